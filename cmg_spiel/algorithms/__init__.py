@@ -1,0 +1,1 @@
+"""Solvers, and the exact evaluator that judges them."""

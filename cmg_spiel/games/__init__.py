@@ -1,0 +1,1 @@
+"""The registered games. Importing this package registers them with OpenSpiel."""

@@ -1,0 +1,1 @@
+"""Markov games as arrays, and what follows from a profile of policies."""

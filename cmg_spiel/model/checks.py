@@ -1,0 +1,98 @@
+"""Checks on numbers and names that users pass in."""
+
+import difflib
+import math
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array
+
+SUM_TOLERANCE = 1e-5
+"""How far probabilities may sum from 1: enough for float32 rounding."""
+
+
+def number(name: str, value: Any, *, minimum: float = -math.inf, above: float = -math.inf) -> float:
+    """`value` as a finite float within its bounds."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    result = float(value)
+    if result < minimum:
+        raise InputError(f"{name} must be at least {minimum:g}, not {value!r}.")
+    if result <= above:
+        raise InputError(f"{name} must be above {above:g}, not {value!r}.")
+    return result
+
+
+def integer(name: str, value: Any, *, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def float_array(name: str, value: Any) -> Array:
+    """A float64 copy of `value`."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("they are complex")
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def distinct_names(name: str, given: Any, count: int, prefix: str) -> tuple[str, ...]:
+    """The `count` names in `given`, or numbered ones if it is None."""
+    if given is None:
+        return tuple(f"{prefix}{index}" for index in range(count))
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be a list of {count} names, not {given!r}.")
+    names = tuple(str(item) for item in given)
+    if len(names) != count:
+        raise InputError(f"{name} has {len(names)} names, but {count} are needed.")
+    if len(set(names)) < count:
+        raise InputError(f"{name} repeats the name {Counter(names).most_common(1)[0][0]!r}.")
+    return names
+
+
+def suggestion(given: str, choices: Iterable[str]) -> str:
+    """A sentence with the nearest choice, or with the first few if none is near."""
+    options = list(choices)
+    by_folded = {option.casefold(): option for option in reversed(options)}
+    nearest = difflib.get_close_matches(given.casefold()[:200], by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    shown = ", ".join(repr(option) for option in options[:12])
+    return f"Choose from {shown}{', ...' if len(options) > 12 else ''}."
+
+
+def index_of(kind: str, given: Any, names: Sequence[str]) -> int:
+    """The position of a state, action or player that is given by name or by index."""
+    if isinstance(given, str):
+        if given in names:
+            return names.index(given)
+        if not (given.isascii() and given.isdigit() and len(given) < 18):
+            raise InputError(f"There is no {kind} {given!r}. {suggestion(given, names)}")
+        given = int(given)
+    if isinstance(given, bool) or not isinstance(given, numbers.Integral):
+        raise InputError(f"Give the {kind} by name or by index, not as {given!r}.")
+    if not 0 <= int(given) < len(names):
+        raise InputError(f"There is no {kind} {given}: the indices are 0 to {len(names) - 1}.")
+    return int(given)
+
+
+def mask_of(kind: str, given: Any, names: Sequence[str]) -> Array:
+    """A boolean mask over `names` from one name or index, a list of them, or None for all."""
+    mask = np.full(len(names), given is None)
+    if given is not None:
+        many = isinstance(given, Iterable) and not isinstance(given, str)
+        chosen = [index_of(kind, item, names) for item in (given if many else [given])]
+        if not chosen:
+            raise InputError(f"The list of {kind}s is empty. Name at least one.")
+        mask[chosen] = True
+    return mask

@@ -1,0 +1,47 @@
+"""Checks a profile of policies against its game."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.validation import renormalizer
+
+_ROUNDING = 1e-9
+
+
+def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
+    """One `[S, A_i]` array per player: float64, non-negative, legal and summing to 1."""
+    listed = isinstance(policy, Iterable) and not isinstance(policy, str | Mapping)
+    given = list(policy) if listed else []
+    if len(given) != game.num_players:
+        raise InputError(
+            f"{name} must be an OpenSpiel Policy, or one [states, actions] array for each of "
+            f"the {game.num_players} players."
+        )
+    profile = []
+    for player, legal in enumerate(game.legal):
+        rows = checks.float_array(f"{name}[{player}]", given[player])
+        if rows.shape != legal.shape:
+            raise InputError(f"{name}[{player}] has shape {rows.shape}, but must be {legal.shape}.")
+        owner = f"{name} of player {game.player_names[player]!r}"
+        faulty = ~(rows >= -_ROUNDING) | (~legal & (rows > _ROUNDING))
+        for state, action in np.argwhere(faulty)[:1]:
+            raise InputError(
+                f"{owner} in state {game.state_names[state]!r} gives the "
+                f"{'' if legal[state, action] else 'illegal '}action "
+                f"{game.action_names[player][action]!r} the probability {rows[state, action]}."
+            )
+        rows = np.maximum(rows, 0.0) * legal
+        totals = rows.sum(axis=1, keepdims=True)
+        for state in np.flatnonzero(np.abs(totals - 1) > checks.SUM_TOLERANCE)[:1]:
+            raise InputError(
+                f"{owner} in state {game.state_names[state]!r} sums to "
+                f"{totals[state, 0]:.8g}, not 1."
+            )
+        profile.append(rows * renormalizer(totals))
+    return tuple(profile)

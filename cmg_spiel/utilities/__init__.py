@@ -1,0 +1,23 @@
+"""Concave terms that a player adds to the expected reward. They combine with `+`."""
+
+from cmg_spiel.utilities.term import Term
+from cmg_spiel.utilities.terms import (
+    Balance,
+    Cap,
+    Custom,
+    Entropy,
+    Imitation,
+    InequityAversion,
+    SafeRegion,
+)
+
+__all__ = [
+    "Balance",
+    "Cap",
+    "Custom",
+    "Entropy",
+    "Imitation",
+    "InequityAversion",
+    "SafeRegion",
+    "Term",
+]

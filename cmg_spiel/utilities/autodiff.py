@@ -1,0 +1,165 @@
+"""Values and derivatives of `Custom` terms. NumPy goes in and comes out."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.tables import outer_product
+from cmg_spiel.utilities.smoothing import smoothed
+
+Functions = tuple[Callable[..., Any], ...]
+
+# Stands in for an occupancy of zero, so that a user's logarithm and its derivatives are finite.
+_FLOOR = 1e-100
+_JACOBIAN_BATCH = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Occupancies:
+    """What a `Custom` function is given: shares of time, under this player's discount."""
+
+    own: Any
+    states: Any
+    players: tuple[Any, ...]
+    joint: Any
+    player: int
+
+
+def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
+    """The sum of the functions, when `player` has occupancy `own` and the others keep theirs."""
+    own = own + _FLOOR
+    states = own.sum(axis=1)
+    players = [own if j == player else states[:, None] * pi + _FLOOR for j, pi in enumerate(profile)]
+    joint = outer_product(tuple(own if j == player else pi for j, pi in enumerate(profile)))
+    joint = joint.reshape(len(own), *(pi.shape[1] for pi in profile)) + _FLOOR
+    given = Occupancies(own, states, tuple(players), joint, player)
+    values = [jnp.asarray(function(given), dtype=float) for function in functions]
+    for value in values:
+        if value.size != 1:
+            raise InputError(f"A Custom function must return one number, not shape {value.shape}.")
+    return sum(value.reshape(()) for value in values)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _tangent(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
+    return jax.value_and_grad(total, argnums=2)(functions, player, own, profile)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _gradient(functions: Functions, player: int, own: Any, profile: Profile, width: Any) -> Any:
+    exact = functools.partial(total, functions, player)
+    return jax.grad(lambda occupancy: smoothed(exact, width, occupancy, profile))(own)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _slopes(functions: Functions, player: int, at: Any, directions: Any) -> Any:
+    def gradient(visits: Any, profile: Profile, width: Any) -> Any:
+        return _gradient(functions, player, visits[:, None] * profile[player], profile, width)
+
+    return jax.vmap(lambda direction: jax.jvp(gradient, at, direction)[1])(directions)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Differentiated:
+    """One player's `Custom` functions.
+
+    With `opponents` set, a profile passed to a method holds this player's policy alone.
+    """
+
+    functions: Functions
+    player: int
+    opponents: Profile | None
+
+    def tangent(self, own: Array) -> tuple[float, Array]:
+        """The exact value and a supergradient `[S, A_i]`, against the fixed opponents."""
+        with jax.enable_x64():
+            value, slope = _tangent(self.functions, self.player, own, self.opponents)
+        return float(value), np.asarray(slope)
+
+    def gradient(self, visits: Array, profile: Profile, width: float) -> Array:
+        """`[S, A_i]`: the gradient in the player's occupancy, with kinks smoothed over `width`."""
+        profile = self._complete(profile, self.opponents)
+        own = visits[:, None] * profile[self.player]
+        with jax.enable_x64():
+            return np.asarray(_gradient(self.functions, self.player, own, profile, float(width)))
+
+    def slopes(
+        self, at: tuple[Array, Profile, float], directions: tuple[Array, Profile, Array]
+    ) -> Array:
+        """`[B, S, A_i]`: how `gradient(*at)` changes along each of a batch of directions."""
+        visits, profile, width = at
+        point = (visits, self._complete(profile, self.opponents), np.float64(width))
+        results = []
+        for start in range(0, len(directions[0]), _JACOBIAN_BATCH):
+            part = slice(start, start + _JACOBIAN_BATCH)
+            count = len(directions[0][part])
+            still = self.opponents and tuple(np.zeros((count, *pi.shape)) for pi in self.opponents)
+            moves = self._complete(tuple(move[part] for move in directions[1]), still)
+            batch = (directions[0][part], moves, directions[2][part])
+            with jax.enable_x64():
+                results.append(np.asarray(_slopes(self.functions, self.player, point, batch)))
+        return np.concatenate(results)
+
+    def _complete(self, given: Profile, others: Profile | None) -> Profile:
+        if others is None:
+            return given
+        return (*others[: self.player], given[0], *others[self.player + 1 :])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Traced:
+    """A function that equals another if it computes the same.
+
+    JAX keeps compiled code by the function's identity, which would go stale when a variable that
+    the function reads has changed between two solves.
+    """
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    digest: str
+
+    def __call__(self, given: Occupancies) -> Any:
+        return self.function(given)
+
+
+def traced(function: Callable[..., Any], player: int, profile: Profile) -> _Traced:
+    """Prepares a function; refuses it if JAX cannot differentiate it, or it is not concave."""
+    name = getattr(function, "__name__", type(function).__name__)
+    support = profile[player] > 0
+    # Sharp and flat points, so that curvature shows both near the middle and near the edges.
+    draws = np.random.default_rng(0).exponential(size=(16, *support.shape))
+    points = draws ** np.linspace(0.5, 6, 16)[:, None, None] * support
+    points /= points.sum(axis=(1, 2), keepdims=True)
+    try:
+        with jax.enable_x64():
+            program = jax.jit(lambda *at: total((function,), player, *at)).lower(points[0], profile)
+        result = _Traced(function, hashlib.sha256(program.as_text().encode()).hexdigest())
+        custom = Differentiated((result,), player, profile)
+        values, slopes = map(np.array, zip(*map(custom.tangent, points), strict=True))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The Custom function {name} failed under JAX with {type(error).__name__}: "
+            f"{str(error).partition(chr(10))[0]} Write it with jax.numpy, on the fields own, "
+            "states, players, joint and player, and without `if` on their values."
+        ) from error
+    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        raise InputError(
+            f"The Custom function {name} or its gradient is NaN or infinite at some occupancies."
+        )
+    rises = np.einsum("psa,pqsa->pq", slopes, points[None] - points[:, None])
+    excess = values[None, :] - values[:, None] - rises
+    if excess.max() > 1e-6 * (np.abs(rises).max() + np.abs(values).max()):
+        raise InputError(
+            f"The Custom function {name} is not concave in the player's occupancy: it rises "
+            f"{excess.max():.3g} above one of its tangents. Is a minus sign missing?"
+        )
+    return result

@@ -1,0 +1,79 @@
+"""What all terms share: addition, and the way from a user's `utility` to objectives."""
+
+import abc
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.utilities.objective import Objective
+
+
+class Term(abc.ABC):
+    """A concave function of a player's occupancy. Terms add with `+`."""
+
+    @abc.abstractmethod
+    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
+        """This term for one player of a game, built on that player's `zero`."""
+
+    def __add__(self, other: "Term") -> "Term":
+        if not isinstance(other, Term):
+            return NotImplemented
+        return Sum((*parts_of(self), *parts_of(other)))
+
+    def __radd__(self, other: Any) -> "Term":
+        # The built-in `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+
+@dataclasses.dataclass(frozen=True)
+class Sum(Term):
+    terms: tuple[Term, ...]
+
+    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
+        return functools.reduce(operator.add, (term._objective(game, zero) for term in self.terms))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+Utility = Term | Sequence[Term | None] | None
+
+
+def parts_of(term: Term | None) -> tuple[Term, ...]:
+    if term is None:
+        return ()
+    return term.terms if isinstance(term, Sum) else (term,)
+
+
+def per_player(utility: Utility, num_players: int, name: str = "utility") -> list[Term | None]:
+    """One term, sum of terms or None for each player."""
+    entries: list[Any] = (
+        list(utility) if isinstance(utility, list | tuple) else [utility] * num_players
+    )
+    if len(entries) != num_players:
+        raise InputError(
+            f"{name} is a list of {len(entries)}, but a list needs one entry for each of the "
+            f"{num_players} players. Join the terms of one player with +."
+        )
+    for entry in entries:
+        if not isinstance(entry, Term | None):
+            raise InputError(
+                f"{name} must be made of terms from cmg_spiel.utilities, such as Entropy(0.1) "
+                f"or Custom(function), not {entry!r}."
+            )
+    return entries
+
+
+def objectives_of(
+    game: MarkovGame, utility: Utility, name: str = "utility"
+) -> tuple[Objective | None, ...]:
+    """Each player's objective; None for a player who cares for rewards alone."""
+    objectives = []
+    for player, term in enumerate(per_player(utility, game.num_players, name)):
+        objective = term and term._objective(game, Objective.zero(tables_of(game), player))
+        objectives.append(objective or None)
+    return tuple(objectives)
