@@ -1,0 +1,1 @@
+"""Files: games, logs of play and saved solutions."""

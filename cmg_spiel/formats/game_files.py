@@ -1,0 +1,70 @@
+"""Reads and writes games, in the format that the file's suffix names."""
+
+import csv
+from typing import Any
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats import game_arrays, nfg, table_header, workbook
+from cmg_spiel.formats.atomic import PathLike, as_path, atomic_path, write_text
+from cmg_spiel.formats.sheet import read_sheet
+from cmg_spiel.formats.table_reader import read_table
+from cmg_spiel.formats.table_writer import table_rows
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.spiel.loading import as_markov_game
+
+_DELIMITERS = {".csv": ",", ".txt": ",", ".tsv": "\t"}
+
+
+def read_game(
+    path: PathLike,
+    *,
+    discount: Any = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> MarkovGame:
+    """Reads a table in sgamesolver's layout (`.csv`, `.xlsx`), `.npz`, or Gambit's `.nfg`.
+
+    Args:
+        discount: One number, or one per player, in place of the file's own. An `.nfg` file has
+            none, and gets 0.
+        encoding: Of a text file that is not UTF-8 and has no byte-order mark.
+        decimal: "." or ",", for a table that leaves open what 1,234 means.
+        sheet: The sheet of a workbook, if not the first that holds a table.
+
+    Raises:
+        InputError: It lists a table's faults together, with their row numbers.
+    """
+    suffix = as_path(path).suffix.lower()
+    if suffix == ".npz":
+        return game_arrays.read_npz(path, discount)
+    if suffix == ".nfg":
+        return nfg.read_nfg(path, discount, encoding)
+    table = read_sheet(path, table_header.is_title, table_header.WANTED, encoding, sheet)
+    return read_table(table, discount, decimal)
+
+
+def write_game(game: Any, path: PathLike) -> None:
+    """Writes a game so that `read_game` gives it back. A failure leaves the old file as it was.
+
+    Args:
+        game: A `MarkovGame`, an OpenSpiel game or a game string.
+        path: Ends in `.csv`, `.tsv` or `.xlsx` for a table, in `.npz` for a large game, or in
+            `.nfg` for a game with one state.
+    """
+    suffix = as_path(path).suffix.lower()
+    if suffix not in (*_DELIMITERS, ".xlsx", ".npz", ".nfg"):
+        raise InputError(f"Cannot write a game to {path}: end it in .csv, .xlsx, .npz or .nfg.")
+    if suffix == ".nfg":
+        write_text(path, nfg.nfg_text(as_markov_game(game)))
+        return
+    with atomic_path(path) as temporary:
+        game = as_markov_game(game)
+        if suffix == ".npz":
+            game_arrays.write_npz(game, temporary)
+        elif suffix == ".xlsx":
+            workbook.write_rows(temporary, table_rows(game, formulas=False))
+        else:
+            with temporary.open("w", encoding="utf-8", newline="") as file:
+                writer = csv.writer(file, delimiter=_DELIMITERS[suffix], lineterminator="\n")
+                writer.writerows(table_rows(game, formulas=True))

@@ -1,0 +1,156 @@
+"""The transitions of a game table, from its `to_state` column or its `phi_` columns."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.formats.labels import Lookup, unquote
+from cmg_spiel.formats.numerals import Notation
+from cmg_spiel.formats.sheet import Column, Sheet, first_rows
+from cmg_spiel.formats.text import shown
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Array, Matrix
+
+# A comma between digits is a decimal comma only if another separator, or the end, comes next.
+_ENTRY = re.compile(
+    r"""\s*+("[^"]*+"|'[^']*+'|[^:]*+)\s*+:\s*+(\d++,\d[\d eE%+-]*+|[^,;:]*+)(?:[,;][\s,;]*+|\Z)"""
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lists:
+    """The entries `label: probability` of the distinct cells of a `to_state` column.
+
+    Attributes:
+        cells: The cell that each entry is in.
+        malformed: Boolean, for each cell.
+    """
+
+    cells: Array
+    labels: list[str]
+    probabilities: list[str]
+    malformed: Array
+
+
+def split_lists(column: Column, states: Lookup) -> Lists:
+    cells, labels, probabilities = [], [], []
+    malformed = np.zeros(len(column.cells), dtype=bool)
+    for code, cell in enumerate(column.cells):
+        entries = _entries(cell, states)
+        malformed[code] = entries is None
+        for label, probability in entries or ():
+            cells.append(code)
+            labels.append(label)
+            probabilities.append(probability)
+    return Lists(np.array(cells, dtype=np.intp), labels, probabilities, malformed)
+
+
+def _entries(cell: str, states: Lookup) -> list[tuple[str, str]] | None:
+    if cell and unquote(cell) in states:
+        return [(unquote(cell), "1")]
+    text = (cell[1:-1] if cell.startswith("{") and cell.endswith("}") else cell).strip()
+    if ":" not in text:
+        return [(_label(text.rstrip(","), states), "1")] if text else []
+    entries, position = [], 0
+    while position < len(text):
+        entry = _ENTRY.match(text, position)
+        if entry is None:
+            return None
+        entries.append((_label(entry[1], states), entry[2].strip()))
+        position = entry.end()
+    return entries
+
+
+def _label(text: str, states: Lookup) -> str:
+    name = unquote(text.strip())
+    return name if name in states else name.strip('"').strip()
+
+
+def listed_moves(
+    sheet: Sheet, column: Column, lists: Lists, states: Lookup, notation: Notation
+) -> Matrix:
+    """Sparse `[rows, S]`."""
+    sheet.report(
+        lists.malformed[column.codes],
+        lambda row: (
+            f"{column.title} is {shown(column[row])}. Write one state, or a list such "
+            "as 's1: 0.3, s2: 0.7'"
+        ),
+    )
+    targets = np.fromiter(map(states.find, lists.labels), dtype=np.intp, count=len(lists.labels))
+    chances = notation.values(lists.probabilities)
+
+    def report(faulty: Array, describe: Callable[[int], str]) -> None:
+        culprit = np.full(len(column.cells), -1)
+        culprit[lists.cells[faulty]] = np.flatnonzero(faulty)
+        entries = culprit[column.codes]
+        sheet.report(entries >= 0, lambda row: f"in {column.title}, {describe(entries[row])}")
+
+    def chance(entry: int) -> str:
+        return f"the probability of {shown(lists.labels[entry])}"
+
+    known = targets >= 0
+    pairs = lists.cells * len(states.names) + targets
+    repeated = np.zeros(len(pairs), dtype=bool)
+    repeated[known] = first_rows(pairs[known]) != np.arange(known.sum())
+    report(~known, lambda entry: states.complaint("state", lists.labels[entry]))
+    report(repeated, lambda entry: f"{chance(entry)} is given twice")
+    report(np.isnan(chances), lambda e: f"{chance(e)} {notation.complaint(lists.probabilities[e])}")
+    report(chances < 0, lambda entry: f"{chance(entry)} is negative")
+    valid = known & ~repeated & (chances > 0)
+    distinct = sparse.csr_array(
+        (chances[valid], (lists.cells[valid], targets[valid])),
+        shape=(len(column.cells), len(states.names)),
+    )
+    return distinct[column.codes]
+
+
+def numbers_of(sheet: Sheet, column: Column, notation: Notation, blank: float = np.nan) -> Array:
+    """`[rows]`: NaN where a cell is reported as faulty."""
+    values = notation.values(column.cells)
+    values[[not cell for cell in column.cells]] = blank
+    values = values[column.codes]
+    sheet.report(np.isnan(values), lambda row: f"{column.title} {notation.complaint(column[row])}")
+    return np.asarray(values)
+
+
+def probabilities_of(sheet: Sheet, column: Column, notation: Notation) -> Array:
+    values = numbers_of(sheet, column, notation, blank=0.0)
+    sheet.report(values < 0, lambda row: f"{column.title} is negative")
+    return values
+
+
+def phi_moves(sheet: Sheet, phi: dict[str, Column], states: Lookup, notation: Notation) -> Matrix:
+    """Sparse `[rows, S]`."""
+    columns: dict[int, Column] = {}
+    for name, column in phi.items():
+        state = states.find(name)
+        if state < 0:
+            fault = f"for the column {shown(column.title)}, {states.complaint('state', name)}"
+            sheet.faults.add(sheet.header_number, fault)
+        elif columns.setdefault(state, column) is not column:
+            fault = f"the state {shown(states.names[state])} has two phi_ columns"
+            sheet.faults.add(sheet.header_number, fault)
+    count = len(sheet.row_numbers)
+    has_blank = np.zeros(count, dtype=bool)
+    parts = []
+    for state, name in enumerate(states.names):
+        if state not in columns:
+            sheet.faults.add(sheet.header_number, f"there is no column {shown('phi_' + name)}")
+            continue
+        has_blank |= columns[state].test(lambda cell: not cell)
+        parts.append(sparse.csr_array(probabilities_of(sheet, columns[state], notation)[None]))
+    if len(parts) < len(states.names):
+        return sparse.csr_array((count, len(states.names)))
+    moves = sparse.csr_array(sparse.vstack(parts).T)
+    sheet.report(
+        has_blank & (moves.sum(axis=1) < 1 - checks.SUM_TOLERANCE),
+        lambda row: (
+            "a phi_ cell is empty and the others sum to less than 1. Fill it in, with 0 "
+            "if the game is to end"
+        ),
+    )
+    return moves

@@ -1,0 +1,81 @@
+"""The one place where files are read, and their bytes become text."""
+
+import codecs
+import warnings
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats.atomic import PathLike, as_path, reporting
+from cmg_spiel.model import checks
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_ZIP = b"PK\x03\x04"
+
+
+def read_bytes(path: PathLike) -> bytes:
+    file = as_path(path)
+    with reporting("read", path):
+        if not file.exists() and file.parent.is_dir():
+            others = sorted(other.name for other in file.parent.iterdir())
+            alike = [name for name in others if name.endswith(file.suffix)]
+            hint = f" {checks.suggestion(file.name, alike)}" if alike and file.suffix else ""
+            raise InputError(f"There is no file {path}.{hint}")
+        content = file.read_bytes()
+    if not content:
+        raise InputError(f"{path} is empty.")
+    return content
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    """Decodes by the byte-order mark, else by `encoding`, else as UTF-8, else as Windows-1252."""
+    content = read_bytes(path)
+    if content.startswith(_ZIP):
+        raise InputError(f"{path} is no text file. If it is a workbook, end its name in .xlsx.")
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(content)
+    try:
+        text = content.decode(known or "utf-8")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        if known:
+            raise InputError(f"Line {line} of {path} is not valid {known}.") from None
+        text = _decode_code_page(path, content, line)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"There is no encoding {encoding!r}. Try one such as 'cp1250'.") from None
+    # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def shown(text: str) -> str:
+    """A piece of a file, short enough for a message."""
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    start = content[:400]
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > len(start) / 4:
+            return name
+    return None
+
+
+def _decode_code_page(path: PathLike, content: bytes, line: int) -> str:
+    advice = "save it as UTF-8, or name its encoding, as in encoding='cp1250'"
+    try:
+        text = content.decode("cp1252")
+    except UnicodeDecodeError:
+        raise InputError(f"Line {line} of {path} is not UTF-8: {advice}.") from None
+    # The guess can only misspell names: digits and delimiters are the same in all code pages.
+    example = shown(text.split("\n", line)[line - 1].strip())
+    warnings.warn(
+        f"{path} is not UTF-8, and was read as Windows-1252: line {line} is {example}. "
+        f"If that is wrong, {advice}.",
+        stacklevel=2,
+    )
+    return text

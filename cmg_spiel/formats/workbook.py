@@ -1,0 +1,104 @@
+"""Excel workbooks, as rows of text."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from cmg_spiel.errors import InputError, import_extra
+from cmg_spiel.formats.atomic import PathLike
+from cmg_spiel.formats.labels import FORMULA_STARTS
+from cmg_spiel.formats.text import read_bytes
+from cmg_spiel.model import checks
+
+SUFFIXES = (".xlsx", ".xlsm")
+_MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 1_048_576, 16_384, 32_767
+
+
+def read_rows(
+    path: PathLike, name: str | None, score: Callable[[Iterable[Sequence[str]]], int]
+) -> list[list[str]]:
+    """The sheet called `name`, or else the first whose `score` shows that it has a header."""
+    content = read_bytes(path)
+    with _opened(path, content, computed=False) as sheets:
+        tables = [title for title, sheet in sheets.items() if score(_texts(sheet)) > 2]
+        if name is not None and name not in sheets:
+            raise InputError(
+                f"{path} has no sheet {name!r}. {checks.suggestion(str(name), sheets)}"
+            )
+        chosen = name or [*tables, *sheets][0]
+        rows = list(_texts(sheets[chosen]))
+    if name is None and len(tables) > 1:
+        warnings.warn(
+            f"{path} has tables on the sheets {', '.join(map(repr, tables))}. The first was "
+            "read; pick another with sheet=.",
+            stacklevel=2,
+        )
+    if any(cell.startswith("=") for row in rows for cell in row):
+        with _opened(path, content, computed=True) as sheets:
+            _fill_in_results(path, rows, sheets[chosen])
+    return rows
+
+
+@contextlib.contextmanager
+def _opened(path: PathLike, content: bytes, computed: bool) -> Iterator[dict[str, Any]]:
+    openpyxl = import_extra("openpyxl", "xlsx")
+    try:
+        with warnings.catch_warnings():
+            # These are about styles and extensions, which do not matter here.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # Some programs record the wrong size.
+            yield {sheet.title: sheet for sheet in book.worksheets}
+    except InputError:
+        raise
+    except Exception as error:  # A damaged file fails in the zip, XML or cell parser, in any way.
+        raise InputError(f"{path} is not a readable .xlsx workbook: {error}") from None
+
+
+def _texts(sheet: Any) -> Iterator[list[str]]:
+    return ([_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    # An array formula comes as an object.
+    return "=" if hasattr(value, "ref") else "" if value is None else str(value)
+
+
+def _fill_in_results(path: PathLike, rows: list[list[str]], sheet: Any) -> None:
+    for row, cells in zip(rows, sheet.iter_rows(), strict=True):
+        for position, cell in enumerate(cells):
+            if row[position].startswith("=") and cell.value is None and cell.data_type == "n":
+                raise InputError(
+                    f"{path}: the formula in cell {cell.coordinate} was never computed. "
+                    "Open the workbook in a spreadsheet and save it."
+                )
+            row[position] = _text(cell.value)
+
+
+def write_rows(path: Path, rows: Iterable[Sequence[str | float]]) -> None:
+    openpyxl = import_extra("openpyxl", "xlsx")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("game")
+
+    def cell_of(value: str | float) -> Any:
+        # Left to itself, openpyxl rounds numbers to 16 digits and makes formulas of texts.
+        cell = openpyxl.cell.WriteOnlyCell(sheet, str(value))
+        cell.data_type = "s" if isinstance(value, str) else "n"
+        if isinstance(value, str) and value.startswith(FORMULA_STARTS):
+            cell.quotePrefix = True
+        return cell
+
+    try:
+        for number, row in enumerate(rows, 1):
+            longest = max(len(value) for value in row if isinstance(value, str))
+            if number > _MAX_ROWS or len(row) > _MAX_COLUMNS or longest > _MAX_CHARACTERS:
+                raise InputError("This game is too large for a worksheet. Write .npz or .csv.")
+            sheet.append([None if value == "" else cell_of(value) for value in row])
+    finally:
+        book.save(path)  # Only saving removes openpyxl's own temporary file.
