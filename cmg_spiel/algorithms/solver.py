@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import TYPE_CHECKING
 
+from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
@@ -31,6 +32,21 @@ class Problem:
         return tables_of(self.game)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Target:
+    """The kind of equilibrium that a solver seeks.
+
+    Attributes:
+        temperature: If positive, each player also pays this times the divergence of their policy
+            from `prior`, which makes it a logit equilibrium.
+        every_start: Players without terms should gain nothing from any start state.
+    """
+
+    temperature: float = 0.0
+    prior: Profile | None = None
+    every_start: bool = False
+
+
 class Solver(abc.ABC):
     """The settings of a method, as a frozen dataclass. It proposes profiles and judges none."""
 
@@ -42,7 +58,5 @@ class Solver(abc.ABC):
             Why the run ended and what to try. It is shown if no profile has converged.
         """
 
-    @property
-    def _final_temperature(self) -> float:
-        """The temperature of the logit equilibrium that is sought; 0 for a Nash equilibrium."""
-        return 0.0
+    def _target(self, problem: Problem) -> Target:
+        return Target()

@@ -1,5 +1,7 @@
 """The Markov game that every other part of the package works on."""
 
+import copy
+import dataclasses
 import hashlib
 import math
 from typing import Any
@@ -142,6 +144,13 @@ class MarkovGame:
 
 def tables_of(game: MarkovGame) -> Tables:
     return game._tables
+
+
+def started_at(game: MarkovGame, state: int) -> MarkovGame:
+    """The same game, always starting in one state."""
+    moved = copy.copy(game)
+    moved._tables = dataclasses.replace(game._tables, initial=np.eye(1, game.num_states, state)[0])
+    return moved
 
 
 def fingerprint(game: MarkovGame) -> str:

@@ -1,0 +1,119 @@
+"""Best responses under concave terms, with a proof of how good a response can be at most.
+
+The one-player path finds the response. Nothing rests on its having succeeded: it also suggests an
+affine function that lies above the terms everywhere, and the best value under that is an ordinary
+decision problem, which policy iteration solves exactly.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.tracker import follow
+from cmg_spiel.algorithms.mdp import DecisionProblem
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.occupancy import occupancies
+from cmg_spiel.utilities.objective import Objective
+
+_GAP = 1e-11
+"""The search ends once response and bound are this close, as a share of the reward range."""
+_FIRST_BOUND_AT = 1e-11
+_LAST_BOUND_AT = 1e-15
+_MAX_STEPS = 2000
+_MAX_CUTS = 200
+_CUT_DISTANCE = 1e-8
+
+
+def utility_of(
+    problem: DecisionProblem, objective: Objective | None, policy: Array, occupancy: Array
+) -> float:
+    cost = occupancy.sum(axis=1) @ problem.divergence_cost(policy)
+    reward = np.vdot(occupancy, problem.tables.rewards[0]) - cost
+    return float(reward + (objective.value(occupancy) if objective else 0.0))
+
+
+def best_response(
+    problem: DecisionProblem, objective: Objective, scale: float
+) -> tuple[Array, float]:
+    """A best `[S, A]` policy, and an upper bound on the utility of every policy."""
+    tables = problem.tables
+    path = Equations(tables, [objective], (problem.prior,), np.array([scale]), problem.temperature)
+    point = path.start()
+    response, attained, ceiling = problem.prior, -np.inf, np.inf
+    steps = zip(range(_MAX_STEPS), follow(path, point, _LAST_BOUND_AT), strict=False)
+    finished = False
+    while not finished and ceiling - attained > _GAP * scale:
+        wanted, finished = min(_FIRST_BOUND_AT, point.e / 10), True
+        for _, reached in steps:
+            point = reached or point
+            if point.e <= wanted:
+                finished = False
+                break
+        (policy,) = path.profile(point)
+        (occupancy,) = occupancies(tables, (policy,))
+        utility = utility_of(problem, objective, policy, occupancy)
+        if utility > attained:
+            response, attained = policy, utility
+        constant, slopes = _majorant(path, point, objective, scale)
+        rewards = np.where(tables.legal[0], tables.rewards[0] + slopes, 0.0)
+        linear = np.vdot(occupancy, rewards) - occupancy.sum(1) @ problem.divergence_cost(policy)
+        gain = tables.initial @ problem.improvement(policy, rewards)[1]
+        ceiling = min(ceiling, float(constant + linear + gain))
+    return response, max(ceiling, attained)
+
+
+def _majorant(
+    path: Equations, point: Point, objective: Objective, scale: float
+) -> tuple[float, Array]:
+    """A constant and `[S, A]` slopes that bound the terms from above, and touch near `point`."""
+    assert path.terms and point.terms
+    (player,) = path.terms.players
+    unknowns, legal = point.terms.unknowns, path.tables.legal[0]
+    log_visits = unknowns[player.visits][:, None]
+    log_anchor = np.where(legal, log_visits + point.log_policy, -np.inf)
+    # Gibbs' inequality: the entropy is at most the cross entropy with any distribution.
+    constant = objective.entropy * np.logaddexp.reduce(log_anchor, axis=None)
+    slopes = objective.linear - objective.entropy * np.where(legal, log_anchor, 0.0)
+
+    centres = unknowns[player.squares] * np.sqrt(scale)
+    mix = path.terms.prices(player, unknowns)[1]
+    constant += centres @ centres - mix @ objective.offsets
+    slopes -= (objective.squares @ (2 * centres) + objective.pieces @ mix).reshape(legal.shape)
+    if objective.functions:
+        wanted = scale * unknowns[player.gradient].reshape(legal.shape)
+        anchor = np.exp(log_visits) * point.policy
+        offset, gradient = _mixed_tangents(objective, anchor, wanted, legal, _GAP * scale)
+        constant, slopes = constant + offset, slopes + gradient
+    return float(constant), slopes
+
+
+def _mixed_tangents(
+    objective: Objective, anchor: Array, wanted: Array, legal: Array, precision: float
+) -> tuple[float, Array]:
+    """An average of true tangents of the custom functions, with slopes near `wanted`.
+
+    At a kink the path's gradient lies between those of the sides. This is Wolfe's method for the
+    nearest point of a polytope: a tangent just off the anchor is the corner in that direction.
+    """
+    offsets, gradients = [], []
+    at, mixed = anchor, (0.0, wanted)
+    for cut in range(_MAX_CUTS):
+        value, gradient = objective.custom.tangent(at)
+        if not (np.isfinite(value) and np.isfinite(gradient[legal]).all()):
+            return mixed if offsets else (np.inf, np.zeros_like(wanted))
+        gradients.append(np.where(legal, gradient, 0.0))
+        offsets.append(value - np.vdot(gradients[-1], at))
+        misses = np.array([(each - wanted)[legal] for each in gradients]).T
+        size = max(np.abs(misses).max(), precision)
+        system = np.vstack([misses / size, np.ones(len(offsets))])
+        weights = optimize.nnls(system, np.eye(1, len(system), len(misses))[0], maxiter=10_000)[0]
+        weights /= weights.sum()
+        mixed = float(weights @ offsets), np.tensordot(weights, gradients, axes=1)
+        miss = np.where(legal, mixed[1] - wanted, 0.0)
+        if np.abs(miss).max() <= precision / 10 or (cut > 1 and not weights[-2:].any()):
+            break
+        # Every other move is relative, which keeps logarithms of rare cells nearly as they are.
+        move = _CUT_DISTANCE * miss / np.abs(miss).max()
+        at = anchor * (1 + 100 * move) if cut % 2 else np.maximum(anchor + move, anchor / 2)
+    return mixed

@@ -1,0 +1,61 @@
+"""Runs any solver, and has the exact evaluator say what came of it."""
+
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+from cmg_spiel.algorithms.exploitability import Evaluation
+from cmg_spiel.algorithms.monitor import Monitor, Record
+from cmg_spiel.algorithms.solver import Problem, Solver
+from cmg_spiel.errors import ConvergenceWarning, InputError
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.utilities.term import Utility, objectives_of
+
+
+class Outcome(NamedTuple):
+    profile: Profile
+    evaluation: Evaluation
+    converged: bool
+    message: str
+    history: tuple[Record, ...]
+    interrupted: bool
+
+
+def run(
+    game: MarkovGame, utility: Utility, solver: Any, tolerance: float, progress: bool | None
+) -> Outcome:
+    """Solves a game. Ctrl-C ends the run with the best profile so far."""
+    if not isinstance(solver, Solver):
+        raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {solver!r}.")
+    tolerance = checks.number("tolerance", tolerance, above=0)
+    problem = Problem(game, objectives_of(game, utility), tolerance)
+    target = solver._target(problem)
+    shown = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
+    monitor = Monitor(problem, target, type(solver).__name__, shown)
+    interrupted = False
+    try:
+        reason = solver._run(problem, monitor)
+    except KeyboardInterrupt:
+        reason, interrupted = "The run was interrupted; this is its best profile so far.", True
+    finally:
+        monitor.close()
+    verdict = monitor.conclude()
+    converged = verdict.gain <= tolerance
+    where = f" at temperature {target.temperature:g}" if target.temperature else ""
+    figure = f"the largest gain from deviating{where} is {verdict.gain:.2g} of the reward range"
+    message = (
+        f"Converged: {figure}, within the tolerance {tolerance:g}."
+        if converged
+        else f"Not converged: {figure}, above the tolerance {tolerance:g}. {reason}"
+    )
+    return Outcome(
+        verdict.profile, verdict.evaluation, converged, message, monitor.history, interrupted
+    )
+
+
+def warn_unless_converged(outcome: Outcome) -> None:
+    """Call this from the public function, so that the warning points at its caller."""
+    if not outcome.converged:
+        warnings.warn(outcome.message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,229 @@
+"""The equations of the path, and their derivatives.
+
+Player i maximizes `(1 - e) u_i - e KL(policy || prior)`, with the divergence weighted by the
+occupancy. With `y = log policy`, each player, state and legal action has the equation
+
+    (1 - e) (r + df/dmu) + discount * P W - W - e (y - log prior) = 0
+
+and each policy sums to 1. At `e = 1` the solution is the prior. `term_equations` supplies `df/dmu`
+and the further unknowns that it needs. For a logit equilibrium, `-temperature (y - log anchor)`
+joins the reward.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmg_spiel.algorithms.homotopy import chart
+from cmg_spiel.algorithms.homotopy.actions import actions_for
+from cmg_spiel.algorithms.homotopy.elimination import Elimination, Jacobian
+from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.reduced import reduced_solver_for
+from cmg_spiel.algorithms.homotopy.term_equations import TermEquations
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.occupancy import discounted_sum
+from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.objective import Objective
+
+
+class Equations:
+    """The path of one game from one prior.
+
+    The unknowns form one vector: the values `W` `[n, S]`, those of the terms, `y` `[S, M]`, and
+    `e`. Its tail from `first_log` up to `e` holds logarithms, which move in `chart` coordinates.
+
+    Args:
+        scales: `[n]`: each player's utility is divided by this.
+        temperature: What remains at `e = 0`, in reward units.
+        anchor: The prior of that logit equilibrium, if the path starts from another.
+    """
+
+    def __init__(
+        self,
+        tables: Tables,
+        objectives: Sequence[Objective | None],
+        prior: Profile,
+        scales: Array,
+        temperature: float = 0.0,
+        anchor: Profile | None = None,
+    ) -> None:
+        self.tables, self.scales = tables, scales
+        self.actions = actions = actions_for(tables.num_actions)
+        self._legal = np.concatenate(tables.legal, axis=1).astype(float)
+        self._log_prior, self._log_anchor = (
+            np.log(np.where(self._legal, np.concatenate(each, axis=1), 1.0))
+            for each in (prior, anchor or prior)
+        )
+        self.largest_surprise = float(-self._log_prior.min())
+        rewards = (tables.rewards - tables.reward_floors[:, None, None]) / scales[:, None, None]
+        self._rewards = np.ascontiguousarray(rewards.transpose(1, 0, 2))
+        self._final_temperatures = (temperature / scales)[actions.owner]
+        self._is_logit = temperature > 0
+        self._num_values = tables.num_players * tables.num_states
+        self.terms = TermEquations(tables, objectives, scales) if any(objectives) else None
+        self.first_policy = self._num_values + (self.terms.size if self.terms else 0)
+        self.first_log = self.first_policy - (len(self.terms.curvatures) if self.terms else 0)
+        # How much `log p` weighs in each logarithm's own equation at e = 0.
+        own = self._final_temperatures + (self.terms.entropies[actions.owner] if self.terms else 0)
+        self._curvatures = np.concatenate(
+            [self.terms.curvatures if self.terms else [], np.tile(own, tables.num_states)]
+        )
+        self._reduced_solver = reduced_solver_for(tables, self.first_policy)
+
+    def start(self) -> Point:
+        """The solution at `e = 1`."""
+        return self._playing_prior(1.0)
+
+    def beside_prior(self, e: float) -> Point:
+        """The prior with its own values: a first guess at a low `e`, if it is near equilibrium."""
+        point = self._playing_prior(e)
+        earned = (point.residual * point.policy) @ self.actions.membership
+        chain = self.tables.chain(self.actions.split(point.policy))
+        unknowns = point.unknowns.copy()
+        unknowns[: self._num_values] = np.concatenate(
+            [discounted_sum(chain, g, earned[:, i]) for i, g in enumerate(self.tables.discounts)]
+        )
+        return self.from_unknowns(unknowns)
+
+    def _playing_prior(self, e: float) -> Point:
+        prior = np.exp(self._log_prior) * self._legal
+        extra = self.terms.start(prior, e) if self.terms else []
+        values = np.zeros(self._num_values)
+        return self.from_unknowns(np.concatenate([values, extra, self._log_prior.ravel(), [e]]))
+
+    def at(self, coordinates: Array) -> Point:
+        """The point with these chart coordinates, after its probabilities are normalized."""
+        unknowns = coordinates.copy()
+        logs = slice(self.first_log, -1)
+        unknowns[logs] = chart.logarithms(coordinates[logs], self._temperatures(coordinates[-1]))
+        return self.from_unknowns(unknowns)
+
+    def from_unknowns(self, unknowns: Array) -> Point:
+        """Takes over `unknowns`, normalizes them, and evaluates the equations there."""
+        tables, actions, legal = self.tables, self.actions, self._legal
+        e, states = float(unknowns[-1]), tables.num_states
+        y = unknowns[self.first_policy : -1].reshape(states, -1)
+        y -= np.log((chart.exponentials(y) * legal) @ actions.teammates)
+        y *= legal
+        policy = chart.exponentials(y) * legal
+        opponents = actions.opponents(policy)
+        values = unknowns[: self._num_values].reshape(-1, states)
+
+        rewards, own_gradient, terms = self._rewards, 0.0, None
+        if self.terms:
+            extra = unknowns[self._num_values : self.first_policy]
+            terms = self.terms.evaluate(extra, y, policy, opponents, e)
+            rewards, own_gradient = rewards + terms.rewards, terms.own_gradient
+
+        future = (values * tables.discounts[:, None]) @ tables.transitions.T
+        # Taking W off before the average keeps the entries small when the discount is near 1.
+        weighted = (future.reshape(len(values), states, -1) - values[:, :, None]).transpose(1, 0, 2)
+        weighted = (weighted + (1 - e) * rewards).reshape(states, -1) * opponents
+        local = actions.sum_by_action(weighted) + (1 - e) * own_gradient
+        local -= e * (y - self._log_prior)
+        if self._is_logit:
+            local -= (1 - e) * self._final_temperatures * (y - self._log_anchor)
+        local *= legal
+
+        logs = unknowns[self.first_log : -1]
+        probabilities = policy.ravel()
+        if terms:
+            head = chart.exponentials(logs[: self.first_policy - self.first_log])
+            probabilities = np.concatenate([head, probabilities])
+        temperatures = self._temperatures(e)
+        coordinates = unknowns.copy()
+        coordinates[self.first_log : -1] = probabilities + temperatures * logs
+        return Point(
+            e, unknowns, coordinates, probabilities, temperatures, y, policy, opponents,
+            rewards, weighted, local, terms,
+        )  # fmt: skip
+
+    def jacobian(self, point: Point) -> Jacobian:
+        """The derivatives in the unknowns.
+
+        In `e` they are taken with `c log p` held still for probabilities at the floor. There the
+        plain derivative grows as `1 / e` only to cancel again in chart coordinates.
+        """
+        actions, states, width = self.actions, self.tables.num_states, self.actions.count
+        blocks = actions.sum_by_pair(point.weighted)
+        blocks[:, :width, :width] *= self._legal[:, :, None]
+        diagonal = blocks.reshape(states, -1)[:, :: blocks.shape[1] + 1]
+        diagonal[:, :width] = -point.temperatures[-width:]
+        blocks[:, :width, width:] = -actions.membership
+        blocks[:, width:, :width] = actions.membership.T * point.policy[:, None, :]
+
+        y = np.maximum(point.log_policy, chart.LOG_FLOOR)
+        in_e = -actions.sum_by_action(point.rewards.reshape(states, -1) * point.opponents)
+        in_e -= y - self._log_prior
+        if self._is_logit:
+            in_e += self._final_temperatures * (y - self._log_anchor)
+        border = None
+        if self.terms and point.terms:
+            in_e -= point.terms.own_gradient + self.terms.entropies[actions.owner] * (
+                point.log_policy - y
+            )
+            border = self.terms.linearize(point.terms)
+        kernel = actions.average(point.opponents, self.tables.transitions)
+        return Jacobian(
+            actions, self.tables.discounts, point.policy, blocks, kernel, in_e * self._legal, border
+        )
+
+    def linearize(self, point: Point) -> "Linearization":
+        elimination = Elimination(self.jacobian(point), self._reduced_solver)
+        return Linearization(self, point, elimination)
+
+    def chart_step(self, point: Point, change: Array, change_in_e: float) -> Array:
+        """A small change of the unknowns, in chart coordinates."""
+        step = np.empty(len(change) + 1)
+        step[:-1], step[-1] = change, change_in_e
+        logs = slice(self.first_log, -1)
+        step[logs] *= point.probabilities + point.temperatures
+        if change_in_e:
+            floored = np.maximum(point.unknowns[logs], chart.LOG_FLOOR)
+            step[logs] += floored * (1 - self._curvatures) * change_in_e
+        return step
+
+    def metric(self, point: Point) -> Array:
+        """Weights that measure a chart step by what it does to probabilities and to `log e`."""
+        weights = np.zeros(len(point.unknowns))
+        probabilities = point.probabilities
+        weights[self.first_log : -1] = probabilities / (probabilities + point.temperatures)
+        weights[-1] = 1 / point.e
+        return weights
+
+    def values(self, point: Point) -> Array:
+        """`[n, S]`."""
+        return point.unknowns[: self._num_values].reshape(-1, self.tables.num_states)
+
+    def profile(self, point: Point) -> Profile:
+        policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
+        return tuple(pi / pi.sum(axis=1, keepdims=True) for pi in self.actions.split(policy))
+
+    def _temperatures(self, e: float) -> Array:
+        return e + (1 - e) * self._curvatures
+
+
+@dataclasses.dataclass(frozen=True)
+class Linearization:
+    """The factored Jacobian at a point, answering in chart coordinates."""
+
+    equations: Equations
+    point: Point
+    elimination: Elimination
+
+    @property
+    def sign(self) -> float:
+        """The sign of the determinant; 0 if the linear algebra cannot tell."""
+        return self.elimination.sign
+
+    def velocity(self) -> Array:
+        """How the solution moves per unit of `e`."""
+        jacobian = self.elimination.jacobian
+        change = self.elimination.solve(jacobian.in_e, jacobian.border and jacobian.border.in_e)
+        return self.equations.chart_step(self.point, change, 1.0)
+
+    def newton_step(self, point: Point) -> Array:
+        """The step at fixed `e` that cancels the residual of a nearby point."""
+        change = self.elimination.solve(point.residual, point.terms and point.terms.residual)
+        return self.equations.chart_step(self.point, change, 0.0)

@@ -1,0 +1,48 @@
+"""The result of a solve."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from cmg_spiel.algorithms.monitor import Record
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.spiel.policies import to_tabular_policy
+from cmg_spiel.utilities.term import Utility
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A profile, with the exact evaluator's verdict on it. Utilities and gains are per step.
+
+    Attributes:
+        game: The game as arrays.
+        profile: One `[S, A_i]` array of probabilities per player.
+        utilities: `[n]`.
+        gains: `[n]`: the most that each player can gain by deviating alone.
+        exploitability: The largest gain.
+        converged: Whether each gain is at most `tolerance` times that player's reward range.
+        message: What happened, and what to try if it did not converge.
+        occupancy: One `[S, A_i]` per player: the discounted share of time in each state and action.
+        history: The solver's path, as records with `step`, `temperature`, `loss`,
+            `exploitability`, `profile` and `note`.
+        utility: As given to `solve`, like `solver` and `tolerance`.
+    """
+
+    game: MarkovGame
+    profile: Profile
+    utilities: Array
+    gains: Array
+    exploitability: float
+    converged: bool
+    message: str
+    occupancy: Profile
+    history: tuple[Record, ...]
+    utility: Utility
+    solver: Any
+    tolerance: float
+
+    @functools.cached_property
+    def policy(self) -> Any:
+        """The profile as an OpenSpiel `TabularPolicy`, for the game that was solved."""
+        return to_tabular_policy(self.game, self.profile)

@@ -1,0 +1,116 @@
+"""`solve` and `evaluate`, for any kind of game."""
+
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.algorithms import driver
+from cmg_spiel.algorithms.exploitability import Evaluation, deviations, evaluation_of, measure
+from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.game import MarkovGame, started_at, tables_of
+from cmg_spiel.model.occupancy import occupancies
+from cmg_spiel.solution import Solution
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies import to_profile
+from cmg_spiel.utilities.term import Utility, objectives_of
+
+
+def solve(
+    game: Any,
+    utility: Utility = None,
+    *,
+    solver: Solver | None = None,
+    tolerance: float = 1e-7,
+    progress: bool | None = None,
+) -> Solution:
+    """Finds a Nash equilibrium.
+
+    >>> solve("cmg_ipd").utilities.round(3)
+    array([0.333, 0.333])
+
+    Args:
+        game: A `pyspiel.Game`, a game string, the path of a game file or a `MarkovGame`.
+        utility: A term or a sum of terms for every player, or a list with one entry per player.
+            It is added to the expected reward.
+        solver: `Homotopy()` if left out.
+        tolerance: The largest gain that counts as converged, as a share of a player's reward range.
+        progress: Whether to show a progress bar; by default on a terminal only.
+
+    Warns:
+        ConvergenceWarning: The result, which is the best profile found, is above the tolerance.
+    """
+    solution, outcome = solve_silently(
+        game, utility, solver=solver, tolerance=tolerance, progress=progress
+    )
+    driver.warn_unless_converged(outcome)
+    return solution
+
+
+def solve_silently(
+    game: Any,
+    utility: Utility = None,
+    *,
+    solver: Solver | None = None,
+    tolerance: float = 1e-7,
+    progress: bool | None = None,
+) -> tuple[Solution, driver.Outcome]:
+    """`solve` without its warning, and with the outcome that tells of an interrupt."""
+    markov_game = as_markov_game(game)
+    solver = Homotopy() if solver is None else solver
+    outcome = driver.run(markov_game, utility, solver, tolerance, progress)
+    solution = Solution(
+        game=markov_game,
+        profile=outcome.profile,
+        utilities=outcome.evaluation.utilities,
+        gains=outcome.evaluation.gains,
+        exploitability=outcome.evaluation.exploitability,
+        converged=outcome.converged,
+        message=outcome.message,
+        occupancy=outcome.evaluation.occupancy,
+        history=outcome.history,
+        utility=utility,
+        solver=solver,
+        tolerance=float(tolerance),
+    )
+    return solution, outcome
+
+
+def evaluate(
+    game: Any, policy: Any, utility: Utility = None, *, every_start: bool = False
+) -> Evaluation:
+    """Measures a policy exactly: each player's utility, best response and gain from it.
+
+    >>> always_cooperate = [[[1, 0]] * 4] * 2
+    >>> evaluate("cmg_ipd", always_cooperate).gains.round(3)
+    array([0.333, 0.333])
+
+    Args:
+        policy: An OpenSpiel `Policy`, or one `[S, A_i]` array per player.
+        every_start: Report each player's worst gain over all start states, and their best response
+            from there. With terms, that takes one evaluation per state.
+    """
+    markov_game = as_markov_game(game)
+    profile = to_profile(markov_game, policy)
+    if every_start:
+        return _from_every_start(markov_game, profile, utility)
+    return measure(tables_of(markov_game), objectives_of(markov_game, utility), profile)
+
+
+def _from_every_start(game: MarkovGame, profile: Profile, utility: Utility) -> Evaluation:
+    tables, objectives = tables_of(game), objectives_of(game, utility)
+    occupancy = occupancies(tables, profile)
+    worst = deviations(tables, objectives, profile, occupancy)
+    if any(objectives):
+        by_start = []
+        for state in range(game.num_states):
+            # Terms are built anew, since a reference policy's occupancy depends on the start.
+            moved = started_at(game, state)
+            by_start.append(measure(tables_of(moved), objectives_of(moved, utility), profile))
+        for player, start in enumerate(np.argmax([each.gains for each in by_start], axis=0)):
+            worst[player] = worst[player]._replace(
+                worst_gain=by_start[start].gains[player],
+                response=by_start[start].best_responses[player],
+            )
+    return evaluation_of([each._replace(gain=each.worst_gain) for each in worst], occupancy)
