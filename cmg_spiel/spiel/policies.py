@@ -1,0 +1,139 @@
+"""Converts between OpenSpiel's policies and profiles of arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyspiel
+from open_spiel.python import policy as spiel_policy
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.play import Play
+from cmg_spiel.model.profile import read_profile
+from cmg_spiel.spiel import stepping
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.source import Source, source_of
+from cmg_spiel.spiel.tabular import MarkovPolicy
+
+_PLAY_STEPS = 200
+_PLAY_DEPTH = 20
+_SAME_PROBABILITY = 1e-6
+_NO_ANSWER = (LookupError, pyspiel.SpielError)
+
+
+def to_tabular_policy(game: Any, policy: Any) -> spiel_policy.TabularPolicy:
+    """A `TabularPolicy` that plays in the OpenSpiel game, each player with their own rows.
+
+    >>> policy = to_tabular_policy("cmg_ipd", [[[1, 0], [0, 1], [1, 0], [0, 1]]] * 2)
+    >>> policy.policy_for_key("0:C/D")
+    array([0., 1.])
+
+    Args:
+        game: A `pyspiel.Game`, a game string or a `MarkovGame`.
+        policy: Any OpenSpiel `Policy`, or one `[S, A_i]` array per player.
+    """
+    markov = as_markov_game(game)
+    return MarkovPolicy(markov, to_profile(markov, policy))
+
+
+def is_spiel_policy(policy: Any) -> bool:
+    return isinstance(policy, spiel_policy.Policy | pyspiel.Policy)
+
+
+def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
+    """A checked profile from an OpenSpiel `Policy`, a list of them, a profile or a `Play`."""
+    everyone = [True] * game.num_players
+    if isinstance(policy, Play):
+        policy = policy.profile
+    elif isinstance(policy, MarkovPolicy):
+        policy = _read_rows(game, policy, name)
+    elif is_spiel_policy(policy):
+        policy = _ask(game, [policy] * game.num_players, name)
+    elif isinstance(policy, list | tuple) and [*map(is_spiel_policy, policy)] == everyone:
+        policy = _ask(game, list(policy), name)
+    return read_profile(game, policy, name)
+
+
+def probabilities_of(policy: Any, state: Any, player: int) -> Mapping[int, float]:
+    """Asks a Python or a C++ policy. Not all take a player where only one moves."""
+    arguments = (player,) if state.is_simultaneous_node() else ()
+    answer: Mapping[int, float] = policy.action_probabilities(state, *arguments)
+    return answer
+
+
+def _read_rows(game: MarkovGame, policy: MarkovPolicy, name: str) -> Profile:
+    """Matches states by name, so that the discount, the horizon and the payoffs may differ."""
+    own, source = policy.markov_game, policy._source
+    if own.action_names != game.action_names:
+        raise InputError(
+            f"{name} is for another game: its actions are {own.action_names!s:.200}, and this "
+            f"game's are {game.action_names!s:.200}."
+        )
+    numbers = {state: number for number, state in enumerate(own.state_names)}
+    forced = np.all([legal.sum(axis=1) == 1 for legal in game.legal], axis=0)
+    order = np.array([numbers.get(state, -1) for state in game.state_names])
+    for state in np.flatnonzero((order < 0) & ~forced)[:1]:
+        raise InputError(
+            f"{name} is for another game: it has no state {game.state_names[state]!r}."
+        )
+    blocks = np.split(policy.action_probability_array, np.cumsum(source.moves.sum(axis=1))[:-1])
+    profile = []
+    for player, block in enumerate(blocks):
+        rows = own.legal[player].astype(float)
+        rows[source.moves[player]] = block[:, source.action_ids[player]]
+        profile.append(np.where(order[:, None] < 0, game.legal[player], rows[order]))
+    return tuple(profile)
+
+
+def _ask(game: MarkovGame, policies: list[Any], name: str) -> Profile:
+    """Asks for each row at one history, and checks that others get the same answer."""
+    source, tables = source_of(game), tables_of(game)
+    profile = tables.uniform_profile()
+    for number, state in enumerate(source.states()):
+        for player in np.flatnonzero(source.moves[:, number]).tolist():
+            try:
+                profile[player][number] = _row(source, policies[player], state, player, name)
+            except _NO_ANSWER as error:
+                if tables.reachable[number]:
+                    raise InputError(
+                        f"{name} has no answer for player {player} in the state "
+                        f"{game.state_names[number]!r} ({error!r:.200}). It must be a policy for "
+                        "this game that depends on the state alone, and cover every state."
+                    ) from None
+    _check_markov(game, source, policies, profile, name)
+    return profile
+
+
+def _row(source: Source, policy: Any, state: Any, player: int, name: str) -> Array:
+    answer = probabilities_of(policy, state, player)
+    if not answer:
+        raise KeyError("it gives no actions")
+    ids = source.action_ids[player].tolist()
+    for action in answer.keys() - set(ids):
+        if answer[action]:
+            raise InputError(
+                f"{name} gives player {player} the illegal action {action} after the history "
+                f"{state.history()}."
+            )
+    return np.array([answer.get(action, 0.0) for action in ids], dtype=float)
+
+
+def _check_markov(
+    game: MarkovGame, source: Source, policies: list[Any], profile: Profile, name: str
+) -> None:
+    numbers = {state: number for number, state in enumerate(game.state_names)}
+    for state, _, _ in stepping.random_play(source.game, _PLAY_STEPS, _PLAY_DEPTH):
+        number = numbers[source.name_of(state)]
+        for player in np.flatnonzero(source.moves[:, number]).tolist():
+            try:
+                row = _row(source, policies[player], state, player, name)
+            except _NO_ANSWER:
+                continue
+            if np.abs(row - profile[player][number]).max() > _SAME_PROBABILITY:
+                raise InputError(
+                    f"{name} depends on more than the state: in {game.state_names[number]!r}, "
+                    f"player {player} plays {profile[player][number]}, but {row} after the "
+                    f"history {state.history()}. Only a Markov policy can be used here."
+                )

@@ -1,0 +1,57 @@
+"""Makes an OpenSpiel game anew: with another horizon, or in another process."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import pyspiel
+
+from cmg_spiel.spiel import one_shot
+from cmg_spiel.spiel.game import TableGame
+from cmg_spiel.spiel.strings import load_parameters, parameters_of
+
+_HORIZON_PARAMETERS = ("horizon", "max_game_length", "num_repetitions", "max_steps", "max_moves")
+
+Rebuild: TypeAlias = tuple[Callable[..., Any], tuple[Any, ...]]
+"""A function and its arguments, which pickle."""
+
+
+def loads_by_name(game: Any) -> bool:
+    """Whether the game's name and parameters say all there is to say about it."""
+    kind, parameters = game.get_type(), game.get_parameters()
+    if kind.short_name not in pyspiel.registered_names():
+        return False
+    if kind.short_name == "repeated_game":
+        return "stage_game" in parameters
+    # Such a game that is read from text in memory names no file.
+    return kind.short_name not in ("efg_game", "nfg_game") or bool(parameters.get("filename"))
+
+
+def rebuilder(game: Any, **changes: Any) -> Rebuild | None:
+    """How to make the game again with changed parameters, or None if that cannot be done."""
+    name, parameters = game.get_type().short_name, {**game.get_parameters(), **changes}
+    if isinstance(game, TableGame):
+        return TableGame, (name, parameters, game.markov_game)
+    if loads_by_name(game):
+        return _import_and_load, (type(game).__module__, {**parameters_of(game), **changes})
+    if name == "repeated_game":
+        return one_shot.build, (*one_shot.first_round(game), parameters)
+    if isinstance(game, pyspiel.NormalFormGame):
+        return one_shot.build, (*one_shot.first_round(game), None)
+    return None
+
+
+def _import_and_load(module: str, parameters: dict[str, Any]) -> Any:
+    importlib.import_module(module)
+    return load_parameters(parameters)
+
+
+def with_horizon(game: Any, horizon: int) -> Any | None:
+    """The game with another time limit, or None if no parameter sets one."""
+    parameters = game.get_parameters()
+    for name in _HORIZON_PARAMETERS:
+        # Some games take a horizon below 1 to mean another rule for ending.
+        if type(parameters.get(name)) is int and parameters[name] > 0:
+            rebuild = rebuilder(game, **{name: horizon})
+            return None if rebuild is None else rebuild[0](*rebuild[1])
+    return None

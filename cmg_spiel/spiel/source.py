@@ -1,0 +1,158 @@
+"""Ties a `MarkovGame` to the OpenSpiel game that it came from."""
+
+import abc
+import dataclasses
+import re
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.spiel import reloading, stepping
+from cmg_spiel.spiel.game import TableGame, wrap
+from cmg_spiel.spiel.keys import StateKey
+from cmg_spiel.spiel.strings import game_string, load_parameters, parse_game_string
+from cmg_spiel.spiel.trail import Trail
+
+_OUTSIDE_DATA = re.compile(r"\b(path|filename|tables)\s*[=:]|\.nfg\b", re.IGNORECASE)
+"""Marks a game string whose numbers are in a file or in memory, where they may change or vanish."""
+
+
+class Source(abc.ABC):
+    """Translates between a game's tables and its OpenSpiel states.
+
+    Attributes:
+        game: The OpenSpiel game.
+        action_ids: Per player, OpenSpiel's id of each action in the tables.
+        moves: Boolean `[n, S]`: where each player has a decision in the OpenSpiel game.
+    """
+
+    game: Any
+    action_ids: tuple[Array, ...]
+    moves: Array
+
+    @abc.abstractmethod
+    def name_of(self, state: Any) -> str:
+        """The Markov state's name. Raises KeyError for a state that is not in the tables."""
+
+    @abc.abstractmethod
+    def states(self) -> Iterator[Any]:
+        """One OpenSpiel state for each Markov state in turn, but for the absorbing one."""
+
+    def portable(self) -> bool:
+        return reloading.rebuilder(self.game) is not None
+
+
+class TableSource(Source):
+    """A game that plays its tables as they are."""
+
+    def __init__(self, game: TableGame) -> None:
+        markov = game.markov_game
+        self.game = game
+        self.action_ids = tuple(np.arange(count) for count in markov.num_actions)
+        self.moves = np.ones((markov.num_players, markov.num_states), dtype=bool)
+
+    def name_of(self, state: Any) -> str:
+        if not isinstance(state.get_game(), TableGame):
+            raise KeyError(str(state))
+        return str(state.state_name())
+
+    def states(self) -> Iterator[Any]:
+        for index in range(self.moves.shape[1]):
+            yield stepping.follow(self.game.new_initial_state(), [index])
+
+
+@dataclasses.dataclass(eq=False)
+class WalkedSource(Source):
+    """A game whose tables were found by a walk.
+
+    Attributes:
+        walked: The game of the walk: `game`, or the same with its horizon out of reach.
+        key: The key function.
+        names: The state's name for each mover and key.
+        trail: How the walk first reached each state.
+    """
+
+    game: Any
+    action_ids: tuple[Array, ...]
+    moves: Array
+    walked: Any
+    key: StateKey
+    names: dict[tuple[int, Hashable], str]
+    trail: Trail
+
+    def name_of(self, state: Any) -> str:
+        return self.names[stepping.mover_of(state), self.key(state)]
+
+    def states(self) -> Iterator[Any]:
+        return self.trail.replay(self.walked)
+
+    def __getstate__(self) -> dict[str, Any]:
+        games = {name: reloading.rebuilder(getattr(self, name)) for name in ("game", "walked")}
+        return {**vars(self), **games}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for name in ("game", "walked"):
+            function, arguments = state[name]
+            setattr(self, name, function(*arguments))
+
+
+class SourcedGame(MarkovGame):
+    """A `MarkovGame` whose policies play in the OpenSpiel game that it came from.
+
+    Args:
+        tables: The game whose arrays this one shares.
+        source: The OpenSpiel side.
+        settings: The arguments of `tabularize`, or None if they include a user's key.
+    """
+
+    def __init__(self, tables: MarkovGame, source: Source, settings: dict[str, Any] | None) -> None:
+        self._tables, self._names = tables._tables, tables._names
+        self._source, self._settings = source, settings
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if self._source.portable():
+            return super().__reduce_ex__(protocol)
+        # The tables can still be solved elsewhere.
+        return object.__new__, (MarkovGame,), {"_tables": self._tables, "_names": self._names}
+
+    def __copy__(self) -> "SourcedGame":
+        return SourcedGame(self, self._source, self._settings)
+
+    def __deepcopy__(self, memo: Any) -> "SourcedGame":
+        return self
+
+
+def source_of(game: MarkovGame) -> Source:
+    """A game that came from arrays plays as `to_spiel` makes it."""
+    return game._source if isinstance(game, SourcedGame) else TableSource(wrap(game))
+
+
+def recipe_of(game: MarkovGame) -> dict[str, Any] | None:
+    """Facts, fit for JSON, from which `from_recipe` rebuilds the game; None if there are none."""
+    if not isinstance(game, SourcedGame) or game._settings is None:
+        return None
+    origin = game._source.game
+    if not reloading.loads_by_name(origin) or _OUTSIDE_DATA.search(game_string(origin)):
+        return None
+    return {"game": game_string(origin), **game._settings}
+
+
+def from_recipe(recipe: Any) -> MarkovGame:
+    """The reverse of `recipe_of`."""
+    # The tabularizer builds on this module.
+    from cmg_spiel.spiel.tabularizer import tabularize
+
+    if not isinstance(recipe, dict) or not isinstance(recipe.get("game"), str):
+        raise InputError(f"The recipe of a game must hold a game string, not {recipe!r:.200}.")
+    parameters = parse_game_string(recipe["game"])
+    if _OUTSIDE_DATA.search(recipe["game"]):
+        raise InputError(f"The recipe of a game may not name a file: {recipe['game']!r:.200}.")
+    settings = {
+        key: recipe[key] for key in ("discount", "on_terminal", "max_states") if key in recipe
+    }
+    return tabularize(load_parameters(parameters), **settings)

@@ -1,0 +1,140 @@
+"""The OpenSpiel state and observer of a game that is given by its tables."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyspiel
+
+from cmg_spiel.errors import InputError
+
+_CHANCE = int(pyspiel.PlayerId.CHANCE)
+_SIMULTANEOUS = int(pyspiel.PlayerId.SIMULTANEOUS)
+_TERMINAL = int(pyspiel.PlayerId.TERMINAL)
+
+
+def observation_of(player: int, state_name: str) -> str:
+    """What a player observes in a Markov state, which is also the key of a policy's row."""
+    return f"{player}:{state_name}"
+
+
+class TableState(pyspiel.State):
+    """Chance draws the first state. Then joint actions alternate with draws of the next or the end.
+
+    OpenSpiel deep-copies and pickles every attribute, so the tables stay with the game.
+    """
+
+    def __init__(self, game: Any) -> None:
+        super().__init__(game)
+        self._player = _CHANCE
+        self._index: int | None = None
+        self._row: int | None = None
+        self._steps = 0
+        self._rewards = self._returns = (0.0,) * game.num_players()
+
+    def current_player(self) -> int:
+        return self._player
+
+    def is_terminal(self) -> bool:
+        return self._player == _TERMINAL
+
+    def rewards(self) -> list[float]:
+        """The last step's rewards; OpenSpiel reads them after the chance node that follows."""
+        return list(self._rewards)
+
+    def returns(self) -> list[float]:
+        return list(self._returns)
+
+    def chance_outcomes(self) -> list[tuple[int, float]]:
+        return list(self.get_game().outcomes(self._row))
+
+    def state_name(self) -> str:
+        """The name of the latest Markov state, or nothing before the first."""
+        return "" if self._index is None else self.get_game().markov_game.state_names[self._index]
+
+    def _legal_actions(self, player: int) -> list[int]:
+        if player == _SIMULTANEOUS:
+            return list(range(math.prod(map(len, self._choices()))))
+        return list(self.get_game().markov_game.legal[player][self._index].nonzero()[0].tolist())
+
+    def _choices(self) -> list[list[int]]:
+        return [self._legal_actions(player) for player in range(len(self._returns))]
+
+    def _unflatten(self, flat: int) -> list[int]:
+        """Decodes a joint action as OpenSpiel numbers them: the first player varies fastest."""
+        choices = self._choices()
+        digits = np.unravel_index(flat, [len(legal) for legal in choices], order="F")
+        return [legal[digit] for legal, digit in zip(choices, digits, strict=True)]
+
+    def _apply_action(self, action: int) -> None:
+        if self._player == _SIMULTANEOUS:
+            self._apply_actions(self._unflatten(action))
+            return
+        end = self.get_game().markov_game.num_states
+        if self._player == _TERMINAL or not 0 <= action <= end:
+            raise InputError(f"The chance outcome {action} is not legal in the state {self}.")
+        if action == end:
+            self._player = _TERMINAL
+        else:
+            self._player, self._index = _SIMULTANEOUS, action
+
+    def _apply_actions(self, actions: list[int]) -> None:
+        game = self.get_game()
+        # OpenSpiel does not check, and the tables hold zeros at an illegal joint action.
+        row = game.row_of(self._index, actions) if self._player == _SIMULTANEOUS else None
+        if row is None:
+            raise InputError(f"The joint action {actions} is not legal in the state {self}.")
+        self._row = row
+        self._rewards = game.rewards_at(row, self._steps)
+        self._returns = tuple(map(sum, zip(self._returns, self._rewards, strict=True)))
+        self._steps += 1
+        self._player = _TERMINAL if self._steps == game.max_game_length() else _CHANCE
+
+    def _action_to_string(self, player: int, action: int) -> str:
+        markov = self.get_game().markov_game
+        if player == _CHANCE:
+            return "End" if action == markov.num_states else f"To {markov.state_names[action]}"
+        if player == _SIMULTANEOUS:
+            return "/".join(
+                map(self._action_to_string, range(markov.num_players), self._unflatten(action))
+            )
+        names = markov.action_names[player]
+        return str(names[action]) if action < len(names) else f"Illegal {action}"
+
+    def __str__(self) -> str:
+        # Several of OpenSpiel's algorithms cache by this string, so it holds the history.
+        return f"{self.state_name() or 'start'} after [{self.history_str()}]"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # OpenSpiel would pickle the game's string, which names no tables in another process.
+        return _restore, (self.get_game(), self.serialize())
+
+
+def _restore(game: Any, serialized: str) -> TableState:
+    state: TableState = game.deserialize_state(serialized)
+    return state
+
+
+class TableObserver:
+    """Shows the player and the Markov state; with perfect recall, the history too."""
+
+    def __init__(self, num_players: int, num_states: int, kind: Any) -> None:
+        self._recall = kind is not None and kind.perfect_recall
+        self._public = kind is None or kind.public_info
+        self.tensor = None
+        self.dict = {}
+        if self._public and not self._recall:
+            self.tensor = np.zeros(num_players + num_states, np.float32)
+            self.dict = {"player": self.tensor[:num_players], "state": self.tensor[num_players:]}
+
+    def set_from(self, state: TableState, player: int) -> None:
+        if self.tensor is not None:
+            self.tensor.fill(0)
+            self.dict["player"][player] = 1
+            if state._index is not None:
+                self.dict["state"][state._index] = 1
+
+    def string_from(self, state: TableState, player: int) -> str:
+        if not self._public:
+            return ""
+        return observation_of(player, str(state) if self._recall else state.state_name())

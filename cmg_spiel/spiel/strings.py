@@ -1,0 +1,156 @@
+"""Loads OpenSpiel games from their strings, with errors that say what to change."""
+
+import importlib
+import math
+import os
+from typing import Any
+from urllib import parse
+
+import pyspiel
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import checks
+
+_FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".npz", ".nfg", ".json")
+# A string parameter cannot hold these four characters, so a game inside one uses four others.
+_NESTING, _FLAT = "()=,", "[]:;"
+
+
+def load_game(game: Any) -> Any:
+    """A `pyspiel.Game` as it is, or the game that a string or the path of a file names."""
+    if isinstance(game, pyspiel.Game):
+        return game
+    if not isinstance(game, str | os.PathLike):
+        raise InputError(
+            "game must be a MarkovGame, a pyspiel.Game, a game string or the path of a game "
+            f"file, not {game!r:.200}."
+        )
+    if isinstance(game, os.PathLike) or names_a_file(game):
+        return load_parameters({"name": "cmg_file", "path": _escape_path(os.fsdecode(game))})
+    return load_parameters(parse_game_string(game))
+
+
+def names_a_file(text: str) -> bool:
+    """Whether a string names a file and not a game."""
+    name = text.partition("(")[0].strip()
+    if text.lower().endswith(_FILE_SUFFIXES):
+        return True
+    return name not in pyspiel.registered_names() and (os.sep in name or os.path.isfile(text))
+
+
+def unescape_path(path: str) -> str:
+    return path if os.path.exists(path) else parse.unquote(path)
+
+
+def _escape_path(path: str) -> str:
+    return "".join(parse.quote(char) if char in _NESTING + "%" else char for char in path)
+
+
+def unflatten(text: str) -> str:
+    """`blotto[coins:3;fields:2]` as `blotto(coins=3,fields=2)`."""
+    return text.translate(str.maketrans(_FLAT, _NESTING))
+
+
+def parse_game_string(text: str) -> dict[str, Any]:
+    """The name, and the parameters as text. OpenSpiel's parser drops what it cannot read."""
+    name, bracket, rest = text.strip().partition("(")
+    parameters: dict[str, Any] = {"name": name.strip()}
+    items, depth = [""], 1
+    for char in rest[:-1]:
+        depth += (char == "(") - (char == ")")
+        if depth == 0:
+            break
+        if char == "," and depth == 1:
+            items.append("")
+        else:
+            items[-1] += char
+    if bracket and (depth != 1 or not rest.endswith(")")):
+        raise InputError(f"The brackets of the game string {text!r} do not match.")
+    for item in filter(str.strip, items):
+        key, equals, value = item.partition("=")
+        if not equals or key.strip() in parameters:
+            raise InputError(
+                f"In the game string {text!r}, {item!r} must be name=value, each name once."
+            )
+        parameters[key.strip()] = value
+    return parameters
+
+
+def load_parameters(parameters: dict[str, Any]) -> Any:
+    """Loads the game `parameters["name"]`."""
+    typed = _typed(parameters)
+    name = typed.pop("name")
+    try:
+        return pyspiel.load_game(name, typed)
+    except (pyspiel.SpielError, IndexError) as error:
+        raise InputError(f"OpenSpiel cannot load {name} with {typed}: {error}") from None
+
+
+def parameters_of(game: Any) -> dict[str, Any]:
+    """What `load_parameters` takes. Unlike the game's string, it rounds nothing."""
+    return {**game.get_parameters(), "name": game.get_type().short_name}
+
+
+def game_string(game: Any) -> str:
+    """A string for `load_game` that rounds nothing. It leaves out the defaults."""
+    return _format(parameters_of(game))
+
+
+def _format(parameters: dict[str, Any]) -> str:
+    defaults = _game_type(parameters["name"]).parameter_specification
+    items = [
+        f"{key}={_format(value) if isinstance(value, dict) else value}"
+        for key, value in parameters.items()
+        if key in defaults and value != defaults[key]
+    ]
+    return f"{parameters['name']}({','.join(items)})"
+
+
+def _typed(parameters: dict[str, Any]) -> dict[str, Any]:
+    name = parameters["name"]
+    defaults = _game_type(name).parameter_specification
+    typed = {"name": name}
+    for key, value in parameters.items():
+        if key in defaults:
+            typed[key] = _convert(f"The parameter {key} of {name}", value, defaults[key])
+        elif key != "name":
+            hint = checks.suggestion(key, defaults) if defaults else "It takes none."
+            raise InputError(f"The game {name} has no parameter {key!r}. {hint}")
+    return typed
+
+
+def _game_type(name: str) -> Any:
+    # The games that OpenSpiel writes in Python register only on import.
+    for module in ("open_spiel.python.games", "open_spiel.python.mfg.games"):
+        if name not in pyspiel.registered_names():
+            importlib.import_module(module)
+    kinds = {kind.short_name: kind for kind in pyspiel.registered_games()}
+    if name not in kinds:
+        public = sorted((n for n in kinds if n[0] != "_"), key=lambda n: not n.startswith("cmg_"))
+        raise InputError(f"There is no game or file {name!r}. {checks.suggestion(name, public)}")
+    return kinds[name]
+
+
+def _convert(what: str, value: Any, default: Any) -> Any:
+    """Gives a value its default's type. OpenSpiel itself takes neither 1 nor 1e-3 as a float."""
+    if isinstance(default, dict):
+        return _typed(parse_game_string(value) if isinstance(value, str) else value)
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
+    if isinstance(default, str):
+        nested = text.endswith(")")
+        return text.translate(str.maketrans(_NESTING, _FLAT)) if nested else value.strip(" ")
+    if isinstance(default, bool):
+        if text.lower() not in ("true", "false"):
+            raise InputError(f"{what} must be true or false, not {text!r}.")
+        return text.lower() == "true"
+    whole = isinstance(default, int)
+    try:
+        number = int(text) if whole else float(text)
+    except ValueError:
+        number = math.nan
+    if not abs(number) < (2**31 if whole else math.inf):
+        kind = "a whole number below 2^31" if whole else "a finite number"
+        raise InputError(f"{what} must be {kind}, not {text!r}.")
+    return number
