@@ -1,0 +1,187 @@
+"""A player's flow matrix `A[s', (s, a)] = 1[s' = s] - discount * P(s' | s, a)`, in JAX.
+
+`P` is averaged over the opponents. The columns of cells that can have no occupancy are zero.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.model.arrays import Array, to_dense
+from cmg_spiel.model.tables import Tables
+
+# Up to this many entries of P, the dense form is as fast, and one program serves every pattern.
+_SMALL_TABLE = 30_000
+
+
+def padded(array: Array, at_least: int = 1) -> Array:
+    """Appends zeros up to a power of two, so that similar games share their compiled code."""
+    size = 1 << (max(len(array), at_least) - 1).bit_length()
+    compact = array.astype(np.int32) if array.dtype.kind == "i" and size < 2**31 else array
+    return np.pad(compact, (0, size - len(array)))
+
+
+def take(values: Any, index: Any) -> Any:
+    """Entries by their position in the flattened array."""
+    return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_up(values: Any, index: Any, size: int) -> Any:
+    """`[size]`: the sum of the values at each index."""
+    places = jnp.zeros(size).at[index]
+    return places.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class DenseFlow(NamedTuple):
+    """Holds the transpose of `A`, as `[S, A_i, S']`."""
+
+    columns: Any
+
+    def push(self, cells: Any) -> Any:
+        """`[S]`: `A @ cells`."""
+        return jnp.tensordot(cells, self.columns, 2)
+
+    def pull(self, states: Any) -> Any:
+        """`[S, A_i]`: `A.T @ states`."""
+        return self.columns @ states
+
+    def under(self, policy: Any) -> Any:
+        """`[S, S']`: `I - discount * chain`, when the player follows `policy`."""
+        return (policy[:, :, None] * self.columns).sum(axis=1)
+
+    def gram(self) -> Any:
+        """`[S, S]`: `A @ A.T`, of which only the upper triangle may be read."""
+        return jnp.tensordot(self.columns, self.columns, ((0, 1), (0, 1)))
+
+    def dense(self) -> "DenseFlow":
+        return self
+
+
+class Pattern(NamedTuple):
+    """Where the `E` nonzeros of one player's `A` lie.
+
+    Attributes:
+        entry: The nonzero of `A` to which each nonzero of `P` adds.
+        cell: `[E]`, the column `s * A_i + a`.
+        state: `[E]`, `s`.
+        successor: `[E]`, the row `s'`.
+        identity: `[E]`, `1[s' = s]`.
+        pairs: For each product in `A @ A.T` its two nonzeros and its place; None if there are so
+            many that a dense product is better.
+    """
+
+    entry: Any
+    cell: Any
+    state: Any
+    successor: Any
+    identity: Any
+    pairs: tuple[Any, Any, Any] | None
+
+
+class SparseFlow(NamedTuple):
+    """As `DenseFlow`, on the nonzeros alone."""
+
+    values: Any
+    pattern: Pattern
+    shape: tuple[int, int]
+
+    def push(self, cells: Any) -> Any:
+        moved = self.values * take(cells, self.pattern.cell)
+        return add_up(moved, self.pattern.successor, self.shape[0])
+
+    def pull(self, states: Any) -> Any:
+        moved = self.values * take(states, self.pattern.successor)
+        return add_up(moved, self.pattern.cell, self.shape[0] * self.shape[1]).reshape(self.shape)
+
+    def under(self, policy: Any) -> Any:
+        size = self.shape[0]
+        place = self.pattern.state * size + self.pattern.successor
+        moved = self.values * take(policy, self.pattern.cell)
+        return add_up(moved, place, size * size).reshape(size, size)
+
+    def gram(self) -> Any:
+        if self.pattern.pairs is None:
+            return self.dense().gram()
+        size = self.shape[0]
+        first, second, place = self.pattern.pairs
+        products = take(self.values, first) * take(self.values, second)
+        return add_up(products, place, size * size).reshape(size, size)
+
+    def dense(self) -> DenseFlow:
+        size, width = self.shape
+        places = jnp.zeros((size * width, size)).at[self.pattern.cell, self.pattern.successor]
+        return DenseFlow(places.add(self.values).reshape(size, width, size))
+
+
+Flow = DenseFlow | SparseFlow
+
+
+class DenseDynamics(NamedTuple):
+    """`P` as `[S, J, S']`, and for each player the `[A_i, J]` table of who plays what."""
+
+    transitions: Any
+    plays: tuple[Any, ...]
+
+    def flow(self, player: int, opponents: Any, discount: Any, live: Any) -> Flow:
+        """`A`, given the opponents' share `[S, J]` in each joint action and the `live` cells."""
+        kernel = (opponents[:, None, :] * self.plays[player]) @ self.transitions
+        stay = jnp.eye(len(live))[:, None, :]
+        return DenseFlow((stay - discount * kernel) * live[:, :, None])
+
+
+class SparseDynamics(NamedTuple):
+    """The nonzeros of `P`, each with its row `s * J + j`."""
+
+    rows: Any
+    probabilities: Any
+    patterns: tuple[Pattern, ...]
+
+    def flow(self, player: int, opponents: Any, discount: Any, live: Any) -> Flow:
+        pattern = self.patterns[player]
+        shares = self.probabilities * take(opponents, self.rows)
+        kernel = add_up(shares, pattern.entry, len(pattern.cell))
+        values = (pattern.identity - discount * kernel) * take(live, pattern.cell)
+        return SparseFlow(values, pattern, live.shape)
+
+
+def dynamics_of(tables: Tables) -> DenseDynamics | SparseDynamics:
+    table = tables.transitions
+    if not sparse.issparse(table) or table.shape[0] * table.shape[1] <= _SMALL_TABLE:
+        plays = tuple(
+            np.eye(width)[:, actions]
+            for width, actions in zip(tables.num_actions, tables.joint_actions, strict=True)
+        )
+        size = tables.num_states
+        return DenseDynamics(to_dense(table).reshape(size, -1, size), plays)
+    nonzeros = sparse.coo_array(table)
+    patterns = tuple(_pattern(tables, nonzeros, player) for player in range(tables.num_players))
+    return SparseDynamics(padded(nonzeros.row), padded(nonzeros.data), patterns)
+
+
+def _pattern(tables: Tables, nonzeros: sparse.coo_array, player: int) -> Pattern:
+    size, width = tables.legal[player].shape
+    source, joint = np.divmod(nonzeros.row.astype(np.int64), tables.joint_actions.shape[1])
+    moves = (source * width + tables.joint_actions[player][joint]) * size + nonzeros.col
+    cells = np.arange(size * width)
+    keys, entry = np.unique(np.append(moves, cells * size + cells // width), return_inverse=True)
+    cell, successor = np.divmod(keys, size)
+    state = cell // width
+    # One entry past the end stays zero, for the padding of `pairs` to point at.
+    columns = (cell, state, successor, (state == successor).astype(float))
+    cell_, state_, successor_, identity = (padded(x, len(keys) + 1) for x in columns)
+    pairs = _pairs(cell, successor, size, limit=size * size * width)
+    return Pattern(padded(entry[: len(moves)]), cell_, state_, successor_, identity, pairs)
+
+
+def _pairs(cell: Array, successor: Array, size: int, limit: int) -> tuple[Any, Any, Any] | None:
+    """Pairs each nonzero with itself and with the later ones in its column."""
+    spare = len(cell)
+    partners = np.searchsorted(cell, cell, side="right") - np.arange(spare)
+    if partners.sum() > limit:
+        return None
+    first = np.repeat(np.arange(spare), partners)
+    second = first + np.arange(len(first)) - (np.cumsum(partners) - partners)[first]
+    place = successor[first] * size + successor[second]
+    return padded(first - spare) + spare, padded(second), padded(place)

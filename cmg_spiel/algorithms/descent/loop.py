@@ -1,0 +1,171 @@
+"""The loop of every gradient solver: compiled chunks of steps between exact evaluations."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from cmg_spiel.algorithms.descent.model import static
+from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.model.arrays import Profile
+
+# Python hears Ctrl-C, and moves the progress bar, only between chunks.
+_CHUNK_SECONDS = 0.25
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Optimizer:
+    """The user's optax transformation, or Adam with a learning rate that is traced."""
+
+    learning_rate: Any
+    custom: Any = static()
+
+    def init(self, parameters: Any) -> Any:
+        return self._transformation().init(parameters)
+
+    def descend(
+        self, function: Callable[[Any], Any], value: Any, gradient: Any, parameters: Any, state: Any
+    ) -> tuple[Any, Any]:
+        """New parameters and state. Line searches, as in L-BFGS, call `function`."""
+        updates, state = self._transformation().update(
+            gradient, state, parameters, value=value, grad=gradient, value_fn=function
+        )
+        return optax.apply_updates(parameters, updates), state
+
+    def _transformation(self) -> Any:
+        return optax.with_extra_args_support(self.custom or optax.adam(self.learning_rate))
+
+
+class Report(NamedTuple):
+    """What a method tells the history about a profile."""
+
+    profile: Profile
+    loss: Any = None
+    temperature: Any = None
+
+
+class Method(Protocol):
+    """One solver's step, as a pytree that holds the problem."""
+
+    def start(self, logits: Profile) -> Any:
+        """The memory that the method carries from step to step."""
+
+    def step(self, logits: Profile, memory: Any, moving: Any) -> tuple[Profile, Any, Report]:
+        """The next logits and memory, and a report on the given ones.
+
+        If `moving` is false only the report is used.
+        """
+
+
+class State(NamedTuple):
+    """A run after `step` steps. Once it has `failed` it keeps the last logits that were sound."""
+
+    logits: Profile
+    memory: Any
+    step: Any
+    failed: Any
+    report: Report
+
+
+def start(method: Method, logits: Profile, report: Report) -> State:
+    """The state at step 0, with a `report` of the right form."""
+    state = State(logits, method.start(logits), 0, False, report)
+    # Python numbers would be typed weakly, and the first chunk compiled apart from the others.
+    return jax.tree.map(np.asarray, state)
+
+
+def _iterate(method: Method, state: State, moving: Any) -> State:
+    logits, memory, report = method.step(state.logits, state.memory, moving)
+    numbers = jax.tree.leaves((logits, report.loss))
+    sound = jnp.stack([jnp.isfinite(array).all() for array in numbers]).all()
+    moved = moving & sound
+    logits, memory = jax.tree.map(
+        lambda new, old: jnp.where(moved, new, old), (logits, memory), (state.logits, state.memory)
+    )
+    return State(logits, memory, state.step + moved, moving & ~sound, report)
+
+
+@jax.jit
+def advance(method: Method, state: State, steps: Any, then_report: Any) -> State:
+    """Takes some steps. A step reports on where it began, so `then_report` adds an idle one."""
+    return jax.lax.while_loop(
+        lambda at: (at[0] < steps + then_report) & ~at[1].failed,
+        lambda at: (at[0] + 1, _iterate(method, at[1], at[0] < steps)),
+        (0, state),
+    )[1]
+
+
+def advance_uncompiled(method: Method, state: State, steps: int, then_report: bool) -> State:
+    """`advance`, for a method whose step JAX cannot compile."""
+    for index in range(steps + then_report):
+        if not state.failed:
+            state = _iterate(method, state, jnp.asarray(index < steps))
+    return state
+
+
+class Chunks:
+    """Cuts steps into chunks of a steady duration. Where the cuts fall changes no result."""
+
+    def __init__(self) -> None:
+        self._size = 1
+
+    def take(self, call: Callable[[int], Any], remaining: int) -> tuple[Any, int]:
+        """Calls `call` for the next chunk's number of steps, and returns that number too."""
+        steps, began = min(self._size, remaining), time.perf_counter()
+        result = jax.block_until_ready(call(steps))
+        if steps:
+            pace = (time.perf_counter() - began) / steps
+            self._size = max(1, int(_CHUNK_SECONDS / max(pace, 1e-7)))
+        return result, steps
+
+
+def run(
+    method: Method,
+    state: State,
+    checkpoints: list[int],
+    monitor: Monitor,
+    failure: str,
+    advancer: Callable[[Any, State, int, bool], State] = advance,
+) -> State:
+    """Steps to the last checkpoint, or until a step fails, which the history notes as `failure`."""
+    monitor.start(checkpoints[-1])
+    chunks = Chunks()
+
+    def chunk(steps: int) -> State:
+        return advancer(method, state, steps, int(state.step) + steps == checkpoint)
+
+    checked = -1
+    try:
+        for checkpoint in checkpoints:
+            while True:
+                before = int(state.step)
+                state, _ = chunks.take(chunk, checkpoint - before)
+                monitor.advance(int(state.step) - before)
+                if state.failed or state.step == checkpoint:
+                    break
+            _check(monitor, state, failure if state.failed else "")
+            checked = int(state.step)
+            if state.failed:
+                break
+    except KeyboardInterrupt:
+        if state.step > max(checked, 0):
+            _check(monitor, advancer(method, state, 0, True), "")
+        raise
+    return state
+
+
+def _check(monitor: Monitor, state: State, note: str) -> None:
+    profile, loss, temperature = jax.device_get(state.report)
+    monitor.check(
+        int(state.step),
+        tuple(map(np.array, profile)),
+        loss=None if loss is None or not np.isfinite(loss) else float(loss),
+        temperature=None if temperature is None else float(temperature),
+        note=note,
+    )

@@ -1,0 +1,217 @@
+"""A problem as JAX arrays, and the way from logits to policies, occupancies and utilities.
+
+Every number is traced, so that another problem of the same shape runs the same compiled code.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import linalg
+from scipy import sparse
+
+from cmg_spiel.algorithms.descent.flow import (
+    DenseDynamics,
+    Flow,
+    SparseDynamics,
+    add_up,
+    dynamics_of,
+    padded,
+    take,
+)
+from cmg_spiel.algorithms.descent.settings import free_actions
+from cmg_spiel.algorithms.solver import Problem
+from cmg_spiel.model.arrays import Matrix, Profile
+from cmg_spiel.model.tables import Tables, outer_product
+from cmg_spiel.utilities import autodiff
+from cmg_spiel.utilities.objective import Objective
+
+# Stands in for a smaller occupancy, so that its logarithm and that one's derivative are finite.
+_FLOOR = 1e-150
+
+
+def static() -> Any:
+    """A field that is part of the compiled program, and not one of its inputs."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Statistics:
+    """`count` linear functions of the joint occupancy, by their nonzero coefficients."""
+
+    rows: Any
+    columns: Any
+    values: Any
+    count: int = static()
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Statistics | None":
+        cells, count = matrix.shape
+        found = sparse.coo_array(matrix)
+        rows, columns, values = (padded(x, cells) for x in (found.row, found.col, found.data))
+        return cls(rows, columns, values.astype(float), count) if count else None
+
+    def at(self, joint: Any) -> Any:
+        return add_up(self.values * take(joint, self.rows), self.columns, self.count)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """An `Objective` in JAX."""
+
+    entropy: Any
+    linear: Any
+    squares: Statistics | None
+    pieces: Statistics | None
+    offsets: Any
+    groups: Any
+    num_groups: int = static()
+    functions: autodiff.Functions = static()
+
+    def without_entropy(self, player: int, own: Any, profile: Profile) -> Any:
+        """The value at the occupancy `own`. Entropy is left to callers, who have exact logs."""
+        joint = joint_with(player, own, profile)
+        value = (self.linear * own).sum()
+        if self.squares is not None:
+            value -= (self.squares.at(joint) ** 2).sum()
+        if self.pieces is not None:
+            heights = self.pieces.at(joint) + self.offsets
+            value -= jax.ops.segment_max(heights, self.groups, self.num_groups).sum()
+        if self.functions:
+            value += autodiff.total(self.functions, player, own, profile)
+        return value
+
+
+def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Terms, ...]:
+    filled = (given or Objective.zero(tables, player) for player, given in enumerate(objectives))
+    return tuple(
+        Terms(
+            np.float64(objective.entropy),
+            objective.linear,
+            Statistics.of(objective.squares),
+            Statistics.of(objective.pieces),
+            objective.offsets,
+            objective.groups,
+            objective.num_groups,
+            objective.functions,
+        )
+        for objective in filled
+    )
+
+
+def joint_with(player: int, own: Any, profile: Profile) -> Any:
+    """`[S, J]`: the product of `own` and the other players' policies."""
+    return outer_product((*profile[:player], own, *profile[player + 1 :]))
+
+
+class Seat(NamedTuple):
+    """What one player faces and does under a profile.
+
+    Attributes:
+        own: The occupancy `[S, A_i]`.
+        log_own: Its logarithm; 0 in cells that are not live.
+    """
+
+    flow: Flow
+    own: Any
+    log_own: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A game with its utilities.
+
+    Attributes:
+        rewards: `[n, S, J]`, counted from each player's lowest, so a shift costs no precision.
+        scales: `[n]`, the power of ten nearest to each reward range. It divides the utility.
+        legal: Boolean `[S, A_i]` per player.
+        free: The legal actions but each state's last, whose logit is held at 0.
+        live: 1 in the legal cells of the states that can have any occupancy, else 0.
+        leaders: For each player the first with the same discount, whose state occupancy it shares.
+    """
+
+    dynamics: DenseDynamics | SparseDynamics
+    rewards: Any
+    scales: Any
+    discounts: Any
+    initial: Any
+    legal: tuple[Any, ...]
+    free: tuple[Any, ...]
+    live: tuple[Any, ...]
+    terms: tuple[Terms, ...]
+    leaders: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Model":
+        tables = problem.tables
+        discounts = tables.discounts.tolist()
+        visited = [tables.reachable if discount else tables.initial > 0 for discount in discounts]
+        return cls(
+            dynamics=dynamics_of(tables),
+            rewards=(tables.rewards - tables.reward_floors[:, None, None]) * tables.legal_joint,
+            scales=10.0 ** np.round(np.log10(tables.reward_ranges)),
+            discounts=tables.discounts,
+            initial=tables.initial,
+            legal=tables.legal,
+            free=tuple(map(free_actions, tables.legal)),
+            live=tuple(1.0 * m * v[:, None] for m, v in zip(tables.legal, visited, strict=True)),
+            terms=terms_of(tables, problem.objectives),
+            leaders=tuple(map(discounts.index, discounts)),
+        )
+
+    def log_policies(self, logits: Profile) -> Profile:
+        return tuple(
+            jax.nn.log_softmax(jnp.where(legal, values * free, -jnp.inf))
+            for values, legal, free in zip(logits, self.legal, self.free, strict=True)
+        )
+
+    def policies(self, logits: Profile) -> Profile:
+        return tuple(map(jnp.exp, self.log_policies(logits)))
+
+    def seats(self, logits: Profile) -> tuple[Profile, list[Seat]]:
+        """The policies, and each player's view of them."""
+        logs = self.log_policies(logits)
+        profile = tuple(map(jnp.exp, logs))
+        seats, visits = [], {}
+        for player, (policy, live) in enumerate(zip(profile, self.live, strict=True)):
+            opponents = joint_with(player, jnp.ones_like(policy), profile)
+            flow = self.dynamics.flow(player, opponents, self.discounts[player], live)
+            if self.leaders[player] == player:
+                visits[player] = self._visits(player, flow, policy)
+            states = visits[self.leaders[player]][:, None]
+            log_own = jnp.where(live > 0, jnp.log(states) + logs[player], 0.0)
+            seats.append(Seat(flow, states * policy * live, log_own))
+        return profile, seats
+
+    def without_entropy(self, player: int, own: Any, profile: Profile) -> Any:
+        """The player's expected reward and terms but entropy, before scaling."""
+        reward = (joint_with(player, own, profile) * self.rewards[player]).sum()
+        return reward + self.terms[player].without_entropy(player, own, profile)
+
+    def utility(self, player: int, own: Any, log_own: Any, profile: Profile) -> Any:
+        """The scaled utility, up to a constant."""
+        entropy = -self.terms[player].entropy * (own * log_own).sum()
+        return (self.without_entropy(player, own, profile) + entropy) / self.scales[player]
+
+    def dead(self, player: int) -> Any:
+        """`[S]`: 1 in states with no live cell. On a diagonal it keeps a system regular."""
+        return 1 - self.live[player].max(axis=1)
+
+    def _visits(self, player: int, flow: Flow, policy: Any) -> Any:
+        """`[S]`: the state occupancy. Its derivative reuses the factors and stays sparse."""
+        dead = self.dead(player)
+        system = jax.lax.stop_gradient(flow.under(policy)) + jnp.diag(dead)
+        factors = linalg.lu_factor(system.T)
+        visits = jax.lax.custom_linear_solve(
+            lambda states: flow.push(states[:, None] * policy) + dead * states,
+            (1 - self.discounts[player]) * self.initial,
+            solve=lambda _, source: linalg.lu_solve(factors, source),
+            transpose_solve=lambda _, source: linalg.lu_solve(factors, source, trans=1),
+        )
+        return jnp.maximum(visits, _FLOOR)

@@ -1,0 +1,76 @@
+"""The settings that all gradient solvers have, and what they do with them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.algorithms.solver import Problem, Solver
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.spiel.policies import to_profile
+
+# A step factors dense matrices of states by states.
+_MAX_STATES = 10_000
+_LEAST_PROBABILITY = 1e-12
+_CHECKS = 32
+_CHECKS_WITH_TERMS = 16
+
+
+class GradientSolver(Solver):
+    """A solver that moves logits with an optax optimizer. Subclasses declare these fields."""
+
+    steps: int
+    learning_rate: float
+    optimizer: Any
+    initial_policy: Any
+    seed: int | None
+    check_interval: int | None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", checks.integer("steps", self.steps, minimum=0))
+        rate = checks.number("learning_rate", self.learning_rate, above=0)
+        object.__setattr__(self, "learning_rate", rate)
+        for name, minimum in (("seed", 0), ("check_interval", 1)):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.integer(name, value, minimum=minimum))
+        parts = (getattr(self.optimizer, part, None) for part in ("init", "update"))
+        if self.optimizer is not None and not all(map(callable, parts)):
+            raise InputError(
+                "optimizer must be an optax transformation, such as optax.sgd(0.01), "
+                f"not {self.optimizer!r}."
+            )
+        if self.seed is not None and self.initial_policy is not None:
+            raise InputError("seed and initial_policy both choose the start. Give one of them.")
+
+    def _initial_logits(self, problem: Problem) -> Profile:
+        """One `[S, A_i]` per player, with 0 at each state's last legal action."""
+        tables = problem.tables
+        if tables.num_states > _MAX_STATES:
+            raise InputError(
+                f"{type(self).__name__} takes at most {_MAX_STATES:,} states, and this game has "
+                f"{tables.num_states:,}. Use the solver Homotopy, which stays sparse."
+            )
+        if self.seed is not None:
+            random = np.random.default_rng(self.seed)
+            return tuple(random.normal(size=m.shape) * free_actions(m) for m in tables.legal)
+        profile = tables.uniform_profile()
+        if self.initial_policy is not None:
+            profile = to_profile(problem.game, self.initial_policy, "initial_policy")
+        logits = []
+        for policy, legal in zip(profile, tables.legal, strict=True):
+            logs, free = np.log(np.maximum(policy, _LEAST_PROBABILITY)), free_actions(legal)
+            logits.append((logs - logs[legal & ~free][:, None]) * free)
+        return tuple(logits)
+
+    def _checkpoints(self, problem: Problem) -> list[int]:
+        """The steps at which the profile is evaluated; fewer where that takes a convex program."""
+        count = _CHECKS_WITH_TERMS if any(problem.objectives) else _CHECKS
+        interval = self.check_interval or max(1, math.ceil(self.steps / count))
+        return [*range(0, self.steps, interval), self.steps]
+
+
+def free_actions(legal: np.ndarray) -> np.ndarray:
+    """Boolean `[S, A_i]`: the legal actions but each state's last, whose logit is held at 0."""
+    return np.asarray(legal & (legal.cumsum(axis=1) < legal.sum(axis=1, keepdims=True)))

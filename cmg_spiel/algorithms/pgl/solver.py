@@ -1,0 +1,183 @@
+"""PGL's settings and entry points. JAX is imported when a run starts."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from cmg_spiel.algorithms import driver
+from cmg_spiel.algorithms.annealing import Rule, Schedule, Type1
+from cmg_spiel.algorithms.descent.settings import GradientSolver
+from cmg_spiel.algorithms.homotopy.solver import polish
+from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.solver import Problem
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies import to_tabular_policy
+from cmg_spiel.utilities import Entropy
+from cmg_spiel.utilities.term import Utility, objectives_of
+
+if TYPE_CHECKING:
+    from open_spiel.python.policy import TabularPolicy
+
+    from cmg_spiel.algorithms.pgl.method import Descent
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PGL(GradientSolver):
+    """Descends the projected-gradient loss while a regularizer is annealed away.
+
+        L = sum over players of min over multipliers of |g - A.T @ multipliers| ** 2
+
+    `A @ mu = (1 - discount) * initial` are the flow constraints on a player's occupancy `mu`, and
+    `g` is the gradient in `mu` of the utility plus the temperature `T` times the regularizer. With
+    entropy as the regularizer, exploitability is at most `T log(S max A_i) + sqrt(2 n L)`. Each
+    utility is first divided by the power of ten nearest to the player's reward range; `T`, `L` and
+    that bound are in those units.
+
+    PGL has no guarantee, but it finds equilibria that `Homotopy` does not. It takes all its steps,
+    and the solution is the checkpoint with the least exact exploitability; `history[-1].profile`
+    is the last iterate. Time per step grows as `S ** 3` and memory as `S ** 2`.
+
+    >>> import cmg_spiel as cmg
+    >>> solution = cmg.solve("cmg_public_goods", solver=PGL(polish=True))
+    >>> solution.converged, solution.utilities.round(3).tolist()
+    (True, [0.034, 0.034, 0.034])
+
+    Args:
+        steps: How many steps to take.
+        learning_rate: Adam's. Its moments are kept when the temperature falls.
+        schedule: One of `cmg_spiel.algorithms.annealing`. The default, `Type1()`, divides the
+            temperature by 10 every 1,000 steps.
+        regularizer: The term that is annealed away, or one per player; `Entropy()` by default.
+        optimizer: Any optax transformation, in place of Adam and `learning_rate`.
+        initial_policy: Where to start; uniform by default.
+        seed: Starts from standard normal logits instead. Each state's last logit stays 0.
+        polish: Ends with Newton's method, which makes a nearby equilibrium exact.
+        check_interval: The steps between checkpoints. By default the run is cut into 32 parts,
+            or 16 if the utility has terms.
+    """
+
+    steps: int = 8000
+    learning_rate: float = 0.1
+    schedule: Schedule | None = None
+    regularizer: Utility = None
+    optimizer: Any = None
+    initial_policy: Any = dataclasses.field(default=None, repr=False)
+    seed: int | None = None
+    polish: bool = False
+    check_interval: int | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.schedule, Schedule | None):
+            raise InputError(
+                "schedule must be Type1(), Type2(), Type3(), Gated(...) or Constant(...) from "
+                f"cmg_spiel.algorithms.annealing, not {self.schedule!r}."
+            )
+        if self.polish not in (False, True):
+            raise InputError(f"polish must be True or False, not {self.polish!r}.")
+
+    def _rule(self) -> Rule:
+        return (self.schedule or Type1())._rule()
+
+    def _method(self, problem: Problem) -> "Descent":
+        import jax
+
+        from cmg_spiel.algorithms.descent import loop, model
+        from cmg_spiel.algorithms.pgl.method import Descent
+
+        term = Entropy() if self.regularizer is None else self.regularizer
+        regularizers = objectives_of(problem.game, term, "regularizer")
+        method = Descent(
+            model.Model.of(problem),
+            model.terms_of(problem.tables, regularizers),
+            loop.Optimizer(self.learning_rate, self.optimizer),
+            self._rule(),
+        )
+        return jax.device_put(method)
+
+    def _run(self, problem: Problem, monitor: Monitor) -> str:
+        logits = self._initial_logits(problem)
+        import jax
+
+        from cmg_spiel.algorithms.descent import loop
+        from cmg_spiel.algorithms.pgl.method import first_state
+
+        with jax.enable_x64():
+            method = self._method(problem)
+            first, checkpoints = first_state(method, logits), self._checkpoints(problem)
+            last = loop.run(method, first, checkpoints, monitor, "non-finite loss or step")
+        if last.failed:
+            message = (
+                f"PGL stopped after {int(last.step):,} steps, since the loss or its step was not "
+                "finite. Try a smaller learning rate, or the solver Homotopy."
+            )
+        else:
+            message = (
+                f"PGL took its {self.steps:,} steps, and ended at temperature "
+                f"{float(last.report.temperature):.2g} with loss {float(last.report.loss):.2g}."
+            )
+        if self.polish:
+            assert monitor.best is not None
+            return f"{message} {polish(problem, monitor.best, monitor, self.seed or 0)}"
+        return f"{message} PGL(polish=True) refines the result to an exact equilibrium."
+
+
+def solve(
+    game: Any,
+    utility: Utility = None,
+    *,
+    tolerance: float = 1e-7,
+    progress: bool | None = None,
+    **settings: Any,
+) -> "TabularPolicy":
+    """Runs `PGL(**settings)` and returns the policy alone, as OpenSpiel's algorithms do.
+
+    The other arguments are those of `cmg_spiel.solve`, and it warns as that does.
+
+    >>> policy = solve("cmg_el_farol", polish=True)
+    >>> policy.action_probability_array[-1].round(2).tolist()
+    [0.29, 0.71]
+    """
+    known = [field.name for field in dataclasses.fields(PGL)]
+    for name in sorted(settings.keys() - known):
+        raise InputError(f"PGL has no setting {name!r}. {checks.suggestion(name, known)}")
+    solver, markov_game = PGL(**settings), as_markov_game(game)
+    outcome = driver.run(markov_game, utility, solver, tolerance, progress)
+    driver.warn_unless_converged(outcome)
+    return to_tabular_policy(markov_game, outcome.profile)
+
+
+def run_batch(
+    problem: Problem,
+    seeds: Sequence[int | None],
+    *,
+    steps: int = PGL.steps,
+    learning_rate: float = PGL.learning_rate,
+    schedule: Schedule | Sequence[Schedule] | None = None,
+) -> list[Profile]:
+    """The last iterate of one PGL run per seed, computed side by side and not evaluated.
+
+    A run whose loss stops being finite gives its last sound profile.
+
+    Args:
+        seeds: None stands for the uniform start.
+        schedule: One for all runs, or one per seed.
+    """
+    import jax
+
+    from cmg_spiel.algorithms.pgl.method import last_profiles
+
+    schedules = schedule if isinstance(schedule, Sequence) else [schedule] * len(seeds)
+    solvers = [
+        PGL(steps, learning_rate, own, seed=seed)
+        for seed, own in zip(seeds, schedules, strict=True)
+    ]
+    if not solvers:
+        return []
+    starts = [solver._initial_logits(problem) for solver in solvers]
+    with jax.enable_x64():
+        method = solvers[0]._method(problem)
+        return last_profiles(method, starts, [solver._rule() for solver in solvers], steps)
