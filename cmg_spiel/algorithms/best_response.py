@@ -77,7 +77,7 @@ def _majorant(
     slopes = objective.linear - objective.entropy * np.where(legal, log_anchor, 0.0)
 
     centres = unknowns[player.squares] * np.sqrt(scale)
-    mix = path.terms.prices(player, unknowns)[1]
+    mix = player.mixes(unknowns)[0]
     constant += centres @ centres - mix @ objective.offsets
     slopes -= (objective.squares @ (2 * centres) + objective.pieces @ mix).reshape(legal.shape)
     if objective.functions:

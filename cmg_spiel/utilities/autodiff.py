@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,12 @@ import numpy as np
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.tables import outer_product
-from cmg_spiel.utilities.smoothing import smoothed
+from cmg_spiel.utilities.kinks import Unkinked
 
 Functions = tuple[Callable[..., Any], ...]
 
 # Stands in for an occupancy of zero, so that a user's logarithm and its derivatives are finite.
 _FLOOR = 1e-100
-_JACOBIAN_BATCH = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +36,9 @@ def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     """The sum of the functions, when `player` has occupancy `own` and the others keep theirs."""
     own = own + _FLOOR
     states = own.sum(axis=1)
-    players = [own if j == player else states[:, None] * pi + _FLOOR for j, pi in enumerate(profile)]
+    players = [
+        own if j == player else states[:, None] * pi + _FLOOR for j, pi in enumerate(profile)
+    ]
     joint = outer_product(tuple(own if j == player else pi for j, pi in enumerate(profile)))
     joint = joint.reshape(len(own), *(pi.shape[1] for pi in profile)) + _FLOOR
     given = Occupancies(own, states, tuple(players), joint, player)
@@ -53,18 +54,43 @@ def _tangent(functions: Functions, player: int, own: Any, profile: Profile) -> A
     return jax.value_and_grad(total, argnums=2)(functions, player, own, profile)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _gradient(functions: Functions, player: int, own: Any, profile: Profile, width: Any) -> Any:
-    exact = functools.partial(total, functions, player)
-    return jax.grad(lambda occupancy: smoothed(exact, width, occupancy, profile))(own)
+class Site(NamedTuple):
+    """Where the unkinked functions are taken, or a batch of directions from there."""
+
+    visits: Any
+    profile: Profile
+    mix: Any
+    width: Any
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _slopes(functions: Functions, player: int, at: Any, directions: Any) -> Any:
-    def gradient(visits: Any, profile: Profile, width: Any) -> Any:
-        return _gradient(functions, player, visits[:, None] * profile[player], profile, width)
+def _gradient_and_pieces(functions: Functions, player: int, site: Site) -> Any:
+    def unkinked(own: Any) -> Any:
+        exact = functools.partial(total, functions, player)
+        return Unkinked(site.mix, site.width)(exact, own, site.profile)
 
-    return jax.vmap(lambda direction: jax.jvp(gradient, at, direction)[1])(directions)
+    gradient, pieces = jax.grad(unkinked, has_aux=True)(site.visits[:, None] * site.profile[player])
+    return jnp.concatenate([gradient.ravel(), pieces])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _slopes(functions: Functions, player: int, site: Site, directions: Site) -> Any:
+    outputs = functools.partial(_gradient_and_pieces, functions, player)
+    return jax.vmap(lambda direction: jax.jvp(outputs, (site,), (direction,))[1])(directions)
+
+
+@functools.lru_cache(maxsize=64)
+def _group_sizes(functions: Functions, player: int, shapes: tuple[Any, ...]) -> list[int]:
+    sizes: list[int] = []
+
+    def count(profile: Profile) -> None:
+        call = Unkinked(None, 1.0)
+        call(functools.partial(total, functions, player), profile[player], profile)
+        sizes.extend(call.group_sizes)
+
+    with jax.enable_x64():
+        jax.eval_shape(count, tuple(np.ones(shape) for shape in shapes))
+    return sizes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,34 +110,36 @@ class Differentiated:
             value, slope = _tangent(self.functions, self.player, own, self.opponents)
         return float(value), np.asarray(slope)
 
-    def gradient(self, visits: Array, profile: Profile, width: float) -> Array:
-        """`[S, A_i]`: the gradient in the player's occupancy, with kinks smoothed over `width`."""
-        profile = self._complete(profile, self.opponents)
-        own = visits[:, None] * profile[self.player]
+    def groups(self, profile: Profile) -> Array:
+        """`[K]`: the kink to which each piece belongs, counting up from 0."""
+        shapes = tuple(pi.shape for pi in self.opponents or profile)
+        sizes = _group_sizes(self.functions, self.player, shapes)
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    def gradient_and_pieces(self, site: tuple[Array, Profile, Array, float]) -> Array:
+        """`[S * A_i + K]`: the gradient in the player's occupancy, then the kinks' pieces."""
         with jax.enable_x64():
-            return np.asarray(_gradient(self.functions, self.player, own, profile, float(width)))
+            at = self._complete(Site(*site), self.opponents)
+            return np.asarray(_gradient_and_pieces(self.functions, self.player, at))
 
     def slopes(
-        self, at: tuple[Array, Profile, float], directions: tuple[Array, Profile, Array]
+        self,
+        site: tuple[Array, Profile, Array, float],
+        directions: tuple[Array, Profile, Array, Array],
     ) -> Array:
-        """`[B, S, A_i]`: how `gradient(*at)` changes along each of a batch of directions."""
-        visits, profile, width = at
-        point = (visits, self._complete(profile, self.opponents), np.float64(width))
-        results = []
-        for start in range(0, len(directions[0]), _JACOBIAN_BATCH):
-            part = slice(start, start + _JACOBIAN_BATCH)
-            count = len(directions[0][part])
-            still = self.opponents and tuple(np.zeros((count, *pi.shape)) for pi in self.opponents)
-            moves = self._complete(tuple(move[part] for move in directions[1]), still)
-            batch = (directions[0][part], moves, directions[2][part])
-            with jax.enable_x64():
-                results.append(np.asarray(_slopes(self.functions, self.player, point, batch)))
-        return np.concatenate(results)
+        """`[B, S * A_i + K]`: how `gradient_and_pieces` changes along each of the directions."""
+        count = len(directions[0])
+        still = self.opponents and tuple(np.zeros((count, *pi.shape)) for pi in self.opponents)
+        at = self._complete(Site(*site), self.opponents)
+        with jax.enable_x64():
+            moves = self._complete(Site(*directions), still)
+            return np.asarray(_slopes(self.functions, self.player, at, moves))
 
-    def _complete(self, given: Profile, others: Profile | None) -> Profile:
-        if others is None:
-            return given
-        return (*others[: self.player], given[0], *others[self.player + 1 :])
+    def _complete(self, site: Site, others: Profile | None) -> Site:
+        profile = site.profile
+        if others is not None:
+            profile = (*others[: self.player], profile[0], *others[self.player + 1 :])
+        return site._replace(profile=profile, width=np.asarray(site.width, dtype=float))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,10 +21,13 @@ from cmg_spiel.algorithms.homotopy.elimination import Elimination, Jacobian
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.reduced import reduced_solver_for
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations
+from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.occupancy import discounted_sum
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
+
+_LOG_E_WEIGHT = 0.4
 
 
 class Equations:
@@ -163,7 +166,7 @@ class Equations:
             in_e -= point.terms.own_gradient + self.terms.entropies[actions.owner] * (
                 point.log_policy - y
             )
-            border = self.terms.linearize(point.terms)
+            border = border_of(self.terms, point.terms)
         kernel = actions.average(point.opponents, self.tables.transitions)
         return Jacobian(
             actions, self.tables.discounts, point.policy, blocks, kernel, in_e * self._legal, border
@@ -189,12 +192,15 @@ class Equations:
         weights = np.zeros(len(point.unknowns))
         probabilities = point.probabilities
         weights[self.first_log : -1] = probabilities / (probabilities + point.temperatures)
-        weights[-1] = 1 / point.e
+        weights[-1] = _LOG_E_WEIGHT / point.e
         return weights
 
-    def values(self, point: Point) -> Array:
-        """`[n, S]`."""
-        return point.unknowns[: self._num_values].reshape(-1, self.tables.num_states)
+    def distance(self, first: Point, second: Point) -> float:
+        """The largest change in a probability, in `log e`, or relatively in a custom gradient."""
+        distance = np.abs(second.probabilities - first.probabilities).max()
+        if self.terms and first.terms and second.terms:
+            distance = np.maximum(distance, self.terms.distance(first.terms, second.terms))
+        return float(np.maximum(distance, _LOG_E_WEIGHT * abs(second.e / first.e - 1)))
 
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from cmg_spiel.algorithms.homotopy.corrector import settle
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
-from cmg_spiel.algorithms.homotopy.tracker import follow, settle
+from cmg_spiel.algorithms.homotopy.tracker import follow
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Problem, Solver, Target
 from cmg_spiel.model import checks

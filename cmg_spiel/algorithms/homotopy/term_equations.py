@@ -4,21 +4,20 @@
 - A square `-m^2` of a statistic `m` has `m` as an unknown.
 - A maximum of affine pieces is the choice of an adversary, whose mix over the pieces is smoothed
   by `e` just as a policy is. Its logarithms are unknowns, with one value per maximum.
-- A custom function has its gradient as an unknown.
+- A custom function has its gradient as an unknown, and an adversary for each of its kinks.
 
-None of the built-in ones needs a dense Hessian.
+None of the built-in ones needs a dense Hessian. `term_jacobian` has the derivatives.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.actions import actions_for
-from cmg_spiel.algorithms.homotopy.elimination import Border
-from cmg_spiel.model.arrays import Array, Matrix, like, mix_rows, scale_columns, scale_rows
+from cmg_spiel.model.arrays import Array, Matrix, Profile, like
 from cmg_spiel.model.occupancy import state_occupancy
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
@@ -37,7 +36,8 @@ class TermPoint(NamedTuple):
     joint: Array
     """`[S, J]`: the joint policy."""
     inflows: list[Array]
-    statistics: list[Array]
+    pieces: list[Array]
+    """For each player with terms, the values of their pieces."""
     rewards: Array
     """`[S, n, J]`: the part of the gradient that acts as a reward."""
     own_gradient: Array
@@ -45,91 +45,102 @@ class TermPoint(NamedTuple):
     residual: Array
 
 
-class _Player(NamedTuple):
+class TermPlayer(NamedTuple):
     """One player's objective, divided by their scale, and where its unknowns stand."""
 
-    index: int
+    number: int
     objective: Objective
     scale: float
     columns: slice
     """Their actions among the `M`."""
     features: Matrix
-    """`[S * J, Q + K]`: the squares' statistics, then the pieces."""
-    offsets: Array
+    """`[S * J, Q + K]`: the squares' statistics, then the affine pieces."""
+    groups: Array
+    """The maximum to which each piece belongs: the affine ones, then those of custom functions."""
     visits: slice
     squares: slice
     maxima: slice
-    mix: slice
     gradient: slice
+    mix: slice
+
+    def mixes(self, unknowns: Array) -> tuple[Array, Array]:
+        """The adversaries' probabilities: of the affine pieces, and of the custom ones."""
+        mix, count = chart.exponentials(unknowns[self.mix]), len(self.objective.offsets)
+        return mix[:count], mix[count:]
+
+    def site(
+        self, unknowns: Array, profile: Profile, e: float
+    ) -> tuple[Array, Profile, Array, float]:
+        """The arguments of the custom functions."""
+        return np.exp(unknowns[self.visits]), profile, self.mixes(unknowns)[1], e
 
 
 class TermEquations:
     """The logarithms stand last among the unknowns; `curvatures` has an entry for each."""
 
     def __init__(self, tables: Tables, objectives: Sequence[Objective | None], scales: Array):
-        self._tables, self._actions = tables, actions_for(tables.num_actions)
+        self.tables, self.actions = tables, actions_for(tables.num_actions)
         present = {i: objective for i, objective in enumerate(objectives) if objective}
+        groups = {i: _groups(objective, tables) for i, objective in present.items()}
         self.entropies = np.array([o.entropy if o else 0.0 for o in objectives]) / scales
         self.size = 0
         plain = {
-            i: [self._reserve(size) for size in (o.squares.shape[1], o.num_groups, _cells(o))]
+            i: (
+                self._reserve(o.squares.shape[1]),
+                self._reserve(groups[i].max(initial=-1) + 1),
+                self._reserve(o.linear.size if o.functions else 0),
+            )
             for i, o in present.items()
         }
         first_log = self.size
-        mixes = {i: self._reserve(len(o.offsets)) for i, o in present.items()}
+        mixes = {i: self._reserve(len(groups[i])) for i in present}
         discounts = sorted({tables.discounts[i] for i in present})
-        self._flows = {discount: self._reserve(tables.num_states) for discount in discounts}
+        self.flows = {discount: self._reserve(tables.num_states) for discount in discounts}
         self.curvatures = np.zeros(self.size - first_log)
         self.curvatures[-len(discounts) * tables.num_states :] = self.entropies.max()
         self._initial = (tables.initial + _LEAK) / (1 + _LEAK * tables.num_states)
         self.players = []
         for i, o in present.items():
             features = sparse.hstack([o.squares / np.sqrt(scales[i]), o.pieces / scales[i]])
-            start = self._actions.starts[i]
-            squares, maxima, gradient = plain[i]
+            start = self.actions.starts[i]
             self.players.append(
-                _Player(
+                TermPlayer(
                     i, o, scales[i], slice(start, start + tables.num_actions[i]),
-                    like(features, tables.transitions), o.offsets / scales[i],
-                    self._flows[tables.discounts[i]], squares, maxima, mixes[i], gradient,
+                    like(features, tables.transitions), groups[i],
+                    self.flows[tables.discounts[i]], *plain[i], mixes[i],
                 )
             )  # fmt: skip
 
     def _reserve(self, count: int) -> slice:
-        self.size += count
-        return slice(self.size - count, self.size)
+        self.size += int(count)
+        return slice(self.size - int(count), self.size)
 
     def start(self, policy: Array, e: float) -> Array:
         """The unknowns that solve these equations for a given `[S, M]` policy."""
         unknowns = np.zeros(self.size)
-        profile = self._actions.split(policy)
-        chain = self._tables.chain(profile)
-        for discount, visits in self._flows.items():
+        chain = self.tables.chain(self.actions.split(policy))
+        for discount, visits in self.flows.items():
             floor = (1 - discount) * self._initial
             occupancy = state_occupancy(chain, discount, self._initial)
             unknowns[visits] = np.log(np.maximum(occupancy, floor))
-        joint = policy[:, self._actions.parts].prod(axis=1)
+        joint = policy[:, self.actions.parts].prod(axis=1)
         for player in self.players:
-            visits, groups = np.exp(unknowns[player.visits]), player.objective.groups
-            squares, pieces = _split(player, (visits[:, None] * joint).ravel() @ player.features)
-            unknowns[player.squares] = squares
-            logits = (1 - e) * (pieces + player.offsets) / e
-            totals = _group_totals(logits, groups)
-            unknowns[player.mix], unknowns[player.maxima] = logits - totals[groups], e * totals
-            if player.objective.functions:
-                gradient = player.objective.custom.gradient(visits, profile, e)
-                unknowns[player.gradient] = gradient.ravel() / player.scale
+            _normalize(unknowns[player.mix], player.groups)
+            unknowns[player.squares], pieces, _ = self._measure(player, unknowns, policy, joint, e)
+            unknowns[player.mix] = (1 - e) * pieces / e
+            unknowns[player.maxima] = e * _normalize(unknowns[player.mix], player.groups)
+            unknowns[player.gradient] = self._measure(player, unknowns, policy, joint, e)[2]
         return unknowns
 
     def evaluate(
         self, unknowns: Array, y: Array, policy: Array, opponents: Array, e: float
     ) -> TermPoint:
         """Normalizes the logarithms among `unknowns` in place, and evaluates the equations."""
-        tables, states = self._tables, len(policy)
-        first_parts = self._actions.parts[0]
+        tables, states = self.tables, len(policy)
+        first_parts = self.actions.parts[0]
         joint = opponents[:, : len(first_parts)] * policy[:, first_parts]
-        residual, inflows, statistics = np.empty(self.size), [], []
-        for discount, visits in self._flows.items():
+        residual, inflows, all_pieces = np.zeros(self.size), [], []
+        for discount, visits in self.flows.items():
             z, source = unknowns[visits], (1 - discount) * self._initial
             z -= np.logaddexp.reduce(z)
             np.maximum(z, np.log(source) - 5, out=z)
@@ -140,143 +151,63 @@ class TermEquations:
         rewards = np.zeros((states, tables.num_players, joint.shape[1]))
         own_gradient = np.zeros_like(policy)
         for player in self.players:
-            objective, z = player.objective, unknowns[player.visits]
-            own = objective.linear / player.scale
-            own = own - self.entropies[player.index] * (z[:, None] + y[:, player.columns])
-            if objective.functions:
-                exact = objective.custom.gradient(np.exp(z), self._actions.split(policy), e)
-                residual[player.gradient] = exact.ravel() / player.scale - unknowns[player.gradient]
-                own = own + unknowns[player.gradient].reshape(own.shape)
-            own_gradient[:, player.columns] = own
-            statistics.append((np.exp(z)[:, None] * joint).ravel() @ player.features)
-            squares, pieces = _split(player, statistics[-1])
+            log_mix, z = unknowns[player.mix], unknowns[player.visits]
+            _normalize(log_mix, player.groups)
+            squares, pieces, gradient = self._measure(player, unknowns, policy, joint, e)
+            all_pieces.append(pieces)
             residual[player.squares] = squares - unknowns[player.squares]
-            if len(pieces):
-                mix, groups = unknowns[player.mix], objective.groups
-                mix -= _group_totals(mix, groups)[groups]
-                residual[player.maxima] = 0.0
-                residual[player.mix] = (
-                    (1 - e) * (pieces + player.offsets) - e * mix - unknowns[player.maxima][groups]
-                )
-            prices = np.concatenate(self.prices(player, unknowns))
-            rewards[:, player.index] = -(player.features @ prices).reshape(states, -1)
+            residual[player.gradient] = gradient - unknowns[player.gradient]
+            maxima = unknowns[player.maxima][player.groups]
+            residual[player.mix] = (1 - e) * pieces - e * log_mix - maxima
+
+            own = player.objective.linear / player.scale
+            own = own - self.entropies[player.number] * (z[:, None] + y[:, player.columns])
+            if len(gradient):
+                own += unknowns[player.gradient].reshape(own.shape)
+            own_gradient[:, player.columns] = own
+            prices = np.concatenate([2 * unknowns[player.squares], player.mixes(unknowns)[0]])
+            rewards[:, player.number] = -(player.features @ prices).reshape(states, -1)
         return TermPoint(
-            e, unknowns, policy, opponents, joint, inflows, statistics, rewards, own_gradient,
+            e, unknowns, policy, opponents, joint, inflows, all_pieces, rewards, own_gradient,
             residual,
         )  # fmt: skip
 
-    @staticmethod
-    def prices(player: _Player, unknowns: Array) -> tuple[Array, Array]:
-        """What a unit of each statistic costs: those of the squares, and those of the pieces."""
-        return 2 * unknowns[player.squares], chart.exponentials(unknowns[player.mix])
-
-    def linearize(self, point: TermPoint) -> Border:
-        tables, e, size = self._tables, point.e, self.size
-        states, width = point.policy.shape
-        columns, rows, corner = (
-            _Builder(shape, sparse.issparse(tables.transitions))
-            for shape in ((states * width, size), (size, states * width), (size, size))
-        )
-        in_e = np.zeros(size)
-        everything, cells = slice(0, states * width), np.arange(states * width).reshape(states, -1)
-
-        def add_expectation(equations: Array, table: Matrix, visits: slice, gain: Array) -> Matrix:
-            """The derivatives of `gain * (joint occupancy @ table)`."""
-            occupancy = np.exp(point.unknowns[visits])[:, None]
-            averaged = self._actions.average(point.opponents, table)
-            by_action = scale_rows(averaged, (occupancy * point.policy).ravel())
-            by_state = mix_rows((occupancy * point.joint)[:, None, :], table)
-            rows.add(equations, everything, scale_columns(by_action, gain).T)
-            corner.add(equations, visits, scale_columns(by_state, gain).T)
-            return averaged
-
-        for (discount, visits), inflow in zip(self._flows.items(), point.inflows, strict=True):
-            add_expectation(_indices(visits), tables.transitions, visits, discount / inflow)
-            corner.add_entries(visits, visits, -1.0)
-
-        for player, statistics in zip(self.players, point.statistics, strict=True):
-            own_cells = cells[:, player.columns].ravel()
-            own_visits = np.repeat(_indices(player.visits), len(own_cells) // states)
-            columns.add_entries(own_cells, own_visits, -(1 - e) * self.entropies[player.index])
-            if len(statistics):
-                squares, pieces = _split(player, statistics)
-                mix = chart.exponentials(point.unknowns[player.mix])
-                own = np.concatenate([_indices(player.squares), _indices(player.mix)])
-                gain = np.concatenate([np.ones_like(squares), np.full_like(pieces, 1 - e)])
-                averaged = add_expectation(own, player.features, player.visits, gain)
-                slopes = -(1 - e) * np.concatenate([np.full_like(squares, 2), mix])
-                columns.add(own_cells, own, scale_columns(averaged[own_cells], slopes))
-                maxima = player.maxima.start + player.objective.groups
-                corner.add_entries(player.squares, player.squares, -1.0)
-                corner.add_entries(player.mix, player.mix, -e)
-                corner.add_entries(player.mix, maxima, -1.0)
-                corner.add_entries(maxima, player.mix, mix)
-                floored = np.maximum(point.unknowns[player.mix], chart.LOG_FLOOR)
-                in_e[player.mix] = -(pieces + player.offsets) - floored
+    def distance(self, first: TermPoint, second: TermPoint) -> float:
+        """The largest relative change in a custom gradient."""
+        largest = 0.0
+        for player in self.players:
             if player.objective.functions:
-                in_visits, in_policy, in_e[player.gradient] = self._custom_slopes(player, point)
-                columns.add_entries(own_cells, player.gradient, 1 - e)
-                rows.add(player.gradient, everything, in_policy)
-                corner.add(player.gradient, player.visits, in_visits)
-                corner.add_entries(player.gradient, player.gradient, -1.0)
-        return Border(columns.build(), rows.build(), corner.build(), in_e)
+                one, other = first.unknowns[player.gradient], second.unknowns[player.gradient]
+                largest = max(largest, (np.abs(other - one) / (1 + np.abs(one))).max())
+        return largest
 
-    def _custom_slopes(self, player: _Player, point: TermPoint) -> tuple[Array, Array, Array]:
-        """The derivatives of a custom gradient in `z`, in `y` and in `e`."""
-        visits, policy = np.exp(point.unknowns[player.visits]), point.policy
-        states = len(visits)
-        basis = np.diag(np.concatenate([visits, policy.ravel(), [1.0]]))
-        moves = self._actions.split(basis[:, states:-1].reshape(-1, *policy.shape))
-        at = (visits, self._actions.split(policy), point.e)
-        slopes = player.objective.custom.slopes(at, (basis[:, :states], moves, basis[:, -1]))
-        slopes = slopes.reshape(len(basis), -1).T / player.scale
-        return slopes[:, :states], slopes[:, states:-1], slopes[:, -1]
-
-
-class _Builder:
-    """Collects the parts of a matrix, dense or sparse."""
-
-    def __init__(self, shape: tuple[int, int], is_sparse: bool) -> None:
-        self._shape = shape
-        self._dense = None if is_sparse else np.zeros(shape)
-        self._entries: list[tuple[Array, Array, Array]] = []
-
-    def add(self, rows: Any, columns: Any, block: Matrix) -> None:
-        if self._dense is None:
-            found = sparse.coo_array(block)
-            self.add_entries(_indices(rows)[found.row], _indices(columns)[found.col], found.data)
-        elif isinstance(rows, slice) or isinstance(columns, slice):
-            self._dense[rows, columns] += block
-        else:
-            self._dense[np.ix_(rows, columns)] += block
-
-    def add_entries(self, rows: Any, columns: Any, values: Any) -> None:
-        rows, columns = _indices(rows), _indices(columns)
-        if self._dense is None:
-            self._entries.append((rows, columns, np.broadcast_to(values, rows.shape)))
-        else:
-            self._dense[rows, columns] += values
-
-    def build(self) -> Matrix:
-        if self._dense is not None:
-            return self._dense
-        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=self._shape)
+    def _measure(
+        self, player: TermPlayer, unknowns: Array, policy: Array, joint: Array, e: float
+    ) -> tuple[Array, Array, Array]:
+        """The true statistics of the squares, the pieces, and the custom gradient."""
+        objective, count = player.objective, player.objective.squares.shape[1]
+        statistics = (np.exp(unknowns[player.visits])[:, None] * joint).ravel() @ player.features
+        squares, pieces = statistics[:count], statistics[count:] + objective.offsets / player.scale
+        if not objective.functions:
+            return squares, pieces, np.zeros(0)
+        site = player.site(unknowns, self.actions.split(policy), e)
+        gradient, more = np.split(
+            objective.custom.gradient_and_pieces(site), [objective.linear.size]
+        )
+        return squares, np.concatenate([pieces, more]), gradient / player.scale
 
 
-def _indices(positions: Any) -> Array:
-    return np.arange(positions.start, positions.stop) if isinstance(positions, slice) else positions
+def _groups(objective: Objective, tables: Tables) -> Array:
+    if not objective.functions:
+        return objective.groups
+    custom = objective.custom.groups(tables.legal)
+    return np.concatenate([objective.groups, objective.num_groups + custom])
 
 
-def _cells(objective: Objective) -> int:
-    return objective.linear.size if objective.functions else 0
-
-
-def _split(player: _Player, statistics: Array) -> tuple[Array, Array]:
-    count = player.objective.squares.shape[1]
-    return statistics[:count], statistics[count:]
-
-
-def _group_totals(logs: Array, groups: Array) -> Array:
-    """The logarithm of each group's sum of exponentials."""
-    return np.logaddexp.reduceat(logs, np.flatnonzero(np.diff(groups, prepend=-1)))
+def _normalize(logs: Array, groups: Array) -> Array:
+    """Makes each group's exponentials sum to 1, in place, and returns what it took off."""
+    if not len(logs):
+        return np.zeros(0)
+    totals = np.logaddexp.reduceat(logs, np.flatnonzero(np.diff(groups, prepend=-1)))
+    logs -= totals[groups]
+    return np.asarray(totals)

@@ -1,153 +1,79 @@
-"""Predictor-corrector path following in pseudo-arclength."""
+"""Follows the path in pseudo-arclength: chooses the steps, and knows when to give up."""
 
-import dataclasses
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.algorithms.homotopy.corrector import Station, correct, station_at
+from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.point import Point
 
-STATS = dict(lin=0, ev=0, rej=0, flip=0, angle=0, turn=0, bif=0)
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    first: float = 0.5
-    distance: float = 0.05
-    max_distance: float = 0.25
-    tolerance: float = 1e-3
-    min_cos: float = 0.5
-    angle: float = 0.5
-    max_contraction: float = 0.6
-    contraction: float = 0.25
-    bifurcation: float = 1e-3
-    order: int = 2
-    growth: float = 2.0
-    iterations: int = 6
-    shrink: float = 0.5
+_FIRST_LENGTH = 0.5
+_SHORTEST = 1e-8
+_BIFURCATION_LENGTH = 1e-3
+_GROWTH, _SHRINKAGE = 2.5, 0.45
+# The most by which one step may divide `e`: at first, and once the path runs straight.
+_FIRST_DROP, _LARGEST_DROP = 10.0, 1000.0
+_FAILURES_BEFORE_DOUBT = 4
 
 
-class Station(NamedTuple):
-    point: Any
-    tangent: Array
-    metric: Array
-    orientation: float
+def follow(path: Equations, start: Point, lowest: float) -> Iterator[Point | None]:
+    """Yields each new point, and None for each refused step.
 
-
-def unit(vector, metric):
-    w = vector * metric
-    return vector / math.sqrt(w @ w)
-
-
-SETTINGS = Settings()
-def follow(system: Any, start: Any, lowest: float) -> Iterator[Any]:
-    settings = SETTINGS
-    lin = system.linearize(start)
-    metric = system.metric(start)
-    here = Station(start, -unit(lin.velocity(), metric), metric, -lin.sign)
-    before = None
-    length = settings.first
-    deepest = 0.1
-    while length > 1e-9 and here.point.e > lowest:
-        e = here.point.e
-        rate = here.tangent[-1] / e
-        capped = False
-        if rate * length < deepest - 1:
-            length, capped = (deepest - 1) / rate, True
+    It ends when `e` is down to `lowest`, when no step is short enough, or in a closed loop.
+    """
+    try:
+        here = station_at(path, start)
+    except np.linalg.LinAlgError:
+        return
+    before: tuple[Station, float] | None = None
+    length, drop, failures, loops = _FIRST_LENGTH, _FIRST_DROP, 0, _LoopWatch(here)
+    while length > _SHORTEST and here.point.e > lowest:
+        descent = -here.tangent[-1] / here.point.e
+        is_plunge = descent * length >= 1 - 1 / drop
+        if is_plunge:
+            length = (1 - 1 / drop) / descent
         guess = here.point.coordinates + length * here.tangent
-        if before is not None and settings.order == 2 and not capped:
-            back = before.point.coordinates - here.point.coordinates
-            s = (back * here.metric) @ (here.tangent * here.metric)
-            if s < 0:
-                bend = (back - s * here.tangent) / s**2
-                g2 = guess + length**2 * bend
-                if g2[-1] > 0.5 * guess[-1]:
-                    guess = g2
-        with np.errstate(all="ignore"):
-            try:
-                there, strain = correct(system, here, guess, length, settings)
-            except np.linalg.LinAlgError:
-                there, strain = None, 2
-        if there is None:
-            STATS["rej"] += 1
-            length *= settings.shrink
-            if capped:
-                deepest = 0.1
-                length = min(length, -0.7 / rate)
-            yield None
+        there = correct(path, here, guess, length, length < _BIFURCATION_LENGTH)
+        yield there.point if there else None
+        if there:
+            if loops.closed_by(here, there):
+                return
+            if is_plunge:
+                drop = min(drop**2, _LARGEST_DROP) if there.strain < 0.5 else _FIRST_DROP
+            before, here = (here, length), there
+            length /= max(there.strain, 1.0 if failures else 1 / _GROWTH)
+            failures = 0
             continue
-        if capped:
-            deepest = max(deepest**2, 1e-3) if strain < 0.5 else 0.1
-        if there.tangent[-1] * here.tangent[-1] < 0:
-            STATS["turn"] += 1
-        before, here = here, there
-        length *= min(settings.growth, 1 / max(strain, 1e-9))
-        yield here.point
+        length, drop, failures = length * _SHRINKAGE, _FIRST_DROP, failures + 1
+        if failures % _FAILURES_BEFORE_DOUBT == 0:
+            # The fault may lie with this station: its tangent was taken before its correction.
+            again = correct(path, here, here.point.coordinates, length, may_bifurcate=False)
+            if again:
+                here = again
+            elif before:
+                here, length, before = before[0], before[1] * _SHRINKAGE, None
 
 
-def correct(system, here, guess, length, settings):
-    if not 0 < guess[-1] < 1:
-        return None, 2
-    point = system.at(guess)
-    STATS["ev"] += 1
-    lin = system.linearize(point)
-    STATS["lin"] += 1
-    metric = system.metric(point)
-    velocity = unit(lin.velocity(), metric)
-    cos = (velocity * metric) @ (unit(here.tangent, metric) * metric)
-    tangent = velocity if cos > 0 else -velocity
-    orientation = lin.sign * (1 if cos > 0 else -1)
-    if orientation != here.orientation:
-        if length > settings.bifurcation:
-            STATS["flip"] += 1
-            return None, 2
-        STATS["bif"] += 1
-    if not abs(cos) > settings.min_cos:
-        STATS["angle"] += 1
-        return None, 2
-    strain = math.acos(min(abs(cos), 1)) / settings.angle
-    normal = tangent * metric**2
-    previous = None
-    for iteration in range(settings.iterations):
-        step = lin.newton_step(point)
-        step -= (step @ normal) * tangent
-        target = point.coordinates + step
-        if not 0 < target[-1] < 1:
-            return None, 2
-        moved = system.at(target)
-        STATS["ev"] += 1
-        size = max(np.abs(moved.probabilities - point.probabilities).max(), abs(step[-1]) / point.e * 0.3)
-        point = moved
-        if previous is None:
-            if not size < settings.max_distance:
-                return None, 2
-            strain = max(strain, math.sqrt(size / settings.distance))
-        else:
-            ratio = size / previous
-            if not ratio < settings.max_contraction:
-                return None, 2
-            if iteration == 1:
-                strain = max(strain, math.sqrt(ratio / settings.contraction))
-        if size < settings.tolerance * min(1, length):
-            return Station(point, tangent, metric, orientation), strain
-        previous = size
-    return None, 2
+class _LoopWatch:
+    """Brent's cycle finding: a mark that moves up at doubling intervals, and must not be passed."""
 
+    def __init__(self, start: Station) -> None:
+        self._mark, self._count, self._passes = start, 0, 0
 
-def settle(system, point):
-    with np.errstate(all="ignore"):
-        for _ in range(25):
-            try:
-                step = system.linearize(point).newton_step(point)
-            except np.linalg.LinAlgError:
-                return None
-            moved = system.at(point.coordinates + step)
-            size = np.abs(moved.probabilities - point.probabilities).max()
-            point = moved
-            if not size < 0.5:
-                return None
-            if size < 1e-7:
-                return point
-    return None
+    def closed_by(self, here: Station, there: Station) -> bool:
+        self._count += 1
+        if self._count < 16 or self._count & (self._count - 1) == 0:
+            self._mark, self._passes = there, 0
+            return False
+        mark = self._mark
+        first, second = (
+            (end.point.coordinates - mark.point.coordinates) * mark.metric for end in (here, there)
+        )
+        forward = mark.tangent * mark.metric
+        behind, ahead = first @ forward, second @ forward
+        if behind < 0 <= ahead:
+            chord = second - first
+            miss = first + chord * (behind / (behind - ahead))
+            self._passes += bool(miss @ miss < 0.1 * (chord @ chord))
+        return self._passes >= 2

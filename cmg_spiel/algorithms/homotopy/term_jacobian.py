@@ -1,0 +1,145 @@
+"""The derivatives of `term_equations`, as a border around the Jacobian of the game itself."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.algorithms.homotopy import chart
+from cmg_spiel.algorithms.homotopy.elimination import Border
+from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPlayer, TermPoint
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array, Matrix, mix_rows, scale_columns, scale_rows
+
+_DIRECTIONS_AT_ONCE = 256
+_MAX_CUSTOM_ENTRIES = 50_000_000
+
+
+def border_of(terms: TermEquations, point: TermPoint) -> Border:
+    border = _BorderBuilder(terms, point)
+    for (discount, visits), inflow in zip(terms.flows.items(), point.inflows, strict=True):
+        border.add_expectation(
+            _indices(visits), terms.tables.transitions, visits, discount / inflow
+        )
+        border.corner.add_entries(visits, visits, -1.0)
+    for player, pieces in zip(terms.players, point.pieces, strict=True):
+        border.add_built_in(player, pieces)
+        if player.objective.functions:
+            border.add_custom(player)
+    return Border(border.columns.build(), border.rows.build(), border.corner.build(), border.in_e)
+
+
+class _BorderBuilder:
+    def __init__(self, terms: TermEquations, point: TermPoint) -> None:
+        self._terms, self._point = terms, point
+        size, cells = terms.size, point.policy.size
+        self.columns, self.rows, self.corner = (
+            _MatrixBuilder(shape, sparse.issparse(terms.tables.transitions))
+            for shape in ((cells, size), (size, cells), (size, size))
+        )
+        self.in_e = np.zeros(size)
+        self._everything = slice(0, cells)
+        self._cells = np.arange(cells).reshape(point.policy.shape)
+
+    def add_expectation(
+        self, equations: Array, table: Matrix, visits: slice, gain: Array
+    ) -> Matrix:
+        """Adds the derivatives of `gain * (joint occupancy @ table)`; returns the table by action."""
+        point = self._point
+        occupancy = np.exp(point.unknowns[visits])[:, None]
+        averaged = self._terms.actions.average(point.opponents, table)
+        by_action = scale_rows(averaged, (occupancy * point.policy).ravel())
+        by_state = mix_rows((occupancy * point.joint)[:, None, :], table)
+        self.rows.add(equations, self._everything, scale_columns(by_action, gain).T)
+        self.corner.add(equations, visits, scale_columns(by_state, gain).T)
+        return averaged
+
+    def add_built_in(self, player: TermPlayer, pieces: Array) -> None:
+        e, unknowns = self._point.e, self._point.unknowns
+        own_cells = self._cells[:, player.columns].ravel()
+        own_visits = np.repeat(_indices(player.visits), player.objective.linear.shape[1])
+        entropy = self._terms.entropies[player.number]
+        self.columns.add_entries(own_cells, own_visits, -(1 - e) * entropy)
+        if player.features.shape[1]:
+            squares, mix = _indices(player.squares), player.mixes(unknowns)[0]
+            own = np.concatenate([squares, _indices(player.mix)[: len(mix)]])
+            gain = np.concatenate([np.ones(len(squares)), np.full(len(mix), 1 - e)])
+            averaged = self.add_expectation(own, player.features, player.visits, gain)
+            slopes = -(1 - e) * np.concatenate([np.full(len(squares), 2.0), mix])
+            self.columns.add(own_cells, own, scale_columns(averaged[own_cells], slopes))
+            self.corner.add_entries(squares, squares, -1.0)
+        if len(pieces):
+            maxima, log_mix = player.maxima.start + player.groups, unknowns[player.mix]
+            self.corner.add_entries(player.mix, player.mix, -e)
+            self.corner.add_entries(player.mix, maxima, -1.0)
+            self.corner.add_entries(maxima, player.mix, chart.exponentials(log_mix))
+            self.in_e[player.mix] = -pieces - np.maximum(log_mix, chart.LOG_FLOOR)
+
+    def add_custom(self, player: TermPlayer) -> None:
+        e = self._point.e
+        own_mix = _indices(player.mix)[len(player.objective.offsets) :]
+        equations = np.concatenate([_indices(player.gradient), own_mix])
+        gain = np.full(len(equations), 1 - e)
+        gain[: player.objective.linear.size] = 1 / player.scale
+        in_visits, in_policy, in_mix, in_e = self._custom_slopes(player, gain)
+        self.columns.add_entries(self._cells[:, player.columns].ravel(), player.gradient, 1 - e)
+        self.rows.add(equations, self._everything, in_policy)
+        self.corner.add(equations, player.visits, in_visits)
+        self.corner.add(equations, own_mix, in_mix)
+        self.corner.add_entries(player.gradient, player.gradient, -1.0)
+        self.in_e[equations] += in_e[:, 0]
+
+    def _custom_slopes(self, player: TermPlayer, gain: Array) -> list[Array]:
+        """The derivatives of a custom gradient and pieces in `z`, `y`, the log mix and `e`."""
+        point, split = self._point, self._terms.actions.split
+        site = player.site(point.unknowns, split(point.policy), point.e)
+        lengths = np.concatenate([site[0], point.policy.ravel(), site[2], [1.0]])
+        edges = np.cumsum([len(site[0]), point.policy.size, len(site[2])])
+        if len(lengths) * len(gain) > _MAX_CUSTOM_ENTRIES:
+            raise InputError(
+                f"This game is too large for a Custom term: its second derivatives would have "
+                f"{len(lengths) * len(gain):,} entries, and the limit is {_MAX_CUSTOM_ENTRIES:,}. "
+                "The built-in terms have no such limit."
+            )
+        batch, parts = min(len(lengths), _DIRECTIONS_AT_ONCE), []
+        for start in range(0, len(lengths), batch):
+            basis = np.eye(batch, len(lengths), start) * lengths
+            visits, policy, mix, width = np.split(basis, edges, axis=1)
+            moves = visits, split(policy.reshape(batch, *point.policy.shape)), mix, width[:, 0]
+            parts.append(player.objective.custom.slopes(site, moves))
+        return np.split((np.concatenate(parts)[: len(lengths)] * gain).T, edges, axis=1)
+
+
+class _MatrixBuilder:
+    """Collects the parts of a matrix, dense or sparse."""
+
+    def __init__(self, shape: tuple[int, int], is_sparse: bool) -> None:
+        self._shape = shape
+        self._dense = None if is_sparse else np.zeros(shape)
+        self._entries: list[tuple[Array, Array, Array]] = []
+
+    def add(self, rows: Any, columns: Any, block: Matrix) -> None:
+        if self._dense is None:
+            found = sparse.coo_array(block)
+            self.add_entries(_indices(rows)[found.row], _indices(columns)[found.col], found.data)
+        elif isinstance(rows, slice) or isinstance(columns, slice):
+            self._dense[rows, columns] += block
+        else:
+            self._dense[np.ix_(rows, columns)] += block
+
+    def add_entries(self, rows: Any, columns: Any, values: Any) -> None:
+        rows, columns = _indices(rows), _indices(columns)
+        if self._dense is None:
+            self._entries.append((rows, columns, np.broadcast_to(values, rows.shape)))
+        else:
+            self._dense[rows, columns] += values
+
+    def build(self) -> Matrix:
+        if self._dense is not None:
+            return self._dense
+        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=self._shape)
+
+
+def _indices(positions: Any) -> Array:
+    return np.arange(positions.start, positions.stop) if isinstance(positions, slice) else positions
