@@ -5,8 +5,11 @@ import functools
 from typing import Any
 
 from cmg_spiel.algorithms.monitor import Record
+from cmg_spiel.formats import printout, solution_file
+from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies import to_tabular_policy
 from cmg_spiel.utilities.term import Utility
 
@@ -46,3 +49,33 @@ class Solution:
     def policy(self) -> Any:
         """The profile as an OpenSpiel `TabularPolicy`, for the game that was solved."""
         return to_tabular_policy(self.game, self.profile)
+
+    def save(self, path: PathLike) -> None:
+        """Writes JSON that `load_solution` reads. A failure leaves the old file as it was."""
+        solution_file.write_solution(path, vars(self))
+
+    def __str__(self) -> str:
+        return printout.report(self.game, self.profile, self, self.utility, self.message)
+
+    def __repr__(self) -> str:
+        utilities = ", ".join(f"{utility:.6g}" for utility in self.utilities)
+        return (
+            f"Solution(converged={self.converged}, exploitability={self.exploitability:.2g}, "
+            f"utilities=[{utilities}], game={self.game!r})"
+        )
+
+
+def load_solution(path: PathLike, *, game: Any = None) -> Solution:
+    """Reads what `Solution.save` wrote.
+
+    The certificate is the saved one: `evaluate` measures it again. Code is not saved, so a `Custom`
+    term, or a solver with its own optimizer, comes back as a stand-in that refuses to be used.
+
+    Args:
+        game: The game to play the policy in. If left out, the file's own is built again.
+
+    Raises:
+        InputError: The file is damaged, or was saved for another game.
+    """
+    given = None if game is None else as_markov_game(game)
+    return Solution(**solution_file.read_solution(path, given))

@@ -29,6 +29,14 @@ def check_players(path: PathLike, count: int) -> None:
         raise InputError(f"{path} has {count} players, and the limit is {_MAX_PLAYERS}.")
 
 
+def check_version(path: PathLike, found: Any, known: int) -> None:
+    if found != known:
+        raise InputError(
+            f"{path} has the format version {found!r}, and this cmg_spiel reads version {known}. "
+            "A later version needs a later cmg_spiel."
+        )
+
+
 def has_proper_rows(game: MarkovGame) -> bool:
     """False for a game that only `check=False` lets through."""
     tables = tables_of(game)
@@ -105,11 +113,7 @@ def read_npz(path: PathLike, discount: Any) -> MarkovGame:
             fields.update(json.loads(fields["names"].item()))
     except Exception as error:  # A damaged file fails in zipfile, zlib or NumPy, in any way.
         raise InputError(f"{path} is not a readable .npz file: {error}") from None
-    if not np.array_equal(fields.get("version", _VERSION), _VERSION):
-        raise InputError(
-            f"{path} has format version {fields['version']}, and this cmg_spiel reads version "
-            f"{_VERSION}. Upgrade cmg_spiel."
-        )
+    check_version(path, np.asarray(fields.get("version", _VERSION)).tolist(), _VERSION)
     try:
         return game_from(fields if discount is None else {**fields, "discount": discount})
     except InputError as error:

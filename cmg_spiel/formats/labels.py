@@ -28,6 +28,7 @@ def quote(name: str, *, formulas: bool = True, reserved: str = "", force: bool =
         name
         and name == name.strip()
         and name.isprintable()
+        and unicodedata.is_normalized("NFC", name)
         and not name.startswith(("'", *FORMULA_STARTS) if formulas else "'")
         and not any(character in name for character in reserved)
     )
@@ -38,7 +39,7 @@ def quote(name: str, *, formulas: bool = True, reserved: str = "", force: bool =
 
 def unquote(cell: str) -> str:
     if len(cell) < 2 or cell[0] != "'" or cell[-1] != "'":
-        return cell
+        return unicodedata.normalize("NFC", cell)  # An accent can be typed in two ways.
     return _ESCAPE.sub(lambda found: found[0].encode().decode("unicode_escape"), cell[1:-1])
 
 
@@ -50,12 +51,17 @@ def _escape(character: str, reserved: str) -> str:
     return character.encode("unicode_escape").decode()
 
 
+def plain_numeral(name: str) -> str:
+    """One spelling for 7, 07 and 7.0. What is no number stays as it is."""
+    numeral = _NUMERAL.fullmatch(unicodedata.normalize("NFKC", name))
+    if numeral is None:
+        return name
+    sign, whole, fraction = numeral.groups("")
+    return f"{sign.strip('+')}{whole.lstrip('0')}.{fraction.rstrip('0')}"
+
+
 def _loosely(name: str) -> str:
-    """What is left of a name whatever its case, its spacing and the spelling of its number."""
-    if numeral := _NUMERAL.fullmatch(name):
-        sign, whole, fraction = numeral.groups("")
-        return f"{sign.strip('+')}{whole.lstrip('0')}.{fraction.rstrip('0')}"
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", plain_numeral(name)).casefold().split())
 
 
 class Lookup:
@@ -89,6 +95,10 @@ class Lookup:
         """The position of `name`, or -1."""
         index = self._exact.get(name)
         return self._loose.get(_loosely(name), -1) if index is None else index
+
+    def has_lookalike(self, name: str) -> bool:
+        """For one of the names: whether another matches it loosely."""
+        return self._loose[_loosely(name)] < 0
 
     def complaint(self, kind: str, name: str) -> str:
         few = 0 < len(self.names) <= _MAX_NAMES_TO_COMPARE

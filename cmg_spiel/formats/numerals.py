@@ -10,7 +10,8 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats.text import shown
 from cmg_spiel.model.arrays import Array
 
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
+_TYPOGRAPHY = _FULL_WIDTH | str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
@@ -28,6 +29,8 @@ def parse(text: str, mark: str = ".") -> float:
     """
     if not text.isascii():
         text = text.translate(_TYPOGRAPHY)
+    if text.startswith("(") and text.endswith(")") and "/" not in text:
+        text = f"-{text[1:-1]}"  # As accountants write a loss.
     top, slash, bottom = text.partition("/")
     if slash:
         value = _decimal(top, mark) / (_decimal(bottom, mark) or math.nan)

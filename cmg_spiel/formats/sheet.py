@@ -17,6 +17,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats import workbook
 from cmg_spiel.formats.atomic import PathLike, as_path
 from cmg_spiel.formats.labels import unquote
+from cmg_spiel.formats.numerals import Notation
 from cmg_spiel.formats.text import read_text, shown
 from cmg_spiel.model.arrays import Array
 
@@ -54,9 +55,10 @@ class Column:
         cells = [self.cells[code] for code in used[order].tolist()]
         return Column(self.title, cells, np.argsort(order)[codes])
 
-    def names(self) -> "Column":
+    def names(self, read: Callable[[str], str] = unquote) -> "Column":
+        """Cells that `read` as the same name become one."""
         index = _numbering()
-        codes = np.array([index[unquote(cell)] for cell in self.cells], dtype=np.intp)
+        codes = np.array([index[read(cell)] for cell in self.cells], dtype=np.intp)
         return Column(self.title, list(index), codes[self.codes])
 
 
@@ -225,6 +227,15 @@ def _body(
                 "delimiter in quotation marks, and give a column of notes a title.",
             )
         yield number, row if len(row) == width else (row + [""] * width)[:width]
+
+
+def numbers_of(sheet: Sheet, column: Column, notation: Notation, blank: float = np.nan) -> Array:
+    """`[rows]`: NaN where a cell is reported as faulty."""
+    values = notation.values(column.cells)
+    values[[not cell for cell in column.cells]] = blank
+    values = values[column.codes]
+    sheet.report(np.isnan(values), lambda row: f"{column.title} {notation.complaint(column[row])}")
+    return np.asarray(values)
 
 
 def joint_codes(columns: Iterable[Array]) -> Array:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from cmg_spiel.formats.labels import Lookup, unquote
 from cmg_spiel.formats.numerals import Notation
-from cmg_spiel.formats.sheet import Column, Sheet, first_rows
+from cmg_spiel.formats.sheet import Column, Sheet, first_rows, numbers_of
 from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Matrix
@@ -106,15 +106,6 @@ def listed_moves(
         shape=(len(column.cells), len(states.names)),
     )
     return distinct[column.codes]
-
-
-def numbers_of(sheet: Sheet, column: Column, notation: Notation, blank: float = np.nan) -> Array:
-    """`[rows]`: NaN where a cell is reported as faulty."""
-    values = notation.values(column.cells)
-    values[[not cell for cell in column.cells]] = blank
-    values = values[column.codes]
-    sheet.report(np.isnan(values), lambda row: f"{column.title} {notation.complaint(column[row])}")
-    return np.asarray(values)
 
 
 def probabilities_of(sheet: Sheet, column: Column, notation: Notation) -> Array:

@@ -13,7 +13,7 @@ from cmg_spiel.formats import table_actions, table_moves
 from cmg_spiel.formats.game_arrays import check_players
 from cmg_spiel.formats.labels import Lookup
 from cmg_spiel.formats.numerals import Notation
-from cmg_spiel.formats.sheet import Column, Sheet, first_rows
+from cmg_spiel.formats.sheet import Column, Sheet, first_rows, numbers_of
 from cmg_spiel.formats.table_header import DISCOUNT_ROW, Header, read_header
 from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks
@@ -21,6 +21,7 @@ from cmg_spiel.model.arrays import Array, Matrix
 from cmg_spiel.model.game import MarkovGame
 
 _END_STATE = "end"
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _LIKELY_ROUNDING = 1.5e-3
 
 
@@ -31,6 +32,10 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
     is_delta = _find_delta_row(whole, header, required=discount is None)
     is_blank = header.state.test(lambda cell: not cell)
     whole.report(is_blank, lambda row: "the state is empty. Name it in every row")
+    whole.report(
+        header.state.test(lambda cell: cell.casefold() in _TOTALS) & _has_no_actions(header),
+        lambda row: "this looks like a row of totals. Remove it, or give it actions",
+    )
     if np.all(is_delta | is_blank):
         whole.faults.add(whole.header_number, "no state has a row under this header")
         whole.faults.raise_any()
@@ -46,7 +51,7 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
 
     if discount is None:
         discount = _read_discounts(delta_sheet, delta, notation)
-    payoffs = [table_moves.numbers_of(sheet, column, notation) for column in header.payoffs]
+    payoffs = [numbers_of(sheet, column, notation) for column in header.payoffs]
     if header.to_state and lists:
         moves = table_moves.listed_moves(sheet, header.to_state, lists, states, notation)
     else:
@@ -65,8 +70,15 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
     initial = _read_start(sheet, state, header.start, notation)
     sheet.faults.raise_any()
     _warn_of_rounding(sheet, moves, totals)
+    if header.to_state:
+        _warn_of_lookalikes(sheet, state, states, moves)
     rows = _Rows(state, table_actions.fit_in_memory(sheet, actions), np.array(payoffs), moves)
     return _assemble(rows, discount, initial, header.players)
+
+
+def _has_no_actions(header: Header) -> Array:
+    unnamed = [column.test(lambda cell: cell[:1] in ("", "[")) for column in header.actions]
+    return np.asarray(np.all(unnamed, axis=0))
 
 
 def _find_delta_row(sheet: Sheet, header: Header, required: bool) -> Array:
@@ -74,8 +86,7 @@ def _find_delta_row(sheet: Sheet, header: Header, required: bool) -> Array:
     found = header.state.test(lambda cell: cell == DISCOUNT_ROW)
     if not found.any():
         found = header.state.test(lambda cell: cell.casefold() == DISCOUNT_ROW)
-        for column in header.actions:
-            found &= column.test(lambda cell: not cell or cell.startswith("["))
+        found &= _has_no_actions(header)
     sheet.report(found & (np.cumsum(found) > 1), lambda row: "this is a second delta row")
     if required and not found.any():
         sheet.faults.add(
@@ -88,7 +99,7 @@ def _find_delta_row(sheet: Sheet, header: Header, required: bool) -> Array:
 
 def _read_discounts(sheet: Sheet, header: Header, notation: Notation) -> Array:
     """`[n]`, if there is one delta row."""
-    values = np.array([table_moves.numbers_of(sheet, c, notation) for c in header.payoffs])
+    values = np.array([numbers_of(sheet, c, notation) for c in header.payoffs])
     outside = (values < 0) | (values >= 1)
     sheet.report(
         outside.any(axis=0),
@@ -127,6 +138,18 @@ def _warn_of_rounding(sheet: Sheet, moves: Matrix, totals: Array) -> None:
             f"{sheet.path}, row {sheet.row_numbers[row]}: the probabilities sum to "
             f"{totals[row]:.8g}, so the game may end there. If they are only rounded, write "
             "fractions such as 1/3.",
+            stacklevel=2,
+        )
+
+
+def _warn_of_lookalikes(sheet: Sheet, state: Column, states: Lookup, moves: Matrix) -> None:
+    """A slip of case in the state column makes a new state, to which nothing leads."""
+    unreached = (state.cells[code] for code in np.flatnonzero(moves.sum(axis=0) == 0))
+    for name in itertools.islice(filter(states.has_lookalike, unreached), 1):
+        row = np.argmax(state.codes == states.find(name))
+        warnings.warn(
+            f"{sheet.path}, row {sheet.row_numbers[row]}: nothing leads to the state "
+            f"{shown(name)}, and another has almost its name. They count as two states.",
             stacklevel=2,
         )
 

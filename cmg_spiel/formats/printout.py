@@ -1,0 +1,100 @@
+"""Results as text for people. A large game is summarised by its most visited states."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.utilities.term import Utility, per_player
+
+_ALL_STATES, _TOP_STATES = 32, 16
+_ALL_ACTIONS, _TOP_ACTIONS = 3, 5
+_NAME_WIDTH, _TERMS_WIDTH = 48, 240
+_VISIBLE = 0.0005
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def report(game: MarkovGame, profile: Profile, result: Any, utility: Utility, message: str) -> str:
+    """`result` is a `Solution` or an `Evaluation`."""
+    players = [("player", "utility per step", "gain from deviating")]
+    noise = np.abs(result.utilities) < 1e-13 * tables_of(game).reward_ranges
+    utilities = np.where(noise, 0.0, result.utilities)
+    for name, value, gain in zip(game.player_names, utilities, result.gains, strict=True):
+        players.append((one_line(name), f"{value:.6g}", f"{gain:.2g}"))
+    return "\n\n".join(
+        [
+            "\n".join([_size(game), *_terms(game, utility)]),
+            _policy_table(game, profile, result.occupancy[0].sum(axis=1)),
+            aligned(players),
+            f"Exploitability: {result.exploitability:.2g} per step\n{message}",
+        ]
+    )
+
+
+def _terms(game: MarkovGame, utility: Utility) -> list[str]:
+    terms = per_player(utility, game.num_players)
+    owners = [f" of {one_line(name)}" for name in game.player_names]
+    if all(term is terms[0] for term in terms):
+        owners = [""]
+    return [
+        textwrap.shorten(f"Utility{owner}: reward + {term!r}", _TERMS_WIDTH)
+        for owner, term in zip(owners, terms, strict=False)
+        if term
+    ]
+
+
+def _size(game: MarkovGame) -> str:
+    def counted(count: int, noun: str) -> str:
+        return f"{count:,} {noun}{'s' * (count != 1)}"
+
+    size = f"{counted(game.num_players, 'player')}, {counted(game.num_states, 'state')}"
+    discounts = [f"{discount:.10g}" for discount in game.discounts]
+    if len(set(discounts)) == 1:
+        return f"{size}, discount {discounts[0]}"
+    return f"{size}, discounts {', '.join(discounts)} (time is discounted by the first)"
+
+
+def _policy_table(game: MarkovGame, profile: Profile, time: Array) -> str:
+    states, footer = np.arange(game.num_states), ""
+    if game.num_states > _ALL_STATES:
+        states = np.argsort(-time.round(12), kind="stable")[:_TOP_STATES]
+        states = states[time[states] > 1e-12]
+        footer = (
+            f"\nThe {len(states)} most visited of {game.num_states:,} states, with "
+            f"{time[states].sum():.1%} of the time. Save or export the policy for all of them."
+        )
+    rows = [["state", "time", *map(one_line, game.player_names)]]
+    for state in states:
+        choices = [
+            _choice(names, policy[state], legal[state])
+            for names, policy, legal in zip(game.action_names, profile, game.legal, strict=True)
+        ]
+        rows.append([one_line(game.state_names[state]), f"{time[state]:.4f}", *choices])
+    return aligned(rows) + footer
+
+
+def _choice(names: Sequence[str], probabilities: Array, legal: Array) -> str:
+    """All of a few actions, or the likeliest of many."""
+    actions, rest = np.flatnonzero(legal), ""
+    if len(actions) > _ALL_ACTIONS:
+        ranked = np.argsort(-probabilities.round(9), kind="stable")
+        played = ranked[: max(1, np.count_nonzero(probabilities >= _VISIBLE))]
+        actions = np.sort(played[:_TOP_ACTIONS])
+        if len(played) > _TOP_ACTIONS:
+            rest = f"  (others {1 - probabilities[actions].sum():.3f})"
+    return "  ".join(f"{one_line(names[a])} {probabilities[a]:.3f}" for a in actions) + rest
+
+
+def one_line(name: str) -> str:
+    """OpenSpiel's states are often pictures of several lines."""
+    text = "|".join(name.strip("\n").splitlines())
+    text = "".join(character if character.isprintable() else " " for character in text)
+    half = _NAME_WIDTH // 2 - 1
+    return text if len(text) <= _NAME_WIDTH else f"{text[:half]}~~{text[-half:]}"
