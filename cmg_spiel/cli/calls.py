@@ -1,0 +1,127 @@
+"""Parses text such as `row: cap(state=[a, b], limit=0.1) + entropy`. Nothing is run as code."""
+
+import dataclasses
+import re
+from typing import TypeAlias
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats.labels import unquote
+from cmg_spiel.formats.text import shown
+
+Value: TypeAlias = str | list[str]
+
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+_PLAYER = re.compile(rf"({_QUOTED}|[^():;+]++)\s*:")
+_NAME = re.compile(r"([A-Za-z][\w-]*)")
+_KEYWORD = re.compile(r"(\w++)\s*=")
+_WORD = re.compile(rf"""({_QUOTED}|[^,=()\[\]'"][^,=()\[\]]*)""")
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """`player` is None for a call that stands for all players."""
+
+    player: str | None
+    name: str
+    positional: list[Value]
+    keywords: dict[str, Value]
+
+
+class _Scanner:
+    def __init__(self, text: str) -> None:
+        self._text, self._position = text, 0
+
+    def take(self, pattern: re.Pattern[str]) -> str | None:
+        match = pattern.match(self._text, self._skip())
+        if match is None:
+            return None
+        self._position = match.end()
+        return match[1].strip()
+
+    def accept(self, symbol: str) -> bool:
+        found = self._text.startswith(symbol, self._skip())
+        self._position += found
+        return found
+
+    def at_end(self) -> bool:
+        return self._skip() == len(self._text)
+
+    def fault(self, expected: str) -> InputError:
+        place = "the end" if self.at_end() else shown(self._text[self._position :])
+        return InputError(f"Expected {expected} at {place}.")
+
+    def _skip(self) -> int:
+        while self._text[self._position : self._position + 1].isspace():
+            self._position += 1
+        return self._position
+
+
+def parse_calls(text: str) -> list[Call]:
+    """Calls joined by `+`, in groups that `;` separates. A group may start with `PLAYER:`.
+
+    >>> parse_calls("1: balance(C/C, [D/C, 'D/D'], weight=2)")[0].positional
+    ['C/C', ['D/C', 'D/D']]
+    """
+    text = text.strip()
+    # A flag file keeps the quotes that a shell would remove.
+    scanner = _Scanner(text[1:-1] if re.fullmatch(_QUOTED, text) else text)
+    calls: list[Call] = []
+    while True:
+        player = scanner.take(_PLAYER)
+        calls.append(_call(scanner, player and _unquoted(player)))
+        while scanner.accept("+"):
+            calls.append(_call(scanner, calls[-1].player))
+        separated = scanner.accept(";")
+        if scanner.at_end():
+            return calls
+        if not separated:
+            raise scanner.fault("'+' between terms")
+
+
+def _call(scanner: _Scanner, player: str | None) -> Call:
+    name = scanner.take(_NAME)
+    if name is None:
+        raise scanner.fault("a name")
+    call = Call(player, name, [], {})
+    if not scanner.accept("("):
+        return call
+    while not scanner.accept(")"):
+        keyword = scanner.take(_KEYWORD)
+        if keyword in call.keywords:
+            raise InputError(f"{name} is given {keyword} twice.")
+        if keyword:
+            call.keywords[keyword] = _value(scanner)
+        elif call.keywords and not scanner.at_end():
+            raise scanner.fault("name=value (a list goes in [ ], and decimals take a point)")
+        else:
+            call.positional.append(_value(scanner))
+        if not scanner.accept(","):
+            if not scanner.accept(")"):
+                raise scanner.fault("',' or ')'")
+            break
+    return call
+
+
+def _value(scanner: _Scanner) -> Value:
+    if not scanner.accept("["):
+        return _word(scanner)
+    words = []
+    while not scanner.accept("]"):
+        words.append(_word(scanner))
+        if not scanner.accept(","):
+            if not scanner.accept("]"):
+                raise scanner.fault("',' or ']'")
+            break
+    return words
+
+
+def _word(scanner: _Scanner) -> str:
+    word = scanner.take(_WORD)
+    if word is None:
+        raise scanner.fault("a value")
+    return _unquoted(word)
+
+
+def _unquoted(word: str) -> str:
+    """Apostrophes take the escapes that tables have; quotation marks take none."""
+    return word[1:-1] if re.fullmatch('"[^"]*"', word) else unquote(word)

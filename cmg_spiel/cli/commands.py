@@ -1,0 +1,163 @@
+"""The commands. Each returns its exit status, and its docstring is its line in the help."""
+
+import inspect
+import json
+import sys
+from typing import Any
+
+from cmg_spiel import games as registered
+from cmg_spiel import solving
+from cmg_spiel.cli import outputs
+from cmg_spiel.cli.exporting import choose_format, policy_text
+from cmg_spiel.cli.inputs import Inputs
+from cmg_spiel.cli.options import Options
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats import printout
+from cmg_spiel.formats.atomic import write_text
+from cmg_spiel.formats.settings import UnsavedTerm
+from cmg_spiel.model import checks
+from cmg_spiel.model.game import tables_of
+from cmg_spiel.solution import Solution
+from cmg_spiel.utilities.term import parts_of, per_player
+
+_ABOVE_TOLERANCE = 3
+_TOLERANCE = inspect.signature(solving.solve).parameters["tolerance"].default
+
+
+def games(options: Options) -> int:
+    """Lists the registered games and their parameters."""
+    for name, description, defaults in registered.catalogue():
+        parameters = ", ".join(f"{key}={value}" for key, value in defaults.items())
+        print(f"{name}: {description}\n    {' '.join(parameters.splitlines())}")
+    print(
+        "\nSet parameters as in --game='cmg_ipd(discount=0.9)'. --game also takes OpenSpiel's "
+        "own games,\nsuch as markov_soccer, and game files (.csv, .xlsx, .npz, .nfg)."
+    )
+    return 0
+
+
+def solve(options: Options) -> int:
+    """Finds a Nash equilibrium."""
+    outputs.check_solution_path(options)
+    outputs.check_paths(options)
+    inputs = Inputs(options)
+    game = inputs.game()
+    utility, solver = inputs.utility(game), inputs.solver(game)
+    outputs.check_distinct(options, inputs.files)
+    solution, outcome = solving.solve_silently(
+        game, utility, solver=solver, **options.among("tolerance", "progress")
+    )
+    paths = options.among("output", "plot")
+    if outcome.interrupted:
+        # Half a result must not replace a whole one.
+        paths = {flag: outputs.unused(path, "interrupted") for flag, path in paths.items()}
+    # The file comes first, so that a closed pipe cannot lose it, and a full disk not the printout.
+    try:
+        if "output" in paths:
+            solution.save(paths["output"])
+            _note(f"Wrote {paths['output']}.")
+        if "plot" in paths:
+            from cmg_spiel.plots import plot_solution
+
+            plot_solution(solution, path=paths["plot"])
+            _note(f"Wrote {paths['plot']}.")
+    finally:
+        print(json.dumps(_as_json(solution)) if options.get("json") else solution)
+    return _status(solution.converged, solution.message)
+
+
+def evaluate(options: Options) -> int:
+    """Measures a policy exactly: each player's utility, and gain from deviating."""
+    inputs = Inputs(options)
+    game, profile, saved = inputs.game_and_profile()
+    tolerance = options.get("tolerance", saved.tolerance if saved else _TOLERANCE)
+    checks.number("--tolerance", tolerance, above=0)
+    utility = saved.utility if saved and "utility" not in options else inputs.utility(game)
+    for entry in per_player(utility, game.num_players):
+        for term in parts_of(entry):
+            if isinstance(term, UnsavedTerm):
+                raise InputError(
+                    f"This was solved with {term.description}, and a file keeps no code. Evaluate "
+                    "it in Python, or name another utility, such as --utility=none."
+                )
+    found = solving.evaluate(game, profile, utility, **options.among("every_start"))
+    gain = (found.gains / tables_of(game).reward_ranges).max()
+    converged = gain <= tolerance
+    where = " over all start states" if options.get("every_start") else ""
+    message = (
+        f"{'An' if converged else 'Not an'} equilibrium: the largest gain from deviating{where} is "
+        f"{gain:.2g} of the reward range, {'within' if converged else 'above'} the tolerance "
+        f"{tolerance:g}."
+    )
+    if options.get("json"):
+        print(json.dumps(outputs.result_json(game, profile, found, converged, message)))
+    else:
+        print(printout.report(game, profile, found, utility, message))
+    return _status(converged, message)
+
+
+def export(options: Options) -> int:
+    """Writes a policy as OpenSpiel's policy text, as JSON or as CSV."""
+    chosen = choose_format(options)
+    outputs.check_paths(options)
+    inputs = Inputs(options)
+    game, profile, _ = inputs.game_and_profile()
+    outputs.check_distinct(options, inputs.files)
+    text = policy_text(game, profile, chosen, options.get("horizon"))
+    if "output" in options:
+        write_text(options["output"], text)
+        _note(f"Wrote {options['output']}.")
+    else:
+        sys.stdout.write(text)
+    return 0
+
+
+def search(options: Options) -> int:
+    """Finds distinct equilibria from many starts, highest welfare first."""
+    from cmg_spiel.search import find_equilibria, ranking_table
+    from cmg_spiel.sweeps.cluster import connect
+
+    outputs.check_solution_path(options)
+    outputs.check_paths(options)
+    if "output" in options and (first := outputs.tagged(options["output"], 1)).exists():
+        # Files left by a search that found more would pass for results of this one.
+        raise InputError(f"{first} is there from an earlier search. Choose another --output.")
+    inputs = Inputs(options)
+    game = inputs.game()
+    utility = inputs.utility(game)
+    outputs.check_distinct(options, inputs.files)
+    with connect(options.get("scheduler")) as executor:
+        settings = options.among("starts", "seed", "tolerance", "progress")
+        solutions = find_equilibria(game, utility, executor=executor, **settings)
+    try:
+        for rank, solution in enumerate(solutions if "output" in options else (), 1):
+            path = outputs.unused(outputs.tagged(options["output"], rank), "new")
+            solution.save(path)
+            _note(f"Wrote {path}.")
+        if solutions and "plot" in options:
+            from cmg_spiel.plots import plot_equilibria
+
+            plot_equilibria(solutions, path=options["plot"])
+            _note(f"Wrote {options['plot']}.")
+    finally:
+        as_json = options.get("json")
+        print(json.dumps(list(map(_as_json, solutions))) if as_json else ranking_table(solutions))
+    return 0 if solutions else _ABOVE_TOLERANCE
+
+
+def _as_json(solution: Solution) -> dict[str, Any]:
+    return outputs.result_json(
+        solution.game, solution.profile, solution, solution.converged, solution.message
+    )
+
+
+def _note(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+def _status(converged: bool, message: str) -> int:
+    if converged:
+        return 0
+    if not sys.stdout.isatty():  # On a terminal the printout has just said it.
+        _note(f"warning: {message}")
+    return _ABOVE_TOLERANCE

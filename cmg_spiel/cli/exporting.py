@@ -1,0 +1,35 @@
+"""The formats of `cmg-spiel export`."""
+
+import json
+
+from cmg_spiel.cli.options import Options, blaming
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats.atomic import as_path
+from cmg_spiel.formats.play_log import policy_csv
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.spiel.export import to_pyspiel_policy
+from cmg_spiel.spiel.policies import to_tabular_policy
+
+_BY_SUFFIX = {".json": "json", ".csv": "csv"}
+
+
+def choose_format(options: Options) -> str:
+    suffix = as_path(options["output"]).suffix.lower() if "output" in options else ""
+    if suffix == ".xlsx":
+        raise InputError("export writes text, not workbooks. End --output in .csv.")
+    chosen = str(options.get("format") or _BY_SUFFIX.get(suffix) or options.required("format"))
+    if chosen != "openspiel":
+        options.refuse(["horizon"], f"--format={chosen}")
+    return chosen
+
+
+def policy_text(game: MarkovGame, profile: Profile, chosen: str, horizon: int | None) -> str:
+    if chosen == "csv":
+        return policy_csv(game, profile)
+    if chosen == "json":
+        rows = to_tabular_policy(game, profile).to_dict()
+        plain = {key: [(int(a), float(chance)) for a, chance in row] for key, row in rows.items()}
+        return json.dumps(plain) + "\n"
+    with blaming("format=openspiel" if horizon else "format=openspiel without --horizon"):
+        return str(to_pyspiel_policy(game, profile, horizon=horizon)[1].serialize())

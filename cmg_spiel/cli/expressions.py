@@ -1,0 +1,99 @@
+"""Builds terms and schedules from the text of `--utility`, `--regularizer` and `--schedule`."""
+
+import dataclasses
+import functools
+import math
+import operator
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from cmg_spiel.cli.calls import Call, Value, parse_calls
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats import numerals, settings
+from cmg_spiel.model import checks
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.utilities import Cap, Term
+from cmg_spiel.utilities.term import Utility, objectives_of
+
+_NAMING_FIELDS = ("state", "action", "first", "second")
+_EVERY = ("all", "None")
+
+
+def class_named(kind: str, name: str, classes: Sequence[type]) -> Any:
+    """`safe_region`, `safe-region` and `SafeRegion` all name the same class."""
+    for each in classes:
+        if re.sub("[_-]", "", name).lower() == each.__name__.lower():
+            return each
+    spelt = [re.sub("(?<=[a-z])(?=[A-Z])", "_", each.__name__).lower() for each in classes]
+    raise InputError(f"There is no {kind} {name!r}. {checks.suggestion(name, spelt)}")
+
+
+def parse_utility(
+    texts: Sequence[str], game: MarkovGame, read_policy: Callable[[str], Any]
+) -> Utility:
+    """The sum of all the terms in `texts`: one for all players, or a list if any names a player."""
+    terms: list[tuple[int | None, Term]] = []
+    for call in (call for text in texts for call in parse_calls(text)):
+        player = None
+        if call.player is not None:
+            player = checks.index_of("player", call.player, game.player_names)
+        if call.name.lower() != "none" or call.positional or call.keywords:
+            terms.append((player, _term(call, game, read_policy)))
+
+    def total(player: int | None) -> Term | None:
+        own = [term for owner, term in terms if owner in (None, player)]
+        return functools.reduce(operator.add, own) if own else None
+
+    shared = all(owner is None for owner, _ in terms)
+    utility = total(None) if shared else [total(player) for player in range(game.num_players)]
+    objectives_of(game, utility)  # Fails now on a name that the game does not have.
+    return utility
+
+
+def _term(call: Call, game: MarkovGame, read_policy: Callable[[str], Any]) -> Term:
+    if call.name.lower() == "custom":
+        raise InputError("A Custom term is code, so it can be given in Python only.")
+    kind = class_named("term", call.name, settings.TERMS)
+    given: dict[str, Any] = dict.fromkeys(("state", "action") if kind is Cap else ())
+    for key, value in _arguments(call, kind).items():
+        if key in settings.POLICY_FIELDS:
+            if not isinstance(value, str):
+                raise InputError(f"{key} of {call.name} must be one file, not a list.")
+            given[key] = read_policy(value)
+        elif key in _NAMING_FIELDS:
+            names = sum(game.action_names, ()) if key == "action" else game.state_names
+            given[key] = None if value in _EVERY and value not in names else value
+        else:
+            given[key] = _numbers(call, key, value)
+    term: Term = settings.build(kind, given, call.name)
+    return term
+
+
+def parse_schedule(text: str) -> Any:
+    call, *others = parse_calls(text)
+    if others or call.player is not None:
+        raise InputError("Give one schedule, for all players.")
+    kind = class_named("schedule", call.name, settings.SCHEDULES)
+    given = {key: _numbers(call, key, value) for key, value in _arguments(call, kind).items()}
+    return settings.build(kind, given, call.name)
+
+
+def _arguments(call: Call, kind: Any) -> dict[str, Value]:
+    names = [field.name for field in dataclasses.fields(kind)]
+    if len(call.positional) > len(names):
+        raise InputError(f"There are too many arguments for {call.name}({', '.join(names)}).")
+    given = dict(zip(names, call.positional, strict=False))
+    for key in given.keys() & call.keywords.keys():
+        raise InputError(f"{call.name} is given {key} twice.")
+    settings.check_arguments(kind, call.keywords, call.name)
+    return given | call.keywords
+
+
+def _numbers(call: Call, key: str, value: Value) -> Any:
+    if isinstance(value, list):
+        return [_numbers(call, key, word) for word in value]
+    number = numerals.parse(value)
+    if math.isnan(number):
+        raise InputError(f"{key} of {call.name} must be a finite number, not {value!r}.")
+    return int(number) if number.is_integer() and abs(number) < 1e15 else number

@@ -1,0 +1,123 @@
+"""From flags to the game, the policies, the utility and the solver."""
+
+import dataclasses
+import importlib
+import os
+import sys
+from typing import Any
+
+from cmg_spiel.cli import expressions
+from cmg_spiel.cli.options import FOR_GAME_FILE, FOR_SOLVER, FOR_WALK, Options, blaming
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats import numerals, play_log, settings
+from cmg_spiel.formats.game_files import read_game
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.solution import Solution, load_solution
+from cmg_spiel.spiel.policies import to_profile
+from cmg_spiel.spiel.strings import names_a_file
+from cmg_spiel.spiel.tabularizer import tabularize
+from cmg_spiel.utilities.term import Utility
+
+
+class Inputs:
+    """Reads what the flags name.
+
+    Attributes:
+        files: Those read so far, which no output may replace.
+    """
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self.files: list[str] = []
+        for module in options.get("import", ()):
+            _import(module)
+
+    def game(self) -> MarkovGame:
+        options, name = self._options, self._options.required("game")
+        discount = _discount(options["discount"]) if "discount" in options else None
+        if names_a_file(name):
+            options.refuse(FOR_WALK, "a game file")
+            self.files.append(name)
+            return read_game(name, discount=discount, **options.among(*FOR_GAME_FILE))
+        options.refuse(("sheet",), "an OpenSpiel game")
+        return tabularize(name, discount=discount, **options.among(*FOR_WALK, "progress"))
+
+    def game_and_profile(self) -> tuple[MarkovGame, Profile, Solution | None]:
+        """`--policy` in `--game`, which a saved solution does not need."""
+        source = self._options.required("policy")
+        if not _is_solution(source):
+            game = self.game()
+            return game, to_profile(game, self._policy(source, game)), None
+        if "game" not in self._options:
+            self._options.refuse(("discount", *FOR_WALK), "the saved game; give --game too")
+        self.files.append(source)
+        saved = load_solution(source, game=self.game() if "game" in self._options else None)
+        return saved.game, saved.profile, saved
+
+    def utility(self, game: MarkovGame, flag: str = "utility") -> Utility:
+        texts = self._options.get(flag, ())
+        with blaming(flag):
+            return expressions.parse_utility(texts, game, lambda path: self._policy(path, game))
+
+    def solver(self, game: MarkovGame) -> Any:
+        name = self._options.get("solver", "homotopy")
+        kind = expressions.class_named("solver", name, settings.SOLVERS)
+        fields = {field.name for field in dataclasses.fields(kind)}
+        self._options.refuse(
+            [flag for flag in FOR_SOLVER if flag not in fields], f"--solver={name}"
+        )
+        given = self._options.among(*FOR_SOLVER)
+        for flag in given.keys() & set(settings.POLICY_FIELDS):
+            with blaming(flag):
+                given[flag] = self._policy(given[flag], game)
+        if "schedule" in given:
+            with blaming("schedule"):
+                given["schedule"] = expressions.parse_schedule(given["schedule"])
+        if "regularizer" in given:
+            given["regularizer"] = self.utility(game, "regularizer") or [None] * game.num_players
+        return kind(**given)
+
+    def _policy(self, source: str, game: MarkovGame) -> Any:
+        if source == "uniform":
+            return tables_of(game).uniform_profile()
+        self.files.append(source)
+        if _is_solution(source):
+            return load_solution(source, game=game).profile
+        given = self._options.among("columns", "actions").items()
+        pairs = {flag: _pairs(flag, items) for flag, items in given}
+        return play_log.read_policy(
+            source, game, **pairs, **self._options.among("smoothing", "encoding", "decimal")
+        )
+
+
+def _is_solution(source: str) -> bool:
+    tables = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
+    return source != "uniform" and not source.lower().endswith(tables)
+
+
+def _import(module: str) -> None:
+    # An installed script, unlike `python -m`, does not look in the working directory.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    if not all(part.isidentifier() for part in module.split(".")) or module.endswith(".py"):
+        raise InputError(f"--import takes a module's name, such as my_games, not {module!r}.")
+    try:
+        importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"--import={module} failed: {error}.") from None
+
+
+def _discount(texts: list[str]) -> float | list[float]:
+    values = [checks.number(f"--discount={text}", numerals.parse(text)) for text in texts]
+    if max(values) >= 1 or min(values) < 0:
+        raise InputError(f"--discount must be at least 0 and below 1, as in 0.9, not {texts}.")
+    return values[0] if len(values) == 1 else values
+
+
+def _pairs(flag: str, items: list[str]) -> dict[str, str]:
+    pairs = [item.partition("=") for item in items]
+    if not all(sign for _, sign, _ in pairs):
+        raise InputError(f"--{flag} takes pairs, as in a=b,c=d, not {','.join(items)!r}.")
+    return {key.strip(): value.strip() for key, _, value in pairs}

@@ -1,0 +1,81 @@
+"""Where results go, and what they look like as JSON."""
+
+import itertools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from cmg_spiel.cli.options import Options
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats.atomic import PathLike, as_path, check_writable
+from cmg_spiel.formats.solution_file import json_float
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.game import MarkovGame
+
+
+def check_paths(options: Options) -> None:
+    """Fails before the work, and not after it."""
+    if "output" in options:
+        check_writable(options["output"])
+    if "plot" in options:
+        from cmg_spiel.plots.files import check_plot_path
+
+        check_plot_path(options["plot"])
+
+
+def check_distinct(options: Options, read: Sequence[str]) -> None:
+    """No output may replace an input, or the other output."""
+    taken = {os.path.realpath(as_path(path)) for path in read}
+    for flag, path in options.among("output", "plot").items():
+        if os.path.realpath(as_path(path)) in taken:
+            raise InputError(f"--{flag}={path} would replace a file that this command uses.")
+        taken.add(os.path.realpath(as_path(path)))
+
+
+def check_solution_path(options: Options) -> None:
+    suffix = as_path(options.get("output", "none")).suffix
+    if suffix.lower() not in ("", ".json"):
+        raise InputError(
+            f"--output takes a solution, so end it in .json, not {suffix}. From that file, "
+            "`cmg-spiel export` writes other formats."
+        )
+
+
+def tagged(path: PathLike, tag: object) -> Path:
+    file = as_path(path)
+    return file.with_name(f"{file.stem}-{tag}{file.suffix}")
+
+
+def unused(path: PathLike, tag: str) -> Path:
+    """`path`, or a name beside it if a file is there."""
+    others = (tagged(path, f"{tag}{n if n > 1 else ''}") for n in itertools.count(1))
+    return next(file for file in itertools.chain([as_path(path)], others) if not file.is_file())
+
+
+def result_json(
+    game: MarkovGame, profile: Profile, result: Any, converged: bool, message: str
+) -> dict[str, Any]:
+    """`result` is a `Solution` or an `Evaluation`."""
+
+    def by_name(tables: Profile) -> dict[str, Any]:
+        return {
+            player: {
+                state: dict(itertools.compress(zip(actions, row, strict=True), allowed))
+                for state, row, allowed in zip(game.state_names, table.tolist(), legal, strict=True)
+            }
+            for player, actions, table, legal in zip(
+                game.player_names, game.action_names, tables, game.legal, strict=True
+            )
+        }
+
+    return {
+        "converged": bool(converged),
+        "message": message,
+        "exploitability": json_float(result.exploitability),
+        "players": game.player_names,
+        "utilities": list(map(json_float, result.utilities)),
+        "gains": list(map(json_float, result.gains)),
+        "policy": by_name(profile),
+        "occupancy": by_name(result.occupancy),
+    }
