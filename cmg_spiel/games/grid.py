@@ -15,7 +15,7 @@ _MAX_ROWS = 20_000_000
 
 def read_grid(grid: str) -> tuple[str, ...]:
     """The rows of a grid: `a` is the first agent's start, `A` its goal, `*` a wall, `.` floor."""
-    rows = tuple(re.split(r"[\s/;|]+", grid.strip("/;| \t\r\n")))
+    rows = tuple(re.split(r"[\s/]+", grid.strip("/ \t\r\n")))
     counts = Counter("".join(rows))
     for char in sorted(counts.keys() - set(f".*{_AGENTS}{_AGENTS.upper()}")):
         raise InputError(

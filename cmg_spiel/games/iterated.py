@@ -27,7 +27,7 @@ def iterated(stage_game: str = "matrix_pd", discount: float = 0.99) -> MarkovGam
 
 
 def _read_stage(stage_game: str) -> MarkovGame:
-    if strings.names_a_file(stage_game):
+    if strings.names_a_file(strings.unflatten(stage_game)):
         game = strings.load_game(strings.unescape_path(stage_game))
     else:
         game = strings.load_game(strings.unflatten(stage_game))

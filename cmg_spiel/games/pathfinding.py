@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
 @register("cmg_pathfinding")
 def pathfinding(
-    grid: str = "A...B;.....;**.**;b...a",
+    grid: str = "A...B/...../**.**/b...a",
     goal_reward: float = 100.0,
     step_reward: float = -0.01,
     discount: float = 0.99,

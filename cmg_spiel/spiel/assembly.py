@@ -38,9 +38,6 @@ def assemble(
     rewards = np.zeros((walk.num_players, count * width))
     rewards[:, cells[: len(found)]] = found.T
     state_names = [one_line(str(key)) or "start" for _, key in walk.index]
-    if len(state_names) == 1:
-        # A matrix game prints all its payoffs.
-        state_names = ["play"]
     markov = MarkovGame(
         transitions,
         rewards.reshape(-1, count, *widths),

@@ -11,7 +11,7 @@ from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, Joint
 from cmg_spiel.spiel.trail import START
-from cmg_spiel.spiel.walk import END, Walk, progress_bar
+from cmg_spiel.spiel.walk import END, Row, Walk, progress_bar
 
 _THOROUGH_TRANSITIONS = 100_000
 """Each arrival tries as many joint actions as this budget allows, and at least one."""
@@ -49,18 +49,33 @@ class Audit:
                     self._check_leaves(stepping.after(state, mover, joint), number, joint, tries)
                 bar.update()
 
-    def check_play(self, game: Any) -> None:
+    def check_play(self) -> None:
         """Checks long histories, in which a difference that the key hides has time to show."""
-        longest = min(game.max_game_length() - 1, _PLAY_DEPTH)
-        if longest > 0:
-            for state, mover, depth in stepping.random_play(game, _PLAY_STEPS, longest):
-                number = self._walk.index.get((mover, self._walk.key(state)))
-                if number is None:
-                    raise InputError(
-                        f"The history {state.history()} of {game} has a key that the walk did "
-                        f"not find. {_ADVICE}"
-                    )
-                self._check(state, number, depth, 1)
+        walk = self._walk
+        for state, mover, depth in stepping.random_play(walk.game, _PLAY_STEPS, _PLAY_DEPTH):
+            number = walk.index.get((mover, walk.key(state)))
+            if number is None:
+                raise InputError(
+                    f"The history {state.history()} of {walk.game} has a key that the walk did "
+                    f"not find. {_ADVICE}"
+                )
+            self._check(state, number, depth, 1)
+
+    def fits(self, game: Any) -> bool:
+        """Whether a version of the game with another horizon differs only in when it ends."""
+        walk = self._walk
+        for state, mover, _ in stepping.random_play(game, _PLAY_DEPTH, _PLAY_DEPTH):
+            number = walk.index.get((mover, walk.key(state)))
+            choices = stepping.choices_of(state, mover, walk.num_players)
+            if number is None or choices != walk.choices[number]:
+                return False
+            joint = tuple(map(self._rng.choice, choices))
+            step = self._step(state, mover, joint)
+            # Games count their time in different ways, so any early end may be the limit's.
+            early = step[0].get(END, 0.0) > walk.row(number, joint)[0].get(END, 0.0)
+            if not early and self._difference(state, number, joint, step):
+                return False
+        return True
 
     def _check_leaves(self, child: Any, parent: int, joint: Joint, tries: int) -> None:
         walk = self._walk
@@ -90,22 +105,25 @@ class Audit:
         joints: Iterable[Joint] = itertools.product(*choices)
         if tries < math.prod(map(len, choices)):
             joints = (tuple(map(self._rng.choice, choices)) for _ in range(tries))
-        before = state.returns()
         for joint in joints:
-            difference = self._compare(stepping.after(state, mover, joint), before, number, joint)
+            difference = self._difference(state, number, joint, self._step(state, mover, joint))
             if difference:
                 names = [walk.action_names[p][a] for p, a in enumerate(joint) if a != WAIT]
                 self._fail(state, number, depth, f"{'/'.join(names)!r} {difference}")
 
-    def _compare(self, child: Any, before: Any, number: int, joint: Joint) -> str:
-        """How the step to `child` differs from its row, if it does."""
-        walk = self._walk
+    def _step(self, state: Any, mover: int, joint: Joint) -> Row:
+        walk, before = self._walk, state.returns()
         chances: dict[int, float] = {}
         rewards = [0.0] * walk.num_players
-        for leaf, mover, chance, _ in stepping.leaves(child):
-            target = END if mover == TERMINAL else walk.index.get((mover, walk.key(leaf)), _UNKNOWN)
+        for leaf, then, chance, _ in stepping.leaves(stepping.after(state, mover, joint)):
+            target = END if then == TERMINAL else walk.index.get((then, walk.key(leaf)), _UNKNOWN)
             chances[target] = chances.get(target, 0.0) + chance
             stepping.add_rewards(rewards, before, leaf, chance)
+        return chances, rewards
+
+    def _difference(self, state: Any, number: int, joint: Joint, step: Row) -> str:
+        """How a step from `state` differs from its row, if it does."""
+        walk, (chances, rewards) = self._walk, step
         first_chances, first_rewards = walk.row(number, joint)
         if chances != first_chances:
             for target in sorted(chances.keys() | first_chances.keys()):
@@ -114,7 +132,7 @@ class Audit:
                     return f"leads to {self._describe(target)} with chance {old:g} and {new:g}"
         if rewards != first_rewards:
             for player, (old, new) in enumerate(zip(first_rewards, rewards, strict=True)):
-                size = max(abs(before[player]), abs(old), abs(new), walk.stakes[number])
+                size = max(abs(state.returns()[player]), abs(old), abs(new), walk.stakes[number])
                 if not abs(old - new) <= _REWARD_TOLERANCE * size:
                     return f"pays player {player} {old:.9g} and {new:.9g}"
         return ""

@@ -10,10 +10,11 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel import reloading
-from cmg_spiel.spiel.game import read_horizon
+from cmg_spiel.spiel.game import TableGame, read_horizon
 from cmg_spiel.spiel.policies import is_spiel_policy, probabilities_of, to_tabular_policy
 from cmg_spiel.spiel.source import source_of
 from cmg_spiel.spiel.strings import load_game
+from cmg_spiel.spiel.tabular import MarkovPolicy
 
 _MAX_NODES = 1_000_000
 _PROBES = 16
@@ -48,7 +49,9 @@ def to_pyspiel_policy(game: Any, policy: Any, *, horizon: int | None = None) -> 
     _probe(turn_based, played)
     if isinstance(game, MarkovGame):
         policy = to_tabular_policy(game, policy)
-    elif not is_spiel_policy(policy):
+    elif not is_spiel_policy(policy) or (
+        isinstance(original, TableGame) and isinstance(policy, MarkovPolicy)
+    ):
         policy = to_tabular_policy(original, policy)
     table: dict[str, list[tuple[int, float]]] = {}
     for state in _decisions(turn_based, played):

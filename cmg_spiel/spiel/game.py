@@ -46,7 +46,8 @@ class TableGame(pyspiel.Game):
             max_chance_outcomes=tables.num_states + 1,
             num_players=tables.num_players,
             min_utility=longest * min(tables.rewards.min(), 0.0),
-            max_utility=longest * max(tables.rewards.max(), 0.0),
+            # OpenSpiel wants the bounds to differ, even in a game with no rewards.
+            max_utility=longest * max(tables.rewards.max(), 0.0) if tables.rewards.any() else 1.0,
             utility_sum=0.0 if zero_sum else None,
             max_game_length=horizon,
         )

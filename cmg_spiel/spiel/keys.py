@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
+import pyspiel
 
 from cmg_spiel.errors import InputError
 
@@ -21,7 +22,8 @@ def default_key(game: Any) -> StateKey:
         return functools.partial(_last_rounds, parameters.get("recall", 1), 0)
     if name == "python_iterated_prisoners_dilemma":
         return functools.partial(_last_rounds, 1, 1)
-    return str
+    one_shot = game.get_type().information == pyspiel.GameType.Information.ONE_SHOT
+    return _only_state if one_shot else str
 
 
 def checked_key(state_key: Any) -> StateKey:
@@ -47,6 +49,11 @@ def _hashable(value: Any) -> Hashable:
         )
     key: Hashable = value
     return key
+
+
+def _only_state(state: Any) -> str:
+    """A matrix game prints all its payoffs, which makes a poor name."""
+    return str(state) if state.history() else "play"
 
 
 def _grid_and_arrivals(step_reward: float, state: Any) -> str:

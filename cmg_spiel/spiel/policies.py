@@ -57,7 +57,9 @@ def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
 
 
 def probabilities_of(policy: Any, state: Any, player: int) -> Mapping[int, float]:
-    """Asks a Python or a C++ policy. Not all take a player where only one moves."""
+    """Asks a Python or a C++ policy. Not all Python ones take a player where only one moves."""
+    if isinstance(policy, pyspiel.Policy):
+        return dict(pyspiel.Policy.get_state_policy(policy, state, player))
     arguments = (player,) if state.is_simultaneous_node() else ()
     answer: Mapping[int, float] = policy.action_probabilities(state, *arguments)
     return answer

@@ -11,14 +11,17 @@ import numpy as np
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.spiel import reloading, stepping
+from cmg_spiel.spiel import reloading, stepping, strings
 from cmg_spiel.spiel.game import TableGame, wrap
 from cmg_spiel.spiel.keys import StateKey
-from cmg_spiel.spiel.strings import game_string, load_parameters, parse_game_string
 from cmg_spiel.spiel.trail import Trail
 
-_OUTSIDE_DATA = re.compile(r"\b(path|filename|tables)\s*[=:]|\.nfg\b", re.IGNORECASE)
-"""Marks a game string whose numbers are in a file or in memory, where they may change or vanish."""
+_SETTINGS = ("discount", "on_terminal", "max_states")
+_OUTSIDE_DATA = re.compile(
+    "|".join([r"\b(path|filename|tables)\s*[=:]", *map(re.escape, strings.FILE_SUFFIXES)]),
+    re.IGNORECASE,
+)
+"""Marks a game whose numbers are in a file or in memory, where they may change or vanish."""
 
 
 class Source(abc.ABC):
@@ -137,22 +140,20 @@ def recipe_of(game: MarkovGame) -> dict[str, Any] | None:
     if not isinstance(game, SourcedGame) or game._settings is None:
         return None
     origin = game._source.game
-    if not reloading.loads_by_name(origin) or _OUTSIDE_DATA.search(game_string(origin)):
+    text = strings.game_string(origin) if reloading.loads_by_name(origin) else None
+    if text is None or _OUTSIDE_DATA.search(text):
         return None
-    return {"game": game_string(origin), **game._settings}
+    return {"game": text, **game._settings}
 
 
 def from_recipe(recipe: Any) -> MarkovGame:
-    """The reverse of `recipe_of`."""
+    """The reverse of `recipe_of`. A recipe may come from a stranger, so it opens no files."""
     # The tabularizer builds on this module.
     from cmg_spiel.spiel.tabularizer import tabularize
 
     if not isinstance(recipe, dict) or not isinstance(recipe.get("game"), str):
         raise InputError(f"The recipe of a game must hold a game string, not {recipe!r:.200}.")
-    parameters = parse_game_string(recipe["game"])
     if _OUTSIDE_DATA.search(recipe["game"]):
         raise InputError(f"The recipe of a game may not name a file: {recipe['game']!r:.200}.")
-    settings = {
-        key: recipe[key] for key in ("discount", "on_terminal", "max_states") if key in recipe
-    }
-    return tabularize(load_parameters(parameters), **settings)
+    game = strings.load_parameters(strings.parse_game_string(recipe["game"]))
+    return tabularize(game, **{key: recipe[key] for key in _SETTINGS if key in recipe})

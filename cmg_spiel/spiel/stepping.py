@@ -14,7 +14,7 @@ TERMINAL = int(pyspiel.PlayerId.TERMINAL)
 WAIT = -1
 """The one choice of a player who does not move."""
 
-_LONG_CHANCE = 64
+_LONG_CHANCE = 16
 _ENDLESS_CHANCE = 5_000
 _NEGLIGIBLE = 1e-17
 

@@ -3,6 +3,7 @@
 import importlib
 import math
 import os
+import re
 from typing import Any
 from urllib import parse
 
@@ -11,7 +12,7 @@ import pyspiel
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
 
-_FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".npz", ".nfg", ".json")
+FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".npz", ".nfg", ".json")
 # A string parameter cannot hold these four characters, so a game inside one uses four others.
 _NESTING, _FLAT = "()=,", "[]:;"
 
@@ -33,7 +34,7 @@ def load_game(game: Any) -> Any:
 def names_a_file(text: str) -> bool:
     """Whether a string names a file and not a game."""
     name = text.partition("(")[0].strip()
-    if text.lower().endswith(_FILE_SUFFIXES):
+    if text.lower().endswith(FILE_SUFFIXES):
         return True
     return name not in pyspiel.registered_names() and (os.sep in name or os.path.isfile(text))
 
@@ -91,9 +92,13 @@ def parameters_of(game: Any) -> dict[str, Any]:
     return {**game.get_parameters(), "name": game.get_type().short_name}
 
 
-def game_string(game: Any) -> str:
-    """A string for `load_game` that rounds nothing. It leaves out the defaults."""
-    return _format(parameters_of(game))
+def game_string(game: Any) -> str | None:
+    """A string for `load_game` that rounds nothing, or None if a parameter does not fit in one."""
+    text = _format(parameters_of(game))
+    try:
+        return text if _format(_typed(parse_game_string(text))) == text else None
+    except InputError:
+        return None
 
 
 def _format(parameters: dict[str, Any]) -> str:
@@ -127,7 +132,10 @@ def _game_type(name: str) -> Any:
     kinds = {kind.short_name: kind for kind in pyspiel.registered_games()}
     if name not in kinds:
         public = sorted((n for n in kinds if n[0] != "_"), key=lambda n: not n.startswith("cmg_"))
-        raise InputError(f"There is no game or file {name!r}. {checks.suggestion(name, public)}")
+        raise InputError(
+            f"There is no game or file {name!r}. {checks.suggestion(name, public)} (A game from "
+            "another package exists once that package is imported.)"
+        )
     return kinds[name]
 
 
@@ -137,6 +145,8 @@ def _convert(what: str, value: Any, default: Any) -> Any:
         return _typed(parse_game_string(value) if isinstance(value, str) else value)
     if not isinstance(value, str):
         return value
+    if re.search("[\\x00\\ud800-\\udfff]", value):
+        raise InputError(f"{what} holds a character that OpenSpiel cannot take: {value!r}.")
     text = value.strip()
     if isinstance(default, str):
         nested = text.endswith(")")

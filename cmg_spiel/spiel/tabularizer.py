@@ -111,27 +111,32 @@ def _check_kind(game: Any) -> None:
 
 
 def _checked_walk(game: Any, key: keys.StateKey, max_states: int, progress: bool | None) -> Walk:
-    walk = Walk(_without_time_limit(game, key), key, max_states)
-    walk.run(progress)
-    audit = Audit(walk)
-    audit.check_arrivals(progress)
-    audit.check_play(walk.game)
-    if walk.game is not game:
-        # The horizon might change more than when the game ends.
-        audit.check_play(game)
-        if walk.depths[-1] + 1 >= game.max_game_length():
-            warnings.warn(
-                f"The horizon of {game} would cut the walk short, so the tables are those of "
-                "the game with no time limit. To solve the game with its limit, pass tabularize "
-                "a state_key that holds the time.",
-                stacklevel=3,
-            )
+    """Walks the game without its time limit, unless that changes more than when it ends."""
+    for version in (_without_time_limit(game, key), game):
+        walk = Walk(version, key, max_states)
+        walk.run(progress)
+        audit = Audit(walk)
+        audit.check_arrivals(progress)
+        audit.check_play()
+        if version is game or audit.fits(game):
+            break
+    if walk.game is not game and walk.depths[-1] + 1 >= game.max_game_length():
+        warnings.warn(
+            f"The horizon of {game} would cut the walk short, so the tables are those of the "
+            "game with no time limit. To solve the game with its limit, pass tabularize a "
+            "state_key that holds the time.",
+            stacklevel=3,
+        )
     return walk
 
 
 def _without_time_limit(game: Any, key: keys.StateKey) -> Any:
     """The game with its horizon out of reach, unless the key holds the time."""
-    longer = reloading.with_horizon(game, max(game.max_game_length(), _FAR_HORIZON))
+    try:
+        longer = reloading.with_horizon(game, max(game.max_game_length(), _FAR_HORIZON))
+    except (ValueError, AssertionError):
+        # The game caps its horizon. The audit notices if that cuts the walk short.
+        return game
     if longer is not None:
         depths: dict[Hashable, int] = {}
         for state, mover, depth in stepping.random_play(longer, _PROBE_STEPS, _PROBE_DEPTH):

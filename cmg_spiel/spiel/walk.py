@@ -4,7 +4,7 @@ import itertools
 import math
 from array import array
 from collections.abc import Hashable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import tqdm
 
@@ -18,10 +18,15 @@ MAX_STATES = 200_000
 # The other limits hold for this many states, and grow with a larger `max_states`.
 _MAX_TRANSITIONS = 5_000_000
 MAX_REWARDS = 50_000_000
-_MAX_KEY_CHARACTERS = 200_000_000
+_MAX_KEY_CHARACTERS = 100_000_000
+_SETTLED_PACE = 500
+"""The states to expand before the transitions per state say anything of the rest."""
 
 END = -1
 """Stands for every terminal state."""
+
+Row: TypeAlias = tuple[dict[int, float], list[float]]
+"""The chance of each next state, and each player's expected reward."""
 
 
 class Walk:
@@ -65,8 +70,7 @@ class Walk:
                 bar.total = len(self.index)
                 bar.update()
 
-    def row(self, number: int, joint: Joint) -> tuple[dict[int, float], list[float]]:
-        """The chance of each next state, and the rewards."""
+    def row(self, number: int, joint: Joint) -> Row:
         row = 0
         for action, legal in zip(joint, self.choices[number], strict=True):
             row = row * len(legal) + legal.index(action)
@@ -85,7 +89,10 @@ class Walk:
             self._refuse(
                 f"{MAX_REWARDS * self._allowance:,.0f} rewards (players x states x joint actions)"
             )
-        if math.prod(map(len, choices)) > _MAX_TRANSITIONS * self._allowance:
+        # Why wait for the limit, if the states in the queue will pass it at half the pace so far?
+        queued = len(self.index) - number if number >= _SETTLED_PACE else 0
+        expected = self.transitions * (1 + queued / (2 * number + 1)) + math.prod(map(len, choices))
+        if expected > _MAX_TRANSITIONS * self._allowance:
             self._refuse_transitions()
         before = state.returns()
         self.stakes.append(max(map(abs, before)))
@@ -111,9 +118,7 @@ class Walk:
                     names[action] = state.action_to_string(player, action)
         return self._known_choices[choices]
 
-    def _arrive(
-        self, child: Any, parent: int, joint: Joint, before: Any = ()
-    ) -> tuple[dict[int, float], list[float]]:
+    def _arrive(self, child: Any, parent: int, joint: Joint, before: Any = ()) -> Row:
         chances: dict[int, float] = {}
         rewards = [0.0] * len(before)
         for leaf, mover, chance, outcomes in stepping.leaves(child):

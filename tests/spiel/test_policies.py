@@ -1,0 +1,232 @@
+"""Policies go to OpenSpiel and come back."""
+
+import copy
+import json
+import pickle
+
+import numpy as np
+import pyspiel
+import pytest
+from open_spiel.python import policy as spiel_policy
+from open_spiel.python.bots.policy import PolicyBot
+
+import cmg_spiel as cmg
+from cmg_spiel.spiel.policies import to_profile
+from tests.random_games import random_game, random_profile
+from tests.spiel.reference import returns_and_nash_conv
+from tests.spiel.scripted import Scripted
+
+REPEATED = "repeated_game(stage_game=matrix_pd(),num_repetitions=3)"
+GAMES = {
+    "registered": lambda: "cmg_warehouse",
+    "arrays": lambda: random_game(0, actions=(2, 3, 1), illegal=0.3),
+    "simultaneous": lambda: "oshi_zumo(coins=3,size=1)",
+    "turn-based": lambda: "nim(pile_sizes=2;3)",
+    "chance": lambda: "catch(rows=3,columns=2)",
+    "pathfinding": lambda: "pathfinding(grid=aA\nbB)",
+    "python": lambda: "python_iterated_prisoners_dilemma",
+    "third party": lambda: "test_corridor",
+    "matrix in memory": lambda: pyspiel.create_matrix_game([[1, 2, 3]] * 2, [[4, 5, 6]] * 2),
+    "repeated in memory": lambda: pyspiel.create_repeated_game(
+        "matrix_rps", {"num_repetitions": 5}
+    ),
+}
+
+
+@pytest.fixture(scope="module", params=GAMES)
+def case(request):
+    markov = cmg.tabularize(GAMES[request.param]())
+    profile = random_profile(markov, 0)
+    return markov, profile, cmg.to_tabular_policy(markov, profile)
+
+
+class Function(spiel_policy.Policy):
+    """Shows nothing but its answers."""
+
+    def __init__(self, function):
+        self.function = function
+
+    def action_probabilities(self, state, player_id=None):
+        return self.function(state, player_id)
+
+
+def assert_same_profile(first, second):
+    for rows, others in zip(first, second, strict=True):
+        np.testing.assert_allclose(rows, others, rtol=0, atol=1e-15)
+
+
+def test_a_profile_survives_the_round_trip(case):
+    markov, profile, policy = case
+    assert_same_profile(to_profile(markov, policy), profile)
+    assert_same_profile(to_profile(markov, Function(policy)), profile)
+    assert_same_profile(to_profile(markov, [policy] * markov.num_players), profile)
+
+
+def test_it_has_the_attributes_of_a_tabular_policy(case):
+    _, _, policy = case
+    rows = policy.action_probability_array
+    assert isinstance(policy, spiel_policy.TabularPolicy)
+    assert rows.dtype == np.float64 and rows.min() >= 0
+    assert rows.sum(axis=1) == pytest.approx(1, abs=1e-15)
+    assert list(json.loads(json.dumps(policy.to_dict()))) == list(policy.state_lookup)
+    players = [p for p, keys in enumerate(policy.states_per_player) for _ in keys]
+    for row, (state, player) in enumerate(zip(policy.states, players, strict=True)):
+        assert policy.state_index(state, player) == row
+        assert policy.legal_actions_mask[row].tolist() == state.legal_actions_mask(player)
+    assert policy.state_in is None or len(policy.state_in) == len(rows)
+
+
+def test_copies_and_pickles_play_the_same_and_are_independent(case):
+    markov, profile, policy = case
+    pickled = pickle.loads(pickle.dumps(policy))
+    of_pickled_game = cmg.to_tabular_policy(pickle.loads(pickle.dumps(markov)), profile)
+    copies = [copy.copy(policy), copy.deepcopy(policy), policy.to_tabular()]
+    for again in (pickled, of_pickled_game, policy.copy_with_noise(), *copies):
+        assert_same_profile(to_profile(markov, Function(again)), profile)
+        assert_same_profile(to_profile(again.markov_game, Function(policy)), profile)
+        assert not np.shares_memory(again.action_probability_array, policy.action_probability_array)
+
+
+def test_players_who_observe_the_same_have_their_own_rows():
+    policy = cmg.to_tabular_policy(REPEATED, [[[1, 0]] * 5, [[0, 1]] * 5])
+    state = pyspiel.load_game(REPEATED).new_initial_state()
+    assert state.observation_string(0) == state.observation_string(1)
+    assert [policy(state, player) for player in (0, 1)] == [{0: 1, 1: 0}, {0: 0, 1: 1}]
+    with pytest.raises(cmg.InputError, match="whose row"):
+        policy.action_probabilities(state)
+
+
+def test_edits_to_the_table_are_read_back():
+    policy = cmg.to_tabular_policy("cmg_ipd", [[[1, 0]] * 4] * 2)
+    policy.policy_for_key("1:D/C")[:] = [0.25, 0.75]
+    assert to_profile(cmg.tabularize("cmg_ipd(discount=0.5)"), policy)[1][2].tolist() == [
+        0.25,
+        0.75,
+    ]
+
+
+def test_rounding_in_a_profile_does_not_break_a_bot():
+    policy = cmg.to_tabular_policy("matrix_rps", [np.float32([[-1e-12, 0.1, 0.9]])] * 2)
+    bot = PolicyBot(0, np.random.RandomState(0), policy)
+    assert bot.step(policy.game.new_initial_state()) in (1, 2)
+
+
+def test_openspiels_own_policies_are_read():
+    game = pyspiel.load_game("cmg_ipd(horizon=2)")
+    markov, tabular = cmg.tabularize(game), spiel_policy.TabularPolicy(game)
+    tabular.policy_for_key("1:C/D")[:] = [0.1, 0.9]
+    assert to_profile(markov, tabular)[1][:, 0].tolist() == [0.5, 0.1, 0.5, 0.5]
+    mixed = to_profile(markov, [spiel_policy.FirstActionPolicy(game), tabular])
+    assert (mixed[0][1, 0], mixed[1][1, 0]) == (1, 0.1)
+    for name in ("cmg_ipd", "nim(pile_sizes=2;2)"):
+        markov = cmg.tabularize(name)
+        uniform = [legal / legal.sum(axis=1, keepdims=True) for legal in markov.legal]
+        assert_same_profile(to_profile(markov, pyspiel.UniformPolicy()), uniform)
+
+
+def test_a_policy_need_not_cover_states_that_play_never_reaches():
+    markov = cmg.MarkovGame([[[1, 0]] * 2] * 2, np.ones((1, 2, 2)), 0.5, initial=[1, 0])
+    tabular = spiel_policy.TabularPolicy(cmg.to_spiel(markov, horizon=2))
+    tabular.action_probability_array[:] = [1, 0]
+    assert to_profile(markov, tabular)[0].tolist() == [[1, 0], [0.5, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [
+        (
+            lambda: Function(lambda state, _: {int(len(state.history()) > 9): 1}),
+            "depends on more than the state",
+        ),
+        (lambda: Function(lambda *_: {5: 1}), "illegal action 5"),
+        (lambda: Function(lambda *_: {0: 0.5}), "sums to 0.5"),
+        (
+            lambda: spiel_policy.TabularPolicy(pyspiel.load_game("matrix_pd")),
+            "no answer for player 0 in the state 'C/C'",
+        ),
+        (lambda: cmg.to_tabular_policy("cmg_warehouse", [[[1, 0]] * 4] * 2), "another game"),
+        (lambda: "tit for tat", "must be an OpenSpiel Policy"),
+    ],
+)
+def test_a_policy_that_does_not_fit_is_refused(policy, message):
+    with pytest.raises(cmg.InputError, match=message):
+        cmg.to_tabular_policy("cmg_ipd", policy())
+
+
+def test_a_policy_for_a_smaller_grid_is_refused():
+    small = cmg.solve("cmg_pathfinding(grid=aA)").policy
+    with pytest.raises(cmg.InputError, match="has no state 'r1c0'"):
+        cmg.evaluate("cmg_pathfinding(grid=aA/..)", small)
+
+
+def test_the_tables_of_a_game_that_cannot_be_loaded_again_still_pickle():
+    markov = cmg.tabularize(Scripted())
+    assert pickle.loads(pickle.dumps(markov)).rewards.tolist() == markov.rewards.tolist()
+    policy = cmg.to_tabular_policy(copy.deepcopy(markov), random_profile(markov, 0))
+    assert isinstance(policy.game, Scripted)
+    with pytest.raises(pickle.PicklingError, match="Register"):
+        pickle.dumps(policy)
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "discount"),
+    [
+        (REPEATED, 3, 1 - 1e-15),
+        ("python_iterated_prisoners_dilemma(max_game_length=3)", 3, None),
+        ("goofspiel(num_cards=3)", 2, 1 - 1e-15),
+        ("nim(pile_sizes=2;2)", 4, 1 - 1e-15),
+        ("matrix_shapleys_game", 1, None),
+    ],
+)
+def test_cpp_evaluators_agree_with_dynamic_programming_in_stock_games(name, horizon, discount):
+    markov = cmg.tabularize(name, discount=discount)
+    profile = random_profile(markov, 0)
+    returns, nash_conv = returns_and_nash_conv(markov, profile, horizon)
+    game, table = cmg.to_pyspiel_policy(markov, profile)
+    assert pyspiel.expected_returns(game.new_initial_state(), table, -1, True) == pytest.approx(
+        returns, abs=1e-9
+    )
+    assert pyspiel.nash_conv(game, table) == pytest.approx(nash_conv, abs=1e-9)
+
+
+def test_export_takes_a_horizon_and_writes_policy_text():
+    markov = random_game(1, states=2)
+    profile = random_profile(markov, 0)
+    game, table = cmg.to_pyspiel_policy(markov, profile, horizon=2)
+    assert pyspiel.nash_conv(game, table) == pytest.approx(
+        returns_and_nash_conv(markov, profile, 2)[1]
+    )
+    assert table.serialize().startswith("TabularPolicy:")
+
+
+def test_export_takes_a_policy_that_is_not_markov():
+    game = pyspiel.load_game("kuhn_poker")
+    exported = cmg.to_pyspiel_policy(game, spiel_policy.UniformRandomPolicy(game))
+    assert pyspiel.nash_conv(*exported) == pytest.approx(11 / 12)
+
+
+@pytest.mark.parametrize(
+    ("game", "horizon", "message"),
+    [
+        ("cmg_ipd", None, "horizon of 1000 steps is too long"),
+        ("cmg_pathfinding", 8, "horizon of 8 steps is too long"),
+        ("markov_soccer", 2, "no information states"),
+        ("matrix_pd", 2, "no horizon to set"),
+        ("cmg_ipd", 0, "horizon must be"),
+    ],
+)
+def test_export_refuses(game, horizon, message):
+    with pytest.raises(cmg.InputError, match=message):
+        cmg.to_pyspiel_policy(
+            game, spiel_policy.UniformRandomPolicy(pyspiel.load_game(game)), horizon=horizon
+        )
+
+
+def test_export_refuses_a_policy_that_does_not_fit():
+    for policy, message in [
+        (cmg.to_tabular_policy("cmg_warehouse", [[[1, 0]] * 4] * 2), "another game"),
+        (Function(lambda *_: {0: 0.5}), "no distribution"),
+        (spiel_policy.TabularPolicy(pyspiel.load_game("matrix_pd")), "no answer"),
+    ]:
+        with pytest.raises(cmg.InputError, match=message):
+            cmg.to_pyspiel_policy("cmg_ipd(horizon=1)", policy)
