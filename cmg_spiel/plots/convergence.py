@@ -1,0 +1,121 @@
+"""Exploitability against steps."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cmg_spiel.algorithms.exploitability import measure
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.game import tables_of
+from cmg_spiel.plots import style
+from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.solution import Solution
+from cmg_spiel.utilities.term import objectives_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PANELS_PER_ROW = 3
+# Runs that differ this much in length are drawn over a logarithmic axis of steps.
+_UNEQUAL_LENGTHS = 20
+_ROUNDING = 1e-16
+# How many unmeasured profiles of a run are evaluated for its curve, in small and in large games.
+_SAMPLES, _FEW_SAMPLES, _LARGE_STATES = 30, 8, 1000
+
+Runs = Mapping[str, Solution]
+
+
+def plot_convergence(
+    solutions: Solution | Runs | Mapping[str, Runs], path: PlotPath = None
+) -> "Figure":
+    """Exploitability against steps, with a dot at the end of a run that converged, else a cross.
+
+    Args:
+        solutions: One solution, `{label: solution}`, or `{title: {label: solution}}` for one
+            panel per title.
+        path: Where to save the picture.
+    """
+    panels = _panels(solutions)
+    labels = list(dict.fromkeys(name for runs in panels.values() for name in runs))
+    columns = min(len(panels), _PANELS_PER_ROW)
+    rows = math.ceil(len(panels) / columns)
+    figure = style.new_figure(2.4 + 3.8 * columns, 0.6 + 3.2 * rows)
+    lines: dict[str, Any] = {}
+    for index, (title, runs) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, columns, index + 1, title=style.label(title, 40))
+        lines |= draw_convergence(axes, runs, labels)
+    figure.legend(
+        [lines[name] for name in labels],
+        [style.label(name) for name in labels],
+        loc="outside lower center",
+        ncols=min(len(labels), 3 * columns),
+        frameon=False,
+    )
+    return saved(figure, path)
+
+
+def _panels(solutions: Any) -> dict[str, Runs]:
+    if not isinstance(solutions, Mapping):
+        if isinstance(solutions, list | tuple):
+            raise InputError("solutions needs a label for each: pass {label: solution}.")
+        solutions = {type(style.checked("solutions", solutions).solver).__name__: solutions}
+    nested = all(isinstance(runs, Mapping) for runs in solutions.values())
+    panels = dict(solutions) if nested else {"": solutions}
+    if not (panels and all(panels.values())):
+        raise InputError("solutions is empty, so there is nothing to draw.")
+    for runs in panels.values():
+        for name, solution in runs.items():
+            style.checked(f"solutions[{name!r}]", solution)
+    return panels
+
+
+def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, Any]:
+    """Draws each run in the colour of its place in `labels`, and returns the lines."""
+    lines, lengths = {}, []
+    for name, solution in runs.items():
+        steps, values = _curve(solution)
+        # Zero has no place on a logarithmic axis.
+        values = np.maximum(values, _ROUNDING * (np.abs(solution.game.rewards).max() or 1.0))
+        colour = style.colour(labels.index(name))
+        (lines[name],) = axes.plot(steps, values, color=colour, linewidth=1.6)
+        end = "o" if solution.converged else "X"
+        axes.plot(steps[-1], values[-1], end, color=colour, markersize=8, markeredgecolor="white")
+        lengths.append(max(steps[-1], 1))
+    if max(lengths) > _UNEQUAL_LENGTHS * min(lengths):
+        axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+        axes.set_xlim(-0.2, 1.5 * max(lengths))
+    else:
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.set(yscale="log", xlabel="step", ylabel="exploitability")
+    style.tidy(axes)
+    return lines
+
+
+def _curve(solution: Solution) -> Array:
+    """`[2, K]`: steps, and the exact exploitability at each."""
+    points = [(r.step, r.exploitability) for r in solution.history if r.exploitability is not None]
+    # A restart shares its step with the end of the path before it.
+    points = sorted(points + _filled_in(solution), key=lambda point: point[0])
+    return np.array(points or [(0, solution.exploitability)], dtype=float).T
+
+
+def _filled_in(solution: Solution) -> list[tuple[int, float]]:
+    """The homotopy saves time by measuring only near its end, but keeps the profiles."""
+    measured = {record.step for record in solution.history if record.exploitability is not None}
+    kept = [(r.step, r.profile) for r in solution.history if r.profile and r.step not in measured]
+    if not kept:
+        return []
+    try:
+        objectives = objectives_of(solution.game, solution.utility)
+    except InputError:
+        # The solution was loaded from a file, which keeps no Custom function.
+        return []
+    count = _SAMPLES if solution.game.num_states <= _LARGE_STATES else _FEW_SAMPLES
+    return [
+        (step, measure(tables_of(solution.game), objectives, profile).exploitability)
+        for step, profile in (kept[index] for index in style.evenly_spread(len(kept), count))
+    ]

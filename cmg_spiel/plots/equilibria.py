@@ -1,0 +1,73 @@
+"""The equilibria that a search found, side by side."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.plots import heat_maps, style
+from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MAX_ROWS = 20
+
+
+def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Figure":
+    """One row per equilibrium: each player's utility, and how often each takes each action.
+
+    Of a long list, rows are spread evenly from the first to the last.
+    """
+    found = _checked(solutions)
+    game = found[0].game
+    ranks = style.evenly_spread(len(found), _MAX_ROWS)
+    shares = [
+        np.array([found[rank].occupancy[player].sum(axis=0) for rank in ranks])
+        for player in range(game.num_players)
+    ]
+    actions = heat_maps.shown_actions([table.sum(axis=0) for table in shares])
+    widths = [4.5, *(max(1.0, heat_maps.CELL_WIDTH * len(chosen)) for chosen in actions)]
+    figure = style.new_figure(1.2 + sum(widths), 2.2 + heat_maps.CELL_HEIGHT * len(ranks))
+    left, *right = figure.subplots(1, len(widths), sharey=True, width_ratios=widths)
+    _draw_utilities(left, game, np.array([found[rank].utilities for rank in ranks]))
+    heat_maps.draw_heat_maps(right, game, shares, actions, "Oranges", 1.0)
+    left.set_yticks(range(len(ranks)), [str(rank + 1) for rank in ranks])
+    count = f"{len(found)} equilibri{'um' if len(found) == 1 else 'a'}"
+    shown = f"{len(ranks)} of " if len(ranks) < len(found) else ""
+    figure.suptitle(f"{shown}{count}: utilities, and share of time on each action", size=11)
+    figure.legend(loc="outside lower left", ncols=min(game.num_players, 5), frameon=False)
+    return saved(figure, path)
+
+
+def _checked(solutions: Iterable[Solution]) -> list[Solution]:
+    if not isinstance(solutions, Iterable):
+        raise InputError("solutions must be a list of solutions, as find_equilibria returns it.")
+    found = [style.checked(f"solutions[{i}]", item) for i, item in enumerate(solutions)]
+    if not found:
+        raise InputError("solutions is empty, so there is nothing to draw.")
+    if len({solution.game.action_names for solution in found}) > 1:
+        raise InputError("The solutions are of games with different players or actions.")
+    return found
+
+
+def _draw_utilities(axes: "Axes", game: MarkovGame, utilities: Array) -> None:
+    # Players with equal utilities would hide each other on one line.
+    offsets = np.linspace(-0.5, 0.5, game.num_players + 2)[1:-1]
+    for player, name in enumerate(game.player_names):
+        axes.plot(
+            utilities[:, player],
+            np.arange(len(utilities)) + offsets[player],
+            style.marker(player),
+            color=style.colour(player),
+            markeredgecolor="white",
+            markersize=6.5,
+            label=f" {style.label(name)}",
+        )
+    axes.set(xlabel="utility per step", ylabel="rank")
+    style.tidy(axes)

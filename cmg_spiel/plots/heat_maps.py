@@ -1,0 +1,59 @@
+"""Tables of shares as coloured cells, one block of columns per player."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.plots import style
+
+CELL_WIDTH, CELL_HEIGHT = 0.55, 0.27
+_MAX_PLAYERS = 5
+_MAX_COLUMNS = 24
+
+
+def largest(weights: Array, count: int) -> Array:
+    """The indices of the `count` largest weights, in the order in which they stand."""
+    return np.sort(np.argsort(-weights, kind="stable")[:count])
+
+
+def shown_actions(use: Sequence[Array]) -> list[Array]:
+    """For each of the first players, the actions that get a column, given their use `[A_i]`."""
+    players = use[:_MAX_PLAYERS]
+    return [largest(shares, min(10, _MAX_COLUMNS // len(players))) for shares in players]
+
+
+def draw_heat_maps(
+    panels: Sequence[Any],
+    game: MarkovGame,
+    tables: Sequence[Array],
+    actions: Sequence[Array],
+    colour_map: str,
+    top: float,
+) -> None:
+    """Draws each player's `[rows, A_i]` table, at the chosen actions. NaN stays blank."""
+    for player, (axes, chosen) in enumerate(zip(panels, actions, strict=True)):
+        cells = tables[player][:, chosen]
+        axes.imshow(cells, cmap=colour_map, vmin=0, vmax=top, aspect="auto")
+        for row, column in np.argwhere(np.isfinite(cells)):
+            value = cells[row, column]
+            ink = "white" if value > 0.6 * top else "0.1" if value >= 5e-4 else "0.65"
+            axes.text(column, row, _share(value), ha="center", va="center", color=ink, size=8)
+        names = [style.label(game.action_names[player][action], 14) for action in chosen]
+        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        axes.set_xticks(range(len(names)), names, **(slant if max(map(len, names)) > 5 else {}))
+        title = style.label(game.player_names[player], 8 + 4 * len(chosen))
+        if len(chosen) < game.num_actions[player]:
+            title += f"\n{len(chosen)} most used of {game.num_actions[player]:,} actions"
+        if player == len(actions) - 1 and len(actions) < game.num_players:
+            title += f"\n(and {game.num_players - len(actions)} more)"
+        axes.set_title(title, size=10)
+        axes.tick_params(length=0, labelsize=9)
+        axes.spines[:].set_color("0.8")
+
+
+def _share(value: float) -> str:
+    text = f"{value:.3f}"
+    return {"0.000": "0", "1.000": "1"}.get(text, text.removeprefix("0"))

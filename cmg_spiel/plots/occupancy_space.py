@@ -1,0 +1,140 @@
+"""One player's choices, seen as occupancies and as policies: the paper's Figure 1."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Array, Profile, to_dense
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.occupancy import state_occupancy
+from cmg_spiel.plots import style
+from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies import to_profile
+from cmg_spiel.utilities.term import Utility, objectives_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_GRID = 121
+# A single best response would be invisible, so the region has this share of the range as slack.
+_SLACK = 0.004
+# Pairs of sums of the four occupancies, and their names: two give a point of the feasible plane.
+_CHARTS = (
+    (np.array([[1, 0, 1, 0], [1, 1, 0, 0]]), ("taking {action}", "in {first}")),
+    (np.eye(4)[[0, 2]], ("in {first}, taking {action}", "in {second}, taking {action}")),
+)
+_CORNER_COLOURS = np.array(
+    [[[0.35, 0.62, 0.90], [0.45, 0.85, 0.62]], [[0.93, 0.50, 0.62], [1.00, 0.88, 0.42]]]
+)
+
+Landscape = Callable[[Array], Array]
+"""From the first action's probability in each state, to the four occupancies and the utility."""
+
+
+def plot_occupancy_space(
+    game: Any, utility: Utility, policy: Any, player: int | str = 0, path: PlotPath = None
+) -> "Figure":
+    """What a player with two states and two actions can do, while the others keep to `policy`.
+
+    The best responses, in black, form a convex set of occupancies but not always of policies. A
+    colour marks the same choice in both views. The white dot is the player's part of `policy`,
+    and the arrow the utility's gradient there, projected on the feasible occupancies.
+    """
+    game = as_markov_game(game)
+    index = checks.index_of("player", player, game.player_names)
+    if game.legal[index].shape != (2, 2) or not game.legal[index].all():
+        raise InputError(
+            "This picture needs two states, with two legal actions in each, but the game has "
+            f"{game.num_states} states and the player {game.num_actions[index]} actions."
+        )
+    profile = to_profile(game, policy)
+    figure = style.new_figure(9.2, 4.9)
+    landscape = _landscape(game, utility, profile, index)
+    # Occupancies change fastest where a probability is near 0 or 1.
+    line = (1 - np.cos(np.linspace(0, np.pi, _GRID))) / 2
+    policies = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1)
+    grid = np.apply_along_axis(landscape, -1, policies)
+    own = profile[index][:, 0]
+    chart, captions = max(_CHARTS, key=lambda each: _area(grid[..., :4] @ each[0].T))
+    left, right = figure.subplots(1, 2)
+    _draw_view(left, grid[..., :4] @ chart.T, policies, grid[..., 4], chart @ landscape(own)[:4])
+    _draw_view(right, policies, policies, grid[..., 4], own)
+    _draw_gradient(left, landscape, own, chart)
+    action = style.label(game.action_names[index][0], 16)
+    first, second = (style.label(name, 16) for name in game.state_names)
+    across, up = (text.format(action=action, first=first, second=second) for text in captions)
+    left.set(
+        title="Occupancy space", xlabel=f"share of time {across}", ylabel=f"share of time {up}"
+    )
+    right.set(
+        title="Policy space", xlabel=f"P({action} | {first})", ylabel=f"P({action} | {second})"
+    )
+    figure.suptitle(
+        f"The choices of {style.label(game.player_names[index])}: best responses in black, "
+        "lines of equal utility, the given policy as a dot",
+        size=11,
+    )
+    return saved(figure, path)
+
+
+def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int) -> Landscape:
+    tables = tables_of(game)
+    averager = tables.averager(profile, player)
+    alone = tables.faced_by(player, averager)
+    moves = to_dense(alone.transitions).reshape(2, 2, 2)
+    objective = objectives_of(game, utility)[player]
+    terms = objective and objective.against(profile, averager)
+
+    def at(first_action: Array) -> Array:
+        own = np.stack([first_action, 1 - first_action], axis=1)
+        chain = np.einsum("sa,sat->st", own, moves)
+        occupancy = state_occupancy(chain, alone.discounts[0], alone.initial)[:, None] * own
+        value = np.vdot(alone.rewards, occupancy) + (terms.value(occupancy) if terms else 0.0)
+        return np.append(occupancy, value)
+
+    return at
+
+
+def _area(places: Array) -> float:
+    """Twice the area of the quadrilateral that a grid of points fills."""
+    return float(abs(np.linalg.det([places[-1, -1] - places[0, 0], places[-1, 0] - places[0, -1]])))
+
+
+def _draw_view(axes: "Axes", places: Array, policies: Array, values: Array, dot: Array) -> None:
+    x, y = places[..., 0], places[..., 1]
+    weights = np.stack([1 - policies, policies], axis=-1)
+    colours = np.einsum("pqa,pqb,abc->pqc", weights[:, :, 0], weights[:, :, 1], _CORNER_COLOURS)
+    axes.pcolormesh(x, y, colours.clip(0, 1), shading="gouraud", rasterized=True)
+    spread = np.ptp(values)
+    if spread > 1e-12 * np.abs(values).max():
+        levels = values.max() - spread * np.linspace(0.9, 0.1, 9)
+        axes.contour(x, y, values, levels, colors="white", linewidths=0.7, linestyles="solid")
+    else:
+        spread = 1.0
+    best = values.max() + spread * np.array([-_SLACK, 1])
+    axes.contourf(x, y, values, best, colors="black")
+    axes.plot(*dot, "o", color="white", markeredgecolor="black", markersize=9, clip_on=False)
+    axes.set(aspect="equal", xlim=(0, 1), ylim=(0, 1))
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_gradient(axes: "Axes", landscape: Landscape, own: Array, chart: Array) -> None:
+    changes = np.array(
+        [
+            landscape(np.minimum(own + step, 1)) - landscape(np.maximum(own - step, 0))
+            for step in 1e-6 * np.eye(2)
+        ]
+    )
+    # The shortest vector that explains both changes of utility lies in the feasible plane.
+    gradient = chart @ np.linalg.lstsq(changes[:, :4], changes[:, 4])[0]
+    length = np.linalg.norm(gradient)
+    if length > 1e-8 * abs(landscape(own)[4]):
+        start = chart @ landscape(own)[:4]
+        end = start + 0.15 * gradient / length
+        look = {"facecolor": "white", "linewidth": 0.7, "width": 3, "headwidth": 9}
+        axes.annotate("", tuple(end), tuple(start), arrowprops=look, annotation_clip=False)

@@ -1,0 +1,6 @@
+"""Many equilibria of one game."""
+
+from cmg_spiel.search.finder import find_equilibria
+from cmg_spiel.search.ranking import ranking_table
+
+__all__ = ["find_equilibria", "ranking_table"]

@@ -1,0 +1,84 @@
+"""A digest of all that decides a problem's result, the same in every process.
+
+Numbers count, and not their spelling: a game is its tables, wherever they were read from, and
+code is the program that JAX traces, with every value that it reads.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.formats.settings import POLICY_FIELDS
+from cmg_spiel.model.game import MarkovGame, fingerprint, tables_of
+from cmg_spiel.spiel.policies import to_profile
+from cmg_spiel.utilities.term import objectives_of
+
+
+class OpaqueError(Exception):
+    """A setting cannot be told apart from others of its type."""
+
+
+def digest_of(game: MarkovGame, **settings: Any) -> str:
+    """`settings` are the other arguments of `solve`, with the defaults filled in."""
+    digest = hashlib.sha256(fingerprint(game).encode())
+    for name, value in sorted(settings.items()):
+        for piece in _pieces_of_setting(name, value, game):
+            digest.update(b"%d:%b" % (len(piece), piece))
+    return digest.hexdigest()
+
+
+def _pieces_of_setting(name: str, value: Any, game: MarkovGame) -> Iterator[bytes]:
+    if value is not None and name in POLICY_FIELDS:
+        value = to_profile(game, value, name)
+    elif value is not None and name == "optimizer":
+        value = _program_of(value, game)
+    elif name == "utility" or (value is not None and name == "regularizer"):
+        value = objectives_of(game, value, name)
+    yield name.encode()
+    yield from _pieces(value, game)
+
+
+def _pieces(value: Any, game: MarkovGame) -> Iterator[bytes]:
+    if value is None or isinstance(value, str | int | float | np.generic):
+        yield repr(value.item() if isinstance(value, np.generic) else value).encode()
+    elif isinstance(value, np.ndarray):
+        yield repr(value.shape).encode()
+        yield np.ascontiguousarray(value, dtype="<f8").tobytes()
+    elif sparse.issparse(value):
+        yield from _pieces((value.shape, *sparse.find(value)), game)
+    elif isinstance(value, list | tuple):
+        yield b"[%d]" % len(value)
+        for item in value:
+            yield from _pieces(item, game)
+    elif dataclasses.is_dataclass(value):
+        yield type(value).__qualname__.encode()
+        # A traced function compares by the digest of its program, and not by the function.
+        for field in dataclasses.fields(value):
+            if field.compare:
+                yield from _pieces_of_setting(field.name, getattr(value, field.name), game)
+    else:
+        raise OpaqueError(f"it holds a {type(value).__name__}")
+
+
+def _program_of(optimizer: Any, game: MarkovGame) -> str:
+    """The text of an optax optimizer's first state and of its update."""
+    import jax
+
+    from cmg_spiel.algorithms.descent.loop import Optimizer
+
+    wrapped = Optimizer(None, optimizer)
+
+    def loss(logits: Any) -> Any:
+        return sum((table**2).sum() for table in logits)
+
+    def step(value: Any, gradient: Any, logits: Any, state: Any) -> Any:
+        return wrapped.init(logits), wrapped.descend(loss, value, gradient, logits, state)
+
+    logits = tables_of(game).uniform_profile()
+    with jax.enable_x64():
+        state = jax.eval_shape(wrapped.init, logits)
+        return str(jax.jit(step).lower(np.float64(0), logits, logits, state).as_text())

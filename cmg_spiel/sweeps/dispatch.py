@@ -1,0 +1,144 @@
+"""Hands tasks to an executor, and sees that each comes back as a result or a `Failure`."""
+
+import dataclasses
+import functools
+import pickle
+import queue
+import uuid
+from collections.abc import Callable, Iterable
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from typing import Any
+
+import cloudpickle
+
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.sweeps import worker
+from cmg_spiel.sweeps.failure import failure_from
+from cmg_spiel.sweeps.spares import Spares
+
+# Windows does not deliver Ctrl-C during a wait without end.
+_POLL_SECONDS = 0.5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """Work on a game.
+
+    Attributes:
+        work: Runs wherever the executor puts it.
+        deliver: Runs in the caller's thread, with what `work` returned or with a `Failure`.
+    """
+
+    game: MarkovGame
+    work: Callable[[MarkovGame], Any]
+    deliver: Callable[[Any], None]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Parcel:
+    """A task in cloudpickle's form, in which lambdas pass through any executor."""
+
+    game: bytes
+    work: bytes
+    deliver: Callable[[Any], None]
+
+
+def run_tasks(tasks: Iterable[Task], executor: Executor | None) -> None:
+    """Delivers each result as soon as it is there.
+
+    Raises:
+        KeyboardInterrupt: Ctrl-C reached this process or a worker. No task is left waiting.
+    """
+    if executor is None:
+        for task in tasks:
+            task.deliver(worker.attempt(functools.partial(task.work, task.game)))
+        return
+    lost = _Round(executor).run(_pack(tasks))
+    stranded = [parcel for parcel, error in lost if isinstance(error, BrokenExecutor)]
+    # Each goes again alone, so that the task which kills workers is the only one to fail.
+    suspects = [parcel for parcel, error in lost if not isinstance(error, BrokenExecutor)]
+    for parcel in suspects:
+        _give_up(_Round(executor).run([parcel]))
+    if stranded:
+        with Spares(min(len(stranded), getattr(executor, "_max_workers", 1))) as spares:
+            _give_up(_Round(spares).run(stranded))
+
+
+def _pack(tasks: Iterable[Task]) -> Iterable[_Parcel]:
+    # Tasks on one game share its bytes.
+    pack_game = functools.cache(cloudpickle.dumps)
+    for task in tasks:
+        try:
+            parcel = _Parcel(pack_game(task.game), cloudpickle.dumps(task.work), task.deliver)
+        except Exception as error:
+            task.deliver(failure_from(error, "It cannot be sent to a worker. "))
+        else:
+            yield parcel
+
+
+def _give_up(lost: list[tuple[_Parcel, BaseException]]) -> None:
+    for parcel, error in lost:
+        context = "It was lost twice with its worker, which may have run out of memory. "
+        parcel.deliver(failure_from(error, context))
+
+
+class _Round:
+    """One try of some parcels on one executor."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        # Also keeps Dask from taking a second try for the first, whose result it remembers.
+        self._id = uuid.uuid4().hex
+        self._waiting: dict[Future[Any], _Parcel] = {}
+        self._done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._lost: list[tuple[_Parcel, BaseException]] = []
+        self._interrupted = False
+
+    def run(self, parcels: Iterable[_Parcel]) -> list[tuple[_Parcel, BaseException]]:
+        """Returns the parcels that the executor lost, with its reasons."""
+        try:
+            for parcel in parcels:
+                self._submit(parcel)
+                self._collect(wait=False)
+            while self._waiting:
+                self._collect(wait=True)
+        except KeyboardInterrupt:
+            for future in [future for future in self._waiting if future.done()]:
+                self._receive(future)
+            raise
+        finally:
+            for future in self._waiting:
+                future.cancel()
+        return self._lost
+
+    def _submit(self, parcel: _Parcel) -> None:
+        arguments = (self._id, worker.process_id(), parcel.game, parcel.work)
+        try:
+            future = self._executor.submit(worker.execute, *arguments)
+        except BrokenExecutor as error:
+            self._lost.append((parcel, error))
+        except Exception as error:
+            parcel.deliver(failure_from(error, "The executor refused it. "))
+        else:
+            self._waiting[future] = parcel
+            future.add_done_callback(self._done.put)
+
+    def _collect(self, wait: bool) -> None:
+        while self._waiting and not self._interrupted:
+            try:
+                future = self._done.get(wait, _POLL_SECONDS)
+            except queue.Empty:
+                return
+            self._receive(future)
+        if self._interrupted:
+            raise KeyboardInterrupt
+
+    def _receive(self, future: Future[Any]) -> None:
+        parcel = self._waiting.pop(future)
+        error = CancelledError("It was cancelled.") if future.cancelled() else future.exception()
+        if isinstance(error, KeyboardInterrupt) or (error is None and future.result() is None):
+            self._interrupted = True
+        elif error is not None:
+            self._lost.append((parcel, error))
+        else:
+            parcel.deliver(worker.attempt(lambda: pickle.loads(future.result())))
