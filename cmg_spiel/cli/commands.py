@@ -1,5 +1,6 @@
 """The commands. Each returns its exit status, and its docstring is its line in the help."""
 
+import importlib.resources
 import inspect
 import json
 import sys
@@ -31,7 +32,8 @@ def games(options: Options) -> int:
         print(f"{name}: {description}\n    {' '.join(parameters.splitlines())}")
     print(
         "\nSet parameters as in --game='cmg_ipd(discount=0.9)'. --game also takes OpenSpiel's "
-        "own games,\nsuch as markov_soccer, and game files (.csv, .xlsx, .npz, .nfg)."
+        "own games,\nsuch as markov_soccer, and game files (.csv, .xlsx, .npz, .nfg).\n"
+        f"Sample files are in {importlib.resources.files('cmg_spiel') / 'samples'}."
     )
     return 0
 

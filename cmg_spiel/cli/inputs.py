@@ -86,7 +86,7 @@ class Inputs:
         if _is_solution(source):
             return load_solution(source, game=game).profile
         given = self._options.among("columns", "actions").items()
-        pairs = {flag: _pairs(flag, items) for flag, items in given}
+        pairs: dict[str, Any] = {flag: _pairs(flag, items) for flag, items in given}
         return play_log.read_policy(
             source, game, **pairs, **self._options.among("smoothing", "encoding", "decimal")
         )

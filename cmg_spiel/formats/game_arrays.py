@@ -80,7 +80,7 @@ def game_from(fields: Mapping[str, Any]) -> MarkovGame:
         rewards,
         fields["discount"],
         initial=fields.get("initial"),
-        check=not np.array_equal(fields.get("check"), False),
+        check=not np.array_equal(fields.get("check", True), False),
         **given,
     )
 

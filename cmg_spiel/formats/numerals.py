@@ -17,7 +17,6 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
 }
-_TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DATE = re.compile(r"\d+[-./ ]+([^\W\d]{3,}|\d+[-./]\d+).*|[^\W\d]{3}[- ]\d+")
 
 
@@ -97,9 +96,12 @@ class Notation:
     def _value(self, text: str) -> float:
         if self._decimal:
             return parse(text, self._decimal)
-        if _PLAIN.fullmatch(text) and not _TWO_READINGS.fullmatch(text):
-            value = float(text)
-            return value if math.isfinite(value) else math.nan
+        # A shortcut for most numbers: only three decimals can be a group of thousands too.
+        if text[-4:-3] != "." and "_" not in text:
+            try:
+                return value if math.isfinite(value := float(text)) else math.nan
+            except ValueError:
+                pass
         point, comma = parse(text, "."), parse(text, ",")
         if math.isnan(point) or point == comma:
             return comma

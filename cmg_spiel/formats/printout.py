@@ -8,6 +8,7 @@ import numpy as np
 
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.spiel.names import one_line as joined_lines
 from cmg_spiel.utilities.term import Utility, per_player
 
 _ALL_STATES, _TOP_STATES = 32, 16
@@ -89,12 +90,13 @@ def _choice(names: Sequence[str], probabilities: Array, legal: Array) -> str:
         actions = np.sort(played[:_TOP_ACTIONS])
         if len(played) > _TOP_ACTIONS:
             rest = f"  (others {1 - probabilities[actions].sum():.3f})"
-    return "  ".join(f"{one_line(names[a])} {probabilities[a]:.3f}" for a in actions) + rest
+    return (
+        "  ".join(f"{one_line(names[a])} {probabilities[a]:.3f}" for a in actions.tolist()) + rest
+    )
 
 
 def one_line(name: str) -> str:
-    """OpenSpiel's states are often pictures of several lines."""
-    text = "|".join(name.strip("\n").splitlines())
-    text = "".join(character if character.isprintable() else " " for character in text)
+    """A name that fits a table's cell."""
+    text = "".join(mark if mark.isprintable() else " " for mark in joined_lines(name))
     half = _NAME_WIDTH // 2 - 1
     return text if len(text) <= _NAME_WIDTH else f"{text[:half]}~~{text[-half:]}"

@@ -57,7 +57,7 @@ def _states_after(game: MarkovGame) -> Array:
     moves = game.sparse_transitions.tocoo()
     legal = tables_of(game).legal_joint
     # A state that ends the game allows fewer actions than the others do.
-    playing = legal.all(axis=1)
+    playing = np.asarray(legal.all(axis=1))
     kept = playing[moves.row // legal.shape[1]] & playing[moves.col]
     joint, target = moves.row[kept] % legal.shape[1], moves.col[kept]
     after = np.full(legal.shape[1], -1)

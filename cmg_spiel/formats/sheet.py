@@ -108,8 +108,8 @@ class Sheet:
     delimiter: str | None
     faults: Faults
 
-    def report(self, faulty: Array, describe: Callable[[int], str]) -> None:
-        self.faults.add_each(self.row_numbers, faulty, describe)
+    def report(self, faulty: Array | np.bool, describe: Callable[[int], str]) -> None:
+        self.faults.add_each(self.row_numbers, np.asarray(faulty), describe)
 
     def select(self, rows: Array) -> "Sheet":
         columns = [column.select(rows) for column in self.columns]

@@ -49,8 +49,8 @@ def split_lists(column: Column, states: Lookup) -> Lists:
 
 
 def _entries(cell: str, states: Lookup) -> list[tuple[str, str]] | None:
-    if cell and unquote(cell) in states:
-        return [(unquote(cell), "1")]
+    if cell and (name := unquote(cell)) in states:
+        return [(name, "1")]
     text = (cell[1:-1] if cell.startswith("{") and cell.endswith("}") else cell).strip()
     if ":" not in text:
         return [(_label(text.rstrip(","), states), "1")] if text else []
@@ -116,13 +116,16 @@ def probabilities_of(sheet: Sheet, column: Column, notation: Notation) -> Array:
 
 def phi_moves(sheet: Sheet, phi: dict[str, Column], states: Lookup, notation: Notation) -> Matrix:
     """Sparse `[rows, S]`."""
+    names = list(phi)
+    targets = np.array([states.find(name) for name in names])
+    sheet.faults.add_each(
+        np.full(len(names), sheet.header_number),
+        targets < 0,
+        lambda at: f"for {shown(phi[names[at]].title)}, {states.complaint('state', names[at])}",
+    )
     columns: dict[int, Column] = {}
-    for name, column in phi.items():
-        state = states.find(name)
-        if state < 0:
-            fault = f"for the column {shown(column.title)}, {states.complaint('state', name)}"
-            sheet.faults.add(sheet.header_number, fault)
-        elif columns.setdefault(state, column) is not column:
+    for state, column in zip(targets.tolist(), phi.values(), strict=True):
+        if state >= 0 and columns.setdefault(state, column) is not column:
             fault = f"the state {shown(states.names[state])} has two phi_ columns"
             sheet.faults.add(sheet.header_number, fault)
     count = len(sheet.row_numbers)
