@@ -20,6 +20,11 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def normalized(weights: Array) -> Array:
+    """Scales each row to sum to 1."""
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
 def to_dense(matrix: Matrix) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cmg_spiel.model.arrays import Array, Matrix, Profile, mix_rows
+from cmg_spiel.model.arrays import Array, Matrix, Profile, mix_rows, normalized
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Tables:
         return np.asarray(np.isfinite(distance))
 
     def uniform_profile(self) -> Profile:
-        return tuple(mask / mask.sum(axis=1, keepdims=True) for mask in self.legal)
+        return tuple(map(normalized, self.legal))
 
     def chain(self, profile: Profile) -> Matrix:
         """`[S, S]`: the state transitions under a profile."""

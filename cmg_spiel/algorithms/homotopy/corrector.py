@@ -17,7 +17,6 @@ _USUAL_ANGLE, _MIN_COSINE = 0.8, 0.1
 _ACCURACY = 1e-2
 """A point may be off the path by this share of the step that led to it."""
 _ITERATIONS = 7
-_NEWTON_ITERATIONS = 25
 
 
 class Station(NamedTuple):
@@ -96,23 +95,6 @@ def _iterate(
         if distance < accuracy:
             return station._replace(point=point, strain=strain)
         previous = distance
-    return None
-
-
-def settle(path: Equations, point: Point) -> Point | None:
-    """Newton's method at a fixed `e`; None if it wanders off."""
-    with np.errstate(all="ignore"):
-        for _ in range(_NEWTON_ITERATIONS):
-            try:
-                step = path.linearize(point).newton_step(point)
-            except np.linalg.LinAlgError:
-                return None
-            point, before = path.at(point.coordinates + step), point
-            distance = path.distance(before, point)
-            if not distance < 2 * _MAX_DISTANCE:
-                return None
-            if distance < 1e-6:
-                return point
     return None
 
 

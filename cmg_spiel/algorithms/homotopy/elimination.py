@@ -54,16 +54,15 @@ class Elimination:
         numpy.linalg.LinAlgError: It is singular.
     """
 
-    def __init__(self, jacobian: Jacobian, reduce: Callable[["Elimination"], ReducedSolver]):
+    def __init__(self, jacobian: Jacobian, reduce: Callable[[Matrix], ReducedSolver]):
         self.jacobian = jacobian
         self._states, self._width = jacobian.policy.shape
         self._players = len(jacobian.discounts)
-        self.num_values = self._states * self._players
-        self.size = self.num_values + (len(jacobian.border.in_e) if jacobian.border else 0)
+        self._num_values = self._states * self._players
         self._action_discounts = jacobian.discounts[jacobian.actions.owner]
         # [S, M + n, M]: how a state's log policy and values answer a push on its equations.
         self._response = -np.linalg.inv(jacobian.blocks)[:, :, : self._width]
-        self._reduced = reduce(self)
+        self._reduced = reduce(self._matrix())
 
     @property
     def sign(self) -> float:
@@ -75,20 +74,12 @@ class Elimination:
         """The change of the unknowns that cancels these residuals, to first order."""
         right = self._reduce(local)
         if extra is not None:
-            right[self.num_values :] += extra
+            right[self._num_values :] += extra
         change = self._reduced.solve(-right)
         policy = self._response[:, : self._width] @ (local + self._push(change))[:, :, None]
         return np.concatenate([change, policy.ravel()])
 
-    def multiply(self, change: Array) -> Array:
-        """The reduced matrix times a vector, without the matrix."""
-        product = self._reduce(self._push(change))
-        product[: self.num_values] -= change[: self.num_values]
-        if border := self.jacobian.border:
-            product[self.num_values :] += border.corner @ change[self.num_values :]
-        return product
-
-    def matrix(self) -> Matrix:
+    def _matrix(self) -> Matrix:
         """The reduced matrix, dense or sparse as the game is."""
         core, border = self._value_matrix(), self.jacobian.border
         if border is None:
@@ -117,23 +108,23 @@ class Elimination:
         if sparse.issparse(mixed):
             rows = self._by_player(players)
             core = sparse.hstack([mixed[rows + player] for player in range(players)], format="csr")
-            return core - sparse.eye_array(self.num_values)
-        core = mixed.reshape(states, players, -1).transpose(1, 0, 2).reshape(self.num_values, -1)
-        core.ravel()[:: self.num_values + 1] -= 1
+            return core - sparse.eye_array(self._num_values)
+        core = mixed.reshape(states, players, -1).transpose(1, 0, 2).reshape(self._num_values, -1)
+        core.ravel()[:: self._num_values + 1] -= 1
         return core
 
     def _by_player(self, stride: int) -> Array:
         """Row numbers that reorder `[S, n]` to `[n, S]`."""
-        return np.arange(self.num_values).reshape(self._states, -1).T.ravel() * stride
+        return np.arange(self._num_values).reshape(self._states, -1).T.ravel() * stride
 
     def _push(self, change: Array) -> Array:
         """`[S, M]`: what a change in the reduced unknowns does to the action equations."""
         jacobian = self.jacobian
-        future = jacobian.kernel @ change[: self.num_values].reshape(self._players, -1).T
+        future = jacobian.kernel @ change[: self._num_values].reshape(self._players, -1).T
         future = future.reshape(self._states, self._width, -1)
         push = future[:, np.arange(self._width), jacobian.actions.owner] * self._action_discounts
         if jacobian.border:
-            push += (jacobian.border.columns @ change[self.num_values :]).reshape(push.shape)
+            push += (jacobian.border.columns @ change[self._num_values :]).reshape(push.shape)
         return np.asarray(push)
 
     def _reduce(self, local: Array) -> Array:

@@ -22,7 +22,7 @@ from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.reduced import reduced_solver_for
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations
 from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.arrays import Array, Profile, normalized
 from cmg_spiel.model.occupancy import discounted_sum
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
@@ -80,12 +80,19 @@ class Equations:
 
     def beside_prior(self, e: float) -> Point:
         """The prior with its own values: a first guess at a low `e`, if it is near equilibrium."""
-        point = self._playing_prior(e)
-        earned = (point.residual * point.policy) @ self.actions.membership
+        return self.revalued(self._playing_prior(e))
+
+    def revalued(self, point: Point) -> Point:
+        """The same policies, with the occupancy and the values that they truly have."""
         chain = self.tables.chain(self.actions.split(point.policy))
+        if self.terms:
+            unknowns = point.unknowns.copy()
+            self.terms.set_flows(unknowns[self._num_values : self.first_policy], chain)
+            point = self.from_unknowns(unknowns)
+        missing = (point.residual * point.policy) @ self.actions.membership
         unknowns = point.unknowns.copy()
-        unknowns[: self._num_values] = np.concatenate(
-            [discounted_sum(chain, g, earned[:, i]) for i, g in enumerate(self.tables.discounts)]
+        unknowns[: self._num_values] += np.concatenate(
+            [discounted_sum(chain, g, missing[:, i]) for i, g in enumerate(self.tables.discounts)]
         )
         return self.from_unknowns(unknowns)
 
@@ -142,17 +149,22 @@ class Equations:
             rewards, weighted, local, terms,
         )  # fmt: skip
 
-    def jacobian(self, point: Point) -> Jacobian:
+    def jacobian(self, point: Point, drag: Array | None = None) -> Jacobian:
         """The derivatives in the unknowns.
 
         In `e` they are taken with `c log p` held still for probabilities at the floor. There the
         plain derivative grows as `1 / e` only to cancel again in chart coordinates.
+
+        Args:
+            drag: `[S]`: a cost per unit of probability that is moved, which damps a step.
         """
         actions, states, width = self.actions, self.tables.num_states, self.actions.count
         blocks = actions.sum_by_pair(point.weighted)
         blocks[:, :width, :width] *= self._legal[:, :, None]
         diagonal = blocks.reshape(states, -1)[:, :: blocks.shape[1] + 1]
         diagonal[:, :width] = -point.temperatures[-width:]
+        if drag is not None:
+            diagonal[:, :width] -= drag[:, None] * point.policy
         blocks[:, :width, width:] = -actions.membership
         blocks[:, width:, :width] = actions.membership.T * point.policy[:, None, :]
 
@@ -166,14 +178,14 @@ class Equations:
             in_e -= point.terms.own_gradient + self.terms.entropies[actions.owner] * (
                 point.log_policy - y
             )
-            border = border_of(self.terms, point.terms)
+            border = border_of(self.terms, point.terms, 0.0 if drag is None else drag.min())
         kernel = actions.average(point.opponents, self.tables.transitions)
         return Jacobian(
             actions, self.tables.discounts, point.policy, blocks, kernel, in_e * self._legal, border
         )
 
-    def linearize(self, point: Point) -> "Linearization":
-        elimination = Elimination(self.jacobian(point), self._reduced_solver)
+    def linearize(self, point: Point, drag: Array | None = None) -> "Linearization":
+        elimination = Elimination(self.jacobian(point, drag), self._reduced_solver)
         return Linearization(self, point, elimination)
 
     def chart_step(self, point: Point, change: Array, change_in_e: float) -> Array:
@@ -202,9 +214,18 @@ class Equations:
             distance = np.maximum(distance, self.terms.distance(first.terms, second.terms))
         return float(np.maximum(distance, _LOG_E_WEIGHT * abs(second.e / first.e - 1)))
 
+    def defects(self, point: Point) -> tuple[Array, float]:
+        """`[S]`: by how much the actions in use miss their equations; and the largest miss of all."""
+        weights = self.metric(point)[self._num_values : -1]
+        by_term, by_action = np.split(weights, [self.first_policy - self._num_values])
+        misses = point.residual - (point.residual * point.policy) @ self.actions.teammates
+        by_state = (np.abs(misses) * by_action.reshape(misses.shape)).max(axis=1)
+        of_terms = np.abs(point.terms.residual * by_term).max() if point.terms else 0.0
+        return by_state, float(max(by_state.max(), of_terms))
+
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
-        return tuple(pi / pi.sum(axis=1, keepdims=True) for pi in self.actions.split(policy))
+        return tuple(map(normalized, self.actions.split(policy)))
 
     def _temperatures(self, e: float) -> Array:
         return e + (1 - e) * self._curvatures
@@ -233,3 +254,12 @@ class Linearization:
         """The step at fixed `e` that cancels the residual of a nearby point."""
         change = self.elimination.solve(point.residual, point.terms and point.terms.residual)
         return self.equations.chart_step(self.point, change, 0.0)
+
+    def step_to(self, e: float) -> Array:
+        """The Newton step and the move to another `e`, in one solve."""
+        point, jacobian, shift = self.point, self.elimination.jacobian, e - self.point.e
+        extra = None
+        if point.terms and jacobian.border:
+            extra = point.terms.residual + shift * jacobian.border.in_e
+        change = self.elimination.solve(point.residual + shift * jacobian.in_e, extra)
+        return self.equations.chart_step(point, change, shift)

@@ -118,11 +118,7 @@ class TermEquations:
     def start(self, policy: Array, e: float) -> Array:
         """The unknowns that solve these equations for a given `[S, M]` policy."""
         unknowns = np.zeros(self.size)
-        chain = self.tables.chain(self.actions.split(policy))
-        for discount, visits in self.flows.items():
-            floor = (1 - discount) * self._initial
-            occupancy = state_occupancy(chain, discount, self._initial)
-            unknowns[visits] = np.log(np.maximum(occupancy, floor))
+        self.set_flows(unknowns, self.tables.chain(self.actions.split(policy)))
         joint = policy[:, self.actions.parts].prod(axis=1)
         for player in self.players:
             _normalize(unknowns[player.mix], player.groups)
@@ -131,6 +127,12 @@ class TermEquations:
             unknowns[player.maxima] = e * _normalize(unknowns[player.mix], player.groups)
             unknowns[player.gradient] = self._measure(player, unknowns, policy, joint, e)[2]
         return unknowns
+
+    def set_flows(self, unknowns: Array, chain: Matrix) -> None:
+        """Writes the log occupancies of a chain into `unknowns`."""
+        for discount, visits in self.flows.items():
+            occupancy = state_occupancy(chain, discount, self._initial)
+            unknowns[visits] = np.log(np.maximum(occupancy, (1 - discount) * self._initial))
 
     def evaluate(
         self, unknowns: Array, y: Array, policy: Array, opponents: Array, e: float

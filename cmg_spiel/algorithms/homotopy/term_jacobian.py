@@ -15,7 +15,7 @@ _DIRECTIONS_AT_ONCE = 256
 _MAX_CUSTOM_ENTRIES = 50_000_000
 
 
-def border_of(terms: TermEquations, point: TermPoint) -> Border:
+def border_of(terms: TermEquations, point: TermPoint, drag: float) -> Border:
     border = _BorderBuilder(terms, point)
     for (discount, visits), inflow in zip(terms.flows.items(), point.inflows, strict=True):
         border.add_expectation(
@@ -23,7 +23,7 @@ def border_of(terms: TermEquations, point: TermPoint) -> Border:
         )
         border.corner.add_entries(visits, visits, -1.0)
     for player, pieces in zip(terms.players, point.pieces, strict=True):
-        border.add_built_in(player, pieces)
+        border.add_built_in(player, pieces, drag)
         if player.objective.functions:
             border.add_custom(player)
     return Border(border.columns.build(), border.rows.build(), border.corner.build(), border.in_e)
@@ -44,7 +44,7 @@ class _BorderBuilder:
     def add_expectation(
         self, equations: Array, table: Matrix, visits: slice, gain: Array
     ) -> Matrix:
-        """Adds the derivatives of `gain * (joint occupancy @ table)`; returns the table by action."""
+        """Adds the derivatives of `gain * (joint occupancy @ table)`; returns it by action."""
         point = self._point
         occupancy = np.exp(point.unknowns[visits])[:, None]
         averaged = self._terms.actions.average(point.opponents, table)
@@ -54,7 +54,7 @@ class _BorderBuilder:
         self.corner.add(equations, visits, scale_columns(by_state, gain).T)
         return averaged
 
-    def add_built_in(self, player: TermPlayer, pieces: Array) -> None:
+    def add_built_in(self, player: TermPlayer, pieces: Array, drag: float) -> None:
         e, unknowns = self._point.e, self._point.unknowns
         own_cells = self._cells[:, player.columns].ravel()
         own_visits = np.repeat(_indices(player.visits), player.objective.linear.shape[1])
@@ -70,9 +70,10 @@ class _BorderBuilder:
             self.corner.add_entries(squares, squares, -1.0)
         if len(pieces):
             maxima, log_mix = player.maxima.start + player.groups, unknowns[player.mix]
-            self.corner.add_entries(player.mix, player.mix, -e)
+            mix = chart.exponentials(log_mix)
+            self.corner.add_entries(player.mix, player.mix, -e - drag * mix)
             self.corner.add_entries(player.mix, maxima, -1.0)
-            self.corner.add_entries(maxima, player.mix, chart.exponentials(log_mix))
+            self.corner.add_entries(maxima, player.mix, mix)
             self.in_e[player.mix] = -pieces - np.maximum(log_mix, chart.LOG_FLOOR)
 
     def add_custom(self, player: TermPlayer) -> None:

@@ -1,0 +1,66 @@
+"""Lowers `e` without keeping to the path, by damped Newton steps.
+
+The path turns back at every fold, and a large game has folds in thousands of its states. Here each
+state slides past its own, all at once: its step meets a drag, as an implicit step of logit dynamics
+would, which vanishes as the state settles. That ends at an equilibrium near the start, stable or
+not, far sooner than the path would, but nothing guarantees that it ends.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.model.arrays import Array
+
+# Drag per unit of a state's own defect, and of the largest anywhere.
+_OWN_DRAG, _SHARED_DRAG = 2.0, 0.5
+# A state that overshoots or swings back gets more drag, and loses it again step by step.
+_DRAG_RISE, _DRAG_FALL = 4.0, 3.0
+_LARGEST_MOVE, _CALM_MOVE, _NOTICED_MOVE = 0.3, 0.03, 1e-3
+_LARGEST_DROP = 32.0
+_E_PER_DEFECT = 2.0
+
+
+def descend(path: Equations, point: Point, lowest: float, patience: int) -> Iterator[Point]:
+    """Yields points until `e` is down to `lowest`, or has not halved in `patience` steps."""
+    memory, previous = np.zeros(len(point.policy)), np.zeros_like(point.policy)
+    drop, mark, waited = 2.0, point.e, 0
+    while point.e > lowest and waited < patience:
+        defects, largest = path.defects(point)
+        drag = np.maximum(np.maximum(memory, _OWN_DRAG * defects), _SHARED_DRAG * largest)
+        # A temperature below the defect would amplify it.
+        e = min(point.e, max(_E_PER_DEFECT * largest, point.e / drop))
+        with np.errstate(all="ignore"):
+            try:
+                step = path.linearize(point, drag).step_to(e)
+                moved, overshot = _bounded_move(path, point, step)
+            except np.linalg.LinAlgError:
+                return
+        if not np.isfinite(moved.residual).all():
+            return
+        move = moved.policy - point.policy
+        sizes = np.abs(move).max(axis=1)
+        swung = ((move + 0.3 * previous) * previous).sum(axis=1) < 0
+        raised = np.clip(drag * _DRAG_RISE, point.e, 1.0)
+        memory = np.where(overshot | (swung & (sizes > _NOTICED_MOVE)), raised, memory / _DRAG_FALL)
+        drop = min(2 * drop, _LARGEST_DROP) if sizes.max() < _CALM_MOVE else 2.0
+        point, previous = moved, move
+        mark, waited = (point.e, 0) if point.e <= mark / 2 else (mark, waited + 1)
+        yield point
+
+
+def _bounded_move(path: Equations, point: Point, step: Array) -> tuple[Point, Array]:
+    """Takes a step, shortened in the states where it goes too far; says which those were."""
+    moved = path.at(point.coordinates + step)
+    sizes = np.abs(moved.policy - point.policy).max(axis=1)
+    overshot = sizes > _LARGEST_MOVE
+    if not overshot.any() or not np.isfinite(step).all():
+        return moved, overshot
+    policy_step = step[path.first_policy : -1].reshape(point.policy.shape)
+    in_use = np.maximum(point.policy, moved.policy) > moved.e
+    reach = np.maximum(np.abs(policy_step * in_use).max(axis=1), sizes)
+    policy_step[overshot] *= (_LARGEST_MOVE / reach[overshot])[:, None]
+    # The values of the whole step no longer fit.
+    return path.revalued(path.at(point.coordinates + step)), overshot
