@@ -1,26 +1,23 @@
 """A player's flow matrix `A[s', (s, a)] = 1[s' = s] - discount * P(s' | s, a)`, in JAX.
 
-`P` is averaged over the opponents. The columns of cells that can have no occupancy are zero.
+`P` is averaged over the opponents. The columns of illegal cells are zero. A state that play never
+reaches leads nowhere, which cuts it off from the others and keeps the rank of `A` full.
 """
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.algorithms.descent.padding import padded
 from cmg_spiel.model.arrays import Array, to_dense
 from cmg_spiel.model.tables import Tables
 
 # Up to this many entries of P, the dense form is as fast, and one program serves every pattern.
 _SMALL_TABLE = 30_000
-
-
-def padded(array: Array, at_least: int = 1) -> Array:
-    """Appends zeros up to a power of two, so that similar games share their compiled code."""
-    size = 1 << (max(len(array), at_least) - 1).bit_length()
-    compact = array.astype(np.int32) if array.dtype.kind == "i" and size < 2**31 else array
-    return np.pad(compact, (0, size - len(array)))
+_SPARSE_SHARE = 0.1
 
 
 def take(values: Any, index: Any) -> Any:
@@ -67,7 +64,7 @@ class Pattern(NamedTuple):
         cell: `[E]`, the column `s * A_i + a`.
         state: `[E]`, `s`.
         successor: `[E]`, the row `s'`.
-        identity: `[E]`, `1[s' = s]`.
+        identity: `[E]`, `1[s' = s]` if the cell is legal.
         pairs: For each product in `A @ A.T` its two nonzeros and its place; None if there are so
             many that a dense product is better.
     """
@@ -124,11 +121,11 @@ class DenseDynamics(NamedTuple):
     transitions: Any
     plays: tuple[Any, ...]
 
-    def flow(self, player: int, opponents: Any, discount: Any, live: Any) -> Flow:
-        """`A`, given the opponents' share `[S, J]` in each joint action and the `live` cells."""
+    def flow(self, player: int, opponents: Any, legal: Any, discounts: Any) -> Flow:
+        """`A`, from the opponents' share `[S, J]` in each joint action and each cell's discount."""
         kernel = (opponents[:, None, :] * self.plays[player]) @ self.transitions
-        stay = jnp.eye(len(live))[:, None, :]
-        return DenseFlow((stay - discount * kernel) * live[:, :, None])
+        stay = jnp.eye(len(legal))[:, None, :] * legal[:, :, None]
+        return DenseFlow(stay - discounts[:, :, None] * kernel)
 
 
 class SparseDynamics(NamedTuple):
@@ -138,17 +135,19 @@ class SparseDynamics(NamedTuple):
     probabilities: Any
     patterns: tuple[Pattern, ...]
 
-    def flow(self, player: int, opponents: Any, discount: Any, live: Any) -> Flow:
+    def flow(self, player: int, opponents: Any, legal: Any, discounts: Any) -> Flow:
         pattern = self.patterns[player]
         shares = self.probabilities * take(opponents, self.rows)
         kernel = add_up(shares, pattern.entry, len(pattern.cell))
-        values = (pattern.identity - discount * kernel) * take(live, pattern.cell)
-        return SparseFlow(values, pattern, live.shape)
+        values = pattern.identity - take(discounts, pattern.cell) * kernel
+        return SparseFlow(values, pattern, legal.shape)
 
 
 def dynamics_of(tables: Tables) -> DenseDynamics | SparseDynamics:
     table = tables.transitions
-    if not sparse.issparse(table) or table.shape[0] * table.shape[1] <= _SMALL_TABLE:
+    entries = table.shape[0] * table.shape[1]
+    filled = table.nnz if sparse.issparse(table) else np.count_nonzero(table)
+    if entries <= _SMALL_TABLE or filled > _SPARSE_SHARE * entries:
         plays = tuple(
             np.eye(width)[:, actions]
             for width, actions in zip(tables.num_actions, tables.joint_actions, strict=True)
@@ -157,7 +156,8 @@ def dynamics_of(tables: Tables) -> DenseDynamics | SparseDynamics:
         return DenseDynamics(to_dense(table).reshape(size, -1, size), plays)
     nonzeros = sparse.coo_array(table)
     patterns = tuple(_pattern(tables, nonzeros, player) for player in range(tables.num_players))
-    return SparseDynamics(padded(nonzeros.row), padded(nonzeros.data), patterns)
+    rows, probabilities = padded(("P", table.shape), nonzeros.row, nonzeros.data)
+    return SparseDynamics(rows, probabilities, patterns)
 
 
 def _pattern(tables: Tables, nonzeros: sparse.coo_array, player: int) -> Pattern:
@@ -168,14 +168,17 @@ def _pattern(tables: Tables, nonzeros: sparse.coo_array, player: int) -> Pattern
     keys, entry = np.unique(np.append(moves, cells * size + cells // width), return_inverse=True)
     cell, successor = np.divmod(keys, size)
     state = cell // width
-    # One entry past the end stays zero, for the padding of `pairs` to point at.
-    columns = (cell, state, successor, (state == successor).astype(float))
-    cell_, state_, successor_, identity = (padded(x, len(keys) + 1) for x in columns)
-    pairs = _pairs(cell, successor, size, limit=size * size * width)
-    return Pattern(padded(entry[: len(moves)]), cell_, state_, successor_, identity, pairs)
+    identity = 1.0 * (state == successor) * tables.legal[player].flat[cell]
+    kind = (nonzeros.shape, player)
+    pairs = _pairs(kind, cell, successor, size, limit=size * size * width)
+    # An entry past the end stays zero, for the padding of the pairs to point at.
+    columns = padded(kind, cell, state, successor, identity, at_least=len(keys) + 1)
+    return Pattern._make([*padded(("P", nonzeros.shape), entry[: len(moves)]), *columns, pairs])
 
 
-def _pairs(cell: Array, successor: Array, size: int, limit: int) -> tuple[Any, Any, Any] | None:
+def _pairs(
+    kind: Hashable, cell: Array, successor: Array, size: int, limit: int
+) -> tuple[Any, Any, Any] | None:
     """Pairs each nonzero with itself and with the later ones in its column."""
     spare = len(cell)
     partners = np.searchsorted(cell, cell, side="right") - np.arange(spare)
@@ -184,4 +187,5 @@ def _pairs(cell: Array, successor: Array, size: int, limit: int) -> tuple[Any, A
     first = np.repeat(np.arange(spare), partners)
     second = first + np.arange(len(first)) - (np.cumsum(partners) - partners)[first]
     place = successor[first] * size + successor[second]
-    return padded(first - spare) + spare, padded(second), padded(place)
+    from_spare, second, place = padded((kind, "pairs"), first - spare, second, place)
+    return from_spare + spare, second, place

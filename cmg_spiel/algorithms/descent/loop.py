@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from cmg_spiel.algorithms.descent.model import static
+from cmg_spiel.algorithms.descent.compiling import compiled
+from cmg_spiel.algorithms.descent.model import STATIC
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.model.arrays import Profile
 
 # Python hears Ctrl-C, and moves the progress bar, only between chunks.
 _CHUNK_SECONDS = 0.25
+_TINY_CELLS = 24
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +26,7 @@ class Optimizer:
     """The user's optax transformation, or Adam with a learning rate that is traced."""
 
     learning_rate: Any
-    custom: Any = static()
+    custom: Any = dataclasses.field(metadata=STATIC)
 
     def init(self, parameters: Any) -> Any:
         return self._transformation().init(parameters)
@@ -91,14 +93,22 @@ def _iterate(method: Method, state: State, moving: Any) -> State:
     return State(logits, memory, state.step + moved, moving & ~sound, report)
 
 
-@jax.jit
-def advance(method: Method, state: State, steps: Any, then_report: Any) -> State:
+def take_steps(method: Method, state: State, steps: Any, then_report: Any) -> State:
     """Takes some steps. A step reports on where it began, so `then_report` adds an idle one."""
     return jax.lax.while_loop(
         lambda at: (at[0] < steps + then_report) & ~at[1].failed,
         lambda at: (at[0] + 1, _iterate(method, at[1], at[0] < steps)),
         (0, state),
     )[1]
+
+
+def program(state: State) -> Any:
+    """`take_steps`, compiled for a game of this size."""
+    return compiled(take_steps, tiny=max(logits.size for logits in state.logits) <= _TINY_CELLS)
+
+
+def advance(method: Method, state: State, steps: int, then_report: bool) -> Any:
+    return program(state)(method, state, steps, then_report)
 
 
 def advance_uncompiled(method: Method, state: State, steps: int, then_report: bool) -> State:

@@ -19,9 +19,9 @@ from cmg_spiel.algorithms.descent.flow import (
     SparseDynamics,
     add_up,
     dynamics_of,
-    padded,
     take,
 )
+from cmg_spiel.algorithms.descent.padding import padded
 from cmg_spiel.algorithms.descent.settings import free_actions
 from cmg_spiel.algorithms.solver import Problem
 from cmg_spiel.model.arrays import Matrix, Profile
@@ -33,9 +33,8 @@ from cmg_spiel.utilities.objective import Objective
 _FLOOR = 1e-150
 
 
-def static() -> Any:
-    """A field that is part of the compiled program, and not one of its inputs."""
-    return dataclasses.field(metadata={"static": True})
+STATIC = {"static": True}
+"""Marks a field that is part of the compiled program, and not one of its inputs."""
 
 
 @jax.tree_util.register_dataclass
@@ -46,13 +45,15 @@ class Statistics:
     rows: Any
     columns: Any
     values: Any
-    count: int = static()
+    count: int = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Statistics | None":
         cells, count = matrix.shape
         found = sparse.coo_array(matrix)
-        rows, columns, values = (padded(x, cells) for x in (found.row, found.col, found.data))
+        rows, columns, values = padded(
+            matrix.shape, found.row, found.col, found.data, at_least=cells
+        )
         return cls(rows, columns, values.astype(float), count) if count else None
 
     def at(self, joint: Any) -> Any:
@@ -70,8 +71,8 @@ class Terms:
     pieces: Statistics | None
     offsets: Any
     groups: Any
-    num_groups: int = static()
-    functions: autodiff.Functions = static()
+    num_groups: int = dataclasses.field(metadata=STATIC)
+    functions: autodiff.Functions = dataclasses.field(metadata=STATIC)
 
     def without_entropy(self, player: int, own: Any, profile: Profile) -> Any:
         """The value at the occupancy `own`. Entropy is left to callers, who have exact logs."""
@@ -145,7 +146,7 @@ class Model:
     free: tuple[Any, ...]
     live: tuple[Any, ...]
     terms: tuple[Terms, ...]
-    leaders: tuple[int, ...] = static()
+    leaders: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
@@ -165,23 +166,24 @@ class Model:
             leaders=tuple(map(discounts.index, discounts)),
         )
 
-    def log_policies(self, logits: Profile) -> Profile:
+    def log_policies(self, logits: Profile) -> tuple[Any, ...]:
         return tuple(
             jax.nn.log_softmax(jnp.where(legal, values * free, -jnp.inf))
             for values, legal, free in zip(logits, self.legal, self.free, strict=True)
         )
 
-    def policies(self, logits: Profile) -> Profile:
+    def policies(self, logits: Profile) -> tuple[Any, ...]:
         return tuple(map(jnp.exp, self.log_policies(logits)))
 
     def seats(self, logits: Profile) -> tuple[Profile, list[Seat]]:
         """The policies, and each player's view of them."""
         logs = self.log_policies(logits)
-        profile = tuple(map(jnp.exp, logs))
+        profile: tuple[Any, ...] = tuple(map(jnp.exp, logs))
         seats, visits = [], {}
         for player, (policy, live) in enumerate(zip(profile, self.live, strict=True)):
             opponents = joint_with(player, jnp.ones_like(policy), profile)
-            flow = self.dynamics.flow(player, opponents, self.discounts[player], live)
+            discounts = self.discounts[player] * live
+            flow = self.dynamics.flow(player, opponents, self.legal[player], discounts)
             if self.leaders[player] == player:
                 visits[player] = self._visits(player, flow, policy)
             states = visits[self.leaders[player]][:, None]
@@ -199,17 +201,11 @@ class Model:
         entropy = -self.terms[player].entropy * (own * log_own).sum()
         return (self.without_entropy(player, own, profile) + entropy) / self.scales[player]
 
-    def dead(self, player: int) -> Any:
-        """`[S]`: 1 in states with no live cell. On a diagonal it keeps a system regular."""
-        return 1 - self.live[player].max(axis=1)
-
     def _visits(self, player: int, flow: Flow, policy: Any) -> Any:
         """`[S]`: the state occupancy. Its derivative reuses the factors and stays sparse."""
-        dead = self.dead(player)
-        system = jax.lax.stop_gradient(flow.under(policy)) + jnp.diag(dead)
-        factors = linalg.lu_factor(system.T)
+        factors = linalg.lu_factor(jax.lax.stop_gradient(flow.under(policy)).T)
         visits = jax.lax.custom_linear_solve(
-            lambda states: flow.push(states[:, None] * policy) + dead * states,
+            lambda states: flow.push(states[:, None] * policy),
             (1 - self.discounts[player]) * self.initial,
             solve=lambda _, source: linalg.lu_solve(factors, source),
             transpose_solve=lambda _, source: linalg.lu_solve(factors, source, trans=1),

@@ -19,7 +19,7 @@ def loss(logits: Profile, temperature: Any, model: Model, regularizers: tuple[Te
     profile, seats = model.seats(logits)
     total = 0.0
     for player, (seat, regularizer) in enumerate(zip(seats, regularizers, strict=True)):
-        gradient = 0.0
+        gradient: Any = 0.0
         for part, entropy, weight in (
             (model, model.terms[player].entropy, 1 / model.scales[player]),
             (regularizer, regularizer.entropy, temperature),
@@ -27,13 +27,13 @@ def loss(logits: Profile, temperature: Any, model: Model, regularizers: tuple[Te
             slope = jax.grad(part.without_entropy, argnums=1)(player, seat.own, profile)
             gradient += weight * (slope - entropy * seat.log_own)
         gradient = jnp.where(model.live[player] > 0, gradient, 0.0)
-        multipliers = _fit(seat.flow, jax.lax.stop_gradient(gradient), model.dead(player))
+        multipliers = _fit(seat.flow, jax.lax.stop_gradient(gradient))
         total += ((gradient - seat.flow.pull(multipliers)) ** 2).sum()
     return total
 
 
-def _fit(flow: Flow, gradient: Any, dead: Any) -> Any:
+def _fit(flow: Flow, gradient: Any) -> Any:
     """`[S]`: least-squares multipliers. They minimize the loss, so it has no slope in them."""
     gram, moments = jax.lax.stop_gradient((flow.gram(), flow.push(gradient)))
-    factor = jax.lax.linalg.cholesky((gram + jnp.diag(dead)).T, symmetrize_input=False)
+    factor = jax.lax.linalg.cholesky(gram.T, symmetrize_input=False)
     return jax.scipy.linalg.cho_solve((factor, True), moments)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.annealing import Rule
 from cmg_spiel.algorithms.descent import loop
+from cmg_spiel.algorithms.descent.compiling import compiled
 from cmg_spiel.algorithms.descent.model import Model, Terms
 from cmg_spiel.algorithms.pgl.loss import loss
 from cmg_spiel.model.arrays import Profile
@@ -62,9 +63,6 @@ def first_state(method: Descent, logits: Profile) -> loop.State:
     return loop.start(method, logits, loop.Report(logits, 0.0, 0.0))
 
 
-_advance_batch = jax.jit(jax.vmap(loop.advance, (Descent(None, None, None, 0), 0, None, None)))  # type: ignore[arg-type]
-
-
 def last_profiles(
     method: Descent, starts: Sequence[Profile], rules: Sequence[Rule], steps: int
 ) -> list[Profile]:
@@ -88,13 +86,19 @@ def _run(
         for logits, rule in zip(starts, rules, strict=True)
     ]
     rule, state = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-    batch, chunks = method._replace(rule=rule), loop.Chunks()
+    advance = functools.partial(compiled(_take_steps, tiny=False), method, rule)
+    chunks = loop.Chunks()
     while steps:
-        state, taken = chunks.take(functools.partial(_chunk, batch, state), steps)
+        state, taken = chunks.take(functools.partial(advance, False, state), steps)
         steps -= taken
-    profiles = jax.device_get(_advance_batch(batch, state, 0, True).report.profile)
+    profiles = jax.device_get(advance(True, state, 0).report.profile)
     return [tuple(np.array(policy[run]) for policy in profiles) for run in range(len(runs))]
 
 
-def _chunk(batch: Descent, state: loop.State, steps: int) -> Any:
-    return _advance_batch(batch, state, steps, False)
+def _take_steps(
+    method: Descent, rules: Rule, then_report: Any, states: loop.State, steps: Any
+) -> Any:
+    def one_run(rule: Rule, state: loop.State) -> loop.State:
+        return loop.take_steps(method._replace(rule=rule), state, steps, then_report)
+
+    return jax.vmap(one_run)(rules, states)

@@ -37,8 +37,10 @@ class PGL(GradientSolver):
     that bound are in those units.
 
     PGL has no guarantee, but it finds equilibria that `Homotopy` does not. It takes all its steps,
-    and the solution is the checkpoint with the least exact exploitability; `history[-1].profile`
-    is the last iterate. Time per step grows as `S ** 3` and memory as `S ** 2`.
+    and the solution is the checkpoint with the least exact exploitability. Without `polish`,
+    `history[-1].profile` is the last iterate. Time per step grows as `S ** 3` and memory as
+    `S ** 2`, and games of over 10,000 states are refused. States that play cannot reach keep their
+    initial policy.
 
     >>> import cmg_spiel as cmg
     >>> solution = cmg.solve("cmg_public_goods", solver=PGL(polish=True))
