@@ -1,0 +1,139 @@
+"""The baselines' settings. JAX is imported when a run starts."""
+
+import dataclasses
+from typing import Any
+
+from cmg_spiel.algorithms.descent.settings import GradientSolver
+from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.solver import Problem
+from cmg_spiel.errors import InputError, import_extra
+
+# The convex layer takes each flow matrix as a dense parameter.
+_MAX_LAYER_ENTRIES = 100_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Baseline(GradientSolver):
+    steps: int = 8000
+    learning_rate: float = 0.1
+    _: dataclasses.KW_ONLY
+    optimizer: Any = None
+    initial_policy: Any = dataclasses.field(default=None, repr=False)
+    seed: int | None = None
+    check_interval: int | None = None
+
+    def _ascend(self, problem: Problem, monitor: Monitor, *, in_turn: bool) -> str:
+        logits = self._initial_logits(problem)
+        import jax
+
+        from cmg_spiel.algorithms.baselines.ascent import InTurn, Together
+        from cmg_spiel.algorithms.descent import loop
+        from cmg_spiel.algorithms.descent.model import Model
+
+        with jax.enable_x64():
+            parts = (Model.of(problem), loop.Optimizer(self.learning_rate, self.optimizer))
+            method = jax.device_put(InTurn(*parts) if in_turn else Together(*parts))
+            first = loop.start(method, logits, loop.Report(logits))
+            last = loop.run(method, first, self._checkpoints(problem), monitor, "non-finite step")
+        return self._ending(int(last.step), "a step was not finite" if last.failed else None)
+
+    def _ending(self, steps: int, failure: str | None) -> str:
+        what = (
+            f"stopped after {steps:,} steps, since {failure}" if failure else "took all its steps"
+        )
+        return (
+            f"{type(self).__name__} {what}. It is a baseline with no guarantee; the solver "
+            "Homotopy finds exact equilibria."
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simultaneous(_Baseline):
+    """Every player ascends their own utility at once; the running average is what is judged.
+
+        logits_i += Adam(gradient of u_i in logits_i)
+
+    It takes any utility. Like all the baselines it runs all its steps, and the solution is the
+    checkpoint with the least exact exploitability.
+
+    >>> import cmg_spiel as cmg
+    >>> solution = cmg.solve("cmg_ipd", solver=Simultaneous(), tolerance=1e-2)
+    >>> solution.utilities.round(1).tolist()
+    [0.3, 0.3]
+
+    Args:
+        steps, learning_rate, optimizer, initial_policy, seed, check_interval: As for `PGL`.
+    """
+
+    def _run(self, problem: Problem, monitor: Monitor) -> str:
+        return self._ascend(problem, monitor, in_turn=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RoundRobin(_Baseline):
+    """The players ascend their own utilities in turn, each seeing the moves before theirs.
+
+    A step is one turn for every player. It takes any utility.
+
+    >>> import cmg_spiel as cmg
+    >>> solution = cmg.solve("cmg_ipd", solver=RoundRobin(), tolerance=1e-3)
+    >>> solution.utilities.round(2).tolist()
+    [0.33, 0.33]
+
+    Args:
+        steps, learning_rate, optimizer, initial_policy, seed, check_interval: As for `PGL`.
+    """
+
+    def _run(self, problem: Problem, monitor: Monitor) -> str:
+        return self._ascend(problem, monitor, in_turn=True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MinExploitability(_Baseline):
+    """Descends the exploitability itself, differentiating through each best response.
+
+        loss = max over players of (max over feasible z of u_i(z)) - u_i(mu_i)
+
+    The best responses come from a convex layer of cvxpylayers, the extra `baselines`. So a step is
+    slow, the game must be small and `Custom` terms are refused. The loss is in PGL's units. If the
+    layer fails the run ends, and the last record of the history says so in its `note`.
+
+    >>> MinExploitability(steps=200)
+    MinExploitability(steps=200, learning_rate=0.1, optimizer=None, seed=None, check_interval=None)
+
+    Args:
+        steps, learning_rate, optimizer, initial_policy, seed, check_interval: As for `PGL`, but
+            with 1,000 steps by default, and no optimizer that searches along a line.
+    """
+
+    steps: int = 1000
+
+    def _run(self, problem: Problem, monitor: Monitor) -> str:
+        _check_fits_layer(problem)
+        logits = self._initial_logits(problem)
+        import_extra("cvxpylayers.jax", "baselines")
+        import jax
+
+        from cmg_spiel.algorithms.baselines.convex_layer import ThroughLayer
+        from cmg_spiel.algorithms.descent import loop
+
+        with jax.enable_x64():
+            method = ThroughLayer(problem, loop.Optimizer(self.learning_rate, self.optimizer))
+            first = loop.start(method, logits, loop.Report(logits))
+            checkpoints, note = self._checkpoints(problem), "the convex layer failed"
+            last = loop.run(method, first, checkpoints, monitor, note, loop.advance_uncompiled)
+        return self._ending(int(last.step), f"{note} ({method.fault})" if last.failed else None)
+
+
+def _check_fits_layer(problem: Problem) -> None:
+    if any(objective and objective.functions for objective in problem.objectives):
+        raise InputError(
+            "MinExploitability cannot put a Custom term into a convex layer. Use built-in terms, "
+            "or any other solver."
+        )
+    entries = problem.tables.num_states**2 * max(problem.tables.num_actions)
+    if entries > _MAX_LAYER_ENTRIES:
+        raise InputError(
+            f"MinExploitability needs states x states x actions to be at most "
+            f"{_MAX_LAYER_ENTRIES:,}, and here it is {entries:,}. Use PGL or Homotopy."
+        )
