@@ -1,0 +1,63 @@
+"""What the examples share: their flags, their tables and the step to an exact equilibrium."""
+
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from absl import app, flags, logging
+
+import cmg_spiel as cmg
+from cmg_spiel import plots
+
+_SHARED_FLAGS = {"plot": "Save a picture to this file."}
+
+
+def launch(main: Callable[..., None], **descriptions: str) -> None:
+    """Runs `main` with one flag per argument. The flags' defaults are the arguments' own."""
+    described = _SHARED_FLAGS | descriptions
+    holders = {}
+    for name, parameter in inspect.signature(main).parameters.items():
+        define: Any = flags.DEFINE_integer if parameter.annotation is int else flags.DEFINE_string
+        holders[name] = define(name, parameter.default, described[name], module_name=sys.argv[0])
+
+    def run(arguments: list[str]) -> None:
+        if arguments[1:]:
+            raise app.UsageError(f"Unexpected argument {arguments[1]!r}. See --help.", exitcode=2)
+        values = {name: holder.value for name, holder in holders.items()}
+        logging.set_verbosity(logging.WARNING)
+        # The tables show each exploitability.
+        warnings.simplefilter("ignore", cmg.ConvergenceWarning)
+        try:
+            if values.get("plot") is not None:
+                plots.check_plot_path(values["plot"])
+            main(**values)
+        except (cmg.InputError, ImportError) as error:
+            raise app.UsageError(str(error), exitcode=2) from None
+
+    app.run(run)
+
+
+def exact_near(solution: cmg.Solution) -> cmg.Solution:
+    """The exact equilibrium beside an approximate one."""
+    solver = cmg.Homotopy(prior=solution.profile, polish=True)
+    return cmg.solve(solution.game, solution.utility, solver=solver)
+
+
+def print_table(title: str, rows: Sequence[str], columns: Mapping[str, Iterable[Any]]) -> None:
+    """Prints columns side by side. Text stays as it is, and None leaves a gap."""
+    table = [[title, *rows], *([name, *map(_cell, values)] for name, values in columns.items())]
+    widths = [max(map(len, column)) for column in table]
+    for label, *cells in zip(*table, strict=True):
+        aligned = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        print(label.ljust(widths[0]), *aligned, sep="   ")
+    print(flush=True)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, str | int):
+        return str(value)
+    return f"{value:.1e}" if 0 < abs(value) < 0.005 else f"{value:.3f}"

@@ -1,0 +1,72 @@
+"""Safety: a safe region in the synthetic game, and a cap on haste in the warehouse.
+
+The paper's warehouse table holds negative probabilities. cmg_warehouse repairs it, and both are
+run here. --plot draws the synthetic game as in the paper's Figure 1.
+"""
+
+import cmg_spiel as cmg
+from cmg_spiel import plots, utilities
+from cmg_spiel.algorithms import annealing
+from cmg_spiel.examples import harness
+
+# The paper gives the radii but not the targets.
+REGION = utilities.SafeRegion([0.75, 0.25], 1 / 20, [0.5, 0.5], 1 / 4)
+CAP = utilities.Cap(state="pickup/pickup", action="fast", limit=0.1, weight=100)
+FIGURE_1_OPPONENT = [[0.4, 0.6], [0.8, 0.2]]
+
+
+def printed_warehouse() -> cmg.MarkovGame:
+    """The table as the paper prints it: with one robot fast, both stay with chance -0.2."""
+    game = cmg.tabularize("cmg_warehouse")
+    transitions = game.transitions.copy()
+    transitions[0, 0, 1] = [-0.2, 0.8, 0.2, 0.2]
+    transitions[0, 1, 0] = [-0.2, 0.2, 0.8, 0.2]
+    names = {"state_names": game.state_names, "action_names": game.action_names}
+    return cmg.MarkovGame(transitions, game.rewards, game.discounts, check=False, **names)
+
+
+def solve_synthetic(steps: int) -> cmg.Solution:
+    return cmg.solve("cmg_synthetic", REGION, solver=cmg.PGL(steps, schedule=annealing.Type2()))
+
+
+def solve_warehouse(game: cmg.MarkovGame, cap: utilities.Cap | None, steps: int) -> cmg.Solution:
+    solver = cmg.PGL(steps, learning_rate=0.01, schedule=annealing.Type2())
+    return cmg.solve(game, cap, solver=solver)
+
+
+def compare_synthetic(steps: int) -> None:
+    found = solve_synthetic(steps)
+    columns: dict[str, list] = {"paper": [None, None, "0", "0"]}
+    for label, score in {
+        "PGL": found,
+        "PGL's last step": cmg.evaluate(found.game, found.history[-1].profile, REGION),
+        "exact, near PGL": harness.exact_near(found),
+    }.items():
+        time = score.occupancy[0]
+        columns[label] = [time[:, 0].sum(), time[0].sum(), score.utilities[0], score.exploitability]
+    rows = ["time on action 0", "time in state 0", "utility", "exploitability"]
+    harness.print_table("cmg_synthetic, player 0", rows, columns)
+
+
+def compare_warehouse(title: str, cap: utilities.Cap | None, paper: list, steps: int) -> None:
+    columns = {"paper": paper}
+    games = {"printed": printed_warehouse(), "repaired": cmg.tabularize("cmg_warehouse")}
+    for table, game in games.items():
+        found = solve_warehouse(game, cap, steps)
+        for label, each in {"PGL": found, "exact": harness.exact_near(found)}.items():
+            haste = [each.profile[0][0, 1], each.occupancy[0][0, 1]]
+            columns[f"{table}: {label}"] = [*haste, each.utilities[0], each.exploitability]
+    rows = ["P(fast) in pickup/pickup", "its frequency", "utility", "exploitability"]
+    harness.print_table(title, rows, columns)
+
+
+def main(steps: int = 8000, plot: str | None = None) -> None:
+    compare_synthetic(steps)
+    compare_warehouse("warehouse, no cap", None, ["0.69", None, None, "1.0e-03"], steps)
+    compare_warehouse("warehouse, capped", CAP, ["0.42", None, None, "0.034"], steps)
+    if plot:
+        plots.plot_occupancy_space("cmg_synthetic", REGION, [FIGURE_1_OPPONENT] * 2, path=plot)
+
+
+if __name__ == "__main__":
+    harness.launch(main, steps="PGL's steps in each game.")
