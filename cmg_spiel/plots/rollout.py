@@ -46,7 +46,7 @@ def plot_rollout(solution: Solution, path: PlotPath = None, *, max_steps: int = 
         _draw_floor(axes, layout, 72 * cell)
         _draw_agents(axes, solution, layout, state, 72 * cell)
         axes.set_title(f"step {step + 1}", size=10, pad=3)
-    ending = f"back to step {states.index(following) + 1}" if following in states else "and on"
+    ending = f"back to step {states.index(following) + 1}" if following in states else "onwards"
     panels[-1].set_title(f"step {len(states)}, then {ending}", size=10, pad=3)
     figure.suptitle(style.headline(solution), size=11)
     _add_colour_bar(figure, panels)

@@ -44,6 +44,7 @@ def draw_starts(tables: Tables, count: int, seed: int) -> list[Homotopy | Descen
         lambda: draw.cooperation(_SOFT),
         lambda: draw.descent(0.1),
         lambda: draw.nearby(_SHARP),
+        draw.support,
     )
     return [Homotopy(), *(kind() for kind in itertools.islice(itertools.cycle(kinds), count - 1))]
 
@@ -53,6 +54,7 @@ class _Draw:
         self._tables, self._rng = tables, rng
         self._plan = functools.cache(functools.partial(_best_plan, tables))
         self._favourites = itertools.cycle(range(tables.num_players))
+        self._planned: set[tuple[int, ...]] = set()
         self._descents = 0
 
     def path(self, spread: float) -> Homotopy:
@@ -62,6 +64,23 @@ class _Draw:
     def nearby(self, spread: float) -> Homotopy:
         """Newton's method from a random profile, which also finds unstable equilibria."""
         return Homotopy(prior=self._profile(spread), polish=True)
+
+    def support(self) -> Homotopy:
+        """Newton's method from a guess at which actions are played, equally many by each player.
+
+        Half the guesses are the same for all, since so many games are symmetric.
+        """
+        tables = self._tables
+        shape = (tables.num_states, max(tables.num_actions))
+        sizes = self._rng.integers(1, shape[1], size=(shape[0], 1), endpoint=True)
+        shared = self._rng.random(shape) if self._rng.random() < 0.5 else None
+        prior = []
+        for legal in tables.legal:
+            lots = self._rng.random(shape) if shared is None else shared
+            places = np.where(legal, lots[:, : legal.shape[1]], np.inf).argsort().argsort()
+            played = legal & (places < sizes)
+            prior.append(played / played.sum(axis=1, keepdims=True))
+        return Homotopy(prior=tuple(prior), polish=True)
 
     def descent(self, temperature: float) -> Homotopy | Descent:
         """PGL, which favours mixed equilibria; the colder it starts, the more its seed matters."""
@@ -82,6 +101,10 @@ class _Draw:
     def _backed_by_threats(self, players: tuple[int, ...], spread: float) -> Homotopy:
         """A plan where it spends its time, and random play elsewhere, which may punish leaving."""
         plan, followed = self._plan(players)
+        if followed.all() and players in self._planned:
+            # With no state left to chance, it would be the same start again.
+            return self.support()
+        self._planned.add(players)
         pairs = zip(plan, self._profile(spread), strict=True)
         prior = tuple(np.where(followed[:, None], own, other) for own, other in pairs)
         return Homotopy(prior=prior, polish=True)

@@ -11,7 +11,7 @@ from cmg_spiel.sweeps.job import Job
 
 
 class Checkpoints:
-    """Trouble with a file never costs a result: it is noted in `troubles`, and the sweep goes on."""
+    """Trouble with a file never costs a result: it is only noted in `troubles`."""
 
     def __init__(self, directory: PathLike) -> None:
         self._directory = as_path(directory)

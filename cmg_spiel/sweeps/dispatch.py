@@ -10,6 +10,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
 import cloudpickle
+import threadpoolctl
 
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.sweeps import worker
@@ -43,6 +44,9 @@ class _Parcel:
     deliver: Callable[[Any], None]
 
 
+Lost = list[tuple[_Parcel, BaseException]]
+
+
 def run_tasks(tasks: Iterable[Task], executor: Executor | None) -> None:
     """Delivers each result as soon as it is there.
 
@@ -53,7 +57,12 @@ def run_tasks(tasks: Iterable[Task], executor: Executor | None) -> None:
         for task in tasks:
             task.deliver(worker.attempt(functools.partial(task.work, task.game)))
         return
-    lost = _Round(executor).run(_pack(tasks))
+    # The workers may be threads of this process, which must get its own limit back.
+    with threadpoolctl.threadpool_limits(1):
+        _run_again(_Round(executor).run(_pack(tasks)), executor)
+
+
+def _run_again(lost: Lost, executor: Executor) -> None:
     stranded = [parcel for parcel, error in lost if isinstance(error, BrokenExecutor)]
     # Each goes again alone, so that the task which kills workers is the only one to fail.
     suspects = [parcel for parcel, error in lost if not isinstance(error, BrokenExecutor)]
@@ -76,7 +85,7 @@ def _pack(tasks: Iterable[Task]) -> Iterable[_Parcel]:
             yield parcel
 
 
-def _give_up(lost: list[tuple[_Parcel, BaseException]]) -> None:
+def _give_up(lost: Lost) -> None:
     for parcel, error in lost:
         context = "It was lost twice with its worker, which may have run out of memory. "
         parcel.deliver(failure_from(error, context))
@@ -91,10 +100,10 @@ class _Round:
         self._id = uuid.uuid4().hex
         self._waiting: dict[Future[Any], _Parcel] = {}
         self._done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self._lost: list[tuple[_Parcel, BaseException]] = []
+        self._lost: Lost = []
         self._interrupted = False
 
-    def run(self, parcels: Iterable[_Parcel]) -> list[tuple[_Parcel, BaseException]]:
+    def run(self, parcels: Iterable[_Parcel]) -> Lost:
         """Returns the parcels that the executor lost, with its reasons."""
         try:
             for parcel in parcels:

@@ -1,14 +1,12 @@
 """The worker's side of a task: few threads, and no exception that escapes."""
 
-import contextlib
 import functools
 import multiprocessing
 import os
 import pickle
 import sys
-import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
@@ -50,9 +48,10 @@ def execute(run: str, driver: tuple[str, int], game: bytes, work: bytes) -> byte
     # A pool hands out a few tasks ahead of time, and the driver cannot call those back.
     if run in _interrupted_runs:
         return None
+    # Not undone: the limit is the whole process's, and another thread may be at work under it.
+    threadpoolctl.threadpool_limits(1)
     try:
-        with _BLAS.single_threaded():
-            return bytes(cloudpickle.dumps(attempt(lambda: pickle.loads(work)(pickle.loads(game)))))
+        return bytes(cloudpickle.dumps(attempt(lambda: pickle.loads(work)(pickle.loads(game)))))
     except KeyboardInterrupt:
         _interrupted_runs.add(run)
         return None
@@ -65,29 +64,3 @@ def _prepare(process: tuple[str, int]) -> bool:
         os.environ.setdefault(variable, "1")
     forked = multiprocessing.parent_process() and multiprocessing.get_start_method() == "fork"
     return not (forked and "jax" in sys.modules)
-
-
-class _SharedLimit:
-    """BLAS has one setting per process, so the last thread out must be the one to restore it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit = contextlib.ExitStack()
-
-    @contextlib.contextmanager
-    def single_threaded(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(threadpoolctl.threadpool_limits(1))
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.close()
-
-
-_BLAS = _SharedLimit()

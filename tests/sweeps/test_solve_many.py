@@ -92,30 +92,15 @@ def blas_threads():
 
 
 class Counting(cmg.Homotopy):
-    """Two runs overlap, and the second counts its threads after the first has ended."""
-
     def _run(self, problem, monitor):
-        BOTH_RUNNING.wait(rigs.PATIENCE_SECONDS)
-        if self.seed:
-            assert FIRST_DONE.wait(rigs.PATIENCE_SECONDS)
         monitor.record(0, note=str(blas_threads()))
         return super()._run(problem, monitor)
 
 
-BOTH_RUNNING, FIRST_DONE = threading.Barrier(2), threading.Event()
-
-
-class Signalling(ThreadPoolExecutor):
-    def submit(self, *args):
-        future = super().submit(*args)
-        future.add_done_callback(lambda _: FIRST_DONE.set())
-        return future
-
-
-def test_threads_share_one_blas_limit_and_restore_it():
-    problems = [{"game": "cmg_ipd", "solver": Counting(seed=seed)} for seed in (0, 1)]
+def test_worker_threads_have_one_blas_thread_and_the_caller_gets_its_own_back():
+    problems = [{"game": "cmg_ipd", "solver": Counting()}] * 2
     environment = dict(os.environ)
-    with threadpoolctl.threadpool_limits(2), Signalling(2) as executor:
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as executor:
         before = blas_threads()
         results = cmg.solve_many(problems, executor=executor)
         assert 2 in before

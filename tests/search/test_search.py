@@ -1,0 +1,146 @@
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import cmg_spiel as cmg
+from cmg_spiel import utilities
+from cmg_spiel.model.game import tables_of
+from cmg_spiel.search import finder, ranking, ranking_table, starts
+from tests.random_games import random_game
+
+
+def one_shot(*payoffs):
+    rewards = np.array(payoffs, dtype=float)[:, None]
+    return cmg.MarkovGame(np.ones((*rewards.shape[1:], 1)), rewards, 0.0)
+
+
+BACH_OR_STRAVINSKY = one_shot([[3, 0], [0, 2]], [[2, 0], [0, 3]])
+
+
+def first_actions(solutions):
+    return [[policy[0, 0] for policy in solution.profile] for solution in solutions]
+
+
+@pytest.fixture
+def without_pgl(monkeypatch):
+    """Spares the compilation, where PGL is not what is tested."""
+    monkeypatch.setattr(starts, "_MAX_PGL_STATES", 0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_all_three_equilibria_of_bach_or_stravinsky(seed):
+    *pure, mixed = first_actions(cmg.find_equilibria(BACH_OR_STRAVINSKY, seed=seed))
+    np.testing.assert_allclose(sorted(pure), [[0, 0], [1, 1]], atol=1e-6)
+    np.testing.assert_allclose(mixed, [0.6, 0.4], atol=1e-6)
+
+
+def test_ipd_has_both_defection_and_cooperation():
+    found = cmg.find_equilibria("cmg_ipd")
+    assert found[0].utilities.min() > 0.5
+    np.testing.assert_allclose([policy[:, 1] for policy in found[-1].profile], 1, atol=1e-4)
+    assert np.diff([solution.utilities.sum() for solution in found]).max() < 1e-4
+    for solution in found:
+        assert cmg.evaluate("cmg_ipd", solution.policy).exploitability <= 1e-7
+    # PGL's part: equilibria that mix in every state.
+    assert any(np.min(solution.profile) > 0.01 for solution in found)
+    again = cmg.solve("cmg_ipd", solver=found[0].solver)
+    np.testing.assert_array_equal(again.profile, found[0].profile)
+
+
+def test_an_executor_finds_the_same():
+    with ThreadPoolExecutor(2) as executor:
+        found = cmg.find_equilibria("cmg_ipd", executor=executor, seed=3)
+    here = cmg.find_equilibria("cmg_ipd", seed=3)
+    np.testing.assert_array_equal([s.profile for s in found], [s.profile for s in here])
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_a_coordination_game_has_one_equilibrium_per_support(scale, without_pgl):
+    payoffs = scale * np.diag([1.0, 1.2, 1.5])
+    found = cmg.find_equilibria(one_shot(payoffs, payoffs), starts=128)
+    supports = [solution.profile[0][0] > 1e-3 for solution in found]
+    assert len({tuple(support) for support in supports}) == len(found) == 7
+    values = [1 / (1 / np.diag(payoffs)[support]).sum() for support in supports]
+    np.testing.assert_allclose([solution.utilities[0] for solution in found], values, rtol=1e-5)
+    assert values == sorted(values, reverse=True)
+
+
+def detour_game(initial):
+    """Staying in state 0 pays. State 1 is a dead end, in which any play is an equilibrium."""
+    transitions = np.zeros((2, 2, 2))
+    transitions[0, 0, 0] = transitions[0, 1, 1] = transitions[1, :, 1] = 1
+    return cmg.MarkovGame(transitions, [[[1, 0], [0, 0]]], 0.99, initial=initial)
+
+
+def test_profiles_that_differ_only_off_the_path_count_as_one(without_pgl):
+    assert len(cmg.find_equilibria(detour_game([1, 0]), starts=12)) == 1
+    assert len(cmg.find_equilibria(detour_game([0.99, 0.01]), starts=12)) > 3
+
+
+def test_a_difference_spread_over_many_rare_states_counts():
+    solution = cmg.solve(BACH_OR_STRAVINSKY)
+    first, second = (
+        dataclasses.replace(solution, profile=(rows,), occupancy=(rows / len(rows),))
+        for rows in (np.tile([0.5, 0.5], (200_000, 1)), np.tile([0.6, 0.4], (200_000, 1)))
+    )
+    assert ranking.same_play(first, first)
+    assert not ranking.same_play(first, second)
+
+
+def test_terms_count(without_pgl):
+    cap = utilities.Cap("pickup/pickup", "fast", 0.1, 100)
+    (found,) = cmg.find_equilibria("cmg_warehouse", cap, starts=6)
+    assert found.profile[0][0, 1] == pytest.approx(0.446, abs=1e-3)
+
+
+@pytest.mark.parametrize("actions", [(1,), (3,), (1, 1), (2, 3, 2)])
+def test_starts_are_legal_in_any_game(actions):
+    game = random_game(5, 6, actions, illegal=0.3, successors=2)
+    for start in starts.draw_starts(tables_of(game), 12, seed=0):
+        assert isinstance(start, starts.Descent) or cmg.solve(game, solver=start).converged
+
+
+def test_one_start_is_solve():
+    (found,) = cmg.find_equilibria("cmg_warehouse", starts=1)
+    np.testing.assert_array_equal(found.profile, cmg.solve("cmg_warehouse").profile)
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [(KeyboardInterrupt, "interrupted after 24 of 32"), (MemoryError, "8 of 32 starts failed")],
+)
+def test_an_accident_keeps_what_was_found(error, message, monkeypatch):
+    def run_batch(*_, **__):
+        raise error
+
+    monkeypatch.setattr(finder, "run_batch", run_batch)
+    with pytest.warns(UserWarning, match=message):
+        assert len(cmg.find_equilibria(BACH_OR_STRAVINSKY)) >= 2
+
+
+def test_an_unconverged_solution_is_never_listed():
+    with pytest.warns(cmg.ConvergenceWarning, match="None of the 1 starts converged"):
+        found = cmg.find_equilibria(
+            random_game(0), utilities.Entropy(0.1), starts=1, tolerance=1e-300
+        )
+    assert ranking_table(found) == "No equilibrium was found."
+
+
+@pytest.mark.parametrize(
+    "argument", [{"starts": 0}, {"seed": -1}, {"tolerance": 0}, {"executor": 4}, {"utility": "cap"}]
+)
+def test_bad_arguments(argument):
+    with pytest.raises(cmg.InputError, match=f"{next(iter(argument))} must be"):
+        cmg.find_equilibria("cmg_ipd", **argument)
+
+
+def test_the_table_shows_each_players_utility():
+    heading, _, _, *rows = ranking_table(cmg.find_equilibria(BACH_OR_STRAVINSKY)).splitlines()
+    assert heading.startswith("3 equilibria")
+    table = np.array([row.split()[:4] for row in rows], dtype=float)
+    np.testing.assert_allclose(table[:, :2], [[1, 5], [2, 5], [3, 2.4]], atol=1e-4)
+    np.testing.assert_allclose(
+        sorted(table[:, 2:].tolist()), [[1.2, 1.2], [2, 3], [3, 2]], atol=1e-4
+    )
