@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import TypeAlias
 
 from cmg_spiel.errors import InputError
@@ -42,6 +43,15 @@ class _Scanner:
         found = self._text.startswith(symbol, self._skip())
         self._position += found
         return found
+
+    def items_until(self, closing: str) -> Iterator[None]:
+        """Pauses before each item of a list, and takes the commas and the bracket."""
+        while not self.accept(closing):
+            yield
+            if not self.accept(","):
+                if not self.accept(closing):
+                    raise self.fault(f"',' or {closing!r}")
+                return
 
     def at_end(self) -> bool:
         return self._skip() == len(self._text)
@@ -85,7 +95,7 @@ def _call(scanner: _Scanner, player: str | None) -> Call:
     call = Call(player, name, [], {})
     if not scanner.accept("("):
         return call
-    while not scanner.accept(")"):
+    for _ in scanner.items_until(")"):
         keyword = scanner.take(_KEYWORD)
         if keyword in call.keywords:
             raise InputError(f"{name} is given {keyword} twice.")
@@ -95,24 +105,13 @@ def _call(scanner: _Scanner, player: str | None) -> Call:
             raise scanner.fault("name=value (a list goes in [ ], and decimals take a point)")
         else:
             call.positional.append(_value(scanner))
-        if not scanner.accept(","):
-            if not scanner.accept(")"):
-                raise scanner.fault("',' or ')'")
-            break
     return call
 
 
 def _value(scanner: _Scanner) -> Value:
-    if not scanner.accept("["):
-        return _word(scanner)
-    words = []
-    while not scanner.accept("]"):
-        words.append(_word(scanner))
-        if not scanner.accept(","):
-            if not scanner.accept("]"):
-                raise scanner.fault("',' or ']'")
-            break
-    return words
+    if scanner.accept("["):
+        return [_word(scanner) for _ in scanner.items_until("]")]
+    return _word(scanner)
 
 
 def _word(scanner: _Scanner) -> str:
