@@ -26,7 +26,9 @@ def printed_warehouse() -> cmg.MarkovGame:
 
 
 def solve_synthetic(steps: int) -> cmg.Solution:
-    return cmg.solve("cmg_synthetic", REGION, solver=cmg.PGL(steps, schedule=annealing.Type2()))
+    # The entropy pulls outwards, so PGL hops back and forth over the region's edge.
+    solver = cmg.PGL(steps, schedule=annealing.Type2())
+    return cmg.solve("cmg_synthetic", REGION, solver=solver)
 
 
 def solve_warehouse(game: cmg.MarkovGame, cap: utilities.Cap | None, steps: int) -> cmg.Solution:

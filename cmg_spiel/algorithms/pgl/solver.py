@@ -114,7 +114,8 @@ class PGL(GradientSolver):
         if last.failed:
             message = (
                 f"PGL stopped after {int(last.step):,} steps, since the loss or its step was not "
-                "finite. Try a smaller learning rate, or the solver Homotopy."
+                "finite. A huge learning rate or a discount extremely close to 1 can cause that. "
+                "Lower it, or use the solver Homotopy."
             )
         else:
             message = (
