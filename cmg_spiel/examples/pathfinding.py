@@ -18,7 +18,7 @@ def main(
     plot: str | None = None,
 ) -> None:
     grid = cmg.tabularize(game)
-    # Cooling faster than this ends where nobody moves, which is an equilibrium too.
+    # Cooling too fast ends where nobody moves, which is an equilibrium too.
     gated = annealing.Gated(factor=0.9, patience=500, threshold=1e-3, floor=0)
     solvers = {
         "PGL, paper's settings": cmg.PGL(paper_steps, 0.01, annealing.Type3()),
