@@ -10,6 +10,7 @@ from scipy import sparse
 from cmg_spiel.model.arrays import Array, Matrix, scale_rows
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.names import distinct, one_line
+from cmg_spiel.spiel.reloading import Handle
 from cmg_spiel.spiel.source import WalkedSource
 from cmg_spiel.spiel.stepping import WAIT, Choices
 from cmg_spiel.spiel.walk import END, Walk
@@ -52,7 +53,10 @@ def assemble(
     )
     action_ids = tuple(np.array(own or [0]) for own in ids)
     names = dict(zip(walk.index, markov.state_names, strict=False))
-    return markov, WalkedSource(game, action_ids, acts, walk.game, walk.key, names, walk.trail)
+    source = WalkedSource(
+        Handle(game), action_ids, acts, Handle(walk.game), walk.key, names, walk.trail
+    )
+    return markov, source
 
 
 def _handle_endings(walk: Walk, on_terminal: str) -> tuple[Matrix, Array, float]:

@@ -28,9 +28,14 @@ _ADVICE = (
 
 
 class Audit:
-    """Compares other histories with the first one, which made the tables."""
+    """Compares other histories with the first one, which made the tables.
+
+    Attributes:
+        limit_pays: Whether `fits` saw a time limit change the reward of the step that it ended.
+    """
 
     def __init__(self, walk: Walk) -> None:
+        self.limit_pays = False
         self._walk = walk
         self._keys = list(walk.index)
         self._rng = random.Random(0)
@@ -64,17 +69,21 @@ class Audit:
     def fits(self, game: Any) -> bool:
         """Whether a version of the game with another horizon differs only in when it ends."""
         walk = self._walk
-        for state, mover, _ in stepping.random_play(game, _PLAY_DEPTH, _PLAY_DEPTH):
+        for state, mover, depth in stepping.random_play(game, _PLAY_DEPTH, _PLAY_DEPTH):
             number = walk.index.get((mover, walk.key(state)))
             choices = stepping.choices_of(state, mover, walk.num_players)
             if number is None or choices != walk.choices[number]:
                 return False
             joint = tuple(map(self._rng.choice, choices))
             step = self._step(state, mover, joint)
-            # Games count their time in different ways, so any early end may be the limit's.
-            early = step[0].get(END, 0.0) > walk.row(number, joint)[0].get(END, 0.0)
-            if not early and self._difference(state, number, joint, step):
-                return False
+            # Some games count chance nodes as time, so the limit may come well before its number.
+            late = 2 * (depth + 2) >= game.max_game_length()
+            ending, usual = step[0].get(END, 0.0), walk.row(number, joint)[0].get(END, 0.0)
+            timed_out = ending > usual or (late and ending > 0)
+            if self._difference(state, number, joint, step, rewards_only=timed_out):
+                if not timed_out:
+                    return False
+                self.limit_pays = True
         return True
 
     def _check_leaves(self, child: Any, parent: int, joint: Joint, tries: int) -> None:
@@ -94,9 +103,8 @@ class Audit:
 
     def _check(self, state: Any, number: int, depth: int, tries: int) -> None:
         walk = self._walk
-        if depth >= self._last_step > walk.depths[-1]:
-            # The time limit ends this step, and it cut none of those that made the tables.
-            return
+        # The time limit may end this step, if it cut none of those that made the tables.
+        timed_out = depth >= self._last_step > walk.depths[-1]
         mover, choices = self._keys[number][0], walk.choices[number]
         found = stepping.choices_of(state, mover, walk.num_players)
         if found != choices:
@@ -106,7 +114,8 @@ class Audit:
         if tries < math.prod(map(len, choices)):
             joints = (tuple(map(self._rng.choice, choices)) for _ in range(tries))
         for joint in joints:
-            difference = self._difference(state, number, joint, self._step(state, mover, joint))
+            step = self._step(state, mover, joint)
+            difference = self._difference(state, number, joint, step, rewards_only=timed_out)
             if difference:
                 names = [walk.action_names[p][a] for p, a in enumerate(joint) if a != WAIT]
                 self._fail(state, number, depth, f"{'/'.join(names)!r} {difference}")
@@ -121,11 +130,13 @@ class Audit:
             stepping.add_rewards(rewards, before, leaf, chance)
         return chances, rewards
 
-    def _difference(self, state: Any, number: int, joint: Joint, step: Row) -> str:
+    def _difference(
+        self, state: Any, number: int, joint: Joint, step: Row, *, rewards_only: bool
+    ) -> str:
         """How a step from `state` differs from its row, if it does."""
         walk, (chances, rewards) = self._walk, step
         first_chances, first_rewards = walk.row(number, joint)
-        if chances != first_chances:
+        if chances != first_chances and not rewards_only:
             for target in sorted(chances.keys() | first_chances.keys()):
                 old, new = first_chances.get(target, 0.0), chances.get(target, 0.0)
                 if abs(old - new) > _CHANCE_TOLERANCE:
@@ -149,9 +160,11 @@ class Audit:
         first = walk.trail.state_at(walk.game, number).history()
         advice = _ADVICE
         if depth >= self._last_step:
+            cut = self._last_step <= walk.depths[-1]
+            effect = "cuts the walk short: lengthen it, or" if cut else "changes the rewards:"
             advice = (
-                f"The game's horizon of {self._last_step + 1} steps cuts the walk short. Load it "
-                "with a longer horizon, or pass tabularize a state_key that holds the time."
+                f"The game's horizon of {self._last_step + 1} steps {effect} pass tabularize a "
+                "state_key that holds the time."
             )
         raise InputError(
             f"In {walk.game.get_type().short_name}, the histories {first} and {state.history()} "

@@ -145,7 +145,14 @@ def wrap(
         "horizon": read_horizon(horizon),
         "information_state": bool(information_state),
     }
-    return TableGame(_IN_MEMORY, parameters, markov_game)
+    return TableGame(_IN_MEMORY, parameters, untied(markov_game))
+
+
+def untied(game: MarkovGame) -> MarkovGame:
+    """The same arrays and names, with no tie to an OpenSpiel game."""
+    plain = object.__new__(MarkovGame)
+    plain._tables, plain._names = game._tables, game._names
+    return plain
 
 
 def read_horizon(horizon: Any) -> int:

@@ -47,7 +47,7 @@ def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
     everyone = [True] * game.num_players
     if isinstance(policy, Play):
         policy = policy.profile
-    elif isinstance(policy, MarkovPolicy):
+    elif isinstance(policy, MarkovPolicy) and not _keyed_otherwise(game, policy):
         policy = _read_rows(game, policy, name)
     elif is_spiel_policy(policy):
         policy = _ask(game, [policy] * game.num_players, name)
@@ -63,6 +63,12 @@ def probabilities_of(policy: Any, state: Any, player: int) -> Mapping[int, float
     arguments = (player,) if state.is_simultaneous_node() else ()
     answer: Mapping[int, float] = policy.action_probabilities(state, *arguments)
     return answer
+
+
+def _keyed_otherwise(game: MarkovGame, policy: MarkovPolicy) -> bool:
+    """Whether both come from one OpenSpiel game, tabularized with different keys."""
+    renamed = policy.markov_game.state_names != game.state_names
+    return renamed and str(source_of(game).game) == str(policy.game)
 
 
 def _read_rows(game: MarkovGame, policy: MarkovPolicy, name: str) -> Profile:

@@ -1,5 +1,6 @@
 """Makes an OpenSpiel game anew: with another horizon, or in another process."""
 
+import functools
 import importlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -16,6 +17,26 @@ Rebuild: TypeAlias = tuple[Callable[..., Any], tuple[Any, ...]]
 """A function and its arguments, which pickle."""
 
 
+class Handle:
+    """Holds a game through pickling. A process that only needs the tables never loads it."""
+
+    def __init__(self, game: Any) -> None:
+        vars(self)["game"] = game
+
+    @functools.cached_property
+    def game(self) -> Any:
+        assert self.rebuild is not None
+        function, arguments = self.rebuild
+        return function(*arguments)
+
+    @functools.cached_property
+    def rebuild(self) -> Rebuild | None:
+        return _rebuilder(self.game)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"rebuild": self.rebuild}
+
+
 def loads_by_name(game: Any) -> bool:
     """Whether the game's name and parameters say all there is to say about it."""
     kind, parameters = game.get_type(), game.get_parameters()
@@ -27,7 +48,7 @@ def loads_by_name(game: Any) -> bool:
     return kind.short_name not in ("efg_game", "nfg_game") or bool(parameters.get("filename"))
 
 
-def rebuilder(game: Any, **changes: Any) -> Rebuild | None:
+def _rebuilder(game: Any, **changes: Any) -> Rebuild | None:
     """How to make the game again with changed parameters, or None if that cannot be done."""
     name, parameters = game.get_type().short_name, {**game.get_parameters(), **changes}
     if isinstance(game, TableGame):
@@ -52,6 +73,6 @@ def with_horizon(game: Any, horizon: int) -> Any | None:
     for name in _HORIZON_PARAMETERS:
         # Some games take a horizon below 1 to mean another rule for ending.
         if type(parameters.get(name)) is int and parameters[name] > 0:
-            rebuild = rebuilder(game, **{name: horizon})
+            rebuild = _rebuilder(game, **{name: horizon})
             return None if rebuild is None else rebuild[0](*rebuild[1])
     return None

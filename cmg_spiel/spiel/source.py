@@ -12,7 +12,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel import reloading, stepping, strings
-from cmg_spiel.spiel.game import TableGame, wrap
+from cmg_spiel.spiel.game import TableGame, untied, wrap
 from cmg_spiel.spiel.keys import StateKey
 from cmg_spiel.spiel.trail import Trail
 
@@ -28,14 +28,18 @@ class Source(abc.ABC):
     """Translates between a game's tables and its OpenSpiel states.
 
     Attributes:
-        game: The OpenSpiel game.
+        handle: Holds the OpenSpiel game.
         action_ids: Per player, OpenSpiel's id of each action in the tables.
         moves: Boolean `[n, S]`: where each player has a decision in the OpenSpiel game.
     """
 
-    game: Any
+    handle: reloading.Handle
     action_ids: tuple[Array, ...]
     moves: Array
+
+    @property
+    def game(self) -> Any:
+        return self.handle.game
 
     @abc.abstractmethod
     def name_of(self, state: Any) -> str:
@@ -46,7 +50,7 @@ class Source(abc.ABC):
         """One OpenSpiel state for each Markov state in turn, but for the absorbing one."""
 
     def portable(self) -> bool:
-        return reloading.rebuilder(self.game) is not None
+        return self.handle.rebuild is not None
 
 
 class TableSource(Source):
@@ -54,7 +58,7 @@ class TableSource(Source):
 
     def __init__(self, game: TableGame) -> None:
         markov = game.markov_game
-        self.game = game
+        self.handle = reloading.Handle(game)
         self.action_ids = tuple(np.arange(count) for count in markov.num_actions)
         self.moves = np.ones((markov.num_players, markov.num_states), dtype=bool)
 
@@ -79,10 +83,10 @@ class WalkedSource(Source):
         trail: How the walk first reached each state.
     """
 
-    game: Any
+    handle: reloading.Handle
     action_ids: tuple[Array, ...]
     moves: Array
-    walked: Any
+    walked: reloading.Handle
     key: StateKey
     names: dict[tuple[int, Hashable], str]
     trail: Trail
@@ -91,17 +95,7 @@ class WalkedSource(Source):
         return self.names[stepping.mover_of(state), self.key(state)]
 
     def states(self) -> Iterator[Any]:
-        return self.trail.replay(self.walked)
-
-    def __getstate__(self) -> dict[str, Any]:
-        games = {name: reloading.rebuilder(getattr(self, name)) for name in ("game", "walked")}
-        return {**vars(self), **games}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        for name in ("game", "walked"):
-            function, arguments = state[name]
-            setattr(self, name, function(*arguments))
+        return self.trail.replay(self.walked.game)
 
 
 class SourcedGame(MarkovGame):
@@ -121,7 +115,7 @@ class SourcedGame(MarkovGame):
         if self._source.portable():
             return super().__reduce_ex__(protocol)
         # The tables can still be solved elsewhere.
-        return object.__new__, (MarkovGame,), {"_tables": self._tables, "_names": self._names}
+        return untied, (untied(self),)
 
     def __copy__(self) -> "SourcedGame":
         return SourcedGame(self, self._source, self._settings)

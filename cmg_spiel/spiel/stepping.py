@@ -62,7 +62,7 @@ def leaves(state: Any, probability: float = 1.0) -> Iterator[Leaf]:
         if mover != CHANCE:
             yield state, mover, probability, path
         elif len(path) > _ENDLESS_CHANCE:
-            raise InputError(f"{state.get_game()} has chance nodes that never reach a decision.")
+            raise _endless(state)
         # A die that is rolled again and again has no last roll.
         elif len(path) < _LONG_CHANCE or probability > _NEGLIGIBLE:
             _branch(pending, state, probability, path)
@@ -98,17 +98,22 @@ def random_play(game: Any, steps: int, longest: int) -> Iterator[tuple[Any, int,
 
 def _settle(state: Any, rng: random.Random) -> Any | None:
     """Draws chance outcomes evenly, so that rare ones show too. None if the game ends."""
-    for _ in range(_ENDLESS_CHANCE):
+    for draws in range(_ENDLESS_CHANCE):
         mover = mover_of(state)
         if mover != CHANCE:
             return None if mover == TERMINAL else state
         outcomes = [outcome for outcome, chance in state.chance_outcomes() if chance > 0]
         rng.shuffle(outcomes)
         children = (state.child(outcome) for outcome in outcomes)
-        state = next((child for child in children if not child.is_terminal()), None)
+        # The only way to put off the end may be to roll again for ever.
+        state = next((c for c in children if draws > _LONG_CHANCE or not c.is_terminal()), None)
         if state is None:
-            break
-    return None
+            return None
+    raise _endless(state)
+
+
+def _endless(state: Any) -> InputError:
+    return InputError(f"{state.get_game()} has chance nodes that never reach a decision.")
 
 
 def add_rewards(rewards: list[float], before: Sequence[float], leaf: Any, chance: float) -> None:

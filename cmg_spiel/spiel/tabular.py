@@ -5,6 +5,7 @@ import pickle
 from typing import Any
 
 import numpy as np
+import pyspiel
 from open_spiel.python import policy as spiel_policy
 
 from cmg_spiel.errors import InputError
@@ -12,6 +13,13 @@ from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.source import source_of
 from cmg_spiel.spiel.state import observation_of
+
+
+class _TrueZero(int):
+    """Action 0 as a player's only choice. `PolicyBot` tests `any(actions)`, and would not move."""
+
+    def __bool__(self) -> bool:
+        return True
 
 
 class MarkovPolicy(spiel_policy.TabularPolicy):
@@ -66,7 +74,13 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
             player = state.current_player()
         if player < 0:
             raise InputError("No single player moves in this state: say whose row you want.")
+        if isinstance(state, pyspiel.TurnBasedSimultaneousState):
+            state = state.simultaneous_game_state()
         return observation_of(player, self._source.name_of(state))
+
+    def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
+        row: dict[int, float] = super().action_probabilities(state, player_id)
+        return {_TrueZero(): row[0]} if row.keys() == {0} else row
 
     def state_index(self, state: Any, player: int | None = None) -> int:
         """The row of a state; at a simultaneous node, give the player too."""
@@ -78,7 +92,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
 
     def __copy__(self, copy_action_probability_array: bool = True) -> "MarkovPolicy":
         result = object.__new__(MarkovPolicy)
-        vars(result).update(vars(self))
+        result.__dict__ = dict(vars(self))
         if copy_action_probability_array:
             result.action_probability_array = self.action_probability_array.copy()
         return result

@@ -18,7 +18,7 @@ from cmg_spiel.spiel.audit import Audit
 from cmg_spiel.spiel.game import TableGame
 from cmg_spiel.spiel.source import SourcedGame, TableSource
 from cmg_spiel.spiel.strings import load_game
-from cmg_spiel.spiel.walk import MAX_STATES, Walk, too_large
+from cmg_spiel.spiel.walk import END, MAX_STATES, Walk, too_large
 
 _ENDINGS = ("absorb", "restart")
 _FAR_HORIZON = 100_000
@@ -120,11 +120,18 @@ def _checked_walk(game: Any, key: keys.StateKey, max_states: int, progress: bool
         audit.check_play()
         if version is game or audit.fits(game):
             break
-    if walk.game is not game and walk.depths[-1] + 1 >= game.max_game_length():
+    paid_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
+    if paid_at_end and END not in walk.targets:
+        raise InputError(
+            f"{game} pays only at its end, and nothing but its horizon ends it. Pass tabularize "
+            "a state_key that holds the time."
+        )
+    cut = walk.game is not game and walk.depths[-1] + 1 >= game.max_game_length()
+    if cut or audit.limit_pays:
         warnings.warn(
-            f"The horizon of {game} would cut the walk short, so the tables are those of the "
-            "game with no time limit. To solve the game with its limit, pass tabularize a "
-            "state_key that holds the time.",
+            f"The horizon of {game} {'would cut the walk short' if cut else 'changes rewards'}, "
+            "and the tables are those of the game with no time limit. To solve the game with its "
+            "limit, pass tabularize a state_key that holds the time.",
             stacklevel=3,
         )
     return walk

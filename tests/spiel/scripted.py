@@ -5,7 +5,7 @@ import pyspiel
 KINDS = pyspiel.GameType
 
 
-def game_type(name, parameters):
+def game_type(name, parameters, paid=KINDS.RewardModel.REWARDS):
     return KINDS(
         short_name=name,
         long_name=name,
@@ -13,7 +13,7 @@ def game_type(name, parameters):
         chance_mode=KINDS.ChanceMode.EXPLICIT_STOCHASTIC,
         information=KINDS.Information.PERFECT_INFORMATION,
         utility=KINDS.Utility.GENERAL_SUM,
-        reward_model=KINDS.RewardModel.REWARDS,
+        reward_model=paid,
         max_num_players=1,
         min_num_players=1,
         provides_information_state_string=False,
@@ -36,7 +36,8 @@ class Scripted(pyspiel.Game):
             max_utility=1e9,
             max_game_length=length,
         )
-        super().__init__(game_type(name, parameters or {}), info, parameters or {})
+        paid = rules.pop("paid", KINDS.RewardModel.REWARDS)
+        super().__init__(game_type(name, parameters or {}, paid), info, parameters or {})
         self.rules = {
             "show": lambda moves: moves[-1:],
             "total": lambda moves: float(sum(moves)),

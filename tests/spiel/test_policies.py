@@ -3,11 +3,14 @@
 import copy
 import json
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pyspiel
 import pytest
 from open_spiel.python import policy as spiel_policy
+from open_spiel.python.algorithms import evaluate_bots
 from open_spiel.python.bots.policy import PolicyBot
 
 import cmg_spiel as cmg
@@ -96,6 +99,19 @@ def test_players_who_observe_the_same_have_their_own_rows():
         policy.action_probabilities(state)
 
 
+def test_it_also_plays_in_the_turn_based_version_of_its_game():
+    policy = cmg.to_tabular_policy(REPEATED, [[[1, 0]] * 5, [[0, 1]] * 5])
+    state = pyspiel.convert_to_turn_based(policy.game).new_initial_state()
+    assert [policy(state), policy(state.child(0))] == [{0: 1, 1: 0}, {0: 0, 1: 1}]
+
+
+def test_a_policy_fits_its_game_under_another_key():
+    markov = cmg.tabularize("cliff_walking")
+    profile = random_profile(markov, 0)
+    renamed = cmg.tabularize("cliff_walking", state_key=lambda state: str(state).index("P"))
+    assert_same_profile(to_profile(markov, cmg.to_tabular_policy(renamed, profile)), profile)
+
+
 def test_edits_to_the_table_are_read_back():
     policy = cmg.to_tabular_policy("cmg_ipd", [[[1, 0]] * 4] * 2)
     policy.policy_for_key("1:D/C")[:] = [0.25, 0.75]
@@ -109,6 +125,16 @@ def test_rounding_in_a_profile_does_not_break_a_bot():
     policy = cmg.to_tabular_policy("matrix_rps", [np.float32([[-1e-12, 0.1, 0.9]])] * 2)
     bot = PolicyBot(0, np.random.RandomState(0), policy)
     assert bot.step(policy.game.new_initial_state()) in (1, 2)
+
+
+def test_bots_play_to_the_end_even_where_action_zero_is_the_only_one(case):
+    markov, _, policy = case
+    rng = np.random.RandomState(0)
+    bots = [PolicyBot(player, rng, policy) for player in range(markov.num_players)]
+    for _ in range(10):
+        state = policy.game.new_initial_state()
+        evaluate_bots.evaluate_bots(state, bots, rng)
+        assert state.is_terminal() and min(state.history()) >= 0
 
 
 def test_openspiels_own_policies_are_read():
@@ -157,6 +183,17 @@ def test_a_policy_for_a_smaller_grid_is_refused():
     small = cmg.solve("cmg_pathfinding(grid=aA)").policy
     with pytest.raises(cmg.InputError, match="has no state 'r1c0'"):
         cmg.evaluate("cmg_pathfinding(grid=aA/..)", small)
+
+
+def test_tables_pass_through_a_process_that_does_not_know_their_game():
+    markov = cmg.tabularize("test_corridor")
+    code = (
+        "import pickle, sys; game = pickle.load(sys.stdin.buffer);"
+        "assert 'tests.spiel.scripted' not in sys.modules; pickle.dump(game, sys.stdout.buffer)"
+    )
+    back = subprocess.check_output([sys.executable, "-c", code], input=pickle.dumps(markov))
+    policy = cmg.to_tabular_policy(pickle.loads(back), random_profile(markov, 0))
+    assert isinstance(policy.game, Scripted)
 
 
 def test_the_tables_of_a_game_that_cannot_be_loaded_again_still_pickle():

@@ -76,7 +76,7 @@ def test_a_die_that_is_rolled_until_it_shows_something_is_folded():
         chance=lambda moves: rolling if moves[-1:] in ([], [0], [7]) else None,
         legal=lambda moves: [0],
         total=lambda moves: float(moves.count(9)),
-        over=lambda moves: moves.count(0) >= 3,
+        over=lambda moves: moves.count(0) >= 3 and moves[-1] > 7,
         length=3,
     )
     markov = cmg.tabularize(game)
@@ -158,7 +158,7 @@ def test_a_key_that_is_no_function_of_the_state_is_noticed():
         ("cliff_walking(horizon=4)", "cliff_walking"),
         ("pig(winscore=4,horizon=3)", "pig(winscore=4)"),
         ("oshi_zumo(coins=3,size=2,horizon=2)", "oshi_zumo(coins=3,size=2)"),
-        ("markov_soccer(grid=AOB,horizon=2)", "markov_soccer(grid=AOB)"),
+        ("markov_soccer(grid=..\nAO\nB.,horizon=2)", "markov_soccer(grid=..\nAO\nB.)"),
         (f"{PYTHON_IPD}(max_game_length=1)", PYTHON_IPD),
         ("test_corridor(horizon=3)", "test_corridor"),
     ],
@@ -170,8 +170,26 @@ def test_a_short_horizon_does_not_change_the_tables(short, long):
         assert_same_tables(cmg.tabularize(short), expected)
 
 
-def test_a_game_that_counts_its_first_chance_node_as_a_step_is_not_refused():
-    assert cmg.tabularize("markov_soccer(grid=AOB,horizon=20)").num_states > 1
+@pytest.mark.filterwarnings("ignore:The horizon")
+@pytest.mark.parametrize("game", ["markov_soccer(grid=..\nAO\nB.", "pig(winscore=4"])
+def test_games_that_count_time_their_own_way_have_the_same_tables_at_any_horizon(game):
+    expected = cmg.tabularize(f"{game})")
+    for horizon in (5, 20):
+        assert_same_tables(cmg.tabularize(f"{game},horizon={horizon})"), expected)
+
+
+def test_what_a_time_limit_pays_is_never_dropped_silently():
+    def paid_at(length, **kind):
+        return Scripted(length, total=lambda moves: float(len(moves) == length), **kind)
+
+    with pytest.raises(cmg.InputError, match="horizon of 10 steps changes the rewards"):
+        cmg.tabularize(paid_at(10))
+    with pytest.raises(cmg.InputError, match="pays only at its end"):
+        cmg.tabularize(paid_at(1000, paid=pyspiel.GameType.RewardModel.TERMINAL))
+    with pytest.warns(UserWarning, match="changes rewards"):
+        cmg.tabularize("oshi_zumo(coins=2,size=3,horizon=6)")
+    timed = cmg.tabularize(paid_at(10), state_key=lambda state: len(state.history()))
+    assert timed.rewards[0, :, 0].tolist() == [0] * 9 + [1, 0]
 
 
 def test_a_key_with_the_time_keeps_the_horizon():
