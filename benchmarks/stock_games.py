@@ -1,0 +1,51 @@
+"""Processor time to tabularize OpenSpiel's own games, beside the time to solve them.
+
+python -m benchmarks.stock_games [--nosolve]
+
+The last games are refused as too large, or build their own tables and need no walk.
+"""
+
+import time
+
+from absl import app, flags
+
+import cmg_spiel as cmg
+
+_SOLVE = flags.DEFINE_bool("solve", True, "Also solve the games that are walked.")
+
+WALKED = (
+    "markov_soccer",
+    "pathfinding(grid=A.B\n...\nb.a)",
+    "laser_tag(grid=S.\n.S)",
+    "oshi_zumo(coins=10,size=2)",
+    "goofspiel(num_cards=4)",
+    "tic_tac_toe",
+    "pig(winscore=10)",
+)
+OTHERS = (
+    "chess",
+    "connect_four",
+    "cmg_pathfinding(grid=A...B/..C../**.**/b.c.a)",
+    "cmg_pathfinding(grid=A........B/" + "........../" * 8 + "b........a)",
+)
+
+
+def main(_):
+    print(f"{'game':42} {'states':>8} {'tables, s':>10} {'solve, s':>9} {'converged':>10}")
+    for name in (*WALKED, *OTHERS):
+        began = time.process_time()
+        try:
+            game = cmg.tabularize(name)
+        except cmg.InputError:
+            game = None
+        tabled = time.process_time()
+        states = "refused" if game is None else game.num_states
+        line = f"{name[:40]!r:42} {states:>8} {tabled - began:10.2f}"
+        if _SOLVE.value and name in WALKED:
+            converged = cmg.solve(game).converged
+            line += f" {time.process_time() - tabled:9.2f} {converged!s:>10}"
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    app.run(main)
