@@ -19,7 +19,6 @@ from cmg_spiel.utilities.objective import Objective
 _GAP = 1e-11
 """The search ends once response and bound are this close, as a share of the reward range."""
 _FIRST_BOUND_AT = 1e-11
-_LAST_BOUND_AT = 1e-15
 _MAX_STEPS = 2000
 _MAX_CUTS = 200
 _CUT_DISTANCE = 1e-8
@@ -41,7 +40,7 @@ def best_response(
     path = Equations(tables, [objective], (problem.prior,), np.array([scale]), problem.temperature)
     point = path.start()
     response, attained, ceiling = problem.prior, -np.inf, np.inf
-    steps = zip(range(_MAX_STEPS), follow(path, point, _LAST_BOUND_AT), strict=False)
+    steps = zip(range(_MAX_STEPS), follow(path, point, _FIRST_BOUND_AT), strict=False)
     finished = False
     while not finished and ceiling - attained > _GAP * scale:
         wanted, finished = min(_FIRST_BOUND_AT, point.e / 10), True

@@ -89,12 +89,13 @@ def _iterate(
         distance = path.distance(before, point)
         if not distance < min(_MAX_DISTANCE, _MAX_CONTRACTION * previous):
             return None
-        if iteration < 2:
+        if iteration < 2 and distance > accuracy / 10:
             usual = _USUAL_CONTRACTION * previous if iteration else _USUAL_DISTANCE
             strain = max(strain, math.sqrt(distance / usual))
-        if distance < accuracy:
+        # Along ties only `e` holds a point in place, so a larger defect would throw it far.
+        if distance < accuracy and path.defects(point)[1] < max(point.e, path.rounding_error):
             return station._replace(point=point, strain=strain)
-        previous = distance
+        previous = max(distance, accuracy)
     return None
 
 

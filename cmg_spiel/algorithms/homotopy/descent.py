@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.equations import LOWEST_E, Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.model.arrays import Array
 
@@ -23,11 +23,11 @@ _LARGEST_DROP = 32.0
 _E_PER_DEFECT = 2.0
 
 
-def descend(path: Equations, point: Point, lowest: float, patience: int) -> Iterator[Point]:
-    """Yields points until `e` is down to `lowest`, or has not halved in `patience` steps."""
+def descend(path: Equations, point: Point, patience: int) -> Iterator[Point]:
+    """Yields points until `e` is down to `LOWEST_E`, or has not halved in `patience` steps."""
     memory, previous = np.zeros(len(point.policy)), np.zeros_like(point.policy)
     drop, mark, waited = 2.0, point.e, 0
-    while point.e > lowest and waited < patience:
+    while point.e > LOWEST_E and waited < patience:
         defects, largest = path.defects(point)
         drag = np.maximum(np.maximum(memory, _OWN_DRAG * defects), _SHARED_DRAG * largest)
         # A temperature below the defect would amplify it.

@@ -27,6 +27,7 @@ from cmg_spiel.model.occupancy import discounted_sum
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
 
+LOWEST_E = 1e-14
 _LOG_E_WEIGHT = 0.4
 
 
@@ -58,10 +59,10 @@ class Equations:
             np.log(np.where(self._legal, np.concatenate(each, axis=1), 1.0))
             for each in (prior, anchor or prior)
         )
-        self.largest_surprise = float(-self._log_prior.min())
         rewards = (tables.rewards - tables.reward_floors[:, None, None]) / scales[:, None, None]
         self._rewards = np.ascontiguousarray(rewards.transpose(1, 0, 2))
         self._final_temperatures = (temperature / scales)[actions.owner]
+        self.rounding_error = 1e-14 / (1 - float(tables.discounts.max()))
         self._is_logit = temperature > 0
         self._num_values = tables.num_players * tables.num_states
         self.terms = TermEquations(tables, objectives, scales) if any(objectives) else None
@@ -215,7 +216,7 @@ class Equations:
         return float(np.maximum(distance, _LOG_E_WEIGHT * abs(second.e / first.e - 1)))
 
     def defects(self, point: Point) -> tuple[Array, float]:
-        """`[S]`: by how much the actions in use miss their equations; and the largest miss of all."""
+        """`[S]`: how far the actions in use miss their equations; and the largest miss of all."""
         weights = self.metric(point)[self._num_values : -1]
         by_term, by_action = np.split(weights, [self.first_policy - self._num_values])
         misses = point.residual - (point.residual * point.policy) @ self.actions.teammates

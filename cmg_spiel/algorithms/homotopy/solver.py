@@ -22,9 +22,10 @@ class Homotopy(Solver):
     """Follows the equilibrium from a prior as the cost of straying from that prior falls to zero.
 
     Each player maximizes `utility - temperature * KL(policy || prior)`, with the divergence
-    weighted by their occupancy. At infinite temperature everyone plays the prior, and from there a
-    path of equilibria leads to temperature zero. Where the path stalls, or winds for long in a large
-    game, the solver leaves it for a damped descent; the history notes that.
+    weighted by their occupancy. At infinite temperature everyone plays the prior, and from there
+    a path of equilibria leads to temperature zero. Where the path stalls, or winds for long, the
+    solver leaves it for a damped descent, and if need be starts anew from where that ended. The
+    history notes each such turn.
 
     Args:
         prior: A policy; it selects the equilibrium. Uniform if left out. A legal action counts as

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy.corrector import Station, correct, station_at
-from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.equations import LOWEST_E, Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 
 _FIRST_LENGTH = 0.5
@@ -17,10 +17,11 @@ _FIRST_DROP, _LARGEST_DROP = 10.0, 1000.0
 _FAILURES_BEFORE_DOUBT = 4
 
 
-def follow(path: Equations, start: Point, lowest: float) -> Iterator[Point | None]:
+def follow(path: Equations, start: Point, goal: float) -> Iterator[Point | None]:
     """Yields each new point, and None for each refused step.
 
-    It ends when `e` is down to `lowest`, when no step is short enough, or in a closed loop.
+    It lands just under `goal` before it goes lower, since rounding error grows as `1 / e` along
+    ties. It ends at `LOWEST_E`, when no step is short enough, or in a closed loop.
     """
     try:
         here = station_at(path, start)
@@ -28,7 +29,8 @@ def follow(path: Equations, start: Point, lowest: float) -> Iterator[Point | Non
         return
     before: tuple[Station, float] | None = None
     length, drop, failures, loops = _FIRST_LENGTH, _FIRST_DROP, 0, _LoopWatch(here)
-    while length > _SHORTEST and here.point.e > lowest:
+    while length > _SHORTEST and here.point.e > LOWEST_E:
+        drop = min(drop, max(2 * here.point.e / goal, 2.0) if here.point.e > goal else _FIRST_DROP)
         descent = -here.tangent[-1] / here.point.e
         is_plunge = descent * length >= 1 - 1 / drop
         if is_plunge:
@@ -40,7 +42,11 @@ def follow(path: Equations, start: Point, lowest: float) -> Iterator[Point | Non
             if loops.closed_by(here, there):
                 return
             if is_plunge:
-                drop = min(drop**2, _LARGEST_DROP) if there.strain < 0.5 else _FIRST_DROP
+                drop = (
+                    min(max(drop**2, _FIRST_DROP), _LARGEST_DROP)
+                    if there.strain < 0.5
+                    else _FIRST_DROP
+                )
             before, here = (here, length), there
             length /= max(there.strain, 1.0 if failures else 1 / _GROWTH)
             failures = 0
