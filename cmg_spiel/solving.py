@@ -57,7 +57,7 @@ def solve_silently(
     progress: bool | None = None,
 ) -> tuple[Solution, driver.Outcome]:
     """`solve` without its warning, and with the outcome that tells of an interrupt."""
-    markov_game = as_markov_game(game)
+    markov_game = as_markov_game(game, progress)
     solver = Homotopy() if solver is None else solver
     outcome = driver.run(markov_game, utility, solver, tolerance, progress)
     solution = Solution(

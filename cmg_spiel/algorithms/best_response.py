@@ -5,6 +5,8 @@ affine function that lies above the terms everywhere, and the best value under t
 decision problem, which policy iteration solves exactly.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import optimize
 
@@ -19,6 +21,7 @@ from cmg_spiel.utilities.objective import Objective
 _GAP = 1e-11
 """The search ends once response and bound are this close, as a share of the reward range."""
 _FIRST_BOUND_AT = 1e-11
+_FADING = 1e3
 _MAX_STEPS = 2000
 _MAX_CUTS = 200
 _CUT_DISTANCE = 1e-8
@@ -54,18 +57,18 @@ def best_response(
         utility = utility_of(problem, objective, policy, occupancy)
         if utility > attained:
             response, attained = policy, utility
-        constant, slopes = _majorant(path, point, objective, scale)
-        rewards = np.where(tables.legal[0], tables.rewards[0] + slopes, 0.0)
-        linear = np.vdot(occupancy, rewards) - occupancy.sum(1) @ problem.divergence_cost(policy)
-        gain = tables.initial @ problem.improvement(policy, rewards)[1]
-        ceiling = min(ceiling, float(constant + linear + gain))
+        earned = utility_of(problem, None, policy, occupancy)
+        for constant, slopes in _majorants(path, point, objective, scale):
+            slopes = np.where(tables.legal[0], slopes, 0.0)
+            gain = tables.initial @ problem.improvement(policy, tables.rewards[0] + slopes)[1]
+            ceiling = min(ceiling, float(earned + constant + np.vdot(occupancy, slopes) + gain))
     return response, max(ceiling, attained)
 
 
-def _majorant(
+def _majorants(
     path: Equations, point: Point, objective: Objective, scale: float
-) -> tuple[float, Array]:
-    """A constant and `[S, A]` slopes that bound the terms from above, and touch near `point`."""
+) -> Iterator[tuple[float, Array]]:
+    """Constants and `[S, A]` slopes that bound the terms from above, and touch near `point`."""
     assert path.terms and point.terms
     (player,) = path.terms.players
     unknowns, legal = point.terms.unknowns, path.tables.legal[0]
@@ -76,15 +79,23 @@ def _majorant(
     slopes = objective.linear - objective.entropy * np.where(legal, log_anchor, 0.0)
 
     centres = unknowns[player.squares] * np.sqrt(scale)
-    mix = player.mixes(unknowns)[0]
-    constant += centres @ centres - mix @ objective.offsets
-    slopes -= (objective.squares @ (2 * centres) + objective.pieces @ mix).reshape(legal.shape)
+    constant += centres @ centres
+    slopes -= (objective.squares @ (2 * centres)).reshape(legal.shape)
     if objective.functions:
         wanted = scale * unknowns[player.gradient].reshape(legal.shape)
         anchor = np.exp(log_visits) * point.policy
         offset, gradient = _mixed_tangents(objective, anchor, wanted, legal, _GAP * scale)
         constant, slopes = constant + offset, slopes + gradient
-    return float(constant), slopes
+
+    mixes = [player.mixes(unknowns)[0]]
+    # A piece whose share only fades with `e` has none in the limit.
+    lasting = mixes[0] > min(_FADING * point.e, 1e-6)
+    if not lasting.all():
+        totals = np.bincount(objective.groups, mixes[0] * lasting)
+        mixes.append(mixes[0] * lasting / totals[objective.groups])
+    for mix in mixes:
+        pieces = (objective.pieces @ mix).reshape(legal.shape)
+        yield float(constant - mix @ objective.offsets), slopes - pieces
 
 
 def _mixed_tangents(

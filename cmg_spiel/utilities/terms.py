@@ -19,12 +19,16 @@ from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import Term
 
 _REFERENCE_FLOOR = 1e-12
+_LARGEST = 1e100
 
 
 def _check_non_negative(term: Term, *fields: str) -> None:
     """A negative weight would make a term convex."""
     for field in fields:
-        value = checks.number(f"{type(term).__name__}'s {field}", getattr(term, field), minimum=0)
+        name = f"{type(term).__name__}'s {field}"
+        value = checks.number(name, getattr(term, field), minimum=0)
+        if value >= _LARGEST:
+            raise InputError(f"{name} must be below {_LARGEST:g}, not {value:g}.")
         object.__setattr__(term, field, value)
 
 

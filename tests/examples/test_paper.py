@@ -33,7 +33,7 @@ def test_the_synthetic_game_ends_inside_the_safe_region():
     solution = safety.solve_synthetic(8000)
     # No utility is above 0, so nobody can gain. The evaluator reports an upper bound on that.
     assert solution.utilities.tolist() == [0, 0]
-    assert solution.exploitability < 1e-9
+    assert solution.exploitability < 1e-12
 
 
 @pytest.mark.parametrize(

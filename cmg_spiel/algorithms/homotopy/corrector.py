@@ -1,5 +1,6 @@
-"""Brings a guess back onto the path, with one factorization."""
+"""Brings a guess back onto the path, mostly with one factorization."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ _USUAL_ANGLE, _MIN_COSINE = 0.8, 0.1
 
 _ACCURACY = 1e-2
 """A point may be off the path by this share of the step that led to it."""
-_ITERATIONS = 7
+_DEFECT_PER_E = 0.2
+_FACTORIZATIONS, _ITERATIONS = 4, 7
 
 
 class Station(NamedTuple):
@@ -44,44 +46,58 @@ def correct(
     """The station near `guess`, or None if that may not lie on the same path as `origin`."""
     if not 0 < guess[-1] < 1:
         return None
+    accuracy, strain = _ACCURACY * min(length, 1.0), 0.0
     with np.errstate(all="ignore"):
         try:
             point = path.at(guess)
-            linearization, metric = path.linearize(point), path.metric(point)
-            tangent = _unit(linearization.velocity(), metric)
-            cosine = (tangent * metric) @ (_unit(origin.tangent, metric) * metric)
-            orientation = linearization.sign
-            if cosine < 0:
-                tangent, cosine, orientation = -tangent, -cosine, -orientation
-            # A changed orientation is a jump to a neighbouring path, unless the step is tiny.
-            if not cosine > (_MIN_COSINE if orientation == origin.orientation else 0.9):
-                return None
-            if orientation != origin.orientation and not may_bifurcate:
-                return None
-            strain = math.acos(min(cosine, 1.0)) / _USUAL_ANGLE
-            station = Station(point, tangent, metric, orientation, strain)
-            return _iterate(path, linearization, station, _ACCURACY * min(length, 1.0))
+            for _ in range(_FACTORIZATIONS):
+                linearization = path.linearize(point)
+                station = _aligned(linearization, origin, may_bifurcate)
+                station = station and _iterate(linearization, station, accuracy)
+                if station is None:
+                    return None
+                point, strain = station.point, max(strain, station.strain)
+                # Along ties only `e` holds a point in place, so a larger defect would throw it far.
+                if path.defects(point)[1] < max(_DEFECT_PER_E * point.e, path.rounding_error):
+                    return station._replace(strain=strain)
         except np.linalg.LinAlgError:
-            return None
+            pass
+    return None
 
 
-def _iterate(
-    path: Equations, linearization: Linearization, station: Station, accuracy: float
-) -> Station | None:
+def _aligned(linearization: Linearization, origin: Station, may_bifurcate: bool) -> Station | None:
+    """The linearization's point with the tangent that continues the one at `origin`, if any does."""
+    metric = linearization.equations.metric(linearization.point)
+    tangent, orientation = _unit(linearization.velocity(), metric), linearization.sign
+    cosine = (tangent * metric) @ (_unit(origin.tangent, metric) * metric)
+    if cosine < 0:
+        tangent, cosine, orientation = -tangent, -cosine, -orientation
+    # A changed orientation is a jump to a neighbouring path, unless it comes in a straight line.
+    if not (
+        cosine > _MIN_COSINE
+        if orientation == origin.orientation
+        else may_bifurcate and cosine > 0.9
+    ):
+        return None
+    strain = math.acos(min(cosine, 1.0)) / _USUAL_ANGLE
+    return Station(linearization.point, tangent, metric, orientation, strain)
+
+
+def _iterate(linearization: Linearization, station: Station, accuracy: float) -> Station | None:
     """Broyden's method, across the tangent."""
-    point, strain, weights = station.point, station.strain, station.metric**2
-    normal = station.tangent * weights
+    path, weights = linearization.equations, station.metric**2
+    point, strain, normal = station.point, station.strain, station.tangent * weights
     steps: list[tuple[Array, Array]] = []
     previous = math.inf
     for iteration in range(_ITERATIONS):
         step = linearization.newton_step(point)
         step -= (step @ normal) * station.tangent
-        for (_, gauge), (following, _) in zip(steps, steps[1:], strict=False):  # noqa: RUF007
+        for (_, gauge), (following, _) in itertools.pairwise(steps):
             step += following * (gauge @ step)
         if steps:
             step /= 1 - steps[-1][1] @ step
         weighted = step * weights
-        steps.append((step, weighted / max(weighted @ step, 1e-300)))
+        steps.append((step, weighted / (weighted @ step)))
         target = point.coordinates + step
         if not 0 < target[-1] < 1:
             return None
@@ -89,13 +105,12 @@ def _iterate(
         distance = path.distance(before, point)
         if not distance < min(_MAX_DISTANCE, _MAX_CONTRACTION * previous):
             return None
-        if iteration < 2 and distance > accuracy / 10:
+        if iteration < 2:
             usual = _USUAL_CONTRACTION * previous if iteration else _USUAL_DISTANCE
             strain = max(strain, math.sqrt(distance / usual))
-        # Along ties only `e` holds a point in place, so a larger defect would throw it far.
-        if distance < accuracy and path.defects(point)[1] < max(point.e, path.rounding_error):
+        if distance < accuracy:
             return station._replace(point=point, strain=strain)
-        previous = max(distance, accuracy)
+        previous = distance
     return None
 
 
