@@ -12,7 +12,7 @@ from scipy import optimize
 
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
-from cmg_spiel.algorithms.homotopy.tracker import follow
+from cmg_spiel.algorithms.homotopy.route import route
 from cmg_spiel.algorithms.mdp import DecisionProblem
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.occupancy import occupancies
@@ -22,7 +22,7 @@ _GAP = 1e-11
 """The search ends once response and bound are this close, as a share of the reward range."""
 _FIRST_BOUND_AT = 1e-11
 _FADING = 1e3
-_MAX_STEPS = 2000
+_PATIENCE = 10
 _MAX_CUTS = 200
 _CUT_DISTANCE = 1e-8
 
@@ -41,17 +41,8 @@ def best_response(
     """A best `[S, A]` policy, and an upper bound on the utility of every policy."""
     tables = problem.tables
     path = Equations(tables, [objective], (problem.prior,), np.array([scale]), problem.temperature)
-    point = path.start()
     response, attained, ceiling = problem.prior, -np.inf, np.inf
-    steps = zip(range(_MAX_STEPS), follow(path, point, _FIRST_BOUND_AT), strict=False)
-    finished = False
-    while not finished and ceiling - attained > _GAP * scale:
-        wanted, finished = min(_FIRST_BOUND_AT, point.e / 10), True
-        for _, reached in steps:
-            point = reached or point
-            if point.e <= wanted:
-                finished = False
-                break
+    for point in _candidates(path):
         (policy,) = path.profile(point)
         (occupancy,) = occupancies(tables, (policy,))
         utility = utility_of(problem, objective, policy, occupancy)
@@ -62,7 +53,22 @@ def best_response(
             slopes = np.where(tables.legal[0], slopes, 0.0)
             gain = tables.initial @ problem.improvement(policy, tables.rewards[0] + slopes)[1]
             ceiling = min(ceiling, float(earned + constant + np.vdot(occupancy, slopes) + gain))
+        if ceiling - attained <= _GAP * scale:
+            break
     return response, max(ceiling, attained)
+
+
+def _candidates(path: Equations) -> Iterator[Point]:
+    """Ever closer points, once they may be close enough; and in the end the closest of all."""
+    closest, least, offered, wanted = path.start(), 1.0, None, _FIRST_BOUND_AT
+    for point, _ in route(path, closest, _FIRST_BOUND_AT, _PATIENCE):
+        if point and (error := max(point.e, path.defects(point)[1])) < least:
+            closest, least = point, error
+            if error <= wanted:
+                offered, wanted = point, error / 10
+                yield point
+    if closest is not offered:
+        yield closest
 
 
 def _majorants(

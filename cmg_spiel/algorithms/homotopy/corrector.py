@@ -66,7 +66,7 @@ def correct(
 
 
 def _aligned(linearization: Linearization, origin: Station, may_bifurcate: bool) -> Station | None:
-    """The linearization's point with the tangent that continues the one at `origin`, if any does."""
+    """The linearization's point with the tangent that continues `origin`'s, if one does."""
     metric = linearization.equations.metric(linearization.point)
     tangent, orientation = _unit(linearization.velocity(), metric), linearization.sign
     cosine = (tangent * metric) @ (_unit(origin.tangent, metric) * metric)

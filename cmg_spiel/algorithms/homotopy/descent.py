@@ -16,6 +16,8 @@ from cmg_spiel.model.arrays import Array
 
 # Drag per unit of a state's own defect, and of the largest anywhere.
 _OWN_DRAG, _SHARED_DRAG = 2.0, 0.5
+# With less, the reduced system of a game with ties loses all its digits as `e` falls.
+_LEAST_DRAG = 1e-8
 # A state that overshoots or swings back gets more drag, and loses it again step by step.
 _DRAG_RISE, _DRAG_FALL = 4.0, 3.0
 _LARGEST_MOVE, _CALM_MOVE, _NOTICED_MOVE = 0.3, 0.03, 1e-3
@@ -23,13 +25,15 @@ _LARGEST_DROP = 32.0
 _E_PER_DEFECT = 2.0
 
 
-def descend(path: Equations, point: Point, patience: int) -> Iterator[Point]:
-    """Yields points until `e` is down to `LOWEST_E`, or has not halved in `patience` steps."""
+def descend(path: Equations, point: Point) -> Iterator[Point]:
+    """Yields points until `e` is down to `LOWEST_E`, or the linear algebra fails."""
     memory, previous = np.zeros(len(point.policy)), np.zeros_like(point.policy)
-    drop, mark, waited = 2.0, point.e, 0
-    while point.e > LOWEST_E and waited < patience:
+    drop = 2.0
+    while point.e > LOWEST_E:
         defects, largest = path.defects(point)
-        drag = np.maximum(np.maximum(memory, _OWN_DRAG * defects), _SHARED_DRAG * largest)
+        drag = np.maximum(
+            np.maximum(memory, _OWN_DRAG * defects), _SHARED_DRAG * largest + _LEAST_DRAG
+        )
         # A temperature below the defect would amplify it.
         e = min(point.e, max(_E_PER_DEFECT * largest, point.e / drop))
         with np.errstate(all="ignore"):
@@ -47,7 +51,6 @@ def descend(path: Equations, point: Point, patience: int) -> Iterator[Point]:
         memory = np.where(overshot | (swung & (sizes > _NOTICED_MOVE)), raised, memory / _DRAG_FALL)
         drop = min(2 * drop, _LARGEST_DROP) if sizes.max() < _CALM_MOVE else 2.0
         point, previous = moved, move
-        mark, waited = (point.e, 0) if point.e <= mark / 2 else (mark, waited + 1)
         yield point
 
 

@@ -14,7 +14,7 @@ from cmg_spiel.model.tables import Tables
 _SMALL, _LARGE = 400, 1000
 """Unknowns: up to the first, dense factors beat sparse ones; past the second, neither pays."""
 _NEGLIGIBLE = 1e-20
-_KRYLOV_ACCURACY = 1e-7
+_KRYLOV_ACCURACY = 1e-5
 
 
 def reduced_solver_for(tables: Tables, size: int) -> Callable[[Matrix], ReducedSolver]:

@@ -92,9 +92,12 @@ class TermEquations:
             )
             for i, o in present.items()
         }
+        discounts = sorted({tables.discounts[i] for i in present})
+        # Holding the total occupancy at 1 takes away a mode that is near singular at a high
+        # discount. Its multiplier is 0 on the path.
+        self.totals = {discount: self._reserve(1) for discount in discounts}
         first_log = self.size
         mixes = {i: self._reserve(len(groups[i])) for i in present}
-        discounts = sorted({tables.discounts[i] for i in present})
         self.flows = {discount: self._reserve(tables.num_states) for discount in discounts}
         self.curvatures = np.zeros(self.size - first_log)
         self.curvatures[-len(discounts) * tables.num_states :] = self.entropies.max()
@@ -145,6 +148,7 @@ class TermEquations:
         for discount, visits in self.flows.items():
             z, source = unknowns[visits], (1 - discount) * self._initial
             z -= np.logaddexp.reduce(z)
+            unknowns[self.totals[discount]] = 0.0
             np.maximum(z, np.log(source) - 5, out=z)
             moves = (np.exp(z)[:, None] * joint).ravel() @ tables.transitions
             inflows.append(source + discount * np.maximum(moves, 0.0))

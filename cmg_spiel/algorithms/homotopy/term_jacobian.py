@@ -22,6 +22,9 @@ def border_of(terms: TermEquations, point: TermPoint, drag: float) -> Border:
             _indices(visits), terms.tables.transitions, visits, discount / inflow
         )
         border.corner.add_entries(visits, visits, -1.0)
+        total = np.full(len(inflow), terms.totals[discount].start)
+        border.corner.add_entries(visits, total, -1.0)
+        border.corner.add_entries(total, visits, np.exp(point.unknowns[visits]))
     for player, pieces in zip(terms.players, point.pieces, strict=True):
         border.add_built_in(player, pieces, drag)
         if player.objective.functions:

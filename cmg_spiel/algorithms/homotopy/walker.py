@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.descent import descend
 from cmg_spiel.algorithms.homotopy.equations import LOWEST_E, Equations
 from cmg_spiel.algorithms.homotopy.point import Point
-from cmg_spiel.algorithms.homotopy.tracker import follow
+from cmg_spiel.algorithms.homotopy.route import Step, descent_from, route
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Problem
 from cmg_spiel.model.arrays import Profile, normalized
@@ -17,7 +17,6 @@ _FINISHED_PATHS = 4
 """If this many reach the lowest `e` and none converges, rounding error is to blame."""
 _RESTART_FLOOR, _NOISE, _PATIENCE_GROWTH = 1e-3, 0.1, 1.3
 _POLISH_FROM = (1e-4, 1e-2)
-_POLISH_PATIENCE, _DESCENT_PATIENCE = 30, 50
 # The path may wind for this many steps times states, and the steps at least, without halving `e`.
 _WINDING_WORK, _WINDING_STEPS = 5000, 12
 # In a game this large an evaluation costs a few steps, so it is worth asking early.
@@ -59,12 +58,12 @@ class Walker:
         tables = self._problem.tables
         path = self._path(prior, prior)
         for e in _POLISH_FROM if polish else ():
-            self._descend(path, path.beside_prior(e), _POLISH_PATIENCE, "polish")
+            start = path.beside_prior(e)
+            self._watch(path, start, descent_from(path, start, ""), "polish")
         patience, note, finished = max(_WINDING_STEPS, _WINDING_WORK / tables.num_states), "", 0
         while finished < _FINISHED_PATHS:
-            point = self._follow(path, patience, note)
-            if point.e > LOWEST_E:
-                point = self._descend(path, point, _DESCENT_PATIENCE, "descent off the path")
+            start = path.start()
+            point = self._watch(path, start, route(path, start, self._precision, patience), note)
             finished += point.e <= LOWEST_E
             origin = tuple(
                 normalized((pi + _RESTART_FLOOR) * legal * rng.lognormal(0, _NOISE, pi.shape))
@@ -77,47 +76,30 @@ class Walker:
         tables, objectives = self._problem.tables, self._problem.objectives
         return Equations(tables, objectives, origin, self._scales, self._temperature, prior)
 
-    def _follow(self, path: Equations, patience: float, note: str) -> Point:
-        """The lowest point, by the time that the path ends or has wound for too long."""
-        lowest = path.start()
-        mark, waited = lowest.e, 0
-        for point in self._watch(path, lowest, follow(path, lowest, self._precision), note):
-            lowest = point if point.e < lowest.e else lowest
-            mark, waited = (point.e, 0) if point.e <= mark / 2 else (mark, waited + 1)
-            if waited > patience:
-                break
-        return lowest
-
-    def _descend(self, path: Equations, start: Point, patience: int, note: str) -> Point:
-        last = start
-        for point in self._watch(path, start, descend(path, start, patience), note):
-            last = point
-        return last
-
-    def _watch(
-        self, path: Equations, point: Point, steps: Iterator[Point | None], note: str
-    ) -> Iterator[Point]:
-        """Counts, records and evaluates the steps, and passes on where each has led."""
+    def _watch(self, path: Equations, point: Point, steps: Iterator[Step], note: str) -> Point:
+        """Counts, records and evaluates the steps from a point, and says where they ended."""
         # The gains are a fraction of `e`, or less.
         check_at = self._precision
         if path.tables.num_states >= _LARGE_GAME and not path.terms:
             check_at = max(check_at, _EARLY_CHECK)
-        self._record(path, point, note)
+        self._monitor.record(self._step, path.profile(point), **self._facts(point, note))
         checked, first_step = None, self._step
-        for reached in steps:
+        for reached, note in steps:
             self._count_step()
-            point = reached or point
-            if reached and point.e <= check_at:
-                self._check(path, point)
+            if reached is None:
+                continue
+            point = reached
+            if point.e <= check_at:
+                self._check(path, point, note)
                 checked, check_at = point, point.e / 10
-            elif reached:
-                self._record(path, point)
-            yield point
+            else:
+                self._monitor.record(self._step, path.profile(point), **self._facts(point, note))
         if self._step == first_step:
             # A start that allows no step still counts as one, so that the run must end.
             self._count_step()
         if point is not checked:
-            self._check(path, point)
+            self._check(path, point, "")
+        return point
 
     def _count_step(self) -> None:
         if self._step >= self._last_step:
@@ -125,15 +107,11 @@ class Walker:
         self._step += 1
         self._monitor.advance(1)
 
-    def _record(self, path: Equations, point: Point, note: str = "") -> None:
-        heat = self._heat(point)
-        self._monitor.record(self._step, path.profile(point), temperature=heat, note=note)
-
-    def _check(self, path: Equations, point: Point) -> None:
-        if self._monitor.check(self._step, path.profile(point), temperature=self._heat(point)):
+    def _check(self, path: Equations, point: Point, note: str) -> None:
+        if self._monitor.check(self._step, path.profile(point), **self._facts(point, note)):
             raise _Converged
 
-    def _heat(self, point: Point) -> float:
-        """The temperature in reward units."""
+    def _facts(self, point: Point, note: str) -> dict[str, Any]:
+        """For the history, with the temperature in reward units."""
         extra = self._scales.max() * point.e / (1 - point.e) if point.e < 1 else math.inf
-        return float(self._temperature + extra)
+        return {"temperature": float(self._temperature + extra), "note": note}
