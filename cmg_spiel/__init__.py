@@ -1,26 +1,55 @@
-"""Nash equilibria of convex Markov games, as an OpenSpiel plugin."""
+"""Nash equilibria of convex Markov games, as an OpenSpiel plugin.
 
-import importlib
-from typing import Any
+Importing this package registers its games with OpenSpiel.
+"""
 
-_HOMES = {
-    "MarkovGame": "model.game", "Play": "model.play", "InputError": "errors",
-    "ConvergenceWarning": "errors", "tabularize": "spiel.tabularizer", "to_spiel": "spiel.game",
-    "to_tabular_policy": "spiel.policies", "to_pyspiel_policy": "spiel.export",
-    "solve": "solving", "evaluate": "solving", "Solution": "solution", "load_solution": "solution",
-    "Evaluation": "algorithms.exploitability", "PGL": "algorithms.pgl",
-    "Homotopy": "algorithms.homotopy.solver", "Simultaneous": "algorithms.baselines",
-    "RoundRobin": "algorithms.baselines", "MinExploitability": "algorithms.baselines",
-    "find_equilibria": "search", "solve_many": "sweeps", "Failure": "sweeps",
-    "read_game": "formats.game_files", "write_game": "formats.game_files",
-    "read_play": "formats.play_log",
-}  # fmt: skip
+from cmg_spiel import games, plots, utilities
+from cmg_spiel.algorithms import annealing
+from cmg_spiel.algorithms.baselines import MinExploitability, RoundRobin, Simultaneous
+from cmg_spiel.algorithms.exploitability import Evaluation
+from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.pgl import PGL
+from cmg_spiel.errors import ConvergenceWarning, InputError
+from cmg_spiel.formats.game_files import read_game, write_game
+from cmg_spiel.formats.play_log import read_play
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.play import Play
+from cmg_spiel.search import find_equilibria
+from cmg_spiel.solution import Solution, load_solution
+from cmg_spiel.solving import evaluate, solve
+from cmg_spiel.spiel.export import to_pyspiel_policy
+from cmg_spiel.spiel.game import to_spiel
+from cmg_spiel.spiel.policies import to_tabular_policy
+from cmg_spiel.spiel.tabularizer import tabularize
+from cmg_spiel.sweeps import Failure, solve_many
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"cmg_spiel.{_HOMES[name]}"), name)
-
-
-importlib.import_module("cmg_spiel.games")
+__all__ = [
+    "PGL",
+    "ConvergenceWarning",
+    "Evaluation",
+    "Failure",
+    "Homotopy",
+    "InputError",
+    "MarkovGame",
+    "MinExploitability",
+    "Play",
+    "RoundRobin",
+    "Simultaneous",
+    "Solution",
+    "annealing",
+    "evaluate",
+    "find_equilibria",
+    "games",
+    "load_solution",
+    "plots",
+    "read_game",
+    "read_play",
+    "solve",
+    "solve_many",
+    "tabularize",
+    "to_pyspiel_policy",
+    "to_spiel",
+    "to_tabular_policy",
+    "utilities",
+    "write_game",
+]

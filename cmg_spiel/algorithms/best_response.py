@@ -8,7 +8,6 @@ decision problem, which policy iteration solves exactly.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import optimize
 
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
@@ -112,6 +111,8 @@ def _mixed_tangents(
     At a kink the path's gradient lies between those of the sides. This is Wolfe's method for the
     nearest point of a polytope: a tangent just off the anchor is the corner in that direction.
     """
+    from scipy import optimize
+
     offsets, gradients = [], []
     at, mixed = anchor, (0.0, wanted)
     for cut in range(_MAX_CUTS):

@@ -6,8 +6,7 @@ Each seed starts PGL from other random logits. --plot draws how the runs converg
 import numpy as np
 
 import cmg_spiel as cmg
-from cmg_spiel import plots, utilities
-from cmg_spiel.algorithms import annealing
+from cmg_spiel import annealing, plots, utilities
 from cmg_spiel.examples import harness
 
 BALANCE = utilities.Balance("bach/bach", "stravinsky/stravinsky")

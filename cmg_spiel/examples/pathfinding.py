@@ -6,8 +6,7 @@ gated run, as in the paper's Figure 2.
 """
 
 import cmg_spiel as cmg
-from cmg_spiel import plots
-from cmg_spiel.algorithms import annealing
+from cmg_spiel import annealing, plots
 from cmg_spiel.examples import harness
 
 

@@ -5,8 +5,7 @@ run here. --plot draws the synthetic game as in the paper's Figure 1.
 """
 
 import cmg_spiel as cmg
-from cmg_spiel import plots, utilities
-from cmg_spiel.algorithms import annealing
+from cmg_spiel import annealing, plots, utilities
 from cmg_spiel.examples import harness
 
 # The paper gives the radii but not the targets.

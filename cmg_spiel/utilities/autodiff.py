@@ -108,6 +108,10 @@ class Differentiated:
         """The exact value and a supergradient `[S, A_i]`, against the fixed opponents."""
         with jax.enable_x64():
             value, slope = _tangent(self.functions, self.player, own, self.opponents)
+            if np.isnan(slope).any():
+                # Right at its tip, a norm has the gradient 0 / 0; any from beside it will do.
+                beside = own * np.linspace(1 + 1e-14, 1 + 1e-13, own.size).reshape(own.shape)
+                slope = _tangent(self.functions, self.player, beside, self.opponents)[1]
         return float(value), np.asarray(slope)
 
     def groups(self, profile: Profile) -> Array:
@@ -185,7 +189,8 @@ def traced(function: Callable[..., Any], player: int, profile: Profile) -> _Trac
         )
     rises = np.einsum("psa,pqsa->pq", slopes, points[None] - points[:, None])
     excess = values[None, :] - values[:, None] - rises
-    if excess.max() > 1e-6 * (np.abs(rises).max() + np.abs(values).max()):
+    rounding = 1e-12 * np.abs(slopes * points).sum(axis=(1, 2)).max()
+    if excess.max() > 1e-6 * (np.abs(rises).max() + np.abs(values).max()) + rounding:
         raise InputError(
             f"The Custom function {name} is not concave in the player's occupancy: it rises "
             f"{excess.max():.3g} above one of its tangents. Is a minus sign missing?"
