@@ -87,7 +87,9 @@ def _majorants(
     constant += centres @ centres
     slopes -= (objective.squares @ (2 * centres)).reshape(legal.shape)
     if objective.functions:
-        wanted = scale * unknowns[player.gradient].reshape(legal.shape)
+        wanted = np.nan_to_num(
+            scale * unknowns[player.gradient].reshape(legal.shape), posinf=0, neginf=0
+        )
         anchor = np.exp(log_visits) * point.policy
         offset, gradient = _mixed_tangents(objective, anchor, wanted, legal, _GAP * scale)
         constant, slopes = constant + offset, slopes + gradient

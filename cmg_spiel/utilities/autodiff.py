@@ -13,12 +13,14 @@ import numpy as np
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.tables import outer_product
+from cmg_spiel.utilities.compiling import compiled
 from cmg_spiel.utilities.kinks import Unkinked
 
 Functions = tuple[Callable[..., Any], ...]
 
 # Stands in for an occupancy of zero, so that a user's logarithm and its derivatives are finite.
 _FLOOR = 1e-100
+_TINY_CELLS = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +51,6 @@ def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     return sum(value.reshape(()) for value in values)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _tangent(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     return jax.value_and_grad(total, argnums=2)(functions, player, own, profile)
 
@@ -63,7 +64,6 @@ class Site(NamedTuple):
     width: Any
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _gradient_and_pieces(functions: Functions, player: int, site: Site) -> Any:
     def unkinked(own: Any) -> Any:
         exact = functools.partial(total, functions, player)
@@ -73,7 +73,6 @@ def _gradient_and_pieces(functions: Functions, player: int, site: Site) -> Any:
     return jnp.concatenate([gradient.ravel(), pieces])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _slopes(functions: Functions, player: int, site: Site, directions: Site) -> Any:
     outputs = functools.partial(_gradient_and_pieces, functions, player)
     return jax.vmap(lambda direction: jax.jvp(outputs, (site,), (direction,))[1])(directions)
@@ -106,13 +105,12 @@ class Differentiated:
 
     def tangent(self, own: Array) -> tuple[float, Array]:
         """The exact value and a supergradient `[S, A_i]`, against the fixed opponents."""
-        with jax.enable_x64():
-            value, slope = _tangent(self.functions, self.player, own, self.opponents)
-            if np.isnan(slope).any():
-                # Right at its tip, a norm has the gradient 0 / 0; any from beside it will do.
-                beside = own * np.linspace(1 + 1e-14, 1 + 1e-13, own.size).reshape(own.shape)
-                slope = _tangent(self.functions, self.player, beside, self.opponents)[1]
-        return float(value), np.asarray(slope)
+        value, slope = self._call(_tangent, own.size, own, self.opponents)
+        if np.isnan(slope).any():
+            # Right at its tip, a norm has the gradient 0 / 0; any from beside it will do.
+            beside = own * np.linspace(1 + 1e-14, 1 + 1e-13, own.size).reshape(own.shape)
+            slope = self._call(_tangent, own.size, beside, self.opponents)[1]
+        return float(value), slope
 
     def groups(self, profile: Profile) -> Array:
         """`[K]`: the kink to which each piece belongs, counting up from 0."""
@@ -122,9 +120,8 @@ class Differentiated:
 
     def gradient_and_pieces(self, site: tuple[Array, Profile, Array, float]) -> Array:
         """`[S * A_i + K]`: the gradient in the player's occupancy, then the kinks' pieces."""
-        with jax.enable_x64():
-            at = self._complete(Site(*site), self.opponents)
-            return np.asarray(_gradient_and_pieces(self.functions, self.player, at))
+        at = self._complete(Site(*site), self.opponents)
+        return np.asarray(self._call(_gradient_and_pieces, at.profile[self.player].size, at))
 
     def slopes(
         self,
@@ -135,9 +132,13 @@ class Differentiated:
         count = len(directions[0])
         still = self.opponents and tuple(np.zeros((count, *pi.shape)) for pi in self.opponents)
         at = self._complete(Site(*site), self.opponents)
+        moves = self._complete(Site(*directions), still)
+        return np.asarray(self._call(_slopes, at.profile[self.player].size, at, moves))
+
+    def _call(self, program: Callable[..., Any], cells: int, *arguments: Any) -> Any:
         with jax.enable_x64():
-            moves = self._complete(Site(*directions), still)
-            return np.asarray(_slopes(self.functions, self.player, at, moves))
+            run = compiled(program, tiny=cells <= _TINY_CELLS, static=(0, 1))
+            return jax.tree.map(np.asarray, run(self.functions, self.player, *arguments))
 
     def _complete(self, site: Site, others: Profile | None) -> Site:
         profile = site.profile

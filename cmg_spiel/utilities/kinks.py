@@ -120,7 +120,9 @@ class Unkinked:
         length = jnp.sqrt(jnp.sum(vectors**2, axis=-1, keepdims=True) + self._width**2)
         miss = vectors - direction * length
         self._pieces.append(jnp.stack([miss, -miss], axis=-1).ravel())
-        return jnp.where(finite[..., 0], jnp.sum(direction * vectors, axis=-1), exact)
+        return jnp.where(
+            finite[..., 0], jnp.sum(direction * vectors, axis=-1), jax.lax.stop_gradient(exact)
+        )
 
     def _next_mix(self, shape: tuple[int, ...]) -> Any:
         start, self._used = self._used, self._used + math.prod(shape)

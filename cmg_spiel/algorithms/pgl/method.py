@@ -10,10 +10,10 @@ import numpy as np
 
 from cmg_spiel.algorithms.annealing import Rule
 from cmg_spiel.algorithms.descent import loop
-from cmg_spiel.algorithms.descent.compiling import compiled
 from cmg_spiel.algorithms.descent.model import Model, Terms
 from cmg_spiel.algorithms.pgl.loss import loss
 from cmg_spiel.model.arrays import Profile
+from cmg_spiel.utilities.compiling import compiled
 
 # The most entries in the flow matrices of one batch, were they dense.
 _BATCH_ENTRIES = 2**25

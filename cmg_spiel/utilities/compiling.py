@@ -12,9 +12,9 @@ _TINY_OPTIONS = {**_OPTIONS, "xla_backend_optimization_level": 0}
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *, tiny: bool) -> Any:
+def compiled(function: Callable[..., Any], *, tiny: bool, static: tuple[int, ...] = ()) -> Any:
     """On `tiny` arrays, optimizing the machine code takes far longer than it saves."""
-    return jax.jit(function, compiler_options=_accepted_options(tiny))
+    return jax.jit(function, static_argnums=static, compiler_options=_accepted_options(tiny))
 
 
 @functools.cache
