@@ -1,0 +1,109 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import cmg_spiel as cmg
+from cmg_spiel import utilities
+from cmg_spiel.algorithms import best_response
+from tests import reference
+from tests.families import case
+from tests.random_games import random_game, random_profile
+
+
+def deviating(profile, player, policy):
+    return (*profile[:player], policy, *profile[player + 1 :])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_gains_are_those_of_the_best_of_all_pure_policies(seed):
+    game = random_game(seed, states=3, actions=(3, 2), discount=[0.5, 0.95], illegal=0.3)
+    profile = random_profile(game, seed)
+    evaluation = cmg.evaluate(game, profile)
+    for player, legal in enumerate(game.legal):
+        rewards = reference.faced(game, profile, player, game.rewards[player])
+
+        def utility(policy, player=player, rewards=rewards):
+            played = deviating(profile, player, policy)
+            return np.sum(reference.occupancy(game, played, player) * rewards)
+
+        choices = itertools.product(*map(np.flatnonzero, legal))
+        best = max(utility(np.eye(legal.shape[1])[list(choice)]) for choice in choices)
+        assert evaluation.utilities[player] == pytest.approx(utility(profile[player]), abs=1e-13)
+        assert evaluation.utilities[player] + evaluation.gains[player] == pytest.approx(best, 1e-12)
+        assert utility(evaluation.best_responses[player]) == pytest.approx(best, abs=1e-13)
+        expected = reference.occupancy(game, profile, player)
+        np.testing.assert_allclose(evaluation.occupancy[player], expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("seed", [*range(1, 33, 2), 647])
+def test_gains_with_terms_agree_with_a_convex_program_and_are_attained(seed):
+    game, utility, *_ = case(seed, max_states=13)
+    profile = random_profile(game, seed)
+    evaluation = cmg.evaluate(game, profile, utility)
+    scale, response = reference.ranges(game)[0], evaluation.best_responses[0]
+    played, best = reference.utility_and_best(game, profile, 0, utility)
+    attained, _ = reference.utility_and_best(game, deviating(profile, 0, response), 0, utility)
+    assert evaluation.utilities[0] == pytest.approx(played, abs=1e-9 * scale)
+    assert evaluation.gains[0] >= best - played - 1e-10 * scale
+    assert evaluation.gains[0] == pytest.approx(attained - played, abs=1e-9 * scale)
+
+
+@pytest.mark.parametrize("steps", [0, 2, 6])
+@pytest.mark.parametrize("seed", range(1, 17, 2))
+def test_the_gain_is_never_understated_when_the_search_for_a_response_fails(
+    seed, steps, monkeypatch
+):
+    game, utility, *_ = case(seed, max_states=13)
+    profile = random_profile(game, seed)
+    true = cmg.evaluate(game, profile, utility).gains
+    route = best_response.route
+    monkeypatch.setattr(best_response, "route", lambda *at: itertools.islice(route(*at), steps))
+    bound = cmg.evaluate(game, profile, utility).gains
+    assert np.all(bound >= true - 1e-9 * reference.ranges(game))
+
+
+def test_the_best_response_to_entropy_is_the_softmax():
+    rewards = np.array([0.0, 1.0, 3.0])
+    game = cmg.MarkovGame(np.ones((1, 3, 1)), [[rewards]], 0.9)
+    evaluation = cmg.evaluate(game, [[[1, 0, 0]]], utilities.Entropy(2))
+    weights = np.exp(rewards / 2)
+    assert evaluation.exploitability == pytest.approx(2 * np.log(weights.sum()), abs=1e-11)
+    np.testing.assert_allclose(evaluation.best_responses[0][0], weights / weights.sum())
+
+
+@pytest.mark.parametrize("utility", [None, [utilities.Entropy(0.3), None]])
+def test_every_start_gives_the_worst_of_the_single_starts(utility):
+    game = random_game(4, states=3)
+    profile = random_profile(game, 0)
+    singles = [
+        cmg.evaluate(
+            cmg.MarkovGame(game.transitions, game.rewards, 0.9, initial=start), profile, utility
+        ).gains
+        for start in np.eye(3)
+    ]
+    worst = cmg.evaluate(game, profile, utility, every_start=True)
+    np.testing.assert_allclose(worst.gains, np.max(singles, axis=0), atol=1e-11)
+    assert np.all(worst.gains > cmg.evaluate(game, profile, utility).gains)
+
+
+@pytest.mark.parametrize("utility", [None, utilities.Entropy(1e-3)])
+def test_an_illegal_action_is_no_way_out_of_negative_payoffs(utility):
+    game = cmg.MarkovGame(np.ones((1, 3, 1)), [[[-5, -6, 0]]], 0.9, legal=[[[1, 1, 0]]])
+    assert cmg.evaluate(game, [[[1, 0, 0]]], utility).exploitability < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("policy", "cause"),
+    [
+        ([[[0.5, 0.6, 0]]], "sums to 1.1"),
+        ([[[1.5, -0.5, 0]]], "'a1' the probability -0.5"),
+        ([[[0.5, 0, 0.5]]], "illegal action 'a2'"),
+        ([[[np.nan, 1, 0]]], "probability nan"),
+        ([[[1, 0]]], r"must be \(1, 3\)"),
+    ],
+)
+def test_a_faulty_policy_is_refused(policy, cause):
+    game = cmg.MarkovGame(np.ones((1, 3, 1)), np.zeros((1, 1, 3)), 0.9, legal=[[[1, 1, 0]]])
+    with pytest.raises(cmg.InputError, match=cause):
+        cmg.evaluate(game, policy)

@@ -1,0 +1,97 @@
+"""The equations, the linear algebra and the tracker, each alone."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from cmg_spiel import utilities as u
+from cmg_spiel.algorithms.homotopy import chart, reduced, tracker
+from cmg_spiel.algorithms.homotopy.corrector import Station
+from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.model.game import tables_of
+from cmg_spiel.utilities.term import objectives_of
+from tests.random_games import random_game, random_profile
+
+GAME = random_game(0, states=3, actions=(2, 3, 2), discount=[0.8, 0.9, 0.9], illegal=0.2)
+BUILT_IN = u.Entropy(0.1) + u.Balance(0, 1) + u.Cap(0, 0, 0.1, 1) + u.InequityAversion(1, 0.5)
+CUSTOM = u.Custom(lambda t: jnp.min(t.states) - jnp.linalg.norm(t.joint[0]) + jnp.sqrt(t.states[1]))
+
+
+def equations(utility, is_sparse=False, temperature=0.0):
+    tables = tables_of(GAME)
+    if is_sparse:
+        tables = dataclasses.replace(tables, transitions=sparse.csr_array(tables.transitions))
+    objectives, prior = objectives_of(GAME, utility), random_profile(GAME, 0)
+    return Equations(tables, objectives, prior, np.array([1.0, 2.0, 0.5]), temperature)
+
+
+def miss(point):
+    return max(np.abs(part.residual).max() for part in (point, point.terms) if part)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize(
+    ("utility", "temperature"),
+    [(None, 0), (None, 0.3), (BUILT_IN, 0), ([CUSTOM, BUILT_IN, None], 0)],
+)
+def test_the_derivatives_leave_only_an_error_of_second_order(utility, temperature, is_sparse):
+    path = equations(utility, is_sparse, temperature)
+    assert miss(path.start()) < 1e-13
+    point = next(each for each in tracker.follow(path, path.start(), 1e-9) if each and each.e < 0.3)
+    for _ in range(4):
+        point = path.at(point.coordinates + path.linearize(point).newton_step(point))
+    assert miss(point) < 1e-13
+    velocity = path.linearize(point).velocity()
+    far, near = (miss(path.at(point.coordinates + step * velocity)) for step in (1e-4, 1e-5))
+    assert far / near == pytest.approx(100, rel=0.02)
+
+
+def test_the_tracker_runs_down_to_its_goal_on_the_path():
+    path = equations(BUILT_IN)
+    points = [point for point in tracker.follow(path, path.start(), 1e-8) if point]
+    assert any(1e-9 < point.e <= 1e-8 for point in points)
+    assert all(path.defects(point)[1] < max(point.e, 1e-12) for point in points)
+
+
+@pytest.mark.parametrize(("widening", "is_loop"), [(0.0, True), (0.1, False)])
+def test_a_circle_is_a_loop_and_a_spiral_is_not(widening, is_loop):
+    start = equations(None).start()
+
+    def station(angle):
+        at = (1 + widening * angle) * np.array([np.cos(angle), np.sin(angle)])
+        tangent = np.array([-np.sin(angle), np.cos(angle)])
+        return Station(start._replace(coordinates=at), tangent, np.ones(2), 1.0)
+
+    watch = tracker._LoopWatch(station(0))
+    closed = (watch.closed_by(station(a), station(a + 0.3)) for a in np.arange(0, 36, 0.3))
+    assert any(closed) == is_loop
+
+
+def test_the_chart_inverts_for_any_probability_and_temperature():
+    logs, temperatures = np.meshgrid(-np.logspace(-3, 12, 40), np.logspace(-14, 2, 30))
+    coordinates = np.exp(logs) + temperatures * logs
+    assert_allclose(chart.logarithms(coordinates, temperatures), logs, rtol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("solver", [reduced.DenseSolver, reduced.SparseSolver])
+def test_factors_solve_and_know_the_sign(solver, seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(30, 30)) * (rng.random((30, 30)) < 0.3)
+    right, factors = rng.normal(size=30), solver(sparse.csr_array(matrix))
+    assert factors.sign == np.sign(np.linalg.det(matrix))
+    assert_allclose(matrix @ factors.solve(right), right, atol=1e-9)
+    with pytest.raises(np.linalg.LinAlgError):
+        solver(sparse.csr_array(matrix * (np.arange(30) > 0)))
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, np.array])
+@pytest.mark.parametrize("discount", [0.5, 0.9999])
+def test_iterations_solve_even_a_long_cycle_which_defeats_plain_ones(form, discount):
+    matrix = np.eye(900) - discount * np.roll(np.eye(900), 1, axis=1)
+    right = np.eye(900)[0]
+    assert_allclose(matrix @ reduced.IterativeSolver(form(matrix)).solve(right), right, atol=1e-5)
