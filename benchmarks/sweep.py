@@ -12,13 +12,13 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from absl import app, flags
+from absl import app, flags, logging
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
 from tests.random_games import random_game
 
-_PROBLEMS = flags.DEFINE_integer("problems", 48, "Problems in the sweep.", lower_bound=1)
+_PROBLEMS = flags.DEFINE_integer("problems", 24, "Problems in the sweep.", lower_bound=1)
 _STATES = flags.DEFINE_integer("states", 100, "States in each game.", lower_bound=1)
 _REPEATS = flags.DEFINE_integer("repeats", 3, "Timed sweeps; the median counts.", lower_bound=1)
 
@@ -46,19 +46,22 @@ def timed(problems: list[dict[str, Any]], executor: Any) -> tuple[float, Any]:
 
 
 def main(_: list[str]) -> None:
+    logging.set_verbosity(logging.WARNING)
     problems = [
         {
             "game": random_game(seed, _STATES.value, (4, 4), discount=0.95),
-            "utility": utilities.Cap(state=None, action=0, limit=0.1, weight=1),
+            "utility": utilities.Entropy(0.05),
         }
         for seed in range(_PROBLEMS.value)
     ]
-    print(f"{len(problems)} random games of {_STATES.value} states with a cap; workers started")
+    print(
+        f"{len(problems)} random games of {_STATES.value} states with entropy; start-up is not timed"
+    )
     print(f"{'executor':14}{'1 worker':>10}{'2 workers':>11}{'ratio':>8}")
     for name, start in {"process pool": process_pool, "Dask": dask_cluster}.items():
         with start(1) as one, start(2) as two:
             for executor in (one, two):
-                timed(problems[:8], executor)
+                timed(problems[:4], executor)
             # In turns, so that a change in the machine's load meets both.
             pairs = [(timed(problems, one), timed(problems, two)) for _ in range(_REPEATS.value)]
         for (_, first), (_, second) in pairs:

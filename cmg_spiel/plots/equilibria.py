@@ -11,6 +11,7 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution
+from cmg_spiel.sweeps.comparison import action_shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,7 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     game = found[0].game
     ranks = style.evenly_spread(len(found), _MAX_ROWS)
     shares = [
-        np.array([found[rank].occupancy[player].sum(axis=0) for rank in ranks])
+        np.array([action_shares(found[rank], player) for rank in ranks])
         for player in range(game.num_players)
     ]
     actions = heat_maps.shown_actions([table.sum(axis=0) for table in shares])
@@ -40,7 +41,7 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     left.set_yticks(range(len(ranks)), [str(rank + 1) for rank in ranks])
     count = f"{len(found)} equilibri{'um' if len(found) == 1 else 'a'}"
     shown = f"{len(ranks)} of " if len(ranks) < len(found) else ""
-    figure.suptitle(f"{shown}{count}: utilities, and share of time on each action", size=11)
+    figure.suptitle(f"{shown}{count}: utilities, and how often each action is chosen", size=11)
     figure.legend(loc="outside lower left", ncols=min(game.num_players, 5), frameon=False)
     return saved(figure, path)
 

@@ -12,6 +12,7 @@ from cmg_spiel.plots import style
 CELL_WIDTH, CELL_HEIGHT = 0.55, 0.27
 _MAX_PLAYERS = 5
 _MAX_COLUMNS = 24
+_VISIBLE = 1e-5
 
 
 def largest(weights: Array, count: int) -> Array:
@@ -39,7 +40,7 @@ def draw_heat_maps(
         axes.imshow(cells, cmap=colour_map, vmin=0, vmax=top, aspect="auto")
         for row, column in np.argwhere(np.isfinite(cells)):
             value = cells[row, column]
-            ink = "white" if value > 0.6 * top else "0.1" if value >= 5e-4 else "0.65"
+            ink = "white" if value > 0.6 * top else "0.1" if value >= _VISIBLE else "0.65"
             axes.text(column, row, _share(value), ha="center", va="center", color=ink, size=8)
         names = [style.label(game.action_names[player][action], 14) for action in chosen]
         slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
@@ -55,5 +56,7 @@ def draw_heat_maps(
 
 
 def _share(value: float) -> str:
+    if _VISIBLE <= value < 5e-4:
+        return f"{value:.0e}".replace("e-0", "e-")
     text = f"{value:.3f}"
     return {"0.000": "0", "1.000": "1"}.get(text, text.removeprefix("0"))

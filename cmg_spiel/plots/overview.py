@@ -9,6 +9,7 @@ from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.convergence import draw_convergence
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution
+from cmg_spiel.sweeps.comparison import choices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,8 +26,17 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     A large game is cut down to its most visited states and most used actions, and says so.
     """
     game = style.checked("solution", solution).game
-    states, caption = _shown_states(solution)
-    actions = heat_maps.shown_actions([mu[states].sum(axis=0) for mu in solution.occupancy])
+    deciding = np.array([choices(solution, player) for player in range(game.num_players)])
+    states, caption = _shown_states(solution, deciding.any(axis=0))
+    drawn = [
+        legal[states] & rows[states, None] for legal, rows in zip(game.legal, deciding, strict=True)
+    ]
+    actions = heat_maps.shown_actions(
+        [
+            (mu[states] * mask).sum(axis=0)
+            for mu, mask in zip(solution.occupancy, drawn, strict=True)
+        ]
+    )
     names = _state_labels(solution, states)
     columns = sum(map(len, actions))
     across, down = (2, 1) if columns <= _SIDE_BY_SIDE_COLUMNS else (1, 2)
@@ -34,7 +44,8 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     height = down * (1.5 + heat_maps.CELL_HEIGHT * len(states))
     figure = style.new_figure(max(width, 7.5), height + _CONVERGENCE_HEIGHT + 0.7)
     figure.suptitle(style.headline(solution) + caption, size=11)
-    upper, lower = figure.subfigures(2, height_ratios=[height, _CONVERGENCE_HEIGHT])
+    parts: Any = figure.subfigures(2, height_ratios=[height, _CONVERGENCE_HEIGHT])
+    upper, lower = parts
     for part, title, tables, colour_map in zip(
         upper.subfigures(down, across),
         ("Policy: probability of each action", "Occupancy: share of all time"),
@@ -45,24 +56,31 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
         part.suptitle(title, size=11, weight="bold")
         ratios = [len(chosen) for chosen in actions]
         panels = part.subplots(1, len(actions), sharey=True, squeeze=False, width_ratios=ratios)[0]
-        cells = [np.where(game.legal[i], table, np.nan)[states] for i, table in enumerate(tables)]
-        top = 1.0 if tables is solution.profile else max(map(np.nanmax, cells))
+        cells = [np.where(drawn[i], table[states], np.nan) for i, table in enumerate(tables)]
+        top = (
+            1.0
+            if tables is solution.profile
+            else max(np.nanmax(table, initial=0) for table in cells) or 1.0
+        )
         heat_maps.draw_heat_maps(panels, game, cells, actions, colour_map, top)
         panels[0].set_yticks(range(len(states)), names)
     draw_convergence(lower.subplots(), {"": solution}, [""])
     return saved(figure, path)
 
 
-def _shown_states(solution: Solution) -> tuple[Array, str]:
+def _shown_states(solution: Solution, deciding: Array) -> tuple[Array, str]:
     """The states that get a row, and a line that says what is left out."""
     visits: Any = np.mean([mu.sum(axis=1) for mu in solution.occupancy], axis=0)
     if len(visits) <= _MAX_STATES:
         return np.arange(len(visits)), ""
-    states = np.argsort(-visits, kind="stable")[:_MAX_STATES]
-    states = states[visits[states] > _NEGLIGIBLE_TIME * visits.max()]
+    # The end of a game takes most of the discounted time, and has nothing to show.
+    relevant = visits * deciding if visits[deciding].any() else visits
+    states = np.argsort(-relevant, kind="stable")[:_MAX_STATES]
+    states = states[relevant[states] > _NEGLIGIBLE_TIME * relevant.max()]
+    kind = "" if deciding.all() else " with a choice"
     return states, (
-        f"\nThe {len(states)} most visited of {len(visits):,} states, "
-        f"with {visits[states].sum():.1%} of the time"
+        f"\nOf {len(visits):,} states, the {len(states)} most visited{kind}: "
+        f"{visits[states].sum():.1%} of the time"
     )
 
 

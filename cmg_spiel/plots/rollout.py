@@ -87,8 +87,8 @@ def _draw_floor(axes: "Axes", layout: Layout, points: float) -> None:
     colours = np.where(walls[..., None], 0.45, np.full(3, 0.95))
     for agent, (row, column) in enumerate(layout.goals):
         colours[row, column] = 0.75 + 0.25 * np.array(to_rgb(style.colour(agent)))
-        letter = {"size": 0.3 * points, "weight": "bold", "color": style.colour(agent)}
-        axes.text(column - 0.44, row - 0.42, chr(ord("A") + agent), va="top", **letter)
+        letter: Any = {"size": 0.24 * points, "weight": "bold", "color": style.colour(agent)}
+        axes.text(column - 0.46, row - 0.44, chr(ord("A") + agent), va="top", **letter)
     y, x = (np.arange(count + 1) - 0.5 for count in walls.shape)
     axes.pcolormesh(x, y, colours, edgecolors="white", linewidth=1)
     axes.set(aspect="equal", xlim=(x[0], x[-1]), ylim=(y[-1], y[0]))
@@ -107,9 +107,9 @@ def _draw_agents(
             shape = {"width": 0.1, "head_width": 0.32, "head_length": 0.26, "linewidth": 0}
             axes.arrow(column, row, 0.43 * dx, 0.43 * dy, color=shade, zorder=2, **shape)
         else:
-            axes.plot(column, row, "o", ms=0.76 * points, mfc="none", mec=shade, mew=0.08 * points)
+            axes.plot(column, row, "o", ms=0.7 * points, mfc="none", mec=shade, mew=0.07 * points)
         axes.plot(column, row, "o", ms=0.52 * points, color=style.colour(agent))
-        letter = {"size": 0.34 * points, "weight": "bold", "color": "white", "ha": "center"}
+        letter: Any = {"size": 0.34 * points, "weight": "bold", "color": "white", "ha": "center"}
         axes.text(column, row, chr(ord("a") + agent), va="center_baseline", **letter)
 
 

@@ -42,7 +42,9 @@ def label(name: Any, width: int = 28) -> str:
 
 
 def headline(solution: Solution) -> str:
-    utilities = ", ".join(f"{value:.4g}" for value in solution.utilities[:6])
+    noise = 1e-12 * np.abs(solution.game.rewards).max()
+    shown = np.where(np.abs(solution.utilities) > noise, solution.utilities, 0.0)[:6]
+    utilities = ", ".join(f"{value:.4g}" for value in shown)
     return (
         f"{'Equilibrium' if solution.converged else 'Not converged'}: "
         f"utilities {utilities}{', …' if len(solution.utilities) > 6 else ''}; "

@@ -8,7 +8,7 @@ from typing import Any
 
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.algorithms.pgl import run_batch
-from cmg_spiel.algorithms.solver import Problem
+from cmg_spiel.algorithms.solver import Problem, Solver
 from cmg_spiel.errors import ConvergenceWarning
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Profile
@@ -44,7 +44,7 @@ def find_equilibria(
     each result exact. Profiles that differ only where play never goes count as one. The list need
     not be complete. Ctrl-C gives those found so far.
 
-    >>> found = find_equilibria("matrix_bos", starts=8)
+    >>> found = find_equilibria("matrix_bos")
     >>> sorted(round(float(solution.profile[0][0, 0]), 2) for solution in found)
     [0.0, 0.6, 1.0]
 
@@ -80,7 +80,7 @@ class _Search:
         game: MarkovGame,
         utility: Utility,
         tolerance: float,
-        starts: list[Homotopy | Descent],
+        starts: list[Solver | Descent],
         bar: Any,
     ) -> None:
         self._game, self._utility, self._tolerance = game, utility, tolerance
@@ -105,7 +105,7 @@ class _Search:
         for index, profile in self._descended.items():
             yield self._solving(index, Homotopy(prior=profile, polish=True))
 
-    def _solving(self, index: int, solver: Homotopy) -> Task:
+    def _solving(self, index: int, solver: Solver) -> Task:
         job = Job(self._game, self._utility, solver, self._tolerance)
         return job.task(functools.partial(self._finish, index))
 

@@ -7,6 +7,7 @@ import numpy as np
 from cmg_spiel.formats.printout import aligned, one_line
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.solution import Solution
+from cmg_spiel.sweeps.comparison import action_shares
 
 _SAME_PROBABILITY = 0.01
 # A solver stops at its tolerance, and leaves about this much time in states that play avoids.
@@ -53,8 +54,8 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
 
 
 def _habits(solution: Solution) -> str:
-    shares = [occupancy.sum(axis=0) for occupancy in solution.occupancy]
+    shares = [action_shares(solution, player) for player in range(solution.game.num_players)]
     return " / ".join(
-        f"{one_line(names[share.argmax()])} {share.max():.2f}"
+        f"{one_line(names[share.argmax()])} {share.max():.2f}" if share.any() else "-"
         for names, share in zip(solution.game.action_names, shares, strict=True)
     )

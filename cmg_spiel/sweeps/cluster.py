@@ -25,6 +25,11 @@ def as_executor(given: Any) -> Executor | None:
     )
 
 
+def is_cut_off(executor: Executor) -> bool:
+    """Whether a Dask client has closed. What it was given while reconnecting then never ends."""
+    return getattr(getattr(executor, "_client", None), "status", None) == "closed"
+
+
 @contextlib.contextmanager
 def connect(address: str | None) -> Iterator[Executor | None]:
     """The executor of the Dask scheduler at `address`; None if there is no address."""

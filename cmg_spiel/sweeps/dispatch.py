@@ -14,10 +14,11 @@ import threadpoolctl
 
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.sweeps import worker
-from cmg_spiel.sweeps.failure import failure_from
+from cmg_spiel.sweeps.cluster import is_cut_off
+from cmg_spiel.sweeps.failure import Failure, failure_from
 from cmg_spiel.sweeps.spares import Spares
 
-# Windows does not deliver Ctrl-C during a wait without end.
+# A wait without end would miss a lost scheduler, and on Windows Ctrl-C.
 _POLL_SECONDS = 0.5
 
 
@@ -137,6 +138,8 @@ class _Round:
             try:
                 future = self._done.get(wait, _POLL_SECONDS)
             except queue.Empty:
+                while wait and self._waiting and is_cut_off(self._executor):
+                    self._waiting.popitem()[1].deliver(Failure("The Dask scheduler is gone."))
                 return
             self._receive(future)
         if self._interrupted:

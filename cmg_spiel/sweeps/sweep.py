@@ -83,7 +83,7 @@ class _Sweep:
         for index, problem in enumerate(self._problems):
             try:
                 job = self._job(problem)
-                path = self._checkpoints and self._checkpoints.path_of(job)
+                path = self._checkpoints.path_of(job) if self._checkpoints else None
                 saved = self._checkpoints and path and self._checkpoints.load(path, job)
             except Exception as error:
                 self._finish(index, None, failure_from(error))

@@ -41,12 +41,23 @@ def test_a_large_game_is_summarised():
     solution = cmg.solve(random_game(0, 60, (30,), illegal=0.2))
     figure = plots.plot_solution(solution)
     visits = np.sort(solution.occupancy[0].sum(axis=1))[-16:]
-    assert f"16 most visited of 60 states, with {visits.sum():.1%}" in figure.get_suptitle()
+    assert f"Of 60 states, the 16 most visited: {visits.sum():.1%}" in figure.get_suptitle()
     assert "10 most used of 30 actions" in figure.axes[0].get_title()
     policy, occupancy = cells(figure)
     assert policy.shape == (16, 10)
     assert np.isnan(policy).any()
     assert np.nanmax(occupancy) == solution.occupancy[0].max()
+
+
+def test_waiting_for_a_turn_is_not_drawn_as_a_move():
+    solution = cmg.solve("nim(pile_sizes=2;3)")
+    figure = plots.plot_solution(solution)
+    first, second, *_ = (np.isfinite(table).any(axis=1) for table in cells(figure))
+    assert (first ^ second).all()
+    assert "terminal" not in [text.get_text() for text in figure.axes[0].get_yticklabels()]
+    shares = cells(plots.plot_equilibria([solution]))[0][0]
+    opening = solution.profile[0][solution.game.initial.argmax()]
+    assert shares[opening.argmax()] >= 0.5
 
 
 @pytest.mark.parametrize("actions", [(1,), (2, 1, 1, 1, 1, 1, 2)])

@@ -96,10 +96,10 @@ def test_terms_count(without_pgl):
 
 
 @pytest.mark.parametrize("actions", [(1,), (3,), (1, 1), (2, 3, 2)])
-def test_starts_are_legal_in_any_game(actions):
+def test_starts_are_legal_in_any_game(actions, without_pgl):
     game = random_game(5, 6, actions, illegal=0.3, successors=2)
-    for start in starts.draw_starts(tables_of(game), 12, seed=0):
-        assert isinstance(start, starts.Descent) or cmg.solve(game, solver=start).converged
+    for start in starts.draw_starts(tables_of(game), 14, seed=0):
+        assert cmg.solve(game, solver=start).converged
 
 
 def test_one_start_is_solve():
@@ -109,7 +109,7 @@ def test_one_start_is_solve():
 
 @pytest.mark.parametrize(
     ("error", "message"),
-    [(KeyboardInterrupt, "interrupted after 24 of 32"), (MemoryError, "8 of 32 starts failed")],
+    [(KeyboardInterrupt, "interrupted after 25 of 32"), (MemoryError, "7 of 32 starts failed")],
 )
 def test_an_accident_keeps_what_was_found(error, message, monkeypatch):
     def run_batch(*_, **__):

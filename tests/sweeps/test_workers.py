@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import textwrap
+import threading
 from pathlib import Path
 
 import dask
@@ -19,19 +20,22 @@ from tests.random_games import random_game
 from tests.sweeps import rigs
 
 
+def local_cluster(workers):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
-    settings = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         # Each further try of a fatal problem would cost the start of another worker.
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs=settings,
-        ) as local,
+        local_cluster(2) as local,
         Client(local, set_as_default=False) as connected,
     ):
         yield connected
@@ -95,6 +99,23 @@ def test_connect(client):
     rigs.assert_same(result, cmg.solve("cmg_ipd"))
     with cluster.connect(None) as executor:
         assert executor is None
+
+
+def test_a_sweep_ends_when_its_scheduler_does(monkeypatch, capsys):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 2)
+    with local_cluster(0) as local, cluster.connect(local.scheduler_address) as executor:
+
+        def close():
+            rigs.wait_until(lambda: len(local.scheduler.tasks) == 2)
+            local.close()
+
+        closer = threading.Thread(target=close)
+        closer.start()
+        with pytest.warns(UserWarning, match="2 of 2 problems have a Failure"):
+            problems = [{"game": "cmg_ipd"}, {"game": "cmg_warehouse"}]
+            cmg.solve_many(problems, executor=executor)
+        closer.join()
+    assert "Waiting for a worker" in capsys.readouterr().err
 
 
 def test_connect_says_when_no_scheduler_answers(monkeypatch):
