@@ -46,7 +46,8 @@ def timed(problems: list[dict[str, Any]], executor: Any) -> tuple[float, Any]:
 
 
 def main(_: list[str]) -> None:
-    logging.set_verbosity(logging.WARNING)
+    # Dask logs every connection.
+    logging.get_absl_handler().setLevel("WARNING")
     problems = [
         {
             "game": random_game(seed, _STATES.value, (4, 4), discount=0.95),
@@ -54,9 +55,7 @@ def main(_: list[str]) -> None:
         }
         for seed in range(_PROBLEMS.value)
     ]
-    print(
-        f"{len(problems)} random games of {_STATES.value} states with entropy; start-up is not timed"
-    )
+    print(f"{len(problems)} random games of {_STATES.value} states with entropy, on warm workers")
     print(f"{'executor':14}{'1 worker':>10}{'2 workers':>11}{'ratio':>8}")
     for name, start in {"process pool": process_pool, "Dask": dask_cluster}.items():
         with start(1) as one, start(2) as two:

@@ -64,7 +64,7 @@ def main(
         if isinstance(result, cmg.Solution) and result.converged
     }
     points = {label: risk_and_reward(solution) for label, solution in solved.items()}
-    columns = {
+    columns: dict[str, list] = {
         "risk": [f"{risk:.4f}" for risk, _ in points.values()],
         "reward": [f"{reward:.4f}" for _, reward in points.values()],
         "exploitability": [solution.exploitability for solution in solved.values()],

@@ -27,7 +27,7 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     """
     game = style.checked("solution", solution).game
     deciding = np.array([choices(solution, player) for player in range(game.num_players)])
-    states, caption = _shown_states(solution, deciding.any(axis=0))
+    states, caption = _shown_states(solution, deciding.max(axis=0))
     drawn = [
         legal[states] & rows[states, None] for legal, rows in zip(game.legal, deciding, strict=True)
     ]
