@@ -32,7 +32,12 @@ def dask_cluster(workers: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster) as client:
+    # Two clusters are up at once, so each takes a free port.
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=workers, scheduler_kwargs=scheduler, **settings) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
