@@ -58,14 +58,16 @@ def best_response(
 
 
 def _candidates(path: Equations) -> Iterator[Point]:
-    """Ever closer points, once they may be close enough; and in the end the closest of all."""
+    """Ever closer points, once they may be close enough; and the closest of each stage."""
     closest, least, offered, wanted = path.start(), 1.0, None, _FIRST_BOUND_AT
-    for point, _ in route(path, closest, _FIRST_BOUND_AT, _PATIENCE):
+    for point, new_stage in route(path, closest, _FIRST_BOUND_AT, _PATIENCE):
+        if new_stage and closest is not offered:
+            yield (offered := closest)
         if point and (error := max(point.e, path.defects(point)[1])) < least:
             closest, least = point, error
             if error <= wanted:
-                offered, wanted = point, error / 10
-                yield point
+                wanted = error / 10
+                yield (offered := point)
     if closest is not offered:
         yield closest
 

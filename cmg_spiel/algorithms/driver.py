@@ -13,6 +13,8 @@ from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.utilities.term import Utility, objectives_of
 
+_NOTABLE_BLUR = 1e-3
+
 
 class Outcome(NamedTuple):
     profile: Profile
@@ -21,6 +23,8 @@ class Outcome(NamedTuple):
     message: str
     history: tuple[Record, ...]
     interrupted: bool
+    is_blurred: bool
+    """Converged, but only because rewards that play never meets make the tolerance lax."""
 
 
 def run(
@@ -50,12 +54,24 @@ def run(
         if converged
         else f"Not converged: {figure}, above the tolerance {tolerance:g}. {reason}"
     )
+    is_blurred = converged and verdict.blur > max(tolerance, _NOTABLE_BLUR)
+    if is_blurred:
+        message += (
+            f" But it is {verdict.blur:.2g} of the range of the rewards that play meets. If huge "
+            "penalties stand for forbidden actions, make those illegal, or leave out their rows."
+        )
     return Outcome(
-        verdict.profile, verdict.evaluation, converged, message, monitor.history, interrupted
+        verdict.profile,
+        verdict.evaluation,
+        converged,
+        message,
+        monitor.history,
+        interrupted,
+        is_blurred,
     )
 
 
 def warn_unless_converged(outcome: Outcome) -> None:
     """Call this from the public function, so that the warning points at its caller."""
-    if not outcome.converged:
+    if not outcome.converged or outcome.is_blurred:
         warnings.warn(outcome.message, ConvergenceWarning, stacklevel=3)

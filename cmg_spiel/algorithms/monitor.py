@@ -9,8 +9,10 @@ from cmg_spiel.algorithms.exploitability import Evaluation, deviations, evaluati
 from cmg_spiel.algorithms.solver import Problem, Target
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.occupancy import occupancies
+from cmg_spiel.model.tables import outer_product
 
 _HISTORY_BYTES = 16 * 1024**2
+_PLAYED, _TINY_SPREAD = 1e-12, 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +39,9 @@ class Verdict(NamedTuple):
     """The largest, which decides `converged`."""
     rank: float
     """The same, or over every start state if the solver aims at that."""
+    blur: float
+    """The largest as a share of the spread of the rewards that play meets, for players to whom
+    that is tiny beside their range. Huge penalties make the tolerance too lax for them."""
 
 
 class Monitor:
@@ -51,6 +56,10 @@ class Monitor:
     @property
     def best(self) -> Profile | None:
         return self._verdict.profile if self._verdict else None
+
+    @property
+    def is_within_tolerance(self) -> bool:
+        return self._verdict is not None and self._verdict.rank <= self._problem.tolerance
 
     @property
     def history(self) -> tuple[Record, ...]:
@@ -96,14 +105,14 @@ class Monitor:
         temperature: float | None = None,
         note: str = "",
     ) -> bool:
-        """Evaluates a profile exactly, and says whether it is within the tolerance."""
+        """Evaluates a profile exactly, and says whether there is no need to go on."""
         verdict = self._judge(profile)
         if self._verdict is None or verdict.rank <= self._verdict.rank:
             self._verdict = verdict
         self._unchecked = None
         exploitability = verdict.evaluation.exploitability
         self._append(Record(step, temperature, loss, exploitability, profile, note))
-        return verdict.rank <= self._problem.tolerance
+        return max(verdict.rank, verdict.blur) <= self._problem.tolerance
 
     def conclude(self) -> Verdict:
         """The verdict on the best profile, the solver's latest included."""
@@ -121,7 +130,11 @@ class Monitor:
             found = deviations(tables, objectives, profile, occupancy, target)
         gains = np.array([(each.gain, each.worst_gain) for each in found])
         gain, worst = np.nan_to_num(gains.T / tables.reward_ranges, nan=np.inf).max(axis=1).tolist()
-        return Verdict(profile, evaluation, gain, worst if target.every_start else gain)
+        visits = np.max([each.sum(axis=1) for each in occupancy], axis=0)
+        spreads = tables.spread_over(visits[:, None] * outer_product(profile) > _PLAYED)
+        tiny = (spreads > 0) & (spreads < _TINY_SPREAD * tables.reward_ranges)
+        blur = float(np.max(gains[tiny, 0] / spreads[tiny], initial=0.0))
+        return Verdict(profile, evaluation, gain, worst if target.every_start else gain, blur)
 
     def _append(self, record: Record) -> None:
         records = self._records

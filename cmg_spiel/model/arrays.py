@@ -35,13 +35,21 @@ def like(matrix: Matrix, model: Matrix) -> Matrix:
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
-    if sparse.issparse(matrix):
-        return sparse.diags_array(factors, dtype=float) @ matrix
-    return matrix * factors[:, None]
+    if not sparse.issparse(matrix):
+        return matrix * factors[:, None]
+    matrix = matrix.tocsr()
+    return _with_data(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
-    return scale_rows(matrix.T, factors).T
+    if not sparse.issparse(matrix):
+        return matrix * factors
+    matrix = matrix.tocsr()
+    return _with_data(matrix, matrix.data * factors[matrix.indices])
+
+
+def _with_data(matrix: Matrix, data: Array) -> Matrix:
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 def mix_rows(weights: Array, matrix: Matrix) -> Matrix:
@@ -49,12 +57,12 @@ def mix_rows(weights: Array, matrix: Matrix) -> Matrix:
     states, outputs, inputs = weights.shape
     if not sparse.issparse(matrix):
         return (weights @ matrix.reshape(states, inputs, -1)).reshape(states * outputs, -1)
-    state, output, source = np.nonzero(weights)
-    mixer = sparse.csr_array(
-        (weights[state, output, source], (state * outputs + output, state * inputs + source)),
-        shape=(states * outputs, states * inputs),
-    )
-    return mixer @ matrix
+    sources = np.arange(states * inputs).reshape(states, inputs).repeat(outputs, axis=0)
+    weights = weights.reshape(-1, inputs)
+    used = weights != 0
+    starts = np.concatenate([[0], used.sum(axis=1).cumsum()])
+    shape = (states * outputs, states * inputs)
+    return sparse.csr_array((weights[used], sources[used], starts), shape) @ matrix
 
 
 def assemble(blocks: Sequence[Sequence[Matrix]]) -> Matrix:

@@ -52,16 +52,25 @@ class Tables:
         return outer_product(self.legal)
 
     @functools.cached_property
-    def reward_floors(self) -> Array:
-        """`[n]`: each player's lowest reward."""
-        return np.asarray(self.rewards[:, self.legal_joint].min(axis=1))
+    def reward_origins(self) -> Array:
+        """`[n]`: each player's reward nearest to 0.
+
+        Counted from there, rewards lose no precision to a large shift or to a huge penalty.
+        """
+        rewards = self.rewards[:, self.legal_joint]
+        return np.asarray(rewards[np.arange(len(rewards)), np.abs(rewards).argmin(axis=1)])
 
     @functools.cached_property
     def reward_ranges(self) -> Array:
         """`[n]`: each player's highest less lowest reward, or 1 where these are the same."""
-        spread = self.rewards[:, self.legal_joint].max(axis=1) - self.reward_floors
+        spread = self.spread_over(self.legal_joint)
+        return np.where(spread > 0, spread, 1.0)
+
+    def spread_over(self, cells: Array) -> Array:
+        """`[n]`: each player's highest less lowest reward among some `[S, J]` cells."""
+        spread = np.ptp(self.rewards[:, cells], axis=1)
         # Constant rewards that were computed, and not typed, differ by rounding.
-        return np.where(spread > 1e-14 * np.abs(self.reward_floors), spread, 1.0)
+        return np.where(spread > 1e-14 * np.abs(self.reward_origins), spread, 0.0)
 
     @functools.cached_property
     def reachable(self) -> Array:
@@ -95,9 +104,9 @@ class Tables:
     def faced_by(self, player: int, averager: Matrix) -> "Tables":
         """The one-player game that is left when the opponents are averaged out.
 
-        Rewards count from the player's lowest, so that a large shift costs no precision.
+        Rewards count from `reward_origins`.
         """
-        rewards = averager @ (self.rewards[player].ravel() - self.reward_floors[player])
+        rewards = averager @ (self.rewards[player].ravel() - self.reward_origins[player])
         return Tables(
             transitions=averager @ self.transitions,
             rewards=rewards.reshape(1, self.num_states, -1),

@@ -130,7 +130,7 @@ class _Draw:
 
 def _best_plan(tables: Tables, players: tuple[int, ...]) -> tuple[Profile, Array]:
     """The pure profile that earns these players most, and `[S]` where it spends its time."""
-    rewards = np.sum([tables.rewards[i] - tables.reward_floors[i] for i in players], axis=0)
+    rewards = np.sum([tables.rewards[i] - tables.reward_origins[i] for i in players], axis=0)
     discount = tables.discounts[list(players)].max(keepdims=True)
     legal = (tables.legal_joint,)
     team = Tables(tables.transitions, rewards[None], discount, tables.initial, legal)

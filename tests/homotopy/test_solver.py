@@ -207,3 +207,26 @@ def test_built_in_terms_import_no_jax():
 def test_bad_settings_are_refused(make, cause):
     with pytest.raises(cmg.InputError, match=cause):
         cmg.solve(BACH_OR_STRAVINSKY, **make())
+
+
+def penalized(game, penalty):
+    """The first player's last action is forbidden: by a penalty, or if that is None, by law."""
+    rewards, legal = game.rewards.copy(), [mask.copy() for mask in game.legal]
+    if penalty is None:
+        legal[0][:, -1] = False
+    else:
+        rewards[0, :, -1] = -penalty
+    return cmg.MarkovGame(game.transitions, rewards, game.discounts, legal=legal)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("penalty", [1e4, 1e6, 1e9])
+def test_a_huge_penalty_on_a_forbidden_action_does_not_blur_the_rest(penalty, seed):
+    game = random_game(seed, states=4, actions=(3, 3))
+    profile = cmg.solve(penalized(game, penalty)).profile
+    assert cmg.evaluate(penalized(game, None), profile).exploitability < 1e-4
+
+
+def test_a_penalty_past_all_precision_is_pointed_out():
+    with pytest.warns(cmg.ConvergenceWarning, match="make those illegal"):
+        cmg.solve(penalized(random_game(0, actions=(3, 3)), 1e30))

@@ -136,3 +136,11 @@ def test_a_custom_term_on_too_large_a_game_is_refused():
     game = random_game(0, states=800, actions=(10,), successors=1)
     with pytest.raises(cmg.InputError, match="too large for a Custom term"):
         cmg.solve(game, u.Custom(lambda time: -jnp.sum(time.own**2)))
+
+
+def test_a_number_in_text_is_no_index_where_numbers_are_the_names():
+    game = cmg.MarkovGame(GAME.transitions, GAME.rewards, 0.9, state_names=[1, 2, 3])
+    by_name, by_index = (cmg.evaluate(game, PROFILE, u.Cap(s, 0, 0, 1)) for s in ("1", 0))
+    assert by_name.exploitability == by_index.exploitability
+    with pytest.raises(cmg.InputError, match="no state '0'"):
+        cmg.evaluate(game, PROFILE, u.Cap("0", 0, 0, 1))

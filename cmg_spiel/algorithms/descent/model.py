@@ -155,7 +155,7 @@ class Model:
         visited = [tables.reachable if discount else tables.initial > 0 for discount in discounts]
         return cls(
             dynamics=dynamics_of(tables),
-            rewards=(tables.rewards - tables.reward_floors[:, None, None]) * tables.legal_joint,
+            rewards=(tables.rewards - tables.reward_origins[:, None, None]) * tables.legal_joint,
             scales=10.0 ** np.round(np.log10(tables.reward_ranges)),
             discounts=tables.discounts,
             initial=tables.initial,

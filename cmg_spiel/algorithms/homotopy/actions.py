@@ -64,10 +64,12 @@ class Actions:
             weights = opponents.reshape(states, -1, joint).take(self.owner, axis=1)
             weights *= self._plays
             return mix_rows(weights, table)
-        state, cell = np.nonzero(opponents)
-        rows = state * self.count + self.parts.ravel()[cell]
+        # With each state's cells sorted by single action, they are the rows of a sparse matrix.
+        order = np.argsort(self.parts.ravel(), kind="stable")
+        sizes = np.tile(np.bincount(self.parts.ravel()), states)
+        sources = np.arange(states)[:, None] * joint + order % joint
         averager = sparse.csr_array(
-            (opponents[state, cell], (rows, state * joint + cell % joint)),
+            (opponents[:, order].ravel(), sources.ravel(), np.concatenate([[0], sizes.cumsum()])),
             shape=(states * self.count, states * joint),
         )
         return averager @ table

@@ -13,6 +13,8 @@ from scipy import sparse
 from cmg_spiel.algorithms.homotopy.actions import Actions
 from cmg_spiel.model.arrays import Array, Matrix, assemble, mix_rows, scale_rows
 
+_STIFFENING = 1e-12
+
 
 class Border(NamedTuple):
     """The rows and columns of the terms' `X` unknowns."""
@@ -90,13 +92,11 @@ class Elimination:
             [[scale_rows(self.jacobian.kernel, np.tile(own, self._states)) for own in by_player.T]]
         )
         to_values = mix_rows(self._response[:, self._width :], border.columns)
+        corner = border.corner + border.rows @ mix_rows(policy_response, border.columns)
         return assemble(
             [
                 [core, to_values[self._by_player(1)]],
-                [
-                    border.rows @ mix_rows(policy_response, from_values),
-                    border.corner + border.rows @ mix_rows(policy_response, border.columns),
-                ],
+                [border.rows @ mix_rows(policy_response, from_values), _stiffened(corner)],
             ]
         )
 
@@ -134,3 +134,12 @@ class Elimination:
         if border := self.jacobian.border:
             return np.concatenate([values, border.rows @ answer[:, : self._width].ravel()])
         return np.asarray(values)
+
+
+def _stiffened(matrix: Matrix) -> Matrix:
+    """With its diagonal grown by a little more than rounding error.
+
+    Two pieces of a maximum that move alike differ only by `e` in entries of size `1 / e`.
+    """
+    extra = _STIFFENING * matrix.diagonal()
+    return matrix + (sparse.diags_array(extra) if sparse.issparse(matrix) else np.diag(extra))

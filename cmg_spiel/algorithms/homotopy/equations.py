@@ -59,7 +59,7 @@ class Equations:
             np.log(np.where(self._legal, np.concatenate(each, axis=1), 1.0))
             for each in (prior, anchor or prior)
         )
-        rewards = (tables.rewards - tables.reward_floors[:, None, None]) / scales[:, None, None]
+        rewards = (tables.rewards - tables.reward_origins[:, None, None]) / scales[:, None, None]
         self._rewards = np.ascontiguousarray(rewards.transpose(1, 0, 2))
         self._final_temperatures = (temperature / scales)[actions.owner]
         self.rounding_error = 1e-14 / (1 - float(tables.discounts.max()))
@@ -222,7 +222,7 @@ class Equations:
         misses = point.residual - (point.residual * point.policy) @ self.actions.teammates
         by_state = (np.abs(misses) * by_action.reshape(misses.shape)).max(axis=1)
         of_terms = np.abs(point.terms.residual * by_term).max() if point.terms else 0.0
-        return by_state, float(max(by_state.max(), of_terms))
+        return by_state, float(np.maximum(by_state.max(), of_terms))
 
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)

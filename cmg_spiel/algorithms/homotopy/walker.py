@@ -15,7 +15,8 @@ from cmg_spiel.model.arrays import Profile, normalized
 
 _FINISHED_PATHS = 4
 """If this many reach the lowest `e` and none converges, rounding error is to blame."""
-_RESTART_FLOOR, _NOISE, _PATIENCE_GROWTH = 1e-3, 0.1, 1.3
+_RESTART_FLOOR, _NOISE = 1e-3, 0.1
+_RESTART_PATIENCE, _PATIENCE_GROWTH = 80, 1.3
 _POLISH_FROM = (1e-4, 1e-2)
 # The path may wind for this many steps times states, and the steps at least, without halving `e`.
 _WINDING_WORK, _WINDING_STEPS = 5000, 12
@@ -70,7 +71,7 @@ class Walker:
                 for pi, legal in zip(path.profile(point), tables.legal, strict=True)
             )
             path, note = self._path(origin, prior), "restart from a perturbed prior"
-            patience *= _PATIENCE_GROWTH
+            patience = max(patience * _PATIENCE_GROWTH, _RESTART_PATIENCE)
 
     def _path(self, origin: Profile, prior: Profile) -> Equations:
         tables, objectives = self._problem.tables, self._problem.objectives
@@ -99,6 +100,8 @@ class Walker:
             self._count_step()
         if point is not checked:
             self._check(path, point, "")
+        if self._monitor.is_within_tolerance:
+            raise _Converged
         return point
 
     def _count_step(self) -> None:
