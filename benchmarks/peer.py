@@ -81,7 +81,7 @@ def main(_):
             if len(solvers) > 1:
                 by_game = seconds[:, 1:].min(axis=1) / seconds[:, 0]
                 print(
-                    f"{size} ratio of medians against the faster: {min(medians[1:]) / medians[0]:.0f}"
+                    f"{size} the faster's median over ours: {min(medians[1:]) / medians[0]:.0f}"
                     f" (game by game {by_game.min():.0f} to {by_game.max():.0f})"
                 )
 

@@ -117,7 +117,8 @@ def _mixed_tangents(
     """
     from scipy import optimize
 
-    offsets, gradients = [], []
+    offsets: list[float] = []
+    gradients: list[Array] = []
     at, mixed = anchor, (0.0, wanted)
     for cut in range(_MAX_CUTS):
         value, gradient = objective.custom.tangent(at)

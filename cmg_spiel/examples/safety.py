@@ -38,11 +38,12 @@ def solve_warehouse(game: cmg.MarkovGame, cap: utilities.Cap | None, steps: int)
 def compare_synthetic(steps: int) -> None:
     found = solve_synthetic(steps)
     columns: dict[str, list] = {"paper": [None, None, "0", "0"]}
-    for label, score in {
+    scores: dict[str, cmg.Solution | cmg.Evaluation] = {
         "PGL": found,
         "PGL's last step": cmg.evaluate(found.game, found.history[-1].profile, REGION),
         "exact, near PGL": harness.exact_near(found),
-    }.items():
+    }
+    for label, score in scores.items():
         time = score.occupancy[0]
         columns[label] = [time[:, 0].sum(), time[0].sum(), score.utilities[0], score.exploitability]
     rows = ["time on action 0", "time in state 0", "utility", "exploitability"]

@@ -99,7 +99,7 @@ class Equations:
 
     def _playing_prior(self, e: float) -> Point:
         prior = np.exp(self._log_prior) * self._legal
-        extra = self.terms.start(prior, e) if self.terms else []
+        extra = self.terms.start(prior, e) if self.terms else np.zeros(0)
         values = np.zeros(self._num_values)
         return self.from_unknowns(np.concatenate([values, extra, self._log_prior.ravel(), [e]]))
 
@@ -121,7 +121,8 @@ class Equations:
         opponents = actions.opponents(policy)
         values = unknowns[: self._num_values].reshape(-1, states)
 
-        rewards, own_gradient, terms = self._rewards, 0.0, None
+        own_gradient: Array | float = 0.0
+        rewards, terms = self._rewards, None
         if self.terms:
             extra = unknowns[self._num_values : self.first_policy]
             terms = self.terms.evaluate(extra, y, policy, opponents, e)
