@@ -30,7 +30,7 @@ def read_game(
             none, and gets 0.
         encoding: Of a text file that is not UTF-8 and has no byte-order mark.
         decimal: "." or ",", for a table that leaves open what 1,234 means.
-        sheet: The sheet of a workbook, if not the first that holds a table.
+        sheet: The sheet of a workbook, needed if several visible ones hold a table.
 
     Raises:
         InputError: It lists a table's faults together, with their row numbers.

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
-from cmg_spiel.formats.labels import Lookup
+from cmg_spiel.formats.labels import Lookup, plain_numeral
 from cmg_spiel.formats.sheet import Column, Sheet, plain_title, read_sheet
 from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks
@@ -62,7 +62,8 @@ def read_log(
         if len(matches) > 1:
             raise InputError(
                 f"{path}: both {shown(matches[0].title)} and {shown(matches[1].title)} could be "
-                f"the column {role}. Rename one, or pick one with columns={{{role!r}: ...}}."
+                f"the column {role}. Rename one, or pick one, as in "
+                f"columns={{{role!r}: {matches[0].title!r}}}."
             )
         if matches:
             found[role] = matches[0]
@@ -113,7 +114,9 @@ def indices_of(
             return f"{column.title} is empty"
         if _INDEX.fullmatch(cell) and not lookup.has_numerals:
             if by_index and not codes:
-                return f"there is no {kind} {cell}: the indices are 0 to {len(names) - 1}"
+                fault = f"there is no {kind} {cell}: the indices are 0 to {len(names) - 1}"
+                advice = f". If the log counts from 1, subtract 1 or write names, as {names[0]!r}"
+                return fault + advice * (plain_numeral(cell) == plain_numeral(str(len(names))))
             return (
                 f"{column.title} is the number {cell}. Say which action it stands for, as in "
                 f"actions={{{cell!r}: {names[0]!r}}}"

@@ -14,7 +14,7 @@ from cmg_spiel.formats.labels import quote
 from cmg_spiel.formats.log_columns import BY_STATE, actions_of, indices_of, read_log, text_mapping
 from cmg_spiel.formats.numerals import Notation
 from cmg_spiel.formats.repeated_log import read_periods
-from cmg_spiel.formats.sheet import Column, Sheet, numbers_of, plain_title
+from cmg_spiel.formats.sheet import Column, Sheet, joint_codes, numbers_of, plain_title
 from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
@@ -89,7 +89,23 @@ def read_policy(
     log.faults.raise_any()
     if is_policy:
         return read_profile(game, counts, f"In {path}, the policy")
+    if "count" not in found and all(role in found for role in BY_STATE):
+        _warn_of_ignored_counts(log, found, joint_codes(seen[0]))
     return _smoothed(path, game, counts, smoothing)
+
+
+def _warn_of_ignored_counts(log: Sheet, found: dict[str, Column], cases: Array) -> None:
+    """A log that repeats no case is more likely a tally than a list of observations."""
+    if cases.max() + 1 < len(cases):
+        return
+    unused = (column for column in log.columns if column.title and column not in found.values())
+    if titles := [column.title for column in unused if column.holds_numbers()]:
+        warnings.warn(
+            f"{log.path} lists each state, player and action once, and each row counts as one "
+            f"observation. If the column {' or '.join(map(shown, titles[-3:]))} holds counts, say "
+            f"so, as in columns={{'count': {titles[-1]!r}}}.",
+            stacklevel=4,
+        )
 
 
 def _weights(log: Sheet, column: Column | None, decimal: str | None) -> Array:

@@ -28,6 +28,7 @@ _HEADER_WITHIN_ROWS = 100
 _CHUNK_ROWS = 512
 _SHOWN_OF_A_KIND = 8
 _SHOWN_FAULTS = 40
+_NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d[\d\s.,/%eE+-]*")
 _UNREADABLE = (".xls", ".xlsb", ".ods", ".numbers", ".dta")
 # Follows the last line: if it does not come back as a row, a quotation mark was left open.
 _LAST_LINE = "\0end"
@@ -47,6 +48,10 @@ class Column:
     def test(self, holds: Callable[[str], object]) -> Array:
         """Boolean `[rows]`."""
         return np.array([bool(holds(cell)) for cell in self.cells], dtype=bool)[self.codes]
+
+    def holds_numbers(self) -> bool:
+        """Whether it has some, in any notation, and nothing else but blanks."""
+        return any(self.cells) and all(map(_NUMBER_LIKE.fullmatch, filter(None, self.cells)))
 
     def select(self, rows: Array) -> "Column":
         """These rows alone, with the cells in the order in which they first appear."""

@@ -1,8 +1,9 @@
 """The JSON file of a solution. It holds data only, and floats come back bit for bit."""
 
+import contextlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from cmg_spiel.formats import game_arrays, settings
 from cmg_spiel.formats.atomic import PathLike, write_text
 from cmg_spiel.formats.text import read_text
 from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, fingerprint
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.spiel.source import from_recipe, recipe_of
@@ -81,6 +83,48 @@ def _encode_history(history: tuple[Record, ...], game: MarkovGame) -> list[dict[
 
 def read_solution(path: PathLike, game: MarkovGame | None) -> dict[str, Any]:
     """The fields of a `Solution`. Without `game`, the file's own is rebuilt."""
+    with _opened(path) as document:
+        return _decode(document, _matching_game(document, game))
+
+
+def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
+    """The profile alone, matched to `game` by name, so that discounts and payoffs may differ."""
+    with _opened(path) as document:
+        saved = _entry(document, "profile", list)
+        if _entry(_entry(document, "game"), "fingerprint") == fingerprint(game):
+            return read_profile(game, saved, "profile")
+        names = _entry(document, "names")
+        states = _positions("state", _entry(names, "state_names"), game.state_names)
+        players, actions = _entry(names, "player_names", list), _entry(names, "action_names", list)
+        if not len(saved) == len(actions) == len(players) == game.num_players:
+            raise InputError(f"It is for another game, not one of {game.num_players} players.")
+        if all(name in players for name in game.player_names):
+            order = [players.index(name) for name in game.player_names]
+            saved, actions = [saved[at] for at in order], [actions[at] for at in order]
+        profile = []
+        for rows, own, wanted in zip(saved, actions, game.action_names, strict=True):
+            columns, table = _positions("action", own, wanted), checks.float_array("profile", rows)
+            if table.shape != (len(states), len(columns)):
+                raise InputError("profile does not fit the names of its states and actions.")
+            profile.append(table[np.ix_(states, columns)])
+        return read_profile(game, profile, "profile")
+
+
+def _positions(kind: str, saved: Any, wanted: Sequence[str]) -> list[int]:
+    """Where each wanted name is among the saved ones, which must be the same in some order."""
+    listed = saved if isinstance(saved, list) else []
+    found = {str(name): position for position, name in enumerate(listed)}
+    for name in sorted(found.keys() ^ set(wanted)):
+        owner = "it" if name in found else "the game given"
+        raise InputError(f"It is for another game: only {owner} has the {kind} {name!r}.")
+    if len(found) < len(listed):
+        raise InputError(f"It repeats the name of a {kind}.")
+    return [found[name] for name in wanted]
+
+
+@contextlib.contextmanager
+def _opened(path: PathLike) -> Iterator[dict[str, Any]]:
+    """The document. An error in using it gets the file's name."""
     text = read_text(path)
     try:
         document = json.loads(text, parse_int=_parse_int)
@@ -90,7 +134,7 @@ def read_solution(path: PathLike, game: MarkovGame | None) -> dict[str, Any]:
         raise InputError(f"{path} is JSON, but not what Solution.save or --output writes.")
     game_arrays.check_version(path, document.get("version"), _VERSION)
     try:
-        return _decode(document, _matching_game(document, game))
+        yield document
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except RecursionError:

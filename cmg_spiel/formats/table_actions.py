@@ -96,7 +96,7 @@ def check_complete(sheet: Sheet, state: Column, players: Sequence[Actions]) -> N
     sheet.report(incomplete[state.codes] & (first_rows(state.codes) == rows), gap)
 
 
-def fit_in_memory(sheet: Sheet, players: list[Actions]) -> list[Actions]:
+def fit_in_memory(sheet: Sheet, state: Column, players: list[Actions]) -> list[Actions]:
     """Numbers the actions state by state, if there are too many labels to give each an index."""
     states = len(players[0].counts)
     by_label = states * math.prod(len(player.names) for player in players)
@@ -108,9 +108,13 @@ def fit_in_memory(sheet: Sheet, players: list[Actions]) -> list[Actions]:
         )
     if by_label <= min(max(_LARGE_GAME, _WASTE * by_position), _MAX_CELLS):
         return players
+    widest = max(players, key=lambda player: player.counts.max())
+    row = int(widest.positions.argmax())
     warnings.warn(
-        f"The states of {sheet.path} have too many different action labels to keep. The actions "
-        "are now a0, a1, .. in the order in which each state lists them.",
+        f"The states of {sheet.path} have too many different action labels to keep. In all "
+        "results and terms, a0 is the first label that a state's rows give a player, a1 the second "
+        f"and so on: the label {shown(widest.names[widest.codes[row]])} in row "
+        f"{sheet.row_numbers[row]} is a{widest.positions[row]} of the state {shown(state[row])}.",
         stacklevel=2,
     )
     return [

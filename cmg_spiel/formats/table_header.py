@@ -25,6 +25,7 @@ class Header:
     to_state: Column | None
     phi: dict[str, Column]
     start: Column | None
+    ignored: list[Column]
 
 
 def is_title(cell: str) -> bool:
@@ -32,9 +33,8 @@ def is_title(cell: str) -> bool:
 
 
 def read_header(sheet: Sheet) -> Header:
-    """Columns with other titles are ignored."""
     groups: dict[str, dict[str, Column]] = {"": {}, "a": {}, "u": {}, "phi": {}}
-    faults = []
+    faults, ignored = [], []
     pattern = _PREFIXED if any(_PREFIXED.match(c.title) for c in sheet.columns) else _SPACED
     for column in sheet.columns:
         if prefixed := pattern.match(column.title):
@@ -42,6 +42,7 @@ def read_header(sheet: Sheet) -> Header:
         elif is_title(column.title):
             group, name = groups[""], plain_title(column.title)
         else:
+            ignored.append(column)
             continue
         if group.setdefault(name, column) is not column:
             faults.append(f"the column {shown(column.title)} appears twice")
@@ -67,6 +68,7 @@ def read_header(sheet: Sheet) -> Header:
         named.get(TO_STATE),
         phi,
         named.get(START),
+        ignored,
     )
 
 

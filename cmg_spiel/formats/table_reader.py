@@ -3,13 +3,12 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.formats import table_actions, table_moves
+from cmg_spiel.formats import table_actions, table_moves, table_slips
 from cmg_spiel.formats.game_arrays import check_players
 from cmg_spiel.formats.labels import Lookup
 from cmg_spiel.formats.numerals import Notation
@@ -22,7 +21,6 @@ from cmg_spiel.model.game import MarkovGame
 
 _END_STATE = "end"
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
-_LIKELY_ROUNDING = 1.5e-3
 
 
 def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
@@ -62,6 +60,8 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
         totals > 1 + checks.SUM_TOLERANCE,
         lambda row: f"the probabilities sum to {totals[row]:.8g}, which is more than 1",
     )
+    if header.to_state:
+        table_slips.check_spills(sheet, header.to_state, states, totals)
     actions = [
         table_actions.read_actions(sheet, state, column, "".join(declared.cells))
         for column, declared in zip(header.actions, delta.actions, strict=True)
@@ -69,10 +69,9 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
     table_actions.check_complete(sheet, state, actions)
     initial = _read_start(sheet, state, header.start, notation)
     sheet.faults.raise_any()
-    _warn_of_rounding(sheet, moves, totals)
-    if header.to_state:
-        _warn_of_lookalikes(sheet, state, states, moves)
-    rows = _Rows(state, table_actions.fit_in_memory(sheet, actions), np.array(payoffs), moves)
+    table_slips.warn_of_slips(sheet, header, actions, moves, initial)
+    actions = table_actions.fit_in_memory(sheet, state, actions)
+    rows = _Rows(state, actions, np.array(payoffs), moves)
     return _assemble(rows, discount, initial, header.players)
 
 
@@ -129,29 +128,6 @@ def _read_start(sheet: Sheet, state: Column, column: Column | None, notation: No
         fault = f"{column.title} sums to {initial.sum():.8g} over the states, not 1"
         sheet.faults.add(sheet.header_number, fault)
     return initial
-
-
-def _warn_of_rounding(sheet: Sheet, moves: Matrix, totals: Array) -> None:
-    slight = (1 - totals > checks.SUM_TOLERANCE) & (1 - totals < _LIKELY_ROUNDING)
-    for row in np.flatnonzero(slight & (np.diff(moves.indptr) > 1))[:1]:
-        warnings.warn(
-            f"{sheet.path}, row {sheet.row_numbers[row]}: the probabilities sum to "
-            f"{totals[row]:.8g}, so the game may end there. If they are only rounded, write "
-            "fractions such as 1/3.",
-            stacklevel=2,
-        )
-
-
-def _warn_of_lookalikes(sheet: Sheet, state: Column, states: Lookup, moves: Matrix) -> None:
-    """A slip of case in the state column makes a new state, to which nothing leads."""
-    unreached = (state.cells[code] for code in np.flatnonzero(moves.sum(axis=0) == 0))
-    for name in itertools.islice(filter(states.has_lookalike, unreached), 1):
-        row = np.argmax(state.codes == states.find(name))
-        warnings.warn(
-            f"{sheet.path}, row {sheet.row_numbers[row]}: nothing leads to the state "
-            f"{shown(name)}, and another has almost its name. They count as two states.",
-            stacklevel=2,
-        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

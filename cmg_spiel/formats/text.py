@@ -23,8 +23,9 @@ def read_bytes(path: PathLike) -> bytes:
     with reporting("read", path):
         if not file.exists() and file.parent.is_dir():
             others = sorted(other.name for other in file.parent.iterdir())
-            alike = [name for name in others if name.endswith(file.suffix)]
-            hint = f" {checks.suggestion(file.name, alike)}" if alike and file.suffix else ""
+            alike = [name for name in others if name.startswith(f"{file.stem}.")]
+            alike += [name for name in others if file.suffix and name.endswith(file.suffix)]
+            hint = f" {checks.suggestion(file.name, dict.fromkeys(alike))}" if alike else ""
             raise InputError(f"There is no file {path}.{hint}")
         content = file.read_bytes()
     if not content:

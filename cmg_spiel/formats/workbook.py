@@ -20,26 +20,32 @@ _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 1_048_576, 16_384, 32_767
 def read_rows(
     path: PathLike, name: str | None, score: Callable[[Iterable[Sequence[str]]], int]
 ) -> list[list[str]]:
-    """The sheet called `name`, or else the first whose `score` shows that it has a header."""
+    """The sheet called `name`, or else the one visible sheet whose `score` shows a header."""
     content = read_bytes(path)
     with _opened(path, content, computed=False) as sheets:
-        tables = [title for title, sheet in sheets.items() if score(_texts(sheet)) > 2]
         if name is not None and name not in sheets:
             raise InputError(
                 f"{path} has no sheet {name!r}. {checks.suggestion(str(name), sheets)}"
             )
-        chosen = name or [*tables, *sheets][0]
+        tables = [title for title, sheet in sheets.items() if not name and score(_texts(sheet)) > 2]
+        chosen = name or _only_table(path, sheets, tables)
         rows = list(_texts(sheets[chosen]))
-    if name is None and len(tables) > 1:
-        warnings.warn(
-            f"{path} has tables on the sheets {', '.join(map(repr, tables))}. The first was "
-            "read; pick another with sheet=.",
-            stacklevel=2,
-        )
     if any(cell.startswith("=") for row in rows for cell in row):
         with _opened(path, content, computed=True) as sheets:
             _fill_in_results(path, rows, sheets[chosen])
     return rows
+
+
+def _only_table(path: PathLike, sheets: dict[str, Any], tables: list[str]) -> str:
+    visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
+    on_view = [title for title in tables if title in visible]
+    if len(on_view) > 1 or (tables and not on_view):
+        where = "the sheets" if on_view else "hidden sheets only:"
+        raise InputError(
+            f"{path} has tables on {where} {', '.join(map(repr, on_view or tables))}. Pick one, "
+            f"as in sheet={(on_view or tables)[0]!r}."
+        )
+    return [*on_view, *visible, *sheets][0]
 
 
 @contextlib.contextmanager

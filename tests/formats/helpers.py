@@ -7,11 +7,15 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from cmg_spiel.errors import InputError
 
 SAMPLES = Path(str(importlib.resources.files("cmg_spiel") / "samples"))
 DATA = Path(__file__).parent / "data"
+# One row of this table loses probability, so it has an end state, and reading it warns.
+ENDING_FISHERY = DATA / "fishery_v1.csv"
+may_end = pytest.mark.filterwarnings("ignore:.*the rest ends the game")
 _DEBRIS = [
     *"\"',;:\t\n\r{}[]()=+-@#%/\\ .\0\u00e9\u0663\u00b2\u0130",
     *("", "0", "1", "-1", "2", "1e999", "1e308", "nan", "1/0", "9" * 400, "1,234", "0,5", "delta"),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cmg_spiel import InputError, evaluate, read_game, read_play, solve, tabularize, utilities
-from tests.formats.helpers import SAMPLES, count_refusals, mutated
+from tests.formats.helpers import ENDING_FISHERY, SAMPLES, count_refusals, may_end, mutated
 
 IPD = tabularize("cmg_ipd")
 BY_STATE = "state,player,action\nC/C,0,C\nC/C,0,C\nC/D,0,D\nC/C,1,D\n"
@@ -41,8 +41,9 @@ def test_a_log_reads_the_same_however_it_was_saved(write, how):
     assert second.tolist() == [[0, 0], [0, 0], [0, 1], [1, 0]]
 
 
+@may_end
 def test_smoothing_spreads_one_observation_over_the_legal_pairs(write):
-    game = read_game(SAMPLES / "fishery.csv")
+    game = read_game(ENDING_FISHERY)
     path = write("state,player,action,count\nplenty,north,heavy,4\nscarce,south,rest,1\n")
     play = read_play(path, game)
     expected = np.array([[0.2, 4.2, 0], [0.2, 0, 0.2], [0.2, 0, 0]])

@@ -8,7 +8,14 @@ import openpyxl
 import pytest
 
 from cmg_spiel import InputError, MarkovGame, read_game, tabularize, write_game
-from tests.formats.helpers import DATA, SAMPLES, assert_same_game, count_refusals
+from tests.formats.helpers import (
+    DATA,
+    ENDING_FISHERY,
+    SAMPLES,
+    assert_same_game,
+    count_refusals,
+    may_end,
+)
 from tests.random_games import random_game
 
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", "-"]
@@ -48,7 +55,8 @@ def test_any_game_comes_back_exactly(tmp_path, suffix, games):
         assert_same_game(read_game(path), game)
 
 
-@pytest.mark.parametrize("source", ["cmg_pathfinding", "pig(winscore=4)", SAMPLES / "fishery.csv"])
+@pytest.mark.parametrize("source", ["cmg_pathfinding", "pig(winscore=4)", ENDING_FISHERY])
+@may_end
 def test_a_start_distribution_is_kept(tmp_path, source):
     game = tabularize(source) if isinstance(source, str) else read_game(source)
     write_game(source, tmp_path / "game.csv")
@@ -97,8 +105,9 @@ def test_what_a_format_cannot_hold_is_refused_and_the_old_file_kept(write):
     assert_same_game(read_game(path.with_suffix(".npz")), leaky)
 
 
+@may_end
 def test_npz_of_version_1_still_reads():
-    assert_same_game(read_game(DATA / "fishery_v1.npz"), read_game(SAMPLES / "fishery.csv"))
+    assert_same_game(read_game(DATA / "fishery_v1.npz"), read_game(ENDING_FISHERY))
 
 
 def test_npz_of_a_users_own_arrays(tmp_path):

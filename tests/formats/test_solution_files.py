@@ -12,6 +12,7 @@ import pytest
 import cmg_spiel as cmg
 from cmg_spiel import InputError, load_solution, utilities
 from cmg_spiel.algorithms.annealing import Gated
+from cmg_spiel.formats.solution_file import read_saved_profile
 from cmg_spiel.utilities.term import objectives_of
 from tests.formats.helpers import DATA, SAMPLES, assert_same_game, count_refusals, mutated
 from tests.random_games import random_game, random_profile
@@ -174,6 +175,14 @@ def test_mutated_files_raise_only_our_error(write, name):
     cases = [with_a_changed_entry(json.loads(text), seed) for seed in range(300)]
     cases += [mutated(text, seed) for seed in range(100)] + ["[" * 100_000]
     assert 100 < count_refusals(use, cases) < len(cases)
+
+
+def test_mutated_files_as_priors_raise_only_our_error(write):
+    path = DATA / "fishery_v1.json"
+    game = cmg.tabularize(load_solution(path).game, discount=0.5)
+    saved = json.loads(path.read_text())
+    cases = [with_a_changed_entry(saved, seed) for seed in range(600)]
+    assert 50 < count_refusals(lambda c: read_saved_profile(write(c), game), cases) < len(cases)
 
 
 def test_the_printout_of_a_small_game_has_every_state():

@@ -11,15 +11,23 @@ import openpyxl
 import pytest
 
 from cmg_spiel import InputError, MarkovGame, read_game, solve
-from tests.formats.helpers import SAMPLES, assert_same_game, count_refusals, mutated
+from tests.formats.helpers import (
+    ENDING_FISHERY,
+    SAMPLES,
+    assert_same_game,
+    count_refusals,
+    may_end,
+    mutated,
+)
 
-CLEAN = (SAMPLES / "fishery.csv").read_text()
+pytestmark = may_end
+CLEAN = ENDING_FISHERY.read_text()
 ROWS = list(csv.reader(io.StringIO(CLEAN)))
 ONE_PLAYER = "state,a_me,u_me,to_state\ndelta,,0.5,\n"
 
 
 def fishery():
-    """The sample, typed again as arrays. North's actions are light, heavy and rest."""
+    """The table, typed again as arrays. North's actions are light, heavy and rest."""
     moves, rewards = np.zeros((3, 3, 3, 3)), np.zeros((2, 3, 3, 3))
     moves[0, :2, :2] = [[[1, 0, 0], [0.6, 0.4, 0]], [[0.6, 0.4, 0], [0, 1, 0]]]
     moves[1, ::2, ::2] = [[[0, 0.8, 1 - 0.8], [0.3, 0.7, 0]], [[0.3, 0.7, 0], [0.75, 0.25, 0]]]
@@ -238,7 +246,7 @@ def test_a_given_discount_replaces_the_delta_row(write):
 def test_labels_that_differ_in_every_state_do_not_blow_the_game_up(write):
     rows = [f"{s},x{s}_{a},y{s}_{b},{a},{b},0" for s in range(200) for a in (1, 0) for b in (0, 1)]
     path = write("\n".join(["state,a_x,a_y,u_x,u_y,to_state", *rows]))
-    with pytest.warns(UserWarning, match="too many different action labels"):
+    with pytest.warns(UserWarning, match="label 'x0_0' in row 4 is a1 of the state '0'"):
         game = read_game(path, discount=0.5)
     assert game.rewards[:, 150].tolist() == [[[1, 1], [0, 0]], [[0, 1], [0, 1]]]
 
@@ -255,12 +263,23 @@ def test_a_workbook_with_numbers_a_title_and_other_sheets(tmp_path):
         read_game(path, sheet="gmae")
 
 
-def test_a_second_table_in_a_workbook_is_pointed_out(tmp_path):
+def test_a_workbook_with_several_tables(tmp_path):
     other = [ROWS[0], ["delta", "", "", 0.5, 0.5], *ROWS[2:]]
-    path = workbook(tmp_path / "game.xlsx", first=ROWS, second=other)
-    with pytest.warns(UserWarning, match="sheet="):
-        assert read_game(path).discounts[0] == 0.95
-    assert read_game(path, sheet="second").discounts[0] == 0.5
+    path = workbook(tmp_path / "game.xlsx", old=ROWS, new=other)
+
+    def hide(title):
+        book = openpyxl.load_workbook(path)
+        book[title].sheet_state = "hidden"
+        book.save(path)
+
+    with pytest.raises(InputError, match=r"sheets 'old', 'new'\. Pick one, as in sheet="):
+        read_game(path)
+    hide("old")
+    assert read_game(path).discounts[0] == 0.5
+    assert read_game(path, sheet="old").discounts[0] == 0.95
+    hide("new")
+    with pytest.raises(InputError, match="hidden sheets only"):
+        read_game(path)
 
 
 @pytest.mark.parametrize(
