@@ -72,9 +72,7 @@ def parse_calls(text: str) -> list[Call]:
     >>> parse_calls("1: balance(C/C, [D/C, 'D/D'], weight=2)")[0].positional
     ['C/C', ['D/C', 'D/D']]
     """
-    text = text.strip()
-    # A flag file keeps the quotes that a shell would remove.
-    scanner = _Scanner(text[1:-1] if re.fullmatch(_QUOTED, text) else text)
+    scanner = _Scanner(text.strip())
     calls: list[Call] = []
     while True:
         player = scanner.take(_PLAYER)

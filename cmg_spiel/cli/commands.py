@@ -1,9 +1,11 @@
 """The commands. Each returns its exit status, and its docstring is its line in the help."""
 
+import functools
 import importlib.resources
 import inspect
 import json
 import sys
+import warnings
 from typing import Any
 
 from cmg_spiel import games as registered
@@ -17,9 +19,9 @@ from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import write_text
 from cmg_spiel.formats.settings import UnsavedTerm
 from cmg_spiel.model import checks
-from cmg_spiel.model.game import tables_of
+from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.solution import Solution
-from cmg_spiel.utilities.term import parts_of, per_player
+from cmg_spiel.utilities.term import Utility, parts_of, per_player
 
 _ABOVE_TOLERANCE = 3
 _TOLERANCE = inspect.signature(solving.solve).parameters["tolerance"].default
@@ -41,7 +43,7 @@ def games(options: Options) -> int:
 def solve(options: Options) -> int:
     """Finds a Nash equilibrium."""
     outputs.check_solution_path(options)
-    outputs.check_paths(options)
+    outputs.check_paths(options, "solution")
     inputs = Inputs(options)
     game = inputs.game()
     utility, solver = inputs.utility(game), inputs.solver(game)
@@ -49,23 +51,18 @@ def solve(options: Options) -> int:
     solution, outcome = solving.solve_silently(
         game, utility, solver=solver, **options.among("tolerance", "progress")
     )
-    paths = options.among("output", "plot")
-    if outcome.interrupted:
-        # Half a result must not replace a whole one.
-        paths = {flag: outputs.unused(path, "interrupted") for flag, path in paths.items()}
+    flaw = "interrupted" if outcome.interrupted else None if solution.converged else "unconverged"
     # The file comes first, so that a closed pipe cannot lose it, and a full disk not the printout.
     try:
-        if "output" in paths:
-            solution.save(paths["output"])
-            _note(f"Wrote {paths['output']}.")
-        if "plot" in paths:
+        if "output" in options:
+            outputs.write(options["output"], solution.save, flaw)
+        if "plot" in options:
             from cmg_spiel.plots import plot_solution
 
-            plot_solution(solution, path=paths["plot"])
-            _note(f"Wrote {paths['plot']}.")
+            outputs.write(options["plot"], lambda path: plot_solution(solution, path=path), flaw)
     finally:
         print(json.dumps(_as_json(solution)) if options.get("json") else solution)
-    return _status(solution.converged, solution.message)
+    return _status(solution.converged)
 
 
 def evaluate(options: Options) -> int:
@@ -95,20 +92,19 @@ def evaluate(options: Options) -> int:
         print(json.dumps(outputs.result_json(game, profile, found, converged, message)))
     else:
         print(printout.report(game, profile, found, utility, message))
-    return _status(converged, message)
+    return _status(converged)
 
 
 def export(options: Options) -> int:
     """Writes a policy as OpenSpiel's policy text, as JSON or as CSV."""
     chosen = choose_format(options)
-    outputs.check_paths(options)
+    outputs.check_paths(options, chosen)
     inputs = Inputs(options)
     game, profile, _ = inputs.game_and_profile()
     outputs.check_distinct(options, inputs.files)
     text = policy_text(game, profile, chosen, options.get("horizon"))
     if "output" in options:
-        write_text(options["output"], text)
-        _note(f"Wrote {options['output']}.")
+        outputs.write(options["output"], functools.partial(write_text, text=text))
     else:
         sys.stdout.write(text)
     return 0
@@ -116,11 +112,10 @@ def export(options: Options) -> int:
 
 def search(options: Options) -> int:
     """Finds distinct equilibria from many starts, highest welfare first."""
-    from cmg_spiel.search import find_equilibria, ranking_table
-    from cmg_spiel.sweeps.cluster import connect
+    from cmg_spiel.search import ranking_table
 
     outputs.check_solution_path(options)
-    outputs.check_paths(options)
+    outputs.check_paths(options, None)
     if "output" in options and (first := outputs.tagged(options["output"], 1)).exists():
         # Files left by a search that found more would pass for results of this one.
         raise InputError(f"{first} is there from an earlier search. Choose another --output.")
@@ -128,23 +123,41 @@ def search(options: Options) -> int:
     game = inputs.game()
     utility = inputs.utility(game)
     outputs.check_distinct(options, inputs.files)
-    with connect(options.get("scheduler")) as executor:
-        settings = options.among("starts", "seed", "tolerance", "progress")
-        solutions = find_equilibria(game, utility, executor=executor, **settings)
+    solutions, flaw = _find_equilibria(game, utility, options)
+    if flaw == "interrupted" and not solutions:
+        raise KeyboardInterrupt
     try:
         for rank, solution in enumerate(solutions if "output" in options else (), 1):
-            path = outputs.unused(outputs.tagged(options["output"], rank), "new")
-            solution.save(path)
-            _note(f"Wrote {path}.")
+            outputs.write(outputs.tagged(options["output"], rank), solution.save, "new")
         if solutions and "plot" in options:
             from cmg_spiel.plots import plot_equilibria
 
-            plot_equilibria(solutions, path=options["plot"])
-            _note(f"Wrote {options['plot']}.")
+            outputs.write(options["plot"], lambda path: plot_equilibria(solutions, path=path), flaw)
     finally:
         as_json = options.get("json")
         print(json.dumps(list(map(_as_json, solutions))) if as_json else ranking_table(solutions))
     return 0 if solutions else _ABOVE_TOLERANCE
+
+
+def _find_equilibria(
+    game: MarkovGame, utility: Utility, options: Options
+) -> tuple[list[Solution], str | None]:
+    """The equilibria, and the flaw of a search that did not finish all its starts."""
+    from cmg_spiel.search import find_equilibria
+    from cmg_spiel.sweeps.cluster import connect
+
+    settings = options.among("starts", "seed", "tolerance", "progress")
+    with (
+        connect(options.get("scheduler")) as executor,
+        warnings.catch_warnings(record=True) as seen,
+    ):
+        warnings.filterwarnings("always", module=__name__)
+        solutions = find_equilibria(game, utility, executor=executor, **settings)
+    for each in seen:
+        warnings.showwarning(each.message, each.category, each.filename, each.lineno)
+    # A search tells of lost starts only by the warnings that it addresses to its caller.
+    own = " ".join(str(each.message) for each in seen if each.filename == __file__)
+    return solutions, "interrupted" if "was interrupted" in own else "incomplete" if own else None
 
 
 def _as_json(solution: Solution) -> dict[str, Any]:
@@ -153,13 +166,9 @@ def _as_json(solution: Solution) -> dict[str, Any]:
     )
 
 
-def _note(text: str) -> None:
-    print(text, file=sys.stderr)
-
-
-def _status(converged: bool, message: str) -> int:
+def _status(converged: bool) -> int:
     if converged:
         return 0
-    if not sys.stdout.isatty():  # On a terminal the printout has just said it.
-        _note(f"warning: {message}")
+    if not sys.stdout.isatty():  # The printout has the details, but may go unread.
+        print("warning: The result is above the tolerance.", file=sys.stderr)
     return _ABOVE_TOLERANCE

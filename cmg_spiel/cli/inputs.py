@@ -3,20 +3,21 @@
 import dataclasses
 import importlib
 import os
+import re
 import sys
 from typing import Any
 
 from cmg_spiel.cli import expressions
 from cmg_spiel.cli.options import FOR_GAME_FILE, FOR_SOLVER, FOR_WALK, Options, blaming
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats import numerals, play_log, settings
+from cmg_spiel.formats import numerals, play_log, settings, solution_file
 from cmg_spiel.formats.game_files import read_game
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.spiel.policies import to_profile
-from cmg_spiel.spiel.strings import names_a_file
+from cmg_spiel.spiel.strings import names_a_file, unescape_path
 from cmg_spiel.spiel.tabularizer import tabularize
 from cmg_spiel.utilities.term import Utility
 
@@ -42,6 +43,9 @@ class Inputs:
             self.files.append(name)
             return read_game(name, discount=discount, **options.among(*FOR_GAME_FILE))
         options.refuse(("sheet",), "an OpenSpiel game")
+        # Any parameter may be a path, as in cmg_file(path=g.csv), however deeply it is nested.
+        values = (unescape_path(value.strip()) for value in re.findall(r"=([^=,()]+)", name))
+        self.files += filter(os.path.isfile, values)
         return tabularize(name, discount=discount, **options.among(*FOR_WALK, "progress"))
 
     def game_and_profile(self) -> tuple[MarkovGame, Profile, Solution | None]:
@@ -84,12 +88,16 @@ class Inputs:
             return tables_of(game).uniform_profile()
         self.files.append(source)
         if _is_solution(source):
-            return load_solution(source, game=game).profile
+            return solution_file.read_saved_profile(source, game)
         given = self._options.among("columns", "actions").items()
         pairs: dict[str, Any] = {flag: _pairs(flag, items) for flag, items in given}
-        return play_log.read_policy(
-            source, game, **pairs, **self._options.among("smoothing", "encoding", "decimal")
-        )
+        others = self._options.among("smoothing", "encoding", "decimal")
+        try:
+            sheet = self._options.get("log_sheet")
+            return play_log.read_policy(source, game, **pairs, **others, sheet=sheet)
+        except InputError as error:
+            # Here --sheet is the game's.
+            raise InputError(str(error).replace(" sheet=", " log_sheet=")) from None
 
 
 def _is_solution(source: str) -> bool:

@@ -2,12 +2,15 @@
 
 import contextlib
 import functools
+import re
+import shlex
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from absl import flags
 
+from cmg_spiel.cli import flag_files
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
 
@@ -40,6 +43,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     ),
     "columns": (_LIST, "The titles in a log of play, such as subject=id,action=coop."),
     "actions": (_LIST, "What the codes for actions in a log of play mean, such as 1=C,0=D."),
+    "log_sheet": (_TEXT, "The sheet of a workbook that holds a log of play."),
     "smoothing": (_FLOAT, "Observations to add to a log of play, spread evenly; 1 by default."),
     "solver": (
         _TEXT,
@@ -61,7 +65,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "every_start": (_SWITCH, "Report the worst gains over all start states."),
     "format": (
         _choice("openspiel", "json", "csv"),
-        "openspiel (its policy text), json or csv; by default, what --output's suffix says.",
+        "openspiel (its policy text), json or csv; needed unless --output ends in .json or .csv.",
     ),
     "horizon": (_INTEGER, "For --format=openspiel: the number of steps to unroll the game to."),
     "starts": (_INTEGER, "The number of starts; 32 by default."),
@@ -79,12 +83,16 @@ FOR_SOLVER = (
     *("schedule", "regularizer", "polish", "seed"),
 )
 _INPUTS = ("game", "discount", *FOR_WALK, "import", *FOR_GAME_FILE)
-_LOGS = ("columns", "actions", "smoothing")
+_LOGS = ("columns", "actions", "log_sheet", "smoothing")
 _RESULTS = ("tolerance", "output", "plot", "json", "progress")
 SOLVE = (*_INPUTS, "utility", *_LOGS, "solver", *FOR_SOLVER, *_RESULTS)
 SEARCH = (*_INPUTS, "utility", *_LOGS, "starts", "seed", "scheduler", *_RESULTS)
 EVALUATE = ("policy", *_INPUTS, "utility", *_LOGS, "every_start", "tolerance", "json")
 EXPORT = ("policy", "format", "output", "horizon", *_INPUTS, *_LOGS)
+
+
+_PYTHON_PAIR = re.compile(r"""\b(columns|actions)=\{(['"])(.*?)\2: (['"])(.*?)\4\}""")
+_PYTHON_TEXT = re.compile(r"""(?<= )(?=(?:encoding|decimal|sheet|log_sheet)=['"])""")
 
 
 class Options(dict[str, Any]):
@@ -111,13 +119,27 @@ def blaming(flag: str) -> Iterator[None]:
         raise InputError(f"--{flag}: {error}") from None
 
 
+def in_flag_syntax(message: object) -> str:
+    """The readers give their advice as Python's arguments.
+
+    >>> in_flag_syntax("as in columns={'subject': 'id'} or decimal=','")
+    "as in --columns=subject=id or --decimal=','"
+    """
+
+    def flag(pair: re.Match[str]) -> str:
+        return f"--{pair[1]}={shlex.quote(f'{pair[3]}={pair[5]}')}"
+
+    return _PYTHON_TEXT.sub("--", _PYTHON_PAIR.sub(flag, str(message)))
+
+
 def parse(command: str, names: Sequence[str], arguments: Sequence[str]) -> Options:
     values = flags.FlagValues()
     for name in names:
         define, text = _FLAGS[name]
         define(name, None, help=text, flag_values=values, module_name=__name__)
+    words = [command, *flag_files.expanded(arguments)]
     try:
-        stray = values([command, *arguments])[1:]
+        stray = values(words)[1:]
     except flags.UnrecognizedFlagError as error:
         hint = checks.suggestion(error.flagname, names) if names else "It takes none."
         raise InputError(f"{command} has no flag --{error.flagname}. {hint}") from None

@@ -2,11 +2,13 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from cmg_spiel.cli.options import Options
+from cmg_spiel.cli.replacing import check_replaceable
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable
 from cmg_spiel.formats.solution_file import json_float
@@ -14,14 +16,21 @@ from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame
 
 
-def check_paths(options: Options) -> None:
-    """Fails before the work, and not after it."""
+def check_paths(options: Options, kind: str | None) -> None:
+    """Fails before the work, and not after it.
+
+    Args:
+        kind: Of the file that --output may replace. None if it is only a pattern for names.
+    """
     if "output" in options:
         check_writable(options["output"])
+        if kind:
+            check_replaceable("output", options["output"], kind)
     if "plot" in options:
         from cmg_spiel.plots.files import check_plot_path
 
         check_plot_path(options["plot"])
+        check_replaceable("plot", options["plot"], "picture")
 
 
 def check_distinct(options: Options, read: Sequence[str]) -> None:
@@ -47,7 +56,15 @@ def tagged(path: PathLike, tag: object) -> Path:
     return file.with_name(f"{file.stem}-{tag}{file.suffix}")
 
 
-def unused(path: PathLike, tag: str) -> Path:
+def write(path: PathLike, save: Callable[[PathLike], object], flaw: str | None = None) -> None:
+    """Saves a result and says where. One that has a `flaw` never replaces a file."""
+    target = _unused(path, flaw) if flaw else as_path(path)
+    save(target)
+    kept = "" if target == as_path(path) else f", and kept {path}, since this result is {flaw}"
+    print(f"Wrote {target}{kept}.", file=sys.stderr)
+
+
+def _unused(path: PathLike, tag: str) -> Path:
     """`path`, or a name beside it if a file is there."""
     others = (tagged(path, f"{tag}{n if n > 1 else ''}") for n in itertools.count(1))
     return next(file for file in itertools.chain([as_path(path)], others) if not file.is_file())

@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return status
     except (InputError, MissingExtraError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {options.in_flag_syntax(error)}", file=sys.stderr)
         return _BAD_INPUT
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more_details: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {options.in_flag_syntax(message)}", file=sys.stderr)
 
 
 def _run(arguments: list[str]) -> int:

@@ -1,5 +1,6 @@
 """Loads OpenSpiel games from their strings, with errors that say what to change."""
 
+import glob
 import importlib
 import math
 import os
@@ -132,9 +133,11 @@ def _game_type(name: str) -> Any:
     kinds = {kind.short_name: kind for kind in pyspiel.registered_games()}
     if name not in kinds:
         public = sorted((n for n in kinds if n[0] != "_"), key=lambda n: not n.startswith("cmg_"))
+        files = sorted(file for file in glob.glob("*") if file.lower().endswith(FILE_SUFFIXES))
+        hint = checks.suggestion(name, public + [f for f in files if not f.endswith(".json")])
         raise InputError(
-            f"There is no game or file {name!r}. {checks.suggestion(name, public)} (A game from "
-            "another package exists once that package is imported.)"
+            f"There is no game or file {name!r}. {hint} (A game from another package exists once "
+            "that package is imported.)"
         )
     return kinds[name]
 

@@ -8,25 +8,10 @@ import sys
 import pytest
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.monitor import Monitor
-from cmg_spiel.cli import main
 from tests.formats.helpers import DATA, SAMPLES
 
 CAP = "--utility=cap(state=pickup/pickup, action=fast, limit=0.1, weight=100)"
 SAVED = f"--policy={DATA / 'warehouse_v1.json'}"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Runs a command in an empty directory, checks its status and gives both its streams."""
-    monkeypatch.chdir(tmp_path)
-
-    def run_command(*arguments, status=0):
-        found, streams = main(arguments), capsys.readouterr()
-        assert found == status, streams.err
-        return streams
-
-    return run_command
 
 
 def test_games_and_help(run):
@@ -58,7 +43,7 @@ def test_a_flag_file_and_a_game_file(run, tmp_path):
 
 def test_above_the_tolerance_the_result_is_still_written(run):
     arguments = ("--solver=pgl", "--steps=3", "--schedule=type1(2)", "--seed=1", "--output=s.json")
-    assert "Not converged" in run("solve", "--game=cmg_ipd", *arguments, status=3).err
+    assert "above the tolerance" in run("solve", "--game=cmg_ipd", *arguments, status=3).err
     saved = cmg.load_solution("s.json")
     assert (saved.converged, saved.solver.steps, saved.solver.schedule.interval) == (False, 3, 2)
 
@@ -132,7 +117,7 @@ def test_search(run, tmp_path):
         ("solve --game=cmg_warehose", "cmg_warehouse"),
         ("solve --game=kuhn_poker", "hid"),
         ("solve --game=missing.csv", "no file missing.csv"),
-        ("solve --flagfile=missing", "missing"),
+        ("solve --flagfile=missing", "error: There is no file missing."),
         ("solve --game=cmg_ipd --import=no_such_module", "No module named"),
         ("solve --game=cmg_ipd --discount=1", "below 1"),
         ("solve --game=cmg_ipd --discount=high", "--discount"),
@@ -160,29 +145,6 @@ def test_bad_input_gets_one_message(run, arguments, cause):
 @pytest.mark.parametrize("flag", ["--output=no/s.json", "--plot=no/s.png", "--plot=s.doc"])
 def test_outputs_are_checked_before_the_game_is_even_loaded(run, command, flag):
     assert flag.split("=")[1] in run(command, "--game=missing.csv", flag, status=2).err
-
-
-def test_an_output_never_replaces_an_input(run, tmp_path):
-    shutil.copy(DATA / "warehouse_v1.json", "s.json")
-    assert "would replace" in run("export", "--policy=s.json", "--output=./s.json", status=2).err
-    assert (tmp_path / "s.json").read_text() == (DATA / "warehouse_v1.json").read_text()
-
-
-def interrupt(*arguments, **options):
-    raise KeyboardInterrupt
-
-
-def test_ctrl_c_in_a_solve_keeps_the_best_so_far_and_the_old_file(run, tmp_path, monkeypatch):
-    (tmp_path / "s.json").write_text("old")
-    monkeypatch.setattr(Monitor, "advance", interrupt)
-    assert "interrupted" in run("solve", "--game=cmg_ipd", "--output=s.json", status=3).out
-    assert (tmp_path / "s.json").read_text() == "old"
-    assert not cmg.load_solution("s-interrupted.json").converged
-
-
-def test_ctrl_c_before_there_is_a_result(run, monkeypatch):
-    monkeypatch.setattr("cmg_spiel.cli.inputs.tabularize", interrupt)
-    assert run("solve", "--game=cmg_ipd", status=130) == ("", "Interrupted.\n")
 
 
 def test_as_a_process_with_a_users_module_and_a_closed_pipe(tmp_path):

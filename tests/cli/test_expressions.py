@@ -15,7 +15,7 @@ UNIFORM = tables_of(IPD).uniform_profile()
 TEXTS = {
     "none": None,
     "entropy": Entropy(),
-    "'Entropy( 1e+1 , )'": Entropy(10),
+    "Entropy( 1e+1 , )": Entropy(10),
     "cap(state=C/C, action=D, limit=1/4, weight=100)": Cap("C/C", "D", 0.25, 100),
     "cap(action='D', limit=10%, weight=1)": Cap(None, "D", 0.1, 1),
     'cap([C/C, "D/D"], all, 0.5, 1)': Cap(["C/C", "D/D"], None, 0.5, 1),

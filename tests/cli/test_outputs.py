@@ -1,0 +1,119 @@
+"""What a command may replace, and what it never does."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import cmg_spiel as cmg
+from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.search import finder
+from tests.formats.helpers import DATA, SAMPLES
+
+SOLUTION = DATA / "warehouse_v1.json"
+EXPORT = f"export --policy={SOLUTION}".split()
+SEARCH = ("search", "--game=matrix_bos", "--starts=2")
+OLD_PLOT = b"<svg>Matplotlib v3</svg>"
+
+
+def interrupt(*arguments, **options):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    "command, flag, content",
+    [
+        (EXPORT, "--output=f.csv", (SAMPLES / "fishery.csv").read_bytes()),
+        (EXPORT, "--output=f.csv", b"state,player,action\nC/C,p0,C\n"),
+        (EXPORT, "--output=f.json", SOLUTION.read_bytes()),
+        (EXPORT, "--output=f.json", b'{"payoffs": [[3, 0], [0, 2]]}'),
+        ((*EXPORT, "--format=openspiel", "--horizon=1"), "--output=f.txt", b"notes"),
+        (("solve", "--game=cmg_ipd"), "--output=f.json", b'{"0:s": [[0, 1.0]]}'),
+        (("solve", "--game=cmg_ipd"), "--plot=f.png", b"\x89PNG, a photograph"),
+        (SEARCH, "--plot=f.pdf", b"%PDF, a thesis"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_of_another_kind_is_never_replaced(run, command, flag, content):
+    file = Path(flag.partition("=")[2])
+    file.write_bytes(content)
+    assert "would replace a file that is not" in run(*command, flag, status=2).err
+    assert file.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "export --policy=uniform --game=cmg_ipd --output=f.csv",
+        "export --policy=uniform --game=cmg_ipd --output=f.json",
+        "export --policy=uniform --game=matrix_bos --output=f.json",
+        "export --policy=uniform --game=pig(winscore=2) --output=f.json",
+        "export --policy=uniform --game=cmg_ipd --format=openspiel --horizon=1 --output=f",
+        "solve --game=cmg_ipd --output=f.json",
+        "solve --game=matrix_bos --plot=f.png",
+    ],
+)
+def test_an_empty_file_and_an_earlier_output_are_replaced(run, arguments):
+    name = arguments.rpartition("=")[2]
+    Path(name).touch()
+    for _ in range(2):
+        assert run(*arguments.split()).err == f"Wrote {name}.\n"
+
+
+def test_an_output_never_replaces_an_input(run, monkeypatch):
+    shutil.copy(SOLUTION, "s.json")
+    again = ("--game=cmg_warehouse", "--prior=s.json", "--output=./s.json")
+    assert "this command uses" in run("solve", *again, status=2).err
+    # A game from another package may read any kind of file.
+    ipd = cmg.tabularize("cmg_ipd")
+    monkeypatch.setattr("cmg_spiel.cli.inputs.tabularize", lambda name, discount: ipd)
+    nested = "--game=outer(game=mine(rival=s.json),n=2)"
+    assert "this command uses" in run("solve", nested, "--output=s.json", status=2).err
+    assert Path("s.json").read_bytes() == SOLUTION.read_bytes()
+
+
+def test_a_result_above_the_tolerance_goes_beside_the_old_files(run):
+    shutil.copy(SOLUTION, "s.json")
+    Path("s.svg").write_bytes(OLD_PLOT)
+    flags = ("--game=cmg_warehouse", "--max_steps=1", "--output=s.json", "--plot=s.svg")
+    out, err = run("solve", *flags, status=3)
+    assert "Wrote s-unconverged.json, and kept s.json" in err
+    assert (out + err).count("Not converged") == 1
+    assert Path("s.json").read_bytes() == SOLUTION.read_bytes()
+    assert Path("s.svg").read_bytes() == OLD_PLOT
+    assert Path("s-unconverged.svg").exists()
+    assert not cmg.load_solution("s-unconverged.json").converged
+
+
+def test_ctrl_c_in_a_solve_keeps_the_best_so_far_and_the_old_file(run, monkeypatch):
+    shutil.copy(SOLUTION, "s.json")
+    monkeypatch.setattr(Monitor, "advance", interrupt)
+    assert "interrupted" in run("solve", "--game=cmg_ipd", "--output=s.json", status=3).out
+    assert Path("s.json").read_bytes() == SOLUTION.read_bytes()
+    assert not cmg.load_solution("s-interrupted.json").converged
+
+
+def test_ctrl_c_in_a_search_keeps_the_old_picture(run, monkeypatch):
+    Path("e.svg").write_bytes(OLD_PLOT)
+    finish = finder._Search._finish
+    monkeypatch.setattr(finder._Search, "_finish", lambda *given: interrupt(finish(*given)))
+    err = run(*SEARCH, "--plot=e.svg").err
+    assert "after 1 of 2 starts" in err
+    assert "Wrote e-interrupted.svg, and kept e.svg" in err
+    assert Path("e.svg").read_bytes() == OLD_PLOT
+
+
+def test_a_search_with_failed_starts_keeps_the_old_picture(run, monkeypatch):
+    Path("e.svg").write_bytes(OLD_PLOT)
+    monkeypatch.setattr(finder, "_descend", lambda *given: 1 / 0)
+    assert "Wrote e-incomplete.svg" in run(*SEARCH, "--starts=3", "--plot=e.svg").err
+    assert Path("e.svg").read_bytes() == OLD_PLOT
+
+
+@pytest.mark.parametrize(
+    "command, stage", [("solve", "cli.inputs.tabularize"), ("search", "search.finder.run_tasks")]
+)
+def test_ctrl_c_before_there_is_a_result(run, monkeypatch, command, stage):
+    monkeypatch.setattr(f"cmg_spiel.{stage}", interrupt)
+    out, err = run(command, "--game=cmg_ipd", status=130)
+    assert (out, err.splitlines()[-1]) == ("", "Interrupted.")
