@@ -51,7 +51,7 @@ def gains_by_start(game, profile, player):
 
 
 def utility_and_best(game, profile, player, utility):
-    """The player's utility, and that of the response which cvxpy finds; None if it finds none.
+    """The player's utility, and that of the response which cvxpy finds.
 
     The response is played out before it is valued, so the second figure can truly be attained.
     """
@@ -73,11 +73,11 @@ def utility_and_best(game, profile, player, utility):
         own.value = occupancy(game, (*profile[:player], policy, *profile[player + 1 :]), player)
         return total.value + floor
 
-    try:
-        with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
+        try:
             problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    except cp.SolverError:
-        return value(profile[player]), None
+        except cp.SolverError:
+            problem.solve(solver="SCS", eps=1e-9)
     weights = (np.maximum(own.value, 0) + 1e-300) * legal
     return value(profile[player]), value(weights / weights.sum(axis=1, keepdims=True))
 
@@ -119,5 +119,5 @@ def largest_gain(game, profile, utility=None):
             gains.append(by_start.max() if utility is None else by_start @ game.initial)
         else:
             played, best = utility_and_best(game, profile, player, utility)
-            gains.append(0.0 if best is None else best - played)
+            gains.append(best - played)
     return (gains / ranges(game)).max()

@@ -14,6 +14,7 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 _NOTABLE_BLUR = 1e-3
+_QUICK_STATES, _HURRIED_STEPS = 100, 10
 
 
 class Outcome(NamedTuple):
@@ -45,7 +46,10 @@ def run(
         reason, interrupted = "The run was interrupted; this is its best profile so far.", True
     finally:
         monitor.close()
-    verdict = monitor.conclude()
+    hurried = interrupted and any(problem.objectives) and game.num_states > _QUICK_STATES
+    if hurried:
+        reason += " To return soon, its gains may be overstated; evaluate gives exact ones."
+    verdict = monitor.conclude(_HURRIED_STEPS if hurried else None)
     converged = verdict.gain <= tolerance
     where = f" at temperature {target.temperature:g}" if target.temperature else ""
     figure = f"the largest gain from deviating{where} is {verdict.gain:.2g} of the reward range"

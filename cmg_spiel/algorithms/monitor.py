@@ -51,6 +51,7 @@ class Monitor:
         self._stride = 1
         self._verdict: Verdict | None = None
         self._unchecked: Record | None = None
+        self._max_steps: int | None = None
         self._bar: Any = None
 
     @property
@@ -93,7 +94,8 @@ class Monitor:
     ) -> None:
         """Adds to the history without the cost of an evaluation."""
         self._append(Record(step, temperature, loss, None, profile, note))
-        if profile is not None:
+        coldest = self._unchecked.temperature if self._unchecked else None
+        if profile is not None and (coldest is None or (temperature or 0.0) <= coldest):
             self._unchecked = self._records[-1]
 
     def check(
@@ -114,20 +116,26 @@ class Monitor:
         self._append(Record(step, temperature, loss, exploitability, profile, note))
         return max(verdict.rank, verdict.blur) <= self._problem.tolerance
 
-    def conclude(self) -> Verdict:
-        """The verdict on the best profile, the solver's latest included."""
+    def conclude(self, max_steps: int | None) -> Verdict:
+        """The verdict on the best profile, the coldest one that was only recorded included.
+
+        Args:
+            max_steps: For the search for best responses that this may take.
+        """
+        self._max_steps = max_steps
         last = self._unchecked
         if last and last.profile:
-            self.check(last.step, last.profile, loss=last.loss, temperature=last.temperature)
+            step = self._records[-1].step
+            self.check(step, last.profile, loss=last.loss, temperature=last.temperature)
         return self._verdict or self._judge(self._problem.tables.uniform_profile())
 
     def _judge(self, profile: Profile) -> Verdict:
         tables, objectives, target = self._problem.tables, self._problem.objectives, self._target
         occupancy = occupancies(tables, profile)
-        found = deviations(tables, objectives, profile, occupancy)
+        found = deviations(tables, objectives, profile, occupancy, None, self._max_steps)
         evaluation = evaluation_of(found, occupancy)
         if target.temperature:
-            found = deviations(tables, objectives, profile, occupancy, target)
+            found = deviations(tables, objectives, profile, occupancy, target, self._max_steps)
         gains = np.array([(each.gain, each.worst_gain) for each in found])
         gain, worst = np.nan_to_num(gains.T / tables.reward_ranges, nan=np.inf).max(axis=1).tolist()
         visits = np.max([each.sum(axis=1) for each in occupancy], axis=0)

@@ -8,7 +8,7 @@ from cmg_spiel.model.arrays import Array, Matrix, Profile, to_dense
 from cmg_spiel.model.tables import Tables
 
 _DENSE_STATES = 300
-_DIRECT_STATES = 2000
+_DIRECT_STATES = 600
 
 
 def discounted_sum(chain: Matrix, discount: float, source: Array) -> Array:

@@ -45,8 +45,10 @@ def headline(solution: Solution) -> str:
     noise = 1e-12 * np.abs(solution.game.rewards).max()
     shown = np.where(np.abs(solution.utilities) > noise, solution.utilities, 0.0)[:6]
     utilities = ", ".join(f"{value:.4g}" for value in shown)
+    temperature = getattr(solution.solver, "temperature", 0)
+    kind = f"Logit equilibrium at temperature {temperature:g}" if temperature else "Equilibrium"
     return (
-        f"{'Equilibrium' if solution.converged else 'Not converged'}: "
+        f"{kind if solution.converged else 'Not converged'}: "
         f"utilities {utilities}{', …' if len(solution.utilities) > 6 else ''}; "
         f"exploitability {solution.exploitability:.2g}"
     )

@@ -86,7 +86,7 @@ def _row(policy: Any, state: Any, player: int) -> list[tuple[int, float]]:
 def _information_state(state: Any, played: Any) -> str:
     try:
         return str(state.information_state_string())
-    except pyspiel.SpielError:
+    except (pyspiel.SpielError, AttributeError):  # A Python game may lack make_py_observer.
         raise InputError(
             f"{played} has no information states, which OpenSpiel's C++ evaluators need. Export "
             "for its tables instead: to_pyspiel_policy(to_spiel(tabularize(game), horizon=3), "

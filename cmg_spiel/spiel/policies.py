@@ -10,7 +10,6 @@ from open_spiel.python import policy as spiel_policy
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game
@@ -43,17 +42,16 @@ def is_spiel_policy(policy: Any) -> bool:
 
 
 def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
-    """A checked profile from an OpenSpiel `Policy`, a list of them, a profile or a `Play`."""
+    """A checked profile from one or a list of OpenSpiel policies, a profile or its holder."""
     everyone = [True] * game.num_players
-    if isinstance(policy, Play):
-        policy = policy.profile
-    elif isinstance(policy, MarkovPolicy) and not _keyed_otherwise(game, policy):
+    if isinstance(policy, MarkovPolicy) and not _keyed_otherwise(game, policy):
         policy = _read_rows(game, policy, name)
     elif is_spiel_policy(policy):
         policy = _ask(game, [policy] * game.num_players, name)
     elif isinstance(policy, list | tuple) and [*map(is_spiel_policy, policy)] == everyone:
         policy = _ask(game, list(policy), name)
-    return read_profile(game, policy, name)
+    # A Play, a Solution and a record of its history each hold a profile.
+    return read_profile(game, getattr(policy, "profile", policy), name)
 
 
 def probabilities_of(policy: Any, state: Any, player: int) -> Mapping[int, float]:

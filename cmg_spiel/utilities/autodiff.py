@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -145,55 +144,3 @@ class Differentiated:
         if others is not None:
             profile = (*others[: self.player], profile[0], *others[self.player + 1 :])
         return site._replace(profile=profile, width=np.asarray(site.width, dtype=float))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Traced:
-    """A function that equals another if it computes the same.
-
-    JAX keeps compiled code by the function's identity, which would go stale when a variable that
-    the function reads has changed between two solves.
-    """
-
-    function: Callable[..., Any] = dataclasses.field(compare=False)
-    digest: str
-
-    def __call__(self, given: Occupancies) -> Any:
-        return self.function(given)
-
-
-def traced(function: Callable[..., Any], player: int, profile: Profile) -> _Traced:
-    """Prepares a function; refuses it if JAX cannot differentiate it, or it is not concave."""
-    name = getattr(function, "__name__", type(function).__name__)
-    support = profile[player] > 0
-    # Sharp and flat points, so that curvature shows both near the middle and near the edges.
-    draws = np.random.default_rng(0).exponential(size=(16, *support.shape))
-    points = draws ** np.linspace(0.5, 6, 16)[:, None, None] * support
-    points /= points.sum(axis=(1, 2), keepdims=True)
-    try:
-        with jax.enable_x64():
-            program = jax.jit(lambda *at: total((function,), player, *at)).lower(points[0], profile)
-        result = _Traced(function, hashlib.sha256(program.as_text().encode()).hexdigest())
-        custom = Differentiated((result,), player, profile)
-        values, slopes = map(np.array, zip(*map(custom.tangent, points), strict=True))
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The Custom function {name} failed under JAX with {type(error).__name__}: "
-            f"{str(error).partition(chr(10))[0]} Write it with jax.numpy, on the fields own, "
-            "states, players, joint and player, and without `if` on their values."
-        ) from error
-    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
-        raise InputError(
-            f"The Custom function {name} or its gradient is NaN or infinite at some occupancies."
-        )
-    rises = np.einsum("psa,pqsa->pq", slopes, points[None] - points[:, None])
-    excess = values[None, :] - values[:, None] - rises
-    rounding = 1e-12 * np.abs(slopes * points).sum(axis=(1, 2)).max()
-    if excess.max() > 1e-6 * (np.abs(rises).max() + np.abs(values).max()) + rounding:
-        raise InputError(
-            f"The Custom function {name} is not concave in the player's occupancy: it rises "
-            f"{excess.max():.3g} above one of its tangents. Is a minus sign missing?"
-        )
-    return result

@@ -1,8 +1,8 @@
 """Takes the kinks out of a JAX function, by rewriting the operations that make them.
 
-A maximum of pieces becomes their average under a mix that is handed in from outside. The function
-is then smooth in its arguments and the mix, and a solver can treat the mix as an adversary's
-choice. That stays well conditioned however sharp the kink, where a rounded corner does not.
+A maximum of pieces keeps its value, but takes as its slope their average under a mix that is handed
+in from outside. A solver can treat that mix as an adversary's choice. That stays well conditioned
+however sharp the kink, where a rounded corner does not.
 """
 
 import math
@@ -15,13 +15,8 @@ from jax.extend import core
 
 from cmg_spiel.utilities.norms import gather, roots_of
 
-_INNER_PROGRAM = {
-    "jit": "jaxpr",
-    "pjit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
+_INNER_PROGRAM = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr"}
+_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
 _MARGIN_SIGN = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
 
@@ -73,6 +68,13 @@ class Unkinked:
         if name in _INNER_PROGRAM:
             return self._run(params[_INNER_PROGRAM[name]], inputs)
         arrays, varies = [each.array for each in inputs], any(each.varies for each in inputs)
+        if name in _OWN_DERIVATIVE:
+            if _only_clips(params["call_jaxpr"]):
+                return self._run(params["call_jaxpr"], inputs)
+            # Its author has already dealt with any kinks inside, as in softplus or slogdet.
+            return [_Value(each, varies) for each in _call_as_it_is(equation, arrays)]
+        if name == "sort" and varies and len(arrays) == 1:
+            return [_Value(self._sort(arrays[0], params["dimension"]), True)]
         exact = equation.primitive.bind(*arrays, **params)
         if equation.primitive.multiple_results:
             return [_Value(each, varies) for each in exact]
@@ -104,25 +106,36 @@ class Unkinked:
         return [_Value(smooth.astype(exact.dtype), True)]
 
     def _choose(self, scores: Any, options: Any, exact: Any) -> Any:
-        """Averages the last axis of `options`, where the function takes the one of top score."""
+        """Mixes the slopes along the last axis of `options`, of which the top score is taken."""
         mix = self._next_mix(scores.shape)
         # A choice that guards against an infinity or NaN is no kink.
         finite = jnp.all(jnp.isfinite(scores) & jnp.isfinite(options), axis=-1, keepdims=True)
         self._pieces.append(jnp.where(finite, scores, 0.0).ravel())
-        average = jnp.sum(mix * jnp.where(finite, options, 0.0), axis=-1)
-        return jnp.where(finite[..., 0], average, exact)
+        smooth = _with_slopes(exact.astype(float), jnp.where(finite, options, 0.0), mix)
+        return jnp.where(finite[..., 0], smooth, exact)
+
+    def _sort(self, array: Any, axis: int) -> Any:
+        """Sorts by swapping neighbours, in which each swap is a maximum."""
+        array = jnp.moveaxis(array, axis, -1)
+        count = array.shape[-1]
+        for start in (turn % 2 for turn in range(count)):
+            end = start + (count - start) // 2 * 2
+            pairs = array[..., start:end].reshape(*array.shape[:-1], (end - start) // 2, 2)
+            higher = self._choose(pairs, pairs, pairs.max(axis=-1))
+            ordered = jnp.stack([pairs.sum(axis=-1) - higher, higher], axis=-1)
+            array = array.at[..., start:end].set(ordered.reshape(*array.shape[:-1], end - start))
+        return jnp.moveaxis(array, -1, axis)
 
     def _norm(self, vectors: Any, exact: Any) -> Any:
-        """The product with a direction that the adversary steers towards `vectors / norm`."""
+        """Its slope is a direction that the adversary steers towards `vectors / norm`."""
         mix = self._next_mix((*vectors.shape, 2))
         finite = jnp.all(jnp.isfinite(vectors), axis=-1, keepdims=True)
         vectors, direction = jnp.where(finite, vectors, 0.0), mix[..., 0] - mix[..., 1]
         length = jnp.sqrt(jnp.sum(vectors**2, axis=-1, keepdims=True) + self._width**2)
         miss = vectors - direction * length
         self._pieces.append(jnp.stack([miss, -miss], axis=-1).ravel())
-        return jnp.where(
-            finite[..., 0], jnp.sum(direction * vectors, axis=-1), jax.lax.stop_gradient(exact)
-        )
+        smooth = _with_slopes(length[..., 0], vectors, direction)
+        return jnp.where(finite[..., 0], smooth, jax.lax.stop_gradient(exact))
 
     def _next_mix(self, shape: tuple[int, ...]) -> Any:
         start, self._used = self._used, self._used + math.prod(shape)
@@ -130,6 +143,35 @@ class Unkinked:
         if self._mix is None:
             return jnp.full(shape, 1 / shape[-1])
         return self._mix[start : self._used].reshape(shape)
+
+
+@jax.custom_jvp
+def _with_slopes(value: Any, parts: Any, weights: Any) -> Any:
+    """`value`, which to first order changes as the weighted sum of `parts` does."""
+    return value
+
+
+@_with_slopes.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    return primals[0], jnp.sum(primals[2] * tangents[1], axis=-1)
+
+
+def _only_clips(program: Any) -> bool:
+    """Whether it is made of maxima and minima alone, as relu is."""
+    return all(
+        _only_clips(step.params[_INNER_PROGRAM[name]])
+        if (name := step.primitive.name) in _INNER_PROGRAM
+        else name in ("max", "min", "convert_element_type")
+        for step in program.jaxpr.eqns
+    )
+
+
+def _call_as_it_is(equation: Any, arrays: Sequence[Any]) -> list[Any]:
+    pairs = zip(equation.invars, arrays, strict=True)
+    given = {name: array for name, array in pairs if not isinstance(name, core.Literal)}
+    template = jax.make_jaxpr(lambda *_: [0.0] * len(equation.outvars))(*given.values())
+    alone = template.jaxpr.replace(invars=list(given), outvars=equation.outvars, eqns=[equation])
+    return list(jax.core.eval_jaxpr(alone, [], *given.values()))
 
 
 def _is_root(equation: Any) -> bool:

@@ -28,6 +28,11 @@ class Term(abc.ABC):
         # The built-in `sum` starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
+    def __mul__(self, other: Any) -> "Term":
+        raise TypeError("A term cannot be multiplied. Give it a weight, as in Entropy(weight=0.1).")
+
+    __rmul__ = __mul__
+
 
 @dataclasses.dataclass(frozen=True)
 class Sum(Term):
@@ -61,9 +66,10 @@ def per_player(utility: Utility, num_players: int, name: str = "utility") -> lis
         )
     for entry in entries:
         if not isinstance(entry, Term | None):
+            hint = " Pass a solver as solver=." if hasattr(entry, "_run") else ""
             raise InputError(
                 f"{name} must be made of terms from cmg_spiel.utilities, such as Entropy(0.1) "
-                f"or Custom(function), not {entry!r}."
+                f"or Custom(function), not {entry!r}.{hint}"
             )
     return entries
 

@@ -198,7 +198,7 @@ class Custom(Term):
         function: Maps an object to one number. The object has `own` `[S, A_i]`, `states` `[S]`,
             `players` (each player's `[S, A_j]`), `joint` `[S, A_1..A_n]` and `player`, the
             index. Zeros come as 1e-100, so logarithms are safe. Kinks are fine if they are
-            written with `maximum`, `minimum`, `max`, `min`, `abs`, `clip`, `norm` or `where`.
+            those of maxima, minima, `abs`, `clip`, `where`, `sort` or a Euclidean norm.
     """
 
     function: Callable[[Any], Any]
@@ -207,8 +207,11 @@ class Custom(Term):
         if not callable(self.function):
             raise InputError(f"Custom needs a function, not {self.function!r}.")
 
-    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        from cmg_spiel.utilities import autodiff
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.function, '__name__', self.function)})"
 
-        function = autodiff.traced(self.function, zero.player, tables_of(game).uniform_profile())
+    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
+        from cmg_spiel.utilities import vetting
+
+        function = vetting.traced(self.function, zero.player, tables_of(game).uniform_profile())
         return dataclasses.replace(zero, functions=(function,))

@@ -94,4 +94,14 @@ def test_factors_solve_and_know_the_sign(solver, seed):
 def test_iterations_solve_even_a_long_cycle_which_defeats_plain_ones(form, discount):
     matrix = np.eye(900) - discount * np.roll(np.eye(900), 1, axis=1)
     right = np.eye(900)[0]
-    assert_allclose(matrix @ reduced.IterativeSolver(form(matrix)).solve(right), right, atol=1e-5)
+    solver = reduced.IterativeSolver(lambda: form(matrix), None)
+    assert_allclose(matrix @ solver.solve(right), right, atol=1e-5)
+
+
+def test_the_reduced_product_is_the_reduced_matrix():
+    path = equations(BUILT_IN)
+    point = next(filter(None, tracker.follow(path, path.start(), 1e-9)))
+    system = path.linearize(point).elimination
+    matrix = system.matrix()
+    change = np.random.default_rng(0).normal(size=len(matrix))
+    assert_allclose(system.operator() @ change, matrix @ change, atol=1e-10)

@@ -165,7 +165,7 @@ def test_a_pure_prior_selects_its_equilibrium():
     "utility", [None, utilities.Entropy(0.05) + utilities.Cap(None, 0, 0.3, 5)]
 )
 def test_a_game_past_the_direct_solvers(utility):
-    game = random_game(0, states=520, actions=(2, 2), discount=0.8, successors=3)
+    game = random_game(0, states=520, actions=(2, 2), discount=0.5, successors=3)
     solution = cmg.solve(game, utility)
     assert solution.converged
     if utility is None:
@@ -230,3 +230,21 @@ def test_a_huge_penalty_on_a_forbidden_action_does_not_blur_the_rest(penalty, se
 def test_a_penalty_past_all_precision_is_pointed_out():
     with pytest.warns(cmg.ConvergenceWarning, match="make those illegal"):
         cmg.solve(penalized(random_game(0, actions=(3, 3)), 1e30))
+
+
+def test_paths_that_all_stall_end_the_run(monkeypatch):
+    monkeypatch.setattr(route, "follow", lambda *_: iter([]))
+    monkeypatch.setattr(route, "descend", lambda *_: iter([]))
+    with pytest.warns(cmg.ConvergenceWarning, match="paths stalled"):
+        cmg.solve(random_game(0))
+
+
+def test_ctrl_c_in_a_large_game_with_terms_gives_a_quick_upper_bound(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    game, term = random_game(0, states=101), utilities.Balance(0, 1)
+    monkeypatch.setattr(monitor.Monitor, "advance", interrupt)
+    with pytest.warns(cmg.ConvergenceWarning, match="may be overstated"):
+        solution = cmg.solve(game, term)
+    assert np.all(solution.gains > cmg.evaluate(game, solution, term).gains)

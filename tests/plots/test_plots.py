@@ -37,6 +37,11 @@ def test_heat_maps_hold_the_policy_and_the_occupancy(warehouse):
     assert ".446" in [text.get_text() for text in figure.axes[0].texts]
 
 
+def test_a_logit_equilibrium_is_titled_as_one():
+    solution = cmg.solve("cmg_warehouse", solver=cmg.Homotopy(temperature=0.5))
+    assert "Logit equilibrium at temperature 0.5" in plots.plot_solution(solution).get_suptitle()
+
+
 def test_a_large_game_is_summarised():
     solution = cmg.solve(random_game(0, 60, (30,), illegal=0.2))
     figure = plots.plot_solution(solution)

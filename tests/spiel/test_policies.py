@@ -267,3 +267,9 @@ def test_export_refuses_a_policy_that_does_not_fit():
     ]:
         with pytest.raises(cmg.InputError, match=message):
             cmg.to_pyspiel_policy("cmg_ipd(horizon=1)", policy)
+
+
+def test_export_refuses_a_python_game_without_an_observer():
+    game = Scripted(length=2)
+    with pytest.raises(cmg.InputError, match="no information states"):
+        cmg.to_pyspiel_policy(game, spiel_policy.UniformRandomPolicy(game))

@@ -96,6 +96,37 @@ def test_a_function_that_is_constant_in_a_one_state_game_is_accepted(function):
     assert cmg.solve(game, u.Custom(function)).utilities[0] == pytest.approx(1)
 
 
+FEATURES = np.array([[1, 0], [1, 1], [0, 2.0]])
+
+
+def information(time):
+    return FEATURES.T @ (time.states[:, None] * FEATURES) + 0.01 * np.eye(2)
+
+
+@pytest.mark.parametrize(
+    ("from_the_library", "by_hand"),
+    [
+        (
+            lambda t: -jax.nn.logsumexp(9 * t.states),
+            lambda t: -jnp.log(jnp.exp(9 * t.states).sum()),
+        ),
+        (
+            lambda t: jnp.linalg.slogdet(information(t))[1],
+            lambda t: jnp.log(jnp.linalg.det(information(t))),
+        ),
+        (lambda t: 9 * jnp.sort(t.states)[:2].sum(), lambda t: 9 * (1 - t.states.max())),
+    ],
+)
+def test_kinks_inside_a_library_function_do_no_harm(from_the_library, by_hand):
+    solution = cmg.solve(GAME, [u.Custom(from_the_library), None])
+    assert cmg.evaluate(GAME, solution, [u.Custom(by_hand), None]).exploitability < 1e-7
+
+
+def test_multiplying_a_term_points_to_its_weight():
+    with pytest.raises(TypeError, match="Give it a weight"):
+        _ = 0.1 * u.Entropy()
+
+
 def test_a_changed_closure_is_not_served_from_a_cache():
     weight = np.array(1.0)
     term = u.Custom(lambda time: weight * time.states[0])
@@ -122,7 +153,10 @@ def test_a_changed_closure_is_not_served_from_a_cache():
         (lambda: u.Custom(3), "needs a function"),
         (lambda: u.Custom(lambda t: t.states), "one number"),
         (lambda: u.Custom(lambda t: jnp.sum(t.own**2)), "not concave"),
-        (lambda: u.Custom(lambda t: t.state[0]), "AttributeError"),
+        (lambda: u.Custom(lambda t: jnp.where(t.own[0, 0] > 0.95, 5, 0)), "not concave"),
+        (lambda: u.Custom(lambda t: t.own[3, 1]), "index 3 is out of bounds"),
+        (lambda: u.Custom(lambda t: t.state[0]), "AttributeError.*the fields own"),
+        (lambda: cmg.PGL(), "as solver="),
         (lambda: u.Custom(lambda t: max(t.states)), "without `if`"),
         (lambda: u.Custom(lambda t: jnp.log(t.states[0] - 0.5)), "NaN"),
     ],

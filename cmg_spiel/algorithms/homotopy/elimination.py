@@ -4,11 +4,13 @@ Given the changes in the values, one state's policies couple only with each othe
 blocks are inverted in one batch, which leaves a system in the values and the terms' unknowns.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from cmg_spiel.algorithms.homotopy.actions import Actions
 from cmg_spiel.model.arrays import Array, Matrix, assemble, mix_rows, scale_rows
@@ -56,7 +58,7 @@ class Elimination:
         numpy.linalg.LinAlgError: It is singular.
     """
 
-    def __init__(self, jacobian: Jacobian, reduce: Callable[[Matrix], ReducedSolver]):
+    def __init__(self, jacobian: Jacobian, reduce: Callable[["Elimination"], ReducedSolver]):
         self.jacobian = jacobian
         self._states, self._width = jacobian.policy.shape
         self._players = len(jacobian.discounts)
@@ -64,7 +66,8 @@ class Elimination:
         self._action_discounts = jacobian.discounts[jacobian.actions.owner]
         # [S, M + n, M]: how a state's log policy and values answer a push on its equations.
         self._response = -np.linalg.inv(jacobian.blocks)[:, :, : self._width]
-        self._reduced = reduce(self._matrix())
+        # The solver may keep its argument, and a cycle would keep large arrays alive for long.
+        self._reduced = reduce(copy.copy(self))
 
     @property
     def sign(self) -> float:
@@ -81,7 +84,23 @@ class Elimination:
         policy = self._response[:, : self._width] @ (local + self._push(change))[:, :, None]
         return np.concatenate([change, policy.ravel()])
 
-    def _matrix(self) -> Matrix:
+    def operator(self) -> linalg.LinearOperator | None:
+        """The reduced matrix as a product, if that is cheaper than the matrix.
+
+        With terms it is, since the matrix then links all states that share a predecessor.
+        """
+        border, values = self.jacobian.border, self._num_values
+        if border is None:
+            return None
+
+        def multiply(change: Array) -> Array:
+            own = np.concatenate([-change[:values], border.corner @ change[values:]])
+            return self._reduce(self._push(change)) + own
+
+        size = values + len(border.in_e)
+        return linalg.LinearOperator((size, size), multiply, dtype=float)
+
+    def matrix(self) -> Matrix:
         """The reduced matrix, dense or sparse as the game is."""
         core, border = self._value_matrix(), self.jacobian.border
         if border is None:

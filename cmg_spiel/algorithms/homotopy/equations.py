@@ -222,6 +222,9 @@ class Equations:
         by_term, by_action = np.split(weights, [self.first_policy - self._num_values])
         misses = point.residual - (point.residual * point.policy) @ self.actions.teammates
         by_state = (np.abs(misses) * by_action.reshape(misses.shape)).max(axis=1)
+        for visits in self.terms.flows.values() if self.terms else ():
+            # A state's flow matters in proportion to the time spent there.
+            by_term[visits] = np.exp(point.unknowns[self._num_values :][visits])
         of_terms = np.abs(point.terms.residual * by_term).max() if point.terms else 0.0
         return by_state, float(np.maximum(by_state.max(), of_terms))
 

@@ -1,5 +1,6 @@
 """Three ways to solve the reduced system, and the choice among them."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,20 +8,37 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph, linalg
 
-from cmg_spiel.algorithms.homotopy.elimination import ReducedSolver
+from cmg_spiel.algorithms.homotopy.elimination import Elimination, ReducedSolver
 from cmg_spiel.model.arrays import Array, Matrix, to_dense
 from cmg_spiel.model.tables import Tables
 
 _SMALL, _LARGE = 400, 1000
 """Unknowns: up to the first, dense factors beat sparse ones; past the second, neither pays."""
+_FULL = 0.15
 _NEGLIGIBLE = 1e-20
 _KRYLOV_ACCURACY = 1e-5
 
 
-def reduced_solver_for(tables: Tables, size: int) -> Callable[[Matrix], ReducedSolver]:
+def reduced_solver_for(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
     if size > _LARGE:
-        return IterativeSolver
-    return SparseSolver if size > _SMALL and sparse.issparse(tables.transitions) else DenseSolver
+        return lambda system: IterativeSolver(system.matrix, system.operator())
+    if size > _SMALL and sparse.issparse(tables.transitions):
+        return _SparseUntilItFills()
+    return lambda system: DenseSolver(system.matrix())
+
+
+class _SparseUntilItFills:
+    """The factors of a game whose states mix well fill in, and then dense ones are far faster."""
+
+    def __init__(self) -> None:
+        self._has_filled = False
+
+    def __call__(self, system: Elimination) -> ReducedSolver:
+        if self._has_filled:
+            return DenseSolver(system.matrix())
+        solver = SparseSolver(system.matrix())
+        self._has_filled = solver.density > _FULL
+        return solver
 
 
 class DenseSolver:
@@ -48,6 +66,7 @@ class SparseSolver:
             )
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
+        self.density = self._factors.nnz / matrix.shape[0] ** 2
         flips = np.count_nonzero(self._factors.U.diagonal() < 0)
         flips += _transpositions(self._factors.perm_r[np.argsort(self._factors.perm_c)])
         self.sign = -1.0 if flips % 2 else 1.0
@@ -60,12 +79,17 @@ class IterativeSolver:
     """Krylov iterations: plain, else with incomplete factors, else the complete ones after all.
 
     It does not know the determinant's sign.
+
+    Args:
+        build: Gives the matrix.
+        operator: Multiplies by it; the matrix is then built only if factors are needed.
     """
 
     sign = 0.0
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._matrix = _pruned(matrix) if sparse.issparse(matrix) else matrix
+    def __init__(self, build: Callable[[], Matrix], operator: linalg.LinearOperator | None) -> None:
+        self._build = build
+        self._operator = self._matrix if operator is None else operator
         self._preconditioner: linalg.LinearOperator | None = None
         self._direct: ReducedSolver | None = None
 
@@ -75,13 +99,18 @@ class IterativeSolver:
             return right
         while self._direct is None:
             solution, failure = linalg.gcrotmk(
-                self._matrix, right / size, M=self._preconditioner,
+                self._operator, right / size, M=self._preconditioner,
                 rtol=_KRYLOV_ACCURACY, atol=0.0, m=20, k=10, maxiter=12,
             )  # fmt: skip
             if not failure:
                 return np.asarray(solution * size)
             self._try_harder()
         return self._direct.solve(right)
+
+    @functools.cached_property
+    def _matrix(self) -> Matrix:
+        matrix = self._build()
+        return _pruned(matrix) if sparse.issparse(matrix) else matrix
 
     def _try_harder(self) -> None:
         if not sparse.issparse(self._matrix):

@@ -13,6 +13,7 @@ from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Problem
 from cmg_spiel.model.arrays import Profile, normalized
 
+_MAX_PATHS = 30
 _FINISHED_PATHS = 4
 """If this many reach the lowest `e` and none converges, rounding error is to blame."""
 _RESTART_FLOOR, _NOISE = 1e-3, 0.1
@@ -22,6 +23,7 @@ _POLISH_FROM = (1e-4, 1e-2)
 _WINDING_WORK, _WINDING_STEPS = 5000, 12
 # In a game this large an evaluation costs a few steps, so it is worth asking early.
 _LARGE_GAME, _EARLY_CHECK = 1000, 1e-4
+_FAR_OFF = 100
 
 
 class _Converged(Exception):
@@ -47,14 +49,13 @@ class Walker:
         """Runs until the evaluator is content, and else says why not."""
         self._monitor.start(None)
         try:
-            self._search(prior, np.random.default_rng(seed), polish)
+            return self._search(prior, np.random.default_rng(seed), polish)
         except _Converged:
             return ""
         except _OutOfSteps:
             return f"It reached max_steps={self._max_steps}. Raise that, or try another prior."
-        return "Rounding error keeps it from getting closer. Use a larger tolerance."
 
-    def _search(self, prior: Profile, rng: np.random.Generator, polish: bool) -> None:
+    def _search(self, prior: Profile, rng: np.random.Generator, polish: bool) -> str:
         """Each path that fails leaves a better prior for the next, which gets more patience."""
         tables = self._problem.tables
         path = self._path(prior, prior)
@@ -62,16 +63,24 @@ class Walker:
             start = path.beside_prior(e)
             self._watch(path, start, descent_from(path, start, ""), "polish")
         patience, note, finished = max(_WINDING_STEPS, _WINDING_WORK / tables.num_states), "", 0
-        while finished < _FINISHED_PATHS:
+        for _ in range(_MAX_PATHS):
             start = path.start()
             point = self._watch(path, start, route(path, start, self._precision, patience), note)
             finished += point.e <= LOWEST_E
+            if finished == _FINISHED_PATHS:
+                return "Rounding error keeps it from getting closer. Use a larger tolerance."
             origin = tuple(
                 normalized((pi + _RESTART_FLOOR) * legal * rng.lognormal(0, _NOISE, pi.shape))
                 for pi, legal in zip(path.profile(point), tables.legal, strict=True)
             )
             path, note = self._path(origin, prior), "restart from a perturbed prior"
             patience = max(patience * _PATIENCE_GROWTH, _RESTART_PATIENCE)
+        if any(objective and objective.functions for objective in self._problem.objectives):
+            return (
+                f"All {_MAX_PATHS} paths stalled. The Custom function may not be concave, or have "
+                "a kind of kink that the manual does not list. Smooth it, or try PGL."
+            )
+        return f"All {_MAX_PATHS} paths stalled. Try another seed or prior, or a larger tolerance."
 
     def _path(self, origin: Profile, prior: Profile) -> Equations:
         tables, objectives = self._problem.tables, self._problem.objectives
@@ -98,7 +107,8 @@ class Walker:
         if self._step == first_step:
             # A start that allows no step still counts as one, so that the run must end.
             self._count_step()
-        if point is not checked:
+        # With terms an evaluation costs as much as a path, too much for a point that is far off.
+        if point is not checked and not (path.terms and point.e > _FAR_OFF * self._precision):
             self._check(path, point, "")
         if self._monitor.is_within_tolerance:
             raise _Converged

@@ -1,10 +1,6 @@
-"""Best responses under concave terms, with a proof of how good a response can be at most.
+"""The one-player path, which handles any terms."""
 
-The one-player path finds the response. Nothing rests on its having succeeded: it also suggests an
-affine function that lies above the terms everywhere, and the best value under that is an ordinary
-decision problem, which policy iteration solves exactly.
-"""
-
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,55 +8,35 @@ import numpy as np
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.route import route
-from cmg_spiel.algorithms.mdp import DecisionProblem
+from cmg_spiel.algorithms.responses.bounds import Bracket
 from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.utilities.objective import Objective
 
-_GAP = 1e-11
-"""The search ends once response and bound are this close, as a share of the reward range."""
 _FIRST_BOUND_AT = 1e-11
-_FADING = 1e3
-_PATIENCE = 10
+_PATIENCE = 2
 _MAX_CUTS = 200
 _CUT_DISTANCE = 1e-8
 
 
-def utility_of(
-    problem: DecisionProblem, objective: Objective | None, policy: Array, occupancy: Array
-) -> float:
-    cost = occupancy.sum(axis=1) @ problem.divergence_cost(policy)
-    reward = np.vdot(occupancy, problem.tables.rewards[0]) - cost
-    return float(reward + (objective.value(occupancy) if objective else 0.0))
-
-
-def best_response(
-    problem: DecisionProblem, objective: Objective, scale: float
-) -> tuple[Array, float]:
-    """A best `[S, A]` policy, and an upper bound on the utility of every policy."""
-    tables = problem.tables
-    path = Equations(tables, [objective], (problem.prior,), np.array([scale]), problem.temperature)
-    response, attained, ceiling = problem.prior, -np.inf, np.inf
-    for point in _candidates(path):
+def narrow(bracket: Bracket, max_steps: int | None) -> None:
+    """Narrows the bracket until it closes or the path ends."""
+    problem, scales = bracket.problem, np.array([bracket.scale])
+    path = Equations(
+        problem.tables, [bracket.objective], (problem.prior,), scales, problem.temperature
+    )
+    for point in _candidates(path, max_steps):
         (policy,) = path.profile(point)
-        (occupancy,) = occupancies(tables, (policy,))
-        utility = utility_of(problem, objective, policy, occupancy)
-        if utility > attained:
-            response, attained = policy, utility
-        earned = utility_of(problem, None, policy, occupancy)
-        for constant, slopes in _majorants(path, point, objective, scale):
-            slopes = np.where(tables.legal[0], slopes, 0.0)
-            gain = tables.initial @ problem.improvement(policy, tables.rewards[0] + slopes)[1]
-            ceiling = min(ceiling, float(earned + constant + np.vdot(occupancy, slopes) + gain))
-        if ceiling - attained <= _GAP * scale:
-            break
-    return response, max(ceiling, attained)
+        occupancy = bracket.attain(policy)
+        bracket.bound(*_majorant(path, point, bracket), policy, occupancy)
+        if bracket.is_closed:
+            return
 
 
-def _candidates(path: Equations) -> Iterator[Point]:
+def _candidates(path: Equations, max_steps: int | None) -> Iterator[Point]:
     """Ever closer points, once they may be close enough; and the closest of each stage."""
     closest, least, offered, wanted = path.start(), 1.0, None, _FIRST_BOUND_AT
-    for point, new_stage in route(path, closest, _FIRST_BOUND_AT, _PATIENCE):
+    steps = itertools.islice(route(path, closest, _FIRST_BOUND_AT, _PATIENCE), max_steps)
+    for point, new_stage in steps:
         if new_stage and closest is not offered:
             yield (offered := closest)
         if point and (error := max(point.e, path.defects(point)[1])) < least:
@@ -72,10 +48,9 @@ def _candidates(path: Equations) -> Iterator[Point]:
         yield closest
 
 
-def _majorants(
-    path: Equations, point: Point, objective: Objective, scale: float
-) -> Iterator[tuple[float, Array]]:
-    """Constants and `[S, A]` slopes that bound the terms from above, and touch near `point`."""
+def _majorant(path: Equations, point: Point, bracket: Bracket) -> tuple[float, Array]:
+    """A constant and `[S, A]` slopes that bound the terms from above, and touch near `point`."""
+    objective, scale = bracket.objective, bracket.scale
     assert path.terms and point.terms
     (player,) = path.terms.players
     unknowns, legal = point.terms.unknowns, path.tables.legal[0]
@@ -86,25 +61,17 @@ def _majorants(
     slopes = objective.linear - objective.entropy * np.where(legal, log_anchor, 0.0)
 
     centres = unknowns[player.squares] * np.sqrt(scale)
-    constant += centres @ centres
-    slopes -= (objective.squares @ (2 * centres)).reshape(legal.shape)
+    mix = player.mixes(unknowns)[0]
+    constant += centres @ centres - mix @ objective.offsets
+    slopes -= (objective.squares @ (2 * centres) + objective.pieces @ mix).reshape(legal.shape)
     if objective.functions:
         wanted = np.nan_to_num(
             scale * unknowns[player.gradient].reshape(legal.shape), posinf=0, neginf=0
         )
         anchor = np.exp(log_visits) * point.policy
-        offset, gradient = _mixed_tangents(objective, anchor, wanted, legal, _GAP * scale)
+        offset, gradient = _mixed_tangents(objective, anchor, wanted, legal, bracket.precision)
         constant, slopes = constant + offset, slopes + gradient
-
-    mixes = [player.mixes(unknowns)[0]]
-    # A piece whose share only fades with `e` has none in the limit.
-    lasting = mixes[0] > min(_FADING * point.e, 1e-6)
-    if not lasting.all():
-        totals = np.bincount(objective.groups, mixes[0] * lasting)
-        mixes.append(mixes[0] * lasting / totals[objective.groups])
-    for mix in mixes:
-        pieces = (objective.pieces @ mix).reshape(legal.shape)
-        yield float(constant - mix @ objective.offsets), slopes - pieces
+    return float(constant), slopes
 
 
 def _mixed_tangents(

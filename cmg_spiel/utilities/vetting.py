@@ -1,0 +1,88 @@
+"""Tries a `Custom` function out, so that a faulty one is refused before any solve."""
+
+import contextlib
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.utilities.autodiff import Differentiated, Occupancies, total
+
+_INNER_POINTS, _CORNERS = 16, 128
+
+
+@dataclasses.dataclass(frozen=True)
+class _Traced:
+    """A function that equals another if it computes the same.
+
+    JAX keeps compiled code by the function's identity, which would go stale when a variable that
+    the function reads has changed between two solves.
+    """
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    digest: str
+
+    def __call__(self, given: Occupancies) -> Any:
+        return self.function(given)
+
+
+def traced(function: Callable[..., Any], player: int, profile: Profile) -> _Traced:
+    """Prepares a function; refuses it if JAX cannot differentiate it, or it is not concave."""
+    subject = f"The Custom function {getattr(function, '__name__', type(function).__name__)}"
+    points = _trial_points(profile[player] > 0)
+    try:
+        with jax.enable_x64():
+            program = jax.jit(lambda *at: total((function,), player, *at)).lower(points[0], profile)
+            _check_indices(function, player, points[0], profile)
+        result = _Traced(function, hashlib.sha256(program.as_text().encode()).hexdigest())
+        custom = Differentiated((result,), player, profile)
+        values, slopes = map(np.array, zip(*map(custom.tangent, points), strict=True))
+    except InputError:
+        raise
+    except Exception as error:
+        advice = "Its argument has the fields own, states, players, joint and player."
+        if isinstance(error, jax.errors.JAXTypeError):
+            advice = "Write it with jax.numpy, and without `if` on the occupancies."
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(f"{subject} raised {type(error).__name__}: {cause}. {advice}") from error
+    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        raise InputError(f"{subject} or its gradient is NaN or infinite at some occupancies.")
+    if excess := _rise_above_tangents(points, values, slopes):
+        raise InputError(
+            f"{subject} is not concave in the player's occupancy: it rises {excess:.3g} above "
+            "one of its tangents. Is a minus sign missing, or does it jump?"
+        )
+    return result
+
+
+def _trial_points(support: Array) -> Array:
+    """`[P, S, A]` occupancies: flat ones, sharp ones, and some close to the corners."""
+    rng = np.random.default_rng(0)
+    powers = np.linspace(0.5, 6, _INNER_POINTS)[:, None]
+    inner = rng.exponential(size=(_INNER_POINTS, support.size)) ** powers
+    cells = rng.permutation(np.flatnonzero(support))[:_CORNERS]
+    corners = (np.arange(support.size) == cells[:, None]) + 1e-3 / support.size
+    points = np.concatenate([inner, corners]) * support.ravel()
+    return np.asarray(points / points.sum(axis=1, keepdims=True)).reshape(-1, *support.shape)
+
+
+def _check_indices(function: Callable[..., Any], player: int, own: Array, profile: Profile) -> None:
+    """JAX clamps an index that is out of range, where NumPy raises an IndexError."""
+    # These come of JAX's own features, which NumPy arrays lack.
+    with contextlib.suppress(AttributeError, TypeError, ValueError), np.errstate(all="ignore"):
+        jax.eval_shape(lambda: total((function,), player, own, profile))
+
+
+def _rise_above_tangents(points: Array, values: Array, slopes: Array) -> float:
+    """The most by which a value exceeds the tangent at another point, past rounding error."""
+    points, slopes = (each.reshape(len(each), -1) for each in (points, slopes))
+    heights = slopes @ points.T
+    excess = values[None, :] - values[:, None] - (heights - heights.diagonal()[:, None])
+    sizes = np.abs(slopes) @ points.T
+    rounding = 1e-7 * (sizes + sizes.diagonal()[:, None] + np.abs(values).max())
+    return float(excess.max(where=excess > rounding, initial=0.0))
