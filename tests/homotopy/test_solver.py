@@ -17,17 +17,18 @@ from tests.homotopy.test_known_answers import bimatrix
 from tests.random_games import random_game, random_profile
 
 BACH_OR_STRAVINSKY = bimatrix([[3, 0], [0, 2]], [[2, 0], [0, 3]])
-# Ties at a low temperature, a long path, a high discount with a cap.
-ONCE_HARD = [232, 292, 762, 310, 647]
+# Ties at a low temperature, a long path, a high discount with a cap and with imitation, and a
+# maximum with two pieces that move alike.
+HARD = [232, 292, 762, 310, 647, 579, 585]
 
 
 def notes(solution):
     return [record.note for record in solution.history if record.note]
 
 
-@pytest.mark.parametrize("seed", [*range(0, 120, 2), *range(1, 49, 2), *ONCE_HARD])
+@pytest.mark.parametrize("seed", [*range(0, 120, 2), *range(1, 49, 2), *HARD])
 def test_a_sample_of_the_reliability_benchmark(seed):
-    game, utility, *_ = case(seed, max_states=100 if seed in ONCE_HARD else 25)
+    game, utility, *_ = case(seed, max_states=100 if seed in HARD else 25)
     tolerance = 1e-9 if utility is None else 1e-7
     solution = cmg.solve(game, utility, tolerance=tolerance)
     assert solution.converged

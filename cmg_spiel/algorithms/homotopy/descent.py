@@ -63,7 +63,11 @@ def _bounded_move(path: Equations, point: Point, step: Array) -> tuple[Point, Ar
         return moved, overshot
     policy_step = step[path.first_policy : -1].reshape(point.policy.shape)
     in_use = np.maximum(point.policy, moved.policy) > moved.e
-    reach = np.maximum(np.abs(policy_step * in_use).max(axis=1), sizes)
-    policy_step[overshot] *= (_LARGEST_MOVE / reach[overshot])[:, None]
+    # An action that comes back moves no probability until its coordinate is near 0.
+    depth = -point.coordinates[path.first_policy : -1].reshape(in_use.shape) - _LARGEST_MOVE
+    free = np.clip(policy_step, 0, np.maximum(depth, 0)) * in_use
+    reach = np.maximum(np.abs((policy_step - free) * in_use).max(axis=1), sizes)
+    share = _LARGEST_MOVE / np.where(overshot, reach, _LARGEST_MOVE)
+    policy_step[:] = free + share[:, None] * (policy_step - free)
     # The values of the whole step no longer fit.
     return path.revalued(path.at(point.coordinates + step)), overshot

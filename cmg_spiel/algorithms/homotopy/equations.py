@@ -217,11 +217,15 @@ class Equations:
         return float(np.maximum(distance, _LOG_E_WEIGHT * abs(second.e / first.e - 1)))
 
     def defects(self, point: Point) -> tuple[Array, float]:
-        """`[S]`: how far the actions in use miss their equations; and the largest miss of all."""
+        """`[S]`: how far the actions that matter miss their equations; and the largest miss of all."""
         weights = self.metric(point)[self._num_values : -1]
         by_term, by_action = np.split(weights, [self.first_policy - self._num_values])
         misses = point.residual - (point.residual * point.policy) @ self.actions.teammates
-        by_state = (np.abs(misses) * by_action.reshape(misses.shape)).max(axis=1)
+        # An action out of use counts once its miss would bring it back.
+        coordinates = point.coordinates[self.first_policy : -1].reshape(misses.shape)
+        lead = misses + np.minimum(coordinates, 0)
+        by_state = np.maximum(np.abs(misses) * by_action.reshape(misses.shape), lead * self._legal)
+        by_state = by_state.max(axis=1)
         for visits in self.terms.flows.values() if self.terms else ():
             # A state's flow matters in proportion to the time spent there.
             by_term[visits] = np.exp(point.unknowns[self._num_values :][visits])

@@ -13,7 +13,8 @@ from cmg_spiel.model.arrays import Array
 from cmg_spiel.utilities.objective import Objective
 
 _FIRST_BOUND_AT = 1e-11
-_PATIENCE = 2
+# Leaving the path early is quicker, and keeping to it is surer.
+_PATIENCES = (2, 10)
 _MAX_CUTS = 200
 _CUT_DISTANCE = 1e-8
 
@@ -24,7 +25,8 @@ def narrow(bracket: Bracket, max_steps: int | None) -> None:
     path = Equations(
         problem.tables, [bracket.objective], (problem.prior,), scales, problem.temperature
     )
-    for point in _candidates(path, max_steps):
+    tries = (_candidates(path, patience, max_steps) for patience in _PATIENCES)
+    for point in itertools.chain.from_iterable(tries):
         (policy,) = path.profile(point)
         occupancy = bracket.attain(policy)
         bracket.bound(*_majorant(path, point, bracket), policy, occupancy)
@@ -32,10 +34,10 @@ def narrow(bracket: Bracket, max_steps: int | None) -> None:
             return
 
 
-def _candidates(path: Equations, max_steps: int | None) -> Iterator[Point]:
+def _candidates(path: Equations, patience: int, max_steps: int | None) -> Iterator[Point]:
     """Ever closer points, once they may be close enough; and the closest of each stage."""
     closest, least, offered, wanted = path.start(), 1.0, None, _FIRST_BOUND_AT
-    steps = itertools.islice(route(path, closest, _FIRST_BOUND_AT, _PATIENCE), max_steps)
+    steps = itertools.islice(route(path, closest, _FIRST_BOUND_AT, patience), max_steps)
     for point, new_stage in steps:
         if new_stage and closest is not offered:
             yield (offered := closest)
