@@ -217,7 +217,7 @@ class Equations:
         return float(np.maximum(distance, _LOG_E_WEIGHT * abs(second.e / first.e - 1)))
 
     def defects(self, point: Point) -> tuple[Array, float]:
-        """`[S]`: how far the actions that matter miss their equations; and the largest miss of all."""
+        """`[S]`: how far the actions that matter miss their equations; and the worst miss."""
         weights = self.metric(point)[self._num_values : -1]
         by_term, by_action = np.split(weights, [self.first_policy - self._num_values])
         misses = point.residual - (point.residual * point.policy) @ self.actions.teammates
