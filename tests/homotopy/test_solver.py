@@ -17,9 +17,9 @@ from tests.homotopy.test_known_answers import bimatrix
 from tests.random_games import random_game, random_profile
 
 BACH_OR_STRAVINSKY = bimatrix([[3, 0], [0, 2]], [[2, 0], [0, 3]])
-# Ties at a low temperature, a long path, a high discount with a cap and with imitation, and a
+# Ties at a low temperature, a long path, a high discount with various terms, and a
 # maximum with two pieces that move alike.
-HARD = [232, 292, 762, 310, 647, 579, 585]
+HARD = [232, 292, 762, 310, 647, 579, 585, 4063]
 
 
 def notes(solution):

@@ -14,7 +14,8 @@ from cmg_spiel.utilities.objective import Objective
 
 _FIRST_BOUND_AT = 1e-11
 # Leaving the path early is quicker, and keeping to it is surer.
-_PATIENCES = (2, 10)
+_PATIENCES = (2, 10, 200)
+_WORTH_ANOTHER_TRY = 100
 _MAX_CUTS = 200
 _CUT_DISTANCE = 1e-8
 
@@ -25,12 +26,14 @@ def narrow(bracket: Bracket, max_steps: int | None) -> None:
     path = Equations(
         problem.tables, [bracket.objective], (problem.prior,), scales, problem.temperature
     )
-    tries = (_candidates(path, patience, max_steps) for patience in _PATIENCES)
-    for point in itertools.chain.from_iterable(tries):
-        (policy,) = path.profile(point)
-        occupancy = bracket.attain(policy)
-        bracket.bound(*_majorant(path, point, bracket), policy, occupancy)
-        if bracket.is_closed:
+    for patience in _PATIENCES:
+        for point in _candidates(path, patience, max_steps):
+            (policy,) = path.profile(point)
+            occupancy = bracket.attain(policy)
+            bracket.bound(*_majorant(path, point, bracket), policy, occupancy)
+            if bracket.is_closed:
+                return
+        if max_steps or bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision:
             return
 
 
