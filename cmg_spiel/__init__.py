@@ -12,6 +12,7 @@ from cmg_spiel.algorithms.gradient.baselines.solvers import (
 )
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.algorithms.pgl import PGL
+from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.formats.game_files import read_game, write_game
@@ -40,6 +41,7 @@ __all__ = [
     "RoundRobin",
     "Simultaneous",
     "Solution",
+    "Solver",
     "annealing",
     "evaluate",
     "find_equilibria",

@@ -1,11 +1,16 @@
 """`solve` and `evaluate`, for any kind of game."""
 
+import dataclasses
+import warnings
+
 import numpy as np
 
+from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.errors import ConvergenceWarning
 from cmg_spiel.evaluation.exploitability import Evaluation, deviations, evaluation_of, measure
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, started_at, tables_of
@@ -16,7 +21,7 @@ from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.utilities.term import Utility, objectives_of
+from cmg_spiel.utilities.term import Utility, objectives_of, per_player
 
 
 def solve(
@@ -42,12 +47,35 @@ def solve(
 
     Warns:
         ConvergenceWarning: The result, which is the best profile found, is above the tolerance.
+        UserWarning: The tables have a discount or lack a time limit, and in the OpenSpiel game
+            itself a deviator gains more than a thousandth of the range of returns.
     """
-    solution, outcome = solve_silently(
+    solution, _ = solve_silently(
         game, utility, solver=solver, tolerance=tolerance, progress=progress
     )
-    driver.warn_unless_converged(outcome)
+    return announced(solution)
+
+
+def announced(solution: Solution) -> Solution:
+    """With its caveat and warnings. Call it from the public function, to point at its caller."""
+    solution, doubt = with_caveat(solution)
+    if not solution.converged:
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    elif doubt:
+        warnings.warn(doubt, stacklevel=3)
     return solution
+
+
+def with_caveat(solution: Solution) -> tuple[Solution, str]:
+    """Says in the message if the tables stand for another game; and gives a warning, or none.
+
+    It replaces an earlier caveat, since games with other time limits share their tables.
+    """
+    has_terms = any(per_player(solution.utility, solution.game.num_players))
+    is_nash = solution.converged and not getattr(solution.solver, "temperature", 0)
+    text, is_grave = fidelity.caveat(solution.game, solution.profile, has_terms=has_terms)
+    message = f"{solution.message.partition(fidelity.OPENING)[0].rstrip()} {text}".rstrip()
+    return dataclasses.replace(solution, message=message), text if is_grave and is_nash else ""
 
 
 def solve_silently(
@@ -58,7 +86,7 @@ def solve_silently(
     tolerance: float = 1e-7,
     progress: bool | None = None,
 ) -> tuple[Solution, driver.Outcome]:
-    """`solve` without its warning, and with the outcome that tells of an interrupt."""
+    """`solve` without its caveat and warnings, and with the outcome that tells of an interrupt."""
     markov_game = as_markov_game(game, progress)
     solver = Homotopy() if solver is None else solver
     outcome = driver.run(
@@ -114,7 +142,7 @@ def _from_every_start(game: MarkovGame, profile: Profile, utility: Utility) -> E
     worst = deviations(tables, objectives, profile, occupancy, response_hints)
     if any(objectives):
         by_start = []
-        for state in range(game.num_states):
+        for state in np.flatnonzero(tables.timed.any(axis=0)).tolist():
             # Terms are built anew, since a reference policy's occupancy depends on the start.
             moved = started_at(game, state)
             own = objectives_of(moved, utility)

@@ -2,13 +2,12 @@
 
 import functools
 import sys
-import warnings
 from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.monitor import Monitor, Record
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.errors import ConvergenceWarning, InputError
+from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model import checks
@@ -40,7 +39,7 @@ def run(
     if not isinstance(solver, Solver):
         raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {solver!r}.")
     tolerance = checks.number("tolerance", tolerance, above=0)
-    problem = Problem(game, objectives_of(game, utility), tolerance)
+    problem = Problem(game, objectives_of(game, utility), tolerance, utility)
     target = solver._target(problem)
     shown = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
     monitor = Monitor(problem, target, response_hints, type(solver).__name__, shown)
@@ -62,9 +61,3 @@ def run(
     profile, evaluation = verdict.profile, verdict.evaluation
     remarks, history = tuple(monitor.remarks), monitor.history
     return Outcome(profile, evaluation, converged, finding, remarks, history, interrupted)
-
-
-def warn_unless_converged(outcome: Outcome) -> None:
-    """Call this from the public function, so that the warning points at its caller."""
-    if not outcome.converged:
-        warnings.warn(outcome.message, ConvergenceWarning, stacklevel=3)

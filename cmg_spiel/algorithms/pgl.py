@@ -5,11 +5,10 @@ from typing import Any
 
 from open_spiel.python.policy import TabularPolicy
 
-from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.gradient.pgl.solver import PGL
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
-from cmg_spiel.solving import solve_silently
+from cmg_spiel.solving import announced, solve_silently
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility
 
@@ -35,8 +34,7 @@ def solve(
     known = [field.name for field in dataclasses.fields(PGL)]
     for name in sorted(settings.keys() - known):
         raise InputError(f"PGL has no setting {name!r}. {checks.suggestion(name, known)}")
-    solution, outcome = solve_silently(
+    solution, _ = solve_silently(
         game, utility, solver=PGL(**settings), tolerance=tolerance, progress=progress
     )
-    driver.warn_unless_converged(outcome)
-    return solution.policy
+    return announced(solution).policy

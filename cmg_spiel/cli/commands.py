@@ -9,8 +9,8 @@ import sys
 import warnings
 from typing import Any
 
+from cmg_spiel import fidelity, solving
 from cmg_spiel import games as registered
-from cmg_spiel import solving
 from cmg_spiel.cli import outputs
 from cmg_spiel.cli.exporting import choose_format, policy_text
 from cmg_spiel.cli.inputs import Inputs
@@ -53,6 +53,7 @@ def solve(options: Options) -> int:
     solution, outcome = solving.solve_silently(
         game, utility, solver=solver, **options.among("tolerance", "progress")
     )
+    solution, doubt = solving.with_caveat(solution)
     flaw = "interrupted" if outcome.interrupted else None if solution.converged else "unconverged"
     # The file comes first, so that a closed pipe cannot lose it, and a full disk not the printout.
     try:
@@ -64,6 +65,8 @@ def solve(options: Options) -> int:
             outputs.write(options["plot"], lambda path: plot_solution(solution, path=path), flaw)
     finally:
         print(json.dumps(_as_json(solution)) if options.get("json") else solution)
+    if doubt and not sys.stdout.isatty():
+        warnings.warn(doubt, stacklevel=1)
     return _status(solution.converged)
 
 
@@ -88,8 +91,11 @@ def evaluate(options: Options) -> int:
         verdict.gain_in_play(tables, profile, found.occupancy, found.gains),
         tolerance,
         " over all start states" if options.get("every_start") else "",
+        verdict.unit_of(tables),
     )
     message = f"{'An' if converged else 'Not an'} equilibrium: {finding}"
+    has_terms = any(per_player(utility, game.num_players))
+    message = f"{message} {fidelity.caveat(game, profile, has_terms=has_terms).text}".rstrip()
     if options.get("json"):
         print(json.dumps(outputs.result_json(game, profile, found, converged, message)))
     else:
@@ -161,7 +167,8 @@ def _find_equilibria(
     for each in seen:
         warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     # A search tells of lost starts only by the warnings that it addresses to its caller.
-    own = " ".join(str(each.message) for each in seen if each.filename == __file__)
+    texts = (str(each.message) for each in seen if each.filename == __file__)
+    own = " ".join(text for text in texts if not text.startswith(fidelity.OPENING))
     return solutions, "interrupted" if "was interrupted" in own else "incomplete" if own else None
 
 

@@ -128,8 +128,8 @@ def _import(module: str) -> None:
 
 def _discount(texts: list[str]) -> float | list[float]:
     values = [checks.number(f"--discount={text}", numerals.parse(text)) for text in texts]
-    if max(values) >= 1 or min(values) < 0:
-        raise InputError(f"--discount must be at least 0 and below 1, as in 0.9, not {texts}.")
+    if max(values) > 1 or min(values) < 0:
+        raise InputError(f"--discount must be from 0 to 1, as in 0.9, not {texts}.")
     return values[0] if len(values) == 1 else values
 
 

@@ -29,6 +29,8 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "discount": (_LIST, "One discount, or one per player, in place of the game's own."),
     "on_terminal": (_choice("absorb", "restart"), "When an OpenSpiel game ends: absorb, restart."),
     "max_states": (_INTEGER, "Refuse an OpenSpiel game that has more states than this."),
+    "episodic": (_SWITCH, "Take an OpenSpiel game as it is: undiscounted, with its time limit."),
+    "fully_observed": (_SWITCH, "Take an OpenSpiel game although it declares hidden information."),
     "import": (_LIST, "Python modules to import first, which register games with OpenSpiel."),
     "encoding": (_TEXT, "Of text files that are not UTF-8 and have no byte-order mark."),
     "decimal": (_choice(".", ","), "The decimal mark of a table that leaves it open."),
@@ -76,7 +78,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "progress": (_SWITCH, "Show progress; by default on a terminal only. --noprogress hides it."),
 }
 
-FOR_WALK = ("on_terminal", "max_states")
+FOR_WALK = ("on_terminal", "max_states", "episodic", "fully_observed")
 FOR_GAME_FILE = ("encoding", "decimal", "sheet")
 FOR_SOLVER = (
     *("prior", "temperature", "max_steps", "steps", "learning_rate", "initial_policy"),
@@ -92,6 +94,7 @@ EXPORT = ("policy", "format", "output", "horizon", *_INPUTS, *_LOGS)
 
 
 _PYTHON_PAIR = re.compile(r"""\b(columns|actions)=\{(['"])(.*?)\2: (['"])(.*?)\4\}""")
+_PYTHON_SWITCH = re.compile(r"tabularize (episodic|fully_observed)=True")
 _PYTHON_TEXT = re.compile(r"""(?<= )(?=(?:encoding|decimal|sheet|log_sheet)=['"])""")
 
 
@@ -129,7 +132,8 @@ def in_flag_syntax(message: object) -> str:
     def flag(pair: re.Match[str]) -> str:
         return f"--{pair[1]}={shlex.quote(f'{pair[3]}={pair[5]}')}"
 
-    return _PYTHON_TEXT.sub("--", _PYTHON_PAIR.sub(flag, str(message)))
+    text = _PYTHON_SWITCH.sub(r"--\1", str(message))
+    return _PYTHON_TEXT.sub("--", _PYTHON_PAIR.sub(flag, text))
 
 
 def parse(command: str, names: Sequence[str], arguments: Sequence[str]) -> Options:

@@ -75,14 +75,16 @@ def result_json(
 ) -> dict[str, Any]:
     """`result` is a `Solution` or an `Evaluation`."""
 
+    playable = [legal & acts[:, None] for legal, acts in zip(game.legal, game.acting, strict=True)]
+
     def by_name(tables: Profile) -> dict[str, Any]:
         return {
             player: {
-                state: dict(itertools.compress(zip(actions, row, strict=True), allowed))
-                for state, row, allowed in zip(game.state_names, table.tolist(), legal, strict=True)
+                state: {actions[a]: float(row[a]) for a in allowed.nonzero()[0].tolist()}
+                for state, row, allowed in zip(game.state_names, table, played, strict=True)
             }
-            for player, actions, table, legal in zip(
-                game.player_names, game.action_names, tables, game.legal, strict=True
+            for player, actions, table, played in zip(
+                game.player_names, game.action_names, tables, playable, strict=True
             )
         }
 
@@ -95,4 +97,5 @@ def result_json(
         "gains": list(map(json_float, result.gains)),
         "policy": by_name(profile),
         "occupancy": by_name(result.occupancy),
+        "time": dict(zip(game.state_names, result.occupancy[0].sum(axis=1).tolist(), strict=True)),
     }

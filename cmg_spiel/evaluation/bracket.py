@@ -4,7 +4,6 @@ import numpy as np
 
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.utilities.objective import Objective
 
 _GAP = 1e-11
@@ -13,7 +12,7 @@ _GAP = 1e-11
 def utility_of(
     problem: DecisionProblem, objective: Objective | None, policy: Array, occupancy: Array
 ) -> float:
-    cost = occupancy.sum(axis=1) @ problem.divergence_cost(policy)
+    cost = problem.choices.totals(occupancy) @ problem.divergence_cost(policy)
     reward = np.vdot(occupancy, problem.tables.rewards[0]) - cost
     return float(reward + (objective.value(occupancy) if objective else 0.0))
 
@@ -36,7 +35,7 @@ class Bracket:
 
     def attain(self, policy: Array) -> Array:
         """Tries a response, and gives its occupancy."""
-        (occupancy,) = occupancies(self.problem.tables, (policy,))
+        occupancy = self.problem.occupancy(policy)
         utility = utility_of(self.problem, self.objective, policy, occupancy)
         if utility > self.floor:
             self.response, self.floor = policy, utility
@@ -49,7 +48,6 @@ class Bracket:
             policy, occupancy: Where policy iteration starts.
         """
         tables = self.problem.tables
-        slopes = np.where(tables.legal[0], slopes, 0.0)
         best, gains = self.problem.improvement(policy, tables.rewards[0] + slopes)
         value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, slopes)
         self.ceiling = min(self.ceiling, float(constant + value + tables.initial @ gains))

@@ -7,7 +7,7 @@ terms into rewards, and the best policy for those is the next to join.
 import numpy as np
 
 from cmg_spiel.evaluation.bracket import Bracket
-from cmg_spiel.model.arrays import Array, normalized
+from cmg_spiel.model.arrays import Array
 
 _MAX_COLUMNS = 60
 # HiGHS's tolerances are absolute and have a floor, so the utilities go in in small units.
@@ -27,9 +27,10 @@ def narrow(bracket: Bracket, policy: Array) -> None:
     while len(columns) < _MAX_COLUMNS and (master := _master(bracket, np.array(columns))):
         weights, mix = master
         # Where the mixture never goes, it plays as the last policy does.
-        bracket.attain(normalized(np.tensordot(weights, columns, axes=1) + 1e-300 * policy))
-        slopes = objective.linear - (objective.pieces @ mix).reshape(policy.shape)
-        policy = bracket.bound(-float(mix @ objective.offsets), slopes, policy, columns[-1])
+        bracket.attain(objective.choices.normalized(weights @ np.array(columns) + 1e-300 * policy))
+        slopes = objective.slopes - objective.pieces @ mix
+        constant = objective.constant - float(mix @ objective.offsets)
+        policy = bracket.bound(constant, slopes, policy, columns[-1])
         occupancy = bracket.attain(policy)
         if bracket.is_closed or any(np.array_equal(occupancy, known) for known in columns):
             return
@@ -42,8 +43,8 @@ def _master(bracket: Bracket, columns: Array) -> tuple[Array, Array] | None:
 
     objective, count = bracket.objective, len(columns)
     unit = _UNIT * bracket.scale
-    flat = columns.reshape(count, -1) / unit
-    earned = flat @ (bracket.problem.tables.rewards[0] + objective.linear).ravel()
+    flat = columns / unit
+    earned = flat @ (bracket.problem.tables.rewards[0] + objective.slopes)
     pieces = flat @ objective.pieces + objective.offsets / unit
     membership = np.eye(objective.num_groups)[objective.groups]
     is_weight = np.arange(count + objective.num_groups) < count

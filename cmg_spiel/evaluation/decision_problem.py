@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse, special
 
 from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.occupancy import discounted_sum
+from cmg_spiel.model.moves import Choices
+from cmg_spiel.model.occupancy import state_occupancy, state_values
 from cmg_spiel.model.tables import Tables
 
 _MAX_ITERATIONS = 1000
@@ -17,59 +18,100 @@ _SPARSE_SWEEPS = 30
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DecisionProblem:
-    """A one-player game, in which a policy pays `temperature * KL(policy || prior)` each step."""
+    """A one-player game, in which a policy pays `temperature * KL(policy || prior)` each step.
+
+    Policies, rewards and occupancies have one entry for each of the `K` choices. See Puterman,
+    "Markov Decision Processes", 1994, section 6.4.
+    """
 
     tables: Tables
     prior: Array
     temperature: float = 0.0
 
     @property
-    def discount(self) -> float:
-        return float(self.tables.discounts[0])
+    def choices(self) -> Choices:
+        return self.tables.moves.choices[0]
 
     def divergence_cost(self, policy: Array) -> Array:
         """`[S]`."""
         if not self.temperature:
-            return np.zeros(len(policy))
-        return np.asarray(self.temperature * special.rel_entr(policy, self.prior).sum(axis=1))
+            return np.zeros(self.tables.num_states)
+        return self.temperature * self.choices.totals(special.rel_entr(policy, self.prior))
+
+    def occupancy(self, policy: Array) -> Array:
+        tables = self.tables
+        time = state_occupancy(tables.chain_of(policy), tables.continuation[0], tables.sources[0])
+        return np.asarray(time[self.choices.states] * policy)
 
     def values(self, policy: Array, rewards: Array) -> Array:
-        """`[S]`: the discounted total of `[S, A]` rewards."""
-        earned = (policy * rewards).sum(axis=1) - self.divergence_cost(policy)
-        return discounted_sum(self.tables.chain((policy,)), self.discount, earned)
+        """`[S]`: the discounted total of the rewards."""
+        earned = self.choices.totals(policy * rewards) - self.divergence_cost(policy)
+        tables = self.tables
+        return state_values(
+            tables.chain_of(policy), tables.continuation[0], earned * tables.timed[0]
+        )
 
     def improvement(self, policy: Array, rewards: Array) -> tuple[Array, Array]:
-        """A best policy, and `[S]` upper bounds on what it gains per step over `policy`.
+        """A best policy, and `[S]` upper bounds on the utility that it gains over `policy`.
+
+        What is left of the Bellman residual is added to the bounds.
+        """
+        best, lead, residual, is_rounding = self._policy_iteration(policy, rewards)
+        if self.tables.undiscounted[0] and not is_rounding:
+            residual *= self._longest_episode(best)
+        return best, np.maximum(self.tables.units[0] * lead + residual, 0.0)
+
+    def _policy_iteration(self, policy: Array, rewards: Array) -> tuple[Array, Array, float, bool]:
+        """The last policy, its lead in value, its residual, and whether that is only rounding.
 
         It works on the advantages over `policy`, so a small gain is not the difference of two
-        large values. What is left of the Bellman residual is added to the bounds.
+        large values.
         """
         advantages = self._advantages(rewards, self.values(policy, rewards))
         sweeps = _SPARSE_SWEEPS if sparse.issparse(self.tables.transitions) else 0
-        noise = _ROUNDING * np.abs(rewards[self.tables.legal[0]]).max()
-        lead = np.zeros(len(policy))
+        noise = _ROUNDING * np.abs(rewards).max()
+        lead, is_stuck = np.zeros(self.tables.num_states), False
         best, slack = self._greedy(advantages)
         for _ in range(_MAX_ITERATIONS):
-            if slack.max() <= noise + 8 * _ROUNDING * np.abs(lead).max():
+            is_rounding = slack.max() <= noise + 8 * _ROUNDING * np.abs(lead).max()
+            if is_rounding or is_stuck:
                 break
             previous, lead = lead, self.values(best, advantages)
             for _ in range(sweeps):
-                lead = lead + self._greedy(self._advantages(advantages, lead))[1]
+                lead = lead + self._yields(self._advantages(advantages, lead))
             best, slack = self._greedy(self._advantages(advantages, lead))
-            if not (lead - previous).sum() > 0:
-                break
-        return best, np.maximum((1 - self.discount) * lead + max(slack.max(), 0.0), 0.0)
+            is_stuck = not (lead - previous).sum() > 0
+        return best, lead, max(slack.max(), 0.0), is_rounding
+
+    def _longest_episode(self, policy: Array) -> float:
+        """A bound on the expected number of steps, from any state and under any policy."""
+        plain, step = dataclasses.replace(self, temperature=0.0), np.ones(len(policy))
+        _, lead, residual, _ = plain._policy_iteration(policy, step)
+        longest = float((plain.values(policy, step) + lead).max())
+        return longest / (1 - residual) if residual < 1 else np.inf
 
     def _advantages(self, rewards: Array, values: Array) -> Array:
-        future = (self.tables.transitions @ values).reshape(rewards.shape)
-        return np.asarray(rewards + (self.discount * future - values[:, None]))
+        tables, states = self.tables, self.choices.states
+        future = tables.transitions @ (tables.continuation[0] * values)
+        advantages = rewards + (future - values[states])
+        return np.asarray(
+            advantages * tables.timed[0][states] if tables.ended.any() else advantages
+        )
+
+    def _yields(self, advantages: Array) -> Array:
+        """`[S]`: what the best policy for one step gets."""
+        return self._greedy(advantages)[1] if self.temperature else self.choices.maxima(advantages)
 
     def _greedy(self, advantages: Array) -> tuple[Array, Array]:
         """The best policy for one step, and `[S]` what that step yields."""
-        masked = np.where(self.tables.legal[0], advantages, -np.inf)
-        top = masked.max(axis=1)
+        choices = self.choices
+        top = choices.maxima(advantages)
+        below = advantages - top[choices.states]
         if not self.temperature:
-            return np.eye(masked.shape[1])[masked.argmax(axis=1)], top
-        weights = self.prior * np.exp((masked - top[:, None]) / self.temperature)
-        totals = weights.sum(axis=1)
-        return weights / totals[:, None], top + self.temperature * np.log(totals)
+            (tied,) = np.nonzero(~(below < 0))
+            policy = np.zeros(choices.size)
+            policy[tied[tied.searchsorted(choices.starts[:-1])]] = 1.0
+            return policy, top
+        weights = self.prior * np.exp(below / self.temperature)
+        totals = choices.totals(weights)
+        return weights / totals[choices.states], top + self.temperature * np.log(totals)

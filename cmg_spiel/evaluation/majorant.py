@@ -17,11 +17,11 @@ class Hint(NamedTuple):
     """A guess at a best response and its multipliers. A poor one only leaves the bound loose.
 
     Attributes:
-        policy: `[S, A]`.
-        log_occupancy: `[S, A]`, where the entropy and custom functions are to be touched.
+        policy: By choice.
+        log_occupancy: By choice, where the entropy and custom functions are to be touched.
         statistics: `[Q]`, where the squares are to be touched.
-        mix: `[K]`, a distribution over the pieces of each maximum.
-        gradient: `[S * A]`, the slope wanted of the custom functions; empty if there are none.
+        mix: A distribution over the pieces of each maximum.
+        gradient: By choice, the slope wanted of the custom functions; empty if there are none.
     """
 
     policy: Array
@@ -37,26 +37,24 @@ def narrow(bracket: Bracket, hint: Hint) -> None:
 
 
 def _majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:
-    """A constant and `[S, A]` slopes that bound the terms from above."""
-    objective, legal = bracket.objective, bracket.problem.tables.legal[0]
-    log_anchor = np.where(legal, hint.log_occupancy, -np.inf)
-    # Gibbs' inequality: the entropy is at most the cross entropy with any distribution.
-    constant = objective.entropy * np.logaddexp.reduce(log_anchor, axis=None)
-    slopes = objective.linear - objective.entropy * np.where(legal, log_anchor, 0.0)
+    """A constant, and slopes by choice, that bound the terms from above."""
+    objective, centres, mix = bracket.objective, hint.statistics, hint.mix
+    anchor = np.exp(np.maximum(hint.log_occupancy, _LOG_FLOOR))
+    # The tangent of -x log x at a is a - x (log a + 1).
+    constant = objective.constant + objective.entropies @ anchor
+    slopes = objective.slopes - objective.entropies * (hint.log_occupancy + 1)
 
-    centres, mix = hint.statistics, hint.mix
     constant += centres @ centres - mix @ objective.offsets
-    slopes -= (objective.squares @ (2 * centres) + objective.pieces @ mix).reshape(legal.shape)
+    slopes -= objective.squares @ (2 * centres) + objective.pieces @ mix
     if objective.functions:
-        wanted = np.nan_to_num(hint.gradient.reshape(legal.shape), posinf=0, neginf=0)
-        anchor = np.exp(np.maximum(hint.log_occupancy, _LOG_FLOOR)) * legal
-        offset, gradient = _mixed_tangents(objective, anchor, wanted, legal, bracket.precision)
+        wanted = np.nan_to_num(hint.gradient, posinf=0, neginf=0)
+        offset, gradient = _mixed_tangents(objective, anchor, wanted, bracket.precision)
         constant, slopes = constant + offset, slopes + gradient
     return float(constant), slopes
 
 
 def _mixed_tangents(
-    objective: Objective, anchor: Array, wanted: Array, legal: Array, precision: float
+    objective: Objective, anchor: Array, wanted: Array, precision: float
 ) -> tuple[float, Array]:
     """An average of true tangents of the custom functions, with slopes near `wanted`.
 
@@ -69,12 +67,12 @@ def _mixed_tangents(
     gradients: list[Array] = []
     at, mixed = anchor, (0.0, wanted)
     for cut in range(_MAX_CUTS):
-        value, gradient = objective.custom.tangent(at)
-        if not (np.isfinite(value) and np.isfinite(gradient[legal]).all()):
+        value, gradient = objective.custom_tangent(at)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return mixed if offsets else (np.inf, np.zeros_like(wanted))
-        gradients.append(np.where(legal, gradient, 0.0))
+        gradients.append(gradient)
         offsets.append(value - np.vdot(gradients[-1], at))
-        misses = np.array([(each - wanted)[legal] for each in gradients]).T
+        misses = (np.array(gradients) - wanted).T
         size = max(np.abs(misses).max(), precision)
         system = np.vstack([misses / size, np.ones(len(offsets))])
         right_side = np.eye(1, len(system), len(misses))[0]
@@ -85,7 +83,7 @@ def _mixed_tangents(
             return mixed if cut else (offsets[0], gradients[0])
         weights /= weights.sum()
         mixed = float(weights @ offsets), np.tensordot(weights, gradients, axes=1)
-        miss = np.where(legal, mixed[1] - wanted, 0.0)
+        miss = mixed[1] - wanted
         if np.abs(miss).max() <= precision / 10 or (cut > 1 and not weights[-2:].any()):
             break
         # Every other move is relative, which keeps logarithms of rare cells nearly as they are.

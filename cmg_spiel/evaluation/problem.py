@@ -6,6 +6,7 @@ from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.term import Utility
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -16,11 +17,13 @@ class Problem:
         game: Only for looking up what a solver's own settings name, such as a prior.
         objectives: One per player; None for a player who cares for rewards alone.
         tolerance: The largest gain that counts as converged, as a share of the reward range.
+        utility: The terms behind `objectives`, for a user's own solver.
     """
 
     game: MarkovGame
     objectives: tuple[Objective | None, ...]
     tolerance: float
+    utility: Utility = None
 
     @property
     def tables(self) -> Tables:

@@ -13,7 +13,7 @@ from cmg_spiel.evaluation.exploitability import (
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.occupancy import occupancies
-from cmg_spiel.model.tables import Tables, outer_product
+from cmg_spiel.model.tables import Tables
 
 _PLAYED, _TINY_SPREAD = 1e-12, 1e-3
 _NOTABLE_SHARE = 1e-3
@@ -34,13 +34,13 @@ class Verdict(NamedTuple):
     def finding(self, problem: Problem, target: Target) -> tuple[bool, str]:
         """Whether the profile is all that the solver promises, and a clause that says why."""
         tolerance = problem.tolerance
+        unit = unit_of(problem.tables)
         where = f" at temperature {target.temperature:g}" if target.temperature else ""
         # With terms, an equilibrium belongs to its start distribution.
         if self.gain <= tolerance < self.rank and not any(problem.objectives):
-            return finding(
-                self.rank, self.gain_in_play, tolerance, f"{where} from some start states"
-            )
-        return finding(self.gain, self.gain_in_play, tolerance, where)
+            where += " from some start states"
+            return finding(self.rank, self.gain_in_play, tolerance, where, unit)
+        return finding(self.gain, self.gain_in_play, tolerance, where, unit)
 
 
 def judge(problem: Problem, target: Target, profile: Profile, search: ResponseSearch) -> Verdict:
@@ -62,15 +62,25 @@ def gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Ar
     Only players count to whom that range is tiny beside their whole one, as it is if a huge penalty
     stands for a forbidden action. The tolerance alone is too lax for them.
     """
-    visits = np.max([each.sum(axis=1) for each in occupancy], axis=0)
-    spreads = tables.spread_over(visits[:, None] * outer_product(profile) > _PLAYED)
+    moves = tables.moves
+    pairs = zip(moves.choices, occupancy, strict=True)
+    visits = np.max([own.totals(own.pack(time)) for own, time in pairs], axis=0)
+    played = visits.repeat(moves.counts) * moves.product(profile) > _PLAYED
+    spreads = tables.spread_over(played) if played.any() else np.zeros(len(gains))
     tiny = (spreads > 0) & (spreads < _TINY_SPREAD * tables.reward_ranges)
     return float(np.max(gains[tiny] / spreads[tiny], initial=0.0))
 
 
-def finding(gain: float, in_play: float, tolerance: float, where: str) -> tuple[bool, str]:
+def unit_of(tables: Tables) -> str:
+    """What `Tables.reward_ranges` are."""
+    return "largest reward" if tables.undiscounted.all() else "reward range"
+
+
+def finding(
+    gain: float, in_play: float, tolerance: float, where: str, unit: str
+) -> tuple[bool, str]:
     """Whether these gains are those of an equilibrium, and the rest of a sentence that says so."""
-    figure = f"the largest gain from deviating{where} is {gain:.2g} of the reward range"
+    figure = f"the largest gain from deviating{where} is {gain:.2g} of the {unit}"
     if not gain <= tolerance:
         return False, f"{figure}, above the tolerance {tolerance:g}."
     if in_play > max(tolerance, _NOTABLE_SHARE):

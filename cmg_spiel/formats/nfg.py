@@ -10,12 +10,12 @@ import numpy as np
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
-from cmg_spiel.formats.saved.game_arrays import check_players
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.formats.text import read_text, shown
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
 
+_MAX_PLAYERS = 30  # NumPy limits the axes of an array.
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}"]|[^\s{}",]+', re.DOTALL)
 
 
@@ -82,7 +82,8 @@ def read_nfg(path: PathLike, discount: Any = None, encoding: str | None = None) 
         raise tokens.fault("'R' or 'D'")
     tokens.string()  # The title.
     players = tokens.strings("players")
-    check_players(path, len(players))
+    if len(players) > _MAX_PLAYERS:
+        raise InputError(f"{path} has {len(players)} players, and the limit is {_MAX_PLAYERS}.")
     tokens.expect("{", "before the strategies")
     names = [tokens.strings("strategies") for _ in players] if tokens.next == "{" else []
     counts = [len(listed) for listed in names] or [

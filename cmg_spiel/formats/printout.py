@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cmg_spiel import fidelity
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.names import one_line as joined_lines
@@ -24,19 +25,37 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 def report(game: MarkovGame, profile: Profile, result: Any, utility: Utility, message: str) -> str:
     """`result` is a `Solution` or an `Evaluation`."""
-    players = [("player", "utility per step", "gain from deviating")]
-    noise = np.abs(result.utilities) < 1e-13 * tables_of(game).reward_ranges
-    utilities = np.where(noise, 0.0, result.utilities)
-    for name, value, gain in zip(game.player_names, utilities, result.gains, strict=True):
-        players.append((one_line(name), f"{value:.6g}", f"{gain:.2g}"))
+    unit, columns = time_unit(game), {"player": list(map(one_line, game.player_names))}
+    if (returns := fidelity.returns_of(game, profile)) is not None:
+        columns["return"] = [f"{value:.6g}" for value in without_noise(game, returns)]
+    utilities = [f"{value:.6g}" for value in without_noise(game, result.utilities)]
+    if game.discounts.min() < 1 or utilities != columns["return"]:
+        columns[f"utility {unit}"] = utilities
+    columns["gain from deviating"] = [f"{gain:.2g}" for gain in result.gains]
+    parts = [
+        _policy_table(game, profile, result.occupancy[0].sum(axis=1)),
+        aligned([list(columns), *zip(*columns.values(), strict=True)]),
+    ]
     return "\n\n".join(
         [
             "\n".join([size_of(game), *utility_lines(game, utility)]),
-            _policy_table(game, profile, result.occupancy[0].sum(axis=1)),
-            aligned(players),
-            f"Exploitability: {result.exploitability:.2g} per step\n{message}",
+            *(parts if returns is None else reversed(parts)),
+            f"Exploitability: {result.exploitability:.2g} {unit}\n{message}",
         ]
     )
+
+
+def time_unit(game: MarkovGame) -> str:
+    """That of utilities and gains."""
+    undiscounted = tables_of(game).undiscounted
+    if undiscounted.all():
+        return "per episode"
+    return "per step, or per episode with discount 1" if undiscounted.any() else "per step"
+
+
+def without_noise(game: MarkovGame, values: Array) -> Array:
+    """One value per player, with 0 for what is only rounding error."""
+    return np.where(np.abs(values) < 1e-13 * tables_of(game).reward_ranges, 0.0, values)
 
 
 def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:
@@ -63,19 +82,23 @@ def size_of(game: MarkovGame) -> str:
 
 
 def _policy_table(game: MarkovGame, profile: Profile, time: Array) -> str:
-    states, footer = np.arange(game.num_states), ""
-    if game.num_states > _ALL_STATES:
-        states = np.argsort(-time.round(12), kind="stable")[:_TOP_STATES]
+    (states,), footer = np.nonzero(~fidelity.terminal_states(game)), ""
+    if (count := len(states)) > _ALL_STATES:
+        total = time[states].sum()
+        states = states[np.argsort(-time[states].round(12), kind="stable")[:_TOP_STATES]]
         states = states[time[states] > 1e-12]
         footer = (
-            f"\nThe {len(states)} most visited of {game.num_states:,} states, with "
-            f"{time[states].sum():.1%} of the time. Save or export the policy for all of them."
+            f"\nThe {len(states)} most visited of {count:,} states, with "
+            f"{time[states].sum() / (total or 1):.1%} of the time. Save or export the policy for "
+            "all of them."
         )
-    rows = [["state", "time", *map(one_line, game.player_names)]]
+    rows = [["state", "visits" if game.discounts[0] == 1 else "time"]]
+    rows[0] += map(one_line, game.player_names)
     for state in states:
+        players = zip(game.action_names, profile, game.legal, game.acting[:, state], strict=True)
         choices = [
-            _choice(names, policy[state], legal[state])
-            for names, policy, legal in zip(game.action_names, profile, game.legal, strict=True)
+            _choice(names, policy[state], legal[state]) if acts else ""
+            for names, policy, legal, acts in players
         ]
         rows.append([one_line(game.state_names[state]), f"{time[state]:.4f}", *choices])
     return aligned(rows) + footer

@@ -1,5 +1,8 @@
 """Array types, and the operations that must work on dense and sparse matrices alike."""
 
+import copy
+import math
+import mmap
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -13,6 +16,8 @@ Matrix: TypeAlias = Any
 Profile: TypeAlias = tuple[Array, ...]
 """One `[S, A_i]` array of probabilities per player."""
 
+_LONG_ROW_BYTES = 4 * mmap.PAGESIZE
+
 
 def frozen(array: Array) -> Array:
     """Marks an array that the caller owns as read-only."""
@@ -20,9 +25,41 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def blank(shape: tuple[int, ...], dtype: npt.DTypeLike = float) -> Array:
+    """Zeros. Long rows take memory only where they are written, as labels by state call for."""
+    row_bytes = shape[-1] * np.dtype(dtype).itemsize
+    if row_bytes < _LONG_ROW_BYTES or len(shape) < 2:
+        return np.zeros(shape, dtype)
+    # NumPy would ask for huge pages, each of which one entry would bring in whole.
+    pages = mmap.mmap(-1, math.prod(shape[:-1]) * row_bytes, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, dtype).reshape(shape)
+
+
 def normalized(weights: Array) -> Array:
     """Scales each row to sum to 1."""
     return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
+def starts_of(counts: Array) -> Array:
+    """Where runs of these lengths begin, and where the last one ends."""
+    starts = np.zeros(len(counts) + 1, dtype=np.intp)
+    np.cumsum(counts, out=starts[1:])
+    return starts
+
+
+def runs(starts: Array, chosen: Array) -> Array:
+    """All positions in the chosen runs, end to end."""
+    lengths = starts[chosen + 1] - starts[chosen]
+    ends = starts_of(lengths)
+    return np.repeat(starts[chosen] - ends[:-1], lengths) + np.arange(ends[-1])
+
+
+def outer_product(factors: tuple[Array, ...]) -> Array:
+    """`[S, A_1 * .. * A_n]` from one `[S, A_i]` per player; NumPy or JAX."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = (product[:, :, None] * factor[:, None, :]).reshape(len(product), -1)
+    return product
 
 
 def to_dense(matrix: Matrix) -> Array:
@@ -52,17 +89,44 @@ def _with_data(matrix: Matrix, data: Array) -> Matrix:
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
-def mix_rows(weights: Array, matrix: Matrix) -> Matrix:
-    """Combines each state's rows: `[S, K, J]` weights and `[S * J, C]` give `[S * K, C]`."""
-    states, outputs, inputs = weights.shape
-    if not sparse.issparse(matrix):
-        return (weights @ matrix.reshape(states, inputs, -1)).reshape(states * outputs, -1)
-    sources = np.arange(states * inputs).reshape(states, inputs).repeat(outputs, axis=0)
-    weights = weights.reshape(-1, inputs)
-    used = weights != 0
-    starts = np.concatenate([[0], used.sum(axis=1).cumsum()])
-    shape = (states * outputs, states * inputs)
-    return sparse.csr_array((weights[used], sources[used], starts), shape) @ matrix
+def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
+    """A sparse matrix of `count` rows, with those of `matrix` at rising places."""
+    rows, lengths = sparse.csr_array(matrix, copy=True), np.zeros(count, dtype=np.intp)
+    rows.sort_indices()
+    lengths[places] = np.diff(rows.indptr)
+    return sparse.csr_array((rows.data, rows.indices, starts_of(lengths)), (count, rows.shape[1]))
+
+
+def sum_runs(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
+    """The weighted sum of each run of rows."""
+    count = len(starts) - 1
+    if not sparse.issparse(matrix) and np.diff(starts).max() * count == len(weights):
+        by_run = matrix.reshape(count, len(weights) // count, matrix.shape[1])
+        return (weights.reshape(count, 1, -1) @ by_run)[:, 0]
+    (used,) = weights.nonzero()
+    shape = (count, len(weights))
+    return sparse.csr_array((weights[used], used, used.searchsorted(starts)), shape) @ matrix
+
+
+class RowMixer:
+    """Weighted sums of rows, in a pattern that serves many times.
+
+    Args:
+        rows: Those that go into each sum, end to end.
+        starts: Where each sum's rows begin.
+        count: The rows of the matrices to come.
+    """
+
+    def __init__(self, rows: Array, starts: Array, count: int) -> None:
+        self._pattern = sparse.csr_array(
+            (np.empty(len(rows)), rows, starts), shape=(len(starts) - 1, count)
+        )
+
+    def __call__(self, weights: Array, matrix: Matrix) -> Matrix:
+        # A new sparse array would be checked, which in a small game takes longer than the product.
+        mixer = copy.copy(self._pattern)
+        mixer.data = weights
+        return mixer @ matrix
 
 
 def assemble(blocks: Sequence[Sequence[Matrix]]) -> Matrix:

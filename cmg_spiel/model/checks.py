@@ -56,6 +56,17 @@ def float_array(name: str, value: Any) -> Array:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
+def mask(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """A boolean copy of `value`."""
+    is_boolean = isinstance(value, np.ndarray) and value.dtype == bool
+    array = value if is_boolean else float_array(name, value)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, but must be {shape}.")
+    if not is_boolean and not np.isin(array, (0, 1)).all():
+        raise InputError(f"{name} must hold only True and False.")
+    return np.array(array, dtype=bool, order="C")
+
+
 def distinct_names(name: str, given: Any, count: int, prefix: str) -> tuple[str, ...]:
     """The `count` names in `given`, or numbered ones if it is None."""
     if given is None:

@@ -12,15 +12,17 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import validation
-from cmg_spiel.model.arrays import Array, frozen, to_dense
+from cmg_spiel.model import padded, validation
+from cmg_spiel.model.arrays import Array, frozen
+from cmg_spiel.model.names import Names, read_names
 from cmg_spiel.model.tables import Tables
 
 _MAX_DENSE_BYTES = 2 * 1024**3
+_HASHED_AT_ONCE = 2**20
 
 
 class MarkovGame:
-    """An immutable, finite, discounted Markov game for any number of players.
+    """An immutable, finite Markov game for any number of players.
 
     >>> game = MarkovGame(
     ...     transitions=np.ones((1, 2, 2, 1)),
@@ -34,10 +36,14 @@ class MarkovGame:
         transitions: `[S, A_1..A_n, S']`, or SciPy sparse `[S * A_1 * .. * A_n, S']` in C order.
         rewards: `[n, S, A_1..A_n]`. An action that pays its player -inf whatever the others do
             is illegal.
-        discount: One number in [0, 1), or one per player.
+        discount: One number from 0 to 1, or one per player. With 1, the game must end however it
+            is played, in states that pay nothing and are never left. Utilities and occupancies
+            are then per episode.
         initial: The start distribution `[S]`; uniform if left out.
         legal: One boolean `[S, A_i]` per player. Whatever the tables hold at an illegal joint
             action is ignored, and reads back as 0.
+        acting: Boolean `[n, S]`: where each player really moves; everywhere if left out. Elsewhere
+            they have one legal action, a placeholder that does not count as played.
         state_names: One per state.
         action_names: One list per player, or one list for all.
         player_names: One per player.
@@ -55,15 +61,18 @@ class MarkovGame:
         *,
         initial: ArrayLike | None = None,
         legal: Iterable[ArrayLike] | None = None,
+        acting: ArrayLike | None = None,
         state_names: Iterable[object] | None = None,
         action_names: Iterable[object] | None = None,
         player_names: Iterable[object] | None = None,
         check: bool = True,
     ) -> None:
-        payoffs = validation.read_rewards(rewards)
-        self._names = validation.read_names(payoffs.shape, state_names, action_names, player_names)
+        payoffs = padded.read_rewards(rewards)
+        self._names = names = read_names(payoffs.shape[1:], state_names, action_names, player_names)
+        moves = padded.read_legal(legal, names)
+        matrix, payoffs = padded.legal_part(moves, transitions, payoffs)
         self._tables = validation.read_tables(
-            transitions, payoffs, discount, initial, legal, self._names, check
+            names, moves, matrix, payoffs, discount, initial=initial, acting=acting, check=check
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -74,26 +83,27 @@ class MarkovGame:
     @property
     def transitions(self) -> Array:
         """The dense tensor `[S, A_1..A_n, S']`, built on demand."""
-        table = self._tables.transitions
-        size = 8 * math.prod(table.shape)
-        if sparse.issparse(table) and size > _MAX_DENSE_BYTES:
+        table, shape = self._tables.transitions, (*self._tables.moves.shape, self.num_states)
+        if self._tables.moves.is_full and not sparse.issparse(table):
+            return frozen(table.reshape(shape))
+        if (size := 8 * math.prod(shape)) > max(_MAX_DENSE_BYTES, 10 * getattr(table, "nbytes", 0)):
             raise InputError(
                 f"The dense transitions of this game would take {size / 1024**3:.1f} GB, and "
                 f"the limit is {_MAX_DENSE_BYTES // 1024**3} GB. Use sparse_transitions."
             )
-        return frozen(to_dense(table).reshape(self.num_states, *self.num_actions, -1))
+        return frozen(self.sparse_transitions.toarray().reshape(shape))
 
     @property
     def sparse_transitions(self) -> sparse.csr_array:
         """A sparse copy `[S * A_1 * .. * A_n, S']`."""
-        matrix = sparse.csr_array(self._tables.transitions, copy=True)
-        matrix.sort_indices()
-        return matrix
+        return padded.padded_matrix(self._tables.moves, self._tables.transitions)
 
     @property
     def rewards(self) -> Array:
-        """`[n, S, A_1..A_n]`."""
-        return frozen(self._tables.rewards.reshape(-1, self.num_states, *self.num_actions))
+        """`[n, S, A_1..A_n]`, built when it is first asked for."""
+        if "_rewards" not in vars(self):
+            self._rewards = padded.padded_rewards(self._tables)
+        return frozen(self._rewards.reshape(-1, *self._tables.moves.shape))
 
     @property
     def discounts(self) -> Array:
@@ -109,6 +119,11 @@ class MarkovGame:
     def legal(self) -> tuple[Array, ...]:
         """One boolean `[S, A_i]` per player."""
         return tuple(map(frozen, self._tables.legal))
+
+    @property
+    def acting(self) -> Array:
+        """Boolean `[n, S]`: where each player really moves."""
+        return frozen(self._tables.acting)
 
     @property
     def num_states(self) -> int:
@@ -145,8 +160,19 @@ class MarkovGame:
         )
 
 
+def game_of(tables: Tables, names: Names) -> MarkovGame:
+    """The game of tables that have been checked."""
+    game = object.__new__(MarkovGame)
+    game._tables, game._names = tables, names
+    return game
+
+
 def tables_of(game: MarkovGame) -> Tables:
     return game._tables
+
+
+def names_of(game: MarkovGame) -> Names:
+    return game._names
 
 
 def started_at(game: MarkovGame, state: int) -> MarkovGame:
@@ -158,12 +184,20 @@ def started_at(game: MarkovGame, state: int) -> MarkovGame:
 
 def fingerprint(game: MarkovGame) -> str:
     """A digest of a game's numbers, the same for dense and sparse input. Names do not count."""
-    matrix = game.sparse_transitions
-    digest = hashlib.sha256(repr(game.rewards.shape).encode())
-    for array in (
-        *(matrix.indptr, matrix.indices, matrix.data),
-        *(game.rewards, game.discounts, game.initial, *game.legal),
-    ):
-        # Adding zero turns -0.0 into 0.0.
-        digest.update(np.ascontiguousarray(array + 0.0, dtype="<f8").data)
+    tables = game._tables
+    matrix = sparse.csr_array(tables.transitions)
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    return digest_of_arrays(
+        repr(tables.moves.shape),
+        *(matrix.indptr, matrix.indices, matrix.data, tables.rewards, tables.discounts),
+        *(tables.initial, tables.acting, *(own.cells for own in tables.moves.choices)),
+    )
+
+
+def digest_of_arrays(label: str, *arrays: Array) -> str:
+    digest = hashlib.sha256(label.encode())
+    for array in map(np.ravel, arrays):
+        for start in range(0, len(array), _HASHED_AT_ONCE):
+            # Adding zero turns -0.0 into 0.0.
+            digest.update((array[start : start + _HASHED_AT_ONCE] + 0.0).astype("<f8").data)
     return digest.hexdigest()

@@ -2,32 +2,44 @@
 
 import dataclasses
 import functools
-import math
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cmg_spiel.model.arrays import Array, Matrix, Profile, mix_rows, normalized
+from cmg_spiel.model.arrays import Array, Matrix, Profile, sum_runs
+from cmg_spiel.model.moves import Moves
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tables:
-    """A game with its `J = A_1 * .. * A_n` joint actions flattened in C order.
+    """A game with one row for each of its `R` moves.
+
+    With `P` the transitions between states, a player's values and time in each state obey
+
+        V = r + P (continuation * V)        d = source + continuation * (P.T d)
 
     Attributes:
-        transitions: `[S * J, S]`, dense or sparse, whichever computes faster.
-        rewards: `[n, S, J]`.
+        transitions: `[R, S]`, dense or sparse, whichever computes faster.
+        rewards: `[n, R]`.
         discounts: `[n]`.
         initial: `[S]`.
-        legal: One boolean `[S, A_i]` per player. Illegal cells hold zeros in the tables.
+        acting: Boolean `[n, S]`: where a player's one choice is not just to wait.
+        ended: Boolean `[S]`: where time stops for a player with discount 1. Nowhere, if none has.
     """
 
+    moves: Moves
     transitions: Matrix
     rewards: Array
     discounts: Array
     initial: Array
-    legal: tuple[Array, ...]
+    acting: Array
+    ended: Array
+
+    @property
+    def legal(self) -> tuple[Array, ...]:
+        """One boolean `[S, A_i]` per player."""
+        return tuple(own.legal for own in self.moves.choices)
 
     @property
     def num_states(self) -> int:
@@ -35,70 +47,94 @@ class Tables:
 
     @property
     def num_players(self) -> int:
-        return len(self.legal)
+        return len(self.discounts)
 
-    @functools.cached_property
+    @property
     def num_actions(self) -> tuple[int, ...]:
-        return tuple(mask.shape[1] for mask in self.legal)
+        return self.moves.shape[1:]
+
+    @property
+    def undiscounted(self) -> Array:
+        """Boolean `[n]`: whose time is counted per episode, and not as a share."""
+        return np.asarray(self.discounts == 1)
 
     @functools.cached_property
-    def joint_actions(self) -> Array:
-        """`[n, J]`: each player's part of each joint action."""
-        return np.indices(self.num_actions).reshape(self.num_players, -1)
+    def timed(self) -> Array:
+        """Boolean `[n, S]`: the states whose time counts for each player."""
+        return ~(self.undiscounted[:, None] & self.ended)
 
     @functools.cached_property
-    def legal_joint(self) -> Array:
-        """Boolean `[S, J]`."""
-        return outer_product(self.legal)
+    def continuation(self) -> Array:
+        """`[n, S]`: the weight of a next state."""
+        return np.asarray(self.discounts[:, None] * self.timed)
+
+    @functools.cached_property
+    def units(self) -> Array:
+        """`[n]`: turns a discounted total into a utility, which is per step or per episode."""
+        return np.where(self.undiscounted, 1.0, 1 - self.discounts)
+
+    @functools.cached_property
+    def sources(self) -> Array:
+        """`[n, S]`: the time that the start brings to each state."""
+        return np.asarray(self.units[:, None] * self.initial * self.timed)
 
     @functools.cached_property
     def reward_origins(self) -> Array:
         """`[n]`: each player's reward nearest to 0.
 
-        Counted from there, rewards lose no precision to a large shift or to a huge penalty.
+        Counted from there, rewards lose no precision to a large shift or to a huge penalty. With
+        discount 1 a shift would change the game, but there the end pays 0.
         """
-        rewards = self.rewards[:, self.legal_joint]
-        return np.asarray(rewards[np.arange(len(rewards)), np.abs(rewards).argmin(axis=1)])
+        return np.array([own[np.abs(own).argmin()] for own in self.rewards])
 
     @functools.cached_property
     def reward_ranges(self) -> Array:
-        """`[n]`: each player's highest less lowest reward, or 1 where these are the same."""
-        spread = self.spread_over(self.legal_joint)
+        """`[n]`: the unit of the tolerance, from `spread_over` all moves, or 1 where that is 0."""
+        spread = self.spread_over(slice(None))
         return np.where(spread > 0, spread, 1.0)
 
-    def spread_over(self, cells: Array) -> Array:
-        """`[n]`: each player's highest less lowest reward among some `[S, J]` cells."""
-        spread = np.ptp(self.rewards[:, cells], axis=1)
+    def spread_over(self, moves: Array | slice) -> Array:
+        """`[n]`: each player's highest less lowest reward among some moves.
+
+        With discount 1 it is the largest reward in size. Each reward is the difference of two
+        expected returns, so that never exceeds the range of the returns from all states.
+        """
+        rewards = self.rewards[:, moves]
+        highest, lowest = rewards.max(axis=1), rewards.min(axis=1)
+        spread = np.where(self.undiscounted, np.maximum(highest, -lowest), highest - lowest)
         # Constant rewards that were computed, and not typed, differ by rounding.
         return np.where(spread > 1e-14 * np.abs(self.reward_origins), spread, 0.0)
 
     @functools.cached_property
     def reachable(self) -> Array:
         """Boolean `[S]`: the states that some play reaches from the start distribution."""
-        moves = mix_rows(self.legal_joint[:, None, :].astype(float), abs(self.transitions))
-        distance = csgraph.dijkstra(
-            sparse.csr_matrix(moves), indices=np.flatnonzero(self.initial), min_only=True
-        )
+        links = sparse.csr_matrix(self.links())
+        distance = csgraph.dijkstra(links, indices=np.flatnonzero(self.initial), min_only=True)
         return np.asarray(np.isfinite(distance))
 
+    def links(self) -> sparse.csr_array:
+        """`[S, S]`: positive where some move leads from one state to the other."""
+        ones = np.ones(self.moves.size)
+        return sparse.csr_array(sum_runs(ones, self.moves.starts, abs(self.transitions)))
+
     def uniform_profile(self) -> Profile:
-        return tuple(map(normalized, self.legal))
+        return tuple(own.spread(own.uniform()) for own in self.moves.choices)
 
     def chain(self, profile: Profile) -> Matrix:
         """`[S, S]`: the state transitions under a profile."""
-        return mix_rows(outer_product(profile)[:, None, :], self.transitions)
+        return self.chain_of(self.moves.product(profile))
+
+    def chain_of(self, chances: Array) -> Matrix:
+        """The same, from the chance `[R]` of each move in its state."""
+        return sum_runs(chances, self.moves.starts, self.transitions)
 
     def averager(self, profile: Profile, player: int) -> Matrix:
-        """Sparse `[S * A_i, S * J]`: averages a table's rows over the player's opponents."""
-        weights = outer_product(
-            tuple(self.legal[j] if j == player else pi for j, pi in enumerate(profile))
-        )
-        states, width = self.num_states, self.num_actions[player]
-        state, joint = np.nonzero(weights)
-        rows = state * width + self.joint_actions[player][joint]
+        """Sparse `[K_i, R]`: averages a table's rows over the player's opponents."""
+        weights = self.moves.product(profile, without=player)
+        (used,) = weights.nonzero()
         return sparse.csr_array(
-            (weights[state, joint].astype(float), (rows, state * weights.shape[1] + joint)),
-            shape=(states * width, states * math.prod(self.num_actions)),
+            (weights[used], (self.moves.parts[player][used], used)),
+            shape=(self.moves.choices[player].size, self.moves.size),
         )
 
     def faced_by(self, player: int, averager: Matrix) -> "Tables":
@@ -106,19 +142,13 @@ class Tables:
 
         Rewards count from `reward_origins`.
         """
-        rewards = averager @ (self.rewards[player].ravel() - self.reward_origins[player])
+        own = slice(player, player + 1)
         return Tables(
+            moves=self.moves.alone[player],
             transitions=averager @ self.transitions,
-            rewards=rewards.reshape(1, self.num_states, -1),
-            discounts=self.discounts[player : player + 1],
+            rewards=(averager @ (self.rewards[player] - self.reward_origins[player]))[None],
+            discounts=self.discounts[own],
             initial=self.initial,
-            legal=(self.legal[player],),
+            acting=self.acting[own],
+            ended=self.ended,
         )
-
-
-def outer_product(factors: tuple[Array, ...]) -> Array:
-    """`[S, J]` from one `[S, A_i]` per player; NumPy or JAX."""
-    product = factors[0]
-    for factor in factors[1:]:
-        product = (product[:, :, None] * factor[:, None, :]).reshape(len(product), -1)
-    return product

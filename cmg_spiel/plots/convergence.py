@@ -86,7 +86,9 @@ def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, A
     for name, solution in runs.items():
         steps, values = _curve(solution)
         # Zero has no place on a logarithmic axis.
-        values = np.maximum(values, _ROUNDING * (np.abs(solution.game.rewards).max() or 1.0))
+        values = np.maximum(
+            values, _ROUNDING * (np.abs(tables_of(solution.game).rewards).max() or 1.0)
+        )
         colour = style.colour(labels.index(name))
         (lines[name],) = axes.plot(steps, values, color=colour, linewidth=1.6)
         end = "o" if solution.converged else "X"

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmg_spiel import fidelity
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.formats.printout import time_unit
 from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution
@@ -37,7 +37,7 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     widths = [4.5, *(max(1.0, heat_maps.CELL_WIDTH * len(chosen)) for chosen in actions)]
     figure = style.new_figure(max(1.2 + sum(widths), 7.5), 2.0 + heat_maps.CELL_HEIGHT * len(ranks))
     left, *right = figure.subplots(1, len(widths), sharey=True, width_ratios=widths)
-    _draw_utilities(left, game, np.array([found[rank].utilities for rank in ranks]))
+    _draw_utilities(left, [found[rank] for rank in ranks])
     heat_maps.draw_heat_maps(right, game, shares, actions, "Oranges", 1.0)
     left.set_yticks(range(len(ranks)), [str(rank + 1) for rank in ranks])
     count = f"{len(given)} equilibri{'um' if len(given) == 1 else 'a'}"
@@ -61,7 +61,11 @@ def _checked(solutions: Iterable[Solution]) -> list[Solution]:
     return found
 
 
-def _draw_utilities(axes: "Axes", game: MarkovGame, utilities: Array) -> None:
+def _draw_utilities(axes: "Axes", solutions: list[Solution]) -> None:
+    game = solutions[0].game
+    returns = [fidelity.returns_of(each.game, each.profile) for each in solutions]
+    ends = all(each is not None for each in returns)
+    utilities = np.array(returns if ends else [each.utilities for each in solutions])
     # Players with equal utilities would hide each other on one line.
     offsets = np.linspace(-0.5, 0.5, game.num_players + 2)[1:-1]
     for player, name in enumerate(game.player_names):
@@ -74,5 +78,5 @@ def _draw_utilities(axes: "Axes", game: MarkovGame, utilities: Array) -> None:
             markersize=6.5,
             label=style.legend_label(name),
         )
-    axes.set(xlabel="utility per step", ylabel="rank")
+    axes.set(xlabel="return" if ends else f"utility {time_unit(game)}", ylabel="rank")
     style.tidy(axes)

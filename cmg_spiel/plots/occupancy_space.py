@@ -102,7 +102,9 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
     def at(first_action: Array) -> Array:
         own = np.stack([first_action, 1 - first_action], axis=1)
         chain = np.einsum("sa,sat->st", own, moves)
-        occupancy = state_occupancy(chain, alone.discounts[0], alone.initial)[:, None] * own
+        occupancy = (
+            state_occupancy(chain, alone.continuation[0], alone.sources[0])[:, None] * own
+        ).ravel()
         value = np.vdot(alone.rewards, occupancy) + (terms.value(occupancy) if terms else 0.0)
         return np.append(occupancy, value)
 

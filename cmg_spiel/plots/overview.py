@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmg_spiel import fidelity
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.convergence import draw_convergence
@@ -53,9 +54,10 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     style.add_title(figure, style.headline(solution) + caption)
     parts: Any = figure.subfigures(2, height_ratios=[height, _CONVERGENCE_HEIGHT])
     upper, lower = parts
+    unit = "visits per episode" if game.discounts[0] == 1 else "share of all time"
     for part, title, tables, colour_map in zip(
         upper.subfigures(down, across),
-        ("Policy: probability of each action", "Occupancy: share of all time"),
+        ("Policy: probability of each action", f"Occupancy: {unit}"),
         (solution.profile, solution.occupancy),
         ("Blues", "Oranges"),
         strict=True,
@@ -82,9 +84,10 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
 def _shown_states(solution: Solution, deciding: Array) -> tuple[list[Array], str]:
     """For each player the states that get a row; and a line that says what is left out."""
     visits: Any = np.mean([mu.sum(axis=1) for mu in solution.occupancy], axis=0)
+    playing = ~fidelity.terminal_states(solution.game)
 
     def most_visited(choosing: Array) -> Array:
-        states = np.flatnonzero(choosing) if choosing.any() else np.arange(len(visits))
+        states = np.flatnonzero(choosing) if choosing.any() else np.flatnonzero(playing)
         if len(visits) <= _MAX_STATES:
             return states
         states = states[np.argsort(-visits[states], kind="stable")[:_MAX_STATES]]
@@ -94,11 +97,11 @@ def _shown_states(solution: Solution, deciding: Array) -> tuple[list[Array], str
     if len(visits) <= _MAX_STATES:
         return rows, ""
     shown = np.unique(np.concatenate(rows))
-    kind = "" if deciding.all() else " with a choice"
+    kind = "" if deciding[:, playing].all() else " with a choice"
     each = f"the {len(shown)}" if len(shown) == len(rows[0]) else "each player's"
     return rows, (
-        f"\nOf {len(visits):,} states, {each} most visited{kind}: "
-        f"{visits[shown].sum():.1%} of the time"
+        f"\nOf {playing.sum():,} states, {each} most visited{kind}: "
+        f"{visits[shown].sum() / visits[playing].sum():.1%} of the time"
     )
 
 

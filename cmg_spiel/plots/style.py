@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmg_spiel import fidelity
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.formats import printout
 from cmg_spiel.model.arrays import Array
@@ -73,16 +74,22 @@ def subject(game: MarkovGame, utility: Utility, width: int = 80) -> str:
 
 def headline(solution: Solution) -> str:
     """What was solved, and how it came out."""
-    noise = 1e-12 * np.abs(solution.game.rewards).max()
-    shown = np.where(np.abs(solution.utilities) > noise, solution.utilities, 0.0)[:6]
-    utilities = ", ".join(f"{value:.4g}" for value in shown)
+    game = solution.game
+
+    def listed(values: Array) -> str:
+        shown = ", ".join(f"{value:.4g}" for value in printout.without_noise(game, values)[:6])
+        return shown + ", …" * (len(values) > 6)
+
+    figures = [f"utilities {listed(solution.utilities)}"]
+    if (returns := fidelity.returns_of(game, solution.profile)) is not None:
+        differ = listed(returns) != listed(solution.utilities)
+        figures = [f"returns {listed(returns)}", *figures * differ]
     temperature = getattr(solution.solver, "temperature", 0)
     kind = f"Logit equilibrium at temperature {temperature:g}" if temperature else "Equilibrium"
     return (
         f"{subject(solution.game, solution.utility)}\n"
         f"{kind if solution.converged else 'Not converged'}: "
-        f"utilities {utilities}{', …' if len(solution.utilities) > 6 else ''}; "
-        f"exploitability {solution.exploitability:.2g}"
+        f"{'; '.join(figures)}; exploitability {solution.exploitability:.2g}"
     )
 
 

@@ -37,12 +37,11 @@ def extreme_equilibria(tables: Tables) -> Enumeration | None:
     choosers = [player for player, count in enumerate(counts) if count > 1]
     if tables.num_states > 1 or len(choosers) > 2:
         return None
-    cells = np.flatnonzero(tables.legal_joint)
     shape = (*(counts[player] for player in choosers), 1, 1)[:2]
     # With check=False, an action can change the weight of the future.
-    if _work(*shape) > _MAX_WORK or np.ptp(tables.transitions.sum(axis=1)[cells]) > 1e-14:
+    if _work(*shape) > _MAX_WORK or np.ptp(tables.transitions.sum(axis=1)) > 1e-14:
         return None
-    payoffs = [tables.rewards[player, 0, cells].reshape(shape) for player in choosers]
+    payoffs = [tables.rewards[player].reshape(shape) for player in choosers]
     first, second = map(_whole_and_positive, [*payoffs, np.zeros(shape), np.zeros(shape)][:2])
     pairs = _matching(_vertices(second.T), _vertices(first), *shape)
     if len(pairs) > _MAX_EQUILIBRIA:

@@ -17,6 +17,7 @@ from cmg_spiel.search.enumeration import Enumeration, extreme_equilibria
 from cmg_spiel.search.ranking import Equilibria, ranked, same_play
 from cmg_spiel.search.starts import draw_starts
 from cmg_spiel.solution import Solution
+from cmg_spiel.solving import with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
@@ -59,7 +60,7 @@ def find_equilibria(
 
     Warns:
         ConvergenceWarning: No start converged, so the list is empty.
-        UserWarning: Some starts failed with an error, or were interrupted.
+        UserWarning: Some starts failed with an error, or were interrupted; or as for `solve`.
     """
     starts = checks.integer("starts", starts, minimum=1)
     seed = checks.integer("seed", seed, minimum=0)
@@ -111,7 +112,7 @@ class _Search:
         self._bar, self._are_distinct = bar, are_distinct
         self._early: dict[int, list[Solution] | Failure] = {}
         self._taken = self._failed = 0
-        self._first_failure = self._first_message = ""
+        self._first_failure = self._first_message = self._doubt = ""
         self.found: list[Solution] = []
 
     def tasks(self, starts: Iterable[list[Homotopy]]) -> Iterator[Task]:
@@ -125,6 +126,8 @@ class _Search:
             self._take(self._early.pop(index))
 
     def warnings(self, starts: int) -> Iterator[tuple[str, type[Warning]]]:
+        if self._doubt:
+            yield self._doubt, UserWarning
         if self._failed:
             first = self._first_failure
             yield f"{self._failed} of {starts} starts failed. The first: {first}", UserWarning
@@ -156,7 +159,9 @@ class _Search:
         for solution in results:
             known = (same_play(solution, other) for other in self.found)
             if solution.converged and (self._are_distinct or not any(known)):
+                solution, doubt = with_caveat(solution)
                 self.found.append(solution)
+                self._doubt = self._doubt or doubt
 
 
 def _solve_each(

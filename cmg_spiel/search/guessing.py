@@ -38,12 +38,11 @@ class Guesser:
         padded = [np.pad(legal, [(0, 0), (0, width - legal.shape[1])]) for legal in tables.legal]
         self._legal = np.array(padded)[..., None]
         self._seen: set[bytes] = set()
-        states, joint = np.nonzero(tables.legal_joint)
-        self._moves = sparse.csr_array(tables.transitions)[np.flatnonzero(tables.legal_joint)]
-        rewards = tables.rewards[:, states, joint] - tables.reward_origins[:, None]
+        states, self._moves = tables.moves.states, sparse.csr_array(tables.transitions)
+        rewards = tables.rewards - tables.reward_origins[:, None]
         self._rewards = rewards / tables.reward_ranges[:, None]
-        # For each player, their state and action in each legal row; and the sums over those rows.
-        self._cells = states * width + tables.joint_actions[:, joint]
+        # For each player, their state and action in each move; and the sums over those.
+        self._cells = [states * width + tables.moves.actions(i) for i in range(tables.num_players)]
         size, rows = tables.num_states, np.arange(len(states))
         self._by_cell = [_summing(cells, rows, 1.0, size * width) for cells in self._cells]
         self._by_state = _summing(states, rows, 1.0, size)
@@ -118,7 +117,7 @@ class Guesser:
     def _most_promising(self, policies: Array, values: Array, losses: Array) -> list[int]:
         """One run for each new support. Of runs with like utilities, the sparser go first."""
         totals = np.einsum("s,isar->ri", self._tables.initial, policies * values)
-        outcomes = np.round(totals * (1 - self._tables.discounts) / _LIKE_UTILITY)
+        outcomes = np.round(totals * self._tables.units / _LIKE_UTILITY)
         losses = np.maximum(losses, _SMALL_LOSS)
         repeats: Counter[bytes] = Counter()
         ranks: dict[bytes, tuple[float, int]] = {}
@@ -169,9 +168,10 @@ class Guesser:
         result = np.empty_like(flat)
         for discount in set(self._tables.discounts):
             (alike,) = np.nonzero(self._tables.discounts == discount)
-            totals = np.linalg.solve(np.eye(size) - discount * chains, earned[..., alike]).T
+            future = self._tables.continuation[alike[0]]
+            totals = np.linalg.solve(np.eye(size) - chains * future, earned[..., alike]).T
             for player, total in zip(alike, totals, strict=True):
-                worth = self._rewards[player, :, None] + discount * (self._moves @ total)
+                worth = self._rewards[player, :, None] + self._moves @ (future[:, None] * total)
                 others = np.delete(parts, player, axis=0).prod(axis=0)
                 result[player] = self._by_cell[player] @ (worth * others)
         return np.where(self._legal, result.reshape(policies.shape), -1e100)

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from cmg_spiel.formats.printout import aligned, one_line
+from cmg_spiel import fidelity
+from cmg_spiel.formats.printout import aligned, one_line, time_unit, without_noise
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.solution import Solution
 from cmg_spiel.sweeps.comparison import action_shares, by_outcome, stakes
@@ -44,7 +45,7 @@ def same_play(first: Solution, second: Solution) -> bool:
 
 
 def ranked(solutions: Sequence[Solution]) -> list[Solution]:
-    """Highest welfare first, with those of one outcome together. Ties keep their order."""
+    """Highest welfare first. Ties keep their order."""
     if not solutions:
         return []
     unit = stakes(solutions).sum()
@@ -53,8 +54,7 @@ def ranked(solutions: Sequence[Solution]) -> list[Solution]:
         # So that rounding error does not order equilibria that mirror each other.
         return round(float(solution.utilities.sum() / unit), _WELFARE_DIGITS)
 
-    ordered = sorted(solutions, key=welfare, reverse=True)
-    return [ordered[place] for group in by_outcome(ordered) for place in group]
+    return sorted(solutions, key=welfare, reverse=True)
 
 
 def ranking_table(solutions: Sequence[Solution]) -> str:
@@ -68,6 +68,10 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
         utilities = (f"{value:.6g}" for value in (first.utilities.sum(), *first.utilities))
         worst = max(solutions[place].exploitability for place in group)
         rows.append([str(rank), *utilities, f"{worst:.2g}", _habits(first), _numbers(group)])
+        if (returns := fidelity.returns_of(first.game, first.profile)) is not None:
+            rows[-1].insert(1, " / ".join(f"{x:.6g}" for x in without_noise(first.game, returns)))
+    if len(rows[-1]) > len(rows[0]):
+        rows[0].insert(1, "returns")
     heading = f"{len(solutions)} equilibri{'um' if len(solutions) == 1 else 'a'}"
     if len(groups) < len(solutions):
         heading += (
@@ -76,9 +80,9 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
     else:
         rows = [row[:-1] for row in rows]
     scope = solutions._scope_sentence() if isinstance(solutions, Equilibria) else _SOME
-    return (
-        f"{heading}. {scope} Utilities are per step, and welfare is their sum.\n\n{aligned(rows)}"
-    )
+    heading += f". {scope} Utilities are {time_unit(solutions[0].game)}, and welfare is their sum."
+    _, opening, caveat = solutions[0].message.partition(fidelity.OPENING)
+    return f"{heading}\n\n{aligned(rows)}" + f"\n\nOf the first: {opening}{caveat}" * bool(opening)
 
 
 def _numbers(places: list[int]) -> str:

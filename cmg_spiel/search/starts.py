@@ -1,5 +1,6 @@
 """Where a search starts. Each kind of start reaches equilibria that the others tend to miss."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from scipy import special
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.occupancy import occupancies
+from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.search.guessing import Guesser
 from cmg_spiel.search.symmetry import seat_states
@@ -124,12 +125,19 @@ class _Draw:
 def _best_plan(tables: Tables, players: tuple[int, ...]) -> tuple[Profile, Array]:
     """The pure profile that earns these players most, and `[S]` where it spends its time."""
     rewards = np.sum([tables.rewards[i] - tables.reward_origins[i] for i in players], axis=0)
-    discount = tables.discounts[list(players)].max(keepdims=True)
-    legal = (tables.legal_joint,)
-    team = Tables(tables.transitions, rewards[None], discount, tables.initial, legal)
-    (uniform,) = team.uniform_profile()
-    best, _ = DecisionProblem(team, uniform).improvement(uniform, rewards)
-    actions = tables.joint_actions[:, best.argmax(axis=1)]
-    plan = tuple(np.eye(n)[own] for n, own in zip(tables.num_actions, actions, strict=True))
-    visits = occupancies(team, (best,))[0].sum(axis=1)
-    return plan, visits >= 0.5 / tables.num_states
+    counts = tables.moves.counts
+    team = dataclasses.replace(
+        tables,
+        moves=Moves.of([np.arange(counts.max()) < counts[:, None]]),
+        rewards=rewards[None],
+        discounts=tables.discounts[list(players)].max(keepdims=True),
+        acting=np.ones_like(tables.acting[:1]),
+    )
+    problem = DecisionProblem(team, team.moves.choices[0].uniform())
+    best, _ = problem.improvement(problem.prior, rewards)
+    plan = tuple(
+        own.spread(np.bincount(part, best, own.size))
+        for own, part in zip(tables.moves.choices, tables.moves.parts, strict=True)
+    )
+    visits = problem.choices.totals(problem.occupancy(best))
+    return plan, visits >= 0.5 * visits.mean()

@@ -1,13 +1,16 @@
 """Recognizes a game that looks the same from each player's seat."""
 
+import math
+
 import numpy as np
-from scipy import sparse
 
 from cmg_spiel.model.arrays import Array, Matrix
+from cmg_spiel.model.padded import padded_matrix, padded_rewards
 from cmg_spiel.model.tables import Tables
 
 _ROUNDS = 20
 _DIGITS = 9
+_MAX_CELLS = 10_000_000
 
 
 def seat_states(tables: Tables) -> Array | None:
@@ -18,11 +21,14 @@ def seat_states(tables: Tables) -> Array | None:
     players, states = tables.num_players, tables.num_states
     if players == 1 or len(set(tables.num_actions)) > 1 or np.ptp(tables.discounts):
         return None
+    # Players who mostly wait would take far more room here than in the game.
+    if math.prod(tables.moves.shape) > max(_MAX_CELLS, tables.moves.size):
+        return None
     # The same game after each player has taken the seat of the one before.
-    joint = np.moveaxis(np.arange(len(tables.legal_joint[0])).reshape(tables.num_actions), 0, -1)
+    joint = np.moveaxis(np.arange(math.prod(tables.num_actions)).reshape(tables.num_actions), 0, -1)
     rows = (np.arange(states)[:, None] * joint.size + joint.ravel()).ravel()
-    rewards = (tables.rewards / tables.reward_ranges.max()).reshape(players, -1)
-    moves = sparse.csr_array(tables.transitions)
+    rewards = padded_rewards(tables) / tables.reward_ranges.max()
+    moves = padded_matrix(tables.moves, tables.transitions)
     turned_rewards, turned_moves = np.roll(rewards, -1, axis=0)[:, rows], moves[rows]
     own, turned = _signatures(rewards, moves), _signatures(turned_rewards, turned_moves)
     image = np.empty(states, dtype=int)

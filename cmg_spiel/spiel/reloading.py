@@ -67,12 +67,16 @@ def _import_and_load(module: str, parameters: dict[str, Any]) -> Any:
     return load_parameters(parameters)
 
 
+def horizon_parameter(game: Any) -> str | None:
+    """The one that sets the game's time limit."""
+    parameters = game.get_parameters()
+    # Some games take a horizon below 1 to mean another rule for ending.
+    names = (name for name in _HORIZON_PARAMETERS if type(parameters.get(name)) is int)
+    return next((name for name in names if parameters[name] > 0), None)
+
+
 def with_horizon(game: Any, horizon: int) -> Any | None:
     """The game with another time limit, or None if no parameter sets one."""
-    parameters = game.get_parameters()
-    for name in _HORIZON_PARAMETERS:
-        # Some games take a horizon below 1 to mean another rule for ending.
-        if type(parameters.get(name)) is int and parameters[name] > 0:
-            rebuild = _rebuilder(game, **{name: horizon})
-            return None if rebuild is None else rebuild[0](*rebuild[1])
-    return None
+    name = horizon_parameter(game)
+    rebuild = name and _rebuilder(game, **{name: horizon})
+    return rebuild[0](*rebuild[1]) if rebuild else None

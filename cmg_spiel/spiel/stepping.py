@@ -31,10 +31,23 @@ def mover_of(state: Any) -> int:
 
 
 def choices_of(state: Any, mover: int, num_players: int) -> Choices:
+    """In the game's own order, which a third party's game may leave unsorted."""
     return tuple(
         (tuple(state.legal_actions(player)) if mover in (player, SIMULTANEOUS) else ()) or (WAIT,)
         for player in range(num_players)
     )
+
+
+def decisions_before(state: Any) -> int:
+    """The steps that have been taken. `move_number` counts chance nodes in some games only."""
+    movers = [entry.player for entry in state.full_history()]
+    if state.get_game().get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS:
+        return movers.count(0)
+    return len(movers) - movers.count(CHANCE)
+
+
+def draws_before(state: Any) -> int:
+    return sum(entry.player == CHANCE for entry in state.full_history())
 
 
 def after(state: Any, mover: int, joint: Joint) -> Any:

@@ -3,11 +3,17 @@
 import dataclasses
 from pathlib import Path
 
+from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reporting
+from cmg_spiel.formats.saved import version_1
+from cmg_spiel.model.game import fingerprint
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.sweeps.digest import OpaqueError, digest_of
 from cmg_spiel.sweeps.job import Job
+
+_REVISION = 2
+"""Part of each name. Raise it when the results under the old names may be false."""
 
 
 class Checkpoints:
@@ -19,28 +25,42 @@ class Checkpoints:
             self._directory.mkdir(parents=True, exist_ok=True)
         check_writable(self._directory / "checkpoint.json")
         self.troubles: list[str] = []
+        self._has_first_revision = any(self._directory.glob("?" * 64 + ".json"))
 
     def path_of(self, job: Job) -> Path | None:
         """None for a problem that could be mistaken for another."""
         try:
-            return self._directory / f"{digest_of(**vars(job))}.json"
+            digest = digest_of(fingerprint(job.game), **vars(job))
+            return self._directory / f"{digest}-{_REVISION}.json"
         except OpaqueError as error:
             self.troubles.append(f"A problem cannot be told from others, since {error}.")
             return None
 
     def load(self, path: Path, job: Job) -> Solution | None:
         """None if the problem is still to be solved, as it is if its file is damaged."""
-        try:
-            saved = load_solution(path, game=job.game)
-        except InputError:
+        saved = _read(path, job)
+        return self._of_first_revision(job) if self._has_first_revision and not saved else saved
+
+    def _of_first_revision(self, job: Job) -> Solution | None:
+        """Its polishing could leave the prior's equilibrium, its terms counted waiting as play, and
+        a result that huge penalties blur passed as converged. The rest still holds."""
+        polishes = isinstance(job.solver, Homotopy) and job.solver.polish
+        miscounts = job.utility is not None and not job.game.acting.all()
+        if polishes or miscounts or not (old := version_1.fingerprint(job.game)):
             return None
-        # Such a file was written when a result that huge penalties blur still passed as converged.
-        if saved.converged and "If huge penalties" in saved.message:
-            return None
-        return dataclasses.replace(saved, utility=job.utility, solver=job.solver)
+        saved = _read(self._directory / f"{digest_of(old, **vars(job))}.json", job)
+        return None if saved and saved.converged and "If huge penalties" in saved.message else saved
 
     def save(self, path: Path, solution: Solution) -> None:
         try:
             solution.save(path)
         except Exception as error:
             self.troubles.append(str(error))
+
+
+def _read(path: Path, job: Job) -> Solution | None:
+    try:
+        saved = load_solution(path, game=job.game)
+    except InputError:
+        return None
+    return dataclasses.replace(saved, utility=job.utility, solver=job.solver)

@@ -6,7 +6,6 @@ import numpy as np
 
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import tables_of
-from cmg_spiel.model.tables import outer_product
 from cmg_spiel.solution import Solution
 
 _SAME_UTILITY, _SAME_SHARE = 0.01, 0.02
@@ -15,8 +14,9 @@ _RARELY = 1e-4
 
 def choices(solution: Solution, player: int) -> Array:
     """Boolean `[S]`: where the player decides, and does not just wait for a turn or for nothing."""
-    legal = solution.game.legal[player]
-    return legal.sum(axis=1) >= min(2, legal.shape[1])
+    tables, legal = tables_of(solution.game), solution.game.legal[player]
+    has_options = legal.sum(axis=1) >= min(2, legal.shape[1])
+    return np.asarray(has_options & tables.acting[player] & tables.timed[player])
 
 
 def action_shares(solution: Solution, player: int) -> Array:
@@ -29,8 +29,10 @@ def stakes(solutions: Sequence[Solution]) -> Array:
     """`[n]`: the range of the rewards that these solutions meet. Unplayed ones do not count."""
     met = []
     for solution in solutions:
-        time = solution.occupancy[0].sum(axis=1, keepdims=True) * outer_product(solution.profile)
-        rewards = tables_of(solution.game).rewards[:, time >= _RARELY * time.max()]
+        tables = tables_of(solution.game)
+        time = solution.occupancy[0].sum(axis=1)[tables.moves.states]
+        time *= tables.moves.product(solution.profile)
+        rewards = tables.rewards[:, time >= _RARELY * time.max()]
         met += [rewards.min(axis=1), rewards.max(axis=1)]
     spread = np.ptp(met, axis=0)
     return np.where(spread > 0, spread, tables_of(solutions[0].game).reward_ranges)

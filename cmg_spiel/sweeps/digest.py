@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.formats.saved.encoding import POLICY_FIELDS
-from cmg_spiel.model.game import MarkovGame, fingerprint, tables_of
+from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.utilities.term import objectives_of
@@ -24,15 +23,12 @@ class OpaqueError(Exception):
     """A setting cannot be told apart from others of its type."""
 
 
-def digest_of(game: MarkovGame, **settings: Any) -> str:
+def digest_of(fingerprint: str, game: MarkovGame, **settings: Any) -> str:
     """`settings` are the other arguments of `solve`, with the defaults filled in."""
-    digest = hashlib.sha256(fingerprint(game).encode())
+    digest = hashlib.sha256(fingerprint.encode())
     for name, value in sorted(settings.items()):
         for piece in _pieces_of_setting(name, value, game):
             digest.update(b"%d:%b" % (len(piece), piece))
-    if isinstance(solver := settings.get("solver"), Homotopy) and solver.polish:
-        # Under the digest without this stand results that may have left the prior's equilibrium.
-        digest.update(b"local")
     return digest.hexdigest()
 
 
@@ -63,8 +59,11 @@ def _pieces(value: Any, game: MarkovGame) -> Iterator[bytes]:
         yield type(value).__qualname__.encode()
         # A traced function compares by the digest of its program, and not by the function.
         for field in dataclasses.fields(value):
-            if field.compare:
-                yield from _pieces_of_setting(field.name, getattr(value, field.name), game)
+            setting = getattr(value, field.name)
+            # So a field that is newer than a checkpoint does not rename it.
+            is_unset = field.metadata.get("digest_if_set") and setting == field.default
+            if field.compare and not is_unset:
+                yield from _pieces_of_setting(field.name, setting, game)
     else:
         raise OpaqueError(f"it holds a {type(value).__name__}")
 

@@ -15,7 +15,7 @@ from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import solve
+from cmg_spiel.solving import solve, with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.sweeps.checkpoints import Checkpoints
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
@@ -54,7 +54,7 @@ def solve_many(
 
     Warns:
         ConvergenceWarning: Some solutions are above their tolerance.
-        UserWarning: Some problems failed, or could not be checkpointed.
+        UserWarning: Some problems failed or could not be checkpointed, or as for `solve`.
     """
     if isinstance(problems, Mapping | str) or not isinstance(problems, Iterable):
         raise InputError(
@@ -67,7 +67,7 @@ def solve_many(
         sweep = _Sweep(problems, checkpoints, bar)
         with contextlib.suppress(KeyboardInterrupt):
             run_tasks(sweep.tasks(), executor)
-    for message, category in _warnings(sweep.results, checkpoints):
+    for message, category in _warnings(sweep.results, sweep.doubts, checkpoints):
         warnings.warn(message, category, stacklevel=2)
     return sweep.results
 
@@ -77,6 +77,7 @@ class _Sweep:
         self._problems, self._checkpoints, self._bar = problems, checkpoints, bar
         self._games: dict[Any, MarkovGame] = {}
         self.results: list[Result] = [_INTERRUPTED] * len(problems)
+        self.doubts: dict[int, str] = {}
 
     def tasks(self) -> Iterator[Task]:
         """Made one by one, so that workers are busy while later games load."""
@@ -116,6 +117,8 @@ class _Sweep:
         return self._games[key]
 
     def _finish(self, index: int, path: Path | None, result: Result) -> None:
+        if isinstance(result, Solution):
+            result, self.doubts[index] = with_caveat(result)
         self.results[index] = result
         if self._checkpoints and path and isinstance(result, Solution):
             self._checkpoints.save(path, result)
@@ -123,7 +126,7 @@ class _Sweep:
 
 
 def _warnings(
-    results: list[Result], checkpoints: Checkpoints | None
+    results: list[Result], doubts: dict[int, str], checkpoints: Checkpoints | None
 ) -> Iterator[tuple[str, type[Warning]]]:
     for kind, what, category in (
         (Failure, "have a Failure in place of a solution", UserWarning),
@@ -133,5 +136,8 @@ def _warnings(
         if places:
             first = f"The first is at index {places[0]}: {results[places[0]].message}"
             yield f"{len(places)} of {len(results)} problems {what}. {first}", category
+    if places := sorted(index for index, doubt in doubts.items() if doubt):
+        what = f"{len(places)} of {len(results)} solutions are far from equilibria of their games"
+        yield f"{what}. The first is at index {places[0]}: {doubts[places[0]]}", UserWarning
     if checkpoints and (troubles := checkpoints.troubles):
         yield f"{len(troubles)} problems have no checkpoint. {troubles[0]}", UserWarning

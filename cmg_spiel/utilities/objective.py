@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.model.arrays import Array, Matrix, Profile
+from cmg_spiel.model.arrays import Array, Matrix, Profile, blank
+from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 
 if TYPE_CHECKING:
@@ -19,16 +20,18 @@ if TYPE_CHECKING:
 class Objective:
     """What one player adds to the expected reward.
 
-    With `mu` the player's occupancy `[S, A_i]` and `nu` the joint one `[S * J]`, it is
+    With `mu` the player's occupancy and `nu` the joint one `[R]`, it is
 
-        entropy * H(mu) + linear . mu - |nu @ squares|^2
+        constant + entropy * H(mu where the player acts) + linear . mu - |nu @ squares|^2
         - sum over groups of the largest (nu @ pieces + offsets) in the group
         + sum of functions
 
     Attributes:
+        moves: Those of the game.
+        acting: Boolean `[S]`.
         linear: `[S, A_i]`.
-        squares: Sparse `[S * J, Q]`.
-        pieces: Sparse `[S * J, K]`.
+        squares: Sparse `[R, Q]`. It may be given with rows for the illegal joint actions too.
+        pieces: Sparse `[R, K]`, likewise.
         offsets: `[K]`.
         groups: `[K]`, the group of each piece, counting up from 0.
         functions: The JAX functions of `Custom` terms.
@@ -44,27 +47,58 @@ class Objective:
     groups: Array
     functions: tuple[Callable[..., Any], ...] = ()
     opponents: Profile | None = None
+    _: dataclasses.KW_ONLY
+    moves: Moves = dataclasses.field(compare=False)
+    acting: Array = dataclasses.field(compare=False)
+    constant: float = dataclasses.field(default=0.0, metadata={"digest_if_set": True})
+
+    def __post_init__(self) -> None:
+        for name in ("squares", "pieces"):
+            object.__setattr__(self, name, self._by_move(getattr(self, name)))
+
+    def _by_move(self, columns: Matrix) -> Matrix:
+        if columns.shape[0] == self.moves.size:
+            return columns
+        return sparse.csr_array(columns)[self.moves.padded_rows()]
 
     @classmethod
     def zero(cls, tables: Tables, player: int) -> "Objective":
-        empty = sparse.csr_array((tables.rewards[0].size, 0))
-        linear = np.zeros(tables.legal[player].shape)
-        return cls(player, 0.0, linear, empty, empty, np.zeros(0), np.zeros(0, dtype=int))
+        empty, linear = sparse.csr_array((tables.moves.size, 0)), blank(tables.legal[player].shape)
+        return cls(
+            *(player, 0.0, linear, empty, empty, np.zeros(0), np.zeros(0, dtype=int)),
+            moves=tables.moves,
+            acting=tables.acting[player],
+        )
 
     def __add__(self, other: "Objective") -> "Objective":
-        return Objective(
-            self.player,
-            self.entropy + other.entropy,
-            self.linear + other.linear,
-            sparse.hstack([self.squares, other.squares], format="csr"),
-            sparse.hstack([self.pieces, other.pieces], format="csr"),
-            np.concatenate([self.offsets, other.offsets]),
-            np.concatenate([self.groups, other.groups + self.num_groups]),
-            self.functions + other.functions,
+        return dataclasses.replace(
+            self,
+            entropy=self.entropy + other.entropy,
+            linear=self.choices.spread(self.slopes + other.slopes),
+            squares=sparse.hstack([self.squares, other.squares], format="csr"),
+            pieces=sparse.hstack([self.pieces, other.pieces], format="csr"),
+            offsets=np.concatenate([self.offsets, other.offsets]),
+            groups=np.concatenate([self.groups, other.groups + self.num_groups]),
+            functions=self.functions + other.functions,
+            constant=self.constant + other.constant,
         )
 
     def __bool__(self) -> bool:
         return bool(self.entropy or self.squares.shape[1] or len(self.offsets) or self.functions)
+
+    @property
+    def choices(self) -> Choices:
+        return self.moves.choices[self.player if self.opponents is None else 0]
+
+    @functools.cached_property
+    def slopes(self) -> Array:
+        """`linear`, by choice."""
+        return self.choices.pack(np.broadcast_to(self.linear, self.choices.legal.shape))
+
+    @functools.cached_property
+    def entropies(self) -> Array:
+        """The weight of the entropy, by choice."""
+        return np.asarray(self.entropy * self.acting[self.choices.states])
 
     @property
     def num_groups(self) -> int:
@@ -84,7 +118,7 @@ class Objective:
         if at_least_zero:
             pieces = [*pieces, sparse.csr_array((self.pieces.shape[0], 1))]
             offsets = np.append(offsets, 0.0)
-        stacked = sparse.hstack([sparse.csr_array(piece) for piece in pieces], format="csr")
+        stacked = sparse.hstack([sparse.csr_array(self._by_move(p)) for p in pieces], format="csr")
         return dataclasses.replace(
             self,
             pieces=sparse.hstack([self.pieces, stacked], format="csr"),
@@ -95,15 +129,23 @@ class Objective:
     def against(self, profile: Profile, averager: Matrix) -> "Objective":
         """The objective of the one-player game that `Tables.faced_by` leaves."""
         return dataclasses.replace(
-            self, squares=averager @ self.squares, pieces=averager @ self.pieces, opponents=profile
+            self,
+            squares=averager @ self.squares,
+            pieces=averager @ self.pieces,
+            opponents=profile,
+            moves=self.moves.alone[self.player],
         )
 
     def value(self, own: Array) -> float:
-        """The value at the occupancy `[S, A_i]`, once the opponents are fixed."""
-        flat = own.ravel()
-        total = self.entropy * special.entr(flat).sum() + self.linear.ravel() @ flat
-        total -= np.sum((flat @ self.squares) ** 2)
+        """The value at an occupancy by choice, once the opponents are fixed."""
+        total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
+        total -= np.sum((own @ self.squares) ** 2)
         largest = np.full(self.num_groups, -np.inf)
-        np.maximum.at(largest, self.groups, flat @ self.pieces + self.offsets)
+        np.maximum.at(largest, self.groups, own @ self.pieces + self.offsets)
         total -= largest.sum()
-        return float(total + (self.custom.tangent(own)[0] if self.functions else 0.0))
+        return float(total + (self.custom_tangent(own)[0] if self.functions else 0.0))
+
+    def custom_tangent(self, own: Array) -> tuple[float, Array]:
+        """The functions' value and a supergradient, by choice, once the opponents are fixed."""
+        value, slope = self.custom.tangent(self.choices.spread(own))
+        return value, self.choices.pack(slope)

@@ -11,9 +11,10 @@ from scipy import sparse
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, Matrix
+from cmg_spiel.model.arrays import Array, Matrix, scale_rows
 from cmg_spiel.model.checks import Selection
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.names import state_mask
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
@@ -34,15 +35,15 @@ def _check_non_negative(term: Term, *fields: str) -> None:
         object.__setattr__(term, field, value)
 
 
-def _column(game: MarkovGame, player: int, cells: Array) -> Matrix:
-    """Sparse `[S * J, 1]`: coefficients on a player's `[S, A_i]` cells, over joint actions."""
-    spread = np.broadcast_to(cells, game.legal[player].shape)
-    return sparse.csr_array(spread[:, tables_of(game).joint_actions[player]].reshape(-1, 1))
+def _column(coefficients: Array) -> Matrix:
+    return sparse.csr_array(coefficients[:, None])
 
 
 @dataclasses.dataclass(frozen=True)
 class Entropy(Term):
     """Exploration: `weight * H(mu)`, with `H(mu) = -sum mu(s, a) log mu(s, a)`.
+
+    The sum is over the states in which the player acts.
 
     >>> Entropy(0.1) + Entropy(0.2)
     Entropy(weight=0.1) + Entropy(weight=0.2)
@@ -61,12 +62,15 @@ class Entropy(Term):
 class Imitation(Term):
     """Closeness to other play: `-weight * KL(mu || reference occupancy)`.
 
+    The divergence is `sum mu log(mu / reference) - mu + reference` over the states in which the
+    player acts. The last two parts cancel unless the player waits at times or the discount is 1.
     Where the reference's occupancy is below 1e-12 it counts as 1e-12, so that the term stays
     finite for a deterministic reference.
 
     Args:
         reference: An OpenSpiel policy or a profile, which stands for the occupancy that it
-            induces in the game, or what `read_play` returns.
+            induces in the game, or what `read_play` returns. A log counts moves and not time, so
+            where players wait or the discount is 1, it stands for its profile.
     """
 
     reference: PolicyLike = dataclasses.field(
@@ -79,12 +83,22 @@ class Imitation(Term):
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         profile = read_profile(game, self.reference, "Imitation's reference")
-        if isinstance(self.reference, Play):
-            target = self.reference.occupancy
+        tables, choices = tables_of(game), zero.choices
+        keeps_its_sum = zero.acting.all() and not tables.undiscounted[zero.player]
+        if isinstance(self.reference, Play) and keeps_its_sum:
+            occupancy = self.reference.occupancy
         else:
-            target = occupancies(tables_of(game), profile)
-        linear = self.weight * np.log(np.maximum(target[zero.player], _REFERENCE_FLOOR))
-        return dataclasses.replace(zero, entropy=self.weight, linear=linear)
+            occupancy = occupancies(tables, profile)
+        target, acts = choices.pack(occupancy[zero.player]), zero.acting[choices.states]
+        slopes, constant = np.log(np.maximum(target, _REFERENCE_FLOOR)), 0.0
+        if not keeps_its_sum:
+            slopes, constant = (slopes + 1) * acts, -float(target @ acts)
+        return dataclasses.replace(
+            zero,
+            entropy=self.weight,
+            linear=choices.spread(self.weight * slopes),
+            constant=self.weight * constant,
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,18 +113,19 @@ class Balance(Term):
         _check_non_negative(self, "weight")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        first = checks.mask_of("state", self.first, game.state_names)
-        second = checks.mask_of("state", self.second, game.state_names)
+        first = state_mask(self.first, game.state_names)
+        second = state_mask(self.second, game.state_names)
         difference = math.sqrt(self.weight) * (first.astype(float) - second)
-        return dataclasses.replace(zero, squares=_column(game, zero.player, difference[:, None]))
+        return dataclasses.replace(zero, squares=_column(difference[zero.moves.states]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cap(Term):
     """Safety: `-weight * max(0, frequency - limit)`.
 
-    The frequency is the share of all time spent in `state` taking `action`. Each of the two is a
-    name or an index, a list of them, or None for all.
+    The frequency is the share of all time spent in `state` taking `action`, or with discount 1 the
+    number of such steps in an episode. Each of the two is a name or an index, a list of them, or
+    None for all. With None for `action`, the time that the player waits in `state` counts too.
     """
 
     state: Selection
@@ -120,14 +135,20 @@ class Cap(Term):
 
     def __post_init__(self) -> None:
         _check_non_negative(self, "limit", "weight")
-        if self.limit > 1:
-            raise InputError(f"Cap's limit is a share of time, so at most 1, not {self.limit:g}.")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        states = checks.mask_of("state", self.state, game.state_names)
+        if self.limit > 1 and game.discounts[zero.player] < 1:
+            raise InputError(
+                f"Cap's limit is a share of time, so at most 1, not {self.limit:g}. It counts "
+                "steps per episode only with discount 1."
+            )
+        states = state_mask(self.state, game.state_names)
+        if self.action is not None:
+            states &= zero.acting
         actions = checks.mask_of("action", self.action, game.action_names[zero.player])
-        frequency = _column(game, zero.player, self.weight * np.outer(states, actions))
-        return zero.with_maximum([frequency], np.array([-self.weight * self.limit]))
+        counted = states[zero.moves.states] & actions[zero.moves.actions(zero.player)]
+        offsets = np.array([-self.weight * self.limit])
+        return zero.with_maximum([_column(self.weight * counted)], offsets)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,20 +172,21 @@ class SafeRegion(Term):
         _check_non_negative(self, "action_radius", "state_radius", "weight")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        actions = tables_of(game).joint_actions[zero.player]
-        state, action = np.meshgrid(np.arange(game.num_states), actions, indexing="ij")
+        states, actions = zero.moves.states, zero.moves.actions(zero.player)
         objective = zero
-        for kind, labels, given, radius in (
-            ("action", action.ravel(), self.action_target, self.action_radius),
-            ("state", state.ravel(), self.state_target, self.state_radius),
+        for kind, labels, weights, given, radius in (
+            ("action", actions, 1.0 * zero.acting[states], self.action_target, self.action_radius),
+            ("state", states, np.ones(len(states)), self.state_target, self.state_radius),
         ):
             target = checks.float_array(f"SafeRegion's {kind}_target", given)
-            count = labels.max() + 1
+            count = game.num_states if kind == "state" else game.num_actions[zero.player]
             if target.shape != (count,) or not np.isfinite(target).all():
                 raise InputError(
                     f"SafeRegion's {kind}_target must hold {count} finite numbers, one per {kind}."
                 )
-            shares = self.weight * sparse.eye_array(count, format="csr")[labels]
+            shares = scale_rows(
+                sparse.eye_array(count, format="csr")[labels], self.weight * weights
+            )
             offsets = -self.weight * (np.concatenate([target, -target]) + radius)
             objective = objective.with_maximum([shares, -shares], offsets)
         return objective
@@ -203,8 +225,9 @@ class Custom(Term):
     Args:
         function: Maps an object to one number. The object has `own` `[S, A_i]`, `states` `[S]`,
             `players` (each player's `[S, A_j]`), `joint` `[S, A_1..A_n]` and `player`, the
-            index. Zeros come as 1e-100, so logarithms are safe. Kinks are fine if they are
-            those of maxima, minima, `abs`, `clip`, `where`, `sort` or a Euclidean norm.
+            index. `own` and `players` are 0 where a player waits, and `joint` has their
+            placeholder there. Zeros come as 1e-100, so logarithms are safe. Kinks are fine if they
+            are those of maxima, minima, `abs`, `clip`, `where`, `sort` or a Euclidean norm.
     """
 
     function: Callable[[Any], Any]
@@ -219,7 +242,5 @@ class Custom(Term):
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         from cmg_spiel.utilities.custom import validation
 
-        function = validation.validated(
-            self.function, zero.player, tables_of(game).uniform_profile()
-        )
+        function = validation.validated(self.function, zero.player, tables_of(game))
         return dataclasses.replace(zero, functions=(function,))

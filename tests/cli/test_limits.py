@@ -1,5 +1,6 @@
 """Input past a limit gets one message and the exit status 2, also with little memory."""
 
+import json
 import subprocess
 import sys
 import zipfile
@@ -17,9 +18,13 @@ runpy.run_module("cmg_spiel", run_name="__main__")
 """
 
 
-def refusal(folder, *flags):
+def capped(folder, *flags):
     command = [sys.executable, "-c", CAPPED, "solve", *flags]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+
+
+def refusal(folder, *flags):
+    done = capped(folder, *flags)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
     return done.stderr
 
@@ -37,15 +42,17 @@ def test_dense_transitions_are_judged_by_their_header(tmp_path):
     assert "sparse transitions, as transition_rows" in message
 
 
-def test_a_table_of_many_players_in_turn(tmp_path):
-    players = range(21)
+def test_a_table_of_many_players_in_turn_is_solved(tmp_path):
+    players = range(40)
     rows = [["state", *(f"{kind}_{p}" for kind in "au" for p in players), "to_state"]]
     for mover in players:
         for action in "xy":
             actions = (action if player == mover else "x" for player in players)
-            rows.append([f"s{mover}", *actions, *"1" * 21, f"s{(mover + 1) % 21}"])
+            paid = (str(int(player == mover and action == "y")) for player in players)
+            rows.append([f"s{mover}", *actions, *paid, f"s{(mover + 1) % 40}"])
     (tmp_path / "game.csv").write_text("\n".join(map(",".join, rows)))
-    assert "GB of memory" in refusal(tmp_path, "--game=game.csv", "--discount=0.9")
+    done = capped(tmp_path, "--game=game.csv", "--discount=0.9", "--json")
+    np.testing.assert_allclose(json.loads(done.stdout)["utilities"], 1 / 40, atol=1e-7)
 
 
 def test_running_out_of_memory_anywhere_is_one_message(tmp_path):

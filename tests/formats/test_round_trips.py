@@ -117,7 +117,7 @@ def test_npz_of_a_users_own_arrays(tmp_path):
     assert_same_game(read_game(path), game)
     for extra, cause in [
         ({"intial": game.initial}, "Did you mean 'initial'"),
-        ({"version": 2}, "version 2"),
+        ({"version": 3}, "version 3"),
         ({"initial": np.array([{}])}, "allow_pickle"),
     ]:
         np.savez(path, **arrays, **extra)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import cmg_spiel as cmg
 from cmg_spiel.model.game import fingerprint
-from cmg_spiel.model.occupancy import discounted_sum
+from cmg_spiel.model.occupancy import state_values
 from tests.random_games import random_game
 
 NAMES = {"state_names": ["dry", "wet"], "action_names": [["wait", "sow"], ["x", "y", "z"]]}
@@ -39,9 +39,10 @@ def test_a_faulty_row_is_named(form, row, cause):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"discount": 1}, "below 1"),
-        ({"discount": -0.1}, "at least 0"),
-        ({"discount": np.nan}, "below 1"),
+        ({"discount": 1}, "can go on for ever"),
+        ({"discount": 1.1}, "from 0 to 1"),
+        ({"discount": -0.1}, "from 0 to 1"),
+        ({"discount": np.nan}, "from 0 to 1"),
         ({"discount": [0.9] * 3}, "each of 2 players"),
         ({"discount": "high"}, "real numbers"),
         ({"transitions": np.ones((2, 3, 2, 2)) / 2}, r"call for \(2, 2, 3, 2\)"),
@@ -53,6 +54,8 @@ def test_a_faulty_row_is_named(form, row, cause):
         ({"initial": [1.5, -0.5]}, "'wet' the probability -0.5"),
         ({"legal": [[[1, 1], [0, 0]], np.ones((2, 3))]}, "'p0' no action in state 'wet'"),
         ({"legal": [np.ones((2, 2))]}, "each of 2 players"),
+        ({"acting": [[1, 0], [1, 1]]}, "'p0' waits in state 'wet', but they have 2 legal"),
+        ({"acting": [1, 1]}, "acting"),
         ({"state_names": ["dry", "dry"]}, "repeats the name 'dry'"),
         ({"action_names": ["a", "b"]}, "2 names, but 3"),
     ],
@@ -118,7 +121,7 @@ def test_discounted_sums_solve_their_equation(states, mixing):
     identity = sparse.eye_array(states, format="csr")
     chain = (identity[successors] + identity[np.roll(np.arange(states), 1)]) / 2
     source = rng.random(states)
-    total = discounted_sum(chain, 0.999, source)
+    total = state_values(chain, np.full(states, 0.999), source)
     np.testing.assert_allclose(total, source + 0.999 * chain @ total, rtol=1e-13)
 
 

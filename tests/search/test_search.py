@@ -33,7 +33,7 @@ def test_ipd_has_both_defection_and_cooperation():
     found = cmg.find_equilibria("cmg_ipd")
     assert found[0].utilities.min() > 0.5
     np.testing.assert_allclose([policy[:, 1] for policy in found[-1].profile], 1, atol=1e-4)
-    assert np.diff([solution.utilities.sum() for solution in found]).max() < 0.02
+    assert np.diff([solution.utilities.sum() for solution in found]).max() < 1e-4
     assert not any("prior" in solution.message for solution in found)
     for solution in found:
         assert cmg.evaluate("cmg_ipd", solution.policy).exploitability <= 1e-7
@@ -157,7 +157,12 @@ def test_equilibria_of_one_outcome_share_a_row():
     assert heading.startswith(f"{len(found)} equilibria with {len(rows)} outcomes")
     best = [row.split() for row in rows if row.split()[1] == "5"]
     assert sorted(round(float(row[2]), 1) for row in best) == [2, 2.5, 3]
-    assert int(best[-1][-1].split("-")[-1]) == sum(s.utilities.sum() > 4.9 for s in found) >= 9
+    listed = []
+    for span in ",".join(row[-1] for row in best).split(","):
+        ends = [int(end) for end in span.split("-")]
+        listed += range(ends[0], ends[-1] + 1)
+    assert sorted(listed) == [k for k, s in enumerate(found, 1) if s.utilities.sum() > 4.9]
+    assert len(listed) >= 9
 
 
 def test_an_unconverged_solution_is_never_listed():

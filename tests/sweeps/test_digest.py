@@ -10,6 +10,7 @@ import optax
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.annealing import Type1, Type2, Type3
+from cmg_spiel.model.game import fingerprint
 from cmg_spiel.sweeps.digest import digest_of
 from cmg_spiel.utilities import Balance, Cap, Custom, Entropy, Imitation, InequityAversion
 from tests.random_games import random_game, random_profile
@@ -18,7 +19,8 @@ GAME = random_game(0, actions=(2, 2))
 
 
 def digest(game=GAME, utility=None, solver=None, tolerance=1e-7):
-    return digest_of(game, utility=utility, solver=solver or cmg.Homotopy(), tolerance=tolerance)
+    settings = {"utility": utility, "solver": solver or cmg.Homotopy(), "tolerance": tolerance}
+    return digest_of(fingerprint(game), game, **settings)
 
 
 def changed(**changes):

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.gradient.padding import padded
-from cmg_spiel.model.arrays import Array, to_dense
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.padded import padded_matrix
 from cmg_spiel.model.tables import Tables
 
 STATIC = {"static": True}
@@ -150,26 +151,31 @@ class SparseDynamics(NamedTuple):
 
 
 def dynamics_of(tables: Tables) -> DenseDynamics | SparseDynamics:
-    table = tables.transitions
+    table = padded_matrix(tables.moves, tables.transitions)
     entries = table.shape[0] * table.shape[1]
-    filled = table.nnz if sparse.issparse(table) else np.count_nonzero(table)
-    if entries <= _SMALL_TABLE or filled > _SPARSE_SHARE * entries:
+    if entries <= _SMALL_TABLE or table.nnz > _SPARSE_SHARE * entries:
         plays = tuple(
             np.eye(width)[:, actions]
-            for width, actions in zip(tables.num_actions, tables.joint_actions, strict=True)
+            for width, actions in zip(tables.num_actions, _joint_actions(tables), strict=True)
         )
         size = tables.num_states
-        return DenseDynamics(to_dense(table).reshape(size, -1, size), plays)
+        return DenseDynamics(table.toarray().reshape(size, -1, size), plays)
     nonzeros = sparse.coo_array(table)
     patterns = tuple(_pattern(tables, nonzeros, player) for player in range(tables.num_players))
     rows, probabilities = padded(("P", table.shape), nonzeros.row, nonzeros.data)
     return SparseDynamics(rows, probabilities, patterns)
 
 
+def _joint_actions(tables: Tables) -> Array:
+    """`[n, J]`: each player's part of each joint action."""
+    return np.indices(tables.num_actions).reshape(tables.num_players, -1)
+
+
 def _pattern(tables: Tables, nonzeros: sparse.coo_array, player: int) -> Pattern:
     size, width = tables.legal[player].shape
-    source, joint = np.divmod(nonzeros.row.astype(np.int64), tables.joint_actions.shape[1])
-    moves = (source * width + tables.joint_actions[player][joint]) * size + nonzeros.col
+    actions = _joint_actions(tables)[player]
+    source, joint = np.divmod(nonzeros.row.astype(np.int64), len(actions))
+    moves = (source * width + actions[joint]) * size + nonzeros.col
     cells = np.arange(size * width)
     keys, entry = np.unique(np.append(moves, cells * size + cells // width), return_inverse=True)
     cell, successor = np.divmod(keys, size)

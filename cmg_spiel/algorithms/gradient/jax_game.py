@@ -1,6 +1,7 @@
 """A problem as JAX arrays, and the way from logits to policies, occupancies and utilities.
 
-Every number is traced, so that another problem of the same shape runs the same compiled code.
+Every number is traced, so that another problem of the same shape runs the same compiled code. For
+that, tables here have a place for each of the `J` joint actions, legal or not.
 """
 
 import dataclasses
@@ -25,14 +26,14 @@ from cmg_spiel.algorithms.gradient.flow import (
 from cmg_spiel.algorithms.gradient.padding import padded
 from cmg_spiel.algorithms.gradient.solver import free_actions
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import Matrix, Profile
-from cmg_spiel.model.tables import Tables, outer_product
+from cmg_spiel.model.arrays import Matrix, Profile, outer_product
+from cmg_spiel.model.padded import padded_matrix, padded_rewards
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.custom import autodiff
 from cmg_spiel.utilities.objective import Objective
 
 # Stands in for a smaller occupancy, so that its logarithm and that one's derivative are finite.
 FLOOR = 1e-150
-"""Marks a field that is part of the compiled program, and not one of its inputs."""
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +62,7 @@ class Statistics:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """An `Objective` in JAX."""
+    """An `Objective` in JAX, but for its constant. `entropy` is `[S, 1]`."""
 
     entropy: Any
     linear: Any
@@ -90,10 +91,10 @@ def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Te
     filled = (given or Objective.zero(tables, player) for player, given in enumerate(objectives))
     return tuple(
         Terms(
-            np.float64(objective.entropy),
+            objective.entropy * objective.acting[:, None],
             objective.linear,
-            Statistics.of(objective.squares),
-            Statistics.of(objective.pieces),
+            Statistics.of(padded_matrix(tables.moves, objective.squares)),
+            Statistics.of(padded_matrix(tables.moves, objective.pieces)),
             objective.offsets,
             objective.groups,
             objective.num_groups,
@@ -139,7 +140,7 @@ class JaxGame:
     rewards: Any
     scales: Any
     discounts: Any
-    initial: Any
+    sources: Any
     legal: tuple[Any, ...]
     free: tuple[Any, ...]
     live: tuple[Any, ...]
@@ -150,13 +151,15 @@ class JaxGame:
     def of(cls, problem: Problem) -> "JaxGame":
         tables = problem.tables
         discounts = tables.discounts.tolist()
-        visited = [tables.reachable if discount else tables.initial > 0 for discount in discounts]
+        visited = tables.timed & [tables.reachable if g else tables.initial > 0 for g in discounts]
+        rewards = padded_rewards(tables) - tables.reward_origins[:, None]
         return cls(
             dynamics=dynamics_of(tables),
-            rewards=(tables.rewards - tables.reward_origins[:, None, None]) * tables.legal_joint,
+            rewards=rewards.reshape(len(rewards), tables.num_states, -1)
+            * outer_product(tables.legal),
             scales=10.0 ** np.round(np.log10(tables.reward_ranges)),
             discounts=tables.discounts,
-            initial=tables.initial,
+            sources=tables.sources,
             legal=tables.legal,
             free=tuple(map(free_actions, tables.legal)),
             live=tuple(1.0 * m * v[:, None] for m, v in zip(tables.legal, visited, strict=True)),
@@ -189,7 +192,7 @@ class JaxGame:
             discounts = self.discounts[player] * live
             flow = self.dynamics.flow(player, opponents, self.legal[player], discounts)
             if self.leaders[player] == player:
-                system = flow, policy, (1 - self.discounts[player]) * self.initial
+                system = flow, policy, self.sources[player]
                 visits[player] = solve(player, *system) if solve else solve_flow(*system)
             states = visits[self.leaders[player]][:, None]
             log_own = jnp.where(live > 0, jnp.log(states) + logs[player], 0.0)
@@ -203,7 +206,7 @@ class JaxGame:
 
     def utility(self, player: int, own: Any, log_own: Any, profile: Profile) -> Any:
         """The scaled utility, up to a constant."""
-        entropy = -self.terms[player].entropy * (own * log_own).sum()
+        entropy = -(self.terms[player].entropy * own * log_own).sum()
         return (self.without_entropy(player, own, profile) + entropy) / self.scales[player]
 
 

@@ -14,6 +14,7 @@ from cmg_spiel.model.profile import PolicyLike, read_profile
 
 # A step factors dense matrices of states by states.
 _MAX_STATES, _BYTES_PER_STATE_PAIR = 10_000, 45
+_MAX_CELLS = 100_000_000
 _LEAST_PROBABILITY = 1e-12
 _CHECKS = 32
 _CHECKS_WITH_TERMS = 16
@@ -52,6 +53,11 @@ class GradientSolver(Solver):
             raise InputError(
                 f"{type(self).__name__} takes at most {_MAX_STATES:,} states, and this game has "
                 f"{tables.num_states:,}. Use the solver Homotopy, which stays sparse."
+            )
+        if (cells := math.prod(tables.moves.shape)) > max(_MAX_CELLS, tables.moves.size):
+            raise InputError(
+                f"{type(self).__name__} holds every state and joint action, legal or not, and "
+                f"takes at most {_MAX_CELLS:,}. This game has {cells:,}. Use the solver Homotopy."
             )
         memory.check_fits(
             _BYTES_PER_STATE_PAIR * tables.num_states**2,

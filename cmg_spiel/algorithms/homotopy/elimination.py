@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from cmg_spiel.algorithms.homotopy.actions import Actions
-from cmg_spiel.model.arrays import Array, Matrix, assemble, mix_rows, scale_rows
+from cmg_spiel.algorithms.homotopy.blocks import Response
+from cmg_spiel.algorithms.homotopy.stacking import Stack
+from cmg_spiel.model.arrays import Array, Matrix, assemble
 
 _STIFFENING = 1e-12
 
@@ -23,9 +24,9 @@ class Border(NamedTuple):
     """The rows and columns of the terms' `X` unknowns."""
 
     columns: Matrix
-    """`[S * M, X]`: the action equations in those unknowns."""
+    """`[C, X]`: the action equations in those unknowns."""
     rows: Matrix
-    """`[X, S * M]`: their equations in the log policy."""
+    """`[X, C]`: their equations in the log policy."""
     corner: Matrix
     """`[X, X]`."""
     parameter_slope: Array
@@ -33,16 +34,15 @@ class Border(NamedTuple):
 
 
 class Jacobian(NamedTuple):
-    actions: Actions
-    discounts: Array
-    policy: Array
-    """`[S, M]`."""
+    stack: Stack
+    continuation: Array
+    """`[n, S]`."""
     blocks: Array
-    """`[S, M + n, M + n]`: a state's equations and sums, in its log policy and own values."""
+    """Each state's equations and sums, in its log policy and own values."""
     kernel: Matrix
-    """`[S * M, S]`: where each single action leads, given the opponents."""
+    """`[C, S]`: where each choice leads, given the opponents."""
     parameter_slope: Array
-    """`[S, M]`."""
+    """`[C]`."""
     border: Border | None
 
 
@@ -61,12 +61,9 @@ class Elimination:
 
     def __init__(self, jacobian: Jacobian, reduce: Callable[["Elimination"], ReducedSolver]):
         self.jacobian = jacobian
-        self._states, self._width = jacobian.policy.shape
-        self._players = len(jacobian.discounts)
-        self._num_values = self._states * self._players
-        self._action_discounts = jacobian.discounts[jacobian.actions.owner]
-        # [S, M + n, M]: how a state's log policy and values answer a push on its equations.
-        self._response = -np.linalg.inv(jacobian.blocks)[:, :, : self._width]
+        self._stack = stack = jacobian.stack
+        self._num_values = jacobian.continuation.size
+        self._response = Response(stack.layout, jacobian.blocks, stack.size)
         # The solver may keep its argument, and a cycle would keep large arrays alive for long.
         self._reduced = reduce(copy.copy(self))
 
@@ -74,7 +71,7 @@ class Elimination:
     def sign(self) -> float:
         if not self._reduced.sign:
             return 0.0
-        return float(np.linalg.slogdet(self.jacobian.blocks)[0].prod() * self._reduced.sign)
+        return self._response.sign * self._reduced.sign
 
     def solve(self, local: Array, extra: Array | None) -> Array:
         """The change of the unknowns that cancels these residuals, to first order."""
@@ -82,8 +79,7 @@ class Elimination:
         if extra is not None:
             right[self._num_values :] += extra
         change = self._reduced.solve(-right)
-        policy = self._response[:, : self._width] @ (local + self._push(change))[:, :, None]
-        return np.concatenate([change, policy.ravel()])
+        return np.concatenate([change, self._response.of_policy(local + self._push(change))])
 
     def operator(self) -> linalg.LinearOperator | None:
         """The reduced matrix as a product, if that is cheaper than the matrix.
@@ -106,54 +102,50 @@ class Elimination:
         core, border = self._value_matrix(), self.jacobian.border
         if border is None:
             return core
-        policy_response = self._response[:, : self._width]
-        by_player = self.jacobian.actions.membership * self.jacobian.discounts
-        from_values = assemble(
-            [[scale_rows(self.jacobian.kernel, np.tile(own, self._states)) for own in by_player.T]]
-        )
-        to_values = mix_rows(self._response[:, self._width :], border.columns)
-        corner = border.corner + border.rows @ mix_rows(policy_response, border.columns)
-        return assemble(
-            [
-                [core, to_values[self._by_player(1)]],
-                [border.rows @ mix_rows(policy_response, from_values), _stiffened(corner)],
-            ]
-        )
+        response = self._response
+        to_values = self._stack.mix_by_state(response.of_values, border.columns)
+        corner = border.corner + border.rows @ response.of_policy(border.columns)
+        from_values = border.rows @ response.of_policy(self._kernel_by_player())
+        return assemble([[core, to_values], [from_values, _stiffened(corner)]])
 
     def _value_matrix(self) -> Matrix:
-        states, players = self._states, self._players
-        by_player = self.jacobian.actions.membership.T * self._action_discounts
-        weights = self._response[:, self._width :, None, :] * by_player
-        mixed = mix_rows(weights.reshape(states, players**2, -1), self.jacobian.kernel)
-        if sparse.issparse(mixed):
-            rows = self._by_player(players)
-            core = sparse.hstack([mixed[rows + player] for player in range(players)], format="csr")
-            return core - sparse.eye_array(self._num_values)
-        core = mixed.reshape(states, players, -1).transpose(1, 0, 2).reshape(self._num_values, -1)
-        core.ravel()[:: self._num_values + 1] -= 1
+        size, weights, kernel = self._num_values, self._response.of_values, self.jacobian.kernel
+        if sparse.issparse(kernel):
+            core = self._stack.mix_by_state(weights, self._kernel_by_player())
+            return core - sparse.eye_array(size)
+        core = self._stack.mix_by_policy(weights, kernel).reshape(size, size)
+        core *= self.jacobian.continuation.ravel()
+        core.ravel()[:: size + 1] -= 1
         return core
 
-    def _by_player(self, stride: int) -> Array:
-        """Row numbers that reorder `[S, n]` to `[n, S]`."""
-        return np.arange(self._num_values).reshape(self._states, -1).T.ravel() * stride
+    def _kernel_by_player(self) -> Matrix:
+        """`[C, n * S]`: the choices' equations in the values of the next states."""
+        kernel, continuation = self.jacobian.kernel, self.jacobian.continuation
+        owners, shape = self._stack.owners, (self._stack.size, self._num_values)
+        if sparse.issparse(kernel):
+            columns = kernel.indices + kernel.shape[1] * owners.repeat(np.diff(kernel.indptr))
+            entries = kernel.data * continuation.take(columns)
+            return sparse.csr_array((entries, columns, kernel.indptr), shape)
+        spread = np.zeros((len(owners), *continuation.shape))
+        spread[np.arange(len(owners)), owners] = kernel * continuation[owners]
+        return spread.reshape(shape)
 
     def _push(self, change: Array) -> Array:
-        """`[S, M]`: what a change in the reduced unknowns does to the action equations."""
-        jacobian = self.jacobian
-        future = jacobian.kernel @ change[: self._num_values].reshape(self._players, -1).T
-        future = future.reshape(self._states, self._width, -1)
-        push = future[:, np.arange(self._width), jacobian.actions.owner] * self._action_discounts
+        """`[C]`: what a change in the reduced unknowns does to the action equations."""
+        jacobian, owners = self.jacobian, self._stack.owners
+        values = change[: self._num_values].reshape(jacobian.continuation.shape)
+        future = jacobian.kernel @ (values * jacobian.continuation).T
+        push = future[np.arange(len(owners)), owners]
         if jacobian.border:
-            push += (jacobian.border.columns @ change[self._num_values :]).reshape(push.shape)
+            push += jacobian.border.columns @ change[self._num_values :]
         return np.asarray(push)
 
     def _reduce(self, local: Array) -> Array:
         """What a push on the action equations does to the reduced equations."""
-        answer = (self._response @ local[:, :, None])[:, :, 0]
-        values = answer[:, self._width :].T.ravel()
+        values = self._stack.state_totals(self._response.of_values * local).ravel()
         if border := self.jacobian.border:
-            return np.concatenate([values, border.rows @ answer[:, : self._width].ravel()])
-        return np.asarray(values)
+            return np.concatenate([values, border.rows @ self._response.of_policy(local)])
+        return values
 
 
 def _stiffened(matrix: Matrix) -> Matrix:

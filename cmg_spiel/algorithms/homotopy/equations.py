@@ -19,14 +19,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.actions import actions_for
 from cmg_spiel.algorithms.homotopy.elimination import Elimination, Jacobian
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.reduced import reduced_solver_for
+from cmg_spiel.algorithms.homotopy.stacking import stack_of
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations
 from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
-from cmg_spiel.model.arrays import Array, Profile, normalized
-from cmg_spiel.model.occupancy import discounted_sum
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.occupancy import effective_horizon, state_values
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
 
@@ -36,7 +36,7 @@ _LOG_E_WEIGHT = 0.4
 class Equations:
     """The path of one game from one prior.
 
-    The unknowns form one vector: the values `W` `[n, S]`, those of the terms, `y` `[S, M]`, and
+    The unknowns form one vector: the values `W` `[n, S]`, those of the terms, `y` `[C]`, and
     `e`. Its tail from `first_log` up to `e` holds logarithms, which move in `chart` coordinates.
 
     Args:
@@ -55,27 +55,29 @@ class Equations:
         anchor: Profile | None = None,
     ) -> None:
         self.tables, self.scales = tables, scales
-        self.actions = actions = actions_for(tables.num_actions)
-        self._legal = np.concatenate(tables.legal, axis=1).astype(float)
+        self.stack = stack = stack_of(tables.moves)
         self._log_prior, self._log_anchor = (
-            np.log(np.where(self._legal, np.concatenate(each, axis=1), 1.0))
-            for each in (prior, anchor or prior)
+            np.log(self.stacked(each)) for each in (prior, anchor or prior)
         )
-        rewards = (tables.rewards - tables.reward_origins[:, None, None]) / scales[:, None, None]
-        self._rewards = np.ascontiguousarray(rewards.transpose(1, 0, 2))
-        self._final_temperatures = (temperature / scales)[actions.owner]
-        self.rounding_error = 1e-14 / (1 - float(tables.discounts.max()))
+        self._rewards = (tables.rewards - tables.reward_origins[:, None]) / scales[:, None]
+        self._final_temperatures = (temperature / scales)[stack.owners]
+        self.rounding_error = 1e-14 * effective_horizon(tables)
         self._is_logit = temperature > 0
         self.num_values = tables.num_players * tables.num_states
         self.terms = TermEquations(tables, objectives, scales) if any(objectives) else None
         self.first_policy = self.num_values + (self.terms.size if self.terms else 0)
         self.first_log = self.first_policy - (len(self.terms.curvatures) if self.terms else 0)
         # How much `log p` weighs in each logarithm's own equation at e = 0.
-        own = self._final_temperatures + (self.terms.entropies[actions.owner] if self.terms else 0)
-        self._curvatures = np.concatenate(
-            [self.terms.curvatures if self.terms else [], np.tile(own, tables.num_states)]
-        )
+        self._curvatures = self._final_temperatures
+        if self.terms:
+            own = self._final_temperatures + self.terms.entropies
+            self._curvatures = np.concatenate([self.terms.curvatures, own])
         self._reduced_solver = reduced_solver_for(tables, self.first_policy)
+
+    def stacked(self, profile: Profile) -> Array:
+        """`[C]`."""
+        pairs = zip(self.tables.moves.choices, profile, strict=True)
+        return self.stack.join([own.pack(policy) for own, policy in pairs])
 
     def start(self) -> Point:
         """The solution at `e = 1`."""
@@ -87,23 +89,29 @@ class Equations:
 
     def revalued(self, point: Point) -> Point:
         """The same policies, with the occupancy and the values that they truly have."""
-        chain = self.tables.chain(self.actions.split(point.policy))
+        tables = self.tables
+        chain = tables.chain_of(point.opponents[0] * point.policy[self.stack.parts[0]])
         if self.terms:
             unknowns = point.unknowns.copy()
             self.terms.set_flows(unknowns[self.num_values : self.first_policy], chain)
             point = self.from_unknowns(unknowns)
-        missing = (point.residual * point.policy) @ self.actions.membership
+        missing = self.stack.policy_totals(point.residual * point.policy).reshape(
+            tables.num_states, -1
+        )
         unknowns = point.unknowns.copy()
         unknowns[: self.num_values] += np.concatenate(
-            [discounted_sum(chain, g, missing[:, i]) for i, g in enumerate(self.tables.discounts)]
+            [
+                state_values(chain, c, own)
+                for c, own in zip(tables.continuation, missing.T, strict=True)
+            ]
         )
         return self.from_unknowns(unknowns)
 
     def _playing_prior(self, e: float) -> Point:
-        prior = np.exp(self._log_prior) * self._legal
+        prior = np.exp(self._log_prior)
         extra = self.terms.start(prior, e) if self.terms else np.zeros(0)
         values = np.zeros(self.num_values)
-        return self.from_unknowns(np.concatenate([values, extra, self._log_prior.ravel(), [e]]))
+        return self.from_unknowns(np.concatenate([values, extra, self._log_prior, [e]]))
 
     def at(self, coordinates: Array) -> Point:
         """The point with these chart coordinates, after its probabilities are normalized."""
@@ -114,15 +122,13 @@ class Equations:
 
     def from_unknowns(self, unknowns: Array) -> Point:
         """Takes over `unknowns`, normalizes them, and evaluates the equations there."""
-        tables, actions, legal = self.tables, self.actions, self._legal
-        e, states = float(unknowns[-1]), tables.num_states
-        y = unknowns[self.first_policy : -1].reshape(states, -1)
-        y -= np.log((chart.exponentials(y) * legal) @ actions.teammates)
-        y *= legal
-        policy = chart.exponentials(y) * legal
-        opponents = actions.opponents(policy)
-        values = unknowns[: self.num_values].reshape(-1, states)
+        tables, stack, e = self.tables, self.stack, float(unknowns[-1])
+        y = unknowns[self.first_policy : -1]
+        y -= np.log(stack.teammates(chart.exponentials(y)))
+        policy = chart.exponentials(y)
+        opponents = stack.opponents(policy)
 
+        values = unknowns[: self.num_values].reshape(-1, tables.num_states)
         own_gradient: Array | float = 0.0
         rewards, terms = self._rewards, None
         if self.terms:
@@ -130,18 +136,18 @@ class Equations:
             terms = self.terms.evaluate(extra, y, policy, opponents, e)
             rewards, own_gradient = rewards + terms.rewards, terms.own_gradient
 
-        future = (values * tables.discounts[:, None]) @ tables.transitions.T
+        future = (values * tables.continuation) @ tables.transitions.T
         # Taking W off before the average keeps the entries small when the discount is near 1.
-        weighted = (future.reshape(len(values), states, -1) - values[:, :, None]).transpose(1, 0, 2)
-        weighted = (weighted + (1 - e) * rewards).reshape(states, -1) * opponents
-        local = actions.sum_by_action(weighted) + (1 - e) * own_gradient
+        weighted = np.subtract(future, values.take(tables.moves.states, axis=1), order="C")
+        weighted += (1 - e) * rewards
+        weighted *= opponents
+        local = stack.sum_by_choice(weighted) + (1 - e) * own_gradient
         local -= e * (y - self._log_prior)
         if self._is_logit:
             local -= (1 - e) * self._final_temperatures * (y - self._log_anchor)
-        local *= legal
 
         logs = unknowns[self.first_log : -1]
-        probabilities = policy.ravel()
+        probabilities = policy
         if terms:
             head = chart.exponentials(logs[: self.first_policy - self.first_log])
             probabilities = np.concatenate([head, probabilities])
@@ -162,39 +168,25 @@ class Equations:
         Args:
             damping: `[S]`: a cost per unit of probability that is moved, which damps a step.
         """
-        actions, states, width = self.actions, self.tables.num_states, self.actions.count
-        blocks = actions.sum_by_pair(point.weighted)
-        blocks[:, :width, :width] *= self._legal[:, :, None]
-        diagonal = blocks.reshape(states, -1)[:, :: blocks.shape[1] + 1]
-        diagonal[:, :width] = -point.temperatures[-width:]
+        stack = self.stack
+        diagonal = -point.temperatures[-stack.size :]
         if damping is not None:
-            diagonal[:, :width] -= damping[:, None] * point.policy
-        blocks[:, :width, width:] = -actions.membership
-        blocks[:, width:, :width] = actions.membership.T * point.policy[:, None, :]
+            diagonal -= damping[stack.states] * point.policy
+        blocks = stack.layout.fill(stack.parts, point.weighted, diagonal, point.policy)
 
         y = np.maximum(point.log_policy, chart.LOG_FLOOR)
-        parameter_slope = -actions.sum_by_action(
-            point.rewards.reshape(states, -1) * point.opponents
-        )
+        parameter_slope = -stack.sum_by_choice(point.rewards * point.opponents)
         parameter_slope -= y - self._log_prior
         if self._is_logit:
             parameter_slope += self._final_temperatures * (y - self._log_anchor)
         border = None
         if self.terms and point.terms:
-            parameter_slope -= point.terms.own_gradient + self.terms.entropies[actions.owner] * (
+            parameter_slope -= point.terms.own_gradient + self.terms.entropies * (
                 point.log_policy - y
             )
             border = border_of(self.terms, point.terms, 0.0 if damping is None else damping.min())
-        kernel = actions.average(point.opponents, self.tables.transitions)
-        return Jacobian(
-            actions,
-            self.tables.discounts,
-            point.policy,
-            blocks,
-            kernel,
-            parameter_slope * self._legal,
-            border,
-        )
+        kernel = stack.average(point.opponents, self.tables.transitions)
+        return Jacobian(stack, self.tables.continuation, blocks, kernel, parameter_slope, border)
 
     def linearize(self, point: Point, damping: Array | None = None) -> "Linearization":
         elimination = Elimination(self.jacobian(point, damping), self._reduced_solver)
@@ -229,8 +221,8 @@ class Equations:
         )
 
     def misses(self, point: Point) -> Array:
-        """`[S, M]`: by how much each action does better than its player's policy."""
-        return np.asarray(point.residual - (point.residual * point.policy) @ self.actions.teammates)
+        """`[C]`: by how much each action does better than its player's policy."""
+        return np.asarray(point.residual - self.stack.teammates(point.residual * point.policy))
 
     def defects(self, point: Point) -> tuple[Array, float]:
         """`[S]`: how far the actions that matter miss their equations; and the worst miss."""
@@ -238,10 +230,8 @@ class Equations:
         by_term, by_action = np.split(weights, [self.first_policy - self.num_values])
         misses = self.misses(point)
         # An action out of use counts once its miss would bring it back.
-        coordinates = point.coordinates[self.first_policy : -1].reshape(misses.shape)
-        lead = misses + np.minimum(coordinates, 0)
-        by_state = np.maximum(np.abs(misses) * by_action.reshape(misses.shape), lead * self._legal)
-        by_state = by_state.max(axis=1)
+        lead = misses + np.minimum(point.coordinates[self.first_policy : -1], 0)
+        by_state = self.stack.state_maxima(np.maximum(np.abs(misses) * by_action, lead))
         for visits in self.terms.flows.values() if self.terms else ():
             # A state's flow matters in proportion to the time spent there.
             by_term[visits] = np.exp(point.unknowns[self.num_values :][visits])
@@ -250,7 +240,7 @@ class Equations:
 
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
-        return tuple(map(normalized, self.actions.split(policy)))
+        return self.stack.split(policy / self.stack.teammates(policy))
 
     def _temperatures(self, e: float) -> Array:
         return e + (1 - e) * self._curvatures

@@ -46,9 +46,9 @@ def support_guesses(path: Equations) -> Iterator[Point]:
 
 def _without_rare(path: Equations, point: Point, threshold: float) -> Point:
     unknowns = point.unknowns.copy()
-    rare = point.policy < threshold * point.policy.max(axis=1, keepdims=True)
+    rare = point.policy < threshold * path.stack.state_maxima(point.policy)[path.stack.states]
     # Where a term keeps every action in use, the first step brings these back.
-    unknowns[path.first_policy : -1][rare.ravel()] = _UNUSED
+    unknowns[path.first_policy : -1][rare] = _UNUSED
     for player in path.terms.players if path.terms else ():
         mix = unknowns[path.num_values :][player.mix]
         mix[mix < np.log(threshold)] = _UNUSED
@@ -58,14 +58,14 @@ def _without_rare(path: Equations, point: Point, threshold: float) -> Point:
 def _greedier(path: Equations, point: Point) -> Point:
     """Drops each action whose loss in value is more than its probability."""
     coordinates = point.coordinates.copy()
-    coordinates[path.first_policy : -1] += path.misses(point).ravel()
+    coordinates[path.first_policy : -1] += path.misses(point)
     with np.errstate(all="ignore"):
         return path.at(coordinates)
 
 
 def newton_steps(path: Equations, point: Point) -> Iterator[Point]:
     """Yields points until one solves the equations, or the steps go astray."""
-    dampings = np.full(len(point.policy), LEAST_DAMPING)
+    dampings = np.full(path.tables.num_states, LEAST_DAMPING)
     for _ in range(_ITERATIONS):
         if is_solution(path, point):
             return
@@ -74,7 +74,7 @@ def newton_steps(path: Equations, point: Point) -> Iterator[Point]:
                 step = path.linearize(point, dampings).newton_step(point)
             except np.linalg.LinAlgError:
                 return
-            in_use = point.policy.ravel() > _E
+            in_use = point.policy > _E
             if not np.abs(step[path.first_policy : -1][in_use]).max() < _WILD_MOVE:
                 return
             point = path.at(point.coordinates + step)

@@ -7,7 +7,7 @@ from cmg_spiel.model.arrays import Array
 
 
 class Point(NamedTuple):
-    """Shapes use `M` single actions and `J` joint actions."""
+    """Shapes use the `C` choices of all players and the `R` moves."""
 
     parameter: float
     """The homotopy parameter `e`."""
@@ -18,15 +18,15 @@ class Point(NamedTuple):
     temperatures: Array
     """The chart's temperature for each of those."""
     log_policy: Array
-    """`[S, M]`."""
+    """`[C]`."""
     policy: Array
-    """`[S, M]`."""
+    """`[C]`."""
     opponents: Array
-    """`[S, n * J]`: the chance that the others play their part of a joint action."""
+    """`[n, R]`: the chance that the others play their part of a move."""
     rewards: Array
-    """`[S, n, J]`, with what the terms add."""
+    """`[n, R]`, with what the terms add."""
     weighted: Array
-    """`[S, n * J]`: the advantage of each joint action, times `opponents`."""
+    """`[n, R]`: the advantage of each move, times `opponents`."""
     residual: Array
-    """`[S, M]`."""
+    """`[C]`."""
     terms: TermPoint | None

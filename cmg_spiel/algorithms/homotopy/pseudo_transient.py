@@ -29,7 +29,7 @@ _E_PER_DEFECT = 2.0
 
 def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
     """Yields points until `e` is down to `LOWEST_PARAMETER`, or the linear algebra fails."""
-    memory, previous = np.zeros(len(point.policy)), np.zeros_like(point.policy)
+    memory, previous = np.zeros(path.tables.num_states), np.zeros_like(point.policy)
     drop = 2.0
     while point.parameter > LOWEST_PARAMETER:
         defects, largest = path.defects(point)
@@ -47,8 +47,8 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
         if not np.isfinite(moved.residual).all():
             return
         move = moved.policy - point.policy
-        sizes = np.abs(move).max(axis=1)
-        swung = ((move + 0.3 * previous) * previous).sum(axis=1) < 0
+        sizes = path.stack.state_maxima(np.abs(move))
+        swung = path.stack.state_totals((move + 0.3 * previous) * previous) < 0
         raised = np.clip(damping * _DAMPING_RISE, point.parameter, 1.0)
         memory = np.where(
             overshot | (swung & (sizes > _NOTICED_MOVE)), raised, memory / _DAMPING_FALL
@@ -61,17 +61,17 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
 def _bounded_move(path: Equations, point: Point, step: Array) -> tuple[Point, Array]:
     """Takes a step, shortened in the states where it goes too far; says which those were."""
     moved = path.at(point.coordinates + step)
-    sizes = np.abs(moved.policy - point.policy).max(axis=1)
+    sizes = path.stack.state_maxima(np.abs(moved.policy - point.policy))
     overshot = sizes > _LARGEST_MOVE
     if not overshot.any() or not np.isfinite(step).all():
         return moved, overshot
-    policy_step = step[path.first_policy : -1].reshape(point.policy.shape)
+    policy_step = step[path.first_policy : -1]
     in_use = np.maximum(point.policy, moved.policy) > moved.parameter
     # An action that comes back moves no probability until its coordinate is near 0.
-    depth = -point.coordinates[path.first_policy : -1].reshape(in_use.shape) - _LARGEST_MOVE
+    depth = -point.coordinates[path.first_policy : -1] - _LARGEST_MOVE
     free = np.clip(policy_step, 0, np.maximum(depth, 0)) * in_use
-    reach = np.maximum(np.abs((policy_step - free) * in_use).max(axis=1), sizes)
+    reach = np.maximum(path.stack.state_maxima(np.abs((policy_step - free) * in_use)), sizes)
     share = _LARGEST_MOVE / np.where(overshot, reach, _LARGEST_MOVE)
-    policy_step[:] = free + share[:, None] * (policy_step - free)
+    policy_step[:] = free + share[path.stack.states] * (policy_step - free)
     # The values of the whole step no longer fit.
     return path.revalued(path.at(point.coordinates + step)), overshot

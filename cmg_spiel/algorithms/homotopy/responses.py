@@ -23,7 +23,7 @@ def response_hints(bracket: Bracket, max_steps: int | None = None) -> Iterator[H
     path = Equations(
         problem.tables,
         [bracket.objective],
-        (problem.prior,),
+        (problem.choices.spread(problem.prior),),
         np.array([scale]),
         problem.temperature,
     )
@@ -54,8 +54,8 @@ def _hint(path: Equations, point: Point, scale: float) -> Hint:
     assert path.terms and point.terms
     (player,), unknowns = path.terms.players, point.terms.unknowns
     return Hint(
-        policy=path.profile(point)[0],
-        log_occupancy=unknowns[player.visits][:, None] + point.log_policy,
+        policy=player.objective.choices.pack(path.profile(point)[0]),
+        log_occupancy=unknowns[player.visits][path.stack.states] + point.log_policy,
         statistics=unknowns[player.squares] * np.sqrt(scale),
         mix=player.mixes(unknowns)[0],
         gradient=scale * unknowns[player.gradient],

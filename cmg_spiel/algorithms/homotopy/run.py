@@ -92,7 +92,7 @@ class HomotopyRun:
 
     def _equilibria_beside(self, path: Equations, prior: Profile) -> list[Point]:
         """Where local methods end, the nearest to the prior first."""
-        stacked = np.concatenate(prior, axis=1)
+        stacked = path.stacked(prior)
 
         def distance(point: Point) -> float:
             return float(np.abs(point.policy - stacked).max())

@@ -10,7 +10,7 @@ from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Profile, normalized
+from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
 from cmg_spiel.model.tables import Tables
 
@@ -101,5 +101,7 @@ def _remark_on_distance(problem: Problem, monitor: Monitor, start: Profile, name
 
 
 def _floored(tables: Tables, profile: Profile) -> Profile:
-    pairs = zip(profile, tables.legal, strict=True)
-    return tuple(normalized(np.maximum(pi, _PRIOR_FLOOR) * legal) for pi, legal in pairs)
+    return tuple(
+        own.spread(own.normalized(np.maximum(own.pack(policy), _PRIOR_FLOOR)))
+        for own, policy in zip(tables.moves.choices, profile, strict=True)
+    )

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.actions import actions_for
+from cmg_spiel.algorithms.homotopy.stacking import stack_of
 from cmg_spiel.model.arrays import Array, Matrix, Profile, like
 from cmg_spiel.model.occupancy import state_occupancy
 from cmg_spiel.model.tables import Tables
@@ -35,14 +35,14 @@ class TermPoint(NamedTuple):
     policy: Array
     opponents: Array
     joint: Array
-    """`[S, J]`: the joint policy."""
+    """`[R]`: the joint policy."""
     inflows: list[Array]
     pieces: list[Array]
     """For each player with terms, the values of their pieces."""
     rewards: Array
-    """`[S, n, J]`: the part of the gradient that acts as a reward."""
+    """`[n, R]`: the part of the gradient that acts as a reward."""
     own_gradient: Array
-    """`[S, M]`: the rest of it."""
+    """`[C]`: the rest of it."""
     residual: Array
 
 
@@ -52,10 +52,10 @@ class TermPlayer(NamedTuple):
     number: int
     objective: Objective
     scale: float
-    columns: slice
-    """Their actions among the `M`."""
+    places: Array
+    """Their choices among the `C`."""
     features: Matrix
-    """`[S * J, Q + K]`: the squares' statistics, then the affine pieces."""
+    """`[R, Q + K]`: the squares' statistics, then the affine pieces."""
     groups: Array
     """The maximum to which each piece belongs: the affine ones, then those of custom functions."""
     visits: slice
@@ -80,36 +80,39 @@ class TermEquations:
     """The logarithms stand last among the unknowns; `curvatures` has an entry for each."""
 
     def __init__(self, tables: Tables, objectives: Sequence[Objective | None], scales: Array):
-        self.tables, self.actions = tables, actions_for(tables.num_actions)
+        self.tables, self.stack = tables, stack_of(tables.moves)
         present = {i: objective for i, objective in enumerate(objectives) if objective}
         groups = {i: _groups(objective, tables) for i, objective in present.items()}
-        self.entropies = np.array([o.entropy if o else 0.0 for o in objectives]) / scales
+        self.entropies = np.zeros(self.stack.size)
+        for i, objective in present.items():
+            self.entropies[self.stack.places[i]] = objective.entropies / scales[i]
         self.size = 0
         plain = {
             i: (
                 self._reserve(o.squares.shape[1]),
                 self._reserve(groups[i].max(initial=-1) + 1),
-                self._reserve(o.linear.size if o.functions else 0),
+                self._reserve(o.choices.size if o.functions else 0),
             )
             for i, o in present.items()
         }
         discounts = sorted({tables.discounts[i] for i in present})
         # Holding the total occupancy at 1 takes away a mode that is near singular at a high
         # discount. Its multiplier is 0 on the path.
-        self.totals = {discount: self._reserve(1) for discount in discounts}
+        self.totals = {discount: self._reserve(1) for discount in discounts if discount < 1}
         first_log = self.size
         mixes = {i: self._reserve(len(groups[i])) for i in present}
         self.flows = {discount: self._reserve(tables.num_states) for discount in discounts}
         self.curvatures = np.zeros(self.size - first_log)
         self.curvatures[-len(discounts) * tables.num_states :] = self.entropies.max()
-        self._initial = (tables.initial + _LEAK) / (1 + _LEAK * tables.num_states)
+        self.continuations = dict(zip(tables.discounts, tables.continuation, strict=True))
+        sources = (tables.sources + _LEAK * tables.units[:, None]) / (1 + _LEAK * tables.num_states)
+        self._sources = dict(zip(tables.discounts, sources, strict=True))
         self.players = []
         for i, o in present.items():
             features = sparse.hstack([o.squares / np.sqrt(scales[i]), o.pieces / scales[i]])
-            start = self.actions.starts[i]
             self.players.append(
                 TermPlayer(
-                    i, o, scales[i], slice(start, start + tables.num_actions[i]),
+                    i, o, scales[i], self.stack.places[i],
                     like(features, tables.transitions), groups[i],
                     self.flows[tables.discounts[i]], *plain[i], mixes[i],
                 )
@@ -120,10 +123,10 @@ class TermEquations:
         return slice(self.size - int(count), self.size)
 
     def start(self, policy: Array, e: float) -> Array:
-        """The unknowns that solve these equations for a given `[S, M]` policy."""
+        """The unknowns that solve these equations for a given `[C]` policy."""
         unknowns = np.zeros(self.size)
-        self.set_flows(unknowns, self.tables.chain(self.actions.split(policy)))
-        joint = policy[:, self.actions.parts].prod(axis=1)
+        joint = policy[self.stack.parts].prod(axis=0)
+        self.set_flows(unknowns, self.tables.chain_of(joint))
         for player in self.players:
             _normalize(unknowns[player.mix], player.groups)
             unknowns[player.squares], pieces, _ = self._measure(player, unknowns, policy, joint, e)
@@ -135,27 +138,28 @@ class TermEquations:
     def set_flows(self, unknowns: Array, chain: Matrix) -> None:
         """Writes the log occupancies of a chain into `unknowns`."""
         for discount, visits in self.flows.items():
-            occupancy = state_occupancy(chain, discount, self._initial)
-            unknowns[visits] = np.log(np.maximum(occupancy, (1 - discount) * self._initial))
+            source = self._sources[discount]
+            occupancy = state_occupancy(chain, self.continuations[discount], source)
+            unknowns[visits] = np.log(np.maximum(occupancy, source))
 
     def evaluate(
         self, unknowns: Array, y: Array, policy: Array, opponents: Array, e: float
     ) -> TermPoint:
         """Normalizes the logarithms among `unknowns` in place, and evaluates the equations."""
-        tables, states = self.tables, len(policy)
-        first_parts = self.actions.parts[0]
-        joint = opponents[:, : len(first_parts)] * policy[:, first_parts]
+        tables = self.tables
+        joint = opponents[0] * policy[self.stack.parts[0]]
         residual, inflows, all_pieces = np.zeros(self.size), [], []
         for discount, visits in self.flows.items():
-            z, source = unknowns[visits], (1 - discount) * self._initial
-            z -= np.logaddexp.reduce(z)
-            unknowns[self.totals[discount]] = 0.0
+            z, source = unknowns[visits], self._sources[discount]
+            if discount in self.totals:
+                z -= np.logaddexp.reduce(z)
+                unknowns[self.totals[discount]] = 0.0
             np.maximum(z, np.log(source) - 5, out=z)
-            moves = (np.exp(z)[:, None] * joint).ravel() @ tables.transitions
-            inflows.append(source + discount * np.maximum(moves, 0.0))
+            moves = (np.exp(z)[tables.moves.states] * joint) @ tables.transitions
+            inflows.append(source + self.continuations[discount] * np.maximum(moves, 0.0))
             residual[visits] = np.log(inflows[-1]) - z
 
-        rewards = np.zeros((states, tables.num_players, joint.shape[1]))
+        rewards = np.zeros(opponents.shape)
         own_gradient = np.zeros_like(policy)
         for player in self.players:
             log_mix, z = unknowns[player.mix], unknowns[player.visits]
@@ -167,13 +171,14 @@ class TermEquations:
             maxima = unknowns[player.maxima][player.groups]
             residual[player.mix] = (1 - e) * pieces - e * log_mix - maxima
 
-            own = player.objective.linear / player.scale
-            own = own - self.entropies[player.number] * (z[:, None] + y[:, player.columns])
+            objective = player.objective
+            log_own = z[objective.choices.states] + y[player.places]
+            own = (objective.slopes - objective.entropies * (log_own + 1)) / player.scale
             if len(gradient):
-                own += unknowns[player.gradient].reshape(own.shape)
-            own_gradient[:, player.columns] = own
+                own += unknowns[player.gradient]
+            own_gradient[player.places] = own
             prices = np.concatenate([2 * unknowns[player.squares], player.mixes(unknowns)[0]])
-            rewards[:, player.number] = -(player.features @ prices).reshape(states, -1)
+            rewards[player.number] = -(player.features @ prices)
         return TermPoint(
             e, unknowns, policy, opponents, joint, inflows, all_pieces, rewards, own_gradient,
             residual,
@@ -193,15 +198,17 @@ class TermEquations:
     ) -> tuple[Array, Array, Array]:
         """The true statistics of the squares, the pieces, and the custom gradient."""
         objective, count = player.objective, player.objective.squares.shape[1]
-        statistics = (np.exp(unknowns[player.visits])[:, None] * joint).ravel() @ player.features
+        time = np.exp(unknowns[player.visits])[self.tables.moves.states] * joint
+        statistics = time @ player.features
         squares, pieces = statistics[:count], statistics[count:] + objective.offsets / player.scale
         if not objective.functions:
             return squares, pieces, np.zeros(0)
-        site = player.site(unknowns, self.actions.split(policy), e)
+        site = player.site(unknowns, self.stack.split(policy), e)
         gradient, more = np.split(
             objective.custom.gradient_and_pieces(site), [objective.linear.size]
         )
-        return squares, np.concatenate([pieces, more]), gradient / player.scale
+        gradient = gradient[objective.choices.cells] / player.scale
+        return squares, np.concatenate([pieces, more]), gradient
 
 
 def _groups(objective: Objective, tables: Tables) -> Array:

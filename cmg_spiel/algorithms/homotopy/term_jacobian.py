@@ -9,7 +9,7 @@ from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.elimination import Border
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPlayer, TermPoint
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array, Matrix, mix_rows, scale_columns, scale_rows
+from cmg_spiel.model.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs
 
 _DIRECTIONS_AT_ONCE = 256
 _MAX_CUSTOM_ENTRIES = 50_000_000
@@ -18,13 +18,13 @@ _MAX_CUSTOM_ENTRIES = 50_000_000
 def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:
     border = _BorderBuilder(terms, point)
     for (discount, visits), inflow in zip(terms.flows.items(), point.inflows, strict=True):
-        border.add_expectation(
-            _indices(visits), terms.tables.transitions, visits, discount / inflow
-        )
+        gain = terms.continuations[discount] / inflow
+        border.add_expectation(_indices(visits), terms.tables.transitions, visits, gain)
         border.corner.add_entries(visits, visits, -1.0)
-        total = np.full(len(inflow), terms.totals[discount].start)
-        border.corner.add_entries(visits, total, -1.0)
-        border.corner.add_entries(total, visits, np.exp(point.unknowns[visits]))
+        if discount in terms.totals:
+            total = np.full(len(inflow), terms.totals[discount].start)
+            border.corner.add_entries(visits, total, -1.0)
+            border.corner.add_entries(total, visits, np.exp(point.unknowns[visits]))
     for player, pieces in zip(terms.players, point.pieces, strict=True):
         border.add_built_in(player, pieces, damping)
         if player.objective.functions:
@@ -44,26 +44,24 @@ class _BorderBuilder:
         )
         self.parameter_slope = np.zeros(size)
         self._everything = slice(0, cells)
-        self._cells = np.arange(cells).reshape(point.policy.shape)
 
     def add_expectation(
         self, equations: Array, table: Matrix, visits: slice, gain: Array
     ) -> Matrix:
-        """Adds the derivatives of `gain * (joint occupancy @ table)`; returns it by action."""
-        point = self._point
-        occupancy = np.exp(point.unknowns[visits])[:, None]
-        averaged = self._terms.actions.average(point.opponents, table)
-        by_action = scale_rows(averaged, (occupancy * point.policy).ravel())
-        by_state = mix_rows((occupancy * point.joint)[:, None, :], table)
+        """Adds the derivatives of `gain * (joint occupancy @ table)`; returns it by choice."""
+        point, stack, moves = self._point, self._terms.stack, self._terms.tables.moves
+        occupancy = np.exp(point.unknowns[visits])
+        averaged = stack.average(point.opponents, table)
+        by_action = scale_rows(averaged, occupancy[stack.states] * point.policy)
+        by_state = sum_runs(occupancy[moves.states] * point.joint, moves.starts, table)
         self.rows.add(equations, self._everything, scale_columns(by_action, gain).T)
         self.corner.add(equations, visits, scale_columns(by_state, gain).T)
         return averaged
 
     def add_built_in(self, player: TermPlayer, pieces: Array, damping: float) -> None:
         e, unknowns = self._point.parameter, self._point.unknowns
-        own_cells = self._cells[:, player.columns].ravel()
-        own_visits = np.repeat(_indices(player.visits), player.objective.linear.shape[1])
-        entropy = self._terms.entropies[player.number]
+        own_cells, entropy = player.places, self._terms.entropies[player.places]
+        own_visits = player.visits.start + player.objective.choices.states
         self.columns.add_entries(own_cells, own_visits, -(1 - e) * entropy)
         if player.features.shape[1]:
             squares, mix = _indices(player.squares), player.mixes(unknowns)[0]
@@ -86,9 +84,9 @@ class _BorderBuilder:
         own_mix = _indices(player.mix)[len(player.objective.offsets) :]
         equations = np.concatenate([_indices(player.gradient), own_mix])
         gain = np.full(len(equations), 1 - e)
-        gain[: player.objective.linear.size] = 1 / player.scale
+        gain[: len(player.places)] = 1 / player.scale
         in_visits, in_policy, in_mix, parameter_slope = self._custom_slopes(player, gain)
-        self.columns.add_entries(self._cells[:, player.columns].ravel(), player.gradient, 1 - e)
+        self.columns.add_entries(player.places, player.gradient, 1 - e)
         self.rows.add(equations, self._everything, in_policy)
         self.corner.add(equations, player.visits, in_visits)
         self.corner.add(equations, own_mix, in_mix)
@@ -97,9 +95,9 @@ class _BorderBuilder:
 
     def _custom_slopes(self, player: TermPlayer, gain: Array) -> list[Array]:
         """The derivatives of a custom gradient and pieces in `z`, `y`, the log mix and `e`."""
-        point, split = self._point, self._terms.actions.split
-        site = player.site(point.unknowns, split(point.policy), point.parameter)
-        lengths = np.concatenate([site[0], point.policy.ravel(), site[2], [1.0]])
+        point, stack, objective = self._point, self._terms.stack, player.objective
+        site = player.site(point.unknowns, stack.split(point.policy), point.parameter)
+        lengths = np.concatenate([site[0], point.policy, site[2], [1.0]])
         edges = np.cumsum([len(site[0]), point.policy.size, len(site[2])])
         if len(lengths) * len(gain) > _MAX_CUSTOM_ENTRIES:
             raise InputError(
@@ -111,8 +109,10 @@ class _BorderBuilder:
         for start in range(0, len(lengths), batch):
             basis = np.eye(batch, len(lengths), start) * lengths
             visits, policy, mix, width = np.split(basis, edges, axis=1)
-            moves = visits, split(policy.reshape(batch, *point.policy.shape)), mix, width[:, 0]
-            parts.append(player.objective.custom.slopes(site, moves))
+            profiles = tuple(map(np.array, zip(*map(stack.split, policy), strict=True)))
+            slopes = objective.custom.slopes(site, (visits, profiles, mix, width[:, 0]))
+            gradient, pieces = np.split(slopes, [objective.linear.size], axis=1)
+            parts.append(np.hstack([gradient[:, objective.choices.cells], pieces]))
         return np.split((np.concatenate(parts)[: len(lengths)] * gain).T, edges, axis=1)
 
 

@@ -3,23 +3,17 @@
 import dataclasses
 import itertools
 import json
-import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from cmg_spiel.errors import InputError
 from cmg_spiel.formats.sheets.labels import look_alike
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, joint_codes
 from cmg_spiel.formats.text import shown
-from cmg_spiel.model import memory
 from cmg_spiel.model.arrays import Array
 
-# Labels are given up for positions only when they make a large game this many times larger.
-_LARGE_GAME, _WASTE = 1_000_000, 10
 _SUSPECTS, _NAMES_TO_COMPARE = 20, 200
-_MAX_CELLS, _PEAK_BYTES_PER_REWARD = 100_000_000, 26
+_YES, _NO = ("", "1", "1.0", "1,0", "true", "yes"), ("0", "0.0", "0,0", "false", "no")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,34 +22,41 @@ class Actions:
 
     Attributes:
         codes: `[rows]`, the action in each row.
-        positions: `[rows]`, its place among the actions of that row's state.
         counts: `[S]`, how many actions each state has.
+        acting: Boolean `[S]`.
     """
 
     names: list[str]
     codes: Array
-    positions: Array
     counts: Array
+    acting: Array
 
 
-def read_actions(sheet: Sheet, state: Column, column: Column, declared: str) -> Actions:
+def read_actions(
+    sheet: Sheet, state: Column, column: Column, declared: str, acting: Column | None
+) -> Actions:
     """Actions are in order of appearance, unless the delta row has `declared` them in a list."""
     labels = column.names()
     names = list(dict.fromkeys([*_declared_names(declared), *labels.cells]))
     index = {name: code for code, name in enumerate(names)}
     codes = np.array([index[cell] for cell in labels.cells])[labels.codes]
-    _, first, pair = np.unique(
-        state.codes * len(names) + codes, return_index=True, return_inverse=True
-    )
+    _, first = np.unique(state.codes * len(names) + codes, return_index=True)
     counts = np.bincount(state.codes[first])
-    rank = np.argsort(np.lexsort((first, state.codes[first])))
-    positions = rank[pair] - (np.cumsum(counts) - counts)[state.codes]
     # A player who only waits may be left blank, but a blank among labels is a typo.
-    sheet.report(
-        column.test(lambda cell: not cell) & (counts[state.codes] > 1),
-        lambda row: f"{column.title} is empty",
-    )
-    return Actions(names, codes, positions, counts)
+    waits, has_options = column.test(lambda cell: not cell), counts[state.codes] > 1
+    sheet.report(waits & has_options, lambda row: f"{column.title} is empty")
+    if acting:
+        sheet.report(
+            acting.test(lambda cell: cell.casefold() not in _YES + _NO),
+            lambda row: f"{acting.title} is {shown(acting[row])}, but must be 1 or 0",
+        )
+        says_no = acting.test(lambda cell: cell.casefold() in _NO)
+        sheet.report(
+            says_no & has_options,
+            lambda row: f"{acting.title} is 0, but that player has several actions in this state",
+        )
+        waits |= says_no
+    return Actions(names, codes, counts, np.bincount(state.codes, waits) == 0)
 
 
 def _declared_names(cell: str) -> list[str]:
@@ -117,37 +118,3 @@ def _lookalike(sheet: Sheet, state: Column, players: Sequence[Actions], row: int
                     f". Is {shown(names[typo])} in row {number} a typo for {shown(names[meant])}?"
                 )
     return ""
-
-
-def fit_in_memory(sheet: Sheet, state: Column, players: list[Actions]) -> list[Actions]:
-    """Numbers the actions state by state, if there are too many labels to give each an index."""
-    states = len(players[0].counts)
-    by_label = states * math.prod(len(player.names) for player in players)
-    by_position = states * math.prod(int(player.counts.max()) for player in players)
-    if by_position > _MAX_CELLS:
-        raise InputError(
-            f"{sheet.path} needs over {_MAX_CELLS:,} pairs of a state and a joint action, since "
-            "every state is padded to the largest sets of actions."
-        )
-    memory.check_fits(
-        _PEAK_BYTES_PER_REWARD * len(players) * by_position,
-        f"Reading {sheet.path}",
-        "Every state is padded to the largest sets of actions. Use fewer players or actions.",
-    )
-    if by_label <= min(max(_LARGE_GAME, _WASTE * by_position), _MAX_CELLS):
-        return players
-    widest = max(players, key=lambda player: player.counts.max())
-    row = int(widest.positions.argmax())
-    warnings.warn(
-        f"The states of {sheet.path} have too many different action labels to keep. In all "
-        "results and terms, a0 is the first label that a state's rows give a player, a1 the second "
-        f"and so on: the label {shown(widest.names[widest.codes[row]])} in row "
-        f"{sheet.row_numbers[row]} is a{widest.positions[row]} of the state {shown(state[row])}.",
-        stacklevel=2,
-    )
-    return [
-        dataclasses.replace(
-            player, names=[f"a{k}" for k in range(player.counts.max())], codes=player.positions
-        )
-        for player in players
-    ]

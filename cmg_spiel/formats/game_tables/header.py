@@ -10,19 +10,20 @@ from cmg_spiel.formats.text import shown
 STATE, TO_STATE, START, DISCOUNT_ROW = "state", "to_state", "start_probability", "delta"
 WANTED = "the columns state, a_<player>, u_<player>, and to_state or phi_<state>"
 _NAMED = {plain_title(title): title for title in (STATE, TO_STATE, START)}
-_PREFIXED = re.compile(r"(a|u|phi)_(.*)", re.IGNORECASE | re.ASCII | re.DOTALL)
+_PREFIXED = re.compile(r"(a|u|phi|acting)_(.*)", re.IGNORECASE | re.ASCII | re.DOTALL)
 # A title such as "A Row" or "a.row" counts only in a table that has none such as "a_Row".
-_SPACED = re.compile(r"(a|u|phi)[ .-](.*)", re.IGNORECASE | re.ASCII | re.DOTALL)
+_SPACED = re.compile(r"(a|u|phi|acting)[ .-](.*)", re.IGNORECASE | re.ASCII | re.DOTALL)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Header:
-    """`actions` and `payoffs` have a column per player; `phi` one per next state, by name."""
+    """The lists have a column per player, and `phi` one per next state, by name."""
 
     players: list[str]
     state: Column
     actions: list[Column]
     payoffs: list[Column]
+    acting: list[Column | None]
     to_state: Column | None
     phi: dict[str, Column]
     start: Column | None
@@ -34,7 +35,7 @@ def is_title(cell: str) -> bool:
 
 
 def read_header(sheet: Sheet) -> Header:
-    groups: dict[str, dict[str, Column]] = {"": {}, "a": {}, "u": {}, "phi": {}}
+    groups: dict[str, dict[str, Column]] = {"": {}, "a": {}, "u": {}, "phi": {}, "acting": {}}
     faults, ignored = [], []
     pattern = _PREFIXED if any(_PREFIXED.match(c.title) for c in sheet.columns) else _SPACED
     for column in sheet.columns:
@@ -49,6 +50,8 @@ def read_header(sheet: Sheet) -> Header:
             faults.append(f"the column {shown(column.title)} appears twice")
     named, actions, phi = groups[""], groups["a"], groups["phi"]
     payoffs = _payoff_columns(list(actions), groups["u"], faults)
+    players = Lookup(list(actions))
+    acting = {players.find(name): column for name, column in groups["acting"].items()}
     if STATE not in named:
         faults.append("there is no column 'state'")
     if not actions:
@@ -66,6 +69,7 @@ def read_header(sheet: Sheet) -> Header:
         named[STATE],
         list(actions.values()),
         payoffs,
+        [acting.get(player) for player in range(len(actions))],
         named.get(TO_STATE),
         phi,
         named.get(START),

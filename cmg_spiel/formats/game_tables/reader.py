@@ -2,19 +2,13 @@
 
 import dataclasses
 import itertools
-import math
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cmg_spiel.formats.game_tables import typos
-from cmg_spiel.formats.game_tables.actions import (
-    Actions,
-    check_complete,
-    fit_in_memory,
-    read_actions,
-)
+from cmg_spiel.formats.game_tables.actions import Actions, check_complete, read_actions
 from cmg_spiel.formats.game_tables.header import DISCOUNT_ROW, Header, read_header
 from cmg_spiel.formats.game_tables.transitions import (
     listed_moves,
@@ -22,14 +16,15 @@ from cmg_spiel.formats.game_tables.transitions import (
     probabilities_of,
     split_lists,
 )
-from cmg_spiel.formats.saved.game_arrays import check_players
 from cmg_spiel.formats.sheets.labels import Lookup
 from cmg_spiel.formats.sheets.numerals import Notation
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, numbers_of
 from cmg_spiel.formats.text import shown
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, Matrix
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model import checks, memory, validation
+from cmg_spiel.model.arrays import Array, Matrix, blank
+from cmg_spiel.model.game import MarkovGame, game_of
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.names import read_names
 
 _END_STATE = "end"
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -38,7 +33,6 @@ _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
     """`discount` overrides the table's own."""
     header = read_header(whole)
-    check_players(whole.path, len(header.players))
     is_delta = _find_delta_row(whole, header, required=discount is None)
     is_blank = header.state.test(lambda cell: not cell)
     whole.report(is_blank, lambda row: "the state is empty. Name it in every row")
@@ -75,14 +69,20 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
     if header.to_state:
         typos.check_spills(sheet, header.to_state, states, totals)
     actions = [
-        read_actions(sheet, state, column, "".join(declared.cells))
-        for column, declared in zip(header.actions, delta.actions, strict=True)
+        read_actions(sheet, state, column, "".join(declared.cells), acting)
+        for column, declared, acting in zip(
+            header.actions, delta.actions, header.acting, strict=True
+        )
     ]
     check_complete(sheet, state, actions)
     initial = _read_start(sheet, state, header.start, notation)
     sheet.faults.raise_any()
     typos.warn_of_typos(sheet, header, actions, moves, initial)
-    actions = fit_in_memory(sheet, state, actions)
+    memory.check_fits(
+        8 * len(state.cells) * max(len(player.names) for player in actions),
+        f"A policy for {sheet.path}",
+        "It has a place for each state and each label, so let the states share their labels.",
+    )
     rows = _Rows(state, actions, np.array(payoffs), moves)
     return _assemble(rows, discount, initial, header.players)
 
@@ -111,10 +111,10 @@ def _find_delta_row(sheet: Sheet, header: Header, required: bool) -> Array:
 def _read_discounts(sheet: Sheet, header: Header, notation: Notation) -> Array:
     """`[n]`, if there is one delta row."""
     values = np.array([numbers_of(sheet, c, notation) for c in header.payoffs])
-    outside = (values < 0) | (values >= 1)
+    outside = (values < 0) | (values > 1)
     sheet.report(
         outside.any(axis=0),
-        lambda row: f"a discount must be at least 0 and below 1, not {values[outside][0]:g}",
+        lambda row: f"a discount must be from 0 to 1, not {values[outside][0]:g}",
     )
     return values.ravel()
 
@@ -162,26 +162,25 @@ def _assemble(rows: _Rows, discount: Any, initial: Array, players: list[str]) ->
         taken = set(names)
         numbered = (f"{_END_STATE}{number}" for number in itertools.chain([""], itertools.count(2)))
         names.append(next(name for name in numbered if name not in taken))
-    shape = (len(names), *(len(player.names) for player in rows.actions))
-    cells = np.ravel_multi_index((rows.state.codes, *(p.codes for p in rows.actions)), shape)
-    rewards = np.zeros((len(players), math.prod(shape)))
-    rewards[:, cells] = rows.payoffs
-    legal = [np.zeros((len(names), count), dtype=bool) for count in shape[1:]]
+    resting = len(names) - end
+    legal = [blank((len(names), len(player.names)), bool) for player in rows.actions]
     for mask, player in zip(legal, rows.actions, strict=True):
         mask[rows.state.codes, player.codes] = True
         mask[end:, 0] = True
-    moves = rows.moves.tocoo()
-    resting = np.arange(end, len(names)) * math.prod(shape[1:])
-    sources = np.concatenate([cells[moves.row], cells[ending], resting])
-    targets = np.concatenate([moves.col, np.full(len(ending) + len(resting), end)])
-    chances = np.concatenate([moves.data, missing[ending], np.ones(len(resting))])
-    return MarkovGame(
-        sparse.coo_array((chances, (sources, targets)), shape=(math.prod(shape), len(names))),
-        rewards.reshape(-1, *shape),
-        discount,
-        initial=np.pad(initial, (0, len(resting))),
-        legal=legal,
-        state_names=names,
-        action_names=[player.names for player in rows.actions],
-        player_names=players,
+    moves = Moves.of(legal)
+    places = moves.find(rows.state.codes, [player.codes for player in rows.actions])
+    rewards = np.zeros((len(players), moves.size))
+    rewards[:, places] = rows.payoffs
+
+    entries = rows.moves.tocoo()
+    sources = np.concatenate([places[entries.row], places[ending], moves.starts[end:-1]])
+    targets = np.concatenate([entries.col, np.full(len(ending) + resting, end)])
+    chances = np.concatenate([entries.data, missing[ending], np.ones(resting)])
+    transitions = sparse.csr_array((chances, (sources, targets)), shape=(moves.size, len(names)))
+    named = read_names(moves.shape, names, [player.names for player in rows.actions], players)
+    tables = validation.read_tables(
+        *(named, moves, transitions, rewards, discount),
+        initial=np.pad(initial, (0, resting)),
+        acting=np.pad([player.acting for player in rows.actions], [(0, 0), (0, resting)]),
     )
+    return game_of(tables, named)

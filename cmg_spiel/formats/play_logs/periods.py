@@ -1,10 +1,12 @@
 """Logs of repeated-game experiments, in which the state is what was played the period before."""
 
+import math
 import re
 import warnings
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import actions_of, indices_of
@@ -88,13 +90,14 @@ def _has_one_seat(session: Column | None, players: Array) -> Array:
 
 def _states_after(game: MarkovGame) -> Array:
     """`[A_1, A_2]`: the state to which each joint action leads, from every state alike."""
-    moves = game.sparse_transitions.tocoo()
-    legal = tables_of(game).legal_joint
+    tables = tables_of(game)
+    moves, entries = tables.moves, sparse.coo_array(tables.transitions)
     # A state that ends the game allows fewer actions than the others do.
-    playing = np.asarray(legal.all(axis=1))
-    kept = playing[moves.row // legal.shape[1]] & playing[moves.col]
-    joint, target = moves.row[kept] % legal.shape[1], moves.col[kept]
-    after = np.full(legal.shape[1], -1)
+    playing = moves.counts == math.prod(game.num_actions)
+    kept = playing[moves.states[entries.row]] & playing[entries.col]
+    rows, target = entries.row[kept], entries.col[kept]
+    joint = rows - moves.starts[moves.states[rows]]
+    after = np.full(moves.counts.max(), -1)
     after[joint] = target
     if game.num_players != 2 or after.min() < 0 or np.any(after[joint] != target):
         raise InputError(

@@ -106,6 +106,8 @@ def read_policy(
     counts = tuple(_count(log, game, player, seen, weights) for player in range(game.num_players))
     log.faults.raise_any()
     if is_policy:
+        for rows, legal, acts in zip(counts, game.legal, game.acting, strict=True):
+            rows[~acts] = legal[~acts]
         return read_profile(game, counts, f"In {log.path}, the policy")
     if "count" not in found and all(role in found for role in BY_STATE):
         _warn_of_ignored_counts(log, found, joint_codes(seen[0]))
@@ -177,14 +179,15 @@ def _smoothed(path: PathLike, game: MarkovGame, counts: Profile, smoothing: floa
 
 
 def policy_csv(game: MarkovGame, profile: Profile) -> str:
-    """A row for each state, player and legal action."""
+    """A row for each state, acting player and legal action."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(_POLICY_TITLES)
     players = list(map(quote, game.player_names))
     actions = [list(map(quote, names)) for names in game.action_names]
     for state, name in enumerate(map(quote, game.state_names)):
-        for player, names, legal, rows in zip(players, actions, game.legal, profile, strict=True):
-            for action in np.flatnonzero(legal[state]):
-                writer.writerow([name, player, names[action], float(rows[state, action])])
+        for player in np.flatnonzero(game.acting[:, state]):
+            for action in np.flatnonzero(game.legal[player][state]):
+                chance = float(profile[player][state, action])
+                writer.writerow([name, players[player], actions[player][action], chance])
     return text.getvalue()

@@ -20,8 +20,8 @@ from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Profile
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.arrays import Array, Profile, blank
+from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import policy_label, read_profile
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -46,6 +46,7 @@ POLICY_FIELDS = {
 }
 _CLASSES: dict[str, Any] = {k.__name__: k for k in (*TERMS, *SOLVERS, *SCHEDULES, Sum, Play)}
 _CODE = "Code"
+_LARGE_ARRAY, _MOSTLY_ILLEGAL = 1_000_000, 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,10 +158,33 @@ def build(kind: Any, given: dict[str, Any], name: str) -> Any:
     return kind(**given)
 
 
+def encode_arrays(arrays: Profile, game: MarkovGame) -> list[Any]:
+    """One `[S, A_i]` per player. Of one that is large and mostly illegal, the legal cells alone."""
+    return [
+        {"cells": own.cells.tolist(), "values": own.pack(array).tolist()}
+        if array.size > max(_LARGE_ARRAY, _MOSTLY_ILLEGAL * own.size)
+        else array.tolist()
+        for own, array in zip(tables_of(game).moves.choices, arrays, strict=True)
+    ]
+
+
+def decode_array(name: str, data: Any, shape: tuple[int, ...]) -> Array:
+    """`shape` serves if the data lists cells; the caller checks it otherwise."""
+    if not isinstance(data, dict):
+        return checks.float_array(name, data)
+    cells, values = (checks.float_array(name, data.get(key)) for key in ("cells", "values"))
+    array = blank(shape)
+    if cells.shape != values.shape or not np.all((cells >= 0) & (cells < array.size)):
+        raise InputError(f"{name} must list cells from 0 to {array.size - 1}, each with a value.")
+    array.put(cells.astype(np.intp), values)
+    return array
+
+
 def player_arrays(name: str, data: Any, game: MarkovGame) -> Profile:
     """One finite `[S, A_i]` array per player."""
-    arrays = [checks.float_array(name, rows) for rows in data] if isinstance(data, list) else []
     shapes = [mask.shape for mask in game.legal]
+    listed = data if isinstance(data, list) and len(data) == len(shapes) else []
+    arrays = [decode_array(name, rows, shape) for rows, shape in zip(listed, shapes, strict=False)]
     if [rows.shape for rows in arrays] != shapes or not all(np.isfinite(a).all() for a in arrays):
         raise InputError(f"{name} must hold finite arrays of the shapes {shapes}.")
     return tuple(arrays)

@@ -13,37 +13,28 @@ from scipy import sparse
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.text import read_bytes
-from cmg_spiel.model import checks, memory, validation
-from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model import checks, memory, padded, validation
+from cmg_spiel.model.arrays import Array, blank
+from cmg_spiel.model.game import MarkovGame, game_of, tables_of
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.names import read_names
 
-_VERSION = 1
+VERSION = 2
+"""Of `.npz` files and of solutions. Version 1 had a row for every joint action, legal or not."""
 _SPARSE = ("transition_rows", "transition_columns", "transition_probabilities")
 _NAMES = ("state_names", "action_names", "player_names")
-_OTHERS = ("version", "rewards", "discount", "transitions", "initial", "check", "names")
-_MAX_PLAYERS = 30  # NumPy limits the axes of an array.
+_SHARED = ("version", "discount", "initial", "acting", "check", "names", *_SPARSE, *_NAMES)
+_BY_MOVE = ("move_rewards", "num_actions")
 _BYTES_PER_NAME = 100
 _PEAK_BYTES_PER_NUMBER = 18  # As it is read, a checked copy, and some masks.
 
 
-def check_players(path: PathLike, count: int) -> None:
-    if count > _MAX_PLAYERS:
-        raise InputError(f"{path} has {count} players, and the limit is {_MAX_PLAYERS}.")
-
-
-def check_version(path: PathLike, found: Any, known: int) -> None:
-    if found != known:
+def check_version(path: PathLike, found: Any) -> None:
+    if found not in range(1, VERSION + 1):
         raise InputError(
-            f"{path} has the format version {found!r}, and this cmg_spiel reads version {known}. "
-            "A later version needs a later cmg_spiel."
+            f"{path} has the format version {found!r}, and this cmg_spiel reads up to version "
+            f"{VERSION}. A later version needs a later cmg_spiel."
         )
-
-
-def has_proper_rows(game: MarkovGame) -> bool:
-    """False for a game that only `check=False` lets through."""
-    tables = tables_of(game)
-    totals = tables.transitions.sum(axis=1)[tables.legal_joint.ravel()]
-    return bool(tables.transitions.min() >= 0 and np.all(abs(totals - 1) <= checks.SUM_TOLERANCE))
 
 
 def names_of(game: MarkovGame) -> dict[str, Any]:
@@ -51,57 +42,112 @@ def names_of(game: MarkovGame) -> dict[str, Any]:
 
 
 def arrays_of(game: MarkovGame) -> dict[str, Array]:
-    """Everything but the names."""
-    moves = game.sparse_transitions.tocoo()
+    """Everything but the names. Rewards and transitions have a row for each legal joint action."""
+    tables = tables_of(game)
+    entries = sparse.coo_array(tables.transitions)
     return {
-        "rewards": game.rewards,
+        "move_rewards": tables.rewards,
+        "num_actions": np.array(game.num_actions),
         "discount": game.discounts,
         "initial": game.initial,
-        **dict(zip(_SPARSE, (moves.row, moves.col, moves.data), strict=True)),
-        **{f"legal_{player}": mask for player, mask in enumerate(game.legal)},
-        "check": np.array(has_proper_rows(game)),
+        "acting": game.acting,
+        **dict(zip(_SPARSE, (entries.row, entries.col, entries.data), strict=True)),
+        **{f"legal_cells_{i}": own.cells for i, own in enumerate(tables.moves.choices)},
+        "check": np.array(validation.has_proper_rows(tables)),
     }
 
 
 def game_from(fields: Mapping[str, Any]) -> MarkovGame:
     """The game in `arrays_of` and `names_of`, or in the arguments of `MarkovGame`."""
-    for key in ("rewards", "discount", *(() if "transitions" in fields else _SPARSE)):
-        if key not in fields:
-            raise InputError(f"The array {'transitions' if key in _SPARSE else key!r} is missing.")
-    rewards = validation.read_rewards(fields["rewards"])
+    names = [_plain(fields.get(key)) for key in _NAMES]
+    settings = {key: fields.get(key) for key in ("initial", "acting")}
+    settings["check"] = not np.array_equal(fields.get("check", True), False)
+    build = _by_moves if "move_rewards" in fields else _by_joint_actions
+    return build(fields, names, settings)
+
+
+def _by_moves(fields: Mapping[str, Any], names: list[Any], settings: dict[str, Any]) -> MarkovGame:
+    _require(fields, *_BY_MOVE, "discount", "initial", *_SPARSE)
+    states = checks.float_array("initial", fields["initial"]).size
+    widths = _indices(fields, "num_actions", 2**31).tolist()
+    if not (states and widths and min(widths)):
+        raise InputError("A game needs a state, a player and an action for each.")
+    keys = [f"legal_cells_{player}" for player in range(len(widths))]
+    _require(fields, *keys)
+    _refuse_others(fields, *_BY_MOVE, *keys)
+    memory.check_fits((states + _BYTES_PER_NAME) * sum(widths), "Its list of legal actions", "")
+    named, legal = read_names((states, *widths), *names), []
+    for key, width in zip(keys, widths, strict=True):
+        legal.append(blank((states, width), bool))
+        legal[-1].put(_indices(fields, key, states * width), True)
+        if not legal[-1].any(axis=1).all():
+            raise InputError(f"{key} leaves a state with no action.")
+    moves, rewards = Moves.of(legal), checks.float_array("move_rewards", fields["move_rewards"])
+    if rewards.shape != (len(widths), moves.size):
+        raise InputError(
+            f"move_rewards has shape {rewards.shape}, but must be {(len(widths), moves.size)}."
+        )
+    transitions = _sparse(fields, (moves.size, states))
+    tables = validation.read_tables(
+        named, moves, transitions, rewards, fields["discount"], **settings
+    )
+    return game_of(tables, named)
+
+
+def _by_joint_actions(
+    fields: Mapping[str, Any], names: list[Any], settings: dict[str, Any]
+) -> MarkovGame:
+    _require(fields, "rewards", "discount", *(() if "transitions" in fields else _SPARSE))
+    rewards = padded.read_rewards(fields["rewards"])
     masks = [f"legal_{player}" for player in range(len(rewards))]
-    known = [*_OTHERS, *_SPARSE, *_NAMES, "legal", *masks]
-    for key in sorted(fields.keys() - set(known)):
-        raise InputError(f"A game has no array {key!r}. {checks.suggestion(key, known)}")
-    given = {key: fields.get(key) for key in (*_NAMES, "legal")}
-    given = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in given.items()}
-    if any(key in fields for key in masks):
-        given["legal"] = [fields[key] for key in masks if key in fields]
+    _refuse_others(fields, "rewards", "transitions", "legal", *masks)
+    shape = (rewards[0].size, rewards.shape[1])
     return MarkovGame(
-        fields["transitions"] if "transitions" in fields else _sparse(fields, rewards.shape[1:]),
+        fields["transitions"] if "transitions" in fields else _sparse(fields, shape),
         rewards,
         fields["discount"],
-        initial=fields.get("initial"),
-        check=not np.array_equal(fields.get("check", True), False),
-        **given,
+        legal=[fields[key] for key in masks if key in fields] or _plain(fields.get("legal")),
+        **dict(zip(_NAMES, names, strict=True)),
+        **settings,
     )
 
 
-def _sparse(fields: Mapping[str, Any], cells: tuple[int, ...]) -> sparse.coo_array:
-    rows, columns, chances = (checks.float_array(key, fields[key]) for key in _SPARSE)
-    shape = (math.prod(cells), cells[0])
-    if chances.ndim != 1 or not rows.shape == columns.shape == chances.shape:
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _require(fields: Mapping[str, Any], *keys: str) -> None:
+    for key in keys:
+        if key not in fields:
+            raise InputError(f"The array {'transitions' if key in _SPARSE else key!r} is missing.")
+
+
+def _refuse_others(fields: Mapping[str, Any], *keys: str) -> None:
+    known = [*keys, *_SHARED]
+    for key in sorted(fields.keys() - set(known)):
+        raise InputError(f"A game has no array {key!r}. {checks.suggestion(key, known)}")
+
+
+def _indices(fields: Mapping[str, Any], key: str, count: int) -> Array:
+    indices = checks.float_array(key, fields[key])
+    is_whole = (indices >= 0) & (indices < count) & (indices == np.floor(indices))
+    if indices.ndim != 1 or not is_whole.all():
+        raise InputError(f"{key} must hold whole numbers from 0 to {count - 1}.")
+    return indices.astype(np.intp)
+
+
+def _sparse(fields: Mapping[str, Any], shape: tuple[int, int]) -> sparse.coo_array:
+    rows, columns = (_indices(fields, key, n) for key, n in zip(_SPARSE, shape, strict=False))
+    chances = checks.float_array(_SPARSE[-1], fields[_SPARSE[-1]])
+    if not rows.shape == columns.shape == chances.shape:
         raise InputError(f"{', '.join(_SPARSE)} must be lists of one length.")
-    for key, indices, count in zip(_SPARSE, (rows, columns), shape, strict=False):
-        if not np.all((indices >= 0) & (indices < count) & (indices == np.floor(indices))):
-            raise InputError(f"{key} must hold whole numbers from 0 to {count - 1}.")
-    return sparse.coo_array((chances, (rows.astype(np.intp), columns.astype(np.intp))), shape=shape)
+    return sparse.coo_array((chances, (rows, columns)), shape=shape)
 
 
 def write_npz(game: MarkovGame, path: Path) -> None:
     # As JSON, since an array of strings pads each to the longest and drops trailing NULs.
     names = np.array(json.dumps(names_of(game)).encode())
-    arrays: dict[str, Any] = {"version": _VERSION, "names": names, **arrays_of(game)}
+    arrays: dict[str, Any] = {"version": VERSION, "names": names, **arrays_of(game)}
     with path.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
@@ -139,7 +185,7 @@ def read_npz(path: PathLike, discount: Any) -> MarkovGame:
         raise
     except Exception as error:  # A damaged file fails in zipfile, zlib or NumPy, in any way.
         raise InputError(f"{path} is not a readable .npz file: {error}") from None
-    check_version(path, np.asarray(fields.get("version", _VERSION)).tolist(), _VERSION)
+    check_version(path, np.asarray(fields.get("version", VERSION)).tolist())
     try:
         return game_from(fields if discount is None else {**fields, "discount": discount})
     except InputError as error:

@@ -9,7 +9,7 @@ from cmg_spiel.spiel import reloading, strings
 from cmg_spiel.spiel.tabularizer.source import SourcedGame
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 
-_ARGUMENTS = ("discount", "on_terminal", "max_states")
+_ARGUMENTS = ("discount", "on_terminal", "max_states", "episodic", "fully_observed")
 _OUTSIDE_DATA = re.compile(
     "|".join([r"\b(path|filename|tables)\s*[=:]", *map(re.escape, strings.FILE_SUFFIXES)]),
     re.IGNORECASE,

@@ -11,7 +11,7 @@ import numpy as np
 from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, write_text
-from cmg_spiel.formats.saved import encoding, game_arrays
+from cmg_spiel.formats.saved import encoding, game_arrays, version_1
 from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
 from cmg_spiel.formats.text import read_text
 from cmg_spiel.model import checks
@@ -20,7 +20,7 @@ from cmg_spiel.model.game import MarkovGame, fingerprint
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.utilities.term import per_player
 
-_FORMAT, _VERSION = "cmg_spiel solution", 1
+_FORMAT = "cmg_spiel solution"
 _MAX_HISTORY_PROBABILITIES = 50_000
 _MEASURES = ("temperature", "loss", "exploitability")
 _JSON_TYPES = {dict: "an object", list: "a list", str: "a string", bool: "true or false"}
@@ -31,7 +31,7 @@ def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
     game = fields["game"]
     document = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": game_arrays.VERSION,
         "certificate": {
             "converged": bool(fields["converged"]),
             "message": fields["message"],
@@ -43,8 +43,8 @@ def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
         "utility": encoding.encode(fields["utility"], game),
         "solver": encoding.encode(fields["solver"], game),
         "names": game_arrays.names_of(game),
-        "profile": encoding.encode(fields["profile"], game),
-        "occupancy": encoding.encode(fields["occupancy"], game),
+        "profile": encoding.encode_arrays(fields["profile"], game),
+        "occupancy": encoding.encode_arrays(fields["occupancy"], game),
         "history": _encode_history(fields["history"], game),
         "game": _encode_game(game),
     }
@@ -91,8 +91,8 @@ def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
     """The profile alone, matched to `game` by name, so that discounts and payoffs may differ."""
     with _opened(path) as document:
         saved = _entry(document, "profile", list)
-        if _entry(_entry(document, "game"), "fingerprint") == fingerprint(game):
-            return read_profile(game, saved, "profile")
+        if _is_for(document, game):
+            return read_profile(game, encoding.player_arrays("profile", saved, game), "profile")
         names = _entry(document, "names")
         states = _positions("state", _entry(names, "state_names"), game.state_names)
         players, actions = _entry(names, "player_names", list), _entry(names, "action_names", list)
@@ -103,7 +103,8 @@ def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
             saved, actions = [saved[at] for at in order], [actions[at] for at in order]
         profile = []
         for rows, own, wanted in zip(saved, actions, game.action_names, strict=True):
-            columns, table = _positions("action", own, wanted), checks.float_array("profile", rows)
+            columns = _positions("action", own, wanted)
+            table = encoding.decode_array("profile", rows, (len(states), len(columns)))
             if table.shape != (len(states), len(columns)):
                 raise InputError("profile does not fit the names of its states and actions.")
             profile.append(table[np.ix_(states, columns)])
@@ -132,7 +133,7 @@ def _opened(path: PathLike) -> Iterator[dict[str, Any]]:
         raise InputError(f"{path} is no saved solution, since it is not JSON: {error}.") from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise InputError(f"{path} is JSON, but not what Solution.save or --output writes.")
-    game_arrays.check_version(path, document.get("version"), _VERSION)
+    game_arrays.check_version(path, document.get("version"))
     try:
         yield document
     except InputError as error:
@@ -158,10 +159,15 @@ def _float(name: str, value: Any) -> float:
     return float(value) if value in ("inf", "-inf", "nan") else checks.number(name, value)
 
 
+def _is_for(document: dict[str, Any], game: MarkovGame) -> bool:
+    own = version_1.fingerprint(game) if document["version"] == 1 else fingerprint(game)
+    return bool(own == _entry(_entry(document, "game"), "fingerprint", str))
+
+
 def _matching_game(document: dict[str, Any], given: MarkovGame | None) -> MarkovGame:
     saved = _entry(document, "game", dict)
     game = given or _rebuild(saved, _entry(document, "names", dict))
-    if fingerprint(game) == _entry(saved, "fingerprint", str):
+    if _is_for(document, game):
         return game
     if given is None:
         raise InputError(
@@ -170,7 +176,7 @@ def _matching_game(document: dict[str, Any], given: MarkovGame | None) -> Markov
         )
     solved = _entry(saved, "summary", str)
     source = f" from {json.dumps(saved['recipe'])}" if saved.get("recipe") else ""
-    difference = "has other rewards, transitions, legal actions or start states"
+    difference = "has other rewards, transitions, legal actions, turns or start states"
     raise InputError(
         f"This is the solution of another game, {solved}{source}. The game given "
         f"{difference if solved == repr(game) else f'is {game!r}'}."

@@ -10,10 +10,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pyspiel
+from scipy import sparse
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
-from cmg_spiel.model.game import MarkovGame, fingerprint, tables_of
+from cmg_spiel.model import checks, validation
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.game import MarkovGame, fingerprint, game_of, names_of, tables_of
 from cmg_spiel.spiel.playing.state import TableObserver, TableState
 
 DEFAULT_HORIZON = 1000
@@ -75,33 +77,36 @@ class TableGame(pyspiel.Game):
         return TableObserver(self._tables.num_players, self._tables.num_states, iig_obs_type)
 
     def row_of(self, state: int, actions: list[int]) -> int | None:
-        """The row of the flattened tables, or None if the joint action is illegal."""
+        """The row of the tables, or None if the joint action is illegal."""
         if len(actions) != self._tables.num_players:
             return None
-        row = state
         for action, legal in zip(actions, self._tables.legal, strict=True):
             if not (0 <= action < legal.shape[1] and legal[state, action]):
                 return None
-            row = row * legal.shape[1] + action
-        return row
+        return int(self._tables.moves.find(state, actions))
 
     def rewards_at(self, row: int, step: int) -> tuple[float, ...]:
-        rewards = self._tables.rewards.reshape(len(self._fading), -1)[:, row].tolist()
+        rewards = self._tables.rewards[:, row].tolist()
         return tuple(r * fading**step for r, fading in zip(rewards, self._fading, strict=True))
 
     def outcomes(self, row: int | None) -> list[tuple[int, float]]:
         """The chances of the first state, or of the next state and the end after a row."""
         if row is None:
             states = np.flatnonzero(self._tables.initial)
-            return list(zip(states.tolist(), self._tables.initial[states].tolist(), strict=True))
+            return self._listed(states, self._tables.initial[states], 0.0)
         entries = slice(*self._moves.indptr[row : row + 2])
-        chances = (self._going_on * self._moves.data[entries]).tolist()
-        moves = zip(self._moves.indices[entries].tolist(), chances, strict=True)
-        return [*(move for move in moves if move[1]), (self._tables.num_states, 1 - self._going_on)]
+        chances = self._going_on * self._moves.data[entries]
+        return self._listed(self._moves.indices[entries], chances, 1 - self._going_on)
+
+    def _listed(self, states: Array, chances: Array, ending: float) -> list[tuple[int, float]]:
+        ended = self._tables.ended[states]
+        pairs = zip(states[~ended].tolist(), chances[~ended].tolist(), strict=True)
+        end = self._tables.num_states, ending + float(chances[ended].sum())
+        return [pair for pair in (*pairs, end) if pair[1]]
 
     @functools.cached_property
     def _moves(self) -> Any:
-        return self.markov_game.sparse_transitions
+        return sparse.csr_array(self._tables.transitions).sorted_indices()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # OpenSpiel's own pickling drops a Python game's attributes.
@@ -114,7 +119,8 @@ def to_spiel(
     """Any `MarkovGame` as a simultaneous-move OpenSpiel game.
 
     The discount becomes a chance of going on after each step, so that the expected return is
-    `V - (discount * P)^horizon V`, where V is the discounted total.
+    `V - (discount * P)^horizon V`, where V is the discounted total. With discount 1 the game ends
+    where its tables do.
 
     Args:
         markov_game: The tables.
@@ -123,9 +129,7 @@ def to_spiel(
     """
     if not isinstance(markov_game, MarkovGame):
         raise InputError(f"to_spiel takes a MarkovGame, not {markov_game!r}. See tabularize.")
-    moves = markov_game.sparse_transitions
-    totals = moves.sum(axis=1)[tables_of(markov_game).legal_joint.ravel()]
-    if moves.min() < 0 or np.abs(totals - 1).max() > checks.SUM_TOLERANCE:
+    if not validation.has_proper_rows(tables_of(markov_game)):
         raise InputError(
             "OpenSpiel cannot play this game: it was built with check=False, and its "
             "transitions are no probabilities."
@@ -150,9 +154,7 @@ def wrap(
 
 def untied(game: MarkovGame) -> MarkovGame:
     """The same arrays and names, with no tie to an OpenSpiel game."""
-    plain = object.__new__(MarkovGame)
-    plain._tables, plain._names = game._tables, game._names
-    return plain
+    return game_of(tables_of(game), names_of(game))
 
 
 def read_horizon(horizon: Any) -> int:

@@ -82,7 +82,7 @@ class TableState(pyspiel.State):
 
     def _apply_actions(self, actions: list[int]) -> None:
         game = self.get_game()
-        # OpenSpiel does not check, and the tables hold zeros at an illegal joint action.
+        # OpenSpiel does not check, and the tables have no row for an illegal joint action.
         row = game.row_of(self._index, actions) if self._player == _SIMULTANEOUS else None
         if row is None:
             raise InputError(f"The joint action {actions} is not legal in the state {self}.")

@@ -26,7 +26,7 @@ _COVER_ALL = (
 )
 _PAST_THE_LIMIT = (
     "That state lies beyond the game's time limit, which the tables leave out. Use a longer "
-    "horizon, or a state_key that holds the time."
+    "horizon, or tabularize the game with episodic=True."
 )
 
 
@@ -142,11 +142,11 @@ def _read_rows(game: MarkovGame, policy: MarkovPolicy, name: str) -> Profile:
         raise InputError(
             f"{name} is for another game: it has no state {game.state_names[state]!r}."
         )
-    blocks = np.split(policy.action_probability_array, np.cumsum(source.moves.sum(axis=1))[:-1])
+    blocks = np.split(policy.action_probability_array, np.cumsum(source.deciding.sum(axis=1))[:-1])
     profile = []
     for player, block in enumerate(blocks):
         rows = own.legal[player].astype(float)
-        rows[source.moves[player]] = block[:, source.action_ids[player]]
+        rows[source.deciding[player]] = block[:, source.action_ids[player]]
         profile.append(np.where(order[:, None] < 0, game.legal[player], rows[order]))
     return tuple(profile)
 
@@ -156,7 +156,7 @@ def _ask(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Pr
     source, tables = source_of(game), tables_of(game)
     profile = tables.uniform_profile()
     for number, state in enumerate(source.states()):
-        for player in (player for player in players if source.moves[player, number]):
+        for player in (player for player in players if source.deciding[player, number]):
             try:
                 profile[player][number] = _row(source, policy, state, player, name)
             except InputError:
@@ -199,7 +199,7 @@ def _check_markov(
     numbers = {state: number for number, state in enumerate(game.state_names)}
     for state, _, _ in stepping.random_play(source.game, _PLAY_STEPS, _PLAY_DEPTH):
         number = numbers[source.name_of(state)]
-        for player in (player for player in players if source.moves[player, number]):
+        for player in (player for player in players if source.deciding[player, number]):
             try:
                 row = _row(source, policy, state, player, name)
             except _NO_ANSWER:

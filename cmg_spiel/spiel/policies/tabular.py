@@ -36,7 +36,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         self.game_type = source.game.get_type()
         self.states_per_player = [
             [observation_of(player, markov_game.state_names[s]) for s in np.flatnonzero(moves)]
-            for player, moves in enumerate(source.moves)
+            for player, moves in enumerate(source.deciding)
         ]
         keys = (key for own in self.states_per_player for key in own)
         self.state_lookup = {key: row for row, key in enumerate(keys)}
@@ -47,7 +47,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         """One `[S, A_i]` per player as rows over OpenSpiel's action ids."""
         blocks = []
         for table, moves, ids in zip(
-            tables, self._source.moves, self._source.action_ids, strict=True
+            tables, self._source.deciding, self._source.action_ids, strict=True
         ):
             blocks.append(np.zeros((moves.sum(), self.game.num_distinct_actions())))
             blocks[-1][:, ids] = table[moves]
@@ -57,7 +57,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
     def states(self) -> list[Any]:
         """One OpenSpiel state per row."""
         states = list(self._source.states())
-        return [states[index] for index in np.nonzero(self._source.moves)[1]]
+        return [states[index] for index in np.nonzero(self._source.deciding)[1]]
 
     @functools.cached_property
     def state_in(self) -> Array | None:
@@ -73,7 +73,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         if not getattr(self.game_type, f"provides_{kind}_tensor"):
             return None
         tensors = np.zeros((len(self.states), getattr(self.game, f"{kind}_tensor_size")()))
-        players = np.nonzero(self._source.moves)[0].tolist()
+        players = np.nonzero(self._source.deciding)[0].tolist()
         for tensor, state, player in zip(tensors, self.states, players, strict=True):
             if getattr(state.get_game(), f"{kind}_tensor_size")() == len(tensor):
                 tensor[:] = getattr(state, f"{kind}_tensor")(player)

@@ -1,17 +1,21 @@
 """Turns the rows of a walk into a `MarkovGame`."""
 
-import functools
-import math
+import dataclasses
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.model.arrays import Array, Matrix, scale_rows
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model import memory, validation
+from cmg_spiel.model.arrays import Array, Matrix, blank, scale_rows
+from cmg_spiel.model.episodes import TERMINAL
+from cmg_spiel.model.game import MarkovGame, game_of
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.names import Names, read_names
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel.names import distinct, one_line
 from cmg_spiel.spiel.reloading import Handle
-from cmg_spiel.spiel.stepping import WAIT, Choices
+from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import WalkedSource
 from cmg_spiel.spiel.tabularizer.walk import END, Walk
 
@@ -19,89 +23,115 @@ DEFAULT_DISCOUNT = 0.99
 _SAME_CHANCE = 1e-12
 
 
-def assemble(
-    game: Any, walk: Walk, discount: Any, on_terminal: str
-) -> tuple[MarkovGame, WalkedSource]:
-    """The tables, and their ties to `game`, of which `walk.game` is a version."""
-    moves, initial, natural_discount = _handle_endings(walk, on_terminal)
-    ids = [sorted(names) for names in walk.action_names]
-    widths = [max(len(own), 1) for own in ids]
-    count, width = len(initial), math.prod(widths)
-    absorbing = count - len(walk.index)
-    waiting = ((WAIT,),) * walk.num_players
-    cells, legal, acts = _place([*walk.choices, *[waiting] * absorbing], ids, widths)
+class Assembly:
+    """What a walk has found, with one last state for the end.
 
-    entries = sparse.coo_array(moves)
-    transitions = sparse.csr_array(
-        (entries.data, (cells[entries.row], entries.col)), shape=(count * width, count)
-    )
-    found = np.asarray(walk.rewards).reshape(-1, walk.num_players)
-    rewards = np.zeros((walk.num_players, count * width))
-    rewards[:, cells[: len(found)]] = found.T
-    state_names = [one_line(str(key)) or "start" for _, key in walk.index]
-    markov = MarkovGame(
-        transitions,
-        rewards.reshape(-1, count, *widths),
-        natural_discount if discount is None else discount,
+    Attributes:
+        tables: In the form that `Episodes` holds.
+        source: The ties to `game`, of which `walk.game` is a version.
+    """
+
+    def __init__(self, game: Any, walk: Walk) -> None:
+        ids = [sorted(names) for names in walk.action_names]
+        count = len(walk.index)
+        legal, acting = _place(walk, ids)
+        self.names = read_names(
+            (count + 1, *(mask.shape[1] for mask in legal)),
+            distinct([*(one_line(str(key)) or "start" for _, key in walk.index), TERMINAL]),
+            [
+                distinct(one_line(names[action]) or str(action) for action in own) or ["wait"]
+                for names, own in zip(walk.action_names, ids, strict=True)
+            ],
+            None,
+        )
+        targets = np.append(walk.targets, END)
+        self._found = sparse.csr_array(
+            (
+                np.append(walk.chances, 1.0),
+                np.where(targets == END, count, targets),
+                np.append(walk.offsets, len(targets)),
+            ),
+            shape=(len(walk.offsets), count + 1),
+        )
+        rewards = np.append(walk.rewards, [0.0] * walk.num_players).reshape(-1, walk.num_players)
+        self._initial = np.zeros(count + 1)
+        self._initial[list(walk.initial)] = list(walk.initial.values())
+        tables = validation.read_tables(
+            *(self.names, Moves.of(legal), self._found.copy(), rewards.T, 0.0),
+            initial=self._initial,
+            acting=acting,
+        )
+        self.tables = dataclasses.replace(
+            tables, discounts=np.ones(walk.num_players), ended=np.arange(count + 1) == count
+        )
+        self.source = WalkedSource(
+            Handle(game),
+            tuple(np.array(own or [0]) for own in ids),
+            acting,
+            Handle(walk.game),
+            walk.key,
+            dict(zip(walk.index, self.names.states, strict=False)),
+            walk.trail,
+        )
+        self._ending = self._found[:-1, [count]].toarray().ravel()
+
+    @property
+    def own_discount(self) -> float | None:
+        """The chance of going on, if that is below 1 and the same after every step."""
+        if not (self._ending.min() > 0 and np.ptp(self._ending) <= _SAME_CHANCE):
+            return None
+        return 1 - float(self._ending[0]) if self._found[:-1, :-1].nnz else 0.0
+
+    def absorbing(self, discount: Any) -> MarkovGame:
+        """The game with the end as a state."""
+        unmarked = dataclasses.replace(self.tables, ended=np.zeros_like(self.tables.ended))
+        return game_of(validation.with_discount(unmarked, discount, self.names), self.names)
+
+    def stationary(self, discount: Any, on_terminal: str) -> tuple[MarkovGame, WalkedSource]:
+        """The game without a time limit, and with a state for the end only if it needs one."""
+        own, ending = self.own_discount, self._ending
+        if discount is None:
+            discount = DEFAULT_DISCOUNT if own is None else own
+        ends = ending.any() or self._initial[-1]
+        if on_terminal == "absorb" and ends and (own is None or np.max(discount) == 1):
+            return self.absorbing(discount), self.source
+
+        # Where no state stands for the end, a game that ends before the first move does not count.
+        start, going_on = self._initial[:-1] / (1 - self._initial[-1]), self._found[:-1, :-1]
+        if own:
+            going_on = scale_rows(going_on, 1 / (1 - ending))
+        else:
+            going_on += sparse.csr_array(ending[:, None]) @ sparse.csr_array(start[None, :])
+        names = dataclasses.replace(self.names, states=self.names.states[:-1])
+        tables = _without_end(self.tables, names, going_on, start, discount)
+        return game_of(tables, names), dataclasses.replace(self.source, deciding=tables.acting)
+
+
+def _without_end(
+    tables: Tables, names: Names, transitions: Matrix, initial: Array, discount: Any
+) -> Tables:
+    moves = Moves.of([mask[:-1] for mask in tables.legal])
+    return validation.read_tables(
+        *(names, moves, transitions, tables.rewards[:, :-1], discount),
         initial=initial,
-        legal=legal,
-        state_names=distinct([*state_names, *["terminal"] * absorbing]),
-        action_names=[
-            distinct(one_line(names[action]) or str(action) for action in own) or ["wait"]
-            for names, own in zip(walk.action_names, ids, strict=True)
-        ],
+        acting=tables.acting[:, :-1],
     )
-    action_ids = tuple(np.array(own or [0]) for own in ids)
-    names = dict(zip(walk.index, markov.state_names, strict=False))
-    source = WalkedSource(
-        Handle(game), action_ids, acts, Handle(walk.game), walk.key, names, walk.trail
+
+
+def _place(walk: Walk, ids: list[list[int]]) -> tuple[list[Array], Array]:
+    """The legal actions, and who moves, in each state and in the end."""
+    legal, acting = [], []
+    memory.check_fits(
+        len(walk.choices) * sum(map(len, ids)),
+        f"A policy for {walk.game.get_type().short_name}",
+        "It has a place for each state and each action that is legal anywhere.",
     )
-    return markov, source
-
-
-def _handle_endings(walk: Walk, on_terminal: str) -> tuple[Matrix, Array, float]:
-    """The transitions by row of the walk, the start distribution, and the game's own discount."""
-    count = len(walk.index)
-    targets = np.asarray(walk.targets)
-    moves = sparse.csr_array(
-        (np.asarray(walk.chances), np.where(targets == END, count, targets), walk.offsets),
-        shape=(len(walk.offsets) - 1, count + 1),
-    )
-    initial = np.zeros(count + 1)
-    initial[list(walk.initial)] = list(walk.initial.values())
-    going_on, ending = moves[:, :count], moves[:, [count]].toarray().ravel()
-    # Where no state stands for the end, a game that ends before the first move does not count.
-    start = initial[:count] / (1 - initial[count])
-    steady = ending.min() > 0 and np.ptp(ending) <= _SAME_CHANCE
-    if steady and going_on.nnz:
-        discount = 1 - float(ending[0])
-        return scale_rows(going_on, 1 / (1 - ending)), start, discount
-    if steady or on_terminal == "restart":
-        restarts = sparse.csr_array(ending[:, None]) @ sparse.csr_array(start[None, :])
-        return going_on + restarts, start, 0.0 if steady else DEFAULT_DISCOUNT
-    if not ending.any() and not initial[count]:
-        return going_on, start, DEFAULT_DISCOUNT
-    staying = sparse.csr_array(([1.0], ([0], [count])), shape=(1, count + 1))
-    return sparse.vstack([moves, staying]), initial, DEFAULT_DISCOUNT
-
-
-def _place(
-    choices: list[Choices], ids: list[list[int]], widths: list[int]
-) -> tuple[Array, list[Array], Array]:
-    """Each row's place in the full tables, the legal actions, and who moves in each state."""
-    positions = [{WAIT: 0} | {action: i for i, action in enumerate(own)} for own in ids]
-
-    @functools.cache
-    def locate(options: Choices) -> tuple[list[list[int]], Array]:
-        columns = [[at[a] for a in legal] for at, legal in zip(positions, options, strict=True)]
-        return columns, np.ravel_multi_index(np.ix_(*columns), widths).ravel()
-
-    cells, width = [], math.prod(widths)
-    legal = [np.zeros((len(choices), own), dtype=bool) for own in widths]
-    for state, options in enumerate(choices):
-        columns, joints = locate(options)
-        cells.append(state * width + joints)
-        for mask, own in zip(legal, columns, strict=True):
-            mask[state, own] = True
-    acts = np.array([[own != (WAIT,) for own in options] for options in choices]).T
-    return np.concatenate(cells), legal, acts
+    for player, own in enumerate(ids):
+        listed = [*(choices[player] for choices in walk.choices), (WAIT,)]
+        actions = np.array([action for options in listed for action in options])
+        states = np.repeat(np.arange(len(listed)), list(map(len, listed)))
+        legal.append(blank((len(listed), max(len(own), 1)), bool))
+        # WAIT is below every action, so its placeholder is the first.
+        legal[-1][states, np.searchsorted(own, actions)] = True
+        acting.append([options != (WAIT,) for options in listed])
+    return legal, np.array(acting)

@@ -3,13 +3,16 @@
 import itertools
 import math
 import random
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, NoReturn
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.spiel import stepping
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.episodes import Episodes
+from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, Joint
+from cmg_spiel.spiel.tabularizer.keys import StateKey
 from cmg_spiel.spiel.tabularizer.trail import START
 from cmg_spiel.spiel.tabularizer.walk import END, Row, Walk, progress_bar
 
@@ -17,6 +20,8 @@ _THOROUGH_TRANSITIONS = 100_000
 """Each arrival tries as many joint actions as this budget allows, and at least one."""
 _PLAY_STEPS = 1000
 _PLAY_DEPTH = 200
+_FAR_HORIZON = 100_000
+_PROBE_STEPS, _PROBE_DEPTH = 2000, 100
 _UNKNOWN = -2
 # Rewards are differences of returns, which a game may add up in float32.
 _REWARD_TOLERANCE = 5e-7
@@ -25,6 +30,10 @@ _ADVICE = (
     "Pass a key that holds all that matters for the rest of the game: "
     "tabularize(game, state_key=lambda state: (str(state), ...))."
 )
+
+
+class IrregularClock(Exception):
+    """The game does not play its tables for a fixed number of decisions."""
 
 
 class Audit:
@@ -78,13 +87,51 @@ class Audit:
             step = self._step(state, mover, joint)
             # Some games count chance nodes as time, so the limit may come well before its number.
             late = 2 * (depth + 2) >= game.max_game_length()
-            ending, usual = step[0].get(END, 0.0), walk.row(number, joint)[0].get(END, 0.0)
+            first = walk.row(number, joint)
+            ending, usual = step[0].get(END, 0.0), first[0].get(END, 0.0)
             timed_out = ending > usual or (late and ending > 0)
-            if self._difference(state, number, joint, step, rewards_only=timed_out):
+            if self._difference(state, number, first, step, rewards_only=timed_out):
                 if not timed_out:
                     return False
                 self.limit_pays = True
         return True
+
+    def last_rewards(self, states: dict[int, Any], usual: Array) -> tuple[Array, bool]:
+        """`usual` rewards `[n, R]` with those of some states' last step; and whether any differ."""
+        walk, rewards = self._walk, usual
+        for number, state in states.items():
+            mover = self._keys[number][0]
+            if stepping.choices_of(state, mover, walk.num_players) != walk.choices[number]:
+                raise IrregularClock
+            for joint in itertools.product(*walk.choices[number]):
+                step = self._step(state, mover, joint)
+                if step[0].keys() != {END}:
+                    raise IrregularClock
+                first = walk.row(number, joint)
+                if self._difference(state, number, first, step, rewards_only=True):
+                    rewards = usual.copy() if rewards is usual else rewards
+                    rewards[:, walk.row_number(number, joint)] = step[1]
+        return rewards, rewards is not usual
+
+    def check_episodes(self, game: Any, limited: Episodes | None) -> None:
+        """Plays whole episodes of the game with its own limit, which is `limited`'s or none."""
+        walk, longest = self._walk, limited.steps if limited else _PLAY_DEPTH
+        for state, mover, depth in stepping.random_play(game, _PLAY_STEPS + 2 * longest, longest):
+            number = walk.index.get((mover, walk.key(state)))
+            choices = stepping.choices_of(state, mover, walk.num_players)
+            if number is None or choices != walk.choices[number]:
+                raise IrregularClock
+            joint = tuple(map(self._rng.choice, choices))
+            expected = walk.row(number, joint)
+            if limited and depth == longest - 1:
+                paid = limited.last_rewards[:, walk.row_number(number, joint)]
+                expected = {END: 1.0}, paid.tolist()
+            step = self._step(state, mover, joint)
+            miscounts = (
+                limited and depth < _PLAY_DEPTH and stepping.decisions_before(state) != depth
+            )
+            if miscounts or self._difference(state, number, expected, step, rewards_only=False):
+                raise IrregularClock
 
     def _check_leaves(self, child: Any, parent: int, joint: Joint, tries: int) -> None:
         walk = self._walk
@@ -115,7 +162,8 @@ class Audit:
             joints = (tuple(map(self._rng.choice, choices)) for _ in range(tries))
         for joint in joints:
             step = self._step(state, mover, joint)
-            difference = self._difference(state, number, joint, step, rewards_only=timed_out)
+            first = walk.row(number, joint)
+            difference = self._difference(state, number, first, step, rewards_only=timed_out)
             if difference:
                 names = [walk.action_names[p][a] for p, a in enumerate(joint) if a != WAIT]
                 self._fail(state, number, depth, f"{'/'.join(names)!r} {difference}")
@@ -131,11 +179,11 @@ class Audit:
         return chances, rewards
 
     def _difference(
-        self, state: Any, number: int, joint: Joint, step: Row, *, rewards_only: bool
+        self, state: Any, number: int, first: Row, step: Row, *, rewards_only: bool
     ) -> str:
-        """How a step from `state` differs from its row, if it does."""
+        """How a step from `state` differs from the `first` one, if it does."""
         walk, (chances, rewards) = self._walk, step
-        first_chances, first_rewards = walk.row(number, joint)
+        first_chances, first_rewards = first
         if chances != first_chances and not rewards_only:
             for target in sorted(chances.keys() | first_chances.keys()):
                 old, new = first_chances.get(target, 0.0), chances.get(target, 0.0)
@@ -163,10 +211,47 @@ class Audit:
             cut = self._last_step <= walk.depths[-1]
             effect = "cuts the walk short: lengthen it, or" if cut else "changes the rewards:"
             advice = (
-                f"The game's horizon of {self._last_step + 1} steps {effect} pass tabularize a "
-                "state_key that holds the time."
+                f"The game's horizon of {self._last_step + 1} steps {effect} pass tabularize "
+                "episodic=True."
             )
         raise InputError(
             f"In {walk.game.get_type().short_name}, the histories {first} and {state.history()} "
             f"both have {self._describe(number)}, but they differ: {difference}. {advice}"
         )
+
+
+def audited_walk(
+    game: Any, key: StateKey, max_states: int, progress: bool | None
+) -> tuple[Walk, Audit]:
+    walk = Walk(game, key, max_states)
+    walk.run(progress)
+    audit = Audit(walk)
+    audit.check_arrivals(progress)
+    audit.check_play()
+    return walk, audit
+
+
+def walk_without_limit(
+    game: Any, key: StateKey, max_states: int, progress: bool | None
+) -> tuple[Walk, Audit]:
+    """Lifts the game's time limit, unless that changes more than when it ends."""
+    if (longer := _without_time_limit(game, key)) is not game:
+        walk, audit = audited_walk(longer, key, max_states, progress)
+        if audit.fits(game):
+            return walk, audit
+    return audited_walk(game, key, max_states, progress)
+
+
+def _without_time_limit(game: Any, key: StateKey) -> Any:
+    """The game with its horizon out of reach, unless the key holds the time."""
+    try:
+        longer = reloading.with_horizon(game, max(game.max_game_length(), _FAR_HORIZON))
+    except (ValueError, AssertionError):
+        # The game caps its horizon. The audit notices if that cuts the walk short.
+        return game
+    if longer is not None:
+        depths: dict[Hashable, int] = {}
+        for state, mover, depth in stepping.random_play(longer, _PROBE_STEPS, _PROBE_DEPTH):
+            if depths.setdefault((mover, key(state)), depth) != depth:
+                return longer
+    return game

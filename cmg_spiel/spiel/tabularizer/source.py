@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel import reloading, stepping, strings
 from cmg_spiel.spiel.playing.game import TableGame, untied, wrap
@@ -22,12 +23,12 @@ class Source(abc.ABC):
     Attributes:
         handle: Holds the OpenSpiel game.
         action_ids: Per player, OpenSpiel's id of each action in the tables.
-        moves: Boolean `[n, S]`: where each player has a decision in the OpenSpiel game.
+        deciding: Boolean `[n, S]`: where each player has a decision in the OpenSpiel game.
     """
 
     handle: reloading.Handle
     action_ids: tuple[Array, ...]
-    moves: Array
+    deciding: Array
 
     @property
     def game(self) -> Any:
@@ -52,11 +53,13 @@ class Source(abc.ABC):
 class TableSource(Source):
     """A game that plays its tables as they are."""
 
-    def __init__(self, game: TableGame) -> None:
+    def __init__(self, game: TableGame, has_end: bool = False) -> None:
+        """With `has_end`, the tables have one more state than the game's own, for its end."""
         markov = game.markov_game
         self.handle = reloading.Handle(game)
         self.action_ids = tuple(np.arange(count) for count in markov.num_actions)
-        self.moves = np.ones((markov.num_players, markov.num_states), dtype=bool)
+        deciding = np.ones((markov.num_players, markov.num_states), dtype=bool)
+        self.deciding = np.pad(deciding, [(0, 0), (0, int(has_end))])
 
     def name_of(self, state: Any) -> str:
         if not isinstance(state.get_game(), TableGame):
@@ -64,7 +67,7 @@ class TableSource(Source):
         return str(state.state_name())
 
     def states(self) -> Iterator[Any]:
-        for index in range(self.moves.shape[1]):
+        for index in range(self.game.markov_game.num_states):
             yield stepping.follow(self.game.new_initial_state(), [index])
 
 
@@ -81,7 +84,7 @@ class WalkedSource(Source):
 
     handle: reloading.Handle
     action_ids: tuple[Array, ...]
-    moves: Array
+    deciding: Array
     walked: reloading.Handle
     key: StateKey
     names: dict[tuple[int, Hashable], str]
@@ -97,6 +100,22 @@ class WalkedSource(Source):
             yield state or next(other for at, other in lifted if at == number)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Departure:
+    """How tables differ from the OpenSpiel game that they stand for.
+
+    Attributes:
+        changes: Phrases such as "with a discount".
+        episodes: The game itself on the same states, if its time limit is known.
+        was_asked_for: Whether the user chose a discount or restarts, and so wants another game.
+    """
+
+    changes: tuple[str, ...]
+    episodes: Episodes | None
+    range_of_returns: float
+    was_asked_for: bool
+
+
 class SourcedGame(MarkovGame):
     """A `MarkovGame` whose policies play in the OpenSpiel game that it came from.
 
@@ -104,13 +123,18 @@ class SourcedGame(MarkovGame):
         tables: The game whose arrays this one shares.
         source: The OpenSpiel side.
         arguments: The arguments of `tabularize`, or None if they include a user's key.
+        departure: None if the tables are the game.
     """
 
     def __init__(
-        self, tables: MarkovGame, source: Source, arguments: dict[str, Any] | None
+        self,
+        tables: MarkovGame,
+        source: Source,
+        arguments: dict[str, Any] | None,
+        departure: Departure | None = None,
     ) -> None:
         self._tables, self._names = tables._tables, tables._names
-        self._source, self._arguments = source, arguments
+        self._source, self._arguments, self._departure = source, arguments, departure
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if self._source.portable():
@@ -119,7 +143,7 @@ class SourcedGame(MarkovGame):
         return untied, (untied(self),)
 
     def __copy__(self) -> "SourcedGame":
-        return SourcedGame(self, self._source, self._arguments)
+        return SourcedGame(self, self._source, self._arguments, self._departure)
 
     def __deepcopy__(self, memo: Any) -> "SourcedGame":
         return self
@@ -128,6 +152,10 @@ class SourcedGame(MarkovGame):
 def source_of(game: MarkovGame) -> Source:
     """A game that came from arrays plays as `to_spiel` makes it."""
     return game._source if isinstance(game, SourcedGame) else TableSource(wrap(game))
+
+
+def departure_of(game: MarkovGame) -> Departure | None:
+    return game._departure if isinstance(game, SourcedGame) else None
 
 
 def title_of(game: MarkovGame) -> str | None:

@@ -1,31 +1,26 @@
 """From an OpenSpiel game to a `MarkovGame`."""
 
-import copy
-import dataclasses
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pyspiel
 from numpy.typing import ArrayLike
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
-from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.validation import read_discounts
-from cmg_spiel.spiel import reloading, stepping
+from cmg_spiel.model import checks, validation
+from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
-from cmg_spiel.spiel.tabularizer import keys
-from cmg_spiel.spiel.tabularizer.assembly import assemble
-from cmg_spiel.spiel.tabularizer.audit import Audit
+from cmg_spiel.spiel.tabularizer import departures, keys
+from cmg_spiel.spiel.tabularizer import episodic as exactly
+from cmg_spiel.spiel.tabularizer.assembly import Assembly
+from cmg_spiel.spiel.tabularizer.audit import Audit, walk_without_limit
 from cmg_spiel.spiel.tabularizer.source import SourcedGame, TableSource
 from cmg_spiel.spiel.tabularizer.walk import END, MAX_STATES, Walk, too_large
 
 _ENDINGS = ("absorb", "restart")
-_FAR_HORIZON = 100_000
-_PROBE_STEPS = 2000
-_PROBE_DEPTH = 100
 
 
 def tabularize(
@@ -36,14 +31,19 @@ def tabularize(
     on_terminal: str = "absorb",
     max_states: int = MAX_STATES,
     progress: bool | None = None,
+    episodic: bool = False,
+    fully_observed: bool = False,
 ) -> MarkovGame:
     """The tables of an OpenSpiel game. Policies for them play in that game.
 
     Chance nodes are folded into the transitions. In a turn-based game, a player who does not
-    move has one legal action. A time limit is ignored unless the key holds the time.
+    move has one legal action, and is not `acting`. By default the tables have a discount and no
+    time limit, and a solution says how far that puts it from an equilibrium of the game itself.
 
     >>> tabularize("python_iterated_prisoners_dilemma")
     MarkovGame(states=5, players=2, actions=(2, 2), discount=0.875)
+    >>> tabularize("cmg_ipd(horizon=3)", episodic=True)
+    MarkovGame(states=13, players=2, actions=(2, 2), discount=1.0)
 
     Args:
         game: A `pyspiel.Game`, a game string, the path of a game file, or a `MarkovGame`.
@@ -54,8 +54,12 @@ def tabularize(
             package is walked, and does not hand over its tables.
         on_terminal: "absorb" adds a last state, `terminal`, that pays nothing; "restart" starts
             the game again.
-        max_states: Larger games are refused.
+        max_states: Larger games are refused. A state counts once, at however many times it comes.
         progress: Whether to show a progress bar; by default on a terminal only.
+        episodic: The game exactly as OpenSpiel plays it: with discount 1, and with the time in the
+            states if its limit matters. Utilities are then per episode.
+        fully_observed: Takes a game although its type declares hidden information. Every player
+            then sees the key, which is checked as always.
 
     Raises:
         InputError: The game hides information, samples its chance, is a mean-field game or is
@@ -65,46 +69,91 @@ def tabularize(
     if not isinstance(on_terminal, str) or on_terminal not in _ENDINGS:
         hint = checks.suggestion(str(on_terminal), _ENDINGS)
         raise InputError(f"on_terminal cannot be {on_terminal!r}. {hint}")
+    switches = {"episodic": episodic, "fully_observed": fully_observed}
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool):
+            raise InputError(f"{name} must be True or False, not {value!r}.")
+    if episodic and (on_terminal != "absorb" or not (discount is None or np.all(discount == 1))):
+        raise InputError(
+            "An episodic game is played once and has the discount 1. Leave out discount and "
+            "on_terminal, or episodic."
+        )
     if isinstance(game, MarkovGame):
-        if state_key is not None:
-            raise InputError("state_key is for OpenSpiel games, and a MarkovGame has its states.")
-        return _with_discount(game, discount)
+        return _from_markov_game(game, discount, state_key, episodic)
+
     game = load_game(game)
     if discount is not None:
-        discount = read_discounts(discount, game.num_players()).tolist()
-    arguments = {"discount": discount, "on_terminal": on_terminal}
+        discount = validation.read_discounts(discount, game.num_players()).tolist()
+    arguments = {"discount": None if episodic else discount, "on_terminal": on_terminal}
+    arguments |= {name: True for name, value in switches.items() if value}
     if max_states > MAX_STATES:
         arguments["max_states"] = max_states
     if isinstance(game, TableGame) and state_key is None:
         if game.markov_game.num_states > max_states:
             raise too_large(game, f"{max_states:,} states")
-        return SourcedGame(_with_discount(game.markov_game, discount), TableSource(game), arguments)
-    _check_kind(game)
+        if episodic:
+            return SourcedGame(*exactly.of_tables(game), arguments)
+        own = SourcedGame(
+            game.markov_game, TableSource(game), arguments, departures.of_tables(game)
+        )
+        return _with_discount(own, discount)
+
+    _check_kind(game, fully_observed)
     key = keys.default_key(game) if state_key is None else keys.checked_key(state_key)
-    walk = _checked_walk(game, key, max_states, progress)
-    markov, source = assemble(game, walk, discount, on_terminal)
-    return SourcedGame(markov, source, arguments if state_key is None else None)
+    recipe = arguments if state_key is None else None
+    if episodic:
+        return SourcedGame(*exactly.by_walk(game, key, max_states, progress), recipe)
+    walk, audit = walk_without_limit(game, key, max_states, progress)
+    _check_limit(game, walk, audit)
+    assembly = Assembly(game, walk)
+    markov, source = assembly.stationary(discount, on_terminal)
+    return SourcedGame(
+        markov, source, recipe, departures.of_walk(assembly, audit, markov, arguments)
+    )
+
+
+def _from_markov_game(
+    game: MarkovGame, discount: Any, state_key: Any, episodic: bool
+) -> MarkovGame:
+    if state_key is not None:
+        raise InputError("state_key is for OpenSpiel games, and a MarkovGame has its states.")
+    if episodic and not tables_of(game).undiscounted.all():
+        raise InputError(
+            "episodic is for OpenSpiel games, and a MarkovGame has no time limit. Pass the game "
+            "that it came from, or to_spiel(game, horizon=...), or discount=1 if it ends by itself."
+        )
+    return _with_discount(game, discount)
 
 
 def _with_discount(game: MarkovGame, discount: Any) -> MarkovGame:
     if discount is None:
         return game
-    discounts = read_discounts(discount, game.num_players)
-    changed = copy.copy(game)
-    changed._tables = dataclasses.replace(tables_of(game), discounts=discounts)
-    if isinstance(changed, SourcedGame) and changed._arguments is not None:
-        changed._arguments = {**changed._arguments, "discount": discounts.tolist()}
-    return changed
+    tables = validation.with_discount(tables_of(game), discount, names_of(game))
+    changed = game_of(tables, names_of(game))
+    if not isinstance(game, SourcedGame):
+        return changed
+    arguments, departure = game._arguments, game._departure
+    if np.array_equal(tables.discounts, game.discounts):
+        return game
+    if arguments is not None:
+        # No one call makes an episodic game with another discount.
+        has_recipe = "episodic" not in arguments
+        arguments = {**arguments, "discount": tables.discounts.tolist()} if has_recipe else None
+    departure = departure and departures.with_discount(departure, changed)
+    return SourcedGame(changed, game._source, arguments, departure)
 
 
-def _check_kind(game: Any) -> None:
+def _check_kind(game: Any, fully_observed: bool) -> None:
     kind, kinds = game.get_type(), pyspiel.GameType
     if kind.dynamics == kinds.Dynamics.MEAN_FIELD:
         reason = "it is a mean-field game, and a Markov game has finitely many players"
     elif kind.short_name == "turn_based_simultaneous_game":
         reason = "it hides information. Pass the simultaneous game that it was made from"
-    elif kind.information == kinds.Information.IMPERFECT_INFORMATION:
-        reason = "it has hidden information, and in a Markov game every player sees the state"
+    elif kind.information == kinds.Information.IMPERFECT_INFORMATION and not fully_observed:
+        reason = (
+            "it has hidden information, and in a Markov game every player sees the state. If they "
+            "do so here, pass tabularize fully_observed=True"
+        )
     elif kind.chance_mode == kinds.ChanceMode.SAMPLED_STOCHASTIC:
         reason = "its chance is sampled, not listed with probabilities in chance nodes"
     elif kind.short_name == "morpion_solitaire":
@@ -114,43 +163,18 @@ def _check_kind(game: Any) -> None:
     raise InputError(f"{kind.short_name} cannot be tabularized: {reason}.")
 
 
-def _checked_walk(game: Any, key: keys.StateKey, max_states: int, progress: bool | None) -> Walk:
-    """Walks the game without its time limit, unless that changes more than when it ends."""
-    for version in (_without_time_limit(game, key), game):
-        walk = Walk(version, key, max_states)
-        walk.run(progress)
-        audit = Audit(walk)
-        audit.check_arrivals(progress)
-        audit.check_play()
-        if version is game or audit.fits(game):
-            break
+def _check_limit(game: Any, walk: Walk, audit: Audit) -> None:
     paid_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
     if paid_at_end and END not in walk.targets:
         raise InputError(
             f"{game} pays only at its end, and nothing but its horizon ends it. Pass tabularize "
-            "a state_key that holds the time."
+            "episodic=True."
         )
     cut = walk.game is not game and walk.depths[-1] + 1 >= game.max_game_length()
     if cut or audit.limit_pays:
         warnings.warn(
             f"The horizon of {game} {'would cut the walk short' if cut else 'changes rewards'}, "
             "and the tables are those of the game with no time limit. To solve the game with its "
-            "limit, pass tabularize a state_key that holds the time.",
+            "limit, pass tabularize episodic=True.",
             stacklevel=3,
         )
-    return walk
-
-
-def _without_time_limit(game: Any, key: keys.StateKey) -> Any:
-    """The game with its horizon out of reach, unless the key holds the time."""
-    try:
-        longer = reloading.with_horizon(game, max(game.max_game_length(), _FAR_HORIZON))
-    except (ValueError, AssertionError):
-        # The game caps its horizon. The audit notices if that cuts the walk short.
-        return game
-    if longer is not None:
-        depths: dict[Hashable, int] = {}
-        for state, mover, depth in stepping.random_play(longer, _PROBE_STEPS, _PROBE_DEPTH):
-            if depths.setdefault((mover, key(state)), depth) != depth:
-                return longer
-    return game

@@ -34,6 +34,10 @@ Row: TypeAlias = tuple[dict[int, float], list[float]]
 """The chance of each next state, and each player's expected reward."""
 
 
+class TooLarge(InputError):
+    pass
+
+
 class Walk:
     """The tables as they are found: one row for each state and legal joint action, in C order.
 
@@ -76,11 +80,14 @@ class Walk:
                 bar.total = len(self.index)
                 bar.update()
 
-    def row(self, number: int, joint: Joint) -> Row:
+    def row_number(self, number: int, joint: Joint) -> int:
         row = 0
         for action, legal in zip(joint, self.choices[number], strict=True):
-            row = row * len(legal) + legal.index(action)
-        row += self.first_rows[number]
+            row = row * len(legal) + sorted(legal).index(action)
+        return row + self.first_rows[number]
+
+    def row(self, number: int, joint: Joint) -> Row:
+        row = self.row_number(number, joint)
         first, last, n = self.offsets[row], self.offsets[row + 1], self.num_players
         chances = dict(zip(self.targets[first:last], self.chances[first:last], strict=True))
         return chances, self.rewards[row * n : (row + 1) * n].tolist()
@@ -90,11 +97,9 @@ class Walk:
         choices = self._read_choices(state, mover)
         self.choices.append(choices)
         self.first_rows.append(len(self.offsets) - 1)
-        width = math.prod(max(len(names), 1) for names in self.action_names)
-        if len(self.index) * width * self.num_players > MAX_REWARDS * self._allowance:
-            self._refuse(
-                f"{MAX_REWARDS * self._allowance:,.0f} rewards (players x states x joint actions)"
-            )
+        rewards = len(self.rewards) + math.prod(map(len, choices)) * self.num_players
+        if rewards > MAX_REWARDS * self._allowance:
+            self._refuse(f"{MAX_REWARDS * self._allowance:,.0f} rewards (players x moves)")
         # Why wait for the limit, if the states in the queue will pass it at half the pace so far?
         queued = len(self.index) - number if number >= _SETTLED_PACE else 0
         expected = self.transitions * (1 + queued / (2 * number + 1)) + math.prod(map(len, choices))
@@ -102,13 +107,15 @@ class Walk:
             self._refuse_transitions()
         before = state.returns()
         self.stakes.append(max(map(abs, before)))
-        for joint in itertools.product(*choices):
-            child = stepping.after(state, mover, joint)
-            chances, rewards = self._arrive(child, number, joint, before)
+        rows = [
+            (joint, self._arrive(stepping.after(state, mover, joint), number, joint, before))
+            for joint in itertools.product(*choices)
+        ]
+        for _, (chances, paid) in sorted(rows):
             self.targets.extend(chances)
             self.chances.extend(chances.values())
             self.offsets.append(len(self.targets))
-            self.rewards.extend(rewards)
+            self.rewards.extend(paid)
 
     def _read_choices(self, state: Any, mover: int) -> Choices:
         choices = stepping.choices_of(state, mover, self.num_players)
@@ -170,7 +177,7 @@ class Walk:
         raise too_large(self.game, limit)
 
 
-def too_large(game: Any, limit: str) -> InputError:
+def too_large(game: Any, limit: str) -> TooLarge:
     parameters = {**game.get_type().parameter_specification, **game.get_parameters()}
     sizes = [
         f"{name} (now {value})" if isinstance(value, int) else name
@@ -179,7 +186,7 @@ def too_large(game: Any, limit: str) -> InputError:
         and ((type(value) is int and value > 2) or name in ("grid", "pile_sizes"))
     ]
     shrink = f"Shrink its parameter {' or '.join(sizes)}" if sizes else "Choose a smaller game"
-    return InputError(
+    return TooLarge(
         f"{game.get_type().short_name} is too large to tabularize: it has more than {limit}. "
         f"{shrink}, or raise max_states in tabularize. If its states print their history or the "
         "time, shorten its horizon or pass a state_key that leaves that out."

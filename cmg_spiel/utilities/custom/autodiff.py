@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ import numpy as np
 
 from cmg_spiel.compiling import compiled
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.tables import outer_product
+from cmg_spiel.model import memory
+from cmg_spiel.model.arrays import Array, Profile, outer_product
 from cmg_spiel.utilities.custom.kinks import Unkinked
 
 Functions = tuple[Callable[..., Any], ...]
@@ -24,13 +25,30 @@ _TINY_CELLS = 64
 
 @dataclasses.dataclass(frozen=True)
 class Occupancies:
-    """What a `Custom` function is given: shares of time, under this player's discount."""
+    """What a `Custom` function is given: time, under this player's discount."""
 
     own: Any
     states: Any
     players: tuple[Any, ...]
-    joint: Any
     player: int
+    _factors: tuple[Any, ...] = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def joint(self) -> Any:
+        shape = (len(self.own), *(factor.shape[1] for factor in self._factors))
+        memory.check_fits(8 * math.prod(shape), "Custom's `joint`", "Use `players` in its place.")
+        return outer_product(self._factors).reshape(shape) + _FLOOR
+
+
+def without_waiting(function: Callable[..., Any], acting: Array) -> Callable[..., Any]:
+    """The function, given no time for an action where its player only waits."""
+
+    def of_actions_taken(given: Occupancies) -> Any:
+        pairs = zip(given.players, acting, strict=True)
+        players = tuple(time * acts[:, None] + _FLOOR for time, acts in pairs)
+        return function(dataclasses.replace(given, own=players[given.player], players=players))
+
+    return function if acting.all() else of_actions_taken
 
 
 def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
@@ -40,9 +58,8 @@ def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     players = [
         own if j == player else states[:, None] * pi + _FLOOR for j, pi in enumerate(profile)
     ]
-    joint = outer_product(tuple(own if j == player else pi for j, pi in enumerate(profile)))
-    joint = joint.reshape(len(own), *(pi.shape[1] for pi in profile)) + _FLOOR
-    given = Occupancies(own, states, tuple(players), joint, player)
+    factors = tuple(own if j == player else pi for j, pi in enumerate(profile))
+    given = Occupancies(own, states, tuple(players), player, factors)
     values = [jnp.asarray(function(given), dtype=float) for function in functions]
     for value in values:
         if value.size != 1:

@@ -9,17 +9,25 @@ import numpy as np
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.utilities.custom.autodiff import Differentiated, total
+from cmg_spiel.model.occupancy import visits
+from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.custom.autodiff import Differentiated, total, without_waiting
 from cmg_spiel.utilities.custom.tracing import Traced, traced
 
 _INNER_POINTS, _CORNERS = 16, 128
 _STEP, _LARGEST_RELATIVE_STEP = 1e-6, 1e-3
 
 
-def validated(function: Callable[..., Any], player: int, profile: Profile) -> Traced:
+def validated(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
     """Prepares a function; refuses it unless it is concave and JAX gives its true gradient."""
     subject = f"The Custom function {getattr(function, '__name__', type(function).__name__)}"
-    points = _trial_points(profile[player] > 0)
+    function, profile = without_waiting(function, tables.acting), tables.uniform_profile()
+    points = _trial_points(tables.legal[player] & tables.timed[player][:, None])
+    keeps_sum = not tables.undiscounted[player]
+    if not keeps_sum:
+        # Episodes are of any length from one step on.
+        longest = 2 * visits(tables, profile)[player].sum()
+        points *= longest ** np.random.default_rng(0).random((len(points), 1, 1))
     try:
         result = traced(function, player, profile)
         with jax.enable_x64():
@@ -36,7 +44,7 @@ def validated(function: Callable[..., Any], player: int, profile: Profile) -> Tr
         raise InputError(f"{subject} raised {type(error).__name__}: {cause}. {advice}") from error
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise InputError(f"{subject} or its gradient is NaN or infinite at some occupancies.")
-    if _has_foreign_gradient(custom, points, values, slopes):
+    if _has_foreign_gradient(custom, points, values, slopes, keeps_sum):
         raise InputError(
             f"{subject} has a gradient that is not the slope of its values, so no gain could be "
             "bounded. Take out stop_gradient, or mend the rule of a custom_jvp or custom_vjp."
@@ -68,13 +76,14 @@ def _check_indices(function: Callable[..., Any], player: int, own: Array, profil
 
 
 def _has_foreign_gradient(
-    custom: Differentiated, points: Array, values: Array, slopes: Array
+    custom: Differentiated, points: Array, values: Array, slopes: Array, keeps_sum: bool
 ) -> bool:
     """A true gradient, also at a kink, predicts a change between the two one-sided differences."""
     cells = (1, 2)
     shares = np.random.default_rng(0).normal(size=points.shape)
-    # Occupancies keep their sum, so a constant in the gradient does no harm.
-    shares -= (shares * points).sum(axis=cells, keepdims=True)
+    if keeps_sum:
+        # A constant in the gradient then does no harm.
+        shares -= (shares * points).sum(axis=cells, keepdims=True)
     moves = shares * points
     lengths = np.abs(moves).sum(axis=cells, keepdims=True)
     moves *= _STEP / np.maximum(lengths, _STEP / _LARGEST_RELATIVE_STEP)

@@ -12,6 +12,7 @@ import pytest
 
 from cmg_spiel import InputError, MarkovGame, read_game, solve
 from cmg_spiel.formats.sheets.workbook import read_rows
+from cmg_spiel.model.game import tables_of
 from tests.formats.helpers import (
     ENDING_FISHERY,
     SAMPLES,
@@ -176,7 +177,7 @@ def test_a_number_with_two_readings(write, delimiter, discount, payoff, decimal,
 
 def test_faults_come_together_with_their_rows(write):
     text = (
-        CLEAN.replace("0.95", "1")
+        CLEAN.replace("0.95", "1.5")
         .replace("2,2,plenty", "two,2,plenti")
         .replace("3,3,scarce", "3,,scarce: 1.5")
         .replace("scarce,light,rest", "scarce,rest,rest")
@@ -184,7 +185,7 @@ def test_faults_come_together_with_their_rows(write):
     with pytest.raises(InputError) as caught:
         read_game(write("Title\n" + text))
     assert str(caught.value).splitlines()[1:] == [
-        "  row 3: a discount must be at least 0 and below 1, not 1.",
+        "  row 3: a discount must be from 0 to 1, not 1.5.",
         "  row 4: in to_state, there is no state 'plenti'. Did you mean 'plenty'?",
         "  row 4: u_north is 'two', not a finite number.",
         "  row 7: the probabilities sum to 1.5, which is more than 1.",
@@ -244,12 +245,14 @@ def test_a_given_discount_replaces_the_delta_row(write):
         assert read_game(write(text), discount=0.3).discounts.tolist() == [0.3, 0.3]
 
 
-def test_labels_that_differ_in_every_state_do_not_blow_the_game_up(write):
+def test_labels_that_differ_in_every_state_are_kept_and_do_not_blow_the_game_up(write):
     rows = [f"{s},x{s}_{a},y{s}_{b},{a},{b},0" for s in range(200) for a in (1, 0) for b in (0, 1)]
     path = write("\n".join(["state,a_x,a_y,u_x,u_y,to_state", *rows]))
-    with pytest.warns(UserWarning, match="label 'x0_0' in row 4 is a1 of the state '0'"):
-        game = read_game(path, discount=0.5)
-    assert game.rewards[:, 150].tolist() == [[[1, 1], [0, 0]], [[0, 1], [0, 1]]]
+    game = read_game(path, discount=0.5)
+    assert np.array(game.action_names[0])[game.legal[0][150]].tolist() == ["x150_1", "x150_0"]
+    assert tables_of(game).moves.size == 800
+    played = solve(game).profile[1][150]
+    assert game.action_names[1][played.argmax()] == "y150_1"
 
 
 def test_a_workbook_with_numbers_a_title_and_other_sheets(tmp_path):

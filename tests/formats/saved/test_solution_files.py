@@ -135,7 +135,7 @@ def test_files_of_version_1_still_load_and_hold(name):
 @pytest.mark.parametrize(
     "old, new, cause",
     [
-        ('"version": 1', '"version": 2', "version 2"),
+        ('"version": 1', '"version": 3', "version 3"),
         ("cmg_spiel solution", "other", "not what Solution.save"),
         ("{", "", "not JSON"),
         ("cmg_warehouse()", "cmg_warehouse(back=0.9)", "no longer the one that was solved"),

@@ -273,7 +273,9 @@ def test_the_other_limits_grow_with_max_states(monkeypatch, limit, message):
     ("arguments", "message"),
     [
         ({"on_terminal": "restrat"}, "Did you mean 'restart'"),
-        ({"discount": 1}, "discount must be"),
+        ({"discount": 2}, "discount must be"),
+        ({"episodic": "yes"}, "episodic must be True or False"),
+        ({"episodic": True, "discount": 0.9}, "Leave out discount"),
         ({"discount": (0.5, 0.5)}, "one for each of 1 players"),
         ({"max_states": 0}, "max_states must be"),
         ({"state_key": "str"}, "state_key must be a function"),

@@ -71,17 +71,17 @@ def _layer(game: JaxGame) -> CvxpyLayer:
         matrix = cp.reshape(given[ends[player] : ends[player + 1]], shapes[player], order="C")
         linear = matrix[:, np.flatnonzero(live)] @ own
         states, size = np.flatnonzero(live.any(axis=1)), len(live)
-        constraints.append(linear[states] == (1 - game.discounts[player]) * game.initial[states])
-        welfare += _terms(terms, own, linear[size:]) / game.scales[player]
+        constraints.append(linear[states] == game.sources[player][states])
+        welfare += _terms(terms, own, live, linear[size:]) / game.scales[player]
     program = cp.Problem(cp.Maximize(welfare), constraints)
     return CvxpyLayer(program, [given], [responses], solver_args=_SCS_SETTINGS)
 
 
-def _terms(terms: Terms, own: Any, statistics: Any) -> Any:
+def _terms(terms: Terms, own: Any, live: Any, statistics: Any) -> Any:
     """A utility in cvxpy, from its linear part, the terms' squares and their pieces."""
     value, first_piece = statistics[0], 1
-    if terms.entropy:
-        value += terms.entropy * cp.sum(cp.entr(own))
+    if terms.entropy.any():
+        value += terms.entropy[np.nonzero(live)[0], 0] @ cp.entr(own)
     if terms.squares is not None:
         first_piece += terms.squares.count
         value -= cp.sum_squares(statistics[1:first_piece])

@@ -20,7 +20,7 @@ def loss(
     """The sum over players of `|g - A.T @ multipliers| ** 2`, at the best multipliers.
 
     `g` is the gradient in the player's occupancy of the scaled utility plus `temperature` times
-    the regularizer. Constants in `g` are left out, since `A.T` spans them.
+    the regularizer.
     """
     profile, seats = game.seats(logits, recycler.visits if recycler else None)
     total = 0.0
@@ -31,7 +31,7 @@ def loss(
             (regularizer, regularizer.entropy, temperature),
         ):
             slope = jax.grad(part.without_entropy, argnums=1)(player, seat.own, profile)
-            gradient += weight * (slope - entropy * seat.log_own)
+            gradient += weight * (slope - entropy * (seat.log_own + 1))
         gradient = jnp.where(game.live[player] > 0, gradient, 0.0)
         # The multipliers minimize the loss, so it has no slope in them.
         flow, fixed = jax.lax.stop_gradient((seat.flow, gradient))

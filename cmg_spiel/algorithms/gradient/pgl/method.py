@@ -50,7 +50,7 @@ class AnnealedDescent(NamedTuple):
     inverses: recycling.Inverses | None = None
 
     def start(self, logits: Profile) -> Memory:
-        recycled = recycling.blank(self.game) if len(self.game.initial) in recycling.STATES else ()
+        recycled = recycling.blank(self.game) if len(logits[0]) in recycling.STATES else ()
         thermostat = Thermostat(self.rule.initial, 0, 0.0, 0.0)
         return Memory(self.optimizer.init(logits), thermostat, *recycled)
 

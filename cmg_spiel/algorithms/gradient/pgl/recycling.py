@@ -55,7 +55,7 @@ class Guesses(NamedTuple):
 
 def blank(game: JaxGame) -> tuple[Inverses, Guesses]:
     """Of the right shapes, and stale."""
-    size, players = len(game.initial), range(len(game.leaders))
+    size, players = len(game.legal[0]), range(len(game.leaders))
 
     def zeros(keys: Any, *shape: int) -> dict[int, Any]:
         return {key: jnp.zeros(shape) for key in keys}

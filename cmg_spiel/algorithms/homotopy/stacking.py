@@ -1,0 +1,110 @@
+"""All players' choices in one vector, so that one array operation serves every player."""
+
+import weakref
+
+import numpy as np
+
+from cmg_spiel.algorithms.homotopy.blocks import BlockLayout
+from cmg_spiel.model.arrays import Array, Matrix, Profile, RowMixer, starts_of
+from cmg_spiel.model.moves import Moves
+
+_known: weakref.WeakKeyDictionary[Moves, "Stack"] = weakref.WeakKeyDictionary()
+
+
+class Stack:
+    """Index tables for the `C` choices, by state and then by player, and for the `R` moves.
+
+    Attributes:
+        states, owners: `[C]`.
+        places: For each player, where their choices stand.
+        parts: `[n, R]`: the choice that each player contributes to each move.
+    """
+
+    def __init__(self, moves: Moves) -> None:
+        self._choices, players = moves.choices, len(moves.choices)
+        counts = np.stack([own.counts for own in moves.choices], axis=1).ravel()
+        starts = starts_of(counts)
+        self.size = int(starts[-1])
+        self._policy_starts, self._state_starts = starts[:-1], starts[:-1:players]
+        self._policies = np.repeat(np.arange(len(counts)), counts)
+        self.states, self.owners = np.divmod(self._policies, players)
+        self.places = tuple(np.flatnonzero(self.owners == player) for player in range(players))
+        self.parts = np.array(
+            [own[part] for own, part in zip(self.places, moves.parts, strict=True)]
+        )
+        self.layout = BlockLayout(starts[::players], self.owners, players)
+
+        self._by_choice = self.parts.ravel().argsort(kind="stable")
+        sizes = np.bincount(self.parts.ravel())
+        self._averager = RowMixer(self._by_choice % moves.size, starts_of(sizes), moves.size)
+        self._policy_mixer, self._state_mixer = (
+            RowMixer(
+                np.tile(np.arange(self.size), players),
+                starts_of(np.tile(lengths, players)),
+                self.size,
+            )
+            for lengths in (counts, np.diff(starts[::players]))
+        )
+
+    def join(self, by_player: list[Array]) -> Array:
+        """`[C]` from each player's values by choice."""
+        stacked = np.empty(self.size)
+        for places, values in zip(self.places, by_player, strict=True):
+            stacked[places] = values
+        return stacked
+
+    def split(self, stacked: Array) -> Profile:
+        """One `[S, A_i]` per player from `[C]`."""
+        pairs = zip(self._choices, self.places, strict=True)
+        return tuple(own.spread(stacked[places]) for own, places in pairs)
+
+    def policy_totals(self, values: Array) -> Array:
+        """`[S * n]`: the sum over each player's choices in each state."""
+        return np.asarray(np.add.reduceat(values, self._policy_starts))
+
+    def teammates(self, values: Array) -> Array:
+        """`[C]`: the same sum, at each of those choices."""
+        return self.policy_totals(values).take(self._policies)
+
+    def state_totals(self, values: Array) -> Array:
+        """`[.., S]` from `[.., C]`."""
+        return np.asarray(np.add.reduceat(values, self._state_starts, axis=-1))
+
+    def state_maxima(self, values: Array) -> Array:
+        """`[S]`."""
+        return np.asarray(np.maximum.reduceat(values, self._state_starts))
+
+    def opponents(self, policy: Array) -> Array:
+        """`[n, R]`: for each player, the chance that the others play their part of a move."""
+        if len(self.parts) == 2:
+            return policy.take(self.parts[::-1])
+        chances, product = policy.take(self.parts), np.ones(self.parts.shape)
+        for player in range(1, len(chances)):
+            np.multiply(product[player - 1], chances[player - 1], out=product[player])
+        for player in range(len(chances) - 1, 0, -1):
+            product[player - 1] *= chances[player]
+            chances[player - 1] *= chances[player]
+        return product
+
+    def sum_by_choice(self, weighted: Array) -> Array:
+        """`[C]` from `[n, R]`: each player's entries, summed by their own choice."""
+        return np.bincount(self.parts.ravel(), weighted.ravel())
+
+    def average(self, opponents: Array, table: Matrix) -> Matrix:
+        """`[C, X]`: the rows of an `[R, X]` table, as each choice meets them."""
+        return self._averager(opponents.take(self._by_choice), table)
+
+    def mix_by_policy(self, weights: Array, table: Matrix) -> Matrix:
+        """`[n * S * n, X]`: for each row of `[n, C]` weights, `policy_totals` of a table's rows."""
+        return self._policy_mixer(weights.ravel(), table)
+
+    def mix_by_state(self, weights: Array, table: Matrix) -> Matrix:
+        """`[n * S, X]`: likewise, `state_totals`."""
+        return self._state_mixer(weights.ravel(), table)
+
+
+def stack_of(moves: Moves) -> Stack:
+    """A search solves one game thousands of times."""
+    if moves not in _known:
+        _known[moves] = Stack(moves)
+    return _known[moves]

@@ -1,0 +1,63 @@
+"""How a result on the tables carries over to the OpenSpiel game that they stand for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cmg_spiel.evaluation.finite_horizon import backward_induction
+from cmg_spiel.model import endings
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.occupancy import visits
+from cmg_spiel.spiel.tabularizer.source import departure_of
+
+OPENING = "This is for a neighbouring game"
+_ADVICE = "To solve the game itself, use tabularize(game, episodic=True) or --episodic."
+_NOTABLE_SHARE = 1e-3
+
+
+class Caveat(NamedTuple):
+    text: str = ""
+    is_grave: bool = False
+    """Whether the user wants an equilibrium of the game itself, and this is far from one."""
+
+
+def caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> Caveat:
+    """Nothing for tables that are the user's game."""
+    departure = departure_of(game)
+    if departure is None:
+        return Caveat()
+    opening = f"{OPENING}, {' and '.join(departure.changes)}."
+    if departure.episodes is None:
+        return Caveat(f"{opening} What a deviator gains in the game itself is unknown. {_ADVICE}")
+    gain = float(backward_induction(departure.episodes, profile).gains.max())
+    share = gain / departure.range_of_returns
+    figure = f"{gain:.3g}, or {share:.2g} of the range of returns" if share > 1e-12 else "nothing"
+    counted = "who counts rewards alone " if has_terms else ""
+    return Caveat(
+        f"{opening} In the game itself, a deviator {counted}gains {figure}. {_ADVICE}",
+        is_grave=share > _NOTABLE_SHARE and not (has_terms or departure.was_asked_for),
+    )
+
+
+def terminal_states(game: MarkovGame) -> Array:
+    """Boolean `[S]`: where the game is over."""
+    tables = tables_of(game)
+    nobody_acts = ~tables.acting.any(axis=0)
+    if tables.ended.any() or not nobody_acts.any():
+        return tables.ended
+    return np.asarray(nobody_acts & endings.final_states(tables))
+
+
+def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
+    """`[n]`: OpenSpiel's expected returns, in a game that ends. None in any other."""
+    if departure := departure_of(game):
+        played = departure.episodes
+        return backward_induction(played, profile).returns if played else None
+    if not terminal_states(game).any():
+        return None
+    tables = tables_of(game)
+    earned = np.add.reduceat(
+        tables.rewards * tables.moves.product(profile), tables.moves.starts[:-1], axis=1
+    )
+    return np.asarray((visits(tables, profile) * earned).sum(axis=1) / tables.units)

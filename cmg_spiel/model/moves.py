@@ -1,0 +1,167 @@
+"""Numbers what is legal in a game, so that no table needs room for what is not.
+
+A *choice* is a state with a legal action of one player. A *move* is a state with a legal joint
+action. Both are numbered by state, and within a state in C order. This is the state-action pair
+formulation of Sargent and Stachurski's QuantEcon, for several players.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import memory
+from cmg_spiel.model.arrays import Array, Profile, blank, frozen, outer_product, starts_of
+
+
+class Choices:
+    """One player's `K` choices.
+
+    Attributes:
+        legal: Boolean `[S, A]`.
+        counts: `[S]`.
+        starts: `[S + 1]`: each state's first choice.
+    """
+
+    def __init__(self, legal: Array) -> None:
+        self.legal = frozen(legal)
+        self.counts = np.count_nonzero(legal, axis=1)
+        self.starts = starts_of(self.counts)
+        self.size = int(self.starts[-1])
+
+    @functools.cached_property
+    def cells(self) -> Array:
+        """`[K]`: the places in a flattened `[S, A]` array."""
+        return np.flatnonzero(self.legal)
+
+    @functools.cached_property
+    def states(self) -> Array:
+        """`[K]`."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @property
+    def actions(self) -> Array:
+        """`[K]`."""
+        return self.cells % self.legal.shape[1]
+
+    def pack(self, table: Array) -> Array:
+        """`[K]` from `[S, A]`."""
+        return table.ravel() if self.size == table.size else table.take(self.cells)
+
+    def spread(self, values: Array) -> Array:
+        """`[S, A]` from `[K]`, with zeros at the illegal actions."""
+        if self.size == self.legal.size:
+            return values.reshape(self.legal.shape)
+        table = blank(self.legal.shape, values.dtype)
+        table.put(self.cells, values)
+        return table
+
+    def totals(self, values: Array) -> Array:
+        """`[S]`: the sum in each state."""
+        return np.asarray(np.add.reduceat(values, self.starts[:-1]))
+
+    def maxima(self, values: Array) -> Array:
+        """`[S]`: the largest in each state."""
+        return np.asarray(np.maximum.reduceat(values, self.starts[:-1]))
+
+    def normalized(self, weights: Array) -> Array:
+        return np.asarray(weights / self.totals(weights)[self.states])
+
+    def uniform(self) -> Array:
+        return np.asarray(1 / self.counts[self.states])
+
+
+class Moves:
+    """The `R` moves of a game.
+
+    Attributes:
+        choices: One for each player.
+        starts: `[S + 1]`: each state's first move.
+    """
+
+    def __init__(self, choices: Sequence[Choices]) -> None:
+        self.choices = tuple(choices)
+        self.counts = functools.reduce(np.multiply, (own.counts for own in choices))
+        self.starts = starts_of(self.counts)
+        self.size = int(self.starts[-1])
+        self.shape = (len(self.counts), *(own.legal.shape[1] for own in choices))
+        self.is_full = self.size == math.prod(self.shape)
+
+    @classmethod
+    def of(cls, legal: Sequence[Array]) -> "Moves":
+        choices = [Choices(mask) for mask in legal]
+        with np.errstate(over="ignore"):
+            size = np.prod([own.counts for own in choices], axis=0, dtype=float).sum()
+        if size >= 2**62:
+            raise InputError(f"The legal actions make {size:.2g} joint actions, too many to hold.")
+        return cls(choices)
+
+    @functools.cached_property
+    def states(self) -> Array:
+        """`[R]`."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @functools.cached_property
+    def parts(self) -> Array:
+        """`[n, R]`: each player's choice in each move."""
+        parts = np.empty((len(self.choices), self.size), dtype=np.intp)
+        rest = np.arange(self.size) - self.starts[self.states]
+        for part, own in zip(parts[::-1], self.choices[::-1], strict=True):
+            rest, place = np.divmod(rest, own.counts[self.states])
+            np.add(own.starts[self.states], place, out=part)
+        return parts
+
+    @functools.cached_property
+    def alone(self) -> tuple["Moves", ...]:
+        """For each player, the moves of a game that they play by themselves."""
+        return tuple(Moves([own]) for own in self.choices)
+
+    def actions(self, player: int) -> Array:
+        """`[R]`: the player's action in each move."""
+        return np.asarray(self.choices[player].actions[self.parts[player]])
+
+    def joint_action(self, move: int) -> tuple[int, list[int]]:
+        """The state, and each player's action."""
+        state = int(self.starts.searchsorted(move, side="right")) - 1
+        rest, joint = int(move - self.starts[state]), []
+        for own in reversed(self.choices):
+            rest, place = divmod(rest, int(own.counts[state]))
+            joint.append(int(np.flatnonzero(own.legal[state])[place]))
+        return state, joint[::-1]
+
+    def find(self, states: Array | int, actions: Sequence[Array] | Sequence[int]) -> Array:
+        """The moves of some states and legal joint actions, given one entry per player."""
+        place = 0 * self.starts[states]
+        for own, action in zip(self.choices, actions, strict=True):
+            choice = own.cells.searchsorted(states * own.legal.shape[1] + action)
+            place = place * own.counts[states] + choice - own.starts[states]
+        return np.asarray(self.starts[states] + place)
+
+    def product(self, profile: Profile, without: int | None = None) -> Array:
+        """`[R]`: the chance of each move in its state, or of all but one player's part in it."""
+        if self.is_full:
+            factors = (
+                np.ones(pi.shape) if player == without else pi for player, pi in enumerate(profile)
+            )
+            return outer_product(tuple(factors)).ravel()
+        product = np.ones(self.size)
+        for player, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
+            if player != without:
+                product *= own.pack(policy)[self.parts[player]]
+        return product
+
+    def padded_rows(self) -> Array:
+        """`[R]`: the places in a table with rows for the illegal joint actions too."""
+        memory.check_fits(
+            8 * math.prod(self.shape),
+            "A table of every joint action, legal or not,",
+            "The game itself holds the legal ones only.",
+        )
+        if self.is_full:
+            return np.arange(self.size)
+        rows = self.states
+        for player, width in enumerate(self.shape[1:]):
+            rows = rows * width + self.actions(player)
+        return rows
