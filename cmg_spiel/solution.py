@@ -20,7 +20,9 @@ from cmg_spiel.utilities.term import Utility
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
-    """A profile, with the exact evaluator's verdict on it. Utilities and gains are per step.
+    """A profile, with the exact evaluator's verdict on it.
+
+    Utilities and gains are per step, or with discount 1 per episode.
 
     Attributes:
         game: The game as arrays.
@@ -30,7 +32,7 @@ class Solution:
         exploitability: The largest gain.
         converged: Whether each gain is at most `tolerance` times that player's reward range.
         message: What happened, and what to try if it did not converge.
-        occupancy: One `[S, A_i]` per player: the discounted share of time in each state and action.
+        occupancy: One `[S, A_i]` per player: the time in each state and action.
         history: The solver's path, as records with `step`, `temperature`, `loss`,
             `exploitability`, `profile` and `note`.
         utility: As given to `solve`, like `solver` and `tolerance`.

@@ -7,7 +7,7 @@ import numpy as np
 from cmg_spiel.model.arrays import Array, Profile, sum_runs
 from cmg_spiel.model.episodes import Episodes
 
-_ROUNDING = 1e-15
+_PRECISION = 1e-10
 
 
 class EpisodeValues(NamedTuple):
@@ -29,11 +29,12 @@ def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
         paid, last = (averager @ each[player] for each in (tables.rewards, episodes.last_rewards))
         chain, earned = sum_runs(policy, own.starts, kernel), own.totals(policy * paid)
         values, best = own.totals(policy * last), own.maxima(last)
-        for _ in range(episodes.steps - 1):
+        for left in range(episodes.steps - 1, 0, -1):
             before = values, best
             values, best = earned + chain @ values, own.maxima(paid + kernel @ best)
             change = max(np.abs(values - before[0]).max(), np.abs(best - before[1]).max())
-            if change <= _ROUNDING * np.abs(values).max():
+            # No later step changes them by more.
+            if change * left <= _PRECISION * np.abs(values).max():
                 break
         returns[player], best_returns[player] = tables.initial @ values, tables.initial @ best
     return EpisodeValues(returns, np.maximum(best_returns - returns, 0.0))

@@ -45,7 +45,9 @@ def read_tables(
     check: bool = True,
 ) -> Tables:
     """Takes over `[R, S]` transitions and `[n, R]` rewards. The rest is as for `MarkovGame`."""
-    while np.fmin.reduce(rewards, None) == -np.inf and (kept := _without_forbidden(moves, rewards, names)):
+    while np.fmin.reduce(rewards, None) == -np.inf and (
+        kept := _without_forbidden(moves, rewards, names)
+    ):
         moves, rows = kept
         transitions, rewards = transitions[rows], rewards.take(rows, axis=1)
     for player, table in zip(names.players, rewards, strict=True):

@@ -1,7 +1,7 @@
 """Steps through any OpenSpiel game from one decision to the next."""
 
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import pyspiel
@@ -32,10 +32,10 @@ def mover_of(state: Any) -> int:
 
 def choices_of(state: Any, mover: int, num_players: int) -> Choices:
     """In the game's own order, which a third party's game may leave unsorted."""
-    return tuple(
-        (tuple(state.legal_actions(player)) if mover in (player, SIMULTANEOUS) else ()) or (WAIT,)
-        for player in range(num_players)
-    )
+    choices: list[tuple[int, ...]] = [(WAIT,)] * num_players
+    for player in range(num_players) if mover == SIMULTANEOUS else (mover,):
+        choices[player] = tuple(state.legal_actions(player)) or (WAIT,)
+    return tuple(choices)
 
 
 def decisions_before(state: Any) -> int:
@@ -60,14 +60,15 @@ def after(state: Any, mover: int, joint: Joint) -> Any:
     return child
 
 
-def leaves(state: Any, probability: float = 1.0) -> Iterator[Leaf]:
+def leaves(state: Any) -> Iterable[Leaf]:
     """Folds the chance nodes that start at `state`."""
     mover = mover_of(state)
-    if mover != CHANCE:
-        yield state, mover, probability, ()
-        return
+    return _past_chance(state) if mover == CHANCE else ((state, mover, 1.0, ()),)
+
+
+def _past_chance(state: Any) -> Iterator[Leaf]:
     pending: list[tuple[Any, int, float, tuple[int, ...]]] = []
-    _branch(pending, state, probability, ())
+    _branch(pending, state, 1.0, ())
     while pending:
         parent, outcome, probability, path = pending.pop()
         state, path = parent.child(outcome), (*path, outcome)

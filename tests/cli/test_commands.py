@@ -159,3 +159,17 @@ def test_as_a_process_with_a_users_module_and_a_closed_pipe(tmp_path):
         assert process.stderr.read() == b"imported\nWrote s.json.\n"
     assert process.returncode == 141
     assert cmg.load_solution(tmp_path / "s.json").converged
+
+
+def test_an_episodic_game_from_its_flag_to_its_export(run):
+    run("solve", "--game=nim(pile_sizes=1;2)", "--episodic", "--output=s.json", "--plot=s.png")
+    assert json.loads(run("evaluate", "--policy=s.json", "--json").out)[
+        "utilities"
+    ] == pytest.approx([1, -1], abs=1e-6)
+    rows = run("export", "--policy=s.json", "--format=csv").out.splitlines()[1:]
+    assert {(row[row.index("(") + 1], row.split(",")[1]) for row in rows} == {
+        ("0", "p0"),
+        ("1", "p1"),
+    }
+    assert "fully_observed" in run("solve", "--game=deep_sea(size=3)", status=2).err
+    run("solve", "--game=deep_sea(size=3)", "--fully_observed", "--episodic")

@@ -16,7 +16,7 @@ from tests.formats.helpers import (
     count_refusals,
     may_end,
 )
-from tests.random_games import random_game
+from tests.random_games import ending_game, random_game
 
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", "-"]
 ODD = [
@@ -132,3 +132,14 @@ def test_damaged_archives_raise_only_our_error(write, name):
     cuts = [rng.randrange(len(content)) for _ in range(40)]
     cases = [content[:at] + rest for at in cuts for rest in (b"", b"?" + content[at + 1 :])]
     assert count_refusals(lambda case: read_game(write(case, name)), cases) > len(cuts)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "npz"])
+@pytest.mark.parametrize("seed", range(3))
+def test_waiting_and_discount_1_come_back(tmp_path, suffix, seed):
+    write_game(game := ending_game(seed, 5, (2, 3, 2)), tmp_path / f"game.{suffix}")
+    assert_same_game(read_game(tmp_path / f"game.{suffix}"), game)
+
+
+def test_a_file_of_version_2_still_opens():
+    assert_same_game(read_game(DATA / "ending_v2.npz"), read_game(DATA / "ending_v2.csv"))

@@ -192,7 +192,7 @@ def test_a_waiting_player_takes_no_action():
 
 @pytest.mark.parametrize(
     "solver",
-    [cmg.PGL(steps=300, polish=False), cmg.Simultaneous(steps=300), cmg.RoundRobin(steps=300)],
+    [cmg.PGL(steps=3000), cmg.Simultaneous(steps=300), cmg.RoundRobin(steps=300)],
     ids=lambda solver: type(solver).__name__,
 )
 @pytest.mark.filterwarnings("ignore::cmg_spiel.ConvergenceWarning")

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 import subprocess
 import sys
 
@@ -247,3 +248,14 @@ cmg.plots.plot_solution(solution, "picture.png")
 assert not {"matplotlib.pyplot", "jax", "distributed", "joblib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("episodic", [False, True])
+def test_a_game_that_ends_shows_its_returns_and_no_waiting(episodic):
+    solution = cmg.solve(cmg.tabularize("nim(pile_sizes=1;2)", episodic=episodic))
+    figure = plots.plot_solution(solution)
+    assert re.search(r"[Rr]eturns?\b.* 1\b.*-1", figure.get_suptitle())
+    for player, axes in enumerate(figure.axes[:2]):
+        rows = [text.get_text() for text in axes.get_yticklabels()]
+        assert rows
+        assert all(row.startswith(f"({player})") for row in rows)

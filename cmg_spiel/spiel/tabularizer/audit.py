@@ -159,10 +159,12 @@ class Audit:
             self._fail(state, number, depth, f"the legal actions are {shown[0]} and {shown[1]}")
         joints: Iterable[Joint] = itertools.product(*choices)
         if tries < math.prod(map(len, choices)):
-            joints = (tuple(map(self._rng.choice, choices)) for _ in range(tries))
+            draw = self._rng.random
+            joints = [tuple([own[int(draw() * len(own))] for own in choices]) for _ in range(tries)]
         for joint in joints:
-            step = self._step(state, mover, joint)
-            first = walk.row(number, joint)
+            step, first = self._step(state, mover, joint), walk.row(number, joint)
+            if step == first:
+                continue
             difference = self._difference(state, number, first, step, rewards_only=timed_out)
             if difference:
                 names = [walk.action_names[p][a] for p, a in enumerate(joint) if a != WAIT]

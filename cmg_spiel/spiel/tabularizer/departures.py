@@ -31,7 +31,7 @@ def of_walk(
     played: Episodes | None = Episodes(tables, game.max_game_length(), tables.rewards)
     if own != 0 and not time_limit.is_out_of_reach(assembly):
         unlimited, played = played, None
-        if min(game.max_game_length(), _steps_at_most(assembly)) <= _LONGEST_REPLAY:
+        if game.max_game_length() <= _LONGEST_REPLAY or _steps_at_most(assembly) <= _LONGEST_REPLAY:
             with contextlib.suppress(IrregularClock):
                 played = time_limit.binding_limit(assembly, audit, thorough=False) or unlimited
         if played is not unlimited:

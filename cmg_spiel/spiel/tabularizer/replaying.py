@@ -34,10 +34,16 @@ class Replayer:
 
     def towards(self, time: int, states: Array) -> Iterator[dict[int, Any]]:
         """The same, for the ways to some states of one layer. Ways soon merge, so they are few."""
-        arrivals = []
+        arrivals: list[dict[int, int]] = []
+        # The layers of a long game repeat, and so do the ways through them.
+        known: dict[tuple[int, bytes], tuple[dict[int, int], Array]] = {}
         for earlier in range(time, -1, -1):
-            arrivals.append(self._arrivals(earlier, states))
-            states = np.unique(self._moves.states[list(arrivals[-1].values())])
+            key = id(self._layers[earlier - 1]) if earlier else 0, states.tobytes()
+            if key not in known:
+                found = self._arrivals(earlier, states)
+                known[key] = found, np.unique(self._moves.states[list(found.values())])
+            found, states = known[key]
+            arrivals.append(found)
         return self._play(reversed(arrivals))
 
     def _arrivals(self, time: int, states: Array) -> dict[int, int]:
@@ -55,7 +61,8 @@ class Replayer:
     def _play(self, arrivals: Iterator[dict[int, int]]) -> Iterator[dict[int, Any]]:
         before: dict[int, Any] | None = None
         for wanted in arrivals:
-            named = {move: self._leaves(before, move) for move in set(wanted.values())}
+            names = {self._names[state] for state in wanted}
+            named = {move: self._leaves(before, move, names) for move in set(wanted.values())}
             before = {
                 state: leaf
                 for state, move in wanted.items()
@@ -63,7 +70,7 @@ class Replayer:
             }
             yield before
 
-    def _leaves(self, before: dict[int, Any] | None, move: int) -> dict[str, Any]:
+    def _leaves(self, before: dict[int, Any] | None, move: int, names: set[str]) -> dict[str, Any]:
         """By name, where a move leads; or where the game starts, if nothing came before."""
         source = self._source
         if before is None:
@@ -79,8 +86,10 @@ class Replayer:
                 )
             )
             child = stepping.after(before[origin], stepping.mover_of(before[origin]), joint)
-        return {
-            source.name_of(leaf): leaf
-            for leaf, mover, _, _ in stepping.leaves(child)
-            if mover != stepping.TERMINAL
-        }
+        found = {}
+        for leaf, mover, _, _ in stepping.leaves(child):
+            if mover != stepping.TERMINAL and (name := source.name_of(leaf)) in names:
+                found[name] = leaf
+                if len(found) == len(names):
+                    break
+        return found

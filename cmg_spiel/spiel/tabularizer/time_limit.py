@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.arrays import Array, runs
 from cmg_spiel.model.episodes import Episodes, layers_of, may_outlast
 from cmg_spiel.spiel.tabularizer.assembly import Assembly
 from cmg_spiel.spiel.tabularizer.audit import Audit, IrregularClock
@@ -28,7 +28,8 @@ def binding_limit(assembly: Assembly, audit: Audit, *, thorough: bool) -> Episod
     """None if no limit changes the game.
 
     Args:
-        thorough: If false, a sample of last steps that pay as any other step does stands for all.
+        thorough: If false, a sample of last steps stands for all if they pay as any other step
+            does, or nothing.
 
     Raises:
         IrregularClock: The game does not end after a fixed number of decisions.
@@ -52,7 +53,8 @@ def binding_limit(assembly: Assembly, audit: Audit, *, thorough: bool) -> Episod
         sample = last if thorough else last[:: -(len(last) // -_SAMPLED_STATES)]
         rewards, pays_otherwise = last_rewards(sample)
         if pays_otherwise and len(sample) < len(last):
-            rewards, _ = last_rewards(last)
+            pays = rewards[:, runs(tables.moves.starts, sample)].any()
+            rewards = last_rewards(last)[0] if pays else np.zeros_like(rewards)
     except KeyError:
         # Late in the game there is a key that the walk did not find.
         raise IrregularClock from None

@@ -38,6 +38,22 @@ class TooLarge(InputError):
     pass
 
 
+class _Places(dict[Joint, int]):
+    """Each joint action's place among the rows of a state, remembered once it is asked for."""
+
+    __slots__ = ("choices",)
+
+    def __init__(self, choices: Choices) -> None:
+        self.choices = choices
+
+    def __missing__(self, joint: Joint) -> int:
+        place = 0
+        for action, legal in zip(joint, self.choices, strict=True):
+            place = place * len(legal) + sorted(legal).index(action)
+        self[joint] = place
+        return place
+
+
 class Walk:
     """The tables as they are found: one row for each state and legal joint action, in C order.
 
@@ -68,7 +84,8 @@ class Walk:
         self._allowance = max(max_states / MAX_STATES, 1.0)
         self._key_characters = 0
         self._census_at = time.thread_time() + _SECONDS_BEFORE_CENSUS
-        self._known_choices: dict[Choices, Choices] = {}
+        self._known_choices: dict[Choices, _Places] = {}
+        self._places: list[_Places] = []
 
     def run(self, progress: bool | None) -> None:
         self.initial, _ = self._arrive(self.game.new_initial_state(), START, ())
@@ -81,21 +98,21 @@ class Walk:
                 bar.update()
 
     def row_number(self, number: int, joint: Joint) -> int:
-        row = 0
-        for action, legal in zip(joint, self.choices[number], strict=True):
-            row = row * len(legal) + sorted(legal).index(action)
-        return row + self.first_rows[number]
+        return self.first_rows[number] + self._places[number][joint]
 
     def row(self, number: int, joint: Joint) -> Row:
-        row = self.row_number(number, joint)
-        first, last, n = self.offsets[row], self.offsets[row + 1], self.num_players
-        chances = dict(zip(self.targets[first:last], self.chances[first:last], strict=True))
+        row, n = self.first_rows[number] + self._places[number][joint], self.num_players
+        first, last = self.offsets[row], self.offsets[row + 1]
+        if last == first + 1:
+            chances = {self.targets[first]: self.chances[first]}
+        else:
+            chances = dict(zip(self.targets[first:last], self.chances[first:last], strict=True))
         return chances, self.rewards[row * n : (row + 1) * n].tolist()
 
     def _expand(self, number: int, state: Any) -> None:
         mover = stepping.mover_of(state)
-        choices = self._read_choices(state, mover)
-        self.choices.append(choices)
+        self._places.append(self._read_choices(state, mover))
+        self.choices.append(choices := self._places[-1].choices)
         self.first_rows.append(len(self.offsets) - 1)
         rewards = len(self.rewards) + math.prod(map(len, choices)) * self.num_players
         if rewards > MAX_REWARDS * self._allowance:
@@ -117,7 +134,7 @@ class Walk:
             self.offsets.append(len(self.targets))
             self.rewards.extend(paid)
 
-    def _read_choices(self, state: Any, mover: int) -> Choices:
+    def _read_choices(self, state: Any, mover: int) -> _Places:
         choices = stepping.choices_of(state, mover, self.num_players)
         if choices not in self._known_choices:
             if all(legal == (WAIT,) for legal in choices):
@@ -125,7 +142,7 @@ class Walk:
                     f"After the history {state.history()}, {self.game} has not ended, but no "
                     "player has a legal action."
                 )
-            self._known_choices[choices] = choices
+            self._known_choices[choices] = _Places(choices)
             for player, (legal, names) in enumerate(zip(choices, self.action_names, strict=True)):
                 for action in set(legal) - names.keys() - {WAIT}:
                     names[action] = state.action_to_string(player, action)

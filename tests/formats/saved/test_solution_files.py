@@ -8,6 +8,7 @@ import random
 import numpy as np
 import pyspiel
 import pytest
+from scipy import sparse
 
 import cmg_spiel as cmg
 from cmg_spiel import InputError, load_solution, utilities
@@ -123,8 +124,10 @@ def test_a_long_history_keeps_its_numbers_but_not_its_profiles(plain, reloaded):
     assert np.isnan(history[0].loss)
 
 
-@pytest.mark.parametrize("name", ["warehouse_v1.json", "fishery_v1.json"])
-def test_files_of_version_1_still_load_and_hold(name):
+@pytest.mark.parametrize(
+    "name", ["warehouse_v1.json", "fishery_v1.json", "ending_v2.json", "episodic_v2.json"]
+)
+def test_files_of_every_version_still_load_and_hold(name):
     json.loads((DATA / name).read_text(), parse_constant=pytest.fail)
     saved = load_solution(DATA / name)
     found = cmg.evaluate(saved.game, saved.policy, saved.utility)
@@ -203,3 +206,27 @@ def test_the_printout_of_a_large_game_is_a_summary():
     assert lines[4].startswith(f"{solution.occupancy[0].sum(axis=1).argmax()}/x")
     assert "others" in lines[4]
     assert "most visited of 100 states" in str(solution)
+
+
+@pytest.mark.parametrize("name", ["oshi_zumo(coins=2,size=1,horizon=2)", "cmg_ipd(horizon=2)"])
+def test_an_episodic_solution_plays_in_its_game_again(reloaded, name):
+    solution = cmg.solve(cmg.tabularize(name, episodic=True), utilities.Entropy(0.1))
+    loaded = reloaded(solution)
+    assert_same_game(loaded.game, solution.game)
+    assert loaded.policy.to_dict() == solution.policy.to_dict()
+    assert str(loaded) == str(solution)
+    with pytest.raises(InputError, match="another game"):
+        reloaded(
+            solution, game=cmg.tabularize(name.replace("horizon=2", "horizon=3"), episodic=True)
+        )
+
+
+def test_a_wide_profile_is_saved_by_its_legal_cells(reloaded, tmp_path):
+    legal = np.eye(400, dtype=bool) | np.eye(400, k=1, dtype=bool)
+    transitions = sparse.csr_array(
+        (np.ones(400**2), np.zeros(400**2), np.arange(400**2 + 1)), shape=(400**2, 400)
+    )
+    rewards = np.random.default_rng(0).random((1, 400, 400))
+    solution = cmg.solve(cmg.MarkovGame(transitions, rewards, 0.5, legal=[legal]))
+    np.testing.assert_equal(reloaded(solution).profile, solution.profile)
+    assert (tmp_path / "saved.json").stat().st_size < 400**2
