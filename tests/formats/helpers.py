@@ -23,8 +23,8 @@ _DEBRIS = [
 ]
 
 
-def assert_same_game(found, expected, names=True):
-    for field in ("rewards", "discounts", "initial", "transitions", "acting"):
+def assert_same_game(found, expected, names=True, acting=True):
+    for field in ("rewards", "discounts", "initial", "transitions", *["acting"] * acting):
         np.testing.assert_array_equal(getattr(found, field), getattr(expected, field), field)
     assert [mask.tolist() for mask in found.legal] == [mask.tolist() for mask in expected.legal]
     for field in ("state_names", "action_names", "player_names") if names else ():

@@ -107,7 +107,7 @@ def test_what_a_format_cannot_hold_is_refused_and_the_old_file_kept(write):
 
 @may_end
 def test_npz_of_version_1_still_reads():
-    assert_same_game(read_game(DATA / "fishery_v1.npz"), read_game(ENDING_FISHERY))
+    assert_same_game(read_game(DATA / "fishery_v1.npz"), read_game(ENDING_FISHERY), acting=False)
 
 
 def test_npz_of_a_users_own_arrays(tmp_path):

@@ -42,6 +42,7 @@ def fishery():
         [0.95, 0.9],
         initial=[0.5, 0.5, 0],
         legal=[[[1, 1, 0], [1, 0, 1], [1, 0, 0]]] * 2,
+        acting=[[1, 1, 0]] * 2,
         state_names=["plenty", "scarce", "end"],
         action_names=["light", "heavy", "rest"],
         player_names=["north", "south"],

@@ -8,7 +8,6 @@ import random
 import numpy as np
 import pyspiel
 import pytest
-from scipy import sparse
 
 import cmg_spiel as cmg
 from cmg_spiel import InputError, load_solution, utilities
@@ -222,11 +221,8 @@ def test_an_episodic_solution_plays_in_its_game_again(reloaded, name):
 
 
 def test_a_wide_profile_is_saved_by_its_legal_cells(reloaded, tmp_path):
-    legal = np.eye(400, dtype=bool) | np.eye(400, k=1, dtype=bool)
-    transitions = sparse.csr_array(
-        (np.ones(400**2), np.zeros(400**2), np.arange(400**2 + 1)), shape=(400**2, 400)
-    )
-    rewards = np.random.default_rng(0).random((1, 400, 400))
-    solution = cmg.solve(cmg.MarkovGame(transitions, rewards, 0.5, legal=[legal]))
+    rows = (f"{s},to {t},{(s * t) % 7},{t}" for s in range(1100) for t in {s, (s + 1) % 1100})
+    (tmp_path / "wide.csv").write_text("\n".join(["state,a_x,u_x,to_state", *rows]))
+    solution = cmg.solve(cmg.read_game(tmp_path / "wide.csv", discount=0.5))
     np.testing.assert_equal(reloaded(solution).profile, solution.profile)
-    assert (tmp_path / "saved.json").stat().st_size < 400**2
+    assert (tmp_path / "saved.json").stat().st_size < 1100**2
