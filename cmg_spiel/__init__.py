@@ -11,6 +11,7 @@ from cmg_spiel.algorithms.gradient.baselines.solvers import (
     Simultaneous,
 )
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.iteration.solver import NashIteration
 from cmg_spiel.algorithms.pgl import PGL
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import ConvergenceWarning, InputError
@@ -37,6 +38,7 @@ __all__ = [
     "InputError",
     "MarkovGame",
     "MinExploitability",
+    "NashIteration",
     "Play",
     "RoundRobin",
     "Simultaneous",

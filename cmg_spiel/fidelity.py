@@ -57,7 +57,6 @@ def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
     if not terminal_states(game).any():
         return None
     tables = tables_of(game)
-    earned = np.add.reduceat(
-        tables.rewards * tables.moves.product(profile), tables.moves.starts[:-1], axis=1
-    )
+    played = tables.moves.played(profile)
+    earned = np.array([played @ own for own in tables.rewards])
     return np.asarray((visits(tables, profile) * earned).sum(axis=1) / tables.units)

@@ -8,7 +8,6 @@ import numpy as np
 from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import ConvergenceWarning
 from cmg_spiel.evaluation.exploitability import Evaluation, deviations, evaluation_of, measure
@@ -16,6 +15,7 @@ from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, started_at, tables_of
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.profile import PolicyLike
+from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -31,6 +31,7 @@ def solve(
     solver: Solver | None = None,
     tolerance: float = 1e-7,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Finds a Nash equilibrium.
 
@@ -41,9 +42,11 @@ def solve(
         game: A `pyspiel.Game`, a game string, the path of a game file or a `MarkovGame`.
         utility: A term or a sum of terms for every player, or a list with one entry per player.
             It is added to the expected reward.
-        solver: `Homotopy()` if left out.
+        solver: If left out, `Homotopy()` for a small game or one with terms, and else
+            `NashIteration()`.
         tolerance: The largest gain that counts as converged, as a share of a player's reward range.
         progress: Whether to show a progress bar; by default on a terminal only.
+        time_limit: Seconds, after which the best profile so far is evaluated and returned.
 
     Warns:
         ConvergenceWarning: The result, which is the best profile found, is above the tolerance.
@@ -51,7 +54,7 @@ def solve(
             itself a deviator gains more than a thousandth of the range of returns.
     """
     solution, _ = solve_silently(
-        game, utility, solver=solver, tolerance=tolerance, progress=progress
+        game, utility, solver=solver, tolerance=tolerance, progress=progress, time_limit=time_limit
     )
     return announced(solution)
 
@@ -85,16 +88,18 @@ def solve_silently(
     solver: Solver | None = None,
     tolerance: float = 1e-7,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> tuple[Solution, driver.Outcome]:
     """`solve` without its caveat and warnings, and with the outcome that tells of an interrupt."""
+    deadline = driver.deadline_of(time_limit)
     markov_game = as_markov_game(game, progress)
-    solver = Homotopy() if solver is None else solver
     outcome = driver.run(
         markov_game,
         with_profiles(utility, markov_game),
         with_profiles(solver, markov_game),
         tolerance,
         progress,
+        deadline,
     )
     solution = Solution(
         game=markov_game,
@@ -107,12 +112,13 @@ def solve_silently(
         occupancy=outcome.evaluation.occupancy,
         history=outcome.history,
         utility=utility,
-        solver=solver,
+        solver=outcome.solver if solver is None else solver,
         tolerance=float(tolerance),
     )
     return solution, outcome
 
 
+@one_blas_thread()
 def evaluate(
     game: GameLike, policy: PolicyLike, utility: Utility = None, *, every_start: bool = False
 ) -> Evaluation:

@@ -1,14 +1,21 @@
 """Watches a solver: judges its profiles, keeps the best, and writes the history."""
 
+import contextlib
 import dataclasses
+import math
+import time
 from typing import Any
 
 from cmg_spiel.evaluation.exploitability import ResponseSearch
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.verdict import Verdict, judge
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.arrays import Array, Profile
 
 _HISTORY_BYTES = 16 * 1024**2
+
+
+class OutOfTime(KeyboardInterrupt):
+    """The time limit ends a run just as Ctrl-C does."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,9 +34,18 @@ class Record:
 
 
 class Monitor:
+    """Whatever a solver tells it may raise `OutOfTime`, once `time.monotonic` passes `deadline`."""
+
     def __init__(
-        self, problem: Problem, target: Target, search: ResponseSearch, label: str, progress: bool
+        self,
+        problem: Problem,
+        target: Target,
+        search: ResponseSearch,
+        label: str,
+        progress: bool,
+        deadline: float = math.inf,
     ) -> None:
+        self.deadline = deadline
         self._problem, self._target, self._label, self._progress = problem, target, label, progress
         self._records: list[Record] = []
         self.remarks: list[str] = []
@@ -43,6 +59,11 @@ class Monitor:
     @property
     def best(self) -> Profile | None:
         return self.verdict.profile if self.verdict else None
+
+    @property
+    def latest(self) -> Profile | None:
+        """`best`, or else the profile that `conclude` would evaluate."""
+        return self.best or (self._unchecked and self._unchecked.profile)
 
     @property
     def is_within_tolerance(self) -> bool:
@@ -63,6 +84,17 @@ class Monitor:
     def advance(self, steps: int) -> None:
         if self._bar is not None:
             self._bar.update(steps)
+        self.check_time()
+
+    def check_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+
+    def for_a_part(self, problem: Problem, target: Target) -> "contextlib.closing[Monitor]":
+        """For a problem that the solver has set itself, under the same deadline."""
+        return contextlib.closing(
+            Monitor(problem, target, self._search, "Homotopy", self._progress, self.deadline)
+        )
 
     def close(self) -> None:
         if self._bar is not None:
@@ -92,9 +124,16 @@ class Monitor:
         loss: float | None = None,
         temperature: float | None = None,
         note: str = "",
+        values: Array | None = None,
     ) -> bool:
-        """Evaluates a profile exactly, and says whether there is no need to go on."""
-        verdict = self._judge(profile)
+        """Evaluates a profile exactly, and says whether there is no need to go on.
+
+        Args:
+            values: As for `deviations`.
+        """
+        # If the run is cut short in here, `conclude` takes it up.
+        self._unchecked = Record(step, temperature, loss, None, profile, note)
+        verdict = self._judge(profile, values)
         if self.verdict is None or verdict.rank <= self.verdict.rank:
             self.verdict = verdict
         self._unchecked = None
@@ -111,12 +150,12 @@ class Monitor:
         self._search = search
         last = self._unchecked
         if last and last.profile:
-            step = self._records[-1].step
+            step = max([last.step, *(record.step for record in self._records[-1:])])
             self.check(step, last.profile, loss=last.loss, temperature=last.temperature)
         return self.verdict or self._judge(self._problem.tables.uniform_profile())
 
-    def _judge(self, profile: Profile) -> Verdict:
-        return judge(self._problem, self._target, profile, self._search)
+    def _judge(self, profile: Profile, values: Array | None = None) -> Verdict:
+        return judge(self._problem, self._target, profile, self._search, values)
 
     def _append(self, record: Record) -> None:
         records = self._records

@@ -51,7 +51,7 @@ def solve(options: Options) -> int:
     utility, solver = inputs.utility(game), inputs.solver(game)
     outputs.check_distinct(options, inputs.files)
     solution, outcome = solving.solve_silently(
-        game, utility, solver=solver, **options.among("tolerance", "progress")
+        game, utility, solver=solver, **options.among("tolerance", "progress", "time_limit")
     )
     solution, doubt = solving.with_caveat(solution)
     flaw = "interrupted" if outcome.interrupted else None if solution.converged else "unconverged"
@@ -157,7 +157,7 @@ def _find_equilibria(
     from cmg_spiel.search import find_equilibria
     from cmg_spiel.sweeps.cluster import connect
 
-    settings = options.among("starts", "seed", "tolerance", "progress")
+    settings = options.among("starts", "seed", "tolerance", "progress", "time_limit")
     with (
         connect(options.get("scheduler")) as executor,
         warnings.catch_warnings(record=True) as seen,

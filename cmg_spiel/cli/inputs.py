@@ -7,6 +7,7 @@ import re
 import sys
 from typing import Any
 
+from cmg_spiel.algorithms.default import default_solver
 from cmg_spiel.cli import expressions
 from cmg_spiel.cli.options import FOR_GAME_FILE, FOR_SOLVER, FOR_WALK, Options, blaming
 from cmg_spiel.errors import InputError
@@ -68,13 +69,19 @@ class Inputs:
             return expressions.parse_utility(texts, game, lambda path: self._policy(path, game))
 
     def solver(self, game: MarkovGame) -> Any:
-        name = self._options.get("solver", "homotopy")
+        """None leaves the choice to `solve`. A solver's own flags imply that solver."""
+        given = self._options.among(*FOR_SOLVER)
+        if "solver" not in self._options and given.keys() <= {"seed"}:
+            chosen: Any = default_solver(tables_of(game), "utility" in self._options)[0]
+            return dataclasses.replace(chosen, **given) if given else None
+        name = self._options.get(
+            "solver", "nash_iteration" if "max_passes" in given else "homotopy"
+        )
         kind = expressions.class_named("solver", name, encoding.SOLVERS)
         fields = {field.name for field in dataclasses.fields(kind)}
         self._options.refuse(
             [flag for flag in FOR_SOLVER if flag not in fields], f"--solver={name}"
         )
-        given = self._options.among(*FOR_SOLVER)
         for flag in given.keys() & encoding.POLICY_FIELDS:
             with blaming(flag):
                 given[flag] = self._policy(given[flag], game)

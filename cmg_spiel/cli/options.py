@@ -49,12 +49,14 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "smoothing": (_FLOAT, "Observations to add to a log of play, spread evenly; 1 by default."),
     "solver": (
         _TEXT,
-        "homotopy (the default), pgl, or a baseline: simultaneous, round_robin, "
-        "min_exploitability.",
+        "homotopy, nash_iteration, pgl, or a baseline: simultaneous, round_robin, "
+        "min_exploitability. By default the game decides between the first two.",
     ),
     "prior": (_TEXT, f"Homotopy: the policy that selects the equilibrium; {_POLICY}."),
     "temperature": (_FLOAT, "Homotopy: stop at this logit equilibrium."),
     "max_steps": (_INTEGER, "Homotopy: the cap on its steps."),
+    "max_passes": (_INTEGER, "Nash iteration: the cap on its passes over one component."),
+    "time_limit": (_FLOAT, "Seconds, after which the best result so far comes back."),
     "steps": (_INTEGER, "PGL and baselines: the number of steps."),
     "learning_rate": (_FLOAT, "PGL and baselines: Adam's learning rate."),
     "initial_policy": (_TEXT, f"PGL and baselines: where to start; {_POLICY}."),
@@ -81,12 +83,20 @@ _FLAGS: dict[str, tuple[Any, str]] = {
 FOR_WALK = ("on_terminal", "max_states", "episodic", "fully_observed")
 FOR_GAME_FILE = ("encoding", "decimal", "sheet")
 FOR_SOLVER = (
-    *("prior", "temperature", "max_steps", "steps", "learning_rate", "initial_policy"),
+    *(
+        "prior",
+        "temperature",
+        "max_steps",
+        "max_passes",
+        "steps",
+        "learning_rate",
+        "initial_policy",
+    ),
     *("schedule", "regularizer", "polish", "seed"),
 )
 _INPUTS = ("game", "discount", *FOR_WALK, "import", *FOR_GAME_FILE)
 _LOGS = ("columns", "actions", "log_sheet", "smoothing")
-_RESULTS = ("tolerance", "output", "plot", "json", "progress")
+_RESULTS = ("tolerance", "time_limit", "output", "plot", "json", "progress")
 SOLVE = (*_INPUTS, "utility", *_LOGS, "solver", *FOR_SOLVER, *_RESULTS)
 SEARCH = (*_INPUTS, "utility", *_LOGS, "starts", "seed", "scheduler", *_RESULTS)
 EVALUATE = ("policy", *_INPUTS, "utility", *_LOGS, "every_start", "tolerance", "json")

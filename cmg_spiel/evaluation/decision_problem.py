@@ -5,13 +5,14 @@ import dataclasses
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.arrays import Array, runs, starts_of
+from cmg_spiel.model.endings import layers_from_the_end
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.occupancy import state_occupancy, state_values
 from cmg_spiel.model.tables import Tables
 
 _MAX_ITERATIONS = 1000
-_ROUNDING = 4e-16
+_ROUNDING, _NEGLIGIBLE, _NEARLY = 4e-16, 1e-13, 1e-9
 # In a large sparse game these cost less than one policy evaluation, and save many.
 _SPARSE_SWEEPS = 30
 
@@ -43,45 +44,69 @@ class DecisionProblem:
         time = state_occupancy(tables.chain_of(policy), tables.continuation[0], tables.sources[0])
         return np.asarray(time[self.choices.states] * policy)
 
-    def values(self, policy: Array, rewards: Array) -> Array:
+    def values(self, policy: Array, rewards: Array, guess: Array | None = None) -> Array:
         """`[S]`: the discounted total of the rewards."""
         earned = self.choices.totals(policy * rewards) - self.divergence_cost(policy)
         tables = self.tables
         return state_values(
-            tables.chain_of(policy), tables.continuation[0], earned * tables.timed[0]
+            tables.chain_of(policy), tables.continuation[0], earned * tables.timed[0], guess
         )
 
-    def improvement(self, policy: Array, rewards: Array) -> tuple[Array, Array]:
+    def improvement(
+        self, policy: Array, rewards: Array, guess: Array | None = None
+    ) -> tuple[Array, Array]:
         """A best policy, and `[S]` upper bounds on the utility that it gains over `policy`.
 
-        What is left of the Bellman residual is added to the bounds.
+        What is left of the Bellman residual is added to the bounds. `guess` is one at the
+        values of `policy`.
         """
-        best, lead, residual, is_rounding = self._policy_iteration(policy, rewards)
+        best, lead, residual, is_rounding = self._policy_iteration(policy, rewards, guess)
         if self.tables.undiscounted[0] and not is_rounding:
             residual *= self._longest_episode(best)
         return best, np.maximum(self.tables.units[0] * lead + residual, 0.0)
 
-    def _policy_iteration(self, policy: Array, rewards: Array) -> tuple[Array, Array, float, bool]:
+    def _policy_iteration(
+        self, policy: Array, rewards: Array, guess: Array | None = None
+    ) -> tuple[Array, Array, float, bool]:
         """The last policy, its lead in value, its residual, and whether that is only rounding.
 
         It works on the advantages over `policy`, so a small gain is not the difference of two
         large values.
         """
-        advantages = self._advantages(rewards, self.values(policy, rewards))
+        advantages = self._advantages(rewards, self.values(policy, rewards, guess))
         sweeps = _SPARSE_SWEEPS if sparse.issparse(self.tables.transitions) else 0
-        noise = _ROUNDING * np.abs(rewards).max()
+        scale = np.abs(rewards).max()
+        # Under a discount, the residual bounds the gain per step as it is.
+        enough = 0.0 if self.tables.undiscounted[0] else _NEGLIGIBLE
+        # A game without cycles would take as many steps as it is long.
+        induction_at = -1 if self.temperature or not sweeps else 0 if self.tables.ended.any() else 1
         lead, is_stuck = np.zeros(self.tables.num_states), False
         best, slack = self._greedy(advantages)
-        for _ in range(_MAX_ITERATIONS):
-            is_rounding = slack.max() <= noise + 8 * _ROUNDING * np.abs(lead).max()
-            if is_rounding or is_stuck:
+        for count in range(_MAX_ITERATIONS):
+            is_rounding = slack.max() <= _ROUNDING * (scale + 8 * np.abs(lead).max())
+            if is_rounding or is_stuck or slack.max() <= enough * scale:
                 break
-            previous, lead = lead, self.values(best, advantages)
-            for _ in range(sweeps):
-                lead = lead + self._yields(self._advantages(advantages, lead))
+            previous = lead
+            if count == induction_at and (layers := layers_from_the_end(self.tables)):
+                lead = self._backward_induction(advantages, layers)
+            else:
+                lead = self.values(best, advantages)
+                for _ in range(sweeps if slack.max() > _NEARLY * scale else 0):
+                    lead = lead + self._yields(self._advantages(advantages, lead))
             best, slack = self._greedy(self._advantages(advantages, lead))
-            is_stuck = not (lead - previous).sum() > 0
+            is_stuck = count != induction_at and not (lead - previous).sum() > 0
         return best, lead, max(slack.max(), 0.0), is_rounding
+
+    def _backward_induction(self, rewards: Array, layers: list[Array]) -> Array:
+        """`[S]`: the best totals; too low where play may stay in a state, and gains by it."""
+        tables, choices = self.tables, self.choices
+        totals, continued = np.zeros((2, tables.num_states))
+        for states in layers:
+            rows, firsts = runs(choices.starts, states), starts_of(choices.counts[states])[:-1]
+            options = rewards[rows] + tables.transitions[rows] @ continued
+            totals[states] = np.maximum.reduceat(options, firsts)
+            continued[states] = totals[states] * tables.continuation[0, states]
+        return np.asarray(totals)
 
     def _longest_episode(self, policy: Array) -> float:
         """A bound on the expected number of steps, from any state and under any policy."""

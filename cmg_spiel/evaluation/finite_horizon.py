@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array, Profile, sum_runs
+from cmg_spiel.model.arrays import Array, Matrix, Profile, starts_of, sum_runs
 from cmg_spiel.model.episodes import Episodes
 
 _PRECISION = 1e-10
@@ -24,17 +24,38 @@ def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
     )
     returns, best_returns = np.empty((2, tables.num_players))
     for player, own in enumerate(tables.moves.choices):
-        averager, policy = tables.averager(profile, player), own.pack(profile[player])
+        averager, policy = tables.moves.played(profile, player), own.pack(profile[player])
         kernel = tables.discounts[player] * (averager @ tables.transitions)
         paid, last = (averager @ each[player] for each in (tables.rewards, episodes.last_rewards))
+        steps = episodes.steps - 1
         chain, earned = sum_runs(policy, own.starts, kernel), own.totals(policy * paid)
-        values, best = own.totals(policy * last), own.maxima(last)
-        for left in range(episodes.steps - 1, 0, -1):
-            before = values, best
-            values, best = earned + chain @ values, own.maxima(paid + kernel @ best)
-            change = max(np.abs(values - before[0]).max(), np.abs(best - before[1]).max())
-            # No later step changes them by more.
-            if change * left <= _PRECISION * np.abs(values).max():
-                break
+        values = _best_totals(
+            chain, earned, own.totals(policy * last), np.ones_like(own.counts), steps
+        )
+        best = _best_totals(kernel, paid, own.maxima(last), own.counts, steps)
         returns[player], best_returns[player] = tables.initial @ values, tables.initial @ best
     return EpisodeValues(returns, np.maximum(best_returns - returns, 0.0))
+
+
+def _best_totals(kernel: Matrix, paid: Array, totals: Array, counts: Array, steps: int) -> Array:
+    """`[S]`, with so many steps before those that `totals` holds. Each state has `counts` rows."""
+    # With the states by falling count, and every first row before every second one, the maxima
+    # are those of a few long slices.
+    order = np.argsort(-counts, kind="stable")
+    lengths = np.searchsorted(-counts[order], -np.arange(counts.max())).tolist()
+    firsts, edges = starts_of(counts)[order], starts_of(np.array(lengths)).tolist()
+    rows = np.concatenate([firsts[:length] + place for place, length in enumerate(lengths)])
+    kernel, paid, totals = kernel[rows][:, order], paid[rows], totals[order]
+    for left in range(steps, 0, -1):
+        options = kernel @ totals
+        options += paid
+        before, totals = totals, options[: len(totals)]
+        for edge, length in zip(edges[1:], lengths[1:], strict=False):
+            np.maximum(totals[:length], options[edge : edge + length], out=totals[:length])
+        # No later step changes them by more than this one.
+        if (
+            left % 16 == 0
+            and np.abs(totals - before).max() * left <= _PRECISION * np.abs(totals).max()
+        ):
+            break
+    return np.asarray(totals[order.argsort()])

@@ -43,10 +43,16 @@ class Verdict(NamedTuple):
         return finding(self.gain, self.gain_in_play, tolerance, where, unit)
 
 
-def judge(problem: Problem, target: Target, profile: Profile, search: ResponseSearch) -> Verdict:
+def judge(
+    problem: Problem,
+    target: Target,
+    profile: Profile,
+    search: ResponseSearch,
+    values: Array | None = None,
+) -> Verdict:
     tables, objectives = problem.tables, problem.objectives
     occupancy = occupancies(tables, profile)
-    found = deviations(tables, objectives, profile, occupancy, search)
+    found = deviations(tables, objectives, profile, occupancy, search, values=values)
     evaluation = evaluation_of(found, occupancy)
     if target.temperature:
         found = deviations(tables, objectives, profile, occupancy, search, target)
@@ -65,8 +71,9 @@ def gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Ar
     moves = tables.moves
     pairs = zip(moves.choices, occupancy, strict=True)
     visits = np.max([own.totals(own.pack(time)) for own, time in pairs], axis=0)
-    played = visits.repeat(moves.counts) * moves.product(profile) > _PLAYED
-    spreads = tables.spread_over(played) if played.any() else np.zeros(len(gains))
+    chances = moves.played(profile)
+    played = chances.indices[visits.repeat(np.diff(chances.indptr)) * chances.data > _PLAYED]
+    spreads = tables.spread_over(played) if len(played) else np.zeros(len(gains))
     tiny = (spreads > 0) & (spreads < _TINY_SPREAD * tables.reward_ranges)
     return float(np.max(gains[tiny] / spreads[tiny], initial=0.0))
 

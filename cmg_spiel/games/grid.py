@@ -8,9 +8,10 @@ from collections import Counter
 import numpy as np
 
 from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array
 
 _AGENTS = string.ascii_lowercase[:10]
-_MAX_ROWS = 20_000_000
+_MAX_ROWS = 40_000_000
 
 
 def read_grid(grid: str) -> tuple[str, ...]:
@@ -41,11 +42,16 @@ def cells_of(rows: tuple[str, ...], first: str) -> list[tuple[int, int]]:
     return [divmod(text.index(char), len(rows[0])) for char in letters if char in text]
 
 
-def _check_size(rows: tuple[str, ...], agents: str) -> None:
+def rooms_of(rows: tuple[str, ...]) -> Array:
+    """For each cell the number of its room, and 0 for a wall."""
     # Only this game needs the module, and it is slow to import.
     from scipy import ndimage
 
-    rooms, _ = ndimage.label(np.array([list(row) for row in rows]) != "*")
+    return np.asarray(ndimage.label(np.array([list(row) for row in rows]) != "*")[0])
+
+
+def _check_size(rows: tuple[str, ...], agents: str) -> None:
+    rooms = rooms_of(rows)
     crowds = Counter(rooms[cell] for cell in cells_of(rows, "a"))
     states = math.prod(math.perm(int((rooms == room).sum()), n) for room, n in crowds.items())
     if states * 5 ** len(agents) > _MAX_ROWS:

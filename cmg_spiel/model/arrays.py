@@ -103,9 +103,14 @@ def sum_runs(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
     if not sparse.issparse(matrix) and np.diff(starts).max() * count == len(weights):
         by_run = matrix.reshape(count, len(weights) // count, matrix.shape[1])
         return (weights.reshape(count, 1, -1) @ by_run)[:, 0]
-    (used,) = weights.nonzero()
-    shape = (count, len(weights))
-    return sparse.csr_array((weights[used], used, used.searchsorted(starts)), shape) @ matrix
+    (used,), matrix = (
+        np.nonzero(weights != 0),
+        matrix.tocsr() if sparse.issparse(matrix) else matrix,
+    )
+    # With wider indices than the matrix has, the product would copy all of those.
+    index = matrix.indices.dtype if sparse.issparse(matrix) else used.dtype
+    rows = weights[used], used.astype(index), used.searchsorted(starts).astype(index)
+    return sparse.csr_array(rows, (count, len(weights))) @ matrix
 
 
 class RowMixer:

@@ -11,6 +11,8 @@ from scipy.sparse import csgraph
 from cmg_spiel.model.arrays import Array, runs
 from cmg_spiel.model.tables import Tables
 
+_MAX_LAYERS = 20_000
+
 
 def final_states(tables: Tables) -> Array:
     """Boolean `[S]`: the states that pay nothing and are never left, alone or as a closed class."""
@@ -55,3 +57,24 @@ def endless_cycle(tables: Tables, final: Array) -> list[int]:
         entries = slice(*transitions.indptr[move : move + 2])
         state = int(transitions.indices[entries][transitions.data[entries].argmax()])
     return list(taken.values())[list(taken).index(state) :]
+
+
+def layers_from_the_end(tables: Tables) -> list[Array]:
+    """Sets of states, where a state leads only to itself and to earlier sets; by Kahn's method.
+
+    It is empty if the game has a longer cycle, or so many layers that they are of no use.
+    """
+    moves, size = sparse.csr_array(tables.transitions), tables.num_states
+    starts = moves.indptr[tables.moves.starts]
+    links = sparse.csr_array((np.ones(moves.nnz, bool), moves.indices, starts), (size, size))
+    inward = links.tocsc()
+    inward.sum_duplicates()
+    waiting = np.bincount(inward.indices, minlength=size) - inward.diagonal()
+    layers = [np.flatnonzero(waiting == 0)]
+    while len(layers[-1]) and len(layers) < _MAX_LAYERS:
+        states, counts = np.unique(
+            inward.indices[runs(inward.indptr, layers[-1])], return_counts=True
+        )
+        waiting[states] -= counts
+        layers.append(states[waiting[states] == 0])
+    return layers[:-1] if sum(map(len, layers)) == size and not len(layers[-1]) else []

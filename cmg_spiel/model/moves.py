@@ -7,13 +7,14 @@ formulation of Sargent and Stachurski's QuantEcon, for several players.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import memory
-from cmg_spiel.model.arrays import Array, Profile, blank, frozen, outer_product, starts_of
+from cmg_spiel.model.arrays import Array, Profile, blank, frozen, outer_product, runs, starts_of
 
 
 class Choices:
@@ -30,6 +31,7 @@ class Choices:
         self.counts = np.count_nonzero(legal, axis=1)
         self.starts = starts_of(self.counts)
         self.size = int(self.starts[-1])
+        self._is_sparse = 2 * self.size < legal.size
 
     @functools.cached_property
     def cells(self) -> Array:
@@ -48,14 +50,19 @@ class Choices:
 
     def pack(self, table: Array) -> Array:
         """`[K]` from `[S, A]`."""
-        return table.ravel() if self.size == table.size else table.take(self.cells)
+        if self.size == table.size:
+            return table.ravel()
+        return table.take(self.cells) if self._is_sparse else table[self.legal]
 
     def spread(self, values: Array) -> Array:
         """`[S, A]` from `[K]`, with zeros at the illegal actions."""
         if self.size == self.legal.size:
             return values.reshape(self.legal.shape)
         table = blank(self.legal.shape, values.dtype)
-        table.put(self.cells, values)
+        if self._is_sparse:
+            table.put(self.cells, values)
+        else:
+            table[self.legal] = values
         return table
 
     def totals(self, values: Array) -> Array:
@@ -98,6 +105,11 @@ class Moves:
             raise InputError(f"The legal actions make {size:.2g} joint actions, too many to hold.")
         return cls(choices)
 
+    @classmethod
+    def of_counts(cls, counts: Iterable[Array]) -> "Moves":
+        """Each player has their first so many actions in each state."""
+        return cls.of([np.arange(own.max()) < own[:, None] for own in counts])
+
     @functools.cached_property
     def states(self) -> Array:
         """`[R]`."""
@@ -139,18 +151,44 @@ class Moves:
             place = place * own.counts[states] + choice - own.starts[states]
         return np.asarray(self.starts[states] + place)
 
-    def product(self, profile: Profile, without: int | None = None) -> Array:
-        """`[R]`: the chance of each move in its state, or of all but one player's part in it."""
+    def product(self, profile: Profile) -> Array:
+        """`[R]`: the chance of each move in its state."""
         if self.is_full:
-            factors = (
-                np.ones(pi.shape) if player == without else pi for player, pi in enumerate(profile)
-            )
-            return outer_product(tuple(factors)).ravel()
-        product = np.ones(self.size)
-        for player, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
-            if player != without:
-                product *= own.pack(policy)[self.parts[player]]
+            return outer_product(profile).ravel()
+        played, product = self.played(profile), np.zeros(self.size)
+        product[played.indices] = played.data
         return product
+
+    def played(self, profile: Profile, player: int | None = None) -> sparse.csr_array:
+        """`[S, R]`: the chance of each move in its state. Its cost follows the moves in use.
+
+        With a `player` it is `[K, R]`: the chance of each move after each choice of theirs.
+        """
+        index = np.int32 if self.size < 2**31 else np.int64
+        strides = [np.ones(len(self.counts), index)]
+        for own in self.choices[:0:-1]:
+            strides.insert(0, strides[0] * own.counts.astype(index))
+        states, moves = np.arange(len(self.counts)), self.starts[:-1].astype(index)
+        if player is not None:
+            states, own = self.choices[player].states, self.choices[player]
+            firsts = (moves - own.starts[:-1] * strides[player])[states]
+            moves = (firsts + np.arange(own.size) * strides[player][states]).astype(index)
+        chances, ends = np.ones(len(moves)), np.arange(len(moves) + 1, dtype=index)
+        for other, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
+            if other == player:
+                continue
+            packed = own.pack(policy)
+            (used,) = np.nonzero(packed != 0)
+            where, picks = own.states[used], states
+            shifts = ((used - own.starts[where]) * strides[other][where]).astype(index)
+            if len(used) > len(self.counts):
+                firsts = used.searchsorted(own.starts)
+                picks, counts = runs(firsts, states), np.diff(firsts)[states]
+                states, moves, chances = (a.repeat(counts) for a in (states, moves, chances))
+                ends = starts_of(counts)[ends].astype(index)
+            moves += shifts[picks]
+            chances *= packed[used][picks]
+        return sparse.csr_array((chances, moves, ends), shape=(len(ends) - 1, self.size))
 
     def padded_rows(self) -> Array:
         """`[R]`: the places in a table with rows for the illegal joint actions too."""

@@ -122,31 +122,25 @@ class Tables:
 
     def chain(self, profile: Profile) -> Matrix:
         """`[S, S]`: the state transitions under a profile."""
-        return self.chain_of(self.moves.product(profile))
+        return self.moves.played(profile) @ self.transitions
 
     def chain_of(self, chances: Array) -> Matrix:
         """The same, from the chance `[R]` of each move in its state."""
         return sum_runs(chances, self.moves.starts, self.transitions)
 
-    def averager(self, profile: Profile, player: int) -> Matrix:
-        """Sparse `[K_i, R]`: averages a table's rows over the player's opponents."""
-        weights = self.moves.product(profile, without=player)
-        (used,) = weights.nonzero()
-        return sparse.csr_array(
-            (weights[used], (self.moves.parts[player][used], used)),
-            shape=(self.moves.choices[player].size, self.moves.size),
-        )
-
     def faced_by(self, player: int, averager: Matrix) -> "Tables":
         """The one-player game that is left when the opponents are averaged out.
 
-        Rewards count from `reward_origins`.
+        `averager` is `Moves.played` for that player, or None if they have no opponents. Rewards
+        count from `reward_origins`.
         """
-        own = slice(player, player + 1)
+        own, origin = slice(player, player + 1), self.reward_origins[player]
+        rewards = self.rewards[player] - origin if origin else self.rewards[player]
+        is_alone = averager is None
         return Tables(
             moves=self.moves.alone[player],
-            transitions=averager @ self.transitions,
-            rewards=(averager @ (self.rewards[player] - self.reward_origins[player]))[None],
+            transitions=self.transitions if is_alone else averager @ self.transitions,
+            rewards=(rewards if is_alone else averager @ rewards)[None],
             discounts=self.discounts[own],
             initial=self.initial,
             acting=self.acting[own],

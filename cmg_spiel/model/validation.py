@@ -17,7 +17,7 @@ from cmg_spiel.model.tables import Tables
 # Dense arithmetic wins on tables that are this small, or this full.
 _SMALL_TABLE = 150_000
 _FULL_TABLE = 0.15
-_SHOWN_MOVES = 6
+_SHOWN_MOVES, _EXACT_SUM = 6, 1e-14
 _ONLY_OUTRIGHT = (
     " A reward of -inf takes an action out of `legal` only if its player gets that whatever the "
     "others do. For a joint action, use a finite penalty."
@@ -51,7 +51,8 @@ def read_tables(
         moves, rows = kept
         transitions, rewards = transitions[rows], rewards.take(rows, axis=1)
     for player, table in zip(names.players, rewards, strict=True):
-        for row in np.flatnonzero(~(np.abs(table) < 1e150))[:1]:
+        if not -1e150 < table.min() <= table.max() < 1e150:
+            row = int(np.argmin(np.abs(table) < 1e150))
             advice = _ONLY_OUTRIGHT if table[row] == -np.inf else ""
             raise InputError(
                 f"rewards of player {player!r} at {names.move(moves, row)} is {table[row]}, but "
@@ -103,14 +104,18 @@ def has_proper_rows(tables: Tables) -> bool:
 
 def renormalizer(totals: Array) -> Array:
     """Factors that undo float32 rounding, and leave float64 input exactly as it is."""
-    return np.divide(1.0, totals, out=np.ones_like(totals), where=np.abs(totals - 1) > 1e-14)
+    return np.divide(1.0, totals, out=np.ones_like(totals), where=np.abs(totals - 1) > _EXACT_SUM)
 
 
 def fastest_format(matrix: Matrix) -> Matrix:
     cells = math.prod(matrix.shape)
     if sparse.issparse(matrix):
         # A sparse entry takes 12 bytes and a dense one 8, so this never costs much memory.
-        return frozen(matrix.toarray()) if cells <= max(_SMALL_TABLE, 2 * matrix.nnz) else matrix
+        if cells <= max(_SMALL_TABLE, 2 * matrix.nnz):
+            return frozen(matrix.toarray())
+        index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+        parts = (part.astype(index, copy=False) for part in (matrix.indices, matrix.indptr))
+        return sparse.csr_array((matrix.data, *parts), matrix.shape)
     if cells <= _SMALL_TABLE or np.count_nonzero(matrix) > _FULL_TABLE * cells:
         return frozen(matrix)
     return sparse.csr_array(matrix)
@@ -140,6 +145,9 @@ def _without_forbidden(moves: Moves, rewards: Array, names: Names) -> tuple[Move
 
 def _check_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matrix:
     with np.errstate(all="ignore"):
+        totals = matrix @ np.ones(matrix.shape[1])
+        if matrix.min() >= 0 and max(1 - totals.min(), totals.max() - 1) < _EXACT_SUM / 4:
+            return matrix
         totals = matrix.sum(axis=1)
     for row in np.flatnonzero(~np.isfinite(totals))[:1]:
         raise InputError(f"transitions at {names.move(moves, row)} holds NaN or an infinity.")

@@ -93,7 +93,7 @@ def plot_occupancy_space(
 
 def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int) -> Landscape:
     tables = tables_of(game)
-    averager = tables.averager(profile, player)
+    averager = tables.moves.played(profile, player)
     alone = tables.faced_by(player, averager)
     moves = to_dense(alone.transitions).reshape(2, 2, 2)
     objective = objectives_of(game, with_profiles(utility, game))[player]

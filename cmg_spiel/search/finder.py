@@ -3,19 +3,21 @@
 import contextlib
 import dataclasses
 import functools
+import time
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from cmg_spiel.algorithms.driver import deadline_of
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.errors import ConvergenceWarning
 from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.search.enumeration import Enumeration, extreme_equilibria
 from cmg_spiel.search.ranking import Equilibria, ranked, same_play
-from cmg_spiel.search.starts import draw_starts
+from cmg_spiel.search.starts import Start, draw_starts
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
@@ -41,6 +43,7 @@ def find_equilibria(
     executor: "ExecutorLike | None" = None,
     tolerance: float = 1e-7,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Equilibria:
     """A list of distinct converged solutions, highest welfare (the sum of the utilities) first.
 
@@ -56,29 +59,32 @@ def find_equilibria(
     Args:
         starts: How hard to try. Each start is one solve and a few guesses at the support.
         seed: Chooses the starts.
+        time_limit: Seconds for the whole search, after which those found so far come back.
         executor: As for `solve_many`. The other arguments are those of `solve`.
 
     Warns:
         ConvergenceWarning: No start converged, so the list is empty.
-        UserWarning: Some starts failed with an error, or were interrupted; or as for `solve`.
+        UserWarning: Some starts failed with an error, or were cut short; or as for `solve`.
     """
     starts = checks.integer("starts", starts, minimum=1)
     seed = checks.integer("seed", seed, minimum=0)
     tolerance = checks.number("tolerance", tolerance, above=0)
+    # Workers on other machines share the time of day, and no other clock.
+    end = deadline_of(time_limit) - time.monotonic() + time.time()
     executor, game = as_executor(executor), as_markov_game(game, progress)
     # A bad utility is one error now, and not a failure of every start.
     has_terms = any(objectives_of(game, with_profiles(utility, game)))
     enumeration = None if has_terms else extreme_equilibria(tables_of(game))
-    solvers: Iterable[list[Homotopy]] = draw_starts(tables_of(game), has_terms, starts, seed)
+    solvers: Iterable[Start] = draw_starts(tables_of(game), has_terms, starts, seed)
     if enumeration:
         solvers = ([Homotopy(profile, polish=True)] for profile in enumeration.profiles)
         starts = len(enumeration.profiles)
     with progress_bar(starts, "starts", progress) as bar:
         search = _Search(game, utility, tolerance, bar, are_distinct=enumeration is not None)
         with contextlib.suppress(KeyboardInterrupt):
-            run_tasks(search.tasks(solvers), executor)
+            run_tasks(search.tasks(solvers, end), executor)
     search.take_stragglers()
-    for message, category in search.warnings(starts):
+    for message, category in search.warnings(starts, end):
         warnings.warn(message, category, stacklevel=2)
     return _listed(ranked(search.found), enumeration)
 
@@ -111,13 +117,15 @@ class _Search:
         self._game, self._utility, self._tolerance = game, utility, tolerance
         self._bar, self._are_distinct = bar, are_distinct
         self._early: dict[int, list[Solution] | Failure] = {}
-        self._taken = self._failed = 0
+        self._taken = self._failed = self._too_late = 0
         self._first_failure = self._first_message = self._doubt = ""
         self.found: list[Solution] = []
 
-    def tasks(self, starts: Iterable[list[Homotopy]]) -> Iterator[Task]:
+    def tasks(self, starts: Iterable[Start], end: float) -> Iterator[Task]:
         for index, solvers in enumerate(starts):
-            work = functools.partial(_solve_each, self._utility, solvers, self._tolerance)
+            if time.time() > end:
+                return
+            work = functools.partial(_solve_each, self._utility, solvers, self._tolerance, end)
             yield Task(self._game, work, functools.partial(self._receive, index, solvers))
 
     def take_stragglers(self) -> None:
@@ -125,23 +133,24 @@ class _Search:
         for index in sorted(self._early):
             self._take(self._early.pop(index))
 
-    def warnings(self, starts: int) -> Iterator[tuple[str, type[Warning]]]:
+    def warnings(self, starts: int, end: float) -> Iterator[tuple[str, type[Warning]]]:
         if self._doubt:
             yield self._doubt, UserWarning
         if self._failed:
             first = self._first_failure
             yield f"{self._failed} of {starts} starts failed. The first: {first}", UserWarning
-        if self._taken < starts:
-            yield f"The search was interrupted after {self._taken} of {starts} starts.", UserWarning
+        if (done := self._taken - self._too_late) < starts:
+            cause = "reached its time_limit" if time.time() > end else "was interrupted"
+            yield f"The search {cause} after {done} of {starts} starts.", UserWarning
         elif not self.found:
             first = self._first_message
             yield f"None of the {starts} starts converged. The first: {first}", ConvergenceWarning
 
-    def _receive(self, index: int, solvers: list[Homotopy], results: Any) -> None:
+    def _receive(self, index: int, solvers: Start, results: Any) -> None:
         if not isinstance(results, Failure):
             results = [
-                Solution(game=self._game, utility=self._utility, solver=solver, **fields)
-                for solver, fields in zip(solvers, results, strict=True)
+                Solution(game=self._game, utility=self._utility, **({"solver": solver} | fields))
+                for solver, fields in zip(solvers, results, strict=False)
             ]
         self._early[index] = results
         self._bar.update()
@@ -155,6 +164,9 @@ class _Search:
             self._first_failure = self._first_failure or results.message
             self._first_message = self._first_message or results.message
             return
+        if not results:
+            self._too_late += 1
+            return
         self._first_message = self._first_message or results[0].message
         for solution in results:
             known = (same_play(solution, other) for other in self.found)
@@ -165,7 +177,11 @@ class _Search:
 
 
 def _solve_each(
-    utility: Utility, solvers: list[Homotopy], tolerance: float, game: MarkovGame
+    utility: Utility, solvers: Start, tolerance: float, end: float, game: MarkovGame
 ) -> list[dict[str, Any]]:
     # The user gave no prior, and so needs no word of how far from it a solve has gone.
-    return [solve_for_transport(utility, each, tolerance, game, remarks=False) for each in solvers]
+    return [
+        solve_for_transport(utility, solver, tolerance, left, game, remarks=False)
+        for solver in solvers
+        if (left := end - time.time()) > 0
+    ]

@@ -27,13 +27,15 @@ _RUNS, _FEWEST_RUNS = 64, 1
 _GUESSES, _GUESS_STEPS = 3, 8
 _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS = 1, 60
 
+Start = list[Homotopy | None]
 
-def draw_starts(tables: Tables, has_terms: bool, count: int, seed: int) -> Iterator[list[Homotopy]]:
+
+def draw_starts(tables: Tables, has_terms: bool, count: int, seed: int) -> Iterator[Start]:
     """Each start is one full solve, and then brief ones from a few guesses at the support.
 
-    The first is the plain homotopy alone, so that a search always holds the result of `solve`.
+    The first is the default solver alone, so that a search always holds the result of `solve`.
     """
-    yield [Homotopy()]
+    yield [None]
     rng, seats = np.random.default_rng(seed), seat_states(tables)
     runs = _RUNS * Guesser.affordable_share(tables)
     guesser = Guesser(tables, seats, rng) if runs >= _FEWEST_RUNS else None
@@ -128,7 +130,7 @@ def _best_plan(tables: Tables, players: tuple[int, ...]) -> tuple[Profile, Array
     counts = tables.moves.counts
     team = dataclasses.replace(
         tables,
-        moves=Moves.of([np.arange(counts.max()) < counts[:, None]]),
+        moves=Moves.of_counts([counts]),
         rewards=rewards[None],
         discounts=tables.discounts[list(players)].max(keepdims=True),
         acting=np.ones_like(tables.acting[:1]),

@@ -3,14 +3,18 @@
 import dataclasses
 from pathlib import Path
 
+from cmg_spiel.algorithms.default import default_solver
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reporting
 from cmg_spiel.formats.saved import version_1
-from cmg_spiel.model.game import fingerprint
+from cmg_spiel.model.game import fingerprint, tables_of
 from cmg_spiel.solution import Solution, load_solution
+from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.sweeps.digest import OpaqueError, digest_of
 from cmg_spiel.sweeps.job import Job
+from cmg_spiel.utilities.term import objectives_of
 
 _REVISION = 2
 """Part of each name. Raise it when the results under the old names may be false."""
@@ -30,7 +34,7 @@ class Checkpoints:
     def path_of(self, job: Job) -> Path | None:
         """None for a problem that could be mistaken for another."""
         try:
-            digest = digest_of(fingerprint(job.game), **vars(job))
+            digest = _digest(fingerprint(job.game), job, _solver_of(job))
             return self._directory / f"{digest}-{_REVISION}.json"
         except OpaqueError as error:
             self.troubles.append(f"A problem cannot be told from others, since {error}.")
@@ -38,7 +42,7 @@ class Checkpoints:
 
     def load(self, path: Path, job: Job) -> Solution | None:
         """None if the problem is still to be solved, as it is if its file is damaged."""
-        saved = _read(path, job)
+        saved = _read(path, job, _solver_of(job))
         return self._of_first_revision(job) if self._has_first_revision and not saved else saved
 
     def _of_first_revision(self, job: Job) -> Solution | None:
@@ -48,7 +52,8 @@ class Checkpoints:
         miscounts = job.utility is not None and not job.game.acting.all()
         if polishes or miscounts or not (old := version_1.fingerprint(job.game)):
             return None
-        saved = _read(self._directory / f"{digest_of(old, **vars(job))}.json", job)
+        solver = job.solver or Homotopy()
+        saved = _read(self._directory / f"{_digest(old, job, solver)}.json", job, solver)
         return None if saved and saved.converged and "If huge penalties" in saved.message else saved
 
     def save(self, path: Path, solution: Solution) -> None:
@@ -58,9 +63,20 @@ class Checkpoints:
             self.troubles.append(str(error))
 
 
-def _read(path: Path, job: Job) -> Solution | None:
+def _solver_of(job: Job) -> Solver:
+    if job.solver is not None:
+        return job.solver
+    has_terms = any(objectives_of(job.game, with_profiles(job.utility, job.game)))
+    return default_solver(tables_of(job.game), has_terms)[0]
+
+
+def _digest(numbers: str, job: Job, solver: Solver) -> str:
+    return digest_of(numbers, job.game, utility=job.utility, solver=solver, tolerance=job.tolerance)
+
+
+def _read(path: Path, job: Job, solver: Solver) -> Solution | None:
     try:
         saved = load_solution(path, game=job.game)
     except InputError:
         return None
-    return dataclasses.replace(saved, utility=job.utility, solver=job.solver)
+    return dataclasses.replace(saved, utility=job.utility, solver=solver)

@@ -20,27 +20,38 @@ Result = Solution | Failure
 class Job:
     game: MarkovGame
     utility: Utility
-    solver: Solver
+    solver: Solver | None
     tolerance: float
+    time_limit: float | None
 
     def task(self, deliver: Callable[[Result], None]) -> Task:
         """The solution will hold the caller's own game, utility and solver, and no copies."""
-        work = functools.partial(solve_for_transport, self.utility, self.solver, self.tolerance)
+        work = functools.partial(
+            solve_for_transport, self.utility, self.solver, self.tolerance, self.time_limit
+        )
+        own = {"game": self.game, "utility": self.utility, "solver": self.solver}
 
         def receive(found: Any) -> None:
-            deliver(found if isinstance(found, Failure) else Solution(**(vars(self) | found)))
+            deliver(found if isinstance(found, Failure) else Solution(**(own | found)))
 
         return Task(self.game, work, receive)
 
 
 def solve_for_transport(
-    utility: Utility, solver: Solver, tolerance: float, game: MarkovGame, *, remarks: bool = True
+    utility: Utility,
+    solver: Solver | None,
+    tolerance: float,
+    time_limit: float | None,
+    game: MarkovGame,
+    *,
+    remarks: bool = True,
 ) -> dict[str, Any]:
-    """The fields of the solution but the game, the utility and the solver, which the caller has."""
+    """The fields of the solution but the game, the utility and any solver that the caller has."""
     solution, outcome = solve_silently(
-        game, utility, solver=solver, tolerance=tolerance, progress=False
+        game, utility, solver=solver, tolerance=tolerance, progress=False, time_limit=time_limit
     )
     if outcome.interrupted:
         raise KeyboardInterrupt
-    fields = {k: v for k, v in vars(solution).items() if k not in ("game", "utility", "solver")}
+    known = ("game", "utility", "solver") if solver else ("game", "utility")
+    fields = {name: value for name, value in vars(solution).items() if name not in known}
     return fields if remarks else fields | {"message": outcome.finding}

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.driver import deadline_of
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.model import checks
@@ -34,6 +34,7 @@ def solve_many(
     executor: "ExecutorLike | None" = None,
     checkpoint_dir: PathLike | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> list[Solution | Failure]:
     """Solves many problems, and returns their results in the same order.
 
@@ -51,6 +52,7 @@ def solve_many(
         checkpoint_dir: Each solution is saved here as it arrives, and a problem that has one
             is not solved again.
         progress: Whether to show a progress bar; by default on a terminal only.
+        time_limit: Seconds for each problem that has no `time_limit` of its own.
 
     Warns:
         ConvergenceWarning: Some solutions are above their tolerance.
@@ -61,10 +63,11 @@ def solve_many(
             "problems must be a list of dicts of solve's arguments, such as "
             f"[{{'game': 'cmg_ipd'}}], not a {type(problems).__name__}."
         )
+    deadline_of(time_limit)
     problems, executor = list(problems), as_executor(executor)
     checkpoints = None if checkpoint_dir is None else Checkpoints(checkpoint_dir)
     with progress_bar(len(problems), "problems", progress) as bar:
-        sweep = _Sweep(problems, checkpoints, bar)
+        sweep = _Sweep(problems, checkpoints, bar, time_limit)
         with contextlib.suppress(KeyboardInterrupt):
             run_tasks(sweep.tasks(), executor)
     for message, category in _warnings(sweep.results, sweep.doubts, checkpoints):
@@ -73,7 +76,14 @@ def solve_many(
 
 
 class _Sweep:
-    def __init__(self, problems: list[Any], checkpoints: Checkpoints | None, bar: Any) -> None:
+    def __init__(
+        self,
+        problems: list[Any],
+        checkpoints: Checkpoints | None,
+        bar: Any,
+        time_limit: float | None,
+    ) -> None:
+        self._defaults = {**_DEFAULTS, "time_limit": time_limit}
         self._problems, self._checkpoints, self._bar = problems, checkpoints, bar
         self._games: dict[Any, MarkovGame] = {}
         self.results: list[Result] = [_INTERRUPTED] * len(problems)
@@ -92,7 +102,7 @@ class _Sweep:
             if saved:
                 self._finish(index, None, saved)
             else:
-                yield job.task(functools.partial(self._finish, index, path))
+                yield job.task(functools.partial(self._receive, index, job, path))
 
     def _job(self, problem: Any) -> Job:
         if not isinstance(problem, Mapping):
@@ -105,16 +115,25 @@ class _Sweep:
                 raise InputError(f"solve has no argument {name!r}. {hint}")
         if "game" not in problem:
             raise InputError("The problem has no 'game'.")
-        given = {**_DEFAULTS, **problem}
-        solver = Homotopy() if given["solver"] is None else given["solver"]
+        given = {**self._defaults, **problem}
         tolerance = checks.number("tolerance", given["tolerance"], above=0)
-        return Job(self._game(given["game"]), given["utility"], solver, tolerance)
+        return Job(
+            self._game(given["game"]),
+            given["utility"],
+            given["solver"],
+            tolerance,
+            given["time_limit"],
+        )
 
     def _game(self, given: Any) -> MarkovGame:
         key = given if isinstance(given, str | os.PathLike) else id(given)
         if key not in self._games:
             self._games[key] = as_markov_game(given, progress=False)
         return self._games[key]
+
+    def _receive(self, index: int, job: Job, path: Path | None, result: Result) -> None:
+        may_be_cut_short = job.time_limit is not None and not result.converged
+        self._finish(index, None if may_be_cut_short else path, result)
 
     def _finish(self, index: int, path: Path | None, result: Result) -> None:
         if isinstance(result, Solution):

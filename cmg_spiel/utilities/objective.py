@@ -130,8 +130,8 @@ class Objective:
         """The objective of the one-player game that `Tables.faced_by` leaves."""
         return dataclasses.replace(
             self,
-            squares=averager @ self.squares,
-            pieces=averager @ self.pieces,
+            squares=self.squares if averager is None else averager @ self.squares,
+            pieces=self.pieces if averager is None else averager @ self.pieces,
             opponents=profile,
             moves=self.moves.alone[self.player],
         )

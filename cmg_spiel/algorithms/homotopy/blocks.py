@@ -1,14 +1,16 @@
-"""One small square matrix for each state, inverted in batches of like size.
+"""One small square matrix for each state, factored in batches of like size.
 
 A block's first rows are the sums of the `n` policies, and its first columns the `n` values. The
 equations of the state's choices follow, and their log probabilities.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.algorithms.homotopy.factors import factored
 from cmg_spiel.model.arrays import Array, Matrix
 
 # In a small game one batch is quickest. In a large one, sizes within this ratio share a batch.
@@ -87,20 +89,20 @@ class Response:
     """
 
     def __init__(self, layout: BlockLayout, entries: Array, size: int) -> None:
-        players, self._size = layout.players, size
-        self._blocks = [entries[batch.storage].reshape(batch.shape) for batch in layout.batches]
-        self._of_policy: list[tuple[Array, Array]] = []
-        of_values = np.empty((size + 1, players))
-        for batch, blocks in zip(layout.batches, self._blocks, strict=True):
-            response = -np.linalg.inv(blocks)[:, :, players:]
-            of_values[batch.choices] = response[:, :players].swapaxes(1, 2)
-            self._of_policy.append((batch.choices, response[:, players:]))
+        self._size = size
+        self._batches = [
+            (batch.choices, factored(entries[batch.storage].reshape(batch.shape), layout.players))
+            for batch in layout.batches
+        ]
+        of_values = np.empty((size + 1, layout.players))
+        for choices, factors in self._batches:
+            of_values[choices] = factors.of_values.swapaxes(1, 2)
         self.of_values = np.ascontiguousarray(of_values[:-1].T)
 
     @property
     def sign(self) -> float:
         """Of the product of the determinants, but for a constant factor."""
-        return float(np.prod([np.linalg.slogdet(blocks)[0].prod() for blocks in self._blocks]))
+        return math.prod(factors.sign() for _, factors in self._batches)
 
     def of_policy(self, push: Matrix) -> Matrix:
         """`[C]` or `[C, X]`, as `push` is."""
@@ -109,16 +111,18 @@ class Response:
         padded = np.zeros((self._size + 1, *push.shape[1:]))
         padded[:-1] = push
         change = np.empty_like(padded)
-        for choices, response in self._of_policy:
+        for choices, factors in self._batches:
             pushed = padded[choices]
-            change[choices] = (response @ pushed.reshape(*choices.shape, -1)).reshape(pushed.shape)
+            answer = factors.of_policy(pushed.reshape(*choices.shape, -1))
+            change[choices] = answer.reshape(pushed.shape)
         return change[:-1]
 
     def _as_sparse(self) -> Matrix:
-        parts = [
-            np.broadcast_arrays(response, choices[:, :, None], choices[:, None, :])
-            for choices, response in self._of_policy
-        ]
+        parts = []
+        for choices, factors in self._batches:
+            pushes = np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))
+            places = choices[:, :, None], choices[:, None, :]
+            parts.append(np.broadcast_arrays(factors.of_policy(pushes), *places))
         values, rows, columns = (
             np.concatenate(each, axis=None) for each in zip(*parts, strict=True)
         )

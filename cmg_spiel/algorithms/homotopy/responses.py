@@ -1,7 +1,7 @@
 """Hints at a best response under any terms, from the path of the one-player game."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -17,7 +17,9 @@ _PATIENCES = (2, 10, 200)
 _WORTH_ANOTHER_TRY = 100
 
 
-def response_hints(bracket: Bracket, max_steps: int | None = None) -> Iterator[Hint]:
+def response_hints(
+    bracket: Bracket, max_steps: int | None = None, on_step: Callable[[], None] = lambda: None
+) -> Iterator[Hint]:
     """A `ResponseSearch`. With `max_steps` it is cut short, which leaves the bound rough."""
     problem, scale = bracket.problem, bracket.scale
     path = Equations(
@@ -28,17 +30,20 @@ def response_hints(bracket: Bracket, max_steps: int | None = None) -> Iterator[H
         problem.temperature,
     )
     for patience in _PATIENCES:
-        for point in _candidates(path, patience, max_steps):
+        for point in _candidates(path, patience, max_steps, on_step):
             yield _hint(path, point, scale)
         if max_steps or bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision:
             return
 
 
-def _candidates(path: Equations, patience: int, max_steps: int | None) -> Iterator[Point]:
+def _candidates(
+    path: Equations, patience: int, max_steps: int | None, on_step: Callable[[], None]
+) -> Iterator[Point]:
     """Ever closer points, once they may be close enough; and the closest of each stage."""
     closest, least, offered, wanted = path.start(), 1.0, None, _FIRST_BOUND_AT
     steps = itertools.islice(steps_towards(path, closest, _FIRST_BOUND_AT, patience), max_steps)
     for point, new_stage in steps:
+        on_step()
         if new_stage and closest is not offered:
             yield (offered := closest)
         if point and (error := max(point.parameter, path.defects(point)[1])) < least:

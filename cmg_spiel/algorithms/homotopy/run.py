@@ -50,24 +50,32 @@ class HomotopyRun:
         self._scales = np.minimum(ranges.max(), 100 * ranges)
         self._precision = problem.tolerance * float((ranges / self._scales).min())
 
-    def solve(self, prior: Profile, seed: int, polish: bool) -> str:
-        """Runs until the evaluator is content, and else says why not."""
+    def solve(self, prior: Profile, seed: int, polish: bool, *, in_haste: bool = False) -> str:
+        """Runs until the evaluator is content, and else says why not.
+
+        Args:
+            in_haste: Any equilibrium will do, so leave the first path as soon as it winds.
+        """
+        size = math.inf if in_haste else self._problem.tables.num_states
+        patience = max(_WINDING_STEPS, _WINDING_WORK / size)
         self._monitor.start(None)
         try:
-            return self._search(prior, np.random.default_rng(seed), polish)
+            return self._search(prior, np.random.default_rng(seed), polish, patience)
         except _Converged:
             return ""
         except _OutOfSteps:
             return f"It reached max_steps={self._max_steps}. Raise that, or try another prior."
 
-    def _search(self, prior: Profile, rng: np.random.Generator, polish: bool) -> str:
+    def _search(
+        self, prior: Profile, rng: np.random.Generator, polish: bool, patience: float
+    ) -> str:
         """Each path that fails leaves a better prior for the next, which gets more patience."""
         tables = self._problem.tables
         path = self._path(prior, prior)
         for point in self._equilibria_beside(path, prior) if polish else ():
             self._check(path, point, "")
             self._watch(path, point, damped_stage(path, point, ""), "")
-        patience, finished = max(_WINDING_STEPS, _WINDING_WORK / tables.num_states), 0
+        finished = 0
         note = "no equilibrium beside the prior; the whole path from it" if polish else ""
         for _ in range(_MAX_PATHS):
             start = path.start()

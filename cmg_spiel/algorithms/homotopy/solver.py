@@ -59,7 +59,7 @@ class Homotopy(Solver):
     def _target(self, problem: Problem) -> Target:
         prior = problem.tables.uniform_profile()
         if self.prior is not None:
-            prior = _floored(problem.tables, read_profile(problem.game, self.prior, "prior"))
+            prior = floored(problem.tables, read_profile(problem.game, self.prior, "prior"))
         return Target(self.temperature, prior, every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
@@ -75,7 +75,7 @@ class Homotopy(Solver):
 def polish(problem: Problem, profile: Profile, monitor: Monitor, seed: int = 0) -> str:
     """Refines a near-equilibrium in place if it can, and else follows the path from it."""
     run = HomotopyRun(problem, monitor, 0.0, _MAX_STEPS)
-    reason = run.solve(_floored(problem.tables, profile), seed, polish=True)
+    reason = run.solve(floored(problem.tables, profile), seed, polish=True)
     _remark_on_distance(problem, monitor, profile, "the profile that was polished")
     return reason
 
@@ -100,7 +100,7 @@ def _remark_on_distance(problem: Problem, monitor: Monitor, start: Profile, name
         )
 
 
-def _floored(tables: Tables, profile: Profile) -> Profile:
+def floored(tables: Tables, profile: Profile) -> Profile:
     return tuple(
         own.spread(own.normalized(np.maximum(own.pack(policy), _PRIOR_FLOOR)))
         for own, policy in zip(tables.moves.choices, profile, strict=True)

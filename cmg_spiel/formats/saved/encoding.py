@@ -15,6 +15,7 @@ from cmg_spiel.algorithms.gradient.baselines.solvers import (
 )
 from cmg_spiel.algorithms.gradient.pgl.solver import PGL
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.iteration.solver import NashIteration
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
@@ -36,7 +37,7 @@ TERMS = (
     utilities.SafeRegion,
     utilities.InequityAversion,
 )
-SOLVERS = (Homotopy, PGL, Simultaneous, RoundRobin, MinExploitability)
+SOLVERS = (Homotopy, NashIteration, PGL, Simultaneous, RoundRobin, MinExploitability)
 SCHEDULES = (annealing.Type1, annealing.Type2, annealing.Type3, annealing.Gated, annealing.Constant)
 POLICY_FIELDS = {
     field.name

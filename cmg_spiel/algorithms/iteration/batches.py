@@ -1,0 +1,58 @@
+"""Cuts the states into batches, each of which leads only to itself and to earlier ones."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cmg_spiel.algorithms.iteration import flat
+from cmg_spiel.algorithms.iteration.kernels import graph
+from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
+from cmg_spiel.model.arrays import Array, starts_of
+
+# A batch costs some calls from Python, so smaller components and levels share one.
+_OWN_BATCH = 128
+
+
+class Batch(NamedTuple):
+    states: Array
+    is_cyclic: bool
+    is_level: bool
+    """Whether no state leads to another of the batch."""
+
+
+def batches_of(game: FlatGame, left_out: Array) -> Iterator[Batch]:
+    """`left_out` is boolean `[S]`, for whole components whose values are 0."""
+    links = flat.fixed(game.starts[game.first_moves], np.uint32), game.targets
+    order, bounds = graph.components(*links)
+    sizes = np.diff(bounds)
+    if len(sizes) == 1:
+        yield Batch(np.arange(len(order), dtype=np.int32)[::-1].copy(), True, False)
+        return
+    heights, is_cyclic = graph.heights(*links, order, bounds)
+    (kept,) = np.nonzero(~left_out[order[bounds[:-1]]])
+    kept = kept[np.lexsort((sizes[kept], is_cyclic[kept], heights[kept]))]
+    ranks = np.full(len(sizes), len(kept))
+    ranks[kept] = np.arange(len(kept))
+    by_state = np.empty(len(order), np.int64)
+    by_state[order] = ranks.repeat(sizes)
+    # States are as a rule numbered from the start outwards, and values flow the other way.
+    states = (len(order) - 1 - by_state[::-1].argsort(kind="stable")).astype(np.int32)
+    heights, is_cyclic, sizes = heights[kept], is_cyclic[kept] > 0, sizes[kept]
+
+    # A piece is a cyclic component, or the other states of one height.
+    (firsts,) = np.nonzero(is_cyclic | (np.diff(heights, prepend=-1) > 0))
+    edges = starts_of(sizes)[np.append(firsts, len(kept))].tolist()
+    opened, has_cycle = 0, False
+    for first, last, cyclic in zip(edges, edges[1:], is_cyclic[firsts].tolist(), strict=False):
+        is_large = last - first >= _OWN_BATCH
+        is_full = first - opened >= _OWN_BATCH * (1 if has_cycle or cyclic else 64)
+        if first > opened and (is_large or is_full):
+            yield Batch(states[opened:first], has_cycle, False)
+            opened, has_cycle = first, False
+        has_cycle |= cyclic
+        if is_large:
+            yield Batch(states[first:last], cyclic, not cyclic)
+            opened, has_cycle = last, False
+    if opened < edges[-1]:
+        yield Batch(states[opened : edges[-1]], has_cycle, False)

@@ -1,0 +1,161 @@
+"""The values and policies of an iteration, and the two steps that change them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cmg_spiel.algorithms.iteration import flat
+from cmg_spiel.algorithms.iteration.crew import Crew
+from cmg_spiel.algorithms.iteration.kernels import graph, linear, newton, passes
+from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
+from cmg_spiel.model.arrays import Array, Matrix, Profile, runs
+from cmg_spiel.model.tables import Tables
+
+_ROUNDING = 2e-15
+# A pass over this many transitions is split into blocks, however many threads there are.
+_BLOCKS, _SHARED_ENTRIES = 4, 1_500_000
+_SHARED_MOVES, _LARGE_COMPONENT = 10_000, 20_000
+
+
+class Pass(NamedTuple):
+    residual: float
+    changes: int
+
+
+class Board:
+    """Sets of states are `int32` arrays, in the order in which a pass takes them.
+
+    Attributes:
+        values: `[S, n]`, as discounted totals in units of each player's reward range.
+        precision: In those units, the gain that a stage game may leave.
+    """
+
+    def __init__(self, tables: Tables, game: FlatGame, crew: Crew, precision: float) -> None:
+        self.tables, self.game, self.crew, self.precision = tables, game, crew, precision
+        self.values = np.zeros((tables.num_states, len(game.discounts)))
+        self.plan = flat.empty_plan(game)
+        self._places = np.full(tables.num_states, -1, np.int32)
+        self._mixing: Array | None = None
+        self._entries = np.diff(game.starts[game.first_moves])
+
+    def slack(self, states: Array) -> float:
+        """`precision`, unless the values are too large to be known that well."""
+        values = self.values if 4 * len(states) > len(self.values) else self.values[states]
+        return max(self.precision, _ROUNDING * float(max(values.max(), -values.min())))
+
+    def improve(
+        self, states: Array, slack: float, step: float = 1.0, greedy: bool = False, salt: int = 0
+    ) -> Pass:
+        """A Gauss-Seidel pass. Where it is split, each block sees the others' old values."""
+        run = self._runner(slack, step, greedy, salt)
+        is_large = len(self.game.discounts) > 1 and 16 * len(states) > len(self.values)
+        if not (is_large and self._entries[states].sum() > _SHARED_ENTRIES):
+            return run(self.values, states)
+        blocks = [(self.values.copy(), block) for block in np.array_split(states, _BLOCKS)]
+        results = self.crew.share(run, blocks)
+        for values, block in blocks:
+            self.values[block] = values[block]
+        return _joined(results)
+
+    def induce(self, states: Array, is_level: bool, salt: int) -> Pass:
+        """Backward induction, over states that come after all that they lead to.
+
+        Args:
+            is_level: Whether none of them leads to another, so that threads can share them.
+        """
+        run = self._runner(self.precision, 1.0, True, salt)
+        is_worth_it = is_level and self.tables.moves.counts[states].sum() > _SHARED_MOVES
+        parts = np.array_split(states, self.crew.size) if is_worth_it else [states]
+        return _joined(self.crew.share(run, [(self.values, part) for part in parts]))
+
+    def _runner(
+        self, slack: float, step: float, greedy: bool, salt: int
+    ) -> Callable[[Array, Array], Pass]:
+        def run(values: Array, states: Array) -> Pass:
+            return _joined(
+                [
+                    passes.improve(self.game, self.plan, values, part, slack, step, greedy, salt)
+                    for part in self.crew.in_portions(states)
+                ]
+            )
+
+        return run
+
+    def newton_step(self, states: Array, accuracy: float, holds_mixes: bool) -> Array | None:
+        """`[states, n]`: the change of values that makes them fit the plan. None if singular.
+
+        Args:
+            accuracy: The share of the residual that may be left.
+            holds_mixes: Evaluate the policies as they are, and not their supports.
+        """
+        slack = self.slack(states)
+        self._places[states] = np.arange(len(states))
+        try:
+            starts, columns, entries, right = newton.linearize(
+                self.game, self.plan, self.values, states, self._places, slack, holds_mixes
+            )
+        finally:
+            self._places[states] = -1
+        self.crew.check()
+        goal = max(slack / 20, accuracy * float(np.abs(right).max()))
+        if self._mixing is states:
+            step = linear.bicgstab(starts, columns, entries, right, goal)
+        else:
+            order, bounds = _components(starts, columns)
+            self.crew.check()
+            step = linear.solve_in_order(starts, columns, entries, right, order, bounds, goal)
+            # Where nearly all states lead to each other, it does not pay to look for the rest again.
+            if holds_mixes and np.diff(bounds).max() > max(_LARGE_COMPONENT, 0.8 * len(states)):
+                self._mixing = states
+        return step.reshape(len(states), -1) if np.isfinite(step).all() else None
+
+    def evaluate(self, states: Array, accuracy: float = 0.0, share: float = 1.0) -> None:
+        """Moves the values of some states towards those of their policies."""
+        if (step := self.newton_step(states, accuracy, holds_mixes=True)) is not None:
+            self.values[states] += share * step
+
+    def solve_for(self, matrix: Matrix, sides: Array) -> Array:
+        """`x = sides + matrix @ x`, column by column."""
+        starts, columns = (part.astype(np.uint32) for part in (matrix.indptr, matrix.indices))
+        order = _components(starts, columns)
+        solved = np.empty_like(sides)
+        for k, side in enumerate(sides.T):
+            self.crew.check()
+            solved[:, k] = linear.solve_in_order(
+                starts, columns, matrix.data, side.copy(), *order, self.precision / 100
+            )
+        return solved
+
+    def saved(self, states: Array) -> Callable[[], None]:
+        """A function that brings back what these states hold now."""
+        choices = runs(self.game.first_choices, states[self.plan.moves[states] == -1])
+        kept = self.values[states], self.plan.moves[states], self.plan.mixes[choices]
+
+        def restore() -> None:
+            self.values[states], self.plan.moves[states], self.plan.mixes[choices] = kept
+
+        return restore
+
+    def policies(self, states: Array) -> list[Array]:
+        return flat.policies_of(self.tables, self.game, self.plan, states)
+
+    def totals(self) -> Array:
+        """`[n, S]`: the values in the rewards' own units, counted from their origins."""
+        shape = self.tables.num_players, self.tables.num_states
+        return np.broadcast_to((self.values / self.game.scales).T, shape)
+
+    def profile(self) -> Profile:
+        policies = self.policies(np.arange(self.tables.num_states))
+        return tuple(
+            own.spread(pi) for own, pi in zip(self.tables.moves.choices, policies, strict=True)
+        )
+
+
+def _components(starts: Array, columns: Array) -> tuple[Array, Array]:
+    return graph.components(flat.fixed(starts, np.uint32), flat.fixed(columns, np.uint32))
+
+
+def _joined(results: list[Pass] | list[tuple[float, int]]) -> Pass:
+    residuals, changes = zip(*results, strict=True)
+    return Pass(max(residuals), sum(changes))

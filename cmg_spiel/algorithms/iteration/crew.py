@@ -1,0 +1,73 @@
+"""Runs kernels on several threads, in portions short enough for Ctrl-C and time limits to act."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from cmg_spiel.model.arrays import Array
+
+_Result = TypeVar("_Result")
+_PORTION_SECONDS, _FIRST_PORTION = 0.05, 16
+_MOST_THREADS = 8
+
+
+class Crew:
+    """Neither its size nor its portions change any result.
+
+    Args:
+        check: Raises if the run has to stop.
+    """
+
+    def __init__(self, check: Callable[[], None]) -> None:
+        self.check, self.size = check, usable_threads()
+        self._pool: ThreadPoolExecutor | None = None
+        self._portion, self._is_closed = _FIRST_PORTION, False
+
+    def close(self) -> None:
+        self._is_closed = True
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+    def share(self, work: Callable[..., _Result], jobs: Sequence[tuple[Any, ...]]) -> list[_Result]:
+        if min(self.size, len(jobs)) == 1:
+            return [work(*job) for job in jobs]
+        self._pool = self._pool or ThreadPoolExecutor(self.size)
+        return [future.result() for future in [self._pool.submit(work, *job) for job in jobs]]
+
+    def in_portions(self, states: Array) -> Iterator[Array]:
+        """At least one."""
+        done = 0
+        while not done or done < len(states):
+            if self._is_closed:
+                raise CancelledError
+            self.check()
+            size, began = self._portion, time.perf_counter()
+            yield (portion := states[done : done + size])
+            done, seconds = done + size, time.perf_counter() - began
+            if seconds > _PORTION_SECONDS:
+                self._portion = max(1, int(len(portion) * _PORTION_SECONDS / seconds))
+            elif len(portion) == size and 4 * seconds < _PORTION_SECONDS:
+                self._portion = 4 * size
+
+
+def usable_threads() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
+    return max(1, min(usable or 1, _MOST_THREADS, *(int(x) for x in limits if x.isdecimal())))
+
+
+@contextlib.contextmanager
+def passing_on_interrupts() -> Iterator[None]:
+    """Ctrl-C that strikes while Numba returns an array comes out as a `SystemError`."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise

@@ -1,0 +1,99 @@
+"""A focal plan: a cycle of joint actions that is good for all, and tempts nobody much.
+
+Where transitions are nearly certain and interests mixed, no state's values have anything to rest
+on, and the supports never stop changing. Once a few states keep to a good cycle, the others steer
+towards it and settle. If the cycle is then an equilibrium too, so is the whole.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from cmg_spiel.algorithms.iteration import flat
+from cmg_spiel.algorithms.iteration.board import Board
+from cmg_spiel.model.arrays import Array, runs, starts_of
+from cmg_spiel.model.moves import Moves
+
+_PATIENCE, _POLICY_STEPS = 0.995, 40
+_HARMLESS, _BAN = 0.1, 0.3
+_LARGEST_SHARE, _SERIES = 0.1, 6
+
+
+class FocalPlans:
+    """A planner, who learns from each plan that fails which of its moves to avoid."""
+
+    def __init__(self, board: Board, states: Array, rng: np.random.Generator) -> None:
+        self._board, self._states, self._rng = board, states, rng
+        self._rows = runs(board.tables.moves.starts, states)
+        self._moves = Moves.of([mask[states] for mask in board.tables.legal])
+        self._transitions = sparse.csr_array(board.tables.transitions[self._rows])
+        game = board.game
+        self._rewards = (game.rewards[:, self._rows].T - game.origins) * game.scales
+        self._bans, self._chosen = np.zeros(len(self._rows)), np.zeros(0, int)
+        self._may_be_small = True
+
+    def series(self) -> Iterator[Array]:
+        """Sets the states of each plan to it, and yields them; if they are a small part of all."""
+        board, states = self._board, self._states
+        fairness, caution = self._rng.random(), 0.2 * 10 ** self._rng.random()
+        centred = self._rewards - self._rewards.mean(axis=0)
+        welfare = (1 - fairness) * centred.mean(axis=1) + fairness * centred.min(axis=1)
+        self._bans /= 2
+        for _ in range(_SERIES if self._may_be_small else 0):
+            costs = caution * np.maximum(self._temptations() - _HARMLESS, 0) + self._bans
+            moves = self._best_moves(welfare - costs)
+            rows = self._moves.starts[:-1] + moves
+            links = self._transitions[rows][:, states].tocoo()
+            count, labels = csgraph.connected_components(links, connection="strong")
+            leaves = np.zeros(count, bool)
+            leaves[labels[links.row[labels[links.row] != labels[links.col]]]] = True
+            (cycle,) = np.nonzero(~leaves[labels])
+            if len(cycle) > _LARGEST_SHARE * len(states):
+                self._may_be_small = len(cycle) < len(states) / 2
+                return
+            self._chosen, board.plan.moves[states[cycle]] = rows[cycle], moves[cycle]
+            board.evaluate(states[cycle])
+            yield states[cycle]
+
+    def judge(self, is_calm: bool) -> bool:
+        """Whether the last plan has calmed the other states, and nobody gains by leaving it."""
+        broken = self._chosen[self._temptations()[self._chosen] > self._board.precision]
+        self._bans[broken] += _BAN
+        if not is_calm:
+            self._bans[self._chosen] += _BAN / len(self._chosen)
+        return is_calm and not len(broken)
+
+    def _temptations(self) -> Array:
+        """By move: the most that a player gains by leaving it alone."""
+        board, moves = self._board, self._moves
+        payoffs = self._rewards + board.game.discounts * (self._transitions @ board.values)
+        gains, strides = np.zeros(moves.size), moves.counts[moves.states]
+        for own, part, paid in zip(moves.choices, moves.parts, payoffs.T, strict=True):
+            strides = strides // own.counts[moves.states]
+            groups = np.arange(moves.size) - (part - own.starts[moves.states]) * strides
+            best = np.full(moves.size, -np.inf)
+            np.maximum.at(best, groups, paid)
+            gains = np.maximum(gains, best[groups] - paid)
+        return gains
+
+    def _best_moves(self, welfare: Array) -> Array:
+        board, states = self._board, self._states
+        counts = board.tables.moves.counts
+        rewards = np.zeros((1, board.tables.moves.size))
+        rewards[0, self._rows] = welfare - welfare.min()
+        game = board.game._replace(
+            counts=flat.fixed(counts[:, None], np.int64),
+            first_choices=flat.fixed(starts_of(counts), np.int64),
+            rewards=flat.fixed(rewards),
+            origins=flat.fixed(np.zeros(1)),
+            scales=flat.fixed(np.ones(1)),
+            discounts=flat.fixed(np.array([_PATIENCE])),
+        )
+        planner = Board(board.tables, game, board.crew, 1e-6)
+        for _ in range(_POLICY_STEPS):
+            if not planner.improve(states, planner.precision).changes:
+                break
+            planner.evaluate(states)
+        return np.asarray(planner.plan.moves[states])

@@ -1,0 +1,126 @@
+"""One Gauss-Seidel pass of Nash value iteration over some states."""
+
+import numpy as np
+
+from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner, kernel
+from cmg_spiel.algorithms.iteration.kernels.game import (
+    MIXED,
+    FlatGame,
+    Plan,
+    mix_of,
+    payoff,
+    stage_game,
+)
+from cmg_spiel.algorithms.iteration.kernels.selection import choose
+from cmg_spiel.algorithms.iteration.kernels.stage import action_values, refine
+from cmg_spiel.model.arrays import Array
+
+
+@kernel
+def improve(
+    game: FlatGame, plan: Plan, values: Array, states: Array,
+    slack: float, step: float, greedy: bool, salt: int,
+) -> tuple[float, int]:  # fmt: skip
+    """Gives each state an equilibrium of its stage game, and moves its values towards that one's.
+
+    Args:
+        slack: What a deviation may gain.
+        step: The share of the way that the values move.
+        greedy: Take the pure equilibrium of highest welfare, and not the nearest.
+
+    Returns:
+        The largest distance to a new value, and how many supports have changed.
+    """
+    players, residual, changes = len(game.discounts), 0.0, 0
+    earned = np.empty(players)
+    for state in states:
+        first, old = game.first_moves[state], plan.moves[state]
+        moves, decider = game.first_moves[state + 1] - first, -1
+        for player in range(players):
+            decider = player if game.counts[state, player] == moves else decider
+        has_changed = False
+        if decider >= 0 and old != MIXED:
+            move, best = _best_move(game, values, decider, first, moves)
+            kept = payoff(game, values, decider, first + old) if 0 <= old != move else best
+            has_changed = old < 0 or best > kept + slack
+            plan.moves[state] = move if has_changed else old
+            for player in range(players):
+                if player == decider:
+                    earned[player] = best if has_changed else kept
+                else:
+                    earned[player] = payoff(game, values, player, first + plan.moves[state])
+        elif greedy or old < 0 or not _still_holds(game, values, state, old, slack, earned):
+            has_changed = _solve_stage(game, plan, values, state, slack, greedy, salt, earned)
+        for player in range(players):
+            distance = earned[player] - values[state, player]
+            values[state, player] += step * distance
+            residual = max(residual, abs(distance))
+        if has_changed:
+            plan.changes[state] += 1
+            changes += 1
+    return residual, changes
+
+
+@inlined
+def _best_move(
+    game: FlatGame, values: Array, player: int, first: int, moves: int
+) -> tuple[int, float]:
+    chosen, best = 0, -np.inf
+    for move in range(moves):
+        paid = payoff(game, values, player, first + move)
+        chosen, best = move if paid > best else chosen, max(best, paid)
+    return chosen, best
+
+
+@inlined
+def _still_holds(
+    game: FlatGame, values: Array, state: int, move: int, slack: float, earned: Array
+) -> bool:
+    """Whether a joint action is an equilibrium, from the one-sided deviations alone."""
+    stride, first = 1, game.first_moves[state] + move
+    for player in range(len(earned) - 1, -1, -1):
+        count = game.counts[state, player]
+        own, best = move // stride % count, -np.inf
+        for action in range(count):
+            paid = payoff(game, values, player, first + (action - own) * stride)
+            best = max(best, paid)
+            if action == own:
+                earned[player] = paid
+        if best > earned[player] + slack:
+            return False
+        stride *= count
+    return True
+
+
+@inner
+def _solve_stage(
+    game: FlatGame, plan: Plan, values: Array, state: int, slack: float, greedy: bool, salt: int,
+    earned: Array,
+) -> bool:  # fmt: skip
+    """Sets the state's plan and `earned`. True if its support is new, or still no equilibrium."""
+    payoffs, offsets, floors, spreads = stage_game(game, values, state, slack)
+    players, old = len(earned), mix_of(game, plan, state)
+    slacks, aims = np.empty(players), np.empty(players)
+    for player in range(players):
+        slacks[player] = slack / spreads[player]
+        aims[player] = 1.0 if greedy else (values[state, player] - floors[player]) / spreads[player]
+    mix, holds = old.copy(), False
+    if plan.moves[state] == MIXED and not greedy:
+        holds = refine(payoffs, offsets, mix, slacks) <= 1
+    if not holds:
+        start = np.zeros(len(old)) if greedy else old
+        mix, holds = choose(payoffs, offsets, start, slacks, aims, spreads, salt + state)
+
+    by_action, move, used, has_changed = action_values(payoffs, offsets, mix), 0, 0, not holds
+    for player in range(players):
+        total, move = 0.0, move * game.counts[state, player]
+        for action in range(offsets[player], offsets[player + 1]):
+            total += mix[action] * by_action[action]
+            has_changed |= (mix[action] != 0) != (old[action] != 0)
+            if mix[action]:
+                move, used = move + action - offsets[player], used + 1
+        earned[player] = floors[player] + spreads[player] * total
+    plan.moves[state] = move if used == players else MIXED
+    for action in range(len(mix) if used > players else 0):
+        plan.mixes[game.first_choices[state] + action] = mix[action]
+    return has_changed

@@ -1,0 +1,129 @@
+"""One state's game in normal form, and the conditions for an equilibrium on a given support.
+
+`payoffs` is `[n, moves]`, with each player's entries from 0 to 1. A `mix` holds all players'
+probabilities end to end, and player `i`'s stand from `offsets[i]` to `offsets[i + 1]`.
+"""
+
+import numpy as np
+
+from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner
+from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
+from cmg_spiel.model.arrays import Array
+
+_NEWTON_STEPS = 8
+_NOTHING, _RIGHT_ALREADY = 1e-14, 0.1
+
+
+@inlined
+def advance(joint: Array, offsets: Array) -> None:
+    """Turns each player's place in a mix into that of the next move."""
+    for player in range(len(joint) - 1, -1, -1):
+        joint[player] += 1
+        if joint[player] < offsets[player + 1]:
+            break
+        joint[player] = offsets[player]
+
+
+@inlined
+def chance_without(mix: Array, joint: Array, first: int, second: int) -> float:
+    """That of all but two players' parts in a move."""
+    chance = 1.0
+    for player in range(len(joint)):
+        if player != first and player != second:
+            chance *= mix[joint[player]]
+    return chance
+
+
+@inner
+def action_values(payoffs: Array, offsets: Array, mix: Array) -> Array:
+    """What each action earns against the others' mixes."""
+    values, joint = np.zeros(len(mix)), offsets[:-1].copy()
+    for move in range(payoffs.shape[1]):
+        for player in range(len(joint)):
+            chance = chance_without(mix, joint, player, player)
+            values[joint[player]] += chance * payoffs[player, move]
+        advance(joint, offsets)
+    return values
+
+
+@inner
+def regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
+    """The most that a player gains by deviating, in units of their slack."""
+    worst = 0.0
+    for player in range(len(slacks)):
+        best, earned = 0.0, 0.0
+        for action in range(offsets[player], offsets[player + 1]):
+            best, earned = max(best, values[action]), earned + mix[action] * values[action]
+        gain = (best - earned) / slacks[player]
+        worst = max(worst, gain) if gain < np.inf else np.inf
+    return worst
+
+
+@inner
+def indifference_system(
+    payoffs: Array, offsets: Array, mix: Array, sides: int
+) -> tuple[Array, Array]:
+    """The Jacobian of "each action in use earns its player's value, and each mix sums to 1".
+
+    Returns:
+        The system, with room for right sides, and each action's row in it, or -1. The actions'
+        rows and columns come first, and then those of the players.
+    """
+    rows, used, players = np.empty(len(mix), np.int64), 0, len(payoffs)
+    for action in range(len(mix)):
+        rows[action] = used if mix[action] != 0 else -1
+        used += mix[action] != 0
+    system, joint = np.zeros((used + players, used + players + sides)), offsets[:-1].copy()
+    for move in range(payoffs.shape[1]):
+        lowest = 0
+        for player in range(players):
+            lowest = min(lowest, rows[joint[player]])
+        for player in range(players if lowest == 0 else 0):
+            for other in range(players):
+                if other != player:
+                    slope = chance_without(mix, joint, player, other) * payoffs[player, move]
+                    system[rows[joint[player]], rows[joint[other]]] += slope
+        advance(joint, offsets)
+    for player in range(players):
+        for action in range(offsets[player], offsets[player + 1]):
+            if rows[action] >= 0:
+                system[rows[action], used + player] = -1.0
+                system[used + player, rows[action]] = 1.0
+    return system, rows
+
+
+@inner
+def normalize(offsets: Array, mix: Array) -> None:
+    for player in range(len(offsets) - 1):
+        total = 0.0
+        for action in range(offsets[player], offsets[player + 1]):
+            mix[action] = mix[action] if mix[action] > _NOTHING else 0.0
+            total += mix[action]
+        for action in range(offsets[player], offsets[player + 1]):
+            mix[action] /= total
+
+
+@inner
+def refine(payoffs: Array, offsets: Array, mix: Array, slacks: Array) -> float:
+    """Newton's method within the support of `mix`, in place. Gives the `regret` that is left."""
+    values = action_values(payoffs, offsets, mix)
+    miss = regret(values, offsets, mix, slacks)
+    # Among ties the equations are singular, and a step may spoil what is right.
+    if miss <= _RIGHT_ALREADY:
+        return miss
+    for _ in range(_NEWTON_STEPS if len(payoffs) > 2 else 1):
+        system, rows = indifference_system(payoffs, offsets, mix, np.int64(1))
+        for action in range(len(mix)):
+            if rows[action] >= 0:
+                system[rows[action], -1] = -values[action]
+        step, _ = eliminate(system)
+        largest = 0.0
+        for action in range(len(mix)):
+            if rows[action] >= 0:
+                mix[action] += step[rows[action], 0]
+                largest = max(largest, abs(step[rows[action], 0]))
+        normalize(offsets, mix)
+        values = action_values(payoffs, offsets, mix)
+        if not largest > 1e-8:
+            break
+    return regret(values, offsets, mix, slacks)

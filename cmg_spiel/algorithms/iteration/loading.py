@@ -1,0 +1,82 @@
+"""Loads the kernels from the cache, or compiles them, all before the first is needed."""
+
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from cmg_spiel.algorithms.iteration import flat
+from cmg_spiel.algorithms.iteration.batches import batches_of
+from cmg_spiel.algorithms.iteration.board import Board
+from cmg_spiel.algorithms.iteration.crew import Crew, usable_threads
+from cmg_spiel.algorithms.iteration.kernels import linear
+from cmg_spiel.algorithms.iteration.kernels.caching import cache_folder
+from cmg_spiel.model.game import MarkovGame, tables_of
+
+_NOTICE = "cmg_spiel is compiling its solver, which takes about 20 seconds."
+
+
+@functools.cache
+def load_kernels() -> None:
+    """Calls each on a game of two states."""
+    board, compilation = _tiny_board(), _Compilation()
+    with event.install_listener("numba:compile", compilation), contextlib.closing(compilation):
+        board.plan.moves[:] = 0
+        for batch in batches_of(board.game, board.tables.ended):
+            board.evaluate(batch.states)
+        linear.bicgstab(np.zeros(1, np.uint32), np.zeros(0, np.uint32), *np.zeros((2, 0)), 1.0)
+        if compilation.helper:
+            compilation.helper.wait()
+        _load_the_pass()
+
+
+def _tiny_board() -> Board:
+    tables = tables_of(MarkovGame([[[1, 0]], [[1, 0]]], [[[0], [1]]], 0.5))
+    return Board(tables, flat.flat_game(tables, as_team=True), Crew(lambda: None), 1.0)
+
+
+def _load_the_pass() -> None:
+    _tiny_board().improve(np.arange(2, dtype=np.int32), 1.0)
+
+
+class _Compilation(event.Listener):
+    """Tells the user, and has another process put the largest kernel in the cache meanwhile."""
+
+    helper: "subprocess.Popen[bytes] | None" = None
+    _has_begun = False
+
+    def on_start(self, _: Any) -> None:
+        if self._has_begun:
+            return
+        self._has_begun = True
+        later = "Later runs load it." if cache_folder() else "To keep it, set NUMBA_CACHE_DIR."
+        if sys.stderr:
+            print(_NOTICE, later, file=sys.stderr, flush=True)
+        is_python = os.path.basename(sys.executable or "").lower().startswith("python")
+        if is_python and cache_folder() and usable_threads() > 1:
+            path, quiet = os.pathsep.join(map(str, sys.path)), subprocess.DEVNULL
+            with contextlib.suppress(OSError):
+                self.helper = subprocess.Popen(
+                    [sys.executable, "-P", "-m", __name__],
+                    env={**os.environ, "PYTHONPATH": path},
+                    stdin=quiet,
+                    stdout=quiet,
+                    stderr=quiet,
+                )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+    def close(self) -> None:
+        if self.helper:
+            self.helper.kill()
+            self.helper.wait()
+
+
+if __name__ == "__main__":
+    _load_the_pass()
