@@ -1,8 +1,9 @@
-"""Solves the seeded games of `tests/families.py`, and has a second evaluator check each claim.
+"""Solves seeded games of the kinds that break solvers, and has a second evaluator check each claim.
 
-    python -m benchmarks.reliability [--games=1200] [--first=0]
+    python -m benchmarks.reliability [--games=1200] [--first=0] [--stride=1] [--large] [--iteration]
 
-Games without terms must reach 1e-9 from every start state, and the others the default tolerance.
+Even seeds have no terms, and must reach 1e-9 from every start state. Odd ones have terms, and must
+reach the default tolerance.
 """
 
 import collections
@@ -16,39 +17,48 @@ from absl import app, flags
 import cmg_spiel as cmg
 from tests import reference
 from tests.families import case
+from tests.large_families import large_case
 
 _GAMES = flags.DEFINE_integer("games", 1200, "How many games.")
 _FIRST = flags.DEFINE_integer("first", 0, "The first seed.")
+_STRIDE = flags.DEFINE_integer("stride", 1, "The step between seeds.")
+_LARGE = flags.DEFINE_bool("large", False, "Large, sparse, many-action and episodic games instead.")
+_ITERATION = flags.DEFINE_bool("iteration", False, "NashIteration, on the games without terms.")
+_LIMIT = flags.DEFINE_float("limit", 120, "Seconds after which a game counts as failed.")
 
 
 def trial(seed):
-    """The kind of term; and seconds, failure, false claim, and whether it left the first path."""
-    game, utility, _, term = case(seed)
+    """The kind of game; and seconds, failure, false claim, and whether the method changed."""
+    game, utility, _, kind = (large_case if _LARGE.value else case)(seed)
     tolerance = 1e-9 if utility is None else 1e-7
+    solver = cmg.NashIteration() if _ITERATION.value and utility is None else None
     began = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=cmg.ConvergenceWarning):
-        solution = cmg.solve(game, utility, tolerance=tolerance)
+        solution = cmg.solve(
+            game, utility, solver=solver, tolerance=tolerance, time_limit=_LIMIT.value
+        )
     seconds = time.perf_counter() - began
     gain = reference.largest_gain(game, solution.profile, utility)
     failed, false = not solution.converged, solution.converged and not gain <= tolerance
     if failed or false:
         print(f"seed {seed}: {solution.message} The second evaluator finds {gain:.1e}.", flush=True)
-    return term, (seconds, failed, false, any(record.note for record in solution.history))
+    return kind, (seconds, failed, false, any(record.note for record in solution.history[1:]))
 
 
 def main(_):
-    by_term = collections.defaultdict(list)
+    by_kind = collections.defaultdict(list)
     with threadpoolctl.threadpool_limits(1):
-        for seed in range(_FIRST.value, _FIRST.value + _GAMES.value):
-            term, result = trial(seed)
-            by_term[term].append(result)
-    by_term["all"] = [result for results in by_term.values() for result in results]
-    print(f"{'term':12} games failed false left path   median s  99% s  longest s")
-    for term, results in by_term.items():
+        cmg.solve(case(0).game, solver=cmg.NashIteration())
+        for count in range(_GAMES.value):
+            kind, result = trial(_FIRST.value + count * _STRIDE.value)
+            by_kind[kind].append(result)
+    by_kind["all"] = [result for results in by_kind.values() for result in results]
+    print(f"{'kind':12} games failed false    turned   median s  99% s  longest s")
+    for kind, results in by_kind.items():
         seconds, failed, false, left = np.transpose(results)
         counts = f"{len(seconds):5} {failed.sum():6.0f} {false.sum():5.0f} {left.sum():9.0f}"
         median, slow, longest = np.percentile(seconds, [50, 99, 100])
-        print(f"{term:12} {counts} {median:10.3f} {slow:6.1f} {longest:10.1f}")
+        print(f"{kind:12} {counts} {median:10.3f} {slow:6.1f} {longest:10.1f}")
     return int(failed.any() or false.any())
 
 

@@ -1,60 +1,32 @@
-"""How the homotopy's time and memory grow with the states, in pathfinding.
+"""How time and memory grow with the states.
 
-    python -m benchmarks.scaling [--sides=4,6,8,10,13] [--nothree]
+    python -m benchmarks.scaling [--sides=6,10,18,32] [--nosoccer]
 
-Two agents cross an open square grid, corner to corner; three share the default floor plan. Each
-game runs in a process of its own, whose peak memory is reported.
+Two agents cross an open square grid, corner to corner. Each game runs in a process of its own.
 """
-
-import multiprocessing
-import resource
-import time
 
 from absl import app, flags
 
-import cmg_spiel as cmg
+from benchmarks import release
 
-_SIDES = flags.DEFINE_list("sides", "4,6,8,10,13", "The sides of the square grids.")
-_THREE = flags.DEFINE_bool("three", True, "Also the game of three agents.")
-
-
-def square(side):
-    inner = "." * (side - 2)
-    return "/".join([f"A{inner}B", *["." * side] * (side - 2), f"b{inner}a"])
-
-
-def measure(grid):
-    began = time.perf_counter()
-    solution = cmg.solve(f"cmg_pathfinding(grid={grid})")
-    seconds = time.perf_counter() - began
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return (
-        solution.game.num_states,
-        solution.history[-1].step,
-        seconds,
-        megabytes,
-        (
-            f"utility {solution.utilities[0]:.3f}, exploitability {solution.exploitability:.0e}, "
-            f"converged {solution.converged}"
-        ),
-    )
+_SIDES = flags.DEFINE_list("sides", "6,10,18,32", "The sides of the square grids.")
+_SOCCER = flags.DEFINE_bool("soccer", True, "Also episodic soccer, with all its 1,000 steps.")
 
 
 def main(_):
-    grids = {f"{side}x{side}": square(int(side)) for side in _SIDES.value}
-    if _THREE.value:
-        grids["3 agents"] = "A.c.B/...../**.**/b.C.a"
-    print("grid       states  steps  seconds (ratio)       MB (ratio)")
-    first = None
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name, grid in grids.items():
-            states, steps, seconds, megabytes, verdict = pool.apply(measure, [grid])
-            first = first or (seconds, megabytes)
-            print(
-                f"{name:9} {states:7} {steps:6} {seconds:8.1f} ({seconds / first[0]:5.1f}) "
-                f"{megabytes:8.0f} ({megabytes / first[1]:5.1f})  {verdict}",
-                flush=True,
-            )
+    games = [f"open_grid({side})" for side in _SIDES.value]
+    games += ["cmg.tabularize('markov_soccer', episodic=True)"] * _SOCCER.value
+    base = release.timed("open_grid(2)")["megabytes"]
+    print(f"  states  build, s  solve, s  peak MB | a state: microseconds, KB over {base:.0f} MB")
+    for game in games:
+        run = release.timed(game, limit=600)
+        states, seconds = run["states"], run["building"] + run["seconds"]
+        print(
+            f"{states:8} {run['building']:9.2f} {run['seconds']:9.2f} {run['megabytes']:8.0f} | "
+            f"{1e6 * seconds / states:6.1f} {1024 * (run['megabytes'] - base) / states:5.1f}  "
+            f"utility {run['utility']:.3f}, converged {run['converged']}: {game}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

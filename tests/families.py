@@ -35,7 +35,7 @@ def case(seed, max_states=100):
     shape = (states, *actions)
 
     transitions = _transitions(rng, shape)
-    rewards = _rewards(rng, shape, payoffs)
+    rewards = payoff_table(rng, shape, payoffs)
     legal = [rng.random((states, count)) > rng.choice([0, 0, 0.3]) for count in actions]
     for mask in legal:
         mask[np.arange(states), rng.integers(mask.shape[1], size=states)] = True
@@ -67,7 +67,7 @@ def _transitions(rng, shape):
     return transitions
 
 
-def _rewards(rng, shape, payoffs):
+def payoff_table(rng, shape, payoffs):
     players = len(shape) - 1
     rewards = rng.random((players, *shape))
     if payoffs == "ties" or (payoffs != "uniform" and rng.random() < 0.5):

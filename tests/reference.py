@@ -20,7 +20,8 @@ def ranges(game):
     legal = np.ones((game.num_states, 1), dtype=bool)
     for mask in game.legal:
         legal = (legal[:, :, None] & mask[:, None, :]).reshape(len(mask), -1)
-    spread = np.ptp(game.rewards.reshape(game.num_players, *legal.shape)[:, legal], axis=1)
+    paid = game.rewards.reshape(game.num_players, *legal.shape)[:, legal]
+    spread = np.where(game.discounts == 1, np.abs(paid).max(axis=1), np.ptp(paid, axis=1))
     return np.where(spread > 0, spread, 1.0)
 
 
@@ -32,10 +33,13 @@ def occupancy(game, profile, player):
 
 
 def gains_by_start(game, profile, player):
-    """`[S]`, for rewards alone, by policy iteration."""
+    """`[S]`, for rewards alone, by policy iteration. With discount 1, the last state is the end."""
     kernel, discount = faced(game, profile, player, game.transitions), game.discounts[player]
     rewards, legal = faced(game, profile, player, game.rewards[player]), game.legal[player]
-    rewards = rewards - rewards[legal].min()
+    if discount < 1:
+        rewards = rewards - rewards[legal].min()
+    else:
+        kernel = kernel * (np.arange(game.num_states) < game.num_states - 1)
 
     def values(policy):
         chain = np.einsum("sa,sat->st", policy, kernel)
@@ -47,7 +51,7 @@ def gains_by_start(game, profile, player):
         before, best = best, values(np.eye(legal.shape[1])[choices])
         if not best.sum() > before.sum():
             break
-    return (1 - discount) * (best - own)
+    return (1 - discount or 1) * (best - own)
 
 
 def utility_and_best(game, profile, player, utility):

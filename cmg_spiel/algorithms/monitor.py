@@ -63,7 +63,7 @@ class Monitor:
     @property
     def latest(self) -> Profile | None:
         """`best`, or else the profile that `conclude` would evaluate."""
-        return self.best or (self._unchecked and self._unchecked.profile)
+        return self.best or (self._unchecked.profile if self._unchecked else None)
 
     @property
     def is_within_tolerance(self) -> bool:

@@ -1,4 +1,4 @@
-"""Where agents on a grid can get to, found a whole frontier at a time. OpenSpiel settles collisions."""
+"""Where agents on a grid can get to, a frontier at a time. OpenSpiel settles collisions."""
 
 import functools
 import itertools
@@ -42,7 +42,7 @@ def explore(rows: tuple[str, ...]) -> tuple[Array, Matrix, Array]:
             new = unknown[np.sort(np.unique(codes[unknown], return_index=True)[1])]
             numbers[codes[new]], count = count + np.arange(len(new)), count + len(new)
             found += [reached[new]] if len(new) else []
-            arriving = np.zeros(len(lengths))
+            arriving: Array = np.zeros(len(lengths))
             if arrives.any():
                 moves = np.arange(len(lengths)).repeat(lengths)
                 arriving = np.bincount(moves, chances * arrives)
@@ -73,7 +73,7 @@ class _Floor:
         self._digits, self.num_codes = [], 1
         for room in rooms[self.start]:
             self._digits.append(((np.cumsum(rooms == room) - 1) * self.num_codes).astype(np.int32))
-            self.num_codes *= np.count_nonzero(rooms == room)
+            self.num_codes *= int(np.count_nonzero(rooms == room))
 
     def code_of(self, cells: Array) -> Array:
         return np.asarray(
@@ -81,7 +81,7 @@ class _Floor:
         )
 
     def outcomes(self, states: Array) -> tuple[Array, Array, Array]:
-        """Of all moves in `[states, agents]`: the cells reached, the chances, and each move's count."""
+        """Of all moves from some states: the cells reached, their chances, and their counts."""
         wishes = self._targets[states[:, None], self.joints].reshape(-1, states.shape[1])
         crowded, meets = self._meetings(states, wishes)
         lengths = np.ones(len(wishes), np.int32)

@@ -37,7 +37,7 @@ def geometric_sum(matrix: Matrix, source: Array, guess: Array | None = None) -> 
 
 
 def _repeated(matrix: Matrix, source: Array, guess: Array) -> tuple[Array, bool]:
-    """Plain iteration, for as long as it gains fast. In a chain that mixes well it is the quickest."""
+    """Plain iteration, for as long as it gains fast. It is quickest if the chain mixes well."""
     before = np.inf
     while True:
         following = source + matrix @ guess

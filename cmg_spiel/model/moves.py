@@ -8,6 +8,7 @@ formulation of Sargent and Stachurski's QuantEcon, for several players.
 import functools
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -164,16 +165,18 @@ class Moves:
 
         With a `player` it is `[K, R]`: the chance of each move after each choice of theirs.
         """
-        index = np.int32 if self.size < 2**31 else np.int64
+        index: Any = np.int32 if self.size < 2**31 else np.int64
         strides = [np.ones(len(self.counts), index)]
         for own in self.choices[:0:-1]:
             strides.insert(0, strides[0] * own.counts.astype(index))
-        states, moves = np.arange(len(self.counts)), self.starts[:-1].astype(index)
+        states: Array = np.arange(len(self.counts))
+        moves = self.starts[:-1].astype(index)
         if player is not None:
             states, own = self.choices[player].states, self.choices[player]
             firsts = (moves - own.starts[:-1] * strides[player])[states]
             moves = (firsts + np.arange(own.size) * strides[player][states]).astype(index)
-        chances, ends = np.ones(len(moves)), np.arange(len(moves) + 1, dtype=index)
+        chances: Array = np.ones(len(moves))
+        ends: Array = np.arange(len(moves) + 1, dtype=index)
         for other, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
             if other == player:
                 continue

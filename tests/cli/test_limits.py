@@ -59,4 +59,4 @@ def test_running_out_of_memory_anywhere_is_one_message(tmp_path):
     actions = 100_000
     game = cmg.MarkovGame(np.ones((1, actions, 1)), np.arange(actions)[None, None], 0.5)
     cmg.write_game(game, tmp_path / "game.npz")
-    assert "too large for the memory" in refusal(tmp_path, "--game=game.npz")
+    assert "too large for the memory" in refusal(tmp_path, "--game=game.npz", "--solver=homotopy")

@@ -105,7 +105,7 @@ class Board:
             order, bounds = _components(starts, columns)
             self.crew.check()
             step = linear.solve_in_order(starts, columns, entries, right, order, bounds, goal)
-            # Where nearly all states lead to each other, it does not pay to look for the rest again.
+            # Where nearly all states lead to each other, a new look for the rest does not pay.
             if holds_mixes and np.diff(bounds).max() > max(_LARGE_COMPONENT, 0.8 * len(states)):
                 self._mixing = states
         return step.reshape(len(states), -1) if np.isfinite(step).all() else None

@@ -102,7 +102,7 @@ class Handover:
         )
 
     def _rows_of(self, moves: Array, within: Array) -> tuple[Matrix, Array]:
-        """Their transitions to `within`, and `[R, n]` rewards with the values of all other states."""
+        """Their transitions to `within`, and `[R, n]` rewards with the values of the rest."""
         tables, game, outside = self.board.tables, self.board.game, self.board.values.copy()
         outside[within] = 0.0
         rows = sparse.csr_array(tables.transitions[moves])
@@ -123,7 +123,7 @@ class Handover:
     def _eliminated(
         self, rows: Matrix, rewards: Array, chain: Matrix, earned: Array
     ) -> tuple[Matrix, Array]:
-        """The Schur complement: a move leads straight to where play returns, with the pay till then."""
+        """The Schur complement: a move leads to where play returns, with the pay till then."""
         discount, size = self.board.game.discounts[0], chain.shape[1] - chain.shape[0]
         sides = np.hstack([discount * chain[:, :size].toarray(), earned])
         solved = rows[:, size:] @ self.board.solve_for(discount * chain[:, size:], sides)

@@ -29,7 +29,9 @@ def load_kernels() -> None:
         board.plan.moves[:] = 0
         for batch in batches_of(board.game, board.tables.ended):
             board.evaluate(batch.states)
-        linear.bicgstab(np.zeros(1, np.uint32), np.zeros(0, np.uint32), *np.zeros((2, 0)), 1.0)
+        linear.bicgstab(
+            np.zeros(1, np.uint32), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0), 1.0
+        )
         if compilation.helper:
             compilation.helper.wait()
         _load_the_pass()

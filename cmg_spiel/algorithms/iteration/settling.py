@@ -1,4 +1,4 @@
-"""Brings states that lead back to each other to rest: by the quick ways first, then the sure ones."""
+"""Brings states that lead back to each other to rest: by quick ways first, then sure ones."""
 
 from collections.abc import Callable
 

@@ -76,7 +76,7 @@ def test_a_path_that_turns_back():
     solution = cmg.solve(bimatrix([[6, 6], [7.32, 1]], [[7, 7], [6, 4]]))
     assert_allclose(solution.profile, [[[0, 1]], [[1, 0]]], atol=1e-7)
     assert np.any(np.diff([record.temperature for record in solution.history[1:]]) > 0)
-    assert not any(record.note for record in solution.history)
+    assert not any(record.note for record in solution.history[1:])
 
 
 def test_a_degenerate_zero_sum_game():

@@ -24,7 +24,7 @@ HARD = [232, 292, 762, 310, 647, 579, 585, 4063]
 
 
 def notes(solution):
-    return [record.note for record in solution.history if record.note]
+    return [r.note for r in solution.history if r.note and "by default" not in r.note]
 
 
 @pytest.mark.parametrize("seed", [*range(0, 120, 2), *range(1, 49, 2), *HARD])

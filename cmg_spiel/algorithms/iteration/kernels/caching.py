@@ -23,7 +23,8 @@ def inner(function: _Function) -> _Function:
 
 def inlined(function: _Function) -> _Function:
     """For the innermost loops, where a call or a reference count would cost more than the work."""
-    return cast(_Function, numba.njit(forceinline=True, _nrt=False, **_INNER)(function))
+    options = {**_INNER, "forceinline": True, "_nrt": False}
+    return cast(_Function, numba.njit(**options)(function))
 
 
 def reordering(function: _Function) -> _Function:

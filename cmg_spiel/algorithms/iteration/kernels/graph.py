@@ -34,7 +34,7 @@ def components(starts: Array, targets: Array) -> tuple[Array, Array]:
                 cursor += 1
             lowest[node], cursors[depth] = low, cursor
             if cursor < last:
-                node = np.int64(targets[cursor])
+                node = np.int64(targets[cursor])  # type: ignore[assignment]
                 continue
             waiting[held] = node
             held += 1

@@ -12,7 +12,7 @@ _NO_PIVOT, _TIE = 1e-11, 1e-13
 
 @inner
 def lemke_howson(payoffs: Array, offsets: Array, salt: int) -> Array:
-    """The mix at the end of the path that drops the label `salt`, if just two players have a choice.
+    """The mix at the end of the path that drops the label `salt`, if two players have a choice.
 
     The labels are the first player's actions and then the second's. Each has a row in the tableau,
     and a column for the variable of that label which belongs to the other player's polytope.

@@ -33,7 +33,7 @@ def solve_in_order(
         # The component's own equations, each divided by its diagonal.
         count = 0
         for place in range(first, first + size):
-            count += np.int64(starts[order[place] + 1] - starts[order[place]])
+            count += np.int64(starts[order[place] + 1] - starts[order[place]])  # type: ignore[assignment]
         own_starts, own_columns = np.zeros(size + 1, np.uint32), np.empty(count, np.uint32)
         own_entries, own_right, count = np.empty(count), np.empty(size), 0
         for local in range(size):

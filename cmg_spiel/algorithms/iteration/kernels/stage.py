@@ -61,7 +61,7 @@ def regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
 
 @inner
 def indifference_system(
-    payoffs: Array, offsets: Array, mix: Array, sides: int
+    payoffs: Array, offsets: Array, mix: Array, sides: np.int64
 ) -> tuple[Array, Array]:
     """The Jacobian of "each action in use earns its player's value, and each mix sums to 1".
 
