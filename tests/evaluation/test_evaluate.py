@@ -7,8 +7,11 @@ import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms.homotopy import responses
 from cmg_spiel.evaluation import column_generation
+from cmg_spiel.evaluation.exploitability import deviations
+from cmg_spiel.model.game import tables_of
 from tests import reference
 from tests.families import case
+from tests.large_families import large_case
 from tests.random_games import random_game, random_profile
 
 
@@ -111,3 +114,18 @@ def test_a_faulty_policy_is_refused(policy, cause):
     game = cmg.MarkovGame(np.ones((1, 3, 1)), np.zeros((1, 1, 3)), 0.9, legal=[[[1, 1, 0]]])
     with pytest.raises(cmg.InputError, match=cause):
         cmg.evaluate(game, policy)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_large_sparse_games_and_wrong_guesses_at_their_values(seed):
+    game = large_case(seed, 750).game
+    profile = random_profile(game, seed)
+    found = cmg.evaluate(game, profile, every_start=True)
+    for player in range(game.num_players):
+        expected = reference.gains_by_start(game, profile, player).max()
+        assert found.gains[player] == pytest.approx(expected, abs=1e-10)
+    for guess in (0.0, 1e9, np.nan):
+        values = np.full((game.num_players, game.num_states), guess)
+        nothing = [None] * game.num_players
+        again = deviations(tables_of(game), nothing, profile, found.occupancy, None, values=values)
+        assert [each.worst_gain for each in again] == pytest.approx(found.gains, abs=1e-10)

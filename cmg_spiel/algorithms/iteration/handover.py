@@ -65,6 +65,11 @@ class Handover:
         self.board.evaluate(np.concatenate([states, held]))
         return monitor.is_within_tolerance
 
+    def size(self, states: Array, held: Array) -> int:
+        """How many states the homotopy gets. Elimination needs one discount for all, and room."""
+        stay = np.ptp(self.board.game.discounts) or len(states) * len(held) > _MAX_CELLS
+        return len(states) + (len(held) if stay else 0)
+
     def _take_back(self, states: Array, tables: Tables, profile: Profile) -> None:
         policies = []
         for own, table in zip(tables.moves.choices, profile, strict=True):
@@ -81,7 +86,7 @@ class Handover:
         counts = game.counts[states]
         if len(held):
             chain, earned = self._under_policy(held, within)
-            if np.ptp(game.discounts) or len(states) * len(held) > _MAX_CELLS:
+            if self.size(states, held) > len(states):
                 rows, rewards = sparse.vstack([rows, chain], "csr"), np.vstack([rewards, earned])
                 counts = np.pad(counts, [(0, len(held)), (0, 0)], constant_values=1)
             else:

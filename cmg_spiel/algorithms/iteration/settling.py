@@ -7,16 +7,18 @@ import numpy as np
 from cmg_spiel.algorithms.iteration.board import Pass
 from cmg_spiel.algorithms.iteration.focal import FocalPlans
 from cmg_spiel.algorithms.iteration.handover import Handover
+from cmg_spiel.algorithms.iteration.methods import Methods
 from cmg_spiel.model.arrays import Array
 
-_GREEDY_PASSES, _OPENING_PASSES, _OPENING_PATIENCE = 4, 60, 3
-_NEWTON_STEPS = 8
 _ROUND = 40
+"""Passes between two decisions."""
 _STEPS = (0.12, 0.6)
+"""The range of the damping, which varies so that no cycle lasts."""
 _FEW_STATES, _HANDOVERS, _SAMPLES = 60, 20, 20
 _COMPANIONS = (5, 250)
-_SMALL_BATCH, _SMALL_ROUNDS, _LARGE_ROUNDS = 300, 4, 400
+_SMALL_BATCH, _ROUNDS_BEFORE_HOMOTOPY = 150, (4, 2000)
 _LOCAL_STEPS, _LOCAL_WORK, _WHOLE_STEPS = 150, 15_000, 300
+# Shares of the states whose supports change.
 _CHAOS, _CALM, _NEARLY_ALL = 0.3, 0.015, 0.9
 
 
@@ -25,7 +27,8 @@ class OutOfPasses(Exception):
 
 
 class Settling:
-    """
+    """Decides, from which states are restless and for how long, what to try next.
+
     Args:
         on_pass: Is told of each pass.
         on_turn: Is told in words when the method changes.
@@ -40,8 +43,8 @@ class Settling:
         on_turn: Callable[[str], None],
     ) -> None:
         self._board, self._states, self._handover = handover.board, states, handover
-        self._rng, self._on_pass, self._on_turn = rng, on_pass, on_turn
-        self._salt, self._last = int(rng.integers(2**30)), Pass(np.inf, 0)
+        self._rng, self._on_turn = rng, on_turn
+        self._methods = Methods(self._board, self._seed(), on_pass)
         self._calmest: tuple[float, Callable[[], None]] = np.inf, lambda: None
         self._plans: FocalPlans | None = None
 
@@ -49,77 +52,21 @@ class Settling:
         """If it is cut short, the states are left at their calmest."""
         try:
             if len(self._board.game.discounts) == 1:
-                self._policy_iteration()
-            elif not self._opening():
+                self._methods.policy_iteration(self._states)
+            elif not self._methods.opening(self._states):
                 self._rounds()
         except BaseException:
             self._calmest[1]()
             raise
 
-    def _pass(self, states: Array, step: float = 1.0, greedy: bool = False) -> bool:
-        """Whether the states were at rest."""
-        slack, self._salt = self._board.slack(states), self._salt + 1
-        self._last = self._board.improve(states, slack, step, greedy, self._salt)
-        self._on_pass(self._last)
-        return not self._last.changes and self._last.residual <= slack
-
-    def _policy_iteration(self) -> None:
-        """Howard's, with evaluations that are rough while states still change."""
-        accuracy = 1e-2
-        while not self._pass(self._states):
-            is_rough = self._last.changes > 0
-            self._board.evaluate(self._states, accuracy * is_rough)
-            accuracy *= 0.7
-
-    def _opening(self) -> bool:
-        """Policy iteration with half steps, for as long as fewer and fewer supports change."""
-        fewest, waited = len(self._states), 0
-        for count in range(_OPENING_PASSES):
-            if self._pass(self._states, greedy=count < _GREEDY_PASSES):
-                return True
-            changes = self._last.changes
-            if not changes and self._newton(self._states):
-                return True
-            fewest, waited = min(fewest, changes), 0 if changes < fewest else waited + 1
-            if waited >= _OPENING_PATIENCE and count > _GREEDY_PASSES:
-                break
-            self._board.evaluate(self._states, 1e-2, share=0.5)
-        return False
-
-    def _newton(self, states: Array) -> bool:
-        """Steps for as long as they help. If they have not, they are undone."""
-        board, least = self._board, self._last
-        restore, misses = board.saved(states), 0
-        for _ in range(_NEWTON_STEPS):
-            if (step := board.newton_step(states, 0.0, holds_mixes=False)) is None:
-                break
-            board.values[states] += step
-            if self._pass(states):
-                return True
-            if self._last.residual < least.residual:
-                restore, least = board.saved(states), self._last
-            elif (misses := misses + 1) > 2:
-                break
-        restore()
-        self._last = least
-        return False
-
     def _value_iteration(self, states: Array, step: float, passes: int = _ROUND) -> bool:
-        quiet, needed = 0, 2
-        for _ in range(passes):
-            if self._pass(states, step):
-                return True
-            quiet = 0 if self._last.changes else quiet + 1
-            if quiet >= needed:
-                if self._newton(states):
-                    return True
-                quiet, needed = 0, 2 * needed
-        return False
+        return self._methods.value_iteration(states, step, passes)
 
     def _rounds(self) -> None:
         states, changes = self._states, self._board.plan.changes
         is_small = len(states) <= _SMALL_BATCH
-        whole_at = _SMALL_ROUNDS if is_small else _LARGE_ROUNDS
+        # By then the passes have taken about as long as the homotopy's steps will.
+        whole_at = np.clip(len(states) ** 2 / 200, *_ROUNDS_BEFORE_HOMOTOPY)
         before, count, stale, steps = np.zeros(len(states), bool), 0, 0, _WHOLE_STEPS
         step = 1.0
         while True:
@@ -131,13 +78,13 @@ class Settling:
             changes[states] = 0
             if self._value_iteration(states, step, _ROUND // 2):
                 return
-            if (residual := self._last.residual) < self._calmest[0]:
+            if (residual := self._methods.last.residual) < self._calmest[0]:
                 self._calmest = residual, self._board.saved(states)
             restless = changes[states] > 0
             size, stays = restless.sum(), (restless & before).sum()
             before, stale = restless, stale + 1
             if count >= whole_at or (is_small and count == 1 and restless.mean() > _NEARLY_ALL):
-                if self._hand_over_all(steps * (100 if is_small else 1)):
+                if self._hand_over_all(steps):
                     return
                 whole_at, steps = 2 * whole_at, 2 * steps
             elif size <= _FEW_STATES and 2 * stays >= size and count > 1 and stale > 1:
@@ -167,14 +114,14 @@ class Settling:
         changes[states] = 0
         for _ in range(_SAMPLES - 1):
             before = board.values[states]
-            if self._pass(states, step):
+            if self._methods.take(states, step):
                 return True
             swings += np.abs(board.values[states] - before).sum(axis=1)
             totals = [a + b for a, b in zip(totals, board.policies(states), strict=True)]
         near = [total / _SAMPLES for total in totals]
         priority = (changes[states] > 0) * swings.max() + (board.plan.moves[states] < 0) * swings
         size = int(np.count_nonzero(changes[states]) + self._log_uniform(*_COMPANIONS))
-        chosen = priority >= max(np.sort(priority)[-min(size, len(states))], 1e-300)
+        chosen = _largest(priority, size)
         for _ in range(_HANDOVERS):
             if not chosen.any():
                 break
@@ -182,7 +129,7 @@ class Settling:
             self._on_turn(f"the homotopy takes {len(some)} states, of which some cycle")
             counts = board.game.counts[states].T
             near = [pi[chosen.repeat(own)] for pi, own in zip(near, counts, strict=True)]
-            steps = max(_LOCAL_STEPS, _LOCAL_WORK // len(some))
+            steps = max(_LOCAL_STEPS, _LOCAL_WORK // self._handover.size(some, held))
             if not self._handover.solve(some, held, near, steps, self._seed()):
                 break
             near, restore, changes[states] = board.policies(states), board.saved(states), 0
@@ -198,8 +145,11 @@ class Settling:
                 near = [(a + b) / 2 for a, b in zip(near, board.policies(states), strict=True)]
                 restore()
             else:
+                before = board.values[states]
                 self._value_iteration(held, step)
                 near = board.policies(states)
+                answers = np.abs(board.values[states] - before).sum(axis=1)
+                chosen |= _largest(answers * (board.plan.moves[states] < 0), len(some) // 2 + 1)
         return False
 
     def _log_uniform(self, low: float, high: float) -> float:
@@ -215,10 +165,15 @@ class Settling:
             self._on_turn(f"{len(cycle)} states keep to a focal plan")
             others, changes = self._states[~np.isin(self._states, cycle)], np.inf
             self._value_iteration(others, 0.5)
-            while _CALM * len(others) < self._last.changes < changes:
-                changes = self._last.changes
+            while _CALM * len(others) < self._methods.last.changes < changes:
+                changes = self._methods.last.changes
                 self._value_iteration(others, 0.5)
-            is_calm = self._last.changes <= _CALM * len(others)
+            is_calm = self._methods.last.changes <= _CALM * len(others)
             if plans.judge(is_calm):
                 return self._value_iteration(self._states, 0.4)
         return False
+
+
+def _largest(values: Array, count: int) -> Array:
+    """Boolean: about so many of the largest, of those that are positive."""
+    return np.asarray((values > 0) & (values >= np.sort(values)[-min(count, len(values))]))
