@@ -135,7 +135,9 @@ class DecisionProblem:
         if not self.temperature:
             (tied,) = np.nonzero(~(below < 0))
             policy = np.zeros(choices.size)
-            policy[tied[tied.searchsorted(choices.starts[:-1])]] = 1.0
+            policy[
+                tied[tied.searchsorted(choices.starts[:-1])] if len(tied) > len(top) else tied
+            ] = 1
             return policy, top
         weights = self.prior * np.exp(below / self.temperature)
         totals = choices.totals(weights)

@@ -78,7 +78,7 @@ class Choices:
         return np.asarray(weights / self.totals(weights)[self.states])
 
     def uniform(self) -> Array:
-        return np.asarray(1 / self.counts[self.states])
+        return np.repeat(1 / self.counts, self.counts)
 
 
 class Moves:

@@ -12,6 +12,7 @@ from cmg_spiel.model.arrays import Array, starts_of
 
 # A batch costs some calls from Python, so smaller components and levels share one.
 _OWN_BATCH = 128
+_WALK, _LONG_CYCLE = 2000, 100
 
 
 class Batch(NamedTuple):
@@ -24,17 +25,21 @@ class Batch(NamedTuple):
 def batches_of(game: FlatGame, left_out: Array) -> Iterator[Batch]:
     """`left_out` is boolean `[S]`, for whole components whose values are 0."""
     links = flat.fixed(game.starts[game.first_moves], np.uint32), game.targets
+    whole = Batch(np.arange(len(left_out), dtype=np.int32)[::-1].copy(), True, False)
+    # Policy iteration needs no order, and to find one costs as much as several of its steps.
+    if len(game.discounts) == 1 and not left_out.any() and _has_long_cycles(*links):
+        yield whole
+        return
     order, bounds = graph.components(*links)
-    sizes = np.diff(bounds)
-    if len(sizes) == 1:
-        yield Batch(np.arange(len(order), dtype=np.int32)[::-1].copy(), True, False)
+    if len(sizes := np.diff(bounds)) == 1:
+        yield whole
         return
     heights, is_cyclic = graph.heights(*links, order, bounds)
     (kept,) = np.nonzero(~left_out[order[bounds[:-1]]])
     kept = kept[np.lexsort((sizes[kept], is_cyclic[kept], heights[kept]))]
     ranks = np.full(len(sizes), len(kept))
     ranks[kept] = np.arange(len(kept))
-    by_state = np.empty(len(order), np.int64)
+    by_state = np.empty(len(order), np.min_scalar_type(len(kept)))
     by_state[order] = ranks.repeat(sizes)
     # States are as a rule numbered from the start outwards, and values flow the other way.
     states = (len(order) - 1 - by_state[::-1].argsort(kind="stable")).astype(np.int32)
@@ -56,3 +61,15 @@ def batches_of(game: FlatGame, left_out: Array) -> Iterator[Batch]:
             opened, has_cycle = last, False
     if opened < edges[-1]:
         yield Batch(states[opened : edges[-1]], has_cycle, False)
+
+
+def _has_long_cycles(starts: Array, targets: Array) -> bool:
+    """Whether a random walk first meets itself in a state that it left long before."""
+    state = 0
+    seen: dict[int, int] = {}
+    for step, draw in enumerate(np.random.default_rng(0).random(_WALK).tolist()):
+        if state in seen or starts[state] == starts[state + 1]:
+            return step - seen.get(state, step) >= _LONG_CYCLE
+        seen[state] = step
+        state = int(targets[starts[state] + int(draw * (starts[state + 1] - starts[state]))])
+    return False

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.crew import Crew
@@ -36,7 +37,7 @@ class Board:
         self.values = np.zeros((tables.num_states, len(game.discounts)))
         self.plan = flat.empty_plan(game)
         self._places = np.full(tables.num_states, -1, np.int32)
-        self._mixing: Array | None = None
+        self._may_mix_well = len(game.targets) >= 2 * tables.moves.size
         self._entries = np.diff(game.starts[game.first_moves])
 
     def slack(self, states: Array) -> float:
@@ -49,6 +50,7 @@ class Board:
     ) -> Pass:
         """A Gauss-Seidel pass. Where it is split, each block sees the others' old values."""
         run = self._runner(slack, step, greedy, salt)
+        # One player's pass only waits for memory, which more threads do not hasten.
         is_large = len(self.game.discounts) > 1 and 16 * len(states) > len(self.values)
         if not (is_large and self._entries[states].sum() > _SHARED_ENTRIES):
             return run(self.values, states)
@@ -99,15 +101,17 @@ class Board:
             self._places[states] = -1
         self.crew.check()
         goal = max(slack / 20, accuracy * float(np.abs(right).max()))
-        if self._mixing is states:
+        step = None
+        if self._may_mix_well and len(states) > _LARGE_COMPONENT:
+            # Then a look for the policy's own components would cost more than the solve.
             step = linear.bicgstab(starts, columns, entries, right, goal)
-        else:
+            indices = (part.view(np.int32) for part in (columns, starts))
+            matrix = sparse.csr_array((entries, *indices), (len(right), len(right)))
+            self._may_mix_well = np.abs(right + matrix @ step - step).max() < 10 * goal
+        if step is None or not self._may_mix_well:
             order, bounds = _components(starts, columns)
             self.crew.check()
             step = linear.solve_in_order(starts, columns, entries, right, order, bounds, goal)
-            # Where nearly all states lead to each other, a new look for the rest does not pay.
-            if holds_mixes and np.diff(bounds).max() > max(_LARGE_COMPONENT, 0.8 * len(states)):
-                self._mixing = states
         return step.reshape(len(states), -1) if np.isfinite(step).all() else None
 
     def evaluate(self, states: Array, accuracy: float = 0.0, share: float = 1.0) -> None:

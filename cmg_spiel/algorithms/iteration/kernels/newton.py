@@ -8,7 +8,7 @@ Management Science 15, 1969.
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inner, kernel
+from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner, kernel
 from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
 from cmg_spiel.algorithms.iteration.kernels.game import (
     FlatGame,
@@ -43,44 +43,55 @@ def linearize(
     """
     players = len(game.discounts)
     starts, right = np.zeros(len(states) * players + 1, np.uint32), np.zeros(len(states) * players)
-    columns, entries, count = np.empty(4 * len(right), np.uint32), np.empty(4 * len(right)), 0
-    weights = np.zeros((players, players, 1))
+    # Room that is never written takes no memory.
+    room = np.int64(0)
+    for state in states:
+        first, last, move = game.first_moves[state], game.first_moves[state + 1], plan.moves[state]
+        if move >= 0:
+            first, last = first + move, first + move + 1
+        room += players ** (1 if move >= 0 else 2) * np.int64(
+            game.starts[last] - game.starts[first]
+        )
+    columns, entries, count = np.empty(room, np.uint32), np.empty(room), 0
     for place in range(len(states)):
         state = states[place]
-        first, is_pure = game.first_moves[state], plan.moves[state] >= 0
-        if is_pure:
-            first, moves = first + plan.moves[state], 1
-        else:
-            weights = _weights(game, plan, values, state, slack, holds_mixes)
-            moves = weights.shape[2]
+        first = game.first_moves[state]
+        if plan.moves[state] >= 0:
+            for player in range(players):
+                row, move = place * players + player, first + plan.moves[state]
+                right[row] = payoff(game, values, player, move) - values[state, player]
+                count = _append(game, places, player, move, 1.0, columns, entries, count)
+                starts[row + 1] = count
+            continue
+        weights = _weights(game, plan, values, state, slack, holds_mixes)
         for player in range(players):
             row = place * players + player
-            for other in range(player if is_pure else 0, player + 1 if is_pure else players):
-                for move in range(first, first + moves):
-                    weight = 1.0 if is_pure else weights[player, other, move - first]
-                    if abs(weight) < _NEGLIGIBLE:
-                        continue
-                    right[row] += weight * (
-                        payoff(game, values, other, move) - values[state, other]
-                    )
-                    if count + game.starts[move + 1] - game.starts[move] > len(entries):
-                        columns, entries = _grown(columns, entries, len(values))
-                    for k in range(game.starts[move], game.starts[move + 1]):
-                        if places[game.targets[k]] >= 0:
-                            columns[count] = places[game.targets[k]] * players + other
-                            entries[count] = weight * game.discounts[other] * game.chances[k]
-                            count += 1
+            for other in range(players):
+                for move in range(first, game.first_moves[state + 1]):
+                    weight = weights[player, other, move - first]
+                    if abs(weight) > _NEGLIGIBLE:
+                        lead = payoff(game, values, other, move) - values[state, other]
+                        right[row] += weight * lead
+                        count = _append(game, places, other, move, weight, columns, entries, count)
             starts[row + 1] = count
     return starts, columns, entries, right
 
 
-@inner
-def _grown(columns: Array, entries: Array, at_least: int) -> tuple[Array, Array]:
-    size = 2 * len(entries) + at_least
-    more_columns, more_entries = np.empty(size, np.uint32), np.empty(size)
-    for k in range(len(entries)):
-        more_columns[k], more_entries[k] = columns[k], entries[k]
-    return more_columns, more_entries
+@inlined
+def _append(
+    game: FlatGame, places: Array, player: int, move: int, weight: float, columns: Array,
+    entries: Array, count: int,
+) -> int:  # fmt: skip
+    """Adds where a move leads to a row, and gives the new count of entries."""
+    k, last = np.uint64(game.starts[move]), np.uint64(game.starts[move + 1])
+    while k < last:
+        place = places[game.targets[k]]
+        if place >= 0:
+            columns[np.uint64(count)] = place * len(game.discounts) + player
+            entries[np.uint64(count)] = weight * game.discounts[player] * game.chances[k]
+            count += 1
+        k += np.uint64(1)
+    return count
 
 
 @inner
