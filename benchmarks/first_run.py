@@ -29,8 +29,12 @@ def main(_):
         for run in ("first", "second"):
             taken = seconds("pig(winscore=10)", NUMBA_CACHE_DIR=cache)
             print(f"pig(winscore=10), the {run} run: {taken:.1f} s")
-    with release.checkout(_COMMIT.value) as old:
-        pairs = [(seconds("cmg_warehouse"), seconds("cmg_warehouse", old)) for _ in range(11)]
+    with release.checkout(_COMMIT.value) as old, tempfile.TemporaryDirectory() as bytecode:
+        # An installed package has its bytecode.
+        kept = {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
+        pairs = [
+            [seconds("cmg_warehouse", at, **kept) for at in (release.ROOT, old)] for _ in range(15)
+        ]
     ours, theirs = map(statistics.median, zip(*pairs, strict=True))
     print(f"cmg_warehouse: {ours:.2f} s against {theirs:.2f}, {ours / theirs:.2f} times")
 

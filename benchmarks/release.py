@@ -28,7 +28,7 @@ while len(times) < 3 and sum(times) < 3:
     times.append(time.perf_counter() - began)
 print(json.dumps({
     "states": game.num_states, "building": built, "seconds": sorted(times)[len(times) // 2],
-    "converged": solution.converged, "utility": solution.utilities[0],
+    "first": times[0], "converged": solution.converged, "utility": solution.utilities[0],
     "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
 }))
 """
@@ -61,12 +61,18 @@ def timed(game, utility="None", *, folder=ROOT, limit=120, warm_up=WARM_UP):
     return json.loads(done.stdout)
 
 
+def summary(run, limit):
+    if run is None:
+        return f"unfinished after {limit} s"
+    line = f"{run['states']:7} states {run['seconds']:8.3f} s, utility {run['utility']:8.4f}"
+    return line if run["converged"] else f"{line} NOT CONVERGED"
+
+
 def comparison(ours, theirs, limit):
     """One line of a table."""
+    line = summary(ours, limit)
     if ours is None:
-        return f"unfinished after {limit} s"
-    line = f"{ours['states']:7} states {ours['seconds']:8.3f} s, utility {ours['utility']:8.4f}"
-    line += "" if ours["converged"] else " NOT CONVERGED"
+        return line
     if theirs is None:
         return f"{line} | over {limit} s, over {limit / ours['seconds']:.0f} times"
     ratio = theirs["seconds"] / ours["seconds"]

@@ -1,21 +1,28 @@
 """The result of a solve."""
 
+import contextlib
 import dataclasses
 import functools
 
+import numpy as np
 from open_spiel.python.policy import TabularPolicy
 
+from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.exploitability import deviations
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.saved import solution_file
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.utilities.term import Utility
+from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
+from cmg_spiel.utilities.terms import Cap
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,6 +40,8 @@ class Solution:
         converged: Whether each gain is at most `tolerance` times that player's reward range.
         message: What happened, and what to try if it did not converge.
         occupancy: One `[S, A_i]` per player: the time in each state and action.
+        prices: For each player, an entry for each of their `Cap` terms in order: the utility that a
+            unit more of the limit would bring them, against the others' play as it is.
         history: The solver's path, as records with `step`, `temperature`, `loss`,
             `exploitability`, `profile` and `note`.
         utility: As given to `solve`, like `solver` and `tolerance`.
@@ -50,6 +59,7 @@ class Solution:
     utility: Utility
     solver: Solver | None
     tolerance: float
+    prices: tuple[Array, ...] = ()
 
     @functools.cached_property
     def policy(self) -> TabularPolicy:
@@ -84,4 +94,22 @@ def load_solution(path: PathLike, *, game: GameLike | None = None) -> Solution:
         InputError: The file is damaged, or was saved for another game.
     """
     given = None if game is None else as_markov_game(game)
-    return Solution(**solution_file.read_solution(path, given))
+    solution = Solution(**solution_file.read_solution(path, given))
+    return solution if solution.prices else dataclasses.replace(solution, prices=_priced(solution))
+
+
+def _priced(solution: Solution) -> tuple[Array, ...]:
+    """For a file that has no prices. NaN where they would take a function that it lacks."""
+    game, profile = solution.game, solution.profile
+    caps = [
+        sum(isinstance(term, Cap) for term in parts_of(entry))
+        for entry in per_player(solution.utility, game.num_players)
+    ]
+    with contextlib.suppress(InputError):
+        if any(caps):
+            tables, objectives = tables_of(game), objectives_of(game, solution.utility)
+            found = deviations(
+                tables, objectives, profile, occupancies(tables, profile), response_hints
+            )
+            return tuple(each.prices for each in found)
+    return tuple(np.full(count, np.nan) for count in caps)

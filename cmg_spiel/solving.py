@@ -21,6 +21,7 @@ from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
+from cmg_spiel.utilities.objective import need_occupancy
 from cmg_spiel.utilities.term import Utility, objectives_of, per_player
 
 
@@ -42,8 +43,7 @@ def solve(
         game: A `pyspiel.Game`, a game string, the path of a game file or a `MarkovGame`.
         utility: A term or a sum of terms for every player, or a list with one entry per player.
             It is added to the expected reward.
-        solver: If left out, `Homotopy()` for a small game or one with terms, and else
-            `NashIteration()`.
+        solver: If left out, `Homotopy()` for a small game, and else `NashIteration()`.
         tolerance: The largest gain that counts as converged, as a share of a player's reward range.
         progress: Whether to show a progress bar; by default on a terminal only.
         time_limit: Seconds, after which the best profile so far is evaluated and returned.
@@ -110,6 +110,7 @@ def solve_silently(
         converged=outcome.converged,
         message=outcome.message,
         occupancy=outcome.evaluation.occupancy,
+        prices=outcome.prices,
         history=outcome.history,
         utility=utility,
         solver=outcome.solver if solver is None else solver,
@@ -131,7 +132,7 @@ def evaluate(
     Args:
         policy: An OpenSpiel `Policy`, or one `[S, A_i]` array per player.
         every_start: Report each player's worst gain over all start states, and their best response
-            from there. With terms, that takes one evaluation per state.
+            from there. With terms other than shocks, that takes one evaluation per state.
     """
     markov_game = as_markov_game(game)
     profile, utility = to_profile(markov_game, policy), with_profiles(utility, markov_game)
@@ -146,7 +147,7 @@ def _from_every_start(game: MarkovGame, profile: Profile, utility: Utility) -> E
     tables, objectives = tables_of(game), objectives_of(game, utility)
     occupancy = occupancies(tables, profile)
     worst = deviations(tables, objectives, profile, occupancy, response_hints)
-    if any(objectives):
+    if need_occupancy(objectives):
         by_start = []
         for state in np.flatnonzero(tables.timed.any(axis=0)).tolist():
             # Terms are built anew, since a reference policy's occupancy depends on the start.

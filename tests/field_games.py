@@ -179,3 +179,63 @@ def harvest(length=7):
         return paid, [((*at, apples), 1 - rate * len(growth)), *growth]
 
     return _explored((0, length - 1, frozenset(trees)), (-1, 0, 1), step, 0.95)
+
+
+def door_cap(game, side, weight=200):
+    """At most 8% of the time may someone stand in the door of `open_grid`."""
+    door = f"r{side // 2}c{side // 2}"
+    return cmg.utilities.Cap(
+        [s for s in game.state_names if door in s.split("/")], None, 0.08, weight
+    )
+
+
+def halves(game, side):
+    """The states of `open_grid` with the first agent above the wall, and the others."""
+    above = np.array([int(name[1 : name.index("c")]) < side // 2 for name in game.state_names])
+    return np.flatnonzero(above), np.flatnonzero(~above)
+
+
+def squares(time):
+    return -20 * (time.own**2).sum()
+
+
+def state_entropy(time):
+    import jax.numpy as jnp
+
+    return -0.1 * jnp.sum(time.states * jnp.log(time.states))
+
+
+def rust_bus(first_replacement=0):
+    """Rust (1987). The actions are to keep the engine and to replace it; use `Logit()`."""
+    mileage, replaces = np.ix_(np.arange(90), [0, 1])
+    driven = mileage * (1 - replaces)
+    lotteries = [((driven + k).clip(0, 89), p) for k, p in enumerate([0.3919, 0.5953, 0.0128])]
+    legal = (replaces == 0) | (mileage >= first_replacement)
+    rewards = -10.075 * replaces - 0.002293 * driven
+    return _lottery_game(rewards[None], lotteries, 0.9999, legal=[legal])
+
+
+def entry_game(firms=5, entry_cost=1.0, competition=1.0):
+    """Aguirregabiria and Mira (2007). Action 1 is to be active; use `Logit()`."""
+    state, *active = np.ix_(np.arange(5 * 2**firms), *[[0, 1]] * firms)
+    size, *before = np.unravel_index(state, (5, *[2] * firms))
+    margin = size + 1 - competition * np.log(np.maximum(sum(active), 1))
+    rewards = [
+        active[i] * (margin - 1.9 + 0.1 * i - entry_cost * (1 - before[i])) for i in range(firms)
+    ]
+    lotteries = [
+        (np.ravel_multi_index((size + step, *active), (5, *[2] * firms), mode="clip"), chance)
+        for step, chance in ((-1, 0.2), (0, 0.6), (1, 0.2))
+    ]
+    return _lottery_game(np.array(rewards), lotteries, 0.95)
+
+
+def pesendorfer_schmidt_dengler():
+    """Their game of 2008. A state is who was active, and action 1 is to be so; use `Probit()`."""
+    state, *active = np.ix_(np.arange(4), [0, 1], [0, 1])
+    before = np.divmod(state, 2)
+    rewards = [
+        np.where(active[i], 1.2 - 2.4 * active[1 - i] - 0.2 * (1 - before[i]), 0.1 * before[i])
+        for i in (0, 1)
+    ]
+    return _lottery_game(np.array(rewards), [(2 * active[0] + active[1], 1.0)], 0.9)

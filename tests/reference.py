@@ -101,6 +101,9 @@ def _expression(term, game, player, own, earned):
         case utilities.Cap():
             rows = slice(None) if term.state is None else term.state
             return -term.weight * cp.pos(cp.sum(own[rows, term.action]) - term.limit)
+        case utilities.Logit():
+            time = cp.vstack([states] * own.shape[1]).T
+            return -term.scale * cp.sum(cp.rel_entr(own, time))
         case utilities.SafeRegion():
             by_action = cp.norm(cp.sum(own, axis=0) - term.action_target, "inf")
             by_state = cp.norm(states - term.state_target, "inf")

@@ -5,31 +5,37 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cmg_spiel.algorithms.default import default_solver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.monitor import Monitor, OutOfTime, Record
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.threads import one_blas_thread
+from cmg_spiel.utilities.objective import need_occupancy
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 _QUICK_STATES, _HURRIED_STEPS = 100, 10
+_WITHIN_LIMITS = "The hard limits hold, and a deviation must keep within them."
 
 
 class Outcome(NamedTuple):
     solver: Solver
     profile: Profile
     evaluation: Evaluation
+    prices: tuple[Array, ...]
     converged: bool
     finding: str
     remarks: tuple[str, ...]
@@ -65,14 +71,19 @@ def run(
     problem, why = Problem(game, objectives_of(game, utility), tolerance, utility), ""
     if solver is None:
         solver, why = default_solver(problem.tables, any(problem.objectives))
-    target = solver._target(problem)
     shown = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
+    attempt = functools.partial(_attempt, solver=solver, shown=shown, deadline=deadline)
+    has_limits = limits.have_hard_limits(problem.objectives)
+    outcome = _within_limits(problem, attempt) if has_limits else attempt(problem)
+    return outcome._replace(history=_opened_with(why, outcome.history))
 
+
+def _attempt(problem: Problem, solver: Solver, shown: bool, deadline: float) -> Outcome:
     def search(bracket: Bracket) -> Iterator[Hint]:
         return response_hints(bracket, on_step=monitor.check_time)
 
+    target, stop = solver._target(problem), None
     monitor = Monitor(problem, target, search, type(solver).__name__, shown, deadline)
-    stop = None
     try:
         reason = solver._run(problem, monitor)
     except KeyboardInterrupt as error:
@@ -81,8 +92,8 @@ def run(
         reason = f"The run {cause}; this is its best profile so far."
     finally:
         monitor.close()
-    hurried = stop and any(problem.objectives) and game.num_states > _QUICK_STATES
-    if hurried:
+    is_large = problem.tables.num_states > _QUICK_STATES
+    if hurried := stop and is_large and need_occupancy(problem.objectives):
         reason += " To return soon, its gains may be overstated; evaluate gives exact ones."
     verdict = monitor.conclude(
         functools.partial(response_hints, max_steps=_HURRIED_STEPS if hurried else None)
@@ -90,10 +101,43 @@ def run(
     converged, finding = verdict.finding(problem, target)
     finding = f"Converged: {finding}" if converged else f"Not converged: {finding} {reason}".strip()
     return Outcome(
-        *(solver, verdict.profile, verdict.evaluation, converged, finding),
+        *(solver, verdict.profile, verdict.evaluation, verdict.prices, converged, finding),
         remarks=tuple(monitor.remarks),
-        history=_opened_with(why, monitor.history),
+        history=monitor.history,
         interrupted=stop not in (None, OutOfTime),
+    )
+
+
+def _within_limits(problem: Problem, attempt: Callable[[Problem], Outcome]) -> Outcome:
+    """Solves under ever larger penalties, until the limits hold or one is out of reach."""
+    tables, objectives = problem.tables, problem.objectives
+    for weight in limits.WEIGHTS:
+        penalized = limits.penalized(tables, objectives, weight)
+        outcome = attempt(dataclasses.replace(problem, objectives=penalized))
+        broken = [b for each in objectives for b in limits.breaches(tables, each, outcome.profile)]
+        if not broken:
+            return outcome._replace(finding=f"{outcome.finding} {_WITHIN_LIMITS}")
+        if not outcome.converged or any(breach.is_forced for breach in broken):
+            break
+    is_broken = np.isin(np.arange(tables.num_players), [breach.player for breach in broken])
+    evaluation = dataclasses.replace(
+        outcome.evaluation,
+        utilities=np.where(is_broken, -np.inf, outcome.evaluation.utilities),
+        gains=np.where(is_broken, np.inf, outcome.evaluation.gains),
+        exploitability=np.inf,
+    )
+    sentences = [breach.sentence(problem.game.player_names) for breach in broken]
+    if not outcome.converged:
+        sentences.append(outcome.finding.replace("Not converged:", "With a penalty for a limit,"))
+    elif not any(breach.is_forced for breach in broken):
+        sentences.append("Each limit is in reach alone, but perhaps not all of them together.")
+    return outcome._replace(
+        evaluation=evaluation,
+        prices=tuple(
+            own * np.nan if b else own for own, b in zip(outcome.prices, is_broken, strict=True)
+        ),
+        converged=False,
+        finding=" ".join(["Not converged: a hard limit is broken.", *sentences]),
     )
 
 

@@ -6,10 +6,10 @@ import math
 import time
 from typing import Any
 
-from cmg_spiel.evaluation.exploitability import ResponseSearch
+from cmg_spiel.evaluation.exploitability import Clues, ResponseSearch
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.verdict import Verdict, judge
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.arrays import Profile
 
 _HISTORY_BYTES = 16 * 1024**2
 
@@ -124,16 +124,12 @@ class Monitor:
         loss: float | None = None,
         temperature: float | None = None,
         note: str = "",
-        values: Array | None = None,
+        clues: Clues | None = None,
     ) -> bool:
-        """Evaluates a profile exactly, and says whether there is no need to go on.
-
-        Args:
-            values: As for `deviations`.
-        """
+        """Evaluates a profile exactly, and says whether there is no need to go on."""
         # If the run is cut short in here, `conclude` takes it up.
         self._unchecked = Record(step, temperature, loss, None, profile, note)
-        verdict = self._judge(profile, values)
+        verdict = self._judge(profile, clues)
         if self.verdict is None or verdict.rank <= self.verdict.rank:
             self.verdict = verdict
         self._unchecked = None
@@ -154,8 +150,8 @@ class Monitor:
             self.check(step, last.profile, loss=last.loss, temperature=last.temperature)
         return self.verdict or self._judge(self._problem.tables.uniform_profile())
 
-    def _judge(self, profile: Profile, values: Array | None = None) -> Verdict:
-        return judge(self._problem, self._target, profile, self._search, values)
+    def _judge(self, profile: Profile, clues: Clues | None = None) -> Verdict:
+        return judge(self._problem, self._target, profile, self._search, clues)
 
     def _append(self, record: Record) -> None:
         records = self._records

@@ -95,6 +95,7 @@ def result_json(
         "players": game.player_names,
         "utilities": list(map(json_float, result.utilities)),
         "gains": list(map(json_float, result.gains)),
+        "prices": [list(map(json_float, own)) for own in getattr(result, "prices", ())],
         "policy": by_name(profile),
         "occupancy": by_name(result.occupancy),
         "time": dict(zip(game.state_names, result.occupancy[0].sum(axis=1).tolist(), strict=True)),

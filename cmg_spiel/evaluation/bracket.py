@@ -22,16 +22,23 @@ class Bracket:
 
     Args:
         scale: The player's reward range.
+        enough: A ceiling this low need not be lowered further.
+
+    Attributes:
+        mix: The distribution over each group's pieces that gave the ceiling.
     """
 
-    def __init__(self, problem: DecisionProblem, objective: Objective, scale: float) -> None:
+    def __init__(
+        self, problem: DecisionProblem, objective: Objective, scale: float, enough: float = -np.inf
+    ) -> None:
+        self.mix, self._enough = np.full(len(objective.offsets), np.nan), enough
         self.problem, self.objective, self.scale = problem, objective, scale
         self.precision = _GAP * scale
         self.response, self.floor, self.ceiling = problem.prior, -np.inf, np.inf
 
     @property
     def is_closed(self) -> bool:
-        return self.ceiling - self.floor <= self.precision
+        return self.ceiling - self.floor <= self.precision or self.ceiling <= self._enough
 
     def attain(self, policy: Array) -> Array:
         """Tries a response, and gives its occupancy."""
@@ -41,7 +48,9 @@ class Bracket:
             self.response, self.floor = policy, utility
         return occupancy
 
-    def bound(self, constant: float, slopes: Array, policy: Array, occupancy: Array) -> Array:
+    def bound(
+        self, constant: float, slopes: Array, mix: Array, policy: Array, occupancy: Array
+    ) -> Array:
         """Uses an affine function above the terms, and gives the best policy under it.
 
         Args:
@@ -50,5 +59,6 @@ class Bracket:
         tables = self.problem.tables
         best, gains = self.problem.improvement(policy, tables.rewards[0] + slopes)
         value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, slopes)
-        self.ceiling = min(self.ceiling, float(constant + value + tables.initial @ gains))
+        if (ceiling := float(constant + value + tables.initial @ gains)) < self.ceiling:
+            self.ceiling, self.mix = ceiling, mix
         return best

@@ -18,7 +18,7 @@ _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_toleranc
 def suits(bracket: Bracket) -> bool:
     objective = bracket.objective
     is_curved = objective.entropy or objective.squares.shape[1] or objective.functions
-    return not (is_curved or bracket.problem.temperature)
+    return not (is_curved or bracket.problem.is_smooth)
 
 
 def narrow(bracket: Bracket, policy: Array) -> None:
@@ -30,7 +30,7 @@ def narrow(bracket: Bracket, policy: Array) -> None:
         bracket.attain(objective.choices.normalized(weights @ np.array(columns) + 1e-300 * policy))
         slopes = objective.slopes - objective.pieces @ mix
         constant = objective.constant - float(mix @ objective.offsets)
-        policy = bracket.bound(constant, slopes, policy, columns[-1])
+        policy = bracket.bound(constant, slopes, mix, policy, columns[-1])
         occupancy = bracket.attain(policy)
         if bracket.is_closed or any(np.array_equal(occupancy, known) for known in columns):
             return

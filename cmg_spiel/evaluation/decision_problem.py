@@ -10,6 +10,7 @@ from cmg_spiel.model.endings import layers_from_the_end
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.occupancy import state_occupancy, state_values
 from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.shocks import Shocks
 
 _MAX_ITERATIONS = 1000
 _ROUNDING, _NEGLIGIBLE, _NEARLY = 4e-16, 1e-13, 1e-9
@@ -19,7 +20,8 @@ _SPARSE_SWEEPS = 30
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DecisionProblem:
-    """A one-player game, in which a policy pays `temperature * KL(policy || prior)` each step.
+    """A one-player game, in which a policy pays `temperature * KL(policy || prior)` each step,
+    and earns the mean of its `shocks`.
 
     Policies, rewards and occupancies have one entry for each of the `K` choices. See Puterman,
     "Markov Decision Processes", 1994, section 6.4.
@@ -28,16 +30,22 @@ class DecisionProblem:
     tables: Tables
     prior: Array
     temperature: float = 0.0
+    shocks: Shocks = dataclasses.field(default_factory=Shocks)
 
     @property
     def choices(self) -> Choices:
         return self.tables.moves.choices[0]
 
+    @property
+    def is_smooth(self) -> bool:
+        return bool(self.temperature or self.shocks)
+
     def divergence_cost(self, policy: Array) -> Array:
-        """`[S]`."""
-        if not self.temperature:
-            return np.zeros(self.tables.num_states)
-        return self.temperature * self.choices.totals(special.rel_entr(policy, self.prior))
+        """`[S]`, less the mean of the shocks."""
+        cost = np.zeros(self.tables.num_states)
+        if self.temperature:
+            cost += self.temperature * self.choices.totals(special.rel_entr(policy, self.prior))
+        return cost - self.shocks.means(self.choices, policy) if self.shocks else cost
 
     def occupancy(self, policy: Array) -> Array:
         tables = self.tables
@@ -73,13 +81,14 @@ class DecisionProblem:
         It works on the advantages over `policy`, so a small gain is not the difference of two
         large values.
         """
-        advantages = self._advantages(rewards, self.values(policy, rewards, guess))
+        values = self.values(policy, rewards, guess)
+        advantages = self._advantages(rewards, values)
         sweeps = _SPARSE_SWEEPS if sparse.issparse(self.tables.transitions) else 0
-        scale = np.abs(rewards).max()
+        scale = np.abs(rewards).max() + self.shocks.usual_curvature
         # Under a discount, the residual bounds the gain per step as it is.
         enough = 0.0 if self.tables.undiscounted[0] else _NEGLIGIBLE
         # A game without cycles would take as many steps as it is long.
-        induction_at = -1 if self.temperature or not sweeps else 0 if self.tables.ended.any() else 1
+        induction_at = -1 if self.is_smooth or not sweeps else 0 if self.tables.ended.any() else 1
         lead, is_stuck = np.zeros(self.tables.num_states), False
         best, slack = self._greedy(advantages)
         for count in range(_MAX_ITERATIONS):
@@ -110,7 +119,10 @@ class DecisionProblem:
 
     def _longest_episode(self, policy: Array) -> float:
         """A bound on the expected number of steps, from any state and under any policy."""
-        plain, step = dataclasses.replace(self, temperature=0.0), np.ones(len(policy))
+        plain, step = (
+            dataclasses.replace(self, temperature=0.0, shocks=Shocks()),
+            np.ones(len(policy)),
+        )
         _, lead, residual, _ = plain._policy_iteration(policy, step)
         longest = float((plain.values(policy, step) + lead).max())
         return longest / (1 - residual) if residual < 1 else np.inf
@@ -125,20 +137,20 @@ class DecisionProblem:
 
     def _yields(self, advantages: Array) -> Array:
         """`[S]`: what the best policy for one step gets."""
-        return self._greedy(advantages)[1] if self.temperature else self.choices.maxima(advantages)
+        return self._greedy(advantages)[1] if self.is_smooth else self.choices.maxima(advantages)
 
     def _greedy(self, advantages: Array) -> tuple[Array, Array]:
         """The best policy for one step, and `[S]` what that step yields."""
         choices = self.choices
         top = choices.maxima(advantages)
         below = advantages - top[choices.states]
-        if not self.temperature:
+        if not self.is_smooth:
             (tied,) = np.nonzero(~(below < 0))
             policy = np.zeros(choices.size)
             policy[
                 tied[tied.searchsorted(choices.starts[:-1])] if len(tied) > len(top) else tied
             ] = 1
             return policy, top
-        weights = self.prior * np.exp(below / self.temperature)
-        totals = choices.totals(weights)
-        return weights / totals[choices.states], top + self.temperature * np.log(totals)
+        tilt = self.temperature * np.log(self.prior) if self.temperature else 0.0
+        policy = np.exp(self.shocks.best(choices, below + tilt, self.temperature))
+        return policy, top + choices.totals(policy * below) - self.divergence_cost(policy)

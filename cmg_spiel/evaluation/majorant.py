@@ -10,7 +10,7 @@ from cmg_spiel.utilities.objective import Objective
 
 _MAX_CUTS = 200
 _CUT_DISTANCE = 1e-8
-_LOG_FLOOR = -150.0
+_LOG_FLOOR, _LOG_CEILING, _TRACE = -150.0, 30.0, 1e-100
 
 
 class Hint(NamedTuple):
@@ -32,8 +32,18 @@ class Hint(NamedTuple):
 
 
 def narrow(bracket: Bracket, hint: Hint) -> None:
+    if not all(np.isfinite(part).all() for part in hint[:-1]):
+        return
+    # The bound needs distributions, whatever the hint holds.
+    objective = bracket.objective
+    policy, mix = np.maximum(hint.policy, _TRACE), np.maximum(hint.mix, _TRACE)
+    hint = hint._replace(
+        policy=objective.choices.normalized(policy),
+        mix=mix / np.bincount(objective.groups, mix)[objective.groups],
+        log_occupancy=np.minimum(hint.log_occupancy, _LOG_CEILING),
+    )
     occupancy = bracket.attain(hint.policy)
-    bracket.bound(*_majorant(bracket, hint), hint.policy, occupancy)
+    bracket.bound(*_majorant(bracket, hint), hint.mix, hint.policy, occupancy)
 
 
 def _majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:

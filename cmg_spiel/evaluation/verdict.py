@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.evaluation.exploitability import (
+    Clues,
     Evaluation,
     ResponseSearch,
     deviations,
@@ -14,6 +15,7 @@ from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.objective import need_occupancy
 
 _PLAYED, _TINY_SPREAD = 1e-12, 1e-3
 _NOTABLE_SHARE = 1e-3
@@ -30,6 +32,7 @@ class Verdict(NamedTuple):
     """The same, or over every start state if the solver aims at that."""
     gain_in_play: float
     """See the function of that name."""
+    prices: tuple[Array, ...]
 
     def finding(self, problem: Problem, target: Target) -> tuple[bool, str]:
         """Whether the profile is all that the solver promises, and a clause that says why."""
@@ -37,7 +40,7 @@ class Verdict(NamedTuple):
         unit = unit_of(problem.tables)
         where = f" at temperature {target.temperature:g}" if target.temperature else ""
         # With terms, an equilibrium belongs to its start distribution.
-        if self.gain <= tolerance < self.rank and not any(problem.objectives):
+        if self.gain <= tolerance < self.rank and not need_occupancy(problem.objectives):
             where += " from some start states"
             return finding(self.rank, self.gain_in_play, tolerance, where, unit)
         return finding(self.gain, self.gain_in_play, tolerance, where, unit)
@@ -48,18 +51,19 @@ def judge(
     target: Target,
     profile: Profile,
     search: ResponseSearch,
-    values: Array | None = None,
+    clues: Clues | None = None,
 ) -> Verdict:
     tables, objectives = problem.tables, problem.objectives
     occupancy = occupancies(tables, profile)
-    found = deviations(tables, objectives, profile, occupancy, search, values=values)
-    evaluation = evaluation_of(found, occupancy)
+    found = deviations(tables, objectives, profile, occupancy, search, clues=clues)
+    evaluation, prices = evaluation_of(found, occupancy), tuple(each.prices for each in found)
     if target.temperature:
         found = deviations(tables, objectives, profile, occupancy, search, target)
     gains = np.array([(each.gain, each.worst_gain) for each in found])
     gain, worst = np.nan_to_num(gains.T / tables.reward_ranges, nan=np.inf).max(axis=1).tolist()
     in_play = gain_in_play(tables, profile, occupancy, gains[:, 0])
-    return Verdict(profile, evaluation, gain, worst if target.every_start else gain, in_play)
+    rank = worst if target.every_start else gain
+    return Verdict(profile, evaluation, gain, rank, in_play, prices)
 
 
 def gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Array) -> float:

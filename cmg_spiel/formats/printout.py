@@ -32,6 +32,8 @@ def report(game: MarkovGame, profile: Profile, result: Any, utility: Utility, me
     if game.discounts.min() < 1 or utilities != columns["return"]:
         columns[f"utility {unit}"] = utilities
     columns["gain from deviating"] = [f"{gain:.2g}" for gain in result.gains]
+    if any(map(len, prices := getattr(result, "prices", ()))):
+        columns["prices of the caps"] = [", ".join(f"{x:.4g}" for x in own) for own in prices]
     parts = [
         _policy_table(game, profile, result.occupancy[0].sum(axis=1)),
         aligned([list(columns), *zip(*columns.values(), strict=True)]),

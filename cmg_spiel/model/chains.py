@@ -14,7 +14,10 @@ _ROUNDING = 4e-15
 _STRIDE, _FAST = 6, 0.3
 
 
-def geometric_sum(matrix: Matrix, source: Array, guess: Array | None = None) -> Array:
+def geometric_sum(
+    matrix: Matrix, source: Array, guess: Array | None = None, accuracy: float = 0.0
+) -> Array:
+    """`accuracy` is the share of the source that may be left as a residual."""
     size = len(source)
     if not sparse.issparse(matrix) or size <= _DENSE_STATES:
         return np.linalg.solve(np.eye(size) - to_dense(matrix), source)
@@ -27,13 +30,16 @@ def geometric_sum(matrix: Matrix, source: Array, guess: Array | None = None) -> 
         return _factored(system, source)
     count, labels = csgraph.connected_components(system, connection="strong")
     sizes = np.bincount(labels)
-    if 2 * sizes.max() > size and (solution := _iterated(system, source, guess)) is not None:
+    if (
+        2 * sizes.max() > size
+        and (solution := _iterated(system, source, guess, accuracy)) is not None
+    ):
         return solution
     # SciPy numbers the components so that no link leads to a later one, but does not promise it.
     is_ordered = np.all(labels.repeat(np.diff(system.indptr)) >= labels[system.indices])
     if count == 1 or not is_ordered:
         return _factored(system, source)
-    return _by_components(system, source, labels, sizes)
+    return _by_components(system, source, labels, sizes, accuracy)
 
 
 def _repeated(matrix: Matrix, source: Array, guess: Array) -> tuple[Array, bool]:
@@ -51,7 +57,9 @@ def _repeated(matrix: Matrix, source: Array, guess: Array) -> tuple[Array, bool]
             guess += source
 
 
-def _by_components(system: Matrix, source: Array, labels: Array, sizes: Array) -> Array:
+def _by_components(
+    system: Matrix, source: Array, labels: Array, sizes: Array, accuracy: float
+) -> Array:
     """Block substitution. A run of small components is nearly triangular, and is one block."""
     order, starts = labels.argsort(kind="stable"), starts_of(sizes)
     system, source = system[order][:, order], source[order]
@@ -66,7 +74,9 @@ def _by_components(system: Matrix, source: Array, labels: Array, sizes: Array) -
             options = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 1}
             solution[span] = linalg.splu(block.T, "NATURAL", **options).solve(right, "T")
         else:
-            found = _iterated(block, right) if sizes[first] > _DIRECT_STATES else None
+            found = (
+                _iterated(block, right, None, accuracy) if sizes[first] > _DIRECT_STATES else None
+            )
             solution[span] = _factored(block, right) if found is None else found
     unsorted = np.empty_like(solution)
     unsorted[order] = solution
@@ -77,12 +87,12 @@ def _factored(system: Matrix, source: Array) -> Array:
     return np.asarray(linalg.splu(system.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(source))
 
 
-def _iterated(system: Matrix, source: Array, guess: Array | None = None) -> Array | None:
+def _iterated(system: Matrix, source: Array, guess: Array | None, accuracy: float) -> Array | None:
     """Krylov iterations, since the LU factors of a large chain that mixes well fill in."""
     solution = np.zeros_like(source) if guess is None else guess
-    residual = source - system @ solution
+    residual, enough = source - system @ solution, accuracy * np.abs(source).max()
     for attempt in range(6):
-        size, wanted = np.abs(residual).max(), _ROUNDING * np.abs(solution).max()
+        size, wanted = np.abs(residual).max(), max(enough, _ROUNDING * np.abs(solution).max())
         if size <= wanted:
             return np.asarray(solution)
         # BiCGSTAB's steps are the cheapest, but it may break down, above all on a sparse source.
@@ -97,4 +107,8 @@ def _iterated(system: Matrix, source: Array, guess: Array | None = None) -> Arra
             left = source - system @ moved
         if np.abs(left).max() < size:
             solution, residual = moved, left
-    return solution if np.abs(residual).max() <= _ROUNDING * np.abs(solution).max() else None
+    return (
+        solution
+        if np.abs(residual).max() <= max(enough, _ROUNDING * np.abs(solution).max())
+        else None
+    )

@@ -77,6 +77,10 @@ class Choices:
     def normalized(self, weights: Array) -> Array:
         return np.asarray(weights / self.totals(weights)[self.states])
 
+    def log_normalized(self, logits: Array) -> Array:
+        shifted = logits - self.maxima(logits)[self.states]
+        return np.asarray(shifted - np.log(self.totals(np.exp(shifted)))[self.states])
+
     def uniform(self) -> Array:
         return np.repeat(1 / self.counts, self.counts)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import measure
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import tables_of
@@ -123,6 +124,8 @@ def _filled_in(solution: Solution) -> list[tuple[int, float]]:
     except InputError:
         # The solution was loaded from a file, which keeps no Custom function.
         return []
+    # Many of these profiles break a hard limit, and would have no finite gain.
+    objectives = limits.penalized(tables_of(solution.game), objectives, limits.WEIGHTS[0])
     count = _SAMPLES if solution.game.num_states <= _LARGE_STATES else _FEW_SAMPLES
     return [
         (

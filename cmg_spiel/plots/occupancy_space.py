@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation import limits
+from cmg_spiel.evaluation.bracket import utility_of
+from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile, to_dense
 from cmg_spiel.model.game import MarkovGame, tables_of
@@ -17,6 +20,7 @@ from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
+from cmg_spiel.utilities.shocks import Shocks
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 if TYPE_CHECKING:
@@ -96,8 +100,10 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
     averager = tables.moves.played(profile, player)
     alone = tables.faced_by(player, averager)
     moves = to_dense(alone.transitions).reshape(2, 2, 2)
-    objective = objectives_of(game, with_profiles(utility, game))[player]
+    objectives = objectives_of(game, with_profiles(utility, game))
+    objective = limits.penalized(tables, objectives, limits.WEIGHTS[0])[player]
     terms = objective and objective.against(profile, averager)
+    problem = DecisionProblem(alone, np.ones(4), shocks=terms.shocks if terms else Shocks())
 
     def at(first_action: Array) -> Array:
         own = np.stack([first_action, 1 - first_action], axis=1)
@@ -105,8 +111,7 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
         occupancy = (
             state_occupancy(chain, alone.continuation[0], alone.sources[0])[:, None] * own
         ).ravel()
-        value = np.vdot(alone.rewards, occupancy) + (terms.value(occupancy) if terms else 0.0)
-        return np.append(occupancy, value)
+        return np.append(occupancy, utility_of(problem, terms, own.ravel(), occupancy))
 
     return at
 

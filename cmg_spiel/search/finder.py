@@ -12,7 +12,9 @@ import numpy as np
 
 from cmg_spiel.algorithms.driver import deadline_of
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
-from cmg_spiel.errors import ConvergenceWarning
+from cmg_spiel.algorithms.iteration.solver import NashIteration
+from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.search.enumeration import Enumeration, extreme_equilibria
@@ -28,7 +30,8 @@ from cmg_spiel.sweeps.dispatch import Task, run_tasks
 from cmg_spiel.sweeps.failure import Failure
 from cmg_spiel.sweeps.job import solve_for_transport
 from cmg_spiel.sweeps.progress import progress_bar
-from cmg_spiel.utilities.term import Utility, objectives_of
+from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
+from cmg_spiel.utilities.terms import Logit, Probit
 
 _ALL = "The list is complete."
 _CORNERS = "The list holds every extreme equilibrium; each other one mixes some of these."
@@ -44,6 +47,7 @@ def find_equilibria(
     tolerance: float = 1e-7,
     progress: bool | None = None,
     time_limit: float | None = None,
+    solver: Homotopy | NashIteration | None = None,
 ) -> Equilibria:
     """A list of distinct converged solutions, highest welfare (the sum of the utilities) first.
 
@@ -60,6 +64,8 @@ def find_equilibria(
         starts: How hard to try. Each start is one solve and a few guesses at the support.
         seed: Chooses the starts.
         time_limit: Seconds for the whole search, after which those found so far come back.
+        solver: Settings that every start shares. A `Homotopy`'s prior is the first start's alone.
+            The starts of a `NashIteration` differ in their seeds.
         executor: As for `solve_many`. The other arguments are those of `solve`.
 
     Warns:
@@ -69,16 +75,25 @@ def find_equilibria(
     starts = checks.integer("starts", starts, minimum=1)
     seed = checks.integer("seed", seed, minimum=0)
     tolerance = checks.number("tolerance", tolerance, above=0)
+    if not isinstance(solver, Homotopy | NashIteration | None):
+        raise InputError(f"solver must be a Homotopy or a NashIteration, not {solver!r}.")
+    if isinstance(solver, Homotopy) and solver.temperature:
+        raise InputError(
+            "With a temperature, each start's prior would make another game. Search with the term "
+            "Logit, which is the same for all."
+        )
     # Workers on other machines share the time of day, and no other clock.
     end = deadline_of(time_limit) - time.monotonic() + time.time()
     executor, game = as_executor(executor), as_markov_game(game, progress)
     # A bad utility is one error now, and not a failure of every start.
-    has_terms = any(objectives_of(game, with_profiles(utility, game)))
-    enumeration = None if has_terms else extreme_equilibria(tables_of(game))
-    solvers: Iterable[Start] = draw_starts(tables_of(game), has_terms, starts, seed)
+    objectives = objectives_of(game, with_profiles(utility, game))
+    enumeration = None if any(objectives) else extreme_equilibria(tables_of(game))
+    solvers: Iterable[Start] = draw_starts(tables_of(game), objectives, starts, seed)
     if enumeration:
         solvers = ([Homotopy(profile, polish=True)] for profile in enumeration.profiles)
         starts = len(enumeration.profiles)
+    elif solver is not None:
+        solvers = _sharing(solver, solvers)
     with progress_bar(starts, "starts", progress) as bar:
         search = _Search(game, utility, tolerance, bar, are_distinct=enumeration is not None)
         with contextlib.suppress(KeyboardInterrupt):
@@ -87,6 +102,21 @@ def find_equilibria(
     for message, category in search.warnings(starts, end):
         warnings.warn(message, category, stacklevel=2)
     return _listed(ranked(search.found), enumeration)
+
+
+def _sharing(solver: Homotopy | NashIteration, starts: Iterable[Start]) -> Iterator[Start]:
+    for count, start in enumerate(starts):
+        if isinstance(solver, NashIteration):
+            yield [dataclasses.replace(solver, seed=solver.seed + count)]
+        else:
+            yield [
+                dataclasses.replace(
+                    own, max_steps=min(own.max_steps, solver.max_steps), seed=solver.seed
+                )
+                if isinstance(own, Homotopy)
+                else solver
+                for own in start
+            ]
 
 
 def _listed(found: list[Solution], enumeration: Enumeration | None) -> Equilibria:
@@ -179,9 +209,22 @@ class _Search:
 def _solve_each(
     utility: Utility, solvers: Start, tolerance: float, end: float, game: MarkovGame
 ) -> list[dict[str, Any]]:
-    # The user gave no prior, and so needs no word of how far from it a solve has gone.
-    return [
-        solve_for_transport(utility, solver, tolerance, left, game, remarks=False)
-        for solver in solvers
-        if (left := end - time.time()) > 0
-    ]
+    def solved(solver: Solver | None) -> dict[str, Any]:
+        # The user gave no prior, and so needs no word of how far from it a solve has gone.
+        left = max(end - time.time(), 1e-9)
+        return solve_for_transport(utility, solver, tolerance, left, game, remarks=False)
+
+    def finished(solver: Solver | None) -> dict[str, Any]:
+        """Under shocks a gain is the square of an error, so a brief solve may pass while far off."""
+        found = solved(solver)
+        was_cut_short = (
+            isinstance(solver, Homotopy) and found["history"][-1].step >= solver.max_steps
+        )
+        if has_shocks and was_cut_short and found["converged"]:
+            again = Homotopy(found["profile"], polish=True)
+            return solved(again) | {"solver": again}
+        return found
+
+    terms = (term for entry in per_player(utility, game.num_players) for term in parts_of(entry))
+    has_shocks = any(isinstance(term, Logit | Probit) for term in terms)
+    return [finished(solver) for solver in solvers if time.time() < end]

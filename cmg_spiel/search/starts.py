@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
 
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.search.guessing import Guesser
 from cmg_spiel.search.symmetry import seat_states
+from cmg_spiel.utilities.objective import Objective
 
 # The standard deviations of random logits.
 _SOFT, _SHARP = 1.0, 4.0
@@ -26,22 +28,28 @@ _RUNS, _FEWEST_RUNS = 64, 1
 # judging it costs far more.
 _GUESSES, _GUESS_STEPS = 3, 8
 _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS = 1, 60
+_SPREADS_UNDER_SHOCKS, _STEPS_UNDER_SHOCKS = (2.0, *[0.5, 1.0, 1.5] * 2), 8
 
-Start = list[Homotopy | None]
+Start = Sequence[Solver | None]
 
 
-def draw_starts(tables: Tables, has_terms: bool, count: int, seed: int) -> Iterator[Start]:
+def draw_starts(
+    tables: Tables, objectives: Sequence[Objective | None], count: int, seed: int
+) -> Iterator[Start]:
     """Each start is one full solve, and then brief ones from a few guesses at the support.
 
     The first is the default solver alone, so that a search always holds the result of `solve`.
     """
     yield [None]
     rng, seats = np.random.default_rng(seed), seat_states(tables)
+    if all(objective and objective.shocks for objective in objectives):
+        yield from itertools.islice(_under_shocks(tables, seats, rng), count - 1)
+        return
     runs = _RUNS * Guesser.affordable_share(tables)
     guesser = Guesser(tables, seats, rng) if runs >= _FEWEST_RUNS else None
     solvers = _solvers(tables, seats, guesser, rng)
     each, steps = _GUESSES, _GUESS_STEPS
-    if has_terms:
+    if any(objectives):
         each, steps = _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS
     for first in range(1, count, _BATCH):
         size = min(_BATCH, count - first)
@@ -51,6 +59,23 @@ def draw_starts(tables: Tables, has_terms: bool, count: int, seed: int) -> Itera
                 Homotopy(guess, max_steps=steps, polish=True) for guess in guesses[place::size]
             )
             yield [next(solvers), *brief]
+
+
+def _under_shocks(tables: Tables, seats: Array | None, rng: np.random.Generator) -> Iterator[Start]:
+    """Every action is then in use, so there is no support to guess."""
+    draw = _Draw(tables, rng)
+    for count in itertools.count():
+        priors = [draw.logits(spread) for spread in _SPREADS_UNDER_SHOCKS]
+        if count % 4 == 0 and seats is not None:
+            priors = [_symmetric(prior, seats) for prior in priors]
+        brief = (
+            Homotopy(prior, max_steps=_STEPS_UNDER_SHOCKS, polish=True) for prior in priors[1:]
+        )
+        yield [Homotopy(priors[0]), *brief]
+
+
+def _symmetric(profile: Profile, seats: Array) -> Profile:
+    return tuple(profile[0][states.argsort()] for states in seats)
 
 
 def _solvers(
@@ -83,7 +108,7 @@ def _solvers(
     for (kind, polish), symmetric in zip(itertools.cycle(kinds), itertools.cycle((False, True))):
         prior = kind(symmetric)
         if symmetric and seats is not None:
-            prior = tuple(prior[0][states.argsort()] for states in seats)
+            prior = _symmetric(prior, seats)
         yield Homotopy(prior, polish=polish)
 
 

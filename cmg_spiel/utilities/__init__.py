@@ -8,6 +8,8 @@ from cmg_spiel.utilities.terms import (
     Entropy,
     Imitation,
     InequityAversion,
+    Logit,
+    Probit,
     SafeRegion,
 )
 
@@ -18,6 +20,8 @@ __all__ = [
     "Entropy",
     "Imitation",
     "InequityAversion",
+    "Logit",
+    "Probit",
     "SafeRegion",
     "Term",
 ]

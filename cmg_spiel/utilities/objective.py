@@ -3,17 +3,30 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.model.arrays import Array, Matrix, Profile, blank
+from cmg_spiel.model.arrays import Array, Matrix, Profile, blank, scale_columns
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.shocks import Shocks
 
 if TYPE_CHECKING:
     from cmg_spiel.utilities.custom.autodiff import Differentiated
+
+
+_NEW = {"digest_if_set": True}
+
+
+class Limit(NamedTuple):
+    """A `Cap`: the group whose first piece is `weight * (frequency - bound)`."""
+
+    group: int
+    weight: float
+    bound: float
+    label: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +37,7 @@ class Objective:
 
         constant + entropy * H(mu where the player acts) + linear . mu - |nu @ squares|^2
         - sum over groups of the largest (nu @ pieces + offsets) in the group
-        + sum of functions
+        + sum of functions + the mean of the shocks
 
     Attributes:
         moves: Those of the game.
@@ -36,6 +49,7 @@ class Objective:
         groups: `[K]`, the group of each piece, counting up from 0.
         functions: The JAX functions of `Custom` terms.
         opponents: Set once the others' policies are fixed: the profile that they play.
+        hard_groups: Those of the hard limits, which have the weight 1 until `with_penalty`.
     """
 
     player: int
@@ -50,7 +64,10 @@ class Objective:
     _: dataclasses.KW_ONLY
     moves: Moves = dataclasses.field(compare=False)
     acting: Array = dataclasses.field(compare=False)
-    constant: float = dataclasses.field(default=0.0, metadata={"digest_if_set": True})
+    constant: float = dataclasses.field(default=0.0, metadata=_NEW)
+    shocks: Shocks = dataclasses.field(default=Shocks(), metadata=_NEW)
+    limits: tuple[Limit, ...] = dataclasses.field(default=(), compare=False)
+    hard_groups: tuple[int, ...] = dataclasses.field(default=(), metadata=_NEW)
 
     def __post_init__(self) -> None:
         for name in ("squares", "pieces"):
@@ -81,9 +98,20 @@ class Objective:
             groups=np.concatenate([self.groups, other.groups + self.num_groups]),
             functions=self.functions + other.functions,
             constant=self.constant + other.constant,
+            shocks=self.shocks + other.shocks,
+            limits=(
+                *self.limits,
+                *(each._replace(group=each.group + self.num_groups) for each in other.limits),
+            ),
+            hard_groups=(*self.hard_groups, *(g + self.num_groups for g in other.hard_groups)),
         )
 
     def __bool__(self) -> bool:
+        return bool(self.needs_occupancy or self.shocks or self.limits)
+
+    @property
+    def needs_occupancy(self) -> bool:
+        """Shocks do not: they act within a state, so an equilibrium holds from every start."""
         return bool(self.entropy or self.squares.shape[1] or len(self.offsets) or self.functions)
 
     @property
@@ -126,6 +154,27 @@ class Objective:
             groups=np.concatenate([self.groups, np.full(len(offsets), self.num_groups)]),
         )
 
+    def with_penalty(self, weight: float) -> "Objective":
+        """With this weight in place of each hard limit."""
+        if not self.hard_groups:
+            return self
+        factors = np.where(np.isin(self.groups, self.hard_groups), weight, 1.0)
+        return dataclasses.replace(
+            self,
+            pieces=scale_columns(self.pieces, factors),
+            offsets=self.offsets * factors,
+            limits=tuple(
+                limit._replace(weight=weight) if limit.group in self.hard_groups else limit
+                for limit in self.limits
+            ),
+            hard_groups=(),
+        )
+
+    def prices(self, mix: Array) -> Array:
+        """Those of the limits, from a distribution over the pieces of each group."""
+        firsts = self.groups.searchsorted([limit.group for limit in self.limits])
+        return np.asarray(mix[firsts] * [limit.weight for limit in self.limits])
+
     def against(self, profile: Profile, averager: Matrix) -> "Objective":
         """The objective of the one-player game that `Tables.faced_by` leaves."""
         return dataclasses.replace(
@@ -137,7 +186,7 @@ class Objective:
         )
 
     def value(self, own: Array) -> float:
-        """The value at an occupancy by choice, once the opponents are fixed."""
+        """The value but for the shocks, at an occupancy by choice, once the opponents are fixed."""
         total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
         total -= np.sum((own @ self.squares) ** 2)
         largest = np.full(self.num_groups, -np.inf)
@@ -149,3 +198,7 @@ class Objective:
         """The functions' value and a supergradient, by choice, once the opponents are fixed."""
         value, slope = self.custom.tangent(self.choices.spread(own))
         return value, self.choices.pack(slope)
+
+
+def need_occupancy(objectives: Sequence[Objective | None]) -> bool:
+    return any(objective and objective.needs_occupancy for objective in objectives)

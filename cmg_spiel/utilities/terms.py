@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -18,11 +19,12 @@ from cmg_spiel.model.names import state_mask
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
-from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.objective import Limit, Objective
+from cmg_spiel.utilities.shocks import Shocks
 from cmg_spiel.utilities.term import Term
 
 _REFERENCE_FLOOR = 1e-12
-_LARGEST = 1e100
+_LARGEST, _LABEL_WIDTH = 1e100, 200
 
 
 def _check_non_negative(term: Term, *fields: str) -> None:
@@ -121,7 +123,7 @@ class Balance(Term):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cap(Term):
-    """Safety: `-weight * max(0, frequency - limit)`.
+    """Safety: a hard limit on a frequency, or with a weight `-weight * max(0, frequency - limit)`.
 
     The frequency is the share of all time spent in `state` taking `action`, or with discount 1 the
     number of such steps in an episode. Each of the two is a name or an index, a list of them, or
@@ -131,10 +133,15 @@ class Cap(Term):
     state: Selection
     action: Selection
     limit: float
-    weight: float
+    weight: float = math.inf
 
     def __post_init__(self) -> None:
-        _check_non_negative(self, "limit", "weight")
+        is_hard = isinstance(self.weight, float) and self.weight == math.inf
+        _check_non_negative(self, "limit", *["weight"] * (not is_hard))
+
+    def __repr__(self) -> str:
+        weight = f", weight={self.weight!r}" if self.weight < math.inf else ""
+        return f"Cap(state={self.state!r}, action={self.action!r}, limit={self.limit!r}{weight})"
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         if self.limit > 1 and game.discounts[zero.player] < 1:
@@ -147,8 +154,12 @@ class Cap(Term):
             states &= zero.acting
         actions = checks.mask_of("action", self.action, game.action_names[zero.player])
         counted = states[zero.moves.states] & actions[zero.moves.actions(zero.player)]
-        offsets = np.array([-self.weight * self.limit])
-        return zero.with_maximum([_column(self.weight * counted)], offsets)
+        weight, hard_groups = (self.weight, ()) if self.weight < math.inf else (1.0, (0,))
+        return dataclasses.replace(
+            zero.with_maximum([_column(weight * counted)], np.array([-weight * self.limit])),
+            limits=(Limit(0, weight, self.limit, textwrap.shorten(repr(self), _LABEL_WIDTH)),),
+            hard_groups=hard_groups,
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -213,6 +224,43 @@ class InequityAversion(Term):
             pieces = [self.envy * shortfall, -self.guilt * shortfall]
             objective = objective.with_maximum(pieces, np.zeros(2), at_least_zero=False)
         return objective
+
+
+@dataclasses.dataclass(frozen=True)
+class Logit(Term):
+    """Private extreme-value shocks with mean 0 to each action's payoff, as in Rust (1987).
+
+    They are worth `scale` times the entropy of the policy in each state.
+    """
+
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        _check_non_negative(self, "scale")
+
+    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
+        return dataclasses.replace(zero, shocks=Shocks(logit=self.scale))
+
+
+@dataclasses.dataclass(frozen=True)
+class Probit(Term):
+    """Private normal shocks to two actions, whose difference has the standard deviation `scale`.
+
+    They are worth `scale * pdf(ppf(p))` in a state where either action has the probability `p`.
+    """
+
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        _check_non_negative(self, "scale")
+
+    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
+        for state in np.flatnonzero(zero.choices.counts > 2)[:1]:
+            raise InputError(
+                f"Probit is for two actions, but {game.player_names[zero.player]!r} has "
+                f"{zero.choices.counts[state]} in state {game.state_names[state]!r}. Use Logit."
+            )
+        return dataclasses.replace(zero, shocks=Shocks(probit=self.scale))
 
 
 @dataclasses.dataclass(frozen=True)

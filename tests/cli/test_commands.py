@@ -182,3 +182,16 @@ def test_nash_iteration_and_a_time_limit(run, tmp_path):
     run("solve", "--game=pig(winscore=8)", "--output=s.json", "--seed=3")
     assert cmg.load_solution(tmp_path / "s.json").solver == cmg.NashIteration(seed=3)
     assert "time_limit" in run("solve", "--game=cmg_warehouse", "--time_limit=1e-6", status=3).out
+
+
+def test_hard_limits_and_shocks(run):
+    flags = [
+        "--utility=cap(pickup/pickup, fast, 0.1)",
+        "--utility=p1: logit(0.01) + probit(scale=0.01)",
+    ]
+    shown = json.loads(
+        run("solve", "--game=cmg_warehouse", *flags, "--json", "--output=s.json").out
+    )
+    assert shown["occupancy"]["p0"]["pickup/pickup"]["fast"] == pytest.approx(0.1, abs=1e-6)
+    assert all(own[0] > 0 for own in shown["prices"])
+    run("evaluate", "--policy=s.json")

@@ -60,7 +60,7 @@ def test_schedules():
         ("entrpy(1)", "Did you mean 'entropy'"),
         ("entropy(wieght=1)", "Did you mean 'weight'"),
         ("cap(state=C/X, limit=0.1, weight=1)", "no state 'C/X'"),
-        ("cap(action=D)", "cap needs limit, weight"),
+        ("cap(action=D)", "cap needs limit"),
         ("entropy(1, weight=2)", "weight twice"),
         ("entropy(0,1)", "too many arguments"),
         ("entropy(weight=0,1)", "decimals take a point"),

@@ -7,7 +7,7 @@ import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms.homotopy import responses
 from cmg_spiel.evaluation import column_generation
-from cmg_spiel.evaluation.exploitability import deviations
+from cmg_spiel.evaluation.exploitability import Clues, deviations
 from cmg_spiel.model.game import tables_of
 from tests import reference
 from tests.families import case
@@ -127,5 +127,7 @@ def test_large_sparse_games_and_wrong_guesses_at_their_values(seed):
     for guess in (0.0, 1e9, np.nan):
         values = np.full((game.num_players, game.num_states), guess)
         nothing = [None] * game.num_players
-        again = deviations(tables_of(game), nothing, profile, found.occupancy, None, values=values)
+        again = deviations(
+            tables_of(game), nothing, profile, found.occupancy, None, clues=Clues(values)
+        )
         assert [each.worst_gain for each in again] == pytest.approx(found.gains, abs=1e-10)

@@ -195,3 +195,10 @@ def test_an_unplayed_penalty_neither_orders_nor_merges_equilibria():
     found = cmg.find_equilibria(one_shot([[3, 0], [0, 2], [-1e7, -1e7]], [[2, 0], [0, 3], [9, 9]]))
     np.testing.assert_allclose([each.utilities.sum() for each in found], [5, 5, 2.4])
     assert ranking_table(found).startswith("3 equilibria. ")
+
+
+@pytest.mark.parametrize("solver", [cmg.Homotopy(max_steps=200, seed=4), cmg.NashIteration(seed=4)])
+def test_every_start_shares_the_solvers_settings(solver):
+    found = cmg.find_equilibria("cmg_bach_stravinsky", starts=4, solver=solver)
+    assert found
+    assert all(type(s.solver) is type(solver) and s.solver.seed >= 4 for s in found)

@@ -166,10 +166,9 @@ def test_bad_terms_are_refused(make, cause):
         cmg.solve(GAME, make())
 
 
-def test_a_custom_term_on_too_large_a_game_is_refused():
+def test_a_custom_term_has_no_limit_on_its_size():
     game = random_game(0, states=800, actions=(10,), successors=1)
-    with pytest.raises(cmg.InputError, match="too large for a Custom term"):
-        cmg.solve(game, u.Custom(lambda time: -jnp.sum(time.own**2)))
+    assert cmg.solve(game, u.Custom(lambda time: -jnp.sum(time.own**2))).converged
 
 
 def test_a_number_in_text_is_no_index_where_numbers_are_the_names():

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import linalg
+from jax.scipy import linalg, special, stats
 from scipy import sparse
 
 from cmg_spiel.algorithms.gradient.flow import (
@@ -31,6 +31,7 @@ from cmg_spiel.model.padded import padded_matrix, padded_rewards
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.custom import autodiff
 from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.shocks import Shocks
 
 # Stands in for a smaller occupancy, so that its logarithm and that one's derivative are finite.
 FLOOR = 1e-150
@@ -87,6 +88,21 @@ class Terms:
         return value
 
 
+@dataclasses.dataclass(frozen=True)
+class _MeanShocks:
+    """`Shocks.means`, as a `Custom` function."""
+
+    shocks: Shocks
+
+    def __call__(self, time: autodiff.Occupancies) -> Any:
+        shares = time.own / time.states[:, None]
+        value = -self.shocks.logit * jnp.sum(time.own * jnp.log(shares))
+        if self.shocks.probit and shares.shape[1] > 1:
+            cutoffs = special.ndtri(jnp.sort(shares, axis=1)[:, -2])
+            value += self.shocks.probit * time.states @ stats.norm.pdf(cutoffs)
+        return value
+
+
 def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Terms, ...]:
     filled = (given or Objective.zero(tables, player) for player, given in enumerate(objectives))
     return tuple(
@@ -98,7 +114,7 @@ def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Te
             objective.offsets,
             objective.groups,
             objective.num_groups,
-            objective.functions,
+            objective.functions + (_MeanShocks(objective.shocks),) * bool(objective.shocks),
         )
         for objective in filled
     )

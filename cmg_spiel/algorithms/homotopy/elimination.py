@@ -7,7 +7,7 @@ bordered by the terms' unknowns.
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,10 @@ from cmg_spiel.algorithms.homotopy.stacking import Stack
 from cmg_spiel.model.arrays import Array, Matrix, assemble
 
 _STIFFENING = 1e-12
+
+
+Product: TypeAlias = Callable[[Array, Array, Array], None]
+"""From changes of the terms' unknowns and of the log policy, adds to those of their equations."""
 
 
 class Border(NamedTuple):
@@ -31,6 +35,8 @@ class Border(NamedTuple):
     """`[X, X]`."""
     parameter_slope: Array
     """`[X]`."""
+    products: list[Product]
+    """What `rows` and `corner` lack, since it would be dense."""
 
 
 class Jacobian(NamedTuple):
@@ -81,6 +87,10 @@ class Elimination:
         change = self._reduced.solve(-right)
         return np.concatenate([change, self._response.of_policy(local + self._push(change))])
 
+    @property
+    def has_whole_matrix(self) -> bool:
+        return not (self.jacobian.border and self.jacobian.border.products)
+
     def operator(self) -> linalg.LinearOperator | None:
         """The reduced matrix as a product, if that is cheaper than the matrix.
 
@@ -92,7 +102,7 @@ class Elimination:
 
         def multiply(change: Array) -> Array:
             own = np.concatenate([-change[:values], border.corner @ change[values:]])
-            return self._reduce(self._push(change)) + own
+            return self._reduce(self._push(change), change[values:]) + own
 
         size = values + len(border.parameter_slope)
         return linalg.LinearOperator((size, size), multiply, dtype=float)
@@ -140,11 +150,15 @@ class Elimination:
             push += jacobian.border.columns @ change[self._num_values :]
         return np.asarray(push)
 
-    def _reduce(self, local: Array) -> Array:
+    def _reduce(self, local: Array, change: Array | None = None) -> Array:
         """What a push on the action equations does to the reduced equations."""
         values = self._stack.state_totals(self._response.of_values * local).ravel()
         if border := self.jacobian.border:
-            return np.concatenate([values, border.rows @ self._response.of_policy(local)])
+            policy = self._response.of_policy(local)
+            own = border.rows @ policy
+            for product in border.products:
+                product(np.zeros(len(own)) if change is None else change, policy, own)
+            return np.concatenate([values, own])
         return values
 
 

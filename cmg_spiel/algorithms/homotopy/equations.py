@@ -7,7 +7,7 @@ occupancy. With `y = log policy`, each player, state and legal action has the eq
 
 and each policy sums to 1. At `e = 1` the solution is the prior. `term_equations` supplies `df/dmu`
 and the further unknowns that it needs. For a logit equilibrium, `-temperature (y - log anchor)`
-joins the reward.
+joins the reward, as does the slope of any private shocks.
 
 With one state and no terms this is the path of Turocy, "A dynamic homotopy interpretation of the
 logistic quantal response equilibrium correspondence", Games and Economic Behavior 51, 2005.
@@ -28,7 +28,7 @@ from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.occupancy import effective_horizon, state_values
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.objective import Objective, need_occupancy
 
 _LOG_E_WEIGHT = 0.4
 
@@ -64,13 +64,18 @@ class Equations:
         self.rounding_error = 1e-14 * effective_horizon(tables)
         self._is_logit = temperature > 0
         self.num_values = tables.num_players * tables.num_states
-        self.terms = TermEquations(tables, objectives, scales) if any(objectives) else None
+        self.terms = None
+        if need_occupancy(objectives):
+            self.terms = TermEquations(tables, objectives, scales)
+        self._shocks = {i: each.shocks for i, each in enumerate(objectives) if each and each.shocks}
+        usual = np.array([each.shocks.usual_curvature if each else 0.0 for each in objectives])
+        self._usual_curvatures = (usual / scales)[stack.owners]
         self.first_policy = self.num_values + (self.terms.size if self.terms else 0)
         self.first_log = self.first_policy - (len(self.terms.curvatures) if self.terms else 0)
         # How much `log p` weighs in each logarithm's own equation at e = 0.
-        self._curvatures = self._final_temperatures
+        self._curvatures = self._final_temperatures + self._usual_curvatures
         if self.terms:
-            own = self._final_temperatures + self.terms.entropies
+            own = self._curvatures + self.terms.entropies
             self._curvatures = np.concatenate([self.terms.curvatures, own])
         self._reduced_solver = reduced_solver_for(tables, self.first_policy)
 
@@ -145,6 +150,8 @@ class Equations:
         local -= e * (y - self._log_prior)
         if self._is_logit:
             local -= (1 - e) * self._final_temperatures * (y - self._log_anchor)
+        if self._shocks:
+            local += (1 - e) * self._shock_slopes(y)[0]
 
         logs = unknowns[self.first_log : -1]
         probabilities = policy
@@ -170,6 +177,9 @@ class Equations:
         """
         stack = self.stack
         diagonal = -point.temperatures[-stack.size :]
+        if self._shocks:
+            shock_slopes, curvatures = self._shock_slopes(point.log_policy)
+            diagonal -= (1 - point.parameter) * (curvatures - self._usual_curvatures)
         if damping is not None:
             diagonal -= damping[stack.states] * point.policy
         blocks = stack.layout.fill(stack.parts, point.weighted, diagonal, point.policy)
@@ -179,6 +189,8 @@ class Equations:
         parameter_slope -= y - self._log_prior
         if self._is_logit:
             parameter_slope += self._final_temperatures * (y - self._log_anchor)
+        if self._shocks:
+            parameter_slope -= shock_slopes + self._usual_curvatures * (point.log_policy - y)
         border = None
         if self.terms and point.terms:
             parameter_slope -= point.terms.own_gradient + self.terms.entropies * (
@@ -241,6 +253,16 @@ class Equations:
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
         return self.stack.split(policy / self.stack.teammates(policy))
+
+    def _shock_slopes(self, log_policy: Array) -> Array:
+        """`[2, C]`: as from `Shocks.slopes`, in the players' scales."""
+        slopes = np.zeros((2, self.stack.size))
+        for player, shocks in self._shocks.items():
+            own, places = self.tables.moves.choices[player], self.stack.places[player]
+            slopes[:, places] = np.divide(
+                shocks.slopes(own, log_policy[places]), self.scales[player]
+            )
+        return slopes
 
     def _temperatures(self, e: float) -> Array:
         return e + (1 - e) * self._curvatures

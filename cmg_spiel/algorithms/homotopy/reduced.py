@@ -1,4 +1,4 @@
-"""Three ways to solve the reduced system, and the choice among them."""
+"""Four ways to solve the reduced system, and the choice among them."""
 
 import functools
 from collections.abc import Callable
@@ -20,6 +20,11 @@ _KRYLOV_ACCURACY = 1e-5
 
 
 def reduced_solver_for(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
+    usual = _usual_solver(tables, size)
+    return lambda system: usual(system) if system.has_whole_matrix else MatrixFreeSolver(system)
+
+
+def _usual_solver(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
     if size > _LARGE:
         return lambda system: IterativeSolver(system.matrix, system.operator())
     if size > _SMALL and sparse.issparse(tables.transitions):
@@ -124,6 +129,27 @@ class IterativeSolver:
             except RuntimeError:
                 pass
         self._direct = SparseSolver(self._matrix)
+
+
+class MatrixFreeSolver:
+    """Krylov iterations on the true product, preconditioned by the part that is in the matrix."""
+
+    sign = 0.0
+
+    def __init__(self, system: Elimination) -> None:
+        self._operator, matrix = system.operator(), system.matrix()
+        factors = (SparseSolver if sparse.issparse(matrix) else DenseSolver)(matrix)
+        self._preconditioner = linalg.LinearOperator(matrix.shape, factors.solve, dtype=float)
+
+    def solve(self, right: Array) -> Array:
+        size = np.abs(right).max()
+        if not 0 < size < np.inf:
+            return right
+        solution, _ = linalg.gcrotmk(
+            self._operator, right / size, M=self._preconditioner,
+            rtol=_KRYLOV_ACCURACY, atol=0.0, m=60, k=10, maxiter=5,
+        )  # fmt: skip
+        return np.asarray(solution * size)
 
 
 def _pruned(matrix: Matrix) -> Matrix:

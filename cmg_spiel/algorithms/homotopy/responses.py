@@ -8,13 +8,14 @@ import numpy as np
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.stages import steps_towards
+from cmg_spiel.algorithms.mirror.responses import ascent_hints
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.majorant import Hint
 
 _FIRST_BOUND_AT = 1e-11
 # Leaving the path early is quicker, and keeping to it is surer.
 _PATIENCES = (2, 10, 200)
-_WORTH_ANOTHER_TRY = 100
+_WORTH_ANOTHER_TRY, _LARGE_GAME = 100, 200
 
 
 def response_hints(
@@ -22,6 +23,10 @@ def response_hints(
 ) -> Iterator[Hint]:
     """A `ResponseSearch`. With `max_steps` it is cut short, which leaves the bound rough."""
     problem, scale = bracket.problem, bracket.scale
+    if problem.tables.num_states > _LARGE_GAME and not problem.temperature:
+        yield from ascent_hints(bracket, max_steps, on_step)
+        if max_steps or bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision:
+            return
     path = Equations(
         problem.tables,
         [bracket.objective],
@@ -31,7 +36,7 @@ def response_hints(
     )
     for patience in _PATIENCES:
         for point in _candidates(path, patience, max_steps, on_step):
-            yield _hint(path, point, scale)
+            yield hints_at(path, point)[0]
         if max_steps or bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision:
             return
 
@@ -55,13 +60,18 @@ def _candidates(
         yield closest
 
 
-def _hint(path: Equations, point: Point, scale: float) -> Hint:
+def hints_at(path: Equations, point: Point) -> dict[int, Hint]:
+    """For each player with terms."""
     assert path.terms and point.terms
-    (player,), unknowns = path.terms.players, point.terms.unknowns
-    return Hint(
-        policy=player.objective.choices.pack(path.profile(point)[0]),
-        log_occupancy=unknowns[player.visits][path.stack.states] + point.log_policy,
-        statistics=unknowns[player.squares] * np.sqrt(scale),
-        mix=player.mixes(unknowns)[0],
-        gradient=scale * unknowns[player.gradient],
-    )
+    unknowns, profile = point.terms.unknowns, path.profile(point)
+    return {
+        player.number: Hint(
+            policy=player.objective.choices.pack(profile[player.number]),
+            log_occupancy=unknowns[player.visits][player.objective.choices.states]
+            + point.log_policy[player.places],
+            statistics=unknowns[player.squares] * np.sqrt(player.scale),
+            mix=player.mixes(unknowns)[0],
+            gradient=player.scale * unknowns[player.gradient],
+        )
+        for player in path.terms.players
+    }

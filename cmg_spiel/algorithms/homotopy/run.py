@@ -10,8 +10,10 @@ from cmg_spiel.algorithms.continuation.curve import LOWEST_PARAMETER
 from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.homotopy.stages import Step, damped_stage, steps_towards
 from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.arrays import Profile, normalized
 
@@ -21,6 +23,7 @@ _FINISHED_PATHS = 4
 _RESTART_FLOOR, _NOISE = 1e-3, 0.1
 _RESTART_PATIENCE, _PATIENCE_GROWTH = 80, 1.3
 _POLISH_FROM = (1e-4, 1e-2)
+_FINISH_FROM = (1e-3,)
 _RIGHT_BESIDE = 1e-3
 NEAR = 1e-2
 """The most by which polishing moves a probability without saying so."""
@@ -29,6 +32,8 @@ _WINDING_WORK, _WINDING_STEPS = 5000, 12
 # In a game this large an evaluation costs a few steps, so it is worth asking early.
 _LARGE_GAME, _EARLY_CHECK = 1000, 1e-4
 _FAR_OFF = 100
+_HINTED_GAME = 200
+"""With more states, the path's own multipliers spare the evaluator a search."""
 
 
 class _Converged(Exception):
@@ -43,6 +48,7 @@ class HomotopyRun:
     def __init__(self, problem: Problem, monitor: Monitor, temperature: float, max_steps: int):
         self._problem, self._monitor, self._temperature = problem, monitor, temperature
         self._max_steps = max_steps
+        self._near: Profile = ()
         self._step = monitor.history[-1].step if monitor.history else 0
         self._last_step = self._step + max_steps
         # One temperature serves all, as in a logit equilibrium, unless their stakes differ vastly.
@@ -66,6 +72,11 @@ class HomotopyRun:
         except _OutOfSteps:
             return f"It reached max_steps={self._max_steps}. Raise that, or try another prior."
 
+    def finish(self, near: Profile, seed: int) -> str:
+        """As `solve`, for a profile at which another method has stalled."""
+        self._near = near
+        return self.solve(self._problem.tables.uniform_profile(), seed, False, in_haste=True)
+
     def _search(
         self, prior: Profile, rng: np.random.Generator, polish: bool, patience: float
     ) -> str:
@@ -75,6 +86,10 @@ class HomotopyRun:
         for point in self._equilibria_beside(path, prior) if polish else ():
             self._check(path, point, "")
             self._watch(path, point, damped_stage(path, point, ""), "")
+        for e in _FINISH_FROM if self._near else ():
+            beside = self._path(self._near, prior)
+            start = beside.beside_prior(e)
+            self._watch(beside, start, damped_stage(beside, start, "descent from there"), "")
         finished = 0
         note = "no equilibrium beside the prior; the whole path from it" if polish else ""
         for _ in range(_MAX_PATHS):
@@ -176,7 +191,10 @@ class HomotopyRun:
         self._monitor.advance(1)
 
     def _check(self, path: Equations, point: Point, note: str) -> None:
-        if self._monitor.check(self._step, path.profile(point), **self._facts(point, note)):
+        clues, facts = None, self._facts(point, note)
+        if path.terms and path.tables.num_states > _HINTED_GAME and not self._temperature:
+            clues = Clues(hints=hints_at(path, point), enough=self._problem.tolerance)
+        if self._monitor.check(self._step, path.profile(point), clues=clues, **facts):
             raise _Converged
 
     def _facts(self, point: Point, note: str) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
 from cmg_spiel.model.tables import Tables
 
 _PRIOR_FLOOR = 1e-9
-_MAX_STEPS = 50_000
+MAX_STEPS = 50_000
 _VISITED = 1e-6
 
 
@@ -44,7 +44,7 @@ class Homotopy(Solver):
         default=None, repr=False, metadata=holds_policy("prior")
     )
     temperature: float = 0.0
-    max_steps: int = _MAX_STEPS
+    max_steps: int = MAX_STEPS
     seed: int = 0
     polish: bool = dataclasses.field(default=False, kw_only=True)
 
@@ -74,7 +74,7 @@ class Homotopy(Solver):
 
 def polish(problem: Problem, profile: Profile, monitor: Monitor, seed: int = 0) -> str:
     """Refines a near-equilibrium in place if it can, and else follows the path from it."""
-    run = HomotopyRun(problem, monitor, 0.0, _MAX_STEPS)
+    run = HomotopyRun(problem, monitor, 0.0, MAX_STEPS)
     reason = run.solve(floored(problem.tables, profile), seed, polish=True)
     _remark_on_distance(problem, monitor, profile, "the profile that was polished")
     return reason

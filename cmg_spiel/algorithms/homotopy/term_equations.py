@@ -81,7 +81,7 @@ class TermEquations:
 
     def __init__(self, tables: Tables, objectives: Sequence[Objective | None], scales: Array):
         self.tables, self.stack = tables, stack_of(tables.moves)
-        present = {i: objective for i, objective in enumerate(objectives) if objective}
+        present = {i: each for i, each in enumerate(objectives) if each and each.needs_occupancy}
         groups = {i: _groups(objective, tables) for i, objective in present.items()}
         self.entropies = np.zeros(self.stack.size)
         for i, objective in present.items():

@@ -6,13 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.elimination import Border
+from cmg_spiel.algorithms.homotopy.custom_slopes import CustomSlopes
+from cmg_spiel.algorithms.homotopy.elimination import Border, Product
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPlayer, TermPoint
-from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs
-
-_DIRECTIONS_AT_ONCE = 256
-_MAX_CUSTOM_ENTRIES = 50_000_000
+from cmg_spiel.model.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
 
 
 def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:
@@ -30,7 +27,11 @@ def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:
         if player.objective.functions:
             border.add_custom(player)
     return Border(
-        border.columns.build(), border.rows.build(), border.corner.build(), border.parameter_slope
+        border.columns.build(),
+        border.rows.build(),
+        border.corner.build(),
+        border.parameter_slope,
+        border.products,
     )
 
 
@@ -43,6 +44,7 @@ class _BorderBuilder:
             for shape in ((cells, size), (size, cells), (size, size))
         )
         self.parameter_slope = np.zeros(size)
+        self.products: list[Product] = []
         self._everything = slice(0, cells)
 
     def add_expectation(
@@ -85,35 +87,23 @@ class _BorderBuilder:
         equations = np.concatenate([_indices(player.gradient), own_mix])
         gain = np.full(len(equations), 1 - e)
         gain[: len(player.places)] = 1 / player.scale
-        in_visits, in_policy, in_mix, parameter_slope = self._custom_slopes(player, gain)
+        slopes = CustomSlopes(self._terms.stack, player, self._point, gain)
         self.columns.add_entries(player.places, player.gradient, 1 - e)
-        self.rows.add(equations, self._everything, in_policy)
-        self.corner.add(equations, player.visits, in_visits)
-        self.corner.add(equations, own_mix, in_mix)
         self.corner.add_entries(player.gradient, player.gradient, -1.0)
-        self.parameter_slope[equations] += parameter_slope[:, 0]
+        if (matrix := slopes.matrix()) is None:
+            self.parameter_slope[equations] += slopes.in_parameter()
 
-    def _custom_slopes(self, player: TermPlayer, gain: Array) -> list[Array]:
-        """The derivatives of a custom gradient and pieces in `z`, `y`, the log mix and `e`."""
-        point, stack, objective = self._point, self._terms.stack, player.objective
-        site = player.site(point.unknowns, stack.split(point.policy), point.parameter)
-        lengths = np.concatenate([site[0], point.policy, site[2], [1.0]])
-        edges = np.cumsum([len(site[0]), point.policy.size, len(site[2])])
-        if len(lengths) * len(gain) > _MAX_CUSTOM_ENTRIES:
-            raise InputError(
-                f"This game is too large for a Custom term: its second derivatives would have "
-                f"{len(lengths) * len(gain):,} entries, and the limit is {_MAX_CUSTOM_ENTRIES:,}. "
-                "The built-in terms have no such limit."
-            )
-        batch, parts = min(len(lengths), _DIRECTIONS_AT_ONCE), []
-        for start in range(0, len(lengths), batch):
-            basis = np.eye(batch, len(lengths), start) * lengths
-            visits, policy, mix, width = np.split(basis, edges, axis=1)
-            profiles = tuple(map(np.array, zip(*map(stack.split, policy), strict=True)))
-            slopes = objective.custom.slopes(site, (visits, profiles, mix, width[:, 0]))
-            gradient, pieces = np.split(slopes, [objective.linear.size], axis=1)
-            parts.append(np.hstack([gradient[:, objective.choices.cells], pieces]))
-        return np.split((np.concatenate(parts)[: len(lengths)] * gain).T, edges, axis=1)
+            def product(change: Array, policy: Array, into: Array) -> None:
+                direction = np.concatenate([change[player.visits], policy, change[own_mix], [0.0]])
+                into[equations] += slopes.along(direction[None])[0]
+
+            self.products.append(product)
+            return
+        first, second, third = slopes.edges
+        self.corner.add(equations, player.visits, matrix[:, :first])
+        self.rows.add(equations, self._everything, matrix[:, first:second])
+        self.corner.add(equations, own_mix, matrix[:, second:third])
+        self.parameter_slope[equations] += to_dense(matrix[:, third:])[:, 0]
 
 
 class _MatrixBuilder:
@@ -129,9 +119,9 @@ class _MatrixBuilder:
             found = sparse.coo_array(block)
             self.add_entries(_indices(rows)[found.row], _indices(columns)[found.col], found.data)
         elif isinstance(rows, slice) or isinstance(columns, slice):
-            self._dense[rows, columns] += block
+            self._dense[rows, columns] += to_dense(block)
         else:
-            self._dense[np.ix_(rows, columns)] += block
+            self._dense[np.ix_(rows, columns)] += to_dense(block)
 
     def add_entries(self, rows: Any, columns: Any, values: Any) -> None:
         rows, columns = _indices(rows), _indices(columns)

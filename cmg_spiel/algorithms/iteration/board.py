@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.crew import Crew
+from cmg_spiel.algorithms.iteration.crew import Crew, passing_on_interrupts
 from cmg_spiel.algorithms.iteration.kernels import graph, linear, newton, passes
 from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
 from cmg_spiel.model.arrays import Array, Matrix, Profile, runs
@@ -119,18 +119,6 @@ class Board:
         if (step := self.newton_step(states, accuracy, holds_mixes=True)) is not None:
             self.values[states] += share * step
 
-    def solve_for(self, matrix: Matrix, sides: Array) -> Array:
-        """`x = sides + matrix @ x`, column by column."""
-        starts, columns = (part.astype(np.uint32) for part in (matrix.indptr, matrix.indices))
-        order = _components(starts, columns)
-        solved = np.empty_like(sides)
-        for k, side in enumerate(sides.T):
-            self.crew.check()
-            solved[:, k] = linear.solve_in_order(
-                starts, columns, matrix.data, side.copy(), *order, self.precision / 100
-            )
-        return solved
-
     def saved(self, states: Array) -> Callable[[], None]:
         """A function that brings back what these states hold now."""
         choices = runs(self.game.first_choices, states[self.plan.moves[states] == -1])
@@ -163,3 +151,17 @@ def _components(starts: Array, columns: Array) -> tuple[Array, Array]:
 def _joined(results: list[Pass] | list[tuple[float, int]]) -> Pass:
     residuals, changes = zip(*results, strict=True)
     return Pass(max(residuals), sum(changes))
+
+
+def solve_chain(matrix: Matrix, sides: Array, accuracy: float) -> Array:
+    """`x = sides + matrix @ x`, column by column, to a share of each one's size."""
+    starts, columns = (part.astype(np.uint32) for part in (matrix.indptr, matrix.indices))
+    solved = np.empty_like(sides)
+    with passing_on_interrupts():
+        order = _components(starts, columns)
+        for k, side in enumerate(sides.T):
+            goal = accuracy * float(np.abs(side).max())
+            solved[:, k] = linear.solve_in_order(
+                starts, columns, matrix.data, side.copy(), *order, goal
+            )
+    return solved

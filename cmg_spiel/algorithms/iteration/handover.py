@@ -8,7 +8,7 @@ from scipy import sparse
 from cmg_spiel.algorithms.homotopy.run import HomotopyRun
 from cmg_spiel.algorithms.homotopy.solver import floored
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.board import Board
+from cmg_spiel.algorithms.iteration.board import Board, solve_chain
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model import validation
@@ -131,6 +131,6 @@ class Handover:
         """The Schur complement: a move leads to where play returns, with the pay till then."""
         discount, size = self.board.game.discounts[0], chain.shape[1] - chain.shape[0]
         sides = np.hstack([discount * chain[:, :size].toarray(), earned])
-        solved = rows[:, size:] @ self.board.solve_for(discount * chain[:, size:], sides)
+        solved = rows[:, size:] @ solve_chain(discount * chain[:, size:], sides, _NO_CHANCE)
         returning = solved[:, :size] * (solved[:, :size] > _NO_CHANCE)
         return sparse.csr_array(rows[:, :size] + returning), rewards + discount * solved[:, size:]

@@ -5,6 +5,7 @@ import functools
 import os
 import subprocess
 import sys
+import time
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,21 @@ from numba.core import event
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.batches import batches_of
 from cmg_spiel.algorithms.iteration.board import Board
-from cmg_spiel.algorithms.iteration.crew import Crew, usable_threads
+from cmg_spiel.algorithms.iteration.crew import Crew, passing_on_interrupts, usable_threads
 from cmg_spiel.algorithms.iteration.kernels import linear
 from cmg_spiel.algorithms.iteration.kernels.caching import cache_folder
+from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.model.game import MarkovGame, tables_of
 
 _NOTICE = "cmg_spiel is compiling its solver, which takes about 20 seconds."
+
+
+def load_kernels_aside(monitor: Monitor) -> None:
+    """Without counting against the time limit."""
+    began = time.monotonic()
+    with passing_on_interrupts():
+        load_kernels()
+    monitor.deadline += time.monotonic() - began
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from cmg_spiel.algorithms.iteration.board import Board, Pass
 from cmg_spiel.model.arrays import Array
 
 _GREEDY_PASSES, _OPENING_PASSES, _OPENING_PATIENCE = 4, 60, 3
-_NEWTON_STEPS, _STALLS = 8, 5
+_PASSES_IN_STEP, _NEWTON_STEPS, _STALLS = 8, 8, 5
 
 
 class Methods:
@@ -49,6 +49,24 @@ class Methods:
             if waited >= _OPENING_PATIENCE and count > _GREEDY_PASSES:
                 break
             self._board.evaluate(states, 1e-2, share=0.5)
+        return False
+
+    def in_step(self, states: Array) -> bool:
+        """Policy iteration from the values 0, with all states choosing at once. Failure undoes it.
+
+        States that are alike then stay so. Where stage games are flat, as in a fish war, a
+        Gauss-Seidel pass makes them differ, and the differences grow.
+        """
+        restore, last = self._board.saved(states), self.last
+        self._board.values[states] = 0.0
+        for count in range(_PASSES_IN_STEP):
+            if self.take(states, step=0.0, greedy=count < _GREEDY_PASSES):
+                return True
+            if not self.last.changes and self._newton(states):
+                return True
+            self._board.evaluate(states, accuracy=1e-9)
+        restore()
+        self.last = last
         return False
 
     def _newton(self, states: Array) -> bool:

@@ -1,7 +1,6 @@
 """One run of Nash iteration: the batches in their order, and then the evaluator."""
 
 import contextlib
-import time
 
 import numpy as np
 
@@ -10,9 +9,10 @@ from cmg_spiel.algorithms.iteration.batches import Batch, batches_of
 from cmg_spiel.algorithms.iteration.board import Board, Pass
 from cmg_spiel.algorithms.iteration.crew import Crew, passing_on_interrupts
 from cmg_spiel.algorithms.iteration.handover import Handover
-from cmg_spiel.algorithms.iteration.loading import load_kernels
+from cmg_spiel.algorithms.iteration.loading import load_kernels_aside
 from cmg_spiel.algorithms.iteration.settling import OutOfPasses, Settling
 from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
 
 # Shares of the tolerance. The second serves long episodes, and games with huge penalties.
@@ -33,10 +33,7 @@ class IterationRun:
         is_team = np.ptp(tables.discounts) == 0 and all(
             np.array_equal(own, tables.rewards[0]) for own in tables.rewards[1:]
         )
-        began = time.monotonic()
-        with passing_on_interrupts():
-            load_kernels()
-        monitor.deadline += time.monotonic() - began
+        load_kernels_aside(monitor)
         monitor.start(None)
         with contextlib.closing(Crew(monitor.check_time)) as crew:
             board = Board(tables, flat.flat_game(tables, bool(is_team)), crew, 0.0)
@@ -49,7 +46,7 @@ class IterationRun:
                 except KeyboardInterrupt:
                     monitor.record(self._step, board.profile())
                     raise
-                if monitor.check(self._step, board.profile(), values=board.totals()):
+                if monitor.check(self._step, board.profile(), clues=Clues(board.totals())):
                     return ""
                 if unsettled:
                     return (

@@ -18,6 +18,8 @@ _FEW_STATES, _HANDOVERS, _SAMPLES = 60, 20, 20
 _COMPANIONS = (5, 250)
 _SMALL_BATCH, _ROUNDS_BEFORE_HOMOTOPY = 150, (4, 2000)
 _LOCAL_STEPS, _LOCAL_WORK, _WHOLE_STEPS = 150, 15_000, 300
+_NEARLY_SURE = 1.5
+"""Successors per move."""
 # Shares of the states whose supports change.
 _CHAOS, _CALM, _NEARLY_ALL = 0.3, 0.015, 0.9
 
@@ -53,7 +55,7 @@ class Settling:
         try:
             if len(self._board.game.discounts) == 1:
                 self._methods.policy_iteration(self._states)
-            elif not self._methods.opening(self._states):
+            elif not (self._methods.opening(self._states) or self._methods.in_step(self._states)):
                 self._rounds()
         except BaseException:
             self._calmest[1]()
@@ -160,6 +162,8 @@ class Settling:
 
     def _try_focal_plans(self) -> bool:
         """Each plan starts from the values that the last has left, which tell what tempts."""
+        if len(self._board.game.targets) > _NEARLY_SURE * self._board.tables.moves.size:
+            return False
         self._plans = plans = self._plans or FocalPlans(self._board, self._states, self._rng)
         for cycle in plans.series():
             self._on_turn(f"{len(cycle)} states keep to a focal plan")

@@ -2,9 +2,9 @@
 
 import dataclasses
 
+from cmg_spiel.algorithms.iteration.with_terms import solve_with_terms
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model import checks
 
@@ -17,6 +17,8 @@ class NashIteration(Solver):
     cycles needs one pass. For one player or a common reward it is policy iteration. States that do
     not settle go to the homotopy, and the history notes each such turn. A record's `loss` is the
     largest change of a value in that pass, as a share of the reward range.
+
+    With terms, each pass is a step of policy mirror ascent, and `loss` is an estimate of the gain.
 
     Args:
         max_passes: The cap on the passes over any one component.
@@ -35,7 +37,7 @@ class NashIteration(Solver):
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         if any(problem.objectives):
-            raise InputError("NashIteration is for games without terms. Use Homotopy.")
+            return solve_with_terms(problem, monitor, self.max_passes, self.seed)
         from cmg_spiel.algorithms.iteration.run import IterationRun
 
         return IterationRun(problem, monitor, self.max_passes, self.seed).solve()

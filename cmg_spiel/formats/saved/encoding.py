@@ -1,6 +1,7 @@
 """Terms and solvers as JSON data. Only the package's own classes are ever built from a file."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -36,6 +37,8 @@ TERMS = (
     utilities.Cap,
     utilities.SafeRegion,
     utilities.InequityAversion,
+    utilities.Logit,
+    utilities.Probit,
 )
 SOLVERS = (Homotopy, NashIteration, PGL, Simultaneous, RoundRobin, MinExploitability)
 SCHEDULES = (annealing.Type1, annealing.Type2, annealing.Type3, annealing.Gated, annealing.Constant)
@@ -83,7 +86,9 @@ def encode(value: Any, game: MarkovGame) -> Any:
             setting = getattr(value, field.name)
             if field.name in POLICY_FIELDS and not isinstance(setting, Play | None):
                 setting = to_profile(game, setting, field.name)
-            data[field.name] = encode(setting, game)
+            # JSON has no infinity, and it is the default where it is allowed.
+            if not (isinstance(setting, float) and setting == field.default == math.inf):
+                data[field.name] = encode(setting, game)
         return data
     if value is None or isinstance(value, str | int | float):
         return value

@@ -39,6 +39,7 @@ def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
             "exploitability": json_float(fields["exploitability"]),
             "utilities": list(map(json_float, fields["utilities"])),
             "gains": list(map(json_float, fields["gains"])),
+            "prices": [list(map(json_float, own)) for own in fields["prices"]],
         },
         "utility": encoding.encode(fields["utility"], game),
         "solver": encoding.encode(fields["solver"], game),
@@ -205,6 +206,11 @@ def _decode(document: dict[str, Any], game: MarkovGame) -> dict[str, Any]:
         fields[key] = np.array([_float(key, value) for value in _entry(certificate, key, list)])
         if len(fields[key]) != game.num_players:
             raise InputError(f"{key} must hold one number for each of {game.num_players} players.")
+    if "prices" in certificate:
+        rows = _entry(certificate, "prices", list)
+        if not all(isinstance(row, list) for row in rows):
+            raise InputError("prices must hold a list for each player.")
+        fields["prices"] = tuple(np.array([_float("prices", x) for x in row]) for row in rows)
     for key in ("profile", "occupancy"):
         fields[key] = encoding.player_arrays(key, _entry(document, key), game)
     # For their checks alone: the numbers stay exactly as they were saved.

@@ -127,13 +127,14 @@ class Differentiated:
     player: int
     opponents: Profile | None
 
-    def tangent(self, own: Array) -> tuple[float, Array]:
-        """The exact value and a supergradient `[S, A_i]`, against the fixed opponents."""
-        value, slope = self._call(_tangent, own.size, own, self.opponents)
+    def tangent(self, own: Array, profile: Profile | None = None) -> tuple[float, Array]:
+        """The exact value and a supergradient `[S, A_i]`, against `profile` or the opponents."""
+        profile = profile or self.opponents
+        value, slope = self._call(_tangent, own.size, own, profile)
         if np.isnan(slope).any():
             # Right at its tip, a norm has the gradient 0 / 0; any from beside it will do.
             beside = own * np.linspace(1 + 1e-14, 1 + 1e-13, own.size).reshape(own.shape)
-            slope = self._call(_tangent, own.size, beside, self.opponents)[1]
+            slope = self._call(_tangent, own.size, beside, profile)[1]
         return float(value), slope
 
     def groups(self, profile: Profile) -> Array:

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.batches import batches_of
-from cmg_spiel.algorithms.iteration.board import Board
+from cmg_spiel.algorithms.iteration.board import Board, solve_chain
 from cmg_spiel.algorithms.iteration.crew import Crew
 from cmg_spiel.algorithms.iteration.kernels import graph
 from cmg_spiel.algorithms.iteration.loading import load_kernels
@@ -69,7 +69,7 @@ def test_the_linear_solver(size, degree):
     rows = entries, rng.integers(size, size=size * degree), degree * np.arange(size + 1)
     matrix, sides = sparse.csr_array(rows, (size, size)), rng.random((size, 2))
     sides[1:, 1] = 0
-    solved = board_of(random_game(0)).solve_for(matrix, sides)
+    solved = solve_chain(matrix, sides, 1e-14)
     np.testing.assert_allclose(solved, sides + matrix @ solved, atol=1e-11)
 
 

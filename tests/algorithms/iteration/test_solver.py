@@ -149,3 +149,10 @@ def test_a_later_process_loads_the_cache_and_writes_nothing_in_the_package():
 def test_bad_settings(settings):
     with pytest.raises(cmg.InputError, match=next(iter(settings))):
         cmg.NashIteration(**settings)
+
+
+def test_the_fish_war_is_near_its_closed_form_in_every_state():
+    solution = solve(field_games.fish_war())
+    shares = np.array(solution.profile) @ np.linspace(0.01, 0.49, 49)
+    np.testing.assert_allclose(shares, (1 - 0.475) / (2 - 0.475), atol=0.02)
+    assert "homotopy" not in notes(solution)

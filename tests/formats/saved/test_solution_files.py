@@ -22,6 +22,7 @@ TERMS = {
     "sum": utilities.Entropy(0.1) + utilities.Balance({"C/C"}, range(2, 4), 2),
     "per player": [utilities.Cap(None, np.int64(1), 0.5, 2), None],
     "region": utilities.SafeRegion(np.array([0.5, 0.5]), 0.01, (0.25,) * 4, 0.01),
+    "shocks": utilities.Logit(0.5) + utilities.Probit(),
     "inequity": utilities.InequityAversion(0.5, 0.25),
     "profile": utilities.Imitation(random_profile(IPD, 0), 0.3),
     "policy": utilities.Imitation(cmg.to_tabular_policy(IPD, random_profile(IPD, 1))),

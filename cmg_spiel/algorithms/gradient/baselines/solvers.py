@@ -129,10 +129,10 @@ class MinExploitability(_Baseline):
 
 
 def _check_fits_layer(problem: Problem) -> None:
-    if any(objective and objective.functions for objective in problem.objectives):
+    if any(each and (each.functions or each.shocks) for each in problem.objectives):
         raise InputError(
-            "MinExploitability cannot put a Custom term into a convex layer. Use built-in terms, "
-            "or any other solver."
+            "MinExploitability cannot put a Custom term or private shocks into a convex layer. "
+            "Use any other solver."
         )
     entries = problem.tables.num_states**2 * max(problem.tables.num_actions)
     if entries > _MAX_LAYER_ENTRIES:

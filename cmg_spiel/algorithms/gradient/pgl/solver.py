@@ -8,6 +8,7 @@ from cmg_spiel.algorithms.gradient.solver import GradientSolver
 from cmg_spiel.algorithms.homotopy.solver import polish
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.limits import have_hard_limits
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.profile import PolicyLike, holds_policy
 from cmg_spiel.utilities import Entropy
@@ -88,6 +89,8 @@ class PGL(GradientSolver):
 
         term = Entropy() if self.regularizer is None else self.regularizer
         regularizers = objectives_of(problem.game, term, "regularizer")
+        if have_hard_limits(regularizers):
+            raise InputError("A regularizer fades away, so give its Cap a weight.")
         method = AnnealedDescent(
             JaxGame.of(problem),
             terms_of(problem.tables, regularizers),

@@ -11,6 +11,8 @@ from cmg_spiel.model.arrays import Array
 _TRIES, _TRIES_IN_NEED = 4, 8
 _FEW_MOVES = 36
 _UNUSABLE = 1e30
+_TIE = 1e-10
+"""So that rounding does not decide, and like states choose alike."""
 
 
 @inner
@@ -122,7 +124,7 @@ def _nearest_pure(
         distance = _UNUSABLE * regrets[move] if regrets[move] > 1 else 0.0
         for player in range(players if regrets[move] <= 1 else 0):
             distance += weights[player] * abs(payoffs[player, move] - aims[player])
-        if distance < least:
+        if distance < least - _TIE:
             chosen, least = move, distance
     mix = np.zeros(offsets[-1])
     for player in range(players - 1, -1, -1):

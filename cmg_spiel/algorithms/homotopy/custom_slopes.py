@@ -1,0 +1,75 @@
+"""The derivatives of a custom gradient and its pieces, from Hessian-vector products.
+
+The inputs are the log occupancy of each state, the log policy, the log mix of the kinks, and `e`.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.algorithms.homotopy.stacking import Stack
+from cmg_spiel.algorithms.homotopy.term_equations import TermPlayer, TermPoint
+from cmg_spiel.model.arrays import Array, Matrix
+
+_DIRECTIONS_AT_ONCE, _ENTRIES_AT_ONCE = 256, 2_000_000
+_DENSE_ENTRIES = 1_000_000
+_AGREEMENT = 1e-7
+
+
+class CustomSlopes:
+    """`gain` scales the outputs."""
+
+    def __init__(self, stack: Stack, player: TermPlayer, point: TermPoint, gain: Array) -> None:
+        self._stack, self._objective, self._gain = stack, player.objective, gain
+        self._site = site = player.site(point.unknowns, stack.split(point.policy), point.parameter)
+        self._lengths = np.concatenate([site[0], point.policy, site[2], [1.0]])
+        self.edges = np.cumsum([len(site[0]), point.policy.size, len(site[2])])
+
+    def along(self, directions: Array) -> Array:
+        """`[B, outputs]` from `[B, inputs]`."""
+        objective = self._objective
+        visits, policy, mix, width = np.split(directions * self._lengths, self.edges, axis=1)
+        profiles = tuple(map(np.array, zip(*map(self._stack.split, policy), strict=True)))
+        slopes = objective.custom.slopes(self._site, (visits, profiles, mix, width[:, 0]))
+        gradient, pieces = np.split(slopes, [objective.linear.size], axis=1)
+        return np.asarray(np.hstack([gradient[:, objective.choices.cells], pieces]) * self._gain)
+
+    def in_parameter(self) -> Array:
+        return np.asarray(self.along(np.eye(1, len(self._lengths), len(self._lengths) - 1))[0])
+
+    def matrix(self) -> Matrix | None:
+        """`[outputs, inputs]`, if the game is small or the function is a sum over states."""
+        size = len(self._lengths)
+        if size * len(self._gain) > _DENSE_ENTRIES:
+            return self._state_by_state()
+        batch = min(size, _DIRECTIONS_AT_ONCE)
+        parts = [self.along(np.eye(batch, size, first)) for first in range(0, size, batch)]
+        return np.concatenate(parts)[:size].T
+
+    def _state_by_state(self) -> Matrix | None:
+        """One product moves the same input of every state (Curtis, Powell and Reid, 1974).
+
+        One more, in a random direction, shows whether the states were really apart.
+        """
+        stack, size, states = self._stack, len(self._lengths), self._objective.choices.states
+        if len(self._gain) > len(states):
+            return None
+        firsts = stack.states.searchsorted(np.arange(self.edges[0] + 1))
+        colours = np.concatenate(
+            [np.zeros(self.edges[0], int), 1 + np.arange(stack.size) - firsts[stack.states], [-1]]
+        )
+        count = colours.max() + 1
+        trial = np.append(np.random.default_rng(0).normal(size=size - 1), 0.0)
+        batch = max(1, min(count + 1, _ENTRIES_AT_ONCE // size))
+        parts = []
+        for first in range(0, count + 1, batch):
+            chosen = first + np.arange(batch)[:, None]
+            parts.append(self.along(np.where(chosen == count, trial, colours == chosen)))
+        slopes = np.concatenate(parts)
+        colour, row = np.nonzero(slopes[:count])
+        places = firsts[states[row]] + colour - 1
+        if np.any(places >= firsts[states[row] + 1]):
+            return None
+        columns = np.where(colour, self.edges[0] + places, states[row])
+        matrix = sparse.csc_array((slopes[colour, row], (row, columns)), (len(states), size))
+        room = _AGREEMENT * (abs(matrix) @ np.abs(trial)) + 1e-14 * np.abs(slopes[count]).max()
+        return matrix if np.all(np.abs(matrix @ trial - slopes[count]) <= room) else None

@@ -1,0 +1,35 @@
+"""A large game with terms: mirror ascent, and the homotopy from where that stalls."""
+
+import numpy as np
+
+from cmg_spiel.algorithms.homotopy.run import HomotopyRun
+from cmg_spiel.algorithms.homotopy.solver import MAX_STEPS, floored
+from cmg_spiel.algorithms.mirror.ascent import Ascent
+from cmg_spiel.algorithms.mirror.play import DENSE_STATES, ChainSolver, scipy_chain_solver
+from cmg_spiel.algorithms.mirror.run import MirrorRun
+from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.evaluation.problem import Problem
+
+
+def solve_with_terms(problem: Problem, monitor: Monitor, max_passes: int, seed: int) -> str:
+    tables = problem.tables
+    solver: ChainSolver = scipy_chain_solver
+    if tables.num_states > DENSE_STATES:
+        from cmg_spiel.algorithms.iteration.board import solve_chain
+        from cmg_spiel.algorithms.iteration.loading import load_kernels_aside
+
+        load_kernels_aside(monitor)
+        solver = solve_chain
+    monitor.start(None)
+    with np.errstate(all="ignore"):
+        ascent = Ascent(
+            tables, problem.objectives, tables.uniform_profile(), tables.reward_ranges, solver
+        )
+    run = MirrorRun(problem, monitor, ascent)
+    if run.solve(max_passes):
+        return ""
+    if run.steps >= max_passes:
+        return f"It reached max_passes={max_passes}. Raise that, or try Homotopy."
+    monitor.record(monitor.history[-1].step, note="the homotopy takes over")
+    homotopy = HomotopyRun(problem, monitor, 0.0, MAX_STEPS)
+    return homotopy.finish(floored(tables, run.best), seed)

@@ -1,0 +1,177 @@
+"""The prices of the statistics that terms depend on, such as a capped frequency.
+
+Given their prices, the game is an ordinary one. A step takes the prices that are right for the
+statistics as they will be *after* it, to first order: a Schur complement with a row for each. This
+is the proximal method of multipliers of Rockafellar, Mathematics of Operations Research 1, 1976.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.model.arrays import Array, starts_of
+from cmg_spiel.model.moves import Choices
+from cmg_spiel.utilities.objective import Objective
+
+_CANDIDATES = 4
+"""Of a group's pieces without a price, so many of the highest may get one in a step."""
+_NEWTON_STEPS, _HALVINGS = 12, 12
+
+
+class Statistics:
+    """One player's: the squares, then the pieces. The gradient is minus `features @ prices`.
+
+    Attributes:
+        groups: -1 for a square.
+    """
+
+    def __init__(self, objective: Objective, scale: float) -> None:
+        squares, pieces = objective.squares / np.sqrt(scale), objective.pieces / scale
+        self.features = sparse.hstack([sparse.csc_array(squares), sparse.csc_array(pieces)], "csc")
+        self.features.eliminate_zeros()
+        self.offsets = np.concatenate([np.zeros(squares.shape[1]), objective.offsets / scale])
+        self.groups = np.concatenate([np.full(squares.shape[1], -1), objective.groups])
+        self.sizes = np.asarray(abs(self.features).max(axis=0).toarray()).ravel()
+        self.prices, self.levels = np.zeros((2, len(self.groups)))
+        for members in self.members():
+            self.prices[members[self.sizes[members].argmin()]] = 1.0
+
+    def members(self) -> list[Array]:
+        return [np.flatnonzero(self.groups == g) for g in range(self.groups.max(initial=-1) + 1)]
+
+    def active(self) -> Array:
+        """Those whose price may change in the next step."""
+        is_active = (self.groups < 0) | (self.prices > 0)
+        for members in self.members():
+            is_active[members[np.argsort(-self.levels[members])[:_CANDIDATES]]] = True
+        return np.flatnonzero(is_active)
+
+    def gap(self) -> float:
+        """By how much the function that the prices give lies above the terms, at the levels."""
+        is_square = self.groups < 0
+        gap = np.sum((self.levels - self.prices / 2)[is_square] ** 2)
+        for members in self.members():
+            gap += self.levels[members].max() - self.levels[members] @ self.prices[members]
+        return float(gap)
+
+
+Answer: TypeAlias = Callable[[Array], tuple[Array, Array]]
+"""From advantages to the next log policy, and how fast each probability there follows its own."""
+
+
+class Mover(NamedTuple):
+    """One player's part in a step, on their `K` choices.
+
+    Attributes:
+        advantages: At the present prices.
+        effects: `[K, X]`: the advantage of each choice for each active statistic of any player.
+        weights: `[K, X]`: the same, times the time in its state.
+        own: Their statistics among those.
+    """
+
+    choices: Choices
+    policy: Array
+    advantages: Array
+    answer: Answer
+    effects: Array
+    weights: Array
+    own: slice
+
+    def after(self, change: Array) -> tuple[Array, Array]:
+        return self.answer(self.advantages - self.effects[:, self.own] @ change[self.own])
+
+
+@dataclasses.dataclass(frozen=True)
+class PriceStep:
+    """For the `X` active statistics of all players.
+
+    Attributes:
+        groups: The members of each maximum. All others are squares.
+        stiffness: `[X]`: how far a piece's price moves for a unit of its level.
+    """
+
+    movers: Sequence[Mover]
+    prices: Array
+    levels: Array
+    groups: Sequence[Array]
+    stiffness: Array
+
+    @classmethod
+    def of(
+        cls, movers: Sequence[Mover], each: Sequence[tuple[Statistics, Array]], stiffness: float
+    ) -> "PriceStep":
+        firsts = starts_of(np.array([len(active) for _, active in each]))
+        groups, factors = [], np.ones(firsts[-1])
+        for first, (own, active) in zip(firsts, each, strict=False):
+            for group, members in enumerate(own.members()):
+                groups.append(first + np.flatnonzero(own.groups[active] == group))
+                factors[groups[-1]] = stiffness / (own.sizes[members].max() or 1.0) ** 2
+        prices, levels = (
+            np.concatenate([getattr(own, name)[active] for own, active in each])
+            for name in ("prices", "levels")
+        )
+        return cls(movers, prices, levels, groups, factors)
+
+    def solve(self) -> Array | None:
+        """The change of the prices, by a damped semismooth Newton method. None if that fails."""
+        change = np.zeros(len(self.prices))
+        miss, slope, mobilities = self._miss(change)
+        least = max(1e-3 * np.abs(miss).max(), 1e-13)
+        for _ in range(_NEWTON_STEPS):
+            if np.abs(miss).max() <= least:
+                break
+            jacobian = np.eye(len(change)) + slope @ self._sensitivity(mobilities)
+            if not np.isfinite(jacobian).all():
+                break
+            step = np.linalg.lstsq(jacobian, -miss)[0]
+            for _ in range(_HALVINGS):
+                trial = self._miss(change + step)
+                if trial[0] @ trial[0] < miss @ miss:
+                    break
+                step /= 2
+            else:
+                break
+            change, (miss, slope, mobilities) = change + step, trial
+        if not np.abs(miss).max() <= 30 * least:
+            return None
+        prices = self.prices + change
+        for members in self.groups:
+            prices[members] = _on_the_simplex(prices[members])
+        return np.asarray(prices - self.prices)
+
+    def _miss(self, change: Array) -> tuple[Array, Array, Sequence[Array]]:
+        """The prices less those that the new levels call for; the slope of those; mobilities."""
+        logs, mobilities = zip(*(mover.after(change) for mover in self.movers), strict=True)
+        levels = self.levels.copy()
+        for mover, log_policy in zip(self.movers, logs, strict=True):
+            levels += (np.exp(log_policy) - mover.policy) @ mover.weights
+        wanted, slope = 2 * levels, 2 * np.eye(len(levels))
+        for members in self.groups:
+            stiffness = self.stiffness[members[0]]
+            wanted[members] = _on_the_simplex(self.prices[members] + stiffness * levels[members])
+            free = wanted[members] > 0
+            slope[np.ix_(members, members)] = stiffness * (
+                np.diag(free) - np.outer(free, free) / free.sum()
+            )
+        return self.prices + change - wanted, slope, mobilities
+
+    def _sensitivity(self, mobilities: Sequence[Array]) -> Array:
+        """`[X, X]`: by how much each level falls with each price."""
+        falls = np.zeros((len(self.prices),) * 2)
+        for mover, mobility in zip(self.movers, mobilities, strict=True):
+            own, effects = mover.choices, mover.effects[:, mover.own]
+            if effects.size:
+                means = own.totals(mobility[:, None] * effects) / own.totals(mobility)[:, None]
+                moves = mobility[:, None] * (effects - means[own.states])
+                falls[:, mover.own] = mover.weights.T @ moves
+        return falls
+
+
+def _on_the_simplex(point: Array) -> Array:
+    """The nearest distribution."""
+    point = point - point.max()
+    thresholds = (np.cumsum(np.sort(point)[::-1]) - 1) / np.arange(1, len(point) + 1)
+    return np.asarray(np.maximum(point - thresholds.max(), 0.0))

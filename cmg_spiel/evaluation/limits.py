@@ -1,0 +1,72 @@
+"""Hard limits, as exact penalties.
+
+For any weight, the best penalized utility is at least the best utility within the limits, so a gain
+that is bounded under a penalty is bounded under the limits. Once the weight exceeds a limit's
+price, the two agree: see Bertsekas, "Nonlinear Programming".
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.model.arrays import Profile, to_dense
+from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.objective import Limit, Objective
+
+WEIGHTS = (30.0, 1e3, 3e4, 1e6)
+"""Those that are tried in turn, in units of the reward range."""
+SLACK = 1e-7
+"""By how much a frequency may pass its limit, and still count as within."""
+
+
+class Breach(NamedTuple):
+    player: int
+    limit: Limit
+    frequency: float
+    lowest: float
+    """The least that the player can reach against the others' play."""
+
+    @property
+    def is_forced(self) -> bool:
+        return self.lowest > self.limit.bound + SLACK
+
+    def sentence(self, player_names: Sequence[str]) -> str:
+        name = player_names[self.player]
+        if self.is_forced:
+            return (
+                f"Against the others' play, {name} cannot meet {self.limit.label}: the lowest "
+                f"frequency in reach is {self.lowest:.6g}."
+            )
+        return f"{name} does not meet {self.limit.label}: the frequency is {self.frequency:.6g}."
+
+
+def have_hard_limits(objectives: Sequence[Objective | None]) -> bool:
+    return any(objective and objective.hard_groups for objective in objectives)
+
+
+def penalized(
+    tables: Tables, objectives: Sequence[Objective | None], weight: float
+) -> tuple[Objective | None, ...]:
+    pairs = zip(objectives, tables.reward_ranges, strict=True)
+    return tuple(objective and objective.with_penalty(weight * unit) for objective, unit in pairs)
+
+
+def breaches(tables: Tables, objective: Objective | None, profile: Profile) -> list[Breach]:
+    """Of one player's hard limits. `objective` has no penalty yet."""
+    if not (objective and objective.hard_groups):
+        return []
+    player = objective.player
+    averager = tables.moves.played(profile, player)
+    problem = DecisionProblem(tables.faced_by(player, averager), objective.choices.uniform())
+    policy, found = objective.choices.pack(profile[player]), []
+    occupancy = problem.occupancy(policy)
+    for limit in objective.limits:
+        if limit.group in objective.hard_groups:
+            piece = int(objective.groups.searchsorted(limit.group))
+            counted = to_dense(averager @ objective.pieces[:, [piece]]).ravel()
+            if (frequency := float(occupancy @ counted)) > limit.bound + SLACK:
+                lowest = problem.occupancy(problem.improvement(policy, -counted)[0]) @ counted
+                found.append(Breach(player, limit, frequency, float(np.maximum(lowest, 0))))
+    return found

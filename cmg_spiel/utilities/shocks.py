@@ -1,0 +1,85 @@
+"""What private payoff shocks are worth to a policy, state by state.
+
+A player who sees a shock to each action's payoff before choosing earns its mean on top, and that is
+a concave function of the policy: see Hotz and Miller, Review of Economic Studies 60, 1993.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import special
+
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.moves import Choices
+
+_LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
+_NEWTON_STEPS = 60
+
+
+@dataclasses.dataclass(frozen=True)
+class Shocks:
+    """The scales of one player's two kinds. Policies and results go by choice."""
+
+    logit: float = 0.0
+    probit: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.logit or self.probit)
+
+    def __add__(self, other: "Shocks") -> "Shocks":
+        return Shocks(self.logit + other.logit, self.probit + other.probit)
+
+    @property
+    def usual_curvature(self) -> float:
+        """Of the two results of `slopes`, about the second."""
+        return self.logit + 0.5 * self.probit
+
+    def means(self, choices: Choices, policy: Array) -> Array:
+        """`[S]`."""
+        means = self.logit * choices.totals(special.entr(policy))
+        if self.probit:
+            firsts = _firsts_of_two(choices)
+            rarer = np.minimum(policy[firsts], policy[firsts + 1])
+            means[choices.counts == 2] += self.probit * np.exp(_log_density(special.ndtri(rarer)))
+        return means
+
+    def slopes(self, choices: Choices, log_policy: Array) -> tuple[Array, Array]:
+        """The gradient in the occupancy, and how fast each entry falls with its own logarithm."""
+        slopes, curvatures = -self.logit * log_policy, np.full(choices.size, self.logit)
+        if self.probit:
+            pairs = _firsts_of_two(choices) + np.arange(2)[:, None]
+            logs = log_policy[pairs]
+            # The rarer action keeps its digits, where the other's probability rounds to 1.
+            cutoffs = special.ndtri_exp(logs.min(axis=0)) * np.where(logs <= logs[::-1], 1, -1)
+            densities = _log_density(cutoffs)
+            slopes[pairs] += self.probit * (np.exp(densities) - np.exp(logs[::-1]) * cutoffs)
+            curvatures[pairs] += self.probit * np.exp(logs.sum(axis=0) - densities)
+        return slopes, curvatures
+
+    def best(self, choices: Choices, payoffs: Array, temperature: float = 0.0) -> Array:
+        """The log policy that earns most, with `temperature` times its entropy on top."""
+        scale = self.logit + temperature
+        if not self.probit:
+            return choices.log_normalized(payoffs / scale)
+        firsts, log_policy = _firsts_of_two(choices), np.zeros(choices.size)
+        lead = payoffs[firsts] - payoffs[firsts + 1]
+        # The log odds are convex in a positive cutoff, so Newton's method falls to it from above.
+        cutoffs = np.abs(lead) / (self.probit + 1.5 * scale)
+        for _ in range(_NEWTON_STEPS if scale else 0):
+            above, below = special.log_ndtr(cutoffs), special.log_ndtr(-cutoffs)
+            miss = self.probit * cutoffs + scale * (above - below) - np.abs(lead)
+            step = miss / (self.probit + scale * np.exp(_log_density(cutoffs) - above - below))
+            cutoffs -= step
+            if np.all(np.abs(step) <= 1e-15 * (1 + cutoffs)):
+                break
+        cutoffs *= np.sign(lead)
+        log_policy[firsts], log_policy[firsts + 1] = special.log_ndtr([cutoffs, -cutoffs])
+        return log_policy
+
+
+def _firsts_of_two(choices: Choices) -> Array:
+    return np.asarray(choices.starts[:-1][choices.counts == 2])
+
+
+def _log_density(cutoffs: Array) -> Array:
+    return np.asarray(-0.5 * cutoffs**2 - _LOG_ROOT_TAU)
