@@ -109,7 +109,7 @@ def _attempt(problem: Problem, solver: Solver, shown: bool, deadline: float) -> 
 
 
 def _within_limits(problem: Problem, attempt: Callable[[Problem], Outcome]) -> Outcome:
-    """Solves under ever larger penalties, until the limits hold or one is out of reach."""
+    """Solves under ever larger penalties, until the limits hold or nobody can do more for them."""
     tables, objectives = problem.tables, problem.objectives
     for weight in limits.WEIGHTS:
         penalized = limits.penalized(tables, objectives, weight)
@@ -117,7 +117,7 @@ def _within_limits(problem: Problem, attempt: Callable[[Problem], Outcome]) -> O
         broken = [b for each in objectives for b in limits.breaches(tables, each, outcome.profile)]
         if not broken:
             return outcome._replace(finding=f"{outcome.finding} {_WITHIN_LIMITS}")
-        if not outcome.converged or any(breach.is_forced for breach in broken):
+        if not outcome.converged or all(breach.is_at_its_lowest for breach in broken):
             break
     is_broken = np.isin(np.arange(tables.num_players), [breach.player for breach in broken])
     evaluation = dataclasses.replace(

@@ -32,6 +32,10 @@ class Breach(NamedTuple):
     def is_forced(self) -> bool:
         return self.lowest > self.limit.bound + SLACK
 
+    @property
+    def is_at_its_lowest(self) -> bool:
+        return self.frequency <= self.lowest + SLACK
+
     def sentence(self, player_names: Sequence[str]) -> str:
         name = player_names[self.player]
         if self.is_forced:

@@ -215,7 +215,7 @@ def _solve_each(
         return solve_for_transport(utility, solver, tolerance, left, game, remarks=False)
 
     def finished(solver: Solver | None) -> dict[str, Any]:
-        """Under shocks a gain is the square of an error, so a brief solve may pass while far off."""
+        """Under shocks a gain is the square of an error, so a brief solve may pass far off."""
         found = solved(solver)
         was_cut_short = (
             isinstance(solver, Homotopy) and found["history"][-1].step >= solver.max_steps

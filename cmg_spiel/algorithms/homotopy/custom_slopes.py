@@ -11,7 +11,7 @@ from cmg_spiel.algorithms.homotopy.term_equations import TermPlayer, TermPoint
 from cmg_spiel.model.arrays import Array, Matrix
 
 _DIRECTIONS_AT_ONCE, _ENTRIES_AT_ONCE = 256, 2_000_000
-_DENSE_ENTRIES = 1_000_000
+_DENSE_ENTRIES, _MORE_WITH_KINKS = 1_000_000, 50
 _AGREEMENT = 1e-7
 
 
@@ -39,7 +39,9 @@ class CustomSlopes:
     def matrix(self) -> Matrix | None:
         """`[outputs, inputs]`, if the game is small or the function is a sum over states."""
         size = len(self._lengths)
-        if size * len(self._gain) > _DENSE_ENTRIES:
+        # Without their rows, the preconditioner would know nothing of many pieces.
+        has_kinks = len(self._gain) > self._objective.choices.size
+        if size * len(self._gain) > _DENSE_ENTRIES * (_MORE_WITH_KINKS if has_kinks else 1):
             return self._state_by_state()
         batch = min(size, _DIRECTIONS_AT_ONCE)
         parts = [self.along(np.eye(batch, size, first)) for first in range(0, size, batch)]

@@ -11,10 +11,12 @@ from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.responses import hints_at
+from cmg_spiel.algorithms.homotopy.restriction import Restriction, can_restrict
 from cmg_spiel.algorithms.homotopy.stages import Step, damped_stage, steps_towards
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.evaluation.exploitability import Clues
-from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.evaluation.majorant import Hint
+from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.arrays import Profile, normalized
 
 _MAX_PATHS = 30
@@ -23,6 +25,8 @@ _FINISHED_PATHS = 4
 _RESTART_FLOOR, _NOISE = 1e-3, 0.1
 _RESTART_PATIENCE, _PATIENCE_GROWTH = 80, 1.3
 _POLISH_FROM = (1e-4, 1e-2)
+_PLAIN_PATHS, _RESTRICTED_SHARE, _PART_STEPS = 2, 6, 150
+"""After so many paths, each earns that many times its steps for problems on few actions."""
 _FINISH_FROM = (1e-3,)
 _RIGHT_BESIDE = 1e-3
 NEAR = 1e-2
@@ -45,10 +49,20 @@ class _OutOfSteps(Exception):
 
 
 class HomotopyRun:
-    def __init__(self, problem: Problem, monitor: Monitor, temperature: float, max_steps: int):
+    def __init__(
+        self,
+        problem: Problem,
+        monitor: Monitor,
+        temperature: float,
+        max_steps: int,
+        *,
+        is_part: bool = False,
+    ) -> None:
         self._problem, self._monitor, self._temperature = problem, monitor, temperature
         self._max_steps = max_steps
         self._near: Profile = ()
+        self._is_part, self._hints = is_part, dict[int, Hint]()
+        self._may_restrict = not (is_part or temperature) and can_restrict(problem)
         self._step = monitor.history[-1].step if monitor.history else 0
         self._last_step = self._step + max_steps
         # One temperature serves all, as in a logit equilibrium, unless their stakes differ vastly.
@@ -66,7 +80,7 @@ class HomotopyRun:
         patience = max(_WINDING_STEPS, _WINDING_WORK / size)
         self._monitor.start(None)
         try:
-            return self._search(prior, np.random.default_rng(seed), polish, patience)
+            return self._search(prior, seed, polish, patience)
         except _Converged:
             return ""
         except _OutOfSteps:
@@ -77,11 +91,9 @@ class HomotopyRun:
         self._near = near
         return self.solve(self._problem.tables.uniform_profile(), seed, False, in_haste=True)
 
-    def _search(
-        self, prior: Profile, rng: np.random.Generator, polish: bool, patience: float
-    ) -> str:
+    def _search(self, prior: Profile, seed: int, polish: bool, patience: float) -> str:
         """Each path that fails leaves a better prior for the next, which gets more patience."""
-        tables = self._problem.tables
+        tables, rng = self._problem.tables, np.random.default_rng(seed)
         path = self._path(prior, prior)
         for point in self._equilibria_beside(path, prior) if polish else ():
             self._check(path, point, "")
@@ -90,16 +102,23 @@ class HomotopyRun:
             beside = self._path(self._near, prior)
             start = beside.beside_prior(e)
             self._watch(beside, start, damped_stage(beside, start, "descent from there"), "")
-        finished = 0
+        finished, restricted = 0, None
         note = "no equilibrium beside the prior; the whole path from it" if polish else ""
-        for _ in range(_MAX_PATHS):
-            start = path.start()
+        for count in range(_MAX_PATHS):
+            start, first_step = path.start(), self._step
             point = self._watch(
                 path, start, steps_towards(path, start, self._precision, patience), note
             )
             finished += point.parameter <= LOWEST_PARAMETER
             if finished == _FINISHED_PATHS:
                 return "Rounding error keeps it from getting closer. Use a larger tolerance."
+            if self._may_restrict:
+                if restricted is None or restricted.is_stuck:
+                    own = np.random.default_rng([seed, count])
+                    restricted = Restriction(self._problem, path.profile(point), own)
+                if count + 1 >= _PLAIN_PATHS:
+                    steps = _RESTRICTED_SHARE * (self._step - first_step)
+                    self._on_few_actions(restricted, steps)
             origin = tuple(
                 normalized((pi + _RESTART_FLOOR) * legal * rng.lognormal(0, _NOISE, pi.shape))
                 for pi, legal in zip(path.profile(point), tables.legal, strict=True)
@@ -112,6 +131,21 @@ class HomotopyRun:
                 "a kind of kink that the manual does not list. Smooth it, or try PGL."
             )
         return f"All {_MAX_PATHS} paths stalled. Try another seed or prior, or a larger tolerance."
+
+    def _on_few_actions(self, restricted: Restriction, steps: int) -> None:
+        last_step = self._step + steps
+        self._monitor.record(self._step, note="on few actions at a time")
+        while self._step < last_step and not restricted.is_stuck:
+            problem, most = restricted.problem(), min(_PART_STEPS, self._last_step - self._step)
+            with self._monitor.for_a_part(problem, Target()) as monitor:
+                run = HomotopyRun(problem, monitor, 0.0, most, is_part=True)
+                run.solve(restricted.prior(), restricted.new_seed(), polish=False)
+            self._step += max(run._step - 1, 0)
+            self._count_step()
+            found = monitor.best if monitor.is_within_tolerance else None
+            is_whole = restricted.learn(found, run._hints)
+            if is_whole and self._monitor.check(self._step, restricted.profile):
+                raise _Converged
 
     def _equilibria_beside(self, path: Equations, prior: Profile) -> list[Point]:
         """Where local methods end, the nearest to the prior first."""
@@ -192,8 +226,10 @@ class HomotopyRun:
 
     def _check(self, path: Equations, point: Point, note: str) -> None:
         clues, facts = None, self._facts(point, note)
-        if path.terms and path.tables.num_states > _HINTED_GAME and not self._temperature:
-            clues = Clues(hints=hints_at(path, point), enough=self._problem.tolerance)
+        is_hinted = self._is_part or path.tables.num_states > _HINTED_GAME
+        if path.terms and is_hinted and not self._temperature:
+            self._hints = hints_at(path, point)
+            clues = Clues(None, self._hints, self._problem.tolerance, alone=self._is_part)
         if self._monitor.check(self._step, path.profile(point), clues=clues, **facts):
             raise _Converged
 

@@ -10,8 +10,11 @@ from numpy.testing import assert_allclose
 import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms import monitor
-from cmg_spiel.algorithms.homotopy import stages
+from cmg_spiel.algorithms.homotopy import run, stages
+from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.cli import main
+from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.utilities.term import objectives_of
 from tests import reference
 from tests.algorithms.homotopy.test_known_answers import bimatrix
 from tests.families import case
@@ -275,3 +278,14 @@ def test_ctrl_c_in_a_large_game_with_terms_gives_a_quick_upper_bound(monkeypatch
     with pytest.warns(cmg.ConvergenceWarning, match="may be overstated"):
         solution = cmg.solve(game, term)
     assert np.all(solution.gains > cmg.evaluate(game, solution, term).gains)
+
+
+@pytest.mark.parametrize("seed", [5, 7, 9, 11, 21, 23, 25, 27, 39, 41, 43])
+def test_few_actions_at_a_time_lead_to_an_equilibrium_of_the_whole_game(seed):
+    game, utility, *_ = case(seed, max_states=10)
+    problem = Problem(game, objectives_of(game, utility), 1e-7)
+    watcher = monitor.Monitor(problem, Target(), response_hints, "", progress=False)
+    restricted = run.Restriction(problem, random_profile(game, seed), np.random.default_rng(seed))
+    with pytest.raises(run._Converged):
+        run.HomotopyRun(problem, watcher, 0.0, 5000)._on_few_actions(restricted, 5000)
+    assert reference.largest_gain(game, watcher.best, utility) <= 1e-7
