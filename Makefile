@@ -9,7 +9,7 @@ LOWEST := .venv-lowest
 run: $(READY)
 	$(BIN)/cmg-spiel solve --game=cmg_warehouse
 	$(BIN)/cmg-spiel solve --game=cmg_warehouse \
-		--utility='cap(state=pickup/pickup, action=fast, limit=0.1, weight=100)'
+		--utility='cap(state=pickup/pickup, action=fast, limit=0.1)'
 
 # One thread per worker, so that the workers do not fight over the cores.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \

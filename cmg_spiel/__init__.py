@@ -3,7 +3,7 @@
 Importing this package registers its games with OpenSpiel.
 """
 
-from cmg_spiel import games, plots, utilities
+from cmg_spiel import games, learning, plots, utilities
 from cmg_spiel.algorithms import annealing
 from cmg_spiel.algorithms.gradient.baselines.solvers import (
     MinExploitability,
@@ -21,6 +21,7 @@ from cmg_spiel.formats.play_logs.reader import read_play
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
 from cmg_spiel.search import find_equilibria
+from cmg_spiel.simulation import simulate
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.solving import evaluate, solve
 from cmg_spiel.spiel.playing.game import to_spiel
@@ -48,10 +49,12 @@ __all__ = [
     "evaluate",
     "find_equilibria",
     "games",
+    "learning",
     "load_solution",
     "plots",
     "read_game",
     "read_play",
+    "simulate",
     "solve",
     "solve_many",
     "tabularize",

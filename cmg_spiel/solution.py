@@ -12,6 +12,7 @@ from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import deviations
+from cmg_spiel.evaluation.figures import Figures
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.saved import solution_file
@@ -26,10 +27,11 @@ from cmg_spiel.utilities.terms import Cap
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Figures):
     """A profile, with the exact evaluator's verdict on it.
 
-    Utilities and gains are per step, or with discount 1 per episode.
+    Utilities and gains are per step, or with discount 1 per episode. It also has `values`,
+    `action_values`, `returns`, `long_run` and `to_frame()`.
 
     Attributes:
         game: The game as arrays.
@@ -71,7 +73,7 @@ class Solution:
         solution_file.write_solution(path, vars(self))
 
     def __str__(self) -> str:
-        return printout.report(self.game, self.profile, self, self.utility, self.message)
+        return printout.report(self, self.message)
 
     def __repr__(self) -> str:
         utilities = ", ".join(f"{utility:.6g}" for utility in self.utilities)

@@ -134,13 +134,14 @@ def evaluate(
         every_start: Report each player's worst gain over all start states, and their best response
             from there. With terms other than shocks, that takes one evaluation per state.
     """
-    markov_game = as_markov_game(game)
-    profile, utility = to_profile(markov_game, policy), with_profiles(utility, markov_game)
+    markov_game = as_markov_game(game, reuse=True)
+    profile, terms = to_profile(markov_game, policy), with_profiles(utility, markov_game)
     if every_start:
-        return _from_every_start(markov_game, profile, utility)
-    return measure(
-        tables_of(markov_game), objectives_of(markov_game, utility), profile, response_hints
-    )
+        found = _from_every_start(markov_game, profile, terms)
+    else:
+        objectives = objectives_of(markov_game, terms)
+        found = measure(tables_of(markov_game), objectives, profile, response_hints)
+    return dataclasses.replace(found, game=markov_game, profile=profile, utility=utility)
 
 
 def _from_every_start(game: MarkovGame, profile: Profile, utility: Utility) -> Evaluation:

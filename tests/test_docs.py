@@ -1,4 +1,4 @@
-"""The manual's Python runs, and its links lead somewhere."""
+"""The manual's Python runs and prints what it shows, and its links lead somewhere."""
 
 import pathlib
 import re
@@ -10,6 +10,7 @@ import pytest
 from tests.releases.record import code_of, pages_of
 
 PAGES = pages_of(pathlib.Path(__file__).parent.parent)
+SHOWN = re.compile(r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.M | re.S)
 
 
 def assert_runs(code, folder):
@@ -17,11 +18,27 @@ def assert_runs(code, folder):
         [sys.executable, "-c", code], cwd=folder, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def outputs_of(page, folder):
+    """What each block of Python prints."""
+    blocks = [code for code, _ in SHOWN.findall(page.read_text("utf-8"))]
+    return assert_runs('print("\\f", end="")\n'.join(blocks), folder).split("\f")
+
+
+def words_of(text):
+    """Numbers become floats, since rounding error differs between machines."""
+    parts = re.split(r"(-?\d+\.?\d*(?:e[-+]\d+)?)", text)
+    return [float(part) if k % 2 else "".join(part.split()) for k, part in enumerate(parts)]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p, "python")], ids=lambda p: p.name)
-def test_the_python_runs(page, tmp_path):
-    assert_runs(code_of(page, "python"), tmp_path)
+def test_the_python_runs_and_prints_what_is_shown(page, tmp_path):
+    blocks = SHOWN.findall(page.read_text("utf-8"))
+    for (_, shown), printed in zip(blocks, outputs_of(page, tmp_path), strict=True):
+        if shown:
+            assert words_of(printed) == pytest.approx(words_of(shown), rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

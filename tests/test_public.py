@@ -26,7 +26,17 @@ def test_the_public_interface_is_the_listed_one():
 
 
 def test_importing_the_package_loads_no_slow_library():
-    slow = {"jax", "numba", "optax", "cvxpy", "matplotlib", "openpyxl", "dask"}
+    slow = {
+        "jax",
+        "numba",
+        "optax",
+        "cvxpy",
+        "matplotlib",
+        "openpyxl",
+        "dask",
+        "pandas",
+        "gymnasium",
+    }
     program = f"import sys, cmg_spiel; print({slow} & set(sys.modules))"
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stdout.strip() == "set()", result.stderr

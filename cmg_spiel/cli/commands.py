@@ -12,7 +12,7 @@ from typing import Any
 from cmg_spiel import fidelity, solving
 from cmg_spiel import games as registered
 from cmg_spiel.cli import outputs
-from cmg_spiel.cli.exporting import choose_format, policy_text
+from cmg_spiel.cli.exporting import choose_format, policy_text, table_text
 from cmg_spiel.cli.inputs import Inputs
 from cmg_spiel.cli.options import Options
 from cmg_spiel.errors import InputError
@@ -97,20 +97,23 @@ def evaluate(options: Options) -> int:
     has_terms = any(per_player(utility, game.num_players))
     message = f"{message} {fidelity.caveat(game, profile, has_terms=has_terms).text}".rstrip()
     if options.get("json"):
-        print(json.dumps(outputs.result_json(game, profile, found, converged, message)))
+        print(json.dumps(outputs.result_json(found, converged, message)))
     else:
-        print(printout.report(game, profile, found, utility, message))
+        print(printout.report(found, message))
     return _status(converged)
 
 
 def export(options: Options) -> int:
-    """Writes a policy as OpenSpiel's policy text, as JSON or as CSV."""
+    """Writes a policy as OpenSpiel's policy text, as JSON or CSV, or as a table with its values."""
     chosen = choose_format(options)
     outputs.check_paths(options, chosen)
     inputs = Inputs(options)
-    game, profile, _ = inputs.game_and_profile()
+    game, profile, saved = inputs.game_and_profile()
     outputs.check_distinct(options, inputs.files)
-    text = policy_text(game, profile, chosen, options.get("horizon"))
+    if chosen == "table":
+        text = table_text(saved or solving.evaluate(game, profile))
+    else:
+        text = policy_text(game, profile, chosen, options.get("horizon"))
     if "output" in options:
         outputs.write(options["output"], functools.partial(write_text, text=text))
     else:
@@ -173,9 +176,7 @@ def _find_equilibria(
 
 
 def _as_json(solution: Solution) -> dict[str, Any]:
-    return outputs.result_json(
-        solution.game, solution.profile, solution, solution.converged, solution.message
-    )
+    return outputs.result_json(solution, solution.converged, solution.message)
 
 
 def _status(converged: bool) -> int:

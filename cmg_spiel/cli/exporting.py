@@ -1,10 +1,15 @@
 """The formats of `cmg-spiel export`."""
 
+import csv
+import io
+
 from cmg_spiel.cli.options import Options, blaming
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.figures import Figures, columns_of
 from cmg_spiel.formats.atomic import as_path
 from cmg_spiel.formats.play_logs.reader import policy_csv
 from cmg_spiel.formats.saved.policy_json import policy_json
+from cmg_spiel.formats.sheets.labels import quote
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.policies.export import to_pyspiel_policy
@@ -29,3 +34,13 @@ def policy_text(game: MarkovGame, profile: Profile, chosen: str, horizon: int | 
         return policy_json(game, profile)
     with blaming("format=openspiel" if horizon else "format=openspiel without --horizon"):
         return str(to_pyspiel_policy(game, profile, horizon=horizon)[1].serialize())
+
+
+def table_text(result: Figures) -> str:
+    """`to_frame` as CSV."""
+    columns, text = columns_of(result, by_name=True), io.StringIO()
+    for title in ("state", "player", "action"):
+        columns[title] = map(quote, columns[title])
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([list(columns), *zip(*columns.values(), strict=True)])
+    return text.getvalue()

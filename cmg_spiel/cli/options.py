@@ -41,7 +41,8 @@ _FLAGS: dict[str, tuple[Any, str]] = {
         "'PLAYER: terms' is for one player; repeat the flag to add more; 'none' is for rewards "
         "alone. The terms: entropy(weight), imitation(reference, weight), balance(first, second, "
         "weight), cap(state, action, limit, weight), safe_region(action_target, action_radius, "
-        "state_target, state_radius, weight), inequity_aversion(envy, guilt).",
+        "state_target, state_radius, weight), inequity_aversion(envy, guilt), logit(scale), "
+        "probit(scale). A cap without a weight is a hard limit.",
     ),
     "columns": (_LIST, "The titles in a log of play, such as subject=id,action=coop."),
     "actions": (_LIST, "What the codes for actions in a log of play mean, such as 1=C,0=D."),
@@ -68,8 +69,9 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "policy": (_TEXT, f"The policy: {_POLICY}."),
     "every_start": (_SWITCH, "Report the worst gains over all start states."),
     "format": (
-        _choice("openspiel", "json", "csv"),
-        "openspiel (its policy text), json or csv; needed unless --output ends in .json or .csv.",
+        _choice("openspiel", "json", "csv", "table"),
+        "openspiel (its policy text), json, csv, or table (CSV with values and the long run); "
+        "needed unless --output ends in .json or .csv.",
     ),
     "horizon": (_INTEGER, "For --format=openspiel: the number of steps to unroll the game to."),
     "starts": (_INTEGER, "The number of starts; 32 by default."),

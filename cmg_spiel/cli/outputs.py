@@ -12,8 +12,9 @@ from cmg_spiel.cli.replacing import check_replaceable
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable
 from cmg_spiel.formats.saved.solution_file import json_float
-from cmg_spiel.model.arrays import Profile
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.validation import has_proper_rows
 
 
 def check_paths(options: Options, kind: str | None) -> None:
@@ -70,11 +71,9 @@ def _unused(path: PathLike, tag: str) -> Path:
     return next(file for file in itertools.chain([as_path(path)], others) if not file.is_file())
 
 
-def result_json(
-    game: MarkovGame, profile: Profile, result: Any, converged: bool, message: str
-) -> dict[str, Any]:
+def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
     """`result` is a `Solution` or an `Evaluation`."""
-
+    game: MarkovGame = result.game
     playable = [legal & acts[:, None] for legal, acts in zip(game.legal, game.acting, strict=True)]
 
     def by_name(tables: Profile) -> dict[str, Any]:
@@ -88,6 +87,9 @@ def result_json(
             )
         }
 
+    def by_state(values: Array) -> dict[str, float]:
+        return dict(zip(game.state_names, values.tolist(), strict=True))
+
     return {
         "converged": bool(converged),
         "message": message,
@@ -96,7 +98,11 @@ def result_json(
         "utilities": list(map(json_float, result.utilities)),
         "gains": list(map(json_float, result.gains)),
         "prices": [list(map(json_float, own)) for own in getattr(result, "prices", ())],
-        "policy": by_name(profile),
+        "policy": by_name(result.profile),
         "occupancy": by_name(result.occupancy),
-        "time": dict(zip(game.state_names, result.occupancy[0].sum(axis=1).tolist(), strict=True)),
+        "time": by_state(result.occupancy[0].sum(axis=1)),
+        "returns": result.returns.tolist(),
+        "values": dict(zip(game.player_names, map(by_state, result.values), strict=True)),
+        "action_values": by_name(result.action_values),
+        "long_run": by_state(result.long_run) if has_proper_rows(tables_of(game)) else None,
     }

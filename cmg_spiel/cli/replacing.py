@@ -9,6 +9,7 @@ from cmg_spiel.formats.atomic import PathLike, as_path, reporting
 _KINDS = {
     "solution": ("a saved solution", rb'\A\{\s*"format":\s*"cmg_spiel solution"'),
     "csv": ("a policy exported as CSV", rb"\Astate,player,action,probability\r?\n"),
+    "table": ("an exported table", rb"\Astate,player,action,probability,occupancy,action_value,"),
     "json": ("a policy exported as JSON", rb'\A\{"\d+:(?:[^"\\]|\\.)*+": \[\[\d+, '),
     "openspiel": ("a policy exported as OpenSpiel's text", rb"\ATabularPolicy:"),
     "picture": ("known to be an earlier plot", rb"Matplotlib v"),

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel import fidelity
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.validation import has_proper_rows
 from cmg_spiel.spiel.names import one_line as joined_lines
 from cmg_spiel.utilities.term import Utility, per_player
 
@@ -16,6 +17,7 @@ _ALL_STATES, _TOP_STATES = 32, 16
 _ALL_ACTIONS, _TOP_ACTIONS = 3, 5
 _NAME_WIDTH, _TERMS_WIDTH = 48, 240
 _VISIBLE = 0.0005
+_VALUED_PLAYERS, _LONG_RUN_STATES = 3, 20_000
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
@@ -23,19 +25,22 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def report(game: MarkovGame, profile: Profile, result: Any, utility: Utility, message: str) -> str:
+def report(result: Any, message: str) -> str:
     """`result` is a `Solution` or an `Evaluation`."""
+    game, profile, utility = result.game, result.profile, result.utility
     unit, columns = time_unit(game), {"player": list(map(one_line, game.player_names))}
     if (returns := fidelity.returns_of(game, profile)) is not None:
         columns["return"] = [f"{value:.6g}" for value in without_noise(game, returns)]
     utilities = [f"{value:.6g}" for value in without_noise(game, result.utilities)]
     if game.discounts.min() < 1 or utilities != columns["return"]:
         columns[f"utility {unit}"] = utilities
+    if returns is None and game.discounts.any():
+        columns["discounted return"] = [f"{x:.6g}" for x in without_noise(game, result.returns)]
     columns["gain from deviating"] = [f"{gain:.2g}" for gain in result.gains]
     if any(map(len, prices := getattr(result, "prices", ()))):
         columns["prices of the caps"] = [", ".join(f"{x:.4g}" for x in own) for own in prices]
     parts = [
-        _policy_table(game, profile, result.occupancy[0].sum(axis=1)),
+        _policy_table(result, goes_on=returns is None),
         aligned([list(columns), *zip(*columns.values(), strict=True)]),
     ]
     return "\n\n".join(
@@ -83,7 +88,8 @@ def size_of(game: MarkovGame) -> str:
     return f"{size}, discounts {', '.join(discounts)} (time is discounted by the first)"
 
 
-def _policy_table(game: MarkovGame, profile: Profile, time: Array) -> str:
+def _policy_table(result: Any, *, goes_on: bool) -> str:
+    game, profile, time = result.game, result.profile, result.occupancy[0].sum(axis=1)
     (states,), footer = np.nonzero(~fidelity.terminal_states(game)), ""
     if (count := len(states)) > _ALL_STATES:
         total = time[states].sum()
@@ -96,6 +102,9 @@ def _policy_table(game: MarkovGame, profile: Profile, time: Array) -> str:
         )
     rows = [["state", "visits" if game.discounts[0] == 1 else "time"]]
     rows[0] += map(one_line, game.player_names)
+    has_values = game.num_states > 1 and game.num_players <= _VALUED_PLAYERS
+    has_long_run = goes_on and 1 < count <= _LONG_RUN_STATES and has_proper_rows(tables_of(game))
+    rows[0] += ["long run"] * has_long_run + ["values"] * has_values
     for state in states:
         players = zip(game.action_names, profile, game.legal, game.acting[:, state], strict=True)
         choices = [
@@ -103,6 +112,11 @@ def _policy_table(game: MarkovGame, profile: Profile, time: Array) -> str:
             for names, policy, legal, acts in players
         ]
         rows.append([one_line(game.state_names[state]), f"{time[state]:.4f}", *choices])
+        if has_long_run:
+            rows[-1].append(f"{result.long_run[state]:.4f}")
+        if has_values:
+            values = without_noise(game, result.values[:, state])
+            rows[-1].append("  ".join(f"{value:.5g}" for value in values))
     return aligned(rows) + footer
 
 

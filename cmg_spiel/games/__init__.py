@@ -2,12 +2,17 @@
 
 from cmg_spiel.games import (
     bach_stravinsky,
+    coin_game,
     el_farol,
+    entry_exit,
     file,
+    harvest,
     ipd,
     iterated,
     pathfinding,
     public_goods,
+    quality_ladder,
+    stag_hunt,
     synthetic,
     warehouse,
 )
@@ -16,12 +21,17 @@ from cmg_spiel.spiel.playing.game import catalogue
 __all__ = [
     "bach_stravinsky",
     "catalogue",
+    "coin_game",
     "el_farol",
+    "entry_exit",
     "file",
+    "harvest",
     "ipd",
     "iterated",
     "pathfinding",
     "public_goods",
+    "quality_ladder",
+    "stag_hunt",
     "synthetic",
     "warehouse",
 ]

@@ -13,7 +13,8 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.spiel import names, strings
+from cmg_spiel.model.names import distinct
+from cmg_spiel.spiel import strings
 from cmg_spiel.spiel.game import register
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 from cmg_spiel.spiel.tabularizer.walk import MAX_REWARDS
@@ -53,7 +54,7 @@ def repeat(
         sparse.kron(np.ones((count, 1)), sparse.eye_array(count), format="csr"),
         np.broadcast_to(np.expand_dims(payoffs, 1), (players, count, *actions)),
         discount,
-        state_names=names.distinct(map("/".join, itertools.product(*action_names))),
+        state_names=distinct(map("/".join, itertools.product(*action_names))),
         action_names=action_names,
         player_names=player_names,
     )

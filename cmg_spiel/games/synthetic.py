@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmg_spiel.games.chances import probability
+from cmg_spiel.games.ranges import probability
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 

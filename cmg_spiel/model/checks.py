@@ -5,15 +5,12 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array
-
-Selection: TypeAlias = str | int | Iterable[str | int] | None
-"""States or actions: one by name or index, a list of them, or None for all."""
 
 SUM_TOLERANCE = 1e-5
 """How far probabilities may sum from 1: enough for float32 rounding."""
@@ -107,15 +104,3 @@ def index_of(kind: str, given: Any, names: Sequence[str]) -> int:
     if not 0 <= int(given) < len(names):
         raise InputError(f"There is no {kind} {given}: the indices are 0 to {len(names) - 1}.")
     return int(given)
-
-
-def mask_of(kind: str, given: Any, names: Sequence[str]) -> Array:
-    """A boolean mask over `names` from one name or index, a list of them, or None for all."""
-    mask = np.full(len(names), given is None)
-    if given is not None:
-        many = isinstance(given, Iterable) and not isinstance(given, str)
-        chosen = [index_of(kind, item, names) for item in (given if many else [given])]
-        if not chosen:
-            raise InputError(f"The list of {kind}s is empty. Name at least one.")
-        mask[chosen] = True
-    return mask

@@ -10,10 +10,9 @@ from cmg_spiel.model import memory, validation
 from cmg_spiel.model.arrays import Array, blank, frozen, runs, starts_of
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import Names, timed_name
+from cmg_spiel.model.names import TERMINAL, Names, timed_name
 from cmg_spiel.model.tables import Tables
 
-TERMINAL = "terminal"
 _NEGLIGIBLE, _UNCHANGED = 1e-18, 1e-9
 _BYTES_PER_STATE = 300
 
@@ -105,7 +104,7 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
             acting=tables.acting[:, origins],
             ended=origins == end,
         ),
-        dataclasses.replace(names, states=(*state_names, TERMINAL)),
+        names.with_states((*state_names, TERMINAL)),
     )
 
 

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import padded, validation
+from cmg_spiel.model import exploration, mdp, padded, validation
 from cmg_spiel.model.arrays import Array, frozen
+from cmg_spiel.model.menus import Actions
 from cmg_spiel.model.names import Names, read_names
 from cmg_spiel.model.tables import Tables
 
@@ -74,6 +75,57 @@ class MarkovGame:
         self._tables = validation.read_tables(
             names, moves, matrix, payoffs, discount, initial=initial, acting=acting, check=check
         )
+
+    @staticmethod
+    def from_functions(
+        step: exploration.Step,
+        start: exploration.Start,
+        actions: Actions,
+        discount: ArrayLike,
+        *,
+        player_names: Iterable[object] | None = None,
+        max_states: int = exploration.MAX_STATES,
+        progress: bool | None = None,
+    ) -> "MarkovGame":
+        """The game on all states that can be reached. States and actions are any hashable values.
+
+        >>> def step(stock, joint_action):
+        ...     eaten = min(sum(joint_action), stock)
+        ...     return [eaten / 2, eaten / 2], {min(stock - eaten + 1, 3): 1.0}
+        >>> MarkovGame.from_functions(step, [3], [[0, 1], [0, 1]], 0.9).states
+        (3, 2, 1)
+
+        Args:
+            step: `step(state, joint_action)` gives one reward per player, and `{next_state:
+                probability}` or a list of such pairs. The next state None ends the game.
+            start: A list of equally likely states, or `{state: probability}`. They come first.
+            actions: One list per player, or a function of the state that gives those. A player
+                with an empty list does not move, and `step` gets None for them.
+            discount: As for `MarkovGame`, like `player_names`.
+            max_states: Larger games are refused.
+            progress: Whether to show a progress bar in a long build; by default on a terminal only.
+
+        Raises:
+            InputError: It names the state and the joint action at fault.
+        """
+        settings = player_names, max_states, progress
+        return game_of(*exploration.explore(step, start, actions, discount, *settings))
+
+    @staticmethod
+    def from_mdp(
+        transitions: ArrayLike | Iterable[sparse.sparray | sparse.spmatrix],
+        rewards: ArrayLike | Iterable[sparse.sparray | sparse.spmatrix],
+        discount: float,
+        *,
+        initial: ArrayLike | None = None,
+    ) -> "MarkovGame":
+        """A game of one player, from arrays in the order of the MDP toolboxes.
+
+        Args:
+            transitions: `[A, S, S']`, or a list of sparse `[S, S']` matrices.
+            rewards: `[S, A]`, `[S]`, or as `transitions` is. With -inf, an action is illegal.
+        """
+        return MarkovGame(*mdp.by_state(transitions, rewards), discount, initial=initial)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
@@ -137,6 +189,11 @@ class MarkovGame:
     def num_actions(self) -> tuple[int, ...]:
         """One count per player."""
         return self._tables.num_actions
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """The values that `from_functions` found, with None for the end; else the names."""
+        return self._names.state_values or self._names.states
 
     @property
     def state_names(self) -> tuple[str, ...]:

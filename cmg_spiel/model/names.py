@@ -1,8 +1,8 @@
 """What a game calls its states, actions and players."""
 
 import dataclasses
-import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,21 @@ from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.moves import Moves
 
-_TIME = re.compile(r"\At=[\d+]+: ")
+TERMINAL = "terminal"
 
 
 @dataclasses.dataclass(frozen=True)
 class Names:
+    """The values are those that a user's functions gave, if any did."""
+
     states: tuple[str, ...]
     actions: tuple[tuple[str, ...], ...]
     players: tuple[str, ...]
+    state_values: tuple[Any, ...] = ()
+    action_values: tuple[tuple[Any, ...], ...] = ()
+
+    def with_states(self, states: Iterable[str]) -> "Names":
+        return dataclasses.replace(self, states=tuple(states), state_values=())
 
     def move(self, moves: Moves, move: int) -> str:
         state, joint = moves.joint_action(move)
@@ -48,18 +55,59 @@ def read_names(shape: tuple[int, ...], states: Any, actions: Any, players: Any) 
     )
 
 
+def names_of_values(
+    states: Sequence[Any], actions: Sequence[Sequence[Any]], players: tuple[str, ...]
+) -> Names:
+    """The state None is the end, and the action None a placeholder."""
+    return Names(
+        tuple(distinct(TERMINAL if state is None else _spelled(state) for state in states)),
+        tuple(tuple(distinct(map(_spelled, own))) for own in actions),
+        players,
+        tuple(states),
+        tuple(map(tuple, actions)),
+    )
+
+
+def labels_of(names: Names, *, by_name: bool = False) -> tuple[Array, list[Array]]:
+    """The states, and each player's actions, as arrays of their values if they have any."""
+
+    def boxed(items: Sequence[Any]) -> Array:
+        return np.fromiter(items, object, len(items))
+
+    states, actions = ((), ()) if by_name else (names.state_values, names.action_values)
+    return boxed(states or names.states), list(map(boxed, actions or names.actions))
+
+
+def _spelled(value: Any) -> str:
+    """As `str`, but the same in every process, and with NumPy's numbers as plain ones."""
+    text = str(value)
+    return _plain(value) if "np." in text or "frozenset(" in text else text
+
+
+def _plain(value: Any, spell: Callable[[Any], str] = str) -> str:
+    if isinstance(value, frozenset):
+        return f"{{{', '.join(sorted(_plain(item, repr) for item in value))}}}"
+    if type(value) is tuple:
+        return f"({', '.join(_plain(item, repr) for item in value)}{',' * (len(value) == 1)})"
+    return spell(value.item() if isinstance(value, np.generic) else value)
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Numbers the repeats.
+
+    >>> distinct(["a", "b", "a"])
+    ['a', 'b', 'a #2']
+    """
+    taken: dict[str, None] = {}
+    repeats: Counter[str] = Counter()
+    for name in names:
+        unique = name
+        while unique in taken:
+            repeats[name] += 1
+            unique = f"{name} #{repeats[name] + 1}"
+        taken[unique] = None
+    return list(taken)
+
+
 def timed_name(time: int | str, name: str) -> str:
     return f"t={time}: {name}"
-
-
-def state_mask(given: checks.Selection, names: tuple[str, ...]) -> Array:
-    """Boolean `[S]`. Where the states hold the time, a name without it stands for all times."""
-    if given is None or not _TIME.match(names[0]):
-        return checks.mask_of("state", given, names)
-    many = isinstance(given, Iterable) and not isinstance(given, str)
-    items: list[Any] = list(given) if many else [given]  # type: ignore[arg-type]
-    timeless = [_TIME.sub("", name) for name in names]
-    shared = set(timeless).intersection(item for item in items if isinstance(item, str))
-    mask = np.array([name in shared for name in timeless])
-    others = [item for item in items if not (isinstance(item, str) and item in shared)]
-    return mask if shared and not others else mask | checks.mask_of("state", others, names)

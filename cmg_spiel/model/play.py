@@ -2,7 +2,9 @@
 
 import dataclasses
 
-from cmg_spiel.model.arrays import Profile
+import numpy as np
+
+from cmg_spiel.model.arrays import Profile, normalized
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,3 +20,13 @@ class Play:
     counts: Profile
     occupancy: Profile
     profile: Profile
+
+
+def smoothed(counts: Profile, legal: Profile, smoothing: float = 1.0) -> Play:
+    """With that many more observations of each player, spread evenly over their legal choices."""
+    occupancy, profile = [], []
+    for seen, mask in zip(counts, legal, strict=True):
+        padded = seen + smoothing * (mask / mask.sum()) if seen.any() else mask.astype(float)
+        occupancy.append(padded / padded.sum())
+        profile.append(normalized(np.where(padded.any(axis=1, keepdims=True), padded, mask)))
+    return Play(counts, tuple(occupancy), tuple(profile))

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import measure
+from cmg_spiel.learning import Tracker
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.plots import style
@@ -29,17 +31,16 @@ _ROUNDING = 1e-16
 # How many unmeasured profiles of a run are evaluated for its curve, in small and in large games.
 _SAMPLES, _FEW_SAMPLES, _LARGE_STATES = 30, 8, 1000
 
-Runs = Mapping[str, Solution]
+Run = Solution | Tracker
+Runs = Mapping[str, Run]
 
 
-def plot_convergence(
-    solutions: Solution | Runs | Mapping[str, Runs], path: PlotPath = None
-) -> "Figure":
+def plot_convergence(solutions: Run | Runs | Mapping[str, Runs], path: PlotPath = None) -> "Figure":
     """Exploitability against steps, with a dot at the end of a run that converged, else a cross.
 
     Args:
         solutions: One solution, `{label: solution}`, or `{title: {label: solution}}` for one
-            panel per title.
+            panel per title. A `learning.Tracker` may stand for any solution.
         path: Where to save the picture.
     """
     panels = _panels(solutions)
@@ -70,15 +71,24 @@ def _panels(solutions: Any) -> dict[str, Runs]:
     if not isinstance(solutions, Mapping):
         if isinstance(solutions, list | tuple):
             raise InputError("solutions needs a label for each: pass {label: solution}.")
-        solutions = {type(style.checked("solutions", solutions).solver).__name__: solutions}
+        run = _checked("solutions", solutions)
+        solutions = {"agents" if isinstance(run, Tracker) else type(run.solver).__name__: run}
     nested = all(isinstance(runs, Mapping) for runs in solutions.values())
     panels = dict(solutions) if nested else {"": solutions}
     if not (panels and all(panels.values())):
         raise InputError("solutions is empty, so there is nothing to draw.")
     for runs in panels.values():
         for name, solution in runs.items():
-            style.checked(f"solutions[{name!r}]", solution)
+            _checked(f"solutions[{name!r}]", solution)
     return panels
+
+
+def _checked(name: str, run: Any) -> Run:
+    if not isinstance(run, Tracker):
+        return style.checked(name, run)
+    if not run.history:
+        raise InputError(f"{name} is a Tracker that has recorded nothing yet.")
+    return run
 
 
 def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, Any]:
@@ -92,7 +102,7 @@ def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, A
         )
         colour = style.colour(labels.index(name))
         (lines[name],) = axes.plot(steps, values, color=colour, linewidth=1.6)
-        end = "o" if solution.converged else "X"
+        end = "" if isinstance(solution, Tracker) else "o" if solution.converged else "X"
         axes.plot(steps[-1], values[-1], end, color=colour, markersize=8, markeredgecolor="white")
         lengths.append(max(steps[-1], 1))
     if max(lengths) > _UNEQUAL_LENGTHS * min(lengths):
@@ -105,17 +115,21 @@ def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, A
     return lines
 
 
-def _curve(solution: Solution) -> Array:
+def _curve(solution: Run) -> Array:
     """`[2, K]`: steps, and the exact exploitability at each."""
-    points = [(r.step, r.exploitability) for r in solution.history if r.exploitability is not None]
+    points = [(r.step, r.exploitability) for r in solution.history if _is_measured(r)]
     # A restart shares its step with the end of the path before it.
     points = sorted(points + _filled_in(solution), key=lambda point: point[0])
-    return np.array(points or [(0, solution.exploitability)], dtype=float).T
+    return np.array(points or [(0, getattr(solution, "exploitability", np.nan))], dtype=float).T
 
 
-def _filled_in(solution: Solution) -> list[tuple[int, float]]:
+def _is_measured(record: Record) -> bool:
+    return record.exploitability is not None and math.isfinite(record.exploitability)
+
+
+def _filled_in(solution: Run) -> list[tuple[int, float]]:
     """The homotopy saves time by measuring only near its end, but keeps the profiles."""
-    measured = {record.step for record in solution.history if record.exploitability is not None}
+    measured = {record.step for record in solution.history if _is_measured(record)}
     kept = [(r.step, r.profile) for r in solution.history if r.profile and r.step not in measured]
     if not kept:
         return []

@@ -1,24 +1,4 @@
-"""Names for states and actions that come from OpenSpiel's strings."""
-
-from collections import Counter
-from collections.abc import Iterable
-
-
-def distinct(names: Iterable[str]) -> list[str]:
-    """Numbers the repeats.
-
-    >>> distinct(["a", "b", "a"])
-    ['a', 'b', 'a #2']
-    """
-    taken: dict[str, None] = {}
-    repeats: Counter[str] = Counter()
-    for name in names:
-        unique = name
-        while unique in taken:
-            repeats[name] += 1
-            unique = f"{name} #{repeats[name] + 1}"
-        taken[unique] = None
-    return list(taken)
+"""Names that come from OpenSpiel's strings."""
 
 
 def one_line(text: str) -> str:

@@ -9,7 +9,7 @@ import pyspiel
 
 from cmg_spiel.spiel import one_shot
 from cmg_spiel.spiel.playing.game import TableGame
-from cmg_spiel.spiel.strings import load_parameters, parameters_of
+from cmg_spiel.spiel.strings import OUTSIDE_DATA, game_string, load_parameters, parameters_of
 
 _HORIZON_PARAMETERS = ("horizon", "max_game_length", "num_repetitions", "max_steps", "max_moves")
 
@@ -46,6 +46,12 @@ def loads_by_name(game: Any) -> bool:
         return "stage_game" in parameters
     # Such a game that is read from text in memory names no file.
     return kind.short_name not in ("efg_game", "nfg_game") or bool(parameters.get("filename"))
+
+
+def self_contained_string(game: Any) -> str | None:
+    """One that gives this very game whenever it is loaded, if there is one."""
+    text = game_string(game) if loads_by_name(game) else None
+    return None if text is None or OUTSIDE_DATA.search(text) else text
 
 
 def _rebuilder(game: Any, **changes: Any) -> Rebuild | None:

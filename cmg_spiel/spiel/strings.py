@@ -6,7 +6,7 @@ import itertools
 import math
 import os
 import re
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 from urllib import parse
 
 import pyspiel
@@ -16,12 +16,22 @@ from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 
 FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".npz", ".nfg", ".json")
+OUTSIDE_DATA = re.compile(
+    "|".join([r"\b(path|filename|tables)\s*[=:]", *map(re.escape, FILE_SUFFIXES)]), re.IGNORECASE
+)
+"""Marks a game whose numbers are in a file or in memory, where they may change or vanish."""
 # A string parameter cannot hold these four characters, so a game inside one uses four others.
 _NESTING, _FLAT = "()=,", "[]:;"
 _MAX_DEPTH = 20
 _MAX_BLOTTO_ACTIONS = 100_000
 
-GameLike: TypeAlias = MarkovGame | pyspiel.Game | str | os.PathLike[str]
+
+class GymnasiumEnvironment(Protocol):
+    @property
+    def unwrapped(self) -> Any: ...
+
+
+GameLike: TypeAlias = MarkovGame | pyspiel.Game | GymnasiumEnvironment | str | os.PathLike[str]
 """A game itself, an OpenSpiel game string, or the path of a game file."""
 
 

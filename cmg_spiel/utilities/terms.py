@@ -13,15 +13,14 @@ from scipy import sparse
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Matrix, scale_rows
-from cmg_spiel.model.checks import Selection
-from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.names import state_mask
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
+from cmg_spiel.model.selections import Selection, action_mask, state_mask
 from cmg_spiel.utilities.objective import Limit, Objective
 from cmg_spiel.utilities.shocks import Shocks
-from cmg_spiel.utilities.term import Term
+from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
 
 _REFERENCE_FLOOR = 1e-12
 _LARGEST, _LABEL_WIDTH = 1e100, 200
@@ -35,6 +34,10 @@ def _check_non_negative(term: Term, *fields: str) -> None:
         if value >= _LARGEST:
             raise InputError(f"{name} must be below {_LARGEST:g}, not {value:g}.")
         object.__setattr__(term, field, value)
+
+
+def _shown(given: Any) -> str:
+    return getattr(given, "__name__", None) or repr(given)
 
 
 def _column(coefficients: Array) -> Matrix:
@@ -107,16 +110,20 @@ class Imitation(Term):
 class Balance(Term):
     """Fairness: `-weight * (time in the states first - time in the states second) ** 2`."""
 
-    first: Selection
-    second: Selection
+    first: Selection = dataclasses.field(metadata={"selects": "state"})
+    second: Selection = dataclasses.field(metadata={"selects": "state"})
     weight: float = 1.0
 
     def __post_init__(self) -> None:
         _check_non_negative(self, "weight")
 
+    def __repr__(self) -> str:
+        first, second = _shown(self.first), _shown(self.second)
+        return f"Balance(first={first}, second={second}, weight={self.weight!r})"
+
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        first = state_mask(self.first, game.state_names)
-        second = state_mask(self.second, game.state_names)
+        first = state_mask(self.first, names_of(game))
+        second = state_mask(self.second, names_of(game))
         difference = math.sqrt(self.weight) * (first.astype(float) - second)
         return dataclasses.replace(zero, squares=_column(difference[zero.moves.states]))
 
@@ -126,12 +133,13 @@ class Cap(Term):
     """Safety: a hard limit on a frequency, or with a weight `-weight * max(0, frequency - limit)`.
 
     The frequency is the share of all time spent in `state` taking `action`, or with discount 1 the
-    number of such steps in an episode. Each of the two is a name or an index, a list of them, or
-    None for all. With None for `action`, the time that the player waits in `state` counts too.
+    number of such steps in an episode. Each of the two is a name, an index or a value, a list of
+    them, a predicate on the values, or None for all. With None for `action`, the time that the
+    player waits in `state` counts too.
     """
 
-    state: Selection
-    action: Selection
+    state: Selection = dataclasses.field(metadata={"selects": "state"})
+    action: Selection = dataclasses.field(metadata={"selects": "action"})
     limit: float
     weight: float = math.inf
 
@@ -141,7 +149,8 @@ class Cap(Term):
 
     def __repr__(self) -> str:
         weight = f", weight={self.weight!r}" if self.weight < math.inf else ""
-        return f"Cap(state={self.state!r}, action={self.action!r}, limit={self.limit!r}{weight})"
+        state, action = _shown(self.state), _shown(self.action)
+        return f"Cap(state={state}, action={action}, limit={self.limit!r}{weight})"
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         if self.limit > 1 and game.discounts[zero.player] < 1:
@@ -149,10 +158,10 @@ class Cap(Term):
                 f"Cap's limit is a share of time, so at most 1, not {self.limit:g}. It counts "
                 "steps per episode only with discount 1."
             )
-        states = state_mask(self.state, game.state_names)
+        states = state_mask(self.state, names_of(game))
         if self.action is not None:
             states &= zero.acting
-        actions = checks.mask_of("action", self.action, game.action_names[zero.player])
+        actions = action_mask(self.action, names_of(game), zero.player)
         counted = states[zero.moves.states] & actions[zero.moves.actions(zero.player)]
         weight, hard_groups = (self.weight, ()) if self.weight < math.inf else (1.0, (0,))
         return dataclasses.replace(
@@ -261,6 +270,14 @@ class Probit(Term):
                 f"{zero.choices.counts[state]} in state {game.state_names[state]!r}. Use Logit."
             )
         return dataclasses.replace(zero, shocks=Shocks(probit=self.scale))
+
+
+def shocks_of(utility: Utility, num_players: int) -> list[Shocks]:
+    """Each player's, whatever other terms they have."""
+    return [
+        Shocks(*(sum(t.scale for t in parts if isinstance(t, kind)) for kind in (Logit, Probit)))
+        for parts in map(parts_of, per_player(utility, num_players))
+    ]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,6 +21,7 @@ SHORT_FORMS = {
         {"steps": 20, "paper_steps": 10, "game": "cmg_pathfinding(grid=Aa/Bb)"},
         r"Running PGL, gated(?s:.*)steps +1000000 +10 +20 .*\nutility +24.5 .* 100.000",
     ),
+    "learning": ({"steps": 500}, r"its frequency, robot 1 .* 0.100\n"),
     "convergence": (
         {"steps": 500, "layer_steps": 1, "game": "cmg_ipd"},
         r"RoundRobin +always defect +0.33\d 0.33\d.*\nMinExploitability",

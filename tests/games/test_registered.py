@@ -15,12 +15,21 @@ from open_spiel.python.bots.policy import PolicyBot
 
 import cmg_spiel as cmg
 from cmg_spiel.games import catalogue
+from tests import field_games
 from tests.random_games import random_profile
 from tests.spiel.reference import assert_same_tables, returns_and_nash_conv
 
 NAMES = [name for name, _, _ in catalogue()]
 FISHERY = resources.files("cmg_spiel") / "samples" / "fishery.csv"
-NEEDED = {"cmg_file": {"path": str(FISHERY), "discount": 0.9}}
+NEEDED = {
+    "cmg_file": {"path": str(FISHERY), "discount": 0.9},
+    # The same code at a size whose tree OpenSpiel can walk.
+    "cmg_coin_game": {"side": 2},
+    "cmg_entry_exit": {"firms": 2},
+    "cmg_harvest": {"length": 4},
+    "cmg_quality_ladder": {"rungs": 3, "investments": 2},
+    "cmg_stag_hunt": {"side": 2},
+}
 SMALL = {"cmg_pathfinding": {"grid": "aB/bA"}}
 every_game = pytest.mark.parametrize("name", NAMES)
 
@@ -31,7 +40,8 @@ def load(name, **parameters):
 
 def test_the_catalogue_lists_the_games_that_openspiel_knows():
     short = (
-        "bach_stravinsky el_farol file ipd iterated pathfinding public_goods synthetic warehouse"
+        "bach_stravinsky coin_game el_farol entry_exit file harvest ipd iterated pathfinding "
+        "public_goods quality_ladder stag_hunt synthetic warehouse"
     )
     assert [f"cmg_{name}" for name in short.split()] == NAMES
     assert [name for name in pyspiel.registered_names() if name.startswith("cmg")] == NAMES
@@ -121,6 +131,37 @@ def test_the_walk_finds_the_tables_that_are_handed_over(name):
     np.testing.assert_allclose(walked.initial[order], given.initial, **close)
     np.testing.assert_allclose(walked.discounts, given.discounts, **close)
     assert walked.action_names == given.action_names
+
+
+@pytest.mark.parametrize(
+    ("name", "same"),
+    [
+        ("cmg_coin_game", None),
+        ("cmg_entry_exit", field_games.entry_game),
+        ("cmg_harvest", field_games.harvest),
+        ("cmg_quality_ladder", field_games.pakes_mcguire),
+        ("cmg_stag_hunt", field_games.stag_hunt),
+    ],
+)
+def test_the_fields_games_solve_at_their_defaults_and_match_a_second_definition(name, same):
+    pyspiel.random_sim_test(pyspiel.load_game(name), num_sims=2, serialize=False, verbose=False)
+    solution = cmg.solve(name)
+    assert solution.converged
+    games = [solution.game, same()] if same else []
+    uniform = ([np.ones(own.shape) / own.shape[1] for own in game.legal] for game in games)
+    if found := list(map(cmg.evaluate, games, uniform)):
+        np.testing.assert_allclose(*(np.sort(each.values) for each in found), atol=1e-9)
+        np.testing.assert_allclose(*(each.gains for each in found), atol=1e-9)
+
+
+def test_a_stolen_coin_costs_its_owner_and_changes_colour():
+    game = cmg.tabularize("cmg_coin_game")
+    state = game.state_names.index("r0c0/r1c1/coin1@r0c2")
+    left, down = map(game.action_names[0].index, ("left", "down"))
+    assert game.rewards[:, state, left, down].tolist() == [1, -2]
+    following = [game.states[k] for k in np.flatnonzero(game.transitions[state, left, down])]
+    assert {(each.agents, each.owner) for each in following} == {(((0, 2), (2, 1)), 0)}
+    assert len(following) == 7
 
 
 def test_importing_registers_the_games_and_the_interpreter_exits_cleanly():

@@ -26,7 +26,7 @@ import cmg_spiel as cmg
 from cmg_spiel import annealing, utilities
 from cmg_spiel.cli import main
 
-MODULES = (cmg, cmg.utilities, cmg.plots, cmg.annealing)
+MODULES = (cmg, cmg.utilities, cmg.plots, cmg.annealing, cmg.learning)
 FURTHER = (
     "algorithms.pgl.solve",
     "games.catalogue",

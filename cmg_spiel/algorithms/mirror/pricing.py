@@ -139,7 +139,7 @@ class PriceStep:
             return None
         prices = self.prices + change
         for members in self.groups:
-            prices[members] = _on_the_simplex(prices[members])
+            prices[members] = on_the_simplex(prices[members])
         return np.asarray(prices - self.prices)
 
     def _miss(self, change: Array) -> tuple[Array, Array, Sequence[Array]]:
@@ -151,7 +151,7 @@ class PriceStep:
         wanted, slope = 2 * levels, 2 * np.eye(len(levels))
         for members in self.groups:
             stiffness = self.stiffness[members[0]]
-            wanted[members] = _on_the_simplex(self.prices[members] + stiffness * levels[members])
+            wanted[members] = on_the_simplex(self.prices[members] + stiffness * levels[members])
             free = wanted[members] > 0
             slope[np.ix_(members, members)] = stiffness * (
                 np.diag(free) - np.outer(free, free) / free.sum()
@@ -170,7 +170,7 @@ class PriceStep:
         return falls
 
 
-def _on_the_simplex(point: Array) -> Array:
+def on_the_simplex(point: Array) -> Array:
     """The nearest distribution."""
     point = point - point.max()
     thresholds = (np.cumsum(np.sort(point)[::-1]) - 1) / np.arange(1, len(point) + 1)

@@ -34,7 +34,7 @@ from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.play import Play
+from cmg_spiel.model.play import Play, smoothed
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
@@ -167,15 +167,10 @@ def _smoothed(path: PathLike, game: MarkovGame, counts: Profile, smoothing: floa
         raise InputError(
             f"{path} has nothing to count. A period counts if the one before is in the log too."
         )
-    occupancy, profile = [], []
-    for name, seen, legal in zip(game.player_names, counts, game.legal, strict=True):
+    for name, seen in zip(game.player_names, counts, strict=True):
         if not seen.any():
             warnings.warn(f"{path} has no play of {name!r}, which counts as uniform.", stacklevel=4)
-        padded = seen + smoothing * (legal / legal.sum()) if seen.any() else legal.astype(float)
-        occupancy.append(padded / padded.sum())
-        rows = np.where(padded.any(axis=1, keepdims=True), padded, legal)
-        profile.append(rows / rows.sum(axis=1, keepdims=True))
-    return Play(counts, tuple(occupancy), tuple(profile))
+    return smoothed(counts, game.legal, smoothing)
 
 
 def policy_csv(game: MarkovGame, profile: Profile) -> str:

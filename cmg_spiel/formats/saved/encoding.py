@@ -21,9 +21,9 @@ from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model import checks
+from cmg_spiel.model import checks, selections
 from cmg_spiel.model.arrays import Array, Profile, blank
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import policy_label, read_profile
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -80,12 +80,16 @@ def encode(value: Any, game: MarkovGame) -> Any:
     """A utility, a solver or one of their settings. Code is only described."""
     if isinstance(value, UnsavedSolver):
         return value.settings
+    if isinstance(value, Play):
+        value = Play(value.counts, value.occupancy, value.profile)
     if type(value) in _CLASSES.values():
         data = {"type": type(value).__name__}
         for field in dataclasses.fields(value):
             setting = getattr(value, field.name)
             if field.name in POLICY_FIELDS and not isinstance(setting, Play | None):
                 setting = to_profile(game, setting, field.name)
+            if kind := field.metadata.get("selects"):
+                setting = selections.by_name(kind, setting, names_of(game))
             # JSON has no infinity, and it is the default where it is allowed.
             if not (isinstance(setting, float) and setting == field.default == math.inf):
                 data[field.name] = encode(setting, game)

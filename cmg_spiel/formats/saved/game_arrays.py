@@ -1,5 +1,7 @@
 """A game as named arrays: the content of a `.npz` file, and of the game in a saved solution."""
 
+import contextlib
+import dataclasses
 import io
 import json
 import math
@@ -14,6 +16,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.text import read_bytes
 from cmg_spiel.model import checks, memory, padded, validation
+from cmg_spiel.model import game as model
 from cmg_spiel.model.arrays import Array, blank
 from cmg_spiel.model.game import MarkovGame, game_of, tables_of
 from cmg_spiel.model.moves import Moves
@@ -23,7 +26,18 @@ VERSION = 2
 """Of `.npz` files and of solutions. Version 1 had a row for every joint action, legal or not."""
 _SPARSE = ("transition_rows", "transition_columns", "transition_probabilities")
 _NAMES = ("state_names", "action_names", "player_names")
-_SHARED = ("version", "discount", "initial", "acting", "check", "names", *_SPARSE, *_NAMES)
+_VALUES = ("state_values", "action_values")
+_SHARED = (
+    "version",
+    "discount",
+    "initial",
+    "acting",
+    "check",
+    "names",
+    *_SPARSE,
+    *_NAMES,
+    *_VALUES,
+)
 _BY_MOVE = ("move_rewards", "num_actions")
 _BYTES_PER_NAME = 100
 _PEAK_BYTES_PER_NUMBER = 18  # As it is read, a checked copy, and some masks.
@@ -38,7 +52,42 @@ def check_version(path: PathLike, found: Any) -> None:
 
 
 def names_of(game: MarkovGame) -> dict[str, Any]:
-    return {key: getattr(game, key) for key in _NAMES}
+    """With the values of the states and actions, if JSON can hold those."""
+    names, values = {key: getattr(game, key) for key in _NAMES}, {}
+    for key in _VALUES:
+        with contextlib.suppress(TypeError):
+            values[key] = _as_json(getattr(model.names_of(game), key))
+    return names | {key: own for key, own in values.items() if own}
+
+
+def _as_json(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if type(value) is tuple:
+        return list(map(_as_json, value))
+    if value is None or type(value) in (bool, int, str):
+        return value
+    if type(value) is float and math.isfinite(value):
+        return value
+    raise TypeError
+
+
+def _as_value(data: Any) -> Any:
+    if isinstance(data, dict):
+        raise InputError("The value of a state or an action cannot be a JSON object.")
+    return tuple(map(_as_value, data)) if isinstance(data, list) else data
+
+
+def _with_values(game: MarkovGame, fields: Mapping[str, Any]) -> MarkovGame:
+    states, actions = (_as_value(_plain(fields.get(key, []))) for key in _VALUES)
+    try:
+        fits = len(states) in (0, game.num_states)
+        fits &= tuple(map(len, actions)) in ((), game.num_actions)
+    except TypeError:
+        fits = False
+    if not fits:
+        raise InputError("state_values and action_values must have an entry for each name.")
+    names = dataclasses.replace(model.names_of(game), state_values=states, action_values=actions)
+    return game_of(tables_of(game), names)
 
 
 def arrays_of(game: MarkovGame) -> dict[str, Array]:
@@ -63,7 +112,7 @@ def game_from(fields: Mapping[str, Any]) -> MarkovGame:
     settings = {key: fields.get(key) for key in ("initial", "acting")}
     settings["check"] = not np.array_equal(fields.get("check", True), False)
     build = _by_moves if "move_rewards" in fields else _by_joint_actions
-    return build(fields, names, settings)
+    return _with_values(build(fields, names, settings), fields)
 
 
 def _by_moves(fields: Mapping[str, Any], names: list[Any], settings: dict[str, Any]) -> MarkovGame:

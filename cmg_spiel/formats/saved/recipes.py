@@ -1,6 +1,5 @@
 """A game in a saved solution as its string, with the arguments that it was tabularized with."""
 
-import re
 from typing import Any
 
 from cmg_spiel.errors import InputError
@@ -10,29 +9,21 @@ from cmg_spiel.spiel.tabularizer.source import SourcedGame
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 
 _ARGUMENTS = ("discount", "on_terminal", "max_states", "episodic", "fully_observed")
-_OUTSIDE_DATA = re.compile(
-    "|".join([r"\b(path|filename|tables)\s*[=:]", *map(re.escape, strings.FILE_SUFFIXES)]),
-    re.IGNORECASE,
-)
-"""Marks a game whose numbers are in a file or in memory, where they may change or vanish."""
 
 
 def recipe_of(game: MarkovGame) -> dict[str, Any] | None:
     """Facts, fit for JSON, from which `from_recipe` rebuilds the game; None if there are none."""
     if not isinstance(game, SourcedGame) or game._arguments is None:
         return None
-    origin = game._source.game
-    text = strings.game_string(origin) if reloading.loads_by_name(origin) else None
-    if text is None or _OUTSIDE_DATA.search(text):
-        return None
-    return {"game": text, **game._arguments}
+    text = reloading.self_contained_string(game._source.game)
+    return None if text is None else {"game": text, **game._arguments}
 
 
 def from_recipe(recipe: Any) -> MarkovGame:
     """The reverse of `recipe_of`. A recipe may come from a stranger, so it opens no files."""
     if not isinstance(recipe, dict) or not isinstance(recipe.get("game"), str):
         raise InputError(f"The recipe of a game must hold a game string, not {recipe!r:.200}.")
-    if _OUTSIDE_DATA.search(recipe["game"]):
+    if strings.OUTSIDE_DATA.search(recipe["game"]):
         raise InputError(f"The recipe of a game may not name a file: {recipe['game']!r:.200}.")
     game = strings.load_parameters(strings.parse_game_string(recipe["game"]))
     return tabularize(game, **{key: recipe[key] for key in _ARGUMENTS if key in recipe})

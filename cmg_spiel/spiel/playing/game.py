@@ -58,6 +58,8 @@ class TableGame(pyspiel.Game):
         self.markov_game = markov_game
         self._tables = tables
         self._going_on = going_on
+        self._outcomes: dict[int | None, list[tuple[int, float]]] = {}
+        self._rows: dict[tuple[int, ...], int | None] = {}
         self._fading = (tables.discounts / (going_on or 1.0)).tolist()
         if name == _IN_MEMORY:
             self._registered = _in_memory.setdefault(parameters["tables"], markov_game)
@@ -78,6 +80,12 @@ class TableGame(pyspiel.Game):
 
     def row_of(self, state: int, actions: list[int]) -> int | None:
         """The row of the tables, or None if the joint action is illegal."""
+        key = (state, *actions)
+        if key not in self._rows:
+            self._rows[key] = self._find_row(state, actions)
+        return self._rows[key]
+
+    def _find_row(self, state: int, actions: list[int]) -> int | None:
         if len(actions) != self._tables.num_players:
             return None
         for action, legal in zip(actions, self._tables.legal, strict=True):
@@ -91,6 +99,11 @@ class TableGame(pyspiel.Game):
 
     def outcomes(self, row: int | None) -> list[tuple[int, float]]:
         """The chances of the first state, or of the next state and the end after a row."""
+        if row not in self._outcomes:
+            self._outcomes[row] = self._find_outcomes(row)
+        return self._outcomes[row]
+
+    def _find_outcomes(self, row: int | None) -> list[tuple[int, float]]:
         if row is None:
             states = np.flatnonzero(self._tables.initial)
             return self._listed(states, self._tables.initial[states], 0.0)

@@ -11,9 +11,9 @@ from cmg_spiel.model.arrays import Array, Matrix, blank, scale_rows
 from cmg_spiel.model.episodes import TERMINAL
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import Names, read_names
+from cmg_spiel.model.names import Names, distinct, read_names
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.spiel.names import distinct, one_line
+from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.reloading import Handle
 from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import WalkedSource

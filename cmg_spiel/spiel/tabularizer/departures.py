@@ -15,7 +15,7 @@ from cmg_spiel.spiel.tabularizer.assembly import Assembly
 from cmg_spiel.spiel.tabularizer.audit import Audit, IrregularClock
 from cmg_spiel.spiel.tabularizer.source import Departure
 
-_NO_LIMIT = "without the time limit"
+NO_LIMIT = "without the time limit"
 _LONGEST_REPLAY = 20_000
 
 
@@ -35,7 +35,7 @@ def of_walk(
             with contextlib.suppress(IrregularClock):
                 played = time_limit.binding_limit(assembly, audit, thorough=False) or unlimited
         if played is not unlimited:
-            changes += (_NO_LIMIT,)
+            changes += (NO_LIMIT,)
     was_asked_for = arguments["discount"] is not None or arguments["on_terminal"] == "restart"
     spread = (game.max_utility() - game.min_utility()) or 1.0
     return Departure(changes, played, spread, was_asked_for) if changes else None
@@ -55,7 +55,7 @@ def of_tables(game: TableGame) -> Departure | None:
         return None
     length = min(steps, 1 / max(1 - game.markov_game.discounts.max(), 1 / steps))
     spread = length * tables.reward_ranges.max()
-    return Departure((_NO_LIMIT,), Episodes(tables, steps, tables.rewards), spread, False)
+    return Departure((NO_LIMIT,), Episodes(tables, steps, tables.rewards), spread, False)
 
 
 def with_discount(departure: Departure, game: MarkovGame) -> Departure | None:

@@ -1,7 +1,6 @@
 """The tables of a game exactly as OpenSpiel plays it: undiscounted, and with its time limit."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -13,9 +12,9 @@ from cmg_spiel.model import episodes
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
-from cmg_spiel.model.names import Names, timed_name
+from cmg_spiel.model.names import Names, distinct, timed_name
 from cmg_spiel.spiel import reloading, stepping
-from cmg_spiel.spiel.names import distinct, one_line
+from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.tabularizer import time_limit
 from cmg_spiel.spiel.tabularizer.assembly import Assembly
@@ -48,7 +47,7 @@ class TimedSource(Source):
 def of_tables(game: TableGame) -> tuple[MarkovGame, Source]:
     """For a game of this package, which needs no walk."""
     tables, names = episodes.with_end(tables_of(game.markov_game)), names_of(game.markov_game)
-    names = dataclasses.replace(names, states=tuple(distinct([*names.states, episodes.TERMINAL])))
+    names = names.with_states(distinct([*names.states, episodes.TERMINAL]))
     steps = game.max_game_length()
     if tables.undiscounted.all() and not episodes.may_outlast(tables, steps):
         if tables_of(game.markov_game).undiscounted.all():

@@ -13,7 +13,7 @@ from cmg_spiel.model import checks, validation
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
-from cmg_spiel.spiel.tabularizer import departures, keys
+from cmg_spiel.spiel.tabularizer import departures, keys, toy_text
 from cmg_spiel.spiel.tabularizer import episodic as exactly
 from cmg_spiel.spiel.tabularizer.assembly import Assembly
 from cmg_spiel.spiel.tabularizer.audit import Audit, walk_without_limit
@@ -46,7 +46,8 @@ def tabularize(
     MarkovGame(states=13, players=2, actions=(2, 2), discount=1.0)
 
     Args:
-        game: A `pyspiel.Game`, a game string, the path of a game file, or a `MarkovGame`.
+        game: A `pyspiel.Game`, a game string, the path of a game file, a `MarkovGame`, or a
+            Gymnasium environment that has a table `P`.
         discount: One number, or one per player. By default, a game that ends with the same chance
             after every step has the chance of going on, and any other has 0.99.
         state_key: Maps an OpenSpiel state to all that matters for the rest of the game. The
@@ -78,6 +79,10 @@ def tabularize(
             "An episodic game is played once and has the discount 1. Leave out discount and "
             "on_terminal, or episodic."
         )
+    if toy_text.is_environment(game):
+        if state_key is not None or on_terminal != "absorb":
+            raise InputError("state_key and on_terminal are for OpenSpiel games, not Gymnasium's.")
+        return toy_text.of_environment(game, discount, episodic, max_states)
     if isinstance(game, MarkovGame):
         return _from_markov_game(game, discount, state_key, episodic)
 

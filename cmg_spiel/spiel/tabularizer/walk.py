@@ -11,13 +11,13 @@ from typing import Any, NoReturn, TypeAlias
 import tqdm
 
 from cmg_spiel.errors import InputError
+from cmg_spiel.model.exploration import MAX_STATES
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, Choices, Joint
 from cmg_spiel.spiel.tabularizer import census
 from cmg_spiel.spiel.tabularizer.keys import StateKey
 from cmg_spiel.spiel.tabularizer.trail import START, Trail
 
-MAX_STATES = 200_000
 # The other limits hold for this many states, and grow with a larger `max_states`.
 _MAX_TRANSITIONS = 5_000_000
 MAX_REWARDS = 50_000_000

@@ -1,0 +1,103 @@
+"""The figures that a paper reports of a profile: values, returns and the long run."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cmg_spiel.errors import InputError, import_extra
+from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.model.arrays import Array, Profile, frozen
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.long_run import limiting_distribution
+from cmg_spiel.model.names import labels_of
+from cmg_spiel.model.validation import has_proper_rows
+from cmg_spiel.utilities.term import Utility
+from cmg_spiel.utilities.terms import shocks_of
+
+if TYPE_CHECKING:
+    import pandas
+
+_NEVER_PLAYED = 1e-12
+
+
+class Figures:
+    """What `Solution` and `Evaluation` share. Each figure is computed when first asked for."""
+
+    game: MarkovGame
+    profile: Profile
+    utility: Utility
+    occupancy: Profile
+
+    @functools.cached_property
+    def values(self) -> Array:
+        """`[n, S]`: the expected discounted total of rewards and shocks, from each state."""
+        return frozen(np.array([values for values, _ in self._totals]))
+
+    @functools.cached_property
+    def action_values(self) -> Profile:
+        """One `[S, A_i]` per player: the same after an action, without its shock. Illegal: -inf."""
+        return tuple(
+            frozen(np.where(own.legal, own.spread(by_choice), -np.inf))
+            for own, (_, by_choice) in zip(
+                tables_of(self.game).moves.choices, self._totals, strict=True
+            )
+        )
+
+    @property
+    def returns(self) -> Array:
+        """`[n]`: the values from the start distribution."""
+        return np.asarray(self.values @ self.game.initial)
+
+    @functools.cached_property
+    def long_run(self) -> Array:
+        """`[S]`: the share of time in each state over ever longer play from the start.
+
+        It is not discounted. An action with a probability below 1e-12 counts as never played.
+        """
+        tables = tables_of(self.game)
+        if not has_proper_rows(tables):
+            raise InputError("A game whose transitions are no probabilities has no long run.")
+        played = tuple(policy * (policy >= _NEVER_PLAYED) for policy in self.profile)
+        return frozen(limiting_distribution(tables.chain(played), tables.initial))
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each player, state in which they move, and legal action."""
+        return import_extra("pandas", "frames").DataFrame(columns_of(self))
+
+    @functools.cached_property
+    def _totals(self) -> list[tuple[Array, Array]]:
+        """For each player, by state and by choice."""
+        tables, totals = tables_of(self.game), []
+        for player, shocks in enumerate(shocks_of(self.utility, tables.num_players)):
+            faced = tables.faced_by(player, tables.moves.played(self.profile, player))
+            own, rewards = faced.moves.choices[0], faced.rewards[0]
+            problem = DecisionProblem(faced, own.uniform(), shocks=shocks)
+            values = problem.values(own.pack(self.profile[player]), rewards)
+            by_choice = rewards + faced.transitions @ (faced.continuation[0] * values)
+            shift = tables.reward_origins[player] / tables.units[player]
+            totals.append((values + shift, by_choice + shift))
+        return totals
+
+
+def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
+    """Those of `to_frame`."""
+    game, parts = result.game, []
+    state_labels, action_labels = labels_of(names_of(game), by_name=by_name)
+    has_long_run = has_proper_rows(tables_of(game))
+    for player, own in enumerate(tables_of(game).moves.choices):
+        acts = game.acting[player, own.states]
+        cells = states, actions = own.states[acts], own.actions[acts]
+        parts.append(
+            {
+                "state": state_labels[states],
+                "player": np.full(len(states), game.player_names[player], object),
+                "action": action_labels[player][actions],
+                "probability": result.profile[player][cells],
+                "occupancy": result.occupancy[player][cells],
+                "action_value": result._totals[player][1][acts],
+                "value": result.values[player, states],
+                "long_run": result.long_run[states] if has_long_run else states * np.nan,
+            }
+        )
+    return {title: np.concatenate([part[title] for part in parts]).tolist() for title in parts[0]}

@@ -1,9 +1,0 @@
-"""Checks the parameters that are probabilities."""
-
-from cmg_spiel.errors import InputError
-
-
-def probability(name: str, value: float) -> float:
-    if not 0 <= value <= 1:
-        raise InputError(f"{name} must be a probability from 0 to 1, not {value!r}.")
-    return value

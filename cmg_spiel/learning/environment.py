@@ -1,0 +1,115 @@
+"""An OpenSpiel environment whose rewards teach a convex utility."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from open_spiel.python import rl_environment
+
+from cmg_spiel.learning.arena import Arena
+from cmg_spiel.learning.slopes import Slopes
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.game import tables_of
+from cmg_spiel.model.play import smoothed
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies.in_settings import with_profiles
+from cmg_spiel.spiel.strings import GameLike
+from cmg_spiel.utilities.term import Utility, objectives_of
+
+_LEAST_MEMORY, _MEMORY_PER_STATE = 2000, 20
+_UPDATES_PER_MEMORY = 40
+
+
+class Environment(rl_environment.Environment):
+    """Pays each player the game's reward, plus the slope of their terms at their recent play.
+
+    It serves wherever OpenSpiel's own environment does. Nothing guarantees that agents converge.
+
+    Args:
+        memory: About how many steps of play the estimate of the occupancy spans. Multipliers move
+            in inverse proportion to it. By default 20 for each state, and at least 2,000.
+        settings: Those of `rl_environment.Environment`, such as `observation_type`.
+    """
+
+    def __init__(
+        self, game: GameLike, utility: Utility = None, *, memory: int | None = None, **settings: Any
+    ) -> None:
+        markov = as_markov_game(game, reuse=True)
+        self._tables, self._arena = tables_of(markov), Arena(markov)
+        if memory is None:
+            memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
+        self._batch = checks.integer("memory", memory, minimum=1) / _UPDATES_PER_MEMORY
+        objectives = objectives_of(markov, with_profiles(utility, markov))
+        self._slopes = {o.player: Slopes(self._tables, o, memory) for o in objectives if o}
+        super().__init__(self._arena.game, **settings)
+        if not self._arena.fades_rewards and "discount" not in settings:
+            self._discounts = self._arena.fading.tolist()
+        self._counts = np.zeros((markov.num_players, self._tables.moves.size))
+        self._steps, self._episodes = 0, 0
+        self._recent: list[tuple[int, int, bool]] = []
+        """Each is a move, its step in the episode, and whether it goes on for ever."""
+
+    @functools.cached_property
+    def is_turn_based(self) -> bool:
+        return bool(super().is_turn_based)
+
+    @property
+    def average_policy(self) -> Profile:
+        """How the agents have played, exploration included. Step number t has the weight t."""
+        moves, counts = self._tables.moves, self._counts + self._steps * self._weights()[2]
+        counted = zip(moves.choices, moves.parts, counts, strict=True)
+        by_choice = tuple(own.spread(np.bincount(part, time)) for own, part, time in counted)
+        return smoothed(by_choice, self._tables.legal).profile
+
+    @property
+    def prices(self) -> tuple[Array, ...]:
+        """For each player, the present multiplier of each of their `Cap` terms."""
+        players = range(self.num_players)
+        return tuple(self._slopes[i].prices if i in self._slopes else np.zeros(0) for i in players)
+
+    def reset(self) -> rl_environment.TimeStep:
+        self._time, self._owed = 0, [0.0] * self.num_players
+        self._owed_since = [0] * self.num_players
+        return super().reset()
+
+    def step(self, actions: Sequence[int]) -> rl_environment.TimeStep:
+        if self._should_reset or len(actions) != self.num_actions_per_step:
+            return super().step(actions)
+        arena, move = self._arena, self._arena.move(self._state, actions)
+        time_step = super().step(actions)
+        self._recent.append((move, self._time, False))
+        if stays := time_step.last() and arena.last_move is not None:
+            self._recent.append((arena.last_move or 0, self._time + 1, True))
+        for player, slopes in self._slopes.items():
+            slope, fading = slopes.by_move[move], arena.fading[player]
+            if stays and fading < 1:
+                slope += slopes.by_move[arena.last_move] * fading / (1 - fading)
+            self._owed[player] += slope * fading ** (self._time - self._owed_since[player])
+            # In a game of turns, an agent sees only the time steps at which it moves, and the last.
+            if time_step.last() or not self.is_turn_based or time_step.current_player() == player:
+                time_step.rewards[player] += float(self._owed[player])
+                self._owed[player] = 0.0
+                self._owed_since[player] = 0 if arena.fades_rewards else self._time + 1
+        self._episodes += self._time == 0
+        self._time, self._steps = self._time + 1, self._steps + 1
+        if len(self._recent) >= self._batch:
+            self._learn()
+        return time_step
+
+    def _weights(self) -> tuple[Array, Array, Array]:
+        """The recent moves `[T]`; each player's weights on them `[n, T]`; those by move."""
+        moves, times, stays = np.array(self._recent, int).reshape(-1, 3).T
+        fading = self._arena.fading[:, None]
+        for_ever = np.divide(1, 1 - fading, out=np.zeros_like(fading), where=fading < 1)
+        weights = fading**times * np.where(stays, for_ever, 1.0)
+        size = self._tables.moves.size
+        return moves, weights, np.array([np.bincount(moves, own, size) for own in weights])
+
+    def _learn(self) -> None:
+        moves, weights, by_move = self._weights()
+        self._counts += self._steps * by_move
+        for player, slopes in self._slopes.items():
+            slopes.learn(moves, weights[player], self._episodes)
+        self._recent, self._episodes = [], 0

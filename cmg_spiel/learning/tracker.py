@@ -1,0 +1,103 @@
+"""Exact exploitability during training."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from open_spiel.python import policy, rl_agent, rl_environment
+
+from cmg_spiel.algorithms.monitor import Record
+from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.exploitability import Evaluation
+from cmg_spiel.model import checks
+from cmg_spiel.model.profile import PolicyLike
+from cmg_spiel.solving import evaluate
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies.in_settings import with_profiles
+from cmg_spiel.spiel.strings import GameLike
+from cmg_spiel.spiel.tabularizer.source import source_of
+from cmg_spiel.utilities.term import Utility, objectives_of
+
+Agents = Sequence[rl_agent.AbstractAgent] | Mapping[int, rl_agent.AbstractAgent]
+
+
+class Tracker:
+    """Evaluates agents as they learn. `plots.plot_convergence` draws it.
+
+    Args:
+        observation_type: The one that the agents' environment was given, if any.
+
+    Attributes:
+        game: The game as arrays. It is tabularized once.
+        history: A record for each call of `record`, with `step`, `exploitability` and `profile`.
+    """
+
+    def __init__(
+        self,
+        game: GameLike,
+        utility: Utility = None,
+        *,
+        observation_type: rl_environment.ObservationType | None = None,
+    ) -> None:
+        self.game, self.utility = as_markov_game(game, reuse=True), utility
+        self.history: tuple[Record, ...] = ()
+        self._terms, self._observation_type = with_profiles(utility, self.game), observation_type
+        # A faulty term should fail now, and not after hours of training.
+        objectives_of(self.game, self._terms)
+
+    def record(self, step: int, agents_or_policy: "Agents | PolicyLike") -> Evaluation:
+        """Measures a policy, or how agents play in evaluation mode. They learn nothing from it."""
+        step, given = checks.integer("step", step, minimum=0), agents_or_policy
+        # Stock agents draw from NumPy's global generator, and training must not depend on this.
+        generator = np.random.get_state()
+        try:
+            evaluation = evaluate(self.game, self._as_policy(given), self._terms)
+        finally:
+            np.random.set_state(generator)
+        entry = Record(step, exploitability=evaluation.exploitability, profile=evaluation.profile)
+        self.history += (entry,)
+        return dataclasses.replace(evaluation, utility=self.utility)
+
+    def _as_policy(self, given: Any) -> Any:
+        players = range(self.game.num_players)
+        if isinstance(given, Mapping) and given.keys() == set(players):
+            given = [given[player] for player in players]
+        given = [given] if _is_agent(given) else given
+        if not (isinstance(given, list | tuple) and any(map(_is_agent, given))):
+            return given
+        if len(given) != len(players):
+            raise InputError(f"There are {len(given)} agents, and {len(players)} players.")
+        for player, agent in enumerate(given):
+            if _is_agent(agent) and (own := getattr(agent, "_player_id", player)) != player:
+                raise InputError(f"The agent in place {player} of the list plays as player {own}.")
+        game = source_of(self.game).game
+        environment = rl_environment.Environment(game, observation_type=self._observation_type)
+        asked = _AgentPolicy(environment, given)
+        return [asked if _is_agent(entry) else entry for entry in given]
+
+
+def _is_agent(given: Any) -> bool:
+    return callable(getattr(given, "step", None))
+
+
+class _AgentPolicy(policy.Policy):
+    """Unlike OpenSpiel's own, it shows agents all observations, as joint-action learners need."""
+
+    def __init__(self, environment: rl_environment.Environment, agents: Sequence[Any]) -> None:
+        super().__init__(environment.game, list(range(len(agents))))
+        self._environment, self._agents = environment, agents
+
+    def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
+        player = state.current_player() if player_id is None else player_id
+        # `set_state` would refuse a state from beyond the game's time limit.
+        self._environment._state = state
+        time_step, step = self._environment.get_time_step(), self._agents[player].step
+        settings: dict[str, Any] = {"is_evaluation": True}
+        if "actions" in inspect.signature(step).parameters:
+            settings["actions"] = [0] * len(self._agents)
+        output = step(time_step, **settings)
+        if output.probs is None:
+            return {int(output.action): 1.0}
+        return dict(enumerate(map(float, output.probs)))

@@ -1,0 +1,239 @@
+"""Builds a game's tables from a user's functions, by a breadth-first search of its states."""
+
+import array
+import itertools
+import sys
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import checks, validation
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.menus import Actions, Menus
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.names import Names, names_of_values
+from cmg_spiel.model.tables import Tables
+
+MAX_STATES = 200_000
+_END = -1
+_MANY_MOVES, _DIVE_AFTER = 8, 50_000
+"""With so many moves a state, and after so many in all, a dive looks for an endless state space."""
+_DIVE_CALLS, _DIVE_CALLS_PER_STATE = 1000, 1.5
+
+Step: TypeAlias = Callable[[Any, tuple[Any, ...]], tuple[Any, Any]]
+Start: TypeAlias = Sequence[Hashable] | Mapping[Any, float]
+
+
+def explore(
+    step: Step,
+    start: Start,
+    actions: Actions,
+    discount: Any,
+    player_names: Iterable[object] | None,
+    max_states: int,
+    progress: bool | None,
+) -> tuple[Tables, Names]:
+    """The arguments are those of `MarkovGame.from_functions`."""
+    if not callable(step):
+        raise InputError(f"step must be a function of a state and a joint action, not {step!r}.")
+    chances = _read_start(start)
+    menus = Menus(actions, next(iter(chances)))
+    validation.read_discounts(discount, menus.num_players)
+    players = checks.distinct_names("player_names", player_names, menus.num_players, "p")
+    search = _Search(step, menus, chances, checks.integer("max_states", max_states, minimum=1))
+    search.run(bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress)
+    search.close()
+    legal, acting = menus.masks()
+    moves = Moves.of(legal)
+    transitions, rewards = search.arrays(moves)
+    names = names_of_values(search.states, menus.values(), players)
+    initial = [*chances.values(), *[0.0] * (len(search.states) - len(chances))]
+    settings: dict[str, Any] = {"initial": initial, "acting": acting}
+    try:
+        tables = validation.read_tables(names, moves, transitions, rewards, discount, **settings)
+    except InputError as error:
+        raise InputError(_in_terms_of_step(str(error))) from None
+    return tables, names
+
+
+def _in_terms_of_step(message: str) -> str:
+    if message.startswith("initial"):
+        return message.replace("initial", "start", 1)
+    if "fails to sum to 1" in message:
+        message += (
+            " A dict keeps only the last of two equal next states: add up their probabilities, or "
+            "return a list of (next_state, probability) pairs."
+        )
+    return f"step's result for {message}" if message.startswith(("trans", "rewards")) else message
+
+
+def _read_start(start: Any) -> dict[Hashable, float]:
+    if isinstance(start, str | tuple) or not isinstance(start, Iterable):
+        raise InputError(
+            "start must be a list of states or {state: probability}. For one state, write "
+            f"[{start!r}]."
+        )
+    try:
+        chances = dict(start) if isinstance(start, Mapping) else dict.fromkeys(start, 1.0)
+    except TypeError as error:
+        raise InputError(f"A state must be hashable, as a tuple is; start has {error}.") from None
+    if not chances or None in chances:
+        raise InputError("start needs at least one state, and None stands for the end of the game.")
+    share = 1 if isinstance(start, Mapping) else len(chances)
+    return {s: checks.number(f"start[{s!r}]", p, minimum=0) / share for s, p in chances.items()}
+
+
+class _Search:
+    def __init__(
+        self, step: Step, menus: Menus, start: Iterable[Hashable], max_states: int
+    ) -> None:
+        self._step, self._menus, self._max_states = step, menus, max_states
+        self.states: list[Any] = list(start)
+        self._numbers = {None: _END} | {state: k for k, state in enumerate(self.states)}
+        self._rewards, self._chances = array.array("d"), array.array("d")
+        self._targets, self._firsts = array.array("q"), array.array("q")
+        self._ends = array.array("q")
+        """Of each move's targets, counted from the first of its state."""
+        self._fruitful: tuple[Any, ...] = ()
+
+    def run(self, progress: bool) -> None:
+        from tqdm import tqdm
+
+        may_dive = True
+        settings = {"unit": " states", "leave": False, "delay": 1, "disable": not progress}
+        with tqdm(desc="Building", **settings) as bar:
+            for count, state in enumerate(self.states, 1):
+                self._expand(state, itertools.product(*self._menus.note(state)))
+                if len(self.states) > self._max_states:
+                    raise self._too_many(self.states[-3:])
+                if may_dive and len(self._ends) > max(_DIVE_AFTER, _MANY_MOVES * count):
+                    may_dive = False
+                    self._dive()
+                if progress:
+                    bar.total = len(self.states)
+                    bar.update()
+
+    def _expand(self, state: Any, joints: Iterable[tuple[Any, ...]]) -> None:
+        """This loop is the cost of a build, so the usual case takes few steps of Python."""
+        step, number, players = self._step, self._numbers.__getitem__, self._menus.num_players
+        paid: list[Any] = []
+        chances: list[Any] = []
+        targets: list[int] = []
+        ends: list[int] = []
+        for joint in joints:
+            try:
+                result = step(state, joint)
+            except Exception as error:
+                raise InputError(f"{_call(state, joint)} raised {error!r}.") from error
+            try:
+                rewards, lottery = result
+                if players == 1 and not hasattr(rewards, "__len__"):
+                    rewards = (rewards,)
+                if len(rewards) != players or type(rewards) is dict:
+                    raise TypeError(f"the rewards must be a list of {players}, one for each player")
+                paid.extend(rewards)
+                try:
+                    values = lottery.values()
+                    targets.extend(map(number, lottery))
+                    chances.extend(values)
+                except (KeyError, AttributeError):
+                    del targets[len(chances) :]
+                    for target, chance in _pairs(lottery):
+                        # A state that has no chance may not even be valid.
+                        if chance != 0:
+                            targets.append(self._number(target, joint))
+                            chances.append(chance)
+            except (TypeError, ValueError) as error:
+                raise _malformed(state, joint, result, error) from None
+            ends.append(len(chances))
+        try:
+            self._rewards.fromlist(paid)
+            self._chances.fromlist(chances)
+        except (TypeError, OverflowError) as error:
+            if len(ends) > 1:
+                # One by one, to name the joint action.
+                for each in itertools.product(*self._menus.at(state)):
+                    self._expand(state, [each])
+            raise _malformed(state, joint, result, error) from None
+        self._ends.fromlist(ends)
+        self._firsts.append(len(self._targets))
+        self._targets.fromlist(targets)
+
+    def _number(self, state: Any, joint: tuple[Any, ...]) -> int:
+        if (number := self._numbers.setdefault(state, len(self.states))) == len(self.states):
+            self.states.append(state)
+            self._fruitful = joint
+        return number
+
+    def _dive(self) -> None:
+        """Goes depth first by the joint action that last found a state, at about one call each."""
+        stack, joint = self.states[-1:], self._fruitful
+        seen, calls = set(self._numbers), 0
+        while stack and calls < _DIVE_CALLS + _DIVE_CALLS_PER_STATE * (
+            len(seen) - len(self._numbers)
+        ):
+            state = stack.pop()
+            try:
+                menu = self._menus.at(state)
+                is_legal = len(joint) == len(menu) and all(map(tuple.__contains__, menu, joint))
+                for tried in itertools.chain([joint] * is_legal, itertools.product(*menu)):
+                    calls += 1
+                    pairs = _pairs(self._step(state, tried)[1])
+                    if new := [s for s, chance in pairs if chance and s not in seen]:
+                        joint = tried
+                        break
+            except Exception:
+                # The search itself will come here, and say what is wrong.
+                return
+            seen.update(new)
+            stack += new
+            if len(seen) > self._max_states + 1:
+                raise self._too_many(stack[-1:])
+
+    def _too_many(self, latest: list[Any]) -> InputError:
+        return InputError(
+            f"The game has more than {self._max_states:,} states, such as "
+            f"{', '.join(f'{state!r:.100}' for state in latest)}. If they never end, bound what "
+            "grows, and keep real numbers on a grid. If the game is that large, raise max_states."
+        )
+
+    def close(self) -> None:
+        """If the game can end, this adds the last state, None."""
+        if np.any(np.array(self._chances)[np.array(self._targets) == _END]):
+            self._menus.note_end()
+            self.states.append(None)
+            self._rewards.extend([0.0] * self._menus.num_players)
+            self._firsts.append(len(self._targets))
+            self._ends.append(1)
+            self._targets.append(_END)
+            self._chances.append(1.0)
+
+    def arrays(self, moves: Moves) -> tuple[sparse.csr_array, Array]:
+        """`[R, S]` and `[n, R]`."""
+        targets, ends = np.array(self._targets), np.repeat(self._firsts, moves.counts) + self._ends
+        targets[targets == _END] = len(self.states) - 1
+        entries = np.array(self._chances), targets, np.append(0, ends)
+        transitions = sparse.csr_array(entries, (moves.size, len(self.states)))
+        return transitions, np.array(self._rewards).reshape(moves.size, -1).T
+
+
+def _malformed(state: Any, joint: tuple[Any, ...], result: Any, error: Exception) -> InputError:
+    return InputError(
+        f"{_call(state, joint)} must return (rewards, {{next_state: probability}}) with hashable "
+        f"states, but returned {result!r:.300}: {error}."
+    )
+
+
+def _pairs(lottery: Any) -> Iterable[tuple[Any, Any]]:
+    if isinstance(lottery, Mapping):
+        return lottery.items()
+    if not isinstance(lottery, list):
+        raise TypeError(f"for a certain next state, write {{{lottery!r}: 1}}")
+    return lottery
+
+
+def _call(state: Any, joint: tuple[Any, ...]) -> str:
+    return f"In the state {state!r:.200} with the joint action {joint!r:.200}, step"

@@ -1,0 +1,99 @@
+"""The actions that a user's lists or function allow in each state, and their numbers."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array, blank
+
+Actions: TypeAlias = Sequence[Iterable[Any]] | Callable[[Any], Sequence[Iterable[Any]]]
+Menu: TypeAlias = tuple[tuple[Any, ...], ...]
+"""Each player's actions in one state, in the order of their numbers; None for one who waits."""
+
+
+class Menus:
+    """A player's actions are numbered in the order in which they first appear."""
+
+    def __init__(self, actions: Actions, first_state: Any) -> None:
+        self._function = actions if callable(actions) else None
+        first = self._asked(first_state) if self._function else _read(actions, "actions")
+        self.num_players = len(first)
+        self._numbers: list[dict[Any, int]] = [{} for _ in first]
+        self._kinds: dict[Menu, int] = {}
+        self._sorted: list[Menu] = []
+        self._by_state: list[int] = []
+        self._kind_of(first)
+
+    def at(self, state: Any) -> Menu:
+        """In the user's own order, without numbering anything."""
+        if self._function is None:
+            return self._sorted[0]
+        return tuple(own or (None,) for own in self._asked(state))
+
+    def note(self, state: Any) -> Menu:
+        """The menu of the next state in order."""
+        kind = 0
+        if self._function:
+            if len(given := self._asked(state)) != self.num_players:
+                raise InputError(
+                    f"In the state {state!r:.200}, actions gives {len(given)} lists, but there "
+                    f"are {self.num_players} players."
+                )
+            kind = self._kind_of(given)
+        self._by_state.append(kind)
+        return self._sorted[kind]
+
+    def note_end(self) -> None:
+        self._by_state.append(self._kind_of(((),) * self.num_players))
+
+    def values(self) -> Menu:
+        return tuple(tuple(own) or (None,) for own in self._numbers)
+
+    def masks(self) -> tuple[list[Array], Array]:
+        """`legal` and `acting`. A player who waits has their first action as a placeholder."""
+        legal = [blank((len(self._kinds), len(own)), bool) for own in self.values()]
+        for kind, given in enumerate(self._kinds):
+            for mask, numbers, own in zip(legal, self._numbers, given, strict=True):
+                mask[kind, [numbers[action] for action in own] or 0] = True
+        acting = np.array([[bool(own) for own in given] for given in self._kinds])
+        kinds = np.array(self._by_state)
+        return [mask[kinds] for mask in legal], acting[kinds].T
+
+    def _kind_of(self, given: Menu) -> int:
+        kind = self._kinds.setdefault(given, len(self._kinds))
+        if kind == len(self._sorted):
+            menu = []
+            for numbers, own in zip(self._numbers, given, strict=True):
+                for action in own:
+                    numbers.setdefault(action, len(numbers))
+                menu.append(tuple(sorted(own, key=numbers.__getitem__)) or (None,))
+            self._sorted.append(tuple(menu))
+        return kind
+
+    def _asked(self, state: Any) -> Menu:
+        assert self._function
+        try:
+            given = self._function(state)
+        except Exception as error:
+            raise InputError(f"In the state {state!r:.200}, actions raised {error!r}.") from error
+        try:
+            return _read(given, "what actions returns")
+        except InputError as error:
+            raise InputError(f"In the state {state!r:.200}, {error}") from None
+
+
+def _read(given: Any, name: str) -> Menu:
+    try:
+        lists = list(given)
+        if lists and not any(isinstance(own, str) for own in lists):
+            menu = tuple(map(tuple, lists))
+            if all(len(set(own)) == len(own) for own in menu):
+                return menu
+    except TypeError:
+        pass
+    raise InputError(
+        f"{name} must hold one list of distinct, hashable actions for each player, as in "
+        f"[['stay', 'go'], ['stay', 'go']], not {given!r:.200}."
+    )

@@ -1,0 +1,130 @@
+"""Seeded play of a policy."""
+
+import array
+import bisect
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel import fidelity
+from cmg_spiel.errors import InputError, import_extra
+from cmg_spiel.model import checks, memory
+from cmg_spiel.model.arrays import Array, starts_of
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.names import labels_of
+from cmg_spiel.model.play import Play, smoothed
+from cmg_spiel.model.profile import PolicyLike
+from cmg_spiel.model.validation import has_proper_rows
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies.conversion import to_profile
+from cmg_spiel.spiel.strings import GameLike
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Play):
+    """Episodes of play. Like a log, it has `counts`, `occupancy` and `profile`.
+
+    Attributes:
+        states: `[episodes, steps]`, by index; -1 once the game has ended.
+        actions: `[episodes, steps, n]`, by index; -1 where a player does not move.
+        rewards: `[episodes, steps, n]`, as the tables hold them, and not discounted.
+    """
+
+    game: MarkovGame
+    states: Array
+    actions: Array
+    rewards: Array
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each episode, step and player, until the end. Who waits has no action."""
+        (episodes, steps), players = np.nonzero(self.states >= 0), self.game.num_players
+        states, actions = labels_of(names_of(self.game))
+        taken = self.actions[episodes, steps]
+        labels = [np.where(own < 0, None, actions[i][own]) for i, own in enumerate(taken.T)]
+        columns = {
+            "episode": episodes.repeat(players),
+            "step": steps.repeat(players),
+            "state": states[self.states[episodes, steps]].repeat(players).tolist(),
+            "player": list(self.game.player_names) * len(steps),
+            "action": np.stack(labels, axis=1).ravel(),
+            "reward": self.rewards[episodes, steps].ravel(),
+        }
+        frame = import_extra("pandas", "frames").DataFrame(columns)
+        return frame.infer_objects()
+
+    def __repr__(self) -> str:
+        episodes, steps = self.states.shape
+        return f"Simulation(episodes={episodes}, steps={steps}, game={self.game!r})"
+
+
+def simulate(
+    game: GameLike, policy: PolicyLike, *, episodes: int = 1, steps: int = 100, seed: int = 0
+) -> Simulation:
+    """Plays a policy from the start distribution. The discount ends no episode.
+
+    >>> always_defect = [[[0, 1]] * 4] * 2
+    >>> simulate("cmg_ipd", always_defect, steps=3).actions[0].tolist()
+    [[1, 1], [1, 1], [1, 1]]
+    """
+    shape = (
+        checks.integer("episodes", episodes, minimum=1),
+        checks.integer("steps", steps, minimum=1),
+    )
+    rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
+    game = as_markov_game(game, reuse=True)
+    tables = tables_of(game)
+    if not has_proper_rows(tables):
+        raise InputError("A game whose transitions are no probabilities cannot be played.")
+    size = shape[0] * shape[1] * (40 + 24 * game.num_players)
+    memory.check_fits(size, "This simulation", "Take fewer episodes or steps.")
+    played = tables.moves.played(to_profile(game, policy))
+    starts = rng.choice(game.num_states, size=shape[0], p=game.initial)
+    is_over = fidelity.terminal_states(game)
+    picks = _walk(played, sparse.csr_array(tables.transitions), starts, rng.random(shape))
+
+    moves = played.indices
+    states = np.repeat(np.arange(game.num_states), np.diff(played.indptr))
+    acts = (tables.acting[:, states] & ~is_over[states]).T
+    choices = tables.moves.parts[:, moves]
+    actions = [own.actions[part] for own, part in zip(tables.moves.choices, choices, strict=True)]
+    times = np.bincount(picks.ravel(), minlength=len(moves))
+    counts = tuple(
+        own.spread(np.bincount(part, times * does, own.size))
+        for own, part, does in zip(tables.moves.choices, choices, acts.T, strict=True)
+    )
+    return Simulation(
+        **vars(smoothed(counts, game.legal)),
+        game=game,
+        states=np.where(is_over[states], -1, states)[picks],
+        actions=np.where(acts, np.transpose(actions), -1)[picks],
+        rewards=tables.rewards.T[moves][picks],
+    )
+
+
+def _walk(
+    played: sparse.csr_array, transitions: sparse.csr_array, starts: Array, draws: Array
+) -> Array:
+    """The entry of `played` at each step. One draw picks a move and its next state together."""
+    outcomes = transitions[played.indices]
+    counts = np.diff(outcomes.indptr)
+    chances = outcomes.data * played.data.repeat(counts)
+    edges = starts_of(counts)[played.indptr]
+    totals = np.cumsum(chances)
+    totals -= np.append(0.0, totals)[edges[:-1]].repeat(np.diff(edges))
+    # Views give Python's own numbers, without a copy.
+    bounds, firsts, lasts, targets = (
+        each.data for each in (totals, edges[:-1], edges[1:] - 1, outcomes.indices)
+    )
+    found, search, remaining = array.array("q"), bisect.bisect_right, draws.ravel().data
+    steps = draws.shape[1]
+    for episode, state in enumerate(starts.tolist()):
+        for draw in remaining[episode * steps : (episode + 1) * steps]:
+            found.append(entry := search(bounds, draw, firsts[state], lasts[state]))
+            state = targets[entry]
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return np.asarray(owners[np.frombuffer(found, np.int64)].reshape(draws.shape))

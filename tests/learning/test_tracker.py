@@ -1,0 +1,94 @@
+"""The tracker reads agents' own policies, and leaves them and the game alone."""
+
+import numpy as np
+import pyspiel
+import pytest
+from numpy.testing import assert_allclose
+from open_spiel.python import policy, rl_environment
+from open_spiel.python.algorithms import random_agent, tabular_qlearner
+from open_spiel.python.algorithms import tabular_multiagent_qlearner as joint
+
+import cmg_spiel as cmg
+from cmg_spiel import learning, plots, utilities
+from cmg_spiel.spiel import loading
+from tests.spiel.scripted import Scripted
+
+GAME = "cmg_ipd(discount=0.5)"
+
+
+def train(agents, steps, tracker=None):
+    np.random.seed(0)
+    environment = rl_environment.Environment(pyspiel.load_game(GAME))
+    environment.seed(0)
+    time_step, actions, taken = environment.reset(), [None, None], []
+    for step in range(steps):
+        extra = [actions] * isinstance(agents[0], joint.MultiagentQLearner)
+        outputs = [agent.step(time_step, *extra) for agent in agents]
+        actions = [output and output.action for output in outputs]
+        time_step = environment.step(actions)
+        taken.append(actions)
+        if tracker and step % (steps // 2) == 0:
+            tracker.record(step, agents)
+    return taken
+
+
+def q_learners():
+    return [tabular_qlearner.QLearner(player, 2, step_size=0.03) for player in range(2)]
+
+
+def nash_q_learners():
+    solver = joint.TwoPlayerNashSolver()
+    return [joint.MultiagentQLearner(player, 2, [2, 2], solver, 0.05) for player in range(2)]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("new_agents", [q_learners, nash_q_learners])
+def test_it_reads_each_agents_own_table(new_agents):
+    agents, tracker = new_agents(), learning.Tracker(GAME)
+    assert train(agents, 300, tracker) == train(new_agents(), 300)
+    found = tracker.record(300, dict(enumerate(agents)))
+    for player, state in np.ndindex(2, 4):
+        seen = [np.eye(6)[[i, 2 + state]].sum(axis=0).tolist() for i in range(2)]
+        if new_agents is q_learners:
+            values = agents[player]._q_values[str(seen[player])]
+            expected = np.eye(2)[int(values[1] > values[0])]
+        else:
+            payoffs = agents[player]._get_payoffs_array(str(seen))
+            expected = joint.TwoPlayerNashSolver()(payoffs)[0][player]
+        assert_allclose(found.profile[player][state], expected)
+    assert [record.step for record in tracker.history] == [0, 150, 300]
+    assert tracker.history[-1].exploitability == cmg.evaluate(GAME, found.profile).exploitability
+
+
+def test_agents_in_a_game_of_turns_beside_a_policy():
+    game = pyspiel.load_game("nim(pile_sizes=1;2)")
+    uniform = policy.UniformRandomPolicy(game)
+    mixed = [random_agent.RandomAgent(0, game.num_distinct_actions()), uniform]
+    assert_allclose(
+        learning.Tracker(game).record(0, mixed).gains, cmg.evaluate(game, uniform).gains
+    )
+    with pytest.raises(cmg.InputError, match=r"place 0 .* player 1"):
+        learning.Tracker(GAME).record(0, q_learners()[::-1])
+
+
+def test_its_plot_shows_the_history_also_where_a_limit_is_broken():
+    tracker = learning.Tracker(GAME, utilities.Cap(None, "D", 0.5))
+    with pytest.raises(cmg.InputError, match="nothing yet"):
+        plots.plot_convergence(tracker)
+    gains = [tracker.record(k, [[[p, 1 - p]] * 4] * 2).exploitability for k, p in enumerate((1, 0))]
+    drawn = plots.plot_convergence({"agents": tracker}).axes[0].lines[0].get_ydata()
+    assert drawn[0] == gains[0] < drawn[1] < gains[1] == np.inf
+
+
+def test_evaluate_walks_a_game_once_and_takes_no_other_for_it(monkeypatch):
+    walks, tabularize = [], loading.tabularize
+    monkeypatch.setattr(loading, "tabularize", lambda g, **k: walks.append(g) or tabularize(g, **k))
+    solution = cmg.solve("nim(pile_sizes=2;2)")
+    for game in ("nim(pile_sizes=2;2)", pyspiel.load_game("nim(pile_sizes=2;2)")):
+        assert cmg.evaluate(game, solution).exploitability < 1e-6
+    assert len(walks) == 1
+    rules = {"show": lambda moves: len(moves), "over": lambda moves: len(moves) == 1}
+    small, large = (Scripted(total=lambda moves, k=k: k * len(moves), **rules) for k in (1.0, 2.0))
+    found = [cmg.evaluate(g, policy.UniformRandomPolicy(g)).returns for g in (small, large, small)]
+    assert_allclose(found, [[1], [2], [1]])
+    assert len(walks) == 3

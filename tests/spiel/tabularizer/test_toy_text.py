@@ -1,0 +1,66 @@
+"""Gymnasium's environments with a table."""
+
+import gymnasium
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cmg_spiel as cmg
+
+
+def value_iteration(env, discount, steps):
+    table, values = env.unwrapped.P, np.zeros(env.observation_space.n)
+    for _ in range(steps):
+        values = [
+            max(
+                sum(
+                    p * (reward + discount * values[after] * (not done))
+                    for p, after, reward, done in row
+                )
+                for row in table[state].values()
+            )
+            for state in range(len(values))
+        ]
+    return np.array(values)
+
+
+def taxi(**settings):
+    name = max(name for name in gymnasium.registry if name.startswith("Taxi"))
+    return gymnasium.make(name, **settings)
+
+
+@pytest.mark.parametrize("env", [taxi(), gymnasium.make("FrozenLake-v1")], ids=["taxi", "lake"])
+def test_values_are_those_of_value_iteration(env):
+    solution = cmg.solve(cmg.tabularize(env, discount=0.9))
+    assert solution.game.states == (*range(env.observation_space.n), None)
+    assert_allclose(solution.values[0, :-1], value_iteration(env, 0.9, 200), atol=1e-6)
+
+
+def test_episodic_keeps_the_time_limit_and_the_default_says_that_it_does_not():
+    env = gymnasium.make("FrozenLake-v1", max_episode_steps=30)
+    best = value_iteration(env, 1, 30)[0]
+    assert_allclose(cmg.solve(cmg.tabularize(env, episodic=True)).returns, best, 1e-7)
+    with pytest.warns(UserWarning, match="discount 0.99 and without the time limit"):
+        solution = cmg.solve(env)
+    wins = []
+    for seed in range(2000):
+        state, over = env.reset(seed=seed)[0], False
+        while not over:
+            state, reward, done, cut, _ = env.step(int(solution.profile[0][state].argmax()))
+            over = done or cut
+        wins.append(reward)
+    printed = float(str(solution).splitlines()[3].split()[1])
+    assert abs(np.mean(wins) - printed) < 0.035 and printed < best
+
+
+@pytest.mark.parametrize(
+    ("env", "message"),
+    [
+        (gymnasium.make("CartPole-v1"), "table P"),
+        (taxi(fickle_passenger=True), "table P"),
+        (gymnasium.wrappers.ClipReward(taxi(), -1, 1), "wrapper ClipReward"),
+    ],
+)
+def test_what_the_table_does_not_describe_is_refused(env, message):
+    with pytest.raises(cmg.InputError, match=message):
+        cmg.tabularize(env)
