@@ -27,10 +27,10 @@ def outputs_of(page, folder):
     return assert_runs('print("\\f", end="")\n'.join(blocks), folder).split("\f")
 
 
-def words_of(text):
-    """Numbers become floats, since rounding error differs between machines."""
+def words_and_numbers(text):
+    """Apart, since rounding error differs between machines."""
     parts = re.split(r"(-?\d+\.?\d*(?:e[-+]\d+)?)", text)
-    return [float(part) if k % 2 else "".join(part.split()) for k, part in enumerate(parts)]
+    return ["".join(part.split()) for part in parts[::2]], list(map(float, parts[1::2]))
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p, "python")], ids=lambda p: p.name)
@@ -38,7 +38,9 @@ def test_the_python_runs_and_prints_what_is_shown(page, tmp_path):
     blocks = SHOWN.findall(page.read_text("utf-8"))
     for (_, shown), printed in zip(blocks, outputs_of(page, tmp_path), strict=True):
         if shown:
-            assert words_of(printed) == pytest.approx(words_of(shown), rel=1e-4, abs=1e-6)
+            (words, numbers), expected = words_and_numbers(printed), words_and_numbers(shown)
+            assert words == expected[0]
+            assert numbers == pytest.approx(expected[1], rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -83,5 +83,7 @@ def test_blas_has_one_thread_in_a_solve_and_its_own_number_after():
             yield [[[0, 1]] * 4] * 2
 
     with threadpoolctl.threadpool_limits(2):
+        # A library that was built without threads stays at 1.
+        before = threads()
         assert cmg.solve("cmg_ipd", solver=Watching()).converged
-        assert threads() == {2}
+        assert threads() == before >= {2}

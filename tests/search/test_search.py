@@ -91,7 +91,7 @@ def test_terms_count():
 @pytest.mark.parametrize("actions", [(1,), (3,), (1, 1), (2, 3, 2)])
 def test_starts_are_legal_in_any_game(actions):
     game = random_game(5, 6, actions, illegal=0.3, successors=2)
-    for solver, *guesses in starts.draw_starts(tables_of(game), False, 12, seed=0):
+    for solver, *guesses in starts.draw_starts(tables_of(game), [None] * len(actions), 12, seed=0):
         assert cmg.solve(game, solver=solver).converged
         for guess in guesses:
             assert np.isfinite(cmg.evaluate(game, guess.prior).exploitability)

@@ -191,7 +191,8 @@ def test_mutated_files_as_priors_raise_only_our_error(write):
 def test_the_printout_of_a_small_game_has_every_state():
     lines = str(load_solution(DATA / "warehouse_v1.json")).splitlines()
     assert lines[1].startswith("Utility: reward + Cap(")
-    assert lines[4].split() == ["pickup/pickup", "0.2242", *["slow", "0.554", "fast", "0.446"] * 2]
+    play = ["slow", "0.554", "fast", "0.446"] * 2
+    assert lines[4].split() == ["pickup/pickup", "0.2242", *play, "0.2222", "83.253", "83.253"]
     assert lines[-2].startswith("Exploitability")
 
 
@@ -202,7 +203,7 @@ def test_the_printout_of_a_large_game_is_a_summary():
     solution = cmg.solve(game, utilities.Entropy(5))
     lines = str(solution).splitlines()
     assert len(lines) < 30
-    assert max(map(len, lines)) < 140
+    assert max(map(len, lines)) < 160
     assert lines[4].startswith(f"{solution.occupancy[0].sum(axis=1).argmax()}/x")
     assert "others" in lines[4]
     assert "most visited of 100 states" in str(solution)
