@@ -20,6 +20,11 @@ from cmg_spiel.formats.game_files import read_game, write_game
 from cmg_spiel.formats.play_logs.reader import read_play
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
+from cmg_spiel.parameters.designing import design
+from cmg_spiel.parameters.fitting import fit
+from cmg_spiel.parameters.following import follow
+from cmg_spiel.parameters.jax_function import differentiable
+from cmg_spiel.parameters.sensitivity import sensitivity
 from cmg_spiel.search import find_equilibria
 from cmg_spiel.simulation import simulate
 from cmg_spiel.solution import Solution, load_solution
@@ -46,14 +51,19 @@ __all__ = [
     "Solution",
     "Solver",
     "annealing",
+    "design",
+    "differentiable",
     "evaluate",
     "find_equilibria",
+    "fit",
+    "follow",
     "games",
     "learning",
     "load_solution",
     "plots",
     "read_game",
     "read_play",
+    "sensitivity",
     "simulate",
     "solve",
     "solve_many",

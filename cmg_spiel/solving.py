@@ -12,7 +12,7 @@ from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import ConvergenceWarning
 from cmg_spiel.evaluation.exploitability import Evaluation, deviations, evaluation_of, measure
 from cmg_spiel.model.arrays import Profile
-from cmg_spiel.model.game import MarkovGame, started_at, tables_of
+from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.model.threads import one_blas_thread
@@ -101,8 +101,18 @@ def solve_silently(
         progress,
         deadline,
     )
-    solution = Solution(
-        game=markov_game,
+    return solution_of(markov_game, utility, outcome, tolerance, solver), outcome
+
+
+def solution_of(
+    game: MarkovGame,
+    utility: Utility,
+    outcome: driver.Outcome,
+    tolerance: float,
+    solver: Solver | None = None,
+) -> Solution:
+    return Solution(
+        game=game,
         profile=outcome.profile,
         utilities=outcome.evaluation.utilities,
         gains=outcome.evaluation.gains,
@@ -116,7 +126,6 @@ def solve_silently(
         solver=outcome.solver if solver is None else solver,
         tolerance=float(tolerance),
     )
-    return solution, outcome
 
 
 @one_blas_thread()
@@ -152,7 +161,7 @@ def _from_every_start(game: MarkovGame, profile: Profile, utility: Utility) -> E
         by_start = []
         for state in np.flatnonzero(tables.timed.any(axis=0)).tolist():
             # Terms are built anew, since a reference policy's occupancy depends on the start.
-            moved = started_at(game, state)
+            moved = with_tables(game, initial=np.eye(1, game.num_states, state)[0])
             own = objectives_of(moved, utility)
             by_start.append(measure(tables_of(moved), own, profile, response_hints))
         for player, start in enumerate(np.argmax([each.gains for each in by_start], axis=0)):

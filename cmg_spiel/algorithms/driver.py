@@ -68,7 +68,14 @@ def run(
     if not isinstance(solver, Solver | None):
         raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {solver!r}.")
     tolerance = checks.number("tolerance", tolerance, above=0)
-    problem, why = Problem(game, objectives_of(game, utility), tolerance, utility), ""
+    problem = Problem(game, objectives_of(game, utility), tolerance, utility)
+    return run_on(problem, solver, progress, deadline)
+
+
+def run_on(
+    problem: Problem, solver: Solver | None, progress: bool | None, deadline: float = math.inf
+) -> Outcome:
+    why = ""
     if solver is None:
         solver, why = default_solver(problem.tables, any(problem.objectives))
     shown = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress

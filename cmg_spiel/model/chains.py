@@ -1,9 +1,12 @@
 """Solves `x = source + matrix @ x` to rounding error, where `matrix` is a discounted chain."""
 
+import functools
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse import csgraph, linalg
 
 from cmg_spiel.model.arrays import Array, Matrix, starts_of, to_dense
@@ -40,6 +43,14 @@ def geometric_sum(
     if count == 1 or not is_ordered:
         return _factored(system, source)
     return _by_components(system, source, labels, sizes, accuracy)
+
+
+def geometric_summer(matrix: Matrix) -> Callable[[Array], Array]:
+    """`geometric_sum` for many sources, with one factorization where that is the method."""
+    size = matrix.shape[0]
+    if sparse.issparse(matrix) and size > _DIRECT_STATES:
+        return lambda source: geometric_sum(matrix, source, source)
+    return functools.partial(lu_solve, lu_factor(np.eye(size) - to_dense(matrix)))
 
 
 def _repeated(matrix: Matrix, source: Array, guess: Array) -> tuple[Array, bool]:

@@ -232,11 +232,12 @@ def names_of(game: MarkovGame) -> Names:
     return game._names
 
 
-def started_at(game: MarkovGame, state: int) -> MarkovGame:
-    """The same game, always starting in one state."""
-    moved = copy.copy(game)
-    moved._tables = dataclasses.replace(game._tables, initial=np.eye(1, game.num_states, state)[0])
-    return moved
+def with_tables(game: MarkovGame, **changes: Any) -> MarkovGame:
+    """The same game, but for some of its tables, which are not checked."""
+    changed = copy.copy(game)
+    changed._tables = dataclasses.replace(game._tables, **changes)
+    vars(changed).pop("_rewards", None)
+    return changed
 
 
 def fingerprint(game: MarkovGame) -> str:

@@ -3,7 +3,7 @@
 from typing import Any
 
 
-def progress_bar(total: int, unit: str, shown: bool | None) -> Any:
+def progress_bar(total: int | None, unit: str, shown: bool | None) -> Any:
     """A bar on standard error. If `shown` is None, it shows on a terminal only."""
     from tqdm import tqdm
 

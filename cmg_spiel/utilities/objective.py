@@ -185,18 +185,24 @@ class Objective:
             moves=self.moves.alone[self.player],
         )
 
-    def value(self, own: Array) -> float:
-        """The value but for the shocks, at an occupancy by choice, once the opponents are fixed."""
-        total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
-        total -= np.sum((own @ self.squares) ** 2)
-        largest = np.full(self.num_groups, -np.inf)
-        np.maximum.at(largest, self.groups, own @ self.pieces + self.offsets)
-        total -= largest.sum()
-        return float(total + (self.custom_tangent(own)[0] if self.functions else 0.0))
+    def value(
+        self, own: Array, joint: Array | None = None, profile: Profile | None = None
+    ) -> float:
+        """The value but for the shocks, at an occupancy by choice.
 
-    def custom_tangent(self, own: Array) -> tuple[float, Array]:
-        """The functions' value and a supergradient, by choice, once the opponents are fixed."""
-        value, slope = self.custom.tangent(self.choices.spread(own))
+        Until the opponents are fixed, it also needs the joint occupancy and the profile.
+        """
+        joint = own if joint is None else joint
+        total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
+        total -= np.sum((joint @ self.squares) ** 2)
+        largest = np.full(self.num_groups, -np.inf)
+        np.maximum.at(largest, self.groups, joint @ self.pieces + self.offsets)
+        total -= largest.sum()
+        return float(total + (self.custom_tangent(own, profile)[0] if self.functions else 0.0))
+
+    def custom_tangent(self, own: Array, profile: Profile | None = None) -> tuple[float, Array]:
+        """The functions' value and a supergradient by choice, against `profile` or `opponents`."""
+        value, slope = self.custom.tangent(self.choices.spread(own), profile)
         return value, self.choices.pack(slope)
 
 

@@ -19,7 +19,6 @@ _USUAL_ANGLE, _MIN_COSINE = 0.8, 0.1
 
 _ACCURACY = 1e-2
 """A point may be off the path by this share of the step that led to it."""
-_DEFECT_PER_E = 0.2
 _FACTORIZATIONS, _ITERATIONS = 4, 7
 
 
@@ -36,12 +35,14 @@ class OrientedPoint(NamedTuple, Generic[Point]):
     """The next step should be as long as the one to here, divided by this factor."""
 
 
-def oriented_at(path: Curve[Point], point: Point) -> OrientedPoint[Point]:
-    """Sets out from a point on the path, towards a lower `e`."""
+def oriented_at(
+    path: Curve[Point], point: Point, direction: float, coordinate: int = -1
+) -> OrientedPoint[Point]:
+    """Sets out from a point on the path, so that a coordinate moves with this sign."""
     linearization, metric = path.linearize(point), path.metric(point)
-    return OrientedPoint(
-        point, -_unit(linearization.velocity(), metric), metric, -linearization.sign
-    )
+    tangent = _unit(linearization.velocity(), metric)
+    way = math.copysign(1.0, direction * tangent[coordinate])
+    return OrientedPoint(point, way * tangent, metric, way * linearization.sign)
 
 
 def correct(
@@ -50,8 +51,14 @@ def correct(
     guess: Array,
     length: float,
     may_bifurcate: bool,
+    held: int | None = None,
 ) -> OrientedPoint[Point] | None:
-    """The point near `guess`, or None if that may not lie on the same path as `origin`."""
+    """The point near `guess`, or None if that may not lie on the same path as `origin`.
+
+    Args:
+        held: A coordinate that keeps its value, as in Rheinboldt's local parametrization. Without
+            one, the correction goes across the tangent.
+    """
     if not 0 < guess[-1] < 1:
         return None
     accuracy, deceleration = _ACCURACY * min(length, 1.0), 0.0
@@ -61,14 +68,11 @@ def correct(
             for _ in range(_FACTORIZATIONS):
                 linearization = path.linearize(point)
                 oriented = _aligned(path, linearization, origin, may_bifurcate)
-                oriented = oriented and _iterate(path, linearization, oriented, accuracy)
+                oriented = oriented and _iterate(path, linearization, oriented, accuracy, held)
                 if oriented is None:
                     return None
                 point, deceleration = oriented.point, max(deceleration, oriented.deceleration)
-                # Along ties only `e` holds a point in place, so a larger defect would throw it far.
-                if path.defects(point)[1] < max(
-                    _DEFECT_PER_E * point.parameter, path.rounding_error
-                ):
+                if path.is_settled(point):
                     return oriented._replace(deceleration=deceleration)
         except np.linalg.LinAlgError:
             pass
@@ -103,10 +107,14 @@ def _iterate(
     linearization: Linearization[Point],
     oriented: OrientedPoint[Point],
     accuracy: float,
+    held: int | None,
 ) -> OrientedPoint[Point] | None:
-    """Broyden's method, across the tangent."""
+    """Broyden's method."""
     weights = oriented.metric**2
     point, deceleration, normal = oriented.point, oriented.deceleration, oriented.tangent * weights
+    if held is not None:
+        normal = np.zeros_like(normal)
+        normal[held] = 1 / oriented.tangent[held]
     steps: list[tuple[Array, Array]] = []
     previous = math.inf
     for iteration in range(_ITERATIONS):

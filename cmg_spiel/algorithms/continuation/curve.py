@@ -1,14 +1,11 @@
 """What the tracker needs of a curve.
 
-The curve solves `H(x, e) = 0`. Its parameter `e` is the last coordinate, starts at 1 at most, and
-is to be brought near 0.
+The curve solves `H(x, e) = 0`. Its parameter `e` is the last coordinate, and lies between 0 and 1.
 """
 
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from cmg_spiel.model.arrays import Array
-
-LOWEST_PARAMETER = 1e-14
 
 
 class Located(Protocol):
@@ -40,9 +37,6 @@ class Linearization(Protocol[Point]):
 
 
 class Curve(Protocol[Point]):
-    rounding_error: float
-    """No defect can be brought below this."""
-
     def at(self, coordinates: Array) -> Point: ...
 
     def linearize(self, point: Point) -> Linearization[Point]: ...
@@ -52,5 +46,5 @@ class Curve(Protocol[Point]):
 
     def distance(self, first: Point, second: Point) -> float: ...
 
-    def defects(self, point: Point) -> tuple[Any, float]:
-        """How far a point misses the equations: in any detail, and at worst."""
+    def is_settled(self, point: Point) -> bool:
+        """Whether a point meets the equations well enough to go on from."""

@@ -1,62 +1,60 @@
 """Follows the path in pseudo-arclength: chooses the steps, and knows when to give up."""
 
 from collections.abc import Iterator
-from typing import Generic
+from typing import Generic, NamedTuple, Protocol
 
-import numpy as np
-
-from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, correct, oriented_at
-from cmg_spiel.algorithms.continuation.curve import LOWEST_PARAMETER, Curve, Point
+from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, correct
+from cmg_spiel.algorithms.continuation.curve import Curve, Point
+from cmg_spiel.model.arrays import Array
 
 _FIRST_LENGTH = 0.5
 _SHORTEST = 1e-8
 _BIFURCATION_LENGTH = 1e-3
 _GROWTH, _SHRINKAGE = 2.5, 0.45
-# The most by which one step may divide `e`: at first, and once the path runs straight.
-_FIRST_DROP, _LARGEST_DROP = 10.0, 1000.0
 _FAILURES_BEFORE_DOUBT = 4
 
 
-def follow(path: Curve[Point], start: Point, goal: float) -> Iterator[Point | None]:
+class Prediction(NamedTuple, Generic[Point]):
+    """The arguments of `correct`."""
+
+    origin: OrientedPoint[Point]
+    guess: Array
+    length: float
+    held: int | None = None
+
+
+class Predictor(Protocol[Point]):
+    """Knows where a path is bound, and what lies on its way."""
+
+    def predict(self, here: OrientedPoint[Point], length: float) -> Prediction[Point] | None:
+        """A step of at most this length along the tangent, or None at the end of the path."""
+
+    def accepts(self, prediction: Prediction[Point], there: OrientedPoint[Point] | None) -> bool:
+        """Learns where the step has led, if anywhere, and may refuse it."""
+
+
+def follow(
+    path: Curve[Point], here: OrientedPoint[Point], predictor: Predictor[Point]
+) -> Iterator[OrientedPoint[Point] | None]:
     """Yields each new point, and None for each refused step.
 
-    It lands just under `goal` before it goes lower, since rounding error grows as `1 / e` along
-    ties. It ends at `LOWEST_PARAMETER`, when no step is short enough, or in a closed loop.
+    It ends where the predictor does, when no step is short enough, or in a closed loop.
     """
-    try:
-        here = oriented_at(path, start)
-    except np.linalg.LinAlgError:
-        return
     before: tuple[OrientedPoint[Point], float] | None = None
-    length, drop, failures, loops = _FIRST_LENGTH, _FIRST_DROP, 0, _LoopWatch(here)
-    while length > _SHORTEST and here.point.parameter > LOWEST_PARAMETER:
-        drop = min(
-            drop,
-            max(2 * here.point.parameter / goal, 2.0)
-            if here.point.parameter > goal
-            else _FIRST_DROP,
-        )
-        cooling = -here.tangent[-1] / here.point.parameter
-        is_plunge = cooling * length >= 1 - 1 / drop
-        if is_plunge:
-            length = (1 - 1 / drop) / cooling
-        guess = here.point.coordinates + length * here.tangent
-        there = correct(path, here, guess, length, length < _BIFURCATION_LENGTH)
-        yield there.point if there else None
+    length, failures, loops = _FIRST_LENGTH, 0, _LoopWatch(here)
+    while length > _SHORTEST and (prediction := predictor.predict(here, length)):
+        origin, guess, length, held = prediction
+        there = correct(path, origin, guess, length, length < _BIFURCATION_LENGTH, held)
+        there = there if predictor.accepts(prediction, there) else None
+        yield there
         if there:
             if loops.closed_by(here, there):
                 return
-            if is_plunge:
-                drop = (
-                    min(max(drop**2, _FIRST_DROP), _LARGEST_DROP)
-                    if there.deceleration < 0.5
-                    else _FIRST_DROP
-                )
             before, here = (here, length), there
             length /= max(there.deceleration, 1.0 if failures else 1 / _GROWTH)
             failures = 0
             continue
-        length, drop, failures = length * _SHRINKAGE, _FIRST_DROP, failures + 1
+        length, failures = length * _SHRINKAGE, failures + 1
         if failures % _FAILURES_BEFORE_DOUBT == 0:
             # The fault may lie with this point: its tangent was taken before its correction.
             again = correct(path, here, here.point.coordinates, length, may_bifurcate=False)

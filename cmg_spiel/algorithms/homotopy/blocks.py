@@ -4,6 +4,7 @@ A block's first rows are the sums of the `n` policies, and its first columns the
 equations of the state's choices follow, and their log probabilities.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -77,6 +78,15 @@ class BlockLayout:
         entries[self._minus_ones] = -1.0
         return entries
 
+    def among_choices(self, entries: Array, logs: Array, transposed: bool) -> Array:
+        """`[C]`: the blocks, without their first rows and columns, times `[C]`."""
+        padded, product = np.append(logs, 0.0), np.empty(len(logs) + 1)
+        for batch in self.batches:
+            inner = entries[batch.storage].reshape(batch.shape)[:, self.players :, self.players :]
+            formula = "sji,sj->si" if transposed else "sij,sj->si"
+            product[batch.choices] = np.einsum(formula, inner, padded[batch.choices])
+        return product[:-1]
+
 
 class Response:
     """How each state's values and log policy answer a push on its choices' equations.
@@ -117,12 +127,26 @@ class Response:
             change[choices] = answer.reshape(pushed.shape)
         return change[:-1]
 
+    def of_policy_transposed(self, weights: Array) -> Array:
+        """`[C]`."""
+        padded, pulled = np.append(weights, 0.0), np.empty(self._size + 1)
+        for choices, matrices in self._matrices:
+            pulled[choices] = np.einsum("sji,sj->si", matrices, padded[choices])
+        return pulled[:-1]
+
+    @functools.cached_property
+    def _matrices(self) -> list[tuple[Array, Array]]:
+        """`of_policy`, written out for each batch."""
+        return [
+            (choices, factors.of_policy(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))))
+            for choices, factors in self._batches
+        ]
+
     def _as_sparse(self) -> Matrix:
-        parts = []
-        for choices, factors in self._batches:
-            pushes = np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))
-            places = choices[:, :, None], choices[:, None, :]
-            parts.append(np.broadcast_arrays(factors.of_policy(pushes), *places))
+        parts = [
+            np.broadcast_arrays(matrices, choices[:, :, None], choices[:, None, :])
+            for choices, matrices in self._matrices
+        ]
         values, rows, columns = (
             np.concatenate(each, axis=None) for each in zip(*parts, strict=True)
         )

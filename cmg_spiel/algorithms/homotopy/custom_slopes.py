@@ -33,6 +33,16 @@ class CustomSlopes:
         gradient, pieces = np.split(slopes, [objective.linear.size], axis=1)
         return np.asarray(np.hstack([gradient[:, objective.choices.cells], pieces]) * self._gain)
 
+    def against(self, weights: Array) -> Array:
+        """`[inputs]` from `[outputs]`: the transpose of `along`."""
+        choices = self._objective.choices
+        gradient, pieces = np.split(weights * self._gain, [choices.size])
+        outputs = np.concatenate([choices.spread(gradient).ravel(), pieces])
+        visits, profile, mix, width = self._objective.custom.pulled_back(self._site, outputs)
+        pairs = zip(self._objective.moves.choices, profile, strict=True)
+        policy = self._stack.join([own.pack(table) for own, table in pairs])
+        return np.asarray(np.concatenate([visits, policy, mix, [width]]) * self._lengths)
+
     def in_parameter(self) -> Array:
         return np.asarray(self.along(np.eye(1, len(self._lengths), len(self._lengths) - 1))[0])
 

@@ -7,49 +7,17 @@ bordered by the terms' unknowns.
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
 from cmg_spiel.algorithms.homotopy.blocks import Response
-from cmg_spiel.algorithms.homotopy.stacking import Stack
+from cmg_spiel.algorithms.homotopy.jacobian import Jacobian
 from cmg_spiel.model.arrays import Array, Matrix, assemble
 
 _STIFFENING = 1e-12
-
-
-Product: TypeAlias = Callable[[Array, Array, Array], None]
-"""From changes of the terms' unknowns and of the log policy, adds to those of their equations."""
-
-
-class Border(NamedTuple):
-    """The rows and columns of the terms' `X` unknowns."""
-
-    columns: Matrix
-    """`[C, X]`: the action equations in those unknowns."""
-    rows: Matrix
-    """`[X, C]`: their equations in the log policy."""
-    corner: Matrix
-    """`[X, X]`."""
-    parameter_slope: Array
-    """`[X]`."""
-    products: list[Product]
-    """What `rows` and `corner` lack, since it would be dense."""
-
-
-class Jacobian(NamedTuple):
-    stack: Stack
-    continuation: Array
-    """`[n, S]`."""
-    blocks: Array
-    """Each state's equations and sums, in its log policy and own values."""
-    kernel: Matrix
-    """`[C, S]`: where each choice leads, given the opponents."""
-    parameter_slope: Array
-    """`[C]`."""
-    border: Border | None
 
 
 class ReducedSolver(Protocol):
@@ -81,11 +49,12 @@ class Elimination:
 
     def solve(self, local: Array, extra: Array | None) -> Array:
         """The change of the unknowns that cancels these residuals, to first order."""
-        right = self._reduce(local)
+        right = self._reduce(local, np.zeros(0 if extra is None else len(extra)))
         if extra is not None:
             right[self._num_values :] += extra
         change = self._reduced.solve(-right)
-        return np.concatenate([change, self._response.of_policy(local + self._push(change))])
+        policy = self._response.of_policy(local + self.jacobian.push(change))
+        return np.concatenate([change, policy])
 
     @property
     def has_whole_matrix(self) -> bool:
@@ -101,8 +70,9 @@ class Elimination:
             return None
 
         def multiply(change: Array) -> Array:
-            own = np.concatenate([-change[:values], border.corner @ change[values:]])
-            return self._reduce(self._push(change), change[values:]) + own
+            product = self._reduce(self.jacobian.push(change), change[values:])
+            product[:values] -= change[:values]
+            return product
 
         size = values + len(border.parameter_slope)
         return linalg.LinearOperator((size, size), multiply, dtype=float)
@@ -140,26 +110,44 @@ class Elimination:
         spread[np.arange(len(owners)), owners] = kernel * continuation[owners]
         return spread.reshape(shape)
 
-    def _push(self, change: Array) -> Array:
-        """`[C]`: what a change in the reduced unknowns does to the action equations."""
-        jacobian, owners = self.jacobian, self._stack.owners
-        values = change[: self._num_values].reshape(jacobian.continuation.shape)
-        future = jacobian.kernel @ (values * jacobian.continuation).T
-        push = future[np.arange(len(owners)), owners]
-        if jacobian.border:
-            push += jacobian.border.columns @ change[self._num_values :]
-        return np.asarray(push)
-
-    def _reduce(self, local: Array, change: Array | None = None) -> Array:
-        """What a push on the action equations does to the reduced equations."""
+    def _reduce(self, local: Array, change: Array) -> Array:
+        """What a push on the action equations, and the terms' unknowns, do to the reduced ones."""
         values = self._stack.state_totals(self._response.of_values * local).ravel()
         if border := self.jacobian.border:
-            policy = self._response.of_policy(local)
-            own = border.rows @ policy
-            for product in border.products:
-                product(np.zeros(len(own)) if change is None else change, policy, own)
-            return np.concatenate([values, own])
+            return np.concatenate([values, border.times(change, self._response.of_policy(local))])
         return values
+
+
+class TransposedElimination(Elimination):
+    """The factored transpose of a Jacobian, for the adjoint method."""
+
+    def multipliers(self, gradient: Array) -> Array:
+        """`[C + X]`: the weights on the equations that cancel a gradient in all unknowns."""
+        reduced, policy = np.split(gradient, [-self._stack.size])
+        direct = self._response.of_policy_transposed(policy)
+        weights = self._reduced.solve(-reduced - self.jacobian.pull(direct))
+        return np.concatenate([direct + self._expand(weights)[0], weights[self._num_values :]])
+
+    def operator(self) -> linalg.LinearOperator | None:
+        def multiply(weights: Array) -> Array:
+            local, own = self._expand(weights)
+            return self.jacobian.pull(local) + np.concatenate([-weights[: self._num_values], own])
+
+        forwards = super().operator()
+        return forwards and linalg.LinearOperator(forwards.shape, multiply, dtype=float)
+
+    def matrix(self) -> Matrix:
+        return super().matrix().T
+
+    def _expand(self, weights: Array) -> tuple[Array, Array]:
+        """The transpose of `_reduce`."""
+        values, extra = np.split(weights, [self._num_values])
+        by_choice = values.reshape(self.jacobian.continuation.shape)[:, self._stack.states]
+        local = np.einsum("ic,ic->c", self._response.of_values, by_choice)
+        if not self.jacobian.border:
+            return local, extra
+        own, policy = self.jacobian.border.transposed_times(extra)
+        return local + self._response.of_policy_transposed(policy), own
 
 
 def _stiffened(matrix: Matrix) -> Matrix:

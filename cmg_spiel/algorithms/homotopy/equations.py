@@ -13,13 +13,15 @@ With one state and no terms this is the path of Turocy, "A dynamic homotopy inte
 logistic quantal response equilibrium correspondence", Games and Economic Behavior 51, 2005.
 """
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.elimination import Elimination, Jacobian
+from cmg_spiel.algorithms.homotopy.elimination import Elimination
+from cmg_spiel.algorithms.homotopy.jacobian import Jacobian
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.reduced import reduced_solver_for
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
@@ -31,6 +33,7 @@ from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective, need_occupancy
 
 _LOG_E_WEIGHT = 0.4
+_DEFECT_PER_E = 0.2
 
 
 class Equations:
@@ -43,6 +46,7 @@ class Equations:
         scales: `[n]`: each player's utility is divided by this.
         temperature: What remains at `e = 0`, in reward units.
         anchor: The prior of that logit equilibrium, if the path starts from another.
+        own_flows: Give each player their own occupancy, even where they share a discount.
     """
 
     def __init__(
@@ -53,23 +57,31 @@ class Equations:
         scales: Array,
         temperature: float = 0.0,
         anchor: Profile | None = None,
+        *,
+        own_flows: bool = False,
     ) -> None:
-        self.tables, self.scales = tables, scales
+        self.tables, self.scales, self.own_flows = tables, scales, own_flows
         self.stack = stack = stack_of(tables.moves)
         self._log_prior, self._log_anchor = (
             np.log(self.stacked(each)) for each in (prior, anchor or prior)
         )
-        self._rewards = (tables.rewards - tables.reward_origins[:, None]) / scales[:, None]
+        self._origins = tables.reward_origins[:, None]
         self._final_temperatures = (temperature / scales)[stack.owners]
         self.rounding_error = 1e-14 * effective_horizon(tables)
         self._is_logit = temperature > 0
         self.num_values = tables.num_players * tables.num_states
+        self._take(tables, objectives)
+        self.reduced_solver = reduced_solver_for(tables, self.first_policy)
+
+    def _take(self, tables: Tables, objectives: Sequence[Objective | None]) -> None:
+        self.tables, self.objectives, scales = tables, objectives, self.scales
+        self._rewards = (tables.rewards - self._origins) / scales[:, None]
         self.terms = None
         if need_occupancy(objectives):
-            self.terms = TermEquations(tables, objectives, scales)
+            self.terms = TermEquations(tables, objectives, scales, self.own_flows)
         self._shocks = {i: each.shocks for i, each in enumerate(objectives) if each and each.shocks}
         usual = np.array([each.shocks.usual_curvature if each else 0.0 for each in objectives])
-        self._usual_curvatures = (usual / scales)[stack.owners]
+        self._usual_curvatures = (usual / scales)[self.stack.owners]
         self.first_policy = self.num_values + (self.terms.size if self.terms else 0)
         self.first_log = self.first_policy - (len(self.terms.curvatures) if self.terms else 0)
         # How much `log p` weighs in each logarithm's own equation at e = 0.
@@ -77,7 +89,12 @@ class Equations:
         if self.terms:
             own = self._curvatures + self.terms.entropies
             self._curvatures = np.concatenate([self.terms.curvatures, own])
-        self._reduced_solver = reduced_solver_for(tables, self.first_policy)
+
+    def of_game(self, tables: Tables, objectives: Sequence[Objective | None]) -> "Equations":
+        """For other numbers in a game with the same moves, in the same units and from one prior."""
+        equations = copy.copy(self)
+        equations._take(tables, objectives)
+        return equations
 
     def stacked(self, profile: Profile) -> Array:
         """`[C]`."""
@@ -201,7 +218,7 @@ class Equations:
         return Jacobian(stack, self.tables.continuation, blocks, kernel, parameter_slope, border)
 
     def linearize(self, point: Point, damping: Array | None = None) -> "Linearization":
-        elimination = Elimination(self.jacobian(point, damping), self._reduced_solver)
+        elimination = Elimination(self.jacobian(point, damping), self.reduced_solver)
         return Linearization(self, point, elimination)
 
     def chart_step(self, point: Point, change: Array, parameter_change: float) -> Array:
@@ -249,6 +266,10 @@ class Equations:
             by_term[visits] = np.exp(point.unknowns[self.num_values :][visits])
         of_terms = np.abs(point.terms.residual * by_term).max() if point.terms else 0.0
         return by_state, float(np.maximum(by_state.max(), of_terms))
+
+    def is_settled(self, point: Point) -> bool:
+        """Along ties only `e` holds a point in place, so a larger defect would throw it far."""
+        return self.defects(point)[1] < max(_DEFECT_PER_E * point.parameter, self.rounding_error)
 
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)

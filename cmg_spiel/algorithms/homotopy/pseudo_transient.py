@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmg_spiel.algorithms.continuation.curve import LOWEST_PARAMETER
+from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.model.arrays import Array

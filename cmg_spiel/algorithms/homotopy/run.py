@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.continuation.curve import LOWEST_PARAMETER
+from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point

@@ -81,14 +81,10 @@ def polish(problem: Problem, profile: Profile, monitor: Monitor, seed: int = 0) 
 
 
 def _remark_on_distance(problem: Problem, monitor: Monitor, start: Profile, name: str) -> None:
-    """Only the states that play visits count, since a rough profile need not cover the others."""
     if monitor.verdict is None:
         return
     game, (profile, evaluation, *_) = problem.game, monitor.verdict
-    moves = [
-        np.abs(new - old) * (time.sum(axis=1, keepdims=True) > _VISITED)
-        for new, old, time in zip(profile, start, evaluation.occupancy, strict=True)
-    ]
+    moves = moves_in_play(start, profile, evaluation.occupancy)
     player = int(np.argmax([move.max() for move in moves]))
     state, action = cell = np.unravel_index(moves[player].argmax(), moves[player].shape)
     if moves[player][cell] > NEAR:
@@ -98,6 +94,14 @@ def _remark_on_distance(problem: Problem, monitor: Monitor, start: Profile, name
             f"{game.action_names[player][action]!r} with probability {profile[player][cell]:.3f}, "
             f"not {start[player][cell]:.3f}."
         )
+
+
+def moves_in_play(start: Profile, profile: Profile, occupancy: Profile) -> Profile:
+    """Only the states that play visits count, since a rough profile need not cover the others."""
+    return tuple(
+        np.abs(new - old) * (time.sum(axis=1, keepdims=True) > _VISITED)
+        for new, old, time in zip(profile, start, occupancy, strict=True)
+    )
 
 
 def floored(tables: Tables, profile: Profile) -> Profile:

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from cmg_spiel.algorithms.continuation.curve import LOWEST_PARAMETER
-from cmg_spiel.algorithms.continuation.tracker import follow
+from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER, follow_to_zero
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import pseudo_transient_steps
@@ -23,7 +22,7 @@ def steps_towards(path: Equations, start: Point, goal: float, patience: float) -
         patience: For how many steps a winding path may fail to halve `e`.
     """
     lowest, headway, has_turned = start, _Headway(start), False
-    for point in follow(path, start, goal):
+    for point in follow_to_zero(path, start, goal):
         yield point, ""
         if point:
             has_turned |= point.parameter > lowest.parameter

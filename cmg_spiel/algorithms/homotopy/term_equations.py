@@ -77,9 +77,14 @@ class TermPlayer(NamedTuple):
 
 
 class TermEquations:
-    """The logarithms stand last among the unknowns; `curvatures` has an entry for each."""
+    """The logarithms stand last among the unknowns; `curvatures` has an entry for each.
 
-    def __init__(self, tables: Tables, objectives: Sequence[Objective | None], scales: Array):
+    Players who share a discount share a flow, unless `own_flows`. It goes by the first of them.
+    """
+
+    def __init__(
+        self, tables: Tables, objectives: Sequence[Objective | None], scales: Array, own_flows: bool
+    ) -> None:
         self.tables, self.stack = tables, stack_of(tables.moves)
         present = {i: each for i, each in enumerate(objectives) if each and each.needs_occupancy}
         groups = {i: _groups(objective, tables) for i, objective in present.items()}
@@ -95,18 +100,19 @@ class TermEquations:
             )
             for i, o in present.items()
         }
-        discounts = sorted({tables.discounts[i] for i in present})
+        kinds = np.arange(tables.num_players) if own_flows else tables.discounts
+        firsts = {i: int(np.argmax(kinds == kinds[i])) for i in present}
+        owners = sorted(set(firsts.values()), key=kinds.__getitem__)
         # Holding the total occupancy at 1 takes away a mode that is near singular at a high
         # discount. Its multiplier is 0 on the path.
-        self.totals = {discount: self._reserve(1) for discount in discounts if discount < 1}
+        self.totals = {i: self._reserve(1) for i in owners if tables.discounts[i] < 1}
         first_log = self.size
         mixes = {i: self._reserve(len(groups[i])) for i in present}
-        self.flows = {discount: self._reserve(tables.num_states) for discount in discounts}
+        self.flows = {i: self._reserve(tables.num_states) for i in owners}
         self.curvatures = np.zeros(self.size - first_log)
-        self.curvatures[-len(discounts) * tables.num_states :] = self.entropies.max()
-        self.continuations = dict(zip(tables.discounts, tables.continuation, strict=True))
-        sources = (tables.sources + _LEAK * tables.units[:, None]) / (1 + _LEAK * tables.num_states)
-        self._sources = dict(zip(tables.discounts, sources, strict=True))
+        self.curvatures[-len(owners) * tables.num_states :] = self.entropies.max()
+        leaking = tables.sources + _LEAK * tables.units[:, None]
+        self._sources = leaking / (1 + _LEAK * tables.num_states)
         self.players = []
         for i, o in present.items():
             features = sparse.hstack([o.squares / np.sqrt(scales[i]), o.pieces / scales[i]])
@@ -114,7 +120,7 @@ class TermEquations:
                 TermPlayer(
                     i, o, scales[i], self.stack.places[i],
                     like(features, tables.transitions), groups[i],
-                    self.flows[tables.discounts[i]], *plain[i], mixes[i],
+                    self.flows[firsts[i]], *plain[i], mixes[i],
                 )
             )  # fmt: skip
 
@@ -137,9 +143,9 @@ class TermEquations:
 
     def set_flows(self, unknowns: Array, chain: Matrix) -> None:
         """Writes the log occupancies of a chain into `unknowns`."""
-        for discount, visits in self.flows.items():
-            source = self._sources[discount]
-            occupancy = state_occupancy(chain, self.continuations[discount], source)
+        for owner, visits in self.flows.items():
+            source = self._sources[owner]
+            occupancy = state_occupancy(chain, self.tables.continuation[owner], source)
             unknowns[visits] = np.log(np.maximum(occupancy, source))
 
     def evaluate(
@@ -149,14 +155,14 @@ class TermEquations:
         tables = self.tables
         joint = opponents[0] * policy[self.stack.parts[0]]
         residual, inflows, all_pieces = np.zeros(self.size), [], []
-        for discount, visits in self.flows.items():
-            z, source = unknowns[visits], self._sources[discount]
-            if discount in self.totals:
+        for owner, visits in self.flows.items():
+            z, source = unknowns[visits], self._sources[owner]
+            if owner in self.totals:
                 z -= np.logaddexp.reduce(z)
-                unknowns[self.totals[discount]] = 0.0
+                unknowns[self.totals[owner]] = 0.0
             np.maximum(z, np.log(source) - 5, out=z)
             moves = (np.exp(z)[tables.moves.states] * joint) @ tables.transitions
-            inflows.append(source + self.continuations[discount] * np.maximum(moves, 0.0))
+            inflows.append(source + tables.continuation[owner] * np.maximum(moves, 0.0))
             residual[visits] = np.log(inflows[-1]) - z
 
         rewards = np.zeros(opponents.shape)

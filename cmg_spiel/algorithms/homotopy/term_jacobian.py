@@ -7,19 +7,19 @@ from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.custom_slopes import CustomSlopes
-from cmg_spiel.algorithms.homotopy.elimination import Border, Product
+from cmg_spiel.algorithms.homotopy.jacobian import Border, Product
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPlayer, TermPoint
 from cmg_spiel.model.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
 
 
 def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:
     border = _BorderBuilder(terms, point)
-    for (discount, visits), inflow in zip(terms.flows.items(), point.inflows, strict=True):
-        gain = terms.continuations[discount] / inflow
+    for (owner, visits), inflow in zip(terms.flows.items(), point.inflows, strict=True):
+        gain = terms.tables.continuation[owner] / inflow
         border.add_expectation(_indices(visits), terms.tables.transitions, visits, gain)
         border.corner.add_entries(visits, visits, -1.0)
-        if discount in terms.totals:
-            total = np.full(len(inflow), terms.totals[discount].start)
+        if owner in terms.totals:
+            total = np.full(len(inflow), terms.totals[owner].start)
             border.corner.add_entries(visits, total, -1.0)
             border.corner.add_entries(total, visits, np.exp(point.unknowns[visits]))
     for player, pieces in zip(terms.players, point.pieces, strict=True):
@@ -97,7 +97,13 @@ class _BorderBuilder:
                 direction = np.concatenate([change[player.visits], policy, change[own_mix], [0.0]])
                 into[equations] += slopes.along(direction[None])[0]
 
-            self.products.append(product)
+            def transposed(weights: Array, into: Array, into_policy: Array) -> None:
+                visits, policy, mix, _ = np.split(slopes.against(weights[equations]), slopes.edges)
+                into[player.visits] += visits
+                into[own_mix] += mix
+                into_policy += policy
+
+            self.products.append(Product(product, transposed))
             return
         first, second, third = slopes.edges
         self.corner.add(equations, player.visits, matrix[:, :first])

@@ -94,6 +94,10 @@ def _slopes(functions: Functions, player: int, site: Site, directions: Site) -> 
     return jax.vmap(lambda direction: jax.jvp(outputs, (site,), (direction,))[1])(directions)
 
 
+def _pulled_back(functions: Functions, player: int, site: Site, weights: Any) -> Any:
+    return jax.grad(lambda at: _gradient_and_pieces(functions, player, at) @ weights)(site)
+
+
 def all_outputs(functions: Functions, player: int, profile: Profile) -> Any:
     """All that `Differentiated` computes, with every input varying. It is only ever traced."""
     own, count = profile[player], sum(_count_pieces(functions, player, profile))
@@ -159,6 +163,11 @@ class Differentiated:
         at = self._complete(Site(*site), self.opponents)
         moves = self._complete(Site(*directions), still)
         return np.asarray(self._call(_slopes, at.profile[self.player].size, at, moves))
+
+    def pulled_back(self, site: tuple[Array, Profile, Array, float], weights: Array) -> Site:
+        """The gradient of `gradient_and_pieces @ weights`, in a game of all players."""
+        at = self._complete(Site(*site), None)
+        return Site(*self._call(_pulled_back, at.profile[self.player].size, at, weights))
 
     def _call(self, program: Callable[..., Any], cells: int, *arguments: Any) -> Any:
         with jax.enable_x64():

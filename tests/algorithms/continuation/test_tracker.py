@@ -7,6 +7,7 @@ import pytest
 
 from cmg_spiel.algorithms.continuation import tracker
 from cmg_spiel.algorithms.continuation.corrector import OrientedPoint
+from cmg_spiel.algorithms.continuation.to_zero import follow_to_zero
 
 
 class Point(NamedTuple):
@@ -29,7 +30,6 @@ class Point(NamedTuple):
 
 
 class Cubic:
-    rounding_error = 1e-15
     at = Point
 
     def linearize(self, point):
@@ -41,12 +41,12 @@ class Cubic:
     def distance(self, first, second):
         return np.abs((second.coordinates - first.coordinates) * self.metric(first)).max()
 
-    def defects(self, point):
-        return None, abs(point.residual)
+    def is_settled(self, point):
+        return abs(point.residual) < max(0.2 * point.parameter, 1e-15)
 
 
 def test_it_goes_round_both_folds_to_the_end():
-    points = list(filter(None, tracker.follow(Cubic(), Point(np.array([1.0, 1.0])), 1e-9)))
+    points = list(filter(None, follow_to_zero(Cubic(), Point(np.array([1.0, 1.0])), 1e-9)))
     x, e = np.transpose([point.coordinates for point in points])
     assert (np.diff(x) < 0).all()
     assert (np.diff(e) > 0).any()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from cmg_spiel import utilities as u
-from cmg_spiel.algorithms.continuation import tracker
+from cmg_spiel.algorithms.continuation.to_zero import follow_to_zero
 from cmg_spiel.algorithms.homotopy import chart, reduced
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.model.game import tables_of
@@ -42,7 +42,7 @@ def test_the_derivatives_leave_only_an_error_of_second_order(utility, temperatur
     path = equations(utility, is_sparse, temperature)
     assert miss(path.start()) < 1e-13
     point = next(
-        each for each in tracker.follow(path, path.start(), 1e-9) if each and each.parameter < 0.3
+        each for each in follow_to_zero(path, path.start(), 1e-9) if each and each.parameter < 0.3
     )
     for _ in range(4):
         point = path.at(point.coordinates + path.linearize(point).newton_step(point))
@@ -54,7 +54,7 @@ def test_the_derivatives_leave_only_an_error_of_second_order(utility, temperatur
 
 def test_the_tracker_runs_down_to_its_goal_on_the_path():
     path = equations(BUILT_IN)
-    points = [point for point in tracker.follow(path, path.start(), 1e-8) if point]
+    points = [point for point in follow_to_zero(path, path.start(), 1e-8) if point]
     assert any(1e-9 < point.parameter <= 1e-8 for point in points)
     assert all(path.defects(point)[1] < max(point.parameter, 1e-12) for point in points)
 
@@ -88,7 +88,7 @@ def test_iterations_solve_even_a_long_cycle_which_defeats_plain_ones(form, disco
 
 def test_the_reduced_product_is_the_reduced_matrix():
     path = equations(BUILT_IN)
-    point = next(filter(None, tracker.follow(path, path.start(), 1e-9)))
+    point = next(filter(None, follow_to_zero(path, path.start(), 1e-9)))
     system = path.linearize(point).elimination
     matrix = system.matrix()
     change = np.random.default_rng(0).normal(size=len(matrix))

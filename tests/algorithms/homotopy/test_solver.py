@@ -95,7 +95,7 @@ def test_the_same_seed_gives_the_same_result_through_restarts():
 
 
 def test_a_stalled_path_is_left_for_the_descent(monkeypatch):
-    monkeypatch.setattr(stages, "follow", lambda *_: iter([None]))
+    monkeypatch.setattr(stages, "follow_to_zero", lambda *_: iter([None]))
     game, cap = random_game(1, states=5), utilities.Cap(0, 0, 0.02, 10)
     solution = cmg.solve(game, cap)
     assert notes(solution) == ["descent off the path"]
@@ -263,7 +263,7 @@ def test_an_interrupted_run_is_not_converged_until_it_is_so_from_every_start(mon
 
 
 def test_paths_that_all_stall_end_the_run(monkeypatch):
-    monkeypatch.setattr(stages, "follow", lambda *_: iter([]))
+    monkeypatch.setattr(stages, "follow_to_zero", lambda *_: iter([]))
     monkeypatch.setattr(stages, "pseudo_transient_steps", lambda *_: iter([]))
     with pytest.warns(cmg.ConvergenceWarning, match="paths stalled"):
         cmg.solve(random_game(0))

@@ -1,0 +1,102 @@
+"""Accurate linear solves at the end of the path, by iterative refinement.
+
+There a state's block may be singular though the whole Jacobian is not, so the factors are those of
+a damped one, and in a large game they are rough besides. Each round cancels what the true Jacobian
+leaves. See Higham, "Accuracy and Stability of Numerical Algorithms", SIAM, 2002, chapter 12.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cmg_spiel.algorithms.homotopy import chart
+from cmg_spiel.algorithms.homotopy.elimination import Elimination, TransposedElimination
+from cmg_spiel.algorithms.homotopy.equations import Equations, Linearization
+from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.pseudo_transient import LEAST_DAMPING
+from cmg_spiel.model.arrays import Array
+
+_ACCURACY, _ROUNDS = 1e-7, 12
+
+
+class Refined(NamedTuple):
+    answer: Array
+    is_exact: bool
+    """False if the system has no solution. The answer is then that of the damped one."""
+
+
+class RefinedSolver:
+    """The `C + X` equations are those of the actions, then those of the terms.
+
+    Its methods raise `numpy.linalg.LinAlgError` if even the damped Jacobian is singular.
+    """
+
+    def __init__(self, equations: Equations, point: Point) -> None:
+        self._equations, self._point = equations, point
+        damping = np.full(equations.tables.num_states, LEAST_DAMPING)
+        self._jacobian = equations.jacobian(point, damping)
+        # Where the damping stands: the equation, the unknown and the amount.
+        cells, self._rows = equations.stack.size, np.arange(equations.stack.size)
+        self._columns = equations.first_policy + self._rows
+        for player in equations.terms.players if equations.terms else ():
+            mix = np.arange(player.mix.start, player.mix.stop)
+            self._rows = np.concatenate([self._rows, cells + mix])
+            self._columns = np.concatenate([self._columns, equations.num_values + mix])
+        self._damping = LEAST_DAMPING * chart.exponentials(point.unknowns[self._columns])
+
+    @functools.cached_property
+    def damped(self) -> Linearization:
+        elimination = Elimination(self._jacobian, self._equations.reduced_solver)
+        return Linearization(self._equations, self._point, elimination)
+
+    def rough_change(self, residual: Array) -> Array:
+        """`change`, in one round."""
+        local, extra = np.split(residual, [self._equations.stack.size])
+        return self.damped.elimination.solve(local, extra if len(extra) else None)
+
+    def change(self, residual: Array) -> Refined:
+        """That of the unknowns which cancels a residual, to first order."""
+
+        def left_by(change: Array) -> Array:
+            left = residual + self._jacobian.times(change)
+            left[self._rows] += self._damping * change[self._columns]
+            return left
+
+        return _refined(self.rough_change, left_by, residual)
+
+    def multipliers(self, gradient: Array) -> Refined:
+        """A function's slope in each residual, from its gradient in the unknowns."""
+        stack, policy = self._equations.stack, self._point.policy
+
+        def balanced(left: Array) -> Array:
+            """Each policy's sum has a multiplier of its own, which takes up this part."""
+            left[-stack.size :] -= policy * stack.teammates(left[-stack.size :])
+            return left
+
+        def left_by(weights: Array) -> Array:
+            left = gradient + self._jacobian.transposed_times(weights)
+            left[self._columns] += self._damping * weights[self._rows]
+            return balanced(left)
+
+        return _refined(self._transposed.multipliers, left_by, balanced(gradient.copy()))
+
+    @functools.cached_property
+    def _transposed(self) -> TransposedElimination:
+        return TransposedElimination(self._jacobian, self._equations.reduced_solver)
+
+
+def _refined(
+    cancel: Callable[[Array], Array], left_by: Callable[[Array], Array], right: Array
+) -> Refined:
+    first = answer = cancel(right)
+    before, enough = np.inf, _ACCURACY * np.abs(right).max()
+    for _ in range(_ROUNDS):
+        left = left_by(answer)
+        if (size := np.abs(left).max()) <= enough:
+            return Refined(answer, True)
+        if not size < before / 2:
+            break
+        answer, before = answer + cancel(left), size
+    return Refined(first, False)

@@ -1,0 +1,173 @@
+"""The conditions of an equilibrium, at a point that may meet them.
+
+They are the homotopy's equations at a parameter `e` that is as good as 0. Its chart coordinates
+pass smoothly from an action's probability to its loss in value, so the support may change.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.refinement import RefinedSolver
+from cmg_spiel.algorithms.homotopy.solver import floored
+from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation import limits
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.parameters.model import Instance
+from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.term import parts_of, per_player
+from cmg_spiel.utilities.terms import Logit, Probit
+
+E = 1e-13
+_SHARP = 1e-9
+"""At a lower temperature, an action is in use or not."""
+_STALE_FLOW = 0.3
+_TRACE = 1e-300
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Conditions:
+    """Its `C + X` residuals are those of the actions, then those of the terms.
+
+    Attributes:
+        penalties: `[n]`: the weights that stand for hard limits.
+    """
+
+    instance: Instance
+    equations: Equations
+    point: Point
+    penalties: Array
+
+    def with_point(self, point: Point) -> "Conditions":
+        return dataclasses.replace(self, point=point)
+
+    def at(self, instance: Instance, coordinates: Array) -> "Conditions":
+        """Elsewhere in the same model."""
+        equations = self.equations
+        if instance is not self.instance:
+            objectives = _objectives(instance, self.penalties)
+            equations = equations.of_game(instance.problem.tables, objectives)
+            if equations.first_policy != self.equations.first_policy:
+                raise InputError(
+                    "The model's terms are others than at its first values. A parameter may change "
+                    "only numbers, so give a term the weight 0 where it is to have no effect."
+                )
+        point = self._remeasured(equations, equations.at(coordinates))
+        return Conditions(instance, equations, point, self.penalties)
+
+    @functools.cached_property
+    def solver(self) -> RefinedSolver:
+        return RefinedSolver(self.equations, self.point)
+
+    @functools.cached_property
+    def profile(self) -> Profile:
+        return self.equations.profile(self.point)
+
+    @property
+    def residual(self) -> Array:
+        point = self.point
+        return np.concatenate([point.residual, point.terms.residual if point.terms else []])
+
+    @property
+    def defect(self) -> float:
+        return self.equations.defects(self.point)[1]
+
+    @functools.cached_property
+    def policy_places(self) -> Array:
+        """Among the unknowns."""
+        return self.equations.first_policy + np.arange(self.equations.stack.size)
+
+    @functools.cached_property
+    def mix_places(self) -> Array:
+        """Among the unknowns: the pieces of the terms' maxima, but for those without weight."""
+        places = np.zeros(self.equations.first_policy, bool)
+        of_terms = places[self.equations.num_values :]
+        for player in self.equations.terms.players if self.equations.terms else ():
+            of_terms[player.mix] = True
+        of_terms[self._weightless] = False
+        return np.flatnonzero(places)
+
+    @functools.cached_property
+    def sharp_places(self) -> Array:
+        """The actions and pieces whose coordinate has a corner at 0, where they come into use."""
+        places = np.concatenate([self.mix_places, self.policy_places])
+        return places[self.point.temperatures[places - self.equations.first_log] < _SHARP]
+
+    def label_of(self, choice: int) -> str:
+        game, stack = self.instance.problem.game, self.equations.stack
+        player, state = stack.owners[choice], stack.states[choice]
+        own = self.equations.tables.moves.choices[player]
+        action = own.actions[stack.places[player].searchsorted(choice)]
+        return (
+            f"{game.player_names[player]}'s action {game.action_names[player][action]!r} in state "
+            f"{game.state_names[state]!r}"
+        )
+
+    @functools.cached_property
+    def _weightless(self) -> Array:
+        """Among the terms' unknowns: the pieces of a maximum that are all 0."""
+        found = [np.zeros(0, int)]
+        for player in self.equations.terms.players if self.equations.terms else ():
+            own = player.objective
+            sizes = abs(player.features).sum(axis=0)[own.squares.shape[1] :] + np.abs(own.offsets)
+            totals = np.bincount(own.groups, sizes)[own.groups]
+            found.append(player.mix.start + np.flatnonzero(totals == 0))
+        return np.concatenate(found)
+
+    def _remeasured(self, equations: Equations, point: Point) -> Point:
+        """Solves for the unknowns that are not smooth in a parameter, where that is explicit.
+
+        The statistic of a square grows as the root of its weight. A maximum without weight has
+        any mix, and with the least weight one alone. The log time in a state that play begins
+        to reach leaps.
+        """
+        if not (equations.terms and point.terms):
+            return point
+        flows = (point.terms.residual[visits] for visits in equations.terms.flows.values())
+        if max(np.abs(flow).max() for flow in flows) > _STALE_FLOW:
+            point = equations.revalued(point)
+        assert point.terms
+        change = np.zeros(equations.terms.size)
+        change[self._weightless] = point.terms.residual[self._weightless] / E
+        for player in equations.terms.players:
+            change[player.squares] = point.terms.residual[player.squares]
+        if not change.any():
+            return point
+        unknowns = point.unknowns.copy()
+        unknowns[equations.num_values : equations.first_policy] += change
+        return equations.from_unknowns(unknowns)
+
+
+def conditions_beside(
+    instance: Instance, profile: Profile, own_flows: bool, prices: tuple[Array, ...] = ()
+) -> Conditions:
+    """At a profile, with the values that it truly has.
+
+    Args:
+        own_flows: Whether the players' discounts may come apart.
+        prices: Those of the limits, if they are known.
+    """
+    tables, weights = instance.problem.tables, np.array(limits.WEIGHTS)
+    shares = [own.max(initial=0) for own in prices] / tables.reward_ranges if prices else [0.0]
+    penalties = tables.reward_ranges * weights[weights[:-1].searchsorted(2 * np.max(shares))]
+    objectives = _objectives(instance, penalties)
+    stakes = [max(each.entropy, each.shocks.usual_curvature) if each else 0 for each in objectives]
+    scales = np.maximum(tables.reward_ranges, stakes)
+    equations = Equations(tables, objectives, floored(tables, profile), scales, own_flows=own_flows)
+    return Conditions(instance, equations, equations.beside_prior(E), penalties)
+
+
+def _objectives(instance: Instance, penalties: Array) -> list[Objective | None]:
+    """A term keeps its unknowns where its weight is 0."""
+    problem, objectives = instance.problem, []
+    for player, term in enumerate(per_player(problem.utility, len(penalties))):
+        objective = problem.objectives[player]
+        has_flow = any(not isinstance(part, Logit | Probit) for part in parts_of(term))
+        if has_flow and not (objective and objective.needs_occupancy):
+            objective = objective or Objective.zero(problem.tables, player)
+            objective = dataclasses.replace(objective, entropy=_TRACE)
+        objectives.append(objective and objective.with_penalty(penalties[player]))
+    return objectives

@@ -1,0 +1,194 @@
+"""A user's model: a function of named numbers that returns a game, or a game and a utility."""
+
+import contextlib
+import functools
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies.in_settings import with_profiles
+from cmg_spiel.spiel.strings import GameLike
+from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
+from cmg_spiel.utilities.terms import Logit, Probit
+
+ModelFunction: TypeAlias = "Callable[..., GameLike | tuple[GameLike, Utility]]"
+Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+
+TOLERANCE = 1e-7
+REFUSALS = (ValueError, ArithmeticError)
+"""What a model raises at values that make no sense. `InputError` is among them."""
+
+
+class Instance(NamedTuple):
+    """A model at some values of its parameters."""
+
+    values: Array
+    problem: Problem
+    utility: Utility
+    """As the model returned it."""
+
+
+def instance_of(game: MarkovGame, utility: Utility, values: Array) -> Instance:
+    terms = with_profiles(utility, game)
+    return Instance(values, Problem(game, objectives_of(game, terms), TOLERANCE, terms), utility)
+
+
+class Model:
+    """Every game that it builds has the states and the moves of the first.
+
+    Attributes:
+        names: Those of the parameters that vary, in the order of every array of values.
+        first: The instance at the given values.
+    """
+
+    def __init__(
+        self,
+        function: ModelFunction,
+        parameters: Mapping[str, float],
+        label: str,
+        *,
+        bounds: Bounds | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError(
+                "model must be a function of named numbers that returns a game, or (game, "
+                f"utility), not {function!r}."
+            )
+        if not isinstance(parameters, Mapping) or not parameters:
+            raise InputError(f"{label} must be a dict of numbers by name, not {parameters!r}.")
+        self._function, self._fixed, self.names = function, dict(fixed or {}), tuple(parameters)
+        check_arguments("model", function, (), [*self.names, *self._fixed])
+        values = np.array([checks.number(f"{label}[{n!r}]", parameters[n]) for n in self.names])
+        self.lower, self.upper = _read_bounds(bounds, self.names, values)
+        self._given: Any = None
+        self._game: MarkovGame
+        self.first = self._latest = self._build(values)
+
+    def by_name(self, values: Array) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def place(self, values: Array) -> str:
+        """For a message."""
+        return ", ".join(f"{name}={value:.8g}" for name, value in self.by_name(values).items())
+
+    def at(self, values: Array) -> Instance:
+        """Raises one of `REFUSALS` where the model has no game that is like the first."""
+        if not np.array_equal(values, self._latest.values):
+            self._latest = self._build(values)
+        return self._latest
+
+    def nearest_allowed(self, values: Array) -> Array:
+        """Within the bounds, and as far from the first values towards these as the model goes."""
+        for share in (1.0, 0.3, 0.1, 0.01):
+            moved = self.first.values + share * (values - self.first.values)
+            with contextlib.suppress(*REFUSALS):
+                return self.at(np.clip(moved, self.lower, self.upper)).values
+        return self.first.values
+
+    @functools.cached_property
+    def own_flows(self) -> bool:
+        """Whether players with terms have, or may get, different discounts."""
+        problem, values = self.first.problem, self.first.values
+        discounts, players = [problem.tables.discounts], problem.tables.num_players
+        parts = [part for own in per_player(problem.utility, players) for part in parts_of(own)]
+        if players == 1 or all(isinstance(part, Logit | Probit) for part in parts):
+            return False
+        steps = np.linspace(1e-6, 2e-6, len(values)) * np.maximum(np.abs(values), 1e-3)
+        for beside in map(self.nearest_allowed, (values + steps, values - steps)):
+            discounts.append(self.at(beside).problem.tables.discounts)
+            if np.all(beside != values):
+                break
+        return bool(np.ptp(discounts, axis=1).any())
+
+    def _build(self, values: Array) -> Instance:
+        try:
+            made = self._function(**self.by_name(values), **self._fixed)
+            if made is None or (isinstance(made, tuple | list) and len(made) != 2):
+                raise InputError(f"The model must return a game, or (game, utility), not {made!r}.")
+            given, utility = made if isinstance(made, tuple | list) else (made, None)
+            return instance_of(self._game_of(given), utility, values)
+        except InputError as error:
+            raise InputError(f"At {self.place(values)}: {error}") from error
+        except Exception as error:
+            error.add_note(f"The model raised this at {self.place(values)}.")
+            raise
+
+    def _game_of(self, given: Any) -> MarkovGame:
+        """Often only the utility varies, and the game need not be built again."""
+        if not (isinstance(given, str | MarkovGame) and given == self._given):
+            game = as_markov_game(given, progress=False, reuse=True)
+            self._game = game if self._given is None else _like(self._game, game)
+            self._given = given
+        return self._game
+
+
+def check_arguments(label: str, function: Any, leading: tuple[Any, ...], names: list[str]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    kinds = [parameter.kind for parameter in signature.parameters.values()]
+    own = list(signature.parameters)[len(leading) :]
+    for name in names if inspect.Parameter.VAR_KEYWORD not in kinds else ():
+        if name not in own:
+            hint = checks.suggestion(str(name), own) if own else "It must take each by name."
+            raise InputError(f"The {label} has no parameter {name!r}. {hint}")
+    try:
+        signature.bind(*leading, **dict.fromkeys(names))
+    except TypeError as error:
+        raise InputError(
+            f"The {label} cannot be called with {', '.join(names)}: {error}."
+        ) from None
+
+
+def _read_bounds(bounds: Any, names: tuple[str, ...], values: Array) -> Array:
+    """`[2, parameters]`."""
+    limits = np.tile([[-math.inf], [math.inf]], len(names))
+    if not isinstance(bounds, Mapping | None):
+        raise InputError(f"bounds must be a dict of (lowest, highest) by name, not {bounds!r}.")
+    for name, pair in (bounds or {}).items():
+        if name not in names:
+            hint = checks.suggestion(str(name), names)
+            raise InputError(f"bounds has {name!r}, which has no initial value. {hint}")
+        label, index = f"bounds[{name!r}]", names.index(name)
+        if np.shape(pair) != (2,):
+            raise InputError(f"{label} must be (lowest, highest), with None for no bound.")
+        for side, bound in enumerate(pair):
+            if bound is not None and bound != limits[side, index]:
+                limits[side, index] = checks.number(label, bound)
+        lowest, highest = limits[:, index]
+        if not lowest < highest:
+            raise InputError(f"{label} must have its lowest value below its highest, not {pair}.")
+        if not lowest <= values[index] <= highest:
+            raise InputError(f"{name} starts at {values[index]:g}, outside its bounds {pair}.")
+    return limits
+
+
+def _like(known: MarkovGame, game: MarkovGame) -> MarkovGame:
+    """`game` on the other's moves, whose index tables then serve both."""
+    old, new = tables_of(known), tables_of(game)
+    same = {
+        "states": known.state_names == game.state_names,
+        "actions": known.action_names == game.action_names,
+        "legal actions": all(map(np.array_equal, old.legal, new.legal)),
+        "players who move": np.array_equal(old.acting, new.acting),
+        "players with discount 1": np.array_equal(old.undiscounted, new.undiscounted),
+        "final states": np.array_equal(old.ended, new.ended),
+    }
+    for what in (what for what, is_same in same.items() if not is_same):
+        advice = " With from_functions, keep every probability above 0." * (what == "states")
+        raise InputError(
+            f"The model's {what} are others than at its first values. A parameter may change only "
+            f"numbers.{advice}"
+        )
+    return with_tables(game, moves=old.moves)

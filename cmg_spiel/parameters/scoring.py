@@ -1,0 +1,165 @@
+"""Climbs the likelihood over a model's equilibria, from the observed frequencies.
+
+At first the parameters and the policies move together, by Gauss-Newton steps on the linearized
+conditions, as in Dearing and Blevins, "Efficient and convergent sequential pseudo-likelihood
+estimation of dynamic discrete games", Review of Economic Studies 92, 2025. That leads to the
+equilibrium which the data show, also if it is unstable or does not exist at the initial values.
+From there, Fisher scoring with a line search keeps to exact equilibria.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.parameters import equilibria
+from cmg_spiel.parameters.conditions import Conditions, conditions_beside
+from cmg_spiel.parameters.derivatives import derivative_of
+from cmg_spiel.parameters.differences import Differences
+from cmg_spiel.parameters.likelihood import Likelihood
+from cmg_spiel.parameters.model import REFUSALS, Model
+
+_MAX_STEPS, _APPROACH_STEPS, _HALVINGS = 200, 20, 12
+_LARGEST_MOVE, _CLOSE = 0.5, 0.05
+_DONE = 1e-8
+"""The next step's squared length, in standard errors."""
+_NOISE = 1e-7
+"""A parameter has no effect if it moves play less than this, for a push of 1 on the conditions."""
+_ROUNDING = 1e-11
+
+
+class Slopes(NamedTuple):
+    """By parameter, in the last axis."""
+
+    log_policy: Array
+    coordinates: Array
+
+
+class Scoring:
+    """`best` is the equilibrium of the highest likelihood so far, and `slopes` are its own."""
+
+    def __init__(self, model: Model, likelihood: Likelihood, on_step: Callable[[float], None]):
+        self._model, self._likelihood, self._on_step = model, likelihood, on_step
+        self._differences, self._refusal = Differences(model), ""
+        self.best: Conditions | None = None
+        self.slopes: Slopes | None = None
+
+    def run(self, values: Array, near: Profile) -> str:
+        """Says why it has not converged, or nothing.
+
+        Raises:
+            InputError: No equilibrium was found that gives the play a chance.
+        """
+        self.best = here = self._first_equilibrium(values, near)
+        for _ in range(_MAX_STEPS):
+            self._on_step(self._likelihood.at(here))
+            try:
+                self.slopes = slopes = self._slopes(here)
+            except np.linalg.LinAlgError:
+                return "The equilibrium is not isolated there. Add a Logit term."
+            step, length = self._likelihood.step(here, slopes.log_policy, self._room(here))
+            # Few counts, or shares in their place, would let a long step pass.
+            if length < _DONE * min(1.0, self._likelihood.counts.sum() / 1000):
+                return ""
+            self._refusal = ""
+            if (better := self._line_search(here, slopes, step)) is None:
+                if self._refusal:
+                    return (
+                        f"It rises to values that the model refuses: give bounds. {self._refusal}"
+                    )
+                return (
+                    "No step raises the likelihood, which may have a kink there. Try more starts."
+                )
+            self.best, self.slopes, here = better, None, better
+        return (
+            f"It still climbs after {_MAX_STEPS} steps. If a parameter grows without end, the "
+            "likelihood has no maximum: give bounds."
+        )
+
+    def _first_equilibrium(self, values: Array, near: Profile) -> Conditions:
+        instance, own_flows = self._model.at(values), self._model.own_flows
+        if found := self._approach(conditions_beside(instance, near, own_flows)):
+            return found
+        solution, found, _ = equilibria.equilibrium_of(instance, near, own_flows)
+        place = self._model.place(values)
+        if found is None:
+            raise InputError(
+                f"No isolated equilibrium was found to start from, at {place}. Try other initial "
+                f"values, or add a Logit term. {'' if solution.converged else solution.message}"
+            )
+        if len(impossible := self._likelihood.impossible(found)):
+            worst = impossible[self._likelihood.counts[impossible].argmax()]
+            others = f", nor to {len(impossible) - 1} more such choices" * (len(impossible) > 1)
+            raise InputError(
+                f"At {place}, the model gives no chance to {found.label_of(worst)}, which was seen "
+                f"{self._likelihood.counts[worst]:g} times{others}. No values were found that do. "
+                "Its players never take a worse action: add a Logit term, for shocks that you do "
+                "not observe."
+            )
+        return found
+
+    def _approach(self, here: Conditions) -> Conditions | None:
+        """From a profile that is no equilibrium, to one that is."""
+        for _ in range(_APPROACH_STEPS):
+            self._on_step(-np.inf)
+            try:
+                slopes, change = self._slopes(here), here.solver.rough_change(here.residual)
+                offset = change[here.policy_places]
+                step, _ = self._likelihood.step(here, slopes.log_policy, self._room(here), offset)
+            except (np.linalg.LinAlgError, ValueError) as error:
+                if isinstance(error, InputError):
+                    raise
+                return None
+            move = here.equations.chart_step(here.point, change, 0.0) + slopes.coordinates @ step
+            size = np.abs(here.point.policy * (offset + slopes.log_policy @ step)).max()
+            share = min(1.0, 2 * _LARGEST_MOVE / max(size, 1e-300))
+            moves = (self._moved(here, share / 2**k * step, share / 2**k * move) for k in range(8))
+            if (there := next(filter(None, moves), None)) is None:
+                return None
+            found = equilibria.settled(there, here) if size < _CLOSE else None
+            if found and not len(self._likelihood.impossible(found)):
+                return found
+            here = there.with_point(there.equations.revalued(there.point))
+        return None
+
+    def _line_search(self, here: Conditions, slopes: Slopes, step: Array) -> Conditions | None:
+        size = np.abs(here.point.policy * (slopes.log_policy @ step)).max()
+        step = step * min(1.0, _LARGEST_MOVE / max(size, 1e-300))
+        floor = self._likelihood.at(here) - _ROUNDING * self._likelihood.counts.sum()
+        for halving in range(_HALVINGS):
+            if guess := self._moved(here, step, slopes.coordinates @ step):
+                found = equilibria.settled(guess, here)
+                if not (found and equilibria.is_on_branch(found, guess.profile)):
+                    # The best equilibrium may lie round a fold, where fixed values have none.
+                    found = self._approach(guess) if halving == 1 else None
+                if found and self._likelihood.at(found) > floor:
+                    return found
+            step = step / 2
+        return None
+
+    def _moved(self, here: Conditions, step: Array, move: Array) -> Conditions | None:
+        values = np.clip(here.instance.values + step, self._model.lower, self._model.upper)
+        try:
+            instance = self._model.at(values)
+        except REFUSALS as error:
+            self._refusal = str(error)
+            return None
+        with np.errstate(all="ignore"):
+            there = here.at(instance, here.point.coordinates + move)
+        return there if np.isfinite(there.residual).all() else None
+
+    def _room(self, here: Conditions) -> Array:
+        return np.array([self._model.lower, self._model.upper]) - here.instance.values
+
+    def _slopes(self, here: Conditions) -> Slopes:
+        logs, coordinates = [], []
+        for index in range(len(self._model.names)):
+            quotient = self._differences.one_sided(here, index)
+            derivative = derivative_of(here, quotient)
+            own = derivative.logs[here.policy_places]
+            effect = np.abs(own * np.sqrt(here.point.policy)).max()
+            logs.append(own * (effect > _NOISE * np.abs(quotient.residual).max()))
+            coordinates.append(derivative.coordinates)
+        return Slopes(np.transpose(logs), np.transpose(coordinates))
