@@ -215,14 +215,13 @@ def rust_bus(first_replacement=0):
     return _lottery_game(rewards[None], lotteries, 0.9999, legal=[legal])
 
 
-def entry_game(firms=5, entry_cost=1.0, competition=1.0):
+def entry_game(firms=5, entry_cost=1.0, competition=1.0, demand=1.0, fixed_costs=None):
     """Aguirregabiria and Mira (2007). Action 1 is to be active; use `Logit()`."""
     state, *active = np.ix_(np.arange(5 * 2**firms), *[[0, 1]] * firms)
     size, *before = np.unravel_index(state, (5, *[2] * firms))
-    margin = size + 1 - competition * np.log(np.maximum(sum(active), 1))
-    rewards = [
-        active[i] * (margin - 1.9 + 0.1 * i - entry_cost * (1 - before[i])) for i in range(firms)
-    ]
+    margin = demand * (size + 1) - competition * np.log(np.maximum(sum(active), 1))
+    costs = fixed_costs or [1.9 - 0.1 * i for i in range(firms)]
+    rewards = [active[i] * (margin - costs[i] - entry_cost * (1 - before[i])) for i in range(firms)]
     lotteries = [
         (np.ravel_multi_index((size + step, *active), (5, *[2] * firms), mode="clip"), chance)
         for step, chance in ((-1, 0.2), (0, 0.6), (1, 0.2))
@@ -230,12 +229,16 @@ def entry_game(firms=5, entry_cost=1.0, competition=1.0):
     return _lottery_game(np.array(rewards), lotteries, 0.95)
 
 
-def pesendorfer_schmidt_dengler():
+def pesendorfer_schmidt_dengler(monopoly=1.2, rivalry=2.4, entry_cost=0.2):
     """Their game of 2008. A state is who was active, and action 1 is to be so; use `Probit()`."""
     state, *active = np.ix_(np.arange(4), [0, 1], [0, 1])
     before = np.divmod(state, 2)
     rewards = [
-        np.where(active[i], 1.2 - 2.4 * active[1 - i] - 0.2 * (1 - before[i]), 0.1 * before[i])
+        np.where(
+            active[i],
+            monopoly - rivalry * active[1 - i] - entry_cost * (1 - before[i]),
+            0.1 * before[i],
+        )
         for i in (0, 1)
     ]
     return _lottery_game(np.array(rewards), [(2 * active[0] + active[1], 1.0)], 0.9)

@@ -89,6 +89,12 @@ def _with_data(matrix: Matrix, data: Array) -> Matrix:
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
+def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
+    """Sparse blocks as one, by rows. SciPy takes long over a block without columns."""
+    filled = [block.tocsr() for block in blocks if block.shape[1]] or blocks[:1]
+    return filled[0] if len(filled) == 1 else sparse.hstack(filled, format="csr")
+
+
 def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
     """A sparse matrix of `count` rows, with those of `matrix` at rising places."""
     rows, lengths = sparse.csr_array(matrix, copy=True), np.zeros(count, dtype=np.intp)

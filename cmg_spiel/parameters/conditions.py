@@ -9,6 +9,7 @@ import functools
 
 import numpy as np
 
+from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.refinement import RefinedSolver
@@ -157,7 +158,23 @@ def conditions_beside(
     stakes = [max(each.entropy, each.shocks.usual_curvature) if each else 0 for each in objectives]
     scales = np.maximum(tables.reward_ranges, stakes)
     equations = Equations(tables, objectives, floored(tables, profile), scales, own_flows=own_flows)
-    return Conditions(instance, equations, equations.beside_prior(E), penalties)
+    point = equations.beside_prior(E)
+    return Conditions(instance, equations, _priced(equations, point, prices), penalties)
+
+
+def _priced(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Point:
+    """Where a limit binds, its two pieces tie, and only its price tells their mix."""
+    if not (equations.terms and any(map(len, prices))):
+        return point
+    unknowns = point.unknowns.copy()
+    for player in equations.terms.players:
+        mix, own = unknowns[equations.num_values :][player.mix], player.objective
+        for limit, price in zip(own.limits, prices[player.number], strict=True):
+            share, first = price / (limit.weight or 1), own.groups.searchsorted(limit.group)
+            if _SHARP < share < 1 - _SHARP:
+                mix[first : first + 2] = np.log([share, 1 - share])
+    point = equations.revalued(equations.from_unknowns(unknowns))
+    return equations.revalued(newton.greedier(equations, point))
 
 
 def _objectives(instance: Instance, penalties: Array) -> list[Objective | None]:

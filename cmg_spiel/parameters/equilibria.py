@@ -86,7 +86,7 @@ def _certified_beside(
     prices: tuple[Array, ...] = (),
 ) -> Equilibrium | None:
     beside = conditions_beside(instance, profile, own_flows, prices)
-    for guess in _guesses(beside):
+    for guess in _guesses(beside, any(own.any() for own in prices)):
         found = settled(beside.with_point(guess))
         if found and is_on_branch(found, profile, reach):
             solution = certified(found)
@@ -95,13 +95,13 @@ def _certified_beside(
     return None
 
 
-def _guesses(beside: Conditions) -> Iterator[Point]:
+def _guesses(beside: Conditions, is_priced: bool) -> Iterator[Point]:
     equations = beside.equations
 
     def cooled(point: Point) -> Point:
         return equations.revalued(equations.at(np.append(point.coordinates[:-1], E)))
 
-    if not len(beside.sharp_places):
+    if is_priced or not len(beside.sharp_places):
         yield beside.point
     yield from map(cooled, newton.support_guesses(equations))
     for point, _ in damped_stage(equations, equations.beside_prior(_DAMPED_FROM), ""):
@@ -138,6 +138,12 @@ def settled(guess: Conditions, factored: Conditions | None = None) -> Conditions
         return guess.with_point(point) if newton.is_solution(equations, point) else None
 
 
+def continued(here: Conditions, instance: Instance) -> Conditions | None:
+    """The same equilibrium at values nearby, if Newton's method finds it."""
+    found = settled(here.at(instance, here.point.coordinates))
+    return found if found and is_on_branch(found, here.profile) else None
+
+
 def carried(model: Model, here: Conditions, values: Array) -> Equilibrium:
     """Along a straight line to other parameters. Where the branch ends, a remark tells of a jump.
 
@@ -147,8 +153,7 @@ def carried(model: Model, here: Conditions, values: Array) -> Equilibrium:
     while done < 1 and share >= _SHORTEST_SHARE:
         reached = min(done + share, 1.0)
         instance = target if reached == 1 else model.at(origin + reached * (values - origin))
-        found = settled(here.at(instance, here.point.coordinates))
-        if found and is_on_branch(found, here.profile):
+        if found := continued(here, instance):
             here, done, share = found, reached, 2 * share
         else:
             share /= 2

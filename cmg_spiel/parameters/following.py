@@ -16,7 +16,7 @@ from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.parameters import equilibria
 from cmg_spiel.parameters.branch_curve import BranchCurve, BranchPoint, Range
-from cmg_spiel.parameters.branch_steps import MARGIN, BranchSteps, Oriented, end_ahead, heading_of
+from cmg_spiel.parameters.branch_steps import BranchSteps, Oriented, end_ahead, heading_of
 from cmg_spiel.parameters.conditions import Conditions, conditions_beside
 from cmg_spiel.parameters.model import REFUSALS, Model, ModelFunction
 from cmg_spiel.parameters.reporting import INTERRUPTED, announce
@@ -25,7 +25,7 @@ from cmg_spiel.solving import with_caveat
 from cmg_spiel.sweeps.progress import progress_bar
 
 _MAX_STEPS, _MAX_RESTARTS = 100_000, 200
-_GAP, _SAME_POINT = 1e-3, 1e-4
+_GAPS, _SAME_POINT = (1e-3, 1e-2), 1e-4
 _SHOWN_ROWS = 11
 
 
@@ -137,28 +137,32 @@ class _Trace:
         self.solutions: list[Solution] = []
         self.folds: list[float] = []
         self.remarks: tuple[str, ...] = ()
+        self._last: Conditions | None = None
         self._share, self._heading, self._steps = 0.0, 1.0, 0
 
     def run(self, start: "PolicyLike | None", progress: bool | None) -> tuple[bool, str]:
-        solution, _, self.remarks = equilibria.first_equilibrium(self._model, start, progress)
+        solution, self._last, self.remarks = equilibria.first_equilibrium(
+            self._model, start, progress
+        )
         if not solution.converged:
             return False, f"There is no equilibrium to start from. {solution.message}"
         self._keep(0.0, solution)
-        share = MARGIN
+        shares = self._shares_ahead()
         for _ in range(_MAX_RESTARTS):
-            solution, here = self._beside_the_last(share)
+            for share in shares:
+                solution, here = self._beside_the_last(share)
+                if here or not solution.converged:
+                    break
             if not solution.converged:
-                return (
-                    False,
-                    f"{self.stop()} Just beyond, no equilibrium was found. {solution.message}",
-                )
+                failure = f"Just beyond, no equilibrium was found. {solution.message}"
+                return False, f"{self.stop()} {failure}"
             if here is None:
                 break
             if share in (0, 1):
                 self._keep(share, solution)
                 return True, self._summary(share)
             end = self._track(here, share)
-            share = end if end is not None else min(max(self._share + self._heading * _GAP, 0), 1)
+            shares = self._shares_ahead() if end is None else [end]
             if self._steps > _MAX_STEPS:
                 break
         return False, (
@@ -178,10 +182,16 @@ class _Trace:
             way = f"from {name}={first:g} and back to it, without reaching {last:g}"
         return f"The branch goes {way}, with {folds} and {len(self.values)} certified equilibria."
 
+    def _shares_ahead(self) -> list[float]:
+        """Where to take the branch up again, behind a point at which it is not regular."""
+        return [min(max(self._share + self._heading * gap, 0), 1) for gap in _GAPS]
+
     def _beside_the_last(self, share: float) -> tuple[Solution, Conditions | None]:
         """Without conditions if it is not on the branch; but an end needs none that are settled."""
         last, instance = self.solutions[-1].profile, self._model.at(self._span.values_at(share))
-        solution, here, _ = equilibria.equilibrium_of(instance, last, self._model.own_flows)
+        here = self._last and equilibria.continued(self._last, instance)
+        if not (here and (solution := equilibria.certified(here)).converged):
+            solution, here, _ = equilibria.equilibrium_of(instance, last, self._model.own_flows)
         if share in (0, 1) and here is None:
             here = conditions_beside(instance, solution.profile, False)
         return solution, here if here and equilibria.is_on_branch(here, last) else None
@@ -190,6 +200,7 @@ class _Trace:
         """The share of the end that it has reached; None if it has stalled."""
         curve = BranchCurve(self._model, self._span, start)
         steps = BranchSteps(curve)
+        self._share, self._last = share, start
         try:
             here = oriented_at(curve, BranchPoint(start, share), self._heading)
             for there in tracker.follow(curve, here, steps):
@@ -221,7 +232,7 @@ class _Trace:
             if not (solution := equilibria.certified(here)).converged:
                 return False
             self._keep(point.parameter, solution)
-        self._share = point.parameter
+        self._share, self._last = point.parameter, here
         if is_fold:
             self.folds.append(self.values[-1])
         return True

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.model.arrays import Array, Matrix, Profile, blank, scale_columns
+from cmg_spiel.model.arrays import Array, Matrix, Profile, blank, scale_columns, side_by_side
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
@@ -92,8 +92,8 @@ class Objective:
             self,
             entropy=self.entropy + other.entropy,
             linear=self.choices.spread(self.slopes + other.slopes),
-            squares=sparse.hstack([self.squares, other.squares], format="csr"),
-            pieces=sparse.hstack([self.pieces, other.pieces], format="csr"),
+            squares=side_by_side([self.squares, other.squares]),
+            pieces=side_by_side([self.pieces, other.pieces]),
             offsets=np.concatenate([self.offsets, other.offsets]),
             groups=np.concatenate([self.groups, other.groups + self.num_groups]),
             functions=self.functions + other.functions,
@@ -143,13 +143,15 @@ class Objective:
         self, pieces: Sequence[Matrix], offsets: Array, at_least_zero: bool = True
     ) -> "Objective":
         """This objective less the largest of some affine functions, given as columns."""
+        blocks = (self._by_move(p if sparse.issparse(p) else sparse.csr_array(p)) for p in pieces)
+        stacked = side_by_side([self.pieces, *blocks])
         if at_least_zero:
-            pieces = [*pieces, sparse.csr_array((self.pieces.shape[0], 1))]
-            offsets = np.append(offsets, 0.0)
-        stacked = sparse.hstack([sparse.csr_array(self._by_move(p)) for p in pieces], format="csr")
+            rows, columns = stacked.shape
+            entries = stacked.data, stacked.indices, stacked.indptr
+            stacked, offsets = sparse.csr_array(entries, (rows, columns + 1)), np.append(offsets, 0)
         return dataclasses.replace(
             self,
-            pieces=sparse.hstack([self.pieces, stacked], format="csr"),
+            pieces=stacked,
             offsets=np.concatenate([self.offsets, offsets]),
             groups=np.concatenate([self.groups, np.full(len(offsets), self.num_groups)]),
         )

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, Matrix, scale_rows
+from cmg_spiel.model.arrays import Array, Matrix, scale_rows, starts_of
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.play import Play
@@ -41,7 +41,9 @@ def _shown(given: Any) -> str:
 
 
 def _column(coefficients: Array) -> Matrix:
-    return sparse.csr_array(coefficients[:, None])
+    is_entry = coefficients != 0
+    entries = coefficients[is_entry], np.zeros(is_entry.sum(), np.intp), starts_of(is_entry)
+    return sparse.csr_array(entries, (len(coefficients), 1))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,6 +5,7 @@ from scipy import sparse
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
+from tests import field_games
 from tests.families import Formula
 from tests.random_games import random_game, random_profile
 
@@ -77,3 +78,40 @@ def coordination_fold(noise=0.25):
 
 def capped_warehouse(limit):
     return "cmg_warehouse", utilities.Cap("pickup/pickup", "fast", limit)
+
+
+ENTRY = {"competition": 4.0, "entry_cost": 1.0, "demand": 1.0}
+ENTRY |= {f"cost_{firm}": 1.9 - 0.1 * firm for firm in range(5)}
+
+
+def entry(competition, entry_cost, demand, **costs):
+    """All eight parameters, as Dearing and Blevins estimate them."""
+    game = field_games.entry_game(5, entry_cost, competition, demand, list(costs.values()))
+    return game, utilities.Logit()
+
+
+DUOPOLY = {"monopoly": 1.2, "rivalry": 2.4, "entry_cost": 0.2}
+CHANCES_OF_STAYING_OUT = {
+    "i": ([0.27, 0.39, 0.20, 0.25], [0.72, 0.58, 0.78, 0.71]),
+    "ii": ([0.38, 0.69, 0.17, 0.39], [0.47, 0.16, 0.70, 0.42]),
+    "iii": ([0.42, 0.70, 0.16, 0.41], [0.42, 0.16, 0.70, 0.41]),
+}
+"""Pesendorfer and Schmidt-Dengler's three kinds of equilibrium, as they round them."""
+
+
+def duopoly(monopoly, rivalry, entry_cost):
+    return field_games.pesendorfer_schmidt_dengler(
+        monopoly, rivalry, entry_cost
+    ), utilities.Probit()
+
+
+def duopoly_equilibrium(kind):
+    near = [np.transpose([out, 1 - np.array(out)]) for out in CHANCES_OF_STAYING_OUT[kind]]
+    return cmg.solve(*duopoly(**DUOPOLY), solver=cmg.Homotopy(near, polish=True))
+
+
+def cross_section(solution, markets, seed):
+    """Counts of play in independent markets, each seen once in the long run."""
+    rng = np.random.default_rng(seed)
+    seen = rng.multinomial(markets, solution.long_run / solution.long_run.sum())
+    return [rng.multinomial(seen, policy) for policy in solution.profile]

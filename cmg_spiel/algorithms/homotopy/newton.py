@@ -38,7 +38,7 @@ def support_guesses(path: Equations) -> Iterator[Point]:
         as_given = path.revalued(_without_rare(path, prior, _AS_GOOD_AS_ZERO))
         exact = [as_given] if is_solution(path, as_given) else []
         thinned = (_without_rare(path, prior, threshold) for threshold in _THRESHOLDS)
-        for guess in (*exact, *thinned, _greedier(path, prior)):
+        for guess in (*exact, *thinned, greedier(path, prior)):
             if (support := (guess.probabilities > _E).tobytes()) not in tried:
                 tried.add(support)
                 yield path.revalued(guess)
@@ -55,7 +55,7 @@ def _without_rare(path: Equations, point: Point, threshold: float) -> Point:
     return path.from_unknowns(unknowns)
 
 
-def _greedier(path: Equations, point: Point) -> Point:
+def greedier(path: Equations, point: Point) -> Point:
     """Drops each action whose loss in value is more than its probability."""
     coordinates = point.coordinates.copy()
     coordinates[path.first_policy : -1] += path.misses(point)

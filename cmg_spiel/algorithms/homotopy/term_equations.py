@@ -13,11 +13,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
-from cmg_spiel.model.arrays import Array, Matrix, Profile, like
+from cmg_spiel.model.arrays import Array, Matrix, Profile, like, scale_columns, side_by_side
 from cmg_spiel.model.occupancy import state_occupancy
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
@@ -115,11 +114,12 @@ class TermEquations:
         self._sources = leaking / (1 + _LEAK * tables.num_states)
         self.players = []
         for i, o in present.items():
-            features = sparse.hstack([o.squares / np.sqrt(scales[i]), o.pieces / scales[i]])
+            features = like(side_by_side([o.squares, o.pieces]), tables.transitions)
+            units = np.repeat([np.sqrt(scales[i]), scales[i]], [o.squares.shape[1], len(o.offsets)])
             self.players.append(
                 TermPlayer(
                     i, o, scales[i], self.stack.places[i],
-                    like(features, tables.transitions), groups[i],
+                    scale_columns(features, 1 / units), groups[i],
                     self.flows[firsts[i]], *plain[i], mixes[i],
                 )
             )  # fmt: skip
