@@ -53,11 +53,12 @@ def main(_):
             kind, result = trial(_FIRST.value + count * _STRIDE.value)
             by_kind[kind].append(result)
     by_kind["all"] = [result for results in by_kind.values() for result in results]
-    print(f"{'kind':12} games failed false    turned   median s  99% s  longest s")
+    print(f"{'kind':12} games failed false    turned   median s  99% s  longest s that converged")
     for kind, results in by_kind.items():
         seconds, failed, false, left = np.transpose(results)
         counts = f"{len(seconds):5} {failed.sum():6.0f} {false.sum():5.0f} {left.sum():9.0f}"
-        median, slow, longest = np.percentile(seconds, [50, 99, 100])
+        median, slow = np.percentile(seconds, [50, 99])
+        longest = seconds[failed == 0].max(initial=0)
         print(f"{kind:12} {counts} {median:10.3f} {slow:6.1f} {longest:10.1f}")
     return int(failed.any() or false.any())
 

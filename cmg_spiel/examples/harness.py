@@ -12,6 +12,7 @@ import cmg_spiel as cmg
 from cmg_spiel import plots
 
 _SHARED_FLAGS = {"plot": "Save a picture to this file."}
+_FLAG_KINDS: dict[Any, Any] = {int: flags.DEFINE_integer, float: flags.DEFINE_float}
 
 
 def launch(main: Callable[..., None], **descriptions: str) -> None:
@@ -19,7 +20,7 @@ def launch(main: Callable[..., None], **descriptions: str) -> None:
     described = _SHARED_FLAGS | descriptions
     holders = {}
     for name, parameter in inspect.signature(main).parameters.items():
-        define: Any = flags.DEFINE_integer if parameter.annotation is int else flags.DEFINE_string
+        define = _FLAG_KINDS.get(parameter.annotation, flags.DEFINE_string)
         holders[name] = define(name, parameter.default, described[name], module_name=sys.argv[0])
 
     def run(arguments: list[str]) -> None:

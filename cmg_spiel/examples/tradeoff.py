@@ -17,12 +17,16 @@ CROWDED, HASTE = "pickup/pickup", "fast"
 HIGHEST_LIMIT = 0.2
 
 
-def risk_and_reward(solution: cmg.Solution) -> tuple[float, float]:
-    """The robots' means. The reward is measured without the cap's penalty."""
+def risk(solution: cmg.Solution) -> float:
+    """The robots' mean."""
     game = solution.game
     cell = game.state_names.index(CROWDED), game.action_names[0].index(HASTE)
-    risk = np.mean([occupancy[cell] for occupancy in solution.occupancy])
-    return float(risk), float(cmg.evaluate(game, solution.profile).utilities.mean())
+    return float(np.mean([occupancy[cell] for occupancy in solution.occupancy]))
+
+
+def risk_and_reward(solution: cmg.Solution) -> tuple[float, float]:
+    """The reward is measured without the cap's penalty."""
+    return risk(solution), float(cmg.evaluate(solution.game, solution.profile).utilities.mean())
 
 
 def draw(points: list[tuple[float, float]], uncapped: tuple[float, float], path: str) -> None:
@@ -65,7 +69,7 @@ def main(
     }
     points = {label: risk_and_reward(solution) for label, solution in solved.items()}
     columns: dict[str, list] = {
-        "risk": [f"{risk:.4f}" for risk, _ in points.values()],
+        "risk": [f"{share:.4f}" for share, _ in points.values()],
         "reward": [f"{reward:.4f}" for _, reward in points.values()],
         "exploitability": [solution.exploitability for solution in solved.values()],
     }

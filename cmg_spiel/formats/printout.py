@@ -60,9 +60,9 @@ def time_unit(game: MarkovGame) -> str:
     return "per step, or per episode with discount 1" if undiscounted.any() else "per step"
 
 
-def without_noise(game: MarkovGame, values: Array) -> Array:
+def without_noise(game: MarkovGame, values: Array, share: float = 1e-13) -> Array:
     """One value per player, with 0 for what is only rounding error."""
-    return np.where(np.abs(values) < 1e-13 * tables_of(game).reward_ranges, 0.0, values)
+    return np.where(np.abs(values) < share * tables_of(game).reward_ranges, 0.0, values)
 
 
 def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from cmg_spiel.model.arrays import Array
 
 # In units of a first step, and of what that gains.
-_RADIUS, _FLAT = 1e-6, 1e-6
+_RADIUS, _FLAT, _ENDLESS = 1e-6, 1e-6, 1e9
 _ROUNDS, _EVALUATIONS = 12, 200
 
 
@@ -38,6 +38,7 @@ class Ascent:
         self._units = 0.1 * np.where(
             np.isfinite(width), width, np.where(first.at, abs(first.at), 1)
         )
+        self._first = first
         self._rise = float(np.linalg.norm(first.gradient * self._units))
 
     def run(self) -> bool:
@@ -49,7 +50,8 @@ class Ascent:
             self._climb()
             if self._is_stationary():
                 return True
-            if self.best is before:
+            way = np.abs((self.best.at - self._first.at) / self._units).max()
+            if self.best is before or way > _ENDLESS:
                 break
         return False
 

@@ -25,6 +25,7 @@ from cmg_spiel.utilities.terms import Logit, Probit
 E = 1e-13
 _SHARP = 1e-9
 """At a lower temperature, an action is in use or not."""
+_OUT_OF_USE = 1e3 * E
 _STALE_FLOW = 0.3
 _TRACE = 1e-300
 
@@ -58,6 +59,16 @@ class Conditions:
                 )
         point = self._remeasured(equations, equations.at(coordinates))
         return Conditions(instance, equations, point, self.penalties)
+
+    def refreshed(self) -> "Conditions":
+        """What is out of use need not meet its equation, so its loss in value may be stale."""
+        equations, coordinates = self.equations, self.point.coordinates.copy()
+        of_terms = self.point.terms.residual if self.point.terms else []
+        misses = np.concatenate([of_terms, equations.misses(self.point)])
+        unused = self.sharp_places[coordinates[self.sharp_places] < -_OUT_OF_USE]
+        losses = coordinates[unused] + misses[unused - equations.num_values]
+        coordinates[unused] = np.minimum(losses, -_OUT_OF_USE)
+        return self.with_point(equations.at(coordinates)) if len(unused) else self
 
     @functools.cached_property
     def solver(self) -> RefinedSolver:

@@ -143,8 +143,11 @@ class _Landscape:
                 "Logit term smooths a jump, and follow shows a fold."
             )
         sentences = ["Converged to a local optimum; other initial values may lead to a better one."]
-        if not gradient.any():
-            sentences.append("The objective is flat there, as where nobody mixes.")
+        if not gradient.any() and np.array_equal(values, model.first.values):
+            sentences.append(
+                "The objective is flat at these initial values, as where nobody mixes. A Logit "
+                "term gives it a slope."
+            )
         if (at_bound := (values <= model.lower) | (values >= model.upper)).any():
             sentences.append(f"At a bound: {listed(np.array(model.names)[at_bound])}.")
         if self._has_jumped:

@@ -11,7 +11,6 @@ from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.responses import hints_at
-from cmg_spiel.algorithms.homotopy.run import NEAR
 from cmg_spiel.algorithms.homotopy.solver import Homotopy, moves_in_play
 from cmg_spiel.algorithms.homotopy.stages import damped_stage
 from cmg_spiel.algorithms.monitor import Monitor
@@ -54,15 +53,15 @@ def equilibrium_of(
     instance: Instance, start: Profile | None, own_flows: bool, progress: bool | None = False
 ) -> Equilibrium:
     """The one beside `start`, or else the default one."""
-    if start is not None and (found := _certified_beside(instance, start, own_flows, NEAR)):
+    if start is not None and (found := _certified_beside(instance, start, own_flows)):
         return found
     rough = solved(instance, None if start is None else Homotopy(start, polish=True), progress)
     solution, _, remarks = rough
     if solution.converged and (
-        found := _certified_beside(
-            instance, solution.profile, own_flows, _SAME_BRANCH, solution.prices
-        )
+        found := _certified_beside(instance, solution.profile, own_flows, solution.prices)
     ):
+        if start is not None and found.conditions and is_on_branch(found.conditions, start):
+            remarks = ()
         message = " ".join([found.solution.message, *remarks])
         solution = dataclasses.replace(found.solution, message=message, history=solution.history)
         return Equilibrium(solution, found.conditions, remarks)
@@ -82,13 +81,12 @@ def _certified_beside(
     instance: Instance,
     profile: Profile,
     own_flows: bool,
-    reach: float,
     prices: tuple[Array, ...] = (),
 ) -> Equilibrium | None:
     beside = conditions_beside(instance, profile, own_flows, prices)
     for guess in _guesses(beside, any(own.any() for own in prices)):
         found = settled(beside.with_point(guess))
-        if found and is_on_branch(found, profile, reach):
+        if found and is_on_branch(found, profile):
             solution = certified(found)
             if solution.converged:
                 return Equilibrium(solution, found)

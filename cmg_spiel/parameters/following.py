@@ -52,7 +52,8 @@ class Branch:
     def __str__(self) -> str:
         if not self.solutions:
             return self.message
-        game, at_folds = self.solutions[0].game, np.isin(self.values, self.folds)
+        game = self.solutions[0].game
+        at_folds = np.isin(np.arange(len(self.values)), fold_places(self))
         shown = at_folds.copy()
         shown[np.linspace(0, len(shown) - 1, _SHOWN_ROWS).round().astype(int)] = True
         rows = [[self.name, *(f"utility of {printout.one_line(p)}" for p in game.player_names), ""]]
@@ -67,6 +68,13 @@ class Branch:
             f"Branch(name={self.name!r}, solutions={len(self.solutions)}, "
             f"folds={self.folds.tolist()}, converged={self.converged})"
         )
+
+
+def fold_places(branch: Branch) -> Array:
+    """Among the solutions. A later stretch may pass through the value of a fold."""
+    headings = np.sign(np.diff(branch.values))
+    turns = 1 + np.flatnonzero(headings[1:] != headings[:-1])
+    return np.asarray(turns[np.isin(branch.values[turns], branch.folds)])
 
 
 def follow(
@@ -161,7 +169,7 @@ class _Trace:
             if share in (0, 1):
                 self._keep(share, solution)
                 return True, self._summary(share)
-            end = self._track(here, share)
+            end = self._track(here.refreshed(), share)
             shares = self._shares_ahead() if end is None else [end]
             if self._steps > _MAX_STEPS:
                 break

@@ -90,6 +90,10 @@ class Likelihood:
         is_sharp = np.isin(here.policy_places, here.sharp_places)
         return np.flatnonzero((self.counts > 0) & is_sharp & (here.point.policy < _NO_CHANCE))
 
+    def largest_fall(self, change: Array) -> float:
+        """In a change of the log policy, among the states that were seen."""
+        return -float(change[self._visited].min())
+
     def step(
         self, here: Conditions, slopes: Array, room: Array, offset: Array | None = None
     ) -> tuple[Array, float]:

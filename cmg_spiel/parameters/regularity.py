@@ -66,7 +66,7 @@ def torn_by(name: str) -> str:
 
 def _tie(here: Conditions) -> str:
     places = here.sharp_places
-    for place in places[np.abs(here.point.coordinates[places]) < _TIE][-1:]:
+    for place in places[np.abs(here.refreshed().point.coordinates[places]) < _TIE][-1:]:
         if place < here.equations.first_policy:
             return (
                 "A limit, or another kink of a term, is only just reached, so the slopes to the "

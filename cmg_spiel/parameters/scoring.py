@@ -20,6 +20,7 @@ from cmg_spiel.parameters.derivatives import derivative_of
 from cmg_spiel.parameters.differences import Differences
 from cmg_spiel.parameters.likelihood import Likelihood
 from cmg_spiel.parameters.model import REFUSALS, Model
+from cmg_spiel.parameters.reporting import listed
 
 _MAX_STEPS, _APPROACH_STEPS, _HALVINGS = 200, 20, 12
 _LARGEST_MOVE, _CLOSE = 0.5, 0.05
@@ -27,7 +28,7 @@ _DONE = 1e-8
 """The next step's squared length, in standard errors."""
 _NOISE = 1e-7
 """A parameter has no effect if it moves play less than this, for a push of 1 on the conditions."""
-_ROUNDING = 1e-11
+_ROUNDING, _STILL_MOVING = 1e-11, 1e-3
 
 
 class Slopes(NamedTuple):
@@ -62,7 +63,7 @@ class Scoring:
             step, length = self._likelihood.step(here, slopes.log_policy, self._room(here))
             # Few counts, or shares in their place, would let a long step pass.
             if length < _DONE * min(1.0, self._likelihood.counts.sum() / 1000):
-                return ""
+                return self._runaway(here, slopes, step)
             self._refusal = ""
             if (better := self._line_search(here, slopes, step)) is None:
                 if self._refusal:
@@ -76,6 +77,16 @@ class Scoring:
         return (
             f"It still climbs after {_MAX_STEPS} steps. If a parameter grows without end, the "
             "likelihood has no maximum: give bounds."
+        )
+
+    def _runaway(self, here: Conditions, slopes: Slopes, step: Array) -> str:
+        """The likelihood also grows flat while a step still drives an unseen choice's chance to 0."""
+        is_moving = np.abs(step) > _STILL_MOVING * np.abs(here.instance.values)
+        if not is_moving.any() or self._likelihood.largest_fall(slopes.log_policy @ step) < 0.1:
+            return ""
+        return (
+            f"The likelihood has no maximum in {listed(np.array(self._model.names)[is_moving])}: "
+            "it rises for as long as choices that were never seen get rarer. Give bounds."
         )
 
     def _first_equilibrium(self, values: Array, near: Profile) -> Conditions:

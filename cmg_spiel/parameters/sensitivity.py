@@ -19,6 +19,8 @@ from cmg_spiel.parameters.tangents import Tangents
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import announced
 
+_NOISE = 1e-8
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
@@ -41,11 +43,7 @@ class Sensitivity:
                 f"{own.max():+.4g}: {game.player_names[player]} plays "
                 f"{game.action_names[player][action]} in {game.state_names[state]}"
             )
-            slopes = np.where(
-                np.abs(self.utilities[name]) < 1e-8 * np.abs(self.solution.utilities).max(),
-                0.0,
-                self.utilities[name],
-            )
+            slopes = printout.without_noise(game, self.utilities[name], _NOISE)
             rows.append([name, *(f"{x:+.4g}" for x in slopes), move if own.any() else "none"])
         return printout.aligned(rows)
 

@@ -3,6 +3,7 @@
 They need the extra `plot`, but no display, and leave pyplot's state alone.
 """
 
+from cmg_spiel.plots.branch import plot_branch
 from cmg_spiel.plots.convergence import plot_convergence
 from cmg_spiel.plots.equilibria import plot_equilibria
 from cmg_spiel.plots.files import check_plot_path
@@ -12,6 +13,7 @@ from cmg_spiel.plots.rollout import plot_rollout
 
 __all__ = [
     "check_plot_path",
+    "plot_branch",
     "plot_convergence",
     "plot_equilibria",
     "plot_occupancy_space",

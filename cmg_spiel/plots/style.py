@@ -56,9 +56,9 @@ def label(name: Any, width: int = 28) -> str:
     return text.replace("$", r"\$")
 
 
-def legend_label(name: Any) -> str:
+def legend_label(name: Any, width: int = 28) -> str:
     """Matplotlib leaves out of a legend what begins with an underscore."""
-    return f" {label(name)}"
+    return f" {label(name, width)}"
 
 
 def subject(game: MarkovGame, utility: Utility, width: int = 80) -> str:

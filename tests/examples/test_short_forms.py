@@ -22,6 +22,8 @@ SHORT_FORMS = {
         r"Running PGL, gated(?s:.*)steps +1000000 +10 +20 .*\nutility +24.5 .* 100.000",
     ),
     "learning": ({"steps": 500}, r"its frequency, robot 1 .* 0.100\n"),
+    "estimation": ({"steps": 3000}, r"envy +0.[56].*\n(?s:.*)Converged to a local maximum"),
+    "incentives": ({"limit": 0.15}, r"\ntoll +(0.01\d+) +0.1500 .*\nhard cap +\1 +0.1500"),
     "convergence": (
         {"steps": 500, "layer_steps": 1, "game": "cmg_ipd"},
         r"RoundRobin +always defect +0.33\d 0.33\d.*\nMinExploitability",

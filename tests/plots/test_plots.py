@@ -11,6 +11,7 @@ from matplotlib.patches import FancyArrow
 import cmg_spiel as cmg
 from cmg_spiel import plots, utilities
 from cmg_spiel.errors import MissingExtraError
+from tests.parameters.models import coordination, coordination_fold
 from tests.random_games import random_game
 
 # Matplotlib warns when labels leave no room for the axes.
@@ -259,3 +260,20 @@ def test_a_game_that_ends_shows_its_returns_and_no_waiting(episodic):
         rows = [text.get_text() for text in axes.get_yticklabels()]
         assert rows
         assert all(row.startswith(f"({player})") for row in rows)
+
+
+def test_a_branch_is_drawn_with_a_ring_at_each_fold(tmp_path):
+    branch = cmg.follow(coordination, "bonus", (-1, 1))
+    shares, utility = plots.plot_branch(branch, tmp_path / "branch.png").axes
+    *lines, rings = shares.get_lines()
+    assert [len(line.get_xdata()) for line in lines] == [len(branch.values)] * 2
+    assert set(rings.get_xdata()) == set(branch.folds)
+    assert sorted(rings.get_ydata())[0] == pytest.approx(coordination_fold()[0], abs=1e-3)
+    assert utility.get_lines()[1].get_ydata()[-1] == branch.solutions[-1].utilities[1]
+    assert (tmp_path / "branch.png").exists()
+    (own,) = plots.plot_branch(branch, show={"gap": lambda s: s.exploitability}).axes
+    assert own.get_ylabel() == "gap"
+    with pytest.raises(cmg.InputError, match="what follow returns"):
+        plots.plot_branch(branch.solutions)
+    with pytest.raises(cmg.InputError, match="dict of functions"):
+        plots.plot_branch(branch, show="utilities")

@@ -1,0 +1,101 @@
+"""A branch of equilibria over its parameter."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import checks
+from cmg_spiel.model.arrays import Array
+from cmg_spiel.parameters.following import Branch, fold_places
+from cmg_spiel.plots import style
+from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_LINES, _PANELS_PER_ROW = 6, 3
+_DASHES = ("-", "--", ":", "-.")
+_STILL = 1e-6
+
+Lines = list[tuple[str, Array]]
+
+
+def plot_branch(
+    branch: Branch,
+    path: PlotPath = None,
+    *,
+    show: Mapping[str, Callable[[Solution], ArrayLike]] | None = None,
+) -> "Figure":
+    """What `follow` returns, with a ring at each fold.
+
+    Args:
+        path: Where to save the picture.
+        show: One panel for each `{label: function}`, where a function takes a solution and gives
+            a number or several. If left out, the probabilities that move most, and the utilities.
+    """
+    if not isinstance(branch, Branch):
+        raise InputError(f"branch must be what follow returns, not a {type(branch).__name__}.")
+    if not branch.solutions:
+        raise InputError(f"The branch is empty, so there is nothing to draw. {branch.message}")
+    if show is None:
+        panels = {"probability": _moving_choices(branch)}
+        panels["utility"] = _measured(branch, "utility", lambda solution: solution.utilities)
+    elif isinstance(show, Mapping) and show and all(map(callable, show.values())):
+        panels = {label: _measured(branch, label, function) for label, function in show.items()}
+    else:
+        raise InputError(f"show must be a dict of functions of a solution, by label, not {show!r}.")
+    columns, rows = min(len(panels), _PANELS_PER_ROW), -(-len(panels) // _PANELS_PER_ROW)
+    figure = style.new_figure(1.6 + 4.2 * columns, 0.3 + 3.6 * rows)
+    for index, (label, lines) in enumerate(panels.items()):
+        _draw(figure.add_subplot(rows, columns, index + 1), branch, label, lines)
+    title = f"Equilibria along {style.label(branch.name)}"
+    if not branch.converged:
+        title += f": the branch stops short, at {branch.values[-1]:.6g}"
+    style.add_title(figure, f"{style.subject(branch.solutions[0].game, None)}\n{title}")
+    return saved(figure, path)
+
+
+def _draw(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
+    for index, (name, heights) in enumerate(lines):
+        # Symmetric players' lines coincide, so each has its own dashes.
+        dashes, shown = _DASHES[index % len(_DASHES)], name and style.legend_label(name, 44)
+        axes.plot(branch.values, heights, dashes, color=style.colour(index), label=shown)
+    if len(folds := fold_places(branch)):
+        heights = np.concatenate([heights[folds] for _, heights in lines])
+        places = np.tile(branch.values[folds], len(lines))
+        axes.plot(places, heights, "o", color="black", markerfacecolor="white", label="fold")
+    axes.set(xlabel=style.label(branch.name), ylabel=style.label(label, 44))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False, fontsize=9)
+    style.tidy(axes)
+
+
+def _measured(branch: Branch, label: str, function: Callable[[Solution], Any]) -> Lines:
+    rows = [np.ravel(function(solution)) for solution in branch.solutions]
+    table = checks.float_array(f"What show[{label!r}] returns", rows).T
+    players = branch.solutions[0].game.player_names
+    names = players if len(table) == len(players) else [str(k) for k in range(len(table))]
+    return [("", table[0])] if len(table) == 1 else list(zip(names, table, strict=True))
+
+
+def _moving_choices(branch: Branch) -> Lines:
+    """For a player in a state, one action: that whose probability moves most, where play goes."""
+    game, found = branch.solutions[0].game, []
+    for player, name in enumerate(game.player_names):
+        policies = np.array([solution.profile[player] for solution in branch.solutions])
+        time = np.max([s.occupancy[player].sum(axis=1) for s in branch.solutions], axis=0)
+        moves = np.ptp(policies, axis=0).round(6) + _STILL * policies.mean(axis=0)
+        scores = moves.max(axis=1) * time * (game.legal[player].sum(axis=1) > 1)
+        for state in np.argsort(-scores)[:_MOST_LINES]:
+            action = moves[state].argmax()
+            where = f" in {game.state_names[state]}" * (game.num_states > 1)
+            label = f"{name}: {game.action_names[player][action]}{where}"
+            found.append((scores[state], label, policies[:, state, action]))
+    found = sorted(found, key=lambda line: -round(line[0], 9))[:_MOST_LINES]
+    moving = [line for line in found if line[0] > _STILL] or found[:1]
+    return [(label, heights) for _, label, heights in moving]

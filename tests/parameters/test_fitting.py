@@ -1,0 +1,152 @@
+"""Estimates against closed forms, and against the values that made the play."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import cmg_spiel as cmg
+from cmg_spiel import utilities
+from tests.parameters import models
+from tests.parameters.models import DUOPOLY, ENTRY, one_shot
+
+pytestmark = pytest.mark.filterwarnings("error")
+COUNTS = [[[30, 70]], [[100]]]
+
+
+def choice(taste):
+    return one_shot([[taste], [0]], [[0], [0]]), utilities.Logit()
+
+
+def assert_recovers(found, truth):
+    assert found.converged
+    assert found.solution.converged
+    for name, value in truth.items():
+        assert abs(found.parameters[name] - value) < 3.5 * found.standard_errors[name] < 1
+
+
+def test_a_binary_logit_has_its_textbook_estimate():
+    found = cmg.fit(choice, COUNTS, {"taste": 2.0})
+    assert found.parameters["taste"] == pytest.approx(np.log(3 / 7), abs=1e-5)
+    assert found.standard_errors["taste"] == pytest.approx(21**-0.5, rel=1e-4)
+    assert found.log_likelihood == pytest.approx(30 * np.log(0.3) + 70 * np.log(0.7))
+    assert str(found).splitlines()[1].split() == ["taste", "-0.8473", "0.22", "-1.275", "to", "-0.4196"]
+
+
+def test_players_who_mix_need_no_shocks():
+    found = cmg.fit(models.inspection, [[[40, 60]], [[20, 80]]], {"fine": 3.0, "cost": 1.0})
+    assert found.parameters == pytest.approx({"fine": 5, "cost": 2}, abs=1e-3)
+
+
+def test_the_entry_game_where_iterated_best_responses_fail():
+    counts = models.cross_section(cmg.solve(*models.entry(**ENTRY)), 6400, seed=0)
+    found = cmg.fit(models.entry, counts, dict.fromkeys(ENTRY, 0.5))
+    assert_recovers(found, ENTRY)
+
+
+@pytest.mark.parametrize("kind", models.CHANCES_OF_STAYING_OUT)
+def test_it_stays_on_the_equilibrium_that_the_data_show(kind):
+    played = models.duopoly_equilibrium(kind)
+    counts = models.cross_section(played, 100_000, seed=0)
+    found = cmg.fit(models.duopoly, counts, dict.fromkeys(DUOPOLY, 0.5))
+    assert_recovers(found, DUOPOLY)
+    np.testing.assert_allclose(found.solution.profile, played.profile, atol=0.02)
+
+
+def test_the_weights_of_terms_from_simulated_play():
+    game, _ = models.seeded_model(0, "none")(**models.EVERYWHERE)
+
+    def model(exploring, imitating):
+        habit = [[[0.9, 0.1]] * 4] * 2
+        return game, utilities.Entropy(exploring) + utilities.Imitation(habit, imitating)
+
+    truth = {"exploring": 0.2, "imitating": 0.1}
+    play = cmg.simulate(game, cmg.solve(*model(**truth)), steps=100_000)
+    assert_recovers(cmg.fit(model, play, {"exploring": 1.0, "imitating": 0.5}), truth)
+
+
+def test_it_names_what_the_data_cannot_tell_apart():
+    def model(taste, price, idle, other):
+        own = np.array([[taste - price] * 2, [0, 0]])
+        return one_shot(own, [[other, 0]] * 2), utilities.Logit()
+
+    with pytest.warns(UserWarning, match="The data") as caught:
+        found = cmg.fit(
+            model, [[[30, 70]], [[50, 50]]], {"taste": 1, "price": 1, "idle": 1, "other": 1}
+        )
+    assert "cannot tell taste and price apart" in str(caught[0].message)
+    assert "say nothing of idle" in str(caught[1].message)
+    assert list(found.standard_errors.values()) == pytest.approx([np.inf] * 3 + [0.2], rel=1e-4)
+
+
+def test_it_explains_play_that_has_no_chance():
+    with pytest.raises(cmg.InputError, match=r"no chance to p0's action 'a1'.*70 times.*Logit"):
+        cmg.fit(lambda taste: choice(1 + taste**2)[0], COUNTS, {"taste": 1})
+
+
+def test_an_estimate_at_a_bound_has_no_standard_error():
+    found = cmg.fit(choice, COUNTS, {"taste": 1}, bounds={"taste": (0, None)})
+    assert found.converged
+    assert found.parameters == {"taste": 0}
+    assert np.isnan(found.standard_errors["taste"])
+
+
+def test_a_likelihood_without_a_maximum_is_not_converged():
+    with pytest.warns(cmg.ConvergenceWarning, match="no maximum in taste"):
+        found = cmg.fit(choice, [[[100, 0]], [[100]]], {"taste": 1})
+    assert not found.converged
+
+
+def two_peaks(x):
+    """The likelihood has a lower maximum at x = 1.5."""
+    return choice((x - 1.5) ** 2 * (x + 1) / 4)
+
+
+def test_more_starts_find_the_higher_peak_alike_on_an_executor():
+    arguments, settings = (two_peaks, COUNTS, {"x": 2}), {"bounds": {"x": (-3, 3)}, "starts": 6}
+    here = cmg.fit(*arguments, **settings)
+    with ThreadPoolExecutor(2) as pool:
+        there = cmg.fit(*arguments, **settings, executor=pool)
+    assert here.solution.profile[0][0, 0] == pytest.approx(0.3, abs=1e-5)
+    assert there.parameters == pytest.approx(here.parameters)
+    assert " of 6 starts reached" in there.message
+    assert "6 of 6" not in there.message
+
+
+def test_ctrl_c_returns_the_best_so_far():
+    calls = itertools.count()
+
+    def model(taste):
+        next(calls)
+        return choice(taste)
+
+    cmg.fit(model, COUNTS, {"taste": 2.0})
+    last, calls = next(calls) - 1, itertools.count()
+
+    def interrupted(taste):
+        if next(calls) == last:
+            raise KeyboardInterrupt
+        return choice(taste)
+
+    with pytest.warns(cmg.ConvergenceWarning, match="interrupted"):
+        found = cmg.fit(interrupted, COUNTS, {"taste": 2.0})
+    assert not found.converged
+    assert found.parameters["taste"] == pytest.approx(np.log(3 / 7), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("play", "bounds", "cause"),
+    [
+        ("log.csv", None, "what read_play or simulate returns"),
+        ([[[1, 2, 3]], [[1]]], None, r"shape \(1, 3\)"),
+        ([[[1, -2]], [[1]]], None, "-2 for 'a1' in state 's0'"),
+        ([[[0, 0]], [[1]]], None, "nothing to fit"),
+        (COUNTS, {"taste": (2, 3)}, "outside its bounds"),
+        (COUNTS, {"taste": (3, 2)}, "lowest value below"),
+        (COUNTS, {"tatse": (0, 3)}, "'tatse'.*taste"),
+    ],
+)
+def test_bad_input_names_its_cause(play, bounds, cause):
+    with pytest.raises(cmg.InputError, match=cause):
+        cmg.fit(choice, play, {"taste": 1}, bounds=bounds)
