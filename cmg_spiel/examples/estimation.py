@@ -1,7 +1,7 @@
 """Fits inequity aversion and noise to a log of play.
 
-The game is our own: two partners work or shirk, work makes a boom likelier, and the senior takes the
-larger share. So the junior may feel envy, and the senior guilt. Without a log, it simulates one.
+The game is our own: two partners work or shirk, work makes a boom likelier, and the senior takes
+the larger share. So the junior may feel envy, and the senior guilt. Without a log, it makes one up.
 """
 
 import numpy as np

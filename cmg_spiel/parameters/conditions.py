@@ -63,7 +63,7 @@ class Conditions:
     def refreshed(self) -> "Conditions":
         """What is out of use need not meet its equation, so its loss in value may be stale."""
         equations, coordinates = self.equations, self.point.coordinates.copy()
-        of_terms = self.point.terms.residual if self.point.terms else []
+        of_terms = self.point.terms.residual if self.point.terms else np.zeros(0)
         misses = np.concatenate([of_terms, equations.misses(self.point)])
         unused = self.sharp_places[coordinates[self.sharp_places] < -_OUT_OF_USE]
         losses = coordinates[unused] + misses[unused - equations.num_values]

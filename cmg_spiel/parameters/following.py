@@ -147,6 +147,7 @@ class _Trace:
         self.remarks: tuple[str, ...] = ()
         self._last: Conditions | None = None
         self._share, self._heading, self._steps = 0.0, 1.0, 0
+        self._is_as_solved = False
 
     def run(self, start: "PolicyLike | None", progress: bool | None) -> tuple[bool, str]:
         solution, self._last, self.remarks = equilibria.first_equilibrium(
@@ -155,6 +156,7 @@ class _Trace:
         if not solution.converged:
             return False, f"There is no equilibrium to start from. {solution.message}"
         self._keep(0.0, solution)
+        self._is_as_solved = start is None
         shares = self._shares_ahead()
         for _ in range(_MAX_RESTARTS):
             for share in shares:
@@ -199,7 +201,12 @@ class _Trace:
         last, instance = self.solutions[-1].profile, self._model.at(self._span.values_at(share))
         here = self._last and equilibria.continued(self._last, instance)
         if not (here and (solution := equilibria.certified(here)).converged):
-            solution, here, _ = equilibria.equilibrium_of(instance, last, self._model.own_flows)
+            # Beside a start that `solve` gave, another solve beats a search around it.
+            is_at_start = self._is_as_solved and len(self.solutions) == 1
+            for near in (None, last) if is_at_start else (last,):
+                solution, here, _ = equilibria.equilibrium_of(instance, near, self._model.own_flows)
+                if here and equilibria.is_on_branch(here, last):
+                    break
         if share in (0, 1) and here is None:
             here = conditions_beside(instance, solution.profile, False)
         return solution, here if here and equilibria.is_on_branch(here, last) else None
@@ -223,7 +230,8 @@ class _Trace:
                     if not self._visit(fold, is_fold=True):
                         return None
                     self._heading = -self._heading
-                if end_ahead(there) is None and not self._visit(there.point):
+                # At one value, rounding decides the ties, and may deny a point its certificate.
+                if end_ahead(there) is None and not self._visit(there.point) and heading_of(there):
                     return None
                 here = there
         except np.linalg.LinAlgError:

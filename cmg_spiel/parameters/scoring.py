@@ -80,7 +80,7 @@ class Scoring:
         )
 
     def _runaway(self, here: Conditions, slopes: Slopes, step: Array) -> str:
-        """The likelihood also grows flat while a step still drives an unseen choice's chance to 0."""
+        """The likelihood also grows flat as the chance of an unseen choice goes to 0."""
         is_moving = np.abs(step) > _STILL_MOVING * np.abs(here.instance.values)
         if not is_moving.any() or self._likelihood.largest_fall(slopes.log_policy @ step) < 0.1:
             return ""

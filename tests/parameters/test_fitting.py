@@ -31,7 +31,7 @@ def test_a_binary_logit_has_its_textbook_estimate():
     assert found.parameters["taste"] == pytest.approx(np.log(3 / 7), abs=1e-5)
     assert found.standard_errors["taste"] == pytest.approx(21**-0.5, rel=1e-4)
     assert found.log_likelihood == pytest.approx(30 * np.log(0.3) + 70 * np.log(0.7))
-    assert str(found).splitlines()[1].split() == ["taste", "-0.8473", "0.22", "-1.275", "to", "-0.4196"]
+    assert " ".join(str(found).splitlines()[1].split()) == "taste -0.8473 0.22 -1.275 to -0.4196"
 
 
 def test_players_who_mix_need_no_shocks():

@@ -56,7 +56,7 @@ def test_a_mixed_equilibrium_has_its_closed_form():
     shirking, inspecting = ([found.profile[n][i][0, 0] for n in ("fine", "cost")] for i in (0, 1))
     assert shirking == pytest.approx([-1.2 / 9, 1 / 3], abs=1e-8)
     assert inspecting == pytest.approx([-1 / 9, 0], abs=1e-8)
-    assert str(found).splitlines()[1].split() == ["fine", "+0", "+0", "+0.1333:", "p0", "plays", "a1", "in", "s0"]
+    assert " ".join(str(found).splitlines()[1].split()) == "fine +0 +0 +0.1333: p0 plays a1 in s0"
 
 
 def test_a_start_picks_the_equilibrium_also_if_it_is_unstable():
