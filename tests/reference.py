@@ -1,5 +1,6 @@
 """A plain, dense evaluator that shares no code with the package's. Terms go through cvxpy."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -78,9 +79,9 @@ def utility_and_best(game, profile, player, utility):
         return total.value + floor
 
     with warnings.catch_warnings(action="ignore"):
-        try:
+        with contextlib.suppress(cp.SolverError):
             problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-        except cp.SolverError:
+        if own.value is None:
             problem.solve(solver="SCS", eps=1e-9)
     weights = (np.maximum(own.value, 0) + 1e-300) * legal
     return value(profile[player]), value(weights / weights.sum(axis=1, keepdims=True))
