@@ -84,18 +84,20 @@ def _measured(branch: Branch, label: str, function: Callable[[Solution], Any]) -
 
 
 def _moving_choices(branch: Branch) -> Lines:
-    """For a player in a state, one action: that whose probability moves most, where play goes."""
-    game, found = branch.solutions[0].game, []
+    """For a player in a state, the action that moves most. Players who play alike share a line."""
+    game = branch.solutions[0].game
+    found: dict[tuple[str, bytes], tuple[float, list[str], Array]] = {}
     for player, name in enumerate(game.player_names):
         policies = np.array([solution.profile[player] for solution in branch.solutions])
         time = np.max([s.occupancy[player].sum(axis=1) for s in branch.solutions], axis=0)
-        moves = np.ptp(policies, axis=0).round(6) + _STILL * policies.mean(axis=0)
-        scores = moves.max(axis=1) * time * (game.legal[player].sum(axis=1) > 1)
+        moves, has_choice = np.ptp(policies, axis=0).round(6), game.legal[player].sum(axis=1) > 1
+        scores = (moves.max(axis=1) + _STILL) * time * has_choice
         for state in np.argsort(-scores)[:_MOST_LINES]:
-            action = moves[state].argmax()
+            action = (moves[state] if moves[state].any() else policies[0, state]).argmax()
             where = f" in {game.state_names[state]}" * (game.num_states > 1)
-            label = f"{name}: {game.action_names[player][action]}{where}"
-            found.append((scores[state], label, policies[:, state, action]))
-    found = sorted(found, key=lambda line: -round(line[0], 9))[:_MOST_LINES]
-    moving = [line for line in found if line[0] > _STILL] or found[:1]
-    return [(label, heights) for _, label, heights in moving]
+            heights = policies[:, state, action]
+            key = f"{game.action_names[player][action]}{where}", heights.round(4).tobytes()
+            found.setdefault(key, (scores[state], [], heights))[1].append(name)
+    ranked = sorted(found.items(), key=lambda item: -item[1][0])[:_MOST_LINES]
+    moving = [item for item in ranked if item[1][0] > _STILL] or ranked[:1]
+    return [(f"{', '.join(who)}: {what}", heights) for (what, _), (_, who, heights) in moving]

@@ -265,8 +265,8 @@ def test_a_game_that_ends_shows_its_returns_and_no_waiting(episodic):
 def test_a_branch_is_drawn_with_a_ring_at_each_fold(tmp_path):
     branch = cmg.follow(coordination, "bonus", (-1, 1))
     shares, utility = plots.plot_branch(branch, tmp_path / "branch.png").axes
-    *lines, rings = shares.get_lines()
-    assert [len(line.get_xdata()) for line in lines] == [len(branch.values)] * 2
+    line, rings = shares.get_lines()
+    assert (line.get_label(), len(line.get_xdata())) == (" p0, p1: a0", len(branch.values))
     assert set(rings.get_xdata()) == set(branch.folds)
     assert sorted(rings.get_ydata())[0] == pytest.approx(coordination_fold()[0], abs=1e-3)
     assert utility.get_lines()[1].get_ydata()[-1] == branch.solutions[-1].utilities[1]
