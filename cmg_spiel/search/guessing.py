@@ -133,8 +133,9 @@ class Guesser:
         players, states, width, _ = self._legal.shape
         sizes = self._rng.integers(1, width, size=(states, 1, runs), endpoint=True)
         sizes[self._rng.random(sizes.shape) >= self._rng.uniform(-1, 1, runs)] = 1
-        lots = np.where(self._legal, self._rng.random((players, states, width, runs)), np.inf)
-        return _shares(self._legal & (lots.argsort(axis=2).argsort(axis=2) < sizes))
+        return even_on_lowest(
+            self._rng.random((players, states, width, runs)), self._legal, sizes, 2
+        )
 
     def _moved(self, policies: Array, values: Array, order: Array) -> Array:
         """Some rows move towards their best action, or towards or away from one that they play."""
@@ -179,6 +180,12 @@ class Guesser:
 
 def _support(policies: Array, run: int) -> bytes:
     return np.packbits(policies[..., run] > 0).tobytes()
+
+
+def even_on_lowest(lots: Array, legal: Array, sizes: Array, axis: int) -> Array:
+    """Policies that play the legal actions with the lowest lots, so many in each state."""
+    played = legal & (np.where(legal, lots, np.inf).argsort(axis).argsort(axis) < sizes)
+    return np.asarray(played / played.sum(axis, keepdims=True))
 
 
 def _shares(weights: Array) -> Array:

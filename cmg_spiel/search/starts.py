@@ -14,7 +14,7 @@ from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.search.guessing import Guesser
+from cmg_spiel.search.guessing import Guesser, even_on_lowest
 from cmg_spiel.search.symmetry import seat_states
 from cmg_spiel.utilities.objective import Objective
 
@@ -130,13 +130,10 @@ class _Draw:
         """A guess at which actions are played, equally many by each player."""
         shape = (self._tables.num_states, max(self._tables.num_actions))
         sizes = self._rng.integers(1, shape[1], size=(shape[0], 1), endpoint=True)
-        profile = []
-        for legal in self._tables.legal:
-            lots = self._rng.random(legal.shape)
-            places = np.where(legal, lots, np.inf).argsort().argsort()
-            played = legal & (places < sizes)
-            profile.append(played / played.sum(axis=1, keepdims=True))
-        return tuple(profile)
+        return tuple(
+            even_on_lowest(self._rng.random(legal.shape), legal, sizes, 1)
+            for legal in self._tables.legal
+        )
 
     def plan(self, players: tuple[int, ...]) -> Profile:
         """These players' best plan where it spends its time, and random threats elsewhere."""

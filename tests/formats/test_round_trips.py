@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pytest
 
+import cmg_spiel as cmg
 from cmg_spiel import InputError, MarkovGame, read_game, tabularize, write_game
 from tests.formats.helpers import (
     DATA,
@@ -143,3 +144,10 @@ def test_waiting_and_discount_1_come_back(tmp_path, suffix, seed):
 
 def test_a_file_of_version_2_still_opens():
     assert_same_game(read_game(DATA / "ending_v2.npz"), read_game(DATA / "ending_v2.csv"))
+
+
+def test_the_values_of_states_in_version_2_still_open():
+    solution = cmg.load_solution(DATA / "valued_v2.json")
+    assert_same_game(game := read_game(DATA / "valued_v2.npz"), solution.game)
+    assert game.states == solution.game.states == ((0, "new"), (0, "open"), (1.5, "open"))
+    assert solution.values[0] == pytest.approx([2.25, 2.25, 1.5])
