@@ -122,7 +122,7 @@ def _value(scanner: _Scanner) -> Value:
 def _word(scanner: _Scanner) -> Word:
     word = scanner.take(_WORD)
     if word is None:
-        raise scanner.fault("a value")
+        raise scanner.fault("a value (put quotes around a name with brackets or commas)")
     return _unquoted(word)
 
 

@@ -57,7 +57,7 @@ def main(limit: float = 0.1, plot: str | None = None) -> None:
         axes = figure.axes[0]
         axes.axhline(limit, color="0.5", linestyle=":", label="limit")
         axes.plot(toll, risk(found.solution), "*", markersize=15, label="smallest toll")
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, loc="upper right")
         figure.savefig(plot, dpi=130)
 
 

@@ -49,7 +49,8 @@ def train(environment: learning.Environment, steps: int, seed: int) -> Iterator[
 
 
 def tracked(utility: utilities.Cap | None, steps: int, seed: int) -> dict[int, cmg.Evaluation]:
-    environment, tracker = learning.Environment(GAME, utility), learning.Tracker(GAME, utility)
+    environment = learning.Environment(GAME, utility)
+    tracker = learning.Tracker(environment)
     marks = set(np.linspace(0, steps - 1, _RECORDS, dtype=int).tolist())
     return {
         step: tracker.record(step, environment.average_policy)

@@ -14,6 +14,8 @@ from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.playing.game import TableGame, untied
 from cmg_spiel.spiel.tabularizer.source import departure_of, source_of
 
+_NEGLIGIBLE = 0.01
+
 
 class Arena:
     """Where a step of OpenSpiel's game stands in the tables.
@@ -45,6 +47,12 @@ class Arena:
         self.game = self._source.game
         self._numbers = {name: number for number, name in enumerate(game.state_names)}
         self._moves: dict[tuple[Any, ...], int] = {}
+
+    def is_cut_short(self, move: int, steps: int) -> bool:
+        """Of an episode that has ended: whether the tables go on, for a time that still counts."""
+        if self.last_move is None or self.fading.max() ** steps < _NEGLIGIBLE:
+            return False
+        return bool(self._tables.transitions[move, self._tables.num_states - 1] == 0)
 
     def move(self, state: Any, actions: Sequence[int]) -> int:
         """That of an OpenSpiel state and the actions that `Environment.step` is given."""

@@ -1,12 +1,16 @@
 """An OpenSpiel environment whose rewards teach a convex utility."""
 
 import functools
+import inspect
+import operator
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from open_spiel.python import rl_environment
 
+from cmg_spiel.errors import InputError
 from cmg_spiel.learning.arena import Arena
 from cmg_spiel.learning.slopes import Slopes
 from cmg_spiel.model import checks
@@ -30,13 +34,16 @@ class Environment(rl_environment.Environment):
     Args:
         memory: About how many steps of play the estimate of the occupancy spans. Multipliers move
             in inverse proportion to it. By default 20 for each state, and at least 2,000.
-        settings: Those of `rl_environment.Environment`, such as `observation_type`.
+        settings: Those of `rl_environment.Environment`, such as `observation_type`, but not the
+            game's parameters.
     """
 
     def __init__(
         self, game: GameLike, utility: Utility = None, *, memory: int | None = None, **settings: Any
     ) -> None:
+        _check_settings(settings)
         markov = as_markov_game(game, reuse=True)
+        self._given = markov, utility, settings.get("observation_type")
         self._tables, self._arena = tables_of(markov), Arena(markov)
         if memory is None:
             memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
@@ -47,7 +54,7 @@ class Environment(rl_environment.Environment):
         if not self._arena.fades_rewards and "discount" not in settings:
             self._discounts = self._arena.fading.tolist()
         self._counts = np.zeros((markov.num_players, self._tables.moves.size))
-        self._steps, self._episodes = 0, 0
+        self._steps, self._episodes, self._has_warned = 0, 0, False
         self._recent: list[tuple[int, int, bool]] = []
         """Each is a move, its step in the episode, and whether it goes on for ever."""
 
@@ -77,8 +84,14 @@ class Environment(rl_environment.Environment):
     def step(self, actions: Sequence[int]) -> rl_environment.TimeStep:
         if self._should_reset or len(actions) != self.num_actions_per_step:
             return super().step(actions)
+        for action in actions:
+            if not isinstance(action, int | np.integer):
+                actions = list(map(_as_id, actions))
+                break
         arena, move = self._arena, self._arena.move(self._state, actions)
         time_step = super().step(actions)
+        if time_step.last() and self._slopes and not self._has_warned:
+            self._warn_if_cut_short(move)
         self._recent.append((move, self._time, False))
         if stays := time_step.last() and arena.last_move is not None:
             self._recent.append((arena.last_move or 0, self._time + 1, True))
@@ -98,6 +111,16 @@ class Environment(rl_environment.Environment):
             self._learn()
         return time_step
 
+    def _warn_if_cut_short(self, move: int) -> None:
+        if self._arena.is_cut_short(move, self._time + 1):
+            self._has_warned = True
+            warnings.warn(
+                "The game's time limit has cut an episode short, but the tables lift that limit. "
+                "So the frequencies that the terms see here are not those of solve or Tracker. "
+                "Pass tabularize(game, episodic=True) to all of them.",
+                stacklevel=3,
+            )
+
     def _weights(self) -> tuple[Array, Array, Array]:
         """The recent moves `[T]`; each player's weights on them `[n, T]`; those by move."""
         moves, times, stays = np.array(self._recent, int).reshape(-1, 3).T
@@ -113,3 +136,23 @@ class Environment(rl_environment.Environment):
         for player, slopes in self._slopes.items():
             slopes.learn(moves, weights[player], self._episodes)
         self._recent, self._episodes = [], 0
+
+
+def _check_settings(settings: dict[str, Any]) -> None:
+    """OpenSpiel's class takes any others as a game string's parameters, and else drops them."""
+    known = inspect.signature(rl_environment.Environment).parameters
+    for name in (name for name in settings if name not in known):
+        raise InputError(
+            f"Environment has no setting {name!r}. A game's parameters go in its string, as in "
+            "'cmg_ipd(horizon=5)', episodic=True goes to tabularize, and a seed to "
+            "environment.seed()."
+        )
+
+
+def _as_id(action: Any) -> int:
+    try:
+        return operator.index(action)
+    except TypeError:
+        raise InputError(
+            f"An action must be an id, such as agent.step(time_step).action, not {action!r}."
+        ) from None

@@ -11,6 +11,7 @@ from open_spiel.python import policy, rl_agent, rl_environment
 from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
+from cmg_spiel.learning.environment import Environment
 from cmg_spiel.model import checks
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.solving import evaluate
@@ -27,6 +28,7 @@ class Tracker:
     """Evaluates agents as they learn. `plots.plot_convergence` draws it.
 
     Args:
+        game: Best the agents' `Environment`, whose game, utility and observations it then takes.
         observation_type: The one that the agents' environment was given, if any.
 
     Attributes:
@@ -36,19 +38,25 @@ class Tracker:
 
     def __init__(
         self,
-        game: GameLike,
+        game: "GameLike | Environment",
         utility: Utility = None,
         *,
         observation_type: rl_environment.ObservationType | None = None,
     ) -> None:
+        if isinstance(game, Environment):
+            game, taught, observed = game._given
+            utility = taught if utility is None else utility
+            observation_type = observation_type or observed
         self.game, self.utility = as_markov_game(game, reuse=True), utility
         self.history: tuple[Record, ...] = ()
         self._terms, self._observation_type = with_profiles(utility, self.game), observation_type
         # A faulty term should fail now, and not after hours of training.
         objectives_of(self.game, self._terms)
 
-    def record(self, step: int, agents_or_policy: "Agents | PolicyLike") -> Evaluation:
-        """Measures a policy, or how agents play in evaluation mode. They learn nothing from it."""
+    def record(
+        self, step: int, agents_or_policy: "Agents | PolicyLike | Environment"
+    ) -> Evaluation:
+        """Measures a policy, an environment's average one, or agents in evaluation mode."""
         step, given = checks.integer("step", step, minimum=0), agents_or_policy
         # Stock agents draw from NumPy's global generator, and training must not depend on this.
         generator = np.random.get_state()
@@ -62,6 +70,8 @@ class Tracker:
 
     def _as_policy(self, given: Any) -> Any:
         players = range(self.game.num_players)
+        if isinstance(given, Environment):
+            return given.average_policy
         if isinstance(given, Mapping) and given.keys() == set(players):
             given = [given[player] for player in players]
         given = [given] if _is_agent(given) else given

@@ -18,6 +18,11 @@ SUM_TOLERANCE = 1e-5
 
 def number(name: str, value: Any, *, minimum: float = -math.inf, above: float = -math.inf) -> float:
     """`value` as a finite float within its bounds."""
+    if type(value).__name__.endswith("Tracer"):
+        raise InputError(
+            f"{name} is traced by JAX, which would lose its gradient here. differentiable covers "
+            "the rewards, and sensitivity any other parameter."
+        )
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):

@@ -3,6 +3,7 @@
 import array
 import itertools
 import sys
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -18,7 +19,7 @@ from cmg_spiel.model.names import Names, names_of_values
 from cmg_spiel.model.tables import Tables
 
 MAX_STATES = 200_000
-_END = -1
+_END, _SAMPLE = -1, 100
 _MANY_MOVES, _DIVE_AFTER = 8, 50_000
 """With so many moves a state, and after so many in all, a dive looks for an endless state space."""
 _DIVE_CALLS, _DIVE_CALLS_PER_STATE = 1000, 1.5
@@ -46,6 +47,7 @@ def explore(
     search = _Search(step, menus, chances, checks.integer("max_states", max_states, minimum=1))
     search.run(bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress)
     search.close()
+    _warn_of_twins(search.states)
     legal, acting = menus.masks()
     moves = Moves.of(legal)
     transitions, rewards = search.arrays(moves)
@@ -57,6 +59,26 @@ def explore(
     except InputError as error:
         raise InputError(_in_terms_of_step(str(error))) from None
     return tables, names
+
+
+def _warn_of_twins(states: list[Any]) -> None:
+    """Sums of floats split a state into several that differ by rounding error."""
+
+    def parts(state: Any) -> tuple[Any, ...]:
+        return state if isinstance(state, tuple) else (state,)
+
+    if not any(isinstance(part, float) for state in states[-_SAMPLE:] for part in parts(state)):
+        return
+    seen: dict[tuple[Any, ...], Any] = {}
+    for state in states:
+        key = tuple(float(f"{x:.12g}") if isinstance(x, float) else x for x in parts(state))
+        if (twin := seen.setdefault((type(state), *key), state)) is not state:
+            warnings.warn(
+                f"The states {twin!r} and {state!r} differ only by rounding error, and count as "
+                "two. Round each next state, or use whole numbers.",
+                stacklevel=4,
+            )
+            return
 
 
 def _in_terms_of_step(message: str) -> str:

@@ -54,6 +54,11 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
         )
     profile = []
     for player, legal in enumerate(game.legal):
+        if callable(getattr(given[player], "step", None)):
+            raise InputError(
+                f"{name}[{player}] is an agent. learning.Tracker measures agents, and the profile "
+                "of its evaluation is a policy."
+            )
         rows = checks.float_array(f"{name}[{player}]", given[player])
         if rows.shape != legal.shape:
             raise InputError(f"{name}[{player}] has shape {rows.shape}, but must be {legal.shape}.")

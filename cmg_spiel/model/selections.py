@@ -54,15 +54,30 @@ def _mask(kind: str, given: Any, names: Sequence[str], values: Sequence[Any]) ->
         is_one = is_one and not all(_is_key(each, numbers) or each in names for each in given)
         if not (items := [given] if is_one else _items(given)):
             raise InputError(f"The list of {kind}s is empty. Name at least one.")
-        has_numbers = any(isinstance(value, int | float | np.number) for value in values)
-        for item in items:
-            if _is_key(item, numbers):
-                mask[numbers[item]] = True
-            else:
-                is_index = isinstance(item, int | np.integer) and not has_numbers
-                spelled = str(item) if values and not is_index else item
-                mask[checks.index_of(kind, spelled, names)] = True
+        is_slip = isinstance(given, list) and _is_key(tuple(given), numbers)
+        if is_slip and not all(_is_key(each, numbers) or each in names for each in given):
+            raise InputError(
+                f"{given} is a list of several {kind}s. For the one {kind}, write the tuple "
+                f'{tuple(given)}, or on the command line its name "{tuple(given)}".'
+            )
+        mask[places_of(kind, items, names, values)] = True
     return mask
+
+
+def places_of(
+    kind: str, items: Iterable[Any], names: Sequence[str], values: Sequence[Any]
+) -> Array:
+    """The index of each item, which is a value, a name or an index."""
+    numbers = {name: k for k, name in enumerate(names)} | {v: k for k, v in enumerate(values)}
+    has_numbers = any(isinstance(value, int | float | np.number) for value in values)
+
+    def place(item: Any) -> int:
+        if _is_key(item, numbers):
+            return numbers[item]
+        is_index = isinstance(item, int | np.integer) and not has_numbers
+        return checks.index_of(kind, str(item) if values and not is_index else item, names)
+
+    return np.fromiter(map(place, items), np.intp)
 
 
 def _items(given: Any) -> list[Any]:

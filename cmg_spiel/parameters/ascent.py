@@ -39,10 +39,15 @@ class Ascent:
             np.isfinite(width), width, np.where(first.at, abs(first.at), 1)
         )
         self._first = first
-        self._rise = float(np.linalg.norm(first.gradient * self._units))
+        self._rise = 0.0
 
     def run(self) -> bool:
         """Whether `best` is stationary."""
+        # Without a slope, the start may as well be a minimum, or on a plateau.
+        if not self.best.gradient.any():
+            for shift in (*np.diag(self._units), *np.diag(-self._units)):
+                self._sample(self._first.at + shift)
+        self._rise = float(np.linalg.norm(self.best.gradient * self._units))
         if not self._rise:
             return True
         for _ in range(_ROUNDS):

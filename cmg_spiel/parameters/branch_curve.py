@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.model.arrays import Array
-from cmg_spiel.parameters.conditions import Conditions, E
+from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.derivatives import derivative_of
 from cmg_spiel.parameters.differences import Differences, Quotient
 from cmg_spiel.parameters.model import Model
@@ -55,11 +55,11 @@ class BranchLinearization(NamedTuple):
 
 
 class BranchCurve:
-    """Its methods raise one of `REFUSALS` where the model does."""
+    """At the temperature of `start`. Its methods raise one of `REFUSALS` where the model does."""
 
     def __init__(self, model: Model, between: Range, start: Conditions) -> None:
         self._model, self._between, self._latest = model, between, start
-        self._differences = Differences(model)
+        self._differences, self._e = Differences(model), start.point.parameter
 
     def at(self, coordinates: Array) -> BranchPoint:
         if not np.isfinite(coordinates).all():
@@ -67,7 +67,7 @@ class BranchCurve:
         share, instance = float(coordinates[-1]), self._latest.instance
         if (values := self._between.values_at(share)) != instance.values:
             instance = self._model.at(values)
-        self._latest = self._latest.at(instance, np.append(coordinates[:-1], E))
+        self._latest = self._latest.at(instance, np.append(coordinates[:-1], self._e))
         return BranchPoint(self._latest, share)
 
     def linearize(self, point: BranchPoint) -> BranchLinearization:

@@ -57,7 +57,7 @@ class BranchSteps:
         held, target = None, None
         if heading:
             is_steady = _STEEPEST * abs(tangent[-1]) >= speed
-            mark = _next_mark(coordinates[-1], heading, _INTERVALS if is_steady else 1)
+            mark = next_mark(coordinates[-1], heading, _INTERVALS if is_steady else 1)
             if (way := (mark - coordinates[-1]) / tangent[-1]) <= reach:
                 reach, held, target = way, -1, mark
             elif is_steady:
@@ -96,7 +96,7 @@ class BranchSteps:
         return bool(np.all(before.coordinates[places] * after.coordinates[places] > 0))
 
 
-def _next_mark(share: float, heading: float, intervals: int) -> float:
+def next_mark(share: float, heading: float, intervals: int = _INTERVALS) -> float:
     passed = math.floor(heading * share * intervals + 1e-9)
     return min(max(heading * (passed + 1) / intervals, MARGIN), 1 - MARGIN)
 

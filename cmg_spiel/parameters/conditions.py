@@ -143,7 +143,7 @@ class Conditions:
             point = equations.revalued(point)
         assert point.terms
         change = np.zeros(equations.terms.size)
-        change[self._weightless] = point.terms.residual[self._weightless] / E
+        change[self._weightless] = point.terms.residual[self._weightless] / point.parameter
         for player in equations.terms.players:
             change[player.squares] = point.terms.residual[player.squares]
         if not change.any():

@@ -27,6 +27,8 @@ from cmg_spiel.sweeps.progress import progress_bar
 
 _NO_EFFECT = 1e-14
 """A share of the objective's size by which it may differ through rounding."""
+_DWARFED = 1e-3
+"""Slopes below this share of its size need longer steps to show."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -113,6 +115,10 @@ class _Landscape:
         self._differences, self._refusal, self._has_jumped = Differences(model), "", False
         regularity.regular(first, f"at {model.place(model.first.values)}", at_ties=True)
         self.equilibrium, self.highest = first, self._measured(first)
+        values, value, gradient = self.highest
+        if 0 < np.abs(gradient * np.where(values, values, 1)).max() < _DWARFED * abs(value):
+            self._differences = Differences(model, wide=True)
+            self.highest = self._measured(first)
 
     def sample(self, values: Array) -> Sample | None:
         assert self.equilibrium.conditions
@@ -143,16 +149,18 @@ class _Landscape:
                 "Logit term smooths a jump, and follow shows a fold."
             )
         sentences = ["Converged to a local optimum; other initial values may lead to a better one."]
-        if not gradient.any() and np.array_equal(values, model.first.values):
-            sentences.append(
-                "The objective is flat at these initial values, as where nobody mixes. A Logit "
-                "term gives it a slope."
-            )
+        if self._is_flat(values, gradient):
+            sentences.append("The objective is flat there, as where nobody mixes.")
         if (at_bound := (values <= model.lower) | (values >= model.upper)).any():
             sentences.append(f"At a bound: {listed(np.array(model.names)[at_bound])}.")
         if self._has_jumped:
             sentences.append("On the way, the equilibrium jumped to another branch.")
         return " ".join(sentences)
+
+    def _is_flat(self, values: Array, gradient: Array) -> bool:
+        here = self.equilibrium.conditions
+        is_pure = bool(here and len(here.sharp_places))
+        return is_pure and not gradient.any() and np.array_equal(values, self._model.first.values)
 
     def doubts(self) -> list[str]:
         here = self.equilibrium.conditions

@@ -10,10 +10,12 @@ from cmg_spiel.model.arrays import Array
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.model import REFUSALS, Model
 
-_RELATIVE_STEP, _WIDENING, _TRIES = 2.0**-20, 2.0**10, 3
-_LARGEST_SHARE = 2.0**-8
-_FAINT, _BENT = 1e-9, 1e-2
-"""A smaller change of the residuals drowns in rounding; a larger share of it is no curvature."""
+_RELATIVE_STEP, _WIDENING, _TRIES = 2.0**-20, 2.0**10, 5
+_SMALLEST_SHARE, _LARGEST_SHARE = 2.0**-44, 2.0**-8
+# Changes of the residuals. Up to the first they are rounding error, and beyond the last not linear.
+_NONE, _FAINT, _COARSE = 1e-12, 1e-9, 1e-3
+_BENT = 1e-2
+"""A larger share of the change is no curvature."""
 
 
 class Quotient(NamedTuple):
@@ -27,6 +29,14 @@ class Quotient(NamedTuple):
     def residual(self) -> Array:
         return np.asarray((self.above.residual - self.below.residual) / self.width)
 
+    @property
+    def size(self) -> float:
+        return float(np.abs(self.above.residual - self.below.residual).max())
+
+    @property
+    def has_effect(self) -> bool:
+        return self.size > _NONE
+
     def of(self, field: str) -> Array:
         """A field of the point. The chart itself moves with a term's weight."""
         low, high = (getattr(side.point, field) for side in (self.below, self.above))
@@ -34,10 +44,14 @@ class Quotient(NamedTuple):
 
 
 class Differences:
-    """Finds a step for each parameter that suits the model's scale and precision, and keeps it."""
+    """Finds a step for each parameter that suits the model's scale and precision, and keeps it.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    Args:
+        wide: Take longer steps, for a function that rounds worse than the conditions do.
+    """
+
+    def __init__(self, model: Model, *, wide: bool = False) -> None:
+        self._model, self._stretch = model, _WIDENING if wide else 1.0
         self._steps: dict[int, float] = {}
 
     def central(self, here: Conditions, index: int) -> Quotient:
@@ -46,27 +60,29 @@ class Differences:
         Raises:
             InputError: The model refuses both sides, or is not smooth.
         """
-        value = here.instance.values[index]
-        step = _power_of_two(_RELATIVE_STEP * (abs(value) or 1.0))
-        found, is_bent = None, False
-        for _ in range(_TRIES):
+        value, aim = abs(here.instance.values[index]), self._stretch * _RELATIVE_STEP
+        step, found, tried = _power_of_two(aim * (value or 1.0)), None, set[float]()
+        has_widened = False
+        while len(tried) < _TRIES and step not in tried:
             try:
                 quotient = self._between(here, index, (-step, step))
             except InputError:
-                if found is None and not is_bent:
+                if not tried:
                     raise
                 break
-            size = np.abs(quotient.residual).max() * quotient.width
-            bend = np.abs(quotient.above.residual + quotient.below.residual - 2 * here.residual)
-            if quotient.width > 1.5 * step and bend.max() > _BENT * max(size, _FAINT / 10):
-                is_bent = True
-            else:
+            tried.add(step)
+            if quotient.size > self._stretch * _COARSE:
+                if has_widened:
+                    break
+                step = _power_of_two(max(step * aim / quotient.size, _SMALLEST_SHARE * value))
+                continue
+            if self._is_straight(here, index, quotient, step):
                 found, self._steps[index] = quotient, step
-                if size > _FAINT or (size and step * _WIDENING > 1):
+                if quotient.size > _FAINT or (quotient.has_effect and step * _WIDENING > 1):
                     break
             # A model in single precision, or with large rewards, needs a longer step.
-            step *= _WIDENING
-            if value and step > _LARGEST_SHARE * max(abs(value), 1.0):
+            step, has_widened = step * _WIDENING, True
+            if step > _LARGEST_SHARE * max(value, 1.0) * (1 if value else _WIDENING):
                 break
         if found is None:
             raise InputError(
@@ -76,16 +92,26 @@ class Differences:
         return found
 
     def one_sided(self, here: Conditions, index: int) -> Quotient:
-        """At half the cost, once `central` has found the step."""
-        if index not in self._steps:
-            return self.central(here, index)
-        step = max(self._steps[index], _RELATIVE_STEP * abs(here.instance.values[index]))
-        return self._between(here, index, (step, -step), sides=1)
+        """At half the cost, for as long as the step that `central` has found serves."""
+        if index in self._steps:
+            step = max(self._steps[index], _RELATIVE_STEP * abs(here.instance.values[index]))
+            if (quotient := self._between(here, index, (step, -step), sides=1)).size < _COARSE:
+                return quotient
+        return self.central(here, index)
+
+    def _is_straight(self, here: Conditions, index: int, quotient: Quotient, step: float) -> bool:
+        middle = here
+        if here in quotient[:2]:
+            offset = step / 2 if quotient.below is here else -step / 2
+            half = self._between(here, index, (offset, offset), sides=1)
+            middle = half.above if offset > 0 else half.below
+        bend = np.abs(quotient.above.residual + quotient.below.residual - 2 * middle.residual)
+        return bool(bend.max() <= max(_BENT * quotient.size, _FAINT / 10))
 
     def _between(
         self, here: Conditions, index: int, offsets: tuple[float, float], sides: int = 2
     ) -> Quotient:
-        model, cause = self._model, "Its bounds are too close."
+        model, causes = self._model, dict[str, None]()
         found: dict[float, Conditions] = {}
         for offset in offsets:
             values = here.instance.values.copy()
@@ -94,8 +120,9 @@ class Differences:
                 try:
                     found[values[index]] = here.at(model.at(values), here.point.coordinates)
                 except REFUSALS as error:
-                    cause = str(error)
+                    causes[str(error)] = None
         if not found:
+            cause = " ".join(causes) or "Its bounds are too close."
             raise InputError(f"{model.names[index]} cannot be varied to either side. {cause}")
         if len(found) == 1:
             found[here.instance.values[index]] = here

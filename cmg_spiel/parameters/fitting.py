@@ -11,16 +11,18 @@ from numpy.typing import ArrayLike
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats import printout
+from cmg_spiel.formats.sheets.sheet import TableSource
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.parameters import equilibria
-from cmg_spiel.parameters.likelihood import Likelihood, read_counts
+from cmg_spiel.parameters.counts import read_counts
+from cmg_spiel.parameters.likelihood import Likelihood
 from cmg_spiel.parameters.model import Bounds, Model, ModelFunction
 from cmg_spiel.parameters.reporting import INTERRUPTED, announce, listed
-from cmg_spiel.parameters.scoring import Scoring
+from cmg_spiel.parameters.rivals import highest_climb
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
@@ -30,6 +32,11 @@ from cmg_spiel.sweeps.progress import progress_bar
 
 _NORMAL_QUANTILE = 1.959964
 _SAME_HEIGHT = 1e-3
+_AT_BOUND, _GROSS_MISFIT = 1e-3, 6.0
+"""In standard deviations."""
+_NO_CERTIFICATE = (
+    "The evaluator certifies no equilibrium there. Give bounds, or other initial values."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +46,7 @@ class Fit:
     Attributes:
         standard_errors: Infinite for a parameter that the data do not determine, and NaN for one
             at a bound.
+        covariance: That of the estimates, in the order of `parameters`.
         solution: The equilibrium at `parameters` that explains the play.
         converged: Whether this is a local maximum, and `solution` has converged.
         message: What happened, and which parameters the data cannot tell apart.
@@ -46,6 +54,7 @@ class Fit:
 
     parameters: dict[str, float]
     standard_errors: dict[str, float]
+    covariance: Array
     log_likelihood: float
     solution: Solution
     converged: bool
@@ -78,7 +87,7 @@ class _Climb:
 
 def fit(
     model: ModelFunction,
-    play: Play | Sequence[ArrayLike],
+    play: "Play | TableSource | Sequence[ArrayLike]",
     initial: Mapping[str, float],
     *,
     bounds: Bounds | None = None,
@@ -94,7 +103,8 @@ def fit(
     Args:
         model: As for `sensitivity`. It needs shocks, such as `Logit()`, unless its players mix
             over all that was seen.
-        play: What `read_play` or `simulate` returns, or counts as one `[S, A_i]` per player.
+        play: A log, what `read_play` or `simulate` returns, or counts as one `[S, A_i]` per
+            player. A frame of counts is read by its labels.
         initial: The parameters to estimate, each with a first guess.
         bounds: `(lowest, highest)` by name, with None for no bound.
         starts: With more than one, the others begin at random values, drawn with `seed`.
@@ -168,25 +178,25 @@ def _climb(
     on_step: Callable[[float], None] | None,
 ) -> _Climb:
     likelihood = Likelihood(game, counts)
-    scoring = Scoring(model, likelihood, on_step or (lambda _: None))
-    try:
-        reason = scoring.run(values, near)
-    except KeyboardInterrupt:
-        if scoring.best is None:
-            raise
-        reason = INTERRUPTED
-    here, names = scoring.best, np.array(model.names)
+    scoring = highest_climb(model, likelihood, values, near, on_step or (lambda _: None))
+    here, names, reason = scoring.best, np.array(model.names), scoring.reason
     assert here
     solution, values = equilibria.certified(here), here.instance.values
     if not solution.converged:
         solution = equilibria.equilibrium_of(here.instance, here.profile, model.own_flows).solution
-        reason = reason or ("" if solution.converged else solution.message)
+        reason = reason or ("" if solution.converged else _NO_CERTIFICATE)
 
-    is_free = (model.lower < values) & (values < model.upper)
-    errors, doubts = np.full(len(values), np.nan), []
-    if scoring.slopes and is_free.any():
-        errors[is_free], groups = likelihood.precision(here, scoring.slopes.log_policy[:, is_free])
-        doubts = [_doubt(names[is_free][group].tolist()) for group in groups]
+    gaps = np.minimum(values - model.lower, model.upper - values)
+    is_free, covariance = gaps > 0, np.full((len(values),) * 2, np.nan)
+    groups: list[list[int]] = []
+    if scoring.slopes:
+        # A climb ends just short of a bound that the model itself refuses.
+        variances = likelihood.precision(here, scoring.slopes.log_policy).covariance.diagonal()
+        is_free &= ~(gaps < _AT_BOUND * np.sqrt(variances)) | np.isinf(variances)
+        if is_free.any():
+            precision = likelihood.precision(here, scoring.slopes.log_policy[:, is_free])
+            covariance[np.ix_(is_free, is_free)], groups = precision
+    doubts = [_doubt(names[is_free][group].tolist()) for group in groups if not reason]
     sentences = [
         f"Not converged. {reason}"
         if reason
@@ -195,8 +205,15 @@ def _climb(
     ]
     if not is_free.all():
         sentences.append(f"At a bound, and so without a standard error: {listed(names[~is_free])}.")
-    figures = model.by_name(values), model.by_name(errors), likelihood.at(here)
-    found = Fit(*figures, with_caveat(solution)[0], not reason, " ".join(sentences))
+    if not reason and (misfit := likelihood.misfit(here)).exceeds(_GROSS_MISFIT):
+        sentences.append(
+            f"The play is further from this equilibrium than chance explains: its deviance is "
+            f"{misfit.deviance:.1f}, where {misfit.usual:.1f} is usual. The model may lack "
+            "something, or more starts may find a higher maximum."
+        )
+    estimates, errors = model.by_name(values), model.by_name(np.sqrt(covariance.diagonal()))
+    solution, message = with_caveat(solution)[0], " ".join(sentences)
+    found = Fit(estimates, errors, covariance, scoring.height, solution, not reason, message)
     return _Climb(found, tuple(doubts), reason == INTERRUPTED)
 
 

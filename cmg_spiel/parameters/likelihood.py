@@ -1,16 +1,13 @@
 """The log likelihood `sum count(s, a) log policy(a | s)` of play, and Fisher's scoring step."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
-from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.play import Play
 from cmg_spiel.parameters.conditions import Conditions
 
 # Singular values of the scores, each scaled to length 1. Difference quotients err by less.
@@ -18,50 +15,30 @@ _INDISTINCT, _RIDGE = 3e-5, 1e-7
 _INVOLVED = 1e-2
 _NO_CHANCE = 1e-9
 _SURPRISE = 0.1
-
-
-def read_counts(game: MarkovGame, play: Any) -> Profile:
-    given = play.counts if isinstance(play, Play) else play
-    is_frame = hasattr(given, "columns")
-    listed = isinstance(given, Iterable) and not (isinstance(given, str) or is_frame)
-    if not listed or len(tables := list(given)) != game.num_players:
-        raise InputError(
-            "play must be what read_play or simulate returns, or one [states, actions] array of "
-            f"counts for each of the {game.num_players} players."
-        )
-    counts = []
-    for player, (table, legal) in enumerate(zip(tables, game.legal, strict=True)):
-        seen = checks.float_array(label := f"The counts of {game.player_names[player]}", table)
-        if seen.shape != legal.shape:
-            raise InputError(
-                f"{label} have the shape {seen.shape}, but the model has {legal.shape}."
-            )
-        is_count = np.isfinite(seen) & (seen >= 0)
-        for state, action in np.argwhere(~is_count | (~legal & (seen != 0)))[:1]:
-            why = "which is illegal there" if is_count[state, action] else "which is no count"
-            raise InputError(
-                f"{label} have {seen[state, action]:g} for {game.action_names[player][action]!r} "
-                f"in state {game.state_names[state]!r}, {why}."
-            )
-        counts.append(seen * (legal.sum(axis=1, keepdims=True) > 1))
-    if not any(seen.any() for seen in counts):
-        raise InputError("play holds no choice between two actions, so there is nothing to fit.")
-    played_in = getattr(play, "game", game)
-    if played_in.state_names != game.state_names:
-        raise InputError("play was simulated in a game with other states than the model's.")
-    return tuple(counts)
+_DRAWS = 40
 
 
 class Precision(NamedTuple):
     """How well the data determine the parameters.
 
     Attributes:
-        standard_errors: Infinite for a parameter that they do not determine.
+        covariance: With an infinite variance for a parameter that they do not determine.
         confounded: Groups of those, by index. Each can move together without a change in play.
     """
 
-    standard_errors: Array
+    covariance: Array
     confounded: list[list[int]]
+
+
+class Misfit(NamedTuple):
+    """The deviance of the play from an equilibrium, and that of play drawn from it."""
+
+    deviance: float
+    usual: float
+    spread: float
+
+    def exceeds(self, spreads: float) -> bool:
+        return not self.deviance <= self.usual + spreads * self.spread
 
 
 class Likelihood:
@@ -77,6 +54,21 @@ class Likelihood:
 
     def at(self, here: Conditions) -> float:
         return float(self.counts[self._seen] @ here.point.log_policy[self._seen])
+
+    def misfit(self, here: Conditions) -> Misfit:
+        """By a parametric bootstrap, since chi-squared fails where cells have few counts."""
+        rng, stack = np.random.default_rng(0), self._stack
+        drawn = np.zeros(_DRAWS)
+        for policy, seen in zip(here.profile, stack.split(self.counts), strict=True):
+            totals = seen.sum(axis=1).round().astype(np.int64)
+            policy, totals = policy[totals > 0], totals[totals > 0]
+            drawn += [
+                2
+                * special.rel_entr(rng.multinomial(totals, policy), totals[:, None] * policy).sum()
+                for _ in drawn
+            ]
+        saturated = special.rel_entr(self.counts, self._totals).sum()
+        return Misfit(2 * (saturated - self.at(here)), float(drawn.mean()), float(drawn.std()))
 
     def frequencies(self, rng: np.random.Generator | None = None) -> Profile:
         """Those observed, a little smoothed; or a draw of what they might be."""
@@ -123,11 +115,13 @@ class Likelihood:
 
         _, values, right, lengths = self._decomposed(np.sqrt(self._expected(here)), slopes)
         known = values > 0
-        errors = np.linalg.norm(right[known] / values[known, None], axis=0) / lengths
+        roots = right[known] / values[known, None] / lengths
         ties = np.abs(np.eye(len(lengths)) - right[known].T @ right[known]) > _INVOLVED**2
         is_free, groups = ties.diagonal(), csgraph.connected_components(ties)[1]
         confounded = [np.flatnonzero(is_free & (groups == g)) for g in np.unique(groups[is_free])]
-        return Precision(np.where(is_free, np.inf, errors), [each.tolist() for each in confounded])
+        covariance = np.where(is_free | is_free[:, None], np.nan, roots.T @ roots)
+        covariance[is_free, is_free] = np.inf
+        return Precision(covariance, [each.tolist() for each in confounded])
 
     def _expected(self, here: Conditions) -> Array:
         return np.asarray((self._totals * here.point.policy)[self._visited])

@@ -182,13 +182,18 @@ def _like(known: MarkovGame, game: MarkovGame) -> MarkovGame:
         "actions": known.action_names == game.action_names,
         "legal actions": all(map(np.array_equal, old.legal, new.legal)),
         "players who move": np.array_equal(old.acting, new.acting),
-        "players with discount 1": np.array_equal(old.undiscounted, new.undiscounted),
-        "final states": np.array_equal(old.ended, new.ended),
     }
     for what in (what for what, is_same in same.items() if not is_same):
-        advice = " With from_functions, keep every probability above 0." * (what == "states")
+        advice = " With from_functions, list all states in start." * (what == "states")
         raise InputError(
             f"The model's {what} are others than at its first values. A parameter may change only "
             f"numbers.{advice}"
         )
+    if not np.array_equal(old.undiscounted, new.undiscounted):
+        raise InputError(
+            "A discount cannot be varied to or from 1, since utility is a total there, and per "
+            "step below it. Keep it at 1, or at most at 0.999 or so."
+        )
+    if not np.array_equal(old.ended, new.ended):
+        raise InputError("The model's game ends in other states than at its first values.")
     return with_tables(game, moves=old.moves)

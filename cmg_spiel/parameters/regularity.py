@@ -53,6 +53,13 @@ def regular(
     return here
 
 
+def is_isolated(here: Conditions) -> bool:
+    try:
+        return not _singularity(here, transposed=False)
+    except np.linalg.LinAlgError:
+        return False
+
+
 def no_derivative(place: str, reason: str) -> InputError:
     return InputError(f"There is no derivative {place}. {reason}")
 

@@ -20,10 +20,10 @@ from cmg_spiel.parameters.derivatives import derivative_of
 from cmg_spiel.parameters.differences import Differences
 from cmg_spiel.parameters.likelihood import Likelihood
 from cmg_spiel.parameters.model import REFUSALS, Model
-from cmg_spiel.parameters.reporting import listed
+from cmg_spiel.parameters.reporting import INTERRUPTED, listed
 
 _MAX_STEPS, _APPROACH_STEPS, _HALVINGS = 200, 20, 12
-_LARGEST_MOVE, _CLOSE = 0.5, 0.05
+_LARGEST_MOVE, _CLOSE, _CAUTIOUS_STEP = 0.5, 0.05, 0.5
 _DONE = 1e-8
 """The next step's squared length, in standard errors."""
 _NOISE = 1e-7
@@ -39,21 +39,41 @@ class Slopes(NamedTuple):
 
 
 class Scoring:
-    """`best` is the equilibrium of the highest likelihood so far, and `slopes` are its own."""
+    """`best` is the equilibrium of the highest likelihood so far, and `slopes` are its own.
 
-    def __init__(self, model: Model, likelihood: Likelihood, on_step: Callable[[float], None]):
+    Args:
+        cautious: Let no step move a parameter far, lest it leap to where the likelihood is flat.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        likelihood: Likelihood,
+        on_step: Callable[[float], None],
+        *,
+        cautious: bool = False,
+    ) -> None:
         self._model, self._likelihood, self._on_step = model, likelihood, on_step
-        self._differences, self._refusal = Differences(model), ""
+        self._differences, self._refusal, self._is_cautious = Differences(model), "", cautious
         self.best: Conditions | None = None
         self.slopes: Slopes | None = None
+        self.reason = INTERRUPTED
+        """Why it has not converged, or nothing."""
 
-    def run(self, values: Array, near: Profile) -> str:
-        """Says why it has not converged, or nothing.
+    @property
+    def height(self) -> float:
+        return self._likelihood.at(self.best) if self.best else -np.inf
+
+    def run(self, values: Array, near: Profile | None) -> None:
+        """From the equilibrium that a profile leads to, or else from that of `solve`.
 
         Raises:
             InputError: No equilibrium was found that gives the play a chance.
         """
-        self.best = here = self._first_equilibrium(values, near)
+        self.reason = self._climb(self._first_equilibrium(values, near))
+
+    def _climb(self, here: Conditions) -> str:
+        self.best = here
         for _ in range(_MAX_STEPS):
             self._on_step(self._likelihood.at(here))
             try:
@@ -89,9 +109,9 @@ class Scoring:
             "it rises for as long as choices that were never seen get rarer. Give bounds."
         )
 
-    def _first_equilibrium(self, values: Array, near: Profile) -> Conditions:
+    def _first_equilibrium(self, values: Array, near: Profile | None) -> Conditions:
         instance, own_flows = self._model.at(values), self._model.own_flows
-        if found := self._approach(conditions_beside(instance, near, own_flows)):
+        if near and (found := self._approach(conditions_beside(instance, near, own_flows))):
             return found
         solution, found, _ = equilibria.equilibrium_of(instance, near, own_flows)
         place = self._model.place(values)
@@ -125,7 +145,7 @@ class Scoring:
                 return None
             move = here.equations.chart_step(here.point, change, 0.0) + slopes.coordinates @ step
             size = np.abs(here.point.policy * (offset + slopes.log_policy @ step)).max()
-            share = min(1.0, 2 * _LARGEST_MOVE / max(size, 1e-300))
+            share = min(1.0, 2 * _LARGEST_MOVE / max(size, 1e-300), self._safe_share(here, step))
             moves = (self._moved(here, share / 2**k * step, share / 2**k * move) for k in range(8))
             if (there := next(filter(None, moves), None)) is None:
                 return None
@@ -137,7 +157,7 @@ class Scoring:
 
     def _line_search(self, here: Conditions, slopes: Slopes, step: Array) -> Conditions | None:
         size = np.abs(here.point.policy * (slopes.log_policy @ step)).max()
-        step = step * min(1.0, _LARGEST_MOVE / max(size, 1e-300))
+        step = step * min(1.0, _LARGEST_MOVE / max(size, 1e-300), self._safe_share(here, step))
         floor = self._likelihood.at(here) - _ROUNDING * self._likelihood.counts.sum()
         for halving in range(_HALVINGS):
             if guess := self._moved(here, step, slopes.coordinates @ step):
@@ -149,6 +169,10 @@ class Scoring:
                     return found
             step = step / 2
         return None
+
+    def _safe_share(self, here: Conditions, step: Array) -> float:
+        reach = np.abs(step) / np.maximum(np.abs(here.instance.values), 1.0)
+        return _CAUTIOUS_STEP / max(reach.max(), 1e-300) if self._is_cautious else 1.0
 
     def _moved(self, here: Conditions, step: Array, move: Array) -> Conditions | None:
         values = np.clip(here.instance.values + step, self._model.lower, self._model.upper)
@@ -170,7 +194,7 @@ class Scoring:
             quotient = self._differences.one_sided(here, index)
             derivative = derivative_of(here, quotient)
             own = derivative.logs[here.policy_places]
-            effect = np.abs(own * np.sqrt(here.point.policy)).max()
+            effect = np.abs(own * np.sqrt(here.point.policy)).max() * quotient.has_effect
             logs.append(own * (effect > _NOISE * np.abs(quotient.residual).max()))
             coordinates.append(derivative.coordinates)
         return Slopes(np.transpose(logs), np.transpose(coordinates))

@@ -14,12 +14,13 @@ from cmg_spiel.parameters.derivatives import derivative_of
 from cmg_spiel.parameters.differences import Differences
 from cmg_spiel.parameters.equilibria import first_equilibrium
 from cmg_spiel.parameters.model import Model, ModelFunction
-from cmg_spiel.parameters.reporting import announce
+from cmg_spiel.parameters.reporting import announce, listed
 from cmg_spiel.parameters.tangents import Tangents
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import announced
 
 _NOISE = 1e-8
+_IDLE = "To first order, nothing changes with {}. Check that the model uses it, unrounded."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -76,20 +77,25 @@ def sensitivity(
         InputError: There is no derivative, as at a tie, at a fold or in a continuum of equilibria.
 
     Warns:
-        UserWarning: No equilibrium lies near `start`, so this is about another.
+        UserWarning: No equilibrium lies near `start`, so this is about another; or a parameter
+            has no effect.
     """
     with one_blas_thread():
         built = Model(model, parameters, "parameters")
         found, place = first_equilibrium(built, start, progress), built.place(built.first.values)
         here = regularity.regular(found, f"at {place}")
         differences, tangents = Differences(built), Tangents(here, found.solution)
-        profile, occupancy, utilities = {}, {}, {}
+        profile, occupancy, utilities, idle = {}, {}, {}, []
         for index, name in enumerate(built.names):
             quotient = differences.central(here, index)
-            if not (derivative := derivative_of(here, quotient)).exists:
+            derivative = derivative_of(here, quotient)
+            if quotient.has_effect and not derivative.exists:
                 raise regularity.no_derivative(f"at {place}", regularity.torn_by(name))
             policy, time, (below, above), width = tangents.along(quotient, derivative)
             profile[name], occupancy[name] = map(here.equations.stack.split, (policy, time))
             utilities[name] = (above.utilities - below.utilities) / width
-    announce(True, "", found.remarks)
+            if not (quotient.has_effect or np.abs([*time, *utilities[name]]).max() > _NOISE):
+                idle.append(name)
+    doubts = [_IDLE.format(listed(idle))] if idle else []
+    announce(True, "", [*found.remarks, *doubts])
     return Sensitivity(announced(found.solution), profile, occupancy, utilities)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array
-from cmg_spiel.parameters.following import Branch, fold_places
+from cmg_spiel.parameters.following import Branch
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution
@@ -50,13 +50,13 @@ def plot_branch(
     else:
         raise InputError(f"show must be a dict of functions of a solution, by label, not {show!r}.")
     columns, rows = min(len(panels), _PANELS_PER_ROW), -(-len(panels) // _PANELS_PER_ROW)
-    figure = style.new_figure(1.6 + 4.2 * columns, 0.3 + 3.6 * rows)
+    figure = style.new_figure(1.6 + 4.2 * columns, 0.3 + 4.2 * rows)
     for index, (label, lines) in enumerate(panels.items()):
         _draw(figure.add_subplot(rows, columns, index + 1), branch, label, lines)
     title = f"Equilibria along {style.label(branch.name)}"
     if not branch.converged:
         title += f": the branch stops short, at {branch.values[-1]:.6g}"
-    style.add_title(figure, f"{style.subject(branch.solutions[0].game, None)}\n{title}")
+    style.add_title(figure, title)
     return saved(figure, path)
 
 
@@ -65,21 +65,21 @@ def _draw(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
         # Symmetric players' lines coincide, so each has its own dashes.
         dashes, shown = _DASHES[index % len(_DASHES)], name and style.legend_label(name, 44)
         axes.plot(branch.values, heights, dashes, color=style.colour(index), label=shown)
-    if len(folds := fold_places(branch)):
+    if folds := list(branch._fold_places):
         heights = np.concatenate([heights[folds] for _, heights in lines])
         places = np.tile(branch.values[folds], len(lines))
         axes.plot(places, heights, "o", color="black", markerfacecolor="white", label="fold")
     axes.set(xlabel=style.label(branch.name), ylabel=style.label(label, 44))
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize=9)
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, frameon=False)
     style.tidy(axes)
 
 
 def _measured(branch: Branch, label: str, function: Callable[[Solution], Any]) -> Lines:
     rows = [np.ravel(function(solution)) for solution in branch.solutions]
     table = checks.float_array(f"What show[{label!r}] returns", rows).T
-    players = branch.solutions[0].game.player_names
-    names = players if len(table) == len(players) else [str(k) for k in range(len(table))]
+    game, numbers = branch.solutions[0].game, tuple(map(str, range(len(table))))
+    names = next(n for n in (game.player_names, game.state_names, numbers) if len(n) == len(table))
     return [("", table[0])] if len(table) == 1 else list(zip(names, table, strict=True))
 
 

@@ -102,6 +102,11 @@ def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, A
         )
         colour = style.colour(labels.index(name))
         (lines[name],) = axes.plot(steps, values, color=colour, linewidth=1.6)
+        if isinstance(solution, Tracker):
+            broken = np.isin(steps, [r.step for r in solution.history if not _is_measured(r)])
+            if broken.any():
+                axes.plot(steps[broken], values[broken], "x", color=colour, markersize=5)
+                axes.set_xlabel("step (a cross: the gain with a penalty for a broken limit)")
         end = "" if isinstance(solution, Tracker) else "o" if solution.converged else "X"
         axes.plot(steps[-1], values[-1], end, color=colour, markersize=8, markeredgecolor="white")
         lengths.append(max(steps[-1], 1))
@@ -110,7 +115,7 @@ def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, A
         axes.set_xlim(-0.2, 1.5 * max(lengths))
     else:
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.set(yscale="log", xlabel="step", ylabel="exploitability")
+    axes.set(yscale="log", xlabel=axes.get_xlabel() or "step", ylabel="exploitability")
     style.tidy(axes)
     return lines
 

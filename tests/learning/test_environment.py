@@ -102,3 +102,27 @@ def test_what_cannot_be_played_is_refused():
     environment.reset()
     with pytest.raises(rl_environment.IllegalActionError, match="action 2"):
         environment.step([2])
+
+
+@pytest.mark.parametrize("settings", [{"horizon": 5}, {"seed": 0}, {"memroy": 5}])
+def test_a_setting_that_would_be_dropped_is_refused(settings):
+    with pytest.raises(cmg.InputError, match=f"no setting '{next(iter(settings))}'"):
+        learning.Environment("cmg_ipd", **settings)
+
+
+def test_an_action_by_name_is_refused():
+    environment = learning.Environment("cmg_warehouse")
+    environment.reset()
+    with pytest.raises(cmg.InputError, match="must be an id"):
+        environment.step(["slow", "fast"])
+
+
+@pytest.mark.parametrize("episodic", [False, True])
+def test_it_warns_once_of_a_time_limit_that_the_tables_lack(episodic, recwarn):
+    game = cmg.tabularize("cliff_walking(width=3,height=3,horizon=10)", episodic=episodic)
+    environment = learning.Environment(game, utilities.Cap(None, "UP", 0.2, weight=20))
+    for _ in range(2):
+        environment.reset()
+        while not environment.step([1]).last():
+            pass
+    assert sum("time limit" in str(each.message) for each in recwarn) == 1 - episodic

@@ -92,3 +92,14 @@ def test_evaluate_walks_a_game_once_and_takes_no_other_for_it(monkeypatch):
     found = [cmg.evaluate(g, policy.UniformRandomPolicy(g)).returns for g in (small, large, small)]
     assert_allclose(found, [[1], [2], [1]])
     assert len(walks) == 3
+
+
+def test_an_environment_gives_its_game_utility_and_observations():
+    game = cmg.tabularize("cliff_walking(width=3,height=3,horizon=6)", episodic=True)
+    settings = {"observation_type": rl_environment.ObservationType.OBSERVATION}
+    environment = learning.Environment(game, utilities.Entropy(0.1), **settings)
+    tracker = learning.Tracker(environment)
+    assert (tracker.game, tracker.utility) == (game, utilities.Entropy(0.1))
+    assert tracker._observation_type == settings["observation_type"]
+    expected = cmg.evaluate(game, environment.average_policy, tracker.utility).exploitability
+    assert tracker.record(0, environment).exploitability == expected

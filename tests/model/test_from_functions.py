@@ -269,3 +269,27 @@ def test_arrays_in_another_order_are_refused():
         MarkovGame.from_mdp(np.full((3, 2, 3), 1 / 3), np.zeros((3, 2)), 0.9)
     with pytest.raises(cmg.InputError, match=r"must be \[S, A\] = \(3, 2\)"):
         MarkovGame.from_mdp(np.full((2, 3, 3), 1 / 3), np.zeros((2, 3)), 0.9)
+
+
+def unpaid(moves):
+    def step(place, joint):
+        return [0.0], {moves(place, joint[0]): 1}
+
+    return step
+
+
+def test_states_that_differ_by_rounding_error_are_pointed_out():
+    step = unpaid(lambda place, way: min(max(place + way, 0.0), 1.0))
+    with pytest.warns(UserWarning, match="only by rounding error") as caught:
+        cmg.MarkovGame.from_functions(step, [0.0], [[-0.1, 0.1]], 0.9)
+    assert caught[0].filename == __file__
+
+
+def test_a_tuple_state_may_pass_through_numpy_but_is_no_list(tmp_path):
+    step = unpaid(lambda place, way: (way, place[0]))
+    game = cmg.MarkovGame.from_functions(step, [(0, 0)], [[0, 1]], 0.9)
+    log = tmp_path / "log.csv"
+    log.write_text('state,player,action\n"(1.0, 0.0)",p0,1\n"(np.int64(1), np.int64(0))",p0,1\n')
+    assert cmg.read_play(log, game).counts[0][game.states.index((1, 0)), 1] == 2
+    with pytest.raises(cmg.InputError, match=r"write the tuple \(1, 0\)"):
+        cmg.solve(game, cmg.utilities.Cap([1, 0], 1, 0.1))

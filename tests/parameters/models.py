@@ -1,5 +1,7 @@
 """Models with parameters everywhere, and small ones with closed forms."""
 
+import itertools
+
 import numpy as np
 from scipy import sparse
 
@@ -115,3 +117,19 @@ def cross_section(solution, markets, seed):
     rng = np.random.default_rng(seed)
     seen = rng.multinomial(markets, solution.long_run / solution.long_run.sum())
     return [rng.multinomial(seen, policy) for policy in solution.profile]
+
+
+def sunk_costs(fixed=1.0, entry=2.0, rivalry=1.5):
+    """A duopoly in which one choice is at stake in several states, so that ties come together."""
+
+    def step(state, active):
+        size, *before = state
+        rewards = [
+            active[i] * (size - fixed - rivalry * active[1 - i] - entry * (1 - before[i]))
+            for i in (0, 1)
+        ]
+        sizes = (size, 0.7), (min(size + 1, 3), 0.15), (max(size - 1, 1), 0.15)
+        return rewards, [((new, *active), chance) for new, chance in sizes]
+
+    states = list(itertools.product((1, 2, 3), (0, 1), (0, 1)))
+    return cmg.MarkovGame.from_functions(step, states, [[0, 1]] * 2, 0.9)

@@ -79,6 +79,20 @@ def test_it_warns_if_solve_gives_another_equilibrium():
     assert "At a bound: bonus" in found.message
 
 
+def test_a_large_constant_changes_nothing():
+    plain = cmg.design(shop, revenue, {"price": 0.5}).parameters
+    found = cmg.design(shop, lambda solution, price: 1e6 + revenue(solution, price), {"price": 0.5})
+    assert found.converged
+    assert found.parameters == pytest.approx(plain, abs=1e-3)
+
+
+def test_a_minimum_is_no_optimum():
+    found = cmg.design(
+        shop, lambda _, price: (price - 1) ** 2, {"price": 1}, bounds={"price": (0, 2)}
+    )
+    assert found.value == 1
+
+
 def test_a_flat_start_is_pointed_out():
     found = cmg.design(lambda price: shop(price)[0], first_share, {"price": 1})
     assert "flat" in found.message

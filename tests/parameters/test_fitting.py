@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy import special
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
@@ -54,6 +55,61 @@ def test_it_stays_on_the_equilibrium_that_the_data_show(kind):
     np.testing.assert_allclose(found.solution.profile, played.profile, atol=0.02)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_small_sample_with_rare_states_does_not_mislead_it(seed):
+    def model(fixed, entry, rivalry):
+        return models.sunk_costs(fixed, entry, rivalry), utilities.Logit(0.5)
+
+    truth = cmg.solve(*model(1, 2, 3))
+    play = cmg.simulate(truth.game, truth, episodes=50, steps=20, seed=seed)
+    found = cmg.fit(model, play, {"fixed": 0, "entry": 0, "rivalry": 0})
+    assert found.log_likelihood > np.sum(np.multiply(play.counts, np.log(truth.profile)))
+
+
+def test_a_start_far_out_on_a_log_scale_comes_back():
+    def model(taste, log_noise):
+        game = one_shot([[taste] * 2, [0, 0]], [[1, 0]] * 2)
+        return game, utilities.Logit(np.exp(log_noise))
+
+    found = cmg.fit(model, [[[30, 70]], [[70, 30]]], {"taste": 0, "log_noise": -4})
+    expected = {"taste": -1, "log_noise": -np.log(np.log(7 / 3))}
+    assert found.parameters == pytest.approx(expected, abs=1e-3)
+    assert np.diag(found.covariance) ** 0.5 == pytest.approx([*found.standard_errors.values()])
+
+
+def test_frames_are_read_by_their_labels():
+    def model(fixed):
+        return models.sunk_costs(fixed), utilities.Logit()
+
+    truth = cmg.solve(*model(1))
+    play = cmg.simulate(truth.game, truth, steps=40)
+    log = play.to_frame()
+    tables = [
+        own.groupby(["state", "action"]).size().unstack(fill_value=0).iloc[::-1, ::-1]
+        for _, own in log.groupby("player")
+    ]
+    assert len(tables[0]) < truth.game.num_states
+    estimates = [cmg.fit(model, each, {"fixed": 1}).parameters for each in (play, log, tables)]
+    assert estimates[0] == estimates[1] == estimates[2]
+
+
+def test_a_model_that_cannot_explain_the_play_says_so():
+    found = cmg.fit(models.coordination, [[[90, 10]], [[10, 90]]], {"bonus": 0.1})
+    assert "further from this equilibrium than chance explains" in found.message
+    assert "chance" not in cmg.fit(choice, COUNTS, {"taste": 1}).message
+
+
+def test_a_bound_that_the_model_refuses_counts_as_reached():
+    def model(discount):
+        return models.seeded_model(0, "logit")(**models.EVERYWHERE | {"patience": discount})
+
+    shares = np.array([cmg.solve(*model(discount)).profile for discount in (0.9, 0.99)])
+    beyond = 1000 * special.softmax(3 * np.log(shares[1]) - 2 * np.log(shares[0]), axis=-1)
+    found = cmg.fit(model, beyond, {"discount": 0.9}, bounds={"discount": (0, 1)})
+    assert found.parameters["discount"] > 0.9999
+    assert np.isnan(found.standard_errors["discount"])
+
+
 def test_the_weights_of_terms_from_simulated_play():
     game, _ = models.seeded_model(0, "none")(**models.EVERYWHERE)
 
@@ -78,6 +134,18 @@ def test_it_names_what_the_data_cannot_tell_apart():
     assert "cannot tell taste and price apart" in str(caught[0].message)
     assert "say nothing of idle" in str(caught[1].message)
     assert list(found.standard_errors.values()) == pytest.approx([np.inf] * 3 + [0.2], rel=1e-4)
+
+
+def test_a_parameter_that_the_model_ignores_stays_where_it_is():
+    truth = cmg.solve(models.sunk_costs(), utilities.Logit())
+    play = cmg.simulate(truth.game, truth, steps=500)
+    with pytest.warns(UserWarning, match="say nothing of idle"):
+        found = cmg.fit(
+            lambda fixed, idle: (models.sunk_costs(fixed), truth.utility),
+            play,
+            {"fixed": 0.5, "idle": 1},
+        )
+    assert found.parameters["idle"] == 1
 
 
 def test_it_explains_play_that_has_no_chance():
@@ -138,7 +206,7 @@ def test_ctrl_c_returns_the_best_so_far():
 @pytest.mark.parametrize(
     ("play", "bounds", "cause"),
     [
-        ("log.csv", None, "what read_play or simulate returns"),
+        (3, None, "what read_play or simulate returns"),
         ([[[1, 2, 3]], [[1]]], None, r"shape \(1, 3\)"),
         ([[[1, -2]], [[1]]], None, "-2 for 'a1' in state 's0'"),
         ([[[0, 0]], [[1]]], None, "nothing to fit"),

@@ -77,6 +77,20 @@ def test_each_point_is_an_equilibrium_of_its_own_game(term, name, between):
         assert reference.largest_gain(game, solution.profile, utility) < 1e-7
 
 
+@pytest.mark.parametrize("between", [(0, 0.2), (3, 2.8)])
+def test_it_goes_round_ties_that_break_together(between):
+    branch = cmg.follow(models.sunk_costs, "fixed", between)
+    assert branch.converged
+    assert branch.values[-1] == between[1]
+    assert np.all(np.diff(branch.values) * np.diff(between) > -1e-6)
+
+
+def test_it_steps_through_a_continuum():
+    branch = cmg.follow(lambda cost: f"cmg_coin_game(side=2,theft_cost={cost})", "cost", (0, 3))
+    assert branch.converged
+    assert len(branch.values) < 60
+
+
 def test_a_branch_may_come_back_to_its_first_value():
     branch = cmg.follow(models.coordination, "bonus", (0, 1), start=[[[0.02, 0.98]]] * 2)
     assert branch.values[-1] == 0

@@ -57,6 +57,19 @@ def test_jit_and_vmap_give_the_closed_form_in_single_precision():
     assert gradients.dtype == jnp.float32
 
 
+def test_a_strict_equilibrium_has_the_gradient_0(doubles):
+    game = models.sunk_costs(0.123, 0.51, 0.37)
+    assert np.isin(np.round(cmg.solve(game).profile, 6), [0, 1]).all()
+    function = cmg.differentiable(game)
+    gradient = jax.grad(lambda rewards: function(rewards)[1][0][0].sum())(game.rewards)
+    assert np.abs(gradient).max() < 1e-8
+
+
+def test_a_traced_weight_is_refused():
+    with pytest.raises(cmg.InputError, match=r"traced by JAX.*sensitivity"):
+        jax.grad(lambda scale: utilities.Logit(scale).scale)(0.2)
+
+
 def test_where_there_is_no_gradient_it_says_why():
     game = models.one_shot([[0, 0], [0, 0]], [[1, 0], [1, 0]])
     function = cmg.differentiable(game)

@@ -1,5 +1,8 @@
 """Derivatives against closed forms and against differences of full solves."""
 
+import functools
+import math
+
 import numpy as np
 import pytest
 
@@ -38,7 +41,10 @@ def assert_agrees(model, parameters):
 
 @pytest.mark.parametrize("term", TERMS)
 def test_a_parameter_may_be_anywhere_in_the_model(term):
-    found = assert_agrees(models.seeded_model(1, term), EVERYWHERE)
+    model, parameters = models.seeded_model(1, term), dict(EVERYWHERE)
+    if term == "none":
+        model = functools.partial(model, weight=parameters.pop("weight"))
+    found = assert_agrees(model, parameters)
     assert np.abs(found.profile["bonus"]).max() > 1e-3 or term == "hard cap"
 
 
@@ -84,6 +90,20 @@ def test_a_model_in_single_precision():
     assert found.profile["fine"][1][0, 0] == pytest.approx(-1 / 3.1**2, rel=1e-3)
 
 
+@pytest.mark.parametrize("shape", [np.expm1, np.tanh])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_parameter_of_any_scale_may_start_at_0(shape, unit):
+    found = cmg.sensitivity(lambda x: models.inspection(3 + shape(x * unit)), {"x": 0})
+    assert found.profile["x"][1][0, 0] == pytest.approx(-unit / 9, rel=1e-5)
+
+
+@pytest.mark.parametrize("shape", [np.square, np.round])
+def test_a_parameter_without_effect_is_pointed_out(shape):
+    with pytest.warns(UserWarning, match="nothing changes with x"):
+        found = cmg.sensitivity(lambda x: models.inspection(3 + shape(x)), {"x": 0})
+    assert np.abs(found.profile["x"]).max() < 1e-8
+
+
 def indifferent(x):
     return one_shot([[x, 0], [0, 0]], [[1, 0], [1, 0]])
 
@@ -99,6 +119,7 @@ SHARE, FOLD = models.coordination_fold()
         (models.coordination, {"bonus": FOLD}, [[[SHARE, 1 - SHARE]]] * 2, "at a fold"),
         (models.capped_warehouse, {"limit": 0}, None, "at limit=0.*only just"),
         (lambda x: models.inspection(3 + abs(x)), {"x": 0}, None, "the model itself has a kink"),
+        (lambda x: models.inspection(3 + math.sqrt(x)), {"x": 0}, None, "itself has a kink"),
     ],
 )
 def test_it_says_why_there_is_no_derivative(model, parameters, start, reason):

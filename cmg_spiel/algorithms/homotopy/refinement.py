@@ -18,7 +18,7 @@ from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import LEAST_DAMPING
 from cmg_spiel.model.arrays import Array
 
-_ACCURACY, _ROUNDS = 1e-7, 12
+_ACCURACY, _ROUNDING, _ROUNDS = 1e-7, 1e-13, 12
 
 
 class Refined(NamedTuple):
@@ -80,7 +80,9 @@ class RefinedSolver:
             left[self._columns] += self._damping * weights[self._rows]
             return balanced(left)
 
-        return _refined(self._transposed.multipliers, left_by, balanced(gradient.copy()))
+        # Where nobody mixes, only rounding error is left of the gradient.
+        noise = _ROUNDING * np.abs(gradient).max()
+        return _refined(self._transposed.multipliers, left_by, balanced(gradient.copy()), noise)
 
     @functools.cached_property
     def _transposed(self) -> TransposedElimination:
@@ -88,10 +90,13 @@ class RefinedSolver:
 
 
 def _refined(
-    cancel: Callable[[Array], Array], left_by: Callable[[Array], Array], right: Array
+    cancel: Callable[[Array], Array],
+    left_by: Callable[[Array], Array],
+    right: Array,
+    noise: float = 0.0,
 ) -> Refined:
     first = answer = cancel(right)
-    before, enough = np.inf, _ACCURACY * np.abs(right).max()
+    before, enough = np.inf, max(_ACCURACY * np.abs(right).max(), noise)
     for _ in range(_ROUNDS):
         left = left_by(answer)
         if (size := np.abs(left).max()) <= enough:

@@ -12,6 +12,7 @@ from cmg_spiel.model import checks
 FORMULA_STARTS = ("=", "+", "-", "@")
 _ESCAPE = re.compile(r"\\(n|\\|x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5}|U0010[0-9a-f]{4})")
 _NUMERAL = re.compile(r"([+-]?)(\d+)(?:[.,](\d*))?")
+_NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 _MAX_NAMES_TO_COMPARE = 5000
 
 
@@ -62,6 +63,10 @@ def plain_numeral(name: str) -> str:
 
 
 def _loosely(name: str) -> str:
+    if name.startswith("(") and name.endswith(")"):
+        # A tuple's numbers may have passed through NumPy or pandas.
+        items = _NUMPY_SCALAR.sub(r"\1", name)[1:-1].split(",")
+        name = f"({','.join(plain_numeral(item.strip()) for item in items)})"
     return "".join(unicodedata.normalize("NFKC", plain_numeral(name)).casefold().split())
 
 

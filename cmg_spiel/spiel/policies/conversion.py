@@ -104,9 +104,14 @@ def _in_order_of(game: MarkovGame, own: MarkovGame, profile: Profile) -> Profile
 def _parts(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:
     """A profile in which at least these players' parts are the policy's."""
     if not is_spiel_policy(policy):
-        return read_profile(
-            game, _in_order_of(game, getattr(policy, "game", game), policy.profile), name
-        )
+        own = getattr(policy, "game", None) or game
+        if own.num_states != game.num_states:
+            raise InputError(
+                f"{name} is for tables of {own.num_states} states, but the game's have "
+                f"{game.num_states}. If they were tabularized otherwise, as with episodic=True, "
+                "pass the policy's own .game."
+            )
+        return read_profile(game, _in_order_of(game, own, policy.profile), name)
     if isinstance(policy, MarkovPolicy) and not _keyed_otherwise(game, policy):
         return _read_rows(game, policy, name)
     return _ask(game, policy, players, name)
