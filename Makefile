@@ -11,8 +11,9 @@ run: $(READY)
 	$(BIN)/cmg-spiel solve --game=cmg_warehouse \
 		--utility='cap(state=pickup/pickup, action=fast, limit=0.1)'
 
-# One thread per worker, so that the workers do not fight over the cores.
-PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+# One thread per worker, so that the workers do not fight over the cores. Many tests start a
+# process, which would compile the package anew where Python may not write bytecode.
+PYTEST = $(1)/python -m compileall -q cmg_spiel && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(1)/python -m pytest -q -n auto --maxprocesses=4 --dist=worksteal
 
 test: $(READY)

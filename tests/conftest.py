@@ -1,5 +1,6 @@
-"""Lets all test processes of one run share what JAX has compiled."""
+"""Saves time: test processes share what JAX has compiled, and collect garbage less often."""
 
+import gc
 import os
 import tempfile
 
@@ -7,3 +8,5 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="cmg_spiel-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+
+gc.set_threshold(50_000, 20, 100)

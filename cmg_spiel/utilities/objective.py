@@ -139,6 +139,11 @@ class Objective:
 
         return Differentiated(self.functions, self.player, self.opponents)
 
+    @functools.cached_property
+    def _pieces_as_rows(self) -> Matrix:
+        """In a small game, SciPy takes longer to transpose than to multiply."""
+        return self.pieces.T
+
     def with_maximum(
         self, pieces: Sequence[Matrix], offsets: Array, at_least_zero: bool = True
     ) -> "Objective":
@@ -196,9 +201,10 @@ class Objective:
         """
         joint = own if joint is None else joint
         total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
-        total -= np.sum((joint @ self.squares) ** 2)
+        if self.squares.shape[1]:
+            total -= np.sum((joint @ self.squares) ** 2)
         largest = np.full(self.num_groups, -np.inf)
-        np.maximum.at(largest, self.groups, joint @ self.pieces + self.offsets)
+        np.maximum.at(largest, self.groups, self._pieces_as_rows @ joint + self.offsets)
         total -= largest.sum()
         return float(total + (self.custom_tangent(own, profile)[0] if self.functions else 0.0))
 

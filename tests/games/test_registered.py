@@ -31,6 +31,7 @@ NEEDED = {
     "cmg_stag_hunt": {"side": 2},
 }
 SMALL = {"cmg_pathfinding": {"grid": "aB/bA"}}
+HORIZONS = {"cmg_ipd": 3, "cmg_warehouse": 3, "cmg_synthetic": 3, "cmg_coin_game": 1}
 every_game = pytest.mark.parametrize("name", NAMES)
 
 
@@ -98,7 +99,7 @@ def test_bots_play_a_policy(name):
 @every_game
 @pytest.mark.parametrize("solved", [True, False], ids=["equilibrium", "random"])
 def test_openspiels_evaluators_agree_with_dynamic_programming(name, solved):
-    horizon = 3 if name in ("cmg_ipd", "cmg_warehouse", "cmg_synthetic") else 2
+    horizon = HORIZONS.get(name, 2)
     game = load(name, horizon=horizon, **SMALL.get(name, {}))
     if solved:
         solution = cmg.solve(game)

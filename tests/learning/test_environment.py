@@ -12,7 +12,7 @@ from tests.random_games import ending_game, random_game, random_profile
 
 
 def episodes_of(environment, policy, steps):
-    """For each, its time steps after the first."""
+    """For each, its time steps after the first, each with the game's own rewards."""
     rng, episodes = np.random.default_rng(0), []
     environment.seed(0)
     while steps > 0:
@@ -23,7 +23,7 @@ def episodes_of(environment, policy, steps):
             rows = [policy.action_probabilities(state, player) for player in movers]
             picks = [np.searchsorted(np.cumsum(list(row.values())), rng.random()) for row in rows]
             time_step = environment.step([list(r)[k] for r, k in zip(rows, picks, strict=True)])
-            episode.append(time_step)
+            episode.append((time_step, environment.get_state.rewards()))
         episodes.append(episode)
         steps -= len(episode)
     return episodes
@@ -55,14 +55,13 @@ def test_what_it_pays_is_the_gradient_at_the_true_occupancy(name):
     environment = learning.Environment(game, term, memory=4000)
     policy = cmg.to_tabular_policy(game, profile)
     episodes = episodes_of(environment, policy, 14_000)
-    unpaid = episodes_of(learning.Environment(game), policy, 14_000)
     for player, time in enumerate(exact.occupancy):
         paid = np.zeros(len(episodes))
-        for number, pair in enumerate(zip(episodes, unpaid, strict=True)):
+        for number, episode in enumerate(episodes):
             since = 0
-            for count, (ours, theirs) in enumerate(zip(*pair, strict=True), 1):
+            for count, (ours, unpaid) in enumerate(episode, 1):
                 if ours.last() or ours.is_simultaneous_move() or ours.current_player() == player:
-                    slope = ours.rewards[player] - theirs.rewards[player]
+                    slope = ours.rewards[player] - unpaid[player]
                     fading = game.discounts[player] if environment.is_turn_based else 1
                     paid[number], since = paid[number] + fading**since * slope, count
         square = 2 * (time[0].sum() - time[last].sum()) ** 2
