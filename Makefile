@@ -4,7 +4,7 @@ READY := .venv/.ready
 
 LOWEST := .venv-lowest
 
-.PHONY: run test test-lowest lint
+.PHONY: run test test-slow test-lowest lint
 
 run: $(READY)
 	$(BIN)/cmg-spiel solve --game=cmg_warehouse
@@ -17,7 +17,10 @@ PYTEST = $(1)/python -m compileall -q cmg_spiel && OMP_NUM_THREADS=1 OPENBLAS_NU
 	$(1)/python -m pytest -q -n auto --maxprocesses=4 --dist=worksteal
 
 test: $(READY)
-	$(call PYTEST,$(BIN))
+	$(call PYTEST,$(BIN)) -m "not slow"
+
+test-slow: $(READY)
+	$(call PYTEST,$(BIN)) -m slow
 
 # The oldest libraries have no wheels for later Pythons, so use 3.11 or 3.12 here.
 test-lowest: $(LOWEST)/.ready

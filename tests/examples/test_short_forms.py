@@ -32,6 +32,7 @@ SHORT_FORMS = {
 
 
 @pytest.mark.parametrize("name", SHORT_FORMS)
+@pytest.mark.slow
 def test_an_example_prints_its_table_and_draws(name, tmp_path, capsys):
     arguments, row = SHORT_FORMS[name]
     picture = tmp_path / "picture.png"

@@ -120,6 +120,7 @@ def test_openspiels_evaluators_agree_with_dynamic_programming(name, solved):
 
 
 @every_game
+@pytest.mark.slow
 def test_the_walk_finds_the_tables_that_are_handed_over(name):
     game = load(name, **({"grid": "A.B/*.*/b.a"} if name == "cmg_pathfinding" else {}))
     given = cmg.tabularize(game)
@@ -144,6 +145,7 @@ def test_the_walk_finds_the_tables_that_are_handed_over(name):
         ("cmg_stag_hunt", field_games.stag_hunt),
     ],
 )
+@pytest.mark.slow
 def test_the_fields_games_solve_at_their_defaults_and_match_a_second_definition(name, same):
     pyspiel.random_sim_test(pyspiel.load_game(name), num_sims=2, serialize=False, verbose=False)
     solution = cmg.solve(name)

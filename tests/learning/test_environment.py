@@ -84,6 +84,7 @@ def test_shocks_and_custom_terms_pay_their_slopes():
     assert_allclose(environment.step([0, 1]).rewards, [-2 * np.log(0.25), -1.5], atol=0.1)
 
 
+@pytest.mark.slow
 def test_stock_agents_learn_to_keep_a_hard_limit():
     environment = learning.Environment(example.GAME, example.CAP)
     hasty = [

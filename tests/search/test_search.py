@@ -131,6 +131,7 @@ def test_starts_are_made_as_they_are_needed(threads, monkeypatch):
         cmg.find_equilibria("cmg_ipd", starts=10**12, executor=executor)
 
 
+@pytest.mark.slow
 def test_both_of_maskin_and_tiroles_equilibria_are_found():
     game, textbook = known.maskin_tirole()
     found = cmg.find_equilibria(game, starts=64)

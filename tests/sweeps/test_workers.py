@@ -86,6 +86,7 @@ def test_a_killed_worker_loses_nothing(executor, tmp_path):
     assert len({killed, second, os.getpid()}) == 3
 
 
+@pytest.mark.slow
 def test_a_problem_that_kills_every_worker_fails_alone(executor, tmp_path):
     problems = rigs.rigged_problems(tmp_path, ["die", "", "", ""], times=100)
     with pytest.warns(UserWarning, match="1 of 4 problems.*index 0.*lost twice with its worker"):
@@ -128,6 +129,7 @@ def test_connect_says_when_no_scheduler_answers(monkeypatch):
                 pass
 
 
+@pytest.mark.slow
 def test_a_pool_forked_after_jax_neither_hangs_nor_oversubscribes(tmp_path):
     """The script has no main guard, which a forked pool does not need."""
     script = tmp_path / "script.py"

@@ -76,6 +76,7 @@ def test_ascent_takes_custom_terms_and_illegal_actions():
     assert cmg.solve(game, term, solver=cmg.RoundRobin(500, check_interval=500)).converged
 
 
+@pytest.mark.slow
 def test_the_layers_give_the_exploitability_and_its_gradient():
     game = random_game(2, 2, (2, 2), discount=[0.8, 0.6])
     utility = SMOOTH + utilities.Imitation(random_profile(game, 0), 0.1)
@@ -94,6 +95,7 @@ def test_the_layers_give_the_exploitability_and_its_gradient():
         np.testing.assert_allclose(gradient[player], slope(exact, logits, player, 1e-2), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_descent_lowers_the_exploitability():
     history = cmg.solve(MASKED, solver=cmg.MinExploitability(40, check_interval=20)).history
     assert history[-1].exploitability < history[0].exploitability / 4

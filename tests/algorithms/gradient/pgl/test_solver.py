@@ -234,6 +234,7 @@ def test_bad_settings_are_refused_by_name(settings):
         (lambda: cmg.tabularize("nim(pile_sizes=2;3)"), {}),
     ],
 )
+@pytest.mark.slow
 def test_recycled_inverses_give_the_steps_of_fresh_factors(make, settings, monkeypatch):
     game, settings = make(), {"steps": 12, "check_interval": 4, **settings}
     fresh = last(game, **settings)
