@@ -18,7 +18,7 @@ from tests.parameters import models
 _SAMPLES = flags.DEFINE_integer("samples", 100, "How many samples of the entry game to fit.")
 
 
-def seconds(function, *arguments, repeats=5, **settings):
+def seconds(function, *arguments, repeats=1, **settings):
     call = functools.partial(function, *arguments, **settings)
     return min(timeit.repeat(call, number=1, repeat=repeats))
 
@@ -38,13 +38,13 @@ def ten_parameters(game, utility):
     values = {f"weight_{k}": 0.01 for k in range(10)}
     start = cmg.solve(*model(**values)).profile
     beside = model(**{name: 1.01 * value for name, value in values.items()})
-    warm = seconds(cmg.solve, *beside, solver=cmg.Homotopy(start, polish=True))
+    warm_solve = functools.partial(cmg.solve, *beside, solver=cmg.Homotopy(start, polish=True))
 
     def beyond_building():
         building.clear()
-        return seconds(cmg.sensitivity, model, values, start=start, repeats=1) - sum(building)
+        return seconds(cmg.sensitivity, model, values, start=start) - sum(building)
 
-    ours = min(beyond_building() for _ in range(5))
+    ours, warm = np.median([(beyond_building(), seconds(warm_solve)) for _ in range(15)], axis=0)
     print(
         f"sensitivity, {game.num_states} states, {utility}: {ours:.3f} s beyond building, "
         f"{ours / warm:.1f} warm solves",
@@ -60,7 +60,7 @@ def all_rewards(game, utility):
         began = timeit.default_timer()
         result, pull_back = jax.vjp(function, game.rewards)
         forwards.append(timeit.default_timer() - began)
-        backwards.append(seconds(pull_back, result, repeats=1))
+        backwards.append(seconds(pull_back, result))
     print(
         f"differentiable, {game.num_states} states, {utility}: a solve {solve:.2f} s; the value "
         f"{min(forwards) / solve:.2f} solves, and the gradient {min(backwards) / solve:.2f} more",
@@ -72,8 +72,13 @@ def trade_off():
     arguments = models.capped_warehouse, "limit", (0, 0.2)
     limits, game = cmg.follow(*arguments).values, cmg.tabularize("cmg_warehouse")
     caps = [models.capped_warehouse(limit)[1] for limit in limits]
-    ours = seconds(cmg.follow, *arguments, repeats=3)
-    apart = seconds(lambda: [cmg.solve(game, cap) for cap in caps], repeats=3)
+    ours, apart = np.median(
+        [
+            (seconds(cmg.follow, *arguments), sum(seconds(cmg.solve, game, cap) for cap in caps))
+            for _ in range(7)
+        ],
+        axis=0,
+    )
     print(
         f"follow, {len(limits)} limits: {ours:.2f} s, {apart / ours:.1f} times as fast", flush=True
     )

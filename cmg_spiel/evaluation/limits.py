@@ -5,13 +5,14 @@ that is bounded under a penalty is bounded under the limits. Once the weight exc
 price, the two agree: see Bertsekas, "Nonlinear Programming".
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.model.arrays import Profile, to_dense
+from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Limit, Objective
 
@@ -57,20 +58,32 @@ def penalized(
     return tuple(objective and objective.with_penalty(weight * unit) for objective, unit in pairs)
 
 
-def breaches(tables: Tables, objective: Objective | None, profile: Profile) -> list[Breach]:
-    """Of one player's hard limits. `objective` has no penalty yet."""
+def breaches(
+    tables: Tables, objective: Objective | None, profile: Profile, occupancy: Array | None = None
+) -> list[Breach]:
+    """Of one player's hard limits. `objective` has no penalty yet.
+
+    Args:
+        occupancy: The player's `[S, A_i]` under the profile, if it is known.
+    """
     if not (objective and objective.hard_groups):
         return []
-    player = objective.player
-    averager = tables.moves.played(profile, player)
-    problem = DecisionProblem(tables.faced_by(player, averager), objective.choices.uniform())
-    policy, found = objective.choices.pack(profile[player]), []
-    occupancy = problem.occupancy(policy)
+    player, own = objective.player, objective.choices
+
+    @functools.cache
+    def faced() -> DecisionProblem:
+        averager = tables.moves.played(profile, player)
+        return DecisionProblem(tables.faced_by(player, averager), own.uniform())
+
+    policy, found = own.pack(profile[player]), []
+    time = faced().occupancy(policy) if occupancy is None else own.pack(occupancy)
     for limit in objective.limits:
         if limit.group in objective.hard_groups:
-            piece = int(objective.groups.searchsorted(limit.group))
-            counted = to_dense(averager @ objective.pieces[:, [piece]]).ravel()
-            if (frequency := float(occupancy @ counted)) > limit.bound + SLACK:
-                lowest = problem.occupancy(problem.improvement(policy, -counted)[0]) @ counted
+            piece = np.arange(len(objective.groups)) == objective.groups.searchsorted(limit.group)
+            # A limit counts the player's own choices, whatever the others do.
+            counted = np.zeros(own.size)
+            counted[tables.moves.parts[player]] = objective.pieces @ piece.astype(float)
+            if (frequency := float(time @ counted)) > limit.bound + SLACK:
+                lowest = faced().occupancy(faced().improvement(policy, -counted)[0]) @ counted
                 found.append(Breach(player, limit, frequency, float(np.maximum(lowest, 0))))
     return found

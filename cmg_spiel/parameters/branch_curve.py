@@ -13,7 +13,7 @@ from cmg_spiel.parameters.derivatives import derivative_of
 from cmg_spiel.parameters.differences import Differences, Quotient
 from cmg_spiel.parameters.model import Model
 
-_SETTLED = 1e-10
+_SETTLED, _SAME_QUOTIENT = 1e-10, 1e-3
 
 
 class Range(NamedTuple):
@@ -60,6 +60,7 @@ class BranchCurve:
     def __init__(self, model: Model, between: Range, start: Conditions) -> None:
         self._model, self._between, self._latest = model, between, start
         self._differences, self._e = Differences(model), start.point.parameter
+        self._linearized: BranchLinearization | None = None
 
     def at(self, coordinates: Array) -> BranchPoint:
         if not np.isfinite(coordinates).all():
@@ -71,8 +72,14 @@ class BranchCurve:
         return BranchPoint(self._latest, share)
 
     def linearize(self, point: BranchPoint) -> BranchLinearization:
-        quotient = self._differences.one_sided(point.conditions, 0)
-        return BranchLinearization(point, quotient, self._between.last - self._between.first)
+        # A last correction moves a point too little to change its quotient.
+        known = self._linearized
+        is_same_game = known and known.point.conditions.instance is point.conditions.instance
+        if known and is_same_game and self.distance(known.point, point) < _SAME_QUOTIENT:
+            return known._replace(point=point)
+        quotient, span = self._differences.one_sided(point.conditions, 0), self._between
+        self._linearized = BranchLinearization(point, quotient, span.last - span.first)
+        return self._linearized
 
     def metric(self, point: BranchPoint) -> Array:
         """A step counts by what it does to the policies, the terms' mixes and the parameter."""

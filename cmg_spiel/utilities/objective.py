@@ -165,7 +165,9 @@ class Objective:
         """With this weight in place of each hard limit."""
         if not self.hard_groups:
             return self
-        factors = np.where(np.isin(self.groups, self.hard_groups), weight, 1.0)
+        by_group = np.ones(self.num_groups)
+        by_group[list(self.hard_groups)] = weight
+        factors = by_group[self.groups]
         return dataclasses.replace(
             self,
             pieces=scale_columns(self.pieces, factors),
