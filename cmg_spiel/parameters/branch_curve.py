@@ -10,10 +10,10 @@ import numpy as np
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.derivatives import derivative_of
-from cmg_spiel.parameters.differences import Differences, Quotient
+from cmg_spiel.parameters.differences import Differences
 from cmg_spiel.parameters.model import Model
 
-_SETTLED, _SAME_QUOTIENT = 1e-10, 1e-3
+_SETTLED, _BESIDE = 1e-10, 1e-3
 
 
 class Range(NamedTuple):
@@ -38,20 +38,21 @@ class BranchPoint(NamedTuple):
 
 
 class BranchLinearization(NamedTuple):
+    """`factored` is the point itself, or one right beside it."""
+
     point: BranchPoint
-    quotient: Quotient
-    span: float
+    factored: Conditions
+    rates: Array
 
     @property
     def sign(self) -> float:
-        return self.point.conditions.solver.damped.sign
+        return self.factored.solver.damped.sign
 
     def velocity(self) -> Array:
-        derivative = derivative_of(self.point.conditions, self.quotient, rough=True)
-        return np.append(self.span * derivative.coordinates[:-1], 1.0)
+        return self.rates
 
     def newton_step(self, point: BranchPoint) -> Array:
-        return self.point.conditions.solver.damped.newton_step(point.conditions.point)
+        return self.factored.solver.damped.newton_step(point.conditions.point)
 
 
 class BranchCurve:
@@ -60,7 +61,7 @@ class BranchCurve:
     def __init__(self, model: Model, between: Range, start: Conditions) -> None:
         self._model, self._between, self._latest = model, between, start
         self._differences, self._e = Differences(model), start.point.parameter
-        self._linearized: BranchLinearization | None = None
+        self._fresh: BranchLinearization | None = None
 
     def at(self, coordinates: Array) -> BranchPoint:
         if not np.isfinite(coordinates).all():
@@ -72,14 +73,23 @@ class BranchCurve:
         return BranchPoint(self._latest, share)
 
     def linearize(self, point: BranchPoint) -> BranchLinearization:
-        # A last correction moves a point too little to change its quotient.
-        known = self._linearized
-        is_same_game = known and known.point.conditions.instance is point.conditions.instance
-        if known and is_same_game and self.distance(known.point, point) < _SAME_QUOTIENT:
+        here, known, self._fresh = point.conditions, self._fresh, None
+        # A last correction needs no new factors.
+        if known and self._is_beside(known.point, point):
             return known._replace(point=point)
-        quotient, span = self._differences.one_sided(point.conditions, 0), self._between
-        self._linearized = BranchLinearization(point, quotient, span.last - span.first)
-        return self._linearized
+        derivative = derivative_of(here, self._differences.one_sided(here, 0), rough=True)
+        span = self._between.last - self._between.first
+        rates = np.append(span * derivative.coordinates[:-1], 1.0)
+        self._fresh = BranchLinearization(point, here, rates)
+        return self._fresh
+
+    def _is_beside(self, first: BranchPoint, second: BranchPoint) -> bool:
+        places, distance = first.conditions.sharp_places, self.distance(first, second)
+        return (
+            first.conditions.instance is second.conditions.instance
+            and distance < _BESIDE
+            and bool(np.all(first.coordinates[places] * second.coordinates[places] > 0))
+        )
 
     def metric(self, point: BranchPoint) -> Array:
         """A step counts by what it does to the policies, the terms' mixes and the parameter."""
