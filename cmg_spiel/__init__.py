@@ -3,7 +3,10 @@
 Importing this package registers its games with OpenSpiel.
 """
 
-from cmg_spiel import games, learning, plots, utilities
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from cmg_spiel import games, utilities
 from cmg_spiel.algorithms import annealing
 from cmg_spiel.algorithms.gradient.baselines.solvers import (
     MinExploitability,
@@ -20,11 +23,6 @@ from cmg_spiel.formats.game_files import read_game, write_game
 from cmg_spiel.formats.play_logs.reader import read_play
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
-from cmg_spiel.parameters.designing import design
-from cmg_spiel.parameters.fitting import fit
-from cmg_spiel.parameters.following import follow
-from cmg_spiel.parameters.jax_function import differentiable
-from cmg_spiel.parameters.sensitivity import sensitivity
 from cmg_spiel.search import find_equilibria
 from cmg_spiel.simulation import simulate
 from cmg_spiel.solution import Solution, load_solution
@@ -34,6 +32,14 @@ from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.policies.export import to_pyspiel_policy
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 from cmg_spiel.sweeps import Failure, solve_many
+
+if TYPE_CHECKING:
+    from cmg_spiel import learning, plots
+    from cmg_spiel.parameters.designing import design
+    from cmg_spiel.parameters.fitting import fit
+    from cmg_spiel.parameters.following import follow
+    from cmg_spiel.parameters.jax_function import differentiable
+    from cmg_spiel.parameters.sensitivity import sensitivity
 
 __all__ = [
     "PGL",
@@ -74,3 +80,25 @@ __all__ = [
     "utilities",
     "write_game",
 ]
+
+# A plain solve needs none of these, so each is imported on first use.
+_PACKAGES = ("learning", "plots")
+_MODULES_OF_FUNCTIONS = {
+    "design": "designing",
+    "differentiable": "jax_function",
+    "fit": "fitting",
+    "follow": "following",
+    "sensitivity": "sensitivity",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _PACKAGES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if module := _MODULES_OF_FUNCTIONS.get(name):
+            return getattr(importlib.import_module(f"{__name__}.parameters.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -97,7 +97,9 @@ def _guesses(beside: Conditions, is_priced: bool) -> Iterator[Point]:
     equations = beside.equations
 
     def cooled(point: Point) -> Point:
-        return equations.revalued(equations.at(np.append(point.coordinates[:-1], E)))
+        point = equations.at(np.append(point.coordinates[:-1], E))
+        # Values are linear unknowns, which Newton's first step mends; log flows are not.
+        return equations.revalued(point) if equations.terms else point
 
     if is_priced or not len(beside.sharp_places):
         yield beside.point
