@@ -105,6 +105,7 @@ EVALUATE = ("policy", *_INPUTS, "utility", *_LOGS, "every_start", "tolerance", "
 EXPORT = ("policy", "format", "output", "horizon", *_INPUTS, *_LOGS)
 
 
+_PYTHON_CALL = re.compile(r"read_play\(\.\.\., (.*?\})\)")
 _PYTHON_PAIR = re.compile(r"""\b(columns|actions)=\{(['"])(.*?)\2: (['"])(.*?)\4\}""")
 _PYTHON_SWITCH = re.compile(r"tabularize (episodic|fully_observed)=True")
 _PYTHON_TEXT = re.compile(r"""(?<= )(?=(?:encoding|decimal|sheet|log_sheet)=['"])""")
@@ -137,14 +138,14 @@ def blaming(flag: str) -> Iterator[None]:
 def in_flag_syntax(message: object) -> str:
     """The readers give their advice as Python's arguments.
 
-    >>> in_flag_syntax("as in columns={'subject': 'id'} or decimal=','")
+    >>> in_flag_syntax("as in read_play(..., columns={'subject': 'id'}) or decimal=','")
     "as in --columns=subject=id or --decimal=','"
     """
 
     def flag(pair: re.Match[str]) -> str:
         return f"--{pair[1]}={shlex.quote(f'{pair[3]}={pair[5]}')}"
 
-    text = _PYTHON_SWITCH.sub(r"--\1", str(message))
+    text = _PYTHON_SWITCH.sub(r"--\1", _PYTHON_CALL.sub(r"\1", str(message)))
     return _PYTHON_TEXT.sub("--", _PYTHON_PAIR.sub(flag, text))
 
 

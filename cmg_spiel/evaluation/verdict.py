@@ -19,6 +19,8 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 _PLAYED, _TINY_SPREAD = 1e-12, 1e-3
 _NOTABLE_SHARE = 1e-3
+_OF_SHOCKS = 1e-6
+"""A gain has the rounding error of the shocks' value, however small the rewards are."""
 
 
 class Verdict(NamedTuple):
@@ -38,6 +40,8 @@ class Verdict(NamedTuple):
         """Whether the profile is all that the solver promises, and a clause that says why."""
         tolerance = problem.tolerance
         unit = unit_of(problem.tables)
+        if np.any(_gain_units(problem) > problem.tables.reward_ranges):
+            unit += " or, if more, of a millionth of the shocks' scale"
         where = f" at temperature {target.temperature:g}" if target.temperature else ""
         # With terms, an equilibrium belongs to its start distribution.
         if self.gain <= tolerance < self.rank and not need_occupancy(problem.objectives):
@@ -60,10 +64,15 @@ def judge(
     if target.temperature:
         found = deviations(tables, objectives, profile, occupancy, search, target)
     gains = np.array([(each.gain, each.worst_gain) for each in found])
-    gain, worst = np.nan_to_num(gains.T / tables.reward_ranges, nan=np.inf).max(axis=1).tolist()
+    gain, worst = np.nan_to_num(gains.T / _gain_units(problem), nan=np.inf).max(axis=1).tolist()
     in_play = gain_in_play(tables, profile, occupancy, gains[:, 0])
     rank = worst if target.every_start else gain
     return Verdict(profile, evaluation, gain, rank, in_play, prices)
+
+
+def _gain_units(problem: Problem) -> Array:
+    scales = [each.shocks.logit + each.shocks.probit if each else 0 for each in problem.objectives]
+    return np.asarray(np.maximum(problem.tables.reward_ranges, _OF_SHOCKS * np.array(scales)))
 
 
 def gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Array) -> float:

@@ -12,6 +12,7 @@ from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.validation import has_proper_rows
 from cmg_spiel.spiel.names import one_line as joined_lines
 from cmg_spiel.utilities.term import Utility, per_player
+from cmg_spiel.utilities.terms import shocks_of
 
 _ALL_STATES, _TOP_STATES = 32, 16
 _ALL_ACTIONS, _TOP_ACTIONS = 3, 5
@@ -29,10 +30,11 @@ def report(result: Any, message: str) -> str:
     """`result` is a `Solution` or an `Evaluation`."""
     game, profile, utility = result.game, result.profile, result.utility
     unit, columns = time_unit(game), {"player": list(map(one_line, game.player_names))}
+    title = "return without shocks" if any(shocks_of(utility, game.num_players)) else "return"
     if (returns := fidelity.returns_of(game, profile)) is not None:
-        columns["return"] = [f"{value:.6g}" for value in without_noise(game, returns)]
+        columns[title] = [f"{value:.6g}" for value in without_noise(game, returns)]
     utilities = [f"{value:.6g}" for value in without_noise(game, result.utilities)]
-    if game.discounts.min() < 1 or utilities != columns["return"]:
+    if game.discounts.min() < 1 or utilities != columns[title]:
         columns[f"utility {unit}"] = utilities
     if returns is None and game.discounts.any():
         columns["discounted return"] = [f"{x:.6g}" for x in without_noise(game, result.returns)]

@@ -1,7 +1,7 @@
 """Observed play in any form, as counts by state and action."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -21,10 +21,18 @@ def read_counts(game: MarkovGame, play: Any) -> Profile:
     if isinstance(play, str | os.PathLike) or is_frame(play):
         play = read_play(play, game)
     given, played_in = play.counts if isinstance(play, Play) else play, getattr(play, "game", None)
+    if played_in and played_in.num_players != game.num_players:
+        raise InputError(
+            f"play is from a game of {played_in.num_players} players, but the model has "
+            f"{game.num_players}."
+        )
+    if isinstance(given, Mapping):
+        named = {checks.index_of("player", key, game.player_names): given[key] for key in given}
+        given = [named.get(i, np.zeros(legal.shape)) for i, legal in enumerate(game.legal)]
     if not isinstance(given, Iterable) or len(tables := list(given)) != game.num_players:
         raise InputError(
             "play must be a log, what read_play or simulate returns, or one [states, actions] "
-            f"array of counts for each of the {game.num_players} players."
+            f"array of counts for each of the {game.num_players} players, in a list or a dict."
         )
     counts = []
     for player, (table, legal) in enumerate(zip(tables, game.legal, strict=True)):

@@ -1,5 +1,6 @@
 """How an equilibrium moves with one parameter. Everything else in this package builds on it."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.differences import Quotient
+
+_NOISE = 1e-7
+"""A parameter has no effect if it moves play less than this, for a push of 1 on the conditions."""
 
 
 class Derivative(NamedTuple):
@@ -24,6 +28,31 @@ class Derivative(NamedTuple):
     logs: Array
     probabilities: Array
     exists: bool
+
+
+class Slopes(NamedTuple):
+    """By parameter, in the last axis.
+
+    Attributes:
+        residuals: Of the conditions, at fixed coordinates.
+        resolution: With each slope scaled to length 1, a smaller singular value may be mere error.
+    """
+
+    log_policy: Array
+    coordinates: Array
+    residuals: Array
+    resolution: float = 3e-5
+
+
+def slopes_of(here: Conditions, quotients: Iterable[Quotient]) -> Slopes:
+    columns = []
+    for quotient in quotients:
+        derivative = derivative_of(here, quotient)
+        own, push = derivative.logs[here.policy_places], quotient.residual
+        effect = np.abs(own * np.sqrt(here.point.policy)).max() * quotient.has_effect
+        columns.append((own * (effect > _NOISE * np.abs(push).max()), derivative.coordinates, push))
+    log_policy, coordinates, residuals = map(np.transpose, zip(*columns, strict=True))
+    return Slopes(log_policy, coordinates, residuals)
 
 
 def derivative_of(here: Conditions, quotient: Quotient, *, rough: bool = False) -> Derivative:

@@ -16,10 +16,10 @@ from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.parameters import equilibria, regularity
 from cmg_spiel.parameters.ascent import Ascent, Sample
 from cmg_spiel.parameters.derivatives import derivative_of
-from cmg_spiel.parameters.differences import Differences
+from cmg_spiel.parameters.differences import Differences, NotSmooth
 from cmg_spiel.parameters.equilibria import Equilibrium
 from cmg_spiel.parameters.model import REFUSALS, Bounds, Model, ModelFunction, check_arguments
-from cmg_spiel.parameters.reporting import INTERRUPTED, announce, listed
+from cmg_spiel.parameters.reporting import IDLE, INTERRUPTED, announce, listed
 from cmg_spiel.parameters.tangents import Tangents
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
@@ -82,7 +82,7 @@ def design(
 
     Warns:
         ConvergenceWarning: The result is not a local optimum.
-        UserWarning: At the result, `solve` gives another equilibrium.
+        UserWarning: At the result, `solve` gives another equilibrium; or a parameter has no effect.
     """
     built = Model(model, initial, "initial", bounds=bounds)
     if not callable(objective):
@@ -113,6 +113,7 @@ class _Landscape:
     ) -> None:
         self._model, self._objective, self._bar = model, objective, bar
         self._differences, self._refusal, self._has_jumped = Differences(model), "", False
+        self._matters = np.zeros(len(model.names), bool)
         regularity.regular(first, f"at {model.place(model.first.values)}", at_ties=True)
         self.equilibrium, self.highest = first, self._measured(first)
         values, value, gradient = self.highest
@@ -129,7 +130,7 @@ class _Landscape:
             return None
         try:
             sample = self._measured(found) if found.conditions else None
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, NotSmooth):
             return None
         if sample and sample.value > self.highest.value:
             self.equilibrium, self.highest = found, sample
@@ -163,6 +164,10 @@ class _Landscape:
         return is_pure and not gradient.any() and np.array_equal(values, self._model.first.values)
 
     def doubts(self) -> list[str]:
+        idle = np.array(self._model.names)[~self._matters]
+        return [*([IDLE.format(listed(idle))] if len(idle) else []), *self._rival()]
+
+    def _rival(self) -> list[str]:
         here = self.equilibrium.conditions
         assert here
         usual = equilibria.solved(here.instance, None, progress=False).solution
@@ -188,6 +193,7 @@ class _Landscape:
             )
             if abs(above - below) > _NO_EFFECT * abs(value):
                 gradient[index] = (above - below) / quotient.width
+            self._matters[index] |= bool(quotient.has_effect or gradient[index])
         return Sample(values, value, gradient)
 
     def _value(self, solution: Solution, values: Array) -> float:

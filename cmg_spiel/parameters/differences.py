@@ -18,6 +18,10 @@ _BENT = 1e-2
 """A larger share of the change is no curvature."""
 
 
+class NotSmooth(InputError):
+    """The model itself has no derivative there."""
+
+
 class Quotient(NamedTuple):
     """Between two values of a parameter, one of which may be the point's own."""
 
@@ -85,7 +89,7 @@ class Differences:
             if step > _LARGEST_SHARE * max(value, 1.0) * (1 if value else _WIDENING):
                 break
         if found is None:
-            raise InputError(
+            raise NotSmooth(
                 f"At {self._model.place(here.instance.values)}, the model itself has a kink or a "
                 f"jump in {self._model.names[index]}, or is random, so there is no derivative."
             )
@@ -98,6 +102,14 @@ class Differences:
             if (quotient := self._between(here, index, (step, -step), sides=1)).size < _COARSE:
                 return quotient
         return self.central(here, index)
+
+    def along(self, here: Conditions, direction: Array, step: float) -> Quotient:
+        """In several parameters at once. Raises one of `REFUSALS` if there is no room for it."""
+        model, sides = self._model, here.instance.values + np.outer([-step, step], direction)
+        if np.any((sides < model.lower) | (sides > model.upper)):
+            raise InputError("The step would pass a bound.")
+        below, above = (here.at(model.at(values), here.point.coordinates) for values in sides)
+        return Quotient(below, above, 2 * step)
 
     def _is_straight(self, here: Conditions, index: int, quotient: Quotient, step: float) -> bool:
         middle = here

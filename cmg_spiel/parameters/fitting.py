@@ -191,11 +191,11 @@ def _climb(
     groups: list[list[int]] = []
     if scoring.slopes:
         # A climb ends just short of a bound that the model itself refuses.
-        variances = likelihood.precision(here, scoring.slopes.log_policy).covariance.diagonal()
+        variances = likelihood.precision(here, scoring.slopes).covariance.diagonal()
         is_free &= ~(gaps < _AT_BOUND * np.sqrt(variances)) | np.isinf(variances)
         if is_free.any():
-            precision = likelihood.precision(here, scoring.slopes.log_policy[:, is_free])
-            covariance[np.ix_(is_free, is_free)], groups = precision
+            free = scoring.slopes._replace(log_policy=scoring.slopes.log_policy[:, is_free])
+            covariance[np.ix_(is_free, is_free)], groups = likelihood.precision(here, free)
     doubts = [_doubt(names[is_free][group].tolist()) for group in groups if not reason]
     sentences = [
         f"Not converged. {reason}"
@@ -220,7 +220,9 @@ def _climb(
 def _doubt(names: list[str]) -> str:
     if len(names) == 1:
         return f"The data say nothing of {names[0]}: near this value it changes no observed play."
-    return f"The data cannot tell {listed(names)} apart: fix one of them."
+    return (
+        f"The data cannot tell {listed(names)} apart: fix one of them, or centre their variables."
+    )
 
 
 def _best_of(results: list[Any], starts: int) -> _Climb:

@@ -14,7 +14,7 @@ from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.parameters.branch_curve import Range
 from cmg_spiel.parameters.model import REFUSALS, Model, ModelFunction
-from cmg_spiel.parameters.reporting import INTERRUPTED, announce
+from cmg_spiel.parameters.reporting import IDLE, INTERRUPTED, announce
 from cmg_spiel.parameters.tracing import Trace
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
@@ -88,6 +88,7 @@ def follow(
 
     Warns:
         ConvergenceWarning: The branch stops short, as after Ctrl-C. It holds what was found.
+        UserWarning: The parameter has no effect.
     """
     span = _read_range(name, between, fixed)
     bounds = {name: (min(span), max(span))}
@@ -105,9 +106,21 @@ def follow(
             converged, message = False, f"{trace.stop()} {error}"
     solutions = tuple(with_caveat(each)[0] for each in trace.solutions)
     values, folds = np.array(trace.values, float), tuple(trace.folds)
-    announce(converged, message, trace.remarks)
-    message = " ".join([message, *trace.remarks])
+    doubts = [*trace.remarks, *([IDLE.format(name)] if converged and _is_still(solutions) else [])]
+    announce(converged, message, doubts)
+    message = " ".join([message, *doubts])
     return Branch(name, values, solutions, values[list(folds)], converged, message, folds)
+
+
+def _is_still(solutions: Sequence[Solution]) -> bool:
+    """Values count too, since a parameter may act only where play does not go."""
+    first = solutions[0]
+    return all(
+        np.allclose(getattr(first, field)[player], getattr(each, field)[player], 1e-12, 0)
+        for each in solutions
+        for field in ("utilities", "profile", "action_values")
+        for player in range(first.game.num_players)
+    )
 
 
 def _read_range(name: Any, between: Any, fixed: Any) -> Range:

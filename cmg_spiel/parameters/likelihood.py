@@ -9,9 +9,10 @@ from cmg_spiel.algorithms.homotopy.stacking import stack_of
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.derivatives import Slopes
 
-# Singular values of the scores, each scaled to length 1. Difference quotients err by less.
-_INDISTINCT, _RIDGE = 3e-5, 1e-7
+_RIDGE = 3e-3
+"""As a share of the slopes' resolution."""
 _INVOLVED = 1e-2
 _NO_CHANCE = 1e-9
 _SURPRISE = 0.1
@@ -42,8 +43,6 @@ class Misfit(NamedTuple):
 
 
 class Likelihood:
-    """`slopes` are `[C, parameters]`: the derivatives of the log policy."""
-
     def __init__(self, game: MarkovGame, counts: Profile) -> None:
         moves = tables_of(game).moves
         self._stack = stack = stack_of(moves)
@@ -87,7 +86,7 @@ class Likelihood:
         return -float(change[self._visited].min())
 
     def step(
-        self, here: Conditions, slopes: Array, room: Array, offset: Array | None = None
+        self, here: Conditions, slopes: Slopes, room: Array, offset: Array | None = None
     ) -> tuple[Array, float]:
         """The scoring step, and its squared length in standard errors.
 
@@ -104,12 +103,13 @@ class Likelihood:
         if offset is not None:
             target -= weights * offset[self._visited]
         left, values, right, lengths = self._decomposed(weights, slopes)
-        system = np.vstack([values[:, None] * right, _RIDGE * np.eye(len(lengths))])
+        ridge = _RIDGE * slopes.resolution * np.eye(len(lengths))
+        system = np.vstack([values[:, None] * right, ridge])
         wanted = np.append(target @ left * (values > 0), np.zeros(len(lengths)))
         step = optimize.lsq_linear(system, wanted, tuple(room * lengths), "bvls").x
         return np.clip(step / lengths, *room), float(np.sum((values * (right @ step)) ** 2))
 
-    def precision(self, here: Conditions, slopes: Array) -> Precision:
+    def precision(self, here: Conditions, slopes: Slopes) -> Precision:
         """From the inverse of Fisher's information, given how often each state was seen."""
         from scipy.sparse import csgraph
 
@@ -123,13 +123,17 @@ class Likelihood:
         covariance[is_free, is_free] = np.inf
         return Precision(covariance, [each.tolist() for each in confounded])
 
+    def scores(self, here: Conditions, changes: Array) -> Array:
+        """Changes `[C, k]` of the log policy, weighted so that their products are information."""
+        return np.asarray(np.sqrt(self._expected(here))[:, None] * changes[self._visited])
+
     def _expected(self, here: Conditions) -> Array:
         return np.asarray((self._totals * here.point.policy)[self._visited])
 
-    def _decomposed(self, weights: Array, slopes: Array) -> tuple[Array, Array, Array, Array]:
+    def _decomposed(self, weights: Array, slopes: Slopes) -> tuple[Array, Array, Array, Array]:
         """The weighted slopes' singular values and vectors, and the lengths taken out before."""
-        scores = weights[:, None] * slopes[self._visited]
+        scores = weights[:, None] * slopes.log_policy[self._visited]
         lengths = np.linalg.norm(scores, axis=0)
         lengths[lengths == 0] = 1.0
         left, values, right = np.linalg.svd(scores / lengths, full_matrices=False)
-        return left, values * (values > _INDISTINCT), right, lengths
+        return left, values * (values > slopes.resolution), right, lengths

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from cmg_spiel.errors import ConvergenceWarning
 
 INTERRUPTED = "The run was interrupted; this is what it had found so far."
+IDLE = "To first order, nothing changes with {}. Check that the model uses it, unrounded."
 
 
 def announce(converged: bool, message: str, doubts: Iterable[str] = ()) -> None:

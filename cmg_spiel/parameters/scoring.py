@@ -7,16 +7,17 @@ equilibrium which the data show, also if it is unstable or does not exist at the
 From there, Fisher scoring with a line search keeps to exact equilibria.
 """
 
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.parameters import equilibria
+from cmg_spiel.parameters.collinearity import resolved
 from cmg_spiel.parameters.conditions import Conditions, conditions_beside
-from cmg_spiel.parameters.derivatives import derivative_of
+from cmg_spiel.parameters.derivatives import Slopes, slopes_of
 from cmg_spiel.parameters.differences import Differences
 from cmg_spiel.parameters.likelihood import Likelihood
 from cmg_spiel.parameters.model import REFUSALS, Model
@@ -26,16 +27,9 @@ _MAX_STEPS, _APPROACH_STEPS, _HALVINGS = 200, 20, 12
 _LARGEST_MOVE, _CLOSE, _CAUTIOUS_STEP = 0.5, 0.05, 0.5
 _DONE = 1e-8
 """The next step's squared length, in standard errors."""
-_NOISE = 1e-7
-"""A parameter has no effect if it moves play less than this, for a push of 1 on the conditions."""
 _ROUNDING, _STILL_MOVING = 1e-11, 1e-3
-
-
-class Slopes(NamedTuple):
-    """By parameter, in the last axis."""
-
-    log_policy: Array
-    coordinates: Array
+_PROBES, _CLEAR_GAIN = (0.03, 0.3), 1e-4
+"""As shares of each parameter's size; and in the log likelihood."""
 
 
 class Scoring:
@@ -80,12 +74,14 @@ class Scoring:
                 self.slopes = slopes = self._slopes(here)
             except np.linalg.LinAlgError:
                 return "The equilibrium is not isolated there. Add a Logit term."
-            step, length = self._likelihood.step(here, slopes.log_policy, self._room(here))
+            step, length = self._likelihood.step(here, slopes, self._room(here))
             # Few counts, or shares in their place, would let a long step pass.
             if length < _DONE * min(1.0, self._likelihood.counts.sum() / 1000):
-                return self._runaway(here, slopes, step)
-            self._refusal = ""
-            if (better := self._line_search(here, slopes, step)) is None:
+                if (reason := self._runaway(here, slopes, step)) or not (
+                    better := self._off_the_saddle(here, slopes)
+                ):
+                    return reason
+            elif (better := self._line_search(here, slopes, step)) is None:
                 if self._refusal:
                     return (
                         f"It rises to values that the model refuses: give bounds. {self._refusal}"
@@ -108,6 +104,22 @@ class Scoring:
             f"The likelihood has no maximum in {listed(np.array(self._model.names)[is_moving])}: "
             "it rises for as long as choices that were never seen get rarer. Give bounds."
         )
+
+    def _off_the_saddle(self, here: Conditions, slopes: Slopes) -> Conditions | None:
+        """Where parameters have no slope, as `a * b` at 0, the point may be no maximum at all."""
+        groups = self._likelihood.precision(here, slopes).confounded
+        if not (idle := [group[0] for group in groups if len(group) == 1]):
+            return None
+        values, floor = here.instance.values, self._likelihood.at(here) + _CLEAR_GAIN
+        axes = np.diag(np.maximum(np.abs(values), 1.0))[idle]
+        mixed = np.random.default_rng(0).normal(size=(2 * len(idle) - 2, len(idle))) @ axes
+        pairs = [a + sign * b for a, b in itertools.pairwise(axes) for sign in (1, -1)]
+        for size, way, sign in itertools.product(_PROBES, [*axes, *pairs, *mixed], (1, -1)):
+            guess = self._moved(here, sign * size * way, 0 * here.point.coordinates)
+            found = guess and equilibria.settled(guess, here)
+            if found and self._likelihood.at(found) > floor:
+                return found
+        return None
 
     def _first_equilibrium(self, values: Array, near: Profile | None) -> Conditions:
         instance, own_flows = self._model.at(values), self._model.own_flows
@@ -138,7 +150,7 @@ class Scoring:
             try:
                 slopes, change = self._slopes(here), here.solver.rough_change(here.residual)
                 offset = change[here.policy_places]
-                step, _ = self._likelihood.step(here, slopes.log_policy, self._room(here), offset)
+                step, _ = self._likelihood.step(here, slopes, self._room(here), offset)
             except (np.linalg.LinAlgError, ValueError) as error:
                 if isinstance(error, InputError):
                     raise
@@ -156,6 +168,7 @@ class Scoring:
         return None
 
     def _line_search(self, here: Conditions, slopes: Slopes, step: Array) -> Conditions | None:
+        self._refusal = ""
         size = np.abs(here.point.policy * (slopes.log_policy @ step)).max()
         step = step * min(1.0, _LARGEST_MOVE / max(size, 1e-300), self._safe_share(here, step))
         floor = self._likelihood.at(here) - _ROUNDING * self._likelihood.counts.sum()
@@ -189,12 +202,5 @@ class Scoring:
         return np.array([self._model.lower, self._model.upper]) - here.instance.values
 
     def _slopes(self, here: Conditions) -> Slopes:
-        logs, coordinates = [], []
-        for index in range(len(self._model.names)):
-            quotient = self._differences.one_sided(here, index)
-            derivative = derivative_of(here, quotient)
-            own = derivative.logs[here.policy_places]
-            effect = np.abs(own * np.sqrt(here.point.policy)).max() * quotient.has_effect
-            logs.append(own * (effect > _NOISE * np.abs(quotient.residual).max()))
-            coordinates.append(derivative.coordinates)
-        return Slopes(np.transpose(logs), np.transpose(coordinates))
+        quotients = (self._differences.one_sided(here, k) for k in range(len(self._model.names)))
+        return resolved(slopes_of(here, quotients), here, self._likelihood, self._differences)

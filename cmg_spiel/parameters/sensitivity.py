@@ -14,13 +14,12 @@ from cmg_spiel.parameters.derivatives import derivative_of
 from cmg_spiel.parameters.differences import Differences
 from cmg_spiel.parameters.equilibria import first_equilibrium
 from cmg_spiel.parameters.model import Model, ModelFunction
-from cmg_spiel.parameters.reporting import announce, listed
+from cmg_spiel.parameters.reporting import IDLE, announce, listed
 from cmg_spiel.parameters.tangents import Tangents
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import announced
 
 _NOISE = 1e-8
-_IDLE = "To first order, nothing changes with {}. Check that the model uses it, unrounded."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,6 +95,6 @@ def sensitivity(
             utilities[name] = (above.utilities - below.utilities) / width
             if not (quotient.has_effect or np.abs([*time, *utilities[name]]).max() > _NOISE):
                 idle.append(name)
-    doubts = [_IDLE.format(listed(idle))] if idle else []
+    doubts = [IDLE.format(listed(idle))] if idle else []
     announce(True, "", [*found.remarks, *doubts])
     return Sensitivity(announced(found.solution), profile, occupancy, utilities)

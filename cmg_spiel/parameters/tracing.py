@@ -76,8 +76,8 @@ class Trace:
             if self._steps > _MAX_STEPS:
                 break
         return False, (
-            f"{self.stop()} It could not be followed further, as when many ties break at once. A "
-            "small Logit term, such as Logit(0.01), rounds such corners."
+            f"{self.stop()} It could not be followed further, as where the model itself jumps, or "
+            "where many ties break at once. A small term such as Logit(0.01) removes ties."
         )
 
     def stop(self) -> str:

@@ -129,3 +129,20 @@ def test_ctrl_c_returns_the_best_so_far():
 def test_a_bad_objective_names_its_cause(objective, cause):
     with pytest.raises(cmg.InputError, match=cause):
         cmg.design(shop, objective, {"price": 1})
+
+
+def test_a_parameter_without_effect_is_named():
+    with pytest.warns(UserWarning, match="nothing changes with idle"):
+        cmg.design(
+            lambda price, idle: shop(price),
+            lambda s, price, idle: revenue(s, price),
+            {"price": 1, "idle": 1},
+        )
+
+
+def test_values_too_large_to_differentiate_are_not_blamed_on_the_model():
+    def model(cost):
+        return models.sunk_costs(entry=cost), utilities.Logit()
+
+    with pytest.warns(cmg.ConvergenceWarning, match="no maximum"):
+        cmg.design(model, lambda solution, cost: solution.utilities[0], {"cost": -5})

@@ -4,6 +4,7 @@ import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
@@ -218,3 +219,96 @@ def test_ctrl_c_returns_the_best_so_far():
 def test_bad_input_names_its_cause(play, bounds, cause):
     with pytest.raises(cmg.InputError, match=cause):
         cmg.fit(choice, play, {"taste": 1}, bounds=bounds)
+
+
+def decisions(pay, count=1):
+    """One player takes `pay(state)` or 0, in states that follow each other at random."""
+    moves = np.full((count, 2, count), 1 / count)
+    rewards = [[[pay(state), 0] for state in range(count)]]
+    return cmg.MarkovGame(moves, rewards, 0.9), utilities.Logit()
+
+
+@pytest.mark.parametrize(("origin", "degree"), [(2000, 2), (1e5, 1), (1e7, 1), (300, 3)])
+def test_regressors_far_from_zero_give_the_fit_of_centred_ones(origin, degree):
+    times = np.arange(20)
+    chances = special.expit(-1 + 0.4 * times - 0.02 * times**2)
+    counts, names = [np.round(1000 * np.c_[chances, 1 - chances])], "abcd"[: degree + 1]
+
+    def fitted(first):
+        def model(**weights):
+            return decisions(lambda time: np.polyval([*weights.values()], first + time), 20)
+
+        return cmg.fit(model, counts, dict.fromkeys(names, 0))
+
+    far, centred = fitted(origin), fitted(-10)
+    assert far.converged
+    assert far.log_likelihood == pytest.approx(centred.log_likelihood, abs=1e-4)
+    # The highest power's weight does not depend on the origin.
+    assert far.parameters["a"] == pytest.approx(centred.parameters["a"], rel=1e-3)
+    assert far.standard_errors["a"] == pytest.approx(centred.standard_errors["a"], rel=1e-3)
+
+
+def scaled(game, factor):
+    return cmg.MarkovGame(game.transitions, factor * game.rewards, game.discounts)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda a, b, c: (models.sunk_costs(a * b, c), utilities.Logit()),
+        lambda a, b, c: (models.sunk_costs(np.exp(a) + b**3, c), utilities.Logit()),
+        lambda a, b, c: (scaled(models.sunk_costs(c), a), utilities.Logit(b)),
+    ],
+)
+def test_what_cancels_along_a_curve_is_still_told(model):
+    truth = cmg.solve(*model(1, 1, 1))
+    play = cmg.simulate(truth.game, truth, steps=3000)
+    with pytest.warns(UserWarning, match="cannot tell a(,| and) b"):
+        found = cmg.fit(model, play, {"a": 0.8, "b": 0.9, "c": 1.2})
+    assert found.converged
+    assert found.standard_errors["a"] == found.standard_errors["b"] == np.inf
+
+
+@pytest.mark.parametrize("pay", [lambda a, b: -a * a - b * b, lambda a, b: a * b])
+def test_a_start_without_a_slope_is_not_taken_for_a_maximum(pay):
+    with pytest.warns(UserWarning, match="The data"):
+        found = cmg.fit(lambda a, b: choice(pay(a, b)), COUNTS, {"a": 0, "b": 0})
+    assert pay(**found.parameters) == pytest.approx(np.log(3 / 7), abs=1e-4)
+
+
+def test_an_estimate_at_which_all_rewards_vanish_is_certified():
+    found = cmg.fit(lambda taste: decisions(lambda _: taste), [[[50, 50]]], {"taste": 1})
+    assert found.converged
+    assert found.parameters["taste"] == pytest.approx(0, abs=1e-5)
+
+
+def test_a_frame_may_have_rows_of_players_who_wait():
+    def model(taste):
+        game = cmg.MarkovGame.from_functions(
+            lambda turn, joint: ([taste * (own == 1) for own in joint], {1 - turn: 1}),
+            [0],
+            lambda turn: [[0, 1] if player == turn else [] for player in range(2)],
+            0.9,
+        )
+        return game, utilities.Logit()
+
+    truth = cmg.solve(*model(1))
+    play = cmg.simulate(truth.game, truth)
+    log, share = play.to_frame(), np.mean(play.actions.max(axis=2))
+    assert cmg.fit(model, log, {"taste": 0}).parameters["taste"] == pytest.approx(
+        special.logit(share), abs=1e-4
+    )
+    log.loc[0, "action"] = None
+    with pytest.raises(cmg.InputError, match="action is empty"):
+        cmg.fit(model, log, {"taste": 0})
+
+
+def test_one_player_needs_no_column_and_counts_may_go_by_name():
+    log = pd.DataFrame({"state": "s0", "action": ["a0", "a1"], "count": [30, 70]})
+    alone = cmg.fit(lambda taste: decisions(lambda _: taste), log, {"taste": 1})
+    named = cmg.fit(choice, {"p0": COUNTS[0]}, {"taste": 1})
+    for found in (alone, named):
+        assert found.parameters["taste"] == pytest.approx(np.log(3 / 7), abs=1e-4)
+    other = cmg.simulate(alone.solution.game, alone.solution)
+    with pytest.raises(cmg.InputError, match="game of 1 players, but the model has 2"):
+        cmg.fit(choice, other, {"taste": 1})

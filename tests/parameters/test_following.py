@@ -133,3 +133,8 @@ def test_progress_shows_on_request(capsys):
 def test_bad_input_names_its_cause(name, between, fixed, cause):
     with pytest.raises(cmg.InputError, match=cause):
         cmg.follow(models.capped_warehouse, name, between, fixed=fixed)
+
+
+def test_a_parameter_without_effect_is_named():
+    with pytest.warns(UserWarning, match="nothing changes with idle"):
+        cmg.follow(lambda idle: models.coordination(0.5), "idle", (0, 1))

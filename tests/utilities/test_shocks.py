@@ -132,3 +132,19 @@ def test_what_is_refused():
         cmg.solve("cmg_ipd", Logit(), solver=cmg.MinExploitability())
     with pytest.raises(cmg.InputError, match="Search with the term Logit"):
         cmg.find_equilibria("cmg_ipd", solver=cmg.Homotopy(temperature=1))
+
+
+def test_rewards_that_vanish_beside_the_shocks_leave_a_tolerance_that_can_be_met():
+    for pay in np.geomspace(1e-14, 1e-8, 13):
+        game = cmg.MarkovGame(np.ones((1, 2, 1)), [[[pay, 0]]], 0.9)
+        assert cmg.solve(game, Logit()).converged
+    with pytest.warns(cmg.ConvergenceWarning, match="millionth of the shocks"):
+        cmg.solve(game, Logit(), solver=cmg.PGL(steps=1, initial_policy=[[[0.501, 0.499]]]))
+
+
+def test_the_printed_return_of_an_episode_says_that_it_leaves_them_out():
+    game = cmg.MarkovGame.from_functions(lambda _, a: ([a[0]], {None: 1}), [0], [[0, 1]], 1)
+    titles, figures = str(cmg.solve(game, Logit())).split("\n\n")[1].splitlines()
+    assert "return without shocks   utility per episode" in titles
+    expected = special.expit(1), np.log(1 + np.e)
+    assert list(map(float, figures.split()[1:3])) == pytest.approx(expected, abs=1e-5)

@@ -42,7 +42,7 @@ _TITLES = {
 _WANTED = (
     f"the columns {', '.join(BY_STATE)}, or {', '.join(BY_PERIOD)}. In place of the last, "
     "partner will do, or last_own and last_other. Name the columns if they have "
-    "other titles, as in columns={'subject': 'id'}"
+    "other titles, as in read_play(..., columns={'subject': 'id'})"
 )
 _SAME_CODE = {"true": "1", "false": "0", "1": "true", "0": "false"}
 _INDEX = re.compile(r"([0-9]{1,9})(?:[.,]0{1,2})?")
@@ -55,7 +55,7 @@ def text_mapping(name: str, given: Any) -> dict[str, Any]:
 
 
 def read_log(
-    source: TableSource, columns: Any, encoding: str | None, worksheet: str | None
+    source: TableSource, columns: Any, encoding: str | None, worksheet: str | None, players: int
 ) -> tuple[Sheet, dict[str, Column]]:
     """The log, and its columns by role. These make up one layout, and perhaps optional ones."""
     chosen = {role: str(title) for role, title in text_mapping("columns", columns).items()}
@@ -80,7 +80,8 @@ def read_log(
         elif role in chosen:
             hint = checks.suggestion(chosen[role], present)
             raise InputError(f"{sheet.path} has no column {chosen[role]!r}. {hint}")
-    layout = max(_LAYOUTS, key=lambda roles: sum(role in found for role in roles) / len(roles))
+    layouts = (*_LAYOUTS, ("state", "action")) if players == 1 else _LAYOUTS
+    layout = max(layouts, key=lambda roles: sum(role in found for role in roles) / len(roles))
     if missing := [role for role in layout if role not in found]:
         raise InputError(
             f"{sheet.path} has no column {' or '.join(missing)}, only "
@@ -92,7 +93,7 @@ def read_log(
             raise InputError(
                 f"{sheet.path}: both {shown(first.title)} and {shown(others[0].title)} could be "
                 f"the column {role}. Rename one, or pick one, as in "
-                f"columns={{{role!r}: {first.title!r}}}."
+                f"read_play(..., columns={{{role!r}: {first.title!r}}})."
             )
     return sheet, {role: matches[0] for role, matches in used.items()}
 
@@ -136,7 +137,7 @@ def indices_of(
                 return fault + advice * (plain_numeral(cell) == plain_numeral(str(len(names))))
             return (
                 f"{column.title} is the number {cell}. Say which action it stands for, as in "
-                f"actions={{{cell!r}: {names[0]!r}}}"
+                f"read_play(..., actions={{{cell!r}: {names[0]!r}}})"
             )
         return f"in {column.title}, {lookup.complaint(kind, cell)}"
 

@@ -92,26 +92,35 @@ def read_policy(
     """A log of play, or the profile in a table such as `policy_csv` writes."""
     smoothing = checks.number("smoothing", smoothing, minimum=0)
     codes = text_mapping("actions", actions)
-    log, found = read_log(path, columns, encoding, sheet)
+    log, found = read_log(path, columns, encoding, sheet, game.num_players)
     titled = {plain_title(column.title): column for column in log.columns if column.title}
     is_policy = titled.keys() == set(_POLICY_TITLES) and "count" not in found
     weights = _weights(log, titled["probability"] if is_policy else found.get("count"), decimal)
-    if all(role in found for role in BY_STATE):
-        states = indices_of(log, found["state"], "state", game.state_names)
-        players = indices_of(log, found["player"], "player", game.player_names)
-        taken = actions_of(log, found["action"], game, players, codes, by_index=True)
-        seen = [(states, players, taken)]
-    else:
-        seen = read_periods(log, found, game, codes)
+    is_by_state = "state" in found
+    seen = (_read_states if is_by_state else read_periods)(log, found, game, codes)
     counts = tuple(_count(log, game, player, seen, weights) for player in range(game.num_players))
     log.faults.raise_any()
     if is_policy:
         for rows, legal, acts in zip(counts, game.legal, game.acting, strict=True):
             rows[~acts] = legal[~acts]
         return read_profile(game, counts, f"In {log.path}, the policy")
-    if "count" not in found and all(role in found for role in BY_STATE):
+    if "count" not in found and is_by_state:
         _warn_of_ignored_counts(log, found, joint_codes(seen[0]))
     return _smoothed(log.path, game, counts, smoothing)
+
+
+def _read_states(
+    log: Sheet, found: dict[str, Column], game: MarkovGame, codes: Any
+) -> list[tuple[Array, Array, Array]]:
+    """Each row's state, player and action. The row of a player who waits may have no action."""
+    states = indices_of(log, found["state"], "state", game.state_names)
+    players = np.zeros(len(states), int)
+    if "player" in found:
+        players = indices_of(log, found["player"], "player", game.player_names)
+    labels = found["action"].names()
+    is_blank = np.array([not cell for cell in labels.cells])[labels.codes]
+    movers = np.where(is_blank & ~game.acting[players, states], -1, players)
+    return [(states, players, actions_of(log, found["action"], game, movers, codes, by_index=True))]
 
 
 def _warn_of_ignored_counts(log: Sheet, found: dict[str, Column], cases: Array) -> None:
@@ -123,7 +132,7 @@ def _warn_of_ignored_counts(log: Sheet, found: dict[str, Column], cases: Array) 
         warnings.warn(
             f"{log.path} lists each state, player and action once, and each row counts as one "
             f"observation. If the column {' or '.join(map(shown, titles[-3:]))} holds counts, say "
-            f"so, as in columns={{'count': {titles[-1]!r}}}.",
+            f"so, as in read_play(..., columns={{'count': {titles[-1]!r}}}).",
             stacklevel=4,
         )
 
@@ -169,7 +178,10 @@ def _smoothed(path: PathLike, game: MarkovGame, counts: Profile, smoothing: floa
         )
     for name, seen in zip(game.player_names, counts, strict=True):
         if not seen.any():
-            warnings.warn(f"{path} has no play of {name!r}, which counts as uniform.", stacklevel=4)
+            warnings.warn(
+                f"{path} has no play of {name!r}, which in a policy counts as uniform.",
+                stacklevel=4,
+            )
     return smoothed(counts, game.legal, smoothing)
 
 
