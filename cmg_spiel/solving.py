@@ -10,7 +10,13 @@ from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import ConvergenceWarning
-from cmg_spiel.evaluation.exploitability import Evaluation, deviations, evaluation_of, measure
+from cmg_spiel.evaluation.exploitability import (
+    Deviation,
+    Evaluation,
+    deviations,
+    evaluation_of,
+    measure,
+)
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
 from cmg_spiel.model.occupancy import occupancies
@@ -23,6 +29,9 @@ from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.objective import need_occupancy
 from cmg_spiel.utilities.term import Utility, objectives_of, per_player
+
+_LOOSE_SHARE, _LOOSE_GAIN = 0.01, 1e-7
+"""Of the gain, and of the reward range."""
 
 
 def solve(
@@ -140,24 +149,38 @@ def evaluate(
 
     Args:
         policy: An OpenSpiel `Policy`, or one `[S, A_i]` array per player.
+        utility: The terms to measure under. A solution's own are not taken over.
         every_start: Report each player's worst gain over all start states, and their best response
             from there. With terms other than shocks, that takes one evaluation per state.
+
+    Warns:
+        UserWarning: No response was found that comes near the bound on a gain.
     """
     markov_game = as_markov_game(game, reuse=True)
     profile, terms = to_profile(markov_game, policy), with_profiles(utility, markov_game)
-    if every_start:
-        found = _from_every_start(markov_game, profile, terms)
-    else:
-        objectives = objectives_of(markov_game, terms)
-        found = measure(tables_of(markov_game), objectives, profile, response_hints)
-    return dataclasses.replace(found, game=markov_game, profile=profile, utility=utility)
-
-
-def _from_every_start(game: MarkovGame, profile: Profile, utility: Utility) -> Evaluation:
-    tables, objectives = tables_of(game), objectives_of(game, utility)
+    tables, objectives = tables_of(markov_game), objectives_of(markov_game, terms)
     occupancy = occupancies(tables, profile)
-    worst = deviations(tables, objectives, profile, occupancy, response_hints)
-    if need_occupancy(objectives):
+    found = deviations(tables, objectives, profile, occupancy, response_hints)
+    for name, own, unit in zip(markov_game.player_names, found, tables.reward_ranges, strict=True):
+        if own.looseness > max(_LOOSE_SHARE * own.gain, _LOOSE_GAIN * unit):
+            least = max(own.gain - own.looseness, 0.0)
+            warnings.warn(
+                f"The gain of {name}, {own.gain:.2g}, is only an upper bound: the best response "
+                f"that was found gains {least:.2g}.",
+                stacklevel=3,
+            )
+    if every_start:
+        found = _from_every_start(markov_game, profile, terms, found)
+    return dataclasses.replace(
+        evaluation_of(found, occupancy), game=markov_game, profile=profile, utility=utility
+    )
+
+
+def _from_every_start(
+    game: MarkovGame, profile: Profile, utility: Utility, found: list[Deviation]
+) -> list[Deviation]:
+    tables, worst = tables_of(game), list(found)
+    if need_occupancy(objectives_of(game, utility)):
         by_start = []
         for state in np.flatnonzero(tables.timed.any(axis=0)).tolist():
             # Terms are built anew, since a reference policy's occupancy depends on the start.
@@ -169,4 +192,4 @@ def _from_every_start(game: MarkovGame, profile: Profile, utility: Utility) -> E
                 worst_gain=by_start[start].gains[player],
                 response=by_start[start].best_responses[player],
             )
-    return evaluation_of([each._replace(gain=each.worst_gain) for each in worst], occupancy)
+    return [each._replace(gain=each.worst_gain) for each in worst]

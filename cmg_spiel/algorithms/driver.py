@@ -121,11 +121,9 @@ def _within_limits(problem: Problem, attempt: Callable[[Problem], Outcome]) -> O
     for weight in limits.WEIGHTS:
         penalized = limits.penalized(tables, objectives, weight)
         outcome = attempt(dataclasses.replace(problem, objectives=penalized))
-        broken = [
-            breach
-            for each, time in zip(objectives, outcome.evaluation.occupancy, strict=True)
-            for breach in limits.breaches(tables, each, outcome.profile, time)
-        ]
+        broken = limits.all_breaches(
+            tables, objectives, outcome.profile, outcome.evaluation.occupancy
+        )
         if not broken:
             return outcome._replace(finding=f"{outcome.finding} {_WITHIN_LIMITS}")
         if not outcome.converged or all(breach.is_at_its_lowest for breach in broken):

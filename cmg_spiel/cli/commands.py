@@ -17,13 +17,15 @@ from cmg_spiel.cli.inputs import Inputs
 from cmg_spiel.cli.options import Options
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import verdict
+from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import write_text
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.model import checks
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.solution import Solution
-from cmg_spiel.utilities.term import Utility, parts_of, per_player
+from cmg_spiel.spiel.policies.in_settings import with_profiles
+from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
 
 _ABOVE_TOLERANCE = 3
 _TOLERANCE = inspect.signature(solving.solve).parameters["tolerance"].default
@@ -85,14 +87,9 @@ def evaluate(options: Options) -> int:
                     "it in Python, or name another utility, such as --utility=none."
                 )
     found = solving.evaluate(game, profile, utility, **options.among("every_start"))
-    tables = tables_of(game)
-    converged, finding = verdict.finding(
-        (found.gains / tables.reward_ranges).max(),
-        verdict.gain_in_play(tables, profile, found.occupancy, found.gains),
-        tolerance,
-        " over all start states" if options.get("every_start") else "",
-        verdict.unit_of(tables),
-    )
+    problem = Problem(game, objectives_of(game, with_profiles(utility, game)), tolerance)
+    where = " over all start states" if options.get("every_start") else ""
+    converged, finding = verdict.finding_of(problem, found, where)
     message = f"{'An' if converged else 'Not an'} equilibrium: {finding}"
     has_terms = any(per_player(utility, game.num_players))
     message = f"{message} {fidelity.caveat(game, profile, has_terms=has_terms).text}".rstrip()

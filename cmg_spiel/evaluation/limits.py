@@ -58,6 +58,13 @@ def penalized(
     return tuple(objective and objective.with_penalty(weight * unit) for objective, unit in pairs)
 
 
+def all_breaches(
+    tables: Tables, objectives: Sequence[Objective | None], profile: Profile, occupancy: Profile
+) -> list[Breach]:
+    pairs = zip(objectives, occupancy, strict=True)
+    return [breach for each, time in pairs for breach in breaches(tables, each, profile, time)]
+
+
 def breaches(
     tables: Tables, objective: Objective | None, profile: Profile, occupancy: Array | None = None
 ) -> list[Breach]:
@@ -69,10 +76,10 @@ def breaches(
     if not (objective and objective.hard_groups):
         return []
     player, own = objective.player, objective.choices
+    averager = tables.moves.played(profile, player)
 
     @functools.cache
     def faced() -> DecisionProblem:
-        averager = tables.moves.played(profile, player)
         return DecisionProblem(tables.faced_by(player, averager), own.uniform())
 
     policy, found = own.pack(profile[player]), []
@@ -80,9 +87,7 @@ def breaches(
     for limit in objective.limits:
         if limit.group in objective.hard_groups:
             piece = np.arange(len(objective.groups)) == objective.groups.searchsorted(limit.group)
-            # A limit counts the player's own choices, whatever the others do.
-            counted = np.zeros(own.size)
-            counted[tables.moves.parts[player]] = objective.pieces @ piece.astype(float)
+            counted = averager @ (objective.pieces @ piece.astype(float))
             if (frequency := float(time @ counted)) > limit.bound + SLACK:
                 lowest = faced().occupancy(faced().improvement(policy, -counted)[0]) @ counted
                 found.append(Breach(player, limit, frequency, float(np.maximum(lowest, 0))))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import (
     Clues,
     Evaluation,
@@ -33,21 +34,19 @@ class Verdict(NamedTuple):
     rank: float
     """The same, or over every start state if the solver aims at that."""
     gain_in_play: float
-    """See the function of that name."""
+    """See `_gain_in_play`."""
     prices: tuple[Array, ...]
 
     def finding(self, problem: Problem, target: Target) -> tuple[bool, str]:
         """Whether the profile is all that the solver promises, and a clause that says why."""
         tolerance = problem.tolerance
-        unit = unit_of(problem.tables)
-        if np.any(_gain_units(problem) > problem.tables.reward_ranges):
-            unit += " or, if more, of a millionth of the shocks' scale"
+        unit = _unit_of(problem)
         where = f" at temperature {target.temperature:g}" if target.temperature else ""
         # With terms, an equilibrium belongs to its start distribution.
         if self.gain <= tolerance < self.rank and not need_occupancy(problem.objectives):
             where += " from some start states"
-            return finding(self.rank, self.gain_in_play, tolerance, where, unit)
-        return finding(self.gain, self.gain_in_play, tolerance, where, unit)
+            return _finding(self.rank, self.gain_in_play, tolerance, where, unit)
+        return _finding(self.gain, self.gain_in_play, tolerance, where, unit)
 
 
 def judge(
@@ -65,7 +64,7 @@ def judge(
         found = deviations(tables, objectives, profile, occupancy, search, target)
     gains = np.array([(each.gain, each.worst_gain) for each in found])
     gain, worst = np.nan_to_num(gains.T / _gain_units(problem), nan=np.inf).max(axis=1).tolist()
-    in_play = gain_in_play(tables, profile, occupancy, gains[:, 0])
+    in_play = _gain_in_play(tables, profile, occupancy, gains[:, 0])
     rank = worst if target.every_start else gain
     return Verdict(profile, evaluation, gain, rank, in_play, prices)
 
@@ -75,7 +74,7 @@ def _gain_units(problem: Problem) -> Array:
     return np.asarray(np.maximum(problem.tables.reward_ranges, _OF_SHOCKS * np.array(scales)))
 
 
-def gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Array) -> float:
+def _gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Array) -> float:
     """The largest gain as a share of the range of the rewards that play meets.
 
     Only players count to whom that range is tiny beside their whole one, as it is if a huge penalty
@@ -91,12 +90,26 @@ def gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Ar
     return float(np.max(gains[tiny] / spreads[tiny], initial=0.0))
 
 
-def unit_of(tables: Tables) -> str:
-    """What `Tables.reward_ranges` are."""
-    return "largest reward" if tables.undiscounted.all() else "reward range"
+def finding_of(problem: Problem, found: Evaluation, where: str) -> tuple[bool, str]:
+    """As `Verdict.finding`, for a profile that no solver has proposed."""
+    tables, profile = problem.tables, found.profile
+    if broken := limits.all_breaches(tables, problem.objectives, profile, found.occupancy):
+        sentences = (breach.sentence(problem.game.player_names) for breach in broken)
+        return False, " ".join(["a hard limit is broken.", *sentences])
+    in_play = _gain_in_play(tables, profile, found.occupancy, found.gains)
+    gain = (found.gains / _gain_units(problem)).max()
+    return _finding(gain, in_play, problem.tolerance, where, _unit_of(problem))
 
 
-def finding(
+def _unit_of(problem: Problem) -> str:
+    """What `_gain_units` are."""
+    unit = "largest reward" if problem.tables.undiscounted.all() else "reward range"
+    if np.any(_gain_units(problem) > problem.tables.reward_ranges):
+        unit += " or, if more, of a millionth of the shocks' scale"
+    return unit
+
+
+def _finding(
     gain: float, in_play: float, tolerance: float, where: str, unit: str
 ) -> tuple[bool, str]:
     """Whether these gains are those of an equilibrium, and the rest of a sentence that says so."""

@@ -50,7 +50,13 @@ class Environment(rl_environment.Environment):
         self._batch = checks.integer("memory", memory, minimum=1) / _UPDATES_PER_MEMORY
         objectives = objectives_of(markov, with_profiles(utility, markov))
         self._slopes = {o.player: Slopes(self._tables, o, memory) for o in objectives if o}
-        super().__init__(self._arena.game, **settings)
+        try:
+            super().__init__(self._arena.game, **settings)
+        except ValueError as error:
+            raise InputError(
+                f"OpenSpiel's environment says: {error}. To let agents observe the state of the "
+                "tables instead, pass to_spiel(tabularize(game))."
+            ) from error
         if not self._arena.fades_rewards and "discount" not in settings:
             self._discounts = self._arena.fading.tolist()
         self._counts = np.zeros((markov.num_players, self._tables.moves.size))

@@ -106,7 +106,7 @@ def _shown_states(solution: Solution, deciding: Array) -> tuple[list[Array], str
 
 
 def _state_labels(solution: Solution, states: Array) -> list[str]:
-    labels = [style.label(solution.game.state_names[state]) for state in states]
+    labels = style.distinctive_labels([solution.game.state_names[state] for state in states])
     if len(set(labels)) == len(labels):
         return labels
     return [f"{text} (#{state})" for text, state in zip(labels, states, strict=True)]

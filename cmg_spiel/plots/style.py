@@ -1,6 +1,8 @@
 """What all the pictures share: colours, labels, and the check of what is to be drawn."""
 
+import re
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,6 +56,16 @@ def label(name: Any, width: int = 28) -> str:
     if len(text) > width:
         text = f"{text[: width // 2]}…{text[-(width - 1 - width // 2) :]}"
     return text.replace("$", r"\$")
+
+
+def distinctive_labels(names: Sequence[str], width: int = 28) -> list[str]:
+    """If some are too long, the words that all have in the same place are the first to go."""
+    words = [name.split() for name in names]
+    if len(names) > 1 and max(map(len, names)) > width:
+        shared = {k for k, own in enumerate(zip(*words, strict=False)) if len(set(own)) == 1}
+        marked = (" ".join("…" if k in shared else w for k, w in enumerate(own)) for own in words)
+        names = [re.sub(r" ?…( …)* ?", "…", name) for name in marked]
+    return [label(name, width) for name in names]
 
 
 def legend_label(name: Any, width: int = 28) -> str:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 _NEW = {"digest_if_set": True}
+_NO_SHARE = 1e-20
 
 
 class Limit(NamedTuple):
@@ -182,7 +183,8 @@ class Objective:
     def prices(self, mix: Array) -> Array:
         """Those of the limits, from a distribution over the pieces of each group."""
         firsts = self.groups.searchsorted([limit.group for limit in self.limits])
-        return np.asarray(mix[firsts] * [limit.weight for limit in self.limits])
+        shares = mix[firsts] * ~(mix[firsts] < _NO_SHARE)
+        return np.asarray(shares * [limit.weight for limit in self.limits])
 
     def against(self, profile: Profile, averager: Matrix) -> "Objective":
         """The objective of the one-player game that `Tables.faced_by` leaves."""

@@ -46,6 +46,16 @@ def _column(coefficients: Array) -> Matrix:
     return sparse.csr_array(entries, (len(coefficients), 1))
 
 
+def _visits(game: MarkovGame, player: int, selection: Selection) -> Array:
+    """By move: what it adds to the visits of some states. One where time stops counts on entry."""
+    tables, states = tables_of(game), state_mask(selection, names_of(game))
+    visits, ends = 1.0 * states[tables.moves.states], states & ~tables.timed[player]
+    if selection is not None and ends.any():
+        visits += tables.transitions @ (1.0 * ends)
+        visits *= tables.timed[player][tables.moves.states]
+    return np.asarray(visits)
+
+
 @dataclasses.dataclass(frozen=True)
 class Entropy(Term):
     """Exploration: `weight * H(mu)`, with `H(mu) = -sum mu(s, a) log mu(s, a)`.
@@ -124,10 +134,8 @@ class Balance(Term):
         return f"Balance(first={first}, second={second}, weight={self.weight!r})"
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        first = state_mask(self.first, names_of(game))
-        second = state_mask(self.second, names_of(game))
-        difference = math.sqrt(self.weight) * (first.astype(float) - second)
-        return dataclasses.replace(zero, squares=_column(difference[zero.moves.states]))
+        first, second = (_visits(game, zero.player, side) for side in (self.first, self.second))
+        return dataclasses.replace(zero, squares=_column(math.sqrt(self.weight) * (first - second)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -137,7 +145,7 @@ class Cap(Term):
     The frequency is the share of all time spent in `state` taking `action`, or with discount 1 the
     number of such steps in an episode. Each of the two is a name, an index or a value, a list of
     them, a predicate on the values, or None for all. With None for `action`, the time that the
-    player waits in `state` counts too.
+    player waits in `state` counts too, and with discount 1 so does an arrival in a named end state.
     """
 
     state: Selection = dataclasses.field(metadata={"selects": "state"})
@@ -160,17 +168,34 @@ class Cap(Term):
                 f"Cap's limit is a share of time, so at most 1, not {self.limit:g}. It counts "
                 "steps per episode only with discount 1."
             )
-        states = state_mask(self.state, names_of(game))
-        if self.action is not None:
-            states &= zero.acting
-        actions = action_mask(self.action, names_of(game), zero.player)
-        counted = states[zero.moves.states] & actions[zero.moves.actions(zero.player)]
+        counted = self._counted(game, zero)
         weight, hard_groups = (self.weight, ()) if self.weight < math.inf else (1.0, (0,))
         return dataclasses.replace(
             zero.with_maximum([_column(weight * counted)], np.array([-weight * self.limit])),
             limits=(Limit(0, weight, self.limit, textwrap.shorten(repr(self), _LABEL_WIDTH)),),
             hard_groups=hard_groups,
         )
+
+    def _counted(self, game: MarkovGame, zero: Objective) -> Array:
+        if self.action is None:
+            return _visits(game, zero.player, self.state)
+        states = state_mask(self.state, names_of(game))
+        if not states[tables_of(game).timed[zero.player]].any():
+            raise InputError(
+                f"In {self!r}, the game is over in that state, so nobody takes an action. With the "
+                "action None, it limits the chance of ending there."
+            )
+        try:
+            actions = action_mask(self.action, names_of(game), zero.player)
+        except InputError as error:
+            if len(set(game.action_names)) == 1:
+                raise
+            raise InputError(
+                f"For {game.player_names[zero.player]}: {error} The players' actions have "
+                "different names, so give a list with one Cap or None for each player."
+            ) from None
+        taken = actions[zero.moves.actions(zero.player)]
+        return np.asarray((states & zero.acting)[zero.moves.states] & taken)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

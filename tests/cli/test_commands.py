@@ -195,3 +195,9 @@ def test_hard_limits_and_shocks(run):
     assert shown["occupancy"]["p0"]["pickup/pickup"]["fast"] == pytest.approx(0.1, abs=1e-6)
     assert all(own[0] > 0 for own in shown["prices"])
     run("evaluate", "--policy=s.json")
+
+
+def test_evaluate_names_a_broken_limit(run):
+    flags = "--policy=uniform", "--game=cmg_warehouse", "--utility=cap(action=fast, limit=0.1)"
+    shown = run("evaluate", *flags, status=3).out
+    assert "not meet Cap(state=None, action='fast', limit=0.1): the frequency is 0.5." in shown

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import cmg_spiel as cmg
-from cmg_spiel import utilities
+from cmg_spiel import solving, utilities
 from cmg_spiel.algorithms.homotopy import responses
+from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.evaluation import column_generation
 from cmg_spiel.evaluation.exploitability import Clues, deviations
 from cmg_spiel.model.game import tables_of
@@ -53,6 +54,7 @@ def test_gains_with_terms_agree_with_a_convex_program_and_are_attained(seed):
     assert evaluation.gains[0] == pytest.approx(attained - played, abs=1e-9 * scale)
 
 
+@pytest.mark.filterwarnings("ignore:The gain of")
 @pytest.mark.parametrize("steps", [0, 2, 6])
 @pytest.mark.parametrize("seed", range(1, 17, 2))
 def test_the_gain_is_never_understated_when_the_search_for_a_response_fails(
@@ -131,3 +133,12 @@ def test_large_sparse_games_and_wrong_guesses_at_their_values(seed):
             tables_of(game), nothing, profile, found.occupancy, None, clues=Clues(values)
         )
         assert [each.worst_gain for each in again] == pytest.approx(found.gains, abs=1e-10)
+
+
+def test_a_bound_that_stays_loose_is_not_passed_off_as_the_gain(monkeypatch):
+    def only_the_first(bracket):
+        return itertools.islice(response_hints(bracket, max_steps=1), 1)
+
+    monkeypatch.setattr(solving, "response_hints", only_the_first)
+    with pytest.warns(UserWarning, match="is only an upper bound"):
+        cmg.evaluate("cmg_warehouse", [[[0.5, 0.5]] * 4] * 2, cmg.utilities.Entropy(0.1))

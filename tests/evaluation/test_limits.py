@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import cmg_spiel as cmg
-from cmg_spiel.utilities import Cap, Entropy
+from cmg_spiel.utilities import Balance, Cap, Entropy
 from tests import reference
 from tests.formats.helpers import DATA
 from tests.random_games import random_game, random_profile
@@ -111,3 +111,41 @@ def test_a_solution_of_version_1_gets_its_prices():
     np.testing.assert_allclose(
         np.concatenate(saved.prices), np.concatenate(again.prices), atol=1e-5
     )
+
+
+def crossing():
+    """Each player hurries or not. Only if both do is there a crash, half of the time."""
+    moves = np.tile([0.0, 1, 0], (3, 2, 2, 1))
+    moves[0, 1, 1], moves[2] = [0, 0.5, 0.5], [0, 0, 1]
+    rewards = np.zeros((2, 3, 2, 2))
+    rewards[0, 0, 1], rewards[1, 0, :, 1] = 1, 1
+    return cmg.MarkovGame(
+        moves, rewards, 1, initial=[1, 0, 0], state_names=["start", "home", "crashed"]
+    )
+
+
+def test_a_cap_on_an_end_state_limits_the_chance_of_ending_there():
+    solution = cmg.solve(crossing(), [Cap("crashed", None, 0.05), None])
+    assert solution.long_run[2] == pytest.approx(0.05)
+    assert solution.utilities == pytest.approx([0.1, 1])
+    assert solution.prices[0] == pytest.approx([2])
+    hurried, half = [[0, 1]] * 3, [[0.5, 0.5]] * 3
+    for limit, gain in ((0.3, 0), (0.2, np.inf)):
+        found = cmg.evaluate(crossing(), [hurried, half], [Cap("crashed", None, limit), None])
+        assert found.gains[0] == pytest.approx(gain)
+
+
+def test_end_states_count_in_a_balance_and_have_no_actions():
+    found = cmg.evaluate(crossing(), [[[0.5, 0.5]] * 3] * 2, Balance("home", "crashed"))
+    assert found.utilities == pytest.approx([0.5 - (7 / 8 - 1 / 8) ** 2] * 2)
+    with pytest.raises(cmg.InputError, match="the game is over in that state"):
+        cmg.solve(crossing(), Cap("crashed", 0, 0.05))
+
+
+def test_a_slack_limit_has_the_price_zero():
+    assert cmg.solve("cmg_warehouse", Cap("pickup/pickup", "fast", 0.9)).prices[0] == [0]
+
+
+def test_an_action_that_one_player_lacks_names_that_player():
+    with pytest.raises(cmg.InputError, match=r"For p1: .*one Cap or None for each player"):
+        cmg.solve(cmg.tabularize("goofspiel(num_cards=2)"), Cap(None, "[P0]Bid: 1", 0.5))

@@ -64,7 +64,8 @@ def test_what_it_pays_is_the_gradient_at_the_true_occupancy(name):
                     slope = ours.rewards[player] - unpaid[player]
                     fading = game.discounts[player] if environment.is_turn_based else 1
                     paid[number], since = paid[number] + fading**since * slope, count
-        square = 2 * (time[0].sum() - time[last].sum()) ** 2
+        at_last = 1 if game.discounts[player] == 1 else time[last].sum()
+        square = 2 * (time[0].sum() - at_last) ** 2
         value = exact.utilities[player] - plain.utilities[player]
         expected = value - 0.5 * time[game.acting[player]].sum() - square
         paid = (1 - game.discounts[player] or 1) * paid[len(paid) // 4 :]
@@ -126,3 +127,10 @@ def test_it_warns_once_of_a_time_limit_that_the_tables_lack(episodic, recwarn):
         while not environment.step([1]).last():
             pass
     assert sum("time limit" in str(each.message) for each in recwarn) == 1 - episodic
+
+
+def test_a_game_without_observations_points_to_its_tables():
+    game = "python_iterated_prisoners_dilemma"
+    with pytest.raises(cmg.InputError, match=r"not supported.*to_spiel\(tabularize"):
+        learning.Environment(game)
+    assert learning.Environment(cmg.to_spiel(cmg.tabularize(game))).reset().first()

@@ -11,6 +11,7 @@ from matplotlib.patches import FancyArrow
 import cmg_spiel as cmg
 from cmg_spiel import plots, utilities
 from cmg_spiel.errors import MissingExtraError
+from cmg_spiel.plots import style
 from tests.parameters.models import coordination, coordination_fold
 from tests.random_games import random_game
 
@@ -277,3 +278,9 @@ def test_a_branch_is_drawn_with_a_ring_at_each_fold(tmp_path):
         plots.plot_branch(branch.solutions)
     with pytest.raises(cmg.InputError, match="dict of functions"):
         plots.plot_branch(branch, show="utilities")
+
+
+def test_long_names_keep_the_words_in_which_they_differ():
+    names = [f"Scores: 0 0, Turn total: {total}\nCurrent player: 0" for total in (2, 3)]
+    assert style.distinctive_labels(names) == ["…2…", "…3…"]
+    assert style.distinctive_labels(["a 1", "a 2"]) == ["a 1", "a 2"]

@@ -15,7 +15,8 @@ from cmg_spiel.evaluation.majorant import Hint
 _FIRST_BOUND_AT = 1e-11
 # Leaving the path early is quicker, and keeping to it is surer.
 _PATIENCES = (2, 10, 200)
-_WORTH_ANOTHER_TRY, _LARGE_GAME = 100, 200
+_WORTH_ANOTHER_TRY = 100
+_LARGE_GAME, _LARGE_WITH_CUSTOM = 200, 100
 
 
 def response_hints(
@@ -23,7 +24,8 @@ def response_hints(
 ) -> Iterator[Hint]:
     """A `ResponseSearch`. With `max_steps` it is cut short, which leaves the bound rough."""
     problem, scale = bracket.problem, bracket.scale
-    if problem.tables.num_states > _LARGE_GAME and not problem.temperature:
+    large = _LARGE_WITH_CUSTOM if bracket.objective.functions else _LARGE_GAME
+    if problem.tables.num_states > large and not problem.temperature:
         yield from ascent_hints(bracket, max_steps, on_step)
         if max_steps or bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision:
             return

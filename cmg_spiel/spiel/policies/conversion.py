@@ -213,5 +213,6 @@ def _check_markov(
                 raise InputError(
                     f"{name} depends on more than the state: in {game.state_names[number]!r}, "
                     f"player {player} plays {profile[player][number]}, but {row} after the "
-                    f"history {state.history()}. Only a Markov policy can be used here."
+                    f"history {state.history()}. Only a Markov policy can be used here. Agents "
+                    "may learn one with observation_type=ObservationType.OBSERVATION."
                 )

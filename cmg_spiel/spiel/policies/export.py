@@ -50,8 +50,12 @@ def to_pyspiel_policy(
     simultaneous = played.get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS
     turn_based = pyspiel.convert_to_turn_based(played) if simultaneous else played
     _probe(turn_based, played)
+    own = getattr(policy, "game", None)
     if isinstance(game, MarkovGame):
         policy = to_tabular_policy(game, policy)
+    elif isinstance(own, MarkovGame) and str(source_of(own).game) == str(original):
+        # A solution's tables may be others than the default ones, as episodic tables are.
+        policy = to_tabular_policy(own, policy)
     elif not is_spiel_policy(policy) or (
         isinstance(original, TableGame) and isinstance(policy, MarkovPolicy)
     ):

@@ -188,3 +188,11 @@ def test_the_key_is_checked_all_the_same():
 )
 def test_only_legal_moves_are_held(name, moves):
     assert tables_of(cmg.tabularize(name)).moves.size == moves
+
+
+def test_an_episodic_solution_is_exported_for_the_game_string():
+    game = "cliff_walking(horizon=5,height=3,width=3)"
+    solution = cmg.solve(cmg.tabularize(game, episodic=True))
+    played, table = cmg.to_pyspiel_policy(game, solution)
+    returns = pyspiel.expected_returns(played.new_initial_state(), [table], -1, True)
+    assert returns == pytest.approx(solution.utilities)
