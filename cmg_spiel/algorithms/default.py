@@ -11,6 +11,8 @@ from cmg_spiel.model.tables import Tables
 _SMALL_STATES, _SMALL_BLOCKS = 250, 3e6
 _SMALL_STATES_WITH_TERMS = 100
 
+AFTER_A_STALL = NashIteration(), "by default NashIteration, as two of the homotopy's paths stalled"
+
 
 def default_solver(tables: Tables, has_terms: bool) -> tuple[Solver, str]:
     """And a note for the history that says why."""

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.default import default_solver
+from cmg_spiel.algorithms.default import AFTER_A_STALL, default_solver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.homotopy.run import Stalled
+from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.algorithms.monitor import Monitor, OutOfTime, Record
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
@@ -75,22 +77,33 @@ def run(
 def run_on(
     problem: Problem, solver: Solver | None, progress: bool | None, deadline: float = math.inf
 ) -> Outcome:
-    why = ""
-    if solver is None:
-        solver, why = default_solver(problem.tables, any(problem.objectives))
     shown = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
-    attempt = functools.partial(_attempt, solver=solver, shown=shown, deadline=deadline)
-    has_limits = limits.have_hard_limits(problem.objectives)
-    outcome = _within_limits(problem, attempt) if has_limits else attempt(problem)
-    return outcome._replace(history=_opened_with(why, outcome.history))
+
+    def outcome_of(solver: Solver, why: str = "", *, gives_way: bool = False) -> Outcome:
+        attempt = functools.partial(
+            _attempt, solver=solver, shown=shown, deadline=deadline, gives_way=gives_way
+        )
+        has_limits = limits.have_hard_limits(problem.objectives)
+        outcome = _within_limits(problem, attempt) if has_limits else attempt(problem)
+        return outcome._replace(history=_opened_with(why, outcome.history))
+
+    if solver is not None:
+        return outcome_of(solver)
+    try:
+        return outcome_of(*default_solver(problem.tables, any(problem.objectives)), gives_way=True)
+    except Stalled:
+        return outcome_of(*AFTER_A_STALL)
 
 
-def _attempt(problem: Problem, solver: Solver, shown: bool, deadline: float) -> Outcome:
+def _attempt(
+    problem: Problem, solver: Solver, shown: bool, deadline: float, gives_way: bool
+) -> Outcome:
     def search(bracket: Bracket) -> Iterator[Hint]:
         return response_hints(bracket, on_step=monitor.check_time)
 
     target, stop = solver._target(problem), None
     monitor = Monitor(problem, target, search, type(solver).__name__, shown, deadline)
+    monitor.has_a_successor = gives_way and isinstance(solver, Homotopy)
     try:
         reason = solver._run(problem, monitor)
     except KeyboardInterrupt as error:

@@ -50,6 +50,8 @@ class Monitor:
         self._records: list[Record] = []
         self.remarks: list[str] = []
         """Sentences for the result's message, converged or not."""
+        self.has_a_successor = False
+        """Whether another solver takes over if this one gives up."""
         self._stride = 1
         self.verdict: Verdict | None = None
         self._unchecked: Record | None = None

@@ -79,4 +79,6 @@ def _read(path: Path, job: Job, solver: Solver) -> Solution | None:
         saved = load_solution(path, game=job.game)
     except InputError:
         return None
-    return dataclasses.replace(saved, utility=job.utility, solver=solver)
+    return dataclasses.replace(
+        saved, utility=job.utility, solver=job.solver or saved.solver or solver
+    )

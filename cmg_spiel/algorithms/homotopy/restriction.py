@@ -21,13 +21,19 @@ from cmg_spiel.utilities.objective import Objective
 
 _IN_USE, _GAINFUL, _TRACE = 1e-7, 1e-9, 1e-3
 _NEW_ACTIONS, _NEW_SHARE, _HIGHEST_PIECES = 6, 0.2, 10
-_TENURE, _FAILURES = 4, 8
+_TENURE, _FAILURES, _FEW_PRICES = 4, 8, 24
 
 
 def can_restrict(problem: Problem) -> bool:
     """Other terms keep every action in use, or have multipliers that are not prices."""
     present = [each for each in problem.objectives if each]
     return bool(present) and not any(o.entropy or o.functions or o.shocks for o in present)
+
+
+def has_few_prices(problem: Problem) -> bool:
+    """As with a few caps, and not with a `SafeRegion`, which has two for each state."""
+    counts = (len(o.offsets) + o.squares.shape[1] for o in problem.objectives if o)
+    return can_restrict(problem) and max(counts) <= _FEW_PRICES
 
 
 class _Roster:

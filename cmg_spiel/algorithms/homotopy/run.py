@@ -1,7 +1,7 @@
 """One run of the homotopy: which way to go on, and when to ask the evaluator."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.responses import hints_at
-from cmg_spiel.algorithms.homotopy.restriction import Restriction, can_restrict
+from cmg_spiel.algorithms.homotopy.restriction import Restriction, can_restrict, has_few_prices
 from cmg_spiel.algorithms.homotopy.stages import Step, damped_stage, steps_towards
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.evaluation.exploitability import Clues
@@ -27,6 +27,7 @@ _RESTART_PATIENCE, _PATIENCE_GROWTH = 80, 1.3
 _POLISH_FROM = (1e-4, 1e-2)
 _PLAIN_PATHS, _RESTRICTED_SHARE, _PART_STEPS = 2, 6, 150
 """After so many paths, each earns that many times its steps for problems on few actions."""
+_PARTNER_SHARE = 3
 _FINISH_FROM = (1e-3,)
 _RIGHT_BESIDE = 1e-3
 NEAR = 1e-2
@@ -48,6 +49,10 @@ class _OutOfSteps(Exception):
     pass
 
 
+class Stalled(Exception):
+    """The run gives up. It does so only if the monitor has a successor."""
+
+
 class HomotopyRun:
     def __init__(
         self,
@@ -61,6 +66,7 @@ class HomotopyRun:
         self._problem, self._monitor, self._temperature = problem, monitor, temperature
         self._max_steps = max_steps
         self._near: Profile = ()
+        self._partner: Callable[[int], bool] | None = None
         self._is_part, self._hints = is_part, dict[int, Hint]()
         self._may_restrict = not (is_part or temperature) and can_restrict(problem)
         self._step = monitor.history[-1].step if monitor.history else 0
@@ -86,9 +92,13 @@ class HomotopyRun:
         except _OutOfSteps:
             return f"It reached max_steps={self._max_steps}. Raise that, or try another prior."
 
-    def finish(self, near: Profile, seed: int) -> str:
-        """As `solve`, for a profile at which another method has stalled."""
-        self._near = near
+    def finish(self, near: Profile, seed: int, partner: Callable[[int], bool] | None) -> str:
+        """As `solve`, for a profile at which another method has stalled.
+
+        Args:
+            partner: Gets a turn of so many steps between paths, and says if it has converged.
+        """
+        self._near, self._partner = near, partner
         return self.solve(self._problem.tables.uniform_profile(), seed, False, in_haste=True)
 
     def _search(self, prior: Profile, seed: int, polish: bool, patience: float) -> str:
@@ -118,6 +128,8 @@ class HomotopyRun:
                     restricted = Restriction(self._problem, path.profile(point), own)
                 if count + 1 >= _PLAIN_PATHS:
                     steps = _RESTRICTED_SHARE * (self._step - first_step)
+                    if not finished and has_few_prices(self._problem):
+                        self._give_way(steps)
                     self._on_few_actions(restricted, steps)
             origin = tuple(
                 normalized((pi + _RESTART_FLOOR) * legal * rng.lognormal(0, _NOISE, pi.shape))
@@ -131,6 +143,14 @@ class HomotopyRun:
                 "a kind of kink that the manual does not list. Smooth it, or try PGL."
             )
         return f"All {_MAX_PATHS} paths stalled. Try another seed or prior, or a larger tolerance."
+
+    def _give_way(self, steps: int) -> None:
+        if self._monitor.has_a_successor:
+            raise Stalled
+        if self._partner:
+            if self._partner(_PARTNER_SHARE * steps):
+                raise _Converged
+            self._step = max(self._step, self._monitor.history[-1].step)
 
     def _on_few_actions(self, restricted: Restriction, steps: int) -> None:
         last_step = self._step + steps

@@ -36,11 +36,11 @@ class Methods:
             self._board.evaluate(states, accuracy * is_rough)
             accuracy *= 0.7
 
-    def opening(self, states: Array) -> bool:
+    def opening(self, states: Array, is_new: bool = True) -> bool:
         """Policy iteration with half steps, for as long as fewer and fewer supports change."""
         fewest, waited = len(states), 0
         for count in range(_OPENING_PASSES):
-            if self.take(states, greedy=count < _GREEDY_PASSES):
+            if self.take(states, greedy=is_new and count < _GREEDY_PASSES):
                 return True
             changes = self.last.changes
             if not changes and self._newton(states):

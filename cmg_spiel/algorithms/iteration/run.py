@@ -30,13 +30,10 @@ class IterationRun:
     def solve(self) -> str:
         """Runs until the evaluator is content, and else says why not."""
         tables, monitor = self._problem.tables, self._monitor
-        is_team = np.ptp(tables.discounts) == 0 and all(
-            np.array_equal(own, tables.rewards[0]) for own in tables.rewards[1:]
-        )
         load_kernels_aside(monitor)
         monitor.start(None)
         with contextlib.closing(Crew(monitor.check_time)) as crew:
-            board = Board(tables, flat.flat_game(tables, bool(is_team)), crew, 0.0)
+            board = Board(tables, flat.flat_game(tables, flat.is_team(tables)), crew, 0.0)
             for share in _PRECISIONS:
                 board.precision = max(share * self._problem.tolerance, 1e-15)
                 try:

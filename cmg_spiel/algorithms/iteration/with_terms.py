@@ -1,7 +1,8 @@
-"""A large game with terms: mirror ascent, and the homotopy from where that stalls."""
+"""A game with terms: price iteration and mirror ascent, and the homotopy where those stall."""
 
 import numpy as np
 
+from cmg_spiel.algorithms.homotopy.restriction import can_restrict, has_few_prices
 from cmg_spiel.algorithms.homotopy.run import HomotopyRun
 from cmg_spiel.algorithms.homotopy.solver import MAX_STEPS, floored
 from cmg_spiel.algorithms.mirror.ascent import Ascent
@@ -10,9 +11,12 @@ from cmg_spiel.algorithms.mirror.run import MirrorRun
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.evaluation.problem import Problem
 
+_PRICE_STEPS = 1500
+"""Before the homotopy has its first turn."""
+
 
 def solve_with_terms(problem: Problem, monitor: Monitor, max_passes: int, seed: int) -> str:
-    tables = problem.tables
+    tables, prices = problem.tables, None
     solver: ChainSolver = scipy_chain_solver
     if tables.num_states > DENSE_STATES:
         from cmg_spiel.algorithms.iteration.board import solve_chain
@@ -20,7 +24,14 @@ def solve_with_terms(problem: Problem, monitor: Monitor, max_passes: int, seed: 
 
         load_kernels_aside(monitor)
         solver = solve_chain
+    # A player alone meets no conflict, so mirror ascent serves.
+    if can_restrict(problem) and tables.num_players > 1:
+        from cmg_spiel.algorithms.iteration.priced import PriceIteration
+
+        prices = PriceIteration(problem, monitor, seed)
     monitor.start(None)
+    if prices and prices.straight_ahead(max_passes):
+        return ""
     with np.errstate(all="ignore"):
         ascent = Ascent(
             tables, problem.objectives, tables.uniform_profile(), tables.reward_ranges, solver
@@ -30,6 +41,9 @@ def solve_with_terms(problem: Problem, monitor: Monitor, max_passes: int, seed: 
         return ""
     if run.steps >= max_passes:
         return f"It reached max_passes={max_passes}. Raise that, or try Homotopy."
+    search = prices.search if prices and has_few_prices(problem) else None
+    if search and search(_PRICE_STEPS):
+        return ""
     monitor.record(monitor.history[-1].step, note="the homotopy takes over")
     homotopy = HomotopyRun(problem, monitor, 0.0, MAX_STEPS)
-    return homotopy.finish(floored(tables, run.best), seed)
+    return homotopy.finish(floored(tables, run.best), seed, search)

@@ -185,15 +185,10 @@ class Ascent:
     def hints(self) -> dict[int, Hint]:
         hints = {}
         for seat in self.seats:
-            is_square, prices = seat.statistics.groups < 0, seat.statistics.prices
             is_exact = _has_plain_entropy(seat.objective)
-            hints[seat.number] = Hint(
-                policy=self.play.policies[seat.number],
-                log_occupancy=(self._best_log_occupancy if is_exact else self.log_occupancy)(seat),
-                statistics=prices[is_square] / 2 * np.sqrt(seat.scale),
-                mix=prices[~is_square],
-                gradient=seat.gradient,
-            )
+            logs = (self._best_log_occupancy if is_exact else self.log_occupancy)(seat)
+            policy = self.play.policies[seat.number]
+            hints[seat.number] = seat.statistics.hint(policy, logs, seat.gradient)
         return hints
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.model.arrays import Array, starts_of
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.utilities.objective import Objective
@@ -19,6 +20,7 @@ from cmg_spiel.utilities.objective import Objective
 _CANDIDATES = 4
 """Of a group's pieces without a price, so many of the highest may get one in a step."""
 _NEWTON_STEPS, _HALVINGS = 12, 12
+_NO_GRADIENT = np.zeros(0)
 
 
 class Statistics:
@@ -30,6 +32,7 @@ class Statistics:
 
     def __init__(self, objective: Objective, scale: float) -> None:
         squares, pieces = objective.squares / np.sqrt(scale), objective.pieces / scale
+        self._scale = scale
         self.features = sparse.hstack([sparse.csc_array(squares), sparse.csc_array(pieces)], "csc")
         self.features.eliminate_zeros()
         self.offsets = np.concatenate([np.zeros(squares.shape[1]), objective.offsets / scale])
@@ -56,6 +59,11 @@ class Statistics:
         for members in self.members():
             gap += self.levels[members].max() - self.levels[members] @ self.prices[members]
         return float(gap)
+
+    def hint(self, policy: Array, log_occupancy: Array, gradient: Array = _NO_GRADIENT) -> Hint:
+        is_square = self.groups < 0
+        centres = self.prices[is_square] / 2 * np.sqrt(self._scale)
+        return Hint(policy, log_occupancy, centres, self.prices[~is_square], gradient)
 
 
 Answer: TypeAlias = Callable[[Array], tuple[Array, Array]]
