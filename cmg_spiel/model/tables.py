@@ -58,6 +58,12 @@ class Tables:
         """Boolean `[n]`: whose time is counted per episode, and not as a share."""
         return np.asarray(self.discounts == 1)
 
+    @property
+    def is_team(self) -> bool:
+        """Whether all have the same rewards and discount."""
+        first, *others = self.rewards
+        return not np.ptp(self.discounts) and all(np.array_equal(own, first) for own in others)
+
     @functools.cached_property
     def timed(self) -> Array:
         """Boolean `[n, S]`: the states whose time counts for each player."""

@@ -8,11 +8,6 @@ from cmg_spiel.model.arrays import Array, runs, starts_of
 from cmg_spiel.model.tables import Tables
 
 
-def is_team(tables: Tables) -> bool:
-    first, *others = tables.rewards
-    return not np.ptp(tables.discounts) and all(np.array_equal(own, first) for own in others)
-
-
 def flat_game(tables: Tables, as_team: bool) -> FlatGame:
     """With `as_team`, the first player chooses the joint action, and there is no other."""
     matrix, own = sparse.csr_array(tables.transitions), slice(1 if as_team else None)

@@ -61,6 +61,7 @@ class PriceIteration:
             Statistics(objective or Objective.zero(tables, player), tables.reward_ranges[player])
             for player, objective in enumerate(problem.objectives)
         ]
+        self._least_gap = np.inf
         load_kernels_aside(monitor)
         with passing_on_interrupts():
             self._batches = list(batches_of(flat.flat_game(tables, False), tables.ended))
@@ -68,7 +69,7 @@ class PriceIteration:
     def straight_ahead(self, max_steps: int) -> bool:
         """Until a price turns back, which as a rule calls for a mix that mirror ascent finds."""
         # Past its best joint plan, a team would settle for any equilibrium.
-        steps = 1 if flat.is_team(self._problem.tables) else min(_STEPS, max_steps)
+        steps = 1 if self._problem.tables.is_team else min(_STEPS, max_steps)
         return self._attempt(steps, is_first=True)
 
     def search(self, steps: int) -> bool:
@@ -94,7 +95,12 @@ class PriceIteration:
                 gap = self._gap(profile)
                 if is_at_rest and gap <= _AIM * tolerance:
                     return monitor.check(step, profile, loss=gap, clues=self._clues(profile))
-                monitor.record(step, profile, loss=gap)
+                if is_at_rest and not is_first and gap < self._least_gap / 2:
+                    # So that a run which is cut short has it.
+                    self._least_gap, clues = gap, self._clues(profile)._replace(alone=True)
+                    monitor.check(step, profile, loss=gap, clues=clues)
+                else:
+                    monitor.record(step, profile if is_first else None, loss=gap)
                 monitor.advance(1)
                 for pricer in pricers:
                     pricer.step()
@@ -116,7 +122,7 @@ class PriceIteration:
         charges *= tables.reward_ranges[:, None] * tables.timed[:, tables.moves.states]
         priced = dataclasses.replace(tables, rewards=tables.rewards - charges)
         precision = max(_PRECISION * self._problem.tolerance, 1e-15)
-        game = flat.flat_game(priced, may_team_up and flat.is_team(priced))
+        game = flat.flat_game(priced, may_team_up and priced.is_team)
         board = Board(priced, game, crew, precision)
         board.plan = before.plan if before else board.plan
         with passing_on_interrupts():

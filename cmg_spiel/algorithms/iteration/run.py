@@ -33,7 +33,7 @@ class IterationRun:
         load_kernels_aside(monitor)
         monitor.start(None)
         with contextlib.closing(Crew(monitor.check_time)) as crew:
-            board = Board(tables, flat.flat_game(tables, flat.is_team(tables)), crew, 0.0)
+            board = Board(tables, flat.flat_game(tables, tables.is_team), crew, 0.0)
             for share in _PRECISIONS:
                 board.precision = max(share * self._problem.tolerance, 1e-15)
                 try:

@@ -11,7 +11,7 @@ from cmg_spiel.algorithms.mirror.run import MirrorRun
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.evaluation.problem import Problem
 
-_PRICE_STEPS = 1500
+_PRICE_STEPS = 1000
 """Before the homotopy has its first turn."""
 
 
@@ -37,11 +37,12 @@ def solve_with_terms(problem: Problem, monitor: Monitor, max_passes: int, seed: 
             tables, problem.objectives, tables.uniform_profile(), tables.reward_ranges, solver
         )
     run = MirrorRun(problem, monitor, ascent)
-    if run.solve(max_passes):
+    search = prices.search if prices and has_few_prices(problem) else None
+    # For a team, the ascent is worth waiting for, since it leads to a better equilibrium.
+    if run.solve(max_passes, None if tables.is_team else search):
         return ""
     if run.steps >= max_passes:
         return f"It reached max_passes={max_passes}. Raise that, or try Homotopy."
-    search = prices.search if prices and has_few_prices(problem) else None
     if search and search(_PRICE_STEPS):
         return ""
     monitor.record(monitor.history[-1].step, note="the homotopy takes over")

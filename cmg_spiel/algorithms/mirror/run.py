@@ -1,5 +1,7 @@
 """Mirror ascent under the eye of the evaluator."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cmg_spiel.algorithms.mirror.ascent import Ascent
@@ -25,14 +27,19 @@ class MirrorRun:
         self._problem, self._monitor, self._ascent = problem, monitor, ascent
         self.best, self.steps = ascent.profile(), 0
 
-    def solve(self, max_steps: int) -> bool:
-        """Whether the evaluator is content."""
+    def solve(self, max_steps: int, partner: Callable[[int], bool] | None = None) -> bool:
+        """Whether the evaluator is content.
+
+        Args:
+            partner: Gets a turn of so many steps whenever the gap is slow to halve.
+        """
         problem, monitor, ascent = self._problem, self._monitor, self._ascent
         has_shocks_only = not need_occupancy(problem.objectives)
         share = _AIM_WITH_SHOCKS if has_shocks_only else _AIM
         aim, least = max(share * problem.tolerance, _ROUNDING), np.inf
         step, ask_at = monitor.history[-1].step if monitor.history else 0, _EARLY * aim
         mark, halved_at, settle_at = np.inf, 0, _EARLY * _AIM * problem.tolerance
+        judged = None
         patience = int(_CYCLING_PATIENCE * problem.tables.num_states)
         for gap in ascend(ascent, _PATIENCE, patience):
             is_best, least = gap < least, min(gap, least)
@@ -55,4 +62,10 @@ class MirrorRun:
             if self.steps >= max_steps:
                 break
             monitor.advance(1)
+            if partner and (self.steps - halved_at) % _PATIENCE == 0:
+                # The monitor keeps only what it has judged.
+                is_done = judged is not self.best and monitor.check(step, self.best)
+                if is_done or partner(2 * _PATIENCE):
+                    return True
+                judged, step = self.best, monitor.history[-1].step + 1
         return monitor.check(step, self.best)
