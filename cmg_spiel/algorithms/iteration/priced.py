@@ -98,7 +98,8 @@ class PriceIteration:
                 if is_at_rest and not is_first and gap < self._least_gap / 2:
                     # So that a run which is cut short has it.
                     self._least_gap, clues = gap, self._clues(profile)._replace(alone=True)
-                    monitor.check(step, profile, loss=gap, clues=clues)
+                    if monitor.check(step, profile, loss=gap, clues=clues):
+                        return True
                 else:
                     monitor.record(step, profile if is_first else None, loss=gap)
                 monitor.advance(1)
