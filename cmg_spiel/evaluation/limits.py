@@ -76,10 +76,12 @@ def breaches(
     if not (objective and objective.hard_groups):
         return []
     player, own = objective.player, objective.choices
-    averager = tables.moves.played(profile, player)
+    pairs = enumerate(zip(tables.moves.choices, tables.moves.parts, strict=True))
+    others = [each.pack(profile[j])[part] for j, (each, part) in pairs if j != player]
 
     @functools.cache
     def faced() -> DecisionProblem:
+        averager = tables.moves.played(profile, player)
         return DecisionProblem(tables.faced_by(player, averager), own.uniform())
 
     policy, found = own.pack(profile[player]), []
@@ -87,7 +89,8 @@ def breaches(
     for limit in objective.limits:
         if limit.group in objective.hard_groups:
             piece = np.arange(len(objective.groups)) == objective.groups.searchsorted(limit.group)
-            counted = averager @ (objective.pieces @ piece.astype(float))
+            by_move = np.prod(others, axis=0) * (objective.pieces @ piece.astype(float))
+            counted = np.bincount(tables.moves.parts[player], by_move)
             if (frequency := float(time @ counted)) > limit.bound + SLACK:
                 lowest = faced().occupancy(faced().improvement(policy, -counted)[0]) @ counted
                 found.append(Breach(player, limit, frequency, float(np.maximum(lowest, 0))))
