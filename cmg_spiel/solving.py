@@ -170,26 +170,27 @@ def evaluate(
                 stacklevel=3,
             )
     if every_start:
-        found = _from_every_start(markov_game, profile, terms, found)
+        if need_occupancy(objectives):
+            found = _over_all_starts(markov_game, profile, terms, found)
+        found = [each._replace(gain=each.worst_gain) for each in found]
     return dataclasses.replace(
         evaluation_of(found, occupancy), game=markov_game, profile=profile, utility=utility
     )
 
 
-def _from_every_start(
+def _over_all_starts(
     game: MarkovGame, profile: Profile, utility: Utility, found: list[Deviation]
 ) -> list[Deviation]:
-    tables, worst = tables_of(game), list(found)
-    if need_occupancy(objectives_of(game, utility)):
-        by_start = []
-        for state in np.flatnonzero(tables.timed.any(axis=0)).tolist():
-            # Terms are built anew, since a reference policy's occupancy depends on the start.
-            moved = with_tables(game, initial=np.eye(1, game.num_states, state)[0])
-            own = objectives_of(moved, utility)
-            by_start.append(measure(tables_of(moved), own, profile, response_hints))
-        for player, start in enumerate(np.argmax([each.gains for each in by_start], axis=0)):
-            worst[player] = worst[player]._replace(
-                worst_gain=by_start[start].gains[player],
-                response=by_start[start].best_responses[player],
-            )
-    return [each._replace(gain=each.worst_gain) for each in worst]
+    """With each `worst_gain` from one evaluation per start state."""
+    worst, by_start = list(found), []
+    for state in np.flatnonzero(tables_of(game).timed.any(axis=0)).tolist():
+        # Terms are built anew, since a reference policy's occupancy depends on the start.
+        moved = with_tables(game, initial=np.eye(1, game.num_states, state)[0])
+        own = objectives_of(moved, utility)
+        by_start.append(measure(tables_of(moved), own, profile, response_hints))
+    for player, start in enumerate(np.argmax([each.gains for each in by_start], axis=0)):
+        worst[player] = worst[player]._replace(
+            worst_gain=by_start[start].gains[player],
+            response=by_start[start].best_responses[player],
+        )
+    return worst

@@ -75,6 +75,10 @@ class Monitor:
     def history(self) -> tuple[Record, ...]:
         return tuple(self._records)
 
+    @property
+    def last_step(self) -> int:
+        return self._records[-1].step if self._records else 0
+
     def start(self, total_steps: int | None) -> None:
         """Opens a progress bar, if one is wanted."""
         self.close()
@@ -148,7 +152,7 @@ class Monitor:
         self._search = search
         last = self._unchecked
         if last and last.profile:
-            step = max([last.step, *(record.step for record in self._records[-1:])])
+            step = max(last.step, self.last_step)
             self.check(step, last.profile, loss=last.loss, temperature=last.temperature)
         return self.verdict or self._judge(self._problem.tables.uniform_profile())
 

@@ -77,10 +77,10 @@ class Scoring:
             step, length = self._likelihood.step(here, slopes, self._room(here))
             # Few counts, or shares in their place, would let a long step pass.
             if length < _DONE * min(1.0, self._likelihood.counts.sum() / 1000):
-                if (reason := self._runaway(here, slopes, step)) or not (
-                    better := self._off_the_saddle(here, slopes)
-                ):
+                if reason := self._runaway(here, slopes, step):
                     return reason
+                if (better := self._off_the_saddle(here, slopes)) is None:
+                    return ""
             elif (better := self._line_search(here, slopes, step)) is None:
                 if self._refusal:
                     return (

@@ -69,7 +69,7 @@ class HomotopyRun:
         self._partner: Callable[[int], bool] | None = None
         self._is_part, self._hints = is_part, dict[int, Hint]()
         self._may_restrict = not (is_part or temperature) and can_restrict(problem)
-        self._step = monitor.history[-1].step if monitor.history else 0
+        self._step = monitor.last_step
         self._last_step = self._step + max_steps
         # One temperature serves all, as in a logit equilibrium, unless their stakes differ vastly.
         ranges = problem.tables.reward_ranges
@@ -150,7 +150,7 @@ class HomotopyRun:
         if self._partner:
             if self._partner(_PARTNER_SHARE * steps):
                 raise _Converged
-            self._step = max(self._step, self._monitor.history[-1].step)
+            self._step = max(self._step, self._monitor.last_step)
 
     def _on_few_actions(self, restricted: Restriction, steps: int) -> None:
         last_step = self._step + steps

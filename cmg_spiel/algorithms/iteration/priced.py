@@ -74,7 +74,7 @@ class PriceIteration:
 
     def search(self, steps: int) -> bool:
         """Attempts of about so many steps in all."""
-        self._monitor.record(self._monitor.history[-1].step, note="ordinary games at given prices")
+        self._monitor.record(self._monitor.last_step, note="ordinary games at given prices")
         return any(self._attempt(_STEPS, is_first=False) for _ in range(0, steps, _STEPS))
 
     def _attempt(self, steps: int, *, is_first: bool) -> bool:
@@ -87,10 +87,11 @@ class PriceIteration:
             if len(members)
         ]
         batches = self._batches if is_first else list(map(self._shuffled, self._batches))
-        first = monitor.history[-1].step + 1 if monitor.history else 0
+        first = 0 if is_first else monitor.last_step + 1
+        may_team_up = is_first and self._problem.tables.is_team
         with contextlib.closing(Crew(monitor.check_time)) as crew:
             for step in range(first, first + steps):
-                board, is_at_rest = self._equilibrium(board, batches, crew, steps == 1)
+                board, is_at_rest = self._equilibrium(board, batches, crew, may_team_up)
                 profile = board.profile()
                 gap = self._gap(profile)
                 if is_at_rest and gap <= _AIM * tolerance:

@@ -24,7 +24,7 @@ class IterationRun:
     def __init__(self, problem: Problem, monitor: Monitor, max_passes: int, seed: int) -> None:
         self._problem, self._monitor, self._max_passes = problem, monitor, max_passes
         self._rng = np.random.default_rng(seed)
-        self._step = monitor.history[-1].step if monitor.history else 0
+        self._step = monitor.last_step
         self._left, self._record_at = max_passes, 0.0
 
     def solve(self) -> str:

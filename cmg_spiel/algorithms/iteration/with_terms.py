@@ -45,6 +45,6 @@ def solve_with_terms(problem: Problem, monitor: Monitor, max_passes: int, seed: 
         return f"It reached max_passes={max_passes}. Raise that, or try Homotopy."
     if search and search(_PRICE_STEPS):
         return ""
-    monitor.record(monitor.history[-1].step, note="the homotopy takes over")
+    monitor.record(monitor.last_step, note="the homotopy takes over")
     homotopy = HomotopyRun(problem, monitor, 0.0, MAX_STEPS)
     return homotopy.finish(floored(tables, run.best), seed, search)

@@ -37,7 +37,7 @@ class MirrorRun:
         has_shocks_only = not need_occupancy(problem.objectives)
         share = _AIM_WITH_SHOCKS if has_shocks_only else _AIM
         aim, least = max(share * problem.tolerance, _ROUNDING), np.inf
-        step, ask_at = monitor.history[-1].step if monitor.history else 0, _EARLY * aim
+        step, ask_at = monitor.last_step, _EARLY * aim
         mark, halved_at, settle_at = np.inf, 0, _EARLY * _AIM * problem.tolerance
         judged = None
         patience = int(_CYCLING_PATIENCE * problem.tables.num_states)
@@ -67,5 +67,5 @@ class MirrorRun:
                 is_done = judged is not self.best and monitor.check(step, self.best)
                 if is_done or partner(2 * _PATIENCE):
                     return True
-                judged, step = self.best, monitor.history[-1].step + 1
+                judged, step = self.best, monitor.last_step + 1
         return monitor.check(step, self.best)
