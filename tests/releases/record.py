@@ -5,7 +5,7 @@ Run it with the released code on the path, and commit the folder that it writes:
     git worktree add ../released COMMIT
     PYTHONPATH=../released python tests/releases/record.py ../released tests/releases/COMMIT
 
-It uses the public interface alone, so that it runs under any release.
+It uses the public interface alone. When that grows, give the new parts samples here.
 """
 
 import contextlib
@@ -70,6 +70,24 @@ def run_command(*arguments):
         return main(arguments), output.getvalue()
 
 
+def results():
+    """What public calls return, where its class has no public name."""
+
+    def model(noise):
+        return "matrix_pd", utilities.Logit(noise)
+
+    solution, guess = cmg.solve(*model(1.0)), {"noise": 1.0}
+    return {
+        "a history's record": solution.history[0],
+        "a simulation": cmg.simulate(solution.game, solution),
+        "a search": cmg.find_equilibria("matrix_pd"),
+        "a sensitivity": cmg.sensitivity(model, guess),
+        "a branch": cmg.follow(model, "noise", (1, 2)),
+        "a fit": cmg.fit(model, [[[1, 4]], [[1, 4]]], guess),
+        "a design": cmg.design(model, lambda _, noise: -((noise - 2) ** 2), guess),
+    }
+
+
 def interface():
     def attributes(kind):
         fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
@@ -80,15 +98,15 @@ def interface():
         return [parameter.name, parameter.kind.name, default]
 
     things = dict(public_things())
-    solution = cmg.solve("cmg_ipd")
     classes = {name: thing for name, thing in things.items() if inspect.isclass(thing)}
+    classes |= {name: type(result) for name, result in results().items()}
     return {
         "names": {
             name: list(map(described, parameters_of(thing) or ())) for name, thing in things.items()
         },
         "attributes": {
             name: attributes(kind)
-            for name, kind in (classes | {"a history's record": type(solution.history[0])}).items()
+            for name, kind in classes.items()
             if not issubclass(kind, Exception)
         },
         "games": {n: defaults for n, _, defaults in cmg.games.catalogue() if n.startswith("cmg_")},
@@ -115,13 +133,14 @@ def plain(value):
 def contents_of_game(game):
     moves = game.sparse_transitions.tocoo()
     names = ("state_names", "action_names", "player_names")
-    facts = {n: getattr(game, n) for n in (*names, "rewards", "discounts", "initial", "legal")}
+    names += ("states", "acting", "rewards", "discounts", "initial", "legal")
+    facts = {name: getattr(game, name) for name in names}
     return plain(facts | {"transitions": [moves.row, moves.col, moves.data]})
 
 
 def contents_of_solution(solution):
     names = ("profile", "occupancy", "utilities", "gains", "exploitability", "converged")
-    names += ("message", "tolerance", "utility", "solver", "history")
+    names += ("message", "tolerance", "utility", "solver", "history", "prices")
     rows = {key: [[int(a), p] for a, p in row] for key, row in solution.policy.to_dict().items()}
     facts = {name: getattr(solution, name) for name in names}
     return plain(facts | {"game": contents_of_game(solution.game), "policy": rows})
@@ -145,6 +164,23 @@ def array_game(check=True):
     )
 
 
+def game_of_values(discount=0.9):
+    """Tuples for states, numbers for actions, a player who waits, and an end."""
+
+    def step(state, joint):
+        stock, taken = state[0], sum(action or 0 for action in joint)
+        after = (stock - 1, "late") if stock > 1 else None
+        return [taken / 4, stock / 2 - taken], [
+            (after, 0.25 + taken / 8),
+            (state, 0.75 - taken / 8),
+        ]
+
+    def actions(state):
+        return [[2, 0], [1, 2] if state[1] == "late" else []]
+
+    return cmg.MarkovGame.from_functions(step, [(3, "early")], actions, discount)
+
+
 def sweep():
     """Problems with checkpoints. Their numbers are exact, and so the same on every machine."""
     cap = utilities.Cap("pickup/pickup", "fast", 0.1, 100)
@@ -158,8 +194,18 @@ def sweep():
     ]
 
 
+def later_sweep():
+    """Problems that the first release could not state."""
+    return [
+        {"game": "cmg_warehouse", "utility": utilities.Cap("pickup/pickup", "fast", 0.125)},
+        {"game": "cmg_ipd", "utility": utilities.Logit(0.25)},
+        {"game": "cmg_ipd", "solver": cmg.NashIteration(seed=1)},
+        {"game": game_of_values(), "utility": utilities.Cap(lambda s: s[0] > 1, 2, 0.125)},
+    ]
+
+
 def stale_sweep():
-    """Problems whose old checkpoints may hold a false result, and so are solved again."""
+    """Problems whose checkpoints from 6bde409 may hold a false result, and so are solved again."""
     rewards = np.array([[[[3, 0], [0, 2], [-1e30, -1e30]]], [[[2, 0], [0, 3], [0, 0]]]])
     return [
         {"game": "cmg_warehouse", "utility": utilities.Custom(lambda t: -(t.own**2).sum())},
@@ -169,8 +215,10 @@ def stale_sweep():
 
 
 def solutions():
+    import gymnasium
     import optax
 
+    lake = gymnasium.make("FrozenLake-v1", max_episode_steps=8)
     play = cmg.read_play(SAMPLES / "synthetic_ipd_play.csv", "cmg_ipd")
     half = [[[0.5, 0.5]] * 4] * 2
     terms = [
@@ -208,6 +256,17 @@ def solutions():
             cmg.tabularize("nim(pile_sizes=2)", state_key=lambda s: (str(s), s.move_number())),
             *(None, None),
         ),
+        "hard_limit": ("cmg_warehouse", utilities.Cap("pickup/pickup", "fast", 0.1), None),
+        "broken_limit": ("cmg_warehouse", utilities.Cap("pickup/pickup", None, 0.0), None),
+        "shocks": ("cmg_ipd", [utilities.Logit(0.2), utilities.Probit(0.3)], None),
+        "iteration": ("cmg_ipd", None, cmg.NashIteration(1000, 2)),
+        "polished": ("cmg_ipd", None, cmg.Homotopy([[[0, 1]] * 4] * 2, polish=True)),
+        "values": (game_of_values(), utilities.Cap(lambda s: s[0] > 1, 2, 0.1), None),
+        "ending": (game_of_values(1), utilities.Balance((3, "early"), (1, "late"), 0.1), None),
+        "episodic": (cmg.tabularize("cmg_ipd(horizon=3)", episodic=True), None, None),
+        "stock_episodic": (cmg.tabularize("nim(pile_sizes=1;2)", episodic=True), None, None),
+        "gymnasium": (cmg.tabularize(lake, discount=0.9), utilities.Cap(4, 1, 0.01), None),
+        "gymnasium_episodic": (cmg.tabularize(lake, episodic=True), None, None),
     }
     for name, (game, utility, solver) in calls.items():
         yield f"{name}.json", cmg.solve(game, utility, solver=solver)
@@ -218,6 +277,40 @@ def games():
     yield from ((f"in_turns{suffix}", "nim(pile_sizes=1;3)") for suffix in (".npz", ".csv"))
     yield "unchecked.npz", array_game(check=False)
     yield "one_shot.nfg", "matrix_brps"
+    yield from ((f"ending{suffix}", game_of_values(1)) for suffix in (".npz", ".csv"))
+
+
+def selected():
+    """Games with several equilibria, of which the default must go on choosing the same one."""
+
+    def drawn(seed, shape, discount=0.9):
+        # NumPy promises that this generator's stream never changes.
+        rng = np.random.RandomState(seed)
+        moves = rng.dirichlet(np.full(shape[0], 0.3), shape)
+        return cmg.MarkovGame(moves, rng.rand(len(shape) - 1, *shape), discount)
+
+    names = ["matrix_bos", "matrix_sh", "cmg_ipd", "cmg_el_farol", "cmg_public_goods"]
+    names += ["cmg_bach_stravinsky", "cmg_warehouse", "cmg_pathfinding"]
+    yield from ((name, (name, None)) for name in names)
+    terms = {
+        "rewards": None,
+        "entropy": utilities.Entropy(0.02),
+        "logit": utilities.Logit(0.02),
+        "cap": utilities.Cap(None, 0, 0.2),
+        "inequity": utilities.InequityAversion(0.5, 0.25),
+    }
+    for seed, shape in enumerate([(1, 8, 8), (3, 4, 4), (6, 3, 3), (4, 3, 3, 3), (20, 3, 3)]):
+        for name, term in terms.items():
+            yield f"{shape} with {name}", (drawn(seed, shape), term)
+    yield "a large team", ("cmg_pathfinding(grid=A....B/....../**.***/b....a)", None)
+
+
+def choices_of_the_default():
+    """The utilities where it kept to its first path, or solved a large team's game."""
+    for name, problem in selected():
+        solution = cmg.solve(*problem)
+        if solution.converged and not any(record.note for record in solution.history[1:]):
+            yield name, solution.utilities.tolist()
 
 
 def write_json(path, entries):
@@ -234,6 +327,7 @@ def record(released, folder):
             (folder / "manual" / f"{page.stem}.txt").write_text(code, "utf-8")
     (folder / "commands.txt").write_text(code_of(released / "docs" / "command_line.md", "sh"))
     write_json(folder / "interface.json", interface())
+    write_json(folder / "equilibria.json", dict(choices_of_the_default()))
     contents = {}
     for name, game in games():
         cmg.write_game(game, folder / "games" / name)
@@ -244,7 +338,7 @@ def record(released, folder):
         for suffix in (".csv", ".json"):
             saved, export = folder / "solutions" / f"{name}.json", folder / "exports" / name
             run_command("export", f"--policy={saved}", f"--output={export}{suffix}")
-    cmg.solve_many(sweep() + stale_sweep(), checkpoint_dir=folder / "checkpoints")
+    cmg.solve_many(sweep() + later_sweep(), checkpoint_dir=folder / "checkpoints")
     for path in sorted([*folder.glob("solutions/*"), *folder.glob("checkpoints/*")]):
         contents[path.relative_to(folder).as_posix()] = contents_of_solution(
             cmg.load_solution(path)

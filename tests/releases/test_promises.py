@@ -50,7 +50,7 @@ def assert_holds(found, expected, where="it"):
         for index, pair in enumerate(zip(found, expected, strict=True)):
             assert_holds(*pair, f"{where}[{index}]")
     else:
-        assert found == expected, where
+        assert found == expected or (found != found and expected != expected), where
 
 
 @recorded("manual/*.txt")
@@ -91,6 +91,14 @@ def test_its_attributes_flags_and_games_stay(release):
     assert_holds(new["games"], old["games"])
 
 
+@recorded("equilibria.json")
+def test_the_default_keeps_its_equilibria(path):
+    problems = dict(record.selected())
+    for name, utilities in read_json(path).items():
+        found = cmg.solve(*problems[name]).utilities
+        np.testing.assert_allclose(found, utilities, rtol=1e-4, atol=1e-4, err_msg=name)
+
+
 @recorded("games/*")
 def test_its_games_open_whole(path):
     assert_holds(record.contents_of_game(cmg.read_game(path)), contents_of(path))
@@ -126,9 +134,10 @@ def test_its_exported_policies_are_read(path, tmp_path):
 @each_release
 def test_its_checkpoints_spare_the_work(release, tmp_path, monkeypatch):
     folder = shutil.copytree(release / "checkpoints", tmp_path / "checkpoints")
-    for solver in (cmg.Homotopy, cmg.PGL):
+    for solver in (cmg.Homotopy, cmg.NashIteration, cmg.PGL):
         monkeypatch.setattr(solver, "_run", lambda *_: pytest.fail("It was solved again."))
-    results = cmg.solve_many(record.sweep(), checkpoint_dir=folder)
+    problems = record.sweep() + (record.later_sweep() if release.name != "6bde409" else [])
+    results = cmg.solve_many(problems, checkpoint_dir=folder)
     assert all(result.converged for result in results)
 
 
