@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -26,6 +25,7 @@ from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.threads import one_blas_thread
+from cmg_spiel.progress import is_shown
 from cmg_spiel.utilities.objective import need_occupancy
 from cmg_spiel.utilities.term import Utility, objectives_of
 
@@ -77,7 +77,7 @@ def run(
 def run_on(
     problem: Problem, solver: Solver | None, progress: bool | None, deadline: float = math.inf
 ) -> Outcome:
-    shown = bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
+    shown = is_shown(progress)
 
     def outcome_of(solver: Solver, why: str = "", *, gives_way: bool = False) -> Outcome:
         attempt = functools.partial(

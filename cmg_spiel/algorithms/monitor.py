@@ -10,6 +10,7 @@ from cmg_spiel.evaluation.exploitability import Clues, ResponseSearch
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.verdict import Verdict, judge
 from cmg_spiel.model.arrays import Profile
+from cmg_spiel.progress import progress_bar
 
 _HISTORY_BYTES = 16 * 1024**2
 
@@ -83,9 +84,7 @@ class Monitor:
         """Opens a progress bar, if one is wanted."""
         self.close()
         if self._progress:
-            from tqdm import tqdm
-
-            self._bar = tqdm(total=total_steps, desc=self._label, unit=" steps", leave=False)
+            self._bar = progress_bar(total_steps, "steps", True, self._label)
 
     def advance(self, steps: int) -> None:
         if self._bar is not None:

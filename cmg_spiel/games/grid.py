@@ -8,10 +8,12 @@ from collections import Counter
 import numpy as np
 
 from cmg_spiel.errors import InputError
+from cmg_spiel.model import memory
 from cmg_spiel.model.arrays import Array
 
 _AGENTS = string.ascii_lowercase[:10]
 _MAX_ROWS = 40_000_000
+_BYTES_PER_MOVE, _BYTES_PER_REWARD = 50, 12
 
 
 def read_grid(grid: str) -> tuple[str, ...]:
@@ -32,7 +34,7 @@ def read_grid(grid: str) -> tuple[str, ...]:
                 f"grid must hold one start and one goal for each agent from a to {agents[-1]}, "
                 f"but has {char!r} {counts[char]} times."
             )
-    _check_size(rows, agents)
+    _check_size(rows)
     return rows
 
 
@@ -50,12 +52,25 @@ def rooms_of(rows: tuple[str, ...]) -> Array:
     return np.asarray(ndimage.label(np.array([list(row) for row in rows]) != "*")[0])
 
 
-def _check_size(rows: tuple[str, ...], agents: str) -> None:
+def most_states(rows: tuple[str, ...]) -> int:
+    """The number of ways to place the agents, each in their own room."""
     rooms = rooms_of(rows)
     crowds = Counter(rooms[cell] for cell in cells_of(rows, "a"))
-    states = math.prod(math.perm(int((rooms == room).sum()), n) for room, n in crowds.items())
-    if states * 5 ** len(agents) > _MAX_ROWS:
+    return math.prod(math.perm(int((rooms == room).sum()), n) for room, n in crowds.items())
+
+
+def size_of(rows: tuple[str, ...]) -> tuple[int, int, str]:
+    """Bounds on the moves and on the bytes of a build, and the same in words."""
+    agents, states = len(cells_of(rows, "a")), most_states(rows)
+    moves = states * 5**agents
+    words = f"up to {states:,} states with {5**agents:,} joint actions each"
+    return moves, moves * (_BYTES_PER_MOVE + _BYTES_PER_REWARD * agents), words
+
+
+def _check_size(rows: tuple[str, ...]) -> None:
+    (moves, size, words), advice = size_of(rows), "Use fewer agents or less floor."
+    if moves > _MAX_ROWS:
         raise InputError(
-            f"This grid is too large: up to {states:,} states with {5 ** len(agents):,} joint "
-            f"actions each, and the limit is {_MAX_ROWS:,} pairs. Use fewer agents or less floor."
+            f"This grid is too large: {words}, and the limit is {_MAX_ROWS:,} pairs. {advice}"
         )
+    memory.check_fits(size, f"With {words}, this grid", advice)

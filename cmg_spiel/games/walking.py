@@ -8,13 +8,16 @@ import numpy as np
 import pyspiel
 from scipy import sparse
 
-from cmg_spiel.games.grid import cells_of, rooms_of
+from cmg_spiel.games.grid import cells_of, rooms_of, size_of
 from cmg_spiel.model.arrays import Array, Matrix, runs, starts_of
+from cmg_spiel.progress import notice
 from cmg_spiel.spiel import stepping
 
 MOVES = {"stay": (0, 0), "left": (0, -1), "up": (-1, 0), "right": (0, 1), "down": (1, 0)}
 """In the order of OpenSpiel's `pathfinding`."""
 _ROWS_AT_ONCE = 100_000
+_CROWD, _LONG_BUILD = 4, 2_000_000
+"""With so many agents and moves, the kinds of collisions take over ten seconds to settle."""
 
 
 # OpenSpiel loads a game again for every state that it deserializes.
@@ -26,7 +29,12 @@ def explore(rows: tuple[str, ...]) -> tuple[Array, Matrix, Array]:
         Each agent's row and column `[S, agents, 2]`, the transitions, and each move's chance of
         arriving.
     """
-    floor = _Floor(rows)
+    floor, (moves_at_most, size, words) = _Floor(rows), size_of(rows)
+    if len(floor.start) >= _CROWD and moves_at_most > _LONG_BUILD:
+        notice(
+            f"cmg_pathfinding is building {words}. That takes about {size / 1e9:.1f} GB, and with "
+            f"{len(floor.start)} agents it may take minutes."
+        )
     numbers = np.full(floor.num_codes, -1, np.int32)
     numbers[floor.code_of(floor.start)] = 0
     found, count, parts = [floor.start[None]], 1, []

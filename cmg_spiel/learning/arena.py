@@ -23,7 +23,8 @@ class Arena:
     Attributes:
         fading: `[n]`: the part of each discount that is not a chance of ending the episode.
         fades_rewards: Whether the OpenSpiel game applies that to its rewards by itself.
-        last_move: That of the state in which the tables stay after an episode, if its time counts.
+        last_move: In a stock game, that of the state in which the tables stay after an episode, if
+            its time counts.
     """
 
     def __init__(self, game: MarkovGame) -> None:
@@ -33,10 +34,14 @@ class Arena:
         self._source, departure = source_of(game), departure_of(game)
         self.fading, self.last_move = np.ones(game.num_players), None
         self.fades_rewards = isinstance(self._source.game, TableGame)
+        self._resting: dict[str, int] = {}
         if self.fades_rewards and not tables.undiscounted.all():
             if not np.array_equal(self._source.game.markov_game.discounts, tables.discounts):
                 self._source = source_of(untied(game))
             self.fading = tables.discounts / (tables.discounts.max() or 1.0)
+            for end in np.flatnonzero(fidelity.terminal_states(game)).tolist():
+                if tables.transitions[move := int(tables.moves.starts[end]), end] == 1:
+                    self._resting[game.state_names[end]] = move
         elif fidelity.terminal_states(game).any():
             self.fading, self.last_move = tables.discounts, tables.moves.size - 1
         elif departure and departure.was_asked_for:
@@ -47,6 +52,18 @@ class Arena:
         self.game = self._source.game
         self._numbers = {name: number for number, name in enumerate(game.state_names)}
         self._moves: dict[tuple[Any, ...], int] = {}
+
+    def resting_move(self, state: Any) -> int | None:
+        """Ends an episode that has reached an end of the tables, which would only wait there.
+
+        Returns:
+            The move that the tables repeat from now on, if the episode is over.
+        """
+        if state.is_terminal():
+            return self.last_move
+        if (move := self._resting.get(state.state_name()) if self._resting else None) is not None:
+            state.stop()
+        return move
 
     def is_cut_short(self, move: int, steps: int) -> bool:
         """Of an episode that has ended: whether the tables go on, for a time that still counts."""

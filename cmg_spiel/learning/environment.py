@@ -17,6 +17,7 @@ from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.model.play import smoothed
+from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
@@ -43,7 +44,7 @@ class Environment(rl_environment.Environment):
     ) -> None:
         _check_settings(settings)
         markov = as_markov_game(game, reuse=True)
-        self._given = markov, utility, settings.get("observation_type")
+        self._given = markov, utility, settings
         self._tables, self._arena = tables_of(markov), Arena(markov)
         if memory is None:
             memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
@@ -63,6 +64,7 @@ class Environment(rl_environment.Environment):
         self._steps, self._episodes, self._has_warned = 0, 0, False
         self._recent: list[tuple[int, int, bool]] = []
         """Each is a move, its step in the episode, and whether it goes on for ever."""
+        self._begin_at(0)
 
     @functools.cached_property
     def is_turn_based(self) -> bool:
@@ -83,9 +85,25 @@ class Environment(rl_environment.Environment):
         return tuple(self._slopes[i].prices if i in self._slopes else np.zeros(0) for i in players)
 
     def reset(self) -> rl_environment.TimeStep:
-        self._time, self._owed = 0, [0.0] * self.num_players
-        self._owed_since = [0] * self.num_players
+        self._begin_at(0)
         return super().reset()
+
+    def set_state(self, new_state: Any) -> None:
+        super().set_state(new_state)
+        self._begin_at(stepping.decisions_before(new_state))
+
+    def get_time_step(self) -> rl_environment.TimeStep:
+        """The latest time step again, with the rewards that `step` gave."""
+        time_step = super().get_time_step()
+        for player, paid in self._paid.items():
+            time_step.rewards[player] += paid
+        return time_step
+
+    def _begin_at(self, time: int) -> None:
+        self._time, self._owed = time, [0.0] * self.num_players
+        self._owed_since = [0 if self._arena.fades_rewards else time] * self.num_players
+        self._paid: dict[int, float] = {}
+        """The terms' share of the latest rewards."""
 
     def step(self, actions: Sequence[int]) -> rl_environment.TimeStep:
         if self._should_reset or len(actions) != self.num_actions_per_step:
@@ -95,21 +113,23 @@ class Environment(rl_environment.Environment):
                 actions = list(map(_as_id, actions))
                 break
         arena, move = self._arena, self._arena.move(self._state, actions)
+        self._paid = {}
         time_step = super().step(actions)
         if time_step.last() and self._slopes and not self._has_warned:
             self._warn_if_cut_short(move)
         self._recent.append((move, self._time, False))
-        if stays := time_step.last() and arena.last_move is not None:
-            self._recent.append((arena.last_move or 0, self._time + 1, True))
+        if (resting := arena.resting_move(self._state)) is not None:
+            self._recent.append((resting, self._time + 1, True))
+            time_step = self.get_time_step()
         for player, slopes in self._slopes.items():
             slope, fading = slopes.by_move[move], arena.fading[player]
-            if stays and fading < 1:
-                slope += slopes.by_move[arena.last_move] * fading / (1 - fading)
+            if resting is not None and (discount := self._tables.discounts[player]) < 1:
+                slope += slopes.by_move[resting] * fading / (1 - discount)
             self._owed[player] += slope * fading ** (self._time - self._owed_since[player])
             # In a game of turns, an agent sees only the time steps at which it moves, and the last.
             if time_step.last() or not self.is_turn_based or time_step.current_player() == player:
-                time_step.rewards[player] += float(self._owed[player])
-                self._owed[player] = 0.0
+                self._paid[player], self._owed[player] = float(self._owed[player]), 0.0
+                time_step.rewards[player] += self._paid[player]
                 self._owed_since[player] = 0 if arena.fades_rewards else self._time + 1
         self._episodes += self._time == 0
         self._time, self._steps = self._time + 1, self._steps + 1
@@ -130,8 +150,8 @@ class Environment(rl_environment.Environment):
     def _weights(self) -> tuple[Array, Array, Array]:
         """The recent moves `[T]`; each player's weights on them `[n, T]`; those by move."""
         moves, times, stays = np.array(self._recent, int).reshape(-1, 3).T
-        fading = self._arena.fading[:, None]
-        for_ever = np.divide(1, 1 - fading, out=np.zeros_like(fading), where=fading < 1)
+        fading, left = self._arena.fading[:, None], 1 - self._tables.discounts[:, None]
+        for_ever = np.divide(1, left, out=np.zeros_like(left), where=left > 0)
         weights = fading**times * np.where(stays, for_ever, 1.0)
         size = self._tables.moves.size
         return moves, weights, np.array([np.bincount(moves, own, size) for own in weights])

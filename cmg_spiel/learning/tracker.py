@@ -1,5 +1,6 @@
 """Exact exploitability during training."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
@@ -43,13 +44,15 @@ class Tracker:
         *,
         observation_type: rl_environment.ObservationType | None = None,
     ) -> None:
+        settings: dict[str, Any] = {}
         if isinstance(game, Environment):
-            game, taught, observed = game._given
+            game, taught, settings = game._given
             utility = taught if utility is None else utility
-            observation_type = observation_type or observed
+        self._observation_type = observation_type or settings.get("observation_type")
+        self._shows_state = settings.get("include_full_state", False)
         self.game, self.utility = as_markov_game(game, reuse=True), utility
         self.history: tuple[Record, ...] = ()
-        self._terms, self._observation_type = with_profiles(utility, self.game), observation_type
+        self._terms = with_profiles(utility, self.game)
         # A faulty term should fail now, and not after hours of training.
         objectives_of(self.game, self._terms)
 
@@ -80,16 +83,25 @@ class Tracker:
         if len(given) != len(players):
             raise InputError(f"There are {len(given)} agents, and {len(players)} players.")
         for player, agent in enumerate(given):
-            if _is_agent(agent) and (own := getattr(agent, "_player_id", player)) != player:
+            # OpenSpiel's tabular agents have the one name, and its deep agents the other.
+            own = getattr(agent, "_player_id", getattr(agent, "player_id", player))
+            if _is_agent(agent) and own != player:
                 raise InputError(f"The agent in place {player} of the list plays as player {own}.")
         game = source_of(self.game).game
-        environment = rl_environment.Environment(game, observation_type=self._observation_type)
+        environment = rl_environment.Environment(game, observation_type=self._observation_type, include_full_state=self._shows_state)
         asked = _AgentPolicy(environment, given)
         return [asked if _is_agent(entry) else entry for entry in given]
 
 
 def _is_agent(given: Any) -> bool:
     return callable(getattr(given, "step", None))
+
+
+def _as_its_average(agent: Any) -> contextlib.AbstractContextManager[Any]:
+    """NFSP draws a mode for each episode, and only its average policy is meant to converge."""
+    modes = type(getattr(agent, "_mode", None))
+    average = getattr(modes, "AVERAGE_POLICY", getattr(modes, "average_policy", None))
+    return contextlib.nullcontext() if average is None else agent.temp_mode_as(average)
 
 
 class _AgentPolicy(policy.Policy):
@@ -107,7 +119,8 @@ class _AgentPolicy(policy.Policy):
         settings: dict[str, Any] = {"is_evaluation": True}
         if "actions" in inspect.signature(step).parameters:
             settings["actions"] = [0] * len(self._agents)
-        output = step(time_step, **settings)
+        with _as_its_average(self._agents[player]):
+            output = step(time_step, **settings)
         if output.probs is None:
             return {int(output.action): 1.0}
         return dict(enumerate(map(float, output.probs)))

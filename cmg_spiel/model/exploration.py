@@ -2,7 +2,7 @@
 
 import array
 import itertools
-import sys
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -11,18 +11,23 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks, validation
+from cmg_spiel.model import checks, memory, validation
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.menus import Actions, Menus
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.names import Names, names_of_values
 from cmg_spiel.model.tables import Tables
+from cmg_spiel.progress import progress_bar
 
 MAX_STATES = 200_000
 _END, _SAMPLE = -1, 100
 _MANY_MOVES, _DIVE_AFTER = 8, 50_000
 """With so many moves a state, and after so many in all, a dive looks for an endless state space."""
 _DIVE_CALLS, _DIVE_CALLS_PER_STATE = 1000, 1.5
+_BYTES_PER_NUMBER, _BYTES_PER_OUTCOME = 24, 48
+"""At the peak of a build: for each reward and for the move itself, and for each next state."""
+_MOVES_BETWEEN_ESTIMATES, _ESTIMATED_STATES = 20_000, 20
+_REPEATED_CALLS, _REPEATED_SHARE = 100, 0.01
 
 Step: TypeAlias = Callable[[Any, tuple[Any, ...]], tuple[Any, Any]]
 Start: TypeAlias = Sequence[Hashable] | Mapping[Any, float]
@@ -45,7 +50,8 @@ def explore(
     validation.read_discounts(discount, menus.num_players)
     players = checks.distinct_names("player_names", player_names, menus.num_players, "p")
     search = _Search(step, menus, chances, checks.integer("max_states", max_states, minimum=1))
-    search.run(bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress)
+    search.run(progress)
+    search.check_repeatable()
     search.close()
     _warn_of_twins(search.states)
     legal, acting = menus.masks()
@@ -86,8 +92,9 @@ def _in_terms_of_step(message: str) -> str:
         return message.replace("initial", "start", 1)
     if "fails to sum to 1" in message:
         message += (
-            " A dict keeps only the last of two equal next states: add up their probabilities, or "
-            "return a list of (next_state, probability) pairs."
+            " If a tail is cut off, give the missing probability to the last state, or to None, "
+            "which ends the game. And a dict keeps only the last of two equal next states: add up "
+            "their probabilities, or return a list of (next_state, probability) pairs."
         )
     return f"step's result for {message}" if message.startswith(("trans", "rewards")) else message
 
@@ -121,22 +128,66 @@ class _Search:
         """Of each move's targets, counted from the first of its state."""
         self._fruitful: tuple[Any, ...] = ()
 
-    def run(self, progress: bool) -> None:
-        from tqdm import tqdm
-
-        may_dive = True
-        settings = {"unit": " states", "leave": False, "delay": 1, "disable": not progress}
-        with tqdm(desc="Building", **settings) as bar:
+    def run(self, progress: bool | None) -> None:
+        may_dive, estimate_at = True, 0
+        with progress_bar(None, "states", progress, "Building", delay=1) as bar:
             for count, state in enumerate(self.states, 1):
-                self._expand(state, itertools.product(*self._menus.note(state)))
+                menu = self._menus.note(state)
+                if len(self._ends) + math.prod(map(len, menu)) >= estimate_at:
+                    self._check_room(count - 1)
+                    estimate_at = len(self._ends) * 9 // 8 + _MOVES_BETWEEN_ESTIMATES
+                self._expand(state, itertools.product(*menu))
                 if len(self.states) > self._max_states:
                     raise self._too_many(self.states[-3:])
                 if may_dive and len(self._ends) > max(_DIVE_AFTER, _MANY_MOVES * count):
                     may_dive = False
-                    self._dive()
-                if progress:
+                    self._check_room(count - 1, unlisted=self._dive())
+                if not bar.disable:
                     bar.total = len(self.states)
                     bar.update()
+
+    def _check_room(self, done: int, unlisted: Sequence[Any] = ()) -> None:
+        """Refuses a game that cannot fit, by a sample of the states that still wait their turn."""
+        first, *later = *self.states[done:], *unlisted
+        sample = later[:: len(later) // _ESTIMATED_STATES + 1]
+        sizes = [math.prod(map(len, self._menus.at(state))) for state in (first, *sample)]
+        # The median, since a few states may have far more joint actions than the rest.
+        moves = len(self._ends) + sizes[0] + len(later) * sorted(sizes)[(len(sizes) - 1) // 2]
+        outcomes = len(self._targets) / len(self._ends) if self._ends else 1
+        each = _BYTES_PER_NUMBER * (self._menus.num_players + 1) + _BYTES_PER_OUTCOME * outcomes
+        memory.check_fits(
+            min(moves, 2**200) * each,
+            f"With a row for each of about {min(moves, 2**200):.2g} joint actions in all its "
+            "states, this game",
+            "Give it fewer players, actions or states.",
+        )
+        self._menus.check_room(len(self.states))
+
+    def check_repeatable(self) -> None:
+        """Calls `step` again on a sample of the moves, and refuses it if an answer differs."""
+        count = _REPEATED_CALLS + int(_REPEATED_SHARE * len(self._ends))
+        firsts, players = self._menus.first_moves(), self._menus.num_players
+        moves = np.random.default_rng(0).integers(len(self._ends), size=count)
+        for move, number in zip(moves.tolist(), firsts.searchsorted(moves, "right"), strict=True):
+            state, place = self.states[number - 1], move - int(firsts[number - 1])
+            joint, first = self._menus.joint_action(number - 1, place), self._firsts[number - 1]
+            span = slice(first + (self._ends[move - 1] if place else 0), first + self._ends[move])
+            paid = self._rewards[move * players : (move + 1) * players].tolist()
+            before = _summed(zip(self._targets[span], self._chances[span], strict=True))
+            try:
+                rewards, lottery = self._step(state, joint)
+                again = _summed((self._numbers.get(s), p) for s, p in _pairs(lottery))
+                now = [*(rewards if hasattr(rewards, "__len__") else [rewards])]
+                now += [again.get(target, 0) for target in before]
+            except Exception as error:
+                raise InputError(f"{_call(state, joint)} raised {error!r} once.") from error
+            then = [*paid, *before.values()]
+            if now != then and not np.allclose(now, then, equal_nan=True):
+                raise InputError(
+                    f"{_call(state, joint)} has given two different answers. It must not draw at "
+                    "random or keep count: list every next state with its probability, and pay "
+                    "the expected reward. For a random game, draw its tables first."
+                )
 
     def _expand(self, state: Any, joints: Iterable[tuple[Any, ...]]) -> None:
         """This loop is the cost of a build, so the usual case takes few steps of Python."""
@@ -190,13 +241,12 @@ class _Search:
             self._fruitful = joint
         return number
 
-    def _dive(self) -> None:
-        """Goes depth first by the joint action that last found a state, at about one call each."""
+    def _dive(self) -> list[Any]:
+        """Finds further states depth first, at about one call each, by the joint action that last
+        found one."""
         stack, joint = self.states[-1:], self._fruitful
-        seen, calls = set(self._numbers), 0
-        while stack and calls < _DIVE_CALLS + _DIVE_CALLS_PER_STATE * (
-            len(seen) - len(self._numbers)
-        ):
+        seen, found, calls = set(self._numbers), list[Any](), 0
+        while stack and calls < _DIVE_CALLS + _DIVE_CALLS_PER_STATE * len(found):
             state = stack.pop()
             try:
                 menu = self._menus.at(state)
@@ -209,11 +259,13 @@ class _Search:
                         break
             except Exception:
                 # The search itself will come here, and say what is wrong.
-                return
+                return []
             seen.update(new)
             stack += new
+            found += new
             if len(seen) > self._max_states + 1:
                 raise self._too_many(stack[-1:])
+        return found
 
     def _too_many(self, latest: list[Any]) -> InputError:
         return InputError(
@@ -255,6 +307,13 @@ def _pairs(lottery: Any) -> Iterable[tuple[Any, Any]]:
     if not isinstance(lottery, list):
         raise TypeError(f"for a certain next state, write {{{lottery!r}: 1}}")
     return lottery
+
+
+def _summed(pairs: Iterable[tuple[Any, float]]) -> dict[Any, float]:
+    totals: dict[Any, float] = {}
+    for target, chance in pairs:
+        totals[target] = totals.get(target, 0.0) + chance
+    return totals
 
 
 def _call(state: Any, joint: tuple[Any, ...]) -> str:

@@ -36,6 +36,8 @@ def _holds_sparse(given: Any) -> bool:
 
 
 def _dense(name: str, given: Any) -> Array:
+    if getattr(given, "dtype", None) == np.dtype(object):
+        given = given.tolist()
     return checks.float_array(name, given.toarray() if sparse.issparse(given) else given)
 
 

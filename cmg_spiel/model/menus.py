@@ -1,16 +1,20 @@
 """The actions that a user's lists or function allow in each state, and their numbers."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array, blank
+from cmg_spiel.model import memory
+from cmg_spiel.model.arrays import Array, blank, runs, starts_of
 
 Actions: TypeAlias = Sequence[Iterable[Any]] | Callable[[Any], Sequence[Iterable[Any]]]
 Menu: TypeAlias = tuple[tuple[Any, ...], ...]
 """Each player's actions in one state, in the order of their numbers; None for one who waits."""
+
+_BYTES_PER_ACTION, _BYTES_PER_CELL = 400, 9
 
 
 class Menus:
@@ -48,18 +52,42 @@ class Menus:
     def note_end(self) -> None:
         self._by_state.append(self._kind_of(((),) * self.num_players))
 
+    def first_moves(self) -> Array:
+        """The number of each noted state's first joint action, among those of all states."""
+        sizes = np.array([math.prod(map(len, menu)) for menu in self._sorted])
+        return starts_of(sizes[self._by_state])
+
+    def joint_action(self, state: int, place: int) -> tuple[Any, ...]:
+        """The joint action with that place among those of a noted state."""
+        joint = []
+        for own in reversed(self._sorted[self._by_state[state]]):
+            place, index = divmod(place, len(own))
+            joint.append(own[index])
+        return tuple(reversed(joint))
+
+    def check_room(self, states: int) -> None:
+        """Refuses a game whose policies cannot fit, as they have a cell for every action."""
+        actions = sum(map(len, self._numbers))
+        memory.check_fits(
+            _BYTES_PER_CELL * states * actions,
+            f"A policy for {states:,} states and {actions:,} different actions",
+            "Name the actions alike in all states, as by a step and not by where it leads.",
+        )
+
     def values(self) -> Menu:
         return tuple(tuple(own) or (None,) for own in self._numbers)
 
     def masks(self) -> tuple[list[Array], Array]:
         """`legal` and `acting`. A player who waits has their first action as a placeholder."""
-        legal = [blank((len(self._kinds), len(own)), bool) for own in self.values()]
-        for kind, given in enumerate(self._kinds):
-            for mask, numbers, own in zip(legal, self._numbers, given, strict=True):
-                mask[kind, [numbers[action] for action in own] or 0] = True
+        self.check_room(len(kinds := np.array(self._by_state)))
+        legal = [blank((len(kinds), len(own)), bool) for own in self.values()]
+        for player, (mask, numbers) in enumerate(zip(legal, self._numbers, strict=True)):
+            listed = [[numbers[action] for action in given[player]] or [0] for given in self._kinds]
+            counts = np.array(list(map(len, listed)))
+            actions = np.concatenate(listed)[runs(starts_of(counts), kinds)]
+            mask[np.arange(len(kinds)).repeat(counts[kinds]), actions] = True
         acting = np.array([[bool(own) for own in given] for given in self._kinds])
-        kinds = np.array(self._by_state)
-        return [mask[kinds] for mask in legal], acting[kinds].T
+        return legal, acting[kinds].T
 
     def _kind_of(self, given: Menu) -> int:
         kind = self._kinds.setdefault(given, len(self._kinds))
@@ -88,6 +116,10 @@ def _read(given: Any, name: str) -> Menu:
     try:
         lists = list(given)
         if lists and not any(isinstance(own, str) for own in lists):
+            for own in lists:
+                if isinstance(own, range):
+                    subject = f"{name} has a list of {len(own):,} actions, which"
+                    memory.check_fits(_BYTES_PER_ACTION * len(own), subject, "Use a coarser grid.")
             menu = tuple(map(tuple, lists))
             if all(len(set(own)) == len(own) for own in menu):
                 return menu

@@ -22,6 +22,10 @@ class Play:
     profile: Profile
 
 
+class MirroredPlay(Play):
+    """A log of a symmetric game that names no seats, so each choice is counted for both players."""
+
+
 def smoothed(counts: Profile, legal: Profile, smoothing: float = 1.0) -> Play:
     """With that many more observations of each player, spread evenly over their legal choices."""
     occupancy, profile = [], []

@@ -8,14 +8,19 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import threadpoolctl
 
 
 class _Limit:
-    """The limit is the whole process's, so only the last thread to leave lifts it."""
+    """The limit is the whole process's, and only the thread that has set it can lift it.
+
+    So if the first thread to enter leaves before the others, a keeper thread takes the limit over.
+    """
 
     lock, users, exits = threading.Lock(), 0, contextlib.ExitStack()
+    keeper: ThreadPoolExecutor | None = None
 
 
 @functools.cache
@@ -23,16 +28,27 @@ def _controller() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+def _set_limit() -> None:
+    _Limit.exits.enter_context(_controller().limit(limits=1))
+
+
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     with _Limit.lock:
-        if not _Limit.users:
-            _Limit.exits.enter_context(_controller().limit(limits=1))
+        if is_first := not _Limit.users:
+            _set_limit()
         _Limit.users += 1
     try:
         yield
     finally:
-        with _Limit.lock:
+        # No thread can start once the interpreter shuts down, and then the limit does not matter.
+        with _Limit.lock, contextlib.suppress(RuntimeError):
             _Limit.users -= 1
-            if not _Limit.users:
+            if is_first:
                 _Limit.exits.close()
+                if _Limit.users:
+                    _Limit.keeper = ThreadPoolExecutor(1)
+                    _Limit.keeper.submit(_set_limit).result()
+            elif _Limit.keeper and not _Limit.users:
+                with _Limit.keeper as keeper:
+                    keeper.submit(_Limit.exits.close).result()

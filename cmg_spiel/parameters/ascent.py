@@ -14,6 +14,7 @@ from cmg_spiel.model.arrays import Array
 
 # In units of a first step, and of what that gains.
 _RADIUS, _FLAT, _ENDLESS = 1e-6, 1e-6, 1e9
+_VISIBLE = 3e-3
 _ROUNDS, _EVALUATIONS = 12, 200
 
 
@@ -21,6 +22,8 @@ class Sample(NamedTuple):
     at: Array
     value: float
     gradient: Array
+    blur: Array
+    """The slope that rounding may hide, in each parameter."""
 
 
 class Ascent:
@@ -39,7 +42,13 @@ class Ascent:
             np.isfinite(width), width, np.where(first.at, abs(first.at), 1)
         )
         self._first = first
-        self._rise = 0.0
+        self._rise, self._lowest = 0.0, first.value
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether a slope that rounding hides may matter, beside the changes that were seen."""
+        change = self._rise or self.best.value - self._lowest
+        return bool(0 < _VISIBLE * change < (self.best.blur * self._units).max())
 
     def run(self) -> bool:
         """Whether `best` is stationary."""
@@ -65,6 +74,7 @@ class Ascent:
         sample = self.best if np.array_equal(at, self.best.at) else self._function(at)
         if sample and sample.value > self.best.value:
             self.best = sample
+        self._lowest = min(self._lowest, sample.value if sample else np.inf)
         return sample
 
     def _climb(self) -> None:

@@ -12,12 +12,12 @@ from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, names_of
-from cmg_spiel.model.play import Play
+from cmg_spiel.model.play import MirroredPlay, Play
 from cmg_spiel.model.selections import places_of
 
 
 def read_counts(game: MarkovGame, play: Any) -> Profile:
-    """Only where a player has a choice."""
+    """The counts in the states where a player has a choice. Each observation counts once."""
     if isinstance(play, str | os.PathLike) or is_frame(play):
         play = read_play(play, game)
     given, played_in = play.counts if isinstance(play, Play) else play, getattr(play, "game", None)
@@ -58,6 +58,7 @@ def read_counts(game: MarkovGame, play: Any) -> Profile:
                 f"{label} have {seen[state, action]:g} for {game.action_names[player][action]!r} "
                 f"in state {game.state_names[state]!r}, {why}."
             )
+        seen *= 0.5 if isinstance(play, MirroredPlay) else 1.0
         counts.append(seen * (legal.sum(axis=1, keepdims=True) > 1))
     if not any(seen.any() for seen in counts):
         raise InputError("play holds no choice between two actions, so there is nothing to fit.")

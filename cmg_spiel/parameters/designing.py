@@ -21,14 +21,18 @@ from cmg_spiel.parameters.equilibria import Equilibrium
 from cmg_spiel.parameters.model import REFUSALS, Bounds, Model, ModelFunction, check_arguments
 from cmg_spiel.parameters.reporting import IDLE, INTERRUPTED, announce, listed
 from cmg_spiel.parameters.tangents import Tangents
+from cmg_spiel.progress import progress_bar
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
-from cmg_spiel.sweeps.progress import progress_bar
 
-_NO_EFFECT = 1e-14
+_NO_EFFECT = 1e-15
 """A share of the objective's size by which it may differ through rounding."""
 _DWARFED = 1e-3
 """Slopes below this share of its size need longer steps to show."""
+_BLURRED = (
+    "Not converged: the objective is {:.3g}, and changes so little beside that size that rounding "
+    "hides its slope. Take any constant out of it."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,6 +100,8 @@ def design(
         try:
             converged = ascent.run()
             message = landscape.finding(converged)
+            if converged and ascent.is_blurred:
+                converged, message = False, _BLURRED.format(ascent.best.value)
             doubts += landscape.doubts()
         except KeyboardInterrupt:
             converged, message = False, f"Not converged. {INTERRUPTED}"
@@ -116,8 +122,8 @@ class _Landscape:
         self._matters = np.zeros(len(model.names), bool)
         regularity.regular(first, f"at {model.place(model.first.values)}", at_ties=True)
         self.equilibrium, self.highest = first, self._measured(first)
-        values, value, gradient = self.highest
-        if 0 < np.abs(gradient * np.where(values, values, 1)).max() < _DWARFED * abs(value):
+        values, value, gradient, _ = self.highest
+        if np.abs(gradient * np.where(values, values, 1)).max() < _DWARFED * abs(value):
             self._differences = Differences(model, wide=True)
             self.highest = self._measured(first)
 
@@ -140,7 +146,7 @@ class _Landscape:
         return sample
 
     def finding(self, converged: bool) -> str:
-        model, (values, _, gradient) = self._model, self.highest
+        model, (values, _, gradient, _) = self._model, self.highest
         if not converged:
             if self._refusal:
                 return f"Not converged. Give bounds within what the model takes. {self._refusal}"
@@ -183,7 +189,7 @@ class _Landscape:
         solution, here, _ = found
         assert here
         values, tangents = here.instance.values, Tangents(here, solution)
-        value, gradient = self._value(solution, values), np.zeros(len(values))
+        value, (gradient, blur) = self._value(solution, values), np.zeros((2, len(values)))
         for index in range(len(values)):
             quotient = self._differences.central(here, index)
             sides = tangents.along(quotient, derivative_of(here, quotient)).sides
@@ -191,10 +197,11 @@ class _Landscape:
                 self._value(side.as_solution(solution), side.conditions.instance.values)
                 for side in sides
             )
+            blur[index] = _NO_EFFECT * abs(value) / quotient.width
             if abs(above - below) > _NO_EFFECT * abs(value):
                 gradient[index] = (above - below) / quotient.width
             self._matters[index] |= bool(quotient.has_effect or gradient[index])
-        return Sample(values, value, gradient)
+        return Sample(values, value, gradient, blur)
 
     def _value(self, solution: Solution, values: Array) -> float:
         value = self._objective(solution, **self._model.by_name(values))

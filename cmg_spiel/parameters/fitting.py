@@ -23,12 +23,12 @@ from cmg_spiel.parameters.likelihood import Likelihood
 from cmg_spiel.parameters.model import Bounds, Model, ModelFunction
 from cmg_spiel.parameters.reporting import INTERRUPTED, announce, listed
 from cmg_spiel.parameters.rivals import highest_climb
+from cmg_spiel.progress import progress_bar
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import Task, run_tasks
 from cmg_spiel.sweeps.failure import Failure
-from cmg_spiel.sweeps.progress import progress_bar
 
 _NORMAL_QUANTILE = 1.959964
 _SAME_HEIGHT = 1e-3
@@ -59,14 +59,15 @@ class Fit:
     solution: Solution
     converged: bool
     message: str
+    _bounds: dict[str, tuple[float, float]]
 
     def __str__(self) -> str:
         rows = [["parameter", "estimate", "standard error", "95% interval"]]
         for name, value in self.parameters.items():
             error, interval = self.standard_errors[name], ""
             if np.isfinite(error):
-                half = _NORMAL_QUANTILE * error
-                interval = f"{value - half:.4g} to {value + half:.4g}"
+                ends = value + np.array([-1, 1]) * _NORMAL_QUANTILE * error
+                interval = "{:.4g} to {:.4g}".format(*ends.clip(*self._bounds[name]))
             rows.append([name, f"{value:.4g}", "" if np.isnan(error) else f"{error:.2g}", interval])
         return (
             f"{printout.aligned(rows)}\n\nLog likelihood: {self.log_likelihood:.2f}\n{self.message}"
@@ -213,7 +214,10 @@ def _climb(
         )
     estimates, errors = model.by_name(values), model.by_name(np.sqrt(covariance.diagonal()))
     solution, message = with_caveat(solution)[0], " ".join(sentences)
-    found = Fit(estimates, errors, covariance, scoring.height, solution, not reason, message)
+    bounds = dict(zip(model.names, zip(model.lower, model.upper, strict=True), strict=True))
+    found = Fit(
+        estimates, errors, covariance, scoring.height, solution, not reason, message, bounds
+    )
     return _Climb(found, tuple(doubts), reason == INTERRUPTED)
 
 

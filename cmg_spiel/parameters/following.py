@@ -16,9 +16,9 @@ from cmg_spiel.parameters.branch_curve import Range
 from cmg_spiel.parameters.model import REFUSALS, Model, ModelFunction
 from cmg_spiel.parameters.reporting import IDLE, INTERRUPTED, announce
 from cmg_spiel.parameters.tracing import Trace
+from cmg_spiel.progress import progress_bar
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
-from cmg_spiel.sweeps.progress import progress_bar
 
 _SHOWN_ROWS = 11
 

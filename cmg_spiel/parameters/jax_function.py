@@ -61,33 +61,26 @@ def differentiable(
 
 
 def _on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-    """Directly where it can, so that errors come through as they are.
+    """Calls NumPy code: directly where it can, so that errors come through as they are.
 
-    A callback's thread knows nothing of `jax.enable_x64()`, so numbers cross to it as raw words.
+    `pure_callback` copies its arguments on XLA's own threads, and with one core waits for itself.
+    It also rounds them, unless 64 bits are on in every thread. Raw buffers have neither fault.
     """
     import jax
     import jax.numpy as jnp
+    from jax.experimental.buffer_callback import buffer_callback
 
-    dtype = jax.tree.leaves(arguments)[0].dtype
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-        results = function(*jax.tree.map(lambda leaf: np.asarray(leaf, float), arguments))
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), results)
+    def results_of(given: Any) -> Any:
+        return function(*jax.tree.map(lambda leaf: np.asarray(leaf).astype(float), given))
 
-    def on_words(*words: Any) -> Any:
-        given = jax.tree.map(lambda leaf: np.array(leaf).view(dtype)[..., 0].astype(float), words)
-        results = function(*given)
-        return jax.tree.map(
-            lambda leaf: np.array(leaf, dtype, order="C")[..., None].view("u2"), results
-        )
+    def fill(_: Any, buffers: Any, *given: Any) -> None:
+        for buffer, result in zip(*map(jax.tree.leaves, (buffers, results_of(given))), strict=True):
+            np.asarray(buffer)[...] = result
 
-    def as_words(shape: Any) -> Any:
-        return jax.ShapeDtypeStruct((*shape.shape, dtype.itemsize // 2), jnp.uint16)
-
-    words = jax.tree.map(lambda leaf: jax.lax.bitcast_convert_type(leaf, jnp.uint16), arguments)
-    answer = jax.pure_callback(
-        on_words, jax.tree.map(as_words, shapes), *words, vmap_method="sequential"
-    )
-    return jax.tree.map(lambda leaf: jax.lax.bitcast_convert_type(leaf, dtype), answer)
+    leaves = jax.tree.leaves(arguments)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return buffer_callback(fill, shapes, vmap_method="sequential")(*arguments)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaves[0].dtype), results_of(arguments))
 
 
 class _Host:

@@ -17,6 +17,7 @@ from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.progress import progress_bar
 from cmg_spiel.search.enumeration import Enumeration, extreme_equilibria
 from cmg_spiel.search.ranking import Equilibria, ranked, same_play
 from cmg_spiel.search.starts import Start, draw_starts
@@ -29,7 +30,6 @@ from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import Task, run_tasks
 from cmg_spiel.sweeps.failure import Failure
 from cmg_spiel.sweeps.job import solve_for_transport
-from cmg_spiel.sweeps.progress import progress_bar
 from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
 from cmg_spiel.utilities.terms import Logit, Probit
 

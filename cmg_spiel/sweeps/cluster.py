@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from cmg_spiel.errors import InputError, import_extra
+from cmg_spiel.progress import notice
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -53,5 +54,5 @@ def connect(address: str | None) -> Iterator[Executor | None]:
         ) from error
     with client:
         if not client.nthreads():
-            print(f"Waiting for a worker. Start one with: dask worker {address}", file=sys.stderr)
+            notice(f"Waiting for a worker. Start one with: dask worker {address}")
         yield as_executor(client)

@@ -14,6 +14,7 @@ from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.progress import progress_bar
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solve, with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
@@ -22,7 +23,6 @@ from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import Task, run_tasks
 from cmg_spiel.sweeps.failure import Failure, failure_from
 from cmg_spiel.sweeps.job import Job, Result
-from cmg_spiel.sweeps.progress import progress_bar
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(solve).parameters.items()}
 _INTERRUPTED = Failure("The sweep was interrupted before this problem was finished.")

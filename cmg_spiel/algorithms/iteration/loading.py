@@ -19,6 +19,7 @@ from cmg_spiel.algorithms.iteration.kernels import linear
 from cmg_spiel.algorithms.iteration.kernels.caching import cache_folder
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.progress import notice
 
 _NOTICE = "cmg_spiel is compiling its solver, which takes about 20 seconds."
 
@@ -67,8 +68,7 @@ class _Compilation(event.Listener):
             return
         self._has_begun = True
         later = "Later runs load it." if cache_folder() else "To keep it, set NUMBA_CACHE_DIR."
-        if sys.stderr:
-            print(_NOTICE, later, file=sys.stderr, flush=True)
+        notice(f"{_NOTICE} {later}")
         is_python = os.path.basename(sys.executable or "").lower().startswith("python")
         if is_python and cache_folder() and usable_threads() > 1:
             path, quiet = os.pathsep.join(map(str, sys.path)), subprocess.DEVNULL

@@ -15,33 +15,35 @@ from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
 
 BY_STATE = ("state", "player", "action")
-BY_PERIOD = ("subject", "supergame", "period", "action", "opponent_action")
+BY_PERIOD = ("subject", "period", "action", "opponent_action")
 _LAYOUTS = (
     BY_STATE,
     BY_PERIOD,
-    ("subject", "partner", "supergame", "period", "action"),
+    ("subject", "partner", "period", "action"),
     ("action", "last_own", "last_other"),
+    ("subject", "group", "period", "action"),
 )
 """In order of preference."""
-_OPTIONAL = ("count", "session", "player")
-# For each role, the titles that it goes by, in order of preference.
+_OPTIONAL = ("count", "session", "supergame", "player")
+# For each role, the titles that it goes by, in order of preference. Those with a dot are oTree's.
 _TITLES = {
     "state": ("state",),
     "player": ("player",),
-    "action": ("action", "own_action", "my_action"),
+    "action": ("action", "own_action", "my_action", "player.action"),
     "count": ("count",),
-    "session": ("session",),
-    "subject": ("subject", "subject_id"),
+    "session": ("session", "session.code"),
+    "subject": ("subject", "subject_id", "participant.code"),
     "supergame": ("supergame", "match"),
-    "period": ("period", "round"),
+    "period": ("period", "round", "round_number", "subsession.round_number"),
     "opponent_action": ("opponent_action", "opponents_action", "other_action", "partner_action"),
     "partner": ("partner", "partner_id", "opponent_id"),
+    "group": ("group", "group_id", "pair", "group.id_in_subsession"),
     "last_own": ("last_own", "own_last", "last_action", "previous_action"),
     "last_other": ("last_other", "other_last", "last_opponent_action", "previous_opponent_action"),
 }
 _WANTED = (
     f"the columns {', '.join(BY_STATE)}, or {', '.join(BY_PERIOD)}. In place of the last, "
-    "partner will do, or last_own and last_other. Name the columns if they have "
+    "partner or group will do, or last_own and last_other. Name the columns if they have "
     "other titles, as in read_play(..., columns={'subject': 'id'})"
 )
 _SAME_CODE = {"true": "1", "false": "0", "1": "true", "0": "false"}

@@ -51,11 +51,10 @@ def read_periods(
     else:
         periods = _read_period(sheet, columns)
         previous = _previous_rows(sheet, columns, periods)
-        if "partner" in columns:
-            partners = _partner_rows(sheet, columns, periods, players if seated else None)
-            other = _at(own, partners)
-        else:
+        if "opponent_action" in columns:
             other = actions("opponent_action", opponents)
+        else:
+            other = _at(own, _partner_rows(sheet, columns, periods, players if seated else None))
         last_own, last_other = _at(own, previous), _at(other, previous)
         # A supergame that is first seen later than the others has lost its opening.
         opening = periods == np.nanmin(periods, initial=1)
@@ -132,22 +131,14 @@ def _partner_rows(
     sheet: Sheet, columns: dict[str, Column], periods: Array, players: Array | None
 ) -> Array:
     """For each row, the partner's row of the same period, or -1."""
-    subject, partner = (columns[role].names(plain_numeral) for role in ("subject", "partner"))
-    numbers = {name: code for code, name in enumerate(subject.cells)}
-    wanted = np.array([numbers.get(name, len(numbers)) for name in partner.cells])[partner.codes]
     keys = [columns[r].names(plain_numeral).codes for r in ("session", "supergame") if r in columns]
-    when = joint_codes([*keys, np.unique(periods, return_inverse=True)[1]]) * (len(numbers) + 1)
-    rows = np.arange(len(when))
-    found = first_rows(np.concatenate([when + subject.codes, when + wanted]))[len(rows) :]
-    found[found >= len(rows)] = _UNKNOWN
-    title, known = columns["partner"].title, found >= 0
-    sheet.report(found == rows, lambda row: f"the {title} is the subject")
-    sheet.report(
-        known & (found[found] != rows),
-        lambda row: (
-            f"the {title} is paired with another subject in row {sheet.row_numbers[found[row]]}"
-        ),
-    )
+    when = joint_codes([*keys, np.unique(periods, return_inverse=True)[1]])
+    column = columns["partner" if "partner" in columns else "group"]
+    if "partner" in columns:
+        found, title = _named_partners(sheet, columns["subject"], column, when), column.title
+    else:
+        found, title = _group_mates(sheet, column, when), f"partner in the {column.title}"
+    rows, known = np.arange(len(when)), found >= 0
     if players is not None:
         sheet.report(
             known & (players[found] == players) & (found != rows),
@@ -157,11 +148,43 @@ def _partner_rows(
         first = int(known.argmin())
         warnings.warn(
             f"{sheet.path}, row {sheet.row_numbers[first]}: the {title} "
-            f"{shown(columns['partner'][first])} has no row for this period, so the next period "
+            f"{shown(column[first])} has no row for this period, so the next period "
             f"does not count. That holds for {np.count_nonzero(~known):,} rows.",
             stacklevel=5,
         )
     return found
+
+
+def _named_partners(sheet: Sheet, subjects: Column, partners: Column, when: Array) -> Array:
+    subject, partner = subjects.names(plain_numeral), partners.names(plain_numeral)
+    numbers = {name: code for code, name in enumerate(subject.cells)}
+    wanted = np.array([numbers.get(name, len(numbers)) for name in partner.cells])[partner.codes]
+    rows, when = np.arange(len(when)), when * (len(numbers) + 1)
+    found = first_rows(np.concatenate([when + subject.codes, when + wanted]))[len(rows) :]
+    found[found >= len(rows)] = _UNKNOWN
+    sheet.report(found == rows, lambda row: f"the {partners.title} is the subject")
+    sheet.report(
+        (found >= 0) & (found[found] != rows),
+        lambda row: (
+            f"the {partners.title} is paired with another subject in row "
+            f"{sheet.row_numbers[found[row]]}"
+        ),
+    )
+    return found
+
+
+def _group_mates(sheet: Sheet, groups: Column, when: Array) -> Array:
+    sheet.report(groups.test(_MISSING.fullmatch), lambda _: f"{groups.title} is missing")
+    pairs = joint_codes([when, groups.names(plain_numeral).codes])
+    rows, sizes = np.arange(len(pairs)), np.bincount(pairs)[pairs]
+    sheet.report(
+        (sizes > 2) & (first_rows(pairs) == rows),
+        lambda row: (
+            f"the {groups.title} {shown(groups[row])} has {sizes[row]} rows in this period, but "
+            "the game has two players. If numbers recur, add 'session' or 'supergame'"
+        ),
+    )
+    return np.where(sizes == 2, np.bincount(pairs, rows).astype(int)[pairs] - rows, _UNKNOWN)
 
 
 def _previous_rows(sheet: Sheet, columns: dict[str, Column], periods: Array) -> Array:
@@ -172,7 +195,8 @@ def _previous_rows(sheet: Sheet, columns: dict[str, Column], periods: Array) -> 
     series = joint_codes(key.names(plain_numeral).codes for key in keys)
     ranks = joint_codes([series, np.unique(periods, return_inverse=True)[1]])
     first = first_rows(ranks)
-    advice = "" if "session" in columns else ". If numbers recur between sessions, add 'session'"
+    absent = " or ".join(repr(role) for role in ("session", "supergame") if role not in columns)
+    advice = f". If numbers recur, add a column {absent}" if absent else ""
     sheet.report(
         (first != np.arange(len(first))) & ~np.isnan(periods),
         lambda row: (

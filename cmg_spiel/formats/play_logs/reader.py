@@ -34,7 +34,7 @@ from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.play import Play, smoothed
+from cmg_spiel.model.play import MirroredPlay, Play, smoothed
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
@@ -56,9 +56,9 @@ def read_play(
     """Reads a log of play (CSV, xlsx or a pandas frame), for `Imitation` or as a policy.
 
     A log has the columns `state`, `player` and `action`, and perhaps `count`. Or it has those of
-    a repeated-game experiment: `subject`, `supergame`, `period`, `action` and `opponent_action`,
-    and perhaps `session` and `player`. In place of `opponent_action` it may name the `partner`, or
-    give the period before as `last_own` and `last_other`.
+    a repeated-game experiment: `subject`, `period`, `action` and `opponent_action`, and perhaps
+    `supergame`, `session` and `player`. In place of `opponent_action` it may name the `partner` or
+    the `group`, or give the period before as `last_own` and `last_other`.
 
     Args:
         columns: The log's own titles for some of those, as in `{"subject": "id"}`.
@@ -106,7 +106,8 @@ def read_policy(
         return read_profile(game, counts, f"In {log.path}, the policy")
     if "count" not in found and is_by_state:
         _warn_of_ignored_counts(log, found, joint_codes(seen[0]))
-    return _smoothed(log.path, game, counts, smoothing)
+    play = _smoothed(log.path, game, counts, smoothing)
+    return play if is_by_state or "player" in found else MirroredPlay(**vars(play))
 
 
 def _read_states(

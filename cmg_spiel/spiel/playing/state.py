@@ -54,6 +54,10 @@ class TableState(pyspiel.State):
         """The name of the latest Markov state, or nothing before the first."""
         return "" if self._index is None else self.get_game().markov_game.state_names[self._index]
 
+    def stop(self) -> None:
+        """Ends the episode here. The latest rewards stay."""
+        self._player = _TERMINAL
+
     def _legal_actions(self, player: int) -> list[int]:
         if player == _SIMULTANEOUS:
             return list(range(math.prod(map(len, self._choices()))))

@@ -9,12 +9,13 @@ from typing import Any, NoReturn
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.episodes import Episodes
+from cmg_spiel.progress import progress_bar
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, Joint
 from cmg_spiel.spiel.tabularizer.keys import StateKey
 from cmg_spiel.spiel.tabularizer.trail import START
-from cmg_spiel.spiel.tabularizer.walk import END, Row, Walk, progress_bar
+from cmg_spiel.spiel.tabularizer.walk import END, Row, Walk
 
 _THOROUGH_TRANSITIONS = 100_000
 """Each arrival tries as many joint actions as this budget allows, and at least one."""
@@ -56,7 +57,7 @@ class Audit:
         rows = len(walk.offsets) - 1
         tries = max(_THOROUGH_TRANSITIONS * rows // walk.transitions**2, 1)
         self._check_leaves(walk.game.new_initial_state(), START, (), tries)
-        with progress_bar("Checking", len(walk.index), progress) as bar:
+        with progress_bar(len(walk.index), "states", progress, "Checking", delay=1) as bar:
             for number, state in enumerate(walk.trail.replay(walk.game)):
                 mover = self._keys[number][0]
                 for joint in itertools.product(*walk.choices[number]):

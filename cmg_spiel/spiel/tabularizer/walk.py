@@ -8,10 +8,9 @@ from array import array
 from collections.abc import Hashable
 from typing import Any, NoReturn, TypeAlias
 
-import tqdm
-
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.exploration import MAX_STATES
+from cmg_spiel.progress import progress_bar
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, Choices, Joint
 from cmg_spiel.spiel.tabularizer import census
@@ -91,7 +90,7 @@ class Walk:
         self.initial, _ = self._arrive(self.game.new_initial_state(), START, ())
         if not self.index:
             raise InputError(f"{self.game} ends before any player moves.")
-        with progress_bar("Walking", len(self.index), progress) as bar:
+        with progress_bar(len(self.index), "states", progress, "Walking", delay=1) as bar:
             for number, state in enumerate(self.trail.replay(self.game)):
                 self._expand(number, state)
                 bar.total = len(self.index)
@@ -207,16 +206,4 @@ def too_large(game: Any, limit: str) -> TooLarge:
         f"{game.get_type().short_name} is too large to tabularize: it has more than {limit}. "
         f"{shrink}, or raise max_states in tabularize. If its states print their history or the "
         "time, shorten its horizon or pass a state_key that leaves that out."
-    )
-
-
-def progress_bar(label: str, total: int, progress: bool | None) -> tqdm.tqdm:
-    """By default it shows on a terminal only, and only once the work has taken a second."""
-    return tqdm.tqdm(
-        desc=label,
-        total=total,
-        unit=" states",
-        leave=False,
-        delay=0 if progress else 1,
-        disable=None if progress is None else not progress,
     )

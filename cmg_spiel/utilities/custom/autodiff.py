@@ -170,7 +170,8 @@ class Differentiated:
         return Site(*self._call(_pulled_back, at.profile[self.player].size, at, weights))
 
     def _call(self, program: Callable[..., Any], cells: int, *arguments: Any) -> Any:
-        with jax.enable_x64():
+        # A solve may begin while the caller's own `jit` traces, and still needs numbers.
+        with jax.enable_x64(), jax.core.eval_context():
             run = compiled(program, tiny=cells <= _TINY_CELLS, static=(0, 1))
             return jax.tree.map(np.asarray, run(self.functions, self.player, *arguments))
 

@@ -10,6 +10,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+
+from cmg_spiel.progress import notice
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -34,12 +37,41 @@ def reordering(function: _Function) -> _Function:
 
 def kernel(function: _Function) -> _Function:
     """For what Python calls."""
-    folder, config = cache_folder(), cast(Any, numba.config)
-    usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-    try:
-        return cast(_Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
-    finally:
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    if folder := cache_folder():
+        config = cast(Any, numba.config)
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        # Numba raises this if it finds no place to write, as on a disk that has just filled up.
+        with contextlib.suppress(RuntimeError):
+            dispatcher._cache = _ForgivingCache(function)
         config.CACHE_DIR = usual
+    return cast(_Function, dispatcher)
+
+
+class _ForgivingCache(FunctionCache):
+    """Numba's own cache raises at a damaged file or a full disk. This one compiles and goes on."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # A damaged pickle may fail in any way.
+            _tell_once(f"The compiled code in {cache_folder()} is damaged, and is replaced.")
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:
+            cause = getattr(error, "strerror", None) or type(error).__name__
+            _tell_once(
+                f"The compiled code cannot be kept in {cache_folder()} ({cause}), so each run "
+                "compiles it. Make room there, or set NUMBA_CACHE_DIR."
+            )
+
+
+_tell_once = functools.cache(notice)
 
 
 @functools.cache
