@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.evaluation.finite_horizon import backward_induction
+from cmg_spiel.evaluation.finite_horizon import values_in
 from cmg_spiel.model import endings
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
@@ -30,7 +30,7 @@ def caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> Caveat:
     opening = f"{OPENING}, {' and '.join(departure.changes)}."
     if departure.episodes is None:
         return Caveat(f"{opening} What a deviator gains in the game itself is unknown. {_ADVICE}")
-    gain = float(backward_induction(departure.episodes, profile).gains.max())
+    gain = float(values_in(departure.episodes, profile).gains.max())
     share = gain / departure.range_of_returns
     figure = f"{gain:.3g}, or {share:.2g} of the range of returns" if share > 1e-12 else "nothing"
     counted = "who counts rewards alone " if has_terms else ""
@@ -50,13 +50,14 @@ def terminal_states(game: MarkovGame) -> Array:
 
 
 def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
-    """`[n]`: OpenSpiel's expected returns, in a game that ends. None in any other."""
+    """`[n]`: OpenSpiel's expected returns, in a game that ends or has discount 1. None in any other."""
     if departure := departure_of(game):
         played = departure.episodes
-        return backward_induction(played, profile).returns if played else None
-    if not terminal_states(game).any():
-        return None
+        return values_in(played, profile).returns if played else None
     tables = tables_of(game)
+    if not (tables.undiscounted.any() or terminal_states(game).any()):
+        return None
     played = tables.moves.played(profile)
     earned = np.array([played @ own for own in tables.rewards])
-    return np.asarray((visits(tables, profile) * earned).sum(axis=1) / tables.units)
+    totals = np.multiply(visits(tables, profile), earned, out=0 * earned, where=earned != 0)
+    return np.asarray(totals.sum(axis=1) / tables.units)

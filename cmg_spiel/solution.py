@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 from open_spiel.python.policy import TabularPolicy
@@ -62,6 +63,12 @@ class Solution(Figures):
     solver: Solver | None
     tolerance: float
     prices: tuple[Array, ...] = ()
+    _resolved: tuple[tuple[Any, Any], ...] = ()
+    """Settings as they were given, each with what it meant then."""
+
+    def _as_solved(self, given: Any) -> Any:
+        """The utility or the solver, whatever has since become of its predicates and arrays."""
+        return next((meant for own, meant in self._resolved if own is given), given)
 
     @functools.cached_property
     def policy(self) -> TabularPolicy:
@@ -70,7 +77,8 @@ class Solution(Figures):
 
     def save(self, path: PathLike) -> None:
         """Writes JSON that `load_solution` reads. A failure leaves the old file as it was."""
-        solution_file.write_solution(path, vars(self))
+        solved = {name: self._as_solved(getattr(self, name)) for name in ("utility", "solver")}
+        solution_file.write_solution(path, vars(self) | solved)
 
     def __str__(self) -> str:
         return printout.report(self, self.message)

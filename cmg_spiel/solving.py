@@ -22,6 +22,7 @@ from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.model.threads import one_blas_thread
+from cmg_spiel.resolving import changed, resolved
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -102,24 +103,20 @@ def solve_silently(
     """`solve` without its caveat and warnings, and with the outcome that tells of an interrupt."""
     deadline = driver.deadline_of(time_limit)
     markov_game = as_markov_game(game, progress)
-    outcome = driver.run(
-        markov_game,
-        with_profiles(utility, markov_game),
-        with_profiles(solver, markov_game),
-        tolerance,
-        progress,
-        deadline,
-    )
-    return solution_of(markov_game, utility, outcome, tolerance, solver), outcome
+    terms, settings = resolved(utility, markov_game), with_profiles(solver, markov_game)
+    outcome = driver.run(markov_game, terms, settings, tolerance, progress, deadline)
+    return solution_of(markov_game, utility, terms, outcome, tolerance, solver), outcome
 
 
 def solution_of(
     game: MarkovGame,
     utility: Utility,
+    terms: Utility,
     outcome: driver.Outcome,
     tolerance: float,
     solver: Solver | None = None,
 ) -> Solution:
+    """`utility` and `solver` are as the user gave them, and `terms` is that utility resolved."""
     return Solution(
         game=game,
         profile=outcome.profile,
@@ -134,6 +131,7 @@ def solution_of(
         utility=utility,
         solver=outcome.solver if solver is None else solver,
         tolerance=float(tolerance),
+        _resolved=changed((utility, terms), (solver, solver and outcome.solver)),
     )
 
 
@@ -157,7 +155,7 @@ def evaluate(
         UserWarning: No response was found that comes near the bound on a gain.
     """
     markov_game = as_markov_game(game, reuse=True)
-    profile, terms = to_profile(markov_game, policy), with_profiles(utility, markov_game)
+    profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
     tables, objectives = tables_of(markov_game), objectives_of(markov_game, terms)
     occupancy = occupancies(tables, profile)
     found = deviations(tables, objectives, profile, occupancy, response_hints)

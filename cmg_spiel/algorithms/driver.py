@@ -13,6 +13,8 @@ from cmg_spiel.algorithms.default import AFTER_A_STALL, default_solver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.homotopy.run import Stalled
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.iteration.solver import NashIteration
+from cmg_spiel.algorithms.leaking import Leaking
 from cmg_spiel.algorithms.monitor import Monitor, OutOfTime, Record
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
@@ -20,10 +22,14 @@ from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.evaluation.majorant import Hint
+from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.long_run import decides_the_long_run
+from cmg_spiel.model.occupancy import visits
+from cmg_spiel.model.profile import without_traces
 from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.progress import is_shown
 from cmg_spiel.utilities.objective import need_occupancy
@@ -31,6 +37,8 @@ from cmg_spiel.utilities.term import Utility, objectives_of
 
 _QUICK_STATES, _HURRIED_STEPS = 100, 10
 _WITHIN_LIMITS = "The hard limits hold, and a deviation must keep within them."
+_ENDLESS_COST = "A utility of -inf is that of play which may go on for ever at a cost."
+_TRACE, _NOTABLY_BETTER = 1e-6, 1e-5
 
 
 class Outcome(NamedTuple):
@@ -90,9 +98,11 @@ def run_on(
     if solver is not None:
         return outcome_of(solver)
     try:
-        return outcome_of(*default_solver(problem.tables, any(problem.objectives)), gives_way=True)
+        found = outcome_of(*default_solver(problem.tables, any(problem.objectives)), gives_way=True)
     except Stalled:
         return outcome_of(*AFTER_A_STALL)
+    chose = found.converged and isinstance(found.solver, Homotopy) and not problem.tables.can_stall
+    return _remark_on_a_better_plan(problem, found) if chose else found
 
 
 def _attempt(
@@ -101,11 +111,15 @@ def _attempt(
     def search(bracket: Bracket) -> Iterator[Hint]:
         return response_hints(bracket, on_step=monitor.check_time)
 
-    target, stop = solver._target(problem), None
+    is_built_in = type(solver)._run is not Solver._run
+    method = Leaking(solver) if problem.tables.can_stall and is_built_in else solver
+    target, stop = method._target(problem), None
     monitor = Monitor(problem, target, search, type(solver).__name__, shown, deadline)
     monitor.has_a_successor = gives_way and isinstance(solver, Homotopy)
     try:
-        reason = solver._run(problem, monitor)
+        reason = method._run(problem, monitor)
+        if isinstance(solver, Homotopy | NashIteration) and not target.temperature:
+            _drop_traces(problem, monitor)
     except KeyboardInterrupt as error:
         stop = type(error)
         cause = "reached its time_limit" if stop is OutOfTime else "was interrupted"
@@ -120,6 +134,8 @@ def _attempt(
     )
     converged, finding = verdict.finding(problem, target)
     finding = f"Converged: {finding}" if converged else f"Not converged: {finding} {reason}".strip()
+    if np.any(verdict.evaluation.utilities == -np.inf):
+        monitor.remarks.append(_ENDLESS_COST)
     return Outcome(
         *(solver, verdict.profile, verdict.evaluation, verdict.prices, converged, finding),
         remarks=tuple(monitor.remarks),
@@ -128,10 +144,39 @@ def _attempt(
     )
 
 
+def _drop_traces(problem: Problem, monitor: Monitor) -> None:
+    """Takes out a solver's residue where it decides the long run, if the result stays converged."""
+    if not (monitor.verdict and monitor.is_within_tolerance):
+        return
+    tables, profile = problem.tables, monitor.verdict.profile
+    # Under these terms, the smallest probabilities are part of the answer.
+    keeps = [bool(each and (each.shocks or each.entropy)) for each in problem.objectives]
+    pairs = zip(keeps, profile, without_traces(profile, _TRACE), strict=True)
+    rounded = tuple(own if keep else without for keep, own, without in pairs)
+    if decides_the_long_run(tables, profile, rounded):
+        monitor.prefer(rounded, note="without traces that would decide the long run")
+
+
+def _remark_on_a_better_plan(problem: Problem, outcome: Outcome) -> Outcome:
+    """For a team's equilibrium that the homotopy has chosen."""
+    tables = problem.tables
+    if tables.num_players == 1 or not tables.is_team or any(problem.objectives):
+        return outcome
+    plan = best_plan(tables, [0], outcome.profile)
+    best = visits(tables, plan)[0] @ (tables.moves.played(plan) @ tables.rewards[0])
+    if best - outcome.evaluation.utilities[0] <= _NOTABLY_BETTER * tables.reward_ranges[0]:
+        return outcome
+    remark = (
+        f"The players share one reward, and this is not their best plan: that is worth {best:.6g}, "
+        "and solver=NashIteration() finds it."
+    )
+    return outcome._replace(remarks=(*outcome.remarks, remark))
+
+
 def _within_limits(problem: Problem, attempt: Callable[[Problem], Outcome]) -> Outcome:
     """Solves under ever larger penalties, until the limits hold or nobody can do more for them."""
     tables, objectives = problem.tables, problem.objectives
-    for weight in limits.WEIGHTS:
+    for weight in limits.weights_for(objectives):
         penalized = limits.penalized(tables, objectives, weight)
         outcome = attempt(dataclasses.replace(problem, objectives=penalized))
         broken = limits.all_breaches(
@@ -152,7 +197,12 @@ def _within_limits(problem: Problem, attempt: Callable[[Problem], Outcome]) -> O
     if not outcome.converged:
         sentences.append(outcome.finding.replace("Not converged:", "With a penalty for a limit,"))
     elif not any(breach.is_forced for breach in broken):
-        sentences.append("Each limit is in reach alone, but perhaps not all of them together.")
+        several = sum(len(each.hard_groups) for each in filter(None, objectives)) > 1
+        sentences.append(
+            "Each limit is in reach alone, but perhaps not all of them together."
+            if several
+            else f"The limit is in reach, but its price is over {weight:.2g} reward ranges."
+        )
     return outcome._replace(
         evaluation=evaluation,
         prices=tuple(

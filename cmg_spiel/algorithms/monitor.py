@@ -12,6 +12,7 @@ from cmg_spiel.evaluation.verdict import Verdict, judge
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.progress import progress_bar
 
+ROUNDING_ERROR = "Rounding error keeps it from getting closer. Use a larger tolerance."
 _HISTORY_BYTES = 16 * 1024**2
 
 
@@ -56,6 +57,7 @@ class Monitor:
         self._stride = 1
         self.verdict: Verdict | None = None
         self._unchecked: Record | None = None
+        self._clues: Clues | None = None
         self._search = search
         self._bar: Any = None
 
@@ -134,13 +136,21 @@ class Monitor:
         """Evaluates a profile exactly, and says whether there is no need to go on."""
         # If the run is cut short in here, `conclude` takes it up.
         self._unchecked = Record(step, temperature, loss, None, profile, note)
-        verdict = self._judge(profile, clues)
+        verdict, self._clues = self._judge(profile, clues), clues
         if self.verdict is None or verdict.rank <= self.verdict.rank:
             self.verdict = verdict
         self._unchecked = None
         exploitability = verdict.evaluation.exploitability
         self._append(Record(step, temperature, loss, exploitability, profile, note))
         return max(verdict.rank, verdict.gain_in_play) <= self._problem.tolerance
+
+    def prefer(self, profile: Profile, note: str) -> None:
+        """Takes a profile beside the latest one as the best, if it is within the tolerance too."""
+        verdict = self._judge(profile, self._clues)
+        if max(verdict.rank, verdict.gain_in_play) <= self._problem.tolerance:
+            self.verdict, self._unchecked = verdict, None
+            exploitability = verdict.evaluation.exploitability
+            self._append(Record(self.last_step, None, None, exploitability, profile, note))
 
     def conclude(self, search: ResponseSearch) -> Verdict:
         """The verdict on the best profile, the coldest one that was only recorded included.

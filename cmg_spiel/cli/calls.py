@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.sheets.labels import unquote
-from cmg_spiel.formats.text import shown
+from cmg_spiel.model.spelling import shown
 
 
 class Word(str):

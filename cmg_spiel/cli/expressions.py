@@ -14,7 +14,8 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats.saved import encoding
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.model import checks
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.labels import player_labels
 from cmg_spiel.utilities import Cap, Term
 from cmg_spiel.utilities.term import Utility, objectives_of
 
@@ -39,7 +40,7 @@ def parse_utility(
     for call in (call for text in texts for call in parse_calls(text)):
         player = None
         if call.player is not None:
-            player = checks.index_of("player", call.player, game.player_names)
+            player = player_labels(names_of(game)).place(call.player)
         if call.name.lower() != "none" or call.positional or call.keywords:
             terms.append((player, _term(call, game, read_policy)))
 

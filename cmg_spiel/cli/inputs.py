@@ -112,7 +112,8 @@ class Inputs:
 
 
 def _is_table(source: str) -> bool:
-    return source.lower().endswith((".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls"))
+    plain = re.sub(r"\.(gz|bz2|xz)$", "", source.lower())
+    return plain.endswith((".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls"))
 
 
 def _is_solution(source: str) -> bool:

@@ -10,11 +10,11 @@ from typing import Any
 from cmg_spiel.cli.options import Options
 from cmg_spiel.cli.replacing import check_replaceable
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.figures import long_run_if_any
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable
 from cmg_spiel.formats.saved.solution_file import json_float
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.validation import has_proper_rows
+from cmg_spiel.model.game import MarkovGame
 
 
 def check_paths(options: Options, kind: str | None) -> None:
@@ -79,7 +79,7 @@ def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
     def by_name(tables: Profile) -> dict[str, Any]:
         return {
             player: {
-                state: {actions[a]: float(row[a]) for a in allowed.nonzero()[0].tolist()}
+                state: {actions[a]: json_float(row[a]) for a in allowed.nonzero()[0].tolist()}
                 for state, row, allowed in zip(game.state_names, table, played, strict=True)
             }
             for player, actions, table, played in zip(
@@ -87,8 +87,8 @@ def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
             )
         }
 
-    def by_state(values: Array) -> dict[str, float]:
-        return dict(zip(game.state_names, values.tolist(), strict=True))
+    def by_state(values: Array) -> dict[str, Any]:
+        return dict(zip(game.state_names, map(json_float, values), strict=True))
 
     return {
         "converged": bool(converged),
@@ -101,8 +101,8 @@ def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
         "policy": by_name(result.profile),
         "occupancy": by_name(result.occupancy),
         "time": by_state(result.occupancy[0].sum(axis=1)),
-        "returns": result.returns.tolist(),
+        "returns": list(map(json_float, result.returns)),
         "values": dict(zip(game.player_names, map(by_state, result.values), strict=True)),
         "action_values": by_name(result.action_values),
-        "long_run": by_state(result.long_run) if has_proper_rows(tables_of(game)) else None,
+        "long_run": None if (shares := long_run_if_any(result)) is None else by_state(shares),
     }

@@ -4,17 +4,29 @@ import numpy as np
 
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.occupancy import finite
 from cmg_spiel.utilities.objective import Objective
 
 _GAP = 1e-11
+_TRACE = 1e-9
+"""Where play can go on for ever, a smaller probability in a response is taken as a slip."""
 
 
 def utility_of(
     problem: DecisionProblem, objective: Objective | None, policy: Array, occupancy: Array
 ) -> float:
+    if problem.tables.can_stall:
+        if np.any((occupancy == np.inf) & (problem.tables.rewards[0] < 0)):
+            return -np.inf
+        occupancy = finite(occupancy)
     cost = problem.choices.totals(occupancy) @ problem.divergence_cost(policy)
     reward = np.vdot(occupancy, problem.tables.rewards[0]) - cost
     return float(reward + (objective.value(occupancy) if objective else 0.0))
+
+
+def from_the_start(initial: Array, gains: Array) -> float:
+    """The mean gain, in which a state that is no start does not count even if its gain is inf."""
+    return float(initial @ np.where(initial > 0, gains, 0.0))
 
 
 class Bracket:
@@ -41,12 +53,14 @@ class Bracket:
         return self.ceiling - self.floor <= self.precision or self.ceiling <= self._enough
 
     def attain(self, policy: Array) -> Array:
-        """Tries a response, and gives its occupancy."""
+        """Tries a response, and gives the finite part of its occupancy."""
+        if self.problem.tables.can_stall:
+            policy = self.problem.choices.normalized(policy * (policy > _TRACE))
         occupancy = self.problem.occupancy(policy)
         utility = utility_of(self.problem, self.objective, policy, occupancy)
         if utility > self.floor:
             self.response, self.floor = policy, utility
-        return occupancy
+        return finite(occupancy)
 
     def bound(
         self, constant: float, slopes: Array, mix: Array, policy: Array, occupancy: Array
@@ -57,8 +71,14 @@ class Bracket:
             policy, occupancy: Where policy iteration starts.
         """
         tables = self.problem.tables
+        if tables.can_stall:
+            # The given policy may be worth -inf, and then no gain over it is a bound.
+            policy = self.problem.best_policy(policy, tables.rewards[0] + slopes)
+            occupancy = finite(self.problem.occupancy(policy))
         best, gains = self.problem.improvement(policy, tables.rewards[0] + slopes)
         value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, slopes)
-        if (ceiling := float(constant + value + tables.initial @ gains)) < self.ceiling:
+        if (
+            ceiling := float(constant + value) + from_the_start(tables.initial, gains)
+        ) < self.ceiling:
             self.ceiling, self.mix = ceiling, mix
         return best

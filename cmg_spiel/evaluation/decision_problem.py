@@ -5,15 +5,19 @@ import dataclasses
 import numpy as np
 from scipy import sparse, special
 
+from cmg_spiel.evaluation import long_horizons
+from cmg_spiel.model.absorption import TRUSTED_STEPS
 from cmg_spiel.model.arrays import Array, runs, starts_of
 from cmg_spiel.model.endings import layers_from_the_end
 from cmg_spiel.model.moves import Choices
-from cmg_spiel.model.occupancy import state_occupancy, state_values
+from cmg_spiel.model.occupancy import by_choice, time_of, values_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
 
 _MAX_ITERATIONS = 1000
 _ROUNDING, _NEGLIGIBLE, _NEARLY = 4e-16, 1e-13, 1e-9
+_SMALL_ALLOWANCE = 1e-10
+"""The share of a reward that a quick bound on the rounding error in an episode may add."""
 # In a large sparse game these cost less than one policy evaluation, and save many.
 _SPARSE_SWEEPS = 30
 
@@ -25,12 +29,16 @@ class DecisionProblem:
 
     Policies, rewards and occupancies have one entry for each of the `K` choices. See Puterman,
     "Markov Decision Processes", 1994, section 6.4.
+
+    Attributes:
+        reward_errors: By choice, how far rounding may have moved the rewards.
     """
 
     tables: Tables
     prior: Array
     temperature: float = 0.0
     shocks: Shocks = dataclasses.field(default_factory=Shocks)
+    reward_errors: Array | float = 0.0
 
     @property
     def choices(self) -> Choices:
@@ -41,47 +49,58 @@ class DecisionProblem:
         return bool(self.temperature or self.shocks)
 
     def divergence_cost(self, policy: Array) -> Array:
-        """`[S]`, less the mean of the shocks."""
+        """`[S]`: what the policy pays for straying from the prior, less the mean of its shocks."""
         cost = np.zeros(self.tables.num_states)
         if self.temperature:
             cost += self.temperature * self.choices.totals(special.rel_entr(policy, self.prior))
-        return cost - self.shocks.means(self.choices, policy) if self.shocks else cost
+        if self.shocks:
+            cost -= self.shocks.means(self.choices, policy)
+        return cost * self.tables.timed[0] if self.is_smooth else cost
 
     def occupancy(self, policy: Array) -> Array:
-        tables = self.tables
-        time = state_occupancy(tables.chain_of(policy), tables.continuation[0], tables.sources[0])
-        return np.asarray(time[self.choices.states] * policy)
+        time = time_of(self.tables, 0, self.tables.chain_of(policy))
+        return by_choice(time[self.choices.states], policy)
 
     def values(self, policy: Array, rewards: Array, guess: Array | None = None) -> Array:
         """`[S]`: the discounted total of the rewards."""
         earned = self.choices.totals(policy * rewards) - self.divergence_cost(policy)
         tables = self.tables
-        return state_values(
-            tables.chain_of(policy), tables.continuation[0], earned * tables.timed[0], guess
-        )
+        return values_of(tables, 0, tables.chain_of(policy), earned * tables.timed[0], guess)
+
+    def best_policy(self, policy: Array, rewards: Array) -> Array:
+        """The first result of `improvement`, without the cost of its bound."""
+        if self.tables.horizons[0] > TRUSTED_STEPS:
+            return long_horizons.best_policy(self, policy, rewards)
+        return self._policy_iteration(self.values(policy, rewards), rewards)[0]
 
     def improvement(
         self, policy: Array, rewards: Array, guess: Array | None = None
     ) -> tuple[Array, Array]:
         """A best policy, and `[S]` upper bounds on the utility that it gains over `policy`.
 
-        What is left of the Bellman residual is added to the bounds. `guess` is one at the
-        values of `policy`.
+        What is left of the Bellman residual is added to the bounds, and in a game that ends that
+        and the rounding error of each step. `guess` is one at the values of `policy`.
         """
-        best, lead, residual, is_rounding = self._policy_iteration(policy, rewards, guess)
-        if self.tables.undiscounted[0] and not is_rounding:
-            residual *= self._longest_episode(best)
-        return best, np.maximum(self.tables.units[0] * lead + residual, 0.0)
+        tables = self.tables
+        if (horizon := tables.horizons[0]) <= TRUSTED_STEPS:
+            values = self.values(policy, rewards, guess)
+            best, lead, residual = self._policy_iteration(values, rewards)
+            if not tables.undiscounted[0]:
+                return best, np.maximum(tables.units[0] * lead + residual, 0.0)
+            scale = np.abs(rewards).max() + self.shocks.usual_curvature + self.temperature
+            size = scale + np.abs(values).max() + np.abs(lead).max()
+            allowance = horizon * (residual + 4 * _ROUNDING * size + np.max(self.reward_errors))
+            if allowance <= _SMALL_ALLOWANCE * scale:
+                return best, np.maximum(lead + allowance, 0.0) * tables.timed[0]
+        best, gains = long_horizons.improvement(self, policy, rewards)
+        return best, tables.units[0] * gains
 
-    def _policy_iteration(
-        self, policy: Array, rewards: Array, guess: Array | None = None
-    ) -> tuple[Array, Array, float, bool]:
-        """The last policy, its lead in value, its residual, and whether that is only rounding.
+    def _policy_iteration(self, values: Array, rewards: Array) -> tuple[Array, Array, float]:
+        """The last policy, its lead over the given values, and its residual.
 
-        It works on the advantages over `policy`, so a small gain is not the difference of two
-        large values.
+        It works on the advantages over those, so a small gain is not the difference of two large
+        values.
         """
-        values = self.values(policy, rewards, guess)
         advantages = self._advantages(rewards, values)
         sweeps = _SPARSE_SWEEPS if sparse.issparse(self.tables.transitions) else 0
         scale = np.abs(rewards).max() + self.shocks.usual_curvature
@@ -90,7 +109,7 @@ class DecisionProblem:
         # A game without cycles would take as many steps as it is long.
         induction_at = -1 if self.is_smooth or not sweeps else 0 if self.tables.ended.any() else 1
         lead, is_stuck = np.zeros(self.tables.num_states), False
-        best, slack = self._greedy(advantages)
+        best, slack = self.greedy(advantages)
         for count in range(_MAX_ITERATIONS):
             is_rounding = slack.max() <= _ROUNDING * (scale + 8 * np.abs(lead).max())
             if is_rounding or is_stuck or slack.max() <= enough * scale:
@@ -102,9 +121,9 @@ class DecisionProblem:
                 lead = self.values(best, advantages)
                 for _ in range(sweeps if slack.max() > _NEARLY * scale else 0):
                     lead = lead + self._yields(self._advantages(advantages, lead))
-            best, slack = self._greedy(self._advantages(advantages, lead))
+            best, slack = self.greedy(self._advantages(advantages, lead))
             is_stuck = count != induction_at and not (lead - previous).sum() > 0
-        return best, lead, max(slack.max(), 0.0), is_rounding
+        return best, lead, max(slack.max(), 0.0)
 
     def _backward_induction(self, rewards: Array, layers: list[Array]) -> Array:
         """`[S]`: the best totals; too low where play may stay in a state, and gains by it."""
@@ -117,16 +136,6 @@ class DecisionProblem:
             continued[states] = totals[states] * tables.continuation[0, states]
         return np.asarray(totals)
 
-    def _longest_episode(self, policy: Array) -> float:
-        """A bound on the expected number of steps, from any state and under any policy."""
-        plain, step = (
-            dataclasses.replace(self, temperature=0.0, shocks=Shocks()),
-            np.ones(len(policy)),
-        )
-        _, lead, residual, _ = plain._policy_iteration(policy, step)
-        longest = float((plain.values(policy, step) + lead).max())
-        return longest / (1 - residual) if residual < 1 else np.inf
-
     def _advantages(self, rewards: Array, values: Array) -> Array:
         tables, states = self.tables, self.choices.states
         future = tables.transitions @ (tables.continuation[0] * values)
@@ -137,9 +146,9 @@ class DecisionProblem:
 
     def _yields(self, advantages: Array) -> Array:
         """`[S]`: what the best policy for one step gets."""
-        return self._greedy(advantages)[1] if self.is_smooth else self.choices.maxima(advantages)
+        return self.greedy(advantages)[1] if self.is_smooth else self.choices.maxima(advantages)
 
-    def _greedy(self, advantages: Array) -> tuple[Array, Array]:
+    def greedy(self, advantages: Array) -> tuple[Array, Array]:
         """The best policy for one step, and `[S]` what that step yields."""
         choices = self.choices
         top = choices.maxima(advantages)

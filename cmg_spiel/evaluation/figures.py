@@ -9,16 +9,15 @@ from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.arrays import Array, Profile, frozen
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.long_run import limiting_distribution
+from cmg_spiel.model.long_run import long_run_of
 from cmg_spiel.model.names import labels_of
+from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.model.validation import has_proper_rows
 from cmg_spiel.utilities.term import Utility
 from cmg_spiel.utilities.terms import shocks_of
 
 if TYPE_CHECKING:
     import pandas
-
-_NEVER_PLAYED = 1e-12
 
 
 class Figures:
@@ -47,19 +46,23 @@ class Figures:
     @property
     def returns(self) -> Array:
         """`[n]`: the values from the start distribution."""
-        return np.asarray(self.values @ self.game.initial)
+        starts = self.game.initial > 0
+        return np.asarray(self.values[:, starts] @ self.game.initial[starts])
 
     @functools.cached_property
     def long_run(self) -> Array:
         """`[S]`: the share of time in each state over ever longer play from the start.
 
         It is not discounted. An action with a probability below 1e-12 counts as never played.
+
+        Raises:
+            InputError: Play mixes so slowly, in so large a game, that no figure can be vouched for.
         """
         tables = tables_of(self.game)
         if not has_proper_rows(tables):
             raise InputError("A game whose transitions are no probabilities has no long run.")
-        played = tuple(policy * (policy >= _NEVER_PLAYED) for policy in self.profile)
-        return frozen(limiting_distribution(tables.chain(played), tables.initial))
+        with one_blas_thread():
+            return frozen(long_run_of(tables, self.profile))
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each player, state in which they move, and legal action."""
@@ -74,17 +77,26 @@ class Figures:
             own, rewards = faced.moves.choices[0], faced.rewards[0]
             problem = DecisionProblem(faced, own.uniform(), shocks=shocks)
             values = problem.values(own.pack(self.profile[player]), rewards)
-            by_choice = rewards + faced.transitions @ (faced.continuation[0] * values)
+            is_lost = values == -np.inf
+            future = faced.transitions @ (faced.continuation[0] * np.where(is_lost, 0.0, values))
+            by_choice = np.where(faced.transitions @ (1.0 * is_lost) > 0, -np.inf, rewards + future)
             shift = tables.reward_origins[player] / tables.units[player]
             totals.append((values + shift, by_choice + shift))
         return totals
+
+
+def long_run_if_any(result: Figures) -> Array | None:
+    try:
+        return result.long_run
+    except InputError:
+        return None
 
 
 def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
     """Those of `to_frame`."""
     game, parts = result.game, []
     state_labels, action_labels = labels_of(names_of(game), by_name=by_name)
-    has_long_run = has_proper_rows(tables_of(game))
+    long_run = long_run_if_any(result)
     for player, own in enumerate(tables_of(game).moves.choices):
         acts = game.acting[player, own.states]
         cells = states, actions = own.states[acts], own.actions[acts]
@@ -97,7 +109,7 @@ def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
                 "occupancy": result.occupancy[player][cells],
                 "action_value": result._totals[player][1][acts],
                 "value": result.values[player, states],
-                "long_run": result.long_run[states] if has_long_run else states * np.nan,
+                "long_run": states * np.nan if long_run is None else long_run[states],
             }
         )
     return {title: np.concatenate([part[title] for part in parts]).tolist() for title in parts[0]}

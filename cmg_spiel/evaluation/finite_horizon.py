@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.evaluation.exploitability import measure
 from cmg_spiel.model.arrays import Array, Matrix, Profile, starts_of, sum_runs
 from cmg_spiel.model.episodes import Episodes
+from cmg_spiel.model.tables import Tables
 
 _PRECISION = 1e-10
 
@@ -35,6 +37,14 @@ def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
         best = _best_totals(kernel, paid, own.maxima(last), own.counts, steps)
         returns[player], best_returns[player] = tables.initial @ values, tables.initial @ best
     return EpisodeValues(returns, np.maximum(best_returns - returns, 0.0))
+
+
+def values_in(game: Episodes | Tables, profile: Profile) -> EpisodeValues:
+    """For a game with a time limit, or for the tables of one that has none."""
+    if isinstance(game, Episodes):
+        return backward_induction(game, profile)
+    found = measure(game, [None] * game.num_players, profile, lambda _: iter(()))
+    return EpisodeValues(found.utilities, found.gains)
 
 
 def _best_totals(kernel: Matrix, paid: Array, totals: Array, counts: Array, steps: int) -> Array:

@@ -6,6 +6,7 @@ price, the two agree: see Bertsekas, "Nonlinear Programming".
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.occupancy import finite
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Limit, Objective
 
@@ -20,6 +22,9 @@ WEIGHTS = (30.0, 1e3, 3e4, 1e6)
 """Those that are tried in turn, in units of the reward range."""
 SLACK = 1e-7
 """By how much a frequency may pass its limit, and still count as within."""
+_RELATIVE_SLACK = 1e-3
+"""The same as a share of a small limit; for a limit of 0, of the highest frequency in reach."""
+_FINEST_SLACK = 1e-16
 
 
 class Breach(NamedTuple):
@@ -28,14 +33,15 @@ class Breach(NamedTuple):
     frequency: float
     lowest: float
     """The least that the player can reach against the others' play."""
+    slack: float
 
     @property
     def is_forced(self) -> bool:
-        return self.lowest > self.limit.bound + SLACK
+        return self.lowest > self.limit.bound + self.slack
 
     @property
     def is_at_its_lowest(self) -> bool:
-        return self.frequency <= self.lowest + SLACK
+        return self.frequency <= self.lowest + self.slack
 
     def sentence(self, player_names: Sequence[str]) -> str:
         name = player_names[self.player]
@@ -49,6 +55,24 @@ class Breach(NamedTuple):
 
 def have_hard_limits(objectives: Sequence[Objective | None]) -> bool:
     return any(objective and objective.hard_groups for objective in objectives)
+
+
+def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
+    """`WEIGHTS`, and larger ones for a limit on what is so rare that its price may be higher."""
+    rarity = 1.0
+    for objective in filter(None, objectives):
+        for limit in objective.limits:
+            if limit.group in objective.hard_groups:
+                most = _counts_of(objective, limit).max() or 1.0
+                rarity = min(rarity, most, limit.bound * _RELATIVE_SLACK / SLACK or 1.0)
+    extra = round(-math.log(max(rarity, _FINEST_SLACK / SLACK), 30))
+    return (*WEIGHTS, *(WEIGHTS[-1] * 30.0 ** np.arange(1, extra + 1)))
+
+
+def _counts_of(objective: Objective, limit: Limit) -> Array:
+    """By move: what it adds to the frequency under a hard limit."""
+    piece = np.arange(len(objective.groups)) == objective.groups.searchsorted(limit.group)
+    return np.asarray(objective.pieces @ piece.astype(float))
 
 
 def penalized(
@@ -84,14 +108,20 @@ def breaches(
         averager = tables.moves.played(profile, player)
         return DecisionProblem(tables.faced_by(player, averager), own.uniform())
 
+    def extreme(counted: Array, sign: int) -> float:
+        best = faced().best_policy(policy, sign * counted)
+        return max(float(finite(faced().occupancy(best)) @ counted), 0.0)
+
     policy, found = own.pack(profile[player]), []
-    time = faced().occupancy(policy) if occupancy is None else own.pack(occupancy)
+    time = finite(faced().occupancy(policy) if occupancy is None else own.pack(occupancy))
     for limit in objective.limits:
         if limit.group in objective.hard_groups:
-            piece = np.arange(len(objective.groups)) == objective.groups.searchsorted(limit.group)
-            by_move = np.prod(others, axis=0) * (objective.pieces @ piece.astype(float))
+            by_move = np.prod(others, axis=0) * _counts_of(objective, limit)
             counted = np.bincount(tables.moves.parts[player], by_move)
-            if (frequency := float(time @ counted)) > limit.bound + SLACK:
-                lowest = faced().occupancy(faced().improvement(policy, -counted)[0]) @ counted
-                found.append(Breach(player, limit, frequency, float(np.maximum(lowest, 0))))
+            frequency, slack = float(time @ counted), SLACK
+            if _FINEST_SLACK < frequency - limit.bound <= SLACK:
+                slack = min(SLACK, _RELATIVE_SLACK * (limit.bound or extreme(counted, 1)))
+            if frequency > limit.bound + slack:
+                slack = min(slack, _RELATIVE_SLACK * frequency)
+                found.append(Breach(player, limit, frequency, extreme(counted, -1), slack))
     return found

@@ -14,7 +14,8 @@ from cmg_spiel.evaluation.exploitability import (
 )
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.occupancy import occupancies
+from cmg_spiel.model.endings import final_states
+from cmg_spiel.model.occupancy import occupancies, visits
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import need_occupancy
 
@@ -63,7 +64,11 @@ def judge(
     if target.temperature:
         found = deviations(tables, objectives, profile, occupancy, search, target)
     gains = np.array([(each.gain, each.worst_gain) for each in found])
-    gain, worst = np.nan_to_num(gains.T / _gain_units(problem), nan=np.inf).max(axis=1).tolist()
+    gain, worst = (
+        np.nan_to_num(gains.T / _gain_units(problem), nan=np.inf, posinf=np.inf)
+        .max(axis=1)
+        .tolist()
+    )
     in_play = _gain_in_play(tables, profile, occupancy, gains[:, 0])
     rank = worst if target.every_start else gain
     return Verdict(profile, evaluation, gain, rank, in_play, prices)
@@ -75,17 +80,25 @@ def _gain_units(problem: Problem) -> Array:
 
 
 def _gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Array) -> float:
-    """The largest gain as a share of the range of the rewards that play meets.
+    """The largest gain as a share of what is at stake where play goes.
 
-    Only players count to whom that range is tiny beside their whole one, as it is if a huge penalty
-    stands for a forbidden action. The tolerance alone is too lax for them.
+    Only players count to whom that is tiny beside their reward range. So it is if a huge penalty
+    stands for a forbidden action, or if a discount near 1 puts nearly all time after the end. The
+    tolerance alone is too lax for them.
     """
     moves = tables.moves
     pairs = zip(moves.choices, occupancy, strict=True)
-    visits = np.max([own.totals(own.pack(time)) for own, time in pairs], axis=0)
+    visited = np.max([own.totals(own.pack(time)) for own, time in pairs], axis=0)
     chances = moves.played(profile)
-    played = chances.indices[visits.repeat(np.diff(chances.indptr)) * chances.data > _PLAYED]
+    played = chances.indices[visited.repeat(np.diff(chances.indptr)) * chances.data > _PLAYED]
     spreads = tables.spread_over(played) if len(played) else np.zeros(len(gains))
+    is_patient = tables.units < _TINY_SPREAD
+    if is_patient.any() and not (goes_on := ~final_states(tables)).all():
+        # Play that never ends has much time, and a deviation that ends it would still gain little.
+        played_times = [time[goes_on].sum() for time in occupancy]
+        shares = np.minimum(played_times, visits(tables, tables.uniform_profile()) @ goes_on)
+        stakes = np.where(spreads > 0, spreads, tables.reward_ranges) * shares
+        spreads = np.where(is_patient & (shares < _TINY_SPREAD), stakes, spreads)
     tiny = (spreads > 0) & (spreads < _TINY_SPREAD * tables.reward_ranges)
     return float(np.max(gains[tiny] / spreads[tiny], initial=0.0))
 
@@ -119,6 +132,7 @@ def _finding(
     if in_play > max(tolerance, _NOTABLE_SHARE):
         return False, (
             f"{figure}, but {in_play:.2g} of the range of the rewards that play meets. If huge "
-            "penalties stand for forbidden actions, make those illegal, or leave out their rows."
+            "penalties stand for forbidden actions, make those illegal, or leave out their rows. "
+            "If the game ends long before its discount tells, use the discount 1."
         )
     return True, f"{figure}, within the tolerance {tolerance:g}."

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel import fidelity
+from cmg_spiel.evaluation.figures import long_run_if_any
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.validation import has_proper_rows
+from cmg_spiel.model.occupancy import comparable
 from cmg_spiel.spiel.names import one_line as joined_lines
 from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.terms import shocks_of
@@ -94,19 +95,20 @@ def _policy_table(result: Any, *, goes_on: bool) -> str:
     game, profile, time = result.game, result.profile, result.occupancy[0].sum(axis=1)
     (states,), footer = np.nonzero(~fidelity.terminal_states(game)), ""
     if (count := len(states)) > _ALL_STATES:
-        total = time[states].sum()
+        share = comparable(time)
+        total = share[states].sum()
         states = states[np.argsort(-time[states].round(12), kind="stable")[:_TOP_STATES]]
         states = states[time[states] > 1e-12]
         footer = (
             f"\nThe {len(states)} most visited of {count:,} states, with "
-            f"{time[states].sum() / (total or 1):.1%} of the time. Save or export the policy for "
+            f"{share[states].sum() / (total or 1):.1%} of the time. Save or export the policy for "
             "all of them."
         )
     rows = [["state", "visits" if game.discounts[0] == 1 else "time"]]
     rows[0] += map(one_line, game.player_names)
     has_values = game.num_states > 1 and game.num_players <= _VALUED_PLAYERS
-    has_long_run = goes_on and 1 < count <= _LONG_RUN_STATES and has_proper_rows(tables_of(game))
-    rows[0] += ["long run"] * has_long_run + ["values"] * has_values
+    long_run = long_run_if_any(result) if goes_on and 1 < count <= _LONG_RUN_STATES else None
+    rows[0] += ["long run"] * (long_run is not None) + ["values"] * has_values
     for state in states:
         players = zip(game.action_names, profile, game.legal, game.acting[:, state], strict=True)
         choices = [
@@ -114,8 +116,8 @@ def _policy_table(result: Any, *, goes_on: bool) -> str:
             for names, policy, legal, acts in players
         ]
         rows.append([one_line(game.state_names[state]), f"{time[state]:.4f}", *choices])
-        if has_long_run:
-            rows[-1].append(f"{result.long_run[state]:.4f}")
+        if long_run is not None:
+            rows[-1].append(f"{long_run[state]:.4f}")
         if has_values:
             values = without_noise(game, result.values[:, state])
             rows[-1].append("  ".join(f"{value:.5g}" for value in values))

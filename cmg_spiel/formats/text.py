@@ -12,6 +12,7 @@ import zlib
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, as_path, reporting
 from cmg_spiel.model import checks, memory
+from cmg_spiel.model.spelling import shown
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -100,11 +101,6 @@ def _unpacked(path: PathLike, content: bytes) -> bytes:
                 raise InputError(f"{path} is a packed file that is damaged: {error}.") from None
             return bytes(plain)
     return content
-
-
-def shown(text: str) -> str:
-    """A piece of a file, short enough for a message."""
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
 def cell_text(value: object) -> str:

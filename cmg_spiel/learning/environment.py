@@ -17,9 +17,9 @@ from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.model.play import smoothed
+from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, objectives_of
 
@@ -49,7 +49,7 @@ class Environment(rl_environment.Environment):
         if memory is None:
             memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
         self._batch = checks.integer("memory", memory, minimum=1) / _UPDATES_PER_MEMORY
-        objectives = objectives_of(markov, with_profiles(utility, markov))
+        objectives = objectives_of(markov, resolved(utility, markov))
         self._slopes = {o.player: Slopes(self._tables, o, memory) for o in objectives if o}
         try:
             super().__init__(self._arena.game, **settings)

@@ -15,9 +15,9 @@ from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.learning.environment import Environment
 from cmg_spiel.model import checks
 from cmg_spiel.model.profile import PolicyLike
+from cmg_spiel.resolving import resolved
 from cmg_spiel.solving import evaluate
 from cmg_spiel.spiel.loading import as_markov_game
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.spiel.tabularizer.source import source_of
 from cmg_spiel.utilities.term import Utility, objectives_of
@@ -52,7 +52,7 @@ class Tracker:
         self._shows_state = settings.get("include_full_state", False)
         self.game, self.utility = as_markov_game(game, reuse=True), utility
         self.history: tuple[Record, ...] = ()
-        self._terms = with_profiles(utility, self.game)
+        self._terms = resolved(utility, self.game)
         # A faulty term should fail now, and not after hours of training.
         objectives_of(self.game, self._terms)
 
@@ -88,7 +88,9 @@ class Tracker:
             if _is_agent(agent) and own != player:
                 raise InputError(f"The agent in place {player} of the list plays as player {own}.")
         game = source_of(self.game).game
-        environment = rl_environment.Environment(game, observation_type=self._observation_type, include_full_state=self._shows_state)
+        environment = rl_environment.Environment(
+            game, observation_type=self._observation_type, include_full_state=self._shows_state
+        )
         asked = _AgentPolicy(environment, given)
         return [asked if _is_agent(entry) else entry for entry in given]
 

@@ -13,14 +13,31 @@ from cmg_spiel.model.arrays import Array, Matrix, starts_of, to_dense
 
 _DENSE_STATES, _SMALL_COMPONENT = 200, 30
 _DIRECT_STATES = 600
+_QUICK_FACTORS, _SLOW_FACTORS = 3e10, 2e11
+"""States times the square of the bandwidth."""
 _ROUNDING = 4e-15
 _STRIDE, _FAST = 6, 0.3
 
 
 def geometric_sum(
-    matrix: Matrix, source: Array, guess: Array | None = None, accuracy: float = 0.0
+    matrix: Matrix,
+    source: Array,
+    guess: Array | None = None,
+    accuracy: float = 0.0,
+    *,
+    may_fill_in: bool = True,
 ) -> Array:
-    """`accuracy` is the share of the source that may be left as a residual."""
+    """Solves for `x`.
+
+    Args:
+        accuracy: The share of the source that may be left as a residual.
+        may_fill_in: If false, a large chain on which iterations fail is factored only if its
+            factors stay sparse.
+
+    Raises:
+        LinAlgError: They would not.
+    """
+    factored = _factored if may_fill_in else _factored_if_narrow
     size = len(source)
     if not sparse.issparse(matrix) or size <= _DENSE_STATES:
         return np.linalg.solve(np.eye(size) - to_dense(matrix), source)
@@ -41,16 +58,24 @@ def geometric_sum(
     # SciPy numbers the components so that no link leads to a later one, but does not promise it.
     is_ordered = np.all(labels.repeat(np.diff(system.indptr)) >= labels[system.indices])
     if count == 1 or not is_ordered:
-        return _factored(system, source)
-    return _by_components(system, source, labels, sizes, accuracy)
+        return factored(system, source)
+    return _by_components(system, source, labels, sizes, accuracy, factored)
 
 
 def geometric_summer(matrix: Matrix) -> Callable[[Array], Array]:
-    """`geometric_sum` for many sources, with one factorization where that is the method."""
+    """`geometric_sum` for many sources, with one factorization where that is quick."""
+    return factored_summer(matrix) or (lambda source: geometric_sum(matrix, source, source))
+
+
+def factored_summer(matrix: Matrix) -> Callable[[Array], Array] | None:
+    """The same, or None for a large chain whose factors would fill in."""
     size = matrix.shape[0]
-    if sparse.issparse(matrix) and size > _DIRECT_STATES:
-        return lambda source: geometric_sum(matrix, source, source)
-    return functools.partial(lu_solve, lu_factor(np.eye(size) - to_dense(matrix)))
+    if not sparse.issparse(matrix) or size <= _DENSE_STATES:
+        return functools.partial(lu_solve, lu_factor(np.eye(size) - to_dense(matrix)))
+    system = sparse.eye_array(size, format="csr") - matrix
+    if size > _DIRECT_STATES and size * _bandwidth(system) ** 2 > _QUICK_FACTORS:
+        return None
+    return _factors(system).solve  # type: ignore[no-any-return]
 
 
 def _repeated(matrix: Matrix, source: Array, guess: Array) -> tuple[Array, bool]:
@@ -69,7 +94,12 @@ def _repeated(matrix: Matrix, source: Array, guess: Array) -> tuple[Array, bool]
 
 
 def _by_components(
-    system: Matrix, source: Array, labels: Array, sizes: Array, accuracy: float
+    system: Matrix,
+    source: Array,
+    labels: Array,
+    sizes: Array,
+    accuracy: float,
+    factored: Callable[[Matrix, Array], Array],
 ) -> Array:
     """Block substitution. A run of small components is nearly triangular, and is one block."""
     order, starts = labels.argsort(kind="stable"), starts_of(sizes)
@@ -88,14 +118,33 @@ def _by_components(
             found = (
                 _iterated(block, right, None, accuracy) if sizes[first] > _DIRECT_STATES else None
             )
-            solution[span] = _factored(block, right) if found is None else found
+            solution[span] = factored(block, right) if found is None else found
     unsorted = np.empty_like(solution)
     unsorted[order] = solution
     return unsorted
 
 
 def _factored(system: Matrix, source: Array) -> Array:
-    return np.asarray(linalg.splu(system.tocsc(), permc_spec="MMD_AT_PLUS_A").solve(source))
+    return np.asarray(_factors(system).solve(source))
+
+
+def _factors(system: Matrix) -> linalg.SuperLU:
+    # A chain's diagonal dominates, and pivots off it would undo the order that spares fill.
+    options = {"SymmetricMode": True}
+    return linalg.splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options=options)
+
+
+def _factored_if_narrow(system: Matrix, source: Array) -> Array:
+    if len(source) * _bandwidth(system) ** 2 > _SLOW_FACTORS:
+        raise np.linalg.LinAlgError("The factors of this chain would fill in.")
+    return _factored(system, source)
+
+
+def _bandwidth(system: Matrix) -> float:
+    """How far most links reach in a good order: little on a grid, and far in a random graph."""
+    places = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(system)).argsort()
+    rows, columns = system.nonzero()
+    return float(np.quantile(np.abs(places[rows] - places[columns]), 0.9))
 
 
 def _iterated(system: Matrix, source: Array, guess: Array | None, accuracy: float) -> Array | None:
@@ -111,7 +160,11 @@ def _iterated(system: Matrix, source: Array, guess: Array | None, accuracy: floa
         share, start = max(1e-9, 0.1 * wanted / size), np.full(len(source), 0.0 if attempt else 0.1)
         with np.errstate(all="ignore"):
             if is_quick:
-                step, _ = linalg.bicgstab(system, residual / size, start, rtol=share, maxiter=150)
+                step, failed = linalg.bicgstab(
+                    system, residual / size, start, rtol=share, maxiter=150
+                )
+                if failed > 0 and len(source) * _bandwidth(system) ** 2 < _QUICK_FACTORS:
+                    return _factored(system, source)
             else:
                 step, _ = linalg.gcrotmk(system, residual / size, rtol=share, maxiter=15, m=40)
             moved = solution + size * step

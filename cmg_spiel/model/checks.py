@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -92,20 +92,3 @@ def suggestion(given: str, choices: Iterable[str]) -> str:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     shown = ", ".join(repr(option) for option in options[:12])
     return f"Choose from {shown}{', ...' if len(options) > 12 else ''}."
-
-
-def index_of(kind: str, given: Any, names: Sequence[str]) -> int:
-    """The position of a state, action or player that is given by name or by index."""
-    if isinstance(given, str):
-        if given in names:
-            return names.index(given)
-        # Where some names are numbers, a number that is none of them is more likely a typo.
-        is_number = given.isascii() and given.isdigit() and len(given) < 18
-        if not is_number or any(name.isdigit() for name in names):
-            raise InputError(f"There is no {kind} {given!r}. {suggestion(given, names)}")
-        given = int(given)
-    if isinstance(given, bool) or not isinstance(given, numbers.Integral):
-        raise InputError(f"Give the {kind} by name or by index, not as {given!r}.")
-    if not 0 <= int(given) < len(names):
-        raise InputError(f"There is no {kind} {given}: the indices are 0 to {len(names) - 1}.")
-    return int(given)

@@ -6,8 +6,8 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.model import memory, validation
-from cmg_spiel.model.arrays import Array, blank, frozen, runs, starts_of
+from cmg_spiel.model import endings, memory, validation
+from cmg_spiel.model.arrays import Array, blank, frozen, runs, scale_rows, starts_of
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.names import TERMINAL, Names, timed_name
@@ -22,8 +22,8 @@ class Episodes:
     """The tables of every step, and what sets the last one apart.
 
     Attributes:
-        tables: Their last state is the end, and the only one that is `ended`. Play may fail to
-            reach it. A player's rewards fade by their discount, which is 1 as a rule.
+        tables: Their last state is the end, and others may be `ended` too. Play may fail to
+            reach any. A player's rewards fade by their discount, which is 1 as a rule.
         steps: The most that an episode has.
         last_rewards: `[n, R]`: what a move pays as step number `steps`.
     """
@@ -77,35 +77,44 @@ def check_room(tables: Tables, steps: int, subject: str) -> None:
 def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGame:
     """The same game with the time in its states, which are in the order of `layers`."""
     tables = episodes.tables
-    end = tables.num_states - 1
-    origins = np.concatenate([*layers, [end]])
+    ends = named_ends(tables, names)
+    origins = np.concatenate([*layers, ends, [tables.num_states - 1]])
     moves = Moves.of([_rows_of(mask, origins) for mask in tables.legal])
     firsts = starts_of(np.array([len(layer) for layer in layers]))
     rewards = np.zeros((tables.num_players, moves.size))
     for time, layer in enumerate(layers):
-        paid = episodes.last_rewards if time == episodes.steps - 1 else tables.rewards
+        paid = episodes.last_rewards if time + 1 == episodes.steps else tables.rewards
         rows = slice(*moves.starts[firsts[time : time + 2]])
         rewards[:, rows] = paid[:, runs(tables.moves.starts, layer)]
         rewards[:, rows] *= tables.discounts[:, None] ** time
     initial = np.zeros(len(origins))
-    initial[: firsts[1]], initial[-1] = tables.initial[layers[0]], tables.initial[end]
+    initial[: firsts[1]], initial[firsts[-1] : -1] = tables.initial[layers[0]], tables.initial[ends]
+    initial[-1] = np.delete(tables.initial * tables.ended, ends).sum()
     state_names = (
         timed_name(time, names.states[state])
         for time, layer in enumerate(layers)
         for state in layer.tolist()
     )
+    kept = tuple(names.states[end] for end in ends)
     return game_of(
         Tables(
             moves=moves,
-            transitions=validation.fastest_format(_transitions(tables, layers, firsts, moves)),
+            transitions=validation.fastest_format(_transitions(tables, layers, ends, moves)),
             rewards=frozen(rewards),
             discounts=np.ones(tables.num_players),
             initial=initial,
             acting=tables.acting[:, origins],
-            ended=origins == end,
+            ended=tables.ended[origins],
+            longest_episode=len(layers),
         ),
-        names.with_states((*state_names, TERMINAL)),
+        dataclasses.replace(names.with_states((*state_names, *kept, TERMINAL)), endings=kept),
     )
+
+
+def named_ends(tables: Tables, names: Names) -> Array:
+    """The states that end the game in their own way. A term may count them, so they stay apart."""
+    (ends,) = np.nonzero(tables.ended[:-1])
+    return ends[[names.states[end] != TERMINAL for end in ends]] if len(ends) else ends
 
 
 def _rows_of(legal: Array, states: Array) -> Array:
@@ -114,19 +123,23 @@ def _rows_of(legal: Array, states: Array) -> Array:
 
 
 def _transitions(
-    tables: Tables, layers: list[Array], firsts: Array, moves: Moves
+    tables: Tables, layers: list[Array], ends: Array, moves: Moves
 ) -> sparse.csr_array:
     """Written in place, since they may fill much of the memory."""
-    matrix, end = sparse.csr_array(tables.transitions).sorted_indices(), int(firsts[-1])
-    by_state = matrix.indptr[tables.moves.starts]
-    last_row = int(moves.starts[firsts[-2]])
-    lengths = np.diff(by_state)
-    size = sum(int(lengths[layer].sum()) for layer in layers[:-1]) + moves.size - last_row
+    matrix = sparse.csr_array(tables.transitions).sorted_indices()
+    firsts = starts_of(np.array([len(layer) for layer in layers]))
+    end, by_state = int(firsts[-1]) + len(ends), matrix.indptr[tables.moves.starts]
+    places = np.full(tables.num_states, end)
+    places[ends] = firsts[-1] + np.arange(len(ends))
+    last = _last_step(matrix[runs(tables.moves.starts, layers[-1])], places, end)
+    resting = np.repeat(np.arange(firsts[-1], end + 1), moves.counts[firsts[-1] :])
+    lengths, row_lengths = np.diff(by_state), np.diff(matrix.indptr)
+    early = sum(int(lengths[layer].sum()) for layer in layers[:-1])
+    size = early + last.nnz + len(resting)
     index = np.int32 if size < 2**31 else np.int64
-    chances, targets = np.ones(size), np.full(size, end, dtype=index)
+    chances, targets = np.ones(size), np.empty(size, dtype=index)
     offsets = np.ones(moves.size + 1, dtype=index)
     offsets[0], used = 0, 0
-    places, row_lengths = np.full(tables.num_states, end), np.diff(matrix.indptr)
     for time, (layer, following) in enumerate(itertools.pairwise(layers)):
         places[following] = firsts[time + 1] + np.arange(len(following))
         entries = runs(by_state, layer)
@@ -134,8 +147,23 @@ def _transitions(
         chances[span], targets[span] = matrix.data[entries], places[matrix.indices[entries]]
         rows = slice(*(1 + moves.starts[firsts[time : time + 2]]))
         offsets[rows] = row_lengths[runs(tables.moves.starts, layer)]
+    chances[early : early + last.nnz], targets[early:] = last.data, np.append(last.indices, resting)
+    offsets[slice(*(1 + moves.starts[firsts[-2:]]))] = np.diff(last.indptr)
     np.cumsum(offsets, out=offsets)
-    return sparse.csr_array((chances, targets, offsets), shape=(moves.size, end + 1))
+    timed = sparse.csr_array((chances, targets, offsets), shape=(moves.size, end + 1))
+    if tables.ended.sum() > 1:
+        timed.sum_duplicates()
+    return timed
+
+
+def _last_step(rows: sparse.csr_array, places: Array, end: int) -> sparse.csr_array:
+    """The moves after which time is up. One that reaches a named end still counts there."""
+    last = sparse.csr_array(
+        (rows.data, places[rows.indices], rows.indptr), (rows.shape[0], end + 1)
+    )
+    last.sum_duplicates()
+    last.data[np.repeat(np.diff(last.indptr) == 1, np.diff(last.indptr))] = 1.0
+    return last
 
 
 def with_end(tables: Tables) -> Tables:
@@ -143,20 +171,44 @@ def with_end(tables: Tables) -> Tables:
 
     With unequal discounts the game goes on with the largest, and the others' rewards fade.
     """
-    going_on, count = float(tables.discounts.max()), tables.num_states
-    targets = np.where(tables.ended, count, np.arange(count))
-    merge = sparse.csr_array((np.ones(count), (np.arange(count), targets)), (count, count + 1))
-    ending = sparse.csr_array(([1.0], ([0], [count])), shape=(1, count + 1))
-    moving = going_on * sparse.csr_array(tables.transitions) @ merge
-    moving += sparse.csr_array(np.full((tables.moves.size, 1), 1 - going_on)) @ ending
+    going_on, added = float(tables.discounts.max()), _with_a_last_state(tables)
+    chances = np.append(np.full(tables.moves.size, going_on), 1.0)
+    return dataclasses.replace(
+        _leaking(added, chances, added.num_states - 1),
+        discounts=tables.discounts / going_on if going_on else np.ones(tables.num_players),
+    )
+
+
+def leaky_tables(tables: Tables, leak: float) -> Tables:
+    """Tables in which each move that play can repeat for ever ends the game with that chance.
+
+    A game that has no end gets one, as its last state.
+    """
+    tables = tables if tables.ended.any() else _with_a_last_state(tables)
+    going_on = 1 - leak * endings.endless_moves(tables)
+    leaky = _leaking(tables, going_on, int(np.flatnonzero(tables.ended)[-1]))
+    return dataclasses.replace(leaky, can_stall=False)
+
+
+def _leaking(tables: Tables, going_on: Array, end: int) -> Tables:
+    """Each move goes on as before with its own chance, and else leads to the state `end`."""
+    moving = scale_rows(sparse.csr_array(tables.transitions), going_on)
+    rows = np.arange(len(going_on))
+    moving += sparse.csr_array((1 - going_on, (rows, np.full(len(rows), end))), moving.shape)
     moving.eliminate_zeros()
+    return dataclasses.replace(tables, transitions=validation.fastest_format(moving))
+
+
+def _with_a_last_state(tables: Tables) -> Tables:
+    """An end is added, to which nothing leads yet."""
     resting = (np.vstack([mask, np.arange(mask.shape[1]) == 0]) for mask in tables.legal)
+    blocks = sparse.csr_array(tables.transitions), sparse.eye_array(1)
     return Tables(
         moves=Moves.of(list(resting)),
-        transitions=validation.fastest_format(sparse.vstack([moving, ending], format="csr")),
+        transitions=sparse.csr_array(sparse.block_diag(blocks)),
         rewards=np.pad(tables.rewards, [(0, 0), (0, 1)]),
-        discounts=tables.discounts / going_on if going_on else np.ones(tables.num_players),
-        initial=tables.initial @ merge,
+        discounts=tables.discounts,
+        initial=np.append(tables.initial, 0.0),
         acting=np.pad(tables.acting, [(0, 0), (0, 1)]),
-        ended=np.arange(count + 1) == count,
+        ended=np.append(tables.ended, True),
     )

@@ -41,8 +41,14 @@ def explore(
     player_names: Iterable[object] | None,
     max_states: int,
     progress: bool | None,
+    *,
+    has_end: bool = False,
 ) -> tuple[Tables, Names]:
-    """The arguments are those of `MarkovGame.from_functions`."""
+    """The arguments are those of `MarkovGame.from_functions`.
+
+    Args:
+        has_end: Add the last state None, even if nothing leads to it.
+    """
     if not callable(step):
         raise InputError(f"step must be a function of a state and a joint action, not {step!r}.")
     chances = _read_start(start)
@@ -52,7 +58,7 @@ def explore(
     search = _Search(step, menus, chances, checks.integer("max_states", max_states, minimum=1))
     search.run(progress)
     search.check_repeatable()
-    search.close()
+    search.close(has_end)
     _warn_of_twins(search.states)
     legal, acting = menus.masks()
     moves = Moves.of(legal)
@@ -274,9 +280,9 @@ class _Search:
             "grows, and keep real numbers on a grid. If the game is that large, raise max_states."
         )
 
-    def close(self) -> None:
+    def close(self, has_end: bool) -> None:
         """If the game can end, this adds the last state, None."""
-        if np.any(np.array(self._chances)[np.array(self._targets) == _END]):
+        if has_end or np.any(np.array(self._chances)[np.array(self._targets) == _END]):
             self._menus.note_end()
             self.states.append(None)
             self._rewards.extend([0.0] * self._menus.num_players)

@@ -6,69 +6,91 @@ distribution. See Kemeny and Snell, "Finite Markov Chains", 1960, chapters 3 and
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
-from cmg_spiel.model.arrays import Array, Matrix, scale_columns, scale_rows
-from cmg_spiel.model.chains import geometric_sum
+from cmg_spiel.model.absorption import closed_classes, reached_from, within, without_diagonal
+from cmg_spiel.model.arrays import Array, Matrix, Profile, scale_rows
+from cmg_spiel.model.tables import Tables
 
-_ELIMINATED_STATES, _WARM_UP = 500, 200
+_WARM_UP = 200
+_NEVER_PLAYED = 1e-12
+
+
+def long_run_of(tables: Tables, profile: Profile) -> Array:
+    """`[S]`. An action with a probability below 1e-12 counts as never played."""
+    return limiting_distribution(tables.chain(_as_played(profile)), tables.initial)
+
+
+def decides_the_long_run(tables: Tables, profile: Profile, rounded: Profile) -> bool:
+    """Whether play can end up in other classes of states than under a rounding of the profile."""
+    played = _as_played(profile)
+    if sum(map(np.count_nonzero, played)) == sum(map(np.count_nonzero, _as_played(rounded))):
+        return False
+    exact, rough = (
+        np.where(reached_from(chain, tables.initial > 0), closed_classes(chain), -1)
+        for chain in map(tables.chain, (played, _as_played(rounded)))
+    )
+    # They end up alike if their classes pair off.
+    pairs = np.unique(np.stack([exact, rough])[:, rough >= 0], axis=1)
+    count = len(np.unique(exact[exact >= 0]))
+    return bool(pairs.min() < 0 or not count == len(np.unique(pairs[0])) == pairs.shape[1])
+
+
+def _as_played(profile: Profile) -> Profile:
+    return tuple(policy * (policy >= _NEVER_PLAYED) for policy in profile)
 
 
 def limiting_distribution(chain: Matrix, initial: Array) -> Array:
-    """`[S]`, from the transitions `[S, S]` and the start `[S]`."""
-    chain = sparse.csr_array(chain, copy=True)
-    chain -= sparse.diags_array(chain.diagonal())
-    chain.eliminate_zeros()
-    distances = csgraph.dijkstra(
-        sparse.csr_matrix(chain), indices=np.flatnonzero(initial), min_only=True, unweighted=True
-    )
-    (reached,) = np.nonzero(np.isfinite(distances))
-    # The chain of jumps alone loses no digits to a state that is rarely left.
-    leaving = chain[reached].sum(axis=1)
-    stays = 1 / np.where(leaving > 0, leaving, 1.0)
-    jumps = scale_rows(chain[reached][:, reached], stays)
+    """`[S]`, from the transitions `[S, S]` and the start `[S]`.
 
-    count, classes = csgraph.connected_components(jumps, connection="strong")
-    sources, targets = (classes[ends] for ends in jumps.nonzero())
-    is_closed = ~np.isin(classes, sources[sources != targets])
-    arrivals = geometric_sum(scale_rows(jumps, 1.0 * ~is_closed).T, initial[reached])
-    (closed,) = np.nonzero(is_closed)
-    own = classes[closed]
-    chances = np.bincount(own, arrivals[closed].clip(0), count)
-    time = _stationary_weights(jumps[closed][:, closed], own) * stays[closed]
+    Raises:
+        OutOfReachError: The chain mixes too slowly to iterate on, and is too large to reduce.
+    """
+    moves = without_diagonal(chain)
+    reached = reached_from(moves, initial > 0)
+    moves = moves[reached][:, reached]
+    classes = closed_classes(moves)
+    is_closed = classes >= 0
+    own = np.unique(classes[is_closed], return_inverse=True)[1]
+    chances: Array = np.ones(1)
+    if own.any():
+        chances = np.bincount(own, _arrivals(moves, initial[reached], is_closed))
     limit = np.zeros(len(initial))
-    limit[reached[closed]] = time / np.bincount(own, time, count)[own] * chances[own]
+    shares = _stationary(moves[is_closed][:, is_closed], own)
+    limit[np.flatnonzero(reached)[is_closed]] = shares * chances[own]
     return np.asarray(limit / limit.sum())
 
 
-def _stationary_weights(jumps: Matrix, classes: Array) -> Array:
-    """Stationary within each class, at any scale."""
-    if len(classes) > _ELIMINATED_STATES:
-        return _visits_between_returns(jumps, classes)
-    weights, dense = np.zeros(len(classes)), jumps.toarray()
-    for members in (np.flatnonzero(classes == label) for label in np.unique(classes)):
-        weights[members] = _by_elimination(dense[np.ix_(members, members)])
-    return weights
+def _arrivals(moves: sparse.csr_array, initial: Array, is_closed: Array) -> Array:
+    """For each state of a closed class, the chance that play enters the class there."""
+    arrivals = initial[is_closed]
+    if not is_closed.all():
+        visits = within(moves, ~is_closed).log_visits(initial[~is_closed])
+        ways = moves[~is_closed][:, is_closed].tocoo()
+        np.add.at(arrivals, ways.col, np.exp(visits[ways.row] + np.log(ways.data)))
+    return np.asarray(arrivals)
 
 
-def _by_elimination(rates: Array) -> Array:
-    """Grassmann, Taksar and Heyman, 1985. It subtracts nothing, so rare moves keep their digits."""
-    for last in range(len(rates) - 1, 0, -1):
-        rates[:last, last] /= max(rates[last, :last].sum(), 1e-150)
-        rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
-    weights = np.ones(len(rates))
-    for state in range(1, len(rates)):
-        weights[state] = weights[:state] @ rates[:state, state]
-        weights[: state + 1] /= max(weights[state], 1.0)
-    return weights
+def _stationary(moves: sparse.csr_array, classes: Array) -> Array:
+    """The distribution within each class, from the visits between two returns to one state."""
+    homes, logs = _much_visited(moves, classes), np.zeros(len(classes))
+    if not homes.all():
+        leaving = np.where(homes, moves.sum(axis=1), 1.0)
+        scales = np.where(leaving > 0, leaving, 1.0)
+        logs[homes] = -np.log(scales[homes])
+        logs[~homes] = within(moves, ~homes).log_visits(((homes / scales) @ moves)[~homes])
+    tops = np.full(classes.max() + 1, -np.inf)
+    np.maximum.at(tops, classes, logs)
+    time = np.exp(logs - tops[classes])
+    return np.asarray(time / np.bincount(classes, time)[classes])
 
 
-def _visits_between_returns(jumps: Matrix, classes: Array) -> Array:
-    """To one state of each class; a much visited one, since the equations are then well posed."""
-    backwards, time = sparse.csr_array(jumps.T), np.ones(len(classes))
-    for _ in range(_WARM_UP):
+def _much_visited(moves: sparse.csr_array, classes: Array) -> Array:
+    """Boolean: one state of each class, to which play as a rule returns soon."""
+    leaving = moves.sum(axis=1)
+    backwards = sparse.csr_array(scale_rows(moves, 1 / np.where(leaving > 0, leaving, 1.0)).T)
+    time = np.ones(len(classes))
+    for _ in range(min(_WARM_UP, len(classes))):
         time = (time + backwards @ time) / 2
-    order = np.argsort(-time)
-    homes = np.zeros(len(classes))
-    homes[order[np.unique(classes[order], return_index=True)[1]]] = 1.0
-    return geometric_sum(scale_columns(jumps, 1 - homes).T, homes).clip(0)
+    order, homes = np.argsort(-time), np.zeros(len(classes), bool)
+    homes[order[np.unique(classes[order], return_index=True)[1]]] = True
+    return homes

@@ -29,10 +29,23 @@ class Choices:
 
     def __init__(self, legal: Array) -> None:
         self.legal = frozen(legal)
-        self.counts = np.count_nonzero(legal, axis=1)
-        self.starts = starts_of(self.counts)
+        self._count(np.count_nonzero(legal, axis=1), legal.shape[1])
+
+    @classmethod
+    def counted(cls, counts: Array) -> "Choices":
+        """The first so many actions in each state. Their `[S, A]` mask is made on demand."""
+        choices = cls.__new__(cls)
+        choices._count(counts, int(counts.max()))
+        return choices
+
+    def _count(self, counts: Array, width: int) -> None:
+        self.counts, self.width, self.starts = counts, width, starts_of(counts)
         self.size = int(self.starts[-1])
-        self._is_sparse = 2 * self.size < legal.size
+        self._is_sparse = 2 * self.size < len(counts) * width
+
+    @functools.cached_property
+    def legal(self) -> Array:
+        return frozen(np.arange(self.width) < self.counts[:, None])
 
     @functools.cached_property
     def cells(self) -> Array:
@@ -98,7 +111,7 @@ class Moves:
         self.counts = functools.reduce(np.multiply, (own.counts for own in choices))
         self.starts = starts_of(self.counts)
         self.size = int(self.starts[-1])
-        self.shape = (len(self.counts), *(own.legal.shape[1] for own in choices))
+        self.shape = (len(self.counts), *(own.width for own in choices))
         self.is_full = self.size == math.prod(self.shape)
 
     @classmethod
@@ -113,7 +126,7 @@ class Moves:
     @classmethod
     def of_counts(cls, counts: Iterable[Array]) -> "Moves":
         """Each player has their first so many actions in each state."""
-        return cls.of([np.arange(own.max()) < own[:, None] for own in counts])
+        return cls(list(map(Choices.counted, counts)))
 
     @functools.cached_property
     def states(self) -> Array:

@@ -1,6 +1,7 @@
 """What a game calls its states, actions and players."""
 
 import dataclasses
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -13,20 +14,33 @@ from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.moves import Moves
 
 TERMINAL = "terminal"
+_TIME = re.compile(r"\At=[\d+]+: ")
 
 
 @dataclasses.dataclass(frozen=True)
 class Names:
-    """The values are those that a user's functions gave, if any did."""
+    """The names, and the values that a user's functions gave, if any did.
+
+    Attributes:
+        untimed: Where the states are those of another game at each time, the names of that game.
+        endings: States that end an episode, for which the last state stands too.
+        merged_endings: States in which an episode may end, though play then goes to the last one.
+    """
 
     states: tuple[str, ...]
     actions: tuple[tuple[str, ...], ...]
     players: tuple[str, ...]
     state_values: tuple[Any, ...] = ()
     action_values: tuple[tuple[Any, ...], ...] = ()
+    untimed: "Names | None" = None
+    endings: tuple[str, ...] = ()
+    merged_endings: tuple[str, ...] = ()
 
     def with_states(self, states: Iterable[str]) -> "Names":
-        return dataclasses.replace(self, states=tuple(states), state_values=())
+        """For states that are these ones again, with a time or an end added."""
+        return dataclasses.replace(
+            self, states=tuple(states), state_values=(), untimed=self.untimed or self
+        )
 
     def move(self, moves: Moves, move: int) -> str:
         state, joint = moves.joint_action(move)
@@ -111,3 +125,14 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 def timed_name(time: int | str, name: str) -> str:
     return f"t={time}: {name}"
+
+
+def untimed_names(names: Iterable[str]) -> list[str]:
+    return [_TIME.sub("", name) for name in names]
+
+
+def without_time(names: Names) -> Names | None:
+    """The names of the states without their time, or None if they hold none."""
+    if names.untimed or names.state_values or not _TIME.match(names.states[0]):
+        return names.untimed
+    return dataclasses.replace(names, states=tuple(dict.fromkeys(untimed_names(names.states))))

@@ -52,7 +52,7 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
             f"{name} must be an OpenSpiel Policy, or a list of policies or [states, actions] "
             f"arrays, one for each of the {game.num_players} players."
         )
-    profile = []
+    profile, is_idle = [], ~game.acting.any(axis=0)
     for player, legal in enumerate(game.legal):
         if callable(getattr(given[player], "step", None)):
             raise InputError(
@@ -62,6 +62,8 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
         rows = checks.float_array(f"{name}[{player}]", given[player])
         if rows.shape != legal.shape:
             raise InputError(f"{name}[{player}] has shape {rows.shape}, but must be {legal.shape}.")
+        # A table of all states has rows for those where the game is over too, which mean nothing.
+        rows[is_idle] = legal[is_idle]
         owner = f"{name} of player {game.player_names[player]!r}"
         faulty = ~(rows >= -_ROUNDING) | (~legal & (rows > _ROUNDING))
         for state, action in np.argwhere(faulty)[:1]:
@@ -79,3 +81,9 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
             )
         profile.append(rows * renormalizer(totals))
     return tuple(profile)
+
+
+def without_traces(profile: Profile, trace: float) -> Profile:
+    """The profile without its probabilities below `trace`."""
+    kept = (policy * (policy >= trace) for policy in profile)
+    return tuple(policy / policy.sum(axis=1, keepdims=True) for policy in kept)

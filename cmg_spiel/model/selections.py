@@ -1,116 +1,238 @@
-"""States and actions as users point at them: by name, index or value, or by a predicate."""
+"""Sets of states and actions as users point at them: by labels, a mask or a predicate."""
 
-import contextlib
+import dataclasses
 import itertools
-import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
+from cmg_spiel.model import frames
 from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.names import Names
+from cmg_spiel.model.labels import UNKNOWN, Labels, action_labels, labels_for, state_labels
+from cmg_spiel.model.names import TERMINAL, Names, untimed_names, without_time
 
 Selection: TypeAlias = Hashable | Iterable[Hashable] | Callable[[Any], Any]
-"""One by name, index or value; a list of them; a predicate on the values; or None for all."""
-
-_TIME = re.compile(r"\At=[\d+]+: ")
+"""One by name, index or value; a list of them; a boolean mask; a predicate; or None for all."""
 
 
-def state_mask(given: Selection, names: Names) -> Array:
-    """Boolean `[S]`. Where the states hold the time, a name without it stands for all times."""
-    if callable(given) or names.state_values or given is None or not _TIME.match(names.states[0]):
-        return _mask("state", given, names.states, names.state_values)
-    items = _items(given)
-    timeless = [_TIME.sub("", name) for name in names.states]
-    shared = set(timeless).intersection(item for item in items if isinstance(item, str))
-    mask = np.array([name in shared for name in timeless])
-    others = [item for item in items if not (isinstance(item, str) and item in shared)]
-    return mask if shared and not others else mask | _mask("state", others, names.states, ())
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Picked:
+    """What a predicate or a mask has picked in one game, which no later change to it can alter.
 
+    Attributes:
+        masks: One for the states, or one for each player's actions. A player to whom the selection
+            does not apply has the error instead.
+        label: How the selection is shown.
+    """
 
-def action_mask(given: Selection, names: Names, player: int) -> Array:
-    """Boolean `[A_i]`."""
-    values = names.action_values[player] if names.action_values else ()
-    return _mask("action", given, names.actions[player], values)
+    masks: tuple[Array | InputError, ...]
+    label: str
 
+    def __repr__(self) -> str:
+        return self.label
 
-def _mask(kind: str, given: Any, names: Sequence[str], values: Sequence[Any]) -> Array:
-    mask = np.full(len(names), given is None)
-    if given is None:
+    def mask(self, player: int = 0) -> Array:
+        if isinstance(mask := self.masks[player], InputError):
+            raise mask
         return mask
-    numbers = {value: number for number, value in enumerate(values)}
-    if _is_key(given, numbers):
-        mask[numbers[given]] = True
-    elif callable(given):
-        mask[:] = [_holds(kind, given, value) for value in values or names]
-        if not mask.any():
-            example = (values or names)[0]
-            raise InputError(f"The predicate holds for no {kind}. The first is {example!r}.")
-    else:
-        is_one = isinstance(given, tuple) and any(isinstance(each, tuple) for each in values)
-        is_one = is_one and not all(_is_key(each, numbers) or each in names for each in given)
-        if not (items := [given] if is_one else _items(given)):
-            raise InputError(f"The list of {kind}s is empty. Name at least one.")
-        is_slip = isinstance(given, list) and _is_key(tuple(given), numbers)
-        if is_slip and not all(_is_key(each, numbers) or each in names for each in given):
-            raise InputError(
-                f"{given} is a list of several {kind}s. For the one {kind}, write the tuple "
-                f'{tuple(given)}, or on the command line its name "{tuple(given)}".'
-            )
-        mask[places_of(kind, items, names, values)] = True
+
+
+def shown(given: Selection) -> str:
+    return getattr(given, "__name__", None) or repr(given)
+
+
+def state_mask(given: Selection, names: Names, *, warn: bool = False) -> Array:
+    """Boolean `[S]`. Where the states hold the time, one without it stands for all times."""
+    if isinstance(given, Picked):
+        return given.mask()
+    labels = state_labels(names)
+    untimed = None if given is None else without_time(names)
+    mask = _timed_mask(given, labels, untimed, warn) if untimed else _mask(given, labels, warn)
+    if names.endings and mask[-1] and given is not None:
+        mask |= np.isin(names.states, names.endings)
+    if warn and not untimed and given is not None:
+        _warn_of_merged_endings(mask, names)
     return mask
 
 
-def places_of(
-    kind: str, items: Iterable[Any], names: Sequence[str], values: Sequence[Any]
+def action_mask(given: Selection, names: Names, player: int, *, warn: bool = False) -> Array:
+    """Boolean `[A_i]`."""
+    if isinstance(given, Picked):
+        return given.mask(player)
+    labels = action_labels(names, player)
+    mask = _mask(given, labels, warn)
+    is_one = labels.has_value(given) or any(isinstance(value, tuple) for value in labels.values)
+    if warn and isinstance(given, tuple) and len(given) == len(names.players) > 1 and not is_one:
+        warnings.warn(
+            f"{given} is read as a set of the player's own actions, and not as a joint action. If "
+            "you mean the set, write it as a list.",
+            stacklevel=2,
+        )
+    return mask
+
+
+def picked(kind: str, given: Selection, names: Names) -> Selection:
+    """A selection that will always mean what `given` means now. Its doubts are warned of here."""
+    if given is None or isinstance(given, Picked):
+        return given
+    is_fixed = isinstance(given, Hashable) and not callable(given)
+    masks: list[Array | InputError] = []
+    for player in range(len(names.players) if kind == "action" else 1):
+        try:
+            masks.append(_mask_of(kind, given, names, player, warn=True))
+        except InputError as error:
+            masks.append(error)
+    if isinstance(given, list) and not _is_mask(given):
+        return list(given)
+    return given if is_fixed else Picked(tuple(masks), shown(given))
+
+
+def for_a_file(kind: str, given: Selection, names: Names, player: int) -> Selection:
+    """One player's selection in a form that JSON holds, and that needs no values to be read."""
+    own = labels_for(kind, names, player)
+    is_plain = all(type(item) in (str, int) for item in _items(given))
+    if given is None or (is_plain and not (own.values or own.has_numbers or names.endings)):
+        return given
+    mask = _mask_of(kind, given, names, player)
+    chosen = list(itertools.compress(own.names, mask))
+    # A name may also be another's value, or stand for more than itself.
+    if not chosen or not np.array_equal(_mask_of(kind, chosen, names, player), mask):
+        return mask.tolist()
+    return chosen[0] if len(chosen) == 1 else chosen
+
+
+def _mask_of(kind: str, given: Any, names: Names, player: int, *, warn: bool = False) -> Array:
+    if kind == "state":
+        return state_mask(given, names, warn=warn)
+    return action_mask(given, names, player, warn=warn)
+
+
+def _mask(given: Any, labels: Labels, warn: bool) -> Array:
+    mask = np.full(len(labels.names), given is None)
+    if given is None:
+        return mask
+    if labels.has_value(given):
+        mask[labels.find(given)] = True
+    elif callable(given):
+        return _where(given, labels)
+    elif _is_mask(given) and not (isinstance(given, list | tuple) and _are_truths(labels)):
+        return _read_mask(given, labels)
+    else:
+        mask[labels.places(_listed(given, labels), warn=warn)] = True
+    return mask
+
+
+def _timed_mask(given: Any, labels: Labels, untimed: Names, warn: bool) -> Array:
+    """A selection may speak of the states with their time, of those without, or of both."""
+    base, mask = state_labels(untimed), np.zeros(len(labels.names), bool)
+
+    def at_all_times(selection: Any) -> Array:
+        chosen = _mask(selection, base, False)
+        if warn:
+            _warn_of_merged_endings(chosen, untimed)
+        wanted = set(itertools.compress(base.names, chosen))
+        return np.array([name in wanted for name in untimed_names(labels.names)])
+
+    if callable(given):
+        return _where_at_any_time(given, labels, at_all_times)
+    if _is_mask(given) and not _are_truths(base):
+        return _read_mask(given, labels) if len(given) == len(mask) else at_all_times(given)
+    timeless, others = list[Any](), list[Any]()
+    for item in [given] if base.has_value(given) else _listed(given, base):
+        is_index = isinstance(item, int | np.integer) and not base.has_numbers
+        is_timeless = base.find(item, may_be_index=False) != UNKNOWN
+        if is_index and is_timeless and warn:
+            labels.warn_of_index(item)
+        (timeless if is_timeless and not is_index else others).append(item)
+    mask[labels.places(others)] = True
+    return mask | at_all_times(timeless) if timeless else mask
+
+
+def _where_at_any_time(
+    predicate: Callable[[Any], Any], labels: Labels, at_all_times: Callable[[Any], Array]
 ) -> Array:
-    """The index of each item, which is a value, a name or an index."""
-    numbers = {name: k for k, name in enumerate(names)} | {v: k for k, v in enumerate(values)}
-    has_numbers = any(isinstance(value, int | float | np.number) for value in values)
+    """The predicate gets the names with their time. If it cannot tell those apart, it gets the
+    states without it."""
+    try:
+        mask = _where(predicate, labels)
+    except InputError:
+        return at_all_times(predicate)
+    try:
+        return at_all_times(predicate) if mask.all() else mask
+    except InputError:
+        return mask
 
-    def place(item: Any) -> int:
-        if _is_key(item, numbers):
-            return numbers[item]
-        is_index = isinstance(item, int | np.integer) and not has_numbers
-        return checks.index_of(kind, str(item) if values and not is_index else item, names)
 
-    return np.fromiter(map(place, items), np.intp)
+def _where(predicate: Callable[[Any], Any], labels: Labels) -> Array:
+    def holds(value: Any) -> bool:
+        try:
+            # None is the end of the game, or the placeholder of a player who never moves.
+            return value is not None and bool(predicate(value))
+        except Exception as error:
+            raise InputError(
+                f"For the {labels.kind} {value!r}, the predicate raised {error!r}."
+            ) from error
+
+    values = labels.values or labels.names
+    if not (mask := np.fromiter(map(holds, values), bool, len(values))).any():
+        raise InputError(f"The predicate holds for no {labels.kind}. The first is {values[0]!r}.")
+    return mask
+
+
+def _is_mask(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return bool(given) and all(isinstance(item, bool | np.bool) for item in given)
+    return hasattr(given, "__len__") and getattr(given, "dtype", None) == np.dtype(bool)
+
+
+def _are_truths(labels: Labels) -> bool:
+    """Whether True and False are values, so that a list of them is no mask."""
+    return any(isinstance(value, bool | np.bool) for value in labels.values)
+
+
+def _read_mask(given: Any, labels: Labels) -> Array:
+    """It may leave out a last state that was added for the end."""
+    mask, size = np.array(frames.in_order(given, labels), bool), len(labels.names)
+    if mask.shape == (size - 1,) and labels.kind == "state" and labels.names[-1] == TERMINAL:
+        mask = np.append(mask, False)
+    if mask.shape != (size,):
+        raise InputError(
+            f"A mask of the {labels.kind}s must have {size} entries, not {mask.shape}."
+        )
+    if not mask.any():
+        raise InputError(f"The mask holds no {labels.kind}.")
+    return mask
+
+
+def _listed(given: Any, labels: Labels) -> list[Any]:
+    """The labels in a selection, where a tuple may be one value or a list of several."""
+    if not (items := _items(given)):
+        raise InputError(f"The list of {labels.kind}s is empty. Name at least one.")
+    has_tuples = any(isinstance(value, tuple) for value in labels.values)
+    if not has_tuples or all(labels.find(item, may_be_index=False) != UNKNOWN for item in items):
+        return items
+    if isinstance(given, list) and labels.has_value(tuple(given)):
+        raise InputError(
+            f"{given} is a list of several {labels.kind}s. For the one {labels.kind}, write the "
+            f'tuple {tuple(given)}, or on the command line its name "{tuple(given)}".'
+        )
+    return [given] if isinstance(given, tuple) else items
 
 
 def _items(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(given) if is_several and getattr(given, "ndim", None) != 0 else [given]
 
 
-def _is_key(given: Any, numbers: dict[Any, int]) -> bool:
-    try:
-        return given in numbers
-    except TypeError:
-        return False
-
-
-def _holds(kind: str, predicate: Callable[[Any], Any], value: Any) -> bool:
-    try:
-        # None is the end of the game, or the placeholder of a player who never moves.
-        return value is not None and bool(predicate(value))
-    except Exception as error:
-        raise InputError(f"For the {kind} {value!r}, the predicate raised {error!r}.") from error
-
-
-def by_name(kind: str, given: Selection, names: Names) -> Selection:
-    """The same states or actions in a form that a file can hold."""
-    has_values = names.state_values if kind == "state" else names.action_values
-    if given is None or not (has_values or callable(given)):
-        return given
-    if kind == "state":
-        chosen = list(itertools.compress(names.states, state_mask(given, names)))
-    else:
-        chosen = []
-        for player, own in enumerate(names.actions):
-            # The term may not be this player's.
-            with contextlib.suppress(InputError):
-                chosen += itertools.compress(own, action_mask(given, names, player))
-    chosen = list(dict.fromkeys(chosen))
-    return chosen[0] if len(chosen) == 1 else chosen
+def _warn_of_merged_endings(mask: Array, names: Names) -> None:
+    if names.merged_endings and not mask[-1]:
+        for name in {*itertools.compress(names.states, mask)}.intersection(names.merged_endings):
+            warnings.warn(
+                f"An episode that ends in the state {name} goes to {TERMINAL!r} instead, so that "
+                f"arrival is not counted. Name {TERMINAL!r} for all endings.",
+                stacklevel=2,
+            )
+            return

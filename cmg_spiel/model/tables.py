@@ -26,6 +26,8 @@ class Tables:
         initial: `[S]`.
         acting: Boolean `[n, S]`: where a player's one choice is not just to wait.
         ended: Boolean `[S]`: where time stops for a player with discount 1. Nowhere, if none has.
+        can_stall: Whether some play never gets there, although a player has discount 1.
+        longest_episode: With discount 1, a bound on the expected steps of any play, if known.
     """
 
     moves: Moves
@@ -35,6 +37,8 @@ class Tables:
     initial: Array
     acting: Array
     ended: Array
+    can_stall: bool = False
+    longest_episode: float = np.inf
 
     @property
     def legal(self) -> tuple[Array, ...]:
@@ -80,6 +84,11 @@ class Tables:
         return np.where(self.undiscounted, 1.0, 1 - self.discounts)
 
     @functools.cached_property
+    def horizons(self) -> Array:
+        """`[n]`: a bound on the number of steps that a value adds up, which may be infinite."""
+        return np.where(self.undiscounted, self.longest_episode, 1 / self.units)
+
+    @functools.cached_property
     def sources(self) -> Array:
         """`[n, S]`: the time that the start brings to each state."""
         return np.asarray(self.units[:, None] * self.initial * self.timed)
@@ -89,9 +98,10 @@ class Tables:
         """`[n]`: each player's reward nearest to 0.
 
         Counted from there, rewards lose no precision to a large shift or to a huge penalty. With
-        discount 1 a shift would change the game, but there the end pays 0.
+        discount 1 a shift would change the game, so the origin is 0.
         """
-        return np.array([own[np.abs(own).argmin()] for own in self.rewards])
+        nearest = np.array([own[np.abs(own).argmin()] for own in self.rewards])
+        return np.where(self.undiscounted, 0.0, nearest)
 
     @functools.cached_property
     def reward_ranges(self) -> Array:
@@ -151,4 +161,6 @@ class Tables:
             initial=self.initial,
             acting=self.acting[own],
             ended=self.ended,
+            can_stall=self.can_stall and bool(self.undiscounted[player]),
+            longest_episode=self.longest_episode,
         )

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks, endings
+from cmg_spiel.model import checks, endings, frames
 from cmg_spiel.model.arrays import Array, Matrix, blank, frozen, like, scale_rows
+from cmg_spiel.model.labels import state_labels
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.names import Names
 from cmg_spiel.model.tables import Tables
@@ -75,25 +76,42 @@ def read_tables(
 
 
 def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
-    """Refuses discount 1 for a game that may not end."""
+    """Refuses discount 1 for a player whom a game can pay for ever."""
     discounts = read_discounts(discount, tables.num_players)
     if discounts.max() < 1:
-        return dataclasses.replace(tables, discounts=discounts, ended=np.zeros_like(tables.ended))
+        ended = np.zeros_like(tables.ended)
+        return dataclasses.replace(tables, discounts=discounts, ended=ended, can_stall=False)
     if not has_proper_rows(tables):
         raise InputError("Discount 1 needs transitions that are probability distributions.")
     final = endings.final_states(tables)
-    if cycle := endings.endless_cycle(tables, final):
-        steps = [names.move(tables.moves, move) for move in cycle[:_SHOWN_MOVES]]
-        if len(cycle) > _SHOWN_MOVES:
-            steps.append(f"{len(cycle) - _SHOWN_MOVES:,} more states")
-        raise InputError(
-            "With discount 1 a game must end however it is played, in states that pay nothing and "
-            f"are never left. This one can go on for ever, in the cycle: {'; then '.join(steps)}; "
-            "and back. Use a discount below 1, or give the game a time limit."
-        )
     if not tables.initial[~final].any():
         raise InputError("With discount 1, this game is over before it starts: nothing pays.")
-    return dataclasses.replace(tables, discounts=discounts, ended=frozen(final))
+    longest = min(tables.longest_episode, endings.longest_episode(tables, final))
+    tables = dataclasses.replace(
+        tables, discounts=discounts, ended=frozen(final), longest_episode=longest
+    )
+    if longest < np.inf or not (endless := endings.endless_moves(tables)).any():
+        return tables
+    for player in np.flatnonzero(tables.undiscounted):
+        if (paying := endless & (tables.rewards[player] > 0)).any():
+            cycle = cycle_in_words(tables, names, endless, paying)
+            raise InputError(
+                f"With discount 1, this game can go on for ever and pay {names.players[player]!r} "
+                f"each time round, at the start of {cycle}. Use a discount below 1, or give the "
+                "game a time limit."
+            )
+    return dataclasses.replace(tables, can_stall=True)
+
+
+def cycle_in_words(tables: Tables, names: Names, endless: Array, firsts: Array) -> str:
+    """Describes a cycle of the `endless` moves that begins with one of `firsts`; both are masks."""
+    # A cycle that play can reach says more than one that it cannot.
+    move = int(np.argmax(firsts * (1 + tables.reachable[tables.moves.states])))
+    cycle = endings.cycle_through(tables, endless, move, _SHOWN_MOVES + 1)
+    steps = [names.move(tables.moves, move) for move in cycle[:_SHOWN_MOVES]]
+    return (
+        f"the cycle: {'; then '.join(steps)}; {'and so on, ' * (len(cycle) > len(steps))}and back"
+    )
 
 
 def has_proper_rows(tables: Tables) -> bool:
@@ -190,7 +208,7 @@ def _read_initial(initial: Any, names: Names) -> Array:
     count = len(names.states)
     if initial is None:
         return np.full(count, 1 / count)
-    start = checks.float_array("initial", initial)
+    start = checks.float_array("initial", frames.in_order(initial, state_labels(names)))
     if start.shape != (count,):
         raise InputError(f"initial has shape {start.shape}, but must be ({count},).")
     for state in np.flatnonzero(~(start >= 0))[:1]:

@@ -1,7 +1,7 @@
 """Observed play in any form, as counts by state and action."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -11,9 +11,10 @@ from cmg_spiel.formats.play_logs.reader import read_play
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.frames import holds_labels
 from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.labels import Labels, action_labels, player_labels, state_labels
 from cmg_spiel.model.play import MirroredPlay, Play
-from cmg_spiel.model.selections import places_of
 
 
 def read_counts(game: MarkovGame, play: Any) -> Profile:
@@ -26,8 +27,9 @@ def read_counts(game: MarkovGame, play: Any) -> Profile:
             f"play is from a game of {played_in.num_players} players, but the model has "
             f"{game.num_players}."
         )
+    names = names_of(game)
     if isinstance(given, Mapping):
-        named = {checks.index_of("player", key, game.player_names): given[key] for key in given}
+        named = dict(zip(player_labels(names).places_by_name(given), given.values(), strict=True))
         given = [named.get(i, np.zeros(legal.shape)) for i, legal in enumerate(game.legal)]
     if not isinstance(given, Iterable) or len(tables := list(given)) != game.num_players:
         raise InputError(
@@ -37,16 +39,14 @@ def read_counts(game: MarkovGame, play: Any) -> Profile:
     counts = []
     for player, (table, legal) in enumerate(zip(tables, game.legal, strict=True)):
         seen = checks.float_array(label := f"The counts of {game.player_names[player]}", table)
+        axes = state_labels(names), action_labels(names, player)
         if played_in:
-            seen = _placed(
-                game, player, seen, played_in.state_names, played_in.action_names[player]
-            )
+            seen = _placed(seen, axes, (played_in.state_names, played_in.action_names[player]))
         elif is_frame(table):
-            # The numbers that pandas gives by default are positions, and no names.
-            axes = (
-                None if type(a).__name__ == "RangeIndex" else list(a) for a in cast(Any, table).axes
+            pairs = zip(cast(Any, table).axes, axes, strict=True)
+            seen = _placed(
+                seen, axes, [list(a) if holds_labels(a, own) else None for a, own in pairs]
             )
-            seen = _placed(game, player, seen, *axes)
         if seen.shape != legal.shape:
             raise InputError(
                 f"{label} have the shape {seen.shape}, but the model has {legal.shape}."
@@ -65,19 +65,13 @@ def read_counts(game: MarkovGame, play: Any) -> Profile:
     return tuple(counts)
 
 
-def _placed(game: MarkovGame, player: int, seen: Array, states: Any, actions: Any) -> Array:
-    """By their labels, where there are any. What has no row or column was never seen."""
-    names = names_of(game)
-    own = names.action_values[player] if names.action_values else ()
-    axes = (
-        ("state", states, names.states, names.state_values),
-        ("action", actions, names.actions[player], own),
-    )
-    for kind, labels, known, values in axes:
+def _placed(seen: Array, axes: Sequence[Labels], given: Sequence[Any]) -> Array:
+    """The counts in the game's order, along each axis that has labels. What is not listed is 0."""
+    for own, labels in zip(axes, given, strict=True):
         if labels is not None:
             (used,) = np.nonzero(seen.any(axis=1))
-            placed = np.zeros((len(known), seen.shape[1]))
-            np.add.at(placed, places_of(kind, [labels[k] for k in used], known, values), seen[used])
+            placed = np.zeros((len(own.names), seen.shape[1]))
+            np.add.at(placed, own.places_by_name(labels[k] for k in used), seen[used])
             seen = placed
         seen = seen.T
     return seen

@@ -73,7 +73,8 @@ def solved(instance: Instance, solver: Solver | None, progress: bool | None) -> 
     outcome = driver.run_on(instance.problem, solver, progress)
     if outcome.interrupted:
         raise KeyboardInterrupt
-    solution = solution_of(instance.problem.game, instance.utility, outcome, TOLERANCE)
+    problem = instance.problem
+    solution = solution_of(problem.game, instance.utility, problem.utility, outcome, TOLERANCE)
     return Equilibrium(solution, None, outcome.remarks)
 
 

@@ -14,8 +14,8 @@ from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
+from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel.loading import as_markov_game
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
 from cmg_spiel.utilities.terms import Logit, Probit
@@ -38,7 +38,12 @@ class Instance(NamedTuple):
 
 
 def instance_of(game: MarkovGame, utility: Utility, values: Array) -> Instance:
-    terms = with_profiles(utility, game)
+    if tables_of(game).can_stall:
+        raise InputError(
+            "With discount 1 this game can go on for ever, so its equilibrium need not move "
+            "smoothly with a parameter. Use a discount below 1, or give the game a time limit."
+        )
+    terms = resolved(utility, game)
     return Instance(values, Problem(game, objectives_of(game, terms), TOLERANCE, terms), utility)
 
 

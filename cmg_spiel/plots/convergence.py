@@ -11,6 +11,7 @@ from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import measure
+from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.learning import Tracker
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import tables_of
@@ -18,7 +19,7 @@ from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.policies.in_settings import with_profiles
-from cmg_spiel.utilities.term import objectives_of
+from cmg_spiel.utilities.term import objectives_of, parts_of, per_player
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,6 +108,8 @@ def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, A
             if broken.any():
                 axes.plot(steps[broken], values[broken], "x", color=colour, markersize=5)
                 axes.set_xlabel("step (a cross: the gain with a penalty for a broken limit)")
+        elif _lacks_its_code(solution):
+            axes.set_xlabel("step (only those measured: a file keeps no Custom function)")
         end = "" if isinstance(solution, Tracker) else "o" if solution.converged else "X"
         axes.plot(steps[-1], values[-1], end, color=colour, markersize=8, markeredgecolor="white")
         lengths.append(max(steps[-1], 1))
@@ -128,6 +131,11 @@ def _curve(solution: Run) -> Array:
     return np.array(points or [(0, getattr(solution, "exploitability", np.nan))], dtype=float).T
 
 
+def _lacks_its_code(solution: Solution) -> bool:
+    entries = per_player(solution.utility, solution.game.num_players)
+    return any(isinstance(term, UnsavedTerm) for entry in entries for term in parts_of(entry))
+
+
 def _is_measured(record: Record) -> bool:
     return record.exploitability is not None and math.isfinite(record.exploitability)
 
@@ -136,13 +144,12 @@ def _filled_in(solution: Run) -> list[tuple[int, float]]:
     """The homotopy saves time by measuring only near its end, but keeps the profiles."""
     measured = {record.step for record in solution.history if _is_measured(record)}
     kept = [(r.step, r.profile) for r in solution.history if r.profile and r.step not in measured]
-    if not kept:
+    if not kept or (isinstance(solution, Solution) and _lacks_its_code(solution)):
         return []
-    try:
-        objectives = objectives_of(solution.game, with_profiles(solution.utility, solution.game))
-    except InputError:
-        # The solution was loaded from a file, which keeps no Custom function.
-        return []
+    terms = (
+        solution._terms if isinstance(solution, Tracker) else solution._as_solved(solution.utility)
+    )
+    objectives = objectives_of(solution.game, with_profiles(terms, solution.game))
     # Many of these profiles break a hard limit, and would have no finite gain.
     objectives = limits.penalized(tables_of(solution.game), objectives, limits.WEIGHTS[0])
     count = _SAMPLES if solution.game.num_states <= _LARGE_STATES else _FEW_SAMPLES

@@ -9,16 +9,16 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.bracket import utility_of
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile, to_dense
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.labels import player_labels
 from cmg_spiel.model.occupancy import state_occupancy
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.shocks import Shocks
 from cmg_spiel.utilities.term import Utility, objectives_of
@@ -61,7 +61,7 @@ def plot_occupancy_space(
     and the arrow the utility's gradient there, projected on the feasible occupancies.
     """
     game = as_markov_game(game)
-    index = checks.index_of("player", player, game.player_names)
+    index = player_labels(names_of(game)).place(player)
     if game.legal[index].shape != (2, 2) or not game.legal[index].all():
         raise InputError(
             "This picture needs two states, with two legal actions in each, but the game has "
@@ -100,7 +100,7 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
     averager = tables.moves.played(profile, player)
     alone = tables.faced_by(player, averager)
     moves = to_dense(alone.transitions).reshape(2, 2, 2)
-    objectives = objectives_of(game, with_profiles(utility, game))
+    objectives = objectives_of(game, resolved(utility, game))
     objective = limits.penalized(tables, objectives, limits.WEIGHTS[0])[player]
     terms = objective and objective.against(profile, averager)
     problem = DecisionProblem(alone, np.ones(4), shocks=terms.shocks if terms else Shocks())

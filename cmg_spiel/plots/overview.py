@@ -6,6 +6,7 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.occupancy import comparable
 from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.convergence import draw_convergence
 from cmg_spiel.plots.files import PlotPath, saved
@@ -39,7 +40,7 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
         return [np.where(mask, table[states], np.nan) for table, states, mask in cuts]
 
     actions = heat_maps.shown_actions(
-        [np.nansum(mu, axis=0) for mu in cut_down(solution.occupancy)]
+        [np.nansum(mu, axis=0) for mu in cut_down(_time_of(solution))]
     )
     share_rows = all(np.array_equal(states, rows[0]) for states in rows)
     labels = [
@@ -58,7 +59,7 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     for part, title, tables, colour_map in zip(
         upper.subfigures(down, across),
         ("Policy: probability of each action", f"Occupancy: {unit}"),
-        (solution.profile, solution.occupancy),
+        (solution.profile, _time_of(solution)),
         ("Blues", "Oranges"),
         strict=True,
     ):
@@ -83,7 +84,7 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
 
 def _shown_states(solution: Solution, deciding: Array) -> tuple[list[Array], str]:
     """For each player the states that get a row; and a line that says what is left out."""
-    visits: Any = np.mean([mu.sum(axis=1) for mu in solution.occupancy], axis=0)
+    visits: Any = np.mean([mu.sum(axis=1) for mu in _time_of(solution)], axis=0)
     playing = ~fidelity.terminal_states(solution.game)
 
     def most_visited(choosing: Array) -> Array:
@@ -110,3 +111,8 @@ def _state_labels(solution: Solution, states: Array) -> list[str]:
     if len(set(labels)) == len(labels):
         return labels
     return [f"{text} (#{state})" for text, state in zip(labels, states, strict=True)]
+
+
+def _time_of(solution: Solution) -> Profile:
+    """The occupancy. Play that never ends has no shade, so it is drawn as very long."""
+    return tuple(map(comparable, solution.occupancy))

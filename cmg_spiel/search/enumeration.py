@@ -35,7 +35,7 @@ def extreme_equilibria(tables: Tables) -> Enumeration | None:
     """None unless the game has one state, and is small, and at most two players have a choice."""
     counts = [int(legal.sum()) for legal in tables.legal]
     choosers = [player for player, count in enumerate(counts) if count > 1]
-    if tables.num_states > 1 or len(choosers) > 2:
+    if tables.num_states > 1 or len(choosers) > 2 or tables.can_stall:
         return None
     shape = (*(counts[player] for player in choosers), 1, 1)[:2]
     # With check=False, an action can change the weight of the future.

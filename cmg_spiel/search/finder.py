@@ -18,13 +18,13 @@ from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.progress import progress_bar
+from cmg_spiel.resolving import changed, resolved
 from cmg_spiel.search.enumeration import Enumeration, extreme_equilibria
 from cmg_spiel.search.ranking import Equilibria, ranked, same_play
 from cmg_spiel.search.starts import Start, draw_starts
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import Task, run_tasks
@@ -86,7 +86,7 @@ def find_equilibria(
     end = deadline_of(time_limit) - time.monotonic() + time.time()
     executor, game = as_executor(executor), as_markov_game(game, progress)
     # A bad utility is one error now, and not a failure of every start.
-    objectives = objectives_of(game, with_profiles(utility, game))
+    objectives = objectives_of(game, terms := resolved(utility, game))
     enumeration = None if any(objectives) else extreme_equilibria(tables_of(game))
     solvers: Iterable[Start] = draw_starts(tables_of(game), objectives, starts, seed)
     if enumeration:
@@ -95,7 +95,9 @@ def find_equilibria(
     elif solver is not None:
         solvers = _sharing(solver, solvers)
     with progress_bar(starts, "starts", progress) as bar:
-        search = _Search(game, utility, tolerance, bar, are_distinct=enumeration is not None)
+        search = _Search(
+            game, (utility, terms), tolerance, bar, are_distinct=enumeration is not None
+        )
         with contextlib.suppress(KeyboardInterrupt):
             run_tasks(search.tasks(solvers, end), executor)
     search.take_stragglers()
@@ -138,11 +140,17 @@ class _Search:
     """Takes the results in the order of their starts, so that every executor gives the same list.
 
     Args:
+        utility: As it was given, and resolved.
         are_distinct: Whether the starts are known to end at different equilibria, however close.
     """
 
     def __init__(
-        self, game: MarkovGame, utility: Utility, tolerance: float, bar: Any, are_distinct: bool
+        self,
+        game: MarkovGame,
+        utility: tuple[Utility, Utility],
+        tolerance: float,
+        bar: Any,
+        are_distinct: bool,
     ) -> None:
         self._game, self._utility, self._tolerance = game, utility, tolerance
         self._bar, self._are_distinct = bar, are_distinct
@@ -155,7 +163,7 @@ class _Search:
         for index, solvers in enumerate(starts):
             if time.time() > end:
                 return
-            work = functools.partial(_solve_each, self._utility, solvers, self._tolerance, end)
+            work = functools.partial(_solve_each, self._utility[1], solvers, self._tolerance, end)
             yield Task(self._game, work, functools.partial(self._receive, index, solvers))
 
     def take_stragglers(self) -> None:
@@ -178,8 +186,13 @@ class _Search:
 
     def _receive(self, index: int, solvers: Start, results: Any) -> None:
         if not isinstance(results, Failure):
+            own = {
+                "game": self._game,
+                "utility": self._utility[0],
+                "_resolved": changed(self._utility),
+            }
             results = [
-                Solution(game=self._game, utility=self._utility, **({"solver": solver} | fields))
+                Solution(**(own | {"solver": solver} | fields))
                 for solver, fields in zip(solvers, results, strict=False)
             ]
         self._early[index] = results

@@ -7,6 +7,9 @@ import numpy as np
 from cmg_spiel import fidelity
 from cmg_spiel.formats.printout import aligned, one_line, time_unit, without_noise
 from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.endings import final_states
+from cmg_spiel.model.game import tables_of
+from cmg_spiel.model.occupancy import comparable
 from cmg_spiel.solution import Solution
 from cmg_spiel.sweeps.comparison import action_shares, by_outcome, stakes
 
@@ -36,10 +39,14 @@ class Equilibria(list[Solution]):
 
 def same_play(first: Solution, second: Solution) -> bool:
     """Whether the policies agree wherever both go. If they do, they go to the same places."""
+    goes_on = ~final_states(tables_of(first.game))
     for player, (one, other) in enumerate(zip(first.profile, second.profile, strict=True)):
-        visits = np.minimum(*(each.occupancy[player].sum(axis=1) for each in (first, second)))
+        times = (comparable(each.occupancy[player]).sum(axis=1) for each in (first, second))
+        visits = np.minimum(*times)
         gaps = np.abs(one - other).max(axis=1)
-        if (visits @ np.where(gaps > _SAME_PROBABILITY, gaps, 0.0)) > _NEGLIGIBLE_TIME:
+        # Under a discount near 1, a game that ends has hardly any time before that.
+        negligible = _NEGLIGIBLE_TIME * min(visits @ goes_on or 1.0, 1.0)
+        if (visits @ np.where(gaps > _SAME_PROBABILITY, gaps, 0.0)) > negligible:
             return False
     return True
 

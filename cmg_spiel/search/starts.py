@@ -4,15 +4,17 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.evaluation.planning import best_plan
+from cmg_spiel.model import occupancy
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.episodes import leaky_tables
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.search.guessing import Guesser, even_on_lowest
 from cmg_spiel.search.symmetry import seat_states
@@ -20,6 +22,7 @@ from cmg_spiel.utilities.objective import Objective
 
 # The standard deviations of random logits.
 _SOFT, _SHARP = 1.0, 4.0
+_LEAK = 1e-2
 _BATCH = 32
 """This many starts share one call of the guesser."""
 _RUNS, _FEWEST_RUNS = 64, 1
@@ -41,6 +44,13 @@ def draw_starts(
     The first is the default solver alone, so that a search always holds the result of `solve`.
     """
     yield [None]
+    if tables.can_stall:
+        # Guesses need finite values. Their rows for an added end are not the game's.
+        for start in itertools.islice(
+            draw_starts(leaky_tables(tables, _LEAK), objectives, count, seed), 1, None
+        ):
+            yield [_cut_to(tables.num_states, solver) for solver in start]
+        return
     rng, seats = np.random.default_rng(seed), seat_states(tables)
     if all(objective and objective.shocks for objective in objectives):
         yield from itertools.islice(_under_shocks(tables, seats, rng), count - 1)
@@ -59,6 +69,11 @@ def draw_starts(
                 Homotopy(guess, max_steps=steps, polish=True) for guess in guesses[place::size]
             )
             yield [next(solvers), *brief]
+
+
+def _cut_to(states: int, solver: Any) -> Homotopy:
+    cut: Homotopy = dataclasses.replace(solver, prior=tuple(pi[:states] for pi in solver.prior))
+    return cut
 
 
 def _under_shocks(tables: Tables, seats: Array | None, rng: np.random.Generator) -> Iterator[Start]:
@@ -148,20 +163,6 @@ class _Draw:
 
 def _best_plan(tables: Tables, players: tuple[int, ...]) -> tuple[Profile, Array]:
     """The pure profile that earns these players most, and `[S]` where it spends its time."""
-    rewards = np.sum([tables.rewards[i] - tables.reward_origins[i] for i in players], axis=0)
-    counts = tables.moves.counts
-    team = dataclasses.replace(
-        tables,
-        moves=Moves.of_counts([counts]),
-        rewards=rewards[None],
-        discounts=tables.discounts[list(players)].max(keepdims=True),
-        acting=np.ones_like(tables.acting[:1]),
-    )
-    problem = DecisionProblem(team, team.moves.choices[0].uniform())
-    best, _ = problem.improvement(problem.prior, rewards)
-    plan = tuple(
-        own.spread(np.bincount(part, best, own.size))
-        for own, part in zip(tables.moves.choices, tables.moves.parts, strict=True)
-    )
-    visits = problem.choices.totals(problem.occupancy(best))
+    plan = best_plan(tables, players)
+    visits = occupancy.visits(tables, plan)[max(players, key=lambda i: tables.discounts[i])]
     return plan, visits >= 0.5 * visits.mean()

@@ -7,11 +7,12 @@ from cmg_spiel.algorithms.default import default_solver
 from cmg_spiel.algorithms.homotopy.solver import Homotopy
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation import limits
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reporting
 from cmg_spiel.formats.saved import version_1
+from cmg_spiel.model.absorption import TRUSTED_STEPS
 from cmg_spiel.model.game import fingerprint, tables_of
 from cmg_spiel.solution import Solution, load_solution
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.sweeps.digest import OpaqueError, digest_of
 from cmg_spiel.sweeps.job import Job
 from cmg_spiel.utilities.term import objectives_of
@@ -35,7 +36,8 @@ class Checkpoints:
         """None for a problem that could be mistaken for another."""
         try:
             digest = _digest(fingerprint(job.game), job, _solver_of(job))
-            return self._directory / f"{digest}-{_REVISION}.json"
+            revision = _REVISION + _may_have_been_false(job)
+            return self._directory / f"{digest}-{revision}.json"
         except OpaqueError as error:
             self.troubles.append(f"A problem cannot be told from others, since {error}.")
             return None
@@ -50,7 +52,12 @@ class Checkpoints:
         a result that huge penalties blur passed as converged. The rest still holds."""
         polishes = isinstance(job.solver, Homotopy) and job.solver.polish
         miscounts = job.utility is not None and not job.game.acting.all()
-        if polishes or miscounts or not (old := version_1.fingerprint(job.game)):
+        if (
+            polishes
+            or miscounts
+            or _may_have_been_false(job)
+            or not (old := version_1.fingerprint(job.game))
+        ):
             return None
         solver = job.solver or Homotopy()
         saved = _read(self._directory / f"{_digest(old, job, solver)}.json", job, solver)
@@ -63,15 +70,22 @@ class Checkpoints:
             self.troubles.append(str(error))
 
 
+def _may_have_been_false(job: Job) -> bool:
+    """Revision 2 trusted residuals at any horizon, and held a tiny limit to a fixed slack."""
+    tables, objectives = tables_of(job.game), objectives_of(job.game, job.terms)
+    is_tiny = len(limits.weights_for(objectives)) > len(limits.WEIGHTS)
+    return bool(is_tiny or tables.horizons.max() > TRUSTED_STEPS)
+
+
 def _solver_of(job: Job) -> Solver:
     if job.solver is not None:
         return job.solver
-    has_terms = any(objectives_of(job.game, with_profiles(job.utility, job.game)))
+    has_terms = any(objectives_of(job.game, job.terms))
     return default_solver(tables_of(job.game), has_terms)[0]
 
 
 def _digest(numbers: str, job: Job, solver: Solver) -> str:
-    return digest_of(numbers, job.game, utility=job.utility, solver=solver, tolerance=job.tolerance)
+    return digest_of(numbers, job.game, utility=job.terms, solver=solver, tolerance=job.tolerance)
 
 
 def _read(path: Path, job: Job, solver: Solver) -> Solution | None:
@@ -79,6 +93,4 @@ def _read(path: Path, job: Job, solver: Solver) -> Solution | None:
         saved = load_solution(path, game=job.game)
     except InputError:
         return None
-    return dataclasses.replace(
-        saved, utility=job.utility, solver=job.solver or saved.solver or solver
-    )
+    return dataclasses.replace(saved, **job.own_fields, solver=job.solver or saved.solver or solver)

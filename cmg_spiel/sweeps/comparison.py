@@ -6,6 +6,7 @@ import numpy as np
 
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import tables_of
+from cmg_spiel.model.occupancy import comparable
 from cmg_spiel.solution import Solution
 
 _SAME_UTILITY, _SAME_SHARE = 0.01, 0.02
@@ -21,7 +22,7 @@ def choices(solution: Solution, player: int) -> Array:
 
 def action_shares(solution: Solution, player: int) -> Array:
     """`[A_i]`: each action's share of the player's decisions; zeros if there are none."""
-    time = solution.occupancy[player][choices(solution, player)].sum(axis=0)
+    time = comparable(solution.occupancy[player])[choices(solution, player)].sum(axis=0)
     return time / (time.sum() or 1.0)
 
 
@@ -30,7 +31,7 @@ def stakes(solutions: Sequence[Solution]) -> Array:
     met = []
     for solution in solutions:
         tables = tables_of(solution.game)
-        time = solution.occupancy[0].sum(axis=1)[tables.moves.states]
+        time = comparable(solution.occupancy[0]).sum(axis=1)[tables.moves.states]
         time *= tables.moves.product(solution.profile)
         rewards = tables.rewards[:, time >= _RARELY * time.max()]
         met += [rewards.min(axis=1), rewards.max(axis=1)]
@@ -45,7 +46,7 @@ def by_outcome(solutions: Sequence[Solution]) -> list[list[int]]:
     units = stakes(solutions)
     for place, solution in enumerate(solutions):
         shares = (action_shares(solution, player) for player in range(solution.game.num_players))
-        utilities = solution.utilities / units
+        utilities = np.maximum(solution.utilities / units, -1e100)
         outcome = np.concatenate([utilities / _SAME_UTILITY, *(s / _SAME_SHARE for s in shares)])
         alike = [np.abs(first - outcome).max() <= 1 for first in firsts]
         if any(alike):

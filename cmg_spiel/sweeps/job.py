@@ -7,6 +7,7 @@ from typing import Any
 
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.resolving import changed
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solve_silently
 from cmg_spiel.sweeps.dispatch import Task
@@ -20,16 +21,24 @@ Result = Solution | Failure
 class Job:
     game: MarkovGame
     utility: Utility
+    terms: Utility
+    """The utility, resolved."""
     solver: Solver | None
     tolerance: float
     time_limit: float | None
 
+    @property
+    def own_fields(self) -> dict[str, Any]:
+        """Those of the solution that the caller has."""
+        meant = changed((self.utility, self.terms))
+        return {"game": self.game, "utility": self.utility, "_resolved": meant}
+
     def task(self, deliver: Callable[[Result], None]) -> Task:
         """The solution will hold the caller's own game, utility and solver, and no copies."""
         work = functools.partial(
-            solve_for_transport, self.utility, self.solver, self.tolerance, self.time_limit
+            solve_for_transport, self.terms, self.solver, self.tolerance, self.time_limit
         )
-        own = {"game": self.game, "utility": self.utility, "solver": self.solver}
+        own = self.own_fields | {"solver": self.solver}
 
         def receive(found: Any) -> None:
             deliver(found if isinstance(found, Failure) else Solution(**(own | found)))
@@ -52,6 +61,6 @@ def solve_for_transport(
     )
     if outcome.interrupted:
         raise KeyboardInterrupt
-    known = ("game", "utility", "solver") if solver else ("game", "utility")
+    known = ("game", "utility", "_resolved", *["solver"] * bool(solver))
     fields = {name: value for name, value in vars(solution).items() if name not in known}
     return fields if remarks else fields | {"message": outcome.finding}

@@ -15,6 +15,7 @@ from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.progress import progress_bar
+from cmg_spiel.resolving import resolved
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solve, with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
@@ -117,13 +118,9 @@ class _Sweep:
             raise InputError("The problem has no 'game'.")
         given = {**self._defaults, **problem}
         tolerance = checks.number("tolerance", given["tolerance"], above=0)
-        return Job(
-            self._game(given["game"]),
-            given["utility"],
-            given["solver"],
-            tolerance,
-            given["time_limit"],
-        )
+        game, utility = self._game(given["game"]), given["utility"]
+        terms = resolved(utility, game)
+        return Job(game, utility, terms, given["solver"], tolerance, given["time_limit"])
 
     def _game(self, given: Any) -> MarkovGame:
         key = given if isinstance(given, str | os.PathLike) else id(given)

@@ -196,6 +196,23 @@ class Objective:
             moves=self.moves.alone[self.player],
         )
 
+    def for_tables(self, tables: Tables) -> "Objective":
+        """The same terms, for tables to which an end may have been added as a last state."""
+        if tables.num_states == len(self.acting):
+            return self
+        squares, pieces = (
+            sparse.vstack([columns, sparse.csr_array((1, columns.shape[1]))], format="csr")
+            for columns in (self.squares, self.pieces)
+        )
+        return dataclasses.replace(
+            self,
+            linear=np.pad(self.linear, [(0, 1), (0, 0)]),
+            squares=squares,
+            pieces=pieces,
+            moves=tables.moves,
+            acting=np.append(self.acting, False),
+        )
+
     def value(
         self, own: Array, joint: Array | None = None, profile: Profile | None = None
     ) -> float:

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model import endings
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.validation import cycle_in_words
 from cmg_spiel.utilities.objective import Objective
 
 
@@ -18,6 +20,9 @@ class Term(abc.ABC):
     @abc.abstractmethod
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         """This term for one player of a game, built on that player's `zero`."""
+
+    def _warn(self, game: MarkovGame, players: list[int]) -> None:  # noqa: B027
+        """Warns if the term, which these players have, is unlikely to be what the user means."""
 
     def __add__(self, other: "Term") -> "Term":
         if not isinstance(other, Term):
@@ -82,4 +87,23 @@ def objectives_of(
     for player, term in enumerate(per_player(utility, game.num_players, name)):
         objective = term and term._objective(game, Objective.zero(tables_of(game), player))
         objectives.append(objective or None)
+    if tables_of(game).can_stall and any(objectives):
+        _refuse_endless_counts(game, objectives)
     return tuple(objectives)
+
+
+def _refuse_endless_counts(game: MarkovGame, objectives: Sequence[Objective | None]) -> None:
+    """With discount 1, a term needs the visits that it reads to be finite under every policy."""
+    tables = tables_of(game)
+    endless, states = endings.endless_moves(tables), tables.moves.states
+    for own in filter(None, objectives):
+        reads = abs(own.squares).sum(axis=1) + abs(own.pieces).sum(axis=1) > 0
+        reads |= bool(own.functions) | (bool(own.entropy) & own.acting[states])
+        reads |= bool(own.shocks) & (own.choices.counts > 1)[states]
+        if tables.undiscounted[own.player] and (reads & endless).any():
+            cycle = cycle_in_words(tables, names_of(game), endless, reads & endless)
+            raise InputError(
+                f"With discount 1, a term of {game.player_names[own.player]!r} counts steps that "
+                f"play can repeat for ever, at the start of {cycle}. Use a discount below 1, or "
+                "give the game a time limit."
+            )

@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import textwrap
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
+from cmg_spiel.model import checks, endings, frames
 from cmg_spiel.model.arrays import Array, Matrix, scale_rows, starts_of
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.labels import labels_for
 from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
-from cmg_spiel.model.selections import Selection, action_mask, state_mask
+from cmg_spiel.model.selections import Selection, action_mask, shown, state_mask
 from cmg_spiel.utilities.objective import Limit, Objective
 from cmg_spiel.utilities.shocks import Shocks
 from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
@@ -36,8 +38,23 @@ def _check_non_negative(term: Term, *fields: str) -> None:
         object.__setattr__(term, field, value)
 
 
-def _shown(given: Any) -> str:
-    return getattr(given, "__name__", None) or repr(given)
+def _keep_selections(term: Term, *fields: str) -> None:
+    """An iterator would be used up by the first player."""
+    for field in fields:
+        if isinstance(given := getattr(term, field), Iterator):
+            object.__setattr__(term, field, list(given))
+
+
+def _warn_if_idle(term: Term, game: MarkovGame, counts: list[Array], what: str) -> None:
+    """`counts` has a coefficient by move for each player to whom the term applies."""
+    tables = tables_of(game)
+    (states,) = np.nonzero(np.logical_or.reduceat(np.any(counts, axis=0), tables.moves.starts[:-1]))
+    if not (tables.initial[states].any() or tables.reachable[states].any()):
+        warnings.warn(
+            f"{textwrap.shorten(repr(term), _LABEL_WIDTH)} counts nothing in {what}: play cannot "
+            "get there from the start, or the action is not legal there.",
+            stacklevel=2,
+        )
 
 
 def _column(coefficients: Array) -> Matrix:
@@ -47,13 +64,33 @@ def _column(coefficients: Array) -> Matrix:
 
 
 def _visits(game: MarkovGame, player: int, selection: Selection) -> Array:
-    """By move: what it adds to the visits of some states. One where time stops counts on entry."""
+    """By move: what it adds to the visits of some states.
+
+    Time stops at the end, so the end states count once: if play ever comes to one of them.
+    """
     tables, states = tables_of(game), state_mask(selection, names_of(game))
     visits, ends = 1.0 * states[tables.moves.states], states & ~tables.timed[player]
-    if selection is not None and ends.any():
-        visits += tables.transitions @ (1.0 * ends)
-        visits *= tables.timed[player][tables.moves.states]
-    return np.asarray(visits)
+    if selection is None or not ends.any():
+        return np.asarray(visits)
+    leading, avoidable = endings.sure_to_visit(tables, ends)
+    for state in avoidable[:1]:
+        raise InputError(
+            f"The game is over in {game.state_names[state]!r}, since nothing pays from there on. "
+            f"So whether play goes on to {game.state_names[int(ends.argmax())]!r} cannot be "
+            "counted: name both states, or use a discount below 1."
+        )
+    arriving = 1.0 * leading
+    if started_there := tables.initial @ leading:
+        if tables.can_stall:
+            raise InputError(
+                "A term counts an end state in which play may also start. In a game that can go on "
+                "for ever, give such a state no chance in initial."
+            )
+        # Every other episode ends once, so the starts can be spread over those endings.
+        arriving += tables.ended * started_there / (tables.initial @ ~tables.ended)
+    return np.asarray(
+        (visits + tables.transitions @ arriving) * tables.timed[player][tables.moves.states]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,9 +165,15 @@ class Balance(Term):
 
     def __post_init__(self) -> None:
         _check_non_negative(self, "weight")
+        _keep_selections(self, "first", "second")
+
+    def _warn(self, game: MarkovGame, players: list[int]) -> None:
+        for side in ("first", "second"):
+            counts = [_visits(game, player, getattr(self, side)) for player in players]
+            _warn_if_idle(self, game, counts, f"its {side} states")
 
     def __repr__(self) -> str:
-        first, second = _shown(self.first), _shown(self.second)
+        first, second = shown(self.first), shown(self.second)
         return f"Balance(first={first}, second={second}, weight={self.weight!r})"
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
@@ -144,8 +187,9 @@ class Cap(Term):
 
     The frequency is the share of all time spent in `state` taking `action`, or with discount 1 the
     number of such steps in an episode. Each of the two is a name, an index or a value, a list of
-    them, a predicate on the values, or None for all. With None for `action`, the time that the
-    player waits in `state` counts too, and with discount 1 so does an arrival in a named end state.
+    them, a boolean mask, a predicate on the values, or None for all. With None for `action`, the
+    time that the player waits in `state` counts too, and with discount 1 so does reaching a named
+    end state.
     """
 
     state: Selection = dataclasses.field(metadata={"selects": "state"})
@@ -156,10 +200,14 @@ class Cap(Term):
     def __post_init__(self) -> None:
         is_hard = isinstance(self.weight, float) and self.weight == math.inf
         _check_non_negative(self, "limit", *["weight"] * (not is_hard))
+        _keep_selections(self, "state", "action")
+
+    def _warn(self, game: MarkovGame, players: list[int]) -> None:
+        _warn_if_idle(self, game, [self._counted(game, player) for player in players], "this game")
 
     def __repr__(self) -> str:
         weight = f", weight={self.weight!r}" if self.weight < math.inf else ""
-        state, action = _shown(self.state), _shown(self.action)
+        state, action = shown(self.state), shown(self.action)
         return f"Cap(state={state}, action={action}, limit={self.limit!r}{weight})"
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
@@ -168,7 +216,7 @@ class Cap(Term):
                 f"Cap's limit is a share of time, so at most 1, not {self.limit:g}. It counts "
                 "steps per episode only with discount 1."
             )
-        counted = self._counted(game, zero)
+        counted = self._counted(game, zero.player)
         weight, hard_groups = (self.weight, ()) if self.weight < math.inf else (1.0, (0,))
         return dataclasses.replace(
             zero.with_maximum([_column(weight * counted)], np.array([-weight * self.limit])),
@@ -176,26 +224,27 @@ class Cap(Term):
             hard_groups=hard_groups,
         )
 
-    def _counted(self, game: MarkovGame, zero: Objective) -> Array:
+    def _counted(self, game: MarkovGame, player: int) -> Array:
+        """By move: what it adds to the frequency."""
         if self.action is None:
-            return _visits(game, zero.player, self.state)
-        states = state_mask(self.state, names_of(game))
-        if not states[tables_of(game).timed[zero.player]].any():
+            return _visits(game, player, self.state)
+        tables, states = tables_of(game), state_mask(self.state, names_of(game))
+        if states.any() and not states[tables.timed[player]].any():
             raise InputError(
                 f"In {self!r}, the game is over in that state, so nobody takes an action. With the "
                 "action None, it limits the chance of ending there."
             )
         try:
-            actions = action_mask(self.action, names_of(game), zero.player)
+            actions = action_mask(self.action, names_of(game), player)
         except InputError as error:
             if len(set(game.action_names)) == 1:
                 raise
             raise InputError(
-                f"For {game.player_names[zero.player]}: {error} The players' actions have "
+                f"For {game.player_names[player]}: {error} The players' actions have "
                 "different names, so give a list with one Cap or None for each player."
             ) from None
-        taken = actions[zero.moves.actions(zero.player)]
-        return np.asarray((states & zero.acting)[zero.moves.states] & taken)
+        taken = actions[tables.moves.actions(player)]
+        return np.asarray((states & tables.acting[player])[tables.moves.states] & taken)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -209,9 +258,9 @@ class SafeRegion(Term):
         state_target: `[S]`.
     """
 
-    action_target: ArrayLike
+    action_target: ArrayLike = dataclasses.field(metadata={"by": "action"})
     action_radius: float
-    state_target: ArrayLike
+    state_target: ArrayLike = dataclasses.field(metadata={"by": "state"})
     state_radius: float
     weight: float = 1.0
 
@@ -225,6 +274,7 @@ class SafeRegion(Term):
             ("action", actions, 1.0 * zero.acting[states], self.action_target, self.action_radius),
             ("state", states, np.ones(len(states)), self.state_target, self.state_radius),
         ):
+            given = frames.in_order(given, labels_for(kind, names_of(game), zero.player))
             target = checks.float_array(f"SafeRegion's {kind}_target", given)
             count = game.num_states if kind == "state" else game.num_actions[zero.player]
             if target.shape != (count,) or not np.isfinite(target).all():

@@ -104,3 +104,13 @@ def test_a_small_game_whose_paths_stall_goes_to_nash_iteration(monkeypatch, tmp_
     )
     with pytest.warns(cmg.ConvergenceWarning, match="max_steps"):
         cmg.solve(game, utility, solver=cmg.Homotopy(max_steps=9))
+
+
+def test_a_small_team_is_told_of_its_best_plan():
+    game = cmg.tabularize("cmg_bach_stravinsky")
+    team = cmg.MarkovGame(game.transitions, [game.rewards.sum(axis=0)] * 2, game.discounts)
+    solution = cmg.solve(team)
+    assert solution.utilities == pytest.approx([2.5] * 2)
+    assert "not their best plan: that is worth 5," in solution.message
+    assert cmg.solve(team, solver=cmg.NashIteration()).utilities == pytest.approx([5] * 2)
+    assert "best plan" not in cmg.solve("cmg_pathfinding").message

@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
-from cmg_spiel.model import long_run
+from cmg_spiel.model import absorption, long_run
 from tests import reference
 from tests.random_games import ending_game, random_game, random_profile
 from tests.releases.record import run_command
@@ -53,10 +53,10 @@ def test_the_entry_games_mean_number_of_firms(entry_cost, competition, firms):
     assert solution.long_run @ active == pytest.approx(firms, abs=6e-5)
 
 
-@pytest.mark.parametrize("largest", [500, 0], ids=["elimination", "returns"])
+@pytest.mark.parametrize("trusted", [absorption.TRUSTED_STEPS, 0], ids=["solved", "reduced"])
 @pytest.mark.parametrize("seed", range(25))
-def test_the_long_run_of_periodic_and_reducible_chains(seed, largest, monkeypatch):
-    monkeypatch.setattr(long_run, "_ELIMINATED_STATES", largest)
+def test_the_long_run_of_periodic_and_reducible_chains(seed, trusted, monkeypatch):
+    monkeypatch.setattr(absorption, "TRUSTED_STEPS", trusted)
     rng = np.random.default_rng(seed)
     chain = np.eye(30)[rng.integers(30, size=30)]
     chain += rng.random((30, 30)) * (rng.random((30, 30)) < rng.choice([0, 0.01, 0.03]))

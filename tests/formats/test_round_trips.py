@@ -118,7 +118,7 @@ def test_npz_of_a_users_own_arrays(tmp_path):
     assert_same_game(read_game(path), game)
     for extra, cause in [
         ({"intial": game.initial}, "Did you mean 'initial'"),
-        ({"version": 3}, "version 3"),
+        ({"version": 99}, "version 99"),
         ({"initial": np.array([{}])}, "allow_pickle"),
     ]:
         np.savez(path, **arrays, **extra)
@@ -151,3 +151,12 @@ def test_the_values_of_states_in_version_2_still_open():
     assert_same_game(game := read_game(DATA / "valued_v2.npz"), solution.game)
     assert game.states == solution.game.states == ((0, "new"), (0, "open"), (1.5, "open"))
     assert solution.values[0] == pytest.approx([2.25, 2.25, 1.5])
+
+
+def test_the_numbers_of_timed_states_in_version_3_still_open():
+    solution = cmg.load_solution(DATA / "lake_v3.json")
+    assert_same_game(game := read_game(DATA / "lake_v3.npz"), solution.game)
+    by_value, by_name = (
+        cmg.evaluate(game, solution, cmg.utilities.Cap(s, None, 0, 1)) for s in (2, "2")
+    )
+    assert by_value.utilities == by_name.utilities < solution.utilities

@@ -8,7 +8,9 @@ import pyspiel
 import pytest
 
 import cmg_spiel as cmg
+from cmg_spiel.games import walking
 from cmg_spiel.games.pathfinding import layout_of
+from cmg_spiel.model import memory
 
 
 def positions_in(state):
@@ -100,3 +102,12 @@ def test_rows_may_be_lines():
 def test_a_bad_grid_is_explained(grid, message):
     with pytest.raises(cmg.InputError, match=message):
         pyspiel.load_game("cmg_pathfinding", {"grid": grid})
+
+
+def test_a_build_that_cannot_fit_is_refused_and_a_long_one_announced(monkeypatch, capsys):
+    monkeypatch.setattr(walking, "_LONG_BUILD", 1000)
+    cmg.tabularize("cmg_pathfinding(grid=aA*bB/*****/cC*dD)")
+    assert "up to 16 states with 625 joint actions each" in capsys.readouterr().err
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2e9)
+    with pytest.raises(cmg.InputError, match=r"43,680 states .* about 2.7 GB"):
+        cmg.tabularize("cmg_pathfinding(grid=a..b/.DC./.BA./c..d)")

@@ -134,3 +134,26 @@ def test_a_game_without_observations_points_to_its_tables():
     with pytest.raises(cmg.InputError, match=r"not supported.*to_spiel\(tabularize"):
         learning.Environment(game)
     assert learning.Environment(cmg.to_spiel(cmg.tabularize(game))).reset().first()
+
+
+def test_an_episode_stops_at_the_end_and_is_paid_for_the_time_there():
+    game = cmg.MarkovGame.from_functions(lambda s, a: ([1], {None: 1}), [0], [[0, 1]], 0.75)
+    environment = learning.Environment(game, utilities.Cap("terminal", None, 0, weight=0.01))
+    environment.seed(0)
+    paid = []
+    for _ in range(3000):
+        environment.reset()
+        time_step = environment.step([1])
+        assert time_step.last()
+        paid += time_step.rewards
+    assert np.mean(paid[1000:]) == pytest.approx(1 - 0.01 * 3, abs=2e-3)
+
+
+def test_a_time_step_can_be_asked_for_again_and_a_state_set_without_a_reset():
+    first, second = (learning.Environment("cmg_warehouse", utilities.Entropy()) for _ in range(2))
+    first.seed(0)
+    first.reset()
+    assert first.step([0, 0]).rewards == first.get_time_step().rewards
+    second.set_state(first.get_state.clone())
+    second.get_time_step()
+    assert second.step([0, 1]).rewards == first.step([0, 1]).rewards

@@ -1,10 +1,13 @@
 """The tracker reads agents' own policies, and leaves them and the game alone."""
 
+import contextlib
+import enum
+
 import numpy as np
 import pyspiel
 import pytest
 from numpy.testing import assert_allclose
-from open_spiel.python import policy, rl_environment
+from open_spiel.python import policy, rl_agent, rl_environment
 from open_spiel.python.algorithms import random_agent, tabular_qlearner
 from open_spiel.python.algorithms import tabular_multiagent_qlearner as joint
 
@@ -103,3 +106,30 @@ def test_an_environment_gives_its_game_utility_and_observations():
     assert tracker._observation_type == settings["observation_type"]
     expected = cmg.evaluate(game, environment.average_policy, tracker.utility).exploitability
     assert tracker.record(0, environment).exploitability == expected
+
+
+class Deep:
+    """Has the attributes of OpenSpiel's NFSP, whose own class needs a deep learning library."""
+
+    Mode = enum.Enum("Mode", ["BEST_RESPONSE", "AVERAGE_POLICY"])
+
+    def __init__(self, player):
+        self.player_id, self._mode = player, self.Mode.BEST_RESPONSE
+
+    @contextlib.contextmanager
+    def temp_mode_as(self, mode):
+        before, self._mode = self._mode, mode
+        yield
+        self._mode = before
+
+    def step(self, time_step, is_evaluation=False):
+        assert time_step.observations["serialized_state"]
+        probabilities = [0.25, 0.75] if self._mode is self.Mode.AVERAGE_POLICY else [1, 0]
+        return rl_agent.StepOutput(0, probabilities)
+
+
+def test_deep_agents_are_asked_in_their_seat_for_their_average_policy():
+    tracker = learning.Tracker(learning.Environment(GAME, include_full_state=True))
+    assert_allclose(np.array(tracker.record(0, [Deep(0), Deep(1)]).profile)[..., 0], 0.25)
+    with pytest.raises(cmg.InputError, match="plays as player 1"):
+        tracker.record(1, [Deep(1), Deep(0)])

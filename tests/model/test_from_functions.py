@@ -293,3 +293,27 @@ def test_a_tuple_state_may_pass_through_numpy_but_is_no_list(tmp_path):
     assert cmg.read_play(log, game).counts[0][game.states.index((1, 0)), 1] == 2
     with pytest.raises(cmg.InputError, match=r"write the tuple \(1, 0\)"):
         cmg.solve(game, cmg.utilities.Cap([1, 0], 1, 0.1))
+
+
+@pytest.mark.parametrize("drawn", ["state", "reward", "rare slip"])
+def test_a_step_that_samples_is_refused(drawn):
+    rng = np.random.default_rng(0)
+
+    def step(state, joint):
+        after = {"state": int(rng.integers(4)), "reward": 0, "rare slip": int(rng.random() < 0.05)}
+        return [rng.random() * (drawn == "reward")], {after[drawn]: 1}
+
+    with pytest.raises(cmg.InputError, match="two different answers"):
+        cmg.MarkovGame.from_functions(step, [0, 1, 2, 3], [[0, 1]], 0.9)
+
+
+def test_a_loss_of_probability_may_be_a_tail():
+    with pytest.raises(cmg.InputError, match="give the missing probability"):
+        cmg.MarkovGame.from_functions(lambda s, a: ([0], {0: 0.5, 1: 0.4966}), [0], [[0]], 0.9)
+
+
+def test_dense_matrices_in_an_object_array():
+    moves = np.empty(2, dtype=object)
+    moves[0], moves[1] = np.eye(3), np.eye(3)
+    game = cmg.MarkovGame.from_mdp(moves, [[0, 1]] * 3, 0.9)
+    assert cmg.solve(game).returns == pytest.approx([10])

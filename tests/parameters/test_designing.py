@@ -146,3 +146,15 @@ def test_values_too_large_to_differentiate_are_not_blamed_on_the_model():
 
     with pytest.warns(cmg.ConvergenceWarning, match="no maximum"):
         cmg.design(model, lambda solution, cost: solution.utilities[0], {"cost": -5})
+
+
+def test_a_large_constant_is_not_taken_for_convergence():
+    def best(constant):
+        def model(x):
+            return cmg.MarkovGame(np.ones((1, 2, 1)), [[[0, 1 - x]]], 0), utilities.Logit(1)
+
+        return cmg.design(model, lambda s, x: constant + x * s.profile[0][0, 1], {"x": 0.0})
+
+    assert best(1e9).parameters["x"] == pytest.approx(1.567143, abs=0.01)
+    with pytest.warns(cmg.ConvergenceWarning, match="Take any constant out"):
+        best(1e13)

@@ -312,3 +312,26 @@ def test_one_player_needs_no_column_and_counts_may_go_by_name():
     other = cmg.simulate(alone.solution.game, alone.solution)
     with pytest.raises(cmg.InputError, match="game of 1 players, but the model has 2"):
         cmg.fit(choice, other, {"taste": 1})
+
+
+def test_a_mirrored_log_counts_each_choice_once():
+    def model(noise):
+        return "cmg_ipd(discount=0.9)", utilities.Logit(noise)
+
+    truth = cmg.solve(*model(0.4))
+    moves = np.array(["C", "D"])[cmg.simulate(truth.game, truth, steps=300).actions[0]]
+    rows = [(f"p{i}", t, pair[i], pair[1 - i]) for t, pair in enumerate(moves) for i in (0, 1)]
+    log = pd.DataFrame(rows, columns=["subject", "period", "action", "opponent_action"])
+    plain, seated = (
+        cmg.fit(model, x, {"noise": 0.4}) for x in (log, log.assign(player=log.subject))
+    )
+    assert plain.standard_errors == pytest.approx(seated.standard_errors, 1e-3)
+    assert "598 choices" in plain.message
+
+
+def test_an_interval_keeps_within_the_bounds():
+    def model(lead):
+        return cmg.MarkovGame(np.ones((1, 2, 1)), [[[0, lead]]], 0), utilities.Logit()
+
+    found = cmg.fit(model, [[[4, 6]]], {"lead": 0.2}, bounds={"lead": (0, 1)})
+    assert str(found).splitlines()[1].endswith(" 0 to 1")

@@ -61,7 +61,7 @@ def parameters_of(thing):
     if inspect.ismodule(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return None
     parameters = inspect.signature(thing).parameters.values()
-    return [each.replace(annotation=each.empty) for each in parameters]
+    return [each.replace(annotation=each.empty) for each in parameters if each.name[0] != "_"]
 
 
 def run_command(*arguments):

@@ -9,6 +9,7 @@ import pathlib
 import shlex
 import shutil
 
+import gymnasium
 import numpy as np
 import pytest
 
@@ -146,3 +147,16 @@ def test_checkpoints_that_may_be_false_are_solved_again(tmp_path, monkeypatch):
     monkeypatch.setattr(cmg.Homotopy, "_run", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="3 of 3 problems have a Failure.*ZeroDivisionError"):
         cmg.solve_many(record.stale_sweep(), checkpoint_dir=folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"), [("", {"discount": 0.9}), ("_episodic", {"episodic": True})]
+)
+def test_a_lake_whose_endings_were_merged_is_still_the_same_game(name, settings):
+    env, path = gymnasium.make("FrozenLake-v1", max_episode_steps=8), HERE / "52d5206/solutions"
+    lake = cmg.tabularize(env, **settings)
+    solution = cmg.load_solution(path / f"gymnasium{name}.json", game=lake)
+    np.testing.assert_allclose(cmg.evaluate(lake, solution).returns, solution.returns, 1e-12)
+    other = gymnasium.make("FrozenLake-v1", max_episode_steps=8, is_slippery=False)
+    with pytest.raises(cmg.InputError, match="another game"):
+        cmg.load_solution(path / f"gymnasium{name}.json", game=cmg.tabularize(other, **settings))

@@ -1,5 +1,6 @@
 """Hints at a best response under any terms, from the path of the one-player game."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -9,10 +10,13 @@ from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.stages import steps_towards
 from cmg_spiel.algorithms.mirror.responses import ascent_hints
+from cmg_spiel.evaluation import column_generation
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.majorant import Hint
+from cmg_spiel.model.episodes import leaky_tables
 
 _FIRST_BOUND_AT = 1e-11
+_LEAK = 1e-9
 # Leaving the path early is quicker, and keeping to it is surer.
 _PATIENCES = (2, 10, 200)
 _WORTH_ANOTHER_TRY = 100
@@ -24,6 +28,11 @@ def response_hints(
 ) -> Iterator[Hint]:
     """A `ResponseSearch`. With `max_steps` it is cut short, which leaves the bound rough."""
     problem, scale = bracket.problem, bracket.scale
+    if problem.tables.can_stall:
+        # Columns give the least bound. If no policy attains it, that takes a memory.
+        if not column_generation.suits(bracket):
+            yield from _from_a_leaky_game(bracket, max_steps, on_step)
+        return
     large = _LARGE_WITH_CUSTOM if bracket.objective.functions else _LARGE_GAME
     if problem.tables.num_states > large and not problem.temperature:
         yield from ascent_hints(bracket, max_steps, on_step)
@@ -41,6 +50,19 @@ def response_hints(
             yield hints_at(path, point)[0]
         if max_steps or bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision:
             return
+
+
+def _from_a_leaky_game(
+    bracket: Bracket, max_steps: int | None, on_step: Callable[[], None]
+) -> Iterator[Hint]:
+    """The path needs finite values, which a game that can go on for ever may not have."""
+    problem, size = bracket.problem, bracket.problem.choices.size
+    tables = leaky_tables(problem.tables, _LEAK)
+    leaky = dataclasses.replace(problem, tables=tables, prior=tables.moves.choices[0].uniform())
+    inner = Bracket(leaky, bracket.objective.for_tables(tables), bracket.scale)
+    for hint in response_hints(inner, max_steps, on_step):
+        yield hint._replace(policy=hint.policy[:size], log_occupancy=hint.log_occupancy[:size])
+        inner.floor, inner.ceiling = bracket.floor, bracket.ceiling
 
 
 def _candidates(

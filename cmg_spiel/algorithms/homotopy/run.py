@@ -13,7 +13,7 @@ from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.homotopy.restriction import Restriction, can_restrict, has_few_prices
 from cmg_spiel.algorithms.homotopy.stages import Step, damped_stage, steps_towards
-from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.monitor import ROUNDING_ERROR, Monitor
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem, Target
@@ -121,7 +121,7 @@ class HomotopyRun:
             )
             finished += point.parameter <= LOWEST_PARAMETER
             if finished == _FINISHED_PATHS:
-                return "Rounding error keeps it from getting closer. Use a larger tolerance."
+                return ROUNDING_ERROR
             if self._may_restrict:
                 if restricted is None or restricted.is_stuck:
                     own = np.random.default_rng([seed, count])

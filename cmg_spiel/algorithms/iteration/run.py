@@ -11,7 +11,7 @@ from cmg_spiel.algorithms.iteration.crew import Crew, passing_on_interrupts
 from cmg_spiel.algorithms.iteration.handover import Handover
 from cmg_spiel.algorithms.iteration.loading import load_kernels_aside
 from cmg_spiel.algorithms.iteration.settling import OutOfPasses, Settling
-from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.monitor import ROUNDING_ERROR, Monitor
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
 
@@ -50,7 +50,7 @@ class IterationRun:
                         f"A component of {unsettled:,} states has not settled in max_passes="
                         f"{self._max_passes}. Raise that, or try another seed."
                     )
-        return "Rounding error keeps it from getting closer. Use a larger tolerance."
+        return ROUNDING_ERROR
 
     def _settle(self, board: Board, batch: Batch, share: float) -> int:
         """The number of states that are left unsettled."""

@@ -16,15 +16,14 @@ from cmg_spiel.formats.game_tables.transitions import (
     probabilities_of,
     split_lists,
 )
-from cmg_spiel.formats.sheets.labels import Lookup
 from cmg_spiel.formats.sheets.numerals import Notation
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, numbers_of
-from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks, memory, validation
 from cmg_spiel.model.arrays import Array, Matrix, blank
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.names import read_names
+from cmg_spiel.model.spelling import Lookup, shown
 
 _END_STATE = "end"
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")

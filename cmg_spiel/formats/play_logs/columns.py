@@ -1,53 +1,59 @@
 """The columns of a log of play, and the states, players and actions in them."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.sheets.labels import Lookup, plain_numeral
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, TableSource, plain_title, read_sheet
-from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.labels import UNKNOWN, Labels, action_labels, is_whole_number
+from cmg_spiel.model.spelling import shown
 
 BY_STATE = ("state", "player", "action")
 BY_PERIOD = ("subject", "period", "action", "opponent_action")
+_PAIRED = (BY_PERIOD, *((*BY_PERIOD[:-1], pairing) for pairing in ("partner", "group")))
 _LAYOUTS = (
     BY_STATE,
-    BY_PERIOD,
-    ("subject", "partner", "period", "action"),
+    *((*layout, "supergame") for layout in _PAIRED[:2]),
     ("action", "last_own", "last_other"),
-    ("subject", "group", "period", "action"),
+    (*_PAIRED[2], "supergame"),
+    *_PAIRED,
 )
 """In order of preference."""
-_OPTIONAL = ("count", "session", "supergame", "player")
-# For each role, the titles that it goes by, in order of preference. Those with a dot are oTree's.
+_OPTIONAL = ("count", "session", "player")
+# For each role, the titles that it goes by, in order of preference.
 _TITLES = {
     "state": ("state",),
     "player": ("player",),
-    "action": ("action", "own_action", "my_action", "player.action"),
+    "action": ("action", "own_action", "my_action"),
     "count": ("count",),
-    "session": ("session", "session.code"),
-    "subject": ("subject", "subject_id", "participant.code"),
+    "session": ("session",),
+    "subject": ("subject", "subject_id"),
     "supergame": ("supergame", "match"),
-    "period": ("period", "round", "round_number", "subsession.round_number"),
+    "period": ("period", "round"),
     "opponent_action": ("opponent_action", "opponents_action", "other_action", "partner_action"),
     "partner": ("partner", "partner_id", "opponent_id"),
-    "group": ("group", "group_id", "pair", "group.id_in_subsession"),
+    "group": ("group", "group_id", "pair"),
     "last_own": ("last_own", "own_last", "last_action", "previous_action"),
     "last_other": ("last_other", "other_last", "last_opponent_action", "previous_opponent_action"),
 }
+_TITLES_OF_OTREE = {
+    "action": "player.action",
+    "session": "session.code",
+    "subject": "participant.code",
+    "period": "subsession.round_number",
+    "group": "group.id_in_subsession",
+}
+"""Each counts if the log has none of its role's usual titles."""
 _WANTED = (
     f"the columns {', '.join(BY_STATE)}, or {', '.join(BY_PERIOD)}. In place of the last, "
     "partner or group will do, or last_own and last_other. Name the columns if they have "
     "other titles, as in read_play(..., columns={'subject': 'id'})"
 )
-_SAME_CODE = {"true": "1", "false": "0", "1": "true", "0": "false"}
-_INDEX = re.compile(r"([0-9]{1,9})(?:[.,]0{1,2})?")
 
 
 def text_mapping(name: str, given: Any) -> dict[str, Any]:
@@ -69,7 +75,9 @@ def read_log(
         for role, usual in _TITLES.items()
     }
     titles |= {role: [plain_title(title)] for role, title in chosen.items()}
-    known = {title for options in titles.values() for title in options}
+    spare = {role: plain_title(title) for role, title in _TITLES_OF_OTREE.items()}
+    spare = {role: t for role, t in spare.items() if role not in chosen and t not in taken}
+    known = {title for options in titles.values() for title in options} | {*spare.values()}
     sheet = read_sheet(
         source, lambda cell: plain_title(cell) in known, _WANTED, encoding, worksheet
     )
@@ -77,12 +85,15 @@ def read_log(
     found = {}
     for role, options in titles.items():
         matches = [c for title in options for c in sheet.columns if plain_title(c.title) == title]
+        matches = matches or [c for c in sheet.columns if plain_title(c.title) == spare.get(role)]
         if matches:
             found[role] = [each for each in matches if each.title == chosen.get(role)] or matches
         elif role in chosen:
             hint = checks.suggestion(chosen[role], present)
             raise InputError(f"{sheet.path} has no column {chosen[role]!r}. {hint}")
     layouts = (*_LAYOUTS, ("state", "action")) if players == 1 else _LAYOUTS
+    # What a log is told it lacks is never the optional supergame.
+    layouts = tuple(each for each in layouts if "supergame" in found or "supergame" not in each)
     layout = max(layouts, key=lambda roles: sum(role in found for role in roles) / len(roles))
     if missing := [role for role in layout if role not in found]:
         raise InputError(
@@ -103,8 +114,7 @@ def read_log(
 def indices_of(
     sheet: Sheet,
     column: Column,
-    kind: str,
-    names: Sequence[str],
+    labels: Labels,
     *,
     rows: Array | bool = True,
     codes: Mapping[str, Any] | None = None,
@@ -116,38 +126,29 @@ def indices_of(
         codes: The log's own words for some of the names.
         by_index: Whether a whole number may be an index. It never is beside numeric names.
     """
-    lookup, own_words = Lookup(names), Lookup(list(codes or ()))
-    labels = column.names()
+    own_words, cells = Labels("code", list(codes or ())), column.names()
+    by_index = by_index and not codes
 
     def find(cell: str) -> int:
-        for spelling in (cell, _SAME_CODE.get(cell.casefold(), cell)):
-            if codes and (word := own_words.find(spelling)) >= 0:
-                return checks.index_of(kind, codes[own_words.names[word]], names)
-        index, digits = lookup.find(cell), _INDEX.fullmatch(cell)
-        if index < 0 and digits and by_index and not codes and not lookup.has_numerals:
-            return int(digits[1]) if int(digits[1]) < len(names) else -1
-        return index
+        if codes and (word := own_words.find(cell, may_be_index=False, any_case=True)) != UNKNOWN:
+            return labels.place(codes[own_words.names[word]])
+        return labels.find(cell, may_be_index=by_index, any_case=True)
 
     def describe(row: int) -> str:
-        cell = labels[row]
-        if not cell:
+        if not (cell := cells[row]):
             return f"{column.title} is empty"
-        if _INDEX.fullmatch(cell) and not lookup.has_numerals:
-            if by_index and not codes:
-                fault = f"there is no {kind} {cell}: the indices are 0 to {len(names) - 1}"
-                advice = f". If the log counts from 1, subtract 1 or write names, as {names[0]!r}"
-                return fault + advice * (plain_numeral(cell) == plain_numeral(str(len(names))))
-            return (
-                f"{column.title} is the number {cell}. Say which action it stands for, as in "
-                f"read_play(..., actions={{{cell!r}: {names[0]!r}}})"
-            )
-        return f"in {column.title}, {lookup.complaint(kind, cell)}"
+        if by_index or labels.has_numerals or not is_whole_number(cell):
+            return f"in {column.title}, {labels.complaint(cell)}"
+        return (
+            f"{column.title} is the number {cell}. Say which action it stands for, as in "
+            f"read_play(..., actions={{{cell!r}: {labels.names[0]!r}}})"
+        )
 
-    used = np.zeros(len(labels.cells), dtype=bool)
-    used[labels.codes[np.broadcast_to(rows, labels.codes.shape)]] = True
-    found = np.array([find(c) if use else -1 for c, use in zip(labels.cells, used, strict=True)])
-    sheet.report((found[labels.codes] < 0) & rows, describe)
-    return np.asarray(found[labels.codes])
+    used = np.zeros(len(cells.cells), dtype=bool)
+    used[cells.codes[np.broadcast_to(rows, cells.codes.shape)]] = True
+    found = np.array([find(c) if use else -1 for c, use in zip(cells.cells, used, strict=True)])
+    sheet.report((found[cells.codes] < 0) & rows, describe)
+    return np.asarray(found[cells.codes])
 
 
 def actions_of(
@@ -156,9 +157,7 @@ def actions_of(
     """`[rows]`: the action of each row's player, or -1."""
     actions = np.full(len(players), -1)
     for player in np.unique(players[players >= 0]):
-        names, rows = game.action_names[player], players == player
-        found = indices_of(
-            sheet, column, "action", names, rows=rows, codes=codes, by_index=by_index
-        )
+        labels, rows = action_labels(names_of(game), player), players == player
+        found = indices_of(sheet, column, labels, rows=rows, codes=codes, by_index=by_index)
         actions[rows] = found[rows]
     return actions

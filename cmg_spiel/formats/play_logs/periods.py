@@ -10,12 +10,12 @@ from scipy import sparse
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import actions_of, indices_of
-from cmg_spiel.formats.sheets.labels import plain_numeral
 from cmg_spiel.formats.sheets.numerals import Notation
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, joint_codes, numbers_of
-from cmg_spiel.formats.text import shown
 from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.labels import player_labels
+from cmg_spiel.model.spelling import plain_numeral, shown
 
 # As R, pandas, Stata and Excel write a value that is not there.
 _MISSING = re.compile(r"|NA|[Nn]/[Aa]|NaN|nan|inf|NULL|\.|#[A-Z/0]+[!?]|#N/A")
@@ -32,7 +32,7 @@ def read_periods(
     after = _states_after(game)
     seated = "player" in columns
     if seated:
-        players = indices_of(sheet, columns["player"], "player", game.player_names)
+        players = indices_of(sheet, columns["player"], player_labels(names_of(game)))
     else:
         _check_symmetric(game, after)
         players = np.zeros(len(sheet.row_numbers), dtype=int)

@@ -30,12 +30,13 @@ from cmg_spiel.formats.sheets.sheet import (
     numbers_of,
     plain_title,
 )
-from cmg_spiel.formats.text import shown
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.labels import player_labels, state_labels
 from cmg_spiel.model.play import MirroredPlay, Play, smoothed
 from cmg_spiel.model.profile import read_profile
+from cmg_spiel.model.spelling import shown
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 
@@ -114,10 +115,10 @@ def _read_states(
     log: Sheet, found: dict[str, Column], game: MarkovGame, codes: Any
 ) -> list[tuple[Array, Array, Array]]:
     """Each row's state, player and action. The row of a player who waits may have no action."""
-    states = indices_of(log, found["state"], "state", game.state_names)
+    states = indices_of(log, found["state"], state_labels(names_of(game)))
     players = np.zeros(len(states), int)
     if "player" in found:
-        players = indices_of(log, found["player"], "player", game.player_names)
+        players = indices_of(log, found["player"], player_labels(names_of(game)))
     labels = found["action"].names()
     is_blank = np.array([not cell for cell in labels.cells])[labels.codes]
     movers = np.where(is_blank & ~game.acting[players, states], -1, players)

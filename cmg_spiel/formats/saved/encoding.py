@@ -21,9 +21,11 @@ from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model import checks, selections
+from cmg_spiel.model import checks, frames, selections
 from cmg_spiel.model.arrays import Array, Profile, blank
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.labels import labels_for
+from cmg_spiel.model.occupancy import finite
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import policy_label, read_profile
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -76,8 +78,15 @@ class UnsavedSolver(Solver):
         raise InputError("The saved solver held code, which a file does not keep. Build it again.")
 
 
-def encode(value: Any, game: MarkovGame) -> Any:
-    """A utility, a solver or one of their settings. Code is only described."""
+def encode_utility(utility: Any, game: MarkovGame) -> Any:
+    """One entry for all players if that says the same of each, and else one for each."""
+    entries = utility if isinstance(utility, list | tuple) else [utility] * game.num_players
+    encoded = [encode(entry, game, player) for player, entry in enumerate(entries)]
+    return encoded if entries is utility or encoded[1:] != encoded[:-1] else encoded[0]
+
+
+def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
+    """A player's terms, a solver or one of their settings. Code is only described."""
     if isinstance(value, UnsavedSolver):
         return value.settings
     if isinstance(value, Play):
@@ -89,10 +98,14 @@ def encode(value: Any, game: MarkovGame) -> Any:
             if field.name in POLICY_FIELDS and not isinstance(setting, Play | None):
                 setting = to_profile(game, setting, field.name)
             if kind := field.metadata.get("selects"):
-                setting = selections.by_name(kind, setting, names_of(game))
+                setting = selections.for_a_file(kind, setting, names_of(game), player)
+            if kind := field.metadata.get("by"):
+                setting = frames.in_order(setting, labels_for(kind, names_of(game), player))
+            if field.name == "regularizer":
+                data[field.name] = encode_utility(setting, game)
             # JSON has no infinity, and it is the default where it is allowed.
-            if not (isinstance(setting, float) and setting == field.default == math.inf):
-                data[field.name] = encode(setting, game)
+            elif not (isinstance(setting, float) and setting == field.default == math.inf):
+                data[field.name] = encode(setting, game, player)
         return data
     if value is None or isinstance(value, str | int | float):
         return value
@@ -100,7 +113,7 @@ def encode(value: Any, game: MarkovGame) -> Any:
         return np.asarray(value).tolist()
     # An optax optimizer is a named tuple of functions.
     if isinstance(value, Iterable) and not hasattr(value, "init"):
-        return [encode(item, game) for item in value]
+        return [encode(item, game, player) for item in value]
     return {"type": _CODE, "description": _describe(value)}
 
 
@@ -171,11 +184,19 @@ def build(kind: Any, given: dict[str, Any], name: str) -> Any:
 def encode_arrays(arrays: Profile, game: MarkovGame) -> list[Any]:
     """One `[S, A_i]` per player. Of one that is large and mostly illegal, the legal cells alone."""
     return [
-        {"cells": own.cells.tolist(), "values": own.pack(array).tolist()}
+        {"cells": own.cells.tolist(), "values": _listed(own.pack(array))}
         if array.size > max(_LARGE_ARRAY, _MOSTLY_ILLEGAL * own.size)
-        else array.tolist()
+        else _listed(array)
         for own, array in zip(tables_of(game).moves.choices, arrays, strict=True)
     ]
+
+
+def _listed(array: Array) -> Any:
+    """JSON has no infinity, so the time of play that never ends becomes a string."""
+    is_endless = array == np.inf
+    return (
+        np.where(is_endless, "inf", array.astype(object)) if is_endless.any() else array
+    ).tolist()
 
 
 def decode_array(name: str, data: Any, shape: tuple[int, ...]) -> Array:
@@ -191,10 +212,11 @@ def decode_array(name: str, data: Any, shape: tuple[int, ...]) -> Array:
 
 
 def player_arrays(name: str, data: Any, game: MarkovGame) -> Profile:
-    """One finite `[S, A_i]` array per player."""
+    """One `[S, A_i]` array per player. It is finite, but for the time of play that never ends."""
     shapes = [mask.shape for mask in game.legal]
     listed = data if isinstance(data, list) and len(data) == len(shapes) else []
     arrays = [decode_array(name, rows, shape) for rows, shape in zip(listed, shapes, strict=False)]
-    if [rows.shape for rows in arrays] != shapes or not all(np.isfinite(a).all() for a in arrays):
+    checked = map(finite, arrays) if name == "occupancy" and tables_of(game).can_stall else arrays
+    if [rows.shape for rows in arrays] != shapes or not all(np.isfinite(a).all() for a in checked):
         raise InputError(f"{name} must hold finite arrays of the shapes {shapes}.")
     return tuple(arrays)

@@ -20,13 +20,15 @@ from cmg_spiel.model import game as model
 from cmg_spiel.model.arrays import Array, blank
 from cmg_spiel.model.game import MarkovGame, game_of, tables_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import read_names
+from cmg_spiel.model.names import Names, read_names
 
-VERSION = 2
-"""Of `.npz` files and of solutions. Version 1 had a row for every joint action, legal or not."""
+VERSION = 3
+"""Of `.npz` files and of solutions. Version 1 had a row for every joint action, legal or not, and
+version 2 had none of `_MEANINGS`."""
 _SPARSE = ("transition_rows", "transition_columns", "transition_probabilities")
 _NAMES = ("state_names", "action_names", "player_names")
 _VALUES = ("state_values", "action_values")
+_MEANINGS = ("untimed", "endings", "merged_endings")
 _SHARED = (
     "version",
     "discount",
@@ -37,6 +39,7 @@ _SHARED = (
     *_SPARSE,
     *_NAMES,
     *_VALUES,
+    *_MEANINGS,
 )
 _BY_MOVE = ("move_rewards", "num_actions")
 _BYTES_PER_NAME = 100
@@ -53,11 +56,19 @@ def check_version(path: PathLike, found: Any) -> None:
 
 def names_of(game: MarkovGame) -> dict[str, Any]:
     """With the values of the states and actions, if JSON can hold those."""
-    names, values = {key: getattr(game, key) for key in _NAMES}, {}
+    names, own = {key: getattr(game, key) for key in _NAMES}, model.names_of(game)
+    more = _values_of(own) | {key: list(getattr(own, key)) for key in _MEANINGS[1:]}
+    if own.untimed:
+        more["untimed"] = {"state_names": own.untimed.states, **_values_of(own.untimed)}
+    return names | {key: given for key, given in more.items() if given}
+
+
+def _values_of(names: Names) -> dict[str, Any]:
+    values = {}
     for key in _VALUES:
         with contextlib.suppress(TypeError):
-            values[key] = _as_json(getattr(model.names_of(game), key))
-    return names | {key: own for key, own in values.items() if own}
+            values[key] = _as_json(getattr(names, key))
+    return values
 
 
 def _as_json(value: Any) -> Any:
@@ -77,17 +88,33 @@ def _as_value(data: Any) -> Any:
     return tuple(map(_as_value, data)) if isinstance(data, list) else data
 
 
-def _with_values(game: MarkovGame, fields: Mapping[str, Any]) -> MarkovGame:
+def _with_values(names: Names, fields: Mapping[str, Any]) -> Names:
     states, actions = (_as_value(_plain(fields.get(key, []))) for key in _VALUES)
     try:
-        fits = len(states) in (0, game.num_states)
-        fits &= tuple(map(len, actions)) in ((), game.num_actions)
+        fits = len(states) in (0, len(names.states))
+        fits &= tuple(map(len, actions)) in ((), tuple(map(len, names.actions)))
     except TypeError:
         fits = False
     if not fits:
         raise InputError("state_values and action_values must have an entry for each name.")
-    names = dataclasses.replace(model.names_of(game), state_values=states, action_values=actions)
-    return game_of(tables_of(game), names)
+    return dataclasses.replace(names, state_values=states, action_values=actions)
+
+
+def _with_meanings(game: MarkovGame, fields: Mapping[str, Any]) -> MarkovGame:
+    """The game, with the values of its names and what else a selection may go by."""
+    names = model.names_of(game)
+    for key in _MEANINGS[1:]:
+        if not isinstance(listed := _plain(fields.get(key, [])), list):
+            raise InputError(f"{key} must be a list of states.")
+        names = dataclasses.replace(names, **{key: tuple(map(str, listed))})  # type: ignore[arg-type]
+    if (untimed := fields.get("untimed")) is not None:
+        states = untimed.get("state_names") if isinstance(untimed, dict) else None
+        if not (states and isinstance(states, list)):
+            raise InputError("untimed must hold the state_names without their time.")
+        states = checks.distinct_names("untimed", states, len(states), "s")
+        base = _with_values(dataclasses.replace(names, states=states), untimed)
+        names = dataclasses.replace(names, untimed=base)
+    return game_of(tables_of(game), _with_values(names, fields))
 
 
 def arrays_of(game: MarkovGame) -> dict[str, Array]:
@@ -112,7 +139,7 @@ def game_from(fields: Mapping[str, Any]) -> MarkovGame:
     settings = {key: fields.get(key) for key in ("initial", "acting")}
     settings["check"] = not np.array_equal(fields.get("check", True), False)
     build = _by_moves if "move_rewards" in fields else _by_joint_actions
-    return _with_values(build(fields, names, settings), fields)
+    return _with_meanings(build(fields, names, settings), fields)
 
 
 def _by_moves(fields: Mapping[str, Any], names: list[Any], settings: dict[str, Any]) -> MarkovGame:

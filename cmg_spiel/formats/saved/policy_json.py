@@ -7,10 +7,11 @@ from typing import Any
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
-from cmg_spiel.formats.text import read_text, shown
+from cmg_spiel.formats.text import read_text
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.spelling import shown
 from cmg_spiel.spiel.policies.conversion import to_profile, to_tabular_policy
 
 _START = re.compile(r'\s*\{\s*"\d+:')

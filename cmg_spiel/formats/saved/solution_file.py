@@ -11,17 +11,17 @@ import numpy as np
 from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, write_text
-from cmg_spiel.formats.saved import encoding, game_arrays, version_1
+from cmg_spiel.formats.saved import encoding, game_arrays, version_1, version_2
 from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
 from cmg_spiel.formats.text import read_text
 from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Profile
-from cmg_spiel.model.game import MarkovGame, fingerprint
+from cmg_spiel.model.game import MarkovGame, fingerprint, names_of
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.utilities.term import per_player
 
 _FORMAT = "cmg_spiel solution"
-_MAX_HISTORY_PROBABILITIES = 50_000
+_MAX_HISTORY_PROBABILITIES, _FEWEST_PROFILES = 50_000, 8
 _MEASURES = ("temperature", "loss", "exploitability")
 _JSON_TYPES = {dict: "an object", list: "a list", str: "a string", bool: "true or false"}
 
@@ -41,7 +41,7 @@ def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
             "gains": list(map(json_float, fields["gains"])),
             "prices": [list(map(json_float, own)) for own in fields["prices"]],
         },
-        "utility": encoding.encode(fields["utility"], game),
+        "utility": encoding.encode_utility(fields["utility"], game),
         "solver": encoding.encode(fields["solver"], game),
         "names": game_arrays.names_of(game),
         "profile": encoding.encode_arrays(fields["profile"], game),
@@ -69,16 +69,23 @@ def _encode_game(game: MarkovGame) -> dict[str, Any]:
 
 
 def _encode_history(history: tuple[Record, ...], game: MarkovGame) -> list[dict[str, Any]]:
-    size = sum(rows.size for record in history for rows in record.profile or ())
-    small = size <= _MAX_HISTORY_PROBABILITIES
+    """Of too many profiles, enough are kept to draw the run: some of those not yet measured."""
+    held = [place for place, record in enumerate(history) if record.profile is not None]
+    if len(held) > (
+        room := _MAX_HISTORY_PROBABILITIES // (game.num_states * sum(game.num_actions))
+    ):
+        held = [place for place in held if history[place].exploitability is None]
+        room = room and max(room, _FEWEST_PROFILES)
+    picks = np.linspace(0, len(held) - 1, min(room, len(held))).round().astype(int)
+    kept = {held[pick] for pick in picks}
     return [
         {
             "step": int(record.step),
             **{key: json_float(getattr(record, key)) for key in _MEASURES},
             "note": record.note,
-            "profile": encoding.encode(record.profile, game) if small else None,
+            "profile": encoding.encode(record.profile, game) if place in kept else None,
         }
-        for record in history
+        for place, record in enumerate(history)
     ]
 
 
@@ -170,6 +177,10 @@ def _matching_game(document: dict[str, Any], given: MarkovGame | None) -> Markov
     game = given or _rebuild(saved, _entry(document, "names", dict))
     if _is_for(document, game):
         return game
+    if given and document["version"] < 3 and names_of(given).endings and not saved.get("recipe"):
+        own = _rebuild(saved, _entry(document, "names", dict))
+        if _is_for(document, own) and version_2.differ_in_endings_alone(own, given):
+            return own
     if given is None:
         raise InputError(
             "The game that it describes is no longer the one that was solved: the file was "

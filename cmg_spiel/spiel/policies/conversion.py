@@ -8,8 +8,10 @@ import pyspiel
 from open_spiel.python import policy as spiel_policy
 
 from cmg_spiel.errors import InputError
+from cmg_spiel.model import frames
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.labels import action_labels, state_labels
 from cmg_spiel.model.profile import PolicyLike, read_profile
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game
@@ -54,8 +56,11 @@ def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
     if _is_whole_policy(policy):
         policy = _parts(game, policy, range(game.num_players), name)
     elif isinstance(policy, list | tuple) and len(policy) == game.num_players:
-        entries = policy
-        policy = [_by_labels(game, player, entry) for player, entry in enumerate(entries)]
+        entries, states = policy, state_labels(names_of(game))
+        policy = [
+            frames.in_order(entry, states, action_labels(names_of(game), player))
+            for player, entry in enumerate(entries)
+        ]
         for entry in {id(entry): entry for entry in entries if _is_whole_policy(entry)}.values():
             players = [player for player, other in enumerate(entries) if other is entry]
             parts = _parts(game, entry, players, name)
@@ -67,19 +72,6 @@ def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
 def _is_whole_policy(entry: Any) -> bool:
     # A Play, a Solution and a record of its history each hold a profile.
     return is_spiel_policy(entry) or (hasattr(entry, "profile") and not hasattr(entry, "columns"))
-
-
-def _by_labels(game: MarkovGame, player: int, entry: Any) -> Any:
-    """A pandas frame in the game's order. Anything else stays as it is."""
-    if not hasattr(entry, "columns") or not hasattr(entry, "index"):
-        return entry
-    # The numbers that pandas gives by default are positions, and no names.
-    rows, columns = (
-        [] if type(axis).__name__ == "RangeIndex" else list(map(str, axis))
-        for axis in (entry.index, entry.columns)
-    )
-    states, actions = _order(rows, game.state_names), _order(columns, game.action_names[player])
-    return np.asarray(entry)[states][:, actions]
 
 
 def _order(given: Sequence[str], wanted: Sequence[str]) -> list[int] | slice:
@@ -105,6 +97,8 @@ def _parts(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> 
     """A profile in which at least these players' parts are the policy's."""
     if not is_spiel_policy(policy):
         own = getattr(policy, "game", None) or game
+        if own.num_states != game.num_states and names_of(game).endings:
+            return _by_state_names(game, own, policy.profile, name)
         if own.num_states != game.num_states:
             raise InputError(
                 f"{name} is for tables of {own.num_states} states, but the game's have "
@@ -135,6 +129,15 @@ def _keyed_otherwise(game: MarkovGame, policy: MarkovPolicy) -> bool:
 def _read_rows(game: MarkovGame, policy: MarkovPolicy, name: str) -> Profile:
     """Matches states by name, so that the discount, the horizon and the payoffs may differ."""
     own, source = policy.markov_game, policy._source
+    blocks = np.split(policy.action_probability_array, np.cumsum(source.deciding.sum(axis=1))[:-1])
+    profile = tuple(legal.astype(float) for legal in own.legal)
+    for player, (rows, block) in enumerate(zip(profile, blocks, strict=True)):
+        rows[source.deciding[player]] = block[:, source.action_ids[player]]
+    return _by_state_names(game, own, profile, name)
+
+
+def _by_state_names(game: MarkovGame, own: MarkovGame, profile: Profile, name: str) -> Profile:
+    """A profile of the game `own`, which may lack those states in which nobody has a choice."""
     if own.action_names != game.action_names:
         raise InputError(
             f"{name} is for another game: its actions are {own.action_names!s:.200}, and this "
@@ -147,13 +150,8 @@ def _read_rows(game: MarkovGame, policy: MarkovPolicy, name: str) -> Profile:
         raise InputError(
             f"{name} is for another game: it has no state {game.state_names[state]!r}."
         )
-    blocks = np.split(policy.action_probability_array, np.cumsum(source.deciding.sum(axis=1))[:-1])
-    profile = []
-    for player, block in enumerate(blocks):
-        rows = own.legal[player].astype(float)
-        rows[source.deciding[player]] = block[:, source.action_ids[player]]
-        profile.append(np.where(order[:, None] < 0, game.legal[player], rows[order]))
-    return tuple(profile)
+    pairs = zip(game.legal, profile, strict=True)
+    return tuple(np.where(order[:, None] < 0, legal, rows[order]) for legal, rows in pairs)
 
 
 def _ask(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:

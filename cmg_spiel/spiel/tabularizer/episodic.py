@@ -33,7 +33,8 @@ class TimedSource(Source):
 
     def __init__(self, inner: Source, game: Episodes, names: Names, layers: list[Array]) -> None:
         self.handle, self.action_ids = inner.handle, inner.action_ids
-        self.deciding = np.pad(inner.deciding[:, np.concatenate(layers)], [(0, 0), (0, 1)])
+        ends = len(episodes.named_ends(game.tables, names)) + 1
+        self.deciding = np.pad(inner.deciding[:, np.concatenate(layers)], [(0, 0), (0, ends)])
         self._inner, self._timeless = inner, (game.tables, names.states, layers)
 
     def name_of(self, state: Any) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import reloading, stepping, strings
 from cmg_spiel.spiel.playing.game import TableGame, untied, wrap
 from cmg_spiel.spiel.tabularizer.keys import StateKey
@@ -106,12 +107,13 @@ class Departure:
 
     Attributes:
         changes: Phrases such as "with a discount".
-        episodes: The game itself on the same states, if its time limit is known.
+        episodes: The game itself on the same states, if it is known; without a time limit, its
+            tables.
         was_asked_for: Whether the user chose a discount or restarts, and so wants another game.
     """
 
     changes: tuple[str, ...]
-    episodes: Episodes | None
+    episodes: Episodes | Tables | None
     range_of_returns: float
     was_asked_for: bool
 

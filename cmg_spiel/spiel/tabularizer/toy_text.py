@@ -1,6 +1,8 @@
 """The tables of a Gymnasium environment that lists its transitions in `P`, as Taxi does."""
 
+import contextlib
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,12 @@ import numpy as np
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import episodes, validation
 from cmg_spiel.model.episodes import Episodes
+from cmg_spiel.model.exploration import explore
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel.playing.game import wrap
 from cmg_spiel.spiel.tabularizer import departures
+from cmg_spiel.spiel.tabularizer.probing import check_against_play
 from cmg_spiel.spiel.tabularizer.source import Departure, SourcedGame, TableSource
 
 _DISCOUNT = 0.99
@@ -25,34 +30,41 @@ def is_environment(game: Any) -> bool:
 
 
 def of_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> MarkovGame:
-    """States and actions keep their numbers, and the end of an episode is one more state."""
+    """States and actions keep their numbers, and one more state stands for the end.
+
+    A state that the table itself treats as an end, such as a hole, is one of its own.
+    """
     limit = _time_limit(env)
     game = _discounted(env.unwrapped, _DISCOUNT if discount is None else discount, max_states)
     tables, names = tables_of(game), names_of(game)
+    if limit is None and episodic:
+        return game_of(validation.with_discount(tables, 1, names), names)
+    played = dataclasses.replace(tables, discounts=np.ones(1), ended=~tables.acting[0])
+    whole: Episodes | Tables | None = None
     if limit is None:
-        return game_of(validation.with_discount(tables, 1, names), names) if episodic else game
-    ended = np.arange(game.num_states) == game.num_states - 1
-    played = dataclasses.replace(tables, discounts=np.ones(1), ended=ended)
-    if game.states[-1] is not None:
-        played = episodes.with_end(dataclasses.replace(played, ended=np.zeros_like(ended)))
-        names = names.with_states((*names.states, episodes.TERMINAL))
-    whole = Episodes(played, limit, played.rewards)
-    if episodic:
-        episodes.check_room(played, limit, str(env.unwrapped))
-        return episodes.unrolled(whole, episodes.layers_of(played, limit), names)
-    unlimited = Departure((departures.NO_LIMIT,), whole, _range_of_returns(whole), False)
-    departure = departures.with_discount(unlimited, game)
-    assert departure
+        with contextlib.suppress(InputError):
+            whole = validation.with_discount(tables, 1, names)
+    else:
+        if game.states[-1] is not None:
+            played = episodes.with_end(played)
+            names = names.with_states((*names.states, episodes.TERMINAL))
+        whole = Episodes(played, limit, played.rewards)
+        if episodic:
+            episodes.check_room(played, limit, str(env.unwrapped))
+            return episodes.unrolled(whole, episodes.layers_of(played, limit), names)
+    changes = () if limit is None else (departures.NO_LIMIT,)
+    unlimited = Departure(changes, whole, _range_of_returns(played, limit), False)
+    if (departure := departures.with_discount(unlimited, game)) is None:
+        return game
     departure = dataclasses.replace(departure, was_asked_for=discount is not None)
     return SourcedGame(game, TableSource(wrap(game)), None, departure)
 
 
-def _range_of_returns(whole: Episodes) -> float:
-    """A bound, in which a move that ends the game pays once."""
-    tables = whole.tables
+def _range_of_returns(tables: Tables, limit: int | None) -> float:
+    """A bound, in which a move that ends the game pays once. No limit counts as one per state."""
     is_last = tables.transitions @ (1.0 * tables.ended) > 0
-    paid = np.abs(tables.rewards[0])
-    return float(whole.steps * paid[~is_last].max(initial=0) + paid[is_last].max()) or 1.0
+    paid, steps = np.abs(tables.rewards[0]), limit or tables.num_states
+    return float(steps * paid[~is_last].max(initial=0) + paid[is_last].max(initial=0)) or 1.0
 
 
 def _time_limit(env: Any) -> int | None:
@@ -76,12 +88,60 @@ def _discounted(env: Any, discount: Any, max_states: int) -> MarkovGame:
             "start in initial_state_distrib. Describe it with MarkovGame.from_functions."
         )
 
+    check_against_play(env, table, start)
+    live, entered = _live_states(table, start)
+    actions_of_all = range(env.action_space.n)
+    ends = {
+        state
+        for state in entered - live
+        if all(
+            done and after == state and not reward
+            for action in actions_of_all
+            for _, after, reward, done in _outcomes(table, state, action)
+        )
+        and _outcomes(table, state, 0)
+    }
+
     def step(state: int, joint: tuple[int, ...]) -> tuple[float, list[tuple[Any, float]]]:
+        if state in ends:
+            return 0.0, [(state, 1.0)]
         outcomes = table[state][joint[0]]
-        lottery = [(None if done else int(after), chance) for chance, after, _, done in outcomes]
+        lottery = [
+            (None if done and after not in ends else int(after), chance)
+            for chance, after, _, done in outcomes
+        ]
         return sum(chance * reward for chance, _, reward, _ in outcomes), lottery
 
-    actions = [range(env.action_space.n)]
-    return MarkovGame.from_functions(
-        step, dict(enumerate(start)), actions, discount, max_states=max_states
+    def actions(state: int) -> list[Any]:
+        return [() if state in ends else actions_of_all]
+
+    chances = dict(enumerate(start))
+    tables, names = explore(
+        step, chances, actions, discount, None, max_states, None, has_end=bool(ends)
     )
+    own, merged = (tuple(map(str, sorted(each))) for each in (ends, entered - ends))
+    return game_of(tables, dataclasses.replace(names, endings=own, merged_endings=merged))
+
+
+def _outcomes(table: Any, state: int, action: int) -> list[Any]:
+    """Empty for a state that the table leads to and does not list."""
+    try:
+        return list(table[state][action])
+    except LookupError:
+        return []
+
+
+def _live_states(table: Any, start: Any) -> tuple[set[int], set[int]]:
+    """The states in which an episode may go on, and those in which one may end."""
+    found = np.flatnonzero(start).tolist()
+    live, entered = set(found), set()
+    for state in found:
+        rows = table[state]
+        for outcomes in rows.values() if isinstance(rows, Mapping) else rows:
+            for chance, after, _, done in outcomes:
+                if chance and done:
+                    entered.add(int(after))
+                elif chance and after not in live:
+                    live.add(int(after))
+                    found.append(int(after))
+    return live, entered

@@ -125,7 +125,8 @@ def test_a_long_history_keeps_its_numbers_but_not_its_profiles(plain, reloaded):
 
 
 @pytest.mark.parametrize(
-    "name", ["warehouse_v1.json", "fishery_v1.json", "ending_v2.json", "episodic_v2.json"]
+    "name",
+    ["warehouse_v1.json", "fishery_v1.json", "ending_v2.json", "episodic_v2.json", "lake_v3.json"],
 )
 def test_files_of_every_version_still_load_and_hold(name):
     json.loads((DATA / name).read_text(), parse_constant=pytest.fail)
@@ -138,7 +139,7 @@ def test_files_of_every_version_still_load_and_hold(name):
 @pytest.mark.parametrize(
     "old, new, cause",
     [
-        ('"version": 1', '"version": 3', "version 3"),
+        ('"version": 1', '"version": 99', "version 99"),
         ("cmg_spiel solution", "other", "not what Solution.save"),
         ("{", "", "not JSON"),
         ("cmg_warehouse()", "cmg_warehouse(back=0.9)", "no longer the one that was solved"),

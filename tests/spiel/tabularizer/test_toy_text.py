@@ -3,6 +3,7 @@
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import FrozenLakeEnv
 from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
@@ -64,3 +65,23 @@ def test_episodic_keeps_the_time_limit_and_the_default_says_that_it_does_not():
 def test_what_the_table_does_not_describe_is_refused(env, message):
     with pytest.raises(cmg.InputError, match=message):
         cmg.tabularize(env)
+
+
+@pytest.mark.parametrize("change", ["reward", "wind", "start", None])
+def test_a_subclass_must_do_what_its_table_says(change):
+    class Lake(FrozenLakeEnv):
+        def step(self, action):
+            is_blown = change == "wind" and self.np_random.random() < 0.3
+            state, reward, *rest = super().step(0 if is_blown else action)
+            return state, reward * (1 + (change == "reward")), *rest
+
+        def reset(self, **settings):
+            _, facts = super().reset(**settings)
+            self.s = int(change == "start")
+            return self.s, facts
+
+    if change is None:
+        assert cmg.tabularize(Lake()).num_states == 17
+    else:
+        with pytest.raises(cmg.InputError, match="Lake differs from its table P"):
+            cmg.tabularize(Lake())

@@ -1,0 +1,37 @@
+"""The pure profile that earns some players most, if all choose together."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.moves import Choices, Moves
+from cmg_spiel.model.tables import Tables
+
+
+def best_plan(tables: Tables, players: Sequence[int], near: Profile | None = None) -> Profile:
+    """It is the best from every state, under the largest of those players' discounts.
+
+    Args:
+        near: A profile to set out from, which only saves time.
+    """
+    rewards = np.sum([tables.rewards[i] - tables.reward_origins[i] for i in players], axis=0)
+    discount = tables.discounts[list(players)].max(keepdims=True)
+    team = dataclasses.replace(
+        tables,
+        moves=Moves([Choices.counted(tables.moves.counts)]),
+        rewards=rewards[None],
+        discounts=discount,
+        acting=np.ones_like(tables.acting[:1]),
+        can_stall=tables.can_stall and bool(discount == 1),
+    )
+    problem = DecisionProblem(team, team.moves.choices[0].uniform())
+    start = problem.prior if near is None else tables.moves.product(near)
+    # A mix of joint actions is no profile, so the search starts from a pure plan, and stays pure.
+    best = problem.best_policy(problem.greedy(start)[0], rewards)
+    return tuple(
+        own.spread(np.bincount(part, best, own.size))
+        for own, part in zip(tables.moves.choices, tables.moves.parts, strict=True)
+    )

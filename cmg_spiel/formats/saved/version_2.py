@@ -1,0 +1,26 @@
+"""What only the files of versions 1 and 2 need."""
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.model.arrays import runs
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+
+
+def differ_in_endings_alone(saved: MarkovGame, game: MarkovGame) -> bool:
+    """Whether `saved` is `game` with its named ends, such as a lake's holes, merged into one."""
+    places = {name: place for place, name in enumerate(saved.state_names)}
+    is_end = np.isin(game.state_names, names_of(game).endings)
+    merged = np.where(is_end, len(places) - 1, [places.get(n, -1) for n in game.state_names])
+    if merged.min() < 0 or saved.action_names != game.action_names:
+        return False
+    old, new, (live,) = tables_of(saved), tables_of(game), np.nonzero(~is_end)
+    rows, own = runs(old.moves.starts, merged[live]), runs(new.moves.starts, live)
+    merge = sparse.eye_array(len(places), format="csr")[merged]
+    return (
+        len(rows) == len(own)
+        and np.array_equal(old.discounts, new.discounts)
+        and np.array_equal(old.rewards[:, rows], new.rewards[:, own])
+        and np.allclose(old.initial, new.initial @ merge, rtol=0, atol=1e-14)
+        and abs(old.transitions[rows] - new.transitions[own] @ merge).max() < 1e-14
+    )

@@ -1,0 +1,70 @@
+"""Plays a Gymnasium environment of the user's own, to see that it does what its table says."""
+
+import copy
+import math
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cmg_spiel.errors import InputError
+
+_STEPS, _LONGEST_EPISODE = 20_000, 200
+_TOO_UNLIKELY = 1e-12
+_ADVICE = "Change the table too, or describe the game with MarkovGame.from_functions."
+
+
+def check_against_play(env: Any, table: Any, start: Any) -> None:
+    """Refuses an environment whose `step` or `reset` departs from its table. The check samples."""
+    methods = (getattr(env, name) for name in ("step", "reset"))
+    if all(getattr(each, "__module__", "").startswith("gymnasium.envs.") for each in methods):
+        return
+    try:
+        seen = _played(env, table)
+    except Exception:
+        # An environment that is only a table, with no working step, has nothing to depart from.
+        return
+    for case, counts in seen.items():
+        if case is None:
+            what, chances = "reset", {(int(s), 0.0, False): float(p) for s, p in enumerate(start)}
+        else:
+            what, chances = f"in state {case[0]} with action {case[1]}, step", defaultdict(float)
+            for chance, after, reward, done in table[case[0]][case[1]]:
+                chances[_outcome(after, reward, done)] += chance
+        for outcome, count in counts.items():
+            chance = min(chances.get(outcome, 0.0), 1.0)
+            if special.bdtrc(count - 1, counts.total(), chance) < _TOO_UNLIKELY:
+                shown = outcome[0] if case is None else f"(state, reward, terminated) = {outcome}"
+                raise InputError(
+                    f"{type(env).__name__} differs from its table P: {what} gave {shown} in "
+                    f"{count} of {counts.total()} tries, where the table has the chance "
+                    f"{chance:.3g}. {_ADVICE}"
+                )
+
+
+def _outcome(state: Any, reward: Any, done: Any) -> tuple[int, float, bool]:
+    return int(state), float(f"{reward:.6g}") if math.isfinite(reward) else reward, bool(done)
+
+
+def _played(env: Any, table: Any) -> dict[tuple[int, int] | None, Counter[Any]]:
+    """How often each outcome followed a state and action, or under None a reset."""
+    env, rng = copy.deepcopy(env, {id(table): table}), np.random.default_rng(0)
+    env.render_mode = None
+    seen: dict[tuple[int, int] | None, Counter[Any]] = defaultdict(Counter)
+    state, length = int(env.reset(seed=0)[0]), 0
+    visited, found = [state], {state}
+    for action in rng.integers(env.action_space.n, size=_STEPS).tolist():
+        after, reward, done, *_ = env.step(action)
+        seen[state, action][_outcome(after, reward, done)] += 1
+        state, length = int(after), length + 1
+        if not done and state not in found:
+            found.add(state)
+            visited.append(state)
+        if done or length == _LONGEST_EPISODE:
+            state, length = int(env.reset()[0]), 0
+            seen[None][state, 0.0, False] += 1
+            # Random play seldom gets far, but Gymnasium's own classes can be put anywhere.
+            if getattr(env, "s", None) == state and rng.random() < 0.8:
+                env.s = state = visited[int(len(visited) * rng.random() ** 0.5)]
+    return seen

@@ -1,0 +1,74 @@
+"""Logs as laboratories export them."""
+
+import bz2
+import gzip
+import lzma
+import pickle
+
+import pandas as pd
+import pytest
+
+import cmg_spiel as cmg
+
+PAIRS = {"subject": [1, 2, 1, 2], "group": 7, "period": [1, 1, 2, 2], "action": list("CDDC")}
+
+
+def test_a_log_of_one_supergame():
+    log = pd.DataFrame({"subject": 1, "period": [1, 2], "action": ["C", "D"], "other_action": "D"})
+    assert cmg.read_play(log, "cmg_ipd").counts[0][1].tolist() == [0, 1]
+    with pytest.raises(cmg.InputError, match="add a column 'session' or 'supergame'"):
+        cmg.read_play(pd.concat([log, log]), "cmg_ipd")
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        list(PAIRS),
+        ["participant.code", "group.id_in_subsession", "subsession.round_number", "player.action"],
+    ],
+)
+def test_pairs_given_by_a_group(titles):
+    log = pd.DataFrame(dict(zip(titles, PAIRS.values(), strict=True)))
+    assert cmg.read_play(log, "cmg_ipd").counts[0].tolist() == [[0, 0], [0, 1], [1, 0], [0, 0]]
+
+
+def test_a_group_of_three_is_refused_and_one_of_one_is_told_of():
+    log = pd.DataFrame(PAIRS)
+    with pytest.raises(cmg.InputError, match="group '7' has 3 rows"):
+        cmg.read_play(pd.concat([log, log[:1].assign(subject=3)]), "cmg_ipd")
+    with pytest.warns(UserWarning, match="partner in the group '7' has no row"):
+        cmg.read_play(log[:3], "cmg_ipd")
+
+
+def test_true_and_false_stand_for_1_and_0():
+    game = cmg.MarkovGame.from_functions(lambda s, a: ([0], {s: 1}), [0], [[1, 0]], 0.9)
+    log = pd.DataFrame({"state": 0, "action": [False, True, True]})
+    assert cmg.read_play(log, game).counts[0].tolist() == [[2, 1]]
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+def test_a_packed_log_is_read_and_a_damaged_one_refused(packer, tmp_path):
+    packed, path = (
+        packer.compress(b"state,player,action\nC/C,p0,C\nC/C,p1,D\n"),
+        tmp_path / "log.gz",
+    )
+    path.write_bytes(packed)
+    assert cmg.read_play(path, "cmg_ipd").counts[1][0].tolist() == [0, 1]
+    path.write_bytes(packed[:-12])
+    with pytest.raises(cmg.InputError, match="packed file that is damaged"):
+        cmg.read_play(path, "cmg_ipd")
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        (b"PAR1\x15\x04\x15\x90", "Parquet"),
+        (gzip.compress(b"RDX3\nX\n\0\0\0\x03"), "data file of R"),
+        (pickle.dumps(PAIRS), "a pickle"),
+    ],
+    ids=["parquet", "rda", "pickle"],
+)
+def test_a_binary_file_is_named_by_its_format(content, kind, tmp_path):
+    (tmp_path / "log.bin").write_bytes(content)
+    with pytest.raises(cmg.InputError, match=kind):
+        cmg.read_play(tmp_path / "log.bin", "cmg_ipd")
