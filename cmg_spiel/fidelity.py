@@ -50,7 +50,7 @@ def terminal_states(game: MarkovGame) -> Array:
 
 
 def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
-    """`[n]`: OpenSpiel's expected returns, in a game that ends or has discount 1. None in any other."""
+    """`[n]`: the expected returns, in a game that ends or has discount 1. None in any other."""
     if departure := departure_of(game):
         played = departure.episodes
         return values_in(played, profile).returns if played else None

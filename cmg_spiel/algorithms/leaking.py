@@ -29,7 +29,7 @@ _NEARLY = 1e-4
 """The last leak is hard on rounding, so it is only for a gain that is already this small."""
 _STEPS_PER_EARLIER_STEP = 4
 """A path that takes longer at a smaller leak is struggling with rounding."""
-_TRACES = (1e-7, 1e-4, 0.0)
+_TRACES = (1e-7, 1e-4, 1e-30)
 """Probabilities below each of these are dropped in turn, as a trace decides whether play ends."""
 _NO_EQUILIBRIUM = (
     "With discount 1, a game that can go on for ever may have no equilibrium in policies of the "

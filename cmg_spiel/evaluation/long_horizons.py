@@ -32,18 +32,19 @@ _LARGE_GAME = 1000
 """With more states, they grow from the first check on."""
 
 
+@np.errstate(all="ignore")
 def best_policy(problem: "DecisionProblem", policy: Array, rewards: Array) -> Array:
     """A best policy, searched for from the given one, and without a bound."""
     return _optimum(problem, policy, rewards, with_bound=False)[0]
 
 
+@np.errstate(all="ignore")
 def improvement(problem: "DecisionProblem", policy: Array, rewards: Array) -> tuple[Array, Array]:
     """A best policy, and `[S]` upper bounds on the total that it gains over `policy`."""
     values = problem.values(policy, rewards)
     shortfall = _shortfall(problem, policy, rewards, values)
     best, highest, excess = _optimum(problem, policy, rewards, with_bound=True)
-    with np.errstate(invalid="ignore"):
-        gains = np.nan_to_num((highest - values) + (excess + shortfall), nan=np.inf, posinf=np.inf)
+    gains = np.nan_to_num((highest - values) + (excess + shortfall), nan=np.inf, posinf=np.inf)
     # Where every policy may cost for ever, none gains on another.
     return best, np.where(highest == -np.inf, 0.0, np.maximum(gains, 0.0))
 
@@ -148,7 +149,7 @@ def _excess(problem: "DecisionProblem", policy: Array, rewards: Array, values: A
             break
         left, errors = advantages(leads, excess)
         greedy, yields = problem.greedy(left + errors)
-        if not (fails := yields > 0).any():
+        if not (fails := ~(yields <= 0)).any():
             return excess
         missed = choices.totals(policy * left) - problem.divergence_cost(policy) + margins
         blur = 4 * (abs(missed) + choices.totals(greedy * errors) + EPSILON * abs(excess))

@@ -18,6 +18,7 @@ from cmg_spiel.model.state_reduction import OutOfReachError, StateReduction
 
 TRUSTED_STEPS = 2e5
 """Over this many steps, an ordinary solve still keeps about ten digits."""
+LARGEST = 1e300
 _ROUGHLY_TRUSTED_STEPS = 1e9
 
 
@@ -40,14 +41,17 @@ class Absorption:
 
     def totals(self, earned: Array) -> Array:
         """`[S]`: the expected total from each state."""
-        if (reduction := self._reduction) is None:
-            return self._forwards(earned / self._leaving)
         with np.errstate(all="ignore"):
-            gains, losses = (
-                np.exp(reduction.log_totals(np.log(part))) if part.any() else part
-                for part in (earned.clip(0), (-earned).clip(0))
-            )
-            return np.asarray(gains - losses)
+            if (reduction := self._reduction) is None:
+                totals = self._forwards(earned / self._leaving)
+            else:
+                gains, losses = (
+                    np.exp(reduction.log_totals(np.log(part))) if part.any() else part
+                    for part in (earned.clip(0), (-earned).clip(0))
+                )
+                totals = gains - losses
+        # An infinite total stands for play that never ends, so a finite one must not overflow.
+        return np.asarray(totals.clip(-LARGEST, LARGEST))
 
     def log_visits(self, source: Array) -> Array:
         """`[S]`: the logarithm of the expected number of steps in each state."""

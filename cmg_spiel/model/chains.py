@@ -71,7 +71,9 @@ def factored_summer(matrix: Matrix) -> Callable[[Array], Array] | None:
     """The same, or None for a large chain whose factors would fill in."""
     size = matrix.shape[0]
     if not sparse.issparse(matrix) or size <= _DENSE_STATES:
-        return functools.partial(lu_solve, lu_factor(np.eye(size) - to_dense(matrix)))
+        return functools.partial(
+            lu_solve, lu_factor(np.eye(size) - to_dense(matrix)), check_finite=False
+        )
     system = sparse.eye_array(size, format="csr") - matrix
     if size > _DIRECT_STATES and size * _bandwidth(system) ** 2 > _QUICK_FACTORS:
         return None

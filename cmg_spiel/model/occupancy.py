@@ -7,9 +7,6 @@ from cmg_spiel.model.arrays import Array, Matrix, Profile, scale_columns
 from cmg_spiel.model.chains import geometric_sum
 from cmg_spiel.model.tables import Tables
 
-_LARGEST_LOG = 690.0
-"""Infinite time stands for play that never ends, so a finite one must not overflow."""
-
 
 def state_values(
     chain: Matrix, continuation: Array, earned: Array, guess: Array | None = None
@@ -49,7 +46,7 @@ def time_of(tables: Tables, player: int, chain: Matrix) -> Array:
     time, passing = np.where(endless, np.inf, 0.0), reached & ~endless
     if passing.any():
         logs = _until_the_end(tables, player, chain, passing).log_visits(source[passing])
-        time[passing] = np.exp(np.minimum(logs, _LARGEST_LOG))
+        time[passing] = np.exp(np.minimum(logs, np.log(absorption.LARGEST)))
     return time
 
 
