@@ -53,7 +53,7 @@ class Figures:
     def long_run(self) -> Array:
         """`[S]`: the share of time in each state over ever longer play from the start.
 
-        It is not discounted. An action with a probability below 1e-12 counts as never played.
+        It is not discounted. Below discount 1, an action rarer than 1e-12 counts as never played.
 
         Raises:
             InputError: Play mixes so slowly, in so large a game, that no figure can be vouched for.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.model.absorption import reached_from
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.occupancy import finite
 from cmg_spiel.model.tables import Tables
@@ -112,6 +113,11 @@ def breaches(
         best = faced().best_policy(policy, sign * counted)
         return max(float(finite(faced().occupancy(best)) @ counted), 0.0)
 
+    def can_happen(counted: Array) -> bool:
+        """Rounding can give a little time to states that play never reaches."""
+        reached = reached_from(faced().tables.chain_of(policy), tables.initial > 0)
+        return bool(np.any(reached[own.states] & (policy > 0) & (counted > 0)))
+
     policy, found = own.pack(profile[player]), []
     time = finite(faced().occupancy(policy) if occupancy is None else own.pack(occupancy))
     for limit in objective.limits:
@@ -119,7 +125,8 @@ def breaches(
             by_move = np.prod(others, axis=0) * _counts_of(objective, limit)
             counted = np.bincount(tables.moves.parts[player], by_move)
             frequency, slack = float(time @ counted), SLACK
-            if _FINEST_SLACK < frequency - limit.bound <= SLACK:
+            excess = frequency - limit.bound
+            if 0 < excess <= SLACK and (excess > _FINEST_SLACK or can_happen(counted)):
                 slack = min(SLACK, _RELATIVE_SLACK * (limit.bound or extreme(counted, 1)))
             if frequency > limit.bound + slack:
                 slack = min(slack, _RELATIVE_SLACK * frequency)

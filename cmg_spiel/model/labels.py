@@ -87,7 +87,7 @@ class Labels:
         if self.has_numerals or not (whole := _WHOLE.fullmatch(text.removeprefix("-"))):
             return self._lookup.complaint(self.kind, text)
         fault = f"there is no {self.kind} {text}: the indices are 0 to {len(self.names) - 1}."
-        advice = f" If the count is from 1, subtract 1 or write names, as {self.names[0]!r}."
+        advice = f" If the file counts from 1, subtract 1 or write names, as {self.names[0]!r}."
         return fault + advice * (int(whole[1]) == len(self.names))
 
     def places(self, labels: Iterable[Any], *, warn: bool = False) -> Array:

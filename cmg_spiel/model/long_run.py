@@ -16,18 +16,20 @@ _NEVER_PLAYED = 1e-12
 
 
 def long_run_of(tables: Tables, profile: Profile) -> Array:
-    """`[S]`. An action with a probability below 1e-12 counts as never played."""
-    return limiting_distribution(tables.chain(_as_played(profile)), tables.initial)
+    """`[S]`. Under a discount, an action with a probability below 1e-12 counts as never played."""
+    return limiting_distribution(tables.chain(_as_played(tables, profile)), tables.initial)
 
 
 def decides_the_long_run(tables: Tables, profile: Profile, rounded: Profile) -> bool:
     """Whether play can end up in other classes of states than under a rounding of the profile."""
-    played = _as_played(profile)
-    if sum(map(np.count_nonzero, played)) == sum(map(np.count_nonzero, _as_played(rounded))):
+    played = _as_played(tables, profile)
+    if sum(map(np.count_nonzero, played)) == sum(
+        map(np.count_nonzero, _as_played(tables, rounded))
+    ):
         return False
     exact, rough = (
         np.where(reached_from(chain, tables.initial > 0), closed_classes(chain), -1)
-        for chain in map(tables.chain, (played, _as_played(rounded)))
+        for chain in map(tables.chain, (played, _as_played(tables, rounded)))
     )
     # They end up alike if their classes pair off.
     pairs = np.unique(np.stack([exact, rough])[:, rough >= 0], axis=1)
@@ -35,7 +37,10 @@ def decides_the_long_run(tables: Tables, profile: Profile, rounded: Profile) -> 
     return bool(pairs.min() < 0 or not count == len(np.unique(pairs[0])) == pairs.shape[1])
 
 
-def _as_played(profile: Profile) -> Profile:
+def _as_played(tables: Tables, profile: Profile) -> Profile:
+    # At discount 1 the returns count a way out however rare it is.
+    if tables.undiscounted.any():
+        return profile
     return tuple(policy * (policy >= _NEVER_PLAYED) for policy in profile)
 
 
@@ -48,6 +53,9 @@ def limiting_distribution(chain: Matrix, initial: Array) -> Array:
     moves = without_diagonal(chain)
     reached = reached_from(moves, initial > 0)
     moves = moves[reached][:, reached]
+    if moves.nnz and moves.data[moves.data > 0].min(initial=1) < np.finfo(float).tiny:
+        # The limit does not depend on the unit of time, and so no reciprocal overflows.
+        moves = moves * 2.0**64
     classes = closed_classes(moves)
     is_closed = classes >= 0
     own = np.unique(classes[is_closed], return_inverse=True)[1]

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -55,6 +55,8 @@ def state_mask(given: Selection, names: Names, *, warn: bool = False) -> Array:
         mask |= np.isin(names.states, names.endings)
     if warn and not untimed and given is not None:
         _warn_of_merged_endings(mask, names)
+    if warn:
+        _warn_of_numbers_as_mask(given, labels)
     return mask
 
 
@@ -64,6 +66,8 @@ def action_mask(given: Selection, names: Names, player: int, *, warn: bool = Fal
         return given.mask(player)
     labels = action_labels(names, player)
     mask = _mask(given, labels, warn)
+    if warn:
+        _warn_of_numbers_as_mask(given, labels)
     is_one = labels.has_value(given) or any(isinstance(value, tuple) for value in labels.values)
     if warn and isinstance(given, tuple) and len(given) == len(names.players) > 1 and not is_one:
         warnings.warn(
@@ -118,7 +122,7 @@ def _mask(given: Any, labels: Labels, warn: bool) -> Array:
         mask[labels.find(given)] = True
     elif callable(given):
         return _where(given, labels)
-    elif _is_mask(given) and not (isinstance(given, list | tuple) and _are_truths(labels)):
+    elif _is_mask(given) and not _lists_truths(given, labels):
         return _read_mask(given, labels)
     else:
         mask[labels.places(_listed(given, labels), warn=warn)] = True
@@ -138,7 +142,7 @@ def _timed_mask(given: Any, labels: Labels, untimed: Names, warn: bool) -> Array
 
     if callable(given):
         return _where_at_any_time(given, labels, at_all_times)
-    if _is_mask(given) and not _are_truths(base):
+    if _is_mask(given) and not _lists_truths(given, base):
         return _read_mask(given, labels) if len(given) == len(mask) else at_all_times(given)
     timeless, others = list[Any](), list[Any]()
     for item in [given] if base.has_value(given) else _listed(given, base):
@@ -154,16 +158,27 @@ def _timed_mask(given: Any, labels: Labels, untimed: Names, warn: bool) -> Array
 def _where_at_any_time(
     predicate: Callable[[Any], Any], labels: Labels, at_all_times: Callable[[Any], Array]
 ) -> Array:
-    """The predicate gets the names with their time. If it cannot tell those apart, it gets the
-    states without it."""
-    try:
-        mask = _where(predicate, labels)
-    except InputError:
-        return at_all_times(predicate)
-    try:
-        return at_all_times(predicate) if mask.all() else mask
-    except InputError:
-        return mask
+    """The predicate gets the names with their time, then the states without it, then their names,
+    until it tells apart those in which play goes on. The others have no time."""
+    bare = untimed_names(labels.names)
+    has_time = np.not_equal(bare, labels.names)
+    readings = (
+        lambda: _where(predicate, labels),
+        lambda: at_all_times(predicate),
+        lambda: _where(predicate, Labels("state", bare)),
+    )
+    masks, errors = [], []
+    for read in readings:
+        try:
+            masks.append(mask := read())
+        except InputError as error:
+            errors.append(error)
+            continue
+        if mask[has_time].any() and not mask[has_time].all():
+            return mask
+    if not masks:
+        raise errors[1]
+    return next((mask for mask in masks if not mask.all()), masks[0])
 
 
 def _where(predicate: Callable[[Any], Any], labels: Labels) -> Array:
@@ -183,18 +198,25 @@ def _where(predicate: Callable[[Any], Any], labels: Labels) -> Array:
 
 
 def _is_mask(given: Any) -> bool:
-    if isinstance(given, list | tuple):
-        return bool(given) and all(isinstance(item, bool | np.bool) for item in given)
+    if isinstance(given, list | tuple | Mapping):
+        items = given.values() if isinstance(given, Mapping) else given
+        return bool(given) and all(isinstance(item, bool | np.bool) for item in items)
     return hasattr(given, "__len__") and getattr(given, "dtype", None) == np.dtype(bool)
 
 
-def _are_truths(labels: Labels) -> bool:
-    """Whether True and False are values, so that a list of them is no mask."""
-    return any(isinstance(value, bool | np.bool) for value in labels.values)
+def _lists_truths(given: Any, labels: Labels) -> bool:
+    """Whether True and False are values or parts of values, and so make no mask."""
+    if isinstance(given, tuple) and any(isinstance(value, tuple) for value in labels.values):
+        return True
+    has_truths = any(isinstance(value, bool | np.bool) for value in labels.values)
+    return has_truths and isinstance(given, list | tuple)
 
 
 def _read_mask(given: Any, labels: Labels) -> Array:
     """It may leave out a last state that was added for the end."""
+    if isinstance(given, Mapping):
+        places = labels.places_by_name(itertools.compress(given, given.values()))
+        given = np.isin(np.arange(len(labels.names)), places)
     mask, size = np.array(frames.in_order(given, labels), bool), len(labels.names)
     if mask.shape == (size - 1,) and labels.kind == "state" and labels.names[-1] == TERMINAL:
         mask = np.append(mask, False)
@@ -214,12 +236,27 @@ def _listed(given: Any, labels: Labels) -> list[Any]:
     has_tuples = any(isinstance(value, tuple) for value in labels.values)
     if not has_tuples or all(labels.find(item, may_be_index=False) != UNKNOWN for item in items):
         return items
-    if isinstance(given, list) and labels.has_value(tuple(given)):
+    if not isinstance(given, tuple) and labels.has_value(tuple(items)):
+        whole = labels.values[labels.find(tuple(items))]
         raise InputError(
-            f"{given} is a list of several {labels.kind}s. For the one {labels.kind}, write the "
-            f'tuple {tuple(given)}, or on the command line its name "{tuple(given)}".'
+            f"{list(whole)} is a list of several {labels.kind}s. For the one {labels.kind}, write "
+            f'the tuple {whole}, or on the command line its name "{whole}".'
         )
     return [given] if isinstance(given, tuple) else items
+
+
+def _warn_of_numbers_as_mask(given: Any, labels: Labels) -> None:
+    """One 0 or 1 for each label was hardly meant to name the first two again and again."""
+    if not isinstance(given, Sized) or isinstance(given, tuple) or _is_mask(given):
+        return
+    items = _items(given.values() if isinstance(given, Mapping) else given)
+    is_whole = len(items) > 2 and len(labels.names) - len(items) in (0, 1)
+    if is_whole and all(isinstance(x, int | float | np.number) and x in (0, 1) for x in items):
+        warnings.warn(
+            f"There is a 0 or a 1 for each {labels.kind}, which is no mask: numbers are taken as "
+            "labels. For a mask, pass True and False, as astype(bool) gives.",
+            stacklevel=2,
+        )
 
 
 def _items(given: Any) -> list[Any]:

@@ -58,3 +58,16 @@ def test_a_solvers_residue_on_a_forbidden_action_does_not_crash_all_play(weight)
 
     game = cmg.MarkovGame.from_functions(step, list(range(150)), [["slow", "fast"]], 0.9)
     assert cmg.solve(game, utilities.Cap("crashed", None, 0, weight)).long_run[-1] == 0
+
+
+def test_chances_whose_reciprocals_overflow():
+    moves = np.array([[[1.0, 1e-320]], [[3e-320, 1.0]]])
+    game = cmg.MarkovGame(moves, np.zeros((1, 2, 1)), 0.9)
+    assert_allclose(cmg.evaluate(game, [np.ones((2, 1))]).long_run, [0.75, 0.25], rtol=1e-3)
+
+
+def test_at_discount_one_the_rarest_way_out_counts_as_in_the_returns():
+    moves = np.array([[[1.0, 0.0], [0.0, 1.0]], [[0.0, 1.0], [0.0, 1.0]]])
+    game = cmg.MarkovGame(moves, np.array([[[0.0, 1.0], [0.0, 0.0]]]), 1, initial=[1.0, 0.0])
+    found = cmg.evaluate(game, [np.array([[1 - 1e-13, 1e-13], [0.5, 0.5]])])
+    assert_allclose([*found.returns, *found.long_run], [1, 0, 1])

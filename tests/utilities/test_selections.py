@@ -20,6 +20,11 @@ DISCOUNT, STEPS = 0.9, 12
 pytestmark = pytest.mark.filterwarnings("ignore:This is for a neighbouring game")
 
 
+def uniform(game):
+    (legal,) = game.legal
+    return [legal / legal.sum(axis=1, keepdims=True)]
+
+
 def lake(seed):
     """A small slippery lake on which the goal takes a risk, and its holes."""
     rows = [["SFFF", "FHFH", "HFFG"], ["SFF", "FFH", "HFG"]][seed % 2]
@@ -299,3 +304,54 @@ def test_an_end_state_counts_however_play_gets_there():
 def test_a_limit_on_a_rare_event(chance, share):
     solution = cmg.solve(crash_game(["road"], chance), Cap("crash", None, share * chance))
     assert solution.profile[0][0, 1] == pytest.approx(share, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("predicate", "listed"),
+    [
+        (lambda s: s not in (0, 15, "terminal"), list(range(1, 15))),
+        (lambda s: s in ("4", "5"), ["4", "5"]),
+        (lambda s: s.isdigit() and int(s) < 8, list(range(8))),
+        (lambda s: s == "5", ["5"]),
+    ],
+)
+def test_a_predicate_that_singles_out_an_end_state_still_counts_at_all_times(predicate, listed):
+    game = cmg.tabularize(gymnasium.make("FrozenLake-v1", max_episode_steps=8), episodic=True)
+    by_predicate, by_list = (
+        cmg.evaluate(game, uniform(game), Cap(states, None, 0.0, weight=1.0)).utilities
+        for states in (predicate, listed)
+    )
+    assert by_list < 0
+    assert_allclose(by_predicate, by_list)
+
+
+def test_what_looks_like_a_mask():
+    def game_on(states):
+        def step(_, actions):
+            return [float(actions[0] == "hi")], dict.fromkeys(states, 1 / len(states))
+
+        return cmg.MarkovGame.from_functions(step, states, [["lo", "hi"]], 0.9)
+
+    game = game_on(list("abc"))
+    solution = cmg.solve(game, Cap({"c": True, "a": False, "b": False}, "hi", 0))
+    assert_allclose(solution.profile[0][:, 1], [1, 1, 0], atol=1e-6)
+    for numbers in ([0, 0, 1], pd.Series({"c": 1, "a": 0, "b": 0})):
+        with pytest.warns(UserWarning, match="no mask"):
+            cmg.evaluate(game, uniform(game), Cap(numbers, "hi", 0))
+    with pytest.raises(cmg.InputError, match=r"write the tuple \(0, 1\)"):
+        cmg.solve(game_on([(1, 0), (0, 0), (0, 1)]), Cap(np.array([0, 1]), "hi", 0))
+    with pytest.raises(cmg.InputError, match="True, True"):
+        cmg.solve(game_on([(True, False), (False, True)]), Cap((True, True), "hi", 0))
+
+
+@pytest.mark.parametrize(("chance", "limit"), [(1e-16, 1e-17), (1e-20, 1e-22), (1e-17, 0.0)])
+def test_no_event_is_too_rare_to_break_a_limit(chance, limit):
+    def step(state, actions):
+        if state != "start":
+            return [0], {state: 1}
+        return ([1], {"ok": 1 - chance, "crash": chance}) if actions[0] else ([0], {"ok": 1})
+
+    game = cmg.MarkovGame.from_functions(step, ["start"], [[0, 1]], 1)
+    with warnings.catch_warnings(action="ignore"):
+        solution = cmg.solve(game, Cap("crash", None, limit))
+    assert not solution.converged or solution.profile[0][0, 1] <= limit / chance + 1e-3

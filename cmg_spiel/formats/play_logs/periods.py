@@ -54,7 +54,10 @@ def read_periods(
         if "opponent_action" in columns:
             other = actions("opponent_action", opponents)
         else:
-            other = _at(own, _partner_rows(sheet, columns, periods, players if seated else None))
+            partners = _partner_rows(sheet, columns, periods, players if seated else None)
+            other = _at(own, partners)
+            if "supergame" not in columns:
+                _warn_of_new_matches(sheet, partners, previous)
         last_own, last_other = _at(own, previous), _at(other, previous)
         # A supergame that is first seen later than the others has lost its opening.
         opening = periods == np.nanmin(periods, initial=1)
@@ -153,6 +156,20 @@ def _partner_rows(
             stacklevel=5,
         )
     return found
+
+
+def _warn_of_new_matches(sheet: Sheet, partners: Array, previous: Array) -> None:
+    """Partners who stay for some periods and then change have as a rule begun a new supergame."""
+    now, before = _at(previous, partners), _at(partners, previous)
+    known = (now >= 0) & (before >= 0)
+    changed = known & (now != before)
+    if 0 < changed.sum() <= known.sum() / 2:
+        warnings.warn(
+            f"{sheet.path}, row {sheet.row_numbers[changed.argmax()]}: the subject has a new "
+            f"partner, as in {changed.sum():,} rows in all, and play counts as going on from the "
+            "period before. If a new match begins there, add a column 'supergame'.",
+            stacklevel=5,
+        )
 
 
 def _named_partners(sheet: Sheet, subjects: Column, partners: Column, when: Array) -> Array:

@@ -21,10 +21,15 @@ def check_against_play(env: Any, table: Any, start: Any) -> None:
     if all(getattr(each, "__module__", "").startswith("gymnasium.envs.") for each in methods):
         return
     try:
-        seen = _played(env, table)
+        seen, cut_after = _played(env, table)
     except Exception:
         # An environment that is only a table, with no working step, has nothing to depart from.
         return
+    if cut_after:
+        raise InputError(
+            f"{type(env).__name__} truncated an episode after {cut_after} steps, which its table P "
+            "does not tell. Give a time limit with gymnasium.wrappers.TimeLimit, and not in step."
+        )
     for case, counts in seen.items():
         if case is None:
             what, chances = "reset", {(int(s), 0.0, False): float(p) for s, p in enumerate(start)}
@@ -47,15 +52,18 @@ def _outcome(state: Any, reward: Any, done: Any) -> tuple[int, float, bool]:
     return int(state), float(f"{reward:.6g}") if math.isfinite(reward) else reward, bool(done)
 
 
-def _played(env: Any, table: Any) -> dict[tuple[int, int] | None, Counter[Any]]:
-    """How often each outcome followed a state and action, or under None a reset."""
+def _played(env: Any, table: Any) -> tuple[dict[tuple[int, int] | None, Counter[Any]], int]:
+    """How often each outcome followed a state and action, or under None a reset; and the length
+    of an episode that was truncated, or 0."""
     env, rng = copy.deepcopy(env, {id(table): table}), np.random.default_rng(0)
     env.render_mode = None
     seen: dict[tuple[int, int] | None, Counter[Any]] = defaultdict(Counter)
     state, length = int(env.reset(seed=0)[0]), 0
     visited, found = [state], {state}
     for action in rng.integers(env.action_space.n, size=_STEPS).tolist():
-        after, reward, done, *_ = env.step(action)
+        after, reward, done, *rest = env.step(action)
+        if len(rest) == 2 and rest[0] and not done:
+            return seen, length + 1
         seen[state, action][_outcome(after, reward, done)] += 1
         state, length = int(after), length + 1
         if not done and state not in found:
@@ -67,4 +75,4 @@ def _played(env: Any, table: Any) -> dict[tuple[int, int] | None, Counter[Any]]:
             # Random play seldom gets far, but Gymnasium's own classes can be put anywhere.
             if getattr(env, "s", None) == state and rng.random() < 0.8:
                 env.s = state = visited[int(len(visited) * rng.random() ** 0.5)]
-    return seen
+    return seen, 0

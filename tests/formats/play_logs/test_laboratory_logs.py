@@ -72,3 +72,14 @@ def test_a_binary_file_is_named_by_its_format(content, kind, tmp_path):
     (tmp_path / "log.bin").write_bytes(content)
     with pytest.raises(cmg.InputError, match=kind):
         cmg.read_play(tmp_path / "log.bin", "cmg_ipd")
+
+
+def test_new_partners_without_a_supergame_are_told_of():
+    rows = [
+        (period, subject, subject ^ (1 if period <= 4 else 2), "C")
+        for period in range(1, 9)
+        for subject in range(4)
+    ]
+    log = pd.DataFrame(rows, columns=["period", "subject", "partner", "action"])
+    with pytest.warns(UserWarning, match="new partner, as in 4 rows"):
+        cmg.read_play(log, "cmg_ipd")

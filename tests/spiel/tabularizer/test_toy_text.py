@@ -85,3 +85,18 @@ def test_a_subclass_must_do_what_its_table_says(change):
     else:
         with pytest.raises(cmg.InputError, match="Lake differs from its table P"):
             cmg.tabularize(Lake())
+
+
+def test_a_time_limit_in_a_subclass_is_not_dropped():
+    class Timed(FrozenLakeEnv):
+        def reset(self, **options):
+            self.steps = 0
+            return super().reset(**options)
+
+        def step(self, action):
+            state, reward, done, _, info = super().step(action)
+            self.steps += 1
+            return state, reward, done, self.steps >= 10, info
+
+    with pytest.raises(cmg.InputError, match="truncated an episode after 10 steps"):
+        cmg.tabularize(Timed(), episodic=True)
