@@ -137,7 +137,7 @@ def test_a_file_with_any_name_reloads_from_its_game_string(tmp_path, name):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("cmg_ipd(discount=1)", "can go on for ever, in the cycle: state 'C/C'"),
+        ("cmg_ipd(discount=1)", "can go on for ever and pay .* cycle: state 'C/C'"),
         ("cmg_ipd(horizon=0)", "horizon must be"),
         ("cmg_ipd(horizon=2000000000)", "horizon must be at most"),
         ("cmg_public_goods(players=0)", "players must be"),

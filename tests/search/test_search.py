@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
@@ -74,8 +75,10 @@ def test_profiles_that_differ_only_off_the_path_count_as_one():
 
 def test_a_difference_spread_over_many_rare_states_counts():
     solution = cmg.solve(BACH_OR_STRAVINSKY)
+    stays = sparse.kron(sparse.eye_array(200_000), np.ones((2, 1)), "csr")
+    game = cmg.MarkovGame(stays, np.tile([0.0, 1.0], (1, 200_000, 1)), 0.9)
     first, second = (
-        dataclasses.replace(solution, profile=(rows,), occupancy=(rows / len(rows),))
+        dataclasses.replace(solution, game=game, profile=(rows,), occupancy=(rows / len(rows),))
         for rows in (np.tile([0.5, 0.5], (200_000, 1)), np.tile([0.6, 0.4], (200_000, 1)))
     )
     assert ranking.same_play(first, first)

@@ -137,8 +137,10 @@ def indices_of(
     def describe(row: int) -> str:
         if not (cell := cells[row]):
             return f"{column.title} is empty"
-        if by_index or labels.has_numerals or not is_whole_number(cell):
+        if labels.has_numerals or not is_whole_number(cell):
             return f"in {column.title}, {labels.complaint(cell)}"
+        if by_index:
+            return labels.complaint(cell)
         return (
             f"{column.title} is the number {cell}. Say which action it stands for, as in "
             f"read_play(..., actions={{{cell!r}: {labels.names[0]!r}}})"

@@ -97,7 +97,7 @@ class Faults:
     def raise_any(self) -> None:
         lines = [
             f"row {number}: {message}" if number >= 0 else f"in its titles: {message}"
-            for number, message in sorted(self._lines, key=lambda line: line[0])
+            for number, message in sorted(self._lines)
         ]
         if self._count == 1:
             raise InputError(f"{self._path}, {lines[0]}")
