@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from cmg_spiel import games, utilities
 from cmg_spiel.algorithms import annealing
+from cmg_spiel.algorithms.exact import Homotopy, NashIteration
 from cmg_spiel.algorithms.gradient.baselines.solvers import (
     MinExploitability,
     RoundRobin,
     Simultaneous,
 )
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
-from cmg_spiel.algorithms.iteration.solver import NashIteration
 from cmg_spiel.algorithms.pgl import PGL
-from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.algorithms.solver import Proposal, Solver
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.formats.game_files import read_game, write_game
@@ -52,6 +51,7 @@ __all__ = [
     "MinExploitability",
     "NashIteration",
     "Play",
+    "Proposal",
     "RoundRobin",
     "Simultaneous",
     "Solution",

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from cmg_spiel import clock
+
 # XLA's older emitters compile our many small kernels in half the time, and they run as fast.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _TINY_OPTIONS = {**_OPTIONS, "xla_backend_optimization_level": 0}
@@ -41,3 +43,11 @@ def _is_known(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def _give_back_compiling_time(event: str, duration_secs: float, **_: Any) -> None:
+    if event.endswith(("/backend_compile_duration", "/jaxpr_to_mlir_module_duration")):
+        clock.current().extend(duration_secs)
+
+
+jax.monitoring.register_event_duration_secs_listener(_give_back_compiling_time)

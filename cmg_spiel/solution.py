@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from open_spiel.python.policy import TabularPolicy
 
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
-from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import deviations

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from cmg_spiel import fidelity
+from cmg_spiel import clock, fidelity
 from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.solver import Solver
@@ -17,6 +17,8 @@ from cmg_spiel.evaluation.exploitability import (
     evaluation_of,
     measure,
 )
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
 from cmg_spiel.model.occupancy import occupancies
@@ -43,6 +45,7 @@ def solve(
     tolerance: float = 1e-7,
     progress: bool | None = None,
     time_limit: float | None = None,
+    start: "PolicyLike | None" = None,
 ) -> Solution:
     """Finds a Nash equilibrium.
 
@@ -53,10 +56,12 @@ def solve(
         game: A `pyspiel.Game`, a game string, the path of a game file or a `MarkovGame`.
         utility: A term or a sum of terms for every player, or a list with one entry per player.
             It is added to the expected reward.
-        solver: If left out, `Homotopy()` for a small game, and else `NashIteration()`.
+        solver: If left out, `Homotopy()` and `NashIteration()` take turns.
         tolerance: The largest gain that counts as converged, as a share of a player's reward range.
         progress: Whether to show a progress bar; by default on a terminal only.
-        time_limit: Seconds, after which the best profile so far is evaluated and returned.
+        time_limit: Seconds, after which the best profile so far is evaluated and returned. Building
+            the game and compiling do not count.
+        start: A policy to set out from, under any built-in solver. It never changes the model.
 
     Warns:
         ConvergenceWarning: The result, which is the best profile found, is above the tolerance.
@@ -64,7 +69,13 @@ def solve(
             itself a deviator gains more than a thousandth of the range of returns.
     """
     solution, _ = solve_silently(
-        game, utility, solver=solver, tolerance=tolerance, progress=progress, time_limit=time_limit
+        game,
+        utility,
+        solver=solver,
+        tolerance=tolerance,
+        progress=progress,
+        time_limit=time_limit,
+        start=start,
     )
     return announced(solution)
 
@@ -99,12 +110,19 @@ def solve_silently(
     tolerance: float = 1e-7,
     progress: bool | None = None,
     time_limit: float | None = None,
+    start: "PolicyLike | None" = None,
 ) -> tuple[Solution, driver.Outcome]:
     """`solve` without its caveat and warnings, and with the outcome that tells of an interrupt."""
-    deadline = driver.deadline_of(time_limit)
+    seconds, tolerance = (
+        clock.seconds_of(time_limit),
+        checks.number("tolerance", tolerance, above=0),
+    )
     markov_game = as_markov_game(game, progress)
     terms, settings = resolved(utility, markov_game), with_profiles(solver, markov_game)
-    outcome = driver.run(markov_game, terms, settings, tolerance, progress, deadline)
+    near = None if start is None else to_profile(markov_game, start, "start")
+    problem = Problem(markov_game, objectives_of(markov_game, terms), tolerance, terms, near)
+    with clock.limited(seconds):
+        outcome = driver.run(problem, settings, progress)
     return solution_of(markov_game, utility, terms, outcome, tolerance, solver), outcome
 
 
@@ -136,6 +154,7 @@ def solution_of(
 
 
 @one_blas_thread()
+@clock.limited()
 def evaluate(
     game: GameLike, policy: PolicyLike, utility: Utility = None, *, every_start: bool = False
 ) -> Evaluation:
@@ -165,7 +184,7 @@ def evaluate(
             warnings.warn(
                 f"The gain of {name}, {own.gain:.2g}, is only an upper bound: the best response "
                 f"that was found gains {least:.2g}.",
-                stacklevel=3,
+                stacklevel=4,
             )
     if every_start:
         if need_occupancy(objectives):

@@ -1,44 +1,27 @@
 """Runs any solver, and has the exact evaluator say what came of it."""
 
 import dataclasses
-import functools
-import math
-import time
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.default import AFTER_A_STALL, default_solver
-from cmg_spiel.algorithms.homotopy.responses import response_hints
-from cmg_spiel.algorithms.homotopy.run import Stalled
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
-from cmg_spiel.algorithms.iteration.solver import NashIteration
+from cmg_spiel import clock
+from cmg_spiel.algorithms.exact import Default, Homotopy, NashIteration, first_choice
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.leaking import Leaking
-from cmg_spiel.algorithms.monitor import Monitor, OutOfTime, Record
+from cmg_spiel.algorithms.monitor import Candidate, Judged, Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.exploitability import Evaluation
-from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.long_run import decides_the_long_run
 from cmg_spiel.model.occupancy import visits
 from cmg_spiel.model.profile import without_traces
 from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.progress import is_shown
-from cmg_spiel.utilities.objective import need_occupancy
-from cmg_spiel.utilities.term import Utility, objectives_of
-
-_QUICK_STATES, _HURRIED_STEPS = 100, 10
-_WITHIN_LIMITS = "The hard limits hold, and a deviation must keep within them."
-_ENDLESS_COST = "A utility of -inf is that of play which may go on for ever at a cost."
-_TRACE, _NOTABLY_BETTER = 1e-6, 1e-5
 
 
 class Outcome(NamedTuple):
@@ -50,171 +33,129 @@ class Outcome(NamedTuple):
     finding: str
     remarks: tuple[str, ...]
     history: tuple[Record, ...]
-    interrupted: bool
-    """By Ctrl-C."""
+    stop: type[KeyboardInterrupt] | None
+    """What cut the run short: Ctrl-C, or `OutOfTime`."""
+
+    @property
+    def interrupted(self) -> bool:
+        return self.stop is KeyboardInterrupt
 
     @property
     def message(self) -> str:
         return " ".join([self.finding, *self.remarks])
 
 
-def deadline_of(time_limit: float | None) -> float:
-    """On the clock of `time.monotonic`."""
-    if time_limit is None or time_limit == math.inf:
-        return math.inf
-    return time.monotonic() + checks.number("time_limit", time_limit, above=0)
-
-
 @one_blas_thread()
-def run(
-    game: MarkovGame,
-    utility: Utility,
-    solver: Any,
-    tolerance: float,
-    progress: bool | None,
-    deadline: float = math.inf,
-) -> Outcome:
-    """Solves a game. Ctrl-C or the deadline ends the run with the best profile so far."""
-    if not isinstance(solver, Solver | None):
-        raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {solver!r}.")
-    tolerance = checks.number("tolerance", tolerance, above=0)
-    problem = Problem(game, objectives_of(game, utility), tolerance, utility)
-    return run_on(problem, solver, progress, deadline)
-
-
-def run_on(
-    problem: Problem, solver: Solver | None, progress: bool | None, deadline: float = math.inf
-) -> Outcome:
-    shown = is_shown(progress)
-
-    def outcome_of(solver: Solver, why: str = "", *, gives_way: bool = False) -> Outcome:
-        attempt = functools.partial(
-            _attempt, solver=solver, shown=shown, deadline=deadline, gives_way=gives_way
-        )
-        has_limits = limits.have_hard_limits(problem.objectives)
-        outcome = _within_limits(problem, attempt) if has_limits else attempt(problem)
-        return outcome._replace(history=_opened_with(why, outcome.history))
-
-    if solver is not None:
-        return outcome_of(solver)
+def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
+    """Solves a problem. Ctrl-C or the time limit ends the run with the best profile so far."""
+    if not isinstance(given, Solver | None):
+        raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {given!r}.")
+    solver, stop = given or Default(), None
+    method = Leaking(solver) if problem.tables.can_stall and solver._is_built_in else solver
+    label = type(given or first_choice(problem)).__name__
+    monitor = Monitor(problem, method._target(problem), label, is_shown(progress))
+    if problem.start is not None:
+        monitor.candidates.append(Candidate(Record(0, profile=problem.start)))
     try:
-        found = outcome_of(*default_solver(problem.tables, any(problem.objectives)), gives_way=True)
-    except Stalled:
-        return outcome_of(*AFTER_A_STALL)
-    chose = found.converged and isinstance(found.solver, Homotopy) and not problem.tables.can_stall
-    return _remark_on_a_better_plan(problem, found) if chose else found
-
-
-def _attempt(
-    problem: Problem, solver: Solver, shown: bool, deadline: float, gives_way: bool
-) -> Outcome:
-    def search(bracket: Bracket) -> Iterator[Hint]:
-        return response_hints(bracket, on_step=monitor.check_time)
-
-    is_built_in = type(solver)._run is not Solver._run
-    method = Leaking(solver) if problem.tables.can_stall and is_built_in else solver
-    target, stop = method._target(problem), None
-    monitor = Monitor(problem, target, search, type(solver).__name__, shown, deadline)
-    monitor.has_a_successor = gives_way and isinstance(solver, Homotopy)
-    try:
-        reason = method._run(problem, monitor)
-        if isinstance(solver, Homotopy | NashIteration) and not target.temperature:
-            _drop_traces(problem, monitor)
+        reason = _under_penalties(problem, method, monitor)
+        if isinstance(solver, Homotopy | NashIteration | Default):
+            _drop_traces(monitor)
     except KeyboardInterrupt as error:
-        stop = type(error)
-        cause = "reached its time_limit" if stop is OutOfTime else "was interrupted"
+        stop, cause = type(error), "was interrupted"
+        cause = "reached its time_limit" if stop is clock.OutOfTime else cause
         reason = f"The run {cause}; this is its best profile so far."
+        clock.current().stop_now()
     finally:
         monitor.close()
-    is_large = problem.tables.num_states > _QUICK_STATES
-    if hurried := stop and is_large and need_occupancy(problem.objectives):
+    judged = monitor.conclude()
+    if isinstance(solver, Default):
+        solver = solver.winner or first_choice(problem)
+        if isinstance(solver, Homotopy) and monitor.solved:
+            monitor.remarks += _of_a_better_plan(problem, judged)
+    return _outcome(problem, solver, monitor, judged, reason)._replace(stop=stop)
+
+
+def _under_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
+    """Solves under ever larger penalties, until the limits hold or nobody can do more for them."""
+    for weight in limits.weights_for(problem.objectives):
+        monitor.charge(weight)
+        reason = solver._run(monitor.problem, monitor)
+        monitor.judge_candidates()
+        if monitor.solved is None or not (broken := monitor.solved.breaches):
+            return reason
+        # A profile that keeps the limits may still be among those of this run.
+        solved, monitor.solved = monitor.solved, None
+        monitor.judge_candidates()
+        monitor.candidates.clear()
+        monitor.solved = monitor.solved or solved
+        if all(breach.is_at_its_lowest for breach in broken):
+            break
+    if any(breach.is_forced for breach in broken):
+        return limits.in_words(broken, problem.game.player_names)
+    if sum(len(each.hard_groups) for each in filter(None, problem.objectives)) > 1:
+        return "Each limit is in reach alone, but perhaps not all of them together."
+    return f"The limit is in reach, but its price is over {weight:.2g} reward ranges."
+
+
+def _outcome(
+    problem: Problem, solver: Solver, monitor: Monitor, judged: Judged, reason: str
+) -> Outcome:
+    (verdict, broken, _), remarks = judged, monitor.remarks
+    evaluation, prices = verdict.evaluation, verdict.prices
+    converged, finding = verdict.finding(monitor.problem, monitor.target)
+    if np.any(evaluation.utilities == -np.inf):
+        remarks.append("A utility of -inf is that of play which may go on for ever at a cost.")
+    if clock.current().has_hurried and not converged:
         reason += " To return soon, its gains may be overstated; evaluate gives exact ones."
-    verdict = monitor.conclude(
-        functools.partial(response_hints, max_steps=_HURRIED_STEPS if hurried else None)
-    )
-    converged, finding = verdict.finding(problem, target)
-    finding = f"Converged: {finding}" if converged else f"Not converged: {finding} {reason}".strip()
-    if np.any(verdict.evaluation.utilities == -np.inf):
-        monitor.remarks.append(_ENDLESS_COST)
-    return Outcome(
-        *(solver, verdict.profile, verdict.evaluation, verdict.prices, converged, finding),
-        remarks=tuple(monitor.remarks),
-        history=monitor.history,
-        interrupted=stop not in (None, OutOfTime),
-    )
+    if broken:
+        is_broken = np.isin(np.arange(len(prices)), [breach.player for breach in broken])
+        evaluation = dataclasses.replace(
+            evaluation,
+            utilities=np.where(is_broken, -np.inf, evaluation.utilities),
+            gains=np.where(is_broken, np.inf, evaluation.gains),
+            exploitability=np.inf,
+        )
+        prices = tuple(own * np.nan if b else own for own, b in zip(prices, is_broken, strict=True))
+        # Against play that is no equilibrium, a limit out of reach says nothing of the game.
+        words = limits.in_words(broken, problem.game.player_names, blames_others=converged)
+        parts = [words, "" if converged else f"With a penalty for a limit, {finding}", reason]
+        converged, finding = (
+            False,
+            " ".join(["a hard limit is broken.", *dict.fromkeys(filter(None, parts))]),
+        )
+    elif limits.have_hard_limits(problem.objectives):
+        finding += f" {reason}" * (not converged and bool(reason))
+        finding += " The hard limits hold, and a deviation must keep within them."
+    elif not converged:
+        finding = f"{finding} {reason}".strip()
+    finding = f"{'Converged' if converged else 'Not converged'}: {finding}"
+    results = verdict.profile, evaluation, prices, converged, finding
+    return Outcome(solver, *results, tuple(remarks), monitor.history, None)
 
 
-def _drop_traces(problem: Problem, monitor: Monitor) -> None:
+def _drop_traces(monitor: Monitor, trace: float = 1e-6) -> None:
     """Takes out a solver's residue where it decides the long run, if the result stays converged."""
-    if not (monitor.verdict and monitor.is_within_tolerance):
+    if monitor.solved is None or monitor.solved.breaches or monitor.target.temperature:
         return
-    tables, profile = problem.tables, monitor.verdict.profile
+    problem, profile = monitor.problem, monitor.solved.verdict.profile
     # Under these terms, the smallest probabilities are part of the answer.
     keeps = [bool(each and (each.shocks or each.entropy)) for each in problem.objectives]
-    pairs = zip(keeps, profile, without_traces(profile, _TRACE), strict=True)
+    pairs = zip(keeps, profile, without_traces(profile, trace), strict=True)
     rounded = tuple(own if keep else without for keep, own, without in pairs)
-    if decides_the_long_run(tables, profile, rounded):
-        monitor.prefer(rounded, note="without traces that would decide the long run")
+    if decides_the_long_run(problem.tables, profile, rounded):
+        monitor.prefer(rounded, "without traces that would decide the long run")
 
 
-def _remark_on_a_better_plan(problem: Problem, outcome: Outcome) -> Outcome:
-    """For a team's equilibrium that the homotopy has chosen."""
+def _of_a_better_plan(problem: Problem, judged: Judged, notably: float = 1e-5) -> list[str]:
+    """A remark for a team whose equilibrium is not its best plan, or none."""
     tables = problem.tables
-    if tables.num_players == 1 or not tables.is_team or any(problem.objectives):
-        return outcome
-    plan = best_plan(tables, [0], outcome.profile)
+    if tables.num_players == 1 or not tables.is_team or any(problem.objectives) or tables.can_stall:
+        return []
+    plan = best_plan(tables, [0], judged.verdict.profile)
     best = visits(tables, plan)[0] @ (tables.moves.played(plan) @ tables.rewards[0])
-    if best - outcome.evaluation.utilities[0] <= _NOTABLY_BETTER * tables.reward_ranges[0]:
-        return outcome
-    remark = (
+    if best - judged.verdict.evaluation.utilities[0] <= notably * tables.reward_ranges[0]:
+        return []
+    return [
         f"The players share one reward, and this is not their best plan: that is worth {best:.6g}, "
         "and solver=NashIteration() finds it."
-    )
-    return outcome._replace(remarks=(*outcome.remarks, remark))
-
-
-def _within_limits(problem: Problem, attempt: Callable[[Problem], Outcome]) -> Outcome:
-    """Solves under ever larger penalties, until the limits hold or nobody can do more for them."""
-    tables, objectives = problem.tables, problem.objectives
-    for weight in limits.weights_for(objectives):
-        penalized = limits.penalized(tables, objectives, weight)
-        outcome = attempt(dataclasses.replace(problem, objectives=penalized))
-        broken = limits.all_breaches(
-            tables, objectives, outcome.profile, outcome.evaluation.occupancy
-        )
-        if not broken:
-            return outcome._replace(finding=f"{outcome.finding} {_WITHIN_LIMITS}")
-        if not outcome.converged or all(breach.is_at_its_lowest for breach in broken):
-            break
-    is_broken = np.isin(np.arange(tables.num_players), [breach.player for breach in broken])
-    evaluation = dataclasses.replace(
-        outcome.evaluation,
-        utilities=np.where(is_broken, -np.inf, outcome.evaluation.utilities),
-        gains=np.where(is_broken, np.inf, outcome.evaluation.gains),
-        exploitability=np.inf,
-    )
-    sentences = [breach.sentence(problem.game.player_names) for breach in broken]
-    if not outcome.converged:
-        sentences.append(outcome.finding.replace("Not converged:", "With a penalty for a limit,"))
-    elif not any(breach.is_forced for breach in broken):
-        several = sum(len(each.hard_groups) for each in filter(None, objectives)) > 1
-        sentences.append(
-            "Each limit is in reach alone, but perhaps not all of them together."
-            if several
-            else f"The limit is in reach, but its price is over {weight:.2g} reward ranges."
-        )
-    return outcome._replace(
-        evaluation=evaluation,
-        prices=tuple(
-            own * np.nan if b else own for own, b in zip(outcome.prices, is_broken, strict=True)
-        ),
-        converged=False,
-        finding=" ".join(["Not converged: a hard limit is broken.", *sentences]),
-    )
-
-
-def _opened_with(note: str, history: tuple[Record, ...]) -> tuple[Record, ...]:
-    if not note:
-        return history
-    first, *rest = history or [Record(0)]
-    return dataclasses.replace(first, note="; ".join(filter(None, [note, first.note]))), *rest
+    ]

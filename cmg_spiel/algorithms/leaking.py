@@ -5,14 +5,13 @@ Each result is rounded, and judged in the game itself.
 """
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
-from cmg_spiel.algorithms.iteration.solver import NashIteration
-from cmg_spiel.algorithms.monitor import ROUNDING_ERROR, Monitor
+from cmg_spiel.algorithms.exact import Default, Homotopy, NashIteration, first_choice
+from cmg_spiel.algorithms.history import Event, Record
+from cmg_spiel.algorithms.monitor import ROUNDING_ERROR, Candidate, Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.planning import best_plan
@@ -24,13 +23,6 @@ from cmg_spiel.model.names import TERMINAL, distinct
 from cmg_spiel.model.profile import policy_label, without_traces
 from cmg_spiel.model.tables import Tables
 
-_LEAKS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-11)
-_NEARLY = 1e-4
-"""The last leak is hard on rounding, so it is only for a gain that is already this small."""
-_STEPS_PER_EARLIER_STEP = 4
-"""A path that takes longer at a smaller leak is struggling with rounding."""
-_TRACES = (1e-7, 1e-4, 1e-30)
-"""Probabilities below each of these are dropped in turn, as a trace decides whether play ends."""
 _NO_EQUILIBRIUM = (
     "With discount 1, a game that can go on for ever may have no equilibrium in policies of the "
     "state alone. Use a discount below 1, a time limit, or an action that stops the game."
@@ -39,9 +31,20 @@ _NO_EQUILIBRIUM = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Leaking(Solver):
-    """Runs a built-in solver on games that leak."""
+    """Runs a built-in solver on games that leak.
+
+    Attributes:
+        leaks: The chances of ending, in turn. The last is hard on rounding, so it is only for a
+            gain that is already below `nearly`.
+        traces: Probabilities below each are dropped in turn, as a trace decides whether play ends.
+        steps_per_earlier_step: A run that takes longer at a smaller leak struggles with rounding.
+    """
 
     solver: Solver
+    leaks: tuple[float, ...] = (1e-2, 1e-4, 1e-6, 1e-9, 1e-11)
+    nearly: float = 1e-4
+    traces: tuple[float, ...] = (1e-7, 1e-4, 1e-30)
+    steps_per_earlier_step: int = 4
 
     def _target(self, problem: Problem) -> Target:
         target = self.solver._target(problem)
@@ -53,41 +56,46 @@ class Leaking(Solver):
         return target
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        tables, is_exact = problem.tables, isinstance(self.solver, Homotopy | NashIteration)
+        tables = problem.tables
+        is_exact = isinstance(self.solver, Homotopy | NashIteration | Default)
         selects = getattr(self.solver, "prior", None) is not None
-        plans = is_exact and tables.is_team and not (any(problem.objectives) or selects)
-        if plans:
-            monitor.check(0, best_plan(tables, [0]), note="policy iteration")
+        if is_exact and tables.is_team and not (any(problem.objectives) or selects):
+            plan = best_plan(tables, [0], problem.start)
+            monitor.check(Record(0, profile=plan, note="policy iteration", kind=Event.REDUCTION))
             return ROUNDING_ERROR
-        for leak in _LEAKS if is_exact else _LEAKS[:1]:
-            if leak == _LEAKS[-1] and monitor.verdict and monitor.verdict.rank > _NEARLY:
+        for leak in self.leaks if is_exact else self.leaks[:1]:
+            if leak == self.leaks[-1] and monitor.kept and monitor.kept.verdict.rank > self.nearly:
                 break
             leaky = _leaky(problem, leak)
-            solver = _for_the_states_of(leaky.tables, self.solver)
-            if isinstance(solver, Homotopy) and monitor.verdict:
-                most = min(solver.max_steps, _STEPS_PER_EARLIER_STEP * (monitor.last_step + 20))
-                solver = dataclasses.replace(solver, max_steps=most)
+            solver = _for_the_states_of(leaky.tables, self._capped(leaky, monitor))
+            part = Monitor(leaky, solver._target(leaky), type(solver).__name__, monitor.progress)
             note = f"each endless move ends the game with the chance {leak:g}"
-            with monitor.for_a_part(leaky, solver._target(leaky)) as part:
-                try:
-                    reason = solver._run(leaky, part)
-                finally:
-                    monitor.deadline, step = part.deadline, monitor.last_step + part.last_step
-                    rounded = _roundings(tables, part.latest or tables.uniform_profile())
-                    monitor.record(step, first := next(rounded), note=note)
-            if any(monitor.check(step, profile) for profile in (first, *rounded)):
+            try:
+                reason = solver._run(leaky, part)
+            finally:
+                part.close()
+                monitor.step += part.step
+                rounded = self._roundings(tables, part.conclude().verdict.profile)
+                records = [Record(monitor.step, profile=each) for each in rounded]
+                monitor.record(Record(monitor.step, note=note, kind=Event.REDUCTION))
+                monitor.candidates.append(Candidate(records[0]))
+            monitor.candidates.pop()
+            if any(map(monitor.check, records)):
                 return ""
         return _NO_EQUILIBRIUM if is_exact else reason
 
+    def _capped(self, leaky: Problem, monitor: Monitor) -> Solver:
+        solver = first_choice(leaky) if isinstance(self.solver, Default) else self.solver
+        if not (isinstance(solver, Homotopy) and monitor.kept):
+            return solver
+        most = min(solver.max_steps, self.steps_per_earlier_step * (monitor.step + 20))
+        return dataclasses.replace(solver, max_steps=most)
 
-def _roundings(tables: Tables, profile: Profile) -> Iterator[Profile]:
-    """The distinct ones, on the states of `tables`."""
-    profile, seen = tuple(policy[: tables.num_states] for policy in profile), set()
-    for trace in _TRACES:
-        rounded = without_traces(profile, trace)
-        if (size := sum(map(np.count_nonzero, rounded))) not in seen:
-            seen.add(size)
-            yield rounded
+    def _roundings(self, tables: Tables, profile: Profile) -> list[Profile]:
+        """The distinct roundings of a profile, on the states of `tables`."""
+        profile = tuple(policy[: tables.num_states] for policy in profile)
+        rounded = (without_traces(profile, trace) for trace in self.traces)
+        return list({sum(map(np.count_nonzero, each)): each for each in rounded}.values())
 
 
 def _leaky(problem: Problem, leak: float) -> Problem:
@@ -96,7 +104,13 @@ def _leaky(problem: Problem, leak: float) -> Problem:
         names = names.with_states(distinct([*names.states, TERMINAL]))
     objectives = tuple(each and each.for_tables(tables) for each in problem.objectives)
     # Its own error and that of the leak must fit in the tolerance together.
-    return Problem(game_of(tables, names), objectives, problem.tolerance / 10)
+    start = problem.start and _with_an_end(problem.start, tables)
+    return Problem(game_of(tables, names), objectives, problem.tolerance / 10, start=start)
+
+
+def _with_an_end(profile: Profile, tables: Tables) -> Profile:
+    pairs = zip(profile, tables.legal, strict=True)
+    return tuple(np.vstack([policy, legal[len(policy) :]]) for policy, legal in pairs)
 
 
 def _for_the_states_of(tables: Tables, solver: Any) -> Solver:
@@ -104,7 +118,6 @@ def _for_the_states_of(tables: Tables, solver: Any) -> Solver:
     changes: dict[str, Any] = {}
     for field in filter(policy_label, dataclasses.fields(solver)):
         if (given := getattr(solver, field.name)) is not None:
-            pairs = zip(getattr(given, "profile", given), tables.legal, strict=True)
-            changes[field.name] = tuple(np.vstack([pi, legal[len(pi) :]]) for pi, legal in pairs)
+            changes[field.name] = _with_an_end(getattr(given, "profile", given), tables)
     padded: Solver = dataclasses.replace(solver, **changes)
     return padded

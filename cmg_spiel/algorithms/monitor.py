@@ -1,183 +1,172 @@
-"""Watches a solver: judges its profiles, keeps the best, and writes the history."""
+"""Watches a run: has its profiles judged, keeps the best, and writes the history."""
 
-import contextlib
 import dataclasses
-import math
-import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from cmg_spiel.evaluation.exploitability import Clues, ResponseSearch
+from cmg_spiel import clock
+from cmg_spiel.algorithms.history import Event, History, Record
+from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.evaluation import limits
+from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.evaluation.verdict import Verdict, judge
+from cmg_spiel.evaluation.verdict import Verdict, gains_more, judge
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.progress import progress_bar
 
 ROUNDING_ERROR = "Rounding error keeps it from getting closer. Use a larger tolerance."
-_HISTORY_BYTES = 16 * 1024**2
 
 
-class OutOfTime(KeyboardInterrupt):
-    """The time limit ends a run just as Ctrl-C does."""
+class Candidate(NamedTuple):
+    """A profile that is judged only if the run turns out to be long, or ends unconverged."""
+
+    record: Record
+    clues: Clues | None = None
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Record:
-    """One entry of a solver's history. What was not measured at this step is None.
+class Judged(NamedTuple):
+    """A verdict under the penalties in force, with the hard limits that its profile breaks."""
 
-    In a long run on a large game, only evenly spaced entries and the last keep their profile.
-    """
-
-    step: int
-    temperature: float | None = None
-    loss: float | None = None
-    exploitability: float | None = None
-    profile: Profile | None = dataclasses.field(default=None, repr=False)
-    note: str = ""
+    verdict: Verdict
+    breaches: list[limits.Breach]
+    clues: Clues | None
 
 
 class Monitor:
-    """Whatever a solver tells it may raise `OutOfTime`, once `time.monotonic` passes `deadline`."""
+    """The best profile is never lost, and one that keeps the hard limits beats any that does not.
 
-    def __init__(
-        self,
-        problem: Problem,
-        target: Target,
-        search: ResponseSearch,
-        label: str,
-        progress: bool,
-        deadline: float = math.inf,
-    ) -> None:
-        self.deadline = deadline
-        self._problem, self._target, self._label, self._progress = problem, target, label, progress
-        self._records: list[Record] = []
+    Attributes:
+        problem: What solvers are given, in which a hard limit is a penalty.
+        solved: The best verdict on that problem, if it is within the tolerance.
+        is_done: Whether there is no need to go on with that problem.
+        candidates: Those that wait to be judged.
+        remarks: Sentences for the result's message, converged or not.
+        step: The number of the latest step.
+        opening: An event to be told in the first record.
+    """
+
+    def __init__(self, problem: Problem, target: Target, label: str = "", progress: bool = False):
+        self._given, self.target, self._label, self.progress = problem, target, label, progress
+        self._history = History(8 * problem.tables.num_states * sum(problem.tables.num_actions))
+        self.kept: Judged | None = None
+        self.candidates: list[Candidate] = []
         self.remarks: list[str] = []
-        """Sentences for the result's message, converged or not."""
-        self.has_a_successor = False
-        """Whether another solver takes over if this one gives up."""
-        self._stride = 1
-        self.verdict: Verdict | None = None
-        self._unchecked: Record | None = None
-        self._clues: Clues | None = None
-        self._search = search
+        self.step = 0
+        self.opening: Record | None = None
         self._bar: Any = None
+        self.charge(limits.WEIGHTS[0])
+
+    def charge(self, weight: float) -> None:
+        """From now on, breaking a hard limit costs so many reward ranges."""
+        given = self._given
+        penalized = limits.penalized(given.tables, given.objectives, weight)
+        self.problem = dataclasses.replace(given, objectives=penalized)
+        self.solved: Judged | None = None
+        self.is_done = False
 
     @property
     def best(self) -> Profile | None:
-        return self.verdict.profile if self.verdict else None
-
-    @property
-    def latest(self) -> Profile | None:
-        """`best`, or else the profile that `conclude` would evaluate."""
-        return self.best or (self._unchecked.profile if self._unchecked else None)
-
-    @property
-    def is_within_tolerance(self) -> bool:
-        return self.verdict is not None and self.verdict.rank <= self._problem.tolerance
+        return self.kept.verdict.profile if self.kept else None
 
     @property
     def history(self) -> tuple[Record, ...]:
-        return tuple(self._records)
-
-    @property
-    def last_step(self) -> int:
-        return self._records[-1].step if self._records else 0
+        records = self._history.records
+        if not (self.opening and records):
+            return tuple(records)
+        note = "; ".join(filter(None, [self.opening.note, records[0].note]))
+        return dataclasses.replace(records[0], note=note, kind=self.opening.kind), *records[1:]
 
     def start(self, total_steps: int | None) -> None:
         """Opens a progress bar, if one is wanted."""
         self.close()
-        if self._progress:
+        if self.progress:
             self._bar = progress_bar(total_steps, "steps", True, self._label)
 
     def advance(self, steps: int) -> None:
+        """Moves the progress bar, and raises `OutOfTime` past the time limit."""
         if self._bar is not None:
             self._bar.update(steps)
-        self.check_time()
-
-    def check_time(self) -> None:
-        if time.monotonic() > self.deadline:
-            raise OutOfTime
-
-    def for_a_part(self, problem: Problem, target: Target) -> "contextlib.closing[Monitor]":
-        """For a problem that the solver has set itself, under the same deadline."""
-        return contextlib.closing(
-            Monitor(problem, target, self._search, "Homotopy", self._progress, self.deadline)
-        )
+        clock.current().check()
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
 
-    def record(
-        self,
-        step: int,
-        profile: Profile | None = None,
-        *,
-        loss: float | None = None,
-        temperature: float | None = None,
-        note: str = "",
-    ) -> None:
+    def record(self, record: Record) -> None:
         """Adds to the history without the cost of an evaluation."""
-        self._append(Record(step, temperature, loss, None, profile, note))
-        coldest = self._unchecked.temperature if self._unchecked else None
-        if profile is not None and (coldest is None or (temperature or 0.0) <= coldest):
-            self._unchecked = self._records[-1]
-
-    def check(
-        self,
-        step: int,
-        profile: Profile,
-        *,
-        loss: float | None = None,
-        temperature: float | None = None,
-        note: str = "",
-        clues: Clues | None = None,
-    ) -> bool:
-        """Evaluates a profile exactly, and says whether there is no need to go on."""
-        # If the run is cut short in here, `conclude` takes it up.
-        self._unchecked = Record(step, temperature, loss, None, profile, note)
-        verdict, self._clues = self._judge(profile, clues), clues
-        if self.verdict is None or verdict.rank <= self.verdict.rank:
-            self.verdict = verdict
-        self._unchecked = None
-        exploitability = verdict.evaluation.exploitability
-        self._append(Record(step, temperature, loss, exploitability, profile, note))
-        return max(verdict.rank, verdict.gain_in_play) <= self._problem.tolerance
-
-    def prefer(self, profile: Profile, note: str) -> None:
-        """Takes a profile beside the latest one as the best, if it is within the tolerance too."""
-        verdict = self._judge(profile, self._clues)
-        if max(verdict.rank, verdict.gain_in_play) <= self._problem.tolerance:
-            self.verdict, self._unchecked = verdict, None
-            exploitability = verdict.evaluation.exploitability
-            self._append(Record(self.last_step, None, None, exploitability, profile, note))
-
-    def conclude(self, search: ResponseSearch) -> Verdict:
-        """The verdict on the best profile, the coldest one that was only recorded included.
-
-        Args:
-            search: For any best responses that this takes.
-        """
-        self._search = search
-        last = self._unchecked
-        if last and last.profile:
-            step = max(last.step, self.last_step)
-            self.check(step, last.profile, loss=last.loss, temperature=last.temperature)
-        return self.verdict or self._judge(self._problem.tables.uniform_profile())
-
-    def _judge(self, profile: Profile, clues: Clues | None = None) -> Verdict:
-        return judge(self._problem, self._target, profile, self._search, clues)
-
-    def _append(self, record: Record) -> None:
-        records = self._records
-        if records and (len(records) - 1) % self._stride and record.profile is not None:
-            records[-1] = dataclasses.replace(records[-1], profile=None)
-        records.append(record)
-        size = 8 * self._problem.tables.num_states * sum(self._problem.tables.num_actions)
-        if len(records) // self._stride * size > _HISTORY_BYTES:
-            for index in range(self._stride, len(records) - 1, 2 * self._stride):
-                records[index] = dataclasses.replace(records[index], profile=None)
-            self._stride *= 2
+        self.step = max(self.step, record.step)
+        self._history.append(record)
         if self._bar is not None:
             shown = {name: getattr(record, name) for name in ("temperature", "exploitability")}
             self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
+
+    def check(self, record: Record, clues: Clues | None = None) -> bool:
+        """Evaluates a record's profile exactly, and says whether there is no need to go on."""
+        # If Ctrl-C strikes in here, `conclude` takes the profile up again.
+        self.candidates.append(Candidate(record, clues))
+        verdict = self._judge(self.candidates[-1]).verdict
+        self.candidates.pop()
+        self.record(dataclasses.replace(record, exploitability=verdict.evaluation.exploitability))
+        return self.is_done
+
+    def judge_candidates(self, chosen: Callable[[Candidate], bool] = lambda _: True) -> None:
+        """Judges waiting profiles, the latest first. One that is surely worse costs little."""
+        for candidate in reversed(list(filter(chosen, self.candidates))):
+            if self.solved or (self.kept and clock.current().is_overdue()):
+                return
+            if not self._is_beaten(candidate.record.profile or ()):
+                judged, record = self._judge(candidate), candidate.record
+                if judged is self.kept:
+                    gain = judged.verdict.evaluation.exploitability
+                    changes = {"exploitability": gain, "note": "", "kind": ""}
+                    self.record(dataclasses.replace(record, step=self.step, **changes))  # type: ignore[arg-type]
+            self.candidates = [each for each in self.candidates if each is not candidate]
+
+    def prefer(self, profile: Profile, note: str) -> None:
+        """Takes a profile beside the best one in its place, if it is within the tolerance too."""
+        assert self.solved
+        judged = self._judged(profile, self.solved.clues)
+        if judged.verdict.shortfall <= self.problem.tolerance and not judged.breaches:
+            self.kept = self.solved = judged
+            gain = judged.verdict.evaluation.exploitability
+            self.record(Record(self.step, None, None, gain, profile, note, Event.ROUNDING))
+
+    def conclude(self) -> Judged:
+        """The best of all profiles, those that were waiting included."""
+        self.judge_candidates()
+        if self.kept is None:
+            self.check(Record(self.step, profile=self.problem.tables.uniform_profile()))
+        assert self.kept
+        return self.kept
+
+    def _judged(self, profile: Profile, clues: Clues | None) -> Judged:
+        verdict = judge(self.problem, self.target, profile, response_hints, clues)
+        tables, occupancy = self._given.tables, verdict.evaluation.occupancy
+        return Judged(
+            verdict, limits.all_breaches(tables, self._given.objectives, profile, occupancy), clues
+        )
+
+    def _judge(self, candidate: Candidate) -> Judged:
+        judged = self._judged(candidate.record.profile or (), candidate.clues)
+        verdict, tolerance = judged.verdict, self.problem.tolerance
+        if self.kept is None or self._order(judged) <= self._order(self.kept):
+            self.kept = judged
+        if verdict.rank <= tolerance:
+            if self.solved is None or verdict.shortfall <= self.solved.verdict.shortfall:
+                self.solved = judged
+            self.is_done |= verdict.shortfall <= tolerance
+        return judged
+
+    def _order(self, judged: Judged) -> tuple[bool, bool, float]:
+        """Lower is better."""
+        verdict = judged.verdict
+        if verdict.rank <= self.problem.tolerance:
+            return bool(judged.breaches), False, verdict.shortfall
+        return bool(judged.breaches), True, verdict.aimed_gain
+
+    def _is_beaten(self, profile: Profile) -> bool:
+        """Whether the best profile's responses show that this one is no better."""
+        if self.kept is None or self.kept.breaches:
+            return False
+        return gains_more(self.problem, self.target, profile, self.kept.verdict)

@@ -1,15 +1,37 @@
 """What every solver must do."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 
 from numpy.typing import ArrayLike
 
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.utilities.term import Utility
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Proposal:
+    """What `Solver.propose` may yield in place of a bare profile.
+
+    Attributes:
+        profile: One `[S, A_i]` array per player.
+        step: The solver's own count of its steps, for the history and for plots. If left out, it is
+            one more than that of the last proposal.
+    """
+
+    profile: Sequence[ArrayLike]
+    step: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            step = self.step.item() if getattr(self.step, "shape", None) == () else self.step  # type: ignore[attr-defined]
+            object.__setattr__(self, "step", checks.integer("A Proposal's step", step, minimum=0))
 
 
 class Solver:
@@ -18,12 +40,31 @@ class Solver:
     A solver of your own overrides `propose`.
     """
 
-    def propose(self, game: MarkovGame, utility: Utility) -> Iterable[Sequence[ArrayLike]]:
-        """Yields profiles, as one `[S, A_i]` array per player.
+    def propose(
+        self, game: MarkovGame, utility: Utility
+    ) -> Iterable[Sequence[ArrayLike] | Proposal]:
+        """Yields profiles, as one `[S, A_i]` array per player or as a `Proposal`.
 
-        `solve` evaluates each exactly, keeps the best, and stops at the first that converges.
+        `solve` evaluates each exactly, keeps the best, and stops at the first that converges. A
+        built-in solver runs to its end, and then proposes its history's profiles and its result.
         """
-        raise InputError(f"{type(self).__name__} does not override propose.")
+        if not self._is_built_in:
+            raise InputError(f"{type(self).__name__} does not override propose.")
+        from cmg_spiel.solving import solve_silently
+
+        solution, _ = solve_silently(game, utility, solver=self, progress=False)
+        *earlier, last = solution.history
+        kept = (each for each in earlier if each.profile and each.profile is not solution.profile)
+        return iter(
+            [
+                *(Proposal(each.profile or (), each.step) for each in kept),
+                Proposal(solution.profile, last.step),
+            ]
+        )
+
+    @property
+    def _is_built_in(self) -> bool:
+        return type(self)._run is not Solver._run
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         """Hands profiles to `monitor`, which keeps the best.
@@ -31,11 +72,19 @@ class Solver:
         Returns:
             Why the run ended and what to try. It is shown if no profile has converged.
         """
+        if problem.start is not None:
+            raise InputError(
+                f"start is for built-in solvers. Give {type(self).__name__} a setting of its own."
+            )
         monitor.start(None)
-        for step, proposed in enumerate(self.propose(problem.game, problem.utility)):
-            monitor.advance(1)
-            if monitor.check(step, read_profile(problem.game, proposed, "The proposed profile")):
+        step = -1
+        for proposed in self.propose(problem.game, problem.utility):
+            proposal = proposed if isinstance(proposed, Proposal) else Proposal(proposed)
+            before, step = step, step + 1 if proposal.step is None else proposal.step
+            profile = read_profile(problem.game, proposal.profile, "The proposed profile")
+            if monitor.check(Record(step, profile=profile)):
                 break
+            monitor.advance(max(step - before, 0))
         return f"{type(self).__name__} proposed nothing better."
 
     def _target(self, problem: Problem) -> Target:

@@ -50,7 +50,8 @@ def solve(options: Options) -> int:
     outputs.check_paths(options, "solution")
     inputs = Inputs(options)
     game = inputs.game()
-    utility, solver = inputs.utility(game), inputs.solver(game)
+    utility = inputs.utility(game)
+    solver = inputs.solver(game, utility)
     outputs.check_distinct(options, inputs.files)
     solution, outcome = solving.solve_silently(
         game, utility, solver=solver, **options.among("tolerance", "progress", "time_limit")

@@ -7,10 +7,11 @@ import re
 import sys
 from typing import Any
 
-from cmg_spiel.algorithms.default import default_solver
+from cmg_spiel.algorithms.exact import first_choice
 from cmg_spiel.cli import expressions
 from cmg_spiel.cli.options import FOR_GAME_FILE, FOR_SOLVER, FOR_WALK, Options, blaming
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats.game_files import read_game
 from cmg_spiel.formats.play_logs.reader import read_policy
 from cmg_spiel.formats.saved import encoding, policy_json, solution_file
@@ -22,7 +23,7 @@ from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import names_a_file, unescape_path
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
-from cmg_spiel.utilities.term import Utility
+from cmg_spiel.utilities.term import Utility, objectives_of
 
 
 class Inputs:
@@ -68,11 +69,11 @@ class Inputs:
         with blaming(flag):
             return expressions.parse_utility(texts, game, lambda path: self._policy(path, game))
 
-    def solver(self, game: MarkovGame) -> Any:
+    def solver(self, game: MarkovGame, utility: Utility) -> Any:
         """None leaves the choice to `solve`. A solver's own flags imply that solver."""
         given = self._options.among(*FOR_SOLVER)
         if "solver" not in self._options and given.keys() <= {"seed"}:
-            chosen: Any = default_solver(tables_of(game), "utility" in self._options)[0]
+            chosen: Any = given and first_choice(Problem(game, objectives_of(game, utility), 1.0))
             return dataclasses.replace(chosen, **given) if given else None
         name = self._options.get(
             "solver", "nash_iteration" if "max_passes" in given else "homotopy"

@@ -6,6 +6,7 @@ terms into rewards, and the best policy for those is the next to join.
 
 import numpy as np
 
+from cmg_spiel import clock
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.model.arrays import Array
 
@@ -33,6 +34,8 @@ def narrow(bracket: Bracket, policy: Array) -> None:
         policy = bracket.bound(constant, slopes, mix, policy, columns[-1])
         occupancy = bracket.attain(policy)
         if bracket.is_closed or any(np.array_equal(occupancy, known) for known in columns):
+            return
+        if clock.current().is_overdue():
             return
         columns.append(occupancy)
 

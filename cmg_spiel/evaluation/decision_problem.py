@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import sparse, special
 
+from cmg_spiel import clock
 from cmg_spiel.evaluation import long_horizons
 from cmg_spiel.model.absorption import TRUSTED_STEPS
 from cmg_spiel.model.arrays import Array, runs, starts_of
@@ -90,7 +91,7 @@ class DecisionProblem:
             scale = np.abs(rewards).max() + self.shocks.usual_curvature + self.temperature
             size = scale + np.abs(values).max() + np.abs(lead).max()
             allowance = horizon * (residual + 4 * _ROUNDING * size + np.max(self.reward_errors))
-            if allowance <= _SMALL_ALLOWANCE * scale:
+            if allowance <= _SMALL_ALLOWANCE * scale or clock.current().is_overdue():
                 return best, np.maximum(lead + allowance, 0.0) * tables.timed[0]
         best, gains = long_horizons.improvement(self, policy, rewards)
         return best, tables.units[0] * gains
@@ -113,6 +114,8 @@ class DecisionProblem:
         for count in range(_MAX_ITERATIONS):
             is_rounding = slack.max() <= _ROUNDING * (scale + 8 * np.abs(lead).max())
             if is_rounding or is_stuck or slack.max() <= enough * scale:
+                break
+            if clock.current().is_overdue():
                 break
             previous = lead
             if count == induction_at and (layers := layers_from_the_end(self.tables)):

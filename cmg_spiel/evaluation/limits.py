@@ -44,14 +44,28 @@ class Breach(NamedTuple):
     def is_at_its_lowest(self) -> bool:
         return self.frequency <= self.lowest + self.slack
 
-    def sentence(self, player_names: Sequence[str]) -> str:
-        name = player_names[self.player]
-        if self.is_forced:
-            return (
-                f"Against the others' play, {name} cannot meet {self.limit.label}: the lowest "
-                f"frequency in reach is {self.lowest:.6g}."
-            )
-        return f"{name} does not meet {self.limit.label}: the frequency is {self.frequency:.6g}."
+
+def in_words(
+    broken: Sequence[Breach], players: Sequence[str], *, blames_others: bool = True
+) -> str:
+    """A sentence for each breach. Players who break a limit alike share one.
+
+    Args:
+        blames_others: Say so where the others' play puts a limit out of reach.
+    """
+    alike: dict[tuple[bool, str, str], list[str]] = {}
+    for each in broken:
+        is_forced = each.is_forced and blames_others
+        figure = f"{each.lowest if is_forced else each.frequency:.6g}"
+        alike.setdefault((is_forced, each.limit.label, figure), []).append(players[each.player])
+    return " ".join(
+        f"Against the others' play, {', '.join(names)} cannot meet {label}: the lowest frequency "
+        f"in reach is {figure}."
+        if is_forced
+        else f"{', '.join(names)} {'does' if len(names) == 1 else 'do'} not meet {label}: the "
+        f"frequency is {figure}."
+        for (is_forced, label, figure), names in alike.items()
+    )
 
 
 def have_hard_limits(objectives: Sequence[Objective | None]) -> bool:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel import clock
 from cmg_spiel.evaluation.merging import Merged
 from cmg_spiel.model import endings
 from cmg_spiel.model.arrays import Array
@@ -102,7 +103,7 @@ def _policy_iteration(
     values = problem.values(policy, rewards)
     for count in range(_IMPROVEMENTS):
         better, leads, gains = improved(policy, values)
-        if not gains.any():
+        if not gains.any() or clock.current().is_overdue():
             break
         if may_sweep:
             ahead = values
@@ -151,6 +152,8 @@ def _excess(problem: "DecisionProblem", policy: Array, rewards: Array, values: A
         greedy, yields = problem.greedy(left + errors)
         if not (fails := ~(yields <= 0)).any():
             return excess
+        if clock.current().is_overdue():
+            break
         missed = choices.totals(policy * left) - problem.divergence_cost(policy) + margins
         blur = 4 * (abs(missed) + choices.totals(greedy * errors) + EPSILON * abs(excess))
         margins = np.maximum(margins, np.where(fails, 2 * blur, blur))

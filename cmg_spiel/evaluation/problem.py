@@ -1,6 +1,9 @@
 """What is to be solved, and what kind of equilibrium is sought."""
 
 import dataclasses
+import functools
+
+from scipy import sparse
 
 from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
@@ -18,16 +21,31 @@ class Problem:
         objectives: One per player; None for a player who cares for rewards alone.
         tolerance: The largest gain that counts as converged, as a share of the reward range.
         utility: The terms behind `objectives`, for a user's own solver.
+        start: The user's profile to set out from.
     """
 
     game: MarkovGame
     objectives: tuple[Objective | None, ...]
     tolerance: float
     utility: Utility = None
+    start: Profile | None = None
 
     @property
     def tables(self) -> Tables:
         return tables_of(self.game)
+
+    @functools.cached_property
+    def pass_work(self) -> float:
+        """About the seconds of one player's pass over the tables, with one solve of a chain."""
+        tables, matrix = self.tables, self.tables.transitions
+        entries = matrix.nnz if sparse.issparse(matrix) else matrix.size
+        return 1e-5 + 3e-9 * entries + 1.5e-8 * tables.moves.size + 1e-6 * tables.num_states
+
+    @property
+    def evaluation_work(self) -> float:
+        """About the seconds of one exact evaluation."""
+        each = [30 if own and own.needs_occupancy else 3 for own in self.objectives]
+        return sum(each) * (2e-4 + 3 * self.pass_work)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from cmg_spiel.evaluation.exploitability import (
     ResponseSearch,
     deviations,
     evaluation_of,
+    gain_from,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.arrays import Array, Profile
@@ -37,6 +38,13 @@ class Verdict(NamedTuple):
     gain_in_play: float
     """See `_gain_in_play`."""
     prices: tuple[Array, ...]
+    aimed_gain: float
+    """The largest from the start distribution in the game that the solver aims at, in its units."""
+
+    @property
+    def shortfall(self) -> float:
+        """What must be within the tolerance before a solver may stop."""
+        return max(self.rank, self.gain_in_play)
 
     def finding(self, problem: Problem, target: Target) -> tuple[bool, str]:
         """Whether the profile is all that the solver promises, and a clause that says why."""
@@ -71,7 +79,22 @@ def judge(
     )
     in_play = _gain_in_play(tables, profile, occupancy, gains[:, 0])
     rank = worst if target.every_start else gain
-    return Verdict(profile, evaluation, gain, rank, in_play, prices)
+    aimed = float(np.nan_to_num(gains[:, 0].max(), nan=np.inf, posinf=np.inf))
+    return Verdict(profile, evaluation, gain, rank, in_play, prices, aimed)
+
+
+def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdict) -> bool:
+    """Whether a profile is surely worse than a judged one, and not within the tolerance either.
+
+    That is shown by the responses to the other profile, at a fraction of an evaluation's cost.
+    """
+    tables, evaluation = problem.tables, other.evaluation
+    floors = np.maximum(other.aimed_gain, problem.tolerance * _gain_units(problem))
+    return any(
+        gain_from(tables, problem.objectives[i], profile, i, evaluation.best_responses[i], target)
+        > floors[i]
+        for i in np.argsort(-evaluation.gains).tolist()
+    )
 
 
 def _gain_units(problem: Problem) -> Array:
@@ -107,8 +130,10 @@ def finding_of(problem: Problem, found: Evaluation, where: str) -> tuple[bool, s
     """As `Verdict.finding`, for a profile that no solver has proposed."""
     tables, profile = problem.tables, found.profile
     if broken := limits.all_breaches(tables, problem.objectives, profile, found.occupancy):
-        sentences = (breach.sentence(problem.game.player_names) for breach in broken)
-        return False, " ".join(["a hard limit is broken.", *sentences])
+        return (
+            False,
+            f"a hard limit is broken. {limits.in_words(broken, problem.game.player_names)}",
+        )
     in_play = _gain_in_play(tables, profile, found.occupancy, found.gains)
     gain = (found.gains / _gain_units(problem)).max()
     return _finding(gain, in_play, problem.tolerance, where, _unit_of(problem))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from open_spiel.python import policy, rl_agent, rl_environment
 
-from cmg_spiel.algorithms.monitor import Record
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.learning.environment import Environment

@@ -12,7 +12,7 @@ from scipy.sparse import csgraph, linalg
 from cmg_spiel.model.arrays import Array, Matrix, starts_of, to_dense
 
 _DENSE_STATES, _SMALL_COMPONENT = 200, 30
-_DIRECT_STATES = 600
+_DIRECT_STATES, _FULL = 600, 0.1
 _QUICK_FACTORS, _SLOW_FACTORS = 3e10, 2e11
 """States times the square of the bandwidth."""
 _ROUNDING = 4e-15
@@ -39,7 +39,7 @@ def geometric_sum(
     """
     factored = _factored if may_fill_in else _factored_if_narrow
     size = len(source)
-    if not sparse.issparse(matrix) or size <= _DENSE_STATES:
+    if not sparse.issparse(matrix) or size <= _DENSE_STATES or matrix.nnz > _FULL * size**2:
         return np.linalg.solve(np.eye(size) - to_dense(matrix), source)
     if size > _DIRECT_STATES and guess is not None:
         guess, is_exact = _repeated(matrix, source, guess)

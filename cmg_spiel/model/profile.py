@@ -12,6 +12,7 @@ from cmg_spiel.model import checks
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.model.validation import renormalizer
 
 if TYPE_CHECKING:
@@ -87,3 +88,11 @@ def without_traces(profile: Profile, trace: float) -> Profile:
     """The profile without its probabilities below `trace`."""
     kept = (policy * (policy >= trace) for policy in profile)
     return tuple(policy / policy.sum(axis=1, keepdims=True) for policy in kept)
+
+
+def floored(tables: Tables, profile: Profile) -> Profile:
+    """The profile with a probability of at least 1e-9 for each legal action."""
+    return tuple(
+        own.spread(own.normalized(np.maximum(own.pack(policy), 1e-9)))
+        for own, policy in zip(tables.moves.choices, profile, strict=True)
+    )

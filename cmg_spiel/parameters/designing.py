@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.run import NEAR
+from cmg_spiel import clock
+from cmg_spiel.algorithms.strategies.polishing import NEAR
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats import printout
 from cmg_spiel.model import checks
@@ -19,7 +20,7 @@ from cmg_spiel.parameters.derivatives import derivative_of
 from cmg_spiel.parameters.differences import Differences, NotSmooth
 from cmg_spiel.parameters.equilibria import Equilibrium
 from cmg_spiel.parameters.model import REFUSALS, Bounds, Model, ModelFunction, check_arguments
-from cmg_spiel.parameters.reporting import IDLE, INTERRUPTED, announce, listed
+from cmg_spiel.parameters.reporting import IDLE, announce, cut_short, listed, within
 from cmg_spiel.parameters.tangents import Tangents
 from cmg_spiel.progress import progress_bar
 from cmg_spiel.solution import Solution
@@ -68,6 +69,7 @@ def design(
     bounds: Bounds | None = None,
     start: "PolicyLike | None" = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Design:
     """Maximizes a function of the equilibrium over a model's parameters.
 
@@ -80,6 +82,7 @@ def design(
         bounds: `(lowest, highest)` by name, with None for no bound.
         start: A policy near the equilibrium at `initial`. If left out, that of `solve`.
         progress: Whether to show a progress bar; by default on a terminal only.
+        time_limit: Seconds, after which it returns what it has found.
 
     Raises:
         InputError: There is no derivative at `initial`.
@@ -88,11 +91,12 @@ def design(
         ConvergenceWarning: The result is not a local optimum.
         UserWarning: At the result, `solve` gives another equilibrium; or a parameter has no effect.
     """
+    seconds = clock.seconds_of(time_limit)
     built = Model(model, initial, "initial", bounds=bounds)
     if not callable(objective):
         raise InputError(f"objective must be a function of a solution, not {objective!r}.")
     check_arguments("objective", objective, (None,), list(built.names))
-    with one_blas_thread(), progress_bar(None, "equilibria", progress) as bar:
+    with within(seconds), one_blas_thread(), progress_bar(None, "equilibria", progress) as bar:
         found = equilibria.first_equilibrium(built, start, progress)
         landscape = _Landscape(built, objective, found, bar)
         ascent = Ascent(landscape.sample, landscape.highest, built.lower, built.upper)
@@ -104,7 +108,7 @@ def design(
                 converged, message = False, _BLURRED.format(ascent.best.value)
             doubts += landscape.doubts()
         except KeyboardInterrupt:
-            converged, message = False, f"Not converged. {INTERRUPTED}"
+            converged, message = False, f"Not converged. {cut_short()}"
     announce(converged, message, doubts)
     best, solution = landscape.highest, with_caveat(landscape.equilibrium.solution)[0]
     message = " ".join([message, *doubts])

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms import driver
+from cmg_spiel.algorithms.exact import Homotopy, moves_in_play
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.responses import hints_at
-from cmg_spiel.algorithms.homotopy.solver import Homotopy, moves_in_play
-from cmg_spiel.algorithms.homotopy.stages import damped_stage
+from cmg_spiel.algorithms.homotopy.stages import damped_moves
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.evaluation.exploitability import Clues
@@ -70,9 +71,9 @@ def equilibrium_of(
 
 def solved(instance: Instance, solver: Solver | None, progress: bool | None) -> Equilibrium:
     """Without conditions. Ctrl-C is raised again, for the caller to keep its own best."""
-    outcome = driver.run_on(instance.problem, solver, progress)
-    if outcome.interrupted:
-        raise KeyboardInterrupt
+    outcome = driver.run(instance.problem, solver, progress)
+    if outcome.stop:
+        raise outcome.stop
     problem = instance.problem
     solution = solution_of(problem.game, instance.utility, problem.utility, outcome, TOLERANCE)
     return Equilibrium(solution, None, outcome.remarks)
@@ -105,7 +106,7 @@ def _guesses(beside: Conditions, is_priced: bool) -> Iterator[Point]:
     if is_priced or not len(beside.sharp_places):
         yield beside.point
     yield from map(cooled, newton.support_guesses(equations))
-    for point, _ in damped_stage(equations, equations.beside_prior(_DAMPED_FROM), ""):
+    for point, _ in damped_moves(equations, equations.beside_prior(_DAMPED_FROM), ""):
         if point.parameter < _DAMPED_TO:
             yield cooled(point)
             return
@@ -174,7 +175,7 @@ class _Offer(Solver):
         return Target(every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        monitor.check(0, self.profile, temperature=0.0, clues=self.clues)
+        monitor.check(Record(0, 0.0, profile=self.profile), self.clues)
         return ""
 
 

@@ -3,12 +3,14 @@
 import contextlib
 import dataclasses
 import functools
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmg_spiel import clock
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.sheets.sheet import TableSource
@@ -21,7 +23,7 @@ from cmg_spiel.parameters import equilibria
 from cmg_spiel.parameters.counts import read_counts
 from cmg_spiel.parameters.likelihood import Likelihood
 from cmg_spiel.parameters.model import Bounds, Model, ModelFunction
-from cmg_spiel.parameters.reporting import INTERRUPTED, announce, listed
+from cmg_spiel.parameters.reporting import announce, cut_short, listed, within
 from cmg_spiel.parameters.rivals import highest_climb
 from cmg_spiel.progress import progress_bar
 from cmg_spiel.solution import Solution
@@ -96,6 +98,7 @@ def fit(
     executor: "ExecutorLike | None" = None,
     seed: int = 0,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Estimates a model's parameters from play, on the equilibrium that the play shows.
 
@@ -111,6 +114,7 @@ def fit(
         starts: With more than one, the others begin at random values, drawn with `seed`.
         executor: Runs the starts, as for `solve_many`.
         progress: Whether to show a progress bar; by default on a terminal only.
+        time_limit: Seconds, after which it returns what it has found.
 
     Raises:
         InputError: The model gives some observed play no chance.
@@ -121,13 +125,13 @@ def fit(
     """
     count, pool = checks.integer("starts", starts, minimum=1), as_executor(executor)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
+    seconds = clock.seconds_of(time_limit)
     built = Model(model, initial, "initial", bounds=bounds)
     game = built.first.problem.game
     counts = read_counts(game, play)
     results: dict[int, _Climb | Failure] = {}
-    with progress_bar(
-        count if count > 1 else None, "starts" if count > 1 else "steps", progress
-    ) as bar:
+    total, unit = (count, "starts") if count > 1 else (None, "steps")
+    with within(seconds), progress_bar(total, unit, progress) as bar:
 
         def show(log_likelihood: float) -> None:
             bar.set_postfix({"log likelihood": f"{log_likelihood:.2f}"}, refresh=False)
@@ -140,8 +144,9 @@ def fit(
                 raise KeyboardInterrupt
 
         climb = functools.partial(_climb, built, counts, on_step=None if pool else show)
+        task = functools.partial(_until, time.time() + seconds, climb) if pool else climb
         tasks = (
-            Task(game, functools.partial(climb, *start), functools.partial(deliver, number))
+            Task(game, functools.partial(task, *start), functools.partial(deliver, number))
             for number, start in zip(range(count), _starts(built, counts, rng), strict=False)
         )
         if count == 1:
@@ -149,9 +154,15 @@ def fit(
         else:
             with contextlib.suppress(KeyboardInterrupt):
                 run_tasks(tasks, pool)
-    best = _best_of([results[number] for number in sorted(results)], count)
+        best = _best_of([results[number] for number in sorted(results)], count)
     announce(best.fit.converged, best.fit.message, best.doubts)
     return best.fit
+
+
+def _until(end: float, climb: Callable[..., _Climb], *arguments: Any) -> _Climb:
+    """Workers on other machines share the time of day, and no other clock."""
+    with clock.limited(end - time.time()):
+        return climb(*arguments)
 
 
 def _starts(
@@ -218,7 +229,7 @@ def _climb(
     found = Fit(
         estimates, errors, covariance, scoring.height, solution, not reason, message, bounds
     )
-    return _Climb(found, tuple(doubts), reason == INTERRUPTED)
+    return _Climb(found, tuple(doubts), scoring.was_cut_short)
 
 
 def _doubt(names: list[str]) -> str:
@@ -243,6 +254,6 @@ def _best_of(results: list[Any], starts: int) -> _Climb:
     message = f"{best.fit.message} {len(tops)} of {starts} starts reached this likelihood."
     if failures := [result for result in results if isinstance(result, Failure)]:
         message += f" {len(failures)} failed, the first so: {failures[0].message}"
-    if len(results) < starts and INTERRUPTED not in message:
-        message += f" {INTERRUPTED}"
+    if len(results) < starts and not best.was_interrupted:
+        message += f" {cut_short()}"
     return dataclasses.replace(best, fit=dataclasses.replace(best.fit, message=message))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cmg_spiel import clock
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats import printout
 from cmg_spiel.model import checks
@@ -14,7 +15,7 @@ from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.parameters.branch_curve import Range
 from cmg_spiel.parameters.model import REFUSALS, Model, ModelFunction
-from cmg_spiel.parameters.reporting import IDLE, INTERRUPTED, announce
+from cmg_spiel.parameters.reporting import IDLE, announce, cut_short, within
 from cmg_spiel.parameters.tracing import Trace
 from cmg_spiel.progress import progress_bar
 from cmg_spiel.solution import Solution
@@ -73,6 +74,7 @@ def follow(
     fixed: Mapping[str, Any] | None = None,
     start: "PolicyLike | None" = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Branch:
     """Traces an equilibrium while one parameter moves, through folds and changes of support.
 
@@ -85,21 +87,22 @@ def follow(
         fixed: The model's other arguments.
         start: A policy near the equilibrium at the first value. If left out, that of `solve`.
         progress: Whether to show a progress bar; by default on a terminal only.
+        time_limit: Seconds, after which it returns what it has found.
 
     Warns:
         ConvergenceWarning: The branch stops short, as after Ctrl-C. It holds what was found.
         UserWarning: The parameter has no effect.
     """
-    span = _read_range(name, between, fixed)
+    span, seconds = _read_range(name, between, fixed), clock.seconds_of(time_limit)
     bounds = {name: (min(span), max(span))}
-    with one_blas_thread(), progress_bar(100, "%", progress) as bar:
-        built = Model(model, {name: span.first}, "between", bounds=bounds, fixed=fixed)
-        built.at(span.values_at(1))
+    built = Model(model, {name: span.first}, "between", bounds=bounds, fixed=fixed)
+    built.at(span.values_at(1))
+    with within(seconds), one_blas_thread(), progress_bar(100, "%", progress) as bar:
         trace = Trace(built, span, bar)
         try:
             converged, message = trace.run(start, progress)
         except KeyboardInterrupt:
-            converged, message = False, f"{trace.stop()} {INTERRUPTED}"
+            converged, message = False, f"{trace.stop()} {cut_short()}"
         except REFUSALS as error:
             if not trace.solutions:
                 raise

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from cmg_spiel import clock
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model import checks
@@ -89,6 +90,7 @@ class Model:
     def at(self, values: Array) -> Instance:
         """Raises one of `REFUSALS` where the model has no game that is like the first."""
         if not np.array_equal(values, self._latest.values):
+            clock.current().check()
             self._latest = self._build(values)
         return self._latest
 

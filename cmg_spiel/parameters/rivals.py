@@ -12,7 +12,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.parameters.likelihood import Likelihood
 from cmg_spiel.parameters.model import Model
-from cmg_spiel.parameters.reporting import INTERRUPTED
+from cmg_spiel.parameters.reporting import cut_short
 from cmg_spiel.parameters.scoring import Scoring
 
 _SUSPECT = 1.0
@@ -27,7 +27,7 @@ def highest_climb(
     near: Profile,
     on_step: Callable[[float], None],
 ) -> Scoring:
-    """After Ctrl-C, its `reason` says so.
+    """After Ctrl-C or the time limit, its `reason` says so.
 
     Raises:
         InputError: That of the first climb, if none gets under way.
@@ -52,11 +52,11 @@ def highest_climb(
         except KeyboardInterrupt:
             if not (best or scoring.best):
                 raise
-            is_interrupted = True
+            is_interrupted, scoring.reason = True, cut_short()
         if best is None or _is_better(scoring, best):
             best = scoring
         if is_interrupted:
-            best.reason = INTERRUPTED
+            best.was_cut_short, best.reason = True, cut_short()
             break
         if best.best and not (best.reason or likelihood.misfit(best.best).exceeds(_SUSPECT)):
             break

@@ -21,7 +21,7 @@ from cmg_spiel.parameters.derivatives import Slopes, slopes_of
 from cmg_spiel.parameters.differences import Differences
 from cmg_spiel.parameters.likelihood import Likelihood
 from cmg_spiel.parameters.model import REFUSALS, Model
-from cmg_spiel.parameters.reporting import INTERRUPTED, listed
+from cmg_spiel.parameters.reporting import listed
 
 _MAX_STEPS, _APPROACH_STEPS, _HALVINGS = 200, 20, 12
 _LARGEST_MOVE, _CLOSE, _CAUTIOUS_STEP = 0.5, 0.05, 0.5
@@ -51,7 +51,7 @@ class Scoring:
         self._differences, self._refusal, self._is_cautious = Differences(model), "", cautious
         self.best: Conditions | None = None
         self.slopes: Slopes | None = None
-        self.reason = INTERRUPTED
+        self.was_cut_short, self.reason = False, ""
         """Why it has not converged, or nothing."""
 
     @property

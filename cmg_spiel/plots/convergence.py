@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
-from cmg_spiel.algorithms.monitor import Record
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import measure

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.driver import deadline_of
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
-from cmg_spiel.algorithms.iteration.solver import NashIteration
+from cmg_spiel import clock
+from cmg_spiel.algorithms.exact import Homotopy, NashIteration
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.model import checks
@@ -82,9 +81,10 @@ def find_equilibria(
             "With a temperature, each start's prior would make another game. Search with the term "
             "Logit, which is the same for all."
         )
+    seconds, executor = clock.seconds_of(time_limit), as_executor(executor)
+    game = as_markov_game(game, progress)
     # Workers on other machines share the time of day, and no other clock.
-    end = deadline_of(time_limit) - time.monotonic() + time.time()
-    executor, game = as_executor(executor), as_markov_game(game, progress)
+    end = time.time() + seconds
     # A bad utility is one error now, and not a failure of every start.
     objectives = objectives_of(game, terms := resolved(utility, game))
     enumeration = None if any(objectives) else extreme_equilibria(tables_of(game))
@@ -98,7 +98,7 @@ def find_equilibria(
         search = _Search(
             game, (utility, terms), tolerance, bar, are_distinct=enumeration is not None
         )
-        with contextlib.suppress(KeyboardInterrupt):
+        with contextlib.suppress(KeyboardInterrupt), clock.limited(end - time.time()):
             run_tasks(search.tasks(solvers, end), executor)
     search.take_stragglers()
     for message, category in search.warnings(starts, end):

@@ -11,6 +11,7 @@ from collections import Counter
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel import clock
 from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.tables import Tables
 
@@ -65,6 +66,7 @@ class Guesser:
         losses = _liapunov(policies, values)
         order = 0.1 * self._rng.random(policies.shape[2:])
         for _ in range(_STEPS):
+            clock.current().check()
             moved = self._mirrored(self._moved(policies, values, order))
             new_values = self._action_values(moved)
             new_losses = _liapunov(moved, new_values)
@@ -96,6 +98,7 @@ class Guesser:
             return self._mirrored(_shares(weights), slice(None if symmetric else 0))
 
         def advantages(logits: Array) -> Array:
+            clock.current().check()
             policies = policies_of(logits)
             values = self._action_values(policies)
             return np.asarray((values - (policies * values).sum(axis=2, keepdims=True))[legal])

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel import clock
+from cmg_spiel.algorithms.exact import Homotopy
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.model import occupancy
@@ -55,6 +56,7 @@ def draw_starts(
     if all(objective and objective.shocks for objective in objectives):
         yield from itertools.islice(_under_shocks(tables, seats, rng), count - 1)
         return
+    clock.current().check()
     runs = _RUNS * Guesser.affordable_share(tables)
     guesser = Guesser(tables, seats, rng) if runs >= _FEWEST_RUNS else None
     solvers = _solvers(tables, seats, guesser, rng)

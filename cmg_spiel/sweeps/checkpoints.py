@@ -3,11 +3,11 @@
 import dataclasses
 from pathlib import Path
 
-from cmg_spiel.algorithms.default import default_solver
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
+from cmg_spiel.algorithms.exact import Homotopy, first_choice
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
+from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reporting
 from cmg_spiel.formats.saved import version_1
 from cmg_spiel.model.absorption import TRUSTED_STEPS
@@ -80,12 +80,12 @@ def _may_have_been_false(job: Job) -> bool:
 def _solver_of(job: Job) -> Solver:
     if job.solver is not None:
         return job.solver
-    has_terms = any(objectives_of(job.game, job.terms))
-    return default_solver(tables_of(job.game), has_terms)[0]
+    return first_choice(Problem(job.game, objectives_of(job.game, job.terms), job.tolerance))
 
 
 def _digest(numbers: str, job: Job, solver: Solver) -> str:
-    return digest_of(numbers, job.game, utility=job.terms, solver=solver, tolerance=job.tolerance)
+    settings = {"utility": job.terms, "solver": solver, "tolerance": job.tolerance}
+    return digest_of(numbers, job.game, **settings, **({"start": job.start} if job.start else {}))
 
 
 def _read(path: Path, job: Job, solver: Solver) -> Solution | None:

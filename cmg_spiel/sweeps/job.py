@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.resolving import changed
 from cmg_spiel.solution import Solution
@@ -26,6 +27,7 @@ class Job:
     solver: Solver | None
     tolerance: float
     time_limit: float | None
+    start: Profile | None = None
 
     @property
     def own_fields(self) -> dict[str, Any]:
@@ -36,7 +38,12 @@ class Job:
     def task(self, deliver: Callable[[Result], None]) -> Task:
         """The solution will hold the caller's own game, utility and solver, and no copies."""
         work = functools.partial(
-            solve_for_transport, self.terms, self.solver, self.tolerance, self.time_limit
+            solve_for_transport,
+            self.terms,
+            self.solver,
+            self.tolerance,
+            self.time_limit,
+            start=self.start,
         )
         own = self.own_fields | {"solver": self.solver}
 
@@ -53,11 +60,18 @@ def solve_for_transport(
     time_limit: float | None,
     game: MarkovGame,
     *,
+    start: Profile | None = None,
     remarks: bool = True,
 ) -> dict[str, Any]:
     """The fields of the solution but the game, the utility and any solver that the caller has."""
     solution, outcome = solve_silently(
-        game, utility, solver=solver, tolerance=tolerance, progress=False, time_limit=time_limit
+        game,
+        utility,
+        solver=solver,
+        tolerance=tolerance,
+        progress=False,
+        time_limit=time_limit,
+        start=start,
     )
     if outcome.interrupted:
         raise KeyboardInterrupt

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from cmg_spiel.algorithms.driver import deadline_of
+from cmg_spiel import clock
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.model import checks
@@ -19,6 +19,7 @@ from cmg_spiel.resolving import resolved
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solve, with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.sweeps.checkpoints import Checkpoints
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import Task, run_tasks
@@ -64,7 +65,7 @@ def solve_many(
             "problems must be a list of dicts of solve's arguments, such as "
             f"[{{'game': 'cmg_ipd'}}], not a {type(problems).__name__}."
         )
-    deadline_of(time_limit)
+    clock.seconds_of(time_limit)
     problems, executor = list(problems), as_executor(executor)
     checkpoints = None if checkpoint_dir is None else Checkpoints(checkpoint_dir)
     with progress_bar(len(problems), "problems", progress) as bar:
@@ -120,7 +121,8 @@ class _Sweep:
         tolerance = checks.number("tolerance", given["tolerance"], above=0)
         game, utility = self._game(given["game"]), given["utility"]
         terms = resolved(utility, game)
-        return Job(game, utility, terms, given["solver"], tolerance, given["time_limit"])
+        start = None if given["start"] is None else to_profile(game, given["start"], "start")
+        return Job(game, utility, terms, given["solver"], tolerance, given["time_limit"], start)
 
     def _game(self, given: Any) -> MarkovGame:
         key = given if isinstance(given, str | os.PathLike) else id(given)

@@ -63,10 +63,10 @@ def test_the_gain_is_never_understated_when_the_search_for_a_response_fails(
     game, utility, *_ = case(seed, max_states=13)
     profile = random_profile(game, seed)
     true = cmg.evaluate(game, profile, utility).gains
-    steps_towards = responses.steps_towards
+    moves_towards = responses.moves_towards
     monkeypatch.setattr(column_generation, "_MAX_COLUMNS", steps)
     monkeypatch.setattr(
-        responses, "steps_towards", lambda *at: itertools.islice(steps_towards(*at), steps)
+        responses, "moves_towards", lambda *at: itertools.islice(moves_towards(*at), steps)
     )
     bound = cmg.evaluate(game, profile, utility).gains
     assert np.all(bound >= true - 1e-9 * reference.ranges(game))

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import cmg_spiel as cmg
+from cmg_spiel.algorithms import driver
 from tests.releases import record
 from tests.test_docs import PAGES, assert_runs
 
@@ -135,8 +136,7 @@ def test_its_exported_policies_are_read(path, tmp_path):
 @each_release
 def test_its_checkpoints_spare_the_work(release, tmp_path, monkeypatch):
     folder = shutil.copytree(release / "checkpoints", tmp_path / "checkpoints")
-    for solver in (cmg.Homotopy, cmg.NashIteration, cmg.PGL):
-        monkeypatch.setattr(solver, "_run", lambda *_: pytest.fail("It was solved again."))
+    monkeypatch.setattr(driver, "run", lambda *_: pytest.fail("It was solved again."))
     problems = record.sweep() + (record.later_sweep() if release.name != "6bde409" else [])
     results = cmg.solve_many(problems, checkpoint_dir=folder)
     assert all(result.converged for result in results)
@@ -144,7 +144,7 @@ def test_its_checkpoints_spare_the_work(release, tmp_path, monkeypatch):
 
 def test_checkpoints_that_may_be_false_are_solved_again(tmp_path, monkeypatch):
     folder = shutil.copytree(HERE / "6bde409" / "checkpoints", tmp_path / "checkpoints")
-    monkeypatch.setattr(cmg.Homotopy, "_run", lambda *_: 1 / 0)
+    monkeypatch.setattr(driver, "run", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="3 of 3 problems have a Failure.*ZeroDivisionError"):
         cmg.solve_many(record.stale_sweep(), checkpoint_dir=folder)
 

@@ -12,6 +12,7 @@ import optax
 import threadpoolctl
 
 from cmg_spiel.algorithms.gradient.flow import STATIC
+from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.compiling import compiled
 from cmg_spiel.model.arrays import Profile
@@ -185,7 +186,7 @@ def run(
             if state.failed:
                 break
     except KeyboardInterrupt:
-        if state.step > max(checked, 0):
+        if state.step > checked:
             _check(monitor, advancer(method, state, 0, True), "")
         raise
     finally:
@@ -195,10 +196,7 @@ def run(
 
 def _check(monitor: Monitor, state: State, note: str) -> None:
     profile, loss, temperature = jax.device_get(state.report)
-    monitor.check(
-        int(state.step),
-        tuple(map(np.array, profile)),
-        loss=None if loss is None or not np.isfinite(loss) else float(loss),
-        temperature=None if temperature is None else float(temperature),
-        note=note,
-    )
+    loss = None if loss is None or not np.isfinite(loss) else float(loss)
+    temperature = None if temperature is None else float(temperature)
+    facts = tuple(map(np.array, profile)), note, Event.FAILURE if note else ""
+    monitor.check(Record(int(state.step), temperature, loss, None, *facts))

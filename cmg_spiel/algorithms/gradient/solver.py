@@ -64,10 +64,12 @@ class GradientSolver(Solver):
             f"With {tables.num_states:,} states, {type(self).__name__}",
             "Use the solver Homotopy, which stays sparse.",
         )
+        if problem.start is not None and not (self.seed is None and self.initial_policy is None):
+            raise InputError("start and the solver's seed or initial_policy both choose the start.")
         if self.seed is not None:
             random = np.random.default_rng(self.seed)
             return tuple(random.normal(size=m.shape) * free_actions(m) for m in tables.legal)
-        profile = tables.uniform_profile()
+        profile = problem.start or tables.uniform_profile()
         if self.initial_policy is not None:
             profile = read_profile(problem.game, self.initial_policy, "initial_policy")
         logits = []

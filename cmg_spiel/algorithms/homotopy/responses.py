@@ -1,14 +1,14 @@
 """Hints at a best response under any terms, from the path of the one-player game."""
 
 import dataclasses
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
+from cmg_spiel import clock
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
-from cmg_spiel.algorithms.homotopy.stages import steps_towards
+from cmg_spiel.algorithms.homotopy.stages import moves_towards
 from cmg_spiel.algorithms.mirror.responses import ascent_hints
 from cmg_spiel.evaluation import column_generation
 from cmg_spiel.evaluation.bracket import Bracket
@@ -16,63 +16,58 @@ from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.model.episodes import leaky_tables
 
 _FIRST_BOUND_AT = 1e-11
-_LEAK = 1e-9
 # Leaving the path early is quicker, and keeping to it is surer.
 _PATIENCES = (2, 10, 200)
 _WORTH_ANOTHER_TRY = 100
 _LARGE_GAME, _LARGE_WITH_CUSTOM = 200, 100
 
 
-def response_hints(
-    bracket: Bracket, max_steps: int | None = None, on_step: Callable[[], None] = lambda: None
-) -> Iterator[Hint]:
-    """A `ResponseSearch`. With `max_steps` it is cut short, which leaves the bound rough."""
+def response_hints(bracket: Bracket) -> Iterator[Hint]:
+    """The `ResponseSearch` of every solver. Past the time limit it leaves a rough bound."""
     problem, scale = bracket.problem, bracket.scale
     if problem.tables.can_stall:
         # Columns give the least bound. If no policy attains it, that takes a memory.
         if not column_generation.suits(bracket):
-            yield from _from_a_leaky_game(bracket, max_steps, on_step)
+            yield from _from_a_leaky_game(bracket)
         return
+
+    def is_enough() -> bool:
+        is_near = bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision
+        return is_near or clock.current().is_overdue()
+
     large = _LARGE_WITH_CUSTOM if bracket.objective.functions else _LARGE_GAME
     if problem.tables.num_states > large and not problem.temperature:
-        yield from ascent_hints(bracket, max_steps, on_step)
-        if max_steps or bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision:
+        yield from ascent_hints(bracket)
+        if is_enough():
             return
+    prior = (problem.choices.spread(problem.prior),)
     path = Equations(
-        problem.tables,
-        [bracket.objective],
-        (problem.choices.spread(problem.prior),),
-        np.array([scale]),
-        problem.temperature,
+        problem.tables, [bracket.objective], prior, np.array([scale]), problem.temperature
     )
     for patience in _PATIENCES:
-        for point in _candidates(path, patience, max_steps, on_step):
+        for point in _candidates(path, patience):
             yield hints_at(path, point)[0]
-        if max_steps or bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision:
+        if is_enough():
             return
 
 
-def _from_a_leaky_game(
-    bracket: Bracket, max_steps: int | None, on_step: Callable[[], None]
-) -> Iterator[Hint]:
+def _from_a_leaky_game(bracket: Bracket) -> Iterator[Hint]:
     """The path needs finite values, which a game that can go on for ever may not have."""
     problem, size = bracket.problem, bracket.problem.choices.size
-    tables = leaky_tables(problem.tables, _LEAK)
+    tables = leaky_tables(problem.tables, 1e-9)
     leaky = dataclasses.replace(problem, tables=tables, prior=tables.moves.choices[0].uniform())
     inner = Bracket(leaky, bracket.objective.for_tables(tables), bracket.scale)
-    for hint in response_hints(inner, max_steps, on_step):
+    for hint in response_hints(inner):
         yield hint._replace(policy=hint.policy[:size], log_occupancy=hint.log_occupancy[:size])
         inner.floor, inner.ceiling = bracket.floor, bracket.ceiling
 
 
-def _candidates(
-    path: Equations, patience: int, max_steps: int | None, on_step: Callable[[], None]
-) -> Iterator[Point]:
-    """Ever closer points, once they may be close enough; and the closest of each stage."""
+def _candidates(path: Equations, patience: int) -> Iterator[Point]:
+    """Yields ever closer points, once they may be close enough; and the closest of each stage."""
     closest, least, offered, wanted = path.start(), 1.0, None, _FIRST_BOUND_AT
-    steps = itertools.islice(steps_towards(path, closest, _FIRST_BOUND_AT, patience), max_steps)
-    for point, new_stage in steps:
-        on_step()
+    for point, new_stage in moves_towards(path, closest, _FIRST_BOUND_AT, patience):
+        if clock.current().is_overdue():
+            break
         if new_stage and closest is not offered:
             yield (offered := closest)
         if point and (error := max(point.parameter, path.defects(point)[1])) < least:

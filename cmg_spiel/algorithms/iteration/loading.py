@@ -5,41 +5,42 @@ import functools
 import os
 import subprocess
 import sys
-import time
 from typing import Any
 
 import numpy as np
 from numba.core import event
 
+from cmg_spiel import clock
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.batches import batches_of
-from cmg_spiel.algorithms.iteration.board import Board
-from cmg_spiel.algorithms.iteration.crew import Crew, passing_on_interrupts, usable_threads
+from cmg_spiel.algorithms.iteration.iterate import Iterate
 from cmg_spiel.algorithms.iteration.kernels import linear
 from cmg_spiel.algorithms.iteration.kernels.caching import cache_folder
-from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool, usable_threads
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.progress import notice
 
 _NOTICE = "cmg_spiel is compiling its solver, which takes about 20 seconds."
 
 
-def load_kernels_aside(monitor: Monitor) -> None:
-    """Without counting against the time limit."""
-    began = time.monotonic()
-    with passing_on_interrupts():
-        load_kernels()
-    monitor.deadline += time.monotonic() - began
+def new_iterate(tables: Tables, *, as_team: bool, pool: ThreadPool | None = None) -> Iterate:
+    """An iterate with no policies yet, whose kernels are loaded."""
+    load_kernels()
+    return Iterate(
+        tables, flat.flat_game(tables, as_team), pool or ThreadPool(clock.current().check), 0.0
+    )
 
 
 @functools.cache
+@clock.paused()
 def load_kernels() -> None:
-    """Calls each on a game of two states."""
-    board, compilation = _tiny_board(), _Compilation()
+    """Calls each kernel on a game of two states, without counting against the time limit."""
+    iterate, compilation = _tiny_iterate(), _Compilation()
     with event.install_listener("numba:compile", compilation), contextlib.closing(compilation):
-        board.plan.moves[:] = 0
-        for batch in batches_of(board.game, board.tables.ended):
-            board.evaluate(batch.states)
+        iterate.plan.moves[:] = 0
+        for batch in batches_of(iterate.game, iterate.tables.ended):
+            iterate.evaluate(batch.states)
         linear.bicgstab(
             np.zeros(1, np.uint32), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0), 1.0
         )
@@ -48,13 +49,13 @@ def load_kernels() -> None:
         _load_the_pass()
 
 
-def _tiny_board() -> Board:
+def _tiny_iterate() -> Iterate:
     tables = tables_of(MarkovGame([[[1, 0]], [[1, 0]]], [[[0], [1]]], 0.5))
-    return Board(tables, flat.flat_game(tables, as_team=True), Crew(lambda: None), 1.0)
+    return Iterate(tables, flat.flat_game(tables, as_team=True), ThreadPool(lambda: None), 1.0)
 
 
 def _load_the_pass() -> None:
-    _tiny_board().improve(np.arange(2, dtype=np.int32), 1.0)
+    _tiny_iterate().improve(np.arange(2, dtype=np.int32), 1.0)
 
 
 class _Compilation(event.Listener):

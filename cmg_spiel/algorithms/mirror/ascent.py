@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from cmg_spiel.algorithms.mirror.play import ChainSolver, Play, scipy_chain_solver
+from cmg_spiel.algorithms.mirror.play import Play, chain_solver
 from cmg_spiel.algorithms.mirror.pricing import Answer, Mover, PriceStep, Statistics
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.model.arrays import Array, Profile, starts_of
@@ -47,9 +47,11 @@ class Ascent:
         objectives: Sequence[Objective | None],
         start: Profile,
         scales: Array,
-        solver: ChainSolver = scipy_chain_solver,
+        *,
+        compiled: bool = False,
     ) -> None:
-        self.tables, self._solver, self.seats = tables, solver, []
+        """With `compiled`, a large game's chains go to the kernels, which the evaluator shuns."""
+        self.tables, self._solver, self.seats = tables, chain_solver(tables, compiled), []
         self._stiffness = _STIFFNESS
         for i, (given, own) in enumerate(zip(objectives, tables.moves.choices, strict=True)):
             objective = given or Objective.zero(tables, i)

@@ -18,7 +18,17 @@ LEAK = 1e-15
 DENSE_STATES, _NEGLIGIBLE, _SWEEPS = 300, 1e-20, 8
 
 
-def scipy_chain_solver(matrix: Matrix, sides: Array, accuracy: float) -> Array:
+def chain_solver(tables: Tables, compiled: bool) -> ChainSolver:
+    if not compiled or tables.num_states <= DENSE_STATES:
+        return _by_scipy
+    from cmg_spiel.algorithms.iteration.iterate import solve_chain
+    from cmg_spiel.algorithms.iteration.loading import load_kernels
+
+    load_kernels()
+    return solve_chain
+
+
+def _by_scipy(matrix: Matrix, sides: Array, accuracy: float) -> Array:
     return np.stack([geometric_sum(matrix, side, accuracy=accuracy) for side in sides.T], axis=1)
 
 

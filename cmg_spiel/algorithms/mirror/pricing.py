@@ -178,6 +178,12 @@ class PriceStep:
         return falls
 
 
+def act_by_prices(objectives: Sequence[Objective | None]) -> bool:
+    """Whether there are terms, and all are squares or maxima of statistics."""
+    present = [each for each in objectives if each]
+    return bool(present) and not any(o.entropy or o.functions or o.shocks for o in present)
+
+
 def on_the_simplex(point: Array) -> Array:
     """The nearest distribution."""
     point = point - point.max()

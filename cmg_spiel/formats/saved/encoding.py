@@ -9,14 +9,13 @@ import numpy as np
 
 from cmg_spiel import utilities
 from cmg_spiel.algorithms import annealing
+from cmg_spiel.algorithms.exact import Homotopy, NashIteration
 from cmg_spiel.algorithms.gradient.baselines.solvers import (
     MinExploitability,
     RoundRobin,
     Simultaneous,
 )
 from cmg_spiel.algorithms.gradient.pgl.solver import PGL
-from cmg_spiel.algorithms.homotopy.solver import Homotopy
-from cmg_spiel.algorithms.iteration.solver import NashIteration
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.errors import InputError

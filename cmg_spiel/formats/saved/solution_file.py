@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.monitor import Record
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, write_text
 from cmg_spiel.formats.saved import encoding, game_arrays, version_1, version_2
@@ -83,6 +83,7 @@ def _encode_history(history: tuple[Record, ...], game: MarkovGame) -> list[dict[
             "step": int(record.step),
             **{key: json_float(getattr(record, key)) for key in _MEASURES},
             "note": record.note,
+            "kind": record.kind,
             "profile": encoding.encode(record.profile, game) if place in kept else None,
         }
         for place, record in enumerate(history)
@@ -237,5 +238,6 @@ def _decode_record(data: Any, game: MarkovGame) -> Record:
         step=checks.integer("step", _entry(data, "step"), minimum=0),
         profile=None if profile is None else encoding.player_arrays("history", profile, game),
         note=_entry(data, "note", str),
+        kind=_entry(data, "kind", str) if "kind" in data else "",
         **{key: None if value is None else _float(key, value) for key, value in measures.items()},
     )

@@ -8,14 +8,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
-from cmg_spiel import utilities
-from cmg_spiel.algorithms import monitor
-from cmg_spiel.algorithms.homotopy import run, stages
-from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel import clock, utilities
+from cmg_spiel.algorithms import history as histories
+from cmg_spiel.algorithms import monitor, plans
+from cmg_spiel.algorithms.homotopy import stages
+from cmg_spiel.algorithms.reductions.few_actions import FewActions
+from cmg_spiel.algorithms.schedule import Row
 from cmg_spiel.cli import main
-from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.utilities.term import objectives_of
 from tests import reference
+from tests.algorithms.alone import run_alone
 from tests.algorithms.homotopy.test_known_answers import bimatrix
 from tests.families import case
 from tests.random_games import random_game, random_profile
@@ -129,7 +130,7 @@ def test_the_history_is_the_logit_path():
 
 
 def test_a_long_history_keeps_evenly_spaced_profiles(monkeypatch):
-    monkeypatch.setattr(monitor, "_HISTORY_BYTES", 8 * 10 * 5 * 4)
+    monkeypatch.setattr(histories, "_MOST_BYTES", 8 * 10 * 5 * 4)
     history = cmg.solve(random_game(0, states=10)).history
     kept = [index for index, record in enumerate(history) if record.profile is not None]
     assert kept[0] == 0
@@ -252,12 +253,12 @@ def test_an_interrupted_run_is_not_converged_until_it_is_so_from_every_start(mon
     game = cmg.MarkovGame(np.eye(2)[:, None].repeat(2, 1), [[[0, 1], [0, 1]]], 0.9, initial=[1, 0])
 
     def stop_halfway(self, problem, monitor):
-        monitor.check(1, (np.array([[0.0, 1.0], [1e-6, 1 - 1e-6]]),))
+        monitor.check(histories.Record(1, profile=(np.array([[0.0, 1.0], [1e-6, 1 - 1e-6]]),)))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(cmg.Homotopy, "_run", stop_halfway)
     with pytest.warns(cmg.ConvergenceWarning, match="some start states is 1e-06.*interrupted"):
-        solution = cmg.solve(game)
+        solution = cmg.solve(game, solver=cmg.Homotopy())
     assert not solution.converged
     assert solution.exploitability == 0
 
@@ -266,11 +267,14 @@ def test_paths_that_all_stall_end_the_run(monkeypatch):
     monkeypatch.setattr(stages, "follow_to_zero", lambda *_: iter([]))
     monkeypatch.setattr(stages, "pseudo_transient_steps", lambda *_: iter([]))
     with pytest.warns(cmg.ConvergenceWarning, match="paths stalled"):
-        cmg.solve(random_game(0))
+        cmg.solve(random_game(0), solver=cmg.Homotopy())
 
 
 def test_ctrl_c_in_a_large_game_with_terms_gives_a_quick_upper_bound(monkeypatch):
     def interrupt(*_):
+        # As if the game were so large that its grace ran out.
+        clock.current().stop_now()
+        clock.current().extend(-10)
         raise KeyboardInterrupt
 
     game, term = random_game(0, states=101), utilities.Balance(0, 1)
@@ -283,9 +287,6 @@ def test_ctrl_c_in_a_large_game_with_terms_gives_a_quick_upper_bound(monkeypatch
 @pytest.mark.parametrize("seed", [5, 7, 9, 11, 21, 23, 25, 27, 39, 41, 43])
 def test_few_actions_at_a_time_lead_to_an_equilibrium_of_the_whole_game(seed):
     game, utility, *_ = case(seed, max_states=10)
-    problem = Problem(game, objectives_of(game, utility), 1e-7)
-    watcher = monitor.Monitor(problem, Target(), response_hints, "", progress=False)
-    restricted = run.Restriction(problem, random_profile(game, seed), np.random.default_rng(seed))
-    with pytest.raises(run._Converged):
-        run.HomotopyRun(problem, watcher, 0.0, 5000)._on_few_actions(restricted, 5000)
-    assert reference.largest_gain(game, watcher.best, utility) <= 1e-7
+    row = Row("few actions", FewActions(), reduced_by=plans.FOR_A_PART)
+    profile = run_alone(row, game, utility, seed, latest=lambda: random_profile(game, seed))
+    assert reference.largest_gain(game, profile, utility) <= 1e-7

@@ -8,10 +8,10 @@ from scipy.sparse import csgraph
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.batches import batches_of
-from cmg_spiel.algorithms.iteration.board import Board, solve_chain
-from cmg_spiel.algorithms.iteration.crew import Crew
+from cmg_spiel.algorithms.iteration.iterate import Iterate, solve_chain
 from cmg_spiel.algorithms.iteration.kernels import graph
 from cmg_spiel.algorithms.iteration.loading import load_kernels
+from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
 from cmg_spiel.model.game import tables_of
 from tests import reference
 from tests.large_families import large_case
@@ -27,7 +27,7 @@ def kernels():
 
 def board_of(game):
     tables = tables_of(game)
-    return Board(tables, flat.flat_game(tables, as_team=False), Crew(lambda: None), 1e-12)
+    return Iterate(tables, flat.flat_game(tables, as_team=False), ThreadPool(lambda: None), 1e-12)
 
 
 def all_states(game):
@@ -50,9 +50,9 @@ def test_components_are_scipys_and_come_from_the_end(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_batch_leads_only_to_itself_and_to_earlier_ones(seed):
     game = large_case(seed, 500 if seed % 6 == 3 else 200).game
-    board, links = board_of(game), tables_of(game).links()
+    iterate, links = board_of(game), tables_of(game).links()
     done = tables_of(game).ended.copy()
-    for states, is_cyclic, is_level in batches_of(board.game, done.copy()):
+    for states, is_cyclic, is_level in batches_of(iterate.game, done.copy()):
         assert not done[states].any()
         within = links[states][:, states]
         assert is_cyclic or not sparse.triu(within).nnz
@@ -84,26 +84,26 @@ def test_one_pass_solves_stage_games(actions, ties):
     rewards -= 0.75 * rewards.mean(axis=0)
     stay = sparse.eye_array(100, format="csr")[np.arange(100).repeat(np.prod(actions))]
     game = cmg.MarkovGame(stay, rewards, 0)
-    board = board_of(game)
-    board.improve(all_states(game), 1e-10)
-    assert np.any(board.plan.moves < 0)
-    assert cmg.evaluate(game, board.profile(), every_start=True).exploitability < 1e-9
+    iterate = board_of(game)
+    iterate.improve(all_states(game), 1e-10)
+    assert np.any(iterate.plan.moves < 0)
+    assert cmg.evaluate(game, iterate.profile(), every_start=True).exploitability < 1e-9
 
 
 @pytest.mark.parametrize("actions", [(3,), (2, 3), (2, 3, 2)])
 def test_policies_go_in_and_out_and_are_evaluated(actions):
     game = random_game(0, 80, actions, illegal=0.3, discount=[0.9, 0.5, 0.99][: len(actions)])
-    board, profile, tables = board_of(game), random_profile(game, 0), tables_of(game)
+    iterate, profile, tables = board_of(game), random_profile(game, 0), tables_of(game)
     packed = [own.pack(pi) for own, pi in zip(tables.moves.choices, profile, strict=True)]
     if len(actions) == 1:
         packed = [
             1.0 * (packed[0] == tables.moves.choices[0].maxima(packed[0])[tables.moves.states])
         ]
-    flat.set_policies(board.game, board.plan, all_states(game), packed)
-    np.testing.assert_equal(board.policies(all_states(game)), packed)
-    board.evaluate(all_states(game))
-    for player, totals in enumerate(board.totals()):
-        profile = board.profile()
+    flat.set_policies(iterate.game, iterate.plan, all_states(game), packed)
+    np.testing.assert_equal(iterate.policies(all_states(game)), packed)
+    iterate.evaluate(all_states(game))
+    for player, totals in enumerate(iterate.totals()):
+        profile = iterate.profile()
         earned = reference.faced(game, profile, player, game.rewards[player])
         expected = np.sum(earned * reference.occupancy(game, profile, player))
         found = (1 - game.discounts[player]) * totals.mean() + tables.reward_origins[player]
@@ -113,12 +113,12 @@ def test_policies_go_in_and_out_and_are_evaluated(actions):
 @pytest.mark.parametrize("actions", [(3, 3), (2, 2, 2)])
 def test_newtons_method_converges_quadratically_in_mixed_states(actions):
     game = random_game(1, 30, actions, discount=0.8)
-    board, states = board_of(game), all_states(game)
+    iterate, states = board_of(game), all_states(game)
     for _ in range(300):
-        board.improve(states, 1e-12, 0.5)
-    assert np.any(board.plan.moves < 0)
-    exact = board.values.copy()
-    board.values += 1e-4 * np.random.default_rng(0).normal(size=exact.shape)
-    board.improve(states, 1e-12, step=0.0)
-    board.values += board.newton_step(states, 0.0, holds_mixes=False)
-    assert np.abs(board.values - exact).max() < 1e-7
+        iterate.improve(states, 1e-12, 0.5)
+    assert np.any(iterate.plan.moves < 0)
+    exact = iterate.values.copy()
+    iterate.values += 1e-4 * np.random.default_rng(0).normal(size=exact.shape)
+    iterate.improve(states, 1e-12, step=0.0)
+    iterate.values += iterate.newton_step(states, 0.0, holds_mixes=False)
+    assert np.abs(iterate.values - exact).max() < 1e-7

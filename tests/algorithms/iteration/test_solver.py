@@ -81,10 +81,10 @@ def test_in_a_large_game_only_the_states_that_cycle_go(discounts):
     assert reference.largest_gain(game, solution.profile) <= 1e-9
 
 
-def test_a_focal_plan_calms_a_deterministic_game():
+def test_a_seeded_cycle_calms_a_deterministic_game():
     game = field_games.garnet(500, (3, 3), 1, seed=8)
     solution = solve(game)
-    assert "focal plan" in notes(solution)
+    assert "seeded cycle" in {record.kind for record in solution.history}
     assert reference.largest_gain(game, solution.profile) <= 1e-9
 
 
@@ -100,7 +100,7 @@ def test_the_result_is_the_same_on_any_number_of_threads(build, monkeypatch):
     game, profiles = build(), []
     for threads in (1, 3):
         monkeypatch.setattr(
-            "cmg_spiel.algorithms.iteration.crew.usable_threads", lambda n=threads: n
+            "cmg_spiel.algorithms.iteration.thread_pool.usable_threads", lambda n=threads: n
         )
         profiles.append(solve(game).profile)
     np.testing.assert_equal(*profiles)

@@ -4,8 +4,8 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from cmg_spiel.algorithms.annealing import Rule, Schedule, Type1
+from cmg_spiel.algorithms.exact import polish
 from cmg_spiel.algorithms.gradient.solver import GradientSolver
-from cmg_spiel.algorithms.homotopy.solver import polish
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.limits import have_hard_limits
@@ -123,5 +123,5 @@ class PGL(GradientSolver):
             )
         if self.polish:
             assert monitor.best is not None
-            return f"{message} {polish(problem, monitor.best, monitor, self.seed or 0)}"
+            return f"{message} {polish(monitor.best, monitor, self.seed or 0)}"
         return f"{message} PGL(polish=True) refines the result to an exact equilibrium."

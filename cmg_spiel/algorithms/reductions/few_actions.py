@@ -10,8 +10,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.mirror.ascent import Ascent
-from cmg_spiel.algorithms.mirror.pricing import Statistics
+from cmg_spiel.algorithms.mirror.pricing import Statistics, act_by_prices
+from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.arrays import Array, Profile, normalized
@@ -19,21 +21,40 @@ from cmg_spiel.model.game import game_of, names_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.utilities.objective import Objective
 
-_IN_USE, _GAINFUL, _TRACE = 1e-7, 1e-9, 1e-3
-_NEW_ACTIONS, _NEW_SHARE, _HIGHEST_PIECES = 6, 0.2, 10
-_TENURE, _FAILURES, _FEW_PRICES = 4, 8, 24
+_IN_USE, _GAINFUL = 1e-7, 1e-9
 
 
-def can_restrict(problem: Problem) -> bool:
-    """Other terms keep every action in use, or have multipliers that are not prices."""
-    present = [each for each in problem.objectives if each]
-    return bool(present) and not any(o.entropy or o.functions or o.shocks for o in present)
+@dataclasses.dataclass(frozen=True)
+class FewActions(Strategy):
+    """It begins with the likeliest actions of the row that it waited for, and again when stuck.
 
+    Attributes:
+        steps_per_problem: What one restricted problem is worth.
+        failures: It is stuck after so many of those in a row.
+    """
 
-def has_few_prices(problem: Problem) -> bool:
-    """As with a few caps, and not with a `SafeRegion`, which has two for each state."""
-    counts = (len(o.offsets) + o.squares.shape[1] for o in problem.objectives if o)
-    return can_restrict(problem) and max(counts) <= _FEW_PRICES
+    steps_per_problem: int = 150
+    failures: int = 8
+
+    def takes(self, task: Task) -> bool:
+        return act_by_prices(task.problem.objectives) and not task.target.temperature
+
+    def step_work(self, problem: Problem) -> float:
+        return reporting.step_work(problem)
+
+    def steps(self, task: Task) -> Steps:
+        rng, work = np.random.default_rng([task.seed, 1]), self.step_work(task.problem)
+        while True:
+            restricted, failures = Restriction(task.problem, task.latest() or task.prior, rng), 0
+            while failures < self.failures:
+                seed, start = int(rng.integers(2**30)), restricted.prior()
+                answer = yield Task(
+                    restricted.problem(), start=start, seed=seed, max_steps=self.steps_per_problem
+                )
+                failures = 0 if answer.profile else failures + 1
+                gap = restricted.learn(answer.profile, answer.hints)
+                is_whole = bool(answer.profile) and gap <= 10 * task.problem.tolerance
+                yield Step(3 * work, restricted.profile, 0.0 if is_whole else gap, is_whole)
 
 
 class _Roster:
@@ -44,7 +65,7 @@ class _Roster:
         self._calls, self._tenures = np.zeros((2, *kept.shape), int)
 
     def renew(self, in_use: Array, called: Array) -> None:
-        self._tenures = np.where(called, _TENURE * self._calls, self._tenures - 1)
+        self._tenures = np.where(called, 4 * self._calls, self._tenures - 1)
         self._calls += called
         self.kept = in_use | called | (self._tenures > 0)
 
@@ -56,15 +77,11 @@ class Restriction:
     """It begins with the likeliest actions of a profile. `profile` is its latest equilibrium."""
 
     def __init__(self, problem: Problem, near: Profile, rng: np.random.Generator) -> None:
-        self._problem, self._rng, self._failures = problem, rng, 0
+        self._problem, self._rng = problem, rng
         self.profile: Profile = tuple(np.eye(pi.shape[1])[pi.argmax(axis=1)] for pi in near)
         self._actions = [_Roster(policy > 0) for policy in self.profile]
         self._ascent = self._looked_at({})
         self._pieces = [_Roster(_likely_pieces(seat.statistics)) for seat in self._ascent.seats]
-
-    @property
-    def is_stuck(self) -> bool:
-        return self._failures >= _FAILURES
 
     def problem(self) -> Problem:
         allowed = [roster.kept for roster in self._actions]
@@ -94,14 +111,10 @@ class Restriction:
 
     def prior(self) -> Profile:
         pairs = zip(self.profile, self._actions, strict=True)
-        return tuple(normalized((policy + _TRACE) * roster.kept) for policy, roster in pairs)
+        return tuple(normalized((policy + 1e-3) * roster.kept) for policy, roster in pairs)
 
-    def new_seed(self) -> int:
-        return int(self._rng.integers(2**30))
-
-    def learn(self, profile: Profile | None, hints: Mapping[int, Hint]) -> bool:
-        """Takes in the restricted equilibrium, if one was found, and says if it lacks nothing."""
-        self._failures = 0 if profile else self._failures + 1
+    def learn(self, profile: Profile | None, hints: Mapping[int, Hint]) -> float:
+        """Takes in the restricted equilibrium, if one was found, and gives its gap in the whole."""
         if profile:
             self.profile = profile
             self._ascent = self._looked_at(hints)
@@ -113,7 +126,7 @@ class Restriction:
         for roster, seat in zip(self._pieces, self._ascent.seats, strict=True):
             likely = _likely_pieces(seat.statistics)
             roster.renew(likely, likely & ~roster.kept)
-        return bool(profile) and self._ascent.gap() <= 10 * self._problem.tolerance
+        return self._ascent.gap()
 
     def _drawn(self) -> list[Array]:
         """A few of the actions that would gain, the more likely the more they would."""
@@ -122,7 +135,7 @@ class Restriction:
             gains = (seat.choices.spread(seat.advantages) * (policy < _IN_USE) - _GAINFUL).clip(0)
             lots.append(np.sqrt(gains) * self._rng.random(gains.shape))
         ranked = np.sort(np.concatenate(lots, axis=None))
-        most = max(_NEW_ACTIONS, int(_NEW_SHARE * np.count_nonzero(ranked)))
+        most = max(6, int(np.count_nonzero(ranked)) // 5)
         cutoff = ranked[-self._rng.integers(1, most, endpoint=True) :][0]
         return [(own >= cutoff) & (own > 0) for own in lots]
 
@@ -140,9 +153,9 @@ class Restriction:
 
 
 def _likely_pieces(own: Statistics) -> Array:
-    """Boolean: those with a price, and the next highest."""
+    """A mask of the pieces that have a price, and of the ten next highest."""
     kept = own.prices > 0
     for members in own.members():
         ranked = members[np.argsort(-own.levels[members])]
-        kept[ranked[: np.count_nonzero(own.prices[members]) + _HIGHEST_PIECES]] = True
+        kept[ranked[: np.count_nonzero(own.prices[members]) + 10]] = True
     return np.asarray(kept[own.groups >= 0])

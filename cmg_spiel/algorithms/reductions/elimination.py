@@ -1,15 +1,11 @@
-"""Has the homotopy solve some states, while all others keep their policies."""
-
-import dataclasses
+"""The small game that some states leave, while all others keep their policies."""
 
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.algorithms.homotopy.run import HomotopyRun
-from cmg_spiel.algorithms.homotopy.solver import floored
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.board import Board, solve_chain
-from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.iteration.iterate import Iterate, solve_chain
+from cmg_spiel.algorithms.strategy import Answer, Task
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model import validation
 from cmg_spiel.model.arrays import Array, Matrix, Profile, runs, sum_runs
@@ -21,54 +17,44 @@ from cmg_spiel.model.tables import Tables
 _NO_CHANCE, _MAX_CELLS = 1e-14, 20_000_000
 
 
-@dataclasses.dataclass(frozen=True)
-class Handover:
-    """Builds the small game that some states leave, and takes its equilibrium back.
+class Elimination:
+    """Sets some states of an iterate as a problem, and takes its equilibrium back.
+
+    Args:
+        held: The other states that may lead back to `states`.
 
     Attributes:
-        tolerance: As a share of the whole game's reward ranges.
+        size: How many states the problem has. Elimination needs one discount for all, and room.
+        tolerance: That of the problem, as a share of the whole game's reward ranges.
     """
 
-    board: Board
-    monitor: Monitor
-    tolerance: float
+    def __init__(self, iterate: Iterate, states: Array, held: Array) -> None:
+        self.iterate, self._states, self._held = iterate, states, held
+        stay = np.ptp(iterate.game.discounts) or len(states) * len(held) > _MAX_CELLS
+        self.size, self.tolerance = (
+            len(states) + (len(held) if stay else 0),
+            1e3 * iterate.precision,
+        )
+        self._tables = self._small_game(states, held)
 
-    def solve(
-        self, states: Array, held: Array, near: list[Array] | None, max_steps: int, seed: int
-    ) -> bool:
-        """Sets the policies of `states`, and says if they are an equilibrium against the rest.
-
-        Args:
-            held: The other states that may lead back to `states`.
-            near: Policies, as from `Board.policies`, beside which to look first.
-                None stands for the whole path from uniform play.
-        """
-        tables = self._small_game(states, held)
+    def task(self, near: list[Array] | None, max_steps: int, seed: int) -> Task:
+        """`near` has policies, as from `Iterate.policies`, beside which to look first."""
+        tables = self._tables
         names = read_names(tables.moves.shape, None, None, None)
         tolerance = self.tolerance / tables.reward_ranges.max()
         problem = Problem(game_of(tables, names), (None,) * tables.num_players, tolerance)
-        choices, prior = tables.moves.choices, tables.uniform_profile()
-        if near:
-            others = np.ones(tables.num_states - len(states))
-            given = (
-                own.spread(np.append(pi, others)) for own, pi in zip(choices, near, strict=True)
-            )
-            prior = floored(tables, tuple(given))
-        with self.monitor.for_a_part(problem, Target(every_start=True)) as monitor:
-            try:
-                HomotopyRun(problem, monitor, 0.0, max_steps).solve(
-                    prior, seed, polish=bool(near), in_haste=not near
-                )
-            finally:
-                if profile := monitor.latest:
-                    self._take_back(states, tables, profile)
-        self.board.evaluate(np.concatenate([states, held]))
-        return monitor.is_within_tolerance
+        others = np.ones(tables.num_states - len(self._states))
+        pairs = zip(tables.moves.choices, near or (), strict=False)
+        start = tuple(own.spread(np.append(policy, others)) for own, policy in pairs) or None
+        target = Target(every_start=True)
+        return Task(problem, target, start, seed, bool(near), not near, max_steps)
 
-    def size(self, states: Array, held: Array) -> int:
-        """How many states the homotopy gets. Elimination needs one discount for all, and room."""
-        stay = np.ptp(self.board.game.discounts) or len(states) * len(held) > _MAX_CELLS
-        return len(states) + (len(held) if stay else 0)
+    def lift(self, answer: Answer) -> bool:
+        """Gives the states the equilibrium, if one was found, and says whether it was."""
+        if answer.profile:
+            self._take_back(self._states, self._tables, answer.profile)
+            self.iterate.evaluate(np.concatenate([self._states, self._held]))
+        return bool(answer.profile)
 
     def _take_back(self, states: Array, tables: Tables, profile: Profile) -> None:
         policies = []
@@ -77,16 +63,16 @@ class Handover:
             policies.append(
                 own.normalized(policy * (policy > _NO_CHANCE))[: own.starts[len(states)]]
             )
-        flat.set_policies(self.board.game, self.board.plan, states, policies)
+        flat.set_policies(self.iterate.game, self.iterate.plan, states, policies)
 
     def _small_game(self, states: Array, held: Array) -> Tables:
         """`states`, any held ones that stay, with one move each, and a last one where play ends."""
-        game, within = self.board.game, np.concatenate([states, held])
+        game, within = self.iterate.game, np.concatenate([states, held])
         rows, rewards = self._rows_of(runs(game.first_moves, states), within)
         counts = game.counts[states]
         if len(held):
             chain, earned = self._under_policy(held, within)
-            if self.size(states, held) > len(states):
+            if self.size > len(states):
                 rows, rewards = sparse.vstack([rows, chain], "csr"), np.vstack([rewards, earned])
                 counts = np.pad(counts, [(0, len(held)), (0, 0)], constant_values=1)
             else:
@@ -107,19 +93,19 @@ class Handover:
         )
 
     def _rows_of(self, moves: Array, within: Array) -> tuple[Matrix, Array]:
-        """Their transitions to `within`, and `[R, n]` rewards with the values of the rest."""
-        tables, game, outside = self.board.tables, self.board.game, self.board.values.copy()
+        """The transitions of some moves to `within`, and their rewards with the values outside."""
+        tables, game, outside = self.iterate.tables, self.iterate.game, self.iterate.values.copy()
         outside[within] = 0.0
         rows = sparse.csr_array(tables.transitions[moves])
         paid = (tables.rewards[:, moves].T - game.origins) * game.scales
         return rows[:, within], paid + game.discounts * (rows @ outside)
 
     def _under_policy(self, states: Array, within: Array) -> tuple[Matrix, Array]:
-        """The same, averaged to one row for each state."""
-        moves = Moves.of_counts(self.board.game.counts[states].T)
-        pairs = zip(moves.choices, self.board.policies(states), strict=True)
+        """The results of `_rows_of` under the policies of some states, with one row for each."""
+        moves = Moves.of_counts(self.iterate.game.counts[states].T)
+        pairs = zip(moves.choices, self.iterate.policies(states), strict=True)
         played = moves.played(tuple(own.spread(policy) for own, policy in pairs))
-        chosen = runs(self.board.game.first_moves, states)[played.indices]
+        chosen = runs(self.iterate.game.first_moves, states)[played.indices]
         rows, rewards = (
             sum_runs(played.data, played.indptr, t) for t in self._rows_of(chosen, within)
         )
@@ -129,7 +115,7 @@ class Handover:
         self, rows: Matrix, rewards: Array, chain: Matrix, earned: Array
     ) -> tuple[Matrix, Array]:
         """The Schur complement: a move leads to where play returns, with the pay till then."""
-        discount, size = self.board.game.discounts[0], chain.shape[1] - chain.shape[0]
+        discount, size = self.iterate.game.discounts[0], chain.shape[1] - chain.shape[0]
         sides = np.hstack([discount * chain[:, :size].toarray(), earned])
         solved = rows[:, size:] @ solve_chain(discount * chain[:, size:], sides, _NO_CHANCE)
         returning = solved[:, :size] * (solved[:, :size] > _NO_CHANCE)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.board import Board
+from cmg_spiel.algorithms.iteration.iterate import Iterate
 from cmg_spiel.model.arrays import Array, runs, starts_of
 from cmg_spiel.model.moves import Moves
 
@@ -21,22 +21,22 @@ _HARMLESS, _BAN = 0.1, 0.3
 _LARGEST_SHARE, _SERIES = 0.1, 6
 
 
-class FocalPlans:
+class SeededCycles:
     """A planner, who learns from each plan that fails which of its moves to avoid."""
 
-    def __init__(self, board: Board, states: Array, rng: np.random.Generator) -> None:
-        self._board, self._states, self._rng = board, states, rng
-        self._rows = runs(board.tables.moves.starts, states)
-        self._moves = Moves.of([mask[states] for mask in board.tables.legal])
-        self._transitions = sparse.csr_array(board.tables.transitions[self._rows])
-        game = board.game
+    def __init__(self, iterate: Iterate, states: Array, rng: np.random.Generator) -> None:
+        self._iterate, self._states, self._rng = iterate, states, rng
+        self._rows = runs(iterate.tables.moves.starts, states)
+        self._moves = Moves.of([mask[states] for mask in iterate.tables.legal])
+        self._transitions = sparse.csr_array(iterate.tables.transitions[self._rows])
+        game = iterate.game
         self._rewards = (game.rewards[:, self._rows].T - game.origins) * game.scales
         self._bans, self._chosen = np.zeros(len(self._rows)), np.zeros(0, int)
         self._may_be_small = True
 
     def series(self) -> Iterator[Array]:
         """Sets the states of each plan to it, and yields them; if they are a small part of all."""
-        board, states = self._board, self._states
+        iterate, states = self._iterate, self._states
         fairness, caution = self._rng.random(), 0.2 * 10 ** self._rng.random()
         centred = self._rewards - self._rewards.mean(axis=0)
         welfare = (1 - fairness) * centred.mean(axis=1) + fairness * centred.min(axis=1)
@@ -53,13 +53,13 @@ class FocalPlans:
             if len(cycle) > _LARGEST_SHARE * len(states):
                 self._may_be_small = len(cycle) < len(states) / 2
                 return
-            self._chosen, board.plan.moves[states[cycle]] = rows[cycle], moves[cycle]
-            board.evaluate(states[cycle])
+            self._chosen, iterate.plan.moves[states[cycle]] = rows[cycle], moves[cycle]
+            iterate.evaluate(states[cycle])
             yield states[cycle]
 
     def judge(self, is_calm: bool) -> bool:
         """Whether the last plan has calmed the other states, and nobody gains by leaving it."""
-        broken = self._chosen[self._temptations()[self._chosen] > self._board.precision]
+        broken = self._chosen[self._temptations()[self._chosen] > self._iterate.precision]
         self._bans[broken] += _BAN
         if not is_calm:
             self._bans[self._chosen] += _BAN / len(self._chosen)
@@ -67,8 +67,8 @@ class FocalPlans:
 
     def _temptations(self) -> Array:
         """By move: the most that a player gains by leaving it alone."""
-        board, moves = self._board, self._moves
-        payoffs = self._rewards + board.game.discounts * (self._transitions @ board.values)
+        iterate, moves = self._iterate, self._moves
+        payoffs = self._rewards + iterate.game.discounts * (self._transitions @ iterate.values)
         gains, strides = np.zeros(moves.size), moves.counts[moves.states]
         for own, part, paid in zip(moves.choices, moves.parts, payoffs.T, strict=True):
             strides = strides // own.counts[moves.states]
@@ -79,11 +79,11 @@ class FocalPlans:
         return gains
 
     def _best_moves(self, welfare: Array) -> Array:
-        board, states = self._board, self._states
-        counts = board.tables.moves.counts
-        rewards = np.zeros((1, board.tables.moves.size))
+        iterate, states = self._iterate, self._states
+        counts = iterate.tables.moves.counts
+        rewards = np.zeros((1, iterate.tables.moves.size))
         rewards[0, self._rows] = welfare - welfare.min()
-        game = board.game._replace(
+        game = iterate.game._replace(
             counts=flat.fixed(counts[:, None], np.int64),
             first_choices=flat.fixed(starts_of(counts), np.int64),
             rewards=flat.fixed(rewards),
@@ -91,7 +91,7 @@ class FocalPlans:
             scales=flat.fixed(np.ones(1)),
             discounts=flat.fixed(np.array([_PATIENCE])),
         )
-        planner = Board(board.tables, game, board.crew, 1e-6)
+        planner = Iterate(iterate.tables, game, iterate.pool, 1e-6)
         for _ in range(_POLICY_STEPS):
             if not planner.improve(states, planner.precision).changes:
                 break

@@ -1,6 +1,5 @@
 """Runs kernels on several threads, in portions short enough for Ctrl-C and time limits to act."""
 
-import contextlib
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +13,7 @@ _PORTION_SECONDS, _FIRST_PORTION = 0.05, 16
 _MOST_THREADS = 8
 
 
-class Crew:
+class ThreadPool:
     """Neither its size nor its portions change any result.
 
     Args:
@@ -57,17 +56,3 @@ def usable_threads() -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
     return max(1, min(usable or 1, _MOST_THREADS, *(int(x) for x in limits if x.isdecimal())))
-
-
-@contextlib.contextmanager
-def passing_on_interrupts() -> Iterator[None]:
-    """Ctrl-C that strikes while Numba returns an array comes out as a `SystemError`."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause from None
-        raise

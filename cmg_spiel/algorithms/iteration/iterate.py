@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.crew import Crew, passing_on_interrupts
 from cmg_spiel.algorithms.iteration.kernels import graph, linear, newton, passes
 from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
+from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
 from cmg_spiel.model.arrays import Array, Matrix, Profile, runs
+from cmg_spiel.model.profile import without_traces
 from cmg_spiel.model.tables import Tables
 
 _ROUNDING = 2e-15
@@ -24,7 +25,7 @@ class Pass(NamedTuple):
     changes: int
 
 
-class Board:
+class Iterate:
     """Sets of states are `int32` arrays, in the order in which a pass takes them.
 
     Attributes:
@@ -32,8 +33,8 @@ class Board:
         precision: In those units, the gain that a stage game may leave.
     """
 
-    def __init__(self, tables: Tables, game: FlatGame, crew: Crew, precision: float) -> None:
-        self.tables, self.game, self.crew, self.precision = tables, game, crew, precision
+    def __init__(self, tables: Tables, game: FlatGame, pool: ThreadPool, precision: float) -> None:
+        self.tables, self.game, self.pool, self.precision = tables, game, pool, precision
         self.values = np.zeros((tables.num_states, len(game.discounts)))
         self.plan = flat.empty_plan(game)
         self._places = np.full(tables.num_states, -1, np.int32)
@@ -55,21 +56,21 @@ class Board:
         if not (is_large and self._entries[states].sum() > _SHARED_ENTRIES):
             return run(self.values, states)
         blocks = [(self.values.copy(), block) for block in np.array_split(states, _BLOCKS)]
-        results = self.crew.share(run, blocks)
+        results = self.pool.share(run, blocks)
         for values, block in blocks:
             self.values[block] = values[block]
         return _joined(results)
 
-    def induce(self, states: Array, is_level: bool, salt: int) -> Pass:
+    def induce(self, states: Array, is_level: bool, salt: int, greedy: bool = True) -> Pass:
         """Backward induction, over states that come after all that they lead to.
 
         Args:
             is_level: Whether none of them leads to another, so that threads can share them.
         """
-        run = self._runner(self.precision, 1.0, True, salt)
+        run = self._runner(self.precision, 1.0, greedy, salt)
         is_worth_it = is_level and self.tables.moves.counts[states].sum() > _SHARED_MOVES
-        parts = np.array_split(states, self.crew.size) if is_worth_it else [states]
-        return _joined(self.crew.share(run, [(self.values, part) for part in parts]))
+        parts = np.array_split(states, self.pool.size) if is_worth_it else [states]
+        return _joined(self.pool.share(run, [(self.values, part) for part in parts]))
 
     def _runner(
         self, slack: float, step: float, greedy: bool, salt: int
@@ -78,7 +79,7 @@ class Board:
             return _joined(
                 [
                     passes.improve(self.game, self.plan, values, part, slack, step, greedy, salt)
-                    for part in self.crew.in_portions(states)
+                    for part in self.pool.in_portions(states)
                 ]
             )
 
@@ -99,7 +100,7 @@ class Board:
             )
         finally:
             self._places[states] = -1
-        self.crew.check()
+        self.pool.check()
         goal = max(slack / 20, accuracy * float(np.abs(right).max()))
         step = None
         if self._may_mix_well and len(states) > _LARGE_COMPONENT:
@@ -110,7 +111,7 @@ class Board:
             self._may_mix_well = np.abs(right + matrix @ step - step).max() < 10 * goal
         if step is None or not self._may_mix_well:
             order, bounds = _components(starts, columns)
-            self.crew.check()
+            self.pool.check()
             step = linear.solve_in_order(starts, columns, entries, right, order, bounds, goal)
         return step.reshape(len(states), -1) if np.isfinite(step).all() else None
 
@@ -128,6 +129,19 @@ class Board:
             self.values[states], self.plan.moves[states], self.plan.mixes[choices] = kept
 
         return restore
+
+    def work_of(self, states: Array) -> float:
+        """The work of a pass over some states, with its share of the solves between passes."""
+        players, moves = len(self.game.discounts), self.tables.moves.counts[states].sum()
+        mixed = np.count_nonzero(self.plan.moves[states] < 0) / max(len(states), 1)
+        passing = 1e-9 * players * (4 * self._entries[states].sum() + 300 * mixed * players * moves)
+        return float(8e-5 + passing + 2e-7 * len(states))
+
+    def set_profile(self, profile: Profile) -> None:
+        """Gives all states these policies, but for traces, and leaves the values as they are."""
+        pairs = zip(self.tables.moves.choices, without_traces(profile, 1e-6), strict=True)
+        policies = [own.pack(policy) for own, policy in pairs]
+        flat.set_policies(self.game, self.plan, np.arange(self.tables.num_states), policies)
 
     def policies(self, states: Array) -> list[Array]:
         return flat.policies_of(self.tables, self.game, self.plan, states)
@@ -157,11 +171,10 @@ def solve_chain(matrix: Matrix, sides: Array, accuracy: float) -> Array:
     """`x = sides + matrix @ x`, column by column, to a share of each one's size."""
     starts, columns = (part.astype(np.uint32) for part in (matrix.indptr, matrix.indices))
     solved = np.empty_like(sides)
-    with passing_on_interrupts():
-        order = _components(starts, columns)
-        for k, side in enumerate(sides.T):
-            goal = accuracy * float(np.abs(side).max())
-            solved[:, k] = linear.solve_in_order(
-                starts, columns, matrix.data, side.copy(), *order, goal
-            )
+    order = _components(starts, columns)
+    for k, side in enumerate(sides.T):
+        goal = accuracy * float(np.abs(side).max())
+        solved[:, k] = linear.solve_in_order(
+            starts, columns, matrix.data, side.copy(), *order, goal
+        )
     return solved

@@ -1,0 +1,90 @@
+"""The equations of a task's path, and their points as the schedule is told of them."""
+
+import functools
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.algorithms.history import Event
+from cmg_spiel.algorithms.homotopy import stages
+from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.responses import hints_at
+from cmg_spiel.algorithms.strategy import Step, Task
+from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.profile import floored
+from cmg_spiel.utilities.objective import need_occupancy
+
+
+def step_work(problem: Problem) -> float:
+    """The work of a step along the path, fitted to times on the reliability benchmark's games."""
+    tables, has_flows = problem.tables, need_occupancy(problem.objectives)
+    players, matrix = tables.num_players, tables.transitions
+    entries = matrix.nnz if sparse.issparse(matrix) else matrix.size
+    unknowns = (players + has_flows) * tables.num_states
+    unknowns += sum(len(each.offsets) for each in problem.objectives if each)
+    choices = np.sum([own.counts for own in tables.moves.choices], axis=0, dtype=float)
+    solving = 8e-11 * unknowns**3 if unknowns <= 1000 else 6e-5 * unknowns * (1 + 2 * has_flows)
+    passes = players * (1.5e-8 * players * tables.moves.size + 4e-9 * entries)
+    overhead = 6e-4 + 1.2e-3 * has_flows * players
+    return float(overhead + solving + passes * (1 + has_flows) + 4e-8 * (choices**2).sum())
+
+
+class Reporter:
+    """Builds paths for one task, and turns their points into steps.
+
+    Attributes:
+        precision: The `e` at which the gains, which are a fraction of it, meet the tolerance.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, ranges = task, task.problem.tables.reward_ranges
+        # One temperature serves all, as in a logit equilibrium, unless their stakes differ vastly.
+        self._scales = np.minimum(ranges.max(), 100 * ranges)
+        self.precision = task.problem.tolerance * float((ranges / self._scales).min())
+        self.work = step_work(task.problem)
+
+    def path_from(self, origin: Profile) -> Equations:
+        problem, temperature = self._task.problem, self._task.target.temperature
+        origin, anchor = floored(problem.tables, origin), self._task.prior
+        return Equations(
+            problem.tables, problem.objectives, origin, self._scales, temperature, anchor
+        )
+
+    def at(self, path: Equations, point: Point) -> Step:
+        e = point.parameter
+        extra = self._scales.max() * e / (1 - e) if e < 1 else math.inf
+        # In a large game an evaluation costs a few steps, so it is worth asking early.
+        is_cheap = path.tables.num_states >= 1000 and not path.terms
+        return Step(
+            self.work,
+            path.profile(point),
+            gain=e,
+            is_ready=e <= max(self.precision, 1e-4 * is_cheap),
+            clues=functools.partial(self._clues, path, point),
+            temperature=float(self._task.target.temperature + extra),
+        )
+
+    def along(
+        self, path: Equations, point: Point, moves: Iterator[stages.Move]
+    ) -> Generator[Step, None, Point]:
+        """Reports the moves from a point, and returns where they ended."""
+        for reached, note in moves:
+            point = reached or point
+            step = self.at(path, point) if reached else Step(self.work)
+            yield step._replace(event=Event.DESCENT, note=note) if note else step
+        if point.parameter <= 100 * self.precision:
+            yield self.at(path, point)._replace(is_ready=True, counts=False)
+        return point
+
+    def _clues(self, path: Equations, point: Point) -> Clues | None:
+        """In a large game, the path's own multipliers spare the evaluator a search."""
+        is_part = self._task.max_steps < math.inf
+        is_worth_it = is_part or path.tables.num_states > 200
+        if not (path.terms and is_worth_it) or self._task.target.temperature:
+            return None
+        return Clues(None, hints_at(path, point), self._task.problem.tolerance, alone=is_part)

@@ -1,0 +1,180 @@
+"""Brings states that lead back to each other to rest: by quick ways first, then sure ones."""
+
+import itertools
+from collections.abc import Generator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cmg_spiel.algorithms.history import Event
+from cmg_spiel.algorithms.iteration.batches import Batch
+from cmg_spiel.algorithms.iteration.cycle_seeding import SeededCycles
+from cmg_spiel.algorithms.iteration.iterate import Iterate, Pass
+from cmg_spiel.algorithms.iteration.methods import Methods, Passes
+from cmg_spiel.algorithms.iteration.settings import Settings
+from cmg_spiel.algorithms.reductions.elimination import Elimination
+from cmg_spiel.algorithms.strategy import Step, Task
+from cmg_spiel.model.arrays import Array
+
+_Attempt: TypeAlias = Generator[Step | Task, Any, bool]
+"""As `Passes`, but it may also set smaller problems."""
+
+
+class ComponentSolver:
+    """Decides, from which states are restless and for how long, what to try next."""
+
+    def __init__(
+        self, iterate: Iterate, batch: Batch, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        self._iterate, self._batch, self._states = iterate, batch, batch.states
+        self._settings, self._rng, self._salt = settings, rng, int(rng.integers(2**30))
+        self._methods = Methods(iterate, settings, self._salt)
+        self._cycles: SeededCycles | None = None
+
+    def steps(self, is_warm: bool = False) -> Generator[Step | Task, Any, None]:
+        """Goes on until the states are at rest.
+
+        Args:
+            is_warm: Whether they have policies already, to which they should keep if they can.
+        """
+        iterate, states, methods = self._iterate, self._states, self._methods
+        if not self._batch.is_cyclic:
+            done = iterate.induce(states, self._batch.is_level, self._salt, greedy=not is_warm)
+            yield Step(iterate.work_of(states), iterate.profile, loss=done.residual)
+        elif len(iterate.game.discounts) == 1:
+            yield from methods.policy_iteration(states)
+        elif is_warm:
+            iterate.evaluate(states)
+            if not (yield from methods.damped_policy_iteration(states, is_new=False)):
+                yield from self._rounds(0.5)
+        elif not (
+            (yield from methods.damped_policy_iteration(states))
+            or (yield from methods.jacobi_policy_iteration(states))
+        ):
+            yield from self._rounds(1.0)
+
+    def _value_iteration(self, states: Array, step: float, share: float = 1.0) -> Passes:
+        return self._methods.value_iteration(states, step, int(share * self._settings.round))
+
+    def _rounds(self, step: float) -> Generator[Step | Task, Any, None]:
+        states, changes, settings = self._states, self._iterate.plan.changes, self._settings
+        # By then the passes have taken about as long as the homotopy's steps will.
+        whole_at, steps = np.clip(len(states) ** 2 / 200, *settings.whole_after), 300
+        before, stale = np.zeros(len(states), bool), 0
+        for count in itertools.count(1):
+            if count % 3 == 2:
+                step = self._log_uniform(*settings.dampings) if count > 2 else 0.4
+            if (yield from self._value_iteration(states, step, 0.5)):
+                return
+            changes[states] = 0
+            if (yield from self._value_iteration(states, step, 0.5)):
+                return
+            restless = changes[states] > 0
+            size, stays = restless.sum(), (restless & before).sum()
+            before, stale = restless, stale + 1
+            is_hopeless = count == 1 and len(states) <= 150 and restless.mean() > 0.9
+            if count >= whole_at or (is_hopeless and whole_at < np.inf):
+                if (yield from self._set_whole(steps)):
+                    return
+                whole_at, steps = 2 * whole_at, 2 * steps
+            elif size <= settings.few_states and 2 * stays >= size and count > 1 and stale > 1:
+                if (yield from self._set_restless(step)):
+                    return
+                stale = 0
+            elif (
+                size > settings.chaos * len(states)
+                and count > 4
+                and (yield from self._seed_cycles())
+            ):
+                return
+
+    def _set_whole(self, max_steps: int) -> _Attempt:
+        yield _event(
+            Event.REDUCTION, f"the homotopy takes all {len(self._states):,} states of a component"
+        )
+        whole = Elimination(self._iterate, self._states, self._states[:0])
+        return whole.lift((yield whole.task(None, max_steps, self._seed())))
+
+    def _set_restless(self, step: float) -> _Attempt:
+        """The states that cycle may need a mix that no stage game shows by itself.
+
+        Mixed states go with them, since those answer every change. Any other state that the
+        answer upsets joins them for the next try.
+        """
+        iterate, states, changes = self._iterate, self._states, self._iterate.plan.changes
+        swings, totals = np.zeros(len(states)), iterate.policies(states)
+        changes[states], samples = 0, self._settings.round // 2
+        for _ in range(samples - 1):
+            before = iterate.values[states]
+            if (yield from self._methods.take(states, step)):
+                return True
+            swings += np.abs(iterate.values[states] - before).sum(axis=1)
+            totals = [a + b for a, b in zip(totals, iterate.policies(states), strict=True)]
+        near = [total / samples for total in totals]
+        priority = (changes[states] > 0) * swings.max() + (iterate.plan.moves[states] < 0) * swings
+        size = int(
+            np.count_nonzero(changes[states]) + self._log_uniform(*self._settings.companions)
+        )
+        chosen = _largest(priority, size)
+        for _ in range(self._settings.eliminations if chosen.any() else 0):
+            some, held = states[chosen], states[~chosen]
+            yield _event(
+                Event.REDUCTION, f"the homotopy takes {len(some)} states, of which some cycle"
+            )
+            counts = iterate.game.counts[states].T
+            near = [pi[chosen.repeat(own)] for pi, own in zip(near, counts, strict=True)]
+            part = Elimination(iterate, some, held)
+            if not part.lift((yield part.task(near, max(150, 15_000 // part.size), self._seed()))):
+                break
+            near, restore, changes[states] = iterate.policies(states), iterate.saved(states), 0
+            slack = max(part.tolerance, iterate.slack(states))
+            test = iterate.improve(held, slack, step=0.0) if len(held) else Pass(0.0, 0)
+            if not test.changes and test.residual <= slack:
+                restore()
+                return True
+            if test.changes > self._settings.few_states:
+                break
+            chosen |= changes[states] > 0
+            if test.changes:
+                near = [(a + b) / 2 for a, b in zip(near, iterate.policies(states), strict=True)]
+                restore()
+            else:
+                before = iterate.values[states]
+                yield from self._value_iteration(held, step)
+                near = iterate.policies(states)
+                answers = np.abs(iterate.values[states] - before).sum(axis=1)
+                chosen |= _largest(answers * (iterate.plan.moves[states] < 0), len(some) // 2 + 1)
+        return False
+
+    def _seed_cycles(self) -> Passes:
+        """Each cycle starts from the values that the last has left, which tell what tempts."""
+        # With over this many successors per move, no cycle holds play.
+        if len(self._iterate.game.targets) > 1.5 * self._iterate.tables.moves.size:
+            return False
+        self._cycles = cycles = self._cycles or SeededCycles(self._iterate, self._states, self._rng)
+        for cycle in cycles.series():
+            yield _event(Event.SEEDED_CYCLE, f"{len(cycle)} states keep to a seeded cycle")
+            others, changes = self._states[~np.isin(self._states, cycle)], np.inf
+            calm = self._settings.calm * len(others)
+            yield from self._value_iteration(others, 0.5)
+            while calm < self._methods.last.changes < changes:
+                changes = self._methods.last.changes
+                yield from self._value_iteration(others, 0.5)
+            if cycles.judge(self._methods.last.changes <= calm):
+                return (yield from self._value_iteration(self._states, 0.4))
+        return False
+
+    def _log_uniform(self, low: float, high: float) -> float:
+        return float(low * (high / low) ** self._rng.random())
+
+    def _seed(self) -> int:
+        return int(self._rng.integers(2**30))
+
+
+def _event(kind: Event, note: str) -> Step:
+    return Step(event=kind, note=note, counts=False)
+
+
+def _largest(values: Array, count: int) -> Array:
+    """A mask of about so many of the largest values, of those that are positive."""
+    return np.asarray((values > 0) & (values >= np.sort(values)[-min(count, len(values))]))

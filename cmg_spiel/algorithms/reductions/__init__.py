@@ -1,0 +1,1 @@
+"""Each makes a smaller or easier problem, and lifts its equilibrium back."""

@@ -1,0 +1,1 @@
+"""The ways towards an equilibrium, one to a file. `plans` says when each takes turns."""

@@ -1,0 +1,202 @@
+"""Turns among strategies, and a run that can be stopped at any time."""
+
+import dataclasses
+import itertools
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cmg_spiel as cmg
+from cmg_spiel import clock
+from cmg_spiel.algorithms import schedule
+from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.schedule import Row, Schedule, Wait
+from cmg_spiel.algorithms.strategy import Step, Strategy, Task
+from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.utilities import Cap, Entropy, Logit
+from tests import conflict_games, reference
+from tests.families import case
+from tests.random_games import random_game
+
+
+@dataclasses.dataclass(frozen=True)
+class Counting(Strategy):
+    """Its gain halves for some steps, and then stands still."""
+
+    name: str
+    log: list
+    good_steps: int = 0
+    work: float = 0.01
+
+    def step_work(self, problem):
+        return self.work
+
+    def steps(self, task):
+        for count in itertools.count():
+            self.log.append(self.name)
+            yield Step(self.work, gain=0.5 ** min(count, self.good_steps))
+
+
+def take_turns(*rows):
+    problem = Problem(random_game(0), (None, None), 1e-7)
+    schedule.run(Schedule(rows, max_steps=3000), Task(problem), Monitor(problem, Target()))
+
+
+def test_rows_get_their_shares_of_the_work_and_not_of_the_steps():
+    log = []
+    take_turns(Row("a", Counting("a", log)), Row("b", Counting("b", log, work=0.03), share=6))
+    assert log.count("b") / log.count("a") == pytest.approx(2, rel=0.15)
+
+
+def test_a_row_waits_for_a_stall():
+    log = []
+    first = Row("a", Counting("a", log, good_steps=100), patience=20)
+    take_turns(first, Row("b", Counting("b", log), "a", Wait.STALL))
+    # The turn under way, of a tenth of the work so far, is finished first.
+    assert 120 <= log.index("b") <= 145
+
+
+def stopped_after(steps, monkeypatch, *problem):
+    """The default's result if its time runs out after so many steps."""
+    left = iter(range(steps))
+
+    def advance(*_):
+        if next(left, None) is None:
+            raise clock.OutOfTime
+
+    monkeypatch.setattr(Monitor, "advance", advance)
+    with warnings.catch_warnings(action="ignore"):
+        return cmg.solve(*problem)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: conflict_games.rationed(0, states=12),
+        lambda: (random_game(2, states=70, actions=(4, 4), discount=0.999, successors=1), None),
+        lambda: (random_game(3, states=300, actions=(3, 3), discount=0.95, successors=1), None),
+        lambda: case(27, max_states=10)[:2],
+    ],
+)
+def test_more_work_never_returns_a_larger_gain(build, monkeypatch):
+    game, utility = build()
+    results = [stopped_after(steps, monkeypatch, game, utility) for steps in (1, 4, 15, 50, 160)]
+    gains = [each.exploitability for each in results]
+    if utility is None:
+        # Such a game must be solved from every start state.
+        gains = [cmg.evaluate(game, each, every_start=True).exploitability for each in results]
+    assert all(later <= earlier + 1e-9 for earlier, later in itertools.pairwise(gains))
+    assert gains[-1] < gains[0]
+
+
+def test_a_profile_that_keeps_the_limits_beats_one_that_breaks_them():
+    class Tempted(cmg.Solver):
+        def propose(self, game, utility):
+            yield [[[1.0, 0.0]]]
+            yield [[[0.4999, 0.5001]]]
+
+    game = cmg.MarkovGame(np.ones((1, 2, 1)), [[[0.0, 1.0]]], 0.9)
+    with pytest.warns(cmg.ConvergenceWarning, match="limits hold"):
+        solution = cmg.solve(game, Cap(None, 1, 0.5), solver=Tempted())
+    assert solution.exploitability == pytest.approx(0.5)
+
+
+def test_an_evaluation_past_its_time_gives_a_bound_that_is_true(monkeypatch):
+    game, term = random_game(0, states=30), Entropy(0.1) + Cap(None, 0, 0.2, 5.0)
+    monkeypatch.setattr(clock.Deadline, "seconds_left", -60.0)
+    with pytest.warns(cmg.ConvergenceWarning, match="may be overstated"):
+        solution = cmg.solve(game, term, time_limit=1)
+    monkeypatch.undo()
+    assert np.all(solution.gains >= cmg.evaluate(game, solution, term).gains)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: (conflict_games.demand_response(7), None),
+        lambda: (conflict_games.distancing(), Cap("distancing", None, 0.1)),
+    ],
+)
+def test_many_players_in_few_states_do_not_count_as_small(build):
+    solution = cmg.solve(*build())
+    assert solution.converged
+    assert solution.solver == cmg.NashIteration()
+
+
+@pytest.mark.slow
+def test_the_path_gets_its_turn_in_a_large_game():
+    game, cap = conflict_games.coins_on_a_torus(), Cap(None, "up", 0.1)
+    solution = cmg.solve(game, cap)
+    assert "join" in {record.kind for record in solution.history}
+    assert reference.largest_gain(game, solution.profile, cap) <= 1e-7
+
+
+@pytest.mark.parametrize("solver", [None, cmg.Homotopy(), cmg.NashIteration(), cmg.PGL(200)])
+@pytest.mark.parametrize("action", [0, 1])
+def test_a_start_selects_the_equilibrium_beside_it(solver, action):
+    near = np.eye(2)[[action]] * 0.98 + 0.01
+    with warnings.catch_warnings(action="ignore", category=cmg.ConvergenceWarning):
+        solution = cmg.solve("matrix_bos", solver=solver, start=[near, near])
+    assert_allclose(np.array(solution.profile)[:, 0, action], 1, atol=0.1)
+
+
+def test_a_start_does_not_change_a_logit_equilibrium():
+    solver, start = cmg.Homotopy(temperature=2.0), [[[0.9, 0.1]] * 4] * 2
+    plain = cmg.solve("cmg_ipd", solver=solver, tolerance=1e-12)
+    started = cmg.solve("cmg_ipd", solver=solver, tolerance=1e-12, start=start)
+    assert_allclose(started.profile, plain.profile, atol=1e-5)
+
+
+def test_a_solver_of_ones_own_counts_its_steps():
+    class Slow(cmg.Solver):
+        def propose(self, game, utility):
+            yield cmg.Proposal([[[1, 0]] * 4] * 2, step=2000)
+            yield cmg.Proposal([[[0, 1]] * 4] * 2, step=4000)
+
+    assert [record.step for record in cmg.solve("cmg_ipd", solver=Slow()).history] == [2000, 4000]
+
+
+def test_a_built_in_solver_proposes_its_result():
+    game = cmg.tabularize("cmg_ipd")
+    *_, last = cmg.Homotopy().propose(game, None)
+    assert cmg.evaluate(game, last.profile).exploitability < 1e-7
+
+
+def test_pgl_that_is_cut_short_has_a_history():
+    with pytest.warns(cmg.ConvergenceWarning, match="time_limit"):
+        assert cmg.solve("cmg_ipd", solver=cmg.PGL(), time_limit=1e-5).history
+
+
+def noisy(noise):
+    return "cmg_ipd(discount=0.9)", Logit(noise)
+
+
+CALLS = {
+    "follow": lambda model, **limit: cmg.follow(model, "noise", (1.0, 0.1), **limit),
+    "design": lambda model, **limit: cmg.design(
+        model, lambda solution, noise: -((noise - 5) ** 4), {"noise": 0.5}, **limit
+    ),
+    "fit": lambda model, **limit: cmg.fit(
+        model, [1000 * each for each in cmg.solve(*noisy(0.4)).profile], {"noise": 5.0}, **limit
+    ),
+}
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_the_calls_on_a_model_keep_what_they_had_at_the_time_limit(call):
+    def model(noise):
+        if min(abs(noise - first) for first in (0.1, 0.5, 1.0, 5.0)) > 0.08:
+            clock.current().extend(-100)
+        return noisy(noise)
+
+    with pytest.warns(cmg.ConvergenceWarning, match="reached its time_limit"):
+        assert not call(model, time_limit=60).converged
+    with pytest.raises(cmg.InputError, match="time_limit must be"):
+        call(model, time_limit=0)
+
+
+def test_a_time_limit_that_leaves_nothing_is_an_error():
+    with pytest.raises(cmg.InputError, match="before a first equilibrium"):
+        CALLS["design"](noisy, time_limit=1e-9)
