@@ -34,10 +34,10 @@ from cmg_spiel.sweeps import Failure, solve_many
 
 if TYPE_CHECKING:
     from cmg_spiel import learning, plots
-    from cmg_spiel.parameters.designing import design
-    from cmg_spiel.parameters.fitting import fit
-    from cmg_spiel.parameters.following import follow
-    from cmg_spiel.parameters.jax_function import differentiable
+    from cmg_spiel.parameters.adjoint.jax_function import differentiable
+    from cmg_spiel.parameters.branches.following import follow
+    from cmg_spiel.parameters.design.designing import design
+    from cmg_spiel.parameters.estimation.fitting import fit
     from cmg_spiel.parameters.sensitivity import sensitivity
 
 __all__ = [
@@ -84,10 +84,10 @@ __all__ = [
 # A plain solve needs none of these, so each is imported on first use.
 _PACKAGES = ("learning", "plots")
 _MODULES_OF_FUNCTIONS = {
-    "design": "designing",
-    "differentiable": "jax_function",
-    "fit": "fitting",
-    "follow": "following",
+    "design": "design.designing",
+    "differentiable": "adjoint.jax_function",
+    "fit": "estimation.fitting",
+    "follow": "branches.following",
     "sensitivity": "sensitivity",
 }
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.finite_horizon import values_in
-from cmg_spiel.model import endings
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.chains import endings
+from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.occupancy import visits
 from cmg_spiel.spiel.tabularizer.source import departure_of
 
 OPENING = "This is for a neighbouring game"

@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 from cmg_spiel.model.game import MarkovGame, names_of
-from cmg_spiel.model.selections import picked
+from cmg_spiel.model.naming.selections import picked
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.utilities.term import Sum, Term, Utility, parts_of, per_player
 

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel import fidelity
+from cmg_spiel.base import checks, memory
+from cmg_spiel.base.arrays import Array, starts_of
 from cmg_spiel.errors import InputError, import_extra
-from cmg_spiel.model import checks, memory
-from cmg_spiel.model.arrays import Array, starts_of
+from cmg_spiel.model.building.validation import has_proper_rows
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.names import labels_of
+from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.model.play import Play, smoothed
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.model.validation import has_proper_rows
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike

@@ -11,15 +11,15 @@ from open_spiel.python.policy import TabularPolicy
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import deviations
 from cmg_spiel.evaluation.figures import Figures
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.saved import solution_file
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike

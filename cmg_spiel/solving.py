@@ -5,10 +5,13 @@ import warnings
 
 import numpy as np
 
-from cmg_spiel import clock, fidelity
+from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base import checks, clock
+from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import ConvergenceWarning
 from cmg_spiel.evaluation.exploitability import (
     Deviation,
@@ -18,12 +21,9 @@ from cmg_spiel.evaluation.exploitability import (
     measure,
 )
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
-from cmg_spiel.model.occupancy import occupancies
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.resolving import changed, resolved
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.loading import as_markov_game

@@ -8,8 +8,8 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
 
 __all__ = ["Constant", "Gated", "Schedule", "Type1", "Type2", "Type3"]
 

@@ -5,23 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmg_spiel import clock
 from cmg_spiel.algorithms.exact import Default, Homotopy, NashIteration, first_choice
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.leaking import Leaking
 from cmg_spiel.algorithms.monitor import Candidate, Judged, Monitor
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.base.progress import is_shown
+from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.long_run import decides_the_long_run
-from cmg_spiel.model.occupancy import visits
+from cmg_spiel.model.chains.long_run import decides_the_long_run
+from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.profile import without_traces
-from cmg_spiel.model.threads import one_blas_thread
-from cmg_spiel.progress import is_shown
 
 
 class Outcome(NamedTuple):

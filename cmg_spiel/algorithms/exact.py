@@ -10,10 +10,10 @@ from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.algorithms.strategies.polishing import NEAR
 from cmg_spiel.algorithms.strategy import Task
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.profile import PolicyLike, floored, holds_policy, read_profile
 
 

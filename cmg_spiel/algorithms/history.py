@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
 
 _MOST_BYTES = 16 * 1024**2
 

@@ -13,13 +13,13 @@ from cmg_spiel.algorithms.exact import Default, Homotopy, NashIteration, first_c
 from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.monitor import ROUNDING_ERROR, Candidate, Monitor
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.episodes import leaky_tables
 from cmg_spiel.model.game import game_of, names_of
-from cmg_spiel.model.names import TERMINAL, distinct
+from cmg_spiel.model.naming.names import TERMINAL, distinct
 from cmg_spiel.model.profile import policy_label, without_traces
 from cmg_spiel.model.tables import Tables
 

@@ -4,15 +4,15 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from cmg_spiel import clock
 from cmg_spiel.algorithms.history import Event, History, Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.verdict import Verdict, gains_more, judge
-from cmg_spiel.model.arrays import Profile
-from cmg_spiel.progress import progress_bar
 
 ROUNDING_ERROR = "Rounding error keeps it from getting closer. Use a larger tolerance."
 

@@ -6,8 +6,8 @@ from typing import Any
 from open_spiel.python.policy import TabularPolicy
 
 from cmg_spiel.algorithms.gradient.pgl.solver import PGL
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
 from cmg_spiel.solving import announced, solve_silently
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility

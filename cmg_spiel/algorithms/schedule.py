@@ -15,7 +15,7 @@ from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.monitor import Candidate, Monitor
 from cmg_spiel.algorithms.strategy import Answer, Step, Strategy, Task
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
 
 
 class Wait(enum.Enum):

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.utilities.term import Utility

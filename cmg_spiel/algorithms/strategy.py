@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from cmg_spiel.algorithms.history import Event
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model.arrays import Profile
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

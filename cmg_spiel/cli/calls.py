@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.sheets.labels import unquote
-from cmg_spiel.model.spelling import shown
+from cmg_spiel.model.naming.spelling import shown
 
 
 class Word(str):

@@ -11,6 +11,7 @@ from typing import Any
 
 from cmg_spiel import fidelity, solving
 from cmg_spiel import games as registered
+from cmg_spiel.base import checks
 from cmg_spiel.cli import outputs
 from cmg_spiel.cli.exporting import choose_format, policy_text, table_text
 from cmg_spiel.cli.inputs import Inputs
@@ -21,7 +22,6 @@ from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import write_text
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
-from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.policies.in_settings import with_profiles

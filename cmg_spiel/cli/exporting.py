@@ -3,6 +3,7 @@
 import csv
 import io
 
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli.options import Options, blaming
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.figures import Figures, columns_of
@@ -10,7 +11,6 @@ from cmg_spiel.formats.atomic import as_path
 from cmg_spiel.formats.play_logs.reader import policy_csv
 from cmg_spiel.formats.saved.policy_json import policy_json
 from cmg_spiel.formats.sheets.labels import quote
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.policies.export import to_pyspiel_policy
 

@@ -9,13 +9,13 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from cmg_spiel.base import checks
 from cmg_spiel.cli.calls import Call, Value, parse_calls
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.saved import encoding
 from cmg_spiel.formats.sheets import numerals
-from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame, names_of
-from cmg_spiel.model.labels import player_labels
+from cmg_spiel.model.naming.labels import player_labels
 from cmg_spiel.utilities import Cap, Term
 from cmg_spiel.utilities.term import Utility, objectives_of
 

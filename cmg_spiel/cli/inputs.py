@@ -8,6 +8,8 @@ import sys
 from typing import Any
 
 from cmg_spiel.algorithms.exact import first_choice
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli import expressions
 from cmg_spiel.cli.options import FOR_GAME_FILE, FOR_SOLVER, FOR_WALK, Options, blaming
 from cmg_spiel.errors import InputError
@@ -16,8 +18,6 @@ from cmg_spiel.formats.game_files import read_game
 from cmg_spiel.formats.play_logs.reader import read_policy
 from cmg_spiel.formats.saved import encoding, policy_json, solution_file
 from cmg_spiel.formats.sheets import numerals
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.spiel.policies.conversion import to_profile

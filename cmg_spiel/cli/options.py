@@ -10,9 +10,9 @@ from typing import Any
 
 from absl import flags
 
+from cmg_spiel.base import checks
 from cmg_spiel.cli import flag_files
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
 
 _TEXT, _LIST, _MANY = flags.DEFINE_string, flags.DEFINE_list, flags.DEFINE_multi_string
 _FLOAT, _INTEGER, _SWITCH = flags.DEFINE_float, flags.DEFINE_integer, flags.DEFINE_bool

@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.cli.options import Options
 from cmg_spiel.cli.replacing import check_replaceable
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.figures import long_run_if_any
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable
 from cmg_spiel.formats.saved.solution_file import json_float
-from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
 
 

@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from cmg_spiel.base import checks
 from cmg_spiel.cli import commands, options
 from cmg_spiel.errors import InputError, MissingExtraError
 from cmg_spiel.formats.printout import aligned
-from cmg_spiel.model import checks
 
 _BAD_INPUT = 2
 # What a shell reports for a program that SIGINT or SIGPIPE has ended.

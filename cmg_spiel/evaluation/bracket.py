@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.occupancy import finite
+from cmg_spiel.model.chains.occupancy import finite
 from cmg_spiel.utilities.objective import Objective
 
 _GAP = 1e-11

@@ -6,9 +6,9 @@ terms into rewards, and the best policy for those is the next to join.
 
 import numpy as np
 
-from cmg_spiel import clock
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.bracket import Bracket
-from cmg_spiel.model.arrays import Array
 
 _MAX_COLUMNS = 60
 # HiGHS's tolerances are absolute and have a floor, so the utilities go in in small units.

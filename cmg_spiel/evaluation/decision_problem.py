@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel import clock
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array, runs, starts_of
 from cmg_spiel.evaluation import long_horizons
-from cmg_spiel.model.absorption import TRUSTED_STEPS
-from cmg_spiel.model.arrays import Array, runs, starts_of
-from cmg_spiel.model.endings import layers_from_the_end
+from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
+from cmg_spiel.model.chains.endings import layers_from_the_end
+from cmg_spiel.model.chains.occupancy import by_choice, time_of, values_of
 from cmg_spiel.model.moves import Choices
-from cmg_spiel.model.occupancy import by_choice, time_of, values_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
 

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array, Profile, frozen
+from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.model.arrays import Array, Profile, frozen
+from cmg_spiel.model.building.validation import has_proper_rows
+from cmg_spiel.model.chains.long_run import long_run_of
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.long_run import long_run_of
-from cmg_spiel.model.names import labels_of
-from cmg_spiel.model.threads import one_blas_thread
-from cmg_spiel.model.validation import has_proper_rows
+from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.utilities.term import Utility
 from cmg_spiel.utilities.terms import shocks_of
 

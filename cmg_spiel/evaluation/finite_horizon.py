@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array, Matrix, Profile, starts_of, sum_runs
 from cmg_spiel.evaluation.exploitability import measure
-from cmg_spiel.model.arrays import Array, Matrix, Profile, starts_of, sum_runs
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.tables import Tables
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.model.absorption import reached_from
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.occupancy import finite
+from cmg_spiel.model.chains.absorption import reached_from
+from cmg_spiel.model.chains.occupancy import finite
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Limit, Objective
 

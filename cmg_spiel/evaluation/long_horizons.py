@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel import clock
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.merging import Merged
-from cmg_spiel.model import endings
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.chains import endings
+from cmg_spiel.model.chains.occupancy import endless_states
 from cmg_spiel.model.moves import Choices, Moves
-from cmg_spiel.model.occupancy import endless_states
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.bracket import Bracket
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.utilities.objective import Objective
 
 _MAX_CUTS = 200

@@ -9,9 +9,9 @@ verification techniques for probabilistic systems", 2011.
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.model import endings
-from cmg_spiel.model.absorption import reached_from
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.model.chains import endings
+from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 

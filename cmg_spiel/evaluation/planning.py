@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 

@@ -5,7 +5,7 @@ import functools
 
 from scipy import sparse
 
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective

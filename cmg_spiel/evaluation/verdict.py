@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import (
     Clues,
@@ -14,9 +15,8 @@ from cmg_spiel.evaluation.exploitability import (
     gain_from,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.endings import final_states
-from cmg_spiel.model.occupancy import occupancies, visits
+from cmg_spiel.model.chains.endings import final_states
+from cmg_spiel.model.chains.occupancy import occupancies, visits
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import need_occupancy
 

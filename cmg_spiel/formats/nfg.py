@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.formats.text import read_text
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.spelling import shown
+from cmg_spiel.model.naming.spelling import shown
 
 _MAX_PLAYERS = 30  # NumPy limits the axes of an array.
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}"]|[^\s{}",]+', re.DOTALL)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel import fidelity
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.figures import long_run_if_any
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.occupancy import comparable
 from cmg_spiel.spiel.names import one_line as joined_lines
 from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.terms import shocks_of

@@ -9,10 +9,10 @@ import re
 import warnings
 import zlib
 
+from cmg_spiel.base import checks, memory
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, as_path, reporting
-from cmg_spiel.model import checks, memory
-from cmg_spiel.model.spelling import shown
+from cmg_spiel.model.naming.spelling import shown
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cmg_spiel.base import checks
 from cmg_spiel.games.iterated import binary_choices, repeat
-from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 

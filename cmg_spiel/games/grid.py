@@ -7,9 +7,9 @@ from collections import Counter
 
 import numpy as np
 
+from cmg_spiel.base import memory
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import memory
-from cmg_spiel.model.arrays import Array
 
 _AGENTS = string.ascii_lowercase[:10]
 _MAX_ROWS = 40_000_000

@@ -9,11 +9,11 @@ import numpy as np
 import pyspiel
 from scipy import sparse
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.names import distinct
+from cmg_spiel.model.naming.names import distinct
 from cmg_spiel.spiel import strings
 from cmg_spiel.spiel.game import register
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.games.grid import cells_of, read_grid
 from cmg_spiel.games.walking import MOVES, explore
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.building.validation import read_tables
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import Names
-from cmg_spiel.model.validation import read_tables
+from cmg_spiel.model.naming.names import Names
 from cmg_spiel.spiel.game import register
 from cmg_spiel.spiel.tabularizer.source import SourcedGame, source_of
 

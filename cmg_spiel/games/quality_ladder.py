@@ -8,10 +8,10 @@ import math
 import numpy as np
 from scipy import sparse, special
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.games.ranges import probability, size
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 

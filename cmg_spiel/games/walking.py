@@ -8,9 +8,9 @@ import numpy as np
 import pyspiel
 from scipy import sparse
 
+from cmg_spiel.base.arrays import Array, Matrix, runs, starts_of
+from cmg_spiel.base.progress import notice
 from cmg_spiel.games.grid import cells_of, rooms_of, size_of
-from cmg_spiel.model.arrays import Array, Matrix, runs, starts_of
-from cmg_spiel.progress import notice
 from cmg_spiel.spiel import stepping
 
 MOVES = {"stay": (0, 0), "left": (0, -1), "up": (-1, 0), "right": (0, 1), "down": (1, 0)}

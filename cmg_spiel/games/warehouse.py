@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.games.ranges import probability
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from open_spiel.python import rl_environment
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.learning.arena import Arena
+from cmg_spiel.learning.host_game import HostGame
 from cmg_spiel.learning.slopes import Slopes
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.model.play import smoothed
 from cmg_spiel.resolving import resolved
@@ -45,21 +45,21 @@ class Environment(rl_environment.Environment):
         _check_settings(settings)
         markov = as_markov_game(game, reuse=True)
         self._given = markov, utility, settings
-        self._tables, self._arena = tables_of(markov), Arena(markov)
+        self._tables, self._host = tables_of(markov), HostGame(markov)
         if memory is None:
             memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
         self._batch = checks.integer("memory", memory, minimum=1) / _UPDATES_PER_MEMORY
         objectives = objectives_of(markov, resolved(utility, markov))
         self._slopes = {o.player: Slopes(self._tables, o, memory) for o in objectives if o}
         try:
-            super().__init__(self._arena.game, **settings)
+            super().__init__(self._host.game, **settings)
         except ValueError as error:
             raise InputError(
                 f"OpenSpiel's environment says: {error}. To let agents observe the state of the "
                 "tables instead, pass to_spiel(tabularize(game))."
             ) from error
-        if not self._arena.fades_rewards and "discount" not in settings:
-            self._discounts = self._arena.fading.tolist()
+        if not self._host.fades_rewards and "discount" not in settings:
+            self._discounts = self._host.fading.tolist()
         self._counts = np.zeros((markov.num_players, self._tables.moves.size))
         self._steps, self._episodes, self._has_warned = 0, 0, False
         self._recent: list[tuple[int, int, bool]] = []
@@ -101,7 +101,7 @@ class Environment(rl_environment.Environment):
 
     def _begin_at(self, time: int) -> None:
         self._time, self._owed = time, [0.0] * self.num_players
-        self._owed_since = [0 if self._arena.fades_rewards else time] * self.num_players
+        self._owed_since = [0 if self._host.fades_rewards else time] * self.num_players
         self._paid: dict[int, float] = {}
         """The terms' share of the latest rewards."""
 
@@ -112,17 +112,17 @@ class Environment(rl_environment.Environment):
             if not isinstance(action, int | np.integer):
                 actions = list(map(_as_id, actions))
                 break
-        arena, move = self._arena, self._arena.move(self._state, actions)
+        host, move = self._host, self._host.move(self._state, actions)
         self._paid = {}
         time_step = super().step(actions)
         if time_step.last() and self._slopes and not self._has_warned:
             self._warn_if_cut_short(move)
         self._recent.append((move, self._time, False))
-        if (resting := arena.resting_move(self._state)) is not None:
+        if (resting := host.resting_move(self._state)) is not None:
             self._recent.append((resting, self._time + 1, True))
             time_step = self.get_time_step()
         for player, slopes in self._slopes.items():
-            slope, fading = slopes.by_move[move], arena.fading[player]
+            slope, fading = slopes.by_move[move], host.fading[player]
             if resting is not None and (discount := self._tables.discounts[player]) < 1:
                 slope += slopes.by_move[resting] * fading / (1 - discount)
             self._owed[player] += slope * fading ** (self._time - self._owed_since[player])
@@ -130,7 +130,7 @@ class Environment(rl_environment.Environment):
             if time_step.last() or not self.is_turn_based or time_step.current_player() == player:
                 self._paid[player], self._owed[player] = float(self._owed[player]), 0.0
                 time_step.rewards[player] += self._paid[player]
-                self._owed_since[player] = 0 if arena.fades_rewards else self._time + 1
+                self._owed_since[player] = 0 if host.fades_rewards else self._time + 1
         self._episodes += self._time == 0
         self._time, self._steps = self._time + 1, self._steps + 1
         if len(self._recent) >= self._batch:
@@ -138,7 +138,7 @@ class Environment(rl_environment.Environment):
         return time_step
 
     def _warn_if_cut_short(self, move: int) -> None:
-        if self._arena.is_cut_short(move, self._time + 1):
+        if self._host.is_cut_short(move, self._time + 1):
             self._has_warned = True
             warnings.warn(
                 "The game's time limit has cut an episode short, but the tables lift that limit. "
@@ -150,7 +150,7 @@ class Environment(rl_environment.Environment):
     def _weights(self) -> tuple[Array, Array, Array]:
         """The recent moves `[T]`; each player's weights on them `[n, T]`; those by move."""
         moves, times, stays = np.array(self._recent, int).reshape(-1, 3).T
-        fading, left = self._arena.fading[:, None], 1 - self._tables.discounts[:, None]
+        fading, left = self._host.fading[:, None], 1 - self._tables.discounts[:, None]
         for_ever = np.divide(1, left, out=np.zeros_like(left), where=left > 0)
         weights = fading**times * np.where(stays, for_ever, 1.0)
         size = self._tables.moves.size

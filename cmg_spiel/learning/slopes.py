@@ -9,8 +9,8 @@ Abbeel, "Responsive safety in reinforcement learning by PID Lagrangian methods",
 import numpy as np
 
 from cmg_spiel.algorithms.mirror.pricing import Statistics, on_the_simplex
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation import limits
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
 

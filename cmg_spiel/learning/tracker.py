@@ -10,10 +10,10 @@ import numpy as np
 from open_spiel.python import policy, rl_agent, rl_environment
 
 from cmg_spiel.algorithms.history import Record
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.learning.environment import Environment
-from cmg_spiel.model import checks
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.resolving import resolved
 from cmg_spiel.solving import evaluate

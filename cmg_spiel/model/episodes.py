@@ -6,11 +6,13 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.model import endings, memory, validation
-from cmg_spiel.model.arrays import Array, blank, frozen, runs, scale_rows, starts_of
+from cmg_spiel.base import memory
+from cmg_spiel.base.arrays import Array, blank, frozen, runs, scale_rows, starts_of
+from cmg_spiel.model.building import validation
+from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import TERMINAL, Names, timed_name
+from cmg_spiel.model.naming.names import TERMINAL, Names, timed_name
 from cmg_spiel.model.tables import Tables
 
 _NEGLIGIBLE, _UNCHANGED = 1e-18, 1e-9

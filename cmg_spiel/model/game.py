@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from cmg_spiel.base.arrays import Array, frozen
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import exploration, mdp, padded, validation
-from cmg_spiel.model.arrays import Array, frozen
-from cmg_spiel.model.menus import Actions
-from cmg_spiel.model.names import Names, read_names
+from cmg_spiel.model.building import exploration, mdp, padded, validation
+from cmg_spiel.model.building.action_sets import Actions
+from cmg_spiel.model.naming.names import Names, read_names
 from cmg_spiel.model.tables import Tables
 
 _MAX_DENSE_BYTES = 2 * 1024**3

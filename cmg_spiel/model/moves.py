@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.base import memory
+from cmg_spiel.base.arrays import Array, Profile, blank, frozen, outer_product, runs, starts_of
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import memory
-from cmg_spiel.model.arrays import Array, Profile, blank, frozen, outer_product, runs, starts_of
 
 
 class Choices:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Profile, normalized
+from cmg_spiel.base.arrays import Profile, normalized
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

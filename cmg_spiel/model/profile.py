@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.building.validation import renormalizer
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.model.validation import renormalizer
 
 if TYPE_CHECKING:
     import pyspiel

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cmg_spiel.model.arrays import Array, Matrix, Profile, sum_runs
+from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
 from cmg_spiel.model.moves import Moves
 
 

@@ -13,9 +13,9 @@ from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.refinement import RefinedSolver
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.profile import floored
 from cmg_spiel.parameters.model import Instance
 from cmg_spiel.utilities.objective import Objective

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.differences import Quotient
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.model import REFUSALS, Model
 

@@ -16,10 +16,10 @@ from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.homotopy.stages import damped_moves
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.occupancy import occupancies
+from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters.conditions import Conditions, E, conditions_beside
 from cmg_spiel.parameters.model import TOLERANCE, Instance, Model

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cmg_spiel import clock
+from cmg_spiel.base import checks, clock
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
 from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel.loading import as_markov_game

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy.refinement import Refined
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.equilibria import Equilibrium
 

@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterable, Iterator
 
-from cmg_spiel import clock
+from cmg_spiel.base import clock
 from cmg_spiel.errors import ConvergenceWarning, InputError
 
 IDLE = "To first order, nothing changes with {}. Check that the model uses it, unrounded."

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.formats import printout
-from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.model.threads import one_blas_thread
 from cmg_spiel.parameters import regularity
 from cmg_spiel.parameters.derivatives import derivative_of
 from cmg_spiel.parameters.differences import Differences

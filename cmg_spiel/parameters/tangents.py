@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array, scale_columns
-from cmg_spiel.model.chains import geometric_summer
+from cmg_spiel.base.arrays import Array, scale_columns
+from cmg_spiel.model.chains.discounted import geometric_summer
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.derivatives import Derivative
 from cmg_spiel.parameters.differences import Quotient

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array
-from cmg_spiel.parameters.following import Branch
+from cmg_spiel.parameters.branches.following import Branch
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution

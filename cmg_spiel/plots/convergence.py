@@ -8,12 +8,12 @@ import numpy as np
 
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import measure
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.learning import Tracker
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.plots import style
 

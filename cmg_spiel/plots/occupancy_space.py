@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array, Profile, to_dense
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.bracket import utility_of
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.model.arrays import Array, Profile, to_dense
+from cmg_spiel.model.chains.occupancy import state_occupancy
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.labels import player_labels
-from cmg_spiel.model.occupancy import state_occupancy
+from cmg_spiel.model.naming.labels import player_labels
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved

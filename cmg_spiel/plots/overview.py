@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmg_spiel import fidelity
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.occupancy import comparable
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.convergence import draw_convergence
 from cmg_spiel.plots.files import PlotPath, saved

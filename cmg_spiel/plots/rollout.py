@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, to_dense
 from cmg_spiel.errors import InputError
 from cmg_spiel.games.pathfinding import Layout, layout_of
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, to_dense
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved

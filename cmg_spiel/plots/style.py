@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmg_spiel import fidelity
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.formats import printout
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.tabularizer.source import title_of

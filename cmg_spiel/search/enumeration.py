@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.tables import Tables
 
 _MAX_WORK = 1_000_000

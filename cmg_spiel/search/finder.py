@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel import clock
 from cmg_spiel.algorithms.exact import Homotopy, NashIteration
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base import checks, clock
+from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import ConvergenceWarning, InputError
-from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.progress import progress_bar
 from cmg_spiel.resolving import changed, resolved
 from cmg_spiel.search.enumeration import Enumeration, extreme_equilibria
 from cmg_spiel.search.ranking import Equilibria, ranked, same_play

@@ -11,8 +11,8 @@ from collections import Counter
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel import clock
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.tables import Tables
 
 _STEPS = 60

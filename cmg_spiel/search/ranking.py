@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from cmg_spiel import fidelity
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.formats.printout import aligned, one_line, time_unit, without_noise
-from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.endings import final_states
+from cmg_spiel.model.chains.endings import final_states
+from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.model.game import tables_of
-from cmg_spiel.model.occupancy import comparable
 from cmg_spiel.solution import Solution
 from cmg_spiel.sweeps.comparison import action_shares, by_outcome, stakes
 

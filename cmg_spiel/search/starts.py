@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cmg_spiel import clock
 from cmg_spiel.algorithms.exact import Homotopy
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.planning import best_plan
-from cmg_spiel.model import occupancy
-from cmg_spiel.model.arrays import Array, Profile
+from cmg_spiel.model.chains import occupancy
 from cmg_spiel.model.episodes import leaky_tables
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.search.guessing import Guesser, even_on_lowest

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array, Matrix
-from cmg_spiel.model.padded import padded_matrix, padded_rewards
+from cmg_spiel.base.arrays import Array, Matrix
+from cmg_spiel.model.building.padded import padded_matrix, padded_rewards
 from cmg_spiel.model.tables import Tables
 
 _ROUNDS = 20

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyspiel
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 
 def first_round(game: Any) -> tuple[list[list[str]], Array]:

@@ -11,8 +11,8 @@ from urllib import parse
 
 import pyspiel
 
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 
 FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".npz", ".nfg", ".json")

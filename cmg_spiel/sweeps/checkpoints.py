@@ -10,7 +10,7 @@ from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reporting
 from cmg_spiel.formats.saved import version_1
-from cmg_spiel.model.absorption import TRUSTED_STEPS
+from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
 from cmg_spiel.model.game import fingerprint, tables_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.sweeps.digest import OpaqueError, digest_of

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from cmg_spiel.base.progress import notice
 from cmg_spiel.errors import InputError, import_extra
-from cmg_spiel.progress import notice
 
 if TYPE_CHECKING:
     from distributed import Client

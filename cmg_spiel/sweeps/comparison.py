@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.model.game import tables_of
-from cmg_spiel.model.occupancy import comparable
 from cmg_spiel.solution import Solution
 
 _SAME_UTILITY, _SAME_SHARE = 0.01, 0.02

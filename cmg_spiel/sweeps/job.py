@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.resolving import changed
 from cmg_spiel.solution import Solution

@@ -9,12 +9,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from cmg_spiel import clock
+from cmg_spiel.base import checks, clock
+from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.formats.atomic import PathLike
-from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.progress import progress_bar
 from cmg_spiel.resolving import resolved
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solve, with_caveat

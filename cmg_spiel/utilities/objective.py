@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.model.arrays import Array, Matrix, Profile, blank, scale_columns, side_by_side
+from cmg_spiel.base.arrays import Array, Matrix, Profile, blank, scale_columns, side_by_side
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks

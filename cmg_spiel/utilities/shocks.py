@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.moves import Choices
 
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import endings
+from cmg_spiel.model.building.validation import cycle_in_words
+from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.validation import cycle_in_words
 from cmg_spiel.utilities.objective import Objective
 
 

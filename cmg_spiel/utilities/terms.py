@@ -11,15 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Matrix, scale_rows, starts_of
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks, endings, frames
-from cmg_spiel.model.arrays import Array, Matrix, scale_rows, starts_of
+from cmg_spiel.model.chains import endings
+from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.labels import labels_for
-from cmg_spiel.model.occupancy import occupancies
+from cmg_spiel.model.naming import frames
+from cmg_spiel.model.naming.labels import labels_for
+from cmg_spiel.model.naming.selections import Selection, action_mask, shown, state_mask
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
-from cmg_spiel.model.selections import Selection, action_mask, shown, state_mask
 from cmg_spiel.utilities.objective import Limit, Objective
 from cmg_spiel.utilities.shocks import Shocks
 from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player

@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
-from cmg_spiel import clock
 from cmg_spiel.algorithms import schedule
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.schedule import Row, Schedule, Wait
 from cmg_spiel.algorithms.strategy import Step, Strategy, Task
+from cmg_spiel.base import clock
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.utilities import Cap, Entropy, Logit
 from tests import conflict_games, reference

@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
-from cmg_spiel.model import absorption, long_run
+from cmg_spiel.model.chains import absorption, long_run
 from tests import reference
 from tests.random_games import ending_game, random_game, random_profile
 from tests.releases.record import run_command

@@ -7,7 +7,7 @@ from scipy import sparse, special
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
-from cmg_spiel.model import state_reduction
+from cmg_spiel.model.chains import state_reduction
 from tests.slow_chains import evaluation_of, two_wells
 
 

@@ -8,9 +8,9 @@ import pyspiel
 import pytest
 
 import cmg_spiel as cmg
+from cmg_spiel.base import memory
 from cmg_spiel.games import walking
 from cmg_spiel.games.pathfinding import layout_of
-from cmg_spiel.model import memory
 
 
 def positions_in(state):

@@ -6,8 +6,8 @@ import pytest
 from scipy import sparse
 
 import cmg_spiel as cmg
+from cmg_spiel.model.chains.occupancy import state_values
 from cmg_spiel.model.game import fingerprint
-from cmg_spiel.model.occupancy import state_values
 from tests.random_games import random_game
 
 NAMES = {"state_names": ["dry", "wet"], "action_names": [["wait", "sow"], ["x", "y", "z"]]}

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms.continuation.curve import Curve, Linearization, Point
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 # A step of deceleration 1 meets one of these three; past the limits it is refused.
 _USUAL_DISTANCE, _MAX_DISTANCE = 0.1, 0.25

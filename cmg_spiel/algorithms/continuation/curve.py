@@ -5,7 +5,7 @@ The curve solves `H(x, e) = 0`. Its parameter `e` is the last coordinate, and li
 
 from typing import Protocol, TypeVar
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 
 class Located(Protocol):

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, Protocol
 
 from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, correct
 from cmg_spiel.algorithms.continuation.curve import Curve, Point
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _FIRST_LENGTH = 0.5
 _SHORTEST = 1e-8

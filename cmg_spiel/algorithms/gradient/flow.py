@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.gradient.padding import padded
-from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.padded import padded_matrix
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.model.building.padded import padded_matrix
 from cmg_spiel.model.tables import Tables
 
 STATIC = {"static": True}

@@ -25,9 +25,9 @@ from cmg_spiel.algorithms.gradient.flow import (
 )
 from cmg_spiel.algorithms.gradient.padding import padded
 from cmg_spiel.algorithms.gradient.solver import free_actions
+from cmg_spiel.base.arrays import Matrix, Profile, outer_product
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import Matrix, Profile, outer_product
-from cmg_spiel.model.padded import padded_matrix, padded_rewards
+from cmg_spiel.model.building.padded import padded_matrix, padded_rewards
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.custom import autodiff
 from cmg_spiel.utilities.objective import Objective
@@ -39,7 +39,7 @@ FLOOR = 1e-150
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Statistics:
+class JaxStatistics:
     """`count` linear functions of the joint occupancy, by their nonzero coefficients."""
 
     rows: Any
@@ -48,7 +48,7 @@ class Statistics:
     count: int = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, matrix: Matrix) -> "Statistics | None":
+    def of(cls, matrix: Matrix) -> "JaxStatistics | None":
         cells, count = matrix.shape
         found = sparse.coo_array(matrix)
         rows, columns, values = padded(
@@ -67,8 +67,8 @@ class Terms:
 
     entropy: Any
     linear: Any
-    squares: Statistics | None
-    pieces: Statistics | None
+    squares: JaxStatistics | None
+    pieces: JaxStatistics | None
     offsets: Any
     groups: Any
     num_groups: int = dataclasses.field(metadata=STATIC)
@@ -109,8 +109,8 @@ def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Te
         Terms(
             objective.entropy * objective.acting[:, None],
             objective.linear,
-            Statistics.of(padded_matrix(tables.moves, objective.squares)),
-            Statistics.of(padded_matrix(tables.moves, objective.pieces)),
+            JaxStatistics.of(padded_matrix(tables.moves, objective.squares)),
+            JaxStatistics.of(padded_matrix(tables.moves, objective.pieces)),
             objective.offsets,
             objective.groups,
             objective.num_groups,
@@ -125,7 +125,7 @@ def joint_with(player: int, own: Any, profile: Profile) -> Any:
     return outer_product((*profile[:player], own, *profile[player + 1 :]))
 
 
-class Seat(NamedTuple):
+class JaxSeat(NamedTuple):
     """What one player faces and does under a profile.
 
     Attributes:
@@ -194,7 +194,7 @@ class JaxGame:
 
     def seats(
         self, logits: Profile, solve: Callable[[int, Flow, Any, Any], Any] | None = None
-    ) -> tuple[Profile, list[Seat]]:
+    ) -> tuple[Profile, list[JaxSeat]]:
         """The policies, and each player's view of them.
 
         Args:
@@ -212,7 +212,7 @@ class JaxGame:
                 visits[player] = solve(player, *system) if solve else solve_flow(*system)
             states = visits[self.leaders[player]][:, None]
             log_own = jnp.where(live > 0, jnp.log(states) + logs[player], 0.0)
-            seats.append(Seat(flow, states * policy * live, log_own))
+            seats.append(JaxSeat(flow, states * policy * live, log_own))
         return profile, seats
 
     def without_entropy(self, player: int, own: Any, profile: Profile) -> Any:

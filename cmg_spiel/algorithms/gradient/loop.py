@@ -14,8 +14,8 @@ import threadpoolctl
 from cmg_spiel.algorithms.gradient.flow import STATIC
 from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.monitor import Monitor
-from cmg_spiel.compiling import compiled
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.compiling import compiled
 
 # Python hears Ctrl-C, and moves the progress bar, only between chunks.
 _CHUNK_SECONDS = 0.25

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _HEADROOM = 1.25
 _MOST_WASTE = 4

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base import checks, memory
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model import checks, memory
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.profile import PolicyLike, read_profile
 
 # A step factors dense matrices of states by states.

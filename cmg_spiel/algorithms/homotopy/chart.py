@@ -9,7 +9,7 @@ side only. That allows long steps, and Newton's method changes the support by it
 import numpy as np
 from scipy import special
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 LOG_FLOOR = -150.0
 """Smaller logarithms count as this wherever they are exponentiated, which avoids denormals."""

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy.stacking import Stack
 from cmg_spiel.algorithms.homotopy.term_equations import TermPlayer, TermPoint
-from cmg_spiel.model.arrays import Array, Matrix
+from cmg_spiel.base.arrays import Array, Matrix
 
 _DIRECTIONS_AT_ONCE, _ENTRIES_AT_ONCE = 256, 2_000_000
 _DENSE_ENTRIES, _MORE_WITH_KINKS = 1_000_000, 50

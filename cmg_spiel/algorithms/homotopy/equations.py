@@ -20,15 +20,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.elimination import Elimination
-from cmg_spiel.algorithms.homotopy.jacobian import Jacobian
+from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination
+from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
+from cmg_spiel.algorithms.homotopy.linear.reduced import reduced_solver_for
 from cmg_spiel.algorithms.homotopy.point import Point
-from cmg_spiel.algorithms.homotopy.reduced import reduced_solver_for
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations
 from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.occupancy import effective_horizon, state_values
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.model.chains.occupancy import effective_horizon, state_values
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective, need_occupancy
 

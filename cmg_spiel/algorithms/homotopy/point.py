@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from cmg_spiel.algorithms.homotopy.term_equations import TermPoint
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 
 class Point(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 # Damping per unit of a state's own defect, and of the largest anywhere.
 _OWN_DAMPING, _SHARED_DAMPING = 2.0, 0.5

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.elimination import Elimination, TransposedElimination
 from cmg_spiel.algorithms.homotopy.equations import Equations, Linearization
+from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, TransposedElimination
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import LEAST_DAMPING
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _ACCURACY, _ROUNDING, _ROUNDS = 1e-7, 1e-13, 12
 

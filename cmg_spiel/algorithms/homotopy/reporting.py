@@ -13,9 +13,9 @@ from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.strategy import Step, Task
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.profile import floored
 from cmg_spiel.utilities.objective import need_occupancy
 

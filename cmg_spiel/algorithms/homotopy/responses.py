@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmg_spiel import clock
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.stages import moves_towards
 from cmg_spiel.algorithms.mirror.responses import ascent_hints
+from cmg_spiel.base import clock
 from cmg_spiel.evaluation import column_generation
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.majorant import Hint

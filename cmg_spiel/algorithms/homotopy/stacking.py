@@ -4,8 +4,8 @@ import weakref
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.blocks import BlockLayout
-from cmg_spiel.model.arrays import Array, Matrix, Profile, RowMixer, starts_of
+from cmg_spiel.algorithms.homotopy.linear.blocks import BlockLayout
+from cmg_spiel.base.arrays import Array, Matrix, Profile, RowMixer, starts_of
 from cmg_spiel.model.moves import Moves
 
 _known: weakref.WeakKeyDictionary[Moves, "Stack"] = weakref.WeakKeyDictionary()

@@ -16,8 +16,8 @@ import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
-from cmg_spiel.model.arrays import Array, Matrix, Profile, like, scale_columns, side_by_side
-from cmg_spiel.model.occupancy import state_occupancy
+from cmg_spiel.base.arrays import Array, Matrix, Profile, like, scale_columns, side_by_side
+from cmg_spiel.model.chains.occupancy import state_occupancy
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
 

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.custom_slopes import CustomSlopes
-from cmg_spiel.algorithms.homotopy.jacobian import Border, Product
+from cmg_spiel.algorithms.homotopy.linear.jacobian import Border, Product
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPlayer, TermPoint
-from cmg_spiel.model.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
+from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
 
 
 def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:

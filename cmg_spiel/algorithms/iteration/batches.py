@@ -8,7 +8,7 @@ import numpy as np
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.kernels import graph
 from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
-from cmg_spiel.model.arrays import Array, starts_of
+from cmg_spiel.base.arrays import Array, starts_of
 
 # A batch costs some calls from Python, so smaller components and levels share one.
 _OWN_BATCH = 128

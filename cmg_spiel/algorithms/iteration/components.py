@@ -14,7 +14,7 @@ from cmg_spiel.algorithms.iteration.methods import Methods, Passes
 from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.reductions.elimination import Elimination
 from cmg_spiel.algorithms.strategy import Step, Task
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _Attempt: TypeAlias = Generator[Step | Task, Any, bool]
 """As `Passes`, but it may also set smaller problems."""

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.iterate import Iterate
-from cmg_spiel.model.arrays import Array, runs, starts_of
+from cmg_spiel.base.arrays import Array, runs, starts_of
 from cmg_spiel.model.moves import Moves
 
 _PATIENCE, _POLICY_STEPS = 0.995, 40

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.iteration.kernels.game import MIXED, UNSET, FlatGame, Plan
-from cmg_spiel.model.arrays import Array, runs, starts_of
+from cmg_spiel.base.arrays import Array, runs, starts_of
 from cmg_spiel.model.tables import Tables
 
 

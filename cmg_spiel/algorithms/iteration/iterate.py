@@ -10,7 +10,7 @@ from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.kernels import graph, linear, newton, passes
 from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
-from cmg_spiel.model.arrays import Array, Matrix, Profile, runs
+from cmg_spiel.base.arrays import Array, Matrix, Profile, runs
 from cmg_spiel.model.profile import without_traces
 from cmg_spiel.model.tables import Tables
 

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from cmg_spiel import clock
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.batches import batches_of
 from cmg_spiel.algorithms.iteration.iterate import Iterate
 from cmg_spiel.algorithms.iteration.kernels import linear
 from cmg_spiel.algorithms.iteration.kernels.caching import cache_folder
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool, usable_threads
+from cmg_spiel.base import clock
+from cmg_spiel.base.progress import notice
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.progress import notice
 
 _NOTICE = "cmg_spiel is compiling its solver, which takes about 20 seconds."
 

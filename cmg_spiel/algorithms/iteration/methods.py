@@ -8,7 +8,7 @@ import numpy as np
 from cmg_spiel.algorithms.iteration.iterate import Iterate, Pass
 from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.strategy import Step
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 Passes: TypeAlias = Generator[Step, None, bool]
 """Yields a step for each pass, and returns whether the states have come to rest."""

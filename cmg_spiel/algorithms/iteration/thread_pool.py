@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _Result = TypeVar("_Result")
 _PORTION_SECONDS, _FIRST_PORTION = 0.05, 16

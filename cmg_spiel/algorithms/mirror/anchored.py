@@ -11,7 +11,7 @@ import functools
 import numpy as np
 
 from cmg_spiel.algorithms.mirror.ascent import Ascent, Seat
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _RATE = 0.07
 """The share of the way to a best response that a step goes."""

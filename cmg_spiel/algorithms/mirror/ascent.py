@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from cmg_spiel.algorithms.mirror.play import Play, chain_solver
+from cmg_spiel.algorithms.mirror.play import ProfileChain, chain_solver
 from cmg_spiel.algorithms.mirror.pricing import Answer, Mover, PriceStep, Statistics
+from cmg_spiel.base.arrays import Array, Profile, starts_of
 from cmg_spiel.evaluation.majorant import Hint
-from cmg_spiel.model.arrays import Array, Profile, starts_of
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
@@ -70,7 +70,7 @@ class Ascent:
     def look(self) -> None:
         """Evaluates the policies."""
         policies = [np.exp(seat.log_policy) for seat in self.seats]
-        self.play = play = Play(self.tables, policies, self._solver, _ACCURACY)
+        self.play = play = ProfileChain(self.tables, policies, self._solver, _ACCURACY)
         visits: dict[float, Array] = {}
         for seat in self.seats:
             i, statistics = seat.number, seat.statistics

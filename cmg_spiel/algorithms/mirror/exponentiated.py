@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from cmg_spiel.algorithms.mirror.ascent import Ascent, Seat
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _CAUTION, _LONGEST = 0.8, 1e9
 _EARLY_STEPS, _EARLY_GROWTH, _GROWTH = 20, 1.5, 1.2

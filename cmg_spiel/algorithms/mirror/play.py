@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import linalg, sparse
 
-from cmg_spiel.model.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
-from cmg_spiel.model.chains import geometric_sum
+from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
+from cmg_spiel.model.chains.discounted import geometric_sum
 from cmg_spiel.model.tables import Tables
 
 ChainSolver: TypeAlias = Callable[[Matrix, Array, float], Array]
@@ -32,7 +32,7 @@ def _by_scipy(matrix: Matrix, sides: Array, accuracy: float) -> Array:
     return np.stack([geometric_sum(matrix, side, accuracy=accuracy) for side in sides.T], axis=1)
 
 
-class Play:
+class ProfileChain:
     """The linear algebra of one step.
 
     Args:

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.base.arrays import Array, starts_of
 from cmg_spiel.evaluation.majorant import Hint
-from cmg_spiel.model.arrays import Array, starts_of
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.utilities.objective import Objective
 

@@ -10,7 +10,7 @@ import functools
 import numpy as np
 
 from cmg_spiel.algorithms.mirror.ascent import Ascent, Seat
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.moves import Choices
 
 _LARGEST_FALL, _PROJECTIONS, _LOOK_AHEAD = 0.9, 6, 6

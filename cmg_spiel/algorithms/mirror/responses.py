@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmg_spiel import clock
 from cmg_spiel.algorithms.mirror.ascent import Ascent
 from cmg_spiel.algorithms.mirror.steps import StepRules
+from cmg_spiel.base import clock
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.majorant import Hint
 

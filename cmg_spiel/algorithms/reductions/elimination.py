@@ -6,12 +6,12 @@ from scipy import sparse
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.iterate import Iterate, solve_chain
 from cmg_spiel.algorithms.strategy import Answer, Task
+from cmg_spiel.base.arrays import Array, Matrix, Profile, runs, sum_runs
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model import validation
-from cmg_spiel.model.arrays import Array, Matrix, Profile, runs, sum_runs
+from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import game_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import read_names
+from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.tables import Tables
 
 _NO_CHANCE, _MAX_CELLS = 1e-14, 20_000_000

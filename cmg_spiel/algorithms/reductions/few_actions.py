@@ -14,9 +14,9 @@ from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.mirror.ascent import Ascent
 from cmg_spiel.algorithms.mirror.pricing import Statistics, act_by_prices
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.base.arrays import Array, Profile, normalized
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import Array, Profile, normalized
 from cmg_spiel.model.game import game_of, names_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.utilities.objective import Objective

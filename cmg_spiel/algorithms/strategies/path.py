@@ -10,8 +10,8 @@ from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.homotopy.stages import moves_towards
 from cmg_spiel.algorithms.monitor import ROUNDING_ERROR
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.base.arrays import normalized
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import normalized
 
 
 @dataclasses.dataclass(frozen=True)

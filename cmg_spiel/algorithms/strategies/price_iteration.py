@@ -19,10 +19,10 @@ import numpy as np
 from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.mirror.pricing import Statistics, act_by_prices, on_the_simplex
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.occupancy import visits
+from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.utilities.objective import Objective
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ import numpy as np
 from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.monitor import ROUNDING_ERROR
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.base.arrays import Array, normalized
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import Array, normalized
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.formats.sheets.labels import look_alike
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, joint_codes
-from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.spelling import shown
+from cmg_spiel.model.naming.spelling import shown
 
 _SUSPECTS, _NAMES_TO_COMPARE = 20, 200
 _YES, _NO = ("", "1", "1.0", "1,0", "true", "yes"), ("0", "0.0", "0,0", "false", "no")

@@ -5,7 +5,7 @@ import re
 
 from cmg_spiel.formats.sheets.labels import unquote
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, plain_title
-from cmg_spiel.model.spelling import Lookup, shown
+from cmg_spiel.model.naming.spelling import Lookup, shown
 
 STATE, TO_STATE, START, DISCOUNT_ROW = "state", "to_state", "start_probability", "delta"
 WANTED = "the columns state, a_<player>, u_<player>, and to_state or phi_<state>"

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.base import checks, memory
+from cmg_spiel.base.arrays import Array, Matrix, blank
 from cmg_spiel.formats.game_tables import typos
 from cmg_spiel.formats.game_tables.actions import Actions, check_complete, read_actions
 from cmg_spiel.formats.game_tables.header import DISCOUNT_ROW, Header, read_header
@@ -18,12 +20,11 @@ from cmg_spiel.formats.game_tables.transitions import (
 )
 from cmg_spiel.formats.sheets.numerals import Notation
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, numbers_of
-from cmg_spiel.model import checks, memory, validation
-from cmg_spiel.model.arrays import Array, Matrix, blank
+from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import read_names
-from cmg_spiel.model.spelling import Lookup, shown
+from cmg_spiel.model.naming.names import read_names
+from cmg_spiel.model.naming.spelling import Lookup, shown
 
 _END_STATE = "end"
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")

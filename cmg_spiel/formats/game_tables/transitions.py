@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Matrix
 from cmg_spiel.formats.sheets.labels import unquote
 from cmg_spiel.formats.sheets.numerals import Notation
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, numbers_of
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, Matrix
-from cmg_spiel.model.spelling import Lookup, shown
+from cmg_spiel.model.naming.spelling import Lookup, shown
 
 # A comma between digits is a decimal comma only if another separator, or the end, comes next.
 _ENTRY = re.compile(

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Matrix
 from cmg_spiel.formats.game_tables.actions import Actions
 from cmg_spiel.formats.game_tables.header import START, Header
 from cmg_spiel.formats.sheets.labels import look_alike, unquote
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, joint_codes, plain_title
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, Matrix
-from cmg_spiel.model.spelling import Lookup, shown
+from cmg_spiel.model.naming.spelling import Lookup, shown
 
 _LIKELY_ROUNDING = 1.5e-3
 _ENTRY = re.compile(r"([^:]+):\s*\.?\d[\d\s.,/%eE+-]*\}?")

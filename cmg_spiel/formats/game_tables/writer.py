@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.game_tables.header import DISCOUNT_ROW, START, STATE, TO_STATE
 from cmg_spiel.formats.sheets.labels import quote
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.building.validation import has_proper_rows
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.validation import has_proper_rows
 
 # A column per next state is the easier to read while there are few, or most cells are filled.
 _FEW_STATES, _FILLED = 8, 0.25

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, TableSource, plain_title, read_sheet
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame, names_of
-from cmg_spiel.model.labels import UNKNOWN, Labels, action_labels, is_whole_number
-from cmg_spiel.model.spelling import shown
+from cmg_spiel.model.naming.labels import UNKNOWN, Labels, action_labels, is_whole_number
+from cmg_spiel.model.naming.spelling import shown
 
 BY_STATE = ("state", "player", "action")
 BY_PERIOD = ("subject", "period", "action", "opponent_action")

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import actions_of, indices_of
 from cmg_spiel.formats.sheets.numerals import Notation
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, joint_codes, numbers_of
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.labels import player_labels
-from cmg_spiel.model.spelling import plain_numeral, shown
+from cmg_spiel.model.naming.labels import player_labels
+from cmg_spiel.model.naming.spelling import plain_numeral, shown
 
 # As R, pandas, Stata and Excel write a value that is not there.
 _MISSING = re.compile(r"|NA|[Nn]/[Aa]|NaN|nan|inf|NULL|\.|#[A-Z/0]+[!?]|#N/A")

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.play_logs.columns import (
@@ -30,13 +32,11 @@ from cmg_spiel.formats.sheets.sheet import (
     numbers_of,
     plain_title,
 )
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, names_of
-from cmg_spiel.model.labels import player_labels, state_labels
+from cmg_spiel.model.naming.labels import player_labels, state_labels
+from cmg_spiel.model.naming.spelling import shown
 from cmg_spiel.model.play import MirroredPlay, Play, smoothed
 from cmg_spiel.model.profile import read_profile
-from cmg_spiel.model.spelling import shown
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 

@@ -18,13 +18,14 @@ from cmg_spiel.algorithms.gradient.baselines.solvers import (
 from cmg_spiel.algorithms.gradient.pgl.solver import PGL
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Profile, blank
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model import checks, frames, selections
-from cmg_spiel.model.arrays import Array, Profile, blank
+from cmg_spiel.model.chains.occupancy import finite
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.labels import labels_for
-from cmg_spiel.model.occupancy import finite
+from cmg_spiel.model.naming import frames, selections
+from cmg_spiel.model.naming.labels import labels_for
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import policy_label, read_profile
 from cmg_spiel.spiel.policies.conversion import to_profile

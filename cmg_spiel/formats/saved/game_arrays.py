@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cmg_spiel.base import checks, memory
+from cmg_spiel.base.arrays import Array, blank
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.text import read_bytes
-from cmg_spiel.model import checks, memory, padded, validation
 from cmg_spiel.model import game as model
-from cmg_spiel.model.arrays import Array, blank
+from cmg_spiel.model.building import padded, validation
 from cmg_spiel.model.game import MarkovGame, game_of, tables_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import Names, read_names
+from cmg_spiel.model.naming.names import Names, read_names
 
 VERSION = 3
 """Of `.npz` files and of solutions. Version 1 had a row for every joint action, legal or not, and

@@ -5,13 +5,13 @@ import os
 import re
 from typing import Any
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.text import read_text
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.spelling import shown
+from cmg_spiel.model.naming.spelling import shown
 from cmg_spiel.spiel.policies.conversion import to_profile, to_tabular_policy
 
 _START = re.compile(r'\s*\{\s*"\d+:')

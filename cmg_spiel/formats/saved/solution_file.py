@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.algorithms.history import Record
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, write_text
 from cmg_spiel.formats.saved import encoding, game_arrays, version_1, version_2
 from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
 from cmg_spiel.formats.text import read_text
-from cmg_spiel.model import checks
-from cmg_spiel.model.arrays import Profile
 from cmg_spiel.model.game import MarkovGame, fingerprint, names_of
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.utilities.term import per_player

@@ -2,8 +2,8 @@
 
 import math
 
+from cmg_spiel.model.building.padded import padded_rewards
 from cmg_spiel.model.game import MarkovGame, digest_of_arrays, tables_of
-from cmg_spiel.model.padded import padded_rewards
 
 _MAX_CELLS = 200_000_000
 

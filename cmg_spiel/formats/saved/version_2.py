@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.model.arrays import runs
+from cmg_spiel.base.arrays import runs
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 
 

@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 
-from cmg_spiel.model.spelling import loosely
+from cmg_spiel.model.naming.spelling import loosely
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 _ESCAPE = re.compile(r"\\(n|\\|x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5}|U0010[0-9a-f]{4})")

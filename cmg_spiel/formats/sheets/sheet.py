@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, as_path
 from cmg_spiel.formats.sheets import frames, workbook
 from cmg_spiel.formats.sheets.labels import unquote
 from cmg_spiel.formats.sheets.numerals import Notation
 from cmg_spiel.formats.text import read_text
-from cmg_spiel.model.arrays import Array
-from cmg_spiel.model.spelling import shown
+from cmg_spiel.model.naming.spelling import shown
 
 if TYPE_CHECKING:
     from pandas import DataFrame

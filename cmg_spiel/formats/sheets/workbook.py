@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.sheets.labels import FORMULA_STARTS
 from cmg_spiel.formats.text import cell_text, read_bytes
-from cmg_spiel.model import checks
 
 SUFFIXES = (".xlsx", ".xlsm")
 _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 1_048_576, 16_384, 32_767

@@ -12,9 +12,10 @@ import numpy as np
 import pyspiel
 from scipy import sparse
 
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks, validation
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame, fingerprint, game_of, names_of, tables_of
 from cmg_spiel.spiel.playing.state import TableObserver, TableState
 

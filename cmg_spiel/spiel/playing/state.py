@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyspiel
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array
 
 _CHANCE = int(pyspiel.PlayerId.CHANCE)
 _SIMULTANEOUS = int(pyspiel.PlayerId.SIMULTANEOUS)

@@ -7,11 +7,11 @@ import numpy as np
 import pyspiel
 from open_spiel.python import policy as spiel_policy
 
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import frames
-from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.labels import action_labels, state_labels
+from cmg_spiel.model.naming import frames
+from cmg_spiel.model.naming.labels import action_labels, state_labels
 from cmg_spiel.model.profile import PolicyLike, read_profile
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game

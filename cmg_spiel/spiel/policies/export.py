@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 import pyspiel
 
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.spiel import reloading

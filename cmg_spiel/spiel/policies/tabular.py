@@ -8,8 +8,8 @@ import numpy as np
 import pyspiel
 from open_spiel.python import policy as spiel_policy
 
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.playing.state import observation_of
 from cmg_spiel.spiel.tabularizer.source import source_of

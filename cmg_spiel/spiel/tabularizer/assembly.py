@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.model import memory, validation
-from cmg_spiel.model.arrays import Array, Matrix, blank, scale_rows
+from cmg_spiel.base import memory
+from cmg_spiel.base.arrays import Array, Matrix, blank, scale_rows
+from cmg_spiel.model.building import validation
 from cmg_spiel.model.episodes import TERMINAL
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.names import Names, distinct, read_names
+from cmg_spiel.model.naming.names import Names, distinct, read_names
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.reloading import Handle
@@ -71,7 +72,7 @@ class Assembly:
             Handle(walk.game),
             walk.key,
             dict(zip(walk.index, self.names.states, strict=False)),
-            walk.trail,
+            walk.search_tree,
         )
         self._ending = self._found[:-1, [count]].toarray().ravel()
 

@@ -6,15 +6,15 @@ import random
 from collections.abc import Hashable, Iterable
 from typing import Any, NoReturn
 
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.episodes import Episodes
-from cmg_spiel.progress import progress_bar
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, Joint
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.trail import START
+from cmg_spiel.spiel.tabularizer.search_tree import START
 from cmg_spiel.spiel.tabularizer.walk import END, Row, Walk
 
 _THOROUGH_TRANSITIONS = 100_000
@@ -58,7 +58,7 @@ class Audit:
         tries = max(_THOROUGH_TRANSITIONS * rows // walk.transitions**2, 1)
         self._check_leaves(walk.game.new_initial_state(), START, (), tries)
         with progress_bar(len(walk.index), "states", progress, "Checking", delay=1) as bar:
-            for number, state in enumerate(walk.trail.replay(walk.game)):
+            for number, state in enumerate(walk.search_tree.replay(walk.game)):
                 mover = self._keys[number][0]
                 for joint in itertools.product(*walk.choices[number]):
                     self._check_leaves(stepping.after(state, mover, joint), number, joint, tries)
@@ -146,7 +146,7 @@ class Audit:
                         "was played again. The game must list its chance in chance nodes, and "
                         "state_key must depend on the state alone."
                     )
-                if walk.trail.steps[number] != (parent, joint, outcomes):
+                if walk.search_tree.steps[number] != (parent, joint, outcomes):
                     self._check(leaf, number, depth, tries)
 
     def _check(self, state: Any, number: int, depth: int, tries: int) -> None:
@@ -208,7 +208,7 @@ class Audit:
 
     def _fail(self, state: Any, number: int, depth: int, difference: str) -> NoReturn:
         walk = self._walk
-        first = walk.trail.state_at(walk.game, number).history()
+        first = walk.search_tree.state_at(walk.game, number).history()
         advice = _ADVICE
         if depth >= self._last_step:
             cut = self._last_step <= walk.depths[-1]

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import episodes
-from cmg_spiel.model.arrays import Array
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
-from cmg_spiel.model.names import Names, distinct, timed_name
+from cmg_spiel.model.naming.names import Names, distinct, timed_name
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.playing.game import TableGame

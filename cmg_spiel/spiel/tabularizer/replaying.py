@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.model.arrays import Array, runs
+from cmg_spiel.base.arrays import Array, runs
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.tabularizer.source import Source

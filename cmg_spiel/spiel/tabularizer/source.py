@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import reloading, stepping, strings
 from cmg_spiel.spiel.playing.game import TableGame, untied, wrap
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.trail import Trail
+from cmg_spiel.spiel.tabularizer.search_tree import SearchTree
 
 
 class Source(abc.ABC):
@@ -80,7 +80,7 @@ class WalkedSource(Source):
         walked: The game of the walk: `game`, or the same with its horizon out of reach.
         key: The key function.
         names: The state's name for each mover and key.
-        trail: How the walk first reached each state.
+        search_tree: How the walk first reached each state.
     """
 
     handle: reloading.Handle
@@ -89,14 +89,14 @@ class WalkedSource(Source):
     walked: reloading.Handle
     key: StateKey
     names: dict[tuple[int, Hashable], str]
-    trail: Trail
+    search_tree: SearchTree
 
     def name_of(self, state: Any) -> str:
         return self.names[stepping.mover_of(state), self.key(state)]
 
     def states(self) -> Iterator[Any]:
-        lifted = enumerate(self.trail.replay(self.walked.game))
-        for number, state in enumerate(self.trail.replay(self.game)):
+        lifted = enumerate(self.search_tree.replay(self.walked.game))
+        for number, state in enumerate(self.search_tree.replay(self.game)):
             # The walked game is played only as far as it has to stand in.
             yield state or next(other for at, other in lifted if at == number)
 

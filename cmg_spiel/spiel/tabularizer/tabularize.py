@@ -8,8 +8,9 @@ import numpy as np
 import pyspiel
 from numpy.typing import ArrayLike
 
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import checks, validation
+from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from cmg_spiel.model.arrays import Array, runs
+from cmg_spiel.base.arrays import Array, runs
 from cmg_spiel.model.episodes import Episodes, layers_of, may_outlast
 from cmg_spiel.spiel.tabularizer.assembly import Assembly
 from cmg_spiel.spiel.tabularizer.audit import Audit, IrregularClock

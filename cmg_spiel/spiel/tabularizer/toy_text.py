@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import episodes, validation
+from cmg_spiel.model import episodes
+from cmg_spiel.model.building import validation
+from cmg_spiel.model.building.exploration import explore
 from cmg_spiel.model.episodes import Episodes
-from cmg_spiel.model.exploration import explore
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel.playing.game import wrap

@@ -8,14 +8,14 @@ from array import array
 from collections.abc import Hashable
 from typing import Any, NoReturn, TypeAlias
 
+from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.exploration import MAX_STATES
-from cmg_spiel.progress import progress_bar
+from cmg_spiel.model.building.exploration import MAX_STATES
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, Choices, Joint
-from cmg_spiel.spiel.tabularizer import census
+from cmg_spiel.spiel.tabularizer import size_estimate
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.trail import START, Trail
+from cmg_spiel.spiel.tabularizer.search_tree import START, SearchTree
 
 # The other limits hold for this many states, and grow with a larger `max_states`.
 _MAX_TRANSITIONS = 5_000_000
@@ -23,7 +23,7 @@ MAX_REWARDS = 50_000_000
 _MAX_KEY_CHARACTERS = 100_000_000
 _SETTLED_PACE = 500
 """The states to expand before the transitions per state say anything of the rest."""
-_SECONDS_BEFORE_CENSUS, _CLOCK_INTERVAL = 0.5, 64
+_SECONDS_BEFORE_ESTIMATE, _CLOCK_INTERVAL = 0.5, 64
 _NO_SIZE = re.compile(r"seed|^obs|reward|file|^max_game_length$|^horizon$")
 
 END = -1
@@ -71,7 +71,7 @@ class Walk:
     def __init__(self, game: Any, key: StateKey, max_states: int) -> None:
         self.game, self.key, self.num_players = game, key, game.num_players()
         self.index: dict[tuple[int, Hashable], int] = {}
-        self.trail = Trail()
+        self.search_tree = SearchTree()
         self.depths: list[int] = []
         self.choices: list[Choices] = []
         self.action_names: list[dict[int, str]] = [{} for _ in range(self.num_players)]
@@ -82,7 +82,7 @@ class Walk:
         self._max_states = max_states
         self._allowance = max(max_states / MAX_STATES, 1.0)
         self._key_characters = 0
-        self._census_at = time.thread_time() + _SECONDS_BEFORE_CENSUS
+        self._estimate_at = time.thread_time() + _SECONDS_BEFORE_ESTIMATE
         self._known_choices: dict[Choices, _Places] = {}
         self._places: list[_Places] = []
 
@@ -91,7 +91,7 @@ class Walk:
         if not self.index:
             raise InputError(f"{self.game} ends before any player moves.")
         with progress_bar(len(self.index), "states", progress, "Walking", delay=1) as bar:
-            for number, state in enumerate(self.trail.replay(self.game)):
+            for number, state in enumerate(self.search_tree.replay(self.game)):
                 self._expand(number, state)
                 bar.total = len(self.index)
                 bar.update()
@@ -154,8 +154,8 @@ class Walk:
             self.transitions += 1
             if self.transitions > _MAX_TRANSITIONS * self._allowance:
                 self._refuse_transitions()
-            if self.transitions % _CLOCK_INTERVAL == 0 and time.thread_time() > self._census_at:
-                self._take_census()
+            if self.transitions % _CLOCK_INTERVAL == 0 and time.thread_time() > self._estimate_at:
+                self._estimate_size()
             target = END
             if mover != TERMINAL:
                 identity = (mover, self.key(leaf))
@@ -175,14 +175,14 @@ class Walk:
         self._key_characters += len(str(identity[1]))
         if self._key_characters > _MAX_KEY_CHARACTERS * self._allowance:
             self._refuse(f"{_MAX_KEY_CHARACTERS * self._allowance:,.0f} characters in its keys")
-        self.trail.steps.append((parent, joint, outcomes))
+        self.search_tree.steps.append((parent, joint, outcomes))
         self.depths.append(0 if parent == START else self.depths[parent] + 1)
         return number
 
-    def _take_census(self) -> None:
-        self._census_at = math.inf
-        limits = census.Size(self._max_states, _MAX_TRANSITIONS * self._allowance)
-        if size := census.size_beyond(self.game, self.key, limits):
+    def _estimate_size(self) -> None:
+        self._estimate_at = math.inf
+        limits = size_estimate.Size(self._max_states, _MAX_TRANSITIONS * self._allowance)
+        if size := size_estimate.size_beyond(self.game, self.key, limits):
             unit = "states" if size.states > limits.states else "transitions"
             self._refuse(f"{getattr(limits, unit):,.0f} {unit}, to judge by random play")
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmg_spiel.compiling import compiled
+from cmg_spiel.base import memory
+from cmg_spiel.base.arrays import Array, Profile, outer_product
+from cmg_spiel.base.compiling import compiled
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import memory
-from cmg_spiel.model.arrays import Array, Profile, outer_product
 from cmg_spiel.utilities.custom.kinks import Unkinked
 
 Functions = tuple[Callable[..., Any], ...]

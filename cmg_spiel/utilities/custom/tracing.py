@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.utilities.custom import autodiff
 
 _CUSTOM_RULE = re.compile(r"\bcustom_")

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.arrays import Array, Profile
-from cmg_spiel.model.occupancy import visits
+from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.custom.autodiff import Differentiated, total, without_waiting
 from cmg_spiel.utilities.custom.tracing import Traced, traced

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cmg_spiel.algorithms.homotopy.factors import factored
+from cmg_spiel.algorithms.homotopy.linear.factors import factored
 
 
 @pytest.mark.parametrize("temperature", [1.0, 1e-2, 1e-4, 1e-8])

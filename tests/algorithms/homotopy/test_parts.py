@@ -10,8 +10,9 @@ from scipy import sparse
 
 from cmg_spiel import utilities as u
 from cmg_spiel.algorithms.continuation.to_zero import follow_to_zero
-from cmg_spiel.algorithms.homotopy import chart, reduced
+from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.linear import reduced
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.utilities.term import objectives_of
 from tests.random_games import random_game, random_profile

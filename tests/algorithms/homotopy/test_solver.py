@@ -8,12 +8,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
-from cmg_spiel import clock, utilities
+from cmg_spiel import utilities
 from cmg_spiel.algorithms import history as histories
 from cmg_spiel.algorithms import monitor, plans
 from cmg_spiel.algorithms.homotopy import stages
 from cmg_spiel.algorithms.reductions.few_actions import FewActions
 from cmg_spiel.algorithms.schedule import Row
+from cmg_spiel.base import clock
 from cmg_spiel.cli import main
 from tests import reference
 from tests.algorithms.alone import run_alone

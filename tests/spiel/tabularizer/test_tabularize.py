@@ -9,7 +9,7 @@ import pyspiel
 import pytest
 
 import cmg_spiel as cmg
-from cmg_spiel.spiel.tabularizer import census, walk
+from cmg_spiel.spiel.tabularizer import size_estimate, walk
 from tests.random_games import random_game
 from tests.spiel.reference import assert_same_tables
 from tests.spiel.scripted import Scripted
@@ -312,8 +312,11 @@ def test_a_large_game_is_refused_before_it_is_counted(name, message):
 
 @pytest.mark.parametrize("name", ["tic_tac_toe", "pig(winscore=10)", "goofspiel(num_cards=4)"])
 def test_the_estimate_of_a_games_size_errs_low(name, monkeypatch):
-    monkeypatch.setattr(census, "_MOST_SECONDS", 0.5)
+    monkeypatch.setattr(size_estimate, "_MOST_SECONDS", 0.5)
     game, states = pyspiel.load_game(name), cmg.tabularize(name).num_states - 1
-    assert census.size_beyond(game, str, census.Size(states * 1.01, np.inf)) is None
+    assert size_estimate.size_beyond(game, str, size_estimate.Size(states * 1.01, np.inf)) is None
     monkeypatch.undo()
-    assert census.size_beyond(game, str, census.Size(states / 2, np.inf)).states <= states
+    assert (
+        size_estimate.size_beyond(game, str, size_estimate.Size(states / 2, np.inf)).states
+        <= states
+    )

@@ -6,7 +6,7 @@ import jax
 
 from cmg_spiel.algorithms.gradient import loop
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
 
 
 class InTurn(NamedTuple):

@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from cmg_spiel.algorithms.gradient import loop
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, Terms, joint_with
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import Profile
 
 _SCS_SETTINGS = {"eps": 1e-8, "max_iters": 20_000}
 # Below the layer's accuracy; it keeps the logarithm of a best response finite.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, Terms
 from cmg_spiel.algorithms.gradient.pgl.recycling import Recycler, fit
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
 
 
 def loss(

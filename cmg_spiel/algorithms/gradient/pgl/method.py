@@ -10,8 +10,8 @@ from cmg_spiel.algorithms.gradient import loop
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, Terms
 from cmg_spiel.algorithms.gradient.pgl import recycling
 from cmg_spiel.algorithms.gradient.pgl.loss import loss
-from cmg_spiel.compiling import compiled_for_long_runs
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.compiling import compiled_for_long_runs
 
 
 class Thermostat(NamedTuple):

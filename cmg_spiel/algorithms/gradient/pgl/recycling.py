@@ -15,7 +15,7 @@ from jax.scipy import linalg
 
 from cmg_spiel.algorithms.gradient.flow import DenseFlow, Flow
 from cmg_spiel.algorithms.gradient.jax_game import FLOOR, JaxGame, solve_flow
-from cmg_spiel.model.arrays import Profile
+from cmg_spiel.base.arrays import Profile
 
 STATES = range(100, 3001)
 """In smaller games factoring anew is as quick, and in larger ones the inverses take gigabytes."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.caching import inner
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _NO_PIVOT = 1e-13
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 MIXED, UNSET = -1, -2
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.caching import kernel
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 
 @kernel

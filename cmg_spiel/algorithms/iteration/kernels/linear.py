@@ -4,7 +4,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.caching import inner, kernel, reordering
 from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _DENSE = 60
 _MAX_WORK, _MAX_STEPS, _FEWEST_STEPS = 1e8, 600, 4

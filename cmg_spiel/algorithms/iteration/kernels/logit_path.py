@@ -14,7 +14,7 @@ from cmg_spiel.algorithms.iteration.kernels.stage import (
     normalize,
     refine,
 )
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _MAX_STEPS, _CORRECTIONS = 300, 6
 _FIRST_TRY, _LAST_TRY = 20.0, 1e12

@@ -22,7 +22,7 @@ from cmg_spiel.algorithms.iteration.kernels.stage import (
     chance_without,
     indifference_system,
 )
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _NEGLIGIBLE = 1e-13
 

@@ -13,7 +13,7 @@ from cmg_spiel.algorithms.iteration.kernels.game import (
 )
 from cmg_spiel.algorithms.iteration.kernels.selection import choose
 from cmg_spiel.algorithms.iteration.kernels.stage import action_values, refine
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 
 @kernel

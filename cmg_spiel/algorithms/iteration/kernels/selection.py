@@ -6,7 +6,7 @@ from cmg_spiel.algorithms.iteration.kernels.caching import inner
 from cmg_spiel.algorithms.iteration.kernels.lemke_howson import lemke_howson
 from cmg_spiel.algorithms.iteration.kernels.logit_path import logit_path
 from cmg_spiel.algorithms.iteration.kernels.stage import action_values, advance, refine, regret
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _TRIES, _TRIES_IN_NEED = 4, 8
 _FEW_MOVES = 36

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner
 from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
-from cmg_spiel.model.arrays import Array
+from cmg_spiel.base.arrays import Array
 
 _NEWTON_STEPS = 8
 _NOTHING, _RIGHT_ALREADY = 1e-14, 0.1

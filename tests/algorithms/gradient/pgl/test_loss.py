@@ -11,9 +11,9 @@ from cmg_spiel import utilities
 from cmg_spiel.algorithms.annealing import Type1
 from cmg_spiel.algorithms.gradient import flow
 from cmg_spiel.algorithms.gradient.pgl.loss import loss
-from cmg_spiel.compiling import compiled
+from cmg_spiel.base.arrays import outer_product
+from cmg_spiel.base.compiling import compiled
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.arrays import outer_product
 from cmg_spiel.utilities.term import objectives_of
 from tests.algorithms.gradient.pgl import transcription
 from tests.random_games import random_game, random_profile

@@ -11,12 +11,13 @@ from open_spiel.python.policy import TabularPolicy
 from scipy import sparse
 
 import cmg_spiel as cmg
-from cmg_spiel import compiling, utilities
+from cmg_spiel import utilities
 from cmg_spiel.algorithms import pgl
 from cmg_spiel.algorithms.annealing import Constant, Type1, Type2
 from cmg_spiel.algorithms.gradient import loop
 from cmg_spiel.algorithms.gradient.pgl import recycling
 from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.base import compiling
 from cmg_spiel.evaluation.problem import Problem
 from tests.random_games import random_game, random_profile
 

@@ -1,0 +1,1 @@
+"""The linear systems of the path: their Jacobian, its blocks, and their solution."""

@@ -1,0 +1,153 @@
+"""One small square matrix for each state, factored in batches of like size.
+
+A block's first rows are the sums of the `n` policies, and its first columns the `n` values. The
+equations of the state's choices follow, and their log probabilities.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.algorithms.homotopy.linear.factors import factored
+from cmg_spiel.base.arrays import Array, Matrix
+
+# In a small game one batch is quickest. In a large one, sizes within this ratio share a batch.
+_ONE_BATCH_ENTRIES, _SIZE_RATIO = 20_000, 1.25
+
+
+class _Batch(NamedTuple):
+    storage: slice
+    shape: tuple[int, int, int]
+    choices: Array
+    """`[states, width]`. Padding points past the last choice."""
+
+
+class BlockLayout:
+    """Where each entry of each block stands in one flat array.
+
+    Args:
+        starts: `[S + 1]`: each state's first choice.
+        owners: `[C]`: each choice's player.
+    """
+
+    def __init__(self, starts: Array, owners: Array, players: int) -> None:
+        counts, self.players = np.diff(starts), players
+        classes = np.floor(np.log(counts + players) / np.log(_SIZE_RATIO))
+        if len(counts) * (int(counts.max()) + players) ** 2 <= _ONE_BATCH_ENTRIES:
+            classes[:] = 0
+        self.batches: list[_Batch] = []
+        corners, sides, padding, self.size = np.empty_like(counts), np.empty_like(counts), [], 0
+        for kind in np.unique(classes):
+            (states,) = np.nonzero(classes == kind)
+            places = np.arange(counts[states].max())
+            side = players + len(places)
+            sides[states] = side
+            corners[states] = self.size + side**2 * np.arange(len(states))
+            unused = places >= counts[states, None]
+            choices = np.where(unused, len(owners), starts[states, None] + places)
+            storage = slice(self.size, self.size + side**2 * len(states))
+            self.batches.append(_Batch(storage, (len(states), side, side), choices))
+            padding.append((corners[states, None] + (players + places) * (side + 1))[unused])
+            self.size = storage.stop
+
+        corners, sides = corners.repeat(counts), sides.repeat(counts)
+        self._columns = players + np.arange(len(owners)) - starts[:-1].repeat(counts)
+        self._rows = corners + self._columns * sides
+        self._diagonal = self._rows + self._columns
+        self._minus_ones = np.concatenate([self._rows + owners, *padding])
+        self._sums = corners + owners * sides + self._columns
+
+    def fill(self, parts: Array, weighted: Array, diagonal: Array, policy: Array) -> Array:
+        """The blocks.
+
+        Args:
+            parts: `[n, R]`: each player's choice in each move.
+            weighted: `[n, R]`: what a move adds to the equation of each of those.
+            diagonal, policy: `[C]`.
+        """
+        entries = np.zeros(self.size)
+        rows, columns = self._rows.take(parts), self._columns.take(parts)
+        columns = np.concatenate([columns, columns[:-1]])
+        for shift in range(1, self.players):
+            places = rows + columns[shift : shift + self.players]
+            np.add.at(entries, places.ravel(), weighted.ravel())
+        entries[self._diagonal], entries[self._sums] = diagonal, policy
+        entries[self._minus_ones] = -1.0
+        return entries
+
+    def among_choices(self, entries: Array, logs: Array, transposed: bool) -> Array:
+        """`[C]`: the blocks, without their first rows and columns, times `[C]`."""
+        padded, product = np.append(logs, 0.0), np.empty(len(logs) + 1)
+        for batch in self.batches:
+            inner = entries[batch.storage].reshape(batch.shape)[:, self.players :, self.players :]
+            formula = "sji,sj->si" if transposed else "sij,sj->si"
+            product[batch.choices] = np.einsum(formula, inner, padded[batch.choices])
+        return product[:-1]
+
+
+class Response:
+    """How each state's values and log policy answer a push on its choices' equations.
+
+    Attributes:
+        of_values: `[n, C]`: the change of each player's value in the state of the pushed choice.
+
+    Raises:
+        numpy.linalg.LinAlgError: A block is singular.
+    """
+
+    def __init__(self, layout: BlockLayout, entries: Array, size: int) -> None:
+        self._size = size
+        self._batches = [
+            (batch.choices, factored(entries[batch.storage].reshape(batch.shape), layout.players))
+            for batch in layout.batches
+        ]
+        of_values = np.empty((size + 1, layout.players))
+        for choices, factors in self._batches:
+            of_values[choices] = factors.of_values.swapaxes(1, 2)
+        self.of_values = np.ascontiguousarray(of_values[:-1].T)
+
+    @property
+    def sign(self) -> float:
+        """Of the product of the determinants, but for a constant factor."""
+        return math.prod(factors.sign() for _, factors in self._batches)
+
+    def of_policy(self, push: Matrix) -> Matrix:
+        """`[C]` or `[C, X]`, as `push` is."""
+        if sparse.issparse(push):
+            return self._as_sparse() @ push
+        padded = np.zeros((self._size + 1, *push.shape[1:]))
+        padded[:-1] = push
+        change = np.empty_like(padded)
+        for choices, factors in self._batches:
+            pushed = padded[choices]
+            answer = factors.of_policy(pushed.reshape(*choices.shape, -1))
+            change[choices] = answer.reshape(pushed.shape)
+        return change[:-1]
+
+    def of_policy_transposed(self, weights: Array) -> Array:
+        """`[C]`."""
+        padded, pulled = np.append(weights, 0.0), np.empty(self._size + 1)
+        for choices, matrices in self._matrices:
+            pulled[choices] = np.einsum("sji,sj->si", matrices, padded[choices])
+        return pulled[:-1]
+
+    @functools.cached_property
+    def _matrices(self) -> list[tuple[Array, Array]]:
+        """`of_policy`, written out for each batch."""
+        return [
+            (choices, factors.of_policy(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))))
+            for choices, factors in self._batches
+        ]
+
+    def _as_sparse(self) -> Matrix:
+        parts = [
+            np.broadcast_arrays(matrices, choices[:, :, None], choices[:, None, :])
+            for choices, matrices in self._matrices
+        ]
+        values, rows, columns = (
+            np.concatenate(each, axis=None) for each in zip(*parts, strict=True)
+        )
+        return sparse.csr_array((values, (rows, columns)))[: self._size, : self._size]

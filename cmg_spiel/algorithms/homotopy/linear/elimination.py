@@ -1,0 +1,159 @@
+"""Solves the path's linear systems state by state.
+
+Given the changes in the values, one state's policies couple only with each other. Those small
+blocks are inverted in one batch, which leaves their Schur complement: a system in the values,
+bordered by the terms' unknowns.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from cmg_spiel.algorithms.homotopy.linear.blocks import Response
+from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
+from cmg_spiel.base.arrays import Array, Matrix, assemble
+
+_STIFFENING = 1e-12
+
+
+class ReducedSolver(Protocol):
+    sign: float
+
+    def solve(self, right: Array) -> Array: ...
+
+
+class Elimination:
+    """A factored Jacobian.
+
+    Raises:
+        numpy.linalg.LinAlgError: It is singular.
+    """
+
+    def __init__(self, jacobian: Jacobian, reduce: Callable[["Elimination"], ReducedSolver]):
+        self.jacobian = jacobian
+        self._stack = stack = jacobian.stack
+        self._num_values = jacobian.continuation.size
+        self._response = Response(stack.layout, jacobian.blocks, stack.size)
+        # The solver may keep its argument, and a cycle would keep large arrays alive for long.
+        self._reduced = reduce(copy.copy(self))
+
+    @property
+    def sign(self) -> float:
+        if not self._reduced.sign:
+            return 0.0
+        return self._response.sign * self._reduced.sign
+
+    def solve(self, local: Array, extra: Array | None) -> Array:
+        """The change of the unknowns that cancels these residuals, to first order."""
+        right = self._reduce(local, np.zeros(0 if extra is None else len(extra)))
+        if extra is not None:
+            right[self._num_values :] += extra
+        change = self._reduced.solve(-right)
+        policy = self._response.of_policy(local + self.jacobian.push(change))
+        return np.concatenate([change, policy])
+
+    @property
+    def has_whole_matrix(self) -> bool:
+        return not (self.jacobian.border and self.jacobian.border.products)
+
+    def operator(self) -> linalg.LinearOperator | None:
+        """The reduced matrix as a product, if that is cheaper than the matrix.
+
+        With terms it is, since the matrix then links all states that share a predecessor.
+        """
+        border, values = self.jacobian.border, self._num_values
+        if border is None:
+            return None
+
+        def multiply(change: Array) -> Array:
+            product = self._reduce(self.jacobian.push(change), change[values:])
+            product[:values] -= change[:values]
+            return product
+
+        size = values + len(border.parameter_slope)
+        return linalg.LinearOperator((size, size), multiply, dtype=float)
+
+    def matrix(self) -> Matrix:
+        """The reduced matrix, dense or sparse as the game is."""
+        core, border = self._value_matrix(), self.jacobian.border
+        if border is None:
+            return core
+        response = self._response
+        to_values = self._stack.mix_by_state(response.of_values, border.columns)
+        corner = border.corner + border.rows @ response.of_policy(border.columns)
+        from_values = border.rows @ response.of_policy(self._kernel_by_player())
+        return assemble([[core, to_values], [from_values, _stiffened(corner)]])
+
+    def _value_matrix(self) -> Matrix:
+        size, weights, kernel = self._num_values, self._response.of_values, self.jacobian.kernel
+        if sparse.issparse(kernel):
+            core = self._stack.mix_by_state(weights, self._kernel_by_player())
+            return core - sparse.eye_array(size)
+        core = self._stack.mix_by_policy(weights, kernel).reshape(size, size)
+        core *= self.jacobian.continuation.ravel()
+        core.ravel()[:: size + 1] -= 1
+        return core
+
+    def _kernel_by_player(self) -> Matrix:
+        """`[C, n * S]`: the choices' equations in the values of the next states."""
+        kernel, continuation = self.jacobian.kernel, self.jacobian.continuation
+        owners, shape = self._stack.owners, (self._stack.size, self._num_values)
+        if sparse.issparse(kernel):
+            columns = kernel.indices + kernel.shape[1] * owners.repeat(np.diff(kernel.indptr))
+            entries = kernel.data * continuation.take(columns)
+            return sparse.csr_array((entries, columns, kernel.indptr), shape)
+        spread = np.zeros((len(owners), *continuation.shape))
+        spread[np.arange(len(owners)), owners] = kernel * continuation[owners]
+        return spread.reshape(shape)
+
+    def _reduce(self, local: Array, change: Array) -> Array:
+        """What a push on the action equations, and the terms' unknowns, do to the reduced ones."""
+        values = self._stack.state_totals(self._response.of_values * local).ravel()
+        if border := self.jacobian.border:
+            return np.concatenate([values, border.times(change, self._response.of_policy(local))])
+        return values
+
+
+class TransposedElimination(Elimination):
+    """The factored transpose of a Jacobian, for the adjoint method."""
+
+    def multipliers(self, gradient: Array) -> Array:
+        """`[C + X]`: the weights on the equations that cancel a gradient in all unknowns."""
+        reduced, policy = np.split(gradient, [-self._stack.size])
+        direct = self._response.of_policy_transposed(policy)
+        weights = self._reduced.solve(-reduced - self.jacobian.pull(direct))
+        return np.concatenate([direct + self._expand(weights)[0], weights[self._num_values :]])
+
+    def operator(self) -> linalg.LinearOperator | None:
+        def multiply(weights: Array) -> Array:
+            local, own = self._expand(weights)
+            return self.jacobian.pull(local) + np.concatenate([-weights[: self._num_values], own])
+
+        forwards = super().operator()
+        return forwards and linalg.LinearOperator(forwards.shape, multiply, dtype=float)
+
+    def matrix(self) -> Matrix:
+        return super().matrix().T
+
+    def _expand(self, weights: Array) -> tuple[Array, Array]:
+        """The transpose of `_reduce`."""
+        values, extra = np.split(weights, [self._num_values])
+        by_choice = values.reshape(self.jacobian.continuation.shape)[:, self._stack.states]
+        local = np.einsum("ic,ic->c", self._response.of_values, by_choice)
+        if not self.jacobian.border:
+            return local, extra
+        own, policy = self.jacobian.border.transposed_times(extra)
+        return local + self._response.of_policy_transposed(policy), own
+
+
+def _stiffened(matrix: Matrix) -> Matrix:
+    """With its diagonal grown by a little more than rounding error.
+
+    Two pieces of a maximum that move alike differ only by `e` in entries of size `1 / e`.
+    """
+    extra = _STIFFENING * matrix.diagonal()
+    return matrix + (sparse.diags_array(extra) if sparse.issparse(matrix) else np.diag(extra))

@@ -1,0 +1,100 @@
+"""The path's derivatives in its unknowns, and products with them and with their transpose.
+
+The values and the terms' `X` unknowns together are the *reduced* unknowns.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cmg_spiel.algorithms.homotopy.stacking import Stack
+from cmg_spiel.base.arrays import Array, Matrix
+
+
+class Product(NamedTuple):
+    """A part of the terms' equations that is never written out. Each adds into its outputs."""
+
+    forwards: Callable[[Array, Array, Array], None]
+    """From changes of the terms' unknowns and of the log policy, to those of their equations."""
+    backwards: Callable[[Array, Array, Array], None]
+    """From weights on their equations, to those on the terms' unknowns and on the log policy."""
+
+
+class Border(NamedTuple):
+    """The rows and columns of the terms' unknowns."""
+
+    columns: Matrix
+    """`[C, X]`: the action equations in those unknowns."""
+    rows: Matrix
+    """`[X, C]`: their equations in the log policy."""
+    corner: Matrix
+    """`[X, X]`."""
+    parameter_slope: Array
+    """`[X]`."""
+    products: list[Product]
+    """What `rows` and `corner` lack, since it would be dense."""
+
+    def times(self, change: Array, policy: Array) -> Array:
+        """`[X]`: what changes of these unknowns and of the log policy do to their equations."""
+        own = self.rows @ policy + self.corner @ change
+        for product in self.products:
+            product.forwards(change, policy, own)
+        return np.asarray(own)
+
+    def transposed_times(self, weights: Array) -> tuple[Array, Array]:
+        """`[X]` and `[C]`."""
+        own, policy = weights @ self.corner, weights @ self.rows
+        for product in self.products:
+            product.backwards(weights, own, policy)
+        return own, policy
+
+
+class Jacobian(NamedTuple):
+    stack: Stack
+    continuation: Array
+    """`[n, S]`."""
+    blocks: Array
+    """Each state's equations and sums, in its log policy and own values."""
+    kernel: Matrix
+    """`[C, S]`: where each choice leads, given the opponents."""
+    parameter_slope: Array
+    """`[C]`."""
+    border: Border | None
+
+    def push(self, change: Array) -> Array:
+        """`[C]`: what the reduced unknowns do to the action equations, from outside the blocks."""
+        owners, count = self.stack.owners, self.continuation.size
+        values = change[:count].reshape(self.continuation.shape)
+        push = (self.kernel @ (values * self.continuation).T)[np.arange(len(owners)), owners]
+        if self.border:
+            push += self.border.columns @ change[count:]
+        return np.asarray(push)
+
+    def pull(self, weights: Array) -> Array:
+        """The transpose of `push`."""
+        owners = self.stack.owners
+        by_player = np.zeros((len(owners), len(self.continuation)))
+        by_player[np.arange(len(owners)), owners] = weights
+        values = ((self.kernel.T @ by_player).T * self.continuation).ravel()
+        return np.concatenate([values, weights @ self.border.columns if self.border else []])
+
+    def times(self, change: Array) -> Array:
+        """`[C + X]`: what a change of all unknowns does to the action equations and the terms'."""
+        stack, (reduced, policy) = self.stack, np.split(change, [-self.stack.size])
+        values, extra = np.split(reduced, [self.continuation.size])
+        local = self.push(reduced) + stack.layout.among_choices(self.blocks, policy, False)
+        local -= values.reshape(self.continuation.shape)[stack.owners, stack.states]
+        return np.concatenate([local, self.border.times(extra, policy) if self.border else []])
+
+    def transposed_times(self, weights: Array) -> Array:
+        """The transpose of `times`."""
+        stack, (local, extra) = self.stack, np.split(weights, [self.stack.size])
+        reduced, count = self.pull(local), self.continuation.size
+        reduced[:count] -= stack.policy_totals(local).reshape(-1, len(self.continuation)).T.ravel()
+        policy = stack.layout.among_choices(self.blocks, local, True)
+        if self.border:
+            own, by_choice = self.border.transposed_times(extra)
+            reduced[count:] += own
+            policy += by_choice
+        return np.concatenate([reduced, policy])

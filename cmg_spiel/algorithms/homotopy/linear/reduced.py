@@ -1,0 +1,169 @@
+"""Four ways to solve the reduced system, and the choice among them."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph, linalg
+
+from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, ReducedSolver
+from cmg_spiel.base.arrays import Array, Matrix, to_dense
+from cmg_spiel.model.tables import Tables
+
+_SMALL, _LARGE = 400, 1000
+"""Unknowns: up to the first, dense factors beat sparse ones; past the second, neither pays."""
+_FULL = 0.15
+_NEGLIGIBLE = 1e-20
+_KRYLOV_ACCURACY = 1e-5
+
+
+def reduced_solver_for(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
+    usual = _usual_solver(tables, size)
+    return lambda system: usual(system) if system.has_whole_matrix else MatrixFreeSolver(system)
+
+
+def _usual_solver(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
+    if size > _LARGE:
+        return lambda system: IterativeSolver(system.matrix, system.operator())
+    if size > _SMALL and sparse.issparse(tables.transitions):
+        return _SparseUntilItFills()
+    return lambda system: DenseSolver(system.matrix())
+
+
+class _SparseUntilItFills:
+    """The factors of a game whose states mix well fill in, and then dense ones are far faster."""
+
+    def __init__(self) -> None:
+        self._has_filled = False
+
+    def __call__(self, system: Elimination) -> ReducedSolver:
+        if self._has_filled:
+            return DenseSolver(system.matrix())
+        solver = SparseSolver(system.matrix())
+        self._has_filled = solver.density > _FULL
+        return solver
+
+
+class DenseSolver:
+    """LAPACK's LU factors. They overwrite the matrix."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        # The transpose is in Fortran order already, so LAPACK factors it in place.
+        self._factors, self._pivots, failure = lapack.dgetrf(to_dense(matrix).T, overwrite_a=True)
+        if failure:
+            raise np.linalg.LinAlgError("The reduced system is singular.")
+        flips = (self._pivots != np.arange(len(self._pivots))) != (self._factors.diagonal() < 0)
+        self.sign = -1.0 if np.count_nonzero(flips) % 2 else 1.0
+
+    def solve(self, right: Array) -> Array:
+        return np.asarray(lapack.dgetrs(self._factors, self._pivots, right, trans=1)[0])
+
+
+class SparseSolver:
+    """SuperLU's factors."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        try:
+            self._factors = linalg.splu(
+                _pruned(matrix).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01
+            )
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        self.density = self._factors.nnz / matrix.shape[0] ** 2
+        flips = np.count_nonzero(self._factors.U.diagonal() < 0)
+        flips += _transpositions(self._factors.perm_r[np.argsort(self._factors.perm_c)])
+        self.sign = -1.0 if flips % 2 else 1.0
+
+    def solve(self, right: Array) -> Array:
+        return np.asarray(self._factors.solve(right))
+
+
+class IterativeSolver:
+    """Krylov iterations: plain, else with incomplete factors, else the complete ones after all.
+
+    It does not know the determinant's sign.
+
+    Args:
+        build: Gives the matrix.
+        operator: Multiplies by it; the matrix is then built only if factors are needed.
+    """
+
+    sign = 0.0
+
+    def __init__(self, build: Callable[[], Matrix], operator: linalg.LinearOperator | None) -> None:
+        self._build = build
+        self._operator = self._matrix if operator is None else operator
+        self._preconditioner: linalg.LinearOperator | None = None
+        self._direct: ReducedSolver | None = None
+
+    def solve(self, right: Array) -> Array:
+        size = np.abs(right).max()
+        if not 0 < size < np.inf:
+            return right
+        while self._direct is None:
+            solution, failure = linalg.gcrotmk(
+                self._operator, right / size, M=self._preconditioner,
+                rtol=_KRYLOV_ACCURACY, atol=0.0, m=20, k=10, maxiter=12,
+            )  # fmt: skip
+            if not failure:
+                return np.asarray(solution * size)
+            self._try_harder()
+        return self._direct.solve(right)
+
+    @functools.cached_property
+    def _matrix(self) -> Matrix:
+        matrix = self._build()
+        return _pruned(matrix) if sparse.issparse(matrix) else matrix
+
+    def _try_harder(self) -> None:
+        if not sparse.issparse(self._matrix):
+            self._direct = DenseSolver(self._matrix)
+            return
+        if self._preconditioner is None:
+            try:
+                factors = linalg.spilu(self._matrix.tocsc(), drop_tol=1e-2, fill_factor=4)
+                self._preconditioner = linalg.LinearOperator(self._matrix.shape, factors.solve)
+                return
+            except RuntimeError:
+                pass
+        self._direct = SparseSolver(self._matrix)
+
+
+class MatrixFreeSolver:
+    """Krylov iterations on the true product, preconditioned by the part that is in the matrix."""
+
+    sign = 0.0
+
+    def __init__(self, system: Elimination) -> None:
+        self._operator, matrix = system.operator(), system.matrix()
+        factors = (SparseSolver if sparse.issparse(matrix) else DenseSolver)(matrix)
+        self._preconditioner = linalg.LinearOperator(matrix.shape, factors.solve, dtype=float)
+
+    def solve(self, right: Array) -> Array:
+        size = np.abs(right).max()
+        if not 0 < size < np.inf:
+            return right
+        solution, _ = linalg.gcrotmk(
+            self._operator, right / size, M=self._preconditioner,
+            rtol=_KRYLOV_ACCURACY, atol=0.0, m=60, k=10, maxiter=5,
+        )  # fmt: skip
+        return np.asarray(solution * size)
+
+
+def _pruned(matrix: Matrix) -> Matrix:
+    """Without the entries of actions that have gone out of use, which would only cause fill."""
+    matrix = sparse.csr_array(matrix)
+    if not np.isfinite(matrix.data).all():
+        raise np.linalg.LinAlgError("The reduced system is not finite.")
+    matrix.data[np.abs(matrix.data) < _NEGLIGIBLE] = 0.0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _transpositions(permutation: Array) -> int:
+    """How many swaps make up a permutation: its length less its number of cycles."""
+    size = len(permutation)
+    graph = sparse.csr_array((np.ones(size), permutation, np.arange(size + 1)))
+    return int(size - csgraph.connected_components(graph, directed=False)[0])

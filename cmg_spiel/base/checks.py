@@ -1,0 +1,94 @@
+"""Checks on numbers and names that users pass in."""
+
+import difflib
+import math
+import numbers
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+
+SUM_TOLERANCE = 1e-5
+"""How far probabilities may sum from 1: enough for float32 rounding."""
+
+
+def number(name: str, value: Any, *, minimum: float = -math.inf, above: float = -math.inf) -> float:
+    """`value` as a finite float within its bounds."""
+    if type(value).__name__.endswith("Tracer"):
+        raise InputError(
+            f"{name} is traced by JAX, which would lose its gradient here. differentiable covers "
+            "the rewards, and sensitivity any other parameter."
+        )
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    result = float(value)
+    if result < minimum:
+        raise InputError(f"{name} must be at least {minimum:g}, not {value!r}.")
+    if result <= above:
+        raise InputError(f"{name} must be above {above:g}, not {value!r}.")
+    return result
+
+
+def step_count(name: str, value: Any, *, minimum: int) -> int:
+    """A whole number that compiled code can count to."""
+    if (count := integer(name, value, minimum=minimum)) >= 2**62:
+        raise InputError(f"{name} must be below 2^62, not {value!r}.")
+    return count
+
+
+def integer(name: str, value: Any, *, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def float_array(name: str, value: Any) -> Array:
+    """A float64 copy of `value`."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("they are complex")
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def mask(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """A boolean copy of `value`."""
+    is_boolean = isinstance(value, np.ndarray) and value.dtype == bool
+    array = value if is_boolean else float_array(name, value)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, but must be {shape}.")
+    if not is_boolean and not np.isin(array, (0, 1)).all():
+        raise InputError(f"{name} must hold only True and False.")
+    return np.array(array, dtype=bool, order="C")
+
+
+def distinct_names(name: str, given: Any, count: int, prefix: str) -> tuple[str, ...]:
+    """The `count` names in `given`, or numbered ones if it is None."""
+    if given is None:
+        return tuple(f"{prefix}{index}" for index in range(count))
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be a list of {count} names, not {given!r}.")
+    names = tuple(str(item) for item in given)
+    if len(names) != count:
+        raise InputError(f"{name} has {len(names)} names, but {count} are needed.")
+    if len(set(names)) < count:
+        raise InputError(f"{name} repeats the name {Counter(names).most_common(1)[0][0]!r}.")
+    return names
+
+
+def suggestion(given: str, choices: Iterable[str]) -> str:
+    """A sentence with the nearest choice, or with the first few if none is near."""
+    options = list(choices)
+    by_folded = {option.casefold(): option for option in reversed(options)}
+    nearest = difflib.get_close_matches(given.casefold()[:200], by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    shown = ", ".join(repr(option) for option in options[:12])
+    return f"Choose from {shown}{', ...' if len(options) > 12 else ''}."

@@ -1,0 +1,1 @@
+"""Turns a user's arrays or functions into checked tables."""

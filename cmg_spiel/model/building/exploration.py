@@ -1,0 +1,336 @@
+"""Builds a game's tables from a user's functions, by a breadth-first search of its states."""
+
+import array
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base import checks, memory
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.progress import progress_bar
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.building import validation
+from cmg_spiel.model.building.action_sets import Actions, ActionSets
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.naming.names import Names, names_of_values
+from cmg_spiel.model.tables import Tables
+
+MAX_STATES = 200_000
+_END, _SAMPLE = -1, 100
+_MANY_MOVES, _DIVE_AFTER = 8, 50_000
+"""With so many moves a state, and after so many in all, a dive looks for an endless state space."""
+_DIVE_CALLS, _DIVE_CALLS_PER_STATE = 1000, 1.5
+_BYTES_PER_NUMBER, _BYTES_PER_OUTCOME = 24, 48
+"""At the peak of a build: for each reward and for the move itself, and for each next state."""
+_MOVES_BETWEEN_ESTIMATES, _ESTIMATED_STATES = 20_000, 20
+_REPEATED_CALLS, _REPEATED_SHARE = 100, 0.01
+
+Step: TypeAlias = Callable[[Any, tuple[Any, ...]], tuple[Any, Any]]
+Start: TypeAlias = Sequence[Hashable] | Mapping[Any, float]
+
+
+def explore(
+    step: Step,
+    start: Start,
+    actions: Actions,
+    discount: Any,
+    player_names: Iterable[object] | None,
+    max_states: int,
+    progress: bool | None,
+    *,
+    has_end: bool = False,
+) -> tuple[Tables, Names]:
+    """The arguments are those of `MarkovGame.from_functions`.
+
+    Args:
+        has_end: Add the last state None, even if nothing leads to it.
+    """
+    if not callable(step):
+        raise InputError(f"step must be a function of a state and a joint action, not {step!r}.")
+    chances = _read_start(start)
+    action_sets = ActionSets(actions, next(iter(chances)))
+    validation.read_discounts(discount, action_sets.num_players)
+    players = checks.distinct_names("player_names", player_names, action_sets.num_players, "p")
+    search = _Search(
+        step, action_sets, chances, checks.integer("max_states", max_states, minimum=1)
+    )
+    search.run(progress)
+    search.check_repeatable()
+    search.close(has_end)
+    _warn_of_twins(search.states)
+    legal, acting = action_sets.masks()
+    moves = Moves.of(legal)
+    transitions, rewards = search.arrays(moves)
+    names = names_of_values(search.states, action_sets.values(), players)
+    initial = [*chances.values(), *[0.0] * (len(search.states) - len(chances))]
+    settings: dict[str, Any] = {"initial": initial, "acting": acting}
+    try:
+        tables = validation.read_tables(names, moves, transitions, rewards, discount, **settings)
+    except InputError as error:
+        raise InputError(_in_terms_of_step(str(error))) from None
+    return tables, names
+
+
+def _warn_of_twins(states: list[Any]) -> None:
+    """Sums of floats split a state into several that differ by rounding error."""
+
+    def parts(state: Any) -> tuple[Any, ...]:
+        return state if isinstance(state, tuple) else (state,)
+
+    if not any(isinstance(part, float) for state in states[-_SAMPLE:] for part in parts(state)):
+        return
+    seen: dict[tuple[Any, ...], Any] = {}
+    for state in states:
+        key = tuple(float(f"{x:.12g}") if isinstance(x, float) else x for x in parts(state))
+        if (twin := seen.setdefault((type(state), *key), state)) is not state:
+            warnings.warn(
+                f"The states {twin!r} and {state!r} differ only by rounding error, and count as "
+                "two. Round each next state, or use whole numbers.",
+                stacklevel=4,
+            )
+            return
+
+
+def _in_terms_of_step(message: str) -> str:
+    if message.startswith("initial"):
+        return message.replace("initial", "start", 1)
+    if "fails to sum to 1" in message:
+        message += (
+            " If a tail is cut off, give the missing probability to the last state, or to None, "
+            "which ends the game. And a dict keeps only the last of two equal next states: add up "
+            "their probabilities, or return a list of (next_state, probability) pairs."
+        )
+    return f"step's result for {message}" if message.startswith(("trans", "rewards")) else message
+
+
+def _read_start(start: Any) -> dict[Hashable, float]:
+    if isinstance(start, str | tuple) or not isinstance(start, Iterable):
+        raise InputError(
+            "start must be a list of states or {state: probability}. For one state, write "
+            f"[{start!r}]."
+        )
+    try:
+        chances = dict(start) if isinstance(start, Mapping) else dict.fromkeys(start, 1.0)
+    except TypeError as error:
+        raise InputError(f"A state must be hashable, as a tuple is; start has {error}.") from None
+    if not chances or None in chances:
+        raise InputError("start needs at least one state, and None stands for the end of the game.")
+    share = 1 if isinstance(start, Mapping) else len(chances)
+    return {s: checks.number(f"start[{s!r}]", p, minimum=0) / share for s, p in chances.items()}
+
+
+class _Search:
+    def __init__(
+        self, step: Step, action_sets: ActionSets, start: Iterable[Hashable], max_states: int
+    ) -> None:
+        self._step, self._action_sets, self._max_states = step, action_sets, max_states
+        self.states: list[Any] = list(start)
+        self._numbers = {None: _END} | {state: k for k, state in enumerate(self.states)}
+        self._rewards, self._chances = array.array("d"), array.array("d")
+        self._targets, self._firsts = array.array("q"), array.array("q")
+        self._ends = array.array("q")
+        """Of each move's targets, counted from the first of its state."""
+        self._fruitful: tuple[Any, ...] = ()
+
+    def run(self, progress: bool | None) -> None:
+        may_dive, estimate_at = True, 0
+        with progress_bar(None, "states", progress, "Building", delay=1) as bar:
+            for count, state in enumerate(self.states, 1):
+                action_set = self._action_sets.note(state)
+                if len(self._ends) + math.prod(map(len, action_set)) >= estimate_at:
+                    self._check_room(count - 1)
+                    estimate_at = len(self._ends) * 9 // 8 + _MOVES_BETWEEN_ESTIMATES
+                self._expand(state, itertools.product(*action_set))
+                if len(self.states) > self._max_states:
+                    raise self._too_many(self.states[-3:])
+                if may_dive and len(self._ends) > max(_DIVE_AFTER, _MANY_MOVES * count):
+                    may_dive = False
+                    self._check_room(count - 1, unlisted=self._dive())
+                if not bar.disable:
+                    bar.total = len(self.states)
+                    bar.update()
+
+    def _check_room(self, done: int, unlisted: Sequence[Any] = ()) -> None:
+        """Refuses a game that cannot fit, by a sample of the states that still wait their turn."""
+        first, *later = *self.states[done:], *unlisted
+        sample = later[:: len(later) // _ESTIMATED_STATES + 1]
+        sizes = [math.prod(map(len, self._action_sets.at(state))) for state in (first, *sample)]
+        # The median, since a few states may have far more joint actions than the rest.
+        moves = len(self._ends) + sizes[0] + len(later) * sorted(sizes)[(len(sizes) - 1) // 2]
+        outcomes = len(self._targets) / len(self._ends) if self._ends else 1
+        each = (
+            _BYTES_PER_NUMBER * (self._action_sets.num_players + 1) + _BYTES_PER_OUTCOME * outcomes
+        )
+        memory.check_fits(
+            min(moves, 2**200) * each,
+            f"With a row for each of about {min(moves, 2**200):.2g} joint actions in all its "
+            "states, this game",
+            "Give it fewer players, actions or states.",
+        )
+        self._action_sets.check_room(len(self.states))
+
+    def check_repeatable(self) -> None:
+        """Calls `step` again on a sample of the moves, and refuses it if an answer differs."""
+        count = _REPEATED_CALLS + int(_REPEATED_SHARE * len(self._ends))
+        firsts, players = self._action_sets.first_moves(), self._action_sets.num_players
+        moves = np.random.default_rng(0).integers(len(self._ends), size=count)
+        for move, number in zip(moves.tolist(), firsts.searchsorted(moves, "right"), strict=True):
+            state, place = self.states[number - 1], move - int(firsts[number - 1])
+            joint, first = (
+                self._action_sets.joint_action(number - 1, place),
+                self._firsts[number - 1],
+            )
+            span = slice(first + (self._ends[move - 1] if place else 0), first + self._ends[move])
+            paid = self._rewards[move * players : (move + 1) * players].tolist()
+            before = _summed(zip(self._targets[span], self._chances[span], strict=True))
+            try:
+                rewards, lottery = self._step(state, joint)
+                again = _summed((self._numbers.get(s), p) for s, p in _pairs(lottery))
+                now = [*(rewards if hasattr(rewards, "__len__") else [rewards])]
+                now += [again.get(target, 0) for target in before]
+            except Exception as error:
+                raise InputError(f"{_call(state, joint)} raised {error!r} once.") from error
+            then = [*paid, *before.values()]
+            if now != then and not np.allclose(now, then, equal_nan=True):
+                raise InputError(
+                    f"{_call(state, joint)} has given two different answers. It must not draw at "
+                    "random or keep count: list every next state with its probability, and pay "
+                    "the expected reward. For a random game, draw its tables first."
+                )
+
+    def _expand(self, state: Any, joints: Iterable[tuple[Any, ...]]) -> None:
+        """This loop is the cost of a build, so the usual case takes few steps of Python."""
+        step, number, players = self._step, self._numbers.__getitem__, self._action_sets.num_players
+        paid: list[Any] = []
+        chances: list[Any] = []
+        targets: list[int] = []
+        ends: list[int] = []
+        for joint in joints:
+            try:
+                result = step(state, joint)
+            except Exception as error:
+                raise InputError(f"{_call(state, joint)} raised {error!r}.") from error
+            try:
+                rewards, lottery = result
+                if players == 1 and not hasattr(rewards, "__len__"):
+                    rewards = (rewards,)
+                if len(rewards) != players or type(rewards) is dict:
+                    raise TypeError(f"the rewards must be a list of {players}, one for each player")
+                paid.extend(rewards)
+                try:
+                    values = lottery.values()
+                    targets.extend(map(number, lottery))
+                    chances.extend(values)
+                except (KeyError, AttributeError):
+                    del targets[len(chances) :]
+                    for target, chance in _pairs(lottery):
+                        # A state that has no chance may not even be valid.
+                        if chance != 0:
+                            targets.append(self._number(target, joint))
+                            chances.append(chance)
+            except (TypeError, ValueError) as error:
+                raise _malformed(state, joint, result, error) from None
+            ends.append(len(chances))
+        try:
+            self._rewards.fromlist(paid)
+            self._chances.fromlist(chances)
+        except (TypeError, OverflowError) as error:
+            if len(ends) > 1:
+                # One by one, to name the joint action.
+                for each in itertools.product(*self._action_sets.at(state)):
+                    self._expand(state, [each])
+            raise _malformed(state, joint, result, error) from None
+        self._ends.fromlist(ends)
+        self._firsts.append(len(self._targets))
+        self._targets.fromlist(targets)
+
+    def _number(self, state: Any, joint: tuple[Any, ...]) -> int:
+        if (number := self._numbers.setdefault(state, len(self.states))) == len(self.states):
+            self.states.append(state)
+            self._fruitful = joint
+        return number
+
+    def _dive(self) -> list[Any]:
+        """Finds further states depth first, at about one call each, by the joint action that last
+        found one."""
+        stack, joint = self.states[-1:], self._fruitful
+        seen, found, calls = set(self._numbers), list[Any](), 0
+        while stack and calls < _DIVE_CALLS + _DIVE_CALLS_PER_STATE * len(found):
+            state = stack.pop()
+            try:
+                action_set = self._action_sets.at(state)
+                is_legal = len(joint) == len(action_set) and all(
+                    map(tuple.__contains__, action_set, joint)
+                )
+                for tried in itertools.chain([joint] * is_legal, itertools.product(*action_set)):
+                    calls += 1
+                    pairs = _pairs(self._step(state, tried)[1])
+                    if new := [s for s, chance in pairs if chance and s not in seen]:
+                        joint = tried
+                        break
+            except Exception:
+                # The search itself will come here, and say what is wrong.
+                return []
+            seen.update(new)
+            stack += new
+            found += new
+            if len(seen) > self._max_states + 1:
+                raise self._too_many(stack[-1:])
+        return found
+
+    def _too_many(self, latest: list[Any]) -> InputError:
+        return InputError(
+            f"The game has more than {self._max_states:,} states, such as "
+            f"{', '.join(f'{state!r:.100}' for state in latest)}. If they never end, bound what "
+            "grows, and keep real numbers on a grid. If the game is that large, raise max_states."
+        )
+
+    def close(self, has_end: bool) -> None:
+        """If the game can end, this adds the last state, None."""
+        if has_end or np.any(np.array(self._chances)[np.array(self._targets) == _END]):
+            self._action_sets.note_end()
+            self.states.append(None)
+            self._rewards.extend([0.0] * self._action_sets.num_players)
+            self._firsts.append(len(self._targets))
+            self._ends.append(1)
+            self._targets.append(_END)
+            self._chances.append(1.0)
+
+    def arrays(self, moves: Moves) -> tuple[sparse.csr_array, Array]:
+        """`[R, S]` and `[n, R]`."""
+        targets, ends = np.array(self._targets), np.repeat(self._firsts, moves.counts) + self._ends
+        targets[targets == _END] = len(self.states) - 1
+        entries = np.array(self._chances), targets, np.append(0, ends)
+        transitions = sparse.csr_array(entries, (moves.size, len(self.states)))
+        return transitions, np.array(self._rewards).reshape(moves.size, -1).T
+
+
+def _malformed(state: Any, joint: tuple[Any, ...], result: Any, error: Exception) -> InputError:
+    return InputError(
+        f"{_call(state, joint)} must return (rewards, {{next_state: probability}}) with hashable "
+        f"states, but returned {result!r:.300}: {error}."
+    )
+
+
+def _pairs(lottery: Any) -> Iterable[tuple[Any, Any]]:
+    if isinstance(lottery, Mapping):
+        return lottery.items()
+    if not isinstance(lottery, list):
+        raise TypeError(f"for a certain next state, write {{{lottery!r}: 1}}")
+    return lottery
+
+
+def _summed(pairs: Iterable[tuple[Any, float]]) -> dict[Any, float]:
+    totals: dict[Any, float] = {}
+    for target, chance in pairs:
+        totals[target] = totals.get(target, 0.0) + chance
+    return totals
+
+
+def _call(state: Any, joint: tuple[Any, ...]) -> str:
+    return f"In the state {state!r:.200} with the joint action {joint!r:.200}, step"

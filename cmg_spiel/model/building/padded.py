@@ -1,0 +1,89 @@
+"""Arrays with a place for every joint action, legal or not, as users give them and get them."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base import checks, memory
+from cmg_spiel.base.arrays import Array, Matrix, frozen, place_rows
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.naming.names import Names
+from cmg_spiel.model.tables import Tables
+
+
+def read_rewards(rewards: Any) -> Array:
+    """`[n, S, A_1..A_n]`; its shape fixes the size of the game."""
+    table = checks.float_array("rewards", rewards)
+    if table.ndim < 3 or table.shape[0] != table.ndim - 2 or table.size == 0:
+        raise InputError(
+            f"rewards has shape {table.shape}, but must be [players, states, actions of the "
+            "first player, .., actions of the last], with at least one of each."
+        )
+    return table
+
+
+def read_legal(legal: Any, names: Names) -> Moves:
+    shapes = [(len(names.states), len(actions)) for actions in names.actions]
+    if legal is None:
+        return Moves.of([np.ones(shape, dtype=bool) for shape in shapes])
+    given = list(legal) if isinstance(legal, Iterable) else []
+    if len(given) != len(shapes):
+        raise InputError(f"legal must hold one boolean array for each of {len(shapes)} players.")
+    masks = [checks.mask(f"legal[{i}]", given[i], shape) for i, shape in enumerate(shapes)]
+    for player, mask in zip(names.players, masks, strict=True):
+        for state in np.flatnonzero(~mask.any(axis=1))[:1]:
+            raise InputError(
+                f"legal gives player {player!r} no action in state {names.states[state]!r}. "
+                "Give a player who only waits one legal action, and False in acting."
+            )
+    return Moves.of(masks)
+
+
+def legal_part(moves: Moves, transitions: Any, rewards: Array) -> tuple[Matrix, Array]:
+    """`[R, S]` transitions and `[n, R]` rewards. Whatever stands elsewhere is ignored."""
+    matrix = _read_transitions(transitions, moves.shape)
+    rewards = rewards.reshape(len(rewards), -1)
+    if moves.is_full:
+        return matrix, rewards
+    rows = moves.padded_rows()
+    return matrix[rows], rewards.take(rows, axis=1)
+
+
+def _read_transitions(transitions: Any, cells: tuple[int, ...]) -> Matrix:
+    flat_shape = (math.prod(cells), cells[0])
+    if sparse.issparse(transitions):
+        if transitions.shape != flat_shape:
+            raise InputError(
+                f"Sparse transitions has shape {transitions.shape}, but the rewards call for "
+                f"{flat_shape}: a row per state and joint action, a column per next state."
+            )
+        return sparse.csr_array(transitions, dtype=np.float64, copy=True)
+    tensor = checks.float_array("transitions", transitions)
+    if tensor.shape != (*cells, cells[0]):
+        raise InputError(
+            f"transitions has shape {tensor.shape}, but the rewards call for "
+            f"{(*cells, cells[0])}: [state, each player's action, next state]."
+        )
+    return tensor.reshape(flat_shape)
+
+
+def padded_rewards(tables: Tables) -> Array:
+    """`[n, S * A_1 * .. * A_n]`."""
+    if tables.moves.is_full:
+        return tables.rewards
+    shape = (tables.num_players, math.prod(tables.moves.shape))
+    memory.check_fits(
+        8 * math.prod(shape), "The dense rewards", "The game itself holds its legal moves only."
+    )
+    rewards = np.zeros(shape)
+    rewards[:, tables.moves.padded_rows()] = tables.rewards
+    return frozen(rewards)
+
+
+def padded_matrix(moves: Moves, matrix: Matrix) -> sparse.csr_array:
+    """A sparse copy of a matrix that has a row for each move."""
+    return place_rows(matrix, moves.padded_rows(), math.prod(moves.shape))

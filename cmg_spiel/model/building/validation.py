@@ -1,0 +1,222 @@
+"""Checks the numbers of a game, wherever they come from, and makes its tables."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Matrix, blank, frozen, like, scale_rows
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.chains import endings
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.naming import frames
+from cmg_spiel.model.naming.labels import state_labels
+from cmg_spiel.model.naming.names import Names
+from cmg_spiel.model.tables import Tables
+
+# Dense arithmetic wins on tables that are this small, or this full.
+_SMALL_TABLE = 150_000
+_FULL_TABLE = 0.15
+_SHOWN_MOVES, _EXACT_SUM = 6, 1e-14
+_ONLY_OUTRIGHT = (
+    " A reward of -inf takes an action out of `legal` only if its player gets that whatever the "
+    "others do. For a joint action, use a finite penalty."
+)
+
+
+def read_discounts(discount: Any, num_players: int) -> Array:
+    discounts = checks.float_array("discount", discount)
+    if discounts.shape not in ((), (num_players,)):
+        raise InputError(f"discount must be one number, or one for each of {num_players} players.")
+    if not np.all((discounts >= 0) & (discounts <= 1)):
+        raise InputError(f"discount must be from 0 to 1, not {discount!r}.")
+    return frozen(np.broadcast_to(discounts, (num_players,)).copy())
+
+
+def read_tables(
+    names: Names,
+    moves: Moves,
+    transitions: Matrix,
+    rewards: Array,
+    discount: Any,
+    *,
+    initial: Any = None,
+    acting: Any = None,
+    check: bool = True,
+) -> Tables:
+    """Takes over `[R, S]` transitions and `[n, R]` rewards. The rest is as for `MarkovGame`."""
+    while np.fmin.reduce(rewards, None) == -np.inf and (
+        kept := _without_forbidden(moves, rewards, names)
+    ):
+        moves, rows = kept
+        transitions, rewards = transitions[rows], rewards.take(rows, axis=1)
+    for player, table in zip(names.players, rewards, strict=True):
+        if not -1e150 < table.min() <= table.max() < 1e150:
+            row = int(np.argmin(np.abs(table) < 1e150))
+            advice = _ONLY_OUTRIGHT if table[row] == -np.inf else ""
+            raise InputError(
+                f"rewards of player {player!r} at {names.move(moves, row)} is {table[row]}, but "
+                f"must be finite and below 1e150 in size.{advice}"
+            )
+    if sparse.issparse(transitions):
+        transitions = sparse.csr_array(transitions)
+        transitions.sum_duplicates()
+        transitions.eliminate_zeros()
+    tables = Tables(
+        moves=moves,
+        transitions=fastest_format(_check_rows(transitions, moves, names, check)),
+        rewards=frozen(np.ascontiguousarray(rewards)),
+        discounts=np.zeros(len(rewards)),
+        initial=frozen(_read_initial(initial, names)),
+        acting=frozen(_read_acting(acting, moves, names)),
+        ended=np.zeros(len(names.states), dtype=bool),
+    )
+    return with_discount(tables, discount, names)
+
+
+def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
+    """Refuses discount 1 for a player whom a game can pay for ever."""
+    discounts = read_discounts(discount, tables.num_players)
+    if discounts.max() < 1:
+        ended = np.zeros_like(tables.ended)
+        return dataclasses.replace(tables, discounts=discounts, ended=ended, can_stall=False)
+    if not has_proper_rows(tables):
+        raise InputError("Discount 1 needs transitions that are probability distributions.")
+    final = endings.final_states(tables)
+    if not tables.initial[~final].any():
+        raise InputError("With discount 1, this game is over before it starts: nothing pays.")
+    longest = min(tables.longest_episode, endings.longest_episode(tables, final))
+    tables = dataclasses.replace(
+        tables, discounts=discounts, ended=frozen(final), longest_episode=longest
+    )
+    if longest < np.inf or not (endless := endings.endless_moves(tables)).any():
+        return tables
+    for player in np.flatnonzero(tables.undiscounted):
+        if (paying := endless & (tables.rewards[player] > 0)).any():
+            cycle = cycle_in_words(tables, names, endless, paying)
+            raise InputError(
+                f"With discount 1, this game can go on for ever and pay {names.players[player]!r} "
+                f"each time round, at the start of {cycle}. Use a discount below 1, or give the "
+                "game a time limit."
+            )
+    return dataclasses.replace(tables, can_stall=True)
+
+
+def cycle_in_words(tables: Tables, names: Names, endless: Array, firsts: Array) -> str:
+    """Describes a cycle of the `endless` moves that begins with one of `firsts`; both are masks."""
+    # A cycle that play can reach says more than one that it cannot.
+    move = int(np.argmax(firsts * (1 + tables.reachable[tables.moves.states])))
+    cycle = endings.cycle_through(tables, endless, move, _SHOWN_MOVES + 1)
+    steps = [names.move(tables.moves, move) for move in cycle[:_SHOWN_MOVES]]
+    return (
+        f"the cycle: {'; then '.join(steps)}; {'and so on, ' * (len(cycle) > len(steps))}and back"
+    )
+
+
+def has_proper_rows(tables: Tables) -> bool:
+    """False for a game that only `check=False` lets through."""
+    totals = tables.transitions.sum(axis=1)
+    return bool(tables.transitions.min() >= 0 and np.all(abs(totals - 1) <= checks.SUM_TOLERANCE))
+
+
+def renormalizer(totals: Array) -> Array:
+    """Factors that undo float32 rounding, and leave float64 input exactly as it is."""
+    return np.divide(1.0, totals, out=np.ones_like(totals), where=np.abs(totals - 1) > _EXACT_SUM)
+
+
+def fastest_format(matrix: Matrix) -> Matrix:
+    cells = math.prod(matrix.shape)
+    if sparse.issparse(matrix):
+        # A sparse entry takes 12 bytes and a dense one 8, so this never costs much memory.
+        if cells <= max(_SMALL_TABLE, 2 * matrix.nnz):
+            return frozen(matrix.toarray())
+        index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+        parts = (part.astype(index, copy=False) for part in (matrix.indices, matrix.indptr))
+        return sparse.csr_array((matrix.data, *parts), matrix.shape)
+    if cells <= _SMALL_TABLE or np.count_nonzero(matrix) > _FULL_TABLE * cells:
+        return frozen(matrix)
+    return sparse.csr_array(matrix)
+
+
+def _without_forbidden(moves: Moves, rewards: Array, names: Names) -> tuple[Moves, Array] | None:
+    """An action that pays its player -inf against all legal play of the others is illegal too.
+
+    Returns:
+        The moves that are left, and which of the given ones those are; None if all are.
+    """
+    masks, kept = [], np.ones(moves.size, dtype=bool)
+    for name, own, part, paid in zip(
+        names.players, moves.choices, moves.parts, rewards, strict=True
+    ):
+        possible = np.bincount(part[paid != -np.inf], minlength=own.size) > 0
+        for state in np.flatnonzero(~own.maxima(possible))[:1]:
+            raise InputError(
+                f"Every action pays player {name!r} -inf in state {names.states[state]!r}, so "
+                "none is legal. Give one of them a finite reward."
+            )
+        masks.append(blank(own.legal.shape, bool))
+        masks[-1].put(own.cells[possible], True)
+        kept &= possible[part]
+    return None if kept.all() else (Moves.of(masks), np.flatnonzero(kept))
+
+
+def _check_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matrix:
+    with np.errstate(all="ignore"):
+        totals = matrix @ np.ones(matrix.shape[1])
+        if matrix.min() >= 0 and max(1 - totals.min(), totals.max() - 1) < _EXACT_SUM / 4:
+            return matrix
+        totals = matrix.sum(axis=1)
+    for row in np.flatnonzero(~np.isfinite(totals))[:1]:
+        raise InputError(f"transitions at {names.move(moves, row)} holds NaN or an infinity.")
+    if not check:
+        return matrix
+    if matrix.min() < 0:
+        rows, columns = (matrix < 0).nonzero()
+        raise InputError(
+            f"transitions at {names.move(moves, rows[0])} gives the next state "
+            f"{names.states[columns[0]]!r} the negative probability "
+            f"{matrix[rows[0], columns[0]]:g}."
+        )
+    faulty = np.flatnonzero(np.abs(totals - 1) > checks.SUM_TOLERANCE)
+    if len(faulty):
+        others = f" So do {len(faulty) - 1} more rows." if len(faulty) > 1 else ""
+        raise InputError(
+            f"transitions at {names.move(moves, faulty[0])} fails to sum to 1: "
+            f"it sums to {totals[faulty[0]]:.8g}.{others}"
+        )
+    factors = renormalizer(totals)
+    return matrix if np.all(factors == 1) else like(scale_rows(matrix, factors), matrix)
+
+
+def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
+    shape = (len(names.players), len(names.states))
+    if acting is None:
+        return np.ones(shape, dtype=bool)
+    mask = checks.mask("acting", acting, shape)
+    for name, own, acts in zip(names.players, moves.choices, mask, strict=True):
+        for state in np.flatnonzero(~acts & (own.counts > 1))[:1]:
+            raise InputError(
+                f"acting says that player {name!r} waits in state {names.states[state]!r}, but "
+                f"they have {own.counts[state]} legal actions there. In legal, leave them one, as "
+                "a placeholder."
+            )
+    return mask
+
+
+def _read_initial(initial: Any, names: Names) -> Array:
+    count = len(names.states)
+    if initial is None:
+        return np.full(count, 1 / count)
+    start = checks.float_array("initial", frames.in_order(initial, state_labels(names)))
+    if start.shape != (count,):
+        raise InputError(f"initial has shape {start.shape}, but must be ({count},).")
+    for state in np.flatnonzero(~(start >= 0))[:1]:
+        raise InputError(
+            f"initial gives state {names.states[state]!r} the probability {start[state]}."
+        )
+    if not abs(start.sum() - 1) <= checks.SUM_TOLERANCE:
+        raise InputError(f"initial sums to {start.sum():.8g}, not 1.")
+    return np.asarray(start * renormalizer(start.sum(keepdims=True)))

@@ -1,0 +1,1 @@
+"""Markov chains: their values, occupancies, endings and long run."""

@@ -1,0 +1,176 @@
+"""Where a game is over, and where play can keep away from there for ever.
+
+An *end component* is a set of moves that play can keep to, going round all their states. See de
+Alfaro, "Formal Verification of Probabilistic Systems", 1997, and Bertsekas and Tsitsiklis, "An
+analysis of stochastic shortest path problems", Mathematics of Operations Research 16, 1991.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from cmg_spiel.base.arrays import Array, runs, sum_runs
+from cmg_spiel.model.chains.absorption import reached_from
+from cmg_spiel.model.tables import Tables
+
+_MAX_LAYERS, _SURVIVAL_STEPS = 20_000, 64
+
+
+def final_states(tables: Tables) -> Array:
+    """Boolean `[S]`: the states that pay nothing and are never left, alone or as a closed class."""
+    if tables.undiscounted.any() and tables.ended.any():
+        return tables.ended
+    links = tables.links().tocoo()
+    count, labels = csgraph.connected_components(links, connection="strong")
+    goes_on = np.zeros(count, dtype=bool)
+    goes_on[labels[links.row[labels[links.row] != labels[links.col]]]] = True
+    pays = np.logical_or.reduceat(tables.rewards.any(axis=0), tables.moves.starts[:-1])
+    goes_on[labels[pays]] = True
+    return np.asarray(~goes_on[labels])
+
+
+def links_of(tables: Tables, moves: Array) -> sparse.csr_array:
+    """`[S, S]`: positive where one of some moves, given as a mask, leads from state to state."""
+    return sparse.csr_array(sum_runs(1.0 * moves, tables.moves.starts, tables.transitions))
+
+
+def end_components(tables: Tables, allowed: Array) -> tuple[Array, Array]:
+    """The maximal ones among some moves: a mask of their moves, and a label for each state."""
+    rows, targets = _outcomes(tables, allowed)
+    states, inside = tables.moves.states, allowed.copy()
+    while True:
+        _, labels = csgraph.connected_components(links_of(tables, inside), connection="strong")
+        leaving = rows[labels[states[rows]] != labels[targets]]
+        if not len(leaving):
+            return inside, labels
+        inside[leaving] = False
+        _drop_dead_ends(tables, inside, np.zeros(tables.num_states, bool))
+        rows, targets = rows[inside[rows]], targets[inside[rows]]
+
+
+def endless_moves(tables: Tables) -> Array:
+    """Boolean `[R]`: the moves that play can repeat for ever before the game is over."""
+    return end_components(tables, ~tables.ended[tables.moves.states])[0]
+
+
+def sure_to_reach(tables: Tables, goals: Array) -> Array:
+    """Boolean `[S]`: from where some play reaches the goal states for certain."""
+    kept = ~goals[tables.moves.states]
+    while True:
+        is_sure = reached_from(links_of(tables, kept).T, goals)
+        if not (risky := kept & (tables.transitions @ (1.0 * ~is_sure) > 0)).any():
+            return is_sure
+        kept &= ~risky
+        _drop_dead_ends(tables, kept, goals)
+
+
+def moves_towards(
+    tables: Tables, allowed: Array, prizes: Array, costs: Array | float = 1.0
+) -> Array:
+    """`[S]`: the first move on the cheapest way to a prize, as if a move were tried until it works.
+
+    Args:
+        prizes: `[S]`: what reaching each state is worth, or -inf. A state that keeps its own prize,
+            or reaches none, gets -1.
+        costs: By move, and positive.
+    """
+    size, (rows, targets) = tables.num_states, _outcomes(tables, allowed)
+    (goals,), (moves,) = np.nonzero(prizes > -np.inf), np.nonzero(allowed)
+    if not (len(goals) and len(rows)):
+        return np.full(size, -1)
+    # Moves are nodes too, between their state and its successors. The search goes backwards.
+    root, costs = size + len(allowed), np.broadcast_to(costs, allowed.shape)
+    tries = 1 / np.maximum(tables.transitions[rows, targets], 1e-9)
+    lengths = costs[rows] * (tries - 0.5), costs[moves] / 2, prizes.max() - prizes[goals] + 1e-300
+    sources = targets, size + moves, np.full(len(goals), root)
+    ends = size + rows, tables.moves.states[moves], goals
+    entries = np.concatenate(lengths), (np.concatenate(sources), np.concatenate(ends))
+    graph = sparse.csr_matrix(entries, (root + 1, root + 1))
+    before = csgraph.dijkstra(graph, indices=root, return_predecessors=True)[1][:size]
+    return np.where((before < 0) | (before == root), -1, before - size)
+
+
+def _outcomes(tables: Tables, allowed: Array) -> tuple[Array, Array]:
+    """Each pair of an allowed move and a state to which it may lead."""
+    rows, targets = tables.transitions.nonzero()
+    return rows[allowed[rows]], targets[allowed[rows]]
+
+
+def _drop_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
+    """Takes out of `kept` each move that may lead to another state with no way on, and so forth.
+
+    Without this, a line of states would lose one to each round of the callers.
+    """
+    size, states, (rows, targets) = tables.num_states, tables.moves.states, _outcomes(tables, kept)
+    is_step = states[rows] != targets
+    rows, targets = rows[is_step], targets[is_step]
+    inward = sparse.csr_array((np.ones(len(rows), bool), (targets, rows)), (size, len(kept)))
+    ways = np.bincount(states[np.unique(rows)], minlength=size)
+    stack = np.flatnonzero((ways == 0) & ~goals & (np.diff(inward.indptr) > 0)).tolist()
+    # Views give Python's own numbers, without a copy.
+    firsts, moves, owners, left, is_kept = (
+        each.data for each in (inward.indptr, inward.indices, states, ways, kept)
+    )
+    while stack:
+        state = stack.pop()
+        for move in moves[firsts[state] : firsts[state + 1]]:
+            if is_kept[move]:
+                is_kept[move] = False
+                left[owners[move]] -= 1
+                if not left[owners[move]]:
+                    stack.append(owners[move])
+
+
+def cycle_through(tables: Tables, inside: Array, move: int, most: int) -> list[int]:
+    """The first `most` moves of a short cycle in an end component, from the given one on."""
+    home = np.arange(tables.num_states) == tables.moves.states[move]
+    links = sparse.csr_matrix(links_of(tables, inside).T)
+    _, following = csgraph.breadth_first_order(links, int(home.argmax()))
+    cycle, state = [move], int(tables.transitions[[move]].argmax())
+    while not home[state] and len(cycle) < most:
+        first, last = tables.moves.starts[state : state + 2]
+        leads_on = tables.transitions[first:last] @ np.eye(1, len(home), following[state])[0] > 0
+        cycle.append(int(first + (leads_on & inside[first:last]).argmax()))
+        state = int(following[state])
+    return cycle
+
+
+def longest_episode(tables: Tables, final: Array) -> float:
+    """A bound on the expected steps under any play, if a short look shows one; else infinity."""
+    survival, steps = 1.0 * ~final, 0.0
+    for _ in range(_SURVIVAL_STEPS):
+        steps += survival.max()
+        survival = np.maximum.reduceat(tables.transitions @ survival, tables.moves.starts[:-1])
+        if survival.max() < 0.5:
+            break
+    return float(steps / (1 - survival.max())) if survival.max() < 1 - 1e-6 else np.inf
+
+
+def sure_to_visit(tables: Tables, ends: Array) -> tuple[Array, Array]:
+    """Of the states where the game is over: those that lead to the given ones, and those of them
+    from which play could also keep away."""
+    is_over = tables.ended[tables.moves.states]
+    leading = reached_from(links_of(tables, is_over).T, ends)
+    avoiding = end_components(tables, (leading & ~ends)[tables.moves.states])[0]
+    return leading, np.unique(tables.moves.states[avoiding])
+
+
+def layers_from_the_end(tables: Tables) -> list[Array]:
+    """Sets of states, where a state leads only to itself and to earlier sets; by Kahn's method.
+
+    It is empty if the game has a longer cycle, or so many layers that they are of no use.
+    """
+    moves, size = sparse.csr_array(tables.transitions), tables.num_states
+    starts = moves.indptr[tables.moves.starts]
+    links = sparse.csr_array((np.ones(moves.nnz, bool), moves.indices, starts), (size, size))
+    inward = links.tocsc()
+    inward.sum_duplicates()
+    waiting = np.bincount(inward.indices, minlength=size) - inward.diagonal()
+    layers = [np.flatnonzero(waiting == 0)]
+    while len(layers[-1]) and len(layers) < _MAX_LAYERS:
+        states, counts = np.unique(
+            inward.indices[runs(inward.indptr, layers[-1])], return_counts=True
+        )
+        waiting[states] -= counts
+        layers.append(states[waiting[states] == 0])
+    return layers[:-1] if sum(map(len, layers)) == size and not len(layers[-1]) else []

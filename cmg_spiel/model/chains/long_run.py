@@ -1,0 +1,104 @@
+"""The limiting average distribution of a Markov chain, which exists even if it is periodic.
+
+Play ends up in a closed class of states, and there spends time by that class's stationary
+distribution. See Kemeny and Snell, "Finite Markov Chains", 1960, chapters 3 and 5.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array, Matrix, Profile, scale_rows
+from cmg_spiel.model.chains.absorption import closed_classes, reached_from, within, without_diagonal
+from cmg_spiel.model.tables import Tables
+
+_WARM_UP = 200
+_NEVER_PLAYED = 1e-12
+
+
+def long_run_of(tables: Tables, profile: Profile) -> Array:
+    """`[S]`. Under a discount, an action with a probability below 1e-12 counts as never played."""
+    return limiting_distribution(tables.chain(_as_played(tables, profile)), tables.initial)
+
+
+def decides_the_long_run(tables: Tables, profile: Profile, rounded: Profile) -> bool:
+    """Whether play can end up in other classes of states than under a rounding of the profile."""
+    played = _as_played(tables, profile)
+    if sum(map(np.count_nonzero, played)) == sum(
+        map(np.count_nonzero, _as_played(tables, rounded))
+    ):
+        return False
+    exact, rough = (
+        np.where(reached_from(chain, tables.initial > 0), closed_classes(chain), -1)
+        for chain in map(tables.chain, (played, _as_played(tables, rounded)))
+    )
+    # They end up alike if their classes pair off.
+    pairs = np.unique(np.stack([exact, rough])[:, rough >= 0], axis=1)
+    count = len(np.unique(exact[exact >= 0]))
+    return bool(pairs.min() < 0 or not count == len(np.unique(pairs[0])) == pairs.shape[1])
+
+
+def _as_played(tables: Tables, profile: Profile) -> Profile:
+    # At discount 1 the returns count a way out however rare it is.
+    if tables.undiscounted.any():
+        return profile
+    return tuple(policy * (policy >= _NEVER_PLAYED) for policy in profile)
+
+
+def limiting_distribution(chain: Matrix, initial: Array) -> Array:
+    """`[S]`, from the transitions `[S, S]` and the start `[S]`.
+
+    Raises:
+        OutOfReachError: The chain mixes too slowly to iterate on, and is too large to reduce.
+    """
+    moves = without_diagonal(chain)
+    reached = reached_from(moves, initial > 0)
+    moves = moves[reached][:, reached]
+    if moves.nnz and moves.data[moves.data > 0].min(initial=1) < np.finfo(float).tiny:
+        # The limit does not depend on the unit of time, and so no reciprocal overflows.
+        moves = moves * 2.0**64
+    classes = closed_classes(moves)
+    is_closed = classes >= 0
+    own = np.unique(classes[is_closed], return_inverse=True)[1]
+    chances: Array = np.ones(1)
+    if own.any():
+        chances = np.bincount(own, _arrivals(moves, initial[reached], is_closed))
+    limit = np.zeros(len(initial))
+    shares = _stationary(moves[is_closed][:, is_closed], own)
+    limit[np.flatnonzero(reached)[is_closed]] = shares * chances[own]
+    return np.asarray(limit / limit.sum())
+
+
+def _arrivals(moves: sparse.csr_array, initial: Array, is_closed: Array) -> Array:
+    """For each state of a closed class, the chance that play enters the class there."""
+    arrivals = initial[is_closed]
+    if not is_closed.all():
+        visits = within(moves, ~is_closed).log_visits(initial[~is_closed])
+        ways = moves[~is_closed][:, is_closed].tocoo()
+        np.add.at(arrivals, ways.col, np.exp(visits[ways.row] + np.log(ways.data)))
+    return np.asarray(arrivals)
+
+
+def _stationary(moves: sparse.csr_array, classes: Array) -> Array:
+    """The distribution within each class, from the visits between two returns to one state."""
+    homes, logs = _much_visited(moves, classes), np.zeros(len(classes))
+    if not homes.all():
+        leaving = np.where(homes, moves.sum(axis=1), 1.0)
+        scales = np.where(leaving > 0, leaving, 1.0)
+        logs[homes] = -np.log(scales[homes])
+        logs[~homes] = within(moves, ~homes).log_visits(((homes / scales) @ moves)[~homes])
+    tops = np.full(classes.max() + 1, -np.inf)
+    np.maximum.at(tops, classes, logs)
+    time = np.exp(logs - tops[classes])
+    return np.asarray(time / np.bincount(classes, time)[classes])
+
+
+def _much_visited(moves: sparse.csr_array, classes: Array) -> Array:
+    """Boolean: one state of each class, to which play as a rule returns soon."""
+    leaving = moves.sum(axis=1)
+    backwards = sparse.csr_array(scale_rows(moves, 1 / np.where(leaving > 0, leaving, 1.0)).T)
+    time = np.ones(len(classes))
+    for _ in range(min(_WARM_UP, len(classes))):
+        time = (time + backwards @ time) / 2
+    order, homes = np.argsort(-time), np.zeros(len(classes), bool)
+    homes[order[np.unique(classes[order], return_index=True)[1]]] = True
+    return homes

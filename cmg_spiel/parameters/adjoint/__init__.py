@@ -1,0 +1,1 @@
+"""`differentiable`: gradients in all rewards at once."""

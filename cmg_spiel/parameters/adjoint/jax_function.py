@@ -1,0 +1,123 @@
+"""`differentiable`: an equilibrium as a JAX function of the rewards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.base.threads import one_blas_thread
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of, with_tables
+from cmg_spiel.model.profile import PolicyLike
+from cmg_spiel.parameters.adjoint.reward_gradient import reward_gradient
+from cmg_spiel.parameters.equilibria import Equilibrium, equilibrium_of
+from cmg_spiel.parameters.model import instance_of
+from cmg_spiel.parameters.reporting import announce
+from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.policies.conversion import to_profile
+from cmg_spiel.spiel.strings import GameLike
+from cmg_spiel.utilities.term import Utility
+
+
+def differentiable(
+    game: GameLike, utility: Utility = None, *, start: "PolicyLike | None" = None
+) -> Callable[[Any], tuple[tuple[Any, ...], tuple[Any, ...]]]:
+    """A function from rewards `[n, S, A_1..A_n]` to the equilibrium's `(profile, occupancy)`.
+
+    It works under `jax.grad`, `jit` and `vmap`, but has no forward or second derivatives. Each call
+    solves the game in float64, on the CPU, and answers in the precision of the rewards. A gradient
+    takes one more linear system, however many rewards there are; where there is none, it fails as
+    `sensitivity` does.
+
+    Args:
+        game: It gives all but the rewards. Those of illegal joint actions are ignored, and with
+            discount 1 those after the end.
+        start: A policy near the equilibrium that is meant. If left out, that of `solve`.
+    """
+    import jax
+    import jax.numpy as jnp
+
+    host = _Host(as_markov_game(game), utility, start)
+
+    @jax.custom_vjp
+    def equilibrium(rewards: Any) -> Any:
+        shapes = tuple(jax.ShapeDtypeStruct(shape, rewards.dtype) for shape in host.policy_shapes)
+        return _on_host(host.forwards, (shapes, shapes), rewards)
+
+    def backwards(rewards: Any, gradients: Any) -> tuple[Any]:
+        shape = jax.ShapeDtypeStruct(rewards.shape, rewards.dtype)
+        return (_on_host(host.backwards, shape, rewards, *gradients),)
+
+    equilibrium.defvjp(lambda rewards: (equilibrium(rewards), rewards), backwards)
+
+    def of_rewards(rewards: Any) -> Any:
+        rewards = jnp.asarray(rewards)
+        if rewards.shape != host.shape:
+            raise InputError(f"rewards has shape {rewards.shape}, but must be {host.shape}.")
+        return equilibrium(rewards.astype(jnp.promote_types(jnp.result_type(rewards, 1.0), "f4")))
+
+    return of_rewards
+
+
+def _on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
+    """Calls NumPy code: directly where it can, so that errors come through as they are.
+
+    `pure_callback` copies its arguments on XLA's own threads, and with one core waits for itself.
+    It also rounds them, unless 64 bits are on in every thread. Raw buffers have neither fault.
+    """
+    import jax
+    import jax.numpy as jnp
+    from jax.experimental.buffer_callback import buffer_callback
+
+    def results_of(given: Any) -> Any:
+        return function(*jax.tree.map(lambda leaf: np.asarray(leaf).astype(float), given))
+
+    def fill(_: Any, buffers: Any, *given: Any) -> None:
+        for buffer, result in zip(*map(jax.tree.leaves, (buffers, results_of(given))), strict=True):
+            np.asarray(buffer)[...] = result
+
+    leaves = jax.tree.leaves(arguments)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return buffer_callback(fill, shapes, vmap_method="sequential")(*arguments)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaves[0].dtype), results_of(arguments))
+
+
+class _Host:
+    """NumPy's side. It remembers the latest equilibrium, for the gradient that follows."""
+
+    def __init__(self, game: MarkovGame, utility: Utility, start: "PolicyLike | None") -> None:
+        tables = tables_of(game)
+        self._start = None if start is None else to_profile(game, start, "start")
+        self._utility = instance_of(game, utility, np.zeros(0)).problem.utility
+        self._game, self._rows = game_of(tables, names_of(game)), tables.moves.padded_rows()
+        self._pays = ~tables.ended[tables.moves.states]
+        self._latest: tuple[Array, Equilibrium] | None = None
+        self.shape = (game.num_players, *tables.moves.shape)
+        self.policy_shapes = [legal.shape for legal in game.legal]
+
+    def forwards(self, rewards: Array) -> tuple[Profile, Profile]:
+        solution, _, remarks = self._equilibrium(rewards)
+        announce(solution.converged, solution.message, remarks)
+        return solution.profile, solution.occupancy
+
+    def backwards(self, rewards: Array, in_profile: Profile, in_occupancy: Profile) -> Array:
+        gradient, found = np.zeros(self.shape), self._equilibrium(rewards)
+        with one_blas_thread():
+            by_move = reward_gradient(found, in_profile, in_occupancy)
+        gradient.reshape(len(gradient), -1)[:, self._rows] = by_move * self._pays
+        return gradient
+
+    def _equilibrium(self, rewards: Array) -> Equilibrium:
+        by_move = np.where(self._pays, rewards.reshape(len(rewards), -1)[:, self._rows], 0.0)
+        if (latest := self._latest) and np.array_equal(latest[0], by_move):
+            return latest[1]
+        if not np.isfinite(by_move).all():
+            raise InputError("rewards must be finite at every legal joint action.")
+        game = with_tables(self._game, rewards=np.ascontiguousarray(by_move))
+        with one_blas_thread():
+            found = equilibrium_of(
+                instance_of(game, self._utility, np.zeros(0)), self._start, False
+            )
+        self._latest = by_move, found
+        return found

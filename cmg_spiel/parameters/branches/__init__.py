@@ -1,0 +1,1 @@
+"""`follow`: an equilibrium traced over a range of one parameter."""

@@ -1,0 +1,1 @@
+"""`design`: the best parameters for an objective."""

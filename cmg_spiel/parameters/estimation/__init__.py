@@ -1,0 +1,1 @@
+"""`fit`: maximum likelihood from observed play."""
