@@ -1,12 +1,13 @@
 """Times the default beside each solver alone, or beside itself without each strategy.
 
-python -m benchmarks.schedule [--games=300] [--first=7000000] [--limit=10] [--named] [--ablation]
+python -m benchmarks.schedule [--games=300] [--first=7000000] [--named] [--hard] [--ablation]
 
-Every sixth game is from the large families. `--named` takes the games of the field instead.
+Every sixth game is from the large families. `--named` and `--hard` take other games instead.
 """
 
 import contextlib
 import functools
+import itertools
 import time
 import warnings
 from unittest import mock
@@ -30,6 +31,7 @@ _GAMES = flags.DEFINE_integer("games", 300, "How many seeded games.")
 _FIRST = flags.DEFINE_integer("first", 7_000_000, "The first seed.")
 _LIMIT = flags.DEFINE_float("limit", 10, "Seconds after which a run counts as failed.")
 _NAMED = flags.DEFINE_bool("named", False, "The games of the field and of conflict.")
+_HARD = flags.DEFINE_bool("hard", False, "Games of sharp conflict, which need the rare strategies.")
 _ABLATION = flags.DEFINE_bool("ablation", False, "Leave out each strategy that a game has used.")
 
 NAMED = {
@@ -45,6 +47,17 @@ NAMED = {
     "random, 3 successors": lambda: (field_games.garnet(500, (3, 3), 3, seed=11), None),
     "random, 1 successor": lambda: (field_games.garnet(500, (3, 3), 1, seed=11), None),
 }
+HARD = {
+    **{f"rationed {k}": functools.partial(conflict_games.rationed, k, 12) for k in range(4)},
+    **{
+        f"garnet {states}, {ways}, {k}": lambda a=(states, (3, 3), ways, k): (
+            field_games.garnet(*a),
+            None,
+        )
+        for states, ways, k in itertools.product((260, 400), (1, 2, 3), (21, 22))
+    },
+    **{f"seed {k}": lambda k=k: case(k)[:2] for k in (3483, 2000581, 2003323, 3005655)},
+}
 STRATEGIES = {
     "price iteration": (PriceIteration, "steps"),
     "mirror ascent": (MirrorAscent, "steps"),
@@ -59,8 +72,8 @@ STRATEGIES = {
 
 
 def problems():
-    if _NAMED.value:
-        yield from ((name, *build()) for name, build in NAMED.items())
+    if games := (NAMED if _NAMED.value else {}) | (HARD if _HARD.value else {}):
+        yield from ((name, *build()) for name, build in games.items())
         return
     for count, seed in enumerate(range(_FIRST.value, _FIRST.value + _GAMES.value)):
         # Terms go by the parity of a seed, so large games come in pairs.

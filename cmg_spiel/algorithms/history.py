@@ -45,6 +45,9 @@ class Record:
     note: str = ""
     kind: str = ""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", str(self.kind))
+
 
 class History:
     """The records so far, which hold no more profiles than fit in 16 MB."""

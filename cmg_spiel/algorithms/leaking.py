@@ -61,7 +61,7 @@ class Leaking(Solver):
         selects = getattr(self.solver, "prior", None) is not None
         if is_exact and tables.is_team and not (any(problem.objectives) or selects):
             plan = best_plan(tables, [0], problem.start)
-            monitor.check(Record(0, profile=plan, note="policy iteration", kind=Event.REDUCTION))
+            monitor.submit(Record(0, profile=plan, note="policy iteration", kind=Event.REDUCTION))
             return ROUNDING_ERROR
         for leak in self.leaks if is_exact else self.leaks[:1]:
             if leak == self.leaks[-1] and monitor.kept and monitor.kept.verdict.rank > self.nearly:
@@ -80,7 +80,7 @@ class Leaking(Solver):
                 monitor.record(Record(monitor.step, note=note, kind=Event.REDUCTION))
                 monitor.candidates.append(Candidate(records[0]))
             monitor.candidates.pop()
-            if any(map(monitor.check, records)):
+            if any(map(monitor.submit, records)):
                 return ""
         return _NO_EQUILIBRIUM if is_exact else reason
 

@@ -1,7 +1,6 @@
 """Watches a run: has its profiles judged, keeps the best, and writes the history."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.history import Event, History, Record
@@ -47,7 +46,8 @@ class Monitor:
 
     def __init__(self, problem: Problem, target: Target, label: str = "", progress: bool = False):
         self._given, self.target, self._label, self.progress = problem, target, label, progress
-        self._history = History(8 * problem.tables.num_states * sum(problem.tables.num_actions))
+        self.profile_bytes = 8 * problem.tables.num_states * sum(problem.tables.num_actions)
+        self._history = History(self.profile_bytes)
         self.kept: Judged | None = None
         self.candidates: list[Candidate] = []
         self.remarks: list[str] = []
@@ -101,7 +101,11 @@ class Monitor:
             shown = {name: getattr(record, name) for name in ("temperature", "exploitability")}
             self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
 
-    def check(self, record: Record, clues: Clues | None = None) -> bool:
+    def check(self, step: int, profile: Profile) -> bool:
+        """`submit` for a bare profile, as users' solvers that override `_run` call it."""
+        return self.submit(Record(step, profile=profile))
+
+    def submit(self, record: Record, clues: Clues | None = None) -> bool:
         """Evaluates a record's profile exactly, and says whether there is no need to go on."""
         # If Ctrl-C strikes in here, `conclude` takes the profile up again.
         self.candidates.append(Candidate(record, clues))
@@ -110,9 +114,9 @@ class Monitor:
         self.record(dataclasses.replace(record, exploitability=verdict.evaluation.exploitability))
         return self.is_done
 
-    def judge_candidates(self, chosen: Callable[[Candidate], bool] = lambda _: True) -> None:
+    def judge_candidates(self) -> None:
         """Judges waiting profiles, the latest first. One that is surely worse costs little."""
-        for candidate in reversed(list(filter(chosen, self.candidates))):
+        for candidate in self.candidates[::-1]:
             if self.solved or (self.kept and clock.current().is_overdue()):
                 return
             if not self._is_beaten(candidate.record.profile or ()):
@@ -136,7 +140,7 @@ class Monitor:
         """The best of all profiles, those that were waiting included."""
         self.judge_candidates()
         if self.kept is None:
-            self.check(Record(self.step, profile=self.problem.tables.uniform_profile()))
+            self.check(self.step, self.problem.tables.uniform_profile())
         assert self.kept
         return self.kept
 

@@ -15,6 +15,7 @@ from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.monitor import Candidate, Monitor
 from cmg_spiel.algorithms.strategy import Answer, Step, Strategy, Task
+from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 
 
@@ -58,8 +59,9 @@ class Schedule:
         max_steps: The cap on the steps of all rows, and `advice` what to say at it.
         shortest_turn: In units of work. A later turn is `turn_growth` of the row's work so far.
         spacing: Each candidate for the best profile comes so many times as late as the last.
+        early_steps: Most runs end within these, so few profiles that are dear to build are kept.
         large_game: With more choices, a profile is dear to keep, and candidates are far apart.
-        most_waiting: So many candidates of one strategy wait before they are judged.
+        waiting_bytes: Candidates wait unjudged until they fill this, or the time limit is near.
     """
 
     rows: tuple[Row, ...]
@@ -68,8 +70,9 @@ class Schedule:
     shortest_turn: float = 0.02
     turn_growth: float = 0.1
     spacing: float = 1.2
+    early_steps: int = 64
     large_game: int = 50_000
-    most_waiting: int = 24
+    waiting_bytes: int = 32 * 1024**2
 
 
 class Ending(NamedTuple):
@@ -152,7 +155,7 @@ class _Turns:
 
 
 def _step_work(method: Strategy | Schedule, task: Task) -> float:
-    """That of the first strategy that would take the task."""
+    """The work of a step of the first strategy that would take the task."""
     if isinstance(method, Strategy):
         return method.step_work(task.problem) if method.takes(task) else 0.0
     return next(filter(None, (_step_work(row.method, task) for row in method.rows)), 0.0)
@@ -173,8 +176,8 @@ class _Runner:
         """Of its steps since it last restarted, the one of the least gain."""
         self._recent: tuple[Step, Record] | None = None
         """The same since its last candidate."""
-        self._waiting: list[Candidate] = []
         tables = monitor.problem.tables
+        self._most_waiting = 1 + schedule.waiting_bytes // monitor.profile_bytes
         self._is_large = sum(own.size for own in tables.moves.choices) > schedule.large_game
 
     @property
@@ -271,7 +274,7 @@ class _Runner:
         record = Record(monitor.step, *facts)
         if step.is_ready and step.gain <= self._judged_gain / 2:
             self._judged_gain = step.gain
-            monitor.check(dataclasses.replace(record, profile=_profile_of(step)), step.clues())
+            monitor.submit(dataclasses.replace(record, profile=_profile_of(step)), step.clues())
             return work + monitor.problem.evaluation_work
         is_sampled = step.loss is not None and self._steps >= self._candidate_at
         if shown or step.note or step.temperature or is_sampled:
@@ -280,22 +283,24 @@ class _Runner:
             self._recent = step, record
         if step.is_candidate or self._steps >= self._candidate_at:
             spacing = self._schedule.spacing
+            if callable(step.profile) and self._steps < self._schedule.early_steps:
+                spacing = max(spacing, 4.0)
             self._candidate_at = self._steps * spacing if spacing < math.inf else math.inf
-            is_rare = self._steps >= 64 and self._steps.bit_length() > self._rare_at
+            is_rare = self._steps >= max(self._schedule.early_steps, 2**self._rare_at)
             if step.is_candidate or not self._is_large or is_rare:
                 self._rare_at = self._steps.bit_length()
                 self._keep_recent()
-        if len(self._waiting) >= (2 if self._is_large else self._schedule.most_waiting):
-            monitor.judge_candidates(lambda each: any(each is own for own in self._waiting))
-            self._waiting.clear()
-            work += monitor.problem.evaluation_work
+        waiting, seconds = len(monitor.candidates), clock.current().seconds_left
+        if waiting > self._most_waiting or (
+            waiting > 1 and 0 < seconds < waiting * monitor.problem.evaluation_work
+        ):
+            monitor.judge_candidates()
         return work
 
     def _keep_recent(self) -> None:
         if self._recent and self._schedule.spacing < math.inf:
             (step, record), self._recent = self._recent, None
             candidate = Candidate(dataclasses.replace(record, profile=_profile_of(step)))
-            self._waiting.append(candidate)
             self._monitor.candidates.append(candidate)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 
 from numpy.typing import ArrayLike
 
-from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
@@ -82,7 +81,7 @@ class Solver:
             proposal = proposed if isinstance(proposed, Proposal) else Proposal(proposed)
             before, step = step, step + 1 if proposal.step is None else proposal.step
             profile = read_profile(problem.game, proposal.profile, "The proposed profile")
-            if monitor.check(Record(step, profile=profile)):
+            if monitor.check(step, profile):
                 break
             monitor.advance(max(step - before, 0))
         return f"{type(self).__name__} proposed nothing better."

@@ -32,7 +32,7 @@ _TRACE = 1e-300
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Conditions:
-    """Its `C + X` residuals are those of the actions, then those of the terms.
+    """An equilibrium's conditions at a point: `C` residuals for actions, then `X` for terms.
 
     Attributes:
         penalties: `[n]`: the weights that stand for hard limits.
@@ -156,7 +156,7 @@ class Conditions:
 def conditions_beside(
     instance: Instance, profile: Profile, own_flows: bool, prices: tuple[Array, ...] = ()
 ) -> Conditions:
-    """At a profile, with the values that it truly has.
+    """The conditions at a profile, with the values that this profile truly has.
 
     Args:
         own_flows: Whether the players' discounts may come apart.
@@ -174,7 +174,7 @@ def conditions_beside(
 
 
 def _priced(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Point:
-    """Where a limit binds, its two pieces tie, and only its price tells their mix."""
+    """The point with each binding limit's two tied pieces mixed as its price says."""
     if not (equations.terms and any(map(len, prices))):
         return point
     unknowns = point.unknowns.copy()

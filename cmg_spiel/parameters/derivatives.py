@@ -15,7 +15,7 @@ _NOISE = 1e-7
 
 
 class Derivative(NamedTuple):
-    """That of the unknowns, in three forms.
+    """The derivative of the unknowns in one parameter, in three forms.
 
     Attributes:
         coordinates: Those of the chart.
@@ -31,7 +31,7 @@ class Derivative(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """By parameter, in the last axis.
+    """The derivatives in all parameters, which run along the last axis.
 
     Attributes:
         residuals: Of the conditions, at fixed coordinates.

@@ -96,7 +96,7 @@ class Differences:
         return found
 
     def one_sided(self, here: Conditions, index: int) -> Quotient:
-        """At half the cost, for as long as the step that `central` has found serves."""
+        """A quotient at half the cost, for as long as the step that `central` found serves."""
         if index in self._steps:
             step = max(self._steps[index], _RELATIVE_STEP * abs(here.instance.values[index]))
             if (quotient := self._between(here, index, (step, -step), sides=1)).size < _COARSE:
@@ -104,7 +104,7 @@ class Differences:
         return self.central(here, index)
 
     def along(self, here: Conditions, direction: Array, step: float) -> Quotient:
-        """In several parameters at once. Raises one of `REFUSALS` if there is no room for it."""
+        """A quotient in several parameters at once. It raises `REFUSALS` if there is no room."""
         model, sides = self._model, here.instance.values + np.outer([-step, step], direction)
         if np.any((sides < model.lower) | (sides > model.upper)):
             raise InputError("The step would pass a bound.")

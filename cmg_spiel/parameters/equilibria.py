@@ -70,7 +70,7 @@ def equilibrium_of(
 
 
 def solved(instance: Instance, solver: Solver | None, progress: bool | None) -> Equilibrium:
-    """Without conditions. Ctrl-C is raised again, for the caller to keep its own best."""
+    """A solver's equilibrium, without conditions. It raises a stop again for the caller."""
     outcome = driver.run(instance.problem, solver, progress)
     if outcome.stop:
         raise outcome.stop
@@ -123,7 +123,7 @@ def is_on_branch(conditions: Conditions, profile: Profile, reach: float = _SAME_
 
 
 def settled(guess: Conditions, factored: Conditions | None = None) -> Conditions | None:
-    """Where Newton's method leads, if to a solution.
+    """The solution to which Newton's method leads from a guess, or None.
 
     Args:
         factored: A point nearby, whose factors serve for as long as they gain fast.
@@ -175,12 +175,12 @@ class _Offer(Solver):
         return Target(every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        monitor.check(Record(0, 0.0, profile=self.profile), self.clues)
+        monitor.submit(Record(0, 0.0, profile=self.profile), self.clues)
         return ""
 
 
 def certified(conditions: Conditions) -> Solution:
-    """With the exact evaluator's verdict."""
+    """The solution at some conditions, with the exact evaluator's verdict."""
     instance, clues = conditions.instance, Clues()
     if need_occupancy(instance.problem.objectives):
         clues = Clues(None, hints_at(conditions.equations, conditions.point), TOLERANCE / 100)

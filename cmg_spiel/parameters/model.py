@@ -83,7 +83,7 @@ class Model:
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def place(self, values: Array) -> str:
-        """For a message."""
+        """The parameters' values in words, for a message."""
         return ", ".join(f"{name}={value:.8g}" for name, value in self.by_name(values).items())
 
     def at(self, values: Array) -> Instance:

@@ -29,7 +29,7 @@ _SINGULAR = (
 def regular(
     equilibrium: Equilibrium, place: str, *, transposed: bool = False, at_ties: bool = False
 ) -> Conditions:
-    """Its conditions.
+    """The conditions of an equilibrium that has a derivative.
 
     Args:
         place: For the message.

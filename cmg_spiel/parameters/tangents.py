@@ -62,7 +62,7 @@ class Side:
         return np.asarray(totals)
 
     def as_solution(self, centre: Solution) -> Solution:
-        """It bears the verdict on the centre."""
+        """This point as a solution, which bears the verdict on the centre."""
         equations, instance = self.conditions.equations, self.conditions.instance
         stack, prices = equations.stack, list(centre.prices)
         policy = self.probabilities[-stack.size :]

@@ -31,7 +31,7 @@ def mover_of(state: Any) -> int:
 
 
 def choices_of(state: Any, mover: int, num_players: int) -> Choices:
-    """In the game's own order, which a third party's game may leave unsorted."""
+    """The legal actions in the game's own order, which another's game may leave unsorted."""
     choices: list[tuple[int, ...]] = [(WAIT,)] * num_players
     for player in range(num_players) if mover == SIMULTANEOUS else (mover,):
         choices[player] = tuple(state.legal_actions(player)) or (WAIT,)

@@ -137,8 +137,9 @@ def test_large_sparse_games_and_wrong_guesses_at_their_values(seed):
 
 def test_a_bound_that_stays_loose_is_not_passed_off_as_the_gain(monkeypatch):
     def only_the_first(bracket):
-        return itertools.islice(response_hints(bracket, max_steps=1), 1)
+        return itertools.islice(response_hints(bracket), 1)
 
     monkeypatch.setattr(solving, "response_hints", only_the_first)
+    monkeypatch.setattr(responses, "moves_towards", lambda *_: iter(()))
     with pytest.warns(UserWarning, match="is only an upper bound"):
         cmg.evaluate("cmg_warehouse", [[[0.5, 0.5]] * 4] * 2, cmg.utilities.Entropy(0.1))

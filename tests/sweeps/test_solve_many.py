@@ -9,6 +9,7 @@ import threadpoolctl
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
+from cmg_spiel.algorithms.history import Record
 from tests.sweeps import rigs
 
 
@@ -93,7 +94,7 @@ def blas_threads():
 
 class Counting(cmg.Homotopy):
     def _run(self, problem, monitor):
-        monitor.record(0, note=str(blas_threads()))
+        monitor.record(Record(0, note=str(blas_threads())))
         return super()._run(problem, monitor)
 
 

@@ -144,7 +144,8 @@ def test_a_pool_forked_after_jax_neither_hangs_nor_oversubscribes(tmp_path):
                 def _run(self, problem, monitor):
                     total = jax.jit(lambda x: (x @ x).sum())(jax.numpy.ones((300, 300)))
                     blas = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
-                    monitor.record(0, note=f"{total:.0f} {blas} {os.environ['PJRT_NPROC']}")
+                    note = f"{total:.0f} {blas} {os.environ['PJRT_NPROC']}"
+                    monitor.record(cmg.algorithms.history.Record(0, note=note))
                     return super()._run(problem, monitor)
 
             print("started", flush=True)

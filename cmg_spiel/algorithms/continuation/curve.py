@@ -27,7 +27,7 @@ class Linearization(Protocol[Point]):
 
     @property
     def sign(self) -> float:
-        """Of the determinant; 0 if it is not known."""
+        """The sign of the determinant, or 0 if it is not known."""
 
     def velocity(self) -> Array:
         """How the solution moves per unit of the parameter."""

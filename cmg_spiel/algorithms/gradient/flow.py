@@ -85,7 +85,7 @@ class Pattern(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseFlow:
-    """As `DenseFlow`, on the nonzeros alone."""
+    """The flow constraints of `DenseFlow`, held by their nonzeros alone."""
 
     values: Any
     pattern: Pattern

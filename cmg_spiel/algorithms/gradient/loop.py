@@ -199,4 +199,4 @@ def _check(monitor: Monitor, state: State, note: str) -> None:
     loss = None if loss is None or not np.isfinite(loss) else float(loss)
     temperature = None if temperature is None else float(temperature)
     facts = tuple(map(np.array, profile)), note, Event.FAILURE if note else ""
-    monitor.check(Record(int(state.step), temperature, loss, None, *facts))
+    monitor.submit(Record(int(state.step), temperature, loss, None, *facts))

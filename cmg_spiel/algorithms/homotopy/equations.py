@@ -91,7 +91,7 @@ class Equations:
             self._curvatures = np.concatenate([self.terms.curvatures, own])
 
     def of_game(self, tables: Tables, objectives: Sequence[Objective | None]) -> "Equations":
-        """For other numbers in a game with the same moves, in the same units and from one prior."""
+        """These equations for another game with the same moves, in the same units and prior."""
         equations = copy.copy(self)
         equations._take(tables, objectives)
         return equations

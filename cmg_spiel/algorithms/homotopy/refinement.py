@@ -57,7 +57,7 @@ class RefinedSolver:
         return self.damped.elimination.solve(local, extra if len(extra) else None)
 
     def change(self, residual: Array) -> Refined:
-        """That of the unknowns which cancels a residual, to first order."""
+        """The change of the unknowns that cancels a residual, to first order."""
 
         def left_by(change: Array) -> Array:
             left = residual + self._jacobian.times(change)

@@ -80,7 +80,7 @@ def _candidates(path: Equations, patience: int) -> Iterator[Point]:
 
 
 def hints_at(path: Equations, point: Point) -> dict[int, Hint]:
-    """For each player with terms."""
+    """The path's multipliers as hints for the evaluator, for each player with terms."""
     assert path.terms and point.terms
     unknowns, profile = point.terms.unknowns, path.profile(point)
     return {

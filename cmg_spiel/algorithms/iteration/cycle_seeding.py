@@ -66,7 +66,7 @@ class SeededCycles:
         return is_calm and not len(broken)
 
     def _temptations(self) -> Array:
-        """By move: the most that a player gains by leaving it alone."""
+        """For each move, the most that one player gains by deviating from it."""
         iterate, moves = self._iterate, self._moves
         payoffs = self._rewards + iterate.game.discounts * (self._transitions @ iterate.values)
         gains, strides = np.zeros(moves.size), moves.counts[moves.states]

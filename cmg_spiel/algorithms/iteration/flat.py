@@ -9,7 +9,7 @@ from cmg_spiel.model.tables import Tables
 
 
 def flat_game(tables: Tables, as_team: bool) -> FlatGame:
-    """With `as_team`, the first player chooses the joint action, and there is no other."""
+    """The game as the kernels take it. With `as_team`, one player picks the joint action."""
     matrix, own = sparse.csr_array(tables.transitions), slice(1 if as_team else None)
     counts = [tables.moves.counts] if as_team else [each.counts for each in tables.moves.choices]
     return FlatGame(
@@ -40,7 +40,7 @@ def empty_plan(game: FlatGame) -> Plan:
 
 
 def policies_of(tables: Tables, game: FlatGame, plan: Plan, states: Array) -> list[Array]:
-    """For each player, the probabilities of their choices in some states; uniform if `UNSET`."""
+    """Each player's probabilities for their choices in some states; uniform if `UNSET`."""
     moves, policies = plan.moves[states], []
     (pure,), (mixed,), (unset,) = map(np.nonzero, (moves >= 0, moves == MIXED, moves == UNSET))
     rest, ends = moves[pure], game.first_choices[states[mixed] + 1]

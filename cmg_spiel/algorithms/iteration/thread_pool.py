@@ -37,7 +37,7 @@ class ThreadPool:
         return [future.result() for future in [self._pool.submit(work, *job) for job in jobs]]
 
     def in_portions(self, states: Array) -> Iterator[Array]:
-        """At least one."""
+        """Splits states into portions for the threads, of which there is at least one."""
         done = 0
         while not done or done < len(states):
             if self._is_closed:

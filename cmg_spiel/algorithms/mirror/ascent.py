@@ -142,7 +142,7 @@ class Ascent:
         self.look()
 
     def _effects(self, active: list[Array]) -> list[tuple[Array, Array]]:
-        """For each player, the `effects` and `weights` of a `Mover`."""
+        """Each player's `effects` and `weights`, as a `Mover` takes them."""
         play, count = self.play, sum(map(len, active))
         found = [np.zeros((2, count, seat.choices.size)) for seat in self.seats]
         columns = ((seat, k) for seat, own in zip(self.seats, active, strict=True) for k in own)
@@ -180,7 +180,7 @@ class Ascent:
         return float(np.max(gaps))
 
     def _best_log_occupancy(self, seat: Seat) -> Array:
-        """Where the tangent of the entropy takes all advantages to 0."""
+        """The log occupancy at which the entropy's tangent takes all advantages to 0."""
         heat = seat.objective.entropy / seat.scale
         return np.asarray(self.log_occupancy(seat) + seat.advantages / heat)
 

@@ -39,7 +39,7 @@ def _answer(seat: Seat, length: float, advantages: Array) -> tuple[Array, Array]
 
 
 def _changes(seat: Seat, before: Array, aimed: Array, length: float) -> list[float]:
-    """In the Fisher metric, the squares of a step and of the surprise in the advantages."""
+    """The squared Fisher lengths of a step, and of the unforeseen change in the advantages."""
     own, policy = seat.choices, (np.exp(before) + np.exp(seat.log_policy)) / 2
     time = seat.visits[own.states] if seat.objective.needs_occupancy else 1 / len(own.counts)
     changes = aimed - before, seat.advantages - (aimed - before) / length

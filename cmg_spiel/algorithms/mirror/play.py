@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import linalg, sparse
 
+from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
 from cmg_spiel.model.chains.discounted import geometric_sum
 from cmg_spiel.model.tables import Tables
@@ -21,8 +22,9 @@ DENSE_STATES, _NEGLIGIBLE, _SWEEPS = 300, 1e-20, 8
 def chain_solver(tables: Tables, compiled: bool) -> ChainSolver:
     if not compiled or tables.num_states <= DENSE_STATES:
         return _by_scipy
-    from cmg_spiel.algorithms.iteration.iterate import solve_chain
-    from cmg_spiel.algorithms.iteration.loading import load_kernels
+    with clock.paused():
+        from cmg_spiel.algorithms.iteration.iterate import solve_chain
+        from cmg_spiel.algorithms.iteration.loading import load_kernels
 
     load_kernels()
     return solve_chain

@@ -46,14 +46,14 @@ class Statistics:
         return [np.flatnonzero(self.groups == g) for g in range(self.groups.max(initial=-1) + 1)]
 
     def active(self) -> Array:
-        """Those whose price may change in the next step."""
+        """The statistics whose price may change in the next step."""
         is_active = (self.groups < 0) | (self.prices > 0)
         for members in self.members():
             is_active[members[np.argsort(-self.levels[members])[:_CANDIDATES]]] = True
         return np.flatnonzero(is_active)
 
     def gap(self) -> float:
-        """By how much the function that the prices give lies above the terms, at the levels."""
+        """How far the prices' linear function lies above the terms, at the present levels."""
         is_square = self.groups < 0
         gap = np.sum((self.levels - self.prices / 2)[is_square] ** 2)
         for members in self.members():
@@ -94,7 +94,7 @@ class Mover(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class PriceStep:
-    """For the `X` active statistics of all players.
+    """One step in the prices of all players' `X` active statistics.
 
     Attributes:
         groups: The members of each maximum. All others are squares.

@@ -20,7 +20,7 @@ _FIRST_DAMPING, _DAMPINGS, _RISE, _FALL, _NOTICED = 0.1, (1e-3, 10.0), 4.0, 1.3,
 
 
 class Projected:
-    """With heavy-ball momentum, and a damping for each state.
+    """Projected gradient steps, with heavy-ball momentum and a damping for each state.
 
     Args:
         caution: Multiplies the curvatures, since all states on a path move at once.
@@ -57,7 +57,7 @@ class Projected:
         self._moves = moves
 
     def _curvatures(self, seat: Seat, policy: Array) -> Array:
-        """By how much each advantage falls with its own probability."""
+        """The rate at which each advantage falls with its own action's probability."""
         own, in_state = seat.curvatures, seat.objective.entropies / seat.scale
         if seat.objective.functions:
             of_action, of_state = self._custom_curvatures(seat, policy)

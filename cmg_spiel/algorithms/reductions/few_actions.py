@@ -26,7 +26,7 @@ _IN_USE, _GAINFUL = 1e-7, 1e-9
 
 @dataclasses.dataclass(frozen=True)
 class FewActions(Strategy):
-    """It begins with the likeliest actions of the row that it waited for, and again when stuck.
+    """The double oracle, from the likeliest actions of the row that it waited for.
 
     Attributes:
         steps_per_problem: What one restricted problem is worth.
@@ -74,7 +74,7 @@ class _Roster:
 
 
 class Restriction:
-    """It begins with the likeliest actions of a profile. `profile` is its latest equilibrium."""
+    """A problem on the choices in use, whose latest equilibrium is `profile`."""
 
     def __init__(self, problem: Problem, near: Profile, rng: np.random.Generator) -> None:
         self._problem, self._rng = problem, rng

@@ -16,7 +16,7 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 @dataclasses.dataclass(frozen=True)
 class MirrorAscent(Strategy):
-    """Its gap also counts states that no deviation reaches, so a slow run is judged early.
+    """Mirror ascent. Its gap also counts states out of reach, so a slow run is judged early.
 
     Attributes:
         aim: The gap at which it is ready, as a share of the tolerance.

@@ -19,6 +19,7 @@ import numpy as np
 from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.mirror.pricing import Statistics, act_by_prices, on_the_simplex
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
@@ -110,8 +111,9 @@ class _Run:
 
     def attempt(self, steps: int) -> Generator[Step, None, None]:
         # Only now is Numba needed.
-        from cmg_spiel.algorithms.iteration.batches import batches_of
-        from cmg_spiel.algorithms.iteration.loading import new_iterate
+        with clock.paused():
+            from cmg_spiel.algorithms.iteration.batches import batches_of
+            from cmg_spiel.algorithms.iteration.loading import new_iterate
 
         strategy, tables, tolerance = self._strategy, self._problem.tables, self._problem.tolerance
         pricers = [

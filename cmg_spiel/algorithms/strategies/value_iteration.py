@@ -10,6 +10,7 @@ import numpy as np
 from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.monitor import ROUNDING_ERROR
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, normalized
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
@@ -37,9 +38,10 @@ class ValueIteration(Strategy):
 
     def steps(self, task: Task) -> Steps:
         # Only now is Numba needed.
-        from cmg_spiel.algorithms.iteration.batches import batches_of
-        from cmg_spiel.algorithms.iteration.components import ComponentSolver
-        from cmg_spiel.algorithms.iteration.loading import new_iterate
+        with clock.paused():
+            from cmg_spiel.algorithms.iteration.batches import batches_of
+            from cmg_spiel.algorithms.iteration.components import ComponentSolver
+            from cmg_spiel.algorithms.iteration.loading import new_iterate
 
         tables, rng = task.problem.tables, np.random.default_rng(task.seed)
         iterate = new_iterate(tables, as_team=tables.is_team)

@@ -56,7 +56,7 @@ class BranchLinearization(NamedTuple):
 
 
 class BranchCurve:
-    """At the temperature of `start`. Its methods raise one of `REFUSALS` where the model does."""
+    """A branch at the temperature of `start`. It raises `REFUSALS` where the model does."""
 
     def __init__(self, model: Model, between: Range, start: Conditions) -> None:
         self._model, self._between, self._latest = model, between, start

@@ -93,11 +93,11 @@ class Trace:
         return f"The branch goes {way}, with {folds} and {len(self.values)} certified equilibria."
 
     def _shares_ahead(self) -> list[float]:
-        """Where to take the branch up again, behind a point at which it is not regular."""
+        """The shares of the range at which to resume, past a point that is not regular."""
         return [min(max(self._share + self._heading * gap, 0), 1) for gap in _GAPS]
 
     def _beside_the_last(self, share: float) -> tuple[Solution, Conditions | None]:
-        """Without conditions if it is not on the branch; but an end needs none that are settled."""
+        """The equilibrium beside the last. Off the branch it lacks conditions, except at an end."""
         last, instance = self.solutions[-1].profile, self._model.at(self._span.values_at(share))
         here = self._last and equilibria.continued(self._last, instance)
         if not (here and (solution := equilibria.certified(here)).converged):
@@ -129,7 +129,7 @@ class Trace:
         return point
 
     def _round_the_ties(self) -> BranchPoint | None:
-        """Where the branch is regular again, with any turn on the way kept as a fold."""
+        """The next regular point of the branch, with any turn on the way kept as a fold."""
         found = round_the_corner(self._model, self._span, reversed(self._recent), self._supports)
         if found is None:
             return None
@@ -207,7 +207,7 @@ def _end_at(share: float) -> int | None:
 
 
 def _fold_between(curve: BranchCurve, before: Oriented, after: Oriented) -> BranchPoint:
-    """Where the parameter is at its extreme. An error along the branch enters that squared."""
+    """The point between two at which the parameter turns. Errors along the branch enter squared."""
     from scipy import optimize
 
     chord, heading = after.point.coordinates - before.point.coordinates, heading_of(before)

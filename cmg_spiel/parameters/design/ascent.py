@@ -98,7 +98,7 @@ class BoundedAscent:
         )
 
     def _is_stationary(self) -> bool:
-        """If not, it tries the steepest way up that the samples agree on, as along a ridge."""
+        """Whether no way leads up. It tries the steepest that the samples agree on."""
         centre, units = self.best, self._units
         gradients = [centre.gradient * units / self._rise]
         for _ in range(2 * len(units) + 2):
@@ -115,7 +115,7 @@ class BoundedAscent:
         return False
 
     def _shortest_average(self, at: Array, gradients: list[Array]) -> Array:
-        """Without what pushes against a bound."""
+        """The shortest mix of gradients, without the parts that push against a bound."""
         from scipy import optimize
 
         axes, reach = np.eye(len(at)), _RADIUS * self._units

@@ -55,7 +55,7 @@ class Likelihood:
         return float(self.counts[self._seen] @ here.point.log_policy[self._seen])
 
     def misfit(self, here: Conditions) -> Misfit:
-        """By a parametric bootstrap, since chi-squared fails where cells have few counts."""
+        """The deviance beside a parametric bootstrap's, as chi-squared fails on few counts."""
         rng, stack = np.random.default_rng(0), self._stack
         drawn = np.zeros(_DRAWS)
         for policy, seen in zip(here.profile, stack.split(self.counts), strict=True):
@@ -70,7 +70,7 @@ class Likelihood:
         return Misfit(2 * (saturated - self.at(here)), float(drawn.mean()), float(drawn.std()))
 
     def frequencies(self, rng: np.random.Generator | None = None) -> Profile:
-        """Those observed, a little smoothed; or a draw of what they might be."""
+        """The observed frequencies, a little smoothed; or a draw of what they might be."""
         weights = self.counts + min(1.0, 0.01 * self._totals[self._visited].mean())
         if rng:
             weights = rng.gamma(weights + 0.5)
@@ -82,7 +82,7 @@ class Likelihood:
         return np.flatnonzero((self.counts > 0) & is_sharp & (here.point.policy < _NO_CHANCE))
 
     def largest_fall(self, change: Array) -> float:
-        """In a change of the log policy, among the states that were seen."""
+        """The largest fall in a change of the log policy, among the states that were seen."""
         return -float(change[self._visited].min())
 
     def step(
@@ -110,7 +110,7 @@ class Likelihood:
         return np.clip(step / lengths, *room), float(np.sum((values * (right @ step)) ** 2))
 
     def precision(self, here: Conditions, slopes: Slopes) -> Precision:
-        """From the inverse of Fisher's information, given how often each state was seen."""
+        """The covariance from Fisher's information, given how often each state was seen."""
         from scipy.sparse import csgraph
 
         _, values, right, lengths = self._decomposed(np.sqrt(self._expected(here)), slopes)

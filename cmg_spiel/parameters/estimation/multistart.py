@@ -27,7 +27,7 @@ def highest_climb(
     near: Profile,
     on_step: Callable[[float], None],
 ) -> Scoring:
-    """After Ctrl-C or the time limit, its `reason` says so.
+    """The highest of several climbs. Its `reason` tells of Ctrl-C or the time limit.
 
     Raises:
         InputError: That of the first climb, if none gets under way.

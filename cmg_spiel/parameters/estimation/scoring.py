@@ -59,7 +59,7 @@ class Scoring:
         return self._likelihood.at(self.best) if self.best else -np.inf
 
     def run(self, values: Array, near: Profile | None) -> None:
-        """From the equilibrium that a profile leads to, or else from that of `solve`.
+        """Climbs from the equilibrium that a profile leads to, or else from that of `solve`.
 
         Raises:
             InputError: No equilibrium was found that gives the play a chance.
@@ -106,7 +106,7 @@ class Scoring:
         )
 
     def _off_the_saddle(self, here: Conditions, slopes: Slopes) -> Conditions | None:
-        """Where parameters have no slope, as `a * b` at 0, the point may be no maximum at all."""
+        """A higher point nearby, if parameters without a slope, as in `a * b` at 0, hide one."""
         groups = self._likelihood.precision(here, slopes).confounded
         if not (idle := [group[0] for group in groups if len(group) == 1]):
             return None
@@ -144,7 +144,7 @@ class Scoring:
         return found
 
     def _approach(self, here: Conditions) -> Conditions | None:
-        """From a profile that is no equilibrium, to one that is."""
+        """Moves parameters and profile together until the profile is an equilibrium."""
         for _ in range(_APPROACH_STEPS):
             self._on_step(-np.inf)
             try:

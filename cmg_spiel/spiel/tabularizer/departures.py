@@ -59,7 +59,7 @@ def of_tables(game: TableGame) -> Departure | None:
 
 
 def with_discount(departure: Departure, game: MarkovGame) -> Departure | None:
-    """For the same tables under the discount of `game`."""
+    """The departure of the same tables under the discount of `game`."""
     others = (change for change in departure.changes if "discount" not in change)
     changes = (*_discount_phrase(game), *others)
     return dataclasses.replace(departure, changes=changes, was_asked_for=True) if changes else None

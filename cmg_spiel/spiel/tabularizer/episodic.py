@@ -46,7 +46,7 @@ class TimedSource(Source):
 
 
 def of_tables(game: TableGame) -> tuple[MarkovGame, Source]:
-    """For a game of this package, which needs no walk."""
+    """The episodic form of a game of this package, which needs no walk."""
     tables, names = episodes.with_end(tables_of(game.markov_game)), names_of(game.markov_game)
     names = names.with_states(distinct([*names.states, episodes.TERMINAL]))
     steps = game.max_game_length()

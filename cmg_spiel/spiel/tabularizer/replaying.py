@@ -28,7 +28,7 @@ class Replayer:
         self._inward.sort_indices()
 
     def everywhere(self) -> Iterator[dict[int, Any]]:
-        """For each time, an OpenSpiel state for each of that layer, if the game gets there."""
+        """Each time's OpenSpiel states, one for each state of that layer that the game reaches."""
         arrivals = (self._arrivals(time, layer) for time, layer in enumerate(self._layers))
         return self._play(arrivals)
 
@@ -71,7 +71,7 @@ class Replayer:
             yield before
 
     def _leaves(self, before: dict[int, Any] | None, move: int, names: set[str]) -> dict[str, Any]:
-        """By name, where a move leads; or where the game starts, if nothing came before."""
+        """The states, by name, to which a move leads; or the starts, if nothing came before."""
         source = self._source
         if before is None:
             child = source.game.new_initial_state()

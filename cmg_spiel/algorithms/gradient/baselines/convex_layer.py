@@ -92,7 +92,7 @@ def _terms(terms: Terms, own: Any, live: Any, statistics: Any) -> Any:
 
 
 def _matrices(game: JaxGame, logits: Profile) -> list[Any]:
-    """For each player, the flow and what `_terms` takes, as linear maps of their occupancy."""
+    """Each player's flow and inputs to `_terms`, as linear maps of their occupancy."""
     profile, seats = game.seats(logits)
 
     def statistics(player: int, own: Any) -> Any:

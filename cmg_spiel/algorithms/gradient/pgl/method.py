@@ -87,7 +87,7 @@ def first_state(method: AnnealedDescent, logits: Profile) -> loop.State:
 def take_steps(
     method: AnnealedDescent, state: loop.State, steps: Any, then_report: Any
 ) -> loop.State:
-    """In stretches that share their inverses, which a step therefore need not copy."""
+    """Takes steps in stretches that share their inverses, so that no step copies those."""
 
     def stretch(at: tuple[Any, loop.State]) -> tuple[Any, loop.State]:
         count, state = at

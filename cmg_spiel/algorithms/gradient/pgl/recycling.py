@@ -28,7 +28,7 @@ _RENEWAL_ROUNDS = 150
 
 
 class Inverses(NamedTuple):
-    """By player; the chain's only for the first player with each discount.
+    """Each player's inverses. Only the first player with each discount holds the chain's.
 
     The chain is scaled by its own occupancy, so that rare states keep their relative accuracy.
     """
@@ -49,12 +49,12 @@ class Guesses(NamedTuple):
     age: Any
 
     def are_stale(self) -> Any:
-        """Once a step costs more than the average since the last renewal, another one pays."""
+        """Whether a step costs more than the mean since the last renewal, so that another pays."""
         return self.rounds * self.age >= self.spent
 
 
 def blank(game: JaxGame) -> tuple[Inverses, Guesses]:
-    """Of the right shapes, and stale."""
+    """Inverses of the right shapes that count as stale."""
     size, players = len(game.legal[0]), range(len(game.leaders))
 
     def zeros(keys: Any, *shape: int) -> dict[int, Any]:
@@ -104,14 +104,14 @@ class Recycler:
         self._rounds = 0
 
     def guesses(self) -> Guesses:
-        """For the next step."""
+        """The guesses from which the next step's linear solves begin."""
         spent, age = self._old.spent + self._rounds, self._old.age + 1
         return Guesses(
             self._visits, self._old.adjoints, self._multipliers, self._rounds, spent, age
         )
 
     def visits(self, player: int, flow: Flow, policy: Any, source: Any) -> Any:
-        """As `solve_flow`. It has a derivative in reverse mode only."""
+        """Solves the flow as `solve_flow` does, with a derivative in reverse mode only."""
         inverse, (before, last) = self._inverses.chains[player], self._old.visits[player]
         scale = last * jnp.clip(last / before, 0.5, 2)
         chain = _Chain.of(*jax.lax.stop_gradient((flow, policy)))

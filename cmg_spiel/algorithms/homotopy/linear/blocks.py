@@ -111,7 +111,7 @@ class Response:
 
     @property
     def sign(self) -> float:
-        """Of the product of the determinants, but for a constant factor."""
+        """The sign of the product of the determinants, but for a constant factor."""
         return math.prod(factors.sign() for _, factors in self._batches)
 
     def of_policy(self, push: Matrix) -> Matrix:

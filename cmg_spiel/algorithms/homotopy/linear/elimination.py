@@ -151,7 +151,7 @@ class TransposedElimination(Elimination):
 
 
 def _stiffened(matrix: Matrix) -> Matrix:
-    """With its diagonal grown by a little more than rounding error.
+    """The matrix with its diagonal grown by a little more than rounding error.
 
     Two pieces of a maximum that move alike differ only by `e` in entries of size `1 / e`.
     """

@@ -20,7 +20,7 @@ class Factors(Protocol):
         """The log policy's answer to `[states, choices, X]`."""
 
     def sign(self) -> float:
-        """Of the product of the determinants."""
+        """The sign of the product of the determinants."""
 
 
 def factored(blocks: Array, players: int) -> Factors:

@@ -153,7 +153,7 @@ class MatrixFreeSolver:
 
 
 def _pruned(matrix: Matrix) -> Matrix:
-    """Without the entries of actions that have gone out of use, which would only cause fill."""
+    """The matrix without the entries of actions out of use, which would only cause fill."""
     matrix = sparse.csr_array(matrix)
     if not np.isfinite(matrix.data).all():
         raise np.linalg.LinAlgError("The reduced system is not finite.")
