@@ -32,6 +32,7 @@ _FIRST = flags.DEFINE_integer("first", 7_000_000, "The first seed.")
 _LIMIT = flags.DEFINE_float("limit", 10, "Seconds after which a run counts as failed.")
 _NAMED = flags.DEFINE_bool("named", False, "The games of the field and of conflict.")
 _HARD = flags.DEFINE_bool("hard", False, "Games of sharp conflict, which need the rare strategies.")
+_ITERATION = flags.DEFINE_bool("iteration", False, "Ablate NashIteration, and not the default.")
 _ABLATION = flags.DEFINE_bool("ablation", False, "Leave out each strategy that a game has used.")
 
 NAMED = {
@@ -113,6 +114,7 @@ def nothing(*_, **__):
 
 def ablate():
     results = {name: [] for name in STRATEGIES}
+    solver = cmg.NashIteration() if _ITERATION.value else None
     for _, game, utility in problems():
         used = set()
 
@@ -124,10 +126,10 @@ def ablate():
             for name, (owner, method) in STRATEGIES.items():
                 spy = functools.partial(noted, name, getattr(owner, method))
                 stack.enter_context(mock.patch.object(owner, method, lambda *a, spy=spy: spy(*a)))
-            whole = seconds(game, utility)
+            whole = seconds(game, utility, solver)
         for name in used:
             with mock.patch.object(*STRATEGIES[name], nothing):
-                results[name].append((whole, seconds(game, utility)))
+                results[name].append((whole, seconds(game, utility, solver)))
     print(f"{'without':24} used  lost  won  seconds with  without")
     for name, pairs in results.items():
         whole, less = np.reshape(pairs, (-1, 2)).T

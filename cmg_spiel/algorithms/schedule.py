@@ -62,6 +62,7 @@ class Schedule:
         early_steps: Most runs end within these, so few profiles that are dear to build are kept.
         large_game: With more choices, a profile is dear to keep, and candidates are far apart.
         waiting_bytes: Candidates wait unjudged until they fill this, or the time limit is near.
+        caution: The limit is near once less is left than so many times the work of judging them.
     """
 
     rows: tuple[Row, ...]
@@ -73,6 +74,7 @@ class Schedule:
     early_steps: int = 64
     large_game: int = 50_000
     waiting_bytes: int = 32 * 1024**2
+    caution: float = 6.0
 
 
 class Ending(NamedTuple):
@@ -291,9 +293,8 @@ class _Runner:
                 self._rare_at = self._steps.bit_length()
                 self._keep_recent()
         waiting, seconds = len(monitor.candidates), clock.current().seconds_left
-        if waiting > self._most_waiting or (
-            waiting > 1 and 0 < seconds < waiting * monitor.problem.evaluation_work
-        ):
+        needed = self._schedule.caution * waiting * monitor.problem.evaluation_work
+        if waiting > self._most_waiting or (waiting > 1 and 0 < seconds < needed):
             monitor.judge_candidates()
         return work
 
