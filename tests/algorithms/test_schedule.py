@@ -131,7 +131,9 @@ def test_the_path_gets_its_turn_in_a_large_game():
     cap = Cap(None, game.action_names[0].index("up"), 0.1)
     solution = cmg.solve(game, cap)
     assert "join" in {record.kind for record in solution.history}
-    assert reference.largest_gain(game, solution.profile, cap) <= 1e-7
+    # A weight above the limit's price makes the penalty exact.
+    penalty = dataclasses.replace(cap, weight=10.0)
+    assert reference.largest_gain(game, solution.profile, penalty) <= 1e-7
 
 
 @pytest.mark.parametrize("solver", [None, cmg.Homotopy(), cmg.NashIteration(), cmg.PGL(200)])
