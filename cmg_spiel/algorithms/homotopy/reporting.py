@@ -21,7 +21,7 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 
 def step_work(problem: Problem) -> float:
-    """The work of a step along the path, fitted to times on the reliability benchmark's games."""
+    """A rough estimate of the work of a step along the path, from the sizes of its parts."""
     tables, has_flows = problem.tables, need_occupancy(problem.objectives)
     players, matrix = tables.num_players, tables.transitions
     entries = matrix.nnz if sparse.issparse(matrix) else matrix.size
