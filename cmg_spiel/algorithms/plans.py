@@ -24,15 +24,7 @@ def homotopy(max_steps: int) -> Schedule:
     return Schedule(
         (
             *FOR_A_PART.rows,
-            Row(
-                "few actions",
-                FewActions(),
-                "path",
-                STALL,
-                3,
-                only_helps=True,
-                reduced_by=FOR_A_PART,
-            ),
+            _FEW_ACTIONS,
         ),
         max_steps,
         f"It reached max_steps={max_steps}. Raise that, or try another prior.",
@@ -54,15 +46,7 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
             Row("price search", PriceIteration(), "mirror ascent", slow, 3, only_helps=True),
             Row("descent", Descent(), "mirror ascent"),
             Row("path", Path(in_haste=True), "descent"),
-            Row(
-                "few actions",
-                FewActions(),
-                "path",
-                STALL,
-                3,
-                only_helps=True,
-                reduced_by=FOR_A_PART,
-            ),
+            _FEW_ACTIONS,
         ),
         max_passes,
         f"It reached max_passes={max_passes}. Raise that, or try Homotopy.",
@@ -91,4 +75,7 @@ def is_small(problem: Problem) -> bool:
 
 FOR_A_PART = Schedule(
     (Row("polishing", Polishing()), Row("path", Path(), "polishing", is_routine=True))
+)
+_FEW_ACTIONS = Row(
+    "few actions", FewActions(), "path", STALL, 3, only_helps=True, reduced_by=FOR_A_PART
 )

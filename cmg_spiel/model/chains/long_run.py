@@ -22,14 +22,12 @@ def long_run_of(tables: Tables, profile: Profile) -> Array:
 
 def decides_the_long_run(tables: Tables, profile: Profile, rounded: Profile) -> bool:
     """Whether play can end up in other classes of states than under a rounding of the profile."""
-    played = _as_played(tables, profile)
-    if sum(map(np.count_nonzero, played)) == sum(
-        map(np.count_nonzero, _as_played(tables, rounded))
-    ):
+    played, rounded = _as_played(tables, profile), _as_played(tables, rounded)
+    if sum(map(np.count_nonzero, played)) == sum(map(np.count_nonzero, rounded)):
         return False
     exact, rough = (
         np.where(reached_from(chain, tables.initial > 0), closed_classes(chain), -1)
-        for chain in map(tables.chain, (played, _as_played(tables, rounded)))
+        for chain in map(tables.chain, (played, rounded))
     )
     # They end up alike if their classes pair off.
     pairs = np.unique(np.stack([exact, rough])[:, rough >= 0], axis=1)
@@ -53,7 +51,7 @@ def limiting_distribution(chain: Matrix, initial: Array) -> Array:
     moves = without_diagonal(chain)
     reached = reached_from(moves, initial > 0)
     moves = moves[reached][:, reached]
-    if moves.nnz and moves.data[moves.data > 0].min(initial=1) < np.finfo(float).tiny:
+    if moves.data.min(initial=1) < np.finfo(float).tiny:
         # The limit does not depend on the unit of time, and so no reciprocal overflows.
         moves = moves * 2.0**64
     classes = closed_classes(moves)
