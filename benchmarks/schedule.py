@@ -1,8 +1,9 @@
 """Times the default beside each solver alone, or beside itself without each strategy.
 
-python -m benchmarks.schedule [--games=300] [--first=7000000] [--named] [--hard] [--ablation]
+python -m benchmarks.schedule [--games=300] [--first=7000000] [--named] [--hard] [--kinked]
+    [--ablation] [--without=elimination]
 
-Every sixth game is from the large families. `--named` and `--hard` take other games instead.
+Every sixth game is from the large families. `--named`, `--hard` and `--kinked` take others.
 """
 
 import contextlib
@@ -18,11 +19,11 @@ from absl import app, flags
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration.components import ComponentSolver
 from cmg_spiel.algorithms.iteration.methods import Methods
-from cmg_spiel.algorithms.reductions.few_actions import FewActions
+from cmg_spiel.algorithms.mirror.anchored import Accelerated, Anchored
+from cmg_spiel.algorithms.mirror.projected import Projected
 from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
-from cmg_spiel.algorithms.strategies.polishing import Descent
 from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
-from cmg_spiel.utilities import Cap, Entropy, Logit
+from cmg_spiel.utilities import Balance, Cap, Custom, Entropy, Logit
 from tests import conflict_games, field_games
 from tests.families import case
 from tests.large_families import large_case
@@ -32,6 +33,8 @@ _FIRST = flags.DEFINE_integer("first", 7_000_000, "The first seed.")
 _LIMIT = flags.DEFINE_float("limit", 10, "Seconds after which a run counts as failed.")
 _NAMED = flags.DEFINE_bool("named", False, "The games of the field and of conflict.")
 _HARD = flags.DEFINE_bool("hard", False, "Games of sharp conflict, which need the rare strategies.")
+_KINKED = flags.DEFINE_bool("kinked", False, "Only seeds of 20 states or more with a kinked term.")
+_WITHOUT = flags.DEFINE_list("without", [], "The strategies to leave out; by default each.")
 _ITERATION = flags.DEFINE_bool("iteration", False, "Ablate NashIteration, and not the default.")
 _ABLATION = flags.DEFINE_bool("ablation", False, "Leave out each strategy that a game has used.")
 
@@ -45,6 +48,8 @@ NAMED = {
     "stag hunt": lambda: (field_games.stag_hunt(), None),
     "entry": lambda: (field_games.entry_game(), Logit()),
     "grid": lambda: (field_games.open_grid(5, door=True), Entropy(0.1)),
+    "grid, squares": lambda: (field_games.open_grid(6, door=True), Custom(field_games.squares)),
+    "harvest": lambda: (cmg.tabularize("cmg_harvest"), Entropy(0.01)),
     "random, 3 successors": lambda: (field_games.garnet(500, (3, 3), 3, seed=11), None),
     "random, 1 successor": lambda: (field_games.garnet(500, (3, 3), 1, seed=11), None),
 }
@@ -57,24 +62,42 @@ HARD = {
         )
         for states, ways, k in itertools.product((260, 400), (1, 2, 3), (21, 22))
     },
+    **{
+        f"garnet {states}, {ways}, {term}": lambda a=(states, (3, 3), ways, 31), term=term: (
+            field_games.garnet(*a),
+            term,
+        )
+        for states, ways in ((120, 3), (150, 8), (300, 5))
+        for term in (Entropy(0.003), Logit(0.01), Cap(None, 0, 0.2), Balance(0, 1, 100))
+    },
     **{f"seed {k}": lambda k=k: case(k)[:2] for k in (3483, 2000581, 2003323, 3005655)},
 }
 STRATEGIES = {
     "price iteration": (PriceIteration, "steps"),
     "mirror ascent": (MirrorAscent, "steps"),
-    "descent": (Descent, "steps"),
-    "few actions": (FewActions, "steps"),
+    "projected steps": (Projected, "step"),
+    "anchored steps": (Anchored, "step"),
+    "accelerated steps": (Accelerated, "step"),
     "Jacobi policy iteration": (Methods, "jacobi_policy_iteration"),
     "Newton's method": (Methods, "_newton"),
     "elimination": (ComponentSolver, "_set_restless"),
-    "whole component": (ComponentSolver, "_set_whole"),
     "seeded cycles": (ComponentSolver, "_seed_cycles"),
 }
+
+
+def is_kinked(drawn):
+    is_large = drawn.game.num_states >= 20 and drawn.game.num_players > 1
+    return is_large and drawn.term in ("cap", "safe region", "inequity")
 
 
 def problems():
     if games := (NAMED if _NAMED.value else {}) | (HARD if _HARD.value else {}):
         yield from ((name, *build()) for name, build in games.items())
+        return
+    if _KINKED.value:
+        drawn = ((seed, case(seed)) for seed in itertools.count(_FIRST.value))
+        kinked = ((f"seed {seed}", *each[:2]) for seed, each in drawn if is_kinked(each))
+        yield from itertools.islice(kinked, _GAMES.value)
         return
     for count, seed in enumerate(range(_FIRST.value, _FIRST.value + _GAMES.value)):
         # Terms go by the parity of a seed, so large games come in pairs.
@@ -115,7 +138,7 @@ def nothing(*_, **__):
 def ablate():
     results = {name: [] for name in STRATEGIES}
     solver = cmg.NashIteration() if _ITERATION.value else None
-    for _, game, utility in problems():
+    for label, game, utility in problems():
         used = set()
 
         def noted(name, method, *arguments, used=used):
@@ -127,9 +150,11 @@ def ablate():
                 spy = functools.partial(noted, name, getattr(owner, method))
                 stack.enter_context(mock.patch.object(owner, method, lambda *a, spy=spy: spy(*a)))
             whole = seconds(game, utility, solver)
-        for name in used:
+        for name in used & set(_WITHOUT.value or used):
             with mock.patch.object(*STRATEGIES[name], nothing):
-                results[name].append((whole, seconds(game, utility, solver)))
+                results[name].append((whole, less := seconds(game, utility, solver)))
+            if max(whole, less) > 2:
+                print(f"{label}: {whole:.1f} with {name}, {less:.1f} without", flush=True)
     print(f"{'without':24} used  lost  won  seconds with  without")
     for name, pairs in results.items():
         whole, less = np.reshape(pairs, (-1, 2)).T

@@ -81,7 +81,7 @@ def solve(
 
 
 def announced(solution: Solution) -> Solution:
-    """With its caveat and warnings. Call it from the public function, to point at its caller."""
+    """Adds the caveat, and warns. Called from a public function, it points at that one's caller."""
     solution, doubt = with_caveat(solution)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)

@@ -61,10 +61,9 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
         if isinstance(solver, Homotopy | NashIteration | Default):
             _drop_traces(monitor)
     except KeyboardInterrupt as error:
-        stop, cause = type(error), "was interrupted"
-        cause = "reached its time_limit" if stop is clock.OutOfTime else cause
-        reason = f"The run {cause}; this is its best profile so far."
+        stop = type(error)
         clock.current().stop_now()
+        reason = f"The run {clock.current().cause}; this is its best profile so far."
     finally:
         monitor.close()
     judged = monitor.conclude()

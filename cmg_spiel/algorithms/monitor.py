@@ -32,7 +32,7 @@ class Judged(NamedTuple):
 
 
 class Monitor:
-    """The best profile is never lost, and one that keeps the hard limits beats any that does not.
+    """Keeps a run's best profile. One that keeps the hard limits beats any that does not.
 
     Attributes:
         problem: What solvers are given, in which a hard limit is a penalty.
@@ -163,7 +163,7 @@ class Monitor:
         return judged
 
     def _order(self, judged: Judged) -> tuple[bool, bool, float]:
-        """Lower is better."""
+        """A key by which the better of two judged profiles comes first."""
         verdict = judged.verdict
         if verdict.rank <= self.problem.tolerance:
             return bool(judged.breaches), False, verdict.shortfall

@@ -1,17 +1,14 @@
 """The whole plan: which strategies there are, and when each takes turns.
 
-To add a strategy, write its file in `strategies/` or `reductions/`, and give it a row here.
+To add a strategy, write its file in `strategies/`, and give it a row here.
 """
 
 import math
 
-import numpy as np
-
-from cmg_spiel.algorithms.reductions.few_actions import FewActions
 from cmg_spiel.algorithms.schedule import Row, Schedule, Wait
 from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.strategies.path import Path
-from cmg_spiel.algorithms.strategies.polishing import Descent, Polishing
+from cmg_spiel.algorithms.strategies.polishing import Polishing
 from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
 from cmg_spiel.algorithms.strategies.value_iteration import ValueIteration
 from cmg_spiel.evaluation.problem import Problem
@@ -21,14 +18,8 @@ STALL = Wait.STALL
 
 def homotopy(max_steps: int) -> Schedule:
     """The schedule of `Homotopy()`."""
-    return Schedule(
-        (
-            *FOR_A_PART.rows,
-            _FEW_ACTIONS,
-        ),
-        max_steps,
-        f"It reached max_steps={max_steps}. Raise that, or try another prior.",
-    )
+    advice = f"It reached max_steps={max_steps}. Raise that, or try another prior."
+    return Schedule(FOR_A_PART.rows, max_steps, advice)
 
 
 def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
@@ -44,9 +35,7 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
             Row("first prices", PriceIteration(searches=False)),
             Row("mirror ascent", MirrorAscent(), "first prices", patience=50, is_routine=True),
             Row("price search", PriceIteration(), "mirror ascent", slow, 3, only_helps=True),
-            Row("descent", Descent(), "mirror ascent"),
-            Row("path", Path(in_haste=True), "descent"),
-            _FEW_ACTIONS,
+            Row("path", Path(in_haste=True), "mirror ascent"),
         ),
         max_passes,
         f"It reached max_passes={max_passes}. Raise that, or try Homotopy.",
@@ -67,15 +56,11 @@ def default(problem: Problem, path: Schedule, iteration: Schedule) -> Schedule:
 
 def is_small(problem: Problem) -> bool:
     """Whether the homotopy's path takes about as long as loading the compiled solver does."""
-    tables = problem.tables
-    choices = np.sum([own.counts for own in tables.moves.choices], axis=0, dtype=float)
+    tables, choices = problem.tables, problem.stage_sizes
     has_few_states = tables.num_states <= (100 if any(problem.objectives) else 250)
     return bool(has_few_states and (choices**3).sum() <= 3e6 and Path().step_work(problem) < 0.25)
 
 
 FOR_A_PART = Schedule(
     (Row("polishing", Polishing()), Row("path", Path(), "polishing", is_routine=True))
-)
-_FEW_ACTIONS = Row(
-    "few actions", FewActions(), "path", STALL, 3, only_helps=True, reduced_by=FOR_A_PART
 )

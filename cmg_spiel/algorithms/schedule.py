@@ -1,7 +1,6 @@
 """Gives strategies their turns. This is the only place that chooses among them.
 
-It counts work and not seconds, so a seed gives one result. The profiles that it has judged depend
-on the steps alone, so a longer run judges all that a shorter one does, and never ends worse.
+It counts work and not seconds, so a seed gives one result.
 """
 
 import contextlib
@@ -13,9 +12,9 @@ from typing import NamedTuple, TypeAlias
 
 from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event, Record
-from cmg_spiel.algorithms.monitor import Candidate, Monitor
-from cmg_spiel.algorithms.strategy import Answer, Step, Strategy, Task
-from cmg_spiel.base import clock
+from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.shortlist import Shortlist
+from cmg_spiel.algorithms.strategy import Step, Strategy, Task
 from cmg_spiel.base.arrays import Profile
 
 
@@ -58,11 +57,6 @@ class Schedule:
     Attributes:
         max_steps: The cap on the steps of all rows, and `advice` what to say at it.
         shortest_turn: In units of work. A later turn is `turn_growth` of the row's work so far.
-        spacing: Each candidate for the best profile comes so many times as late as the last.
-        early_steps: Most runs end within these, so few profiles that are dear to build are kept.
-        large_game: With more choices, a profile is dear to keep, and candidates are far apart.
-        waiting_bytes: Candidates wait unjudged until they fill this, or the time limit is near.
-        caution: The limit is near once less is left than so many times the work of judging them.
     """
 
     rows: tuple[Row, ...]
@@ -70,11 +64,6 @@ class Schedule:
     advice: str = ""
     shortest_turn: float = 0.02
     turn_growth: float = 0.1
-    spacing: float = 1.2
-    early_steps: int = 64
-    large_game: int = 50_000
-    waiting_bytes: int = 32 * 1024**2
-    caution: float = 6.0
 
 
 class Ending(NamedTuple):
@@ -104,7 +93,7 @@ def run(schedule: Schedule, task: Task, monitor: Monitor) -> Ending:
 class _Turns:
     def __init__(self, schedule: Schedule, task: Task, monitor: Monitor) -> None:
         self._schedule, self._task, self._monitor = schedule, task, monitor
-        self._runners = {row.name: _Runner(row, schedule, monitor) for row in schedule.rows}
+        self._runners = {row.name: _Runner(row, monitor) for row in schedule.rows}
         self.last, self._spent = "", 0.0
 
     @property
@@ -138,10 +127,8 @@ class _Turns:
         runners = self._runners.values()
         for runner in runners:
             if not runner.has_joined and self._may_join(runner.row):
-                awaited = self._runners.get(runner.row.after)
-                latest = awaited.best if awaited else self._task.latest
                 ahead = min((each.due for each in runners if each.is_running), default=0.0)
-                runner.join(dataclasses.replace(self._task, latest=latest), ahead)
+                runner.join(self._task, ahead)
         if all(runner.has_ended or runner.row.only_helps for runner in runners):
             return None
         return min((each for each in runners if each.is_running), key=lambda each: each.due)
@@ -166,21 +153,13 @@ def _step_work(method: Strategy | Schedule, task: Task) -> float:
 class _Runner:
     """One row under way: it passes steps on to the monitor, and sees a stall."""
 
-    def __init__(self, row: Row, schedule: Schedule, monitor: Monitor) -> None:
-        self.row, self._schedule, self._monitor = row, schedule, monitor
+    def __init__(self, row: Row, monitor: Monitor) -> None:
+        self.row, self._monitor = row, monitor
         self.has_joined = self.has_ended = self._has_stalled = False
         self.spent, self._ahead, self.reason = 0.0, 0.0, ""
         self._work: _Work | None = None
         self._inner: _Turns | None = None
-        self._headway, self._steps, self._candidate_at = Headway(), 0, 0.0
-        self._judged_gain, self._rare_at = math.inf, 0
-        self._least: Step | None = None
-        """Of its steps since it last restarted, the one of the least gain."""
-        self._recent: tuple[Step, Record] | None = None
-        """The same since its last candidate."""
-        tables = monitor.problem.tables
-        self._most_waiting = 1 + schedule.waiting_bytes // monitor.profile_bytes
-        self._is_large = sum(own.size for own in tables.moves.choices) > schedule.large_game
+        self._headway, self._steps, self._recorded_at, self._judged_gain = Headway(), 0, 0, math.inf
 
     @property
     def is_running(self) -> bool:
@@ -193,9 +172,6 @@ class _Runner:
     @property
     def due(self) -> float:
         return self._ahead + self.spent / self.row.share
-
-    def best(self) -> Profile | None:
-        return self._least and _profile_of(self._least)
 
     def join(self, task: Task, ahead: float) -> None:
         self.has_joined, self._ahead, method = True, ahead, self.row.method
@@ -226,6 +202,8 @@ class _Runner:
 
     def _watched(self, strategy: Strategy, task: Task) -> _Work:
         answer, monitor = None, self._monitor
+        # Of a reduced problem, only an equilibrium is of any use.
+        shortlist = Shortlist(monitor) if task.max_steps == math.inf else None
         with contextlib.closing(strategy.steps(task)) as steps:
             try:
                 while not monitor.is_done:
@@ -235,78 +213,50 @@ class _Runner:
                     elif item.event is Event.RESTART and monitor.solved:
                         break
                     else:
-                        work = self._take(item)
+                        work = self._take(item, shortlist)
                         if item.counts:
                             yield work
             except StopIteration as stop:
                 return str(stop.value)
             finally:
-                # A large game has few candidates, so one that is cut short takes the latest too.
-                if self._is_large and not monitor.is_done:
-                    self._keep_recent()
+                if shortlist:
+                    shortlist.close()
         return ""
 
-    def _reduced(self, task: Task) -> Generator[float, None, Answer]:
+    def _reduced(self, task: Task) -> Generator[float, None, Profile | None]:
         assert self.row.reduced_by
         monitor = Monitor(task.problem, task.target)
-        schedule = dataclasses.replace(
-            self.row.reduced_by, max_steps=task.max_steps, spacing=math.inf
-        )
+        schedule = dataclasses.replace(self.row.reduced_by, max_steps=task.max_steps)
         with contextlib.closing(_Turns(schedule, task, monitor).work()) as work:
             for each in work:
                 self._monitor.step += 1
                 yield each
-        if (solved := monitor.solved) is None:
-            return Answer(None, {})
-        return Answer(solved.verdict.profile, solved.clues.hints if solved.clues else {})
+        return monitor.solved.verdict.profile if monitor.solved else None
 
-    def _take(self, step: Step) -> float:
+    def _take(self, step: Step, shortlist: Shortlist | None) -> float:
         """Records a step or has it judged, and gives the work of all that."""
-        monitor, work = self._monitor, step.work
+        monitor = self._monitor
         monitor.step, self._steps = monitor.step + step.counts, self._steps + step.counts
         if step.event is Event.RESTART:
-            self._keep_recent()
-            self._has_stalled, self._judged_gain, self._least = True, math.inf, None
+            self._has_stalled, self._judged_gain = True, math.inf
+            if shortlist:
+                shortlist.hand_over()
         self._has_stalled |= step.counts and self._headway.note(step.gain) >= self.row.patience
-        is_built = isinstance(step.profile, tuple)
-        if step.profile and not (is_built and self._least and self._least.gain < step.gain):
-            self._least = step
         shown = step.profile if isinstance(step.profile, tuple) else None
         facts = step.temperature, step.loss, None, shown, step.note, step.event or ""
         record = Record(monitor.step, *facts)
         if step.is_ready and step.gain <= self._judged_gain / 2:
             self._judged_gain = step.gain
-            monitor.submit(dataclasses.replace(record, profile=_profile_of(step)), step.clues())
-            return work + monitor.problem.evaluation_work
-        is_sampled = step.loss is not None and self._steps >= self._candidate_at
+            monitor.submit(dataclasses.replace(record, profile=step.built_profile()), step.clues())
+            return step.work + monitor.problem.evaluation_work
+        # A loss alone is recorded ever more rarely, since passes can be many.
+        is_sampled = step.loss is not None and self._steps >= 1.2 * self._recorded_at
         if shown or step.note or step.temperature or is_sampled:
+            self._recorded_at = self._steps
             monitor.record(record)
-        if step.profile and not (is_built and self._recent and self._recent[0].gain < step.gain):
-            self._recent = step, record
-        if step.is_candidate or self._steps >= self._candidate_at:
-            spacing = self._schedule.spacing
-            if callable(step.profile) and self._steps < self._schedule.early_steps:
-                spacing = max(spacing, 4.0)
-            self._candidate_at = self._steps * spacing if spacing < math.inf else math.inf
-            is_rare = self._steps >= max(self._schedule.early_steps, 2**self._rare_at)
-            if step.is_candidate or not self._is_large or is_rare:
-                self._rare_at = self._steps.bit_length()
-                self._keep_recent()
-        waiting, seconds = len(monitor.candidates), clock.current().seconds_left
-        needed = self._schedule.caution * waiting * monitor.problem.evaluation_work
-        if waiting > self._most_waiting or (waiting > 1 and 0 < seconds < needed):
-            monitor.judge_candidates()
-        return work
-
-    def _keep_recent(self) -> None:
-        if self._recent and self._schedule.spacing < math.inf:
-            (step, record), self._recent = self._recent, None
-            candidate = Candidate(dataclasses.replace(record, profile=_profile_of(step)))
-            self._monitor.candidates.append(candidate)
-
-
-def _profile_of(step: Step) -> Profile | None:
-    return step.profile() if callable(step.profile) else step.profile
+        if shortlist:
+            shortlist.note(self._steps, step, record)
+        return step.work
 
 
 @contextlib.contextmanager

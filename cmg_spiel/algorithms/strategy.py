@@ -1,12 +1,12 @@
 """The contract between a strategy and the schedule that gives it turns.
 
 A strategy sees arrays only, never judges itself, and never calls for another strategy. One that
-reduces its problem to a smaller one yields that as a `Task`, and is sent the `Answer`.
+reduces its problem to a smaller one yields that as a `Task`, and is sent its equilibrium or None.
 """
 
 import abc
 import dataclasses
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,7 +14,6 @@ import numpy as np
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.exploitability import Clues
-from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem, Target
 
 
@@ -25,9 +24,7 @@ class Task:
     Attributes:
         start: The profile to set out from. Without one, that is the target's prior.
         is_near: Whether an equilibrium is expected right beside the start.
-        in_haste: Whether any equilibrium will do, so that no path is worth keeping to for long.
         max_steps: For a reduced problem, the steps that it is worth.
-        latest: Gives the best profile of the strategy that this one waited for.
     """
 
     problem: Problem
@@ -35,20 +32,11 @@ class Task:
     start: Profile | None = None
     seed: int = 0
     is_near: bool = False
-    in_haste: bool = False
     max_steps: float = np.inf
-    latest: Callable[[], Profile | None] = lambda: None
 
     @property
     def prior(self) -> Profile:
         return self.target.prior or self.problem.tables.uniform_profile()
-
-
-class Answer(NamedTuple):
-    """What came of a reduced problem: its equilibrium if one was found, with the multipliers."""
-
-    profile: Profile | None
-    hints: Mapping[int, Hint]
 
 
 class Step(NamedTuple):
@@ -75,6 +63,9 @@ class Step(NamedTuple):
     event: Event | None = None
     note: str = ""
     counts: bool = True
+
+    def built_profile(self) -> Profile | None:
+        return self.profile() if callable(self.profile) else self.profile
 
 
 Steps: TypeAlias = Generator[Step | Task, Any, str]

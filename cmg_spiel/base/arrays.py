@@ -11,8 +11,9 @@ import numpy.typing as npt
 from scipy import sparse
 
 Array: TypeAlias = npt.NDArray[Any]
-Matrix: TypeAlias = Any
-"""A two-dimensional NumPy array or a SciPy sparse array."""
+Sparse: TypeAlias = sparse.csr_array | sparse.csc_array
+Matrix: TypeAlias = Array | Sparse
+"""Two-dimensional, and dense or sparse, whichever computes faster."""
 Profile: TypeAlias = tuple[Array, ...]
 """One `[S, A_i]` array of probabilities per player."""
 
@@ -63,7 +64,7 @@ def outer_product(factors: tuple[Array, ...]) -> Array:
 
 
 def to_dense(matrix: Matrix) -> Array:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def like(matrix: Matrix, model: Matrix) -> Matrix:
@@ -72,24 +73,24 @@ def like(matrix: Matrix, model: Matrix) -> Matrix:
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
-    if not sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
     matrix = matrix.tocsr()
     return _with_data(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
-    if not sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return matrix * factors
     matrix = matrix.tocsr()
     return _with_data(matrix, matrix.data * factors[matrix.indices])
 
 
-def _with_data(matrix: Matrix, data: Array) -> Matrix:
+def _with_data(matrix: Sparse, data: Array) -> Sparse:
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
-def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
+def side_by_side(blocks: Sequence[Sparse]) -> Sparse:
     """Sparse blocks as one, by rows. SciPy takes long over a block without columns."""
     filled = [block.tocsr() for block in blocks if block.shape[1]] or blocks[:1]
     return filled[0] if len(filled) == 1 else sparse.hstack(filled, format="csr")
@@ -106,15 +107,13 @@ def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
 def sum_runs(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
     """The weighted sum of each run of rows."""
     count = len(starts) - 1
-    if not sparse.issparse(matrix) and np.diff(starts).max() * count == len(weights):
+    if isinstance(matrix, np.ndarray) and np.diff(starts).max() * count == len(weights):
         by_run = matrix.reshape(count, len(weights) // count, matrix.shape[1])
         return (weights.reshape(count, 1, -1) @ by_run)[:, 0]
-    (used,), matrix = (
-        np.nonzero(weights != 0),
-        matrix.tocsr() if sparse.issparse(matrix) else matrix,
-    )
+    (used,) = np.nonzero(weights != 0)
+    matrix = matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
     # With wider indices than the matrix has, the product would copy all of those.
-    index = matrix.indices.dtype if sparse.issparse(matrix) else used.dtype
+    index = used.dtype if isinstance(matrix, np.ndarray) else matrix.indices.dtype
     rows = weights[used], used.astype(index), used.searchsorted(starts).astype(index)
     return sparse.csr_array(rows, (count, len(weights))) @ matrix
 

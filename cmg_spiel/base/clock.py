@@ -39,6 +39,16 @@ class Deadline:
         """Whether the time limit itself has passed, as opposed to Ctrl-C."""
         return self.seconds_left < 0 and not self._was_stopped
 
+    @property
+    def cause(self) -> str:
+        """Why a run was cut short, as the words that follow its subject."""
+        return "reached its time_limit" if self.has_run_out else "was interrupted"
+
+    @property
+    def time_of_day(self) -> float:
+        """The limit by the one clock that workers on other machines share."""
+        return time.time() + self.seconds_left
+
     def check(self) -> None:
         if self.seconds_left < 0:
             raise KeyboardInterrupt if self._was_stopped else OutOfTime
@@ -86,6 +96,22 @@ def limited(seconds: float = math.inf) -> Iterator[Deadline]:
         yield deadline
     finally:
         _current.reset(token)
+
+
+def until(time_of_day: float) -> contextlib.AbstractContextManager[Deadline]:
+    """Gives a worker the deadline of the call that it works for."""
+    return limited(time_of_day - time.time())
+
+
+@contextlib.contextmanager
+def in_its_grace() -> Iterator[None]:
+    """Lets the code inside go on past the limit, and ends it at a `check` after the grace."""
+    outer = current()
+    with limited(outer.seconds_left + outer._grace) as inner, contextlib.suppress(OutOfTime):
+        inner._grace, end = 0.0, inner._end
+        yield
+    outer.extend(inner._end - end if end < math.inf else 0.0)
+    outer.is_overdue()
 
 
 @contextlib.contextmanager

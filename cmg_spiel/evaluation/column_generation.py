@@ -26,6 +26,7 @@ def narrow(bracket: Bracket, policy: Array) -> None:
     """Narrows the bracket from a first policy, until it closes or the columns are used up."""
     objective, columns = bracket.objective, [bracket.attain(policy)]
     while len(columns) < _MAX_COLUMNS and (master := _master(bracket, np.array(columns))):
+        clock.current().check()
         weights, mix = master
         # Where the mixture never goes, it plays as the last policy does.
         bracket.attain(objective.choices.normalized(weights @ np.array(columns) + 1e-300 * policy))
@@ -34,8 +35,6 @@ def narrow(bracket: Bracket, policy: Array) -> None:
         policy = bracket.bound(constant, slopes, mix, policy, columns[-1])
         occupancy = bracket.attain(policy)
         if bracket.is_closed or any(np.array_equal(occupancy, known) for known in columns):
-            return
-        if clock.current().is_overdue():
             return
         columns.append(occupancy)
 

@@ -73,7 +73,7 @@ class Figures:
         """For each player, by state and by choice."""
         tables, totals = tables_of(self.game), []
         for player, shocks in enumerate(shocks_of(self.utility, tables.num_players)):
-            faced = tables.faced_by(player, tables.moves.played(self.profile, player))
+            faced = tables.faced_by(player, self.profile).tables
             own, rewards = faced.moves.choices[0], faced.rewards[0]
             problem = DecisionProblem(faced, own.uniform(), shocks=shocks)
             values = problem.values(own.pack(self.profile[player]), rewards)
@@ -93,7 +93,7 @@ def long_run_if_any(result: Figures) -> Array | None:
 
 
 def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
-    """Those of `to_frame`."""
+    """The columns of `to_frame`."""
     game, parts = result.game, []
     state_labels, action_labels = labels_of(names_of(game), by_name=by_name)
     long_run = long_run_if_any(result)

@@ -16,7 +16,7 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.chains.occupancy import finite
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.interface import Faced, GameInterface
 from cmg_spiel.utilities.objective import Limit, Objective
 
 WEIGHTS = (30.0, 1e3, 3e4, 1e6)
@@ -85,27 +85,33 @@ def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
 
 
 def _counts_of(objective: Objective, limit: Limit) -> Array:
-    """By move: what it adds to the frequency under a hard limit."""
+    """What each choice or move adds to the frequency under a hard limit."""
     piece = np.arange(len(objective.groups)) == objective.groups.searchsorted(limit.group)
     return np.asarray(objective.pieces @ piece.astype(float))
 
 
 def penalized(
-    tables: Tables, objectives: Sequence[Objective | None], weight: float
+    game: GameInterface, objectives: Sequence[Objective | None], weight: float
 ) -> tuple[Objective | None, ...]:
-    pairs = zip(objectives, tables.reward_ranges, strict=True)
+    pairs = zip(objectives, game.reward_ranges, strict=True)
     return tuple(objective and objective.with_penalty(weight * unit) for objective, unit in pairs)
 
 
 def all_breaches(
-    tables: Tables, objectives: Sequence[Objective | None], profile: Profile, occupancy: Profile
+    game: GameInterface,
+    objectives: Sequence[Objective | None],
+    profile: Profile,
+    occupancy: Profile,
 ) -> list[Breach]:
     pairs = zip(objectives, occupancy, strict=True)
-    return [breach for each, time in pairs for breach in breaches(tables, each, profile, time)]
+    return [breach for each, time in pairs for breach in breaches(game, each, profile, time)]
 
 
 def breaches(
-    tables: Tables, objective: Objective | None, profile: Profile, occupancy: Array | None = None
+    game: GameInterface,
+    objective: Objective | None,
+    profile: Profile,
+    occupancy: Array | None = None,
 ) -> list[Breach]:
     """Of one player's hard limits. `objective` has no penalty yet.
 
@@ -115,13 +121,13 @@ def breaches(
     if not (objective and objective.hard_groups):
         return []
     player, own = objective.player, objective.choices
-    pairs = enumerate(zip(tables.moves.choices, tables.moves.parts, strict=True))
-    others = [each.pack(profile[j])[part] for j, (each, part) in pairs if j != player]
 
     @functools.cache
+    def opposed() -> Faced:
+        return game.faced_by(player, profile)
+
     def faced() -> DecisionProblem:
-        averager = tables.moves.played(profile, player)
-        return DecisionProblem(tables.faced_by(player, averager), own.uniform())
+        return DecisionProblem(opposed().tables, own.uniform())
 
     def extreme(counted: Array, sign: int) -> float:
         best = faced().best_policy(policy, sign * counted)
@@ -129,15 +135,15 @@ def breaches(
 
     def can_happen(counted: Array) -> bool:
         """Rounding can give a little time to states that play never reaches."""
-        reached = reached_from(faced().tables.chain_of(policy), tables.initial > 0)
+        reached = reached_from(faced().tables.chain_of(policy), game.initial > 0)
         return bool(np.any(reached[own.states] & (policy > 0) & (counted > 0)))
 
     policy, found = own.pack(profile[player]), []
     time = finite(faced().occupancy(policy) if occupancy is None else own.pack(occupancy))
     for limit in objective.limits:
         if limit.group in objective.hard_groups:
-            by_move = np.prod(others, axis=0) * _counts_of(objective, limit)
-            counted = np.bincount(tables.moves.parts[player], by_move)
+            counted = _counts_of(objective, limit)
+            counted = opposed().average(counted) if objective.reads_moves else counted
             frequency, slack = float(time @ counted), SLACK
             excess = frequency - limit.bound
             if 0 < excess <= SLACK and (excess > _FINEST_SLACK or can_happen(counted)):

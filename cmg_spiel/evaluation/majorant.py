@@ -9,7 +9,7 @@ from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.utilities.objective import Objective
 
 _MAX_CUTS = 200
-_CUT_DISTANCE = 1e-8
+_CUT_DISTANCE, _LEAST_SHARE = 1e-8, 1e-6
 _LOG_FLOOR, _LOG_CEILING, _TRACE = -150.0, 30.0, 1e-100
 
 
@@ -29,6 +29,19 @@ class Hint(NamedTuple):
     statistics: Array
     mix: Array
     gradient: Array
+
+
+def tangent_at(bracket: Bracket, policy: Array, occupancy: Array) -> Hint:
+    """The hint that needs no search. Its bound is Frank and Wolfe's duality gap."""
+    objective = bracket.objective
+    levels = occupancy @ objective.pieces + objective.offsets
+    highest = np.full(objective.num_groups, -np.inf)
+    np.maximum.at(highest, objective.groups, levels)
+    # A tangent at nearly no time is steep, and would promise much for going there.
+    anchor = np.maximum(occupancy, _LEAST_SHARE * occupancy.mean() + _TRACE)
+    gradient = objective.custom_tangent(anchor)[1] if objective.functions else np.zeros(0)
+    mix = 1.0 * (levels == highest[objective.groups])
+    return Hint(policy, np.log(anchor), occupancy @ objective.squares, mix, gradient)
 
 
 def narrow(bracket: Bracket, hint: Hint) -> None:

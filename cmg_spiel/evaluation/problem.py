@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 
-from scipy import sparse
+import numpy as np
 
-from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
@@ -34,12 +34,21 @@ class Problem:
     def tables(self) -> Tables:
         return tables_of(self.game)
 
+    @property
+    def all_objectives(self) -> list[Objective]:
+        """`objectives`, with one of zeros for a player who has none."""
+        return [each or Objective.zero(self.tables, i) for i, each in enumerate(self.objectives)]
+
     @functools.cached_property
     def pass_work(self) -> float:
         """About the seconds of one player's pass over the tables, with one solve of a chain."""
-        tables, matrix = self.tables, self.tables.transitions
-        entries = matrix.nnz if sparse.issparse(matrix) else matrix.size
+        tables, entries = self.tables, self.tables.num_transitions
         return 1e-5 + 3e-9 * entries + 1.5e-8 * tables.moves.size + 1e-6 * tables.num_states
+
+    @functools.cached_property
+    def stage_sizes(self) -> Array:
+        """`[S]`: the number of all players' legal actions in each state."""
+        return np.asarray(np.sum([own.counts for own in self.tables.choices], axis=0, dtype=float))
 
     @property
     def evaluation_work(self) -> float:

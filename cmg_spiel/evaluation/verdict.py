@@ -17,7 +17,7 @@ from cmg_spiel.evaluation.exploitability import (
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.chains.endings import final_states
 from cmg_spiel.model.chains.occupancy import occupancies, visits
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.utilities.objective import need_occupancy
 
 _PLAYED, _TINY_SPREAD = 1e-12, 1e-3
@@ -65,19 +65,19 @@ def judge(
     search: ResponseSearch,
     clues: Clues | None = None,
 ) -> Verdict:
-    tables, objectives = problem.tables, problem.objectives
-    occupancy = occupancies(tables, profile)
-    found = deviations(tables, objectives, profile, occupancy, search, clues=clues)
+    game, objectives = problem.tables, problem.objectives
+    occupancy = occupancies(game, profile)
+    found = deviations(game, objectives, profile, occupancy, search, clues=clues)
     evaluation, prices = evaluation_of(found, occupancy), tuple(each.prices for each in found)
     if target.temperature:
-        found = deviations(tables, objectives, profile, occupancy, search, target)
+        found = deviations(game, objectives, profile, occupancy, search, target)
     gains = np.array([(each.gain, each.worst_gain) for each in found])
     gain, worst = (
         np.nan_to_num(gains.T / _gain_units(problem), nan=np.inf, posinf=np.inf)
         .max(axis=1)
         .tolist()
     )
-    in_play = _gain_in_play(tables, profile, occupancy, gains[:, 0])
+    in_play = _gain_in_play(game, profile, occupancy, gains[:, 0])
     rank = worst if target.every_start else gain
     aimed = float(np.nan_to_num(gains[:, 0].max(), nan=np.inf, posinf=np.inf))
     return Verdict(profile, evaluation, gain, rank, in_play, prices, aimed)
@@ -88,10 +88,10 @@ def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdic
 
     That is shown by the responses to the other profile, at a fraction of an evaluation's cost.
     """
-    tables, evaluation = problem.tables, other.evaluation
+    game, evaluation = problem.tables, other.evaluation
     floors = np.maximum(other.aimed_gain, problem.tolerance * _gain_units(problem))
     return any(
-        gain_from(tables, problem.objectives[i], profile, i, evaluation.best_responses[i], target)
+        gain_from(game, problem.objectives[i], profile, i, evaluation.best_responses[i], target)
         > floors[i]
         for i in np.argsort(-evaluation.gains).tolist()
     )
@@ -102,39 +102,36 @@ def _gain_units(problem: Problem) -> Array:
     return np.asarray(np.maximum(problem.tables.reward_ranges, _OF_SHOCKS * np.array(scales)))
 
 
-def _gain_in_play(tables: Tables, profile: Profile, occupancy: Profile, gains: Array) -> float:
+def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gains: Array) -> float:
     """The largest gain as a share of what is at stake where play goes.
 
     Only players count to whom that is tiny beside their reward range. So it is if a huge penalty
     stands for a forbidden action, or if a discount near 1 puts nearly all time after the end. The
     tolerance alone is too lax for them.
     """
-    moves = tables.moves
-    pairs = zip(moves.choices, occupancy, strict=True)
+    pairs = zip(game.choices, occupancy, strict=True)
     visited = np.max([own.totals(own.pack(time)) for own, time in pairs], axis=0)
-    chances = moves.played(profile)
-    played = chances.indices[visited.repeat(np.diff(chances.indptr)) * chances.data > _PLAYED]
-    spreads = tables.spread_over(played) if len(played) else np.zeros(len(gains))
-    is_patient = tables.units < _TINY_SPREAD
-    if is_patient.any() and not (goes_on := ~final_states(tables)).all():
+    spreads = game.spread_in_play(profile, visited, _PLAYED)
+    is_patient = game.units < _TINY_SPREAD
+    if is_patient.any() and not (goes_on := ~final_states(game)).all():
         # Play that never ends has much time, and a deviation that ends it would still gain little.
         played_times = [time[goes_on].sum() for time in occupancy]
-        shares = np.minimum(played_times, visits(tables, tables.uniform_profile()) @ goes_on)
-        stakes = np.where(spreads > 0, spreads, tables.reward_ranges) * shares
+        shares = np.minimum(played_times, visits(game, game.uniform_profile()) @ goes_on)
+        stakes = np.where(spreads > 0, spreads, game.reward_ranges) * shares
         spreads = np.where(is_patient & (shares < _TINY_SPREAD), stakes, spreads)
-    tiny = (spreads > 0) & (spreads < _TINY_SPREAD * tables.reward_ranges)
+    tiny = (spreads > 0) & (spreads < _TINY_SPREAD * game.reward_ranges)
     return float(np.max(gains[tiny] / spreads[tiny], initial=0.0))
 
 
 def finding_of(problem: Problem, found: Evaluation, where: str) -> tuple[bool, str]:
     """As `Verdict.finding`, for a profile that no solver has proposed."""
-    tables, profile = problem.tables, found.profile
-    if broken := limits.all_breaches(tables, problem.objectives, profile, found.occupancy):
+    game, profile = problem.tables, found.profile
+    if broken := limits.all_breaches(game, problem.objectives, profile, found.occupancy):
         return (
             False,
             f"a hard limit is broken. {limits.in_words(broken, problem.game.player_names)}",
         )
-    in_play = _gain_in_play(tables, profile, found.occupancy, found.gains)
+    in_play = _gain_in_play(game, profile, found.occupancy, found.gains)
     gain = (found.gains / _gain_units(problem)).max()
     return _finding(gain, in_play, problem.tolerance, where, _unit_of(problem))
 

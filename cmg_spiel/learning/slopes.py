@@ -33,7 +33,8 @@ class Slopes:
         self._is_per_episode = tables.undiscounted[objective.player]
         self._statistics = Statistics(self._objective, self._scale)
         self._groups = self._statistics.members()
-        self._features = self._statistics.features.T.tocsr()
+        self._by_move = objective.by_move(self._statistics.features).tocsc()
+        self._features = self._by_move.T.tocsr()
         # One imagined step, spread over all moves, keeps every logarithm finite.
         self._prior = 1 / (tables.num_states * tables.moves.counts[tables.moves.states])
         self._time, self._total, self._steps = np.zeros(tables.moves.size), 0.0, 0.0
@@ -66,7 +67,7 @@ class Slopes:
         prices = np.where(own.groups < 0, 2 * levels, self._raised(_PROPORTIONAL * levels))
         self.prices = self._objective.prices(prices[own.groups >= 0])
         by_choice = self._own_slopes(occupancy)[self._moves.parts[self._objective.player]]
-        self.by_move = by_choice - self._scale * (own.features @ prices)
+        self.by_move = by_choice - self._scale * (self._by_move @ prices)
 
     def _own_slopes(self, occupancy: Array) -> Array:
         objective, moves = self._objective, self._moves

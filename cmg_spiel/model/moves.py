@@ -223,3 +223,17 @@ class Moves:
         for player, width in enumerate(self.shape[1:]):
             rows = rows * width + self.actions(player)
         return rows
+
+
+def opponents_chances(chances: Sequence[Array] | Array) -> Array:
+    """`[n, R]`: for each player, the product of all other players' `[R]` chances."""
+    if len(chances) == 2:
+        return np.asarray(chances[::-1])
+    product, later = np.empty((len(chances), len(chances[0]))), np.ones(len(chances[0]))
+    product[0] = 1.0
+    for player in range(1, len(chances)):
+        np.multiply(product[player - 1], chances[player - 1], out=product[player])
+    for player in range(len(chances) - 1, 0, -1):
+        later *= chances[player]
+        product[player - 1] *= later
+    return product

@@ -2,32 +2,29 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
-from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.interface import Faced, GameInterface
+from cmg_spiel.model.moves import Choices, Moves, opponents_chances
+
+_FEW_STEPS = 1e4
+"""Over no more steps, the rounding error of a mean reward is not worth counting."""
+_NEGLIGIBLE = 1e-20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Tables:
+class Tables(GameInterface):
     """A game with one row for each of its `R` moves.
-
-    With `P` the transitions between states, a player's values and time in each state obey
-
-        V = r + P (continuation * V)        d = source + continuation * (P.T d)
 
     Attributes:
         transitions: `[R, S]`, dense or sparse, whichever computes faster.
         rewards: `[n, R]`.
-        discounts: `[n]`.
-        initial: `[S]`.
-        acting: Boolean `[n, S]`: where a player's one choice is not just to wait.
-        ended: Boolean `[S]`: where time stops for a player with discount 1. Nowhere, if none has.
-        can_stall: Whether some play never gets there, although a player has discount 1.
-        longest_episode: With discount 1, a bound on the expected steps of any play, if known.
     """
 
     moves: Moves
@@ -41,57 +38,14 @@ class Tables:
     longest_episode: float = np.inf
 
     @property
-    def legal(self) -> tuple[Array, ...]:
-        """One boolean `[S, A_i]` per player."""
-        return tuple(own.legal for own in self.moves.choices)
-
-    @property
-    def num_states(self) -> int:
-        return len(self.initial)
-
-    @property
-    def num_players(self) -> int:
-        return len(self.discounts)
-
-    @property
-    def num_actions(self) -> tuple[int, ...]:
-        return self.moves.shape[1:]
-
-    @property
-    def undiscounted(self) -> Array:
-        """Boolean `[n]`: whose time is counted per episode, and not as a share."""
-        return np.asarray(self.discounts == 1)
+    def choices(self) -> tuple[Choices, ...]:
+        return self.moves.choices
 
     @property
     def is_team(self) -> bool:
         """Whether all have the same rewards and discount."""
         first, *others = self.rewards
         return not np.ptp(self.discounts) and all(np.array_equal(own, first) for own in others)
-
-    @functools.cached_property
-    def timed(self) -> Array:
-        """Boolean `[n, S]`: the states whose time counts for each player."""
-        return ~(self.undiscounted[:, None] & self.ended)
-
-    @functools.cached_property
-    def continuation(self) -> Array:
-        """`[n, S]`: the weight of a next state."""
-        return np.asarray(self.discounts[:, None] * self.timed)
-
-    @functools.cached_property
-    def units(self) -> Array:
-        """`[n]`: turns a discounted total into a utility, which is per step or per episode."""
-        return np.where(self.undiscounted, 1.0, 1 - self.discounts)
-
-    @functools.cached_property
-    def horizons(self) -> Array:
-        """`[n]`: a bound on the number of steps that a value adds up, which may be infinite."""
-        return np.where(self.undiscounted, self.longest_episode, 1 / self.units)
-
-    @functools.cached_property
-    def sources(self) -> Array:
-        """`[n, S]`: the time that the start brings to each state."""
-        return np.asarray(self.units[:, None] * self.initial * self.timed)
 
     @functools.cached_property
     def reward_origins(self) -> Array:
@@ -121,6 +75,16 @@ class Tables:
         # Constant rewards that were computed, and not typed, differ by rounding.
         return np.where(spread > 1e-14 * np.abs(self.reward_origins), spread, 0.0)
 
+    def spread_in_play(self, profile: Profile, visits: Array, least: float) -> Array:
+        chances = self.moves.played(profile)
+        played = chances.indices[visits.repeat(np.diff(chances.indptr)) * chances.data > least]
+        return self.spread_over(played) if len(played) else np.zeros(self.num_players)
+
+    @functools.cached_property
+    def num_transitions(self) -> int:
+        """The entries that a product with `transitions` reads."""
+        return int(self.transitions.size)
+
     @functools.cached_property
     def reachable(self) -> Array:
         """Boolean `[S]`: the states that some play reaches from the start distribution."""
@@ -128,35 +92,32 @@ class Tables:
         distance = csgraph.dijkstra(links, indices=np.flatnonzero(self.initial), min_only=True)
         return np.asarray(np.isfinite(distance))
 
+    def paying_states(self) -> Array:
+        return np.asarray(np.logical_or.reduceat(self.rewards.any(axis=0), self.moves.starts[:-1]))
+
     def links(self) -> sparse.csr_array:
-        """`[S, S]`: positive where some move leads from one state to the other."""
         ones = np.ones(self.moves.size)
         return sparse.csr_array(sum_runs(ones, self.moves.starts, abs(self.transitions)))
 
-    def uniform_profile(self) -> Profile:
-        return tuple(own.spread(own.uniform()) for own in self.moves.choices)
-
     def chain(self, profile: Profile) -> Matrix:
-        """`[S, S]`: the state transitions under a profile."""
         return self.moves.played(profile) @ self.transitions
 
     def chain_of(self, chances: Array) -> Matrix:
-        """The same, from the chance `[R]` of each move in its state."""
+        """`[S, S]`: the state transitions, from the chance `[R]` of each move in its state."""
         return sum_runs(chances, self.moves.starts, self.transitions)
 
-    def faced_by(self, player: int, averager: Matrix) -> "Tables":
-        """The one-player game that is left when the opponents are averaged out.
-
-        `averager` is `Moves.played` for that player, or None if they have no opponents. Rewards
-        count from `reward_origins`.
-        """
+    def faced_by(self, player: int, profile: Profile) -> Faced:
         own, origin = slice(player, player + 1), self.reward_origins[player]
         rewards = self.rewards[player] - origin if origin else self.rewards[player]
-        is_alone = averager is None
-        return Tables(
+        averager = self.moves.played(profile, player) if self.num_players > 1 else None
+
+        def average(by_move: Any) -> Any:
+            return by_move if averager is None else averager @ by_move
+
+        alone = Tables(
             moves=self.moves.alone[player],
-            transitions=self.transitions if is_alone else averager @ self.transitions,
-            rewards=(rewards if is_alone else averager @ rewards)[None],
+            transitions=average(self.transitions),
+            rewards=average(rewards)[None],
             discounts=self.discounts[own],
             initial=self.initial,
             acting=self.acting[own],
@@ -164,3 +125,44 @@ class Tables:
             can_stall=self.can_stall and bool(self.undiscounted[player]),
             longest_episode=self.longest_episode,
         )
+        if averager is None or self.horizons[player] <= _FEW_STEPS:
+            return Faced(alone, average)
+        mixed = np.diff(averager.indptr)
+        roundings = (mixed + self.num_players) * (mixed > 1)
+        return Faced(alone, average, np.finfo(float).eps * roundings * average(np.abs(rewards)))
+
+    def under(self, policies: Sequence[Array]) -> "TableInterplay":
+        return TableInterplay(self, policies)
+
+
+class TableInterplay:
+    """The `Interplay` of `Tables`.
+
+    Attributes:
+        opponents: `[n, R]`: for each player, the chance that the others play their part of a move.
+        joint: `[R]`: the chance of each move in its state.
+    """
+
+    def __init__(self, tables: Tables, policies: Sequence[Array]) -> None:
+        self._tables, pairs = tables, zip(policies, tables.moves.parts, strict=True)
+        chances = [policy.take(part) for policy, part in pairs]
+        self.opponents = opponents_chances(chances)
+        self.joint = self.opponents[0] * chances[0]
+
+    @functools.cached_property
+    def chain(self) -> Matrix:
+        return self._tables.chain_of(self.joint * (self.joint > _NEGLIGIBLE))
+
+    def rewards(self, player: int) -> Array:
+        tables = self._tables
+        return self.average(player, tables.rewards[player] - tables.reward_origins[player])
+
+    def futures(self, values: Array, players: Sequence[int]) -> list[Array]:
+        by_move = self._tables.transitions @ values
+        return [self.average(player, by_move) for player in players]
+
+    def average(self, player: int, by_move: Array) -> Array:
+        return np.bincount(self._tables.moves.parts[player], self.opponents[player] * by_move)
+
+    def time_by_move(self, visits: Array) -> Array:
+        return np.asarray(visits.repeat(self._tables.moves.counts) * self.joint)

@@ -47,7 +47,7 @@ class Conditions:
         return dataclasses.replace(self, point=point)
 
     def at(self, instance: Instance, coordinates: Array) -> "Conditions":
-        """Elsewhere in the same model."""
+        """The conditions at other values of the parameters, or at other coordinates."""
         equations = self.equations
         if instance is not self.instance:
             objectives = _objectives(instance, self.penalties)
@@ -61,7 +61,7 @@ class Conditions:
         return Conditions(instance, equations, point, self.penalties)
 
     def refreshed(self) -> "Conditions":
-        """What is out of use need not meet its equation, so its loss in value may be stale."""
+        """The same point, with the stale losses in value of what is out of use measured anew."""
         equations, coordinates = self.equations, self.point.coordinates.copy()
         of_terms = self.point.terms.residual if self.point.terms else np.zeros(0)
         misses = np.concatenate([of_terms, equations.misses(self.point)])
@@ -89,12 +89,12 @@ class Conditions:
 
     @functools.cached_property
     def policy_places(self) -> Array:
-        """Among the unknowns."""
+        """Where the policies stand among the unknowns."""
         return self.equations.first_policy + np.arange(self.equations.stack.size)
 
     @functools.cached_property
     def mix_places(self) -> Array:
-        """Among the unknowns: the pieces of the terms' maxima, but for those without weight."""
+        """Where the pieces of the terms' maxima stand among the unknowns, if they have weight."""
         places = np.zeros(self.equations.first_policy, bool)
         of_terms = places[self.equations.num_values :]
         for player in self.equations.terms.players if self.equations.terms else ():
@@ -120,7 +120,7 @@ class Conditions:
 
     @functools.cached_property
     def _weightless(self) -> Array:
-        """Among the terms' unknowns: the pieces of a maximum that are all 0."""
+        """Where the pieces of each maximum that is all 0 stand among the terms' unknowns."""
         found = [np.zeros(0, int)]
         for player in self.equations.terms.players if self.equations.terms else ():
             own = player.objective
@@ -189,7 +189,7 @@ def _priced(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Po
 
 
 def _objectives(instance: Instance, penalties: Array) -> list[Objective | None]:
-    """A term keeps its unknowns where its weight is 0."""
+    """The penalized objectives, in which a term keeps its unknowns even at the weight 0."""
     problem, objectives = instance.problem, []
     for player, term in enumerate(per_player(problem.utility, len(penalties))):
         objective = problem.objectives[player]

@@ -56,7 +56,7 @@ def slopes_of(here: Conditions, quotients: Iterable[Quotient]) -> Slopes:
 
 
 def derivative_of(here: Conditions, quotient: Quotient, *, rough: bool = False) -> Derivative:
-    """Raises `numpy.linalg.LinAlgError` at times, where the Jacobian is singular."""
+    """The implicit derivative. A singular Jacobian may raise `numpy.linalg.LinAlgError`."""
     solver, point, first = here.solver, here.point, here.equations.first_log
     if rough:
         change, exists = solver.rough_change(quotient.residual), True

@@ -23,7 +23,7 @@ class NotSmooth(InputError):
 
 
 class Quotient(NamedTuple):
-    """Between two values of a parameter, one of which may be the point's own."""
+    """The conditions at two values of a parameter, one of which may be the point's own."""
 
     below: Conditions
     above: Conditions
@@ -42,7 +42,7 @@ class Quotient(NamedTuple):
         return self.size > _NONE
 
     def of(self, field: str) -> Array:
-        """A field of the point. The chart itself moves with a term's weight."""
+        """The quotient of a field of the point, which moves since the chart does with a weight."""
         low, high = (getattr(side.point, field) for side in (self.below, self.above))
         return np.asarray((high - low) / self.width)
 
@@ -59,7 +59,7 @@ class Differences:
         self._steps: dict[int, float] = {}
 
     def central(self, here: Conditions, index: int) -> Quotient:
-        """One-sided at a bound, or where the model refuses the other side.
+        """A central quotient, or a one-sided one where a bound or the model refuses a side.
 
         Raises:
             InputError: The model refuses both sides, or is not smooth.
@@ -143,5 +143,5 @@ class Differences:
 
 
 def _power_of_two(step: float) -> float:
-    """Such a step is added exactly, also in single precision."""
+    """Rounds a step down to one that is added exactly, also in single precision."""
     return math.ldexp(1.0, math.frexp(step)[1] - 1)

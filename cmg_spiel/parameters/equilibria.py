@@ -53,7 +53,7 @@ def first_equilibrium(
 def equilibrium_of(
     instance: Instance, start: Profile | None, own_flows: bool, progress: bool | None = False
 ) -> Equilibrium:
-    """The one beside `start`, or else the default one."""
+    """The equilibrium beside `start`, or else the default one."""
     if start is not None and (found := _certified_beside(instance, start, own_flows)):
         return found
     rough = solved(instance, None if start is None else Homotopy(start, polish=True), progress)
@@ -147,7 +147,7 @@ def continued(here: Conditions, instance: Instance) -> Conditions | None:
 
 
 def carried(model: Model, here: Conditions, values: Array) -> Equilibrium:
-    """Along a straight line to other parameters. Where the branch ends, a remark tells of a jump.
+    """Carries an equilibrium straight to other values. If its branch ends, a remark says so.
 
     Raises one of `REFUSALS` if the model does.
     """

@@ -48,7 +48,7 @@ def instance_of(game: MarkovGame, utility: Utility, values: Array) -> Instance:
 
 
 class Model:
-    """Every game that it builds has the states and the moves of the first.
+    """Builds a user's games, each of which must have the states and the moves of the first.
 
     Attributes:
         names: Those of the parameters that vary, in the order of every array of values.
@@ -87,14 +87,14 @@ class Model:
         return ", ".join(f"{name}={value:.8g}" for name, value in self.by_name(values).items())
 
     def at(self, values: Array) -> Instance:
-        """Raises one of `REFUSALS` where the model has no game that is like the first."""
+        """The instance at some values. It raises one of `REFUSALS` if that is unlike the first."""
         if not np.array_equal(values, self._latest.values):
             clock.current().check()
             self._latest = self._build(values)
         return self._latest
 
     def nearest_allowed(self, values: Array) -> Array:
-        """Within the bounds, and as far from the first values towards these as the model goes."""
+        """The values nearest to these, on the way from the first, that bounds and model allow."""
         for share in (1.0, 0.3, 0.1, 0.01):
             moved = self.first.values + share * (values - self.first.values)
             with contextlib.suppress(*REFUSALS):
@@ -130,7 +130,7 @@ class Model:
             raise
 
     def _game_of(self, given: Any) -> MarkovGame:
-        """Often only the utility varies, and the game need not be built again."""
+        """The game as tables, which are built again only if more than the utility has changed."""
         if not (isinstance(given, str | MarkovGame) and given == self._given):
             game = as_markov_game(given, progress=False, reuse=True)
             self._game = game if self._given is None else _like(self._game, game)
@@ -158,7 +158,7 @@ def check_arguments(label: str, function: Any, leading: tuple[Any, ...], names: 
 
 
 def _read_bounds(bounds: Any, names: tuple[str, ...], values: Array) -> Array:
-    """`[2, parameters]`."""
+    """`[2, parameters]`: the lowest and the highest values."""
     limits = np.tile([[-math.inf], [math.inf]], len(names))
     if not isinstance(bounds, Mapping | None):
         raise InputError(f"bounds must be a dict of (lowest, highest) by name, not {bounds!r}.")

@@ -87,7 +87,7 @@ def _tie(here: Conditions) -> str:
 
 
 def _singularity(here: Conditions, transposed: bool) -> str:
-    """A random push on the equations brings out whatever they do not hold in place."""
+    """Says what the equations do not hold in place, as a random push on them shows; or nothing."""
     answer_at = _answer_by_transpose(here) if transposed else _answer(here)
     moves, is_exact = answer_at(here)
     size = np.abs(moves).max()

@@ -12,8 +12,7 @@ IDLE = "To first order, nothing changes with {}. Check that the model uses it, u
 
 def cut_short() -> str:
     """The sentence for a run that Ctrl-C or the time limit has ended."""
-    cause = "reached its time_limit" if clock.current().has_run_out else "was interrupted"
-    return f"The run {cause}; this is what it had found so far."
+    return f"The run {clock.current().cause}; this is what it had found so far."
 
 
 @contextlib.contextmanager
@@ -31,7 +30,7 @@ def within(seconds: float) -> Iterator[None]:
 
 
 def announce(converged: bool, message: str, doubts: Iterable[str] = ()) -> None:
-    """Call it from the public function, to point at its caller."""
+    """Gives a result's warnings. Called from a public function, they point at its caller."""
     if not converged:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     for doubt in doubts:

@@ -46,7 +46,7 @@ class Side:
 
     @functools.cached_property
     def utilities(self) -> Array:
-        """`[n]`. A hard limit holds, and so costs nothing."""
+        """`[n]`: each player's utility, in which a hard limit holds and so costs nothing."""
         problem, stack = self.conditions.instance.problem, self.conditions.equations.stack
         tables, policy = problem.tables, self.probabilities[-stack.size :]
         joint = self.visits.take(tables.moves.states, axis=1) * self.chances

@@ -97,12 +97,12 @@ def plot_occupancy_space(
 
 def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int) -> Landscape:
     tables = tables_of(game)
-    averager = tables.moves.played(profile, player)
-    alone = tables.faced_by(player, averager)
+    faced = tables.faced_by(player, profile)
+    alone = faced.tables
     moves = to_dense(alone.transitions).reshape(2, 2, 2)
     objectives = objectives_of(game, resolved(utility, game))
     objective = limits.penalized(tables, objectives, limits.WEIGHTS[0])[player]
-    terms = objective and objective.against(profile, averager)
+    terms = objective and objective.against(profile, faced)
     problem = DecisionProblem(alone, np.ones(4), shocks=terms.shocks if terms else Shocks())
 
     def at(first_action: Array) -> Array:

@@ -82,8 +82,7 @@ def find_equilibria(
         )
     seconds, executor = clock.seconds_of(time_limit), as_executor(executor)
     game = as_markov_game(game, progress)
-    # Workers on other machines share the time of day, and no other clock.
-    end = time.time() + seconds
+    end = clock.Deadline(seconds).time_of_day
     # A bad utility is one error now, and not a failure of every start.
     objectives = objectives_of(game, terms := resolved(utility, game))
     enumeration = None if any(objectives) else extreme_equilibria(tables_of(game))
@@ -97,10 +96,10 @@ def find_equilibria(
         search = _Search(
             game, (utility, terms), tolerance, bar, are_distinct=enumeration is not None
         )
-        with contextlib.suppress(KeyboardInterrupt), clock.limited(end - time.time()):
+        with contextlib.suppress(KeyboardInterrupt), clock.until(end) as deadline:
             run_tasks(search.tasks(solvers, end), executor)
     search.take_stragglers()
-    for message, category in search.warnings(starts, end):
+    for message, category in search.warnings(starts, deadline.cause):
         warnings.warn(message, category, stacklevel=2)
     return _listed(ranked(search.found), enumeration)
 
@@ -166,18 +165,17 @@ class _Search:
             yield Task(self._game, work, functools.partial(self._receive, index, solvers))
 
     def take_stragglers(self) -> None:
-        """After Ctrl-C, those whose turn never came."""
+        """Takes the results that Ctrl-C has left waiting for their turn."""
         for index in sorted(self._early):
             self._take(self._early.pop(index))
 
-    def warnings(self, starts: int, end: float) -> Iterator[tuple[str, type[Warning]]]:
+    def warnings(self, starts: int, cause: str) -> Iterator[tuple[str, type[Warning]]]:
         if self._doubt:
             yield self._doubt, UserWarning
         if self._failed:
             first = self._first_failure
             yield f"{self._failed} of {starts} starts failed. The first: {first}", UserWarning
         if (done := self._taken - self._too_late) < starts:
-            cause = "reached its time_limit" if time.time() > end else "was interrupted"
             yield f"The search {cause} after {done} of {starts} starts.", UserWarning
         elif not self.found:
             first = self._first_message

@@ -56,7 +56,7 @@ class Guesser:
     def affordable_share(tables: Tables) -> float:
         """Of the runs that a small game gets."""
         moves = tables.transitions
-        entries = moves.nnz if sparse.issparse(moves) else np.count_nonzero(moves)
+        entries = np.count_nonzero(moves) if isinstance(moves, np.ndarray) else moves.nnz
         return min(1.0, _WORK / ((tables.num_players + 1) * entries + tables.num_states**3 / 3))
 
     def guesses(self, runs: int, count: int) -> list[Profile]:

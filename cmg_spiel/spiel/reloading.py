@@ -49,7 +49,7 @@ def loads_by_name(game: Any) -> bool:
 
 
 def self_contained_string(game: Any) -> str | None:
-    """One that gives this very game whenever it is loaded, if there is one."""
+    """A game string that gives this very game whenever it is loaded, if there is one."""
     text = game_string(game) if loads_by_name(game) else None
     return None if text is None or OUTSIDE_DATA.search(text) else text
 
@@ -74,7 +74,7 @@ def _import_and_load(module: str, parameters: dict[str, Any]) -> Any:
 
 
 def horizon_parameter(game: Any) -> str | None:
-    """The one that sets the game's time limit."""
+    """The name of the parameter that sets the game's time limit."""
     parameters = game.get_parameters()
     # Some games take a horizon below 1 to mean another rule for ending.
     names = (name for name in _HORIZON_PARAMETERS if type(parameters.get(name)) is int)

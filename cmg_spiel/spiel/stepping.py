@@ -26,12 +26,12 @@ Leaf: TypeAlias = tuple[Any, int, float, tuple[int, ...]]
 
 
 def mover_of(state: Any) -> int:
-    """The current player. Not every game reports its end that way."""
+    """The current player, or `TERMINAL` at the end, which not every game reports by itself."""
     return TERMINAL if state.is_terminal() else int(state.current_player())
 
 
 def choices_of(state: Any, mover: int, num_players: int) -> Choices:
-    """The legal actions in the game's own order, which another's game may leave unsorted."""
+    """Each player's legal actions in the game's own order, which need not be sorted."""
     choices: list[tuple[int, ...]] = [(WAIT,)] * num_players
     for player in range(num_players) if mover == SIMULTANEOUS else (mover,):
         choices[player] = tuple(state.legal_actions(player)) or (WAIT,)
@@ -131,7 +131,7 @@ def _endless(state: Any) -> InputError:
 
 
 def add_rewards(rewards: list[float], before: Sequence[float], leaf: Any, chance: float) -> None:
-    """Adds a leaf's share. Summing `rewards()` along the way would count some of them twice."""
+    """Adds a leaf's change of returns, since a sum of `rewards()` would count some twice."""
     returns = leaf.returns()
     for player, old in enumerate(before):
         rewards[player] += chance * (returns[player] - old)

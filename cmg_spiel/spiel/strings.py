@@ -68,7 +68,7 @@ def _escape_path(path: str) -> str:
 
 
 def unflatten(text: str) -> str:
-    """`blotto[coins:3;fields:2]` as `blotto(coins=3,fields=2)`."""
+    """Turns `blotto[coins:3;fields:2]` into `blotto(coins=3,fields=2)`."""
     return text.translate(str.maketrans(_FLAT, _NESTING))
 
 
@@ -114,7 +114,7 @@ def load_parameters(parameters: dict[str, Any]) -> Any:
 
 
 def _check_blotto(parameters: dict[str, Any]) -> None:
-    """OpenSpiel lists all its actions as it loads, which can take hours."""
+    """Refuses a huge `blotto`, whose actions OpenSpiel would take hours to list."""
     coins, fields = max(parameters["coins"], 0), max(parameters["fields"], 1)
     # Any number of choices up to the fewer of the two gives a lower bound.
     if math.comb(coins + fields - 1, min(coins, fields - 1, 20)) > _MAX_BLOTTO_ACTIONS:
@@ -125,7 +125,7 @@ def _check_blotto(parameters: dict[str, Any]) -> None:
 
 
 def parameters_of(game: Any) -> dict[str, Any]:
-    """What `load_parameters` takes. Unlike the game's string, it rounds nothing."""
+    """A game's name and parameters for `load_parameters`, with no number rounded."""
     return {**game.get_parameters(), "name": game.get_type().short_name}
 
 

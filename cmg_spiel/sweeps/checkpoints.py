@@ -11,7 +11,7 @@ from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reporting
 from cmg_spiel.formats.saved import version_1
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
-from cmg_spiel.model.game import fingerprint, tables_of
+from cmg_spiel.model.game import fingerprint
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.sweeps.digest import OpaqueError, digest_of
 from cmg_spiel.sweeps.job import Job
@@ -35,8 +35,9 @@ class Checkpoints:
     def path_of(self, job: Job) -> Path | None:
         """None for a problem that could be mistaken for another."""
         try:
-            digest = _digest(fingerprint(job.game), job, _solver_of(job))
-            revision = _REVISION + _may_have_been_false(job)
+            problem = _problem_of(job)
+            digest = _digest(fingerprint(job.game), job, job.solver or first_choice(problem))
+            revision = _REVISION + _may_have_been_false(problem)
             return self._directory / f"{digest}-{revision}.json"
         except OpaqueError as error:
             self.troubles.append(f"A problem cannot be told from others, since {error}.")
@@ -44,7 +45,7 @@ class Checkpoints:
 
     def load(self, path: Path, job: Job) -> Solution | None:
         """None if the problem is still to be solved, as it is if its file is damaged."""
-        saved = _read(path, job, _solver_of(job))
+        saved = _read(path, job)
         return self._of_first_revision(job) if self._has_first_revision and not saved else saved
 
     def _of_first_revision(self, job: Job) -> Solution | None:
@@ -55,7 +56,7 @@ class Checkpoints:
         if (
             polishes
             or miscounts
-            or _may_have_been_false(job)
+            or _may_have_been_false(_problem_of(job))
             or not (old := version_1.fingerprint(job.game))
         ):
             return None
@@ -70,17 +71,15 @@ class Checkpoints:
             self.troubles.append(str(error))
 
 
-def _may_have_been_false(job: Job) -> bool:
+def _may_have_been_false(problem: Problem) -> bool:
     """Revision 2 trusted residuals at any horizon, and held a tiny limit to a fixed slack."""
-    tables, objectives = tables_of(job.game), objectives_of(job.game, job.terms)
+    tables, objectives = problem.tables, problem.objectives
     is_tiny = len(limits.weights_for(objectives)) > len(limits.WEIGHTS)
     return bool(is_tiny or tables.horizons.max() > TRUSTED_STEPS)
 
 
-def _solver_of(job: Job) -> Solver:
-    if job.solver is not None:
-        return job.solver
-    return first_choice(Problem(job.game, objectives_of(job.game, job.terms), job.tolerance))
+def _problem_of(job: Job) -> Problem:
+    return Problem(job.game, objectives_of(job.game, job.terms), job.tolerance)
 
 
 def _digest(numbers: str, job: Job, solver: Solver) -> str:
@@ -88,9 +87,10 @@ def _digest(numbers: str, job: Job, solver: Solver) -> str:
     return digest_of(numbers, job.game, **settings, **({"start": job.start} if job.start else {}))
 
 
-def _read(path: Path, job: Job, solver: Solver) -> Solution | None:
+def _read(path: Path, job: Job, solver: Solver | None = None) -> Solution | None:
     try:
         saved = load_solution(path, game=job.game)
     except InputError:
         return None
-    return dataclasses.replace(saved, **job.own_fields, solver=job.solver or saved.solver or solver)
+    solver = job.solver or saved.solver or solver or first_choice(_problem_of(job))
+    return dataclasses.replace(saved, **job.own_fields, solver=solver)

@@ -16,6 +16,7 @@ from cmg_spiel.formats.saved.encoding import POLICY_FIELDS
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.policies.in_settings import with_profiles
+from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import objectives_of
 
 
@@ -60,6 +61,9 @@ def _pieces(value: Any, game: MarkovGame) -> Iterator[bytes]:
         # A traced function compares by the digest of its program, and not by the function.
         for field in dataclasses.fields(value):
             setting = getattr(value, field.name)
+            if isinstance(value, Objective) and sparse.issparse(setting):
+                # The same numbers have the same digest, whether they are stored by move or not.
+                setting = value.by_move(setting)
             # So a field that is newer than a checkpoint does not rename it.
             is_unset = field.metadata.get("digest_if_set") and setting == field.default
             if field.compare and not is_unset:

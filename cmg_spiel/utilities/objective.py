@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.base.arrays import Array, Matrix, Profile, blank, scale_columns, side_by_side
+from cmg_spiel.base.arrays import Array, Profile, Sparse, blank, scale_columns, side_by_side
+from cmg_spiel.model.interface import Faced
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
@@ -34,7 +35,7 @@ class Limit(NamedTuple):
 class Objective:
     """What one player adds to the expected reward.
 
-    With `mu` the player's occupancy and `nu` the joint one `[R]`, it is
+    With `mu` the player's occupancy, and `nu` the same or, if it `reads_moves`, the joint one:
 
         constant + entropy * H(mu where the player acts) + linear . mu - |nu @ squares|^2
         - sum over groups of the largest (nu @ pieces + offsets) in the group
@@ -44,10 +45,11 @@ class Objective:
         moves: Those of the game.
         acting: Boolean `[S]`.
         linear: `[S, A_i]`.
-        squares: Sparse `[R, Q]`. It may be given with rows for the illegal joint actions too.
-        pieces: Sparse `[R, K]`, likewise.
-        offsets: `[K]`.
-        groups: `[K]`, the group of each piece, counting up from 0.
+        squares: Sparse `[K, Q]` by own choice, or `[R, Q]` by move. It may also be given with a
+            row for every joint action, legal or not.
+        pieces: Sparse `[K, P]` or `[R, P]`, as `squares` is.
+        offsets: `[P]`.
+        groups: `[P]`, the group of each piece, counting up from 0.
         functions: The JAX functions of `Custom` terms.
         opponents: Set once the others' policies are fixed: the profile that they play.
         hard_groups: Those of the hard limits, which have the weight 1 until `with_penalty`.
@@ -56,8 +58,8 @@ class Objective:
     player: int
     entropy: float
     linear: Array
-    squares: Matrix
-    pieces: Matrix
+    squares: Sparse
+    pieces: Sparse
     offsets: Array
     groups: Array
     functions: tuple[Callable[..., Any], ...] = ()
@@ -71,17 +73,35 @@ class Objective:
     hard_groups: tuple[int, ...] = dataclasses.field(default=(), metadata=_NEW)
 
     def __post_init__(self) -> None:
-        for name in ("squares", "pieces"):
-            object.__setattr__(self, name, self._by_move(getattr(self, name)))
+        squares, pieces = self.alike([self.squares, self.pieces])
+        object.__setattr__(self, "squares", squares)
+        object.__setattr__(self, "pieces", pieces)
 
-    def _by_move(self, columns: Matrix) -> Matrix:
+    def alike(self, blocks: Sequence[Sparse]) -> list[Sparse]:
+        """The blocks by choice if all are, and else all by move."""
+        if all(block.shape[0] == self.choices.size for block in blocks):
+            return list(blocks)
+        return list(map(self.by_move, blocks))
+
+    def by_move(self, columns: Sparse) -> Sparse:
+        """`[R, X]` from columns in any of the forms that `squares` may be given in."""
         if columns.shape[0] == self.moves.size:
             return columns
-        return sparse.csr_array(columns)[self.moves.padded_rows()]
+        if not columns.shape[1]:
+            return sparse.csr_array((self.moves.size, 0))
+        is_own = columns.shape[0] == self.choices.size
+        rows = self.moves.parts[self.player] if is_own else self.moves.padded_rows()
+        return sparse.csr_array(columns)[rows]
+
+    @property
+    def reads_moves(self) -> bool:
+        """Whether the statistics are by move, since they depend on the others' actions."""
+        return bool(self.pieces.shape[0] != self.choices.size)
 
     @classmethod
     def zero(cls, tables: Tables, player: int) -> "Objective":
-        empty, linear = sparse.csr_array((tables.moves.size, 0)), blank(tables.legal[player].shape)
+        own = tables.choices[player]
+        empty, linear = sparse.csr_array((own.size, 0)), blank(own.legal.shape)
         return cls(
             *(player, 0.0, linear, empty, empty, np.zeros(0), np.zeros(0, dtype=int)),
             moves=tables.moves,
@@ -93,8 +113,8 @@ class Objective:
             self,
             entropy=self.entropy + other.entropy,
             linear=self.choices.spread(self.slopes + other.slopes),
-            squares=side_by_side([self.squares, other.squares]),
-            pieces=side_by_side([self.pieces, other.pieces]),
+            squares=side_by_side(self.alike([self.squares, other.squares])),
+            pieces=side_by_side(self.alike([self.pieces, other.pieces])),
             offsets=np.concatenate([self.offsets, other.offsets]),
             groups=np.concatenate([self.groups, other.groups + self.num_groups]),
             functions=self.functions + other.functions,
@@ -113,7 +133,7 @@ class Objective:
     @property
     def needs_occupancy(self) -> bool:
         """Shocks do not: they act within a state, so an equilibrium holds from every start."""
-        return bool(self.entropy or self.squares.shape[1] or len(self.offsets) or self.functions)
+        return bool(self.entropy or self.num_statistics or self.functions)
 
     @property
     def choices(self) -> Choices:
@@ -130,6 +150,10 @@ class Objective:
         return np.asarray(self.entropy * self.acting[self.choices.states])
 
     @property
+    def num_statistics(self) -> int:
+        return int(self.squares.shape[1]) + len(self.offsets)
+
+    @property
     def num_groups(self) -> int:
         return int(self.groups[-1]) + 1 if len(self.groups) else 0
 
@@ -141,16 +165,15 @@ class Objective:
         return Differentiated(self.functions, self.player, self.opponents)
 
     @functools.cached_property
-    def _pieces_as_rows(self) -> Matrix:
+    def _pieces_as_rows(self) -> Sparse:
         """In a small game, SciPy takes longer to transpose than to multiply."""
         return self.pieces.T
 
     def with_maximum(
-        self, pieces: Sequence[Matrix], offsets: Array, at_least_zero: bool = True
+        self, pieces: Sequence[Sparse], offsets: Array, at_least_zero: bool = True
     ) -> "Objective":
         """This objective less the largest of some affine functions, given as columns."""
-        blocks = (self._by_move(p if sparse.issparse(p) else sparse.csr_array(p)) for p in pieces)
-        stacked = side_by_side([self.pieces, *blocks])
+        stacked = side_by_side(self.alike([self.pieces, *map(sparse.csr_array, pieces)]))
         if at_least_zero:
             rows, columns = stacked.shape
             entries = stacked.data, stacked.indices, stacked.indptr
@@ -186,14 +209,14 @@ class Objective:
         shares = mix[firsts] * ~(mix[firsts] < _NO_SHARE)
         return np.asarray(shares * [limit.weight for limit in self.limits])
 
-    def against(self, profile: Profile, averager: Matrix) -> "Objective":
-        """The objective of the one-player game that `Tables.faced_by` leaves."""
+    def against(self, profile: Profile, faced: Faced) -> "Objective":
+        """The objective in the one-player game that the others' policies leave."""
+        squares, pieces = (
+            faced.average(each) if self.reads_moves else each
+            for each in (self.squares, self.pieces)
+        )
         return dataclasses.replace(
-            self,
-            squares=self.squares if averager is None else averager @ self.squares,
-            pieces=self.pieces if averager is None else averager @ self.pieces,
-            opponents=profile,
-            moves=self.moves.alone[self.player],
+            self, squares=squares, pieces=pieces, opponents=profile, moves=faced.tables.moves
         )
 
     def for_tables(self, tables: Tables) -> "Objective":
@@ -220,7 +243,7 @@ class Objective:
 
         Until the opponents are fixed, it also needs the joint occupancy and the profile.
         """
-        joint = own if joint is None else joint
+        joint = joint if self.reads_moves else own
         total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
         if self.squares.shape[1]:
             total -= np.sum((joint @ self.squares) ** 2)

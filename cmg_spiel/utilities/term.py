@@ -97,7 +97,7 @@ def _refuse_endless_counts(game: MarkovGame, objectives: Sequence[Objective | No
     tables = tables_of(game)
     endless, states = endings.endless_moves(tables), tables.moves.states
     for own in filter(None, objectives):
-        reads = abs(own.squares).sum(axis=1) + abs(own.pieces).sum(axis=1) > 0
+        reads = sum(abs(own.by_move(each)).sum(axis=1) for each in (own.squares, own.pieces)) > 0
         reads |= bool(own.functions) | (bool(own.entropy) & own.acting[states])
         reads |= bool(own.shocks) & (own.choices.counts > 1)[states]
         if tables.undiscounted[own.player] and (reads & endless).any():

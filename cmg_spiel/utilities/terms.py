@@ -47,10 +47,12 @@ def _keep_selections(term: Term, *fields: str) -> None:
             object.__setattr__(term, field, list(given))
 
 
-def _warn_if_idle(term: Term, game: MarkovGame, counts: list[Array], what: str) -> None:
-    """`counts` has a coefficient by move for each player to whom the term applies."""
-    tables = tables_of(game)
-    (states,) = np.nonzero(np.logical_or.reduceat(np.any(counts, axis=0), tables.moves.starts[:-1]))
+def _warn_if_idle(term: Term, game: MarkovGame, counts: dict[int, Array], what: str) -> None:
+    """`counts` has coefficients, by choice or by move, for each player with the term."""
+    tables, states = tables_of(game), np.zeros(game.num_states, bool)
+    for player, own in counts.items():
+        rows = tables.choices[player] if len(own) == tables.choices[player].size else tables.moves
+        states |= np.logical_or.reduceat(own != 0, rows.starts[:-1])
     if not (tables.initial[states].any() or tables.reachable[states].any()):
         warnings.warn(
             f"{textwrap.shorten(repr(term), _LABEL_WIDTH)} counts nothing in {what}: play cannot "
@@ -66,14 +68,14 @@ def _column(coefficients: Array) -> Matrix:
 
 
 def _visits(game: MarkovGame, player: int, selection: Selection) -> Array:
-    """By move: what it adds to the visits of some states.
+    """What each choice, or if arrivals count each move, adds to the visits of some states.
 
     Time stops at the end, so the end states count once: if play ever comes to one of them.
     """
     tables, states = tables_of(game), state_mask(selection, names_of(game))
-    visits, ends = 1.0 * states[tables.moves.states], states & ~tables.timed[player]
-    if selection is None or not ends.any():
-        return np.asarray(visits)
+    if selection is None or not (ends := states & ~tables.timed[player]).any():
+        return np.asarray(1.0 * states[tables.choices[player].states])
+    visits = 1.0 * states[tables.moves.states]
     leading, avoidable = endings.sure_to_visit(tables, ends)
     for state in avoidable[:1]:
         raise InputError(
@@ -171,7 +173,7 @@ class Balance(Term):
 
     def _warn(self, game: MarkovGame, players: list[int]) -> None:
         for side in ("first", "second"):
-            counts = [_visits(game, player, getattr(self, side)) for player in players]
+            counts = {player: _visits(game, player, getattr(self, side)) for player in players}
             _warn_if_idle(self, game, counts, f"its {side} states")
 
     def __repr__(self) -> str:
@@ -179,8 +181,10 @@ class Balance(Term):
         return f"Balance(first={first}, second={second}, weight={self.weight!r})"
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        first, second = (_visits(game, zero.player, side) for side in (self.first, self.second))
-        return dataclasses.replace(zero, squares=_column(math.sqrt(self.weight) * (first - second)))
+        first, second = zero.alike(
+            [_column(_visits(game, zero.player, side)) for side in (self.first, self.second)]
+        )
+        return dataclasses.replace(zero, squares=math.sqrt(self.weight) * (first - second))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -205,7 +209,7 @@ class Cap(Term):
         _keep_selections(self, "state", "action")
 
     def _warn(self, game: MarkovGame, players: list[int]) -> None:
-        _warn_if_idle(self, game, [self._counted(game, player) for player in players], "this game")
+        _warn_if_idle(self, game, {i: self._counted(game, i) for i in players}, "this game")
 
     def __repr__(self) -> str:
         weight = f", weight={self.weight!r}" if self.weight < math.inf else ""
@@ -227,7 +231,7 @@ class Cap(Term):
         )
 
     def _counted(self, game: MarkovGame, player: int) -> Array:
-        """By move: what it adds to the frequency."""
+        """What each choice or move adds to the frequency."""
         if self.action is None:
             return _visits(game, player, self.state)
         tables, states = tables_of(game), state_mask(self.state, names_of(game))
@@ -245,8 +249,8 @@ class Cap(Term):
                 f"For {game.player_names[player]}: {error} The players' actions have "
                 "different names, so give a list with one Cap or None for each player."
             ) from None
-        taken = actions[tables.moves.actions(player)]
-        return np.asarray((states & tables.acting[player])[tables.moves.states] & taken)
+        own = tables.choices[player]
+        return np.asarray((states & tables.acting[player])[own.states] & actions[own.actions])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -270,7 +274,7 @@ class SafeRegion(Term):
         _check_non_negative(self, "action_radius", "state_radius", "weight")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        states, actions = zero.moves.states, zero.moves.actions(zero.player)
+        states, actions = zero.choices.states, zero.choices.actions
         objective = zero
         for kind, labels, weights, given, radius in (
             ("action", actions, 1.0 * zero.acting[states], self.action_target, self.action_radius),

@@ -109,8 +109,8 @@ def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Te
         Terms(
             objective.entropy * objective.acting[:, None],
             objective.linear,
-            JaxStatistics.of(padded_matrix(tables.moves, objective.squares)),
-            JaxStatistics.of(padded_matrix(tables.moves, objective.pieces)),
+            JaxStatistics.of(padded_matrix(tables.moves, objective.by_move(objective.squares))),
+            JaxStatistics.of(padded_matrix(tables.moves, objective.by_move(objective.pieces))),
             objective.offsets,
             objective.groups,
             objective.num_groups,
@@ -180,7 +180,7 @@ class JaxGame:
             free=tuple(map(free_actions, tables.legal)),
             live=tuple(1.0 * m * v[:, None] for m, v in zip(tables.legal, visited, strict=True)),
             terms=terms_of(tables, problem.objectives),
-            leaders=tuple(map(discounts.index, discounts)),
+            leaders=tuple(tables.leaders),
         )
 
     def log_policies(self, logits: Profile) -> tuple[Any, ...]:

@@ -16,7 +16,7 @@ _AGREEMENT = 1e-7
 
 
 class CustomSlopes:
-    """`gain` scales the outputs."""
+    """The Jacobian of one player's custom terms at a point, with its outputs times `gain`."""
 
     def __init__(self, stack: Stack, player: TermPlayer, point: TermPoint, gain: Array) -> None:
         self._stack, self._objective, self._gain = stack, player.objective, gain
@@ -25,7 +25,7 @@ class CustomSlopes:
         self.edges = np.cumsum([len(site[0]), point.policy.size, len(site[2])])
 
     def along(self, directions: Array) -> Array:
-        """`[B, outputs]` from `[B, inputs]`."""
+        """`[B, outputs]`: the derivatives along `[B, inputs]` directions."""
         objective = self._objective
         visits, policy, mix, width = np.split(directions * self._lengths, self.edges, axis=1)
         profiles = tuple(map(np.array, zip(*map(self._stack.split, policy), strict=True)))
@@ -47,7 +47,7 @@ class CustomSlopes:
         return np.asarray(self.along(np.eye(1, len(self._lengths), len(self._lengths) - 1))[0])
 
     def matrix(self) -> Matrix | None:
-        """`[outputs, inputs]`, if the game is small or the function is a sum over states."""
+        """The whole `[outputs, inputs]` matrix, if the game is small or it is a sum over states."""
         size = len(self._lengths)
         # Without their rows, the preconditioner would know nothing of many pieces.
         has_kinks = len(self._gain) > self._objective.choices.size
@@ -58,9 +58,10 @@ class CustomSlopes:
         return np.concatenate(parts)[:size].T
 
     def _state_by_state(self) -> Matrix | None:
-        """One product moves the same input of every state (Curtis, Powell and Reid, 1974).
+        """The sparse matrix, from products that each move one input of every state at once.
 
-        One more, in a random direction, shows whether the states were really apart.
+        See Curtis, Powell and Reid, 1974. One more product, in a random direction, shows whether
+        the states were really apart.
         """
         stack, size, states = self._stack, len(self._lengths), self._objective.choices.states
         if len(self._gain) > len(states):

@@ -19,6 +19,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmg_spiel.algorithms.chain_solver import ChainSolver
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
@@ -27,13 +28,16 @@ from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations
 from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
+from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.model.chains.occupancy import effective_horizon, state_values
+from cmg_spiel.model.chains.occupancy import effective_horizon
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective, need_occupancy
 
 _LOG_E_WEIGHT = 0.4
 _DEFECT_PER_E = 0.2
+_LONG_STEP = 20_000
+"""In players times moves."""
 
 
 class Equations:
@@ -97,7 +101,7 @@ class Equations:
         return equations
 
     def stacked(self, profile: Profile) -> Array:
-        """`[C]`."""
+        """`[C]`: a profile as one vector."""
         pairs = zip(self.tables.moves.choices, profile, strict=True)
         return self.stack.join([own.pack(policy) for own, policy in pairs])
 
@@ -112,7 +116,8 @@ class Equations:
     def revalued(self, point: Point) -> Point:
         """The same policies, with the occupancy and the values that they truly have."""
         tables = self.tables
-        chain = tables.chain_of(point.opponents[0] * point.policy[self.stack.parts[0]])
+        joint = point.opponents[0] * point.policy[self.stack.parts[0]]
+        chain = ChainSolver(tables, tables.chain_of(joint))
         if self.terms:
             unknowns = point.unknowns.copy()
             self.terms.set_flows(unknowns[self.num_values : self.first_policy], chain)
@@ -121,11 +126,8 @@ class Equations:
             tables.num_states, -1
         )
         unknowns = point.unknowns.copy()
-        unknowns[: self.num_values] += np.concatenate(
-            [
-                state_values(chain, c, own)
-                for c, own in zip(tables.continuation, missing.T, strict=True)
-            ]
+        unknowns[: self.num_values] += np.ravel(
+            [chain.values(*own) for own in enumerate(missing.T)]
         )
         return self.from_unknowns(unknowns)
 
@@ -144,9 +146,10 @@ class Equations:
 
     def from_unknowns(self, unknowns: Array) -> Point:
         """Takes over `unknowns`, normalizes them, and evaluates the equations there."""
+        self._heed_the_clock()
         tables, stack, e = self.tables, self.stack, float(unknowns[-1])
         y = unknowns[self.first_policy : -1]
-        y -= np.log(stack.teammates(chart.exponentials(y)))
+        y -= np.log(stack.own_totals(chart.exponentials(y)))
         policy = chart.exponentials(y)
         opponents = stack.opponents(policy)
 
@@ -214,10 +217,12 @@ class Equations:
                 point.log_policy - y
             )
             border = border_of(self.terms, point.terms, 0.0 if damping is None else damping.min())
+        self._heed_the_clock()
         kernel = stack.average(point.opponents, self.tables.transitions)
         return Jacobian(stack, self.tables.continuation, blocks, kernel, parameter_slope, border)
 
     def linearize(self, point: Point, damping: Array | None = None) -> "Linearization":
+        self._heed_the_clock()
         elimination = Elimination(self.jacobian(point, damping), self.reduced_solver)
         return Linearization(self, point, elimination)
 
@@ -251,10 +256,10 @@ class Equations:
 
     def misses(self, point: Point) -> Array:
         """`[C]`: by how much each action does better than its player's policy."""
-        return np.asarray(point.residual - self.stack.teammates(point.residual * point.policy))
+        return np.asarray(point.residual - self.stack.own_totals(point.residual * point.policy))
 
     def defects(self, point: Point) -> tuple[Array, float]:
-        """`[S]`: how far the actions that matter miss their equations; and the worst miss."""
+        """How far each state's actions in use miss their equations, and the worst miss of all."""
         weights = self.metric(point)[self.num_values : -1]
         by_term, by_action = np.split(weights, [self.first_policy - self.num_values])
         misses = self.misses(point)
@@ -268,15 +273,15 @@ class Equations:
         return by_state, float(np.maximum(by_state.max(), of_terms))
 
     def is_settled(self, point: Point) -> bool:
-        """Along ties only `e` holds a point in place, so a larger defect would throw it far."""
+        """Whether the defect is small beside `e`, which along ties alone holds a point in place."""
         return self.defects(point)[1] < max(_DEFECT_PER_E * point.parameter, self.rounding_error)
 
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
-        return self.stack.split(policy / self.stack.teammates(policy))
+        return self.stack.split(policy / self.stack.own_totals(policy))
 
     def _shock_slopes(self, log_policy: Array) -> Array:
-        """`[2, C]`: as from `Shocks.slopes`, in the players' scales."""
+        """`[2, C]`: the shocks' gradient and curvature, in the players' scales."""
         slopes = np.zeros((2, self.stack.size))
         for player, shocks in self._shocks.items():
             own, places = self.tables.moves.choices[player], self.stack.places[player]
@@ -284,6 +289,11 @@ class Equations:
                 shocks.slopes(own, log_policy[places]), self.scales[player]
             )
         return slopes
+
+    def _heed_the_clock(self) -> None:
+        """Lets a time limit cut into a step, where one is long."""
+        if self.stack.parts.size > _LONG_STEP:
+            clock.current().check()
 
     def _temperatures(self, e: float) -> Array:
         return e + (1 - e) * self._curvatures

@@ -28,7 +28,7 @@ class Refined(NamedTuple):
 
 
 class RefinedSolver:
-    """The `C + X` equations are those of the actions, then those of the terms.
+    """Solves with the Jacobian at a point: `C` equations of actions, then `X` of terms.
 
     Its methods raise `numpy.linalg.LinAlgError` if even the damped Jacobian is singular.
     """
@@ -52,7 +52,7 @@ class RefinedSolver:
         return Linearization(self._equations, self._point, elimination)
 
     def rough_change(self, residual: Array) -> Array:
-        """`change`, in one round."""
+        """The result of `change` without any refinement."""
         local, extra = np.split(residual, [self._equations.stack.size])
         return self.damped.elimination.solve(local, extra if len(extra) else None)
 
@@ -71,8 +71,8 @@ class RefinedSolver:
         stack, policy = self._equations.stack, self._point.policy
 
         def balanced(left: Array) -> Array:
-            """Each policy's sum has a multiplier of its own, which takes up this part."""
-            left[-stack.size :] -= policy * stack.teammates(left[-stack.size :])
+            """Takes out the part that the multiplier of each policy's sum accounts for."""
+            left[-stack.size :] -= policy * stack.own_totals(left[-stack.size :])
             return left
 
         def left_by(weights: Array) -> Array:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Generator, Iterator
 
 import numpy as np
-from scipy import sparse
 
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import stages
@@ -23,11 +22,9 @@ from cmg_spiel.utilities.objective import need_occupancy
 def step_work(problem: Problem) -> float:
     """A rough estimate of the work of a step along the path, from the sizes of its parts."""
     tables, has_flows = problem.tables, need_occupancy(problem.objectives)
-    players, matrix = tables.num_players, tables.transitions
-    entries = matrix.nnz if sparse.issparse(matrix) else matrix.size
+    players, entries, choices = tables.num_players, tables.num_transitions, problem.stage_sizes
     unknowns = (players + has_flows) * tables.num_states
     unknowns += sum(len(each.offsets) for each in problem.objectives if each)
-    choices = np.sum([own.counts for own in tables.moves.choices], axis=0, dtype=float)
     solving = 8e-11 * unknowns**3 if unknowns <= 1000 else 6e-5 * unknowns * (1 + 2 * has_flows)
     passes = players * (1.5e-8 * players * tables.moves.size + 4e-9 * entries)
     overhead = 6e-4 + 1.2e-3 * has_flows * players
@@ -82,9 +79,7 @@ class Reporter:
         return point
 
     def _clues(self, path: Equations, point: Point) -> Clues | None:
-        """In a large game, the path's own multipliers spare the evaluator a search."""
-        is_part = self._task.max_steps < math.inf
-        is_worth_it = is_part or path.tables.num_states > 200
-        if not (path.terms and is_worth_it) or self._task.target.temperature:
+        """The path's own multipliers, which in a large game spare the evaluator a search."""
+        if not path.terms or self._task.target.temperature or path.tables.num_states <= 200:
             return None
-        return Clues(None, hints_at(path, point), self._task.problem.tolerance, alone=is_part)
+        return Clues(None, hints_at(path, point), self._task.problem.tolerance)

@@ -23,7 +23,7 @@ _LARGE_GAME, _LARGE_WITH_CUSTOM = 200, 100
 
 
 def response_hints(bracket: Bracket) -> Iterator[Hint]:
-    """The `ResponseSearch` of every solver. Past the time limit it leaves a rough bound."""
+    """The `ResponseSearch` of every solver: mirror ascent in a large game, and then the path."""
     problem, scale = bracket.problem, bracket.scale
     if problem.tables.can_stall:
         # Columns give the least bound. If no policy attains it, that takes a memory.
@@ -32,8 +32,7 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
         return
 
     def is_enough() -> bool:
-        is_near = bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision
-        return is_near or clock.current().is_overdue()
+        return bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision
 
     large = _LARGE_WITH_CUSTOM if bracket.objective.functions else _LARGE_GAME
     if problem.tables.num_states > large and not problem.temperature:
@@ -52,7 +51,7 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
 
 
 def _from_a_leaky_game(bracket: Bracket) -> Iterator[Hint]:
-    """The path needs finite values, which a game that can go on for ever may not have."""
+    """Hints from a game that ends, since the path needs finite values."""
     problem, size = bracket.problem, bracket.problem.choices.size
     tables = leaky_tables(problem.tables, 1e-9)
     leaky = dataclasses.replace(problem, tables=tables, prior=tables.moves.choices[0].uniform())
@@ -66,8 +65,7 @@ def _candidates(path: Equations, patience: int) -> Iterator[Point]:
     """Yields ever closer points, once they may be close enough; and the closest of each stage."""
     closest, least, offered, wanted = path.start(), 1.0, None, _FIRST_BOUND_AT
     for point, new_stage in moves_towards(path, closest, _FIRST_BOUND_AT, patience):
-        if clock.current().is_overdue():
-            break
+        clock.current().check()
         if new_stage and closest is not offered:
             yield (offered := closest)
         if point and (error := max(point.parameter, path.defects(point)[1])) < least:

@@ -3,10 +3,11 @@
 import weakref
 
 import numpy as np
+from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy.linear.blocks import BlockLayout
 from cmg_spiel.base.arrays import Array, Matrix, Profile, RowMixer, starts_of
-from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.moves import Moves, opponents_chances
 
 _known: weakref.WeakKeyDictionary[Moves, "Stack"] = weakref.WeakKeyDictionary()
 
@@ -34,9 +35,12 @@ class Stack:
         )
         self.layout = BlockLayout(starts[::players], self.owners, players)
 
-        self._by_choice = self.parts.ravel().argsort(kind="stable")
-        sizes = np.bincount(self.parts.ravel())
-        self._averager = RowMixer(self._by_choice % moves.size, starts_of(sizes), moves.size)
+        # Transposing is a counting sort, several times as fast as a sort by comparison.
+        count = self.parts.size
+        entries = np.ones(count, bool), self.parts.ravel(), np.arange(count + 1)
+        by_choice = sparse.csr_array(entries, (count, self.size)).tocsc()
+        self._by_choice = by_choice.indices
+        self._averager = RowMixer(self._by_choice % moves.size, by_choice.indptr, moves.size)
         self._policy_mixer, self._state_mixer = (
             RowMixer(
                 np.tile(np.arange(self.size), players),
@@ -62,8 +66,8 @@ class Stack:
         """`[S * n]`: the sum over each player's choices in each state."""
         return np.asarray(np.add.reduceat(values, self._policy_starts))
 
-    def teammates(self, values: Array) -> Array:
-        """`[C]`: the same sum, at each of those choices."""
+    def own_totals(self, values: Array) -> Array:
+        """`[C]`: at each choice, the sum over its player's choices in its state."""
         return self.policy_totals(values).take(self._policies)
 
     def state_totals(self, values: Array) -> Array:
@@ -76,15 +80,7 @@ class Stack:
 
     def opponents(self, policy: Array) -> Array:
         """`[n, R]`: for each player, the chance that the others play their part of a move."""
-        if len(self.parts) == 2:
-            return policy.take(self.parts[::-1])
-        chances, product = policy.take(self.parts), np.ones(self.parts.shape)
-        for player in range(1, len(chances)):
-            np.multiply(product[player - 1], chances[player - 1], out=product[player])
-        for player in range(len(chances) - 1, 0, -1):
-            product[player - 1] *= chances[player]
-            chances[player - 1] *= chances[player]
-        return product
+        return opponents_chances(policy.take(self.parts))
 
     def sum_by_choice(self, weighted: Array) -> Array:
         """`[C]` from `[n, R]`: each player's entries, summed by their own choice."""
@@ -99,12 +95,12 @@ class Stack:
         return self._policy_mixer(weights.ravel(), table)
 
     def mix_by_state(self, weights: Array, table: Matrix) -> Matrix:
-        """`[n * S, X]`: likewise, `state_totals`."""
+        """`[n * S, X]`: for each row of `[n, C]` weights, `state_totals` of a table's rows."""
         return self._state_mixer(weights.ravel(), table)
 
 
 def stack_of(moves: Moves) -> Stack:
-    """A search solves one game thousands of times."""
+    """The index tables of some moves, kept since a search solves one game thousands of times."""
     if moves not in _known:
         _known[moves] = Stack(moves)
     return _known[moves]

@@ -14,15 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.algorithms.chain_solver import LEAK, ChainSolver
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
 from cmg_spiel.base.arrays import Array, Matrix, Profile, like, scale_columns, side_by_side
-from cmg_spiel.model.chains.occupancy import state_occupancy
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
-
-# Every state gets this much of the start, so that `z` is finite where play never goes.
-_LEAK = 1e-15
 
 
 class TermPoint(NamedTuple):
@@ -76,7 +73,7 @@ class TermPlayer(NamedTuple):
 
 
 class TermEquations:
-    """The logarithms stand last among the unknowns; `curvatures` has an entry for each.
+    """The terms' unknowns and equations. Logarithms stand last, each with one of `curvatures`.
 
     Players who share a discount share a flow, unless `own_flows`. It goes by the first of them.
     """
@@ -110,11 +107,11 @@ class TermEquations:
         self.flows = {i: self._reserve(tables.num_states) for i in owners}
         self.curvatures = np.zeros(self.size - first_log)
         self.curvatures[-len(owners) * tables.num_states :] = self.entropies.max()
-        leaking = tables.sources + _LEAK * tables.units[:, None]
-        self._sources = leaking / (1 + _LEAK * tables.num_states)
+        leaking = tables.sources + LEAK * tables.units[:, None]
+        self._sources = leaking / (1 + LEAK * tables.num_states)
         self.players = []
         for i, o in present.items():
-            features = like(side_by_side([o.squares, o.pieces]), tables.transitions)
+            features = like(o.by_move(side_by_side([o.squares, o.pieces])), tables.transitions)
             units = np.repeat([np.sqrt(scales[i]), scales[i]], [o.squares.shape[1], len(o.offsets)])
             self.players.append(
                 TermPlayer(
@@ -132,7 +129,7 @@ class TermEquations:
         """The unknowns that solve these equations for a given `[C]` policy."""
         unknowns = np.zeros(self.size)
         joint = policy[self.stack.parts].prod(axis=0)
-        self.set_flows(unknowns, self.tables.chain_of(joint))
+        self.set_flows(unknowns, ChainSolver(self.tables, self.tables.chain_of(joint)))
         for player in self.players:
             _normalize(unknowns[player.mix], player.groups)
             unknowns[player.squares], pieces, _ = self._measure(player, unknowns, policy, joint, e)
@@ -141,12 +138,10 @@ class TermEquations:
             unknowns[player.gradient] = self._measure(player, unknowns, policy, joint, e)[2]
         return unknowns
 
-    def set_flows(self, unknowns: Array, chain: Matrix) -> None:
+    def set_flows(self, unknowns: Array, chain: ChainSolver) -> None:
         """Writes the log occupancies of a chain into `unknowns`."""
         for owner, visits in self.flows.items():
-            source = self._sources[owner]
-            occupancy = state_occupancy(chain, self.tables.continuation[owner], source)
-            unknowns[visits] = np.log(np.maximum(occupancy, source))
+            unknowns[visits] = np.log(chain.visits(owner))
 
     def evaluate(
         self, unknowns: Array, y: Array, policy: Array, opponents: Array, e: float

@@ -23,7 +23,7 @@ class Batch(NamedTuple):
 
 
 def batches_of(game: FlatGame, left_out: Array) -> Iterator[Batch]:
-    """`left_out` is boolean `[S]`, for whole components whose values are 0."""
+    """The batches in order, without the whole components that the `[S]` mask `left_out` marks."""
     links = flat.fixed(game.starts[game.first_moves], np.uint32), game.targets
     whole = Batch(np.arange(len(left_out), dtype=np.int32)[::-1].copy(), True, False)
     # Policy iteration needs no order, and to find one costs as much as several of its steps.

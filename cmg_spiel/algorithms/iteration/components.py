@@ -58,8 +58,6 @@ class ComponentSolver:
 
     def _rounds(self, step: float) -> Generator[Step | Task, Any, None]:
         states, changes, settings = self._states, self._iterate.plan.changes, self._settings
-        # By then the passes have taken about as long as the homotopy's steps will.
-        whole_at, steps = np.clip(len(states) ** 2 / 200, *settings.whole_after), 300
         before, stale = np.zeros(len(states), bool), 0
         for count in itertools.count(1):
             if count % 3 == 2:
@@ -72,12 +70,7 @@ class ComponentSolver:
             restless = changes[states] > 0
             size, stays = restless.sum(), (restless & before).sum()
             before, stale = restless, stale + 1
-            is_hopeless = count == 1 and len(states) <= 150 and restless.mean() > 0.9
-            if count >= whole_at or (is_hopeless and whole_at < np.inf):
-                if (yield from self._set_whole(steps)):
-                    return
-                whole_at, steps = 2 * whole_at, 2 * steps
-            elif size <= settings.few_states and 2 * stays >= size and count > 1 and stale > 1:
+            if size <= settings.few_states and 2 * stays >= size and count > 1 and stale > 1:
                 if (yield from self._set_restless(step)):
                     return
                 stale = 0
@@ -88,15 +81,8 @@ class ComponentSolver:
             ):
                 return
 
-    def _set_whole(self, max_steps: int) -> _Attempt:
-        yield _event(
-            Event.REDUCTION, f"the homotopy takes all {len(self._states):,} states of a component"
-        )
-        whole = Elimination(self._iterate, self._states, self._states[:0])
-        return whole.lift((yield whole.task(None, max_steps, self._seed())))
-
     def _set_restless(self, step: float) -> _Attempt:
-        """The states that cycle may need a mix that no stage game shows by itself.
+        """Sets the states that cycle as a problem, for a mix that no stage game shows by itself.
 
         Mixed states go with them, since those answer every change. Any other state that the
         answer upsets joins them for the next try.
@@ -147,7 +133,7 @@ class ComponentSolver:
         return False
 
     def _seed_cycles(self) -> Passes:
-        """Each cycle starts from the values that the last has left, which tell what tempts."""
+        """Tries a series of seeded cycles, each from the values that the last has left."""
         # With over this many successors per move, no cycle holds play.
         if len(self._iterate.game.targets) > 1.5 * self._iterate.tables.moves.size:
             return False

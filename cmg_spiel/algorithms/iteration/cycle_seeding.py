@@ -1,4 +1,4 @@
-"""A focal plan: a cycle of joint actions that is good for all, and tempts nobody much.
+"""Seeds a cycle of joint actions that is good for all, and tempts nobody much.
 
 Where transitions are nearly certain and interests mixed, no state's values have anything to rest
 on, and the supports never stop changing. Once a few states keep to a good cycle, the others steer
@@ -22,7 +22,7 @@ _LARGEST_SHARE, _SERIES = 0.1, 6
 
 
 class SeededCycles:
-    """A planner, who learns from each plan that fails which of its moves to avoid."""
+    """Plans cycles, and learns from each one that fails which of its moves to avoid."""
 
     def __init__(self, iterate: Iterate, states: Array, rng: np.random.Generator) -> None:
         self._iterate, self._states, self._rng = iterate, states, rng
@@ -35,7 +35,7 @@ class SeededCycles:
         self._may_be_small = True
 
     def series(self) -> Iterator[Array]:
-        """Sets the states of each plan to it, and yields them; if they are a small part of all."""
+        """Has each planned cycle's states play it, and yields them while they are few."""
         iterate, states = self._iterate, self._states
         fairness, caution = self._rng.random(), 0.2 * 10 ** self._rng.random()
         centred = self._rewards - self._rewards.mean(axis=0)

@@ -10,7 +10,7 @@ from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.kernels import graph, linear, newton, passes
 from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
-from cmg_spiel.base.arrays import Array, Matrix, Profile, runs
+from cmg_spiel.base.arrays import Array, Profile, Sparse, runs
 from cmg_spiel.model.profile import without_traces
 from cmg_spiel.model.tables import Tables
 
@@ -26,7 +26,7 @@ class Pass(NamedTuple):
 
 
 class Iterate:
-    """Sets of states are `int32` arrays, in the order in which a pass takes them.
+    """Values and policies. Sets of states are `int32` arrays, in the order of a pass.
 
     Attributes:
         values: `[S, n]`, as discounted totals in units of each player's reward range.
@@ -42,7 +42,7 @@ class Iterate:
         self._entries = np.diff(game.starts[game.first_moves])
 
     def slack(self, states: Array) -> float:
-        """`precision`, unless the values are too large to be known that well."""
+        """The gain that a stage game may leave: `precision`, or the values' rounding error."""
         values = self.values if 4 * len(states) > len(self.values) else self.values[states]
         return max(self.precision, _ROUNDING * float(max(values.max(), -values.min())))
 
@@ -167,8 +167,8 @@ def _joined(results: list[Pass] | list[tuple[float, int]]) -> Pass:
     return Pass(max(residuals), sum(changes))
 
 
-def solve_chain(matrix: Matrix, sides: Array, accuracy: float) -> Array:
-    """`x = sides + matrix @ x`, column by column, to a share of each one's size."""
+def solve_chain(matrix: Sparse, sides: Array, accuracy: float) -> Array:
+    """Solves `x = sides + matrix @ x` column by column, to a share of each one's size."""
     starts, columns = (part.astype(np.uint32) for part in (matrix.indptr, matrix.indices))
     solved = np.empty_like(sides)
     order = _components(starts, columns)

@@ -15,7 +15,7 @@ Passes: TypeAlias = Generator[Step, None, bool]
 
 
 class Methods:
-    """`salt` varies the choice among the equilibria of a stage game."""
+    """The methods on one iterate. `salt` varies the choice among a stage game's equilibria."""
 
     def __init__(self, iterate: Iterate, settings: Settings, salt: int) -> None:
         self._iterate, self._settings, self._salt = iterate, settings, salt

@@ -19,7 +19,6 @@ class Settings:
         few_states: With no more restless states, those are solved with the others eliminated.
         companions: The range of the number of mixed states that go with them.
         eliminations: How often that set may grow by the states that its answer upsets.
-        whole_after: The fewest and most rounds before the whole component is set as a problem.
         chaos: With more than this share of restless states, a cycle is seeded.
         calm: With less than this share, the states around that cycle have settled.
     """
@@ -34,6 +33,5 @@ class Settings:
     few_states: int = 60
     companions: tuple[int, int] = (5, 250)
     eliminations: int = 20
-    whole_after: tuple[float, float] = (4, 2000)
     chaos: float = 0.3
     calm: float = 0.015

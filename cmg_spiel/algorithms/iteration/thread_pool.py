@@ -14,7 +14,7 @@ _MOST_THREADS = 8
 
 
 class ThreadPool:
-    """Neither its size nor its portions change any result.
+    """Threads for the kernels. Neither their number nor their portions change any result.
 
     Args:
         check: Raises if the run has to stop.

@@ -20,7 +20,7 @@ _MEMORY, _LARGEST_LEAP = 20, 1.0
 
 
 class Anchored:
-    """The anchor is a running average. `pull` is a multiple of the terms' own."""
+    """Steps towards a running average of the policies, with `pull` times the terms' own pull."""
 
     def __init__(self, ascent: Ascent, pull: float = _PULL) -> None:
         curvature = max(float(seat.curvatures.max()) for seat in ascent.seats)

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from cmg_spiel.algorithms.mirror.play import ProfileChain, chain_solver
+from cmg_spiel.algorithms.chain_solver import ChainSolver
 from cmg_spiel.algorithms.mirror.pricing import Answer, Mover, PriceStep, Statistics
 from cmg_spiel.base.arrays import Array, Profile, starts_of
 from cmg_spiel.evaluation.majorant import Hint
+from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.moves import Choices
-from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
 
 _FLOOR = -36.0
@@ -29,63 +29,66 @@ class Seat:
     objective: Objective
     scale: float
     choices: Choices
-    rewards: Array
     statistics: Statistics
     log_policy: Array
     values: Array
-    visits: Array
     feature_values: dict[int, Array] = dataclasses.field(default_factory=dict)
+    visits: Array = dataclasses.field(init=False)
     advantages: Array = dataclasses.field(init=False)
     curvatures: Array = dataclasses.field(init=False)
     gradient: Array = dataclasses.field(init=False)
 
 
 class Ascent:
+    """The policies and prices of a run, with the values and advantages that they lead to."""
+
     def __init__(
         self,
-        tables: Tables,
-        objectives: Sequence[Objective | None],
+        game: GameInterface,
+        objectives: Sequence[Objective],
         start: Profile,
         scales: Array,
         *,
         compiled: bool = False,
     ) -> None:
-        """With `compiled`, a large game's chains go to the kernels, which the evaluator shuns."""
-        self.tables, self._solver, self.seats = tables, chain_solver(tables, compiled), []
-        self._stiffness = _STIFFNESS
-        for i, (given, own) in enumerate(zip(objectives, tables.moves.choices, strict=True)):
-            objective = given or Objective.zero(tables, i)
-            rewards = (tables.rewards[i] - tables.reward_origins[i]) / scales[i]
+        self.game, self._compiled, self._stiffness = game, compiled, _STIFFNESS
+        self.seats: list[Seat] = []
+        self._visits: dict[int, Array] = {}
+        for i, (objective, own) in enumerate(zip(objectives, game.choices, strict=True)):
             logs = own.log_normalized(np.log(np.maximum(own.pack(start[i]), np.exp(_FLOOR))))
-            statistics, values = Statistics(objective, scales[i]), np.zeros((tables.num_states, 1))
-            self.seats.append(
-                Seat(i, objective, scales[i], own, rewards, statistics, logs, values, values[:, 0])
-            )
-        self.look()
+            statistics, values = Statistics(objective, scales[i]), np.zeros(game.num_states)
+            self.seats.append(Seat(i, objective, scales[i], own, statistics, logs, values))
+        self._evaluate()
 
     def profile(self) -> Profile:
-        pairs = zip(self.seats, self.play.policies, strict=True)
+        pairs = zip(self.seats, self.policies, strict=True)
         return tuple(seat.choices.spread(policy) for seat, policy in pairs)
 
-    def look(self) -> None:
-        """Evaluates the policies."""
-        policies = [np.exp(seat.log_policy) for seat in self.seats]
-        self.play = play = ProfileChain(self.tables, policies, self._solver, _ACCURACY)
-        visits: dict[float, Array] = {}
-        for seat in self.seats:
-            i, statistics = seat.number, seat.statistics
-            if (discount := self.tables.discounts[i]) not in visits:
-                visits[discount] = play.visits(i, seat.visits)
-            seat.visits, paid = visits[discount], seat.rewards
+    def _evaluate(self) -> None:
+        game, self.policies = self.game, [np.exp(seat.log_policy) for seat in self.seats]
+        self.play = play = game.under(self.policies)
+        self._chain = ChainSolver(game, play.chain, _ACCURACY, self._compiled)
+        self._visits = {i: self._chain.visits(i, self._visits.get(i)) for i in set(game.leaders)}
+        for i, seat in enumerate(self.seats):
+            seat.visits, statistics = self._visits[game.leaders[i]], seat.statistics
+            paid = play.rewards(i) / seat.scale + self._own_gradient(seat)
             if len(statistics.prices):
-                time = seat.visits.repeat(self.tables.moves.counts) * play.joint
-                statistics.levels = time @ statistics.features + statistics.offsets
-                paid = paid - statistics.features @ statistics.prices
-            own = self._own_gradient(seat)
-            earned = play.by_state(paid) + seat.choices.totals(policies[i] * own)
-            seat.values = play.values(i, earned[:, None], seat.values)
-            worth = own + play.by_choice(i, play.worth(i, paid, seat.values[:, 0]))
-            seat.advantages = play.centred(i, worth)
+                statistics.measure(play, seat.visits, self.policies[i])
+                charges = statistics.features @ statistics.prices
+                paid -= play.average(i, charges) if seat.objective.reads_moves else charges
+            seat.values = self._values(seat, paid, seat.values)
+            (future,) = play.futures(game.continuation[i] * seat.values, [i])
+            seat.advantages = self._centred(seat, paid + future)
+
+    def _values(self, seat: Seat, paid: Array, guess: Array | None) -> Array:
+        earned = seat.choices.totals(self.policies[seat.number] * paid)
+        return self._chain.values(seat.number, earned * self.game.timed[seat.number], guess)
+
+    def _centred(self, seat: Seat, worth: Array) -> Array:
+        """What each choice is worth over its state's policy; 0 once the game is over."""
+        own = seat.choices
+        lead = worth - own.totals(self.policies[seat.number] * worth)[own.states]
+        return np.asarray(lead * self.game.timed[seat.number][own.states])
 
     def _own_gradient(self, seat: Seat) -> Array:
         objective, own = seat.objective, seat.choices
@@ -116,7 +119,7 @@ class Ascent:
                 seat.choices, policy, seat.advantages, answer, *effects, slice(*firsts[i : i + 2])
             )
             for i, (seat, policy, answer, effects) in enumerate(
-                zip(seats, self.play.policies, answers, self._effects(active), strict=True)
+                zip(seats, self.policies, answers, self._effects(active), strict=True)
             )
         ]
         each = [(seat.statistics, own) for seat, own in zip(seats, active, strict=True)]
@@ -139,23 +142,23 @@ class Ascent:
         for seat, logs in zip(self.seats, log_policies, strict=True):
             floored = np.where(seat.curvatures > 0, logs, np.maximum(logs, _FLOOR))
             seat.log_policy = seat.choices.log_normalized(floored)
-        self.look()
+        self._evaluate()
 
     def _effects(self, active: list[Array]) -> list[tuple[Array, Array]]:
         """Each player's `effects` and `weights`, as a `Mover` takes them."""
-        play, count = self.play, sum(map(len, active))
+        play, count, players = self.play, sum(map(len, active)), range(len(self.seats))
         found = [np.zeros((2, count, seat.choices.size)) for seat in self.seats]
         columns = ((seat, k) for seat, own in zip(self.seats, active, strict=True) for k in own)
         for column, (owner, k) in enumerate(columns):
             if not owner.statistics.sizes[k]:
                 continue
-            feature = owner.statistics.features[:, [k]].toarray().ravel()
-            guess = owner.feature_values.get(k, 0 * owner.values)
-            values = play.values(owner.number, play.by_state(feature)[:, None], guess)
-            owner.feature_values[k] = values
-            worth = play.worth(owner.number, feature, values[:, 0])
-            for seat, (effects, weights) in zip(self.seats, found, strict=True):
-                effects[column] = play.centred(seat.number, play.by_choice(seat.number, worth))
+            i, feature = owner.number, owner.statistics.features[:, [k]].toarray().ravel()
+            is_joint = owner.objective.reads_moves
+            paid = {j: play.average(j, feature) for j in players} if is_joint else {i: feature}
+            owner.feature_values[k] = self._values(owner, paid[i], owner.feature_values.get(k))
+            futures = play.futures(self.game.continuation[i] * owner.feature_values[k], players)
+            for seat, future, (effects, weights) in zip(self.seats, futures, found, strict=True):
+                effects[column] = self._centred(seat, paid.get(seat.number, 0.0) + future)
                 weights[column] = effects[column] * owner.visits[seat.choices.states]
         return [(effects.T, weights.T) for effects, weights in found]
 
@@ -189,11 +192,11 @@ class Ascent:
         for seat in self.seats:
             is_exact = _has_plain_entropy(seat.objective)
             logs = (self._best_log_occupancy if is_exact else self.log_occupancy)(seat)
-            policy = self.play.policies[seat.number]
+            policy = self.policies[seat.number]
             hints[seat.number] = seat.statistics.hint(policy, logs, seat.gradient)
         return hints
 
 
 def _has_plain_entropy(objective: Objective) -> bool:
-    """Then the best occupancy under the present values has a closed form."""
+    """Whether the best occupancy under the present values has a closed form."""
     return bool(objective.entropy) and not (objective.functions or objective.shocks)

@@ -12,8 +12,10 @@ _EARLY_STEPS, _EARLY_GROWTH, _GROWTH = 20, 1.5, 1.2
 
 
 class Exponentiated:
-    """One length serves all states. It follows how well the last step foresaw the advantages, as
-    in Malitsky and Mishchenko, "Adaptive gradient descent without descent", ICML 2020."""
+    """Plain steps of one length, which follows how well the last step foresaw the advantages.
+
+    See Malitsky and Mishchenko, "Adaptive gradient descent without descent", ICML 2020.
+    """
 
     def __init__(self, ascent: Ascent) -> None:
         self._ascent, self._length, self._count = ascent, 1.0, 0

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from cmg_spiel.base.arrays import Array, starts_of
 from cmg_spiel.evaluation.majorant import Hint
+from cmg_spiel.model.interface import Interplay
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.utilities.objective import Objective
 
@@ -24,7 +25,7 @@ _NO_GRADIENT = np.zeros(0)
 
 
 class Statistics:
-    """One player's: the squares, then the pieces. The gradient is minus `features @ prices`.
+    """One player's statistics, the squares first. Their gradient is minus `features @ prices`.
 
     Attributes:
         groups: -1 for a square.
@@ -32,7 +33,7 @@ class Statistics:
 
     def __init__(self, objective: Objective, scale: float) -> None:
         squares, pieces = objective.squares / np.sqrt(scale), objective.pieces / scale
-        self._scale = scale
+        self._scale, self._objective = scale, objective
         self.features = sparse.hstack([sparse.csc_array(squares), sparse.csc_array(pieces)], "csc")
         self.features.eliminate_zeros()
         self.offsets = np.concatenate([np.zeros(squares.shape[1]), objective.offsets / scale])
@@ -41,6 +42,12 @@ class Statistics:
         self.prices, self.levels = np.zeros((2, len(self.groups)))
         for members in self.members():
             self.prices[members[self.sizes[members].argmin()]] = 1.0
+
+    def measure(self, play: Interplay, visits: Array, policy: Array) -> None:
+        """Sets `levels`, from the player's `[S]` time in each state and their policy."""
+        own = self._objective
+        time = play.time_by_move(visits) if own.reads_moves else visits[own.choices.states] * policy
+        self.levels = time @ self.features + self.offsets
 
     def members(self) -> list[Array]:
         return [np.flatnonzero(self.groups == g) for g in range(self.groups.max(initial=-1) + 1)]
@@ -151,7 +158,7 @@ class PriceStep:
         return np.asarray(prices - self.prices)
 
     def _miss(self, change: Array) -> tuple[Array, Array, Sequence[Array]]:
-        """The prices less those that the new levels call for; the slope of those; mobilities."""
+        """How far the prices miss those that the new levels call for, with what its slope needs."""
         logs, mobilities = zip(*(mover.after(change) for mover in self.movers), strict=True)
         levels = self.levels.copy()
         for mover, log_policy in zip(self.movers, logs, strict=True):
@@ -185,7 +192,7 @@ def act_by_prices(objectives: Sequence[Objective | None]) -> bool:
 
 
 def on_the_simplex(point: Array) -> Array:
-    """The nearest distribution."""
+    """The distribution that is nearest to a point."""
     point = point - point.max()
     thresholds = (np.cumsum(np.sort(point)[::-1]) - 1) / np.arange(1, len(point) + 1)
     return np.asarray(np.maximum(point - thresholds.max(), 0.0))

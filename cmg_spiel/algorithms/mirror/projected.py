@@ -30,19 +30,19 @@ class Projected:
     def __init__(self, ascent: Ascent, caution: float, momentum: float) -> None:
         self._ascent, self._caution, self._momentum = ascent, caution, momentum
         self._rng = np.random.default_rng(0)
-        self._dampings = np.full(ascent.tables.num_states, _FIRST_DAMPING)
+        self._dampings = np.full(ascent.game.num_states, _FIRST_DAMPING)
         self._moves = [np.zeros(seat.choices.size) for seat in ascent.seats]
 
     def step(self) -> None:
         ascent, answers = self._ascent, []
-        before = ascent.play.policies
+        before = ascent.policies
         for seat, policy, last in zip(ascent.seats, before, self._moves, strict=True):
             stiffness = self._caution * self._curvatures(seat, policy) + 1e-6
             stiffness += self._dampings[seat.choices.states]
             push = self._momentum * stiffness * last
             answers.append(functools.partial(_answer, seat.choices, policy, stiffness, push))
         ascent.move(ascent.aim(answers))
-        moves = [new - old for new, old in zip(ascent.play.policies, before, strict=True)]
+        moves = [new - old for new, old in zip(ascent.policies, before, strict=True)]
         swings, sizes = np.sum(
             [
                 [seat.choices.totals((move + last / 2) * last), seat.choices.totals(last**2)]
@@ -62,11 +62,20 @@ class Projected:
         if seat.objective.functions:
             of_action, of_state = self._custom_curvatures(seat, policy)
             own, in_state = own + of_action, in_state + of_state
-        by_state = seat.choices.totals(policy * in_state) / seat.visits
-        ahead = self._ascent.play.squared_sums(seat.number, by_state, _LOOK_AHEAD)
+        ahead = self._squared_flows(seat, seat.choices.totals(policy * in_state) / seat.visits)
         return np.asarray(
             own / np.maximum(policy, 1e-300) + seat.visits[seat.choices.states] * ahead
         )
+
+    def _squared_flows(self, seat: Seat, costs: Array) -> Array | float:
+        """For some steps after each choice: each state's cost times the squared flow into it."""
+        if not costs.any():
+            return 0.0
+        game, i, totals = self._ascent.game, seat.number, costs
+        squared = game.under([policy**2 for policy in self._ascent.policies])
+        for _ in range(_LOOK_AHEAD):
+            totals = costs + squared.chain @ (game.continuation[i] ** 2 * totals)
+        return squared.futures(totals, [i])[0]
 
     def _custom_curvatures(self, seat: Seat, policy: Array) -> tuple[Array, Array]:
         """The fall of each entry of the gradient with the log of its action, and of its state."""

@@ -24,7 +24,6 @@ def ascent_hints(bracket: Bracket) -> Iterator[Hint]:
         if best and gap <= aim:
             yield best
             aim, best = gap / 10, None
-        if clock.current().is_overdue():
-            break
+        clock.current().check()
     if best:
         yield best

@@ -56,7 +56,7 @@ class StepRules:
     def _rules(
         self, ascent: Ascent
     ) -> Iterator[tuple[Exponentiated | Projected | Anchored, float, float]]:
-        """Each with its patience and its most steps. It is made when its turn has come."""
+        """Yields each kind of step when its turn has come, with its patience and most steps."""
         has_custom = any(seat.objective.functions for seat in ascent.seats)
         yield (
             Exponentiated(ascent),
@@ -64,7 +64,7 @@ class StepRules:
             self.opening_with_custom if has_custom else np.inf,
         )
         if not has_custom and any(seat.curvatures.any() for seat in ascent.seats):
-            patience = int(self.cycling_patience * ascent.tables.num_states)
+            patience = int(self.cycling_patience * ascent.game.num_states)
             for pull, span in self.pulls_and_spans:
                 yield Anchored(ascent), patience, self.anchored_steps
                 yield Accelerated(ascent, pull, span), patience, np.inf

@@ -5,8 +5,8 @@ from scipy import sparse
 
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.iterate import Iterate, solve_chain
-from cmg_spiel.algorithms.strategy import Answer, Task
-from cmg_spiel.base.arrays import Array, Matrix, Profile, runs, sum_runs
+from cmg_spiel.algorithms.strategy import Task
+from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, runs, sum_runs
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import game_of
@@ -37,24 +37,24 @@ class Elimination:
         )
         self._tables = self._small_game(states, held)
 
-    def task(self, near: list[Array] | None, max_steps: int, seed: int) -> Task:
-        """`near` has policies, as from `Iterate.policies`, beside which to look first."""
+    def task(self, near: list[Array], max_steps: int, seed: int) -> Task:
+        """The smaller problem. It looks first beside `near`, policies from `Iterate.policies`."""
         tables = self._tables
         names = read_names(tables.moves.shape, None, None, None)
         tolerance = self.tolerance / tables.reward_ranges.max()
         problem = Problem(game_of(tables, names), (None,) * tables.num_players, tolerance)
         others = np.ones(tables.num_states - len(self._states))
-        pairs = zip(tables.moves.choices, near or (), strict=False)
-        start = tuple(own.spread(np.append(policy, others)) for own, policy in pairs) or None
+        pairs = zip(tables.moves.choices, near, strict=True)
+        start = tuple(own.spread(np.append(policy, others)) for own, policy in pairs)
         target = Target(every_start=True)
-        return Task(problem, target, start, seed, bool(near), not near, max_steps)
+        return Task(problem, target, start, seed, is_near=True, max_steps=max_steps)
 
-    def lift(self, answer: Answer) -> bool:
+    def lift(self, profile: Profile | None) -> bool:
         """Gives the states the equilibrium, if one was found, and says whether it was."""
-        if answer.profile:
-            self._take_back(self._states, self._tables, answer.profile)
+        if profile:
+            self._take_back(self._states, self._tables, profile)
             self.iterate.evaluate(np.concatenate([self._states, self._held]))
-        return bool(answer.profile)
+        return bool(profile)
 
     def _take_back(self, states: Array, tables: Tables, profile: Profile) -> None:
         policies = []
@@ -66,7 +66,7 @@ class Elimination:
         flat.set_policies(self.iterate.game, self.iterate.plan, states, policies)
 
     def _small_game(self, states: Array, held: Array) -> Tables:
-        """`states`, any held ones that stay, with one move each, and a last one where play ends."""
+        """The game on `states`, on any held ones that stay, and on a last one where play ends."""
         game, within = self.iterate.game, np.concatenate([states, held])
         rows, rewards = self._rows_of(runs(game.first_moves, states), within)
         counts = game.counts[states]
@@ -100,7 +100,7 @@ class Elimination:
         paid = (tables.rewards[:, moves].T - game.origins) * game.scales
         return rows[:, within], paid + game.discounts * (rows @ outside)
 
-    def _under_policy(self, states: Array, within: Array) -> tuple[Matrix, Array]:
+    def _under_policy(self, states: Array, within: Array) -> tuple[Sparse, Array]:
         """The results of `_rows_of` under the policies of some states, with one row for each."""
         moves = Moves.of_counts(self.iterate.game.counts[states].T)
         pairs = zip(moves.choices, self.iterate.policies(states), strict=True)
@@ -112,7 +112,7 @@ class Elimination:
         return rows, rewards
 
     def _eliminated(
-        self, rows: Matrix, rewards: Array, chain: Matrix, earned: Array
+        self, rows: Sparse, rewards: Array, chain: Sparse, earned: Array
     ) -> tuple[Matrix, Array]:
         """The Schur complement: a move leads to where play returns, with the pay till then."""
         discount, size = self.iterate.game.discounts[0], chain.shape[1] - chain.shape[0]

@@ -16,7 +16,7 @@ from cmg_spiel.evaluation.problem import Problem
 
 @dataclasses.dataclass(frozen=True)
 class Path(Strategy):
-    """Each path that fails leaves a better prior for the next, which gets more patience.
+    """Follows paths in turn. Each that fails leaves a prior for the next, with more patience.
 
     Attributes:
         in_haste: Leave the first path as soon as it winds, since any equilibrium will do.
@@ -43,7 +43,7 @@ class Path(Strategy):
     def steps(self, task: Task) -> Steps:
         tables, reporter = task.problem.tables, reporting.Reporter(task)
         rng, origin, finished = np.random.default_rng(task.seed), task.start or task.prior, 0
-        winding = 0 if self.in_haste or task.in_haste else self.winding_work / tables.num_states
+        winding = 0 if self.in_haste else self.winding_work / tables.num_states
         patience, opening = max(self.patience, winding), Step()
         if task.is_near:
             note = "no equilibrium beside the prior; the whole path from it"

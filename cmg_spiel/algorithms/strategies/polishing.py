@@ -78,23 +78,3 @@ class Polishing(Strategy):
                 if point.parameter <= max(reporter.precision, LOWEST_PARAMETER):
                     return sorted([*ends, point], key=distance)
         return sorted(ends, key=distance)
-
-
-@dataclasses.dataclass(frozen=True)
-class Descent(Strategy):
-    """Damped Newton steps from where another strategy has stalled, which set out at this `e`."""
-
-    e: float = 1e-3
-
-    def takes(self, task: Task) -> bool:
-        return task.latest() is not None
-
-    def step_work(self, problem: Problem) -> float:
-        return reporting.step_work(problem)
-
-    def steps(self, task: Task) -> Steps:
-        reporter = reporting.Reporter(task)
-        path = reporter.path_from(task.latest() or task.prior)
-        start = path.beside_prior(self.e)
-        yield from reporter.along(path, start, damped_moves(path, start, ""))
-        return ""

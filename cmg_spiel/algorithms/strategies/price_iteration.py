@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmg_spiel.algorithms.chain_solver import ChainSolver
 from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.mirror.pricing import Statistics, act_by_prices, on_the_simplex
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
@@ -23,8 +24,6 @@ from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.chains.occupancy import visits
-from cmg_spiel.utilities.objective import Objective
 
 if TYPE_CHECKING:
     from cmg_spiel.algorithms.iteration.batches import Batch
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class PriceIteration(Strategy):
-    """A step solves the ordinary game at the present prices, and then moves them.
+    """Price iteration, whose step solves the ordinary game at given prices and then moves them.
 
     Attributes:
         searches: If false, it makes one attempt, until a price turns back. That as a rule calls for
@@ -62,7 +61,7 @@ class PriceIteration(Strategy):
         # A player alone meets no conflict, so mirror ascent serves.
         if not act_by_prices(objectives) or len(objectives) == 1:
             return False
-        counts = (len(each.offsets) + each.squares.shape[1] for each in objectives if each)
+        counts = (each.num_statistics for each in objectives if each)
         return max(counts) <= self.most_prices if self.searches else task.start is None
 
     def step_work(self, problem: Problem) -> float:
@@ -104,10 +103,10 @@ class _Run:
     def __init__(self, strategy: PriceIteration, task: Task) -> None:
         self._strategy, self._problem, tables = strategy, task.problem, task.problem.tables
         self._rng = np.random.default_rng([task.seed, strategy.searches])
-        self._statistics = [
-            Statistics(objective or Objective.zero(tables, player), tables.reward_ranges[player])
-            for player, objective in enumerate(task.problem.objectives)
-        ]
+        objectives = task.problem.all_objectives
+        self._statistics = list(map(Statistics, objectives, tables.reward_ranges))
+        pairs = zip(objectives, self._statistics, strict=True)
+        self._by_move = [(each.by_move(own.features), own) for each, own in pairs]
 
     def attempt(self, steps: int) -> Generator[Step, None, None]:
         # Only now is Numba needed.
@@ -132,7 +131,7 @@ class _Run:
             ]
         with contextlib.closing(iterate.pool):
             for count in range(steps):
-                charges = np.array([own.features @ own.prices for own in self._statistics])
+                charges = np.array([features @ own.prices for features, own in self._by_move])
                 charges *= tables.reward_ranges[:, None] * tables.timed[:, tables.moves.states]
                 priced = dataclasses.replace(tables, rewards=tables.rewards - charges)
                 as_team = tables.is_team and priced.is_team and not strategy.searches
@@ -162,7 +161,7 @@ class _Run:
         """Gives each component its passes. Returns their work, and whether all came to rest."""
         from cmg_spiel.algorithms.iteration.components import ComponentSolver
 
-        settings, work, is_at_rest = Settings(jacobi_passes=0, whole_after=(np.inf,) * 2), 0.0, True
+        settings, work, is_at_rest = Settings(jacobi_passes=0), 0.0, True
         for batch in batches:
             steps = ComponentSolver(iterate, batch, settings, self._rng).steps(
                 is_warm and batch.is_cyclic
@@ -177,9 +176,11 @@ class _Run:
     def _gap(self, profile: Profile) -> float:
         """Measures the statistics, and gives the most that a player loses by their prices."""
         tables = self._problem.tables
-        times = visits(tables, profile) @ tables.moves.played(profile)
-        for own, time in zip(self._statistics, times, strict=True):
-            own.levels = time @ own.features + own.offsets
+        policies = [own.pack(pi) for own, pi in zip(tables.choices, profile, strict=True)]
+        play = tables.under(policies)
+        visits = functools.cache(ChainSolver(tables, play.chain, 1e-12, compiled=True).visits)
+        for own, policy, first in zip(self._statistics, policies, tables.leaders, strict=True):
+            own.measure(play, visits(first), policy)
         return max(own.gap() for own in self._statistics)
 
     def _clues(self, profile: Profile) -> Clues:

@@ -18,7 +18,7 @@ from cmg_spiel.evaluation.problem import Problem
 
 @dataclasses.dataclass(frozen=True)
 class ValueIteration(Strategy):
-    """States that do not settle are set as a smaller problem, with all others eliminated.
+    """Nash value iteration. States that do not settle are set as a smaller problem.
 
     Attributes:
         max_passes: The cap on the passes over any one component.

@@ -172,7 +172,7 @@ def _assemble(rows: _Rows, discount: Any, initial: Array, players: list[str]) ->
     rewards = np.zeros((len(players), moves.size))
     rewards[:, places] = rows.payoffs
 
-    entries = rows.moves.tocoo()
+    entries = sparse.coo_array(rows.moves)
     sources = np.concatenate([places[entries.row], places[ending], moves.starts[end:-1]])
     targets = np.concatenate([entries.col, np.full(len(ending) + resting, end)])
     chances = np.concatenate([entries.data, missing[ending], np.ones(resting)])

@@ -129,7 +129,7 @@ def renormalizer(totals: Array) -> Array:
 
 def fastest_format(matrix: Matrix) -> Matrix:
     cells = math.prod(matrix.shape)
-    if sparse.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         # A sparse entry takes 12 bytes and a dense one 8, so this never costs much memory.
         if cells <= max(_SMALL_TABLE, 2 * matrix.nnz):
             return frozen(matrix.toarray())

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse import csgraph, linalg
 
-from cmg_spiel.base.arrays import Array, Matrix, starts_of, to_dense
+from cmg_spiel.base.arrays import Array, Matrix, Sparse, starts_of, to_dense
 
 _DENSE_STATES, _SMALL_COMPONENT = 200, 30
 _DIRECT_STATES, _FULL = 600, 0.1
@@ -39,7 +39,7 @@ def geometric_sum(
     """
     factored = _factored if may_fill_in else _factored_if_narrow
     size = len(source)
-    if not sparse.issparse(matrix) or size <= _DENSE_STATES or matrix.nnz > _FULL * size**2:
+    if isinstance(matrix, np.ndarray) or size <= _DENSE_STATES or matrix.nnz > _FULL * size**2:
         return np.linalg.solve(np.eye(size) - to_dense(matrix), source)
     if size > _DIRECT_STATES and guess is not None:
         guess, is_exact = _repeated(matrix, source, guess)
@@ -70,7 +70,7 @@ def geometric_summer(matrix: Matrix) -> Callable[[Array], Array]:
 def factored_summer(matrix: Matrix) -> Callable[[Array], Array] | None:
     """The same, or None for a large chain whose factors would fill in."""
     size = matrix.shape[0]
-    if not sparse.issparse(matrix) or size <= _DENSE_STATES:
+    if isinstance(matrix, np.ndarray) or size <= _DENSE_STATES:
         return functools.partial(
             lu_solve, lu_factor(np.eye(size) - to_dense(matrix)), check_finite=False
         )
@@ -96,7 +96,7 @@ def _repeated(matrix: Matrix, source: Array, guess: Array) -> tuple[Array, bool]
 
 
 def _by_components(
-    system: Matrix,
+    system: Sparse,
     source: Array,
     labels: Array,
     sizes: Array,
@@ -126,30 +126,30 @@ def _by_components(
     return unsorted
 
 
-def _factored(system: Matrix, source: Array) -> Array:
+def _factored(system: Sparse, source: Array) -> Array:
     return np.asarray(_factors(system).solve(source))
 
 
-def _factors(system: Matrix) -> linalg.SuperLU:
+def _factors(system: Sparse) -> linalg.SuperLU:
     # A chain's diagonal dominates, and pivots off it would undo the order that spares fill.
     options = {"SymmetricMode": True}
     return linalg.splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options=options)
 
 
-def _factored_if_narrow(system: Matrix, source: Array) -> Array:
+def _factored_if_narrow(system: Sparse, source: Array) -> Array:
     if len(source) * _bandwidth(system) ** 2 > _SLOW_FACTORS:
         raise np.linalg.LinAlgError("The factors of this chain would fill in.")
     return _factored(system, source)
 
 
-def _bandwidth(system: Matrix) -> float:
+def _bandwidth(system: Sparse) -> float:
     """How far most links reach in a good order: little on a grid, and far in a random graph."""
     places = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(system)).argsort()
     rows, columns = system.nonzero()
     return float(np.quantile(np.abs(places[rows] - places[columns]), 0.9))
 
 
-def _iterated(system: Matrix, source: Array, guess: Array | None, accuracy: float) -> Array | None:
+def _iterated(system: Sparse, source: Array, guess: Array | None, accuracy: float) -> Array | None:
     """Krylov iterations, since the LU factors of a large chain that mixes well fill in."""
     solution = np.zeros_like(source) if guess is None else guess
     residual, enough = source - system @ solution, accuracy * np.abs(source).max()

@@ -11,21 +11,21 @@ from scipy.sparse import csgraph
 
 from cmg_spiel.base.arrays import Array, runs, sum_runs
 from cmg_spiel.model.chains.absorption import reached_from
+from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.tables import Tables
 
 _MAX_LAYERS, _SURVIVAL_STEPS = 20_000, 64
 
 
-def final_states(tables: Tables) -> Array:
+def final_states(game: GameInterface) -> Array:
     """Boolean `[S]`: the states that pay nothing and are never left, alone or as a closed class."""
-    if tables.undiscounted.any() and tables.ended.any():
-        return tables.ended
-    links = tables.links().tocoo()
+    if game.undiscounted.any() and game.ended.any():
+        return game.ended
+    links = game.links().tocoo()
     count, labels = csgraph.connected_components(links, connection="strong")
     goes_on = np.zeros(count, dtype=bool)
     goes_on[labels[links.row[labels[links.row] != labels[links.col]]]] = True
-    pays = np.logical_or.reduceat(tables.rewards.any(axis=0), tables.moves.starts[:-1])
-    goes_on[labels[pays]] = True
+    goes_on[labels[game.paying_states()]] = True
     return np.asarray(~goes_on[labels])
 
 

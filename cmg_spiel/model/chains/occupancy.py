@@ -5,7 +5,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array, Matrix, Profile, scale_columns
 from cmg_spiel.model.chains import absorption
 from cmg_spiel.model.chains.discounted import geometric_sum
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.interface import GameInterface
 
 
 def state_values(
@@ -23,44 +23,44 @@ def state_occupancy(chain: Matrix, continuation: Array, source: Array) -> Array:
 
 
 def values_of(
-    tables: Tables, player: int, chain: Matrix, earned: Array, guess: Array | None = None
+    game: GameInterface, player: int, chain: Matrix, earned: Array, guess: Array | None = None
 ) -> Array:
     """`[S]`: a player's totals at any horizon. Play that costs for ever is worth -inf."""
-    if tables.horizons[player] <= absorption.TRUSTED_STEPS:
-        return state_values(chain, tables.continuation[player], earned, guess)
-    endless = endless_states(tables, player, chain)
+    if game.horizons[player] <= absorption.TRUSTED_STEPS:
+        return state_values(chain, game.continuation[player], earned, guess)
+    endless = endless_states(game, player, chain)
     doomed = absorption.reached_from(chain.T, endless & (earned != 0))
-    values, passing = np.where(doomed, -np.inf, 0.0), tables.timed[player] & ~(endless | doomed)
+    values, passing = np.where(doomed, -np.inf, 0.0), game.timed[player] & ~(endless | doomed)
     if passing.any():
-        values[passing] = _until_the_end(tables, player, chain, passing).totals(earned[passing])
+        values[passing] = _until_the_end(game, player, chain, passing).totals(earned[passing])
     return values
 
 
-def time_of(tables: Tables, player: int, chain: Matrix) -> Array:
+def time_of(game: GameInterface, player: int, chain: Matrix) -> Array:
     """`[S]`: a player's time in each state at any horizon. Where play stays for ever, it is inf."""
-    source = tables.sources[player]
-    if tables.horizons[player] <= absorption.TRUSTED_STEPS:
-        return state_occupancy(chain, tables.continuation[player], source)
-    reached = absorption.reached_from(chain, source > 0) & tables.timed[player]
-    endless = endless_states(tables, player, chain) & reached
+    source = game.sources[player]
+    if game.horizons[player] <= absorption.TRUSTED_STEPS:
+        return state_occupancy(chain, game.continuation[player], source)
+    reached = absorption.reached_from(chain, source > 0) & game.timed[player]
+    endless = endless_states(game, player, chain) & reached
     time, passing = np.where(endless, np.inf, 0.0), reached & ~endless
     if passing.any():
-        logs = _until_the_end(tables, player, chain, passing).log_visits(source[passing])
+        logs = _until_the_end(game, player, chain, passing).log_visits(source[passing])
         time[passing] = np.exp(np.minimum(logs, np.log(absorption.LARGEST)))
     return time
 
 
-def endless_states(tables: Tables, player: int, chain: Matrix) -> Array:
+def endless_states(game: GameInterface, player: int, chain: Matrix) -> Array:
     """Boolean `[S]`: those that play never leaves for the end, and comes back to for ever."""
-    if not (tables.can_stall and tables.undiscounted[player]):
-        return np.zeros(tables.num_states, bool)
-    return np.asarray((absorption.closed_classes(chain) >= 0) & ~tables.ended)
+    if not (game.can_stall and game.undiscounted[player]):
+        return np.zeros(game.num_states, bool)
+    return np.asarray((absorption.closed_classes(chain) >= 0) & ~game.ended)
 
 
 def _until_the_end(
-    tables: Tables, player: int, chain: Matrix, states: Array
+    game: GameInterface, player: int, chain: Matrix, states: Array
 ) -> absorption.Absorption:
-    discount = tables.discounts[player]
+    discount = game.discounts[player]
     return absorption.within(discount * chain, states, 1 - discount)
 
 
@@ -75,30 +75,30 @@ def finite(time: Array) -> Array:
 
 
 def comparable(time: Array) -> Array:
-    """The same time for tables and pictures, where for ever counts as ten times all the rest."""
+    """The same time for game and pictures, where for ever counts as ten times all the rest."""
     is_endless = time == np.inf
     if not is_endless.any():
         return time
     return np.where(is_endless, 10 * (finite(time).sum() or 1.0) / is_endless.sum(), time)
 
 
-def visits(tables: Tables, profile: Profile) -> Array:
+def visits(game: GameInterface, profile: Profile) -> Array:
     """`[n, S]`: the time in each state, under each player's own discount."""
-    chain = tables.chain(profile)
-    _, firsts, kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
-    return np.array([time_of(tables, player, chain) for player in firsts])[kinds]
+    chain = game.chain(profile)
+    times = {player: time_of(game, player, chain) for player in set(game.leaders)}
+    return np.array([times[player] for player in game.leaders])
 
 
-def occupancies(tables: Tables, profile: Profile) -> Profile:
+def occupancies(game: GameInterface, profile: Profile) -> Profile:
     """Each player's `[S, A_i]` occupancy."""
-    players = zip(tables.moves.choices, visits(tables, profile), profile, strict=True)
+    players = zip(game.choices, visits(game, profile), profile, strict=True)
     return tuple(own.spread(by_choice(time[own.states], own.pack(pi))) for own, time, pi in players)
 
 
-def effective_horizon(tables: Tables) -> float:
+def effective_horizon(game: GameInterface) -> float:
     """About how many steps a value adds up; with discount 1, as many as random play takes."""
-    longest = 1 / tables.units.min()
-    for player in np.flatnonzero(tables.undiscounted)[:1]:
-        chain = tables.chain(tables.uniform_profile())
-        longest = max(longest, values_of(tables, player, chain, 1.0 * tables.timed[player]).max())
+    longest = 1 / game.units.min()
+    for player in np.flatnonzero(game.undiscounted)[:1]:
+        chain = game.chain(game.uniform_profile())
+        longest = max(longest, values_of(game, player, chain, 1.0 * game.timed[player]).max())
     return float(longest)

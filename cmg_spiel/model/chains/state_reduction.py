@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cmg_spiel.base.arrays import Array, Matrix, runs, starts_of
+from cmg_spiel.base.arrays import Array, Sparse, runs, starts_of
 from cmg_spiel.errors import InputError
 
 _SPARSE_LINKS = 16
@@ -66,7 +66,7 @@ class StateReduction:
         OutOfReachError: It would take over a minute or so.
     """
 
-    def __init__(self, moves: Matrix, exits: Array) -> None:
+    def __init__(self, moves: Sparse, exits: Array) -> None:
         self._size, self._rounds = len(exits), list[_Round]()
         entries = sparse.hstack([sparse.csr_array(moves), exits[:, None]], format="csr").tocoo()
         real = (entries.row != entries.col) & (entries.data > 0)
@@ -154,7 +154,7 @@ def _merged(kept: _Links, added: _Links, size: int) -> _Links:
 class _Levels:
     """The states by their distance from a far one, so that each level touches two others only."""
 
-    def __init__(self, states: Array, leaving: Array, edges: Array, moves: Matrix, exits: Array):
+    def __init__(self, states: Array, leaving: Array, edges: Array, moves: Sparse, exits: Array):
         self.states, self._leaving = states, leaving
         self._spans = list(itertools.starmap(slice, itertools.pairwise(edges)))
         pairs = list(itertools.pairwise(self._spans))
@@ -210,7 +210,7 @@ class _Levels:
         return x
 
 
-def _distances(moves: Matrix) -> Array:
+def _distances(moves: Sparse) -> Array:
     """A level for each state. Parts of the chain that no move joins share no level."""
     graph = sparse.csr_matrix((np.ones(moves.nnz), moves.indices, moves.indptr), moves.shape)
     count, parts = csgraph.connected_components(graph, directed=False)

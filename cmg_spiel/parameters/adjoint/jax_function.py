@@ -84,7 +84,7 @@ def _on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
 
 
 class _Host:
-    """NumPy's side. It remembers the latest equilibrium, for the gradient that follows."""
+    """Solves in NumPy for JAX, and keeps the latest equilibrium for the gradient that follows."""
 
     def __init__(self, game: MarkovGame, utility: Utility, start: "PolicyLike | None") -> None:
         tables = tables_of(game)

@@ -16,7 +16,7 @@ _PLACE = "in the rewards"
 
 
 def reward_gradient(found: Equilibrium, in_profile: Profile, in_occupancy: Profile) -> Array:
-    """`[n, R]`, from the function's gradients in the profile and in the occupancy.
+    """`[n, R]`: a function's gradient in the rewards, from those in profile and occupancy.
 
     Raises:
         InputError: There is none.
@@ -37,7 +37,7 @@ def reward_gradient(found: Equilibrium, in_profile: Profile, in_occupancy: Profi
 def _in_log_policy(
     here: Conditions, visits: Array, in_profile: Profile, in_occupancy: Profile
 ) -> Array:
-    """`[C]`. The occupancy moves with the policy in its state, and through the flow."""
+    """`[C]`: the gradient in the log policy, which moves the occupancy through the flow too."""
     equations, policy = here.equations, here.point.policy
     tables, stack = equations.tables, equations.stack
     in_time = equations.stacked(in_occupancy)
@@ -59,7 +59,7 @@ def _in_log_policy(
 
 
 def _through_terms(here: Conditions, by_move: Array, extra: Array) -> Array | float:
-    """The pieces of `InequityAversion` are linear in each move's rewards."""
+    """The part of the gradient that passes through `InequityAversion`, which reads rewards."""
     instance, terms, point = here.instance, here.equations.terms, here.point.terms
     problem, tables = instance.problem, instance.problem.tables
     parts = (part for own in per_player(problem.utility, len(by_move)) for part in parts_of(own))
@@ -74,7 +74,8 @@ def _through_terms(here: Conditions, by_move: Array, extra: Array) -> Array | fl
         for player in terms.players:
             old, new = problem.objectives[player.number], beside.problem.objectives[player.number]
             if old and new:
-                slopes, mix = (new.pieces - old.pieces) / size, player.mixes(point.unknowns)[0]
+                slopes = old.by_move(new.pieces - old.pieces) / size
+                mix = player.mixes(point.unknowns)[0]
                 time = np.exp(point.unknowns[player.visits])[tables.moves.states] * point.joint
                 in_own_equations = slopes @ extra[player.mix][: len(mix)] / player.scale
                 gradient[payee] += time * in_own_equations - by_move[player.number] * (slopes @ mix)

@@ -38,7 +38,7 @@ class BranchPoint(NamedTuple):
 
 
 class BranchLinearization(NamedTuple):
-    """`factored` is the point itself, or one right beside it."""
+    """The Jacobian at a point of a branch, by the factors of that point or of one beside it."""
 
     point: BranchPoint
     factored: Conditions

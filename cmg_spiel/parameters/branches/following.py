@@ -94,8 +94,9 @@ def follow(
     """
     span, seconds = _read_range(name, between, fixed), clock.seconds_of(time_limit)
     bounds = {name: (min(span), max(span))}
-    built = Model(model, {name: span.first}, "between", bounds=bounds, fixed=fixed)
-    built.at(span.values_at(1))
+    with one_blas_thread():
+        built = Model(model, {name: span.first}, "between", bounds=bounds, fixed=fixed)
+        built.at(span.values_at(1))
     with within(seconds), one_blas_thread(), progress_bar(100, "%", progress) as bar:
         trace = Trace(built, span, bar)
         try:
@@ -115,7 +116,7 @@ def follow(
 
 
 def _is_still(solutions: Sequence[Solution]) -> bool:
-    """Values count too, since a parameter may act only where play does not go."""
+    """Whether nothing changes along a branch, not even the values where play does not go."""
     first = solutions[0]
     return all(
         np.allclose(getattr(first, field)[player], getattr(each, field)[player], 1e-12, 0)

@@ -41,7 +41,7 @@ def end_ahead(here: Oriented) -> int | None:
 
 
 class BranchSteps:
-    """`has_turned_corner` says whether the latest step did."""
+    """The tracker's `Predictor` on a branch. `has_turned_corner` tells of the latest step."""
 
     def __init__(self, curve: BranchCurve) -> None:
         self._curve, self.has_turned_corner = curve, False
@@ -88,7 +88,7 @@ class BranchSteps:
         return Prediction(origin, origin.point.coordinates, length, place)
 
     def accepts(self, prediction: Prediction[BranchPoint], there: Oriented | None) -> bool:
-        """A step must not cut a corner."""
+        """Whether a step has arrived without cutting a corner."""
         if there is None:
             return False
         before, after = prediction.origin.point, there.point
@@ -102,6 +102,6 @@ def next_mark(share: float, heading: float, intervals: int = _INTERVALS) -> floa
 
 
 def _clear_of_corner(point: BranchPoint) -> Array:
-    """An action that stays as good as another, and unused, makes no corner."""
+    """The places that can make a corner, which an unused action that stays tied does not."""
     places = point.conditions.sharp_places
     return np.asarray(places[np.abs(point.coordinates[places]) > _BESIDE_CORNER / 2])

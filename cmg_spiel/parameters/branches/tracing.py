@@ -112,7 +112,7 @@ class Trace:
         return solution, here if here and equilibria.is_on_branch(here, last) else None
 
     def _through_continuum(self, point: BranchPoint) -> BranchPoint:
-        """Equilibria that are not isolated give no tangent, so it steps in the parameter alone."""
+        """Steps in the parameter alone, past a continuum of equilibria, which has no tangent."""
         while (
             _end_at(point.parameter) is None
             and not is_isolated(point.conditions)
@@ -149,7 +149,7 @@ class Trace:
         self._heading = -self._heading
 
     def _track(self, start: Conditions, share: float) -> int | None:
-        """The share of the end that it has reached; None if it has stalled."""
+        """Runs the tracker, and gives the end that it reaches, 0 or 1; None if it stalls."""
         curve = BranchCurve(self._model, self._span, start)
         steps = BranchSteps(curve)
         self._share, self._last = share, start

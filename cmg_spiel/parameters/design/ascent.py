@@ -27,7 +27,7 @@ class Sample(NamedTuple):
 
 
 class BoundedAscent:
-    """`best` is the highest sample so far.
+    """A climb within bounds, whose highest sample so far is `best`.
 
     Args:
         function: Gives a sample, or None where the function has no value.
@@ -51,7 +51,7 @@ class BoundedAscent:
         return bool(0 < _VISIBLE * change < (self.best.blur * self._units).max())
 
     def run(self) -> bool:
-        """Whether `best` is stationary."""
+        """Climbs, and says whether `best` is stationary."""
         # Without a slope, the start may as well be a minimum, or on a plateau.
         if not self.best.gradient.any():
             for shift in (*np.diag(self._units), *np.diag(-self._units)):

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -143,7 +142,7 @@ def fit(
                 raise KeyboardInterrupt
 
         climb = functools.partial(_climb, built, counts, on_step=None if pool else show)
-        task = functools.partial(_until, time.time() + seconds, climb) if pool else climb
+        task = functools.partial(_until, clock.current().time_of_day, climb) if pool else climb
         tasks = (
             Task(game, functools.partial(task, *start), functools.partial(deliver, number))
             for number, start in zip(range(count), _starts(built, counts, rng), strict=False)
@@ -159,15 +158,14 @@ def fit(
 
 
 def _until(end: float, climb: Callable[..., _Climb], *arguments: Any) -> _Climb:
-    """Workers on other machines share the time of day, and no other clock."""
-    with clock.limited(end - time.time()):
+    with clock.until(end):
         return climb(*arguments)
 
 
 def _starts(
     model: Model, counts: Profile, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Profile]]:
-    """Values keep their sign, unless two bounds give their range."""
+    """The first values and then random ones, of the same sign unless bounds give a range."""
     first, likelihood = model.first.values, Likelihood(model.first.problem.game, counts)
     yield first, likelihood.frequencies()
     is_boxed = np.isfinite(model.upper - model.lower)

@@ -48,7 +48,7 @@ class Likelihood:
         self._stack = stack = stack_of(moves)
         pairs = zip(moves.choices, counts, strict=True)
         self.counts = stack.join([own.pack(seen) for own, seen in pairs])
-        self._totals = stack.teammates(self.counts)
+        self._totals = stack.own_totals(self.counts)
         self._seen, self._visited = np.flatnonzero(self.counts), np.flatnonzero(self._totals)
 
     def at(self, here: Conditions) -> float:
@@ -74,7 +74,7 @@ class Likelihood:
         weights = self.counts + min(1.0, 0.01 * self._totals[self._visited].mean())
         if rng:
             weights = rng.gamma(weights + 0.5)
-        return self._stack.split(weights / self._stack.teammates(weights))
+        return self._stack.split(weights / self._stack.own_totals(weights))
 
     def impossible(self, here: Conditions) -> Array:
         """The choices that were seen, though the equilibrium never makes them."""

@@ -33,7 +33,7 @@ _PROBES, _CLEAR_GAIN = (0.03, 0.3), 1e-4
 
 
 class Scoring:
-    """`best` is the equilibrium of the highest likelihood so far, and `slopes` are its own.
+    """One climb. `best` is its equilibrium of the highest likelihood, with its `slopes`.
 
     Args:
         cautious: Let no step move a parameter far, lest it leap to where the likelihood is flat.
@@ -96,7 +96,7 @@ class Scoring:
         )
 
     def _runaway(self, here: Conditions, slopes: Slopes, step: Array) -> str:
-        """The likelihood also grows flat as the chance of an unseen choice goes to 0."""
+        """Says if the likelihood is flat only because an unseen choice's chance goes to 0."""
         is_moving = np.abs(step) > _STILL_MOVING * np.abs(here.instance.values)
         if not is_moving.any() or self._likelihood.largest_fall(slopes.log_policy @ step) < 0.1:
             return ""

@@ -75,7 +75,7 @@ def _is_whole_policy(entry: Any) -> bool:
 
 
 def _order(given: Sequence[str], wanted: Sequence[str]) -> list[int] | slice:
-    """Where each wanted name is, if the two are the same names; else all places as they stand."""
+    """The place of each wanted name, or the present order if the two lists name other things."""
     places = {name: place for place, name in enumerate(given)}
     same = len(given) == len(wanted) and places.keys() == set(wanted)
     return [places[name] for name in wanted] if same else slice(None)
@@ -127,7 +127,7 @@ def _keyed_otherwise(game: MarkovGame, policy: MarkovPolicy) -> bool:
 
 
 def _read_rows(game: MarkovGame, policy: MarkovPolicy, name: str) -> Profile:
-    """Matches states by name, so that the discount, the horizon and the payoffs may differ."""
+    """Reads a policy's rows by state name, so that discount, horizon and payoffs may differ."""
     own, source = policy.markov_game, policy._source
     blocks = np.split(policy.action_probability_array, np.cumsum(source.deciding.sum(axis=1))[:-1])
     profile = tuple(legal.astype(float) for legal in own.legal)

@@ -46,7 +46,7 @@ def _steps_at_most(assembly: Assembly) -> int:
 
 
 def of_tables(game: TableGame) -> Departure | None:
-    """These games are defined by their discount. A horizon counts only if the user has set it."""
+    """The departure of a game of this package, whose horizon counts only if the user set it."""
     steps = game.max_game_length()
     if steps == DEFAULT_HORIZON:
         return None

@@ -14,7 +14,7 @@ StateKey: TypeAlias = Callable[[Any], Hashable]
 
 
 def default_key(game: Any) -> StateKey:
-    """`str`, except in the stock games where that says too little or holds the whole history."""
+    """The key `str`, except in stock games where that says too little or holds the history."""
     name, parameters = game.get_type().short_name, game.get_parameters()
     if name == "pathfinding":
         return functools.partial(_grid_and_arrivals, parameters["step_reward"])
@@ -52,12 +52,12 @@ def _hashable(value: Any) -> Hashable:
 
 
 def _only_state(state: Any) -> str:
-    """A matrix game prints all its payoffs, which makes a poor name."""
+    """The key of a one-shot game, whose own string lists all its payoffs."""
     return str(state) if state.history() else "play"
 
 
 def _grid_and_arrivals(step_reward: float, state: Any) -> str:
-    """Only an agent's first arrival at its goal pays. Until then, each move paid `step_reward`."""
+    """The key of `pathfinding`: the grid and who has arrived, since only a first arrival pays."""
     waiting = step_reward * state.move_number()
     arrived = [
         str(agent)

@@ -33,7 +33,7 @@ class Replayer:
         return self._play(arrivals)
 
     def towards(self, time: int, states: Array) -> Iterator[dict[int, Any]]:
-        """The same, for the ways to some states of one layer. Ways soon merge, so they are few."""
+        """Each time's OpenSpiel states on the ways to some states of one layer."""
         arrivals: list[dict[int, int]] = []
         # The layers of a long game repeat, and so do the ways through them.
         known: dict[tuple[int, bytes], tuple[dict[int, int], Array]] = {}

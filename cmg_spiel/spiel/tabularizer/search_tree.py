@@ -18,7 +18,7 @@ class SearchTree:
     steps: list[tuple[int, Joint, tuple[int, ...]]] = dataclasses.field(default_factory=list)
 
     def replay(self, game: Any) -> Iterator[Any]:
-        """Yields every state, also those that are added meanwhile. Keeps only the parents.
+        """Yields every state, also those that are added meanwhile, and holds only their parents.
 
         In a game with a shorter horizon than the walk's, a state that comes too late is None.
         """

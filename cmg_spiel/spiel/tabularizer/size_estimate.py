@@ -78,7 +78,7 @@ class _Tally:
         return self._once <= _NOVELTY * self.visits
 
     def size(self, lump: float) -> Size:
-        """Allows for having met too few states twice, by chance events of `lump` states each."""
+        """Chao's estimate, lowered for luck that comes in lumps of so many states."""
         luck = _STANDARD_ERRORS**2 * lump
         unmet = self._once / (2 * (self._twice + math.sqrt(luck * self._twice) + luck) + 1)
         return Size(

@@ -44,7 +44,7 @@ class Source(abc.ABC):
         """One OpenSpiel state for each Markov state in turn, but for the absorbing one."""
 
     def is_own(self, state: Any) -> bool:
-        """False for one of `states` that the game's time limit puts out of its reach."""
+        """Whether one of `states` is within reach of the game under its own time limit."""
         return bool(state.get_game().max_game_length() == self.game.max_game_length())
 
     def portable(self) -> bool:
@@ -152,7 +152,7 @@ class SourcedGame(MarkovGame):
 
 
 def source_of(game: MarkovGame) -> Source:
-    """A game that came from arrays plays as `to_spiel` makes it."""
+    """The OpenSpiel side of a game. One that came from arrays plays as `to_spiel` makes it."""
     return game._source if isinstance(game, SourcedGame) else TableSource(wrap(game))
 
 

@@ -1,6 +1,5 @@
-"""From an OpenSpiel game to a `MarkovGame`."""
+"""From an OpenSpiel game to a `MarkovGame`, in three stages: read, unroll and label."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,15 +10,13 @@ from numpy.typing import ArrayLike
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
-from cmg_spiel.spiel.tabularizer import departures, keys, toy_text
-from cmg_spiel.spiel.tabularizer import episodic as exactly
-from cmg_spiel.spiel.tabularizer.assembly import Assembly
-from cmg_spiel.spiel.tabularizer.audit import Audit, walk_without_limit
-from cmg_spiel.spiel.tabularizer.source import SourcedGame, TableSource
-from cmg_spiel.spiel.tabularizer.walk import END, MAX_STATES, Walk, too_large
+from cmg_spiel.spiel.tabularizer import keys, reading, toy_text
+from cmg_spiel.spiel.tabularizer.source import SourcedGame
+from cmg_spiel.spiel.tabularizer.unrolling import Reading, unroll
+from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, too_large
 
 _ENDINGS = ("absorb", "restart")
 
@@ -80,12 +77,12 @@ def tabularize(
             "An episodic game is played once and has the discount 1. Leave out discount and "
             "on_terminal, or episodic."
         )
+    if isinstance(game, MarkovGame):
+        return _from_markov_game(game, discount, state_key, episodic)
     if toy_text.is_environment(game):
         if state_key is not None or on_terminal != "absorb":
             raise InputError("state_key and on_terminal are for OpenSpiel games, not Gymnasium's.")
-        return toy_text.of_environment(game, discount, episodic, max_states)
-    if isinstance(game, MarkovGame):
-        return _from_markov_game(game, discount, state_key, episodic)
+        return _labelled(toy_text.of_environment(game, discount, episodic, max_states), None)
 
     game = load_game(game)
     if discount is not None:
@@ -94,28 +91,30 @@ def tabularize(
     arguments |= {name: True for name, value in switches.items() if value}
     if max_states > MAX_STATES:
         arguments["max_states"] = max_states
+    read = _read(game, state_key, max_states, progress, arguments)
+    return _labelled(read, arguments if state_key is None else None)
+
+
+def _read(
+    game: Any, state_key: Any, max_states: int, progress: bool | None, arguments: dict[str, Any]
+) -> Reading:
     if isinstance(game, TableGame) and state_key is None:
         if game.markov_game.num_states > max_states:
             raise too_large(game, f"{max_states:,} states")
-        if episodic:
-            return SourcedGame(*exactly.of_tables(game), arguments)
-        own = SourcedGame(
-            game.markov_game, TableSource(game), arguments, departures.of_tables(game)
-        )
-        return _with_discount(own, discount)
-
-    _check_kind(game, fully_observed)
+        if "episodic" in arguments:
+            return reading.own_episodes(game)
+        return reading.own_game(game, arguments["discount"])
+    _check_kind(game, "fully_observed" in arguments)
     key = keys.default_key(game) if state_key is None else keys.checked_key(state_key)
-    recipe = arguments if state_key is None else None
-    if episodic:
-        return SourcedGame(*exactly.by_walk(game, key, max_states, progress), recipe)
-    walk, audit = walk_without_limit(game, key, max_states, progress)
-    _check_limit(game, walk, audit)
-    assembly = Assembly(game, walk)
-    markov, source = assembly.stationary(discount, on_terminal)
-    return SourcedGame(
-        markov, source, recipe, departures.of_walk(assembly, audit, markov, arguments)
-    )
+    if "episodic" in arguments:
+        return reading.walked_episodes(game, key, max_states, progress)
+    return reading.walked_game(game, key, max_states, progress, arguments)
+
+
+def _labelled(read: Reading, recipe: dict[str, Any] | None) -> MarkovGame:
+    """The last stage: the unrolled game, with where it came from and how to make it again."""
+    game, source = unroll(read)
+    return SourcedGame(game, source, recipe, read.departure) if source else game
 
 
 def _from_markov_game(
@@ -128,25 +127,16 @@ def _from_markov_game(
             "episodic is for OpenSpiel games, and a MarkovGame has no time limit. Pass the game "
             "that it came from, or to_spiel(game, horizon=...), or discount=1 if it ends by itself."
         )
-    return _with_discount(game, discount)
-
-
-def _with_discount(game: MarkovGame, discount: Any) -> MarkovGame:
-    if discount is None:
+    given, recipe = Reading(game), None
+    if isinstance(game, SourcedGame):
+        given, recipe = Reading(game, game._source, game._departure), game._arguments
+    if (changed := reading.with_discount(given, discount)) is given:
         return game
-    tables = validation.with_discount(tables_of(game), discount, names_of(game))
-    changed = game_of(tables, names_of(game))
-    if not isinstance(game, SourcedGame):
-        return changed
-    arguments, departure = game._arguments, game._departure
-    if np.array_equal(tables.discounts, game.discounts):
-        return game
-    if arguments is not None:
-        # No one call makes an episodic game with another discount.
-        has_recipe = "episodic" not in arguments
-        arguments = {**arguments, "discount": tables.discounts.tolist()} if has_recipe else None
-    departure = departure and departures.with_discount(departure, changed)
-    return SourcedGame(changed, game._source, arguments, departure)
+    # No one call makes an episodic game with another discount.
+    if recipe is None or "episodic" in recipe:
+        return _labelled(changed, None)
+    discounts = validation.read_discounts(discount, game.num_players)
+    return _labelled(changed, {**recipe, "discount": discounts.tolist()})
 
 
 def _check_kind(game: Any, fully_observed: bool) -> None:
@@ -167,20 +157,3 @@ def _check_kind(game: Any, fully_observed: bool) -> None:
     else:
         return
     raise InputError(f"{kind.short_name} cannot be tabularized: {reason}.")
-
-
-def _check_limit(game: Any, walk: Walk, audit: Audit) -> None:
-    paid_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
-    if paid_at_end and END not in walk.targets:
-        raise InputError(
-            f"{game} pays only at its end, and nothing but its horizon ends it. Pass tabularize "
-            "episodic=True."
-        )
-    cut = walk.game is not game and walk.depths[-1] + 1 >= game.max_game_length()
-    if cut or audit.limit_pays:
-        warnings.warn(
-            f"The horizon of {game} {'would cut the walk short' if cut else 'changes rewards'}, "
-            "and the tables are those of the game with no time limit. To solve the game with its "
-            "limit, pass tabularize episodic=True.",
-            stacklevel=3,
-        )

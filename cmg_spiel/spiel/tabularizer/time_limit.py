@@ -25,7 +25,7 @@ def is_out_of_reach(assembly: Assembly) -> bool:
 
 
 def binding_limit(assembly: Assembly, audit: Audit, *, thorough: bool) -> Episodes | None:
-    """None if no limit changes the game.
+    """The game with its time limit, or None if no limit changes it.
 
     Args:
         thorough: If false, a sample of last steps stands for all if they pay as any other step

@@ -17,7 +17,8 @@ from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel.playing.game import wrap
 from cmg_spiel.spiel.tabularizer import departures
 from cmg_spiel.spiel.tabularizer.probing import check_against_play
-from cmg_spiel.spiel.tabularizer.source import Departure, SourcedGame, TableSource
+from cmg_spiel.spiel.tabularizer.source import Departure, TableSource
+from cmg_spiel.spiel.tabularizer.unrolling import Limited, Reading
 
 _DISCOUNT = 0.99
 _HARMLESS = (
@@ -30,8 +31,8 @@ def is_environment(game: Any) -> bool:
     return hasattr(game, "unwrapped") and hasattr(game, "action_space")
 
 
-def of_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> MarkovGame:
-    """States and actions keep their numbers, and one more state stands for the end.
+def of_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> Reading:
+    """Reads an environment. States and actions keep their numbers, and the end is one more.
 
     A state that the table itself treats as an end, such as a hole, is one of its own.
     """
@@ -39,7 +40,7 @@ def of_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> 
     game = _discounted(env.unwrapped, _DISCOUNT if discount is None else discount, max_states)
     tables, names = tables_of(game), names_of(game)
     if limit is None and episodic:
-        return game_of(validation.with_discount(tables, 1, names), names)
+        return Reading(game_of(validation.with_discount(tables, 1, names), names))
     played = dataclasses.replace(tables, discounts=np.ones(1), ended=~tables.acting[0])
     whole: Episodes | Tables | None = None
     if limit is None:
@@ -51,25 +52,24 @@ def of_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> 
             names = names.with_states((*names.states, episodes.TERMINAL))
         whole = Episodes(played, limit, played.rewards)
         if episodic:
-            episodes.check_room(played, limit, str(env.unwrapped))
-            return episodes.unrolled(whole, episodes.layers_of(played, limit), names)
+            return Reading(Limited(whole, names, str(env.unwrapped)))
     changes = () if limit is None else (departures.NO_LIMIT,)
     unlimited = Departure(changes, whole, _range_of_returns(played, limit), False)
     if (departure := departures.with_discount(unlimited, game)) is None:
-        return game
+        return Reading(game)
     departure = dataclasses.replace(departure, was_asked_for=discount is not None)
-    return SourcedGame(game, TableSource(wrap(game)), None, departure)
+    return Reading(game, TableSource(wrap(game)), departure)
 
 
 def _range_of_returns(tables: Tables, limit: int | None) -> float:
-    """A bound, in which a move that ends the game pays once. No limit counts as one per state."""
+    """A bound on the returns' range. Without a limit, it allows one step for each state."""
     is_last = tables.transitions @ (1.0 * tables.ended) > 0
     paid, steps = np.abs(tables.rewards[0]), limit or tables.num_states
     return float(steps * paid[~is_last].max(initial=0) + paid[is_last].max(initial=0)) or 1.0
 
 
 def _time_limit(env: Any) -> int | None:
-    """Refuses a wrapper that may make the environment differ from its table."""
+    """The wrappers' time limit. It refuses a wrapper that may change what the table says."""
     limits = []
     while env is not env.unwrapped:
         if (name := type(env).__name__) not in _HARMLESS:
@@ -125,7 +125,7 @@ def _discounted(env: Any, discount: Any, max_states: int) -> MarkovGame:
 
 
 def _outcomes(table: Any, state: int, action: int) -> list[Any]:
-    """Empty for a state that the table leads to and does not list."""
+    """The table's entries, or none for a state that the table leads to and does not list."""
     try:
         return list(table[state][action])
     except LookupError:

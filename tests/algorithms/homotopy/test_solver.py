@@ -10,14 +10,11 @@ from numpy.testing import assert_allclose
 import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms import history as histories
-from cmg_spiel.algorithms import monitor, plans
+from cmg_spiel.algorithms import monitor
 from cmg_spiel.algorithms.homotopy import stages
-from cmg_spiel.algorithms.reductions.few_actions import FewActions
-from cmg_spiel.algorithms.schedule import Row
 from cmg_spiel.base import clock
 from cmg_spiel.cli import main
 from tests import reference
-from tests.algorithms.alone import run_alone
 from tests.algorithms.homotopy.test_known_answers import bimatrix
 from tests.families import case
 from tests.random_games import random_game, random_profile
@@ -283,11 +280,3 @@ def test_ctrl_c_in_a_large_game_with_terms_gives_a_quick_upper_bound(monkeypatch
     with pytest.warns(cmg.ConvergenceWarning, match="may be overstated"):
         solution = cmg.solve(game, term)
     assert np.all(solution.gains > cmg.evaluate(game, solution, term).gains)
-
-
-@pytest.mark.parametrize("seed", [5, 7, 9, 11, 21, 23, 25, 27, 39, 41, 43])
-def test_few_actions_at_a_time_lead_to_an_equilibrium_of_the_whole_game(seed):
-    game, utility, *_ = case(seed, max_states=10)
-    row = Row("few actions", FewActions(), reduced_by=plans.FOR_A_PART)
-    profile = run_alone(row, game, utility, seed, latest=lambda: random_profile(game, seed))
-    assert reference.largest_gain(game, profile, utility) <= 1e-7

@@ -10,6 +10,7 @@ from cmg_spiel.algorithms.homotopy import custom_slopes
 from cmg_spiel.algorithms.mirror.ascent import Ascent
 from cmg_spiel.evaluation.exploitability import Clues, deviations
 from cmg_spiel.evaluation.majorant import Hint
+from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.utilities.term import objectives_of
 from tests import field_games, reference
@@ -61,7 +62,9 @@ def test_no_hint_brings_a_gain_below_the_true_one(seed):
     )
     profile = random_profile(game, seed)
     occupancy = cmg.evaluate(game, profile).occupancy
-    honest = Ascent(tables, objectives, profile, tables.reward_ranges).hints()
+    honest = Ascent(
+        tables, Problem(game, objectives, 1e-7).all_objectives, profile, tables.reward_ranges
+    ).hints()
     values = [
         reference.utility_and_best(game, profile, i, utility) for i in range(game.num_players)
     ]

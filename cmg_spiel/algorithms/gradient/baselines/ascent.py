@@ -10,7 +10,7 @@ from cmg_spiel.base.arrays import Profile
 
 
 class InTurn(NamedTuple):
-    """Each player has an optimizer of their own, and moves after those before them."""
+    """Gradient ascent in turns, in which each player has an optimizer of their own."""
 
     game: JaxGame
     optimizer: loop.Optimizer
@@ -26,7 +26,7 @@ class InTurn(NamedTuple):
 
 
 class Together(NamedTuple):
-    """All move at once. The report is the mean of the policies so far, the first included."""
+    """Gradient ascent of all at once, which reports the mean of all its policies so far."""
 
     game: JaxGame
     optimizer: loop.Optimizer

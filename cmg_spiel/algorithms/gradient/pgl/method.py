@@ -32,7 +32,7 @@ class Thermostat(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The last two are None where each step factors its systems anew."""
+    """What PGL carries between steps. It has no inverses or guesses if each step factors anew."""
 
     moments: Any
     thermostat: Thermostat

@@ -172,7 +172,7 @@ class _Chain(NamedTuple):
 
 @jax.custom_vjp
 def _implicit(imbalance: Any, adjoints: Any, visits: Any, chain: _Chain, inverse: Any) -> Any:
-    """`visits`, which move so as to keep the `imbalance` of the flow at 0.
+    """Gives `visits` the derivative that keeps the `imbalance` of the flow at 0.
 
     The derivative takes a solve with the transpose. Its last two solutions go in as `adjoints`, and
     the next two come out as the gradient in those, which is the only way out of a backward pass.

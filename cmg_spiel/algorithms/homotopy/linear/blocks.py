@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy.linear.factors import factored
+from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix
 
 # In a small game one batch is quickest. In a large one, sizes within this ratio share a batch.
@@ -61,7 +62,7 @@ class BlockLayout:
         self._sums = corners + owners * sides + self._columns
 
     def fill(self, parts: Array, weighted: Array, diagonal: Array, policy: Array) -> Array:
-        """The blocks.
+        """The entries of all blocks, in one flat array.
 
         Args:
             parts: `[n, R]`: each player's choice in each move.
@@ -72,6 +73,8 @@ class BlockLayout:
         rows, columns = self._rows.take(parts), self._columns.take(parts)
         columns = np.concatenate([columns, columns[:-1]])
         for shift in range(1, self.players):
+            if parts.size > _ONE_BATCH_ENTRIES:
+                clock.current().check()
             places = rows + columns[shift : shift + self.players]
             np.add.at(entries, places.ravel(), weighted.ravel())
         entries[self._diagonal], entries[self._sums] = diagonal, policy
@@ -115,7 +118,7 @@ class Response:
         return math.prod(factors.sign() for _, factors in self._batches)
 
     def of_policy(self, push: Matrix) -> Matrix:
-        """`[C]` or `[C, X]`, as `push` is."""
+        """The change of the log policy that answers a `[C]` or `[C, X]` push."""
         if sparse.issparse(push):
             return self._as_sparse() @ push
         padded = np.zeros((self._size + 1, *push.shape[1:]))
@@ -128,7 +131,7 @@ class Response:
         return change[:-1]
 
     def of_policy_transposed(self, weights: Array) -> Array:
-        """`[C]`."""
+        """The transpose of `of_policy`, on `[C]` weights."""
         padded, pulled = np.append(weights, 0.0), np.empty(self._size + 1)
         for choices, matrices in self._matrices:
             pulled[choices] = np.einsum("sji,sj->si", matrices, padded[choices])

@@ -90,7 +90,7 @@ class Elimination:
 
     def _value_matrix(self) -> Matrix:
         size, weights, kernel = self._num_values, self._response.of_values, self.jacobian.kernel
-        if sparse.issparse(kernel):
+        if not isinstance(kernel, np.ndarray):
             core = self._stack.mix_by_state(weights, self._kernel_by_player())
             return core - sparse.eye_array(size)
         core = self._stack.mix_by_policy(weights, kernel).reshape(size, size)
@@ -102,7 +102,7 @@ class Elimination:
         """`[C, n * S]`: the choices' equations in the values of the next states."""
         kernel, continuation = self.jacobian.kernel, self.jacobian.continuation
         owners, shape = self._stack.owners, (self._stack.size, self._num_values)
-        if sparse.issparse(kernel):
+        if not isinstance(kernel, np.ndarray):
             columns = kernel.indices + kernel.shape[1] * owners.repeat(np.diff(kernel.indptr))
             entries = kernel.data * continuation.take(columns)
             return sparse.csr_array((entries, columns, kernel.indptr), shape)

@@ -43,7 +43,7 @@ class Border(NamedTuple):
         return np.asarray(own)
 
     def transposed_times(self, weights: Array) -> tuple[Array, Array]:
-        """`[X]` and `[C]`."""
+        """The transpose of `times`: weights on the terms' unknowns, and on the log policy."""
         own, policy = weights @ self.corner, weights @ self.rows
         for product in self.products:
             product.backwards(weights, own, policy)

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph, linalg
 
 from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, ReducedSolver
-from cmg_spiel.base.arrays import Array, Matrix, to_dense
+from cmg_spiel.base.arrays import Array, Matrix, Sparse, to_dense
 from cmg_spiel.model.tables import Tables
 
 _SMALL, _LARGE = 400, 1000
@@ -118,7 +118,7 @@ class IterativeSolver:
         return _pruned(matrix) if sparse.issparse(matrix) else matrix
 
     def _try_harder(self) -> None:
-        if not sparse.issparse(self._matrix):
+        if isinstance(self._matrix, np.ndarray):
             self._direct = DenseSolver(self._matrix)
             return
         if self._preconditioner is None:
@@ -152,7 +152,7 @@ class MatrixFreeSolver:
         return np.asarray(solution * size)
 
 
-def _pruned(matrix: Matrix) -> Matrix:
+def _pruned(matrix: Matrix) -> Sparse:
     """The matrix without the entries of actions out of use, which would only cause fill."""
     matrix = sparse.csr_array(matrix)
     if not np.isfinite(matrix.data).all():

@@ -1,0 +1,64 @@
+"""Picks the profiles of a strategy that are judged in case its run is cut short.
+
+The choice depends on the steps alone, so a longer run has all that a shorter one has.
+"""
+
+import dataclasses
+
+from cmg_spiel.algorithms.history import Record
+from cmg_spiel.algorithms.monitor import Candidate, Monitor
+from cmg_spiel.algorithms.strategy import Step
+from cmg_spiel.base import clock
+
+
+@dataclasses.dataclass
+class Shortlist:
+    """Of each stretch of steps, it hands the monitor the one of the least estimated gain.
+
+    Attributes:
+        spacing: Each stretch ends so many times as late as the last.
+        early_steps: Most runs end within these, so few profiles that are dear to build are kept.
+        large_game: With more choices, a profile is dear to keep, and stretches double.
+        waiting_bytes: Candidates wait unjudged until they fill this, or the time limit is near.
+        caution: The limit is near once less is left than so many times the work of judging them.
+    """
+
+    monitor: Monitor
+    spacing: float = 1.2
+    early_steps: int = 64
+    large_game: int = 50_000
+    waiting_bytes: int = 32 * 1024**2
+    caution: float = 6.0
+
+    def __post_init__(self) -> None:
+        self._is_large = self.monitor.problem.stage_sizes.sum() > self.large_game
+        self._best: tuple[Step, Record] | None = None
+        self._due = float(self.early_steps * self._is_large)
+
+    def note(self, steps: int, step: Step, record: Record) -> None:
+        """Takes in the latest of so many steps."""
+        # A profile that is built on demand is always the latest one.
+        is_built = isinstance(step.profile, tuple)
+        if step.profile and not (is_built and self._best and self._best[0].gain < step.gain):
+            self._best = step, record
+        if step.is_candidate or steps >= self._due:
+            is_early = callable(step.profile) and steps < self.early_steps
+            self._due = steps * (4.0 if is_early else 2.0 if self._is_large else self.spacing)
+            self.hand_over()
+        monitor, seconds = self.monitor, clock.current().seconds_left
+        waiting = len(monitor.candidates) - 1
+        is_late = 0 < seconds < self.caution * (waiting + 1) * monitor.problem.evaluation_work
+        if waiting * monitor.profile_bytes > self.waiting_bytes or (waiting > 0 and is_late):
+            monitor.judge_candidates()
+
+    def hand_over(self) -> None:
+        if self._best:
+            (step, record), self._best = self._best, None
+            self.monitor.candidates.append(
+                Candidate(dataclasses.replace(record, profile=step.built_profile()))
+            )
+
+    def close(self) -> None:
+        """A large game has few candidates, so one that is cut short takes the latest too."""
+        if self._is_large and not self.monitor.is_done:
+            self.hand_over()

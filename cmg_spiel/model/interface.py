@@ -1,0 +1,170 @@
+"""All that the evaluator and the first-order strategies know of a game.
+
+They see each player's `K` choices, and never the joint actions. An array *by move* is one that the
+game itself has laid out, and that only its own methods can average.
+"""
+
+import abc
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array, Matrix, Profile
+from cmg_spiel.model.moves import Choices
+
+if TYPE_CHECKING:
+    from cmg_spiel.model.tables import Tables
+
+
+class Faced(NamedTuple):
+    """What one player is left with when the others' policies are fixed.
+
+    Attributes:
+        tables: The one-player game, whose rewards count from `reward_origins`.
+        average: Turns columns by move into columns by choice.
+        reward_errors: By choice, how far rounding may have moved the rewards, where that adds up.
+    """
+
+    tables: "Tables"
+    average: Callable[[Matrix], Matrix]
+    reward_errors: Array | float = 0.0
+
+
+class Interplay(Protocol):
+    """A game under one profile. An action's value is its reward plus its future."""
+
+    @property
+    def chain(self) -> Matrix:
+        """`[S, S]`: the state transitions."""
+
+    def rewards(self, player: int) -> Array:
+        """`[K]`: the mean reward of each choice, counted from `reward_origins`."""
+
+    def futures(self, values: Array, players: Sequence[int]) -> list[Array]:
+        """For each of these players, `[K]`: the mean of `[S]` values after each choice."""
+
+    def average(self, player: int, by_move: Array) -> Array:
+        """`[K]`: the mean of a number by move, at each of the player's choices."""
+
+    def time_by_move(self, visits: Array) -> Array:
+        """The time in each move, given the `[S]` time in each state."""
+
+
+class GameInterface(abc.ABC):
+    """With `P` the transitions between states, a player's values and time in each state obey
+
+        V = r + P (continuation * V)        d = source + continuation * (P.T d)
+
+    Attributes:
+        discounts: `[n]`.
+        initial: `[S]`.
+        acting: Boolean `[n, S]`: where a player's one choice is not just to wait.
+        ended: Boolean `[S]`: where time stops for a player with discount 1. Nowhere, if none has.
+        can_stall: Whether some play never gets there, although a player has discount 1.
+        longest_episode: With discount 1, a bound on the expected steps of any play, if known.
+    """
+
+    discounts: Array
+    initial: Array
+    acting: Array
+    ended: Array
+    can_stall: bool
+    longest_episode: float
+
+    @property
+    @abc.abstractmethod
+    def choices(self) -> tuple[Choices, ...]:
+        """Each player's states with their legal actions."""
+
+    @property
+    @abc.abstractmethod
+    def reward_origins(self) -> Array:
+        """`[n]`: the reward from which each player's are counted, to keep their precision."""
+
+    @property
+    @abc.abstractmethod
+    def reward_ranges(self) -> Array:
+        """`[n]`: the unit of the tolerance."""
+
+    @abc.abstractmethod
+    def spread_in_play(self, profile: Profile, visits: Array, least: float) -> Array:
+        """`[n]`: the range of the rewards of the moves that take more than `least` of the time."""
+
+    @abc.abstractmethod
+    def paying_states(self) -> Array:
+        """Boolean `[S]`: where some move has a reward other than 0."""
+
+    @abc.abstractmethod
+    def links(self) -> sparse.csr_array:
+        """`[S, S]`: positive where some move leads from one state to the other."""
+
+    @abc.abstractmethod
+    def chain(self, profile: Profile) -> Matrix:
+        """`[S, S]`: the state transitions under a profile."""
+
+    @abc.abstractmethod
+    def faced_by(self, player: int, profile: Profile) -> Faced:
+        """The evaluator's view of a profile."""
+
+    @abc.abstractmethod
+    def under(self, policies: Sequence[Array]) -> Interplay:
+        """The solvers' view of a profile, which is given by choice."""
+
+    @property
+    def legal(self) -> tuple[Array, ...]:
+        """One boolean `[S, A_i]` per player."""
+        return tuple(own.legal for own in self.choices)
+
+    @property
+    def num_states(self) -> int:
+        return len(self.initial)
+
+    @property
+    def num_players(self) -> int:
+        return len(self.discounts)
+
+    @property
+    def num_actions(self) -> tuple[int, ...]:
+        return tuple(own.width for own in self.choices)
+
+    @property
+    def undiscounted(self) -> Array:
+        """Boolean `[n]`: whose time is counted per episode, and not as a share."""
+        return np.asarray(self.discounts == 1)
+
+    @functools.cached_property
+    def leaders(self) -> list[int]:
+        """For each player the first with the same discount, whose time in each state they share."""
+        discounts = self.discounts.tolist()
+        return list(map(discounts.index, discounts))
+
+    @functools.cached_property
+    def timed(self) -> Array:
+        """Boolean `[n, S]`: the states whose time counts for each player."""
+        return ~(self.undiscounted[:, None] & self.ended)
+
+    @functools.cached_property
+    def continuation(self) -> Array:
+        """`[n, S]`: the weight of a next state."""
+        return np.asarray(self.discounts[:, None] * self.timed)
+
+    @functools.cached_property
+    def units(self) -> Array:
+        """`[n]`: turns a discounted total into a utility, which is per step or per episode."""
+        return np.where(self.undiscounted, 1.0, 1 - self.discounts)
+
+    @functools.cached_property
+    def horizons(self) -> Array:
+        """`[n]`: a bound on the number of steps that a value adds up, which may be infinite."""
+        return np.where(self.undiscounted, self.longest_episode, 1 / self.units)
+
+    @functools.cached_property
+    def sources(self) -> Array:
+        """`[n, S]`: the time that the start brings to each state."""
+        return np.asarray(self.units[:, None] * self.initial * self.timed)
+
+    def uniform_profile(self) -> Profile:
+        return tuple(own.spread(own.uniform()) for own in self.choices)

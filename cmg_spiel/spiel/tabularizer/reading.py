@@ -1,0 +1,141 @@
+"""The first stage: reads an OpenSpiel game, with a discount or exactly as it is played."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyspiel
+
+from cmg_spiel.errors import InputError
+from cmg_spiel.model import episodes
+from cmg_spiel.model.building import validation
+from cmg_spiel.model.episodes import Episodes
+from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
+from cmg_spiel.model.naming.names import distinct, timed_name
+from cmg_spiel.spiel import reloading, stepping
+from cmg_spiel.spiel.names import one_line
+from cmg_spiel.spiel.playing.game import TableGame
+from cmg_spiel.spiel.tabularizer import departures, time_limit
+from cmg_spiel.spiel.tabularizer.assembly import Assembly
+from cmg_spiel.spiel.tabularizer.audit import (
+    Audit,
+    IrregularClock,
+    audited_walk,
+    walk_without_limit,
+)
+from cmg_spiel.spiel.tabularizer.keys import StateKey
+from cmg_spiel.spiel.tabularizer.source import TableSource
+from cmg_spiel.spiel.tabularizer.unrolling import Limited, Reading
+from cmg_spiel.spiel.tabularizer.walk import END, TooLarge, Walk
+
+_SHORT_HORIZON = 6
+"""So few steps may reach only a small part of the game without its limit."""
+
+
+def own_game(game: TableGame, discount: Any) -> Reading:
+    """A game of this package, which hands over its tables and needs no walk."""
+    plain = Reading(game.markov_game, TableSource(game), departures.of_tables(game))
+    return with_discount(plain, discount)
+
+
+def with_discount(reading: Reading, discount: Any) -> Reading:
+    """The same tables under another discount. It gives `reading` itself if nothing changes."""
+    game, source, departure = reading
+    assert isinstance(game, MarkovGame)
+    if discount is None:
+        return reading
+    tables = validation.with_discount(tables_of(game), discount, names_of(game))
+    if np.array_equal(tables.discounts, game.discounts):
+        return reading
+    changed = game_of(tables, names_of(game))
+    return Reading(changed, source, departure and departures.with_discount(departure, changed))
+
+
+def own_episodes(game: TableGame) -> Reading:
+    """A game of this package, with its discount as a chance of going on."""
+    tables, names = episodes.with_end(tables_of(game.markov_game)), names_of(game.markov_game)
+    names = names.with_states(distinct([*names.states, episodes.TERMINAL]))
+    steps = game.max_game_length()
+    if tables.undiscounted.all() and not episodes.may_outlast(tables, steps):
+        if tables_of(game.markov_game).undiscounted.all():
+            return Reading(game.markov_game, TableSource(game))
+        return Reading(game_of(tables, names), TableSource(game, has_end=True))
+    limited = Limited(Episodes(tables, steps, tables.rewards), names, game.get_type().short_name)
+    return Reading(limited, TableSource(game))
+
+
+def walked_game(
+    game: Any, key: StateKey, max_states: int, progress: bool | None, arguments: dict[str, Any]
+) -> Reading:
+    """Walks the game without its time limit. `arguments` are those of `tabularize`."""
+    walk, audit = walk_without_limit(game, key, max_states, progress)
+    _check_limit(game, walk, audit)
+    assembly = Assembly(game, walk)
+    markov, source = assembly.stationary(arguments["discount"], arguments["on_terminal"])
+    return Reading(markov, source, departures.of_walk(assembly, audit, markov, arguments))
+
+
+def walked_episodes(game: Any, key: StateKey, max_states: int, progress: bool | None) -> Reading:
+    """Walks the game once for all times if it can, and else with the time in its key."""
+    title = game.get_type().short_name
+    is_short = game.max_game_length() <= _SHORT_HORIZON and reloading.horizon_parameter(game)
+    assembly = None
+    if not is_short:
+        with contextlib.suppress(InputError):
+            walk, audit = walk_without_limit(game, key, max_states, progress)
+            assembly = Assembly(game, walk)
+    if assembly:
+        if time_limit.is_out_of_reach(assembly):
+            return Reading(assembly.absorbing(1.0), assembly.source)
+        # The search for the limit would take long over a game that cannot be held anyway.
+        episodes.check_room(assembly.tables, game.max_game_length(), title)
+        with contextlib.suppress(IrregularClock):
+            limited = time_limit.binding_limit(assembly, audit, thorough=True)
+            audit.check_episodes(game, limited)
+            if limited is None:
+                return Reading(assembly.absorbing(1.0), assembly.source)
+            return Reading(Limited(limited, assembly.names, title), assembly.source)
+
+    try:
+        walk, _ = audited_walk(game, functools.partial(_timed, key, False), max_states, progress)
+    except TooLarge:
+        raise
+    except InputError:
+        walk, _ = audited_walk(game, functools.partial(_timed, key, True), max_states, progress)
+    assembly = Assembly(game, walk)
+    return Reading(assembly.absorbing(1.0), assembly.source)
+
+
+def _check_limit(game: Any, walk: Walk, audit: Audit) -> None:
+    paid_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
+    if paid_at_end and END not in walk.targets:
+        raise InputError(
+            f"{game} pays only at its end, and nothing but its horizon ends it. Pass tabularize "
+            "episodic=True."
+        )
+    cut = walk.game is not game and walk.depths[-1] + 1 >= game.max_game_length()
+    if cut or audit.limit_pays:
+        warnings.warn(
+            f"The horizon of {game} {'would cut the walk short' if cut else 'changes rewards'}, "
+            "and the tables are those of the game with no time limit. To solve the game with its "
+            "limit, pass tabularize episodic=True.",
+            stacklevel=5,
+        )
+
+
+class _TimedKey(NamedTuple):
+    time: int | str
+    key: Hashable
+
+    def __str__(self) -> str:
+        return timed_name(self.time, one_line(str(self.key)) or "start")
+
+
+def _timed(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:
+    time = stepping.decisions_before(state)
+    return _TimedKey(
+        f"{time}+{stepping.draws_before(state)}" if counts_chance else time, key(state)
+    )
