@@ -121,7 +121,8 @@ def solve_silently(
     terms, settings = resolved(utility, markov_game), with_profiles(solver, markov_game)
     near = None if start is None else to_profile(markov_game, start, "start")
     problem = Problem(markov_game, objectives_of(markov_game, terms), tolerance, terms, near)
-    with clock.limited(seconds):
+    # In a huge game even the roughest verdict takes a while, so the run leaves time for it.
+    with clock.limited(seconds - min(problem.least_evaluation_work, seconds / 3)):
         outcome = driver.run(problem, settings, progress)
     return solution_of(markov_game, utility, terms, outcome, tolerance, solver), outcome
 

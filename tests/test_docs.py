@@ -34,6 +34,7 @@ def words_and_numbers(text):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p, "python")], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_python_runs_and_prints_what_is_shown(page, tmp_path):
     blocks = SHOWN.findall(page.read_text("utf-8"))
     for (_, shown), printed in zip(blocks, outputs_of(page, tmp_path), strict=True):

@@ -105,6 +105,7 @@ def test_solves_that_overlap_give_blas_its_threads_back():
 
 
 @ON_LINUX
+@pytest.mark.slow
 def test_a_gradient_under_jit_needs_no_second_core():
     run("""
         import os

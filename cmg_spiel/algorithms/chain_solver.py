@@ -58,6 +58,7 @@ class ChainSolver:
         return swept(time * np.nan_to_num(ratios, nan=1.0))
 
     def _iterated(self, matrix: Matrix, side: Array) -> Array:
+        clock.current().check()
         if not self._compiled:
             return geometric_sum(matrix, side, accuracy=self._accuracy)
         with clock.paused():

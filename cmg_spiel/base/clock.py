@@ -27,7 +27,7 @@ class Deadline:
     """
 
     def __init__(self, seconds: float = math.inf) -> None:
-        self._end, self._grace = time.monotonic() + seconds, 0.4 + 0.04 * seconds
+        self._end, self._grace = time.monotonic() + seconds, 0.3 + 0.04 * seconds
         self.has_hurried = self._was_stopped = False
 
     @property

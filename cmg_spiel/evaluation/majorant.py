@@ -31,8 +31,8 @@ class Hint(NamedTuple):
     gradient: Array
 
 
-def tangent_at(bracket: Bracket, policy: Array, occupancy: Array) -> Hint:
-    """The hint that needs no search. Its bound is Frank and Wolfe's duality gap."""
+def bound_by_the_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
+    """Takes the bound that needs no search, which is Frank and Wolfe's duality gap."""
     objective = bracket.objective
     levels = occupancy @ objective.pieces + objective.offsets
     highest = np.full(objective.num_groups, -np.inf)
@@ -41,7 +41,9 @@ def tangent_at(bracket: Bracket, policy: Array, occupancy: Array) -> Hint:
     anchor = np.maximum(occupancy, _LEAST_SHARE * occupancy.mean() + _TRACE)
     gradient = objective.custom_tangent(anchor)[1] if objective.functions else np.zeros(0)
     mix = 1.0 * (levels == highest[objective.groups])
-    return Hint(policy, np.log(anchor), occupancy @ objective.squares, mix, gradient)
+    mix /= np.bincount(objective.groups, mix)[objective.groups]
+    hint = Hint(policy, np.log(anchor), occupancy @ objective.squares, mix, gradient)
+    bracket.bound(*_majorant(bracket, hint), mix, policy, occupancy)
 
 
 def narrow(bracket: Bracket, hint: Hint) -> None:

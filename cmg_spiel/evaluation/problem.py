@@ -51,6 +51,11 @@ class Problem:
         return np.asarray(np.sum([own.counts for own in self.tables.choices], axis=0, dtype=float))
 
     @property
+    def least_evaluation_work(self) -> float:
+        """About the seconds of an evaluation that settles for its first bounds."""
+        return 4 * (self.tables.num_players + 1) * self.pass_work
+
+    @property
     def evaluation_work(self) -> float:
         """About the seconds of one exact evaluation."""
         each = [30 if own and own.needs_occupancy else 3 for own in self.objectives]

@@ -78,6 +78,8 @@ class Tables(GameInterface):
     def spread_in_play(self, profile: Profile, visits: Array, least: float) -> Array:
         chances = self.moves.played(profile)
         played = chances.indices[visits.repeat(np.diff(chances.indptr)) * chances.data > least]
+        if len(played) == self.moves.size:
+            return self.spread_over(slice(None))
         return self.spread_over(played) if len(played) else np.zeros(self.num_players)
 
     @functools.cached_property

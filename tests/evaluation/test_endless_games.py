@@ -103,6 +103,7 @@ def test_the_chance_of_ever_crossing_the_lake(name, chance):
     assert cmg.solve(lake).returns == pytest.approx([chance], abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_limit_on_falling_needs_no_time_limit():
     lake = cmg.tabularize(gymnasium.make("FrozenLake-v1").unwrapped, episodic=True)
     holes = [5, 7, 11, 12]
@@ -217,6 +218,7 @@ def test_rounding_in_long_episodes_fakes_neither_a_value_nor_a_certificate(lengt
 
 
 @pytest.mark.filterwarnings("ignore::cmg_spiel.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_solve_of_such_a_game_claims_nothing_false():
     solution = cmg.solve(long_walk(31), solver=cmg.Homotopy(max_steps=100))
     assert solution.utilities[0] + solution.gains[0] > 2 - 1e-9

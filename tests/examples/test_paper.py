@@ -22,6 +22,7 @@ def test_classic_strategies_have_the_papers_utilities(name):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_fairness_gives_each_their_favourite_three_times_in_five(seed):
     solution = fairness.solve_from(seed, 1000)
     np.testing.assert_allclose(solution.profile[0][:, 0], 0.6, atol=0.005)

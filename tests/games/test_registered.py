@@ -98,6 +98,7 @@ def test_bots_play_a_policy(name):
 
 @every_game
 @pytest.mark.parametrize("solved", [True, False], ids=["equilibrium", "random"])
+@pytest.mark.slow
 def test_openspiels_evaluators_agree_with_dynamic_programming(name, solved):
     horizon = HORIZONS.get(name, 2)
     game = load(name, horizon=horizon, **SMALL.get(name, {}))

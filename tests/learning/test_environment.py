@@ -46,6 +46,7 @@ GAMES = {
 
 
 @pytest.mark.parametrize("name", GAMES)
+@pytest.mark.slow
 def test_what_it_pays_is_the_gradient_at_the_true_occupancy(name):
     """For f = w H(mu) - (c . mu)^2, the slope times mu sums to f - w sum(mu) - (c . mu)^2."""
     game = GAMES[name]()

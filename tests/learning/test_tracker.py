@@ -46,6 +46,7 @@ def nash_q_learners():
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("new_agents", [q_learners, nash_q_learners])
+@pytest.mark.slow
 def test_it_reads_each_agents_own_table(new_agents):
     agents, tracker = new_agents(), learning.Tracker(GAME)
     assert train(agents, 300, tracker) == train(new_agents(), 300)

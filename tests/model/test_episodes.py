@@ -110,6 +110,7 @@ def terms_and_formulas(game, seed):
 
 @pytest.mark.parametrize("kind", range(7))
 @pytest.mark.parametrize("seed", [1, 2, 4])
+@pytest.mark.slow
 def test_every_term_per_episode(seed, kind):
     game = small_game(seed)
     term, formula = terms_and_formulas(game, seed)[kind]

@@ -46,6 +46,7 @@ def test_two_parameters_of_a_mixed_equilibrium():
 
 
 @pytest.mark.parametrize("first", [0, 0.5])
+@pytest.mark.slow
 def test_the_smallest_toll_is_that_of_a_bisection_and_the_price_of_the_limit(first):
     found = incentives.smallest_toll(0.1, first)
     toll = optimize.bisect(

@@ -229,6 +229,7 @@ def decisions(pay, count=1):
 
 
 @pytest.mark.parametrize(("origin", "degree"), [(2000, 2), (1e5, 1), (1e7, 1), (300, 3)])
+@pytest.mark.slow
 def test_regressors_far_from_zero_give_the_fit_of_centred_ones(origin, degree):
     times = np.arange(20)
     chances = special.expit(-1 + 0.4 * times - 0.02 * times**2)

@@ -78,6 +78,7 @@ def test_each_point_is_an_equilibrium_of_its_own_game(term, name, between):
 
 
 @pytest.mark.parametrize("between", [(0, 0.2), (3, 2.8)])
+@pytest.mark.slow
 def test_it_goes_round_ties_that_break_together(between):
     branch = cmg.follow(models.sunk_costs, "fixed", between)
     assert branch.converged

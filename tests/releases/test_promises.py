@@ -56,6 +56,7 @@ def assert_holds(found, expected, where="it"):
 
 
 @recorded("manual/*.txt")
+@pytest.mark.slow
 def test_the_python_of_its_manual_runs(path, tmp_path):
     code = path.read_text("utf-8")
     if any(code == record.code_of(page, "python") for page in PAGES):
@@ -64,6 +65,7 @@ def test_the_python_of_its_manual_runs(path, tmp_path):
 
 
 @recorded("commands.txt")
+@pytest.mark.slow
 def test_the_commands_of_its_manual_run(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in filter(None, path.read_text().replace("\\\n", "").splitlines()):

@@ -17,6 +17,7 @@ def assert_lists(found, expected):
         assert min(known.gap(solution.profile, profile) for solution in found) < 1e-9
 
 
+@pytest.mark.slow
 def test_200_games_agree_with_support_enumeration():
     for seed in range(200):
         game = known.bimatrix(seed)

@@ -43,6 +43,7 @@ def test_ipd_has_both_defection_and_cooperation():
     np.testing.assert_array_equal(again.profile, found[0].profile)
 
 
+@pytest.mark.slow
 def test_an_executor_finds_the_same():
     with ThreadPoolExecutor(2) as executor:
         found = cmg.find_equilibria("cmg_ipd", executor=executor, seed=3)

@@ -66,6 +66,7 @@ def mixed():
     return problems, cmg.solve_many(problems)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_results(executor, mixed):
     problems, expected = mixed
     with pytest.warns(UserWarning, match="1 of 7 problems"):

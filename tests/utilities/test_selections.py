@@ -110,6 +110,7 @@ def frequency_in_play(env, solution, cells, episodic, episodes=1500):
 @pytest.mark.parametrize("episodic", [False, True], ids=["discounted", "episodic"])
 @pytest.mark.parametrize("source", ["gymnasium", "functions", "arrays", "table"])
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_one_limit_said_in_every_way(seed, source, episodic, tmp_path):
     (env, holes), game = lake(seed), game_of(source, seed, episodic)
     # The holes end an episode, and the other cell does not.

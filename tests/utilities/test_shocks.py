@@ -104,6 +104,7 @@ def test_a_prior_does_not_change_the_model():
     np.testing.assert_allclose(started.profile, plain.profile, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_five_equilibria_of_pesendorfer_and_schmidt_dengler():
     # Each firm's chance of staying out, by (its own, its rival's) last activity.
     published = [

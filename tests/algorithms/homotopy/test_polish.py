@@ -21,6 +21,7 @@ def test_an_equilibrium_that_leaves_out_an_action_is_kept(scale):
     assert "far from" not in solution.message
 
 
+@pytest.mark.slow
 def test_every_equilibrium_of_200_bimatrix_games_is_kept():
     for seed in range(200):
         game = known.bimatrix(seed)

@@ -96,6 +96,7 @@ def test_a_seeded_cycle_calms_a_deterministic_game():
     ],
     ids=["blocks", "levels"],
 )
+@pytest.mark.slow
 def test_the_result_is_the_same_on_any_number_of_threads(build, monkeypatch):
     game, profiles = build(), []
     for threads in (1, 3):

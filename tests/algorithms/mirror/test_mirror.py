@@ -41,6 +41,7 @@ def terms_for_the_door(game):
 @pytest.mark.parametrize(
     "name", ["entropy", "imitation", "cap", "balance", "inequity", "squares", "sum"]
 )
+@pytest.mark.slow
 def test_a_sparse_game_needs_no_homotopy_and_evaluate_agrees(name):
     game = field_games.open_grid(5, door=True)
     utility = terms_for_the_door(game)[name]

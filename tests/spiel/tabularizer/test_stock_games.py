@@ -50,6 +50,7 @@ def discounted_rollout(policy, discount, rng):
 
 
 @pytest.mark.parametrize(("name", "states"), NON_TERMINAL_STATES.items())
+@pytest.mark.slow
 def test_a_stock_game_has_its_states_and_converges(name, states):
     solution = solved(name)
     assert len(set(solution.game.state_names) - {"terminal"}) == states

@@ -103,6 +103,7 @@ def test_descent_lowers_the_exploitability():
         assert record.loss == pytest.approx(record.exploitability, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failing_layer_ends_the_run_cleanly(monkeypatch):
     solve, calls = convex_layer.CvxpyLayer.__call__, iter(range(1000))
 

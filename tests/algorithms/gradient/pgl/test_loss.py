@@ -147,6 +147,7 @@ TERMS = {
 
 @pytest.mark.filterwarnings("ignore::cmg_spiel.errors.ConvergenceWarning")
 @pytest.mark.parametrize("term", TERMS)
+@pytest.mark.slow
 def test_loss_bounds_exploitability(term):
     schedule, tightest = Type1(interval=100), 0.0
     for seed in range(3):

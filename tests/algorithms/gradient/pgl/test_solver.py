@@ -156,6 +156,7 @@ def test_progress_goes_to_standard_error(capsys):
 
 
 @pytest.mark.parametrize("states", [7, 81], ids=["dense", "sparse"])
+@pytest.mark.slow
 def test_a_second_game_of_the_same_shape_does_not_compile(states, caplog):
     def run(draw, weight, **settings):
         game = random_game(draw, states, discount=0.9 - draw / 10, successors=2)
