@@ -79,7 +79,8 @@ class Reporter:
         return point
 
     def _clues(self, path: Equations, point: Point) -> Clues | None:
-        """The path's own multipliers, which in a large game spare the evaluator a search."""
-        if not path.terms or self._task.target.temperature or path.tables.num_states <= 200:
+        """The path's own multipliers. In a large game, the evaluator need not improve on them."""
+        if not path.terms or self._task.target.temperature:
             return None
-        return Clues(None, hints_at(path, point), self._task.problem.tolerance)
+        enough = self._task.problem.tolerance if path.tables.num_states > 200 else -math.inf
+        return Clues(None, hints_at(path, point), enough)

@@ -1,24 +1,29 @@
 """Hints at a best response under any terms, from the path of the one-player game."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
-from cmg_spiel.algorithms.homotopy.stages import moves_towards
+from cmg_spiel.algorithms.homotopy.stages import Move, damped_moves, moves_towards
 from cmg_spiel.algorithms.mirror.responses import ascent_hints
 from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation import column_generation
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.model.episodes import leaky_tables
+from cmg_spiel.model.profile import floored
 
 _FIRST_BOUND_AT = 1e-11
 # Leaving the path early is quicker, and keeping to it is surer.
 _PATIENCES = (2, 10, 200)
 _WORTH_ANOTHER_TRY = 100
+_NEAR, _NEAR_STEPS = 1e-6, 15
+"""From within this share of the best utility, so many damped steps are tried before the path."""
 _LARGE_GAME, _LARGE_WITH_CUSTOM = 200, 100
 
 
@@ -40,12 +45,21 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
         if is_enough():
             return
     prior = (problem.choices.spread(problem.prior),)
-    path = Equations(
-        problem.tables, [bracket.objective], prior, np.array([scale]), problem.temperature
-    )
+
+    def path_from(origin: Profile) -> Equations:
+        settings = np.array([scale]), problem.temperature, prior
+        return Equations(problem.tables, [bracket.objective], origin, *settings)
+
+    if bracket.ceiling - bracket.floor < _NEAR * scale:
+        path = path_from(floored(problem.tables, (problem.choices.spread(bracket.response),)))
+        start = path.beside_prior(_NEAR)
+        yield from _hints(path, start, itertools.islice(damped_moves(path, start, ""), _NEAR_STEPS))
+        if is_enough():
+            return
+    path = path_from(prior)
     for patience in _PATIENCES:
-        for point in _candidates(path, patience):
-            yield hints_at(path, point)[0]
+        start = path.start()
+        yield from _hints(path, start, moves_towards(path, start, _FIRST_BOUND_AT, patience))
         if is_enough():
             return
 
@@ -61,20 +75,20 @@ def _from_a_leaky_game(bracket: Bracket) -> Iterator[Hint]:
         inner.floor, inner.ceiling = bracket.floor, bracket.ceiling
 
 
-def _candidates(path: Equations, patience: int) -> Iterator[Point]:
-    """Yields ever closer points, once they may be close enough; and the closest of each stage."""
-    closest, least, offered, wanted = path.start(), 1.0, None, _FIRST_BOUND_AT
-    for point, new_stage in moves_towards(path, closest, _FIRST_BOUND_AT, patience):
+def _hints(path: Equations, closest: Point, moves: Iterator[Move]) -> Iterator[Hint]:
+    """Yields a hint at each point that may be close enough, and at the closest of each stage."""
+    least, offered, wanted = 1.0, None, _FIRST_BOUND_AT
+    for point, new_stage in moves:
         clock.current().check()
         if new_stage and closest is not offered:
-            yield (offered := closest)
+            yield hints_at(path, offered := closest)[0]
         if point and (error := max(point.parameter, path.defects(point)[1])) < least:
             closest, least = point, error
             if error <= wanted:
                 wanted = error / 10
-                yield (offered := point)
+                yield hints_at(path, offered := point)[0]
     if closest is not offered:
-        yield closest
+        yield hints_at(path, closest)[0]
 
 
 def hints_at(path: Equations, point: Point) -> dict[int, Hint]:
