@@ -1,6 +1,6 @@
 """The default solve on the field's own games, beside that of an earlier commit.
 
-python -m benchmarks.field [--commit=6bde409] [--limit=120] [--only=pakes]
+python -m benchmarks.field [--commit=52d5206] [--limit=120] [--only=pakes]
 
 The times include the certificate, and neither building the game nor compiling.
 """
@@ -9,7 +9,7 @@ from absl import app, flags
 
 from benchmarks import release
 
-_COMMIT = flags.DEFINE_string("commit", "6bde409", "The commit to compare with.")
+_COMMIT = flags.DEFINE_string("commit", "52d5206", "The commit to compare with.")
 _LIMIT = flags.DEFINE_integer("limit", 120, "Seconds after which a solve is given up.")
 _ONLY = flags.DEFINE_string("only", "", "Only the games whose name holds this.")
 

@@ -1,6 +1,6 @@
 """Whole commands: a large game with an empty and a filled cache, and a small one beside a commit.
 
-python -m benchmarks.first_run [--commit=6bde409]
+python -m benchmarks.first_run [--commit=52d5206]
 """
 
 import os
@@ -14,7 +14,7 @@ from absl import app, flags
 
 from benchmarks import release
 
-_COMMIT = flags.DEFINE_string("commit", "6bde409", "The commit to compare with.")
+_COMMIT = flags.DEFINE_string("commit", "52d5206", "The commit to compare with.")
 
 
 def seconds(game, folder=release.ROOT, **variables):

@@ -1,6 +1,6 @@
 """The default solve with each kind of term, on a grid with a door, beside an earlier commit.
 
-python -m benchmarks.terms [--sides=6,10] [--commit=6bde409] [--limit=300] [--noothers]
+python -m benchmarks.terms [--sides=6,10] [--commit=52d5206] [--limit=300] [--noothers]
 
 Only the first side is compared. The times include the certificate and JAX's compiling.
 """
@@ -10,7 +10,7 @@ from absl import app, flags
 from benchmarks import release
 
 _SIDES = flags.DEFINE_list("sides", "6,10", "The sides of the grids.")
-_COMMIT = flags.DEFINE_string("commit", "6bde409", "The commit to compare with; empty for none.")
+_COMMIT = flags.DEFINE_string("commit", "52d5206", "The commit to compare with; empty for none.")
 _LIMIT = flags.DEFINE_integer("limit", 300, "Seconds after which a solve is given up.")
 _OTHERS = flags.DEFINE_bool("others", True, "Also Custom, shocks, and the largest grid.")
 

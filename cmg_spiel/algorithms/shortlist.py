@@ -45,11 +45,16 @@ class Shortlist:
             is_early = callable(step.profile) and steps < self.early_steps
             self._due = steps * (4.0 if is_early else 2.0 if self._is_large else self.spacing)
             self.hand_over()
-        monitor, seconds = self.monitor, clock.current().seconds_left
-        waiting = len(monitor.candidates) - 1
-        is_late = 0 < seconds < self.caution * (waiting + 1) * monitor.problem.evaluation_work
-        if waiting * monitor.profile_bytes > self.waiting_bytes or (waiting > 0 and is_late):
-            monitor.judge_candidates()
+        waiting = len(self.monitor.candidates)
+        is_full = (waiting - 1) * self.monitor.profile_bytes > self.waiting_bytes
+        if is_full or (waiting > 1 and self._is_late(waiting)):
+            self.monitor.judge_candidates()
+
+    def _is_late(self, waiting: int) -> bool:
+        """Whether to judge ahead of the time limit, which must never take much from the run."""
+        deadline, each = clock.current(), self.monitor.problem.evaluation_work
+        last_stretch = min(self.caution * waiting * each, deadline.seconds / 4)
+        return each < deadline.grace and 0 < deadline.seconds_left < last_stretch
 
     def hand_over(self) -> None:
         if self._best:

@@ -23,11 +23,14 @@ class Deadline:
     """When a call must stop.
 
     Attributes:
+        seconds: All that the call was given.
+        grace: How long past the limit the evaluator may go on.
         has_hurried: Whether an evaluation was cut short, so that its gains may be overstated.
     """
 
     def __init__(self, seconds: float = math.inf) -> None:
-        self._end, self._grace = time.monotonic() + seconds, 0.3 + 0.04 * seconds
+        self.seconds, self.grace = seconds, 0.3 + 0.04 * seconds
+        self._end = time.monotonic() + seconds
         self.has_hurried = self._was_stopped = False
 
     @property
@@ -55,7 +58,7 @@ class Deadline:
 
     def is_overdue(self) -> bool:
         """Whether the grace is over too. Who asks is expected to cut their work short if so."""
-        is_overdue = self.seconds_left + self._grace < 0
+        is_overdue = self.seconds_left + self.grace < 0
         self.has_hurried |= is_overdue
         return is_overdue
 
@@ -66,7 +69,7 @@ class Deadline:
     def stop_now(self) -> None:
         """Begins the grace, as after Ctrl-C."""
         if self.seconds_left > 0:
-            self._end, self._grace = time.monotonic(), min(self._grace, 2.0)
+            self._end, self.grace = time.monotonic(), min(self.grace, 2.0)
             self._was_stopped = True
 
 
@@ -107,8 +110,8 @@ def until(time_of_day: float) -> contextlib.AbstractContextManager[Deadline]:
 def in_its_grace() -> Iterator[None]:
     """Lets the code inside go on past the limit, and ends it at a `check` after the grace."""
     outer = current()
-    with limited(outer.seconds_left + outer._grace) as inner, contextlib.suppress(OutOfTime):
-        inner._grace, end = 0.0, inner._end
+    with limited(outer.seconds_left + outer.grace) as inner, contextlib.suppress(OutOfTime):
+        inner.grace, end = 0.0, inner._end
         yield
     outer.extend(inner._end - end if end < math.inf else 0.0)
     outer.is_overdue()

@@ -103,6 +103,13 @@ def test_a_profile_that_keeps_the_limits_beats_one_that_breaks_them():
     assert solution.exploitability == pytest.approx(0.5)
 
 
+def test_a_time_limit_that_is_ample_changes_nothing(monkeypatch):
+    game, term = random_game(0, states=30), Entropy(0.1)
+    monkeypatch.setattr(Problem, "evaluation_work", 100.0)
+    free, limited = (cmg.solve(game, term, time_limit=limit).history for limit in (None, 600))
+    assert [each.exploitability for each in limited] == [each.exploitability for each in free]
+
+
 def test_an_evaluation_past_its_time_gives_a_bound_that_is_true(monkeypatch):
     game, term = random_game(0, states=30), Entropy(0.1) + Cap(None, 0, 0.2, 5.0)
     monkeypatch.setattr(clock.Deadline, "seconds_left", -60.0)
