@@ -24,6 +24,7 @@ def resolved(utility: Utility, game: MarkovGame) -> Utility:
             if id(term) not in owners:
                 owners[id(term)] = _fixed(term, game), []
             owners[id(term)][1].append(player)
+    owners = {key: (term._resolved(game, own), own) for key, (term, own) in owners.items()}
     for term, players in owners.values():
         term._warn(game, players)
 

@@ -43,8 +43,8 @@ class Solution(Figures):
         converged: Whether each gain is at most `tolerance` times that player's reward range.
         message: What happened, and what to try if it did not converge.
         occupancy: One `[S, A_i]` per player: the time in each state and action.
-        prices: For each player, an entry for each of their `Cap` terms in order: the utility that a
-            unit more of the limit would bring them, against the others' play as it is.
+        prices: For each player, an entry for each of their `Limit` and `Cap` terms in order: the
+            utility that a unit more room would bring them, against the others' play as it is.
         history: The solver's path, as records with `step`, `temperature`, `loss`,
             `exploitability`, `profile` and `note`.
         utility: As given to `solve`, like `solver` and `tolerance`.

@@ -166,7 +166,7 @@ class Monitor:
         """A key by which the better of two judged profiles comes first."""
         verdict = judged.verdict
         if verdict.rank <= self.problem.tolerance:
-            return bool(judged.breaches), False, verdict.shortfall
+            return bool(judged.breaches), False, 0.0 if judged.breaches else verdict.shortfall
         return bool(judged.breaches), True, verdict.aimed_gain
 
     def _is_beaten(self, profile: Profile) -> bool:

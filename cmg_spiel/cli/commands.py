@@ -11,6 +11,7 @@ from typing import Any
 
 from cmg_spiel import fidelity, solving
 from cmg_spiel import games as registered
+from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.base import checks
 from cmg_spiel.cli import outputs
 from cmg_spiel.cli.exporting import choose_format, policy_text, table_text
@@ -90,7 +91,7 @@ def evaluate(options: Options) -> int:
     found = solving.evaluate(game, profile, utility, **options.among("every_start"))
     problem = Problem(game, objectives_of(game, with_profiles(utility, game)), tolerance)
     where = " over all start states" if options.get("every_start") else ""
-    converged, finding = verdict.finding_of(problem, found, where)
+    converged, finding = verdict.finding_of(problem, found, where, response_hints)
     message = f"{'An' if converged else 'Not an'} equilibrium: {finding}"
     has_terms = any(per_player(utility, game.num_players))
     message = f"{message} {fidelity.caveat(game, profile, has_terms=has_terms).text}".rstrip()

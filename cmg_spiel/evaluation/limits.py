@@ -17,7 +17,8 @@ from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.chains.occupancy import finite
 from cmg_spiel.model.interface import Faced, GameInterface
-from cmg_spiel.utilities.objective import Limit, Objective
+from cmg_spiel.utilities.objective import Constraint, Objective
+from cmg_spiel.utilities.sharing import scales_of
 
 WEIGHTS = (30.0, 1e3, 3e4, 1e6)
 """Those that are tried in turn, in units of the reward range."""
@@ -30,7 +31,7 @@ _FINEST_SLACK = 1e-16
 
 class Breach(NamedTuple):
     player: int
-    limit: Limit
+    limit: Constraint
     frequency: float
     lowest: float
     """The least that the player can reach against the others' play."""
@@ -55,16 +56,16 @@ def in_words(
     """
     alike: dict[tuple[bool, str, str], list[str]] = {}
     for each in broken:
-        is_forced = each.is_forced and blames_others
-        figure = f"{each.lowest if is_forced else each.frequency:.6g}"
-        alike.setdefault((is_forced, each.limit.label, figure), []).append(players[each.player])
+        limit, is_forced = each.limit, each.is_forced and blames_others
+        figure = f"{limit.origin + limit.unit * (each.lowest if is_forced else each.frequency):.6g}"
+        nearest = f"{'lowest' if limit.unit > 0 else 'highest'} {limit.noun} in reach"
+        fact = f"the {nearest if is_forced else limit.noun} is {figure}"
+        alike.setdefault((is_forced, limit.label, fact), []).append(players[each.player])
     return " ".join(
-        f"Against the others' play, {', '.join(names)} cannot meet {label}: the lowest frequency "
-        f"in reach is {figure}."
+        f"Against the others' play, {', '.join(names)} cannot meet {label}: {fact}."
         if is_forced
-        else f"{', '.join(names)} {'does' if len(names) == 1 else 'do'} not meet {label}: the "
-        f"frequency is {figure}."
-        for (is_forced, label, figure), names in alike.items()
+        else f"{', '.join(names)} {'does' if len(names) == 1 else 'do'} not meet {label}: {fact}."
+        for (is_forced, label, fact), names in alike.items()
     )
 
 
@@ -78,22 +79,22 @@ def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
     for objective in filter(None, objectives):
         for limit in objective.limits:
             if limit.group in objective.hard_groups:
-                most = _counts_of(objective, limit).max() or 1.0
-                rarity = min(rarity, most, limit.bound * _RELATIVE_SLACK / SLACK or 1.0)
+                most = np.abs(_counts_of(objective, limit)).max() or 1.0
+                rarity = min(rarity, most, abs(limit.bound) * _RELATIVE_SLACK / SLACK or 1.0)
     extra = round(-math.log(max(rarity, _FINEST_SLACK / SLACK), 30))
     return (*WEIGHTS, *(WEIGHTS[-1] * 30.0 ** np.arange(1, extra + 1)))
 
 
-def _counts_of(objective: Objective, limit: Limit) -> Array:
+def _counts_of(objective: Objective, limit: Constraint) -> Array:
     """What each choice or move adds to the frequency under a hard limit."""
-    piece = np.arange(len(objective.groups)) == objective.groups.searchsorted(limit.group)
+    piece = np.arange(len(objective.groups)) == objective.first_piece(limit.group)
     return np.asarray(objective.pieces @ piece.astype(float))
 
 
 def penalized(
     game: GameInterface, objectives: Sequence[Objective | None], weight: float
 ) -> tuple[Objective | None, ...]:
-    pairs = zip(objectives, game.reward_ranges, strict=True)
+    pairs = zip(objectives, scales_of(game, objectives), strict=True)
     return tuple(objective and objective.with_penalty(weight * unit) for objective, unit in pairs)
 
 
@@ -131,12 +132,13 @@ def breaches(
 
     def extreme(counted: Array, sign: int) -> float:
         best = faced().best_policy(policy, sign * counted)
-        return max(float(finite(faced().occupancy(best)) @ counted), 0.0)
+        mean = float(finite(faced().occupancy(best)) @ counted)
+        return max(mean, 0.0) if counted.min() >= 0 else mean
 
     def can_happen(counted: Array) -> bool:
         """Rounding can give a little time to states that play never reaches."""
         reached = reached_from(faced().tables.chain_of(policy), game.initial > 0)
-        return bool(np.any(reached[own.states] & (policy > 0) & (counted > 0)))
+        return bool(np.any(reached[own.states] & (policy > 0) & (counted != 0)))
 
     policy, found = own.pack(profile[player]), []
     time = finite(faced().occupancy(policy) if occupancy is None else own.pack(occupancy))
@@ -147,8 +149,8 @@ def breaches(
             frequency, slack = float(time @ counted), SLACK
             excess = frequency - limit.bound
             if 0 < excess <= SLACK and (excess > _FINEST_SLACK or can_happen(counted)):
-                slack = min(SLACK, _RELATIVE_SLACK * (limit.bound or extreme(counted, 1)))
+                slack = min(SLACK, _RELATIVE_SLACK * abs(limit.bound or extreme(counted, 1)))
             if frequency > limit.bound + slack:
-                slack = min(slack, _RELATIVE_SLACK * frequency)
+                slack = min(slack, _RELATIVE_SLACK * (abs(frequency) or 1.0))
                 found.append(Breach(player, limit, frequency, extreme(counted, -1), slack))
     return found

@@ -9,6 +9,7 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.sharing import scales_of
 from cmg_spiel.utilities.term import Utility
 
 
@@ -33,6 +34,11 @@ class Problem:
     @property
     def tables(self) -> Tables:
         return tables_of(self.game)
+
+    @functools.cached_property
+    def scales(self) -> Array:
+        """`[n]`: what solvers divide the utilities by."""
+        return scales_of(self.tables, self.objectives)
 
     @property
     def all_objectives(self) -> list[Objective]:

@@ -1,5 +1,6 @@
 """What counts as converged, and how that is put into words."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from cmg_spiel.evaluation.exploitability import (
     gain_from,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.evaluation.shared_prices import at_one_price
 from cmg_spiel.model.chains.endings import final_states
 from cmg_spiel.model.chains.occupancy import occupancies, visits
 from cmg_spiel.model.interface import GameInterface
@@ -40,6 +42,8 @@ class Verdict(NamedTuple):
     prices: tuple[Array, ...]
     aimed_gain: float
     """The largest from the start distribution in the game that the solver aims at, in its units."""
+    is_priced: bool = False
+    """Whether nobody gains within the limits, so that `gain` is that at a shared limit's price."""
 
     @property
     def shortfall(self) -> float:
@@ -51,6 +55,8 @@ class Verdict(NamedTuple):
         tolerance = problem.tolerance
         unit = _unit_of(problem)
         where = f" at temperature {target.temperature:g}" if target.temperature else ""
+        if self.is_priced:
+            where += ", at the best single price for a shared limit,"
         # With terms, an equilibrium belongs to its start distribution.
         if self.gain <= tolerance < self.rank and not need_occupancy(problem.objectives):
             where += " from some start states"
@@ -66,11 +72,15 @@ def judge(
     clues: Clues | None = None,
 ) -> Verdict:
     game, objectives = problem.tables, problem.objectives
-    occupancy = occupancies(game, profile)
+    occupancy, is_priced = occupancies(game, profile), False
     found = deviations(game, objectives, profile, occupancy, search, clues=clues)
     evaluation, prices = evaluation_of(found, occupancy), tuple(each.prices for each in found)
     if target.temperature:
         found = deviations(game, objectives, profile, occupancy, search, target)
+    if any(each and each.shares for each in objectives):
+        own_gain = float(np.max([each.gain for each in found] / _gain_units(problem)))
+        found = at_one_price(problem, target, profile, occupancy, found, search, clues)
+        prices, is_priced = tuple(each.prices for each in found), own_gain <= problem.tolerance
     gains = np.array([(each.gain, each.worst_gain) for each in found])
     gain, worst = (
         np.nan_to_num(gains.T / _gain_units(problem), nan=np.inf, posinf=np.inf)
@@ -80,7 +90,7 @@ def judge(
     in_play = _gain_in_play(game, profile, occupancy, gains[:, 0])
     rank = worst if target.every_start else gain
     aimed = float(np.nan_to_num(gains[:, 0].max(), nan=np.inf, posinf=np.inf))
-    return Verdict(profile, evaluation, gain, rank, in_play, prices, aimed)
+    return Verdict(profile, evaluation, gain, rank, in_play, prices, aimed, is_priced)
 
 
 def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdict) -> bool:
@@ -123,7 +133,9 @@ def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gai
     return float(np.max(gains[tiny] / spreads[tiny], initial=0.0))
 
 
-def finding_of(problem: Problem, found: Evaluation, where: str) -> tuple[bool, str]:
+def finding_of(
+    problem: Problem, found: Evaluation, where: str, search: ResponseSearch
+) -> tuple[bool, str]:
     """As `Verdict.finding`, for a profile that no solver has proposed."""
     game, profile = problem.tables, found.profile
     if broken := limits.all_breaches(game, problem.objectives, profile, found.occupancy):
@@ -133,6 +145,10 @@ def finding_of(problem: Problem, found: Evaluation, where: str) -> tuple[bool, s
         )
     in_play = _gain_in_play(game, profile, found.occupancy, found.gains)
     gain = (found.gains / _gain_units(problem)).max()
+    if gain <= problem.tolerance and any(each and each.shares for each in problem.objectives):
+        objectives = limits.penalized(game, problem.objectives, limits.WEIGHTS[1])
+        priced = dataclasses.replace(problem, objectives=objectives)
+        return judge(priced, Target(), profile, search).finding(problem, Target())
     return _finding(gain, in_play, problem.tolerance, where, _unit_of(problem))
 
 

@@ -21,6 +21,7 @@ from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
+from cmg_spiel.utilities.sharing import scales_of
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 _LEAST_MEMORY, _MEMORY_PER_STATE = 2000, 20
@@ -50,7 +51,8 @@ class Environment(rl_environment.Environment):
             memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
         self._batch = checks.integer("memory", memory, minimum=1) / _UPDATES_PER_MEMORY
         objectives = objectives_of(markov, resolved(utility, markov))
-        self._slopes = {o.player: Slopes(self._tables, o, memory) for o in objectives if o}
+        pairs = zip(objectives, scales_of(self._tables, objectives), strict=True)
+        self._slopes = {o.player: Slopes(self._tables, o, scale, memory) for o, scale in pairs if o}
         try:
             super().__init__(self._host.game, **settings)
         except ValueError as error:
@@ -80,7 +82,7 @@ class Environment(rl_environment.Environment):
 
     @property
     def prices(self) -> tuple[Array, ...]:
-        """For each player, the present multiplier of each of their `Cap` terms."""
+        """For each player, the present multiplier of each of their limits."""
         players = range(self.num_players)
         return tuple(self._slopes[i].prices if i in self._slopes else np.zeros(0) for i in players)
 

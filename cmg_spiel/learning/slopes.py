@@ -26,9 +26,8 @@ class Slopes:
         prices: Those of their limits.
     """
 
-    def __init__(self, tables: Tables, objective: Objective, memory: int) -> None:
-        self._moves, self._memory = tables.moves, memory
-        self._scale = tables.reward_ranges[objective.player]
+    def __init__(self, tables: Tables, objective: Objective, scale: float, memory: int) -> None:
+        self._moves, self._scale, self._memory = tables.moves, scale, memory
         self._objective = objective.with_penalty(limits.WEIGHTS[0] * self._scale)
         self._is_per_episode = tables.undiscounted[objective.player]
         self._statistics = Statistics(self._objective, self._scale)

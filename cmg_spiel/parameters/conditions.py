@@ -100,6 +100,8 @@ class Conditions:
         for player in self.equations.terms.players if self.equations.terms else ():
             of_terms[player.mix] = True
         of_terms[self._weightless] = False
+        if self.equations.terms:
+            of_terms[self.equations.terms.copies] = False
         return np.flatnonzero(places)
 
     @functools.cached_property
@@ -163,8 +165,14 @@ def conditions_beside(
         prices: Those of the limits, if they are known.
     """
     tables, weights = instance.problem.tables, np.array(limits.WEIGHTS)
-    shares = [own.max(initial=0) for own in prices] / tables.reward_ranges if prices else [0.0]
-    penalties = tables.reward_ranges * weights[weights[:-1].searchsorted(2 * np.max(shares))]
+    units, pairs = instance.problem.scales, zip(instance.problem.objectives, prices, strict=False)
+    shares = [0.0] + [
+        price / units[each.player] * abs(limit.unit)
+        for each, own in pairs
+        if each
+        for limit, price in zip(each.limits, own[each.price_entries], strict=True)
+    ]
+    penalties = units * weights[weights[:-1].searchsorted(2 * np.max(shares))]
     objectives = _objectives(instance, penalties)
     stakes = [max(each.entropy, each.shocks.usual_curvature) if each else 0 for each in objectives]
     scales = np.maximum(tables.reward_ranges, stakes)
@@ -178,11 +186,14 @@ def _priced(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Po
     if not (equations.terms and any(map(len, prices))):
         return point
     unknowns = point.unknowns.copy()
-    for player in equations.terms.players:
+    assert point.terms
+    for player, pieces in zip(equations.terms.players, point.terms.pieces, strict=True):
         mix, own = unknowns[equations.num_values :][player.mix], player.objective
-        for limit, price in zip(own.limits, prices[player.number], strict=True):
-            share, first = price / (limit.weight or 1), own.groups.searchsorted(limit.group)
-            if _SHARP < share < 1 - _SHARP:
+        firsts = np.array([own.first_piece(limit.group) for limit in own.limits], int)
+        for entry, price in enumerate(prices[player.number]):
+            (sides,) = np.nonzero(own.price_entries == entry)
+            limit, first = own.limits[side := sides[pieces[firsts[sides]].argmax()]], firsts[side]
+            if _SHARP < (share := price * abs(limit.unit) / (limit.weight or 1)) < 1 - _SHARP:
                 mix[first : first + 2] = np.log([share, 1 - share])
     point = equations.revalued(equations.from_unknowns(unknowns))
     return equations.revalued(newton.greedier(equations, point))

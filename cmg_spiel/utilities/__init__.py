@@ -1,5 +1,6 @@
 """Concave terms that a player adds to the expected reward. They combine with `+`."""
 
+from cmg_spiel.utilities.limit import Limit
 from cmg_spiel.utilities.term import Term
 from cmg_spiel.utilities.terms import (
     Balance,
@@ -20,6 +21,7 @@ __all__ = [
     "Entropy",
     "Imitation",
     "InequityAversion",
+    "Limit",
     "Logit",
     "Probit",
     "SafeRegion",

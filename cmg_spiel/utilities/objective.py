@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,13 +22,33 @@ _NEW = {"digest_if_set": True}
 _NO_SHARE = 1e-20
 
 
-class Limit(NamedTuple):
-    """A `Cap`: the group whose first piece is `weight * (frequency - bound)`."""
+class Constraint(NamedTuple):
+    """One side of a limit: the group whose first piece is `weight * (frequency - bound)`.
 
-    group: int
+    The user's mean cost is `origin + unit * frequency`, so a negative `unit` limits it from below.
+
+    Attributes:
+        noun: What a message calls that mean.
+        is_second_side: Whether it shares its entry in `prices` with the constraint before it.
+    """
+
     weight: float
     bound: float
     label: str
+    noun: str = "frequency"
+    origin: float = 0.0
+    unit: float = 1.0
+    is_shared: bool = False
+    is_second_side: bool = False
+    group: int = 0
+
+
+class Share(NamedTuple):
+    """A player's group of pieces that has one price with a group of the limit's first player."""
+
+    group: int
+    leader: int
+    leaders_group: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,6 +73,7 @@ class Objective:
         functions: The JAX functions of `Custom` terms.
         opponents: Set once the others' policies are fixed: the profile that they play.
         hard_groups: Those of the hard limits, which have the weight 1 until `with_penalty`.
+        shares: Their parts in shared limits. The leader has one too.
     """
 
     player: int
@@ -69,8 +90,9 @@ class Objective:
     acting: Array = dataclasses.field(compare=False)
     constant: float = dataclasses.field(default=0.0, metadata=_NEW)
     shocks: Shocks = dataclasses.field(default=Shocks(), metadata=_NEW)
-    limits: tuple[Limit, ...] = dataclasses.field(default=(), compare=False)
+    limits: tuple[Constraint, ...] = dataclasses.field(default=(), compare=False)
     hard_groups: tuple[int, ...] = dataclasses.field(default=(), metadata=_NEW)
+    shares: tuple[Share, ...] = dataclasses.field(default=(), metadata=_NEW)
 
     def __post_init__(self) -> None:
         squares, pieces = self.alike([self.squares, self.pieces])
@@ -203,11 +225,29 @@ class Objective:
             hard_groups=(),
         )
 
+    def first_piece(self, group: int) -> int:
+        return int(self.groups.searchsorted(group))
+
+    @property
+    def price_entries(self) -> Array:
+        """For each of `limits`, its place in `prices`."""
+        return np.cumsum([not each.is_second_side for each in self.limits], dtype=int) - 1
+
     def prices(self, mix: Array) -> Array:
-        """Those of the limits, from a distribution over the pieces of each group."""
-        firsts = self.groups.searchsorted([limit.group for limit in self.limits])
-        shares = mix[firsts] * ~(mix[firsts] < _NO_SHARE)
-        return np.asarray(shares * [limit.weight for limit in self.limits])
+        """The price of each limit, from a distribution over the pieces of each group."""
+        shares = mix[[self.first_piece(limit.group) for limit in self.limits]]
+        signed = shares * ~(shares < _NO_SHARE) * [each.weight / each.unit for each in self.limits]
+        return np.abs(np.bincount(self.price_entries, signed), dtype=float)
+
+    def at_shares(self, shares: Mapping[int, float]) -> "Objective":
+        """The Lagrangian: some limits' groups are replaced by these shares of their first piece."""
+        blend = sparse.eye_array(len(self.offsets), format="lil")
+        for group, share in shares.items():
+            first = self.first_piece(group)
+            blend[first, first : first + 2] = share
+        return dataclasses.replace(
+            self, pieces=self.pieces @ blend.tocsr(), offsets=self.offsets @ blend
+        )
 
     def against(self, profile: Profile, faced: Faced) -> "Objective":
         """The objective in the one-player game that the others' policies leave."""
@@ -216,7 +256,12 @@ class Objective:
             for each in (self.squares, self.pieces)
         )
         return dataclasses.replace(
-            self, squares=squares, pieces=pieces, opponents=profile, moves=faced.tables.moves
+            self,
+            squares=squares,
+            pieces=pieces,
+            opponents=profile,
+            moves=faced.tables.moves,
+            shares=(),
         )
 
     def for_tables(self, tables: Tables) -> "Objective":

@@ -12,6 +12,7 @@ from cmg_spiel.model.building.validation import cycle_in_words
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.sharing import linked
 
 
 class Term(abc.ABC):
@@ -20,6 +21,10 @@ class Term(abc.ABC):
     @abc.abstractmethod
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         """This term for one player of a game, built on that player's `zero`."""
+
+    def _resolved(self, game: MarkovGame, players: list[int]) -> "Term":
+        """This term of these players, with any function of the user's called once and for all."""
+        return self
 
     def _warn(self, game: MarkovGame, players: list[int]) -> None:  # noqa: B027
         """Warns if the term, which these players have, is unlikely to be what the user means."""
@@ -89,7 +94,7 @@ def objectives_of(
         objectives.append(objective or None)
     if tables_of(game).can_stall and any(objectives):
         _refuse_endless_counts(game, objectives)
-    return tuple(objectives)
+    return linked(game, objectives)
 
 
 def _refuse_endless_counts(game: MarkovGame, objectives: Sequence[Objective | None]) -> None:

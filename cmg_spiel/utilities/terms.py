@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-import textwrap
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,9 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Matrix, scale_rows, starts_of
+from cmg_spiel.base.arrays import Array, scale_rows
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.chains import endings
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.model.naming import frames
@@ -22,12 +19,14 @@ from cmg_spiel.model.naming.labels import labels_for
 from cmg_spiel.model.naming.selections import Selection, action_mask, shown, state_mask
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
-from cmg_spiel.utilities.objective import Limit, Objective
+from cmg_spiel.utilities.counting import column, label_of, visits_to, warn_if_idle
+from cmg_spiel.utilities.limit import limited
+from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.shocks import Shocks
 from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
 
 _REFERENCE_FLOOR = 1e-12
-_LARGEST, _LABEL_WIDTH = 1e100, 200
+_LARGEST = 1e100
 
 
 def _check_non_negative(term: Term, *fields: str) -> None:
@@ -45,56 +44,6 @@ def _keep_selections(term: Term, *fields: str) -> None:
     for field in fields:
         if isinstance(given := getattr(term, field), Iterator):
             object.__setattr__(term, field, list(given))
-
-
-def _warn_if_idle(term: Term, game: MarkovGame, counts: dict[int, Array], what: str) -> None:
-    """`counts` has coefficients, by choice or by move, for each player with the term."""
-    tables, states = tables_of(game), np.zeros(game.num_states, bool)
-    for player, own in counts.items():
-        rows = tables.choices[player] if len(own) == tables.choices[player].size else tables.moves
-        states |= np.logical_or.reduceat(own != 0, rows.starts[:-1])
-    if not (tables.initial[states].any() or tables.reachable[states].any()):
-        warnings.warn(
-            f"{textwrap.shorten(repr(term), _LABEL_WIDTH)} counts nothing in {what}: play cannot "
-            "get there from the start, or the action is not legal there.",
-            stacklevel=2,
-        )
-
-
-def _column(coefficients: Array) -> Matrix:
-    is_entry = coefficients != 0
-    entries = coefficients[is_entry], np.zeros(is_entry.sum(), np.intp), starts_of(is_entry)
-    return sparse.csr_array(entries, (len(coefficients), 1))
-
-
-def _visits(game: MarkovGame, player: int, selection: Selection) -> Array:
-    """What each choice, or if arrivals count each move, adds to the visits of some states.
-
-    Time stops at the end, so the end states count once: if play ever comes to one of them.
-    """
-    tables, states = tables_of(game), state_mask(selection, names_of(game))
-    if selection is None or not (ends := states & ~tables.timed[player]).any():
-        return np.asarray(1.0 * states[tables.choices[player].states])
-    visits = 1.0 * states[tables.moves.states]
-    leading, avoidable = endings.sure_to_visit(tables, ends)
-    for state in avoidable[:1]:
-        raise InputError(
-            f"The game is over in {game.state_names[state]!r}, since nothing pays from there on. "
-            f"So whether play goes on to {game.state_names[int(ends.argmax())]!r} cannot be "
-            "counted: name both states, or use a discount below 1."
-        )
-    arriving = 1.0 * leading
-    if started_there := tables.initial @ leading:
-        if tables.can_stall:
-            raise InputError(
-                "A term counts an end state in which play may also start. In a game that can go on "
-                "for ever, give such a state no chance in initial."
-            )
-        # Every other episode ends once, so the starts can be spread over those endings.
-        arriving += tables.ended * started_there / (tables.initial @ ~tables.ended)
-    return np.asarray(
-        (visits + tables.transitions @ arriving) * tables.timed[player][tables.moves.states]
-    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,8 +122,8 @@ class Balance(Term):
 
     def _warn(self, game: MarkovGame, players: list[int]) -> None:
         for side in ("first", "second"):
-            counts = {player: _visits(game, player, getattr(self, side)) for player in players}
-            _warn_if_idle(self, game, counts, f"its {side} states")
+            counts = {player: visits_to(game, player, getattr(self, side)) for player in players}
+            warn_if_idle(self, game, counts, f"its {side} states")
 
     def __repr__(self) -> str:
         first, second = shown(self.first), shown(self.second)
@@ -182,14 +131,14 @@ class Balance(Term):
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         first, second = zero.alike(
-            [_column(_visits(game, zero.player, side)) for side in (self.first, self.second)]
+            [column(visits_to(game, zero.player, side)) for side in (self.first, self.second)]
         )
         return dataclasses.replace(zero, squares=math.sqrt(self.weight) * (first - second))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cap(Term):
-    """Safety: a hard limit on a frequency, or with a weight `-weight * max(0, frequency - limit)`.
+    """A `Limit` on a frequency: hard, or with a weight `-weight * max(0, frequency - limit)`.
 
     The frequency is the share of all time spent in `state` taking `action`, or with discount 1 the
     number of such steps in an episode. Each of the two is a name, an index or a value, a list of
@@ -209,7 +158,7 @@ class Cap(Term):
         _keep_selections(self, "state", "action")
 
     def _warn(self, game: MarkovGame, players: list[int]) -> None:
-        _warn_if_idle(self, game, {i: self._counted(game, i) for i in players}, "this game")
+        warn_if_idle(self, game, {i: self._counted(game, i) for i in players}, "this game")
 
     def __repr__(self) -> str:
         weight = f", weight={self.weight!r}" if self.weight < math.inf else ""
@@ -222,18 +171,13 @@ class Cap(Term):
                 f"Cap's limit is a share of time, so at most 1, not {self.limit:g}. It counts "
                 "steps per episode only with discount 1."
             )
-        counted = self._counted(game, zero.player)
-        weight, hard_groups = (self.weight, ()) if self.weight < math.inf else (1.0, (0,))
-        return dataclasses.replace(
-            zero.with_maximum([_column(weight * counted)], np.array([-weight * self.limit])),
-            limits=(Limit(0, weight, self.limit, textwrap.shorten(repr(self), _LABEL_WIDTH)),),
-            hard_groups=hard_groups,
-        )
+        constraint = Constraint(self.weight, self.limit, label_of(self))
+        return limited(zero, self._counted(game, zero.player), constraint)
 
     def _counted(self, game: MarkovGame, player: int) -> Array:
         """What each choice or move adds to the frequency."""
         if self.action is None:
-            return _visits(game, player, self.state)
+            return visits_to(game, player, self.state)
         tables, states = tables_of(game), state_mask(self.state, names_of(game))
         if states.any() and not states[tables.timed[player]].any():
             raise InputError(

@@ -4,6 +4,7 @@
 - A square `-m^2` of a statistic `m` has `m` as an unknown.
 - A maximum of affine pieces is the choice of an adversary, whose mix over the pieces is smoothed
   by `e` just as a policy is. Its logarithms are unknowns, with one value per maximum.
+- A shared limit has one adversary. The other players' copies of its mix just follow that one.
 - A custom function has its gradient as an unknown, and an adversary for each of its kinks.
 
 None of the built-in ones needs a dense Hessian. `term_jacobian` has the derivatives.
@@ -120,6 +121,15 @@ class TermEquations:
                     self.flows[firsts[i]], *plain[i], mixes[i],
                 )
             )  # fmt: skip
+        pairs = [
+            (mixes[i].start + o.first_piece(group), mixes[j].start + present[j].first_piece(first))
+            for i, o in present.items()
+            for group, j, first in o.shares
+            if j != i
+        ]
+        self.copies, self.originals = (
+            (np.reshape(pairs, (-1, 2)).T[..., None] + [0, 1]).reshape(2, -1).astype(int)
+        )
 
     def _reserve(self, count: int) -> slice:
         self.size += int(count)
@@ -162,6 +172,7 @@ class TermEquations:
 
         rewards = np.zeros(opponents.shape)
         own_gradient = np.zeros_like(policy)
+        unknowns[self.copies] = unknowns[self.originals]
         for player in self.players:
             log_mix, z = unknowns[player.mix], unknowns[player.visits]
             _normalize(log_mix, player.groups)
@@ -180,6 +191,7 @@ class TermEquations:
             own_gradient[player.places] = own
             prices = np.concatenate([2 * unknowns[player.squares], player.mixes(unknowns)[0]])
             rewards[player.number] = -(player.features @ prices)
+        residual[self.copies] = 0.0
         return TermPoint(
             e, unknowns, policy, opponents, joint, inflows, all_pieces, rewards, own_gradient,
             residual,

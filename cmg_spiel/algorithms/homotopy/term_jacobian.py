@@ -26,6 +26,8 @@ def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:
         border.add_built_in(player, pieces, damping)
         if player.objective.functions:
             border.add_custom(player)
+    border.corner.add_entries(terms.copies, terms.originals, 1.0)
+    border.parameter_slope[terms.copies] = 0.0
     return Border(
         border.columns.build(),
         border.rows.build(),
@@ -45,7 +47,8 @@ class _BorderBuilder:
         )
         self.parameter_slope = np.zeros(size)
         self.products: list[Product] = []
-        self._everything = slice(0, cells)
+        self._everything, self._is_copy = slice(0, cells), np.zeros(size, bool)
+        self._is_copy[terms.copies] = True
 
     def add_expectation(
         self, equations: Array, table: Matrix, visits: slice, gain: Array
@@ -65,10 +68,12 @@ class _BorderBuilder:
         own_cells, entropy = player.places, self._terms.entropies[player.places]
         own_visits = player.visits.start + player.objective.choices.states
         self.columns.add_entries(own_cells, own_visits, -(1 - e) * entropy)
+        is_copy = self._is_copy[player.mix]
         if player.features.shape[1]:
             squares, mix = _indices(player.squares), player.mixes(unknowns)[0]
             own = np.concatenate([squares, _indices(player.mix)[: len(mix)]])
             gain = np.concatenate([np.ones(len(squares)), np.full(len(mix), 1 - e)])
+            gain[len(squares) :] *= ~is_copy[: len(mix)]
             averaged = self.add_expectation(own, player.features, player.visits, gain)
             slopes = -(1 - e) * np.concatenate([np.full(len(squares), 2.0), mix])
             self.columns.add(own_cells, own, scale_columns(averaged[own_cells], slopes))
@@ -76,7 +81,9 @@ class _BorderBuilder:
         if len(pieces):
             maxima, log_mix = player.maxima.start + player.groups, unknowns[player.mix]
             mix = chart.exponentials(log_mix)
-            self.corner.add_entries(player.mix, player.mix, -e - damping * mix)
+            self.corner.add_entries(
+                player.mix, player.mix, -np.where(is_copy, 1.0, e) - damping * mix
+            )
             self.corner.add_entries(player.mix, maxima, -1.0)
             self.corner.add_entries(maxima, player.mix, mix)
             self.parameter_slope[player.mix] = -pieces - np.maximum(log_mix, chart.LOG_FLOOR)

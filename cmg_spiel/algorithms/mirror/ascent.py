@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from cmg_spiel.algorithms.chain_solver import ChainSolver
-from cmg_spiel.algorithms.mirror.pricing import Answer, Mover, PriceStep, Statistics
+from cmg_spiel.algorithms.mirror.pricing import Answer, Mover, PriceStep, Statistics, tie_prices
 from cmg_spiel.base.arrays import Array, Profile, starts_of
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.model.interface import GameInterface
@@ -136,6 +136,7 @@ class Ascent:
                 break
         for seat, mover, own in zip(seats, movers, active, strict=True):
             seat.statistics.prices[own] += change[mover.own]
+        tie_prices([seat.statistics for seat in seats])
         return [mover.after(change)[0] for mover in movers]
 
     def move(self, log_policies: Sequence[Array]) -> None:

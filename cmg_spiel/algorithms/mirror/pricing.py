@@ -33,7 +33,7 @@ class Statistics:
 
     def __init__(self, objective: Objective, scale: float) -> None:
         squares, pieces = objective.squares / np.sqrt(scale), objective.pieces / scale
-        self._scale, self._objective = scale, objective
+        self._scale, self.objective = scale, objective
         self.features = sparse.hstack([sparse.csc_array(squares), sparse.csc_array(pieces)], "csc")
         self.features.eliminate_zeros()
         self.offsets = np.concatenate([np.zeros(squares.shape[1]), objective.offsets / scale])
@@ -45,7 +45,7 @@ class Statistics:
 
     def measure(self, play: Interplay, visits: Array, policy: Array) -> None:
         """Sets `levels`, from the player's `[S]` time in each state and their policy."""
-        own = self._objective
+        own = self.objective
         time = play.time_by_move(visits) if own.reads_moves else visits[own.choices.states] * policy
         self.levels = time @ self.features + self.offsets
 
@@ -71,6 +71,14 @@ class Statistics:
         is_square = self.groups < 0
         centres = self.prices[is_square] / 2 * np.sqrt(self._scale)
         return Hint(policy, log_occupancy, centres, self.prices[~is_square], gradient)
+
+
+def tie_prices(statistics: Sequence[Statistics]) -> None:
+    """Gives each player of a shared limit the price that its first player has."""
+    for own in statistics:
+        for group, player, first in own.objective.shares:
+            leader = statistics[player]
+            own.prices[own.groups == group] = leader.prices[leader.groups == first]
 
 
 Answer: TypeAlias = Callable[[Array], tuple[Array, Array]]

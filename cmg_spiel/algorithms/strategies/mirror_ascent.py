@@ -43,9 +43,7 @@ class MirrorAscent(Strategy):
         problem, tables = task.problem, task.problem.tables
         with np.errstate(all="ignore"):
             start = task.start or task.prior
-            ascent = Ascent(
-                tables, problem.all_objectives, start, tables.reward_ranges, compiled=True
-            )
+            ascent = Ascent(tables, problem.all_objectives, start, problem.scales, compiled=True)
         has_shocks_only = not need_occupancy(problem.objectives)
         aim = max(
             problem.tolerance * (self.aim_with_shocks if has_shocks_only else self.aim), 2e-15

@@ -18,7 +18,12 @@ import numpy as np
 
 from cmg_spiel.algorithms.chain_solver import ChainSolver
 from cmg_spiel.algorithms.iteration.settings import Settings
-from cmg_spiel.algorithms.mirror.pricing import Statistics, act_by_prices, on_the_simplex
+from cmg_spiel.algorithms.mirror.pricing import (
+    Statistics,
+    act_by_prices,
+    on_the_simplex,
+    tie_prices,
+)
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
@@ -101,10 +106,10 @@ class _Run:
     """The prices, which each attempt takes over from the last."""
 
     def __init__(self, strategy: PriceIteration, task: Task) -> None:
-        self._strategy, self._problem, tables = strategy, task.problem, task.problem.tables
+        self._strategy, self._problem = strategy, task.problem
         self._rng = np.random.default_rng([task.seed, strategy.searches])
         objectives = task.problem.all_objectives
-        self._statistics = list(map(Statistics, objectives, tables.reward_ranges))
+        self._statistics = list(map(Statistics, objectives, task.problem.scales))
         pairs = zip(objectives, self._statistics, strict=True)
         self._by_move = [(each.by_move(own.features), own) for each, own in pairs]
 
@@ -132,7 +137,7 @@ class _Run:
         with contextlib.closing(iterate.pool):
             for count in range(steps):
                 charges = np.array([features @ own.prices for features, own in self._by_move])
-                charges *= tables.reward_ranges[:, None] * tables.timed[:, tables.moves.states]
+                charges *= self._problem.scales[:, None] * tables.timed[:, tables.moves.states]
                 priced = dataclasses.replace(tables, rewards=tables.rewards - charges)
                 as_team = tables.is_team and priced.is_team and not strategy.searches
                 before, iterate = iterate, new_iterate(priced, as_team=as_team, pool=iterate.pool)
@@ -152,6 +157,7 @@ class _Run:
                 )
                 for pricer in pricers:
                     pricer.step(strategy.growth, strategy.shrinkage)
+                tie_prices(self._statistics)
                 if is_ready or (not strategy.searches and any(each.has_turned for each in pricers)):
                     return
 

@@ -29,6 +29,7 @@ from cmg_spiel.model.naming.labels import labels_for
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import policy_label, read_profile
 from cmg_spiel.spiel.policies.conversion import to_profile
+from cmg_spiel.utilities.costs import Costs
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import Sum, Term
 
@@ -37,6 +38,7 @@ TERMS = (
     utilities.Imitation,
     utilities.Balance,
     utilities.Cap,
+    utilities.Limit,
     utilities.SafeRegion,
     utilities.InequityAversion,
     utilities.Logit,
@@ -89,6 +91,15 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
     """A player's terms, a solver or one of their settings. Code is only described."""
     if isinstance(value, UnsavedSolver):
         return value.settings
+    if isinstance(value, utilities.Limit):
+        value = value._resolved(game, [player])
+    if isinstance(value, Costs):
+        return {
+            "type": "Costs",
+            "by": value.by,
+            "label": value.label,
+            "values": value.of(player).tolist(),
+        }
     if isinstance(value, Play):
         value = Play(value.counts, value.occupancy, value.profile)
     if type(value) in _CLASSES.values():
@@ -142,6 +153,9 @@ def decode(data: Any, game: MarkovGame) -> Any:
     if _is_code(data):
         return UnsavedTerm(str(data.get("description")))
     name = str(data.get("type"))
+    if name == "Costs":
+        values = checks.float_array("A Limit's costs", data.get("values"))
+        return Costs(str(data.get("by")), str(data.get("label")), (values,) * game.num_players)
     if name not in _CLASSES:
         raise InputError(f"There is no type {name!r}. {checks.suggestion(name, _CLASSES)}")
     fields = {key: decode(value, game) for key, value in data.items() if key != "type"}

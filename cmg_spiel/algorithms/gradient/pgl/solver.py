@@ -90,7 +90,7 @@ class PGL(GradientSolver):
         term = Entropy() if self.regularizer is None else self.regularizer
         regularizers = objectives_of(problem.game, term, "regularizer")
         if have_hard_limits(regularizers):
-            raise InputError("A regularizer fades away, so give its Cap a weight.")
+            raise InputError("A regularizer fades away, so give its Cap or Limit a weight.")
         method = AnnealedDescent(
             JaxGame.of(problem),
             terms_of(problem.tables, regularizers),

@@ -1,0 +1,214 @@
+"""The cost of a `Limit`, from an array or a function, as numbers by state, by choice or by move."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.naming import frames
+from cmg_spiel.model.naming.labels import action_labels, state_labels
+from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names, without_time
+from cmg_spiel.utilities.counting import visits_to
+
+_ARGUMENTS = ("state", "action", "joint_action", "next_state", "player")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Costs:
+    """What a cost came to in one game, which no later change to its array or function can alter.
+
+    Attributes:
+        by: "state", "choice" or "move".
+        values: For each player, or None for one who does not have this limit.
+    """
+
+    by: str
+    label: str
+    values: tuple[Array | None, ...]
+
+    def of(self, player: int) -> Array:
+        if player >= len(self.values) or (own := self.values[player]) is None:
+            raise InputError(f"The cost {self.label} was read for other players.")
+        return own
+
+    def counted(self, game: MarkovGame, player: int) -> Array:
+        """What each choice, or each move, adds to the player's mean cost."""
+        tables, values = tables_of(game), self.of(player)
+        own, timed = tables.choices[player], tables.timed[player]
+        sizes = {"state": tables.num_states, "choice": own.size, "move": tables.moves.size}
+        if values.shape != (sizes.get(self.by),) or not np.isfinite(values).all():
+            raise InputError(f"The cost {self.label} is not one of this game.")
+        if self.by == "choice":
+            return np.asarray(values * tables.acting[player][own.states])
+        if self.by == "move":
+            return np.asarray(values * timed[tables.moves.states])
+        counted = (values * timed)[own.states]
+        # Time stops at the end, so the cost of an end state counts once, on arrival.
+        for cost in np.unique(values[~timed & (values != 0)]):
+            counted = counted[tables.moves.parts[player]] if len(counted) == own.size else counted
+            counted = counted + cost * visits_to(game, player, ~timed & (values == cost))
+        return np.asarray(counted)
+
+
+def shown(cost: Any) -> str:
+    if isinstance(cost, Costs):
+        return cost.label
+    if callable(cost):
+        return str(getattr(cost, "__name__", type(cost).__name__))
+    return f"array{list(cost.shape)}" if hasattr(cost, "shape") else "array"
+
+
+def named_by(function: Callable[..., Any]) -> list[str]:
+    """The arguments that a cost function asks for. One with a default of its own is left alone."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError(f"Limit's cost {function!r} does not name its arguments.") from None
+    for each in parameters:
+        is_optional = each.default is not each.empty
+        is_by_name = each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+        if not (is_optional or (each.name in _ARGUMENTS and is_by_name)):
+            raise InputError(
+                f"Limit's cost has the argument {str(each)!r}. It may name "
+                f"{', '.join(_ARGUMENTS[:-1])} and {_ARGUMENTS[-1]}."
+            )
+    return [each.name for each in parameters if each.name in _ARGUMENTS]
+
+
+def tabulated(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
+    """A cost as these players meet it."""
+    if isinstance(cost, Costs):
+        return cost
+    read = _of_function if callable(cost) else _of_array
+    is_own = not callable(cost) or {"action", "player"} & set(named_by(cost))
+    found = {player: read(cost, game, player) for player in (players if is_own else players[:1])}
+    by, first = found[players[0]]
+    values = (
+        found.get(i, (by, first))[1] if i in players else None for i in range(game.num_players)
+    )
+    return Costs(by, shown(cost), tuple(values))
+
+
+def _of_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
+    tables, names = tables_of(game), names_of(game)
+    labelled = frames.in_order(cost, state_labels(names), action_labels(names, player))
+    array, size = checks.float_array("Limit's cost", labelled), tables.num_states
+    if array.ndim and len(array) == size - 1 and names.states[-1] == TERMINAL:
+        array = np.concatenate([array, np.zeros_like(array[:1])])
+    own = tables.choices[player]
+    if array.shape == (size,):
+        by, values, states = "state", array, np.arange(size)
+    elif array.shape == own.legal.shape:
+        by, values, states = "choice", own.pack(array), own.states
+        values = np.where(tables.acting[player][states], values, 0.0)
+    elif array.shape == tables.moves.shape:
+        by, values, states = "move", array.ravel(), tables.moves.states
+        values = values if tables.moves.is_full else values[tables.moves.padded_rows()]
+    else:
+        shapes = dict.fromkeys([(size,), own.legal.shape, tables.moves.shape])
+        raise InputError(
+            f"Limit's cost has the shape {array.shape}, but for {names.players[player]} it must "
+            f"have {' or '.join(map(str, shapes))}. For a cost of each player's own, give a list "
+            "with one Limit for each."
+        )
+    for place in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise InputError(
+            f"Limit's cost is {values[place]} in state {names.states[states[place]]!r}."
+        )
+    return by, values
+
+
+def _of_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
+    tables, wanted = tables_of(game), named_by(function)
+    own, moves = tables.choices[player], tables.moves
+    by = "move" if {"joint_action", "next_state"} & set(wanted) else "choice"
+    by = by if by == "move" or "action" in wanted else "state"
+    origins = {"state": np.arange(tables.num_states), "choice": own.states, "move": moves.states}[
+        by
+    ]
+    rows, chances, targets = np.arange(len(origins)), np.ones(len(origins)), origins
+    if "next_state" in wanted:
+        entries = sparse.coo_array(tables.transitions)
+        rows, chances, targets = entries.row, entries.data, entries.col
+    places, states = _state_values(names_of(game))
+    is_asked = np.array([state is not None for state in states])[places]
+    is_asked &= (
+        tables.acting[player] if "action" in wanted else tables.timed[player] | (by == "state")
+    )
+    (kept,) = np.nonzero(is_asked[origins[rows]] & (chances != 0))
+    rows, chances, targets = rows[kept], chances[kept], targets[kept]
+
+    def actions(of: int) -> tuple[Array, list[Any]]:
+        """Each row's place in a list of the player's actions, whose last stands for waiting."""
+        names = names_of(game)
+        labels = [*(names.action_values or names.actions)[of], None]
+        taken = moves.actions(of)[rows] if by == "move" else own.actions[rows]
+        return np.where(tables.acting[of][origins[rows]], taken, len(labels) - 1), labels
+
+    parts: dict[str, Callable[[], list[tuple[Array, list[Any]]]]] = {
+        "state": lambda: [(places[origins[rows]], states)],
+        "next_state": lambda: [(places[targets], states)],
+        "action": lambda: [actions(player)],
+        "joint_action": lambda: list(map(actions, range(tables.num_players))),
+        "player": lambda: [(np.zeros(len(rows), int), [player])],
+    }
+    values = _at_each_combination(function, {name: parts[name]() for name in wanted}, len(rows))
+    return by, np.bincount(rows, chances * values, len(origins)).astype(float)
+
+
+def _state_values(names: Names) -> tuple[Array, list[Any]]:
+    """Each state's place in a list of what functions get: values or names, without any time."""
+    plain = without_time(names) or names
+    values = list(plain.state_values or plain.states)
+    if not plain.state_values and values[-1] == TERMINAL:
+        values[-1] = None
+    if plain is names:
+        return np.arange(len(values)), values
+    known = {name: place for place, name in enumerate(plain.states)}
+    places = [known.get(name, len(values)) for name in untimed_names(names.states)]
+    return np.array(places), [*values, None]
+
+
+def _at_each_combination(
+    function: Any, arguments: dict[str, list[tuple[Array, list[Any]]]], size: int
+) -> Array:
+    """The function's value in each of some rows, with one call for all that are alike."""
+    codes, count = np.zeros(size, np.int64), 1
+    for places, labels in (part for parts in arguments.values() for part in parts):
+        if count * len(labels) >= 2**62:
+            codes, count = np.unique(codes, return_inverse=True)[1], size
+        codes, count = codes * len(labels) + places, count * len(labels)
+    _, firsts, kinds = np.unique(codes, return_index=True, return_inverse=True)
+    columns = []
+    for name, parts in arguments.items():
+        lists = [map(labels.__getitem__, places[firsts].tolist()) for places, labels in parts]
+        columns.append(zip(*lists, strict=True) if name == "joint_action" else lists[0])
+    calls = zip(*columns, strict=True) if columns else [()] * len(firsts)
+    values = [_value(function, dict(zip(arguments, each, strict=True))) for each in calls]
+    return np.asarray(np.array(values)[kinds])
+
+
+def _value(function: Any, arguments: dict[str, Any]) -> float:
+    try:
+        given = function(**arguments)
+    except Exception as error:
+        raise InputError(f"{_call(function, arguments)} raised {error!r}.") from error
+    try:
+        if not isinstance(given, str) and math.isfinite(given):
+            return float(given)
+    except TypeError:
+        pass
+    raise InputError(f"{_call(function, arguments)} gave {given!r}, which is no finite number.")
+
+
+def _call(function: Any, arguments: dict[str, Any]) -> str:
+    listed = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
+    return f"Limit's cost {shown(function)}({listed})"

@@ -1,0 +1,68 @@
+"""What the terms count, as one coefficient for each choice or for each move."""
+
+import textwrap
+import warnings
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array, Sparse, starts_of
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.chains import endings
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.naming.selections import Selection, state_mask
+from cmg_spiel.utilities.term import Term
+
+
+def label_of(term: Term) -> str:
+    return textwrap.shorten(repr(term), 200)
+
+
+def warn_if_idle(term: Term, game: MarkovGame, counts: dict[int, Array], what: str) -> None:
+    """`counts` has coefficients, by choice or by move, for each player with the term."""
+    tables, states = tables_of(game), np.zeros(game.num_states, bool)
+    for player, own in counts.items():
+        rows = tables.choices[player] if len(own) == tables.choices[player].size else tables.moves
+        states |= np.logical_or.reduceat(own != 0, rows.starts[:-1])
+    if not (tables.initial[states].any() or tables.reachable[states].any()):
+        warnings.warn(
+            f"{label_of(term)} counts nothing in {what}: play cannot "
+            "get there from the start, or the action is not legal there.",
+            stacklevel=2,
+        )
+
+
+def column(coefficients: Array) -> Sparse:
+    is_entry = coefficients != 0
+    entries = coefficients[is_entry], np.zeros(is_entry.sum(), np.intp), starts_of(is_entry)
+    return sparse.csr_array(entries, (len(coefficients), 1))
+
+
+def visits_to(game: MarkovGame, player: int, selection: Selection) -> Array:
+    """What each choice, or if arrivals count each move, adds to the visits of some states.
+
+    Time stops at the end, so the end states count once: if play ever comes to one of them.
+    """
+    tables, states = tables_of(game), state_mask(selection, names_of(game))
+    if selection is None or not (ends := states & ~tables.timed[player]).any():
+        return np.asarray(1.0 * states[tables.choices[player].states])
+    visits = 1.0 * states[tables.moves.states]
+    leading, avoidable = endings.sure_to_visit(tables, ends)
+    for state in avoidable[:1]:
+        raise InputError(
+            f"The game is over in {game.state_names[state]!r}, since nothing pays from there on. "
+            f"So whether play goes on to {game.state_names[int(ends.argmax())]!r} cannot be "
+            "counted: name both states, or use a discount below 1."
+        )
+    arriving = 1.0 * leading
+    if started_there := tables.initial @ leading:
+        if tables.can_stall:
+            raise InputError(
+                "A term counts an end state in which play may also start. In a game that can go on "
+                "for ever, give such a state no chance in initial."
+            )
+        # Every other episode ends once, so the starts can be spread over those endings.
+        arriving += tables.ended * started_there / (tables.initial @ ~tables.ended)
+    return np.asarray(
+        (visits + tables.transitions @ arriving) * tables.timed[player][tables.moves.states]
+    )

@@ -1,0 +1,100 @@
+"""`Limit`: a bound on the mean of any cost."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.utilities import costs
+from cmg_spiel.utilities.counting import column, label_of, warn_if_idle
+from cmg_spiel.utilities.objective import Constraint, Objective
+from cmg_spiel.utilities.term import Term
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Limit(Term):
+    """Safety: a hard limit on the mean of a cost, or with a weight `-weight * its excess`.
+
+    The mean is per step, over the discounted time, or with discount 1 the total of an episode.
+
+    >>> Limit(lambda joint_action: joint_action.count("fast"), 0.5, shared=True)
+    Limit(<lambda>, at_most=0.5, shared=True)
+
+    Args:
+        cost: An array `[S]`, `[S, A_i]` or `[S, A_1..A_n]`, or a function that names what it needs
+            of `state`, `action`, `joint_action`, `next_state` and `player`. It is called once for
+            each combination of those.
+        shared: Makes it one limit with one price, for all players who have it.
+    """
+
+    cost: ArrayLike | Callable[..., Any] | costs.Costs
+    at_most: float | None = None
+    _: dataclasses.KW_ONLY
+    at_least: float | None = None
+    weight: float = math.inf
+    shared: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("at_most", "at_least"):
+            if (bound := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.number(f"Limit's {name}", bound))
+        if self.at_most is None and self.at_least is None:
+            raise InputError("A Limit needs at_most, at_least or both.")
+        if self.at_most is not None and self.at_least is not None and self.at_least > self.at_most:
+            raise InputError(
+                f"Limit's at_least, {self.at_least:g}, is above its at_most, {self.at_most:g}."
+            )
+        if not (isinstance(self.weight, float) and self.weight == math.inf):
+            weight = checks.number("Limit's weight", self.weight, minimum=0)
+            object.__setattr__(self, "weight", weight)
+        if not isinstance(self.shared, bool | np.bool):
+            raise InputError(f"Limit's shared must be True or False, not {self.shared!r}.")
+        object.__setattr__(self, "shared", bool(self.shared))
+        if callable(self.cost):
+            costs.named_by(self.cost)
+
+    def __repr__(self) -> str:
+        given = (f for f in dataclasses.fields(self)[1:] if getattr(self, f.name) != f.default)
+        settings = "".join(f", {field.name}={getattr(self, field.name)!r}" for field in given)
+        return f"Limit({costs.shown(self.cost)}{settings})"
+
+    def _resolved(self, game: MarkovGame, players: list[int]) -> "Limit":
+        return dataclasses.replace(self, cost=costs.tabulated(self.cost, game, players))
+
+    def _warn(self, game: MarkovGame, players: list[int]) -> None:
+        warn_if_idle(self, game, {i: self._counted(game, i) for i in players}, "this game")
+
+    def _counted(self, game: MarkovGame, player: int) -> Array:
+        return costs.tabulated(self.cost, game, [player]).counted(game, player)
+
+    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
+        counted, objective = self._counted(game, zero.player), zero
+        for sign, bound in ((1, self.at_most), (-1, self.at_least)):
+            if bound is None:
+                continue
+            # Shares of time sum to 1, so the cost can be brought between 0 and 1 like a frequency.
+            origin = sign * (sign * counted).min() if game.discounts[zero.player] < 1 else 0.0
+            unit = sign * float(np.abs(counted - origin).max() or abs(origin) or 1.0)
+            constraint = Constraint(
+                *(self.weight * abs(unit), (bound - origin) / unit, label_of(self), "mean"),
+                *(float(origin), unit, self.shared, objective is not zero),
+            )
+            objective = objective + limited(zero, (counted - origin) / unit, constraint)
+        return objective
+
+
+def limited(zero: Objective, counted: Array, constraint: Constraint) -> Objective:
+    """The objective of one constraint on what some choices or moves count."""
+    weight, hard_groups = (constraint.weight, ()) if constraint.weight < math.inf else (1.0, (0,))
+    return dataclasses.replace(
+        zero.with_maximum([column(weight * counted)], np.array([-weight * constraint.bound])),
+        limits=(constraint._replace(weight=weight),),
+        hard_groups=hard_groups,
+    )

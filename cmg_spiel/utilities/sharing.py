@@ -1,0 +1,58 @@
+"""Finds which players have the same shared limit, so that it gets one price."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array, Sparse
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.utilities.objective import Constraint, Objective, Share
+
+
+def linked(
+    game: MarkovGame, objectives: Sequence[Objective | None]
+) -> tuple[Objective | None, ...]:
+    """The objectives with their `shares`. Limits are the same if all their numbers are."""
+    limits: list[tuple[Constraint, Sparse, dict[int, int]]] = []
+    for objective in filter(None, objectives if game.num_players > 1 else ()):
+        for own in (each for each in objective.limits if each.is_shared):
+            costs = objective.by_move(objective.pieces[:, [objective.first_piece(own.group)]])
+            for other, known, groups in limits:
+                is_same = (own.weight, own.bound) == (other.weight, other.bound)
+                if is_same and objective.player not in groups and not (costs != known).nnz:
+                    groups[objective.player] = own.group
+                    break
+            else:
+                limits.append((own, costs, {objective.player: own.group}))
+    shares: list[list[Share]] = [[] for _ in objectives]
+    for limit, _, groups in limits:
+        _check_sharers(game, limit, list(groups))
+        for player, group in groups.items():
+            shares[player].append(Share(group, *next(iter(groups.items()))))
+    return tuple(
+        dataclasses.replace(each, shares=tuple(own)) if each and own else each
+        for each, own in zip(objectives, shares, strict=True)
+    )
+
+
+def _check_sharers(game: MarkovGame, limit: Constraint, players: list[int]) -> None:
+    if len(players) == 1:
+        raise InputError(
+            f"{limit.label} is shared, but no other player has the same limit on the same cost as "
+            f"{game.player_names[players[0]]}. Give it to each who shares it, with a cost of the "
+            "state, the joint action or the next state, and not of the player's own action."
+        )
+    if np.ptp(game.discounts[players]):
+        raise InputError(
+            f"{limit.label} is shared by players with different discounts, under which its cost "
+            "has different means. Give them one discount, or each a limit of their own."
+        )
+
+
+def scales_of(game: GameInterface, objectives: Sequence[Objective | None]) -> Array:
+    """`[n]`: the reward ranges, of which players with shared limits all take the largest."""
+    shares = np.array([bool(each and each.shares) for each in objectives])
+    return np.where(shares, game.reward_ranges[shares].max(initial=0), game.reward_ranges)
