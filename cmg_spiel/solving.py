@@ -46,6 +46,7 @@ def solve(
     progress: bool | None = None,
     time_limit: float | None = None,
     start: "PolicyLike | None" = None,
+    symmetric: bool | None = None,
 ) -> Solution:
     """Finds a Nash equilibrium.
 
@@ -62,6 +63,9 @@ def solve(
         time_limit: Seconds, after which the best profile so far is evaluated and returned. Building
             the game and compiling do not count.
         start: A policy to set out from, under any built-in solver. It never changes the model.
+        symmetric: If true, interchangeable players play alike, and a game without any is refused.
+            None leaves that open, but under shocks it is true wherever it can be. False keeps the
+            solvers from using what is alike.
 
     Warns:
         ConvergenceWarning: The result, which is the best profile found, is above the tolerance.
@@ -76,6 +80,7 @@ def solve(
         progress=progress,
         time_limit=time_limit,
         start=start,
+        symmetric=symmetric,
     )
     return announced(solution)
 
@@ -111,16 +116,20 @@ def solve_silently(
     progress: bool | None = None,
     time_limit: float | None = None,
     start: "PolicyLike | None" = None,
+    symmetric: bool | None = None,
 ) -> tuple[Solution, driver.Outcome]:
     """`solve` without its caveat and warnings, and with the outcome that tells of an interrupt."""
     seconds, tolerance = (
         clock.seconds_of(time_limit),
         checks.number("tolerance", tolerance, above=0),
     )
+    symmetric = checks.switch("symmetric", symmetric)
     markov_game = as_markov_game(game, progress)
     terms, settings = resolved(utility, markov_game), with_profiles(solver, markov_game)
     near = None if start is None else to_profile(markov_game, start, "start")
-    problem = Problem(markov_game, objectives_of(markov_game, terms), tolerance, terms, near)
+    problem = Problem(
+        markov_game, objectives_of(markov_game, terms), tolerance, terms, near, symmetric
+    )
     # In a huge game even the roughest verdict takes a while, so the run leaves time for it.
     with clock.limited(seconds - min(problem.least_evaluation_work, seconds / 3)):
         outcome = driver.run(problem, settings, progress)

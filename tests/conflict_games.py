@@ -1,8 +1,14 @@
 """Games in which interests clash, or many players meet."""
 
+import collections
+import functools
+import itertools
+import math
+
 import numpy as np
 
 import cmg_spiel as cmg
+from cmg_spiel.games.cells import STEPS
 from cmg_spiel.utilities import Cap
 
 
@@ -56,3 +62,102 @@ def rationed(seed, states=40):
     moves = np.eye(states)[rng.integers(states, size=(states, 3, 3))]
     game = cmg.MarkovGame(moves, rng.normal(size=(2, states, 3, 3)), 0.95)
     return game, Cap(None, 0, 0.34) + Cap(None, 1, 0.34) + Cap(None, 2, 0.34)
+
+
+def theft(side=3, **parameters):
+    """The coin game, and the cost of stepping on the other's coin."""
+    game = cmg.tabularize(game_string("cmg_coin_game", side=side, **parameters))
+
+    def steals(state, action, player):
+        (row, column), (down, right) = state.agents[player], STEPS[action]
+        return (
+            state.owner != player and ((row + down) % side, (column + right) % side) == state.coin
+        )
+
+    return game, steals
+
+
+def last_apples(few=4, **parameters):
+    """The harvest, and the cost of picking one of the last few apples."""
+
+    def picks(state, action, player):
+        return (
+            action == "pick" and len(state.apples) <= few and state.agents[player] in state.apples
+        )
+
+    return cmg.tabularize(game_string("cmg_harvest", **parameters)), picks
+
+
+def shot_clock(discount=0.95):
+    """Soccer, and the cost of holding the ball."""
+    return _soccer(discount), lambda state, player: "AB"[player] in state
+
+
+@functools.cache
+def _soccer(discount):
+    return cmg.tabularize("markov_soccer", discount=discount)
+
+
+def game_string(name, **parameters):
+    return f"{name}({','.join(f'{key}={value}' for key, value in parameters.items())})"
+
+
+def three_coins(cells=4, fine=2.0):
+    """A coin game for three players on a ring, in which the coin's owner goes round."""
+
+    def step(state, moves):
+        before, coin, owner = state
+        places = tuple((np.add(before, moves) % cells).tolist())
+        takes = 1.0 * np.equal(places, coin)
+        if not takes.any():
+            return takes, {(places, coin, owner): 1.0}
+        fines = fine * (takes.sum() - takes[owner]) * np.eye(3)[owner]
+        free = set(range(cells)) - set(places)
+        return takes - fines, {(places, cell, (owner + 1) % 3): 1 / len(free) for cell in free}
+
+    start = [
+        (tuple(places), coin, owner)
+        for *places, coin, owner in np.ndindex(cells, cells, cells, cells, 3)
+        if coin not in places
+    ]
+    return cmg.MarkovGame.from_functions(step, start, [(-1, 0, 1)] * 3, 0.95)
+
+
+@functools.cache
+def industry(firms, top=4):
+    """Cournot firms that enter, invest and leave, after Ericson and Pakes. Level 0 is outside."""
+
+    @functools.cache
+    def margins(levels):
+        costs = 3 - np.array(levels) / 2
+        cheapest = np.sort(costs[np.array(levels) > 0])
+        prices = (5 + np.cumsum([0, *cheapest])) / np.arange(1, len(cheapest) + 2)
+        return np.maximum(prices.min() - costs, 0).tolist()
+
+    @functools.cache
+    def lottery(level, action):
+        if isinstance(action, str):
+            return [(int(action == "enter"), 1.0)]
+        success, after = 2 * action / (1 + 2 * action), collections.Counter()
+        for (gain, luck), (loss, wear) in itertools.product(
+            enumerate([1 - success, success]), enumerate([0.6, 0.4])
+        ):
+            after[min(max(level + gain - loss, 1), top)] += luck * wear
+        return [pair for pair in after.items() if pair[1]]
+
+    def pay(level, action, margin):
+        if not level:
+            return -3.0 * (action == "enter")
+        return margin**2 + (0.4 if action == "exit" else -0.6 - action)
+
+    def step(levels, actions):
+        draws = (
+            zip(*each, strict=True) for each in itertools.product(*map(lottery, levels, actions))
+        )
+        after = {reached: math.prod(chances) for reached, chances in draws}
+        return list(map(pay, levels, actions, margins(levels))), after
+
+    def actions(levels):
+        return [["exit", 0, 0.3, 1.0] if level else ["out", "enter"] for level in levels]
+
+    return cmg.MarkovGame.from_functions(step, [(0,) * firms], actions, 0.925)

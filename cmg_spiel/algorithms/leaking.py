@@ -105,7 +105,9 @@ def _leaky(problem: Problem, leak: float) -> Problem:
     objectives = tuple(each and each.for_tables(tables) for each in problem.objectives)
     # Its own error and that of the leak must fit in the tolerance together.
     start = problem.start and _with_an_end(problem.start, tables)
-    return Problem(game_of(tables, names), objectives, problem.tolerance / 10, start=start)
+    return Problem(
+        game_of(tables, names), objectives, problem.tolerance / 10, None, start, problem.symmetric
+    )
 
 
 def _with_an_end(profile: Profile, tables: Tables) -> Profile:

@@ -1,10 +1,12 @@
 """Watches a run: has its profiles judged, keeps the best, and writes the history."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.history import Event, History, Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.reductions.alike import Classes, classes_of
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.progress import progress_bar
@@ -20,7 +22,7 @@ class Candidate(NamedTuple):
     """A profile that is judged only if the run turns out to be long, or ends unconverged."""
 
     record: Record
-    clues: Clues | None = None
+    clues: Callable[[], Clues | None] = lambda: None
 
 
 class Judged(NamedTuple):
@@ -108,7 +110,7 @@ class Monitor:
     def submit(self, record: Record, clues: Clues | None = None) -> bool:
         """Evaluates a record's profile exactly, and says whether there is no need to go on."""
         # If Ctrl-C strikes in here, `conclude` takes the profile up again.
-        self.candidates.append(Candidate(record, clues))
+        self.candidates.append(Candidate(record, lambda: clues))
         verdict = self._judge(self.candidates[-1]).verdict
         self.candidates.pop()
         self.record(dataclasses.replace(record, exploitability=verdict.evaluation.exploitability))
@@ -145,14 +147,20 @@ class Monitor:
         return self.kept
 
     def _judged(self, profile: Profile, clues: Clues | None) -> Judged:
+        if self.problem.symmetric and not self.problem.tables.can_stall:
+            profile = self._classes().averaged(self.problem.tables, profile)
         verdict = judge(self.problem, self.target, profile, response_hints, clues)
         tables, occupancy = self._given.tables, verdict.evaluation.occupancy
         return Judged(
             verdict, limits.all_breaches(tables, self._given.objectives, profile, occupancy), clues
         )
 
+    def _classes(self) -> Classes:
+        with clock.limited():
+            return classes_of(self.problem)
+
     def _judge(self, candidate: Candidate) -> Judged:
-        judged = self._judged(candidate.record.profile or (), candidate.clues)
+        judged = self._judged(candidate.record.profile or (), candidate.clues())
         verdict, tolerance = judged.verdict, self.problem.tolerance
         if self.kept is None or self._order(judged) <= self._order(self.kept):
             self.kept = judged

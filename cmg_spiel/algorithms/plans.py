@@ -5,7 +5,11 @@ To add a strategy, write its file in `strategies/`, and give it a row here.
 
 import math
 
+from cmg_spiel.algorithms.logit.reporting import has_simple_terms
+from cmg_spiel.algorithms.mirror.pricing import act_by_prices
 from cmg_spiel.algorithms.schedule import Row, Schedule, Wait
+from cmg_spiel.algorithms.strategies.annealed_dynamics import AnnealedDynamics
+from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
 from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.strategies.path import Path
 from cmg_spiel.algorithms.strategies.polishing import Polishing
@@ -13,7 +17,7 @@ from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
 from cmg_spiel.algorithms.strategies.value_iteration import ValueIteration
 from cmg_spiel.evaluation.problem import Problem
 
-STALL = Wait.STALL
+STALL, END = Wait.STALL, Wait.END
 
 
 def homotopy(max_steps: int) -> Schedule:
@@ -24,21 +28,45 @@ def homotopy(max_steps: int) -> Schedule:
 
 def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
     """The schedule of `NashIteration()`."""
+    advice = f"It reached max_passes={max_passes}. Raise that, or try Homotopy."
+    if problem.symmetric:
+        return Schedule(_in_symmetry(problem), max_passes, advice)
     if not any(problem.objectives):
-        return Schedule(
-            (Row("value iteration", ValueIteration(max_passes), reduced_by=FOR_A_PART),)
-        )
+        iteration = Row("value iteration", ValueIteration(max_passes), reduced_by=FOR_A_PART)
+        newton = Row("Newton", BorderedNewton(), iteration.name, END, 0.5, latest_entry=20)
+        return Schedule((iteration, *_if_they_clash(problem, newton._replace(only_helps=True))))
+    is_priced = act_by_prices(problem.objectives) and has_simple_terms(problem)
     # Past its best joint plan a team would settle for any equilibrium, so the ascent is awaited.
-    slow = Wait.END if problem.tables.is_team else STALL
-    return Schedule(
-        (
-            Row("first prices", PriceIteration(searches=False)),
-            Row("mirror ascent", MirrorAscent(), "first prices", patience=50, is_routine=True),
-            Row("price search", PriceIteration(), "mirror ascent", slow, 3, only_helps=True),
-            Row("path", Path(in_haste=True), "mirror ascent"),
+    slow = END if problem.tables.is_team else STALL
+    first = "first prices" if is_priced else "mirror ascent"
+    last = "Newton" if is_priced and not problem.tables.is_team else "first prices"
+    rows = (
+        Row("first prices", PriceIteration(searches=False), patience=2),
+        *_if_they_clash(
+            problem,
+            Row("Newton", BorderedNewton(), first, STALL, 2, is_routine=is_priced),
+            Row("dynamics", AnnealedDynamics(), "Newton", STALL, 5, latest_entry=20),
         ),
-        max_passes,
-        f"It reached max_passes={max_passes}. Raise that, or try Homotopy.",
+        Row("mirror ascent", MirrorAscent(), last, slow, 0.5, patience=50, is_routine=True),
+        Row("price search", PriceIteration(), "mirror ascent", slow, 1.5, only_helps=True),
+        Row("path", Path(in_haste=True), "mirror ascent", share=0.5),
+    )
+    return Schedule(rows, max_passes, advice)
+
+
+def _if_they_clash(problem: Problem, *rows: Row) -> tuple[Row, ...]:
+    """Rows that a team does without, since they would miss its best plan."""
+    return () if problem.tables.is_team else rows
+
+
+def _in_symmetry(problem: Problem) -> tuple[Row, ...]:
+    """Rows that keep alike players alike, or for the most part do."""
+    ascent = Row("mirror ascent", MirrorAscent(), "Newton", STALL, 0.5)
+    return (
+        Row("Newton", BorderedNewton(), share=2),
+        Row("dynamics", AnnealedDynamics(), "Newton", STALL, 5, latest_entry=20),
+        *([ascent] if any(problem.objectives) else []),
+        Row("path", Path(in_haste=True), "Newton"),
     )
 
 
@@ -46,9 +74,8 @@ def default(problem: Problem, path: Schedule, iteration: Schedule) -> Schedule:
     """Both solvers, of which each takes the steps that it would take alone."""
     if is_small(problem):
         return Schedule((Row("Homotopy", path), Row("NashIteration", iteration, "Homotopy", STALL)))
-    # Without terms, Nash iteration hands the homotopy whatever does not settle.
-    has_terms = any(problem.objectives)
-    entry, share = (20.0, 1.0) if has_terms else (200.0, 0.2)
+    # Under most terms, Nash iteration has the path on the classes among its own rows.
+    entry, share = (200.0, 0.2) if has_simple_terms(problem) else (20.0, 1.0)
     entry = math.inf if problem.tables.is_team else entry
     second = Row("Homotopy", path, "NashIteration", share=share, latest_entry=entry)
     return Schedule((Row("NashIteration", iteration), second))

@@ -136,6 +136,8 @@ class _Turns:
     def _may_join(self, row: Row) -> bool:
         if (awaited := self._runners.get(row.after)) is None:
             return True
+        if not awaited.has_joined:
+            return False
         if awaited.has_ended or (row.until is Wait.STALL and awaited.has_stalled):
             return True
         return row.latest_entry < math.inf and self._spent >= row.latest_entry * _step_work(
@@ -144,10 +146,10 @@ class _Turns:
 
 
 def _step_work(method: Strategy | Schedule, task: Task) -> float:
-    """The work of a step of the first strategy that would take the task."""
+    """The work of a step of a strategy, or of a schedule's first one."""
     if isinstance(method, Strategy):
-        return method.step_work(task.problem) if method.takes(task) else 0.0
-    return next(filter(None, (_step_work(row.method, task) for row in method.rows)), 0.0)
+        return method.step_work(task.problem)
+    return _step_work(method.rows[0].method, task)
 
 
 class _Runner:

@@ -60,7 +60,7 @@ class Shortlist:
         if self._best:
             (step, record), self._best = self._best, None
             self.monitor.candidates.append(
-                Candidate(dataclasses.replace(record, profile=step.built_profile()))
+                Candidate(dataclasses.replace(record, profile=step.built_profile()), step.clues)
             )
 
     def close(self) -> None:

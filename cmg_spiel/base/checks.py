@@ -92,3 +92,9 @@ def suggestion(given: str, choices: Iterable[str]) -> str:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     shown = ", ".join(repr(option) for option in options[:12])
     return f"Choose from {shown}{', ...' if len(options) > 12 else ''}."
+
+
+def switch(name: str, value: Any) -> bool | None:
+    if not isinstance(value, bool | np.bool | None):
+        raise InputError(f"{name} must be True, False or None, not {value!r}.")
+    return None if value is None else bool(value)

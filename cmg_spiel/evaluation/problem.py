@@ -23,6 +23,8 @@ class Problem:
         tolerance: The largest gain that counts as converged, as a share of the reward range.
         utility: The terms behind `objectives`, for a user's own solver.
         start: The user's profile to set out from.
+        symmetric: Whether interchangeable players must play alike. False also keeps solvers from
+            looking for what is alike, and None leaves both to them.
     """
 
     game: MarkovGame
@@ -30,6 +32,7 @@ class Problem:
     tolerance: float
     utility: Utility = None
     start: Profile | None = None
+    symmetric: bool | None = None
 
     @property
     def tables(self) -> Tables:

@@ -5,6 +5,7 @@ import functools
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,6 @@ from cmg_spiel.base.progress import notice
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.tables import Tables
 
-_NOTICE = "cmg_spiel is compiling its solver, which takes about 20 seconds."
-
 
 def new_iterate(tables: Tables, *, as_team: bool, pool: ThreadPool | None = None) -> Iterate:
     """An iterate with no policies yet, whose kernels are loaded."""
@@ -36,8 +35,8 @@ def new_iterate(tables: Tables, *, as_team: bool, pool: ThreadPool | None = None
 @clock.paused()
 def load_kernels() -> None:
     """Calls each kernel on a game of two states, without counting against the time limit."""
-    iterate, compilation = _tiny_iterate(), _Compilation()
-    with event.install_listener("numba:compile", compilation), contextlib.closing(compilation):
+    iterate = _tiny_iterate()
+    with announcing_compilation("its solver, which takes about 20 seconds", True) as compilation:
         iterate.plan.moves[:] = 0
         for batch in batches_of(iterate.game, iterate.tables.ended):
             iterate.evaluate(batch.states)
@@ -47,6 +46,13 @@ def load_kernels() -> None:
         if compilation.helper:
             compilation.helper.wait()
         _load_the_pass()
+
+
+@contextlib.contextmanager
+def announcing_compilation(what: str, with_helper: bool = False) -> Iterator["_Compilation"]:
+    compilation = _Compilation(what, with_helper)
+    with event.install_listener("numba:compile", compilation), contextlib.closing(compilation):
+        yield compilation
 
 
 def _tiny_iterate() -> Iterate:
@@ -61,17 +67,18 @@ def _load_the_pass() -> None:
 class _Compilation(event.Listener):
     """Tells the user, and has another process put the largest kernel in the cache meanwhile."""
 
-    helper: "subprocess.Popen[bytes] | None" = None
-    _has_begun = False
+    def __init__(self, what: str, with_helper: bool) -> None:
+        self._what, self._with_helper, self._has_begun = what, with_helper, False
+        self.helper: subprocess.Popen[bytes] | None = None
 
     def on_start(self, _: Any) -> None:
         if self._has_begun:
             return
         self._has_begun = True
         later = "Later runs load it." if cache_folder() else "To keep it, set NUMBA_CACHE_DIR."
-        notice(f"{_NOTICE} {later}")
+        notice(f"cmg_spiel is compiling {self._what}. {later}")
         is_python = os.path.basename(sys.executable or "").lower().startswith("python")
-        if is_python and cache_folder() and usable_threads() > 1:
+        if self._with_helper and is_python and cache_folder() and usable_threads() > 1:
             path, quiet = os.pathsep.join(map(str, sys.path)), subprocess.DEVNULL
             with contextlib.suppress(OSError):
                 self.helper = subprocess.Popen(

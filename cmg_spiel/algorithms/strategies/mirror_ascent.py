@@ -1,7 +1,6 @@
 """Policy mirror ascent under terms, as a strategy."""
 
 import dataclasses
-import functools
 
 import numpy as np
 
@@ -50,14 +49,12 @@ class MirrorAscent(Strategy):
         )
         least, headway, work = np.inf, Headway(), self.step_work(problem)
 
-        def clues(gap: float) -> Clues:
-            return Clues(hints=ascent.hints(), enough=problem.tolerance, alone=gap > aim)
-
         for count, gap in enumerate(self.rules.gaps(ascent)):
             is_slow = headway.note(gap) > self.quickly and has_shocks_only
             is_ready = gap <= aim * (self.early if count > self.rules.patience else 1)
             is_ready |= is_slow and gap <= self.early * self.aim * problem.tolerance
             profile = ascent.profile() if gap < least or is_ready else None
-            least, hints = min(gap, least), functools.partial(clues, gap)
-            yield Step(work, profile, gap, is_ready, clues=hints, loss=gap, counts=count > 0)
+            clues = Clues(None, ascent.hints(), problem.tolerance, gap > aim) if is_ready else None
+            least, step = min(gap, least), Step(work, profile, gap, is_ready, loss=gap)
+            yield step._replace(clues=lambda known=clues: known, counts=count > 0)  # type: ignore[misc]
         return ""

@@ -146,12 +146,13 @@ class _Run:
                 work, is_at_rest = self._solve(iterate, batches, is_warm=count > 0)
                 gap = self._gap(profile := iterate.profile())
                 is_ready = is_at_rest and gap <= strategy.aim * tolerance
+                clues = self._clues(profile) if is_ready else None
                 yield Step(
                     work + 1e-3 + 2 * self._problem.pass_work,
                     profile if is_at_rest else None,
                     0.0 if is_ready else gap,
                     is_ready,
-                    clues=functools.partial(self._clues, profile),
+                    clues=lambda known=clues: known,  # type: ignore[misc]
                     loss=gap,
                     counts=count > 0 or strategy.searches or not is_ready,
                 )

@@ -38,12 +38,12 @@ def reordering(function: _Function) -> _Function:
 def kernel(function: _Function) -> _Function:
     """For what Python calls."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
-    if folder := cache_folder():
+    if folder := cache_folder(Path(function.__code__.co_filename).parent):
         config = cast(Any, numba.config)
         usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         # Numba raises this if it finds no place to write, as on a disk that has just filled up.
         with contextlib.suppress(RuntimeError):
-            dispatcher._cache = _ForgivingCache(function)
+            dispatcher._cache = _ForgivingCache(function, folder)
         config.CACHE_DIR = usual
     return cast(_Function, dispatcher)
 
@@ -51,11 +51,15 @@ def kernel(function: _Function) -> _Function:
 class _ForgivingCache(FunctionCache):
     """Numba's own cache raises at a damaged file or a full disk. This one compiles and goes on."""
 
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        super().__init__(function)
+        self._folder = folder
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # A damaged pickle may fail in any way.
-            _tell_once(f"The compiled code in {cache_folder()} is damaged, and is replaced.")
+            _tell_once(f"The compiled code in {self._folder} is damaged, and is replaced.")
             with contextlib.suppress(OSError):
                 self.flush()
             return None
@@ -66,7 +70,7 @@ class _ForgivingCache(FunctionCache):
         except Exception as error:
             cause = getattr(error, "strerror", None) or type(error).__name__
             _tell_once(
-                f"The compiled code cannot be kept in {cache_folder()} ({cause}), so each run "
+                f"The compiled code cannot be kept in {self._folder} ({cause}), so each run "
                 "compiles it. Make room there, or set NUMBA_CACHE_DIR."
             )
 
@@ -75,13 +79,13 @@ _tell_once = functools.cache(notice)
 
 
 @functools.cache
-def cache_folder() -> Path | None:
-    """None if none can be written.
+def cache_folder(kernels: Path = Path(__file__).parent) -> Path | None:
+    """Where the code of a folder's kernels is kept, or None if no place can be written.
 
     It is named by all the sources, since Numba misses a change in a file that a kernel calls into.
     """
     digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted({Path(__file__), *kernels.glob("*.py")}):
         digest.update(source.read_bytes())
     bases = map(os.environ.get, ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"))
     for base in filter(None, [*bases, os.path.expanduser("~/.cache")]):

@@ -1,0 +1,5 @@
+"""Logit equilibria of a `Quotient` at a falling temperature, with a price for each limit.
+
+Given the prices, the game is an ordinary one. `system` has its equations, in which each price is
+one more row and column, `damped` takes Newton steps on them, and `dynamics` first-order ones.
+"""

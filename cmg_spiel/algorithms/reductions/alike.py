@@ -1,0 +1,211 @@
+"""Finds which players, states, actions and prices are alike, by colour refinement.
+
+A colouring is stable if every profile that is constant on the colours has action values that are
+too. Best responses then stay among such profiles, so one of them is an equilibrium. Each round
+draws such a profile with values and prices, and splits the colours by what the actions are worth.
+For one player see Givan, Dean and Greig, "Equivalence notions and model minimization in Markov
+decision processes", Artificial Intelligence 147, 2003.
+"""
+
+import itertools
+import math
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from cmg_spiel.algorithms.chain_solver import ChainSolver
+from cmg_spiel.algorithms.mirror.pricing import Statistics
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array, Profile, starts_of
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.interface import GameInterface, Interplay
+
+_ROUNDING = 1e-11
+"""Probes that differ by less count as equal. They are of order 1."""
+_MAX_ROUNDS = 60
+"""A round tells apart what differs one step later, so a long corridor would take too many."""
+_known: "weakref.WeakKeyDictionary[Problem, Classes]" = weakref.WeakKeyDictionary()
+
+
+class Classes(NamedTuple):
+    """Class numbers, which mean the same for all players.
+
+    Attributes:
+        players: `[n]`.
+        states: `[n, S]`: a state as each player sees it.
+        choices: For each player, by choice.
+        statistics: For each player, those of their terms: the squares, then the pieces.
+    """
+
+    players: Array
+    states: Array
+    choices: list[Array]
+    statistics: list[Array]
+
+    @property
+    def has_alike_players(self) -> bool:
+        return bool(self.players.max() + 1 < len(self.players))
+
+    @property
+    def share_kept(self) -> float:
+        """The number of classes of choices, over that of all choices."""
+        return float((max(map(np.max, self.choices)) + 1) / sum(map(len, self.choices)))
+
+    def averaged(self, game: GameInterface, profile: Profile) -> Profile:
+        """The profile in which each choice has the mean probability of its class."""
+        classes = np.concatenate(self.choices)
+        packed = np.concatenate(
+            [own.pack(pi) for own, pi in zip(game.choices, profile, strict=True)]
+        )
+        means = np.bincount(classes, packed) / np.bincount(classes)
+        pairs = zip(game.choices, self.choices, strict=True)
+        return tuple(own.spread(own.normalized(means[each])) for own, each in pairs)
+
+
+def all_apart(problem: Problem) -> Classes:
+    """The classes in which nothing is alike but the pieces of a shared limit."""
+    game, objectives = problem.tables, problem.all_objectives
+    choices = _counted_on([own.size for own in game.choices])
+    statistics = _counted_on([each.num_statistics for each in objectives])
+
+    def pieces(player: int, group: int) -> slice:
+        first = objectives[player].squares.shape[1] + objectives[player].first_piece(group)
+        return slice(first, first + 2)
+
+    for player, own in enumerate(objectives):
+        for group, leader, first in own.shares:
+            statistics[player][pieces(player, group)] = statistics[leader][pieces(leader, first)]
+    states = np.arange(game.num_players * game.num_states).reshape(game.num_players, -1)
+    return Classes(np.arange(game.num_players), states, choices, statistics)
+
+
+def classes_of(problem: Problem) -> Classes:
+    """The coarsest stable classes, or all apart if the problem rules them out."""
+    if problem not in _known:
+        is_ruled_out = problem.symmetric is False or any(
+            o and o.functions for o in problem.objectives
+        )
+        _known[problem] = all_apart(problem) if is_ruled_out else _refined(problem)
+    return _known[problem]
+
+
+def _refined(problem: Problem) -> Classes:
+    max_rounds = math.inf if problem.symmetric else _MAX_ROUNDS
+    refinement = _Refinement(problem)
+    for count in itertools.count():
+        clock.current().check()
+        if count >= max_rounds or refinement.classes.share_kept == 1:
+            break
+        if not (refinement.split_by_values() or refinement.split_by_levels()):
+            return refinement.classes
+    return all_apart(problem)
+
+
+class _Refinement:
+    def __init__(self, problem: Problem) -> None:
+        self._game, self._scales = game, scales = problem.tables, problem.scales
+        self._objectives, self._rng = problem.all_objectives, np.random.default_rng(0)
+        self._statistics = list(map(Statistics, self._objectives, scales))
+        weights = [(o.entropy, o.shocks.logit, o.shocks.probit) for o in self._objectives]
+        players = np.zeros(game.num_players, int)
+        for column in (game.discounts, *np.log(np.transpose(weights) / scales + 1e-300)):
+            players = _split(players, column)
+        kinds = [np.zeros(len(own.groups), int) for own in self._statistics]
+        for describe in (_roles, lambda own: np.log(own.sizes + 1e-300)):
+            kinds = _split_each(kinds, list(map(describe, self._statistics)))
+        self.classes = Classes(
+            players,
+            players[:, None].repeat(game.num_states, axis=1),
+            [np.zeros(own.size, int) for own in game.choices],
+            kinds,
+        )
+
+    def split_by_values(self) -> bool:
+        """Splits choices, states and players in one round, and says whether any has split."""
+        game, old, (play, _) = self._game, self.classes, self._random_play()
+        values, prices = self._drawn(old.states), self._drawn(old.statistics)
+        worths = [self._worth(play, i, values[i], prices[i]) for i in range(game.num_players)]
+        choices = _split_each(old.choices, worths)
+        keys = [own.totals(w) for own, w in zip(game.choices, self._drawn(choices), strict=True)]
+        company, marks = np.mean(self._drawn(old.states), axis=0), self._drawn([old.players])[0]
+        for i, weights in enumerate(self._drawn(old.states)):
+            keys[i] += company + marks[i]
+            if self._objectives[i].entropy:
+                # Entropy reads the occupancy itself, so what flows in must be alike too.
+                keys[i] += np.log1p(weights @ play.chain) + np.log(game.initial + 1e-300) / 10
+        states = np.array(_split_each(list(old.states), keys))
+        summaries = [
+            weights.mean() + each.needs_occupancy * (game.initial @ weights**2) + own.sum()
+            for each, weights, own in zip(
+                self._objectives, self._drawn(states), prices, strict=True
+            )
+        ]
+        players = _split(old.players, np.array(summaries))
+        self.classes = new = Classes(players, states, choices, old.statistics)
+        return _count(new.choices) + new.states.max() + players.max() > (
+            _count(old.choices) + old.states.max() + old.players.max()
+        )
+
+    def split_by_levels(self) -> bool:
+        """Statistics can have one price only if they have one level, and alike rivals."""
+        if not _count(old := self.classes.statistics):
+            return False
+        play, policies = self._random_play()
+        chain, keys = ChainSolver(self._game, play.chain), []
+        for i, (own, weights) in enumerate(zip(self._statistics, self._drawn(old), strict=True)):
+            own.measure(play, visits := chain.visits(i), policies[i])
+            rivals = np.bincount(own.groups + 1, weights * (own.groups >= 0))[own.groups + 1]
+            keys.append(
+                own.levels / (own.sizes * visits.sum() + abs(own.offsets) + 1e-300) + rivals
+            )
+        self.classes = self.classes._replace(statistics=_split_each(old, keys))
+        return _count(self.classes.statistics) > _count(old)
+
+    def _worth(self, play: Interplay, player: int, values: Array, prices: Array) -> Array:
+        game, own, objective = self._game, self._statistics[player], self._objectives[player]
+        rewards, states = play.rewards(player), objective.choices.states
+        paid = rewards - (0.0 if game.undiscounted[player] else rewards.min()) + objective.slopes
+        charges = own.features @ (prices / (own.sizes + 1e-300))
+        worth = paid / self._scales[player] + (objective.entropies > 0) * np.pi
+        worth += play.average(player, charges) if objective.reads_moves else charges
+        worth += play.futures(game.continuation[player] * values, [player])[0]
+        return np.asarray((worth + 1) * game.timed[player][states] + values[states])
+
+    def _random_play(self) -> tuple[Interplay, list[Array]]:
+        pairs = zip(self._game.choices, self._drawn(self.classes.choices), strict=True)
+        policies = [own.normalized(weights) for own, weights in pairs]
+        return self._game.under(policies), policies
+
+    def _drawn(self, classes: list[Array] | Array) -> list[Array]:
+        """Random positive numbers that are constant on the classes."""
+        numbers = 0.5 + self._rng.random(_count(classes))
+        return [numbers[own] for own in classes]
+
+
+def _roles(own: Statistics) -> Array:
+    """Tells squares from pieces, and the two pieces of a pair from each other."""
+    is_pair = np.bincount(own.groups + 1)[own.groups + 1] == 2
+    return np.asarray((own.groups >= 0) * (1.0 + is_pair * (1 + np.diff(own.groups, prepend=-1))))
+
+
+def _count(classes: list[Array] | Array) -> int:
+    return int(max(own.max(initial=-1) for own in classes)) + 1
+
+
+def _counted_on(sizes: list[int]) -> list[Array]:
+    return [np.arange(*ends) for ends in itertools.pairwise(starts_of(np.array(sizes)))]
+
+
+def _split(classes: Array, keys: Array) -> Array:
+    """New class numbers, which also tell different keys apart."""
+    order, split = np.lexsort((keys, classes)), np.zeros_like(classes)
+    split[order[1:]] = np.cumsum(
+        (np.diff(classes[order]) != 0) | (np.diff(keys[order]) > _ROUNDING)
+    )
+    return split
+
+
+def _split_each(classes: list[Array], keys: list[Array]) -> list[Array]:
+    split = _split(np.concatenate(classes), np.concatenate(keys))
+    return np.split(split, np.cumsum(list(map(len, classes[:-1]))).astype(int))
