@@ -45,7 +45,7 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
         *_if_they_clash(
             problem,
             Row("Newton", BorderedNewton(), first, STALL, 2, is_routine=is_priced),
-            Row("dynamics", AnnealedDynamics(), "Newton", STALL, 5, latest_entry=20),
+            Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100),
         ),
         Row("mirror ascent", MirrorAscent(), last, slow, 0.5, patience=50, is_routine=True),
         Row("price search", PriceIteration(), "mirror ascent", slow, 1.5, only_helps=True),
@@ -64,7 +64,7 @@ def _in_symmetry(problem: Problem) -> tuple[Row, ...]:
     ascent = Row("mirror ascent", MirrorAscent(), "Newton", STALL, 0.5)
     return (
         Row("Newton", BorderedNewton(), share=2),
-        Row("dynamics", AnnealedDynamics(), "Newton", STALL, 5, latest_entry=20),
+        Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100),
         *([ascent] if any(problem.objectives) else []),
         Row("path", Path(in_haste=True), "Newton"),
     )

@@ -147,10 +147,7 @@ class LogitLinearization:
         self._system.work += self._system.pass_work / 4
         if self._factors:
             return self._factors.solve(right)
-        needless = 1e-3 * self.point.parameter / (np.linalg.norm(right) + 1e-300)
-        found, count = gmres(
-            self._times, right, float(np.clip(needless, self._accuracy, 0.1)), _KRYLOV_STEPS
-        )
+        found, count = gmres(self._times, right, self._accuracy, _KRYLOV_STEPS)
         product = (
             5e-5 + 1.5e-9 * self.point.kernel.nnz + self._has_flows * self._system.pass_work / 4
         )

@@ -172,6 +172,9 @@ class LogitSystem:
         lead = misses + np.minimum(point.coordinates[: own.size], 0)
         return own.maxima(np.maximum(np.abs(misses) * self.metric(point)[: own.size], lead))
 
+    def defect(self, point: LogitPoint) -> float:
+        """The largest miss, of the choices that matter and of the prices."""
+        return float(np.max([self.defects(point).max(), *np.abs(point.excess)]))
+
     def is_settled(self, point: LogitPoint) -> bool:
-        largest = max(self.defects(point).max(), np.abs(point.excess).max(initial=0))
-        return bool(largest < max(0.2 * point.parameter, 1e-12))
+        return self.defect(point) < max(0.2 * point.parameter, 1e-12)

@@ -1,7 +1,7 @@
-"""Optimistic dynamics with prices at a falling temperature, which Newton's method finishes."""
+"""Optimistic dynamics with prices at a falling temperature."""
 
 import dataclasses
-from collections.abc import Generator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +9,6 @@ import numpy as np
 from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.logit import reporting
-from cmg_spiel.algorithms.logit.damped import DampedSteps
-from cmg_spiel.algorithms.logit.system import LogitPoint
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation.problem import Problem
@@ -22,24 +20,28 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class AnnealedDynamics(Strategy):
-    """Each attempt cools from where the last one ended, with other settings and more patience.
+    """Each attempt cools from where the last one ended, with other settings .
 
     Attributes:
         stretch: The compiled steps between two looks at the gain.
-        cooling: What divides the temperature after each of the first attempt's stretches.
+        cooling: What divides the temperature in each of the first attempt's stretches.
         hottest: The range of the temperatures at which attempts begin.
+        first: The first attempt's `Tuning`. Later ones are up to `spread` times above or below it.
+        calm: Below this gain, the longest step grows as the gain to the power of `-lengthening`,
+            since what is left then are small leads.
         patience: The stretches for which the gain may fail to halve once it is cold.
-        near: Below this gain, a stall is worth `newton_patience` damped Newton steps.
         margin: The share of the gain that a player gives up to stay inside a limit.
     """
 
     stretch: int = 150
-    cooling: float = 2.0
+    cooling: float = 2.3
     hottest: tuple[float, float] = (1e-3, 0.1)
-    patience: int = 8
-    near: float = 1e-4
-    newton_patience: int = 12
-    margin: float = 0.2
+    first: tuple[float, ...] = (1.5, 50, 0.025, 2.5, 0.06, 1.6, 3)
+    spread: tuple[float, ...] = (1.5, 3, 2.5, 6, 2, 3, 1.7)
+    calm: float = 1e-3
+    lengthening: float = 0.3
+    patience: int = 6
+    margin: float = 0.25
     attempts: int = 200
 
     def takes(self, task: Task) -> bool:
@@ -56,23 +58,15 @@ class AnnealedDynamics(Strategy):
             from cmg_spiel.algorithms.logit.kernels.optimistic import Tuning
 
         reporter, rng = reporting.LogitReporter(task), np.random.default_rng([task.seed, 3])
-        tuning, temperature = Tuning(10.0, 0.2, 0.01, 2.0, 0.2, 0.5, 2), self.hottest[1]
-        dynamics = Dynamics(reporter.game, 0.3, tuning)
+        settings, temperature, dynamics = np.array(self.first), self.hottest[1], None
         for attempt in range(self.attempts):
-            slowness = 1 + attempt**0.5 / 2
-            yield from self._attempt(reporter, dynamics, tuning, temperature, slowness, rng)
+            kinds = Tuning.__annotations__.values()
+            tuning = Tuning(*(kind(each) for kind, each in zip(kinds, settings, strict=True)))
+            dynamics = dynamics or Dynamics(reporter.game, tuning)
+            yield from self._attempt(reporter, dynamics, tuning, temperature)
             yield Step(event=Event.RESTART, note="the dynamics are warmed up again", counts=False)
-            ranges = [
-                self.hottest,
-                (2, 40),
-                (0.5, 3),
-                (0.002, 0.02),
-                (0.1, 3),
-                (0.03, 0.3),
-                (0.05, 1),
-            ]
-            temperature, optimism, lead, *rest = np.exp(rng.uniform(*np.log(ranges).T)).tolist()
-            tuning = Tuning(optimism, min(lead / optimism, 1.0), *rest, int(rng.integers(1, 5)))  # type: ignore[call-arg]
+            temperature = float(np.exp(rng.uniform(*np.log(self.hottest))))
+            settings = self.first * self.spread ** rng.uniform(-1, 1, len(settings))
         return "Try another seed, or a larger tolerance."
 
     def _attempt(
@@ -81,28 +75,20 @@ class AnnealedDynamics(Strategy):
         dynamics: "Dynamics",
         tuning: "Tuning",
         temperature: float,
-        slowness: float,
-        rng: np.random.Generator,
-    ) -> Generator[Step, None, None]:
-        headway, gain, least = Headway(), temperature, np.inf
-        best: LogitPoint | None = None
-        while headway.waited < slowness * self.patience:
-            margin = self.margin * max(min(gain, least), reporter.lowest)
-            for _ in range(10):
-                clock.current().check()
-                dynamics.run(tuning, temperature, margin, self.stretch // 10)
-            reporter.system.work += self.stretch * dynamics.step_work
+    ) -> Iterator[Step]:
+        headway, least, windows = Headway(), 1.0, max(round(self.stretch / tuning.window), 1)
+        while headway.waited < self.patience - min(np.log10(least / self.calm), 0) * self.patience:
+            longest = tuning.longest * max(self.calm / least, 1) ** self.lengthening
+            for _ in range(windows):
+                margin = self.margin * max(min(least, 10 * temperature + least / 10), reporter.lowest)
+                dynamics.run(tuning._replace(longest=longest), temperature, margin)
+                temperature /= self.cooling ** (1 / windows)
+            reporter.system.work += windows * tuning.window * dynamics.step_work
             policy, prices = dynamics.motion.policy, dynamics.motion.prices
             if not np.isfinite(policy).all():
                 return
             point = reporter.system.beside(np.log(policy + 1e-100), prices, reporter.lowest / 10)
             yield (step := reporter.at(point))
-            gain = step.gain
-            least, best = (gain, point) if gain < least else (least, best)
-            if headway.note(gain) and temperature > least / 10:
+            least = max(min(least, step.gain), 1e-15)
+            if headway.note(step.gain) and temperature > least / 10:
                 headway.waited = 0
-            temperature /= self.cooling ** (1 / slowness)
-        if best and least < self.near:
-            logs = np.log(best.policy + 1e-100)
-            start = reporter.system.beside(logs, best.prices, max(least, reporter.lowest))
-            yield from reporter.damped(start, DampedSteps(), self.newton_patience, rng)

@@ -10,6 +10,7 @@ from cmg_spiel.algorithms.continuation.to_zero import follow_to_zero
 from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.logit import reporting
+from cmg_spiel.algorithms.logit.cooling import Cooling
 from cmg_spiel.algorithms.logit.damped import DampedSteps
 from cmg_spiel.algorithms.logit.system import LogitPoint
 from cmg_spiel.algorithms.monitor import ROUNDING_ERROR
@@ -35,6 +36,8 @@ class BorderedNewton(Strategy):
     restarts: tuple[float, float] = (1e-4, 0.1)
     attempts: int = 200
     beside: float = 1e-4
+    arc: bool = True
+    plunge_from: float = 3e-4
 
     def takes(self, task: Task) -> bool:
         return reporting.suits(task)
@@ -52,6 +55,8 @@ class BorderedNewton(Strategy):
         else:
             point = system.beside(game.log_priors, prices, self.hottest)
             point = yield from self._along_the_path(reporter, point)
+            note = f"damped steps from the temperature {point.parameter:.1g}"
+            yield Step(event=Event.RESTART, note=note, counts=False)
         for _ in range(self.attempts):
             point = yield from reporter.damped(point, steps, self.patience, rng)
             if reporter.gain(point) < 1e-13:
@@ -71,12 +76,17 @@ class BorderedNewton(Strategy):
         warming = DampedSteps(own=0.0, shared=0.0).points(system, point, point.parameter, rng)
         for point in itertools.islice(warming, self.patience):
             yield reporter.idle()
-            if max(system.defects(point).max(), *np.abs(point.excess), 0.0) < 1e-4:
+            if system.defect(point) < 1e-2:
                 break
         lowest, headway, halved_at = point, Headway(point.parameter), system.work
-        for reached in follow_to_zero(system, point, reporter.lowest):
+        due = self.plunge_from
+        for reached in (follow_to_zero if self.arc and len(reporter.game.heats) <= 400 else Cooling().points)(system, point, reporter.lowest):
             yield reporter.at(reached) if reached else reporter.idle()
             lowest = reached if reached and reached.parameter < lowest.parameter else lowest
+            if lowest.parameter < due:
+                due, began = lowest.parameter / 5, system.work
+                yield from map(reporter.at, Cooling().plunge(system, lowest, reporter.lowest))
+                halved_at += system.work - began
             halved_at = halved_at if headway.note(lowest.parameter) else system.work
             if system.work - halved_at > self.winding_work and headway.waited > 4:
                 break

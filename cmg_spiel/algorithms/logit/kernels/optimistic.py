@@ -17,8 +17,6 @@ class FlatQuotient(NamedTuple):
         first_choices, first_rows, first_entries: By node, by choice and by row.
         streams: `[1 + X, R]`.
         pays: Boolean `[1 + X, N]`: the streams that matter to each node.
-        slots: For each entry of the transitions, its place in the chain, whose rows begin at
-            `first_links` and lead to `links`.
     """
 
     first_choices: Array
@@ -29,9 +27,6 @@ class FlatQuotient(NamedTuple):
     pays: Array
     targets: Array
     chances: Array
-    slots: Array
-    first_links: Array
-    links: Array
     priors: Array
     sources: Array
     payers: Array
@@ -40,11 +35,19 @@ class FlatQuotient(NamedTuple):
     softness: Array
 
 
+class _Chain(NamedTuple):
+    """The transitions that the policy uses, which are few once most of it is pure."""
+
+    starts: Array
+    targets: Array
+    chances: Array
+
+
 class Motion(NamedTuple):
     """What the steps change.
 
     Attributes:
-        anchor: `[C]`: the sum of the steps so far. `policy` runs ahead of it along `trend`.
+        anchor: `[C]`: the sum of the steps so far. `policy` runs ahead of it.
         moves: `[C]`: the last change of the policy.
         values: `[1 + X, N]`: those of each stream.
         lengths: `[N]`: each node's step size.
@@ -52,7 +55,6 @@ class Motion(NamedTuple):
 
     policy: Array
     anchor: Array
-    trend: Array
     moves: Array
     values: Array
     visits: Array
@@ -65,7 +67,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         optimism: How many steps the policy runs ahead.
-        smoothing: The share of the latest advantages in their trend.
+        window: The steps after which all is set back to its average over them.
         growth: Of a step size in each step, up to `longest`, until its node swings back.
         closing: The share of a level that a price aims to take away in one step.
         stiffness: The most that a price moves for a unit of its level.
@@ -73,7 +75,7 @@ class Tuning(NamedTuple):
     """
 
     optimism: float
-    smoothing: float
+    window: int
     growth: float
     longest: float
     closing: float
@@ -82,22 +84,21 @@ class Tuning(NamedTuple):
 
 
 @kernel
-def take_steps(
-    game: FlatQuotient,
-    motion: Motion,
-    tuning: Tuning,
-    temperature: float,
-    margin: float,
-    count: int,
+def take_window(
+    game: FlatQuotient, motion: Motion, tuning: Tuning, temperature: float, margin: float
 ) -> None:
-    """Takes steps, with a pull of `temperature` to the uniform policy.
+    """Takes a window of steps, with a pull of `temperature` to the uniform policy.
 
     Args:
         margin: The utility that a player gives up to stay inside a limit.
     """
     worths, earned = np.zeros((len(game.streams), len(game.priors))), np.zeros(motion.values.shape)
-    chain, leads = np.zeros(len(game.links)), np.zeros(len(game.priors))
-    for _ in range(count):
+    size, leads = len(game.targets), np.zeros(len(game.priors))
+    starts, arriving = np.zeros(len(game.sources) + 1, np.uint32), np.zeros(len(game.sources))
+    chain = _Chain(starts, np.empty(size, np.uint32), np.empty(size))
+    parts = motion.anchor, motion.prices, motion.values.ravel(), motion.visits
+    means = [np.zeros(len(part)) for part in parts]
+    for _ in range(tuning.window):
         _evaluate(game, motion, worths, earned, chain)
         for choice in range(len(leads)):
             pull = temperature * (motion.policy[choice] - game.priors[choice])
@@ -108,18 +109,26 @@ def take_steps(
             _move_price(game, motion, tuning, price, margin, worths[1 + price], leads)
         _move_policy(game, motion, tuning, leads)
         for _ in range(tuning.sweeps):
-            _sweep(game, motion, earned, chain)
+            _sweep(game, motion, earned, chain, arriving)
+        for part, mean in zip(parts, means):  # noqa: B905
+            for k in range(len(mean)):
+                mean[k] += part[k] / tuning.window
+    for part, mean in zip(parts, means):  # noqa: B905
+        for k in range(len(mean) if tuning.window else 0):
+            part[k] = mean[k]
+    for k in range(len(leads)):
+        motion.policy[k] = motion.anchor[k]
 
 
 @inner
 def _evaluate(
-    game: FlatQuotient, motion: Motion, worths: Array, earned: Array, chain: Array
+    game: FlatQuotient, motion: Motion, worths: Array, earned: Array, chain: _Chain
 ) -> None:
     """Writes each stream's worth by choice and its mean by node, and the chain."""
     policy, values, others, targets = motion.policy, motion.values, game.others, game.targets
     first_rows, first_entries, chances = game.first_rows, game.first_entries, game.chances
-    streams, pays, slots = game.streams, game.pays, game.slots
-    chain[:], earned[:], worths[:] = 0.0, 0.0, 0.0
+    streams, pays, link = game.streams, game.pays, np.uint64(0)
+    earned[:], worths[:] = 0.0, 0.0
     for node in range(len(game.sources)):
         for choice in range(game.first_choices[node], game.first_choices[node + 1]):
             for row in range(first_rows[choice], first_rows[choice + 1]):
@@ -128,11 +137,8 @@ def _evaluate(
                     chance *= policy[others[other, row]]
                 if chance == 0:
                     continue
-                joint, first, last = (
-                    chance * policy[choice],
-                    first_entries[row],
-                    first_entries[row + 1],
-                )
+                first, last = first_entries[row], first_entries[row + 1]
+                joint = chance * policy[choice]
                 for stream in range(len(streams)):
                     if pays[stream, node]:
                         worth, k = streams[stream, row], np.uint64(first)
@@ -142,7 +148,10 @@ def _evaluate(
                             k += np.uint64(1)
                         worths[stream, choice] += chance * worth
                 for entry in range(first, last if joint else first):
-                    chain[slots[entry]] += joint * chances[entry]
+                    chain.targets[link] = targets[entry]
+                    chain.chances[link] = joint * chances[entry]
+                    link += np.uint64(1)
+        chain.starts[node + 1] = link
 
 
 @inner
@@ -168,7 +177,7 @@ def _move_price(
     old, softness = motion.prices[price], game.softness[price]
     level = level / game.payers[price] + game.offsets[price] - softness * old
     level += 0.0 if softness else margin / max(old, 0.01)
-    response *= 1 + tuning.optimism * tuning.smoothing
+    response *= 1 + tuning.optimism
     resistance = response + tuning.closing * (1 / tuning.stiffness + softness)
     new = old + (drift + tuning.closing * level) / resistance
     motion.prices[price] = new = new if softness else min(max(new, 0.0), game.highest[price])
@@ -179,18 +188,17 @@ def _move_price(
 @inner
 def _move_policy(game: FlatQuotient, motion: Motion, tuning: Tuning, leads: Array) -> None:
     """Takes each node's step, and shortens its next one if this turns against the last."""
-    policy, anchor, trend, moves = motion.policy, motion.anchor, motion.trend, motion.moves
+    policy, anchor, moves, ahead = motion.policy, motion.anchor, motion.moves, tuning.optimism
     for node in range(len(game.sources)):
         first, last = game.first_choices[node], game.first_choices[node + 1]
-        length, mean, agreement = motion.lengths[node], 0.0, 0.0
+        length, agreement, best = motion.lengths[node], 0.0, -np.inf
         for choice in range(first, last):
-            mean += policy[choice] * leads[choice]
+            best = max(best, leads[choice])
         for choice in range(first, last):
-            trend[choice] += tuning.smoothing * (leads[choice] - mean - trend[choice])
-            anchor[choice] += length * (leads[choice] - mean)
+            anchor[choice] += length * (leads[choice] - best)
         _project(anchor, first, last)
         for choice in range(first, last):
-            leads[choice] = anchor[choice] + tuning.optimism * length * trend[choice]
+            leads[choice] = anchor[choice] + ahead * length * (leads[choice] - best)
         _project(leads, first, last)
         for choice in range(first, last):
             move, policy[choice] = leads[choice] - policy[choice], leads[choice]
@@ -202,29 +210,35 @@ def _move_policy(game: FlatQuotient, motion: Motion, tuning: Tuning, leads: Arra
 @inlined
 def _project(point: Array, first: int, last: int) -> None:
     """Onto the simplex, by Michelot's method: J. Optimization Theory and Applications 50, 1986."""
-    threshold, count, before = -np.inf, 1, 0
-    while count and count != before:
-        total, count, before = -1.0, 0, count if threshold > -np.inf else 0
+    threshold, higher = -np.inf, -np.inf
+    for k in range(first, last):
+        higher = max(higher, point[k] - 1)
+    while higher > threshold:
+        threshold, total, count = higher, -1.0, 0
         for k in range(first, last):
             if point[k] > threshold:
                 total, count = total + point[k], count + 1
-        threshold = max(threshold, total / count)
+        higher = total / count
     for k in range(first, last):
         point[k] = max(point[k] - threshold, 0.0)
 
 
 @inner
-def _sweep(game: FlatQuotient, motion: Motion, earned: Array, chain: Array) -> None:
-    values, visits, links, arriving = motion.values, motion.visits, game.links, game.sources.copy()
+def _sweep(
+    game: FlatQuotient, motion: Motion, earned: Array, chain: _Chain, arriving: Array
+) -> None:
+    values, visits, (starts, targets, chances) = motion.values, motion.visits, chain
     for node in range(len(visits)):
-        first, last = game.first_links[node], game.first_links[node + 1]
+        arriving[node] = game.sources[node]
+    for node in range(len(visits)):
+        first, last, time = starts[node], starts[node + 1], visits[node]
         for k in range(first, last):
-            arriving[links[k]] += chain[k] * visits[node]
+            arriving[targets[k]] += chances[k] * time
         for stream in range(len(values)):
             if game.pays[stream, node]:
                 total = earned[stream, node]
                 for k in range(first, last):
-                    total += chain[k] * values[stream, links[k]]
+                    total += chances[k] * values[stream, targets[k]]
                 values[stream, node] = total
     for node in range(len(visits)):
         visits[node] = arriving[node]
