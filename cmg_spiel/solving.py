@@ -1,12 +1,13 @@
 """`solve` and `evaluate`, for any kind of game."""
 
+import contextlib
 import dataclasses
 import warnings
 
 import numpy as np
 
 from cmg_spiel import fidelity
-from cmg_spiel.algorithms import driver
+from cmg_spiel.algorithms import driver, symmetry
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import checks, clock
@@ -133,6 +134,10 @@ def solve_silently(
     # In a huge game even the roughest verdict takes a while, so the run leaves time for it.
     with clock.limited(seconds - min(problem.least_evaluation_work, seconds / 3)):
         outcome = driver.run(problem, settings, progress)
+        if symmetric is None and outcome.converged and not outcome.stop:
+            with contextlib.suppress(clock.OutOfTime):
+                unequal = symmetry.of_unequal_fates(problem, outcome.evaluation.utilities)
+                outcome = outcome._replace(remarks=(*outcome.remarks, *unequal))
     return solution_of(markov_game, utility, terms, outcome, tolerance, solver), outcome
 
 

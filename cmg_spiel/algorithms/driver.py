@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmg_spiel.algorithms import plans, symmetry
 from cmg_spiel.algorithms.exact import Default, Homotopy, NashIteration, first_choice
-from cmg_spiel.algorithms.history import Record
+from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.leaking import Leaking
+from cmg_spiel.algorithms.logit.finishing import finished
 from cmg_spiel.algorithms.monitor import Candidate, Judged, Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import clock
@@ -53,12 +55,25 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
     solver, stop = given or Default(), None
     method = Leaking(solver) if problem.tables.can_stall and solver._is_built_in else solver
     label = type(given or first_choice(problem)).__name__
-    monitor = Monitor(problem, method._target(problem), label, is_shown(progress))
+    target, is_exact = (
+        method._target(problem),
+        isinstance(solver, Homotopy | NashIteration | Default),
+    )
+    if problem.symmetric is not False and (signals := problem.start or target.prior):
+        problem = dataclasses.replace(problem, signals=signals)
+    monitor = Monitor(problem, target, label, is_shown(progress))
     if problem.start is not None:
         monitor.candidates.append(Candidate(Record(0, profile=problem.start)))
     try:
-        reason = _under_penalties(problem, method, monitor)
-        if isinstance(solver, Homotopy | NashIteration | Default):
+        if problem.symmetric:
+            symmetry.check(monitor.problem, target.temperature)
+        if isinstance(solver, NashIteration | Default) and not problem.tables.can_stall:
+            reason = _as_is_usual(problem, solver, monitor)
+        else:
+            reason = _under_penalties(problem, method, monitor)
+        if is_exact and monitor.solved and not (monitor.solved.breaches or target.temperature):
+            if exact := finished(monitor.problem, monitor.solved.verdict):
+                monitor.prefer(exact, "finished by Newton's method", Event.POLISH)
             _drop_traces(monitor)
     except KeyboardInterrupt as error:
         stop = type(error)
@@ -72,6 +87,25 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
         if isinstance(solver, Homotopy) and monitor.solved:
             monitor.remarks += _of_a_better_plan(problem, judged)
     return _outcome(problem, solver, monitor, judged, reason)._replace(stop=stop)
+
+
+def _as_is_usual(problem: Problem, solver: Solver, monitor: Monitor) -> str:
+    """Solves for the symmetric equilibrium where that is the one that is meant.
+
+    The first path of a small game keeps the symmetry by itself, and looking would take as long.
+    """
+    if isinstance(solver, Default) and plans.is_small(problem):
+        reason = _under_penalties(problem, solver, monitor)
+        has_turned = any(each.kind in (Event.RESTART, Event.DESCENT) for each in monitor.history)
+        is_first_path = isinstance(solver.winner, Homotopy) and not has_turned
+        if is_first_path or not symmetry.is_usual(monitor.problem):
+            return reason
+        if symmetry.is_kept(monitor.problem, monitor.conclude().verdict.profile):
+            return reason
+    elif not symmetry.is_usual(monitor.problem):
+        return _under_penalties(problem, solver, monitor)
+    monitor.keep_symmetric()
+    return _under_penalties(problem, solver, monitor)
 
 
 def _under_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
@@ -134,15 +168,14 @@ def _outcome(
 
 def _drop_traces(monitor: Monitor, trace: float = 1e-6) -> None:
     """Takes out a solver's residue where it decides the long run, if the result stays converged."""
-    if monitor.solved is None or monitor.solved.breaches or monitor.target.temperature:
-        return
+    assert monitor.solved
     problem, profile = monitor.problem, monitor.solved.verdict.profile
     # Under these terms, the smallest probabilities are part of the answer.
     keeps = [bool(each and (each.shocks or each.entropy)) for each in problem.objectives]
     pairs = zip(keeps, profile, without_traces(profile, trace), strict=True)
     rounded = tuple(own if keep else without for keep, own, without in pairs)
     if decides_the_long_run(problem.tables, profile, rounded):
-        monitor.prefer(rounded, "without traces that would decide the long run")
+        monitor.prefer(rounded, "without traces that would decide the long run", Event.ROUNDING)
 
 
 def _of_a_better_plan(problem: Problem, judged: Judged, notably: float = 1e-5) -> list[str]:

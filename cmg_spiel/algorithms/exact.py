@@ -62,7 +62,9 @@ class Homotopy(Solver):
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         task = _task(problem, monitor, self.seed, self.polish)
-        reason = schedule.run(plans.homotopy(self.max_steps), task, monitor).reason
+        reason = schedule.run(
+            plans.homotopy(self.max_steps, problem.symmetric), task, monitor
+        ).reason
         if self.polish:
             name = "the prior" if problem.start is None else "the start"
             _remark_on_distance(monitor, task.start or task.prior, name)

@@ -59,14 +59,18 @@ class Leaking(Solver):
         tables = problem.tables
         is_exact = isinstance(self.solver, Homotopy | NashIteration | Default)
         selects = getattr(self.solver, "prior", None) is not None
-        if is_exact and tables.is_team and not (any(problem.objectives) or selects):
+        if (
+            is_exact
+            and tables.is_team
+            and not (any(problem.objectives) or selects or problem.symmetric)
+        ):
             plan = best_plan(tables, [0], problem.start)
             monitor.submit(Record(0, profile=plan, note="policy iteration", kind=Event.REDUCTION))
             return ROUNDING_ERROR
         for leak in self.leaks if is_exact else self.leaks[:1]:
             if leak == self.leaks[-1] and monitor.kept and monitor.kept.verdict.rank > self.nearly:
                 break
-            leaky = _leaky(problem, leak)
+            leaky = leaky_problem(problem, leak)
             solver = _for_the_states_of(leaky.tables, self._capped(leaky, monitor))
             part = Monitor(leaky, solver._target(leaky), type(solver).__name__, monitor.progress)
             note = f"each endless move ends the game with the chance {leak:g}"
@@ -98,16 +102,17 @@ class Leaking(Solver):
         return list({sum(map(np.count_nonzero, each)): each for each in rounded}.values())
 
 
-def _leaky(problem: Problem, leak: float) -> Problem:
+def leaky_problem(problem: Problem, leak: float) -> Problem:
     tables, names = leaky_tables(problem.tables, leak), names_of(problem.game)
     if tables.num_states > problem.tables.num_states:
         names = names.with_states(distinct([*names.states, TERMINAL]))
     objectives = tuple(each and each.for_tables(tables) for each in problem.objectives)
     # Its own error and that of the leak must fit in the tolerance together.
-    start = problem.start and _with_an_end(problem.start, tables)
-    return Problem(
-        game_of(tables, names), objectives, problem.tolerance / 10, None, start, problem.symmetric
+    start, signals = (
+        each and _with_an_end(each, tables) for each in (problem.start, problem.signals)
     )
+    game, tolerance = game_of(tables, names), problem.tolerance / 10
+    return Problem(game, objectives, tolerance, None, start, problem.symmetric, signals)
 
 
 def _with_an_end(profile: Profile, tables: Tables) -> Profile:

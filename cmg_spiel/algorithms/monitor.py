@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.history import Event, History, Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
-from cmg_spiel.algorithms.reductions.alike import Classes, classes_of
+from cmg_spiel.algorithms.reductions.alike import Classes, classes_of, remember
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.progress import progress_bar
@@ -56,15 +56,23 @@ class Monitor:
         self.step = 0
         self.opening: Record | None = None
         self._bar: Any = None
+        self._weight = 0.0
         self.charge(limits.WEIGHTS[0])
 
     def charge(self, weight: float) -> None:
         """From now on, breaking a hard limit costs so many reward ranges."""
-        given = self._given
-        penalized = limits.penalized(given.tables, given.objectives, weight)
-        self.problem = dataclasses.replace(given, objectives=penalized)
+        if weight != self._weight:
+            given, self._weight = self._given, weight
+            penalized = limits.penalized(given.tables, given.objectives, weight)
+            self.problem = dataclasses.replace(given, objectives=penalized)
         self.solved: Judged | None = None
         self.is_done = False
+
+    def keep_symmetric(self) -> None:
+        """From now on, only a profile in which alike players play alike counts."""
+        self._given, before = dataclasses.replace(self._given, symmetric=True), self.problem
+        self.problem, self.kept = dataclasses.replace(before, symmetric=True), None
+        remember(self.problem, classes_of(before))
 
     @property
     def best(self) -> Profile | None:
@@ -129,14 +137,14 @@ class Monitor:
                     self.record(dataclasses.replace(record, step=self.step, **changes))  # type: ignore[arg-type]
             self.candidates = [each for each in self.candidates if each is not candidate]
 
-    def prefer(self, profile: Profile, note: str) -> None:
+    def prefer(self, profile: Profile, note: str, kind: Event) -> None:
         """Takes a profile beside the best one in its place, if it is within the tolerance too."""
         assert self.solved
         judged = self._judged(profile, self.solved.clues)
         if judged.verdict.shortfall <= self.problem.tolerance and not judged.breaches:
             self.kept = self.solved = judged
             gain = judged.verdict.evaluation.exploitability
-            self.record(Record(self.step, None, None, gain, profile, note, Event.ROUNDING))
+            self.record(Record(self.step, None, None, gain, judged.verdict.profile, note, kind))
 
     def conclude(self) -> Judged:
         """The best of all profiles, those that were waiting included."""

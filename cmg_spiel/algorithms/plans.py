@@ -20,10 +20,11 @@ from cmg_spiel.evaluation.problem import Problem
 STALL, END = Wait.STALL, Wait.END
 
 
-def homotopy(max_steps: int) -> Schedule:
-    """The schedule of `Homotopy()`."""
+def homotopy(max_steps: int, symmetric: bool | None = None) -> Schedule:
+    """The schedule of `Homotopy()`. A path that starts anew would lose a symmetry."""
     advice = f"It reached max_steps={max_steps}. Raise that, or try another prior."
-    return Schedule(FOR_A_PART.rows, max_steps, advice)
+    newton = [Row("Newton", BorderedNewton(), "path", STALL, 5)] if symmetric else []
+    return Schedule((*FOR_A_PART.rows, *newton), max_steps, advice)
 
 
 def nash_iteration(problem: Problem, max_passes: int) -> Schedule:

@@ -55,7 +55,10 @@ def solve(options: Options) -> int:
     solver = inputs.solver(game, utility)
     outputs.check_distinct(options, inputs.files)
     solution, outcome = solving.solve_silently(
-        game, utility, solver=solver, **options.among("tolerance", "progress", "time_limit")
+        game,
+        utility,
+        solver=solver,
+        **options.among("tolerance", "progress", "time_limit", "symmetric"),
     )
     solution, doubt = solving.with_caveat(solution)
     flaw = "interrupted" if outcome.interrupted else None if solution.converged else "unconverged"

@@ -12,15 +12,18 @@ from typing import Any
 from cmg_spiel.base import checks
 from cmg_spiel.cli.calls import Call, Value, parse_calls
 from cmg_spiel.errors import InputError
+from cmg_spiel.formats.game_tables.costs import GameTable
 from cmg_spiel.formats.saved import encoding
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import player_labels
 from cmg_spiel.utilities import Cap, Term
+from cmg_spiel.utilities.costs import Costs
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 _NAMING_FIELDS = ("state", "action", "first", "second")
 _EVERY = ("all", "None")
+_SWITCHES = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def class_named(kind: str, name: str, classes: Sequence[type]) -> Any:
@@ -33,7 +36,10 @@ def class_named(kind: str, name: str, classes: Sequence[type]) -> Any:
 
 
 def parse_utility(
-    texts: Sequence[str], game: MarkovGame, read_policy: Callable[[str], Any]
+    texts: Sequence[str],
+    game: MarkovGame,
+    read_policy: Callable[[str], Any],
+    table: GameTable | None = None,
 ) -> Utility:
     """The sum of all the terms in `texts`: one for all players, or a list if any names a player."""
     terms: list[tuple[int | None, Term]] = []
@@ -42,7 +48,7 @@ def parse_utility(
         if call.player is not None:
             player = player_labels(names_of(game)).place(call.player)
         if call.name.lower() != "none" or call.positional or call.keywords:
-            terms.append((player, _term(call, game, read_policy)))
+            terms.append((player, _term(call, game, read_policy, table)))
 
     def total(player: int | None) -> Term | None:
         own = [term for owner, term in terms if owner in (None, player)]
@@ -54,7 +60,9 @@ def parse_utility(
     return utility
 
 
-def _term(call: Call, game: MarkovGame, read_policy: Callable[[str], Any]) -> Term:
+def _term(
+    call: Call, game: MarkovGame, read_policy: Callable[[str], Any], table: GameTable | None
+) -> Term:
     if call.name.lower() == "custom":
         raise InputError("A Custom term is code, so it can be given in Python only.")
     kind = class_named("term", call.name, encoding.TERMS)
@@ -65,6 +73,10 @@ def _term(call: Call, game: MarkovGame, read_policy: Callable[[str], Any]) -> Te
                 raise InputError(f"{key} of {call.name} must be one file, not a list.")
             escaped = os.path.exists(value) and not os.path.exists(value.typed)
             given[key] = read_policy(str(value) if escaped else value.typed)
+        elif key == "cost":
+            given[key] = _costs(value, table)
+        elif key == "shared":
+            given[key] = _SWITCHES.get(str(value).lower(), str(value))
         elif key in _NAMING_FIELDS:
             names = sum(game.action_names, ()) if key == "action" else game.state_names
             plain = list(map(str, value)) if isinstance(value, list) else str(value)
@@ -73,6 +85,15 @@ def _term(call: Call, game: MarkovGame, read_policy: Callable[[str], Any]) -> Te
             given[key] = _numbers(call, key, value)
     term: Term = encoding.build(kind, given, call.name)
     return term
+
+
+def _costs(title: Value, table: GameTable | None) -> Costs:
+    if table is None or isinstance(title, list):
+        raise InputError(
+            "The cost of a limit is the title of a column, so --game must be a table (.csv, .xlsx). "
+            "To limit a state or an action of any game, use cap."
+        )
+    return table.costs(str(title))
 
 
 def parse_schedule(text: str) -> Any:

@@ -14,7 +14,8 @@ from cmg_spiel.cli import expressions
 from cmg_spiel.cli.options import FOR_GAME_FILE, FOR_SOLVER, FOR_WALK, Options, blaming
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.formats.game_files import read_game
+from cmg_spiel.formats.game_files import read_game_file
+from cmg_spiel.formats.game_tables.costs import GameTable
 from cmg_spiel.formats.play_logs.reader import read_policy
 from cmg_spiel.formats.saved import encoding, policy_json, solution_file
 from cmg_spiel.formats.sheets import numerals
@@ -36,6 +37,7 @@ class Inputs:
     def __init__(self, options: Options) -> None:
         self._options = options
         self.files: list[str] = []
+        self._table: GameTable | None = None
         for module in options.get("import", ()):
             _import(module)
 
@@ -45,7 +47,10 @@ class Inputs:
         if names_a_file(name):
             options.refuse(FOR_WALK, "a game file")
             self.files.append(name)
-            return read_game(name, discount=discount, **options.among(*FOR_GAME_FILE))
+            found = read_game_file(name, discount, **options.among(*FOR_GAME_FILE))
+            if isinstance(found, GameTable):
+                self._table, found = found, found.game
+            return found
         options.refuse(("sheet",), "an OpenSpiel game")
         # Any parameter may be a path, as in cmg_file(path=g.csv), however deeply it is nested.
         values = (unescape_path(value.strip()) for value in re.findall(r"=([^=,()]+)", name))
@@ -67,7 +72,9 @@ class Inputs:
     def utility(self, game: MarkovGame, flag: str = "utility") -> Utility:
         texts = self._options.get(flag, ())
         with blaming(flag):
-            return expressions.parse_utility(texts, game, lambda path: self._policy(path, game))
+            return expressions.parse_utility(
+                texts, game, lambda path: self._policy(path, game), self._table
+            )
 
     def solver(self, game: MarkovGame, utility: Utility) -> Any:
         """None leaves the choice to `solve`. A solver's own flags imply that solver."""

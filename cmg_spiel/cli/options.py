@@ -40,9 +40,10 @@ _FLAGS: dict[str, tuple[Any, str]] = {
         "Terms joined by +, such as 'entropy(0.1) + cap(action=fast, limit=0.1, weight=100)'. "
         "'PLAYER: terms' is for one player; repeat the flag to add more; 'none' is for rewards "
         "alone. The terms: entropy(weight), imitation(reference, weight), balance(first, second, "
-        "weight), cap(state, action, limit, weight), safe_region(action_target, action_radius, "
-        "state_target, state_radius, weight), inequity_aversion(envy, guilt), logit(scale), "
-        "probit(scale). A cap without a weight is a hard limit.",
+        "weight), cap(state, action, limit, weight), limit(cost, at_most, at_least, weight, "
+        "shared), safe_region(action_target, action_radius, state_target, state_radius, weight), "
+        "inequity_aversion(envy, guilt), logit(scale), probit(scale). A cap or limit without a "
+        "weight is hard. A limit's cost is a further column of the game's table.",
     ),
     "columns": (_LIST, "The titles in a log of play, such as subject=id,action=coop."),
     "actions": (_LIST, "What the codes for actions in a log of play mean, such as 1=C,0=D."),
@@ -64,6 +65,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "schedule": (_TEXT, "PGL: type1, type2, type3, gated(factor, patience, ..) or constant(T)."),
     "regularizer": (_MANY, "PGL: the terms to anneal away, written as for --utility."),
     "polish": (_SWITCH, "Refine PGL's result, or the homotopy's prior, to an exact equilibrium."),
+    "symmetric": (_SWITCH, "Interchangeable players must play alike. --nosymmetric never looks."),
     "seed": (_INTEGER, "Seeds every random choice."),
     "tolerance": (_FLOAT, "The largest gain that counts as converged, per unit of reward range."),
     "policy": (_TEXT, f"The policy: {_POLICY}."),
@@ -99,7 +101,7 @@ FOR_SOLVER = (
 _INPUTS = ("game", "discount", *FOR_WALK, "import", *FOR_GAME_FILE)
 _LOGS = ("columns", "actions", "log_sheet", "smoothing")
 _RESULTS = ("tolerance", "time_limit", "output", "plot", "json", "progress")
-SOLVE = (*_INPUTS, "utility", *_LOGS, "solver", *FOR_SOLVER, *_RESULTS)
+SOLVE = (*_INPUTS, "utility", *_LOGS, "solver", *FOR_SOLVER, "symmetric", *_RESULTS)
 SEARCH = (*_INPUTS, "utility", *_LOGS, "starts", "seed", "scheduler", *_RESULTS)
 EVALUATE = ("policy", *_INPUTS, "utility", *_LOGS, "every_start", "tolerance", "json")
 EXPORT = ("policy", "format", "output", "horizon", *_INPUTS, *_LOGS)

@@ -25,6 +25,8 @@ class Problem:
         start: The user's profile to set out from.
         symmetric: Whether interchangeable players must play alike. False also keeps solvers from
             looking for what is alike, and None leaves both to them.
+        signals: A start or a prior. Its equilibrium may use states as signals, so those that
+            it tells apart are not alike, unless that parts players who must play alike.
     """
 
     game: MarkovGame
@@ -33,6 +35,7 @@ class Problem:
     utility: Utility = None
     start: Profile | None = None
     symmetric: bool | None = None
+    signals: Profile | None = None
 
     @property
     def tables(self) -> Tables:

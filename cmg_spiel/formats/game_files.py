@@ -8,6 +8,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats import nfg
 from cmg_spiel.formats.atomic import PathLike, as_path, atomic_path, write_text
 from cmg_spiel.formats.game_tables import header
+from cmg_spiel.formats.game_tables.costs import GameTable
 from cmg_spiel.formats.game_tables.reader import read_table
 from cmg_spiel.formats.game_tables.writer import table_rows
 from cmg_spiel.formats.saved import game_arrays
@@ -42,6 +43,18 @@ def read_game(
     Raises:
         InputError: It lists a table's faults together, with their row numbers.
     """
+    found = read_game_file(path, discount, encoding, decimal, sheet)
+    return found.game if isinstance(found, GameTable) else found
+
+
+def read_game_file(
+    path: TableSource,
+    discount: ArrayLike | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> MarkovGame | GameTable:
+    """`read_game`, which keeps a table's further columns."""
     suffix = "" if is_frame(path) else as_path(path).suffix.lower()
     if suffix == ".npz":
         return game_arrays.read_npz(path, discount)

@@ -41,7 +41,7 @@ def report(result: Any, message: str) -> str:
         columns["discounted return"] = [f"{x:.6g}" for x in without_noise(game, result.returns)]
     columns["gain from deviating"] = [f"{gain:.2g}" for gain in result.gains]
     if any(map(len, prices := getattr(result, "prices", ()))):
-        columns["prices of the caps"] = [", ".join(f"{x:.4g}" for x in own) for own in prices]
+        columns["prices of the limits"] = [", ".join(f"{x:.4g}" for x in own) for own in prices]
     parts = [
         _policy_table(result, goes_on=returns is None),
         aligned([list(columns), *zip(*columns.values(), strict=True)]),

@@ -172,7 +172,7 @@ class _Offer(Solver):
     clues: Clues
 
     def _target(self, problem: Problem) -> Target:
-        return Target(every_start=True)
+        return Target(prior=self.profile, every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         monitor.submit(Record(0, 0.0, profile=self.profile), self.clues)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from cmg_spiel.algorithms import symmetry
 from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
@@ -37,14 +38,17 @@ class Instance(NamedTuple):
     """As the model returned it."""
 
 
-def instance_of(game: MarkovGame, utility: Utility, values: Array) -> Instance:
+def instance_of(
+    game: MarkovGame, utility: Utility, values: Array, symmetric: bool | None = None
+) -> Instance:
     if tables_of(game).can_stall:
         raise InputError(
             "With discount 1 this game can go on for ever, so its equilibrium need not move "
             "smoothly with a parameter. Use a discount below 1, or give the game a time limit."
         )
     terms = resolved(utility, game)
-    return Instance(values, Problem(game, objectives_of(game, terms), TOLERANCE, terms), utility)
+    problem = Problem(game, objectives_of(game, terms), TOLERANCE, terms, symmetric=symmetric)
+    return Instance(values, problem, utility)
 
 
 class Model:
@@ -63,6 +67,7 @@ class Model:
         *,
         bounds: Bounds | None = None,
         fixed: Mapping[str, Any] | None = None,
+        symmetric: bool | None = None,
     ) -> None:
         if not callable(function):
             raise InputError(
@@ -77,7 +82,13 @@ class Model:
         self.lower, self.upper = _read_bounds(bounds, self.names, values)
         self._given: Any = None
         self._game: MarkovGame
+        self.symmetric = checks.switch("symmetric", symmetric)
         self.first = self._latest = self._build(values)
+        for instance in (self.first, self.generic) if self.symmetric else ():
+            try:
+                symmetry.check(instance.problem)
+            except InputError as error:
+                raise InputError(f"At {self.place(instance.values)}: {error}") from None
 
     def by_name(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
@@ -104,17 +115,23 @@ class Model:
     @functools.cached_property
     def own_flows(self) -> bool:
         """Whether players with terms have, or may get, different discounts."""
-        problem, values = self.first.problem, self.first.values
+        problem = self.first.problem
         discounts, players = [problem.tables.discounts], problem.tables.num_players
         parts = [part for own in per_player(problem.utility, players) for part in parts_of(own)]
         if players == 1 or all(isinstance(part, Logit | Probit) for part in parts):
             return False
-        steps = np.linspace(1e-6, 2e-6, len(values)) * np.maximum(np.abs(values), 1e-3)
-        for beside in map(self.nearest_allowed, (values + steps, values - steps)):
-            discounts.append(self.at(beside).problem.tables.discounts)
-            if np.all(beside != values):
-                break
-        return bool(np.ptp(discounts, axis=1).any())
+        return bool(np.ptp([*discounts, self.generic.problem.tables.discounts], axis=1).any())
+
+    @functools.cached_property
+    def generic(self) -> Instance:
+        """An instance beside the first, without what only special values, such as 0, make equal."""
+        values = self.first.values
+        steps = np.linspace(1e-3, 2e-3, len(values)) * np.maximum(np.abs(values), 1e-2)
+        inward = np.where(values + steps > self.upper, -steps, steps)
+        sides = [self.nearest_allowed(values + inward)]
+        if np.any(sides[0] == values):
+            sides.append(self.nearest_allowed(values - steps))
+        return self.at(max(sides, key=lambda side: np.sum(side != values)))
 
     def _build(self, values: Array) -> Instance:
         try:
@@ -122,7 +139,7 @@ class Model:
             if made is None or (isinstance(made, tuple | list) and len(made) != 2):
                 raise InputError(f"The model must return a game, or (game, utility), not {made!r}.")
             given, utility = made if isinstance(made, tuple | list) else (made, None)
-            return instance_of(self._game_of(given), utility, values)
+            return instance_of(self._game_of(given), utility, values, self.symmetric)
         except InputError as error:
             raise InputError(f"At {self.place(values)}: {error}") from error
         except Exception as error:

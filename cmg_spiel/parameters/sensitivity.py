@@ -57,6 +57,7 @@ def sensitivity(
     *,
     start: "PolicyLike | None" = None,
     progress: bool | None = None,
+    symmetric: bool | None = None,
 ) -> Sensitivity:
     """How an equilibrium moves with each parameter, as all players adjust.
 
@@ -71,6 +72,7 @@ def sensitivity(
             Where it refuses the values to one side, the derivative is that to the other.
         start: A policy near the equilibrium that is meant. If left out, that of `solve`.
         progress: Whether the solve shows a progress bar; by default on a terminal only.
+        symmetric: As for `solve`. If true, the players must be interchangeable at all values.
 
     Raises:
         InputError: There is no derivative, as at a tie, at a fold or in a continuum of equilibria.
@@ -80,7 +82,7 @@ def sensitivity(
             has no effect.
     """
     with one_blas_thread():
-        built = Model(model, parameters, "parameters")
+        built = Model(model, parameters, "parameters", symmetric=symmetric)
         found, place = first_equilibrium(built, start, progress), built.place(built.first.values)
         here = regularity.regular(found, f"at {place}")
         differences, tangents = Differences(built), Tangents(here, found.solution)

@@ -28,8 +28,7 @@ from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import Task, run_tasks
 from cmg_spiel.sweeps.failure import Failure
 from cmg_spiel.sweeps.job import solve_for_transport
-from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
-from cmg_spiel.utilities.terms import Logit, Probit
+from cmg_spiel.utilities.term import Utility, objectives_of
 
 _ALL = "The list is complete."
 _CORNERS = "The list holds every extreme equilibrium; each other one mixes some of these."
@@ -220,21 +219,10 @@ def _solve_each(
     utility: Utility, solvers: Start, tolerance: float, end: float, game: MarkovGame
 ) -> list[dict[str, Any]]:
     def solved(solver: Solver | None) -> dict[str, Any]:
-        # The user gave no prior, and so needs no word of how far from it a solve has gone.
+        # The user gave no prior, and so needs no word of how far from it a solve has gone. And to
+        # merge alike states would lose the equilibria that use them as signals.
         left = max(end - time.time(), 1e-9)
-        return solve_for_transport(utility, solver, tolerance, left, game, remarks=False)
+        settings = utility, solver, tolerance, left
+        return solve_for_transport(*settings, game, symmetric=False, remarks=False)
 
-    def finished(solver: Solver | None) -> dict[str, Any]:
-        """Under shocks a gain is the square of an error, so a brief solve may pass far off."""
-        found = solved(solver)
-        was_cut_short = (
-            isinstance(solver, Homotopy) and found["history"][-1].step >= solver.max_steps
-        )
-        if has_shocks and was_cut_short and found["converged"]:
-            again = Homotopy(found["profile"], polish=True)
-            return solved(again) | {"solver": again}
-        return found
-
-    terms = (term for entry in per_player(utility, game.num_players) for term in parts_of(entry))
-    has_shocks = any(isinstance(term, Logit | Probit) for term in terms)
-    return [finished(solver) for solver in solvers if time.time() < end]
+    return [solved(solver) for solver in solvers if time.time() < end]

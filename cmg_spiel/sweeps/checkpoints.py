@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 from cmg_spiel.algorithms.exact import Homotopy, first_choice
 from cmg_spiel.algorithms.solver import Solver
@@ -84,7 +85,9 @@ def _problem_of(job: Job) -> Problem:
 
 def _digest(numbers: str, job: Job, solver: Solver) -> str:
     settings = {"utility": job.terms, "solver": solver, "tolerance": job.tolerance}
-    return digest_of(numbers, job.game, **settings, **({"start": job.start} if job.start else {}))
+    later: dict[str, Any] = {"start": job.start, "symmetric": job.symmetric}
+    settings |= {name: value for name, value in later.items() if value is not None}
+    return digest_of(numbers, job.game, **settings)
 
 
 def _read(path: Path, job: Job, solver: Solver | None = None) -> Solution | None:

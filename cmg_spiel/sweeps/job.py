@@ -28,6 +28,7 @@ class Job:
     tolerance: float
     time_limit: float | None
     start: Profile | None = None
+    symmetric: bool | None = None
 
     @property
     def own_fields(self) -> dict[str, Any]:
@@ -44,6 +45,7 @@ class Job:
             self.tolerance,
             self.time_limit,
             start=self.start,
+            symmetric=self.symmetric,
         )
         own = self.own_fields | {"solver": self.solver}
 
@@ -61,6 +63,7 @@ def solve_for_transport(
     game: MarkovGame,
     *,
     start: Profile | None = None,
+    symmetric: bool | None = None,
     remarks: bool = True,
 ) -> dict[str, Any]:
     """The fields of the solution but the game, the utility and any solver that the caller has."""
@@ -72,6 +75,7 @@ def solve_for_transport(
         progress=False,
         time_limit=time_limit,
         start=start,
+        symmetric=symmetric,
     )
     if outcome.interrupted:
         raise KeyboardInterrupt

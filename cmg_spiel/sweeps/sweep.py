@@ -121,7 +121,8 @@ class _Sweep:
         game, utility = self._game(given["game"]), given["utility"]
         terms = resolved(utility, game)
         start = None if given["start"] is None else to_profile(game, given["start"], "start")
-        return Job(game, utility, terms, given["solver"], tolerance, given["time_limit"], start)
+        settings = given["solver"], tolerance, given["time_limit"], start
+        return Job(game, utility, terms, *settings, checks.switch("symmetric", given["symmetric"]))
 
     def _game(self, given: Any) -> MarkovGame:
         key = given if isinstance(given, str | os.PathLike) else id(given)

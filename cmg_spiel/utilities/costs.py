@@ -36,7 +36,7 @@ class Costs:
 
     def of(self, player: int) -> Array:
         if player >= len(self.values) or (own := self.values[player]) is None:
-            raise InputError(f"The cost {self.label} was read for other players.")
+            raise InputError(f"The cost {self.label} has no numbers for player {player}.")
         return own
 
     def counted(self, game: MarkovGame, player: int) -> Array:

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmg_spiel.algorithms.logit.linearization import LogitLinearization
+from cmg_spiel.algorithms.logit.linearization import linearized
 from cmg_spiel.algorithms.logit.system import LogitPoint, LogitSystem
+from cmg_spiel.base.arrays import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,14 +36,14 @@ class Cooling:
         self, system: LogitSystem, point: LogitPoint, lowest: float
     ) -> Iterator[LogitPoint | None]:
         """Yields each new point down to `lowest`, and None for each refused step."""
-        least, drop, largest = self.drops
-        try:
-            tangent = LogitLinearization(system, point, accuracy=self.accuracy).velocity()
-        except np.linalg.LinAlgError:
+        (least, drop, largest), found = self.drops, self._corrected(system, point)
+        if found is None:
             return
-        while drop > least and point.parameter > 1.5 * lowest:
-            cooling = max(point.parameter / drop, lowest) - point.parameter
-            if (found := self._corrected(system, point.coordinates + cooling * tangent)) is None:
+        point, tangent, _ = found
+        while drop > least and point.temperature > 1.5 * lowest:
+            cooling = max(point.temperature / drop, lowest) - point.temperature
+            guess = system.moved(point, cooling * tangent)
+            if (found := guess and self._corrected(system, guess)) is None:
                 drop **= 0.4
                 yield None
                 continue
@@ -56,41 +57,29 @@ class Cooling:
         Among ties, the path gets ever worse conditioned. A fixed damping keeps tied choices as they
         are, as the temperature did.
         """
-        damping = np.full(len(system.game.stages) - 1, self.plunge_damping * point.parameter)
+        damping = np.full(len(system.game.stages) - 1, self.plunge_damping * point.temperature)
         before = np.inf
         for _ in range(self.corrections):
-            with np.errstate(all="ignore"):
-                try:
-                    linearization = LogitLinearization(system, point, damping, 0.0, self.accuracy)
-                    step = linearization.step(point, lowest - point.parameter)
-                except np.linalg.LinAlgError:
-                    return
-                if not np.isfinite(step).all():
-                    return
-                point = system.at(point.coordinates + step)
-            if not (defect := system.defect(point)) < before:
+            linear = linearized(system, point, damping, 0.0, self.accuracy)
+            moved = linear and system.moved(point, linear.step(point, lowest - point.temperature))
+            if not (moved and (defect := system.defect(moved)) < before):
                 return
-            before = defect
-            yield point
+            yield (point := moved)
+            if (before := defect) < 1e-14:
+                return
 
-    @np.errstate(all="ignore")
     def _corrected(
-        self, system: LogitSystem, guess: np.ndarray
-    ) -> tuple[LogitPoint, np.ndarray, int] | None:
+        self, system: LogitSystem, point: LogitPoint
+    ) -> tuple[LogitPoint, Array, int] | None:
         """The point near a guess, with its tangent and the number of corrections."""
-        point, before = system.at(guess), np.inf
+        before = np.inf
         for count in range(1, self.corrections + 1):
-            try:
-                linearization = LogitLinearization(system, point, accuracy=self.accuracy)
-                step = linearization.newton_step(point)
-                if not np.isfinite(step).all():
-                    break
-                point = system.at(point.coordinates + step)
-            except np.linalg.LinAlgError:
+            linear = linearized(system, point, accuracy=self.accuracy)
+            if not (linear and (moved := system.moved(point, linear.step(point, 0.0)))):
                 break
-            if (defect := system.defect(point)) < self.settled * point.parameter:
-                return point, linearization.velocity(), count
+            if (defect := system.defect(moved)) < self.settled * moved.temperature:
+                return moved, linear.step(None, 1.0), count
             if not defect < 2 * before:
                 break
-            before = defect
+            point, before = moved, defect
         return None

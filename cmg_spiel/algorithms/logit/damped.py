@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.logit.linearization import LogitLinearization
+from cmg_spiel.algorithms.logit.linearization import linearized
 from cmg_spiel.algorithms.logit.system import LogitPoint, LogitSystem
 
 
@@ -37,33 +37,28 @@ class DampedSteps:
         stages, size = system.game.stages[:-1], system.choices.size
         firsts, memory, previous = system.choices.starts[stages], 0.0 * stages, np.zeros(size)
         while True:
-            defects, before = np.maximum.reduceat(system.defects(point), stages), point.parameter
+            defects, before = np.maximum.reduceat(system.defects(point), stages), point.temperature
             typical, excess = np.sqrt(np.mean(defects**2)), np.abs(point.excess).max(initial=0)
             damping = np.maximum(
                 np.maximum(memory, self.own * defects), self.shared * typical + 1e-9
             )
             drop = 2 if max(defects.max(), excess) > before / 3 else 5
             temperature = min(before, max(typical, excess, before / drop, lowest))
+            linear = linearized(system, point, damping, self.shared * max(typical, excess))
+            if linear is None:
+                return
+            step = linear.step(point, temperature - before)
             with np.errstate(all="ignore"):
-                try:
-                    step = LogitLinearization(
-                        system, point, damping, self.shared * max(typical, excess), accuracy=1e-2
-                    ).step(point, temperature - before)
-                except np.linalg.LinAlgError:
-                    return
-                if not np.isfinite(step).all():
-                    return
                 aimed = point.coordinates[:size] + step[:size]
                 aimed = np.exp(chart.logarithms(aimed, system.warmth(temperature)))
                 sizes = np.maximum.reduceat(np.abs(aimed - point.policy), firsts)
                 step[:size] /= np.maximum(sizes / self.largest_move, 1)[system.blocks.of_choice]
-                reach, prices = (
-                    self.largest_move * (0.3 + abs(point.prices)),
-                    step[system.edges[1] : -1],
-                )
-                prices[:] = prices.clip(-reach, reach)
-                moved = system.at(point.coordinates + step, revalued=True)
-            if not np.isfinite(moved.residual).all():
+            prices, reach = (
+                step[system.edges[1] : -1],
+                self.largest_move * (0.3 + abs(point.prices)),
+            )
+            prices[:] = prices.clip(-reach, reach)
+            if (moved := system.moved(point, step, revalued=True)) is None:
                 return
             move = moved.policy - point.policy
             swung = (np.add.reduceat((move + 0.3 * previous) * previous, firsts) < 0) & (

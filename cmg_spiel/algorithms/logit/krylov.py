@@ -13,7 +13,7 @@ from cmg_spiel.base.arrays import Array
 def gmres(
     times: Callable[[Array], Array], right: Array, accuracy: float, most: int
 ) -> tuple[Array, int]:
-    """The `x` with the least residual of `times(x) = right`, and the number of products."""
+    """The `x` with the least residual of `times(x) = right`, or NaN; and the count of products."""
     if not 0 < (size := np.linalg.norm(right)) < np.inf:
         return right, 0
     basis, hessenberg = np.empty((most + 1, len(right))), np.zeros((most + 1, most))
@@ -29,5 +29,8 @@ def gmres(
         column[count] = length = max(float(np.sqrt(vector @ vector)), 1e-100)
         basis[count], null[count] = vector / length, -(null[:count] @ column[:count]) / length
     wanted = np.eye(1, count + 1)[0] - null[: count + 1] / (null @ null)
-    weights = np.linalg.solve(hessenberg[:count, :count], size * wanted[:count])
+    try:
+        weights = np.linalg.solve(hessenberg[:count, :count], size * wanted[:count])
+    except np.linalg.LinAlgError:
+        weights = np.full(count, np.nan)
     return weights @ basis[:count], count

@@ -1,7 +1,6 @@
 """The Newton step of a `LogitSystem`."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -9,53 +8,63 @@ from scipy import sparse
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.linear.reduced import DenseSolver
 from cmg_spiel.algorithms.logit.krylov import gmres
+from cmg_spiel.algorithms.logit.system import NEGLIGIBLE, LogitPoint, LogitSystem
 from cmg_spiel.base.arrays import Array, Sparse
 from cmg_spiel.model.moves import opponents_chances
 
-if TYPE_CHECKING:
-    from cmg_spiel.algorithms.logit.system import LogitPoint, LogitSystem
-
-_DENSE_NODES, _KRYLOV_STEPS, _NEGLIGIBLE = 400, 300, 1e-14
+_DENSE_NODES, _KRYLOV_STEPS = 400, 300
 
 
-class LogitLinearization:
-    """Eliminates each stage's policies, which leaves the values, bordered by the prices.
+@np.errstate(all="ignore")
+def linearized(
+    system: LogitSystem,
+    point: LogitPoint,
+    damping: Array | None = None,
+    price_damping: float = 0.0,
+    accuracy: float = 1e-2,
+) -> "LogitLinearization | None":
+    """The Jacobian at a point, or None if that is singular.
 
     Args:
         damping: `[G]`: a cost per unit of probability that is moved in each stage.
         price_damping: The same for the prices, per unit of their levels.
         accuracy: The share of a residual that a Krylov solve may leave.
-
-    Raises:
-        numpy.linalg.LinAlgError: The Jacobian is singular.
     """
+    try:
+        return LogitLinearization(system, point, damping, price_damping, accuracy)
+    except np.linalg.LinAlgError:
+        return None
+
+
+class LogitLinearization:
+    """Eliminates each stage's policies, which leaves the values, bordered by the prices."""
 
     def __init__(
         self,
-        system: "LogitSystem",
-        point: "LogitPoint",
-        damping: Array | None = None,
-        price_damping: float = 0.0,
-        accuracy: float = 1e-3,
+        system: LogitSystem,
+        point: LogitPoint,
+        damping: Array | None,
+        price_damping: float,
+        accuracy: float,
     ) -> None:
         self._system, self.point, self._accuracy = system, point, accuracy
         game, size = system.game, system.choices.size
-        warmth = system.warmth(point.parameter)
-        self._mobility = point.policy / (point.policy + warmth)
+        warmth = system.warmth(point.temperature)
+        self._mobility = system.mobilities(point)
         self._others = (
             opponents_chances(point.policy[game.rows.others])
             if len(game.rows.others)
             else np.zeros((0, len(point.leads)))
         )
-        stiffness = system.shocks(point.log_policy, point.parameter)[1] / (point.policy + warmth)
+        stiffness = system.shocks(point.log_policy, point.temperature)[1] / (point.policy + warmth)
         if damping is not None:
             stiffness += damping[system.blocks.of_choice] * self._mobility
         inverse = self._inverted_blocks(stiffness)
         self._of_policy, self._of_values = inverse[:size], inverse[size:]
-        self._of_values.data *= np.abs(self._of_values.data) > _NEGLIGIBLE
+        self._of_values.data *= np.abs(self._of_values.data) > NEGLIGIBLE
         self._of_values.eliminate_zeros()
         _, self._slopes, self._drifts = system.priced(
-            point.coordinates[system.edges[1] : -1], point.parameter
+            point.coordinates[system.edges[1] : -1], point.temperature
         )
         self._of_levels = self._level_slopes() @ self._of_policy
         self._charges = point.costs * self._slopes
@@ -115,20 +124,8 @@ class LogitLinearization:
     def _inward(self) -> tuple[Sparse, Sparse]:
         return self.point.kernel.T, self._system.game.rows.transitions.T
 
-    @property
-    def sign(self) -> float:
-        if self._factors is None:
-            return 0.0
-        signs = [np.linalg.slogdet(batch)[0].prod() for batch in self._batches]
-        return float(np.prod(signs) * self._factors.sign)
-
-    def velocity(self) -> Array:
-        return self.step(None, 1.0)
-
-    def newton_step(self, point: "LogitPoint") -> Array:
-        return self.step(point, 0.0)
-
-    def step(self, point: "LogitPoint | None", cooling: float) -> Array:
+    @np.errstate(all="ignore")
+    def step(self, point: LogitPoint | None, cooling: float) -> Array:
         """The move that cancels a point's residuals, and changes the temperature by `cooling`."""
         here, logs = self.point, np.maximum(self.point.log_policy, chart.LOG_FLOOR)
         push = cooling * (self._system.game.log_priors - logs - here.costs @ self._drifts)
@@ -160,8 +157,8 @@ class LogitLinearization:
         entries = -np.bincount(blocks.crossings, slopes.ravel(), blocks.size).astype(float)
         entries[blocks.diagonal] += stiffness
         entries[blocks.of_values], entries[blocks.sums] = 1.0, self._mobility
-        self._batches = [entries[part].reshape(-1, side, side) for part, side in blocks.batches]
-        inverse = np.concatenate(list(map(np.linalg.inv, self._batches)), axis=None)
+        batches = [entries[part].reshape(-1, side, side) for part, side in blocks.batches]
+        inverse = np.concatenate(list(map(np.linalg.inv, batches)), axis=None)
         return sparse.csr_array((inverse[blocks.entries], blocks.targets, blocks.starts))
 
     def _level_slopes(self) -> Array:

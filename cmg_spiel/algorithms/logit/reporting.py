@@ -2,18 +2,15 @@
 
 import functools
 import weakref
-from collections.abc import Generator
 
 import numpy as np
 
-from cmg_spiel.algorithms.chain_solver import DiscountedChain
-from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event
-from cmg_spiel.algorithms.logit.damped import DampedSteps
 from cmg_spiel.algorithms.logit.system import LogitPoint, LogitSystem
 from cmg_spiel.algorithms.reductions.alike import classes_of
 from cmg_spiel.algorithms.reductions.quotient import Quotient
 from cmg_spiel.algorithms.strategy import Step, Task
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
@@ -84,17 +81,10 @@ class LogitReporter:
             loss=gain,
         )
 
-    def damped(
-        self, point: LogitPoint, steps: DampedSteps, patience: float, rng: np.random.Generator
-    ) -> Generator[Step, None, LogitPoint]:
-        """Reports damped steps for as long as their gain halves, and returns the best point."""
-        headway, least, best = Headway(), np.inf, point
-        for reached in steps.points(self.system, point, self.lowest, rng):
-            yield (step := self.at(reached))
-            least, best = (step.gain, reached) if step.gain < least else (least, best)
-            if headway.note(step.gain) > patience:
-                break
-        return best
+    def beside(self, profile: Profile, temperature: float) -> LogitPoint:
+        """The point of a profile, with the prices that it implies."""
+        logs = np.log(self.game.policy(profile) + 1e-100)
+        return self.system.beside(logs, self.system.implied_prices(logs), temperature)
 
     def gain(self, point: LogitPoint) -> float:
         """About the largest gain. Under shocks, it is the error in the probabilities instead."""
@@ -105,9 +95,9 @@ class LogitReporter:
         pricing = np.where(ends < np.inf, misses, np.abs(point.excess)).sum()
         if self._is_smooth:
             warmth = self.system.warmth(0.0)
-            error = max(self.system.defects(point).max(), point.parameter)
+            error = max(self.system.defects(point).max(), point.temperature)
             return float(error / min(warmth[warmth > 0].min(), 1.0) ** 0.5 + pricing)
-        leads = point.residual + point.parameter * (point.log_policy - game.log_priors)
+        leads = point.residual + point.temperature * (point.log_policy - game.log_priors)
         leads -= own.totals(policy * leads)[own.states]
         if self._from_every_start:
             return float(leads.max())
@@ -122,7 +112,7 @@ class LogitReporter:
                 break
             is_best = ahead == own.maxima(ahead)[own.states]
             best = own.maxima(np.where(is_best, np.arange(own.size), 0))
-            gains = DiscountedChain(point.kernel[best], 1e-3, True).totals(leads[best], gains)
+            gains = self.system.chain_of(point.kernel[best], 1e-3).totals(leads[best], gains)
             self.system.work += self.system.pass_work
         return max(local, float(game.sources @ gains + pricing))
 

@@ -1,4 +1,4 @@
-"""The equations of a logit equilibrium with prices, as a curve for the tracker.
+"""The equations of a logit equilibrium with prices.
 
 With `y = log policy`, each choice has the equation
 
@@ -17,20 +17,22 @@ import numpy as np
 from cmg_spiel.algorithms.chain_solver import DiscountedChain
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.logit.blocks import StageBlocks
-from cmg_spiel.algorithms.logit.linearization import LogitLinearization
 from cmg_spiel.algorithms.reductions.quotient import Quotient
 from cmg_spiel.base import clock
-from cmg_spiel.base.arrays import Array, Sparse, sum_runs
+from cmg_spiel.base.arrays import Array, Matrix, Sparse, sum_runs
 from cmg_spiel.utilities.shocks import Shocks
 
 BARRIER = 0.05
-_NEGLIGIBLE, _LOG_WEIGHT = 1e-14, 0.4
+"""The weight of a limit's barrier, per unit of the temperature."""
+NEGLIGIBLE = 1e-14
+_COMPILED_NODES = 1000
+"""With fewer, a chain is solved in less time than Numba takes to load."""
 
 
 class LogitPoint(NamedTuple):
     """The coordinates are those of the `C` choices, `N` values, `X` prices and the temperature."""
 
-    parameter: float
+    temperature: float
     coordinates: Array
     policy: Array
     log_policy: Array
@@ -77,12 +79,33 @@ class LogitSystem:
         with np.errstate(all="ignore"):
             slack = BARRIER * temperature * (1 / inside - 1 / (ends - inside))
         places = np.where(ends < np.inf, inside - slack, prices)
-        return self.of(log_policy, None, places, temperature)
+        return self._point(log_policy, None, places, temperature)
 
-    def at(self, coordinates: Array, *, revalued: bool = False) -> LogitPoint:
-        own, values, places, (temperature,) = np.split(coordinates, self.edges)
+    def implied_prices(self, log_policy: Array) -> Array:
+        """The prices under which the choices in use come nearest to their equations."""
+        own, count = self.choices, len(self.game.prices.offsets)
+        if not count:
+            return np.zeros(0)
+        points = [self.beside(log_policy, each, 1e-15) for each in np.eye(count + 1, count, -1) / 4]
+        policy, time = points[0].policy, points[0].visits[own.states]
+        misses = [p.residual - own.totals(p.residual * policy)[own.states] for p in points]
+        misses = np.sqrt(time * policy) * misses
+        prices = np.array([point.prices for point in points])
+        weights = np.linalg.lstsq((misses[0] - misses[1:]).T, misses[0])[0]
+        return np.asarray(prices[0] + weights @ (prices[1:] - prices[0]))
+
+    @np.errstate(all="ignore")
+    def moved(self, point: LogitPoint, step: Array, *, revalued: bool = False) -> LogitPoint | None:
+        """The point after a step of the coordinates, or None if that has gone astray."""
+        if not np.isfinite(step).all():
+            return None
+        own, values, places, (temperature,) = np.split(point.coordinates + step, self.edges)
         logs = chart.logarithms(own, self.warmth(temperature))
-        return self.of(logs, values, places, temperature, revalued)
+        moved = self._point(logs, values, places, temperature, revalued)
+        return moved if np.isfinite(moved.residual).all() else None
+
+    def chain_of(self, matrix: Matrix, accuracy: float) -> DiscountedChain:
+        return DiscountedChain(matrix, accuracy, len(self.game.heats) > _COMPILED_NODES)
 
     def warmth(self, temperature: float) -> Array:
         """`[C]`: about the weight of `log policy` in each choice's equation."""
@@ -97,7 +120,7 @@ class LogitSystem:
         own, curvatures = Shocks(probit=1.0).slopes(self.choices, logs)
         return slopes + self._probits * own, warmth + self._probits * curvatures
 
-    def of(
+    def _point(
         self,
         logs: Array,
         values: Array | None,
@@ -110,9 +133,9 @@ class LogitSystem:
         logs = logs - np.log(own.totals(chart.exponentials(logs)))[own.states]
         policy, prices = chart.exponentials(logs), self.priced(places, temperature)[0]
         chances = policy[rows.others].prod(axis=0)
-        kernel = sum_runs(chances * (chances > _NEGLIGIBLE), rows.starts, rows.transitions)
-        chain = sum_runs(policy * (policy > _NEGLIGIBLE), own.starts, kernel)
-        chain = DiscountedChain(chain, 1e-8, compiled=True)
+        kernel = sum_runs(chances * (chances > NEGLIGIBLE), rows.starts, rows.transitions)
+        chain = sum_runs(policy * (policy > NEGLIGIBLE), own.starts, kernel)
+        chain = self.chain_of(chain, 1e-8)
         costs = np.add.reduceat(chances[:, None] * rows.costs, rows.starts[:-1])
         if len(places) or self._visits is None or game.entropies.any():
             self._visits = chain.visits(game.sources, self._visits)
@@ -148,21 +171,9 @@ class LogitSystem:
         price, slope, drift = (low - high for low, high in (parts, parts / roots, BARRIER / roots))
         return np.where(is_free, places, price), np.where(is_free, 1.0, slope), drift
 
-    def linearize(self, point: LogitPoint) -> LogitLinearization:
-        return LogitLinearization(self, point)
-
-    def metric(self, point: LogitPoint) -> Array:
-        weights = np.zeros(len(point.coordinates))
-        weights[: self.edges[0]] = point.policy / (point.policy + self.warmth(point.parameter))
-        slopes = self.priced(point.coordinates[self.edges[1] : -1], point.parameter)[1]
-        weights[self.edges[1] : -1] = slopes / (1 + np.abs(point.prices))
-        weights[-1] = _LOG_WEIGHT / point.parameter
-        return weights
-
-    def distance(self, first: LogitPoint, second: LogitPoint) -> float:
-        prices = np.abs(second.prices - first.prices) / (1 + np.abs(first.prices))
-        cooling = _LOG_WEIGHT * abs(second.parameter / first.parameter - 1)
-        return float(np.max([np.abs(second.policy - first.policy).max(), *prices, cooling]))
+    def mobilities(self, point: LogitPoint) -> Array:
+        """`[C]`: the slope of each probability in its coordinate."""
+        return np.asarray(point.policy / (point.policy + self.warmth(point.temperature)))
 
     def defects(self, point: LogitPoint) -> Array:
         """`[N]`: how far the choices that matter miss their equations."""
@@ -170,11 +181,8 @@ class LogitSystem:
         misses = point.residual - own.totals(point.residual * policy)[own.states]
         # A choice out of use counts once its miss would bring it back.
         lead = misses + np.minimum(point.coordinates[: own.size], 0)
-        return own.maxima(np.maximum(np.abs(misses) * self.metric(point)[: own.size], lead))
+        return own.maxima(np.maximum(np.abs(misses) * self.mobilities(point), lead))
 
     def defect(self, point: LogitPoint) -> float:
         """The largest miss, of the choices that matter and of the prices."""
         return float(np.max([self.defects(point).max(), *np.abs(point.excess)]))
-
-    def is_settled(self, point: LogitPoint) -> bool:
-        return self.defect(point) < max(0.2 * point.parameter, 1e-12)

@@ -86,13 +86,21 @@ def classes_of(problem: Problem) -> Classes:
         is_ruled_out = problem.symmetric is False or any(
             o and o.functions for o in problem.objectives
         )
-        _known[problem] = all_apart(problem) if is_ruled_out else _refined(problem)
+        found = all_apart(problem) if is_ruled_out else _refined(problem, problem.signals)
+        if problem.symmetric and problem.signals and not found.has_alike_players:
+            found = _refined(problem, None)
+        _known[problem] = found
     return _known[problem]
 
 
-def _refined(problem: Problem) -> Classes:
+def remember(problem: Problem, classes: Classes) -> None:
+    """Spares `classes_of` a search whose result is known."""
+    _known[problem] = classes
+
+
+def _refined(problem: Problem, signals: Profile | None) -> Classes:
     max_rounds = math.inf if problem.symmetric else _MAX_ROUNDS
-    refinement = _Refinement(problem)
+    refinement = _Refinement(problem, signals)
     for count in itertools.count():
         clock.current().check()
         if count >= max_rounds or refinement.classes.share_kept == 1:
@@ -103,7 +111,7 @@ def _refined(problem: Problem) -> Classes:
 
 
 class _Refinement:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, signals: Profile | None) -> None:
         self._game, self._scales = game, scales = problem.tables, problem.scales
         self._objectives, self._rng = problem.all_objectives, np.random.default_rng(0)
         self._statistics = list(map(Statistics, self._objectives, scales))
@@ -114,12 +122,13 @@ class _Refinement:
         kinds = [np.zeros(len(own.groups), int) for own in self._statistics]
         for describe in (_roles, lambda own: np.log(own.sizes + 1e-300)):
             kinds = _split_each(kinds, list(map(describe, self._statistics)))
-        self.classes = Classes(
-            players,
-            players[:, None].repeat(game.num_states, axis=1),
-            [np.zeros(own.size, int) for own in game.choices],
-            kinds,
-        )
+        choices = [np.zeros(own.size, int) for own in game.choices]
+        if signals:
+            pairs = zip(game.choices, signals, strict=True)
+            # A profile that was solved for is less exact than the tables.
+            choices = _split_each(choices, [own.pack(pi) * 1e-5 for own, pi in pairs])
+        states = players[:, None].repeat(game.num_states, axis=1)
+        self.classes = Classes(players, states, choices, kinds)
 
     def split_by_values(self) -> bool:
         """Splits choices, states and players in one round, and says whether any has split."""

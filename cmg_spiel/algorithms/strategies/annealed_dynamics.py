@@ -59,7 +59,7 @@ class AnnealedDynamics(Strategy):
 
         reporter, rng = reporting.LogitReporter(task), np.random.default_rng([task.seed, 3])
         settings, temperature, dynamics = np.array(self.first), self.hottest[1], None
-        for attempt in range(self.attempts):
+        for _ in range(self.attempts):
             kinds = Tuning.__annotations__.values()
             tuning = Tuning(*(kind(each) for kind, each in zip(kinds, settings, strict=True)))
             dynamics = dynamics or Dynamics(reporter.game, tuning)
@@ -80,7 +80,9 @@ class AnnealedDynamics(Strategy):
         while headway.waited < self.patience - min(np.log10(least / self.calm), 0) * self.patience:
             longest = tuning.longest * max(self.calm / least, 1) ** self.lengthening
             for _ in range(windows):
-                margin = self.margin * max(min(least, 10 * temperature + least / 10), reporter.lowest)
+                margin = self.margin * max(
+                    min(least, 10 * temperature + least / 10), reporter.lowest
+                )
                 dynamics.run(tuning._replace(longest=longest), temperature, margin)
                 temperature /= self.cooling ** (1 / windows)
             reporter.system.work += windows * tuning.window * dynamics.step_work

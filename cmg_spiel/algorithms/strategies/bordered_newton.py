@@ -6,7 +6,6 @@ from collections.abc import Generator
 
 import numpy as np
 
-from cmg_spiel.algorithms.continuation.to_zero import follow_to_zero
 from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.logit import reporting
@@ -25,19 +24,19 @@ class BorderedNewton(Strategy):
     Attributes:
         hottest: The temperature at which the path is taken up, as a share of the reward range.
         winding_work: For how long the path may fail to halve the temperature.
-        patience: The same for the damped steps and their gain, in steps.
+        plunge_from: Below this temperature, it tries now and then to go to the end at once.
+        patience: The damped steps for which their gain may fail to halve.
         restarts: The range of the temperatures at which those begin anew, `attempts` times.
         beside: The temperature at which they begin from a given start.
     """
 
     hottest: float = 0.9
     winding_work: float = 0.5
+    plunge_from: float = 3e-4
     patience: int = 50
     restarts: tuple[float, float] = (1e-4, 0.1)
     attempts: int = 200
     beside: float = 1e-4
-    arc: bool = True
-    plunge_from: float = 3e-4
 
     def takes(self, task: Task) -> bool:
         return reporting.suits(task)
@@ -49,16 +48,15 @@ class BorderedNewton(Strategy):
         reporter, rng = reporting.LogitReporter(task), np.random.default_rng([task.seed, 2])
         game, system, steps = reporter.game, reporter.system, DampedSteps()
         yield reporter.opening("Newton's method")
-        prices = np.where(game.prices.softness > 0, 0.0, np.minimum(0.1, game.prices.highest / 2))
         if task.start:
-            point = system.beside(np.log(game.policy(task.start) + 1e-9), prices, self.beside)
+            point = reporter.beside(task.start, self.beside)
+            yield from map(reporter.at, Cooling().plunge(system, point, reporter.lowest))
         else:
-            point = system.beside(game.log_priors, prices, self.hottest)
-            point = yield from self._along_the_path(reporter, point)
-            note = f"damped steps from the temperature {point.parameter:.1g}"
+            point = yield from self._along_the_path(reporter, rng)
+            note = f"damped steps from the temperature {point.temperature:.1g}"
             yield Step(event=Event.RESTART, note=note, counts=False)
         for _ in range(self.attempts):
-            point = yield from reporter.damped(point, steps, self.patience, rng)
+            point = yield from self._damped(reporter, point, steps, rng)
             if reporter.gain(point) < 1e-13:
                 return ROUNDING_ERROR
             yield Step(event=Event.RESTART, note="damped steps begin anew", counts=False)
@@ -69,25 +67,41 @@ class BorderedNewton(Strategy):
         return "Try another seed, or a larger tolerance."
 
     def _along_the_path(
-        self, reporter: reporting.LogitReporter, point: LogitPoint
+        self, reporter: reporting.LogitReporter, rng: np.random.Generator
     ) -> Generator[Step, None, LogitPoint]:
         """Returns the point of the lowest temperature."""
-        system, rng = reporter.system, np.random.default_rng(0)
-        warming = DampedSteps(own=0.0, shared=0.0).points(system, point, point.parameter, rng)
+        game, system, cooling = reporter.game, reporter.system, Cooling()
+        prices = np.where(game.prices.softness > 0, 0.0, np.minimum(0.5, game.prices.highest / 2))
+        point = system.beside(game.log_priors, prices, self.hottest)
+        warming = DampedSteps(own=0.0, shared=0.0).points(system, point, self.hottest, rng)
         for point in itertools.islice(warming, self.patience):
             yield reporter.idle()
             if system.defect(point) < 1e-2:
                 break
-        lowest, headway, halved_at = point, Headway(point.parameter), system.work
-        due = self.plunge_from
-        for reached in (follow_to_zero if self.arc and len(reporter.game.heats) <= 400 else Cooling().points)(system, point, reporter.lowest):
-            yield reporter.at(reached) if reached else reporter.idle()
-            lowest = reached if reached and reached.parameter < lowest.parameter else lowest
-            if lowest.parameter < due:
-                due, began = lowest.parameter / 5, system.work
-                yield from map(reporter.at, Cooling().plunge(system, lowest, reporter.lowest))
+        headway, halved_at, due = Headway(point.temperature), system.work, self.plunge_from
+        for reached in cooling.points(system, point, reporter.lowest):
+            yield reporter.at(point := reached) if reached else reporter.idle()
+            if point.temperature < due:
+                due, began = point.temperature / 5, system.work
+                yield from map(reporter.at, cooling.plunge(system, point, reporter.lowest))
                 halved_at += system.work - began
-            halved_at = halved_at if headway.note(lowest.parameter) else system.work
-            if system.work - halved_at > self.winding_work and headway.waited > 4:
+            halved_at = halved_at if headway.note(point.temperature) else system.work
+            if system.work - halved_at > self.winding_work and headway.waited > 2:
                 break
-        return lowest
+        return point
+
+    def _damped(
+        self,
+        reporter: reporting.LogitReporter,
+        point: LogitPoint,
+        steps: DampedSteps,
+        rng: np.random.Generator,
+    ) -> Generator[Step, None, LogitPoint]:
+        """Reports damped steps for as long as their gain halves, and returns the best point."""
+        headway, least, best = Headway(), np.inf, point
+        for reached in steps.points(reporter.system, point, reporter.lowest, rng):
+            yield (step := reporter.at(reached))
+            least, best = (step.gain, reached) if step.gain < least else (least, best)
+            if headway.note(step.gain) > self.patience:
+                break
+        return best

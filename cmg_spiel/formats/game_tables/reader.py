@@ -11,6 +11,7 @@ from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, Matrix, blank
 from cmg_spiel.formats.game_tables import typos
 from cmg_spiel.formats.game_tables.actions import Actions, check_complete, read_actions
+from cmg_spiel.formats.game_tables.costs import GameTable
 from cmg_spiel.formats.game_tables.header import DISCOUNT_ROW, Header, read_header
 from cmg_spiel.formats.game_tables.transitions import (
     listed_moves,
@@ -30,7 +31,7 @@ _END_STATE = "end"
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
-def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
+def read_table(whole: Sheet, discount: Any, decimal: str | None) -> GameTable:
     """`discount` overrides the table's own."""
     header = read_header(whole)
     is_delta = _find_delta_row(whole, header, required=discount is None)
@@ -51,7 +52,7 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
     lists = header.to_state and split_lists(header.to_state, states)
     numeric = [*delta.payoffs, *header.payoffs, *header.phi.values(), header.start]
     texts = [column.cells for column in numeric if column] + [lists.probabilities if lists else []]
-    notation = Notation(itertools.chain(*texts), sheet.delimiter, decimal)
+    notation = Notation(numerals := list(itertools.chain(*texts)), sheet.delimiter, decimal)
 
     if discount is None:
         discount = _read_discounts(delta_sheet, delta, notation)
@@ -84,7 +85,8 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> MarkovGame:
         "It has a place for each state and each label, so let the states share their labels.",
     )
     rows = _Rows(state, actions, np.array(payoffs), moves)
-    return _assemble(rows, discount, initial, header.players)
+    game, codes = _assemble(rows, discount, initial, header.players), [a.codes for a in actions]
+    return GameTable(game, sheet, header.ignored, numerals, decimal, state.codes, np.array(codes))
 
 
 def _has_no_actions(header: Header) -> Array:

@@ -74,6 +74,7 @@ def follow(
     start: "PolicyLike | None" = None,
     progress: bool | None = None,
     time_limit: float | None = None,
+    symmetric: bool | None = None,
 ) -> Branch:
     """Traces an equilibrium while one parameter moves, through folds and changes of support.
 
@@ -87,6 +88,7 @@ def follow(
         start: A policy near the equilibrium at the first value. If left out, that of `solve`.
         progress: Whether to show a progress bar; by default on a terminal only.
         time_limit: Seconds, after which it returns what it has found.
+        symmetric: As for `solve`. If true, the players must be interchangeable at all values.
 
     Warns:
         ConvergenceWarning: The branch stops short, as after Ctrl-C. It holds what was found.
@@ -95,7 +97,9 @@ def follow(
     span, seconds = _read_range(name, between, fixed), clock.seconds_of(time_limit)
     bounds = {name: (min(span), max(span))}
     with one_blas_thread():
-        built = Model(model, {name: span.first}, "between", bounds=bounds, fixed=fixed)
+        built = Model(
+            model, {name: span.first}, "between", bounds=bounds, fixed=fixed, symmetric=symmetric
+        )
         built.at(span.values_at(1))
     with within(seconds), one_blas_thread(), progress_bar(100, "%", progress) as bar:
         trace = Trace(built, span, bar)

@@ -69,6 +69,7 @@ def design(
     start: "PolicyLike | None" = None,
     progress: bool | None = None,
     time_limit: float | None = None,
+    symmetric: bool | None = None,
 ) -> Design:
     """Maximizes a function of the equilibrium over a model's parameters.
 
@@ -82,6 +83,7 @@ def design(
         start: A policy near the equilibrium at `initial`. If left out, that of `solve`.
         progress: Whether to show a progress bar; by default on a terminal only.
         time_limit: Seconds, after which it returns what it has found.
+        symmetric: As for `solve`. If true, the players must be interchangeable at all values.
 
     Raises:
         InputError: There is no derivative at `initial`.
@@ -91,7 +93,7 @@ def design(
         UserWarning: At the result, `solve` gives another equilibrium; or a parameter has no effect.
     """
     seconds = clock.seconds_of(time_limit)
-    built = Model(model, initial, "initial", bounds=bounds)
+    built = Model(model, initial, "initial", bounds=bounds, symmetric=symmetric)
     if not callable(objective):
         raise InputError(f"objective must be a function of a solution, not {objective!r}.")
     check_arguments("objective", objective, (None,), list(built.names))

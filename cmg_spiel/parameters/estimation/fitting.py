@@ -97,6 +97,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     time_limit: float | None = None,
+    symmetric: bool | None = None,
 ) -> Fit:
     """Estimates a model's parameters from play, on the equilibrium that the play shows.
 
@@ -113,6 +114,7 @@ def fit(
         executor: Runs the starts, as for `solve_many`.
         progress: Whether to show a progress bar; by default on a terminal only.
         time_limit: Seconds, after which it returns what it has found.
+        symmetric: If true, only equilibria in which interchangeable players play alike count.
 
     Raises:
         InputError: The model gives some observed play no chance.
@@ -124,7 +126,7 @@ def fit(
     count, pool = checks.integer("starts", starts, minimum=1), as_executor(executor)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
     seconds = clock.seconds_of(time_limit)
-    built = Model(model, initial, "initial", bounds=bounds)
+    built = Model(model, initial, "initial", bounds=bounds, symmetric=symmetric)
     game = built.first.problem.game
     counts = read_counts(game, play)
     results: dict[int, _Climb | Failure] = {}

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cmg_spiel.algorithms import symmetry
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.parameters import equilibria
@@ -123,6 +124,8 @@ class Scoring:
 
     def _first_equilibrium(self, values: Array, near: Profile | None) -> Conditions:
         instance, own_flows = self._model.at(values), self._model.own_flows
+        if near and self._model.symmetric:
+            near = symmetry.alike(self._model.generic.problem, near)
         if near and (found := self._approach(conditions_beside(instance, near, own_flows))):
             return found
         solution, found, _ = equilibria.equilibrium_of(instance, near, own_flows)

@@ -1,0 +1,92 @@
+"""Decides whether interchangeable players must play alike, and tells when they fare unequally."""
+
+import dataclasses
+
+import numpy as np
+
+from cmg_spiel.algorithms.leaking import leaky_problem
+from cmg_spiel.algorithms.logit.reporting import has_simple_terms
+from cmg_spiel.algorithms.reductions.alike import Classes, classes_of
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.problem import Problem
+
+_UNEQUAL = 1e-4
+"""A share of the reward range."""
+
+
+def check(problem: Problem, temperature: float = 0.0) -> None:
+    """Refuses `symmetric=True` where it can mean nothing."""
+    if any(each and each.functions for each in problem.objectives):
+        raise InputError(
+            "symmetric=True cannot tell whether a Custom function treats the players alike. Leave "
+            "it out: the homotopy's path from a symmetric prior is symmetric too."
+        )
+    classes = _classes(problem)
+    if not classes.has_alike_players:
+        raise InputError(
+            "symmetric=True needs interchangeable players, and there are none: their rewards, "
+            "moves, discounts or terms differ, or the start does and a term reads it."
+        )
+    if temperature and problem.signals and not is_kept(problem, problem.signals):
+        raise InputError(
+            "With a temperature the prior is a part of the game, so symmetric=True needs one in "
+            "which interchangeable players play alike."
+        )
+
+
+def is_usual(problem: Problem) -> bool:
+    """Whether the symmetric equilibrium is the one that is meant, as it is under shocks.
+
+    A team means its best plan, which is often unequal.
+    """
+    has_shocks = all(each and each.shocks for each in problem.objectives)
+    is_open = problem.symmetric is None and problem.start is None and not problem.tables.is_team
+    if not (has_shocks and is_open and has_simple_terms(problem)):
+        return False
+    return bool(_equal_rewards(problem).any()) and _classes(problem).has_alike_players
+
+
+def is_kept(problem: Problem, profile: Profile, within: float = 1e-4) -> bool:
+    pairs = zip(profile, alike(problem, profile), strict=True)
+    return all(np.abs(own - mean).max() <= within for own, mean in pairs)
+
+
+def alike(problem: Problem, profile: Profile) -> Profile:
+    """The nearest profile in which all that is alike is played alike."""
+    return classes_of(problem).averaged(problem.tables, profile)
+
+
+def of_unequal_fates(problem: Problem, utilities: Array) -> list[str]:
+    """A remark if two players with the same game and the same start differ in utility, or none."""
+    tables = problem.tables
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(utilities - utilities[:, None])
+    suspects = (gaps > _UNEQUAL * tables.reward_ranges) & (gaps < np.inf)
+    if suspects.any() and (suspects := suspects & _equal_rewards(problem)).any():
+        classes, names = _classes(problem), problem.game.player_names
+        count, own = classes.states.max() + 1, classes.states[:, : tables.num_states]
+        starts = [np.bincount(each, tables.initial, count) for each in own]
+        for i, j in np.argwhere(suspects):
+            if classes.players[i] == classes.players[j] and np.allclose(starts[i], starts[j]):
+                return [
+                    f"{names[i]} and {names[j]} are interchangeable, yet fare unequally. With "
+                    "symmetric=True they play alike."
+                ]
+    return []
+
+
+def _equal_rewards(problem: Problem) -> Array:
+    """Boolean `[n, n]`: the pairs that may be interchangeable, at little cost."""
+    tables = problem.tables
+    rewards, size = tables.rewards, tables.rewards.shape[1]
+    squares = np.einsum("ir,ir->i", rewards, rewards) / size
+    marks = np.column_stack([rewards.mean(axis=1), np.sqrt(squares), tables.discounts])
+    is_same = np.isclose(marks, marks[:, None], 1e-9, 1e-9 * tables.reward_ranges.min()).all(axis=2)
+    return np.asarray(is_same & ~np.eye(len(marks), dtype=bool))
+
+
+def _classes(problem: Problem) -> Classes:
+    if problem.tables.can_stall:
+        problem = leaky_problem(dataclasses.replace(problem, signals=None), 1e-2)
+    return classes_of(problem)
