@@ -9,7 +9,7 @@ import numpy as np
 
 import cmg_spiel as cmg
 from cmg_spiel.games.cells import STEPS
-from cmg_spiel.utilities import Cap
+from cmg_spiel.utilities import Cap, Limit
 
 
 def distancing(players=8, weights=(1, 2, 4, 6)):
@@ -36,6 +36,12 @@ def demand_response(players=8):
         level = np.rint(weather + 2 * total / players).clip(max=4)
         after += 0.18 * (level[..., None] == np.arange(5))
     return cmg.MarkovGame(np.broadcast_to(after, (5, *after.shape)), np.array(rewards), 0.9)
+
+
+def total_demand(players=8, at_most=2.456544):
+    """The shared limit of `demand_response`, whose authors allow 16 over ten discounted steps."""
+    total = np.indices([5] * players).sum(axis=0)
+    return Limit(np.broadcast_to(total, (5, *total.shape)), at_most, shared=True)
 
 
 def coins_on_a_torus(side=3):

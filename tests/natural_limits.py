@@ -127,7 +127,8 @@ def natural_case(seed):
     level = 0.0
     while level < 0.01:
         game, cost = KINDS[kind](rng)
-        free = cmg.solve(game, tolerance=1e-4)
+        # Under a limit that never binds, play need be an equilibrium only from the game's start.
+        free = cmg.solve(game, Limit(cost, 1e3, weight=1), tolerance=1e-3)
         charged = cmg.evaluate(game, free.profile, Limit(cost, 0, weight=1))
         level = np.mean(free.utilities - charged.utilities)
     is_shared = not {"action", "player"} & set(cost.__code__.co_varnames)

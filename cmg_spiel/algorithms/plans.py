@@ -34,7 +34,9 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
         return Schedule(_in_symmetry(problem), max_passes, advice)
     if not any(problem.objectives):
         iteration = Row("value iteration", ValueIteration(max_passes), reduced_by=FOR_A_PART)
-        newton = Row("Newton", BorderedNewton(), iteration.name, END, 0.5, latest_entry=20)
+        newton = Row(
+            "Newton", BorderedNewton(attempts=3), iteration.name, END, 0.5, latest_entry=20
+        )
         return Schedule((iteration, *_if_they_clash(problem, newton._replace(only_helps=True))))
     is_priced = act_by_prices(problem.objectives) and has_simple_terms(problem)
     # Past its best joint plan a team would settle for any equilibrium, so the ascent is awaited.
@@ -45,7 +47,14 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
         Row("first prices", PriceIteration(searches=False), patience=2),
         *_if_they_clash(
             problem,
-            Row("Newton", BorderedNewton(), first, STALL, 2, is_routine=is_priced),
+            Row(
+                "Newton",
+                BorderedNewton(),
+                first,
+                STALL,
+                2 if is_priced else 0.2,
+                is_routine=is_priced,
+            ),
             Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100),
         ),
         Row("mirror ascent", MirrorAscent(), last, slow, 0.5, patience=50, is_routine=True),

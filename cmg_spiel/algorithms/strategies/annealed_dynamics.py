@@ -20,27 +20,31 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class AnnealedDynamics(Strategy):
-    """Each attempt cools from where the last one ended, with other settings .
+    """Each attempt cools from where the last one ended, with other settings and more patience.
 
     Attributes:
         stretch: The compiled steps between two looks at the gain.
         cooling: What divides the temperature in each of the first attempt's stretches.
-        hottest: The range of the temperatures at which attempts begin.
+        hottest: The first attempt's temperature. Later ones draw theirs from the range `restarts`.
         first: The first attempt's `Tuning`. Later ones are up to `spread` times above or below it.
-        calm: Below this gain, the longest step grows as the gain to the power of `-lengthening`,
-            since what is left then are small leads.
-        patience: The stretches for which the gain may fail to halve once it is cold.
+        calm: Below this gain only small leads are left, so the longest step grows, as the gain to
+            the power of `-lengthening`.
+        patience: The stretches for which the gain may fail to halve once it is cold. There are so
+            many more for each digit below `calm`.
+        slowing: The share by which each attempt is slower and more patient than the first.
         margin: The share of the gain that a player gives up to stay inside a limit.
     """
 
     stretch: int = 150
-    cooling: float = 2.3
-    hottest: tuple[float, float] = (1e-3, 0.1)
-    first: tuple[float, ...] = (1.5, 50, 0.025, 2.5, 0.06, 1.6, 3)
-    spread: tuple[float, ...] = (1.5, 3, 2.5, 6, 2, 3, 1.7)
+    cooling: float = 2.5
+    hottest: float = 0.1
+    restarts: tuple[float, float] = (1e-5, 0.02)
+    first: tuple[float, ...] = (1.5, 40, 0.025, 2.5, 0.05, 1.2, 3)
+    spread: tuple[float, ...] = (2, 3, 2.5, 4, 2.5, 3, 1.7)
     calm: float = 1e-3
     lengthening: float = 0.3
     patience: int = 6
+    slowing: float = 0.1
     margin: float = 0.25
     attempts: int = 200
 
@@ -58,14 +62,16 @@ class AnnealedDynamics(Strategy):
             from cmg_spiel.algorithms.logit.kernels.optimistic import Tuning
 
         reporter, rng = reporting.LogitReporter(task), np.random.default_rng([task.seed, 3])
-        settings, temperature, dynamics = np.array(self.first), self.hottest[1], None
-        for _ in range(self.attempts):
+        settings, temperature, dynamics = np.array(self.first), self.hottest, None
+        for attempt in range(self.attempts):
             kinds = Tuning.__annotations__.values()
             tuning = Tuning(*(kind(each) for kind, each in zip(kinds, settings, strict=True)))
             dynamics = dynamics or Dynamics(reporter.game, tuning)
-            yield from self._attempt(reporter, dynamics, tuning, temperature)
+            yield from self._attempt(
+                reporter, dynamics, tuning, temperature, 1 + self.slowing * attempt
+            )
             yield Step(event=Event.RESTART, note="the dynamics are warmed up again", counts=False)
-            temperature = float(np.exp(rng.uniform(*np.log(self.hottest))))
+            temperature = float(np.exp(rng.uniform(*np.log(self.restarts))))
             settings = self.first * self.spread ** rng.uniform(-1, 1, len(settings))
         return "Try another seed, or a larger tolerance."
 
@@ -75,16 +81,17 @@ class AnnealedDynamics(Strategy):
         dynamics: "Dynamics",
         tuning: "Tuning",
         temperature: float,
+        slowness: float,
     ) -> Iterator[Step]:
         headway, least, windows = Headway(), 1.0, max(round(self.stretch / tuning.window), 1)
-        while headway.waited < self.patience - min(np.log10(least / self.calm), 0) * self.patience:
+        while headway.waited < self.patience * (slowness + max(np.log10(self.calm / least), 0)):
             longest = tuning.longest * max(self.calm / least, 1) ** self.lengthening
             for _ in range(windows):
                 margin = self.margin * max(
                     min(least, 10 * temperature + least / 10), reporter.lowest
                 )
                 dynamics.run(tuning._replace(longest=longest), temperature, margin)
-                temperature /= self.cooling ** (1 / windows)
+                temperature /= self.cooling ** (1 / windows / slowness)
             reporter.system.work += windows * tuning.window * dynamics.step_work
             policy, prices = dynamics.motion.policy, dynamics.motion.prices
             if not np.isfinite(policy).all():

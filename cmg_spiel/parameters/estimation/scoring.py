@@ -28,7 +28,7 @@ _MAX_STEPS, _APPROACH_STEPS, _HALVINGS = 200, 20, 12
 _LARGEST_MOVE, _CLOSE, _CAUTIOUS_STEP = 0.5, 0.05, 0.5
 _DONE = 1e-8
 """The next step's squared length, in standard errors."""
-_ROUNDING, _STILL_MOVING = 1e-11, 1e-3
+_ROUNDING, _STILL_MOVING, _BESIDE_A_BOUND = 1e-11, 1e-3, 2e-5
 _PROBES, _CLEAR_GAIN = (0.03, 0.3), 1e-4
 """As shares of each parameter's size; and in the log likelihood."""
 
@@ -83,6 +83,8 @@ class Scoring:
                 if (better := self._off_the_saddle(here, slopes)) is None:
                     return ""
             elif (better := self._line_search(here, slopes, step)) is None:
+                if self._ends_at_a_bound(here, slopes):
+                    return ""
                 if self._refusal:
                     return (
                         f"It rises to values that the model refuses: give bounds. {self._refusal}"
@@ -95,6 +97,13 @@ class Scoring:
             f"It still climbs after {_MAX_STEPS} steps. If a parameter grows without end, the "
             "likelihood has no maximum: give bounds."
         )
+
+    def _ends_at_a_bound(self, here: Conditions, slopes: Slopes) -> bool:
+        """Right beside a bound that the model refuses, a slope is mostly rounding error."""
+        room = self._room(here)
+        is_held = np.abs(room).min(axis=0) < _BESIDE_A_BOUND * np.abs(here.instance.values)
+        room = np.where(is_held, [[-1e-30], [1e-30]], room)
+        return bool(is_held.any()) and self._likelihood.step(here, slopes, room)[1] < _DONE
 
     def _runaway(self, here: Conditions, slopes: Slopes, step: Array) -> str:
         """Says if the likelihood is flat only because an unseen choice's chance goes to 0."""
