@@ -90,7 +90,7 @@ def family():
 
 def looking():
     """In random games, where nothing is alike. A game that is solved at once is never searched."""
-    for states, successors in ((150, 8), (400, 30), (1500, 30)):
+    for states, successors in ((110, 20), (150, 8), (200, 8)):
         game, utility = field_games.garnet(states, (3, 3), successors, 31), Cap(None, 0, 0.2)
         seconds, began = timed(game, utility)[1], time.perf_counter()
         classes_of(Problem(game, objectives_of(game, utility), 1e-7))

@@ -19,8 +19,11 @@ from absl import app, flags
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration.components import ComponentSolver
 from cmg_spiel.algorithms.iteration.methods import Methods
+from cmg_spiel.algorithms.logit.damped import DampedSteps
 from cmg_spiel.algorithms.mirror.anchored import Accelerated, Anchored
 from cmg_spiel.algorithms.mirror.projected import Projected
+from cmg_spiel.algorithms.strategies.annealed_dynamics import AnnealedDynamics
+from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
 from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
 from cmg_spiel.utilities import Balance, Cap, Custom, Entropy, Logit
@@ -73,6 +76,9 @@ HARD = {
     **{f"seed {k}": lambda k=k: case(k)[:2] for k in (3483, 2000581, 2003323, 3005655)},
 }
 STRATEGIES = {
+    "bordered Newton": (BorderedNewton, "steps"),
+    "its damped steps": (DampedSteps, "points"),
+    "annealed dynamics": (AnnealedDynamics, "steps"),
     "price iteration": (PriceIteration, "steps"),
     "mirror ascent": (MirrorAscent, "steps"),
     "projected steps": (Projected, "step"),
@@ -87,7 +93,7 @@ STRATEGIES = {
 
 def is_kinked(drawn):
     is_large = drawn.game.num_states >= 20 and drawn.game.num_players > 1
-    return is_large and drawn.term in ("cap", "safe region", "inequity")
+    return is_large and drawn.term in ("cap", "limit", "safe region", "inequity")
 
 
 def problems():

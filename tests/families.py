@@ -10,6 +10,8 @@ from tests.random_games import random_profile
 
 PAYOFFS = ("uniform", "ties", "symmetric", "zero-sum", "common")
 TERMS = ("entropy", "imitation", "balance", "cap", "safe region", "inequity", "custom", "sum")
+_FIRST_WITH_LIMITS = 9_700_000
+"""Tests name earlier seeds for what happens in them, so those keep their caps."""
 DISCOUNTS = (0.0, 0.5, 0.9, 0.95, 0.99, 0.999)
 
 
@@ -25,6 +27,7 @@ def case(seed, max_states=100):
     rng = np.random.default_rng(seed)
     payoffs = PAYOFFS[seed // 2 % len(PAYOFFS)]
     term = TERMS[seed // 2 % len(TERMS)] if seed % 2 else "none"
+    term = "limit" if term == "cap" and seed >= _FIRST_WITH_LIMITS and seed // 16 % 4 else term
     players = 2 if payoffs == "zero-sum" else int(rng.choice([1, 2, 2, 2, 3, 3, 4, 5]))
     most_states = {1: 100, 2: 100, 3: 25, 4: 10, 5: 6}[players]
     most_states = min(most_states, max_states, 12 if term == "custom" else 100)
@@ -98,6 +101,8 @@ def _utility(rng, game, term, scale):
             _utility(rng, game, kind, scale) for kind in rng.choice(TERMS[:-2], 2, replace=False)
         )
         return [a and b and a + b for a, b in zip(first, second, strict=True)]
+    if term == "limit":
+        return _limits(rng, game, weight)
     reference, kind = random_profile(game, rng.integers(1000)), rng.integers(4)
 
     def term_for(actions):
@@ -122,6 +127,24 @@ def _utility(rng, game, term, scale):
     if game.num_players > 1 and rng.random() < 0.2:
         terms[-1] = None
     return terms
+
+
+def _limits(rng, game, weight):
+    """On a cost of the state, the own or the joint action, near its mean; own or shared."""
+    form, sides = (
+        rng.integers(3),
+        [["at_most"], ["at_least"], ["at_least", "at_most"]][rng.integers(3)],
+    )
+    is_shared = (
+        form != 1 and game.num_players > 1 and not np.ptp(game.discounts) and rng.random() < 0.5
+    )
+
+    def limit(actions):
+        shape = [(game.num_states,), (game.num_states, actions), game.rewards.shape[1:]][form]
+        bounds = dict(zip(sides, np.sort(rng.uniform(0.3, 0.7, len(sides))), strict=True))
+        return utilities.Limit(rng.random(shape), **bounds, weight=100 * weight, shared=is_shared)
+
+    return [limit(1)] * game.num_players if is_shared else list(map(limit, game.num_actions))
 
 
 class Formula(NamedTuple):

@@ -69,7 +69,7 @@ def utility_and_best(game, profile, player, utility):
     own = cp.Variable(legal.shape, nonneg=True)
     total = cp.sum(cp.multiply(np.where(legal, earned[player] - floor, 0), own))
     for term in parts_of(per_player(utility, game.num_players)[player]):
-        total += _expression(term, game, player, own, earned)
+        total += _expression(term, game, profile, player, own, earned)
     inflow = kernel.reshape(own.size, -1).T @ cp.vec(own, order="C")
     flow = cp.sum(own, axis=1) == (1 - discount) * game.initial + discount * inflow
     problem = cp.Problem(cp.Maximize(total / scale), [flow, cp.multiply(~legal * 1.0, own) == 0])
@@ -87,7 +87,7 @@ def utility_and_best(game, profile, player, utility):
     return value(profile[player]), value(weights / weights.sum(axis=1, keepdims=True))
 
 
-def _expression(term, game, player, own, earned):
+def _expression(term, game, profile, player, own, earned):
     import cvxpy as cp
 
     states = cp.sum(own, axis=1)
@@ -102,6 +102,14 @@ def _expression(term, game, player, own, earned):
         case utilities.Cap():
             rows = slice(None) if term.state is None else term.state
             return -term.weight * cp.pos(cp.sum(own[rows, term.action]) - term.limit)
+        case utilities.Limit():
+            cost = np.asarray(term.cost, float)
+            if cost.ndim > 2 or (cost.ndim == 2 and cost.shape != own.shape):
+                cost = faced(game, profile, player, cost)
+            mean = cp.sum(cp.multiply(cost.reshape(own.shape[0], -1), own))
+            over = 0 if term.at_most is None else cp.pos(mean - term.at_most)
+            under = 0 if term.at_least is None else cp.pos(term.at_least - mean)
+            return -term.weight * (over + under)
         case utilities.Logit():
             time = cp.vstack([states] * own.shape[1]).T
             return -term.scale * cp.sum(cp.rel_entr(own, time))

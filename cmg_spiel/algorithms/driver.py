@@ -70,7 +70,7 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
         if isinstance(solver, NashIteration | Default) and not problem.tables.can_stall:
             reason = _as_is_usual(problem, solver, monitor)
         else:
-            reason = _under_penalties(problem, method, monitor)
+            reason = _within_limits(problem, method, monitor)
         if is_exact and monitor.solved and not (monitor.solved.breaches or target.temperature):
             if exact := finished(monitor.problem, monitor.solved.verdict):
                 monitor.prefer(exact, "finished by Newton's method", Event.POLISH)
@@ -95,7 +95,7 @@ def _as_is_usual(problem: Problem, solver: Solver, monitor: Monitor) -> str:
     The first path of a small game keeps the symmetry by itself, and looking would take as long.
     """
     if isinstance(solver, Default) and plans.is_small(problem):
-        reason = _under_penalties(problem, solver, monitor)
+        reason = _within_limits(problem, solver, monitor)
         has_turned = any(each.kind in (Event.RESTART, Event.DESCENT) for each in monitor.history)
         is_first_path = isinstance(solver.winner, Homotopy) and not has_turned
         if is_first_path or not symmetry.is_usual(monitor.problem):
@@ -103,8 +103,25 @@ def _as_is_usual(problem: Problem, solver: Solver, monitor: Monitor) -> str:
         if symmetry.is_kept(monitor.problem, monitor.conclude().verdict.profile):
             return reason
     elif not symmetry.is_usual(monitor.problem):
-        return _under_penalties(problem, solver, monitor)
+        return _within_limits(problem, solver, monitor)
     monitor.keep_symmetric()
+    return _within_limits(problem, solver, monitor)
+
+
+def _within_limits(problem: Problem, solver: Solver, monitor: Monitor) -> str:
+    """Starts again from a joint plan, if nobody can mend a broken shared limit alone."""
+    reason = _under_penalties(problem, solver, monitor)
+    broken = monitor.solved.breaches if monitor.solved and solver._is_built_in else []
+    breach = next((each for each in broken if each.limit.is_shared and each.is_forced), None)
+    if breach is None or problem.tables.can_stall:
+        return reason
+    plan, lowest = limits.joint_effort(problem.tables, problem.objectives, breach)
+    if lowest > breach.limit.bound + breach.slack:
+        nearest = breach.limit.origin + breach.limit.unit * lowest
+        return f"All together can reach {nearest:.6g}, and no nearer."
+    note = "restart from a plan within the shared limit"
+    monitor.record(Record(monitor.step, note=note, kind=Event.RESTART))
+    monitor.start_at(plan)
     return _under_penalties(problem, solver, monitor)
 
 

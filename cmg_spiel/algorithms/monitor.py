@@ -68,6 +68,11 @@ class Monitor:
         self.solved: Judged | None = None
         self.is_done = False
 
+    def start_at(self, profile: Profile) -> None:
+        """From now on, solvers set out from this profile."""
+        self._given = dataclasses.replace(self._given, start=profile)
+        self.problem = dataclasses.replace(self.problem, start=profile)
+
     def keep_symmetric(self) -> None:
         """From now on, only a profile in which alike players play alike counts."""
         self._given, before = dataclasses.replace(self._given, symmetric=True), self.problem

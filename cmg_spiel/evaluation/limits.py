@@ -5,6 +5,7 @@ that is bounded under a penalty is bounded under the limits. Once the weight exc
 price, the two agree: see Bertsekas, "Nonlinear Programming".
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -14,9 +15,11 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.model.chains.absorption import reached_from
-from cmg_spiel.model.chains.occupancy import finite
+from cmg_spiel.model.chains.occupancy import finite, visits
 from cmg_spiel.model.interface import Faced, GameInterface
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.sharing import scales_of
 
@@ -67,6 +70,18 @@ def in_words(
         else f"{', '.join(names)} {'does' if len(names) == 1 else 'do'} not meet {label}: {fact}."
         for (is_forced, label, fact), names in alike.items()
     )
+
+
+def joint_effort(
+    tables: Tables, objectives: Sequence[Objective | None], breach: Breach
+) -> tuple[Profile, float]:
+    """The plan of all players that does most for a broken limit, and its frequency."""
+    objective = objectives[breach.player]
+    assert objective
+    counted = objective.by_move(_counts_of(objective, breach.limit))
+    rewards = np.broadcast_to(-counted, tables.rewards.shape)
+    plan = best_plan(dataclasses.replace(tables, rewards=rewards), [breach.player])
+    return plan, float(visits(tables, plan)[breach.player] @ (tables.moves.played(plan) @ counted))
 
 
 def have_hard_limits(objectives: Sequence[Objective | None]) -> bool:

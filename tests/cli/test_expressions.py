@@ -1,5 +1,8 @@
 """The text of --utility and --schedule."""
 
+import json
+import re
+
 import pytest
 
 from cmg_spiel import InputError, tabularize, utilities
@@ -81,3 +84,32 @@ def test_a_refusal_names_its_cause(text, cause):
 def test_mutated_texts_raise_only_our_error():
     cases = [mutated(text, seed) for text in TEXTS for seed in range(200)]
     assert 1000 < count_refusals(parse, cases) < len(cases)
+
+
+TABLE = """state;a_north;a_south;u_north;u_south;to_state;smoke;catch_north;catch_south
+delta;;;0,9;0,9;;;;
+lake;light;light;1;1;lake;0;0,5;0,5
+lake;heavy;light;2;1;lake;1,5;1;0,5
+lake;light;heavy;1;3;lake;1,5;0,5;1
+lake;heavy;heavy;2;3;lake;3;1;1
+"""
+
+
+def test_a_limit_reads_its_cost_from_a_column(run, tmp_path):
+    (tmp_path / "lake.csv").write_text(TABLE)
+
+    def solved(utility):
+        return json.loads(run("solve", "--game=lake.csv", f"--utility={utility}", "--json").out)
+
+    shared = solved("limit(smoke, 0.75, shared=true)")
+    assert shared["utilities"] == pytest.approx([1, 2], abs=1e-6)
+    assert solved("limit(cost=catch, at_most=0.6)")["utilities"] == pytest.approx(
+        [1.2, 1.4], abs=1e-6
+    )
+    for flags, cause in (
+        (["--game=lake.csv", "--utility=limit(smok, 1)"], "no further column 'smok'.*smoke"),
+        (["--game=lake.csv", "--utility=limit(smoke, 1, shared=maybe)"], "True or False"),
+        (["--game=cmg_ipd", "--utility=limit(smoke, 1)"], "must be a table"),
+        (["--game=cmg_entry_exit(firms=2)", "--symmetric"], "interchangeable"),
+    ):
+        assert re.search(cause, run("solve", *flags, status=2).err)

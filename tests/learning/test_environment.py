@@ -86,6 +86,20 @@ def test_shocks_and_custom_terms_pay_their_slopes():
     assert_allclose(environment.step([0, 1]).rewards, [-2 * np.log(0.25), -1.5], atol=0.1)
 
 
+def test_a_limit_on_the_joint_action_charges_the_move_that_was_made():
+    game = cmg.MarkovGame(np.ones((1, 2, 2, 1)), np.zeros((2, 1, 2, 2)), 0.9)
+    limit = utilities.Limit([[[0, 1], [1, 4]]], 0.1, weight=2, shared=True)
+    environment = learning.Environment(game, limit)
+    episodes_of(environment, cmg.to_tabular_policy(game, [[[0.5, 0.5]]] * 2), 3000)
+    paid = []
+    for actions in ([0, 0], [0, 1], [1, 1]):
+        environment.reset()
+        paid.append(environment.step(actions).rewards)
+    charged = np.subtract(paid[0], paid)
+    assert charged[1, 0] > 0
+    assert_allclose(charged / charged[1, 0], [[0, 0], [1, 1], [4, 4]], atol=0.01)
+
+
 @pytest.mark.slow
 def test_stock_agents_learn_to_keep_a_hard_limit():
     environment = learning.Environment(example.GAME, example.CAP)

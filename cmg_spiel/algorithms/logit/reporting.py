@@ -16,7 +16,7 @@ from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
 
 _MOST_PRICES, _MOST_ENTRIES, _WORTH_IT = 24, 3e7, 0.6
-_IMPROVEMENTS = 6
+_IMPROVEMENTS, _FEW_STATES = 6, 100
 _known: weakref.WeakKeyDictionary[Problem, Quotient] = weakref.WeakKeyDictionary()
 
 
@@ -51,7 +51,8 @@ class LogitReporter:
         self._problem = problem = task.problem
         if problem not in _known:
             _known[problem] = Quotient(problem, classes_of(problem))
-        self.game, self.system = _known[problem], LogitSystem(_known[problem])
+        self.game = _known[problem]
+        self.system = LogitSystem(self.game, problem.tables.num_states > _FEW_STATES)
         self._tolerance = problem.tolerance * (problem.tables.reward_ranges / problem.scales).min()
         self._is_smooth = bool(self.system.warmth(0.0).any())
         self.lowest = max(self._tolerance * (1e-3 if self._is_smooth else 0.2), 1e-15)

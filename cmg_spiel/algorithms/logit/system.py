@@ -25,8 +25,6 @@ from cmg_spiel.utilities.shocks import Shocks
 BARRIER = 0.05
 """The weight of a limit's barrier, per unit of the temperature."""
 NEGLIGIBLE = 1e-14
-_COMPILED_NODES = 1000
-"""With fewer, a chain is solved in less time than Numba takes to load."""
 
 
 class LogitPoint(NamedTuple):
@@ -54,10 +52,14 @@ class LogitPoint(NamedTuple):
 
 
 class LogitSystem:
-    """It counts the `work` that it has done, in about seconds."""
+    """It counts the `work` that it has done, in about seconds.
 
-    def __init__(self, game: Quotient) -> None:
-        self.game, self.choices, self.work = game, game.choices, 0.0
+    Args:
+        compiled: Whether its chains are worth loading Numba for.
+    """
+
+    def __init__(self, game: Quotient, compiled: bool) -> None:
+        self.game, self.choices, self.work, self._compiled = game, game.choices, 0.0, compiled
         self.blocks = StageBlocks(game)
         self.row_choices = np.arange(game.choices.size).repeat(np.diff(game.rows.starts))
         self.row_nodes = game.choices.states[self.row_choices]
@@ -105,7 +107,7 @@ class LogitSystem:
         return moved if np.isfinite(moved.residual).all() else None
 
     def chain_of(self, matrix: Matrix, accuracy: float) -> DiscountedChain:
-        return DiscountedChain(matrix, accuracy, len(self.game.heats) > _COMPILED_NODES)
+        return DiscountedChain(matrix, accuracy, self._compiled)
 
     def warmth(self, temperature: float) -> Array:
         """`[C]`: about the weight of `log policy` in each choice's equation."""

@@ -87,8 +87,9 @@ def classes_of(problem: Problem) -> Classes:
             o and o.functions for o in problem.objectives
         )
         found = all_apart(problem) if is_ruled_out else _refined(problem, problem.signals)
-        if problem.symmetric and problem.signals and not found.has_alike_players:
-            found = _refined(problem, None)
+        if problem.symmetric and problem.signals and found.players.max() and not is_ruled_out:
+            coarse = _refined(problem, None)
+            found = coarse if coarse.players.max() < found.players.max() else found
         _known[problem] = found
     return _known[problem]
 

@@ -1,0 +1,108 @@
+"""Newton's method and the dynamics on the classes of a game, each alone and under the default."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import special
+
+import cmg_spiel as cmg
+from cmg_spiel import utilities
+from cmg_spiel.algorithms.logit.krylov import gmres
+from cmg_spiel.algorithms.logit.linearization import linearized
+from cmg_spiel.algorithms.logit.reporting import LogitReporter
+from cmg_spiel.algorithms.schedule import Row
+from cmg_spiel.algorithms.strategies.annealed_dynamics import AnnealedDynamics
+from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
+from cmg_spiel.algorithms.strategy import Task
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.utilities import Cap, Entropy, InequityAversion, Limit, Logit, Probit
+from cmg_spiel.utilities.term import objectives_of
+from tests import conflict_games, reference
+from tests.algorithms.alone import run_alone
+from tests.random_games import ending_game, random_game, random_profile
+
+PRICED = Cap(None, 0, 0.3, 5.0) + utilities.Balance(0, 1, 3.0) + InequityAversion(0.4, 0.2)
+TERMS = {"prices": PRICED, "entropy": Entropy(0.1) + PRICED, "logit": Logit(0.1) + PRICED}
+
+
+@pytest.mark.parametrize("states", [4, 140], ids=["dense", "krylov"])
+@pytest.mark.parametrize("term", [*TERMS.values(), Probit(0.3)], ids=[*TERMS, "probit"])
+def test_a_newton_step_cancels_the_residuals_to_first_order(term, states):
+    game = random_game(1, states, (2, 2, 2), successors=3)
+    game = game if states == 4 else cmg.MarkovGame(game.sparse_transitions, game.rewards, 0.9)
+    reporter = LogitReporter(Task(Problem(game, objectives_of(game, term), 1e-7)))
+    system, logs = reporter.system, np.log(reporter.game.policy(random_profile(game, 0)))
+    point = system.beside(logs, np.full(len(reporter.game.prices.offsets), 0.05), 0.3)
+    moved = system.moved(point, 1e-5 * linearized(system, point, accuracy=1e-9).step(point, 0.0))
+    for name in ("residual", "excess"):
+        slopes = (getattr(moved, name) - getattr(point, name)) / 1e-5
+        assert slopes == pytest.approx(-getattr(point, name), abs=3e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "strategy, term",
+    [*((BorderedNewton(), term) for term in TERMS.values()), (AnnealedDynamics(), PRICED)],
+    ids=[*TERMS, "dynamics"],
+)
+def test_each_alone_converges_by_the_plain_evaluator(strategy, term, seed):
+    game = random_game(seed, 6, [(3, 3), (2, 3, 2), (2, 2, 2, 2)][seed], successors=2)
+    profile = run_alone(Row("alone", strategy), game, term)
+    assert reference.largest_gain(game, profile, term) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "strategy", [BorderedNewton(), AnnealedDynamics()], ids=["newton", "dynamics"]
+)
+def test_with_waiting_players_and_an_end(strategy):
+    game, cap = ending_game(1, 6, (2, 3)), Cap(None, 0, 0.2, 5.0)
+    assert (
+        cmg.evaluate(game, run_alone(Row("alone", strategy), game, cap), cap).exploitability < 1e-7
+    )
+
+
+def test_gmres_stops_at_its_accuracy():
+    rng = np.random.default_rng(0)
+    matrix, right = np.eye(80) + rng.normal(size=(80, 80)) / 15, rng.normal(size=80)
+    found, count = gmres(matrix.__matmul__, right, 1e-6, 80)
+    assert 1e-8 < np.linalg.norm(matrix @ found - right) / np.linalg.norm(right) < 1e-6
+    assert count < 50
+
+
+@pytest.mark.parametrize("solver", [None, cmg.NashIteration()], ids=["path", "iteration"])
+@pytest.mark.parametrize("seed", range(3))
+def test_under_shocks_the_probabilities_are_right_and_not_only_the_gain(seed, solver):
+    game = random_game(seed, 8, (3, 3), successors=2)
+    solution = cmg.solve(game, Logit(0.1), solver=solver, tolerance=1e-6)
+    for policy, values in zip(solution.profile, solution.action_values, strict=True):
+        assert policy == pytest.approx(special.softmax(values / 0.1, axis=1), abs=1e-7)
+
+
+def test_finishing_a_small_game_imports_no_numba():
+    solve = "cmg.solve('cmg_entry_exit(firms=4)', cmg.utilities.Logit(), tolerance=1e-5)"
+    program = f"import sys, cmg_spiel as cmg; {solve}; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize("symmetric", [None, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_coin_game_under_its_limits(symmetric):
+    game, steals = conflict_games.theft()
+    for limit, price in (Cap(None, "up", 0.1), 0.4392), (Limit(steals, 0.05), 1.1981):
+        solution = cmg.solve(game, limit, symmetric=symmetric)
+        assert np.ravel(solution.prices) == pytest.approx([price] * 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("term", [None, InequityAversion(0.5, 0.25)])
+def test_three_coins(term):
+    solution = cmg.solve(conflict_games.three_coins(), term)
+    assert solution.converged
+    assert np.ptp(solution.utilities) < 1e-6
+
+
+@pytest.mark.slow
+def test_the_shot_clock_and_a_small_stag_hunt():
+    game, holds = conflict_games.shot_clock()
+    assert cmg.solve(game, Limit(holds, 0.15)).converged
+    assert cmg.solve("cmg_stag_hunt(side=3)", Cap(None, "up", 0.1)).converged
