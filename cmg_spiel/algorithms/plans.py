@@ -18,6 +18,8 @@ from cmg_spiel.algorithms.strategies.value_iteration import ValueIteration
 from cmg_spiel.evaluation.problem import Problem
 
 STALL, END = Wait.STALL, Wait.END
+_FIRST_PRICES = Row("first prices", PriceIteration(searches=False), patience=2)
+_DYNAMICS = Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100)
 
 
 def homotopy(max_steps: int, symmetric: bool | None = None) -> Schedule:
@@ -33,40 +35,50 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
     if problem.symmetric:
         return Schedule(_in_symmetry(problem), max_passes, advice)
     if not any(problem.objectives):
-        iteration = Row("value iteration", ValueIteration(max_passes), reduced_by=FOR_A_PART)
-        newton = Row(
-            "Newton", BorderedNewton(attempts=3), iteration.name, END, 0.5, latest_entry=20
-        )
-        return Schedule((iteration, *_if_they_clash(problem, newton._replace(only_helps=True))))
-    is_priced = act_by_prices(problem.objectives) and has_simple_terms(problem)
-    # Past its best joint plan a team would settle for any equilibrium, so the ascent is awaited.
-    slow = END if problem.tables.is_team else STALL
-    first = "first prices" if is_priced else "mirror ascent"
-    last = "Newton" if is_priced and not problem.tables.is_team else "first prices"
-    rows = (
-        Row("first prices", PriceIteration(searches=False), patience=2),
-        *_if_they_clash(
-            problem,
-            Row(
-                "Newton",
-                BorderedNewton(),
-                first,
-                STALL,
-                2 if is_priced else 0.2,
-                is_routine=is_priced,
-            ),
-            Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100),
-        ),
-        Row("mirror ascent", MirrorAscent(), last, slow, 0.5, patience=50, is_routine=True),
-        Row("price search", PriceIteration(), "mirror ascent", slow, 1.5, only_helps=True),
+        return Schedule(_without_terms(problem, max_passes))
+    if problem.tables.is_team:
+        return Schedule(_for_a_team(), max_passes, advice)
+    if act_by_prices(problem.objectives) and has_simple_terms(problem):
+        return Schedule(_under_prices(), max_passes, advice)
+    return Schedule(_under_other_terms(), max_passes, advice)
+
+
+def _without_terms(problem: Problem, max_passes: int) -> tuple[Row, ...]:
+    iteration = Row("value iteration", ValueIteration(max_passes), reduced_by=FOR_A_PART)
+    newton = BorderedNewton(attempts=3)
+    helper = Row("Newton", newton, iteration.name, END, 0.5, latest_entry=20, only_helps=True)
+    return (iteration,) if problem.tables.is_team else (iteration, helper)
+
+
+def _for_a_team() -> tuple[Row, ...]:
+    """Past its best joint plan a team would take any equilibrium, so the ascent is awaited."""
+    return (
+        _FIRST_PRICES,
+        Row("mirror ascent", MirrorAscent(), "first prices", is_routine=True),
+        Row("price search", PriceIteration(), "mirror ascent", share=3, only_helps=True),
+        Row("path", Path(in_haste=True), "mirror ascent"),
+    )
+
+
+def _under_prices() -> tuple[Row, ...]:
+    return (
+        _FIRST_PRICES,
+        Row("Newton", BorderedNewton(), "first prices", STALL, 2, is_routine=True),
+        _DYNAMICS,
+        Row("mirror ascent", MirrorAscent(), "Newton", STALL, 0.5, is_routine=True),
+        Row("price search", PriceIteration(), "dynamics", STALL, 3, only_helps=True),
         Row("path", Path(in_haste=True), "mirror ascent", share=0.5),
     )
-    return Schedule(rows, max_passes, advice)
 
 
-def _if_they_clash(problem: Problem, *rows: Row) -> tuple[Row, ...]:
-    """Rows that a team does without, since they would miss its best plan."""
-    return () if problem.tables.is_team else rows
+def _under_other_terms() -> tuple[Row, ...]:
+    return (
+        _FIRST_PRICES,
+        Row("mirror ascent", MirrorAscent(), "first prices", STALL, patience=50, is_routine=True),
+        Row("Newton", BorderedNewton(), "mirror ascent", STALL, 0.4),
+        Row("price search", PriceIteration(), "mirror ascent", STALL, 3, only_helps=True),
+        Row("path", Path(in_haste=True), "mirror ascent"),
+    )
 
 
 def _in_symmetry(problem: Problem) -> tuple[Row, ...]:
@@ -74,7 +86,7 @@ def _in_symmetry(problem: Problem) -> tuple[Row, ...]:
     ascent = Row("mirror ascent", MirrorAscent(), "Newton", STALL, 0.5)
     return (
         Row("Newton", BorderedNewton(), share=2),
-        Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100),
+        _DYNAMICS,
         *([ascent] if any(problem.objectives) else []),
         Row("path", Path(in_haste=True), "Newton"),
     )
