@@ -73,6 +73,7 @@ HARD = {
         for states, ways in ((120, 3), (150, 8), (300, 5))
         for term in (Entropy(0.003), Logit(0.01), Cap(None, 0, 0.2), Balance(0, 1, 100))
     },
+    "garnet 300, 5, Entropy(0.01)": lambda: (field_games.garnet(300, (3, 3), 5, 31), Entropy(0.01)),
     **{f"seed {k}": lambda k=k: case(k)[:2] for k in (3483, 2000581, 2003323, 3005655)},
 }
 STRATEGIES = {

@@ -80,7 +80,8 @@ class NashIteration(Solver):
     not settle go to the homotopy, and the history notes each such turn. A record's `loss` is the
     largest change of a value in that pass, as a share of the reward range.
 
-    With terms, each pass is a step of policy mirror ascent, and `loss` is an estimate of the gain.
+    With terms, a pass is a step of policy mirror ascent, of Newton's method or of the dynamics, and
+    `loss` is an estimate of the gain.
 
     Args:
         max_passes: The cap on the passes over any one component.

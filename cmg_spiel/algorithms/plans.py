@@ -40,7 +40,7 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
         return Schedule(_for_a_team(), max_passes, advice)
     if act_by_prices(problem.objectives) and has_simple_terms(problem):
         return Schedule(_under_prices(), max_passes, advice)
-    return Schedule(_under_other_terms(), max_passes, advice)
+    return Schedule(_under_other_terms(problem), max_passes, advice)
 
 
 def _without_terms(problem: Problem, max_passes: int) -> tuple[Row, ...]:
@@ -71,11 +71,13 @@ def _under_prices() -> tuple[Row, ...]:
     )
 
 
-def _under_other_terms() -> tuple[Row, ...]:
+def _under_other_terms(problem: Problem) -> tuple[Row, ...]:
+    """Under entropy a Newton step holds the flow equation too, which makes it dear."""
+    has_flows = any(each and each.entropy for each in problem.objectives)
     return (
         _FIRST_PRICES,
         Row("mirror ascent", MirrorAscent(), "first prices", STALL, patience=50, is_routine=True),
-        Row("Newton", BorderedNewton(), "mirror ascent", STALL, 0.4),
+        Row("Newton", BorderedNewton(), "mirror ascent", END if has_flows else STALL, 2),
         Row("price search", PriceIteration(), "mirror ascent", STALL, 3, only_helps=True),
         Row("path", Path(in_haste=True), "mirror ascent"),
     )
