@@ -8,8 +8,8 @@ from scipy import optimize
 
 import cmg_spiel as cmg
 from cmg_spiel import InputError
-from cmg_spiel.utilities import Cap, Entropy, Limit
-from tests import reference
+from cmg_spiel.utilities import Cap, Entropy, Limit, Logit
+from tests import conflict_games, reference
 from tests.formats.helpers import DATA
 from tests.random_games import ending_game, random_game, random_profile
 
@@ -214,6 +214,18 @@ def test_its_bound_is_a_parameter_like_any_other():
     slopes = cmg.sensitivity(model, {"most": 1}).utilities["most"]
     assert slopes == pytest.approx((above - below) / 2e-3, rel=1e-4)
     assert cmg.follow(model, "most", (0.8, 1.6)).converged
+
+
+@pytest.mark.slow
+def test_the_slope_of_a_large_game_in_its_limit():
+    game, steals = conflict_games.theft()
+
+    def model(most):
+        return game, Limit(steals, most) + Logit(0.05)
+
+    below, above = (cmg.solve(*model(0.05 + d)).utilities for d in (-1e-4, 1e-4))
+    slopes = cmg.sensitivity(model, {"most": 0.05}).utilities["most"]
+    assert slopes == pytest.approx((above - below) / 2e-4, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ def finished(problem: Problem, verdict: Verdict) -> Profile | None:
     """Where Newton's method leads from a converged profile, or None if that is needless or vain."""
     parts = zip(problem.objectives, verdict.profile, verdict.evaluation.best_responses, strict=True)
     errors = [np.abs(own - best).max() for each, own, best in parts if each and each.shocks]
-    if max(errors, default=0.0) <= problem.tolerance / 10:
+    if max(errors, default=0.0) <= problem.tolerance:
         return None
     # The profile may tell apart what is alike.
     task = Task(problem if problem.symmetric else dataclasses.replace(problem, symmetric=False))

@@ -7,12 +7,12 @@ from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.linear.reduced import DenseSolver
-from cmg_spiel.algorithms.logit.krylov import gmres
+from cmg_spiel.algorithms.krylov import gmres
 from cmg_spiel.algorithms.logit.system import NEGLIGIBLE, LogitPoint, LogitSystem
 from cmg_spiel.base.arrays import Array, Sparse
 from cmg_spiel.model.moves import opponents_chances
 
-_DENSE_NODES, _KRYLOV_STEPS = 400, 300
+_DENSE_NODES = 400
 
 
 @np.errstate(all="ignore")
@@ -144,7 +144,7 @@ class LogitLinearization:
         self._system.work += self._system.pass_work / 4
         if self._factors:
             return self._factors.solve(right)
-        found, count = gmres(self._times, right, self._accuracy, _KRYLOV_STEPS)
+        found, count, _ = gmres(self._times, right, self._accuracy)
         product = (
             5e-5 + 1.5e-9 * self.point.kernel.nnz + self._has_flows * self._system.pass_work / 4
         )

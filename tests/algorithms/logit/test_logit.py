@@ -9,7 +9,7 @@ from scipy import special
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
-from cmg_spiel.algorithms.logit.krylov import gmres
+from cmg_spiel.algorithms.krylov import gmres
 from cmg_spiel.algorithms.logit.linearization import linearized
 from cmg_spiel.algorithms.logit.reporting import LogitReporter
 from cmg_spiel.algorithms.schedule import Row
@@ -66,7 +66,7 @@ def test_with_waiting_players_and_an_end(strategy):
 def test_gmres_stops_at_its_accuracy():
     rng = np.random.default_rng(0)
     matrix, right = np.eye(80) + rng.normal(size=(80, 80)) / 15, rng.normal(size=80)
-    found, count = gmres(matrix.__matmul__, right, 1e-6, 80)
+    found, count, _ = gmres(matrix.__matmul__, right, 1e-6, 80)
     assert 1e-8 < np.linalg.norm(matrix @ found - right) / np.linalg.norm(right) < 1e-6
     assert count < 50
 

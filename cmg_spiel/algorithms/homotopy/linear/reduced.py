@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph, linalg
 
 from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, ReducedSolver
+from cmg_spiel.algorithms.krylov import Solved, gmres
 from cmg_spiel.base.arrays import Array, Matrix, Sparse, to_dense
 from cmg_spiel.model.tables import Tables
 
@@ -95,7 +96,7 @@ class IterativeSolver:
     def __init__(self, build: Callable[[], Matrix], operator: linalg.LinearOperator | None) -> None:
         self._build = build
         self._operator = self._matrix if operator is None else operator
-        self._preconditioner: linalg.LinearOperator | None = None
+        self._preconditioner: Callable[[Array], Array] | None = None
         self._direct: ReducedSolver | None = None
 
     def solve(self, right: Array) -> Array:
@@ -103,12 +104,9 @@ class IterativeSolver:
         if not 0 < size < np.inf:
             return right
         while self._direct is None:
-            solution, failure = linalg.gcrotmk(
-                self._operator, right / size, M=self._preconditioner,
-                rtol=_KRYLOV_ACCURACY, atol=0.0, m=20, k=10, maxiter=12,
-            )  # fmt: skip
-            if not failure:
-                return np.asarray(solution * size)
+            found = _preconditioned(self._operator, self._preconditioner, right / size)
+            if found.is_accurate:
+                return np.asarray(found.answer * size)
             self._try_harder()
         return self._direct.solve(right)
 
@@ -124,7 +122,7 @@ class IterativeSolver:
         if self._preconditioner is None:
             try:
                 factors = linalg.spilu(self._matrix.tocsc(), drop_tol=1e-2, fill_factor=4)
-                self._preconditioner = linalg.LinearOperator(self._matrix.shape, factors.solve)
+                self._preconditioner = factors.solve
                 return
             except RuntimeError:
                 pass
@@ -139,17 +137,24 @@ class MatrixFreeSolver:
     def __init__(self, system: Elimination) -> None:
         self._operator, matrix = system.operator(), system.matrix()
         factors = (SparseSolver if sparse.issparse(matrix) else DenseSolver)(matrix)
-        self._preconditioner = linalg.LinearOperator(matrix.shape, factors.solve, dtype=float)
+        self._preconditioner = factors.solve
 
     def solve(self, right: Array) -> Array:
         size = np.abs(right).max()
         if not 0 < size < np.inf:
             return right
-        solution, _ = linalg.gcrotmk(
-            self._operator, right / size, M=self._preconditioner,
-            rtol=_KRYLOV_ACCURACY, atol=0.0, m=60, k=10, maxiter=5,
-        )  # fmt: skip
-        return np.asarray(solution * size)
+        assert self._operator is not None
+        found = _preconditioned(self._operator, self._preconditioner, right / size)
+        return np.asarray(found.answer * size)
+
+
+def _preconditioned(
+    matrix: Matrix | linalg.LinearOperator, rough: Callable[[Array], Array] | None, right: Array
+) -> Solved:
+    """GMRES, with any `rough` solve as its preconditioner from the right."""
+    rough = rough or (lambda same: same)
+    found = gmres(lambda x: matrix @ rough(x), right, _KRYLOV_ACCURACY)
+    return found._replace(answer=rough(found.answer))
 
 
 def _pruned(matrix: Matrix) -> Sparse:

@@ -1,21 +1,45 @@
-"""GMRES without restarts: Saad and Schultz, SIAM J. Sci. Stat. Comput. 7, 1986.
+"""GMRES: Saad and Schultz, SIAM J. Sci. Stat. Comput. 7, 1986.
 
-SciPy's orthogonalizes one vector at a time in Python, which takes several times as long.
+It restarts only for want of memory, since the Jacobian of a game is far from definite, and short
+cycles stall on it. SciPy's orthogonalizes one vector at a time, which takes several times as long.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array
+
+_BASIS_ENTRIES, _SHORTEST_CYCLE = 3e7, 20
+
+
+class Solved(NamedTuple):
+    answer: Array
+    products: int
+    is_accurate: bool
 
 
 def gmres(
+    times: Callable[[Array], Array], right: Array, accuracy: float, most: int = 300
+) -> Solved:
+    """Solves `times(x) = right` to a share of its size, in at most so many products."""
+    cycle = max(int(_BASIS_ENTRIES / len(right)), _SHORTEST_CYCLE)
+    answer, left, products, goal = 0 * right, right, 0, accuracy * np.linalg.norm(right)
+    while products < most and (size := np.linalg.norm(left)) > goal:
+        clock.current().check()
+        step, count = _cycle(times, left, float(goal / size), min(cycle, most - products))
+        answer, products = answer + step, products + count + 1
+        left = right - times(answer)
+    return Solved(answer, products, bool(np.linalg.norm(left) <= goal))
+
+
+def _cycle(
     times: Callable[[Array], Array], right: Array, accuracy: float, most: int
 ) -> tuple[Array, int]:
-    """The `x` with the least residual of `times(x) = right`, or NaN; and the count of products."""
-    if not 0 < (size := np.linalg.norm(right)) < np.inf:
-        return right, 0
+    """The answer of the least residual, or NaN; and the count of products."""
+    size = np.linalg.norm(right)
     basis, hessenberg = np.empty((most + 1, len(right))), np.zeros((most + 1, most))
     # The residual is one over the length of the Hessenberg matrix's left null vector.
     basis[0], null, count = right / size, np.eye(1, most + 1)[0], 0
