@@ -84,7 +84,7 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
     judged = monitor.conclude()
     if isinstance(solver, Default):
         solver = solver.winner or first_choice(problem)
-        if isinstance(solver, Homotopy) and monitor.solved:
+        if isinstance(solver, Homotopy) and monitor.solved and not problem.symmetric:
             monitor.remarks += _of_a_better_plan(problem, judged)
     return _outcome(problem, solver, monitor, judged, reason)._replace(stop=stop)
 
@@ -174,8 +174,10 @@ def _outcome(
             " ".join(["a hard limit is broken.", *dict.fromkeys(filter(None, parts))]),
         )
     elif limits.have_hard_limits(problem.objectives):
-        finding += f" {reason}" * (not converged and bool(reason))
         finding += " The hard limits hold, and a deviation must keep within them."
+        if not converged and monitor.solved and monitor.solved.breaches:
+            reason = f"Another profile is an equilibrium under a penalty, but breaks one. {reason}"
+        finding += f" {reason}" * (not converged and bool(reason))
     elif not converged:
         finding = f"{finding} {reason}".strip()
     finding = f"{'Converged' if converged else 'Not converged'}: {finding}"

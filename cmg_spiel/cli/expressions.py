@@ -90,7 +90,7 @@ def _term(
 def _costs(title: Value, table: GameTable | None) -> Costs:
     if table is None or isinstance(title, list):
         raise InputError(
-            "The cost of a limit is the title of a column, so --game must be a table. "
+            "The cost of a limit is the title of a column, so it needs a table as --game. "
             "To limit a state or an action of any game, use cap."
         )
     return table.costs(str(title))

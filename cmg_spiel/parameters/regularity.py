@@ -101,7 +101,14 @@ def _singularity(here: Conditions, transposed: bool) -> str:
         beside = answer_at(here.at(here.instance, coordinates)).answer
         if np.abs(beside - moves).max() < _CHANGED * size:
             return ""
-    return f"{_SINGULAR} That moves {here.label_of(int(np.abs(moves).argmax()))}. {_SMOOTH_IT}"
+    return f"{_SINGULAR} That moves {here.label_of(int(np.abs(moves).argmax()))}. {_advice(here)}"
+
+
+def _advice(here: Conditions) -> str:
+    present = filter(None, here.instance.problem.objectives)
+    if sum(any(not limit.is_shared for limit in each.limits) for each in present) < 2:
+        return _SMOOTH_IT
+    return f"If several players' limits bind on one cost, give them shared=True. {_SMOOTH_IT}"
 
 
 def _answer(here: Conditions) -> Callable[[Conditions], Refined]:

@@ -36,7 +36,9 @@ class Costs:
 
     def of(self, player: int) -> Array:
         if player >= len(self.values) or (own := self.values[player]) is None:
-            raise InputError(f"The cost {self.label} has no numbers for player {player}.")
+            raise InputError(
+                f"The cost {self.label} has no numbers for the player at index {player}."
+            )
         return own
 
     def counted(self, game: MarkovGame, player: int) -> Array:
@@ -46,15 +48,20 @@ class Costs:
         sizes = {"state": tables.num_states, "choice": own.size, "move": tables.moves.size}
         if values.shape != (sizes.get(self.by),) or not np.isfinite(values).all():
             raise InputError(f"The cost {self.label} is not one of this game.")
-        if self.by == "choice":
-            return np.asarray(values * tables.acting[player][own.states])
-        if self.by == "move":
-            return np.asarray(values * timed[tables.moves.states])
-        counted = (values * timed)[own.states]
+        states = {"choice": own.states, "move": tables.moves.states}.get(self.by)
+        if states is None:
+            values, states = values[own.states], own.states
+        counted, at_the_end = values * timed[states], np.zeros(tables.num_states)
+        at_the_end[states] = values * ~timed[states]
+        for state in states[~timed[states] & (values != at_the_end[states])][:1]:
+            raise InputError(
+                f"The game is over in {game.state_names[state]!r}, so the cost {self.label} cannot "
+                "depend on the action there."
+            )
         # Time stops at the end, so the cost of an end state counts once, on arrival.
-        for cost in np.unique(values[~timed & (values != 0)]):
+        for cost in np.unique(at_the_end[at_the_end != 0]):
             counted = counted[tables.moves.parts[player]] if len(counted) == own.size else counted
-            counted = counted + cost * visits_to(game, player, ~timed & (values == cost))
+            counted = counted + cost * visits_to(game, player, at_the_end == cost)
         return np.asarray(counted)
 
 
@@ -140,9 +147,7 @@ def _of_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Arr
         rows, chances, targets = entries.row, entries.data, entries.col
     places, states = _state_values(names_of(game))
     is_asked = np.array([state is not None for state in states])[places]
-    is_asked &= (
-        tables.acting[player] if "action" in wanted else tables.timed[player] | (by == "state")
-    )
+    is_asked &= tables.timed[player] | ("state" in wanted and "next_state" not in wanted)
     (kept,) = np.nonzero(is_asked[origins[rows]] & (chances != 0))
     rows, chances, targets = rows[kept], chances[kept], targets[kept]
 

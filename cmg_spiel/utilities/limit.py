@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.utilities import costs
 from cmg_spiel.utilities.counting import column, label_of, warn_if_idle
 from cmg_spiel.utilities.objective import Constraint, Objective
@@ -69,7 +71,17 @@ class Limit(Term):
         return dataclasses.replace(self, cost=costs.tabulated(self.cost, game, players))
 
     def _warn(self, game: MarkovGame, players: list[int]) -> None:
-        warn_if_idle(self, game, {i: self._counted(game, i) for i in players}, "this game")
+        counts = {i: self._counted(game, i) for i in players}
+        if not any(own.any() for own in counts.values()):
+            warnings.warn(
+                f"{label_of(self)} counts nothing, as its cost is 0 everywhere. A function gets "
+                f"states such as {game.states[0]!r} and actions such as "
+                f"{labels_of(names_of(game))[1][players[0]][0]!r}, and is not asked about the "
+                "state 'terminal'.",
+                stacklevel=2,
+            )
+        else:
+            warn_if_idle(self, game, counts, "this game")
 
     def _counted(self, game: MarkovGame, player: int) -> Array:
         return costs.tabulated(self.cost, game, [player]).counted(game, player)

@@ -41,9 +41,9 @@ def linked(
 def _check_sharers(game: MarkovGame, limit: Constraint, players: list[int]) -> None:
     if len(players) == 1:
         raise InputError(
-            f"{limit.label} is shared, but no other player has the same limit on the same cost as "
-            f"{game.player_names[players[0]]}. Give it to each who shares it, with a cost of the "
-            "state, the joint action or the next state, and not of the player's own action."
+            f"{limit.label} is shared, but no other player has the same limit as "
+            f"{game.player_names[players[0]]}. Each who shares it needs shared=True, and the same "
+            "bound, weight and cost, which rules out a cost of the player's own action."
         )
     if np.ptp(game.discounts[players]):
         raise InputError(

@@ -133,11 +133,11 @@ def test_many_players_in_few_states_do_not_count_as_small(build):
 
 
 @pytest.mark.slow
-def test_the_path_gets_its_turn_in_a_large_game():
+def test_newtons_method_gets_its_turn_in_a_large_game():
     game = conflict_games.coins_on_a_torus()
     cap = Cap(None, game.action_names[0].index("up"), 0.1)
     solution = cmg.solve(game, cap)
-    assert "join" in {record.kind for record in solution.history}
+    assert "reduction" in {record.kind for record in solution.history}
     # A weight above the limit's price makes the penalty exact.
     penalty = dataclasses.replace(cap, weight=10.0)
     assert reference.largest_gain(game, solution.profile, penalty) <= 1e-7

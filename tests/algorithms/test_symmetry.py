@@ -202,3 +202,13 @@ def test_a_shared_limit_among_equal_players():
     assert sum(own.sum(axis=0) @ np.arange(5) for own in solution.occupancy) == pytest.approx(
         1.5, abs=1e-5
     )
+
+
+@pytest.mark.parametrize("pay", [[[0, -1], [1, -2]], [[1, 0], [2, -1]]])
+def test_also_where_uniform_play_is_an_equilibrium(pay):
+    game = cmg.MarkovGame(np.ones((1, 2, 2, 1)), [[pay], [np.transpose(pay)]], 0.9)
+    solution = cmg.solve(game, start=[[[1, 0]], [[0, 1]]], symmetric=True)
+    assert np.array(solution.profile) == pytest.approx(0.5, abs=1e-6)
+    for other in ([[0, 1], [5, 4]], 3 * np.transpose(pay), 1 + np.transpose(pay)):
+        with pytest.raises(InputError, match="there are none"):
+            cmg.solve(cmg.MarkovGame(np.ones((1, 2, 2, 1)), [[pay], [other]], 0.9), symmetric=True)

@@ -109,7 +109,7 @@ def test_a_limit_reads_its_cost_from_a_column(run, tmp_path):
     for flags, cause in (
         (["--game=lake.csv", "--utility=limit(smok, 1)"], "no further column 'smok'.*smoke"),
         (["--game=lake.csv", "--utility=limit(smoke, 1, shared=maybe)"], "True or False"),
-        (["--game=cmg_ipd", "--utility=limit(smoke, 1)"], "must be a table"),
+        (["--game=cmg_ipd", "--utility=limit(smoke, 1)"], "needs a table"),
         (["--game=cmg_entry_exit(firms=2)", "--symmetric"], "interchangeable"),
     ):
         assert re.search(cause, run("solve", *flags, status=2).err)

@@ -254,3 +254,42 @@ def test_pgl_takes_it():
 def test_bad_input_is_refused_with_its_cause(build, cause):
     with pytest.raises(InputError, match=cause):
         cmg.solve("cmg_ipd", build())
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda action: 1 if action == "go" else 0.2,
+        lambda joint_action, player: 1 if joint_action[player] == "go" else 0.2,
+    ],
+)
+def test_a_function_charges_for_waiting_too(cost):
+    game = cmg.MarkovGame.from_functions(
+        lambda turn, joint: ([1.0 * (action == "go") for action in joint], {1 - turn: 1}),
+        [0, 1],
+        lambda turn: [["go", "stay"] if player == turn else [] for player in (0, 1)],
+        0.9,
+    )
+    assert cmg.solve(game, Limit(cost, 0.4)).utilities == pytest.approx([0.25] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        [0, 1, 0],
+        [[0, 0], [1, 1], [0, 0]],
+        lambda state: state == "s1",
+        lambda state, action: state == "s1",
+        lambda state, joint_action: state == "s1",
+        lambda next_state: next_state == "s1",
+    ],
+)
+def test_a_crash_at_the_end_costs_once_however_it_is_said(cost):
+    moves = [[[0, 0, 1], [0, 0.5, 0.5]], [[0, 1, 0]] * 2, [[0, 0, 1]] * 2]
+    game = cmg.MarkovGame(moves, [[[0.1, 1], [0, 0], [0, 0]]], 1, initial=[1, 0, 0])
+    assert cmg.solve(game, Limit(cost, 0.1)).utilities == pytest.approx([0.28], abs=1e-6)
+
+
+def test_a_cost_that_is_0_everywhere_shows_what_it_was_given():
+    with pytest.warns(UserWarning, match="0 everywhere.*actions such as 'C'"):
+        cmg.solve("cmg_ipd", Limit(lambda action: action == 1, 0.5))

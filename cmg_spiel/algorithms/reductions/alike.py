@@ -118,7 +118,10 @@ class _Refinement:
         self._statistics = list(map(Statistics, self._objectives, scales))
         weights = [(o.entropy, o.shocks.logit, o.shocks.probit) for o in self._objectives]
         players = np.zeros(game.num_players, int)
-        for column in (game.discounts, *np.log(np.transpose(weights) / scales + 1e-300)):
+        self._floors = np.where(game.undiscounted, 0.0, game.rewards.min(axis=1))
+        self._squares = ((game.rewards - self._floors[:, None]) / scales[:, None]) ** 2
+        sizes = np.log(np.vstack([np.transpose(weights), scales]) + 1e-300)
+        for column in (game.discounts, np.arcsinh(self._floors / scales), *sizes):
             players = _split(players, column)
         kinds = [np.zeros(len(own.groups), int) for own in self._statistics]
         for describe in (_roles, lambda own: np.log(own.sizes + 1e-300)):
@@ -174,10 +177,12 @@ class _Refinement:
 
     def _worth(self, play: Interplay, player: int, values: Array, prices: Array) -> Array:
         game, own, objective = self._game, self._statistics[player], self._objectives[player]
-        rewards, states = play.rewards(player), objective.choices.states
-        paid = rewards - (0.0 if game.undiscounted[player] else rewards.min()) + objective.slopes
+        states, shift = objective.choices.states, game.reward_origins[player] - self._floors[player]
+        paid = play.rewards(player) + shift + objective.slopes
         charges = own.features @ (prices / (own.sizes + 1e-300))
         worth = paid / self._scales[player] + (objective.entropies > 0) * np.pi
+        # This tells apart actions that only happen to pay the same on average.
+        worth += play.average(player, self._squares[player]) / np.e
         worth += play.average(player, charges) if objective.reads_moves else charges
         worth += play.futures(game.continuation[player] * values, [player])[0]
         return np.asarray((worth + 1) * game.timed[player][states] + values[states])

@@ -95,7 +95,14 @@ class Quotient:
         self.bonuses += is_pair * self.probits[self.choices.states] / np.sqrt(2 * np.pi)
         self.pays = np.array([own.any(axis=0) for own in self._charges])[self._owners].T
         self.log_priors = np.log(self.choices.normalized(self._members))
-        parts = [self._rows_of(i, problem.scales[i]) for i in np.unique(self._owners).tolist()]
+        # The nodes of one class of players stand for several of them, and need one origin.
+        origins = game.reward_origins[np.unique(classes.players, return_index=True)[1]][
+            classes.players
+        ]
+        parts = [
+            self._rows_of(i, problem.scales[i], origins[i])
+            for i in np.unique(self._owners).tolist()
+        ]
         owners, others, weights, rewards, costs, transitions = zip(*parts, strict=True)
         order = np.concatenate(owners).argsort(kind="stable")
         self.rows = Rows(
@@ -175,7 +182,7 @@ class Quotient:
         ]
 
     def _rows_of(
-        self, player: int, scale: float
+        self, player: int, scale: float, origin: float
     ) -> tuple[Array, Array, Array, Array, Array, Sparse]:
         """For the nodes that this player stands for: each row's choice, and its parts of `Rows`."""
         game, own, parts = self._game, self._statistics[player], self._game.moves.parts
@@ -196,7 +203,7 @@ class Quotient:
             (shares, (rows, parts[player, moves])), (len(firsts), game.choices[player].size)
         )
         features = to_dense((merge if own.objective.reads_moves else by_choice) @ own.features)
-        rewards = merge @ (game.rewards[player] - game.reward_origins[player]) / scale
+        rewards = merge @ (game.rewards[player] - origin) / scale
         places = game.continuation[player], self._nodes[player], np.arange(game.num_states + 1)
         lumping = sparse.csr_array(places, (game.num_states, len(self._owners)))
         return (

@@ -7,7 +7,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.sheets.numerals import Notation
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, numbers_of
+from cmg_spiel.formats.sheets.sheet import Column, Sheet, numbers_of, plain_title
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.naming.spelling import Lookup, shown
 from cmg_spiel.utilities.costs import Costs
@@ -33,15 +33,23 @@ class GameTable:
 
     def costs(self, title: str) -> Costs:
         """The column of this title, or else each player's column `<title>_<player>`."""
-        titles, players = Lookup([each.title for each in self.spare]), self.game.player_names
-        if (common := titles.find(title)) >= 0:
-            return Costs("move", title, (self._by_move(self.spare[common]),) * len(players))
-        own = [titles.find(f"{title}_{player}") for player in players]
-        if max(own) < 0:
-            complaint = titles.complaint("further column", title)
-            raise InputError(f"In {self.sheet.path}, {complaint}")
-        values = (None if place < 0 else self._by_move(self.spare[place]) for place in own)
+        players = self.game.player_names
+        common, own = self._column(title), [self._column(f"{title}_{name}") for name in players]
+        if common and not any(own):
+            return Costs("move", title, (self._by_move(common),) * len(players))
+        if common or not any(own):
+            titles = Lookup([each.title for each in self.spare])
+            both = f"{shown(title)} is one column and also one for each player. Rename one."
+            fault = both if common else titles.complaint("further column", title)
+            raise InputError(f"In {self.sheet.path}, {fault}")
+        values = (self._by_move(each) if each else None for each in own)
         return Costs("move", shown(f"{title}_<player>"), tuple(values))
+
+    def _column(self, title: str) -> Column | None:
+        found = [each for each in self.spare if plain_title(each.title) == plain_title(title)]
+        if len(found) > 1:
+            raise InputError(f"In {self.sheet.path}, the column {shown(title)} appears twice.")
+        return found[0] if found else None
 
     def _by_move(self, column: Column) -> Array:
         notation = Notation([*self.numerals, *column.cells], self.sheet.delimiter, self.decimal)
