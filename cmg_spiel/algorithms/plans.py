@@ -14,8 +14,10 @@ from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.strategies.path import Path
 from cmg_spiel.algorithms.strategies.polishing import Polishing
 from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
+from cmg_spiel.algorithms.strategies.response_iteration import ResponseIteration
 from cmg_spiel.algorithms.strategies.value_iteration import ValueIteration
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.utilities.objective import has_nests
 
 STALL, END = Wait.STALL, Wait.END
 _FIRST_PRICES = Row("first prices", PriceIteration(searches=False), patience=2)
@@ -32,6 +34,8 @@ def homotopy(max_steps: int, symmetric: bool | None = None) -> Schedule:
 def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
     """The schedule of `NashIteration()`."""
     advice = f"It reached max_passes={max_passes}. Raise that, or try Homotopy."
+    if has_nests(problem.objectives):
+        return Schedule(_by_responses(), max_passes, advice)
     if problem.symmetric:
         return Schedule(_in_symmetry(problem), max_passes, advice)
     if not any(problem.objectives):
@@ -80,6 +84,15 @@ def _under_other_terms(problem: Problem) -> tuple[Row, ...]:
         Row("Newton", BorderedNewton(), "mirror ascent", END if has_flows else STALL, 2),
         Row("price search", PriceIteration(), "mirror ascent", STALL, 3, only_helps=True),
         Row("path", Path(in_haste=True), "mirror ascent"),
+    )
+
+
+def _by_responses() -> tuple[Row, ...]:
+    """Rows that need no classes of states, and no table of joint actions but for the last."""
+    return (
+        Row("responses", ResponseIteration()),
+        Row("mirror ascent", MirrorAscent(), "responses", patience=50, is_routine=True),
+        Row("path", Path(in_haste=True), "responses", STALL, 0.5),
     )
 
 

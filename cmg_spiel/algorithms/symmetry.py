@@ -10,6 +10,7 @@ from cmg_spiel.algorithms.reductions.alike import Classes, classes_of
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.utilities.objective import has_nests
 
 _UNEQUAL = 1e-4
 """A share of the reward range."""
@@ -36,13 +37,16 @@ def check(problem: Problem, temperature: float = 0.0) -> None:
 
 
 def is_usual(problem: Problem) -> bool:
-    """Whether the symmetric equilibrium is the one that is meant, as it is under shocks.
+    """Whether the symmetric equilibrium is the one that is meant, as under shocks or effort.
 
     A team means its best plan, which is often unequal.
     """
     has_shocks = all(each and each.shocks for each in problem.objectives)
     is_open = problem.symmetric is None and problem.start is None and not problem.tables.is_team
-    if not (has_shocks and is_open and has_simple_terms(problem)):
+    is_open &= not any(each and each.functions for each in problem.objectives)
+    if not (
+        has_shocks and is_open and (has_simple_terms(problem) or has_nests(problem.objectives))
+    ):
         return False
     return bool(_equal_rewards(problem).any()) and _classes(problem).has_alike_players
 

@@ -65,6 +65,8 @@ def _term(
 ) -> Term:
     if call.name.lower() == "custom":
         raise InputError("A Custom term is code, so it can be given in Python only.")
+    if call.name.lower() == "effort":
+        raise InputError("The cost of an Effort is code, so it can be given in Python only.")
     kind = class_named("term", call.name, encoding.TERMS)
     given: dict[str, Any] = dict.fromkeys(("state", "action") if kind is Cap else ())
     for key, value in _arguments(call, kind).items():
@@ -75,6 +77,8 @@ def _term(
             given[key] = read_policy(str(value) if escaped else value.typed)
         elif key == "cost":
             given[key] = _costs(value, table)
+        elif key == "groups":
+            given[key] = [list(map(str, value))] if isinstance(value, list) else str(value)
         elif key == "shared":
             given[key] = _SWITCHES.get(str(value).lower(), str(value))
         elif key in _NAMING_FIELDS:

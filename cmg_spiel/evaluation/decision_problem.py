@@ -88,7 +88,7 @@ class DecisionProblem:
             best, lead, residual = self._policy_iteration(values, rewards)
             if not tables.undiscounted[0]:
                 return best, np.maximum(tables.units[0] * lead + residual, 0.0)
-            scale = np.abs(rewards).max() + self.shocks.usual_curvature + self.temperature
+            scale = np.abs(rewards).max() + self.shocks.size + self.temperature
             size = scale + np.abs(values).max() + np.abs(lead).max()
             allowance = horizon * (residual + 4 * _ROUNDING * size + np.max(self.reward_errors))
             if allowance <= _SMALL_ALLOWANCE * scale or clock.current().is_overdue():
@@ -102,9 +102,9 @@ class DecisionProblem:
         It works on the advantages over those, so a small gain is not the difference of two large
         values.
         """
-        advantages = self._advantages(rewards, values)
+        advantages = leads = self._advantages(rewards, values)
         sweeps = _SPARSE_SWEEPS if sparse.issparse(self.tables.transitions) else 0
-        scale = np.abs(rewards).max() + self.shocks.usual_curvature
+        scale = np.abs(rewards).max() + self.shocks.size
         # Under a discount, the residual bounds the gain per step as it is.
         enough = 0.0 if self.tables.undiscounted[0] else _NEGLIGIBLE
         # A game without cycles would take as many steps as it is long.
@@ -113,7 +113,8 @@ class DecisionProblem:
         best, slack = self.greedy(advantages)
         for count in range(_MAX_ITERATIONS):
             is_rounding = slack.max() <= _ROUNDING * (scale + 8 * np.abs(lead).max())
-            if is_rounding or is_stuck or slack.max() <= enough * scale:
+            is_negligible = slack.max() <= max(enough * scale, self._oversight(leads))
+            if is_rounding or is_stuck or is_negligible:
                 break
             if clock.current().is_overdue():
                 break
@@ -124,9 +125,12 @@ class DecisionProblem:
                 lead = self.values(best, advantages)
                 for _ in range(sweeps if slack.max() > _NEARLY * scale else 0):
                     lead = lead + self._yields(self._advantages(advantages, lead))
-            best, slack = self.greedy(self._advantages(advantages, lead))
+            best, slack = self.greedy(leads := self._advantages(advantages, lead))
             is_stuck = count != induction_at and not (lead - previous).sum() > 0
-        return best, lead, max(slack.max(), 0.0)
+        return best, lead, max(slack.max(), 0.0) + self._oversight(leads)
+
+    def _oversight(self, advantages: Array) -> float:
+        return self.shocks.oversight(self.choices, advantages)
 
     def _backward_induction(self, rewards: Array, layers: list[Array]) -> Array:
         """`[S]`: the best totals; too low where play may stay in a state, and gains by it."""

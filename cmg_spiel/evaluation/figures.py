@@ -14,7 +14,7 @@ from cmg_spiel.model.chains.long_run import long_run_of
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.utilities.term import Utility
-from cmg_spiel.utilities.terms import shocks_of
+from cmg_spiel.utilities.within_states import shocks_of
 
 if TYPE_CHECKING:
     import pandas
@@ -30,7 +30,7 @@ class Figures:
 
     @functools.cached_property
     def values(self) -> Array:
-        """`[n, S]`: the expected discounted total of rewards and shocks, from each state."""
+        """`[n, S]`: from each state, the discounted total of rewards and shocks, less effort."""
         return frozen(np.array([values for values, _ in self._totals]))
 
     @functools.cached_property
@@ -72,7 +72,7 @@ class Figures:
     def _totals(self) -> list[tuple[Array, Array]]:
         """For each player, by state and by choice."""
         tables, totals = tables_of(self.game), []
-        for player, shocks in enumerate(shocks_of(self.utility, tables.num_players)):
+        for player, shocks in enumerate(shocks_of(self.utility, self.game)):
             faced = tables.faced_by(player, self.profile).tables
             own, rewards = faced.moves.choices[0], faced.rewards[0]
             problem = DecisionProblem(faced, own.uniform(), shocks=shocks)

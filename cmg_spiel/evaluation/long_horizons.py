@@ -143,7 +143,8 @@ def _excess(problem: "DecisionProblem", policy: Array, rewards: Array, values: A
     """`[S]`: what lifts `values` above those of every policy. `policy` is nearly the best."""
     choices, advantages = problem.choices, _Advantages(problem.tables)
     leads, errors = advantages(rewards, values)
-    leads += 2 * errors + _shock_errors(problem)[choices.states]
+    oversight = problem.shocks.oversight(choices, leads) * problem.tables.timed[0]
+    leads += 2 * errors + (_shock_errors(problem) + oversight)[choices.states]
     margins, most = np.zeros(len(values)), _LARGEST_SLACK * abs(rewards).max()
     for count in range(_CHECKS):
         if not np.isfinite(excess := problem.values(policy, leads + margins[choices.states])).all():
@@ -190,5 +191,5 @@ def _shortfall(problem: "DecisionProblem", policy: Array, rewards: Array, values
 
 def _shock_errors(problem: "DecisionProblem") -> Array:
     """`[S]`: a bound on the rounding error of what shocks and a temperature add in a state."""
-    size = problem.shocks.usual_curvature + problem.temperature
+    size = problem.shocks.size + problem.temperature
     return np.asarray(16 * EPSILON * size * (problem.choices.counts - 1) * problem.tables.timed[0])

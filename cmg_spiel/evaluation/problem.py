@@ -41,6 +41,10 @@ class Problem:
     def tables(self) -> Tables:
         return tables_of(self.game)
 
+    @property
+    def interface(self) -> Tables:
+        return self.tables
+
     @functools.cached_property
     def scales(self) -> Array:
         """`[n]`: what solvers divide the utilities by."""

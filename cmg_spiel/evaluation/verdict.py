@@ -108,7 +108,7 @@ def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdic
 
 
 def _gain_units(problem: Problem) -> Array:
-    scales = [each.shocks.logit + each.shocks.probit if each else 0 for each in problem.objectives]
+    scales = [each.shocks.size if each else 0 for each in problem.objectives]
     return np.asarray(np.maximum(problem.tables.reward_ranges, _OF_SHOCKS * np.array(scales)))
 
 

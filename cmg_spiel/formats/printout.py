@@ -13,7 +13,7 @@ from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.names import one_line as joined_lines
 from cmg_spiel.utilities.term import Utility, per_player
-from cmg_spiel.utilities.terms import shocks_of
+from cmg_spiel.utilities.within_states import shocks_of
 
 _ALL_STATES, _TOP_STATES = 32, 16
 _ALL_ACTIONS, _TOP_ACTIONS = 3, 5
@@ -31,7 +31,9 @@ def report(result: Any, message: str) -> str:
     """`result` is a `Solution` or an `Evaluation`."""
     game, profile, utility = result.game, result.profile, result.utility
     unit, columns = time_unit(game), {"player": list(map(one_line, game.player_names))}
-    title = "return without shocks" if any(shocks_of(utility, game.num_players)) else "return"
+    title, shocks = "return", shocks_of(utility, game)
+    if any(shocks):
+        title += " without shocks" + " or effort" * any(each.nests for each in shocks)
     if (returns := fidelity.returns_of(game, profile)) is not None:
         columns[title] = [f"{value:.6g}" for value in without_noise(game, returns)]
     utilities = [f"{value:.6g}" for value in without_noise(game, result.utilities)]

@@ -20,7 +20,7 @@ from cmg_spiel.model.profile import floored
 from cmg_spiel.parameters.model import Instance
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import parts_of, per_player
-from cmg_spiel.utilities.terms import Logit, Probit
+from cmg_spiel.utilities.within_states import acts_within_states
 
 E = 1e-13
 _SHARP = 1e-9
@@ -204,7 +204,7 @@ def _objectives(instance: Instance, penalties: Array) -> list[Objective | None]:
     problem, objectives = instance.problem, []
     for player, term in enumerate(per_player(problem.utility, len(penalties))):
         objective = problem.objectives[player]
-        has_flow = any(not isinstance(part, Logit | Probit) for part in parts_of(term))
+        has_flow = any(not acts_within_states(part) for part in parts_of(term))
         if has_flow and not (objective and objective.needs_occupancy):
             objective = objective or Objective.zero(problem.tables, player)
             objective = dataclasses.replace(objective, entropy=_TRACE)

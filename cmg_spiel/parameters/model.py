@@ -19,7 +19,7 @@ from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
-from cmg_spiel.utilities.terms import Logit, Probit
+from cmg_spiel.utilities.within_states import acts_within_states
 
 ModelFunction: TypeAlias = "Callable[..., GameLike | tuple[GameLike, Utility]]"
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
@@ -118,7 +118,7 @@ class Model:
         problem = self.first.problem
         discounts, players = [problem.tables.discounts], problem.tables.num_players
         parts = [part for own in per_player(problem.utility, players) for part in parts_of(own)]
-        if players == 1 or all(isinstance(part, Logit | Probit) for part in parts):
+        if players == 1 or all(acts_within_states(part) for part in parts):
             return False
         return bool(np.ptp([*discounts, self.generic.problem.tables.discounts], axis=1).any())
 

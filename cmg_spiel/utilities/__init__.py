@@ -9,15 +9,15 @@ from cmg_spiel.utilities.terms import (
     Entropy,
     Imitation,
     InequityAversion,
-    Logit,
-    Probit,
     SafeRegion,
 )
+from cmg_spiel.utilities.within_states import Effort, Logit, Probit
 
 __all__ = [
     "Balance",
     "Cap",
     "Custom",
+    "Effort",
     "Entropy",
     "Imitation",
     "InequityAversion",

@@ -305,3 +305,7 @@ class Objective:
 
 def need_occupancy(objectives: Sequence[Objective | None]) -> bool:
     return any(objective and objective.needs_occupancy for objective in objectives)
+
+
+def has_nests(objectives: Sequence[Objective | None]) -> bool:
+    return any(objective and objective.shocks.nests for objective in objectives)

@@ -7,12 +7,15 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import cycle_in_words
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import linked
+
+_LARGEST = 1e100
 
 
 class Term(abc.ABC):
@@ -56,6 +59,16 @@ class Sum(Term):
 
 
 Utility = Term | Sequence[Term | None] | None
+
+
+def check_non_negative(term: Term, *fields: str) -> None:
+    """Refuses a negative weight, which would make a term convex."""
+    for field in fields:
+        name = f"{type(term).__name__}'s {field}"
+        value = checks.number(name, getattr(term, field), minimum=0)
+        if value >= _LARGEST:
+            raise InputError(f"{name} must be below {_LARGEST:g}, not {value:g}.")
+        object.__setattr__(term, field, value)
 
 
 def parts_of(term: Term | None) -> tuple[Term, ...]:

@@ -1,4 +1,4 @@
-"""The built-in terms, and `Custom`."""
+"""The built-in terms that read the occupancy, and `Custom`."""
 
 import dataclasses
 import math
@@ -22,21 +22,9 @@ from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
 from cmg_spiel.utilities.counting import column, label_of, visits_to, warn_if_idle
 from cmg_spiel.utilities.limit import limited
 from cmg_spiel.utilities.objective import Constraint, Objective
-from cmg_spiel.utilities.shocks import Shocks
-from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
+from cmg_spiel.utilities.term import Term, check_non_negative
 
 _REFERENCE_FLOOR = 1e-12
-_LARGEST = 1e100
-
-
-def _check_non_negative(term: Term, *fields: str) -> None:
-    """A negative weight would make a term convex."""
-    for field in fields:
-        name = f"{type(term).__name__}'s {field}"
-        value = checks.number(name, getattr(term, field), minimum=0)
-        if value >= _LARGEST:
-            raise InputError(f"{name} must be below {_LARGEST:g}, not {value:g}.")
-        object.__setattr__(term, field, value)
 
 
 def _keep_selections(term: Term, *fields: str) -> None:
@@ -59,7 +47,7 @@ class Entropy(Term):
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_non_negative(self, "weight")
+        check_non_negative(self, "weight")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         return dataclasses.replace(zero, entropy=self.weight)
@@ -86,7 +74,7 @@ class Imitation(Term):
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_non_negative(self, "weight")
+        check_non_negative(self, "weight")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         profile = read_profile(game, self.reference, "Imitation's reference")
@@ -117,7 +105,7 @@ class Balance(Term):
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_non_negative(self, "weight")
+        check_non_negative(self, "weight")
         _keep_selections(self, "first", "second")
 
     def _warn(self, game: MarkovGame, players: list[int]) -> None:
@@ -154,7 +142,7 @@ class Cap(Term):
 
     def __post_init__(self) -> None:
         is_hard = isinstance(self.weight, float) and self.weight == math.inf
-        _check_non_negative(self, "limit", *["weight"] * (not is_hard))
+        check_non_negative(self, "limit", *["weight"] * (not is_hard))
         _keep_selections(self, "state", "action")
 
     def _warn(self, game: MarkovGame, players: list[int]) -> None:
@@ -215,7 +203,7 @@ class SafeRegion(Term):
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_non_negative(self, "action_radius", "state_radius", "weight")
+        check_non_negative(self, "action_radius", "state_radius", "weight")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         states, actions = zero.choices.states, zero.choices.actions
@@ -250,7 +238,7 @@ class InequityAversion(Term):
     guilt: float
 
     def __post_init__(self) -> None:
-        _check_non_negative(self, "envy", "guilt")
+        check_non_negative(self, "envy", "guilt")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         rewards = tables_of(game).rewards
@@ -260,51 +248,6 @@ class InequityAversion(Term):
             pieces = [self.envy * shortfall, -self.guilt * shortfall]
             objective = objective.with_maximum(pieces, np.zeros(2), at_least_zero=False)
         return objective
-
-
-@dataclasses.dataclass(frozen=True)
-class Logit(Term):
-    """Private extreme-value shocks with mean 0 to each action's payoff, as in Rust (1987).
-
-    They are worth `scale` times the entropy of the policy in each state.
-    """
-
-    scale: float = 1.0
-
-    def __post_init__(self) -> None:
-        _check_non_negative(self, "scale")
-
-    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        return dataclasses.replace(zero, shocks=Shocks(logit=self.scale))
-
-
-@dataclasses.dataclass(frozen=True)
-class Probit(Term):
-    """Private normal shocks to two actions, whose difference has the standard deviation `scale`.
-
-    They are worth `scale * pdf(ppf(p))` in a state where either action has the probability `p`.
-    """
-
-    scale: float = 1.0
-
-    def __post_init__(self) -> None:
-        _check_non_negative(self, "scale")
-
-    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        for state in np.flatnonzero(zero.choices.counts > 2)[:1]:
-            raise InputError(
-                f"Probit is for two actions, but {game.player_names[zero.player]!r} has "
-                f"{zero.choices.counts[state]} in state {game.state_names[state]!r}. Use Logit."
-            )
-        return dataclasses.replace(zero, shocks=Shocks(probit=self.scale))
-
-
-def shocks_of(utility: Utility, num_players: int) -> list[Shocks]:
-    """Each player's, whatever other terms they have."""
-    return [
-        Shocks(*(sum(t.scale for t in parts if isinstance(t, kind)) for kind in (Logit, Probit)))
-        for parts in map(parts_of, per_player(utility, num_players))
-    ]
 
 
 @dataclasses.dataclass(frozen=True)

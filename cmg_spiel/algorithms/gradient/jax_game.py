@@ -26,6 +26,7 @@ from cmg_spiel.algorithms.gradient.flow import (
 from cmg_spiel.algorithms.gradient.padding import padded
 from cmg_spiel.algorithms.gradient.solver import free_actions
 from cmg_spiel.base.arrays import Matrix, Profile, outer_product
+from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.building.padded import padded_matrix, padded_rewards
 from cmg_spiel.model.tables import Tables
@@ -104,6 +105,10 @@ class _MeanShocks:
 
 
 def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Terms, ...]:
+    if any(each and each.shocks.nests for each in objectives):
+        raise InputError(
+            "The gradient solvers take neither Effort nor Logit's groups. Leave out solver."
+        )
     filled = (given or Objective.zero(tables, player) for player, given in enumerate(objectives))
     return tuple(
         Terms(

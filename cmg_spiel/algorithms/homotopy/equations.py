@@ -15,7 +15,7 @@ logistic quantal response equilibrium correspondence", Games and Economic Behavi
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -32,6 +32,7 @@ from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.chains.occupancy import effective_horizon
 from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.nests import Bends
 from cmg_spiel.utilities.objective import Objective, need_occupancy
 
 _LOG_E_WEIGHT = 0.4
@@ -83,9 +84,15 @@ class Equations:
         self.terms = None
         if need_occupancy(objectives):
             self.terms = TermEquations(tables, objectives, scales, self.own_flows)
-        self._shocks = {i: each.shocks for i, each in enumerate(objectives) if each and each.shocks}
+        shocks = {i: each.shocks for i, each in enumerate(objectives) if each and each.shocks}
+        self._shocks = {i: dataclasses.replace(each, nests=None) for i, each in shocks.items()}
+        self._nests = {i: each.nests for i, each in shocks.items() if each.nests}
         usual = np.array([each.shocks.usual_curvature if each else 0.0 for each in objectives])
         self._usual_curvatures = (usual / scales)[self.stack.owners]
+        for i, nests in self._nests.items():
+            self._usual_curvatures[self.stack.places[i]] += (
+                nests.heats(tables.choices[i]) / scales[i]
+            )
         self.first_policy = self.num_values + (self.terms.size if self.terms else 0)
         self.first_log = self.first_policy - (len(self.terms.curvatures) if self.terms else 0)
         # How much `log p` weighs in each logarithm's own equation at e = 0.
@@ -172,6 +179,8 @@ class Equations:
             local -= (1 - e) * self._final_temperatures * (y - self._log_anchor)
         if self._shocks:
             local += (1 - e) * self._shock_slopes(y)[0]
+        for places, bends in self._bends(y, e):
+            local[places] += (1 - e) * bends.gradient
 
         logs = unknowns[self.first_log : -1]
         probabilities = policy
@@ -211,6 +220,10 @@ class Equations:
             parameter_slope += self._final_temperatures * (y - self._log_anchor)
         if self._shocks:
             parameter_slope -= shock_slopes + self._usual_curvatures * (point.log_policy - y)
+        for places, bends in self._bends(point.log_policy, e := point.parameter):
+            entries = (1 - e) * bends.entries
+            stack.layout.add(blocks, places[bends.rows], places[bends.columns], entries)
+            parameter_slope[places] += (1 - e) * bends.drift - bends.gradient
         border = None
         if self.terms and point.terms:
             parameter_slope -= point.terms.own_gradient + self.terms.entropies * (
@@ -219,7 +232,8 @@ class Equations:
             border = border_of(self.terms, point.terms, 0.0 if damping is None else damping.min())
         self._heed_the_clock()
         kernel = stack.average(point.opponents, self.tables.transitions)
-        return Jacobian(stack, self.tables.continuation, blocks, kernel, parameter_slope, border)
+        parts = blocks, kernel, parameter_slope, border, bool(self._nests)
+        return Jacobian(stack, self.tables.continuation, *parts)
 
     def linearize(self, point: Point, damping: Array | None = None) -> "Linearization":
         self._heed_the_clock()
@@ -289,6 +303,12 @@ class Equations:
                 shocks.slopes(own, log_policy[places]), self.scales[player]
             )
         return slopes
+
+    def _bends(self, log_policy: Array, e: float) -> Iterator[tuple[Array, Bends]]:
+        """For each player with nests: their places, and the nests' slopes in their scale."""
+        for player, nests in self._nests.items():
+            own, places = self.tables.choices[player], self.stack.places[player]
+            yield places, nests.bends(own, log_policy[places], e, self.scales[player])
 
     def _heed_the_clock(self) -> None:
         """Lets a time limit cut into a step, where one is long."""

@@ -40,7 +40,7 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
         return bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision
 
     large = _LARGE_WITH_CUSTOM if bracket.objective.functions else _LARGE_GAME
-    if problem.tables.num_states > large and not problem.temperature:
+    if problem.tables.num_states > large and not (problem.temperature or problem.shocks.nests):
         yield from ascent_hints(bracket)
         if is_enough():
             return

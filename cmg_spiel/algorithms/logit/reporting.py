@@ -21,9 +21,11 @@ _known: weakref.WeakKeyDictionary[Problem, Quotient] = weakref.WeakKeyDictionary
 
 
 def has_simple_terms(problem: Problem) -> bool:
-    """Whether a `Quotient` can hold the terms: no `Custom`, and no maximum of many pieces."""
-    terms = [each for each in problem.objectives if each]
-    return not any(each.functions or len(each.offsets) != 2 * each.num_groups for each in terms)
+    """Whether a `Quotient` can hold the terms: no `Custom`, nest or maximum of many pieces."""
+    return not any(
+        each.functions or each.shocks.nests or len(each.offsets) != 2 * each.num_groups
+        for each in filter(None, problem.objectives)
+    )
 
 
 def suits(task: Task) -> bool:

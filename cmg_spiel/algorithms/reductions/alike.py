@@ -136,9 +136,14 @@ class _Refinement:
 
     def split_by_values(self) -> bool:
         """Splits choices, states and players in one round, and says whether any has split."""
-        game, old, (play, _) = self._game, self.classes, self._random_play()
+        game, old, (play, policies) = self._game, self.classes, self._random_play()
         values, prices = self._drawn(old.states), self._drawn(old.statistics)
         worths = [self._worth(play, i, values[i], prices[i]) for i in range(game.num_players)]
+        for i, own in enumerate(self._objectives):
+            if nests := own.shocks.nests:
+                worths[i] += (
+                    nests.bends(own.choices, np.log(policies[i])).gradient / self._scales[i]
+                )
         choices = _split_each(old.choices, worths)
         keys = [own.totals(w) for own, w in zip(game.choices, self._drawn(choices), strict=True)]
         company, marks = np.mean(self._drawn(old.states), axis=0), self._drawn([old.players])[0]
@@ -182,7 +187,7 @@ class _Refinement:
         charges = own.features @ (prices / (own.sizes + 1e-300))
         worth = paid / self._scales[player] + (objective.entropies > 0) * np.pi
         # This tells apart actions that only happen to pay the same on average.
-        worth += play.average(player, self._squares[player]) / np.e
+        worth += play.average(player, self._squares[player]) / math.e
         worth += play.average(player, charges) if objective.reads_moves else charges
         worth += play.futures(game.continuation[player] * values, [player])[0]
         return np.asarray((worth + 1) * game.timed[player][states] + values[states])

@@ -10,7 +10,7 @@ from cmg_spiel.algorithms.mirror.steps import StepRules
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import has_nests, need_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,9 @@ class MirrorAscent(Strategy):
     quickly: int = 15
     early: float = 100.0
     rules: StepRules = dataclasses.field(default_factory=lambda: StepRules(50, 0.4))
+
+    def takes(self, task: Task) -> bool:
+        return not has_nests(task.problem.objectives)
 
     def step_work(self, problem: Problem) -> float:
         statistics = sum(

@@ -29,6 +29,7 @@ from cmg_spiel.model.naming.labels import labels_for
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import policy_label, read_profile
 from cmg_spiel.spiel.policies.conversion import to_profile
+from cmg_spiel.utilities.cost_curve import SampledCost
 from cmg_spiel.utilities.costs import Costs
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import Sum, Term
@@ -43,6 +44,7 @@ TERMS = (
     utilities.InequityAversion,
     utilities.Logit,
     utilities.Probit,
+    utilities.Effort,
 )
 SOLVERS = (Homotopy, NashIteration, PGL, Simultaneous, RoundRobin, MinExploitability)
 SCHEDULES = (annealing.Type1, annealing.Type2, annealing.Type3, annealing.Gated, annealing.Constant)
@@ -52,7 +54,9 @@ POLICY_FIELDS = {
     for field in dataclasses.fields(kind)
     if policy_label(field)
 }
-_CLASSES: dict[str, Any] = {k.__name__: k for k in (*TERMS, *SOLVERS, *SCHEDULES, Sum, Play)}
+_CLASSES: dict[str, Any] = {
+    k.__name__: k for k in (*TERMS, *SOLVERS, *SCHEDULES, Sum, Play, SampledCost)
+}
 _CODE = "Code"
 _LARGE_ARRAY, _MOSTLY_ILLEGAL = 1_000_000, 10
 
@@ -93,6 +97,8 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
         return value.settings
     if isinstance(value, utilities.Limit):
         value = value._resolved(game, [player])
+    if isinstance(value, utilities.Effort):
+        value = dataclasses.replace(value, cost=value._curve.sampled())
     if isinstance(value, Costs):
         return {
             "type": "Costs",
@@ -112,6 +118,12 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
                 setting = selections.for_a_file(kind, setting, names_of(game), player)
             if kind := field.metadata.get("by"):
                 setting = frames.in_order(setting, labels_for(kind, names_of(game), player))
+            if field.name == "groups":
+                if setting is None:
+                    continue
+                names = names_of(game)
+                masks = (selections.action_mask(list(each), names, player) for each in setting)
+                setting = [np.compress(each, names.actions[player]).tolist() for each in masks]
             if field.name == "regularizer":
                 data[field.name] = encode_utility(setting, game)
             # JSON has no infinity, and it is the default where it is allowed.

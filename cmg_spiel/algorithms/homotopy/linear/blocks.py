@@ -81,6 +81,10 @@ class BlockLayout:
         entries[self._minus_ones] = -1.0
         return entries
 
+    def add(self, entries: Array, rows: Array, columns: Array, more: Array) -> None:
+        """Adds to the entries of some pairs of choices, each of which is in one state."""
+        np.add.at(entries, self._rows[rows] + self._columns[columns], more)
+
     def among_choices(self, entries: Array, logs: Array, transposed: bool) -> Array:
         """`[C]`: the blocks, without their first rows and columns, times `[C]`."""
         padded, product = np.append(logs, 0.0), np.empty(len(logs) + 1)
@@ -101,10 +105,10 @@ class Response:
         numpy.linalg.LinAlgError: A block is singular.
     """
 
-    def __init__(self, layout: BlockLayout, entries: Array, size: int) -> None:
-        self._size = size
+    def __init__(self, layout: BlockLayout, entries: Array, size: int, has_nests: bool) -> None:
+        self._size, settings = size, (layout.players, has_nests)
         self._batches = [
-            (batch.choices, factored(entries[batch.storage].reshape(batch.shape), layout.players))
+            (batch.choices, factored(entries[batch.storage].reshape(batch.shape), *settings))
             for batch in layout.batches
         ]
         of_values = np.empty((size + 1, layout.players))

@@ -37,7 +37,7 @@ class Elimination:
         self.jacobian = jacobian
         self._stack = stack = jacobian.stack
         self._num_values = jacobian.continuation.size
-        self._response = Response(stack.layout, jacobian.blocks, stack.size)
+        self._response = Response(stack.layout, jacobian.blocks, stack.size, jacobian.has_nests)
         # The solver may keep its argument, and a cycle would keep large arrays alive for long.
         self._reduced = reduce(copy.copy(self))
 

@@ -23,8 +23,9 @@ class Factors(Protocol):
         """The sign of the product of the determinants."""
 
 
-def factored(blocks: Array, players: int) -> Factors:
-    return (_Inverse if blocks.shape[1] <= _SMALL_SIDE else _SchurComplement)(blocks, players)
+def factored(blocks: Array, players: int, has_nests: bool) -> Factors:
+    is_plain = has_nests or blocks.shape[1] <= _SMALL_SIDE
+    return (_Inverse if is_plain else _SchurComplement)(blocks, players)
 
 
 class _Inverse:

@@ -61,6 +61,8 @@ class Jacobian(NamedTuple):
     parameter_slope: Array
     """`[C]`."""
     border: Border | None
+    has_nests: bool = False
+    """Whether one player's actions meet off the diagonal of a block."""
 
     def push(self, change: Array) -> Array:
         """`[C]`: what the reduced unknowns do to the action equations, from outside the blocks."""

@@ -1,0 +1,151 @@
+"""The convex cost of a chance of success, with a table of its marginal cost.
+
+The table is refined until convexity leaves no room between its points. So the best chance that it
+gives is the best of all from 0 to 1, but for `GAP`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+
+GAP = 1e-10
+"""What the table's best chance may miss, per unit of the cost's size plus the worth of success."""
+_FIRST_PARTS, _MOST_PARTS, _MOST_POINTS = 1024, 8, 3_000_000
+_NEARLY_SURE, _ROUNDING, _SAVED_GAP = 1 - 1e-9, 1e-13, 1e-8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CostCurve:
+    """`costs` are those of the `function` at `points`, which run from 0 to 1 or nearly 1."""
+
+    function: Callable[[Array], Any] = dataclasses.field(compare=False)
+    points: Array
+    costs: Array
+
+    @classmethod
+    def of(cls, function: Callable[[Array], Any]) -> "CostCurve":
+        """Tabulates a user's function, and refuses one that is not convex."""
+        points = np.linspace(0, 1, _FIRST_PARTS + 1)
+        if _called(function, points)[-1] == np.inf:
+            points[-1] = _NEARLY_SURE
+        while len(points) < _MOST_POINTS:
+            curve = cls(function, points, _called(function, points))
+            curve._check()
+            widths, slopes = np.diff(points), np.diff(curve.costs) / np.diff(points)
+            jumps = np.pad(np.diff(slopes), 1).clip(min=0)
+            room = widths * np.maximum(jumps[:-1], jumps[1:]) / (curve.size + np.abs(slopes))
+            parts = np.ceil(np.sqrt(room / GAP)).clip(1, _MOST_PARTS).astype(int)
+            if parts.max() == 1:
+                return curve
+            inner = np.arange(parts.sum()) - (np.cumsum(parts) - parts).repeat(parts)
+            finer = points[:-1].repeat(parts) + inner * (widths / parts).repeat(parts)
+            points = np.unique(np.append(finer, points[-1]))
+            if len(points) == len(curve.points):
+                break
+        raise InputError("Effort's cost jumps, or is too rough. It must be continuous and convex.")
+
+    @property
+    def size(self) -> float:
+        """A typical cost."""
+        return float(np.abs(self.costs[self.points <= 0.75]).max()) or 1e-300
+
+    def at(self, chances: Array) -> Array:
+        return _called(self.function, np.minimum(chances, self.points[-1]))
+
+    def envelope(self, chances: Array, softness: float) -> tuple[Array, Array, Array]:
+        """Moreau's envelope, which rounds the cost's kinks, and its first two derivatives.
+
+        It is the least of `cost(q) + (chance - q)^2 / (2 softness)`.
+        """
+        knots, slopes = self._marginals
+        before = np.zeros(len(chances), int)
+        for stride in 2 ** np.arange(len(knots).bit_length())[::-1]:
+            tried = np.minimum(before + stride, len(knots) - 2)
+            before = np.where(knots[tried] + softness * slopes[tried] <= chances, tried, before)
+        rises = slopes[before + 1] - slopes[before]
+        bends = rises / (knots[before + 1] - knots[before] + softness * rises)
+        found = slopes[before] + bends * (chances - knots[before] - softness * slopes[before])
+        nearest = (chances - softness * found).clip(0, knots[-1])
+        return self.at(nearest) + found * (chances - nearest - softness * found / 2), found, bends
+
+    def best_log_odds(self, worths: Array, temperature: float) -> Array:
+        """Of the chance that earns most if success has these worths, and its entropy this one."""
+        knots, slopes = self._marginals
+        with np.errstate(divide="ignore"):
+            if not temperature:
+                chances = np.interp(worths, slopes, knots)
+                return np.asarray(np.log(chances) - np.log1p(-chances))
+        odds = np.log(knots[1:-1]) - np.log1p(-knots[1:-1])
+        needed = slopes[1:-1] + temperature * odds
+        beyond = worths - worths.clip(needed[0], needed[-1])
+        return np.asarray(np.interp(worths, needed, odds) + beyond / temperature)
+
+    def sampled(self) -> "SampledCost":
+        """As few of the points as straight lines need to stay within `_SAVED_GAP` of the cost."""
+        if isinstance(self.function, SampledCost):
+            return self.function
+        kept = np.array([0, len(self.points) - 1])
+        while True:
+            sample = SampledCost(self.points[kept], self.costs[kept])
+            # So near a sure success, a cost without bound is out of anyone's reach.
+            room = _SAVED_GAP * (self.size + np.abs(self.costs) + self.costs**2 / self.size)
+            ends = np.unique(
+                kept.searchsorted(np.flatnonzero(sample(self.points) > self.costs + room))
+            )
+            if not len(ends):
+                return sample
+            kept = np.union1d(kept, (kept[ends - 1] + kept[ends]) // 2)
+
+    @functools.cached_property
+    def _marginals(self) -> tuple[Array, Array]:
+        """Chances, and the marginal cost at each, which never falls."""
+        from scipy import optimize
+
+        widths = np.diff(self.points)
+        # Across a narrow part, a slope is mostly rounding error, and must not lift its neighbours.
+        slopes = optimize.isotonic_regression(np.diff(self.costs) / widths, weights=widths).x
+        ends = 1.5 * slopes[[0, -1]] - 0.5 * slopes[[1, -2]]
+        knots = np.concatenate([[0.0], self.points[:-1] + widths / 2, self.points[-1:]])
+        return knots, np.concatenate([ends[:1], slopes, ends[1:]])
+
+    def _check(self) -> None:
+        points, costs = self.points, self.costs
+        for place in np.flatnonzero(~np.isfinite(costs))[:1]:
+            raise InputError(
+                f"Effort's cost is {costs[place]} at the chance {points[place]:g}. It must be "
+                "finite, but may be inf at 1."
+            )
+        shares = (points[1:-1] - points[:-2]) / (points[2:] - points[:-2])
+        bulges = costs[1:-1] - costs[:-2] - shares * (costs[2:] - costs[:-2])
+        noise = _ROUNDING * (self.size + np.abs(np.diff(costs) / np.diff(points))[1:])
+        for place in np.flatnonzero(bulges > noise)[:1]:
+            raise InputError(
+                f"Effort's cost must be convex, but bends the other way at {points[place + 1]:.4g}."
+            )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SampledCost:
+    """What a saved file keeps of a cost: straight lines between some of its points."""
+
+    points: Array
+    costs: Array
+
+    def __call__(self, chances: Array) -> Array:
+        return np.asarray(np.interp(chances, self.points, self.costs, right=np.inf))
+
+
+def _called(function: Callable[[Array], Any], chances: Array) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(np.asarray(function(chances.copy()), float), chances.shape)
+    except Exception as error:
+        raise InputError(
+            f"Effort's cost must map a NumPy array of chances to their costs, but raised {error!r}."
+        ) from error

@@ -1,0 +1,156 @@
+"""The terms that act within a state: private shocks, and continuous effort."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.naming.selections import Selection, action_mask, shown
+from cmg_spiel.utilities.cost_curve import CostCurve
+from cmg_spiel.utilities.nests import Nests, Pair
+from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.shocks import Shocks
+from cmg_spiel.utilities.term import Term, Utility, check_non_negative, parts_of, per_player
+
+
+class _WithinStates(Term):
+    def _shocks(self, game: MarkovGame, player: int) -> Shocks:
+        raise NotImplementedError
+
+    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
+        return dataclasses.replace(zero, shocks=self._shocks(game, zero.player))
+
+
+@dataclasses.dataclass(frozen=True)
+class Logit(_WithinStates):
+    """Private extreme-value shocks with mean 0 to each action's payoff, as in Rust (1987).
+
+    They are worth `scale` times the entropy of the policy in each state.
+
+    Args:
+        groups: Lists of actions, each of which has one shock. An action in none has its own. The
+            entropy is then that of the groups.
+    """
+
+    scale: float = 1.0
+    groups: Iterable[Selection] | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_non_negative(self, "scale")
+        if self.groups is None:
+            return
+        groups = list(self.groups) if isinstance(self.groups, Iterable) else [None]
+        if not all(isinstance(each, list | tuple | set | frozenset) for each in groups):
+            raise InputError(
+                "Logit's groups must be a list of lists of actions, as in "
+                f"[['success', 'failure']], not {self.groups!r}."
+            )
+        object.__setattr__(self, "groups", tuple(map(tuple, groups)) or None)  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        groups = f", groups={list(map(list, self.groups))}" if self.groups else ""  # type: ignore[arg-type]
+        return f"Logit(scale={self.scale!r}{groups})"
+
+    def _shocks(self, game: MarkovGame, player: int) -> Shocks:
+        if not (self.groups and self.scale):
+            return Shocks(logit=self.scale)
+        masks = np.array([action_mask(list(g), names_of(game), player) for g in self.groups])  # type: ignore[arg-type]
+        for action in np.flatnonzero(masks.sum(axis=0) > 1)[:1]:
+            name = game.action_names[player][action]
+            raise InputError(f"The action {name!r} is in two of Logit's groups.")
+        firsts = masks.argmax(axis=1)[masks.argmax(axis=0)]
+        groups = np.where(masks.any(axis=0), firsts, np.arange(masks.shape[1]))
+        return Shocks(nests=Nests(self.scale, tuple(groups.tolist())))
+
+
+@dataclasses.dataclass(frozen=True)
+class Probit(_WithinStates):
+    """Private normal shocks to two actions, whose difference has the standard deviation `scale`.
+
+    They are worth `scale * pdf(ppf(p))` in a state where either action has the probability `p`.
+    """
+
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_non_negative(self, "scale")
+
+    def _shocks(self, game: MarkovGame, player: int) -> Shocks:
+        counts = game.legal[player].sum(axis=1)
+        for state in np.flatnonzero(counts > 2)[:1]:
+            raise InputError(
+                f"Probit is for two actions, but {game.player_names[player]!r} has "
+                f"{counts[state]} in state {game.state_names[state]!r}. Use Logit."
+            )
+        return Shocks(probit=self.scale)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Effort(_WithinStates):
+    """Continuous effort: the player picks the chance `p` of `success`, and pays `cost(p)`.
+
+    The two actions stand for the outcomes, so `p` is the probability of the first among both. As
+    in Pakes and McGuire (1994), the cost is paid in each state in which one of them is played.
+
+    >>> Effort("success", "failure", lambda p: p / (3 * (1 - p)))
+    Effort(success='success', failure='failure', cost=<lambda>)
+
+    Args:
+        cost: A convex function on NumPy arrays, which may be infinite at 1.
+    """
+
+    success: Selection = dataclasses.field(metadata={"selects": "action"})
+    failure: Selection = dataclasses.field(metadata={"selects": "action"})
+    cost: Callable[[Array], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.cost):
+            raise InputError(f"Effort's cost must be a function of the chance, not {self.cost!r}.")
+
+    def __repr__(self) -> str:
+        cost = getattr(self.cost, "__name__", type(self.cost).__name__)
+        return f"Effort(success={shown(self.success)}, failure={shown(self.failure)}, cost={cost})"
+
+    @functools.cached_property
+    def _curve(self) -> CostCurve:
+        return CostCurve.of(self.cost)
+
+    def _shocks(self, game: MarkovGame, player: int) -> Shocks:
+        masks = [action_mask(each, names_of(game), player) for each in (self.success, self.failure)]
+        if np.any(np.sum(masks, axis=1) != 1) or np.array_equal(masks[0], masks[1]):
+            raise InputError(f"In {self!r}, success and failure must be two different actions.")
+        (success, failure), legal = np.argmax(masks, axis=1).tolist(), game.legal[player]
+        is_sure = legal[:, success] & ~legal[:, failure]
+        for state in np.flatnonzero(is_sure & (self._curve.points[-1] < 1))[:1]:
+            raise InputError(
+                f"In state {game.state_names[state]!r}, failure is illegal, and {self!r} has no "
+                "finite cost for a sure success."
+            )
+        for state in np.flatnonzero(
+            ~game.acting[player] & legal[:, [success, failure]].any(axis=1)
+        )[:1]:
+            if self._curve.costs[0 if legal[state, failure] else -1]:
+                raise InputError(
+                    f"{self!r} would charge for waiting in state {game.state_names[state]!r}. List "
+                    "first an action that costs nothing, such as failure."
+                )
+        return Shocks(nests=Nests(pairs=(Pair(success, failure, self._curve),)))
+
+
+def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
+    """Each player's, whatever other terms they have."""
+    found = []
+    for player, entry in enumerate(per_player(utility, game.num_players)):
+        own = (t._shocks(game, player) for t in parts_of(entry) if isinstance(t, _WithinStates))
+        found.append(functools.reduce(operator.add, own, Shocks()))
+    return found
+
+
+def acts_within_states(term: Term) -> bool:
+    return isinstance(term, _WithinStates)

@@ -1,0 +1,178 @@
+"""`Effort` and `Logit(groups=)`, against closed forms and a plain search over the chance."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import cmg_spiel as cmg
+from cmg_spiel.utilities import Cap, Effort, Entropy, Limit, Logit, Probit
+
+ACTIONS = ["success", "failure", "rest"]
+SOLVERS = [cmg.Homotopy(), cmg.NashIteration()]
+COSTS = {
+    "quadratic": lambda p: 2 * p**2,
+    "unbounded": lambda p: p / (3 * (1 - p)),
+    "kinked": lambda p: np.maximum(0.1 * p, 3 * p - 1),
+    "linear": lambda p: 0.3 * p,
+}
+
+
+def effort(cost=COSTS["quadratic"]):
+    return Effort("success", "failure", cost)
+
+
+def one_shot(*rewards):
+    count = len(rewards)
+    return cmg.MarkovGame(np.ones((1, count, 1)), [[rewards]], 0.5, action_names=ACTIONS[:count])
+
+
+def random_game(seed, states=4, discount=0.9):
+    rng = np.random.default_rng(seed)
+    moves = rng.dirichlet(np.full(states, 0.3), (states, 3, 3))
+    return cmg.MarkovGame(moves, rng.random((2, states, 3, 3)), discount, action_names=ACTIONS)
+
+
+def plain_values(game, profile, cost, scale):
+    """The first player's values and best values, by value iteration with a search over p."""
+    rewards = np.einsum("sab,sb->sa", game.rewards[0], profile[1])
+    moves = np.einsum("sabt,sb->sat", game.transitions, profile[1]) * game.discounts[0]
+    own, mass = profile[0], profile[0][:, :2].sum(axis=1)
+    paid = (own * rewards).sum(axis=1) - mass * cost(own[:, 0] / np.maximum(mass, 1e-300))
+    paid += scale * (special.entr(mass) + special.entr(own[:, 2]))
+    best = values = np.linalg.solve(np.eye(len(own)) - np.einsum("sa,sat->st", own, moves), paid)
+    for _ in range(60):
+        worths = rewards + moves @ best
+        tried = [
+            lost
+            - optimize.minimize_scalar(
+                lambda p, lead=won - lost: cost(p) - p * lead,
+                bounds=(0, 1),
+                options={"xatol": 1e-12},
+            ).fun
+            for won, lost, _ in worths
+        ]
+        options = np.column_stack([tried, worths[:, 2]])
+        best = scale * special.logsumexp(options / scale, axis=1) if scale else options.max(axis=1)
+    return values, best
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+def test_facchineis_game_has_its_normalized_equilibrium(solver):
+    game = cmg.MarkovGame(
+        np.ones((1, 2, 2, 1)), np.zeros((2, 1, 2, 2)), 0.9, action_names=ACTIONS[:2]
+    )
+    limit = Limit(lambda joint_action: joint_action.count("success"), 1, shared=True)
+    terms = [effort(lambda x: (x - 1) ** 2) + limit, effort(lambda y: (y - 0.5) ** 2) + limit]
+    solution = cmg.solve(game, terms, solver=solver)
+    assert solution.converged
+    np.testing.assert_allclose([own[0, 0] for own in solution.profile], [0.75, 0.25], atol=1e-6)
+    np.testing.assert_allclose(solution.prices, 0.5, atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+@pytest.mark.parametrize(
+    ("cost", "prize", "chance"),
+    [
+        ("unbounded", 0.3, 0.0),
+        ("unbounded", 3.0, 2 / 3),
+        ("unbounded", 3e4, 1 - 1 / 300),
+        ("quadratic", -1.0, 0.0),
+        ("quadratic", 1.0, 0.25),
+        ("quadratic", 5.0, 1.0),
+        ("kinked", 1.0, 1 / 2.9),
+        ("linear", 0.31, 1.0),
+    ],
+)
+def test_the_chance_has_its_closed_form_inside_and_at_both_corners(solver, cost, prize, chance):
+    solution = cmg.solve(one_shot(prize, 0), effort(COSTS[cost]), solver=solver)
+    assert solution.converged
+    assert solution.profile[0][0, 0] == pytest.approx(chance, abs=1e-6)
+    best = prize * chance - COSTS[cost](chance)
+    assert solution.values[0, 0] == pytest.approx(2 * best, abs=1e-6 * abs(prize))
+
+
+@pytest.mark.parametrize("scale", [0.0, 0.2])
+@pytest.mark.parametrize("cost", COSTS)
+def test_values_and_gains_are_those_of_a_plain_search(cost, scale):
+    game, terms = (
+        random_game(1, discount=0.7),
+        effort(COSTS[cost]) + Logit(scale, groups=[ACTIONS[:2]]),
+    )
+    profile = np.random.default_rng(2).dirichlet(np.ones(3), (2, 4))
+    found = cmg.evaluate(game, profile, terms)
+    values, best = plain_values(game, profile, COSTS[cost], scale)
+    np.testing.assert_allclose(found.values[0], values, atol=1e-10)
+    assert found.gains[0] == pytest.approx(0.3 * np.mean(best - values), abs=1e-7)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+@pytest.mark.parametrize(("seed", "cost"), list(enumerate(COSTS)))
+def test_a_plain_search_finds_no_gain_at_a_solution(solver, seed, cost):
+    game, scale = random_game(seed, discount=0.7), 0.1 * (seed % 2)
+    solution = cmg.solve(
+        game, effort(COSTS[cost]) + Logit(scale, groups=[ACTIONS[:2]]), solver=solver
+    )
+    values, best = plain_values(game, solution.profile, COSTS[cost], scale)
+    assert solution.converged
+    assert np.max(best - values) < 1e-6
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+@pytest.mark.parametrize("other", [Entropy(0.1), Cap(None, "success", 0.05), Logit(0.1)], ids=repr)
+def test_effort_joins_other_terms(solver, other):
+    assert cmg.solve(random_game(5), effort() + other, solver=solver).converged
+
+
+def test_a_patient_players_gain_is_still_bounded():
+    assert cmg.solve(random_game(6, discount=0.999999), effort()).converged
+
+
+def test_a_group_gets_one_shock_however_many_actions_it_has():
+    solution = cmg.solve(one_shot(1.0, 0.5, 0.0), Logit(0.5, groups=[ACTIONS[:2]]))
+    np.testing.assert_allclose(solution.profile[0], [special.expit([2, -np.inf, -2])], atol=1e-6)
+
+
+def test_the_derivative_of_an_effort_is_that_of_its_closed_form():
+    def model(prize, steepness):
+        return one_shot(prize, 0), effort(lambda p: steepness * p**2)
+
+    found = cmg.sensitivity(model, {"prize": 1.0, "steepness": 2.0}).profile
+    slopes = [found[name][0][0, 0] for name in ("prize", "steepness")]
+    np.testing.assert_allclose(slopes, [1 / 4, -1 / 8], rtol=1e-3)
+
+
+@pytest.mark.parametrize("cost", COSTS)
+def test_a_saved_solution_keeps_its_cost_and_groups(cost, tmp_path):
+    solution = cmg.solve(random_game(7), effort(COSTS[cost]) + Logit(0.1, groups=[[0, 1]]))
+    solution.save(path := tmp_path / "solution.json")
+    loaded = cmg.load_solution(path)
+    np.testing.assert_allclose(loaded.values, solution.values, atol=1e-6)
+    assert path.stat().st_size < 2e6
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        (lambda: effort(np.sqrt), "must be convex"),
+        (lambda: effort(lambda p: p**2 + 1e-4 * np.exp(-(((p - 0.4) / 1e-3) ** 2))), "convex"),
+        (lambda: effort(lambda p: 1.0 * (p > 0)), "convex"),
+        (lambda: effort(lambda p: np.log(p) ** 2), "is inf at the chance 0"),
+        (lambda: effort(lambda p: p if p else 0), "NumPy array"),
+        (lambda: effort(3), "must be a function"),
+        (lambda: Effort("rest", "rest", np.square), "two different actions"),
+        (lambda: effort() + Effort("rest", "failure", np.square), "one Effort only"),
+        (lambda: effort() + Logit(groups=[["success", "rest"]]), "must be in one group"),
+        (lambda: Logit(groups=[[0, 1], [1, 2]]), "in two of Logit's groups"),
+        (lambda: Logit(groups=ACTIONS), "list of lists"),
+    ],
+)
+def test_what_makes_no_sense_is_refused(terms, words):
+    with pytest.raises(cmg.InputError, match=words):
+        cmg.solve(one_shot(1, 0, 0), terms())
+
+
+def test_probit_and_the_gradient_solvers_refuse_effort():
+    with pytest.raises(cmg.InputError, match="Probit cannot be joined"):
+        cmg.solve(one_shot(1, 0), effort() + Probit())
+    with pytest.raises(cmg.InputError, match="neither Effort"):
+        cmg.solve(one_shot(1, 0), effort(), solver=cmg.PGL())
