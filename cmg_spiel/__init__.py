@@ -22,6 +22,7 @@ from cmg_spiel.formats.game_files import read_game, write_game
 from cmg_spiel.formats.play_logs.reader import read_play
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.search import find_equilibria
 from cmg_spiel.simulation import simulate
 from cmg_spiel.solution import Solution, load_solution
@@ -51,6 +52,7 @@ __all__ = [
     "MinExploitability",
     "NashIteration",
     "Play",
+    "PopulationGame",
     "Proposal",
     "RoundRobin",
     "Simultaneous",

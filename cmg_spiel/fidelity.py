@@ -8,8 +8,11 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.finite_horizon import values_in
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.chains.occupancy import visits
-from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.spiel.tabularizer.source import departure_of
+from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
+from cmg_spiel.spiel.playing.game import ADVICE_ON_EFFORT
+from cmg_spiel.spiel.tabularizer.source import departure_of, short_name_of
+from cmg_spiel.utilities.term import Utility, parts_of, per_player
+from cmg_spiel.utilities.within_states import Effort
 
 OPENING = "This is for a neighbouring game"
 _ADVICE = "To solve the game itself, use tabularize(game, episodic=True) or --episodic."
@@ -40,9 +43,18 @@ def caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> Caveat:
     )
 
 
+def without_effort(game: MarkovGame, utility: Utility) -> str:
+    """A caveat if a registered game is solved without the `Effort` that it is meant to have."""
+    advice = ADVICE_ON_EFFORT.get(short_name_of(game))
+    terms = (term for entry in per_player(utility, game.num_players) for term in parts_of(entry))
+    if not advice or any(isinstance(term, Effort) for term in terms):
+        return ""
+    return f"{OPENING}, in which success costs nothing. {advice}"
+
+
 def terminal_states(game: MarkovGame) -> Array:
     """Boolean `[S]`: where the game is over."""
-    tables = tables_of(game)
+    tables = interface_of(game)
     nobody_acts = ~tables.acting.any(axis=0)
     if tables.ended.any() or not nobody_acts.any():
         return tables.ended
@@ -54,9 +66,10 @@ def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
     if departure := departure_of(game):
         played = departure.episodes
         return values_in(played, profile).returns if played else None
-    tables = tables_of(game)
+    tables = interface_of(game)
     if not (tables.undiscounted.any() or terminal_states(game).any()):
         return None
+    tables = tables_of(game)
     played = tables.moves.played(profile)
     earned = np.array([played @ own for own in tables.rewards])
     totals = np.multiply(visits(tables, profile), earned, out=0 * earned, where=earned != 0)

@@ -6,6 +6,7 @@ from typing import Any
 
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.selections import picked
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.utilities.term import Sum, Term, Utility, parts_of, per_player
 
@@ -26,7 +27,7 @@ def resolved(utility: Utility, game: MarkovGame) -> Utility:
             owners[id(term)][1].append(player)
     owners = {key: (term._resolved(game, own), own) for key, (term, own) in owners.items()}
     for term, players in owners.values():
-        term._warn(game, players)
+        term._warn(game, players[: 1 if isinstance(game, PopulationGame) else None])
 
     def rebuilt(entry: Any) -> Any:
         if isinstance(entry, Sum):

@@ -3,6 +3,7 @@
 import array
 import bisect
 import dataclasses
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,9 +14,11 @@ from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, starts_of
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.model.building.validation import has_proper_rows
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.model.play import Play, smoothed
+from cmg_spiel.model.populations import sampling
+from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -30,7 +33,8 @@ class Simulation(Play):
     """Episodes of play. Like a log, it has `counts`, `occupancy` and `profile`.
 
     Attributes:
-        states: `[episodes, steps]`, by index; -1 once the game has ended.
+        states: `[episodes, steps]`, by index; -1 once the game has ended. In a population they
+            are the first player's views, and `to_frame` gives each player's.
         actions: `[episodes, steps, n]`, by index; -1 where a player does not move.
         rewards: `[episodes, steps, n]`, as the tables hold them, and not discounted.
     """
@@ -39,17 +43,20 @@ class Simulation(Play):
     states: Array
     actions: Array
     rewards: Array
+    _views: Array | None = None
+    """`[episodes, steps, n]`, in a population."""
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each episode, step and player, until the end. Who waits has no action."""
         (episodes, steps), players = np.nonzero(self.states >= 0), self.game.num_players
         states, actions = labels_of(names_of(self.game))
         taken = self.actions[episodes, steps]
+        seen = self.states[..., None] if self._views is None else self._views
         labels = [np.where(own < 0, None, actions[i][own]) for i, own in enumerate(taken.T)]
         columns = {
             "episode": episodes.repeat(players),
             "step": steps.repeat(players),
-            "state": states[self.states[episodes, steps]].repeat(players).tolist(),
+            "state": states[np.broadcast_to(seen[episodes, steps], taken.shape)].ravel().tolist(),
             "player": list(self.game.player_names) * len(steps),
             "action": np.stack(labels, axis=1).ravel(),
             "reward": self.rewards[episodes, steps].ravel(),
@@ -77,11 +84,16 @@ def simulate(
     )
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
     game = as_markov_game(game, reuse=True)
-    tables = tables_of(game)
-    if not has_proper_rows(tables):
+    if not has_proper_rows(interface_of(game)):
         raise InputError("A game whose transitions are no probabilities cannot be played.")
     size = shape[0] * shape[1] * (40 + 24 * game.num_players)
     memory.check_fits(size, "This simulation", "Take fewer episodes or steps.")
+    if isinstance(game, PopulationGame):
+        profile = to_profile(game, policy)
+        return _of_a_population(
+            game, *sampling.play(population_of(game).rules, profile, *shape, rng)
+        )
+    tables = tables_of(game)
     played = tables.moves.played(to_profile(game, policy))
     starts = rng.choice(game.num_states, size=shape[0], p=game.initial)
     is_over = fidelity.terminal_states(game)
@@ -103,6 +115,20 @@ def simulate(
         states=np.where(is_over[states], -1, states)[picks],
         actions=np.where(acts, np.transpose(actions), -1)[picks],
         rewards=tables.rewards.T[moves][picks],
+    )
+
+
+def _of_a_population(
+    game: PopulationGame, views: Array, actions: Array, rewards: Array
+) -> Simulation:
+    shape = game.num_states, game.num_actions[0]
+    cells = np.ravel_multi_index((views, actions), shape).reshape(-1, game.num_players)
+    counts = tuple(
+        1.0 * np.bincount(own, minlength=math.prod(shape)).reshape(shape) for own in cells.T
+    )
+    play = vars(smoothed(counts, game.legal))
+    return Simulation(
+        **play, game=game, states=views[..., 0], actions=actions, rewards=rewards, _views=views
     )
 
 

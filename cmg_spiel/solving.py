@@ -23,9 +23,11 @@ from cmg_spiel.evaluation.exploitability import (
 )
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import occupancies
-from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
+from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.resolving import changed, resolved
+from cmg_spiel.seating import problem_at, problem_of
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -104,6 +106,8 @@ def with_caveat(solution: Solution) -> tuple[Solution, str]:
     has_terms = any(per_player(solution.utility, solution.game.num_players))
     is_nash = solution.converged and not getattr(solution.solver, "temperature", 0)
     text, is_grave = fidelity.caveat(solution.game, solution.profile, has_terms=has_terms)
+    if lacking := fidelity.without_effort(solution.game, solution.utility):
+        text, is_grave = f"{lacking} {text}".rstrip(), True
     message = f"{solution.message.partition(fidelity.OPENING)[0].rstrip()} {text}".rstrip()
     return dataclasses.replace(solution, message=message), text if is_grave and is_nash else ""
 
@@ -128,13 +132,22 @@ def solve_silently(
     markov_game = as_markov_game(game, progress)
     terms, settings = resolved(utility, markov_game), with_profiles(solver, markov_game)
     near = None if start is None else to_profile(markov_game, start, "start")
-    problem = Problem(
-        markov_game, objectives_of(markov_game, terms), tolerance, terms, near, symmetric
-    )
+    if (
+        isinstance(markov_game, PopulationGame)
+        and isinstance(settings, Solver)
+        and not settings._is_built_in
+    ):
+        problem = Problem(
+            markov_game, objectives_of(markov_game, terms), tolerance, terms, near, False
+        )
+    else:
+        prior = getattr(settings, "prior", None)
+        priors = [] if prior is None else [to_profile(markov_game, prior, "prior")]
+        problem = problem_of(markov_game, terms, tolerance, near, symmetric, priors)
     # In a huge game even the roughest verdict takes a while, so the run leaves time for it.
     with clock.limited(seconds - min(problem.least_evaluation_work, seconds / 3)):
         outcome = driver.run(problem, settings, progress)
-        if symmetric is None and outcome.converged and not outcome.stop:
+        if problem.symmetric is None and outcome.converged and not outcome.stop:
             with contextlib.suppress(clock.OutOfTime):
                 unequal = symmetry.of_unequal_fates(problem, outcome.evaluation.utilities)
                 outcome = outcome._replace(remarks=(*outcome.remarks, *unequal))
@@ -150,17 +163,22 @@ def solution_of(
     solver: Solver | None = None,
 ) -> Solution:
     """`utility` and `solver` are as the user gave them, and `terms` is that utility resolved."""
+    each = game.num_players // len(outcome.profile)
+    history = (
+        dataclasses.replace(record, profile=record.profile * each) if record.profile else record
+        for record in outcome.history
+    )
     return Solution(
         game=game,
-        profile=outcome.profile,
-        utilities=outcome.evaluation.utilities,
-        gains=outcome.evaluation.gains,
+        profile=outcome.profile * each,
+        utilities=outcome.evaluation.utilities.repeat(each),
+        gains=outcome.evaluation.gains.repeat(each),
         exploitability=outcome.evaluation.exploitability,
         converged=outcome.converged,
         message=outcome.message,
-        occupancy=outcome.evaluation.occupancy,
-        prices=outcome.prices,
-        history=outcome.history,
+        occupancy=outcome.evaluation.occupancy * each,
+        prices=outcome.prices * each,
+        history=outcome.history if each == 1 else tuple(history),
         utility=utility,
         solver=outcome.solver if solver is None else solver,
         tolerance=float(tolerance),
@@ -190,10 +208,15 @@ def evaluate(
     """
     markov_game = as_markov_game(game, reuse=True)
     profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
-    tables, objectives = tables_of(markov_game), objectives_of(markov_game, terms)
-    occupancy = occupancies(tables, profile)
-    found = deviations(tables, objectives, profile, occupancy, response_hints)
-    for name, own, unit in zip(markov_game.player_names, found, tables.reward_ranges, strict=True):
+    problem = problem_at(markov_game, terms, profile)
+    tables, objectives, seated = (
+        problem.interface,
+        problem.objectives,
+        profile[: len(problem.objectives)],
+    )
+    occupancy = occupancies(tables, seated)
+    found = deviations(tables, objectives, seated, occupancy, response_hints)
+    for name, own, unit in zip(problem.seat_names, found, tables.reward_ranges, strict=True):
         if own.looseness > max(_LOOSE_SHARE * own.gain, _LOOSE_GAIN * unit):
             least = max(own.gain - own.looseness, 0.0)
             warnings.warn(
@@ -205,8 +228,12 @@ def evaluate(
         if need_occupancy(objectives):
             found = _over_all_starts(markov_game, profile, terms, found)
         found = [each._replace(gain=each.worst_gain) for each in found]
+    each = len(profile) // len(seated)
     return dataclasses.replace(
-        evaluation_of(found, occupancy), game=markov_game, profile=profile, utility=utility
+        evaluation_of(found * each, occupancy * each),
+        game=markov_game,
+        profile=profile,
+        utility=utility,
     )
 
 
@@ -215,11 +242,13 @@ def _over_all_starts(
 ) -> list[Deviation]:
     """With each `worst_gain` from one evaluation per start state."""
     worst, by_start = list(found), []
-    for state in np.flatnonzero(tables_of(game).timed.any(axis=0)).tolist():
+    for state in np.flatnonzero(interface_of(game).timed.any(axis=0)).tolist():
         # Terms are built anew, since a reference policy's occupancy depends on the start.
         moved = with_tables(game, initial=np.eye(1, game.num_states, state)[0])
-        own = objectives_of(moved, utility)
-        by_start.append(measure(tables_of(moved), own, profile, response_hints))
+        own = problem_at(moved, utility, profile)
+        by_start.append(
+            measure(own.interface, own.objectives, profile[: len(found)], response_hints)
+        )
     for player, start in enumerate(np.argmax([each.gains for each in by_start], axis=0)):
         worst[player] = worst[player]._replace(
             worst_gain=by_start[start].gains[player],

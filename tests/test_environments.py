@@ -8,7 +8,8 @@ import textwrap
 
 import pytest
 
-from cmg_spiel.algorithms.iteration.kernels import caching
+from cmg_spiel.algorithms.iteration.kernels import linear
+from cmg_spiel.base.kernels import cache_folder
 
 ON_LINUX = pytest.mark.skipif(sys.platform != "linux", reason="It sets limits of Linux.")
 
@@ -135,7 +136,9 @@ KERNEL = """
 @ON_LINUX
 @pytest.mark.slow
 def test_a_damaged_or_full_cache_is_compiled_past_and_named(tmp_path):
-    folder = str(pathlib.Path(tmp_path, "cmg_spiel", caching.cache_folder().name))
+    folder = str(
+        pathlib.Path(tmp_path, "cmg_spiel", cache_folder(pathlib.Path(linear.__file__).parent).name)
+    )
     full = "\n    import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))"
     assert f"cannot be kept in {folder}" in run(full + KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stderr
     for pattern in ("*.nbc", "*.nbi"):

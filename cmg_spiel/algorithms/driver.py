@@ -53,7 +53,7 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
     if not isinstance(given, Solver | None):
         raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {given!r}.")
     solver, stop = given or Default(), None
-    method = Leaking(solver) if problem.tables.can_stall and solver._is_built_in else solver
+    method = Leaking(solver) if problem.interface.can_stall and solver._is_built_in else solver
     label = type(given or first_choice(problem)).__name__
     target, is_exact = (
         method._target(problem),
@@ -67,7 +67,7 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
     try:
         if problem.symmetric:
             symmetry.check(monitor.problem, target.temperature)
-        if isinstance(solver, NashIteration | Default) and not problem.tables.can_stall:
+        if isinstance(solver, NashIteration | Default) and not problem.interface.can_stall:
             reason = _as_is_usual(problem, solver, monitor)
         else:
             reason = _within_limits(problem, method, monitor)
@@ -113,7 +113,7 @@ def _within_limits(problem: Problem, solver: Solver, monitor: Monitor) -> str:
     reason = _under_penalties(problem, solver, monitor)
     broken = monitor.solved.breaches if monitor.solved and solver._is_built_in else []
     breach = next((each for each in broken if each.limit.is_shared and each.is_forced), None)
-    if breach is None or problem.tables.can_stall:
+    if breach is None or problem.interface.can_stall or problem.is_population:
         return reason
     plan, lowest = limits.joint_effort(problem.tables, problem.objectives, breach)
     if lowest > breach.limit.bound + breach.slack:
@@ -141,7 +141,7 @@ def _under_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
         if all(breach.is_at_its_lowest for breach in broken):
             break
     if any(breach.is_forced for breach in broken):
-        return limits.in_words(broken, problem.game.player_names)
+        return limits.in_words(broken, problem.seat_names)
     if sum(len(each.hard_groups) for each in filter(None, problem.objectives)) > 1:
         return "Each limit is in reach alone, but perhaps not all of them together."
     return f"The limit is in reach, but its price is over {weight:.2g} reward ranges."
@@ -167,7 +167,7 @@ def _outcome(
         )
         prices = tuple(own * np.nan if b else own for own, b in zip(prices, is_broken, strict=True))
         # Against play that is no equilibrium, a limit out of reach says nothing of the game.
-        words = limits.in_words(broken, problem.game.player_names, blames_others=converged)
+        words = limits.in_words(broken, problem.seat_names, blames_others=converged)
         parts = [words, "" if converged else f"With a penalty for a limit, {finding}", reason]
         converged, finding = (
             False,
@@ -193,16 +193,16 @@ def _drop_traces(monitor: Monitor, trace: float = 1e-6) -> None:
     keeps = [bool(each and (each.shocks or each.entropy)) for each in problem.objectives]
     pairs = zip(keeps, profile, without_traces(profile, trace), strict=True)
     rounded = tuple(own if keep else without for keep, own, without in pairs)
-    if decides_the_long_run(problem.tables, profile, rounded):
+    if decides_the_long_run(problem.interface, profile, rounded):
         monitor.prefer(rounded, "without traces that would decide the long run", Event.ROUNDING)
 
 
 def _of_a_better_plan(problem: Problem, judged: Judged, notably: float = 1e-5) -> list[str]:
     """A remark for a team whose equilibrium is not its best plan, or none."""
-    tables = problem.tables
-    if tables.num_players == 1 or not tables.is_team or any(problem.objectives) or tables.can_stall:
+    game = problem.interface
+    if game.num_players == 1 or not game.is_team or any(problem.objectives) or game.can_stall:
         return []
-    plan = best_plan(tables, [0], judged.verdict.profile)
+    plan = best_plan(tables := problem.tables, [0], judged.verdict.profile)
     best = visits(tables, plan)[0] @ (tables.moves.played(plan) @ tables.rewards[0])
     if best - judged.verdict.evaluation.utilities[0] <= notably * tables.reward_ranges[0]:
         return []

@@ -15,6 +15,7 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.profile import PolicyLike, floored, holds_policy, read_profile
+from cmg_spiel.utilities.equality import is_symmetric
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,15 +56,21 @@ class Homotopy(Solver):
         checks.integer("seed", self.seed, minimum=0)
 
     def _target(self, problem: Problem) -> Target:
-        prior = problem.tables.uniform_profile()
+        prior = problem.interface.uniform_profile()
         if self.prior is not None:
-            prior = floored(problem.tables, read_profile(problem.game, self.prior, "prior"))
+            given = read_profile(problem.game, self.prior, "prior")
+            if self.temperature and len(prior) < len(given) and not is_symmetric(given):
+                raise InputError(
+                    "With a temperature the prior is a part of the game, so players who are to "
+                    "play alike need one in which they do."
+                )
+            prior = floored(problem.interface, problem.seated(given))
         return Target(self.temperature, prior, every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         task = _task(problem, monitor, self.seed, self.polish)
         reason = schedule.run(
-            plans.homotopy(self.max_steps, problem.symmetric), task, monitor
+            plans.homotopy(problem, self.max_steps, problem.symmetric), task, monitor
         ).reason
         if self.polish:
             name = "the prior" if problem.start is None else "the start"
@@ -120,7 +127,10 @@ class Default(Solver):
             note=f"by default {type(self.winner).__name__}, as the game is {size}",
             kind=Event.CHOICE,
         )
-        both = plans.homotopy(path.max_steps), plans.nash_iteration(problem, iteration.max_passes)
+        both = (
+            plans.homotopy(problem, path.max_steps),
+            plans.nash_iteration(problem, iteration.max_passes),
+        )
         ending = schedule.run(plans.default(problem, *both), _task(problem, monitor, 0), monitor)
         if monitor.solved:
             self.winner = path if ending.last == "Homotopy" else iteration
@@ -140,7 +150,7 @@ def _task(problem: Problem, monitor: Monitor, seed: int, polish: bool = False) -
 def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
     """Refines a near-equilibrium in place if it can, and else follows the path from it."""
     task = Task(monitor.problem, monitor.target, profile, seed, is_near=True)
-    reason = schedule.run(plans.homotopy(Homotopy.max_steps), task, monitor).reason
+    reason = schedule.run(plans.homotopy(monitor.problem, Homotopy.max_steps), task, monitor).reason
     _remark_on_distance(monitor, profile, "the profile that was polished")
     return reason
 

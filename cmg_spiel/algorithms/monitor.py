@@ -48,7 +48,7 @@ class Monitor:
 
     def __init__(self, problem: Problem, target: Target, label: str = "", progress: bool = False):
         self._given, self.target, self._label, self.progress = problem, target, label, progress
-        self.profile_bytes = 8 * problem.tables.num_states * sum(problem.tables.num_actions)
+        self.profile_bytes = 8 * problem.interface.num_states * sum(problem.interface.num_actions)
         self._history = History(self.profile_bytes)
         self.kept: Judged | None = None
         self.candidates: list[Candidate] = []
@@ -63,7 +63,7 @@ class Monitor:
         """From now on, breaking a hard limit costs so many reward ranges."""
         if weight != self._weight:
             given, self._weight = self._given, weight
-            penalized = limits.penalized(given.tables, given.objectives, weight)
+            penalized = limits.penalized(given.interface, given.objectives, weight)
             self.problem = dataclasses.replace(given, objectives=penalized)
         self.solved: Judged | None = None
         self.is_done = False
@@ -155,15 +155,15 @@ class Monitor:
         """The best of all profiles, those that were waiting included."""
         self.judge_candidates()
         if self.kept is None:
-            self.check(self.step, self.problem.tables.uniform_profile())
+            self.check(self.step, self.problem.interface.uniform_profile())
         assert self.kept
         return self.kept
 
     def _judged(self, profile: Profile, clues: Clues | None) -> Judged:
-        if self.problem.symmetric and not self.problem.tables.can_stall:
-            profile = self._classes().averaged(self.problem.tables, profile)
+        if self.problem.symmetric and not self.problem.interface.can_stall:
+            profile = self._classes().averaged(self.problem.interface, profile)
         verdict = judge(self.problem, self.target, profile, response_hints, clues)
-        tables, occupancy = self._given.tables, verdict.evaluation.occupancy
+        tables, occupancy = self._given.interface, verdict.evaluation.occupancy
         return Judged(
             verdict, limits.all_breaches(tables, self._given.objectives, profile, occupancy), clues
         )

@@ -14,7 +14,9 @@ from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.strategies.path import Path
 from cmg_spiel.algorithms.strategies.polishing import Polishing
 from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
+from cmg_spiel.algorithms.strategies.reseating import Reseating
 from cmg_spiel.algorithms.strategies.response_iteration import ResponseIteration
+from cmg_spiel.algorithms.strategies.responses_in_turn import ResponsesInTurn
 from cmg_spiel.algorithms.strategies.value_iteration import ValueIteration
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import has_nests
@@ -24,9 +26,11 @@ _FIRST_PRICES = Row("first prices", PriceIteration(searches=False), patience=2)
 _DYNAMICS = Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100)
 
 
-def homotopy(max_steps: int, symmetric: bool | None = None) -> Schedule:
+def homotopy(problem: Problem, max_steps: int, symmetric: bool | None = None) -> Schedule:
     """The schedule of `Homotopy()`. A path that starts anew would lose a symmetry."""
     advice = f"It reached max_steps={max_steps}. Raise that, or try another prior."
+    if _has_unequal_players(problem):
+        return Schedule((Row("reseating", Reseating(), reduced_by=FOR_A_PART),), max_steps, advice)
     newton = [Row("Newton", BorderedNewton(), "path", STALL, 5)] if symmetric else []
     return Schedule((*FOR_A_PART.rows, *newton), max_steps, advice)
 
@@ -34,13 +38,15 @@ def homotopy(max_steps: int, symmetric: bool | None = None) -> Schedule:
 def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
     """The schedule of `NashIteration()`."""
     advice = f"It reached max_passes={max_passes}. Raise that, or try Homotopy."
-    if has_nests(problem.objectives):
+    if _has_unequal_players(problem):
+        return Schedule(_for_unequal_players(), max_passes, advice)
+    if problem.is_population or has_nests(problem.objectives):
         return Schedule(_by_responses(), max_passes, advice)
     if problem.symmetric:
         return Schedule(_in_symmetry(problem), max_passes, advice)
     if not any(problem.objectives):
         return Schedule(_without_terms(problem, max_passes))
-    if problem.tables.is_team:
+    if problem.interface.is_team:
         return Schedule(_for_a_team(), max_passes, advice)
     if act_by_prices(problem.objectives) and has_simple_terms(problem):
         return Schedule(_under_prices(), max_passes, advice)
@@ -51,7 +57,7 @@ def _without_terms(problem: Problem, max_passes: int) -> tuple[Row, ...]:
     iteration = Row("value iteration", ValueIteration(max_passes), reduced_by=FOR_A_PART)
     newton = BorderedNewton(attempts=3)
     helper = Row("Newton", newton, iteration.name, END, 0.5, latest_entry=20, only_helps=True)
-    return (iteration,) if problem.tables.is_team else (iteration, helper)
+    return (iteration,) if problem.interface.is_team else (iteration, helper)
 
 
 def _for_a_team() -> tuple[Row, ...]:
@@ -92,8 +98,21 @@ def _by_responses() -> tuple[Row, ...]:
     return (
         Row("responses", ResponseIteration()),
         Row("mirror ascent", MirrorAscent(), "responses", patience=50, is_routine=True),
-        Row("path", Path(in_haste=True), "responses", STALL, 0.5),
+        Row("path", Path(in_haste=True), "responses", STALL, is_routine=True),
     )
+
+
+def _for_unequal_players() -> tuple[Row, ...]:
+    return (
+        Row("responses in turn", ResponsesInTurn()),
+        Row("mirror ascent", MirrorAscent(), "responses in turn", patience=50, is_routine=True),
+        Row("reseating", Reseating(), "mirror ascent", STALL, reduced_by=FOR_A_PART),
+    )
+
+
+def _has_unequal_players(problem: Problem) -> bool:
+    """Whether it is a population with a seat for each."""
+    return problem.is_population and len(problem.objectives) > 1
 
 
 def _in_symmetry(problem: Problem) -> tuple[Row, ...]:
@@ -111,16 +130,20 @@ def default(problem: Problem, path: Schedule, iteration: Schedule) -> Schedule:
     """Both solvers, of which each takes the steps that it would take alone."""
     if is_small(problem):
         return Schedule((Row("Homotopy", path), Row("NashIteration", iteration, "Homotopy", STALL)))
+    if problem.is_population or has_nests(problem.objectives):
+        return Schedule((Row("NashIteration", iteration),))
     # Under most terms, Nash iteration has the path on the classes among its own rows.
     entry, share = (200.0, 0.2) if has_simple_terms(problem) else (20.0, 1.0)
-    entry = math.inf if problem.tables.is_team else entry
+    entry = math.inf if problem.interface.is_team else entry
     second = Row("Homotopy", path, "NashIteration", share=share, latest_entry=entry)
     return Schedule((Row("NashIteration", iteration), second))
 
 
 def is_small(problem: Problem) -> bool:
     """Whether the homotopy's path takes about as long as loading the compiled solver does."""
-    tables, choices = problem.tables, problem.stage_sizes
+    if _has_unequal_players(problem):
+        return False
+    tables, choices = problem.interface, problem.stage_sizes
     has_few_states = tables.num_states <= (100 if any(problem.objectives) else 250)
     return bool(has_few_states and (choices**3).sum() <= 3e6 and Path().step_work(problem) < 0.25)
 

@@ -36,7 +36,7 @@ class Task:
 
     @property
     def prior(self) -> Profile:
-        return self.target.prior or self.problem.tables.uniform_profile()
+        return self.target.prior or self.problem.interface.uniform_profile()
 
 
 class Step(NamedTuple):

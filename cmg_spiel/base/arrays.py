@@ -9,11 +9,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 from scipy import sparse
+from scipy.sparse import linalg
 
 Array: TypeAlias = npt.NDArray[Any]
 Sparse: TypeAlias = sparse.csr_array | sparse.csc_array
 Matrix: TypeAlias = Array | Sparse
-"""Two-dimensional, and dense or sparse, whichever computes faster."""
+"""Two-dimensional, and dense or sparse, whichever computes faster.
+
+The chain of a large population is a `LinearOperator`, which `scale_columns` takes too.
+"""
 Profile: TypeAlias = tuple[Array, ...]
 """One `[S, A_i]` array of probabilities per player."""
 
@@ -55,6 +59,15 @@ def runs(starts: Array, chosen: Array) -> Array:
     return np.repeat(starts[chosen] - ends[:-1], lengths) + np.arange(ends[-1])
 
 
+def distinct_below(codes: Array, size: int) -> Array:
+    """As `np.unique` for numbers below `size`, without a sort where that is cheaper."""
+    if size > 10 * len(codes):
+        return np.unique(codes)
+    occurs = np.zeros(size, bool)
+    occurs[codes] = True
+    return np.flatnonzero(occurs)
+
+
 def outer_product(factors: tuple[Array, ...]) -> Array:
     """`[S, A_1 * .. * A_n]` from one `[S, A_i]` per player; NumPy or JAX."""
     product = factors[0]
@@ -82,6 +95,8 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * factors
+    if not sparse.issparse(matrix):
+        return matrix @ linalg.aslinearoperator(sparse.diags_array(factors))
     matrix = matrix.tocsr()
     return _with_data(matrix, matrix.data * factors[matrix.indices])
 
@@ -102,6 +117,15 @@ def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
     rows.sort_indices()
     lengths[places] = np.diff(rows.indptr)
     return sparse.csr_array((rows.data, rows.indices, starts_of(lengths)), (count, rows.shape[1]))
+
+
+def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """Each row is the Kronecker product of the two: the joint chances of independent draws."""
+    rows = np.arange(left.shape[0]).repeat(np.diff(left.indptr))
+    counts, picks = np.diff(right.indptr)[rows], runs(right.indptr, rows)
+    columns = (left.indices * np.int64(right.shape[1])).repeat(counts) + right.indices[picks]
+    entries = left.data.repeat(counts) * right.data[picks], columns, starts_of(counts)[left.indptr]
+    return sparse.csr_array(entries, (left.shape[0], left.shape[1] * right.shape[1]))
 
 
 def sum_runs(weights: Array, starts: Array, matrix: Matrix) -> Matrix:

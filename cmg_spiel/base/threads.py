@@ -1,4 +1,4 @@
-"""Keeps BLAS to one thread.
+"""Counts the threads for the kernels, and keeps BLAS to one.
 
 Its threads wait for each other by spinning. Over thousands of small products that gains nothing,
 and on a busy machine it makes a solve ten times as slow.
@@ -6,11 +6,14 @@ and on a busy machine it makes a solve ten times as slow.
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import threadpoolctl
+
+_MOST_THREADS = 8
 
 
 class _Limit:
@@ -52,3 +55,10 @@ def one_blas_thread() -> Iterator[None]:
             elif _Limit.keeper and not _Limit.users:
                 with _Limit.keeper as keeper:
                     keeper.submit(_Limit.exits.close).result()
+
+
+def usable_threads() -> int:
+    """How many threads the kernels may use."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
+    return max(1, min(usable or 1, _MOST_THREADS, *(int(x) for x in limits if x.isdecimal())))

@@ -19,7 +19,7 @@ from cmg_spiel.formats.game_tables.costs import GameTable
 from cmg_spiel.formats.play_logs.reader import read_policy
 from cmg_spiel.formats.saved import encoding, policy_json, solution_file
 from cmg_spiel.formats.sheets import numerals
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import names_a_file, unescape_path
@@ -102,7 +102,7 @@ class Inputs:
 
     def _policy(self, source: str, game: MarkovGame) -> Any:
         if source == "uniform":
-            return tables_of(game).uniform_profile()
+            return interface_of(game).uniform_profile()
         self.files.append(source)
         if _is_solution(source):
             return solution_file.read_saved_profile(source, game)

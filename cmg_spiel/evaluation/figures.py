@@ -11,9 +11,11 @@ from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.building.validation import has_proper_rows
 from cmg_spiel.model.chains.long_run import long_run_of
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import labels_of
-from cmg_spiel.utilities.term import Utility
+from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.utilities.equality import is_symmetric
+from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.within_states import shocks_of
 
 if TYPE_CHECKING:
@@ -39,7 +41,7 @@ class Figures:
         return tuple(
             frozen(np.where(own.legal, own.spread(by_choice), -np.inf))
             for own, (_, by_choice) in zip(
-                tables_of(self.game).moves.choices, self._totals, strict=True
+                interface_of(self.game).choices, self._totals, strict=True
             )
         )
 
@@ -58,7 +60,7 @@ class Figures:
         Raises:
             InputError: Play mixes so slowly, in so large a game, that no figure can be vouched for.
         """
-        tables = tables_of(self.game)
+        tables = interface_of(self.game)
         if not has_proper_rows(tables):
             raise InputError("A game whose transitions are no probabilities has no long run.")
         with one_blas_thread():
@@ -71,8 +73,14 @@ class Figures:
     @functools.cached_property
     def _totals(self) -> list[tuple[Array, Array]]:
         """For each player, by state and by choice."""
-        tables, totals = tables_of(self.game), []
+        tables, totals = interface_of(self.game), list[tuple[Array, Array]]()
+        terms = per_player(self.utility, tables.num_players)
+        is_alike = isinstance(self.game, PopulationGame) and is_symmetric(self.profile)
+        is_alike &= all(each is terms[0] for each in terms)
         for player, shocks in enumerate(shocks_of(self.utility, self.game)):
+            if player and is_alike:
+                totals.append(totals[0])
+                continue
             faced = tables.faced_by(player, self.profile).tables
             own, rewards = faced.moves.choices[0], faced.rewards[0]
             problem = DecisionProblem(faced, own.uniform(), shocks=shocks)
@@ -97,7 +105,7 @@ def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
     game, parts = result.game, []
     state_labels, action_labels = labels_of(names_of(game), by_name=by_name)
     long_run = long_run_if_any(result)
-    for player, own in enumerate(tables_of(game).moves.choices):
+    for player, own in enumerate(interface_of(game).choices):
         acts = game.acting[player, own.states]
         cells = states, actions = own.states[acts], own.actions[acts]
         parts.append(

@@ -2,15 +2,22 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
+from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.equality import is_symmetric
+from cmg_spiel.utilities.objective import Objective, need_occupancy
 from cmg_spiel.utilities.sharing import scales_of
 from cmg_spiel.utilities.term import Utility
+
+_Item = TypeVar("_Item")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,7 +26,8 @@ class Problem:
 
     Attributes:
         game: Only for looking up what a solver's own settings name, such as a prior.
-        objectives: One per player; None for a player who cares for rewards alone.
+        objectives: One per player; None for a player who cares for rewards alone. A population
+            has just one if its players are to play alike.
         tolerance: The largest gain that counts as converged, as a share of the reward range.
         utility: The terms behind `objectives`, for a user's own solver.
         start: The user's profile to set out from.
@@ -39,37 +47,62 @@ class Problem:
 
     @property
     def tables(self) -> Tables:
-        return tables_of(self.game)
+        return tables_of(self.game, "This solver")
 
     @property
-    def interface(self) -> Tables:
-        return self.tables
+    def is_population(self) -> bool:
+        return isinstance(self.game, PopulationGame)
+
+    @functools.cached_property
+    def interface(self) -> GameInterface:
+        """The game, with a seat for each of the `objectives`."""
+        game = interface_of(self.game)
+        if len(self.objectives) < game.num_players:
+            game = population_of(self.game).with_one_seat()
+        return game.written_out() if need_occupancy(self.objectives) else game
+
+    @property
+    def seat_names(self) -> tuple[str, ...]:
+        is_one = len(self.objectives) < self.game.num_players
+        return ("each player",) if is_one else self.game.player_names
+
+    def for_all(self, by_seat: Sequence[_Item]) -> tuple[_Item, ...]:
+        """One entry for each player."""
+        return tuple(by_seat) * (self.game.num_players // len(by_seat))
+
+    def seated(self, profile: Profile) -> Profile:
+        """A profile of all players, with their mean if one seat stands for them."""
+        if len(self.objectives) == len(profile):
+            return profile
+        return profile[:1] if is_symmetric(profile) else (np.mean(profile, axis=0),)
 
     @functools.cached_property
     def scales(self) -> Array:
         """`[n]`: what solvers divide the utilities by."""
-        return scales_of(self.tables, self.objectives)
+        return scales_of(self.interface, self.objectives)
 
     @property
     def all_objectives(self) -> list[Objective]:
         """`objectives`, with one of zeros for a player who has none."""
-        return [each or Objective.zero(self.tables, i) for i, each in enumerate(self.objectives)]
+        return [each or Objective.zero(self.interface, i) for i, each in enumerate(self.objectives)]
 
     @functools.cached_property
     def pass_work(self) -> float:
         """About the seconds of one player's pass over the tables, with one solve of a chain."""
-        tables, entries = self.tables, self.tables.num_transitions
-        return 1e-5 + 3e-9 * entries + 1.5e-8 * tables.moves.size + 1e-6 * tables.num_states
+        tables, entries = self.interface, self.interface.num_transitions
+        return 1e-5 + 3e-9 * entries + 1.5e-8 * tables.num_moves + 1e-6 * tables.num_states
 
     @functools.cached_property
     def stage_sizes(self) -> Array:
         """`[S]`: the number of all players' legal actions in each state."""
-        return np.asarray(np.sum([own.counts for own in self.tables.choices], axis=0, dtype=float))
+        return np.asarray(
+            np.sum([own.counts for own in self.interface.choices], axis=0, dtype=float)
+        )
 
     @property
     def least_evaluation_work(self) -> float:
         """About the seconds of an evaluation that settles for its first bounds."""
-        return 4 * (self.tables.num_players + 1) * self.pass_work
+        return 4 * (self.interface.num_players + 1) * self.pass_work
 
     @property
     def evaluation_work(self) -> float:

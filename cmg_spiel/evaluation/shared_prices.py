@@ -31,7 +31,7 @@ def at_one_price(
     clues: Clues | None,
 ) -> list[Deviation]:
     """The deviations `found`, with the gains and prices at the best common prices instead."""
-    game, sharers = problem.tables, [each for each in problem.objectives if each and each.shares]
+    game, sharers = problem.interface, [each for each in problem.objectives if each and each.shares]
     limits = sorted({share[1:] for each in sharers for share in each.shares})
     # For each of those players: the limits that they share, and those limits' first pieces.
     columns = {o.player: [limits.index(share[1:]) for share in o.shares] for o in sharers}

@@ -71,7 +71,7 @@ def judge(
     search: ResponseSearch,
     clues: Clues | None = None,
 ) -> Verdict:
-    game, objectives = problem.tables, problem.objectives
+    game, objectives = problem.interface, problem.objectives
     occupancy, is_priced = occupancies(game, profile), False
     found = deviations(game, objectives, profile, occupancy, search, clues=clues)
     evaluation, prices = evaluation_of(found, occupancy), tuple(each.prices for each in found)
@@ -98,7 +98,7 @@ def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdic
 
     That is shown by the responses to the other profile, at a fraction of an evaluation's cost.
     """
-    game, evaluation = problem.tables, other.evaluation
+    game, evaluation = problem.interface, other.evaluation
     floors = np.maximum(other.aimed_gain, problem.tolerance * _gain_units(problem))
     return any(
         gain_from(game, problem.objectives[i], profile, i, evaluation.best_responses[i], target)
@@ -109,7 +109,7 @@ def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdic
 
 def _gain_units(problem: Problem) -> Array:
     scales = [each.shocks.size if each else 0 for each in problem.objectives]
-    return np.asarray(np.maximum(problem.tables.reward_ranges, _OF_SHOCKS * np.array(scales)))
+    return np.asarray(np.maximum(problem.interface.reward_ranges, _OF_SHOCKS * np.array(scales)))
 
 
 def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gains: Array) -> float:
@@ -137,11 +137,11 @@ def finding_of(
     problem: Problem, found: Evaluation, where: str, search: ResponseSearch
 ) -> tuple[bool, str]:
     """As `Verdict.finding`, for a profile that no solver has proposed."""
-    game, profile = problem.tables, found.profile
+    game, profile = problem.interface, found.profile
     if broken := limits.all_breaches(game, problem.objectives, profile, found.occupancy):
         return (
             False,
-            f"a hard limit is broken. {limits.in_words(broken, problem.game.player_names)}",
+            f"a hard limit is broken. {limits.in_words(broken, problem.seat_names)}",
         )
     in_play = _gain_in_play(game, profile, found.occupancy, found.gains)
     gain = (found.gains / _gain_units(problem)).max()
@@ -154,8 +154,8 @@ def finding_of(
 
 def _unit_of(problem: Problem) -> str:
     """What `_gain_units` are."""
-    unit = "largest reward" if problem.tables.undiscounted.all() else "reward range"
-    if np.any(_gain_units(problem) > problem.tables.reward_ranges):
+    unit = "largest reward" if problem.interface.undiscounted.all() else "reward range"
+    if np.any(_gain_units(problem) > problem.interface.reward_ranges):
         unit += " or, if more, of a millionth of the shocks' scale"
     return unit
 

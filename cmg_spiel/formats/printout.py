@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel import fidelity
-from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.figures import long_run_if_any
 from cmg_spiel.model.chains.occupancy import comparable
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.names import one_line as joined_lines
 from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.within_states import shocks_of
@@ -44,9 +45,13 @@ def report(result: Any, message: str) -> str:
     columns["gain from deviating"] = [f"{gain:.2g}" for gain in result.gains]
     if any(map(len, prices := getattr(result, "prices", ()))):
         columns["prices of the limits"] = [", ".join(f"{x:.4g}" for x in own) for own in prices]
+    rows, seats = (
+        list(zip(*columns.values(), strict=True)),
+        shown_players(game, profile, result.utilities),
+    )
     parts = [
-        _policy_table(result, goes_on=returns is None),
-        aligned([list(columns), *zip(*columns.values(), strict=True)]),
+        _policy_table(result, seats, goes_on=returns is None),
+        aligned([list(columns), *((label, *rows[player][1:]) for player, label in seats.items())]),
     ]
     return "\n\n".join(
         [
@@ -57,9 +62,27 @@ def report(result: Any, message: str) -> str:
     )
 
 
+def shown_players(game: MarkovGame, profile: Profile, utilities: Array) -> dict[int, str]:
+    """The players to print, with labels. In a population, one stands for all who fare alike."""
+    names = list(map(one_line, game.player_names))
+    if not isinstance(game, PopulationGame):
+        return dict(enumerate(names))
+    alike: dict[tuple[bytes, str], list[int]] = {}
+    for player, (policy, utility) in enumerate(zip(profile, utilities, strict=True)):
+        if not (player and policy is profile[player - 1]):
+            key = policy.round(9).tobytes()
+        alike.setdefault((key, f"{utility:.6g}"), []).append(player)
+    if len(alike) == 1:
+        return {0: "each player"}
+    return {
+        first: names[first] + f" and {len(more)} more" * bool(more)
+        for first, *more in alike.values()
+    }
+
+
 def time_unit(game: MarkovGame) -> str:
     """That of utilities and gains."""
-    undiscounted = tables_of(game).undiscounted
+    undiscounted = interface_of(game).undiscounted
     if undiscounted.all():
         return "per episode"
     return "per step, or per episode with discount 1" if undiscounted.any() else "per step"
@@ -67,7 +90,7 @@ def time_unit(game: MarkovGame) -> str:
 
 def without_noise(game: MarkovGame, values: Array, share: float = 1e-13) -> Array:
     """One value per player, with 0 for what is only rounding error."""
-    return np.where(np.abs(values) < share * tables_of(game).reward_ranges, 0.0, values)
+    return np.where(np.abs(values) < share * interface_of(game).reward_ranges, 0.0, values)
 
 
 def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:
@@ -86,14 +109,15 @@ def size_of(game: MarkovGame) -> str:
     def counted(count: int, noun: str) -> str:
         return f"{count:,} {noun}{'s' * (count != 1)}"
 
-    size = f"{counted(game.num_players, 'player')}, {counted(game.num_states, 'state')}"
+    noun = "view" if isinstance(game, PopulationGame) else "state"
+    size = f"{counted(game.num_players, 'player')}, {counted(game.num_states, noun)}"
     discounts = [f"{discount:.10g}" for discount in game.discounts]
     if len(set(discounts)) == 1:
         return f"{size}, discount {discounts[0]}"
     return f"{size}, discounts {', '.join(discounts)} (time is discounted by the first)"
 
 
-def _policy_table(result: Any, *, goes_on: bool) -> str:
+def _policy_table(result: Any, seats: dict[int, str], *, goes_on: bool) -> str:
     game, profile, time = result.game, result.profile, result.occupancy[0].sum(axis=1)
     (states,), footer = np.nonzero(~fidelity.terminal_states(game)), ""
     if (count := len(states)) > _ALL_STATES:
@@ -107,21 +131,22 @@ def _policy_table(result: Any, *, goes_on: bool) -> str:
             "all of them."
         )
     rows = [["state", "visits" if game.discounts[0] == 1 else "time"]]
-    rows[0] += map(one_line, game.player_names)
-    has_values = game.num_states > 1 and game.num_players <= _VALUED_PLAYERS
+    rows[0] += seats.values()
+    has_values = game.num_states > 1 and len(seats) <= _VALUED_PLAYERS
     long_run = long_run_if_any(result) if goes_on and 1 < count <= _LONG_RUN_STATES else None
     rows[0] += ["long run"] * (long_run is not None) + ["values"] * has_values
+    legals, names = game.legal, names_of(game).states
     for state in states:
-        players = zip(game.action_names, profile, game.legal, game.acting[:, state], strict=True)
         choices = [
-            _choice(names, policy[state], legal[state]) if acts else ""
-            for names, policy, legal, acts in players
+            _choice(game.action_names[i], profile[i][state], legals[i][state])
+            * bool(game.acting[i, state])
+            for i in seats
         ]
-        rows.append([one_line(game.state_names[state]), f"{time[state]:.4f}", *choices])
+        rows.append([one_line(names[state]), f"{time[state]:.4f}", *choices])
         if long_run is not None:
             rows[-1].append(f"{long_run[state]:.4f}")
         if has_values:
-            values = without_noise(game, result.values[:, state])
+            values = without_noise(game, result.values[:, state])[list(seats)]
             rows[-1].append("  ".join(f"{value:.5g}" for value in values))
     return aligned(rows) + footer
 

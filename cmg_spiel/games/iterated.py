@@ -71,5 +71,6 @@ def _check_size(players: int, joint_actions: int) -> None:
     if players * joint_actions**2 > MAX_REWARDS:
         raise InputError(
             "This game is too large to repeat: with a state for each joint action, it has more "
-            f"than {MAX_REWARDS:,} rewards. Use fewer players or actions."
+            f"than {MAX_REWARDS:,} rewards. Use fewer players or actions. If only the "
+            "numbers who take each action matter, use PopulationGame."
         )

@@ -6,16 +6,16 @@ import itertools
 import math
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
+from cmg_spiel.games.bertrand import profits_of
 from cmg_spiel.games.ranges import probability, size
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
-_MARKET, _MARGINAL_COST, _MOST_INVESTED = 5.0, 5.0, 5.0
+_MOST_INVESTED = 5.0
 _MAX_ENTRIES = 50_000_000
 
 
@@ -47,20 +47,8 @@ def quality_ladder(
         moves.append(sparse.csr_array(entries, (state.size, rungs**firms)))
     return MarkovGame(
         sum(moves),
-        _profits(levels + 1)[:, state] - spending[np.array(actions)],
+        profits_of(levels + 1)[:, state] - spending[np.array(actions)],
         discount,
         state_names=("/".join(f"q{level + 1}" for level in each) for each in levels.T),
         action_names=[f"x{amount:.5g}" for amount in spending],
     )
-
-
-def _profits(qualities: Array) -> Array:
-    """`[firms, S]`, at the Bertrand prices under logit demand."""
-    saturated = 12 + np.log(2 - np.exp(np.minimum(16 - 3 * qualities, 0)))
-    surplus = np.where(qualities <= 5, 3 * qualities - 4, saturated) - _MARGINAL_COST
-    markups, previous = np.ones(surplus.shape), np.zeros(surplus.shape)
-    while np.abs(markups - previous).max() > 1e-13:
-        demand = np.exp(surplus - markups)
-        rivals = np.log1p(demand.sum(axis=0) - demand)
-        previous, markups = markups, 1 + special.wrightomega(surplus - rivals - 1)
-    return np.asarray(_MARKET * (markups - 1))

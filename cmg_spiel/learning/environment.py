@@ -46,7 +46,7 @@ class Environment(rl_environment.Environment):
         _check_settings(settings)
         markov = as_markov_game(game, reuse=True)
         self._given = markov, utility, settings
-        self._tables, self._host = tables_of(markov), HostGame(markov)
+        self._tables, self._host = tables_of(markov, "learning.Environment"), HostGame(markov)
         if memory is None:
             memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
         self._batch = checks.integer("memory", memory, minimum=1) / _UPDATES_PER_MEMORY

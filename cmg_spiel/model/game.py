@@ -15,6 +15,7 @@ from cmg_spiel.base.arrays import Array, frozen
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import exploration, mdp, padded, validation
 from cmg_spiel.model.building.action_sets import Actions
+from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.naming.names import Names, read_names
 from cmg_spiel.model.tables import Tables
 
@@ -53,6 +54,8 @@ class MarkovGame:
     Raises:
         InputError: It names the argument, and the state and actions at fault.
     """
+
+    _tables: GameInterface
 
     def __init__(
         self,
@@ -135,7 +138,8 @@ class MarkovGame:
     @property
     def transitions(self) -> Array:
         """The dense tensor `[S, A_1..A_n, S']`, built on demand."""
-        table, shape = self._tables.transitions, (*self._tables.moves.shape, self.num_states)
+        table = tables_of(self, "transitions").transitions
+        shape = (*self._tables.moves.shape, self.num_states)
         if self._tables.moves.is_full and not sparse.issparse(table):
             return frozen(table.reshape(shape))
         if (size := 8 * math.prod(shape)) > max(_MAX_DENSE_BYTES, 10 * getattr(table, "nbytes", 0)):
@@ -148,13 +152,15 @@ class MarkovGame:
     @property
     def sparse_transitions(self) -> sparse.csr_array:
         """A sparse copy `[S * A_1 * .. * A_n, S']`."""
-        return padded.padded_matrix(self._tables.moves, self._tables.transitions)
+        return padded.padded_matrix(
+            self._tables.moves, tables_of(self, "sparse_transitions").transitions
+        )
 
     @property
     def rewards(self) -> Array:
         """`[n, S, A_1..A_n]`, built when it is first asked for."""
         if "_rewards" not in vars(self):
-            self._rewards = padded.padded_rewards(self._tables)
+            self._rewards = padded.padded_rewards(tables_of(self, "rewards"))
         return frozen(self._rewards.reshape(-1, *self._tables.moves.shape))
 
     @property
@@ -197,7 +203,7 @@ class MarkovGame:
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        return self._names.states
+        return self._names.states[:]
 
     @property
     def action_names(self) -> tuple[tuple[str, ...], ...]:
@@ -207,6 +213,16 @@ class MarkovGame:
     @property
     def player_names(self) -> tuple[str, ...]:
         return self._names.players
+
+    def _fingerprint(self) -> str:
+        tables = tables_of(self)
+        matrix = sparse.csr_array(tables.transitions)
+        matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+        return digest_of_arrays(
+            repr(tables.moves.shape),
+            *(matrix.indptr, matrix.indices, matrix.data, tables.rewards, tables.discounts),
+            *(tables.initial, tables.acting, *(own.cells for own in tables.moves.choices)),
+        )
 
     def __repr__(self) -> str:
         discounts = self.discounts.tolist()
@@ -224,7 +240,17 @@ def game_of(tables: Tables, names: Names) -> MarkovGame:
     return game
 
 
-def tables_of(game: MarkovGame) -> Tables:
+def tables_of(game: MarkovGame, purpose: str = "This") -> Tables:
+    """The table of joint moves. A population has none, and the error names the `purpose`."""
+    if not isinstance(game._tables, Tables):
+        raise InputError(
+            f"{purpose} needs a row for each joint action, which a PopulationGame does not hold. "
+            "Use its to_markov_game(), if that fits."
+        )
+    return game._tables
+
+
+def interface_of(game: MarkovGame) -> GameInterface:
     return game._tables
 
 
@@ -235,21 +261,14 @@ def names_of(game: MarkovGame) -> Names:
 def with_tables(game: MarkovGame, **changes: Any) -> MarkovGame:
     """The same game, but for some of its tables, which are not checked."""
     changed = copy.copy(game)
-    changed._tables = dataclasses.replace(game._tables, **changes)
+    changed._tables = dataclasses.replace(game._tables, **changes)  # type: ignore[type-var]
     vars(changed).pop("_rewards", None)
     return changed
 
 
 def fingerprint(game: MarkovGame) -> str:
     """A digest of a game's numbers, the same for dense and sparse input. Names do not count."""
-    tables = game._tables
-    matrix = sparse.csr_array(tables.transitions)
-    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-    return digest_of_arrays(
-        repr(tables.moves.shape),
-        *(matrix.indptr, matrix.indices, matrix.data, tables.rewards, tables.discounts),
-        *(tables.initial, tables.acting, *(own.cells for own in tables.moves.choices)),
-    )
+    return game._fingerprint()
 
 
 def digest_of_arrays(label: str, *arrays: Array) -> str:

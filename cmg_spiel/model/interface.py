@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile
-from cmg_spiel.model.moves import Choices
+from cmg_spiel.model.moves import Choices, Moves
 
 if TYPE_CHECKING:
     from cmg_spiel.model.tables import Tables
@@ -49,8 +50,8 @@ class Interplay(Protocol):
     def average(self, player: int, by_move: Array) -> Array:
         """`[K]`: the mean of a number by move, at each of the player's choices."""
 
-    def time_by_move(self, visits: Array) -> Array:
-        """The time in each move, given the `[S]` time in each state."""
+    def time_by_move(self, player: int, visits: Array) -> Array:
+        """The player's time in each move, given the `[S]` time in each state."""
 
 
 class GameInterface(abc.ABC):
@@ -59,6 +60,8 @@ class GameInterface(abc.ABC):
         V = r + P (continuation * V)        d = source + continuation * (P.T d)
 
     Attributes:
+        moves: The layout of an array by move.
+        rewards: All that there are, in a layout of the game's own.
         discounts: `[n]`.
         initial: `[S]`.
         acting: Boolean `[n, S]`: where a player's one choice is not just to wait.
@@ -67,6 +70,8 @@ class GameInterface(abc.ABC):
         longest_episode: With discount 1, a bound on the expected steps of any play, if known.
     """
 
+    moves: Moves
+    rewards: Array
     discounts: Array
     initial: Array
     acting: Array
@@ -78,6 +83,16 @@ class GameInterface(abc.ABC):
     @abc.abstractmethod
     def choices(self) -> tuple[Choices, ...]:
         """Each player's states with their legal actions."""
+
+    @property
+    @abc.abstractmethod
+    def num_moves(self) -> int:
+        """The rewards that an average over the others' play reads."""
+
+    @property
+    @abc.abstractmethod
+    def num_transitions(self) -> int:
+        """The entries that a product with the transitions reads."""
 
     @property
     @abc.abstractmethod
@@ -117,6 +132,11 @@ class GameInterface(abc.ABC):
     def legal(self) -> tuple[Array, ...]:
         """One boolean `[S, A_i]` per player."""
         return tuple(own.legal for own in self.choices)
+
+    @property
+    def is_team(self) -> bool:
+        """Whether all are known to have the same rewards and discount."""
+        return False
 
     @property
     def num_states(self) -> int:
@@ -165,6 +185,17 @@ class GameInterface(abc.ABC):
     def sources(self) -> Array:
         """`[n, S]`: the time that the start brings to each state."""
         return np.asarray(self.units[:, None] * self.initial * self.timed)
+
+    @functools.cached_property
+    def reachable(self) -> Array:
+        """Boolean `[S]`: the states that some play reaches from the start distribution."""
+        links = sparse.csr_matrix(self.links())
+        distance = csgraph.dijkstra(links, indices=np.flatnonzero(self.initial), min_only=True)
+        return np.asarray(np.isfinite(distance))
+
+    def written_out(self) -> "GameInterface":
+        """The same game, whose transitions and chains are matrices however large it is."""
+        return self
 
     def uniform_profile(self) -> Profile:
         return tuple(own.spread(own.uniform()) for own in self.choices)

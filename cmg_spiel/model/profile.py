@@ -12,8 +12,8 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import renormalizer
 from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.play import Play
-from cmg_spiel.model.tables import Tables
 
 if TYPE_CHECKING:
     import pyspiel
@@ -53,8 +53,11 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
             f"{name} must be an OpenSpiel Policy, or a list of policies or [states, actions] "
             f"arrays, one for each of the {game.num_players} players."
         )
-    profile, is_idle = [], ~game.acting.any(axis=0)
-    for player, legal in enumerate(game.legal):
+    profile, is_idle, legals = list[Array](), ~game.acting.any(axis=0), game.legal
+    for player, legal in enumerate(legals):
+        if player and given[player] is given[player - 1] and legal is legals[player - 1]:
+            profile.append(profile[-1])
+            continue
         if callable(getattr(given[player], "step", None)):
             raise InputError(
                 f"{name}[{player}] is an agent. learning.Tracker measures agents, and the profile "
@@ -90,9 +93,9 @@ def without_traces(profile: Profile, trace: float) -> Profile:
     return tuple(policy / policy.sum(axis=1, keepdims=True) for policy in kept)
 
 
-def floored(tables: Tables, profile: Profile) -> Profile:
+def floored(tables: GameInterface, profile: Profile) -> Profile:
     """The profile with a probability of at least 1e-9 for each legal action."""
     return tuple(
         own.spread(own.normalized(np.maximum(own.pack(policy), 1e-9)))
-        for own, policy in zip(tables.moves.choices, profile, strict=True)
+        for own, policy in zip(tables.choices, profile, strict=True)
     )

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
 from cmg_spiel.model.interface import Faced, GameInterface
@@ -43,7 +42,6 @@ class Tables(GameInterface):
 
     @property
     def is_team(self) -> bool:
-        """Whether all have the same rewards and discount."""
         first, *others = self.rewards
         return not np.ptp(self.discounts) and all(np.array_equal(own, first) for own in others)
 
@@ -82,17 +80,13 @@ class Tables(GameInterface):
             return self.spread_over(slice(None))
         return self.spread_over(played) if len(played) else np.zeros(self.num_players)
 
-    @functools.cached_property
-    def num_transitions(self) -> int:
-        """The entries that a product with `transitions` reads."""
-        return int(self.transitions.size)
+    @property
+    def num_moves(self) -> int:
+        return self.moves.size
 
     @functools.cached_property
-    def reachable(self) -> Array:
-        """Boolean `[S]`: the states that some play reaches from the start distribution."""
-        links = sparse.csr_matrix(self.links())
-        distance = csgraph.dijkstra(links, indices=np.flatnonzero(self.initial), min_only=True)
-        return np.asarray(np.isfinite(distance))
+    def num_transitions(self) -> int:
+        return int(self.transitions.size)
 
     def paying_states(self) -> Array:
         return np.asarray(np.logical_or.reduceat(self.rewards.any(axis=0), self.moves.starts[:-1]))
@@ -166,5 +160,5 @@ class TableInterplay:
     def average(self, player: int, by_move: Array) -> Array:
         return np.bincount(self._tables.moves.parts[player], self.opponents[player] * by_move)
 
-    def time_by_move(self, visits: Array) -> Array:
+    def time_by_move(self, player: int, visits: Array) -> Array:
         return np.asarray(visits.repeat(self._tables.moves.counts) * self.joint)

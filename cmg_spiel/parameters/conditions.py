@@ -12,6 +12,7 @@ import numpy as np
 from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.population_equations import equations_of
 from cmg_spiel.algorithms.homotopy.refinement import RefinedSolver
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
@@ -51,7 +52,7 @@ class Conditions:
         equations = self.equations
         if instance is not self.instance:
             objectives = _objectives(instance, self.penalties)
-            equations = equations.of_game(instance.problem.tables, objectives)
+            equations = equations.of_game(instance.problem.interface, objectives)
             if equations.first_policy != self.equations.first_policy:
                 raise InputError(
                     "The model's terms are others than at its first values. A parameter may change "
@@ -76,7 +77,7 @@ class Conditions:
 
     @functools.cached_property
     def profile(self) -> Profile:
-        return self.equations.profile(self.point)
+        return self.instance.problem.for_all(self.equations.profile(self.point))
 
     @property
     def residual(self) -> Array:
@@ -115,10 +116,8 @@ class Conditions:
         player, state = stack.owners[choice], stack.states[choice]
         own = self.equations.tables.moves.choices[player]
         action = own.actions[stack.places[player].searchsorted(choice)]
-        return (
-            f"{game.player_names[player]}'s action {game.action_names[player][action]!r} in state "
-            f"{game.state_names[state]!r}"
-        )
+        name, label = self.instance.problem.seat_names[player], game.action_names[player][action]
+        return f"{name}'s action {label!r} in state {game.state_names[state]!r}"
 
     @functools.cached_property
     def _weightless(self) -> Array:
@@ -164,7 +163,7 @@ def conditions_beside(
         own_flows: Whether the players' discounts may come apart.
         prices: Those of the limits, if they are known.
     """
-    tables, weights = instance.problem.tables, np.array(limits.WEIGHTS)
+    tables, weights = instance.problem.interface, np.array(limits.WEIGHTS)
     units, pairs = instance.problem.scales, zip(instance.problem.objectives, prices, strict=False)
     shares = [0.0] + [
         price / units[each.player] * abs(limit.unit)
@@ -176,7 +175,8 @@ def conditions_beside(
     objectives = _objectives(instance, penalties)
     stakes = [max(each.entropy, each.shocks.usual_curvature) if each else 0 for each in objectives]
     scales = np.maximum(tables.reward_ranges, stakes)
-    equations = Equations(tables, objectives, floored(tables, profile), scales, own_flows=own_flows)
+    prior = floored(tables, instance.problem.seated(profile))
+    equations = equations_of(tables, objectives, prior, scales, own_flows=own_flows)
     point = equations.beside_prior(E)
     return Conditions(instance, equations, _priced(equations, point, prices), penalties)
 
@@ -202,11 +202,13 @@ def _priced(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Po
 def _objectives(instance: Instance, penalties: Array) -> list[Objective | None]:
     """The penalized objectives, in which a term keeps its unknowns even at the weight 0."""
     problem, objectives = instance.problem, []
-    for player, term in enumerate(per_player(problem.utility, len(penalties))):
+    for player, term in enumerate(
+        per_player(problem.utility, problem.game.num_players)[: len(penalties)]
+    ):
         objective = problem.objectives[player]
         has_flow = any(not acts_within_states(part) for part in parts_of(term))
         if has_flow and not (objective and objective.needs_occupancy):
-            objective = objective or Objective.zero(problem.tables, player)
+            objective = objective or Objective.zero(problem.interface, player)
             objective = dataclasses.replace(objective, entropy=_TRACE)
         objectives.append(objective and objective.with_penalty(penalties[player]))
     return objectives

@@ -20,6 +20,7 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.chains.occupancy import occupancies
+from cmg_spiel.model.game import interface_of
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters.conditions import Conditions, E, conditions_beside
 from cmg_spiel.parameters.model import TOLERANCE, Instance, Model
@@ -116,7 +117,7 @@ def is_on_branch(conditions: Conditions, profile: Profile, reach: float = _SAME_
     """Whether no probability is further than `reach` from a profile's, where play goes."""
     if np.abs(conditions.equations.stacked(profile) - conditions.point.policy).max() <= reach:
         return True
-    occupancy = occupancies(conditions.equations.tables, conditions.profile)
+    occupancy = occupancies(interface_of(conditions.instance.problem.game), conditions.profile)
     return all(
         move.max() <= reach for move in moves_in_play(profile, conditions.profile, occupancy)
     )
@@ -184,5 +185,7 @@ def certified(conditions: Conditions) -> Solution:
     instance, clues = conditions.instance, Clues()
     if need_occupancy(instance.problem.objectives):
         clues = Clues(None, hints_at(conditions.equations, conditions.point), TOLERANCE / 100)
-    solution = solved(instance, _Offer(conditions.profile, clues), progress=False).solution
+    solution = solved(
+        instance, _Offer(instance.problem.seated(conditions.profile), clues), progress=False
+    ).solution
     return dataclasses.replace(solution, solver=Homotopy(conditions.profile, polish=True))

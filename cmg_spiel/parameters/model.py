@@ -14,11 +14,13 @@ from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.game import MarkovGame, tables_of, with_tables
+from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.resolving import resolved
+from cmg_spiel.seating import problem_of
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
+from cmg_spiel.utilities.term import Utility, parts_of, per_player
 from cmg_spiel.utilities.within_states import acts_within_states
 
 ModelFunction: TypeAlias = "Callable[..., GameLike | tuple[GameLike, Utility]]"
@@ -41,13 +43,18 @@ class Instance(NamedTuple):
 def instance_of(
     game: MarkovGame, utility: Utility, values: Array, symmetric: bool | None = None
 ) -> Instance:
-    if tables_of(game).can_stall:
+    if interface_of(game).can_stall:
         raise InputError(
             "With discount 1 this game can go on for ever, so its equilibrium need not move "
             "smoothly with a parameter. Use a discount below 1, or give the game a time limit."
         )
     terms = resolved(utility, game)
-    problem = Problem(game, objectives_of(game, terms), TOLERANCE, terms, symmetric=symmetric)
+    problem = problem_of(game, terms, TOLERANCE, symmetric=symmetric)
+    if problem.is_population and len(problem.objectives) > 1:
+        raise InputError(
+            "The parameter tools take a population only with equal terms and one policy for all. "
+            "For unequal ones, use its to_markov_game()."
+        )
     return Instance(values, problem, utility)
 
 
@@ -84,7 +91,7 @@ class Model:
         self._game: MarkovGame
         self.symmetric = checks.switch("symmetric", symmetric)
         self.first = self._latest = self._build(values)
-        for instance in (self.first, self.generic) if self.symmetric else ():
+        for instance in (self.first, self.generic) if self.first.problem.symmetric else ():
             try:
                 symmetry.check(instance.problem)
             except InputError as error:
@@ -116,9 +123,9 @@ class Model:
     def own_flows(self) -> bool:
         """Whether players with terms have, or may get, different discounts."""
         problem = self.first.problem
-        discounts, players = [problem.tables.discounts], problem.tables.num_players
+        discounts, players = [problem.game.discounts], problem.game.num_players
         parts = [part for own in per_player(problem.utility, players) for part in parts_of(own)]
-        if players == 1 or all(acts_within_states(part) for part in parts):
+        if len(problem.objectives) == 1 or all(acts_within_states(part) for part in parts):
             return False
         return bool(np.ptp([*discounts, self.generic.problem.tables.discounts], axis=1).any())
 
@@ -199,8 +206,9 @@ def _read_bounds(bounds: Any, names: tuple[str, ...], values: Array) -> Array:
 
 def _like(known: MarkovGame, game: MarkovGame) -> MarkovGame:
     """`game` on the other's moves, whose index tables then serve both."""
-    old, new = tables_of(known), tables_of(game)
+    old, new = interface_of(known), interface_of(game)
     same = {
+        "players": type(old) is type(new) and old.num_players == new.num_players,
         "states": known.state_names == game.state_names,
         "actions": known.action_names == game.action_names,
         "legal actions": all(map(np.array_equal, old.legal, new.legal)),
@@ -219,4 +227,4 @@ def _like(known: MarkovGame, game: MarkovGame) -> MarkovGame:
         )
     if not np.array_equal(old.ended, new.ended):
         raise InputError("The model's game ends in other states than at its first values.")
-    return with_tables(game, moves=old.moves)
+    return game if isinstance(game, PopulationGame) else with_tables(game, moves=old.moves)

@@ -33,17 +33,18 @@ class Sensitivity:
 
     def __str__(self) -> str:
         game = self.solution.game
-        rows = [["per unit of", *(f"utility of {printout.one_line(p)}" for p in game.player_names)]]
+        seats = printout.shown_players(game, self.solution.profile, self.solution.utilities)
+        rows = [["per unit of", *(f"utility of {label}" for label in seats.values())]]
         rows[0].append("largest change in play")
         for name, profile in self.profile.items():
             player = int(np.argmax([own.max().round(7) for own in profile]))
             own = profile[player].round(7)
             state, action = np.unravel_index(own.argmax(), own.shape)
             move = (
-                f"{own.max():+.4g}: {game.player_names[player]} plays "
+                f"{own.max():+.4g}: {seats[player]} plays "
                 f"{game.action_names[player][action]} in {game.state_names[state]}"
             )
-            slopes = printout.without_noise(game, self.utilities[name], _NOISE)
+            slopes = printout.without_noise(game, self.utilities[name], _NOISE)[list(seats)]
             rows.append([name, *(f"{x:+.4g}" for x in slopes), move if own.any() else "none"])
         return printout.aligned(rows)
 
@@ -93,7 +94,10 @@ def sensitivity(
             if quotient.has_effect and not derivative.exists:
                 raise regularity.no_derivative(f"at {place}", regularity.torn_by(name))
             policy, time, (below, above), width = tangents.along(quotient, derivative)
-            profile[name], occupancy[name] = map(here.equations.stack.split, (policy, time))
+            profile[name], occupancy[name] = (
+                here.instance.problem.for_all(here.equations.stack.split(each))
+                for each in (policy, time)
+            )
             utilities[name] = (above.utilities - below.utilities) / width
             if not (quotient.has_effect or np.abs([*time, *utilities[name]]).max() > _NOISE):
                 idle.append(name)

@@ -48,10 +48,11 @@ class Side:
     def utilities(self) -> Array:
         """`[n]`: each player's utility, in which a hard limit holds and so costs nothing."""
         problem, stack = self.conditions.instance.problem, self.conditions.equations.stack
-        tables, policy = problem.tables, self.probabilities[-stack.size :]
+        policy = self.probabilities[-stack.size :]
+        tables, objectives = self.conditions.equations.faced_at(policy, problem.objectives)
         joint = self.visits.take(tables.moves.states, axis=1) * self.chances
         totals = np.einsum("ir,ir->i", joint, tables.rewards)
-        for player, objective in enumerate(problem.objectives):
+        for player, objective in enumerate(objectives):
             own, choices = policy[stack.places[player]], tables.moves.choices[player]
             if objective and objective.shocks:
                 totals[player] += self.visits[player] @ objective.shocks.means(choices, own)
@@ -59,12 +60,14 @@ class Side:
                 profile = stack.split(policy) if objective.functions else None
                 time = self.visits[player][choices.states] * own
                 totals[player] += objective.with_penalty(0).value(time, joint[player], profile)
-        return np.asarray(totals)
+        if problem.is_population:
+            totals += problem.interface.reward_origins
+        return np.array(problem.for_all(totals.tolist()))
 
     def as_solution(self, centre: Solution) -> Solution:
         """This point as a solution, which bears the verdict on the centre."""
         equations, instance = self.conditions.equations, self.conditions.instance
-        stack, prices = equations.stack, list(centre.prices)
+        stack, prices, for_all = equations.stack, list(centre.prices), instance.problem.for_all
         policy = self.probabilities[-stack.size :]
         for player in equations.terms.players if equations.terms else ():
             mix = self.probabilities[equations.num_values :][player.mix]
@@ -73,10 +76,10 @@ class Side:
             centre,
             game=instance.problem.game,
             utility=instance.utility,
-            profile=stack.split(policy),
-            occupancy=stack.split(self.visits[stack.owners, stack.states] * policy),
+            profile=for_all(stack.split(policy)),
+            occupancy=for_all(stack.split(self.visits[stack.owners, stack.states] * policy)),
             utilities=self.utilities,
-            prices=tuple(prices),
+            prices=for_all(prices[: len(self.visits)]),
         )
 
 
@@ -84,14 +87,15 @@ class Tangents:
     """Differentiates the flow equation `d = source + continuation * (P.T d)` at an equilibrium."""
 
     def __init__(self, here: Conditions, solution: Solution) -> None:
-        self._here, tables = here, here.equations.tables
-        self._visits = np.array([time.sum(axis=1) for time in solution.occupancy])
+        self._here, (tables, _) = here, here.equations.faced_at(here.point.policy, ())
+        seats = tables.num_players
+        self._visits = np.array([time.sum(axis=1) for time in solution.occupancy[:seats]])
         self._probabilities = np.zeros(len(here.point.unknowns) - 1)
         self._probabilities[here.equations.first_log :] = here.point.probabilities
         self._probabilities[here.policy_places] = here.equations.stacked(solution.profile)
         _, firsts, self._kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
         self._time_by_move = self._visits[firsts][:, tables.moves.states]
-        chain = tables.chain(solution.profile)
+        chain = tables.chain(solution.profile[:seats])
         self._flows = [
             geometric_summer(scale_columns(chain, tables.continuation[first]).T) for first in firsts
         ]
@@ -100,8 +104,9 @@ class Tangents:
         here, stack = self._here, self._here.equations.stack
         ends, inflows = [], []
         for side in (quotient.below, quotient.above):
-            offset, own = (side.instance.values - here.instance.values).sum(), side.equations.tables
+            offset = (side.instance.values - here.instance.values).sum()
             moved = np.maximum(self._probabilities + offset * derivative.probabilities, 0.0)
+            own, _ = side.equations.faced_at(moved[-stack.size :], ())
             chances = moved[-stack.size :].take(stack.parts).prod(axis=0)
             arriving = (own.transitions.T @ (self._time_by_move * chances).T).T
             inflows.append(own.sources + own.continuation * arriving[self._kinds])

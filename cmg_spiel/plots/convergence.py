@@ -14,7 +14,7 @@ from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import measure
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.learning import Tracker
-from cmg_spiel.model.game import tables_of
+from cmg_spiel.model.game import interface_of
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution
@@ -99,7 +99,7 @@ def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, A
         steps, values = _curve(solution)
         # Zero has no place on a logarithmic axis.
         values = np.maximum(
-            values, _ROUNDING * (np.abs(tables_of(solution.game).rewards).max() or 1.0)
+            values, _ROUNDING * (np.abs(interface_of(solution.game).rewards).max() or 1.0)
         )
         colour = style.colour(labels.index(name))
         (lines[name],) = axes.plot(steps, values, color=colour, linewidth=1.6)
@@ -151,12 +151,14 @@ def _filled_in(solution: Run) -> list[tuple[int, float]]:
     )
     objectives = objectives_of(solution.game, with_profiles(terms, solution.game))
     # Many of these profiles break a hard limit, and would have no finite gain.
-    objectives = limits.penalized(tables_of(solution.game), objectives, limits.WEIGHTS[0])
+    objectives = limits.penalized(interface_of(solution.game), objectives, limits.WEIGHTS[0])
     count = _SAMPLES if solution.game.num_states <= _LARGE_STATES else _FEW_SAMPLES
     return [
         (
             step,
-            measure(tables_of(solution.game), objectives, profile, response_hints).exploitability,
+            measure(
+                interface_of(solution.game), objectives, profile, response_hints
+            ).exploitability,
         )
         for step, profile in (kept[index] for index in style.evenly_spread(len(kept), count))
     ]

@@ -96,7 +96,7 @@ def plot_occupancy_space(
 
 
 def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int) -> Landscape:
-    tables = tables_of(game)
+    tables = tables_of(game, "This plot")
     faced = tables.faced_by(player, profile)
     alone = faced.tables
     moves = to_dense(alone.transitions).reshape(2, 2, 2)

@@ -74,7 +74,7 @@ def _likeliest_path(solution: Solution, layout: Layout, max_steps: int) -> tuple
     while state not in states and len(states) < max_steps:
         states.append(state)
         actions = _moves(solution, layout, state).argmax(axis=1)
-        row = tables_of(game).moves.find(state, actions.tolist())
+        row = tables_of(game, "This plot").moves.find(state, actions.tolist())
         state = int(to_dense(tables_of(game).transitions[[row]]).argmax())
     return states, state
 

@@ -81,11 +81,12 @@ def find_equilibria(
         )
     seconds, executor = clock.seconds_of(time_limit), as_executor(executor)
     game = as_markov_game(game, progress)
+    tables = tables_of(game, "find_equilibria")
     end = clock.Deadline(seconds).time_of_day
     # A bad utility is one error now, and not a failure of every start.
     objectives = objectives_of(game, terms := resolved(utility, game))
-    enumeration = None if any(objectives) else extreme_equilibria(tables_of(game))
-    solvers: Iterable[Start] = draw_starts(tables_of(game), objectives, starts, seed)
+    enumeration = None if any(objectives) else extreme_equilibria(tables)
+    solvers: Iterable[Start] = draw_starts(tables, objectives, starts, seed)
     if enumeration:
         solvers = ([Homotopy(profile, polish=True)] for profile in enumeration.profiles)
         starts = len(enumeration.profiles)

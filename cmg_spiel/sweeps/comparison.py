@@ -6,7 +6,8 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.chains.occupancy import comparable
-from cmg_spiel.model.game import tables_of
+from cmg_spiel.model.game import interface_of, tables_of
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.solution import Solution
 
 _SAME_UTILITY, _SAME_SHARE = 0.01, 0.02
@@ -15,7 +16,7 @@ _RARELY = 1e-4
 
 def choices(solution: Solution, player: int) -> Array:
     """Boolean `[S]`: where the player decides, and does not just wait for a turn or for nothing."""
-    tables, legal = tables_of(solution.game), solution.game.legal[player]
+    tables, legal = interface_of(solution.game), solution.game.legal[player]
     has_options = legal.sum(axis=1) >= min(2, legal.shape[1])
     return np.asarray(has_options & tables.acting[player] & tables.timed[player])
 
@@ -28,6 +29,8 @@ def action_shares(solution: Solution, player: int) -> Array:
 
 def stakes(solutions: Sequence[Solution]) -> Array:
     """`[n]`: the range of the rewards that these solutions meet. Unplayed ones do not count."""
+    if isinstance(solutions[0].game, PopulationGame):
+        return interface_of(solutions[0].game).reward_ranges
     met = []
     for solution in solutions:
         tables = tables_of(solution.game)

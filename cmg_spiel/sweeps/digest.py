@@ -86,7 +86,7 @@ def _program_of(optimizer: Any, game: MarkovGame) -> str:
     def step(value: Any, gradient: Any, logits: Any, state: Any) -> Any:
         return wrapped.init(logits), wrapped.descend(loss, value, gradient, logits, state)
 
-    logits = tables_of(game).uniform_profile()
+    logits = tables_of(game, "This solver").uniform_profile()
     with jax.enable_x64():
         state = jax.eval_shape(wrapped.init, logits)
         return str(jax.jit(step).lower(np.float64(0), logits, logits, state).as_text())

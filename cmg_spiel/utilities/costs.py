@@ -1,8 +1,7 @@
 """The cost of a `Limit`, from an array or a function, as numbers by state, by choice or by move."""
 
+import contextlib
 import dataclasses
-import inspect
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +11,14 @@ from scipy import sparse
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.building.calls import NamedFunction
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming import frames
 from cmg_spiel.model.naming.labels import action_labels, state_labels
 from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names, without_time
+from cmg_spiel.model.populations.game import PopulationGame, population_of
+from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities import population_costs
 from cmg_spiel.utilities.counting import visits_to
 
 _ARGUMENTS = ("state", "action", "joint_action", "next_state", "player")
@@ -43,14 +46,14 @@ class Costs:
 
     def counted(self, game: MarkovGame, player: int) -> Array:
         """What each choice, or each move, adds to the player's mean cost."""
-        tables, values = tables_of(game), self.of(player)
+        tables, values = interface_of(game), self.of(player)
         own, timed = tables.choices[player], tables.timed[player]
-        sizes = {"state": tables.num_states, "choice": own.size, "move": tables.moves.size}
-        if values.shape != (sizes.get(self.by),) or not np.isfinite(values).all():
+        sizes = {"state": tables.num_states, "choice": own.size}
+        size = tables.moves.size if self.by == "move" else sizes.get(self.by)
+        if values.shape != (size,) or not np.isfinite(values).all():
             raise InputError(f"The cost {self.label} is not one of this game.")
-        states = {"choice": own.states, "move": tables.moves.states}.get(self.by)
-        if states is None:
-            values, states = values[own.states], own.states
+        states = tables.moves.states if self.by == "move" else own.states
+        values = values[states] if self.by == "state" else values
         counted, at_the_end = values * timed[states], np.zeros(tables.num_states)
         at_the_end[states] = values * ~timed[states]
         for state in states[~timed[states] & (values != at_the_end[states])][:1]:
@@ -73,21 +76,18 @@ def shown(cost: Any) -> str:
     return f"array{list(cost.shape)}" if hasattr(cost, "shape") else "array"
 
 
-def named_by(function: Callable[..., Any]) -> list[str]:
-    """The arguments that a cost function asks for. One with a default of its own is left alone."""
+def named(function: Callable[..., Any], game: MarkovGame | None = None) -> NamedFunction:
+    """A cost function, which may name what a game of this kind has; without one, of any kind."""
+    allowed = population_costs.ARGUMENTS if isinstance(game, PopulationGame) else _ARGUMENTS
     try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        raise InputError(f"Limit's cost {function!r} does not name its arguments.") from None
-    for each in parameters:
-        is_optional = each.default is not each.empty
-        is_by_name = each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
-        if not (is_optional or (each.name in _ARGUMENTS and is_by_name)):
-            raise InputError(
-                f"Limit's cost has the argument {str(each)!r}. It may name "
-                f"{', '.join(_ARGUMENTS[:-1])} and {_ARGUMENTS[-1]}."
-            )
-    return [each.name for each in parameters if each.name in _ARGUMENTS]
+        return NamedFunction(function, "Limit's cost", allowed, f" {shown(function)}")
+    except InputError as error:
+        if game is not None:
+            raise
+        with contextlib.suppress(InputError):
+            return NamedFunction(function, "Limit's cost", population_costs.ARGUMENTS)
+        others = ", ".join(population_costs.ARGUMENTS)
+        raise InputError(f"{error} In a PopulationGame it may name {others}.") from None
 
 
 def tabulated(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
@@ -95,7 +95,8 @@ def tabulated(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
     if isinstance(cost, Costs):
         return cost
     read = _of_function if callable(cost) else _of_array
-    is_own = not callable(cost) or {"action", "player"} & set(named_by(cost))
+    is_own = not callable(cost) or bool({"action", "player"} & set(named(cost, game).names))
+    is_own &= not isinstance(game, PopulationGame)
     found = {player: read(cost, game, player) for player in (players if is_own else players[:1])}
     by, first = found[players[0]]
     values = (
@@ -105,7 +106,7 @@ def tabulated(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
 
 
 def _of_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
-    tables, names = tables_of(game), names_of(game)
+    tables, names = interface_of(game), names_of(game)
     labelled = frames.in_order(cost, state_labels(names), action_labels(names, player))
     array, size = checks.float_array("Limit's cost", labelled), tables.num_states
     if array.ndim and len(array) == size - 1 and names.states[-1] == TERMINAL:
@@ -116,11 +117,12 @@ def _of_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
     elif array.shape == own.legal.shape:
         by, values, states = "choice", own.pack(array), own.states
         values = np.where(tables.acting[player][states], values, 0.0)
-    elif array.shape == tables.moves.shape:
+    elif isinstance(tables, Tables) and array.shape == tables.moves.shape:
         by, values, states = "move", array.ravel(), tables.moves.states
         values = values if tables.moves.is_full else values[tables.moves.padded_rows()]
     else:
-        shapes = dict.fromkeys([(size,), own.legal.shape, tables.moves.shape])
+        joint = [tables.moves.shape] if isinstance(tables, Tables) else []
+        shapes = dict.fromkeys([(size,), own.legal.shape, *joint])
         raise InputError(
             f"Limit's cost has the shape {array.shape}, but for {names.players[player]} it must "
             f"have {' or '.join(map(str, shapes))}. For a cost of each player's own, give a list "
@@ -134,7 +136,10 @@ def _of_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
 
 
 def _of_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
-    tables, wanted = tables_of(game), named_by(function)
+    function = named(function, game)
+    if isinstance(game, PopulationGame):
+        return population_costs.of_function(function, population_of(game))
+    tables, wanted = tables_of(game), function.names
     own, moves = tables.choices[player], tables.moves
     by = "move" if {"joint_action", "next_state"} & set(wanted) else "choice"
     by = by if by == "move" or "action" in wanted else "state"
@@ -183,7 +188,7 @@ def _state_values(names: Names) -> tuple[Array, list[Any]]:
 
 
 def _at_each_combination(
-    function: Any, arguments: dict[str, list[tuple[Array, list[Any]]]], size: int
+    function: NamedFunction, arguments: dict[str, list[tuple[Array, list[Any]]]], size: int
 ) -> Array:
     """The function's value in each of some rows, with one call for all that are alike."""
     codes, count = np.zeros(size, np.int64), 1
@@ -196,24 +201,5 @@ def _at_each_combination(
     for name, parts in arguments.items():
         lists = [map(labels.__getitem__, places[firsts].tolist()) for places, labels in parts]
         columns.append(zip(*lists, strict=True) if name == "joint_action" else lists[0])
-    calls = zip(*columns, strict=True) if columns else [()] * len(firsts)
-    values = [_value(function, dict(zip(arguments, each, strict=True))) for each in calls]
-    return np.asarray(np.array(values)[kinds])
-
-
-def _value(function: Any, arguments: dict[str, Any]) -> float:
-    try:
-        given = function(**arguments)
-    except Exception as error:
-        raise InputError(f"{_call(function, arguments)} raised {error!r}.") from error
-    try:
-        if not isinstance(given, str) and math.isfinite(given):
-            return float(given)
-    except TypeError:
-        pass
-    raise InputError(f"{_call(function, arguments)} gave {given!r}, which is no finite number.")
-
-
-def _call(function: Any, arguments: dict[str, Any]) -> str:
-    listed = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
-    return f"Limit's cost {shown(function)}({listed})"
+    calls = list(zip(*columns, strict=True)) if columns else [()] * len(firsts)
+    return np.asarray(function.numbers(calls)[kinds])

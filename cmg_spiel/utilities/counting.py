@@ -9,7 +9,7 @@ from scipy import sparse
 from cmg_spiel.base.arrays import Array, Sparse, starts_of
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains import endings
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming.selections import Selection, state_mask
 from cmg_spiel.utilities.term import Term
 
@@ -20,7 +20,7 @@ def label_of(term: Term) -> str:
 
 def warn_if_idle(term: Term, game: MarkovGame, counts: dict[int, Array], what: str) -> None:
     """`counts` has coefficients, by choice or by move, for each player with the term."""
-    tables, states = tables_of(game), np.zeros(game.num_states, bool)
+    tables, states = interface_of(game), np.zeros(game.num_states, bool)
     for player, own in counts.items():
         rows = tables.choices[player] if len(own) == tables.choices[player].size else tables.moves
         states |= np.logical_or.reduceat(own != 0, rows.starts[:-1])
@@ -43,9 +43,10 @@ def visits_to(game: MarkovGame, player: int, selection: Selection) -> Array:
 
     Time stops at the end, so the end states count once: if play ever comes to one of them.
     """
-    tables, states = tables_of(game), state_mask(selection, names_of(game))
+    tables, states = interface_of(game), state_mask(selection, names_of(game))
     if selection is None or not (ends := states & ~tables.timed[player]).any():
         return np.asarray(1.0 * states[tables.choices[player].states])
+    tables = tables_of(game)
     visits = 1.0 * states[tables.moves.states]
     leading, avoidable = endings.sure_to_visit(tables, ends)
     for state in avoidable[:1]:

@@ -32,7 +32,8 @@ class Limit(Term):
     Args:
         cost: An array `[S]`, `[S, A_i]` or `[S, A_1..A_n]`, or a function that names what it needs
             of `state`, `action`, `joint_action`, `next_state` and `player`. It is called once for
-            each combination of those.
+            each combination of those. In a `PopulationGame` it may name `state`, `own`, `action`,
+            `world`, `rivals`, `everyone` and `crowd`.
         shared: Makes it one limit with one price, for all players who have it.
     """
 
@@ -60,7 +61,7 @@ class Limit(Term):
             raise InputError(f"Limit's shared must be True or False, not {self.shared!r}.")
         object.__setattr__(self, "shared", bool(self.shared))
         if callable(self.cost):
-            costs.named_by(self.cost)
+            costs.named(self.cost)
 
     def __repr__(self) -> str:
         given = (f for f in dataclasses.fields(self)[1:] if getattr(self, f.name) != f.default)
@@ -73,10 +74,11 @@ class Limit(Term):
     def _warn(self, game: MarkovGame, players: list[int]) -> None:
         counts = {i: self._counted(game, i) for i in players}
         if not any(own.any() for own in counts.values()):
+            names = names_of(game)
             warnings.warn(
                 f"{label_of(self)} counts nothing, as its cost is 0 everywhere. A function gets "
-                f"states such as {game.states[0]!r} and actions such as "
-                f"{labels_of(names_of(game))[1][players[0]][0]!r}, and is not asked about the "
+                f"states such as {(names.state_values or names.states)[0]!r} and actions such as "
+                f"{labels_of(names)[1][players[0]][0]!r}, and is not asked about the "
                 "state 'terminal'.",
                 stacklevel=2,
             )

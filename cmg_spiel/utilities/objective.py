@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse, special
 
 from cmg_spiel.base.arrays import Array, Profile, Sparse, blank, scale_columns, side_by_side
-from cmg_spiel.model.interface import Faced
+from cmg_spiel.model.interface import Faced, GameInterface
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
@@ -121,7 +121,7 @@ class Objective:
         return bool(self.pieces.shape[0] != self.choices.size)
 
     @classmethod
-    def zero(cls, tables: Tables, player: int) -> "Objective":
+    def zero(cls, tables: GameInterface, player: int) -> "Objective":
         own = tables.choices[player]
         empty, linear = sparse.csr_array((own.size, 0)), blank(own.legal.shape)
         return cls(

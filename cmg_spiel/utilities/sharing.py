@@ -9,15 +9,22 @@ from cmg_spiel.base.arrays import Array, Sparse
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.utilities.objective import Constraint, Objective, Share
+from cmg_spiel.utilities.population_costs import check_shared
 
 
 def linked(
     game: MarkovGame, objectives: Sequence[Objective | None]
 ) -> tuple[Objective | None, ...]:
     """The objectives with their `shares`. Limits are the same if all their numbers are."""
+    if isinstance(game, PopulationGame):
+        for each in filter(None, objectives):
+            for own in (limit for limit in each.limits if limit.is_shared):
+                counted = each.pieces[:, [each.first_piece(own.group)]].toarray().ravel()
+                check_shared(population_of(game), own.label, counted)
     limits: list[tuple[Constraint, Sparse, dict[int, int]]] = []
-    for objective in filter(None, objectives if game.num_players > 1 else ()):
+    for objective in filter(None, objectives if len(objectives) > 1 else ()):
         for own in (each for each in objective.limits if each.is_shared):
             costs = objective.by_move(objective.pieces[:, [objective.first_piece(own.group)]])
             for other, known, groups in limits:

@@ -11,7 +11,7 @@ from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import cycle_in_words
 from cmg_spiel.model.chains import endings
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import linked
 
@@ -98,14 +98,14 @@ def per_player(utility: Utility, num_players: int, name: str = "utility") -> lis
 
 
 def objectives_of(
-    game: MarkovGame, utility: Utility, name: str = "utility"
+    game: MarkovGame, utility: Utility, name: str = "utility", *, seats: int | None = None
 ) -> tuple[Objective | None, ...]:
-    """Each player's objective; None for a player who cares for rewards alone."""
+    """The objectives of all players, or of the first `seats`. None stands for rewards alone."""
     objectives = []
-    for player, term in enumerate(per_player(utility, game.num_players, name)):
-        objective = term and term._objective(game, Objective.zero(tables_of(game), player))
+    for player, term in enumerate(per_player(utility, game.num_players, name)[:seats]):
+        objective = term and term._objective(game, Objective.zero(interface_of(game), player))
         objectives.append(objective or None)
-    if tables_of(game).can_stall and any(objectives):
+    if interface_of(game).can_stall and any(objectives):
         _refuse_endless_counts(game, objectives)
     return linked(game, objectives)
 

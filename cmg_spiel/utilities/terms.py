@@ -13,11 +13,12 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, scale_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.occupancy import occupancies
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming import frames
 from cmg_spiel.model.naming.labels import labels_for
 from cmg_spiel.model.naming.selections import Selection, action_mask, shown, state_mask
 from cmg_spiel.model.play import Play
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
 from cmg_spiel.utilities.counting import column, label_of, visits_to, warn_if_idle
 from cmg_spiel.utilities.limit import limited
@@ -78,13 +79,19 @@ class Imitation(Term):
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         profile = read_profile(game, self.reference, "Imitation's reference")
-        tables, choices = tables_of(game), zero.choices
+        tables, choices = interface_of(game), zero.choices
         keeps_its_sum = zero.acting.all() and not tables.undiscounted[zero.player]
         if isinstance(self.reference, Play) and keeps_its_sum:
             occupancy = self.reference.occupancy
+            # Who was who among interchangeable players says nothing.
+            own = (
+                np.mean(occupancy, axis=0)
+                if isinstance(game, PopulationGame)
+                else occupancy[zero.player]
+            )
         else:
-            occupancy = occupancies(tables, profile)
-        target, acts = choices.pack(occupancy[zero.player]), zero.acting[choices.states]
+            own = occupancies(tables, profile)[zero.player]
+        target, acts = choices.pack(own), zero.acting[choices.states]
         slopes, constant = np.log(np.maximum(target, _REFERENCE_FLOOR)), 0.0
         if not keeps_its_sum:
             slopes, constant = (slopes + 1) * acts, -float(target @ acts)
@@ -166,7 +173,7 @@ class Cap(Term):
         """What each choice or move adds to the frequency."""
         if self.action is None:
             return visits_to(game, player, self.state)
-        tables, states = tables_of(game), state_mask(self.state, names_of(game))
+        tables, states = interface_of(game), state_mask(self.state, names_of(game))
         if states.any() and not states[tables.timed[player]].any():
             raise InputError(
                 f"In {self!r}, the game is over in that state, so nobody takes an action. With the "
@@ -241,7 +248,7 @@ class InequityAversion(Term):
         check_non_negative(self, "envy", "guilt")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        rewards = tables_of(game).rewards
+        rewards = tables_of(game, "InequityAversion").rewards
         objective = zero
         for other in np.delete(rewards, zero.player, axis=0):
             shortfall = (other - rewards[zero.player]).reshape(-1, 1) / (game.num_players - 1)
@@ -277,5 +284,5 @@ class Custom(Term):
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         from cmg_spiel.utilities.custom import validation
 
-        function = validation.validated(self.function, zero.player, tables_of(game))
+        function = validation.validated(self.function, zero.player, tables_of(game, "Custom"))
         return dataclasses.replace(zero, functions=(function,))

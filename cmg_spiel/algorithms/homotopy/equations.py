@@ -16,12 +16,13 @@ logistic quantal response equilibrium correspondence", Games and Economic Behavi
 import copy
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from cmg_spiel.algorithms.chain_solver import ChainSolver
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination
+from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, TransposedElimination
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
 from cmg_spiel.algorithms.homotopy.linear.reduced import reduced_solver_for
 from cmg_spiel.algorithms.homotopy.point import Point
@@ -31,6 +32,7 @@ from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.chains.occupancy import effective_horizon
+from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.nests import Bends
 from cmg_spiel.utilities.objective import Objective, need_occupancy
@@ -101,11 +103,18 @@ class Equations:
             own = self._curvatures + self.terms.entropies
             self._curvatures = np.concatenate([self.terms.curvatures, own])
 
-    def of_game(self, tables: Tables, objectives: Sequence[Objective | None]) -> "Equations":
+    def of_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
         """These equations for another game with the same moves, in the same units and prior."""
+        assert isinstance(game, Tables)
         equations = copy.copy(self)
-        equations._take(tables, objectives)
+        equations._take(game, objectives)
         return equations
+
+    def faced_at(
+        self, policy: Array, objectives: Sequence[Objective | None]
+    ) -> tuple[Tables, Sequence[Objective | None]]:
+        """The tables and some terms at a `[C]` policy, on which only a population's depend."""
+        return self.tables, objectives
 
     def stacked(self, profile: Profile) -> Array:
         """`[C]`: a profile as one vector."""
@@ -237,8 +246,11 @@ class Equations:
 
     def linearize(self, point: Point, damping: Array | None = None) -> "Linearization":
         self._heed_the_clock()
-        elimination = Elimination(self.jacobian(point, damping), self.reduced_solver)
-        return Linearization(self, point, elimination)
+        return Linearization(self, point, self.factored(self.jacobian(point, damping)))
+
+    def factored(self, jacobian: Jacobian, *, transposed: bool = False) -> Any:
+        """An `Elimination`, or a `TransposedElimination`."""
+        return (TransposedElimination if transposed else Elimination)(jacobian, self.reduced_solver)
 
     def chart_step(self, point: Point, change: Array, parameter_change: float) -> Array:
         """A small change of the unknowns, in chart coordinates."""

@@ -1,6 +1,6 @@
 """A point on or near the path, with what was computed on the way to its residual."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.homotopy.term_equations import TermPoint
 from cmg_spiel.base.arrays import Array
@@ -30,3 +30,5 @@ class Point(NamedTuple):
     residual: Array
     """`[C]`."""
     terms: TermPoint | None
+    alone: Any = None
+    """In a population: the `Equations` of one player, against rivals who play this policy."""

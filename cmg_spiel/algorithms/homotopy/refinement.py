@@ -13,7 +13,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.equations import Equations, Linearization
-from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, TransposedElimination
+from cmg_spiel.algorithms.homotopy.linear.elimination import TransposedElimination
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import LEAST_DAMPING
 from cmg_spiel.base.arrays import Array
@@ -48,7 +48,7 @@ class RefinedSolver:
 
     @functools.cached_property
     def damped(self) -> Linearization:
-        elimination = Elimination(self._jacobian, self._equations.reduced_solver)
+        elimination = self._equations.factored(self._jacobian)
         return Linearization(self._equations, self._point, elimination)
 
     def rough_change(self, residual: Array) -> Array:
@@ -86,7 +86,7 @@ class RefinedSolver:
 
     @functools.cached_property
     def _transposed(self) -> TransposedElimination:
-        return TransposedElimination(self._jacobian, self._equations.reduced_solver)
+        return self._equations.factored(self._jacobian, transposed=True)  # type: ignore[no-any-return]
 
 
 def _refined(

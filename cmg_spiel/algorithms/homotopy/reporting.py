@@ -10,25 +10,37 @@ from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import stages
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.population_equations import equations_of
 from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.strategy import Step, Task
 from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.memory import memory_limit
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.populations.tables import PopulationTables
 from cmg_spiel.model.profile import floored
 from cmg_spiel.utilities.objective import need_occupancy
 
 
 def step_work(problem: Problem) -> float:
     """A rough estimate of the work of a step along the path, from the sizes of its parts."""
-    tables, has_flows = problem.tables, need_occupancy(problem.objectives)
+    tables, has_flows = problem.interface, need_occupancy(problem.objectives)
     players, entries, choices = tables.num_players, tables.num_transitions, problem.stage_sizes
     unknowns = (players + has_flows) * tables.num_states
     unknowns += sum(len(each.offsets) for each in problem.objectives if each)
     solving = 8e-11 * unknowns**3 if unknowns <= 1000 else 6e-5 * unknowns * (1 + 2 * has_flows)
-    passes = players * (1.5e-8 * players * tables.moves.size + 4e-9 * entries)
+    passes = players * (1.5e-8 * players * tables.num_moves + 4e-9 * entries)
     overhead = 6e-4 + 1.2e-3 * has_flows * players
+    if isinstance(tables, PopulationTables):
+        slopes = min(tables.rules.views.num_owns, problem.game.num_players) * choices.max()
+        overhead, passes = 2 * overhead + 3e-4 * slopes, 2 * passes * slopes
     return float(overhead + solving + passes * (1 + has_flows) + 4e-8 * (choices**2).sum())
+
+
+def fits(problem: Problem) -> bool:
+    """Whether there is memory for the path, which in a population needs all transitions."""
+    game = problem.interface
+    return not isinstance(game, PopulationTables) or 2 * game.dynamics.matrix_bytes < memory_limit()
 
 
 class Reporter:
@@ -39,7 +51,7 @@ class Reporter:
     """
 
     def __init__(self, task: Task) -> None:
-        self._task, ranges = task, task.problem.tables.reward_ranges
+        self._task, ranges = task, task.problem.interface.reward_ranges
         # One temperature serves all, as in a logit equilibrium, unless their stakes differ vastly.
         self._scales = np.minimum(ranges.max(), 100 * ranges)
         self.precision = task.problem.tolerance * float((ranges / self._scales).min())
@@ -47,9 +59,9 @@ class Reporter:
 
     def path_from(self, origin: Profile) -> Equations:
         problem, temperature = self._task.problem, self._task.target.temperature
-        origin, anchor = floored(problem.tables, origin), self._task.prior
-        return Equations(
-            problem.tables, problem.objectives, origin, self._scales, temperature, anchor
+        origin, anchor = floored(problem.interface, origin), self._task.prior
+        return equations_of(
+            problem.interface, problem.objectives, origin, self._scales, temperature, anchor
         )
 
     def at(self, path: Equations, point: Point) -> Step:

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.batches import batches_of
 from cmg_spiel.algorithms.iteration.iterate import Iterate
 from cmg_spiel.algorithms.iteration.kernels import linear
-from cmg_spiel.algorithms.iteration.kernels.caching import cache_folder
-from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool, usable_threads
+from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
 from cmg_spiel.base import clock
+from cmg_spiel.base.kernels import cache_folder
 from cmg_spiel.base.progress import notice
+from cmg_spiel.base.threads import usable_threads
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.tables import Tables
 
@@ -74,11 +76,11 @@ class _Compilation(event.Listener):
     def on_start(self, _: Any) -> None:
         if self._has_begun:
             return
-        self._has_begun = True
-        later = "Later runs load it." if cache_folder() else "To keep it, set NUMBA_CACHE_DIR."
+        self._has_begun, folder = True, cache_folder(Path(linear.__file__).parent)
+        later = "Later runs load it." if folder else "To keep it, set NUMBA_CACHE_DIR."
         notice(f"cmg_spiel is compiling {self._what}. {later}")
         is_python = os.path.basename(sys.executable or "").lower().startswith("python")
-        if self._with_helper and is_python and cache_folder() and usable_threads() > 1:
+        if self._with_helper and is_python and folder and usable_threads() > 1:
             path, quiet = os.pathsep.join(map(str, sys.path)), subprocess.DEVNULL
             with contextlib.suppress(OSError):
                 self.helper = subprocess.Popen(

@@ -1,16 +1,15 @@
 """Runs kernels on several threads, in portions short enough for Ctrl-C and time limits to act."""
 
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.threads import usable_threads
 
 _Result = TypeVar("_Result")
 _PORTION_SECONDS, _FIRST_PORTION = 0.05, 16
-_MOST_THREADS = 8
 
 
 class ThreadPool:
@@ -50,9 +49,3 @@ class ThreadPool:
                 self._portion = max(1, int(len(portion) * _PORTION_SECONDS / seconds))
             elif len(portion) == size and 4 * seconds < _PORTION_SECONDS:
                 self._portion = 4 * size
-
-
-def usable_threads() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    return max(1, min(usable or 1, _MOST_THREADS, *(int(x) for x in limits if x.isdecimal())))

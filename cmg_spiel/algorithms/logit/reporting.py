@@ -30,10 +30,10 @@ def has_simple_terms(problem: Problem) -> bool:
 
 def suits(task: Task) -> bool:
     """Whether the classes of a task fit in memory, and without terms are few enough to pay."""
-    problem, tables = task.problem, task.problem.tables
-    if task.target.temperature or not has_simple_terms(problem):
+    problem = task.problem
+    if task.target.temperature or problem.is_population or not has_simple_terms(problem):
         return False
-    classes = classes_of(problem)
+    classes, tables = classes_of(problem), problem.tables
     if not (any(problem.objectives) or problem.symmetric or classes.share_kept < _WORTH_IT):
         return False
     prices = len(np.unique(np.concatenate(classes.statistics))) / 2

@@ -46,7 +46,8 @@ class Statistics:
     def measure(self, play: Interplay, visits: Array, policy: Array) -> None:
         """Sets `levels`, from the player's `[S]` time in each state and their policy."""
         own = self.objective
-        time = play.time_by_move(visits) if own.reads_moves else visits[own.choices.states] * policy
+        time = visits[own.choices.states] * policy
+        time = play.time_by_move(own.player, visits) if own.reads_moves else time
         self.levels = time @ self.features + self.offsets
 
     def members(self) -> list[Array]:

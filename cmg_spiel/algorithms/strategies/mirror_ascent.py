@@ -38,11 +38,11 @@ class MirrorAscent(Strategy):
             min(len(each.offsets), 6) + each.squares.shape[1] for each in problem.objectives if each
         )
         functions = sum(len(each.functions) for each in problem.objectives if each)
-        solves = problem.tables.num_players + 1 + statistics
+        solves = problem.interface.num_players + 1 + statistics
         return 3e-4 * (solves + 3 * functions) + solves * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
-        problem, tables = task.problem, task.problem.tables
+        problem, tables = task.problem, task.problem.interface
         with np.errstate(all="ignore"):
             start = task.start or task.prior
             ascent = Ascent(tables, problem.all_objectives, start, problem.scales, compiled=True)

@@ -37,11 +37,14 @@ class Path(Strategy):
     floor: float = 1e-3
     noise: float = 0.1
 
+    def takes(self, task: Task) -> bool:
+        return reporting.fits(task.problem)
+
     def step_work(self, problem: Problem) -> float:
         return reporting.step_work(problem)
 
     def steps(self, task: Task) -> Steps:
-        tables, reporter = task.problem.tables, reporting.Reporter(task)
+        tables, reporter = task.problem.interface, reporting.Reporter(task)
         rng, origin, finished = np.random.default_rng(task.seed), task.start or task.prior, 0
         winding = 0 if self.in_haste else self.winding_work / tables.num_states
         patience, opening = max(self.patience, winding), Step()

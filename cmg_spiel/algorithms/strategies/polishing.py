@@ -34,7 +34,7 @@ class Polishing(Strategy):
     damped_from: tuple[float, ...] = (1e-4, 1e-2)
 
     def takes(self, task: Task) -> bool:
-        return task.is_near
+        return task.is_near and reporting.fits(task.problem)
 
     def step_work(self, problem: Problem) -> float:
         return reporting.step_work(problem)

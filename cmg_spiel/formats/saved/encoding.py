@@ -23,14 +23,16 @@ from cmg_spiel.base.arrays import Array, Profile, blank
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import finite
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming import frames, selections
 from cmg_spiel.model.naming.labels import labels_for
 from cmg_spiel.model.play import Play
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import policy_label, read_profile
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.utilities.cost_curve import SampledCost
 from cmg_spiel.utilities.costs import Costs
+from cmg_spiel.utilities.equality import is_symmetric
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import Sum, Term
 
@@ -57,7 +59,7 @@ POLICY_FIELDS = {
 _CLASSES: dict[str, Any] = {
     k.__name__: k for k in (*TERMS, *SOLVERS, *SCHEDULES, Sum, Play, SampledCost)
 }
-_CODE = "Code"
+_CODE, _AS_THE_FIRST = "Code", "as the first"
 _LARGE_ARRAY, _MOSTLY_ILLEGAL = 1_000_000, 10
 
 
@@ -87,6 +89,8 @@ class UnsavedSolver(Solver):
 def encode_utility(utility: Any, game: MarkovGame) -> Any:
     """One entry for all players if that says the same of each, and else one for each."""
     entries = utility if isinstance(utility, list | tuple) else [utility] * game.num_players
+    if isinstance(game, PopulationGame) and entries is not utility:
+        return encode(utility, game)
     encoded = [encode(entry, game, player) for player, entry in enumerate(entries)]
     return encoded if entries is utility or encoded[1:] != encoded[:-1] else encoded[0]
 
@@ -209,11 +213,13 @@ def build(kind: Any, given: dict[str, Any], name: str) -> Any:
 
 def encode_arrays(arrays: Profile, game: MarkovGame) -> list[Any]:
     """One `[S, A_i]` per player. Of one that is large and mostly illegal, the legal cells alone."""
+    if isinstance(game, PopulationGame) and is_symmetric(arrays):
+        return [_listed(arrays[0]), *[_AS_THE_FIRST] * (len(arrays) - 1)]
     return [
         {"cells": own.cells.tolist(), "values": _listed(own.pack(array))}
         if array.size > max(_LARGE_ARRAY, _MOSTLY_ILLEGAL * own.size)
         else _listed(array)
-        for own, array in zip(tables_of(game).moves.choices, arrays, strict=True)
+        for own, array in zip(interface_of(game).choices, arrays, strict=True)
     ]
 
 
@@ -241,8 +247,14 @@ def player_arrays(name: str, data: Any, game: MarkovGame) -> Profile:
     """One `[S, A_i]` array per player. It is finite, but for the time of play that never ends."""
     shapes = [mask.shape for mask in game.legal]
     listed = data if isinstance(data, list) and len(data) == len(shapes) else []
-    arrays = [decode_array(name, rows, shape) for rows, shape in zip(listed, shapes, strict=False)]
-    checked = map(finite, arrays) if name == "occupancy" and tables_of(game).can_stall else arrays
+    arrays: list[Array] = []
+    for rows, shape in zip(listed, shapes, strict=False):
+        arrays.append(
+            arrays[0] if arrays and rows == _AS_THE_FIRST else decode_array(name, rows, shape)
+        )
+    checked = (
+        map(finite, arrays) if name == "occupancy" and interface_of(game).can_stall else arrays
+    )
     if [rows.shape for rows in arrays] != shapes or not all(np.isfinite(a).all() for a in checked):
         raise InputError(f"{name} must hold finite arrays of the shapes {shapes}.")
     return tuple(arrays)

@@ -68,14 +68,14 @@ def _values_of(names: Names) -> dict[str, Any]:
     values = {}
     for key in _VALUES:
         with contextlib.suppress(TypeError):
-            values[key] = _as_json(getattr(names, key))
+            values[key] = as_json(getattr(names, key))
     return values
 
 
-def _as_json(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if type(value) is tuple:
-        return list(map(_as_json, value))
+        return list(map(as_json, value))
     if value is None or type(value) in (bool, int, str):
         return value
     if type(value) is float and math.isfinite(value):
@@ -83,14 +83,14 @@ def _as_json(value: Any) -> Any:
     raise TypeError
 
 
-def _as_value(data: Any) -> Any:
+def as_value(data: Any) -> Any:
     if isinstance(data, dict):
         raise InputError("The value of a state or an action cannot be a JSON object.")
-    return tuple(map(_as_value, data)) if isinstance(data, list) else data
+    return tuple(map(as_value, data)) if isinstance(data, list) else data
 
 
 def _with_values(names: Names, fields: Mapping[str, Any]) -> Names:
-    states, actions = (_as_value(_plain(fields.get(key, []))) for key in _VALUES)
+    states, actions = (as_value(_plain(fields.get(key, []))) for key in _VALUES)
     try:
         fits = len(states) in (0, len(names.states))
         fits &= tuple(map(len, actions)) in ((), tuple(map(len, names.actions)))

@@ -10,7 +10,7 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.text import read_text
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.model.naming.spelling import shown
 from cmg_spiel.spiel.policies.conversion import to_profile, to_tabular_policy
 
@@ -34,7 +34,7 @@ def read_policy_json(path: PathLike, game: MarkovGame) -> Profile:
         rows = json.loads(read_text(path))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON: {error}.") from None
-    policy = to_tabular_policy(game, tables_of(game).uniform_profile())
+    policy = to_tabular_policy(game, interface_of(game).uniform_profile())
     for key in sorted(rows.keys() ^ policy.state_lookup.keys()):
         owner = "it" if key in rows else "the game given"
         raise InputError(f"{path} is for another game: only {owner} has the row {shown(key)}.")

@@ -13,10 +13,11 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, write_text
-from cmg_spiel.formats.saved import encoding, game_arrays, version_1, version_2
+from cmg_spiel.formats.saved import encoding, game_arrays, population_json, version_1, version_2
 from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
 from cmg_spiel.formats.text import read_text
 from cmg_spiel.model.game import MarkovGame, fingerprint, names_of
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.utilities.term import per_player
 
@@ -63,7 +64,9 @@ def json_float(value: float | None) -> float | str | None:
 
 def _encode_game(game: MarkovGame) -> dict[str, Any]:
     data = {"fingerprint": fingerprint(game), "summary": repr(game), "recipe": recipe_of(game)}
-    if data["recipe"] is None:
+    if data["recipe"] is None and isinstance(game, PopulationGame):
+        data["population"] = population_json.encode(game)
+    elif data["recipe"] is None:
         data["tables"] = {key: array.tolist() for key, array in game_arrays.arrays_of(game).items()}
     return data
 
@@ -197,6 +200,8 @@ def _matching_game(document: dict[str, Any], given: MarkovGame | None) -> Markov
 
 
 def _rebuild(saved: dict[str, Any], names: dict[str, Any]) -> MarkovGame:
+    if "population" in saved:
+        return population_json.decode(_entry(saved, "population", dict))
     if _entry(saved, "recipe") is None:
         return game_arrays.game_from({**_entry(saved, "tables", dict), **names})
     return from_recipe(_entry(saved, "recipe", dict))

@@ -170,7 +170,8 @@ class _Search:
             min(moves, 2**200) * each,
             f"With a row for each of about {min(moves, 2**200):.2g} joint actions in all its "
             "states, this game",
-            "Give it fewer players, actions or states.",
+            "Give it fewer players, actions or states. If only the numbers of players in each "
+            "state and action matter, use PopulationGame.",
         )
         self._action_sets.check_room(len(self.states))
 

@@ -11,6 +11,7 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Matrix, blank, frozen, like, scale_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains import endings
+from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming import frames
 from cmg_spiel.model.naming.labels import state_labels
@@ -116,8 +117,10 @@ def cycle_in_words(tables: Tables, names: Names, endless: Array, firsts: Array) 
     )
 
 
-def has_proper_rows(tables: Tables) -> bool:
+def has_proper_rows(tables: GameInterface) -> bool:
     """False for a game that only `check=False` lets through."""
+    if not isinstance(tables, Tables):
+        return True
     totals = tables.transitions.sum(axis=1)
     return bool(tables.transitions.min() >= 0 and np.all(abs(totals - 1) <= checks.SUM_TOLERANCE))
 

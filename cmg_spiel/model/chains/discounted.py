@@ -39,6 +39,8 @@ def geometric_sum(
     """
     factored = _factored if may_fill_in else _factored_if_narrow
     size = len(source)
+    if isinstance(matrix, linalg.LinearOperator):
+        return _by_products(matrix, source, guess, accuracy)
     if isinstance(matrix, np.ndarray) or size <= _DENSE_STATES or matrix.nnz > _FULL * size**2:
         return np.linalg.solve(np.eye(size) - to_dense(matrix), source)
     if size > _DIRECT_STATES and guess is not None:
@@ -60,6 +62,22 @@ def geometric_sum(
     if count == 1 or not is_ordered:
         return factored(system, source)
     return _by_components(system, source, labels, sizes, accuracy, factored)
+
+
+def _by_products(matrix: Matrix, source: Array, guess: Array | None, accuracy: float) -> Array:
+    """For a chain that cannot be factored. Where Krylov's methods fail, plain iteration is sure."""
+    system = linalg.LinearOperator(matrix.shape, lambda x: x - matrix @ x, dtype=float)
+    if (solution := _iterated(system, source, guess, accuracy)) is not None:
+        return solution
+    solution, before = source if guess is None else guess, np.full(2, np.inf)
+    # The residual falls in one of the two norms, as the chain is followed forwards or backwards.
+    while np.any((sizes := _norms(step := source - system @ solution)) < before):
+        solution, before = solution + step, np.minimum(sizes, before)
+    return solution
+
+
+def _norms(vector: Array) -> Array:
+    return np.array([np.abs(vector).max(), np.abs(vector).sum()])
 
 
 def geometric_summer(matrix: Matrix) -> Callable[[Array], Array]:
@@ -165,7 +183,8 @@ def _iterated(system: Sparse, source: Array, guess: Array | None, accuracy: floa
                 step, failed = linalg.bicgstab(
                     system, residual / size, start, rtol=share, maxiter=150
                 )
-                if failed > 0 and len(source) * _bandwidth(system) ** 2 < _QUICK_FACTORS:
+                can_factor = failed > 0 and sparse.issparse(system)
+                if can_factor and len(source) * _bandwidth(system) ** 2 < _QUICK_FACTORS:
                     return _factored(system, source)
             else:
                 step, _ = linalg.gcrotmk(system, residual / size, rtol=share, maxiter=15, m=40)

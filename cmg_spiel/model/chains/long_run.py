@@ -9,25 +9,27 @@ from scipy import sparse
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile, scale_rows
 from cmg_spiel.model.chains.absorption import closed_classes, reached_from, within, without_diagonal
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.interface import GameInterface
 
 _WARM_UP = 200
 _NEVER_PLAYED = 1e-12
 
 
-def long_run_of(tables: Tables, profile: Profile) -> Array:
+def long_run_of(tables: GameInterface, profile: Profile) -> Array:
     """`[S]`. Under a discount, an action with a probability below 1e-12 counts as never played."""
-    return limiting_distribution(tables.chain(_as_played(tables, profile)), tables.initial)
+    return limiting_distribution(
+        tables.written_out().chain(_as_played(tables, profile)), tables.initial
+    )
 
 
-def decides_the_long_run(tables: Tables, profile: Profile, rounded: Profile) -> bool:
+def decides_the_long_run(tables: GameInterface, profile: Profile, rounded: Profile) -> bool:
     """Whether play can end up in other classes of states than under a rounding of the profile."""
     played, rounded = _as_played(tables, profile), _as_played(tables, rounded)
     if sum(map(np.count_nonzero, played)) == sum(map(np.count_nonzero, rounded)):
         return False
     exact, rough = (
         np.where(reached_from(chain, tables.initial > 0), closed_classes(chain), -1)
-        for chain in map(tables.chain, (played, rounded))
+        for chain in map(tables.written_out().chain, (played, rounded))
     )
     # They end up alike if their classes pair off.
     pairs = np.unique(np.stack([exact, rough])[:, rough >= 0], axis=1)
@@ -35,7 +37,7 @@ def decides_the_long_run(tables: Tables, profile: Profile, rounded: Profile) -> 
     return bool(pairs.min() < 0 or not count == len(np.unique(pairs[0])) == pairs.shape[1])
 
 
-def _as_played(tables: Tables, profile: Profile) -> Profile:
+def _as_played(tables: GameInterface, profile: Profile) -> Profile:
     # At discount 1 the returns count a way out however rare it is.
     if tables.undiscounted.any():
         return profile

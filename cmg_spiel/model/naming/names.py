@@ -74,8 +74,8 @@ def names_of_values(
 ) -> Names:
     """The state None is the end, and the action None a placeholder."""
     return Names(
-        tuple(distinct(TERMINAL if state is None else _spelled(state) for state in states)),
-        tuple(tuple(distinct(map(_spelled, own))) for own in actions),
+        tuple(distinct(TERMINAL if state is None else spelled(state) for state in states)),
+        tuple(tuple(distinct(map(spelled, own))) for own in actions),
         players,
         tuple(states),
         tuple(map(tuple, actions)),
@@ -92,7 +92,7 @@ def labels_of(names: Names, *, by_name: bool = False) -> tuple[Array, list[Array
     return boxed(states or names.states), list(map(boxed, actions or names.actions))
 
 
-def _spelled(value: Any) -> str:
+def spelled(value: Any) -> str:
     """As `str`, but the same in every process, and with NumPy's numbers as plain ones."""
     text = str(value)
     return _plain(value) if "np." in text or "frozenset(" in text else text

@@ -87,7 +87,7 @@ class _Host:
     """Solves in NumPy for JAX, and keeps the latest equilibrium for the gradient that follows."""
 
     def __init__(self, game: MarkovGame, utility: Utility, start: "PolicyLike | None") -> None:
-        tables = tables_of(game)
+        tables = tables_of(game, "differentiable")
         self._start = None if start is None else to_profile(game, start, "start")
         self._utility = instance_of(game, utility, np.zeros(0)).problem.utility
         self._game, self._rows = game_of(tables, names_of(game)), tables.moves.padded_rows()

@@ -47,13 +47,14 @@ class Branch:
     def __str__(self) -> str:
         if not self.solutions:
             return self.message
-        game = self.solutions[0].game
+        game, first = self.solutions[0].game, self.solutions[0]
+        seats = printout.shown_players(game, first.profile, first.utilities)
         at_folds = np.isin(np.arange(len(self.values)), self._fold_places)
         shown = at_folds.copy()
         shown[np.linspace(0, len(shown) - 1, _SHOWN_ROWS).round().astype(int)] = True
-        rows = [[self.name, *(f"utility of {printout.one_line(p)}" for p in game.player_names), ""]]
+        rows = [[self.name, *(f"utility of {label}" for label in seats.values()), ""]]
         for k in np.flatnonzero(shown):
-            utilities = printout.without_noise(game, self.solutions[k].utilities)
+            utilities = printout.without_noise(game, self.solutions[k].utilities)[list(seats)]
             figures = (f"{figure:.6g}" for figure in (self.values[k], *utilities))
             rows.append([*figures, "fold" * int(at_folds[k])])
         return f"{printout.aligned(rows)}\n\n{self.message}"

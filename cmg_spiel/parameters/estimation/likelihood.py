@@ -7,7 +7,8 @@ from scipy import special
 
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.derivatives import Slopes
 
@@ -44,7 +45,10 @@ class Misfit(NamedTuple):
 
 class Likelihood:
     def __init__(self, game: MarkovGame, counts: Profile) -> None:
-        moves = tables_of(game).moves
+        moves = interface_of(game).moves
+        if isinstance(game, PopulationGame):
+            moves, counts = moves.alone[0], (np.sum(counts, axis=0),)
+        self._each = game.num_players // len(counts)
         self._stack = stack = stack_of(moves)
         pairs = zip(moves.choices, counts, strict=True)
         self.counts = stack.join([own.pack(seen) for own, seen in pairs])
@@ -58,7 +62,7 @@ class Likelihood:
         """The deviance beside a parametric bootstrap's, as chi-squared fails on few counts."""
         rng, stack = np.random.default_rng(0), self._stack
         drawn = np.zeros(_DRAWS)
-        for policy, seen in zip(here.profile, stack.split(self.counts), strict=True):
+        for policy, seen in zip(here.profile, stack.split(self.counts), strict=False):
             totals = seen.sum(axis=1).round().astype(np.int64)
             policy, totals = policy[totals > 0], totals[totals > 0]
             drawn += [
@@ -74,7 +78,7 @@ class Likelihood:
         weights = self.counts + min(1.0, 0.01 * self._totals[self._visited].mean())
         if rng:
             weights = rng.gamma(weights + 0.5)
-        return self._stack.split(weights / self._stack.own_totals(weights))
+        return self._stack.split(weights / self._stack.own_totals(weights)) * self._each
 
     def impossible(self, here: Conditions) -> Array:
         """The choices that were seen, though the equilibrium never makes them."""

@@ -6,7 +6,7 @@ import inspect
 import math
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pyspiel
@@ -16,7 +16,10 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.game import MarkovGame, fingerprint, game_of, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, fingerprint, interface_of, names_of, tables_of
+from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.model.populations.tables import PopulationTables
+from cmg_spiel.spiel.playing.population import PopulationState, Referee
 from cmg_spiel.spiel.playing.state import TableObserver, TableState
 
 DEFAULT_HORIZON = 1000
@@ -27,6 +30,9 @@ _IN_MEMORY = "_cmg_to_spiel"
 Definition: TypeAlias = Callable[..., MarkovGame]
 """Builds a game's tables. Its keyword defaults are the game's parameters."""
 
+_Defined = TypeVar("_Defined", bound=Definition)
+
+ADVICE_ON_EFFORT: dict[str, str] = {}
 _definitions: dict[str, Definition] = {}
 _in_memory: weakref.WeakValueDictionary[str, MarkovGame] = weakref.WeakValueDictionary()
 
@@ -39,25 +45,31 @@ class TableGame(pyspiel.Game):
 
     def __init__(self, name: str, parameters: dict[str, Any], markov_game: MarkovGame) -> None:
         horizon = parameters["horizon"]
-        tables = tables_of(markov_game)
+        tables, self.referee = interface_of(markov_game), None
         going_on = float(tables.discounts.max())
-        zero_sum = np.all(tables.discounts == going_on) and not tables.rewards.sum(axis=0).any()
+        if isinstance(tables, PopulationTables):
+            self.referee, views = Referee(tables.rules), tables.rules.views
+            rewards, zero_sum = tables.rules.reward.answers, False
+            outcomes = max(views.num_worlds, views.num_owns, len(tables.rules.shocks) + 1)
+        else:
+            rewards, outcomes = tables_of(markov_game).rewards, tables.num_states + 1
+            zero_sum = bool(np.all(tables.discounts == going_on)) and not rewards.sum(axis=0).any()
         # A sum of many rewards may round to just past their product.
         longest = horizon * (1 + 1e-9)
         info = pyspiel.GameInfo(
             num_distinct_actions=max(tables.num_actions),
-            max_chance_outcomes=tables.num_states + 1,
+            max_chance_outcomes=outcomes,
             num_players=tables.num_players,
-            min_utility=longest * min(tables.rewards.min(), 0.0),
+            min_utility=longest * min(rewards.min(), 0.0),
             # OpenSpiel wants the bounds to differ, even in a game with no rewards.
-            max_utility=longest * max(tables.rewards.max(), 0.0) if tables.rewards.any() else 1.0,
+            max_utility=longest * max(rewards.max(), 0.0) if rewards.any() else 1.0,
             utility_sum=0.0 if zero_sum else None,
             max_game_length=horizon,
         )
         kind = _game_type(name, parameters["information_state"], bool(zero_sum))
         super().__init__(kind, info, parameters)
         self.markov_game = markov_game
-        self._tables = tables
+        self._tables: Any = tables
         self._going_on = going_on
         self._outcomes: dict[int | None, list[tuple[int, float]]] = {}
         self._rows: dict[tuple[int, ...], int | None] = {}
@@ -66,10 +78,10 @@ class TableGame(pyspiel.Game):
             self._registered = _in_memory.setdefault(parameters["tables"], markov_game)
 
     def new_initial_state(self) -> TableState:
-        return TableState(self)
+        return (PopulationState if self.referee else TableState)(self)
 
     def max_chance_nodes_in_history(self) -> int:
-        return int(self.max_game_length())
+        return int(self.max_game_length() * (self.num_players() + 2 if self.referee else 1))
 
     def make_py_observer(self, iig_obs_type: Any = None, params: Any = None) -> TableObserver:
         # Given no type of observation, OpenSpiel's C++ passes the parameters first.
@@ -143,7 +155,7 @@ def to_spiel(
     """
     if not isinstance(markov_game, MarkovGame):
         raise InputError(f"to_spiel takes a MarkovGame, not {markov_game!r}. See tabularize.")
-    if not validation.has_proper_rows(tables_of(markov_game)):
+    if not validation.has_proper_rows(interface_of(markov_game)):
         raise InputError(
             "OpenSpiel cannot play this game: it was built with check=False, and its "
             "transitions are no probabilities."
@@ -168,7 +180,9 @@ def wrap(
 
 def untied(game: MarkovGame) -> MarkovGame:
     """The same arrays and names, with no tie to an OpenSpiel game."""
-    return game_of(tables_of(game), names_of(game))
+    plain = object.__new__(PopulationGame if isinstance(game, PopulationGame) else MarkovGame)
+    plain._tables, plain._names = interface_of(game), names_of(game)
+    return plain
 
 
 def read_horizon(horizon: Any) -> int:
@@ -178,11 +192,17 @@ def read_horizon(horizon: Any) -> int:
     return steps
 
 
-def register(name: str) -> Callable[[Definition], Definition]:
-    """Registers a definition with OpenSpiel. Its docstring's first line describes the game."""
+def register(name: str, *, without_effort: str = "") -> Callable[[_Defined], _Defined]:
+    """Registers a definition with OpenSpiel. Its docstring's first line describes the game.
 
-    def decorate(definition: Definition) -> Definition:
+    Args:
+        without_effort: For a game that is meant to have an `Effort`, advice on how to give it one.
+    """
+
+    def decorate(definition: _Defined) -> _Defined:
         _definitions[name] = definition
+        if without_effort:
+            ADVICE_ON_EFFORT[name] = without_effort
 
         # It must be a class: with a lambda or a partial, the interpreter aborts at exit.
         class Registered(TableGame):
@@ -238,7 +258,7 @@ def _game_type(name: str, information_state: bool = False, zero_sum: bool = Fals
         information=kinds.Information.PERFECT_INFORMATION,
         utility=kinds.Utility.ZERO_SUM if zero_sum else kinds.Utility.GENERAL_SUM,
         reward_model=kinds.RewardModel.REWARDS,
-        max_num_players=100,
+        max_num_players=100_000,
         min_num_players=1,
         # Undeclared, OpenSpiel's tabular policies have one row per observation, while its best
         # responses still use the information state, which recalls everything.

@@ -9,10 +9,11 @@ import pyspiel
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
+from cmg_spiel.model.game import interface_of, names_of
 
-_CHANCE = int(pyspiel.PlayerId.CHANCE)
-_SIMULTANEOUS = int(pyspiel.PlayerId.SIMULTANEOUS)
-_TERMINAL = int(pyspiel.PlayerId.TERMINAL)
+CHANCE = int(pyspiel.PlayerId.CHANCE)
+SIMULTANEOUS = int(pyspiel.PlayerId.SIMULTANEOUS)
+TERMINAL = int(pyspiel.PlayerId.TERMINAL)
 
 
 def observation_of(player: int, state_name: str) -> str:
@@ -28,7 +29,7 @@ class TableState(pyspiel.State):
 
     def __init__(self, game: Any) -> None:
         super().__init__(game)
-        self._player = _CHANCE
+        self._player = CHANCE
         self._index: int | None = None
         self._row: int | None = None
         self._steps = 0
@@ -38,7 +39,7 @@ class TableState(pyspiel.State):
         return self._player
 
     def is_terminal(self) -> bool:
-        return self._player == _TERMINAL
+        return self._player == TERMINAL
 
     def rewards(self) -> list[float]:
         """The last step's rewards; OpenSpiel reads them after the chance node that follows."""
@@ -50,18 +51,24 @@ class TableState(pyspiel.State):
     def chance_outcomes(self) -> list[tuple[int, float]]:
         return list(self.get_game().outcomes(self._row))
 
-    def state_name(self) -> str:
-        """The name of the latest Markov state, or nothing before the first."""
-        return "" if self._index is None else self.get_game().markov_game.state_names[self._index]
+    def index_for(self, player: int) -> int | None:
+        """The latest Markov state as a player sees it, or None before the first."""
+        return self._index
+
+    def state_name(self, player: int = 0) -> str:
+        """The name of that state, or nothing."""
+        index = self.index_for(player)
+        return "" if index is None else names_of(self.get_game().markov_game).states[index]
 
     def stop(self) -> None:
         """Ends the episode here. The latest rewards stay."""
-        self._player = _TERMINAL
+        self._player = TERMINAL
 
     def _legal_actions(self, player: int) -> list[int]:
-        if player == _SIMULTANEOUS:
+        if player == SIMULTANEOUS:
             return list(range(math.prod(map(len, self._choices()))))
-        return list(self.get_game().markov_game.legal[player][self._index].nonzero()[0].tolist())
+        own = interface_of(self.get_game().markov_game).choices[player]
+        return list(own.legal[self.index_for(player)].nonzero()[0].tolist())
 
     def _choices(self) -> list[list[int]]:
         return [self._legal_actions(player) for player in range(len(self._returns))]
@@ -73,34 +80,36 @@ class TableState(pyspiel.State):
         return [legal[digit] for legal, digit in zip(choices, digits, strict=True)]
 
     def _apply_action(self, action: int) -> None:
-        if self._player == _SIMULTANEOUS:
+        if self._player == SIMULTANEOUS:
             self._apply_actions(self._unflatten(action))
             return
         end = self.get_game().markov_game.num_states
-        if self._player == _TERMINAL or not 0 <= action <= end:
+        if self._player == TERMINAL or not 0 <= action <= end:
             raise InputError(f"The chance outcome {action} is not legal in the state {self}.")
         if action == end:
-            self._player = _TERMINAL
+            self._player = TERMINAL
         else:
-            self._player, self._index = _SIMULTANEOUS, action
+            self._player, self._index = SIMULTANEOUS, action
 
     def _apply_actions(self, actions: list[int]) -> None:
         game = self.get_game()
         # OpenSpiel does not check, and the tables have no row for an illegal joint action.
-        row = game.row_of(self._index, actions) if self._player == _SIMULTANEOUS else None
+        row = game.row_of(self._index, actions) if self._player == SIMULTANEOUS else None
         if row is None:
             raise InputError(f"The joint action {actions} is not legal in the state {self}.")
         self._row = row
-        self._rewards = game.rewards_at(row, self._steps)
-        self._returns = tuple(map(sum, zip(self._returns, self._rewards, strict=True)))
-        self._steps += 1
-        self._player = _TERMINAL if self._steps == game.max_game_length() else _CHANCE
+        self._pay(game.rewards_at(row, self._steps))
+
+    def _pay(self, rewards: tuple[float, ...]) -> None:
+        self._rewards, self._steps = rewards, self._steps + 1
+        self._returns = tuple(map(sum, zip(self._returns, rewards, strict=True)))
+        self._player = TERMINAL if self._steps == self.get_game().max_game_length() else CHANCE
 
     def _action_to_string(self, player: int, action: int) -> str:
         markov = self.get_game().markov_game
-        if player == _CHANCE:
+        if player == CHANCE:
             return "End" if action == markov.num_states else f"To {markov.state_names[action]}"
-        if player == _SIMULTANEOUS:
+        if player == SIMULTANEOUS:
             return "/".join(
                 map(self._action_to_string, range(markov.num_players), self._unflatten(action))
             )
@@ -147,10 +156,10 @@ class TableObserver:
         if self.tensor is not None:
             self.tensor.fill(0)
             self.dict["player"][player] = 1
-            if state._index is not None:
-                self.dict["state"][state._index] = 1
+            if (index := state.index_for(player)) is not None:
+                self.dict["state"][index] = 1
 
     def string_from(self, state: TableState, player: int) -> str:
         if not self._public:
             return ""
-        return observation_of(player, str(state) if self._recall else state.state_name())
+        return observation_of(player, str(state) if self._recall else state.state_name(player))

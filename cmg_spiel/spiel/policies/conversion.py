@@ -9,9 +9,11 @@ from open_spiel.python import policy as spiel_policy
 
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming import frames
 from cmg_spiel.model.naming.labels import action_labels, state_labels
+from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.model.populations.named_players import NamedPlayers, lifted
 from cmg_spiel.model.profile import PolicyLike, read_profile
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game
@@ -95,6 +97,9 @@ def _in_order_of(game: MarkovGame, own: MarkovGame, profile: Profile) -> Profile
 
 def _parts(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:
     """A profile in which at least these players' parts are the policy's."""
+    played_in = getattr(policy, "markov_game", None) or getattr(policy, "game", None)
+    if isinstance(game, NamedPlayers) and isinstance(played_in, PopulationGame):
+        return lifted(game, _parts(game._population, policy, players, name))
     if not is_spiel_policy(policy):
         own = getattr(policy, "game", None) or game
         if own.num_states != game.num_states and names_of(game).endings:
@@ -156,23 +161,22 @@ def _by_state_names(game: MarkovGame, own: MarkovGame, profile: Profile, name: s
 
 def _ask(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:
     """Asks for each row at one history, and checks that others get the same answer."""
-    source, tables = source_of(game), tables_of(game)
+    source, tables = source_of(game), interface_of(game)
     profile = tables.uniform_profile()
-    for number, state in enumerate(source.states()):
-        for player in (player for player in players if source.deciding[player, number]):
-            try:
-                profile[player][number] = _row(source, policy, state, player, name)
-            except InputError:
+    for player, number, state in source.decisions(players):
+        try:
+            profile[player][number] = _row(source, policy, state, player, name)
+        except InputError:
+            raise
+        except Exception as error:
+            if source.is_own(state) and not isinstance(error, _NO_ANSWER):
                 raise
-            except Exception as error:
-                if source.is_own(state) and not isinstance(error, _NO_ANSWER):
-                    raise
-                advice = _COVER_ALL if source.is_own(state) else _PAST_THE_LIMIT
-                if tables.reachable[number]:
-                    raise InputError(
-                        f"{name} has no answer for player {player} in the state "
-                        f"{game.state_names[number]!r} ({error!r:.200}). {advice}"
-                    ) from None
+            advice = _COVER_ALL if source.is_own(state) else _PAST_THE_LIMIT
+            if tables.reachable[number]:
+                raise InputError(
+                    f"{name} has no answer for player {player} in the state "
+                    f"{game.state_names[number]!r} ({error!r:.200}). {advice}"
+                ) from None
     _check_markov(game, source, policy, players, profile, name)
     return profile
 
@@ -201,8 +205,9 @@ def _check_markov(
 ) -> None:
     numbers = {state: number for number, state in enumerate(game.state_names)}
     for state, _, _ in stepping.random_play(source.game, _PLAY_STEPS, _PLAY_DEPTH):
-        number = numbers[source.name_of(state)]
-        for player in (player for player in players if source.deciding[player, number]):
+        for player in players:
+            if not source.deciding[player, number := numbers[source.view_of(state, player)]]:
+                continue
             try:
                 row = _row(source, policy, state, player, name)
             except _NO_ANSWER:

@@ -34,8 +34,9 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         spiel_policy.Policy.__init__(self, source.game, list(range(markov_game.num_players)))
         self.markov_game, self._source = markov_game, source
         self.game_type = source.game.get_type()
+        names = markov_game.state_names
         self.states_per_player = [
-            [observation_of(player, markov_game.state_names[s]) for s in np.flatnonzero(moves)]
+            [observation_of(player, names[s]) for s in np.flatnonzero(moves)]
             for player, moves in enumerate(source.deciding)
         ]
         keys = (key for own in self.states_per_player for key in own)
@@ -56,8 +57,8 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
     @functools.cached_property
     def states(self) -> list[Any]:
         """One OpenSpiel state per row."""
-        states = list(self._source.states())
-        return [states[index] for index in np.nonzero(self._source.deciding)[1]]
+        found = self._source.decisions(self.player_ids)
+        return [state for *_, state in sorted(found, key=lambda each: each[:2])]
 
     @functools.cached_property
     def state_in(self) -> Array | None:
@@ -86,7 +87,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
             raise InputError("No single player moves in this state: say whose row you want.")
         if isinstance(state, pyspiel.TurnBasedSimultaneousState):
             state = state.simultaneous_game_state()
-        return observation_of(player, self._source.name_of(state))
+        return observation_of(player, self._source.view_of(state, player))
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
         row: dict[int, float] = super().action_probabilities(state, player_id)

@@ -50,6 +50,8 @@ def of_tables(game: TableGame) -> Departure | None:
     steps = game.max_game_length()
     if steps == DEFAULT_HORIZON:
         return None
+    if game.referee:
+        return Departure((NO_LIMIT,), None, 1.0, False)
     tables = episodes.with_end(tables_of(game.markov_game))
     if not episodes.may_outlast(tables, steps):
         return None

@@ -15,6 +15,7 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
 from cmg_spiel.model.naming.names import distinct, timed_name
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.playing.game import TableGame
@@ -47,6 +48,8 @@ def with_discount(reading: Reading, discount: Any) -> Reading:
     assert isinstance(game, MarkovGame)
     if discount is None:
         return reading
+    if isinstance(game, PopulationGame):
+        raise InputError("A population's discount is its own argument or parameter. Set it there.")
     tables = validation.with_discount(tables_of(game), discount, names_of(game))
     if np.array_equal(tables.discounts, game.discounts):
         return reading
@@ -56,7 +59,8 @@ def with_discount(reading: Reading, discount: Any) -> Reading:
 
 def own_episodes(game: TableGame) -> Reading:
     """A game of this package, with its discount as a chance of going on."""
-    tables, names = episodes.with_end(tables_of(game.markov_game)), names_of(game.markov_game)
+    tables = episodes.with_end(tables_of(game.markov_game, "An episodic game"))
+    names = names_of(game.markov_game)
     names = names.with_states(distinct([*names.states, episodes.TERMINAL]))
     steps = game.max_game_length()
     if tables.undiscounted.all() and not episodes.may_outlast(tables, steps):

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import reloading, stepping, strings
 from cmg_spiel.spiel.playing.game import TableGame, untied, wrap
@@ -43,6 +44,17 @@ class Source(abc.ABC):
     def states(self) -> Iterator[Any]:
         """One OpenSpiel state for each Markov state in turn, but for the absorbing one."""
 
+    def view_of(self, state: Any, player: int) -> str:
+        """The name of the state as a player sees it, which only in a population is their own."""
+        return self.name_of(state)
+
+    def decisions(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
+        """Each player and state in which they decide, with an OpenSpiel state for that."""
+        for number, state in enumerate(self.states()):
+            yield from (
+                (player, number, state) for player in players if self.deciding[player, number]
+            )
+
     def is_own(self, state: Any) -> bool:
         """Whether one of `states` is within reach of the game under its own time limit."""
         return bool(state.get_game().max_game_length() == self.game.max_game_length())
@@ -63,13 +75,23 @@ class TableSource(Source):
         self.deciding = np.pad(deciding, [(0, 0), (0, int(has_end))])
 
     def name_of(self, state: Any) -> str:
+        return self.view_of(state, 0)
+
+    def view_of(self, state: Any, player: int) -> str:
         if not isinstance(state.get_game(), TableGame):
             raise KeyError(str(state))
-        return str(state.state_name())
+        return str(state.state_name(player))
 
-    def states(self) -> Iterator[Any]:
+    def states(self, player: int = 0) -> Iterator[Any]:
+        referee = self.game.referee
         for index in range(self.game.markov_game.num_states):
-            yield stepping.follow(self.game.new_initial_state(), [index])
+            draws = referee.draws_to(index, player) if referee else [index]
+            yield stepping.follow(self.game.new_initial_state(), draws)
+
+    def decisions(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
+        if not (self.game.referee and self.game.referee.rules.views.num_owns > 1):
+            return super().decisions(players)
+        return ((player, *each) for player in players for each in enumerate(self.states(player)))
 
 
 @dataclasses.dataclass(eq=False)
@@ -145,10 +167,14 @@ class SourcedGame(MarkovGame):
         return untied, (untied(self),)
 
     def __copy__(self) -> "SourcedGame":
-        return SourcedGame(self, self._source, self._arguments, self._departure)
+        return type(self)(self, self._source, self._arguments, self._departure)
 
     def __deepcopy__(self, memo: Any) -> "SourcedGame":
         return self
+
+
+class SourcedPopulation(SourcedGame, PopulationGame):
+    """The same for a population."""
 
 
 def source_of(game: MarkovGame) -> Source:
@@ -158,6 +184,12 @@ def source_of(game: MarkovGame) -> Source:
 
 def departure_of(game: MarkovGame) -> Departure | None:
     return game._departure if isinstance(game, SourcedGame) else None
+
+
+def short_name_of(game: MarkovGame) -> str:
+    """OpenSpiel's name of the registered population that this is, or nothing."""
+    is_known = isinstance(game, SourcedPopulation)
+    return str(source_of(game).game.get_type().short_name) if is_known else ""
 
 
 def title_of(game: MarkovGame) -> str | None:

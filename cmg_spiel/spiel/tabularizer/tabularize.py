@@ -11,10 +11,11 @@ from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
 from cmg_spiel.spiel.tabularizer import keys, reading, toy_text
-from cmg_spiel.spiel.tabularizer.source import SourcedGame
+from cmg_spiel.spiel.tabularizer.source import SourcedGame, SourcedPopulation
 from cmg_spiel.spiel.tabularizer.unrolling import Reading, unroll
 from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, too_large
 
@@ -114,7 +115,8 @@ def _read(
 def _labelled(read: Reading, recipe: dict[str, Any] | None) -> MarkovGame:
     """The last stage: the unrolled game, with where it came from and how to make it again."""
     game, source = unroll(read)
-    return SourcedGame(game, source, recipe, read.departure) if source else game
+    kind = SourcedPopulation if isinstance(game, PopulationGame) else SourcedGame
+    return kind(game, source, recipe, read.departure) if source else game
 
 
 def _from_markov_game(
@@ -122,7 +124,7 @@ def _from_markov_game(
 ) -> MarkovGame:
     if state_key is not None:
         raise InputError("state_key is for OpenSpiel games, and a MarkovGame has its states.")
-    if episodic and not tables_of(game).undiscounted.all():
+    if episodic and not tables_of(game, "An episodic game").undiscounted.all():
         raise InputError(
             "episodic is for OpenSpiel games, and a MarkovGame has no time limit. Pass the game "
             "that it came from, or to_spiel(game, horizon=...), or discount=1 if it ends by itself."

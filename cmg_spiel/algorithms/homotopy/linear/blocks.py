@@ -85,6 +85,17 @@ class BlockLayout:
         """Adds to the entries of some pairs of choices, each of which is in one state."""
         np.add.at(entries, self._rows[rows] + self._columns[columns], more)
 
+    def listed(self, entries: Array) -> tuple[Array, Array, Array, Array]:
+        """The rows, columns and entries among the choices, and `[C]` the entries of the sums."""
+        found = []
+        for batch in self.batches:
+            inner = entries[batch.storage].reshape(batch.shape)[:, self.players :, self.players :]
+            is_choice = batch.choices < len(self._rows)
+            state, row, column = cells = np.nonzero(inner * is_choice[:, None])
+            found.append((batch.choices[state, row], batch.choices[state, column], inner[cells]))
+        rows, columns, values = map(np.concatenate, zip(*found, strict=True))
+        return rows, columns, values, entries[self._sums]
+
     def among_choices(self, entries: Array, logs: Array, transposed: bool) -> Array:
         """`[C]`: the blocks, without their first rows and columns, times `[C]`."""
         padded, product = np.append(logs, 0.0), np.empty(len(logs) + 1)

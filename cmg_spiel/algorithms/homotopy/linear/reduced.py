@@ -63,13 +63,12 @@ class DenseSolver:
 
 
 class SparseSolver:
-    """SuperLU's factors."""
+    """SuperLU's factors. They keep to the diagonal for less fill, unless that `has_zeros`."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, has_zeros: bool = False) -> None:
+        order, threshold = ("COLAMD", 0.1) if has_zeros else ("MMD_AT_PLUS_A", 0.01)
         try:
-            self._factors = linalg.splu(
-                _pruned(matrix).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01
-            )
+            self._factors = linalg.splu(_pruned(matrix).tocsc(), order, threshold)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         self.density = self._factors.nnz / matrix.shape[0] ** 2
@@ -89,14 +88,20 @@ class IterativeSolver:
     Args:
         build: Gives the matrix.
         operator: Multiplies by it; the matrix is then built only if factors are needed.
+        rough: A preconditioner, for a matrix with zeros on its diagonal.
     """
 
     sign = 0.0
 
-    def __init__(self, build: Callable[[], Matrix], operator: linalg.LinearOperator | None) -> None:
+    def __init__(
+        self,
+        build: Callable[[], Matrix],
+        operator: linalg.LinearOperator | None,
+        rough: Callable[[Array], Array] | None = None,
+    ) -> None:
         self._build = build
         self._operator = self._matrix if operator is None else operator
-        self._preconditioner: Callable[[Array], Array] | None = None
+        self._preconditioner, self._has_zeros = rough, rough is not None
         self._direct: ReducedSolver | None = None
 
     def solve(self, right: Array) -> Array:
@@ -126,7 +131,7 @@ class IterativeSolver:
                 return
             except RuntimeError:
                 pass
-        self._direct = SparseSolver(self._matrix)
+        self._direct = SparseSolver(self._matrix, self._has_zeros)
 
 
 class MatrixFreeSolver:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inner
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inner
 
 _NO_PIVOT = 1e-13
 

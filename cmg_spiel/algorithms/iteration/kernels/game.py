@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inlined, inner
 
 MIXED, UNSET = -1, -2
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import kernel
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import kernel
 
 
 @kernel

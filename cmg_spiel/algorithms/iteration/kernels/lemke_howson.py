@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inner
 from cmg_spiel.algorithms.iteration.kernels.stage import normalize
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inner
 
 _PIVOTS_PER_LABEL = 20
 _NO_PIVOT, _TIE = 1e-11, 1e-13

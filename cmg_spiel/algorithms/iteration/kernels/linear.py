@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inner, kernel, reordering
 from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inner, kernel, reordering
 
 _DENSE = 60
 _MAX_WORK, _MAX_STEPS, _FEWEST_STEPS = 1e8, 600, 4

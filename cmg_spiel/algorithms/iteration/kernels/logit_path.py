@@ -6,7 +6,6 @@ correspondence", Games and Economic Behavior 51, 2005.
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inner
 from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
 from cmg_spiel.algorithms.iteration.kernels.stage import (
     action_values,
@@ -15,6 +14,7 @@ from cmg_spiel.algorithms.iteration.kernels.stage import (
     refine,
 )
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inner
 
 _MAX_STEPS, _CORRECTIONS = 300, 6
 _FIRST_TRY, _LAST_TRY = 20.0, 1e12

@@ -8,7 +8,6 @@ Management Science 15, 1969.
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner, kernel
 from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
 from cmg_spiel.algorithms.iteration.kernels.game import (
     FlatGame,
@@ -23,6 +22,7 @@ from cmg_spiel.algorithms.iteration.kernels.stage import (
     indifference_system,
 )
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inlined, inner, kernel
 
 _NEGLIGIBLE = 1e-13
 

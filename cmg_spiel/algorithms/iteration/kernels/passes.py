@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner, kernel
 from cmg_spiel.algorithms.iteration.kernels.game import (
     MIXED,
     FlatGame,
@@ -14,6 +13,7 @@ from cmg_spiel.algorithms.iteration.kernels.game import (
 from cmg_spiel.algorithms.iteration.kernels.selection import choose
 from cmg_spiel.algorithms.iteration.kernels.stage import action_values, refine
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inlined, inner, kernel
 
 
 @kernel

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inner
 from cmg_spiel.algorithms.iteration.kernels.lemke_howson import lemke_howson
 from cmg_spiel.algorithms.iteration.kernels.logit_path import logit_path
 from cmg_spiel.algorithms.iteration.kernels.stage import action_values, advance, refine, regret
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inner
 
 _TRIES, _TRIES_IN_NEED = 4, 8
 _FEW_MOVES = 36

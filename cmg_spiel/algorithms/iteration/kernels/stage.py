@@ -6,9 +6,9 @@ probabilities end to end, and player `i`'s stand from `offsets[i]` to `offsets[i
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner
 from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inlined, inner
 
 _NEWTON_STEPS = 8
 _NOTHING, _RIGHT_ALREADY = 1e-14, 0.1

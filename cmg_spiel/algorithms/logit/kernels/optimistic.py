@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.caching import inlined, inner, kernel
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.kernels import inlined, inner, kernel
 
 _SHRINKAGE, _SHORTEST = 0.8, 3e-3
 

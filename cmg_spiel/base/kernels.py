@@ -79,7 +79,7 @@ _tell_once = functools.cache(notice)
 
 
 @functools.cache
-def cache_folder(kernels: Path = Path(__file__).parent) -> Path | None:
+def cache_folder(kernels: Path) -> Path | None:
     """Where the code of a folder's kernels is kept, or None if no place can be written.
 
     It is named by all the sources, since Numba misses a change in a file that a kernel calls into.

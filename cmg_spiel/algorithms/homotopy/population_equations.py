@@ -1,0 +1,140 @@
+"""The path of a population whose players all play one policy.
+
+At each point these are the equations of one player, against rivals who play that point's policy.
+So the Jacobian is that player's, plus what a change of the rivals' policy does to their problem.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.algorithms.homotopy import chart
+from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.linear.whole import WholeFactors, WholeJacobian
+from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array, Matrix, Profile, side_by_side, to_dense
+from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.populations.tables import Opposition, PopulationTables
+from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.equality import is_symmetric
+from cmg_spiel.utilities.objective import Objective
+
+
+def equations_of(
+    game: GameInterface,
+    objectives: Sequence[Objective | None],
+    prior: Profile,
+    *more: Any,
+    **named: Any,
+) -> Equations:
+    """The path of any game. The arguments are those of `Equations`."""
+    if isinstance(game, Tables):
+        return Equations(game, objectives, prior, *more, **named)
+    assert isinstance(game, PopulationTables) and game.num_players == 1
+    return PopulationEquations(game, objectives, prior, *more, **named)
+
+
+class PopulationEquations(Equations):
+    """Its own `tables` are those against the prior. Each point has its own as `alone`."""
+
+    def __init__(
+        self,
+        game: PopulationTables,
+        objectives: Sequence[Objective | None],
+        prior: Profile,
+        *more: Any,
+        **named: Any,
+    ) -> None:
+        self._game, (self._objective,) = game.written_out(), objectives
+        self._prior = game.choices[0].pack(prior[0])
+        self._plain = Equations(*self.faced_at(self._prior, objectives), prior, *more, **named)
+        vars(self).update(vars(self._plain))
+
+    def of_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
+        assert isinstance(game, PopulationTables)
+        equations = copy.copy(self)
+        equations._game, (equations._objective,) = game.written_out(), objectives
+        equations._plain = self._plain.of_game(*equations.faced_at(self._prior, objectives))
+        vars(equations).update(vars(equations._plain))
+        return equations
+
+    def faced_at(
+        self, policy: Array, objectives: Sequence[Objective | None]
+    ) -> tuple[Tables, Sequence[Objective | None]]:
+        faced = self._opposition(policy).faced
+        return faced.tables, [own and own.against((policy,), faced) for own in objectives]
+
+    def stacked(self, profile: Profile) -> Array:
+        return super().stacked(
+            profile[:1] if is_symmetric(profile) else (np.mean(profile, axis=0),)
+        )
+
+    def from_unknowns(self, unknowns: Array) -> Point:
+        clock.current().check()
+        weights = chart.exponentials(np.nan_to_num(unknowns[self.first_policy : -1]))
+        policy = weights / self.stack.own_totals(weights)
+        alone = self._plain.of_game(*self.faced_at(policy, [self._objective]))
+        return alone.from_unknowns(unknowns)._replace(alone=alone)
+
+    def revalued(self, point: Point) -> Point:
+        revalued: Point = point.alone.revalued(point)
+        return revalued._replace(alone=point.alone)
+
+    def jacobian(self, point: Point, damping: Array | None = None) -> Any:
+        views = self._game.rules.views
+        own = point.alone.jacobian(point, damping)
+        return WholeJacobian.of(own, self._through_rivals(point), views.situations)
+
+    def factored(self, jacobian: Any, *, transposed: bool = False) -> Any:
+        return WholeFactors(jacobian, transposed)
+
+    def _opposition(self, policy: Array) -> Opposition:
+        return self._game.opposed_by([(policy, self._game.rules.views.players - 1)])
+
+    def _through_rivals(self, point: Point) -> tuple[Array, Array, Array]:
+        """The equations' slopes in the rivals' log policy, as rows, columns and entries."""
+        game, alone, e, states = self._game, point.alone, point.parameter, self.stack.states
+        size, objective, scale = len(states), self._objective, self.scales[0]
+        values = point.unknowns[: self.num_values]
+        # The chances sum to 1, so a constant has no slope, and would only cost digits.
+        futures = game.discounts[0] * (values - values.mean())
+        paid = (
+            (game.rewards - game.reward_origins[0]) / scale if len(game.rewards) != size else None
+        )
+        features, found = None, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        if alone.terms and point.terms and objective:
+            (player,), unknowns = alone.terms.players, point.terms.unknowns
+            time = np.exp(unknowns[player.visits])[states] * point.policy
+            if objective.reads_moves:
+                counts = objective.squares.shape[1], len(objective.offsets)
+                features = side_by_side([objective.squares, objective.pieces])
+                units = np.repeat([np.sqrt(scale), scale], counts)
+                prices = np.concatenate([2 * unknowns[player.squares], player.mixes(unknowns)[0]])
+                places, gains = np.r_[player.squares, player.mix], np.repeat([1, 1 - e], counts)
+
+        def add_means(table: Matrix, rows: Array, gains: Array, columns: Array) -> None:
+            entries = sparse.coo_array(table)
+            weights = entries.data * time[entries.row] * gains[entries.col]
+            found.append((size + rows[entries.col], columns[entries.row], weights))
+
+        for slope in self._opposition(point.policy).slopes(
+            paid is not None or features is not None
+        ):
+            clock.current().check()
+            columns, change = slope.columns[states], slope.transitions @ futures
+            if paid is not None:
+                change += (1 - e) * game.moves.rows.average(slope.weights, paid)
+            if point.terms:
+                gain = game.discounts[0] / point.terms.inflows[0]
+                add_means(slope.transitions, np.r_[player.visits], gain, columns)
+            if features is not None:
+                means = to_dense(game.moves.rows.average(slope.weights, features)) / units
+                change -= (1 - e) * means @ prices
+                add_means(means, places, gains, columns)
+            found.append((np.arange(size), columns, change))
+        rows, columns, entries = map(np.concatenate, zip(*found, strict=True))
+        return rows, columns, entries

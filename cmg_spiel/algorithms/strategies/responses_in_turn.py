@@ -1,0 +1,63 @@
+"""One player after another takes a best response, which ends in a game with a potential.
+
+See Monderer and Shapley, "Potential games", Games and Economic Behavior 14, 1996.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from cmg_spiel.algorithms.headway import Headway
+from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.utilities.objective import need_occupancy
+
+
+@dataclasses.dataclass(frozen=True)
+class ResponsesInTurn(Strategy):
+    """It parts equal players, where simultaneous steps would keep them alike.
+
+    Attributes:
+        patience: The rounds for which the largest gain may fail to halve.
+        aim: A player stays put who would gain less than this share of the tolerance.
+    """
+
+    patience: int = 15
+    aim: float = 0.5
+
+    def takes(self, task: Task) -> bool:
+        return not (task.target.temperature or need_occupancy(task.problem.objectives))
+
+    def step_work(self, problem: Problem) -> float:
+        return 6e-4 + 3 * problem.pass_work
+
+    def steps(self, task: Task) -> Steps:
+        problem, game = task.problem, task.problem.interface
+        prior = task.start or task.prior
+        profile, headway, work = list(prior), Headway(), self.step_work(problem)
+        shocks = [each.shocks for each in problem.all_objectives]
+        while headway.waited < self.patience:
+            largest = 0.0
+            for player, own in enumerate(game.choices):
+                faced, policy = (
+                    game.faced_by(player, tuple(profile)).tables,
+                    own.pack(profile[player]),
+                )
+                alone = DecisionProblem(faced, own.uniform(), shocks=shocks[player])
+                best, gains = alone.improvement(policy, faced.rewards[0])
+                # Under shocks a gain is the square of an error in the policy.
+                gain = (
+                    np.abs(best - policy).max()
+                    if shocks[player]
+                    else gains.max() / problem.scales[player]
+                )
+                # A player who is indifferent would otherwise keep the prior's mix.
+                if gain > self.aim * problem.tolerance or (not task.start and profile[player] is prior[player]):
+                    profile[player], largest = own.spread(best), max(largest, gain, problem.tolerance)
+                yield Step(work)
+            yield Step(0.0, tuple(profile), largest, not largest, loss=largest, counts=False)
+            if not largest:
+                break
+            headway.note(largest)
+        return ""

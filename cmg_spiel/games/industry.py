@@ -1,0 +1,74 @@
+"""Ericson and Pakes, "Markov-perfect industry dynamics", Review of Economic Studies 62, 1995.
+
+Demand, investment and the common decline are those of Pakes and McGuire, RAND Journal of Economics
+25, 1994. Our own are the short ladder, the fixed number of firms that may enter, the costs of entry
+and exit, and the logit shocks to those. Investment costs nothing until it is solved with `terms()`.
+"""
+
+import functools
+import itertools
+from collections import Counter
+
+import numpy as np
+
+from cmg_spiel.base import checks
+from cmg_spiel.games.bertrand import profits_of
+from cmg_spiel.games.ranges import probability, size
+from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.model.populations.views import check_size
+from cmg_spiel.spiel.game import register
+from cmg_spiel.utilities import Effort, Logit, Term
+
+_OUT, _ENTRY_RUNG = 0, 4
+
+
+def terms(efficiency: float = 3.0, scale: float = 0.5) -> Term:
+    """The cost of a chance to climb a rung, and shocks of this scale to entry and exit."""
+    efficiency = checks.number("efficiency", efficiency, above=0)
+    effort = Effort("success", "failure", lambda p: p / (efficiency * (1 - p)))
+    return effort + Logit(scale, groups=[["success", "failure"]])
+
+
+@register("cmg_industry", without_effort="Pass cmg_spiel.games.industry.terms() as the utility.")
+def industry(
+    firms: int = 3,
+    rungs: int = 7,
+    entry_cost: float = 8.0,
+    scrap_value: float = 4.0,
+    decline: float = 0.7,
+    discount: float = 0.925,
+) -> PopulationGame:
+    """Firms enter, invest in quality, compete in prices, and leave."""
+    check_size(size("firms", firms, 1, 100), 1, size("rungs", rungs, 2, 100) + 1, 3)
+    profits = _profits(firms, rungs)
+
+    def reward(own: int, action: str, rivals: Counter[int]) -> float:
+        if own == _OUT:
+            return -entry_cost * (action == "enter")
+        everyone = tuple(sorted([own, *rivals.elements()]))
+        return profits[everyone][everyone.index(own)] + scrap_value * (action == "exit")
+
+    def move(own: int, action: str, shock: int) -> dict[int, float]:
+        if action in ("out", "exit"):
+            return {_OUT: 1}
+        reached = _ENTRY_RUNG if action == "enter" else own + (action == "success")
+        return {min(max(reached - shock, 1), rungs): 1}
+
+    return PopulationGame(
+        firms,
+        lambda own: ["out", "enter"] if own == _OUT else ["failure", "success", "exit"],
+        reward,
+        discount,
+        move=move,
+        start=[_OUT],
+        shocks={0: 1 - probability("decline", decline), 1: decline},
+    )
+
+
+@functools.lru_cache(maxsize=1)
+def _profits(firms: int, rungs: int) -> dict[tuple[int, ...], list[float]]:
+    """Each firm's, by the sorted rungs of all."""
+    listed = list(itertools.combinations_with_replacement(range(rungs + 1), firms))
+    qualities = np.array(listed, float).T
+    found = profits_of(np.where(qualities == _OUT, -np.inf, qualities))
+    return dict(zip(listed, found.T.tolist(), strict=True))

@@ -1,0 +1,98 @@
+"""Calls a user's function that names what it needs, and words what goes wrong in it."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+
+
+class NamedFunction:
+    """A function with the `names` that it asks for. An argument with a default is left alone.
+
+    Args:
+        label: What an error calls it. Where that shows a call, the `title` follows.
+        allowed: The names that it may ask for.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], label: str, allowed: Sequence[str], title: str = ""
+    ) -> None:
+        self._function, self._label = function, label + title
+        choice = f"{', '.join(allowed[:-1])} and {allowed[-1]}"
+        if not callable(function):
+            raise InputError(f"{label} must be a function of some of {choice}, not {function!r}.")
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            raise InputError(f"{label} {function!r} does not name its arguments.") from None
+        for each in parameters:
+            is_optional = each.default is not each.empty
+            is_by_name = each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+            if not (is_optional or (each.name in allowed and is_by_name)):
+                raise InputError(f"{label} has the argument {str(each)!r}. It may name {choice}.")
+        self.names = tuple(each.name for each in parameters if each.name in allowed)
+        self._takes_them_in_order = all(
+            each.name == name and each.kind is each.POSITIONAL_OR_KEYWORD
+            for each, name in zip(parameters, self.names, strict=False)
+        )
+
+    def answers(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """One for each tuple of values, which are in the order of `names`."""
+        function, names, found = self._function, self.names, list[Any]()
+        try:
+            if self._takes_them_in_order:
+                found.extend(function(*call) for call in calls)
+            else:
+                found.extend(function(**dict(zip(names, call, strict=True))) for call in calls)
+        except Exception as error:
+            raise InputError(f"{self.shown(calls[len(found)])} raised {error!r}.") from error
+        return found
+
+    def numbers(self, calls: Sequence[tuple[Any, ...]]) -> Array:
+        """The answers, each of which must be a finite number."""
+        found = self.answers(calls)
+        if set(map(type, found)) <= {int, float, bool, np.float64} and _is_finite(sum(found)):
+            return np.array(found, float)
+        for call, given in zip(calls, found, strict=True):
+            if not _is_finite(given):
+                raise InputError(f"{self.shown(call)} gave {given!r}, which is no finite number.")
+        return np.fromiter(map(float, found), float, len(found))
+
+    def shown(self, call: tuple[Any, ...]) -> str:
+        pairs = zip(self.names, call, strict=True)
+        return f"{self._label}({', '.join(f'{name}={value!r:.200}' for name, value in pairs)})"
+
+
+def _is_finite(given: Any) -> bool:
+    try:
+        return math.isfinite(given)
+    except (TypeError, OverflowError):
+        return False
+
+
+def lottery_of(given: Any, tolerance: float) -> dict[Any, float]:
+    """The outcomes that have a chance, from a dict or a list of pairs.
+
+    Raises:
+        ValueError: It is no lottery. The message is a clause that says why.
+    """
+    if not isinstance(given, Mapping | list):
+        raise ValueError(f"for a certain outcome, write {{{given!r:.100}: 1}}")
+    found: dict[Any, float] = {}
+    try:
+        for outcome, chance in given.items() if isinstance(given, Mapping) else given:
+            if not chance >= -1e-15:
+                raise ValueError(f"the probability of {outcome!r} is {chance}")
+            if chance > 0:
+                found[outcome] = found.get(outcome, 0.0) + float(chance)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+    if not abs((total := sum(found.values())) - 1) <= tolerance:
+        advice = " A dict drops a key that comes twice, so list pairs instead" * (total < 1)
+        raise ValueError(f"the probabilities sum to {total:.8g}.{advice}".rstrip("."))
+    return found if total == 1 else {outcome: chance / total for outcome, chance in found.items()}

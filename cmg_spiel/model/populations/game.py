@@ -1,0 +1,104 @@
+"""`PopulationGame`: many interchangeable players, held by counts."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.model.game import MarkovGame, digest_of_arrays
+from cmg_spiel.model.populations import named_players, reading
+from cmg_spiel.model.populations.rules import Rules
+from cmg_spiel.model.populations.tables import PopulationTables
+
+
+class PopulationGame(MarkovGame):
+    """A Markov game of interchangeable players, in which only their numbers matter.
+
+    Each function names what it needs, and is called once for each combination of that. `rivals` is
+    a `Counter` of the others' own states, `everyone` one of all own states, and `crowd` one of all
+    actions, the player's included.
+
+    >>> def pay(action, crowd):
+    ...     return 1 if action == "home" else 2 * (crowd["bar"] < 60)
+    >>> PopulationGame(100, ["home", "bar"], pay, 0.9)
+    PopulationGame(players=100, views=1, actions=2, discount=0.9)
+
+    Its `states` are a player's views: named tuples `(world, own, rivals)`.
+
+    Args:
+        players: Their number.
+        actions: A list, or a function of `own` and `world` that gives the legal ones.
+        reward: A function of `own`, `action`, `world`, `rivals` and `crowd`.
+        discount: From 0 to below 1.
+        move: Gives `{next own state: probability}` from `own`, `action`, `world`, `rivals` and
+            `shock`. It is drawn for each player apart. Without it, own states never change.
+        start: The own states that are dealt to the players at random: one for each, or one for all.
+            With `{state: probability}`, each player's is drawn apart.
+        world_move: Gives `{next world: probability}` from `world`, `crowd`, `everyone` and `shock`.
+        world_start: `{world: probability}`.
+        shocks: `{value: probability}`: a public draw after the actions.
+
+    Raises:
+        InputError: It cannot fit in memory, or a function fails at the arguments named.
+    """
+
+    def __init__(
+        self,
+        players: int,
+        actions: Iterable[Hashable] | Callable[..., Iterable[Hashable]],
+        reward: Callable[..., float],
+        discount: float,
+        *,
+        move: Callable[..., Any] | None = None,
+        start: Iterable[Hashable] | Mapping[Any, float] | None = None,
+        world_move: Callable[..., Any] | None = None,
+        world_start: Mapping[Any, float] | None = None,
+        shocks: Mapping[Any, float] | None = None,
+    ) -> None:
+        moving = move, start, world_move, world_start, shocks
+        rules = reading.read_rules(players, actions, reward, discount, *moving)
+        self._tables, self._names = PopulationTables.of(rules), rules.words.names
+
+    def to_markov_game(self) -> MarkovGame:
+        """The same game with named players and a row for each joint action, if that fits.
+
+        With own states, its states are named tuples `(world, owns)`. It takes this game's solutions
+        and policies wherever a policy is asked for.
+        """
+        return named_players.game_of_players(self, population_of(self).rules)
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """The views."""
+        return self._names.state_values[:]
+
+    def _fingerprint(self) -> str:
+        rules = population_of(self).rules
+        arrays = [
+            rules.views.legal,
+            rules.shocks,
+            self.initial,
+            self.discounts,
+            rules.reward.answers,
+        ]
+        for rule in rules.move, rules.world_move:
+            arrays += [rule.codes, rule.answers.indptr, rule.answers.indices, rule.answers.data]
+        label = repr([rule[:2] for rule in (rules.reward, rules.move, rules.world_move)])
+        return digest_of_arrays(label, *map(np.asarray, arrays))
+
+    def __repr__(self) -> str:
+        return (
+            f"PopulationGame(players={self.num_players}, views={self.num_states}, "
+            f"actions={self.num_actions[0]}, discount={self.discounts[0]})"
+        )
+
+
+def game_of_rules(rules: Rules) -> PopulationGame:
+    game = object.__new__(PopulationGame)
+    game._tables, game._names = PopulationTables.of(rules), rules.words.names
+    return game
+
+
+def population_of(game: MarkovGame) -> PopulationTables:
+    assert isinstance(game._tables, PopulationTables)
+    return game._tables

@@ -1,0 +1,126 @@
+"""Writes a population out as an ordinary game, with a row for each joint action."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base import memory
+from cmg_spiel.base.arrays import Array, Profile, row_products
+from cmg_spiel.model.building import validation
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.naming.names import Names, distinct
+from cmg_spiel.model.populations.moves import Rows
+from cmg_spiel.model.populations.rules import Rules
+from cmg_spiel.model.populations.views import Places
+
+_BYTES_PER_NUMBER = 80
+
+
+class Situation(NamedTuple):
+    """A state of a population with named players: the world's, and each player's own."""
+
+    world: Any
+    owns: tuple[Any, ...]
+
+
+class NamedPlayers(MarkovGame):
+    """A game that was a population, and so can take its policies."""
+
+    _population: MarkovGame
+    _views: Array
+    """`[n, S]`: each player's view in each state."""
+
+
+def lifted(game: NamedPlayers, profile: Profile) -> Profile:
+    """A profile of the population, by state."""
+    return tuple(policy[views] for policy, views in zip(profile, game._views, strict=True))
+
+
+def bytes_of(rules: Rules) -> float:
+    """About the memory that writing it out takes."""
+    views, own, world = rules.views, rules.move.answers, rules.world_move.answers
+    joint = np.log(views.legal.sum(axis=(1, 2))).max() * views.players + math.log(views.num_worlds)
+    outcomes = math.log(own.nnz / own.shape[0]) * views.players + math.log(
+        world.nnz / world.shape[0]
+    )
+    each = np.logaddexp(outcomes + math.log(len(rules.shocks)), math.log(views.players))
+    return _BYTES_PER_NUMBER * math.exp(min(joint + each, 100))
+
+
+def game_of_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
+    advice = "The population itself can be solved, evaluated, simulated and saved."
+    memory.check_fits(bytes_of(rules), "With a row for each joint action, this population", advice)
+    views, (worlds, owns) = rules.views, _situations(rules)
+    seen = views.of_players(worlds, owns).T
+    moves = Moves.of(list(views.choices.legal[seen]))
+    places = rules.places(seen.T[moves.states], _joint_actions(moves))
+    transitions = sum(
+        chance * _transitions(rules, places._replace(shocks=shock))
+        for shock, chance in enumerate(rules.shocks)
+    )
+    if rules.is_dealt:
+        dealt = np.arange(views.num_owns).repeat(rules.start.astype(int))
+        starts = 1.0 * (np.sort(owns, axis=1) == dealt).all(axis=1)
+    else:
+        starts = rules.start[owns].prod(axis=1)
+    starts *= rules.world_start[worlds]
+    names = _names(rules, worlds, owns)
+    rewards = np.ascontiguousarray(rules.rewards_at(places).T)
+    arrays = moves, transitions, rewards, rules.discount
+    tables = validation.read_tables(
+        names, *arrays, initial=starts / starts.sum(), acting=None, check=True
+    )
+    game = object.__new__(NamedPlayers)
+    game._tables, game._names, game._views = tables, names, seen
+    game._population = population
+    return game
+
+
+def _situations(rules: Rules) -> tuple[Array, Array]:
+    """Each state's world and `[n]` own states, of which the last player's varies fastest."""
+    views = rules.views
+    states = np.arange(views.num_worlds * views.num_owns**views.players)
+    strides = views.num_owns ** np.arange(views.players + 1)[::-1]
+    return states // strides[0], states[:, None] // strides[1:] % views.num_owns
+
+
+def rows_among(rows: Rows, rules: Rules, moves: Moves, player: int) -> Array:
+    """`[R]`: which move of a population without own states each joint move is to a player."""
+    views, actions = rules.views, _joint_actions(moves)
+
+    def keys(seen: Array, taken: Any, crowds: Any) -> Array:
+        return np.asarray((seen * views.num_actions + taken) * views.size_of("crowd") + crowds)
+
+    wanted = keys(moves.states, actions[:, player], views.crowds_of(moves.states, actions))
+    return keys(*rows.places()[:3]).searchsorted(wanted)
+
+
+def _joint_actions(moves: Moves) -> Array:
+    return np.column_stack(list(map(moves.actions, range(len(moves.choices)))))
+
+
+def _transitions(rules: Rules, places: Places) -> sparse.csr_array:
+    def of(player: int) -> Places:
+        own = (slice(None), slice(player, player + 1))
+        return places._replace(views=places.views[own], actions=np.asarray(places.actions)[own])
+
+    table = rules.lotteries(rules.world_move, of(0))
+    for player in range(rules.views.players if rules.views.num_owns > 1 else 0):
+        table = row_products(table, rules.lotteries(rules.move, of(player)))
+    return table
+
+
+def _names(rules: Rules, worlds: Array, owns: Array) -> Names:
+    words, (world_names, own_names) = rules.words, rules.words.spellings
+    if rules.views.num_owns == 1:
+        own = words.names
+        return dataclasses.replace(own, states=own.states[:], state_values=own.state_values[:])
+    heads = [""] if words.worlds == (None,) else [f"{name}: " for name in world_names]
+    pairs = list(zip(worlds.tolist(), owns.tolist(), strict=True))
+    names = distinct(heads[world] + "/".join(own_names[k] for k in own) for world, own in pairs)
+    values = (Situation(words.worlds[w], tuple(words.owns[k] for k in own)) for w, own in pairs)
+    return dataclasses.replace(words.names, states=tuple(names), state_values=tuple(values))

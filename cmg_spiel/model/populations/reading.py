@@ -1,0 +1,274 @@
+"""Reads a population from the user's functions, and finds the states that they lead to."""
+
+import collections
+import itertools
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, starts_of
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.building.calls import NamedFunction, lottery_of
+from cmg_spiel.model.populations.moves import crowd_rows
+from cmg_spiel.model.populations.multisets import Counts
+from cmg_spiel.model.populations.rules import Rules
+from cmg_spiel.model.populations.views import SMALLER, Places, Views, check_size
+from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
+
+_MAX_STATES, _MAX_ROUNDS = 100_000, 500
+_ENDLESS = "If they never end, bound what grows, and keep real numbers on a grid."
+
+
+def read_rules(
+    players: Any,
+    actions: Any,
+    reward: Any,
+    discount: Any,
+    move: Any,
+    start: Any,
+    world_move: Any,
+    world_start: Any,
+    shocks: Any,
+) -> Rules:
+    """The arguments are those of `PopulationGame`."""
+    players = checks.integer("players", players, minimum=1)
+    if not (discount := checks.number("discount", discount, minimum=0)) < 1:
+        raise InputError(
+            f"A population never ends, so its discount must be below 1, not {discount:g}."
+        )
+    paid = NamedFunction(reward, "reward", ("own", "action", "world", "rivals", "crowd"))
+    for name, function, first in ("move", move, start), ("world_move", world_move, world_start):
+        if function is not None and first is None:
+            raise InputError(
+                f"{name} needs {name.replace('move', 'start')}, the states to begin in."
+            )
+    starts, worlds = _own_start(start, players), _lottery("world_start", world_start)
+    chances = _lottery("shocks", shocks)
+    search = _Search(players, actions, move, world_move, tuple(chances))
+    if shocks is None and "shock" in search.move.names + search.world_move.names:
+        raise InputError("A function names shock, so give shocks, as {value: probability}.")
+    words, own_rule, world_rule, _ = found = search.run(worlds, starts)
+    rows = crowd_rows(words.views) if "crowd" in paid.names else None
+    own = words.views.choices
+    rewards = words.numbers(paid, rows.places() if rows else Places(own.states, own.actions))
+    words.warn_of_unknown_actions()
+    weights = np.array(list(chances.values()))
+    if "shock" not in own_rule.names or len(words.owns) == 1:
+        own_rule, world_rule = (_averaged(rule, weights) for rule in found[1:3])
+        words = Vocabulary(words.views, words.worlds, words.owns, words.actions, (None,))
+    return Rules(
+        *(words, rewards, own_rule, world_rule, weights if len(words.shocks) > 1 else np.ones(1)),
+        start=np.array([starts.get(state, 0) for state in words.owns], float),
+        is_dealt=not isinstance(start, Mapping),
+        world_start=np.array([worlds.get(state, 0.0) for state in words.worlds]),
+        discount=discount,
+    )
+
+
+def _lottery(name: str, given: Any) -> dict[Any, float]:
+    if given is None:
+        return {None: 1.0}
+    try:
+        if not isinstance(given, Mapping):
+            raise ValueError(f"it is {given!r:.200}")
+        return lottery_of(given, checks.SUM_TOLERANCE)
+    except ValueError as error:
+        raise InputError(f"{name} must be a dict of probabilities, but {error}.") from None
+
+
+def _own_start(start: Any, players: int) -> Mapping[Any, float]:
+    if start is None or isinstance(start, Mapping):
+        return {None: players} if start is None else _lottery("start", start)
+    listed = _listed(start, "start")
+    if len(listed) not in (1, players):
+        raise InputError(
+            f"start is dealt to the {players} players, so it must list {players} own states, or "
+            f"one for all, and not {len(listed)}. For a draw of each player's, give "
+            "{state: probability}."
+        )
+    return collections.Counter(listed * (players // len(listed)))
+
+
+def _listed(given: Any, subject: str) -> list[Any]:
+    try:
+        if isinstance(given, str | set | frozenset | Mapping):
+            raise TypeError("a list has an order")
+        hash(tuple(listed := given.tolist() if isinstance(given, np.ndarray) else list(given)))
+    except TypeError:
+        raise InputError(
+            f"{subject} must be a list of hashable values, not {given!r:.200}."
+        ) from None
+    return listed
+
+
+class _Lotteries:
+    """A function that gives next states, which is called once for each combination."""
+
+    def __init__(self, function: NamedFunction) -> None:
+        self._function, self._known = function, dict[tuple[Any, ...], dict[Any, float]]()
+        self.names = function.names
+        self.states: dict[Any, None] = {}
+        """All that it has given, in that order."""
+
+    def at(self, calls: Sequence[tuple[Any, ...]]) -> list[dict[Any, float]]:
+        new = [call for call in dict.fromkeys(calls) if call not in self._known]
+        for call, given in zip(new, self._function.answers(new), strict=True):
+            try:
+                self._known[call] = found = lottery_of(given, checks.SUM_TOLERANCE)
+            except ValueError as error:
+                raise InputError(
+                    f"{self._function.shown(call)} must give {{next state: probability}}, but gave "
+                    f"{given!r:.300}: {error}."
+                ) from None
+            self.states.update(dict.fromkeys(found))
+        return list(map(self._known.__getitem__, calls))
+
+    def rule(self, words: Vocabulary, places: Places, states: Sequence[Any]) -> Rule | None:
+        """Its table, or None if it leads beyond these states."""
+        # The shock comes last, so that the rows to be averaged over it are neighbours.
+        names = tuple(sorted(self.names, key="shock".__eq__))
+        order = list(map(names.index, self.names))
+
+        def ask(calls: list[tuple[Any, ...]]) -> list[dict[Any, float]]:
+            is_same = names == self.names
+            return self.at(
+                calls if is_same else [tuple(map(call.__getitem__, order)) for call in calls]
+            )
+
+        found, numbers = words.rule(names, places, ask), {s: k for k, s in enumerate(states)}
+        if len(self.states) > len(states):
+            return None
+        rows = list(itertools.chain.from_iterable(found.answers))
+        targets = np.fromiter(map(numbers.__getitem__, itertools.chain.from_iterable(rows)), int)
+        chances = np.fromiter(itertools.chain.from_iterable(map(dict.values, rows)), float)
+        entries = chances, targets, starts_of(np.fromiter(map(len, rows), int))
+        return found._replace(
+            answers=sparse.csr_array(entries, (len(rows), len(states))).sorted_indices()
+        )
+
+
+class _Search:
+    """Finds the states. Every count of the own states that are found counts as possible."""
+
+    def __init__(
+        self, players: int, actions: Any, move: Any, world_move: Any, shocks: tuple[Any, ...]
+    ) -> None:
+        self._players, self._shocks = players, shocks
+        if not callable(listed := actions):
+            listed, actions = _listed(actions, "actions"), lambda: listed
+        self._actions = NamedFunction(actions, "actions", ("own", "world"))
+        self._legal: dict[tuple[Any, ...], list[Any]] = {}
+        move = (lambda own: {own: 1}) if move is None else move
+        world_move = (lambda world: {world: 1}) if world_move is None else world_move
+        self.move = _Lotteries(
+            NamedFunction(move, "move", ("own", "action", "world", "rivals", "shock"))
+        )
+        self.world_move = _Lotteries(
+            NamedFunction(world_move, "world_move", ("world", "crowd", "everyone", "shock"))
+        )
+        self._followed = 0, 0
+
+    def run(
+        self, worlds: Iterable[Any], owns: Iterable[Any]
+    ) -> tuple[Vocabulary, Rule, Rule, object]:
+        """The words, the rules of the two moves, and index tables that are worth keeping."""
+        self.world_move.states.update(dict.fromkeys(worlds))
+        self.move.states.update(dict.fromkeys(owns))
+        for _ in range(_MAX_ROUNDS):
+            self._follow_equals()
+            words = self._vocabulary()
+            own, shocks = words.views.choices, np.arange(len(self._shocks))[:, None]
+            places = Places(own.states, own.actions, 0, shocks)
+            if not (own_rule := self.move.rule(words, places, words.owns)):
+                continue
+            rows = crowd_rows(words.views) if "crowd" in self.world_move.names else None
+            places = rows.places() if rows else Places(np.arange(words.views.size))
+            places = places._replace(shocks=shocks if "shock" in self.world_move.names else 0)
+            if world_rule := self.world_move.rule(words, places, words.worlds):
+                return words, own_rule, world_rule, rows
+        raise InputError(
+            f"This population keeps leading to new states, {self._latest()}. {_ENDLESS}"
+        )
+
+    def _follow_equals(self) -> None:
+        """Finds most states at little cost, by play in which all are and do alike."""
+        all_worlds, all_owns = self.world_move.states, self.move.states
+        worlds, owns = list[Any](), list[Any]()
+        while self._followed != (sizes := (len(all_worlds), len(all_owns))):
+            if max(sizes) > _MAX_STATES:
+                subject = f"This population has more than {_MAX_STATES:,} states"
+                raise InputError(f"{subject}, {self._latest()}. {_ENDLESS}")
+            for listed, known in (worlds, all_worlds), (owns, all_owns):
+                listed += list(itertools.islice(reversed(known), len(known) - len(listed)))[::-1]
+            (done, own_done), self._followed = self._followed, sizes
+            if sizes[1] > own_done:
+                check_size(
+                    self._players,
+                    *sizes,
+                    1,
+                    f"It has states {self._latest()}. {SMALLER} {_ENDLESS}",
+                )
+            for world, own in itertools.chain(
+                itertools.product(worlds[done:], owns),
+                itertools.product(worlds[:done], owns[own_done:]) if sizes[1] > own_done else (),
+            ):
+                self._follow(world, own)
+
+    def _follow(self, world: Any, own: Any) -> None:
+        players, rivals = (
+            self._players,
+            Counts({own: self._players - 1} if self._players > 1 else {}),
+        )
+        given = {"world": world, "own": own, "rivals": rivals, "everyone": Counts({own: players})}
+        for action, shock in itertools.product(self._actions_at(world, own), self._shocks):
+            given |= {"action": action, "shock": shock, "crowd": Counts({action: players})}
+            for function in self.move, self.world_move:
+                function.at([tuple(map(given.__getitem__, function.names))])
+
+    def _actions_at(self, world: Any, own: Any) -> list[Any]:
+        call = tuple(world if name == "world" else own for name in self._actions.names)
+        if call not in self._legal:
+            subject = self._actions.shown(call) if call else "actions"
+            listed = _listed(self._actions.answers([call])[0], subject)
+            if not listed or len(set(listed)) < len(listed):
+                raise InputError(
+                    f"{subject} must list one action or more, each once, not {listed!r:.200}."
+                )
+            self._legal[call] = listed
+        return self._legal[call]
+
+    def _vocabulary(self) -> Vocabulary:
+        worlds, owns = _in_order(self.world_move.states), _in_order(self.move.states)
+        lists = list(itertools.starmap(self._actions_at, itertools.product(worlds, owns)))
+        actions = {a: k for k, a in enumerate(dict.fromkeys(itertools.chain.from_iterable(lists)))}
+        legal = np.zeros((len(lists), len(actions)), bool)
+        for row, listed in zip(legal, lists, strict=True):
+            row[list(map(actions.__getitem__, listed))] = True
+        views = Views.of(self._players, legal.reshape(len(worlds), len(owns), -1))
+        return Vocabulary(views, worlds, owns, tuple(actions), self._shocks)
+
+    def _latest(self) -> str:
+        states = max(self.move.states, self.world_move.states, key=len)
+        return f"such as {', '.join(f'{s!r:.100}' for s in itertools.islice(reversed(states), 3))}"
+
+
+def _in_order(states: Iterable[Any]) -> tuple[Any, ...]:
+    """Numbers rise, and other values stay in the order in which they were found."""
+    found = tuple(states)
+    return tuple(sorted(found)) if all(isinstance(s, numbers.Real) for s in found) else found
+
+
+def _averaged(rule: Rule, weights: Array) -> Rule:
+    """The same lotteries before the shock is known."""
+    if "shock" not in rule.names:
+        return rule
+    count = len(rule.codes) // len(weights)
+    mixer = sparse.kron(sparse.eye_array(count), weights[None], format="csr")
+    answers = sparse.csr_array(mixer @ rule.answers).sorted_indices()
+    return Rule(
+        rule.names[:-1], rule.sizes[:-1], rule.codes[:: len(weights)] // len(weights), answers
+    )

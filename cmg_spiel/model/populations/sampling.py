@@ -1,0 +1,48 @@
+"""Seeded play of a population, with all episodes side by side."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.model.populations.rules import Rules
+
+
+def play(
+    rules: Rules, profile: Profile, episodes: int, steps: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Each player's view, action and reward, as `[episodes, steps, n]`."""
+    views, players = rules.views, rules.views.players
+    kinds = {id(policy): policy for policy in profile}
+    offsets = views.size * np.array([list(kinds).index(id(policy)) for policy in profile])
+    act = _drawing(sparse.csr_array(np.concatenate(list(kinds.values()))), rng)
+    move, world_move = (_drawing(rule.answers, rng) for rule in (rules.move, rules.world_move))
+    worlds = rng.choice(views.num_worlds, episodes, p=rules.world_start)
+    if rules.is_dealt:
+        cards = np.arange(views.num_owns).repeat(rules.start.astype(int))
+        owns = rng.permuted(np.tile(cards, (episodes, 1)), axis=1)
+    else:
+        owns = rng.choice(views.num_owns, (episodes, players), p=rules.start)
+    shocks = rng.choice(len(rules.shocks), (steps, episodes, 1), p=rules.shocks)
+    seen, actions = np.empty((2, episodes, steps, players), np.intp)
+    rewards = np.empty(seen.shape)
+    for step in range(steps):
+        seen[:, step] = views.of_players(worlds, owns)
+        actions[:, step] = act(seen[:, step] + offsets)
+        places = rules.places(seen[:, step], actions[:, step])._replace(shocks=shocks[step])
+        rewards[:, step], owns = rules.rewards_at(places), move(rules.move.rows(views, places))
+        worlds = world_move(rules.world_move.rows(views, places)[:, 0])
+    return seen, actions, rewards
+
+
+def _drawing(lotteries: sparse.csr_array, rng: np.random.Generator) -> Callable[[Array], Array]:
+    """A function that draws a column in each of some rows."""
+    totals, starts = lotteries.data.cumsum(), lotteries.indptr
+    before = np.append(0.0, totals)[starts]
+
+    def draw(rows: Array) -> Array:
+        entries = totals.searchsorted(before[rows] + rng.random(rows.shape), "right")
+        return np.asarray(lotteries.indices[np.minimum(entries, starts[rows + 1] - 1)], np.intp)
+
+    return draw

@@ -1,0 +1,283 @@
+"""A population as the evaluator and the strategies see it."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
+from cmg_spiel.model.interface import Faced, GameInterface
+from cmg_spiel.model.moves import Choices
+from cmg_spiel.model.populations.dynamics import Dynamics
+from cmg_spiel.model.populations.moves import CrowdMoves
+from cmg_spiel.model.populations.rules import Rules
+from cmg_spiel.model.populations.tallies import Rivals
+from cmg_spiel.model.populations.views import Places
+from cmg_spiel.model.tables import Tables
+
+UNEQUAL = (
+    "The players of a population with own states must all play one policy, under the same terms. "
+    "For unequal ones, use its to_markov_game()."
+)
+_FACTORED_FROM = 2_000_000
+"""With more transitions, products with their factors beat those with the matrix and its making."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PopulationTables(GameInterface):
+    """It has a seat for each player, or just one, whose policy all of them play.
+
+    Attributes:
+        discounts: One for each seat.
+        rewards: By choice, or by move if they read the crowd.
+        is_factored: Whether transitions and chains are operators, which can only multiply.
+    """
+
+    dynamics: Dynamics
+    rewards: Array
+    discounts: Array
+    initial: Array
+    is_factored: bool
+    can_stall: bool = False
+    longest_episode: float = np.inf
+
+    @classmethod
+    def of(cls, rules: Rules) -> "PopulationTables":
+        dynamics, own = Dynamics(rules), rules.views.choices
+        is_by_move = "crowd" in rules.reward.names
+        places = dynamics.moves.rows.places() if is_by_move else Places(own.states, own.actions)
+        is_factored = dynamics.can_be_factored and dynamics.num_entries > _FACTORED_FROM
+        is_factored &= 1 / (1 - rules.discount) <= TRUSTED_STEPS
+        discounts = np.full(rules.views.players, rules.discount)
+        return cls(dynamics, rules.rewards_at(places), discounts, rules.initial, is_factored)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PopulationTables, tuple(
+            getattr(self, each.name) for each in dataclasses.fields(self)
+        )
+
+    @property
+    def rules(self) -> Rules:
+        return self.dynamics.rules
+
+    @property
+    def has_own_states(self) -> bool:
+        return self.rules.views.num_owns > 1
+
+    def with_one_seat(self) -> "PopulationTables":
+        return dataclasses.replace(self, discounts=self.discounts[:1])
+
+    def written_out(self) -> "PopulationTables":
+        return dataclasses.replace(self, is_factored=False) if self.is_factored else self
+
+    @property
+    def moves(self) -> CrowdMoves:  # type: ignore[override]
+        return self.dynamics.moves
+
+    @property
+    def acting(self) -> Array:  # type: ignore[override]
+        return np.broadcast_to(True, (self.num_players, self.num_states))
+
+    @property
+    def ended(self) -> Array:  # type: ignore[override]
+        return np.broadcast_to(False, self.num_states)
+
+    @property
+    def choices(self) -> tuple[Choices, ...]:
+        return self.moves.choices[: self.num_players]
+
+    @property
+    def num_moves(self) -> int:
+        return len(self.rewards)
+
+    @property
+    def num_transitions(self) -> int:
+        return self.dynamics.num_entries
+
+    @functools.cached_property
+    def reward_origins(self) -> Array:
+        rewards = self.rules.reward.answers
+        return np.full(self.num_players, rewards[np.abs(rewards).argmin()])
+
+    @functools.cached_property
+    def reward_ranges(self) -> Array:
+        return np.full(self.num_players, self._spread_of(self.rules.reward.answers) or 1.0)
+
+    def _spread_of(self, rewards: Array) -> float:
+        spread = float(np.ptp(rewards)) if len(rewards) else 0.0
+        return spread if spread > 1e-14 * abs(self.reward_origins[0]) else 0.0
+
+    def spread_in_play(self, profile: Profile, visits: Array, least: float) -> Array:
+        play, spreads = self.under(self._packed(profile)), []
+        for player, own in enumerate(self.choices):
+            time = visits[own.states] * own.pack(profile[player])
+            time = time if len(self.rewards) == own.size else play.time_by_move(player, visits)
+            spreads.append(self._spread_of(self.rewards[time > least]))
+        return np.array(spreads)
+
+    def paying_states(self) -> Array:
+        own = self.choices[0]
+        starts = own.starts if len(self.rewards) == own.size else self.moves.starts
+        return np.asarray(np.logical_or.reduceat(self.rewards != 0, starts[:-1]))
+
+    def links(self) -> sparse.csr_array:
+        # Each outcome counts as sure, since in a large crowd the chance of some rounds to 0.
+        tally, own = self.dynamics.tally, self.choices[0]
+        every = self.dynamics.matrix(np.ones(len(tally.crowds) * tally.views.num_owns))
+        return sparse.csr_array(sum_runs(np.ones(own.size), own.starts, every))
+
+    def chain(self, profile: Profile) -> Matrix:
+        return self.under(self._packed(profile)).chain
+
+    def faced_by(self, player: int, profile: Profile) -> Faced:
+        return self.under(self._packed(profile)).opposition(player).faced
+
+    def under(self, policies: Sequence[Array]) -> "CrowdInterplay":
+        return CrowdInterplay(self, policies)
+
+    def _packed(self, profile: Profile) -> list[Array]:
+        return list(map(self.choices[0].pack, profile))
+
+    def opposed_by(self, rivals: Rivals) -> "Opposition":
+        """It remembers the latest, since a verdict asks for the same play several times."""
+        latest: Opposition | None = vars(self).get("_latest")
+        if latest and len(latest.rivals) == len(rivals):
+            pairs = zip(latest.rivals, rivals, strict=True)
+            if all(old[1] == new[1] and np.array_equal(old[0], new[0]) for old, new in pairs):
+                return latest
+        vars(self)["_latest"] = latest = None
+        vars(self)["_latest"] = latest = Opposition(dataclasses.replace(self), rivals)
+        return latest
+
+
+class Slope(NamedTuple):
+    """How a player's problem moves with one of the rivals' log probabilities in each view.
+
+    Attributes:
+        columns: `[S]`: the rivals' choice whose probability that is.
+        transitions: `[K, S]`.
+        weights: By move: the change of its chance after the player's choice. Or None.
+    """
+
+    columns: Array
+    transitions: Matrix
+    weights: Any
+
+
+class Opposition:
+    """What the rivals' policies leave of the game for one player."""
+
+    def __init__(self, tables: PopulationTables, rivals: Rivals) -> None:
+        self._tables, self._dynamics = tables, tables.dynamics
+        self.rivals = [(policy.copy(), count) for policy, count in rivals]
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """By move: its chance after the player's choice."""
+        rows = self._dynamics.moves.rows
+        is_same = rows.tally is self._dynamics.tally
+        return (self._chances if is_same else rows.tally.chances(self.rivals)).take(rows.sources)
+
+    @functools.cached_property
+    def _chances(self) -> Array:
+        return self._dynamics.tally.chances(self.rivals)
+
+    def average(self, by_move: Any) -> Any:
+        return self._dynamics.moves.rows.average(self.weights, by_move)
+
+    @functools.cached_property
+    def alone(self) -> Tables:
+        tables, dynamics = self._tables, self._dynamics
+        rewards = (
+            tables.rewards - origin if (origin := tables.reward_origins[0]) else tables.rewards
+        )
+        rewards = rewards if len(rewards) == tables.choices[0].size else self.average(rewards)
+        transitions: Any = (dynamics.operator if tables.is_factored else dynamics.matrix)(
+            self._chances
+        )
+        return (_FactoredTables if tables.is_factored else Tables)(
+            *(dynamics.moves.alone[0], transitions, rewards[None], tables.discounts[:1]),
+            *(tables.initial, tables.acting[:1], tables.ended),
+        )
+
+    @property
+    def faced(self) -> Faced:
+        return Faced(self.alone, self.average)
+
+    def slopes(self, with_crowds: bool) -> Iterator[Slope]:
+        """All that there are, for rivals who play alike. `weights` come only `with_crowds`."""
+        views, dynamics, ((policy, _),) = self._tables.rules.views, self._dynamics, self.rivals
+        own, seen, is_held = views.choices, np.arange(views.size), views.rivals.counts > 0
+        groups = is_held.cumsum(axis=1) - 1
+        for group in range(int(is_held.sum(axis=1).max())):
+            states = (np.where(is_held, groups, -1) == group).argmax(axis=1)
+            others = views.seen_by(seen, states[seen // views.num_owns % len(states)])
+            for place in range(own.counts.max()):
+                chances, weights = dynamics.tally.slope(policy, group, place), None
+                if with_crowds:
+                    rows = dynamics.moves.rows
+                    is_same = rows.tally is dynamics.tally
+                    weights = (chances if is_same else rows.tally.slope(policy, group, place))[
+                        rows.sources
+                    ]
+                # Where there is no such choice the slopes are 0, and any column serves.
+                columns = np.minimum(own.starts[others] + place, own.size - 1)
+                yield Slope(columns, dynamics.matrix(chances), weights)
+
+
+class _FactoredTables(Tables):
+    def chain_of(self, chances: Array) -> Matrix:
+        starts, transitions = self.moves.starts, self.transitions
+        mixer = sparse.csr_array((chances, np.arange(len(chances)), starts))
+        return transitions.mixed(mixer)  # type: ignore[union-attr]
+
+
+class CrowdInterplay:
+    """The `Interplay` of a population."""
+
+    def __init__(self, tables: PopulationTables, policies: Sequence[Array]) -> None:
+        self._tables, self._policies = tables, policies
+        kinds: dict[bytes, int] = {}
+        self._kinds = (
+            [kinds.setdefault(own.tobytes(), i) for i, own in enumerate(policies)]
+            if len(policies) > 1
+            else [0]
+        )
+        self._counts = collections.Counter(
+            self._kinds * (tables.rules.views.players // len(policies))
+        )
+        if len(kinds) > 1 and tables.has_own_states:
+            raise InputError(UNEQUAL)
+        self._known: dict[int, Opposition] = {}
+
+    def opposition(self, player: int) -> Opposition:
+        if (kind := self._kinds[player]) not in self._known:
+            others = (self._counts - collections.Counter([kind])).most_common() or [(kind, 0)]
+            rivals = [(self._policies[other], count) for other, count in others]
+            self._known[kind] = self._tables.opposed_by(rivals)
+        return self._known[kind]
+
+    @functools.cached_property
+    def chain(self) -> Matrix:
+        return self.opposition(0).alone.chain_of(self._policies[0])
+
+    def rewards(self, player: int) -> Array:
+        return np.asarray(self.opposition(player).alone.rewards[0])
+
+    def futures(self, values: Array, players: Sequence[int]) -> list[Array]:
+        return [self.opposition(player).alone.transitions @ values for player in players]
+
+    def average(self, player: int, by_move: Array) -> Array:
+        return np.asarray(self.opposition(player).average(by_move))
+
+    def time_by_move(self, player: int, visits: Array) -> Array:
+        time = visits[self._tables.choices[0].states] * self._policies[player]
+        return np.asarray(
+            time.repeat(self._tables.moves.rows.counts) * self.opposition(player).weights
+        )

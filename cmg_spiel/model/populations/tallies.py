@@ -1,0 +1,293 @@
+"""The distribution of what the rivals do, by counts: their crowd, their next states, or both.
+
+Its pattern is fixed, and only the chances change with the policy.
+"""
+
+import abc
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse, special
+
+from cmg_spiel.base import clock, memory
+from cmg_spiel.base.arrays import Array, distinct_below, starts_of
+from cmg_spiel.base.threads import usable_threads
+from cmg_spiel.model.populations.multisets import count_of
+from cmg_spiel.model.populations.views import SMALLER, Views
+
+Rivals: TypeAlias = Sequence[tuple[Array, int]]
+"""Policies by choice, each with the number of rivals who play it, the commonest first."""
+
+_WORTH_A_THREAD, _PARTS = 200_000, 4
+"""The parts do not depend on the number of threads, so neither does any rounding."""
+_BYTES_PER_CHANCE, _BYTES_PER_OUTCOME = 24, 150
+
+
+class Tally(abc.ABC):
+    """The outcomes of each class, which is a world, a count of the rivals' states and a shock.
+
+    Attributes:
+        starts: Each class's first outcome.
+        crowds, arrivals: Each outcome's counts of actions and of next states, or 0 if left out.
+    """
+
+    views: Views
+    num_shocks: int = 1
+    starts: Array
+    crowds: Array
+    arrivals: Array
+
+    @abc.abstractmethod
+    def chances(self, rivals: Rivals) -> Array:
+        """`[outcomes * L]`: the chance of each outcome, beside each own state of the player."""
+
+    @abc.abstractmethod
+    def slope(self, policy: Array, group: int, place: int) -> Array:
+        """How `chances` move with the log of one probability of the policy that all play.
+
+        Args:
+            group: Which of the own states that have rivals in them, counted from the first.
+            place: Which of the legal actions there.
+        """
+
+
+class Nothing(Tally):
+    """For rivals who cannot change what is asked: one sure outcome."""
+
+    def __init__(self, views: Views, num_shocks: int = 1) -> None:
+        self.views, self.num_shocks = views, num_shocks
+        self.starts = np.arange(views.num_worlds * num_shocks + 1)
+        self.crowds = self.arrivals = 0 * self.starts[1:]
+
+    def chances(self, rivals: Rivals) -> Array:
+        return np.ones(self.views.size * self.num_shocks)
+
+    def slope(self, policy: Array, group: int, place: int) -> Array:
+        return np.zeros(self.views.size * self.num_shocks)
+
+
+class Multinomial(Tally):
+    """The crowd of rivals without own states, who may have policies of their own."""
+
+    def __init__(self, views: Views) -> None:
+        self.views, lengths = views, views.choices.counts
+        used = np.where(views.crowds.counts > 0, np.arange(views.crowds.symbols), 0).max(axis=1)
+        self._worlds, self.crowds = np.nonzero(used < lengths[:, None])
+        self.starts, self.arrivals = starts_of(np.bincount(self._worlds)), 0 * self.crowds
+        self._menus = np.arange(views.crowds.symbols) < lengths[:, None]
+
+    def chances(self, rivals: Rivals) -> Array:
+        crowds, worlds = self.views.crowds, self.views.size
+        groups = [(self._by_symbol(policy), number) for policy, number in rivals]
+        mixed = [(shares, number) for shares, number in groups if shares.max(axis=0).min() < 1]
+        (shares, size), *others = mixed or [(groups[0][0], 0)]
+        chances = self._of_equals(shares, size)
+        for shares, number in others:
+            for _ in range(number):
+                before, size = chances, size + 1
+                chances = np.zeros((count_of(crowds.symbols, size), worlds))
+                for symbol, share in enumerate(shares):
+                    chances[crowds.grown[: len(before), symbol]] += before * share
+        if size < crowds.size:
+            sure = sum(n * (s == 1) for s, n in groups if s.max(axis=0).min() >= 1)
+            before, chances = chances, np.zeros((crowds.count, worlds))
+            cells = ranks, where = np.nonzero(before)
+            chances[crowds.ranks(crowds.counts[ranks] + np.transpose(sure)[where]), where] = before[
+                cells
+            ]
+        return chances.T.ravel() if self._menus.all() else chances[self.crowds, self._worlds]
+
+    def slope(self, policy: Array, group: int, place: int) -> Array:
+        chances = self.chances([(policy, self.views.players - 1)])
+        return np.asarray(chances * self.views.crowds.counts[self.crowds, place])
+
+    def _by_symbol(self, policy: Array) -> Array:
+        """`[symbols, W]`."""
+        shares = np.zeros(self._menus.shape)
+        shares[self._menus] = policy
+        return shares.T
+
+    def _of_equals(self, shares: Array, size: int) -> Array:
+        """`[crowds of that size, W]`."""
+        counts, orders = self._all if size == self.views.players - 1 else self._crowds_of(size)
+        chances = np.exp(orders + counts @ np.log(np.maximum(shares, 1e-300)))
+        # Large logarithms lose digits, and the total is known.
+        chances *= chances > 1e-250
+        return np.asarray(chances / chances.sum(axis=0))
+
+    @functools.cached_property
+    def _all(self) -> tuple[Array, Array]:
+        return self._crowds_of(self.views.players - 1)
+
+    def _crowds_of(self, size: int) -> tuple[Array, Array]:
+        """Their counts, and the log of the number of orders in which each can come."""
+        crowds = self.views.crowds
+        counts = 1.0 * crowds.counts[: count_of(crowds.symbols, size)]
+        counts[:, 0] -= crowds.size - size
+        orders = special.gammaln(size + 1) - special.gammaln(counts + 1).sum(axis=1)
+        return counts, orders[:, None]
+
+
+class Outcomes(NamedTuple):
+    """What one rival can do, in `[W, Z, L, D]` arrays of which the first `widths` entries count.
+
+    Attributes:
+        symbols, arrivals: The action's place in the menu and the next state, or 0 if left out.
+        chances: Sparse `[S * Z * D, K]`: from a policy to those of each view's outcomes.
+    """
+
+    widths: Array
+    symbols: Array
+    arrivals: Array
+    chances: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls,
+        views: Views,
+        num_shocks: int,
+        choices: Array,
+        shocks: Array,
+        symbols: Array | int,
+        arrivals: Array | int,
+        chances: Array,
+    ) -> "Outcomes":
+        """From a list of what can follow each choice after each shock."""
+        seen, lanes = views.choices.states[choices], views.num_owns
+        kinds = (views.worlds_of(seen) * num_shocks + shocks) * lanes + seen % lanes
+        shape = views.num_worlds, num_shocks, lanes
+        codes = np.broadcast_to(symbols * lanes + arrivals, kinds.shape)
+        widths, found, slots = slotted(kinds, codes, shape)
+        rows = (seen * num_shocks + shocks) * found.shape[-1] + slots
+        size = views.size * num_shocks * found.shape[-1], views.choices.size
+        return cls(
+            widths, *np.divmod(found, lanes), sparse.csr_array((chances, (rows, choices)), size)
+        )
+
+
+def slotted(kinds: Array, codes: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Lists the codes that occur with each kind, which is a flat index in a shape.
+
+    Returns:
+        The lists' lengths, the lists padded with 0, and each given code's place in its list.
+    """
+    base = int(codes.max()) + 1
+    keys = kinds * base + codes
+    found = distinct_below(keys, math.prod(shape) * base)
+    widths = np.bincount(found // base, minlength=math.prod(shape))
+    lists = np.zeros((len(widths), widths.max()), np.int64)
+    lists[np.arange(widths.max()) < widths[:, None]] = found % base
+    slots = found.searchsorted(keys) - starts_of(widths)[kinds]
+    return widths.reshape(shape), lists.reshape(*shape, -1), slots
+
+
+class Convolution(Tally):
+    """The outcomes of rivals with own states, who move apart from each other given the shock."""
+
+    def __init__(self, views: Views, outcomes: Outcomes) -> None:
+        self.views, self._outcomes, self.num_shocks = views, outcomes, outcomes.widths.shape[1]
+        key = tuple((part.shape, part.tobytes()) for part in outcomes[:3])
+        if (pattern := views.patterns.get(key)) is None:
+            pattern = views.patterns[key] = _Pattern(views, outcomes)
+        self._pattern = pattern
+        self.starts, self.crowds, self.arrivals = pattern.starts, pattern.crowds, pattern.arrivals
+
+    def chances(self, rivals: Rivals) -> Array:
+        ((policy, _),) = rivals
+        return self._convolved([policy], np.zeros(self.views.rivals.count, np.int64))
+
+    def slope(self, policy: Array, group: int, place: int) -> Array:
+        own, counts = self.views.choices, self.views.rivals.counts
+        part = policy * (np.arange(own.size) - own.starts[own.states] == place)
+        groups = (counts > 0).cumsum(axis=1) - 1
+        before, alike = ((counts * mask).sum(axis=1) for mask in (groups < group, groups == group))
+        ranks = np.arange(len(self.starts) - 1) // self.num_shocks % len(counts)
+        factors = alike[ranks].repeat(np.diff(self.starts) * self.views.num_owns)
+        return np.asarray(self._convolved([policy, part], before) * factors)
+
+    def _convolved(self, policies: list[Array], special: Array) -> Array:
+        views, outcomes, own = self.views, self._outcomes, self._pattern
+        singles = np.array([outcomes.chances @ each for each in policies])
+        singles = singles.reshape(len(policies), views.size, self.num_shocks, -1)
+        chances = np.empty(len(self.crowds) * views.num_owns)
+        tables = views.rivals.members, own.others, outcomes.widths, own.sizes, own.offsets
+        arguments = singles, special, *tables, own.targets, self.starts, chances
+        in_parts(self, "convolve", lambda: arguments)
+        return chances
+
+
+class _Pattern:
+    """Where each pair of outcomes leads as one rival after another is added: see `convolve`."""
+
+    def __init__(self, views: Views, outcomes: Outcomes) -> None:
+        rivals, (worlds, shocks, _, depth) = views.rivals, outcomes.symbols.shape
+        check_outcomes(views, outcomes.widths, bool(outcomes.symbols.any()))
+        world, rank, shock = np.indices((worlds, rivals.count, shocks)).reshape(3, -1)
+        num_crowds = views.crowds.count if outcomes.symbols.any() else 1
+        self.crowds = self.arrivals = np.zeros(len(rank), np.int64)
+        self.sizes, self.offsets = np.empty((2, rivals.size, len(rank)), np.int64)
+        sizes, targets = np.ones(len(rank), np.int64), list[Array]()
+        for rival, states in enumerate(rivals.members.T):
+            kinds = (world * shocks + shock) * views.num_owns + states[rank]
+            widths = outcomes.widths.take(kinds)
+            self.offsets[rival] = starts_of(sizes * widths)[:-1] + sum(map(len, targets))
+            classes, counts = np.arange(len(rank)).repeat(sizes * widths), widths.repeat(sizes)
+            slots = (kinds.repeat(sizes) * depth - starts_of(counts)[:-1]).repeat(counts)
+            slots += np.arange(len(slots))
+            keys = rivals.grown[self.arrivals.repeat(counts), outcomes.arrivals.take(slots)]
+            if num_crowds > 1:
+                crowds = views.crowds.grown[
+                    self.crowds.repeat(counts), outcomes.symbols.take(slots)
+                ]
+                keys += crowds * rivals.count
+            keys += classes * (num_crowds * rivals.count)
+            # The keys are nearly in order already, which a stable sort makes use of.
+            order = keys.argsort(kind="stable")
+            is_new = np.diff(keys := keys[order], prepend=-1) > 0
+            sizes = self.sizes[rival] = np.bincount(classes[is_new])
+            targets.append(np.empty(len(keys), np.int32))
+            targets[-1][order] = is_new.cumsum() - 1 - starts_of(sizes)[classes]
+            self.crowds, self.arrivals = np.divmod(
+                keys[is_new] % (num_crowds * rivals.count), rivals.count
+            )
+        self.starts, self.targets = starts_of(sizes), np.concatenate(targets)
+        self.others = rivals.grown.astype(np.int32)[
+            np.take_along_axis(rivals.shrunk, rivals.members, 1)
+        ]
+
+
+def check_outcomes(views: Views, widths: Array, has_crowds: bool) -> None:
+    """Refuses a tally that cannot fit, by a bound on its outcomes that takes no time."""
+    counts, widths = views.rivals.counts, widths.reshape(-1, views.num_owns)
+    sample = counts[:: len(counts) // 2000 + 1], widths[:: len(widths) // 50 + 1, None]
+    ways = special.comb(sample[0] + sample[1] - 1, sample[0]).prod(axis=2)
+    most = float(len(counts)) * (views.crowds.count if has_crowds else 1)
+    outcomes = np.minimum(ways, most).mean() * len(counts) * len(widths)
+    each = (
+        _BYTES_PER_CHANCE * views.num_owns + _BYTES_PER_OUTCOME + 4 * views.players * widths.mean()
+    )
+    subject = f"With {outcomes * views.num_owns:.2g} successors of its views, this population"
+    memory.check_fits(outcomes * each, subject, SMALLER)
+
+
+def in_parts(tally: Tally, name: str, arguments: Callable[[], tuple[Any, ...]]) -> list[Array]:
+    """Shares a tally's classes among threads that run a kernel, and gives their last arguments."""
+    parts = min(len(tally.crowds) * tally.views.num_owns // _WORTH_A_THREAD + 1, _PARTS)
+    edges = np.unique(tally.starts.searchsorted(np.linspace(0, tally.starts[-1], parts + 1)))
+    calls = [(*span, *arguments()) for span in itertools.pairwise(edges.tolist())]
+    with clock.paused():
+        from cmg_spiel.model.populations.kernels import lanes
+
+        if not (kernel := getattr(lanes, name)).signatures:
+            kernel(0, 0, *calls[0][2:])
+    if len(calls) == 1:
+        kernel(*calls[0])
+    else:
+        with ThreadPoolExecutor(usable_threads()) as pool:
+            list(pool.map(kernel, *zip(*calls, strict=True)))
+    return [call[-1] for call in calls]

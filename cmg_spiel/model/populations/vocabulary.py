@@ -1,0 +1,216 @@
+"""The user's values for a population's states and actions, and tables of their functions."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array, distinct_below
+from cmg_spiel.model.building.calls import NamedFunction
+from cmg_spiel.model.naming.names import Names, distinct, spelled
+from cmg_spiel.model.populations.multisets import Counts
+from cmg_spiel.model.populations.views import Places, Views
+
+_AT_ONCE = 50_000
+
+
+class View(NamedTuple):
+    """A state of a `PopulationGame`, as one player sees it. What the game lacks is None."""
+
+    world: Any
+    own: Any
+    rivals: Counts
+
+
+class Crowd(Counts):
+    """Counts of actions, which note each key that is asked for in vain."""
+
+    def __init__(self, counts: Any = (), absent: set[Any] | None = None) -> None:
+        dict.update(self, counts)
+        self._absent = set() if absent is None else absent
+
+    def __missing__(self, key: Any) -> int:
+        self._absent.add(key)
+        return 0
+
+
+class Rule(NamedTuple):
+    """A function's answers, one for each combination of the arguments that it `names`.
+
+    Attributes:
+        sizes: The number of values of each argument.
+        codes: The combinations, as rising flat indices.
+        answers: Numbers, or the sparse rows of lotteries.
+    """
+
+    names: tuple[str, ...]
+    sizes: tuple[int, ...]
+    codes: Array
+    answers: Any
+
+    def rows(self, views: Views, places: Places) -> Array:
+        """The row of `answers` in each of some situations."""
+        codes = _codes(views, self.names, self.sizes, places)
+        return codes if len(self.codes) == math.prod(self.sizes) else self.codes.searchsorted(codes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Vocabulary:
+    """The values behind the indices of some `views`."""
+
+    views: Views
+    worlds: tuple[Any, ...]
+    owns: tuple[Any, ...]
+    actions: tuple[Any, ...]
+    shocks: tuple[Any, ...]
+    _absent: set[Any] = dataclasses.field(default_factory=set)
+
+    def rule(
+        self, names: tuple[str, ...], places: Places, ask: Callable[[list[tuple[Any, ...]]], Any]
+    ) -> Rule:
+        """Asks for each combination that occurs. The answers are a list, by batch of calls."""
+        views = self.views
+        sizes = tuple(len(self.shocks) if n == "shock" else views.size_of(n) for n in names)
+        codes = distinct_below(_codes(views, names, sizes, places).ravel(), math.prod(sizes))
+        columns = []
+        for name, index in zip(names, np.unravel_index(codes, sizes or 1), strict=False):
+            used = distinct_below(index, index.max() + 1)
+            values = np.fromiter(self.values(name, used), object, len(used))
+            columns.append((values, used.searchsorted(index)))
+        answers = []
+        for first in range(0, len(codes), _AT_ONCE):
+            batch = [values[index[first : first + _AT_ONCE]] for values, index in columns]
+            answers.append(ask(list(zip(*batch, strict=True)) or [()]))
+        return Rule(names, sizes, codes, answers)
+
+    def numbers(self, function: NamedFunction, places: Places) -> Rule:
+        found = self.rule(function.names, places, function.numbers)
+        return found._replace(answers=np.concatenate(found.answers))
+
+    def warn_of_unknown_actions(self) -> None:
+        """A `Counter` gives 0 for a misspelt key, and the game would be solved all the same."""
+        unknown = self._absent.difference(self.actions)
+        self._absent.clear()
+        for key in sorted(key for key in unknown if isinstance(key, str))[:1]:
+            warnings.warn(
+                f"crowd[{key!r}] is always 0, since the actions are {list(self.actions)!r:.200}.",
+                stacklevel=4,
+            )
+
+    def values(self, name: str, indices: Array) -> Iterator[Any]:
+        """What a function gets for an argument."""
+        views = self.views
+        if name == "state":
+            worlds, rivals, owns = np.unravel_index(indices, views.shape)
+            return map(View, *map(self.values, View._fields, (worlds, owns, rivals)))
+        if name == "crowd":
+            return self._crowds(indices)
+        if name in ("rivals", "everyone"):
+            size, batch = views.players - (name == "rivals"), _AT_ONCE * 20 // views.num_owns + 1
+            used, places = np.unique(indices, return_inverse=True)
+            parts = (
+                views.rivals.counts_of(used[k : k + batch], size)
+                for k in range(0, len(used), batch)
+            )
+            made = [Counts(pairs) for counts in parts for pairs in _pairs(counts, self.owns)]
+            return map(made.__getitem__, places.tolist())
+        plain = {
+            "world": self.worlds,
+            "own": self.owns,
+            "action": self.actions,
+            "shock": self.shocks,
+        }
+        return map(plain[name].__getitem__, indices.tolist())
+
+    def _crowds(self, indices: Array) -> Iterator[Crowd]:
+        """`indices` must rise."""
+        views = self.views
+        menus, ranks = np.divmod(indices, views.size_of("crowd") // len(views.menus))
+        for menu in np.unique(menus):
+            actions = list(itertools.compress(self.actions, views.menus[menu]))
+            for pairs in _pairs(
+                views.crowds.counts_of(ranks[menus == menu], views.players), actions
+            ):
+                yield Crowd(pairs, self._absent)
+
+    @functools.cached_property
+    def names(self) -> Names:
+        """Those of the states are made only as they are read, since there may be millions."""
+        players, actions = self.views.players, tuple(distinct(map(spelled, self.actions)))
+        states: Any = _Lazy(self.views.size, self._state_names)
+        values: Any = _Lazy(self.views.size, functools.partial(self.values, "state"))
+        named = tuple(f"p{player}" for player in range(players))
+        return Names(states, (actions,) * players, named, values, (self.actions,) * players)
+
+    def _state_names(self, indices: Array) -> Iterator[str]:
+        """As in `boom: 3 among 1x2 4x1`, for a player in state 3 with two rivals in state 1."""
+        views, (worlds, owns) = self.views, self.spellings
+        parts = np.unravel_index(indices, views.shape)
+        if self.owns == (None,):
+            return (worlds[k] if self.worlds != (None,) else "s0" for k in parts[0].tolist())
+        used, ranks = np.unique(parts[1], return_inverse=True)
+        others = [
+            " among " * (views.players > 1) + " ".join(f"{own}x{count}" for own, count in pairs)
+            for pairs in _pairs(views.rivals.counts[used], owns)
+        ]
+        heads = [""] if self.worlds == (None,) else [f"{world}: " for world in worlds]
+        listed = zip(parts[0].tolist(), parts[2].tolist(), ranks.tolist(), strict=True)
+        return (heads[world] + owns[own] + others[rank] for world, own, rank in listed)
+
+    @functools.cached_property
+    def spellings(self) -> tuple[list[str], list[str]]:
+        """The names of the worlds, and of the own states."""
+        return distinct(map(spelled, self.worlds)), distinct(map(spelled, self.owns))
+
+
+class _Lazy(Sequence[Any]):
+    """A tuple that is made once it is read as a whole."""
+
+    def __init__(self, size: int, make: Callable[[Array], Iterator[Any]]) -> None:
+        self._size, self._make = size, make
+
+    @functools.cached_property
+    def _whole(self) -> tuple[Any, ...]:
+        return tuple(self._make(np.arange(self._size)))
+
+    def __len__(self) -> int:
+        return self._size
+
+    @overload
+    def __getitem__(self, index: int) -> Any: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Any]: ...
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice) or self._size <= _AT_ONCE or "_whole" in vars(self):
+            return self._whole[index]
+        return next(self._make(np.array([range(self._size)[index]])))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._whole)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Sequence) and self._whole == tuple(other))
+
+    def __hash__(self) -> int:
+        return hash(self._whole)
+
+    def __repr__(self) -> str:
+        return repr(self._whole)
+
+
+def _pairs(counts: Array, values: Sequence[Any]) -> Iterator[Iterator[tuple[Any, int]]]:
+    """For each row, the values that occur with their counts."""
+    return (itertools.compress(zip(values, row, strict=False), row) for row in counts.tolist())
+
+
+def _codes(views: Views, names: Sequence[str], sizes: Sequence[int], places: Places) -> Array:
+    codes = np.zeros(np.broadcast(*places).shape, np.int64)
+    for name, size in zip(names, sizes, strict=True):
+        codes *= size
+        codes += views.index_of(name, places)
+    return codes

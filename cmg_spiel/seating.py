@@ -1,0 +1,46 @@
+"""Poses a problem, and decides whether one seat stands for all players of a population."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from cmg_spiel.base.arrays import Profile
+from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.populations.game import PopulationGame, population_of
+from cmg_spiel.model.populations.tables import UNEQUAL
+from cmg_spiel.utilities.equality import are_equal, is_symmetric
+from cmg_spiel.utilities.term import Utility, objectives_of, per_player
+
+
+def problem_of(
+    game: MarkovGame,
+    terms: Utility,
+    tolerance: float,
+    start: Profile | None = None,
+    symmetric: bool | None = None,
+    priors: Sequence[Profile] = (),
+) -> Problem:
+    """The problem of resolved terms. A population's is symmetric unless something given is not."""
+    if not isinstance(game, PopulationGame):
+        return Problem(game, objectives_of(game, terms), tolerance, terms, start, symmetric)
+    has_own_states = population_of(game).has_own_states
+    is_equal = are_equal(per_player(terms, game.num_players))
+    if has_own_states and (symmetric is False or not is_equal):
+        raise InputError(UNEQUAL)
+    if symmetric and not is_equal:
+        raise InputError("symmetric=True needs interchangeable players, but their terms differ.")
+    if symmetric is None:
+        given = [*priors, start] if start else priors
+        symmetric = has_own_states or (is_equal and all(map(is_symmetric, given)))
+    objectives = objectives_of(game, terms, seats=1 if symmetric else None)
+    # The seats say all that there is to know of symmetry, so solvers look for no more.
+    problem = Problem(game, objectives, tolerance, terms, symmetric=False)
+    return dataclasses.replace(problem, start=start and problem.seated(start))
+
+
+def problem_at(game: MarkovGame, terms: Utility, profile: Profile) -> Problem:
+    """The problem in which to evaluate a profile."""
+    is_one = isinstance(game, PopulationGame) and is_symmetric(profile)
+    seats = 1 if is_one and are_equal(per_player(terms, game.num_players)) else None
+    return Problem(game, objectives_of(game, terms, seats=seats), 0.0, terms)

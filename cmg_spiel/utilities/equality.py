@@ -1,0 +1,47 @@
+"""Tells whether the players of a population have the same terms, or the same policy."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.model.play import Play
+from cmg_spiel.model.profile import policy_label
+from cmg_spiel.utilities.costs import Costs
+from cmg_spiel.utilities.term import parts_of
+
+
+def are_equal(entries: Sequence[Any]) -> bool:
+    """Whether each player's resolved terms ask the same of them as the first player's do."""
+    first = parts_of(entries[0])
+    references = (getattr(t, f.name) for t in first for f in _fields(t) if policy_label(f))
+    if not all(isinstance(each, Play) or is_symmetric(each) for each in references):
+        return False
+    return all(_same(first, parts_of(entry)) for entry in entries[1:])
+
+
+def is_symmetric(profile: Sequence[Any], within: float = 0.0) -> bool:
+    first = np.asarray(profile[0])
+    return all(own is first or np.abs(own - first).max() <= within for own in profile)
+
+
+def _same(one: Any, other: Any) -> bool:
+    if one is other:
+        return True
+    if isinstance(one, Costs) and isinstance(other, Costs):
+        return _same(*(next(v for v in each.values if v is not None) for each in (one, other)))
+    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
+        return bool(np.array_equal(one, other))
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if hasattr(one, "_curve") and type(one) is type(other):
+        parts = ((t.success, t.failure, t._curve.points, t._curve.costs) for t in (one, other))
+        return _same(*parts)
+    if _fields(one) and type(one) is type(other):
+        return all(_same(getattr(one, f.name), getattr(other, f.name)) for f in _fields(one))
+    return bool(one == other)
+
+
+def _fields(value: Any) -> tuple[dataclasses.Field[Any], ...]:
+    return dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()

@@ -1,0 +1,43 @@
+"""The cost of a `Limit` in a population, as numbers by choice or by move."""
+
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.building.calls import NamedFunction
+from cmg_spiel.model.populations.tables import PopulationTables
+from cmg_spiel.model.populations.views import Places
+
+ARGUMENTS = ("state", "own", "action", "world", "rivals", "everyone", "crowd")
+
+
+def of_function(function: NamedFunction, tables: PopulationTables) -> tuple[str, Array]:
+    by, words = "move" if "crowd" in function.names else "choice", tables.rules.words
+    rule = words.numbers(function, places := _places(tables, by == "move"))
+    words.warn_of_unknown_actions()
+    return by, rule.answers[rule.rows(words.views, places)]
+
+
+def check_shared(tables: PopulationTables, label: str, counted: Any) -> None:
+    """Refuses a shared cost that is not the same for all players at each step."""
+    views = tables.rules.views
+    places = _places(tables, is_by_move := len(counted) != views.choices.size)
+    steps = views.situations[places.views]
+    if is_by_move:
+        steps = steps * views.size_of("crowd") + places.crowds
+    _, firsts, kinds = np.unique(steps, return_index=True, return_inverse=True)
+    if (
+        views.players > 1
+        and np.abs(counted - counted[firsts][kinds]).max() > 1e-12 * np.abs(counted).max()
+    ):
+        raise InputError(
+            f"{label} is shared, so its cost must be the same for all players. It may depend on "
+            "world, everyone and crowd, but not on the player's own state or action."
+        )
+
+
+def _places(tables: PopulationTables, is_by_move: bool) -> Places:
+    own = tables.choices[0]
+    return tables.moves.rows.places() if is_by_move else Places(own.states, own.actions)
