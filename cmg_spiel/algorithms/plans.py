@@ -98,7 +98,7 @@ def _by_responses() -> tuple[Row, ...]:
     return (
         Row("responses", ResponseIteration()),
         Row("mirror ascent", MirrorAscent(), "responses", patience=50, is_routine=True),
-        Row("path", Path(in_haste=True), "responses", STALL, is_routine=True),
+        Row("path", Path(in_haste=True), "responses", latest_entry=30, is_routine=True),
     )
 
 
@@ -145,7 +145,9 @@ def is_small(problem: Problem) -> bool:
         return False
     tables, choices = problem.interface, problem.stage_sizes
     has_few_states = tables.num_states <= (100 if any(problem.objectives) else 250)
-    return bool(has_few_states and (choices**3).sum() <= 3e6 and Path().step_work(problem) < 0.25)
+    # A population's other strategies must average over its crowds too, and take more steps.
+    is_quick = problem.is_population or Path().step_work(problem) < 0.25
+    return bool(has_few_states and (choices**3).sum() <= 3e6 and is_quick)
 
 
 FOR_A_PART = Schedule(

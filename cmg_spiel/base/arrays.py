@@ -119,6 +119,16 @@ def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
     return sparse.csr_array((rows.data, rows.indices, starts_of(lengths)), (count, rows.shape[1]))
 
 
+def narrow(matrix: Sparse) -> sparse.csr_array:
+    """The matrix by rows, with indices of 32 bits if they fit."""
+    rows = sparse.csr_array(matrix)
+    if max(rows.nnz, *rows.shape) < 2**31:
+        rows.indices, rows.indptr = (
+            each.astype(np.int32, copy=False) for each in (rows.indices, rows.indptr)
+        )
+    return rows
+
+
 def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
     """Each row is the Kronecker product of the two: the joint chances of independent draws."""
     rows = np.arange(left.shape[0]).repeat(np.diff(left.indptr))

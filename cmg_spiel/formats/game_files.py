@@ -15,7 +15,7 @@ from cmg_spiel.formats.saved import game_arrays
 from cmg_spiel.formats.sheets import workbook
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.formats.sheets.sheet import TableSource, read_sheet
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 
@@ -76,10 +76,10 @@ def write_game(game: GameLike, path: PathLike) -> None:
     if suffix not in (*_DELIMITERS, ".xlsx", ".npz", ".nfg"):
         raise InputError(f"Cannot write a game to {path}: end it in .csv, .xlsx, .npz or .nfg.")
     if suffix == ".nfg":
-        write_text(path, nfg.nfg_text(as_markov_game(game)))
+        write_text(path, nfg.nfg_text(_by_joint_actions(game)))
         return
     with atomic_path(path) as temporary:
-        game = as_markov_game(game)
+        game = _by_joint_actions(game)
         if suffix == ".npz":
             game_arrays.write_npz(game, temporary)
         elif suffix == ".xlsx":
@@ -88,3 +88,9 @@ def write_game(game: GameLike, path: PathLike) -> None:
             with temporary.open("w", encoding="utf-8", newline="") as file:
                 writer = csv.writer(file, delimiter=_DELIMITERS[suffix], lineterminator="\n")
                 writer.writerows(table_rows(game, formulas=True))
+
+
+def _by_joint_actions(game: GameLike) -> MarkovGame:
+    """The game as tables. It refuses a population."""
+    tables_of(found := as_markov_game(game), "write_game")
+    return found

@@ -109,12 +109,15 @@ def size_of(game: MarkovGame) -> str:
     def counted(count: int, noun: str) -> str:
         return f"{count:,} {noun}{'s' * (count != 1)}"
 
-    noun = "view" if isinstance(game, PopulationGame) else "state"
-    size = f"{counted(game.num_players, 'player')}, {counted(game.num_states, noun)}"
+    size = f"{counted(game.num_players, 'player')}, {counted(game.num_states, _noun_for(game))}"
     discounts = [f"{discount:.10g}" for discount in game.discounts]
     if len(set(discounts)) == 1:
         return f"{size}, discount {discounts[0]}"
     return f"{size}, discounts {', '.join(discounts)} (time is discounted by the first)"
+
+
+def _noun_for(game: MarkovGame) -> str:
+    return "view" if isinstance(game, PopulationGame) else "state"
 
 
 def _policy_table(result: Any, seats: dict[int, str], *, goes_on: bool) -> str:
@@ -126,7 +129,7 @@ def _policy_table(result: Any, seats: dict[int, str], *, goes_on: bool) -> str:
         states = states[np.argsort(-time[states].round(12), kind="stable")[:_TOP_STATES]]
         states = states[time[states] > 1e-12]
         footer = (
-            f"\nThe {len(states)} most visited of {count:,} states, with "
+            f"\nThe {len(states)} most visited of {count:,} {_noun_for(game)}s, with "
             f"{share[states].sum() / (total or 1):.1%} of the time. Save or export the policy for "
             "all of them."
         )

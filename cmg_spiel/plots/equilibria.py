@@ -38,7 +38,9 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     figure = style.new_figure(max(1.2 + sum(widths), 7.5), 2.0 + heat_maps.CELL_HEIGHT * len(ranks))
     left, *right = figure.subplots(1, len(widths), sharey=True, width_ratios=widths)
     _draw_utilities(left, [found[rank] for rank in ranks])
-    heat_maps.draw_heat_maps(right, game, shares, actions, "Oranges", 1.0)
+    heat_maps.draw_heat_maps(
+        right, game, dict(enumerate(game.player_names)), shares, actions, "Oranges", 1.0
+    )
     left.set_yticks(range(len(ranks)), [str(rank + 1) for rank in ranks])
     count = f"{len(given)} equilibri{'um' if len(given) == 1 else 'a'}"
     if len(found) < len(given):

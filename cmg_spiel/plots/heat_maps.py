@@ -1,6 +1,6 @@
 """Tables of shares as coloured cells, one block of columns per player."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,14 +29,15 @@ def shown_actions(use: Sequence[Array]) -> list[Array]:
 def draw_heat_maps(
     panels: Sequence[Any],
     game: MarkovGame,
+    seats: Mapping[int, str],
     tables: Sequence[Array],
     actions: Sequence[Array],
     colour_map: str,
     top: float,
 ) -> None:
-    """Draws each player's `[rows, A_i]` table, at the chosen actions. NaN stays blank."""
-    for player, (axes, chosen) in enumerate(zip(panels, actions, strict=True)):
-        cells = tables[player][:, chosen]
+    """Draws each seat's `[rows, A_i]` table, at the chosen actions. NaN stays blank."""
+    for axes, chosen, table, player in zip(panels, actions, tables, seats, strict=False):
+        cells = table[:, chosen]
         axes.imshow(cells, cmap=colour_map, vmin=0, vmax=top, aspect="auto")
         for row, column in np.argwhere(np.isfinite(cells)):
             value = cells[row, column]
@@ -45,11 +46,11 @@ def draw_heat_maps(
         names = [style.label(game.action_names[player][action], 14) for action in chosen]
         slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(range(len(names)), names, **(slant if max(map(len, names)) > 5 else {}))
-        title = style.label(game.player_names[player], 8 + 4 * len(chosen))
+        title = style.label(seats[player], 8 + 4 * len(chosen))
         if len(chosen) < game.num_actions[player]:
             title += f"\n{len(chosen)} most used of {game.num_actions[player]:,} actions"
-        if player == len(actions) - 1 and len(actions) < game.num_players:
-            title += f"\n(and {game.num_players - len(actions)} more)"
+        if axes is panels[-1] and len(actions) < len(seats):
+            title += f"\n(and {len(seats) - len(actions)} more)"
         axes.set_title(title, size=10)
         axes.tick_params(length=0, labelsize=9)
         axes.spines[:].set_color("0.8")

@@ -6,6 +6,7 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.formats.printout import shown_players
 from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.convergence import draw_convergence
@@ -28,15 +29,16 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     A large game is cut down to its most visited states and most used actions, and says so.
     """
     game = style.checked("solution", solution).game
-    deciding = np.array([choices(solution, player) for player in range(game.num_players)])
+    seats = shown_players(game, solution.profile, solution.utilities)
+    deciding = np.array([choices(solution, player) for player in seats])
     rows, caption = _shown_states(solution, deciding)
     drawn = [
-        legal[states] & own[states, None]
-        for legal, own, states in zip(game.legal, deciding, rows, strict=True)
+        game.legal[player][states] & own[states, None]
+        for player, own, states in zip(seats, deciding, rows, strict=True)
     ]
 
     def cut_down(tables: Profile) -> list[Array]:
-        cuts = zip(tables, rows, drawn, strict=True)
+        cuts = zip((tables[player] for player in seats), rows, drawn, strict=True)
         return [np.where(mask, table[states], np.nan) for table, states, mask in cuts]
 
     actions = heat_maps.shown_actions(
@@ -74,7 +76,7 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
             if tables is solution.profile
             else max(np.nanmax(table, initial=0) for table in cells) or 1.0
         )
-        heat_maps.draw_heat_maps(panels, game, cells, actions, colour_map, top)
+        heat_maps.draw_heat_maps(panels, game, seats, cells, actions, colour_map, top)
         for axes, names in zip(panels, labels, strict=False):
             # The name of a state is often a drawing of a board.
             axes.set_yticks(range(len(names)), names, family="monospace")

@@ -4,6 +4,7 @@ The table is refined until convexity leaves no room between its points. So the b
 gives is the best of all from 0 to 1, but for `GAP`.
 """
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -18,6 +19,7 @@ GAP = 1e-10
 """What the table's best chance may miss, per unit of the cost's size plus the worth of success."""
 _FIRST_PARTS, _MOST_PARTS, _MOST_POINTS = 1024, 8, 3_000_000
 _NEARLY_SURE, _ROUNDING, _SAVED_GAP = 1 - 1e-9, 1e-13, 1e-8
+_latest: "collections.deque[CostCurve]" = collections.deque(maxlen=2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +33,10 @@ class CostCurve:
     @classmethod
     def of(cls, function: Callable[[Array], Any]) -> "CostCurve":
         """Tabulates a user's function, and refuses one that is not convex."""
+        # A model makes its terms anew at each value of its parameters.
+        for known in tuple(_latest):
+            if np.array_equal(_called(function, known.points), known.costs):
+                return known._with(function)
         points = np.linspace(0, 1, _FIRST_PARTS + 1)
         if _called(function, points)[-1] == np.inf:
             points[-1] = _NEARLY_SURE
@@ -42,6 +48,7 @@ class CostCurve:
             room = widths * np.maximum(jumps[:-1], jumps[1:]) / (curve.size + np.abs(slopes))
             parts = np.ceil(np.sqrt(room / GAP)).clip(1, _MOST_PARTS).astype(int)
             if parts.max() == 1:
+                _latest.appendleft(curve)
                 return curve
             inner = np.arange(parts.sum()) - (np.cumsum(parts) - parts).repeat(parts)
             finer = points[:-1].repeat(parts) + inner * (widths / parts).repeat(parts)
@@ -50,7 +57,13 @@ class CostCurve:
                 break
         raise InputError("Effort's cost jumps, or is too rough. It must be continuous and convex.")
 
-    @property
+    def _with(self, function: Callable[[Array], Any]) -> "CostCurve":
+        """The same table for an equal function, with what has been derived from it."""
+        curve = dataclasses.replace(self, function=function)
+        vars(curve)["_marginals"] = self._marginals
+        return curve
+
+    @functools.cached_property
     def size(self) -> float:
         """A typical cost."""
         return float(np.abs(self.costs[self.points <= 0.75]).max()) or 1e-300
@@ -74,12 +87,17 @@ class CostCurve:
         nearest = (chances - softness * found).clip(0, knots[-1])
         return self.at(nearest) + found * (chances - nearest - softness * found / 2), found, bends
 
+    def best_chances(self, worths: Array) -> Array:
+        """The chances that earn most if success has these worths."""
+        knots, slopes = self._marginals
+        return np.asarray(np.interp(worths, slopes, knots))
+
     def best_log_odds(self, worths: Array, temperature: float) -> Array:
-        """Of the chance that earns most if success has these worths, and its entropy this one."""
+        """The log odds of the best chances, whose entropy is worth `temperature` too."""
         knots, slopes = self._marginals
         with np.errstate(divide="ignore"):
             if not temperature:
-                chances = np.interp(worths, slopes, knots)
+                chances = self.best_chances(worths)
                 return np.asarray(np.log(chances) - np.log1p(-chances))
         odds = np.log(knots[1:-1]) - np.log1p(-knots[1:-1])
         needed = slopes[1:-1] + temperature * odds

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Sparse, starts_of
+from cmg_spiel.base.arrays import Array, Sparse, narrow, starts_of
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
@@ -35,7 +35,7 @@ def warn_if_idle(term: Term, game: MarkovGame, counts: dict[int, Array], what: s
 def column(coefficients: Array) -> Sparse:
     is_entry = coefficients != 0
     entries = coefficients[is_entry], np.zeros(is_entry.sum(), np.intp), starts_of(is_entry)
-    return sparse.csr_array(entries, (len(coefficients), 1))
+    return narrow(sparse.csr_array(entries, (len(coefficients), 1)))
 
 
 def visits_to(game: MarkovGame, player: int, selection: Selection) -> Array:

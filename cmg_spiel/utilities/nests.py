@@ -9,6 +9,7 @@ Each level is a concave function of the policy. With `m` the mass of a group or 
 import dataclasses
 import functools
 import weakref
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -142,6 +143,19 @@ class Nests:
         for won, lost in layout.pairs:
             logs[lost] = logs[won]
         return np.asarray(logs + inner)
+
+    def only_efforts(self, choices: Choices, payoffs: Array) -> tuple[Array, Array] | None:
+        """The best policy and its `[S]` worth, where one effort is all that there is to choose."""
+        layout = self._layout(choices)
+        if len(self.pairs) != 1 or 2 * len(layout.pairs[0][0]) != choices.size:
+            return None
+        ((success, failure, curve),), policy = self.pairs, np.empty(choices.size)
+        won, lost = (
+            slice(int(own > other), None, 2) for own, other in permutations((success, failure))
+        )
+        policy[won] = p = curve.best_chances(lead := payoffs[won] - payoffs[lost])
+        policy[lost] = 1 - p
+        return policy, payoffs[lost] + p * lead - curve.at(p)
 
     def oversight(self, choices: Choices, payoffs: Array) -> float:
         """The most by which `best` may miss the best of all chances."""

@@ -102,6 +102,8 @@ class Shocks:
 
     def greedy(self, choices: Choices, payoffs: Array) -> tuple[Array, Array]:
         """The policy that earns most, and `[S]` what it earns. Without shocks, ties are shared."""
+        if self.nests and not self.logit and (found := self.nests.only_efforts(choices, payoffs)):
+            return found
         top = choices.maxima(payoffs)
         below = payoffs - top[choices.states]
         if not self:

@@ -15,6 +15,7 @@ from open_spiel.python.bots.policy import PolicyBot
 
 import cmg_spiel as cmg
 from cmg_spiel.games import catalogue
+from cmg_spiel.model.game import fingerprint
 from tests import field_games
 from tests.random_games import random_profile
 from tests.spiel.reference import assert_same_tables, returns_and_nash_conv
@@ -32,7 +33,8 @@ NEEDED = {
 }
 SMALL = {"cmg_pathfinding": {"grid": "aB/bA"}}
 HORIZONS = {"cmg_ipd": 3, "cmg_warehouse": 3, "cmg_synthetic": 3, "cmg_coin_game": 1}
-every_game = pytest.mark.parametrize("name", NAMES)
+POPULATIONS = ["cmg_demand_response", "cmg_distancing", "cmg_industry", "cmg_pollution_tax"]
+every_game = pytest.mark.parametrize("name", [name for name in NAMES if name not in POPULATIONS])
 
 
 def load(name, **parameters):
@@ -41,8 +43,9 @@ def load(name, **parameters):
 
 def test_the_catalogue_lists_the_games_that_openspiel_knows():
     short = (
-        "bach_stravinsky coin_game el_farol entry_exit file harvest ipd iterated pathfinding "
-        "public_goods quality_ladder stag_hunt synthetic warehouse"
+        "bach_stravinsky coin_game demand_response distancing el_farol entry_exit file harvest "
+        "industry ipd iterated pathfinding pollution_tax public_goods quality_ladder stag_hunt "
+        "synthetic warehouse"
     )
     assert [f"cmg_{name}" for name in short.split()] == NAMES
     assert [name for name in pyspiel.registered_names() if name.startswith("cmg")] == NAMES
@@ -51,7 +54,15 @@ def test_the_catalogue_lists_the_games_that_openspiel_knows():
         assert "discount" in defaults and defaults["horizon"] == 1000
 
 
-@every_game
+@pytest.mark.parametrize("name", POPULATIONS)
+def test_a_population_is_pickled_and_reloaded(name):
+    game = load(name, discount=0.75, horizon=7)
+    for again in pickle.loads(pickle.dumps(game)), pyspiel.load_game(str(game)):
+        assert str(again) == str(game)
+        assert fingerprint(cmg.tabularize(again)) == fingerprint(cmg.tabularize(game))
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_random_simulations_with_serialization(name):
     pyspiel.random_sim_test(load(name, horizon=8), num_sims=3, serialize=True, verbose=False)
     pyspiel.random_sim_test(load(name), num_sims=2, serialize=False, verbose=False)

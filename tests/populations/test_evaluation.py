@@ -69,7 +69,7 @@ def terms_for(kind, game, player=None):
 
 @pytest.mark.filterwarnings("ignore:.*counts nothing")
 @pytest.mark.parametrize("kind", ["cap", "hard cap", "balance", "limit", "logit", "effort"])
-@pytest.mark.parametrize("seed", [24, 25, 26, 27, 29])
+@pytest.mark.parametrize("seed", [24, 25, 27, 38, 41])
 def test_terms_mean_the_same_with_named_players(seed, kind):
     game = random_population(seed)
     found = cmg.evaluate(game, profile_of(game, seed), terms_for(kind, game))

@@ -102,9 +102,7 @@ class PopulationEquations(Equations):
         values = point.unknowns[: self.num_values]
         # The chances sum to 1, so a constant has no slope, and would only cost digits.
         futures = game.discounts[0] * (values - values.mean())
-        paid = (
-            (game.rewards - game.reward_origins[0]) / scale if len(game.rewards) != size else None
-        )
+        paid = game.centred_rewards if len(game.rewards) != size else None
         features, found = None, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         if alone.terms and point.terms and objective:
             (player,), unknowns = alone.terms.players, point.terms.unknowns
@@ -127,12 +125,12 @@ class PopulationEquations(Equations):
             clock.current().check()
             columns, change = slope.columns[states], slope.transitions @ futures
             if paid is not None:
-                change += (1 - e) * game.moves.rows.average(slope.weights, paid)
+                change += (1 - e) * (slope.averager @ paid) / scale
             if point.terms:
                 gain = game.discounts[0] / point.terms.inflows[0]
                 add_means(slope.transitions, np.r_[player.visits], gain, columns)
             if features is not None:
-                means = to_dense(game.moves.rows.average(slope.weights, features)) / units
+                means = to_dense(slope.averager @ features) / units
                 change -= (1 - e) * means @ prices
                 add_means(means, places, gains, columns)
             found.append((np.arange(size), columns, change))

@@ -8,6 +8,7 @@ SIAM J. Numerical Analysis 49, 2011.
 import dataclasses
 import functools
 from collections.abc import Generator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,20 +23,29 @@ from cmg_spiel.model.chains.occupancy import values_of
 from cmg_spiel.utilities.objective import need_occupancy
 
 
+class Attempt(NamedTuple):
+    """How far a pass goes, how many it recalls, and below which residual it extrapolates."""
+
+    share: float
+    memory: int
+    near: float
+
+
 @dataclasses.dataclass(frozen=True)
 class ResponseIteration(Strategy):
     """Each attempt is more careful than the last, and goes on from its best point.
 
     Attributes:
-        attempts: For each, the share of the way that a pass goes, and the passes that it recalls.
         patience: The passes, per step of the horizon, for which the residual may fail to halve.
-        near: Extrapolation begins below this residual. From further off, it may change the end.
         aim: The residual at which it is ready, as a share of the tolerance.
     """
 
-    attempts: tuple[tuple[float, int], ...] = ((1.0, 8), (0.5, 12), (0.2, 20), (0.2, 0))
+    attempts: tuple[Attempt, ...] = (
+        Attempt(0.8, 14, np.inf),
+        Attempt(0.5, 12, 0.1),
+        Attempt(0.2, 20, 0.1),
+    )
     patience: float = 3.0
-    near: float = 0.1
     aim: float = 0.1
 
     def takes(self, task: Task) -> bool:
@@ -47,15 +57,16 @@ class ResponseIteration(Strategy):
     def steps(self, task: Task) -> Steps:
         operator = _Bellman(task.problem)
         worths = operator.first(task.start)
-        for number, (share, memory) in enumerate(self.attempts):
+        for number, attempt in enumerate(self.attempts):
             if number:
                 yield Step(event=Event.RESTART, note="more careful responses", counts=False)
-            worths = yield from self._attempt(task.problem, operator, worths, share, memory)
+            worths = yield from self._attempt(task.problem, operator, worths, attempt)
         return "The best responses cycle. A small Logit term may calm them."
 
     def _attempt(
-        self, problem: Problem, operator: "_Bellman", worths: Array, share: float, memory: int
+        self, problem: Problem, operator: "_Bellman", worths: Array, attempt: Attempt
     ) -> Generator[Step, None, Array]:
+        share, memory, near = attempt
         patience = self.patience * np.clip(problem.interface.horizons.max(), 10, 100) / share
         headway, least, best, past = Headway(), np.inf, worths, _Extrapolation(memory, len(worths))
         while headway.waited < patience and least > 1e-15:
@@ -75,7 +86,7 @@ class ResponseIteration(Strategy):
             headway.note(residual)
             least, best = (residual, worths) if residual < least else (least, best)
             worths = worths + share * move
-            if memory and residual < self.near:
+            if residual < near:
                 worths = past.beyond(worths, move)
         return best
 
@@ -135,6 +146,7 @@ class _Extrapolation:
     def __init__(self, memory: int, size: int) -> None:
         self._points, self._moves = np.zeros((2, memory, size))
         self._products, self._count = np.zeros((memory, memory)), 0
+        self._with_move = np.zeros(memory)
         self._last: tuple[Array, Array] | None = None
 
     def beyond(self, point: Array, move: Array) -> Array:
@@ -143,7 +155,10 @@ class _Extrapolation:
             return point
         row, self._count = self._count % len(self._moves), self._count + 1
         self._points[row], self._moves[row] = point - last[0], move - last[1]
-        self._products[row] = self._products[:, row] = self._moves @ self._moves[row]
+        # The latest move is the one before plus its change, which spares a pass over the memory.
+        self._products[row] = self._products[:, row] = products = self._moves @ self._moves[row]
+        self._with_move += products
+        self._with_move[row] = self._moves[row] @ move
         ridge = np.diag(1e-8 * self._products.diagonal() + 1e-300)
-        weights = np.linalg.solve(self._products + ridge, self._moves @ move)
+        weights = np.linalg.solve(self._products + ridge, self._with_move)
         return np.asarray(point - weights @ self._points)

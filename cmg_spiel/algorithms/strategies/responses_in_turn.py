@@ -53,8 +53,13 @@ class ResponsesInTurn(Strategy):
                     else gains.max() / problem.scales[player]
                 )
                 # A player who is indifferent would otherwise keep the prior's mix.
-                if gain > self.aim * problem.tolerance or (not task.start and profile[player] is prior[player]):
-                    profile[player], largest = own.spread(best), max(largest, gain, problem.tolerance)
+                if gain > self.aim * problem.tolerance or (
+                    not task.start and profile[player] is prior[player]
+                ):
+                    profile[player], largest = (
+                        own.spread(best),
+                        max(largest, gain, problem.tolerance),
+                    )
                 yield Step(work)
             yield Step(0.0, tuple(profile), largest, not largest, loss=largest, counts=False)
             if not largest:

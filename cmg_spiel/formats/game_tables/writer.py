@@ -28,7 +28,7 @@ def table_rows(game: MarkovGame, formulas: bool) -> Iterator[list[str | float]]:
     Args:
         formulas: Whether a spreadsheet would take a name such as `=A1` for a formula.
     """
-    if not has_proper_rows(tables := tables_of(game, "write_game")):
+    if not has_proper_rows(tables := tables_of(game)):
         raise InputError(
             "A table cannot hold transitions that are no probability distributions. Write .npz."
         )

@@ -1,6 +1,7 @@
 """Where a player's choices lead, given the chances of what the rivals do."""
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Matrix, row_products, starts_of, to_dense
+from cmg_spiel.base.arrays import Array, Matrix, narrow, row_products, starts_of, to_dense
 from cmg_spiel.model.populations.moves import CrowdMoves, Rows
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import (
@@ -53,7 +54,7 @@ class Dynamics:
     def _tally(self) -> Tally:
         views, own = self._views, self._views.choices
         if views.players == 1 or views.num_owns == 1:
-            if self._reads_crowd and views.num_owns == 1:
+            if self.is_by_crowd:
                 return self.moves.rows.tally
             return Nothing(views, len(self.rules.shocks))
         steps = sparse.coo_array(self._own_steps())
@@ -70,11 +71,22 @@ class Dynamics:
         places = Places(own.states[:, None], own.actions[:, None], 0, shocks)
         return self.rules.lotteries(self.rules.move, places)
 
-    def matrix(self, chances: Array) -> Matrix:
-        """The transitions at the tally's chances, in which they are linear."""
+    def matrix(self, chances: Array, by_crowd: sparse.csr_array | None = None) -> Matrix:
+        """The transitions at the tally's chances, in which they are linear.
+
+        Args:
+            by_crowd: The averager of the crowd's moves, which serves where that is the same tally.
+        """
         rows, table = self._by_row
-        found = rows.average(chances.take(rows.sources), table)
+        found = (
+            by_crowd if by_crowd is not None and self.is_by_crowd else rows.averager(chances)
+        ) @ table
         return to_dense(found) if self._views.size <= _DENSE_STATES else sparse.csr_array(found)
+
+    @property
+    def is_by_crowd(self) -> bool:
+        """Whether its tally is that of the `moves`."""
+        return self._reads_crowd and self._views.num_owns == 1
 
     @property
     def matrix_bytes(self) -> int:
@@ -86,7 +98,7 @@ class Dynamics:
         subject = f"Written out with {self.num_entries:.2g} transitions, this population"
         memory.check_fits(self.matrix_bytes, subject, SMALLER)
         rules, views, tally = self.rules, self._views, self.tally
-        rows = self.moves.rows if self._reads_crowd and views.num_owns == 1 else Rows(tally)
+        rows = self.moves.rows if self.is_by_crowd else Rows(tally)
         places = rows.places(self._reads_crowd)
         table = rules.lotteries(rules.world_move, places)
         if views.num_owns > 1:
@@ -96,9 +108,9 @@ class Dynamics:
             entries = own.data * weights, own.indices + firsts.repeat(counts), own.indptr
             table = row_products(table, sparse.csr_array(entries, (rows.size, width)))
         is_dense = table.nnz >= _DENSE_SHARE * rows.size * views.size
-        return rows, table.toarray() if is_dense else table
+        return rows, table.toarray() if is_dense else narrow(table)
 
-    def operator(self, chances: Array) -> "Factored":
+    def factored(self, chances: Array) -> "Factored":
         steps, shifts, shape = self._factors
         return Factored(
             steps, (self.tally.starts, self.tally.arrivals, chances, shape), shifts, self.tally
@@ -147,13 +159,13 @@ class Factored(linalg.LinearOperator):  # type: ignore[misc]
 
     def _matvec(self, values: Array) -> Array:
         given = values.take(self._shifts)
-        found = np.zeros_like(given)
+        found = np.zeros(len(given))
         in_parts(self._tally, "carry", lambda: (*self._rivals, given, False, found))
         return np.asarray(self._steps @ found)
 
     def _rmatvec(self, time: Array) -> Array:
         given = self._steps.T @ time.ravel()
         parts = in_parts(
-            self._tally, "carry", lambda: (*self._rivals, given, True, np.zeros_like(given))
+            self._tally, "carry", lambda: (*self._rivals, given, True, np.zeros(len(given)))
         )
-        return np.bincount(self._shifts, sum(parts[1:], parts[0]), self.shape[1])
+        return np.bincount(self._shifts, functools.reduce(operator.iadd, parts), self.shape[1])

@@ -4,9 +4,10 @@ import functools
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Matrix, RowMixer, runs
+from cmg_spiel.base.arrays import Array, runs
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.populations.tallies import Convolution, Multinomial, Nothing, Outcomes, Tally
 from cmg_spiel.model.populations.views import SMALLER, Places, Views
@@ -32,7 +33,6 @@ class Rows:
         memory.check_fits(self.size * _BYTES_PER_ROW, subject, SMALLER)
         self.starts = np.append(0, self.counts.cumsum())
         self.sources = runs(firsts, groups) * lanes + (own.states % lanes).repeat(self.counts)
-        self._mixer = RowMixer(np.arange(self.size), self.starts, self.size)
 
     @property
     def outcomes(self) -> Array:
@@ -52,9 +52,17 @@ class Rows:
             own.states.repeat(self.counts), own.actions.repeat(self.counts), crowds, shocks
         )
 
-    def average(self, weights: Array, table: Matrix) -> Matrix:
-        """The rows of a table, summed by choice with a weight for each."""
-        return self._mixer(weights, table)
+    def averager(self, chances: Array) -> sparse.csr_array:
+        """`[K, R]`: the chance of each row after its choice, from the tally's."""
+        # With wider indices than a table has, a product would copy all of the table's.
+        index = np.int32 if self.size < 2**31 else np.int64
+        used = np.flatnonzero((chances != 0).take(self.sources)).astype(index)
+        entries = (
+            chances.take(self.sources[used]),
+            used,
+            used.searchsorted(self.starts.astype(index)).astype(index),
+        )
+        return sparse.csr_array(entries, (len(self.counts), self.size))
 
 
 def crowd_rows(views: Views) -> Rows:

@@ -16,6 +16,7 @@ from cmg_spiel.model.building.calls import NamedFunction, lottery_of
 from cmg_spiel.model.populations.moves import crowd_rows
 from cmg_spiel.model.populations.multisets import Counts
 from cmg_spiel.model.populations.rules import Rules
+from cmg_spiel.model.populations.tallies import check_outcomes
 from cmg_spiel.model.populations.views import SMALLER, Places, Views, check_size
 from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
 
@@ -171,6 +172,7 @@ class _Search:
             NamedFunction(world_move, "world_move", ("world", "crowd", "everyone", "shock"))
         )
         self._followed = 0, 0
+        self._arrivals: dict[tuple[Any, ...], set[Any]] = collections.defaultdict(set)
 
     def run(
         self, worlds: Iterable[Any], owns: Iterable[Any]
@@ -226,8 +228,11 @@ class _Search:
         given = {"world": world, "own": own, "rivals": rivals, "everyone": Counts({own: players})}
         for action, shock in itertools.product(self._actions_at(world, own), self._shocks):
             given |= {"action": action, "shock": shock, "crowd": Counts({action: players})}
-            for function in self.move, self.world_move:
-                function.at([tuple(map(given.__getitem__, function.names))])
+            arrivals, _ = (
+                each.at([tuple(map(given.__getitem__, each.names))])
+                for each in (self.move, self.world_move)
+            )
+            self._arrivals[world, shock, own].update(*arrivals)
 
     def _actions_at(self, world: Any, own: Any) -> list[Any]:
         call = tuple(world if name == "world" else own for name in self._actions.names)
@@ -249,6 +254,10 @@ class _Search:
         for row, listed in zip(legal, lists, strict=True):
             row[list(map(actions.__getitem__, listed))] = True
         views = Views.of(self._players, legal.reshape(len(worlds), len(owns), -1))
+        if len(owns) > 1:
+            shocks = self._shocks[: None if "shock" in self.move.names else 1]
+            widths = [len(self._arrivals[each]) for each in itertools.product(worlds, shocks, owns)]
+            check_outcomes(views, np.array(widths), False)
         return Vocabulary(views, worlds, owns, tuple(actions), self._shocks)
 
     def _latest(self) -> str:

@@ -48,6 +48,11 @@ class Rules:
             own = np.outer(special.softmax(logs.sum(axis=1)), self.start)
         return np.outer(self.world_start, own).ravel()
 
+    @functools.cached_property
+    def reward_origin(self) -> float:
+        """The reward nearest to 0."""
+        return float(self.reward.answers[np.abs(self.reward.answers).argmin()])
+
     def places(self, seen: Array, actions: Array) -> Places:
         """Each player's, from their `[N, n]` views and actions."""
         crowds: Array | int = 0

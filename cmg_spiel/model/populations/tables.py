@@ -102,12 +102,16 @@ class PopulationTables(GameInterface):
 
     @functools.cached_property
     def reward_origins(self) -> Array:
-        rewards = self.rules.reward.answers
-        return np.full(self.num_players, rewards[np.abs(rewards).argmin()])
+        return np.full(self.num_players, self.rules.reward_origin)
 
     @functools.cached_property
     def reward_ranges(self) -> Array:
         return np.full(self.num_players, self._spread_of(self.rules.reward.answers) or 1.0)
+
+    @property
+    def centred_rewards(self) -> Array:
+        """Counted from `reward_origins`."""
+        return self.rewards - origin if (origin := self.reward_origins[0]) else self.rewards
 
     def _spread_of(self, rewards: Array) -> float:
         spread = float(np.ptp(rewards)) if len(rewards) else 0.0
@@ -162,12 +166,12 @@ class Slope(NamedTuple):
     Attributes:
         columns: `[S]`: the rivals' choice whose probability that is.
         transitions: `[K, S]`.
-        weights: By move: the change of its chance after the player's choice. Or None.
+        averager: `[K, R]`, or None.
     """
 
     columns: Array
     transitions: Matrix
-    weights: Any
+    averager: Any
 
 
 class Opposition:
@@ -178,29 +182,31 @@ class Opposition:
         self.rivals = [(policy.copy(), count) for policy, count in rivals]
 
     @functools.cached_property
-    def weights(self) -> Array:
-        """By move: its chance after the player's choice."""
+    def averager(self) -> sparse.csr_array:
+        """`[K, R]`: the chance of each move after the player's choice."""
         rows = self._dynamics.moves.rows
-        is_same = rows.tally is self._dynamics.tally
-        return (self._chances if is_same else rows.tally.chances(self.rivals)).take(rows.sources)
+        return rows.averager(
+            self._chances if self._dynamics.is_by_crowd else rows.tally.chances(self.rivals)
+        )
 
     @functools.cached_property
     def _chances(self) -> Array:
         return self._dynamics.tally.chances(self.rivals)
 
     def average(self, by_move: Any) -> Any:
-        return self._dynamics.moves.rows.average(self.weights, by_move)
+        return self.averager @ by_move
 
     @functools.cached_property
     def alone(self) -> Tables:
-        tables, dynamics = self._tables, self._dynamics
-        rewards = (
-            tables.rewards - origin if (origin := tables.reward_origins[0]) else tables.rewards
-        )
+        tables, dynamics, rewards = self._tables, self._dynamics, self._tables.centred_rewards
         rewards = rewards if len(rewards) == tables.choices[0].size else self.average(rewards)
-        transitions: Any = (dynamics.operator if tables.is_factored else dynamics.matrix)(
-            self._chances
-        )
+        transitions: Any
+        if tables.is_factored:
+            transitions = dynamics.factored(self._chances)
+        else:
+            transitions = dynamics.matrix(
+                self._chances, self.averager if dynamics.is_by_crowd else None
+            )
         return (_FactoredTables if tables.is_factored else Tables)(
             *(dynamics.moves.alone[0], transitions, rewards[None], tables.discounts[:1]),
             *(tables.initial, tables.acting[:1], tables.ended),
@@ -211,7 +217,7 @@ class Opposition:
         return Faced(self.alone, self.average)
 
     def slopes(self, with_crowds: bool) -> Iterator[Slope]:
-        """All that there are, for rivals who play alike. `weights` come only `with_crowds`."""
+        """All that there are, for rivals who play alike. An `averager` comes only `with_crowds`."""
         views, dynamics, ((policy, _),) = self._tables.rules.views, self._dynamics, self.rivals
         own, seen, is_held = views.choices, np.arange(views.size), views.rivals.counts > 0
         groups = is_held.cumsum(axis=1) - 1
@@ -219,16 +225,15 @@ class Opposition:
             states = (np.where(is_held, groups, -1) == group).argmax(axis=1)
             others = views.seen_by(seen, states[seen // views.num_owns % len(states)])
             for place in range(own.counts.max()):
-                chances, weights = dynamics.tally.slope(policy, group, place), None
+                chances, averager = dynamics.tally.slope(policy, group, place), None
                 if with_crowds:
                     rows = dynamics.moves.rows
-                    is_same = rows.tally is dynamics.tally
-                    weights = (chances if is_same else rows.tally.slope(policy, group, place))[
-                        rows.sources
-                    ]
+                    averager = rows.averager(
+                        chances if dynamics.is_by_crowd else rows.tally.slope(policy, group, place)
+                    )
                 # Where there is no such choice the slopes are 0, and any column serves.
                 columns = np.minimum(own.starts[others] + place, own.size - 1)
-                yield Slope(columns, dynamics.matrix(chances), weights)
+                yield Slope(columns, dynamics.matrix(chances, averager), averager)
 
 
 class _FactoredTables(Tables):
@@ -278,6 +283,4 @@ class CrowdInterplay:
 
     def time_by_move(self, player: int, visits: Array) -> Array:
         time = visits[self._tables.choices[0].states] * self._policies[player]
-        return np.asarray(
-            time.repeat(self._tables.moves.rows.counts) * self.opposition(player).weights
-        )
+        return np.asarray(time @ self.opposition(player).averager)

@@ -25,6 +25,8 @@ Rivals: TypeAlias = Sequence[tuple[Array, int]]
 
 _WORTH_A_THREAD, _PARTS = 200_000, 4
 """The parts do not depend on the number of threads, so neither does any rounding."""
+_NEGLIGIBLE = 1e-30
+"""The chance of a crowd that is left out of the sums. Most of a large population's are."""
 _BYTES_PER_CHANCE, _BYTES_PER_OUTCOME = 24, 150
 
 
@@ -116,8 +118,8 @@ class Multinomial(Tally):
         """`[crowds of that size, W]`."""
         counts, orders = self._all if size == self.views.players - 1 else self._crowds_of(size)
         chances = np.exp(orders + counts @ np.log(np.maximum(shares, 1e-300)))
+        chances *= chances > _NEGLIGIBLE
         # Large logarithms lose digits, and the total is known.
-        chances *= chances > 1e-250
         return np.asarray(chances / chances.sum(axis=0))
 
     @functools.cached_property

@@ -26,6 +26,14 @@ class View(NamedTuple):
     own: Any
     rivals: Counts
 
+    def __str__(self) -> str:
+        """As `boom: 3 among 1x2 4x1`, for a player in state 3 with two rivals in 1 and one in 4."""
+        parts = [] if self.world is None else [spelled(self.world)]
+        if self.own is not None or self.rivals.keys() - {None}:
+            others = " ".join(f"{spelled(own)}x{count}" for own, count in self.rivals.items())
+            parts.append(spelled(self.own) + f" among {others}" * bool(others))
+        return ": ".join(parts) or "s0"
+
 
 class Crowd(Counts):
     """Counts of actions, which note each key that is asked for in vain."""
@@ -148,19 +156,7 @@ class Vocabulary:
         return Names(states, (actions,) * players, named, values, (self.actions,) * players)
 
     def _state_names(self, indices: Array) -> Iterator[str]:
-        """As in `boom: 3 among 1x2 4x1`, for a player in state 3 with two rivals in state 1."""
-        views, (worlds, owns) = self.views, self.spellings
-        parts = np.unravel_index(indices, views.shape)
-        if self.owns == (None,):
-            return (worlds[k] if self.worlds != (None,) else "s0" for k in parts[0].tolist())
-        used, ranks = np.unique(parts[1], return_inverse=True)
-        others = [
-            " among " * (views.players > 1) + " ".join(f"{own}x{count}" for own, count in pairs)
-            for pairs in _pairs(views.rivals.counts[used], owns)
-        ]
-        heads = [""] if self.worlds == (None,) else [f"{world}: " for world in worlds]
-        listed = zip(parts[0].tolist(), parts[2].tolist(), ranks.tolist(), strict=True)
-        return (heads[world] + owns[own] + others[rank] for world, own, rank in listed)
+        return iter(distinct(map(str, self.values("state", indices))))
 
     @functools.cached_property
     def spellings(self) -> tuple[list[str], list[str]]:
