@@ -68,7 +68,8 @@ def solve(
         start: A policy to set out from, under any built-in solver. It never changes the model.
         symmetric: If true, interchangeable players play alike, and a game without any is refused.
             None leaves that open, but under shocks it is true wherever it can be. False keeps the
-            solvers from using what is alike.
+            solvers from using what is alike. In a `PopulationGame`, None is true unless the terms
+            or the start are unequal.
 
     Warns:
         ConvergenceWarning: The result, which is the best profile found, is above the tolerance.

@@ -13,10 +13,11 @@ from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reportin
 from cmg_spiel.formats.saved import version_1
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
 from cmg_spiel.model.game import fingerprint
+from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.seating import problem_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.sweeps.digest import OpaqueError, digest_of
 from cmg_spiel.sweeps.job import Job
-from cmg_spiel.utilities.term import objectives_of
 
 _REVISION = 2
 """Part of each name. Raise it when the results under the old names may be false."""
@@ -57,6 +58,7 @@ class Checkpoints:
         if (
             polishes
             or miscounts
+            or isinstance(job.game, PopulationGame)
             or _may_have_been_false(_problem_of(job))
             or not (old := version_1.fingerprint(job.game))
         ):
@@ -74,13 +76,13 @@ class Checkpoints:
 
 def _may_have_been_false(problem: Problem) -> bool:
     """Revision 2 trusted residuals at any horizon, and held a tiny limit to a fixed slack."""
-    tables, objectives = problem.tables, problem.objectives
+    tables, objectives = problem.interface, problem.objectives
     is_tiny = len(limits.weights_for(objectives)) > len(limits.WEIGHTS)
     return bool(is_tiny or tables.horizons.max() > TRUSTED_STEPS)
 
 
 def _problem_of(job: Job) -> Problem:
-    return Problem(job.game, objectives_of(job.game, job.terms), job.tolerance)
+    return problem_of(job.game, job.terms, job.tolerance)
 
 
 def _digest(numbers: str, job: Job, solver: Solver) -> str:

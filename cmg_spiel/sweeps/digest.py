@@ -14,6 +14,7 @@ from scipy import sparse
 
 from cmg_spiel.formats.saved.encoding import POLICY_FIELDS
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.utilities.objective import Objective
@@ -58,10 +59,11 @@ def _pieces(value: Any, game: MarkovGame) -> Iterator[bytes]:
             yield from _pieces(item, game)
     elif dataclasses.is_dataclass(value):
         yield type(value).__qualname__.encode()
+        is_by_table = isinstance(value, Objective) and not isinstance(game, PopulationGame)
         # A traced function compares by the digest of its program, and not by the function.
         for field in dataclasses.fields(value):
             setting = getattr(value, field.name)
-            if isinstance(value, Objective) and sparse.issparse(setting):
+            if is_by_table and sparse.issparse(setting):
                 # The same numbers have the same digest, whether they are stored by move or not.
                 setting = value.by_move(setting)
             # So a field that is newer than a checkpoint does not rename it.

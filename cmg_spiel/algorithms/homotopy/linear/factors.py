@@ -23,7 +23,7 @@ class Factors(Protocol):
         """The sign of the product of the determinants."""
 
 
-def factored(blocks: Array, players: int, has_nests: bool) -> Factors:
+def factored(blocks: Array, players: int, has_nests: bool = False) -> Factors:
     is_plain = has_nests or blocks.shape[1] <= _SMALL_SIDE
     return (_Inverse if is_plain else _SchurComplement)(blocks, players)
 
