@@ -52,7 +52,8 @@ def one_ladder(firms, rungs):
     values = [solution.values[0, game.states.index((None, k, {k: firms - 1}))] for k in (1, 7)]
     size = population_of(game).num_transitions
     print(
-        f"    values {np.round(values, 5)}, {peak:.2f} GB, {1e9 * seconds / size:.0f} ns for each of {size:,} transitions",
+        f"    values {np.round(values, 5)}, {peak:.2f} GB, "
+        f"{1e9 * seconds / size:.0f} ns for each of {size:,} transitions",
         flush=True,
     )
 
@@ -100,9 +101,7 @@ def learning(players):
             np.median([timed(cmg.evaluate, each, profile)[1] for _ in range(20)])
             for each in (game, game.to_markov_game())
         )
-        print(
-            f"    unequal policies evaluated in {1e3 * own:.1f} ms; with named players {1e3 * named:.1f} ms"
-        )
+        print(f"    unequal policies evaluated in {1e3 * own:.1f} ms; by name {1e3 * named:.1f} ms")
 
 
 def industries():
@@ -110,7 +109,7 @@ def industries():
         return industry.industry(entry_cost=entry_cost, scrap_value=scrap_value), industry.terms()
 
     truth = cmg.solve(*model(8.0, 4.0))
-    for firms, rungs in (6, 7), (6, 12), (10, 7):
+    for firms, rungs in (6, 7), (6, 12):
         report(
             f"industry, {firms} x {rungs}",
             *timed(industry.industry, firms, rungs),
@@ -122,9 +121,7 @@ def industries():
         estimates = (
             f"{x:.2f} +- {found.standard_errors[n]:.2f}" for n, x in found.parameters.items()
         )
-        print(
-            f"fit of 8 and 4: {', '.join(estimates)} in {seconds:.1f} s, converged {found.converged}"
-        )
+        print(f"fit of 8, 4: {', '.join(estimates)} in {seconds:.1f} s, {found.converged=}")
 
 
 def seeded(seed):
@@ -160,7 +157,7 @@ def main(_):
         )
         seconds = np.quantile(found[:, 1], [0.5, 0.9, 1]).round(2)
         print(
-            f"{found[:, 0].sum():.0f} of {len(found)} converge. Median, 90% and longest: {seconds} s"
+            f"{found[:, 0].sum():.0f} of {len(found)} converge. Median, 90%, longest: {seconds} s"
         )
         return
     parts = {

@@ -111,6 +111,15 @@ class Conditions:
         places = np.concatenate([self.mix_places, self.policy_places])
         return places[self.point.temperatures[places - self.equations.first_log] < _SHARP]
 
+    @functools.cached_property
+    def is_outcome(self) -> Array:
+        """Boolean `[C]`: the successes and failures of efforts."""
+        parts = []
+        for own in self.instance.problem.all_objectives:
+            pairs = own.shocks.nests.pairs if own.shocks.nests else ()
+            parts.append(np.isin(own.choices.actions, [pair[:2] for pair in pairs]))
+        return self.equations.stack.join(parts) > 0
+
     def label_of(self, choice: int) -> str:
         game, stack = self.instance.problem.game, self.equations.stack
         player, state = stack.owners[choice], stack.states[choice]

@@ -59,11 +59,14 @@ def _pieces(value: Any, game: MarkovGame) -> Iterator[bytes]:
             yield from _pieces(item, game)
     elif dataclasses.is_dataclass(value):
         yield type(value).__qualname__.encode()
-        is_by_table = isinstance(value, Objective) and not isinstance(game, PopulationGame)
         # A traced function compares by the digest of its program, and not by the function.
         for field in dataclasses.fields(value):
             setting = getattr(value, field.name)
-            if is_by_table and sparse.issparse(setting):
+            if (
+                isinstance(value, Objective)
+                and sparse.issparse(setting)
+                and not isinstance(game, PopulationGame)
+            ):
                 # The same numbers have the same digest, whether they are stored by move or not.
                 setting = value.by_move(setting)
             # So a field that is newer than a checkpoint does not rename it.

@@ -57,7 +57,7 @@ def test_states_are_views_with_names_and_the_start_is_dealt():
     first, second = (game.states[k] for k in np.flatnonzero(game.initial))
     assert (first.world, first.own, first.rivals) == ("calm", 1, collections.Counter([0, 0]))
     assert second == ("calm", 0, {0: 1, 1: 1}) and second.rivals[2] == 0
-    assert game.state_names[game.states.index(second)] == "calm: 0 among 0x1 1x1"
+    assert game.state_names[game.states.index(second)] == "calm: 0 among {0: 1, 1: 1}"
     np.testing.assert_allclose(game.initial[game.initial > 0], [1 / 3, 2 / 3])
     assert el_farol(4).states == ((None, None, {None: 3}),)
 

@@ -176,3 +176,16 @@ def test_probit_and_the_gradient_solvers_refuse_effort():
         cmg.solve(one_shot(1, 0), effort() + Probit())
     with pytest.raises(cmg.InputError, match="neither Effort"):
         cmg.solve(one_shot(1, 0), effort(), solver=cmg.PGL())
+
+
+def test_fit_sets_out_from_a_corner_that_the_play_contradicts():
+    def model(prize):
+        rewards = [[[prize, 0], [10 * prize, 0]]]
+        game = cmg.MarkovGame(np.full((2, 2, 2), 0.5), rewards, 0.5, action_names=ACTIONS[:2])
+        return game, effort(COSTS["unbounded"])
+
+    chances = 1 - 1 / np.sqrt([3, 30])
+    found = cmg.fit(model, [1000 * np.column_stack([chances, 1 - chances])], {"prize": 0.1})
+    assert found.converged and found.parameters["prize"] == pytest.approx(1, rel=1e-4)
+    with pytest.warns(cmg.ConvergenceWarning, match="the effort gives no chance"):
+        cmg.fit(model, [[[1, 9], [5, 5]]], {"prize": 0.1}, bounds={"prize": (0.05, 0.2)})

@@ -27,11 +27,11 @@ class View(NamedTuple):
     rivals: Counts
 
     def __str__(self) -> str:
-        """As `boom: 3 among 1x2 4x1`, for a player in state 3 with two rivals in 1 and one in 4."""
+        """As `boom: 3 among {1: 2, 4: 1}`, for a player in state 3 with two rivals in state 1."""
         parts = [] if self.world is None else [spelled(self.world)]
         if self.own is not None or self.rivals.keys() - {None}:
-            others = " ".join(f"{spelled(own)}x{count}" for own, count in self.rivals.items())
-            parts.append(spelled(self.own) + f" among {others}" * bool(others))
+            others = ", ".join(f"{spelled(own)}: {count}" for own, count in self.rivals.items())
+            parts.append(spelled(self.own) + f" among {{{others}}}" * bool(others))
         return ": ".join(parts) or "s0"
 
 

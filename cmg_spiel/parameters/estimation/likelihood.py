@@ -56,7 +56,15 @@ class Likelihood:
         self._seen, self._visited = np.flatnonzero(self.counts), np.flatnonzero(self._totals)
 
     def at(self, here: Conditions) -> float:
-        return float(self.counts[self._seen] @ here.point.log_policy[self._seen])
+        logs = np.where(self.cornered(here), np.log(_NO_CHANCE), here.point.log_policy)
+        return float(self.counts[self._seen] @ logs[self._seen])
+
+    def cornered(self, here: Conditions) -> Array:
+        """Boolean `[C]`: outcomes that were seen, though the effort is at the other corner.
+
+        They are left out of the steps, so that the rest of the play can lead away from there.
+        """
+        return np.asarray(here.is_outcome & (self.counts > 0) & (here.point.policy < _NO_CHANCE))
 
     def misfit(self, here: Conditions) -> Misfit:
         """The deviance beside a parametric bootstrap's, as chi-squared fails on few counts."""
@@ -82,7 +90,7 @@ class Likelihood:
 
     def impossible(self, here: Conditions) -> Array:
         """The choices that were seen, though the equilibrium never makes them."""
-        is_sharp = np.isin(here.policy_places, here.sharp_places)
+        is_sharp = np.isin(here.policy_places, here.sharp_places) & ~here.is_outcome
         return np.flatnonzero((self.counts > 0) & is_sharp & (here.point.policy < _NO_CHANCE))
 
     def largest_fall(self, change: Array) -> float:
@@ -100,7 +108,7 @@ class Likelihood:
         """
         from scipy import optimize
 
-        counts, expected = self.counts[self._visited], self._expected(here)
+        counts, expected = (self.counts * ~self.cornered(here))[self._visited], self._expected(here)
         # Without a floor, play that the model finds most unlikely would call for an endless step.
         weights = np.sqrt(np.maximum(expected, _SURPRISE * counts))
         target = (counts - expected) / weights
@@ -117,7 +125,10 @@ class Likelihood:
         """The covariance from Fisher's information, given how often each state was seen."""
         from scipy.sparse import csgraph
 
-        _, values, right, lengths = self._decomposed(np.sqrt(self._expected(here)), slopes)
+        expected = self._expected(here)
+        # Beside an effort's corner, an outcome that is hardly ever seen would seem to tell most.
+        seen = np.where(here.is_outcome[self._visited], np.minimum(expected, 1.0), 1.0)
+        _, values, right, lengths = self._decomposed(np.sqrt(expected * seen), slopes)
         known = values > 0
         roots = right[known] / values[known, None] / lengths
         ties = np.abs(np.eye(len(lengths)) - right[known].T @ right[known]) > _INVOLVED**2

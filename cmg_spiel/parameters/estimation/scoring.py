@@ -66,6 +66,13 @@ class Scoring:
             InputError: No equilibrium was found that gives the play a chance.
         """
         self.reason = self._climb(self._first_equilibrium(values, near))
+        assert self.best
+        for choice in np.flatnonzero(self._likelihood.cornered(self.best))[:1]:
+            self.reason = self.reason or (
+                f"At the best values found, the effort gives no chance to "
+                f"{self.best.label_of(choice)}, which was seen. Try other initial values, or a "
+                "cost whose slope is 0 at no effort."
+            )
 
     def _climb(self, here: Conditions) -> str:
         self.best = here
