@@ -1,6 +1,7 @@
 """Games of many players, through the default, and beside the same games with named players.
 
 python -m benchmarks.populations [--only=ladder] [--players=8]
+python -m benchmarks.populations --ablation
 python -m benchmarks.populations --games=200 --first=2100000
 
 The times include the certificate, and no compiling. Building includes the user's own functions.
@@ -8,15 +9,21 @@ Each ladder runs in a process of its own, whose peak memory is shown.
 """
 
 import concurrent.futures
+import functools
 import multiprocessing
 import resource
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 from absl import app, flags
 
 import cmg_spiel as cmg
+from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
+from cmg_spiel.algorithms.strategies.reseating import Reseating
+from cmg_spiel.algorithms.strategies.response_iteration import ResponseIteration
+from cmg_spiel.algorithms.strategies.responses_in_turn import ResponsesInTurn
 from cmg_spiel.games import demand_response, distancing, industry, pollution_tax
 from cmg_spiel.model.populations.game import population_of
 from cmg_spiel.utilities import Cap, Effort, Entropy, Imitation, Limit, Logit
@@ -26,6 +33,7 @@ from tests.random_populations import random_arguments, random_policy
 _ONLY = flags.DEFINE_enum("only", None, ["ladder", "learning", "industry"], "One part alone.")
 _PLAYERS = flags.DEFINE_integer("players", 8, "In the learning benchmarks.")
 _GAMES = flags.DEFINE_integer("games", 0, "How many seeded populations, in place of the rest.")
+_ABLATION = flags.DEFINE_bool("ablation", False, "What is lost without each strategy.")
 _FIRST = flags.DEFINE_integer("first", 2_100_000, "The first seed.")
 
 
@@ -149,8 +157,35 @@ def seeded(seed):
     return solution.converged, seconds
 
 
+def ablation():
+    def cycling(action, crowd):
+        return crowd[(action - 1) % 3] - 2 * crowd[(action + 1) % 3] + 0.1 * crowd[action]
+
+    firms, town = industry.industry(5), distancing.distancing(12)
+    cases = [
+        (ResponseIteration, ladder(4, 14), INVESTMENT, None),
+        (MirrorAscent, firms, Logit(1.0) + Cap(None, "success", 0.15), None),
+        (MirrorAscent, town, [Entropy(1 + player) for player in range(12)], None),
+        (ResponsesInTurn, el_farol(100), [None, Logit(0.01)] * 50, False),
+        (Reseating, cmg.PopulationGame(20, range(3), cycling, 0.5), None, False),
+    ]
+    for strategy, game, terms, symmetric in cases:
+        run = functools.partial(timed, cmg.solve, game, terms, symmetric=symmetric, time_limit=30)
+        found = [run()]
+        with mock.patch.object(strategy, "takes", return_value=False):
+            found.append(run())
+        shown = (
+            f"{seconds:.2f} s{'' if each.converged else ', not converged'}"
+            for each, seconds in found
+        )
+        print(f"{strategy.__name__} in {game}: with it {', and without '.join(shown)}", flush=True)
+
+
 def main(_):
     warnings.simplefilter("ignore")
+    if _ABLATION.value:
+        ablation()
+        return
     if _GAMES.value:
         found = np.array(
             list(filter(None, map(seeded, range(_FIRST.value, _FIRST.value + _GAMES.value))))

@@ -9,6 +9,7 @@ from cmg_spiel.model.naming.selections import picked
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.utilities.term import Sum, Term, Utility, parts_of, per_player
+from cmg_spiel.utilities.within_states import warn_of_shocks_to_outcomes
 
 
 def resolved(utility: Utility, game: MarkovGame) -> Utility:
@@ -28,6 +29,9 @@ def resolved(utility: Utility, game: MarkovGame) -> Utility:
     owners = {key: (term._resolved(game, own), own) for key, (term, own) in owners.items()}
     for term, players in owners.values():
         term._warn(game, players[: 1 if isinstance(game, PopulationGame) else None])
+
+    for entry in {id(entry): entry for entry in entries}.values():
+        warn_of_shocks_to_outcomes(parts_of(entry))
 
     def rebuilt(entry: Any) -> Any:
         if isinstance(entry, Sum):

@@ -18,7 +18,7 @@ from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.model.play import Play, smoothed
 from cmg_spiel.model.populations import sampling
-from cmg_spiel.model.populations.game import PopulationGame, population_of
+from cmg_spiel.model.populations.game import PopulationGame, population_of, with_parts_of_views
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -61,7 +61,7 @@ class Simulation(Play):
             "action": np.stack(labels, axis=1).ravel(),
             "reward": self.rewards[episodes, steps].ravel(),
         }
-        frame = import_extra("pandas", "frames").DataFrame(columns)
+        frame = import_extra("pandas", "frames").DataFrame(with_parts_of_views(self.game, columns))
         return frame.infer_objects()
 
     def __repr__(self) -> str:
@@ -126,7 +126,9 @@ def _of_a_population(
     counts = tuple(
         1.0 * np.bincount(own, minlength=math.prod(shape)).reshape(shape) for own in cells.T
     )
-    play = vars(smoothed(counts, game.legal))
+    # Players with own states have one policy, which all their choices show.
+    pooled = (sum(counts),) * len(counts) if population_of(game).has_own_states else counts
+    play = vars(smoothed(pooled, game.legal)) | {"counts": counts}  # type: ignore[arg-type]
     return Simulation(
         **play, game=game, states=views[..., 0], actions=actions, rewards=rewards, _views=views
     )

@@ -133,14 +133,11 @@ def solve_silently(
     markov_game = as_markov_game(game, progress)
     terms, settings = resolved(utility, markov_game), with_profiles(solver, markov_game)
     near = None if start is None else to_profile(markov_game, start, "start")
-    if (
-        isinstance(markov_game, PopulationGame)
-        and isinstance(settings, Solver)
-        and not settings._is_built_in
-    ):
-        problem = Problem(
-            markov_game, objectives_of(markov_game, terms), tolerance, terms, near, False
-        )
+    is_users = isinstance(settings, Solver) and not settings._is_built_in
+    if is_users and isinstance(markov_game, PopulationGame) and not symmetric:
+        # It may propose any profile, so each player has a seat.
+        objectives = objectives_of(markov_game, terms)
+        problem = Problem(markov_game, objectives, tolerance, terms, near, symmetric=False)
     else:
         prior = getattr(settings, "prior", None)
         priors = [] if prior is None else [to_profile(markov_game, prior, "prior")]
@@ -210,11 +207,7 @@ def evaluate(
     markov_game = as_markov_game(game, reuse=True)
     profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
     problem = problem_at(markov_game, terms, profile)
-    tables, objectives, seated = (
-        problem.interface,
-        problem.objectives,
-        profile[: len(problem.objectives)],
-    )
+    tables, objectives, seated = problem.interface, problem.objectives, problem.seated(profile)
     occupancy = occupancies(tables, seated)
     found = deviations(tables, objectives, seated, occupancy, response_hints)
     for name, own, unit in zip(problem.seat_names, found, tables.reward_ranges, strict=True):

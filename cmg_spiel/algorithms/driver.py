@@ -25,6 +25,8 @@ from cmg_spiel.model.chains.long_run import decides_the_long_run
 from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.profile import without_traces
 
+_RESCALINGS = 3
+
 
 class Outcome(NamedTuple):
     solver: Solver
@@ -111,6 +113,12 @@ def _as_is_usual(problem: Problem, solver: Solver, monitor: Monitor) -> str:
 def _within_limits(problem: Problem, solver: Solver, monitor: Monitor) -> str:
     """Starts again from a joint plan, if nobody can mend a broken shared limit alone."""
     reason = _under_penalties(problem, solver, monitor)
+    for _ in range(_RESCALINGS if problem.is_population and solver._is_built_in else 0):
+        if not monitor.solved or monitor.is_done or monitor.solved.breaches:
+            break
+        # A path resolves only so much of the stakes at its start, which may dwarf those at its end.
+        monitor.start_at(monitor.solved.verdict.profile)
+        reason = _under_penalties(problem, solver, monitor)
     broken = monitor.solved.breaches if monitor.solved and solver._is_built_in else []
     breach = next((each for each in broken if each.limit.is_shared and each.is_forced), None)
     if breach is None or problem.interface.can_stall or problem.is_population:

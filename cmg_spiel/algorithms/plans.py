@@ -105,8 +105,8 @@ def _by_responses() -> tuple[Row, ...]:
 def _for_unequal_players() -> tuple[Row, ...]:
     return (
         Row("responses in turn", ResponsesInTurn()),
-        Row("mirror ascent", MirrorAscent(), "responses in turn", patience=50, is_routine=True),
-        Row("reseating", Reseating(), "mirror ascent", STALL, reduced_by=FOR_A_PART),
+        Row("reseating", Reseating(), "responses in turn", is_routine=True, reduced_by=FOR_A_PART),
+        Row("mirror ascent", MirrorAscent(), "responses in turn", is_routine=True),
     )
 
 

@@ -81,7 +81,7 @@ class Solver:
             proposal = proposed if isinstance(proposed, Proposal) else Proposal(proposed)
             before, step = step, step + 1 if proposal.step is None else proposal.step
             profile = read_profile(problem.game, proposal.profile, "The proposed profile")
-            if monitor.check(step, profile):
+            if monitor.check(step, problem.seated(profile)):
                 break
             monitor.advance(max(step - before, 0))
         return f"{type(self).__name__} proposed nothing better."

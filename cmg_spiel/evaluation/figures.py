@@ -13,7 +13,7 @@ from cmg_spiel.model.building.validation import has_proper_rows
 from cmg_spiel.model.chains.long_run import long_run_of
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import labels_of
-from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.model.populations.game import PopulationGame, with_parts_of_views
 from cmg_spiel.utilities.equality import is_symmetric
 from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.within_states import shocks_of
@@ -68,7 +68,9 @@ class Figures:
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each player, state in which they move, and legal action."""
-        return import_extra("pandas", "frames").DataFrame(columns_of(self))
+        return import_extra("pandas", "frames").DataFrame(
+            with_parts_of_views(self.game, columns_of(self))
+        )
 
     @functools.cached_property
     def _totals(self) -> list[tuple[Array, Array]]:

@@ -29,7 +29,7 @@ SLACK = 1e-7
 """By how much a frequency may pass its limit, and still count as within."""
 _RELATIVE_SLACK = 1e-3
 """The same as a share of a small limit; for a limit of 0, of the highest frequency in reach."""
-_FINEST_SLACK = 1e-16
+_FINEST_SLACK, _NAMED = 1e-16, 8
 
 
 class Breach(NamedTuple):
@@ -64,6 +64,8 @@ def in_words(
         nearest = f"{'lowest' if limit.unit > 0 else 'highest'} {limit.noun} in reach"
         fact = f"the {nearest if is_forced else limit.noun} is {figure}"
         alike.setdefault((is_forced, limit.label, fact), []).append(players[each.player])
+    for names in (names for names in alike.values() if len(names) > _NAMED):
+        names[2:] = [f"and {len(names) - 2} more"]
     return " ".join(
         f"Against the others' play, {', '.join(names)} cannot meet {label}: {fact}."
         if is_forced

@@ -24,6 +24,8 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 _PLAYED, _TINY_SPREAD = 1e-12, 1e-3
 _NOTABLE_SHARE = 1e-3
+_COMMON, _BLURRED = 1e-3, 1e-5
+"""A common move's time over the commonest's; and the gain that counts, over their spread."""
 _OF_SHOCKS = 1e-6
 """A gain has the rounding error of the shocks' value, however small the rewards are."""
 
@@ -121,16 +123,31 @@ def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gai
     """
     pairs = zip(game.choices, occupancy, strict=True)
     visited = np.max([own.totals(own.pack(time)) for own, time in pairs], axis=0)
-    spreads = game.spread_in_play(profile, visited, _PLAYED)
+    spreads, common = stakes_in_play(game, profile, visited)
     is_patient = game.units < _TINY_SPREAD
     if is_patient.any() and not (goes_on := ~final_states(game)).all():
         # Play that never ends has much time, and a deviation that ends it would still gain little.
         played_times = [time[goes_on].sum() for time in occupancy]
-        shares = np.minimum(played_times, visits(game, game.uniform_profile()) @ goes_on)
-        stakes = np.where(spreads > 0, spreads, game.reward_ranges) * shares
-        spreads = np.where(is_patient & (shares < _TINY_SPREAD), stakes, spreads)
+        lives = np.minimum(played_times, visits(game, game.uniform_profile()) @ goes_on)
+        stakes = np.where(spreads > 0, spreads, game.reward_ranges) * lives
+        spreads = np.where(is_patient & (lives < _TINY_SPREAD), stakes, spreads)
     tiny = (spreads > 0) & (spreads < _TINY_SPREAD * game.reward_ranges)
-    return float(np.max(gains[tiny] / spreads[tiny], initial=0.0))
+    # Where players mix, play also meets a huge penalty that is too rare to be what is at stake.
+    is_dwarfed = (
+        (common > 0) & (common < _TINY_SPREAD * game.reward_ranges) & (gains > _BLURRED * common)
+    )
+    shares = [*(gains[tiny] / spreads[tiny]), *(gains[is_dwarfed] / common[is_dwarfed])]
+    return float(np.max(shares, initial=0.0))
+
+
+def stakes_in_play(game: GameInterface, profile: Profile, visits: Array) -> Array:
+    """`[2, n]`: the spread of the rewards that play meets, and of those that it commonly meets."""
+    return np.transpose(
+        [
+            [game.spread_of(i, rewards[time > least]) for least in (_PLAYED, _COMMON * time.max())]
+            for i, (rewards, time) in enumerate(game.rewards_in_play(profile, visits))
+        ]
+    )
 
 
 def finding_of(
@@ -171,6 +188,7 @@ def _finding(
         return False, (
             f"{figure}, but {in_play:.2g} of the range of the rewards that play meets. If huge "
             "penalties stand for forbidden actions, make those illegal, or leave out their rows. "
+            "Put a ceiling on a cost that soars. "
             "If the game ends long before its discount tells, use the discount 1."
         )
     return True, f"{figure}, within the tolerance {tolerance:g}."

@@ -6,7 +6,7 @@ game itself has laid out, and that only its own methods can average.
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -105,8 +105,8 @@ class GameInterface(abc.ABC):
         """`[n]`: the unit of the tolerance."""
 
     @abc.abstractmethod
-    def spread_in_play(self, profile: Profile, visits: Array, least: float) -> Array:
-        """`[n]`: the range of the rewards of the moves that take more than `least` of the time."""
+    def rewards_in_play(self, profile: Profile, visits: Array) -> Iterator[tuple[Array, Array]]:
+        """For each player, the rewards of some moves that include all in play, and their time."""
 
     @abc.abstractmethod
     def paying_states(self) -> Array:
@@ -192,6 +192,17 @@ class GameInterface(abc.ABC):
         links = sparse.csr_matrix(self.links())
         distance = csgraph.dijkstra(links, indices=np.flatnonzero(self.initial), min_only=True)
         return np.asarray(np.isfinite(distance))
+
+    def spread_of(self, player: int, rewards: Array) -> float:
+        """The highest less the lowest of some of a player's rewards.
+
+        With discount 1 it is the largest reward in size. Each reward is the difference of two
+        expected returns, so that never exceeds the range of the returns from all states.
+        """
+        highest, lowest = (rewards.max(), rewards.min()) if len(rewards) else (0.0, 0.0)
+        spread = max(highest, -lowest) if self.discounts[player] == 1 else highest - lowest
+        # Constant rewards that were computed, and not typed, differ by rounding.
+        return float(spread) if spread > 1e-14 * abs(self.reward_origins[player]) else 0.0
 
     def written_out(self) -> "GameInterface":
         """The same game, whose transitions and chains are matrices however large it is."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,28 +57,14 @@ class Tables(GameInterface):
 
     @functools.cached_property
     def reward_ranges(self) -> Array:
-        """`[n]`: the unit of the tolerance, from `spread_over` all moves, or 1 where that is 0."""
-        spread = self.spread_over(slice(None))
-        return np.where(spread > 0, spread, 1.0)
+        """`[n]`: the unit of the tolerance: the `spread_of` all rewards, or 1 where that is 0."""
+        return np.array([self.spread_of(*own) or 1.0 for own in enumerate(self.rewards)])
 
-    def spread_over(self, moves: Array | slice) -> Array:
-        """`[n]`: each player's highest less lowest reward among some moves.
-
-        With discount 1 it is the largest reward in size. Each reward is the difference of two
-        expected returns, so that never exceeds the range of the returns from all states.
-        """
-        rewards = self.rewards[:, moves]
-        highest, lowest = rewards.max(axis=1), rewards.min(axis=1)
-        spread = np.where(self.undiscounted, np.maximum(highest, -lowest), highest - lowest)
-        # Constant rewards that were computed, and not typed, differ by rounding.
-        return np.where(spread > 1e-14 * np.abs(self.reward_origins), spread, 0.0)
-
-    def spread_in_play(self, profile: Profile, visits: Array, least: float) -> Array:
+    def rewards_in_play(self, profile: Profile, visits: Array) -> Iterator[tuple[Array, Array]]:
         chances = self.moves.played(profile)
-        played = chances.indices[visits.repeat(np.diff(chances.indptr)) * chances.data > least]
-        if len(played) == self.moves.size:
-            return self.spread_over(slice(None))
-        return self.spread_over(played) if len(played) else np.zeros(self.num_players)
+        time = visits.repeat(np.diff(chances.indptr)) * chances.data
+        is_all = len(time) == self.moves.size
+        return ((own if is_all else own[chances.indices], time) for own in self.rewards)
 
     @property
     def num_moves(self) -> int:

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -150,6 +151,16 @@ def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
         own = (t._shocks(game, player) for t in parts_of(entry) if isinstance(t, _WithinStates))
         found.append(functools.reduce(operator.add, own, Shocks()))
     return found
+
+
+def warn_of_shocks_to_outcomes(terms: Sequence[Term]) -> None:
+    has_effort = any(isinstance(term, Effort) for term in terms)
+    if has_effort and any(isinstance(t, Logit) and t.scale and not t.groups for t in terms):
+        warnings.warn(
+            "This Logit puts a shock on the outcome of the Effort. For shocks to choices alone, "
+            "give it groups=[[success, failure]].",
+            stacklevel=2,
+        )
 
 
 def acts_within_states(term: Term) -> bool:

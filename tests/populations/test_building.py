@@ -178,3 +178,39 @@ def test_games_of_too_many_named_players_point_here():
         cmg.solve("cmg_el_farol(players=30)")
     with pytest.raises(cmg.InputError, match="use PopulationGame"):
         cmg.MarkovGame.from_functions(lambda s, a: (a, {0: 1}), [0], [[0, 1]] * 50, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"reward": lambda rivals: rivals["a"]}, "It is crowd that counts actions"),
+        ({"reward": lambda rivals: rivals["X"], "start": ["x", "y", "y"]}, "own states are"),
+        ({"reward": lambda crowd: crowd[0]}, r"crowd\[0\] is always 0"),
+        ({"reward": lambda world: world == "boom"}, "always None without world_start"),
+    ],
+)
+def test_what_is_always_empty_is_warned_of(changes, words):
+    with pytest.warns(UserWarning, match=words):
+        build(**changes)
+
+
+def test_a_start_may_be_counts_but_not_pairs():
+    np.testing.assert_array_equal(
+        build(start={"x": 2, "y": 1}).initial, build(start=["x", "y", "x"]).initial
+    )
+    with pytest.raises(cmg.InputError, match="as a dict"):
+        build(players=2, start=[("x", 0.9), ("y", 0.1)])
+
+
+def test_without_own_states_a_world_names_its_view():
+    solution = cmg.solve(build(world_start={1: 0.2, 2: 0.3, 3: 0.5}), Cap(1, "a", 0))
+    frame = solution.to_frame().query("action == 'a' and player == 'p0'")
+    assert dict(zip(frame.world, frame.probability.round(3), strict=True)) == {1: 0, 2: 1, 3: 1}
+
+
+def test_one_table_or_a_simulation_serves_as_the_policy_of_all():
+    game = build(move=climbing, start=[0])
+    found = cmg.evaluate(game, policy := random_policy(game, 0))
+    np.testing.assert_array_equal(found.gains, cmg.evaluate(game, policy.tolist()).gains)
+    played = cmg.evaluate(game, cmg.simulate(game, policy, episodes=2000, steps=30))
+    np.testing.assert_allclose(played.utilities, found.utilities, atol=0.02)

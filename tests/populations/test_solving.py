@@ -163,3 +163,30 @@ def test_the_industry_is_that_of_its_named_firms():
 def test_the_industry_says_when_its_investment_is_free():
     with pytest.warns(UserWarning, match="success costs nothing.*industry.terms"):
         cmg.solve("cmg_industry(firms=2,rungs=4)", Logit(0.5))
+
+
+@pytest.mark.parametrize(
+    ("players", "pay"),
+    [
+        (200, lambda count: 15 - np.exp(count / 5)),
+        (1000, lambda count: 5 - 1.5 * (count / 20) ** 8),
+        (100, lambda count: 1 if count <= 50 else -1e7),
+        (10, lambda count: 1 if count <= 8 else -1e9),
+    ],
+)
+def test_a_cost_that_soars_in_rare_crowds_does_not_blur_the_answer(players, pay):
+    def reward(action, crowd):
+        return pay(crowd["road"]) if action == "road" else 0
+
+    counts, game = np.arange(players), cmg.PopulationGame(players, ["road", "rail"], reward, 0.9)
+    paid = np.array([pay(count + 1) for count in counts])
+    chance = optimize.brentq(lambda p: stats.binom.pmf(counts, players - 1, p) @ paid, 0, 1)
+    for each in [game, game.to_markov_game()] if players <= 10 else [game]:
+        solution = cmg.solve(each, symmetric=True)
+        assert solution.converged and solution.profile[0][0, 0] == pytest.approx(chance, rel=1e-4)
+
+
+def test_a_shared_limit_is_met_with_a_seat_for_each_of_many():
+    limit = Limit(lambda crowd: crowd["bar"], 20, shared=True)
+    solution = cmg.solve(el_farol(60), limit, symmetric=False)
+    assert solution.converged and np.sum(solution.profile, axis=0)[0, 1] == pytest.approx(20)

@@ -6,6 +6,7 @@ from scipy import optimize, special
 
 import cmg_spiel as cmg
 from cmg_spiel.utilities import Cap, Effort, Entropy, Limit, Logit, Probit
+from tests.population_games import INVESTMENT, ladder
 
 ACTIONS = ["success", "failure", "rest"]
 SOLVERS = [cmg.Homotopy(), cmg.NashIteration()]
@@ -119,6 +120,7 @@ def test_a_plain_search_finds_no_gain_at_a_solution(solver, seed, cost):
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 @pytest.mark.parametrize("other", [Entropy(0.1), Cap(None, "success", 0.05), Logit(0.1)], ids=repr)
+@pytest.mark.filterwarnings("ignore:This Logit puts")
 def test_effort_joins_other_terms(solver, other):
     assert cmg.solve(random_game(5), effort() + other, solver=solver).converged
 
@@ -189,3 +191,30 @@ def test_fit_sets_out_from_a_corner_that_the_play_contradicts():
     assert found.converged and found.parameters["prize"] == pytest.approx(1, rel=1e-4)
     with pytest.warns(cmg.ConvergenceWarning, match="the effort gives no chance"):
         cmg.fit(model, [[[1, 9], [5, 5]]], {"prize": 0.1}, bounds={"prize": (0.05, 0.2)})
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+@pytest.mark.parametrize("chance_to_end", [0.01, 0.2])
+def test_effort_is_paid_until_a_game_ends(solver, chance_to_end):
+    moves = [[[0, 1], [1 - chance_to_end, chance_to_end]], [[0, 1], [0, 1]]]
+    game = cmg.MarkovGame(
+        moves, [[[-0.1, -0.1], [0, 0]]], 1, initial=[1, 0], action_names=ACTIONS[:2]
+    )
+    best = optimize.minimize_scalar(
+        lambda p: (0.1 + 2 * p**2) / (p + (1 - p) * chance_to_end), bounds=(0.01, 1)
+    )
+    solution = cmg.solve(game, effort(), solver=solver)
+    assert solution.converged and solution.utilities[0] == pytest.approx(-best.fun, abs=1e-6)
+
+
+def test_equal_firms_with_effort_play_alike_in_an_ordinary_game():
+    game = ladder(2, 12).to_markov_game()
+    solution = cmg.solve(game, INVESTMENT)
+    mirrored = solution.profile[1].reshape(12, 12, 2).swapaxes(0, 1).reshape(-1, 2)
+    assert solution.converged and isinstance(solution.solver, cmg.NashIteration)
+    np.testing.assert_allclose(solution.profile[0], mirrored, atol=1e-9)
+
+
+def test_a_shock_to_the_outcome_is_warned_of():
+    with pytest.warns(UserWarning, match="shock on the outcome"):
+        cmg.solve(one_shot(1, 0), effort() + Logit(0.1))

@@ -119,9 +119,8 @@ class PopulationEquations(Equations):
             weights = entries.data * time[entries.row] * gains[entries.col]
             found.append((size + rows[entries.col], columns[entries.row], weights))
 
-        for slope in self._opposition(point.policy).slopes(
-            paid is not None or features is not None
-        ):
+        reads_crowd = paid is not None or features is not None
+        for slope in self._opposition(point.policy).slopes(reads_crowd):
             clock.current().check()
             columns, change = slope.columns[states], slope.transitions @ futures
             if paid is not None:

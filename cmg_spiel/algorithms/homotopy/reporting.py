@@ -17,9 +17,12 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.memory import memory_limit
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.evaluation.verdict import stakes_in_play
 from cmg_spiel.model.populations.tables import PopulationTables
 from cmg_spiel.model.profile import floored
 from cmg_spiel.utilities.objective import need_occupancy
+
+_DWARFED = 1e-3
 
 
 def step_work(problem: Problem) -> float:
@@ -55,6 +58,11 @@ class Reporter:
         # One temperature serves all, as in a logit equilibrium, unless their stakes differ vastly.
         self._scales = np.minimum(ranges.max(), 100 * ranges)
         self.precision = task.problem.tolerance * float((ranges / self._scales).min())
+        if task.problem.is_population:
+            # A cost that soars in crowds which never form would put the whole path below rounding.
+            game = task.problem.interface
+            stakes = stakes_in_play(game, task.start or task.prior, np.ones(game.num_states))[1]
+            self._scales = np.where((stakes > 0) & (stakes < _DWARFED * ranges), stakes, ranges)
         self.work = step_work(task.problem)
 
     def path_from(self, origin: Profile) -> Equations:

@@ -6,18 +6,17 @@ import numpy as np
 
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
-from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.model.populations import named_players
 from cmg_spiel.model.populations.game import population_of
-from cmg_spiel.utilities.equality import are_equal
+from cmg_spiel.utilities.equality import are_equal, is_symmetric
 from cmg_spiel.utilities.term import per_player
 
 
 @dataclasses.dataclass(frozen=True)
 class Reseating(Strategy):
-    """Writes the game out with named players if it is small, and else seats equal players as one.
+    """Seats equal players as one, or writes a small game out with named players.
 
     Attributes:
         most_bytes: A game that takes more to write out has too slow a path.
@@ -32,10 +31,14 @@ class Reseating(Strategy):
     def steps(self, task: Task) -> Steps:
         problem, players = task.problem, task.problem.game.num_players
         task = dataclasses.replace(task, max_steps=self.max_steps)
-        if named_players.bytes_of(population_of(problem.game).rules) <= self.most_bytes:
+        is_equal = are_equal(per_player(problem.utility, players))
+        # From a symmetric prior, both have the same path.
+        is_alike = is_equal and is_symmetric(task.start or task.prior) and is_symmetric(task.prior)
+        fits = named_players.bytes_of(population_of(problem.game).rules) <= self.most_bytes
+        if fits and not is_alike:
             yield Step(event=Event.REDUCTION, note="with named players", counts=False)
             found = yield dataclasses.replace(task, problem=_with_named_players(problem))
-        elif are_equal(per_player(problem.utility, players)) and not task.target.temperature:
+        elif is_alike or (is_equal and not task.target.temperature):
             yield Step(event=Event.REDUCTION, note="with one policy for all", counts=False)
             found = yield _with_one_seat(task)
             found = found and found * players
@@ -50,8 +53,10 @@ def _with_one_seat(task: Task) -> Task:
     first = task.problem.objectives[0]
     objectives = (first and dataclasses.replace(first, shares=()),)
     problem = dataclasses.replace(task.problem, objectives=objectives, start=None)
-    start: Profile = problem.seated(task.start or task.prior)
-    return Task(problem, dataclasses.replace(task.target, prior=start), max_steps=task.max_steps)
+    target = dataclasses.replace(task.target, prior=problem.seated(task.prior))
+    return Task(
+        problem, target, task.start and problem.seated(task.start), max_steps=task.max_steps
+    )
 
 
 def _with_named_players(problem: Problem) -> Problem:

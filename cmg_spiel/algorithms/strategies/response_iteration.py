@@ -61,7 +61,7 @@ class ResponseIteration(Strategy):
             if number:
                 yield Step(event=Event.RESTART, note="more careful responses", counts=False)
             worths = yield from self._attempt(task.problem, operator, worths, attempt)
-        return "The best responses cycle. A small Logit term may calm them."
+        return "The best responses cycle. Larger shocks may calm them."
 
     def _attempt(
         self, problem: Problem, operator: "_Bellman", worths: Array, attempt: Attempt

@@ -28,6 +28,7 @@ class Labels:
     Args:
         values: Those that a user's functions gave, if any did.
         untimed: The same states without their time, whose numbers are no indices here either.
+        aliases: Plainer values that stand for the same.
     """
 
     def __init__(
@@ -36,7 +37,9 @@ class Labels:
         names: Sequence[str],
         values: Sequence[Any] = (),
         untimed: "Labels | None" = None,
+        aliases: Sequence[Any] = (),
     ) -> None:
+        self._aliases = aliases
         self.kind, self.names, self.values, self._untimed = kind, names, values, untimed
 
     @functools.cached_property
@@ -45,12 +48,16 @@ class Labels:
 
     @functools.cached_property
     def _by_value(self) -> dict[Any, int]:
-        return {value: index for index, value in enumerate(self.values)}
+        return {
+            value: index for own in (self._aliases, self.values) for index, value in enumerate(own)
+        }
 
     @functools.cached_property
     def has_numbers(self) -> bool:
         """Whether some values are numbers."""
-        own = any(isinstance(value, int | float | np.number) for value in self.values)
+        own = any(
+            isinstance(value, int | float | np.number) for value in self._aliases or self.values
+        )
         return own or bool(self._untimed and self._untimed.has_numbers)
 
     @functools.cached_property
@@ -145,7 +152,7 @@ def _is_whole(label: Any) -> bool:
 
 def state_labels(names: Names) -> Labels:
     untimed = state_labels(names.untimed) if names.untimed else None
-    return Labels("state", names.states, names.state_values, untimed)
+    return Labels("state", names.states, names.state_values, untimed, names.state_aliases)
 
 
 def action_labels(names: Names, player: int) -> Labels:

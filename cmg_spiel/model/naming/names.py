@@ -25,6 +25,7 @@ class Names:
         untimed: Where the states are those of another game at each time, the names of that game.
         endings: States that end an episode, for which the last state stands too.
         merged_endings: States in which an episode may end, though play then goes to the last one.
+        state_aliases: In a population without own states, the worlds, which stand for the views.
     """
 
     states: tuple[str, ...]
@@ -35,11 +36,16 @@ class Names:
     untimed: "Names | None" = None
     endings: tuple[str, ...] = ()
     merged_endings: tuple[str, ...] = ()
+    state_aliases: tuple[Any, ...] = ()
 
     def with_states(self, states: Iterable[str]) -> "Names":
         """For states that are these ones again, with a time or an end added."""
         return dataclasses.replace(
-            self, states=tuple(states), state_values=(), untimed=self.untimed or self
+            self,
+            states=tuple(states),
+            state_values=(),
+            state_aliases=(),
+            untimed=self.untimed or self,
         )
 
     def move(self, moves: Moves, move: int) -> str:

@@ -78,9 +78,8 @@ class Dynamics:
             by_crowd: The averager of the crowd's moves, which serves where that is the same tally.
         """
         rows, table = self._by_row
-        found = (
-            by_crowd if by_crowd is not None and self.is_by_crowd else rows.averager(chances)
-        ) @ table
+        is_given = by_crowd is not None and self.is_by_crowd
+        found = (by_crowd if is_given else rows.averager(chances)) @ table
         return to_dense(found) if self._views.size <= _DENSE_STATES else sparse.csr_array(found)
 
     @property
@@ -136,9 +135,8 @@ class Dynamics:
         _, codes, slots = slotted(kinds, pairs.indices, (worlds, num_shocks, lanes))
         next_worlds, next_owns = np.divmod(codes.swapaxes(2, 3)[:, None], lanes)
         shifts = (next_worlds * count + np.arange(count)[:, None, None, None]) * lanes + next_owns
-        columns = (
-            (seen // lanes * num_shocks + shocks) * codes.shape[-1] + slots
-        ) * lanes + seen % lanes
+        classes = seen // lanes * num_shocks + shocks
+        columns = (classes * codes.shape[-1] + slots) * lanes + seen % lanes
         entries = pairs.data * rules.shocks[shocks], columns, starts_of(np.bincount(choices))
         steps = sparse.csr_array(entries, (own.size, shifts.size))
         return steps, shifts.ravel(), np.array(shifts.shape[1:])

@@ -32,8 +32,8 @@ class PopulationGame(MarkovGame):
         discount: From 0 to below 1.
         move: Gives `{next own state: probability}` from `own`, `action`, `world`, `rivals` and
             `shock`. It is drawn for each player apart. Without it, own states never change.
-        start: The own states that are dealt to the players at random: one for each, or one for all.
-            With `{state: probability}`, each player's is drawn apart.
+        start: The own states that are dealt to the players at random: one for each, one for all, or
+            `{state: count}`. With `{state: probability}`, each player's is drawn apart.
         world_move: Gives `{next world: probability}` from `world`, `crowd`, `everyone` and `shock`.
         world_start: `{world: probability}`.
         shocks: `{value: probability}`: a public draw after the actions.
@@ -102,3 +102,14 @@ def game_of_rules(rules: Rules) -> PopulationGame:
 def population_of(game: MarkovGame) -> PopulationTables:
     assert isinstance(game._tables, PopulationTables)
     return game._tables
+
+
+def with_parts_of_views(game: MarkovGame, columns: dict[str, Any]) -> dict[str, Any]:
+    """A frame's columns, with `world` and `own` beside each `state` if a population has those."""
+    if not isinstance(game, PopulationGame):
+        return columns
+    words = population_of(game).rules.words
+    parts = (
+        name for name, values in (("world", words.worlds), ("own", words.owns)) if values != (None,)
+    )
+    return columns | {name: [getattr(view, name) for view in columns["state"]] for name in parts}

@@ -3,6 +3,7 @@
 import collections
 import itertools
 import numbers
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -56,7 +57,12 @@ def read_rules(
     rows = crowd_rows(words.views) if "crowd" in paid.names else None
     own = words.views.choices
     rewards = words.numbers(paid, rows.places() if rows else Places(own.states, own.actions))
-    words.warn_of_unknown_actions()
+    words.warn_of_unknown_keys()
+    for name, first, lacking in ("own", start, "start"), ("world", world_start, "world_start"):
+        if first is None and name in paid.names:
+            warnings.warn(
+                f"reward names {name}, which is always None without {lacking}.", stacklevel=3
+            )
     weights = np.array(list(chances.values()))
     if "shock" not in own_rule.names or len(words.owns) == 1:
         own_rule, world_rule = (_averaged(rule, weights) for rule in found[1:3])
@@ -64,7 +70,7 @@ def read_rules(
     return Rules(
         *(words, rewards, own_rule, world_rule, weights if len(words.shocks) > 1 else np.ones(1)),
         start=np.array([starts.get(state, 0) for state in words.owns], float),
-        is_dealt=not isinstance(start, Mapping),
+        is_dealt=isinstance(starts, collections.Counter),
         world_start=np.array([worlds.get(state, 0.0) for state in words.worlds]),
         discount=discount,
     )
@@ -82,9 +88,20 @@ def _lottery(name: str, given: Any) -> dict[Any, float]:
 
 
 def _own_start(start: Any, players: int) -> Mapping[Any, float]:
-    if start is None or isinstance(start, Mapping):
-        return {None: players} if start is None else _lottery("start", start)
-    listed = _listed(start, "start")
+    """How many players each own state is dealt to, as a `Counter`; or else its chance."""
+    if isinstance(start, Mapping):
+        is_whole = all(isinstance(count, numbers.Integral) for count in start.values())
+        if not (is_whole and sum(start.values()) == players):
+            return _lottery("start", start)
+        start = list(collections.Counter(start).elements())
+    listed = [None] if start is None else _listed(start, "start")
+    chances = [each[1] for each in listed if type(each) is tuple and len(each) == 2]
+    if (
+        len(chances) == len(listed) > 1
+        and all(type(p) is float for p in chances)
+        and np.isclose(sum(chances), 1)
+    ):
+        raise InputError("start looks like pairs of a state and its chance. Give those as a dict.")
     if len(listed) not in (1, players):
         raise InputError(
             f"start is dealt to the {players} players, so it must list {players} own states, or "

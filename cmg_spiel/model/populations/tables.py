@@ -106,24 +106,21 @@ class PopulationTables(GameInterface):
 
     @functools.cached_property
     def reward_ranges(self) -> Array:
-        return np.full(self.num_players, self._spread_of(self.rules.reward.answers) or 1.0)
+        return np.full(self.num_players, self.spread_of(0, self.rules.reward.answers) or 1.0)
 
     @property
     def centred_rewards(self) -> Array:
         """Counted from `reward_origins`."""
         return self.rewards - origin if (origin := self.reward_origins[0]) else self.rewards
 
-    def _spread_of(self, rewards: Array) -> float:
-        spread = float(np.ptp(rewards)) if len(rewards) else 0.0
-        return spread if spread > 1e-14 * abs(self.reward_origins[0]) else 0.0
-
-    def spread_in_play(self, profile: Profile, visits: Array, least: float) -> Array:
-        play, spreads = self.under(self._packed(profile)), []
+    def rewards_in_play(self, profile: Profile, visits: Array) -> Iterator[tuple[Array, Array]]:
+        play = self.under(self._packed(profile))
         for player, own in enumerate(self.choices):
             time = visits[own.states] * own.pack(profile[player])
-            time = time if len(self.rewards) == own.size else play.time_by_move(player, visits)
-            spreads.append(self._spread_of(self.rewards[time > least]))
-        return np.array(spreads)
+            yield (
+                self.rewards,
+                time if len(self.rewards) == own.size else play.time_by_move(player, visits),
+            )
 
     def paying_states(self) -> Array:
         own = self.choices[0]
@@ -155,6 +152,7 @@ class PopulationTables(GameInterface):
             pairs = zip(latest.rivals, rivals, strict=True)
             if all(old[1] == new[1] and np.array_equal(old[0], new[0]) for old, new in pairs):
                 return latest
+        # The old one goes first, as each may be large. A copy of the tables spares a cycle.
         vars(self)["_latest"] = latest = None
         vars(self)["_latest"] = latest = Opposition(dataclasses.replace(self), rivals)
         return latest
@@ -249,14 +247,11 @@ class CrowdInterplay:
     def __init__(self, tables: PopulationTables, policies: Sequence[Array]) -> None:
         self._tables, self._policies = tables, policies
         kinds: dict[bytes, int] = {}
-        self._kinds = (
-            [kinds.setdefault(own.tobytes(), i) for i, own in enumerate(policies)]
-            if len(policies) > 1
-            else [0]
-        )
-        self._counts = collections.Counter(
-            self._kinds * (tables.rules.views.players // len(policies))
-        )
+        keys = (own.tobytes() if len(policies) > 1 else b"" for own in policies)
+        self._kinds = [kinds.setdefault(key, seat) for seat, key in enumerate(keys)]
+        """For each seat, the first with the same policy."""
+        per_seat = tables.rules.views.players // len(policies)
+        self._counts = collections.Counter(self._kinds * per_seat)
         if len(kinds) > 1 and tables.has_own_states:
             raise InputError(UNEQUAL)
         self._known: dict[int, Opposition] = {}

@@ -35,15 +35,15 @@ class View(NamedTuple):
         return ": ".join(parts) or "s0"
 
 
-class Crowd(Counts):
-    """Counts of actions, which note each key that is asked for in vain."""
+class _Watched(Counts):
+    """Counts that note each key which is asked for in vain, with their argument's name."""
 
-    def __init__(self, counts: Any = (), absent: set[Any] | None = None) -> None:
+    def __init__(self, counts: Any = (), name: str = "", absent: set[Any] | None = None) -> None:
         dict.update(self, counts)
-        self._absent = set() if absent is None else absent
+        self._name, self._absent = name, set() if absent is None else absent
 
     def __missing__(self, key: Any) -> int:
-        self._absent.add(key)
+        self._absent.add((self._name, key))
         return 0
 
 
@@ -100,15 +100,24 @@ class Vocabulary:
         found = self.rule(function.names, places, function.numbers)
         return found._replace(answers=np.concatenate(found.answers))
 
-    def warn_of_unknown_actions(self) -> None:
+    def warn_of_unknown_keys(self) -> None:
         """A `Counter` gives 0 for a misspelt key, and the game would be solved all the same."""
-        unknown = self._absent.difference(self.actions)
+        absent = sorted(self._absent, key=repr)
         self._absent.clear()
-        for key in sorted(key for key in unknown if isinstance(key, str))[:1]:
-            warnings.warn(
-                f"crowd[{key!r}] is always 0, since the actions are {list(self.actions)!r:.200}.",
-                stacklevel=4,
+        for name, key in absent:
+            kind, known = (
+                ("actions", self.actions) if name == "crowd" else ("own states", self.owns)
             )
+            # A number may just lie beyond the last one.
+            is_word = isinstance(key, str) or all(isinstance(each, str | None) for each in known)
+            if is_word and key not in known:
+                advice = " It is crowd that counts actions." * (key in self.actions)
+                reason = f"the {kind} are {list(known)!r:.200}"
+                warnings.warn(
+                    f"{name}[{key!r}] is always 0, since {reason}.{advice}",
+                    stacklevel=4,
+                )
+                return
 
     def values(self, name: str, indices: Array) -> Iterator[Any]:
         """What a function gets for an argument."""
@@ -125,7 +134,11 @@ class Vocabulary:
                 views.rivals.counts_of(used[k : k + batch], size)
                 for k in range(0, len(used), batch)
             )
-            made = [Counts(pairs) for counts in parts for pairs in _pairs(counts, self.owns)]
+            made = [
+                _Watched(pairs, name, self._absent)
+                for counts in parts
+                for pairs in _pairs(counts, self.owns)
+            ]
             return map(made.__getitem__, places.tolist())
         plain = {
             "world": self.worlds,
@@ -135,7 +148,7 @@ class Vocabulary:
         }
         return map(plain[name].__getitem__, indices.tolist())
 
-    def _crowds(self, indices: Array) -> Iterator[Crowd]:
+    def _crowds(self, indices: Array) -> Iterator[Counts]:
         """`indices` must rise."""
         views = self.views
         menus, ranks = np.divmod(indices, views.size_of("crowd") // len(views.menus))
@@ -144,7 +157,7 @@ class Vocabulary:
             for pairs in _pairs(
                 views.crowds.counts_of(ranks[menus == menu], views.players), actions
             ):
-                yield Crowd(pairs, self._absent)
+                yield _Watched(pairs, "crowd", self._absent)
 
     @functools.cached_property
     def names(self) -> Names:
@@ -153,7 +166,15 @@ class Vocabulary:
         states: Any = _Lazy(self.views.size, self._state_names)
         values: Any = _Lazy(self.views.size, functools.partial(self.values, "state"))
         named = tuple(f"p{player}" for player in range(players))
-        return Names(states, (actions,) * players, named, values, (self.actions,) * players)
+        aliases = self.worlds if self.owns == (None,) and self.worlds != (None,) else ()
+        return Names(
+            states,
+            (actions,) * players,
+            named,
+            values,
+            (self.actions,) * players,
+            state_aliases=aliases,
+        )
 
     def _state_names(self, indices: Array) -> Iterator[str]:
         return iter(distinct(map(str, self.values("state", indices))))

@@ -1,6 +1,7 @@
 """Converts between OpenSpiel's policies and profiles of arrays."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,10 @@ def is_spiel_policy(policy: Any) -> bool:
 
 def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
     """A checked profile from a policy in any form, or from a list with one for each player."""
-    if _is_whole_policy(policy):
+    if isinstance(game, PopulationGame) and _is_one_table(policy):
+        labels = state_labels(names_of(game)), action_labels(names_of(game), 0)
+        policy = [frames.in_order(policy, *labels)] * game.num_players
+    elif _is_whole_policy(policy):
         policy = _parts(game, policy, range(game.num_players), name)
     elif isinstance(policy, list | tuple) and len(policy) == game.num_players:
         entries, states = policy, state_labels(names_of(game))
@@ -69,6 +73,12 @@ def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
             for player in players:
                 policy[player] = parts[player]
     return read_profile(game, policy, name)
+
+
+def _is_one_table(policy: Any) -> bool:
+    if isinstance(policy, list | tuple) and policy and isinstance(policy[0], list | tuple):
+        return all(isinstance(each, Real) for each in policy[0])
+    return getattr(policy, "ndim", None) == 2
 
 
 def _is_whole_policy(entry: Any) -> bool:
