@@ -158,16 +158,14 @@ def seeded(seed):
 
 
 def ablation():
-    def cycling(action, crowd):
-        return crowd[(action - 1) % 3] - 2 * crowd[(action + 1) % 3] + 0.1 * crowd[action]
-
-    firms, town = industry.industry(5), distancing.distancing(12)
+    firms, town = industry.industry(4), distancing.distancing(12)
     cases = [
         (ResponseIteration, ladder(4, 14), INVESTMENT, None),
-        (MirrorAscent, firms, Logit(1.0) + Cap(None, "success", 0.15), None),
+        (ResponseIteration, firms, industry.terms() + Cap(None, "success", 0.4), None),
+        (MirrorAscent, firms, Entropy(0.5), None),
         (MirrorAscent, town, [Entropy(1 + player) for player in range(12)], None),
         (ResponsesInTurn, el_farol(100), [None, Logit(0.01)] * 50, False),
-        (Reseating, cmg.PopulationGame(20, range(3), cycling, 0.5), None, False),
+        (Reseating, el_farol(100), Limit(lambda crowd: crowd["bar"], 30, shared=True), False),
     ]
     for strategy, game, terms, symmetric in cases:
         run = functools.partial(timed, cmg.solve, game, terms, symmetric=symmetric, time_limit=30)

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.homotopy.population_equations import equations_of
+from cmg_spiel.algorithms.strategies.path import Path
 from cmg_spiel.games import demand_response, industry
 from cmg_spiel.resolving import resolved
 from cmg_spiel.seating import problem_of
@@ -190,3 +191,16 @@ def test_a_shared_limit_is_met_with_a_seat_for_each_of_many():
     limit = Limit(lambda crowd: crowd["bar"], 20, shared=True)
     solution = cmg.solve(el_farol(60), limit, symmetric=False)
     assert solution.converged and np.sum(solution.profile, axis=0)[0, 1] == pytest.approx(20)
+
+
+@pytest.mark.parametrize("players", ["counted", "named"])
+def test_responses_find_the_prices_that_the_path_does(players, monkeypatch):
+    game = industry.industry(2, 5)
+    game = game if players == "counted" else game.to_markov_game()
+    limits = Cap(None, "success", 0.68) + Cap(None, "enter", 0.5) + Cap(None, "exit", 0.02)
+    expected = cmg.solve(game, industry.terms() + limits, solver=cmg.Homotopy())
+    monkeypatch.setattr(Path, "takes", lambda *_: False)
+    found = cmg.solve(game, industry.terms() + limits, solver=cmg.NashIteration())
+    assert found.converged
+    assert np.all(expected.prices[0][[0, 2]] > 0.1)
+    np.testing.assert_allclose(found.prices, expected.prices, atol=1e-3)

@@ -1,26 +1,24 @@
 """Value iteration with smooth best responses, as in Pakes and McGuire (RAND J. Economics 25, 1994).
 
-Under shocks or effort, the action values fix the policy. So they are the only unknowns, and their
-fixed point is extrapolated as in Walker and Ni, "Anderson acceleration for fixed-point iterations",
-SIAM J. Numerical Analysis 49, 2011.
+Under shocks or effort, the action values fix the policy, and so are the only unknowns. The prices
+of any limits move in an outer loop, by the same extrapolation.
 """
 
 import dataclasses
 import functools
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event
-from cmg_spiel.algorithms.reductions.alike import classes_of
+from cmg_spiel.algorithms.smooth_responses import Bellman, Extrapolation
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
-from cmg_spiel.base.arrays import Array, Profile, starts_of
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.chains.occupancy import values_of
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import Objective
 
 
 class Attempt(NamedTuple):
@@ -31,6 +29,13 @@ class Attempt(NamedTuple):
     near: float
 
 
+class Pass(NamedTuple):
+    residual: float
+    worths: Array
+    policies: list[Array]
+    values: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class ResponseIteration(Strategy):
     """Each attempt is more careful than the last, and goes on from its best point.
@@ -38,6 +43,10 @@ class ResponseIteration(Strategy):
     Attributes:
         patience: The passes, per step of the horizon, for which the residual may fail to halve.
         aim: The residual at which it is ready, as a share of the tolerance.
+        inner_accuracy: The residual at given prices, as a share of how far those last were off.
+        price_patience: The prices for which that may fail to halve.
+        first_reach: The longest first move of a price, in reward ranges. It grows as they go on in
+            one direction, and shrinks if they turn or the responses do not settle.
     """
 
     attempts: tuple[Attempt, ...] = (
@@ -47,118 +56,101 @@ class ResponseIteration(Strategy):
     )
     patience: float = 3.0
     aim: float = 0.1
+    inner_accuracy: float = 1e-3
+    price_patience: int = 10
+    first_reach: float = 0.03
 
     def takes(self, task: Task) -> bool:
-        return not (task.target.temperature or need_occupancy(task.problem.objectives))
+        objectives = task.problem.objectives
+        if task.target.temperature:
+            return False
+        if not any(each and each.needs_occupancy for each in objectives):
+            return True
+        return all(each and each.shocks and _has_limits_alone(each) for each in objectives)
 
     def step_work(self, problem: Problem) -> float:
         return 3e-4 + problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
-        operator = _Bellman(task.problem)
+        operator = Bellman(task.problem)
         worths = operator.first(task.start)
+        run = self._with_prices if len(operator.prices) else self._without_prices
         for number, attempt in enumerate(self.attempts):
             if number:
                 yield Step(event=Event.RESTART, note="more careful responses", counts=False)
-            worths = yield from self._attempt(task.problem, operator, worths, attempt)
+            worths = yield from run(task.problem, operator, worths, attempt)
         return "The best responses cycle. Larger shocks may calm them."
 
-    def _attempt(
-        self, problem: Problem, operator: "_Bellman", worths: Array, attempt: Attempt
+    def _without_prices(
+        self, problem: Problem, operator: Bellman, worths: Array, attempt: Attempt
     ) -> Generator[Step, None, Array]:
+        least = np.inf
+        for found in self._passes(problem, operator, worths, attempt):
+            clues = Clues(found.values * problem.scales[:, None])
+            yield self._step(problem, operator, found, found.residual, clues)
+            least, worths = (
+                (found.residual, found.worths) if found.residual < least else (least, worths)
+            )
+        return worths
+
+    def _with_prices(
+        self, problem: Problem, operator: Bellman, worths: Array, attempt: Attempt
+    ) -> Generator[Step, None, Array]:
+        headway, error, prices = Headway(), 1.0, operator.prices
+        past, reach = Extrapolation(len(prices), len(prices)), 0 * prices + self.first_reach
+        move = leap = 0 * prices
+        while headway.waited < self.price_patience:
+            operator.charge(prices + leap)
+            for found in self._passes(problem, operator, worths, attempt):
+                yield Step(self.step_work(problem))
+                if found.residual <= max(self.inner_accuracy * error, 1e-14):
+                    break
+            else:
+                if not leap.any():
+                    break
+                leap, reach = leap / 2, reach / 4
+                headway.note(error)
+                continue
+            (excesses, hints), prices = operator.excesses(found.policies), operator.prices
+            before, move = move, (prices + excesses).clip(0, operator.highest) - prices
+            headway.note(error := max(float(np.abs(move).max()), found.residual))
+            # An excess costs the whole penalty.
+            gain = error * max(operator.highest.max(), 1.0)
+            yield self._step(problem, operator, found, gain, Clues(None, hints, problem.tolerance))
+            reach = np.where(before * move < 0, reach / 2, np.maximum(reach, 2.5 * np.abs(leap)))
+            worths, leap = found.worths, past.beyond(prices + move, move) - prices
+            # Where a higher price has not helped yet, the secant points the wrong way.
+            leap = (leap if leap @ move > 0 else np.sign(move) * reach).clip(-reach, reach)
+        operator.charge(prices)
+        return worths
+
+    def _passes(
+        self, problem: Problem, operator: Bellman, worths: Array, attempt: Attempt
+    ) -> Iterator[Pass]:
         share, memory, near = attempt
         patience = self.patience * np.clip(problem.interface.horizons.max(), 10, 100) / share
-        headway, least, best, past = Headway(), np.inf, worths, _Extrapolation(memory, len(worths))
-        while headway.waited < patience and least > 1e-15:
+        headway, residual, past = Headway(), np.inf, Extrapolation(memory, len(worths))
+        while headway.waited < patience and residual > 1e-15:
             policies, values = operator.responses(worths)
             move = operator.worths(policies, values) - worths
             if not (residual := float(np.abs(move).max())) < np.inf:
-                break
-            clues = Clues(values * problem.scales[:, None])
-            yield Step(
-                self.step_work(problem),
-                functools.partial(operator.profile, policies),
-                residual,
-                residual <= self.aim * problem.tolerance,
-                clues=lambda known=clues: known,  # type: ignore[misc]
-                loss=residual,
-            )
+                return
+            yield Pass(residual, worths, policies, values)
             headway.note(residual)
-            least, best = (residual, worths) if residual < least else (least, best)
             worths = worths + share * move
             if residual < near:
                 worths = past.beyond(worths, move)
-        return best
 
-
-class _Bellman:
-    """Works on all players' action values, end to end and in units of their scales."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._game, self._scales = problem.interface, problem.scales
-        self._shocks = [each.shocks for each in problem.all_objectives]
-        self._edges = starts_of(np.array([own.size for own in self._game.choices]))[1:-1]
-        is_tied = problem.symmetric and self._game.num_players > 1
-        self._classes = np.concatenate(classes_of(problem).choices) if is_tied else None
-
-    def first(self, start: Profile | None) -> Array:
-        """The values of a start. Without one, those of a single step of uniform play."""
-        game = self._game
-        pairs = zip(game.choices, start or game.uniform_profile(), strict=True)
-        policies = [own.pack(pi) for own, pi in pairs]
-        values = np.zeros((game.num_players, game.num_states))
-        if start:
-            play = game.under(policies)
-            for i, (own, policy) in enumerate(zip(game.choices, policies, strict=True)):
-                earned = own.totals(policy * play.rewards(i)) + self._shocks[i].means(own, policy)
-                values[i] = values_of(game, i, play.chain, earned * game.timed[i]) / self._scales[i]
-        return self.worths(policies, values)
-
-    def responses(self, worths: Array) -> tuple[list[Array], Array]:
-        """The best policies, and `[n, S]` what they are worth."""
-        game, policies, values = self._game, [], []
-        for i, own in enumerate(np.split(worths, self._edges)):
-            policy, value = self._shocks[i].greedy(game.choices[i], own * self._scales[i])
-            policies.append(policy)
-            values.append(value / self._scales[i] * game.timed[i])
-        return policies, np.array(values)
-
-    def worths(self, policies: list[Array], values: Array) -> Array:
-        game, play = self._game, self._game.under(policies)
-        worths = np.concatenate(
-            [
-                play.rewards(i) / scale + play.futures(game.continuation[i] * values[i], [i])[0]
-                for i, scale in enumerate(self._scales)
-            ]
+    def _step(
+        self, problem: Problem, operator: Bellman, found: Pass, error: float, clues: Clues
+    ) -> Step:
+        profile = functools.partial(operator.profile, found.policies)
+        is_ready = error <= self.aim * problem.tolerance
+        return Step(
+            self.step_work(problem), profile, error, is_ready, clues=lambda: clues, loss=error
         )
-        if (classes := self._classes) is None:
-            return worths
-        # Where the symmetric equilibrium is unstable, rounding error would lead away from it.
-        return np.asarray((np.bincount(classes, worths) / np.bincount(classes))[classes])
-
-    def profile(self, policies: list[Array]) -> Profile:
-        return tuple(own.spread(pi) for own, pi in zip(self._game.choices, policies, strict=True))
 
 
-class _Extrapolation:
-    """Anderson's, from the latest changes of the points and of their moves."""
-
-    def __init__(self, memory: int, size: int) -> None:
-        self._points, self._moves = np.zeros((2, memory, size))
-        self._products, self._count = np.zeros((memory, memory)), 0
-        self._with_move = np.zeros(memory)
-        self._last: tuple[Array, Array] | None = None
-
-    def beyond(self, point: Array, move: Array) -> Array:
-        last, self._last = self._last, (point, move)
-        if last is None:
-            return point
-        row, self._count = self._count % len(self._moves), self._count + 1
-        self._points[row], self._moves[row] = point - last[0], move - last[1]
-        # The latest move is the one before plus its change, which spares a pass over the memory.
-        self._products[row] = self._products[:, row] = products = self._moves @ self._moves[row]
-        self._with_move += products
-        self._with_move[row] = self._moves[row] @ move
-        ridge = np.diag(1e-8 * self._products.diagonal() + 1e-300)
-        weights = np.linalg.solve(self._products + ridge, self._with_move)
-        return np.asarray(point - weights @ self._points)
+def _has_limits_alone(objective: Objective) -> bool:
+    is_linear = not (objective.entropy or objective.functions)
+    return is_linear and objective.num_statistics == 2 * len(objective.limits)
