@@ -23,6 +23,7 @@ from cmg_spiel.formats.play_logs.reader import read_play
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.planner import optimum
 from cmg_spiel.search import find_equilibria
 from cmg_spiel.simulation import simulate
 from cmg_spiel.solution import Solution, load_solution
@@ -34,7 +35,7 @@ from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 from cmg_spiel.sweeps import Failure, solve_many
 
 if TYPE_CHECKING:
-    from cmg_spiel import learning, plots
+    from cmg_spiel import functional, learning, plots
     from cmg_spiel.parameters.adjoint.jax_function import differentiable
     from cmg_spiel.parameters.branches.following import follow
     from cmg_spiel.parameters.design.designing import design
@@ -65,9 +66,11 @@ __all__ = [
     "find_equilibria",
     "fit",
     "follow",
+    "functional",
     "games",
     "learning",
     "load_solution",
+    "optimum",
     "plots",
     "read_game",
     "read_play",
@@ -84,7 +87,7 @@ __all__ = [
 ]
 
 # A plain solve needs none of these, so each is imported on first use.
-_PACKAGES = ("learning", "plots")
+_PACKAGES = ("functional", "learning", "plots")
 _MODULES_OF_FUNCTIONS = {
     "design": "design.designing",
     "differentiable": "adjoint.jax_function",

@@ -22,6 +22,7 @@ from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import has_nests
 
 STALL, END = Wait.STALL, Wait.END
+FEW_STATES = 250
 _FIRST_PRICES = Row("first prices", PriceIteration(searches=False), patience=2)
 _DYNAMICS = Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100)
 
@@ -144,7 +145,7 @@ def is_small(problem: Problem) -> bool:
     if _has_unequal_players(problem):
         return False
     tables, choices = problem.interface, problem.stage_sizes
-    has_few_states = tables.num_states <= (100 if any(problem.objectives) else 250)
+    has_few_states = tables.num_states <= (100 if any(problem.objectives) else FEW_STATES)
     # A population's other strategies must average over its crowds too, and take more steps.
     is_quick = problem.is_population or Path().step_work(problem) < 0.25
     return bool(has_few_states and (choices**3).sum() <= 3e6 and is_quick)

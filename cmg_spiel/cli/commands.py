@@ -9,7 +9,7 @@ import sys
 import warnings
 from typing import Any
 
-from cmg_spiel import fidelity, solving
+from cmg_spiel import fidelity, planner, solving
 from cmg_spiel import games as registered
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.base import checks
@@ -17,12 +17,13 @@ from cmg_spiel.cli import outputs
 from cmg_spiel.cli.exporting import choose_format, policy_text, table_text
 from cmg_spiel.cli.inputs import Inputs
 from cmg_spiel.cli.options import Options
-from cmg_spiel.errors import InputError
+from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation import verdict
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import write_text
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
+from cmg_spiel.formats.saved.solution_file import json_float
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.policies.in_settings import with_profiles
@@ -124,6 +125,29 @@ def export(options: Options) -> int:
             sys.stdout.reconfigure(encoding="utf-8", newline="")
         sys.stdout.write(text)
     return 0
+
+
+def optimum(options: Options) -> int:
+    """Finds the highest welfare that a planner can reach."""
+    inputs = Inputs(options)
+    game, settings = inputs.game(), options.among("weights", "tolerance", "time_limit", "progress")
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        found = planner.optimum(game, inputs.utility(game), **settings)
+    figures = (
+        {
+            "converged": found.converged,
+            "message": found.message,
+            "welfare": json_float(found.welfare),
+            "utilities": dict(
+                zip(game.player_names, map(json_float, found.utilities), strict=True)
+            ),
+            "profile": found.profile and outputs.by_name(game, found.profile),
+        }
+        if options.get("json")
+        else None
+    )
+    print(json.dumps(figures) if figures else found)
+    return _status(found.converged)
 
 
 def search(options: Options) -> int:

@@ -42,8 +42,8 @@ _FLAGS: dict[str, tuple[Any, str]] = {
         "alone. The terms: entropy(weight), imitation(reference, weight), balance(first, second, "
         "weight), cap(state, action, limit, weight), limit(cost, at_most, at_least, weight, "
         "shared), safe_region(action_target, action_radius, state_target, state_radius, weight), "
-        "inequity_aversion(envy, guilt), logit(scale), probit(scale). A cap or limit without a "
-        "weight is hard. A limit's cost is a further column of the game's table.",
+        "inequity_aversion(envy, guilt), logit(scale, groups), probit(scale). A cap or limit "
+        "without a weight is hard. A limit's cost is a further column of the game's table.",
     ),
     "columns": (_LIST, "The titles in a log of play, such as subject=id,action=coop."),
     "actions": (_LIST, "What the codes for actions in a log of play mean, such as 1=C,0=D."),
@@ -76,6 +76,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
         "needed unless --output ends in .json or .csv.",
     ),
     "horizon": (_INTEGER, "For --format=openspiel: the number of steps to unroll the game to."),
+    "weights": (_LIST, "Each player's weight in the welfare; 1 each by default."),
     "starts": (_INTEGER, "The number of starts; 32 by default."),
     "scheduler": (_TEXT, "The address of a Dask scheduler to run on."),
     "output": (_TEXT, "The file to write. A search writes NAME-1.json, NAME-2.json and so on."),
@@ -103,6 +104,7 @@ _LOGS = ("columns", "actions", "log_sheet", "smoothing")
 _RESULTS = ("tolerance", "time_limit", "output", "plot", "json", "progress")
 SOLVE = (*_INPUTS, "utility", *_LOGS, "solver", *FOR_SOLVER, "symmetric", *_RESULTS)
 SEARCH = (*_INPUTS, "utility", *_LOGS, "starts", "seed", "scheduler", *_RESULTS)
+OPTIMUM = (*_INPUTS, "utility", *_LOGS, "weights", "tolerance", "time_limit", "json", "progress")
 EVALUATE = ("policy", *_INPUTS, "utility", *_LOGS, "every_start", "tolerance", "json")
 EXPORT = ("policy", "format", "output", "horizon", *_INPUTS, *_LOGS)
 

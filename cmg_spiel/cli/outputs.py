@@ -71,21 +71,23 @@ def _unused(path: PathLike, tag: str) -> Path:
     return next(file for file in itertools.chain([as_path(path)], others) if not file.is_file())
 
 
+def by_name(game: MarkovGame, tables: Profile) -> dict[str, Any]:
+    """One `[S, A_i]` per player, by the names of the players, states and playable actions."""
+    playable = [legal & acts[:, None] for legal, acts in zip(game.legal, game.acting, strict=True)]
+    return {
+        player: {
+            state: {actions[a]: json_float(row[a]) for a in allowed.nonzero()[0].tolist()}
+            for state, row, allowed in zip(game.state_names, table, played, strict=True)
+        }
+        for player, actions, table, played in zip(
+            game.player_names, game.action_names, tables, playable, strict=True
+        )
+    }
+
+
 def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
     """`result` is a `Solution` or an `Evaluation`."""
     game: MarkovGame = result.game
-    playable = [legal & acts[:, None] for legal, acts in zip(game.legal, game.acting, strict=True)]
-
-    def by_name(tables: Profile) -> dict[str, Any]:
-        return {
-            player: {
-                state: {actions[a]: json_float(row[a]) for a in allowed.nonzero()[0].tolist()}
-                for state, row, allowed in zip(game.state_names, table, played, strict=True)
-            }
-            for player, actions, table, played in zip(
-                game.player_names, game.action_names, tables, playable, strict=True
-            )
-        }
 
     def by_state(values: Array) -> dict[str, Any]:
         return dict(zip(game.state_names, map(json_float, values), strict=True))
@@ -98,11 +100,11 @@ def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
         "utilities": list(map(json_float, result.utilities)),
         "gains": list(map(json_float, result.gains)),
         "prices": [list(map(json_float, own)) for own in getattr(result, "prices", ())],
-        "policy": by_name(result.profile),
-        "occupancy": by_name(result.occupancy),
+        "policy": by_name(game, result.profile),
+        "occupancy": by_name(game, result.occupancy),
         "time": by_state(result.occupancy[0].sum(axis=1)),
         "returns": list(map(json_float, result.returns)),
         "values": dict(zip(game.player_names, map(by_state, result.values), strict=True)),
-        "action_values": by_name(result.action_values),
+        "action_values": by_name(game, result.action_values),
         "long_run": None if (shares := long_run_if_any(result)) is None else by_state(shares),
     }

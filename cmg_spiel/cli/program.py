@@ -23,6 +23,7 @@ _COMMANDS = {
     "evaluate": (commands.evaluate, options.EVALUATE),
     "export": (commands.export, options.EXPORT),
     "search": (commands.search, options.SEARCH),
+    "optimum": (commands.optimum, options.OPTIMUM),
 }
 
 

@@ -17,6 +17,10 @@ class State(NamedTuple):
         return f"{'/'.join(map(cell_name, self.hunters))}/stag@{cell_name(self.stag)}"
 
 
+def plants_of(side: int) -> list[Cell]:
+    return [(0, side - 1), (side - 1, 0)]
+
+
 @register("cmg_stag_hunt")
 @functools.lru_cache(maxsize=1)
 def stag_hunt(
@@ -29,7 +33,7 @@ def stag_hunt(
 ) -> MarkovGame:
     """Two hunters can catch a wandering stag together, or gather plants alone."""
     cells, last = all_cells(size("side", side, 2, 6)), side - 1
-    plants, rests = [(0, last), (last, 0)], 1 - probability("wandering", wandering)
+    plants, rests = plants_of(side), 1 - probability("wandering", wandering)
 
     @functools.cache
     def walked(cell: Cell, action: str) -> Cell:

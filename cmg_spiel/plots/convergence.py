@@ -1,7 +1,7 @@
 """Exploitability against steps."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,7 +33,8 @@ _ROUNDING = 1e-16
 _SAMPLES, _FEW_SAMPLES, _LARGE_STATES = 30, 8, 1000
 
 Run = Solution | Tracker
-Runs = Mapping[str, Run]
+Runs = Mapping[str, Run | Sequence[Run]]
+_Seeds = Mapping[str, list[Run]]
 
 
 def plot_convergence(solutions: Run | Runs | Mapping[str, Runs], path: PlotPath = None) -> "Figure":
@@ -41,7 +42,8 @@ def plot_convergence(solutions: Run | Runs | Mapping[str, Runs], path: PlotPath 
 
     Args:
         solutions: One solution, `{label: solution}`, or `{title: {label: solution}}` for one
-            panel per title. A `learning.Tracker` may stand for any solution.
+            panel per title. A `learning.Tracker` may stand for any solution. A list of runs under
+            one label, as of several seeds, is drawn as their median in a band over their range.
         path: Where to save the picture.
     """
     panels = _panels(solutions)
@@ -54,21 +56,26 @@ def plot_convergence(solutions: Run | Runs | Mapping[str, Runs], path: PlotPath 
         axes = figure.add_subplot(rows, columns, index + 1, title=style.label(title, 40))
         lines |= draw_convergence(axes, runs, labels)
     subjects = {
-        style.subject(s.game, s.utility, 66) for runs in panels.values() for s in runs.values()
+        style.subject(s.game, s.utility, 66)
+        for runs in panels.values()
+        for seeds in runs.values()
+        for s in seeds
     }
     shared = [*subjects] if len(subjects) == 1 else []
-    style.add_title(figure, "\n".join([*shared, "Exploitability against steps"]))
+    has_bands = any(len(seeds) > 1 for runs in panels.values() for seeds in runs.values())
+    heading = "Exploitability against steps" + ": median and range of the runs" * has_bands
+    style.add_title(figure, "\n".join([*shared, heading]))
     figure.legend(
         [lines[name] for name in labels],
         [style.legend_label(name) for name in labels],
         loc="outside lower center",
-        ncols=min(len(labels), 3 * columns),
+        ncols=min(len(labels), 4 * columns),
         frameon=False,
     )
     return saved(figure, path)
 
 
-def _panels(solutions: Any) -> dict[str, Runs]:
+def _panels(solutions: Any) -> dict[str, _Seeds]:
     if not isinstance(solutions, Mapping):
         if isinstance(solutions, list | tuple):
             raise InputError("solutions needs a label for each: pass {label: solution}.")
@@ -78,10 +85,17 @@ def _panels(solutions: Any) -> dict[str, Runs]:
     panels = dict(solutions) if nested else {"": solutions}
     if not (panels and all(panels.values())):
         raise InputError("solutions is empty, so there is nothing to draw.")
-    for runs in panels.values():
-        for name, solution in runs.items():
-            _checked(f"solutions[{name!r}]", solution)
-    return panels
+    return {
+        title: {name: _seeds(name, given) for name, given in runs.items()}
+        for title, runs in panels.items()
+    }
+
+
+def _seeds(name: str, given: Any) -> list[Run]:
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    if not listed:
+        raise InputError(f"solutions[{name!r}] is empty, so there is nothing to draw.")
+    return [_checked(f"solutions[{name!r}]", run) for run in listed]
 
 
 def _checked(name: str, run: Any) -> Run:
@@ -92,16 +106,16 @@ def _checked(name: str, run: Any) -> Run:
     return run
 
 
-def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, Any]:
+def draw_convergence(axes: "Axes", runs: _Seeds, labels: list[str]) -> dict[str, Any]:
     """Draws each run in the colour of its place in `labels`, and returns the lines."""
     lines, lengths = {}, []
-    for name, solution in runs.items():
+    for name, seeds in runs.items():
+        colour, solution = style.colour(labels.index(name)), seeds[0]
+        if len(seeds) > 1:
+            lines[name] = _draw_band(axes, seeds, colour)
+            lengths.append(max(lines[name].get_xdata()[-1], 1))
+            continue
         steps, values = _curve(solution)
-        # Zero has no place on a logarithmic axis.
-        values = np.maximum(
-            values, _ROUNDING * (np.abs(interface_of(solution.game).rewards).max() or 1.0)
-        )
-        colour = style.colour(labels.index(name))
         (lines[name],) = axes.plot(steps, values, color=colour, linewidth=1.6)
         if isinstance(solution, Tracker):
             broken = np.isin(steps, [r.step for r in solution.history if not _is_measured(r)])
@@ -123,12 +137,30 @@ def draw_convergence(axes: "Axes", runs: Runs, labels: list[str]) -> dict[str, A
     return lines
 
 
+def _draw_band(axes: "Axes", seeds: list[Run], colour: str) -> Any:
+    """A run that has ended keeps its last value, since its result stands."""
+    curves = list(map(_curve, seeds))
+    steps = np.unique(np.concatenate([own[0] for own in curves]))
+    logs = [np.interp(steps, own[0], np.log(own[1])) for own in curves]
+    least, median, greatest = np.exp(np.quantile(logs, [0, 0.5, 1], axis=0))
+    axes.fill_between(steps, least, greatest, color=colour, alpha=0.2, linewidth=0)
+    return axes.plot(steps, median, color=colour, linewidth=1.6)[0]
+
+
 def _curve(solution: Run) -> Array:
     """`[2, K]`: steps, and the exact exploitability at each."""
     points = [(r.step, r.exploitability) for r in solution.history if _is_measured(r)]
     # A restart shares its step with the end of the path before it.
     points = sorted(points + _filled_in(solution), key=lambda point: point[0])
-    return np.array(points or [(0, getattr(solution, "exploitability", np.nan))], dtype=float).T
+    curve = np.array(points or [(0, getattr(solution, "exploitability", np.nan))], dtype=float).T
+    # Zero has no place on a logarithmic axis.
+    floor = _ROUNDING * (np.abs(interface_of(solution.game).rewards).max() or 1.0)
+    return np.array([curve[0], np.maximum(curve[1], floor)])
+
+
+def has_a_curve(solution: Solution) -> bool:
+    """Whether more than one step was measured, or can be."""
+    return len({r.step for r in solution.history if r.profile or _is_measured(r)}) > 1
 
 
 def _lacks_its_code(solution: Solution) -> bool:

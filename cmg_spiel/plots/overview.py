@@ -9,8 +9,9 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.formats.printout import shown_players
 from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.plots import heat_maps, style
-from cmg_spiel.plots.convergence import draw_convergence
+from cmg_spiel.plots.convergence import draw_convergence, has_a_curve
 from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.plots.large_games import summary_of
 from cmg_spiel.solution import Solution
 from cmg_spiel.sweeps.comparison import choices
 
@@ -26,9 +27,16 @@ _CONVERGENCE_HEIGHT, _CHARACTER_WIDTH = 2.4, 0.08
 def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     """Heat maps of the policy and the occupancy, above the exploitability against steps.
 
-    A large game is cut down to its most visited states and most used actions, and says so.
+    A large game shows the time in each cell of its board, or surfaces where a state is two numbers.
+    Any other is cut down to its most visited states and most used actions, and says so.
     """
     game = style.checked("solution", solution).game
+    if game.num_states > _MAX_STATES and (summary := summary_of(solution)):
+        figure, upper = _page(
+            solution, summary.width, summary.height, with_steps=has_a_curve(solution)
+        )
+        summary.draw(upper)
+        return saved(figure, path)
     seats = shown_players(game, solution.profile, solution.utilities)
     deciding = np.array([choices(solution, player) for player in seats])
     rows, caption = _shown_states(solution, deciding)
@@ -53,10 +61,7 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     margins = sum(0.6 + _CHARACTER_WIDTH * max(map(len, names)) for names in labels)
     width = across * (margins + heat_maps.CELL_WIDTH * columns)
     height = down * (1.5 + heat_maps.CELL_HEIGHT * max(map(len, rows)))
-    figure = style.new_figure(max(width, 7.5), height + _CONVERGENCE_HEIGHT + 0.4)
-    style.add_title(figure, style.headline(solution) + caption)
-    parts: Any = figure.subfigures(2, height_ratios=[height, _CONVERGENCE_HEIGHT])
-    upper, lower = parts
+    figure, upper = _page(solution, width, height, caption)
     unit = "visits per episode" if game.discounts[0] == 1 else "share of all time"
     for part, title, tables, colour_map in zip(
         upper.subfigures(down, across),
@@ -80,8 +85,20 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
         for axes, names in zip(panels, labels, strict=False):
             # The name of a state is often a drawing of a board.
             axes.set_yticks(range(len(names)), names, family="monospace")
-    draw_convergence(lower.subplots(), {"": solution}, [""])
     return saved(figure, path)
+
+
+def _page(
+    solution: Solution, width: float, height: float, caption: str = "", *, with_steps: bool = True
+) -> tuple["Figure", Any]:
+    """A figure with its title and the convergence below, and its free part of this size."""
+    figure = style.new_figure(max(width, 7.5), height + _CONVERGENCE_HEIGHT * with_steps + 0.4)
+    style.add_title(figure, style.headline(solution) + caption)
+    if not with_steps:
+        return figure, figure.subfigures()
+    parts: Any = figure.subfigures(2, height_ratios=[height, _CONVERGENCE_HEIGHT])
+    draw_convergence(parts[1].subplots(), {"": [solution]}, [""])
+    return figure, parts[0]
 
 
 def _shown_states(solution: Solution, deciding: Array) -> tuple[list[Array], str]:

@@ -1,4 +1,4 @@
-"""The likeliest way through a pathfinding grid, step by step: the paper's Figure 2."""
+"""The likeliest play on a board, step by step. For pathfinding it is the paper's Figure 2."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -8,9 +8,8 @@ import numpy as np
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, to_dense
 from cmg_spiel.errors import InputError
-from cmg_spiel.games.pathfinding import Layout, layout_of
 from cmg_spiel.model.game import tables_of
-from cmg_spiel.plots import style
+from cmg_spiel.plots import boards, style
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution
 
@@ -19,98 +18,146 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DIRECTIONS = {"left": (-1, 0), "up": (0, -1), "right": (1, 0), "down": (0, 1)}
-_FRAME_WIDTH = 2.2
+_FRAME_WIDTH, _SMALLEST_CELL, _PAGE_WIDTH = 2.2, 0.42, 12.5
 _MAX_COLUMNS = 5
 
 
-def plot_rollout(solution: Solution, path: PlotPath = None, *, max_steps: int = 20) -> "Figure":
-    """One frame per step of a `cmg_pathfinding` solution, until play repeats itself.
+def plot_rollout(
+    solution: Solution, path: PlotPath = None, *, max_steps: int = 20, seed: int = 0
+) -> "Figure":
+    """One frame per step of pathfinding, the coin game, the stag hunt or the harvest.
 
-    Each agent takes its likeliest action, shown as an arrow, or as a ring if it stays. The darker
-    the mark, the likelier the action. Walking into a wall counts as staying, and a collision ends
-    in its likeliest outcome.
+    Each agent takes its likeliest action, shown as an arrow, or as a ring if it stays or picks. The
+    darker the mark, the likelier the action. In pathfinding, walking into a wall counts as staying,
+    a collision ends in its likeliest outcome, and the frames end when play repeats itself. In the
+    others, chance is drawn with `seed`, and each frame gives the rewards of its step.
     """
-    layout = layout_of(style.checked("solution", solution).game)
-    if layout is None:
-        raise InputError("A rollout needs a solution of cmg_pathfinding. Try plot_solution.")
+    board = boards.board_of(style.checked("solution", solution).game)
+    if board is None:
+        raise InputError(
+            "A rollout needs a solution of cmg_pathfinding, cmg_coin_game, cmg_stag_hunt or "
+            "cmg_harvest. Try plot_solution."
+        )
     max_steps = checks.integer("max_steps", max_steps, minimum=1)
-    states, following = _likeliest_path(solution, layout, max_steps)
-    rows = math.ceil(len(states) / _MAX_COLUMNS)
+    rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
+    states, titles = _played(solution, board, max_steps, rng if board.things else None)
+    height, width = board.walls.shape
+    cell = max(_FRAME_WIDTH / max(height, width, 4), _SMALLEST_CELL * bool(board.things))
+    rows = math.ceil(len(states) / min(_MAX_COLUMNS, int(_PAGE_WIDTH / (cell * width))))
     columns = math.ceil(len(states) / rows)
-    cell = _FRAME_WIDTH / max(len(layout.rows), len(layout.rows[0]), 4)
-    width = max(columns * (cell * len(layout.rows[0]) + 0.2), 7.5)
-    figure = style.new_figure(width, rows * (cell * len(layout.rows) + 0.35) + 0.85)
+    size = max(columns * (cell * width + 0.2), 7.5), rows * (cell * height + 0.35) + 0.85
+    figure = style.new_figure(size[0], size[1] + 0.3 * bool(board.things))
     figure.set_layout_engine("constrained", w_pad=0.1)
     panels = [figure.add_subplot(rows, columns, step + 1) for step in range(len(states))]
-    for step, (axes, state) in enumerate(zip(panels, states, strict=True)):
-        _draw_floor(axes, layout, 72 * cell)
-        _draw_agents(axes, solution, layout, state, 72 * cell)
-        axes.set_title(f"step {step + 1}", size=10, pad=3)
-    ending = f"back to step {states.index(following) + 1}" if following in states else "onwards"
-    panels[-1].set_title(f"step {len(states)}, then {ending}", size=10, pad=3)
+    for axes, state, title in zip(panels, states, titles, strict=True):
+        _draw_floor(axes, board, 72 * cell)
+        marks = [_draw_thing(axes, board, thing, state, 72 * cell) for thing in board.things]
+        _draw_agents(axes, solution, board, state, 72 * cell)
+        axes.set_title(title, size=10, pad=3)
+    if marks:
+        settings: Any = {"ncols": len(marks), "frameon": False, "markerscale": 0.2 / cell / 0.8}
+        figure.legend(handles=marks, loc="outside lower center", **settings)
     style.add_title(figure, style.headline(solution))
-    _add_colour_bar(figure, panels)
+    _add_colour_bar(
+        figure,
+        panels,
+        "picking" if height == 1 and board.things else "staying" * (not board.things),
+    )
     return saved(figure, path)
 
 
-def _moves(solution: Solution, layout: Layout, state: int) -> Array:
-    """`[agents, A]`: the policies in a state, with steps into a wall counted as staying."""
-    names = solution.game.action_names[0]
-    floor = np.pad(np.array([list(row) for row in layout.rows]) != "*", 1)
+def _moves(solution: Solution, board: boards.Board, state: int) -> Array:
+    """`[agents, A]`: the policies in a state. In pathfinding, hitting a wall is staying."""
+    names, floor = solution.game.action_names[0], np.pad(~board.walls, 1)
     moves = np.array([policy[state] for policy in solution.profile])
-    for own, (row, column) in zip(moves, layout.positions[state] + 1, strict=True):
-        for name, (dx, dy) in _DIRECTIONS.items():
+    for own, (row, column) in zip(moves, board.agents[state] + 1, strict=True):
+        for name, (dx, dy) in _DIRECTIONS.items() if "stay" in names else ():
             if not floor[row + dy, column + dx]:
                 own[names.index("stay")] += own[names.index(name)]
                 own[names.index(name)] = 0.0
     return moves
 
 
-def _likeliest_path(solution: Solution, layout: Layout, max_steps: int) -> tuple[list[int], int]:
-    """The states up to the first repeat, and the one that follows them."""
-    game = solution.game
-    states: list[int] = []
-    state = int(game.initial.argmax())
-    while state not in states and len(states) < max_steps:
+def _played(
+    solution: Solution, board: boards.Board, max_steps: int, rng: np.random.Generator | None
+) -> tuple[list[int], list[str]]:
+    """The states and their titles. Without `rng`, chance takes its likeliest way until a repeat."""
+    tables, states, titles = tables_of(solution.game), list[int](), list[str]()
+
+    def drawn(chances: Array) -> int:
+        return int(rng.choice(len(chances), p=chances) if rng else chances.argmax())
+
+    state = drawn(tables.initial)
+    while (rng or state not in states) and len(states) < max_steps:
         states.append(state)
-        actions = _moves(solution, layout, state).argmax(axis=1)
-        row = tables_of(game, "This plot").moves.find(state, actions.tolist())
-        state = int(to_dense(tables_of(game).transitions[[row]]).argmax())
-    return states, state
+        row = tables.moves.find(state, _moves(solution, board, state).argmax(axis=1).tolist())
+        paid = [
+            f"{boards.letter(i)} {x:+.2g}"
+            for i, x in enumerate(tables.rewards[:, row])
+            if x and rng
+        ]
+        titles.append(f"step {len(states)}" + f": {', '.join(paid)}" * bool(paid))
+        state = drawn(to_dense(tables.transitions[[row]])[0])
+    if not rng:
+        titles[-1] += (
+            f", then back to step {states.index(state) + 1}"
+            if state in states
+            else ", then onwards"
+        )
+    return states, titles
 
 
-def _draw_floor(axes: "Axes", layout: Layout, points: float) -> None:
+def _draw_floor(axes: "Axes", board: boards.Board, points: float) -> None:
     """`points` is the size of a cell, in the unit of fonts and markers."""
     from matplotlib.colors import to_rgb
 
-    walls = np.array([list(row) for row in layout.rows]) == "*"
-    colours = np.where(walls[..., None], 0.45, np.full(3, 0.95))
-    for agent, (row, column) in enumerate(layout.goals):
+    colours = np.where(board.walls[..., None], 0.45, np.full(3, 0.91 if board.things else 0.95))
+    for agent, (row, column) in enumerate(board.goals):
         colours[row, column] = 0.75 + 0.25 * np.array(to_rgb(style.colour(agent)))
         letter: Any = {"size": 0.24 * points, "weight": "bold", "color": style.colour(agent)}
-        axes.text(column - 0.46, row - 0.44, chr(ord("A") + agent), va="top", **letter)
-    y, x = (np.arange(count + 1) - 0.5 for count in walls.shape)
-    axes.pcolormesh(x, y, colours, edgecolors="white", linewidth=1)
-    axes.set(aspect="equal", xlim=(x[0], x[-1]), ylim=(y[-1], y[0]))
-    axes.set_axis_off()
+        axes.text(column - 0.46, row - 0.44, boards.letter(agent).upper(), va="top", **letter)
+    boards.frame(axes, board.walls, colours)
+
+
+def _draw_thing(
+    axes: "Axes", board: boards.Board, thing: boards.Thing, state: int, points: float
+) -> Any:
+    """It moves to a corner of its cell where an agent or a later thing would hide it."""
+    cells = np.argwhere(thing.present[state])
+    later = board.things[[each.name for each in board.things].index(thing.name) + 1 :]
+    others = np.vstack([board.agents[state], *(np.argwhere(each.present[state]) for each in later)])
+    is_hidden = (cells[:, None] == others).all(axis=2).any(axis=1)
+    rows, columns = (cells + is_hidden[:, None] * [-0.32, 0.32]).T
+    size = {"*": 0.5, "D": 0.28}.get(thing.marker, 0.34) * points
+    settings: Any = {"ms": size, "color": thing.colour, "mew": 0, "label": thing.name, "zorder": 3}
+    return axes.plot(columns, rows, thing.marker, **settings)[0]
 
 
 def _draw_agents(
-    axes: "Axes", solution: Solution, layout: Layout, state: int, points: float
+    axes: "Axes", solution: Solution, board: boards.Board, state: int, points: float
 ) -> None:
-    for agent, probabilities in enumerate(_moves(solution, layout, state)):
-        row, column = layout.positions[state, agent]
+    places = board.agents[state]
+    for agent, probabilities in enumerate(_moves(solution, board, state)):
+        (row, column), size = places[agent], points
+        if (places == places[agent]).all(axis=1).sum() > 1:
+            row, column, size = (
+                row + 0.42 * agent - 0.21,
+                column + 0.42 * agent - 0.21,
+                0.7 * points,
+            )
         action = solution.game.action_names[agent][probabilities.argmax()]
-        shade = _shades().to_rgba(probabilities.max())
+        shade, scale = _shades().to_rgba(probabilities.max()), size / points
         if action in _DIRECTIONS:
-            dx, dy = _DIRECTIONS[action]
-            shape = {"width": 0.1, "head_width": 0.32, "head_length": 0.26, "linewidth": 0}
-            axes.arrow(column, row, 0.43 * dx, 0.43 * dy, color=shade, zorder=2, **shape)
+            dx, dy = (0.43 * scale * np.array(_DIRECTIONS[action])).tolist()
+            shape = {"width": 0.1 * scale, "head_width": 0.32 * scale, "head_length": 0.26 * scale}
+            axes.arrow(
+                column, row, dx, dy, color=shade, zorder=2, linewidth=0, clip_on=False, **shape
+            )
         else:
-            axes.plot(column, row, "o", ms=0.7 * points, mfc="none", mec=shade, mew=0.07 * points)
-        axes.plot(column, row, "o", ms=0.52 * points, color=style.colour(agent))
-        letter: Any = {"size": 0.34 * points, "weight": "bold", "color": "white", "ha": "center"}
-        axes.text(column, row, chr(ord("a") + agent), va="center_baseline", **letter)
+            axes.plot(column, row, "o", ms=0.7 * size, mfc="none", mec=shade, mew=0.07 * size)
+        axes.plot(column, row, "o", ms=0.52 * size, color=style.colour(agent))
+        letter: Any = {"size": 0.34 * size, "weight": "bold", "color": "white", "ha": "center"}
+        axes.text(column, row, boards.letter(agent), va="center_baseline", **letter)
 
 
 def _shades() -> Any:
@@ -121,11 +168,12 @@ def _shades() -> Any:
     return cm.ScalarMappable(colors.Normalize(0.2, 1.0), greys)
 
 
-def _add_colour_bar(figure: "Figure", panels: list["Axes"]) -> None:
+def _add_colour_bar(figure: "Figure", panels: list["Axes"], ring: str) -> None:
+    """`ring` is what that mark stands for, if there is one."""
     shrink = 3.0 / figure.get_figwidth()
     bar = figure.colorbar(
         _shades(), ax=panels, location="bottom", shrink=shrink, aspect=30, pad=0.03
     )
     bar.set_ticks([0.2, 0.4, 0.6, 0.8, 1.0])
     bar.ax.tick_params(labelsize=8)
-    bar.set_label("probability of the move (arrow) or of staying (ring)", size=9)
+    bar.set_label("probability of the move (arrow)" + f" or of {ring} (ring)" * bool(ring), size=9)

@@ -1,16 +1,20 @@
 """Which solutions count as one, their order, and their table."""
 
+import contextlib
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
 from cmg_spiel.formats.printout import aligned, one_line, time_unit, without_noise
 from cmg_spiel.model.chains.endings import final_states
 from cmg_spiel.model.chains.occupancy import comparable
-from cmg_spiel.model.game import tables_of
+from cmg_spiel.model.game import fingerprint, tables_of
+from cmg_spiel.planner.optimizing import optimum_of
 from cmg_spiel.solution import Solution
+from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.sweeps.comparison import action_shares, by_outcome, stakes
 
 _SAME_PROBABILITY = 0.01
@@ -18,6 +22,7 @@ _SAME_PROBABILITY = 0.01
 _NEGLIGIBLE_TIME = 1e-5
 _WELFARE_DIGITS = 5
 _SHOWN_ACTIONS, _SHOWN_SHARE = 3, 0.005
+_PLANNERS_SECONDS = 20.0
 _SOME = "There may be others."
 
 
@@ -65,7 +70,7 @@ def ranked(solutions: Sequence[Solution]) -> list[Solution]:
 
 
 def ranking_table(solutions: Sequence[Solution]) -> str:
-    """A row per outcome: the welfare, each player's utility, and what each does most."""
+    """A row per outcome: its welfare beside the planner's, the utilities and the usual actions."""
     if not solutions:
         return "No equilibrium was found."
     groups, players = by_outcome(solutions), map(one_line, solutions[0].game.player_names)
@@ -73,12 +78,16 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
     for rank, group in enumerate(groups, 1):
         first = solutions[group[0]]
         utilities = (f"{value:.6g}" for value in (first.utilities.sum(), *first.utilities))
-        worst = max(solutions[place].exploitability for place in group)
-        rows.append([str(rank), *utilities, f"{worst:.2g}", _habits(first), _numbers(group)])
+        gain = max(solutions[place].exploitability for place in group)
+        rows.append([str(rank), *utilities, f"{gain:.2g}", _habits(first), _numbers(group)])
         if (returns := fidelity.returns_of(first.game, first.profile)) is not None:
             rows[-1].insert(1, " / ".join(f"{x:.6g}" for x in without_noise(first.game, returns)))
     if len(rows[-1]) > len(rows[0]):
         rows[0].insert(1, "returns")
+    if (best := _planners_welfare(solutions)) is not None:
+        place = rows[0].index("welfare") + 1
+        for row in rows:
+            row.insert(place, "optimum" if row is rows[0] else f"{best:.6g}")
     heading = f"{len(solutions)} equilibri{'um' if len(solutions) == 1 else 'a'}"
     if len(groups) < len(solutions):
         heading += (
@@ -88,8 +97,33 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
         rows = [row[:-1] for row in rows]
     scope = solutions._scope_sentence() if isinstance(solutions, Equilibria) else _SOME
     heading += f". {scope} Utilities are {time_unit(solutions[0].game)}, and welfare is their sum."
+    worst = min(each.utilities.sum() for each in solutions)
+    if best is not None and isinstance(solutions, Equilibria) and solutions.complete and worst > 0:
+        heading += (
+            f" The price of anarchy, the optimum over the lowest welfare, is {best / worst:.4g}."
+        )
     _, opening, caveat = solutions[0].message.partition(fidelity.OPENING)
     return f"{heading}\n\n{aligned(rows)}" + f"\n\nOf the first: {opening}{caveat}" * bool(opening)
+
+
+def _planners_welfare(solutions: Sequence[Solution]) -> float | None:
+    """None where the solutions are of different problems, or no optimum is certified soon."""
+    first = solutions[0]
+    others = [
+        each
+        for each in solutions
+        if each.game is not first.game or each.utility is not first.utility
+    ]
+    if (
+        others
+        and len({(fingerprint(each.game), repr(each.utility)) for each in [first, *others]}) > 1
+    ):
+        return None
+    with contextlib.suppress(InputError):
+        terms = with_profiles(first._as_solved(first.utility), first.game)
+        found = optimum_of(first.game, terms, None, first.tolerance, False, _PLANNERS_SECONDS)
+        return found.welfare if found.converged else None
+    return None
 
 
 def _numbers(places: list[int]) -> str:

@@ -60,7 +60,7 @@ class CostCurve:
     def _with(self, function: Callable[[Array], Any]) -> "CostCurve":
         """The same table for an equal function, with what has been derived from it."""
         curve = dataclasses.replace(self, function=function)
-        vars(curve)["_marginals"] = self._marginals
+        vars(curve)["marginals"] = self.marginals
         return curve
 
     @functools.cached_property
@@ -76,7 +76,7 @@ class CostCurve:
 
         It is the least of `cost(q) + (chance - q)^2 / (2 softness)`.
         """
-        knots, slopes = self._marginals
+        knots, slopes = self.marginals
         before = np.zeros(len(chances), int)
         for stride in 2 ** np.arange(len(knots).bit_length())[::-1]:
             tried = np.minimum(before + stride, len(knots) - 2)
@@ -89,12 +89,12 @@ class CostCurve:
 
     def best_chances(self, worths: Array) -> Array:
         """The chances that earn most if success has these worths."""
-        knots, slopes = self._marginals
+        knots, slopes = self.marginals
         return np.asarray(np.interp(worths, slopes, knots))
 
     def best_log_odds(self, worths: Array, temperature: float) -> Array:
         """The log odds of the best chances, whose entropy is worth `temperature` too."""
-        knots, slopes = self._marginals
+        knots, slopes = self.marginals
         with np.errstate(divide="ignore"):
             if not temperature:
                 chances = self.best_chances(worths)
@@ -121,7 +121,7 @@ class CostCurve:
             kept = np.union1d(kept, (kept[ends - 1] + kept[ends]) // 2)
 
     @functools.cached_property
-    def _marginals(self) -> tuple[Array, Array]:
+    def marginals(self) -> tuple[Array, Array]:
         """Chances, and the marginal cost at each, which never falls."""
         from scipy import optimize
 

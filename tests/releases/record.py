@@ -26,15 +26,16 @@ import cmg_spiel as cmg
 from cmg_spiel import annealing, utilities
 from cmg_spiel.cli import main
 
-MODULES = (cmg, cmg.utilities, cmg.plots, cmg.annealing, cmg.learning)
+MODULES = (cmg, cmg.utilities, cmg.plots, cmg.annealing, cmg.learning, cmg.functional)
 FURTHER = (
     "algorithms.pgl.solve",
     "games.catalogue",
+    "games.industry.terms",
     "games.pathfinding.layout_of",
     "search.ranking_table",
     "sweeps.connect",
 )
-COMMANDS = ("games", "solve", "evaluate", "export", "search")
+COMMANDS = ("games", "solve", "evaluate", "export", "search", "optimum")
 SAMPLES = importlib.resources.files("cmg_spiel") / "samples"
 
 

@@ -173,11 +173,15 @@ def test_what_makes_no_sense_is_refused(terms, words):
         cmg.solve(one_shot(1, 0, 0), terms())
 
 
-def test_probit_and_the_gradient_solvers_refuse_effort():
+def test_probit_refuses_effort():
     with pytest.raises(cmg.InputError, match="Probit cannot be joined"):
         cmg.solve(one_shot(1, 0), effort() + Probit())
-    with pytest.raises(cmg.InputError, match="neither Effort"):
-        cmg.solve(one_shot(1, 0), effort(), solver=cmg.PGL())
+
+
+@pytest.mark.slow
+def test_pgl_finds_an_effort():
+    solution = cmg.solve(one_shot(1, 0), effort(), solver=cmg.PGL(), tolerance=1e-4)
+    assert solution.profile[0][0, 0] == pytest.approx(0.25, abs=0.01)
 
 
 def test_fit_sets_out_from_a_corner_that_the_play_contradicts():

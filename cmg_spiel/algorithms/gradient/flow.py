@@ -27,12 +27,12 @@ _SPARSE_SHARE = 0.1
 
 def take(values: Any, index: Any) -> Any:
     """Entries by their position in the flattened array."""
-    return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.ravel(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_up(values: Any, index: Any, size: int) -> Any:
     """`[size]`: the sum of the values at each index."""
-    places = jnp.zeros(size).at[index]
+    places = jnp.zeros(size, values.dtype).at[index]
     return places.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -115,7 +115,8 @@ class SparseFlow:
 
     def dense(self) -> DenseFlow:
         size, width = self.shape
-        places = jnp.zeros((size * width, size)).at[self.pattern.cell, self.pattern.successor]
+        blank = jnp.zeros((size * width, size), self.values.dtype)
+        places = blank.at[self.pattern.cell, self.pattern.successor]
         return DenseFlow(places.add(self.values).reshape(size, width, size))
 
 
@@ -131,7 +132,7 @@ class DenseDynamics(NamedTuple):
     def flow(self, player: int, opponents: Any, legal: Any, discounts: Any) -> Flow:
         """`A`, from the opponents' share `[S, J]` in each joint action and each cell's discount."""
         kernel = (opponents[:, None, :] * self.plays[player]) @ self.transitions
-        stay = jnp.eye(len(legal))[:, None, :] * legal[:, :, None]
+        stay = jnp.eye(len(legal), dtype=kernel.dtype)[:, None, :] * legal[:, :, None]
         return DenseFlow(stay - discounts[:, :, None] * kernel)
 
 

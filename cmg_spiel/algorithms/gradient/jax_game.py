@@ -26,10 +26,10 @@ from cmg_spiel.algorithms.gradient.flow import (
 from cmg_spiel.algorithms.gradient.padding import padded
 from cmg_spiel.algorithms.gradient.solver import free_actions
 from cmg_spiel.base.arrays import Matrix, Profile, outer_product
-from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.building.padded import padded_matrix, padded_rewards
 from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.cost_curve import CostCurve
 from cmg_spiel.utilities.custom import autodiff
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.shocks import Shocks
@@ -101,14 +101,28 @@ class _MeanShocks:
         if self.shocks.probit and shares.shape[1] > 1:
             cutoffs = special.ndtri(jnp.sort(shares, axis=1)[:, -2])
             value += self.shocks.probit * time.states @ stats.norm.pdf(cutoffs)
+        if nests := self.shocks.nests:
+            if nests.scale:
+                masses = time.own @ (np.array(nests.groups)[:, None] == np.unique(nests.groups))
+                value -= nests.scale * jnp.sum(masses * jnp.log(masses / time.states[:, None]))
+            for success, failure, curve in nests.pairs:
+                mass = time.own[:, success] + time.own[:, failure]
+                value -= mass @ _cost_of(curve, time.own[:, success] / mass)
         return value
 
 
+def _cost_of(curve: CostCurve, chances: Any) -> Any:
+    """The cost from its table, and its slope from that of the marginal cost."""
+
+    @jax.custom_jvp
+    def cost(chances: Any) -> Any:
+        return jnp.interp(chances, curve.points, curve.costs)
+
+    cost.defjvps(lambda change, _, chances: change * jnp.interp(chances, *curve.marginals))
+    return cost(chances)
+
+
 def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Terms, ...]:
-    if any(each and each.shocks.nests for each in objectives):
-        raise InputError(
-            "The gradient solvers take neither Effort nor Logit's groups. Leave out solver."
-        )
     filled = (given or Objective.zero(tables, player) for player, given in enumerate(objectives))
     return tuple(
         Terms(
@@ -207,6 +221,15 @@ class JaxGame:
         """
         logs = self.log_policies(logits)
         profile: tuple[Any, ...] = tuple(map(jnp.exp, logs))
+        return profile, self.seats_at(profile, logs, solve)
+
+    def seats_at(
+        self,
+        profile: Profile,
+        logs: Profile,
+        solve: Callable[[int, Flow, Any, Any], Any] | None = None,
+    ) -> list[JaxSeat]:
+        """The same from policies and their logarithms."""
         seats, visits = [], {}
         for player, (policy, live) in enumerate(zip(profile, self.live, strict=True)):
             opponents = joint_with(player, jnp.ones_like(policy), profile)
@@ -216,9 +239,9 @@ class JaxGame:
                 system = flow, policy, self.sources[player]
                 visits[player] = solve(player, *system) if solve else solve_flow(*system)
             states = visits[self.leaders[player]][:, None]
-            log_own = jnp.where(live > 0, jnp.log(states) + logs[player], 0.0)
+            log_own = jnp.where(live > 0, jnp.log(floored(states)) + logs[player], 0.0)
             seats.append(JaxSeat(flow, states * policy * live, log_own))
-        return profile, seats
+        return seats
 
     def without_entropy(self, player: int, own: Any, profile: Profile) -> Any:
         """The player's expected reward and terms but entropy, before scaling."""
@@ -240,4 +263,10 @@ def solve_flow(flow: Flow, policy: Any, source: Any) -> Any:
         solve=lambda _, right: linalg.lu_solve(factors, right),
         transpose_solve=lambda _, right: linalg.lu_solve(factors, right, trans=1),
     )
-    return jnp.maximum(visits, FLOOR)
+    # A state that a pure policy avoids has no time, but that time still has a slope.
+    return visits + jax.lax.stop_gradient(floored(visits) - visits)
+
+
+def floored(time: Any) -> Any:
+    """At least `FLOOR`, or in single precision what serves as well."""
+    return jnp.maximum(time, max(FLOOR, float(jnp.finfo(time.dtype).tiny) ** 0.5))

@@ -11,6 +11,7 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.profile import PolicyLike, read_profile
+from cmg_spiel.model.tables import Tables
 
 # A step factors dense matrices of states by states.
 _MAX_STATES, _BYTES_PER_STATE_PAIR = 10_000, 45
@@ -49,21 +50,7 @@ class GradientSolver(Solver):
     def _initial_logits(self, problem: Problem) -> Profile:
         """One `[S, A_i]` per player, with 0 at each state's last legal action."""
         tables = problem.tables
-        if tables.num_states > _MAX_STATES:
-            raise InputError(
-                f"{type(self).__name__} takes at most {_MAX_STATES:,} states, and this game has "
-                f"{tables.num_states:,}. Use the solver Homotopy, which stays sparse."
-            )
-        if (cells := math.prod(tables.moves.shape)) > max(_MAX_CELLS, tables.moves.size):
-            raise InputError(
-                f"{type(self).__name__} holds every state and joint action, legal or not, and "
-                f"takes at most {_MAX_CELLS:,}. This game has {cells:,}. Use the solver Homotopy."
-            )
-        memory.check_fits(
-            _BYTES_PER_STATE_PAIR * tables.num_states**2,
-            f"With {tables.num_states:,} states, {type(self).__name__}",
-            "Use the solver Homotopy, which stays sparse.",
-        )
+        check_size(tables, type(self).__name__)
         if problem.start is not None and not (self.seed is None and self.initial_policy is None):
             raise InputError("start and the solver's seed or initial_policy both choose the start.")
         if self.seed is not None:
@@ -83,6 +70,25 @@ class GradientSolver(Solver):
         count = _CHECKS_WITH_TERMS if any(problem.objectives) else _CHECKS
         interval = self.check_interval or max(1, math.ceil(self.steps / count))
         return [*range(0, self.steps, interval), self.steps]
+
+
+def check_size(tables: Tables, name: str) -> None:
+    """Refuses a game that is too large for what an error calls `name`."""
+    if tables.num_states > _MAX_STATES:
+        raise InputError(
+            f"{name} takes at most {_MAX_STATES:,} states, and this game has "
+            f"{tables.num_states:,}. Use the solver Homotopy, which stays sparse."
+        )
+    if (cells := math.prod(tables.moves.shape)) > max(_MAX_CELLS, tables.moves.size):
+        raise InputError(
+            f"{name} holds every state and joint action, legal or not, and "
+            f"takes at most {_MAX_CELLS:,}. This game has {cells:,}. Use the solver Homotopy."
+        )
+    memory.check_fits(
+        _BYTES_PER_STATE_PAIR * tables.num_states**2,
+        f"With {tables.num_states:,} states, {name}",
+        "Use the solver Homotopy, which stays sparse.",
+    )
 
 
 def free_actions(legal: np.ndarray) -> np.ndarray:

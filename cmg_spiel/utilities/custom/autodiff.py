@@ -19,7 +19,7 @@ from cmg_spiel.utilities.custom.kinks import Unkinked
 Functions = tuple[Callable[..., Any], ...]
 
 # Stands in for an occupancy of zero, so that a user's logarithm and its derivatives are finite.
-_FLOOR = 1e-100
+FLOOR, _SINGLE_FLOOR = 1e-100, 1e-12
 _TINY_CELLS = 64
 
 
@@ -37,7 +37,12 @@ class Occupancies:
     def joint(self) -> Any:
         shape = (len(self.own), *(factor.shape[1] for factor in self._factors))
         memory.check_fits(8 * math.prod(shape), "Custom's `joint`", "Use `players` in its place.")
-        return outer_product(self._factors).reshape(shape) + _FLOOR
+        return outer_product(self._factors).reshape(shape) + floor_for(self.own)
+
+
+def floor_for(time: Any) -> float:
+    """`FLOOR`, or in single precision what serves as well."""
+    return FLOOR if time.dtype == np.float64 else _SINGLE_FLOOR
 
 
 def without_waiting(function: Callable[..., Any], acting: Array) -> Callable[..., Any]:
@@ -45,7 +50,7 @@ def without_waiting(function: Callable[..., Any], acting: Array) -> Callable[...
 
     def of_actions_taken(given: Occupancies) -> Any:
         pairs = zip(given.players, acting, strict=True)
-        players = tuple(time * acts[:, None] + _FLOOR for time, acts in pairs)
+        players = tuple(time * acts[:, None] + floor_for(time) for time, acts in pairs)
         return function(dataclasses.replace(given, own=players[given.player], players=players))
 
     return function if acting.all() else of_actions_taken
@@ -53,11 +58,10 @@ def without_waiting(function: Callable[..., Any], acting: Array) -> Callable[...
 
 def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     """The sum of the functions, when `player` has occupancy `own` and the others keep theirs."""
-    own = own + _FLOOR
+    floor = floor_for(own)
+    own = own + floor
     states = own.sum(axis=1)
-    players = [
-        own if j == player else states[:, None] * pi + _FLOOR for j, pi in enumerate(profile)
-    ]
+    players = [own if j == player else states[:, None] * pi + floor for j, pi in enumerate(profile)]
     factors = tuple(own if j == player else pi for j, pi in enumerate(profile))
     given = Occupancies(own, states, tuple(players), player, factors)
     values = [jnp.asarray(function(given), dtype=float) for function in functions]

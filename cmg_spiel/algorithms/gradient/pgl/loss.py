@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cmg_spiel.algorithms.gradient.jax_game import JaxGame, Terms
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame, JaxSeat, Terms
 from cmg_spiel.algorithms.gradient.pgl.recycling import Recycler, fit
 from cmg_spiel.base.arrays import Profile
 
@@ -22,7 +22,19 @@ def loss(
     `g` is the gradient in the player's occupancy of the scaled utility plus `temperature` times
     the regularizer.
     """
-    profile, seats = game.seats(logits, recycler.visits if recycler else None)
+    seated = game.seats(logits, recycler.visits if recycler else None)
+    return loss_at(*seated, temperature, game, regularizers, recycler)
+
+
+def loss_at(
+    profile: Profile,
+    seats: list[JaxSeat],
+    temperature: Any,
+    game: JaxGame,
+    regularizers: tuple[Terms, ...],
+    recycler: Recycler | None = None,
+) -> Any:
+    """The same from a profile and its seats."""
     total = 0.0
     for player, (seat, regularizer) in enumerate(zip(seats, regularizers, strict=True)):
         gradient: Any = 0.0
