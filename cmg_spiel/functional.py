@@ -34,8 +34,9 @@ __all__ = ["occupancy", "projected_gradient_loss", "utilities"]
 def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
     """One `[S, A_i]` per player: the time in each state and action.
 
-    >>> occupancy("cmg_ipd(discount=0.6)", [jnp.array([[0.0, 1.0]] * 4)] * 2)[0][:, 1].round(3)
-    Array([0.1, 0.1, 0.1, 0.7], dtype=float32)
+    >>> always_defect = [jnp.array([[0.0, 1.0]] * 4)] * 2
+    >>> print(f"{occupancy('cmg_ipd(discount=0.6)', always_defect)[0][3, 1]:.3f}")
+    0.700
     """
     *_, seats = _seated(game, profile, None)
     return tuple(seat.own for seat in seats)

@@ -43,7 +43,9 @@ def moved(profile, direction, step):
     return [own + step * way for own, way in zip(profile, direction, strict=True)]
 
 
-@pytest.mark.parametrize("name", GAMES)
+@pytest.mark.parametrize(
+    "name", ["dense", *(pytest.param(k, marks=pytest.mark.slow) for k in ("sparse", "ending"))]
+)
 def test_figures_are_the_evaluators_and_gradients_those_of_differences(name, double):
     game = GAMES[name]()
     terms, profile = all_terms(game), random_profile(game, 0)
@@ -132,7 +134,8 @@ os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax
 from cmg_spiel import functional
 def loss(logits):
-    return functional.projected_gradient_loss("cmg_pathfinding", jax.nn.softmax(logits), temperature=1)
+    profile = jax.nn.softmax(logits)
+    return functional.projected_gradient_loss("cmg_pathfinding", profile, temperature=1)
 slopes = jax.jit(jax.vmap(jax.grad(loss)))(jax.random.normal(jax.random.key(0), (16, 2, 239, 5)))
 assert jax.numpy.isfinite(slopes).all()
 """

@@ -54,6 +54,7 @@ def summed(
             total += weight * sum(jnp.reshape(function(seen), ()) for function in each.functions)
             if each.entropy:
                 total -= weight * each.entropy * jnp.sum(each.acting[:, None] * own * jnp.log(own))
+                total += weight * jnp.sum(each.linear * own)
         return total
 
     return welfare

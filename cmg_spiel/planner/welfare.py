@@ -49,7 +49,7 @@ class Welfare:
         total, hard = None, list[tuple[float, Sparse]]()
         for seat, part in self._parts.items():
             part = _weighted(_without_repeats(part, hard), self._weights[seat])
-            total = total + part if total else part
+            total = part if total is None else total + part
         if total is not None and self._curved:
             total = dataclasses.replace(total, functions=(self._function(),))
         actions = tuple(map(str, range(self._plans.choices.width)))
@@ -70,11 +70,10 @@ class Welfare:
         return found
 
     def _lifted(self, own: Objective) -> Objective:
-        """All of a player's terms that are made of linear statistics."""
+        """A player's squares and maxima. `curved` has the rest."""
         plans, zero = self._plans, Objective.zero(self.tables, 0)
         return dataclasses.replace(
             zero,
-            linear=plans.choices.spread(plans.shares(own.player) @ own.slopes),
             squares=plans.lifted(own.player, own.squares),
             pieces=plans.lifted(own.player, own.pieces),
             **{
@@ -144,7 +143,6 @@ def _weighted(own: Objective, weight: float) -> Objective:
     )
     return dataclasses.replace(
         own,
-        linear=weight * own.linear,
         squares=np.sqrt(weight) * own.squares,
         pieces=scale_columns(own.pieces, factors),
         offsets=own.offsets * factors,

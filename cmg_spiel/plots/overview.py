@@ -1,5 +1,7 @@
 """One solution on one page."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,10 +34,9 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     """
     game = style.checked("solution", solution).game
     if game.num_states > _MAX_STATES and (summary := summary_of(solution)):
-        figure, upper = _page(
-            solution, summary.width, summary.height, with_steps=has_a_curve(solution)
-        )
-        summary.draw(upper)
+        size = summary.width, summary.height
+        with _page(solution, *size, with_steps=has_a_curve(solution)) as (figure, upper):
+            summary.draw(upper)
         return saved(figure, path)
     seats = shown_players(game, solution.profile, solution.utilities)
     deciding = np.array([choices(solution, player) for player in seats])
@@ -61,44 +62,46 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
     margins = sum(0.6 + _CHARACTER_WIDTH * max(map(len, names)) for names in labels)
     width = across * (margins + heat_maps.CELL_WIDTH * columns)
     height = down * (1.5 + heat_maps.CELL_HEIGHT * max(map(len, rows)))
-    figure, upper = _page(solution, width, height, caption)
     unit = "visits per episode" if game.discounts[0] == 1 else "share of all time"
-    for part, title, tables, colour_map in zip(
-        upper.subfigures(down, across),
-        ("Policy: probability of each action", f"Occupancy: {unit}"),
-        (solution.profile, _time_of(solution)),
-        ("Blues", "Oranges"),
-        strict=True,
-    ):
-        part.suptitle(title, size=11, weight="bold")
-        ratios = [len(chosen) for chosen in actions]
-        panels = part.subplots(
-            1, len(actions), sharey=share_rows, squeeze=False, width_ratios=ratios
-        )[0]
-        cells = cut_down(tables)
-        top = (
-            1.0
-            if tables is solution.profile
-            else max(np.nanmax(table, initial=0) for table in cells) or 1.0
-        )
-        heat_maps.draw_heat_maps(panels, game, seats, cells, actions, colour_map, top)
-        for axes, names in zip(panels, labels, strict=False):
-            # The name of a state is often a drawing of a board.
-            axes.set_yticks(range(len(names)), names, family="monospace")
+    with _page(solution, width, height, caption) as (figure, upper):
+        for part, title, tables, colour_map in zip(
+            upper.subfigures(down, across),
+            ("Policy: probability of each action", f"Occupancy: {unit}"),
+            (solution.profile, _time_of(solution)),
+            ("Blues", "Oranges"),
+            strict=True,
+        ):
+            part.suptitle(title, size=11, weight="bold")
+            ratios = [len(chosen) for chosen in actions]
+            panels = part.subplots(
+                1, len(actions), sharey=share_rows, squeeze=False, width_ratios=ratios
+            )[0]
+            cells = cut_down(tables)
+            top = (
+                1.0
+                if tables is solution.profile
+                else max(np.nanmax(table, initial=0) for table in cells) or 1.0
+            )
+            heat_maps.draw_heat_maps(panels, game, seats, cells, actions, colour_map, top)
+            for axes, names in zip(panels, labels, strict=False):
+                # The name of a state is often a drawing of a board.
+                axes.set_yticks(range(len(names)), names, family="monospace")
     return saved(figure, path)
 
 
+@contextlib.contextmanager
 def _page(
     solution: Solution, width: float, height: float, caption: str = "", *, with_steps: bool = True
-) -> tuple["Figure", Any]:
+) -> Iterator[tuple["Figure", Any]]:
     """A figure with its title and the convergence below, and its free part of this size."""
     figure = style.new_figure(max(width, 7.5), height + _CONVERGENCE_HEIGHT * with_steps + 0.4)
     style.add_title(figure, style.headline(solution) + caption)
     if not with_steps:
-        return figure, figure.subfigures()
+        yield figure, figure.subfigures()
+        return
     parts: Any = figure.subfigures(2, height_ratios=[height, _CONVERGENCE_HEIGHT])
+    yield figure, parts[0]
     draw_convergence(parts[1].subplots(), {"": [solution]}, [""])
-    return figure, parts[0]
 
 
 def _shown_states(solution: Solution, deciding: Array) -> tuple[list[Array], str]:

@@ -25,6 +25,7 @@ SHORT_FORMS = {
     "estimation": ({"steps": 3000}, r"envy +0.[56].*\n(?s:.*)Converged to a local maximum"),
     "incentives": ({"limit": 0.15}, r"\ntoll +(0.01\d+) +0.1500 .*\nhard cap +\1 +0.1500"),
     "industry": ({"firms": 3, "rungs": 5}, r"\n8 +\d\.\d+ +\d+\.\d+ +\S+e-\d+\n"),
+    "own_algorithm": ({"steps": 1000, "seeds": 2}, r"Optimistic +0.01\d .*\nPGL"),
     "convergence": (
         {"steps": 500, "layer_steps": 1, "game": "cmg_ipd"},
         r"RoundRobin +always defect +0.33\d 0.33\d.*\nMinExploitability",

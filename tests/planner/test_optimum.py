@@ -115,7 +115,10 @@ def test_a_thousand_players_fill_the_bar_and_six_share_a_limit():
     found = cmg.optimum(
         "cmg_demand_response(players=6)", Limit(demand_response.load, 2.0, shared=True)
     )
-    assert found.converged and found.profile is None
+    load = cmg.evaluate(found.game, found).occupancy
+    assert found.converged and np.sum(load, axis=(0, 1)) @ np.arange(5) == pytest.approx(
+        2, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("terms", [None, Cap(None, 0, 0.5, 1.0)], ids=repr)

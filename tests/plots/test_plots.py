@@ -13,7 +13,8 @@ from cmg_spiel import plots, utilities
 from cmg_spiel.errors import MissingExtraError
 from cmg_spiel.plots import style
 from tests.parameters.models import coordination, coordination_fold
-from tests.random_games import random_game
+from tests.population_games import INVESTMENT, ladder
+from tests.random_games import random_game, random_profile
 
 # Matplotlib warns when labels leave no room for the axes.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -284,3 +285,56 @@ def test_long_names_keep_the_words_in_which_they_differ():
     names = [f"Scores: 0 0, Turn total: {total}\nCurrent player: 0" for total in (2, 3)]
     assert style.distinctive_labels(names) == ["…2…", "…3…"]
     assert style.distinctive_labels(["a 1", "a 2"]) == ["a 1", "a 2"]
+
+
+def meshes(figure):
+    return {
+        axes.get_title(): axes.collections[0].get_array()
+        for axes in figure.axes
+        if axes.get_title()
+    }
+
+
+def test_a_board_shows_all_the_time_by_cell():
+    solution = cmg.solve("cmg_stag_hunt(side=3)")
+    shown, time = meshes(plots.plot_solution(solution)), solution.occupancy[0].sum(axis=1)
+    assert list(shown) == ["agent a", "agent b", "stag"]
+    there = [state.hunters[1] == (0, 2) for state in solution.game.states]
+    assert shown["agent b"][0, 2] == pytest.approx(time @ there)
+    assert shown["stag"].sum() == pytest.approx(1)
+
+
+def test_a_state_of_two_numbers_has_surfaces():
+    solution = cmg.solve("cmg_quality_ladder(rungs=6,investments=3)")
+    shown, state = meshes(plots.plot_solution(solution)), solution.game.state_names.index("q2/q5")
+    amounts = [float(name[1:]) for name in solution.game.action_names[0]]
+    assert shown["p1: value"][4, 1] == solution.values[1, state]
+    assert shown["p0: mean action"][4, 1] == pytest.approx(solution.profile[0][state] @ amounts)
+    counted = cmg.solve(ladder(2, 6), INVESTMENT)
+    view = counted.game.states.index((None, 2, {5: 1}))
+    chance = meshes(plots.plot_solution(counted))["each player: chance of success"][4, 1]
+    assert chance == counted.profile[0][view, 1]
+
+
+@pytest.mark.parametrize(
+    "game", ["cmg_coin_game", "cmg_stag_hunt(side=3)", "cmg_harvest(length=4)"]
+)
+def test_a_rollout_on_a_board_is_seeded_and_names_its_rewards(game):
+    solution = cmg.solve(game)
+    first, again = (
+        [axes.get_title() for axes in plots.plot_rollout(solution, max_steps=8, seed=1).axes[:8]]
+        for _ in range(2)
+    )
+    assert first == again and first[7].startswith("step 8") and any("+" in each for each in first)
+
+
+def test_several_runs_under_one_label_are_a_band():
+    runs = [
+        cmg.solve("cmg_ipd", solver=cmg.Homotopy(random_profile(cmg.tabularize("cmg_ipd"), k)))
+        for k in range(3)
+    ]
+    axes = plots.plot_convergence({"paths": runs}).axes[0]
+    firsts = sorted(cmg.evaluate("cmg_ipd", run.history[0].profile).exploitability for run in runs)
+    corners = axes.collections[0].get_paths()[0].vertices
+    assert axes.lines[0].get_ydata()[0] == pytest.approx(firsts[1])
+    np.testing.assert_allclose(np.unique(corners[corners[:, 0] == 0, 1]), firsts[::2])

@@ -161,7 +161,7 @@ def test_equilibria_of_one_outcome_share_a_row():
     heading, _, _, *rows = ranking_table(found).splitlines()
     assert heading.startswith(f"{len(found)} equilibria with {len(rows)} outcomes")
     best = [row.split() for row in rows if row.split()[1] == "5"]
-    assert sorted(round(float(row[2]), 1) for row in best) == [2, 2.5, 3]
+    assert sorted(round(float(row[3]), 1) for row in best) == [2, 2.5, 3]
     listed = []
     for span in ",".join(row[-1] for row in best).split(","):
         ends = [int(end) for end in span.split("-")]
@@ -189,10 +189,10 @@ def test_bad_arguments(argument):
 def test_the_table_shows_each_players_utility():
     heading, _, _, *rows = ranking_table(cmg.find_equilibria(BACH_OR_STRAVINSKY)).splitlines()
     assert heading.startswith("3 equilibria")
-    table = np.array([row.split()[:4] for row in rows], dtype=float)
-    np.testing.assert_allclose(table[:, :2], [[1, 5], [2, 5], [3, 2.4]], atol=1e-4)
+    table = np.array([row.split()[:5] for row in rows], dtype=float)
+    np.testing.assert_allclose(table[:, :3], [[1, 5, 5], [2, 5, 5], [3, 2.4, 5]], atol=1e-4)
     np.testing.assert_allclose(
-        sorted(table[:, 2:].tolist()), [[1.2, 1.2], [2, 3], [3, 2]], atol=1e-4
+        sorted(table[:, 3:].tolist()), [[1.2, 1.2], [2, 3], [3, 2]], atol=1e-4
     )
 
 
