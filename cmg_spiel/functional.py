@@ -18,6 +18,7 @@ import numpy as np
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, JaxSeat, Terms, terms_of
 from cmg_spiel.algorithms.gradient.pgl.loss import loss_at
 from cmg_spiel.algorithms.gradient.solver import check_size
+from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.problem import Problem
@@ -60,11 +61,13 @@ def projected_gradient_loss(
     """The paper's loss, in the game's own units. It is 0 at an equilibrium in which all mix fully.
 
     It sums, over the players, the squared length of the gradient in their occupancy, after that is
-    projected on the directions that keep the flow constraints. Its first derivatives are exact.
+    projected on the directions that keep the flow constraints.
 
     Args:
         temperature: The weight of the occupancy's entropy in each utility. It may be traced.
     """
+    if isinstance(temperature, int | float):
+        checks.number("temperature", temperature, minimum=0)
     built, policies, seats = _seated(game, profile, utility)
     found: jax.Array = loss_at(policies, seats, temperature, built.game, built.entropies)
     return found.astype(policies[0].dtype)

@@ -153,3 +153,30 @@ assert jax.numpy.isfinite(slopes).all()
 def test_bad_input_is_refused(game, profile, words):
     with pytest.raises(cmg.InputError, match=words):
         functional.occupancy(game, profile)
+
+
+def test_the_loss_has_exact_second_derivatives():
+    game = GAMES["dense"]()
+    with jax.enable_x64():
+        here, there = (list(map(jnp.asarray, random_profile(game, seed))) for seed in (1, 2))
+
+        def loss(share):
+            profile = [a + share * (b - a) for a, b in zip(here, there, strict=True)]
+            return functional.projected_gradient_loss(game, profile, temperature=0.3)
+
+        slope = jax.jit(jax.grad(loss))
+        expected = (slope(0.5 + 1e-5) - slope(0.5 - 1e-5)) / 2e-5
+        assert float(jax.jit(jax.hessian(loss))(0.5)) == pytest.approx(float(expected), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_batch_of_large_games_does_not_hang():
+    code = """
+import jax
+from cmg_spiel import functional
+slope = jax.grad(lambda profile: functional.projected_gradient_loss("cmg_coin_game", profile))
+batch = jax.numpy.full((2, 2, 1152, 4), 0.25)
+for _ in range(3):
+    assert jax.numpy.isfinite(jax.jit(jax.vmap(slope))(batch)).all()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

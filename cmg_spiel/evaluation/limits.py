@@ -63,7 +63,8 @@ def in_words(
         figure = f"{limit.origin + limit.unit * (each.lowest if is_forced else each.frequency):.6g}"
         nearest = f"{'lowest' if limit.unit > 0 else 'highest'} {limit.noun} in reach"
         fact = f"the {nearest if is_forced else limit.noun} is {figure}"
-        alike.setdefault((is_forced, limit.label, fact), []).append(players[each.player])
+        names = alike.setdefault((is_forced, limit.label, fact), [])
+        names += [players[each.player]] * (players[each.player] not in names)
     for names in (names for names in alike.values() if len(names) > _NAMED):
         names[2:] = [f"and {len(names) - 2} more"]
     return " ".join(

@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import re
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.evaluation.exploitability import utilities_of
 from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.evaluation.verdict import stakes_in_play
 from cmg_spiel.formats import printout
 from cmg_spiel.model.chains.occupancy import finite, occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, with_tables
@@ -43,6 +46,8 @@ from cmg_spiel.utilities.term import Utility, objectives_of, per_player
 
 _TIE_BREAK, _SHARPER = 1e-5, 1e-3
 """The noise that picks one of many optima, in reward ranges; and its tolerance over the usual."""
+_DWARFED, _STAKES = 100.0, np.array([1e-7, 1.0])
+"""The most that a stake exceeds the rewards in play by; and its bounds, in reward ranges."""
 _SHOWN_STATES, _SHOWN_PLANS, _VISIBLE = 16, 4, 5e-4
 
 
@@ -178,22 +183,39 @@ def optimum_of(
         outcome = _solved(problem, progress)
         best = _Plan(plans, outcome)
         utilities = welfare.utilities(best.time).repeat(each)
-        search = _ProfileSearch(
-            game, terms, weights, weights @ utilities - tolerance * problem.scales[0]
-        )
+        reached, scale = _weighted_sum(weights, utilities), problem.scales[0]
+        gain, stake = outcome.evaluation.gains[0], _stake(problem, outcome, reached)
+        slack = min(tolerance * stake, tolerance * scale - gain)
+        search = _ProfileSearch(game, terms, weights, reached - slack)
         profile = plans.profiles(best.chances)[0] if best.is_pure and not any(objectives) else None
         if profile is None and outcome.converged:
             profile = search.among(plans.profiles(best.chances))
             with contextlib.suppress(clock.OutOfTime):
                 if profile is None and not outcome.stop:
-                    other = _Plan(plans, _solved(_with_ties_broken(problem, plans), False))
+                    other = _Plan(plans, _solved(_with_ties_broken(problem, plans, stake), False))
                     profile = search.among(plans.profiles(other.chances))
                     best = other if profile else best
     if profile and (plans.seats < game.num_players or any(objectives)):
         utilities = search.utilities(profile)
+    total = _weighted_sum(weights, utilities)
     message = _message(game, outcome, profile is not None)
-    results = float(weights @ utilities), utilities, profile, outcome.converged, message
+    if outcome.converged and total < reached:
+        share = (gain + reached - total) / problem.interface.reward_ranges[0]
+        message = re.sub(r"(?<=plan gains is )\S+", f"{share:.2g}", message)
+    results = total, utilities, profile, outcome.converged, message
     return Optimum(game, *results, plans, problem, best.chances, best.time)
+
+
+def _weighted_sum(weights: Array, utilities: Array) -> float:
+    """A player without weight counts for nothing, even with an endless loss."""
+    return float(weights[weights > 0] @ utilities[weights > 0])
+
+
+def _stake(problem: Problem, outcome: driver.Outcome, welfare: float) -> float:
+    """The reward range, or less if a huge penalty that the plan avoids has stretched it."""
+    visits = finite(outcome.evaluation.occupancy[0]).sum(axis=1)
+    met = stakes_in_play(problem.interface, outcome.profile, visits)[1, 0]
+    return float(np.clip(_DWARFED * max(met, abs(welfare)), *problem.scales[0] * _STAKES))
 
 
 class _Plan:
@@ -203,7 +225,7 @@ class _Plan:
         own = plans.choices
         self.chances, self.time = (
             own.pack(outcome.profile[0]),
-            finite(own.pack(outcome.evaluation.occupancy[0])),
+            own.pack(outcome.evaluation.occupancy[0]),
         )
         self.is_pure = np.count_nonzero(self.chances) == len(own.counts)
 
@@ -225,7 +247,7 @@ class _ProfileSearch:
     def among(self, profiles: list[Profile]) -> Profile | None:
         game = interface_of(self._game)
         for profile in profiles:
-            if self._weights @ self.utilities(profile) >= self._enough:
+            if _weighted_sum(self._weights, self.utilities(profile)) >= self._enough:
                 time = occupancies(game, profile)
                 if not limits.all_breaches(game, self._objectives, profile, time):
                     return profile
@@ -251,17 +273,19 @@ def _solved(problem: Problem, progress: bool | None) -> driver.Outcome:
     return driver.run(problem, _PolicyIteration() if is_small else NashIteration(), progress)
 
 
-def _with_ties_broken(problem: Problem, plans: Plans) -> Problem:
+def _with_ties_broken(problem: Problem, plans: Plans, stake: float) -> Problem:
     """A mix of optimal plans may need players to randomize together, where one alone does not."""
     tables, rng = problem.tables, np.random.default_rng(0)
     noise = sum(own @ rng.random(own.shape[1]) for own in map(plans.shares, range(plans.seats)))
-    noise *= _TIE_BREAK * problem.scales[0] * tables.timed[0][plans.choices.states]
+    noise *= _TIE_BREAK * stake * tables.timed[0][plans.choices.states]
     game = with_tables(problem.game, rewards=tables.rewards - noise)
     return dataclasses.replace(problem, game=game, tolerance=_SHARPER * problem.tolerance)
 
 
 def _read_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
     players = game.num_players
+    if isinstance(given, Mapping):
+        raise InputError("weights must be a list in the order of the players, not a dict.")
     weights = np.ones(players) if given is None else checks.float_array("weights", given)
     if weights.shape != (players,) or not (
         np.all((weights >= 0) & (weights < np.inf)) and weights.any()

@@ -10,6 +10,7 @@ from scipy import sparse
 from cmg_spiel.base.arrays import Array, Sparse, scale_columns
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.chains.occupancy import finite
 from cmg_spiel.model.game import MarkovGame, game_of, interface_of, names_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names
@@ -60,7 +61,9 @@ class Welfare:
 
     def utilities(self, time: Array) -> Array:
         """Each seat's at a `[P]` occupancy, with nothing charged for hard limits."""
-        found = np.array([time @ self._plans.rewards(seat) for seat in range(self._plans.seats)])
+        rewards = [self._plans.rewards(seat) for seat in range(self._plans.seats)]
+        is_endless, time = time == np.inf, finite(time)
+        found = np.array([-np.inf if own[is_endless].any() else time @ own for own in rewards])
         for seat, part in self._parts.items():
             found[seat] += part.with_penalty(0).value(time)
         for own in self._curved:

@@ -82,6 +82,11 @@ def letter(agent: int) -> str:
     return chr(ord("a") + agent)
 
 
+def payment_label(rewards: Array) -> str:
+    """Such as `a +1, b -2`, without the agents who get nothing."""
+    return ", ".join(f"{letter(i)} {reward:+.2g}" for i, reward in enumerate(rewards) if reward)
+
+
 def frame(axes: "Axes", walls: Array, colours: Array, **settings: Any) -> Any:
     """Draws a cell for each colour or number."""
     y, x = (np.arange(count + 1) - 0.5 for count in walls.shape)

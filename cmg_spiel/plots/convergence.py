@@ -124,8 +124,7 @@ def draw_convergence(axes: "Axes", runs: _Seeds, labels: list[str]) -> dict[str,
                 axes.set_xlabel("step (a cross: the gain with a penalty for a broken limit)")
         elif _lacks_its_code(solution):
             axes.set_xlabel("step (only those measured: a file keeps no Custom function)")
-        end = "" if isinstance(solution, Tracker) else "o" if solution.converged else "X"
-        axes.plot(steps[-1], values[-1], end, color=colour, markersize=8, markeredgecolor="white")
+        _mark_end(axes, seeds, steps[-1], values[-1], colour)
         lengths.append(max(steps[-1], 1))
     if max(lengths) > _UNEQUAL_LENGTHS * min(lengths):
         axes.set_xscale("symlog", linthresh=1, linscale=0.4)
@@ -144,7 +143,15 @@ def _draw_band(axes: "Axes", seeds: list[Run], colour: str) -> Any:
     logs = [np.interp(steps, own[0], np.log(own[1])) for own in curves]
     least, median, greatest = np.exp(np.quantile(logs, [0, 0.5, 1], axis=0))
     axes.fill_between(steps, least, greatest, color=colour, alpha=0.2, linewidth=0)
+    _mark_end(axes, seeds, steps[-1], median[-1], colour)
     return axes.plot(steps, median, color=colour, linewidth=1.6)[0]
+
+
+def _mark_end(axes: "Axes", seeds: list[Run], step: float, value: float, colour: str) -> None:
+    """A dot if all runs have converged, and else a cross. Agents that learn have no end."""
+    if solutions := [run for run in seeds if isinstance(run, Solution)]:
+        end = "o" if all(run.converged for run in solutions) else "X"
+        axes.plot(step, value, end, color=colour, markersize=8, markeredgecolor="white", zorder=3)
 
 
 def _curve(solution: Run) -> Array:

@@ -27,6 +27,10 @@ def check_plot_path(path: PathLike) -> None:
 def saved(figure: "Figure", path: PlotPath) -> "Figure":
     if path is not None:
         check_plot_path(path)
-        with atomic_path(path) as temporary:
+        # Some journals refuse Matplotlib's default, the fonts of type 3.
+        fonts = import_extra("matplotlib", "plot").rc_context(
+            {"pdf.fonttype": 42, "ps.fonttype": 42}
+        )
+        with fonts, atomic_path(path) as temporary:
             figure.savefig(temporary, dpi=_DOTS_PER_INCH)
     return figure

@@ -9,7 +9,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.formats.printout import shown_players
 from cmg_spiel.model.chains.occupancy import comparable
-from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.plots import boards, style
 from cmg_spiel.solution import Solution
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _NUMBER = re.compile(r"(?<![\d.])-?\d+\.?\d*(?:e[-+]?\d+)?")
 _MOST_PLAYERS, _LABELLED_CELLS, _LEAST_FILLED = 3, 64, 0.3
+_PAYMENTS = 6
 _PANEL = 2.5
 """In inches."""
 
@@ -39,7 +40,7 @@ def summary_of(solution: Solution) -> Summary | None:
         times = boards.time_by_cell(board, _time_of(solution))
         aspect = np.clip(np.divide(*board.walls.shape), 0.25, 1.5)
         size = _PANEL * (1.5 if aspect < 0.5 else 1.0)
-        height = size * aspect + 2.6
+        height = 0.9 * size * aspect + 2.85
         return Summary(
             size * len(times), height, lambda part: _on_the_board(part, solution, board, times)
         )
@@ -66,7 +67,7 @@ def _on_the_board(
 ) -> None:
     from matplotlib import colormaps
 
-    upper, lower = part.subfigures(2, height_ratios=[part.bbox.height / part.dpi - 2.0, 1.6])
+    upper, lower = part.subfigures(2, height_ratios=[part.bbox.height / part.dpi - 2.3, 1.9])
     upper.suptitle("Share of all time in each cell", size=11, weight="bold")
     top = max(shares.max() for shares in times.values()) or 1.0
     shades = colormaps["Oranges"].with_extremes(bad="0.45")
@@ -85,7 +86,10 @@ def _on_the_board(
         for row, column in np.argwhere(shares >= 0.005):
             ink: Any = {"color": "white" if shares[row, column] > 0.6 * top else "0.1", "size": 8}
             axes.text(column, row, f"{shares[row, column]:.0%}", ha="center", va="center", **ink)
-    axes, game = lower.subplots(), solution.game
+    axes, *paid = lower.subplots(1, 1 + bool(board.things), squeeze=False)[0]
+    game = solution.game
+    if paid:
+        _draw_payments(paid[0], solution)
     width, places = 0.8 / game.num_players, np.arange(game.num_actions[0])
     for agent in range(game.num_players):
         shifted, label = places + width * (agent + 0.5) - 0.4, f"agent {boards.letter(agent)}"
@@ -94,7 +98,20 @@ def _on_the_board(
         )
     axes.set_xticks(places, game.action_names[0])
     axes.set_ylabel("share of decisions")
-    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=4)
+    style.tidy(axes)
+
+
+def _draw_payments(axes: Any, solution: Solution) -> None:
+    """Draws how often each joint reward comes, which tells a theft from a find."""
+    tables = tables_of(solution.game)
+    time = _time_of(solution) @ tables.moves.played(solution.profile)
+    payments, kinds = np.unique(tables.rewards.T, axis=0, return_inverse=True)
+    shares = np.bincount(kinds.ravel(), time / time.sum()) * payments.any(axis=1)
+    shown = [k for k in np.argsort(-shares.round(9), kind="stable")[:_PAYMENTS] if shares[k] > 5e-4]
+    axes.barh([boards.payment_label(payments[k]) for k in shown], shares[shown], color="0.55")
+    axes.invert_yaxis()
+    axes.set_xlabel("share of steps with these rewards")
     style.tidy(axes)
 
 

@@ -46,14 +46,16 @@ def plot_rollout(
     rows = math.ceil(len(states) / min(_MAX_COLUMNS, int(_PAGE_WIDTH / (cell * width))))
     columns = math.ceil(len(states) / rows)
     size = max(columns * (cell * width + 0.2), 7.5), rows * (cell * height + 0.35) + 0.85
-    figure = style.new_figure(size[0], size[1] + 0.3 * bool(board.things))
+    # In points. An arrow over the upper edge needs room below the title.
+    pad = 11 if board.things and height > 1 else 3
+    figure = style.new_figure(size[0], size[1] + 0.3 * bool(board.things) + rows * (pad - 3) / 72)
     figure.set_layout_engine("constrained", w_pad=0.1)
     panels = [figure.add_subplot(rows, columns, step + 1) for step in range(len(states))]
     for axes, state, title in zip(panels, states, titles, strict=True):
         _draw_floor(axes, board, 72 * cell)
         marks = [_draw_thing(axes, board, thing, state, 72 * cell) for thing in board.things]
         _draw_agents(axes, solution, board, state, 72 * cell)
-        axes.set_title(title, size=10, pad=3)
+        axes.set_title(title, size=10, pad=pad)
     if marks:
         settings: Any = {"ncols": len(marks), "frameon": False, "markerscale": 0.2 / cell / 0.8}
         figure.legend(handles=marks, loc="outside lower center", **settings)
@@ -91,12 +93,8 @@ def _played(
     while (rng or state not in states) and len(states) < max_steps:
         states.append(state)
         row = tables.moves.find(state, _moves(solution, board, state).argmax(axis=1).tolist())
-        paid = [
-            f"{boards.letter(i)} {x:+.2g}"
-            for i, x in enumerate(tables.rewards[:, row])
-            if x and rng
-        ]
-        titles.append(f"step {len(states)}" + f": {', '.join(paid)}" * bool(paid))
+        paid = boards.payment_label(tables.rewards[:, row]) if rng else ""
+        titles.append(f"step {len(states)}" + f": {paid}" * bool(paid))
         state = drawn(to_dense(tables.transitions[[row]])[0])
     if not rng:
         titles[-1] += (
@@ -129,8 +127,9 @@ def _draw_thing(
     is_hidden = (cells[:, None] == others).all(axis=2).any(axis=1)
     rows, columns = (cells + is_hidden[:, None] * [-0.32, 0.32]).T
     size = {"*": 0.5, "D": 0.28}.get(thing.marker, 0.34) * points
-    settings: Any = {"ms": size, "color": thing.colour, "mew": 0, "label": thing.name, "zorder": 3}
-    return axes.plot(columns, rows, thing.marker, **settings)[0]
+    settings: Any = {"ms": size, "color": thing.colour, "mew": 0, "label": thing.name}
+    above_agents = (cells[:, None] == board.agents[state]).all(axis=2).any()
+    return axes.plot(columns, rows, thing.marker, zorder=3 if above_agents else 1.5, **settings)[0]
 
 
 def _draw_agents(
@@ -163,7 +162,7 @@ def _draw_agents(
 def _shades() -> Any:
     from matplotlib import cm, colors
 
-    greys = colors.LinearSegmentedColormap.from_list("likelihood", ["0.78", "0.0"])
+    greys = colors.LinearSegmentedColormap.from_list("likelihood", ["0.68", "0.0"])
     # The likeliest of five actions has a fifth at least.
     return cm.ScalarMappable(colors.Normalize(0.2, 1.0), greys)
 

@@ -77,7 +77,9 @@ def subject(game: MarkovGame, utility: Utility, width: int = 80) -> str:
     """A line for the game, and one for each utility that has terms."""
     name, terms = title_of(game), printout.utility_lines(game, utility)
     size = printout.size_of(game)
-    lines = [f"{label(name, width // 2)}: {size}" if name else size, *terms[:_MAX_UTILITY_LINES]]
+    # A long name, with its parameters, gets a line of its own.
+    gap = "\n" if len(name or "") > width // 2 else " "
+    lines = [f"{label(name, width)}:{gap}{size}" if name else size, *terms[:_MAX_UTILITY_LINES]]
     if len(terms) > _MAX_UTILITY_LINES:
         lines[-1] = f"and terms for {len(terms) - _MAX_UTILITY_LINES + 1} more players"
     wrapped = (part for line in lines[1:] for part in textwrap.wrap(line, width, max_lines=2))

@@ -192,3 +192,38 @@ def test_the_command_line_takes_weights(capsys):
     found = json.loads(capsys.readouterr().out)
     assert found["utilities"] == pytest.approx({"p0": 2, "p1": 3})
     assert found["profile"]["p0"]["bach/bach"] == {"bach": 0, "stravinsky": 1}
+
+
+@pytest.mark.parametrize("penalty", [1e3, 1e8, 1e9])
+def test_a_huge_penalty_lets_no_worse_profile_pass_for_the_optimum(penalty):
+    game = cmg.MarkovGame(
+        np.ones((1, 2, 2, 1)), [[[[3, 0], [5, -penalty]]], [[[3, 5], [0, 1]]]], 0.9
+    )
+    found = cmg.optimum(game, Entropy(0.5))
+    # Each deviates alone with the chance q, and welfare is 6 - 2 q plus the entropy of q.
+    assert found.welfare == pytest.approx(6 + np.log1p(np.exp(-2)), abs=1e-4)
+    assert found.profile is None
+    with pytest.raises(cmg.InputError, match="must randomize together"):
+        cmg.evaluate(game, found)
+
+
+def test_a_player_without_weight_may_lose_for_ever():
+    def step(state, joint):
+        return ((0, -1), {state: 1}) if joint[0] == "loop" else ((-1, 0), {None: 1})
+
+    game = cmg.MarkovGame.from_functions(step, ["s"], [["loop", "end"], ["x"]], 1)
+    found = cmg.optimum(game, weights=[1, 0])
+    assert found.welfare == 0 and found.utilities.tolist() == [0, -np.inf]
+
+
+def test_limits_that_no_plan_meets_name_the_planner_once():
+    with pytest.warns(cmg.ConvergenceWarning) as caught:
+        cmg.optimum(ONE_STATE, Cap(None, 0, 0.3) + Cap(None, 1, 0.3))
+    assert "the planner does not meet" in str(caught[0].message)
+
+
+def test_a_square_of_another_players_time_is_refused_by_the_planner_alone():
+    term = Custom(lambda time: (time.players[1 - time.player][0, 0] - 0.5) ** 2)
+    assert cmg.solve(ONE_STATE, term).converged
+    with pytest.raises(cmg.InputError, match="concave in all players' occupancies together"):
+        cmg.optimum(ONE_STATE, term)

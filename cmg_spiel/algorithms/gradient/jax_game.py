@@ -254,14 +254,27 @@ class JaxGame:
         return (self.without_entropy(player, own, profile) + entropy) / self.scales[player]
 
 
+def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that `vmap` runs in a loop.
+
+    A batched LAPACK call waits for XLA's thread pool from within it. As many such calls at once
+    as there are cores then wait for ever.
+    """
+    return jax.custom_batching.sequential_vmap(lambda *arguments: function(*arguments))
+
+
+def _solve_transposed(factors: Any, right: Any) -> Any:
+    return linalg.lu_solve(factors, right, trans=1)
+
+
 def solve_flow(flow: Flow, policy: Any, source: Any) -> Any:
     """`[S]`: the state occupancy. Its derivative reuses the factors and stays sparse."""
-    factors = linalg.lu_factor(jax.lax.stop_gradient(flow.under(policy)).T)
+    factors = in_turn(linalg.lu_factor)(jax.lax.stop_gradient(flow.under(policy)).T)
     visits = jax.lax.custom_linear_solve(
         lambda states: flow.push(states[:, None] * policy),
         source,
-        solve=lambda _, right: linalg.lu_solve(factors, right),
-        transpose_solve=lambda _, right: linalg.lu_solve(factors, right, trans=1),
+        solve=lambda _, right: in_turn(linalg.lu_solve)(factors, right),
+        transpose_solve=lambda _, right: in_turn(_solve_transposed)(factors, right),
     )
     # A state that a pure policy avoids has no time, but that time still has a slope.
     return visits + jax.lax.stop_gradient(floored(visits) - visits)

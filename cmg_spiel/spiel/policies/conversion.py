@@ -111,6 +111,8 @@ def _parts(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> 
     if isinstance(game, NamedPlayers) and isinstance(played_in, PopulationGame):
         return lifted(game, _parts(game._population, policy, players, name))
     if not is_spiel_policy(policy):
+        if policy.profile is None and hasattr(policy, "joint"):
+            raise InputError(f"{name} has no profile, since its players must randomize together.")
         own = getattr(policy, "game", None) or game
         if own.num_states != game.num_states and names_of(game).endings:
             return _by_state_names(game, own, policy.profile, name)

@@ -106,4 +106,6 @@ def _rise_above_tangents(points: Array, values: Array, slopes: Array) -> float:
     excess = values[None, :] - values[:, None] - (heights - heights.diagonal()[:, None])
     sizes = np.abs(slopes) @ points.T
     rounding = 1e-7 * (sizes + sizes.diagonal()[:, None] + np.abs(values).max())
+    # A function that is 0 but for rounding, as a square of others' time may be, has no size.
+    rounding = np.maximum(rounding, np.finfo(float).eps ** 2 * 100)
     return float(excess.max(where=excess > rounding, initial=0.0))

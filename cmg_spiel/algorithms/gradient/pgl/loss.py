@@ -1,12 +1,15 @@
 """The projected-gradient loss."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy import linalg
 
-from cmg_spiel.algorithms.gradient.jax_game import JaxGame, JaxSeat, Terms
-from cmg_spiel.algorithms.gradient.pgl.recycling import Recycler, fit
+from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame, JaxSeat, Terms, in_turn
+from cmg_spiel.algorithms.gradient.pgl.recycling import Recycler, fit, gram_factor
 from cmg_spiel.base.arrays import Profile
 
 
@@ -23,7 +26,27 @@ def loss(
     the regularizer.
     """
     seated = game.seats(logits, recycler.visits if recycler else None)
-    return loss_at(*seated, temperature, game, regularizers, recycler)
+
+    def multipliers(player: int, flow: Flow, gradient: Any) -> Any:
+        # They minimize the loss, so it has no slope in them.
+        flow, fixed = jax.lax.stop_gradient((flow, gradient))
+        if recycler:
+            return recycler.multipliers(player, flow, fixed)
+        return fit(flow, flow.push(fixed))
+
+    return loss_at(*seated, temperature, game, regularizers, multipliers)
+
+
+def moving_multipliers(player: int, flow: Flow, gradient: Any) -> Any:
+    """The best multipliers with their slopes, which the loss's second derivatives need."""
+    factor = in_turn(gram_factor)(jax.lax.stop_gradient(flow))
+    solve = in_turn(lambda lower, right: linalg.cho_solve((lower, True), right))
+    return jax.lax.custom_linear_solve(
+        lambda weights: flow.push(flow.pull(weights)),
+        flow.push(gradient),
+        lambda _, right: solve(factor, right),
+        symmetric=True,
+    )
 
 
 def loss_at(
@@ -32,9 +55,9 @@ def loss_at(
     temperature: Any,
     game: JaxGame,
     regularizers: tuple[Terms, ...],
-    recycler: Recycler | None = None,
+    multipliers: Callable[[int, Flow, Any], Any] = moving_multipliers,
 ) -> Any:
-    """The same from a profile and its seats."""
+    """The loss from a profile and its seats."""
     total = 0.0
     for player, (seat, regularizer) in enumerate(zip(seats, regularizers, strict=True)):
         gradient: Any = 0.0
@@ -45,10 +68,6 @@ def loss_at(
             slope = jax.grad(part.without_entropy, argnums=1)(player, seat.own, profile)
             gradient += weight * (slope - entropy * (seat.log_own + 1))
         gradient = jnp.where(game.live[player] > 0, gradient, 0.0)
-        # The multipliers minimize the loss, so it has no slope in them.
-        flow, fixed = jax.lax.stop_gradient((seat.flow, gradient))
-        multipliers = (
-            recycler.multipliers(player, flow, fixed) if recycler else fit(flow, flow.push(fixed))
-        )
-        total += ((gradient - seat.flow.pull(multipliers)) ** 2).sum()
+        best = multipliers(player, seat.flow, gradient)
+        total += ((gradient - seat.flow.pull(best)) ** 2).sum()
     return total

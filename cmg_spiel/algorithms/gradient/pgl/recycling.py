@@ -90,8 +90,12 @@ def renewed(game: JaxGame, logits: Profile, old: Guesses) -> tuple[Inverses, Gue
 
 def fit(flow: Flow, moments: Any) -> Any:
     """Solves `A @ A.T @ multipliers = moments` by Cholesky's method."""
-    factor = jax.lax.linalg.cholesky(flow.gram().T, symmetrize_input=False)
-    return linalg.cho_solve((factor, True), moments)
+    return linalg.cho_solve((gram_factor(flow), True), moments)
+
+
+def gram_factor(flow: Flow) -> Any:
+    """The lower Cholesky factor of `A @ A.T`."""
+    return jax.lax.linalg.cholesky(flow.gram().T, symmetrize_input=False)
 
 
 class Recycler:
