@@ -4,7 +4,7 @@ import array
 import bisect
 import dataclasses
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,7 @@ from cmg_spiel.model.play import Play, smoothed
 from cmg_spiel.model.populations import sampling
 from cmg_spiel.model.populations.game import PopulationGame, population_of, with_parts_of_views
 from cmg_spiel.model.profile import PolicyLike
+from cmg_spiel.model.start import read_start
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
@@ -45,6 +46,8 @@ class Simulation(Play):
     rewards: Array
     _views: Array | None = None
     """`[episodes, steps, n]`, in a population."""
+    _ends: Array | None = None
+    """`[episodes]`: the state of the last step, which tells in which way an episode has ended."""
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each episode, step and player, until the end. Who waits has no action."""
@@ -70,13 +73,23 @@ class Simulation(Play):
 
 
 def simulate(
-    game: GameLike, policy: PolicyLike, *, episodes: int = 1, steps: int = 100, seed: int = 0
+    game: GameLike,
+    policy: PolicyLike,
+    *,
+    episodes: int = 1,
+    steps: int = 100,
+    seed: int = 0,
+    start: Any = None,
 ) -> Simulation:
-    """Plays a policy from the start distribution. The discount ends no episode.
+    """Plays a policy. The discount ends no episode.
 
     >>> always_defect = [[[0, 1]] * 4] * 2
     >>> simulate("cmg_ipd", always_defect, steps=3).actions[0].tolist()
     [[1, 1], [1, 1], [1, 1]]
+
+    Args:
+        start: A state, `{state: probability}` or `[S]` probabilities; if left out, the game's
+            start. In a population it is the first player's view.
     """
     shape = (
         checks.integer("episodes", episodes, minimum=1),
@@ -88,14 +101,14 @@ def simulate(
         raise InputError("A game whose transitions are no probabilities cannot be played.")
     size = shape[0] * shape[1] * (40 + 24 * game.num_players)
     memory.check_fits(size, "This simulation", "Take fewer episodes or steps.")
+    initial = read_start(game, start)
     if isinstance(game, PopulationGame):
-        profile = to_profile(game, policy)
-        return _of_a_population(
-            game, *sampling.play(population_of(game).rules, profile, *shape, rng)
-        )
+        profile, rules = to_profile(game, policy), population_of(game).rules
+        firsts = None if start is None else rng.choice(game.num_states, shape[0], p=initial)
+        return _of_a_population(game, *sampling.play(rules, profile, *shape, rng, firsts))
     tables = tables_of(game)
     played = tables.moves.played(to_profile(game, policy))
-    starts = rng.choice(game.num_states, size=shape[0], p=game.initial)
+    starts = rng.choice(game.num_states, size=shape[0], p=initial)
     is_over = fidelity.terminal_states(game)
     picks = _walk(played, sparse.csr_array(tables.transitions), starts, rng.random(shape))
 
@@ -115,6 +128,7 @@ def simulate(
         states=np.where(is_over[states], -1, states)[picks],
         actions=np.where(acts, np.transpose(actions), -1)[picks],
         rewards=tables.rewards.T[moves][picks],
+        _ends=states[picks[:, -1]],
     )
 
 
@@ -128,7 +142,7 @@ def _of_a_population(
     )
     # Players with own states have one policy, which all their choices show.
     pooled = (sum(counts),) * len(counts) if population_of(game).has_own_states else counts
-    play = vars(smoothed(pooled, game.legal)) | {"counts": counts}  # type: ignore[arg-type]
+    play: Any = vars(smoothed(pooled, game.legal)) | {"counts": counts}  # type: ignore[arg-type]
     return Simulation(
         **play, game=game, states=views[..., 0], actions=actions, rewards=rewards, _views=views
     )

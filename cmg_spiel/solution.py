@@ -32,7 +32,7 @@ class Solution(Figures):
     """A profile, with the exact evaluator's verdict on it.
 
     Utilities and gains are per step, or with discount 1 per episode. It also has `values`,
-    `action_values`, `returns`, `long_run` and `to_frame()`.
+    `action_values`, `returns`, `long_run`, `distribution()` and `to_frame()`.
 
     Attributes:
         game: The game as arrays.

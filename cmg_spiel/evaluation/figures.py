@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, Profile, frozen
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError, import_extra
@@ -14,6 +15,7 @@ from cmg_spiel.model.chains.long_run import long_run_of
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.model.populations.game import PopulationGame, with_parts_of_views
+from cmg_spiel.model.start import read_start
 from cmg_spiel.utilities.equality import is_symmetric
 from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.within_states import shocks_of
@@ -65,6 +67,23 @@ class Figures:
             raise InputError("A game whose transitions are no probabilities has no long run.")
         with one_blas_thread():
             return frozen(long_run_of(tables, self.profile))
+
+    def distribution(self, steps: int, *, start: Any = None) -> Array:
+        """`[steps + 1, S]`: the chance of each state at each step, from step 0 on.
+
+        Args:
+            start: A state, `{state: probability}` or `[S]` probabilities, such as the `long_run`
+                of another solution. If left out, the game's start.
+        """
+        steps, tables = checks.integer("steps", steps, minimum=0), interface_of(self.game)
+        if not has_proper_rows(tables):
+            raise InputError("A game whose transitions are no probabilities has no distribution.")
+        memory.check_fits(8 * (steps + 1) * tables.num_states, "This path", "Take fewer steps.")
+        path = np.empty((steps + 1, tables.num_states))
+        path[0], inflow = read_start(self.game, start), tables.chain(self.profile).T
+        for step in range(steps):
+            path[step + 1] = inflow @ path[step]
+        return path
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each player, state in which they move, and legal action."""

@@ -71,7 +71,7 @@ def read_tables(
         transitions=fastest_format(_check_rows(transitions, moves, names, check)),
         rewards=frozen(np.ascontiguousarray(rewards)),
         discounts=np.zeros(len(rewards)),
-        initial=frozen(_read_initial(initial, names)),
+        initial=frozen(read_initial(initial, names)),
         acting=frozen(_read_acting(acting, moves, names)),
         ended=np.zeros(len(names.states), dtype=bool),
     )
@@ -209,7 +209,7 @@ def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
     return mask
 
 
-def _read_initial(initial: Any, names: Names) -> Array:
+def read_initial(initial: Any, names: Names) -> Array:
     count = len(names.states)
     if initial is None:
         return np.full(count, 1 / count)

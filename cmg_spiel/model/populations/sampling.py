@@ -10,20 +10,30 @@ from cmg_spiel.model.populations.rules import Rules
 
 
 def play(
-    rules: Rules, profile: Profile, episodes: int, steps: int, rng: np.random.Generator
+    rules: Rules,
+    profile: Profile,
+    episodes: int,
+    steps: int,
+    rng: np.random.Generator,
+    firsts: Array | None,
 ) -> tuple[Array, Array, Array]:
-    """Each player's view, action and reward, as `[episodes, steps, n]`."""
+    """Each player's view, action and reward, as `[episodes, steps, n]`.
+
+    Args:
+        firsts: The first player's first view in each episode, or None for the game's start.
+    """
     views, players = rules.views, rules.views.players
     kinds = {id(policy): policy for policy in profile}
     offsets = views.size * np.array([list(kinds).index(id(policy)) for policy in profile])
     act = _drawing(sparse.csr_array(np.concatenate(list(kinds.values()))), rng)
     move, world_move = (_drawing(rule.answers, rng) for rule in (rules.move, rules.world_move))
-    worlds = rng.choice(views.num_worlds, episodes, p=rules.world_start)
-    if rules.is_dealt:
-        cards = np.arange(views.num_owns).repeat(rules.start.astype(int))
-        owns = rng.permuted(np.tile(cards, (episodes, 1)), axis=1)
+    if firsts is None:
+        worlds, owns = _dealt(rules, episodes, rng)
     else:
-        owns = rng.choice(views.num_owns, (episodes, players), p=rules.start)
+        worlds, rivals, own = np.unravel_index(firsts, views.shape)
+        counts = views.rivals.counts_of(rivals, players - 1)
+        others = np.tile(np.arange(views.num_owns), episodes).repeat(counts.ravel())
+        owns = np.column_stack([own, rng.permuted(others.reshape(episodes, -1), axis=1)])
     shocks = rng.choice(len(rules.shocks), (steps, episodes, 1), p=rules.shocks)
     seen, actions = np.empty((2, episodes, steps, players), np.intp)
     rewards = np.empty(seen.shape)
@@ -34,6 +44,16 @@ def play(
         rewards[:, step], owns = rules.rewards_at(places), move(rules.move.rows(views, places))
         worlds = world_move(rules.world_move.rows(views, places)[:, 0])
     return seen, actions, rewards
+
+
+def _dealt(rules: Rules, episodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """`[episodes]` worlds and `[episodes, n]` own states, from the game's start."""
+    views = rules.views
+    worlds = rng.choice(views.num_worlds, episodes, p=rules.world_start)
+    if not rules.is_dealt:
+        return worlds, rng.choice(views.num_owns, (episodes, views.players), p=rules.start)
+    cards = np.arange(views.num_owns).repeat(rules.start.astype(int))
+    return worlds, rng.permuted(np.tile(cards, (episodes, 1)), axis=1)
 
 
 def _drawing(lotteries: sparse.csr_array, rng: np.random.Generator) -> Callable[[Array], Array]:
