@@ -46,7 +46,7 @@ class Simulation(Play):
     rewards: Array
     _views: Array | None = None
     """`[episodes, steps, n]`, in a population."""
-    _ends: Array | None = None
+    _ends: Array | None = dataclasses.field(default=None, compare=False)
     """`[episodes]`: the state of the last step, which tells in which way an episode has ended."""
 
     def to_frame(self) -> "pandas.DataFrame":

@@ -8,11 +8,13 @@ import pathlib
 from cmg_spiel.errors import InputError
 
 _CONTAINER_LIMIT = pathlib.Path("/sys/fs/cgroup/memory.max")
+_SURELY_FITS = 1e5
+"""In bytes. Reading the limits would be a tenth of the cost of a small game."""
 
 
 def check_fits(size: float, subject: str, advice: str) -> None:
     """`subject` needs `size` bytes at its peak."""
-    if size > (limit := memory_limit()):
+    if size > _SURELY_FITS and size > (limit := memory_limit()):
         raise InputError(
             f"{subject} would need about {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{limit / 1e9:,.1f} GB. {advice}"

@@ -151,6 +151,11 @@ class GameInterface(abc.ABC):
         return tuple(own.width for own in self.choices)
 
     @property
+    def size_in_bytes(self) -> int:
+        """About that of its rewards and transitions, once they are written out."""
+        return 12 * self.num_transitions + 8 * self.num_players * self.num_moves
+
+    @property
     def undiscounted(self) -> Array:
         """Boolean `[n]`: whose time is counted per episode, and not as a share."""
         return np.asarray(self.discounts == 1)

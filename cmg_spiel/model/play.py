@@ -1,10 +1,11 @@
 """Play that was observed, and not computed."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Profile, normalized
+from cmg_spiel.base.arrays import Array, Profile, normalized
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,10 +21,17 @@ class Play:
     counts: Profile
     occupancy: Profile
     profile: Profile
+    _rows: Any = dataclasses.field(default=None, kw_only=True, repr=False, compare=False)
+    """Those of the log, if it was read from one."""
 
 
-class MirroredPlay(Play):
-    """A log of a symmetric game that names no seats, so each choice is counted for both players."""
+class Steps(NamedTuple):
+    """Observed transitions: `[N]` states, `[N, n]` actions, `[N]` next states, and their counts."""
+
+    states: Array
+    actions: Array
+    targets: Array
+    counts: Array
 
 
 def smoothed(counts: Profile, legal: Profile, smoothing: float = 1.0) -> Play:

@@ -6,6 +6,7 @@ pass smoothly from an action's probability to its loss in value, so the support 
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.model.profile import floored
 from cmg_spiel.parameters.model import Instance
-from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.objective import Objective, has_nests
 from cmg_spiel.utilities.term import parts_of, per_player
 from cmg_spiel.utilities.within_states import acts_within_states
 
@@ -43,6 +44,10 @@ class Conditions:
     equations: Equations
     point: Point
     penalties: Array
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, since factors cannot be sent to a worker."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def with_point(self, point: Point) -> "Conditions":
         return dataclasses.replace(self, point=point)
@@ -111,9 +116,16 @@ class Conditions:
         places = np.concatenate([self.mix_places, self.policy_places])
         return places[self.point.temperatures[places - self.equations.first_log] < _SHARP]
 
+    @property
+    def is_sharp(self) -> Array:
+        """Boolean `[C]`: the choices among `sharp_places`."""
+        return np.asarray(self.point.temperatures[-self.equations.stack.size :] < _SHARP)
+
     @functools.cached_property
     def is_outcome(self) -> Array:
         """Boolean `[C]`: the successes and failures of efforts."""
+        if not has_nests(self.instance.problem.objectives):
+            return np.zeros(self.equations.stack.size, bool)
         parts = []
         for own in self.instance.problem.all_objectives:
             pairs = own.shocks.nests.pairs if own.shocks.nests else ()

@@ -34,11 +34,12 @@ class Slopes(NamedTuple):
     """The derivatives in all parameters, which run along the last axis.
 
     Attributes:
+        log_chances: Of the policies, and in `fit` of the transitions after them.
         residuals: Of the conditions, at fixed coordinates.
         resolution: With each slope scaled to length 1, a smaller singular value may be mere error.
     """
 
-    log_policy: Array
+    log_chances: Array
     coordinates: Array
     residuals: Array
     resolution: float = 3e-5

@@ -103,6 +103,11 @@ class Differences:
                 return quotient
         return self.central(here, index)
 
+    def take_steps_of(self, other: "Differences", values: Array) -> None:
+        """Takes the steps that suit a similar model, except those widened for want of an effect."""
+        longest = _RELATIVE_STEP * np.maximum(np.abs(values), 1.0)
+        self._steps |= {k: step for k, step in other._steps.items() if step <= longest[k]}
+
     def along(self, here: Conditions, direction: Array, step: float) -> Quotient:
         """A quotient in several parameters at once. It raises `REFUSALS` if there is no room."""
         model, sides = self._model, here.instance.values + np.outer([-step, step], direction)

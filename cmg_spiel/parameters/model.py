@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.building import exploration
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.resolving import resolved
@@ -61,7 +62,13 @@ def instance_of(
 class Model:
     """Builds a user's games, each of which must have the states and the moves of the first.
 
+    Args:
+        market: Its label in a panel, where the caller sees to `check_symmetry`.
+        layouts: Games of other markets. It shares the index tables of one that has the same
+            states and moves, and else adds its own.
+
     Attributes:
+        layout: The place of that game in `layouts`.
         names: Those of the parameters that vary, in the order of every array of values.
         first: The instance at the given values.
     """
@@ -75,6 +82,8 @@ class Model:
         bounds: Bounds | None = None,
         fixed: Mapping[str, Any] | None = None,
         symmetric: bool | None = None,
+        market: Hashable = None,
+        layouts: list[MarkovGame] | None = None,
     ) -> None:
         if not callable(function):
             raise InputError(
@@ -83,14 +92,24 @@ class Model:
             )
         if not isinstance(parameters, Mapping) or not parameters:
             raise InputError(f"{label} must be a dict of numbers by name, not {parameters!r}.")
-        self._function, self._fixed, self.names = function, dict(fixed or {}), tuple(parameters)
-        check_arguments("model", function, (), [*self.names, *self._fixed])
+        self.function, self.fixed, self.names = function, dict(fixed or {}), tuple(parameters)
+        for name in (name for name in self.names if name in self.fixed):
+            raise InputError(f"{name} is both a parameter in {label} and a covariate in markets.")
+        check_arguments("model", function, (), [*self.names, *self.fixed])
         values = np.array([checks.number(f"{label}[{n!r}]", parameters[n]) for n in self.names])
         self.lower, self.upper = _read_bounds(bounds, self.names, values)
         self._given: Any = None
         self._game: MarkovGame
+        self._where = "" if layouts is None else f" in the market {market!r}"
         self.symmetric = checks.switch("symmetric", symmetric)
+        self.layout, self._layouts = 0, [] if layouts is None else layouts
         self.first = self._latest = self._build(values)
+        self._layouts = []
+        if layouts is None:
+            self.check_symmetry()
+
+    def check_symmetry(self) -> None:
+        """Refuses `symmetric=True` unless the players are interchangeable."""
         for instance in (self.first, self.generic) if self.first.problem.symmetric else ():
             try:
                 symmetry.check(instance.problem)
@@ -102,13 +121,16 @@ class Model:
 
     def place(self, values: Array) -> str:
         """The parameters' values in words, for a message."""
-        return ", ".join(f"{name}={value:.8g}" for name, value in self.by_name(values).items())
+        return in_words(self.by_name(values)) + self._where
 
     def at(self, values: Array) -> Instance:
         """The instance at some values. It raises one of `REFUSALS` if that is unlike the first."""
         if not np.array_equal(values, self._latest.values):
             clock.current().check()
-            self._latest = self._build(values)
+            # The last game goes first, as it may be large.
+            self._latest = self.first
+            with exploration.trusting():
+                self._latest = self._build(values)
         return self._latest
 
     def nearest_allowed(self, values: Array) -> Array:
@@ -142,10 +164,7 @@ class Model:
 
     def _build(self, values: Array) -> Instance:
         try:
-            made = self._function(**self.by_name(values), **self._fixed)
-            if made is None or (isinstance(made, tuple | list) and len(made) != 2):
-                raise InputError(f"The model must return a game, or (game, utility), not {made!r}.")
-            given, utility = made if isinstance(made, tuple | list) else (made, None)
+            given, utility = game_and_utility(self.function(**self.by_name(values), **self.fixed))
             return instance_of(self._game_of(given), utility, values, self.symmetric)
         except InputError as error:
             raise InputError(f"At {self.place(values)}: {error}") from error
@@ -155,11 +174,34 @@ class Model:
 
     def _game_of(self, given: Any) -> MarkovGame:
         """The game as tables, which are built again only if more than the utility has changed."""
-        if not (isinstance(given, str | MarkovGame) and given == self._given):
-            game = as_markov_game(given, progress=False, reuse=True)
-            self._game = game if self._given is None else _like(self._game, game)
-            self._given = given
-        return self._game
+        if isinstance(given, str | MarkovGame) and given == self._given:
+            return self._game
+        game = as_markov_game(given, progress=False, reuse=True)
+        game = self._laid_out(game) if self._given is None else _like(self._game, game)
+        # A later game that was passed as such costs nothing to take again, but much to keep.
+        if self._given is None or isinstance(given, str):
+            self._given, self._game = given, game
+        return game
+
+    def _laid_out(self, game: MarkovGame) -> MarkovGame:
+        for number, known in enumerate(self._layouts):
+            self.layout = number
+            with contextlib.suppress(InputError):
+                return _like(known, game)
+        self.layout = len(self._layouts)
+        self._layouts.append(game)
+        return game
+
+
+def game_and_utility(made: Any) -> tuple[GameLike, Utility]:
+    """The two parts of what a model has returned."""
+    if made is None or (isinstance(made, tuple | list) and len(made) != 2):
+        raise InputError(f"The model must return a game, or (game, utility), not {made!r}.")
+    return (made[0], made[1]) if isinstance(made, tuple | list) else (made, None)
+
+
+def in_words(parameters: Mapping[str, float]) -> str:
+    return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
 
 
 def check_arguments(label: str, function: Any, leading: tuple[Any, ...], names: list[str]) -> None:

@@ -26,15 +26,15 @@ _MAX_WAITING = 2048
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """Work on a game.
+    """Work on a game, or on None if it brings its own.
 
     Attributes:
         work: Runs wherever the executor puts it.
         deliver: Runs in the caller's thread, with what `work` returned or with a `Failure`.
     """
 
-    game: MarkovGame
-    work: Callable[[MarkovGame], Any]
+    game: MarkovGame | None
+    work: Callable[[Any], Any]
     deliver: Callable[[Any], None]
 
 

@@ -44,4 +44,5 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def _fields(value: Any) -> tuple[dataclasses.Field[Any], ...]:
-    return dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    return tuple(field for field in fields if field.compare or field.name[0] != "_")

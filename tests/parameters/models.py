@@ -1,8 +1,10 @@
 """Models with parameters everywhere, and small ones with closed forms."""
 
 import itertools
+import math
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 import cmg_spiel as cmg
@@ -133,3 +135,43 @@ def sunk_costs(fixed=1.0, entry=2.0, rivalry=1.5):
 
     states = list(itertools.product((1, 2, 3), (0, 1), (0, 1)))
     return cmg.MarkovGame.from_functions(step, states, [[0, 1]] * 2, 0.9)
+
+
+MARKET = {"fixed": 1.5, "competition": 1.5, "entry_cost": 1.0}
+
+
+def market(fixed, competition, entry_cost, size=1.0, persistence=0.8, firms=3):
+    """Equal firms enter and leave a market of some size, which booms or not."""
+
+    def step(state, active):
+        boom, *before = state
+        margin = size * (1 + boom / 2) - fixed - competition * math.log(max(sum(active), 1))
+        pairs = zip(active, before, strict=True)
+        rewards = [now * (margin - entry_cost * (1 - was)) for now, was in pairs]
+        return rewards, {(boom, *active): persistence, (1 - boom, *active): 1 - persistence}
+
+    states = list(itertools.product((0, 1), repeat=firms + 1))
+    return cmg.MarkovGame.from_functions(step, states, [[0, 1]] * firms, 0.9), utilities.Logit()
+
+
+def panel(covariates, years, seed, model=market, truth=MARKET):
+    """Each market's play from its long run on, by label."""
+    seeds, play = np.random.default_rng(seed).integers(2**31, size=len(covariates)), {}
+    for (label, own), draw in zip(covariates.items(), seeds, strict=True):
+        found = cmg.solve(*model(**truth, **own))
+        play[label] = cmg.simulate(found.game, found, steps=years, seed=draw, start=found.long_run)
+    return play
+
+
+def sizes(count, seed, **shared):
+    drawn = np.random.default_rng([seed, 1]).uniform(0.5, 3, count)
+    return {label: {"size": size, **shared} for label, size in enumerate(drawn.tolist())}
+
+
+def log_of(play):
+    return pd.concat([own.to_frame().assign(market=label) for label, own in play.items()])
+
+
+def firms_in_the_long_run(**arguments):
+    found = cmg.solve(*market(**arguments))
+    return found.long_run @ [sum(state[1:]) for state in found.game.states]

@@ -1,7 +1,7 @@
 """The columns of a log of play, and the states, players and actions in them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,13 @@ _TITLES = {
     "group": ("group", "group_id", "pair"),
     "last_own": ("last_own", "own_last", "last_action", "previous_action"),
     "last_other": ("last_other", "other_last", "last_opponent_action", "previous_opponent_action"),
+    "market": ("market", "market_id"),
+    "episode": ("episode",),
+    "next_state": ("next_state",),
 }
+_KEYS = ("market", "session", "subject", "episode", "supergame", "period", "next_state")
+"""What places a row among the others. Only `fit` reads these in a log by state."""
+_OTHER_PERIODS = ("step", "year")
 _TITLES_OF_OTREE = {
     "action": "player.action",
     "session": "session.code",
@@ -56,6 +62,23 @@ _WANTED = (
 )
 
 
+class Log(NamedTuple):
+    """A sheet with its columns by role.
+
+    Attributes:
+        columns: Those of one layout, and perhaps optional ones.
+        keys: Those that place a row, such as its market and its period.
+    """
+
+    sheet: Sheet
+    columns: dict[str, Column]
+    keys: dict[str, Column]
+
+    def select(self, rows: Array) -> "Log":
+        columns, keys = ({r: c.select(rows) for r, c in own.items()} for own in self[1:])
+        return Log(self.sheet.select(rows), columns, keys)
+
+
 def text_mapping(name: str, given: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"{name} must be a dict, not {given!r}.")
@@ -64,8 +87,7 @@ def text_mapping(name: str, given: Any) -> dict[str, Any]:
 
 def read_log(
     source: TableSource, columns: Any, encoding: str | None, worksheet: str | None, players: int
-) -> tuple[Sheet, dict[str, Column]]:
-    """The log, and its columns by role. These make up one layout, and perhaps optional ones."""
+) -> Log:
     chosen = {role: str(title) for role, title in text_mapping("columns", columns).items()}
     for role in sorted(chosen.keys() - _TITLES.keys()):
         raise InputError(f"columns has no role {role!r}. {checks.suggestion(role, _TITLES)}")
@@ -108,7 +130,10 @@ def read_log(
                 f"the column {role}. Rename one, or pick one, as in "
                 f"read_play(..., columns={{{role!r}: {first.title!r}}})."
             )
-    return sheet, {role: matches[0] for role, matches in used.items()}
+    others = [c for title in _OTHER_PERIODS for c in sheet.columns if plain_title(c.title) == title]
+    keys = {"period": others[0]} if others else {}
+    keys |= {role: found[role][0] for role in _KEYS if role in found}
+    return Log(sheet, {role: matches[0] for role, matches in used.items()}, keys)
 
 
 def indices_of(

@@ -44,12 +44,12 @@ def read_periods(
 
     own, other = actions("action", players), None
     if "last_own" in columns:
-        opening = columns["last_own"].test(_MISSING.fullmatch)
-        opening &= columns["last_other"].test(_MISSING.fullmatch)
+        opening = is_missing(columns["last_own"])
+        opening &= is_missing(columns["last_other"])
         last_own = actions("last_own", np.where(opening, _UNKNOWN, players))
         last_other = actions("last_other", np.where(opening, _UNKNOWN, opponents))
     else:
-        periods = _read_period(sheet, columns)
+        periods = read_period(sheet, columns)
         previous = _previous_rows(sheet, columns, periods)
         if "opponent_action" in columns:
             other = actions("opponent_action", opponents)
@@ -76,6 +76,11 @@ def read_periods(
         alone = _has_one_seat(columns.get("session"), players)
         seen.append((np.where(alone, states(players), _UNKNOWN), opponents, other))
     return seen
+
+
+def is_missing(column: Column) -> Array:
+    """Boolean `[rows]`."""
+    return column.test(_MISSING.fullmatch)
 
 
 def _at(values: Array, rows: Array) -> Array:
@@ -120,7 +125,7 @@ def _check_symmetric(game: MarkovGame, after: Array) -> None:
         )
 
 
-def _read_period(sheet: Sheet, columns: dict[str, Column]) -> Array:
+def read_period(sheet: Sheet, columns: dict[str, Column]) -> Array:
     period = columns["period"]
     periods = numbers_of(sheet, period, Notation(period.cells, sheet.delimiter, None))
     sheet.report(
@@ -191,7 +196,7 @@ def _named_partners(sheet: Sheet, subjects: Column, partners: Column, when: Arra
 
 
 def _group_mates(sheet: Sheet, groups: Column, when: Array) -> Array:
-    sheet.report(groups.test(_MISSING.fullmatch), lambda _: f"{groups.title} is missing")
+    sheet.report(is_missing(groups), lambda _: f"{groups.title} is missing")
     pairs = joint_codes([when, groups.names(plain_numeral).codes])
     rows, sizes = np.arange(len(pairs)), np.bincount(pairs)[pairs]
     sheet.report(
@@ -207,7 +212,7 @@ def _group_mates(sheet: Sheet, groups: Column, when: Array) -> Array:
 def _previous_rows(sheet: Sheet, columns: dict[str, Column], periods: Array) -> Array:
     """For each row, that of the period before, or -1."""
     keys = [columns[role] for role in ("session", "subject", "supergame") if role in columns]
-    blank = np.array([key.test(_MISSING.fullmatch) for key in keys])
+    blank = np.array([is_missing(key) for key in keys])
     sheet.report(blank.any(axis=0), lambda row: f"{keys[blank[:, row].argmax()].title} is missing")
     series = joint_codes(key.names(plain_numeral).codes for key in keys)
     ranks = joint_codes([series, np.unique(periods, return_inverse=True)[1]])

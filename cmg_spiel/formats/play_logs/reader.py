@@ -1,6 +1,7 @@
 """Logs of real play, and policies as tables."""
 
 import csv
+import dataclasses
 import io
 import warnings
 from collections.abc import Mapping
@@ -14,12 +15,14 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.play_logs.columns import (
     BY_STATE,
+    Log,
     actions_of,
     indices_of,
     read_log,
     text_mapping,
 )
 from cmg_spiel.formats.play_logs.periods import read_periods
+from cmg_spiel.formats.play_logs.rows import LogRows
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.formats.sheets.labels import quote
 from cmg_spiel.formats.sheets.numerals import Notation
@@ -35,7 +38,7 @@ from cmg_spiel.formats.sheets.sheet import (
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import player_labels, state_labels
 from cmg_spiel.model.naming.spelling import shown
-from cmg_spiel.model.play import MirroredPlay, Play, smoothed
+from cmg_spiel.model.play import Play, smoothed
 from cmg_spiel.model.profile import read_profile
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
@@ -93,22 +96,38 @@ def read_policy(
     """A log of play, or the profile in a table such as `policy_csv` writes."""
     smoothing = checks.number("smoothing", smoothing, minimum=0)
     codes = text_mapping("actions", actions)
-    log, found = read_log(path, columns, encoding, sheet, game.num_players)
-    titled = {plain_title(column.title): column for column in log.columns if column.title}
-    is_policy = titled.keys() == set(_POLICY_TITLES) and "count" not in found
-    weights = _weights(log, titled["probability"] if is_policy else found.get("count"), decimal)
-    is_by_state = "state" in found
-    seen = (_read_states if is_by_state else read_periods)(log, found, game, codes)
-    counts = tuple(_count(log, game, player, seen, weights) for player in range(game.num_players))
-    log.faults.raise_any()
+    log = read_log(path, columns, encoding, sheet, game.num_players)
+    titled = {plain_title(column.title): column for column in log.sheet.columns if column.title}
+    is_policy = titled.keys() == set(_POLICY_TITLES) and "count" not in log.columns
     if is_policy:
-        for rows, legal, acts in zip(counts, game.legal, game.acting, strict=True):
-            rows[~acts] = legal[~acts]
-        return read_profile(game, counts, f"In {log.path}, the policy")
-    if "count" not in found and is_by_state:
-        _warn_of_ignored_counts(log, found, joint_codes(seen[0]))
-    play = _smoothed(log.path, game, counts, smoothing)
-    return play if is_by_state or "player" in found else MirroredPlay(**vars(play))
+        log = log._replace(columns=log.columns | {"count": titled["probability"]})
+    rows = rows_of(log, game, codes, decimal)
+    counts = tuple(_count(game, player, rows) for player in range(game.num_players))
+    if is_policy:
+        for own, legal, acts in zip(counts, game.legal, game.acting, strict=True):
+            own[~acts] = legal[~acts]
+        return read_profile(game, counts, f"In {log.sheet.path}, the policy")
+    if "count" not in log.columns and rows.is_by_state:
+        _warn_of_ignored_counts(log.sheet, log.columns, joint_codes(rows.seen[0]))
+    play = _smoothed(log.sheet.path, game, counts, smoothing)
+    return dataclasses.replace(play, _rows=rows)
+
+
+def rows_of(log: Log, game: MarkovGame, codes: Any = None, decimal: str | None = None) -> LogRows:
+    """Reads each row for a game.
+
+    Raises:
+        InputError: It lists the log's faults together.
+    """
+    sheet, found, keys = log
+    weights, is_by_state = _weights(sheet, found.get("count"), decimal), "state" in found
+    seen = (_read_states if is_by_state else read_periods)(sheet, found, game, codes)
+    for player in range(game.num_players):
+        _report_illegal(sheet, game, player, seen, weights)
+    sheet.faults.raise_any()
+    is_mirrored = not (is_by_state or "player" in found)
+    bare = dataclasses.replace(sheet, columns=[])
+    return LogRows(bare, keys, seen, weights, is_by_state, is_mirrored)
 
 
 def _read_states(
@@ -147,29 +166,39 @@ def _weights(log: Sheet, column: Column | None, decimal: str | None) -> Array:
     return np.clip(weights, 0, 1e18)
 
 
-def _count(
+def _of_player(
+    player: int, seen: list[tuple[Array, Array, Array]], weights: Array
+) -> tuple[Array, Array, Array]:
+    """The rows that tell of a player's choice, with its state and action."""
+    states, players, actions = map(np.concatenate, zip(*seen, strict=True))
+    rows = np.tile(np.arange(len(weights)), len(seen))
+    counted = (players == player) & (states >= 0) & (actions >= 0) & (weights[rows] > 0)
+    return rows[counted], states[counted], actions[counted]
+
+
+def _report_illegal(
     log: Sheet,
     game: MarkovGame,
     player: int,
     seen: list[tuple[Array, Array, Array]],
     weights: Array,
-) -> Array:
-    """`[S, A_i]`."""
-    states, players, actions = map(np.concatenate, zip(*seen, strict=True))
-    weights = np.tile(weights, len(seen))
-    counted = (players == player) & (states >= 0) & (actions >= 0) & (weights > 0)
-    states, actions = states[counted], actions[counted]
-    legal = game.legal[player]
+) -> None:
+    rows, states, actions = _of_player(player, seen, weights)
     log.faults.add_each(
-        np.tile(log.row_numbers, len(seen))[counted],
-        ~legal[states, actions],
+        log.row_numbers[rows],
+        ~game.legal[player][states, actions],
         lambda at: (
             f"the action {shown(game.action_names[player][actions[at]])} is illegal for "
             f"{shown(game.player_names[player])} in the state {shown(game.state_names[states[at]])}"
         ),
     )
-    counts = np.zeros(legal.shape)
-    np.add.at(counts, (states, actions), weights[counted])
+
+
+def _count(game: MarkovGame, player: int, log: LogRows) -> Array:
+    """`[S, A_i]`."""
+    rows, states, actions = _of_player(player, log.seen, log.weights)
+    counts = np.zeros(game.legal[player].shape)
+    np.add.at(counts, (states, actions), log.weights[rows])
     return counts
 
 

@@ -114,7 +114,7 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
         value = Play(value.counts, value.occupancy, value.profile)
     if type(value) in _CLASSES.values():
         data = {"type": type(value).__name__}
-        for field in dataclasses.fields(value):
+        for field in (each for each in dataclasses.fields(value) if each.compare):
             setting = getattr(value, field.name)
             if field.name in POLICY_FIELDS and not isinstance(setting, Play | None):
                 setting = to_profile(game, setting, field.name)

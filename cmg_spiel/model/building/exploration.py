@@ -1,10 +1,12 @@
 """Builds a game's tables from a user's functions, by a breadth-first search of its states."""
 
 import array
+import contextlib
+import contextvars
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +36,19 @@ Step: TypeAlias = Callable[[Any, tuple[Any, ...]], tuple[Any, Any]]
 Start: TypeAlias = Sequence[Hashable] | Mapping[Any, float]
 
 
+_is_trusted = contextvars.ContextVar("is_trusted", default=False)
+
+
+@contextlib.contextmanager
+def trusting() -> Iterator[None]:
+    """Builds inside skip the test for a random `step`, which a model needs only once."""
+    token = _is_trusted.set(True)
+    try:
+        yield
+    finally:
+        _is_trusted.reset(token)
+
+
 def explore(
     step: Step,
     start: Start,
@@ -60,7 +75,8 @@ def explore(
         step, action_sets, chances, checks.integer("max_states", max_states, minimum=1)
     )
     search.run(progress)
-    search.check_repeatable()
+    if not _is_trusted.get():
+        search.check_repeatable()
     search.close(has_end)
     _warn_of_twins(search.states)
     legal, acting = action_sets.masks()

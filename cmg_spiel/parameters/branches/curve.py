@@ -3,10 +3,14 @@
 The tracker's parameter is the share of the way from the first value to the second.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.algorithms.homotopy.equations import Linearization
+from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.derivatives import derivative_of
@@ -14,6 +18,7 @@ from cmg_spiel.parameters.differences import Differences
 from cmg_spiel.parameters.model import Model
 
 _SETTLED, _BESIDE = 1e-10, 1e-3
+_LARGE_BYTES = 5e6
 
 
 class Range(NamedTuple):
@@ -28,66 +33,102 @@ class Range(NamedTuple):
         return np.array([rounded if is_harmless and 0 < share < 1 else value])
 
 
-class BranchPoint(NamedTuple):
-    conditions: Conditions
-    parameter: float
+class BranchPoint:
+    """Conditions at a share of the range."""
+
+    def __init__(self, conditions: Conditions, parameter: float) -> None:
+        self.parameter, self._get = parameter, lambda: conditions
+        self.coordinates = np.append(conditions.point.coordinates[:-1], parameter)
+        self.policy_places, self.sharp_places = conditions.policy_places, conditions.sharp_places
+        self.mixes = conditions.point.probabilities[
+            _counted(conditions) - conditions.equations.first_log
+        ]
 
     @property
-    def coordinates(self) -> Array:
-        return np.append(self.conditions.point.coordinates[:-1], self.parameter)
+    def conditions(self) -> Conditions:
+        return self._get()
+
+    def release(self, curve: "BranchCurve") -> None:
+        """Lets go of a large game, which the curve builds again if it is asked for."""
+        if curve.is_large:
+            coordinates = self.coordinates
+            self._get = lambda: curve.at(coordinates).conditions
 
 
 class BranchLinearization(NamedTuple):
     """The Jacobian at a point of a branch, by the factors of that point or of one beside it."""
 
     point: BranchPoint
-    factored: Conditions
+    factored: Linearization
     rates: Array
 
     @property
     def sign(self) -> float:
-        return self.factored.solver.damped.sign
+        return self.factored.sign
 
     def velocity(self) -> Array:
         return self.rates
 
     def newton_step(self, point: BranchPoint) -> Array:
-        return self.factored.solver.damped.newton_step(point.conditions.point)
+        return self.factored.newton_step(point.conditions.point)
 
 
 class BranchCurve:
-    """A branch at the temperature of `start`. It raises `REFUSALS` where the model does."""
+    """A branch at the temperature of `start`. It raises `REFUSALS` where the model does.
+
+    Attributes:
+        is_large: Whether the game is. Then only the newest point holds one.
+    """
 
     def __init__(self, model: Model, between: Range, start: Conditions) -> None:
-        self._model, self._between, self._latest = model, between, start
+        self._model, self._between = model, between
         self._differences, self._e = Differences(model), start.point.parameter
+        self.is_large = model.first.problem.interface.size_in_bytes > _LARGE_BYTES
+        if self.is_large:
+            start = start.at(model.first, start.point.coordinates)
+            start = start.with_point(_without_moves(start.point))
+        self._frame = start
+        self._newest: BranchPoint | None = None
         self._fresh: BranchLinearization | None = None
 
     def at(self, coordinates: Array) -> BranchPoint:
         if not np.isfinite(coordinates).all():
             raise np.linalg.LinAlgError("A step is not finite.")
-        share, instance = float(coordinates[-1]), self._latest.instance
-        if (values := self._between.values_at(share)) != instance.values:
-            instance = self._model.at(values)
-        self._latest = self._latest.at(instance, np.append(coordinates[:-1], self._e))
-        return BranchPoint(self._latest, share)
+        share = float(coordinates[-1])
+        here = self._source(self._between.values_at(share))
+        self._newest = BranchPoint(here(np.append(coordinates[:-1], self._e)), share)
+        return self._newest
+
+    def _source(self, values: Array) -> Callable[[Array], Conditions]:
+        """The conditions at these values, as a function of the coordinates."""
+        newest, self._newest = self._newest, None
+        frame = newest.conditions if newest else self._frame
+        if newest:
+            newest.release(self)
+        if values == frame.instance.values:
+            return functools.partial(frame.at, frame.instance)
+        del frame
+        return functools.partial(self._frame.at, self._model.at(values))
 
     def linearize(self, point: BranchPoint) -> BranchLinearization:
-        here, known, self._fresh = point.conditions, self._fresh, None
+        known, self._fresh = self._fresh, None
         # A last correction needs no new factors.
         if known and self._is_beside(known.point, point):
             return known._replace(point=point)
+        del known
+        here = point.conditions
         derivative = derivative_of(here, self._differences.one_sided(here, 0), rough=True)
         span = self._between.last - self._between.first
         rates = np.append(span * derivative.coordinates[:-1], 1.0)
-        self._fresh = BranchLinearization(point, here, rates)
+        parts = self._frame.equations, _without_moves(here.point), here.solver.damped.elimination
+        self._fresh = BranchLinearization(point, Linearization(*parts), rates)
         return self._fresh
 
     def _is_beside(self, first: BranchPoint, second: BranchPoint) -> bool:
-        places, distance = first.conditions.sharp_places, self.distance(first, second)
+        places = first.sharp_places
         return (
-            first.conditions.instance is second.conditions.instance
-            and distance < _BESIDE
+            first.parameter == second.parameter
+            and self.distance(first, second) < _BESIDE
             and bool(np.all(first.coordinates[places] * second.coordinates[places] > 0))
         )
 
@@ -99,13 +140,17 @@ class BranchCurve:
         return weights
 
     def distance(self, first: BranchPoint, second: BranchPoint) -> float:
-        one, other = first.conditions, second.conditions
-        moves = np.abs(one.point.probabilities - other.point.probabilities)
-        largest = moves[_counted(one) - one.equations.first_log].max()
+        largest = np.abs(first.mixes - second.mixes).max()
         return float(np.maximum(largest, abs(first.parameter - second.parameter)))
 
     def is_settled(self, point: BranchPoint) -> bool:
         return point.conditions.defect <= max(_SETTLED, point.conditions.equations.rounding_error)
+
+
+def _without_moves(point: Point) -> Point:
+    """The point without its arrays by move, which are nearly all of its size."""
+    nothing = np.zeros(0)
+    return point._replace(opponents=nothing, rewards=nothing, weighted=nothing)
 
 
 def _counted(here: Conditions) -> Array:

@@ -18,7 +18,6 @@ from cmg_spiel.parameters.branches.tracing import Trace
 from cmg_spiel.parameters.model import REFUSALS, Model, ModelFunction
 from cmg_spiel.parameters.reporting import IDLE, announce, cut_short, within
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import with_caveat
 
 _SHOWN_ROWS = 11
 
@@ -112,7 +111,7 @@ def follow(
             if not trace.solutions:
                 raise
             converged, message = False, f"{trace.stop()} {error}"
-    solutions = tuple(with_caveat(each)[0] for each in trace.solutions)
+    solutions = tuple(trace.solutions)
     values, folds = np.array(trace.values, float), tuple(trace.folds)
     doubts = [*trace.remarks, *([IDLE.format(name)] if converged and _is_still(solutions) else [])]
     announce(converged, message, doubts)

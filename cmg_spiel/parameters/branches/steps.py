@@ -18,6 +18,8 @@ from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint
 MARGIN = 1e-5
 """The tracker keeps this far from the ends, where a weight or a limit is often 0."""
 _INTERVALS, _LARGEST_MOVE, _LONGEST = 50, 0.04, 0.5
+_STRIDE_IF_LARGE = 6.0
+"""Of many states, some is always in the middle of a switch, which no picture needs."""
 _BESIDE_CORNER = 1e-7
 _UPRIGHT = 1e-5
 _STEEPEST = 4.0
@@ -45,14 +47,16 @@ class BranchSteps:
 
     def __init__(self, curve: BranchCurve) -> None:
         self._curve, self.has_turned_corner = curve, False
+        self._stride = _STRIDE_IF_LARGE if curve.is_large else 1.0
 
     def predict(self, here: Oriented, length: float) -> Prediction[BranchPoint] | None:
         if end_ahead(here) is not None:
             return None
         coordinates, tangent, heading = here.point.coordinates, here.tangent, heading_of(here)
-        speed = np.abs(tangent * here.metric)[here.point.conditions.policy_places].max()
+        speed = np.abs(tangent * here.metric)[here.point.policy_places].max()
         # Just over one interval, so that a full step reaches the next mark.
-        pace = max(speed / _LARGEST_MOVE, abs(tangent[-1]) * _INTERVALS / 1.2, 1 / _LONGEST)
+        pace = max(speed / _LARGEST_MOVE, 1 / _LONGEST) / self._stride
+        pace = max(pace, abs(tangent[-1]) * _INTERVALS / 1.2)
         reach = length = min(length, 1 / pace)
         held, target = None, None
         if heading:
@@ -101,7 +105,11 @@ def next_mark(share: float, heading: float, intervals: int = _INTERVALS) -> floa
     return min(max(heading * (passed + 1) / intervals, MARGIN), 1 - MARGIN)
 
 
+def is_mark(share: float) -> bool:
+    return abs(share * _INTERVALS - round(share * _INTERVALS)) < 1e-9
+
+
 def _clear_of_corner(point: BranchPoint) -> Array:
     """The places that can make a corner, which an unused action that stays tied does not."""
-    places = point.conditions.sharp_places
+    places = point.sharp_places
     return np.asarray(places[np.abs(point.coordinates[places]) > _BESIDE_CORNER / 2])

@@ -7,25 +7,30 @@ import numpy as np
 
 from cmg_spiel.algorithms.continuation import tracker
 from cmg_spiel.algorithms.continuation.corrector import correct, oriented_at
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters import equilibria
 from cmg_spiel.parameters.branches.corners import round_the_corner, support_of
 from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, Range
+from cmg_spiel.parameters.branches.rebuilding import Rebuilder
 from cmg_spiel.parameters.branches.steps import (
     MARGIN,
     BranchSteps,
     Oriented,
     end_ahead,
     heading_of,
+    is_mark,
     next_mark,
 )
 from cmg_spiel.parameters.conditions import Conditions, conditions_beside
 from cmg_spiel.parameters.model import Model
 from cmg_spiel.parameters.regularity import is_isolated
 from cmg_spiel.solution import Solution
+from cmg_spiel.solving import with_caveat
 
 _MAX_STEPS, _MAX_RESTARTS = 100_000, 200
 _GAPS, _SAME_POINT = (1e-3, 1e-2), 1e-4
+_NEAR_MOVE, _NEAR_WAY = 0.5, 0.02
 
 
 class Trace:
@@ -37,22 +42,26 @@ class Trace:
         self.solutions: list[Solution] = []
         self.folds: list[int] = []
         self.remarks: tuple[str, ...] = ()
-        self._last: Conditions | None = None
+        self._last: BranchPoint | None = None
+        self._profile: Profile = ()
+        """That of the last solution, or of a point of a large branch beyond it."""
+        self._rebuilder = Rebuilder(model)
+        self._held: list[BranchPoint] = []
+        """The points that no curve has made, and that none has yet released."""
         self._recent: collections.deque[tuple[BranchPoint, float]] = collections.deque(maxlen=8)
         self._supports: set[bytes] = set()
         self._share, self._heading, self._steps = 0.0, 1.0, 0
         self._is_as_solved = False
 
     def run(self, start: "PolicyLike | None", progress: bool | None) -> tuple[bool, str]:
-        solution, self._last, self.remarks = equilibria.first_equilibrium(
-            self._model, start, progress
-        )
+        solution, here, self.remarks = equilibria.first_equilibrium(self._model, start, progress)
         if not solution.converged:
             return False, f"There is no equilibrium to start from. {solution.message}"
         self._keep(0.0, solution)
         self._is_as_solved = start is None
-        first = conditions_beside(self._model.first, solution.profile, self._model.own_flows)
-        self._recent.append((BranchPoint((self._last or first).refreshed(), 0.0), 1.0))
+        self._last = self._point(here, 0.0) if here else None
+        here = here or conditions_beside(self._model.first, solution.profile, self._model.own_flows)
+        self._recent.append((self._point(here.refreshed(), 0.0), 1.0))
         shares = self._shares_ahead()
         for _ in range(_MAX_RESTARTS):
             for share in shares:
@@ -62,16 +71,17 @@ class Trace:
             if not solution.converged:
                 failure = f"Just beyond, no equilibrium was found. {solution.message}"
                 return False, f"{self.stop()} {failure}"
-            if here is None:
-                if (beyond := self._round_the_ties()) is None:
-                    break
-                here, share = beyond
-            if share in (0, 1):
-                self._keep(share, solution)
-                return True, self._summary(share)
-            here, share = self._through_continuum(BranchPoint(here, share))
-            if (end := _end_at(share)) is None:
-                end = self._track(here.refreshed(), share)
+            point = self._point(here, share) if here else self._round_the_ties()
+            if point is None:
+                break
+            if point.parameter in (0, 1):
+                self._keep(point.parameter, solution)
+                return True, self._summary(point.parameter)
+            del here, solution
+            point = self._through_continuum(point)
+            if (end := _end_at(point.parameter)) is None:
+                point = self._point(point.conditions.refreshed(), point.parameter)
+                end = self._track(point)
             shares = self._shares_ahead() if end is None else [end]
             if self._steps > _MAX_STEPS:
                 break
@@ -98,8 +108,8 @@ class Trace:
 
     def _beside_the_last(self, share: float) -> tuple[Solution, Conditions | None]:
         """The equilibrium beside the last. Off the branch it lacks conditions, except at an end."""
-        last, instance = self.solutions[-1].profile, self._model.at(self._span.values_at(share))
-        here = self._last and equilibria.continued(self._last, instance)
+        last, instance = self._profile, self._model.at(self._span.values_at(share))
+        here = self._last and equilibria.continued(self._last.conditions, instance)
         if not (here and (solution := equilibria.certified(here)).converged):
             # Beside a start that `solve` gave, another solve beats a search around it.
             is_at_start = self._is_as_solved and len(self.solutions) == 1
@@ -125,7 +135,7 @@ class Trace:
                     break
             else:
                 break
-            point = BranchPoint(here, share)
+            point = self._point(here, share)
         return point
 
     def _round_the_ties(self) -> BranchPoint | None:
@@ -148,14 +158,15 @@ class Trace:
         self.folds.append(len(self.values) - 1)
         self._heading = -self._heading
 
-    def _track(self, start: Conditions, share: float) -> int | None:
+    def _track(self, start: BranchPoint) -> int | None:
         """Runs the tracker, and gives the end that it reaches, 0 or 1; None if it stalls."""
-        curve = BranchCurve(self._model, self._span, start)
+        curve = BranchCurve(self._model, self._span, start.conditions)
         steps = BranchSteps(curve)
-        self._share, self._last = share, start
-        self._remember(BranchPoint(start, share))
+        self._pass(start)
+        while self._held:
+            self._held.pop().release(curve)
         try:
-            here = oriented_at(curve, BranchPoint(start, share), self._heading)
+            here = oriented_at(curve, start, self._heading)
             for there in tracker.follow(curve, here, steps):
                 self._steps += 1
                 if self._steps > _MAX_STEPS:
@@ -168,8 +179,13 @@ class Trace:
                     if not self._visit(fold):
                         return None
                     self._turn()
+                if curve.is_large and (end_ahead(there) is not None or self._is_near(there.point)):
+                    self._profile = there.point.conditions.profile
+                    self._pass(there.point)
                 # At one value, rounding decides the ties, and may deny a point its certificate.
-                if end_ahead(there) is None and not self._visit(there.point) and heading_of(there):
+                elif (
+                    end_ahead(there) is None and not self._visit(there.point) and heading_of(there)
+                ):
                     return None
                 here = there
         except np.linalg.LinAlgError:
@@ -178,17 +194,31 @@ class Trace:
 
     def _visit(self, point: BranchPoint) -> bool:
         """Keeps a point, unless it is the last one again. False if it is no equilibrium."""
-        here, last = point.conditions, self.solutions[-1].profile
-        move = np.abs(here.point.policy - here.equations.stacked(last)).max()
-        value = float(here.instance.values[0])
-        width = abs(self._span.last - self._span.first)
-        if max(move, abs(value - self.values[-1]) / width) > _SAME_POINT:
-            if not (solution := equilibria.certified(here)).converged:
+        if max(self._gaps_to(point)) > _SAME_POINT:
+            if not (solution := equilibria.certified(point.conditions)).converged:
                 return False
             self._keep(point.parameter, solution)
-        self._share, self._last = point.parameter, here
-        self._remember(point)
+        self._pass(point)
         return True
+
+    def _is_near(self, point: BranchPoint) -> bool:
+        """Whether a large branch can do without a point, since each solution takes room."""
+        move, way = self._gaps_to(point)
+        return move < _NEAR_MOVE and way < _NEAR_WAY and not is_mark(point.parameter)
+
+    def _gaps_to(self, point: BranchPoint) -> tuple[float, float]:
+        """From the last solution: the largest move of a probability, and the share of the range."""
+        here, last = point.conditions, self.solutions[-1].profile
+        way = (here.instance.values[0] - self.values[-1]) / (self._span.last - self._span.first)
+        return np.abs(here.point.policy - here.equations.stacked(last)).max(), abs(way)
+
+    def _pass(self, point: BranchPoint) -> None:
+        self._share, self._last = point.parameter, point
+        self._remember(point)
+
+    def _point(self, here: Conditions, share: float) -> BranchPoint:
+        self._held.append(BranchPoint(here, share))
+        return self._held[-1]
 
     def _remember(self, point: BranchPoint) -> None:
         if support := support_of(point.conditions):
@@ -196,9 +226,12 @@ class Trace:
             self._supports.add(support)
 
     def _keep(self, share: float, solution: Solution) -> None:
-        self.values.append(float(self._span.values_at(share)[0]))
+        solution = self._rebuilder.lightened(
+            with_caveat(solution)[0], values := self._span.values_at(share)
+        )
+        self.values.append(float(values[0]))
         self.solutions.append(solution)
-        self._share = share
+        self._share, self._profile = share, solution.profile
         self._bar.update(round(100 * share) - self._bar.n)
 
 

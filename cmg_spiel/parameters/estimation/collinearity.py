@@ -7,10 +7,8 @@ along the direction in which they cancel shows it, and a second with a shorter s
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.parameters.conditions import Conditions
-from cmg_spiel.parameters.derivatives import Slopes, slopes_of
-from cmg_spiel.parameters.differences import Differences
-from cmg_spiel.parameters.estimation.likelihood import Likelihood
+from cmg_spiel.parameters.derivatives import Slopes
+from cmg_spiel.parameters.estimation.panel import Panel, PanelPoint
 from cmg_spiel.parameters.model import REFUSALS
 
 _STEPS = (2.0**-4, 2.0**-6)
@@ -18,11 +16,10 @@ _STEPS = (2.0**-4, 2.0**-6)
 _AGREEMENT, _LEAST = 0.05, 1e-12
 
 
-def resolved(
-    slopes: Slopes, here: Conditions, likelihood: Likelihood, differences: Differences
-) -> Slopes:
+def resolved(slopes: Slopes, point: PanelPoint, panel: Panel) -> Slopes:
     """The same slopes, made accurate in the directions where little is left of them."""
-    scores = likelihood.scores(here, slopes.log_policy)
+    likelihood, here = panel.likelihood, point.chances
+    scores = likelihood.scores(here, slopes.log_chances)
     lengths = np.linalg.norm(scores, axis=0)
     (moving,) = np.nonzero(lengths)
     if len(moving) < 2:
@@ -33,31 +30,28 @@ def resolved(
     directions, duals = np.zeros((2, is_weak.sum(), len(lengths)))
     directions[:, moving] = right[is_weak] / lengths[moving]
     duals[:, moving] = right[is_weak] * lengths[moving]
-    unit = np.linalg.norm(likelihood.scores(here, np.ones((len(slopes.log_policy), 1))))
+    unit = np.linalg.norm(likelihood.scores(here, np.ones((len(slopes.log_chances), 1))))
     try:
-        long, short = (
-            slopes_of(here, [differences.along(here, way, step * unit) for way in directions])
-            for step in _STEPS
-        )
+        long, short = (panel.slopes_along(point, directions, step * unit) for step in _STEPS)
     except REFUSALS:
         return slopes
 
     def beyond_the_others(found: Slopes) -> Array:
-        own, strong = likelihood.scores(here, found.log_policy), left[:, ~is_weak]
+        own, strong = likelihood.scores(here, found.log_chances), left[:, ~is_weak]
         return np.asarray(own - strong @ (strong.T @ own))
 
     first, second = beyond_the_others(long), beyond_the_others(short)
     _, sizes, turns = np.linalg.svd(first, full_matrices=False)
     # The linear solves err by a share of what they are given, unless that has cancelled already.
     pushes = np.abs(slopes.residuals).max(axis=0) @ np.abs(turns @ directions).T
-    floor = slopes.resolution * np.abs(long.residuals @ turns.T).max(axis=0) / pushes
+    floor = slopes.resolution * np.abs(long.residuals @ turns.T).max(axis=0) / pushes.clip(1e-300)
     errors = np.linalg.norm((first - second) @ turns.T, axis=0)
     is_real = (errors < _AGREEMENT * sizes) & (sizes > np.maximum(floor, _LEAST))
     if not is_real.any():
         return slopes
     kept = turns[is_real].T @ turns[is_real]
-    log_policy, coordinates = (
+    log_chances, coordinates = (
         old + (new @ kept - old @ directions.T) @ duals
         for old, new in zip(slopes[:2], long[:2], strict=True)
     )
-    return Slopes(log_policy, coordinates, slopes.residuals, sizes[is_real].min() / 2)
+    return Slopes(log_chances, coordinates, slopes.residuals, sizes[is_real].min() / 2)

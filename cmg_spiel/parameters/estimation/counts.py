@@ -1,6 +1,5 @@
-"""Observed play in any form, as counts by state and action."""
+"""Counts of play by state and action, checked and put in the order of a game."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
@@ -9,18 +8,15 @@ import numpy as np
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.reader import read_play
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.frames import holds_labels
 from cmg_spiel.model.naming.labels import Labels, action_labels, player_labels, state_labels
-from cmg_spiel.model.play import MirroredPlay, Play
+from cmg_spiel.model.play import Play
 
 
 def read_counts(game: MarkovGame, play: Any) -> Profile:
-    """The counts in the states where a player has a choice. Each observation counts once."""
-    if isinstance(play, str | os.PathLike) or is_frame(play):
-        play = read_play(play, game)
+    """The counts in the states where a player has a choice."""
     given, played_in = play.counts if isinstance(play, Play) else play, getattr(play, "game", None)
     if played_in and played_in.num_players != game.num_players:
         raise InputError(
@@ -58,10 +54,7 @@ def read_counts(game: MarkovGame, play: Any) -> Profile:
                 f"{label} have {seen[state, action]:g} for {game.action_names[player][action]!r} "
                 f"in state {game.state_names[state]!r}, {why}."
             )
-        seen *= 0.5 if isinstance(play, MirroredPlay) else 1.0
         counts.append(seen * (legal.sum(axis=1, keepdims=True) > 1))
-    if not any(seen.any() for seen in counts):
-        raise InputError("play holds no choice between two actions, so there is nothing to fit.")
     return tuple(counts)
 
 

@@ -1,23 +1,42 @@
-"""The log likelihood `sum count(s, a) log policy(a | s)` of play, and Fisher's scoring step."""
+"""The log likelihood `sum count log chance` of play, Fisher's scoring step, and the covariance.
 
-from typing import NamedTuple
+It knows only *cells*: the choices in a state, or the next states of a move, which form a group.
+"""
+
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from cmg_spiel.algorithms.homotopy.stacking import stack_of
-from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.model.game import MarkovGame, interface_of
-from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.parameters.derivatives import Slopes
+from cmg_spiel.parameters.estimation.observations import Tally
+
+Errors: TypeAlias = Literal["fisher", "outer", "clustered"]
 
 _RIDGE = 3e-3
 """As a share of the slopes' resolution."""
 _INVOLVED = 1e-2
-_NO_CHANCE = 1e-9
+_LOG_NO_CHANCE = np.log(1e-9)
 _SURPRISE = 0.1
 _DRAWS = 40
+
+
+class Chances(NamedTuple):
+    """What a model says of each cell.
+
+    Attributes:
+        is_outcome: Whether it is the success or the failure of an effort.
+        is_sharp: Whether it is an action that is in use or not, since no shock keeps it so.
+    """
+
+    logs: Array
+    is_outcome: Array
+    is_sharp: Array
+
+    @property
+    def probabilities(self) -> Array:
+        return np.exp(self.logs)
 
 
 class Precision(NamedTuple):
@@ -44,74 +63,85 @@ class Misfit(NamedTuple):
 
 
 class Likelihood:
-    def __init__(self, game: MarkovGame, counts: Profile) -> None:
-        moves = interface_of(game).moves
-        if isinstance(game, PopulationGame):
-            moves, counts = moves.alone[0], (np.sum(counts, axis=0),)
-        self._each = game.num_players // len(counts)
-        self._stack = stack = stack_of(moves)
-        pairs = zip(moves.choices, counts, strict=True)
-        self.counts = stack.join([own.pack(seen) for own, seen in pairs])
-        self._totals = stack.own_totals(self.counts)
+    """The likelihood of a tally.
+
+    Args:
+        groups: For each cell, a number that it shares with its alternatives.
+        is_choice: For each cell, whether it is a choice and not a transition.
+    """
+
+    def __init__(self, tally: Tally, groups: Array, is_choice: Array) -> None:
+        self.counts = np.bincount(tally.cells, tally.counts, len(groups))
+        self._groups, self._is_choice = groups, is_choice
+        self._totals = np.bincount(groups, self.counts)[groups]
         self._seen, self._visited = np.flatnonzero(self.counts), np.flatnonzero(self._totals)
+        clusters, places = np.unique(tally.clusters, return_inverse=True)
+        self.num_clusters = len(clusters)
+        shape = len(clusters), len(groups)
+        self._by_cluster = sparse.csr_array((tally.counts, (places, tally.cells)), shape)
 
-    def at(self, here: Conditions) -> float:
-        logs = np.where(self.cornered(here), np.log(_NO_CHANCE), here.point.log_policy)
-        return float(self.counts[self._seen] @ logs[self._seen])
+    @property
+    def sizes(self) -> tuple[float, float]:
+        """The numbers of choices and of transitions."""
+        return self.counts[self._is_choice].sum(), self.counts[~self._is_choice].sum()
 
-    def cornered(self, here: Conditions) -> Array:
-        """Boolean `[C]`: outcomes that were seen, though the effort is at the other corner.
+    def at(self, here: Chances) -> float:
+        return float(self.counts[self._seen] @ self._logs(here)[self._seen])
+
+    def cornered(self, here: Chances) -> Array:
+        """Boolean by cell: outcomes that were seen, though the effort is at the other corner.
 
         They are left out of the steps, so that the rest of the play can lead away from there.
         """
-        return np.asarray(here.is_outcome & (self.counts > 0) & (here.point.policy < _NO_CHANCE))
+        return np.asarray(here.is_outcome & (self.counts > 0) & (here.logs < _LOG_NO_CHANCE))
 
-    def misfit(self, here: Conditions) -> Misfit:
-        """The deviance beside a parametric bootstrap's, as chi-squared fails on few counts."""
-        rng, stack = np.random.default_rng(0), self._stack
-        drawn = np.zeros(_DRAWS)
-        for policy, seen in zip(here.profile, stack.split(self.counts), strict=False):
-            totals = seen.sum(axis=1).round().astype(np.int64)
-            policy, totals = policy[totals > 0], totals[totals > 0]
-            drawn += [
-                2
-                * special.rel_entr(rng.multinomial(totals, policy), totals[:, None] * policy).sum()
-                for _ in drawn
-            ]
-        saturated = special.rel_entr(self.counts, self._totals).sum()
-        return Misfit(2 * (saturated - self.at(here)), float(drawn.mean()), float(drawn.std()))
+    def misfit(self, here: Chances) -> Misfit:
+        """The choices' deviance beside a parametric bootstrap's, as chi-squared fails on few."""
+        cells = self._visited[self._is_choice[self._visited]]
+        _, firsts, rows = np.unique(self._groups[cells], return_index=True, return_inverse=True)
+        columns = np.arange(len(cells)) - firsts[rows]
+        policy = np.zeros((len(firsts), columns.max(initial=0) + 1))
+        # The draw gives any rounding error to the last column, which must be a real choice.
+        policy[rows, -1 - columns] = here.probabilities[cells]
+        policy /= policy.sum(axis=1, keepdims=True)
+        totals, rng = self._totals[cells[firsts]].round().astype(np.int64), np.random.default_rng(0)
+        drawn = [
+            2 * special.rel_entr(rng.multinomial(totals, policy), totals[:, None] * policy).sum()
+            for _ in range(_DRAWS)
+        ]
+        seen = cells[self.counts[cells] > 0]
+        gaps = np.log(self.counts[seen] / self._totals[seen]) - self._logs(here)[seen]
+        return Misfit(
+            2 * float(self.counts[seen] @ gaps), float(np.mean(drawn)), float(np.std(drawn))
+        )
 
-    def frequencies(self, rng: np.random.Generator | None = None) -> Profile:
-        """The observed frequencies, a little smoothed; or a draw of what they might be."""
-        weights = self.counts + min(1.0, 0.01 * self._totals[self._visited].mean())
-        if rng:
-            weights = rng.gamma(weights + 0.5)
-        return self._stack.split(weights / self._stack.own_totals(weights)) * self._each
+    def impossible(self, here: Chances) -> Array:
+        """The cells that were seen, though they never come about."""
+        is_unused = here.is_sharp & ~here.is_outcome & (here.logs < _LOG_NO_CHANCE)
+        return np.flatnonzero((self.counts > 0) & (is_unused | (here.logs == -np.inf)))
 
-    def impossible(self, here: Conditions) -> Array:
-        """The choices that were seen, though the equilibrium never makes them."""
-        is_sharp = np.isin(here.policy_places, here.sharp_places) & ~here.is_outcome
-        return np.flatnonzero((self.counts > 0) & is_sharp & (here.point.policy < _NO_CHANCE))
+    def is_choice(self, cell: int) -> bool:
+        return bool(self._is_choice[cell])
 
     def largest_fall(self, change: Array) -> float:
-        """The largest fall in a change of the log policy, among the states that were seen."""
+        """The largest fall in a change of the log chances, among the states that were seen."""
         return -float(change[self._visited].min())
 
     def step(
-        self, here: Conditions, slopes: Slopes, room: Array, offset: Array | None = None
+        self, here: Chances, slopes: Slopes, room: Array, offset: Array | None = None
     ) -> tuple[Array, float]:
         """The scoring step, and its squared length in standard errors.
 
         Args:
             room: `[2, parameters]`: the lowest and the highest step.
-            offset: `[C]`: a change of the log policy that comes whatever the step.
+            offset: A change of the log chances that comes whatever the step.
         """
         from scipy import optimize
 
         counts, expected = (self.counts * ~self.cornered(here))[self._visited], self._expected(here)
         # Without a floor, play that the model finds most unlikely would call for an endless step.
         weights = np.sqrt(np.maximum(expected, _SURPRISE * counts))
-        target = (counts - expected) / weights
+        target = (counts - expected) / np.maximum(weights, 1e-300)
         if offset is not None:
             target -= weights * offset[self._visited]
         left, values, right, lengths = self._decomposed(weights, slopes)
@@ -121,16 +151,25 @@ class Likelihood:
         step = optimize.lsq_linear(system, wanted, tuple(room * lengths), "bvls").x
         return np.clip(step / lengths, *room), float(np.sum((values * (right @ step)) ** 2))
 
-    def precision(self, here: Conditions, slopes: Slopes) -> Precision:
-        """The covariance from Fisher's information, given how often each state was seen."""
+    def precision(self, here: Chances, slopes: Slopes, errors: Errors = "fisher") -> Precision:
+        """The covariance `H⁻¹`, `B⁻¹` or `H⁻¹ B H⁻¹`.
+
+        H is Fisher's information, given how often each state was seen. B sums the outer products
+        of the scores of each observation (Berndt, Hall, Hall and Hausman, Annals of Economic and
+        Social Measurement 3, 1974), or of each cluster (Liang and Zeger, Biometrika 73, 1986).
+        """
         from scipy.sparse import csgraph
 
-        expected = self._expected(here)
+        expected, counted = self._expected(here), ~self.cornered(here)
         # Beside an effort's corner, an outcome that is hardly ever seen would seem to tell most.
-        seen = np.where(here.is_outcome[self._visited], np.minimum(expected, 1.0), 1.0)
-        _, values, right, lengths = self._decomposed(np.sqrt(expected * seen), slopes)
+        weights = expected * np.where(here.is_outcome[self._visited], np.minimum(expected, 1.0), 1)
+        if errors == "outer":
+            weights = (self.counts * counted)[self._visited]
+        _, values, right, lengths = self._decomposed(np.sqrt(weights), slopes)
         known = values > 0
         roots = right[known] / values[known, None] / lengths
+        if errors == "clustered":
+            roots = self._by_cluster @ (slopes.log_chances * counted[:, None]) @ roots.T @ roots
         ties = np.abs(np.eye(len(lengths)) - right[known].T @ right[known]) > _INVOLVED**2
         is_free, groups = ties.diagonal(), csgraph.connected_components(ties)[1]
         confounded = [np.flatnonzero(is_free & (groups == g)) for g in np.unique(groups[is_free])]
@@ -138,16 +177,19 @@ class Likelihood:
         covariance[is_free, is_free] = np.inf
         return Precision(covariance, [each.tolist() for each in confounded])
 
-    def scores(self, here: Conditions, changes: Array) -> Array:
-        """Changes `[C, k]` of the log policy, weighted so that their products are information."""
+    def scores(self, here: Chances, changes: Array) -> Array:
+        """Weights `[cells, k]` changes of log chances, so that their products are information."""
         return np.asarray(np.sqrt(self._expected(here))[:, None] * changes[self._visited])
 
-    def _expected(self, here: Conditions) -> Array:
-        return np.asarray((self._totals * here.point.policy)[self._visited])
+    def _logs(self, here: Chances) -> Array:
+        return np.where(self.cornered(here), _LOG_NO_CHANCE, here.logs)
+
+    def _expected(self, here: Chances) -> Array:
+        return np.asarray((self._totals * here.probabilities)[self._visited])
 
     def _decomposed(self, weights: Array, slopes: Slopes) -> tuple[Array, Array, Array, Array]:
         """The weighted slopes' singular values and vectors, and the lengths taken out before."""
-        scores = weights[:, None] * slopes.log_policy[self._visited]
+        scores = weights[:, None] * slopes.log_chances[self._visited]
         lengths = np.linalg.norm(scores, axis=0)
         lengths[lengths == 0] = 1.0
         left, values, right = np.linalg.svd(scores / lengths, full_matrices=False)

@@ -1,0 +1,180 @@
+"""Observed play in any form, as tallies of choices and of transitions by cluster."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmg_spiel import fidelity
+from cmg_spiel.algorithms.homotopy.stacking import Stack, stack_of
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats.play_logs.reader import read_play
+from cmg_spiel.formats.play_logs.rows import LogRows
+from cmg_spiel.formats.sheets.frames import is_frame
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
+from cmg_spiel.model.naming.labels import Labels, action_labels, state_labels
+from cmg_spiel.model.play import Steps
+from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.parameters.estimation.counts import read_counts
+from cmg_spiel.simulation import Simulation
+
+_CLUSTERS = (("market",), ("subject", "session"), ("episode", "session"))
+"""The keys of a log that make a cluster, in order of preference. The first must be there."""
+
+
+class Tally(NamedTuple):
+    """How often each cell was seen in each cluster. A pair of them may recur."""
+
+    cells: Array
+    counts: Array
+    clusters: Array
+
+    @staticmethod
+    def joined(parts: "list[Tally]") -> "Tally":
+        return Tally(*map(np.concatenate, zip(_NOTHING, *parts, strict=True)))
+
+    def select(self, entries: Array) -> "Tally":
+        return Tally(*(part[entries] for part in self))
+
+
+_NOTHING = Tally(np.zeros(0, np.intp), np.zeros(0), np.zeros(0, np.intp))
+
+
+class Observed(NamedTuple):
+    """The play in one game.
+
+    Attributes:
+        choices: A cell is a place in the game's `Stack`. Forced actions are left out.
+        transitions: A cell is `move * S + next state`.
+    """
+
+    choices: Tally
+    transitions: Tally
+
+    @staticmethod
+    def joined(parts: "list[Observed]") -> "Observed":
+        return Observed(*(Tally.joined(list(own)) for own in zip(*parts, strict=True)))
+
+
+def is_log(play: Any) -> bool:
+    return isinstance(play, str | os.PathLike) or is_frame(play)
+
+
+def stack_for(game: MarkovGame) -> Stack:
+    """All players' choices in one vector. In a population one seat stands for all."""
+    moves = interface_of(game).moves
+    return stack_of(moves.alone[0] if isinstance(game, PopulationGame) else moves)
+
+
+def observed_in(game: MarkovGame, play: Any, transitions: bool, cluster: int | None) -> Observed:
+    """Reads the play in one game.
+
+    Args:
+        cluster: That of all the play. With None, it is each row's market, subject or episode.
+    """
+    play = read_play(play, game) if is_log(play) else play
+    counts, rows = read_counts(game, play), getattr(play, "_rows", None)
+    if not (rows or isinstance(play, Simulation)):
+        if transitions or cluster is None:
+            need = "transitions=True" if transitions else 'errors="clustered"'
+            raise InputError(f"{need} needs a log or a simulation, since counts keep no order.")
+        cells = [np.nonzero(own) for own in counts]
+        players = np.repeat(np.arange(len(counts)), [len(own[0]) for own in cells])
+        states, actions = np.concatenate(cells, axis=1)
+        weights = np.concatenate([own[own != 0] for own in counts])
+        return Observed(_choices(game, states, players, actions, weights, cluster), _NOTHING)
+    if rows:
+        clusters = _clusters_of(rows) if cluster is None else np.full(len(rows.weights), cluster)
+        return observed_in_log(game, rows, transitions, clusters)
+    return _observed_in_simulation(game, play, transitions, cluster)
+
+
+def observed_in_log(
+    game: MarkovGame, rows: LogRows, transitions: bool, clusters: Array
+) -> Observed:
+    """The play in a log that was read for this game, given each row's cluster."""
+    weights = rows.weights / (2 if rows.is_mirrored else 1)
+    choices = Tally.joined([_choices(game, *seen, weights, clusters) for seen in rows.seen])
+    if not transitions:
+        return Observed(choices, _NOTHING)
+    _check_has_moves(game)
+    steps, places = rows.steps(game, bool(fidelity.terminal_states(game).any()))
+    return Observed(choices, _transitions(game, steps, clusters[places]))
+
+
+def _clusters_of(rows: LogRows) -> Array:
+    for roles in (roles for roles in _CLUSTERS if roles[0] in rows.keys):
+        return rows.codes(*roles)
+    raise InputError(
+        f'errors="clustered" needs a column market, subject or episode in {rows.sheet.path}. For '
+        "another title, pass read_play(..., columns={'market': 'city'})."
+    )
+
+
+def _observed_in_simulation(
+    game: MarkovGame, play: Simulation, transitions: bool, cluster: int | None
+) -> Observed:
+    names, own, (episodes, _, players) = names_of(game), play.game, play.actions.shape
+    seen = play.states[..., None] if play._views is None else play._views
+    if play._ends is not None:
+        seen = np.where(seen < 0, play._ends[:, None, None], seen)
+    states = _renumbered(seen, own.state_names, state_labels(names))
+    actions = np.stack(
+        [
+            _renumbered(play.actions[..., i], own.action_names[i], action_labels(names, i))
+            for i in range(players)
+        ],
+        axis=-1,
+    )
+    clusters = np.arange(episodes) if cluster is None else np.full(episodes, cluster)
+    choices = _choices(game, states, np.arange(players), actions, 1.0, clusters[:, None, None])
+    if not transitions:
+        return Observed(choices, _NOTHING)
+    _check_has_moves(game)
+    episode, step = np.nonzero(play.states[:, :-1] >= 0)
+    here = states[episode, step, 0]
+    waiting = np.transpose([legal.argmax(axis=1)[here] for legal in game.legal])
+    joint = np.where(actions[episode, step] < 0, waiting, actions[episode, step])
+    steps = Steps(here, joint, states[episode, step + 1, 0], np.ones(len(here)))
+    return Observed(choices, _transitions(game, steps, clusters[episode]))
+
+
+def _renumbered(indices: Array, names: tuple[str, ...], labels: Labels) -> Array:
+    """Indices into `names`, as those of the same labels in the model. A -1 stays."""
+    if names == tuple(labels.names):
+        return indices
+    used, places = np.unique(indices[indices >= 0]), np.full(len(names) + 1, -1)
+    places[used] = labels.places_by_name(names[index] for index in used)
+    return np.asarray(places[indices])
+
+
+def _choices(
+    game: MarkovGame, states: Any, players: Any, actions: Any, weights: Any, clusters: Any
+) -> Tally:
+    """The tally of arrays that broadcast, in which -1 stands for what was not seen."""
+    parts = np.broadcast_arrays(states, players, actions, weights, clusters)
+    states, players, actions, weights, clusters = (part.ravel() for part in parts)
+    stack, cells = stack_for(game), np.full(len(states), -1)
+    is_seen = (states >= 0) & (actions >= 0) & (weights > 0)
+    seats = players if len(stack.places) > 1 else 0 * players
+    for seat, (own, places) in enumerate(
+        zip(interface_of(game).choices, stack.places, strict=False)
+    ):
+        (rows,) = np.nonzero(is_seen & (seats == seat))
+        rows = rows[own.counts[states[rows]] > 1]
+        cells[rows] = own.spread(places)[states[rows], actions[rows]]
+    return Tally(cells, weights, clusters).select(cells >= 0)
+
+
+def _transitions(game: MarkovGame, steps: Steps, clusters: Array) -> Tally:
+    moves = tables_of(game).moves.find(steps.states, list(steps.actions.T))
+    return Tally(moves.astype(np.int64) * game.num_states + steps.targets, steps.counts, clusters)
+
+
+def _check_has_moves(game: MarkovGame) -> None:
+    if isinstance(game, PopulationGame):
+        raise InputError(
+            "transitions=True takes no population, whose views do not move by one player's action "
+            "alone. Use its to_markov_game(), or count the moves yourself and fix those parameters."
+        )

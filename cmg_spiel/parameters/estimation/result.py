@@ -1,0 +1,119 @@
+"""The result of `fit`."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import ConvergenceWarning, InputError, import_extra
+from cmg_spiel.formats import printout
+from cmg_spiel.parameters.estimation.intervals import interval_of, normal_quantile
+from cmg_spiel.parameters.model import check_arguments, in_words
+from cmg_spiel.solution import Solution
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Maximum-likelihood estimates. Printing it shows a table.
+
+    Attributes:
+        parameters: The estimates, by name.
+        standard_errors: Infinite for a parameter that the data do not determine, and NaN for one
+            at a bound.
+        covariance: That of the estimates, in the order of `parameters`.
+        log_likelihood: That of the choices, and of the transitions if those count.
+        solution: The equilibrium at `parameters` that explains the play; with `markets`, that of
+            the first.
+        converged: Whether this is a local maximum, and each market's equilibrium has converged.
+        message: What happened, and which parameters the data cannot tell apart.
+        solutions: With `markets`, each one's equilibrium by its label. A run that was cut short
+            has only the first.
+    """
+
+    parameters: dict[str, float]
+    standard_errors: dict[str, float]
+    covariance: Array
+    log_likelihood: float
+    solution: Solution
+    converged: bool
+    message: str
+    _bounds: dict[str, tuple[float, float]]
+    solutions: dict[Hashable, Solution] = dataclasses.field(default_factory=dict)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each parameter, with its estimate, standard error and 95% interval."""
+        pandas, titles = (
+            import_extra("pandas", "frames"),
+            ["estimate", "standard_error", "lower", "upper"],
+        )
+        index = pandas.Index(list(self.parameters), name="parameter")
+        return pandas.DataFrame(self._table(), index, titles)
+
+    def interval(self, statistic: Callable[..., ArrayLike], level: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval for `statistic(**parameters)`, such as a counterfactual.
+
+        The statistic may return an array, and each entry then has an interval of its own. It is
+        called twice for each parameter and twice for each entry. A parameter at a bound is held.
+
+        Warns:
+            ConvergenceWarning: The fit is no maximum, so that the interval means little.
+        """
+        reach, names = normal_quantile(level), list(self.parameters)
+        if not callable(statistic):
+            raise InputError(f"statistic must be a function of the parameters, not {statistic!r}.")
+        check_arguments("statistic", statistic, (), names)
+        if not self.converged:
+            if np.isnan(self.covariance).all():
+                raise InputError(f"This fit has no covariance. {self.message}")
+            warnings.warn(self.message, ConvergenceWarning, stacklevel=2)
+
+        def at(values: Array) -> Array:
+            given = dict(zip(names, values.tolist(), strict=True))
+            try:
+                found = checks.float_array("What statistic returns", statistic(**given))
+            except Exception as error:
+                error.add_note(
+                    f"The statistic was called at {in_words(given)}. To keep it from values that "
+                    "make no sense, give bounds to fit."
+                )
+                raise
+            if not np.isfinite(found).all():
+                raise InputError(f"statistic is not a finite number at {in_words(given)}.")
+            return found
+
+        values, bounds = (
+            np.array([*self.parameters.values()]),
+            np.transpose([*self._bounds.values()]),
+        )
+        lower, upper = interval_of(at, values, self.covariance, bounds, reach)
+        return (lower, upper) if lower.ndim else (float(lower), float(upper))
+
+    def _table(self) -> Array:
+        """`[parameters, 4]`: the estimate, its error, and an interval that stops at the bounds."""
+        values, errors = (
+            np.array([*own.values()]) for own in (self.parameters, self.standard_errors)
+        )
+        ends = values + np.outer([-1, 1], normal_quantile(0.95) * errors)
+        return np.column_stack(
+            [values, errors, *ends.clip(*np.transpose([*self._bounds.values()]))]
+        )
+
+    def __str__(self) -> str:
+        rows = [["parameter", "estimate", "standard error", "95% interval"]]
+        for name, (value, error, *ends) in zip(self.parameters, self._table(), strict=True):
+            interval = "{:.4g} to {:.4g}".format(*ends) if np.isfinite(error) else ""
+            rows.append([name, f"{value:.4g}", "" if np.isnan(error) else f"{error:.2g}", interval])
+        return (
+            f"{printout.aligned(rows)}\n\nLog likelihood: {self.log_likelihood:.2f}\n{self.message}"
+        )
+
+    def __repr__(self) -> str:
+        return f"Fit(converged={self.converged}, parameters={self.parameters})"
