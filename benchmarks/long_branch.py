@@ -28,13 +28,13 @@ def main(_):
         building.append(timeit.default_timer() - began)
         return game, utilities.Logit(0.06)
 
-    cmg.solve(*model(0.05))
+    model(0.05)
     alone, began = peak_megabytes(), timeit.default_timer()
     branch = cmg.follow(model, "forgetting", (0, 0.1))
     print(f"{branch.message} The folds are at {branch.folds.round(5).tolist()}.")
     print(
         f"{timeit.default_timer() - began:.0f} s, of which {sum(building):.0f} in {len(building)} "
-        f"calls of the model. {peak_megabytes():.0f} MB, against {alone:.0f} for one solve."
+        f"calls of the model. {peak_megabytes():.0f} MB, against {alone:.0f} after one call."
     )
 
 

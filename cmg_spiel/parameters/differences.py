@@ -79,6 +79,8 @@ class Differences:
                 if has_widened:
                     break
                 step = _power_of_two(max(step * aim / quotient.size, _SMALLEST_SHARE * value))
+                # Its games may be large.
+                del quotient
                 continue
             if self._is_straight(here, index, quotient, step):
                 found, self._steps[index] = quotient, step

@@ -1,5 +1,6 @@
 """Models with parameters everywhere, and small ones with closed forms."""
 
+import functools
 import itertools
 import math
 
@@ -157,8 +158,9 @@ def market(fixed, competition, entry_cost, size=1.0, persistence=0.8, firms=3):
 def panel(covariates, years, seed, model=market, truth=MARKET):
     """Each market's play from its long run on, by label."""
     seeds, play = np.random.default_rng(seed).integers(2**31, size=len(covariates)), {}
+    solved = functools.cache(lambda **own: cmg.solve(*model(**truth, **own)))
     for (label, own), draw in zip(covariates.items(), seeds, strict=True):
-        found = cmg.solve(*model(**truth, **own))
+        found = solved(**own)
         play[label] = cmg.simulate(found.game, found, steps=years, seed=draw, start=found.long_run)
     return play
 

@@ -69,6 +69,8 @@ def correct(
                 linearization = path.linearize(point)
                 oriented = _aligned(path, linearization, origin, may_bifurcate)
                 oriented = oriented and _iterate(path, linearization, oriented, accuracy, held)
+                # Its factors go before the next are made.
+                del linearization
                 if oriented is None:
                     return None
                 point, deceleration = oriented.point, max(deceleration, oriented.deceleration)

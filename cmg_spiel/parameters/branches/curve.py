@@ -38,6 +38,7 @@ class BranchPoint:
 
     def __init__(self, conditions: Conditions, parameter: float) -> None:
         self.parameter, self._get = parameter, lambda: conditions
+        self._is_released = False
         self.coordinates = np.append(conditions.point.coordinates[:-1], parameter)
         self.policy_places, self.sharp_places = conditions.policy_places, conditions.sharp_places
         self.mixes = conditions.point.probabilities[
@@ -48,11 +49,17 @@ class BranchPoint:
     def conditions(self) -> Conditions:
         return self._get()
 
-    def release(self, curve: "BranchCurve") -> None:
-        """Lets go of a large game, which the curve builds again if it is asked for."""
-        if curve.is_large:
-            coordinates = self.coordinates
-            self._get = lambda: curve.at(coordinates).conditions
+    def release(self, model: Model, frame: Conditions | None = None) -> None:
+        """Lets go of a large game, which is built again whenever it is asked for.
+
+        Args:
+            frame: Its `_frame_of`, if that is known.
+        """
+        if is_large(model) and not self._is_released:
+            here, self._is_released = self.conditions, True
+            own, values = frame or _frame_of(model, here), here.instance.values
+            coordinates = here.point.coordinates
+            self._get = lambda: own.at(model.at(values), coordinates)
 
 
 class BranchLinearization(NamedTuple):
@@ -83,11 +90,7 @@ class BranchCurve:
     def __init__(self, model: Model, between: Range, start: Conditions) -> None:
         self._model, self._between = model, between
         self._differences, self._e = Differences(model), start.point.parameter
-        self.is_large = model.first.problem.interface.size_in_bytes > _LARGE_BYTES
-        if self.is_large:
-            start = start.at(model.first, start.point.coordinates)
-            start = start.with_point(_without_moves(start.point))
-        self._frame = start
+        self.is_large, self._frame = is_large(model), _frame_of(model, start)
         self._newest: BranchPoint | None = None
         self._fresh: BranchLinearization | None = None
 
@@ -104,7 +107,7 @@ class BranchCurve:
         newest, self._newest = self._newest, None
         frame = newest.conditions if newest else self._frame
         if newest:
-            newest.release(self)
+            newest.release(self._model, self._frame)
         if values == frame.instance.values:
             return functools.partial(frame.at, frame.instance)
         del frame
@@ -145,6 +148,18 @@ class BranchCurve:
 
     def is_settled(self, point: BranchPoint) -> bool:
         return point.conditions.defect <= max(_SETTLED, point.conditions.equations.rounding_error)
+
+
+def is_large(model: Model) -> bool:
+    return model.first.problem.interface.size_in_bytes > _LARGE_BYTES
+
+
+def _frame_of(model: Model, here: Conditions) -> Conditions:
+    """Conditions that serve for `at` as these do, and hold no large game of their own."""
+    if not is_large(model):
+        return here
+    frame = here.at(model.first, here.point.coordinates)
+    return frame.with_point(_without_moves(frame.point))
 
 
 def _without_moves(point: Point) -> Point:

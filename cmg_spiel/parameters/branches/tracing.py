@@ -46,8 +46,8 @@ class Trace:
         self._profile: Profile = ()
         """That of the last solution, or of a point of a large branch beyond it."""
         self._rebuilder = Rebuilder(model)
-        self._held: list[BranchPoint] = []
-        """The points that no curve has made, and that none has yet released."""
+        self._newest: BranchPoint | None = None
+        """The last point that no curve has made."""
         self._recent: collections.deque[tuple[BranchPoint, float]] = collections.deque(maxlen=8)
         self._supports: set[bytes] = set()
         self._share, self._heading, self._steps = 0.0, 1.0, 0
@@ -62,6 +62,7 @@ class Trace:
         self._last = self._point(here, 0.0) if here else None
         here = here or conditions_beside(self._model.first, solution.profile, self._model.own_flows)
         self._recent.append((self._point(here.refreshed(), 0.0), 1.0))
+        del here
         shares = self._shares_ahead()
         for _ in range(_MAX_RESTARTS):
             for share in shares:
@@ -163,8 +164,7 @@ class Trace:
         curve = BranchCurve(self._model, self._span, start.conditions)
         steps = BranchSteps(curve)
         self._pass(start)
-        while self._held:
-            self._held.pop().release(curve)
+        start.release(self._model)
         try:
             here = oriented_at(curve, start, self._heading)
             for there in tracker.follow(curve, here, steps):
@@ -217,8 +217,11 @@ class Trace:
         self._remember(point)
 
     def _point(self, here: Conditions, share: float) -> BranchPoint:
-        self._held.append(BranchPoint(here, share))
-        return self._held[-1]
+        """A new point, for which the one before makes room."""
+        if self._newest:
+            self._newest.release(self._model)
+        self._newest = BranchPoint(here, share)
+        return self._newest
 
     def _remember(self, point: BranchPoint) -> None:
         if support := support_of(point.conditions):

@@ -1,0 +1,108 @@
+"""`fit` on panels of markets that each have a size of their own, and `Fit.interval`.
+
+python -m benchmarks.panels [--panels=100] [--first=0] [--only=coverage|scaling|bootstrap]
+"""
+
+import functools
+import multiprocessing
+import timeit
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+from absl import app, flags
+
+import cmg_spiel as cmg
+from tests.parameters import models
+from tests.parameters.models import MARKET, market
+
+_PANELS = flags.DEFINE_integer("panels", 100, "How many panels to fit, or to bootstrap.")
+_FIRST = flags.DEFINE_integer("first", 0, "The first seed.")
+_ONLY = flags.DEFINE_enum("only", None, ["coverage", "scaling", "bootstrap"], "Just this part.")
+GUESS, MARKETS, YEARS = dict.fromkeys(MARKET, 0.5), 200, 15
+TRUTH = MARKET | {"persistence": 0.8}
+
+
+def timed(*arguments, **settings):
+    began = timeit.default_timer()
+    return cmg.fit(market, *arguments, **settings), timeit.default_timer() - began
+
+
+def one_panel(seed):
+    """Fisher's errors on the choices; and clustered ones on each row thrice, with transitions."""
+    sizes = models.sizes(MARKETS, seed)
+    play = models.panel(sizes, YEARS, seed)
+    log = models.log_of(play)
+    settings = {"markets": sizes, "errors": "clustered", "transitions": True}
+    fits = {
+        "fisher": timed(log, GUESS, markets=sizes),
+        "clustered": timed(pd.concat([log] * 3), GUESS | {"persistence": 0.5}, **settings),
+    }
+    booms = np.array([own.states[0] // 8 for own in play.values()])
+    counted = np.mean(booms[:, 1:] == booms[:, :-1])
+    return pd.concat(
+        found.to_frame().assign(
+            errors=name, seconds=seconds, converged=found.converged, counted=counted
+        )
+        for name, (found, seconds) in fits.items()
+    )
+
+
+def coverage(pool):
+    seeds = range(_FIRST.value, _FIRST.value + _PANELS.value)
+    rows = pd.concat(pool.map(one_panel, seeds)).reset_index()
+    truth = rows.parameter.map(TRUTH)
+    rows = rows.assign(covered=truth.between(rows.lower, rows.upper), miss=rows.estimate - truth)
+    root_mean_square = lambda values: np.sqrt(np.mean(values**2))  # noqa: E731
+    table = rows.groupby(["errors", "parameter"]).agg(
+        converged=("converged", "sum"),
+        covered=("covered", "sum"),
+        bias=("miss", "mean"),
+        error=("miss", root_mean_square),
+        stated=("standard_error", "mean"),
+        median=("seconds", "median"),
+        longest=("seconds", "max"),
+    )
+    print(table.round(5).to_string())
+    print(f"The persistence by counting has the error {root_mean_square(rows.counted - 0.8):.5f}.")
+
+
+def scaling(pool):
+    for count in MARKETS, 10 * MARKETS:
+        sizes = models.sizes(count, _FIRST.value)
+        log = models.log_of(models.panel(sizes, YEARS, _FIRST.value))
+        alone, shared = (timed(log, GUESS, markets=sizes, executor=own)[1] for own in (None, pool))
+        print(f"{count} markets: {alone:.1f} s, and {shared:.1f} on two processes")
+
+
+def after_a_subsidy(entry_cost, **parameters):
+    return models.firms_in_the_long_run(entry_cost=entry_cost / 2, size=1.0, **parameters)
+
+
+def refit(sizes, truth, seed):
+    play = models.panel(sizes, YEARS, seed, truth=truth)
+    return after_a_subsidy(**cmg.fit(market, play, truth, markets=sizes).parameters)
+
+
+def bootstrap(pool):
+    """The markets have 10 sizes, so that each draw is quick to fit."""
+    drawn = models.sizes(10, _FIRST.value)
+    sizes = {label: drawn[label % 10] for label in range(MARKETS)}
+    found = cmg.fit(market, models.panel(sizes, YEARS, _FIRST.value), GUESS, markets=sizes)
+    began = timeit.default_timer()
+    lower, upper = found.interval(after_a_subsidy)
+    print(f"interval: {lower:.4f} to {upper:.4f} firms, in {timeit.default_timer() - began:.2f} s")
+    seeds = range(_FIRST.value + 1, _FIRST.value + 1 + 10 * _PANELS.value)
+    draws = list(pool.map(functools.partial(refit, sizes, found.parameters), seeds))
+    print("{} draws: {:.4f} to {:.4f}".format(len(draws), *np.quantile(draws, [0.025, 0.975])))
+
+
+def main(_):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for part in coverage, scaling, bootstrap:
+            if _ONLY.value in (None, part.__name__):
+                part(pool)
+
+
+if __name__ == "__main__":
+    app.run(main)
