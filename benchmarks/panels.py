@@ -6,7 +6,7 @@ python -m benchmarks.panels [--panels=100] [--first=0] [--only=coverage|scaling|
 import functools
 import multiprocessing
 import timeit
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, wait
 
 import numpy as np
 import pandas as pd
@@ -68,11 +68,13 @@ def coverage(pool):
 
 
 def scaling(pool):
-    for count in MARKETS, 10 * MARKETS:
-        sizes = models.sizes(count, _FIRST.value)
+    # The workers load the package first.
+    wait([pool.submit(after_a_subsidy, **MARKET) for _ in range(2)])
+    for count, firms in (MARKETS, 3), (10 * MARKETS, 3), (MARKETS, 5):
+        sizes = models.sizes(count, _FIRST.value, firms=firms)
         log = models.log_of(models.panel(sizes, YEARS, _FIRST.value))
         alone, shared = (timed(log, GUESS, markets=sizes, executor=own)[1] for own in (None, pool))
-        print(f"{count} markets: {alone:.1f} s, and {shared:.1f} on two processes")
+        print(f"{count} markets of {firms} firms: {alone:.1f} s, and {shared:.1f} on two processes")
 
 
 def after_a_subsidy(entry_cost, **parameters):

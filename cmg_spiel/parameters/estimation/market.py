@@ -3,6 +3,7 @@
 Its *cells* are all choices, in the order of the conditions, and then the `Successors`.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterable, Iterator
@@ -68,6 +69,16 @@ class Market:
         if self.model.symmetric is not None or not self.labels:
             return bool(self.model.symmetric)
         return classes_of(self.model.generic.problem).has_alike_players
+
+    def bare(self) -> "Market":
+        """A copy without the games of its quotients, for a worker that takes no slopes."""
+        bare = copy.copy(self)
+        bare._quotients = Quotients(self._quotients.differences, may_keep=False)
+        return bare
+
+    @property
+    def holds_games(self) -> bool:
+        return self._quotients.holds_games
 
     def frequencies(self, rng: np.random.Generator | None = None) -> Profile:
         """The observed frequencies, a little smoothed; or a draw of what they might be."""
@@ -135,7 +146,7 @@ class Market:
         return there if np.isfinite(there.residual).all() else None
 
     def settled(
-        self, guess: Conditions, before: Conditions, *, on_branch: bool, may_jump: bool
+        self, guess: Conditions, before: Conditions | None, *, on_branch: bool, may_jump: bool
     ) -> Conditions | None:
         """The equilibrium to which Newton's method leads from a guess.
 
@@ -146,7 +157,9 @@ class Market:
         found = equilibria.settled(guess, before if self._keeps_factors else None)
         if found and (not on_branch or equilibria.is_on_branch(found, guess.profile)):
             return found
-        return self._solved(guess.instance, before.profile).conditions if may_jump else None
+        return (
+            self._solved(guess.instance, (before or guess).profile).conditions if may_jump else None
+        )
 
     def revalued(self, here: Conditions) -> Conditions:
         return here.with_point(here.equations.revalued(here.point))

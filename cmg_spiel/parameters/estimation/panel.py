@@ -49,7 +49,7 @@ class Panel:
     """Its methods do to all markets what those of `Market` do to one.
 
     Args:
-        executor: Runs the markets, which then travel there and back with all that they hold.
+        executor: Runs the markets, which travel there for each step with their games.
     """
 
     def __init__(self, markets: Sequence[Market], executor: Executor | None = None) -> None:
@@ -94,7 +94,9 @@ class Panel:
         may_jump: bool = False,
     ) -> PanelPoint | None:
         settle = functools.partial(Market.settled, on_branch=on_branch, may_jump=may_jump)
-        found = self.map(settle, guess.conditions, before.conditions)
+        # Factors do not travel, so a worker has no use for the point before.
+        befores = [None] * len(self.markets) if self.executor else before.conditions
+        found = self.map(settle, guess.conditions, befores)
         return self.point_of(found) if all(found) else None
 
     def revalued(self, here: PanelPoint) -> PanelPoint:
@@ -105,7 +107,7 @@ class Panel:
         return np.concatenate(offsets), np.concatenate(moves)
 
     def slopes(self, here: PanelPoint) -> Slopes:
-        return _stacked(self.map(Market.slopes, here.conditions))
+        return _stacked(self.map(Market.slopes, here.conditions, whole=True))
 
     def slopes_along(self, here: PanelPoint, directions: Array, step: float) -> Slopes:
         along = functools.partial(Market.slopes_along, directions=directions, step=step)
@@ -114,11 +116,18 @@ class Panel:
     def point_of(self, conditions: Sequence[Conditions]) -> PanelPoint:
         return PanelPoint(conditions, self.markets)
 
-    def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
-        """`function(market, *row)` for each market. The list ends with the first None, if any."""
-        rows = list(zip(self.markets, *columns, strict=True))
-        if self.executor is None or len(rows) == 1:
-            return _each(function, rows)
+    def map(
+        self, function: Callable[..., Any], *columns: Sequence[Any], whole: bool = False
+    ) -> list[Any]:
+        """`function(market, *row)` for each market. The list ends with the first None, if any.
+
+        Args:
+            whole: Whether a worker needs all that a market holds, and may add to it.
+        """
+        if self.executor is None or len(self.markets) == 1:
+            return _each(function, list(zip(self.markets, *columns, strict=True)))
+        sent = self.markets if whole else [market.bare() for market in self.markets]
+        rows = list(zip(sent, *columns, strict=True))
         workers = getattr(self.executor, "_max_workers", _USUAL_WORKERS)
         size, end = (
             math.ceil(len(rows) / (_TASKS_PER_WORKER * workers)),
@@ -128,7 +137,7 @@ class Panel:
         tasks = (
             Task(
                 None,
-                functools.partial(_on_a_worker, end, function, rows[first : first + size]),
+                functools.partial(_on_a_worker, end, function, whole, rows[first : first + size]),
                 functools.partial(replies.__setitem__, first),
             )
             for first in range(0, len(rows), size)
@@ -140,7 +149,8 @@ class Panel:
                 raise RuntimeError(f"A market has failed. {reply.message}\n{reply.traceback}")
             if isinstance(reply, Exception):
                 raise reply
-            self.markets[first : first + size] = reply[0]
+            for number, market in reply[0].items():
+                self.markets[first + number] = market
             found += reply[1]
         return found
 
@@ -155,14 +165,17 @@ def _each(function: Callable[..., Any], rows: Sequence[tuple[Any, ...]]) -> list
 
 
 def _on_a_worker(
-    end: float, function: Callable[..., Any], rows: Sequence[tuple[Any, ...]], _: None
-) -> tuple[list[Market], list[Any]] | Exception:
-    """The markets, with what they have learnt, and the results; or the model's refusal."""
+    end: float, function: Callable[..., Any], whole: bool, rows: Sequence[tuple[Any, ...]], _: None
+) -> tuple[dict[int, Market], list[Any]] | Exception:
+    """The markets that may have changed, and the results; or the model's refusal."""
+    held = [row[0].holds_games for row in rows]
     try:
         with clock.until(end):
-            return [row[0] for row in rows], _each(function, rows)
+            found = _each(function, rows)
     except REFUSALS as error:
         return error
+    changed = (k for k, row in enumerate(rows) if whole and not (held[k] and row[0].holds_games))
+    return {k: rows[k][0] for k in changed}, found
 
 
 def _stacked(parts: Sequence[Slopes]) -> Slopes:

@@ -65,7 +65,7 @@ class Pooling:
     def spread(self, here: PanelPoint) -> PanelPoint:
         """In each market, the equilibrium nearest to that of its pool."""
         columns = ([own[pool] for pool in self._pool_of] for own in (here.markets, here.conditions))
-        return self._whole.point_of(self._whole.map(Market.like, *columns))
+        return self._whole.point_of(self._whole.map(Market.like, *columns, whole=True))
 
 
 def _standardized(covariates: Sequence[dict[str, Any]]) -> Array:
