@@ -13,6 +13,7 @@ from scipy import special
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
+from cmg_spiel.parameters.estimation import sending
 from tests.parameters import models
 from tests.parameters.models import MARKET, market
 
@@ -221,17 +222,38 @@ def test_a_large_panel_of_unlike_games_ends_at_the_maximum(large):
     assert max(height(beside), height(opposite)) < found.log_likelihood
 
 
+def counted(pool, monkeypatch):
+    """A list that grows with each task of the pool."""
+    tasks, submit = [], pool.submit
+    monkeypatch.setattr(pool, "submit", lambda *task: tasks.append(None) or submit(*task))
+    return tasks
+
+
 @pytest.mark.parametrize("kind", ["threads", pytest.param("processes", marks=pytest.mark.slow)])
-def test_an_executor_gives_the_same_fit(large, kind):
+def test_an_executor_gives_the_same_fit(large, kind, monkeypatch):
     covariates, play = large
+    monkeypatch.setattr(sending, "_ROUND_SECONDS", 0)
+    monkeypatch.setattr(sending, "_PICKLINGS", 0)
     processes = functools.partial(
         ProcessPoolExecutor, mp_context=multiprocessing.get_context("spawn")
     )
     with (ThreadPoolExecutor if kind == "threads" else processes)(2) as pool:
+        tasks = counted(pool, monkeypatch)
         there = cmg.fit(lambda **k: market(**k), play, GUESS, markets=covariates, executor=pool)
     here = cmg.fit(market, play, GUESS, markets=covariates)
     pd.testing.assert_frame_equal(there.to_frame(), here.to_frame())
-    assert all(own.converged for own in there.solutions.values())
+    assert len(tasks) > 20 and all(own.converged for own in there.solutions.values())
+
+
+@pytest.mark.parametrize("dear", ["_ROUND_SECONDS", "_PICKLINGS"])
+def test_a_step_that_is_cheaper_than_its_journey_stays_here(play, found, dear, monkeypatch):
+    monkeypatch.setattr(sending, "_ROUND_SECONDS", 0)
+    monkeypatch.setattr(sending, "_PICKLINGS", 0)
+    monkeypatch.setattr(sending, dear, np.inf)
+    with ThreadPoolExecutor(2) as pool:
+        tasks = counted(pool, monkeypatch)
+        there = cmg.fit(market, play, GUESS, markets=SIZES, executor=pool)
+    assert not tasks and there.parameters == found.parameters
 
 
 def test_markets_may_be_populations():

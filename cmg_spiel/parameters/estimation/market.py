@@ -146,7 +146,7 @@ class Market:
         return there if np.isfinite(there.residual).all() else None
 
     def settled(
-        self, guess: Conditions, before: Conditions | None, *, on_branch: bool, may_jump: bool
+        self, guess: Conditions, before: Conditions, *, on_branch: bool, may_jump: bool
     ) -> Conditions | None:
         """The equilibrium to which Newton's method leads from a guess.
 
@@ -157,9 +157,7 @@ class Market:
         found = equilibria.settled(guess, before if self._keeps_factors else None)
         if found and (not on_branch or equilibria.is_on_branch(found, guess.profile)):
             return found
-        return (
-            self._solved(guess.instance, (before or guess).profile).conditions if may_jump else None
-        )
+        return self._solved(guess.instance, before.profile).conditions if may_jump else None
 
     def revalued(self, here: Conditions) -> Conditions:
         return here.with_point(here.equations.revalued(here.point))

@@ -2,26 +2,20 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
-from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile, starts_of
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.derivatives import Slopes
 from cmg_spiel.parameters.estimation.likelihood import Chances, Likelihood
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.observations import Tally
-from cmg_spiel.parameters.model import REFUSALS, Model
-from cmg_spiel.sweeps.dispatch import Task, run_tasks
-from cmg_spiel.sweeps.failure import Failure
-
-_TASKS_PER_WORKER, _USUAL_WORKERS = 2, 16
-"""The second stands for an executor that does not tell, as Dask's."""
+from cmg_spiel.parameters.estimation.sending import map_markets
+from cmg_spiel.parameters.model import Model
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,7 +43,7 @@ class Panel:
     """Its methods do to all markets what those of `Market` do to one.
 
     Args:
-        executor: Runs the markets, which travel there for each step with their games.
+        executor: Runs the markets in those steps that are worth the sending.
     """
 
     def __init__(self, markets: Sequence[Market], executor: Executor | None = None) -> None:
@@ -94,9 +88,7 @@ class Panel:
         may_jump: bool = False,
     ) -> PanelPoint | None:
         settle = functools.partial(Market.settled, on_branch=on_branch, may_jump=may_jump)
-        # Factors do not travel, so a worker has no use for the point before.
-        befores = [None] * len(self.markets) if self.executor else before.conditions
-        found = self.map(settle, guess.conditions, befores)
+        found = self.map(settle, guess.conditions, before.conditions)
         return self.point_of(found) if all(found) else None
 
     def revalued(self, here: PanelPoint) -> PanelPoint:
@@ -124,58 +116,11 @@ class Panel:
         Args:
             whole: Whether a worker needs all that a market holds, and may add to it.
         """
-        if self.executor is None or len(self.markets) == 1:
-            return _each(function, list(zip(self.markets, *columns, strict=True)))
-        sent = self.markets if whole else [market.bare() for market in self.markets]
-        rows = list(zip(sent, *columns, strict=True))
-        workers = getattr(self.executor, "_max_workers", _USUAL_WORKERS)
-        size, end = (
-            math.ceil(len(rows) / (_TASKS_PER_WORKER * workers)),
-            clock.current().time_of_day,
-        )
-        replies: dict[int, Any] = {}
-        tasks = (
-            Task(
-                None,
-                functools.partial(_on_a_worker, end, function, whole, rows[first : first + size]),
-                functools.partial(replies.__setitem__, first),
-            )
-            for first in range(0, len(rows), size)
-        )
-        run_tasks(tasks, self.executor)
-        found = []
-        for first, reply in sorted(replies.items()):
-            if isinstance(reply, Failure):
-                raise RuntimeError(f"A market has failed. {reply.message}\n{reply.traceback}")
-            if isinstance(reply, Exception):
-                raise reply
-            for number, market in reply[0].items():
-                self.markets[first + number] = market
-            found += reply[1]
+        rows = list(zip(self.markets, *columns, strict=True))
+        found, changed = map_markets(function, rows, self.executor, whole=whole)
+        for number, market in changed.items():
+            self.markets[number] = market
         return found
-
-
-def _each(function: Callable[..., Any], rows: Sequence[tuple[Any, ...]]) -> list[Any]:
-    found = []
-    for row in rows:
-        found.append(function(*row))
-        if found[-1] is None:
-            break
-    return found
-
-
-def _on_a_worker(
-    end: float, function: Callable[..., Any], whole: bool, rows: Sequence[tuple[Any, ...]], _: None
-) -> tuple[dict[int, Market], list[Any]] | Exception:
-    """The markets that may have changed, and the results; or the model's refusal."""
-    held = [row[0].holds_games for row in rows]
-    try:
-        with clock.until(end):
-            found = _each(function, rows)
-    except REFUSALS as error:
-        return error
-    changed = (k for k, row in enumerate(rows) if whole and not (held[k] and row[0].holds_games))
-    return {k: rows[k][0] for k in changed}, found
 
 
 def _stacked(parts: Sequence[Slopes]) -> Slopes:
