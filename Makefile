@@ -4,7 +4,7 @@ READY := .venv/.ready
 
 LOWEST := .venv-lowest
 
-.PHONY: run test test-slow test-lowest lint
+.PHONY: run test test-slow test-lowest lint docs
 
 run: $(READY)
 	$(BIN)/cmg-spiel solve --game=cmg_warehouse
@@ -31,6 +31,11 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# From scratch, since Sphinx does not see that a docstring of another module has changed.
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "The manual and its reference are in build/docs/index.html"
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

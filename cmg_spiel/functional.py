@@ -38,15 +38,25 @@ def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
     >>> always_defect = [jnp.array([[0.0, 1.0]] * 4)] * 2
     >>> print(f"{occupancy('cmg_ipd(discount=0.6)', always_defect)[0][3, 1]:.3f}")
     0.700
+
+    Args:
+        game: As for `solve`; a constant.
+        profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
+            traced.
     """
     *_, seats = _seated(game, profile, None)
     return tuple(seat.own for seat in seats)
 
 
 def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -> jax.Array:
-    """`[n]`, per step or with discount 1 per episode.
+    """The players' utilities as `[n]`, per step or with discount 1 per episode.
 
     A hard limit counts as a penalty of 30 reward ranges per unit of excess, so it has a gradient.
+
+    Args:
+        game, utility: As for `solve`; constants.
+        profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
+            traced.
     """
     built, policies, seats = _seated(game, profile, utility)
     found = (
@@ -64,6 +74,9 @@ def projected_gradient_loss(
     projected on the directions that keep the flow constraints.
 
     Args:
+        game, utility: As for `solve`; constants.
+        profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
+            traced.
         temperature: The weight of the occupancy's entropy in each utility. It may be traced.
     """
     if isinstance(temperature, int | float):

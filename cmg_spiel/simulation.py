@@ -34,6 +34,7 @@ class Simulation(Play):
     """Episodes of play. Like a log, it has `counts`, `occupancy` and `profile`.
 
     Attributes:
+        game: The game as arrays.
         states: `[episodes, steps]`, by index; -1 once the game has ended. In a population they
             are the first player's views, and `to_frame` gives each player's.
         actions: `[episodes, steps, n]`, by index; -1 where a player does not move.
@@ -88,6 +89,10 @@ def simulate(
     [[1, 1], [1, 1], [1, 1]]
 
     Args:
+        game, policy: As for `evaluate`.
+        episodes: How many to play, each from a start of its own.
+        steps: The most steps of an episode.
+        seed: For the draws of the starts, the actions and the next states.
         start: A state, `{state: probability}` or `[S]` probabilities; if left out, the game's
             start. In a population it is the first player's view.
     """

@@ -32,22 +32,23 @@ class Solution(Figures):
     """A profile, with the exact evaluator's verdict on it.
 
     Utilities and gains are per step, or with discount 1 per episode. It also has `values`,
-    `action_values`, `returns`, `long_run`, `distribution()` and `to_frame()`.
+    `action_values`, `returns`, `long_run`, `distribution` and `to_frame`.
 
     Attributes:
         game: The game as arrays.
         profile: One `[S, A_i]` array of probabilities per player.
-        utilities: `[n]`.
+        utilities: `[n]`: each player's, from the start distribution.
         gains: `[n]`: the most that each player can gain by deviating alone.
         exploitability: The largest gain.
         converged: Whether each gain is at most `tolerance` times that player's reward range.
         message: What happened, and what to try if it did not converge.
         occupancy: One `[S, A_i]` per player: the time in each state and action.
+        history: The solver's path, as a tuple of `Record`.
+        utility: The terms, as given to `solve`.
+        solver: The solver, with its settings.
+        tolerance: The share of the reward range that a gain had to stay within.
         prices: For each player, an entry for each of their `Limit` and `Cap` terms in order: the
             utility that a unit more room would bring them, against the others' play as it is.
-        history: The solver's path, as records with `step`, `temperature`, `loss`,
-            `exploitability`, `profile` and `note`.
-        utility: As given to `solve`, like `solver` and `tolerance`.
     """
 
     game: MarkovGame
@@ -76,7 +77,7 @@ class Solution(Figures):
         return to_tabular_policy(self.game, self.profile)
 
     def save(self, path: PathLike) -> None:
-        """Writes JSON that `load_solution` reads. A failure leaves the old file as it was."""
+        """Writes JSON to `path`, for `load_solution`. A failure leaves the old file as it was."""
         solved = {name: self._as_solved(getattr(self, name)) for name in ("utility", "solver")}
         solution_file.write_solution(path, vars(self) | solved)
 
@@ -92,7 +93,7 @@ class Solution(Figures):
 
 
 def load_solution(path: PathLike, *, game: GameLike | None = None) -> Solution:
-    """Reads what `Solution.save` wrote.
+    """Reads what `Solution.save` wrote to `path`.
 
     The certificate is the saved one: `evaluate` measures it again. Code is not saved, so a `Custom`
     term, or a solver with its own optimizer, comes back as a stand-in that refuses to be used.

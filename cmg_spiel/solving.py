@@ -196,6 +196,7 @@ def evaluate(
     array([0.333, 0.333])
 
     Args:
+        game: As for `solve`.
         policy: An OpenSpiel `Policy`, or one `[S, A_i]` array per player.
         utility: The terms to measure under. A solution's own are not taken over.
         every_start: Report each player's worst gain over all start states, and their best response

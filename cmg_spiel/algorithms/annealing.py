@@ -121,7 +121,7 @@ class Gated(Schedule):
 
 @dataclasses.dataclass(frozen=True)
 class Constant(Schedule):
-    """One temperature throughout. At 0 the regularizer has no effect."""
+    """One `temperature` throughout. At 0 the regularizer has no effect."""
 
     temperature: float = 0.0
 

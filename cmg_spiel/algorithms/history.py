@@ -33,6 +33,11 @@ class Record:
     In a long run on a large game, only evenly spaced entries and the last keep their profile.
 
     Attributes:
+        step: The solver's count of its steps.
+        temperature: The weight of the regularizer.
+        loss: The solver's own measure of what is left to do.
+        exploitability: The largest gain, by the exact evaluator.
+        profile: One `[S, A_i]` array per player.
         note: Tells of an event in words.
         kind: The kind of that event, such as "restart"; else empty.
     """

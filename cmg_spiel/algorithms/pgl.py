@@ -25,7 +25,7 @@ def solve(
 ) -> TabularPolicy:
     """Runs `PGL(**settings)` and returns the policy alone, as OpenSpiel's algorithms do.
 
-    The other arguments are those of `cmg_spiel.solve`, and it warns as that does.
+    `game`, `utility`, `tolerance` and `progress` are as for `cmg_spiel.solve`, and it warns alike.
 
     >>> policy = solve("cmg_el_farol", polish=True)
     >>> policy.action_probability_array[-1].round(2).tolist()

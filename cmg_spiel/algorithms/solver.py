@@ -46,6 +46,10 @@ class Solver:
 
         `solve` evaluates each exactly, keeps the best, and stops at the first that converges. A
         built-in solver runs to its end, and then proposes its history's profiles and its result.
+
+        Args:
+            game: The game as a `MarkovGame`.
+            utility: The terms, in a form that `evaluate` takes.
         """
         if not self._is_built_in:
             raise InputError(f"{type(self).__name__} does not override propose.")

@@ -34,12 +34,15 @@ class Figures:
 
     @functools.cached_property
     def values(self) -> Array:
-        """`[n, S]`: from each state, the discounted total of rewards and shocks, less effort."""
+        """From each state, the discounted total of rewards and shocks less effort, as `[n, S]`."""
         return frozen(np.array([values for values, _ in self._totals]))
 
     @functools.cached_property
     def action_values(self) -> Profile:
-        """One `[S, A_i]` per player: the same after an action, without its shock. Illegal: -inf."""
+        """The value after each action, without its shock, as one `[S, A_i]` per player.
+
+        That of an illegal action is -inf.
+        """
         return tuple(
             frozen(np.where(own.legal, own.spread(by_choice), -np.inf))
             for own, (_, by_choice) in zip(
@@ -49,13 +52,13 @@ class Figures:
 
     @property
     def returns(self) -> Array:
-        """`[n]`: the values from the start distribution."""
+        """The values from the start distribution, as `[n]`."""
         starts = self.game.initial > 0
         return np.asarray(self.values[:, starts] @ self.game.initial[starts])
 
     @functools.cached_property
     def long_run(self) -> Array:
-        """`[S]`: the share of time in each state over ever longer play from the start.
+        """The share of time in each state over ever longer play from the start, as `[S]`.
 
         It is not discounted. Below discount 1, an action rarer than 1e-12 counts as never played.
 

@@ -23,7 +23,12 @@ _OUT, _ENTRY_RUNG = 0, 4
 
 
 def terms(efficiency: float = 3.0, scale: float = 0.5) -> Term:
-    """The cost of a chance to climb a rung, and shocks of this scale to entry and exit."""
+    """The terms of `cmg_industry`: the cost of investment, and shocks to entry and exit.
+
+    Args:
+        efficiency: A chance `p` of climbing a rung costs `p / (efficiency * (1 - p))`.
+        scale: That of the shocks, as for `Logit`.
+    """
     efficiency = checks.number("efficiency", efficiency, above=0)
     effort = Effort("success", "failure", lambda p: p / (efficiency * (1 - p)))
     return effort + Logit(scale, groups=[["success", "failure"]])

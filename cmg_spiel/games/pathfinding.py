@@ -58,7 +58,7 @@ def pathfinding(
 
 
 def layout_of(game: MarkovGame) -> Layout | None:
-    """The layout of a tabularized `cmg_pathfinding`, or None for any other game."""
+    """The layout of `game` if that is a tabularized `cmg_pathfinding`, and else None."""
     origin = source_of(game).game if isinstance(game, SourcedGame) else None
     if origin is None or origin.get_type().short_name != "cmg_pathfinding":
         return None

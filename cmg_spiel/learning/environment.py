@@ -34,6 +34,7 @@ class Environment(rl_environment.Environment):
     It serves wherever OpenSpiel's own environment does. Nothing guarantees that agents converge.
 
     Args:
+        game, utility: As for `solve`.
         memory: About how many steps of play the estimate of the occupancy spans. Multipliers move
             in inverse proportion to it. By default 20 for each state, and at least 2,000.
         settings: Those of `rl_environment.Environment`, such as `observation_type`, but not the
@@ -70,6 +71,7 @@ class Environment(rl_environment.Environment):
 
     @functools.cached_property
     def is_turn_based(self) -> bool:
+        """Whether the players move in turn."""
         return bool(super().is_turn_based)
 
     @property
@@ -87,10 +89,12 @@ class Environment(rl_environment.Environment):
         return tuple(self._slopes[i].prices if i in self._slopes else np.zeros(0) for i in players)
 
     def reset(self) -> rl_environment.TimeStep:
+        """Begins an episode, and gives its first time step. The estimate of play is kept."""
         self._begin_at(0)
         return super().reset()
 
     def set_state(self, new_state: Any) -> None:
+        """Goes on from `new_state`, which is an OpenSpiel state of this game."""
         super().set_state(new_state)
         self._begin_at(stepping.decisions_before(new_state))
 
@@ -108,6 +112,7 @@ class Environment(rl_environment.Environment):
         """The terms' share of the latest rewards."""
 
     def step(self, actions: Sequence[int]) -> rl_environment.TimeStep:
+        """Plays `actions`, and gives the next time step, whose rewards include the terms."""
         if self._should_reset or len(actions) != self.num_actions_per_step:
             return super().step(actions)
         for action in actions:

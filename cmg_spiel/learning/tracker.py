@@ -30,6 +30,7 @@ class Tracker:
 
     Args:
         game: Best the agents' `Environment`, whose game, utility and observations it then takes.
+        utility: The terms to measure under, as for `solve`.
         observation_type: The one that the agents' environment was given, if any.
 
     Attributes:
@@ -59,7 +60,12 @@ class Tracker:
     def record(
         self, step: int, agents_or_policy: "Agents | PolicyLike | Environment"
     ) -> Evaluation:
-        """Measures a policy, an environment's average one, or agents in evaluation mode."""
+        """Measures a policy, an environment's average one, or agents in evaluation mode.
+
+        Args:
+            step: The count of steps at which the record stands in the history.
+            agents_or_policy: A list of OpenSpiel's agents, a policy, or an `Environment`.
+        """
         step, given = checks.integer("step", step, minimum=0), agents_or_policy
         # Stock agents draw from NumPy's global generator, and training must not depend on this.
         generator = np.random.get_state()

@@ -45,9 +45,9 @@ class MarkovGame:
         transitions: `[S, A_1..A_n, S']`, or SciPy sparse `[S * A_1 * .. * A_n, S']` in C order.
         rewards: `[n, S, A_1..A_n]`. An action that pays its player -inf whatever the others do
             is illegal.
-        discount: One number from 0 to 1, or one per player. With 1, the game must end however it
-            is played, in states that pay nothing and are never left. Utilities and occupancies
-            are then per episode.
+        discount: One number from 0 to 1, or one per player. With 1, the game is over in the states
+            that pay nothing and are never left, and no move that can recur for ever may pay more
+            than 0. Utilities and occupancies are then per episode.
         initial: The start distribution `[S]`; uniform if left out.
         legal: One boolean `[S, A_i]` per player. Whatever the tables hold at an illegal joint
             action is ignored, and reads back as 0.
@@ -134,6 +134,7 @@ class MarkovGame:
         Args:
             transitions: `[A, S, S']`, or a list of sparse `[S, S']` matrices.
             rewards: `[S, A]`, `[S]`, or as `transitions` is. With -inf, an action is illegal.
+            discount, initial: As for `MarkovGame`.
         """
         return MarkovGame(*mdp.by_state(transitions, rewards), discount, initial=initial)
 
@@ -158,49 +159,51 @@ class MarkovGame:
 
     @property
     def sparse_transitions(self) -> sparse.csr_array:
-        """A sparse copy `[S * A_1 * .. * A_n, S']`."""
+        """A sparse copy of the transitions, as `[S * A_1 * .. * A_n, S']`."""
         return padded.padded_matrix(
             self._tables.moves, tables_of(self, "sparse_transitions").transitions
         )
 
     @property
     def rewards(self) -> Array:
-        """`[n, S, A_1..A_n]`, built when it is first asked for."""
+        """The dense rewards `[n, S, A_1..A_n]`, built when they are first asked for."""
         if "_rewards" not in vars(self):
             self._rewards = padded.padded_rewards(tables_of(self, "rewards"))
         return frozen(self._rewards.reshape(-1, *self._tables.moves.shape))
 
     @property
     def discounts(self) -> Array:
-        """`[n]`."""
+        """Each player's discount, as `[n]`."""
         return frozen(self._tables.discounts)
 
     @property
     def initial(self) -> Array:
-        """`[S]`."""
+        """The distribution of the first state, as `[S]`."""
         return frozen(self._tables.initial)
 
     @property
     def legal(self) -> tuple[Array, ...]:
-        """One boolean `[S, A_i]` per player."""
+        """Where each action is allowed, as one boolean `[S, A_i]` per player."""
         return tuple(map(frozen, self._tables.legal))
 
     @property
     def acting(self) -> Array:
-        """Boolean `[n, S]`: where each player really moves."""
+        """Where each player really moves, as a boolean `[n, S]`."""
         return frozen(self._tables.acting)
 
     @property
     def num_states(self) -> int:
+        """The number of states, `S`."""
         return self._tables.num_states
 
     @property
     def num_players(self) -> int:
+        """The number of players, `n`."""
         return self._tables.num_players
 
     @property
     def num_actions(self) -> tuple[int, ...]:
-        """One count per player."""
+        """Each player's number of actions, legal or not."""
         return self._tables.num_actions
 
     @property
@@ -210,15 +213,17 @@ class MarkovGame:
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        """One name for each state."""
         return self._names.states[:]
 
     @property
     def action_names(self) -> tuple[tuple[str, ...], ...]:
-        """One tuple per player."""
+        """The names of the actions, as one tuple per player."""
         return self._names.actions
 
     @property
     def player_names(self) -> tuple[str, ...]:
+        """One name for each player."""
         return self._names.players
 
     def _fingerprint(self) -> str:

@@ -24,7 +24,14 @@ _NOISE = 1e-8
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
-    """An equilibrium, and by the name of each parameter the derivatives of its like-named parts."""
+    """An equilibrium and its derivatives. Printing it shows a table.
+
+    Attributes:
+        solution: The equilibrium at the given parameters.
+        profile: By the name of each parameter, the derivative of the solution's `profile`.
+        occupancy: The same for its `occupancy`.
+        utilities: The same for its `utilities`.
+    """
 
     solution: Solution
     profile: dict[str, Profile]
@@ -71,6 +78,7 @@ def sensitivity(
     Args:
         model: Any function of the parameters, by name, that returns a game or `(game, utility)`.
             Where it refuses the values to one side, the derivative is that to the other.
+        parameters: The values at which to take the derivatives, by name.
         start: A policy near the equilibrium that is meant. If left out, that of `solve`.
         progress: Whether the solve shows a progress bar; by default on a terminal only.
         symmetric: As for `solve`. If true, the players must be interchangeable at all values.

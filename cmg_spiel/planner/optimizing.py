@@ -56,10 +56,12 @@ class Optimum:
     """The best that a planner can do. Printing it shows a table.
 
     Attributes:
+        game: The game as arrays.
         welfare: The weighted sum of the `utilities`, per step or with discount 1 per episode.
-        utilities: `[n]`.
+        utilities: `[n]`: each player's, under the plan.
         profile: One `[S, A_i]` per player, or None where they must randomize together.
         converged: Whether no plan does better, by more than the tolerance.
+        message: What happened, and whether the players must randomize together.
     """
 
     game: MarkovGame
@@ -75,17 +77,17 @@ class Optimum:
 
     @functools.cached_property
     def joint(self) -> Any:
-        """`[S, A_1..A_n]`: the chance of each joint action; in a population, dicts by crowd."""
+        """The chance of each joint action, as `[S, A_1..A_n]`; in a population, dicts by crowd."""
         return self._plans.shown(self._chances)
 
     @functools.cached_property
     def policy(self) -> TabularPolicy | None:
-        """The `profile`, for OpenSpiel."""
+        """The `profile` as an OpenSpiel `TabularPolicy`, or None if there is no profile."""
         return self.profile and to_tabular_policy(self.game, self.profile)
 
     @functools.cached_property
     def values(self) -> Array:
-        """`[S]`: from each state, the discounted total of the weighted rewards."""
+        """From each state, the discounted total of the weighted rewards, as `[S]`."""
         tables = self._problem.tables
         return frozen(
             DecisionProblem(tables, self._chances).values(self._chances, tables.rewards[0])
@@ -142,6 +144,7 @@ def optimum(
     5.0
 
     Args:
+        game: As for `solve`.
         utility: As for `solve`, without shocks or effort. All hard limits must hold.
         weights: `[n]`, not negative; 1 each if left out.
         tolerance: The most by which a plan may do better, as a share of the range of the weighted

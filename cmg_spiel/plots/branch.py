@@ -31,7 +31,7 @@ def plot_branch(
     *,
     show: Mapping[str, Callable[[Solution], ArrayLike]] | None = None,
 ) -> "Figure":
-    """What `follow` returns, with a ring at each fold.
+    """A `branch` that `follow` has traced, with a ring at each fold.
 
     Args:
         path: Where to save the picture.

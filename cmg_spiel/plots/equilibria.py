@@ -24,6 +24,10 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     """One row per outcome: each player's utility, and how often each takes each action.
 
     Of a long list, rows are spread evenly from the first to the last.
+
+    Args:
+        solutions: Solutions of one game, such as `find_equilibria` gives.
+        path: Where to save the picture.
     """
     given = _checked(solutions)
     found = [given[group[0]] for group in by_outcome(given)]

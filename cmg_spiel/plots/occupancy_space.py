@@ -59,6 +59,11 @@ def plot_occupancy_space(
     The best responses, in black, form a convex set of occupancies but not always of policies. A
     colour marks the same choice in both views. The white dot is the player's part of `policy`,
     and the arrow the utility's gradient there, projected on the feasible occupancies.
+
+    Args:
+        game, utility, policy: As for `evaluate`.
+        player: The index of the player whose choices are drawn.
+        path: Where to save the picture.
     """
     game = as_markov_game(game)
     index = player_labels(names_of(game)).place(player)

@@ -31,6 +31,10 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
 
     A large game shows the time in each cell of its board, or surfaces where a state is two numbers.
     Any other is cut down to its most visited states and most used actions, and says so.
+
+    Args:
+        solution: What `solve` returns.
+        path: Where to save the picture.
     """
     game = style.checked("solution", solution).game
     if game.num_states > _MAX_STATES and (summary := summary_of(solution)):

@@ -31,6 +31,11 @@ def plot_rollout(
     darker the mark, the likelier the action. In pathfinding, walking into a wall counts as staying,
     a collision ends in its likeliest outcome, and the frames end when play repeats itself. In the
     others, chance is drawn with `seed`, and each frame gives the rewards of its step.
+
+    Args:
+        solution: A solution of one of those games.
+        path: Where to save the picture.
+        max_steps: The most steps to draw.
     """
     board = boards.board_of(style.checked("solution", solution).game)
     if board is None:

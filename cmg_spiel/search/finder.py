@@ -58,12 +58,13 @@ def find_equilibria(
     ([0.0, 0.6, 1.0], True)
 
     Args:
+        game, utility, tolerance, progress: As for `solve`.
         starts: How hard to try. Each start is one solve and a few guesses at the support.
         seed: Chooses the starts.
+        executor: As for `solve_many`.
         time_limit: Seconds for the whole search, after which those found so far come back.
         solver: Settings that every start shares. A `Homotopy`'s prior is the first start's alone.
             The starts of a `NashIteration` differ in their seeds.
-        executor: As for `solve_many`. The other arguments are those of `solve`.
 
     Warns:
         ConvergenceWarning: No start converged, so the list is empty.

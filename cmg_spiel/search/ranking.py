@@ -70,7 +70,10 @@ def ranked(solutions: Sequence[Solution]) -> list[Solution]:
 
 
 def ranking_table(solutions: Sequence[Solution]) -> str:
-    """A row per outcome: its welfare beside the planner's, the utilities and the usual actions."""
+    """The `solutions` of a search as text, with a row for each outcome.
+
+    A row has its welfare beside the planner's, the utilities and the usual actions.
+    """
     if not solutions:
         return "No equilibrium was found."
     groups, players = by_outcome(solutions), map(one_line, solutions[0].game.player_names)

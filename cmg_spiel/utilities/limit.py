@@ -34,6 +34,8 @@ class Limit(Term):
             of `state`, `action`, `joint_action`, `next_state` and `player`. It is called once for
             each combination of those. In a `PopulationGame` it may name `state`, `own`, `action`,
             `world`, `rivals`, `everyone` and `crowd`.
+        at_most, at_least: The bounds on the mean. Give either, or both.
+        weight: What a unit of excess costs. If infinite, the limit is hard.
         shared: Makes it one limit with one price, for all players who have it.
     """
 

@@ -199,8 +199,10 @@ class SafeRegion(Term):
     For each of the two it adds `-weight * max(0, max |share - target| - radius)`.
 
     Args:
-        action_target: `[A_i]`.
-        state_target: `[S]`.
+        action_target: `[A_i]`: the share of time that each action should have.
+        action_radius: How far each action's share may stray at no cost.
+        state_target: `[S]`: the same for the states.
+        state_radius: How far each state's share may stray.
     """
 
     action_target: ArrayLike = dataclasses.field(metadata={"by": "action"})

@@ -103,6 +103,7 @@ class Effort(_WithinStates):
     Effort(success='success', failure='failure', cost=<lambda>)
 
     Args:
+        success, failure: The two actions, each by name, index or value.
         cost: A convex function on NumPy arrays, which may be infinite at 1.
     """
 

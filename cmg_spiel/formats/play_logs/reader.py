@@ -62,9 +62,12 @@ def read_play(
     A log has the columns `state`, `player` and `action`, and perhaps `count`. Or it has those of
     a repeated-game experiment: `subject`, `period`, `action` and `opponent_action`, and perhaps
     `supergame`, `session` and `player`. In place of `opponent_action` it may name the `partner` or
-    the `group`, or give the period before as `last_own` and `last_other`.
+    the `group`, or give the period before as `last_own` and `last_other`. `fit` also reads
+    `market`, `episode`, `period` and `next_state` in a log by state.
 
     Args:
+        path: Or a pandas frame that holds such a log.
+        game: The game whose states and actions the log names, as for `solve`.
         columns: The log's own titles for some of those, as in `{"subject": "id"}`.
         actions: What the log's codes for actions mean, as in `{1: "C", 0: "D"}`.
         smoothing: This many observations are added for each player, spread evenly over all their

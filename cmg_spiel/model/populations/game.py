@@ -69,7 +69,7 @@ class PopulationGame(MarkovGame):
 
     @property
     def states(self) -> tuple[Any, ...]:
-        """The views."""
+        """A player's views, as named tuples `(world, own, rivals)`."""
         return self._names.state_values[:]
 
     def _fingerprint(self) -> str:

@@ -33,6 +33,7 @@ def differentiable(
     Args:
         game: It gives all but the rewards. Those of illegal joint actions are ignored, and with
             discount 1 those after the end.
+        utility: As for `solve`.
         start: A policy near the equilibrium that is meant. If left out, that of `solve`.
     """
     import jax

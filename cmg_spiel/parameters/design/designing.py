@@ -40,10 +40,12 @@ class Design:
     """The best parameters found.
 
     Attributes:
+        parameters: Their values, by name.
         value: The objective there.
         solution: The equilibrium there, on the branch that the search has kept to.
         converged: Whether no small change within the bounds does better, to first order, and
             `solution` has converged. The optimum is local.
+        message: What happened, and why it did not converge if so.
     """
 
     parameters: dict[str, float]

@@ -52,7 +52,7 @@ class _Baseline(GradientSolver):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simultaneous(_Baseline):
-    """Every player ascends their own utility at once; the running average is what is judged.
+    """Every player ascends their own utility at once; the running average is what is judged::
 
         logits_i += Adam(gradient of u_i in logits_i)
 
@@ -93,7 +93,7 @@ class RoundRobin(_Baseline):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MinExploitability(_Baseline):
-    """Descends the exploitability itself, differentiating through each best response.
+    """Descends the exploitability itself, differentiating through each best response::
 
         loss = max over players of (max over feasible z of u_i(z)) - u_i(mu_i)
 

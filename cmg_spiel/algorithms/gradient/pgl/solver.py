@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PGL(GradientSolver):
-    """Descends the projected-gradient loss while a regularizer is annealed away.
+    """Descends the projected-gradient loss while a regularizer is annealed away::
 
         L = sum over players of min over multipliers of |g - A.T @ multipliers| ** 2
 
