@@ -76,7 +76,8 @@ def fit(
         initial: The parameters to estimate, each with a first guess.
         bounds: `(lowest, highest)` by name, with None for no bound.
         starts: With more than one, the others begin at random values, drawn with `seed`.
-        executor: Runs the markets, or in one game the starts, as for `solve_many`.
+        executor: As for `solve_many`. It runs the starts of one game, or those steps of a panel's
+            markets that take longer than their journey.
         progress: Whether to show a progress bar; by default on a terminal only.
         time_limit: Seconds, after which it returns what it has found.
         symmetric: If true, only equilibria in which interchangeable players play alike count.

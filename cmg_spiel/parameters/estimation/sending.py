@@ -82,7 +82,8 @@ def _on_workers(
         for first in range(0, len(rows), size)
     )
     run_tasks(tasks, executor)
-    found, changed = [], {}
+    found: list[Any] = []
+    changed: dict[int, Market] = {}
     for first, reply in sorted(replies.items()):
         if isinstance(reply, Failure):
             raise RuntimeError(f"A market has failed. {reply.message}\n{reply.traceback}")
