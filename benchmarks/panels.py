@@ -5,6 +5,7 @@ python -m benchmarks.panels [--panels=100] [--first=0] [--only=coverage|scaling|
 
 import functools
 import multiprocessing
+import time
 import timeit
 from concurrent.futures import ProcessPoolExecutor, wait
 
@@ -23,9 +24,17 @@ GUESS, MARKETS, YEARS = dict.fromkeys(MARKET, 0.5), 200, 15
 TRUTH = MARKET | {"persistence": 0.8}
 
 
-def timed(*arguments, **settings):
+def costly(**arguments):
+    """It first keeps a core busy for 50 ms, as a price game within each state would."""
+    end = time.process_time() + 0.05
+    while time.process_time() < end:
+        pass
+    return market(**arguments)
+
+
+def timed(*arguments, model=market, **settings):
     began = timeit.default_timer()
-    return cmg.fit(market, *arguments, **settings), timeit.default_timer() - began
+    return cmg.fit(model, *arguments, **settings), timeit.default_timer() - began
 
 
 def one_panel(seed):
@@ -70,11 +79,15 @@ def coverage(pool):
 def scaling(pool):
     # The workers load the package first.
     wait([pool.submit(after_a_subsidy, **MARKET) for _ in range(2)])
-    for count, firms in (MARKETS, 3), (10 * MARKETS, 3), (MARKETS, 5):
+    cases = [(MARKETS, 3, market), (10 * MARKETS, 3, market), (MARKETS, 5, market)]
+    for count, firms, model in [*cases, (MARKETS, 3, costly)]:
         sizes = models.sizes(count, _FIRST.value, firms=firms)
         log = models.log_of(models.panel(sizes, YEARS, _FIRST.value))
-        alone, shared = (timed(log, GUESS, markets=sizes, executor=own)[1] for own in (None, pool))
-        print(f"{count} markets of {firms} firms: {alone:.1f} s, and {shared:.1f} on two processes")
+        fit = functools.partial(timed, log, GUESS, model=model, markets=sizes)
+        print(
+            f"{count} markets of {firms} firms, as {model.__name__}: {fit()[1]:.1f} s, and "
+            f"{fit(executor=pool)[1]:.1f} on two processes"
+        )
 
 
 def after_a_subsidy(entry_cost, **parameters):

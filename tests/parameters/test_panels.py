@@ -222,6 +222,15 @@ def test_a_large_panel_of_unlike_games_ends_at_the_maximum(large):
     assert max(height(beside), height(opposite)) < found.log_likelihood
 
 
+COSTS = "_ROUND_SECONDS", "_PICKLINGS", "_SECONDS_PER_BYTE"
+
+
+@pytest.fixture
+def free_journeys(monkeypatch):
+    for cost in COSTS:
+        monkeypatch.setattr(sending, cost, 0)
+
+
 def counted(pool, monkeypatch):
     """A list that grows with each task of the pool."""
     tasks, submit = [], pool.submit
@@ -230,10 +239,9 @@ def counted(pool, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["threads", pytest.param("processes", marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("free_journeys")
 def test_an_executor_gives_the_same_fit(large, kind, monkeypatch):
     covariates, play = large
-    monkeypatch.setattr(sending, "_ROUND_SECONDS", 0)
-    monkeypatch.setattr(sending, "_PICKLINGS", 0)
     processes = functools.partial(
         ProcessPoolExecutor, mp_context=multiprocessing.get_context("spawn")
     )
@@ -245,10 +253,9 @@ def test_an_executor_gives_the_same_fit(large, kind, monkeypatch):
     assert len(tasks) > 20 and all(own.converged for own in there.solutions.values())
 
 
-@pytest.mark.parametrize("dear", ["_ROUND_SECONDS", "_PICKLINGS"])
+@pytest.mark.parametrize("dear", COSTS)
+@pytest.mark.usefixtures("free_journeys")
 def test_a_step_that_is_cheaper_than_its_journey_stays_here(play, found, dear, monkeypatch):
-    monkeypatch.setattr(sending, "_ROUND_SECONDS", 0)
-    monkeypatch.setattr(sending, "_PICKLINGS", 0)
     monkeypatch.setattr(sending, dear, np.inf)
     with ThreadPoolExecutor(2) as pool:
         tasks = counted(pool, monkeypatch)

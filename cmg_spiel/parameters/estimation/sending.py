@@ -27,8 +27,8 @@ Replies: TypeAlias = tuple[list[Any], dict[int, Market]]
 
 _TASKS_PER_WORKER, _USUAL_WORKERS = 2, 16
 """The second stands for an executor that does not tell, as Dask's."""
-_PICKLINGS = 4
-"""A journey's cost: both sides pack and unpack."""
+_PICKLINGS, _SECONDS_PER_BYTE = 4, 1e-8
+"""A journey's cost: both sides pack and unpack, and a pipe between processes is no faster."""
 _ROUND_SECONDS = 0.2
 """What a step of all markets must take, to be worth a round of tasks."""
 
@@ -60,10 +60,10 @@ def _is_worth_sending(seconds: float, rows: Sequence[Row], result: Any) -> bool:
         return False
     began = time.perf_counter()
     try:
-        cloudpickle.dumps((rows[0], result))
+        size = len(cloudpickle.dumps((rows[0], result)))
     except Exception as error:
         raise InputError(f"The model cannot be sent to a worker: {error}") from error
-    return seconds > _PICKLINGS * (time.perf_counter() - began)
+    return seconds > _PICKLINGS * (time.perf_counter() - began) + _SECONDS_PER_BYTE * size
 
 
 def _on_workers(
