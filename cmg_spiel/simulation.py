@@ -93,8 +93,7 @@ def simulate(
         episodes: How many to play, each from a start of its own.
         steps: The most steps of an episode.
         seed: For the draws of the starts, the actions and the next states.
-        start: A state, `{state: probability}` or `[S]` probabilities; if left out, the game's
-            start. In a population it is the first player's view.
+        start: As for `Solution.distribution`. In a population it is the first player's view.
     """
     shape = (
         checks.integer("episodes", episodes, minimum=1),

@@ -34,6 +34,25 @@ def test_every_form_of_a_start_means_the_same(duopoly):
         assert play.states.tolist() == [[5]] * 3
 
 
+def test_a_solution_stands_for_its_long_run_whatever_the_order_of_its_states():
+    def solved(jump):
+        def step(stock, joint):
+            return stock - 4 * joint[0], {
+                min(stock + jump, 3) if joint[0] else max(stock - 1, 0): 1
+            }
+
+        game = cmg.MarkovGame.from_functions(step, [0], [[0, 1]], 0.9)
+        return cmg.solve(game, cmg.utilities.Logit())
+
+    before, after = solved(1), solved(2)
+    assert before.game.states != after.game.states
+    expected = before.long_run[list(after.game.states)]
+    np.testing.assert_allclose(after.distribution(0, start=before), [expected])
+    np.testing.assert_allclose(before.distribution(0, start=before), [before.long_run])
+    firsts = cmg.simulate(after.game, after, episodes=9000, steps=1, start=before).states
+    np.testing.assert_allclose(np.bincount(firsts[:, 0]) / 9000, expected, atol=0.02)
+
+
 def test_play_stays_in_its_long_run_and_gets_there(duopoly):
     path = duopoly.distribution(3, start=duopoly.long_run)
     np.testing.assert_allclose(path, [duopoly.long_run] * 4)

@@ -75,8 +75,9 @@ class Figures:
         """`[steps + 1, S]`: the chance of each state at each step, from step 0 on.
 
         Args:
-            start: A state, `{state: probability}` or `[S]` probabilities, such as the `long_run`
-                of another solution. If left out, the game's start.
+            start: A state, `{state: probability}`, or `[S]` probabilities in this game's order.
+                A solution stands for its `long_run`, matched by the states' names. If left out,
+                the game's start.
         """
         steps, tables = checks.integer("steps", steps, minimum=0), interface_of(self.game)
         if not has_proper_rows(tables):

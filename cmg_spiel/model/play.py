@@ -10,7 +10,7 @@ from cmg_spiel.base.arrays import Array, Profile, normalized
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Play:
-    """A log of real play, as a reference for `Imitation`.
+    """A log of real play, for `fit`, as a reference for `Imitation`, or as a policy.
 
     Attributes:
         counts: One `[S, A_i]` per player: how often each action was seen in each state.

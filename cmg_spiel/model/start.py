@@ -15,9 +15,13 @@ from cmg_spiel.model.naming.labels import UNKNOWN, state_labels
 
 
 def read_start(game: MarkovGame, start: Any) -> Array:
-    """`[S]` from a state, `{state: probability}` or an array; the game's own for None."""
+    """`[S]` from a state, `{state: probability}`, an array or a result; the game's own for None."""
     if start is None:
         return game.initial
+    # A result stands for its long run, and its game may list the states in another order.
+    if isinstance(other := getattr(start, "game", None), MarkovGame) and hasattr(start, "gains"):
+        pairs = zip(other.state_names, start.long_run.tolist(), strict=True)
+        start = {name: share for name, share in pairs if share}
     names = names_of(game)
     labels = state_labels(names)
     chances: Any = np.zeros(game.num_states)

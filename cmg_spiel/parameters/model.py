@@ -30,6 +30,7 @@ Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 TOLERANCE = 1e-7
 REFUSALS = (ValueError, ArithmeticError)
 """What a model raises at values that make no sense. `InputError` is among them."""
+_EVERY_COLUMN = "It gets all that markets holds, so drop what is no covariate."
 
 
 class Instance(NamedTuple):
@@ -95,7 +96,8 @@ class Model:
         self.function, self.fixed, self.names = function, dict(fixed or {}), tuple(parameters)
         for name in (name for name in self.names if name in self.fixed):
             raise InputError(f"{name} is both a parameter in {label} and a covariate in markets.")
-        check_arguments("model", function, (), [*self.names, *self.fixed])
+        advice = dict.fromkeys(self.fixed if layouts is not None else (), _EVERY_COLUMN)
+        check_arguments("model", function, (), [*self.names, *self.fixed], advice)
         values = np.array([checks.number(f"{label}[{n!r}]", parameters[n]) for n in self.names])
         self.lower, self.upper = _read_bounds(bounds, self.names, values)
         self._given: Any = None
@@ -204,7 +206,22 @@ def in_words(parameters: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
 
 
-def check_arguments(label: str, function: Any, leading: tuple[Any, ...], names: list[str]) -> None:
+def arguments_of(function: Any) -> list[str]:
+    """The names that a function takes, as far as it tells."""
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return []
+
+
+def check_arguments(
+    label: str,
+    function: Any,
+    leading: tuple[Any, ...],
+    names: list[str],
+    advice: Mapping[str, str] | None = None,
+) -> None:
+    """Refuses a function that cannot be called so, with any advice for the name that it lacks."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
@@ -214,7 +231,8 @@ def check_arguments(label: str, function: Any, leading: tuple[Any, ...], names: 
     for name in names if inspect.Parameter.VAR_KEYWORD not in kinds else ():
         if name not in own:
             hint = checks.suggestion(str(name), own) if own else "It must take each by name."
-            raise InputError(f"The {label} has no parameter {name!r}. {hint}")
+            more = (advice or {}).get(name, "")
+            raise InputError(f"The {label} has no parameter {name!r}. {hint} {more}".rstrip())
     try:
         signature.bind(*leading, **dict.fromkeys(names))
     except TypeError as error:

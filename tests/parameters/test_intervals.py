@@ -53,6 +53,16 @@ def test_a_statistic_at_its_peak_has_an_interval_below_it(found):
     assert lower < 0.9 and upper == 1
 
 
+@pytest.mark.parametrize("place", [0.05, 0.3, 0.6, 0.95])
+def test_a_statistic_that_turns_inside_the_interval_reaches_its_peak(found, place):
+    ends = textbook(30)
+    peak = ends[0] + place * np.ptp(ends)
+    expected = -np.max((ends - peak) ** 2), 0
+    assert found.interval(lambda first, gap: -((first - peak) ** 2)) == pytest.approx(
+        expected, abs=1e-4
+    )
+
+
 def test_only_what_moves_with_an_undetermined_parameter_has_no_bounds():
     with pytest.warns(UserWarning, match="nothing of idle"):
         found = cmg.fit(tastes, COUNTS, {"first": 0, "gap": 0, "idle": 1})
@@ -69,7 +79,7 @@ def test_an_interval_keeps_within_the_bounds():
     ("arguments", "cause"),
     [
         ((3,), "must be a function"),
-        ((lambda first: first,), "no parameter 'gap'"),
+        ((lambda first: first,), r"no parameter 'gap'.*\*\*_"),
         ((lambda **_: 1, 95), "level must be below 1"),
         ((lambda **_: np.nan,), "not a finite number at first="),
         ((lambda **_: "many",), "real numbers"),

@@ -20,6 +20,7 @@ from tests.parameters.models import MARKET, market
 pytestmark = pytest.mark.filterwarnings("error")
 GUESS = dict.fromkeys(MARKET, 0.5)
 SIZES = models.sizes(4, 0, firms=2)
+FRAME = pd.DataFrame.from_dict(SIZES, orient="index")
 
 
 @pytest.fixture(scope="module")
@@ -119,14 +120,14 @@ def test_a_persistence_is_as_precise_as_by_counting(play):
 
 def test_every_form_of_a_panel_gives_one_fit(play, tmp_path):
     fit = functools.partial(cmg.fit, market, initial=GUESS | {"persistence": 0.6}, transitions=True)
-    log, frame = models.log_of(play), pd.DataFrame.from_dict(SIZES, orient="index")
+    log = models.log_of(play)
     log.sample(frac=1, random_state=0).to_csv(path := tmp_path / "panel.csv", index=False)
     renamed = log.rename(columns={"market": "city", "step": "quarter"})
     read = cmg.read_play(renamed, play[0].game, columns={"market": "city", "period": "quarter"})
     expected = fit(play, markets=SIZES).to_frame()
     for given, markets in [
-        (log, frame),
-        (path, frame.rename_axis("Market").reset_index()),
+        (log, FRAME),
+        (path, FRAME.rename_axis("Market").reset_index()),
         (read, SIZES | {"unseen": {"size": 1, "firms": 2}}),
         ({str(label): own.to_frame() for label, own in play.items()}, SIZES),
     ]:
@@ -148,6 +149,39 @@ def test_repeated_rows_shrink_no_clustered_error(play):
     )
     assert thrice.standard_errors == pytest.approx(once.standard_errors, rel=1e-3)
     assert "4 clusters, which are so few" in thrice.message
+
+
+def test_repeated_rows_get_a_warning_under_other_errors(play):
+    log = models.log_of(play)
+    with pytest.warns(UserWarning, match="in 80 of its rows, as row 320 does that of row 80"):
+        cmg.fit(market, pd.concat([log, log[log.market == 1]]), GUESS, markets=SIZES)
+    # Rows that disagree show that the period does not tell which choice a row is of.
+    assert cmg.fit(market, log.assign(step=log.step // 2), GUESS, markets=SIZES).converged
+
+
+def test_a_covariate_in_the_log_gets_a_warning_unless_it_is_given(play, found):
+    log = models.log_of(play)
+    merged = log.assign(size=[SIZES[label]["size"] for label in log.market], firms=2)
+    assert cmg.fit(market, merged, GUESS, markets=SIZES).parameters == found.parameters
+    with pytest.warns(UserWarning, match="column 'size'.* in markets="):
+        cmg.fit(functools.partial(market, firms=2), merged, GUESS)
+    with pytest.warns(UserWarning, match="column 'size'.* part of the state"):
+        cmg.fit(market, log.assign(size=log.step), GUESS, markets=SIZES)
+
+
+@pytest.mark.parametrize("labels", [("1.1", "1.10", "01", "001"), ("NA", "na", "ZA", "BW")])
+def test_labels_that_look_alike_or_missing_are_markets_of_their_own(play, found, labels):
+    log = models.log_of(dict(zip(labels, play.values(), strict=True)))
+    covariates = dict(zip(labels, SIZES.values(), strict=True))
+    named = cmg.fit(market, log, GUESS, markets=covariates, transitions=True)
+    assert named.parameters == pytest.approx(found.parameters, abs=1e-4)
+    assert f"{4 * 39} transitions in 4 markets" in named.message
+
+
+def test_clusters_whose_labels_look_alike_stay_apart(play):
+    log = models.log_of(dict(zip(("1.1", "1.10", "01", "001"), play.values(), strict=True)))
+    found = cmg.fit(functools.partial(market, firms=2), log, GUESS, errors="clustered")
+    assert "4 clusters" in found.message
 
 
 def test_in_one_game_clusters_are_markets_else_subjects_else_episodes():
@@ -337,7 +371,12 @@ def unequal(size, **parameters):
         (lambda log: {"markets": [1, 2]}, "markets must be a frame"),
         (lambda log: {"markets": {0: SIZES[0]}}, "play has the market '1', which markets lacks"),
         (lambda log: {"markets": SIZES | {2: {"size": np.nan}}}, "no size for 2"),
-        (lambda log: {"markets": SIZES | {2: {"sise": 1}}}, "no parameter 'sise'.*size"),
+        (lambda log: {"markets": FRAME.convert_dtypes().replace(2, pd.NA)}, "no firms for 0"),
+        (lambda log: {"markets": FRAME[["size", "size"]]}, "several columns 'size'"),
+        (lambda log: {"markets": SIZES | {"2": SIZES[2]}}, "labels 2 and '2'"),
+        (lambda log: {"play": log.replace({"market": {3: "2.0"}})}, "labels '2' and '2.0'"),
+        (lambda log: {"play": log.replace({"market": {3: ""}})}, "row 240: market is empty"),
+        (lambda log: {"markets": SIZES | {2: {"sise": 1}}}, "no parameter 'sise'.*size.*markets"),
         (lambda log: {"markets": SIZES | {0: {"fixed": 1}}}, "fixed is both a parameter"),
         (lambda log: {"markets": log.assign(size=1)}, "several rows for 0"),
         (lambda log: {"play": log.drop(columns="market")}, "needs a column market"),

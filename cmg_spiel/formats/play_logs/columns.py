@@ -58,7 +58,7 @@ _TITLES_OF_OTREE = {
 _WANTED = (
     f"the columns {', '.join(BY_STATE)}, or {', '.join(BY_PERIOD)}. In place of the last, "
     "partner or group will do, or last_own and last_other. Name the columns if they have "
-    "other titles, as in read_play(..., columns={'subject': 'id'})"
+    "other titles, as in read_play(..., columns={'player': 'firm'})"
 )
 
 

@@ -22,7 +22,7 @@ from cmg_spiel.formats.play_logs.columns import (
     text_mapping,
 )
 from cmg_spiel.formats.play_logs.periods import read_periods
-from cmg_spiel.formats.play_logs.rows import LogRows
+from cmg_spiel.formats.play_logs.rows import LogRows, varying_columns
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.formats.sheets.labels import quote
 from cmg_spiel.formats.sheets.numerals import Notation
@@ -130,7 +130,7 @@ def rows_of(log: Log, game: MarkovGame, codes: Any = None, decimal: str | None =
     sheet.faults.raise_any()
     is_mirrored = not (is_by_state or "player" in found)
     bare = dataclasses.replace(sheet, columns=[])
-    return LogRows(bare, keys, seen, weights, is_by_state, is_mirrored)
+    return LogRows(bare, keys, seen, weights, is_by_state, is_mirrored, varying_columns(log))
 
 
 def _read_states(

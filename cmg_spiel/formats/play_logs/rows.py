@@ -1,18 +1,21 @@
 """A log row by row, for what counts cannot tell: who played where, and what came next."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.columns import indices_of
+from cmg_spiel.formats.play_logs.columns import Log, indices_of
 from cmg_spiel.formats.play_logs.periods import is_missing, read_period
 from cmg_spiel.formats.sheets.sheet import Column, Faults, Sheet, first_rows, joint_codes
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import state_labels
-from cmg_spiel.model.naming.spelling import plain_numeral
+from cmg_spiel.model.naming.spelling import plain_numeral, shown
 from cmg_spiel.model.play import Steps
+
+_SERIES = ("market", "session", "subject", "episode", "supergame")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class LogRows:
         seen: Each row's state, player and action, once for each seat that it tells of; or -1.
         weights: Each row's count.
         is_mirrored: Whether the log names no seats, so that each row tells of both.
+        varying: As `varying_columns` gives them.
     """
 
     sheet: Sheet
@@ -33,15 +37,27 @@ class LogRows:
     weights: Array
     is_by_state: bool
     is_mirrored: bool
+    varying: dict[str, bool]
 
     def codes(self, *roles: str) -> Array:
         """`[rows]`: a number for each combination of those of these keys that the log has."""
-        sheet, columns = self._fresh_sheet(), [self.keys[r] for r in roles if r in self.keys]
-        for column in columns:
-            sheet.report(is_missing(column), lambda _, c=column: f"{c.title} is missing")  # type: ignore[misc]
+        sheet = self._fresh_sheet()
+        for column in (self.keys[role] for role in roles if role in self.keys):
+            _report_missing(sheet, column)
         sheet.faults.raise_any()
-        codes = joint_codes(column.names(plain_numeral).codes for column in columns)
-        return np.broadcast_to(codes, self.weights.shape)
+        return self._joint_codes(roles)
+
+    def originals(self) -> Array | None:
+        """For each row, the first that has the same player in the same period of the same series.
+
+        It is None unless those tell which choice a row is of, so that such rows never disagree.
+        """
+        if not (self.is_by_state and "period" in self.keys and self.keys.keys() & {*_SERIES}):
+            return None
+        [(states, players, actions)] = self.seen
+        firsts = first_rows(joint_codes([self._joint_codes((*_SERIES, "period")), players + 1]))
+        agree = all(np.array_equal(own, own[firsts]) for own in (states, actions))
+        return firsts if agree else None
 
     def steps(self, game: MarkovGame, can_end: bool) -> tuple[Steps, Array]:
         """The transitions that the log shows, and for each one of its rows.
@@ -62,9 +78,9 @@ class LogRows:
         moments = joint_codes([series, np.unique(periods, return_inverse=True)[1]])
         seats = moments * game.num_players + players
         following = self._next_states(sheet, game)
-        for own, codes in (states, moments), (following, moments), (actions, seats):
-            self._report_clashes(sheet, own, first_rows(codes))
         sheet.faults.raise_any()
+        for own, codes in (states, moments), (following, moments), (actions, seats):
+            self._refuse_clashes(sheet, own, first_rows(codes), "subject" if subject else "episode")
 
         rows = np.unique(moments, return_index=True)[1]
         shape = len(rows), game.num_players
@@ -106,15 +122,41 @@ class LogRows:
             return np.full(len(self.weights), -1)
         return indices_of(sheet, column, state_labels(names_of(game)), rows=~is_missing(column))
 
-    @staticmethod
-    def _report_clashes(sheet: Sheet, values: Array, firsts: Array) -> None:
-        sheet.report(
-            values != values[firsts],
-            lambda row: (
-                f"row {sheet.row_numbers[firsts[row]]} has another state or action for the same "
-                "period. If they are of different games, add a column market or episode"
-            ),
+    def _refuse_clashes(self, sheet: Sheet, values: Array, firsts: Array, role: str) -> None:
+        for row in np.flatnonzero(values != values[firsts])[:1]:
+            first, second = sheet.row_numbers[[firsts[row], row]]
+            raise InputError(
+                f"{sheet.path} has different states or actions in the rows {first} and {second}, "
+                f"which are of the same period by the column {shown(self.keys['period'].title)}. "
+                "One column must number all periods in order. If the rows are of different games, "
+                f"a column market or {role} must tell those apart."
+            )
+
+    def _joint_codes(self, roles: Iterable[str]) -> Array:
+        # Codes such as 1.1 and 1.10 are different markets.
+        columns = (
+            self.keys[role].names() if role == "market" else self.keys[role].names(plain_numeral)
+            for role in roles
+            if role in self.keys
         )
+        return np.broadcast_to(joint_codes(own.codes for own in columns), self.weights.shape)
 
     def _fresh_sheet(self) -> Sheet:
         return dataclasses.replace(self.sheet, faults=Faults(self.sheet.path))
+
+
+def varying_columns(log: Log) -> dict[str, bool]:
+    """The titles of the unread columns that vary, and whether each does so within a market."""
+    read = {column.title for own in (log.columns, log.keys) for column in own.values()}
+    others = [own for own in log.sheet.columns if own.title not in read and len(own.cells) > 1]
+    if "market" not in log.keys or not others:
+        return {own.title: False for own in others}
+    firsts = first_rows(log.keys["market"].codes)
+    return {own.title: bool(np.any(own.codes != own.codes[firsts])) for own in others}
+
+
+def _report_missing(sheet: Sheet, column: Column) -> None:
+    sheet.report(
+        is_missing(column),
+        lambda row: f"{column.title} is missing" + f", as {shown(column[row])}" * bool(column[row]),
+    )

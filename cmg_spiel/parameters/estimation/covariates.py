@@ -1,7 +1,8 @@
 """Reads `markets` and the play in each, and makes one `Market` of all with equal covariates."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ from cmg_spiel.formats.sheets.sheet import Column, Sheet, plain_title
 from cmg_spiel.formats.text import cell_text
 from cmg_spiel.model.building import exploration
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.naming.spelling import plain_numeral
+from cmg_spiel.model.naming.spelling import Lookup
 from cmg_spiel.parameters.estimation.counts import read_counts
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.observations import (
@@ -25,6 +26,7 @@ from cmg_spiel.parameters.estimation.observations import (
     observed_in,
     observed_in_log,
 )
+from cmg_spiel.parameters.estimation.reading import Reading
 from cmg_spiel.parameters.model import Model
 
 Covariates: TypeAlias = dict[Hashable, dict[str, Any]]
@@ -37,9 +39,8 @@ class _Models:
         self._build, self._covariates, self.labels = build, covariates, list(covariates)
         self._layouts: list[MarkovGame] = []
         self._known: dict[Hashable, Model] = {}
-        self.numbers = {_spelt(label): number for number, label in enumerate(covariates)}
-        if len(self.numbers) < len(covariates):
-            raise InputError("markets has two labels that read alike, as 7 and '07' do.")
+        self._lookup = Lookup([_spelt(label) for label in covariates])
+        self.numbers_of(covariates, "markets")
 
     def __getitem__(self, number: int) -> Model:
         own = self._covariates[label := self.labels[number]]
@@ -48,25 +49,36 @@ class _Models:
                 self._known[key] = self._build(fixed=own, market=label, layouts=self._layouts)
         return self._known[key]
 
-    def number_of(self, label: Any) -> int:
-        if (number := self.numbers.get(_spelt(label))) is None:
-            hint = checks.suggestion(cell_text(label), map(cell_text, self.labels))
-            raise InputError(f"play has the market {label!r}, which markets lacks. {hint}")
-        return number
+    def numbers_of(self, labels: Iterable[Any], source: str = "play") -> list[int]:
+        """The places of different labels. Each is found as spelt, or else as the only one alike."""
+        found: dict[int, Any] = {}
+        for label in labels:
+            if (number := self._lookup.find(_spelt(label))) < 0:
+                hint = checks.suggestion(_spelt(label), self._lookup.names)
+                raise InputError(f"{source} has the market {label!r}, which markets lacks. {hint}")
+            if number in found:
+                raise InputError(
+                    f"{source} has the labels {found[number]!r} and {label!r}, which both read as "
+                    f"the market {self.labels[number]!r}. Spell each market in one way, and give "
+                    "each its covariates."
+                )
+            found[number] = label
+        return list(found)
 
 
 def markets_of(
-    build: Callable[..., Model], play: Any, given: Any, transitions: bool
+    build: Callable[..., Model], play: Any, given: Any, reading: Reading
 ) -> list[Market]:
     """The markets that have play, in the order given. Each label is a cluster.
 
     Args:
         build: Makes a `Model` from `fixed`, `market` and `layouts`.
     """
-    models = _Models(build, _read_covariates(given))
+    models = _Models(build, covariates := _read_covariates(given))
+    reading = reading._replace(covariates=set().union(*covariates.values()))
     read = _from_dict if isinstance(play, Mapping) else _from_log
     alike: dict[Model, dict[Hashable, Observed]] = {}
-    for number, observed in sorted(read(models, play, transitions), key=lambda pair: pair[0]):
+    for number, observed in sorted(read(models, play, reading), key=lambda pair: pair[0]):
         alike.setdefault(models[number], {})[models.labels[number]] = observed
     return [
         Market(model, Observed.joined(list(own.values())), tuple(own), len(alike))
@@ -75,19 +87,17 @@ def markets_of(
 
 
 def _from_dict(
-    models: _Models, play: Mapping[Any, Any], transitions: bool
+    models: _Models, play: Mapping[Any, Any], reading: Reading
 ) -> Iterator[tuple[int, Observed]]:
-    if len({models.number_of(label) for label in play}) < len(play):
-        raise InputError("play has two labels that read alike, as 7 and '07' do.")
-    for label, own in play.items():
-        game = models[number := models.number_of(label)].first.problem.game
+    for number, (label, own) in zip(models.numbers_of(play), play.items(), strict=True):
+        game = models[number].first.problem.game
         try:
-            yield number, observed_in(game, own, transitions, number)
+            yield number, observed_in(game, own, reading, number)
         except InputError as error:
             raise InputError(f"In the market {label!r}: {error}") from None
 
 
-def _from_log(models: _Models, play: Any, transitions: bool) -> Iterator[tuple[int, Observed]]:
+def _from_log(models: _Models, play: Any, reading: Reading) -> Iterator[tuple[int, Observed]]:
     """Markets with the same states and actions are read together."""
     rows: Any
     if is_log(play):
@@ -115,17 +125,22 @@ def _from_log(models: _Models, play: Any, transitions: bool) -> Iterator[tuple[i
                 "The markets differ in their states or actions, so read_play cannot read them for "
                 "one game. Pass the log itself, with the column titles that it knows."
             )
-        yield from _by_cluster(observed_in_log(game, rows, transitions, numbers[own]))
+        # A label such as NA is no missing value once markets has it.
+        known = Column("market", list(map(str, range(len(models.labels)))), numbers[own])
+        placed = dataclasses.replace(rows, keys=rows.keys | {"market": known})
+        yield from _by_cluster(observed_in_log(game, placed, reading, numbers[own]))
 
 
 def _market_numbers(models: _Models, sheet: Sheet, column: Column | None) -> Array:
     if column is None:
         raise InputError(
-            f"With markets, {sheet.path} needs a column market. For another title, pass "
+            f"{sheet.path} needs a column market, since markets is given. For another title, pass "
             "read_play(..., columns={'market': 'city'})."
         )
     labels = column.names()
-    return np.array(list(map(models.number_of, labels.cells)))[labels.codes]
+    for number in sheet.row_numbers[labels.test(lambda cell: not cell)][:1]:
+        raise InputError(f"{sheet.path}, row {number}: {column.title} is empty.")
+    return np.array(models.numbers_of(labels.cells))[labels.codes]
 
 
 def _by_cluster(observed: Observed) -> Iterator[tuple[int, Observed]]:
@@ -137,10 +152,15 @@ def _by_cluster(observed: Observed) -> Iterator[tuple[int, Observed]]:
 
 def _read_covariates(given: Any) -> Covariates:
     if is_frame(given):
+        for title in given.columns[given.columns.duplicated()][:1]:
+            raise InputError(f"markets has several columns {title!r}.")
         for title in [title for title in given.columns if plain_title(str(title)) == "market"][:1]:
             given = given.set_index(title)
         for label in given.index[given.index.duplicated()][:1]:
             raise InputError(f"markets has several rows for {label!r}. It takes one for each.")
+        for row, column in np.argwhere(given.isna().to_numpy())[:1]:
+            label = given.index.tolist()[row]
+            raise InputError(f"markets has no {given.columns[column]} for {label!r}.")
         given = given.to_dict("index")
     is_table = isinstance(given, Mapping) and all(
         isinstance(own, Mapping) for own in given.values()
@@ -157,12 +177,13 @@ def _read_covariates(given: Any) -> Covariates:
 
 
 def _is_missing(value: Any) -> bool:
-    return (isinstance(value, float) and np.isnan(value)) or type(value).__name__ == "NAType"
+    is_nan = isinstance(value, float | np.floating) and np.isnan(value)
+    return is_nan or type(value).__name__ in ("NAType", "NaTType")
 
 
 def _spelt(label: Any) -> str:
     """A label as a log would hold it."""
-    return plain_numeral(cell_text(label).strip())
+    return cell_text(label).strip()
 
 
 def _hashable(value: Any) -> Hashable:

@@ -23,9 +23,10 @@ from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.multistart import highest_climb
 from cmg_spiel.parameters.estimation.observations import observed_in
 from cmg_spiel.parameters.estimation.panel import Panel
+from cmg_spiel.parameters.estimation.reading import Reading
 from cmg_spiel.parameters.estimation.result import Fit
 from cmg_spiel.parameters.estimation.summary import summary_of
-from cmg_spiel.parameters.model import Bounds, Model, ModelFunction
+from cmg_spiel.parameters.model import Bounds, Model, ModelFunction, arguments_of
 from cmg_spiel.parameters.reporting import announce, cut_short, within
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import Task, run_tasks
@@ -76,8 +77,8 @@ def fit(
         initial: The parameters to estimate, each with a first guess.
         bounds: `(lowest, highest)` by name, with None for no bound.
         starts: With more than one, the others begin at random values, drawn with `seed`.
-        executor: As for `solve_many`. It runs the starts of one game, or those steps of a panel's
-            markets that take longer than their journey.
+        executor: As for `solve_many`. It runs the starts of one game. In a panel it runs the
+            markets, wherever that is quicker than to work on them in this process.
         progress: Whether to show a progress bar; by default on a terminal only.
         time_limit: Seconds, after which it returns what it has found.
         symmetric: If true, only equilibria in which interchangeable players play alike count.
@@ -94,7 +95,8 @@ def fit(
 
     Warns:
         ConvergenceWarning: The result is not a maximum.
-        UserWarning: The data cannot tell some parameters apart.
+        UserWarning: The data cannot tell some parameters apart, a log repeats rows, or it holds a
+            covariate, which is not read.
     """
     count, pool = checks.integer("starts", starts, minimum=1), as_executor(executor)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
@@ -103,12 +105,13 @@ def fit(
         raise InputError(f"errors must be one of {', '.join(get_args(Errors))}, not {errors!r}.")
     transitions = bool(checks.switch("transitions", transitions))
     build = functools.partial(Model, model, initial, "initial", bounds=bounds, symmetric=symmetric)
+    unset = set(arguments_of(model)).difference(initial if isinstance(initial, Mapping) else ())
+    reading = Reading(transitions, errors == "clustered", unset)
     if markets is None:
-        built, cluster = build(), None if errors == "clustered" else 0
-        panel = Panel(
-            [Market(built, observed_in(built.first.problem.game, play, transitions, cluster))]
-        )
-    elif not (found := markets_of(build, play, markets, transitions)):
+        built, cluster = build(), None if reading.is_clustered else 0
+        observed = observed_in(built.first.problem.game, play, reading, cluster)
+        panel = Panel([Market(built, observed)])
+    elif not (found := markets_of(build, play, markets, reading)):
         raise InputError(_NO_CHOICE)
     else:
         panel, pool = (Panel(found, pool), None) if len(found) > 1 else (Panel(found), pool)

@@ -2,7 +2,8 @@
 
 It is the function at the two points of the estimates' confidence ellipsoid at which, to first
 order, it is lowest and highest. For a linear function that is the delta method's interval. For a
-curved one it bends along, so that an interval for `exp(x)` is `exp` of that for `x`.
+curved one it bends along, so that an interval for `exp(x)` is `exp` of that for `x`. If the
+function turns between the two points, its value at the turn counts too.
 """
 
 from collections.abc import Callable
@@ -62,7 +63,13 @@ def interval_of(
         # At its own peak a statistic has no slope, and falls along any axis.
         is_flat = np.linalg.norm(slope) <= _NO_CHANGE * abs(lower[entry])
         ways = axes if is_flat else [(slope / np.linalg.norm(slope)).round(9) @ axes]
-        found = [lower[entry], *(at(end * way)[entry] for way in ways for end in (-reach, reach))]
+        found = [middle := lower[entry]]
+        for way in ways:
+            found += (ends := [at(end * way)[entry] for end in (-reach, reach)])
+            # The parabola through the three values has its vertex at -rise / bend of the reach.
+            rise, bend = (ends[1] - ends[0]) / 2, ends[0] + ends[1] - 2 * middle
+            if abs(rise) < abs(bend):
+                found.append(at(-rise / bend * reach * way)[entry])
         lower[entry], upper[entry] = min(found), max(found)
     for probe in np.diag(_PROBE * np.maximum(np.abs(values), 1))[np.isinf(variances)]:
         is_moved = np.abs(at(probe) - at(-probe)) > _NO_CHANGE * np.abs(centre.ravel())

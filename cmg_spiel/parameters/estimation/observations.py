@@ -17,6 +17,7 @@ from cmg_spiel.model.naming.labels import Labels, action_labels, state_labels
 from cmg_spiel.model.play import Steps
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.parameters.estimation.counts import read_counts
+from cmg_spiel.parameters.estimation.reading import Reading
 from cmg_spiel.simulation import Simulation
 
 _CLUSTERS = (("market",), ("subject", "session"), ("episode", "session"))
@@ -67,7 +68,7 @@ def stack_for(game: MarkovGame) -> Stack:
     return stack_of(moves.alone[0] if isinstance(game, PopulationGame) else moves)
 
 
-def observed_in(game: MarkovGame, play: Any, transitions: bool, cluster: int | None) -> Observed:
+def observed_in(game: MarkovGame, play: Any, reading: Reading, cluster: int | None) -> Observed:
     """Reads the play in one game.
 
     Args:
@@ -76,8 +77,8 @@ def observed_in(game: MarkovGame, play: Any, transitions: bool, cluster: int | N
     play = read_play(play, game) if is_log(play) else play
     counts, rows = read_counts(game, play), getattr(play, "_rows", None)
     if not (rows or isinstance(play, Simulation)):
-        if transitions or cluster is None:
-            need = "transitions=True" if transitions else 'errors="clustered"'
+        if reading.transitions or cluster is None:
+            need = "transitions=True" if reading.transitions else 'errors="clustered"'
             raise InputError(f"{need} needs a log or a simulation, since counts keep no order.")
         cells = [np.nonzero(own) for own in counts]
         players = np.repeat(np.arange(len(counts)), [len(own[0]) for own in cells])
@@ -86,17 +87,16 @@ def observed_in(game: MarkovGame, play: Any, transitions: bool, cluster: int | N
         return Observed(_choices(game, states, players, actions, weights, cluster), _NOTHING)
     if rows:
         clusters = _clusters_of(rows) if cluster is None else np.full(len(rows.weights), cluster)
-        return observed_in_log(game, rows, transitions, clusters)
-    return _observed_in_simulation(game, play, transitions, cluster)
+        return observed_in_log(game, rows, reading, clusters)
+    return _observed_in_simulation(game, play, reading.transitions, cluster)
 
 
-def observed_in_log(
-    game: MarkovGame, rows: LogRows, transitions: bool, clusters: Array
-) -> Observed:
+def observed_in_log(game: MarkovGame, rows: LogRows, reading: Reading, clusters: Array) -> Observed:
     """The play in a log that was read for this game, given each row's cluster."""
+    reading.warn_of_slips(rows)
     weights = rows.weights / (2 if rows.is_mirrored else 1)
     choices = Tally.joined([_choices(game, *seen, weights, clusters) for seen in rows.seen])
-    if not transitions:
+    if not reading.transitions:
         return Observed(choices, _NOTHING)
     _check_has_moves(game)
     steps, places = rows.steps(game, bool(fidelity.terminal_states(game).any()))
@@ -107,7 +107,7 @@ def _clusters_of(rows: LogRows) -> Array:
     for roles in (roles for roles in _CLUSTERS if roles[0] in rows.keys):
         return rows.codes(*roles)
     raise InputError(
-        f'errors="clustered" needs a column market, subject or episode in {rows.sheet.path}. For '
+        f'{rows.sheet.path} needs a column market, subject or episode for errors="clustered". For '
         "another title, pass read_play(..., columns={'market': 'city'})."
     )
 

@@ -37,10 +37,8 @@ class Pooling:
     def of(whole: Panel) -> "Pooling | None":
         """None if the pools would be nearly as many as the markets."""
         points = _standardized([market.model.fixed for market in whole.markets])
-        layouts = np.unique([market.model.layout for market in whole.markets], return_inverse=True)[
-            1
-        ]
-        pools = [np.flatnonzero(layouts == each) for each in range(layouts.max() + 1)]
+        layouts = np.array([market.model.layout for market in whole.markets])
+        pools = [np.flatnonzero(layouts == each) for each in np.unique(layouts)]
         wanted = _POOLS * len(pools) + _POOLS_PER_COVARIATE * points.shape[1]
         if not points.shape[1] or _LEAST_SHRINKING * wanted > len(whole.markets):
             return None

@@ -31,7 +31,7 @@ class Fit:
         covariance: That of the estimates, in the order of `parameters`.
         log_likelihood: That of the choices, and of the transitions if those count.
         solution: The equilibrium at `parameters` that explains the play; with `markets`, that of
-            the first.
+            the first market.
         converged: Whether this is a local maximum, and each market's equilibrium has converged.
         message: What happened, and which parameters the data cannot tell apart.
         solutions: With `markets`, each one's equilibrium by its label. A run that was cut short
@@ -49,19 +49,22 @@ class Fit:
     solutions: dict[Hashable, Solution] = dataclasses.field(default_factory=dict)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each parameter, with its estimate, standard error and 95% interval."""
-        pandas, titles = (
-            import_extra("pandas", "frames"),
-            ["estimate", "standard_error", "lower", "upper"],
-        )
+        """By parameter: `estimate`, `standard_error`, and the 95% interval `lower` to `upper`."""
+        pandas = import_extra("pandas", "frames")
+        titles = ["estimate", "standard_error", "lower", "upper"]
         index = pandas.Index(list(self.parameters), name="parameter")
         return pandas.DataFrame(self._table(), index, titles)
 
     def interval(self, statistic: Callable[..., ArrayLike], level: float = 0.95) -> tuple[Any, Any]:
-        """A confidence interval for `statistic(**parameters)`, such as a counterfactual.
+        """`(lower, upper)`: a confidence interval for a statistic, such as a counterfactual.
 
-        The statistic may return an array, and each entry then has an interval of its own. It is
-        called twice for each parameter and twice for each entry. A parameter at a bound is held.
+        A parameter at a bound is held.
+
+        Args:
+            statistic: A smooth function of all parameters, by name. It may return an array, and
+                each entry then has an interval of its own. It is called twice for each parameter,
+                and two or three times for each entry.
+            level: The chance that the interval holds the true value.
 
         Warns:
             ConvergenceWarning: The fit is no maximum, so that the interval means little.
@@ -69,7 +72,8 @@ class Fit:
         reach, names = normal_quantile(level), list(self.parameters)
         if not callable(statistic):
             raise InputError(f"statistic must be a function of the parameters, not {statistic!r}.")
-        check_arguments("statistic", statistic, (), names)
+        advice = dict.fromkeys(names, "To leave some out, let it take **_ too.")
+        check_arguments("statistic", statistic, (), names, advice)
         if not self.converged:
             if np.isnan(self.covariance).all():
                 raise InputError(f"This fit has no covariance. {self.message}")
@@ -89,10 +93,8 @@ class Fit:
                 raise InputError(f"statistic is not a finite number at {in_words(given)}.")
             return found
 
-        values, bounds = (
-            np.array([*self.parameters.values()]),
-            np.transpose([*self._bounds.values()]),
-        )
+        values = np.array([*self.parameters.values()])
+        bounds = np.transpose([*self._bounds.values()])
         lower, upper = interval_of(at, values, self.covariance, bounds, reach)
         return (lower, upper) if lower.ndim else (float(lower), float(upper))
 

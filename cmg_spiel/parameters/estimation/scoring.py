@@ -176,7 +176,7 @@ class Scoring:
         )
         raise InputError(
             f"At {place}, the model gives no chance to {label}, which was seen "
-            f"{likelihood.counts[worst]:g} times"
+            + ("once" if (count := likelihood.counts[worst]) == 1 else f"{count:g} times")
             + f", nor to {len(cells) - 1} more like it" * (len(cells) > 1)
             + f". {advice}"
         )

@@ -105,8 +105,8 @@ class MinExploitability(_Baseline):
     MinExploitability(steps=200, learning_rate=0.1, optimizer=None, seed=None, check_interval=None)
 
     Args:
-        steps, learning_rate, optimizer, initial_policy, seed, check_interval: As for `PGL`, but
-            with 1,000 steps by default, and no optimizer that searches along a line.
+        steps, learning_rate, initial_policy, seed, check_interval: As for `PGL`.
+        optimizer: As for `PGL`, but none that searches along a line.
     """
 
     steps: int = 1000
