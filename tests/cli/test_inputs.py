@@ -61,7 +61,8 @@ def test_beside_numeric_labels_a_number_is_a_name(run):
 @pytest.mark.parametrize(
     "log, advice",
     [
-        ("id,match,round,coop\n1,1,1,1\n", "--columns=subject=id"),
+        ("id,match,round,coop\n1,1,1,1\n", "--columns=subject=title"),
+        ("state,firm,action\nC/C,0,C\n", "--columns=player=title"),
         ("subject,match,round,action,other_action\n1,1,1,1,1\n", "--actions=1=C"),
         ("state,player,action,my n\nC/C,0,C,9\nC/C,1,C,9\n", "--columns='count=my n'"),
         ("state;player;action;count\nC/C;0;C;1,234\n", "--decimal='.' or --decimal=','"),

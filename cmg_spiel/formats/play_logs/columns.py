@@ -55,11 +55,6 @@ _TITLES_OF_OTREE = {
     "group": "group.id_in_subsession",
 }
 """Each counts if the log has none of its role's usual titles."""
-_WANTED = (
-    f"the columns {', '.join(BY_STATE)}, or {', '.join(BY_PERIOD)}. In place of the last, "
-    "partner or group will do, or last_own and last_other. Name the columns if they have "
-    "other titles, as in read_play(..., columns={'player': 'firm'})"
-)
 
 
 class Log(NamedTuple):
@@ -85,6 +80,15 @@ def text_mapping(name: str, given: Any) -> dict[str, Any]:
     return {str(key): value for key, value in (given or {}).items()}
 
 
+def _wanted(role: str) -> str:
+    """What a log needs, with an example of how to name the column of this role."""
+    return (
+        f"the columns {', '.join(BY_STATE)}, or {', '.join(BY_PERIOD)}. In place of the last, "
+        "partner or group will do, or last_own and last_other. Name the columns if they have "
+        f"other titles, as in read_play(..., columns={{{role!r}: 'title'}})"
+    )
+
+
 def read_log(
     source: TableSource, columns: Any, encoding: str | None, worksheet: str | None, players: int
 ) -> Log:
@@ -101,7 +105,7 @@ def read_log(
     spare = {role: t for role, t in spare.items() if role not in chosen and t not in taken}
     known = {title for options in titles.values() for title in options} | {*spare.values()}
     sheet = read_sheet(
-        source, lambda cell: plain_title(cell) in known, _WANTED, encoding, worksheet
+        source, lambda cell: plain_title(cell) in known, _wanted("action"), encoding, worksheet
     )
     present = [column.title for column in sheet.columns]
     found = {}
@@ -120,7 +124,7 @@ def read_log(
     if missing := [role for role in layout if role not in found]:
         raise InputError(
             f"{sheet.path} has no column {' or '.join(missing)}, only "
-            f"{shown(', '.join(present))}. A log needs {_WANTED}."
+            f"{shown(', '.join(present))}. A log needs {_wanted(missing[0])}."
         )
     used = {role: matches for role, matches in found.items() if role in (*layout, *_OPTIONAL)}
     for role, (first, *others) in used.items():
