@@ -49,7 +49,7 @@ def coins_on_a_torus(side=3):
     game = cmg.tabularize(f"cmg_coin_game(side={side})")
     views = [(*(np.subtract(s.agents, s.coin) % side).flat, s.owner) for s in game.states]
     _, first, classes = np.unique(views, axis=0, return_index=True, return_inverse=True)
-    merge, joint = np.eye(len(first))[classes], np.prod(game.num_actions)
+    merge, joint = np.eye(len(first))[classes.ravel()], np.prod(game.num_actions)
     moves = (game.transitions.reshape(game.num_states * joint, -1) @ merge).reshape(
         game.num_states, *game.num_actions, -1
     )

@@ -46,7 +46,8 @@ class Views:
         self.shape = self.num_worlds, self.rivals.count, self.num_owns
         self.size = math.prod(self.shape)
         self.choices = Choices(legal.repeat(self.rivals.count, axis=0).reshape(self.size, -1))
-        self.menus, self.menu_of = np.unique(legal.any(axis=1), axis=0, return_inverse=True)
+        self.menus, menu_of = np.unique(legal.any(axis=1), axis=0, return_inverse=True)
+        self.menu_of = menu_of.ravel()  # NumPy 2.0.0 gives a column.
         self.symbols = (self.menus.cumsum(axis=1) - 1)[self.menu_of]
         self.patterns: weakref.WeakValueDictionary[object, Any] = weakref.WeakValueDictionary()
         self._menu_length = int(self.menus.sum(axis=1).max())
