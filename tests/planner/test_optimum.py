@@ -53,7 +53,7 @@ def by_cvxpy(game, terms, weights):
     flows = (cells[0] == np.arange(shape[0])[:, None]) - 0.9 * game.transitions.reshape(
         -1, shape[0]
     ).T
-    constraints, total = [flows @ joint == 0.1 * game.initial, joint[~legal.ravel()] == 0], 0
+    constraints, total = [flows @ joint == 0.1 * game.initial, ~legal.ravel() @ joint == 0], 0
     earned = game.rewards.reshape(2, -1) @ joint
     for i, (term, weight) in enumerate(zip(terms, weights, strict=True)):
         places = cells[0] * shape[i + 1] + cells[i + 1] == np.arange(game.legal[i].size)[:, None]

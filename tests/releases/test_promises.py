@@ -156,6 +156,10 @@ def test_checkpoints_that_may_be_false_are_solved_again(tmp_path, monkeypatch):
 )
 def test_a_lake_whose_endings_were_merged_is_still_the_same_game(name, settings):
     env, path = gymnasium.make("FrozenLake-v1", max_episode_steps=8), HERE / "52d5206/solutions"
+    # The chances as they were saved: Gymnasium's versions differ in the last digit of a slip's.
+    slip = (1 - 1 / 3) / 2
+    for row in (row for rows in env.unwrapped.P.values() for row in rows.values() if len(row) == 3):
+        row[:] = [(chance, *old[1:]) for chance, old in zip((slip, 1 / 3, slip), row, strict=True)]
     lake = cmg.tabularize(env, **settings)
     solution = cmg.load_solution(path / f"gymnasium{name}.json", game=lake)
     np.testing.assert_allclose(cmg.evaluate(lake, solution).returns, solution.returns, 1e-12)
