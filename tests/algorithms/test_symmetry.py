@@ -5,7 +5,7 @@ import pytest
 
 import cmg_spiel as cmg
 from cmg_spiel import InputError, utilities
-from cmg_spiel.algorithms.reductions.alike import classes_of
+from cmg_spiel.algorithms.reductions import alike
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities import Cap, Logit
 from cmg_spiel.utilities.term import objectives_of
@@ -14,7 +14,7 @@ from tests.families import Formula
 
 
 def classes(game, utility=None):
-    return classes_of(Problem(game, objectives_of(game, utility), 1e-7))
+    return alike.classes_of(Problem(game, objectives_of(game, utility), 1e-7))
 
 
 def hidden_symmetry(seed, own=3, actions=3, copies=2, nudge=0.0):
@@ -57,6 +57,25 @@ def test_a_symmetry_broken_by_a_millionth_is_none(seed):
     assert not classes(game).has_alike_players
     with pytest.raises(InputError, match="interchangeable players, and there are none"):
         cmg.solve(game, symmetric=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "utility"),
+    [
+        ("cmg_harvest(length=4)", None),
+        ("cmg_coin_game", Cap(None, "up", 0.1)),
+        ("cmg_pathfinding", utilities.Entropy(0.1)),
+        ("cmg_quality_ladder", Logit(0.1)),
+    ],
+)
+def test_splitting_by_successors_only_saves_rounds(name, utility, monkeypatch):
+    game = cmg.tabularize(name)
+    quick = classes(game, utility)
+    monkeypatch.setattr(alike._Refinement, "split_by_successors", lambda _: False)
+    slow = classes(game, utility)
+    for one, other in ((quick.states, slow.states), (quick.choices, slow.choices)):
+        one, other = np.concatenate(one), np.concatenate(other)
+        assert len(set(zip(one, other, strict=True))) == len(set(one)) == len(set(other))
 
 
 def reference_policy():

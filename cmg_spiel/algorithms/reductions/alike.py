@@ -17,7 +17,7 @@ import numpy as np
 from cmg_spiel.algorithms.chain_solver import ChainSolver
 from cmg_spiel.algorithms.mirror.pricing import Statistics
 from cmg_spiel.base import clock
-from cmg_spiel.base.arrays import Array, Profile, starts_of
+from cmg_spiel.base.arrays import Array, Matrix, Profile, starts_of
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.interface import GameInterface, Interplay
 
@@ -106,7 +106,11 @@ def _refined(problem: Problem, signals: Profile | None) -> Classes:
         clock.current().check()
         if count >= max_rounds or refinement.classes.share_kept == 1:
             break
-        if not (refinement.split_by_values() or refinement.split_by_levels()):
+        if not (
+            refinement.split_by_successors()
+            or refinement.split_by_values()
+            or refinement.split_by_levels()
+        ):
             return refinement.classes
     return all_apart(problem)
 
@@ -118,10 +122,13 @@ class _Refinement:
         self._statistics = list(map(Statistics, self._objectives, scales))
         weights = [(o.entropy, o.shocks.logit, o.shocks.probit) for o in self._objectives]
         players = np.zeros(game.num_players, int)
-        self._floors = np.where(game.undiscounted, 0.0, game.rewards.min(axis=1))
-        self._squares = ((game.rewards - self._floors[:, None]) / scales[:, None]) ** 2
+        floors = np.where(game.undiscounted, 0.0, game.rewards.min(axis=1))
+        self._payments = (game.rewards - floors[:, None]) / scales[:, None]
+        # The square tells apart actions that only happen to pay the same on average.
+        self._payments += self._payments**2 / math.e
+        self._chain: Matrix | None = None
         sizes = np.log(np.vstack([np.transpose(weights), scales]) + 1e-300)
-        for column in (game.discounts, np.arcsinh(self._floors / scales), *sizes):
+        for column in (game.discounts, np.arcsinh(floors / scales), *sizes):
             players = _split(players, column)
         kinds = [np.zeros(len(own.groups), int) for own in self._statistics]
         for describe in (_roles, lambda own: np.log(own.sizes + 1e-300)):
@@ -133,6 +140,19 @@ class _Refinement:
             choices = _split_each(choices, [own.pack(pi) * 1e-5 for own, pi in pairs])
         states = players[:, None].repeat(game.num_states, axis=1)
         self.classes = Classes(players, states, choices, kinds)
+
+    def split_by_successors(self) -> bool:
+        """Splits states by where they lead, which is cheap as it reads no joint action."""
+        game, old = self._game, self.classes
+        if old.states.max() == old.players.max():
+            return False
+        if self._chain is None:
+            # A profile that is constant on these classes is so on all later ones.
+            self._chain = self._random_play()[0].chain
+        futures = self._chain @ (game.continuation * self._drawn(old.states)).T
+        states = np.array(_split_each(list(old.states), list(futures.T * game.timed)))
+        self.classes = old._replace(states=states)
+        return bool(states.max() > old.states.max())
 
     def split_by_values(self) -> bool:
         """Splits choices, states and players in one round, and says whether any has split."""
@@ -182,12 +202,9 @@ class _Refinement:
 
     def _worth(self, play: Interplay, player: int, values: Array, prices: Array) -> Array:
         game, own, objective = self._game, self._statistics[player], self._objectives[player]
-        states, shift = objective.choices.states, game.reward_origins[player] - self._floors[player]
-        paid = play.rewards(player) + shift + objective.slopes
-        charges = own.features @ (prices / (own.sizes + 1e-300))
-        worth = paid / self._scales[player] + (objective.entropies > 0) * np.pi
-        # This tells apart actions that only happen to pay the same on average.
-        worth += play.average(player, self._squares[player]) / math.e
+        states, charges = objective.choices.states, own.features @ (prices / (own.sizes + 1e-300))
+        worth = play.average(player, self._payments[player]) + (objective.entropies > 0) * np.pi
+        worth += objective.slopes / self._scales[player]
         worth += play.average(player, charges) if objective.reads_moves else charges
         worth += play.futures(game.continuation[player] * values, [player])[0]
         return np.asarray((worth + 1) * game.timed[player][states] + values[states])
