@@ -57,7 +57,8 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
 def _without_terms(problem: Problem, max_passes: int) -> tuple[Row, ...]:
     iteration = Row("value iteration", ValueIteration(max_passes), reduced_by=FOR_A_PART)
     newton = BorderedNewton(attempts=3)
-    helper = Row("Newton", newton, iteration.name, END, 0.5, latest_entry=20, only_helps=True)
+    # It waits for passes that cost more than its classes do, which can take a second to build.
+    helper = Row("Newton", newton, iteration.name, END, 0.5, latest_entry=40, only_helps=True)
     return (iteration,) if problem.interface.is_team else (iteration, helper)
 
 
