@@ -121,5 +121,5 @@ def test_saved_solutions_of_every_release_have_them(path):
     if saved.utility is None:
         assert_allclose(per_step, saved.utilities, atol=1e-9)
     assert np.isfinite(per_step).all() and len(saved.to_frame())
-    if saved.game.sparse_transitions.min() >= 0:
+    if isinstance(saved.game, cmg.PopulationGame) or saved.game.sparse_transitions.min() >= 0:
         assert saved.long_run.sum() == pytest.approx(1)

@@ -85,6 +85,7 @@ def results():
         "a sensitivity": cmg.sensitivity(model, guess),
         "a branch": cmg.follow(model, "noise", (1, 2)),
         "a fit": cmg.fit(model, [[[1, 4]], [[1, 4]]], guess),
+        "an optimum": cmg.optimum("matrix_pd"),
         "a design": cmg.design(model, lambda _, noise: -((noise - 2) ** 2), guess),
     }
 
@@ -125,13 +126,16 @@ def plain(value):
         fields = {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"class": type(value).__name__, **fields}
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return list(map(plain, value))
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def contents_of_game(game):
+    if isinstance(game, cmg.PopulationGame):
+        views = {"views": plain(game.state_names), "initial of views": plain(game.initial)}
+        return contents_of_game(game.to_markov_game()) | views
     moves = game.sparse_transitions.tocoo()
     names = ("state_names", "action_names", "player_names")
     names += ("states", "acting", "rewards", "discounts", "initial", "legal")
@@ -182,6 +186,26 @@ def game_of_values(discount=0.9):
     return cmg.MarkovGame.from_functions(step, [(3, "early")], actions, discount)
 
 
+def town():
+    """A population with own states, a world and a public shock."""
+
+    def reward(own, action, world, crowd):
+        return (action == "out") * (world - crowd["out"] / 4) - 2 * (own == "ill")
+
+    def move(own, action, rivals, shock):
+        risk = 0.5 if own == "ill" else (action == "out") * (shock + rivals["ill"]) / 4
+        return {"ill": risk, "well": 1 - risk}
+
+    return cmg.PopulationGame(
+        *(3, ["out", "home"], reward, 0.875),
+        move=move,
+        start={"well": 2, "ill": 1},
+        world_move=lambda world: {world: 0.75, 3 - world: 0.25},
+        world_start={1: 1},
+        shocks={0: 0.5, 1: 0.5},
+    )
+
+
 def sweep():
     """Problems with checkpoints. Their numbers are exact, and so the same on every machine."""
     cap = utilities.Cap("pickup/pickup", "fast", 0.1, 100)
@@ -205,6 +229,15 @@ def later_sweep():
     ]
 
 
+def third_sweep():
+    """Problems that the first two releases could not state."""
+    return [
+        {"game": town(), "utility": utilities.Logit(0.25)},
+        {"game": "cmg_warehouse", "utility": utilities.Limit(lambda action: action == "fast", 0.5)},
+        {"game": "cmg_ipd", "symmetric": True},
+    ]
+
+
 def stale_sweep():
     """Problems whose checkpoints from 6bde409 may hold a false result, and so are solved again."""
     rewards = np.array([[[[3, 0], [0, 2], [-1e30, -1e30]]], [[[2, 0], [0, 3], [0, 0]]]])
@@ -219,6 +252,9 @@ def solutions():
     import gymnasium
     import optax
 
+    def at_the_bar(joint_action):
+        return joint_action.count("bar")
+
     lake = gymnasium.make("FrozenLake-v1", max_episode_steps=8)
     play = cmg.read_play(SAMPLES / "synthetic_ipd_play.csv", "cmg_ipd")
     half = [[[0.5, 0.5]] * 4] * 2
@@ -229,6 +265,9 @@ def solutions():
         + utilities.SafeRegion([0.5, 0.5], 0.1, [0.25] * 4, 0.1)
         + utilities.InequityAversion(0.5, 0.25),
     ]
+    # A saved cost is a table, which is short only if the cost has few bends.
+    effort = utilities.Effort("success", "failure", lambda p: np.maximum(p, 8 * p - 3.5))
+    shocks = utilities.Logit(0.5, groups=[["success", "failure"]])
     brief = {"steps": 2, "check_interval": 2}
     gated = annealing.Gated(0.9, 5)
     calls = {
@@ -268,6 +307,11 @@ def solutions():
         "stock_episodic": (cmg.tabularize("nim(pile_sizes=1;2)", episodic=True), None, None),
         "gymnasium": (cmg.tabularize(lake, discount=0.9), utilities.Cap(4, 1, 0.01), None),
         "gymnasium_episodic": (cmg.tabularize(lake, episodic=True), None, None),
+        "limit": ("cmg_warehouse", utilities.Limit(lambda action: action == "fast", 0.5), None),
+        "shared_limit": ("cmg_el_farol", utilities.Limit(at_the_bar, 1.5, shared=True), None),
+        "population": (town(), utilities.Limit(lambda crowd: crowd["out"], 1.0, shared=True), None),
+        "industry": ("cmg_industry(firms=2,rungs=3)", effort + shocks, None),
+        "distancing": ("cmg_distancing(players=4)", None, None),
     }
     for name, (game, utility, solver) in calls.items():
         yield f"{name}.json", cmg.solve(game, utility, solver=solver)
@@ -339,7 +383,7 @@ def record(released, folder):
         for suffix in (".csv", ".json"):
             saved, export = folder / "solutions" / f"{name}.json", folder / "exports" / name
             run_command("export", f"--policy={saved}", f"--output={export}{suffix}")
-    cmg.solve_many(sweep() + later_sweep(), checkpoint_dir=folder / "checkpoints")
+    cmg.solve_many(sweep() + later_sweep() + third_sweep(), checkpoint_dir=folder / "checkpoints")
     for path in sorted([*folder.glob("solutions/*"), *folder.glob("checkpoints/*")]):
         contents[path.relative_to(folder).as_posix()] = contents_of_solution(
             cmg.load_solution(path)

@@ -139,7 +139,9 @@ def test_its_exported_policies_are_read(path, tmp_path):
 def test_its_checkpoints_spare_the_work(release, tmp_path, monkeypatch):
     folder = shutil.copytree(release / "checkpoints", tmp_path / "checkpoints")
     monkeypatch.setattr(driver, "run", lambda *_: pytest.fail("It was solved again."))
-    problems = record.sweep() + (record.later_sweep() if release.name != "6bde409" else [])
+    sweeps = [record.sweep, record.later_sweep, record.third_sweep]
+    count = 1 + ["6bde409", "52d5206", "6f363c0"].index(release.name)
+    problems = [problem for sweep in sweeps[:count] for problem in sweep()]
     results = cmg.solve_many(problems, checkpoint_dir=folder)
     assert all(result.converged for result in results)
 
