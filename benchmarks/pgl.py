@@ -1,12 +1,16 @@
 """PGL through `solve`, against the best plain dense code for the same steps.
 
-    python -m benchmarks.pgl [--steps=8000] [--memory]
+    python -m benchmarks.pgl [--steps=8000]
+    python -m benchmarks.pgl --large | --memory | --seeds
 
 The dense code is JAX's autodiff in one compiled loop. It forms no inverse and no projector, solves
 for the occupancy once, fits the multipliers by Cholesky, and lets no gradient flow through them.
 It runs with one BLAS thread and with all, and the faster counts.
 Neither side's compiling counts; ours includes building the model and all exact evaluations.
-`--memory` lists what the compiled step and its inputs occupy as the grid grows.
+
+`--large` times a step on the stag hunt, as the difference of two runs. `--memory` lists what the
+compiled gradient of `functional`'s loss occupies as that game grows. `--seeds` times 16 gradients
+under `vmap`, and one after another.
 """
 
 import functools
@@ -22,10 +26,11 @@ from absl import app, flags
 from jax.scipy import linalg
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.gradient.pgl.method import first_state, program
-from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel import functional
 
 _MEMORY = flags.DEFINE_bool("memory", False, "Measure memory instead of time.")
+_LARGE = flags.DEFINE_bool("large", False, "A step on the stag hunt instead.")
+_SEEDS = flags.DEFINE_bool("seeds", False, "A batch of gradients instead.")
 _STEPS = flags.DEFINE_integer("steps", 8000, "Of PGL. The dense code takes a twentieth as many.")
 _ROUNDS = flags.DEFINE_integer("rounds", 3, "Timed rounds for each side; the best counts.")
 # PGL's defaults. A dense step costs the same at every temperature, so it keeps the first.
@@ -97,26 +102,62 @@ def compare_time():
     print(f"a step: dense {slow:.1f} ms, through solve {fast:.2f} ms, {slow / fast:.1f} times")
 
 
+def large():
+    game, steps = cmg.tabularize("cmg_stag_hunt"), _STEPS.value if _STEPS.present else 400
+
+    def run(count):
+        return seconds(lambda: cmg.solve(game, solver=cmg.PGL(count, check_interval=steps)))
+
+    run(1)
+    print(f"{game}: {1e3 * (run(steps) - run(1)) / (steps - 1):.1f} ms a step")
+
+
+def gradient_of(game):
+    """That of the loss in the logits, and a batch of 16 of those."""
+
+    def loss(logits):
+        return functional.projected_gradient_loss(game, jax.nn.softmax(logits), temperature=0.1)
+
+    return jax.grad(loss), jax.random.normal(jax.random.key(0), (16, 2, *game.legal[0].shape))
+
+
 def compare_memory():
-    print("states  step and inputs (MB)  bytes / states^2  dense P (MB)")
-    for side in (4, 5, 6, 7):
-        inner = "." * (side - 2)
-        grid = "/".join([f"A{inner}B", *["." * side] * (side - 2), f"b{inner}a"])
-        game = cmg.tabularize(f"cmg_pathfinding(grid={grid})")
-        problem, solver = Problem(game, (None,) * game.num_players, 1e-7), cmg.PGL(seed=0)
-        method = solver._method(problem)
-        state = first_state(method, solver._initial_logits(problem))
-        used = program(state).lower(method, state, 1, False).compile().memory_analysis()
-        size = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
-        square = game.num_states**2
-        dense = 8 * square * np.prod(game.num_actions)
-        print(f"{game.num_states:6} {size / 1e6:21.1f} {size / square:17.1f} {dense / 1e6:13.1f}")
+    print(" states  transitions  MB compiled  bytes for each  seconds")
+    for side in (3, 4, 5, 6):
+        game = cmg.tabularize(f"cmg_stag_hunt(side={side})")
+        gradient, logits = gradient_of(game)
+        traced = jax.jit(gradient).trace(logits[0])
+        program, count = traced.lower().compile(), game.transitions.nnz
+        size = program.memory_analysis().temp_size_in_bytes
+        size += sum(each.nbytes for each in traced.jaxpr.consts) + 2 * logits[0].nbytes
+        assert jnp.isfinite(program(logits[0])).all()
+        taken = seconds(functools.partial(program, logits[0]))
+        print(f"{game.num_states:7}{count:13}{size / 1e6:13.1f}{size / count:16.1f}{taken:9.2f}")
+
+
+def compare_seeds():
+    for name in (
+        "cmg_public_goods(players=2)",
+        "cmg_pathfinding",
+        "cmg_coin_game",
+        "cmg_stag_hunt",
+    ):
+        gradient, logits = gradient_of(cmg.tabularize(name))
+        one, each = jax.jit(gradient), list(logits)
+        calls = (
+            functools.partial(jax.jit(jax.vmap(gradient)), logits),
+            lambda f=one, x=each: [*map(f, x)],
+        )
+        np.testing.assert_allclose(*(call() for call in calls), rtol=1e-5, atol=1e-6)
+        batch, loop = (1e3 * min(map(seconds, [call] * _ROUNDS.value)) for call in calls)
+        print(f"{name:28} vmap {batch:8.1f} ms, a loop {loop:8.1f} ms, {loop / batch:.2f} times")
 
 
 def main(_):
     warnings.simplefilter("ignore", cmg.ConvergenceWarning)
+    parts = {_LARGE.value: large, _MEMORY.value: compare_memory, _SEEDS.value: compare_seeds}
     with jax.enable_x64():
-        compare_memory() if _MEMORY.value else compare_time()
+        parts.get(True, compare_time)()
 
 
 if __name__ == "__main__":

@@ -161,7 +161,7 @@ def ablation():
     firms, town = industry.industry(4), distancing.distancing(12)
     cases = [
         (ResponseIteration, ladder(4, 14), INVESTMENT, None),
-        (ResponseIteration, firms, industry.terms() + Cap(None, "success", 0.4), None),
+        (MirrorAscent, firms, industry.terms() + Cap(None, "success", 0.4), None),
         (MirrorAscent, firms, Entropy(0.5), None),
         (MirrorAscent, town, [Entropy(1 + player) for player in range(12)], None),
         (ResponsesInTurn, el_farol(100), [None, Logit(0.01)] * 50, False),

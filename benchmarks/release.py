@@ -37,12 +37,13 @@ WARM_UP = "cmg.solve(garnet(300, (2,), 2))"
 
 @contextlib.contextmanager
 def checkout(commit):
-    """A folder with that commit's package and today's games."""
+    """A folder with that commit's package, and today's games and benchmarks."""
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "archive", commit, "cmg_spiel"]
         archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
-        shutil.copytree(ROOT / "tests", pathlib.Path(folder, "tests"))
+        for name in ("tests", "benchmarks"):
+            shutil.copytree(ROOT / name, pathlib.Path(folder, name))
         yield folder
 
 

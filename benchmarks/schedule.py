@@ -20,12 +20,10 @@ import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration.components import ComponentSolver
 from cmg_spiel.algorithms.iteration.methods import Methods
 from cmg_spiel.algorithms.logit.damped import DampedSteps
-from cmg_spiel.algorithms.mirror.anchored import Accelerated, Anchored
-from cmg_spiel.algorithms.mirror.projected import Projected
 from cmg_spiel.algorithms.strategies.annealed_dynamics import AnnealedDynamics
 from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
 from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
-from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
+from cmg_spiel.algorithms.strategies.slack_limits import SlackLimits
 from cmg_spiel.utilities import Balance, Cap, Custom, Entropy, Logit
 from tests import conflict_games, field_games
 from tests.families import case
@@ -77,14 +75,11 @@ HARD = {
     **{f"seed {k}": lambda k=k: case(k)[:2] for k in (3483, 2000581, 2003323, 3005655)},
 }
 STRATEGIES = {
+    "slack limits": (SlackLimits, "steps"),
     "bordered Newton": (BorderedNewton, "steps"),
     "its damped steps": (DampedSteps, "points"),
     "annealed dynamics": (AnnealedDynamics, "steps"),
-    "price iteration": (PriceIteration, "steps"),
     "mirror ascent": (MirrorAscent, "steps"),
-    "projected steps": (Projected, "step"),
-    "anchored steps": (Anchored, "step"),
-    "accelerated steps": (Accelerated, "step"),
     "Jacobi policy iteration": (Methods, "jacobi_policy_iteration"),
     "Newton's method": (Methods, "_newton"),
     "elimination": (ComponentSolver, "_set_restless"),

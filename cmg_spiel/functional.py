@@ -3,27 +3,33 @@
 They are the code that `PGL` and the baselines run. A profile is one `[S, A_i]` array of
 probabilities per player, and the results have its precision. The game and the utility are
 constants: close over them, and do not pass them through `jit`.
+
+For a `PopulationGame`, one `[S, A]` array is the policy of all players. With own states, a player's
+results are NaN unless their rivals all play alike.
 """
 
 import dataclasses
 import functools
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmg_spiel.algorithms.gradient.jax_game import JaxGame, JaxSeat, Terms, terms_of
-from cmg_spiel.algorithms.gradient.pgl.loss import loss_at
-from cmg_spiel.algorithms.gradient.solver import check_size
+from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floored
+from cmg_spiel.algorithms.gradient.pgl.loss import loss
 from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.backend import Tensor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.resolving import resolved
+from cmg_spiel.seating import problem_of
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities import Entropy
@@ -44,8 +50,8 @@ def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
         profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
             traced.
     """
-    *_, seats = _seated(game, profile, None)
-    return tuple(seat.own for seat in seats)
+    built, policy = _prepared(game, profile, None)
+    return tuple(built.for_all(_occupancy, policy))
 
 
 def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -> jax.Array:
@@ -58,11 +64,8 @@ def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -
         profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
             traced.
     """
-    built, policies, seats = _seated(game, profile, utility)
-    found = (
-        built.game.utility(i, seat.own, seat.log_own, policies) for i, seat in enumerate(seats)
-    )
-    return (jnp.stack(list(found)) + built.constants).astype(policies[0].dtype)
+    built, policy = _prepared(game, profile, utility)
+    return jnp.asarray(built.for_all(_utilities, policy)) + built.constants
 
 
 def projected_gradient_loss(
@@ -81,54 +84,90 @@ def projected_gradient_loss(
     """
     if isinstance(temperature, int | float):
         checks.number("temperature", temperature, minimum=0)
-    built, policies, seats = _seated(game, profile, utility)
-    found: jax.Array = loss_at(policies, seats, temperature, built.game, built.entropies)
-    return found.astype(policies[0].dtype)
+    built, policy = _prepared(game, profile, utility)
+    losses = built.for_all(_losses, policy, jnp.asarray(temperature, policy[0].dtype))
+    return jnp.asarray(losses).sum()
+
+
+@jax.jit
+def _occupancy(game: JaxGame, rivals: Tensor, policy: Tensor) -> Profile:
+    return game.tables(Flow(game, rivals, policy).occupancy() * policy * game.live)
+
+
+@jax.jit
+def _utilities(game: JaxGame, rivals: Tensor, policy: Tensor) -> Tensor:
+    visits = (flow := Flow(game, rivals, policy)).occupancy()
+    logs = game.log_occupancy(visits, jnp.log(floored(policy)))
+    return game.utilities(flow.play, visits * policy * game.live, logs)
+
+
+@jax.jit
+def _losses(game: JaxGame, rivals: Tensor, policy: Tensor, temperature: Tensor) -> Tensor:
+    return loss(Flow(game, rivals, policy), jnp.log(floored(policy)), temperature)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Built:
+    """A game in JAX. A population's has one seat, unless players without own states may differ.
+
+    Attributes:
+        terms: Holds the objects by whose identity this is remembered.
+    """
+
     game: JaxGame
-    entropies: tuple[Terms, ...]
     constants: Any
+    players: int
     terms: Any
-    """Holds the objects by whose identity this is remembered."""
+
+    def for_all(self, function: Callable[..., Any], profile: Profile, *arguments: Any) -> Any:
+        """Each player's result of a function of the game, the rivals' policy and their own."""
+        game, seats = self.game, len(self.game.legal)
+        if len(profile) == seats:
+            found = function(game, *[game.by_node(profile)] * 2, *arguments)
+            return found if seats == self.players else [found[0]] * self.players
+        # With own states, a player's problem is known only against rivals who play alike.
+        policies = jax.vmap(lambda own: game.by_node([own]))(jnp.stack(profile))
+        rivals = (policies.sum(0) - policies) / (self.players - 1)
+        found = jax.vmap(lambda *both: function(game, *both, *arguments)[0])(rivals, policies)
+        gaps = jnp.abs(policies - rivals[:, None]).max((2, 3)) * (1 - jnp.eye(self.players))
+        are_alike = gaps.max(1) <= 4 * self.players * jnp.finfo(policies.dtype).eps
+        return [jnp.where(*pair, jnp.nan) for pair in zip(are_alike, found, strict=True)]
 
 
 _known: "weakref.WeakKeyDictionary[MarkovGame, dict[Any, _Built]]" = weakref.WeakKeyDictionary()
 _REMEMBERED = 8
 
 
-def _seated(
-    game: GameLike, profile: Sequence[Any], utility: Utility
-) -> tuple[_Built, tuple[Any, ...], list[JaxSeat]]:
+def _prepared(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[_Built, Any]:
     is_registered = isinstance(game, str) and game.startswith("cmg_") and "path" not in game
     markov = _loaded(str(game)) if is_registered else as_markov_game(game, reuse=True)
-    shapes = [legal.shape for legal in tables_of(markov, "functional").legal]
+    shapes = [legal.shape for legal in markov.legal]
+    is_population = isinstance(markov, PopulationGame)
+    is_one = is_population and getattr(profile, "shape", None) == shapes[0]
     try:
-        given = [jnp.asarray(policy) for policy in profile]
+        given = [jnp.asarray(policy) for policy in ([profile] if is_one else profile)]
     except (TypeError, ValueError):
         given = []
-    if [policy.shape for policy in given] != shapes:
+    if [policy.shape for policy in given] != shapes and not is_one:
+        shown = (
+            f"of the shape {shapes[0]}, or one for all,"
+            if is_population
+            else f"of the shapes {shapes},"
+        )
         raise InputError(
-            f"profile must be a list with one array per player, of the shapes {shapes}, such as a "
-            "solution's profile. For a batch of them, use jax.vmap."
+            f"profile must be a list with one array per player, {shown} such as a solution's "
+            "profile. For a batch of them, use jax.vmap."
         )
     kind = jnp.result_type(float, *given, jnp.float32)
     entries = per_player(utility, markov.num_players)
-    known, key = _known.setdefault(markov, {}), (kind, *map(id, entries))
+    known, key = _known.setdefault(markov, {}), (kind, is_one, *map(id, entries))
     if key not in known:
         if len(known) >= _REMEMBERED:
             known.pop(next(iter(known)))
         # A call under `jit` must not trace what checks the terms.
         with jax.ensure_compile_time_eval():
-            known[key] = _build(markov, entries, kind)
-    built = known[key]
-    policies: Any = tuple(
-        own.astype(kind) * legal for own, legal in zip(given, built.game.legal, strict=True)
-    )
-    logs: Any = tuple(jnp.log(jnp.maximum(own, jnp.finfo(kind).tiny ** 0.5)) for own in policies)
-    return built, policies, built.game.seats_at(policies, logs)
+            known[key] = _build(markov, entries, kind, is_one)
+    return known[key], tuple(own.astype(kind) for own in given)
 
 
 @functools.lru_cache(maxsize=4)
@@ -136,21 +175,17 @@ def _loaded(game: str) -> MarkovGame:
     return as_markov_game(game)
 
 
-def _build(game: MarkovGame, entries: list[Any], kind: Any) -> _Built:
-    tables = tables_of(game)
+def _build(game: MarkovGame, entries: list[Any], kind: Any, is_one: bool) -> _Built:
+    has_own_states = isinstance(game, PopulationGame) and population_of(game).has_own_states
+    problem = problem_of(game, resolved(entries, game), 0.0, symmetric=is_one or has_own_states)
+    tables, seats = problem.interface, len(problem.objectives)
     if tables.can_stall:
         raise InputError(
             "With discount 1 this game can go on for ever, so its occupancy need not be finite. "
             "Use a discount below 1, or give the game a time limit."
         )
-    check_size(tables, "functional")
-    objectives = objectives_of(game, resolved(entries, game))
-    problem = Problem(game, limits.penalized(tables, objectives, limits.WEIGHTS[0]), 0.0)
-    constants = tables.reward_origins + [own.constant for own in problem.all_objectives]
-    plain = dataclasses.replace(JaxGame.of(problem), scales=np.ones(game.num_players))
-
-    def rounded(leaf: Any) -> Any:
-        return np.asarray(leaf, kind) if np.asarray(leaf).dtype.kind == "f" else leaf
-
-    entropies = terms_of(tables, objectives_of(game, Entropy()))
-    return _Built(*jax.tree.map(rounded, (plain, entropies, constants)), entries)  # type: ignore[call-arg]
+    objectives = limits.penalized(tables, problem.objectives, limits.WEIGHTS[0])
+    constants = tables.reward_origins + [own.constant if own else 0.0 for own in objectives]
+    entropies = objectives_of(game, Entropy(), seats=seats)
+    built = JaxGame.of(tables, objectives, entropies, np.ones(seats), kind)
+    return _Built(built, constants.astype(kind), game.num_players, entries)

@@ -142,8 +142,11 @@ def solve_silently(
         prior = getattr(settings, "prior", None)
         priors = [] if prior is None else [to_profile(markov_game, prior, "prior")]
         problem = problem_of(markov_game, terms, tolerance, near, symmetric, priors)
-    # In a huge game even the roughest verdict takes a while, so the run leaves time for it.
-    with clock.limited(seconds - min(problem.least_evaluation_work, seconds / 3)):
+    # The run leaves time for the roughest verdict, and in a large game for a tighter one.
+    roughest = min(problem.least_evaluation_work, seconds / 3)
+    tighter = min(problem.evaluation_work, seconds / 10)
+    with clock.limited(seconds - roughest - tighter) as deadline:
+        deadline.grace += tighter
         outcome = driver.run(problem, settings, progress)
         if problem.symmetric is None and outcome.converged and not outcome.stop:
             with contextlib.suppress(clock.OutOfTime):
@@ -187,7 +190,12 @@ def solution_of(
 @one_blas_thread()
 @clock.limited()
 def evaluate(
-    game: GameLike, policy: PolicyLike, utility: Utility = None, *, every_start: bool = False
+    game: GameLike,
+    policy: PolicyLike,
+    utility: Utility = None,
+    *,
+    every_start: bool = False,
+    time_limit: float | None = None,
 ) -> Evaluation:
     """Measures a policy exactly: each player's utility, best response and gain from it.
 
@@ -201,16 +209,24 @@ def evaluate(
         utility: The terms to measure under. A solution's own are not taken over.
         every_start: Report each player's worst gain over all start states, and their best response
             from there. With terms other than shocks, that takes one evaluation per state.
+        time_limit: Seconds, after which the gains are the best upper bounds so far. The utilities
+            are exact in any case. Building the game does not count.
 
     Warns:
-        UserWarning: No response was found that comes near the bound on a gain.
+        UserWarning: A gain may be far above the true one: the time ran out, or no response was
+            found that comes near it.
     """
-    markov_game = as_markov_game(game, reuse=True)
+    seconds, markov_game = clock.seconds_of(time_limit), as_markov_game(game, reuse=True)
     profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
     problem = problem_at(markov_game, terms, profile)
     tables, objectives, seated = problem.interface, problem.objectives, problem.seated(profile)
-    occupancy = occupancies(tables, seated)
-    found = deviations(tables, objectives, seated, occupancy, response_hints)
+    with clock.limited(seconds) as deadline:
+        occupancy = occupancies(tables, seated)
+        found = deviations(tables, objectives, seated, occupancy, response_hints)
+        if every_start and need_occupancy(objectives):
+            found = _over_all_starts(markov_game, profile, terms, found)
+    if deadline.has_hurried:
+        warnings.warn("The time_limit was reached, so the gains are upper bounds.", stacklevel=4)
     for name, own, unit in zip(problem.seat_names, found, tables.reward_ranges, strict=True):
         if own.looseness > max(_LOOSE_SHARE * own.gain, _LOOSE_GAIN * unit):
             least = max(own.gain - own.looseness, 0.0)
@@ -220,8 +236,6 @@ def evaluate(
                 stacklevel=4,
             )
     if every_start:
-        if need_occupancy(objectives):
-            found = _over_all_starts(markov_game, profile, terms, found)
         found = [each._replace(gain=each.worst_gain) for each in found]
     each = len(profile) // len(seated)
     return dataclasses.replace(
@@ -238,6 +252,8 @@ def _over_all_starts(
     """With each `worst_gain` from one evaluation per start state."""
     worst, by_start = list(found), []
     for state in np.flatnonzero(interface_of(game).timed.any(axis=0)).tolist():
+        if clock.current().is_overdue():
+            return [each._replace(worst_gain=np.inf) for each in found]
         # Terms are built anew, since a reference policy's occupancy depends on the start.
         moved = with_tables(game, initial=np.eye(1, game.num_states, state)[0])
         own = problem_at(moved, utility, profile)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 import cmg_spiel as cmg
-from cmg_spiel.utilities import Logit
+from cmg_spiel.utilities import Limit, Logit
 
 _STEPS = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
 
@@ -135,3 +135,23 @@ def cement(firms, rungs, entry=12.0, invest=6.0, fixed=1.5, scrap=3.0, wear=0.1,
         firms, actions, reward, 0.9, world_move=lambda world: drift[world], **moving
     )
     return game, Logit(scale)
+
+
+def budgets(top=30, seed=3):
+    """`adverts` and its limits: each spends at most 85% as much as in free play, and both 80%."""
+    game = adverts(top, seed)
+    spent = [own.sum(axis=0) @ [0, 1, 2] for own in cmg.solve(game).occupancy]
+    total = Limit(lambda joint_action: sum(joint_action), 0.8 * sum(spent), shared=True)
+    return game, [Limit(lambda action: action, 0.85 * own) + total for own in spent]
+
+
+def two_lanes(drivers=100):
+    """Drivers leave a gate by a wide lane, or by a narrow one that congests twice as fast."""
+
+    def reward(own, rivals):
+        return 0 if own == "gate" else -(1 + (own == "narrow")) * (rivals[own] + 1) / drivers
+
+    lanes = ["wide", "narrow"]
+    return cmg.PopulationGame(
+        drivers, lanes, reward, 0.5, move=lambda action: {action: 1}, start=["gate"]
+    )

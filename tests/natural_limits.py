@@ -19,35 +19,35 @@ class Case(NamedTuple):
     limit: Limit
 
 
-def _game(name, **parameters):
+def registered(name, **parameters):
     return cmg.tabularize(conflict_games.game_string(name, **parameters))
 
 
-def _between(rng, low, high):
+def between(rng, low, high):
     return round(float(rng.uniform(low, high)), 3)
 
 
-def _plays(name):
+def plays(name):
     return lambda action: action == name
 
 
 def _theft(rng):
-    fine, discount = _between(rng, 1, 3), _between(rng, 0.9, 0.97)
+    fine, discount = between(rng, 1, 3), between(rng, 0.9, 0.97)
     return conflict_games.theft(rng.choice([3, 3, 4]), theft_cost=fine, discount=discount)
 
 
 def _coins_one_way(rng):
-    return _theft(rng)[0], _plays(rng.choice(list(STEPS)))
+    return _theft(rng)[0], plays(rng.choice(list(STEPS)))
 
 
 def _hunt(rng):
-    pay = {"together": _between(rng, 3, 6), "plant": _between(rng, 0.3, 1)}
-    pace = {"wandering": _between(rng, 0.2, 0.6), "discount": _between(rng, 0.9, 0.95)}
-    return _game("cmg_stag_hunt", side=rng.choice([3, 3, 4]), **pay, **pace)
+    pay = {"together": between(rng, 3, 6), "plant": between(rng, 0.3, 1)}
+    pace = {"wandering": between(rng, 0.2, 0.6), "discount": between(rng, 0.9, 0.95)}
+    return registered("cmg_stag_hunt", side=rng.choice([3, 3, 4]), **pay, **pace)
 
 
 def _hunt_one_way(rng):
-    return _hunt(rng), _plays(rng.choice(list(STEPS)))
+    return _hunt(rng), plays(rng.choice(list(STEPS)))
 
 
 def _beside_the_stag(rng):
@@ -60,7 +60,7 @@ def _beside_the_stag(rng):
 def _last_apples(rng):
     length = rng.integers(5, 8)
     few = rng.integers(2, length - 2)
-    return conflict_games.last_apples(few, length=length, discount=_between(rng, 0.9, 0.96))
+    return conflict_games.last_apples(few, length=length, discount=between(rng, 0.9, 0.96))
 
 
 def _bare_trees(rng):
@@ -68,13 +68,13 @@ def _bare_trees(rng):
 
 
 def _shot_clock(rng):
-    return conflict_games.shot_clock(_between(rng, 0.9, 0.96))
+    return conflict_games.shot_clock(between(rng, 0.9, 0.96))
 
 
 def _market(rng):
-    costs = {"entry_cost": _between(rng, 0.5, 2), "competition": _between(rng, 0.5, 3)}
-    game = _game("cmg_entry_exit", firms=rng.integers(2, 6), **costs)
-    return game, _plays("in") if rng.random() < 0.5 else _count_of("in")
+    costs = {"entry_cost": between(rng, 0.5, 2), "competition": between(rng, 0.5, 3)}
+    game = registered("cmg_entry_exit", firms=rng.integers(2, 6), **costs)
+    return game, plays("in") if rng.random() < 0.5 else _count_of("in")
 
 
 def _count_of(name):
@@ -83,26 +83,26 @@ def _count_of(name):
 
 def _investment(rng):
     sizes = {"rungs": rng.integers(8, 19), "investments": rng.integers(4, 9)}
-    game = _game("cmg_quality_ladder", decline=_between(rng, 0.3, 0.7), **sizes)
+    game = registered("cmg_quality_ladder", decline=between(rng, 0.3, 0.7), **sizes)
     return game, lambda action: float(action[1:])
 
 
 def _crowd(rng):
     players = rng.integers(3, 6)
-    game = _game("cmg_el_farol", players=players, crowd=rng.integers(2, players + 1))
-    return game, _plays("bar") if rng.random() < 0.5 else _count_of("bar")
+    game = registered("cmg_el_farol", players=players, crowd=rng.integers(2, players + 1))
+    return game, plays("bar") if rng.random() < 0.5 else _count_of("bar")
 
 
 def _free_riding(rng):
     if rng.random() < 0.5:
-        return _game("cmg_ipd", temptation=_between(rng, 0.8, 1.2)), _plays("D")
-    size = {"players": rng.integers(2, 5), "multiplier": _between(rng, 1.1, 1.9)}
-    return _game("cmg_public_goods", **size), _plays("none")
+        return registered("cmg_ipd", temptation=between(rng, 0.8, 1.2)), plays("D")
+    size = {"players": rng.integers(2, 5), "multiplier": between(rng, 1.1, 1.9)}
+    return registered("cmg_public_goods", **size), plays("none")
 
 
 def _haste(rng):
-    game = _game("cmg_warehouse", fast_reward=_between(rng, 1.5, 3), low=_between(rng, 0.1, 0.3))
-    return game, _plays("fast")
+    game = registered("cmg_warehouse", fast_reward=between(rng, 1.5, 3), low=between(rng, 0.1, 0.3))
+    return game, plays("fast")
 
 
 KINDS = {

@@ -147,7 +147,7 @@ assert jax.numpy.isfinite(slopes).all()
     [
         ("cmg_ipd", [np.ones((4, 2))], r"of the shapes \[\(4, 2\), \(4, 2\)\]"),
         ("cmg_ipd", None, "one array per player"),
-        (el_farol(3), np.ones((3, 1, 2)), "functional needs a row"),
+        (el_farol(3), np.ones((2, 1, 2)), "or one for all"),
     ],
 )
 def test_bad_input_is_refused(game, profile, words):

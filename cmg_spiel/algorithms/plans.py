@@ -6,24 +6,23 @@ To add a strategy, write its file in `strategies/`, and give it a row here.
 import math
 
 from cmg_spiel.algorithms.logit.reporting import has_simple_terms
-from cmg_spiel.algorithms.mirror.pricing import act_by_prices
 from cmg_spiel.algorithms.schedule import Row, Schedule, Wait
 from cmg_spiel.algorithms.strategies.annealed_dynamics import AnnealedDynamics
 from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
 from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.strategies.path import Path
 from cmg_spiel.algorithms.strategies.polishing import Polishing
-from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
 from cmg_spiel.algorithms.strategies.reseating import Reseating
 from cmg_spiel.algorithms.strategies.response_iteration import ResponseIteration
 from cmg_spiel.algorithms.strategies.responses_in_turn import ResponsesInTurn
+from cmg_spiel.algorithms.strategies.slack_limits import SlackLimits
 from cmg_spiel.algorithms.strategies.value_iteration import ValueIteration
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import has_nests
+from cmg_spiel.utilities.objective import act_by_prices, has_nests
 
 STALL, END = Wait.STALL, Wait.END
 FEW_STATES = 250
-_FIRST_PRICES = Row("first prices", PriceIteration(searches=False), patience=2)
+_SLACK_LIMITS = Row("slack limits", SlackLimits(), patience=2)
 _DYNAMICS = Row("dynamics", AnnealedDynamics(), "Newton", STALL, 8, latest_entry=100)
 
 
@@ -51,7 +50,7 @@ def nash_iteration(problem: Problem, max_passes: int) -> Schedule:
         return Schedule(_for_a_team(), max_passes, advice)
     if act_by_prices(problem.objectives) and has_simple_terms(problem):
         return Schedule(_under_prices(), max_passes, advice)
-    return Schedule(_under_other_terms(problem), max_passes, advice)
+    return Schedule(_under_other_terms(), max_passes, advice)
 
 
 def _without_terms(problem: Problem, max_passes: int) -> tuple[Row, ...]:
@@ -65,42 +64,40 @@ def _without_terms(problem: Problem, max_passes: int) -> tuple[Row, ...]:
 def _for_a_team() -> tuple[Row, ...]:
     """Past its best joint plan a team would take any equilibrium, so the ascent is awaited."""
     return (
-        _FIRST_PRICES,
-        Row("mirror ascent", MirrorAscent(), "first prices", is_routine=True),
-        Row("price search", PriceIteration(), "mirror ascent", share=3, only_helps=True),
+        _SLACK_LIMITS,
+        Row("mirror ascent", MirrorAscent(), "slack limits", is_routine=True),
+        Row("dynamics", AnnealedDynamics(), "mirror ascent", share=3),
         Row("path", Path(in_haste=True), "mirror ascent"),
     )
 
 
 def _under_prices() -> tuple[Row, ...]:
     return (
-        _FIRST_PRICES,
-        Row("Newton", BorderedNewton(), "first prices", STALL, 2, is_routine=True),
+        _SLACK_LIMITS,
+        Row("Newton", BorderedNewton(), "slack limits", STALL, 2, is_routine=True),
         _DYNAMICS,
         Row("mirror ascent", MirrorAscent(), "Newton", STALL, 0.5, is_routine=True),
-        Row("price search", PriceIteration(), "dynamics", STALL, 3, only_helps=True),
         Row("path", Path(in_haste=True), "mirror ascent", share=0.5),
     )
 
 
-def _under_other_terms(problem: Problem) -> tuple[Row, ...]:
-    """Under entropy a Newton step holds the flow equation too, which makes it dear."""
-    has_flows = any(each and each.entropy for each in problem.objectives)
+def _under_other_terms() -> tuple[Row, ...]:
     return (
-        _FIRST_PRICES,
-        Row("mirror ascent", MirrorAscent(), "first prices", STALL, patience=50, is_routine=True),
-        Row("Newton", BorderedNewton(), "mirror ascent", END if has_flows else STALL, 2),
-        Row("price search", PriceIteration(), "mirror ascent", STALL, 3, only_helps=True),
+        _SLACK_LIMITS,
+        Row("mirror ascent", MirrorAscent(), "slack limits", STALL, patience=20, is_routine=True),
+        Row("Newton", BorderedNewton(), "mirror ascent", STALL, 2),
+        Row("dynamics", AnnealedDynamics(), "mirror ascent", STALL, 8, latest_entry=20),
         Row("path", Path(in_haste=True), "mirror ascent"),
     )
 
 
 def _by_responses() -> tuple[Row, ...]:
-    """Rows that need no classes of states, and no table of joint actions but for the last."""
+    """Rows that need no table of joint actions, but for the last."""
     return (
         Row("responses", ResponseIteration()),
-        Row("mirror ascent", MirrorAscent(), "responses", patience=50, is_routine=True),
-        Row("path", Path(in_haste=True), "responses", latest_entry=30, is_routine=True),
+        Row("mirror ascent", MirrorAscent(), "responses", patience=20, is_routine=True),
+        Row("dynamics", AnnealedDynamics(), "mirror ascent", STALL, 8, latest_entry=20),
+        Row("path", Path(in_haste=True), "mirror ascent", latest_entry=30, is_routine=True),
     )
 
 
@@ -109,6 +106,7 @@ def _for_unequal_players() -> tuple[Row, ...]:
         Row("responses in turn", ResponsesInTurn()),
         Row("reseating", Reseating(), "responses in turn", is_routine=True, reduced_by=FOR_A_PART),
         Row("mirror ascent", MirrorAscent(), "responses in turn", is_routine=True),
+        Row("dynamics", AnnealedDynamics(), "mirror ascent"),
     )
 
 

@@ -183,6 +183,9 @@ class _Runner:
         elif method.takes(task):
             self._work = self._watched(method, task)
         self.has_ended = self._work is None
+        # A step cannot be cut short, so a dear one waits until the others have done as much.
+        if self._work and self.row.after:
+            self._ahead += _step_work(method, task) / self.row.share
         if self.row.after and self._work and not self.row.is_routine:
             self._monitor.record(
                 Record(self._monitor.step, note=f"{self.row.name} joins", kind=Event.JOIN)

@@ -11,10 +11,11 @@ from cmg_spiel.base import clock
 # XLA's older emitters compile our many small kernels in half the time, and they run as fast.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _TINY_OPTIONS = {**_OPTIONS, "xla_backend_optimization_level": 0}
-# In a long loop of small kernels, calling a library or another thread costs more than it saves.
+# In a long loop of small kernels, calling a library costs more than it saves. And XLA drops its
+# barriers before it fuses, after which it may repeat one gather for each entry of the next.
 _LOOP_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 
 

@@ -47,10 +47,20 @@ class Bracket:
         self.problem, self.objective, self.scale = problem, objective, scale
         self.precision = _GAP * scale
         self.response, self.floor, self.ceiling = problem.prior, -np.inf, np.inf
+        self._share = self._played = 0.0
+
+    def settle_for(self, share: float) -> None:
+        """Lets it close at a looseness of this share of what is gained over the present floor."""
+        self._share, self._played = share, self.floor
 
     @property
     def is_closed(self) -> bool:
-        return self.ceiling - self.floor <= self.precision or self.ceiling <= self._enough
+        allowed = self._share * (self.floor - self._played) if self._share else 0.0
+        return self.looseness <= max(self.precision, allowed) or self.ceiling <= self._enough
+
+    @property
+    def looseness(self) -> float:
+        return self.ceiling - self.floor
 
     def attain(self, policy: Array) -> Array:
         """Tries a response, and gives the finite part of its occupancy."""
@@ -82,3 +92,10 @@ class Bracket:
         ) < self.ceiling:
             self.ceiling, self.mix = ceiling, mix
         return best
+
+    def bound_from(self, constant: float, slopes: Array, mix: Array, values: Array) -> None:
+        """As `bound`, from a guess at the best values. If that is good, one pass is enough."""
+        rewards = self.problem.tables.rewards[0] + slopes
+        ceiling = constant + self.problem.ceiling(rewards, values, self._enough - constant)
+        if ceiling < self.ceiling:
+            self.ceiling, self.mix = ceiling, mix

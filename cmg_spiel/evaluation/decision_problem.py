@@ -96,6 +96,42 @@ class DecisionProblem:
         best, gains = long_horizons.improvement(self, policy, rewards)
         return best, tables.units[0] * gains
 
+    def is_bounded_by(self, values: Array) -> bool:
+        """Whether these `[S]` numbers, whatever they are, can give a bound in one pass."""
+        is_discounted = self.tables.horizons[0] <= TRUSTED_STEPS and not self.tables.undiscounted[0]
+        return bool(is_discounted and np.isfinite(values).all())
+
+    def ceiling(self, rewards: Array, values: Array, enough: float) -> float:
+        """An upper bound on the utility of every policy, which is tightened unless it is `enough`.
+
+        With `T` the Bellman operator and any `W`, none is above
+        `(1 - discount) * initial . W + max(T W - W)` (Puterman, section 6.6).
+        """
+        tables, (_, _, slack, error) = self.tables, self._one_pass(rewards, values)
+        found = tables.sources[0] @ values + slack.max() + error
+        if found <= enough:
+            return float(found)
+        values = values + slack.min() / tables.units[0]
+        _, lead, residual = self._policy_iteration(values, rewards)
+        error = max(error, 8 * _ROUNDING * np.abs(values).max())
+        return float(min(found, tables.sources[0] @ (values + lead) + residual + error))
+
+    def gain_bound(self, policy: Array, rewards: Array, values: Array) -> tuple[Array, float]:
+        """A response, and a bound from one pass on what any gains over a policy, from every start.
+
+        With `T_pi` the policy's operator, that is `max(T W - W) - min(T_pi W - W)`.
+        """
+        advantages, best, slack, error = self._one_pass(rewards, values)
+        own = self.choices.totals(policy * advantages) - self.divergence_cost(policy)
+        return best, float(slack.max() - own.min() + 2 * error)
+
+    def _one_pass(self, rewards: Array, values: Array) -> tuple[Array, Array, Array, float]:
+        """The advantages over some values, the greedy policy, `T W - W`, and its error."""
+        advantages = self._advantages(rewards, values)
+        best, slack = self.greedy(advantages)
+        size = np.abs(values).max() + np.abs(rewards[best > 0]).max() + self.shocks.size
+        return advantages, best, slack, 8 * _ROUNDING * size + self._oversight(advantages)
+
     def _policy_iteration(self, values: Array, rewards: Array) -> tuple[Array, Array, float]:
         """The last policy, its lead over the given values, and its residual.
 

@@ -131,11 +131,13 @@ def breaches(
     objective: Objective | None,
     profile: Profile,
     occupancy: Array | None = None,
+    response: Array | None = None,
 ) -> list[Breach]:
     """Of one player's hard limits. `objective` has no penalty yet.
 
     Args:
         occupancy: The player's `[S, A_i]` under the profile, if it is known.
+        response: What the player alone plays in place of their policy.
     """
     if not (objective and objective.hard_groups):
         return []
@@ -155,10 +157,11 @@ def breaches(
 
     def can_happen(counted: Array) -> bool:
         """Rounding can give a little time to states that play never reaches."""
-        reached = reached_from(faced().tables.chain_of(policy), game.initial > 0)
+        chain = game.written_out().faced_by(player, profile).tables.chain_of(policy)
+        reached = reached_from(chain, game.initial > 0)
         return bool(np.any(reached[own.states] & (policy > 0) & (counted != 0)))
 
-    policy, found = own.pack(profile[player]), []
+    policy, found = own.pack(profile[player] if response is None else response), []
     time = finite(faced().occupancy(policy) if occupancy is None else own.pack(occupancy))
     for limit in objective.limits:
         if limit.group in objective.hard_groups:

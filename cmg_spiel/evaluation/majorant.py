@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.utilities.objective import Objective
@@ -22,6 +23,7 @@ class Hint(NamedTuple):
         statistics: `[Q]`, where the squares are to be touched.
         mix: A distribution over the pieces of each maximum.
         gradient: By choice, the slope wanted of the custom functions; empty if there are none.
+        values: `[S]`: about those of a best response under these multipliers, up to a constant.
     """
 
     policy: Array
@@ -29,6 +31,7 @@ class Hint(NamedTuple):
     statistics: Array
     mix: Array
     gradient: Array
+    values: Array | None = None
 
 
 def bound_by_the_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
@@ -47,7 +50,7 @@ def bound_by_the_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> N
 
 
 def narrow(bracket: Bracket, hint: Hint) -> None:
-    if not all(np.isfinite(part).all() for part in hint[:-1]):
+    if not all(np.isfinite(part).all() for part in hint[:4]):
         return
     # The bound needs distributions, whatever the hint holds.
     objective = bracket.objective
@@ -57,8 +60,13 @@ def narrow(bracket: Bracket, hint: Hint) -> None:
         mix=mix / np.bincount(objective.groups, mix)[objective.groups],
         log_occupancy=np.minimum(hint.log_occupancy, _LOG_CEILING),
     )
-    occupancy = bracket.attain(hint.policy)
-    bracket.bound(*_majorant(bracket, hint), hint.mix, hint.policy, occupancy)
+    constant, slopes = _majorant(bracket, hint)
+    if hint.values is not None and bracket.problem.is_bounded_by(hint.values):
+        bracket.bound_from(constant, slopes, hint.mix, hint.values)
+        if not (bracket.is_closed or clock.current().is_overdue()):
+            bracket.attain(hint.policy)
+    else:
+        bracket.bound(constant, slopes, hint.mix, hint.policy, bracket.attain(hint.policy))
 
 
 def _majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:

@@ -13,7 +13,7 @@ from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.equality import is_symmetric
-from cmg_spiel.utilities.objective import Objective, need_occupancy
+from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import scales_of
 from cmg_spiel.utilities.term import Utility
 
@@ -57,9 +57,8 @@ class Problem:
     def interface(self) -> GameInterface:
         """The game, with a seat for each of the `objectives`."""
         game = interface_of(self.game)
-        if len(self.objectives) < game.num_players:
-            game = population_of(self.game).with_one_seat()
-        return game.written_out() if need_occupancy(self.objectives) else game
+        is_one = len(self.objectives) < game.num_players
+        return population_of(self.game).with_one_seat() if is_one else game
 
     @property
     def seat_names(self) -> tuple[str, ...]:

@@ -8,7 +8,8 @@ Abbeel, "Responsive safety in reinforcement learning by PID Lagrangian methods",
 
 import numpy as np
 
-from cmg_spiel.algorithms.mirror.pricing import Statistics, on_the_simplex
+from cmg_spiel.algorithms.engine.responses import onto_the_simplex
+from cmg_spiel.algorithms.engine.statistics import Statistics
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation import limits
 from cmg_spiel.model.tables import Tables
@@ -32,6 +33,9 @@ class Slopes:
         self._is_per_episode = tables.undiscounted[objective.player]
         self._statistics = Statistics(self._objective, self._scale)
         self._groups = self._statistics.members()
+        self._multipliers = np.zeros(len(self._statistics.groups))
+        for members in self._groups:
+            self._multipliers[members[self._statistics.sizes[members].argmin()]] = 1.0
         self._by_move = objective.by_move(self._statistics.features).tocsc()
         self._features = self._by_move.T.tocsr()
         # One imagined step, spread over all moves, keeps every logarithm finite.
@@ -49,14 +53,14 @@ class Slopes:
         own = self._statistics
         # The excess of these very steps, since that of the estimate lags.
         excess = (self._features @ time + own.offsets * total) * self._steps / max(self._total, 1.0)
-        own.prices = self._raised(_INTEGRAL * excess / self._memory)
+        self._multipliers = self._raised(_INTEGRAL * excess / self._memory)
         self._refresh()
 
     def _raised(self, levels: Array) -> Array:
-        prices, sizes = self._statistics.prices.copy(), self._statistics.sizes
+        prices, sizes = self._multipliers.copy(), self._statistics.sizes
         for members in self._groups:
             step = levels[members] / (sizes[members].max() or 1.0) ** 2
-            prices[members] = on_the_simplex(prices[members] + step)
+            prices[members] = onto_the_simplex((prices[members] + step)[:, None], True)[:, 0]
         return np.asarray(prices)
 
     def _refresh(self) -> None:

@@ -7,7 +7,7 @@ game itself has laid out, and that only its own methods can average.
 import abc
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,8 @@ from scipy.sparse import csgraph
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile
 from cmg_spiel.model.moves import Choices, Moves
+from cmg_spiel.model.operator.interplay import Layout, Operator
+from cmg_spiel.model.operator.nodes import Nodes
 
 if TYPE_CHECKING:
     from cmg_spiel.model.tables import Tables
@@ -32,26 +34,6 @@ class Faced(NamedTuple):
     tables: "Tables"
     average: Callable[[Matrix], Matrix]
     reward_errors: Array | float = 0.0
-
-
-class Interplay(Protocol):
-    """A game under one profile. An action's value is its reward plus its future."""
-
-    @property
-    def chain(self) -> Matrix:
-        """`[S, S]`: the state transitions."""
-
-    def rewards(self, player: int) -> Array:
-        """`[K]`: the mean reward of each choice, counted from `reward_origins`."""
-
-    def futures(self, values: Array, players: Sequence[int]) -> list[Array]:
-        """For each of these players, `[K]`: the mean of `[S]` values after each choice."""
-
-    def average(self, player: int, by_move: Array) -> Array:
-        """`[K]`: the mean of a number by move, at each of the player's choices."""
-
-    def time_by_move(self, player: int, visits: Array) -> Array:
-        """The player's time in each move, given the `[S]` time in each state."""
 
 
 class GameInterface(abc.ABC):
@@ -125,8 +107,25 @@ class GameInterface(abc.ABC):
         """The evaluator's view of a profile."""
 
     @abc.abstractmethod
-    def under(self, policies: Sequence[Array]) -> Interplay:
-        """The solvers' view of a profile, which is given by choice."""
+    def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
+        """The methods' view of the game, whose rewards count from `reward_origins`.
+
+        Args:
+            scales: `[n]`: what each player's rewards are divided by.
+            costs: For each stream, an array by move for each player. The first is taken off the
+                reward. Without any, the reward is the only stream.
+        """
+
+    def _operator(
+        self, nodes: Nodes, own_streams: Array, transitions: Layout, payoffs: Layout | None = None
+    ) -> Operator:
+        discounts, sources = nodes.by_state(self.continuation), self.sources_of(nodes)
+        return Operator(nodes.legal, discounts, sources, own_streams, transitions, payoffs)
+
+    def sources_of(self, nodes: Nodes) -> Array:
+        """`[N]`: the occupancy that the start brings to each node."""
+        owners = np.unique(nodes.owners)
+        return np.bincount(nodes.of_states[owners].ravel(), self.sources[owners].ravel())
 
     @property
     def legal(self) -> tuple[Array, ...]:
@@ -137,6 +136,11 @@ class GameInterface(abc.ABC):
     def is_team(self) -> bool:
         """Whether all are known to have the same rewards and discount."""
         return False
+
+    @property
+    def crowd(self) -> int:
+        """How many of the game's players each of these stands for."""
+        return 1
 
     @property
     def num_states(self) -> int:
@@ -215,3 +219,10 @@ class GameInterface(abc.ABC):
 
     def uniform_profile(self) -> Profile:
         return tuple(own.spread(own.uniform()) for own in self.choices)
+
+
+def net_of(rewards: Sequence[Any], costs: Sequence[Sequence[Array]]) -> list[Sequence[Array]]:
+    """The streams by move of `GameInterface.operator`, from each player's scaled rewards."""
+    if not costs:
+        return [rewards]
+    return [[paid - cost for paid, cost in zip(rewards, costs[0], strict=True)], *costs[1:]]

@@ -177,6 +177,16 @@ class Moves:
         product[played.indices] = played.data
         return product
 
+    def average(self, profile: Profile, player: int, by_move: Array) -> Array:
+        """`[K]`: the mean of a number by move after each of a player's choices."""
+        if not self.is_full:
+            return np.asarray(self.played(profile, player) @ by_move)
+        for policy in profile[:player]:
+            by_move = policy[:, None] @ by_move.reshape(*policy.shape, -1)
+        for policy in profile[:player:-1]:
+            by_move = by_move.reshape(len(policy), -1, policy.shape[1]) @ policy[:, :, None]
+        return by_move.ravel()
+
     def played(self, profile: Profile, player: int | None = None) -> sparse.csr_array:
         """`[S, R]`: the chance of each move in its state. Its cost follows the moves in use.
 

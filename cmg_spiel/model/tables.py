@@ -9,12 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
-from cmg_spiel.model.interface import Faced, GameInterface
-from cmg_spiel.model.moves import Choices, Moves, opponents_chances
+from cmg_spiel.model.interface import Faced, GameInterface, net_of
+from cmg_spiel.model.moves import Choices, Moves
+from cmg_spiel.model.operator.blocks import Blocks
+from cmg_spiel.model.operator.interplay import Operator
+from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.model.operator.rows import RivalActions, Rows
 
 _FEW_STEPS = 1e4
 """Over no more steps, the rounding error of a mean reward is not worth counting."""
-_NEGLIGIBLE = 1e-20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,38 +116,16 @@ class Tables(GameInterface):
         roundings = (mixed + self.num_players) * (mixed > 1)
         return Faced(alone, average, np.finfo(float).eps * roundings * average(np.abs(rewards)))
 
-    def under(self, policies: Sequence[Array]) -> "TableInterplay":
-        return TableInterplay(self, policies)
+    def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
+        blocks = Blocks.of(nodes, self.rows(nodes, scales, costs), nodes.legal.size)
+        return self._operator(nodes, np.zeros((1, *nodes.legal.shape)), blocks)
 
-
-class TableInterplay:
-    """The `Interplay` of `Tables`.
-
-    Attributes:
-        opponents: `[n, R]`: for each player, the chance that the others play their part of a move.
-        joint: `[R]`: the chance of each move in its state.
-    """
-
-    def __init__(self, tables: Tables, policies: Sequence[Array]) -> None:
-        self._tables, pairs = tables, zip(policies, tables.moves.parts, strict=True)
-        chances = [policy.take(part) for policy, part in pairs]
-        self.opponents = opponents_chances(chances)
-        self.joint = self.opponents[0] * chances[0]
-
-    @functools.cached_property
-    def chain(self) -> Matrix:
-        return self._tables.chain_of(self.joint * (self.joint > _NEGLIGIBLE))
-
-    def rewards(self, player: int) -> Array:
-        tables = self._tables
-        return self.average(player, tables.rewards[player] - tables.reward_origins[player])
-
-    def futures(self, values: Array, players: Sequence[int]) -> list[Array]:
-        by_move = self._tables.transitions @ values
-        return [self.average(player, by_move) for player in players]
-
-    def average(self, player: int, by_move: Array) -> Array:
-        return np.bincount(self._tables.moves.parts[player], self.opponents[player] * by_move)
-
-    def time_by_move(self, player: int, visits: Array) -> Array:
-        return np.asarray(visits.repeat(self._tables.moves.counts) * self.joint)
+    def rows(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Rows:
+        """What the `operator` is made of."""
+        rewards = [
+            (own - self.reward_origins[i]) / scales[i] if i in nodes.owners else 0.0
+            for i, own in enumerate(self.rewards)
+        ]
+        firsts = nodes.by_state([own.starts[:-1] for own in self.choices])
+        rivals = RivalActions.of(self.moves, nodes)
+        return Rows.of(nodes, rivals, firsts, net_of(rewards, costs), self.transitions)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.formats.saved.encoding import POLICY_FIELDS
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.policies.in_settings import with_profiles
@@ -91,7 +91,7 @@ def _program_of(optimizer: Any, game: MarkovGame) -> str:
     def step(value: Any, gradient: Any, logits: Any, state: Any) -> Any:
         return wrapped.init(logits), wrapped.descend(loss, value, gradient, logits, state)
 
-    logits = tables_of(game, "This solver").uniform_profile()
+    logits = interface_of(game).uniform_profile()
     with jax.enable_x64():
         state = jax.eval_shape(wrapped.init, logits)
         return str(jax.jit(step).lower(np.float64(0), logits, logits, state).as_text())

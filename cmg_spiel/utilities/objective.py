@@ -309,3 +309,14 @@ def need_occupancy(objectives: Sequence[Objective | None]) -> bool:
 
 def has_nests(objectives: Sequence[Objective | None]) -> bool:
     return any(objective and objective.shocks.nests for objective in objectives)
+
+
+def act_by_prices(objectives: Sequence[Objective | None]) -> bool:
+    """Whether there are terms, and all are squares or maxima of statistics."""
+    present = [each for each in objectives if each]
+    return bool(present) and not any(o.entropy or o.functions or o.shocks for o in present)
+
+
+def have_pairs_only(objectives: Sequence[Objective | None]) -> bool:
+    """Whether each maximum has two pieces, as that of a limit has."""
+    return all(len(each.offsets) == 2 * each.num_groups for each in filter(None, objectives))

@@ -7,6 +7,7 @@ import cmg_spiel as cmg
 from cmg_spiel import solving, utilities
 from cmg_spiel.algorithms.homotopy import responses
 from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.base import clock
 from cmg_spiel.evaluation import column_generation
 from cmg_spiel.evaluation.exploitability import Clues, deviations
 from cmg_spiel.model.game import tables_of
@@ -143,3 +144,23 @@ def test_a_bound_that_stays_loose_is_not_passed_off_as_the_gain(monkeypatch):
     monkeypatch.setattr(responses, "moves_towards", lambda *_: iter(()))
     with pytest.warns(UserWarning, match="is only an upper bound"):
         cmg.evaluate("cmg_warehouse", [[[0.5, 0.5]] * 4] * 2, cmg.utilities.Entropy(0.1))
+
+
+@pytest.mark.parametrize("utility", [None, utilities.Entropy(0.1), utilities.Cap(None, 0, 0.9)])
+@pytest.mark.filterwarnings("ignore:The gain of")
+def test_an_evaluation_out_of_time_gives_true_bounds(utility, monkeypatch):
+    game = random_game(0, 30, successors=2, discount=0.95)
+    profile = random_profile(game, 0)
+    exact = cmg.evaluate(game, profile, utility, time_limit=60)
+    np.testing.assert_array_equal(exact.gains, cmg.evaluate(game, profile, utility).gains)
+    start = clock.Deadline.__init__
+
+    def without_grace(self, *seconds):
+        start(self, *seconds)
+        self.grace = 0.0
+
+    monkeypatch.setattr(clock.Deadline, "__init__", without_grace)
+    with pytest.warns(UserWarning, match="time_limit was reached"):
+        hurried = cmg.evaluate(game, profile, utility, time_limit=1e-9)
+    np.testing.assert_allclose(hurried.utilities, exact.utilities)
+    assert np.all(np.isfinite(hurried.gains) & (hurried.gains > exact.gains))

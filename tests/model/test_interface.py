@@ -1,4 +1,4 @@
-"""The two views of a profile agree with each other, and a term with itself however it is stored."""
+"""A term agrees with itself however it is stored."""
 
 import dataclasses
 
@@ -7,25 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
-from cmg_spiel.base.arrays import to_dense
-from cmg_spiel.model.game import tables_of
 from cmg_spiel.utilities import Cap, InequityAversion, Term
 from cmg_spiel.utilities.term import objectives_of
-from tests.families import case
-from tests.random_games import random_game, random_profile
-
-
-@pytest.mark.parametrize("seed", range(0, 24, 2))
-def test_the_solvers_view_is_the_evaluators(seed):
-    game = case(seed, max_states=6).game
-    tables, profile = tables_of(game), random_profile(game, seed)
-    play = tables.under([own.pack(pi) for own, pi in zip(tables.choices, profile, strict=True)])
-    values = np.random.default_rng(seed).normal(size=game.num_states)
-    assert_allclose(to_dense(play.chain), to_dense(tables.chain(profile)), atol=1e-14)
-    for player, future in enumerate(play.futures(values, range(game.num_players))):
-        faced, unit = tables.faced_by(player, profile).tables, tables.reward_ranges[player]
-        assert_allclose(future, faced.transitions @ values, atol=1e-13)
-        assert_allclose(play.rewards(player), faced.rewards[0], atol=1e-13 * unit)
+from tests.random_games import random_game
 
 
 def test_only_a_term_that_reads_the_others_actions_has_a_row_for_each_move():

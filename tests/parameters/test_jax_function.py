@@ -7,6 +7,7 @@ import pytest
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
+from cmg_spiel.parameters.adjoint import jax_function
 from tests.parameters import models
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -83,3 +84,17 @@ def test_where_there_is_no_gradient_it_says_why():
 def test_bad_rewards_are_refused(rewards, cause):
     with pytest.raises(cmg.InputError, match=cause):
         cmg.differentiable(models.inspection())(rewards)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_an_accelerator_gets_the_cpus_gradient(precision, monkeypatch):
+    function = cmg.differentiable(models.inspection())
+    inspecting = jax.grad(lambda rewards: function(rewards)[0][1][0, 0])
+    with jax.enable_x64():
+        tables = jnp.array([models.inspection(fine).rewards for fine in (2.1, 4)], precision)
+        expected = jax.jit(jax.vmap(inspecting))(tables)
+        monkeypatch.setattr(jax_function, "_through_buffers", jax_function._through_copies)
+        function = cmg.differentiable(models.inspection())
+        found = jax.jit(jax.vmap(inspecting))(tables)
+    assert found.dtype == precision
+    np.testing.assert_array_equal(found, expected)

@@ -147,7 +147,6 @@ def test_bad_input_is_refused_with_its_cause(changes, words):
         (lambda game: game.transitions, "transitions needs a row"),
         (lambda game: cmg.solve(game, InequityAversion(1, 1)), "InequityAversion needs a row"),
         (lambda game: cmg.solve(game, Custom(lambda time: 0.0)), "Custom needs a row"),
-        (lambda game: cmg.solve(game, solver=cmg.PGL()), "This solver needs a row"),
         (lambda game: cmg.find_equilibria(game), "find_equilibria needs a row"),
         (lambda game: cmg.learning.Environment(game), "Environment needs a row"),
         (lambda game: cmg.tabularize(game, episodic=True), "episodic game needs a row"),

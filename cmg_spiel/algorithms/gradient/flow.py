@@ -1,204 +1,184 @@
-"""A player's flow matrix `A[s', (s, a)] = 1[s' = s] - discount * P(s' | s, a)`, in JAX.
+"""The flow constraints `A @ occupancy = sources`, and the three linear systems that they lead to.
 
-`P` is averaged over the opponents. The columns of illegal cells are zero. A state that play never
-reaches leads nowhere, which cuts it off from the others and keeps the rank of `A` full.
+With `P` the transitions against the rivals, `A[s', (s, a)] = 1[s' = s] - discount * P(s' | s, a)`.
+A node that play never reaches leads nowhere, which keeps the rank of `A` full. A tiny game's
+systems are solved by elimination, and any other's by Krylov's methods, with no matrix of states by
+states.
 """
 
-import dataclasses
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from scipy import sparse
 
-from cmg_spiel.algorithms.gradient.padding import padded
-from cmg_spiel.base.arrays import Array
-from cmg_spiel.model.building.padded import padded_matrix
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.algorithms.engine.chains import Chain, fixed_point
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floored
+from cmg_spiel.base.backend import Tensor, dot, materialized, total
 
-STATIC = {"static": True}
+TINY = 32
+"""The most states of a game whose systems are solved by elimination."""
 
-# Up to this many entries of P, the dense form is as fast, and one program serves every pattern.
-_SMALL_TABLE = 30_000
-_SPARSE_SHARE = 0.1
+_MOST_ROUNDS, _MOST_STEPS = 30, 100_000
 
 
-def take(values: Any, index: Any) -> Any:
-    """Entries by their position in the flattened array."""
-    return jnp.ravel(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+class Flow:
+    """The constraints against the rivals' `[A, N]` policy, and the chain of a player's own."""
+
+    def __init__(self, game: JaxGame, rivals: Tensor, policy: Tensor | None = None) -> None:
+        self.game, self.play = game, game.operator.under(rivals)
+        self.policy = rivals if policy is None else policy
+        self.chain = Chain(
+            self.play.averages.chain(self.policy * game.live), game.operator.discounts
+        )
+        self.players, self.size = len(game.legal), len(game.legal[0])
+
+    def push(self, cells: Tensor) -> Tensor:
+        """`[N]`: `A @ cells`."""
+        return total(cells * self.game.operator.legal) - self.play.inflow(cells * self.game.live)
+
+    def pull(self, values: Tensor) -> Tensor:
+        """`[..., A, N]`: `A.T @ values`."""
+        own = values[..., None, :] * self.game.operator.legal
+        return materialized(own - self.game.live * self.play.next_values(values))
+
+    def dense(self) -> Tensor:
+        """`[n, S', A, S]`: each player's `A`."""
+        basis = jnp.tile(jnp.eye(self.size, dtype=self.policy.dtype), self.players)
+        return jnp.moveaxis(self.pull(basis).reshape(self.size, -1, self.players, self.size), 2, 0)
+
+    def chain_matrices(self) -> Tensor:
+        """`[n, S', S]`: the transposes of `I - discount * P` under the policy."""
+        policy = self.policy.reshape(-1, self.players, self.size).swapaxes(0, 1)
+        return dot(policy[:, None], self.dense())
+
+    def gram_matrices(self) -> Tensor:
+        """`[n, S, S]`: `A @ A.T`."""
+        matrices = self.dense().reshape(self.players, self.size, -1)
+        return matrices @ matrices.swapaxes(1, 2)
+
+    def solve_forwards(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
+        """Solves `x = right + discount * P.T @ x`."""
+        if self.size <= TINY:
+            return eliminated(self.chain_matrices(), right)
+        return _refined(self.chain.inflow, right, guess, accuracy)
+
+    def solve_backwards(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
+        """Solves `x = right + discount * P @ x`."""
+        if self.size <= TINY:
+            return eliminated(self.chain_matrices().swapaxes(1, 2), right)
+        return _refined(self.chain.next_values, right, guess, accuracy)
+
+    def solve_gram(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
+        """Solves `A @ A.T @ x = right`."""
+        if self.size <= TINY:
+            return eliminated(self.gram_matrices(), right)
+        residual, goal = right - self.push(self.pull(guess)), accuracy**2 * (right @ right)
+        return guess + conjugate_gradients(self, residual, lambda same: same, goal, _MOST_STEPS)[0]
+
+    def occupancy(self) -> Tensor:
+        """`[N]`, with derivatives of any order."""
+        fixed = self.stopped()
+        visits = jax.lax.custom_linear_solve(
+            lambda visits: visits - self.chain.inflow(visits),
+            self.game.operator.sources,
+            solve=_exactly(fixed.solve_forwards),
+            transpose_solve=_exactly(fixed.solve_backwards),
+        )
+        # A state that a pure policy avoids has no occupancy, but that still has a derivative.
+        return visits + jax.lax.stop_gradient(floored(visits) - visits)
+
+    def multipliers(self, gradient: Tensor) -> Tensor:
+        """The least-squares solution of `A.T @ x = gradient`, with derivatives of any order."""
+        return jax.lax.custom_linear_solve(
+            lambda values: self.push(self.pull(values)),
+            self.push(gradient),
+            solve=_exactly(self.stopped().solve_gram),
+            symmetric=True,
+        )
+
+    def stopped(self) -> "Flow":
+        """The same as a constant."""
+        return Flow(self.game, *jax.lax.stop_gradient((self.play.policy, self.policy)))
 
 
-def add_up(values: Any, index: Any, size: int) -> Any:
-    """`[size]`: the sum of the values at each index."""
-    places = jnp.zeros(size, values.dtype).at[index]
-    return places.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+def _exactly(solve: Callable[[Tensor, Tensor, float], Tensor]) -> Callable[[Any, Tensor], Tensor]:
+    def solved(_: Any, right: Tensor) -> Tensor:
+        return solve(right, 0 * right, 20 * float(jnp.finfo(right.dtype).eps) ** 0.9)
+
+    return solved
 
 
-class DenseFlow(NamedTuple):
-    """Holds the transpose of `A`, as `[S, A_i, S']`."""
+def eliminated(matrices: Tensor, right: Tensor) -> Tensor:
+    """Solves `[n, S, S]` systems by Gauss and Jordan's method, as they need no pivoting.
 
-    columns: Any
+    LAPACK would hang under `vmap`: its batches wait for XLA's threads from within one of them.
+    """
+    rows = jnp.arange(matrices.shape[1])[:, None]
 
-    def push(self, cells: Any) -> Any:
-        """`[S]`: `A @ cells`."""
-        return jnp.tensordot(cells, self.columns, 2)
+    def step(k: Tensor, system: Tensor) -> Tensor:
+        pivot = system[:, k, None] / system[:, k, k, None, None]
+        return jnp.where(rows == k, pivot, system - system[:, :, k, None] * pivot)
 
-    def pull(self, states: Any) -> Any:
-        """`[S, A_i]`: `A.T @ states`."""
-        return self.columns @ states
-
-    def under(self, policy: Any) -> Any:
-        """`[S, S']`: `I - discount * chain`, when the player follows `policy`."""
-        return (policy[:, :, None] * self.columns).sum(axis=1)
-
-    def gram(self) -> Any:
-        """`[S, S]`: `A @ A.T`, of which only the upper triangle may be read."""
-        return jnp.tensordot(self.columns, self.columns, ((0, 1), (0, 1)))
-
-    def dense(self) -> "DenseFlow":
-        return self
+    system = jnp.concatenate([matrices, right.reshape(*matrices.shape[:2], 1)], 2)
+    return jax.lax.fori_loop(0, len(rows), step, system)[..., -1].ravel()
 
 
-class Pattern(NamedTuple):
-    """Where the `E` nonzeros of one player's `A` lie.
+def _refined(
+    times: Callable[[Tensor], Tensor], right: Tensor, guess: Tensor, accuracy: float
+) -> Tensor:
+    """Solves `x = right + times(x)`, with each equation accurate beside the size of its own terms.
 
-    Attributes:
-        entry: The nonzero of `A` to which each nonzero of `P` adds.
-        cell: `[E]`, the column `s * A_i + a`.
-        state: `[E]`, `s`.
-        successor: `[E]`, the row `s'`.
-        identity: `[E]`, `1[s' = s]` if the cell is legal.
-        pairs: For each product in `A @ A.T` its two nonzeros and its place; None if there are so
-            many that a dense product is better.
+    The logarithm of a rare state's occupancy needs that. Each round rescales by the last one's
+    sizes.
     """
 
-    entry: Any
-    cell: Any
-    state: Any
-    successor: Any
-    identity: Any
-    pairs: tuple[Any, Any, Any] | None
+    def measured(solution: Tensor) -> tuple[Tensor, ...]:
+        following, sizes = times(jnp.stack([solution, jnp.abs(solution)]))
+        sizes = floored(sizes + jnp.abs(solution) + jnp.abs(right))
+        return solution, right + following - solution, sizes
+
+    def one_round(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        solution, residual, sizes, count = state
+        sizes = jnp.where(solution.any(), sizes, 1.0)
+        errors = residual / sizes
+        share = jnp.where(solution.any(), 0.3 * accuracy / jnp.abs(errors).max(), accuracy / 100)
+        step = sizes * fixed_point(lambda ratios: times(sizes * ratios) / sizes, errors, share)
+        return *measured(solution + step), count + 1
+
+    def is_rough(state: tuple[Tensor, ...]) -> Tensor:
+        return (jnp.abs(state[1]) > accuracy * state[2]).any() & (state[3] < _MOST_ROUNDS)
+
+    return jax.lax.while_loop(is_rough, one_round, (*measured(guess), 0))[0]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class SparseFlow:
-    """The flow constraints of `DenseFlow`, held by their nonzeros alone."""
+def conjugate_gradients(
+    flow: Flow, right: Tensor, precondition: Callable[[Tensor], Tensor], goal: Tensor, most: int
+) -> tuple[Tensor, Tensor]:
+    """Solves `A @ A.T @ x = right` until `residual . precondition(residual)` is at the goal.
 
-    values: Any
-    pattern: Pattern
-    shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
+    Returns:
+        The solution, and the steps that it took.
+    """
 
-    def push(self, cells: Any) -> Any:
-        moved = self.values * take(cells, self.pattern.cell)
-        return add_up(moved, self.pattern.successor, self.shape[0])
-
-    def pull(self, states: Any) -> Any:
-        moved = self.values * take(states, self.pattern.successor)
-        return add_up(moved, self.pattern.cell, self.shape[0] * self.shape[1]).reshape(self.shape)
-
-    def under(self, policy: Any) -> Any:
-        size = self.shape[0]
-        place = self.pattern.state * size + self.pattern.successor
-        moved = self.values * take(policy, self.pattern.cell)
-        return add_up(moved, place, size * size).reshape(size, size)
-
-    def gram(self) -> Any:
-        if self.pattern.pairs is None:
-            return self.dense().gram()
-        size = self.shape[0]
-        first, second, place = self.pattern.pairs
-        products = take(self.values, first) * take(self.values, second)
-        return add_up(products, place, size * size).reshape(size, size)
-
-    def dense(self) -> DenseFlow:
-        size, width = self.shape
-        blank = jnp.zeros((size * width, size), self.values.dtype)
-        places = blank.at[self.pattern.cell, self.pattern.successor]
-        return DenseFlow(places.add(self.values).reshape(size, width, size))
-
-
-Flow = DenseFlow | SparseFlow
-
-
-class DenseDynamics(NamedTuple):
-    """`P` as `[S, J, S']`, and for each player the `[A_i, J]` table of who plays what."""
-
-    transitions: Any
-    plays: tuple[Any, ...]
-
-    def flow(self, player: int, opponents: Any, legal: Any, discounts: Any) -> Flow:
-        """`A`, from the opponents' share `[S, J]` in each joint action and each cell's discount."""
-        kernel = (opponents[:, None, :] * self.plays[player]) @ self.transitions
-        stay = jnp.eye(len(legal), dtype=kernel.dtype)[:, None, :] * legal[:, :, None]
-        return DenseFlow(stay - discounts[:, :, None] * kernel)
-
-
-class SparseDynamics(NamedTuple):
-    """The nonzeros of `P`, each with its row `s * J + j`."""
-
-    rows: Any
-    probabilities: Any
-    patterns: tuple[Pattern, ...]
-
-    def flow(self, player: int, opponents: Any, legal: Any, discounts: Any) -> Flow:
-        pattern = self.patterns[player]
-        shares = self.probabilities * take(opponents, self.rows)
-        kernel = add_up(shares, pattern.entry, len(pattern.cell))
-        values = pattern.identity - take(discounts, pattern.cell) * kernel
-        return SparseFlow(values, pattern, legal.shape)
-
-
-def dynamics_of(tables: Tables) -> DenseDynamics | SparseDynamics:
-    table = padded_matrix(tables.moves, tables.transitions)
-    entries = table.shape[0] * table.shape[1]
-    if entries <= _SMALL_TABLE or table.nnz > _SPARSE_SHARE * entries:
-        plays = tuple(
-            np.eye(width)[:, actions]
-            for width, actions in zip(tables.num_actions, _joint_actions(tables), strict=True)
+    def step(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        solution, residual, direction, size, count = state
+        pushed = flow.push(flow.pull(direction))
+        length = size / (direction @ pushed)
+        residual = residual - length * pushed
+        new = residual @ (search := precondition(residual))
+        return (
+            solution + length * direction,
+            residual,
+            search + new / size * direction,
+            new,
+            count + 1,
         )
-        size = tables.num_states
-        return DenseDynamics(table.toarray().reshape(size, -1, size), plays)
-    nonzeros = sparse.coo_array(table)
-    patterns = tuple(_pattern(tables, nonzeros, player) for player in range(tables.num_players))
-    rows, probabilities = padded(("P", table.shape), nonzeros.row, nonzeros.data)
-    return SparseDynamics(rows, probabilities, patterns)
 
-
-def _joint_actions(tables: Tables) -> Array:
-    """`[n, J]`: each player's part of each joint action."""
-    return np.indices(tables.num_actions).reshape(tables.num_players, -1)
-
-
-def _pattern(tables: Tables, nonzeros: sparse.coo_array, player: int) -> Pattern:
-    size, width = tables.legal[player].shape
-    actions = _joint_actions(tables)[player]
-    source, joint = np.divmod(nonzeros.row.astype(np.int64), len(actions))
-    moves = (source * width + actions[joint]) * size + nonzeros.col
-    cells = np.arange(size * width)
-    keys, entry = np.unique(np.append(moves, cells * size + cells // width), return_inverse=True)
-    cell, successor = np.divmod(keys, size)
-    state = cell // width
-    identity = 1.0 * (state == successor) * tables.legal[player].flat[cell]
-    kind = (nonzeros.shape, player)
-    pairs = _pairs(kind, cell, successor, size, limit=size * size * width)
-    # An entry past the end stays zero, for the padding of the pairs to point at.
-    columns = padded(kind, cell, state, successor, identity, at_least=len(keys) + 1)
-    return Pattern._make([*padded(("P", nonzeros.shape), entry[: len(moves)]), *columns, pairs])
-
-
-def _pairs(
-    kind: Hashable, cell: Array, successor: Array, size: int, limit: int
-) -> tuple[Any, Any, Any] | None:
-    """Pairs each nonzero with itself and with the later ones in its column."""
-    spare = len(cell)
-    partners = np.searchsorted(cell, cell, side="right") - np.arange(spare)
-    if partners.sum() > limit:
-        return None
-    first = np.repeat(np.arange(spare), partners)
-    second = first + np.arange(len(first)) - (np.cumsum(partners) - partners)[first]
-    place = successor[first] * size + successor[second]
-    from_spare, second, place = padded((kind, "pairs"), first - spare, second, place)
-    return from_spare + spare, second, place
+    first = precondition(right)
+    found, *_, count = jax.lax.while_loop(
+        lambda state: (state[3] > goal) & (state[4] < most),
+        step,
+        (0 * right, right, first, right @ first, 0),
+    )
+    return found, count

@@ -1,285 +1,234 @@
-"""A problem as JAX arrays, and the way from logits to policies, occupancies and utilities.
+"""A problem as JAX arrays on its operator, and the way from policies and occupancies to utilities.
 
-Every number is traced, so that another problem of the same shape runs the same compiled code. For
-that, tables here have a place for each of the `J` joint actions, legal or not.
+Every number is traced, so that another problem of the same shape runs the same compiled code.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import linalg, special, stats
 from scipy import sparse
 
-from cmg_spiel.algorithms.gradient.flow import (
-    STATIC,
-    DenseDynamics,
-    Flow,
-    SparseDynamics,
-    add_up,
-    dynamics_of,
-    take,
-)
-from cmg_spiel.algorithms.gradient.padding import padded
+from cmg_spiel.algorithms.engine.formulation import regularizer_of
+from cmg_spiel.algorithms.engine.responses import Regularizer
 from cmg_spiel.algorithms.gradient.solver import free_actions
-from cmg_spiel.base.arrays import Matrix, Profile, outer_product
-from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.building.padded import padded_matrix, padded_rewards
-from cmg_spiel.model.tables import Tables
-from cmg_spiel.utilities.cost_curve import CostCurve
+from cmg_spiel.base import device, memory
+from cmg_spiel.base.arrays import Array, Profile, starts_of, to_dense
+from cmg_spiel.base.backend import Tensor, dot, total
+from cmg_spiel.base.device import STATIC
+from cmg_spiel.base.linear_maps import Gather, Product
+from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.operator.interplay import Interplay, Operator
+from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.utilities.custom import autodiff
 from cmg_spiel.utilities.objective import Objective
-from cmg_spiel.utilities.shocks import Shocks
 
-# Stands in for a smaller occupancy, so that its logarithm and that one's derivative are finite.
-FLOOR = 1e-150
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class JaxStatistics:
-    """`count` linear functions of the joint occupancy, by their nonzero coefficients."""
-
-    rows: Any
-    columns: Any
-    values: Any
-    count: int = dataclasses.field(metadata=STATIC)
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> "JaxStatistics | None":
-        cells, count = matrix.shape
-        found = sparse.coo_array(matrix)
-        rows, columns, values = padded(
-            matrix.shape, found.row, found.col, found.data, at_least=cells
-        )
-        return cls(rows, columns, values.astype(float), count) if count else None
-
-    def at(self, joint: Any) -> Any:
-        return add_up(self.values * take(joint, self.rows), self.columns, self.count)
+_BYTES_PER_ENTRY = 100
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """An `Objective` in JAX, but for its constant. `entropy` is `[S, 1]`."""
-
-    entropy: Any
-    linear: Any
-    squares: JaxStatistics | None
-    pieces: JaxStatistics | None
-    offsets: Any
-    groups: Any
-    num_groups: int = dataclasses.field(metadata=STATIC)
-    functions: autodiff.Functions = dataclasses.field(metadata=STATIC)
-
-    def without_entropy(self, player: int, own: Any, profile: Profile) -> Any:
-        """The value at the occupancy `own`. Entropy is left to callers, who have exact logs."""
-        joint = joint_with(player, own, profile)
-        value = (self.linear * own).sum()
-        if self.squares is not None:
-            value -= (self.squares.at(joint) ** 2).sum()
-        if self.pieces is not None:
-            heights = self.pieces.at(joint) + self.offsets
-            value -= jax.ops.segment_max(heights, self.groups, self.num_groups).sum()
-        if self.functions:
-            value += autodiff.total(self.functions, player, own, profile)
-        return value
-
-
-@dataclasses.dataclass(frozen=True)
-class _MeanShocks:
-    """`Shocks.means`, as a `Custom` function."""
-
-    shocks: Shocks
-
-    def __call__(self, time: autodiff.Occupancies) -> Any:
-        shares = time.own / time.states[:, None]
-        value = -self.shocks.logit * jnp.sum(time.own * jnp.log(shares))
-        if self.shocks.probit and shares.shape[1] > 1:
-            cutoffs = special.ndtri(jnp.sort(shares, axis=1)[:, -2])
-            value += self.shocks.probit * time.states @ stats.norm.pdf(cutoffs)
-        if nests := self.shocks.nests:
-            if nests.scale:
-                masses = time.own @ (np.array(nests.groups)[:, None] == np.unique(nests.groups))
-                value -= nests.scale * jnp.sum(masses * jnp.log(masses / time.states[:, None]))
-            for success, failure, curve in nests.pairs:
-                mass = time.own[:, success] + time.own[:, failure]
-                value -= mass @ _cost_of(curve, time.own[:, success] / mass)
-        return value
-
-
-def _cost_of(curve: CostCurve, chances: Any) -> Any:
-    """The cost from its table, and its slope from that of the marginal cost."""
-
-    @jax.custom_jvp
-    def cost(chances: Any) -> Any:
-        return jnp.interp(chances, curve.points, curve.costs)
-
-    cost.defjvps(lambda change, _, chances: change * jnp.interp(chances, *curve.marginals))
-    return cost(chances)
-
-
-def terms_of(tables: Tables, objectives: Sequence[Objective | None]) -> tuple[Terms, ...]:
-    filled = (given or Objective.zero(tables, player) for player, given in enumerate(objectives))
-    return tuple(
-        Terms(
-            objective.entropy * objective.acting[:, None],
-            objective.linear,
-            JaxStatistics.of(padded_matrix(tables.moves, objective.by_move(objective.squares))),
-            JaxStatistics.of(padded_matrix(tables.moves, objective.by_move(objective.pieces))),
-            objective.offsets,
-            objective.groups,
-            objective.num_groups,
-            objective.functions + (_MeanShocks(objective.shocks),) * bool(objective.shocks),
-        )
-        for objective in filled
-    )
-
-
-def joint_with(player: int, own: Any, profile: Profile) -> Any:
-    """`[S, J]`: the product of `own` and the other players' policies."""
-    return outer_product((*profile[:player], own, *profile[player + 1 :]))
-
-
-class JaxSeat(NamedTuple):
-    """What one player faces and does under a profile.
+    """All players' `Objective`s but for their constants, in the game's own units.
 
     Attributes:
-        own: The occupancy `[S, A_i]`.
-        log_own: Its logarithm; 0 in cells that are not live.
+        entropy, linear: `[N]` and `[A, N]`.
+        statistics: Gives those that are squared or are pieces, from the occupancy and the `[K, n]`
+            totals of the streams, end to end.
+        groups: Each statistic's maximum. A square is one by itself.
+        owners: `[n, groups]`: 1 for the player whose term that is.
     """
 
-    flow: Flow
-    own: Any
-    log_own: Any
+    entropy: Tensor
+    linear: Tensor
+    shocks: Regularizer
+    statistics: Product | None
+    is_square: Tensor
+    offsets: Tensor
+    groups: Tensor
+    owners: Tensor
+    functions: tuple[autodiff.Functions, ...] = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(
+        cls,
+        game: GameInterface,
+        nodes: Nodes,
+        objectives: Sequence[Objective],
+        first: int,
+        last: int,
+    ) -> "Terms":
+        """Statistics by move are in the streams from `first` on, of `last` in all."""
+        players, cells = game.num_players, nodes.legal.size
+        rows, owners, groups = [], list[int](), []
+        for i, own in enumerate(objectives):
+            features = sparse.hstack([own.squares, own.pieces], "csr").T
+            columns = nodes.places[i]
+            if own.reads_moves:
+                features = sparse.eye_array(own.num_statistics)
+                columns = cells + (first + np.arange(own.num_statistics)) * players + i
+            rows.append(features @ Gather(columns, cells + last * players).matrix)
+            squares = own.squares.shape[1]
+            groups.append(len(owners) + np.append(np.arange(squares), squares + own.groups))
+            owners += [i] * (squares + own.num_groups)
+        is_square = [np.arange(own.num_statistics) < own.squares.shape[1] for own in objectives]
+        offsets = [np.append(np.zeros(own.squares.shape[1]), own.offsets) for own in objectives]
+        shocks, rewards = regularizer_of(game, nodes, objectives, np.ones(players), 0.0)
+        return cls(
+            entropy=nodes.by_state([own.entropy * own.acting for own in objectives]),
+            linear=rewards + nodes.by_choice([own.slopes for own in objectives]),
+            shocks=shocks,
+            statistics=Product(sparse.vstack(rows)) if owners else None,
+            is_square=np.concatenate(is_square),
+            offsets=np.concatenate(offsets),
+            groups=np.concatenate(groups),
+            owners=1.0 * (np.arange(players)[:, None] == owners),
+            functions=tuple(own.functions for own in objectives),
+        )
+
+    def statistics_at(self, game: "JaxGame", play: Interplay, occupancy: Tensor) -> Tensor:
+        totals = game.by_player(dot(occupancy, play.streams))
+        inputs = jnp.concatenate([occupancy.ravel(), totals.ravel()])
+        return jnp.zeros(0) if self.statistics is None else self.statistics(inputs)
+
+    def without_entropy(self, game: "JaxGame", play: Interplay, occupancy: Tensor) -> Tensor:
+        """`[n]`: the values at an `[A, N]` occupancy. Callers add entropy, from exact logs."""
+        earned = dot(self.linear, occupancy)
+        if self.shocks.scales is not None:
+            floored = occupancy + autodiff.floor_for(occupancy) * game.operator.legal
+            earned += total(floored) * self.shocks.value(floored / total(floored))
+        values = game.by_player(earned)
+        if self.statistics is not None:
+            levels = self.statistics_at(game, play, occupancy) + self.offsets
+            levels = jnp.where(self.is_square, levels**2, levels)
+            values -= self.owners @ jax.ops.segment_max(levels, self.groups, self.owners.shape[1])
+        if any(self.functions):
+            profile, own = game.tables(play.policy), game.tables(occupancy)
+            found = (autodiff.total(f, i, own[i], profile) for i, f in enumerate(self.functions))
+            values += jnp.stack([jnp.asarray(each, values.dtype) for each in found])
+        return values
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class JaxGame:
-    """A game with its utilities.
+    """A game with its utilities, on one node for each player and state.
 
     Attributes:
-        rewards: `[n, S, J]`, counted from each player's lowest, so a shift costs no precision.
-        scales: `[n]`, the power of ten nearest to each reward range. It divides the utility.
-        legal: Boolean `[S, A_i]` per player.
-        free: The legal actions but each state's last, whose logit is held at 0.
-        live: 1 in the legal cells of the states that can have any occupancy, else 0.
-        leaders: For each player the first with the same discount, whose state occupancy it shares.
+        scales: `[n]`: what the utilities are divided by.
+        live: `[A, N]`: 1 at the legal actions of the nodes that can have any occupancy.
+        legal: Boolean `[S, A_i]` per player. `free` lacks each state's last, whose logit stays 0.
+        cells: Gathers an `[A, N]` array from all players' `[S, A_i]`, flattened and end to end.
+        regularizers: The terms that a temperature weighs.
     """
 
-    dynamics: DenseDynamics | SparseDynamics
-    rewards: Any
-    scales: Any
-    discounts: Any
-    sources: Any
-    legal: tuple[Any, ...]
-    free: tuple[Any, ...]
-    live: tuple[Any, ...]
-    terms: tuple[Terms, ...]
-    leaders: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    operator: Operator
+    scales: Tensor
+    live: Tensor
+    legal: tuple[Tensor, ...]
+    free: tuple[Tensor, ...]
+    cells: Gather
+    terms: Terms
+    regularizers: Terms
+    has_one_discount: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, problem: Problem) -> "JaxGame":
-        tables = problem.tables
-        discounts = tables.discounts.tolist()
-        visited = tables.timed & [tables.reachable if g else tables.initial > 0 for g in discounts]
-        rewards = padded_rewards(tables) - tables.reward_origins[:, None]
-        return cls(
-            dynamics=dynamics_of(tables),
-            rewards=rewards.reshape(len(rewards), tables.num_states, -1)
-            * outer_product(tables.legal),
-            scales=10.0 ** np.round(np.log10(tables.reward_ranges)),
-            discounts=tables.discounts,
-            sources=tables.sources,
-            legal=tables.legal,
-            free=tuple(map(free_actions, tables.legal)),
-            live=tuple(1.0 * m * v[:, None] for m, v in zip(tables.legal, visited, strict=True)),
-            terms=terms_of(tables, problem.objectives),
-            leaders=tuple(tables.leaders),
+    def of(
+        cls,
+        game: GameInterface,
+        objectives: Sequence[Objective | None],
+        regularizers: Sequence[Objective | None],
+        scales: Array,
+        precision: Any = np.float64,
+    ) -> "JaxGame":
+        """The game on JAX's default device, or on the CPU if it does not fit there."""
+        nodes, players = Nodes(game.choices), game.num_players
+        both = [
+            [o or Objective.zero(game, i) for i, o in enumerate(each)]
+            for each in (objectives, regularizers)
+        ]
+        counts = [max(own.num_statistics * own.reads_moves for own in each) for each in both]
+        size = (
+            players * (game.num_transitions + (1 + sum(counts)) * game.num_moves) * _BYTES_PER_ENTRY
         )
-
-    def log_policies(self, logits: Profile) -> tuple[Any, ...]:
-        return tuple(
-            jax.nn.log_softmax(jnp.where(legal, values * free, -jnp.inf))
-            for values, legal, free in zip(logits, self.legal, self.free, strict=True)
+        memory.check_fits(size / 2, "In JAX, this game", "Leave out solver=, or use a smaller one.")
+        costs = [
+            [_by_move(own, k) for own in each]
+            for each, n in zip(both, counts, strict=True)
+            for k in range(n)
+        ]
+        operator = game.operator(
+            nodes, np.ones(players), [[np.zeros(())] * players, *costs] if costs else []
         )
+        own_streams = np.pad(operator.own_streams, [(0, len(costs)), (0, 0), (0, 0)])
+        visited = game.timed & [game.reachable if g else game.initial > 0 for g in game.discounts]
+        firsts = starts_of(np.array([own.legal.size for own in game.choices]))
+        cells = nodes.by_choice(
+            [own.cells + first for own, first in zip(game.choices, firsts, strict=False)]
+        )
+        built = cls(
+            operator._replace(own_streams=own_streams),
+            scales,
+            1.0 * nodes.legal * visited.ravel(),
+            game.legal,
+            tuple(map(free_actions, game.legal)),
+            Gather(cells, int(firsts[-1]), nodes.legal),
+            Terms.of(game, nodes, both[0], 1, len(own_streams)),
+            Terms.of(game, nodes, both[1], 1 + counts[0], len(own_streams)),
+            not np.ptp(game.discounts),
+        )
+        return device.put(built, device.with_room_for(size), precision)  # type: ignore[no-any-return]
 
-    def policies(self, logits: Profile) -> tuple[Any, ...]:
-        return tuple(map(jnp.exp, self.log_policies(logits)))
+    def by_node(self, tables: Sequence[Tensor]) -> Tensor:
+        """`[A, N]` from one `[S, A_i]` per player."""
+        found = self.cells(jnp.concatenate([own.ravel() for own in tables]))
+        return jnp.where(self.operator.legal, found, 0.0)
 
-    def seats(
-        self, logits: Profile, solve: Callable[[int, Flow, Any, Any], Any] | None = None
-    ) -> tuple[Profile, list[JaxSeat]]:
-        """The policies, and each player's view of them.
+    def tables(self, by_node: Tensor) -> tuple[Tensor, ...]:
+        """The inverse of `by_node`."""
+        ends = np.cumsum([own.size for own in self.legal])[:-1]
+        parts = jnp.split(self.cells.transposed(by_node), ends)
+        return tuple(part.reshape(own.shape) for part, own in zip(parts, self.legal, strict=True))
 
-        Args:
-            solve: Takes a player and the arguments of `solve_flow`, and stands in for that.
-        """
-        logs = self.log_policies(logits)
-        profile: tuple[Any, ...] = tuple(map(jnp.exp, logs))
-        return profile, self.seats_at(profile, logs, solve)
+    def by_player(self, by_node: Tensor) -> Tensor:
+        """`[..., n]`: the sums of `[..., N]` numbers."""
+        return by_node.reshape(*by_node.shape[:-1], len(self.legal), -1).sum(-1)
 
-    def seats_at(
-        self,
-        profile: Profile,
-        logs: Profile,
-        solve: Callable[[int, Flow, Any, Any], Any] | None = None,
-    ) -> list[JaxSeat]:
-        """The same from policies and their logarithms."""
-        seats, visits = [], {}
-        for player, (policy, live) in enumerate(zip(profile, self.live, strict=True)):
-            opponents = joint_with(player, jnp.ones_like(policy), profile)
-            discounts = self.discounts[player] * live
-            flow = self.dynamics.flow(player, opponents, self.legal[player], discounts)
-            if self.leaders[player] == player:
-                system = flow, policy, self.sources[player]
-                visits[player] = solve(player, *system) if solve else solve_flow(*system)
-            states = visits[self.leaders[player]][:, None]
-            log_own = jnp.where(live > 0, jnp.log(floored(states)) + logs[player], 0.0)
-            seats.append(JaxSeat(flow, states * policy * live, log_own))
-        return seats
+    def log_policy(self, logits: Sequence[Tensor]) -> Tensor:
+        """`[A, N]`, with -inf at the illegal actions."""
+        free = self.by_node([own * mask for own, mask in zip(logits, self.free, strict=True)])
+        return jax.nn.log_softmax(jnp.where(self.operator.legal, free, -jnp.inf), axis=0)
 
-    def without_entropy(self, player: int, own: Any, profile: Profile) -> Any:
-        """The player's expected reward and terms but entropy, before scaling."""
-        reward = (joint_with(player, own, profile) * self.rewards[player]).sum()
-        return reward + self.terms[player].without_entropy(player, own, profile)
+    def profile(self, logits: Profile) -> Profile:
+        return self.tables(jnp.exp(self.log_policy(logits)))
 
-    def utility(self, player: int, own: Any, log_own: Any, profile: Profile) -> Any:
-        """The scaled utility, up to a constant."""
-        entropy = -(self.terms[player].entropy * own * log_own).sum()
-        return (self.without_entropy(player, own, profile) + entropy) / self.scales[player]
+    def log_occupancy(self, visits: Tensor, log_policy: Tensor) -> Tensor:
+        """`[A, N]` from the `[N]` occupancy of the nodes; 0 where it is not `live`."""
+        return jnp.where(self.live > 0, jnp.log(floored(visits)) + log_policy, 0.0)
 
+    def without_entropy(self, play: Interplay, occupancy: Tensor) -> Tensor:
+        """`[n]`: the expected rewards and the terms but entropy, over the scales."""
+        rewards = self.by_player(dot(occupancy, play.streams[0]))
+        return (rewards + self.terms.without_entropy(self, play, occupancy)) / self.scales
 
-def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that `vmap` runs in a loop.
-
-    A batched LAPACK call waits for XLA's thread pool from within it. As many such calls at once
-    as there are cores then wait for ever.
-    """
-    return jax.custom_batching.sequential_vmap(lambda *arguments: function(*arguments))
-
-
-def _solve_transposed(factors: Any, right: Any) -> Any:
-    return linalg.lu_solve(factors, right, trans=1)
+    def utilities(self, play: Interplay, occupancy: Tensor, logs: Tensor) -> Tensor:
+        """`[n]`, over the scales and up to a constant, from an occupancy and its logarithm."""
+        entropies = self.by_player(-self.terms.entropy * dot(occupancy, logs))
+        return self.without_entropy(play, occupancy) + entropies / self.scales
 
 
-def solve_flow(flow: Flow, policy: Any, source: Any) -> Any:
-    """`[S]`: the state occupancy. Its derivative reuses the factors and stays sparse."""
-    factors = in_turn(linalg.lu_factor)(jax.lax.stop_gradient(flow.under(policy)).T)
-    visits = jax.lax.custom_linear_solve(
-        lambda states: flow.push(states[:, None] * policy),
-        source,
-        solve=lambda _, right: in_turn(linalg.lu_solve)(factors, right),
-        transpose_solve=lambda _, right: in_turn(_solve_transposed)(factors, right),
-    )
-    # A state that a pure policy avoids has no time, but that time still has a slope.
-    return visits + jax.lax.stop_gradient(floored(visits) - visits)
+def _by_move(objective: Objective, column: int) -> Array:
+    """A statistic of a player whose terms read the moves, or zeros."""
+    if not (objective.reads_moves and column < objective.num_statistics):
+        return np.broadcast_to(0.0, objective.moves.size)
+    return to_dense(
+        sparse.hstack([objective.squares, objective.pieces], "csc")[:, [column]]
+    ).ravel()
 
 
-def floored(time: Any) -> Any:
-    """At least `FLOOR`, or in single precision what serves as well."""
-    return jnp.maximum(time, max(FLOOR, float(jnp.finfo(time.dtype).tiny) ** 0.5))
+def floored(occupancy: Tensor) -> Tensor:
+    """At least a number whose logarithm, and that one's derivative, are finite."""
+    return jnp.maximum(occupancy, float(jnp.finfo(occupancy.dtype).tiny) ** 0.48)

@@ -11,11 +11,14 @@ import numpy as np
 import optax
 import threadpoolctl
 
-from cmg_spiel.algorithms.gradient.flow import STATIC
+from cmg_spiel.algorithms.gradient import recycling
+from cmg_spiel.algorithms.gradient.flow import TINY
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.base.arrays import Profile
-from cmg_spiel.base.compiling import compiled
+from cmg_spiel.base.compiling import compiled, compiled_for_long_runs
+from cmg_spiel.base.device import STATIC
 
 # Python hears Ctrl-C, and moves the progress bar, only between chunks.
 _CHUNK_SECONDS = 0.25
@@ -59,10 +62,15 @@ class Report(NamedTuple):
 class Method(Protocol):
     """One solver's step, as a pytree that holds the problem."""
 
+    @property
+    def game(self) -> JaxGame: ...
+
     def start(self, logits: Profile) -> Any:
         """The memory that the method carries from step to step."""
 
-    def step(self, logits: Profile, memory: Any, moving: Any) -> tuple[Profile, Any, Report]:
+    def step(
+        self, logits: Profile, memory: Any, moving: Any, recycler: recycling.Recycler
+    ) -> tuple[Profile, Any, Report]:
         """The next logits and memory, and a report on the given ones.
 
         If `moving` is false only the report is used.
@@ -77,54 +85,66 @@ class State(NamedTuple):
     step: Any
     failed: Any
     report: Report
+    guesses: recycling.Guesses
+    inverses: recycling.Inverses | None
 
 
-def start(method: Method, logits: Profile, report: Report) -> State:
-    """The state at step 0, with a `report` of the right form."""
-    state = State(logits, method.start(logits), 0, False, report)
+def start(method: Method, logits: Profile, *figures: float) -> State:
+    """The state at step 0. The method's reports have so many `figures` beside the profile."""
+    inverses, guesses = recycling.blank(method.game)
+    state = State(
+        logits, method.start(logits), 0, False, Report(logits, *figures), guesses, inverses
+    )
     # Python numbers would be typed weakly, and the first chunk compiled apart from the others.
     return jax.tree.map(np.asarray, state)
 
 
-def _iterate(method: Method, state: State, moving: Any) -> State:
-    logits, memory, report = method.step(state.logits, state.memory, moving)
+def _iterate(method: Method, state: State, moving: Any, inverses: Any = None) -> State:
+    recycler = recycling.Recycler(method.game, inverses, state.guesses)
+    logits, memory, report = method.step(state.logits, state.memory, moving, recycler)
     numbers = jax.tree.leaves((logits, report.loss))
     sound = jnp.stack([jnp.isfinite(array).all() for array in numbers]).all()
     moved = moving & sound
-    logits, memory = jax.tree.map(
-        lambda new, old: jnp.where(moved, new, old), (logits, memory), (state.logits, state.memory)
+    logits, memory, guesses = jax.tree.map(
+        lambda new, old: jnp.where(moved, new, old),
+        *((logits, memory, recycler.guesses), (state.logits, state.memory, state.guesses)),
     )
-    return State(logits, memory, state.step + moved, moving & ~sound, report)
-
-
-def steps_until(
-    pause: Callable[[State], Any],
-    method: Method,
-    at: tuple[Any, State],
-    steps: Any,
-    then_report: Any,
-) -> tuple[Any, State]:
-    """Goes on from a count of steps and its state.
-
-    A step reports on where it began, so `then_report` adds an idle one.
-    """
-    return jax.lax.while_loop(
-        lambda at: has_steps_left(at, steps, then_report) & ~pause(at[1]),
-        lambda at: (at[0] + 1, _iterate(method, at[1], at[0] < steps)),
-        at,
-    )
-
-
-def has_steps_left(at: tuple[Any, State], steps: Any, then_report: Any) -> Any:
-    return (at[0] < steps + then_report) & ~at[1].failed
+    return State(logits, memory, state.step + moved, moving & ~sound, report, guesses, None)
 
 
 def take_steps(method: Method, state: State, steps: Any, then_report: Any) -> State:
-    return steps_until(lambda _: jnp.asarray(False), method, (0, state), steps, then_report)[1]
+    """A step reports on where it began, so `then_report` adds an idle one."""
+
+    def has_steps_left(at: tuple[Any, State]) -> Any:
+        return (at[0] < steps + then_report) & ~at[1].failed
+
+    def stretch(at: tuple[Any, State], inverses: Any) -> tuple[Any, State]:
+        """Steps that share their inverses, so that none copies those."""
+        return jax.lax.while_loop(
+            lambda at: has_steps_left(at) & (inverses is None or ~at[1].guesses.are_stale()),
+            lambda at: (at[0] + 1, _iterate(method, at[1], at[0] < steps, inverses)),
+            at,
+        )
+
+    def renewed_stretch(at: tuple[Any, State]) -> tuple[Any, State]:
+        count, state = at
+        inverses, guesses = jax.lax.cond(
+            state.guesses.are_stale(),
+            lambda: recycling.renewed(method.game, state.logits, state.guesses),
+            lambda: (state.inverses, state.guesses),
+        )
+        count, state = stretch((count, state._replace(inverses=None, guesses=guesses)), inverses)
+        return count, state._replace(inverses=inverses)
+
+    if state.inverses is None:
+        return stretch((0, state), None)[1]
+    return jax.lax.while_loop(has_steps_left, renewed_stretch, (0, state))[1]
 
 
 def program(state: State) -> Any:
     """`take_steps`, compiled for a game of this size."""
+    if len(state.logits[0]) > TINY:
+        return compiled_for_long_runs(take_steps)
     return compiled(take_steps, tiny=max(logits.size for logits in state.logits) <= _TINY_CELLS)
 
 

@@ -1,21 +1,22 @@
 """The settings that all gradient solvers have, and what they do with them."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.base import checks, memory
+from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.profile import PolicyLike, read_profile
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.objective import Objective
 
-# A step factors dense matrices of states by states.
-_MAX_STATES, _BYTES_PER_STATE_PAIR = 10_000, 45
-_MAX_CELLS = 100_000_000
+if TYPE_CHECKING:
+    from cmg_spiel.algorithms.gradient.jax_game import JaxGame
+
 _LEAST_PROBABILITY = 1e-12
 _CHECKS = 32
 _CHECKS_WITH_TERMS = 16
@@ -49,8 +50,7 @@ class GradientSolver(Solver):
 
     def _initial_logits(self, problem: Problem) -> Profile:
         """One `[S, A_i]` per player, with 0 at each state's last legal action."""
-        tables = problem.tables
-        check_size(tables, type(self).__name__)
+        tables = problem.interface
         if problem.start is not None and not (self.seed is None and self.initial_policy is None):
             raise InputError("start and the solver's seed or initial_policy both choose the start.")
         if self.seed is not None:
@@ -58,7 +58,9 @@ class GradientSolver(Solver):
             return tuple(random.normal(size=m.shape) * free_actions(m) for m in tables.legal)
         profile = problem.start or tables.uniform_profile()
         if self.initial_policy is not None:
-            profile = read_profile(problem.game, self.initial_policy, "initial_policy")
+            profile = problem.seated(
+                read_profile(problem.game, self.initial_policy, "initial_policy")
+            )
         logits = []
         for policy, legal in zip(profile, tables.legal, strict=True):
             logs, free = np.log(np.maximum(policy, _LEAST_PROBABILITY)), free_actions(legal)
@@ -72,23 +74,12 @@ class GradientSolver(Solver):
         return [*range(0, self.steps, interval), self.steps]
 
 
-def check_size(tables: Tables, name: str) -> None:
-    """Refuses a game that is too large for what an error calls `name`."""
-    if tables.num_states > _MAX_STATES:
-        raise InputError(
-            f"{name} takes at most {_MAX_STATES:,} states, and this game has "
-            f"{tables.num_states:,}. Use the solver Homotopy, which stays sparse."
-        )
-    if (cells := math.prod(tables.moves.shape)) > max(_MAX_CELLS, tables.moves.size):
-        raise InputError(
-            f"{name} holds every state and joint action, legal or not, and "
-            f"takes at most {_MAX_CELLS:,}. This game has {cells:,}. Use the solver Homotopy."
-        )
-    memory.check_fits(
-        _BYTES_PER_STATE_PAIR * tables.num_states**2,
-        f"With {tables.num_states:,} states, {name}",
-        "Use the solver Homotopy, which stays sparse.",
-    )
+def jax_game_of(problem: Problem, regularizers: Sequence[Objective | None] = ()) -> "JaxGame":
+    """With each utility over the power of ten that is nearest to the player's reward range."""
+    from cmg_spiel.algorithms.gradient.jax_game import JaxGame
+
+    game, scales = problem.interface, 10.0 ** np.round(np.log10(problem.interface.reward_ranges))
+    return JaxGame.of(game, problem.objectives, regularizers or [None] * game.num_players, scales)
 
 
 def free_actions(legal: np.ndarray) -> np.ndarray:

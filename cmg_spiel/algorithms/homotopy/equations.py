@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.chain_solver import ChainSolver
+from cmg_spiel.algorithms.engine.chains import MatrixChain
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, TransposedElimination
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
@@ -133,7 +133,7 @@ class Equations:
         """The same policies, with the occupancy and the values that they truly have."""
         tables = self.tables
         joint = point.opponents[0] * point.policy[self.stack.parts[0]]
-        chain = ChainSolver(tables, tables.chain_of(joint))
+        chain = MatrixChain(tables.chain_of(joint), tables.continuation)
         if self.terms:
             unknowns = point.unknowns.copy()
             self.terms.set_flows(unknowns[self.num_values : self.first_policy], chain)
@@ -142,9 +142,7 @@ class Equations:
             tables.num_states, -1
         )
         unknowns = point.unknowns.copy()
-        unknowns[: self.num_values] += np.ravel(
-            [chain.values(*own) for own in enumerate(missing.T)]
-        )
+        unknowns[: self.num_values] += chain.values(missing.T.ravel())
         return self.from_unknowns(unknowns)
 
     def _playing_prior(self, e: float) -> Point:

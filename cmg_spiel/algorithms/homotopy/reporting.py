@@ -37,6 +37,8 @@ def step_work(problem: Problem) -> float:
     if isinstance(tables, PopulationTables):
         slopes = min(tables.rules.views.num_owns, problem.game.num_players) * choices.max()
         overhead, passes = 2 * overhead + 3e-4 * slopes, 2 * passes * slopes
+        # The factors of its whole Jacobian fill in.
+        solving += 3e-8 * unknowns**2 * (1 + 8 * has_flows)
     return float(overhead + solving + passes * (1 + has_flows) + 4e-8 * (choices**2).sum())
 
 

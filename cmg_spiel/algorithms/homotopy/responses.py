@@ -5,11 +5,12 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
+from cmg_spiel.algorithms.engine.best_responses import ascent_hints
 from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.stages import Move, damped_moves, moves_towards
-from cmg_spiel.algorithms.mirror.responses import ascent_hints
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation import column_generation
@@ -40,9 +41,10 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
         return bracket.ceiling - bracket.floor <= _WORTH_ANOTHER_TRY * bracket.precision
 
     large = _LARGE_WITH_CUSTOM if bracket.objective.functions else _LARGE_GAME
-    if problem.tables.num_states > large and not (problem.temperature or problem.shocks.nests):
+    if problem.tables.num_states > large and not problem.temperature:
         yield from ascent_hints(bracket)
-        if is_enough():
+        # The path needs the transitions as a matrix.
+        if is_enough() or isinstance(problem.tables.transitions, LinearOperator):
             return
     prior = (problem.choices.spread(problem.prior),)
 
@@ -71,7 +73,9 @@ def _from_a_leaky_game(bracket: Bracket) -> Iterator[Hint]:
     leaky = dataclasses.replace(problem, tables=tables, prior=tables.moves.choices[0].uniform())
     inner = Bracket(leaky, bracket.objective.for_tables(tables), bracket.scale)
     for hint in response_hints(inner):
-        yield hint._replace(policy=hint.policy[:size], log_occupancy=hint.log_occupancy[:size])
+        yield hint._replace(
+            policy=hint.policy[:size], log_occupancy=hint.log_occupancy[:size], values=None
+        )
         inner.floor, inner.ceiling = bracket.floor, bracket.ceiling
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.chain_solver import LEAK, ChainSolver
+from cmg_spiel.algorithms.engine.chains import LEAK, MatrixChain
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
 from cmg_spiel.base.arrays import Array, Matrix, Profile, like, scale_columns, side_by_side
@@ -139,7 +139,7 @@ class TermEquations:
         """The unknowns that solve these equations for a given `[C]` policy."""
         unknowns = np.zeros(self.size)
         joint = policy[self.stack.parts].prod(axis=0)
-        self.set_flows(unknowns, ChainSolver(self.tables, self.tables.chain_of(joint)))
+        self.set_flows(unknowns, MatrixChain(self.tables.chain_of(joint), self.tables.continuation))
         for player in self.players:
             _normalize(unknowns[player.mix], player.groups)
             unknowns[player.squares], pieces, _ = self._measure(player, unknowns, policy, joint, e)
@@ -148,10 +148,12 @@ class TermEquations:
             unknowns[player.gradient] = self._measure(player, unknowns, policy, joint, e)[2]
         return unknowns
 
-    def set_flows(self, unknowns: Array, chain: ChainSolver) -> None:
+    def set_flows(self, unknowns: Array, chain: MatrixChain) -> None:
         """Writes the log occupancies of a chain into `unknowns`."""
+        sources = self.tables.sources + LEAK * self.tables.units[:, None]
+        logs = np.log(chain.occupancy(sources.ravel())).reshape(sources.shape)
         for owner, visits in self.flows.items():
-            unknowns[visits] = np.log(chain.visits(owner))
+            unknowns[visits] = logs[owner]
 
     def evaluate(
         self, unknowns: Array, y: Array, policy: Array, opponents: Array, e: float

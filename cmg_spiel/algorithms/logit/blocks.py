@@ -1,15 +1,15 @@
-"""The layout of one small matrix for each stage of a `Quotient`."""
+"""The layout of one small matrix for each stage of a `StagedGame`."""
 
 import numpy as np
 
-from cmg_spiel.algorithms.reductions.quotient import Quotient
+from cmg_spiel.algorithms.logit.staged_game import StagedGame
 from cmg_spiel.base.arrays import runs, starts_of
 
 
 class StageBlocks:
     """Where the entries of each stage's matrix stand. Its choices come first, then its nodes."""
 
-    def __init__(self, game: Quotient) -> None:
+    def __init__(self, game: StagedGame) -> None:
         own, rows, stages = game.choices, game.rows, game.stages
         self.of_node = np.arange(len(stages) - 1).repeat(np.diff(stages))
         self.of_choice, firsts = self.of_node[own.states], own.starts[stages]

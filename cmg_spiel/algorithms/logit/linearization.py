@@ -8,7 +8,7 @@ from scipy import sparse
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.linear.reduced import DenseSolver
 from cmg_spiel.algorithms.krylov import gmres
-from cmg_spiel.algorithms.logit.system import NEGLIGIBLE, LogitPoint, LogitSystem
+from cmg_spiel.algorithms.logit.system import ACCURACY, NEGLIGIBLE, LogitPoint, LogitSystem
 from cmg_spiel.base.arrays import Array, Sparse
 from cmg_spiel.model.moves import opponents_chances
 
@@ -167,7 +167,9 @@ class LogitLinearization:
         rows, own = system.game.rows, system.choices
         time, slopes = point.visits[own.states], np.empty(point.costs.T.shape)
         for k, (by_row, by_choice) in enumerate(zip(rows.costs.T, point.costs.T, strict=True)):
-            values = point.chain.totals(own.totals(point.policy * by_choice), system.cost_values[k])
+            values = point.chain.values(
+                own.totals(point.policy * by_choice), system.cost_values[k], ACCURACY
+            )
             system.cost_values[k] = values
             leads = by_row + rows.transitions @ values - rows.weights * values[system.row_nodes]
             leads *= (time * point.policy)[system.row_choices]

@@ -6,26 +6,25 @@ import weakref
 import numpy as np
 
 from cmg_spiel.algorithms.history import Event
+from cmg_spiel.algorithms.logit.staged_game import StagedGame
 from cmg_spiel.algorithms.logit.system import LogitPoint, LogitSystem
 from cmg_spiel.algorithms.reductions.alike import classes_of
-from cmg_spiel.algorithms.reductions.quotient import Quotient
+from cmg_spiel.algorithms.reductions.formulating import MOST_PRICES, formulation_of
 from cmg_spiel.algorithms.strategy import Step, Task
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import have_pairs_only, need_occupancy
 
-_MOST_PRICES, _MOST_ENTRIES, _WORTH_IT = 24, 3e7, 0.6
+_MOST_ENTRIES, _WORTH_IT = 3e7, 0.6
 _IMPROVEMENTS, _FEW_STATES = 6, 100
-_known: weakref.WeakKeyDictionary[Problem, Quotient] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Problem, StagedGame] = weakref.WeakKeyDictionary()
 
 
 def has_simple_terms(problem: Problem) -> bool:
-    """Whether a `Quotient` can hold the terms: no `Custom`, nest or maximum of many pieces."""
-    return not any(
-        each.functions or each.shocks.nests or len(each.offsets) != 2 * each.num_groups
-        for each in filter(None, problem.objectives)
-    )
+    """Whether a `StagedGame` can hold the terms: no `Custom`, nest or maximum of many pieces."""
+    has_others = any(own.functions or own.shocks.nests for own in filter(None, problem.objectives))
+    return have_pairs_only(problem.objectives) and not has_others
 
 
 def suits(task: Task) -> bool:
@@ -39,7 +38,7 @@ def suits(task: Task) -> bool:
     prices = len(np.unique(np.concatenate(classes.statistics))) / 2
     by_move = tables.num_transitions + tables.moves.size * (tables.num_players + prices)
     entries = classes.share_kept * tables.num_players * by_move
-    return prices <= _MOST_PRICES and entries <= _MOST_ENTRIES
+    return prices <= MOST_PRICES and entries <= _MOST_ENTRIES
 
 
 class LogitReporter:
@@ -52,7 +51,7 @@ class LogitReporter:
     def __init__(self, task: Task) -> None:
         self._problem = problem = task.problem
         if problem not in _known:
-            _known[problem] = Quotient(problem, classes_of(problem))
+            _known[problem] = StagedGame(formulation_of(problem))
         self.game = _known[problem]
         self.system = LogitSystem(self.game, problem.tables.num_states > _FEW_STATES)
         self._tolerance = problem.tolerance * (problem.tables.reward_ranges / problem.scales).min()
@@ -75,7 +74,12 @@ class LogitReporter:
 
     def at(self, point: LogitPoint) -> Step:
         gain, policy = self.gain(point), point.policy
-        multipliers = point.log_policy, point.visits, point.prices
+        multipliers = (
+            point.log_policy,
+            point.coordinates[slice(*self.system.edges[:2])],
+            point.visits,
+            point.prices,
+        )
         return self.idle()._replace(
             profile=self.game.profile(policy * (policy > 1e-60)),
             gain=gain,
@@ -115,7 +119,7 @@ class LogitReporter:
                 break
             is_best = ahead == own.maxima(ahead)[own.states]
             best = own.maxima(np.where(is_best, np.arange(own.size), 0))
-            gains = self.system.chain_of(point.kernel[best], 1e-3).totals(leads[best], gains)
+            gains = self.system.chain_of(point.kernel[best]).values(leads[best], gains, 1e-3)
             self.system.work += self.system.pass_work
         return max(local, float(game.sources @ gains + pricing))
 

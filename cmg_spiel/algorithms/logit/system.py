@@ -14,17 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.chain_solver import DiscountedChain
+from cmg_spiel.algorithms.engine.chains import MatrixChain
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.logit.blocks import StageBlocks
-from cmg_spiel.algorithms.reductions.quotient import Quotient
+from cmg_spiel.algorithms.logit.staged_game import StagedGame
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix, Sparse, sum_runs
 from cmg_spiel.utilities.shocks import Shocks
 
 BARRIER = 0.05
 """The weight of a limit's barrier, per unit of the temperature."""
-NEGLIGIBLE = 1e-14
+NEGLIGIBLE, ACCURACY = 1e-14, 1e-8
 
 
 class LogitPoint(NamedTuple):
@@ -39,7 +39,7 @@ class LogitPoint(NamedTuple):
     """`[C, N]`: where each choice leads, given the opponents."""
     costs: Array
     """`[C, X]`, likewise."""
-    chain: DiscountedChain
+    chain: MatrixChain
     visits: Array
     leads: Array
     """`[R]`: what each row is worth over its node's value."""
@@ -58,7 +58,7 @@ class LogitSystem:
         compiled: Whether its chains are worth loading Numba for.
     """
 
-    def __init__(self, game: Quotient, compiled: bool) -> None:
+    def __init__(self, game: StagedGame, compiled: bool) -> None:
         self.game, self.choices, self.work, self._compiled = game, game.choices, 0.0, compiled
         self.blocks = StageBlocks(game)
         self.row_choices = np.arange(game.choices.size).repeat(np.diff(game.rows.starts))
@@ -106,8 +106,8 @@ class LogitSystem:
         moved = self._point(logs, values, places, temperature, revalued)
         return moved if np.isfinite(moved.residual).all() else None
 
-    def chain_of(self, matrix: Matrix, accuracy: float) -> DiscountedChain:
-        return DiscountedChain(matrix, accuracy, self._compiled)
+    def chain_of(self, matrix: Matrix) -> MatrixChain:
+        return MatrixChain(matrix, np.ones(matrix.shape[0]), self._compiled)
 
     def warmth(self, temperature: float) -> Array:
         """`[C]`: about the weight of `log policy` in each choice's equation."""
@@ -137,17 +137,17 @@ class LogitSystem:
         chances = policy[rows.others].prod(axis=0)
         kernel = sum_runs(chances * (chances > NEGLIGIBLE), rows.starts, rows.transitions)
         chain = sum_runs(policy * (policy > NEGLIGIBLE), own.starts, kernel)
-        chain = self.chain_of(chain, 1e-8)
+        chain = self.chain_of(chain)
         costs = np.add.reduceat(chances[:, None] * rows.costs, rows.starts[:-1])
         if len(places) or self._visits is None or game.entropies.any():
-            self._visits = chain.visits(game.sources, self._visits)
+            self._visits = chain.occupancy(game.sources, self._visits, ACCURACY)
         paid = rows.rewards - rows.costs @ prices
         earned = game.bonuses + self.shocks(logs, temperature)[0]
         if game.entropies.any():
             earned -= (game.entropies * np.log(self._visits))[own.states]
         if revalued or values is None:
             rewards = earned + np.add.reduceat(chances * paid, rows.starts[:-1])
-            values = chain.totals(own.totals(policy * rewards), values)
+            values = chain.values(own.totals(policy * rewards), values, ACCURACY)
         leads = paid + rows.transitions @ values - rows.weights * values[self.row_nodes]
         residual = earned + np.add.reduceat(chances * leads, rows.starts[:-1])
         levels = (

@@ -14,12 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.chain_solver import ChainSolver
-from cmg_spiel.algorithms.mirror.pricing import Statistics
+from cmg_spiel.algorithms.engine.statistics import Statistics
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix, Profile, starts_of
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.interface import GameInterface, Interplay
+from cmg_spiel.model.chains.occupancy import visits
+from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.operator.nodes import Partition
+from cmg_spiel.utilities.objective import has_nests
 
 _ROUNDING = 1e-11
 """Probes that differ by less count as equal. They are of order 1."""
@@ -52,6 +54,10 @@ class Classes(NamedTuple):
         """The number of classes of choices, over that of all choices."""
         return float((max(map(np.max, self.choices)) + 1) / sum(map(len, self.choices)))
 
+    @property
+    def partition(self) -> Partition | None:
+        return Partition(*self[:3]) if self.share_kept < 1 else None
+
     def averaged(self, game: GameInterface, profile: Profile) -> Profile:
         """The profile in which each choice has the mean probability of its class."""
         classes = np.concatenate(self.choices)
@@ -65,7 +71,7 @@ class Classes(NamedTuple):
 
 def all_apart(problem: Problem) -> Classes:
     """The classes in which nothing is alike but the pieces of a shared limit."""
-    game, objectives = problem.tables, problem.all_objectives
+    game, objectives = problem.interface, problem.all_objectives
     choices = _counted_on([own.size for own in game.choices])
     statistics = _counted_on([each.num_statistics for each in objectives])
 
@@ -122,10 +128,7 @@ class _Refinement:
         self._statistics = list(map(Statistics, self._objectives, scales))
         weights = [(o.entropy, o.shocks.logit, o.shocks.probit) for o in self._objectives]
         players = np.zeros(game.num_players, int)
-        floors = np.where(game.undiscounted, 0.0, game.rewards.min(axis=1))
-        self._payments = (game.rewards - floors[:, None]) / scales[:, None]
-        # The square tells apart actions that only happen to pay the same on average.
-        self._payments += self._payments**2 / math.e
+        self._floors = floors = np.where(game.undiscounted, 0.0, game.rewards.min(axis=1))
         self._chain: Matrix | None = None
         sizes = np.log(np.vstack([np.transpose(weights), scales]) + 1e-300)
         for column in (game.discounts, np.arcsinh(floors / scales), *sizes):
@@ -134,6 +137,9 @@ class _Refinement:
         for describe in (_roles, lambda own: np.log(own.sizes + 1e-300)):
             kinds = _split_each(kinds, list(map(describe, self._statistics)))
         choices = [np.zeros(own.size, int) for own in game.choices]
+        if has_nests(problem.objectives):
+            # A group or an effort cannot be part of a merged action.
+            choices = [own.actions for own in game.choices]
         if signals:
             pairs = zip(game.choices, signals, strict=True)
             # A profile that was solved for is less exact than the tables.
@@ -148,7 +154,7 @@ class _Refinement:
             return False
         if self._chain is None:
             # A profile that is constant on these classes is so on all later ones.
-            self._chain = self._random_play()[0].chain
+            self._chain = game.chain(self._random_profile())
         futures = self._chain @ (game.continuation * self._drawn(old.states)).T
         states = np.array(_split_each(list(old.states), list(futures.T * game.timed)))
         self.classes = old._replace(states=states)
@@ -156,22 +162,22 @@ class _Refinement:
 
     def split_by_values(self) -> bool:
         """Splits choices, states and players in one round, and says whether any has split."""
-        game, old, (play, policies) = self._game, self.classes, self._random_play()
+        game, old, profile = self._game, self.classes, self._random_profile()
         values, prices = self._drawn(old.states), self._drawn(old.statistics)
-        worths = [self._worth(play, i, values[i], prices[i]) for i in range(game.num_players)]
+        worths = [self._q_values(profile, i, values[i], prices[i]) for i in range(game.num_players)]
         for i, own in enumerate(self._objectives):
             if nests := own.shocks.nests:
-                worths[i] += (
-                    nests.bends(own.choices, np.log(policies[i])).gradient / self._scales[i]
-                )
+                logs = np.log(own.choices.pack(profile[i]))
+                worths[i] += nests.bends(own.choices, logs).gradient / self._scales[i]
         choices = _split_each(old.choices, worths)
         keys = [own.totals(w) for own, w in zip(game.choices, self._drawn(choices), strict=True)]
         company, marks = np.mean(self._drawn(old.states), axis=0), self._drawn([old.players])[0]
+        chain = game.chain(profile) if any(own.entropy for own in self._objectives) else None
         for i, weights in enumerate(self._drawn(old.states)):
             keys[i] += company + marks[i]
             if self._objectives[i].entropy:
                 # Entropy reads the occupancy itself, so what flows in must be alike too.
-                keys[i] += np.log1p(weights @ play.chain) + np.log(game.initial + 1e-300) / 10
+                keys[i] += np.log1p(weights @ chain) + np.log(game.initial + 1e-300) / 10
         states = np.array(_split_each(list(old.states), keys))
         summaries = [
             weights.mean() + each.needs_occupancy * (game.initial @ weights**2) + own.sum()
@@ -189,30 +195,31 @@ class _Refinement:
         """Statistics can have one price only if they have one level, and alike rivals."""
         if not _count(old := self.classes.statistics):
             return False
-        play, policies = self._random_play()
-        chain, keys = ChainSolver(self._game, play.chain), []
-        for i, (own, weights) in enumerate(zip(self._statistics, self._drawn(old), strict=True)):
-            own.measure(play, visits := chain.visits(i), policies[i])
+        game, profile, keys = self._game, self._random_profile(), []
+        pairs = zip(self._statistics, self._drawn(old), strict=True)
+        for (own, weights), time in zip(pairs, visits(game, profile), strict=True):
+            levels = own.levels(profile, time)
             rivals = np.bincount(own.groups + 1, weights * (own.groups >= 0))[own.groups + 1]
-            keys.append(
-                own.levels / (own.sizes * visits.sum() + abs(own.offsets) + 1e-300) + rivals
-            )
+            keys.append(levels / (own.sizes * time.sum() + abs(own.offsets) + 1e-300) + rivals)
         self.classes = self.classes._replace(statistics=_split_each(old, keys))
         return _count(self.classes.statistics) > _count(old)
 
-    def _worth(self, play: Interplay, player: int, values: Array, prices: Array) -> Array:
+    def _q_values(self, profile: Profile, player: int, values: Array, prices: Array) -> Array:
         game, own, objective = self._game, self._statistics[player], self._objectives[player]
         states, charges = objective.choices.states, own.features @ (prices / (own.sizes + 1e-300))
-        worth = play.average(player, self._payments[player]) + (objective.entropies > 0) * np.pi
-        worth += objective.slopes / self._scales[player]
-        worth += play.average(player, charges) if objective.reads_moves else charges
-        worth += play.futures(game.continuation[player] * values, [player])[0]
-        return np.asarray((worth + 1) * game.timed[player][states] + values[states])
+        by_move = (game.rewards[player] - self._floors[player]) / self._scales[player]
+        # The square tells apart actions that only happen to pay the same on average.
+        by_move *= 1 + by_move / math.e
+        by_move += game.transitions @ (game.continuation[player] * values)
+        if objective.reads_moves:
+            by_move, charges = by_move + charges, 0.0
+        found = game.moves.average(profile, player, by_move) + charges + 1
+        found += objective.slopes / self._scales[player] + (objective.entropies > 0) * np.pi
+        return np.asarray(found * game.timed[player][states] + values[states])
 
-    def _random_play(self) -> tuple[Interplay, list[Array]]:
+    def _random_profile(self) -> Profile:
         pairs = zip(self._game.choices, self._drawn(self.classes.choices), strict=True)
-        policies = [own.normalized(weights) for own, weights in pairs]
-        return self._game.under(policies), policies
+        return tuple(own.spread(own.normalized(weights)) for own, weights in pairs)
 
     def _drawn(self, classes: list[Array] | Array) -> list[Array]:
         """Random positive numbers that are constant on the classes."""

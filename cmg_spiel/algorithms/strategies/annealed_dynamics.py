@@ -1,21 +1,33 @@
 """Optimistic dynamics with prices at a falling temperature."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Generator
 
 import numpy as np
 
+from cmg_spiel.algorithms.engine import dynamics
+from cmg_spiel.algorithms.engine.dynamics import State, Tuning
 from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event
-from cmg_spiel.algorithms.logit import reporting
+from cmg_spiel.algorithms.monitor import ROUNDING_ERROR
+from cmg_spiel.algorithms.reductions.formulating import fits, formulation_of, step_of
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
-from cmg_spiel.base import clock
+from cmg_spiel.base.placement import Placement, on_the_host
 from cmg_spiel.evaluation.problem import Problem
 
-if TYPE_CHECKING:
-    from cmg_spiel.algorithms.logit.dynamics import Dynamics
-    from cmg_spiel.algorithms.logit.kernels.optimistic import Tuning
+_SPREAD = Tuning(
+    optimism=2.0,
+    window=3,
+    sweeps=4,
+    growth=2.5,
+    longest=4.0,
+    rise=1.3,
+    fall=1.3,
+    closing=2.5,
+    stiffness=3.0,
+)
+"""A later attempt's settings are up to so many times above or below the first's."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,81 +35,100 @@ class AnnealedDynamics(Strategy):
     """Each attempt cools from where the last one ended, with other settings and more patience.
 
     Attributes:
-        stretch: The compiled steps between two looks at the gain.
+        stretch: The steps between two looks at the gain.
         cooling: What divides the temperature in each of the first attempt's stretches.
         hottest: The first attempt's temperature. Later ones draw theirs from the range `restarts`.
-        first: The first attempt's `Tuning`. Later ones are up to `spread` times above or below it.
-        calm: Below this gain only small leads are left, so the longest step grows, as the gain to
-            the power of `-lengthening`.
+        calm: Below this gain only small advantages are left, so the longest step grows, as the gain
+            to the power of `-lengthening`.
         patience: The stretches for which the gain may fail to halve once it is cold. There are so
             many more for each digit below `calm`.
         slowing: The share by which each attempt is slower and more patient than the first.
-        margin: The share of the gain that a player gives up to stay inside a limit.
+        margin: The share of the gain, up to `widest`, that a player gives up to stay inside a
+            limit.
     """
 
-    stretch: int = 150
-    cooling: float = 2.5
+    first: Tuning = dataclasses.field(default_factory=Tuning)
+    stretch: int = 160
+    cooling: float = 5.0
     hottest: float = 0.1
     restarts: tuple[float, float] = (1e-5, 0.02)
-    first: tuple[float, ...] = (1.5, 40, 0.025, 2.5, 0.05, 1.2, 3)
-    spread: tuple[float, ...] = (2, 3, 2.5, 4, 2.5, 3, 1.7)
     calm: float = 1e-3
     lengthening: float = 0.3
     patience: int = 6
     slowing: float = 0.1
     margin: float = 0.25
+    widest: float = 3e-3
     attempts: int = 200
 
     def takes(self, task: Task) -> bool:
-        is_smooth = any(each and (each.entropy or each.shocks) for each in task.problem.objectives)
-        return not is_smooth and reporting.suits(task)
+        return fits(task) and not any(own and own.functions for own in task.problem.objectives)
 
     def step_work(self, problem: Problem) -> float:
         return min(self.stretch * problem.pass_work, 0.05)
 
     def steps(self, task: Task) -> Steps:
-        # Only now is Numba needed.
-        with clock.paused():
-            from cmg_spiel.algorithms.logit.dynamics import Dynamics
-            from cmg_spiel.algorithms.logit.kernels.optimistic import Tuning
-
-        reporter, rng = reporting.LogitReporter(task), np.random.default_rng([task.seed, 3])
-        settings, temperature, dynamics = np.array(self.first), self.hottest, None
+        formulation, rng = formulation_of(task.problem), np.random.default_rng([task.seed, 3])
+        streams = 1 + len(formulation.pricing.rules.slots)
+        placement = formulation.placed(2 + 2 * streams, 80 * streams, 6 * self.stretch)
+        state = dynamics.start(
+            formulation.lagrangian, formulation.nodes.policy(task.start or task.prior)
+        )
+        tuning, temperature = self.first, self.restarts[0] if task.start else self.hottest
         for attempt in range(self.attempts):
-            kinds = Tuning.__annotations__.values()
-            tuning = Tuning(*(kind(each) for kind, each in zip(kinds, settings, strict=True)))
-            dynamics = dynamics or Dynamics(reporter.game, tuning)
-            yield from self._attempt(
-                reporter, dynamics, tuning, temperature, 1 + self.slowing * attempt
+            slowness = 1 + self.slowing * attempt
+            state, least = yield from self._attempt(
+                task.problem, placement, state, tuning, temperature, slowness
             )
+            if least < 1e-13:
+                return ROUNDING_ERROR
+            if not np.isfinite(on_the_host(state.policy)).all():
+                break
             yield Step(event=Event.RESTART, note="the dynamics are warmed up again", counts=False)
             temperature = float(np.exp(rng.uniform(*np.log(self.restarts))))
-            settings = self.first * self.spread ** rng.uniform(-1, 1, len(settings))
+            tuning = Tuning._make(self.first * np.power(_SPREAD, rng.uniform(-1, 1, len(_SPREAD))))
+            tuning = tuning._replace(window=round(tuning.window), sweeps=math.ceil(tuning.sweeps))
         return "Try another seed, or a larger tolerance."
 
     def _attempt(
         self,
-        reporter: reporting.LogitReporter,
-        dynamics: "Dynamics",
-        tuning: "Tuning",
+        problem: Problem,
+        placement: Placement,
+        state: State,
+        tuning: Tuning,
         temperature: float,
         slowness: float,
-    ) -> Iterator[Step]:
+    ) -> Generator[Step, None, tuple[State, float]]:
+        """Reports steps until they stall, and returns the last state and the least gain."""
+        tolerance = problem.tolerance * (problem.interface.reward_ranges / problem.scales).min()
         headway, least, windows = Headway(), 1.0, max(round(self.stretch / tuning.window), 1)
-        while headway.waited < self.patience * (slowness + max(np.log10(self.calm / least), 0)):
+        has_kept_limits = False
+        while headway.waited < self.patience * (slowness + max(math.log10(self.calm / least), 0)):
             longest = tuning.longest * max(self.calm / least, 1) ** self.lengthening
             for _ in range(windows):
-                margin = self.margin * max(
-                    min(least, 10 * temperature + least / 10), reporter.lowest
+                stake = min(least, 10 * temperature + least / 10, self.widest)
+                settings = (
+                    tuning._replace(longest=longest),
+                    temperature,
+                    self.margin * max(stake, tolerance),
                 )
-                dynamics.run(tuning._replace(longest=longest), temperature, margin)
+                for count in placement.chunks(tuning.window):
+                    state = placement.run(dynamics.take_steps, state, count, *settings, steps=count)
+                state = placement.run(dynamics.restart, state, tuning)
                 temperature /= self.cooling ** (1 / windows / slowness)
-            reporter.system.work += windows * tuning.window * dynamics.step_work
-            policy, prices = dynamics.motion.policy, dynamics.motion.prices
-            if not np.isfinite(policy).all():
-                return
-            point = reporter.system.beside(np.log(policy + 1e-100), prices, reporter.lowest / 10)
-            yield (step := reporter.at(point))
-            least = max(min(least, step.gain), 1e-15)
-            if headway.note(step.gain) and temperature > least / 10:
+            found = on_the_host(
+                placement.run(dynamics.assessed, state, 100 if least < self.calm else 10)
+            )
+            if not np.isfinite(found.gain):
+                break
+            work = placement.step_work * windows * tuning.window
+            step = step_of(problem, formulation_of(problem), found, work)
+            has_kept_limits |= (keeps_limits := found.penalty <= 0)
+            is_shown = keeps_limits or not has_kept_limits or step.gain <= tolerance
+            yield step._replace(
+                profile=step.profile if is_shown else None, is_ready=step.gain <= tolerance
+            )
+            gain = max(float(found.gain - found.penalty), 1e-15)
+            least = min(least, gain)
+            if headway.note(gain) and temperature > least / 10:
                 headway.waited = 0
+        return state, least

@@ -13,8 +13,10 @@ from cmg_spiel.algorithms.logit.cooling import Cooling
 from cmg_spiel.algorithms.logit.damped import DampedSteps
 from cmg_spiel.algorithms.logit.system import LogitPoint
 from cmg_spiel.algorithms.monitor import ROUNDING_ERROR
+from cmg_spiel.algorithms.reductions.alike import classes_of
 from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.utilities.objective import need_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +30,7 @@ class BorderedNewton(Strategy):
         patience: The damped steps for which their gain may fail to halve.
         restarts: The range of the temperatures at which those begin anew, `attempts` times.
         beside: The temperature at which they begin from a given start.
+        most_nodes: With more classes of states, the dynamics are quicker under terms.
     """
 
     hottest: float = 0.9
@@ -37,9 +40,13 @@ class BorderedNewton(Strategy):
     restarts: tuple[float, float] = (1e-4, 0.1)
     attempts: int = 200
     beside: float = 1e-4
+    most_nodes: int = 5000
 
     def takes(self, task: Task) -> bool:
-        return reporting.suits(task)
+        if not reporting.suits(task):
+            return False
+        has_prices = need_occupancy(task.problem.objectives)
+        return not has_prices or classes_of(task.problem).states.max() < self.most_nodes
 
     def step_work(self, problem: Problem) -> float:
         return 2e-3 + 4 * problem.tables.num_players * problem.pass_work

@@ -4,60 +4,51 @@ import dataclasses
 
 import numpy as np
 
+from cmg_spiel.algorithms.engine.ascent import Ascent
 from cmg_spiel.algorithms.headway import Headway
-from cmg_spiel.algorithms.mirror.ascent import Ascent
-from cmg_spiel.algorithms.mirror.steps import StepRules
-from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
-from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.algorithms.reductions.formulating import fits, formulation_of, step_of
+from cmg_spiel.algorithms.strategy import Steps, Strategy, Task
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import has_nests, need_occupancy
+from cmg_spiel.utilities.objective import need_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
 class MirrorAscent(Strategy):
-    """Mirror ascent. Its gap also counts states out of reach, so a slow run is judged early.
+    """Mirror ascent. Its estimate also counts states out of reach, so a slow run is judged early.
 
     Attributes:
-        aim: The gap at which it is ready, as a share of the tolerance.
+        aim: The estimated gain at which it is ready, as a share of the tolerance.
         aim_with_shocks: The same under shocks alone, where a gain is the square of an error in the
-            policy. Those digits are taken for as long as the gap halves within `quickly` steps.
-        early: After `rules.patience` steps, it is ready at so many times its aim.
+            policy. Those digits are taken for as long as the gain halves within `quickly` steps.
+        early: After `patience` steps, it is ready at so many times its aim.
     """
 
     aim: float = 0.3
     aim_with_shocks: float = 1e-7
     quickly: int = 15
     early: float = 100.0
-    rules: StepRules = dataclasses.field(default_factory=lambda: StepRules(50, 0.4))
+    patience: int = 50
 
     def takes(self, task: Task) -> bool:
-        return not has_nests(task.problem.objectives)
+        return fits(task, most_prices=np.inf)
 
     def step_work(self, problem: Problem) -> float:
-        statistics = sum(
-            min(len(each.offsets), 6) + each.squares.shape[1] for each in problem.objectives if each
-        )
-        functions = sum(len(each.functions) for each in problem.objectives if each)
-        solves = problem.interface.num_players + 1 + statistics
-        return 3e-4 * (solves + 3 * functions) + solves * problem.pass_work
+        return 2e-3 + 3 * problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
-        problem, tables = task.problem, task.problem.interface
-        with np.errstate(all="ignore"):
-            start = task.start or task.prior
-            ascent = Ascent(tables, problem.all_objectives, start, problem.scales, compiled=True)
+        problem = task.problem
+        ascent = Ascent(formulation_of(problem), task.start or task.prior, may_use_kernels=True)
         has_shocks_only = not need_occupancy(problem.objectives)
         aim = max(
             problem.tolerance * (self.aim_with_shocks if has_shocks_only else self.aim), 2e-15
         )
-        least, headway, work = np.inf, Headway(), self.step_work(problem)
-
-        for count, gap in enumerate(self.rules.gaps(ascent)):
-            is_slow = headway.note(gap) > self.quickly and has_shocks_only
-            is_ready = gap <= aim * (self.early if count > self.rules.patience else 1)
-            is_ready |= is_slow and gap <= self.early * self.aim * problem.tolerance
-            profile = ascent.profile() if gap < least or is_ready else None
-            clues = Clues(None, ascent.hints(), problem.tolerance, gap > aim) if is_ready else None
-            least, step = min(gap, least), Step(work, profile, gap, is_ready, loss=gap)
-            yield step._replace(clues=lambda known=clues: known, counts=count > 0)  # type: ignore[misc]
+        least, headway = np.inf, Headway()
+        for count, found in enumerate(ascent.estimates(self.patience, aim)):
+            is_slow = headway.note(gain := float(found.gain)) > self.quickly and has_shocks_only
+            is_ready = gain <= aim * (self.early if count > self.patience else 1)
+            is_ready |= is_slow and gain <= self.early * self.aim * problem.tolerance
+            work = ascent.placement.step_work * ascent.placement.steps_at_once
+            step = step_of(problem, ascent.formulation, found, work, is_ready and gain > aim)
+            shown, least = step.profile if gain < least or is_ready else None, min(gain, least)
+            yield step._replace(profile=shown, is_ready=is_ready, counts=count > 0)
         return ""

@@ -1,15 +1,14 @@
 """Where a player's choices lead, given the chances of what the rivals do."""
 
 import functools
-import operator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
 
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, Matrix, narrow, row_products, starts_of, to_dense
+from cmg_spiel.base.linear_maps import Product
 from cmg_spiel.model.populations.moves import CrowdMoves, Rows
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import (
@@ -17,7 +16,6 @@ from cmg_spiel.model.populations.tallies import (
     Nothing,
     Outcomes,
     Tally,
-    in_parts,
     slotted,
 )
 from cmg_spiel.model.populations.views import SMALLER, Places
@@ -77,7 +75,7 @@ class Dynamics:
         Args:
             by_crowd: The averager of the crowd's moves, which serves where that is the same tally.
         """
-        rows, table = self._by_row
+        rows, table = self.by_row
         is_given = by_crowd is not None and self.is_by_crowd
         found = (by_crowd if is_given else rows.averager(chances)) @ table
         return to_dense(found) if self._views.size <= _DENSE_STATES else sparse.csr_array(found)
@@ -92,7 +90,7 @@ class Dynamics:
         return self.num_entries * _BYTES_PER_ENTRY
 
     @functools.cached_property
-    def _by_row(self) -> tuple[Rows, Matrix]:
+    def by_row(self) -> tuple[Rows, Matrix]:
         """Rows of the tally, and where each leads."""
         subject = f"Written out with {self.num_entries:.2g} transitions, this population"
         memory.check_fits(self.matrix_bytes, subject, SMALLER)
@@ -109,61 +107,40 @@ class Dynamics:
         is_dense = table.nnz >= _DENSE_SHARE * rows.size * views.size
         return rows, table.toarray() if is_dense else narrow(table)
 
-    def factored(self, chances: Array) -> "Factored":
-        steps, shifts, shape = self._factors
-        return Factored(
-            steps, (self.tally.starts, self.tally.arrivals, chances, shape), shifts, self.tally
-        )
-
     @functools.cached_property
-    def _factors(self) -> tuple[sparse.csr_array, Array, Array]:
-        """A *step* is one of the `X` pairs of a next world and a next own state.
+    def factors(self) -> tuple[sparse.csr_array, Product]:
+        """The transitions `[K, S]` are `steps @ (the rivals' moves) @ shifts`.
+
+        A *step* is one of the `X` pairs of a next world and a next own state. A world that moves
+        whatever the counts are is averaged in `shifts`, and then is no part of a step.
 
         Returns:
-            The chance of each choice's shocks and steps, the view that each of those leads to if
-            the rivals stay, and `[M, Z, X, L]`.
+            The probability of each choice's shocks and steps, and the map from values to those
+            after each step if the rivals stay, as `[classes, X, L]`.
         """
         rules, views, own = self.rules, self._views, self._views.choices
         (worlds, count, lanes), num_shocks = views.shape, len(rules.shocks)
-        places = Places(own.states[:, None], 0, 0, np.arange(num_shocks))
-        pairs = row_products(rules.lotteries(rules.world_move, places), self._own_steps())
+        shocks, moving = np.arange(num_shocks), sparse.eye_array(worlds, format="csr")
+        if "everyone" in rules.world_move.names:
+            first = rules.lotteries(rules.world_move, Places(own.states[:, None], 0, 0, shocks))
+            moving = moving[np.arange(worlds).repeat(num_shocks)]
+        else:
+            first = moving[views.worlds_of(own.states).repeat(num_shocks)]
+            some = np.arange(worlds)[:, None] * count * lanes
+            moving = rules.lotteries(rules.world_move, Places(some, 0, 0, shocks))
+        pairs = row_products(first, self._own_steps())
         choices, shocks = np.divmod(
             np.arange(pairs.shape[0]).repeat(np.diff(pairs.indptr)), num_shocks
         )
         seen = own.states[choices]
         kinds = (views.worlds_of(seen) * num_shocks + shocks) * lanes + seen % lanes
         _, codes, slots = slotted(kinds, pairs.indices, (worlds, num_shocks, lanes))
-        next_worlds, next_owns = np.divmod(codes.swapaxes(2, 3)[:, None], lanes)
-        shifts = (next_worlds * count + np.arange(count)[:, None, None, None]) * lanes + next_owns
+        between, next_owns = np.divmod(codes.swapaxes(2, 3)[:, None], lanes)
+        rows = between * num_shocks + np.arange(num_shocks)[:, None, None]
+        rows = (rows * count + np.arange(count)[:, None, None, None]) * lanes + next_owns
+        shifts = sparse.kron(moving, sparse.eye_array(count * lanes), "csr")[rows.ravel()]
         classes = seen // lanes * num_shocks + shocks
         columns = (classes * codes.shape[-1] + slots) * lanes + seen % lanes
         entries = pairs.data * rules.shocks[shocks], columns, starts_of(np.bincount(choices))
-        steps = sparse.csr_array(entries, (own.size, shifts.size))
-        return steps, shifts.ravel(), np.array(shifts.shape[1:])
-
-
-class Factored(linalg.LinearOperator):  # type: ignore[misc]
-    """Transitions as a product: the player's own steps, the rivals' moves, and a shift of views."""
-
-    def __init__(
-        self, steps: sparse.csr_array, rivals: tuple[Array, ...], shifts: Array, tally: Tally
-    ) -> None:
-        super().__init__(float, (steps.shape[0], tally.views.size))
-        self._steps, self._rivals, self._shifts, self._tally = steps, rivals, shifts, tally
-
-    def mixed(self, mixer: sparse.csr_array) -> "Factored":
-        """The product `mixer @ self`, at the cost of its own rows."""
-        return Factored(mixer @ self._steps, self._rivals, self._shifts, self._tally)
-
-    def _matvec(self, values: Array) -> Array:
-        given = values.take(self._shifts)
-        found = np.zeros(len(given))
-        in_parts(self._tally, "carry", lambda: (*self._rivals, given, False, found))
-        return np.asarray(self._steps @ found)
-
-    def _rmatvec(self, time: Array) -> Array:
-        given = self._steps.T @ time.ravel()
-        parts = in_parts(
-            self._tally, "carry", lambda: (*self._rivals, given, True, np.zeros(len(given)))
-        )
-        return np.bincount(self._shifts, functools.reduce(operator.iadd, parts), self.shape[1])
+        steps = narrow(sparse.csr_array(entries, (own.size, rows.size)))
+        return steps, Product(shifts, (worlds * count * num_shocks, *rows.shape[-2:]))

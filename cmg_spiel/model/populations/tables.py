@@ -3,21 +3,25 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
+from cmg_spiel.base.linear_maps import Product
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
-from cmg_spiel.model.interface import Faced, GameInterface
+from cmg_spiel.model.interface import Faced, GameInterface, net_of
 from cmg_spiel.model.moves import Choices
+from cmg_spiel.model.operator.interplay import Operator
+from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.populations.dynamics import Dynamics
 from cmg_spiel.model.populations.moves import CrowdMoves
+from cmg_spiel.model.populations.operator import FactorAverages, Factored, Factors, blocks_of
 from cmg_spiel.model.populations.rules import Rules
-from cmg_spiel.model.populations.tallies import Rivals
+from cmg_spiel.model.populations.tallies import Convolution, Rivals
 from cmg_spiel.model.populations.views import Places
 from cmg_spiel.model.tables import Tables
 
@@ -114,12 +118,12 @@ class PopulationTables(GameInterface):
         return self.rewards - origin if (origin := self.reward_origins[0]) else self.rewards
 
     def rewards_in_play(self, profile: Profile, visits: Array) -> Iterator[tuple[Array, Array]]:
-        play = self.under(self._packed(profile))
-        for player, own in enumerate(self.choices):
-            time = visits[own.states] * own.pack(profile[player])
+        pairs = zip(self.choices, profile, self._oppositions(profile), strict=True)
+        for own, policy, opposition in pairs:
+            time = visits[own.states] * own.pack(policy)
             yield (
                 self.rewards,
-                time if len(self.rewards) == own.size else play.time_by_move(player, visits),
+                time if len(self.rewards) == own.size else time @ opposition().averager,
             )
 
     def paying_states(self) -> Array:
@@ -134,16 +138,44 @@ class PopulationTables(GameInterface):
         return sparse.csr_array(sum_runs(np.ones(own.size), own.starts, every))
 
     def chain(self, profile: Profile) -> Matrix:
-        return self.under(self._packed(profile)).chain
+        return self._oppositions(profile)[0]().alone.chain_of(self.choices[0].pack(profile[0]))
 
     def faced_by(self, player: int, profile: Profile) -> Faced:
-        return self.under(self._packed(profile)).opposition(player).faced
+        return self._oppositions(profile)[player]().faced
 
-    def under(self, policies: Sequence[Array]) -> "CrowdInterplay":
-        return CrowdInterplay(self, policies)
+    def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
+        dynamics, own = self.dynamics, np.zeros((1, *nodes.legal.shape))
+        rewards = [self.centred_rewards / scale for scale in scales]
+        if len(self.rewards) == self.choices[0].size:
+            own[0], rewards = nodes.by_choice(rewards), [0.0] * len(scales)
+        streams = net_of(rewards, costs) if costs or np.ndim(rewards[0]) else []
+        payoffs = None
+        if streams and not dynamics.is_by_crowd:
+            payoffs, streams = blocks_of(self.moves.rows, nodes, streams, None), []
+        if self.is_factored:
+            return self._operator(nodes, own, Factors.of(dynamics, nodes), payoffs)
+        rows, table = dynamics.by_row
+        return self._operator(nodes, own, blocks_of(rows, nodes, streams, table), payoffs)
 
-    def _packed(self, profile: Profile) -> list[Array]:
-        return list(map(self.choices[0].pack, profile))
+    @property
+    def crowd(self) -> int:
+        return self.rules.views.players // self.num_players
+
+    def _oppositions(self, profile: Profile) -> list[Callable[[], "Opposition"]]:
+        """For each seat, a function that gives it. Seats with equal policies share one."""
+        policies, kinds = list(map(self.choices[0].pack, profile)), dict[bytes, int]()
+        keys = (own.tobytes() if len(policies) > 1 else b"" for own in policies)
+        firsts = [kinds.setdefault(key, seat) for seat, key in enumerate(keys)]
+        counts = collections.Counter(firsts * (self.rules.views.players // len(policies)))
+        if len(kinds) > 1 and self.has_own_states:
+            raise InputError(UNEQUAL)
+
+        def opposition(first: int) -> Opposition:
+            others = (counts - collections.Counter([first])).most_common() or [(first, 0)]
+            return self.opposed_by([(policies[other], count) for other, count in others])
+
+        known = functools.cache(opposition)
+        return [functools.partial(known, first) for first in firsts]
 
     def opposed_by(self, rivals: Rivals) -> "Opposition":
         """It remembers the latest, since a verdict asks for the same play several times."""
@@ -200,7 +232,9 @@ class Opposition:
         rewards = rewards if len(rewards) == tables.choices[0].size else self.average(rewards)
         transitions: Any
         if tables.is_factored:
-            transitions = dynamics.factored(self._chances)
+            assert isinstance(dynamics.tally, Convolution)
+            (steps, shifts), pattern = dynamics.factors, dynamics.tally.pattern
+            transitions = Factored(FactorAverages(Product(steps), pattern, self._chances, shifts))
         else:
             transitions = dynamics.matrix(
                 self._chances, self.averager if dynamics.is_by_crowd else None
@@ -240,42 +274,6 @@ class _FactoredTables(Tables):
         mixer = sparse.csr_array((chances, np.arange(len(chances)), starts))
         return transitions.mixed(mixer)  # type: ignore[union-attr]
 
-
-class CrowdInterplay:
-    """The `Interplay` of a population."""
-
-    def __init__(self, tables: PopulationTables, policies: Sequence[Array]) -> None:
-        self._tables, self._policies = tables, policies
-        kinds: dict[bytes, int] = {}
-        keys = (own.tobytes() if len(policies) > 1 else b"" for own in policies)
-        self._kinds = [kinds.setdefault(key, seat) for seat, key in enumerate(keys)]
-        """For each seat, the first with the same policy."""
-        per_seat = tables.rules.views.players // len(policies)
-        self._counts = collections.Counter(self._kinds * per_seat)
-        if len(kinds) > 1 and tables.has_own_states:
-            raise InputError(UNEQUAL)
-        self._known: dict[int, Opposition] = {}
-
-    def opposition(self, player: int) -> Opposition:
-        if (kind := self._kinds[player]) not in self._known:
-            others = (self._counts - collections.Counter([kind])).most_common() or [(kind, 0)]
-            rivals = [(self._policies[other], count) for other, count in others]
-            self._known[kind] = self._tables.opposed_by(rivals)
-        return self._known[kind]
-
-    @functools.cached_property
-    def chain(self) -> Matrix:
-        return self.opposition(0).alone.chain_of(self._policies[0])
-
-    def rewards(self, player: int) -> Array:
-        return np.asarray(self.opposition(player).alone.rewards[0])
-
-    def futures(self, values: Array, players: Sequence[int]) -> list[Array]:
-        return [self.opposition(player).alone.transitions @ values for player in players]
-
-    def average(self, player: int, by_move: Array) -> Array:
-        return np.asarray(self.opposition(player).average(by_move))
-
-    def time_by_move(self, player: int, visits: Array) -> Array:
-        time = visits[self._tables.choices[0].states] * self._policies[player]
-        return np.asarray(time @ self.opposition(player).averager)
+    def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
+        rewards = nodes.by_choice(self.rewards - self.reward_origins[0]) / scales[0]
+        return self._operator(nodes, rewards[None], self.transitions.layout(nodes))  # type: ignore[union-attr]

@@ -5,26 +5,23 @@ Its pattern is fixed, and only the chances change with the policy.
 
 import abc
 import functools
-import itertools
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.base import clock, memory
+from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, distinct_below, starts_of
-from cmg_spiel.base.threads import usable_threads
+from cmg_spiel.base.backend import Tensor, namespace
+from cmg_spiel.model.populations.convolution import Pattern
 from cmg_spiel.model.populations.multisets import count_of
 from cmg_spiel.model.populations.views import SMALLER, Views
 
 Rivals: TypeAlias = Sequence[tuple[Array, int]]
 """Policies by choice, each with the number of rivals who play it, the commonest first."""
 
-_WORTH_A_THREAD, _PARTS = 200_000, 4
-"""The parts do not depend on the number of threads, so neither does any rounding."""
 _NEGLIGIBLE = 1e-30
 """The chance of a crowd that is left out of the sums. Most of a large population's are."""
 _BYTES_PER_CHANCE, _BYTES_PER_OUTCOME = 24, 150
@@ -116,14 +113,15 @@ class Multinomial(Tally):
 
     def _of_equals(self, shares: Array, size: int) -> Array:
         """`[crowds of that size, W]`."""
-        counts, orders = self._all if size == self.views.players - 1 else self._crowds_of(size)
-        chances = np.exp(orders + counts @ np.log(np.maximum(shares, 1e-300)))
-        chances *= chances > _NEGLIGIBLE
-        # Large logarithms lose digits, and the total is known.
-        return np.asarray(chances / chances.sum(axis=0))
+        counts, orders = (
+            self.all_crowds if size == self.views.players - 1 else self._crowds_of(size)
+        )
+        chances = multinomial(counts, orders, shares)
+        return np.asarray(chances * (chances > _NEGLIGIBLE))
 
     @functools.cached_property
-    def _all(self) -> tuple[Array, Array]:
+    def all_crowds(self) -> tuple[Array, Array]:
+        """`_crowds_of` all rivals."""
         return self._crowds_of(self.views.players - 1)
 
     def _crowds_of(self, size: int) -> tuple[Array, Array]:
@@ -133,6 +131,15 @@ class Multinomial(Tally):
         counts[:, 0] -= crowds.size - size
         orders = special.gammaln(size + 1) - special.gammaln(counts + 1).sum(axis=1)
         return counts, orders[:, None]
+
+
+def multinomial(counts: Tensor, orders: Tensor, shares: Tensor) -> Tensor:
+    """`[crowds, W]`: the multinomial distribution under `[symbols, W]` probabilities."""
+    xp = namespace(shares)
+    # Added, where a maximum would take the derivative from an action that is not played.
+    chances = xp.exp(orders + counts @ xp.log(shares + xp.finfo(shares.dtype).tiny ** 0.5))
+    # Large logarithms lose digits, and the total is known.
+    return chances / chances.sum(axis=0)
 
 
 class Outcomes(NamedTuple):
@@ -192,16 +199,17 @@ class Convolution(Tally):
     """The outcomes of rivals with own states, who move apart from each other given the shock."""
 
     def __init__(self, views: Views, outcomes: Outcomes) -> None:
-        self.views, self._outcomes, self.num_shocks = views, outcomes, outcomes.widths.shape[1]
+        self.views, self.outcomes, self.num_shocks = views, outcomes, outcomes.widths.shape[1]
         key = tuple((part.shape, part.tobytes()) for part in outcomes[:3])
         if (pattern := views.patterns.get(key)) is None:
-            pattern = views.patterns[key] = _Pattern(views, outcomes)
-        self._pattern = pattern
+            check_outcomes(views, outcomes.widths, bool(outcomes.symbols.any()))
+            pattern = views.patterns[key] = Pattern(views, *outcomes[:3])
+        self.pattern: Pattern = pattern
         self.starts, self.crowds, self.arrivals = pattern.starts, pattern.crowds, pattern.arrivals
 
     def chances(self, rivals: Rivals) -> Array:
         ((policy, _),) = rivals
-        return self._convolved([policy], np.zeros(self.views.rivals.count, np.int64))
+        return self.pattern.probabilities((self.outcomes.chances @ policy)[None])
 
     def slope(self, policy: Array, group: int, place: int) -> Array:
         own, counts = self.views.choices, self.views.rivals.counts
@@ -210,57 +218,8 @@ class Convolution(Tally):
         before, alike = ((counts * mask).sum(axis=1) for mask in (groups < group, groups == group))
         ranks = np.arange(len(self.starts) - 1) // self.num_shocks % len(counts)
         factors = alike[ranks].repeat(np.diff(self.starts) * self.views.num_owns)
-        return np.asarray(self._convolved([policy, part], before) * factors)
-
-    def _convolved(self, policies: list[Array], special: Array) -> Array:
-        views, outcomes, own = self.views, self._outcomes, self._pattern
-        singles = np.array([outcomes.chances @ each for each in policies])
-        singles = singles.reshape(len(policies), views.size, self.num_shocks, -1)
-        chances = np.empty(len(self.crowds) * views.num_owns)
-        tables = views.rivals.members, own.others, outcomes.widths, own.sizes, own.offsets
-        arguments = singles, special, *tables, own.targets, self.starts, chances
-        in_parts(self, "convolve", lambda: arguments)
-        return chances
-
-
-class _Pattern:
-    """Where each pair of outcomes leads as one rival after another is added: see `convolve`."""
-
-    def __init__(self, views: Views, outcomes: Outcomes) -> None:
-        rivals, (worlds, shocks, _, depth) = views.rivals, outcomes.symbols.shape
-        check_outcomes(views, outcomes.widths, bool(outcomes.symbols.any()))
-        world, rank, shock = np.indices((worlds, rivals.count, shocks)).reshape(3, -1)
-        num_crowds = views.crowds.count if outcomes.symbols.any() else 1
-        self.crowds = self.arrivals = np.zeros(len(rank), np.int64)
-        self.sizes, self.offsets = np.empty((2, rivals.size, len(rank)), np.int64)
-        sizes, targets = np.ones(len(rank), np.int64), list[Array]()
-        for rival, states in enumerate(rivals.members.T):
-            kinds = (world * shocks + shock) * views.num_owns + states[rank]
-            widths = outcomes.widths.take(kinds)
-            self.offsets[rival] = starts_of(sizes * widths)[:-1] + sum(map(len, targets))
-            classes, counts = np.arange(len(rank)).repeat(sizes * widths), widths.repeat(sizes)
-            slots = (kinds.repeat(sizes) * depth - starts_of(counts)[:-1]).repeat(counts)
-            slots += np.arange(len(slots))
-            keys = rivals.grown[self.arrivals.repeat(counts), outcomes.arrivals.take(slots)]
-            if num_crowds > 1:
-                crowds = views.crowds.grown[
-                    self.crowds.repeat(counts), outcomes.symbols.take(slots)
-                ]
-                keys += crowds * rivals.count
-            keys += classes * (num_crowds * rivals.count)
-            # The keys are nearly in order already, which a stable sort makes use of.
-            order = keys.argsort(kind="stable")
-            is_new = np.diff(keys := keys[order], prepend=-1) > 0
-            sizes = self.sizes[rival] = np.bincount(classes[is_new])
-            targets.append(np.empty(len(keys), np.int32))
-            targets[-1][order] = is_new.cumsum() - 1 - starts_of(sizes)[classes]
-            self.crowds, self.arrivals = np.divmod(
-                keys[is_new] % (num_crowds * rivals.count), rivals.count
-            )
-        self.starts, self.targets = starts_of(sizes), np.concatenate(targets)
-        self.others = rivals.grown.astype(np.int32)[
-            np.take_along_axis(rivals.shrunk, rivals.members, 1)
-        ]
+        singles = np.array([self.outcomes.chances @ each for each in (policy, part)])
+        return np.asarray(self.pattern.probabilities(singles, before[ranks]) * factors)
 
 
 def check_outcomes(views: Views, widths: Array, has_crowds: bool) -> None:
@@ -275,21 +234,3 @@ def check_outcomes(views: Views, widths: Array, has_crowds: bool) -> None:
     )
     subject = f"With {outcomes * views.num_owns:.2g} successors of its views, this population"
     memory.check_fits(outcomes * each, subject, SMALLER)
-
-
-def in_parts(tally: Tally, name: str, arguments: Callable[[], tuple[Any, ...]]) -> list[Array]:
-    """Shares a tally's classes among threads that run a kernel, and gives their last arguments."""
-    parts = min(len(tally.crowds) * tally.views.num_owns // _WORTH_A_THREAD + 1, _PARTS)
-    edges = np.unique(tally.starts.searchsorted(np.linspace(0, tally.starts[-1], parts + 1)))
-    calls = [(*span, *arguments()) for span in itertools.pairwise(edges.tolist())]
-    with clock.paused():
-        from cmg_spiel.model.populations.kernels import lanes
-
-        if not (kernel := getattr(lanes, name)).signatures:
-            kernel(0, 0, *calls[0][2:])
-    if len(calls) == 1:
-        kernel(*calls[0])
-    else:
-        with ThreadPoolExecutor(usable_threads()) as pool:
-            list(pool.map(kernel, *zip(*calls, strict=True)))
-    return [call[-1] for call in calls]

@@ -1,10 +1,12 @@
 """`differentiable`: an equilibrium as a JAX function of the rewards."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from cmg_spiel.base import placement
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError
@@ -62,26 +64,55 @@ def differentiable(
 
 
 def _on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-    """Calls NumPy code: directly where it can, so that errors come through as they are.
-
-    `pure_callback` copies its arguments on XLA's own threads, and with one core waits for itself.
-    It also rounds them, unless 64 bits are on in every thread. Raw buffers have neither fault.
-    """
+    """Calls NumPy code: directly where it can, so that errors come through as they are."""
     import jax
-    import jax.numpy as jnp
+
+    def results_of(*given: Any) -> Any:
+        with placement.in_numpy():
+            found = function(*jax.tree.map(lambda leaf: np.asarray(leaf).astype(float), given))
+        return jax.tree.map(lambda leaf, like: np.array(leaf, like.dtype), found, shapes)
+
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        return jax.device_put(results_of(*arguments))
+    return jax.lax.platform_dependent(
+        *arguments,
+        cpu=functools.partial(_through_buffers, results_of, shapes),
+        default=functools.partial(_through_copies, results_of, shapes),
+    )
+
+
+def _through_buffers(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
+    """A callback on a CPU, where `pure_callback` with one core waits for its own thread."""
+    import jax
     from jax.experimental.buffer_callback import buffer_callback
 
-    def results_of(given: Any) -> Any:
-        return function(*jax.tree.map(lambda leaf: np.asarray(leaf).astype(float), given))
-
     def fill(_: Any, buffers: Any, *given: Any) -> None:
-        for buffer, result in zip(*map(jax.tree.leaves, (buffers, results_of(given))), strict=True):
+        results = function(*given)
+        for buffer, result in zip(*map(jax.tree.leaves, (buffers, results)), strict=True):
             np.asarray(buffer)[...] = result
 
-    leaves = jax.tree.leaves(arguments)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return buffer_callback(fill, shapes, vmap_method="sequential")(*arguments)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaves[0].dtype), results_of(arguments))
+    return buffer_callback(fill, shapes, vmap_method="sequential")(*arguments)
+
+
+def _through_copies(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
+    """A callback from an accelerator, whose buffers NumPy cannot read.
+
+    Numbers travel as bytes, since `pure_callback` rounds them unless every thread has 64 bits on.
+    """
+    import jax
+
+    dtype, cast = jax.tree.leaves(shapes)[0].dtype, jax.lax.bitcast_convert_type
+
+    def as_bytes(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: cast(leaf, np.uint8), tree)
+
+    def call(*given: Any) -> Any:
+        results = function(*jax.tree.map(lambda leaf: np.array(leaf).view(dtype)[..., 0], given))
+        return jax.tree.map(lambda leaf: leaf[..., None].view(np.uint8), results)
+
+    sizes = jax.eval_shape(as_bytes, shapes)
+    found = jax.pure_callback(call, sizes, *as_bytes(arguments), vmap_method="sequential")
+    return jax.tree.map(lambda leaf: cast(leaf, dtype), found)
 
 
 class _Host:

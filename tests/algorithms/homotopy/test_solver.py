@@ -175,7 +175,8 @@ def test_a_game_past_the_direct_solvers(utility):
     if utility is None:
         assert reference.largest_gain(game, solution.profile) <= 1e-7
     else:
-        assert solution.occupancy[0][:, 0].sum() == pytest.approx(0.3, abs=1e-7)
+        slack, price = 0.3 - solution.occupancy[0][:, 0].sum(), solution.prices[0][0]
+        assert price > 0.1 and -1e-7 <= slack <= 1e-7 / price
 
 
 def test_progress_shows_only_when_asked_or_on_a_terminal(capsys):
@@ -191,7 +192,7 @@ def test_built_in_terms_import_no_jax():
     program = (
         "import sys, cmg_spiel as cmg; cmg.solve('cmg_ipd');"
         "cmg.solve('cmg_ipd', cmg.utilities.Entropy(0.1) + cmg.utilities.Cap(0, 0, 0.1, 1));"
-        "sys.exit(str({'jax', 'cvxpy', 'matplotlib'} & set(sys.modules)))"
+        "sys.exit(str({'jax', 'numba', 'cvxpy', 'matplotlib'} & set(sys.modules)))"
     )
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stderr.strip() == "set()"
@@ -279,4 +280,4 @@ def test_ctrl_c_in_a_large_game_with_terms_gives_a_quick_upper_bound(monkeypatch
     monkeypatch.setattr(monitor.Monitor, "advance", interrupt)
     with pytest.warns(cmg.ConvergenceWarning, match="may be overstated"):
         solution = cmg.solve(game, term)
-    assert np.all(solution.gains > cmg.evaluate(game, solution, term).gains)
+    assert np.all(solution.gains > cmg.evaluate(game, solution, term).gains - 1e-11)

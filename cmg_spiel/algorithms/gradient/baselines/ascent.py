@@ -1,11 +1,16 @@
 """Each player's gradient ascent on their own utility, as `loop.Method`s."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from cmg_spiel.algorithms.gradient import loop
+from cmg_spiel.algorithms.gradient.flow import Flow
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
+from cmg_spiel.algorithms.gradient.recycling import Recycler
 from cmg_spiel.base.arrays import Profile
 
 
@@ -18,11 +23,14 @@ class InTurn(NamedTuple):
     def start(self, logits: Profile) -> Any:
         return tuple(map(self.optimizer.init, logits))
 
-    def step(self, logits: Profile, memory: Any, moving: Any) -> tuple[Profile, Any, loop.Report]:
+    def step(
+        self, logits: Profile, memory: Any, moving: Any, recycler: Recycler
+    ) -> tuple[Profile, Any, loop.Report]:
         moved, states = list(logits), list(memory)
         for player, state in enumerate(memory):
-            moved[player], states[player] = _ascend(self, player, tuple(moved), state)
-        return tuple(moved), tuple(states), loop.Report(self.game.policies(logits))
+            ascents = _ascents(self, tuple(moved), recycler)
+            moved[player], states[player] = ascents(player, state)
+        return tuple(moved), tuple(states), loop.Report(self.game.profile(logits))
 
 
 class Together(NamedTuple):
@@ -34,18 +42,42 @@ class Together(NamedTuple):
     def start(self, logits: Profile) -> Any:
         return tuple(map(self.optimizer.init, logits)), tuple(0 * values for values in logits)
 
-    def step(self, logits: Profile, memory: Any, moving: Any) -> tuple[Profile, Any, loop.Report]:
-        moves = (_ascend(self, player, logits, state) for player, state in enumerate(memory[0]))
+    def step(
+        self, logits: Profile, memory: Any, moving: Any, recycler: Recycler
+    ) -> tuple[Profile, Any, loop.Report]:
+        moves = itertools.starmap(_ascents(self, logits, recycler), enumerate(memory[0]))
         moved, states = zip(*moves, strict=True)
-        sums = jax.tree.map(lambda past, now: past + now, memory[1], self.game.policies(logits))
+        sums = jax.tree.map(lambda past, now: past + now, memory[1], self.game.profile(logits))
         mean = tuple(total / total.sum(axis=1, keepdims=True) for total in sums)
         return moved, (states, sums), loop.Report(mean)
 
 
-def _ascend(method: InTurn | Together, player: int, logits: Profile, state: Any) -> tuple[Any, Any]:
-    def cost(own: Any) -> Any:
-        profile, seats = method.game.seats((*logits[:player], own, *logits[player + 1 :]))
-        return -method.game.utility(player, seats[player].own, seats[player].log_own, profile)
+def _ascents(
+    method: InTurn | Together, logits: Profile, recycler: Recycler
+) -> Callable[[int, Any], tuple[Any, Any]]:
+    """From a player and their optimizer's state, their next logits and state against these."""
+    game, rivals = method.game, jnp.exp(method.game.log_policy(logits))
 
-    value, gradient = jax.value_and_grad(cost)(logits[player])
-    return method.optimizer.descend(cost, value, gradient, logits[player], state)
+    def flow_of(own: Profile) -> Flow:
+        return Flow(game, rivals, jnp.exp(game.log_policy(own)))
+
+    def costs(visits: Any, own: Profile) -> Any:
+        flow, logs = flow_of(own), game.log_occupancy(visits, game.log_policy(own))
+        return -game.utilities(flow.play, visits * flow.policy * game.live, logs)
+
+    # Each player's cost depends on their own logits alone, so one gradient serves all.
+    _, (gradients,) = recycler.value_and_grad(
+        lambda d, _, own: costs(d, own).sum(), flow_of, logits
+    )
+    values = costs(recycler.guesses.visits[1], logits)
+
+    def ascend(player: int, state: Any) -> tuple[Any, Any]:
+        def cost(trial: Any) -> Any:
+            own = (*logits[:player], trial, *logits[player + 1 :])
+            return costs(flow_of(own).occupancy(), own)[player]
+
+        return method.optimizer.descend(
+            cost, values[player], gradients[player], logits[player], state
+        )
+
+    return ascend

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from diffcp import SolverError
-from jax.flatten_util import ravel_pytree
 
 from cmg_spiel.algorithms.gradient import loop
-from cmg_spiel.algorithms.gradient.jax_game import JaxGame, Terms, joint_with
-from cmg_spiel.base.arrays import Profile
+from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame
+from cmg_spiel.algorithms.gradient.solver import jax_game_of
+from cmg_spiel.base.arrays import Profile, starts_of
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 
@@ -30,19 +31,20 @@ class ThroughLayer:
     """
 
     def __init__(self, problem: Problem, optimizer: loop.Optimizer) -> None:
-        game = JaxGame.of(problem)
-        self._layer = _layer(game)
-        self._game, self._optimizer = jax.device_put((game, optimizer))
+        self.game, self._optimizer = jax_game_of(problem), optimizer
+        self._layer, self._cells = _layer(self.game)
         self.fault = "its value or derivative was not finite"
 
     def start(self, logits: Profile) -> Any:
         return self._optimizer.init(logits)
 
     def exploitability(self, logits: Profile) -> Any:
-        (responses,) = self._layer(_layer_input(self._game, logits))
-        return _largest_gain(self._game, logits, responses)
+        (responses,) = self._layer(_layer_input(self.game, logits))
+        return _largest_gain(self.game, logits, responses, self._cells)
 
-    def step(self, logits: Profile, memory: Any, moving: Any) -> tuple[Profile, Any, loop.Report]:
+    def step(
+        self, logits: Profile, memory: Any, moving: Any, _: Any
+    ) -> tuple[Profile, Any, loop.Report]:
         try:
             with warnings.catch_warnings():
                 # The exact evaluator judges the profile, however rough a layer's answer was.
@@ -53,79 +55,72 @@ class ThroughLayer:
             if "interrupted" in str(error).lower():
                 raise KeyboardInterrupt from error
             self.fault = str(error).rstrip(".")
-            return logits, memory, loop.Report(self._game.policies(logits), jnp.nan)
-        return _descend(self._game, self._optimizer, value, gradient, logits, memory)
+            return logits, memory, loop.Report(self.game.profile(logits), jnp.nan)
+        return _descend(self.game, self._optimizer, value, gradient, logits, memory)
 
 
-def _layer(game: JaxGame) -> CvxpyLayer:
-    """All the best responses, given `_layer_input`. Each call is costly, so one serves everyone."""
-    shapes = [matrix.shape for matrix in jax.eval_shape(_matrices, game, game.live)]
-    ends = np.cumsum([0, *(rows * columns for rows, columns in shapes)])
-    given = cp.Parameter(ends[-1])
+def _layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
+    """All best responses from `_layer_input`, and their places in a flattened `[A, N]` array.
+
+    Each call is costly, so one serves everyone.
+    """
+    players, size, terms = len(game.legal), len(game.legal[0]), jax.device_get(game.terms)
+    height, width = jax.eval_shape(_matrices, game, game.legal).shape[1:]
+    given = cp.Parameter(players * height * width)
+    places = (
+        np.arange(game.live.size).reshape(-1, players, size).swapaxes(0, 1).reshape(players, -1)
+    )
     # Cells that are not live are no variables: the entropy's cone has no interior at zero.
-    counts = np.cumsum([0, *(np.count_nonzero(live) for live in game.live)])
-    responses = cp.Variable(counts[-1], nonneg=True)
+    live, sources = (
+        np.ravel(game.live)[places] > 0,
+        np.reshape(game.operator.sources, (players, size)),
+    )
+    responses, firsts = cp.Variable(live.sum(), nonneg=True), starts_of(live.sum(axis=1))
     welfare, constraints = 0, []
-    for player, (terms, live) in enumerate(zip(game.terms, game.live, strict=True)):
-        own = responses[counts[player] : counts[player + 1]]
-        matrix = cp.reshape(given[ends[player] : ends[player + 1]], shapes[player], order="C")
-        linear = matrix[:, np.flatnonzero(live)] @ own
-        states, size = np.flatnonzero(live.any(axis=1)), len(live)
-        constraints.append(linear[states] == game.sources[player][states])
-        welfare += _terms(terms, own, live, linear[size:]) / game.scales[player]
+    for i, cells in enumerate(map(np.flatnonzero, live)):
+        own, states = responses[firsts[i] : firsts[i + 1]], np.unique(cells % size)
+        matrix = cp.reshape(
+            given[i * height * width : (i + 1) * height * width], (height, width), order="C"
+        )
+        linear = matrix[:, cells] @ own
+        constraints.append(linear[states] == sources[i, states])
+        value, weights = linear[size], terms.entropy[i * size + cells % size]
+        value += weights @ cp.entr(own) if weights.any() else 0
+        for group in np.flatnonzero(terms.owners[i]):
+            members = np.flatnonzero(terms.groups == group)
+            levels = linear[size + 1 + members] + terms.offsets[members]
+            value -= cp.sum_squares(levels) if terms.is_square[members[0]] else cp.max(levels)
+        welfare += value / float(game.scales[i])
     program = cp.Problem(cp.Maximize(welfare), constraints)
-    return CvxpyLayer(program, [given], [responses], solver_args=_SCS_SETTINGS)
+    return CvxpyLayer(program, [given], [responses], solver_args=_SCS_SETTINGS), places[live]
 
 
-def _terms(terms: Terms, own: Any, live: Any, statistics: Any) -> Any:
-    """A utility in cvxpy, from its linear part, the terms' squares and their pieces."""
-    value, first_piece = statistics[0], 1
-    if terms.entropy.any():
-        value += terms.entropy[np.nonzero(live)[0], 0] @ cp.entr(own)
-    if terms.squares is not None:
-        first_piece += terms.squares.count
-        value -= cp.sum_squares(statistics[1:first_piece])
-    for group in range(terms.num_groups):
-        members = np.flatnonzero(terms.groups == group)
-        value -= cp.max(statistics[first_piece + members] + terms.offsets[members])
-    return value
-
-
-def _matrices(game: JaxGame, logits: Profile) -> list[Any]:
-    """Each player's flow and inputs to `_terms`, as linear maps of their occupancy."""
-    profile, seats = game.seats(logits)
-
-    def statistics(player: int, own: Any) -> Any:
-        terms, joint = game.terms[player], joint_with(player, own, profile)
-        linear = (joint * game.rewards[player]).sum() + (own * terms.linear).sum()
-        return jnp.hstack([linear, *(x.at(joint) for x in (terms.squares, terms.pieces) if x)])
-
-    matrices = []
-    for player, seat in enumerate(seats):
-        slopes = jax.jacrev(statistics, argnums=1)(player, seat.own).reshape(-1, seat.own.size)
-        flow = seat.flow.dense().columns.reshape(seat.own.size, -1)
-        matrices.append(jnp.vstack([flow.T, slopes]))
-    return matrices
+def _matrices(game: JaxGame, logits: Profile) -> Any:
+    """`[n, S + 1 + X, A * S]`: the flow, the linear part and the statistics, in each occupancy."""
+    flow = Flow(game, jnp.exp(game.log_policy([1.0 * own for own in logits])))
+    statistics = jax.jacrev(game.terms.statistics_at, 2)(game, flow.play, flow.policy)
+    rows = jnp.concatenate([(flow.play.streams[0] + game.terms.linear)[None], statistics])
+    rows = jnp.moveaxis(rows.reshape(len(rows), -1, flow.players, flow.size), 2, 0)
+    return jnp.concatenate([flow.dense(), rows], 1).reshape(
+        flow.players, flow.size + rows.shape[1], -1
+    )
 
 
 @jax.jit
 def _layer_input(game: JaxGame, logits: Profile) -> Any:
-    return jnp.concatenate([matrix.ravel() for matrix in _matrices(game, logits)])
+    return _matrices(game, logits).ravel()
 
 
 @jax.jit
-def _largest_gain(game: JaxGame, logits: Profile, responses: Any) -> Any:
-    profile, seats = game.seats(logits)
-    live, by_player = ravel_pytree(game.live)
-    responses = by_player(
-        jnp.zeros_like(live).at[jnp.nonzero(live, size=len(responses))].set(responses)
+def _largest_gain(game: JaxGame, logits: Profile, responses: Any, cells: Any) -> Any:
+    flow = Flow(game, jnp.exp(logs := game.log_policy(logits)))
+    best, visits = (
+        jnp.zeros(logs.size).at[cells].set(responses).reshape(logs.shape),
+        flow.occupancy(),
     )
-    gains = [
-        game.utility(player, best, jnp.log(jnp.maximum(best, _FLOOR)), profile)
-        - game.utility(player, seat.own, seat.log_own, profile)
-        for player, (seat, best) in enumerate(zip(seats, responses, strict=True))
-    ]
-    return jnp.stack(gains).max()
+    own = visits * flow.policy * game.live, game.log_occupancy(visits, logs)
+    deviated = best, jnp.log(jnp.maximum(best, _FLOOR))
+    return (game.utilities(flow.play, *deviated) - game.utilities(flow.play, *own)).max()
 
 
 @jax.jit
@@ -133,7 +128,7 @@ def _descend(
     game: JaxGame, optimizer: loop.Optimizer, value: Any, gradient: Any, logits: Profile, state: Any
 ) -> tuple[Profile, Any, loop.Report]:
     moved, state = optimizer.descend(_refuse_line_search, value, gradient, logits, state)
-    return moved, state, loop.Report(game.policies(logits), value)
+    return moved, state, loop.Report(game.profile(logits), value)
 
 
 def _refuse_line_search(logits: Profile) -> Any:

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from cmg_spiel.algorithms.gradient.solver import GradientSolver
+from cmg_spiel.algorithms.gradient.solver import GradientSolver, jax_game_of
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.evaluation.problem import Problem
@@ -31,12 +31,11 @@ class _Baseline(GradientSolver):
 
         from cmg_spiel.algorithms.gradient import loop
         from cmg_spiel.algorithms.gradient.baselines.ascent import InTurn, Together
-        from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 
         with jax.enable_x64():
-            parts = (JaxGame.of(problem), loop.Optimizer(self.learning_rate, self.optimizer))
-            method = jax.device_put(InTurn(*parts) if in_turn else Together(*parts))
-            first = loop.start(method, logits, loop.Report(logits))
+            parts = (jax_game_of(problem), loop.Optimizer(self.learning_rate, self.optimizer))
+            method = InTurn(*parts) if in_turn else Together(*parts)
+            first = loop.start(method, logits)
             last = loop.run(method, first, self._checkpoints(problem), monitor, "non-finite step")
         return self._ending(int(last.step), "a step was not finite" if last.failed else None)
 
@@ -122,7 +121,7 @@ class MinExploitability(_Baseline):
 
         with jax.enable_x64():
             method = ThroughLayer(problem, loop.Optimizer(self.learning_rate, self.optimizer))
-            first = loop.start(method, logits, loop.Report(logits))
+            first = loop.start(method, logits)
             checkpoints, note = self._checkpoints(problem), "the convex layer failed"
             last = loop.run(method, first, checkpoints, monitor, note, loop.advance_uncompiled)
         return self._ending(int(last.step), f"{note} ({method.fault})" if last.failed else None)
@@ -134,7 +133,7 @@ def _check_fits_layer(problem: Problem) -> None:
             "MinExploitability cannot put a Custom term or private shocks into a convex layer. "
             "Use any other solver."
         )
-    entries = problem.tables.num_states**2 * max(problem.tables.num_actions)
+    entries = problem.interface.num_states**2 * max(problem.interface.num_actions)
     if entries > _MAX_LAYER_ENTRIES:
         raise InputError(
             f"MinExploitability needs states x states x actions to be at most "

@@ -2,16 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from cmg_spiel.algorithms.annealing import Rule
 from cmg_spiel.algorithms.gradient import loop
-from cmg_spiel.algorithms.gradient.jax_game import JaxGame, Terms
-from cmg_spiel.algorithms.gradient.pgl import recycling
-from cmg_spiel.algorithms.gradient.pgl.loss import loss
+from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame
+from cmg_spiel.algorithms.gradient.pgl.loss import loss, loss_at
+from cmg_spiel.algorithms.gradient.recycling import Recycler
 from cmg_spiel.base.arrays import Profile
-from cmg_spiel.base.compiling import compiled_for_long_runs
 
 
 class Thermostat(NamedTuple):
@@ -31,87 +30,33 @@ class Thermostat(NamedTuple):
         )
 
 
-class Memory(NamedTuple):
-    """What PGL carries between steps. It has no inverses or guesses if each step factors anew."""
-
-    moments: Any
-    thermostat: Thermostat
-    inverses: recycling.Inverses | None = None
-    guesses: recycling.Guesses | None = None
-
-
 class AnnealedDescent(NamedTuple):
-    """PGL as a `loop.Method`."""
+    """PGL as a `loop.Method`. Its memory is the optimizer's and a `Thermostat`."""
 
     game: JaxGame
-    regularizers: tuple[Terms, ...]
     optimizer: loop.Optimizer
     rule: Rule
-    inverses: recycling.Inverses | None = None
 
-    def start(self, logits: Profile) -> Memory:
-        recycled = recycling.blank(self.game) if len(logits[0]) in recycling.STATES else ()
-        thermostat = Thermostat(self.rule.initial, 0, 0.0, 0.0)
-        return Memory(self.optimizer.init(logits), thermostat, *recycled)
+    def start(self, logits: Profile) -> Any:
+        return self.optimizer.init(logits), Thermostat(self.rule.initial, 0, 0.0, 0.0)
 
-    def step(self, logits: Profile, memory: Any, moving: Any) -> tuple[Profile, Any, loop.Report]:
-        thermostat = memory.thermostat.annealed(self.rule, moving)
+    def step(
+        self, logits: Profile, memory: Any, moving: Any, recycler: Recycler
+    ) -> tuple[Profile, Any, loop.Report]:
+        game, thermostat = self.game, memory[1].annealed(self.rule, moving)
         temperature = thermostat.temperature
 
-        def function(logits: Profile, temperature: Any, adjoints: Any) -> tuple[Any, Any]:
-            guesses = memory.guesses and memory.guesses._replace(adjoints=adjoints)
-            recycler = self.inverses and recycling.Recycler(self.inverses, guesses)
-            value = loss(logits, temperature, self.game, self.regularizers, recycler)
-            return value, recycler and recycler.guesses()
+        def flow_of(logits: Profile) -> Flow:
+            return Flow(game, jnp.exp(game.log_policy(logits)))
 
-        old = memory.guesses and memory.guesses.adjoints
-        with_slopes = jax.value_and_grad(function, (0, 1, 2), has_aux=True)
-        (value, guesses), (gradient, slope, adjoints) = with_slopes(logits, temperature, old)
-        guesses = guesses and guesses._replace(adjoints=adjoints)
+        def given(visits: Any, multipliers: Any, logits: Profile, temperature: Any) -> Any:
+            parts = flow_of(logits), game.log_policy(logits), temperature
+            return loss_at(*parts, visits, multipliers).sum()
+
+        value, (gradient, slope) = recycler.value_and_grad(given, flow_of, logits, temperature)
         moved, moments = self.optimizer.descend(
-            lambda trial: function(trial, temperature, old)[0],
-            value,
-            gradient,
-            logits,
-            memory.moments,
+            lambda trial: loss(flow_of(trial), game.log_policy(trial), temperature).sum(),
+            *(value, gradient, logits, memory[0]),
         )
         thermostat = Thermostat(temperature, thermostat.held + 1, value, slope)
-        report = loop.Report(self.game.policies(logits), value, temperature)
-        return moved, Memory(moments, thermostat, None, guesses), report
-
-
-def first_state(method: AnnealedDescent, logits: Profile) -> loop.State:
-    return loop.start(method, logits, loop.Report(logits, 0.0, 0.0))
-
-
-def take_steps(
-    method: AnnealedDescent, state: loop.State, steps: Any, then_report: Any
-) -> loop.State:
-    """Takes steps in stretches that share their inverses, so that no step copies those."""
-
-    def stretch(at: tuple[Any, loop.State]) -> tuple[Any, loop.State]:
-        count, state = at
-        inverses, guesses = jax.lax.cond(
-            state.memory.guesses.are_stale(),
-            lambda: recycling.renewed(method.game, state.logits, state.memory.guesses),
-            lambda: (state.memory.inverses, state.memory.guesses),
-        )
-        state = state._replace(memory=state.memory._replace(inverses=None, guesses=guesses))
-        count, state = loop.steps_until(
-            lambda state: state.memory.guesses.are_stale(),
-            *(method._replace(inverses=inverses), (count, state), steps, then_report),
-        )
-        return count, state._replace(memory=state.memory._replace(inverses=inverses))
-
-    return jax.lax.while_loop(
-        lambda at: loop.has_steps_left(at, steps, then_report), stretch, (0, state)
-    )[1]
-
-
-def program(state: loop.State) -> Any:
-    is_plain = state.memory.inverses is None
-    return loop.program(state) if is_plain else compiled_for_long_runs(take_steps)
-
-
-def advance(method: AnnealedDescent, state: loop.State, steps: int, then_report: bool) -> Any:
-    return program(state)(method, state, steps, then_report)
+        return moved, (moments, thermostat), loop.Report(game.profile(logits), value, temperature)

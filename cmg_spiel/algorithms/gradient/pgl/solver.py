@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from cmg_spiel.algorithms.annealing import Rule, Schedule, Type1
 from cmg_spiel.algorithms.exact import polish
-from cmg_spiel.algorithms.gradient.solver import GradientSolver
+from cmg_spiel.algorithms.gradient.solver import GradientSolver, jax_game_of
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.limits import have_hard_limits
@@ -32,8 +32,8 @@ class PGL(GradientSolver):
 
     PGL has no guarantee, but it finds equilibria that `Homotopy` does not. It takes all its steps,
     and the solution is the checkpoint with the least exact exploitability. Without `polish`,
-    `history[-1].profile` is the last iterate. Time per step grows as `S ** 3` and memory as
-    `S ** 2`, and games of over 10,000 states are refused. States that play cannot reach keep their
+    `history[-1].profile` is the last iterate. Time per step and memory grow with the
+    transitions. States that play cannot reach keep their
     initial policy.
 
     >>> import cmg_spiel as cmg
@@ -81,35 +81,28 @@ class PGL(GradientSolver):
         return (self.schedule or Type1())._rule()
 
     def _method(self, problem: Problem) -> "AnnealedDescent":
-        import jax
-
         from cmg_spiel.algorithms.gradient import loop
-        from cmg_spiel.algorithms.gradient.jax_game import JaxGame, terms_of
         from cmg_spiel.algorithms.gradient.pgl.method import AnnealedDescent
 
         term = Entropy() if self.regularizer is None else self.regularizer
-        regularizers = objectives_of(problem.game, term, "regularizer")
+        regularizers = objectives_of(
+            problem.game, term, "regularizer", seats=len(problem.objectives)
+        )
         if have_hard_limits(regularizers):
             raise InputError("A regularizer fades away, so give its Cap or Limit a weight.")
-        method = AnnealedDescent(
-            JaxGame.of(problem),
-            terms_of(problem.tables, regularizers),
-            loop.Optimizer(self.learning_rate, self.optimizer),
-            self._rule(),
-        )
-        return jax.device_put(method)
+        optimizer = loop.Optimizer(self.learning_rate, self.optimizer)
+        return AnnealedDescent(jax_game_of(problem, regularizers), optimizer, self._rule())
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         logits = self._initial_logits(problem)
         import jax
 
         from cmg_spiel.algorithms.gradient import loop
-        from cmg_spiel.algorithms.gradient.pgl.method import advance, first_state
 
         with jax.enable_x64():
             method = self._method(problem)
-            first, checkpoints = first_state(method, logits), self._checkpoints(problem)
-            last = loop.run(method, first, checkpoints, monitor, "non-finite loss or step", advance)
+            first, checkpoints = loop.start(method, logits, 0.0, 0.0), self._checkpoints(problem)
+            last = loop.run(method, first, checkpoints, monitor, "non-finite loss or step")
         if last.failed:
             message = (
                 f"PGL stopped after {int(last.step):,} steps, since the loss or its step was not "

@@ -22,6 +22,7 @@ def _add_product(into: Array, i: int, left: Array, j: int, right: Array, k: int,
 def convolve(
     first: int,
     last: int,
+    starts: Array,
     singles: Array,
     special: Array,
     members: Array,
@@ -30,14 +31,13 @@ def convolve(
     sizes: Array,
     offsets: Array,
     targets: Array,
-    starts: Array,
     chances: Array,
 ) -> None:
     """Adds one rival at a time to the distribution of their outcomes.
 
     Args:
         singles: `[1 or 2, S, Z, D]`: one rival's chances. The last serve the rival at the place
-            `special`, which goes by count.
+            `special`, which goes by class.
         members: `[M, rivals]`: their own states, and `others` `[M, rivals, L]` the counts they see.
         widths: `[W, Z, L]`: the outcomes that one has.
         sizes: `[rivals, classes]`: those that the rivals so far have.
@@ -54,7 +54,7 @@ def convolve(
         size = 1
         old[:lanes] = 1.0
         for rival in range(rivals):
-            state, layer = members[rank, rival], (len(singles) - 1) * (rival == special[rank])
+            state, layer = members[rank, rival], (len(singles) - 1) * (rival == special[group])
             width, step = widths[world, shock, state], offsets[rival, group]
             for lane in range(lanes):
                 view = (world * count + others[rank, rival, lane]) * lanes + state

@@ -9,7 +9,7 @@ from scipy import sparse
 import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms.annealing import Type1
-from cmg_spiel.algorithms.gradient import flow
+from cmg_spiel.algorithms.gradient.flow import Flow
 from cmg_spiel.algorithms.gradient.pgl.loss import loss
 from cmg_spiel.base.arrays import outer_product
 from cmg_spiel.base.compiling import compiled
@@ -18,7 +18,13 @@ from cmg_spiel.utilities.term import objectives_of
 from tests.algorithms.gradient.pgl import transcription
 from tests.random_games import random_game, random_profile
 
-tuned = compiled(jax.value_and_grad(loss, (0, 1)), tiny=True)
+
+def loss_of(logits, temperature, game):
+    logs = game.log_policy(logits)
+    return loss(Flow(game, jnp.exp(logs)), logs, temperature).sum()
+
+
+tuned = compiled(jax.value_and_grad(loss_of, (0, 1)), tiny=True)
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +37,7 @@ def prepared(game, utility=None, **settings):
     """The logits at which PGL starts, and the loss's other arguments."""
     problem, solver = Problem(game, objectives_of(game, utility), 1e-7), cmg.PGL(**settings)
     method = solver._method(problem)
-    return solver._initial_logits(problem), (method.game, method.regularizers)
+    return solver._initial_logits(problem), (method.game,)
 
 
 def assert_same_as_transcription(game, utility=None, term=None):
@@ -41,7 +47,7 @@ def assert_same_as_transcription(game, utility=None, term=None):
     expected, found = compiled(plain, tiny=True)(logits, 0.3), tuned(logits, 0.3, *arguments)
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
-    return arguments[0]
+    return arguments[0].operator.transitions
 
 
 @pytest.mark.parametrize(
@@ -49,18 +55,13 @@ def assert_same_as_transcription(game, utility=None, term=None):
 )
 def test_dense_form(actions, discount):
     model = assert_same_as_transcription(random_game(0, 5, actions, discount=discount))
-    assert isinstance(model.dynamics, flow.DenseDynamics)
+    assert model.blocks[0].probabilities is not None
 
 
 def test_sparse_form():
     game = random_game(0, 80, (2, 3), discount=[0.99, 0.8], successors=2)
     model = assert_same_as_transcription(game)
-    assert all(pattern.pairs is not None for pattern in model.dynamics.patterns)
-
-
-def test_sparse_form_whose_kernels_fill_in():
-    model = assert_same_as_transcription(random_game(0, 50, (5, 5), successors=4))
-    assert all(pattern.pairs is None for pattern in model.dynamics.patterns)
+    assert model.rows is not None
 
 
 def test_every_term_at_once():

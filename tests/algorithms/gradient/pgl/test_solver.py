@@ -14,8 +14,7 @@ import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms import pgl
 from cmg_spiel.algorithms.annealing import Constant, Type1, Type2
-from cmg_spiel.algorithms.gradient import loop
-from cmg_spiel.algorithms.gradient.pgl import recycling
+from cmg_spiel.algorithms.gradient import loop, recycling
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.base import compiling
 from cmg_spiel.evaluation.problem import Problem
@@ -184,20 +183,16 @@ def ring(states):
     return cmg.MarkovGame(table, np.zeros((2, states, 6, 6)), 0.9)
 
 
-def test_memory_is_a_few_square_matrices_and_never_the_dense_table():
-    from cmg_spiel.algorithms.gradient.pgl.method import first_state
+def test_memory_is_linear_in_the_transitions():
+    def bytes_of(states):
+        problem, solver = Problem(ring(states), (None, None), 1e-7), cmg.PGL()
+        with jax.enable_x64():
+            method = solver._method(problem)
+            state = loop.start(method, solver._initial_logits(problem), 0.0, 0.0)
+            used = loop.program(state).lower(method, state, 1, False).compile().memory_analysis()
+        return used.temp_size_in_bytes + used.argument_size_in_bytes
 
-    problem, solver = Problem(ring(3001), (None, None), 1e-7), cmg.PGL()
-    with jax.enable_x64():
-        method = solver._method(problem)
-        state = first_state(method, solver._initial_logits(problem))
-        used = loop.program(state).lower(method, state, 1, False).compile().memory_analysis()
-    assert used.temp_size_in_bytes + used.argument_size_in_bytes < 6 * 8 * 3001**2
-
-
-def test_too_many_states_are_refused():
-    with pytest.raises(cmg.InputError, match=r"10,001.*Homotopy"):
-        cmg.solve(ring(10_001), solver=cmg.PGL())
+    assert bytes_of(12_000) < 200 * 36 * 12_000
 
 
 def test_settings_pickle():
@@ -239,8 +234,9 @@ def test_bad_settings_are_refused_by_name(settings):
 @pytest.mark.slow
 def test_recycled_inverses_give_the_steps_of_fresh_factors(make, settings, monkeypatch):
     game, settings = make(), {"steps": 12, "check_interval": 4, **settings}
+    monkeypatch.setattr(recycling, "WITH_INVERSES", ())
     fresh = last(game, **settings)
-    monkeypatch.setattr(recycling, "STATES", range(100))
+    monkeypatch.setattr(recycling, "WITH_INVERSES", range(100))
     recycled = last(game, **settings)
     assert recycled.loss == pytest.approx(fresh.loss, rel=1e-6)
     for found, expected in zip(recycled.profile, fresh.profile, strict=True):

@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.schedule import Row
-from cmg_spiel.algorithms.strategies.price_iteration import PriceIteration
 from cmg_spiel.utilities import Cap, InequityAversion
 from tests import field_games, reference
-from tests.algorithms.alone import run_alone
 from tests.families import case
 from tests.random_games import ending_game
 
@@ -16,7 +13,7 @@ from tests.random_games import ending_game
 @pytest.mark.parametrize("seed", [3483, 2000581, 2003323, 3005655], ids=lambda s: case(s).term)
 def test_sharp_conflict_that_stalls_the_paths(seed):
     game, utility, *_ = case(seed)
-    profile = run_alone(Row("prices", PriceIteration()), game, utility)
+    profile = cmg.solve(game, utility).profile
     assert reference.largest_gain(game, profile, utility) <= 1e-7
 
 
@@ -36,5 +33,5 @@ def test_terms_that_cost_nothing_leave_a_team_its_best_plan(utility):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_game_that_ends(seed):
     game, utility = ending_game(seed), InequityAversion(0.1, 0.05) + Cap(None, None, 0, 0.2)
-    profile = run_alone(Row("prices", PriceIteration(searches=False)), game, utility, seed)
+    profile = cmg.solve(game, utility, solver=cmg.NashIteration(seed=seed)).profile
     assert cmg.evaluate(game, profile, utility).exploitability < 1e-7

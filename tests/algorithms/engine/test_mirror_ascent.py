@@ -6,8 +6,9 @@ import pytest
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
+from cmg_spiel.algorithms.engine.ascent import Ascent
 from cmg_spiel.algorithms.homotopy import custom_slopes
-from cmg_spiel.algorithms.mirror.ascent import Ascent
+from cmg_spiel.algorithms.reductions.formulating import formulation_of
 from cmg_spiel.evaluation.exploitability import Clues, deviations
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem
@@ -63,9 +64,11 @@ def test_no_hint_brings_a_gain_below_the_true_one(seed):
     )
     profile = random_profile(game, seed)
     occupancy = cmg.evaluate(game, profile).occupancy
-    honest = Ascent(
-        tables, Problem(game, objectives, 1e-7).all_objectives, profile, tables.reward_ranges
-    ).hints()
+    ascent = Ascent(
+        formulation_of(Problem(game, objectives, 1e-7, symmetric=False)), profile, False
+    )
+    first = next(ascent.estimates(1, 0.0))
+    honest = ascent.formulation.hints(first)
     values = [
         reference.utility_and_best(game, profile, i, utility) for i in range(game.num_players)
     ]
@@ -75,6 +78,7 @@ def test_no_hint_brings_a_gain_below_the_true_one(seed):
         lambda part: part + rng.normal(size=part.shape),
         lambda part: -1e3 * part,
         lambda part: part * np.nan,
+        lambda part: 1e17 + part,
         np.zeros_like,
     ):
         hints = {i: Hint(*map(spoil, hint)) for i, hint in honest.items()}

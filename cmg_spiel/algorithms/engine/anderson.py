@@ -1,0 +1,58 @@
+"""Anderson acceleration of a fixed-point iteration.
+
+See Walker and Ni, "Anderson acceleration for fixed-point iterations", SIAM J. Numerical Analysis
+49, 2011.
+"""
+
+from typing import NamedTuple
+
+from cmg_spiel.base.backend import Tensor, assigned, namespace
+
+_RIDGE = 1e-8
+
+
+class Anderson(NamedTuple):
+    """The latest differences of an iteration's results and of its residuals.
+
+    Attributes:
+        gram: The inner products of the residuals' differences.
+        projections: Their inner products with the latest residual.
+        count: The steps since it last forgot all.
+    """
+
+    results: Tensor
+    residuals: Tensor
+    gram: Tensor
+    projections: Tensor
+    result: Tensor
+    residual: Tensor
+    count: Tensor
+
+    @classmethod
+    def empty(cls, memory: int, like: Tensor) -> "Anderson":
+        """For results and residuals like this vector."""
+        xp = namespace(like)
+        results, residuals = xp.zeros((2, memory, len(like)))
+        gram, projections = xp.zeros((memory, memory)), xp.zeros(memory)
+        return cls(results, residuals, gram, projections, 0 * like, 0 * like, xp.zeros((), int))
+
+    def extrapolated(self, result: Tensor, residual: Tensor) -> tuple[Tensor, "Anderson"]:
+        """The mix of the results whose residuals' mix is least, and the new history."""
+        xp, memory = namespace(result), len(self.gram)
+        row = (self.count - 1) % memory
+        results = assigned(self.results, row, result - self.result)
+        residuals = assigned(self.residuals, row, change := residual - self.residual)
+        products = residuals @ change
+        gram = assigned(assigned(self.gram, row, products), (slice(None), row), products)
+        # The latest residual is the one before plus its change, which spares a pass over memory.
+        projections = assigned(self.projections + products, row, change @ residual)
+        is_known = xp.arange(memory) < self.count
+        ridge = xp.diag(_RIDGE * xp.diagonal(gram) + 1e-300)
+        system = xp.where(is_known & is_known[:, None], gram, 0.0) + ridge
+        weights = xp.linalg.solve(system, xp.where(is_known, projections, 0.0))
+        history = Anderson(results, residuals, gram, projections, result, residual, self.count + 1)
+        return result - weights @ results, history
+
+    def forgetting(self, condition: Tensor) -> "Anderson":
+        """Under the condition, a history whose next step is a plain one."""
+        return self._replace(count=namespace(self.result).where(condition, 0, self.count))

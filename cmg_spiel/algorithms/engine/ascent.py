@@ -1,0 +1,101 @@
+"""A run of mirror ascent: exponentiated steps while they make progress, then projected ones."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cmg_spiel.algorithms.engine import mirror_ascent
+from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.formulation import Formulation
+from cmg_spiel.algorithms.engine.projected_steps import ProjectedSteps
+from cmg_spiel.algorithms.headway import Headway
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.base.placement import on_the_host
+
+_FEW_PRICES, _CANDIDATES = 24, 4
+"""With more prices, those at 0 rest, but for so many of each maximum whose levels are highest."""
+
+_OPENING_WITH_CUSTOM, _CAUTIONS = 25, (6.0, 15.0)
+
+
+class Ascent:
+    """It sets out from a profile, with all prices at 0.
+
+    Args:
+        may_use_kernels: Whether chains may go to Numba.
+    """
+
+    def __init__(self, formulation: Formulation, start: Profile, may_use_kernels: bool) -> None:
+        self._may_use_kernels, pricing = may_use_kernels, formulation.pricing
+        is_by_choice = not any(own.reads_moves for own in formulation.objectives)
+        self._has_many = pricing.rules.rivalry is not None and len(pricing.keys) > _FEW_PRICES
+        self._has_many &= is_by_choice
+        if self._has_many:
+            formulation = formulation.with_prices_for(
+                [own.groups < 0 for own in pricing.statistics]
+            )
+        self._use(formulation)
+        self._state = self.placement.run(mirror_ascent.start, formulation.nodes.policy(start))
+
+    def estimates(self, patience: int, aim: float) -> Iterator[Estimate]:
+        """Takes steps, and yields what it finds. Each kind ends once the gain fails to halve.
+
+        Args:
+            patience: In exponentiated steps. Projected ones get three times as many.
+            aim: A gain at which a device that takes several steps at once reports early.
+        """
+        game, chunk = self.formulation.lagrangian, self.placement.steps_at_once
+        most = _OPENING_WITH_CUSTOM if game.custom else np.inf
+        yield from self._run(
+            lambda: self.placement.run(mirror_ascent.take_steps, self._state, chunk, aim),
+            *(patience / chunk, most),
+        )
+        if game.custom or game.regularizer.scales is None:
+            self._state = on_the_host(self._state)
+            for caution in _CAUTIONS:
+                rule = ProjectedSteps(caution, self.formulation.nodes.states)
+                yield from self._run(functools.partial(self._projected, rule), 3 * patience, np.inf)
+
+    def _projected(self, rule: ProjectedSteps) -> mirror_ascent.State:
+        clock.current().check()
+        game = self.formulation.lagrangian._replace(may_use_kernels=self._may_use_kernels)
+        return rule(game, self._state)
+
+    def _run(
+        self, step: Callable[[], mirror_ascent.State], patience: float, most: float
+    ) -> Iterator[Estimate]:
+        headway = Headway()
+        while headway.waited < patience and self._state.count < most:
+            with np.errstate(all="ignore"):
+                if self._has_many:
+                    self._choose_prices()
+            if not np.isfinite((found := on_the_host(self._state.estimate)).gain):
+                return
+            yield found
+            headway.note(float(found.gain))
+            with np.errstate(all="ignore"):
+                self._state = step()
+
+    def _use(self, formulation: Formulation) -> None:
+        self.formulation, streams = formulation, len(formulation.pricing.rules.slots) + 1
+        self.placement = formulation.placed(25 * streams, 300 * streams, 0, self._may_use_kernels)
+
+    def _choose_prices(self) -> None:
+        """Gives prices to the pieces that have one or may soon need one."""
+        at, old, nodes = self._state.at, self.formulation.pricing, self.formulation.nodes
+        profile, active = nodes.profile(at.policy), list[Array]()
+        for own, classes, states in zip(old.statistics, old.classes, nodes.of_states, strict=True):
+            levels = own.levels(profile, at.occupancy[states])
+            active.append((own.groups < 0) | np.isin(classes, old.keys[at.prices > 0]))
+            for members in own.members():
+                active[-1][members[np.argsort(-levels[members])[:_CANDIDATES]]] = True
+        new = self.formulation.with_prices_for(active)
+        if not np.array_equal(new.pricing.keys, old.keys):
+            self._use(new)
+            prices = (new.pricing.keys[:, None] == old.keys) @ at.prices
+            values = np.zeros((len(new.lagrangian.operator.own_streams), nodes.size))
+            values[0] = at.values[0]
+            state = self._state._replace(at=at._replace(values=values))
+            self._state = self.placement.run(mirror_ascent.moved_to, state, at.policy, prices)

@@ -1,0 +1,38 @@
+"""Hints at a best response under any terms, from mirror ascent in the one-player game."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from cmg_spiel.algorithms.engine.ascent import Ascent
+from cmg_spiel.algorithms.engine.formulation import Formulation
+from cmg_spiel.base import clock
+from cmg_spiel.evaluation.bracket import Bracket
+from cmg_spiel.evaluation.majorant import Hint
+from cmg_spiel.model.operator.nodes import Nodes
+
+_PATIENCE, _ROUNDING = 40, 1e-13
+
+
+def ascent_hints(bracket: Bracket) -> Iterator[Hint]:
+    """Yields a hint whenever the estimated gain has fallen far, and the best when the run ends."""
+    problem, objective = bracket.problem, bracket.objective
+    aim = bracket.precision / bracket.scale / 3
+    scales, classes = np.array([bracket.scale]), [np.arange(objective.num_statistics)]
+    nodes = Nodes(problem.tables.choices)
+    formulation = Formulation.of(problem.tables, [objective], scales, nodes, classes)
+    ascent = Ascent(formulation, (problem.choices.spread(bracket.response),), False)
+    least, best = np.inf, None
+    with contextlib.suppress(clock.OutOfTime):
+        for found in ascent.estimates(_PATIENCE, aim):
+            if found.gain < least:
+                least, best = found.gain, ascent.formulation.hints(found)[0]
+            if best and least <= max(aim, bracket.looseness / bracket.scale / 30):
+                yield best
+                aim, best = min(aim, least / 10), None
+                if least < _ROUNDING:
+                    break
+    if best:
+        yield best
+    clock.current().check()

@@ -1,0 +1,210 @@
+"""The methods' one way to the values and the occupancy of a Markov chain.
+
+V = r + P (discounts * V)        d = sources + discounts * (P.T d)
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from cmg_spiel.base import clock
+from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, to_dense
+from cmg_spiel.base.backend import Tensor, is_numpy, namespace, repeat, repeat_while
+from cmg_spiel.model.chains.discounted import geometric_sum
+from cmg_spiel.model.operator.interplay import Interplay, Transitions
+
+LEAK = 1e-15
+"""Every state gets this much of the start, so that its occupancy has a logarithm."""
+
+_DENSE_STATES, _DENSE_SHARE, _SWEEPS = 300, 0.1, 8
+_KRYLOV_STEPS, _MOST_ROUNDS = 60, 2000
+
+
+def chain_of(play: Interplay, compiled: bool = False) -> "Chain":
+    """That of the policy which all play. `compiled` is as for `MatrixChain`."""
+    transitions, discounts = play.averages.chain(play.policy), play.operator.discounts
+    if is_numpy(play.policy) and (matrix := transitions.matrix()) is not None:
+        return MatrixChain(matrix, discounts, compiled)
+    return Chain(transitions, discounts)
+
+
+class Chain:
+    """A chain that is known by its products. `accuracy` is the relative residual of a solve."""
+
+    def __init__(self, transitions: Transitions, discounts: Tensor) -> None:
+        self._transitions, self._discounts = transitions, discounts
+
+    def next_values(self, values: Tensor) -> Tensor:
+        return self._transitions.next_values(self._discounts * values)
+
+    def inflow(self, occupancy: Tensor) -> Tensor:
+        return self._discounts * self._transitions.inflow(occupancy)
+
+    def values(self, rewards: Tensor, guess: Tensor | None = None, accuracy: float = 0.0) -> Tensor:
+        """`[..., N]`: the discounted totals of the rewards."""
+        if guess is None:
+            return self._values(rewards, accuracy)
+        return guess + self._values(rewards + self.next_values(guess) - guess, accuracy)
+
+    def occupancy(
+        self, sources: Tensor, guess: Tensor | None = None, accuracy: float = 0.0
+    ) -> Tensor:
+        """`[N]`, as accurate in the rare nodes as in the others."""
+        xp = namespace(sources)
+
+        def swept(occupancy: Tensor) -> Tensor:
+            return repeat(
+                _SWEEPS, lambda d: sources + self.inflow(d), xp.maximum(occupancy, sources)
+            )
+
+        scale = swept(self._ratios(sources, 1 + 0 * sources, 0.0) if guess is None else guess)
+        ratios = self._ratios((sources + self.inflow(scale)) / scale - 1, scale, accuracy)
+        return swept(scale * (1 + xp.nan_to_num(ratios)))
+
+    def _values(self, rewards: Tensor, accuracy: float) -> Tensor:
+        return fixed_point(self.next_values, rewards, accuracy)
+
+    def _ratios(self, sources: Tensor, scale: Tensor, accuracy: float) -> Tensor:
+        """The occupancy of `scale * sources`, over `scale`."""
+        return fixed_point(lambda ratios: self.inflow(scale * ratios) / scale, sources, accuracy)
+
+
+class MatrixChain(Chain):
+    """A chain in NumPy, which factors a small matrix and iterates on a large one.
+
+    Args:
+        discounts: One `[S]` array for each player, end to end, as the other arrays are.
+        compiled: Whether a large one may go to the kernels, whose Gauss-Seidel passes follow its
+            components. The evaluator shuns them.
+    """
+
+    def __init__(self, matrix: Matrix, discounts: Array, compiled: bool = False) -> None:
+        self._size, self._compiled = matrix.shape[0], compiled
+        is_large = sparse.issparse(matrix) and self._size > _DENSE_STATES
+        self._is_dense = not (is_large and matrix.size < _DENSE_SHARE * self._size**2)
+        matrix = to_dense(matrix) if self._is_dense else matrix
+        rows = discounts.reshape(-1, self._size)
+        self._kinds = [own.tobytes() for own in rows]
+        kinds = dict(zip(self._kinds, rows, strict=True))
+        self._matrices = {kind: scale_columns(matrix, own) for kind, own in kinds.items()}
+
+    def next_values(self, values: Array) -> Array:
+        return self._each(lambda kind, own: self._matrices[kind] @ own, values)
+
+    def inflow(self, occupancy: Array) -> Array:
+        return self._each(lambda kind, own: self._transposes[kind] @ own, occupancy)
+
+    def _values(self, rewards: Array, accuracy: float) -> Array:
+        def solve(kind: bytes, own: Array) -> Array:
+            if self._is_dense:
+                return np.asarray(linalg.lu_solve(self._factors[kind], own, check_finite=False))
+            return self._iterated(self._matrices[kind], own, accuracy)
+
+        return self._each(solve, rewards)
+
+    def _ratios(self, sources: Array, scale: Array, accuracy: float) -> Array:
+        def solve(kind: bytes, own: Array, by: Array) -> Array:
+            if self._is_dense:
+                return np.asarray(
+                    linalg.lu_solve(self._factors[kind], own * by, 1, False, False) / by
+                )
+            relative = scale_rows(scale_columns(self._transposes[kind], by), 1 / by)
+            return self._iterated(relative, own, accuracy)
+
+        return self._each(solve, sources, scale)
+
+    def _each(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """Applies a function to each player's part. Equal parts share one call."""
+        parts = zip(*(each.reshape(-1, self._size) for each in arrays), strict=True)
+        found: list[Array] = []
+        last: tuple[bytes | None, tuple[Array, ...]] = None, ()
+        for number, own in enumerate(parts):
+            kind = self._kinds[number % len(self._kinds)]
+            is_same = kind == last[0] and all(map(np.array_equal, own, last[1]))
+            found.append(found[-1] if is_same else function(kind, *own))
+            last = kind, own
+        return np.reshape(found, arrays[0].shape)
+
+    @functools.cached_property
+    def _transposes(self) -> dict[bytes, Matrix]:
+        return {kind: matrix.T for kind, matrix in self._matrices.items()}
+
+    @functools.cached_property
+    def _factors(self) -> dict[bytes, tuple[Array, Array]]:
+        identity, pairs = np.eye(self._size), self._matrices.items()
+        return {kind: linalg.lu_factor(identity - own, check_finite=False) for kind, own in pairs}
+
+    def _iterated(self, matrix: Matrix, right: Array, accuracy: float) -> Array:
+        clock.current().check()
+        if not (self._compiled and accuracy):
+            return geometric_sum(matrix, right, accuracy=accuracy)
+        with clock.paused():
+            from cmg_spiel.algorithms.iteration.iterate import solve_chain
+            from cmg_spiel.algorithms.iteration.loading import load_kernels
+        load_kernels()
+        return solve_chain(matrix, right[:, None], accuracy)[:, 0]
+
+
+class _Krylov(NamedTuple):
+    solution: Tensor
+    residual: Tensor
+    direction: Tensor
+    rho: Tensor
+    best: Tensor
+    least: Tensor
+    count: Tensor
+
+
+def fixed_point(times: Callable[[Tensor], Tensor], right: Tensor, accuracy: Tensor) -> Tensor:
+    """Solves `x = right + times(x)` for a linear contraction, to a share of the right side's size.
+
+    It takes rounds of BiCGSTAB (van der Vorst, SIAM J. Sci. Stat. Comput. 13, 1992). That may fail
+    on a chain with long cycles, so plain iteration, which cannot, follows a round that falls short.
+    """
+    xp = namespace(right)
+    # A shadow that is not the residual avoids the breakdown on a sparse right side.
+    shadow = (0.618033988749895 * xp.arange(1, 1 + right.shape[-1]) % 1).astype(right.dtype)
+
+    def inner(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum(-1, keepdims=True)
+
+    def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+        return top / xp.where(bottom == 0, 1.0, bottom)
+
+    def goal(solution: Tensor) -> Tensor:
+        rounding = 20 * xp.finfo(right.dtype).eps * xp.abs(solution).max()
+        return xp.maximum(accuracy * xp.abs(right).max(), rounding)
+
+    def krylov_step(at: _Krylov) -> _Krylov:
+        pushed = at.direction - times(at.direction)
+        alpha = ratio(at.rho, inner(shadow, pushed))
+        half = at.residual - alpha * pushed
+        turned = half - times(half)
+        omega = ratio(inner(turned, half), inner(turned, turned))
+        solution = at.solution + alpha * at.direction + omega * half
+        residual = half - omega * turned
+        rho, size = inner(shadow, residual), xp.abs(residual).max()
+        direction = residual + ratio(rho * alpha, at.rho * omega) * (at.direction - omega * pushed)
+        best, least = xp.where(size < at.least, solution, at.best), xp.fmin(size, at.least)
+        return _Krylov(solution, residual, direction, rho, best, least, at.count + 1)
+
+    def one_round(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        solution, residual, count = state
+        rho, size = inner(shadow, residual), xp.abs(residual).max()
+        start = _Krylov(solution, residual, residual, rho, solution, size, 0)
+        end = repeat_while(
+            lambda at: (at.least > goal(at.best)) & (at.count < _KRYLOV_STEPS), krylov_step, start
+        )
+        sweeps = _KRYLOV_STEPS * (end.least > xp.maximum(goal(end.best), size / 100))
+        solution, following = repeat(
+            1 + sweeps, lambda x: (x[1], right + times(x[1])), (end.best, end.best)
+        )
+        return solution, following - solution, count + 1
+
+    def is_rough(state: tuple[Tensor, ...]) -> Tensor:
+        return (xp.abs(state[1]).max() > 2 * goal(state[0])) & (state[2] < _MOST_ROUNDS)
+
+    return repeat_while(is_rough, one_round, (0 * right, right, 0))[0]

@@ -1,0 +1,236 @@
+"""Optimistic gradient dynamics with prices.
+
+A projected step, unlike an exponentiated one, brings an action back as soon as it pays, and near an
+equilibrium converges at a linear rate: Wei, Lee, Zhang and Luo, "Linear last-iterate convergence in
+constrained saddle-point optimization", ICLR 2021. A player with shocks or entropy instead responds
+to a moving average of the action values. Conflict between states leaves slow cycles, which shrink
+when the steps restart from their average, as in Applegate, Hinder, Lu and Lubin, "Faster
+first-order primal-dual methods for linear programming using restarts and sharpness", 2023.
+
+Values and the occupancy are not solved for. They take a few sweeps in each step.
+"""
+
+from typing import NamedTuple
+
+from cmg_spiel.algorithms.engine.chains import Chain
+from cmg_spiel.algorithms.engine.estimates import Estimate, Evaluated, estimate
+from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
+from cmg_spiel.algorithms.engine.prices import next_prices
+from cmg_spiel.algorithms.engine.responses import centred, onto_the_simplex
+from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace, repeat, tree_map
+from cmg_spiel.model.operator.interplay import Interplay
+
+_SHRINKAGE, _SHORTEST, _CATCHING_UP = 0.8, 3e-3, 10
+_SETTLING, _LONGER, _LESS_AHEAD = 0.008, 8.0, 0.5
+"""Under a regularizer, these multiply a price's effect, which does not add up over the steps there,
+the step size, and the optimism."""
+
+_STEADY, _RELAXATION, _STRETCHES = 0.7, 0.95, (0.03, 1e4)
+
+
+class Tuning(NamedTuple):
+    """The settings of one attempt.
+
+    Attributes:
+        optimism: How many steps the policy runs ahead.
+        window: The steps after which all is set back to its average over them.
+        sweeps: Those of the values and the occupancy in each step.
+        growth: That of a node's step size in each step, until the node swings back.
+        longest: The largest step size, before its stretch.
+        rise, fall: What a `Trend` multiplies its stretches by.
+        closing: The share of a level that a price aims to take away in one step.
+        stiffness: The most that a price moves for a unit of its level.
+    """
+
+    optimism: float = 1.0
+    window: int = 40
+    sweeps: int = 1
+    growth: float = 0.035
+    longest: float = 2.5
+    rise: float = 1.5
+    fall: float = 0.7
+    closing: float = 0.05
+    stiffness: float = 2.0
+
+
+class Iterate(NamedTuple):
+    """What is averaged over a window.
+
+    Attributes:
+        anchor: `[A, N]`: the sum of the steps. It is a policy, or under a regularizer action
+            values.
+        values: `[1 + K, N]`: those of each stream.
+    """
+
+    anchor: Tensor
+    values: Tensor
+    occupancy: Tensor
+    prices: Tensor
+
+
+class Trend(NamedTuple):
+    """How some `[A, N]` numbers move from window to window.
+
+    Attributes:
+        last, drift: Where they stood after the last window, and their change over it.
+        stretches: `[N]`: factors on their steps, which rise while they drift on, and fall if they
+            turn.
+    """
+
+    last: Tensor
+    drift: Tensor
+    stretches: Tensor
+
+    @classmethod
+    def of(cls, first: Tensor) -> "Trend":
+        return cls(first, 0 * first, 1 + 0 * first[0])
+
+    def after(self, now: Tensor, tuning: Tuning) -> "Trend":
+        xp, drift, before = namespace(now), now - self.last, dot(self.drift, self.drift)
+        along = dot(drift, self.drift)
+        is_straight = (dot(drift, drift) * before < 1.2 * along**2) & (before > 1e-20)
+        factors = xp.where(is_straight & (along > _STEADY * before), tuning.rise, 1.0)
+        stretches = self.stretches * xp.where(along < -1e-20, tuning.fall, factors)
+        return Trend(now, drift, (stretches**_RELAXATION).clip(*_STRETCHES))
+
+
+class State(NamedTuple):
+    """All that the dynamics carry from step to step.
+
+    Attributes:
+        policy: It runs ahead of the anchor. `move` is its last change.
+        lengths: `[N]`: each node's step size.
+        total: The sum of the iterates in this window.
+        trend, price_trend: Those of the policy and of the prices.
+    """
+
+    at: Iterate
+    policy: Tensor
+    move: Tensor
+    lengths: Tensor
+    total: Iterate
+    trend: Trend
+    price_trend: Trend
+
+
+def start(game: Lagrangian, policy: Tensor) -> State:
+    xp, operator = namespace(policy), game.operator
+    anchor, ones = policy, xp.ones(len(operator.sources))
+    if (scales := game.regularizer.scales) is not None:
+        anchor = xp.where(scales > 0, scales * xp.log(policy + 1e-12), policy)
+    at = Iterate(anchor, 0 * operator.own_streams[:, 0], operator.sources, game.no_prices())
+    return State(
+        at, policy, 0 * policy, 0.3 * ones, _zeros(at), Trend.of(policy), Trend.of(at.prices[None])
+    )
+
+
+def take_steps(
+    game: Lagrangian, state: State, count: int, tuning: Tuning, temperature: float, margin: float
+) -> State:
+    """Takes so many steps, with a pull of `temperature` towards the uniform policy.
+
+    Args:
+        margin: The utility that a player gives up to stay inside a limit.
+    """
+    return repeat(count, lambda old: _step(game, old, tuning, temperature, margin), state)
+
+
+def restart(game: Lagrangian, state: State, tuning: Tuning) -> State:
+    """Ends a window: goes back to its average, and adapts the steps."""
+    at = tree_map(lambda total: total / tuning.window, state.total)
+    policy = _policy(game, at.anchor, at.anchor)
+    trends = state.trend.after(policy, tuning), state.price_trend.after(at.prices[None], tuning)
+    return State(at, policy, state.move, state.lengths, _zeros(at), *trends)
+
+
+def assessed(game: Lagrangian, state: State, look_ahead: int) -> Estimate:
+    """The `estimate` of the policy, after some sweeps that let the values catch up with it."""
+    play = game.operator.under(state.policy)
+    at = _swept(game, play, state.at, _CATCHING_UP)
+    q_values, _, levels = _action_values(game, play, at)
+    values, priced = game.priced(at.values, at.prices), game.priced(q_values, at.prices)
+    found = Evaluated(state.policy, at.prices, at.occupancy, values[None], priced[None], levels)
+    return estimate(game, play, found, look_ahead)
+
+
+def _action_values(game: Lagrangian, play: Interplay, at: Iterate) -> tuple[Tensor, ...]:
+    """Each stream's Q-values and its values after one more sweep, and the prices' levels."""
+    q_values = materialized(play.streams + play.next_values(at.values))
+    values = dot(play.policy, q_values) + game.bonuses(play.policy, at.occupancy)
+    if (rules := game.rules) is None:
+        return q_values, values, at.prices
+    # Values and the occupancy both lag, and this estimate errs only by the product of the lags.
+    costs = game.operator.sources * at.values[1:] + at.occupancy * (values[1:] - at.values[1:])
+    return q_values, values, rules.per_payer(costs) + rules.offsets
+
+
+def _swept(game: Lagrangian, play: Interplay, at: Iterate, count: int) -> Iterate:
+    """The iterate after so many sweeps of its values and its occupancy."""
+    chain = Chain(play.averages.chain(play.policy), game.operator.discounts)
+    rewards = dot(play.policy, play.streams) + game.bonuses(play.policy, at.occupancy)
+
+    def sweep(old: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        occupancy = game.operator.sources + chain.inflow(old[1]) if game.needs_occupancy else old[1]
+        return rewards + chain.next_values(old[0]), occupancy
+
+    values, occupancy = repeat(count, sweep, (at.values, at.occupancy))
+    return at._replace(values=values, occupancy=occupancy)
+
+
+def _step(
+    game: Lagrangian, state: State, tuning: Tuning, temperature: float, margin: float
+) -> State:
+    (anchor, _, occupancy, prices), policy, lengths = state.at, state.policy, state.lengths
+    xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
+    play = operator.under(policy)
+    q_values, values, levels = _action_values(game, play, state.at)
+    pull, mobility, rates = temperature * (policy - game.prior), lengths * (policy > 0), lengths
+    optimism = tuning.optimism
+    if scales is not None:
+        damped = 1 / (1 / (_LONGER * lengths) + scales)
+        optimism = xp.where(scales > 0, _LESS_AHEAD * optimism, optimism)
+        pull = xp.where(scales > 0, anchor, pull)
+        mobility = xp.where(scales > 0, _SETTLING * damped * policy, mobility)
+        rates = xp.where(scales > 0, damped * scales, lengths)
+    direction = game.priced(q_values, prices) - pull
+    if (rules := game.rules) is not None:
+        levels += xp.where(rules.softness > 0, 0.0, margin / xp.maximum(prices, 0.01))
+        effects = materialized(occupancy * mobility * centred(q_values[1:], mobility))
+        reach = rules.sharers / tuning.closing
+        levels += reach * rules.per_payer(dot(effects, direction))
+        falls = rules.cross_per_payer(dot(effects[:, None], q_values[1:]))
+        falls *= (1 + tuning.optimism) * reach[:, None]
+        # A high price is that of a cost in small units, and its stiffness has their square.
+        stiffness = tuning.stiffness * state.price_trend.stretches * xp.maximum(prices, 1) ** 2
+        prices, _ = next_prices(
+            rules, prices, stiffness, lambda new: (levels - falls @ (new - state.at.prices), falls)
+        )
+        direction -= dot(rules.by_node(prices - state.at.prices)[:, None], q_values[1:], -3)
+    direction -= largest(xp.where(operator.legal, direction, -xp.inf))
+    step = materialized(rates * direction * operator.legal)
+    at = Iterate(_projected(game, anchor + step), values, occupancy, prices)
+    at = _swept(game, play, at, tuning.sweeps)
+    ahead = at.anchor + optimism * step
+    move = (new := _policy(game, ahead, _projected(game, ahead))) - policy
+    lengths = lengths * xp.where(dot(move, state.move) < -1e-24, _SHRINKAGE, 1 + tuning.growth)
+    lengths = xp.minimum(xp.maximum(lengths, _SHORTEST), tuning.longest * state.trend.stretches)
+    total = tree_map(xp.add, state.total, at)
+    return state._replace(at=at, policy=new, move=move, lengths=lengths, total=total)
+
+
+def _projected(game: Lagrangian, anchor: Tensor) -> Tensor:
+    """The nearest anchor that is a policy where it must be one."""
+    if (is_plain := game.regularizer.is_plain) is None:
+        return anchor
+    return namespace(anchor).where(is_plain, onto_the_simplex(anchor, game.operator.legal), anchor)
+
+
+def _policy(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
+    """The response to action values where there is a regularizer, and elsewhere `plain`."""
+    if (scales := game.regularizer.scales) is None:
+        return plain
+    return namespace(plain).where(scales > 0, game.regularizer.best(q_values)[0], plain)
+
+
+def _zeros(like: Iterate) -> Iterate:
+    return tree_map(lambda each: 0 * each, like)

@@ -1,0 +1,113 @@
+"""Evaluates a policy in a `Lagrangian`, and estimates the gains that it leaves.
+
+These steer the methods and give the evaluator its hints. Only the evaluator's bound counts.
+"""
+
+from typing import NamedTuple
+
+from cmg_spiel.algorithms.engine.chains import Chain
+from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
+from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace, repeat_while
+from cmg_spiel.model.operator.interplay import Interplay
+
+
+class Estimate(NamedTuple):
+    """What a method believes of a policy.
+
+    Attributes:
+        values: `[N]`: about those of a best response at these prices.
+        log_occupancy: `[A, N]`: where the entropy's tangent gives the least bound. It may be None
+            if no term is touched there.
+        gain: About the largest, in units of the players' scales.
+        penalty: The part of that which a broken limit costs beyond its price plus 1. A price needs
+            far less than the whole penalty to mend a breach.
+    """
+
+    policy: Tensor
+    prices: Tensor
+    values: Tensor
+    log_occupancy: Tensor
+    gain: Tensor
+    penalty: Tensor
+
+
+class Evaluated(NamedTuple):
+    """A policy under some prices.
+
+    Attributes:
+        values, q_values: `[1 + K, N]` and `[1 + K, A, N]`: those of the priced reward, and of each
+            cost.
+        levels: `[X]`: those of the prices.
+    """
+
+    policy: Tensor
+    prices: Tensor
+    occupancy: Tensor
+    values: Tensor
+    q_values: Tensor
+    levels: Tensor
+
+
+def evaluated(
+    game: Lagrangian, play: Interplay, chain: Chain, guess: Evaluated, accuracy: float
+) -> Evaluated:
+    """Evaluates the policy of `play` at the prices of a guess, whose numbers start the solves."""
+    xp, policy, levels = namespace(play.policy), play.policy, guess.levels
+    occupancy = game.operator.sources
+    if game.needs_occupancy:
+        occupancy = chain.occupancy(occupancy, guess.occupancy, accuracy)
+    priced = game.priced(play.streams, guess.prices) + game.custom_gradient(policy, occupancy)
+    streams = materialized(xp.concatenate([priced[None], play.streams[1:]]))
+    means = dot(policy, streams)
+    if game.rules is not None:
+        levels = game.rules.per_payer(occupancy * means[1:]) + game.rules.offsets
+    values = chain.values(means + game.bonuses(policy, occupancy), guess.values, accuracy)
+    q_values = materialized(streams + play.next_values(values))
+    return Evaluated(policy, guess.prices, occupancy, values, q_values, levels)
+
+
+def estimate(game: Lagrangian, play: Interplay, at: Evaluated, sweeps: Tensor) -> Estimate:
+    """Looks up to so many steps ahead for the gain of a deviation that leaves the states in play.
+
+    Without any, a player's largest regret in one node stands for that.
+    """
+    xp, regularizer, rules = namespace(at.policy), game.regularizer, game.rules
+    own = dot(at.policy, at.q_values[0]) + regularizer.value(at.policy)
+    response, best = at.policy, regularizer.best_value(at.q_values[0])
+    has_closed_form = game.entropy is not None and game.custom is None
+    if has_closed_form:
+        response, best = regularizer.best(at.q_values[0])
+    elif game.entropy is not None:
+        # A `Custom` term fixes where the entropy is touched, so the bound is of the first order.
+        gradient = at.q_values[0] - regularizer.logit * xp.log(at.policy + 1e-300)
+        best = largest(xp.where(regularizer.legal, gradient, -xp.inf))
+    regrets = xp.maximum(best - own, 0.0)
+    logs = xp.log(at.occupancy) + xp.log(response + 1e-300)
+    if not game.needs_occupancy:
+        return Estimate(at.policy, at.prices, at.values[0], logs, regrets.max(), xp.zeros(()))
+    is_plain, gains = xp.ones(len(regrets), bool), 0.0
+    if has_closed_form:
+        is_plain = game.entropy == 0
+        shifts = xp.minimum(regrets / xp.where(is_plain, xp.inf, game.entropy), 100.0)
+        logs, gains = logs + shifts, at.occupancy * game.entropy * xp.expm1(shifts)
+
+    def sweep(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        ahead = (
+            regularizer.best_value(at.q_values[0] + play.next_values(state[0])) - own
+        ) * is_plain
+        return ahead, (ahead - state[0]).max(), state[2] + 1
+
+    def gain_of(leads: Tensor) -> Tensor:
+        return xp.maximum(game.players @ (game.operator.sources * leads), local).max()
+
+    local = game.players @ (at.occupancy * regrets * is_plain)
+    start = regrets * is_plain, largest(regrets * is_plain, -1), 0
+    leads, residual, _ = repeat_while(
+        lambda state: (state[2] < sweeps) & (state[1] > 0.2 * gain_of(state[0])), sweep, start
+    )
+    gain = gain_of(leads) + residual + (game.players @ (gains + 0 * leads)).max()
+    gaps = mild = xp.zeros(())
+    if rules is not None:
+        capped = rules._replace(highest=xp.minimum(rules.highest, at.prices + 1))
+        gaps, mild = (each.gaps(at.prices, at.levels).max() for each in (rules, capped))
+    return Estimate(at.policy, at.prices, at.values[0] + leads, logs, gain + gaps, gaps - mild)

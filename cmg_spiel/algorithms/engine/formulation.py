@@ -1,0 +1,208 @@
+"""Writes a game with its objectives as a `Lagrangian`, and a method's results as hints."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cmg_spiel.algorithms.engine.chains import LEAK
+from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
+from cmg_spiel.algorithms.engine.responses import EffortTable, Regularizer
+from cmg_spiel.algorithms.engine.statistics import Pricing, Statistics
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.placement import Placement
+from cmg_spiel.evaluation.majorant import Hint
+from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.operator.interplay import Operator
+from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.utilities.objective import Objective
+
+_BYTES_PER_ENTRY = 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Formulation:
+    """A game's objectives on its nodes, in units of the players' `[n]` scales."""
+
+    game: GameInterface
+    objectives: Sequence[Objective]
+    scales: Array
+    nodes: Nodes
+    pricing: Pricing
+
+    @classmethod
+    def of(
+        cls,
+        game: GameInterface,
+        objectives: Sequence[Objective],
+        scales: Array,
+        nodes: Nodes,
+        classes: Sequence[Array],
+    ) -> "Formulation":
+        """`classes` are those of each player's statistics."""
+        statistics = list(map(Statistics, objectives, scales))
+        return cls(game, objectives, scales, nodes, Pricing(nodes, statistics, classes, game.crowd))
+
+    @functools.cached_property
+    def entropy(self) -> Array:
+        """`[N]`: the weight of the occupancy's entropy."""
+        weights = [own.entropy for own in self.objectives] / self.scales
+        return self.nodes.by_state(weights[:, None] * (self.game.acting & self.game.timed))
+
+    def costs_by_move(self) -> list[list[Array]]:
+        """The `costs` of `GameInterface.operator`."""
+        if not any(own.reads_moves for own in self.objectives):
+            return []
+        costs, game = self.pricing.costs(by_move=True), self.game
+        if not game.timed.all():
+            costs = list(costs * game.timed[:, None, game.moves.states])
+        return [list(stream) for stream in zip(*costs, strict=True)]
+
+    def own_streams(self) -> Array:
+        """`[1 + K, A, N]`: the parts of the streams that the terms add by choice."""
+        nodes, streams = self.nodes, self.nodes.by_choice(self.pricing.costs(by_move=False))
+        slopes = (
+            nodes.by_choice([own.slopes for own in self.objectives]) / self.scales[nodes.owners]
+        )
+        # The gradient of -x log x is -log x - 1, in each of the states of a class.
+        crowding = self.entropy * (np.log(nodes.sizes) - 1)
+        streams[0] = self._regularized[1] + slopes + crowding - streams[0]
+        return np.asarray(streams * nodes.by_state(self.game.timed) * nodes.legal)
+
+    @property
+    def regularizer(self) -> Regularizer:
+        return self._regularized[0]
+
+    @property
+    def leak(self) -> Array:
+        return np.asarray(LEAK * self.game.units[self.nodes.owners] * self.nodes.sizes)
+
+    @functools.cached_property
+    def _operator(self) -> Operator:
+        return self.game.operator(self.nodes, self.scales, self.costs_by_move())
+
+    @functools.cached_property
+    def lagrangian(self) -> Lagrangian:
+        operator, streams, rules = self._operator, self.own_streams(), self.pricing.rules
+        streams[0] += operator.own_streams[0]
+        return Lagrangian(
+            operator._replace(own_streams=streams, sources=operator.sources + self.leak),
+            *(self.nodes.uniform(), self.regularizer, _if_any(self.entropy), rules.players),
+            rules if len(self.pricing.keys) else None,
+            self._custom_gradient if any(own.functions for own in self.objectives) else None,
+        )
+
+    def with_prices_for(self, active: Sequence[Array]) -> "Formulation":
+        """The same with prices for only these of each player's statistics, which go by choice."""
+        changed = dataclasses.replace(self, pricing=self.pricing.restricted(active))
+        vars(changed).update(_operator=self._operator, _regularized=self._regularized)
+        return changed
+
+    def placed(
+        self, products: float, operations: int, steps: int, kernels: bool = False
+    ) -> Placement:
+        """The `lagrangian` in place for a run of at least so many steps; in NumPy if that is 0.
+
+        Args:
+            products, operations: A step's products with the transitions, and its array operations.
+        """
+        game = self.lagrangian._replace(may_use_kernels=kernels)
+        layout, size = game.operator.transitions, game.operator.own_streams.size
+        entries = products * layout.entries + operations / 8 * size
+        placement = Placement(game, entries, operations, steps, steps > 0 and layout.is_array_code)
+        if game.custom is None and not self.pricing.is_restricted:
+            placement.use_an_accelerator(_BYTES_PER_ENTRY * (layout.entries + 4 * size))
+        return placement
+
+    def hints(self, found: Estimate) -> dict[int, Hint]:
+        """Each player's multipliers and values, for the evaluator."""
+        nodes, pricing, game, hints = self.nodes, self.pricing, self.game, {}
+        policy = found.policy / nodes.members
+        logs = np.zeros(policy.shape) if found.log_occupancy is None else found.log_occupancy
+        logs = logs - np.log(nodes.members * nodes.sizes)
+        gradient = None
+        if any(own.functions for own in self.objectives):
+            gradient = self._custom_gradient(policy, np.exp(logs)) * self.scales[nodes.owners]
+        for i, (own, places) in enumerate(zip(pricing.statistics, nodes.places, strict=True)):
+            multipliers = pricing.bases[i] + pricing.charges[i] @ found.prices
+            is_square, scale = own.groups < 0, self.scales[i]
+            hints[i] = Hint(
+                *(policy.take(places), logs.take(places)),
+                *(multipliers[is_square] / 2 * np.sqrt(scale), multipliers[~is_square]),
+                gradient.take(places) if own.objective.functions else np.zeros(0),  # type: ignore[union-attr]
+                found.values[nodes.of_states[i]] * scale * game.timed[i],
+            )
+        return hints
+
+    def _custom_gradient(self, policy: Array, occupancy: Array) -> Array:
+        profile, nodes, found = self.nodes.profile(policy), self.nodes, np.zeros(policy.shape)
+        for own, places, scale in zip(self.objectives, nodes.places, self.scales, strict=True):
+            if own.functions:
+                gradient = own.custom_tangent(occupancy.take(places), own.opponents or profile)[1]
+                found.put(places, gradient / scale)
+        return found
+
+    @functools.cached_property
+    def _regularized(self) -> tuple[Regularizer, Array]:
+        return regularizer_of(self.game, self.nodes, self.objectives, self.scales, self.entropy)
+
+
+def regularizer_of(
+    game: GameInterface, nodes: Nodes, objectives: Sequence[Objective], units: Array, entropy: Any
+) -> tuple[Regularizer, Array]:
+    """The shocks and efforts with an `[N]` entropy, and their `[A, N]` part that is a reward."""
+    shocks = [own.shocks for own in objectives]
+
+    def by_node(weights: Sequence[float]) -> Array:
+        return np.asarray((weights / units)[nodes.owners] * nodes.by_state(game.timed))
+
+    logit, probit = (
+        entropy + by_node([s.logit for s in shocks]),
+        by_node([s.probit for s in shocks]),
+    )
+    # Actions that are alike are one, and are taken equally often.
+    rewards = logit * np.log(nodes.members) + probit * (nodes.members == 2) / np.sqrt(2 * np.pi)
+    actions, efforts = nodes.by_choice([own.actions for own in game.choices]), []
+    groups, scales = np.zeros(actions.shape, int), logit + probit / 2
+    for i in np.unique(nodes.owners):
+        if not (nests := shocks[i].nests):
+            continue
+        is_own = nodes.legal & (nodes.owners == i)
+        scales += is_own[0] * nests.size / units[i]
+        if nests.groups:
+            groups += is_own * np.unique(nests.groups, return_inverse=True)[1][actions]
+        for success, failure, curve in nests.pairs:
+            won, lost = is_own & (actions == success), is_own & (actions == failure)
+            both, (knots, slopes) = won.any(axis=0) & lost.any(axis=0), curve.marginals
+            rewards -= ~both * (won * curve.costs[-1] + lost * curve.costs[0]) / units[i]
+            costs, temperature = (
+                np.interp(knots, curve.points, curve.costs),
+                logit[both].max(initial=0),
+            )
+            tables = knots, costs / units[i], slopes / units[i], special.logit(knots[1:-1])
+            efforts.append(EffortTable(won & both, lost & both, *tables, temperature or None))
+    grouped = by_node([s.nests.scale if s.nests else 0.0 for s in shocks])
+    options = nodes.counts - sum(effort.failure.sum(axis=0) for effort in efforts)
+    members = nodes.legal & (groups == np.arange(groups.max() + 1)[:, None, None])
+    # Where there is no choice, any response serves.
+    scales = np.where((scales == 0) & (nodes.counts == 1), scales.max(), scales)
+    regularizer = Regularizer(
+        legal=nodes.legal,
+        is_plain=_if_any(scales == 0),
+        is_kinked=_if_any((logit + probit + grouped == 0) & (options > 1)),
+        scales=_if_any(scales),
+        logit=_if_any(logit),
+        probit=_if_any(probit * (nodes.counts == 2)),
+        group_scales=_if_any(grouped),
+        groups=members if grouped.any() else None,
+        efforts=tuple(efforts),
+    )
+    return regularizer, rewards
+
+
+def _if_any(weights: Array) -> Array | None:
+    return weights if weights.any() else None

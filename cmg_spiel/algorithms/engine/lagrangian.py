@@ -1,0 +1,62 @@
+"""A problem on its nodes, with prices in the place of its limits and other statistics."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from cmg_spiel.algorithms.engine.prices import PriceRules
+from cmg_spiel.algorithms.engine.responses import Regularizer
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.backend import Tensor, dot, namespace
+from cmg_spiel.model.operator.interplay import Operator
+
+
+class Lagrangian(NamedTuple):
+    """A game in which each node's player earns, per step and in units of their scale,
+
+        policy . (reward - prices . costs) + regularizer(policy) - entropy * log(occupancy)
+
+    Attributes:
+        prior: `[A, N]`: the uniform policy.
+        entropy: `[N]`, or None. The regularizer holds the policy's share of `Entropy`.
+        players: `[O, N]`: 1 where a node belongs to a class of players.
+        rules: None without prices.
+        custom: The `custom_gradient` of any `Custom` terms, which keep a run in NumPy.
+        may_use_kernels: Whether chains may go to Numba.
+    """
+
+    operator: Operator
+    prior: Tensor
+    regularizer: Regularizer
+    entropy: Tensor | None
+    players: Tensor
+    rules: PriceRules | None
+    custom: Callable[[Array, Array], Array] | None
+    may_use_kernels: bool = False
+
+    @property
+    def needs_occupancy(self) -> bool:
+        return any(part is not None for part in (self.entropy, self.rules, self.custom))
+
+    def no_prices(self) -> Tensor:
+        return namespace(self.prior).zeros(0 if self.rules is None else len(self.rules.offsets))
+
+    def custom_gradient(self, policy: Tensor, occupancy: Tensor) -> Tensor:
+        """`[A, N]`: that of the `Custom` terms in the occupancy `policy * occupancy`."""
+        return 0.0 if self.custom is None else self.custom(policy, policy * occupancy)
+
+    def bonuses(self, policy: Tensor, occupancy: Tensor) -> Tensor:
+        """`[1 + K, N]`: what a node earns beside its streams, which counts to the first."""
+        if self.regularizer.scales is None:
+            return 0.0
+        xp, found = namespace(policy), self.regularizer.value(policy)
+        if self.entropy is not None:
+            found -= self.entropy * xp.log(occupancy)
+        return found * (xp.arange(len(self.operator.own_streams)) == 0)[:, None]
+
+    def priced(self, streams: Tensor, prices: Tensor) -> Tensor:
+        """The first of `[1 + K, ..., N]` streams, less the prices times the others."""
+        if self.rules is None:
+            return streams[0]
+        by_node = self.rules.by_node(prices)
+        by_node = by_node if streams.ndim == 2 else by_node[:, None]
+        return streams[0] - dot(by_node, streams[1:], -streams.ndim)

@@ -1,0 +1,166 @@
+"""Policy mirror ascent: each step evaluates the policy, and takes a proximal step on its Q-values.
+
+Those are of the reward plus the terms' gradient. See Zhang, Koppel, Bedi, Szepesvari and Wang,
+"Variational policy gradient method for reinforcement learning with general utilities", NeurIPS
+2020, and Xiao, "On the convergence rates of policy gradient methods", JMLR 23, 2022.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from cmg_spiel.algorithms.engine.chains import chain_of
+from cmg_spiel.algorithms.engine.estimates import Estimate, Evaluated, estimate, evaluated
+from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
+from cmg_spiel.algorithms.engine.prices import next_prices
+from cmg_spiel.algorithms.engine.responses import centred
+from cmg_spiel.base.backend import Tensor, dot, namespace, repeat_while
+
+_FLOOR = 2e-16
+"""Of a probability that no term holds up. From lower, an action would be slow to come back."""
+
+_ACCURACY = 1e-3
+_STIFFNESS, _SOFTEST = 30.0, 1e-4
+"""A price moves by at most this many reward ranges for a unit of its level."""
+
+_CAUTION, _LONGEST = 0.8, 1e9
+_EARLY_STEPS, _EARLY_GROWTH, _GROWTH = 20, 1.5, 1.2
+
+Response: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From Q-values to the next policy, and the rate at which each probability follows its own."""
+
+
+class State(NamedTuple):
+    """A run after `count` steps.
+
+    Attributes:
+        gradients: `[X, A, N]`: those of the prices' levels in the policy.
+        length: The size of the next exponentiated step.
+        anchor: `[A, N]`: under efforts, the moving average of the Q-values that the policy answers.
+    """
+
+    at: Evaluated
+    estimate: Estimate
+    gradients: Tensor
+    stiffness: Tensor
+    length: Tensor
+    count: Tensor
+    anchor: Tensor
+
+
+def start(game: Lagrangian, policy: Tensor) -> State:
+    xp, prices = namespace(policy), game.no_prices()
+    blank = Evaluated(policy, prices, None, None, None, prices)
+    counts = xp.asarray(_STIFFNESS), xp.asarray(1.0), xp.zeros((), int)
+    state = moved_to(game, State(blank, None, None, *counts, None), policy, prices)  # type: ignore[arg-type]
+    return state._replace(anchor=state.at.q_values[0])
+
+
+def moved_to(game: Lagrangian, state: State, policy: Tensor, prices: Tensor) -> State:
+    """The state at a new policy and prices."""
+    xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
+    floor = _FLOOR if scales is None else xp.where(scales > 0, 1e-300, _FLOOR)
+    play = operator.under(xp.maximum(policy, floor) * operator.legal)
+    chain = chain_of(play, game.may_use_kernels)
+    at = evaluated(game, play, chain, state.at._replace(prices=prices), _ACCURACY)
+    gradients = prices[:, None, None]
+    if (rules := game.rules) is not None:
+        weights = rules.by_node(xp.eye(len(prices))) / rules.payers[:, None, None]
+        own = at.occupancy * dot(weights[:, :, None], centred(at.q_values[1:], at.policy), -3)
+        by_stream = xp.concatenate([0 * weights[:, :1], weights], 1)
+        values = operator.discounts * dot(weights, at.values[1:])
+        payers = rules.slots.sum(0).T.clip(max=1) @ rules.players
+        rivals = play.averages.slope(
+            at.policy * (at.occupancy * payers)[:, None], by_stream, values
+        )
+        gradients = own * rules.sharers[:, None, None] if rivals is None else own + rivals
+    return state._replace(at=at, estimate=estimate(game, play, at, 0), gradients=gradients)
+
+
+def stepped(game: Lagrangian, state: State, respond: Response) -> tuple[State, Tensor]:
+    """The state after a step, and the Q-values that it was taken on.
+
+    The prices are those that are right for the levels as they will be after it, to first order.
+    """
+    at, rules, xp = state.at, game.rules, namespace(state.length)
+    prices, stiffness = at.prices, state.stiffness
+
+    def q_values_at(prices: Tensor) -> Tensor:
+        return game.priced(at.q_values, prices - at.prices)
+
+    def forecast(prices: Tensor) -> tuple[Tensor, Tensor]:
+        policy, mobility = respond(q_values_at(prices))
+        gradients = state.gradients.reshape(len(prices), -1)
+        costs = dot(weights[:, :, None], mobility * centred(at.q_values[1:], mobility), -3)
+        levels = at.levels + gradients @ (policy - at.policy).ravel()
+        return levels, gradients @ costs.reshape(gradients.shape).T
+
+    # The softer the prices, the nearer their equations are to the identity.
+    def attempt(tried: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        found, is_solved = next_prices(rules, at.prices, tried[1], forecast)  # type: ignore[arg-type]
+        return (
+            xp.where(is_solved, found, at.prices),
+            tried[1] * xp.where(is_solved, 1.2, 0.25),
+            is_solved,
+        )
+
+    if rules is not None:
+        weights, first = rules.by_node(xp.eye(len(prices))), (prices, stiffness, xp.asarray(False))
+        prices, stiffness, _ = repeat_while(lambda t: ~t[2] & (t[1] >= _SOFTEST), attempt, first)
+    state = state._replace(
+        stiffness=xp.clip(stiffness, _SOFTEST, _STIFFNESS), count=state.count + 1
+    )
+    q_values = q_values_at(prices)
+    return moved_to(game, state, respond(q_values)[0], prices), q_values
+
+
+def exponentiated_step(game: Lagrangian, state: State) -> State:
+    """A step in the KL divergence, whose size follows how well the last one foresaw the Q-values.
+
+    A smooth effort takes its own cost as the mirror map, since exponentials are slow at its bounds.
+    See Malitsky and Mishchenko, "Adaptive gradient descent without descent", ICML 2020.
+    """
+    xp, regularizer, before = namespace(state.length), game.regularizer, state.at.policy
+    logs, temperature, anchor = xp.log(before + 1e-300), 1 / state.length, state.anchor
+    curvature = temperature if regularizer.scales is None else temperature + regularizer.scales
+
+    is_averaged = regularizer.efforts and regularizer.is_kinked is None
+
+    def averaged(q_values: Tensor) -> Tensor:
+        return q_values + (anchor - q_values) * temperature / curvature
+
+    def respond(q_values: Tensor) -> tuple[Tensor, Tensor]:
+        if is_averaged:
+            policy = regularizer.best(averaged(q_values))[0]
+        else:
+            policy = regularizer.best(q_values + temperature * logs, temperature)[0]
+        return policy, policy / curvature
+
+    state, q_values = stepped(game, state, respond)
+    policy = (before + state.at.policy) / 2
+    weights = state.at.occupancy if game.needs_occupancy else 1.0
+
+    def squared_length(change: Tensor) -> Tensor:
+        return (weights * dot(policy, centred(change, policy) ** 2)).sum()
+
+    if is_averaged:
+        state = state._replace(anchor=averaged(q_values))
+        moved = squared_length((state.anchor - anchor) / regularizer.scales)
+    else:
+        moved = squared_length(xp.log(respond(q_values)[0] + 1e-300) - logs)
+    safe = _CAUTION * xp.sqrt(moved / squared_length(state.at.q_values[0] - q_values))
+    longer = state.length * xp.where(state.count <= _EARLY_STEPS, _EARLY_GROWTH, _GROWTH)
+    return state._replace(
+        length=xp.fmin(xp.minimum(longer, _LONGEST), xp.where(moved > 0, safe, xp.nan))
+    )
+
+
+def take_steps(game: Lagrangian, state: State, count: int, aim: float) -> State:
+    """Takes so many exponentiated steps, or fewer if the estimated gain falls to the aim."""
+    return repeat_while(
+        lambda at: (
+            (at.count < state.count + count)
+            & ((at.estimate.gain > aim) | (at.count == state.count))
+        ),
+        lambda at: exponentiated_step(game, at),
+        state,
+    )

@@ -1,0 +1,127 @@
+"""The Lagrange multipliers of the terms, and the one step that moves them.
+
+A maximum of affine pieces is its last piece plus prices times the other pieces' excess over that.
+These prices are at least 0, and sum to at most `highest`. A square has an unbounded price. Given
+the prices, the game is an ordinary one.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from cmg_spiel.base.backend import Tensor, namespace, repeat_while
+
+_MOST_TRIALS, _ACCURACY = 30, 1e-3
+
+Forecast: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From new prices, the levels that would follow, and the `[X, X]` rate at which those fall."""
+
+
+class PriceRules(NamedTuple):
+    """What is fixed about the `X` prices. A player pays up to `K` of them, each on one stream.
+
+    A price's *level* is `mean cost / payers + offset`. That of a maximum is 0 in equilibrium unless
+    the price is at a bound, and that of a square is `softness * price`.
+
+    Attributes:
+        players: `[O, N]`: 1 where a node belongs to a class of players.
+        slots: `[K, O, X]`: 1 where such a class pays a price on a stream.
+        sharers: `[X]`: how many players answer a price by changing one and the same cost.
+        rivalry: `[X, X]`: 1 for prices of one maximum; None if no maximum has more than one.
+    """
+
+    players: Tensor
+    slots: Tensor
+    sharers: Tensor
+    payers: Tensor
+    offsets: Tensor
+    lowest: Tensor
+    highest: Tensor
+    softness: Tensor
+    rivalry: Tensor | None
+
+    def by_node(self, prices: Tensor) -> Tensor:
+        """`[..., K, N]`: the price of each stream at each node, from `[..., X]` prices."""
+        return (self.slots * prices[..., None, None, :]).sum(-1) @ self.players
+
+    def per_payer(self, amounts: Tensor) -> Tensor:
+        """`[X]`: the sum of `[K, N]` amounts for each price, over its payers."""
+        return ((amounts @ self.players.T)[..., None] * self.slots).sum((0, 1)) / self.payers
+
+    def cross_per_payer(self, amounts: Tensor) -> Tensor:
+        """`[X, X]`: the same for `[K, K, N]` amounts of pairs of streams."""
+        xp, sums = namespace(amounts), amounts @ self.players.T
+        found = xp.einsum("kox,koy->xy", self.slots, (sums[..., None] * self.slots).sum(1))
+        return found / self.payers[:, None]
+
+    def gaps(self, prices: Tensor, levels: Tensor) -> Tensor:
+        """`[O]`: by how much each player's Lagrangian exceeds their utility."""
+        xp, is_square = namespace(prices), self.softness > 0
+        squares = (levels - self.softness * prices) ** 2 / xp.where(is_square, 2 * self.softness, 1)
+        top, count = xp.maximum(levels, 0), 1.0
+        if self.rivalry is not None:
+            top, count = (self.rivalry * top).max(1), self.rivalry.sum(1)
+        maxima = top * xp.where(is_square, 0.0, self.highest) / count - prices * levels
+        return self.slots.sum(0) @ xp.where(is_square, squares, maxima)
+
+    def projected(self, prices: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest feasible prices, and the `[X, X]` Jacobian of that map."""
+        xp = namespace(prices)
+        if self.rivalry is None:
+            nearest = xp.minimum(xp.maximum(prices, self.lowest), self.highest)
+            return nearest, xp.diag(1.0 * ((prices >= self.lowest) & (prices <= self.highest)))
+        above = self.rivalry * (prices >= prices[:, None])
+        cuts = (above @ prices - self.highest) / above.sum(1)
+        cut = xp.where(self.rivalry > 0, cuts, -xp.inf).max(1).clip(min=0.0)
+        free = 1.0 * (prices - cut >= self.lowest)
+        tied = self.rivalry * xp.outer(free * (cut > 0), free)
+        tied /= xp.maximum(tied.sum(1, keepdims=True), 1)
+        return xp.maximum(prices - cut, self.lowest), xp.diag(free) - tied
+
+
+def next_prices(
+    rules: PriceRules,
+    prices: Tensor,
+    stiffness: Tensor,
+    forecast: Forecast,
+) -> tuple[Tensor, Tensor]:
+    """Solves `new = projection(prices + stiffness * levels(new))`, and says whether it has.
+
+    This is the proximal method of multipliers of Rockafellar (Mathematics of Operations Research 1,
+    1976). The equation is solved by a semismooth Newton method that halves a step which fails.
+    """
+    xp, shrinkage = namespace(prices), 1 / (1 + stiffness * rules.softness)
+
+    def trial(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        point, step, error, first, count, before = state
+        levels, falls = forecast(point + step)
+        # The secant along the last step corrects a rate that is only roughly known.
+        expected = step @ falls @ step
+        secant = step @ (before - levels) / xp.where(expected > 0, expected, 1.0)
+        falls = falls * xp.where(secant > 0, secant.clip(0.05, 20), 1.0)
+        wanted, slope = rules.projected((prices + stiffness * levels) * shrinkage)
+        residual = point + step - wanted
+        jacobian = xp.eye(len(prices)) * (1 + 1e-12) + (slope * (stiffness * shrinkage)) @ falls
+        is_better = (size := xp.sqrt(residual @ residual)) < error
+        return (
+            xp.where(is_better, point + step, point),
+            xp.where(is_better, -_solved(jacobian, residual), step / 2),
+            xp.where(is_better, size, error),
+            xp.where(count == 0, size, first),
+            count + 1,
+            xp.where(is_better, levels, before),
+        )
+
+    def is_rough(state: tuple[Tensor, ...]) -> Tensor:
+        return (state[2] > xp.maximum(_ACCURACY * state[3], 1e-13)) & (state[4] < _MOST_TRIALS)
+
+    start = prices, 0 * prices, xp.asarray(xp.inf), xp.asarray(0.0), 0, 0 * prices
+    point, _, error, first, *_ = repeat_while(is_rough, trial, start)
+    return rules.projected(point)[0], error <= xp.maximum(30 * _ACCURACY * first, 1e-12)
+
+
+def _solved(matrix: Tensor, right: Tensor) -> Tensor:
+    xp = namespace(matrix)
+    if len(right) == 1:
+        return right / matrix[0]
+    # NumPy raises where JAX gives NaN, and either way the step then fails.
+    return xp.linalg.solve(xp.nan_to_num(matrix) + 1e-14 * xp.diag(xp.diagonal(matrix)), right)

@@ -1,0 +1,98 @@
+"""Value iteration with regularized best responses (Pakes and McGuire, RAND J. Economics 25, 1994).
+
+Under shocks or effort the action values fix the policy, and so are the only unknowns. A player
+without those takes a proximal step instead, which lets them settle on a mix.
+"""
+
+from typing import NamedTuple
+
+from cmg_spiel.algorithms.engine.anderson import Anderson
+from cmg_spiel.algorithms.engine.chains import chain_of
+from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
+from cmg_spiel.algorithms.engine.responses import onto_the_simplex
+from cmg_spiel.base.backend import Tensor, dot, namespace, repeat, repeat_while
+
+
+class Attempt(NamedTuple):
+    """The settings of some passes.
+
+    Attributes:
+        share: How much of the way a pass goes.
+        near: The residual below which passes are extrapolated.
+        inertia: One over the size of the proximal step.
+        sweeps: Further steps of the values under the pass's policy, as in modified policy iteration
+            (Puterman, "Markov Decision Processes", 1994, section 6.5).
+    """
+
+    share: float
+    near: float
+    inertia: float
+    sweeps: int = 0
+
+
+class State(NamedTuple):
+    """The unknowns, and what the last pass found.
+
+    Attributes:
+        q_values: `[A, N]`. A player without a regularizer has `inertia * policy` added to them.
+        found: Its gain is the residual: the largest change that the pass called for.
+    """
+
+    q_values: Tensor
+    history: Anderson
+    found: Estimate
+
+
+def start(game: Lagrangian, guess: Estimate, attempt: Attempt, memory: Tensor) -> State:
+    """The state of a guess, whose values may be None. `memory` counts by its length."""
+    xp, (policy, prices, values, *_) = namespace(guess.policy), guess
+    play = game.operator.under(policy)
+    rewards = play.streams[0]
+    if values is None:
+        earned = dot(policy, rewards) + game.regularizer.value(policy)
+        values = chain_of(play).values(earned, accuracy=1e-12)
+    q_values = rewards + play.next_values(values) + _pull(game, attempt) * policy
+    found = Estimate(policy, prices, values, None, xp.asarray(xp.inf), xp.zeros(()))
+    return State(q_values, Anderson.empty(len(memory), q_values.ravel()), found)
+
+
+def take_passes(game: Lagrangian, state: State, count: int, attempt: Attempt, aim: float) -> State:
+    """Takes so many passes, or fewer if the residual falls to the aim."""
+    return repeat_while(
+        lambda at: (at[1] < count) & ((at[0].found.gain > aim) | (at[1] == 0)),
+        lambda at: (_pass(game, at[0], attempt), at[1] + 1),
+        (state, 0),
+    )[0]
+
+
+def _pass(game: Lagrangian, state: State, attempt: Attempt) -> State:
+    xp, regularizer, pull = namespace(state.q_values), game.regularizer, _pull(game, attempt)
+    policy, values = state.q_values, state.q_values[0]
+    if regularizer.scales is not None:
+        policy, values = regularizer.best(state.q_values)
+    if (is_plain := regularizer.is_plain) is not None:
+        nearest = onto_the_simplex(state.q_values / attempt.inertia, game.operator.legal)
+        policy = xp.where(is_plain, nearest, policy)
+        values = xp.where(is_plain, dot(nearest, state.q_values - pull * nearest), values)
+    play = game.operator.under(policy)
+    change = play.streams[0] + play.next_values(values) - state.q_values
+    change = (change if is_plain is None else change + pull * policy) * game.operator.legal
+    residual = xp.abs(change).max()
+
+    def sweep(old: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        further = play.next_values(dot(policy, old[1]))
+        return old[0] + further, further
+
+    change = repeat(attempt.sweeps, sweep, (change, change))[0].ravel()
+    history = state.history.forgetting(~(residual < attempt.near))
+    q_values, history = history.extrapolated(
+        state.q_values.ravel() + attempt.share * change, change
+    )
+    found = state.found._replace(policy=policy, values=values, gain=residual)
+    return State(q_values.reshape(policy.shape), history, found)
+
+
+def _pull(game: Lagrangian, attempt: Attempt) -> Tensor:
+    is_plain = game.regularizer.is_plain
+    return 0.0 if is_plain is None else attempt.inertia * is_plain

@@ -1,0 +1,216 @@
+"""Regularized best responses: to shocks, to entropy, and with the cost of effort.
+
+Each of these adds a concave function `h` of a node's policy to its reward, so that the response to
+action values `q` is the policy that maximizes `policy . q + h(policy)`.
+"""
+
+import math
+from typing import NamedTuple
+
+from cmg_spiel.base.backend import (
+    Tensor,
+    dot,
+    largest,
+    materialized,
+    namespace,
+    repeat_while,
+    special_functions,
+    total,
+)
+
+_TIE = 1e-13
+"""The lowest temperature, at which actions that tie are played equally."""
+
+
+class EffortTable(NamedTuple):
+    """An effort: two actions whose mix `p` costs `cost(p)`.
+
+    Attributes:
+        success, failure: Boolean `[A, N]`, in the nodes where both are legal.
+        knots, costs, marginal_costs: Probabilities, with the cost and its derivative at each.
+        log_odds: Those of the knots, but for the first and the last.
+        temperature: The weight of the entropy in its nodes; None for 0.
+    """
+
+    success: Tensor
+    failure: Tensor
+    knots: Tensor
+    costs: Tensor
+    marginal_costs: Tensor
+    log_odds: Tensor
+    temperature: Tensor | None
+
+    def best(self, gains: Tensor, temperature: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The best probability if success gains so much over failure, and what it earns."""
+        xp, special = namespace(gains), special_functions(gains)
+        if temperature is None:
+            marginal = gains.clip(self.marginal_costs[0], self.marginal_costs[-1])
+            knot, cost, slope, width, rise = self._piece(self.marginal_costs, marginal)
+            beyond = width * (marginal - slope) / _or_one(rise)
+            best = xp.where(gains >= self.marginal_costs[-1], self.knots[-1], knot + beyond)
+            return best, best * gains - cost - (best - knot) * (slope + marginal) / 2
+        needed = self.marginal_costs[1:-1] + temperature * self.log_odds
+        beyond = (gains - gains.clip(needed[0], needed[-1])) / temperature
+        best = special.expit(xp.interp(gains, needed, self.log_odds) + beyond)
+        entropy = special.entr(best) + special.entr(1 - best)
+        return best, best * gains - self.cost(best) + temperature * entropy
+
+    def cost(self, probabilities: Tensor) -> Tensor:
+        """It is quadratic between the knots, so that JAX finds two derivatives."""
+        knot, cost, slope, width, rise = self._piece(self.knots, probabilities)
+        beyond = probabilities - knot
+        return cost + beyond * (slope + beyond * rise / _or_one(2 * width))
+
+    def _piece(self, table: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+        """For the piece that each point is in: its knot, cost and slope, and their changes."""
+        at = namespace(points).searchsorted(table, points, side="right") - 1
+        at = at.clip(0, len(table) - 2)
+        knot, slope = self.knots[at], self.marginal_costs[at]
+        width, rise = self.knots[at + 1] - knot, self.marginal_costs[at + 1] - slope
+        return knot, self.costs[at], slope, width, rise
+
+
+class Regularizer(NamedTuple):
+    """The function `h` of every node. Each part is None if no node has it.
+
+    Attributes:
+        logit: `[N]`: the weight of the policy's entropy.
+        probit: `[N]`: the scale of normal shocks, where there are two actions.
+        group_scales: `[N]`: the weight of the entropy over groups of actions.
+        groups: Boolean `[G, A, N]`: their members.
+        scales: `[N]`: about the curvature of `h` in the log policy.
+        is_plain: Boolean `[N]`: where `h` is 0 although there is a choice.
+        is_kinked: Boolean `[N]`: where the best response can jump, which includes those.
+    """
+
+    legal: Tensor
+    is_plain: Tensor | None
+    is_kinked: Tensor | None
+    scales: Tensor | None = None
+    logit: Tensor | None = None
+    probit: Tensor | None = None
+    group_scales: Tensor | None = None
+    groups: Tensor | None = None
+    efforts: tuple[EffortTable, ...] = ()
+
+    def value(self, policy: Tensor) -> Tensor:
+        """`[N]`: `h(policy)`."""
+        found = 0.0
+        if self.logit is not None:
+            found += self.logit * _entropy(policy)
+        if self.probit is not None:
+            found += self._mean_probit(policy)
+        if self.groups is not None:
+            found += self.group_scales * _entropy(dot(policy, self.groups))
+        for effort in self.efforts:
+            successes = dot(policy, effort.success)
+            mass = successes + dot(policy, effort.failure)
+            found -= mass * effort.cost(successes / _or_one(mass))
+        return found
+
+    def best_value(self, q_values: Tensor) -> Tensor:
+        """`[N]`: what the best policy earns."""
+        if self.scales is None:
+            return largest(namespace(q_values).where(self.legal, q_values, -math.inf))
+        return self.best(q_values)[1]
+
+    def best(self, q_values: Tensor, temperature: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The best policy and what it earns, with `temperature` times its entropy added."""
+        xp, shares = namespace(q_values), 1.0
+        scale = xp.maximum(_sum_of(self.logit, temperature, 0.0), _TIE)
+        options = xp.where(self.legal, q_values, -xp.inf)
+        # An effort is one option, which stands in the place of its success.
+        for effort in self.efforts:
+            base = dot(q_values, effort.failure)
+            own = _sum_of(effort.temperature, temperature)
+            best, earned = effort.best(dot(q_values, effort.success) - base, own)
+            options = xp.where(effort.success, base + earned, options)
+            options = xp.where(effort.failure, -xp.inf, options)
+            shares = xp.where(effort.success, best, xp.where(effort.failure, 1 - best, shares))
+        if self.groups is None:
+            policy, value = _softmax(options, scale)
+        else:
+            within, values = _softmax(xp.where(self.groups, options, -xp.inf), scale)
+            between, value = _softmax(values, self.group_scales + scale)
+            policy = dot(between[:, None], within, -3)
+        for effort in self.efforts:
+            policy = xp.where(effort.failure, dot(policy, effort.success), policy)
+        if self.probit is not None:
+            pair = _probit(q_values[0] - q_values[1], self.probit, scale)
+            policy = xp.where(self.probit > 0, xp.concatenate([pair, 0 * policy[2:]]), policy)
+            earned = dot(policy, q_values) + scale * _entropy(policy) + self._mean_probit(policy)
+            value = xp.where(self.probit > 0, earned, value)
+        return materialized(policy * shares), value
+
+    def _mean_probit(self, policy: Tensor) -> Tensor:
+        xp = namespace(policy)
+        rarer = xp.where(self.probit, xp.minimum(policy[0], policy[1]), 0.5)
+        cutoffs = special_functions(policy).ndtri(rarer + xp.finfo(policy.dtype).tiny ** 0.5)
+        return self.probit * xp.exp(_log_density(cutoffs))
+
+
+def _softmax(values: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
+    """The logit response to `[..., A, N]` values, and its value. With none above -inf it is 0."""
+    xp, top = namespace(values), largest(values)
+    weights = xp.exp((values - xp.maximum(top, -1e280)[..., None, :]) / temperature)
+    sums = xp.maximum(total(weights), 1.0)
+    return weights / sums[..., None, :], top + temperature * xp.log(sums)
+
+
+def _probit(leads: Tensor, probit: Tensor, logit: Tensor) -> Tensor:
+    """`[2, N]`: the response of two actions under normal and extreme-value shocks together."""
+    xp, special = namespace(leads), special_functions(leads)
+
+    def newton_step(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        cutoffs = state[0]
+        above, below = special.log_ndtr(cutoffs), special.log_ndtr(-cutoffs)
+        residual = probit * cutoffs + logit * (above - below) - gaps
+        step = residual / (probit + logit * xp.exp(_log_density(cutoffs) - above - below))
+        return cutoffs - step, (step / (1 + cutoffs)).max()
+
+    # The log odds are convex in a positive cutoff, so Newton's method falls to it from above.
+    gaps = xp.where(probit > 0, xp.abs(leads), 0.0)
+    start = gaps / (probit + 1.5 * logit), xp.asarray(1.0)
+    cutoffs = repeat_while(lambda state: state[1] > 1e-9, newton_step, start)[0] * xp.sign(leads)
+    return special.ndtr(xp.stack([cutoffs, -cutoffs]))
+
+
+def onto_the_simplex(points: Tensor, legal: Tensor) -> Tensor:
+    """The policy that is nearest to `[A, N]` points.
+
+    This is Michelot's method (J. Optimization Theory and Applications 50, 1986), which takes fewer
+    rounds than there are actions.
+    """
+    xp = namespace(points)
+    points = materialized(xp.where(legal, points, -1e280))
+
+    def raised(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        is_kept = points > state[0]
+        cut = (total(xp.where(is_kept, points, 0.0)) - 1) / total(1.0 * is_kept)
+        return xp.maximum(cut, state[0]), xp.any(cut > state[0] + 1e-15)
+
+    cut = repeat_while(lambda state: state[1], raised, (largest(points) - 1, xp.asarray(True)))[0]
+    return materialized(xp.maximum(points - cut, 0.0))
+
+
+def centred(values: Tensor, weights: Tensor) -> Tensor:
+    """`[..., A, N]` values less their weighted mean in each node."""
+    return values - (dot(weights, values) / total(weights))[..., None, :]
+
+
+def _entropy(shares: Tensor) -> Tensor:
+    return -dot(shares, namespace(shares).log(_or_one(shares)))
+
+
+def _or_one(numbers: Tensor) -> Tensor:
+    """With 1 for 0, so that a term which vanishes there has finite derivatives."""
+    return namespace(numbers).where(numbers > 0, numbers, 1.0)
+
+
+def _log_density(cutoffs: Tensor) -> Tensor:
+    return -0.5 * cutoffs**2 - 0.5 * math.log(math.tau)
+
+
+def _sum_of(*parts: Tensor | None) -> Tensor | None:
+    given = [part for part in parts if part is not None]
+    return sum(given) if given else None

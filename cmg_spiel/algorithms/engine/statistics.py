@@ -1,0 +1,127 @@
+"""The linear functions of the occupancy that the terms depend on, and their prices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.algorithms.engine.prices import PriceRules
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.utilities.objective import Objective
+
+
+class Statistics:
+    """One player's, in units of their scale: first those that are squared, then the pieces.
+
+    The gradient of these terms is minus `features @ multipliers`.
+
+    Attributes:
+        groups: The maximum that each piece belongs to; -1 for a square.
+        bases: The last piece of that maximum; -1 for a square.
+        sizes: The largest entry of each one's features, in size.
+        spans: The largest by which a piece of that maximum differs from its base; 0 for the base.
+    """
+
+    def __init__(self, objective: Objective, scale: float) -> None:
+        squares, pieces = objective.squares / np.sqrt(scale), objective.pieces / scale
+        self.objective = objective
+        self.features = sparse.hstack([sparse.csc_array(squares), sparse.csc_array(pieces)], "csc")
+        self.features.eliminate_zeros()
+        self.offsets = np.concatenate([np.zeros(squares.shape[1]), objective.offsets / scale])
+        self.groups = groups = np.concatenate([np.full(squares.shape[1], -1), objective.groups])
+        self.bases = np.where(groups < 0, -1, groups.searchsorted(groups, "right") - 1)
+        self.sizes, spans = _sizes(self.features), np.zeros(objective.num_groups + 1)
+        np.maximum.at(spans, groups, _sizes(self.features - self.features[:, self.bases]))
+        is_base = self.bases == np.arange(len(groups))
+        self.spans = np.where(groups < 0, self.sizes, spans[groups] * ~is_base)
+
+    def levels(self, profile: Profile, occupancy: Array) -> Array:
+        """Their values under a profile, given the player's `[S]` occupancy."""
+        own = self.objective
+        if own.reads_moves:
+            weights = occupancy[own.moves.states] * own.moves.product(profile)
+        else:
+            policy = profile[own.player if own.opponents is None else 0]
+            weights = occupancy[own.choices.states] * own.choices.pack(policy)
+        return np.asarray(weights @ self.features + self.offsets)
+
+    def members(self) -> list[Array]:
+        """The pieces of each maximum."""
+        return [np.flatnonzero(self.groups == g) for g in range(self.objective.num_groups)]
+
+
+class Pricing:
+    """Turns the players' statistics into prices and their costs.
+
+    Args:
+        classes: For each player, those of their statistics. Those of one class have one price.
+        crowd: How many players each one stands for.
+        active: For each player, a mask of the statistics that get a price; all by default.
+
+    Attributes:
+        keys: `[X]`: the class of each price.
+        bases, charges: A player's multipliers are `bases + charges @ prices`.
+    """
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        statistics: Sequence[Statistics],
+        classes: Sequence[Array],
+        crowd: int,
+        active: Sequence[Array] | None = None,
+    ) -> None:
+        self.statistics, self.classes, self._nodes, self._crowd = statistics, classes, nodes, crowd
+        self.is_restricted, owners = active is not None, np.unique(nodes.owners)
+        found: dict[int, list[float]] = {}
+        entries = []
+        for i, own in enumerate(statistics):
+            shared = [limit.group for limit in own.objective.limits if limit.is_shared]
+            for k in np.flatnonzero((own.spans > 0) & (active[i] if active else True)):
+                size, base, key = own.spans[k], own.bases[k], int(classes[i][k])
+                offset = (own.offsets[k] - own.offsets[base] * (base >= 0)) / size
+                bounds = (0.0, size, 0.0) if base >= 0 else (-np.inf, np.inf, 1 / (2 * size**2))
+                row = found.setdefault(key, [0, 0, offset, *bounds, classes[i][max(base, k)]])
+                row[0] = row[0] + crowd if own.groups[k] in shared else 1
+                row[1] += i in owners
+                entries.append((i, k, key))
+        self.keys, places = np.array(list(found), int), {key: x for x, key in enumerate(found)}
+        self.bases = [1.0 * (own.bases == np.arange(len(own.bases))) for own in statistics]
+        self.charges = [np.zeros((len(own.bases), len(found))) for own in statistics]
+        for i, k, key in entries:
+            own, column = statistics[i], self.charges[i][:, places[key]]
+            column[k] += 1 / own.spans[k]
+            column[own.bases[k]] -= (own.bases[k] >= 0) / own.spans[k]
+        self._paid = [np.flatnonzero(own.any(axis=0)) for own in self.charges]
+        slots = np.zeros((max(map(len, self._paid)), len(owners), len(found)))
+        for place, i in enumerate(owners):
+            slots[np.arange(len(self._paid[i])), place, self._paid[i]] = 1.0
+        *columns, groups = np.reshape(list(found.values()), (-1, 7)).T.copy()
+        rivalry = 1.0 * (groups == groups[:, None]) if len(set(groups)) < len(groups) else None
+        self.rules = PriceRules(1.0 * (nodes.owners == owners[:, None]), slots, *columns, rivalry)  # type: ignore[call-arg]
+
+    def restricted(self, active: Sequence[Array]) -> "Pricing":
+        return Pricing(self._nodes, self.statistics, self.classes, self._crowd, active)
+
+    def costs(self, by_move: bool) -> list[Array]:
+        """For each player `[1 + K, ...]`: what the bases take off the reward, then each cost.
+
+        They are by move or by choice, and 0 for a player whose statistics are the other way.
+        """
+        found = []
+        for own, base, charges, paid in zip(
+            self.statistics, self.bases, self.charges, self._paid, strict=True
+        ):
+            weights = np.zeros((len(base), 1 + len(self.rules.slots)))
+            weights[:, : 1 + len(paid)] = np.column_stack([base, charges[:, paid]])
+            layout = own.objective.moves if by_move else own.objective.choices
+            if own.objective.reads_moves == by_move:
+                found.append((own.features @ weights).T)
+            else:
+                found.append(np.broadcast_to(0.0, (weights.shape[1], layout.size)))
+        return found
+
+
+def _sizes(columns: sparse.csc_array) -> Array:
+    return np.asarray(abs(columns).max(axis=0).toarray()).ravel()

@@ -1,0 +1,196 @@
+"""Solves each step's linear systems from the trend of the last two steps' solutions.
+
+The policies change little in a step. So in a game of middling size, the inverses of an earlier
+step's matrices make a few rounds of iterative refinement as accurate as a factorization (Higham,
+"Accuracy and Stability of Numerical Algorithms", 2002, chapter 12).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cmg_spiel.algorithms.gradient.flow import TINY, Flow, conjugate_gradients, eliminated
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floored
+from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.backend import Tensor
+
+WITH_INVERSES = range(TINY + 1, 601)
+"""The numbers of states at which inverses beat Krylov's methods."""
+
+_ACCURACY, _MOST_ROUNDS = 1e-10, 20
+_RENEWAL_ROUNDS = 150
+"""New inverses cost about as much as this many rounds."""
+
+
+class Inverses(NamedTuple):
+    """Those of `Flow.chain_matrices`, one for all if it can be, and of `Flow.gram_matrices`.
+
+    The chain is scaled by its own occupancy, so that rare states keep their relative accuracy.
+    """
+
+    chains: Tensor
+    grams: Tensor
+
+
+class Guesses(NamedTuple):
+    """The last two solutions of each system, as `[2, N]`.
+
+    Attributes:
+        rounds: Those of the last step.
+        spent: Those of all `age` steps since the inverses were made, and what making them cost.
+    """
+
+    visits: Tensor
+    adjoints: Tensor
+    multipliers: Tensor
+    rounds: Tensor = 0
+    spent: Tensor = 0
+    age: Tensor = 0
+
+    def are_stale(self) -> Tensor:
+        """Whether a step costs more than the mean since the last renewal, so that another pays."""
+        return self.rounds * self.age >= self.spent
+
+
+def blank(game: JaxGame) -> tuple[Inverses | None, Guesses]:
+    """Guesses of zeros, and any inverses of the right shapes that count as stale."""
+    (size, _), players = game.legal[0].shape, len(game.legal)
+    guesses = Guesses(*jnp.zeros((3, 2, players * size)))
+    if size not in WITH_INVERSES:
+        return None, guesses
+    counts = 1 if game.has_one_discount else players, players
+    return Inverses(*(jnp.zeros((count, size, size)) for count in counts)), guesses
+
+
+def renewed(game: JaxGame, logits: Profile, old: Guesses) -> tuple[Inverses, Guesses]:
+    flow = Flow(game, jnp.exp(game.log_policy(logits)))
+    matrices = flow.chain_matrices()[: 1 if game.has_one_discount else None]
+    sources = game.operator.sources.reshape(flow.players, -1, 1)
+    scales = floored(jnp.linalg.solve(matrices, sources[: len(matrices)]))
+    chains = jnp.linalg.inv(matrices * scales.swapaxes(1, 2) / scales)
+    # One call after another, since batches of LAPACK's that run at once can hang.
+    grams = jax.lax.map(jnp.linalg.inv, flow.gram_matrices())
+    visits = jnp.broadcast_to(scales, (2, *sources.shape)).reshape(2, -1)
+    guesses = old._replace(visits=visits, rounds=0, spent=_RENEWAL_ROUNDS, age=0)
+    return Inverses(chains, grams), guesses
+
+
+class Recycler:
+    """The solves of one step. `guesses` are those for the next."""
+
+    def __init__(self, game: JaxGame, inverses: Inverses | None, old: Guesses) -> None:
+        self._game, self._inverses = game, inverses
+        self.guesses = old._replace(rounds=0, age=old.age + 1)
+
+    def value_and_grad(
+        self, function: Callable[..., Any], flow_of: Callable[[Any], Flow], *arguments: Any
+    ) -> tuple[Tensor, tuple[Any, ...]]:
+        """That of `function(visits, multipliers, *arguments)`, by the adjoint method.
+
+        Args:
+            function: Gives a number. It gets the occupancy, and a function that is like
+                `Flow.multipliers` but has no derivative, which it may call once.
+            flow_of: The flow, from the first of the arguments.
+        """
+        flow = flow_of(arguments[0])
+        visits = self._visits(flow)
+
+        def with_guesses(visits: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Guesses]:
+            inner = Recycler(self._game, self._inverses, self.guesses)
+            inner.guesses = self.guesses
+            return function(
+                visits, lambda g: inner._multipliers(flow, g), *arguments
+            ), inner.guesses
+
+        both = jax.value_and_grad(with_guesses, (0, 1), has_aux=True)
+        (value, self.guesses), (in_visits, (direct, *others)) = both(visits, arguments)
+        adjoint = self._adjoint(flow, in_visits, visits)
+        through = jax.grad(lambda first: adjoint @ flow_of(first).chain.inflow(visits))(
+            arguments[0]
+        )
+        return value, (jax.tree.map(jnp.add, direct, through), *others)
+
+    def _visits(self, flow: Flow) -> Tensor:
+        (before, last), sources = self.guesses.visits, self._game.operator.sources
+        guess = last * jnp.clip(last / floored(before), 0.5, 2)
+        if self._inverses is None:
+            found = flow.solve_forwards(sources, guess, _ACCURACY)
+        else:
+            chains = self._inverses.chains
+            ratios = self._refined(
+                lambda ratios: ratios - flow.chain.inflow(guess * ratios) / guess,
+                lambda residual: _times(chains, residual),
+                *(sources / guess, 1 + 0 * guess, lambda ratios: jnp.abs(ratios) + 1e-3),
+                lambda: eliminated(flow.chain_matrices(), sources) / guess,
+            )
+            found = guess * ratios
+        self.guesses = self.guesses._replace(visits=jnp.stack([last, floored(found)]))
+        return floored(found)
+
+    def _adjoint(self, flow: Flow, slope: Tensor, scale: Tensor) -> Tensor:
+        """It is remembered times the occupancy, which in rare states cancels its size."""
+        before, last = self.guesses.adjoints
+        if self._inverses is None:
+            found = flow.solve_backwards(slope, (2 * last - before) / scale, _ACCURACY) * scale
+        else:
+            chains = self._inverses.chains
+            found = self._refined(
+                lambda values: values - flow.chain.next_values(values / scale) * scale,
+                lambda residual: _times(chains.swapaxes(1, 2), residual),
+                *(slope * scale, 2 * last - before, lambda values: jnp.abs(values).max()),
+                lambda: eliminated(flow.chain_matrices().swapaxes(1, 2), slope) * scale,
+            )
+        self.guesses = self.guesses._replace(adjoints=jnp.stack([last, found]))
+        return found / scale
+
+    def _multipliers(self, flow: Flow, gradient: Tensor) -> Tensor:
+        # They minimize the loss, so it has no derivative in them.
+        gradient, (before, last) = jax.lax.stop_gradient(gradient), self.guesses.multipliers
+        guess = 2 * last - before
+        if self._inverses is None:
+            found = flow.solve_gram(flow.push(gradient), guess, _ACCURACY)
+        else:
+            grams, residual = self._inverses.grams, flow.push(gradient - flow.pull(guess))
+            goal = _ACCURACY**2 * (gradient**2).sum()
+            change, rounds = conjugate_gradients(
+                flow, residual, lambda r: _times(grams, r), goal, 1000
+            )
+            found = guess + change
+            self._count(rounds)
+        self.guesses = self.guesses._replace(multipliers=jnp.stack([last, found]))
+        return found
+
+    def _refined(
+        self,
+        multiply: Callable[[Tensor], Tensor],
+        nearly_solve: Callable[[Tensor], Tensor],
+        right: Tensor,
+        guess: Tensor,
+        size_of: Callable[[Tensor], Tensor],
+        solve: Callable[[], Tensor],
+    ) -> Tensor:
+        """Solves `multiply(x) = right` to a share of `size_of(x)`. `solve` is the last resort."""
+
+        def one_round(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            found = state[0] + (step := nearly_solve(right - multiply(state[0])))
+            return found, jnp.all(jnp.abs(step) <= _ACCURACY * size_of(found)), state[2] + 1
+
+        found, is_accurate, rounds = jax.lax.while_loop(
+            lambda state: ~state[1] & (state[2] < _MOST_ROUNDS), one_round, (guess, False, 0)
+        )
+        self._count(jnp.where(is_accurate, rounds, rounds + _RENEWAL_ROUNDS))
+        return jax.lax.cond(is_accurate, lambda: found, solve)
+
+    def _count(self, rounds: Tensor) -> None:
+        old = self.guesses
+        self.guesses = old._replace(rounds=old.rounds + rounds, spent=old.spent + rounds)
+
+
+def _times(matrices: Tensor, vector: Tensor) -> Tensor:
+    """Each player's matrix, or the one for all, times their part of an `[N]` vector."""
+    parts = vector.reshape(-1, matrices.shape[1])
+    if len(matrices) == 1:
+        return (parts @ matrices[0].T).ravel()
+    return jnp.concatenate([matrix @ part for matrix, part in zip(matrices, parts, strict=True)])

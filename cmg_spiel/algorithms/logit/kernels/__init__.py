@@ -1,1 +1,0 @@
-"""The compiled steps of the dynamics. Importing them imports Numba."""

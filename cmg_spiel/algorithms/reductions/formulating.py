@@ -1,0 +1,62 @@
+"""Puts a problem on its nodes, once for all the methods that take turns at it."""
+
+import weakref
+
+import numpy as np
+
+from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.formulation import Formulation
+from cmg_spiel.algorithms.reductions.alike import all_apart, classes_of
+from cmg_spiel.algorithms.strategy import Step, Task
+from cmg_spiel.base.memory import memory_limit
+from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.utilities.objective import have_pairs_only
+
+MOST_PRICES = 24
+"""Each costs a method about as much as the reward does."""
+
+_BYTES_PER_ACTION = 200
+
+_known: weakref.WeakKeyDictionary[Problem, Formulation] = weakref.WeakKeyDictionary()
+
+
+def formulation_of(problem: Problem) -> Formulation:
+    """On its classes, unless a maximum has many pieces, or a team's best plan may be unequal."""
+    if problem not in _known:
+        game = problem.interface
+        is_reduced = have_pairs_only(problem.objectives) and (problem.symmetric or not game.is_team)
+        classes = classes_of(problem) if is_reduced else all_apart(problem)
+        nodes, objectives = Nodes(game.choices, classes.partition), problem.all_objectives
+        _known[problem] = Formulation.of(
+            game, objectives, problem.scales, nodes, classes.statistics
+        )
+    return _known[problem]
+
+
+def fits(task: Task, most_prices: float = MOST_PRICES) -> bool:
+    """Whether the engine takes a task: its target, its number of prices and its size."""
+    problem, game = task.problem, task.problem.interface
+    given = [own for own in problem.objectives if own]
+    prices = max((own.num_statistics - own.num_groups for own in given), default=0)
+    # Only statistics by choice can take turns at having a price.
+    if any(own.reads_moves for own in given):
+        most_prices = min(most_prices, 4 * MOST_PRICES)
+    nodes = game.num_players * game.num_states * max(own.counts.max() for own in game.choices)
+    size = _BYTES_PER_ACTION * nodes * (1 + min(prices, MOST_PRICES))
+    return not task.target.temperature and prices <= most_prices and size < memory_limit()
+
+
+def step_of(
+    problem: Problem, formulation: Formulation, found: Estimate, work: float, alone: bool = False
+) -> Step:
+    """The report of a step, whose evaluation may rest on its hints `alone`."""
+    profile, gain = formulation.nodes.profile(found.policy), float(found.gain)
+
+    def clues() -> Clues:
+        hints = formulation.hints(found)
+        values = np.array([hint.values for hint in hints.values()])
+        return Clues(values, hints, problem.tolerance, alone)
+
+    return Step(work, profile, gain, clues=clues, loss=gain)

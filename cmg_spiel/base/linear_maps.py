@@ -1,0 +1,95 @@
+"""Sparse linear maps on the last axis of an array, in NumPy. `device.put` gives their JAX twins."""
+
+import functools
+import math
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array, Sparse, narrow
+from cmg_spiel.base.backend import Tensor
+
+_PADDING, _FREE_PADDING = 0.1, 20_000
+"""One bucket less is worth that share of all entries in padding, plus so many."""
+
+
+class LinearMap(Protocol):
+    """A linear map from arrays `[..., size]` to arrays `[..., *shape]`."""
+
+    size: int
+    shape: tuple[int, ...]
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        """The product with the matrix."""
+
+    def transposed(self, array: Tensor) -> Tensor:
+        """The product with its transpose."""
+
+
+class Product:
+    """The `LinearMap` of a sparse matrix, whose rows are laid out in a shape."""
+
+    def __init__(self, matrix: Sparse, shape: tuple[int, ...] | None = None) -> None:
+        self.matrix = narrow(matrix)
+        self.size, self.shape = matrix.shape[1], shape or matrix.shape[:1]
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return _times(self.matrix, vector, vector.shape[:-1], self.shape)
+
+    def transposed(self, array: Tensor) -> Tensor:
+        return _times(self._transpose, array, array.shape[: -len(self.shape)], (self.size,))
+
+    @functools.cached_property
+    def _transpose(self) -> Sparse:
+        return self.matrix.T
+
+
+class Gather(Product):
+    """The `LinearMap` from `vector` to `vector[..., index]`.
+
+    Args:
+        used: Boolean, like `index`. The transpose may skip the other entries, which are padding.
+    """
+
+    def __init__(self, index: Array, size: int, used: Array | None = None) -> None:
+        self.index, self.size, self.shape, self._used = index, size, index.shape, used
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return vector.take(self.index, -1, mode="clip")
+
+    @functools.cached_property
+    def matrix(self) -> sparse.csr_array:  # type: ignore[override]
+        used = np.broadcast_to(True if self._used is None else self._used, self.shape).ravel()
+        starts = np.zeros(len(used) + 1, np.int32 if len(used) < 2**31 else np.int64)
+        columns = self.index.ravel()[used].astype(starts.dtype, copy=False)
+        np.cumsum(used, out=starts[1:])
+        return sparse.csr_array((np.ones(len(columns)), columns, starts), (len(used), self.size))
+
+
+def _times(matrix: Sparse, array: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    vectors = array.reshape(math.prod(batch), matrix.shape[1])
+    # SciPy's product with several vectors pays only where there are more than a few.
+    products = [matrix @ each for each in vectors] if len(vectors) < 5 else (matrix @ vectors.T).T
+    return np.reshape(products, (*batch, *shape))
+
+
+def buckets(*lengths: Array) -> list[Array]:
+    """Groups items of like lengths, so that there are few groups and padding each is cheap."""
+    sizes = np.maximum(lengths, 1)
+
+    def entries(group: Array) -> int:
+        return int(sizes[:, group].max(axis=1, initial=1).prod() * len(group))
+
+    every, allowed = np.arange(sizes.shape[1]), _FREE_PADDING + _PADDING * sizes.prod(axis=0).sum()
+    if entries(every) - sizes.prod(axis=0).sum() <= allowed:
+        return [every]
+    keys = 64 ** np.arange(len(sizes))[::-1] @ np.ceil(np.log2(sizes))
+    groups = [every[:0]]
+    for group in (np.flatnonzero(keys == key) for key in np.unique(keys)):
+        joined = np.sort(np.concatenate([groups[-1], group]))
+        if entries(joined) - entries(group) - entries(groups[-1]) <= allowed:
+            groups[-1] = joined
+        else:
+            groups.append(group)
+    return groups

@@ -1,0 +1,292 @@
+"""The operator of a game with a row for each joint action, as gathers and sums over dense blocks.
+
+A block holds nodes with about the same numbers of own actions, `A`, and of the rivals' joint
+actions, `J`. Equal rows of the transitions are stored once. Where a node's rows share `D`
+successors, those are gathered once, and the rows are dense over them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array, Sparse, starts_of, sum_runs
+from cmg_spiel.base.backend import Tensor, dot, materialized, namespace
+from cmg_spiel.base.linear_maps import Gather, Product, buckets
+from cmg_spiel.model.operator.interplay import MixedAverages
+from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.model.operator.rows import Rows, distinct_rows
+
+_GATHER_COST = 3
+"""A gathered entry takes as long as so many that are read in order, once for several products."""
+
+_SMALL_TABLE = 30_000
+"""Up to so many entries, transitions are dense, so that one program serves every pattern."""
+
+_NEGLIGIBLE = 1e-20
+
+
+class Block(NamedTuple):
+    """The rows of `B` nodes.
+
+    Attributes:
+        nodes: Gathers the block's nodes from all; None if it has all.
+        factors: Gathers `[k, J, B]` probabilities.
+        multiplicities: `[J, B]`; 0 for padding.
+        streams: `[K, J, A, B]`.
+        successors: Gathers `[J, A, B]` from the distinct rows, or `[D, B]` from the nodes. None in
+            blocks that hold only payoffs.
+        probabilities: `[J, A, D, B]`, in the second case.
+    """
+
+    nodes: Gather | None
+    factors: Gather
+    multiplicities: Tensor
+    streams: Tensor
+    successors: Gather
+    probabilities: Tensor | None
+
+    def own(self, by_action: Tensor) -> Tensor:
+        """The block's part of an `[..., A, N]` array."""
+        by_action = by_action[..., : self.streams.shape[2], :]
+        return by_action if self.nodes is None else self.nodes(by_action)
+
+
+class Blocks(NamedTuple):
+    """A game's rows in blocks.
+
+    Attributes:
+        order: Puts the nodes of the blocks, end to end, into their own order.
+        rows: The distinct rows of the transitions, if the blocks gather from those.
+        width: How many nodes a row can lead to: all, or without classes those of one player.
+        tally: In a population, gives the vector of the factors from the policy.
+    """
+
+    blocks: tuple[Block, ...]
+    order: Gather | None
+    rows: Product | None
+    tally: Callable[[Tensor], Tensor] | None
+    width: int
+
+    @classmethod
+    def of(cls, nodes: Nodes, rows: Rows, size: int, tally: Any = None) -> "Blocks":
+        """`size` is that of the vector which the factors are gathered from."""
+        groups, firsts = buckets(rows.counts, nodes.counts), starts_of(rows.counts * nodes.counts)
+        successors = None if rows.transitions is None else _Successors(rows.transitions, firsts)
+        blocks, pairs = [], starts_of(rows.counts)
+        for own in groups:
+            rivals, actions = (np.arange(each[own].max()) for each in (rows.counts, nodes.counts))
+            is_pair = rivals[:, None] < rows.counts[own]
+            is_row = is_pair[:, None] & nodes.legal[: len(actions), own]
+            pair = (pairs[own] + rivals[:, None]) * is_pair
+            row = (firsts[own] + rivals[:, None] * nodes.counts[own])[:, None] + actions[:, None]
+            row *= is_row
+            blocks.append(
+                Block(
+                    Gather(own, nodes.size) if len(groups) > 1 else None,
+                    Gather(rows.factors.take(pair, 1), size, is_pair),
+                    rows.multiplicities[pair] * is_pair,
+                    rows.streams.take(row, 1) * is_row,
+                    *(successors.of(own, row, is_row) if successors else (None, None)),  # type: ignore[arg-type]
+                )
+            )
+        width = 0 if rows.transitions is None else rows.transitions.shape[1]
+        order = Gather(np.concatenate(groups).argsort(), nodes.size) if len(groups) > 1 else None
+        return cls(tuple(blocks), order, successors.rows if successors else None, tally, width)
+
+    @property
+    def entries(self) -> int:
+        """How many a product with the transitions reads, on the host."""
+        tables = (b.successors if b.probabilities is None else b.probabilities for b in self.blocks)
+        found = sum(int(np.prod(each.shape)) for each in tables if each is not None)
+        if self.rows is None:
+            return found
+        return found + self.rows.matrix.nnz * self.blocks[0].successors.size // self.rows.shape[0]
+
+    @property
+    def is_array_code(self) -> bool:
+        return True
+
+    def under(self, policy: Tensor) -> "BlockAverages":
+        return BlockAverages(self, policy)
+
+
+class _Successors:
+    """Chooses how the blocks hold the transitions, and gives each block its part."""
+
+    def __init__(self, transitions: Sparse, firsts: Array) -> None:
+        (count, width), size = transitions.shape, len(firsts) - 1
+        self._transitions, self._offsets = transitions, np.arange(size) // width
+        self._numbers, rows = distinct_rows(transitions)
+        self._links, self._width, self.rows = None, width, None
+        gathered = _GATHER_COST * (count + rows.nnz * size // width)
+        if count * width <= _SMALL_TABLE:
+            self._links = sparse.csr_array(np.ones((size, width)))
+        elif transitions.nnz <= gathered:
+            links = sparse.csr_array(sum_runs(np.ones(count), firsts, abs(transitions)))
+            if np.diff(links.indptr) @ np.diff(firsts) <= gathered:
+                self._links = links.sorted_indices()
+        if self._links is None and (rows != sparse.eye_array(*rows.shape)).nnz:
+            self._width, self.rows = rows.shape[0], Product(rows)
+        self._size = self._width * size // width
+
+    def of(self, nodes: Array, row: Array, is_row: Array) -> tuple[Gather, Array | None]:
+        offsets = self._offsets[nodes] * self._width
+        if self._links is None:
+            return Gather(self._numbers[row] + offsets, self._size, is_row), None
+        links, rows = self._links[nodes], self._transitions[row[is_row]].tocoo()
+        slots = np.arange(np.diff(links.indptr).max())[:, None]
+        is_link = slots < np.diff(links.indptr)
+        targets = links.indices[(links.indptr[:-1] + slots) * is_link]
+        rivals, actions, places = (index[rows.row] for index in np.nonzero(is_row))
+        keys = np.arange(len(nodes)).repeat(np.diff(links.indptr)) * self._width + links.indices
+        found = keys.searchsorted(places * self._width + rows.col) - links.indptr[places]
+        probabilities = np.zeros((*row.shape[:2], *targets.shape))
+        probabilities[rivals, actions, found, places] = rows.data
+        return Gather(targets + offsets, self._size, is_link), probabilities
+
+
+class BlockAverages:
+    """The `Averages` of `Blocks`: each is a sum over the rivals' joint actions."""
+
+    def __init__(self, game: Blocks, policy: Tensor) -> None:
+        self._game, self._xp, self._shape = game, namespace(policy), policy.shape
+        vector = policy.ravel() if game.tally is None else game.tally(policy)
+        self._factors = [block.factors(vector) for block in game.blocks]
+        self._parts = []
+        for block, factors in zip(game.blocks, self._factors, strict=True):
+            weights = materialized(functools.reduce(_times, factors, block.multiplicities))
+            kernel = None
+            if block.probabilities is not None:
+                kernel = materialized(dot(weights[:, None, None], block.probabilities, -4))
+            self._parts.append((block, weights[:, None], kernel))
+
+    def streams(self) -> Tensor:
+        return self._joined([dot(weights, block.streams, -3) for block, weights, _ in self._parts])
+
+    def next_values(self, values: Tensor) -> Tensor:
+        values, found = self._by_row(values), []
+        for block, weights, kernel in self._parts:
+            given = block.successors(values)
+            found.append(dot(weights, given, -3) if kernel is None else dot(kernel, _each(given)))
+        return self._joined(found)
+
+    def inflow(self, occupancy: Tensor) -> Tensor:
+        return self._by_node(self._flows(occupancy))
+
+    def chain(self, policy: Tensor) -> "BlockChain":
+        return BlockChain(self, policy)
+
+    def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> Tensor | None:
+        if self._game.tally is not None:
+            return None
+        xp, values, found = self._xp, self._by_row(values), 0.0
+        for (block, _, kernel), factors in zip(self._parts, self._factors, strict=True):
+            by_row, streams = block.successors(values), block.streams
+            if kernel is not None:
+                by_row = dot(block.probabilities, _each(_each(by_row)))
+            if len(streams):
+                own = weights if block.nodes is None else block.nodes(weights)
+                by_row += dot(own[..., : len(streams), None, None, :], streams, -4)
+            by_pair = dot(_each(block.own(occupancy)), by_row) * block.multiplicities
+            others = [
+                functools.reduce(_times, [*factors[:k], *factors[k + 1 :]], by_pair)
+                for k in range(len(factors))
+            ]
+            found += block.factors.transposed(xp.stack(others, -3)) if others else 0.0
+        found += xp.zeros((*values.shape[:-1], self._shape[0] * self._shape[1]))
+        return found.reshape(*values.shape[:-1], *self._shape)
+
+    def _flows(self, occupancy: Tensor) -> list[Tensor]:
+        """For each block, the occupancy that goes to each of its `successors`."""
+        return [
+            weights * _each(block.own(occupancy))
+            if kernel is None
+            else dot(block.own(occupancy)[..., None, :], kernel, -3)
+            for block, weights, kernel in self._parts
+        ]
+
+    def _by_row(self, values: Tensor) -> Tensor:
+        if (rows := self._game.rows) is not None:
+            batch = values.shape[:-1]
+            values = rows(values.reshape(*batch, values.shape[-1] // rows.size, rows.size))
+            values = values.reshape(*batch, values.shape[-2] * values.shape[-1])
+        return materialized(values)
+
+    def _by_node(self, flows: list[Tensor]) -> Tensor:
+        pairs = zip(self._game.blocks, flows, strict=True)
+        found: Tensor = sum(block.successors.transposed(flow) for block, flow in pairs)
+        if (rows := self._game.rows) is None:
+            return found
+        batch, copies = found.shape[:-1], self._shape[1] // rows.size
+        found = rows.transposed(found.reshape(*batch, copies, *rows.shape))
+        return found.reshape(*batch, self._shape[1])
+
+    def _joined(self, parts: list[Tensor], height: int | None = None) -> Tensor:
+        """`[..., A, N]` from each block's part."""
+        if (order := self._game.order) is None:
+            return materialized(parts[0])
+        xp, height = self._xp, height or self._shape[0]
+        blank = [
+            xp.zeros((*p.shape[:-2], height - p.shape[-2], p.shape[-1]), p.dtype) for p in parts
+        ]
+        padded = [xp.concatenate(pair, -2) for pair in zip(parts, blank, strict=True)]
+        return materialized(order(materialized(xp.concatenate(padded, -1))))
+
+
+class BlockChain(MixedAverages):
+    """The `Transitions` between the nodes of `Blocks`."""
+
+    _averages: BlockAverages
+
+    def __init__(self, averages: BlockAverages, policy: Tensor) -> None:
+        super().__init__(averages, policy)
+        self._game = averages._game
+        # Where rows share their successors, the chain is a fraction of their size.
+        self._parts = self._by_successor() if self._game.blocks[0].probabilities is not None else []
+
+    def _by_successor(self) -> list[tuple[Block, Tensor]]:
+        """Each block, with the probability of each of its `successors`."""
+        flows = map(materialized, self._averages._flows(self._policy))
+        return list(zip(self._game.blocks, flows, strict=True))
+
+    def next_values(self, values: Tensor) -> Tensor:
+        if not self._parts:
+            return super().next_values(values)
+        values = materialized(values)
+        found = [dot(own, block.successors(values))[..., None, :] for block, own in self._parts]
+        return self._averages._joined(found, 1)[..., 0, :]
+
+    def inflow(self, occupancy: Tensor) -> Tensor:
+        if not self._parts:
+            return super().inflow(occupancy)
+        by_block = (block.own(occupancy[..., None, :]) * own for block, own in self._parts)
+        return self._averages._by_node(list(by_block))
+
+    def matrix(self) -> Sparse:
+        rows, size, parts = self._game.rows, self._game.width, []
+        for block, probabilities in self._parts or self._by_successor():
+            nodes = np.arange(size) if block.nodes is None else block.nodes.index
+            count = nodes.searchsorted(size)
+            entries, targets = (
+                each.reshape(-1, each.shape[-1])[:, :count].T
+                for each in (probabilities, block.successors.index)
+            )
+            is_used, lengths = np.abs(entries) > _NEGLIGIBLE, np.zeros(size, int)
+            lengths[nodes[:count]] = np.count_nonzero(is_used, axis=1)
+            shape = size, size if rows is None else rows.shape[0]
+            parts.append(
+                sparse.csr_array((entries[is_used], targets[is_used], starts_of(lengths)), shape)
+            )
+        return sum(parts[1:], parts[0]) @ (sparse.eye_array(size) if rows is None else rows.matrix)
+
+
+def _each(array: Tensor) -> Tensor:
+    """The array with a new third axis from the end."""
+    return array[..., None, :, :]
+
+
+def _times(first: Tensor, second: Tensor) -> Tensor:
+    return first * second

@@ -1,0 +1,137 @@
+"""Lists the rewards and transitions of each node's joint actions."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array, Sparse, narrow, runs, starts_of, sum_runs
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.operator.nodes import Nodes
+
+
+class RivalActions(NamedTuple):
+    """The `P` joint actions of the rivals, listed by node.
+
+    Attributes:
+        counts: `[N]`: how many each node has.
+        factors: `[k, P]`: the places of the probabilities whose product is each one's.
+        first_moves: `[P]`: the game's move in which it meets the player's first action.
+        strides: `[N]`: how much later the move of the player's next action comes.
+    """
+
+    counts: Array
+    factors: Array
+    first_moves: Array
+    strides: Array
+
+    @classmethod
+    def of(cls, moves: Moves, nodes: Nodes) -> "RivalActions":
+        """Those of a game with a row for each joint action. Their factors are in the policy."""
+        sizes = np.array([own.counts[nodes.states] for own in moves.choices])
+        strides = np.cumprod(sizes[::-1], axis=0)[::-1] // sizes
+        is_rival = np.arange(len(sizes))[:, None] != nodes.owners
+        counts = np.where(is_rival, sizes, 1).prod(axis=0)
+        rest = np.arange(counts.sum()) - starts_of(counts)[:-1].repeat(counts)
+        first_moves = moves.starts[nodes.states].repeat(counts)
+        firsts = np.array([own.starts[nodes.states] for own in moves.choices])
+        firsts += starts_of(np.array(list(map(len, nodes.places))))[:-1, None]
+        factors, places = np.empty((len(sizes) - 1, len(rest)), int), np.concatenate(nodes.places)
+        for k in reversed(range(len(factors))):
+            rival = k + (k >= nodes.owners), np.arange(nodes.size)
+            rest, action = np.divmod(rest, sizes[rival].repeat(counts))
+            factors[k] = places[firsts[rival].repeat(counts) + action]
+            first_moves += action * strides[rival].repeat(counts)
+        return cls(counts, factors, first_moves, strides[nodes.owners, np.arange(nodes.size)])
+
+
+class Rows(NamedTuple):
+    """A row for each joint action of the rivals at each node, and then for each own action.
+
+    On classes, joint actions with the same multiset of factors are one, with their mean numbers.
+
+    Attributes:
+        counts, factors: As in `RivalActions`.
+        multiplicities: `[P]`: multiplies the product of the factors.
+        streams: `[K, R]`.
+        transitions: `[R, N]`; without classes `[R, S]`, for the nodes of the row's own player.
+    """
+
+    counts: Array
+    factors: Array
+    multiplicities: Array
+    streams: Array
+    transitions: sparse.csr_array | None
+
+    @classmethod
+    def of(
+        cls,
+        nodes: Nodes,
+        rivals: RivalActions,
+        first_choices: Array,
+        streams: Sequence[Sequence[Array]] | Array,
+        transitions: Any,
+    ) -> "Rows":
+        """Reads the rows from a game's arrays by move.
+
+        Args:
+            first_choices: `[N]`: the owner's first choice in each node's state.
+            streams: For each stream, an array by move for each player.
+        """
+        counts, factors, first_moves, strides = rivals
+        at, weights = np.arange(nodes.size).repeat(counts), np.ones(len(first_moves))
+        groups, multiplicities = np.arange(len(at) + 1), weights
+        if nodes.is_reduced or nodes.members.max() > 1:
+            marks = np.random.default_rng(0).integers(2**62, size=nodes.legal.size)
+            keys = marks[factors].sum(axis=0)
+            order = np.lexsort((keys, at))
+            is_first = (np.diff(keys[order], prepend=-1) != 0) | (np.diff(at, prepend=-1) != 0)
+            groups, factors = np.append(np.flatnonzero(is_first), len(at)), factors[:, order]
+            first_moves, weights = first_moves[order], 1 / nodes.members.take(factors).prod(axis=0)
+            multiplicities = np.add.reduceat(weights, groups[:-1])
+            weights /= multiplicities.repeat(np.diff(groups))
+            at, factors = at[groups[:-1]], factors[:, groups[:-1]]
+        offsets = ((nodes.choices - first_choices) * strides).T[nodes.legal.T]
+        offsets = offsets[runs(starts_of(nodes.counts), at)]
+        row_groups = np.arange(len(at)).repeat(nodes.counts[at])
+        lengths, merged = np.diff(groups)[row_groups], runs(groups, row_groups)
+        moves, weights = first_moves[merged] + offsets.repeat(lengths), weights[merged]
+        del offsets, merged, row_groups
+        starts = starts_of(lengths)
+        edges = starts[starts_of(np.bincount(nodes.owners[at], nodes.counts[at]).astype(int))]
+        own_moves = list(enumerate(np.split(moves, edges[1:-1])))
+        paid = [np.concatenate([each[i][own] for i, own in own_moves]) for each in streams]
+        paid = [np.add.reduceat(each * weights, starts[:-1]) for each in paid]
+        if transitions is not None:
+            transitions = narrow(transitions[moves])
+            if nodes.is_reduced:
+                by_owner = np.split(transitions.indices, transitions.indptr[edges[1:-1]])
+                for own, targets in zip(nodes.of_states, by_owner, strict=False):
+                    targets[:] = own[targets]
+                entries = transitions.data, transitions.indices, transitions.indptr
+                transitions = sparse.csr_array(entries, (len(moves), nodes.size))
+            if nodes.is_reduced or len(moves) > len(lengths):
+                transitions = narrow(sum_runs(weights, starts, transitions)).sorted_indices()
+        counts = np.bincount(at, minlength=nodes.size)
+        return cls(
+            counts, factors, multiplicities, np.reshape(paid, (-1, len(lengths))), transitions
+        )
+
+
+def distinct_rows(matrix: Sparse) -> tuple[Array, Sparse]:
+    """The distinct rows of a stochastic matrix, and the number of each row among those."""
+    firsts, width = matrix.indptr[:-1], matrix.shape[1]
+    numbers = matrix.indices.take(firsts, mode="clip")
+    is_sure = (np.diff(matrix.indptr) == 1) & (matrix.data.take(firsts, mode="clip") == 1)
+    lotteries = matrix[np.flatnonzero(~is_sure)]
+    # Rows count as equal if a hash of 64 bits is: one step of splitmix64 for each entry.
+    marks = np.random.default_rng(0).integers(2**63, size=width, dtype=np.uint64)
+    hashes = lotteries.data.view(np.uint64) + marks[lotteries.indices]
+    hashes = (hashes ^ (hashes >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    hashes = np.diff(np.append(np.uint64(0), (hashes ^ (hashes >> 27)).cumsum())[lotteries.indptr])
+    _, kept, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+    numbers[~is_sure] = width + kept.argsort().argsort()[inverse]
+    rows = sparse.vstack([sparse.eye_array(width), lotteries[np.sort(kept)]], format="csr")
+    is_used = (np.bincount(numbers, minlength=rows.shape[0]) > 0) | (not len(kept))
+    return (is_used.cumsum() - 1)[numbers], rows[is_used]

@@ -1,0 +1,181 @@
+"""A population as an `Operator`: its tallies as array code, and its transitions as factors."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from cmg_spiel.base.arrays import Array, Matrix, runs
+from cmg_spiel.base.backend import Tensor, dot, namespace, repeat
+from cmg_spiel.base.linear_maps import Gather, Product
+from cmg_spiel.model.operator import rows as joint
+from cmg_spiel.model.operator.blocks import Blocks
+from cmg_spiel.model.operator.interplay import MixedAverages
+from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.model.populations.convolution import ArrayConvolution, Pattern
+from cmg_spiel.model.populations.dynamics import Dynamics
+from cmg_spiel.model.populations.moves import Rows
+from cmg_spiel.model.populations.tallies import Convolution, Multinomial, multinomial
+
+
+class Convolved(NamedTuple):
+    """The tally of rivals with own states. `singles` gives one rival's outcomes from the policy."""
+
+    singles: Product
+    pattern: Pattern | ArrayConvolution
+
+    @classmethod
+    def of(cls, tally: Convolution, nodes: Nodes) -> "Convolved":
+        packing = Gather(nodes.places[0], nodes.legal.size).matrix
+        return cls(Product(tally.outcomes.chances @ packing), tally.pattern)
+
+    def __call__(self, policy: Tensor) -> Tensor:
+        return self.pattern.probabilities(self.singles(policy.reshape(1, -1)))
+
+
+class EqualCrowd(NamedTuple):
+    """`[crowds * W]`: the tally of rivals without own states who all play one policy."""
+
+    counts: Tensor
+    orders: Tensor
+
+    def __call__(self, policy: Tensor) -> Tensor:
+        return multinomial(self.counts, self.orders, policy).ravel()
+
+
+class UnequalCrowd(NamedTuple):
+    """`[n * W * crowds]`: each player's tally of rivals who have policies of their own.
+
+    Attributes:
+        without: From probabilities by crowd, those of each crowd without one of each action.
+        empty: `[n, W, crowds]`: the tally of no rivals.
+    """
+
+    without: Product
+    empty: Tensor
+
+    def __call__(self, policy: Tensor) -> Tensor:
+        xp, players = namespace(policy), len(self.empty)
+        shares = policy.reshape(len(policy), players, -1, 1).transpose(1, 2, 0, 3)
+
+        def add(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+            found, rival = state
+            is_own = (xp.arange(players) == rival)[:, None, None]
+            return xp.where(is_own, found, dot(shares[rival], self.without(found))), rival + 1
+
+        return repeat(players, add, (xp.asarray(self.empty, policy.dtype), 0))[0].ravel()
+
+
+def blocks_of(
+    rows: Rows, nodes: Nodes, streams: Sequence[Sequence[Array]], transitions: Matrix | None
+) -> Blocks:
+    """The `Blocks` of a tally's rows, from arrays with an entry for each."""
+    tally, views, seats = rows.tally, rows.tally.views, len(nodes.places)
+    firsts = views.choices.starts[nodes.states]
+    counts, moves = rows.counts[firsts], runs(rows.starts, firsts)
+    factors, size = rows.sources[moves][None], len(tally.crowds) * views.num_owns
+    by_policy: Convolved | EqualCrowd | UnequalCrowd | None = None
+    if isinstance(tally, Convolution):
+        by_policy = Convolved.of(tally, nodes)
+    elif isinstance(tally, Multinomial):
+        crowds, at = views.crowds, np.arange(nodes.size).repeat(counts)
+        size, found = crowds.count * nodes.size, tally.crowds[factors]
+        if seats == 1:
+            by_policy, factors = EqualCrowd(*tally.all_crowds), found * nodes.size + at
+        else:
+            smaller = np.vstack([np.arange(crowds.count), crowds.shrunk.T[1:]])
+            exists = np.vstack([smaller[0] >= 0, crowds.counts.T[1:] > 0])
+            without = Product(Gather(smaller, crowds.count, exists).matrix, smaller.shape)
+            empty = np.tile(np.eye(1, crowds.count), (seats, views.size, 1))
+            by_policy, factors = UnequalCrowd(without, empty), at * crowds.count + found
+    else:
+        factors, size = factors[:0], nodes.legal.size
+    rivals = joint.RivalActions(counts, factors, moves, counts)
+    listed = joint.Rows.of(nodes, rivals, firsts, streams, transitions)
+    return Blocks.of(nodes, listed, size, by_policy)
+
+
+class Factors(NamedTuple):
+    """The `Layout` of transitions that are too many to write out: see `Dynamics.factors`."""
+
+    steps: Product
+    pattern: Pattern | ArrayConvolution
+    tally: Convolved | Callable[[Tensor], Tensor]
+    shifts: Product
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, nodes: Nodes) -> "Factors":
+        assert isinstance(dynamics.tally, Convolution)
+        (steps, shifts), tally = dynamics.factors, Convolved.of(dynamics.tally, nodes)
+        return cls(_by_action(steps, nodes), tally.pattern, tally, shifts)
+
+    @property
+    def entries(self) -> int:
+        assert isinstance(self.pattern, Pattern)
+        # The lanes of a class are read in order, at a fraction of the cost of gathers.
+        return self.pattern.entries * self.shifts.shape[1] // 8
+
+    @property
+    def is_array_code(self) -> bool:
+        return False
+
+    def under(self, policy: Tensor) -> "FactorAverages":
+        return FactorAverages(self.steps, self.pattern, self.tally(policy), self.shifts)
+
+
+def _by_action(by_choice: sparse.csr_array, nodes: Nodes) -> Product:
+    return Product(
+        Gather(nodes.places[0], nodes.legal.size).matrix.T @ by_choice, nodes.legal.shape
+    )
+
+
+class FactorAverages(NamedTuple):
+    """The `Averages` of `Factors`."""
+
+    steps: Product
+    pattern: Pattern | ArrayConvolution
+    probabilities: Tensor
+    shifts: Product
+
+    def streams(self) -> Tensor:
+        return namespace(self.probabilities).zeros((0, *self.steps.shape), self.probabilities.dtype)
+
+    def next_values(self, values: Tensor) -> Tensor:
+        found = self.pattern.carry(self.probabilities, self.shifts(values), False)
+        return self.steps(found.reshape(*values.shape[:-1], self.steps.size))
+
+    def inflow(self, occupancy: Tensor) -> Tensor:
+        given = self.steps.transposed(occupancy)
+        given = given.reshape(*given.shape[:-1], *self.shifts.shape)
+        return self.shifts.transposed(self.pattern.carry(self.probabilities, given, True))
+
+    def chain(self, policy: Tensor) -> MixedAverages:
+        return MixedAverages(self, policy)
+
+    def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> None:
+        return None
+
+
+class Factored(linalg.LinearOperator):  # type: ignore[misc]
+    """`FactorAverages` with one row for each choice, as SciPy's operator for the evaluator."""
+
+    def __init__(self, averages: FactorAverages) -> None:
+        super().__init__(float, (averages.steps.shape[0], averages.shifts.size))
+        self._averages = averages
+
+    def layout(self, nodes: Nodes) -> Factors:
+        """That of the one-player game, in which the rivals' probabilities are fixed."""
+        steps, pattern, probabilities, shifts = self._averages
+        return Factors(_by_action(steps.matrix, nodes), pattern, lambda _: probabilities, shifts)
+
+    def mixed(self, mixer: sparse.csr_array) -> "Factored":
+        """The product `mixer @ self`, at the cost of its own rows."""
+        return Factored(self._averages._replace(steps=Product(mixer @ self._averages.steps.matrix)))
+
+    def _matvec(self, values: Array) -> Array:
+        return np.asarray(self._averages.next_values(values.ravel()))
+
+    def _rmatvec(self, occupancy: Array) -> Array:
+        return np.asarray(self._averages.inflow(occupancy.ravel()))
