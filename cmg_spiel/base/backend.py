@@ -84,6 +84,16 @@ def assigned(array: Tensor, index: Any, value: Tensor) -> Tensor:
     return array
 
 
+def ranks_in(table: Tensor, points: Tensor) -> Tensor:
+    """How many entries of a sorted table each of the `[N]` points is at or above."""
+    if not is_numpy(points):
+        return namespace(points).searchsorted(table, points, side="right")
+    # Searches in order stay in the cache, which saves more than sorting costs.
+    order, ranks = points.argsort(), np.empty(len(points), int)
+    ranks[order] = table.searchsorted(points[order], side="right")
+    return ranks
+
+
 def tree_map(function: Callable[..., Tensor], tree: _State, *others: _State) -> _State:
     """Applies a function to the corresponding arrays of nested tuples, and keeps each None."""
     if tree is None or not isinstance(tree, tuple):

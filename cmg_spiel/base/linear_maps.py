@@ -70,7 +70,8 @@ class Gather(Product):
 def _times(matrix: Sparse, array: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
     vectors = array.reshape(math.prod(batch), matrix.shape[1])
     # SciPy's product with several vectors pays only where there are more than a few.
-    products = [matrix @ each for each in vectors] if len(vectors) < 5 else (matrix @ vectors.T).T
+    is_few = 1 < len(vectors) < 5
+    products = [matrix @ each for each in vectors] if is_few else (matrix @ vectors.T).T
     return np.reshape(products, (*batch, *shape))
 
 

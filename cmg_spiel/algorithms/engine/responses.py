@@ -13,6 +13,7 @@ from cmg_spiel.base.backend import (
     largest,
     materialized,
     namespace,
+    ranks_in,
     repeat_while,
     special_functions,
     total,
@@ -63,8 +64,7 @@ class EffortTable(NamedTuple):
 
     def _piece(self, table: Tensor, points: Tensor) -> tuple[Tensor, ...]:
         """For the piece that each point is in: its knot, cost and slope, and their changes."""
-        at = namespace(points).searchsorted(table, points, side="right") - 1
-        at = at.clip(0, len(table) - 2)
+        at = (ranks_in(table, points) - 1).clip(0, len(table) - 2)
         knot, slope = self.knots[at], self.marginal_costs[at]
         width, rise = self.knots[at + 1] - knot, self.marginal_costs[at + 1] - slope
         return knot, self.costs[at], slope, width, rise

@@ -27,7 +27,7 @@ class ResponseIteration(Strategy):
     """
 
     attempts: tuple[Attempt, ...] = (
-        Attempt(0.8, np.inf, 0.3, sweeps=3),
+        Attempt(0.8, np.inf, 0.3, sweeps=2),
         Attempt(0.5, 0.1, 0.03),
         Attempt(0.2, 0.1, 0.1),
     )
