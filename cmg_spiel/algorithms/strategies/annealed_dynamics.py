@@ -45,6 +45,8 @@ class AnnealedDynamics(Strategy):
         slowing: The share by which each attempt is slower and more patient than the first.
         margin: The share of the gain, up to `widest`, that a player gives up to stay inside a
             limit.
+        chaotic: A gain above this after the first stretch shows steps too long to follow the
+            cooling. It then starts again, with `gentle` as the longest step.
     """
 
     first: Tuning = dataclasses.field(default_factory=Tuning)
@@ -59,6 +61,8 @@ class AnnealedDynamics(Strategy):
     margin: float = 0.25
     widest: float = 3e-3
     attempts: int = 200
+    chaotic: float = 0.03
+    gentle: float = 0.1
 
     def takes(self, task: Task) -> bool:
         return fits(task) and not any(own and own.functions for own in task.problem.objectives)
@@ -70,15 +74,17 @@ class AnnealedDynamics(Strategy):
         formulation, rng = formulation_of(task.problem), np.random.default_rng([task.seed, 3])
         streams = 1 + len(formulation.pricing.rules.slots)
         placement = formulation.placed(2 + 2 * streams, 80 * streams, 6 * self.stretch)
-        state = dynamics.start(
-            formulation.lagrangian, formulation.nodes.policy(task.start or task.prior)
-        )
+        policy = formulation.nodes.policy(task.start or task.prior)
+        state = beginning = dynamics.start(formulation.lagrangian, policy)
         tuning, temperature = self.first, self.restarts[0] if task.start else self.hottest
         for attempt in range(self.attempts):
-            slowness = 1 + self.slowing * attempt
+            slowness, most = 1 + self.slowing * attempt, np.inf if attempt else self.chaotic
             state, least = yield from self._attempt(
-                task.problem, placement, state, tuning, temperature, slowness
+                task.problem, placement, state, tuning, temperature, slowness, most
             )
+            if least > most:
+                state, tuning = beginning, tuning._replace(longest=self.gentle)
+                continue
             if least < 1e-13:
                 return ROUNDING_ERROR
             if not np.isfinite(on_the_host(state.policy)).all():
@@ -97,8 +103,9 @@ class AnnealedDynamics(Strategy):
         tuning: Tuning,
         temperature: float,
         slowness: float,
+        most: float,
     ) -> Generator[Step, None, tuple[State, float]]:
-        """Reports steps until they stall, and returns the last state and the least gain."""
+        """Steps until it stalls or is above `most`. Returns the last state and the least gain."""
         tolerance = problem.tolerance * (problem.interface.reward_ranges / problem.scales).min()
         headway, least, windows = Headway(), 1.0, max(round(self.stretch / tuning.window), 1)
         has_kept_limits = False
@@ -128,7 +135,8 @@ class AnnealedDynamics(Strategy):
                 profile=step.profile if is_shown else None, is_ready=step.gain <= tolerance
             )
             gain = max(float(found.gain - found.penalty), 1e-15)
-            least = min(least, gain)
+            if (least := min(least, gain)) > most:
+                break
             if headway.note(gain) and temperature > least / 10:
                 headway.waited = 0
         return state, least
