@@ -25,8 +25,13 @@ from cmg_spiel.base.linear_maps import Gather, Product, buckets
 STATIC = {"static": True}
 """The metadata of a dataclass field that is part of the compiled code."""
 
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 _SMALL = 2000
 """With fewer entries, sharing compiled code between games saves more than a tight format does."""
+
+_BEYOND_THE_CACHE = 2_000_000
+"""From so many entries on, a CPU is quicker to add them in their order than to gather them."""
 
 
 class _Ellpack(NamedTuple):
@@ -66,6 +71,22 @@ class _Ellpack(NamedTuple):
         return joined if self.order is None else _take(joined, self.order)
 
 
+class _Scatter(NamedTuple):
+    """The transpose of a gather. Padding goes to the last of the `zeros`, which is dropped."""
+
+    index: Tensor
+    zeros: Tensor
+
+    def times(self, vector: Tensor) -> Tensor:
+        if vector.ndim > 1:
+            return jax.vmap(self.times)(vector)
+        found, slabs = self.zeros, vector.reshape(self.index.shape)
+        # A slab at a time, so that XLA computes each while it is in the cache.
+        for index, slab in zip(jnp.unstack(self.index), jnp.unstack(slabs), strict=True):
+            found = found.at[index.ravel()].add(slab.ravel(), **_IN_BOUNDS)
+        return found[:-1]
+
+
 def _gathered(vector: Tensor, index: Tensor) -> Tensor:
     """`vector[..., index]`, in slices that XLA can fuse into an unrolled sum over them."""
     if index.ndim == 1 or not is_unrolled(index, 0):
@@ -75,7 +96,7 @@ def _gathered(vector: Tensor, index: Tensor) -> Tensor:
 
 def _take(vector: Tensor, index: Tensor) -> Tensor:
     if vector.ndim == 1:
-        return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return vector.at[index].get(**_IN_BOUNDS)
     return jax.vmap(_take, (0, None))(vector, index)
 
 
@@ -91,16 +112,19 @@ class DeviceMap:
     """A `LinearMap` on a device. JAX's derivatives use its stored transpose too."""
 
     forward: _Ellpack
-    backward: _Ellpack
+    backward: _Ellpack | _Scatter
     size: int = dataclasses.field(metadata=STATIC)
     shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, host: Product) -> "DeviceMap":
-        if isinstance(host, Gather):
-            forward = _Ellpack((), (), host.index.astype(np.int32, copy=False))
-        else:
+    def of(cls, host: Product, is_for_a_cpu: bool) -> "DeviceMap":
+        if not isinstance(host, Gather):
             forward = _Ellpack.of(host.matrix)
+        else:
+            forward = _Ellpack((), (), index := host.index.astype(np.int32, copy=False))
+            if is_for_a_cpu and index.size >= _BEYOND_THE_CACHE and len(index) <= 32:
+                index = np.where(host.used, index, np.int32(host.size))
+                return cls(forward, _Scatter(index, np.zeros(host.size + 1)), host.size, host.shape)
         return cls(forward, _Ellpack.of(host.matrix.T.tocsr()), host.size, host.shape)
 
     def __call__(self, vector: Tensor) -> Tensor:
@@ -157,6 +181,8 @@ def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
     An object that runs compiled loops on the host stands for the same as its `arrays`.
     """
 
+    platform = (device or default_device()).platform
+
     def rounded(leaf: Any) -> Array:
         array = np.asarray(leaf)
         return array.astype(precision, copy=False) if array.dtype.kind == "f" else array
@@ -170,7 +196,7 @@ def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
             return shared(leaf)
         if isinstance(leaf, jax.Array):
             return leaf
-        twin = DeviceMap.of(leaf) if isinstance(leaf, Product) else leaf
+        twin = DeviceMap.of(leaf, platform == "cpu") if isinstance(leaf, Product) else leaf
         return jax.device_put(jax.tree.map(rounded, twin), device)
 
     return jax.tree.map(moved, tree)

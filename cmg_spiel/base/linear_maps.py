@@ -52,15 +52,15 @@ class Gather(Product):
         used: Boolean, like `index`. The transpose may skip the other entries, which are padding.
     """
 
-    def __init__(self, index: Array, size: int, used: Array | None = None) -> None:
-        self.index, self.size, self.shape, self._used = index, size, index.shape, used
+    def __init__(self, index: Array, size: int, used: Array | bool = True) -> None:
+        self.index, self.size, self.shape, self.used = index, size, index.shape, used
 
     def __call__(self, vector: Tensor) -> Tensor:
         return vector.take(self.index, -1, mode="clip")
 
     @functools.cached_property
     def matrix(self) -> sparse.csr_array:  # type: ignore[override]
-        used = np.broadcast_to(True if self._used is None else self._used, self.shape).ravel()
+        used = np.broadcast_to(self.used, self.shape).ravel()
         starts = np.zeros(len(used) + 1, np.int32 if len(used) < 2**31 else np.int64)
         columns = self.index.ravel()[used].astype(starts.dtype, copy=False)
         np.cumsum(used, out=starts[1:])

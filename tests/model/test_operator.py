@@ -138,3 +138,10 @@ def test_the_slope_in_the_rivals_policy_is_jaxs(reduced, layout):
     found = operator.under(policy).averages.slope(occupancy, weights, values[0])
     assert np.abs(found).max() > 0.01
     assert_allclose(found * nodes.legal, expected * nodes.legal, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_cpu_scatters_what_is_beyond_its_cache(seed, monkeypatch):
+    monkeypatch.setattr(device, "_BEYOND_THE_CACHE", 0)
+    profile, built = random_profile(game := some_table(seed), seed), operator_of(game)
+    check(*built, profile, plainly_faced(game, built[0], profile), compiled=True)

@@ -243,7 +243,9 @@ def _counted_on(sizes: list[int]) -> list[Array]:
 
 def _split(classes: Array, keys: Array) -> Array:
     """New class numbers, which also tell different keys apart."""
-    order, split = np.lexsort((keys, classes)), np.zeros_like(classes)
+    # Two unstable sorts are several times as fast as `lexsort`.
+    order, split = keys.argsort(), np.zeros_like(classes)
+    order = order[np.argsort(classes[order] * np.int64(len(keys)) + np.arange(len(keys)))]
     split[order[1:]] = np.cumsum(
         (np.diff(classes[order]) != 0) | (np.diff(keys[order]) > _ROUNDING)
     )
