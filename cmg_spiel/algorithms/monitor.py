@@ -1,6 +1,7 @@
 """Watches a run: has its profiles judged, keeps the best, and writes the history."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ class Candidate(NamedTuple):
 
     record: Record
     clues: Callable[[], Clues | None] = lambda: None
+    estimated_gain: float = math.inf
 
 
 class Judged(NamedTuple):
@@ -130,9 +132,17 @@ class Monitor:
         return self.is_done
 
     def judge_candidates(self) -> None:
-        """Judges waiting profiles, the latest first. One that is surely worse costs little."""
-        for candidate in self.candidates[::-1]:
-            if self.solved or (self.kept and clock.current().is_overdue()):
+        """Judges waiting profiles, the latest first. One that is surely worse costs little.
+
+        Past the time limit there may be room for only one, so the most promising comes first. If
+        that breaks a limit, one more has its turn.
+        """
+        waiting, deadline = self.candidates[::-1], clock.current()
+        if deadline.seconds_left < 0:
+            waiting.sort(key=lambda each: each.estimated_gain)
+        for count, candidate in enumerate(waiting):
+            may_stop = self.kept and (count > 1 or not self.kept.breaches)
+            if self.solved or (may_stop and deadline.is_overdue()):
                 return
             if not self._is_beaten(candidate.record.profile or ()):
                 judged, record = self._judge(candidate), candidate.record

@@ -59,9 +59,8 @@ class Shortlist:
     def hand_over(self) -> None:
         if self._best:
             (step, record), self._best = self._best, None
-            self.monitor.candidates.append(
-                Candidate(dataclasses.replace(record, profile=step.built_profile()), step.clues)
-            )
+            record = dataclasses.replace(record, profile=step.built_profile())
+            self.monitor.candidates.append(Candidate(record, step.clues, step.gain))
 
     def close(self) -> None:
         """A large game has few candidates, so one that is cut short takes the latest too."""

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms import schedule
-from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.history import Record
+from cmg_spiel.algorithms.monitor import Candidate, Monitor
 from cmg_spiel.algorithms.schedule import Row, Schedule, Wait
 from cmg_spiel.algorithms.strategy import Step, Strategy, Task
 from cmg_spiel.base import clock
@@ -101,6 +102,15 @@ def test_a_profile_that_keeps_the_limits_beats_one_that_breaks_them():
     with pytest.warns(cmg.ConvergenceWarning, match="limits hold"):
         solution = cmg.solve(game, Cap(None, 1, 0.5), solver=Tempted())
     assert solution.exploitability == pytest.approx(0.5)
+
+
+def test_out_of_time_the_most_promising_profile_is_the_one_that_is_judged():
+    monitor = Monitor(Problem(cmg.tabularize("cmg_ipd"), (None, None), 1e-7), Target())
+    for cooperation in (0.5, 0.1, 0.9):
+        profile = (np.tile([cooperation, 1 - cooperation], (4, 1)),) * 2
+        monitor.candidates.append(Candidate(Record(0, profile=profile), lambda: None, cooperation))
+    with clock.limited(-10):
+        assert monitor.conclude().verdict.profile[0][0, 0] == 0.1
 
 
 def test_a_time_limit_that_is_ample_changes_nothing(monkeypatch):

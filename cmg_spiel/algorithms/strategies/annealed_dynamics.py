@@ -45,8 +45,8 @@ class AnnealedDynamics(Strategy):
         slowing: The share by which each attempt is slower and more patient than the first.
         margin: The share of the gain, up to `widest`, that a player gives up to stay inside a
             limit.
-        chaotic: A gain above this after the first stretch shows steps too long to follow the
-            cooling. It then starts again, with `gentle` as the longest step.
+        chaotic: Such a gain early in the first attempt shows steps too long to follow the cooling.
+            It then starts again, with `gentle` as the longest step.
     """
 
     first: Tuning = dataclasses.field(default_factory=Tuning)
@@ -105,7 +105,10 @@ class AnnealedDynamics(Strategy):
         slowness: float,
         most: float,
     ) -> Generator[Step, None, tuple[State, float]]:
-        """Steps until it stalls or is above `most`. Returns the last state and the least gain."""
+        """Steps until it stalls, and returns the last state and the least gain.
+
+        A gain above `most`, before any was calm, ends it at once and is returned instead.
+        """
         tolerance = problem.tolerance * (problem.interface.reward_ranges / problem.scales).min()
         headway, least, windows = Headway(), 1.0, max(round(self.stretch / tuning.window), 1)
         has_kept_limits = False
@@ -135,8 +138,8 @@ class AnnealedDynamics(Strategy):
                 profile=step.profile if is_shown else None, is_ready=step.gain <= tolerance
             )
             gain = max(float(found.gain - found.penalty), 1e-15)
-            if (least := min(least, gain)) > most:
-                break
+            if (least := min(least, gain)) > self.calm and gain > most:
+                return state, gain
             if headway.note(gain) and temperature > least / 10:
                 headway.waited = 0
         return state, least
