@@ -27,6 +27,7 @@ from jax.scipy import linalg
 
 import cmg_spiel as cmg
 from cmg_spiel import functional
+from cmg_spiel.model.game import tables_of
 
 _MEMORY = flags.DEFINE_bool("memory", False, "Measure memory instead of time.")
 _LARGE = flags.DEFINE_bool("large", False, "A step on the stag hunt instead.")
@@ -127,7 +128,7 @@ def compare_memory():
         game = cmg.tabularize(f"cmg_stag_hunt(side={side})")
         gradient, logits = gradient_of(game)
         traced = jax.jit(gradient).trace(logits[0])
-        program, count = traced.lower().compile(), game.transitions.nnz
+        program, count = traced.lower().compile(), tables_of(game).transitions.size
         size = program.memory_analysis().temp_size_in_bytes
         size += sum(each.nbytes for each in traced.jaxpr.consts) + 2 * logits[0].nbytes
         assert jnp.isfinite(program(logits[0])).all()

@@ -27,6 +27,7 @@ STATIC = {"static": True}
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
+_BATCH = 8
 _SMALL = 2000
 """With fewer entries, sharing compiled code between games saves more than a tight format does."""
 
@@ -65,10 +66,22 @@ class _Ellpack(NamedTuple):
         vector = materialized(vector)
         if not self.columns:
             return _gathered(vector, self.order)
-        pairs = zip(self.columns, self.entries, strict=True)
-        sums = [dot(entries, _gathered(vector, columns)) for columns, entries in pairs]
+        sums = [_row_sums(vector, *pair) for pair in zip(self.columns, self.entries, strict=True)]
         joined = materialized(jnp.concatenate(sums, axis=-1))
         return joined if self.order is None else _take(joined, self.order)
+
+
+def _row_sums(vector: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
+    if math.prod(vector.shape[:-1]) < _BATCH or len(columns) == 1:
+        return dot(entries, _gathered(vector, columns))
+    # With the batch last, one index fetches a whole vector. The loop makes XLA store it that way.
+    by_column = vector.reshape(-1, vector.shape[-1]).T
+
+    def add(sums: Tensor, slot: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
+        return sums + slot[1][:, None] * by_column.at[slot[0]].get(**_IN_BOUNDS), None
+
+    blank = jnp.zeros((columns.shape[1], by_column.shape[1]), vector.dtype)
+    return jax.lax.scan(add, blank, (columns, entries))[0].T.reshape(*vector.shape[:-1], -1)
 
 
 class _Scatter(NamedTuple):
@@ -141,6 +154,8 @@ def _apply(array: Tensor, *leaves: Tensor, tree: Any, transposed: bool) -> Tenso
     if not transposed:
         return matrix.forward.times(array).reshape(*array.shape[:-1], *matrix.shape)
     batch = array.shape[: array.ndim - len(matrix.shape)]
+    # Flattened first, the array would be computed with a division for each index.
+    array = materialized(array) if isinstance(matrix.backward, _Ellpack) else array
     return matrix.backward.times(array.reshape(*batch, math.prod(matrix.shape)))
 
 

@@ -5,6 +5,7 @@ step's matrices make a few rounds of iterative refinement as accurate as a facto
 "Accuracy and Stability of Numerical Algorithms", 2002, chapter 12).
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,10 +29,11 @@ class Inverses(NamedTuple):
     """Those of `Flow.chain_matrices`, one for all if it can be, and of `Flow.gram_matrices`.
 
     The chain is scaled by its own occupancy, so that rare states keep their relative accuracy.
+    They are not stacked, since XLA would copy each slice in each round.
     """
 
-    chains: Tensor
-    grams: Tensor
+    chains: tuple[Tensor, ...]
+    grams: tuple[Tensor, ...]
 
 
 class Guesses(NamedTuple):
@@ -61,7 +63,7 @@ def blank(game: JaxGame) -> tuple[Inverses | None, Guesses]:
     if size not in WITH_INVERSES:
         return None, guesses
     counts = 1 if game.has_one_discount else players, players
-    return Inverses(*(jnp.zeros((count, size, size)) for count in counts)), guesses
+    return Inverses(*((jnp.zeros((size, size)),) * count for count in counts)), guesses
 
 
 def renewed(game: JaxGame, logits: Profile, old: Guesses) -> tuple[Inverses, Guesses]:
@@ -74,7 +76,7 @@ def renewed(game: JaxGame, logits: Profile, old: Guesses) -> tuple[Inverses, Gue
     grams = jax.lax.map(jnp.linalg.inv, flow.gram_matrices())
     visits = jnp.broadcast_to(scales, (2, *sources.shape)).reshape(2, -1)
     guesses = old._replace(visits=visits, rounds=0, spent=_RENEWAL_ROUNDS, age=0)
-    return Inverses(chains, grams), guesses
+    return Inverses(tuple(chains), tuple(grams)), guesses
 
 
 class Recycler:
@@ -138,7 +140,7 @@ class Recycler:
             chains = self._inverses.chains
             found = self._refined(
                 lambda values: values - flow.chain.next_values(values / scale) * scale,
-                lambda residual: _times(chains.swapaxes(1, 2), residual),
+                lambda residual: _times(chains, residual, transposed=True),
                 *(slope * scale, 2 * last - before, lambda values: jnp.abs(values).max()),
                 lambda: eliminated(flow.chain_matrices().swapaxes(1, 2), slope) * scale,
             )
@@ -188,9 +190,7 @@ class Recycler:
         self.guesses = old._replace(rounds=old.rounds + rounds, spent=old.spent + rounds)
 
 
-def _times(matrices: Tensor, vector: Tensor) -> Tensor:
+def _times(matrices: tuple[Tensor, ...], vector: Tensor, transposed: bool = False) -> Tensor:
     """Each player's matrix, or the one for all, times their part of an `[N]` vector."""
-    parts = vector.reshape(-1, matrices.shape[1])
-    if len(matrices) == 1:
-        return (parts @ matrices[0].T).ravel()
-    return jnp.concatenate([matrix @ part for matrix, part in zip(matrices, parts, strict=True)])
+    pairs = zip(itertools.cycle(matrices), vector.reshape(-1, len(matrices[0])))
+    return jnp.concatenate([part @ own if transposed else own @ part for own, part in pairs])
