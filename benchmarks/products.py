@@ -25,6 +25,7 @@ from tests.population_games import INVESTMENT, ladder
 
 _ONLY = flags.DEFINE_string("only", "", "Only the games whose name holds this.")
 
+REPEATS = 20
 GAMES = {
     "stag hunt, side 6": lambda: (cmg.tabularize("cmg_stag_hunt(side=6)"), Cap(None, "up", 0.1, 1)),
     "adverts, 400 levels": lambda: (large_games.adverts(400, 2), Entropy(0.1)),
@@ -47,6 +48,21 @@ def seconds(function, *arguments):
     return min(times)
 
 
+def in_a_loop(product):
+    """The product as a solver takes it: again and again, in buffers that it has used before."""
+
+    def run(game, policy, values):
+        def step(_, last):
+            # XLA cannot know that this is 0, and so repeats all the work.
+            zero = 0 * last.ravel()[:1].sum()
+            return product(game, policy + zero, values + zero)
+
+        result = jax.eval_shape(product, game, policy, values)
+        return jax.lax.fori_loop(0, REPEATS, step, jnp.zeros(result.shape))
+
+    return compiled_for_long_runs(run)
+
+
 def bandwidth():
     """Bytes per second, read and written."""
     array, step = jnp.ones(2**26), jax.jit(lambda old: old + 1, donate_argnums=0)
@@ -67,7 +83,7 @@ def main(_):
             np.testing.assert_allclose(program(*placed), product(*host), rtol=1e-9, atol=1e-12)
             used = program.memory_analysis()
             size = used.argument_size_in_bytes + used.output_size_in_bytes
-            floor, taken = size / rate, seconds(program, *placed)
+            floor, taken = size / rate, seconds(in_a_loop(product), *placed) / REPEATS
             print(
                 f"{name:21}{label:13}{size / 1e6:8.1f}{1e3 * floor:10.2f}{1e3 * taken:10.2f}"
                 f"{taken / floor:16.1f}{1e3 * seconds(product, *host):10.2f}",

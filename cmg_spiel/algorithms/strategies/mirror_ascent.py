@@ -47,8 +47,6 @@ class MirrorAscent(Strategy):
             is_slow = headway.note(gain := float(found.gain)) > self.quickly and has_shocks_only
             is_ready = gain <= aim * (self.early if count > self.patience else 1)
             is_ready |= is_slow and gain <= self.early * self.aim * problem.tolerance
-            # Long steps can turn unstable just short of the aim.
-            is_ready |= least <= gain <= problem.tolerance and not has_shocks_only
             work = ascent.placement.step_work * ascent.placement.steps_at_once
             step = step_of(problem, ascent.formulation, found, work, is_ready and gain > aim)
             shown, least = step.profile if gain < least or is_ready else None, min(gain, least)
