@@ -10,6 +10,7 @@ from tests.families import case
 from tests.random_games import ending_game
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3483, 2000581, 2003323, 3005655], ids=lambda s: case(s).term)
 def test_sharp_conflict_that_stalls_the_paths(seed):
     game, utility, *_ = case(seed)
