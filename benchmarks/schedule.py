@@ -23,6 +23,7 @@ from cmg_spiel.algorithms.logit.damped import DampedSteps
 from cmg_spiel.algorithms.strategies.annealed_dynamics import AnnealedDynamics
 from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
 from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
+from cmg_spiel.algorithms.strategies.price_search import PriceSearch
 from cmg_spiel.algorithms.strategies.slack_limits import SlackLimits
 from cmg_spiel.utilities import Balance, Cap, Custom, Entropy, Logit
 from tests import conflict_games, field_games
@@ -79,6 +80,7 @@ STRATEGIES = {
     "bordered Newton": (BorderedNewton, "steps"),
     "its damped steps": (DampedSteps, "points"),
     "annealed dynamics": (AnnealedDynamics, "steps"),
+    "price search": (PriceSearch, "steps"),
     "mirror ascent": (MirrorAscent, "steps"),
     "Jacobi policy iteration": (Methods, "jacobi_policy_iteration"),
     "Newton's method": (Methods, "_newton"),

@@ -12,6 +12,7 @@ from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
 from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.strategies.path import Path
 from cmg_spiel.algorithms.strategies.polishing import Polishing
+from cmg_spiel.algorithms.strategies.price_search import PriceSearch
 from cmg_spiel.algorithms.strategies.reseating import Reseating
 from cmg_spiel.algorithms.strategies.response_iteration import ResponseIteration
 from cmg_spiel.algorithms.strategies.responses_in_turn import ResponsesInTurn
@@ -77,6 +78,7 @@ def _under_prices() -> tuple[Row, ...]:
         Row("Newton", BorderedNewton(), "slack limits", STALL, 2, is_routine=True),
         _DYNAMICS,
         Row("mirror ascent", MirrorAscent(), "Newton", STALL, 0.5, is_routine=True),
+        Row("price search", PriceSearch(), "Newton", STALL, 3, only_helps=True),
         Row("path", Path(in_haste=True), "mirror ascent", share=0.5),
     )
 
