@@ -34,8 +34,7 @@ class Slopes:
         self._statistics = Statistics(self._objective, self._scale)
         self._groups = self._statistics.members()
         self._multipliers = np.zeros(len(self._statistics.groups))
-        for members in self._groups:
-            self._multipliers[members[self._statistics.sizes[members].argmin()]] = 1.0
+        self._multipliers[self._statistics.flattest()] = 1.0
         self._by_move = objective.by_move(self._statistics.features).tocsc()
         self._features = self._by_move.T.tocsr()
         # One imagined step, spread over all moves, keeps every logarithm finite.

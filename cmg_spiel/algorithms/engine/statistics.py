@@ -50,6 +50,10 @@ class Statistics:
         """The pieces of each maximum."""
         return [np.flatnonzero(self.groups == g) for g in range(self.objective.num_groups)]
 
+    def flattest(self) -> list[int]:
+        """The piece of each maximum that depends least on the occupancy."""
+        return [members[self.sizes[members].argmin()] for members in self.members()]
+
 
 class Pricing:
     """Turns the players' statistics into prices and their costs.

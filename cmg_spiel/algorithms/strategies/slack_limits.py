@@ -103,8 +103,8 @@ def _cost_of_terms(
     for i, (own, occupancy) in enumerate(zip(statistics, visits(tables, profile), strict=True)):
         levels, is_square = own.levels(profile, occupancy), own.groups < 0
         mix, cost = np.zeros(len(levels)), np.sum(levels[is_square] ** 2)
-        for members in own.members():
-            mix[flattest := members[own.sizes[members].argmin()]] = 1.0
+        for members, flattest in zip(own.members(), own.flattest(), strict=True):
+            mix[flattest] = 1.0
             cost += levels[members].max() - levels[flattest] if not own.sizes[flattest] else np.inf
         policy = tables.choices[i].pack(profile[i])
         hints[i] = Hint(policy, 0 * policy, 0 * mix[is_square], mix[~is_square], np.zeros(0))

@@ -32,9 +32,8 @@ class PGL(GradientSolver):
 
     PGL has no guarantee, but it finds equilibria that `Homotopy` does not. It takes all its steps,
     and the solution is the checkpoint with the least exact exploitability. Without `polish`,
-    `history[-1].profile` is the last iterate. Time per step and memory grow with the
-    transitions. States that play cannot reach keep their
-    initial policy.
+    `history[-1].profile` is the last iterate. Time per step and memory grow with the transitions.
+    States that play cannot reach keep their initial policy.
 
     >>> import cmg_spiel as cmg
     >>> solution = cmg.solve("cmg_public_goods", solver=PGL(polish=True))
