@@ -68,12 +68,12 @@ def dot(weights: Tensor, values: Tensor, axis: int = -2) -> Tensor:
     return functools.reduce(xp.add, map(xp.multiply, *pairs))
 
 
-def materialized(arrays: _State) -> _State:
-    """The same arrays. XLA stores them, where it might compute them again in each consumer."""
-    if is_numpy(arrays):
-        return arrays
-    stored: _State = sys.modules["jax"].lax.optimization_barrier(arrays)
-    return stored
+def materialized(array: Tensor) -> Tensor:
+    """The same array. XLA stores it, where it might compute it again in each consumer."""
+    # On a CPU, XLA compiles a loop over less than a kilobyte as one kernel, and fails at a barrier.
+    if is_numpy(array) or array.size * array.dtype.itemsize <= 1024:
+        return array
+    return sys.modules["jax"].lax.optimization_barrier(array)
 
 
 def assigned(array: Tensor, index: Any, value: Tensor) -> Tensor:

@@ -25,11 +25,11 @@ from cmg_spiel.utilities.sharing import scales_of
 
 WEIGHTS = (30.0, 1e3, 3e4, 1e6)
 """Those that are tried in turn, in units of the reward range."""
-SLACK = 1e-7
-"""By how much a frequency may pass its limit, and still count as within."""
-_RELATIVE_SLACK = 1e-3
-"""The same as a share of a small limit; for a limit of 0, of the highest frequency in reach."""
-_FINEST_SLACK, _NAMED = 1e-16, 8
+_OF_THE_RANGE, _OF_THE_BOUND = 1e-7, 1e-6
+"""A mean may pass its bound by the lesser of these shares, and by the bound's rounding error."""
+_OF_THE_REACH = 1e-3
+"""It may pass a bound of 0 by no more than this share of the highest mean in reach."""
+_ROUNDING, _RAREST, _NAMED = 1e-15, 1e-18, 8
 
 
 class Breach(NamedTuple):
@@ -98,8 +98,8 @@ def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
         for limit in objective.limits:
             if limit.group in objective.hard_groups:
                 most = np.abs(_counts_of(objective, limit)).max() or 1.0
-                rarity = min(rarity, most, abs(limit.bound) * _RELATIVE_SLACK / SLACK or 1.0)
-    extra = round(-math.log(max(rarity, _FINEST_SLACK / SLACK), 30))
+                rarity = min(rarity, most, 1e4 * limit.scale)
+    extra = round(-math.log(max(rarity, _RAREST), 30))
     return (*WEIGHTS, *(WEIGHTS[-1] * 30.0 ** np.arange(1, extra + 1)))
 
 
@@ -167,11 +167,16 @@ def breaches(
         if limit.group in objective.hard_groups:
             counted = _counts_of(objective, limit)
             counted = opposed().average(counted) if objective.reads_moves else counted
-            frequency, slack = float(time @ counted), SLACK
-            excess = frequency - limit.bound
-            if 0 < excess <= SLACK and (excess > _FINEST_SLACK or can_happen(counted)):
-                slack = min(SLACK, _RELATIVE_SLACK * abs(limit.bound or extreme(counted, 1)))
-            if frequency > limit.bound + slack:
-                slack = min(slack, _RELATIVE_SLACK * (abs(frequency) or 1.0))
+            frequency = float(time @ counted)
+            excess, slack = frequency - limit.bound, min(_OF_THE_RANGE, _OF_THE_BOUND * limit.scale)
+            if not (limit.bound or limit.origin):
+                # Where gains offset costs, their size in play stands for that of the bound.
+                offset = float(time @ np.maximum(-counted, 0.0))
+                slack = min(_OF_THE_RANGE, _OF_THE_BOUND * max(limit.scale, offset))
+                if 0 < excess <= slack:
+                    slack = min(slack, _OF_THE_REACH * max(extreme(counted, 1), offset))
+            slack += _ROUNDING * abs(limit.bound + limit.origin / limit.unit)
+            if excess > slack and (limit.bound < 0 or excess > _ROUNDING or can_happen(counted)):
+                slack = min(slack, _OF_THE_REACH * (abs(frequency) or 1.0))
                 found.append(Breach(player, limit, frequency, extreme(counted, -1), slack))
     return found

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.utilities import costs
 from cmg_spiel.utilities.counting import column, label_of, warn_if_idle
@@ -92,15 +92,20 @@ class Limit(Term):
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         counted, objective = self._counted(game, zero.player), zero
-        for sign, bound in ((1, self.at_most), (-1, self.at_least)):
+        rows = zero.choices if len(counted) == zero.choices.size else zero.moves
+        # A cost in a state that play cannot reach must not set the unit.
+        in_reach = counted[interface_of(game).reachable.repeat(np.diff(rows.starts))]
+        counted = counted.clip(lowest := in_reach.min(), highest := in_reach.max())
+        # Shares of time sum to 1, so a constant can be taken out. One near 0 costs no digits.
+        origin = float(np.clip(0, lowest, highest)) if game.discounts[zero.player] < 1 else 0.0
+        size = float(np.abs(counted - origin).max() or abs(origin) or 1.0)
+        for unit, bound in ((size, self.at_most), (-size, self.at_least)):
             if bound is None:
                 continue
-            # Shares of time sum to 1, so the cost can be brought between 0 and 1 like a frequency.
-            origin = sign * (sign * counted).min() if game.discounts[zero.player] < 1 else 0.0
-            unit = sign * float(np.abs(counted - origin).max() or abs(origin) or 1.0)
+            scale = abs(bound) or np.abs(in_reach[in_reach != 0]).min(initial=size + abs(origin))
             constraint = Constraint(
-                *(self.weight * abs(unit), (bound - origin) / unit, label_of(self), "mean"),
-                *(float(origin), unit, self.shared, objective is not zero),
+                *(self.weight * size, (bound - origin) / unit, label_of(self), "mean"),
+                *(origin, unit, self.shared, objective is not zero, float(scale / size)),
             )
             objective = objective + limited(zero, (counted - origin) / unit, constraint)
         return objective

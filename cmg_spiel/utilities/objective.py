@@ -29,6 +29,8 @@ class Constraint(NamedTuple):
 
     Attributes:
         noun: What a message calls that mean.
+        scale: What an excess is measured against: the size of the user's bound, or for a bound of
+            0 that of the smallest cost. Like `bound`, it is in units of `unit`.
         is_second_side: Whether it shares its entry in `prices` with the constraint before it.
     """
 
@@ -40,6 +42,7 @@ class Constraint(NamedTuple):
     unit: float = 1.0
     is_shared: bool = False
     is_second_side: bool = False
+    scale: float = 1.0
     group: int = 0
 
 

@@ -166,7 +166,7 @@ class Cap(Term):
                 f"Cap's limit is a share of time, so at most 1, not {self.limit:g}. It counts "
                 "steps per episode only with discount 1."
             )
-        constraint = Constraint(self.weight, self.limit, label_of(self))
+        constraint = Constraint(self.weight, self.limit, label_of(self), scale=self.limit or 1.0)
         return limited(zero, self._counted(game, zero.player), constraint)
 
     def _counted(self, game: MarkovGame, player: int) -> Array:
