@@ -1,7 +1,5 @@
 """How a result on the tables carries over to the OpenSpiel game that they stand for."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
@@ -9,47 +7,35 @@ from cmg_spiel.evaluation.finite_horizon import values_in
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
-from cmg_spiel.spiel.playing.game import ADVICE_ON_EFFORT
-from cmg_spiel.spiel.tabularizer.source import departure_of, short_name_of
-from cmg_spiel.utilities.term import Utility, parts_of, per_player
-from cmg_spiel.utilities.within_states import Effort
+from cmg_spiel.spiel.tabularizer.source import departure_of
 
 OPENING = "This is for a neighbouring game"
-_ADVICE = "To solve the game itself, use tabularize(game, episodic=True) or --episodic."
-_NOTABLE_SHARE = 1e-3
 
 
-class Caveat(NamedTuple):
-    text: str = ""
-    is_grave: bool = False
-    """Whether the user wants an equilibrium of the game itself, and this is far from one."""
-
-
-def caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> Caveat:
-    """Nothing for tables that are the user's game."""
+def caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> str:
+    """What a deviator gains in the game itself, if the user has asked for tables that differ."""
     departure = departure_of(game)
     if departure is None:
-        return Caveat()
+        return ""
     opening = f"{OPENING}, {' and '.join(departure.changes)}."
     if departure.episodes is None:
-        return Caveat(f"{opening} What a deviator gains in the game itself is unknown. {_ADVICE}")
+        return f"{opening} What a deviator gains in the game itself is unknown."
     gain = float(values_in(departure.episodes, profile).gains.max())
     share = gain / departure.range_of_returns
     figure = f"{gain:.3g}, or {share:.2g} of the range of returns" if share > 1e-12 else "nothing"
     counted = "who counts rewards alone " if has_terms else ""
-    return Caveat(
-        f"{opening} In the game itself, a deviator {counted}gains {figure}. {_ADVICE}",
-        is_grave=share > _NOTABLE_SHARE and not (has_terms or departure.was_asked_for),
-    )
+    return f"{opening} In the game itself, a deviator {counted}gains {figure}."
 
 
-def without_effort(game: MarkovGame, utility: Utility) -> str:
-    """A caveat if a registered game is solved without the `Effort` that it is meant to have."""
-    advice = ADVICE_ON_EFFORT.get(short_name_of(game))
-    terms = (term for entry in per_player(utility, game.num_players) for term in parts_of(entry))
-    if not advice or any(isinstance(term, Effort) for term in terms):
-        return ""
-    return f"{OPENING}, in which success costs nothing. {advice}"
+def gains_with_the_limit(game: MarkovGame, profile: Profile, returns: Array) -> Array:
+    """`[n]`: by backward induction, what a deviator who knows the time gains over these returns.
+
+    It is also no less than the change that the limit makes to them.
+    """
+    departure = departure_of(game)
+    assert departure and departure.episodes
+    found = values_in(departure.episodes, profile)
+    return np.asarray(found.gains + np.abs(found.returns - returns))
 
 
 def terminal_states(game: MarkovGame) -> Array:

@@ -9,7 +9,6 @@ results are NaN unless their rivals all play alike.
 """
 
 import dataclasses
-import functools
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,14 +25,18 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.backend import Tensor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.naming.labels import table_labels
+from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.resolving import resolved
 from cmg_spiel.seating import problem_of
-from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.loading import recent_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities import Entropy
-from cmg_spiel.utilities.term import Utility, objectives_of, per_player
+from cmg_spiel.utilities.equality import same_terms
+from cmg_spiel.utilities.term import Utility, objectives_of
 
 __all__ = ["occupancy", "projected_gradient_loss", "utilities"]
 
@@ -57,7 +60,8 @@ def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
 def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -> jax.Array:
     """The players' utilities as `[n]`, per step or with discount 1 per episode.
 
-    A hard limit counts as a penalty of 30 reward ranges per unit of excess, so it has a gradient.
+    A hard limit counts as a penalty, so that it has a gradient: 30 reward ranges for an excess as
+    large as the largest cost, which for a `Cap` is 1.
 
     Args:
         game, utility: As for `solve`; constants.
@@ -111,7 +115,7 @@ class _Built:
     """A game in JAX. A population's has one seat, unless players without own states may differ.
 
     Attributes:
-        terms: Holds the objects by whose identity this is remembered.
+        terms: Those that it was built for, as numbers.
     """
 
     game: JaxGame
@@ -134,18 +138,26 @@ class _Built:
         return [jnp.where(*pair, jnp.nan) for pair in zip(are_alike, found, strict=True)]
 
 
-_known: "weakref.WeakKeyDictionary[MarkovGame, dict[Any, _Built]]" = weakref.WeakKeyDictionary()
+_known: "weakref.WeakKeyDictionary[MarkovGame, list[tuple[Any, _Built]]]" = (
+    weakref.WeakKeyDictionary()
+)
 _REMEMBERED = 8
 
 
 def _prepared(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[_Built, Any]:
-    is_registered = isinstance(game, str) and game.startswith("cmg_") and "path" not in game
-    markov = _loaded(str(game)) if is_registered else as_markov_game(game, reuse=True)
+    markov = recent_markov_game(game)
     shapes = [legal.shape for legal in markov.legal]
     is_population = isinstance(markov, PopulationGame)
     is_one = is_population and getattr(profile, "shape", None) == shapes[0]
+    names = names_of(markov)
     try:
-        given = [jnp.asarray(policy) for policy in ([profile] if is_one else profile)]
+        listed = [profile] if is_one else labelled.by_player("profile", profile, names)
+        given = [
+            jnp.asarray(_in_order(policy, names, min(player, markov.num_players - 1)))
+            for player, policy in enumerate(listed)
+        ]
+    except InputError:
+        raise
     except (TypeError, ValueError):
         given = []
     if [policy.shape for policy in given] != shapes and not is_one:
@@ -159,25 +171,26 @@ def _prepared(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple
             "profile. For a batch of them, use jax.vmap."
         )
     kind = jnp.result_type(float, *given, jnp.float32)
-    entries = per_player(utility, markov.num_players)
-    known, key = _known.setdefault(markov, {}), (kind, is_one, *map(id, entries))
-    if key not in known:
-        if len(known) >= _REMEMBERED:
-            known.pop(next(iter(known)))
-        # A call under `jit` must not trace what checks the terms.
-        with jax.ensure_compile_time_eval():
-            known[key] = _build(markov, entries, kind, is_one)
-    return known[key], tuple(own.astype(kind) for own in given)
+    # A call under `jit` must not trace what reads the terms.
+    with jax.ensure_compile_time_eval():
+        terms, known = resolved(utility, markov), _known.setdefault(markov, [])
+        built = next(
+            (b for key, b in known if key == (kind, is_one) and same_terms(b.terms, terms)), None
+        )
+        if built is None:
+            built = _build(markov, terms, kind, is_one)
+            known[:] = [((kind, is_one), built), *known[: _REMEMBERED - 1]]
+    return built, tuple(own.astype(kind) for own in given)
 
 
-@functools.lru_cache(maxsize=4)
-def _loaded(game: str) -> MarkovGame:
-    return as_markov_game(game)
+def _in_order(policy: Any, names: Names, player: int) -> Any:
+    ordered = labelled.in_order("profile", policy, *table_labels(names, player), fill=0)
+    return checks.float_array("profile", ordered) if checks.is_pandas(policy) else ordered
 
 
-def _build(game: MarkovGame, entries: list[Any], kind: Any, is_one: bool) -> _Built:
+def _build(game: MarkovGame, terms: Utility, kind: Any, is_one: bool) -> _Built:
     has_own_states = isinstance(game, PopulationGame) and population_of(game).has_own_states
-    problem = problem_of(game, resolved(entries, game), 0.0, symmetric=is_one or has_own_states)
+    problem = problem_of(game, terms, 0.0, symmetric=is_one or has_own_states)
     tables, seats = problem.interface, len(problem.objectives)
     if tables.can_stall:
         raise InputError(
@@ -188,4 +201,4 @@ def _build(game: MarkovGame, entries: list[Any], kind: Any, is_one: bool) -> _Bu
     constants = tables.reward_origins + [own.constant if own else 0.0 for own in objectives]
     entropies = objectives_of(game, Entropy(), seats=seats)
     built = JaxGame.of(tables, objectives, entropies, np.ones(seats), kind)
-    return _Built(built, constants.astype(kind), game.num_players, entries)
+    return _Built(built, constants.astype(kind), game.num_players, terms)

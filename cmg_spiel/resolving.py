@@ -1,57 +1,60 @@
-"""Resolves a utility against its game once, on the way in, so that all later uses agree."""
+"""Turns a utility into numbers once, on the way in, so that no later use calls the user's code."""
 
-import copy
 import dataclasses
 from typing import Any
 
-from cmg_spiel.model.game import MarkovGame, names_of
-from cmg_spiel.model.naming.selections import picked
+from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.in_settings import with_profiles
+from cmg_spiel.spiel.tabularizer.source import own_terms_of
 from cmg_spiel.utilities.term import Sum, Term, Utility, parts_of, per_player
-from cmg_spiel.utilities.within_states import warn_of_shocks_to_outcomes
+from cmg_spiel.utilities.within_states import Effort, with_outcomes_grouped
 
 
-def resolved(utility: Utility, game: MarkovGame) -> Utility:
-    """The same terms, with arrays for policies and with what predicates and masks pick now.
+def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utility:
+    """The terms as numbers. A `utility` also gets those that belong to the game itself.
 
-    Warns:
-        UserWarning: A term counts what cannot happen, or a label may mean something else.
+    Raises:
+        InputError: A term counts nothing, or a label could mean two things.
     """
-    utility = with_profiles(utility, game)
-    entries = per_player(utility, game.num_players)
+    entries = per_player(with_profiles(utility, game), game.num_players, name)
+    completed = {id(entry): entry for entry in entries}
+    own = parts_of(own_terms_of(game)) if name == "utility" else ()
+    completed = {key: _completed(parts_of(entry), own) for key, entry in completed.items()}
     owners: dict[int, tuple[Term, list[int]]] = {}
     for player, entry in enumerate(entries):
-        for term in parts_of(entry):
-            if id(term) not in owners:
-                owners[id(term)] = _fixed(term, game), []
-            owners[id(term)][1].append(player)
-    owners = {key: (term._resolved(game, own), own) for key, (term, own) in owners.items()}
-    for term, players in owners.values():
-        term._warn(game, players[: 1 if isinstance(game, PopulationGame) else None])
+        for term in completed[id(entry)]:
+            owners.setdefault(id(term), (term, []))[1].append(player)
+    numbers = {key: term._resolved(game, players) for key, (term, players) in owners.items()}
+    for key, (_, players) in owners.items():
+        numbers[key]._check(game, players[: 1 if isinstance(game, PopulationGame) else None])
 
-    for entry in {id(entry): entry for entry in entries}.values():
-        warn_of_shocks_to_outcomes(parts_of(entry))
+    def total(player: int) -> Term | None:
+        parts = tuple(numbers[id(term)] for term in completed[id(entries[player])])
+        parts = with_outcomes_grouped(parts, game, player)
+        return Sum(parts) if len(parts) > 1 else parts[0] if parts else None
 
-    def rebuilt(entry: Any) -> Any:
-        if isinstance(entry, Sum):
-            return Sum(tuple(map(rebuilt, entry.terms)))
-        return entry and owners[id(entry)][0]
+    firsts = {id(entry): player for player, entry in reversed(list(enumerate(entries)))}
+    totals = {key: total(player) for key, player in firsts.items()}
+    each = [totals[id(entry)] for entry in entries]
+    return each if isinstance(utility, list | tuple) else each[0]
 
-    return list(map(rebuilt, entries)) if isinstance(utility, list | tuple) else rebuilt(utility)
+
+def _completed(terms: tuple[Term, ...], own: tuple[Term, ...]) -> tuple[Term, ...]:
+    """With the game's own terms of the kinds that these lack, unless they bring an `Effort`."""
+    kinds = set(map(type, terms))
+    return terms if Effort in kinds else (*terms, *(t for t in own if type(t) not in kinds))
+
+
+def resolved_solver(solver: Any, game: MarkovGame) -> Any:
+    """The same settings, with arrays for policies and numbers for a regularizer."""
+    solver = with_profiles(solver, game)
+    if getattr(solver, "_is_built_in", False) and getattr(solver, "regularizer", None):
+        terms = resolved(solver.regularizer, game, "regularizer")
+        return dataclasses.replace(solver, regularizer=terms)
+    return solver
 
 
 def changed(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
-    """Of pairs of a setting as given and as resolved, those that a solution has to remember."""
+    """Of pairs of a setting as given and as resolved, those that a result has to remember."""
     return tuple((given, meant) for given, meant in pairs if given is not meant)
-
-
-def _fixed(term: Any, game: MarkovGame) -> Term:
-    changes: dict[str, Any] = {}
-    for field in dataclasses.fields(term) if dataclasses.is_dataclass(term) else ():
-        if kind := field.metadata.get("selects"):
-            changes[field.name] = picked(kind, getattr(term, field.name), names_of(game))
-        elif "by" in field.metadata:
-            changes[field.name] = copy.deepcopy(getattr(term, field.name))
-    fixed: Term = dataclasses.replace(term, **changes) if changes else term
-    return fixed

@@ -4,6 +4,7 @@ import array
 import bisect
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from scipy import sparse
 
 from cmg_spiel import fidelity
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, starts_of
+from cmg_spiel.base.arrays import Array, Matrix, Profile, starts_of
 from cmg_spiel.errors import InputError, import_extra
+from cmg_spiel.evaluation.figures import Figures
 from cmg_spiel.model.building.validation import has_proper_rows
+from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.model.play import Play, smoothed
@@ -21,12 +24,18 @@ from cmg_spiel.model.populations import sampling
 from cmg_spiel.model.populations.game import PopulationGame, population_of, with_parts_of_views
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.model.start import read_start
-from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.resolving import resolved
+from cmg_spiel.spiel.loading import recent_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
+from cmg_spiel.spiel.tabularizer.source import own_terms_of
+from cmg_spiel.utilities.term import parts_of, per_player
+from cmg_spiel.utilities.within_states import Effort, shocks_of
 
 if TYPE_CHECKING:
     import pandas
+
+_STEPS = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +47,8 @@ class Simulation(Play):
         states: `[episodes, steps]`, by index; -1 once the game has ended. In a population they
             are the first player's views, and `to_frame` gives each player's.
         actions: `[episodes, steps, n]`, by index; -1 where a player does not move.
-        rewards: `[episodes, steps, n]`, as the tables hold them, and not discounted.
+        rewards: `[episodes, steps, n]`, as the tables hold them, less the cost of a solution's
+            `Effort`, and not discounted.
     """
 
     game: MarkovGame
@@ -48,7 +58,7 @@ class Simulation(Play):
     _views: Array | None = None
     """`[episodes, steps, n]`, in a population."""
     _ends: Array | None = dataclasses.field(default=None, compare=False)
-    """`[episodes]`: the state of the last step, which tells in which way an episode has ended."""
+    """`[episodes]`: the state after the last step, which tells how an episode has ended."""
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each episode, step and player, until the end. Who waits has no action."""
@@ -65,8 +75,11 @@ class Simulation(Play):
             "action": np.stack(labels, axis=1).ravel(),
             "reward": self.rewards[episodes, steps].ravel(),
         }
-        frame = import_extra("pandas", "frames").DataFrame(with_parts_of_views(self.game, columns))
-        return frame.infer_objects()
+        columns = with_parts_of_views(self.game, columns)
+        if self._views is not None:
+            # No file format holds the counts in a view.
+            columns["state"] = list(map(str, columns["state"]))
+        return import_extra("pandas", "frames").DataFrame(columns).infer_objects()
 
     def __repr__(self) -> str:
         episodes, steps = self.states.shape
@@ -78,7 +91,7 @@ def simulate(
     policy: PolicyLike,
     *,
     episodes: int = 1,
-    steps: int = 100,
+    steps: int | None = None,
     seed: int = 0,
     start: Any = None,
 ) -> Simulation:
@@ -91,33 +104,39 @@ def simulate(
     Args:
         game, policy: As for `evaluate`.
         episodes: How many to play, each from a start of its own.
-        steps: The most steps of an episode.
+        steps: The most steps of an episode. If left out, a game that ends is played to its end,
+            and any other for 100 steps.
         seed: For the draws of the starts, the actions and the next states.
         start: As for `Solution.distribution`. In a population it is the first player's view.
     """
-    shape = (
-        checks.integer("episodes", episodes, minimum=1),
-        checks.integer("steps", steps, minimum=1),
-    )
+    episodes = checks.integer("episodes", episodes, minimum=1)
+    steps = steps if steps is None else checks.integer("steps", steps, minimum=1)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
-    game = as_markov_game(game, reuse=True)
+    game = recent_markov_game(game)
     if not has_proper_rows(interface_of(game)):
         raise InputError("A game whose transitions are no probabilities cannot be played.")
-    size = shape[0] * shape[1] * (40 + 24 * game.num_players)
-    memory.check_fits(size, "This simulation", "Take fewer episodes or steps.")
-    initial = read_start(game, start)
+    profile, initial = to_profile(game, policy), read_start(game, start)
+    costs = _effort_costs(game, policy, profile)
     if isinstance(game, PopulationGame):
-        profile, rules = to_profile(game, policy), population_of(game).rules
-        firsts = None if start is None else rng.choice(game.num_states, shape[0], p=initial)
-        return _of_a_population(game, *sampling.play(rules, profile, *shape, rng, firsts))
-    tables = tables_of(game)
-    played = tables.moves.played(to_profile(game, policy))
-    starts = rng.choice(game.num_states, size=shape[0], p=initial)
-    is_over = fidelity.terminal_states(game)
-    picks = _walk(played, sparse.csr_array(tables.transitions), starts, rng.random(shape))
-
-    moves = played.indices
+        shape, rules = _checked(game, episodes, steps or _STEPS), population_of(game).rules
+        firsts = None if start is None else rng.choice(game.num_states, episodes, p=initial)
+        views, taken, rewards = sampling.play(rules, profile, *shape, rng, firsts)
+        for player, cost in enumerate(costs):
+            rewards[..., player] -= cost[views[..., player], taken[..., player]]
+        return _of_a_population(game, views, taken, rewards)
+    tables, is_over = tables_of(game), fidelity.terminal_states(game)
+    played = tables.moves.played(profile)
     states = np.repeat(np.arange(game.num_states), np.diff(played.indptr))
+    walk = _walker(played, sparse.csr_array(tables.transitions))
+    shape = _checked(game, episodes, steps or _STEPS)
+    picks, now = walk(rng.choice(game.num_states, size=episodes, p=initial), rng.random(shape))
+    if steps is None and _surely_ends(tables.chain(profile), initial, is_over):
+        while not is_over[now].all():
+            _checked(game, episodes, 2 * picks.shape[1])
+            more, now = walk(now, rng.random(picks.shape))
+            picks = np.hstack([picks, more])
+        picks = picks[:, : max(1, (~is_over[states])[picks].sum(axis=1).max())]
+    moves = played.indices
     acts = (tables.acting[:, states] & ~is_over[states]).T
     choices = tables.moves.parts[:, moves]
     actions = [own.actions[part] for own, part in zip(tables.moves.choices, choices, strict=True)]
@@ -126,14 +145,41 @@ def simulate(
         own.spread(np.bincount(part, times * does, own.size))
         for own, part, does in zip(tables.moves.choices, choices, acts.T, strict=True)
     )
+    rewards = tables.rewards[:, moves]
+    for paid, cost, own in zip(rewards, costs, actions, strict=False):
+        paid -= cost[states, own] * ~is_over[states]
     return Simulation(
-        **vars(smoothed(counts, game.legal)),
+        **vars(smoothed(counts, game)),
         game=game,
         states=np.where(is_over[states], -1, states)[picks],
         actions=np.where(acts, np.transpose(actions), -1)[picks],
-        rewards=tables.rewards.T[moves][picks],
-        _ends=states[picks[:, -1]],
+        rewards=rewards.T[picks],
+        _ends=now,
     )
+
+
+def _checked(game: MarkovGame, episodes: int, steps: int) -> tuple[int, int]:
+    size = episodes * steps * (40 + 24 * game.num_players)
+    memory.check_fits(size, "This simulation", "Take fewer episodes, or set fewer steps.")
+    return episodes, steps
+
+
+def _surely_ends(chain: Matrix, initial: Array, is_over: Array) -> bool:
+    """Whether play can end from every state that it reaches."""
+    return bool(reached_from(chain.T, is_over)[reached_from(chain, initial > 0)].all())
+
+
+def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array]:
+    """One `[S, A_i]` per player, under the terms of a result or of the game itself; or none."""
+    terms = policy._terms if isinstance(policy, Figures) else None
+    entries = per_player(terms, game.num_players)
+    if not (own_terms_of(game) or any(isinstance(t, Effort) for e in entries for t in parts_of(e))):
+        return []
+    parts = shocks_of(terms or resolved(None, game), game), interface_of(game).choices, profile
+    return [
+        own.spread(shocks.nests.effort_costs(own, own.pack(each))) if shocks.nests else 0 * each
+        for shocks, own, each in zip(*parts, strict=True)
+    ]
 
 
 def _of_a_population(
@@ -146,16 +192,17 @@ def _of_a_population(
     )
     # Players with own states have one policy, which all their choices show.
     pooled = (sum(counts),) * len(counts) if population_of(game).has_own_states else counts
-    play: Any = vars(smoothed(pooled, game.legal)) | {"counts": counts}  # type: ignore[arg-type]
+    play: Any = vars(smoothed(pooled, game)) | {"counts": counts}  # type: ignore[arg-type]
     return Simulation(
         **play, game=game, states=views[..., 0], actions=actions, rewards=rewards, _views=views
     )
 
 
-def _walk(
-    played: sparse.csr_array, transitions: sparse.csr_array, starts: Array, draws: Array
-) -> Array:
-    """The entry of `played` at each step. One draw picks a move and its next state together."""
+def _walker(
+    played: sparse.csr_array, transitions: sparse.csr_array
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """A function from starts and `[episodes, steps]` draws to the entry of `played` at each step,
+    and the states after the last. One draw picks a move and its next state together."""
     outcomes = transitions[played.indices]
     counts = np.diff(outcomes.indptr)
     chances = outcomes.data * played.data.repeat(counts)
@@ -166,11 +213,16 @@ def _walk(
     bounds, firsts, lasts, targets = (
         each.data for each in (totals, edges[:-1], edges[1:] - 1, outcomes.indices)
     )
-    found, search, remaining = array.array("q"), bisect.bisect_right, draws.ravel().data
-    steps = draws.shape[1]
-    for episode, state in enumerate(starts.tolist()):
-        for draw in remaining[episode * steps : (episode + 1) * steps]:
-            found.append(entry := search(bounds, draw, firsts[state], lasts[state]))
-            state = targets[entry]
     owners = np.repeat(np.arange(len(counts)), counts)
-    return np.asarray(owners[np.frombuffer(found, np.int64)].reshape(draws.shape))
+
+    def walk(starts: Array, draws: Array) -> tuple[Array, Array]:
+        found, search, remaining = array.array("q"), bisect.bisect_right, draws.ravel().data
+        steps = draws.shape[1]
+        for episode, state in enumerate(starts.tolist()):
+            for draw in remaining[episode * steps : (episode + 1) * steps]:
+                found.append(entry := search(bounds, draw, firsts[state], lasts[state]))
+                state = targets[entry]
+        entries = np.frombuffer(found, np.int64).reshape(draws.shape)
+        return owners[entries], outcomes.indices[entries[:, -1]]
+
+    return walk

@@ -20,7 +20,6 @@ from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.saved import solution_file
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
@@ -65,11 +64,6 @@ class Solution(Figures):
     tolerance: float
     prices: tuple[Array, ...] = ()
     _resolved: tuple[tuple[Any, Any], ...] = ()
-    """Settings as they were given, each with what it meant then."""
-
-    def _as_solved(self, given: Any) -> Any:
-        """The utility or the solver, whatever has since become of its predicates and arrays."""
-        return next((meant for own, meant in self._resolved if own is given), given)
 
     @functools.cached_property
     def policy(self) -> TabularPolicy:
@@ -77,7 +71,10 @@ class Solution(Figures):
         return to_tabular_policy(self.game, self.profile)
 
     def save(self, path: PathLike) -> None:
-        """Writes JSON to `path`, for `load_solution`. A failure leaves the old file as it was."""
+        """Writes JSON to `path`, for `load_solution`. A failure leaves the old file as it was.
+
+        It replaces only a file that is a saved solution too.
+        """
         solved = {name: self._as_solved(getattr(self, name)) for name in ("utility", "solver")}
         solution_file.write_solution(path, vars(self) | solved)
 
@@ -104,8 +101,7 @@ def load_solution(path: PathLike, *, game: GameLike | None = None) -> Solution:
     Raises:
         InputError: The file is damaged, or was saved for another game.
     """
-    given = None if game is None else as_markov_game(game)
-    solution = Solution(**solution_file.read_solution(path, given))
+    solution = Solution(**solution_file.read_solution(path, game))
     return solution if solution.prices else dataclasses.replace(solution, prices=_priced(solution))
 
 

@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import ConvergenceWarning
+from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import (
     Deviation,
     Evaluation,
@@ -21,21 +24,25 @@ from cmg_spiel.evaluation.exploitability import (
     evaluation_of,
     measure,
 )
-from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.evaluation.shared_prices import at_one_price
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.resolving import changed, resolved
+from cmg_spiel.resolving import changed, resolved, resolved_solver
 from cmg_spiel.seating import problem_at, problem_of
 from cmg_spiel.solution import Solution
-from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.loading import as_markov_game, builders_of, recent_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.objective import need_occupancy
 from cmg_spiel.utilities.term import Utility, objectives_of, per_player
 
+_LEAST_GAIN = 1e-10
+"""The share of the reward range below which no better common price is looked for."""
+_TRIAL_SECONDS = 3.0
+"""For the search for a policy without a clock."""
 _LOOSE_SHARE, _LOOSE_GAIN = 0.01, 1e-7
 """Of the gain, and of the reward range."""
 
@@ -57,7 +64,9 @@ def solve(
     array([0.333, 0.333])
 
     Args:
-        game: A `pyspiel.Game`, a game string, the path of a game file or a `MarkovGame`.
+        game: A `pyspiel.Game`, a game string, the path of a game file or a `MarkovGame`. It is
+            solved as it is played. Without terms, a solver or a start, the policy has no clock if
+            that is an equilibrium under the game's time limit too.
         utility: A term or a sum of terms for every player, or a list with one entry per player.
             It is added to the expected reward.
         solver: If left out, `Homotopy()` and `NashIteration()` take turns.
@@ -73,44 +82,69 @@ def solve(
 
     Warns:
         ConvergenceWarning: The result, which is the best profile found, is above the tolerance.
-        UserWarning: The tables have a discount or lack a time limit, and in the OpenSpiel game
-            itself a deviator gains more than a thousandth of the range of returns.
     """
-    solution, _ = solve_silently(
-        game,
-        utility,
-        solver=solver,
-        tolerance=tolerance,
-        progress=progress,
-        time_limit=time_limit,
-        start=start,
-        symmetric=symmetric,
+    settings = {"tolerance": tolerance, "progress": progress, "symmetric": symmetric}
+    builders = builders_of(game, progress)
+    solution, _ = solve_as_played(builders, utility, solver, start, time_limit, **settings)
+    if not solution.converged:
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+def solve_as_played(
+    builders: Sequence[Callable[[], MarkovGame]],
+    utility: Utility = None,
+    solver: Solver | None = None,
+    start: "PolicyLike | None" = None,
+    time_limit: float | None = None,
+    **settings: Any,
+) -> tuple[Solution, driver.Outcome]:
+    """`solve` without its warning, for what `versions_of` gives."""
+    seconds = clock.seconds_of(time_limit)
+    if len(builders) > 1 and utility is None and solver is None and start is None:
+        trial, game = min(_TRIAL_SECONDS, seconds / 4), builders[0]()
+        solution, outcome = solve_silently(game, time_limit=trial, **settings)
+        if outcome.interrupted:
+            return with_caveat(solution), outcome
+        if solution.converged and (certified := _under_the_time_limit(solution)):
+            return certified, outcome
+        time_limit = time_limit and seconds - trial
+    solution, outcome = solve_silently(
+        builders[-1](), utility, solver=solver, time_limit=time_limit, start=start, **settings
     )
-    return announced(solution)
+    return with_caveat(solution), outcome
+
+
+def _under_the_time_limit(solution: Solution) -> Solution | None:
+    """A solution of a game without its time limit, with its gains under that; None if too large."""
+    gains = fidelity.gains_with_the_limit(solution.game, solution.profile, solution.utilities)
+    share = (gains / interface_of(solution.game).reward_ranges).max()
+    if not share <= solution.tolerance:
+        return None
+    message = (
+        f"Converged: the largest gain from deviating is {share:.2g} of the largest reward, within "
+        f"the tolerance {solution.tolerance:g}. The policy needs no clock, though a deviator may "
+        "use one."
+    )
+    return dataclasses.replace(solution, gains=gains, exploitability=gains.max(), message=message)
 
 
 def announced(solution: Solution) -> Solution:
     """Adds the caveat, and warns. Called from a public function, it points at that one's caller."""
-    solution, doubt = with_caveat(solution)
-    if not solution.converged:
+    if not (solution := with_caveat(solution)).converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
-    elif doubt:
-        warnings.warn(doubt, stacklevel=3)
     return solution
 
 
-def with_caveat(solution: Solution) -> tuple[Solution, str]:
-    """Says in the message if the tables stand for another game; and gives a warning, or none.
+def with_caveat(solution: Solution) -> Solution:
+    """Says in the message if the tables stand for another game.
 
     It replaces an earlier caveat, since games with other time limits share their tables.
     """
     has_terms = any(per_player(solution.utility, solution.game.num_players))
-    is_nash = solution.converged and not getattr(solution.solver, "temperature", 0)
-    text, is_grave = fidelity.caveat(solution.game, solution.profile, has_terms=has_terms)
-    if lacking := fidelity.without_effort(solution.game, solution.utility):
-        text, is_grave = f"{lacking} {text}".rstrip(), True
+    text = fidelity.caveat(solution.game, solution.profile, has_terms=has_terms)
     message = f"{solution.message.partition(fidelity.OPENING)[0].rstrip()} {text}".rstrip()
-    return dataclasses.replace(solution, message=message), text if is_grave and is_nash else ""
+    return dataclasses.replace(solution, message=message)
 
 
 def solve_silently(
@@ -131,7 +165,7 @@ def solve_silently(
     )
     symmetric = checks.switch("symmetric", symmetric)
     markov_game = as_markov_game(game, progress)
-    terms, settings = resolved(utility, markov_game), with_profiles(solver, markov_game)
+    terms, settings = resolved(utility, markov_game), resolved_solver(solver, markov_game)
     near = None if start is None else to_profile(markov_game, start, "start")
     is_users = isinstance(settings, Solver) and not settings._is_built_in
     if is_users and isinstance(markov_game, PopulationGame) and not symmetric:
@@ -216,13 +250,19 @@ def evaluate(
         UserWarning: A gain may be far above the true one: the time ran out, or no response was
             found that comes near it.
     """
-    seconds, markov_game = clock.seconds_of(time_limit), as_markov_game(game, reuse=True)
+    seconds, markov_game = clock.seconds_of(time_limit), recent_markov_game(game)
     profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
     problem = problem_at(markov_game, terms, profile)
     tables, objectives, seated = problem.interface, problem.objectives, problem.seated(profile)
     with clock.limited(seconds) as deadline:
         occupancy = occupancies(tables, seated)
         found = deviations(tables, objectives, seated, occupancy, response_hints)
+        is_shared = any(each and each.shares for each in objectives)
+        if is_shared and all(each.utility > -np.inf for each in found):
+            weight = limits.weight_above(tables, objectives, [each.prices for each in found])
+            penalized = limits.penalized(tables, objectives, weight)
+            priced = dataclasses.replace(problem, objectives=penalized, tolerance=_LEAST_GAIN)
+            found = at_one_price(priced, Target(), seated, occupancy, found, response_hints, None)
         if every_start and need_occupancy(objectives):
             found = _over_all_starts(markov_game, profile, terms, found)
     if deadline.has_hurried:
@@ -243,6 +283,7 @@ def evaluate(
         game=markov_game,
         profile=profile,
         utility=utility,
+        _resolved=changed((utility, terms)),
     )
 
 
@@ -262,7 +303,7 @@ def _over_all_starts(
         )
     for player, start in enumerate(np.argmax([each.gains for each in by_start], axis=0)):
         worst[player] = worst[player]._replace(
-            worst_gain=by_start[start].gains[player],
+            worst_gain=max(by_start[start].gains[player], found[player].gain),
             response=by_start[start].best_responses[player],
         )
     return worst

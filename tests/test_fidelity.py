@@ -11,7 +11,7 @@ import cmg_spiel as cmg
 from cmg_spiel.utilities import Entropy
 
 OSHI_ZUMO = "oshi_zumo(coins=4,size=1,horizon=4)"
-pytestmark = pytest.mark.filterwarnings("ignore:The horizon of")
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 def stated_gain(solution):
@@ -19,8 +19,8 @@ def stated_gain(solution):
 
 
 def test_the_stated_gain_is_openspiels():
-    with pytest.warns(UserWarning, match="neighbouring game.*without the time limit.*episodic"):
-        solution = cmg.solve(OSHI_ZUMO)
+    solution = cmg.solve(cmg.tabularize(OSHI_ZUMO, episodic=False))
+    assert "with the discount 0.99 and without the time limit" in solution.message
     game = pyspiel.load_game(OSHI_ZUMO)
     measured = exploitability.nash_conv(game, solution.policy, return_only_nash_conv=False)
     assert measured.nash_conv == pytest.approx(1.16, abs=0.005)
@@ -28,26 +28,18 @@ def test_the_stated_gain_is_openspiels():
 
 
 def test_an_added_discount_is_worth_something():
-    with pytest.warns(UserWarning, match="with the discount 0.99"):
-        assert stated_gain(cmg.solve("oshi_zumo(coins=6,size=1)")) == pytest.approx(0.02, abs=0.001)
+    solution = cmg.solve(cmg.tabularize("oshi_zumo(coins=6,size=1)", discount=0.99))
+    assert stated_gain(solution) == pytest.approx(0.02, abs=0.001)
 
 
-@pytest.mark.filterwarnings("error")
+def test_under_terms_the_stated_gain_counts_rewards_alone():
+    game = cmg.tabularize("nim(pile_sizes=1;2)", discount=0.9)
+    assert "who counts rewards alone" in cmg.solve(game, Entropy(0.1)).message
+
+
 @pytest.mark.parametrize(
-    "problem",
-    [
-        lambda: ("nim(pile_sizes=1;2;3)",),
-        lambda: (cmg.tabularize(OSHI_ZUMO, discount=0.9),),
-        lambda: ("nim(pile_sizes=1;2)", Entropy(0.1)),
-    ],
-    ids=["no gain", "a discount that was asked for", "terms"],
+    "name", ["cmg_ipd", OSHI_ZUMO, "matrix_rps", "python_iterated_prisoners_dilemma"]
 )
-@pytest.mark.filterwarnings("ignore:The horizon of")
-def test_it_is_said_without_a_warning(problem):
-    assert "neighbouring game" in cmg.solve(*problem()).message
-
-
-@pytest.mark.parametrize("name", ["cmg_ipd", "matrix_rps", "python_iterated_prisoners_dilemma"])
 def test_the_game_itself_has_no_caveat(name):
     assert "neighbouring" not in cmg.solve(name).message
 

@@ -180,3 +180,17 @@ for _ in range(3):
     assert jax.numpy.isfinite(jax.jit(jax.vmap(slope))(batch)).all()
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+def test_a_term_is_read_anew_at_each_call():
+    game, policy = cmg.MarkovGame(np.ones((1, 2, 1)), [[[1, 0]]], 0.9), [np.array([[1.0, 0]])]
+    cost = np.array([[1.0, 0]])
+    terms = (
+        cmg.utilities.Limit(cost, 0.5, weight=1),
+        cmg.utilities.Custom(lambda time: 0.5 - (time.own * cost).sum()),
+    )
+    for right in 0.5, -0.5:
+        assert [functional.utilities(game, policy, term)[0] for term in terms] == pytest.approx(
+            [right] * 2
+        )
+        cost *= 2

@@ -22,7 +22,7 @@ from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.long_run import decides_the_long_run
-from cmg_spiel.model.chains.occupancy import visits
+from cmg_spiel.model.chains.occupancy import finite, visits
 from cmg_spiel.model.profile import without_traces
 
 _RESCALINGS = 3
@@ -77,6 +77,9 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
             if exact := finished(monitor.problem, monitor.solved.verdict):
                 monitor.prefer(exact, "finished by Newton's method", Event.POLISH)
             _drop_traces(monitor)
+            is_path = isinstance(solver, Default) and isinstance(solver.winner, Homotopy)
+            if is_path and _prefer_the_best_plan(monitor):
+                solver = Default(NashIteration())
     except KeyboardInterrupt as error:
         stop = type(error)
         clock.current().stop_now()
@@ -86,8 +89,6 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
     judged = monitor.conclude()
     if isinstance(solver, Default):
         solver = solver.winner or first_choice(problem)
-        if isinstance(solver, Homotopy) and monitor.solved and not problem.symmetric:
-            monitor.remarks += _of_a_better_plan(problem, judged)
     return _outcome(problem, solver, monitor, judged, reason)._replace(stop=stop)
 
 
@@ -205,16 +206,15 @@ def _drop_traces(monitor: Monitor, trace: float = 1e-6) -> None:
         monitor.prefer(rounded, "without traces that would decide the long run", Event.ROUNDING)
 
 
-def _of_a_better_plan(problem: Problem, judged: Judged, notably: float = 1e-5) -> list[str]:
-    """A remark for a team whose equilibrium is not its best plan, or none."""
-    game = problem.interface
-    if game.num_players == 1 or not game.is_team or any(problem.objectives) or game.can_stall:
-        return []
-    plan = best_plan(tables := problem.tables, [0], judged.verdict.profile)
-    best = visits(tables, plan)[0] @ (tables.moves.played(plan) @ tables.rewards[0])
-    if best - judged.verdict.evaluation.utilities[0] <= notably * tables.reward_ranges[0]:
-        return []
-    return [
-        f"The players share one reward, and this is not their best plan: that is worth {best:.6g}, "
-        "and solver=NashIteration() finds it."
-    ]
+def _prefer_the_best_plan(monitor: Monitor, notably: float = 1e-5) -> bool:
+    """Gives a team its best plan, which is an equilibrium too, and says whether that is another."""
+    assert monitor.solved
+    problem, found = monitor.problem, monitor.solved.verdict
+    game, is_steered = problem.interface, problem.symmetric or problem.start is not None
+    if game.num_players == 1 or not game.is_team or any(problem.objectives) or is_steered:
+        return False
+    plan = best_plan(tables := problem.tables, [0], found.profile)
+    best = finite(visits(tables, plan)[0]) @ (tables.moves.played(plan) @ tables.rewards[0])
+    if best - found.evaluation.utilities[0] > notably * tables.reward_ranges[0]:
+        monitor.prefer(plan, "the team's best plan", Event.POLISH)
+    return monitor.best is plan

@@ -15,6 +15,7 @@ from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.verdict import Verdict, gains_more, judge
+from cmg_spiel.utilities.objective import has_nests
 
 ROUNDING_ERROR = "Rounding error keeps it from getting closer. Use a larger tolerance."
 
@@ -172,6 +173,14 @@ class Monitor:
     def _judged(self, profile: Profile, clues: Clues | None) -> Judged:
         if self.problem.symmetric and not self.problem.interface.can_stall:
             profile = self._classes().averaged(self.problem.interface, profile)
+        if has_nests(self.problem.objectives):
+            parts = self.problem.all_objectives, self.problem.interface.choices, profile
+            profile = tuple(
+                own.spread(nests.affordable(own, own.pack(policy)))
+                if (nests := objective.shocks.nests)
+                else policy
+                for objective, own, policy in zip(*parts, strict=True)
+            )
         verdict = judge(self.problem, self.target, profile, response_hints, clues)
         tables, occupancy = self._given.interface, verdict.evaluation.occupancy
         return Judged(

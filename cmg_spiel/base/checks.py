@@ -48,8 +48,22 @@ def integer(name: str, value: Any, *, minimum: int) -> int:
     return int(value)
 
 
+def is_pandas(given: Any) -> bool:
+    """Whether it is a frame or a series. This does not import pandas."""
+    return hasattr(given, "axes") and hasattr(given, "iloc")
+
+
+def is_default_axis(axis: Any) -> bool:
+    """Whether an index of pandas is the unnamed 0, 1, 2, .. that it gives by default."""
+    is_range = type(axis).__name__ == "RangeIndex"
+    return is_range and axis.name is None and (axis.start, axis.step) == (0, 1)
+
+
 def float_array(name: str, value: Any) -> Array:
-    """A float64 copy of `value`."""
+    """A float64 copy of `value`. It refuses labels, which would be lost here."""
+    axes = value.axes if is_pandas(value) else getattr(value, "indexes", {}).values()
+    if not all(map(is_default_axis, axes)):
+        raise InputError(f"{name} has labels that cannot be matched here. Pass its to_numpy().")
     try:
         if np.iscomplexobj(value):
             raise TypeError("they are complex")

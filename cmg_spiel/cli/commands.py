@@ -11,12 +11,11 @@ from typing import Any
 
 from cmg_spiel import fidelity, planner, solving
 from cmg_spiel import games as registered
-from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.base import checks
 from cmg_spiel.cli import outputs
 from cmg_spiel.cli.exporting import choose_format, policy_text, table_text
 from cmg_spiel.cli.inputs import Inputs
-from cmg_spiel.cli.options import Options
+from cmg_spiel.cli.options import FOR_SOLVER, Options
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation import verdict
 from cmg_spiel.evaluation.problem import Problem
@@ -26,7 +25,7 @@ from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.formats.saved.solution_file import json_float
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.solution import Solution
-from cmg_spiel.spiel.policies.in_settings import with_profiles
+from cmg_spiel.spiel.tabularizer.tabularize import versions_of
 from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
 
 _ABOVE_TOLERANCE = 3
@@ -51,17 +50,14 @@ def solve(options: Options) -> int:
     outputs.check_solution_path(options)
     outputs.check_paths(options, "solution")
     inputs = Inputs(options)
-    game = inputs.game()
-    utility = inputs.utility(game)
-    solver = inputs.solver(game, utility)
+    versions, utility, solver = inputs.versions(), None, None
+    if options.among("utility", "solver", *FOR_SOLVER):
+        versions = versions_of(game := versions[-1]())
+        utility = inputs.utility(game)
+        solver = inputs.solver(game, utility)
     outputs.check_distinct(options, inputs.files)
-    solution, outcome = solving.solve_silently(
-        game,
-        utility,
-        solver=solver,
-        **options.among("tolerance", "progress", "time_limit", "symmetric"),
-    )
-    solution, doubt = solving.with_caveat(solution)
+    settings = options.among("tolerance", "progress", "time_limit", "symmetric")
+    solution, outcome = solving.solve_as_played(versions, utility, solver, **settings)
     flaw = "interrupted" if outcome.interrupted else None if solution.converged else "unconverged"
     # The file comes first, so that a closed pipe cannot lose it, and a full disk not the printout.
     try:
@@ -73,8 +69,6 @@ def solve(options: Options) -> int:
             outputs.write(options["plot"], lambda path: plot_solution(solution, path=path), flaw)
     finally:
         print(json.dumps(_as_json(solution)) if options.get("json") else solution)
-    if doubt and not sys.stdout.isatty():
-        warnings.warn(doubt, stacklevel=1)
     return _status(solution.converged)
 
 
@@ -92,13 +86,13 @@ def evaluate(options: Options) -> int:
                     f"This was solved with {term.description}, and a file keeps no code. Evaluate "
                     "it in Python, or name another utility, such as --utility=none."
                 )
-    found = solving.evaluate(game, profile, utility, **options.among("every_start"))
-    problem = Problem(game, objectives_of(game, with_profiles(utility, game)), tolerance)
+    found = solving.evaluate(game, profile, utility, **options.among("every_start", "time_limit"))
+    problem = Problem(game, objectives_of(game, found._terms), tolerance)
     where = " over all start states" if options.get("every_start") else ""
-    converged, finding = verdict.finding_of(problem, found, where, response_hints)
+    converged, finding = verdict.finding_of(problem, found, where)
     message = f"{'An' if converged else 'Not an'} equilibrium: {finding}"
     has_terms = any(per_player(utility, game.num_players))
-    message = f"{message} {fidelity.caveat(game, profile, has_terms=has_terms).text}".rstrip()
+    message = f"{message} {fidelity.caveat(game, profile, has_terms=has_terms)}".rstrip()
     if options.get("json"):
         print(json.dumps(outputs.result_json(found, converged, message)))
     else:
@@ -196,8 +190,7 @@ def _find_equilibria(
     for each in seen:
         warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     # A search tells of lost starts only by the warnings that it addresses to its caller.
-    texts = (str(each.message) for each in seen if each.filename == __file__)
-    own = " ".join(text for text in texts if not text.startswith(fidelity.OPENING))
+    own = " ".join(str(each.message) for each in seen if each.filename == __file__)
     return solutions, "interrupted" if "was interrupted" in own else "incomplete" if own else None
 
 

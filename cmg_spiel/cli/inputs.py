@@ -5,6 +5,7 @@ import importlib
 import os
 import re
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from cmg_spiel.algorithms.exact import first_choice
@@ -23,7 +24,7 @@ from cmg_spiel.seating import problem_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import names_a_file, unescape_path
-from cmg_spiel.spiel.tabularizer.tabularize import tabularize
+from cmg_spiel.spiel.tabularizer.tabularize import versions_of
 from cmg_spiel.utilities.term import Utility
 
 
@@ -42,6 +43,10 @@ class Inputs:
             _import(module)
 
     def game(self) -> MarkovGame:
+        return self.versions()[-1]()
+
+    def versions(self) -> list[Callable[[], MarkovGame]]:
+        """Those of `--game`, as `versions_of` gives them."""
         options, name = self._options, self._options.required("game")
         discount = _discount(options["discount"]) if "discount" in options else None
         if names_a_file(name):
@@ -50,12 +55,12 @@ class Inputs:
             found = read_game_file(name, discount, **options.among(*FOR_GAME_FILE))
             if isinstance(found, GameTable):
                 self._table, found = found, found.game
-            return found
+            return versions_of(found)
         options.refuse(("sheet",), "an OpenSpiel game")
         # Any parameter may be a path, as in cmg_file(path=g.csv), however deeply it is nested.
         values = (unescape_path(value.strip()) for value in re.findall(r"=([^=,()]+)", name))
         self.files += filter(os.path.isfile, values)
-        return tabularize(name, discount=discount, **options.among(*FOR_WALK, "progress"))
+        return versions_of(name, discount=discount, **options.among(*FOR_WALK, "progress"))
 
     def game_and_profile(self) -> tuple[MarkovGame, Profile, Solution | None]:
         """`--policy` in `--game`, which a saved solution does not need."""
@@ -66,7 +71,11 @@ class Inputs:
         if "game" not in self._options:
             self._options.refuse(("discount", *FOR_WALK), "the saved game; give --game too")
         self.files.append(source)
-        saved = load_solution(source, game=self.game() if "game" in self._options else None)
+        given: Any = self._options.get("game")
+        # A plain game string is read as the saved game was.
+        if given and (names_a_file(given) or self._options.among("discount", *FOR_WALK)):
+            given = self.game()
+        saved = load_solution(source, game=given)
         return saved.game, saved.profile, saved
 
     def utility(self, game: MarkovGame, flag: str = "utility") -> Utility:

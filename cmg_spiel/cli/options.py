@@ -26,10 +26,13 @@ _POLICY = "a saved solution, an exported policy (.json, .csv), a log of play, or
 # A flag that is not given is None, so that the library's own default holds.
 _FLAGS: dict[str, tuple[Any, str]] = {
     "game": (_TEXT, "An OpenSpiel game string, or a game file (.csv, .xlsx, .npz, .nfg)."),
-    "discount": (_LIST, "One discount, or one per player, in place of the game's own."),
+    "discount": (
+        _LIST,
+        "One discount, or one per player. It lifts an OpenSpiel game's time limit.",
+    ),
     "on_terminal": (_choice("absorb", "restart"), "When an OpenSpiel game ends: absorb, restart."),
     "max_states": (_INTEGER, "Refuse an OpenSpiel game that has more states than this."),
-    "episodic": (_SWITCH, "Take an OpenSpiel game as it is: undiscounted, with its time limit."),
+    "episodic": (_SWITCH, "Count per episode. --noepisodic lifts the time limit, and discounts."),
     "fully_observed": (_SWITCH, "Take an OpenSpiel game although it declares hidden information."),
     "import": (_LIST, "Python modules to import first, which register games with OpenSpiel."),
     "encoding": (_TEXT, "Of text files that are not UTF-8 and have no byte-order mark."),
@@ -105,7 +108,7 @@ _RESULTS = ("tolerance", "time_limit", "output", "plot", "json", "progress")
 SOLVE = (*_INPUTS, "utility", *_LOGS, "solver", *FOR_SOLVER, "symmetric", *_RESULTS)
 SEARCH = (*_INPUTS, "utility", *_LOGS, "starts", "seed", "scheduler", *_RESULTS)
 OPTIMUM = (*_INPUTS, "utility", *_LOGS, "weights", "tolerance", "time_limit", "json", "progress")
-EVALUATE = ("policy", *_INPUTS, "utility", *_LOGS, "every_start", "tolerance", "json")
+EVALUATE = ("policy", *_INPUTS, "utility", *_LOGS, "every_start", "tolerance", "time_limit", "json")
 EXPORT = ("policy", "format", "output", "horizon", *_INPUTS, *_LOGS)
 
 
@@ -150,6 +153,7 @@ def in_flag_syntax(message: object) -> str:
         return f"--{pair[1]}={shlex.quote(f'{pair[3]}={pair[5]}')}"
 
     text = _PYTHON_SWITCH.sub(r"--\1", _PYTHON_CALL.sub(r"\1", str(message)))
+    text = text.replace("tabularize episodic=False", "--noepisodic")
     return _PYTHON_TEXT.sub("--", _PYTHON_PAIR.sub(flag, text))
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.cli.options import Options
-from cmg_spiel.cli.replacing import check_replaceable
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.figures import long_run_if_any
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable
+from cmg_spiel.formats.replacing import check_replaceable
 from cmg_spiel.formats.saved.solution_file import json_float
 from cmg_spiel.model.game import MarkovGame
 
@@ -26,12 +26,12 @@ def check_paths(options: Options, kind: str | None) -> None:
     if "output" in options:
         check_writable(options["output"])
         if kind:
-            check_replaceable("output", options["output"], kind)
+            check_replaceable(options["output"], kind, "output")
     if "plot" in options:
         from cmg_spiel.plots.files import check_plot_path
 
         check_plot_path(options["plot"])
-        check_replaceable("plot", options["plot"], "picture")
+        check_replaceable(options["plot"], "picture", "plot")
 
 
 def check_distinct(options: Options, read: Sequence[str]) -> None:

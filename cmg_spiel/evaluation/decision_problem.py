@@ -75,12 +75,13 @@ class DecisionProblem:
         return self._policy_iteration(self.values(policy, rewards), rewards)[0]
 
     def improvement(
-        self, policy: Array, rewards: Array, guess: Array | None = None
+        self, policy: Array, rewards: Array, guess: Array | None = None, enough: float = 0.0
     ) -> tuple[Array, Array]:
         """A best policy, and `[S]` upper bounds on the utility that it gains over `policy`.
 
         What is left of the Bellman residual is added to the bounds, and in a game that ends that
-        and the rounding error of each step. `guess` is one at the values of `policy`.
+        and the rounding error of each step. `guess` is one at the values of `policy`. Bounds that
+        are `enough` are not tightened.
         """
         tables = self.tables
         if (horizon := tables.horizons[0]) <= TRUSTED_STEPS:
@@ -91,7 +92,8 @@ class DecisionProblem:
             scale = np.abs(rewards).max() + self.shocks.size + self.temperature
             size = scale + np.abs(values).max() + np.abs(lead).max()
             allowance = horizon * (residual + 4 * _ROUNDING * size + np.max(self.reward_errors))
-            if allowance <= _SMALL_ALLOWANCE * scale or clock.current().is_overdue():
+            is_tight = allowance <= max(_SMALL_ALLOWANCE * scale, enough - lead.max())
+            if is_tight or clock.current().is_overdue():
                 return best, np.maximum(lead + allowance, 0.0) * tables.timed[0]
         best, gains = long_horizons.improvement(self, policy, rewards)
         return best, tables.units[0] * gains

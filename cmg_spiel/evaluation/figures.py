@@ -11,6 +11,7 @@ from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.building.validation import has_proper_rows
+from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.chains.long_run import long_run_of
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import labels_of
@@ -31,6 +32,16 @@ class Figures:
     profile: Profile
     utility: Utility
     occupancy: Profile
+    _resolved: tuple[tuple[Any, Any], ...]
+    """Settings as they were given, each with what it meant then."""
+
+    def _as_solved(self, given: Any) -> Any:
+        """The utility or the solver, whatever has since become of its functions and arrays."""
+        return next((meant for own, meant in self._resolved if own is given), given)
+
+    @property
+    def _terms(self) -> Utility:
+        return self._as_solved(self.utility)  # type: ignore[no-any-return]
 
     @functools.cached_property
     def values(self) -> Array:
@@ -99,17 +110,20 @@ class Figures:
     def _totals(self) -> list[tuple[Array, Array]]:
         """For each player, by state and by choice."""
         tables, totals = interface_of(self.game), list[tuple[Array, Array]]()
-        terms = per_player(self.utility, tables.num_players)
+        terms = per_player(self._terms, tables.num_players)
         is_alike = isinstance(self.game, PopulationGame) and is_symmetric(self.profile)
         is_alike &= all(each is terms[0] for each in terms)
-        for player, shocks in enumerate(shocks_of(self.utility, self.game)):
+        for player, shocks in enumerate(shocks_of(self._terms, self.game)):
             if player and is_alike:
                 totals.append(totals[0])
                 continue
             faced = tables.faced_by(player, self.profile).tables
             own, rewards = faced.moves.choices[0], faced.rewards[0]
             problem = DecisionProblem(faced, own.uniform(), shocks=shocks)
-            values = problem.values(own.pack(self.profile[player]), rewards)
+            values = problem.values(policy := own.pack(self.profile[player]), rewards)
+            if (is_lost := shocks.is_unaffordable(own, policy)).any():
+                leading = reached_from(faced.chain_of(policy).T, is_lost)
+                values = np.where(leading if faced.discounts[0] else is_lost, -np.inf, values)
             is_lost = values == -np.inf
             future = faced.transitions @ (faced.continuation[0] * np.where(is_lost, 0.0, values))
             by_choice = np.where(faced.transitions @ (1.0 * is_lost) > 0, -np.inf, rewards + future)

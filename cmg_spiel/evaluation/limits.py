@@ -103,6 +103,20 @@ def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
     return (*WEIGHTS, *(WEIGHTS[-1] * 30.0 ** np.arange(1, extra + 1)))
 
 
+def weight_above(
+    game: GameInterface, objectives: Sequence[Objective | None], prices: Sequence[Array]
+) -> float:
+    """The least of `weights_for` that is twice as high as each player's prices."""
+    scales, weights = scales_of(game, objectives), np.array(weights_for(objectives))
+    shares = [
+        price / scales[each.player] * abs(limit.unit)
+        for each, own in zip(objectives, prices, strict=False)
+        if each
+        for limit, price in zip(each.limits, own[each.price_entries], strict=True)
+    ]
+    return float(weights[weights[:-1].searchsorted(2 * np.max(shares, initial=0))])
+
+
 def _counts_of(objective: Objective, limit: Constraint) -> Array:
     """What each choice or move adds to the frequency under a hard limit."""
     piece = np.arange(len(objective.groups)) == objective.first_piece(limit.group)

@@ -1,6 +1,5 @@
 """What counts as converged, and how that is put into words."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ _PLAYED, _TINY_SPREAD = 1e-12, 1e-3
 _NOTABLE_SHARE = 1e-3
 _COMMON, _BLURRED = 1e-3, 1e-5
 """A common move's time over the commonest's; and the gain that counts, over their spread."""
+_AT_ONE_PRICE = ", at the best single price for a shared limit,"
 _OF_SHOCKS = 1e-6
 """A gain has the rounding error of the shocks' value, however small the rewards are."""
 
@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
         unit = _unit_of(problem)
         where = f" at temperature {target.temperature:g}" if target.temperature else ""
         if self.is_priced:
-            where += ", at the best single price for a shared limit,"
+            where += _AT_ONE_PRICE
         # With terms, an equilibrium belongs to its start distribution.
         if self.gain <= tolerance < self.rank and not need_occupancy(problem.objectives):
             where += " from some start states"
@@ -83,6 +83,7 @@ def judge(
         own_gain = float(np.max([each.gain for each in found] / _gain_units(problem)))
         found = at_one_price(problem, target, profile, occupancy, found, search, clues)
         prices, is_priced = tuple(each.prices for each in found), own_gain <= problem.tolerance
+        evaluation = evaluation if target.temperature else evaluation_of(found, occupancy)
     gains = np.array([(each.gain, each.worst_gain) for each in found])
     gain, worst = (
         np.nan_to_num(gains.T / _gain_units(problem), nan=np.inf, posinf=np.inf)
@@ -150,9 +151,7 @@ def stakes_in_play(game: GameInterface, profile: Profile, visits: Array) -> Arra
     )
 
 
-def finding_of(
-    problem: Problem, found: Evaluation, where: str, search: ResponseSearch
-) -> tuple[bool, str]:
+def finding_of(problem: Problem, found: Evaluation, where: str) -> tuple[bool, str]:
     """As `Verdict.finding`, for a profile that no solver has proposed."""
     game, profile = problem.interface, found.profile
     if broken := limits.all_breaches(game, problem.objectives, profile, found.occupancy):
@@ -162,10 +161,8 @@ def finding_of(
         )
     in_play = _gain_in_play(game, profile, found.occupancy, found.gains)
     gain = (found.gains / _gain_units(problem)).max()
-    if gain <= problem.tolerance and any(each and each.shares for each in problem.objectives):
-        objectives = limits.penalized(game, problem.objectives, limits.WEIGHTS[1])
-        priced = dataclasses.replace(problem, objectives=objectives)
-        return judge(priced, Target(), profile, search).finding(problem, Target())
+    if any(each and each.shares for each in problem.objectives):
+        where += _AT_ONE_PRICE
     return _finding(gain, in_play, problem.tolerance, where, _unit_of(problem))
 
 

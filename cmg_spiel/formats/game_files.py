@@ -1,6 +1,8 @@
 """Reads and writes games, in the format that the file's suffix names."""
 
+import contextlib
 import csv
+import warnings
 
 from numpy.typing import ArrayLike
 
@@ -11,6 +13,7 @@ from cmg_spiel.formats.game_tables import header
 from cmg_spiel.formats.game_tables.costs import GameTable
 from cmg_spiel.formats.game_tables.reader import read_table
 from cmg_spiel.formats.game_tables.writer import table_rows
+from cmg_spiel.formats.replacing import replacing_error
 from cmg_spiel.formats.saved import game_arrays
 from cmg_spiel.formats.sheets import workbook
 from cmg_spiel.formats.sheets.frames import is_frame
@@ -30,10 +33,10 @@ def read_game(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> MarkovGame:
-    """Reads a table in sgamesolver's layout (`.csv`, `.xlsx`), `.npz`, or Gambit's `.nfg`.
+    """Reads a table in sgamesolver's layout, `.npz`, or Gambit's `.nfg`.
 
     Args:
-        path: Or a pandas frame that holds such a table.
+        path: A table is text, `.xlsx`, `.dta`, `.parquet` or `.feather`, or a pandas frame.
         discount: One number, or one per player, in place of the file's own. An `.nfg` file has
             none, and gets 0.
         encoding: Of a text file that is not UTF-8 and has no byte-order mark.
@@ -67,6 +70,8 @@ def read_game_file(
 def write_game(game: GameLike, path: PathLike) -> None:
     """Writes a game so that `read_game` gives it back. A failure leaves the old file as it was.
 
+    It replaces only a file that holds a game and nothing else.
+
     Args:
         game: A `MarkovGame`, an OpenSpiel game or a game string.
         path: Ends in `.csv`, `.tsv` or `.xlsx` for a table, in `.npz` for a large game, or in
@@ -75,6 +80,7 @@ def write_game(game: GameLike, path: PathLike) -> None:
     suffix = as_path(path).suffix.lower()
     if suffix not in (*_DELIMITERS, ".xlsx", ".npz", ".nfg"):
         raise InputError(f"Cannot write a game to {path}: end it in .csv, .xlsx, .npz or .nfg.")
+    _check_replaceable(path)
     if suffix == ".nfg":
         write_text(path, nfg.nfg_text(_by_joint_actions(game)))
         return
@@ -88,6 +94,18 @@ def write_game(game: GameLike, path: PathLike) -> None:
             with temporary.open("w", encoding="utf-8", newline="") as file:
                 writer = csv.writer(file, delimiter=_DELIMITERS[suffix], lineterminator="\n")
                 writer.writerows(table_rows(game, formulas=True))
+
+
+def _check_replaceable(path: PathLike) -> None:
+    """A file that is there must hold a game, and nothing that `write_game` would drop."""
+    if not (file := as_path(path)).is_file() or not file.stat().st_size:
+        return
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        found = read_game_file(path, discount=0.0)
+        has_more = isinstance(found, GameTable) and any(any(own.cells) for own in found.spare)
+        if not (has_more or (file.suffix.lower() == ".xlsx" and workbook.sheet_count(path) > 1)):
+            return
+    raise replacing_error(path, "a game alone, without further columns or sheets")
 
 
 def _by_joint_actions(game: GameLike) -> MarkovGame:

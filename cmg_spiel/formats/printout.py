@@ -30,7 +30,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 def report(result: Any, message: str) -> str:
     """`result` is a `Solution` or an `Evaluation`."""
-    game, profile, utility = result.game, result.profile, result.utility
+    game, profile, utility = result.game, result.profile, result._terms
     unit, columns = time_unit(game), {"player": list(map(one_line, game.player_names))}
     title, shocks = "return", shocks_of(utility, game)
     if any(shocks):

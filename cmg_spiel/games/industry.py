@@ -2,7 +2,7 @@
 
 Demand, investment and the common decline are those of Pakes and McGuire, RAND Journal of Economics
 25, 1994. Our own are the short ladder, the fixed number of firms that may enter, the costs of entry
-and exit, and the logit shocks to those. Investment costs nothing until it is solved with `terms()`.
+and exit, and the logit shocks to those. Each firm has `terms()`, unless a utility has others.
 """
 
 import functools
@@ -34,7 +34,7 @@ def terms(efficiency: float = 3.0, scale: float = 0.5) -> Term:
     return effort + Logit(scale, groups=[["success", "failure"]])
 
 
-@register("cmg_industry", without_effort="Pass cmg_spiel.games.industry.terms() as the utility.")
+@register("cmg_industry", terms=terms())
 def industry(
     firms: int = 3,
     rungs: int = 7,

@@ -19,7 +19,7 @@ from cmg_spiel.model.game import tables_of
 from cmg_spiel.model.play import smoothed
 from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.loading import recent_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.sharing import scales_of
 from cmg_spiel.utilities.term import Utility, objectives_of
@@ -45,7 +45,7 @@ class Environment(rl_environment.Environment):
         self, game: GameLike, utility: Utility = None, *, memory: int | None = None, **settings: Any
     ) -> None:
         _check_settings(settings)
-        markov = as_markov_game(game, reuse=True)
+        markov = recent_markov_game(game)
         self._given = markov, utility, settings
         self._tables, self._host = tables_of(markov, "learning.Environment"), HostGame(markov)
         if memory is None:
@@ -80,7 +80,7 @@ class Environment(rl_environment.Environment):
         moves, counts = self._tables.moves, self._counts + self._steps * self._weights()[2]
         counted = zip(moves.choices, moves.parts, counts, strict=True)
         by_choice = tuple(own.spread(np.bincount(part, time)) for own, part, time in counted)
-        return smoothed(by_choice, self._tables.legal).profile
+        return smoothed(by_choice, self._given[0]).profile
 
     @property
     def prices(self) -> tuple[Array, ...]:
@@ -150,7 +150,7 @@ class Environment(rl_environment.Environment):
             warnings.warn(
                 "The game's time limit has cut an episode short, but the tables lift that limit. "
                 "So the frequencies that the terms see here are not those of solve or Tracker. "
-                "Pass tabularize(game, episodic=True) to all of them.",
+                "Pass the game itself to all of them, without a discount.",
                 stacklevel=3,
             )
 
@@ -177,7 +177,7 @@ def _check_settings(settings: dict[str, Any]) -> None:
     for name in (name for name in settings if name not in known):
         raise InputError(
             f"Environment has no setting {name!r}. A game's parameters go in its string, as in "
-            "'cmg_ipd(horizon=5)', episodic=True goes to tabularize, and a seed to "
+            "'cmg_ipd(horizon=5)', a discount goes to tabularize, and a seed to "
             "environment.seed()."
         )
 

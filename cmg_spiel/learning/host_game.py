@@ -44,7 +44,7 @@ class HostGame:
                     self._resting[game.state_names[end]] = move
         elif fidelity.terminal_states(game).any():
             self.fading, self.last_move = tables.discounts, tables.moves.size - 1
-        elif departure and departure.was_asked_for:
+        elif departure:
             raise InputError(
                 f"These tables are {self._source.game} {' and '.join(departure.changes)}, which "
                 "OpenSpiel does not play. To train on them, pass to_spiel(game)."

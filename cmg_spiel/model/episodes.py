@@ -38,12 +38,17 @@ class Episodes:
 def may_outlast(tables: Tables, steps: int) -> bool:
     """Whether some play goes on for more than `steps` with a chance that rounding does not lose."""
     survival = 1.0 * ~tables.ended
-    for _ in range(steps):
+    for left in range(steps - 1, -1, -1):
         before = survival
         survival = np.maximum.reduceat(tables.transitions @ before, tables.moves.starts[:-1])
         if (longest := survival.max()) < _NEGLIGIBLE:
             return False
-        if (before - survival).max() <= _UNCHANGED * longest:
+        # No later step leaves less of any state's chance than the least share that this one did.
+        least = (survival[before > 0] / before[before > 0]).min()
+        if (
+            longest * least**left >= _NEGLIGIBLE
+            or (before - survival).max() <= _UNCHANGED * longest
+        ):
             break
     return True
 

@@ -16,11 +16,12 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import exploration, mdp, padded, validation
 from cmg_spiel.model.building.action_sets import Actions
 from cmg_spiel.model.interface import GameInterface
-from cmg_spiel.model.naming.names import Names, read_names
+from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.tables import Tables
 
 _MAX_DENSE_BYTES = 2 * 1024**3
 _HASHED_AT_ONCE = 2**20
+_LAST_DIGITS = 1e-12
 
 
 class _TablesOnDemand:
@@ -78,10 +79,10 @@ class MarkovGame:
         player_names: Iterable[object] | None = None,
         check: bool = True,
     ) -> None:
-        payoffs = padded.read_rewards(rewards)
-        self._names = names = read_names(payoffs.shape[1:], state_names, action_names, player_names)
+        payoffs, names = padded.read_rewards(rewards, state_names, action_names, player_names)
+        self._names = names
         moves = padded.read_legal(legal, names)
-        matrix, payoffs = padded.legal_part(moves, transitions, payoffs)
+        matrix, payoffs = padded.legal_part(names, moves, transitions, payoffs)
         self._tables = validation.read_tables(
             names, moves, matrix, payoffs, discount, initial=initial, acting=acting, check=check
         )
@@ -226,15 +227,15 @@ class MarkovGame:
         """One name for each player."""
         return self._names.players
 
-    def _fingerprint(self) -> str:
+    def _numbers(self) -> tuple[str, list[Array]]:
+        """The game's shape in words, and all its arrays."""
         tables = tables_of(self)
         matrix = sparse.csr_array(tables.transitions)
         matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-        return digest_of_arrays(
-            repr(tables.moves.shape),
+        return repr(tables.moves.shape), [
             *(matrix.indptr, matrix.indices, matrix.data, tables.rewards, tables.discounts),
             *(tables.initial, tables.acting, *(own.cells for own in tables.moves.choices)),
-        )
+        ]
 
     def __repr__(self) -> str:
         discounts = self.discounts.tolist()
@@ -287,7 +288,18 @@ def with_tables(game: MarkovGame, **changes: Any) -> MarkovGame:
 
 def fingerprint(game: MarkovGame) -> str:
     """A digest of a game's numbers, the same for dense and sparse input. Names do not count."""
-    return game._fingerprint()
+    label, arrays = game._numbers()
+    return digest_of_arrays(label, *arrays)
+
+
+def differ_by_rounding(game: MarkovGame, other: MarkovGame) -> bool:
+    """Whether two games have the same numbers, but for their last digits."""
+    (label, arrays), (other_label, others) = game._numbers(), other._numbers()
+    return label == other_label and all(
+        own.shape == theirs.shape
+        and np.allclose(own, theirs, rtol=_LAST_DIGITS, atol=1e-15 * abs(1.0 * own).max())
+        for own, theirs in zip(arrays, others, strict=True)
+    )
 
 
 def digest_of_arrays(label: str, *arrays: Array) -> str:

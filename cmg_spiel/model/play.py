@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile, normalized
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.naming import labelled
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,6 +24,11 @@ class Play:
     counts: Profile
     occupancy: Profile
     profile: Profile
+    _game: MarkovGame | None = dataclasses.field(
+        default=None, kw_only=True, repr=False, compare=False
+    )
+    """The game whose states and actions these are, if it is known."""
+    _smoothing: float = dataclasses.field(default=1.0, kw_only=True, repr=False, compare=False)
     _rows: Any = dataclasses.field(default=None, kw_only=True, repr=False, compare=False)
     """Those of the log, if it was read from one."""
 
@@ -34,11 +42,31 @@ class Steps(NamedTuple):
     counts: Array
 
 
-def smoothed(counts: Profile, legal: Profile, smoothing: float = 1.0) -> Play:
+def smoothed(counts: Profile, game: MarkovGame, smoothing: float = 1.0) -> Play:
     """With that many more observations of each player, spread evenly over their legal choices."""
     occupancy, profile = [], []
-    for seen, mask in zip(counts, legal, strict=True):
+    for seen, mask in zip(counts, game.legal, strict=True):
         padded = seen + smoothing * (mask / mask.sum()) if seen.any() else mask.astype(float)
         occupancy.append(padded / padded.sum())
         profile.append(normalized(np.where(padded.any(axis=1, keepdims=True), padded, mask)))
-    return Play(counts, tuple(occupancy), tuple(profile))
+    return Play(counts, tuple(occupancy), tuple(profile), _game=game, _smoothing=smoothing)
+
+
+def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
+    """The counts in a game that may list its states, actions and players in another order."""
+    if play._game is None:
+        return play.counts
+    counts = labelled.matched(name, play.counts, names_of(play._game), names_of(game))
+    if counts is not play.counts and not np.isclose(
+        *(sum(map(np.sum, each)) for each in (counts, play.counts)), rtol=1e-12
+    ):
+        raise InputError(f"{name} has play in states or with actions that this game lacks.")
+    return counts
+
+
+def in_game(game: MarkovGame, play: Play, name: str) -> Play:
+    """The same log in such a game."""
+    if play._game is None or names_of(play._game) == names_of(game):
+        return play
+    tables = labelled.matched(name, play.counts, names_of(play._game), names_of(game))
+    return smoothed(tables, game, play._smoothing)

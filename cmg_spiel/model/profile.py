@@ -1,7 +1,7 @@
 """Checks a profile of policies against its game."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
@@ -11,9 +11,12 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import renormalizer
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.interface import GameInterface
-from cmg_spiel.model.play import Play
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.naming.labels import action_labels, state_labels
+from cmg_spiel.model.naming.names import Names
+from cmg_spiel.model.play import Play, in_game
 
 if TYPE_CHECKING:
     import pyspiel
@@ -34,6 +37,37 @@ PolicyLike: TypeAlias = "_Whole | Sequence[_Whole | ArrayLike] | Array"
 """An OpenSpiel policy, what holds a profile, or one of those or an `[S, A_i]` array per player."""
 
 
+class NamedProfile(tuple[Array, ...]):
+    """A profile from a file, with the `names` of its game."""
+
+    names: Names
+
+    @staticmethod
+    def of(game: MarkovGame, policy: Any, name: str) -> "NamedProfile":
+        profile = NamedProfile(read_profile(game, policy, name))
+        profile.names = names_of(game)
+        return profile
+
+
+def profile_in(game: MarkovGame, profile: Profile, own: Names, name: str) -> Profile:
+    """A profile of a game with the names `own`. It may lack states in which there is no choice."""
+    matched = labelled.matched(name, profile, own, names_of(game))
+    for rows, legal in zip(matched, game.legal, strict=True) if matched is not profile else ():
+        for state in np.flatnonzero(~rows.any(axis=1) & (legal.sum(axis=1) > 1))[:1]:
+            raise InputError(
+                f"{name} is for another game: it has no policy for the state "
+                f"{game.state_names[state]!r}."
+            )
+        for state in np.flatnonzero(
+            rows.any(axis=1) & (rows.sum(axis=1) < 1 - checks.SUM_TOLERANCE)
+        )[:1]:
+            raise InputError(
+                f"{name} is for another game: in the state {game.state_names[state]!r} it plays an "
+                "action that this one lacks."
+            )
+    return read_profile(game, matched, name)
+
+
 def holds_policy(label: str) -> dict[str, str]:
     """Metadata for a field that takes a policy in any form. Errors call it `label`."""
     return {"policy": label}
@@ -45,8 +79,12 @@ def policy_label(field: dataclasses.Field[Any]) -> str | None:
 
 def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
     """One `[S, A_i]` array per player: float64, non-negative, legal and summing to 1."""
-    policy = policy.profile if isinstance(policy, Play) else policy
-    listed = isinstance(policy, Iterable) and not isinstance(policy, str | Mapping)
+    if isinstance(policy, NamedProfile):
+        return profile_in(game, tuple(policy), policy.names, name)
+    names = names_of(game)
+    policy = in_game(game, policy, name).profile if isinstance(policy, Play) else policy
+    policy, states = labelled.by_player(name, policy, names), state_labels(names)
+    listed = isinstance(policy, Iterable) and not isinstance(policy, str)
     given = list(policy) if listed else []
     if len(given) != game.num_players:
         raise InputError(
@@ -63,11 +101,14 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
                 f"{name}[{player}] is an agent. learning.Tracker measures agents, and the profile "
                 "of its evaluation is a policy."
             )
-        rows = checks.float_array(f"{name}[{player}]", given[player])
+        rows = labelled.by_state(
+            f"{name}[{player}]", given[player], states, action_labels(names, player), fill=0
+        )
         if rows.shape != legal.shape:
             raise InputError(f"{name}[{player}] has shape {rows.shape}, but must be {legal.shape}.")
-        # A table of all states has rows for those where the game is over too, which mean nothing.
-        rows[is_idle] = legal[is_idle]
+        # A table of all states has rows for the end too, and a player without a choice needs none.
+        is_void = is_idle | (~rows.any(axis=1) & (legal.sum(axis=1) == 1))
+        rows[is_void] = legal[is_void]
         owner = f"{name} of player {game.player_names[player]!r}"
         faulty = ~(rows >= -_ROUNDING) | (~legal & (rows > _ROUNDING))
         for state, action in np.argwhere(faulty)[:1]:

@@ -184,15 +184,9 @@ def conditions_beside(
         own_flows: Whether the players' discounts may come apart.
         prices: Those of the limits, if they are known.
     """
-    tables, weights = instance.problem.interface, np.array(limits.WEIGHTS)
-    units, pairs = instance.problem.scales, zip(instance.problem.objectives, prices, strict=False)
-    shares = [0.0] + [
-        price / units[each.player] * abs(limit.unit)
-        for each, own in pairs
-        if each
-        for limit, price in zip(each.limits, own[each.price_entries], strict=True)
-    ]
-    penalties = units * weights[weights[:-1].searchsorted(2 * np.max(shares))]
+    tables = instance.problem.interface
+    weight = limits.weight_above(tables, instance.problem.objectives, prices)
+    penalties = weight * instance.problem.scales
     objectives = _objectives(instance, penalties)
     stakes = [max(each.entropy, each.shocks.usual_curvature) if each else 0 for each in objectives]
     scales = np.maximum(tables.reward_ranges, stakes)

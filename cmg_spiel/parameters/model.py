@@ -14,12 +14,12 @@ from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.building import exploration
+from cmg_spiel.model.building import calls
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.resolving import resolved
 from cmg_spiel.seating import problem_of
-from cmg_spiel.spiel.loading import as_markov_game
+from cmg_spiel.spiel.loading import recent_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, parts_of, per_player
 from cmg_spiel.utilities.within_states import acts_within_states
@@ -91,6 +91,7 @@ class Model:
                 "model must be a function of named numbers that returns a game, or (game, "
                 f"utility), not {function!r}."
             )
+        parameters = parameters.to_dict() if checks.is_pandas(parameters) else parameters  # type: ignore[attr-defined]
         if not isinstance(parameters, Mapping) or not parameters:
             raise InputError(f"{label} must be a dict of numbers by name, not {parameters!r}.")
         self.function, self.fixed, self.names = function, dict(fixed or {}), tuple(parameters)
@@ -131,7 +132,7 @@ class Model:
             clock.current().check()
             # The last game goes first, as it may be large.
             self._latest = self.first
-            with exploration.trusting():
+            with calls.trusting():
                 self._latest = self._build(values)
         return self._latest
 
@@ -175,15 +176,11 @@ class Model:
             raise
 
     def _game_of(self, given: Any) -> MarkovGame:
-        """The game as tables, which are built again only if more than the utility has changed."""
-        if isinstance(given, str | MarkovGame) and given == self._given:
-            return self._game
-        game = as_markov_game(given, progress=False, reuse=True)
-        game = self._laid_out(game) if self._given is None else _like(self._game, game)
-        # A later game that was passed as such costs nothing to take again, but much to keep.
-        if self._given is None or isinstance(given, str):
-            self._given, self._game = given, game
-        return game
+        """The game as tables, on the moves of the first."""
+        game = recent_markov_game(given, progress=False)
+        if self._given is None:
+            self._given, self._game = game, self._laid_out(game)
+        return self._game if game is self._given else _like(self._game, game)
 
     def _laid_out(self, game: MarkovGame) -> MarkovGame:
         for number, known in enumerate(self._layouts):
@@ -206,12 +203,12 @@ def in_words(parameters: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
 
 
-def arguments_of(function: Any) -> list[str]:
-    """The names that a function takes, as far as it tells."""
+def defaults_of(function: Any) -> dict[str, Any]:
+    """The names that a function takes, as far as it tells, with their defaults."""
     try:
-        return list(inspect.signature(function).parameters)
+        return {name: own.default for name, own in inspect.signature(function).parameters.items()}
     except (TypeError, ValueError):
-        return []
+        return {}
 
 
 def check_arguments(

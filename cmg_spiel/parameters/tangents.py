@@ -11,6 +11,7 @@ from cmg_spiel.model.chains.discounted import geometric_summer
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.derivatives import Derivative
 from cmg_spiel.parameters.differences import Quotient
+from cmg_spiel.resolving import changed
 from cmg_spiel.solution import Solution
 
 
@@ -76,6 +77,7 @@ class Side:
             centre,
             game=instance.problem.game,
             utility=instance.utility,
+            _resolved=changed((instance.utility, instance.problem.utility)),
             profile=for_all(stack.split(policy)),
             occupancy=for_all(stack.split(self.visits[stack.owners, stack.states] * policy)),
             utilities=self.utilities,

@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import re
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,7 @@ from cmg_spiel.evaluation.verdict import stakes_in_play
 from cmg_spiel.formats import printout
 from cmg_spiel.model.chains.occupancy import finite, occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, with_tables
+from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.planner.plans import Plans
 from cmg_spiel.planner.welfare import Welfare, check_concave
@@ -287,8 +287,7 @@ def _with_ties_broken(problem: Problem, plans: Plans, stake: float) -> Problem:
 
 def _read_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
     players = game.num_players
-    if isinstance(given, Mapping):
-        raise InputError("weights must be a list in the order of the players, not a dict.")
+    given = labelled.by_player("weights", given, names_of(game))
     weights = np.ones(players) if given is None else checks.float_array("weights", given)
     if weights.shape != (players,) or not (
         np.all((weights >= 0) & (weights < np.inf)) and weights.any()

@@ -18,7 +18,6 @@ from cmg_spiel.model.game import interface_of
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath, saved
 from cmg_spiel.solution import Solution
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.utilities.term import objectives_of, parts_of, per_player
 
 if TYPE_CHECKING:
@@ -185,10 +184,7 @@ def _filled_in(solution: Run) -> list[tuple[int, float]]:
     kept = [(r.step, r.profile) for r in solution.history if r.profile and r.step not in measured]
     if not kept or (isinstance(solution, Solution) and _lacks_its_code(solution)):
         return []
-    terms = (
-        solution._terms if isinstance(solution, Tracker) else solution._as_solved(solution.utility)
-    )
-    objectives = objectives_of(solution.game, with_profiles(terms, solution.game))
+    objectives = objectives_of(solution.game, solution._terms)
     # Many of these profiles break a hard limit, and would have no finite gain.
     objectives = limits.penalized(interface_of(solution.game), objectives, limits.WEIGHTS[0])
     count = _SAMPLES if solution.game.num_states <= _LARGE_STATES else _FEW_SAMPLES

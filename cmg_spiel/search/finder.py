@@ -155,7 +155,7 @@ class _Search:
         self._bar, self._are_distinct = bar, are_distinct
         self._early: dict[int, list[Solution] | Failure] = {}
         self._taken = self._failed = self._too_late = 0
-        self._first_failure = self._first_message = self._doubt = ""
+        self._first_failure = self._first_message = ""
         self.found: list[Solution] = []
 
     def tasks(self, starts: Iterable[Start], end: float) -> Iterator[Task]:
@@ -171,8 +171,6 @@ class _Search:
             self._take(self._early.pop(index))
 
     def warnings(self, starts: int, cause: str) -> Iterator[tuple[str, type[Warning]]]:
-        if self._doubt:
-            yield self._doubt, UserWarning
         if self._failed:
             first = self._first_failure
             yield f"{self._failed} of {starts} starts failed. The first: {first}", UserWarning
@@ -212,9 +210,7 @@ class _Search:
         for solution in results:
             known = (same_play(solution, other) for other in self.found)
             if solution.converged and (self._are_distinct or not any(known)):
-                solution, doubt = with_caveat(solution)
-                self.found.append(solution)
-                self._doubt = self._doubt or doubt
+                self.found.append(with_caveat(solution))
 
 
 def _solve_each(

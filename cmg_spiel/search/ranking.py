@@ -14,7 +14,6 @@ from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.model.game import fingerprint, tables_of
 from cmg_spiel.planner.optimizing import optimum_of
 from cmg_spiel.solution import Solution
-from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.sweeps.comparison import action_shares, by_outcome, stakes
 
 _SAME_PROBABILITY = 0.01
@@ -123,8 +122,9 @@ def _planners_welfare(solutions: Sequence[Solution]) -> float | None:
     ):
         return None
     with contextlib.suppress(InputError):
-        terms = with_profiles(first._as_solved(first.utility), first.game)
-        found = optimum_of(first.game, terms, None, first.tolerance, False, _PLANNERS_SECONDS)
+        found = optimum_of(
+            first.game, first._terms, None, first.tolerance, False, _PLANNERS_SECONDS
+        )
         return found.welfare if found.converged else None
     return None
 

@@ -15,7 +15,19 @@ from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
 
-FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".npz", ".nfg", ".json")
+FILE_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".xlsx",
+    ".xls",
+    ".npz",
+    ".nfg",
+    ".json",
+    ".dta",
+    ".parquet",
+    ".feather",
+)
 OUTSIDE_DATA = re.compile(
     "|".join([r"\b(path|filename|tables)\s*[=:]", *map(re.escape, FILE_SUFFIXES)]), re.IGNORECASE
 )

@@ -69,9 +69,7 @@ def _pieces(value: Any, game: MarkovGame) -> Iterator[bytes]:
             ):
                 # The same numbers have the same digest, whether they are stored by move or not.
                 setting = value.by_move(setting)
-            # So a field that is newer than a checkpoint does not rename it.
-            is_unset = field.metadata.get("digest_if_set") and setting == field.default
-            if field.compare and not is_unset:
+            if field.compare:
                 yield from _pieces_of_setting(field.name, setting, game)
     else:
         raise OpaqueError(f"it holds a {type(value).__name__}")

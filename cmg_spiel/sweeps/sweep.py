@@ -57,7 +57,7 @@ def solve_many(
 
     Warns:
         ConvergenceWarning: Some solutions are above their tolerance.
-        UserWarning: Some problems failed or could not be checkpointed, or as for `solve`.
+        UserWarning: Some problems failed or could not be checkpointed.
     """
     if isinstance(problems, Mapping | str) or not isinstance(problems, Iterable):
         raise InputError(
@@ -71,7 +71,7 @@ def solve_many(
         sweep = _Sweep(problems, checkpoints, bar, time_limit)
         with contextlib.suppress(KeyboardInterrupt):
             run_tasks(sweep.tasks(), executor)
-    for message, category in _warnings(sweep.results, sweep.doubts, checkpoints):
+    for message, category in _warnings(sweep.results, checkpoints):
         warnings.warn(message, category, stacklevel=2)
     return sweep.results
 
@@ -88,7 +88,6 @@ class _Sweep:
         self._problems, self._checkpoints, self._bar = problems, checkpoints, bar
         self._games: dict[Any, MarkovGame] = {}
         self.results: list[Result] = [_INTERRUPTED] * len(problems)
-        self.doubts: dict[int, str] = {}
 
     def tasks(self) -> Iterator[Task]:
         """Made one by one, so that workers are busy while later games load."""
@@ -136,7 +135,7 @@ class _Sweep:
 
     def _finish(self, index: int, path: Path | None, result: Result) -> None:
         if isinstance(result, Solution):
-            result, self.doubts[index] = with_caveat(result)
+            result = with_caveat(result)
         self.results[index] = result
         if self._checkpoints and path and isinstance(result, Solution):
             self._checkpoints.save(path, result)
@@ -144,7 +143,7 @@ class _Sweep:
 
 
 def _warnings(
-    results: list[Result], doubts: dict[int, str], checkpoints: Checkpoints | None
+    results: list[Result], checkpoints: Checkpoints | None
 ) -> Iterator[tuple[str, type[Warning]]]:
     for kind, what, category in (
         (Failure, "have a Failure in place of a solution", UserWarning),
@@ -154,8 +153,5 @@ def _warnings(
         if places:
             first = f"The first is at index {places[0]}: {results[places[0]].message}"
             yield f"{len(places)} of {len(results)} problems {what}. {first}", category
-    if places := sorted(index for index, doubt in doubts.items() if doubt):
-        what = f"{len(places)} of {len(results)} solutions are far from equilibria of their games"
-        yield f"{what}. The first is at index {places[0]}: {doubts[places[0]]}", UserWarning
     if checkpoints and (troubles := checkpoints.troubles):
         yield f"{len(troubles)} problems have no checkpoint. {troubles[0]}", UserWarning

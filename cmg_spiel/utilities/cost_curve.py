@@ -19,29 +19,46 @@ GAP = 1e-10
 """What the table's best chance may miss, per unit of the cost's size plus the worth of success."""
 _FIRST_PARTS, _MOST_PARTS, _MOST_POINTS = 1024, 8, 3_000_000
 _NEARLY_SURE, _ROUNDING, _SAVED_GAP = 1 - 1e-9, 1e-13, 1e-8
+_OF_A_CONSTANT = 1e-4
+"""The size is at least this share of the cost of no effort, whose rounding error is in all."""
 _latest: "collections.deque[CostCurve]" = collections.deque(maxlen=2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CostCurve:
-    """`costs` are those of the `function` at `points`, which run from 0 to 1 or nearly 1."""
+    """A cost as a table, which is all that is kept of the user's function.
 
-    function: Callable[[Array], Any] = dataclasses.field(compare=False)
+    Attributes:
+        points: Chances from 0 to 1, or to nearly 1 if the cost is infinite there.
+        size: A typical cost, but at most about what is at stake in the game.
+        saved: The points of a file, if the function was read from one.
+    """
+
     points: Array
     costs: Array
+    size: float
+    label: str = dataclasses.field(compare=False)
+    saved: "SampledCost | None" = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, function: Callable[[Array], Any]) -> "CostCurve":
-        """Tabulates a user's function, and refuses one that is not convex."""
-        # A model makes its terms anew at each value of its parameters.
-        for known in tuple(_latest):
-            if np.array_equal(_called(function, known.points), known.costs):
-                return known._with(function)
+    def of(cls, function: Callable[[Array], Any], stake: float) -> "CostCurve":
+        """Tabulates a function, and refuses one that is not convex. `stake` is the reward range."""
         points = np.linspace(0, 1, _FIRST_PARTS + 1)
-        if _called(function, points)[-1] == np.inf:
+        costs = _called(function, points)
+        # A power of 2, since a model makes its terms anew at each value of its parameters.
+        ceiling = max(2.0 ** np.ceil(np.log2(stake)), _OF_A_CONSTANT * abs(costs[0]))
+        size = min(float(np.abs(costs[points <= 0.75]).max()), ceiling) or 1e-300
+        label = getattr(function, "__name__", type(function).__name__)
+        origin = label, function if isinstance(function, SampledCost) else None
+        for known in tuple(_latest):
+            if known.size == size and np.array_equal(_called(function, known.points), known.costs):
+                curve = cls(known.points, known.costs, size, *origin)
+                vars(curve).update(marginals=known.marginals, _pieces=known._pieces)
+                return curve
+        if costs[-1] == np.inf:
             points[-1] = _NEARLY_SURE
         while len(points) < _MOST_POINTS:
-            curve = cls(function, points, _called(function, points))
+            curve = cls(points, _called(function, points), size, *origin)
             curve._check()
             widths, slopes = np.diff(points), np.diff(curve.costs) / np.diff(points)
             jumps = np.pad(np.diff(slopes), 1).clip(min=0)
@@ -57,19 +74,19 @@ class CostCurve:
                 break
         raise InputError("Effort's cost jumps, or is too rough. It must be continuous and convex.")
 
-    def _with(self, function: Callable[[Array], Any]) -> "CostCurve":
-        """The same table for an equal function, with what has been derived from it."""
-        curve = dataclasses.replace(self, function=function)
-        vars(curve)["marginals"] = self.marginals
-        return curve
+    def __call__(self, chances: Array) -> Array:
+        """The cost, by parabolas between the points. Past the last it is that of the last."""
+        chances, (slopes, bends) = np.minimum(chances, self.points[-1]), self._pieces
+        k = self.points[1:-1].searchsorted(chances, "right")
+        left, right = chances - self.points[k], self.points[k + 1] - chances
+        return np.asarray(self.costs[k] + left * (slopes[k] - bends[k] * right))
 
     @functools.cached_property
-    def size(self) -> float:
-        """A typical cost."""
-        return float(np.abs(self.costs[self.points <= 0.75]).max()) or 1e-300
-
-    def at(self, chances: Array) -> Array:
-        return _called(self.function, np.minimum(chances, self.points[-1]))
+    def _pieces(self) -> tuple[Array, Array]:
+        """Between each two points: the slope, and half the lesser curvature at the two."""
+        slopes = np.diff(self.costs) / np.diff(self.points)
+        bends = np.pad(np.diff(slopes) / (self.points[2:] - self.points[:-2]), 1, "edge")
+        return slopes, np.minimum(bends[:-1], bends[1:]).clip(min=0)
 
     def envelope(self, chances: Array, softness: float) -> tuple[Array, Array, Array]:
         """Moreau's envelope, which rounds the cost's kinks, and its first two derivatives.
@@ -85,7 +102,7 @@ class CostCurve:
         bends = rises / (knots[before + 1] - knots[before] + softness * rises)
         found = slopes[before] + bends * (chances - knots[before] - softness * slopes[before])
         nearest = (chances - softness * found).clip(0, knots[-1])
-        return self.at(nearest) + found * (chances - nearest - softness * found / 2), found, bends
+        return self(nearest) + found * (chances - nearest - softness * found / 2), found, bends
 
     def best_chances(self, worths: Array) -> Array:
         """The chances that earn most if success has these worths."""
@@ -106,8 +123,8 @@ class CostCurve:
 
     def sampled(self) -> "SampledCost":
         """As few of the points as straight lines need to stay within `_SAVED_GAP` of the cost."""
-        if isinstance(self.function, SampledCost):
-            return self.function
+        if self.saved:
+            return self.saved
         kept = np.array([0, len(self.points) - 1])
         while True:
             sample = SampledCost(self.points[kept], self.costs[kept])
@@ -141,7 +158,9 @@ class CostCurve:
             )
         shares = (points[1:-1] - points[:-2]) / (points[2:] - points[:-2])
         bulges = costs[1:-1] - costs[:-2] - shares * (costs[2:] - costs[:-2])
-        noise = _ROUNDING * (self.size + np.abs(np.diff(costs) / np.diff(points))[1:])
+        noise = _ROUNDING * (
+            self.size + np.abs(costs[1:-1]) + np.abs(np.diff(costs) / np.diff(points))[1:]
+        )
         for place in np.flatnonzero(bulges > noise)[:1]:
             raise InputError(
                 f"Effort's cost must be convex, but bends the other way at {points[place + 1]:.4g}."

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import NamedFunction
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
-from cmg_spiel.model.naming import frames
-from cmg_spiel.model.naming.labels import action_labels, state_labels
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.naming.labels import move_labels, table_labels
 from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names, without_time
 from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.model.tables import Tables
@@ -31,11 +30,13 @@ class Costs:
     Attributes:
         by: "state", "choice" or "move".
         values: For each player, or None for one who does not have this limit.
+        names: Those of that game, if this was loaded from a file.
     """
 
     by: str
     label: str
     values: tuple[Array | None, ...]
+    names: Names | None = None
 
     def of(self, player: int) -> Array:
         if player >= len(self.values) or (own := self.values[player]) is None:
@@ -46,6 +47,7 @@ class Costs:
 
     def counted(self, game: MarkovGame, player: int) -> Array:
         """What each choice, or each move, adds to the player's mean cost."""
+        labelled.check_same(f"The cost {self.label}", self.names, names_of(game))
         tables, values = interface_of(game), self.of(player)
         own, timed = tables.choices[player], tables.timed[player]
         sizes = {"state": tables.num_states, "choice": own.size}
@@ -107,10 +109,9 @@ def tabulated(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
 
 def _of_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
     tables, names = interface_of(game), names_of(game)
-    labelled = frames.in_order(cost, state_labels(names), action_labels(names, player))
-    array, size = checks.float_array("Limit's cost", labelled), tables.num_states
-    if array.ndim and len(array) == size - 1 and names.states[-1] == TERMINAL:
-        array = np.concatenate([array, np.zeros_like(array[:1])])
+    is_joint = tables.num_players > 1 and len(labelled.shape_of(cost)) == 1 + tables.num_players
+    axes = move_labels(names) if is_joint else table_labels(names, player)
+    array, size = labelled.by_state("Limit's cost", cost, *axes), tables.num_states
     own = tables.choices[player]
     if array.shape == (size,):
         by, values, states = "state", array, np.arange(size)
@@ -202,4 +203,6 @@ def _at_each_combination(
         lists = [map(labels.__getitem__, places[firsts].tolist()) for places, labels in parts]
         columns.append(zip(*lists, strict=True) if name == "joint_action" else lists[0])
     calls = list(zip(*columns, strict=True)) if columns else [()] * len(firsts)
-    return np.asarray(function.numbers(calls)[kinds])
+    values = function.numbers(calls)
+    function.check_repeatable()
+    return np.asarray(values[kinds])

@@ -18,16 +18,17 @@ def label_of(term: Term) -> str:
     return textwrap.shorten(repr(term), 200)
 
 
-def warn_if_idle(term: Term, game: MarkovGame, counts: dict[int, Array], what: str) -> None:
-    """`counts` has coefficients, by choice or by move, for each player with the term."""
+def check_counts(term: Term, game: MarkovGame, counts: dict[int, Array], advice: str) -> None:
+    """Refuses a term that counts nothing. `counts` has each player's, by choice or by move."""
     tables, states = interface_of(game), np.zeros(game.num_states, bool)
     for player, own in counts.items():
         rows = tables.choices[player] if len(own) == tables.choices[player].size else tables.moves
         states |= np.logical_or.reduceat(own != 0, rows.starts[:-1])
+    if not states.any():
+        raise InputError(f"{label_of(term)} counts nothing. {advice}")
     if not (tables.initial[states].any() or tables.reachable[states].any()):
         warnings.warn(
-            f"{label_of(term)} counts nothing in {what}: play cannot "
-            "get there from the start, or the action is not legal there.",
+            f"{label_of(term)} counts only states that play cannot reach from the start.",
             stacklevel=2,
         )
 

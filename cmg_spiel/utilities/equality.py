@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cmg_spiel.base import checks
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import policy_label
 from cmg_spiel.utilities.costs import Costs
@@ -18,7 +19,7 @@ def are_equal(entries: Sequence[Any]) -> bool:
     references = (getattr(t, f.name) for t in first for f in _fields(t) if policy_label(f))
     if not all(isinstance(each, Play) or is_symmetric(each) for each in references):
         return False
-    return all(_same(first, parts_of(entry)) for entry in entries[1:])
+    return all(same_terms(first, parts_of(entry)) for entry in entries[1:])
 
 
 def is_symmetric(profile: Sequence[Any], within: float = 0.0) -> bool:
@@ -26,20 +27,21 @@ def is_symmetric(profile: Sequence[Any], within: float = 0.0) -> bool:
     return all(own is first or np.abs(own - first).max() <= within for own in profile)
 
 
-def _same(one: Any, other: Any) -> bool:
+def same_terms(one: Any, other: Any) -> bool:
+    """Whether two resolved terms, or lists of them, have the same numbers."""
     if one is other:
         return True
     if isinstance(one, Costs) and isinstance(other, Costs):
-        return _same(*(next(v for v in each.values if v is not None) for each in (one, other)))
+        given = ([v for v in each.values if v is not None] for each in (one, other))
+        return one.by == other.by and all(map(np.array_equal, *given))
+    if checks.is_pandas(one) or checks.is_pandas(other):
+        return type(one) is type(other) and bool(one.equals(other))
     if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
         return bool(np.array_equal(one, other))
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):
-        return len(one) == len(other) and all(map(_same, one, other))
-    if hasattr(one, "_curve") and type(one) is type(other):
-        parts = ((t.success, t.failure, t._curve.points, t._curve.costs) for t in (one, other))
-        return _same(*parts)
+        return len(one) == len(other) and all(map(same_terms, one, other))
     if _fields(one) and type(one) is type(other):
-        return all(_same(getattr(one, f.name), getattr(other, f.name)) for f in _fields(one))
+        return all(same_terms(getattr(one, f.name), getattr(other, f.name)) for f in _fields(one))
     return bool(one == other)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +12,9 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
-from cmg_spiel.model.naming.names import labels_of
+from cmg_spiel.model.naming.names import without_time
 from cmg_spiel.utilities import costs
-from cmg_spiel.utilities.counting import column, label_of, warn_if_idle
+from cmg_spiel.utilities.counting import check_counts, column, label_of
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.term import Term
 
@@ -73,19 +72,17 @@ class Limit(Term):
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Limit":
         return dataclasses.replace(self, cost=costs.tabulated(self.cost, game, players))
 
-    def _warn(self, game: MarkovGame, players: list[int]) -> None:
-        counts = {i: self._counted(game, i) for i in players}
-        if not any(own.any() for own in counts.values()):
-            names = names_of(game)
-            warnings.warn(
-                f"{label_of(self)} counts nothing, as its cost is 0 everywhere. A function gets "
-                f"states such as {(names.state_values or names.states)[0]!r} and actions such as "
-                f"{labels_of(names)[1][players[0]][0]!r}, and is not asked about the "
-                "state 'terminal'.",
-                stacklevel=2,
-            )
-        else:
-            warn_if_idle(self, game, counts, "this game")
+    def _check(self, game: MarkovGame, players: list[int]) -> None:
+        counts, names = {i: self._counted(game, i) for i in players}, names_of(game)
+        plain = without_time(names) or names
+        advice = (
+            f"A function gets states such as {(plain.state_values or plain.states)[0]!r} and "
+            f"actions such as {(names.action_values or names.actions)[players[0]][0]!r}, and is "
+            "not asked about the state 'terminal'."
+        )
+        check_counts(self, game, counts, f"Its cost is 0 everywhere. {advice}")
+        if game.discounts[players].max() < 1 and not any(map(np.ptp, counts.values())):
+            raise InputError(f"The cost of {label_of(self)} is the same at every step. {advice}")
 
     def _counted(self, game: MarkovGame, player: int) -> Array:
         return costs.tabulated(self.cost, game, [player]).counted(game, player)

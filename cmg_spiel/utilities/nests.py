@@ -79,13 +79,31 @@ class Nests:
 
     def means(self, choices: Choices, policy: Array) -> Array:
         """`[S]`."""
-        layout, earned = self._layout(choices), np.zeros(choices.size)
+        layout = self._layout(choices)
+        earned = -policy * self.effort_costs(choices, policy)
         if self.scale:
-            earned[layout.firsts] = self.scale * special.entr(np.bincount(layout.cells, policy))
+            earned[layout.firsts] += self.scale * special.entr(np.bincount(layout.cells, policy))
+        return choices.totals(earned)
+
+    def effort_costs(self, choices: Choices, policy: Array) -> Array:
+        """What the effort behind each outcome costs."""
+        layout = self._layout(choices)
+        costs = -layout.fixed
         for pair, (won, lost) in zip(self.pairs, layout.pairs, strict=True):
-            mass = policy[won] + policy[lost]
-            earned[won] -= mass * pair.curve.at(policy[won] / (mass + 1e-300))
-        return choices.totals(earned + policy * layout.fixed)
+            costs[won] = costs[lost] = pair.curve(
+                policy[won] / (policy[won] + policy[lost] + 1e-300)
+            )
+        return np.asarray(costs)
+
+    def affordable(self, choices: Choices, policy: Array) -> Array:
+        """The policy, with a little more failure wherever its cost would be infinite."""
+        policy = policy.copy()
+        for pair, (won, lost) in zip(self.pairs, self._layout(choices).pairs, strict=True):
+            least = (1 - pair.curve.points[-1]) * (policy[won] + policy[lost])
+            lacking = np.where(policy[lost] < least / 2, least - policy[lost], 0.0)
+            policy[won] -= lacking
+            policy[lost] += lacking
+        return policy
 
     def heats(self, choices: Choices) -> Array:
         """For an action that is a group by itself, the weight of its logarithm in its gradient."""
@@ -133,7 +151,7 @@ class Nests:
             odds = pair.curve.best_log_odds(lead := worths[won] - worths[lost], temperature)
             p = special.expit(odds)
             inner[won], inner[lost] = special.log_expit(odds), special.log_expit(-odds)
-            worths[won] = worths[lost] + p * lead - pair.curve.at(p)
+            worths[won] = worths[lost] + p * lead - pair.curve(p)
             if temperature:
                 worths[won] += temperature * (special.entr(p) + special.entr(1 - p))
             worths[lost] = -np.inf
@@ -155,7 +173,7 @@ class Nests:
         )
         policy[won] = p = curve.best_chances(lead := payoffs[won] - payoffs[lost])
         policy[lost] = 1 - p
-        return policy, payoffs[lost] + p * lead - curve.at(p)
+        return policy, payoffs[lost] + p * lead - curve(p)
 
     def oversight(self, choices: Choices, payoffs: Array) -> float:
         """The most by which `best` may miss the best of all chances."""

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from cmg_spiel.utilities.custom.autodiff import Differentiated
 
 
-_NEW = {"digest_if_set": True}
 _NO_SHARE = 1e-20
 
 
@@ -91,11 +90,11 @@ class Objective:
     _: dataclasses.KW_ONLY
     moves: Moves = dataclasses.field(compare=False)
     acting: Array = dataclasses.field(compare=False)
-    constant: float = dataclasses.field(default=0.0, metadata=_NEW)
-    shocks: Shocks = dataclasses.field(default=Shocks(), metadata=_NEW)
+    constant: float = 0.0
+    shocks: Shocks = dataclasses.field(default_factory=Shocks)
     limits: tuple[Constraint, ...] = dataclasses.field(default=(), compare=False)
-    hard_groups: tuple[int, ...] = dataclasses.field(default=(), metadata=_NEW)
-    shares: tuple[Share, ...] = dataclasses.field(default=(), metadata=_NEW)
+    hard_groups: tuple[int, ...] = ()
+    shares: tuple[Share, ...] = ()
 
     def __post_init__(self) -> None:
         squares, pieces = self.alike([self.squares, self.pieces])

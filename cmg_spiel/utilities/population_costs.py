@@ -16,7 +16,7 @@ ARGUMENTS = ("state", "own", "action", "world", "rivals", "everyone", "crowd")
 def of_function(function: NamedFunction, tables: PopulationTables) -> tuple[str, Array]:
     by, words = "move" if "crowd" in function.names else "choice", tables.rules.words
     rule = words.numbers(function, places := _places(tables, by == "move"))
-    words.warn_of_unknown_keys()
+    words.refuse_unknown_keys()
     return by, rule.answers[rule.rows(words.views, places)]
 
 

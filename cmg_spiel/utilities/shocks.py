@@ -24,7 +24,7 @@ class Shocks:
 
     logit: float = 0.0
     probit: float = 0.0
-    nests: Nests | None = dataclasses.field(default=None, metadata={"digest_if_set": True})
+    nests: Nests | None = None
 
     def __post_init__(self) -> None:
         if self.probit and self.nests:
@@ -59,6 +59,12 @@ class Shocks:
             rarer = np.minimum(policy[firsts], policy[firsts + 1])
             means[choices.counts == 2] += self.probit * np.exp(_log_density(special.ndtri(rarer)))
         return means + self.nests.means(choices, policy) if self.nests else means
+
+    def is_unaffordable(self, choices: Choices, policy: Array) -> Array:
+        """Boolean `[S]`: where the policy's effort costs infinitely much."""
+        if not self.nests:
+            return np.zeros(len(choices.counts), bool)
+        return choices.maxima(self.nests.affordable(choices, policy) != policy)
 
     def slopes(self, choices: Choices, log_policy: Array) -> tuple[Array, Array]:
         """The gradient in the occupancy, and how fast each entry falls with its own logarithm.

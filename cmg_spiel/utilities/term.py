@@ -12,6 +12,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import cycle_in_words
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
+from cmg_spiel.model.naming.selections import picked
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import linked
 
@@ -26,11 +27,17 @@ class Term(abc.ABC):
         """This term for one player of a game, built on that player's `zero`."""
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Term":
-        """This term of these players, with any function of the user's called once and for all."""
-        return self
+        """This term of these players as numbers, which nothing that the user does later changes."""
+        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        changes = {
+            field.name: picked(field.metadata["selects"], getattr(self, field.name), names_of(game))
+            for field in fields
+            if "selects" in field.metadata
+        }
+        return dataclasses.replace(self, **changes) if changes else self  # type: ignore[type-var]
 
-    def _warn(self, game: MarkovGame, players: list[int]) -> None:  # noqa: B027
-        """Warns if the term, which these players have, is unlikely to be what the user means."""
+    def _check(self, game: MarkovGame, players: list[int]) -> None:  # noqa: B027
+        """Refuses the resolved term of these players if it cannot be what the user means."""
 
     def __add__(self, other: "Term") -> "Term":
         if not isinstance(other, Term):

@@ -1,5 +1,6 @@
 """The built-in terms that read the occupancy, and `Custom`."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -14,18 +15,19 @@ from cmg_spiel.base.arrays import Array, scale_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
-from cmg_spiel.model.naming import frames
+from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import labels_for
 from cmg_spiel.model.naming.selections import Selection, action_mask, shown, state_mask
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
-from cmg_spiel.utilities.counting import column, label_of, visits_to, warn_if_idle
+from cmg_spiel.utilities.counting import check_counts, column, label_of, visits_to
 from cmg_spiel.utilities.limit import limited
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.term import Term, check_non_negative
 
 _REFERENCE_FLOOR = 1e-12
+_TARGETS = "action_target", "state_target"
 
 
 def _keep_selections(term: Term, *fields: str) -> None:
@@ -115,10 +117,10 @@ class Balance(Term):
         check_non_negative(self, "weight")
         _keep_selections(self, "first", "second")
 
-    def _warn(self, game: MarkovGame, players: list[int]) -> None:
+    def _check(self, game: MarkovGame, players: list[int]) -> None:
         for side in ("first", "second"):
             counts = {player: visits_to(game, player, getattr(self, side)) for player in players}
-            warn_if_idle(self, game, counts, f"its {side} states")
+            check_counts(self, game, counts, f"No step is taken in its {side} states.")
 
     def __repr__(self) -> str:
         first, second = shown(self.first), shown(self.second)
@@ -152,8 +154,9 @@ class Cap(Term):
         check_non_negative(self, "limit", *["weight"] * (not is_hard))
         _keep_selections(self, "state", "action")
 
-    def _warn(self, game: MarkovGame, players: list[int]) -> None:
-        warn_if_idle(self, game, {i: self._counted(game, i) for i in players}, "this game")
+    def _check(self, game: MarkovGame, players: list[int]) -> None:
+        counts = {i: self._counted(game, i) for i in players}
+        check_counts(self, game, counts, "The action is not legal there, or the player waits.")
 
     def __repr__(self) -> str:
         weight = f", weight={self.weight!r}" if self.weight < math.inf else ""
@@ -214,6 +217,10 @@ class SafeRegion(Term):
     def __post_init__(self) -> None:
         check_non_negative(self, "action_radius", "state_radius", "weight")
 
+    def _resolved(self, game: MarkovGame, players: list[int]) -> "SafeRegion":
+        targets = {name: copy.deepcopy(getattr(self, name)) for name in _TARGETS}
+        return dataclasses.replace(self, **targets)
+
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         states, actions = zero.choices.states, zero.choices.actions
         objective = zero
@@ -221,13 +228,11 @@ class SafeRegion(Term):
             ("action", actions, 1.0 * zero.acting[states], self.action_target, self.action_radius),
             ("state", states, np.ones(len(states)), self.state_target, self.state_radius),
         ):
-            given = frames.in_order(given, labels_for(kind, names_of(game), zero.player))
-            target = checks.float_array(f"SafeRegion's {kind}_target", given)
+            name, own = f"SafeRegion's {kind}_target", labels_for(kind, names_of(game), zero.player)
+            target = checks.float_array(name, labelled.in_order(name, given, own))
             count = game.num_states if kind == "state" else game.num_actions[zero.player]
             if target.shape != (count,) or not np.isfinite(target).all():
-                raise InputError(
-                    f"SafeRegion's {kind}_target must hold {count} finite numbers, one per {kind}."
-                )
+                raise InputError(f"{name} must hold {count} finite numbers, one per {kind}.")
             shares = scale_rows(
                 sparse.eye_array(count, format="csr")[labels], self.weight * weights
             )
@@ -275,6 +280,8 @@ class Custom(Term):
     """
 
     function: Callable[[Any], Any]
+    _programs: dict[int, Any] = dataclasses.field(default_factory=dict, init=False, hash=False)
+    """Once it is resolved, the digest of each player's program."""
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -283,8 +290,20 @@ class Custom(Term):
     def __repr__(self) -> str:
         return f"Custom({getattr(self.function, '__name__', self.function)})"
 
-    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        from cmg_spiel.utilities.custom import validation
+    def _resolved(self, game: MarkovGame, players: list[int]) -> "Custom":
+        from cmg_spiel.utilities.custom.validation import program_of
 
-        function = validation.validated(self.function, zero.player, tables_of(game, "Custom"))
+        if self._programs:
+            return self
+        term, tables = Custom(self.function), tables_of(game, "Custom")
+        term._programs.update({i: program_of(self.function, i, tables).digest for i in players})
+        return term
+
+    def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
+        from cmg_spiel.utilities.custom.validation import validated
+
+        function = validated(self.function, zero.player, tables_of(game, "Custom"))
+        before = self._programs.get(zero.player)
+        if isinstance(before, str) and before != function.digest:
+            raise InputError(f"{self!r} has changed since it was taken, or draws at random.")
         return dataclasses.replace(zero, functions=(function,))

@@ -3,15 +3,14 @@
 import dataclasses
 import functools
 import operator
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, cast
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.selections import Selection, action_mask, shown
 from cmg_spiel.utilities.cost_curve import CostCurve
 from cmg_spiel.utilities.nests import Nests, Pair
@@ -36,7 +35,8 @@ class Logit(_WithinStates):
 
     Args:
         groups: Lists of actions, each of which has one shock. An action in none has its own. The
-            entropy is then that of the groups.
+            entropy is then that of the groups. If left out, the two outcomes of an `Effort` are
+            one.
     """
 
     scale: float = 1.0
@@ -52,10 +52,10 @@ class Logit(_WithinStates):
                 "Logit's groups must be a list of lists of actions, as in "
                 f"[['success', 'failure']], not {self.groups!r}."
             )
-        object.__setattr__(self, "groups", tuple(map(tuple, groups)) or None)  # type: ignore[arg-type]
+        object.__setattr__(self, "groups", tuple(map(tuple, groups)))  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
-        groups = f", groups={list(map(list, self.groups))}" if self.groups else ""  # type: ignore[arg-type]
+        groups = f", groups={list(map(list, self.groups))}" if self.groups is not None else ""  # type: ignore[arg-type]
         return f"Logit(scale={self.scale!r}{groups})"
 
     def _shocks(self, game: MarkovGame, player: int) -> Shocks:
@@ -117,19 +117,25 @@ class Effort(_WithinStates):
 
     def __repr__(self) -> str:
         cost = getattr(self.cost, "__name__", type(self.cost).__name__)
+        cost = self.cost.label if isinstance(self.cost, CostCurve) else cost
         return f"Effort(success={shown(self.success)}, failure={shown(self.failure)}, cost={cost})"
 
-    @functools.cached_property
-    def _curve(self) -> CostCurve:
-        return CostCurve.of(self.cost)
+    def _resolved(self, game: MarkovGame, players: list[int]) -> "Effort":
+        term = cast(Effort, super()._resolved(game, players))
+        return dataclasses.replace(term, cost=self._curve(game, players))
+
+    def _curve(self, game: MarkovGame, players: list[int]) -> CostCurve:
+        if isinstance(self.cost, CostCurve):
+            return self.cost
+        return CostCurve.of(self.cost, interface_of(game).reward_ranges[players].min())
 
     def _shocks(self, game: MarkovGame, player: int) -> Shocks:
         masks = [action_mask(each, names_of(game), player) for each in (self.success, self.failure)]
         if np.any(np.sum(masks, axis=1) != 1) or np.array_equal(masks[0], masks[1]):
             raise InputError(f"In {self!r}, success and failure must be two different actions.")
         (success, failure), legal = np.argmax(masks, axis=1).tolist(), game.legal[player]
-        is_sure = legal[:, success] & ~legal[:, failure]
-        for state in np.flatnonzero(is_sure & (self._curve.points[-1] < 1))[:1]:
+        is_sure, curve = legal[:, success] & ~legal[:, failure], self._curve(game, [player])
+        for state in np.flatnonzero(is_sure & (curve.points[-1] < 1))[:1]:
             raise InputError(
                 f"In state {game.state_names[state]!r}, failure is illegal, and {self!r} has no "
                 "finite cost for a sure success."
@@ -137,12 +143,12 @@ class Effort(_WithinStates):
         for state in np.flatnonzero(
             ~game.acting[player] & legal[:, [success, failure]].any(axis=1)
         )[:1]:
-            if self._curve.costs[0 if legal[state, failure] else -1]:
+            if curve.costs[0 if legal[state, failure] else -1]:
                 raise InputError(
                     f"{self!r} would charge for waiting in state {game.state_names[state]!r}. List "
                     "first an action that costs nothing, such as failure."
                 )
-        return Shocks(nests=Nests(pairs=(Pair(success, failure, self._curve),)))
+        return Shocks(nests=Nests(pairs=(Pair(success, failure, curve),)))
 
 
 def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
@@ -154,14 +160,21 @@ def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
     return found
 
 
-def warn_of_shocks_to_outcomes(terms: Sequence[Term]) -> None:
-    has_effort = any(isinstance(term, Effort) for term in terms)
-    if has_effort and any(isinstance(t, Logit) and t.scale and not t.groups for t in terms):
-        warnings.warn(
-            "This Logit puts a shock on the outcome of the Effort. For shocks to choices alone, "
-            "give it groups=[[success, failure]].",
-            stacklevel=2,
-        )
+def with_outcomes_grouped(
+    terms: tuple[Term, ...], game: MarkovGame, player: int
+) -> tuple[Term, ...]:
+    """A player chooses an effort and not its outcome, so `Logit` gives both outcomes one shock."""
+    if not any(isinstance(term, Logit) and term.groups is None for term in terms):
+        return terms
+    efforts = (term._shocks(game, player).nests for term in terms if isinstance(term, Effort))
+    labels = (names_of(game).action_values or game.action_names)[player]
+    groups = [[labels[k] for k in nests.pairs[0][:2]] for nests in efforts if nests]
+    return tuple(
+        Logit(term.scale, groups=groups)
+        if groups and isinstance(term, Logit) and term.groups is None
+        else term
+        for term in terms
+    )
 
 
 def acts_within_states(term: Term) -> bool:

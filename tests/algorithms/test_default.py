@@ -106,11 +106,9 @@ def test_a_small_game_whose_paths_stall_goes_to_nash_iteration(monkeypatch, tmp_
         cmg.solve(game, utility, solver=cmg.Homotopy(max_steps=9))
 
 
-def test_a_small_team_is_told_of_its_best_plan():
+def test_a_small_team_gets_its_best_plan_unless_it_is_given_a_start():
     game = cmg.tabularize("cmg_bach_stravinsky")
     team = cmg.MarkovGame(game.transitions, [game.rewards.sum(axis=0)] * 2, game.discounts)
-    solution = cmg.solve(team)
-    assert solution.utilities == pytest.approx([2.5] * 2)
-    assert "not their best plan: that is worth 5," in solution.message
-    assert cmg.solve(team, solver=cmg.NashIteration()).utilities == pytest.approx([5] * 2)
-    assert "best plan" not in cmg.solve("cmg_pathfinding").message
+    assert cmg.solve(team).utilities == pytest.approx([5] * 2)
+    mixed = cmg.solve(team, solver=cmg.Homotopy())
+    assert cmg.solve(team, start=mixed).utilities == pytest.approx([2.5] * 2)

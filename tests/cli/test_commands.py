@@ -179,7 +179,7 @@ def test_nash_iteration_and_a_time_limit(run, tmp_path):
     for flags in (["--solver=nash_iteration"], ["--max_passes=500"]):
         run("solve", "--game=cmg_warehouse", "--output=s.json", *flags)
         assert type(cmg.load_solution(tmp_path / "s.json").solver) is cmg.NashIteration
-    run("solve", "--game=pig(winscore=8)", "--output=s.json", "--seed=3")
+    run("solve", "--game=pig(winscore=8)", "--noepisodic", "--output=s.json", "--seed=3")
     assert cmg.load_solution(tmp_path / "s.json").solver == cmg.NashIteration(seed=3)
     assert "time_limit" in run("solve", "--game=cmg_warehouse", "--time_limit=1e-6", status=3).out
 

@@ -47,7 +47,7 @@ def test_a_saved_solution_guides_a_game_with_the_same_names(run):
         assert prior == pytest.approx(expected[::-1, [0, 2, 1]], abs=1e-15)
     assert "another game" in run("evaluate", *flags, "--policy=s.json", status=2).err
     Path("g.csv").write_text(FISHERY.replace("rest", "wait"))
-    assert "has the action 'rest'" in run("solve", *flags, "--prior=s.json", status=2).err
+    assert "an action that this one lacks" in run("solve", *flags, "--prior=s.json", status=2).err
 
 
 def test_beside_numeric_labels_a_number_is_a_name(run):
@@ -70,8 +70,7 @@ def test_beside_numeric_labels_a_number_is_a_name(run):
 )
 def test_advice_is_given_as_flags(run, log, advice):
     Path("log.csv").write_text(log)
-    status = 3 if "count=" in advice else 2
-    assert advice in run("evaluate", "--game=cmg_ipd", "--policy=log.csv", status=status).err
+    assert advice in run("evaluate", "--game=cmg_ipd", "--policy=log.csv", status=2).err
 
 
 def test_a_log_in_a_workbook_of_several(run):

@@ -91,8 +91,8 @@ def test_the_gambler_may_stake_nothing_and_still_arrives():
 
 def test_cliff_walking_as_it_is_and_with_a_discount():
     env = gymnasium.make("CliffWalking-v1")
-    assert cmg.solve(cmg.tabularize(env, episodic=True)).returns == pytest.approx([-13])
-    solution = cmg.solve(env)
+    assert cmg.solve(env).returns == pytest.approx([-13])
+    solution = cmg.solve(cmg.tabularize(env, discount=0.99))
     assert "with the discount 0.99" in solution.message and "gains nothing" in solution.message
     assert str(solution).splitlines()[3].split()[1] == "-13"
 

@@ -56,7 +56,7 @@ def test_any_game_comes_back_exactly(tmp_path, suffix, games):
         assert_same_game(read_game(path), game)
 
 
-@pytest.mark.parametrize("source", ["cmg_pathfinding", "pig(winscore=4)", ENDING_FISHERY])
+@pytest.mark.parametrize("source", ["cmg_pathfinding", "pig(winscore=4,horizon=8)", ENDING_FISHERY])
 @may_end
 def test_a_start_distribution_is_kept(tmp_path, source):
     game = tabularize(source) if isinstance(source, str) else read_game(source)
@@ -90,18 +90,21 @@ def test_names_like_formulas_stay_text(tmp_path, states):
     assert "f" not in {cell.data_type for cell in cells}
 
 
-def test_what_a_format_cannot_hold_is_refused_and_the_old_file_kept(write):
+def test_what_a_format_cannot_hold_is_refused_and_the_old_file_kept(tmp_path):
     leaky = MarkovGame([[[0.5]]], [[[1]]], 0.5, check=False)
     wordy = MarkovGame([[[1]]], [[[1]]], 0.5, state_names=["x" * 40_000])
     for game, name, cause in [
         (leaky, "game.csv", "no probability distributions"),
         (wordy, "game.xlsx", "too large"),
         (random_game(0), "game.nfg", "one state"),
-        (random_game(0), "game.json", "end it in"),
     ]:
+        write_game("matrix_pd", path := tmp_path / name)
+        before = path.read_bytes()
         with pytest.raises(InputError, match=cause):
-            write_game(game, path := write("old", name))
-        assert path.read_text() == "old"
+            write_game(game, path)
+        assert path.read_bytes() == before
+    with pytest.raises(InputError, match="end it in"):
+        write_game(leaky, tmp_path / "game.json")
     write_game(leaky, path.with_suffix(".npz"))
     assert_same_game(read_game(path.with_suffix(".npz")), leaky)
 

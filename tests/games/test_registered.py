@@ -59,7 +59,7 @@ def test_a_population_is_pickled_and_reloaded(name):
     game = load(name, discount=0.75, horizon=7)
     for again in pickle.loads(pickle.dumps(game)), pyspiel.load_game(str(game)):
         assert str(again) == str(game)
-        assert fingerprint(cmg.tabularize(again)) == fingerprint(cmg.tabularize(game))
+        assert len({fingerprint(cmg.tabularize(g, episodic=False)) for g in (again, game)}) == 1
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -75,16 +75,16 @@ def test_pickling_copying_and_reloading(name):
     for again in (pickled, copy.deepcopy(game), pyspiel.load_game(str(game))):
         assert str(again) == str(game)
         assert again.max_game_length() == 7
-        assert_same_tables(cmg.tabularize(again), cmg.tabularize(game))
+        assert_same_tables(*(cmg.tabularize(each, episodic=False) for each in (again, game)))
         assert again.new_initial_state().chance_outcomes()
     assert pickle.loads(pickle.dumps(game.get_type())).short_name == name
-    assert np.all(cmg.tabularize(game).discounts == 0.75)
+    assert np.all(cmg.tabularize(game, episodic=False).discounts == 0.75)
 
 
 @every_game
 def test_rl_environment_sees_the_rewards_of_the_tables(name):
     game = load(name, horizon=20)
-    markov, rng = cmg.tabularize(game), np.random.default_rng(0)
+    markov, rng = cmg.tabularize(game, episodic=False), np.random.default_rng(0)
     environment = rl_environment.Environment(game)
     environment.seed(0)
     step = environment.reset()
@@ -98,7 +98,7 @@ def test_rl_environment_sees_the_rewards_of_the_tables(name):
 @every_game
 def test_bots_play_a_policy(name):
     game = load(name, horizon=1)
-    markov, rng = cmg.tabularize(game), np.random.RandomState(0)
+    markov, rng = cmg.tabularize(game, episodic=False), np.random.RandomState(0)
     profile = random_profile(markov, 0)
     policy = cmg.to_tabular_policy(game, profile)
     bots = [PolicyBot(player, rng, policy) for player in range(game.num_players())]

@@ -84,17 +84,21 @@ def test_its_plot_shows_the_history_also_where_a_limit_is_broken():
     assert drawn[0] == gains[0] < drawn[1] < gains[1] == np.inf
 
 
-def test_evaluate_walks_a_game_once_and_takes_no_other_for_it(monkeypatch):
-    walks, tabularize = [], loading.tabularize
-    monkeypatch.setattr(loading, "tabularize", lambda g, **k: walks.append(g) or tabularize(g, **k))
-    solution = cmg.solve("nim(pile_sizes=2;2)")
+def test_evaluate_walks_a_stock_game_once_and_any_other_each_time(monkeypatch):
+    solution, walks, versions_of = cmg.solve("nim(pile_sizes=2;2)"), [], loading.versions_of
+    loading._latest.clear()
+    monkeypatch.setattr(
+        loading, "versions_of", lambda g, **k: walks.append(g) or versions_of(g, **k)
+    )
     for game in ("nim(pile_sizes=2;2)", pyspiel.load_game("nim(pile_sizes=2;2)")):
         assert cmg.evaluate(game, solution).exploitability < 1e-6
     assert len(walks) == 1
     rules = {"show": lambda moves: len(moves), "over": lambda moves: len(moves) == 1}
-    small, large = (Scripted(total=lambda moves, k=k: k * len(moves), **rules) for k in (1.0, 2.0))
-    found = [cmg.evaluate(g, policy.UniformRandomPolicy(g)).returns for g in (small, large, small)]
-    assert_allclose(found, [[1], [2], [1]])
+    prizes = [1.0]
+    game = Scripted(total=lambda moves: prizes[-1] * len(moves), **rules)
+    for prize in 1.0, 5.0:
+        prizes.append(prize)
+        assert_allclose(cmg.evaluate(game, [[[1, 0]]]).returns, prize)
     assert len(walks) == 3
 
 

@@ -173,7 +173,9 @@ def test_a_game_is_refused_just_if_some_pure_policy_never_ends(seed):
 
 
 def test_the_end_counts_as_no_action():
-    solution = cmg.solve("cliff_walking", utilities.Cap(None, "RIGHT", 0.2, 100))
+    solution = cmg.solve(
+        cmg.tabularize("cliff_walking", discount=0.99), utilities.Cap(None, "RIGHT", 0.2, 100)
+    )
     assert 100 * solution.utilities == pytest.approx([-8.65], abs=0.005)
 
 

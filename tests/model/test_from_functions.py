@@ -130,7 +130,7 @@ def test_a_step_may_fill_the_same_objects_again():
         (lambda: 1 / 0, "ZeroDivisionError"),
         (lambda: None, "returned None"),
         (lambda: ([1], {"s": 1}), "list of 2"),
-        (lambda: ({0: 1, 1: 1}, {"s": 1}), "list of 2"),
+        (lambda: ({"p0": 1}, {"s": 1}), "no entry for the player 'p1'"),
         (lambda: ([1, "2"], {"s": 1}), "real number"),
         (lambda: ([1, 2], {"s": None}), "real number"),
         (lambda: ([1, 2], "s"), "write {'s': 1}"),
@@ -278,11 +278,10 @@ def unpaid(moves):
     return step
 
 
-def test_states_that_differ_by_rounding_error_are_pointed_out():
+def test_states_that_differ_by_rounding_error_are_refused():
     step = unpaid(lambda place, way: min(max(place + way, 0.0), 1.0))
-    with pytest.warns(UserWarning, match="only by rounding error") as caught:
+    with pytest.raises(cmg.InputError, match="only by rounding error"):
         cmg.MarkovGame.from_functions(step, [0.0], [[-0.1, 0.1]], 0.9)
-    assert caught[0].filename == __file__
 
 
 def test_a_tuple_state_may_pass_through_numpy_but_is_no_list(tmp_path):

@@ -95,8 +95,8 @@ def test_frames_are_read_by_their_labels():
 
 
 def test_a_model_that_cannot_explain_the_play_says_so():
-    found = cmg.fit(models.coordination, [[[90, 10]], [[10, 90]]], {"bonus": 0.1})
-    assert "further from this equilibrium than chance explains" in found.message
+    with pytest.warns(cmg.ConvergenceWarning, match="further from this equilibrium than chance"):
+        assert not cmg.fit(models.coordination, [[[90, 10]], [[10, 90]]], {"bonus": 0.1}).converged
     assert "chance" not in cmg.fit(choice, COUNTS, {"taste": 1}).message
 
 
@@ -300,8 +300,7 @@ def test_a_frame_may_have_rows_of_players_who_wait():
         special.logit(share), abs=1e-4
     )
     log.loc[0, "action"] = None
-    with pytest.raises(cmg.InputError, match="action is empty"):
-        cmg.fit(model, log, {"taste": 0})
+    assert "on 99 choices" in cmg.fit(model, log, {"taste": 0}).message
 
 
 def test_one_player_needs_no_column_and_counts_may_go_by_name():
@@ -311,7 +310,7 @@ def test_one_player_needs_no_column_and_counts_may_go_by_name():
     for found in (alone, named):
         assert found.parameters["taste"] == pytest.approx(np.log(3 / 7), abs=1e-4)
     other = cmg.simulate(alone.solution.game, alone.solution)
-    with pytest.raises(cmg.InputError, match="game of 1 players, but the model has 2"):
+    with pytest.raises(cmg.InputError, match=r"its players are 1 .* this game's are 2"):
         cmg.fit(choice, other, {"taste": 1})
 
 

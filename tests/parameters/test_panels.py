@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import linalg, special
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
@@ -48,7 +48,7 @@ def plain_logs(game):
 def transcription(model, parameters, play, transitions):
     """The log likelihood, its gradient, and the three covariances."""
     values, height = np.array([*parameters.values()]), 0.0
-    information, outer, totals = 0, 0, []
+    shares, outer, totals = [], 0, []
     for label, own in play.items():
         at = lambda x, label=label: plain_logs(model(*x, **SIZES[label])[0])  # noqa: E731
         logs, sides = (
@@ -63,6 +63,7 @@ def transcription(model, parameters, play, transitions):
         if transitions:
             steps = zip(states, actions, states[1:], strict=False)
             seen += [(1, (s, *joint), target) for s, joint, target in steps]
+        information = 0
         for kind, where, outcome in seen:
             height += logs[kind][where][outcome]
             rows = slopes[kind][where]
@@ -70,8 +71,14 @@ def transcription(model, parameters, play, transitions):
             scores.append(rows[outcome])
         outer += np.transpose(scores) @ scores
         totals.append(np.sum(scores, axis=0))
-    bread = np.linalg.inv(information)
-    sandwich = bread @ np.transpose(totals) @ totals @ bread
+        shares.append(information)
+    bread = np.linalg.inv(np.sum(shares, axis=0))
+    # Bell and McCaffrey's correction.
+    adjusted = [
+        np.linalg.solve(linalg.sqrtm(np.eye(len(bread)) - own @ bread).real, total)
+        for own, total in zip(shares, totals, strict=True)
+    ]
+    sandwich = bread @ np.transpose(adjusted) @ adjusted @ bread
     covariances = {"fisher": bread, "outer": np.linalg.inv(outer), "clustered": sandwich}
     return height, np.sum(totals, axis=0), covariances
 
@@ -148,24 +155,27 @@ def test_repeated_rows_shrink_no_clustered_error(play):
         for times in (1, 3)
     )
     assert thrice.standard_errors == pytest.approx(once.standard_errors, rel=1e-3)
-    assert "4 clusters, which are so few" in thrice.message
+    assert "4 clusters" in thrice.message
 
 
-def test_repeated_rows_get_a_warning_under_other_errors(play):
+def test_repeated_rows_count_once_or_are_refused(play, found):
     log = models.log_of(play)
-    with pytest.warns(UserWarning, match="in 80 of its rows, as row 320 does that of row 80"):
-        cmg.fit(market, pd.concat([log, log[log.market == 1]]), GUESS, markets=SIZES)
+    again = cmg.fit(market, pd.concat([log, log[log.market == 1]]), GUESS, markets=SIZES)
+    assert again.standard_errors == pytest.approx(found.standard_errors)
+    merged = pd.concat([log.assign(owner="a"), log[log.market == 1].assign(owner="b")])
+    with pytest.raises(cmg.InputError, match="in 80 of its rows, as row 320 does that of row 80"):
+        cmg.fit(market, merged, GUESS, markets=SIZES)
     # Rows that disagree show that the period does not tell which choice a row is of.
     assert cmg.fit(market, log.assign(step=log.step // 2), GUESS, markets=SIZES).converged
 
 
-def test_a_covariate_in_the_log_gets_a_warning_unless_it_is_given(play, found):
+def test_a_covariate_in_the_log_is_refused_unless_it_is_given(play, found):
     log = models.log_of(play)
     merged = log.assign(size=[SIZES[label]["size"] for label in log.market], firms=2)
     assert cmg.fit(market, merged, GUESS, markets=SIZES).parameters == found.parameters
-    with pytest.warns(UserWarning, match="column 'size'.* in markets="):
+    with pytest.raises(cmg.InputError, match=r"column 'size'.* in markets="):
         cmg.fit(functools.partial(market, firms=2), merged, GUESS)
-    with pytest.warns(UserWarning, match="column 'size'.* part of the state"):
+    with pytest.raises(cmg.InputError, match=r"column 'size'.* part of the state"):
         cmg.fit(market, log.assign(size=log.step), GUESS, markets=SIZES)
 
 
@@ -209,9 +219,11 @@ def test_equal_markets_are_solved_once(play):
         calls[size] += 1
         return market(size=size, **parameters)
 
-    cmg.fit(model, {k: 10 * np.array(own.counts) for k, own in play.items()}, GUESS, markets=SIZES)
-    alone, copies = calls.copy(), {k: SIZES[k % 4] for k in range(40)}
-    found = cmg.fit(model, {k: play[k % 4] for k in copies}, GUESS, markets=copies)
+    copies = {k: SIZES[k % 4] for k in range(40)}
+    plays = models.panel(copies, 10, seed=1)
+    pooled = {k: np.sum([plays[j].counts for j in range(k, 40, 4)], axis=0) for k in SIZES}
+    cmg.fit(model, pooled, GUESS, markets=SIZES)
+    alone, found = calls.copy(), cmg.fit(model, plays, GUESS, markets=copies)
     assert found.solutions[0] is found.solutions[36] is found.solution
     assert calls == alone + alone and "in 40 markets" in found.message
 
@@ -376,8 +388,9 @@ def unequal(size, **parameters):
         (lambda log: {"markets": SIZES | {"2": SIZES[2]}}, "labels 2 and '2'"),
         (lambda log: {"play": log.replace({"market": {3: "2.0"}})}, "labels '2' and '2.0'"),
         (lambda log: {"play": log.replace({"market": {3: ""}})}, "row 240: market is empty"),
-        (lambda log: {"markets": SIZES | {2: {"sise": 1}}}, "no parameter 'sise'.*size.*markets"),
-        (lambda log: {"markets": SIZES | {0: {"fixed": 1}}}, "fixed is both a parameter"),
+        (lambda log: {"markets": FRAME.assign(sise=1)}, "no parameter 'sise'.*size.*markets"),
+        (lambda log: {"markets": SIZES | {2: {"firms": 2}}}, "no size for 2"),
+        (lambda log: {"markets": FRAME.assign(fixed=1)}, "fixed is both a parameter"),
         (lambda log: {"markets": log.assign(size=1)}, "several rows for 0"),
         (lambda log: {"play": log.drop(columns="market")}, "needs a column market"),
         (lambda log: {"play": [[1, 2]]}, "a dict of each market's play"),

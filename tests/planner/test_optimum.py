@@ -148,7 +148,7 @@ def test_a_large_game_has_the_optimum_of_its_team():
 
 def test_openspiel_plays_the_plan():
     found = cmg.optimum("cmg_ipd(horizon=1)")
-    assert "neighbouring game" in found.message
+    assert found.welfare == pytest.approx(4 / 3)
     np.testing.assert_allclose(
         policy_value(found.policy.game.new_initial_state(), found.policy), 2 / 3
     )

@@ -1,14 +1,17 @@
 """What `PopulationGame` asks of the user's functions, and what it refuses."""
 
 import collections
+import functools
 import itertools
 import pickle
 import warnings
 
 import numpy as np
+import pyspiel
 import pytest
 
 import cmg_spiel as cmg
+from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.populations.multisets import Multisets
 from cmg_spiel.utilities import Cap, Custom, InequityAversion, Limit
 from tests.population_games import el_farol
@@ -36,7 +39,7 @@ def test_multisets_are_numbered_once_each_and_grow_by_a_member(symbols, size):
         )
 
 
-def test_a_function_is_called_once_for_each_combination_that_it_names():
+def test_a_function_is_asked_only_about_what_it_names():
     calls = collections.Counter()
 
     def reward(action, crowd):
@@ -48,7 +51,7 @@ def test_a_function_is_called_once_for_each_combination_that_it_names():
         return climbing(own, action)
 
     game = build(players=10, reward=reward, move=move, start=[0])
-    assert set(calls.values()) == {1} and len(calls) == 2 * 10 + 3 * 2
+    assert len(calls) == 2 * 10 + 3 * 2 and calls.total() <= len(calls) + 2 * 32
     assert game.num_states == 3 * 55
 
 
@@ -93,8 +96,8 @@ def test_a_game_pickles_without_its_functions():
     assert again.states == game.states
 
 
-def test_a_misspelt_action_is_warned_of():
-    with pytest.warns(UserWarning, match=r"crowd\['A'\] is always 0"):
+def test_a_misspelt_action_is_refused():
+    with pytest.raises(cmg.InputError, match=r"crowd\['A'\] is always 0"):
         build(reward=lambda crowd: crowd["A"])
     with warnings.catch_warnings(action="error"):
         build(reward=lambda crowd: crowd["a"])
@@ -185,11 +188,11 @@ def test_games_of_too_many_named_players_point_here():
         ({"reward": lambda rivals: rivals["a"]}, "It is crowd that counts actions"),
         ({"reward": lambda rivals: rivals["X"], "start": ["x", "y", "y"]}, "own states are"),
         ({"reward": lambda crowd: crowd[0]}, r"crowd\[0\] is always 0"),
-        ({"reward": lambda world: world == "boom"}, "always None without world_start"),
+        ({"reward": lambda world: world == "boom"}, "always be None. Give world_start"),
     ],
 )
-def test_what_is_always_empty_is_warned_of(changes, words):
-    with pytest.warns(UserWarning, match=words):
+def test_what_is_always_empty_is_refused(changes, words):
+    with pytest.raises(cmg.InputError, match=words):
         build(**changes)
 
 
@@ -213,3 +216,54 @@ def test_one_table_or_a_simulation_serves_as_the_policy_of_all():
     np.testing.assert_array_equal(found.gains, cmg.evaluate(game, policy.tolist()).gains)
     played = cmg.evaluate(game, cmg.simulate(game, policy, episodes=2000, steps=30))
     np.testing.assert_allclose(played.utilities, found.utilities, atol=0.02)
+
+
+def test_counts_are_equal_as_counters_are():
+    game = cmg.PopulationGame(
+        3, ["a", "b"], lambda crowd: crowd == collections.Counter(a=3, b=0), 0.9
+    )
+    assert cmg.evaluate(game, np.array([[1.0, 0]])).utilities[0] == 1
+
+
+@pytest.mark.parametrize("name", ["reward", "move"])
+def test_a_function_that_draws_is_refused(name):
+    draw = functools.partial(np.random.default_rng(0).integers, 2)
+    functions = {"reward": lambda: draw(), "move": lambda: {int(draw()): 1}}
+    with pytest.raises(cmg.InputError, match="two different answers"):
+        build(**{name: functions[name]}, start=[0])
+
+
+def test_a_state_that_has_no_chance_is_no_misspelling():
+    game = build(
+        reward=lambda rivals: rivals["ill"], move=lambda: {"ill": 0, "well": 1}, start=["well"]
+    )
+    assert game.num_states == 1
+
+
+def test_a_trillion_players_are_refused():
+    with pytest.raises(cmg.InputError, match="GB of memory"):
+        build(players=10**12)
+
+
+def test_a_view_goes_by_its_value_or_by_its_rivals_in_any_order():
+    game = cmg.PopulationGame(
+        4, range(3), lambda own: own, 0.9, move=lambda action: {action: 1}, start=[0]
+    )
+    found = cmg.evaluate(game, np.full((game.num_states, 3), 1 / 3))
+    for view in (None, 1, collections.Counter({2: 2, 0: 1, 1: 0})), "1 among {2: 2, 0: 1}":
+        assert (
+            game.state_names[found.distribution(0, start=view).argmax()] == "1 among {0: 1, 2: 2}"
+        )
+
+
+def test_a_flat_joint_action_of_a_hundred_players():
+    state = pyspiel.load_game("cmg_pollution_tax(players=100)").new_initial_state().child(0)
+    assert len(state.child(0).rewards()) == 100
+
+
+def test_a_pass_over_unequal_players_sorts_their_policies_once(monkeypatch):
+    game = cmg.PopulationGame(300, ["a", "b"], lambda action, crowd: -crowd[action], 0.9)
+    packs, pack = [], Choices.pack
+    monkeypatch.setattr(Choices, "pack", lambda *given: packs.append(1) or pack(*given))
+    cmg.evaluate(game, [[[k % 2, 1 - k % 2]] for k in range(300)])
+    assert len(packs) < 20 * 300

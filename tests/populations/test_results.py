@@ -1,5 +1,6 @@
 """A population in OpenSpiel, in simulation, in files and under the parameter tools."""
 
+import io
 import json
 import pickle
 
@@ -90,7 +91,9 @@ def test_frames_have_each_players_own_view_and_read_back():
     solution = cmg.solve(game := random_population(25), Logit(0.1))
     play = cmg.simulate(game, solution, steps=60)
     frame = play.to_frame()
-    for _, step in frame.groupby("step"):
+    frame.to_stata(io.BytesIO())
+    views = dict(zip(game.state_names, game.states, strict=True))
+    for _, step in frame.assign(state=[views[name] for name in frame.state]).groupby("step"):
         everyone = {view.rivals.total() + 1 for view in step.state}
         assert (
             everyone == {3}

@@ -161,9 +161,12 @@ def test_the_industry_is_that_of_its_named_firms():
     np.testing.assert_allclose(found.returns, solution.returns)
 
 
-def test_the_industry_says_when_its_investment_is_free():
-    with pytest.warns(UserWarning, match="success costs nothing.*industry.terms"):
-        cmg.solve("cmg_industry(firms=2,rungs=4)", Logit(0.5))
+def test_the_industry_charges_for_investment_under_any_utility():
+    game = "cmg_industry(firms=2,rungs=4)"
+    right = cmg.solve(game, cmg.games.industry.terms())
+    assert cmg.evaluate(game, right).exploitability < 1e-6
+    for utility in None, Logit(0.5):
+        assert cmg.solve(game, utility).utilities == pytest.approx(right.utilities)
 
 
 @pytest.mark.parametrize(

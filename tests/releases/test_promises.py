@@ -14,12 +14,13 @@ import numpy as np
 import pytest
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms import driver
 from tests.releases import record
 from tests.test_docs import PAGES, assert_runs
 
 HERE = pathlib.Path(__file__).parent
 RELEASES = sorted(path.parent for path in HERE.glob("*/interface.json"))
+NEW_DEFAULTS = [("cmg_spiel.tabularize", "episodic"), ("cmg_spiel.simulate", "steps")]
+"""CHANGELOG.md tells of these."""
 
 
 def recorded(*patterns):
@@ -79,7 +80,9 @@ def test_its_calls_bind_as_they_did(release):
         by_name = {parameter[0]: parameter for parameter in new}
         for position, (argument, kind, default) in enumerate(old):
             assert by_name[argument][1] == kind, (name, argument)
-            assert default in (None, by_name[argument][2]), (name, argument)
+            assert (name, argument) in NEW_DEFAULTS or default in (None, by_name[argument][2]), (
+                argument
+            )
             assert kind != "POSITIONAL_OR_KEYWORD" or new[position][0] == argument, (name, argument)
         added = by_name.keys() - {parameter[0] for parameter in old}
         assert all(by_name[argument][2] is not None for argument in added), name
@@ -121,7 +124,7 @@ def test_its_solutions_and_checkpoints_open_whole_and_save_again(path, tmp_path)
 def test_a_stock_game_still_has_its_fingerprint(path):
     game = json.loads(path.read_text())["game"]["recipe"]["game"]
     solution = cmg.load_solution(path, game=game)
-    evaluation = cmg.evaluate(game, solution.policy)
+    evaluation = cmg.evaluate(cmg.tabularize(game, episodic=False), solution.policy)
     np.testing.assert_allclose(evaluation.utilities, solution.utilities, atol=1e-12)
     np.testing.assert_allclose(evaluation.gains, solution.gains, atol=1e-12)
 
@@ -130,27 +133,34 @@ def test_a_stock_game_still_has_its_fingerprint(path):
 def test_its_exported_policies_are_read(path, tmp_path):
     saved = cmg.load_solution(path.parents[1] / "solutions" / f"{path.stem}.json")
     game = "nim(pile_sizes=1;2)" if "stock" in path.stem else path.parents[1] / "games/arrays.npz"
-    status, output = record.run_command("evaluate", f"--game={game}", f"--policy={path}", "--json")
+    status, output = record.run_command(
+        "evaluate",
+        f"--game={game}",
+        f"--policy={path}",
+        "--json",
+        *["--noepisodic"] * ("stock" in path.stem),
+    )
     assert status == 0
     np.testing.assert_allclose(json.loads(output)["utilities"], saved.utilities, atol=1e-12)
 
 
 @each_release
-def test_its_checkpoints_spare_the_work(release, tmp_path, monkeypatch):
+def test_its_checkpoints_may_be_false_and_so_are_kept_but_not_used(release, tmp_path):
     folder = shutil.copytree(release / "checkpoints", tmp_path / "checkpoints")
-    monkeypatch.setattr(driver, "run", lambda *_: pytest.fail("It was solved again."))
-    sweeps = [record.sweep, record.later_sweep, record.third_sweep]
-    count = 1 + ["6bde409", "52d5206", "6f363c0"].index(release.name)
-    problems = [problem for sweep in sweeps[:count] for problem in sweep()]
-    results = cmg.solve_many(problems, checkpoint_dir=folder)
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    results = cmg.solve_many(record.sweep(), checkpoint_dir=folder)
     assert all(result.converged for result in results)
+    assert len(list(folder.iterdir())) == len(before) + len(results)
+    assert all(path.read_bytes() == content for path, content in before.items())
 
 
-def test_checkpoints_that_may_be_false_are_solved_again(tmp_path, monkeypatch):
-    folder = shutil.copytree(HERE / "6bde409" / "checkpoints", tmp_path / "checkpoints")
-    monkeypatch.setattr(driver, "run", lambda *_: 1 / 0)
-    with pytest.warns(UserWarning, match="3 of 3 problems have a Failure.*ZeroDivisionError"):
-        cmg.solve_many(record.stale_sweep(), checkpoint_dir=folder)
+@recorded("solutions/*")
+def test_its_solutions_open_where_the_games_last_digits_differ(path, tmp_path):
+    document = json.loads(path.read_text())
+    document["game"]["fingerprint"] = "as another Python or library would round"
+    (tmp_path / "s.json").write_text(json.dumps(document))
+    found = record.contents_of_solution(cmg.load_solution(tmp_path / "s.json"))
+    assert_holds(found, contents_of(path))
 
 
 @pytest.mark.parametrize(
@@ -158,10 +168,6 @@ def test_checkpoints_that_may_be_false_are_solved_again(tmp_path, monkeypatch):
 )
 def test_a_lake_whose_endings_were_merged_is_still_the_same_game(name, settings):
     env, path = gymnasium.make("FrozenLake-v1", max_episode_steps=8), HERE / "52d5206/solutions"
-    # The chances as they were saved: Gymnasium's versions differ in the last digit of a slip's.
-    slip = (1 - 1 / 3) / 2
-    for row in (row for rows in env.unwrapped.P.values() for row in rows.values() if len(row) == 3):
-        row[:] = [(chance, *old[1:]) for chance, old in zip((slip, 1 / 3, slip), row, strict=True)]
     lake = cmg.tabularize(env, **settings)
     solution = cmg.load_solution(path / f"gymnasium{name}.json", game=lake)
     np.testing.assert_allclose(cmg.evaluate(lake, solution).returns, solution.returns, 1e-12)

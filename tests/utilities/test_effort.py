@@ -219,6 +219,54 @@ def test_equal_firms_with_effort_play_alike_in_an_ordinary_game():
     np.testing.assert_allclose(solution.profile[0], mirrored, atol=1e-9)
 
 
-def test_a_shock_to_the_outcome_is_warned_of():
-    with pytest.warns(UserWarning, match="shock on the outcome"):
-        cmg.solve(one_shot(1, 0), effort() + Logit(0.1))
+def lab(*rewards):
+    return cmg.MarkovGame(np.ones((1, len(rewards), 1)), [[rewards]], 0.9)
+
+
+RESEARCH = Effort(0, 1, lambda p: p / (3 * (1 - p)))
+
+
+def test_a_plain_logit_shocks_the_choice_and_not_the_outcome(tmp_path):
+    assert cmg.solve(lab(3, 0), RESEARCH + Logit()).profile[0][0, 0] == pytest.approx(2 / 3)
+    on_outcomes = cmg.solve(lab(3, 0), RESEARCH + Logit(groups=[]))
+    p = on_outcomes.profile[0][0, 0]
+    assert 3 - 1 / (3 * (1 - p) ** 2) == pytest.approx(np.log(p / (1 - p)), abs=1e-4)
+    # Earlier releases wrote that without any groups.
+    on_outcomes.save(path := tmp_path / "s.json")
+    path.write_text(path.read_text().replace(', "groups": []', ""))
+    saved = cmg.load_solution(path)
+    assert cmg.evaluate(saved.game, saved, saved.utility).exploitability < 1e-6
+
+
+def test_sure_success_at_an_infinite_cost_is_worth_minus_infinity():
+    found = cmg.evaluate(lab(3, 0), [[[1, 0]]], Effort(0, 1, lambda p: -0.01 * np.log(1 - p)))
+    assert (found.utilities[0], found.gains[0], found.returns[0]) == (-np.inf, np.inf, -np.inf)
+
+
+@pytest.mark.parametrize(
+    ("cost", "best"),
+    [
+        (lambda p: (10 * p) ** 4, 40_000 ** (-1 / 3)),
+        (lambda p: np.exp(50 * p) / 100, np.log(2) / 50),
+    ],
+)
+def test_a_steep_cost_is_certified_against_the_prize(cost, best):
+    found = cmg.solve(lab(1, 0), Effort(0, 1, cost))
+    assert found.profile[0][0, 0] == pytest.approx(best, abs=1e-5) and found.gains[0] < 1e-7
+
+
+def test_a_result_never_calls_the_cost_again(tmp_path):
+    factors = [2.0]
+    effort = Effort(0, 1, lambda p: factors[0] * p**2)
+    results = cmg.solve(lab(3, 0), effort), cmg.evaluate(lab(3, 0), [[[0.75, 0.25]]], effort)
+    factors.clear()
+    for each in results:
+        assert each.returns[0] == pytest.approx(11.25)
+    results[0].save(tmp_path / "s.json")
+    assert "11.25" in str(results[0]) and len(results[0].to_frame()) == 2
+
+
+def test_simulated_rewards_pay_for_the_effort():
+    found = cmg.solve(lab(3, 0), RESEARCH)
+    rewards = cmg.simulate(found.game, found, steps=20_000).rewards
+    assert rewards.mean() == pytest.approx(4 / 3, abs=0.05)

@@ -189,10 +189,11 @@ def test_a_shared_limit_that_nobody_can_meet_alone():
         cmg.solve(game, Limit(np.add(smog, 0.5), 0.19, shared=True))
 
 
-def test_a_function_is_called_once_for_each_combination_that_it_names():
+def test_a_function_is_asked_only_about_what_it_names():
     calls = []
-    cmg.solve("cmg_public_goods", Limit(lambda joint_action: calls.append(joint_action) or 0.5, 1))
-    assert sorted(calls) == sorted(itertools.product(["none", "all_in"], repeat=3))
+    limit = Limit(lambda joint_action: calls.append(joint_action) or joint_action.count("none"), 3)
+    cmg.solve("cmg_public_goods", limit)
+    assert set(calls) == set(itertools.product(["none", "all_in"], repeat=3)) and len(calls) <= 40
 
 
 def test_a_saved_solution_keeps_what_the_function_gave(tmp_path):
@@ -291,5 +292,21 @@ def test_a_crash_at_the_end_costs_once_however_it_is_said(cost):
 
 
 def test_a_cost_that_is_0_everywhere_shows_what_it_was_given():
-    with pytest.warns(UserWarning, match="0 everywhere.*actions such as 'C'"):
+    with pytest.raises(InputError, match=r"0 everywhere.*actions such as 'C'"):
         cmg.solve("cmg_ipd", Limit(lambda action: action == 1, 0.5))
+    with pytest.raises(InputError, match=r"same at every step.*actions such as 'C'"):
+        cmg.solve("cmg_ipd", Limit(lambda action: action != 1, at_least=0.5))
+
+
+def test_a_cost_that_draws_at_random_is_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(InputError, match="two different answers"):
+        cmg.solve("cmg_ipd", Limit(lambda action: rng.integers(2), 0.5))
+
+
+def test_evaluate_holds_a_shared_limit_to_one_price():
+    game = cmg.MarkovGame([[[[1]] * 2] * 2], [[[[0, 0], [2, 2]]], [[[0, 1], [0, 1]]]], 0.9)
+    limit = Limit(lambda joint_action: joint_action.count("a1"), 1, shared=True)
+    # At any one price x, the first gains 2 - x or the second x - 1.
+    assert cmg.evaluate(game, [[[1, 0]], [[0, 1]]], limit).exploitability > 0.3
+    assert cmg.evaluate(game, cmg.solve(game, limit), limit).exploitability < 1e-6

@@ -158,7 +158,7 @@ def test_an_episodic_lake_keeps_its_numbers_also_in_files(tmp_path):
         for square in ("6", 6, mask_of_the_map, lambda name: name.endswith(": 6"))
     ]
     assert np.ptp(found) < 1e-15 and found[0] < -0.01
-    with pytest.raises(cmg.InputError, match="no state '6'"):
+    with pytest.raises(cmg.InputError, match="lacks its time"):
         cmg.read_play(pd.DataFrame({"state": [6], "action": [0]}), lake)
 
 
@@ -226,7 +226,7 @@ def test_a_mask_is_no_list_of_numbers_and_a_number_no_index_among_values():
     game = ring([[0, 1]])
     solution = cmg.solve(game, Cap(np.array(game.states) >= 3, 1, 0))
     assert_allclose(solution.profile[0][:, 1], [1, 1, 1, 0], atol=1e-6)
-    with pytest.raises(cmg.InputError, match="must have 4 entries"):
+    with pytest.raises(cmg.InputError, match=r"must be \(4,\)"):
         cmg.solve(game, Cap([True, False], 1, 0))
     with pytest.raises(cmg.InputError, match="no state '1'"):
         cmg.solve(ring([[0, 1]], (0.5, 1.5, 2.5, 3.5)), Cap(1, 1, 0))
@@ -234,8 +234,8 @@ def test_a_mask_is_no_list_of_numbers_and_a_number_no_index_among_values():
 
 def test_numbers_in_a_game_whose_names_alone_are_numbers(tmp_path):
     cmg.write_game(ring([["a", "b"]], (1, 2, 3, 4)), path := tmp_path / "ring.csv")
-    with pytest.warns(UserWarning, match="taken as an index, and so is '2'"):
-        assert cmg.solve(path, Cap(1, "b", 0)).profile[0][1, 1] < 1e-6
+    with pytest.raises(cmg.InputError, match="Write '1' or '2'"):
+        cmg.solve(path, Cap(1, "b", 0))
     assert cmg.solve(path, Cap([1, 4], "b", 0)).profile[0][[0, 3], 1].max() < 1e-6
     _, output = run_command("solve", f"--game={path}", "--utility=cap(1.0, b, 0)")
     assert "\n1       0.2500   a 1.000" in output
@@ -244,23 +244,32 @@ def test_numbers_in_a_game_whose_names_alone_are_numbers(tmp_path):
 @pytest.mark.parametrize(
     ("game", "term", "doubt"),
     [
-        ("cmg_warehouse", Cap("pickup/pickup", ("fast", "fast"), 0.02), "not as a joint action"),
-        (
-            build(lambda s, a: ([0], {0: 1}), {0: 1, 1: 0}, [[0, 1]], 0.9),
-            utilities.Balance(0, 1),
-            "counts nothing in its second states",
-        ),
+        ("cmg_warehouse", Cap("pickup/pickup", ("fast", "fast"), 0.02), "or a joint action"),
         (
             build(lambda s, a: ([0], {1 - s: 1}), [0], lambda s: [range(1 + s)], 0.9),
             Cap(0, 1, 0.1),
-            "counts nothing in this game",
+            "counts nothing. The action is not legal",
         ),
-        (gymnasium.make("CliffWalking-v1"), Cap([35, 47], None, 0.9), "that ends in the state 47"),
     ],
 )
-def test_a_term_that_is_unlikely_to_be_meant_gets_a_warning(game, term, doubt):
-    with pytest.warns(UserWarning, match=doubt):
+def test_a_term_that_is_unlikely_to_be_meant_is_refused(game, term, doubt):
+    with pytest.raises(cmg.InputError, match=doubt):
         cmg.solve(game, term)
+
+
+def test_a_term_on_states_out_of_reach_is_told_of():
+    game = build(lambda s, a: ([0], {0: 1}), {0: 1, 1: 0}, [[0, 1]], 0.9)
+    with pytest.warns(UserWarning, match="only states that play cannot reach"):
+        cmg.solve(game, utilities.Balance(0, 1))
+
+
+def test_a_predicate_gets_a_state_without_its_time():
+    game, policy = cmg.tabularize("cmg_ipd(horizon=3)"), [[[1, 0]] * 4, [[0, 1]] * 4]
+    first, second = (
+        cmg.evaluate(game, policy, Cap(states, None, 0, weight=1)).utilities
+        for states in (lambda s: "C" in s.split("/"), ["C/C", "C/D", "D/C"])
+    )
+    assert_allclose(first, second)
 
 
 def test_frames_are_read_by_their_labels_however_pandas_holds_those():
@@ -270,8 +279,8 @@ def test_frames_are_read_by_their_labels_however_pandas_holds_those():
     solution = cmg.solve(game := build(step, [2], [[0, 1]], 0.9))
     frame = pd.DataFrame(solution.profile[0][::-1]).assign(state=[0, 1, 2]).set_index("state")
     assert cmg.evaluate(game, [frame]).exploitability < 1e-6
-    with pytest.warns(UserWarning, match="count by position"):
-        assert cmg.evaluate(game, [pd.DataFrame(solution.profile[0])]).exploitability < 1e-6
+    with pytest.raises(cmg.InputError, match="labels or positions"):
+        cmg.evaluate(game, [pd.DataFrame(solution.profile[0])])
 
     def model(noise):
         return game, utilities.Logit(noise)
@@ -336,9 +345,8 @@ def test_what_looks_like_a_mask():
     game = game_on(list("abc"))
     solution = cmg.solve(game, Cap({"c": True, "a": False, "b": False}, "hi", 0))
     assert_allclose(solution.profile[0][:, 1], [1, 1, 0], atol=1e-6)
-    for numbers in ([0, 0, 1], pd.Series({"c": 1, "a": 0, "b": 0})):
-        with pytest.warns(UserWarning, match="no mask"):
-            cmg.evaluate(game, uniform(game), Cap(numbers, "hi", 0))
+    for numbers in ([0, 0, 1], pd.Series({"c": 1, "a": 0, "b": 0}), {"c": 1}):
+        assert_allclose(cmg.solve(game, Cap(numbers, "hi", 0)).profile, solution.profile)
     with pytest.raises(cmg.InputError, match=r"write the tuple \(0, 1\)"):
         cmg.solve(game_on([(1, 0), (0, 0), (0, 1)]), Cap(np.array([0, 1]), "hi", 0))
     with pytest.raises(cmg.InputError, match="True, True"):

@@ -107,7 +107,8 @@ class Terms:
             values -= self.owners @ jax.ops.segment_max(levels, self.groups, self.owners.shape[1])
         if any(self.functions):
             profile, own = game.tables(play.policy), game.tables(occupancy)
-            found = (autodiff.total(f, i, own[i], profile) for i, f in enumerate(self.functions))
+            total_of = autodiff.total if values.dtype == np.float64 else autodiff.single_total
+            found = (total_of(f, i, own[i], profile) for i, f in enumerate(self.functions))
             values += jnp.stack([jnp.asarray(each, values.dtype) for each in found])
         return values
 

@@ -96,7 +96,11 @@ def start(method: Method, logits: Profile, *figures: float) -> State:
         logits, method.start(logits), 0, False, Report(logits, *figures), guesses, inverses
     )
     # Python numbers would be typed weakly, and the first chunk compiled apart from the others.
-    return jax.tree.map(np.asarray, state)
+    return jax.tree.map(lambda leaf: leaf if _is_key(leaf) else np.asarray(leaf), state)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _iterate(method: Method, state: State, moving: Any, inverses: Any = None) -> State:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Generator
 from typing import Any
 
@@ -55,7 +56,9 @@ class ValueIteration(Strategy):
                     solver = ComponentSolver(iterate, batch, self.settings, rng)
                     is_settled = yield from self._capped(solver.steps(is_warm))
                     unsettled += 0 if is_settled else len(batch.states)
-                clues = Clues(iterate.totals())
+                # Over a long episode, a tighter bound than the tolerance needs can take far longer.
+                enough = task.problem.tolerance if tables.undiscounted.all() else -math.inf
+                clues = Clues(iterate.totals(), enough=enough)
                 yield Step(0, iterate.profile, 0.0, True, clues=lambda c=clues: c, counts=False)  # type: ignore[misc]
                 if unsettled:
                     return (

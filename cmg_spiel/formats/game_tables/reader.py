@@ -61,6 +61,7 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> GameTable:
         moves = listed_moves(sheet, header.to_state, lists, states, notation)
     else:
         moves = phi_moves(sheet, header.phi, states, notation)
+    moves = typos.without_rounding(sheet, moves)
     with np.errstate(over="ignore"):
         totals = moves.sum(axis=1)
     sheet.report(
@@ -78,7 +79,9 @@ def read_table(whole: Sheet, discount: Any, decimal: str | None) -> GameTable:
     check_complete(sheet, state, actions)
     initial = _read_start(sheet, state, header.start, notation)
     sheet.faults.raise_any()
-    typos.warn_of_typos(sheet, header, actions, moves, initial)
+    typos.check_typos(sheet, header, actions, moves, initial)
+    sheet.faults.raise_any()
+    typos.tell_of_endings(sheet, totals)
     memory.check_fits(
         8 * len(state.cells) * max(len(player.names) for player in actions),
         f"A policy for {sheet.path}",

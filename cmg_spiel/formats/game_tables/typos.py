@@ -2,21 +2,24 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Matrix
+from cmg_spiel.base.arrays import Array, Matrix, scale_rows
 from cmg_spiel.formats.game_tables.actions import Actions
 from cmg_spiel.formats.game_tables.header import START, Header
 from cmg_spiel.formats.sheets.labels import look_alike, unquote
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, joint_codes, plain_title
 from cmg_spiel.model.naming.spelling import Lookup, shown
 
-_LIKELY_ROUNDING = 1.5e-3
 _ENTRY = re.compile(r"([^:]+):\s*\.?\d[\d\s.,/%eE+-]*\}?")
-_MEANT_TITLE = re.compile(r"start|init|prob|chance|discount|delta|gamma")
+_MEANT_TITLE = re.compile(
+    r"(start|init(ial)?|discount|delta|gamma|(transition)?prob|chance)"
+    r"(ing|ability|abilities|prob(ability)?|dist(ribution)?|state|factor|rate)?s?"
+)
+_MOST_DECIMALS = 8
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 # These bound the search for a misspelt state in a large game.
 _SUSPECTS, _NAMES_TO_COMPARE = 10, 1000
@@ -31,6 +34,13 @@ def check_spills(sheet: Sheet, listed: Column, states: Lookup, totals: Array) ->
 
     cut = listed.test(lambda cell: ":" in cell) & (totals < 1 - checks.SUM_TOLERANCE)
     after = sheet.columns.index(listed) + 1
+    sheet.report(
+        cut & (totals == 0) & listed.test(lambda cell: re.search(r": *0\Z", cell)),
+        lambda row: (
+            f"{shown(listed[row])} has no probability. If a decimal comma has cut it, keep the "
+            "list in quotation marks. To end the game, leave the cell empty"
+        ),
+    )
     if after < len(sheet.columns):
         following = sheet.columns[after]
         sheet.report(
@@ -42,44 +52,73 @@ def check_spills(sheet: Sheet, listed: Column, states: Lookup, totals: Array) ->
         )
 
 
-def warn_of_typos(
+def check_typos(
     sheet: Sheet, header: Header, actions: Sequence[Actions], moves: Matrix, initial: Array
 ) -> None:
-    """One warning for the table, with the first case of each kind. Any of them may be meant."""
-    state = header.state.names()
+    """Reports the first case of each kind, with the way to write it if it is meant."""
     entered = moves.sum(axis=0) > 0
     if header.start:
         entered |= initial > 0
-    doubts = [
-        *_lost_probability(sheet, header, moves),
-        *_stray_state(sheet, state, actions, entered),
-        *_meant_column(header),
-    ]
-    if doubts:
-        warnings.warn(f"{sheet.path}, " + "\n  ".join(doubts), stacklevel=2)
+    _check_states(sheet, header.state.names(), actions, entered)
+    for column in header.ignored:
+        if _MEANT_TITLE.fullmatch(title := plain_title(column.title)) and column.holds_numbers():
+            if not header.start and re.match("start|init", title):
+                advice = f"For the start distribution, title it {START}"
+            elif re.match("discount|delta|gamma", title):
+                advice = "Discounts go in the row of the state 'delta'"
+            else:
+                advice = "Next states and their probabilities go in one cell, as 'a: 0.3, b: 0.7'"
+            fault = f"the column {shown(column.title)} would be ignored. {advice}. Else rename it"
+            sheet.faults.add(sheet.header_number, fault)
 
 
-def _lost_probability(sheet: Sheet, header: Header, moves: Matrix) -> Iterator[str]:
-    """A row that leads nowhere at all plainly ends the game."""
-    totals = moves.sum(axis=1)
-    leads_on = header.to_state.test(lambda cell: ":" in cell) if header.to_state else totals > 0
-    rows = np.flatnonzero(leads_on & (totals < 1 - checks.SUM_TOLERANCE))
+def without_rounding(sheet: Sheet, moves: Matrix) -> Matrix:
+    """The rows that miss a sum of 1 only by the rounding of their entries, scaled to sum to 1.
+
+    So 0.333 three times is a third each. With two decimals, the rest may as well end the game.
+    """
+    with np.errstate(all="ignore"):
+        totals, counts = moves.sum(axis=1), np.diff(moves.indptr)
+        (rows,) = np.nonzero((np.abs(totals - 1) > checks.SUM_TOLERANCE) & (counts > 1))
+        if not len(rows):
+            return moves
+        part = moves[rows]
+        needed = sum(part.data != part.data.round(digits) for digits in range(_MOST_DECIMALS))
+    decimals = np.maximum.reduceat(needed, part.indptr[:-1])
+    longest = np.add.reduceat(1 * (needed == decimals.repeat(counts[rows])), part.indptr[:-1])
+    # Each entry may be off by half a last digit, or if it was cut off, low by a whole one.
+    units = np.maximum(0.499 * counts[rows], 0.999 * longest * (totals[rows] < 1))
+    is_near = (longest > 1) & (np.abs(totals[rows] - 1) < units * 10.0**-decimals)
+    sheet.faults.add_each(
+        sheet.row_numbers[rows],
+        is_near & (decimals == 2) & (totals[rows] < 1),
+        lambda at: (
+            f"the probabilities sum to {totals[rows[at]]:.8g}. If they are rounded, write "
+            "fractions such as 1/3. If the rest ends the game, give it to a state whose row "
+            "leads nowhere"
+        ),
+    )
+    factors = np.ones(len(totals))
+    factors[rows] = np.where(is_near & (decimals > 2), 1 / totals[rows], 1.0)
+    return scale_rows(moves, factors)
+
+
+def tell_of_endings(sheet: Sheet, totals: Array) -> None:
+    """Warns of rows that end the game with some chance. One that leads nowhere plainly ends it."""
+    (rows,) = np.nonzero((totals > 0) & (totals < 1 - checks.SUM_TOLERANCE))
     if len(rows):
         # The rarest sum, since a game that is meant to end mostly does so alike in many rows.
         _, first, counts = np.unique(totals[rows].round(9), return_index=True, return_counts=True)
         row = rows[first[counts.argmin()]]
         others = f" (one of {len(rows):,} rows below 1)" * (len(rows) > 1)
-        rounded = 1 - totals[row] < _LIKELY_ROUNDING
-        advice = " If they are only rounded, write fractions such as 1/3." * int(rounded)
-        yield (
-            f"row {sheet.row_numbers[row]}: the probabilities sum to {totals[row]:.8g}{others}, "
-            f"and the rest ends the game.{advice}"
+        warnings.warn(
+            f"{sheet.path}, row {sheet.row_numbers[row]}: the probabilities sum to "
+            f"{totals[row]:.8g}{others}, and the rest ends the game.",
+            stacklevel=2,
         )
 
 
-def _stray_state(
-    sheet: Sheet, state: Column, actions: Sequence[Actions], entered: Array
-) -> Iterator[str]:
+def _check_states(sheet: Sheet, state: Column, actions: Sequence[Actions], entered: Array) -> None:
     """A typo in the state column takes a few rows from one state, and makes them a new one."""
     if entered.all():
         return
@@ -95,8 +134,11 @@ def _stray_state(
             reason = f"which may be a typo for {shown(meant)}"
         else:
             continue
-        number = sheet.row_numbers[np.argmax(state.codes == code)]
-        yield f"row {number}: nothing leads to the state {shown(name)}, {reason}."
+        sheet.faults.add(
+            sheet.row_numbers[np.argmax(state.codes == code)],
+            f"nothing leads to the state {shown(name)}, {reason}. If it is meant, give it a "
+            + START,
+        )
         return
 
 
@@ -107,12 +149,3 @@ def _meant_state(state: Column, code: int, joint: Array, entered: Array) -> str 
     name = state.cells[code]
     others = (state.cells[other] for other in np.flatnonzero(lacking)[:_NAMES_TO_COMPARE])
     return next((other for other in others if look_alike(name, other)), None)
-
-
-def _meant_column(header: Header) -> Iterator[str]:
-    for column in header.ignored:
-        if _MEANT_TITLE.search(title := plain_title(column.title)) and column.holds_numbers():
-            starts = not header.start and re.search("start|init", title)
-            advice = f" For the start distribution, title it {START}." if starts else ""
-            yield f"the column {shown(column.title)} is ignored.{advice}"
-            return

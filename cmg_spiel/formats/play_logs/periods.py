@@ -1,7 +1,6 @@
 """Logs of repeated-game experiments, in which the state is what was played the period before."""
 
 import math
-import re
 import warnings
 from typing import Any
 
@@ -10,15 +9,13 @@ from scipy import sparse
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.columns import actions_of, indices_of
+from cmg_spiel.formats.play_logs import dates
+from cmg_spiel.formats.play_logs.columns import actions_of, is_missing, players_of
 from cmg_spiel.formats.sheets.numerals import Notation
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, joint_codes, numbers_of
-from cmg_spiel.model.game import MarkovGame, names_of, tables_of
-from cmg_spiel.model.naming.labels import player_labels
+from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.naming.spelling import plain_numeral, shown
 
-# As R, pandas, Stata and Excel write a value that is not there.
-_MISSING = re.compile(r"|NA|[Nn]/[Aa]|NaN|nan|inf|NULL|\.|#[A-Z/0]+[!?]|#N/A")
 _UNKNOWN = -1
 
 
@@ -32,7 +29,7 @@ def read_periods(
     after = _states_after(game)
     seated = "player" in columns
     if seated:
-        players = indices_of(sheet, columns["player"], player_labels(names_of(game)))
+        players = players_of(sheet, columns["player"], game)
     else:
         _check_symmetric(game, after)
         players = np.zeros(len(sheet.row_numbers), dtype=int)
@@ -51,16 +48,19 @@ def read_periods(
     else:
         periods = read_period(sheet, columns)
         previous = _previous_rows(sheet, columns, periods)
+        is_rematched = np.zeros(len(previous), bool)
         if "opponent_action" in columns:
             other = actions("opponent_action", opponents)
         else:
             partners = _partner_rows(sheet, columns, periods, players if seated else None)
-            other = _at(own, partners)
-            if "supergame" not in columns:
-                _warn_of_new_matches(sheet, partners, previous)
+            other, subjects = _at(own, partners), columns["subject"].names(plain_numeral).codes
+        if "supergame" not in columns and columns.keys() & {"partner", "group"}:
+            named = columns.get("partner")
+            now = named.names(plain_numeral).codes if named else _at(subjects, partners)
+            is_rematched = (now != _at(now, previous)) & (np.minimum(now, _at(now, previous)) >= 0)
         last_own, last_other = _at(own, previous), _at(other, previous)
         # A supergame that is first seen later than the others has lost its opening.
-        opening = periods == np.nanmin(periods, initial=1)
+        opening = (periods == np.nanmin(periods, initial=1)) | is_rematched
     sheet.faults.raise_any()
     start = np.flatnonzero(game.initial)
 
@@ -76,11 +76,6 @@ def read_periods(
         alone = _has_one_seat(columns.get("session"), players)
         seen.append((np.where(alone, states(players), _UNKNOWN), opponents, other))
     return seen
-
-
-def is_missing(column: Column) -> Array:
-    """Boolean `[rows]`."""
-    return column.test(_MISSING.fullmatch)
 
 
 def _at(values: Array, rows: Array) -> Array:
@@ -126,7 +121,16 @@ def _check_symmetric(game: MarkovGame, after: Array) -> None:
 
 
 def read_period(sheet: Sheet, columns: dict[str, Column]) -> Array:
+    """`[rows]`: numbers that rise by 1 from one period to the next."""
     period = columns["period"]
+    if readings := dates.readings_of(period.cells):
+        # 1/2/2024 and 1/3/2024 are a day or a month apart. The later dates leave one with gaps.
+        if len({tuple(each.argsort()) for each in readings}) > 1:
+            sheet.faults.add(
+                sheet.row_numbers[0],
+                f"in {period.title}, the day or the month could come first. Write 2024-01-31",
+            )
+        return np.asarray(1.0 + min(readings, key=np.max)[period.codes])
     periods = numbers_of(sheet, period, Notation(period.cells, sheet.delimiter, None))
     sheet.report(
         (periods % 1 > 0) | (np.abs(periods) > 1e15),
@@ -161,20 +165,6 @@ def _partner_rows(
             stacklevel=5,
         )
     return found
-
-
-def _warn_of_new_matches(sheet: Sheet, partners: Array, previous: Array) -> None:
-    """Partners who stay for some periods and then change have as a rule begun a new supergame."""
-    now, before = _at(previous, partners), _at(partners, previous)
-    known = (now >= 0) & (before >= 0)
-    changed = known & (now != before)
-    if 0 < changed.sum() <= known.sum() / 2:
-        warnings.warn(
-            f"{sheet.path}, row {sheet.row_numbers[changed.argmax()]}: the subject has a new "
-            f"partner, as in {changed.sum():,} rows in all, and play counts as going on from the "
-            "period before. If a new match begins there, add a column 'supergame'.",
-            stacklevel=5,
-        )
 
 
 def _named_partners(sheet: Sheet, subjects: Column, partners: Column, when: Array) -> Array:

@@ -1,14 +1,15 @@
 """A log row by row, for what counts cannot tell: who played where, and what came next."""
 
 import dataclasses
+import re
 from collections.abc import Iterable
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.columns import Log, indices_of
-from cmg_spiel.formats.play_logs.periods import is_missing, read_period
+from cmg_spiel.formats.play_logs.columns import Log, indices_of, is_missing
+from cmg_spiel.formats.play_logs.periods import read_period
 from cmg_spiel.formats.sheets.sheet import Column, Faults, Sheet, first_rows, joint_codes
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import state_labels
@@ -23,27 +24,32 @@ class LogRows:
     """The rows of a log that has been read without a fault.
 
     Attributes:
-        sheet: Without its columns.
-        keys: The columns that place a row, such as its market and period, by role.
+        log: What they were read from.
         seen: Each row's state, player and action, once for each seat that it tells of; or -1.
         weights: Each row's count.
         is_mirrored: Whether the log names no seats, so that each row tells of both.
-        varying: As `varying_columns` gives them.
     """
 
-    sheet: Sheet
-    keys: dict[str, Column]
+    log: Log
     seen: list[tuple[Array, Array, Array]]
     weights: Array
     is_by_state: bool
     is_mirrored: bool
-    varying: dict[str, bool]
+
+    @property
+    def sheet(self) -> Sheet:
+        return self.log.sheet
+
+    @property
+    def keys(self) -> dict[str, Column]:
+        return self.log.keys
 
     def codes(self, *roles: str) -> Array:
         """`[rows]`: a number for each combination of those of these keys that the log has."""
         sheet = self._fresh_sheet()
         for column in (self.keys[role] for role in roles if role in self.keys):
             _report_missing(sheet, column)
+            _report_other_spellings(sheet, column)
         sheet.faults.raise_any()
         return self._joint_codes(roles)
 
@@ -58,6 +64,14 @@ class LogRows:
         firsts = first_rows(joint_codes([self._joint_codes((*_SERIES, "period")), players + 1]))
         agree = all(np.array_equal(own, own[firsts]) for own in (states, actions))
         return firsts if agree else None
+
+    def without_repeats(self) -> "LogRows":
+        """Rows that are the same as one of `originals`, in every column, have no weight."""
+        if (firsts := self.originals()) is None or "count" in self.log.columns:
+            return self
+        others = (own.codes for own in self.log.others.values() if not numbers_rows(own))
+        is_first = first_rows(joint_codes([firsts, *others])) == np.arange(len(firsts))
+        return dataclasses.replace(self, weights=self.weights * is_first)
 
     def steps(self, game: MarkovGame, can_end: bool) -> tuple[Steps, Array]:
         """The transitions that the log shows, and for each one of its rows.
@@ -86,7 +100,7 @@ class LogRows:
         shape = len(rows), game.num_players
         joint, weights = np.zeros(shape, np.intp), np.zeros(shape)
         joint[moments, players] = actions
-        np.add.at(weights, (moments, players), self.weights)
+        np.add.at(weights, (moments, players), self.weights * (actions >= 0))
         longest = weights.max(axis=1)
         for player, legal in enumerate(game.legal):
             (forced,) = np.nonzero(legal.sum(axis=1)[states[rows]] == 1)
@@ -112,15 +126,16 @@ class LogRows:
             )
         if "period" not in self.keys and not (has_next and game.num_players == 1):
             raise InputError(
-                f"{subject} needs a column period, step or year, which puts the players' rows "
-                "together and in order. For another title, pass read_play(..., "
-                "columns={'period': 'quarter'})."
+                f"{subject} needs a column period, step, date or year, which puts the players' "
+                "rows together and in order. For another title, pass read_play(..., "
+                "columns={'period': 'wave'})."
             )
 
     def _next_states(self, sheet: Sheet, game: MarkovGame) -> Array:
         if (column := self.keys.get("next_state")) is None:
             return np.full(len(self.weights), -1)
-        return indices_of(sheet, column, state_labels(names_of(game)), rows=~is_missing(column))
+        cells, labels = column.cells + self.log.columns["state"].cells, state_labels(names_of(game))
+        return indices_of(sheet, column, labels, rows=~is_missing(column), numbered_as=cells)
 
     def _refuse_clashes(self, sheet: Sheet, values: Array, firsts: Array, role: str) -> None:
         for row in np.flatnonzero(values != values[firsts])[:1]:
@@ -145,14 +160,21 @@ class LogRows:
         return dataclasses.replace(self.sheet, faults=Faults(self.sheet.path))
 
 
-def varying_columns(log: Log) -> dict[str, bool]:
-    """The titles of the unread columns that vary, and whether each does so within a market."""
-    read = {column.title for own in (log.columns, log.keys) for column in own.values()}
-    others = [own for own in log.sheet.columns if own.title not in read and len(own.cells) > 1]
-    if "market" not in log.keys or not others:
-        return {own.title: False for own in others}
-    firsts = first_rows(log.keys["market"].codes)
-    return {own.title: bool(np.any(own.codes != own.codes[firsts])) for own in others}
+def numbers_rows(column: Column) -> bool:
+    """Whether it is an index that was saved with a frame."""
+    return bool(re.fullmatch(r"Unnamed: 0|index|level_0|X|\.\.\.1", column.title))
+
+
+def _report_other_spellings(sheet: Sheet, column: Column) -> None:
+    firsts = first_rows(column.names(lambda cell: "".join(cell.casefold().split())).codes)
+    own = column.names().codes
+    sheet.report(
+        own != own[firsts],
+        lambda row: (
+            f"{column.title} is {shown(column[row])}, and {shown(column[firsts[row]])} in row "
+            f"{sheet.row_numbers[firsts[row]]}. Spell each in one way"
+        ),
+    )
 
 
 def _report_missing(sheet: Sheet, column: Column) -> None:

@@ -24,17 +24,17 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import finite
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
-from cmg_spiel.model.naming import frames, selections
+from cmg_spiel.model.naming import labelled, selections
 from cmg_spiel.model.naming.labels import labels_for
-from cmg_spiel.model.play import Play
+from cmg_spiel.model.play import Play, in_game
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.model.profile import policy_label, read_profile
+from cmg_spiel.model.profile import NamedProfile, policy_label
 from cmg_spiel.spiel.policies.conversion import to_profile
-from cmg_spiel.utilities.cost_curve import SampledCost
+from cmg_spiel.utilities.cost_curve import CostCurve, SampledCost
 from cmg_spiel.utilities.costs import Costs
 from cmg_spiel.utilities.equality import is_symmetric
 from cmg_spiel.utilities.objective import Objective
-from cmg_spiel.utilities.term import Sum, Term
+from cmg_spiel.utilities.term import Sum, Term, per_player
 
 TERMS = (
     utilities.Entropy,
@@ -99,10 +99,10 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
     """A player's terms, a solver or one of their settings. Code is only described."""
     if isinstance(value, UnsavedSolver):
         return value.settings
-    if isinstance(value, utilities.Limit):
+    if isinstance(value, utilities.Limit | utilities.Effort):
         value = value._resolved(game, [player])
-    if isinstance(value, utilities.Effort):
-        value = dataclasses.replace(value, cost=value._curve.sampled())
+    if isinstance(value, CostCurve):
+        value = value.sampled()
     if isinstance(value, Costs):
         return {
             "type": "Costs",
@@ -111,6 +111,7 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
             "values": value.of(player).tolist(),
         }
     if isinstance(value, Play):
+        value = in_game(game, value, "A log of play")
         value = Play(value.counts, value.occupancy, value.profile)
     if type(value) in _CLASSES.values():
         data = {"type": type(value).__name__}
@@ -121,7 +122,9 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
             if kind := field.metadata.get("selects"):
                 setting = selections.for_a_file(kind, setting, names_of(game), player)
             if kind := field.metadata.get("by"):
-                setting = frames.in_order(setting, labels_for(kind, names_of(game), player))
+                setting = labelled.in_order(
+                    field.name, setting, labels_for(kind, names_of(game), player)
+                )
             if field.name == "groups":
                 if setting is None:
                     continue
@@ -161,31 +164,66 @@ def decode_solver(data: Any, game: MarkovGame) -> Solver | None:
     return solver
 
 
-def decode(data: Any, game: MarkovGame) -> Any:
+def decode_utility(data: Any, game: MarkovGame) -> Any:
+    """The reverse of `encode_utility`. Indices and arrays come back tied to their names."""
     if isinstance(data, list):
-        return [decode(item, game) for item in data]
+        per_player([None] * len(data), game.num_players)
+        return [decode(entry, game, player) for player, entry in enumerate(data)]
+    # One entry for players with different actions names each one's by an index.
+    return decode(data, game, 0 if len(set(game.action_names)) == 1 else None)
+
+
+def decode(data: Any, game: MarkovGame, player: int | None = 0) -> Any:
+    if isinstance(data, list):
+        return [decode(item, game, player) for item in data]
     if not isinstance(data, dict):
         return data
     if _is_code(data):
         return UnsavedTerm(str(data.get("description")))
-    name = str(data.get("type"))
+    name, names = str(data.get("type")), names_of(game)
     if name == "Costs":
-        values = checks.float_array("A Limit's costs", data.get("values"))
-        return Costs(str(data.get("by")), str(data.get("label")), (values,) * game.num_players)
+        values = (checks.float_array("A Limit's costs", data.get("values")),) * game.num_players
+        return Costs(str(data.get("by")), str(data.get("label")), values, names)
     if name not in _CLASSES:
         raise InputError(f"There is no type {name!r}. {checks.suggestion(name, _CLASSES)}")
-    fields = {key: decode(value, game) for key, value in data.items() if key != "type"}
+    fields = {
+        key: decode_utility(value, game) if key == "regularizer" else decode(value, game, player)
+        for key, value in data.items()
+        if key != "type"
+    }
     if name == "Play":
         fields = {key: player_arrays(key, value, game) for key, value in fields.items()}
+        fields["_game"] = game
     if name == "Sum":
         terms = fields.get("terms")
         if not (isinstance(terms, list) and terms and all(isinstance(t, Term) for t in terms)):
             raise InputError("A Sum must hold a list of terms.")
-        fields["terms"] = tuple(terms)
-    for key in POLICY_FIELDS:
-        if not isinstance(fields.get(key), Play | None):
-            fields[key] = read_profile(game, fields[key], key)
+        fields["terms"] = tuple(_with_shocks_as_saved(terms))
+    for field in (each for each in dataclasses.fields(_CLASSES[name]) if each.name in fields):
+        setting = fields[field.name]
+        if field.name in POLICY_FIELDS and not isinstance(setting, Play | None):
+            setting = NamedProfile.of(game, setting, field.name)
+        kind = field.metadata.get("selects") or field.metadata.get("by")
+        kind = None if kind == "action" and player is None else kind
+        if kind and "selects" in field.metadata:
+            setting = selections.from_a_file(kind, setting, names, player or 0)
+        elif kind and isinstance(setting, list):
+            setting = labelled.SavedList(setting)
+            setting.names = labels_for(kind, names, player or 0).names
+        fields[field.name] = setting
     return build(_CLASSES[name], fields, name)
+
+
+def _with_shocks_as_saved(terms: list[Term]) -> list[Term]:
+    """A `Logit` that was saved without groups beside an `Effort` had none."""
+    if not any(isinstance(term, utilities.Effort) for term in terms):
+        return terms
+    return [
+        dataclasses.replace(term, groups=term.groups or ())
+        if isinstance(term, utilities.Logit)
+        else term
+        for term in terms
+    ]
 
 
 def _is_code(data: Any) -> bool:
@@ -245,16 +283,20 @@ def decode_array(name: str, data: Any, shape: tuple[int, ...]) -> Array:
 
 def player_arrays(name: str, data: Any, game: MarkovGame) -> Profile:
     """One `[S, A_i]` array per player. It is finite, but for the time of play that never ends."""
-    shapes = [mask.shape for mask in game.legal]
+    may_be_endless = name == "occupancy" and interface_of(game).can_stall
+    return arrays_of_shapes(name, data, [mask.shape for mask in game.legal], may_be_endless)
+
+
+def arrays_of_shapes(
+    name: str, data: Any, shapes: list[Any], may_be_endless: bool = False
+) -> Profile:
     listed = data if isinstance(data, list) and len(data) == len(shapes) else []
     arrays: list[Array] = []
     for rows, shape in zip(listed, shapes, strict=False):
         arrays.append(
             arrays[0] if arrays and rows == _AS_THE_FIRST else decode_array(name, rows, shape)
         )
-    checked = (
-        map(finite, arrays) if name == "occupancy" and interface_of(game).can_stall else arrays
-    )
+    checked = map(finite, arrays) if may_be_endless else arrays
     if [rows.shape for rows in arrays] != shapes or not all(np.isfinite(a).all() for a in checked):
         raise InputError(f"{name} must hold finite arrays of the shapes {shapes}.")
     return tuple(arrays)

@@ -175,7 +175,7 @@ def _by_joint_actions(
     fields: Mapping[str, Any], names: list[Any], settings: dict[str, Any]
 ) -> MarkovGame:
     _require(fields, "rewards", "discount", *(() if "transitions" in fields else _SPARSE))
-    rewards = padded.read_rewards(fields["rewards"])
+    rewards, _ = padded.read_rewards(fields["rewards"], *names)
     masks = [f"legal_{player}" for player in range(len(rewards))]
     _refuse_others(fields, "rewards", "transitions", "legal", *masks)
     shape = (rewards[0].size, rewards.shape[1])

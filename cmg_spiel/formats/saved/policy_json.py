@@ -14,6 +14,8 @@ from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.model.naming.spelling import shown
 from cmg_spiel.spiel.policies.conversion import to_profile, to_tabular_policy
 
+_TIME = re.compile(r":t=[\d+]+: ")
+"""A row without its time stands for all times."""
 _START = re.compile(r'\s*\{\s*"\d+:')
 
 
@@ -35,10 +37,12 @@ def read_policy_json(path: PathLike, game: MarkovGame) -> Profile:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON: {error}.") from None
     policy = to_tabular_policy(game, interface_of(game).uniform_profile())
-    for key in sorted(rows.keys() ^ policy.state_lookup.keys()):
+    keys = {key: key if key in rows else _TIME.sub(":", key, 1) for key in policy.state_lookup}
+    extra = rows.keys() - keys.values() if keys.keys() == {*keys.values()} else set()
+    for key in sorted(extra | ({*keys.values()} - rows.keys())):
         owner = "it" if key in rows else "the game given"
         raise InputError(f"{path} is for another game: only {owner} has the row {shown(key)}.")
-    for key, row in rows.items():
+    for key, row in ((key, rows[own]) for key, own in keys.items()):
         chances, legal = (
             policy.policy_for_key(key),
             policy.legal_actions_mask[policy.state_lookup[key]],

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,29 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, write_text
-from cmg_spiel.formats.saved import encoding, game_arrays, population_json, version_1, version_2
+from cmg_spiel.formats.replacing import check_replaceable
+from cmg_spiel.formats.saved import encoding, endings, game_arrays, population_json, version_1
 from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
+from cmg_spiel.formats.saved.remeasuring import still_holds
 from cmg_spiel.formats.text import read_text
-from cmg_spiel.model.game import MarkovGame, fingerprint, names_of
+from cmg_spiel.model.game import MarkovGame, differ_by_rounding, fingerprint, names_of
+from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.model.profile import read_profile
+from cmg_spiel.model.profile import profile_in, read_profile
+from cmg_spiel.spiel.loading import builders_of
+from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 from cmg_spiel.utilities.term import per_player
 
 _FORMAT = "cmg_spiel solution"
 _MAX_HISTORY_PROBABILITIES, _FEWEST_PROFILES = 50_000, 8
+_NAMES = ("state_names", "action_names", "player_names")
 _MEASURES = ("temperature", "loss", "exploitability")
 _JSON_TYPES = {dict: "an object", list: "a list", str: "a string", bool: "true or false"}
 
 
 def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
     """`fields` are those of a `Solution`."""
+    check_replaceable(path, "solution")
     game = fields["game"]
     document = {
         "format": _FORMAT,
@@ -93,7 +100,7 @@ def _encode_history(history: tuple[Record, ...], game: MarkovGame) -> list[dict[
     ]
 
 
-def read_solution(path: PathLike, game: MarkovGame | None) -> dict[str, Any]:
+def read_solution(path: PathLike, game: Any) -> dict[str, Any]:
     """The fields of a `Solution`. Without `game`, the file's own is rebuilt."""
     with _opened(path) as document:
         return _decode(document, _matching_game(document, game))
@@ -103,36 +110,18 @@ def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
     """The profile alone, matched to `game` by name, so that discounts and payoffs may differ."""
     with _opened(path) as document:
         saved = _entry(document, "profile", list)
-        if _is_for(document, game):
-            return read_profile(game, encoding.player_arrays("profile", saved, game), "profile")
         names = _entry(document, "names")
-        states = _positions("state", _entry(names, "state_names"), game.state_names)
-        players, actions = _entry(names, "player_names", list), _entry(names, "action_names", list)
-        if not len(saved) == len(actions) == len(players) == game.num_players:
-            raise InputError(f"It is for another game, not one of {game.num_players} players.")
-        if all(name in players for name in game.player_names):
-            order = [players.index(name) for name in game.player_names]
-            saved, actions = [saved[at] for at in order], [actions[at] for at in order]
-        profile = []
-        for rows, own, wanted in zip(saved, actions, game.action_names, strict=True):
-            columns = _positions("action", own, wanted)
-            table = encoding.decode_array("profile", rows, (len(states), len(columns)))
-            if table.shape != (len(states), len(columns)):
-                raise InputError("profile does not fit the names of its states and actions.")
-            profile.append(table[np.ix_(states, columns)])
-        return read_profile(game, profile, "profile")
-
-
-def _positions(kind: str, saved: Any, wanted: Sequence[str]) -> list[int]:
-    """Where each wanted name is among the saved ones, which must be the same in some order."""
-    listed = saved if isinstance(saved, list) else []
-    found = {str(name): position for position, name in enumerate(listed)}
-    for name in sorted(found.keys() ^ set(wanted)):
-        owner = "it" if name in found else "the game given"
-        raise InputError(f"It is for another game: only {owner} has the {kind} {name!r}.")
-    if len(found) < len(listed):
-        raise InputError(f"It repeats the name of a {kind}.")
-    return [found[name] for name in wanted]
+        states, actions, players = (_entry(names, key, list) for key in _NAMES)
+        if not (states and actions and all(isinstance(own, list) and own for own in actions)):
+            raise InputError("Its names are damaged.")
+        own = read_names((len(states), *map(len, actions)), states, actions, players)
+        profile = encoding.arrays_of_shapes(
+            "profile", saved, [(len(states), len(a)) for a in actions]
+        )
+        # A game with the same numbers may have other names.
+        return profile_in(
+            game, profile, names_of(game) if _is_for(document, game) else own, "Its policy"
+        )
 
 
 @contextlib.contextmanager
@@ -176,26 +165,45 @@ def _is_for(document: dict[str, Any], game: MarkovGame) -> bool:
     return bool(own == _entry(_entry(document, "game"), "fingerprint", str))
 
 
-def _matching_game(document: dict[str, Any], given: MarkovGame | None) -> MarkovGame:
-    saved = _entry(document, "game", dict)
-    game = given or _rebuild(saved, _entry(document, "names", dict))
-    if _is_for(document, game):
-        return game
-    if given and document["version"] < 3 and names_of(given).endings and not saved.get("recipe"):
-        own = _rebuild(saved, _entry(document, "names", dict))
-        if _is_for(document, own) and version_2.differ_in_endings_alone(own, given):
+def _matching_game(document: dict[str, Any], given: Any) -> MarkovGame:
+    """The game given, or else the file's own. Its numbers may differ in their last digits."""
+    saved, own = _entry(document, "game", dict), None
+    for game in _readings(given, _entry(saved, "summary", str)):
+        if _is_for(document, game):
+            return game
+        own = own or _own_game(document)
+        if differ_by_rounding(own, game):
+            return game
+        if names_of(game).endings and endings.differ_in_endings_alone(own, game):
             return own
     if given is None:
-        raise InputError(
-            "The game that it describes is no longer the one that was solved: the file was "
-            "edited, or the game's definition has changed. Solve it again."
-        )
+        return _own_game(document)
     solved = _entry(saved, "summary", str)
     source = f" from {json.dumps(saved['recipe'])}" if saved.get("recipe") else ""
     difference = "has other rewards, transitions, legal actions, turns or start states"
     raise InputError(
         f"This is the solution of another game, {solved}{source}. The game given "
         f"{difference if solved == repr(game) else f'is {game!r}'}."
+    )
+
+
+def _readings(given: Any, summary: str) -> Iterator[MarkovGame]:
+    """The tables of a game, as it is played or with a discount, as those of the file were."""
+    if given is not None and (isinstance(given, MarkovGame) or summary.endswith("discount=1.0)")):
+        yield from (build() for build in builders_of(given, None))
+    elif given is not None:
+        yield tabularize(given, episodic=False)
+
+
+def _own_game(document: dict[str, Any]) -> MarkovGame:
+    """Built again, perhaps by a Python or a library that rounds in another way."""
+    game = _rebuild(_entry(document, "game", dict), _entry(document, "names", dict))
+    with contextlib.suppress(InputError):
+        if _is_for(document, game) or still_holds(_decode(document, game)):
+            return game
+    raise InputError(
+        "The game that it describes is no longer the one that was solved: the file was edited, or "
+        "the game's definition has changed. Solve it again."
     )
 
 
@@ -215,7 +223,7 @@ def _decode(document: dict[str, Any], game: MarkovGame) -> dict[str, Any]:
         "message": _entry(certificate, "message", str),
         "tolerance": checks.number("tolerance", _entry(certificate, "tolerance"), above=0),
         "exploitability": _float("exploitability", _entry(certificate, "exploitability")),
-        "utility": encoding.decode(_entry(document, "utility"), game),
+        "utility": encoding.decode_utility(_entry(document, "utility"), game),
         "solver": encoding.decode_solver(_entry(document, "solver"), game),
         "history": tuple(_decode_record(each, game) for each in _entry(document, "history", list)),
     }

@@ -36,7 +36,7 @@ _SHOWN_OF_A_KIND = 8
 _SHOWN_FAULTS = 40
 _NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d[\d\s.,/%eE+-]*")
 _MINUS_INFINITY = re.compile("[-\u2212](inf|infinity|\u221e)", re.IGNORECASE)
-_UNREADABLE = (".xls", ".xlsb", ".ods", ".numbers", ".dta")
+_UNREADABLE = (".xls", ".xlsb", ".ods", ".numbers")
 # Follows the last line: if it does not come back as a row, a quotation mark was left open.
 _LAST_LINE = "\0end"
 
@@ -66,6 +66,15 @@ class Column:
         order = np.argsort(first)
         cells = [self.cells[code] for code in used[order].tolist()]
         return Column(self.title, cells, np.argsort(order)[codes])
+
+    @staticmethod
+    def joined(columns: "Sequence[Column]", form: Callable[[list[str]], str]) -> "Column":
+        """One column, whose cell is `form` of the cells of several."""
+        _, rows, codes = np.unique(
+            joint_codes(own.codes for own in columns), return_index=True, return_inverse=True
+        )
+        cells = [form([own[row] for own in columns]) for row in rows]
+        return Column(", ".join(own.title for own in columns), cells, codes)
 
     def names(self, read: Callable[[str], str] = unquote) -> "Column":
         """Cells that `read` as the same name become one."""
@@ -144,13 +153,13 @@ def read_sheet(
     Args:
         wanted: Describes the header, for a file that has none.
     """
-    if frames.is_frame(path):
-        rows = frames.frame_rows(path)
-        header = next(rows)
+    suffix = "" if frames.is_frame(path) else as_path(path).suffix.lower()
+    if frames.is_frame(path) or suffix in frames.READERS:
+        name, frame = (path, frames.read_frame(path)) if suffix else (FRAME_NAME, path)
+        header = next(rows := frames.frame_rows(frame))
         if not any(_scores([header], is_title)):
-            raise InputError(f"{FRAME_NAME} needs {wanted}.")
-        return _gather(FRAME_NAME, enumerate(itertools.chain([header], rows), -1), None)
-    suffix = as_path(path).suffix.lower()
+            raise InputError(f"{name} needs {wanted}.")
+        return _gather(name, enumerate(itertools.chain([header], rows), -1), None)
     if suffix in _UNREADABLE:
         raise InputError(f"Cannot read {suffix} files such as {path}. Save it as .csv or .xlsx.")
 

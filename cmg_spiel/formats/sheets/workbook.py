@@ -36,6 +36,11 @@ def read_rows(
     return rows
 
 
+def sheet_count(path: PathLike) -> int:
+    with _opened(path, read_bytes(path), computed=False) as sheets:
+        return len(sheets)
+
+
 def _only_table(path: PathLike, sheets: dict[str, Any], tables: list[str]) -> str:
     visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
     on_view = [title for title in tables if title in visible]

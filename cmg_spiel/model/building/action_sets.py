@@ -6,9 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cmg_spiel.base import memory
+from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, blank, runs, starts_of
 from cmg_spiel.errors import InputError
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.naming.labels import Labels
 
 Actions: TypeAlias = Sequence[Iterable[Any]] | Callable[[Any], Sequence[Iterable[Any]]]
 ActionSet: TypeAlias = tuple[tuple[Any, ...], ...]
@@ -20,10 +22,14 @@ _BYTES_PER_ACTION, _BYTES_PER_CELL = 400, 9
 class ActionSets:
     """A player's actions are numbered in the order in which they first appear."""
 
-    def __init__(self, actions: Actions, first_state: Any) -> None:
+    def __init__(self, actions: Actions, first_state: Any, player_names: Any) -> None:
         self._function = actions if callable(actions) else None
-        first = self._asked(first_state) if self._function else _read(actions, "actions")
-        self.num_players = len(first)
+        given = self._called(first_state) if self._function else actions
+        given = given if labelled.has_labels(given) else self._read(given, first_state)
+        self.num_players = len(given)
+        names = checks.distinct_names("player_names", player_names, self.num_players, "p")
+        self.players = Labels("player", names)
+        first = self._read(given, first_state)
         self._numbers: list[dict[Any, int]] = [{} for _ in first]
         self._kinds: dict[ActionSet, int] = {}
         self._sorted: list[ActionSet] = []
@@ -100,19 +106,28 @@ class ActionSets:
             self._sorted.append(tuple(action_set))
         return kind
 
-    def _asked(self, state: Any) -> ActionSet:
+    def _called(self, state: Any) -> Any:
         assert self._function
         try:
-            given = self._function(state)
+            return self._function(state)
         except Exception as error:
             raise InputError(f"In the state {state!r:.200}, actions raised {error!r}.") from error
+
+    def _asked(self, state: Any) -> ActionSet:
+        return self._read(self._called(state), state)
+
+    def _read(self, given: Any, state: Any) -> ActionSet:
+        name = "what actions returns" if self._function else "actions"
         try:
-            return _read(given, "what actions returns")
+            if type(given) is not list and labelled.has_labels(given):
+                given = labelled.in_order(name, given, self.players)
+            return _lists(given, name)
         except InputError as error:
-            raise InputError(f"In the state {state!r:.200}, {error}") from None
+            where = f"In the state {state!r:.200}, " if self._function else ""
+            raise InputError(f"{where}{error}") from None
 
 
-def _read(given: Any, name: str) -> ActionSet:
+def _lists(given: Any, name: str) -> ActionSet:
     try:
         lists = list(given)
         if lists and not any(isinstance(own, str) for own in lists):

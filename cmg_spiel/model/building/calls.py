@@ -1,14 +1,32 @@
 """Calls a user's function that names what it needs, and words what goes wrong in it."""
 
+import contextlib
+import contextvars
 import inspect
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
+
+_REPEATED_CALLS = 32
+
+is_trusted = contextvars.ContextVar("is_trusted", default=False)
+
+
+@contextlib.contextmanager
+def trusting() -> Iterator[None]:
+    """Builds inside skip the test for a random function, which a model needs only once."""
+    token = is_trusted.set(True)
+    try:
+        yield
+    finally:
+        is_trusted.reset(token)
 
 
 class NamedFunction:
@@ -23,6 +41,7 @@ class NamedFunction:
         self, function: Callable[..., Any], label: str, allowed: Sequence[str], title: str = ""
     ) -> None:
         self._function, self._label = function, label + title
+        self._sample: list[tuple[tuple[Any, ...], Any]] = []
         choice = f"{', '.join(allowed[:-1])} and {allowed[-1]}"
         if not callable(function):
             raise InputError(f"{label} must be a function of some of {choice}, not {function!r}.")
@@ -51,7 +70,20 @@ class NamedFunction:
                 found.extend(function(**dict(zip(names, call, strict=True))) for call in calls)
         except Exception as error:
             raise InputError(f"{self.shown(calls[len(found)])} raised {error!r}.") from error
+        stride = len(found) // _REPEATED_CALLS + 1
+        self._sample += zip(calls[::stride], found[::stride], strict=True)
         return found
+
+    def check_repeatable(self) -> None:
+        """Repeats some of the calls so far, and refuses the function if an answer differs."""
+        spread = self._sample[:: len(self._sample) // (4 * _REPEATED_CALLS) + 1]
+        count = 0 if is_trusted.get() else max(len(spread), _REPEATED_CALLS)
+        for call, before in itertools.islice(itertools.cycle(spread), count):
+            if self.answers([call])[0] != before:
+                raise InputError(
+                    f"{self.shown(call)} has given two different answers. It must not draw at "
+                    "random or keep count: give each outcome with its probability, or the mean."
+                )
 
     def numbers(self, calls: Sequence[tuple[Any, ...]]) -> Array:
         """The answers, each of which must be a finite number."""
@@ -81,6 +113,7 @@ def lottery_of(given: Any, tolerance: float) -> dict[Any, float]:
     Raises:
         ValueError: It is no lottery. The message is a clause that says why.
     """
+    given = list(given.items()) if checks.is_pandas(given) else given
     if not isinstance(given, Mapping | list):
         raise ValueError(f"for a certain outcome, write {{{given!r:.100}: 1}}")
     found: dict[Any, float] = {}

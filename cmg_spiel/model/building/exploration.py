@@ -1,12 +1,10 @@
 """Builds a game's tables from a user's functions, by a breadth-first search of its states."""
 
 import array
-import contextlib
-import contextvars
+import collections
 import itertools
 import math
-import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +16,9 @@ from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.building.action_sets import Actions, ActionSets
+from cmg_spiel.model.building.calls import is_trusted
 from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.names import Names, names_of_values
 from cmg_spiel.model.tables import Tables
 
@@ -34,19 +34,6 @@ _REPEATED_CALLS, _REPEATED_SHARE = 100, 0.01
 
 Step: TypeAlias = Callable[[Any, tuple[Any, ...]], tuple[Any, Any]]
 Start: TypeAlias = Sequence[Hashable] | Mapping[Any, float]
-
-
-_is_trusted = contextvars.ContextVar("is_trusted", default=False)
-
-
-@contextlib.contextmanager
-def trusting() -> Iterator[None]:
-    """Builds inside skip the test for a random `step`, which a model needs only once."""
-    token = _is_trusted.set(True)
-    try:
-        yield
-    finally:
-        _is_trusted.reset(token)
 
 
 def explore(
@@ -67,22 +54,22 @@ def explore(
     """
     if not callable(step):
         raise InputError(f"step must be a function of a state and a joint action, not {step!r}.")
-    chances = _read_start(start)
-    action_sets = ActionSets(actions, next(iter(chances)))
-    validation.read_discounts(discount, action_sets.num_players)
-    players = checks.distinct_names("player_names", player_names, action_sets.num_players, "p")
+    chances = _read_start(labelled.as_states(start))
+    action_sets = ActionSets(actions, next(iter(chances)), player_names)
+    players = action_sets.players.names
+    validation.read_discounts(discount, players)
     search = _Search(
         step, action_sets, chances, checks.integer("max_states", max_states, minimum=1)
     )
     search.run(progress)
-    if not _is_trusted.get():
+    if not is_trusted.get():
         search.check_repeatable()
     search.close(has_end)
-    _warn_of_twins(search.states)
+    _refuse_twins(search.states)
     legal, acting = action_sets.masks()
     moves = Moves.of(legal)
     transitions, rewards = search.arrays(moves)
-    names = names_of_values(search.states, action_sets.values(), players)
+    names = names_of_values(search.states, action_sets.values(), tuple(players))
     initial = [*chances.values(), *[0.0] * (len(search.states) - len(chances))]
     settings: dict[str, Any] = {"initial": initial, "acting": acting}
     try:
@@ -92,24 +79,23 @@ def explore(
     return tables, names
 
 
-def _warn_of_twins(states: list[Any]) -> None:
+def _refuse_twins(states: list[Any]) -> None:
     """Sums of floats split a state into several that differ by rounding error."""
 
-    def parts(state: Any) -> tuple[Any, ...]:
-        return state if isinstance(state, tuple) else (state,)
+    def rounded(part: Any) -> Any:
+        if isinstance(part, tuple):
+            return tuple(map(rounded, part))
+        return float(f"{part:.13g}") if isinstance(part, float) and part % 1 else part
 
-    if not any(isinstance(part, float) for state in states[-_SAMPLE:] for part in parts(state)):
+    if not any("." in str(state) for state in states[:: len(states) // _SAMPLE + 1]):
         return
-    seen: dict[tuple[Any, ...], Any] = {}
+    seen: dict[Any, Any] = {}
     for state in states:
-        key = tuple(float(f"{x:.12g}") if isinstance(x, float) else x for x in parts(state))
-        if (twin := seen.setdefault((type(state), *key), state)) is not state:
-            warnings.warn(
-                f"The states {twin!r} and {state!r} differ only by rounding error, and count as "
-                "two. Round each next state, or use whole numbers.",
-                stacklevel=4,
+        if (twin := seen.setdefault(rounded(state), state)) is not state:
+            raise InputError(
+                f"The states {twin!r} and {state!r} differ only by rounding error, and would count "
+                "as two. Round each next state, or use whole numbers."
             )
-            return
 
 
 def _in_terms_of_step(message: str) -> str:
@@ -131,12 +117,12 @@ def _read_start(start: Any) -> dict[Hashable, float]:
             f"[{start!r}]."
         )
     try:
-        chances = dict(start) if isinstance(start, Mapping) else dict.fromkeys(start, 1.0)
+        chances = dict(start) if isinstance(start, Mapping) else collections.Counter(start)
     except TypeError as error:
         raise InputError(f"A state must be hashable, as a tuple is; start has {error}.") from None
     if not chances or None in chances:
         raise InputError("start needs at least one state, and None stands for the end of the game.")
-    share = 1 if isinstance(start, Mapping) else len(chances)
+    share = 1 if isinstance(start, Mapping) else sum(chances.values())
     return {s: checks.number(f"start[{s!r}]", p, minimum=0) / share for s, p in chances.items()}
 
 
@@ -208,7 +194,7 @@ class _Search:
             try:
                 rewards, lottery = self._step(state, joint)
                 again = _summed((self._numbers.get(s), p) for s, p in _pairs(lottery))
-                now = [*(rewards if hasattr(rewards, "__len__") else [rewards])]
+                now = list(self._by_player(rewards))
                 now += [again.get(target, 0) for target in before]
             except Exception as error:
                 raise InputError(f"{_call(state, joint)} raised {error!r} once.") from error
@@ -234,16 +220,16 @@ class _Search:
                 raise InputError(f"{_call(state, joint)} raised {error!r}.") from error
             try:
                 rewards, lottery = result
-                if players == 1 and not hasattr(rewards, "__len__"):
-                    rewards = (rewards,)
-                if len(rewards) != players or type(rewards) is dict:
+                if type(rewards) is not list:
+                    rewards = self._by_player(rewards)
+                if len(rewards) != players:
                     raise TypeError(f"the rewards must be a list of {players}, one for each player")
                 paid.extend(rewards)
                 try:
                     values = lottery.values()
                     targets.extend(map(number, lottery))
                     chances.extend(values)
-                except (KeyError, AttributeError):
+                except (KeyError, AttributeError, TypeError):
                     del targets[len(chances) :]
                     for target, chance in _pairs(lottery):
                         # A state that has no chance may not even be valid.
@@ -265,6 +251,13 @@ class _Search:
         self._ends.fromlist(ends)
         self._firsts.append(len(self._targets))
         self._targets.fromlist(targets)
+
+    def _by_player(self, rewards: Any) -> Any:
+        if type(rewards) is tuple:
+            return rewards
+        if labelled.has_labels(rewards):
+            return labelled.in_order("the rewards", rewards, self._action_sets.players)
+        return rewards if hasattr(rewards, "__len__") else (rewards,)
 
     def _number(self, state: Any, joint: tuple[Any, ...]) -> int:
         if (number := self._numbers.setdefault(state, len(self.states))) == len(self.states):
@@ -335,8 +328,8 @@ def _malformed(state: Any, joint: tuple[Any, ...], result: Any, error: Exception
 
 
 def _pairs(lottery: Any) -> Iterable[tuple[Any, Any]]:
-    if isinstance(lottery, Mapping):
-        return lottery.items()
+    if labelled.has_labels(lottery):
+        return lottery.items()  # type: ignore[no-any-return]
     if not isinstance(lottery, list):
         raise TypeError(f"for a certain next state, write {{{lottery!r}: 1}}")
     return lottery

@@ -38,6 +38,8 @@ def _holds_sparse(given: Any) -> bool:
 def _dense(name: str, given: Any) -> Array:
     if getattr(given, "dtype", None) == np.dtype(object):
         given = given.tolist()
+    for part in filter(checks.is_pandas, given if isinstance(given, list | tuple) else ()):
+        checks.float_array(name, part)
     return checks.float_array(name, given.toarray() if sparse.issparse(given) else given)
 
 

@@ -11,29 +11,37 @@ from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, Matrix, frozen, place_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.naming.names import Names
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.naming.labels import move_labels, player_labels, table_labels
+from cmg_spiel.model.naming.names import Names, read_names
 from cmg_spiel.model.tables import Tables
 
 
-def read_rewards(rewards: Any) -> Array:
-    """`[n, S, A_1..A_n]`; its shape fixes the size of the game."""
-    table = checks.float_array("rewards", rewards)
-    if table.ndim < 3 or table.shape[0] != table.ndim - 2 or table.size == 0:
+def read_rewards(rewards: Any, *given_names: Any) -> tuple[Array, Names]:
+    """`[n, S, A_1..A_n]`, whose shape fixes the size of the game, and the names for that size."""
+    shape = labelled.shape_of(rewards)
+    if len(shape) < 3 or shape[0] != len(shape) - 2 or 0 in shape:
         raise InputError(
-            f"rewards has shape {table.shape}, but must be [players, states, actions of the "
-            "first player, .., actions of the last], with at least one of each."
+            f"rewards has shape {checks.float_array('rewards', rewards).shape}, but must be "
+            "[players, states, actions of the first player, .., actions of the last], with at "
+            "least one of each."
         )
-    return table
+    names = read_names(shape[1:], *given_names)
+    ordered = labelled.in_order("rewards", rewards, player_labels(names), *move_labels(names))
+    return checks.float_array("rewards", ordered), names
 
 
 def read_legal(legal: Any, names: Names) -> Moves:
     shapes = [(len(names.states), len(actions)) for actions in names.actions]
     if legal is None:
         return Moves.of([np.ones(shape, dtype=bool) for shape in shapes])
-    given = list(legal) if isinstance(legal, Iterable) else []
+    given = list(labelled.by_player("legal", legal, names)) if isinstance(legal, Iterable) else []
     if len(given) != len(shapes):
         raise InputError(f"legal must hold one boolean array for each of {len(shapes)} players.")
-    masks = [checks.mask(f"legal[{i}]", given[i], shape) for i, shape in enumerate(shapes)]
+    masks = []
+    for i, shape in enumerate(shapes):
+        ordered = labelled.in_order(name := f"legal[{i}]", given[i], *table_labels(names, i))
+        masks.append(checks.mask(name, ordered, shape))
     for player, mask in zip(names.players, masks, strict=True):
         for state in np.flatnonzero(~mask.any(axis=1))[:1]:
             raise InputError(
@@ -43,9 +51,13 @@ def read_legal(legal: Any, names: Names) -> Moves:
     return Moves.of(masks)
 
 
-def legal_part(moves: Moves, transitions: Any, rewards: Array) -> tuple[Matrix, Array]:
+def legal_part(
+    names: Names, moves: Moves, transitions: Any, rewards: Array
+) -> tuple[Matrix, Array]:
     """`[R, S]` transitions and `[n, R]` rewards. Whatever stands elsewhere is ignored."""
-    matrix = _read_transitions(transitions, moves.shape)
+    axes = move_labels(names)
+    ordered = labelled.in_order("transitions", transitions, *axes, axes[0], fill=0)
+    matrix = _read_transitions(ordered, moves.shape)
     rewards = rewards.reshape(len(rewards), -1)
     if moves.is_full:
         return matrix, rewards

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.naming import frames
-from cmg_spiel.model.naming.labels import state_labels
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.naming.labels import Labels, player_labels, state_labels
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.tables import Tables
 
@@ -28,8 +29,12 @@ _ONLY_OUTRIGHT = (
 )
 
 
-def read_discounts(discount: Any, num_players: int) -> Array:
-    discounts = checks.float_array("discount", discount)
+def read_discounts(discount: Any, players: Sequence[str]) -> Array:
+    given, num_players = (
+        labelled.in_order("discount", discount, Labels("player", players)),
+        len(players),
+    )
+    discounts = checks.float_array("discount", given)
     if discounts.shape not in ((), (num_players,)):
         raise InputError(f"discount must be one number, or one for each of {num_players} players.")
     if not np.all((discounts >= 0) & (discounts <= 1)):
@@ -80,7 +85,7 @@ def read_tables(
 
 def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
     """Refuses discount 1 for a player whom a game can pay for ever."""
-    discounts = read_discounts(discount, tables.num_players)
+    discounts = read_discounts(discount, names.players)
     if discounts.max() < 1:
         ended = np.zeros_like(tables.ended)
         return dataclasses.replace(tables, discounts=discounts, ended=ended, can_stall=False)
@@ -198,7 +203,11 @@ def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
     shape = (len(names.players), len(names.states))
     if acting is None:
         return np.ones(shape, dtype=bool)
-    mask = checks.mask("acting", acting, shape)
+    mask = checks.mask(
+        "acting",
+        labelled.in_order("acting", acting, player_labels(names), state_labels(names)),
+        shape,
+    )
     for name, own, acts in zip(names.players, moves.choices, mask, strict=True):
         for state in np.flatnonzero(~acts & (own.counts > 1))[:1]:
             raise InputError(
@@ -213,7 +222,9 @@ def read_initial(initial: Any, names: Names) -> Array:
     count = len(names.states)
     if initial is None:
         return np.full(count, 1 / count)
-    start = checks.float_array("initial", frames.in_order(initial, state_labels(names)))
+    start = checks.float_array(
+        "initial", labelled.in_order("initial", initial, state_labels(names), fill=0)
+    )
     if start.shape != (count,):
         raise InputError(f"initial has shape {start.shape}, but must be ({count},).")
     for state in np.flatnonzero(~(start >= 0))[:1]:

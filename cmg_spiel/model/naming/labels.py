@@ -6,15 +6,14 @@ values are numbers, and a text is never one where the names are.
 
 import functools
 import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.naming.names import Names
+from cmg_spiel.model.naming.names import Names, untimed_names, without_time
 from cmg_spiel.model.naming.spelling import Lookup
 
 UNKNOWN = -1
@@ -22,13 +21,20 @@ _WHOLE = re.compile(r"([0-9]{1,17})(?:[.,]0{1,2})?")
 _SAME_TRUTH = {"true": "1", "false": "0", "1": "true", "0": "false"}
 
 
+class SavedIndex(int):
+    """An index from a file, which goes by the `name` that it had there."""
+
+    name: str
+
+
 class Labels:
     """The states of a game, the actions of one player, or the players.
 
     Args:
         values: Those that a user's functions gave, if any did.
-        untimed: The same states without their time, whose numbers are no indices here either.
         aliases: Plainer values that stand for the same.
+        untimed: Gives the same states without their time, or None if they hold none.
+        has_own_order: Whether those are a game's, so that an array may list them.
     """
 
     def __init__(
@@ -36,11 +42,24 @@ class Labels:
         kind: str,
         names: Sequence[str],
         values: Sequence[Any] = (),
-        untimed: "Labels | None" = None,
         aliases: Sequence[Any] = (),
+        untimed: Callable[[], Names | None] = lambda: None,
+        has_own_order: bool = False,
     ) -> None:
-        self._aliases = aliases
-        self.kind, self.names, self.values, self._untimed = kind, names, values, untimed
+        self.kind, self.names, self.values, self._aliases = kind, names, values, aliases
+        self._untimed, self.has_own_order = untimed, has_own_order
+
+    @functools.cached_property
+    def untimed(self) -> "Labels | None":
+        names = self._untimed()
+        return names and state_labels(names)
+
+    @functools.cached_property
+    def origins(self) -> Array:
+        """`[S]`: each state's place among the `untimed` ones, or `UNKNOWN` for an added end."""
+        assert self.untimed
+        places = {name: place for place, name in enumerate(self.untimed.names)}
+        return np.array([places.get(name, UNKNOWN) for name in untimed_names(self.names)])
 
     @functools.cached_property
     def _lookup(self) -> Lookup:
@@ -58,17 +77,17 @@ class Labels:
         own = any(
             isinstance(value, int | float | np.number) for value in self._aliases or self.values
         )
-        return own or bool(self._untimed and self._untimed.has_numbers)
+        return own or bool(self.untimed and self.untimed.has_numbers)
 
     @functools.cached_property
     def has_numerals(self) -> bool:
         """Whether some names read as numbers."""
         own = self.has_numbers or self._lookup.has_numerals
-        return own or bool(self._untimed and self._untimed.has_numerals)
+        return own or bool(self.untimed and self.untimed.has_numerals)
 
     def has_value(self, label: Any) -> bool:
         try:
-            return label in self._by_value
+            return not isinstance(label, SavedIndex) and _as_key(label) in self._by_value
         except TypeError:
             return False
 
@@ -78,8 +97,10 @@ class Labels:
         Args:
             any_case: For the cells of a file, whose case a spreadsheet may have changed.
         """
+        if isinstance(label, SavedIndex):
+            return self._lookup.find(label.name)
         if self.has_value(label):
-            return self._by_value[label]
+            return self._by_value[_as_key(label)]
         index = self._lookup.find(text := str(label))
         if index != UNKNOWN and (any_case or _capitals(text) == _capitals(self.names[index])):
             return index
@@ -90,39 +111,30 @@ class Labels:
 
     def complaint(self, label: Any) -> str:
         """Why `find` does not know a label, as the rest of a sentence."""
-        text = str(label)
-        if self.has_numerals or not (whole := _WHOLE.fullmatch(text.removeprefix("-"))):
+        text = label.name if isinstance(label, SavedIndex) else str(label)
+        if self.has_numerals or not _WHOLE.fullmatch(text.removeprefix("-")):
             return self._lookup.complaint(self.kind, text)
-        fault = f"there is no {self.kind} {text}: the indices are 0 to {len(self.names) - 1}."
-        advice = f" If the file counts from 1, subtract 1 or write names, as {self.names[0]!r}."
-        return fault + advice * (int(whole[1]) == len(self.names))
+        return f"there is no {self.kind} {text}: the indices are 0 to {len(self.names) - 1}."
 
-    def places(self, labels: Iterable[Any], *, warn: bool = False) -> Array:
-        """The indices of what a program passes, where an `int` may be an index beside numerals.
+    def find_all(self, labels: Sequence[Any]) -> Array:
+        return np.fromiter(map(self.find, labels), np.intp, len(labels))
 
-        Args:
-            warn: Tell of an `int` that is taken as an index, and is also the name of another.
-        """
-        given = list(labels)
-        found = np.fromiter(map(self.find, given), np.intp, len(given))
-        (whole,) = np.nonzero([_is_whole(label) for label in given])
-        fit = all(0 <= given[k] < len(self.names) for k in whole)
-        if len(whole) and fit and not self.has_numbers:
-            for k in whole if warn else ():
-                if self.find(given[k], may_be_index=False) not in (UNKNOWN, given[k]):
-                    self.warn_of_index(given[k])
-                    break
-            found[whole] = [given[k] for k in whole]
+    def places(self, labels: Iterable[Any]) -> Array:
+        """The indices of what a program passes, where an `int` may be an index beside numerals."""
+        found = self.find_all(given := list(labels))
+        whole = [k for k, label in enumerate(given) if _is_whole(label)]
+        if not self.has_numbers and all(0 <= given[k] < len(self.names) for k in whole):
+            for k in whole:
+                self.check_index(given[k], self)
+                found[k] = given[k]
         return self._known(given, found)
 
     def places_by_name(self, labels: Iterable[Any]) -> Array:
-        """The indices of the labels of a table, in which a number is a name if it can be."""
-        given = list(labels)
-        found = np.fromiter(map(self.find, given), np.intp, len(given))
-        return found if np.all(found != UNKNOWN) else self.places(given)
+        """The indices of the labels of a table, in which a number beside numerals is a name."""
+        return self._known(given := list(labels), self.find_all(given))
 
     def place(self, label: Any) -> int:
-        return int(self.places([label], warn=True)[0])
+        return int(self.places([label])[0])
 
     def _known(self, given: list[Any], found: Array) -> Array:
         for k in np.flatnonzero(found == UNKNOWN)[:1]:
@@ -130,29 +142,45 @@ class Labels:
             raise InputError(complaint[0].upper() + complaint[1:])
         return found
 
-    def warn_of_index(self, number: int) -> None:
-        warnings.warn(
-            f"The {self.kind} {number} is taken as an index, and so is {self.names[number]!r}. "
-            f"Write that name to be sure, or '{number}' for the {self.kind} of this name.",
-            stacklevel=2,
-        )
+    def check_index(self, number: int, named: "Labels") -> None:
+        """Refuses an index that is also the name of another among the `named` ones."""
+        place = named.find(number, may_be_index=False)
+        if place != UNKNOWN and named.names[place] != self.names[number]:
+            raise InputError(
+                f"The {self.kind} {number} could be the one of that name, or the one at that "
+                f"index. Write '{number}' or {self.names[number]!r}."
+            )
+
+
+class _Counts(dict[Any, Any]):
+    """Equal to a population's counts of the same items, also as a key."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def _as_key(label: Any) -> Any:
+    """A tuple with counts in it, as a population's view is, in a form that can be looked up."""
+    if isinstance(label, tuple) and label and isinstance(label[-1], Mapping):
+        return *label[:-1], _Counts(pair for pair in label[-1].items() if pair[1])
+    return label
 
 
 def _capitals(text: str) -> list[str]:
     return [letter for letter in text if letter.isupper()]
 
 
-def is_whole_number(text: str) -> bool:
-    return bool(_WHOLE.fullmatch(text))
+def whole_number(text: str) -> int | None:
+    return int(whole[1]) if (whole := _WHOLE.fullmatch(text)) else None
 
 
 def _is_whole(label: Any) -> bool:
-    return isinstance(label, int | np.integer) and not isinstance(label, bool)
+    return isinstance(label, int | np.integer) and not isinstance(label, bool | SavedIndex)
 
 
 def state_labels(names: Names) -> Labels:
-    untimed = state_labels(names.untimed) if names.untimed else None
-    return Labels("state", names.states, names.state_values, untimed, names.state_aliases)
+    known = names.states, names.state_values, names.state_aliases
+    return Labels("state", *known, lambda: without_time(names), names.untimed is not None)
 
 
 def action_labels(names: Names, player: int) -> Labels:
@@ -162,6 +190,16 @@ def action_labels(names: Names, player: int) -> Labels:
 
 def player_labels(names: Names) -> Labels:
     return Labels("player", names.players)
+
+
+def table_labels(names: Names, player: int) -> tuple[Labels, Labels]:
+    """Those of the rows and the columns of a player's `[S, A_i]`."""
+    return state_labels(names), action_labels(names, player)
+
+
+def move_labels(names: Names) -> tuple[Labels, ...]:
+    """Those of the axes of `[S, A_1..A_n]`."""
+    return state_labels(names), *(action_labels(names, i) for i in range(len(names.players)))
 
 
 def labels_for(kind: str, names: Names, player: int) -> Labels:

@@ -75,6 +75,12 @@ def read_names(shape: tuple[int, ...], states: Any, actions: Any, players: Any) 
     )
 
 
+def is_numbered(names: Sequence[str]) -> bool:
+    """Whether they are the default names, such as s0, s1 and s2."""
+    prefix = names[0][:1]
+    return prefix in "sap" and all(name == f"{prefix}{k}" for k, name in enumerate(names))
+
+
 def names_of_values(
     states: Sequence[Any], actions: Sequence[Sequence[Any]], players: tuple[str, ...]
 ) -> Names:

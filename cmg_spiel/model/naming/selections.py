@@ -2,17 +2,24 @@
 
 import dataclasses
 import itertools
-import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sized
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.naming import frames
-from cmg_spiel.model.naming.labels import UNKNOWN, Labels, action_labels, labels_for, state_labels
-from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names, without_time
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.naming.labels import (
+    UNKNOWN,
+    Labels,
+    SavedIndex,
+    action_labels,
+    labels_for,
+    state_labels,
+)
+from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names
 
 Selection: TypeAlias = Hashable | Iterable[Hashable] | Callable[[Any], Any]
 """One by name, index or value; a list of them; a boolean mask; a predicate; or None for all."""
@@ -26,15 +33,18 @@ class Picked:
         masks: One for the states, or one for each player's actions. A player to whom the selection
             does not apply has the error instead.
         label: How the selection is shown.
+        names: Those of that game, if this was loaded from a file.
     """
 
     masks: tuple[Array | InputError, ...]
     label: str
+    names: Names | None = None
 
     def __repr__(self) -> str:
         return self.label
 
-    def mask(self, player: int = 0) -> Array:
+    def mask(self, names: Names, player: int = 0) -> Array:
+        labelled.check_same(f"The selection {self.label}", self.names, names)
         if isinstance(mask := self.masks[player], InputError):
             raise mask
         return mask
@@ -44,141 +54,139 @@ def shown(given: Selection) -> str:
     return getattr(given, "__name__", None) or repr(given)
 
 
-def state_mask(given: Selection, names: Names, *, warn: bool = False) -> Array:
+def state_mask(given: Selection, names: Names) -> Array:
     """Boolean `[S]`. Where the states hold the time, one without it stands for all times."""
     if isinstance(given, Picked):
-        return given.mask()
-    labels = state_labels(names)
-    untimed = None if given is None else without_time(names)
-    mask = _timed_mask(given, labels, untimed, warn) if untimed else _mask(given, labels, warn)
+        return given.mask(names)
+    mask = _mask(given, state_labels(names))
     if names.endings and mask[-1] and given is not None:
         mask |= np.isin(names.states, names.endings)
-    if warn and not untimed and given is not None:
-        _warn_of_merged_endings(mask, names)
-    if warn:
-        _warn_of_numbers_as_mask(given, labels)
     return mask
 
 
-def action_mask(given: Selection, names: Names, player: int, *, warn: bool = False) -> Array:
+def action_mask(given: Selection, names: Names, player: int) -> Array:
     """Boolean `[A_i]`."""
     if isinstance(given, Picked):
-        return given.mask(player)
+        return given.mask(names, player)
     labels = action_labels(names, player)
-    mask = _mask(given, labels, warn)
-    if warn:
-        _warn_of_numbers_as_mask(given, labels)
-    is_one = labels.has_value(given) or any(isinstance(value, tuple) for value in labels.values)
-    if warn and isinstance(given, tuple) and len(given) == len(names.players) > 1 and not is_one:
-        warnings.warn(
-            f"{given} is read as a set of the player's own actions, and not as a joint action. If "
-            "you mean the set, write it as a list.",
-            stacklevel=2,
+    is_one = any(isinstance(value, tuple) for value in labels.values)
+    if isinstance(given, tuple) and len(given) == len(names.players) > 1 and not is_one:
+        raise InputError(
+            f"{given} could be a set of the player's own actions, or a joint action. For the set, "
+            f"write a list. For the joint action, use Limit(lambda joint_action: joint_action == "
+            f"{given}, at_most)."
         )
-    return mask
+    return _mask(given, labels)
 
 
 def picked(kind: str, given: Selection, names: Names) -> Selection:
-    """A selection that will always mean what `given` means now. Its doubts are warned of here."""
-    if given is None or isinstance(given, Picked):
+    """A selection that will always mean what `given` means now."""
+    if kind == "state" and names.merged_endings and given is not None:
+        _refuse_merged_endings(state_mask(given, names), names)
+    if isinstance(given, list) and not _is_mask(given, labels_for(kind, names, 0)):
+        return list(given)
+    if isinstance(given, Hashable) and not callable(given):
         return given
-    is_fixed = isinstance(given, Hashable) and not callable(given)
     masks: list[Array | InputError] = []
     for player in range(len(names.players) if kind == "action" else 1):
         try:
-            masks.append(_mask_of(kind, given, names, player, warn=True))
+            masks.append(_mask_of(kind, given, names, player))
         except InputError as error:
             masks.append(error)
-    if isinstance(given, list) and not _is_mask(given):
-        return list(given)
-    return given if is_fixed else Picked(tuple(masks), shown(given))
+    return Picked(tuple(masks), shown(given))
+
+
+def _refuse_merged_endings(mask: Array, names: Names) -> None:
+    named = set(untimed_names(itertools.compress(names.states, mask)))
+    for name in sorted(named.intersection(names.merged_endings)) if not mask[-1] else ():
+        raise InputError(
+            f"An episode that ends in the state {name} goes to {TERMINAL!r} instead, so that "
+            f"arrival cannot be counted apart. Name {TERMINAL!r} too, for all endings."
+        )
 
 
 def for_a_file(kind: str, given: Selection, names: Names, player: int) -> Selection:
     """One player's selection in a form that JSON holds, and that needs no values to be read."""
     own = labels_for(kind, names, player)
-    is_plain = all(type(item) in (str, int) for item in _items(given))
+    is_plain = all(
+        type(x) in (str, int) or (isinstance(x, SavedIndex) and own.find(x) == x)
+        for x in _items(given)
+    )
     if given is None or (is_plain and not (own.values or own.has_numbers or names.endings)):
         return given
     mask = _mask_of(kind, given, names, player)
     chosen = list(itertools.compress(own.names, mask))
     # A name may also be another's value, or stand for more than itself.
-    if not chosen or not np.array_equal(_mask_of(kind, chosen, names, player), mask):
+    if not np.array_equal(_mask_of(kind, chosen, names, player), mask):
         return mask.tolist()
     return chosen[0] if len(chosen) == 1 else chosen
 
 
-def _mask_of(kind: str, given: Any, names: Names, player: int, *, warn: bool = False) -> Array:
-    if kind == "state":
-        return state_mask(given, names, warn=warn)
-    return action_mask(given, names, player, warn=warn)
+def from_a_file(kind: str, saved: Any, names: Names, player: int) -> Selection:
+    """The reverse of `for_a_file`. Whole numbers are indices there, if all of them can be."""
+    items, own = _items(saved), labels_for(kind, names, player)
+    if items and all(type(item) is bool for item in items):
+        return Picked((_read_mask(items, own),) * len(names.players), "mask", names)
+    numbers = [place for place, item in enumerate(items) if type(item) is int]
+    if not own.has_numbers and all(0 <= items[place] < len(own.names) for place in numbers):
+        for place in numbers:
+            items[place] = SavedIndex(items[place])
+            items[place].name = own.names[items[place]]
+    return items if isinstance(saved, list) or not items else items[0]
 
 
-def _mask(given: Any, labels: Labels, warn: bool) -> Array:
-    mask = np.full(len(labels.names), given is None)
+def _mask_of(kind: str, given: Any, names: Names, player: int) -> Array:
+    return state_mask(given, names) if kind == "state" else action_mask(given, names, player)
+
+
+def _mask(given: Any, labels: Labels) -> Array:
     if given is None:
-        return mask
-    if labels.has_value(given):
-        mask[labels.find(given)] = True
+        return np.ones(len(labels.names), bool)
+    base, mask = labels.untimed or labels, np.zeros(len(labels.names), bool)
+    if base.has_value(given):
+        items = [given]
     elif callable(given):
-        return _where(given, labels)
-    elif _is_mask(given) and not _lists_truths(given, labels):
+        return _where_at_any_time(given, labels) if labels.untimed else _where(given, labels)
+    elif _is_mask(given, base):
         return _read_mask(given, labels)
     else:
-        mask[labels.places(_listed(given, labels), warn=warn)] = True
+        items = _listed(given, base)
+    if labels.untimed:
+        timeless, items = _without_and_with_time(items, labels, base)
+        mask = np.isin(labels.origins, base.places_by_name(timeless))
+    mask[labels.places(items)] = True
     return mask
 
 
-def _timed_mask(given: Any, labels: Labels, untimed: Names, warn: bool) -> Array:
-    """A selection may speak of the states with their time, of those without, or of both."""
-    base, mask = state_labels(untimed), np.zeros(len(labels.names), bool)
-
-    def at_all_times(selection: Any) -> Array:
-        chosen = _mask(selection, base, False)
-        if warn:
-            _warn_of_merged_endings(chosen, untimed)
-        wanted = set(itertools.compress(base.names, chosen))
-        return np.array([name in wanted for name in untimed_names(labels.names)])
-
-    if callable(given):
-        return _where_at_any_time(given, labels, at_all_times)
-    if _is_mask(given) and not _lists_truths(given, base):
-        return _read_mask(given, labels) if len(given) == len(mask) else at_all_times(given)
-    timeless, others = list[Any](), list[Any]()
-    for item in [given] if base.has_value(given) else _listed(given, base):
-        is_index = isinstance(item, int | np.integer) and not base.has_numbers
-        is_timeless = base.find(item, may_be_index=False) != UNKNOWN
-        if is_index and is_timeless and warn:
-            labels.warn_of_index(item)
-        (timeless if is_timeless and not is_index else others).append(item)
-    mask[labels.places(others)] = True
-    return mask | at_all_times(timeless) if timeless else mask
+def _without_and_with_time(items: list[Any], timed: Labels, base: Labels) -> list[list[Any]]:
+    """An index counts the states with their time."""
+    parts: list[list[Any]] = [[], []]
+    for item in items:
+        is_whole = isinstance(item, int | np.integer) and not isinstance(item, SavedIndex)
+        if is_index := is_whole and not base.has_numbers:
+            timed.check_index(timed.place(item), base)
+        parts[is_index or base.find(item, may_be_index=False) == UNKNOWN].append(item)
+    return parts
 
 
-def _where_at_any_time(
-    predicate: Callable[[Any], Any], labels: Labels, at_all_times: Callable[[Any], Array]
-) -> Array:
-    """The predicate gets the names with their time, then the states without it, then their names,
-    until it tells apart those in which play goes on. The others have no time."""
-    bare = untimed_names(labels.names)
-    has_time = np.not_equal(bare, labels.names)
-    readings = (
-        lambda: _where(predicate, labels),
-        lambda: at_all_times(predicate),
-        lambda: _where(predicate, Labels("state", bare)),
-    )
+def _where_at_any_time(predicate: Callable[[Any], Any], labels: Labels) -> Array:
+    """It gets the states without their time, then their names, and last the names with their time,
+    until it tells apart those in which play goes on."""
+    assert labels.untimed
+    has_time = np.not_equal(untimed_names(labels.names), labels.names)
     masks, errors = [], []
-    for read in readings:
+    for own in labels.untimed, Labels("state", labels.untimed.names), labels:
         try:
-            masks.append(mask := read())
+            mask = _where(predicate, own)
         except InputError as error:
             errors.append(error)
             continue
+        masks.append(mask := mask if own is labels else np.append(mask, False)[labels.origins])
         if mask[has_time].any() and not mask[has_time].all():
             return mask
     if not masks:
-        raise errors[1]
-    return next((mask for mask in masks if not mask.all()), masks[0])
+        raise errors[0]
+    return masks[0]
 
 
 def _where(predicate: Callable[[Any], Any], labels: Labels) -> Array:
@@ -197,33 +205,31 @@ def _where(predicate: Callable[[Any], Any], labels: Labels) -> Array:
     return mask
 
 
-def _is_mask(given: Any) -> bool:
-    if isinstance(given, list | tuple | Mapping):
-        items = given.values() if isinstance(given, Mapping) else given
-        return bool(given) and all(isinstance(item, bool | np.bool) for item in items)
-    return hasattr(given, "__len__") and getattr(given, "dtype", None) == np.dtype(bool)
-
-
-def _lists_truths(given: Any, labels: Labels) -> bool:
-    """Whether True and False are values or parts of values, and so make no mask."""
-    if isinstance(given, tuple) and any(isinstance(value, tuple) for value in labels.values):
+def _is_mask(given: Any, labels: Labels) -> bool:
+    """Whether it has a truth for each label, as booleans or as numbers 0 and 1."""
+    if isinstance(given, np.ndarray) and given.dtype == bool:
+        return given.ndim > 0
+    if isinstance(given, list | tuple):
+        # There, True and False may be values or parts of values.
+        kinds = (bool, np.bool, tuple) if isinstance(given, tuple) else (bool, np.bool)
+        if any(isinstance(value, kinds) for value in labels.values):
+            return False
+    elif not (labelled.has_labels(given) or isinstance(given, np.ndarray)):
+        return False
+    items = _items(given.values() if isinstance(given, Mapping) else given)
+    if isinstance(given, Mapping) or (items and all(isinstance(x, bool | np.bool) for x in items)):
         return True
-    has_truths = any(isinstance(value, bool | np.bool) for value in labels.values)
-    return has_truths and isinstance(given, list | tuple)
+    if getattr(getattr(given, "dtype", None), "kind", "") == "b":
+        return True
+    # So many numbers were not meant to name the first two labels again and again.
+    has_names = checks.is_pandas(given) and given.index.dtype.kind == "O"
+    is_whole = len(items) >= max(3, len(labels.names) - 1) or has_names
+    return is_whole and all(isinstance(x, int | float | np.number) and x in (0, 1) for x in items)
 
 
 def _read_mask(given: Any, labels: Labels) -> Array:
-    """It may leave out a last state that was added for the end."""
-    if isinstance(given, Mapping):
-        places = labels.places_by_name(itertools.compress(given, given.values()))
-        given = np.isin(np.arange(len(labels.names)), places)
-    mask, size = np.array(frames.in_order(given, labels), bool), len(labels.names)
-    if mask.shape == (size - 1,) and labels.kind == "state" and labels.names[-1] == TERMINAL:
-        mask = np.append(mask, False)
-    if mask.shape != (size,):
-        raise InputError(
-            f"A mask of the {labels.kind}s must have {size} entries, not {mask.shape}."
-        )
+    name, size = f"The mask of the {labels.kind}s", len(labels.names)
+    mask = checks.mask(name, labelled.by_state(name, given, labels, fill=False), (size,))
     if not mask.any():
         raise InputError(f"The mask holds no {labels.kind}.")
     return mask
@@ -245,31 +251,6 @@ def _listed(given: Any, labels: Labels) -> list[Any]:
     return [given] if isinstance(given, tuple) else items
 
 
-def _warn_of_numbers_as_mask(given: Any, labels: Labels) -> None:
-    """One 0 or 1 for each label was hardly meant to name the first two again and again."""
-    if not isinstance(given, Sized) or isinstance(given, tuple) or _is_mask(given):
-        return
-    items = _items(given.values() if isinstance(given, Mapping) else given)
-    is_whole = len(items) > 2 and len(labels.names) - len(items) in (0, 1)
-    if is_whole and all(isinstance(x, int | float | np.number) and x in (0, 1) for x in items):
-        warnings.warn(
-            f"There is a 0 or a 1 for each {labels.kind}, which is no mask: numbers are taken as "
-            "labels. For a mask, pass True and False, as astype(bool) gives.",
-            stacklevel=2,
-        )
-
-
 def _items(given: Any) -> list[Any]:
     is_several = isinstance(given, Iterable) and not isinstance(given, str)
     return list(given) if is_several and getattr(given, "ndim", None) != 0 else [given]
-
-
-def _warn_of_merged_endings(mask: Array, names: Names) -> None:
-    if names.merged_endings and not mask[-1]:
-        for name in {*itertools.compress(names.states, mask)}.intersection(names.merged_endings):
-            warnings.warn(
-                f"An episode that ends in the state {name} goes to {TERMINAL!r} instead, so that "
-                f"arrival is not counted. Name {TERMINAL!r} for all endings.",
-                stacklevel=2,
-            )
-            return

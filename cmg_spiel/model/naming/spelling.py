@@ -5,10 +5,17 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+import numpy as np
+
 from cmg_spiel.base import checks
 
 _NUMERAL = re.compile(r"([+-]?)(\d+)(?:[.,](\d*))?")
-_NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+_LONG_FRACTION = re.compile(r"-?[0-9]{0,4}[.,][0-9]{6,}")
+_SEQUENCE = re.compile(r"([A-Z]\w*(?=\(\w+=))?\(.*\)|\[.*\]")
+_WRAPPING = re.compile(r"(?<![\w.])[A-Za-z_][\w.]*[(=]|[][()'\"]")
+"""Brackets, quotation marks, and the names of classes and of fields."""
+_TRUTHS = {"true": "1", "false": "0"}
+_COUNTS = re.compile(r"\{([^{}]*)\}\Z")
 _MAX_NAMES_TO_COMPARE = 5000
 
 
@@ -26,13 +33,32 @@ def plain_numeral(name: str) -> str:
     return f"{sign.strip('+')}{whole.lstrip('0')}.{fraction.rstrip('0')}"
 
 
+def _short_numeral(name: str) -> str:
+    """As `plain_numeral`, and without the digits of a fraction that single precision lacks."""
+    if _LONG_FRACTION.fullmatch(name):
+        name = np.format_float_positional(np.float32(name.replace(",", ".")))
+    return plain_numeral(re.sub(r"\A(-?)\.(?=\d)", r"\g<1>0.", name))
+
+
+def parts_of(name: str) -> list[str] | None:
+    """The items of a tuple, a list or an array as Python writes it, with any nesting taken out."""
+    if not _SEQUENCE.fullmatch(name):
+        return None
+    flat = _WRAPPING.sub("", name)
+    items = (item.strip() for item in (flat.split(",") if "," in flat else flat.split()))
+    return [_TRUTHS.get(item.casefold(), item) for item in items if item]
+
+
 def loosely(name: str) -> str:
     """The form that all spellings of a name share."""
-    if name.startswith("(") and name.endswith(")"):
-        # A tuple's numbers may have passed through NumPy or pandas.
-        items = _NUMPY_SCALAR.sub(r"\1", name)[1:-1].split(",")
-        name = f"({','.join(plain_numeral(item.strip()) for item in items)})"
-    return "".join(unicodedata.normalize("NFKC", plain_numeral(name)).casefold().split())
+    if (parts := parts_of(name)) is not None:
+        name = f"({','.join(map(_short_numeral, parts))})"
+    if name.endswith("}") and (counts := _COUNTS.search(name)):
+        # The counts of a population's rivals have no order.
+        items = sorted(re.findall(r"(\S.*?: *\d+) *(?:,|$)", counts[1]))
+        kept = (item for item in items if not re.search(r": *0$", item))
+        name = f"{name[: counts.start()]}{{{','.join(kept)}}}" if items else name
+    return "".join(unicodedata.normalize("NFKC", _short_numeral(name)).casefold().split())
 
 
 class Lookup:

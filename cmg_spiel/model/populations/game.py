@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.model.game import MarkovGame, digest_of_arrays
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations import named_players, reading
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tables import PopulationTables
@@ -72,7 +73,7 @@ class PopulationGame(MarkovGame):
         """A player's views, as named tuples `(world, own, rivals)`."""
         return self._names.state_values[:]
 
-    def _fingerprint(self) -> str:
+    def _numbers(self) -> tuple[str, list[Array]]:
         rules = population_of(self).rules
         arrays = [
             rules.views.legal,
@@ -84,7 +85,7 @@ class PopulationGame(MarkovGame):
         for rule in rules.move, rules.world_move:
             arrays += [rule.codes, rule.answers.indptr, rule.answers.indices, rule.answers.data]
         label = repr([rule[:2] for rule in (rules.reward, rules.move, rules.world_move)])
-        return digest_of_arrays(label, *map(np.asarray, arrays))
+        return label, list(map(np.asarray, arrays))
 
     def __repr__(self) -> str:
         return (
@@ -108,8 +109,8 @@ def with_parts_of_views(game: MarkovGame, columns: dict[str, Any]) -> dict[str, 
     """A frame's columns, with `world` and `own` beside each `state` if a population has those."""
     if not isinstance(game, PopulationGame):
         return columns
-    words = population_of(game).rules.words
+    words, views = population_of(game).rules.words, columns["state"]
     parts = (
         name for name, values in (("world", words.worlds), ("own", words.owns)) if values != (None,)
     )
-    return columns | {name: [getattr(view, name) for view in columns["state"]] for name in parts}
+    return columns | {name: [getattr(view, name) for view in views] for name in parts}

@@ -13,10 +13,14 @@ from cmg_spiel.base.arrays import Array
 class Counts(collections.Counter[Any]):
     """A `Counter` that cannot change, and so can be a key and serve many calls."""
 
-    __eq__, __ne__ = dict.__eq__, dict.__ne__
-
     def __init__(self, counts: Any = ()) -> None:
         dict.update(self, counts)
+
+    def __eq__(self, other: object) -> bool:
+        """As for any `Counter`, a count of 0 is no count."""
+        if dict.__eq__(self, other) is True:
+            return True
+        return isinstance(other, dict) and {k: n for k, n in other.items() if n} == dict(self)
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))

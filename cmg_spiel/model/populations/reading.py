@@ -3,17 +3,17 @@
 import collections
 import itertools
 import numbers
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base import checks
+from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, starts_of
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import NamedFunction, lottery_of
+from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.populations.moves import crowd_rows
 from cmg_spiel.model.populations.multisets import Counts
 from cmg_spiel.model.populations.rules import Rules
@@ -22,6 +22,7 @@ from cmg_spiel.model.populations.views import SMALLER, Places, Views, check_size
 from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
 
 _MAX_STATES, _MAX_ROUNDS = 100_000, 500
+_BYTES_PER_PLAYER = 400
 _ENDLESS = "If they never end, bound what grows, and keep real numbers on a grid."
 
 
@@ -38,6 +39,7 @@ def read_rules(
 ) -> Rules:
     """The arguments are those of `PopulationGame`."""
     players = checks.integer("players", players, minimum=1)
+    memory.check_fits(_BYTES_PER_PLAYER * players, f"A game of {players:,} players", "Take fewer.")
     if not (discount := checks.number("discount", discount, minimum=0)) < 1:
         raise InputError(
             f"A population never ends, so its discount must be below 1, not {discount:g}."
@@ -48,6 +50,13 @@ def read_rules(
             raise InputError(
                 f"{name} needs {name.replace('move', 'start')}, the states to begin in."
             )
+    for name, first, lacking in ("own", start, "start"), ("world", world_start, "world_start"):
+        if first is None and name in paid.names:
+            raise InputError(
+                f"reward names {name}, which would always be None. Give {lacking}, or leave out "
+                "that argument."
+            )
+    start = labelled.as_states(start)
     starts, worlds = _own_start(start, players), _lottery("world_start", world_start)
     chances = _lottery("shocks", shocks)
     search = _Search(players, actions, move, world_move, tuple(chances))
@@ -57,12 +66,9 @@ def read_rules(
     rows = crowd_rows(words.views) if "crowd" in paid.names else None
     own = words.views.choices
     rewards = words.numbers(paid, rows.places() if rows else Places(own.states, own.actions))
-    words.warn_of_unknown_keys()
-    for name, first, lacking in ("own", start, "start"), ("world", world_start, "world_start"):
-        if first is None and name in paid.names:
-            warnings.warn(
-                f"reward names {name}, which is always None without {lacking}.", stacklevel=3
-            )
+    words.refuse_unknown_keys({*search.move.named, *(start if isinstance(start, Mapping) else ())})
+    search.move.function.check_repeatable()
+    search.world_move.function.check_repeatable()
     weights = np.array(list(chances.values()))
     if "shock" not in own_rule.names or len(words.owns) == 1:
         own_rule, world_rule = (_averaged(rule, weights) for rule in found[1:3])
@@ -80,7 +86,7 @@ def _lottery(name: str, given: Any) -> dict[Any, float]:
     if given is None:
         return {None: 1.0}
     try:
-        if not isinstance(given, Mapping):
+        if not labelled.has_labels(given):
             raise ValueError(f"it is {given!r:.200}")
         return lottery_of(given, checks.SUM_TOLERANCE)
     except ValueError as error:
@@ -127,22 +133,26 @@ class _Lotteries:
     """A function that gives next states, which is called once for each combination."""
 
     def __init__(self, function: NamedFunction) -> None:
-        self._function, self._known = function, dict[tuple[Any, ...], dict[Any, float]]()
+        self.function, self._known = function, dict[tuple[Any, ...], dict[Any, float]]()
         self.names = function.names
         self.states: dict[Any, None] = {}
         """All that it has given, in that order."""
+        self.named: set[Any] = set()
+        """Those to which it has given no chance."""
 
     def at(self, calls: Sequence[tuple[Any, ...]]) -> list[dict[Any, float]]:
         new = [call for call in dict.fromkeys(calls) if call not in self._known]
-        for call, given in zip(new, self._function.answers(new), strict=True):
+        for call, given in zip(new, self.function.answers(new), strict=True):
             try:
                 self._known[call] = found = lottery_of(given, checks.SUM_TOLERANCE)
             except ValueError as error:
                 raise InputError(
-                    f"{self._function.shown(call)} must give {{next state: probability}}, but gave "
+                    f"{self.function.shown(call)} must give {{next state: probability}}, but gave "
                     f"{given!r:.300}: {error}."
                 ) from None
             self.states.update(dict.fromkeys(found))
+            if len(found) < len(given):
+                self.named.update(dict(given))
         return list(map(self._known.__getitem__, calls))
 
     def rule(self, words: Vocabulary, places: Places, states: Sequence[Any]) -> Rule | None:

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,8 +92,8 @@ class PopulationTables(GameInterface):
     def ended(self) -> Array:  # type: ignore[override]
         return np.broadcast_to(False, self.num_states)
 
-    @property
-    def choices(self) -> tuple[Choices, ...]:
+    @functools.cached_property
+    def choices(self) -> tuple[Choices, ...]:  # type: ignore[override]
         return self.moves.choices[: self.num_players]
 
     @property
@@ -118,13 +118,11 @@ class PopulationTables(GameInterface):
         return self.rewards - origin if (origin := self.reward_origins[0]) else self.rewards
 
     def rewards_in_play(self, profile: Profile, visits: Array) -> Iterator[tuple[Array, Array]]:
-        pairs = zip(self.choices, profile, self._oppositions(profile), strict=True)
-        for own, policy, opposition in pairs:
+        for seat, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
             time = visits[own.states] * own.pack(policy)
-            yield (
-                self.rewards,
-                time if len(self.rewards) == own.size else time @ opposition().averager,
-            )
+            if len(self.rewards) != own.size:
+                time = time @ self._opposition(seat, profile).averager
+            yield self.rewards, time
 
     def paying_states(self) -> Array:
         own = self.choices[0]
@@ -138,10 +136,10 @@ class PopulationTables(GameInterface):
         return sparse.csr_array(sum_runs(np.ones(own.size), own.starts, every))
 
     def chain(self, profile: Profile) -> Matrix:
-        return self._oppositions(profile)[0]().alone.chain_of(self.choices[0].pack(profile[0]))
+        return self._opposition(0, profile).alone.chain_of(self.choices[0].pack(profile[0]))
 
     def faced_by(self, player: int, profile: Profile) -> Faced:
-        return self._oppositions(profile)[player]().faced
+        return self._opposition(player, profile).faced
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
         dynamics, own = self.dynamics, np.zeros((1, *nodes.legal.shape))
@@ -161,21 +159,28 @@ class PopulationTables(GameInterface):
     def crowd(self) -> int:
         return self.rules.views.players // self.num_players
 
-    def _oppositions(self, profile: Profile) -> list[Callable[[], "Opposition"]]:
-        """For each seat, a function that gives it. Seats with equal policies share one."""
-        policies, kinds = list(map(self.choices[0].pack, profile)), dict[bytes, int]()
+    def _opposition(self, seat: int, profile: Profile) -> "Opposition":
+        policies, firsts, counts = self._kinds(profile)
+        others = (counts - collections.Counter([firsts[seat]])).most_common() or [(firsts[seat], 0)]
+        return self.opposed_by([(policies[other], count) for other, count in others])
+
+    def _kinds(self, profile: Profile) -> tuple[list[Array], list[int], collections.Counter[int]]:
+        """The policies by choice, the first seat with each seat's policy, and how many play those.
+
+        It remembers the latest, or a pass over the seats would be quadratic in their number.
+        """
+        latest = vars(self).get("_latest_kinds")
+        if latest and latest[0] is profile:
+            return latest[1]  # type: ignore[no-any-return]
+        policies, kinds = list(map(self.moves.choices[0].pack, profile)), dict[bytes, int]()
         keys = (own.tobytes() if len(policies) > 1 else b"" for own in policies)
         firsts = [kinds.setdefault(key, seat) for seat, key in enumerate(keys)]
         counts = collections.Counter(firsts * (self.rules.views.players // len(policies)))
         if len(kinds) > 1 and self.has_own_states:
             raise InputError(UNEQUAL)
-
-        def opposition(first: int) -> Opposition:
-            others = (counts - collections.Counter([first])).most_common() or [(first, 0)]
-            return self.opposed_by([(policies[other], count) for other, count in others])
-
-        known = functools.cache(opposition)
-        return [functools.partial(known, first) for first in firsts]
+        if isinstance(profile, tuple) and len(profile) > 1:
+            vars(self)["_latest_kinds"] = profile, (policies, firsts, counts)
+        return policies, firsts, counts
 
     def opposed_by(self, rivals: Rivals) -> "Opposition":
         """It remembers the latest, since a verdict asks for the same play several times."""

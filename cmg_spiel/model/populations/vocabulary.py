@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import itertools
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, distinct_below
+from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import NamedFunction
 from cmg_spiel.model.naming.names import Names, distinct, spelled
 from cmg_spiel.model.populations.multisets import Counts
@@ -45,6 +45,9 @@ class _Watched(Counts):
     def __missing__(self, key: Any) -> int:
         self._absent.add((self._name, key))
         return 0
+
+    def get(self, key: Any, default: Any = None) -> Any:  # type: ignore[override]
+        return self[key] or default
 
 
 class Rule(NamedTuple):
@@ -98,10 +101,15 @@ class Vocabulary:
 
     def numbers(self, function: NamedFunction, places: Places) -> Rule:
         found = self.rule(function.names, places, function.numbers)
+        function.check_repeatable()
         return found._replace(answers=np.concatenate(found.answers))
 
-    def warn_of_unknown_keys(self) -> None:
-        """A `Counter` gives 0 for a misspelt key, and the game would be solved all the same."""
+    def refuse_unknown_keys(self, improbable: Container[Any] = ()) -> None:
+        """A `Counter` gives 0 for a misspelt key, and the game would be solved all the same.
+
+        Args:
+            improbable: Own states that the functions name, but give no chance.
+        """
         absent = sorted(self._absent, key=repr)
         self._absent.clear()
         for name, key in absent:
@@ -110,14 +118,10 @@ class Vocabulary:
             )
             # A number may just lie beyond the last one.
             is_word = isinstance(key, str) or all(isinstance(each, str | None) for each in known)
-            if is_word and key not in known:
+            if is_word and key not in known and key not in improbable:
                 advice = " It is crowd that counts actions." * (key in self.actions)
                 reason = f"the {kind} are {list(known)!r:.200}"
-                warnings.warn(
-                    f"{name}[{key!r}] is always 0, since {reason}.{advice}",
-                    stacklevel=4,
-                )
-                return
+                raise InputError(f"{name}[{key!r}] is always 0, since {reason}.{advice}")
 
     def values(self, name: str, indices: Array) -> Iterator[Any]:
         """What a function gets for an argument."""

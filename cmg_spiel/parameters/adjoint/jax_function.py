@@ -11,6 +11,8 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of, with_tables
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.naming.labels import move_labels, player_labels
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters.adjoint.reward_gradient import reward_gradient
 from cmg_spiel.parameters.equilibria import Equilibrium, equilibrium_of
@@ -55,7 +57,7 @@ def differentiable(
     equilibrium.defvjp(lambda rewards: (equilibrium(rewards), rewards), backwards)
 
     def of_rewards(rewards: Any) -> Any:
-        rewards = jnp.asarray(rewards)
+        rewards = jnp.asarray(labelled.in_order("rewards", rewards, *host.axes))
         if rewards.shape != host.shape:
             raise InputError(f"rewards has shape {rewards.shape}, but must be {host.shape}.")
         return equilibrium(rewards.astype(jnp.promote_types(jnp.result_type(rewards, 1.0), "f4")))
@@ -126,6 +128,7 @@ class _Host:
         self._pays = ~tables.ended[tables.moves.states]
         self._latest: tuple[Array, Equilibrium] | None = None
         self.shape = (game.num_players, *tables.moves.shape)
+        self.axes = player_labels(names_of(game)), *move_labels(names_of(game))
         self.policy_shapes = [legal.shape for legal in game.legal]
 
     def forwards(self, rewards: Array) -> tuple[Profile, Profile]:

@@ -230,7 +230,7 @@ class Trace:
 
     def _keep(self, share: float, solution: Solution) -> None:
         solution = self._rebuilder.lightened(
-            with_caveat(solution)[0], values := self._span.values_at(share)
+            with_caveat(solution), values := self._span.values_at(share)
         )
         self.values.append(float(values[0]))
         self.solutions.append(solution)

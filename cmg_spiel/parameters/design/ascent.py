@@ -14,7 +14,7 @@ from cmg_spiel.base.arrays import Array
 
 # In units of a first step, and of what that gains.
 _RADIUS, _FLAT, _ENDLESS = 1e-6, 1e-6, 1e9
-_VISIBLE = 3e-3
+_VISIBLE, _NEARBY, _ROUNDING = 3e-3, 1e-3, 1e-14
 _ROUNDS, _EVALUATIONS = 12, 200
 
 
@@ -42,23 +42,56 @@ class BoundedAscent:
             np.isfinite(width), width, np.where(first.at, abs(first.at), 1)
         )
         self._first = first
-        self._rise, self._lowest = 0.0, first.value
+        self._rise, self._change, self._lowest = 0.0, 0.0, first.value
 
     @property
     def is_blurred(self) -> bool:
         """Whether a slope that rounding hides may matter, beside the changes that were seen."""
-        change = self._rise or self.best.value - self._lowest
+        change = self._rise or self._change
         return bool(0 < _VISIBLE * change < (self.best.blur * self._units).max())
 
     def run(self) -> bool:
         """Climbs, and says whether `best` is stationary."""
-        # Without a slope, the start may as well be a minimum, or on a plateau.
-        if not self.best.gradient.any():
-            for shift in (*np.diag(self._units), *np.diag(-self._units)):
-                self._sample(self._first.at + shift)
-        self._rise = float(np.linalg.norm(self.best.gradient * self._units))
-        if not self._rise:
+        for _ in range(_ROUNDS):
+            is_stationary = self._run_from_the_best()
+            # Where a slope is 0, this may as well be a minimum, or on a plateau.
+            if not (is_stationary and self._leaves_a_plateau()):
+                return is_stationary
+        return False
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether no sample has shown any slope or difference."""
+        return not self._rise and self.best.value == self._lowest
+
+    def _leaves_a_plateau(self) -> bool:
+        """Samples the whole range of the parameters without a slope, and says whether one gains."""
+        centre, is_flat = self.best, self.best.gradient == 0
+        if self._rise and is_flat.any():
+            # A climb may also end exactly at the top of a hill.
+            beside = self._sample(centre.at + _NEARBY * self._units * is_flat)
+            is_flat &= beside is not None and beside.gradient == 0
+        is_bounded = np.isfinite(self._upper - self._lower)
+        distances = np.where(is_bounded[:, None], np.arange(1, 11), 3.0 ** np.arange(10))
+        shifts = (distances * (self._units * is_flat)[:, None]).T
+        along = [
+            sign * way for each in shifts for way in np.diag(each)[is_flat] for sign in (1, -1)
+        ]
+        signs = np.random.default_rng(0).uniform(-1, 1, (3, *shifts.shape))
+        across = list((signs * shifts).reshape(-1, len(is_flat))) if is_flat.sum() > 1 else []
+        points = (np.clip(centre.at + shift, self._lower, self._upper) for shift in along + across)
+        for count, point in enumerate(dict.fromkeys(map(tuple, points))):
+            sample = self._sample(np.array(point))
+            if sample and count < 2 * is_flat.sum():
+                self._change = max(self._change, abs(sample.value - centre.value))
+            if self.best.value > centre.value + _ROUNDING * abs(centre.value):
+                return True
+        return False
+
+    def _run_from_the_best(self) -> bool:
+        if not (rise := float(np.linalg.norm(self.best.gradient * self._units))):
             return True
+        self._rise = rise
         for _ in range(_ROUNDS):
             before = self.best
             self._climb()

@@ -29,6 +29,10 @@ _NO_EFFECT = 1e-15
 """A share of the objective's size by which it may differ through rounding."""
 _DWARFED = 1e-3
 """Slopes below this share of its size need longer steps to show."""
+_CONSTANT = (
+    "Not converged: the objective is the same at all values that were tried, as where nobody "
+    "mixes. Widen the bounds, or add a small Logit term."
+)
 _BLURRED = (
     "Not converged: the objective is {:.3g}, and changes so little beside that size that rounding "
     "hides its slope. Take any constant out of it."
@@ -109,11 +113,13 @@ def design(
             message = landscape.finding(converged)
             if converged and ascent.is_blurred:
                 converged, message = False, _BLURRED.format(ascent.best.value)
+            elif converged and ascent.is_constant:
+                converged, message = False, _CONSTANT
             doubts += landscape.doubts()
         except KeyboardInterrupt:
             converged, message = False, f"Not converged. {cut_short()}"
     announce(converged, message, doubts)
-    best, solution = landscape.highest, with_caveat(landscape.equilibrium.solution)[0]
+    best, solution = landscape.highest, with_caveat(landscape.equilibrium.solution)
     message = " ".join([message, *doubts])
     return Design(built.by_name(best.at), best.value, solution, converged, message)
 

@@ -1,7 +1,6 @@
 """Reads `markets` and the play in each, and makes one `Market` of all with equal covariates."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -10,19 +9,17 @@ import numpy as np
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.columns import read_log
 from cmg_spiel.formats.play_logs.reader import rows_of
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, plain_title
 from cmg_spiel.formats.text import cell_text
-from cmg_spiel.model.building import exploration
+from cmg_spiel.model.building import calls
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.naming.spelling import Lookup
-from cmg_spiel.parameters.estimation.counts import read_counts
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.observations import (
     Observed,
-    is_log,
+    log_of,
     observed_in,
     observed_in_log,
 )
@@ -45,7 +42,7 @@ class _Models:
     def __getitem__(self, number: int) -> Model:
         own = self._covariates[label := self.labels[number]]
         if (key := _hashable(own)) not in self._known:
-            with exploration.trusting() if self._known else contextlib.nullcontext():
+            with calls.trusting() if self._known else contextlib.nullcontext():
                 self._known[key] = self._build(fixed=own, market=label, layouts=self._layouts)
         return self._known[key]
 
@@ -99,35 +96,21 @@ def _from_dict(
 
 def _from_log(models: _Models, play: Any, reading: Reading) -> Iterator[tuple[int, Observed]]:
     """Markets with the same states and actions are read together."""
-    rows: Any
-    if is_log(play):
-        log = read_log(play, None, None, None, models[0].first.problem.game.num_players)
-        sheet, keys = log.sheet, log.keys
-    elif rows := getattr(play, "_rows", None):
-        sheet, keys = rows.sheet, rows.keys
-    else:
+    if not (log := log_of(play, models[0].first.problem.game)):
         raise InputError(
             "With markets, play must be a dict of each market's play by its label, or a log with "
             "a column market."
         )
-    numbers = _market_numbers(models, sheet, keys.get("market"))
+    numbers = _market_numbers(models, log.sheet, log.keys.get("market"))
     used, places = np.unique(numbers, return_inverse=True)
     layouts = np.array([models[number].layout for number in used])[places]
     for layout in np.unique(layouts):
         (own,) = np.nonzero(layouts == layout)
         game = models[numbers[own[0]]].first.problem.game
-        if is_log(play):
-            rows = rows_of(log if len(own) == len(numbers) else log.select(own), game)
-        elif len(own) == len(numbers):
-            read_counts(game, play)
-        else:
-            raise InputError(
-                "The markets differ in their states or actions, so read_play cannot read them for "
-                "one game. Pass the log itself, with the column titles that it knows."
-            )
+        part = log if len(own) == len(numbers) else log.select(own)
         # A label such as NA is no missing value once markets has it.
         known = Column("market", list(map(str, range(len(models.labels)))), numbers[own])
-        placed = dataclasses.replace(rows, keys=rows.keys | {"market": known})
+        placed = rows_of(part._replace(keys=part.keys | {"market": known}), game)
         yield from _by_cluster(observed_in_log(game, placed, reading, numbers[own]))
 
 
@@ -154,7 +137,9 @@ def _read_covariates(given: Any) -> Covariates:
     if is_frame(given):
         for title in given.columns[given.columns.duplicated()][:1]:
             raise InputError(f"markets has several columns {title!r}.")
-        for title in [title for title in given.columns if plain_title(str(title)) == "market"][:1]:
+        for title in [t for t in given.columns if plain_title(str(t)) in ("market", "marketid")][
+            :1
+        ]:
             given = given.set_index(title)
         for label in given.index[given.index.duplicated()][:1]:
             raise InputError(f"markets has several rows for {label!r}. It takes one for each.")
@@ -170,9 +155,10 @@ def _read_covariates(given: Any) -> Covariates:
             "markets must be a frame with a row for each market, or a dict such as "
             f"{{'north': {{'size': 2.5}}}}, and not {given!r:.200}."
         )
+    names = dict.fromkeys(name for own in given.values() for name in own)
     for label, own in given.items():
-        for name in (name for name, value in own.items() if _is_missing(value)):
-            raise InputError(f"markets has no {name} for {label!r}.")
+        for name in (name for name in names if name not in own or _is_missing(own[name])):
+            raise InputError(f"markets has no {name} for {label!r}. Each needs every covariate.")
     return {label: dict(own) for label, own in given.items()}
 
 

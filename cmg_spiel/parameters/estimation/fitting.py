@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
@@ -26,7 +27,7 @@ from cmg_spiel.parameters.estimation.panel import Panel
 from cmg_spiel.parameters.estimation.reading import Reading
 from cmg_spiel.parameters.estimation.result import Fit
 from cmg_spiel.parameters.estimation.summary import summary_of
-from cmg_spiel.parameters.model import Bounds, Model, ModelFunction, arguments_of
+from cmg_spiel.parameters.model import Bounds, Model, ModelFunction, defaults_of
 from cmg_spiel.parameters.reporting import announce, cut_short, within
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import Task, run_tasks
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SAME_HEIGHT = 1e-3
+_CLEAR_MISFIT = 3.0
+"""In standard deviations of the deviance."""
 _NO_CHOICE = "play holds no choice between two actions, so there is nothing to fit."
 
 
@@ -46,6 +49,8 @@ class _Climb:
     fit: Fit
     doubts: tuple[str, ...]
     was_interrupted: bool
+    is_suspect: bool
+    """Whether the play is clearly further from the equilibrium than chance explains."""
 
 
 def fit(
@@ -82,7 +87,7 @@ def fit(
         progress: Whether to show a progress bar; by default on a terminal only.
         time_limit: Seconds, after which it returns what it has found.
         symmetric: If true, only equilibria in which interchangeable players play alike count.
-            With `markets`, that is the default wherever players are interchangeable.
+            With `markets`, that is the default wherever the play allows it.
         markets: Each market's covariates, which the model gets as keywords: a dict by label, or a
             frame with the labels as its index or in a column `market`.
         transitions: Whether the likelihood also has each next state, given the joint action.
@@ -94,9 +99,8 @@ def fit(
         InputError: The model gives some observed play no chance.
 
     Warns:
-        ConvergenceWarning: The result is not a maximum.
-        UserWarning: The data cannot tell some parameters apart, a log repeats rows, or it holds a
-            covariate, which is not read.
+        ConvergenceWarning: The result is not a maximum, or the play is far from its equilibrium.
+        UserWarning: The data cannot tell some parameters apart.
     """
     count, pool = checks.integer("starts", starts, minimum=1), as_executor(executor)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
@@ -104,21 +108,50 @@ def fit(
     if errors not in get_args(Errors):
         raise InputError(f"errors must be one of {', '.join(get_args(Errors))}, not {errors!r}.")
     transitions = bool(checks.switch("transitions", transitions))
-    build = functools.partial(Model, model, initial, "initial", bounds=bounds, symmetric=symmetric)
-    unset = set(arguments_of(model)).difference(initial if isinstance(initial, Mapping) else ())
+    unset = {
+        name: value for name, value in defaults_of(model).items() if name not in _names(initial)
+    }
     reading = Reading(transitions, errors == "clustered", unset)
-    if markets is None:
-        built, cluster = build(), None if reading.is_clustered else 0
-        observed = observed_in(built.first.problem.game, play, reading, cluster)
-        panel = Panel([Market(built, observed)])
-    elif not (found := markets_of(build, play, markets, reading)):
-        raise InputError(_NO_CHOICE)
-    else:
-        panel, pool = (Panel(found, pool), None) if len(found) > 1 else (Panel(found), pool)
+
+    def panel_of(symmetric: bool | None) -> Panel:
+        build = functools.partial(
+            Model, model, initial, "initial", bounds=bounds, symmetric=symmetric
+        )
+        if markets is None:
+            built, cluster = build(), None if reading.is_clustered else 0
+            return Panel(
+                [Market(built, observed_in(built.first.problem.game, play, reading, cluster))]
+            )
+        if not (found := markets_of(build, play, markets, reading)):
+            raise InputError(_NO_CHOICE)
+        return Panel(found, pool if len(found) > 1 else None)
+
+    panel = panel_of(symmetric)
     _check_enough(panel.likelihood, transitions, errors)
+    with within(seconds):
+        best = _highest(panel, errors, count, rng, pool, progress)
+        if symmetric is None and best.is_suspect and any(own.plays_alike for own in panel.markets):
+            # Interchangeable players are taken to play alike only as long as the play allows.
+            with contextlib.suppress(InputError, KeyboardInterrupt):
+                free = _highest(panel_of(False), errors, count, rng, pool, progress)
+                best = free if free.fit.converged and not free.is_suspect else best
+    announce(best.fit.converged, best.fit.message, best.doubts)
+    return best.fit
+
+
+def _highest(
+    panel: Panel,
+    errors: Errors,
+    count: int,
+    rng: np.random.Generator,
+    executor: Executor | None,
+    progress: bool | None,
+) -> _Climb:
+    """The best of `count` starts. The executor runs them, unless it runs the markets."""
     results: dict[int, _Climb | Failure] = {}
     total, unit = (count, "starts") if count > 1 else (None, "steps")
-    with within(seconds), progress_bar(total, unit, progress) as bar:
+    pool = None if panel.executor else executor
+    with progress_bar(total, unit, progress) as bar:
 
         def show(log_likelihood: float) -> None:
             bar.set_postfix({"log likelihood": f"{log_likelihood:.2f}"}, refresh=False)
@@ -141,9 +174,11 @@ def fit(
         else:
             with contextlib.suppress(KeyboardInterrupt):
                 run_tasks(tasks, pool)
-        best = _best_of([results[number] for number in sorted(results)], count)
-    announce(best.fit.converged, best.fit.message, best.doubts)
-    return best.fit
+    return _best_of([results[number] for number in sorted(results)], count)
+
+
+def _names(initial: Any) -> Any:
+    return initial.keys() if hasattr(initial, "keys") else ()
 
 
 def _until(end: float, climb: Callable[..., _Climb], *arguments: Any) -> _Climb:
@@ -194,7 +229,8 @@ def _climb(
 ) -> _Climb:
     scoring = highest_climb(panel, values, rng, on_step or (lambda _: None))
     found, doubts = summary_of(panel, scoring, errors)
-    return _Climb(found, tuple(doubts), scoring.was_cut_short)
+    is_suspect = not scoring.was_cut_short and scoring.misfit.exceeds(_CLEAR_MISFIT)
+    return _Climb(found, tuple(doubts), scoring.was_cut_short, is_suspect)
 
 
 def _best_of(results: list[Any], starts: int) -> _Climb:

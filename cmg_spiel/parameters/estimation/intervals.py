@@ -15,6 +15,7 @@ from scipy import special
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
+from cmg_spiel.parameters.estimation.clusters import Clusters
 
 _STEP = 0.05
 """In standard errors. A statistic that holds a solve is too rough for a much shorter one."""
@@ -22,10 +23,13 @@ _PROBE, _NO_CHANGE = 1e-3, 1e-7
 """As shares of a parameter's size, and of the statistic's."""
 
 
-def normal_quantile(level: Any) -> float:
+def quantile(level: Any, clusters: Clusters | None, slopes: Array) -> float:
+    """The half width of an interval in standard errors, for a function with these slopes."""
     if not checks.number("level", level, above=0) < 1:
         raise InputError(f"level must be below 1, as 0.95 is, and not {level}.")
-    return float(special.ndtri((1 + level) / 2))
+    if clusters is None:
+        return float(special.ndtri((1 + level) / 2))
+    return float(special.stdtrit(clusters.degrees_of_freedom(slopes), (1 + level) / 2))
 
 
 def interval_of(
@@ -33,7 +37,7 @@ def interval_of(
     values: Array,
     covariance: Array,
     bounds: Array,
-    reach: float,
+    reach_of: Callable[[Array], float],
 ) -> tuple[Array, Array]:
     """The lower and the upper ends, each in the statistic's shape.
 
@@ -41,7 +45,7 @@ def interval_of(
         covariance: A parameter with the variance NaN is held. With an infinite one, whatever
             moves with it has no bounds.
         bounds: `[2, parameters]`.
-        reach: In standard errors.
+        reach_of: Gives the half width in standard errors, from slopes in the parameters.
     """
     centre, variances = statistic(values), covariance.diagonal()
     known: dict[bytes, Array] = {}
@@ -53,18 +57,26 @@ def interval_of(
             raise InputError("statistic must return the same shape at all values.")
         return known[key].ravel()
 
-    axes, room = _axes(covariance), np.abs(bounds - values).min(axis=0)
+    axes = _axes(covariance)
+    # Beside a bound, the slopes are taken a little way inside.
+    spans = np.abs(axes).max(axis=0, initial=0)
+    step = min(
+        _STEP, (np.ptp(bounds, axis=0)[spans > 0] / spans[spans > 0]).min(initial=np.inf) / 4
+    )
+    inward = np.clip(values, *(bounds + np.outer([2, -2], step * spans))) - values
     slopes = np.zeros((centre.size, len(axes)))
     for own, axis in zip(slopes.T, axes, strict=True):
-        step = min(_STEP, (room[axis != 0] / np.abs(axis[axis != 0])).min() / 2)
-        own[:] = (at(step * axis) - at(-step * axis)) / (2 * step)
+        own[:] = (at(inward + step * axis) - at(inward - step * axis)) / (2 * step)
+    scales = np.where(spans > 0, spans, 1.0)
+    duals = np.linalg.pinv(axes / scales) / scales[:, None]
     lower, upper = np.array([centre.ravel()] * 2)
     for entry, slope in enumerate(slopes):
         # At its own peak a statistic has no slope, and falls along any axis.
         is_flat = np.linalg.norm(slope) <= _NO_CHANGE * abs(lower[entry])
-        ways = axes if is_flat else [(slope / np.linalg.norm(slope)).round(9) @ axes]
+        units = np.eye(len(axes)) if is_flat else [(slope / np.linalg.norm(slope)).round(9)]
         found = [middle := lower[entry]]
-        for way in ways:
+        for unit in units:
+            way, reach = unit @ axes, reach_of(duals @ unit)
             found += (ends := [at(end * way)[entry] for end in (-reach, reach)])
             # The parabola through the three values has its vertex at -rise / bend of the reach.
             rise, bend = (ends[1] - ends[0]) / 2, ends[0] + ends[1] - 2 * middle

@@ -10,6 +10,7 @@ from scipy import sparse, special
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.parameters.derivatives import Slopes
+from cmg_spiel.parameters.estimation.clusters import Clusters
 from cmg_spiel.parameters.estimation.observations import Tally
 
 Errors: TypeAlias = Literal["fisher", "outer", "clustered"]
@@ -45,10 +46,12 @@ class Precision(NamedTuple):
     Attributes:
         covariance: With an infinite variance for a parameter that they do not determine.
         confounded: Groups of those, by index. Each can move together without a change in play.
+        clusters: None unless the errors are clustered.
     """
 
     covariance: Array
     confounded: list[list[int]]
+    clusters: Clusters | None = None
 
 
 class Misfit(NamedTuple):
@@ -84,6 +87,18 @@ class Likelihood:
     def sizes(self) -> tuple[float, float]:
         """The numbers of choices and of transitions."""
         return self.counts[self._is_choice].sum(), self.counts[~self._is_choice].sum()
+
+    def strayed(self, here: Chances, changes: Array) -> "Likelihood":
+        """That of choices that are seen just as often as expected, if the log chances change so."""
+        weights = self._totals * here.probabilities * np.exp(changes)
+        weights *= self._totals / np.bincount(self._groups, weights)[self._groups].clip(min=1e-300)
+        cells, counts = np.arange(len(weights)), np.where(self._is_choice, weights, self.counts)
+        return Likelihood(Tally(cells, counts, 0 * cells), self._groups, self._is_choice)
+
+    def surprises(self, here: Chances) -> tuple[Array, Array]:
+        """By cell, the counts less those expected; and about the log of their ratio."""
+        expected = self._totals * here.probabilities
+        return self.counts - expected, np.log((self.counts + 1) / (expected + 1))
 
     def at(self, here: Chances) -> float:
         return float(self.counts[self._seen] @ self._logs(here)[self._seen])
@@ -156,7 +171,8 @@ class Likelihood:
 
         H is Fisher's information, given how often each state was seen. B sums the outer products
         of the scores of each observation (Berndt, Hall, Hall and Hausman, Annals of Economic and
-        Social Measurement 3, 1974), or of each cluster (Liang and Zeger, Biometrika 73, 1986).
+        Social Measurement 3, 1974), or of each cluster (Liang and Zeger, Biometrika 73, 1986),
+        with the correction of `Clusters`.
         """
         from scipy.sparse import csgraph
 
@@ -168,14 +184,26 @@ class Likelihood:
         _, values, right, lengths = self._decomposed(np.sqrt(weights), slopes)
         known = values > 0
         roots = right[known] / values[known, None] / lengths
+        covariance, clusters = roots.T @ roots, None
         if errors == "clustered":
-            roots = self._by_cluster @ (slopes.log_chances * counted[:, None]) @ roots.T @ roots
+            clusters = Clusters(roots, self._by_clusters(weights, slopes.log_chances @ roots.T))
+            scores = self._by_cluster @ (slopes.log_chances * counted[:, None])
+            covariance = clusters.covariance(scores)
         ties = np.abs(np.eye(len(lengths)) - right[known].T @ right[known]) > _INVOLVED**2
         is_free, groups = ties.diagonal(), csgraph.connected_components(ties)[1]
         confounded = [np.flatnonzero(is_free & (groups == g)) for g in np.unique(groups[is_free])]
-        covariance = np.where(is_free | is_free[:, None], np.nan, roots.T @ roots)
+        covariance = np.where(is_free | is_free[:, None], np.nan, covariance)
         covariance[is_free, is_free] = np.inf
-        return Precision(covariance, [each.tolist() for each in confounded])
+        return Precision(covariance, [each.tolist() for each in confounded], clusters)
+
+    def _by_clusters(self, weights: Array, slopes: Array) -> Array:
+        """`[clusters, k, k]`: the information, which they share by how often each saw a state."""
+        cells, size = np.arange(len(self._groups)), slopes.shape[1]
+        members = sparse.csr_array((np.ones(len(cells)), (cells, self._groups)))
+        slopes, per_visit = slopes[self._visited], weights / self._totals[self._visited]
+        products = np.einsum("c,ci,cj->cij", per_visit, slopes, slopes).reshape(len(slopes), -1)
+        found = self._by_cluster @ members @ (members[self._visited].T @ products)
+        return np.asarray(found).reshape(self.num_clusters, size, size)
 
     def scores(self, here: Chances, changes: Array) -> Array:
         """Weights `[cells, k]` changes of log chances, so that their products are information."""

@@ -25,6 +25,7 @@ from cmg_spiel.parameters.model import Instance, Model
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 
+_INVERSE_ITERATIONS = 5
 _SPARE_BYTES = 3e8
 """What all markets together may hold in order to save time, as games and again as factors."""
 
@@ -82,8 +83,12 @@ class Market:
 
     def frequencies(self, rng: np.random.Generator | None = None) -> Profile:
         """The observed frequencies, a little smoothed; or a draw of what they might be."""
-        stack, seen = self._stack, self.observed.choices
-        counts = np.bincount(seen.cells, seen.counts, stack.size)
+        seen = self.observed.choices
+        return self.frequencies_of(np.bincount(seen.cells, seen.counts, self._stack.size), rng)
+
+    def frequencies_of(self, counts: Array, rng: np.random.Generator | None = None) -> Profile:
+        """The same for any counts by cell."""
+        stack, counts = self._stack, counts[: self.num_choices]
         totals = stack.own_totals(counts)
         weights = counts + min(1.0, 0.01 * totals[totals > 0].mean() if counts.any() else 1.0)
         if rng:
@@ -169,6 +174,21 @@ class Market:
         offset = np.append(change[here.policy_places], np.zeros(len(self._successors.groups)))
         return offset, here.equations.chart_step(here.point, change, 0.0)
 
+    def softest_mode(self, here: Conditions) -> tuple[Array, float]:
+        """By cell, the change of log chances that the players' responses amplify most, and by what.
+
+        That is the leading eigenpair of `(I - B)^-1`, where B is the slope of the best responses.
+        Where another equilibrium branches off, the factor is infinite, and it leaves that way.
+        """
+        here, push = self._to_factor(here), np.zeros(len(here.residual))
+        change = np.random.default_rng(0).normal(size=self.num_choices)
+        for _ in range(_INVERSE_ITERATIONS):
+            change /= np.linalg.norm(change) or 1.0
+            push[: len(change)] = change * here.point.temperatures[-len(change) :]
+            change = here.solver.rough_change(push)[here.policy_places]
+        mode = np.append(change, np.zeros(len(self._successors.groups)))
+        return mode, float(np.linalg.norm(change))
+
     def slopes(self, here: Conditions) -> Slopes:
         """Those in each parameter."""
 
@@ -188,7 +208,7 @@ class Market:
         solution = equilibria.certified(here)
         if not solution.converged:
             solution = self._solved(here.instance, here.profile).solution
-        return with_caveat(solution)[0]
+        return with_caveat(solution)
 
     def _slopes_of(self, here: Conditions, quotients: Iterable[Quotient]) -> Slopes:
         rates: list[Array] = []

@@ -1,6 +1,7 @@
 """Observed play in any form, as tallies of choices and of transitions by cluster."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,13 @@ from cmg_spiel import fidelity
 from cmg_spiel.algorithms.homotopy.stacking import Stack, stack_of
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.reader import read_play
+from cmg_spiel.formats.play_logs.columns import Log, read_log
+from cmg_spiel.formats.play_logs.reader import rows_of
 from cmg_spiel.formats.play_logs.rows import LogRows
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
-from cmg_spiel.model.naming.labels import Labels, action_labels, state_labels
+from cmg_spiel.model.naming.labelled import places_among
+from cmg_spiel.model.naming.labels import player_labels
 from cmg_spiel.model.play import Steps
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.parameters.estimation.counts import read_counts
@@ -58,8 +61,11 @@ class Observed(NamedTuple):
         return Observed(*(Tally.joined(list(own)) for own in zip(*parts, strict=True)))
 
 
-def is_log(play: Any) -> bool:
-    return isinstance(play, str | os.PathLike) or is_frame(play)
+def log_of(play: Any, game: MarkovGame) -> Log | None:
+    """The log in a file or a frame, or the one behind what `read_play` has returned."""
+    if isinstance(play, str | os.PathLike) or is_frame(play):
+        return read_log(play, None, None, None, player_labels(names_of(game)))
+    return rows.log if (rows := getattr(play, "_rows", None)) else None
 
 
 def stack_for(game: MarkovGame) -> Stack:
@@ -74,9 +80,12 @@ def observed_in(game: MarkovGame, play: Any, reading: Reading, cluster: int | No
     Args:
         cluster: That of all the play. With None, it is each row's market, subject or episode.
     """
-    play = read_play(play, game) if is_log(play) else play
-    counts, rows = read_counts(game, play), getattr(play, "_rows", None)
-    if not (rows or isinstance(play, Simulation)):
+    if log := log_of(play, game):
+        rows = rows_of(log, game)
+        clusters = _clusters_of(rows) if cluster is None else np.full(len(rows.weights), cluster)
+        return observed_in_log(game, rows, reading, clusters)
+    counts = read_counts(game, play)
+    if not isinstance(play, Simulation):
         if reading.transitions or cluster is None:
             need = "transitions=True" if reading.transitions else 'errors="clustered"'
             raise InputError(f"{need} needs a log or a simulation, since counts keep no order.")
@@ -85,15 +94,12 @@ def observed_in(game: MarkovGame, play: Any, reading: Reading, cluster: int | No
         states, actions = np.concatenate(cells, axis=1)
         weights = np.concatenate([own[own != 0] for own in counts])
         return Observed(_choices(game, states, players, actions, weights, cluster), _NOTHING)
-    if rows:
-        clusters = _clusters_of(rows) if cluster is None else np.full(len(rows.weights), cluster)
-        return observed_in_log(game, rows, reading, clusters)
     return _observed_in_simulation(game, play, reading.transitions, cluster)
 
 
 def observed_in_log(game: MarkovGame, rows: LogRows, reading: Reading, clusters: Array) -> Observed:
     """The play in a log that was read for this game, given each row's cluster."""
-    reading.warn_of_slips(rows)
+    reading.check(rows)
     weights = rows.weights / (2 if rows.is_mirrored else 1)
     choices = Tally.joined([_choices(game, *seen, weights, clusters) for seen in rows.seen])
     if not reading.transitions:
@@ -115,17 +121,14 @@ def _clusters_of(rows: LogRows) -> Array:
 def _observed_in_simulation(
     game: MarkovGame, play: Simulation, transitions: bool, cluster: int | None
 ) -> Observed:
-    names, own, (episodes, _, players) = names_of(game), play.game, play.actions.shape
+    names, own, (episodes, _, players) = names_of(game), names_of(play.game), play.actions.shape
     seen = play.states[..., None] if play._views is None else play._views
     if play._ends is not None:
         seen = np.where(seen < 0, play._ends[:, None, None], seen)
-    states = _renumbered(seen, own.state_names, state_labels(names))
+    states = _renumbered(seen, own.states, names.states)
+    pairs = zip(places_among(own.players, names.players), names.actions, strict=True)
     actions = np.stack(
-        [
-            _renumbered(play.actions[..., i], own.action_names[i], action_labels(names, i))
-            for i in range(players)
-        ],
-        axis=-1,
+        [_renumbered(play.actions[..., i], own.actions[i], wanted) for i, wanted in pairs], axis=-1
     )
     clusters = np.arange(episodes) if cluster is None else np.full(episodes, cluster)
     choices = _choices(game, states, np.arange(players), actions, 1.0, clusters[:, None, None])
@@ -140,13 +143,12 @@ def _observed_in_simulation(
     return Observed(choices, _transitions(game, steps, clusters[episode]))
 
 
-def _renumbered(indices: Array, names: tuple[str, ...], labels: Labels) -> Array:
-    """Indices into `names`, as those of the same labels in the model. A -1 stays."""
-    if names == tuple(labels.names):
-        return indices
-    used, places = np.unique(indices[indices >= 0]), np.full(len(names) + 1, -1)
-    places[used] = labels.places_by_name(names[index] for index in used)
-    return np.asarray(places[indices])
+def _renumbered(indices: Array, own: Sequence[str], wanted: Sequence[str]) -> Array:
+    """Indices into `own`, as those of the same names in the model. A -1 stays."""
+    found = np.append(places_among(wanted, own), -1)[indices]
+    for index in indices[(found < 0) & (indices >= 0)][:1]:
+        raise InputError(f"play has {own[index]!r}, which the model lacks.")
+    return np.asarray(found)
 
 
 def _choices(

@@ -61,6 +61,9 @@ class Panel:
         """That of the first market. All have the same parameters and bounds."""
         return self.markets[0].model
 
+    def by_market(self, cells: Array) -> list[Array]:
+        return np.split(cells, self._starts[1:-1])
+
     def place_of(self, here: PanelPoint, cell: int) -> tuple[str, str]:
         """In words: the values with the cell's market, and the cell."""
         number = int(self._starts.searchsorted(cell, "right")) - 1

@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,8 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import ConvergenceWarning, InputError, import_extra
 from cmg_spiel.formats import printout
-from cmg_spiel.parameters.estimation.intervals import interval_of, normal_quantile
+from cmg_spiel.parameters.estimation.clusters import Clusters
+from cmg_spiel.parameters.estimation.intervals import interval_of, quantile
 from cmg_spiel.parameters.model import check_arguments, in_words
 from cmg_spiel.solution import Solution
 
@@ -27,12 +29,13 @@ class Fit:
     Attributes:
         parameters: The estimates, by name.
         standard_errors: Infinite for a parameter that the data do not determine, and NaN for one
-            at a bound.
+            at a bound, whose estimate is not normal. It still has its interval.
         covariance: That of the estimates, in the order of `parameters`.
         log_likelihood: That of the choices, and of the transitions if those count.
         solution: The equilibrium at `parameters` that explains the play; with `markets`, that of
             the first market.
-        converged: Whether this is a local maximum, and each market's equilibrium has converged.
+        converged: Whether this is a local maximum whose equilibria have converged, and unless the
+            errors are clustered, whether chance explains how far the play is from those.
         message: What happened, and which parameters the data cannot tell apart.
         solutions: With `markets`, each one's equilibrium by its label. A run that was cut short
             has only the first.
@@ -47,6 +50,7 @@ class Fit:
     message: str
     _bounds: dict[str, tuple[float, float]]
     solutions: dict[Hashable, Solution] = dataclasses.field(default_factory=dict)
+    _clusters: Clusters | None = None
 
     def to_frame(self) -> "pandas.DataFrame":
         """By parameter: `estimate`, `standard_error`, and the 95% interval `lower` to `upper`."""
@@ -58,8 +62,6 @@ class Fit:
     def interval(self, statistic: Callable[..., ArrayLike], level: float = 0.95) -> tuple[Any, Any]:
         """`(lower, upper)`: a confidence interval for a statistic, such as a counterfactual.
 
-        A parameter at a bound is held.
-
         Args:
             statistic: A smooth function of all parameters, by name. It may return an array, and
                 each entry then has an interval of its own. It is called twice for each parameter,
@@ -69,7 +71,8 @@ class Fit:
         Warns:
             ConvergenceWarning: The fit is no maximum, so that the interval means little.
         """
-        reach, names = normal_quantile(level), list(self.parameters)
+        reach_of, names = functools.partial(quantile, level, self._clusters), list(self.parameters)
+        reach_of(np.ones(len(names)))
         if not callable(statistic):
             raise InputError(f"statistic must be a function of the parameters, not {statistic!r}.")
         advice = dict.fromkeys(names, "To leave some out, let it take **_ too.")
@@ -95,7 +98,7 @@ class Fit:
 
         values = np.array([*self.parameters.values()])
         bounds = np.transpose([*self._bounds.values()])
-        lower, upper = interval_of(at, values, self.covariance, bounds, reach)
+        lower, upper = interval_of(at, values, self.covariance, bounds, reach_of)
         return (lower, upper) if lower.ndim else (float(lower), float(upper))
 
     def _table(self) -> Array:
@@ -103,7 +106,8 @@ class Fit:
         values, errors = (
             np.array([*own.values()]) for own in (self.parameters, self.standard_errors)
         )
-        ends = values + np.outer([-1, 1], normal_quantile(0.95) * errors)
+        reaches = [quantile(0.95, self._clusters, unit) for unit in np.eye(len(values))]
+        ends = values + np.outer([-1, 1], reaches * np.sqrt(self.covariance.diagonal()))
         return np.column_stack(
             [values, errors, *ends.clip(*np.transpose([*self._bounds.values()]))]
         )
@@ -111,7 +115,11 @@ class Fit:
     def __str__(self) -> str:
         rows = [["parameter", "estimate", "standard error", "95% interval"]]
         for name, (value, error, *ends) in zip(self.parameters, self._table(), strict=True):
-            interval = "{:.4g} to {:.4g}".format(*ends) if np.isfinite(error) else ""
+            interval = (
+                "{:.4g} to {:.4g}".format(*ends)
+                if np.isfinite(ends).all() and error != np.inf
+                else ""
+            )
             rows.append([name, f"{value:.4g}", "" if np.isnan(error) else f"{error:.2g}", interval])
         return (
             f"{printout.aligned(rows)}\n\nLog likelihood: {self.log_likelihood:.2f}\n{self.message}"

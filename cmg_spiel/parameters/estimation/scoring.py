@@ -24,6 +24,7 @@ from cmg_spiel.parameters.reporting import listed
 
 _MAX_STEPS, _APPROACH_STEPS, _HALVINGS = 200, 20, 12
 _LARGEST_MOVE, _CLOSE, _CAUTIOUS_STEP = 0.5, 0.05, 0.5
+_HOP = 0.5
 _DONE, _ROUGHLY_DONE = 1e-8, 1e-4
 """The next step's squared length, in standard errors."""
 _ROUNDING, _STILL_MOVING, _BESIDE_A_BOUND = 1e-11, 1e-3, 2e-5
@@ -47,6 +48,7 @@ class Scoring:
         self._panel, self._model, self._likelihood = panel, panel.model, panel.likelihood
         self._on_step, self._refusal, self._is_cautious = on_step, "", cautious
         self._done = _ROUGHLY_DONE if rough else _DONE
+        self._keeps_to_its_branch = False
         self.best: PanelPoint | None = None
         self.slopes: Slopes | None = None
         self.was_cut_short, self.reason = False, ""
@@ -79,6 +81,10 @@ class Scoring:
         """The same point. It raises an `InputError` if that gives some of the play no chance."""
         self._refuse_impossible(here, transitions_only=False)
         return here
+
+    def keep_to_the_branch(self) -> None:
+        """From now on, no step may land on a neighbouring branch, even if that one is higher."""
+        self._keeps_to_its_branch = True
 
     def run(self, start: PanelPoint) -> None:
         self.reason = self._climb(start)
@@ -214,7 +220,9 @@ class Scoring:
                 # Of many markets, some is beside a fold at any values, and must not hold up all.
                 may_jump = halving > 1 and len(here.conditions) > 1
                 found = self._panel.settled(guess, here, on_branch=True, may_jump=may_jump)
-                if not found and halving == 1:
+                if found and self._keeps_to_its_branch and _has_hopped(here, guess, found):
+                    found = None
+                elif not found and halving == 1 and not self._keeps_to_its_branch:
                     # The best equilibrium may lie round a fold, where fixed values have none.
                     found = self._approach(guess)
                 if found and self._likelihood.at(found.chances) > floor:
@@ -240,3 +248,9 @@ class Scoring:
 
     def _slopes(self, here: PanelPoint) -> Slopes:
         return resolved(self._panel.slopes(here), here, self._panel)
+
+
+def _has_hopped(here: PanelPoint, guess: PanelPoint, found: PanelPoint) -> bool:
+    """Whether Newton's method has moved the play by much of what the step itself did."""
+    before, predicted, after = (each.chances.probabilities for each in (here, guess, found))
+    return bool(np.abs(after - predicted).max() > _HOP * np.abs(predicted - before).max() + 1e-9)

@@ -14,7 +14,6 @@ from cmg_spiel.solution import Solution
 
 _AT_BOUND = 1e-3
 """In standard errors."""
-_FEW_CLUSTERS = 30
 
 
 def summary_of(panel: Panel, scoring: Scoring, errors: Errors) -> tuple[Fit, list[str]]:
@@ -26,26 +25,25 @@ def summary_of(panel: Panel, scoring: Scoring, errors: Errors) -> tuple[Fit, lis
     else:
         solutions = panel.map(Market.solution, here.conditions)
     reason = scoring.reason or _without_certificate(panel, solutions)
-    (covariance, groups), is_free = _precision(panel, scoring, errors)
-    doubts = [_doubt(names[is_free][group].tolist()) for group in groups if not reason]
+    # Chance is reckoned for independent choices, which clusters are not taken to hold.
+    if not reason and errors != "clustered" and (misfit := scoring.misfit).exceeds(GROSS_MISFIT):
+        reason = (
+            f"The play is further from this equilibrium than chance explains: its deviance is "
+            f"{misfit.deviance:.1f}, where {misfit.usual:.1f} is usual. More starts may find a "
+            "higher maximum. If the model is only an approximation, or choices depend on each "
+            'other, pass errors="clustered".'
+        )
+    (covariance, groups, clusters), is_free = _precision(panel, scoring, errors)
+    doubts = [_doubt(names[group].tolist()) for group in groups if not reason]
     sentences = [f"Not converged. {reason}" if reason else _converged(panel), *doubts]
     if not is_free.all():
         sentences.append(f"At a bound, and so without a standard error: {listed(names[~is_free])}.")
     if errors == "clustered":
-        count = panel.likelihood.num_clusters
-        caveat = ", which are so few that they may be too small" * (count < _FEW_CLUSTERS)
-        sentences.append(f"The errors are those of {count:,} clusters{caveat}.")
-    # Chance is reckoned for independent choices, which clusters are not taken to hold.
-    elif not reason and (misfit := scoring.misfit).exceeds(GROSS_MISFIT):
-        sentences.append(
-            f"The play is further from this equilibrium than chance explains: its deviance is "
-            f"{misfit.deviance:.1f}, where {misfit.usual:.1f} is usual. The model may lack "
-            "something, or more starts may find a higher maximum."
-        )
+        sentences.append(f"The errors are those of {panel.likelihood.num_clusters:,} clusters.")
     pairs = zip(panel.markets, solutions, strict=False)
     found = Fit(
         model.by_name(here.values),
-        model.by_name(np.sqrt(covariance.diagonal())),
+        model.by_name(np.where(is_free, np.sqrt(covariance.diagonal()), np.nan)),
         covariance,
         scoring.height,
         solutions[0],
@@ -53,27 +51,27 @@ def summary_of(panel: Panel, scoring: Scoring, errors: Errors) -> tuple[Fit, lis
         " ".join(sentences),
         dict(zip(model.names, zip(model.lower, model.upper, strict=True), strict=True)),
         {label: solution for market, solution in pairs for label in market.labels},
+        clusters,
     )
     return found, doubts
 
 
 def _precision(panel: Panel, scoring: Scoring, errors: Errors) -> tuple[Precision, Array]:
-    """It numbers only the parameters that are not at a bound, which come with it as a mask."""
+    """With a mask of the parameters that are not at a bound."""
     here, slopes, likelihood = scoring.best, scoring.slopes, panel.likelihood
     assert here
     gaps = np.minimum(here.values - panel.model.lower, panel.model.upper - here.values)
-    is_free, covariance = gaps > 0, np.full((len(gaps),) * 2, np.nan)
-    groups: list[list[int]] = []
-    if slopes:
-        # A climb ends just short of a bound that the model itself refuses.
-        variances = likelihood.precision(here.chances, slopes).covariance.diagonal()
-        is_free &= ~(gaps < _AT_BOUND * np.sqrt(variances)) | np.isinf(variances)
-        if is_free.any():
-            free = slopes._replace(log_chances=slopes.log_chances[:, is_free])
-            covariance[np.ix_(is_free, is_free)], groups = likelihood.precision(
-                here.chances, free, errors
-            )
-    return Precision(covariance, groups), is_free
+    if not slopes:
+        return Precision(np.full((len(gaps),) * 2, np.nan), []), gaps > 0
+    # A climb ends just short of a bound that the model itself refuses.
+    variances = likelihood.precision(here.chances, slopes).covariance.diagonal()
+    is_free = (gaps > 0) & (~(gaps < _AT_BOUND * np.sqrt(variances)) | np.isinf(variances))
+    # One that only its bound determines is held there.
+    is_held = ~is_free & np.isinf(variances)
+    slopes = slopes._replace(log_chances=slopes.log_chances * ~is_held)
+    covariance, groups, clusters = likelihood.precision(here.chances, slopes, errors)
+    covariance[is_held, is_held] = np.nan
+    return Precision(covariance, [g for g in groups if not is_held[g].all()], clusters), is_free
 
 
 def _without_certificate(panel: Panel, solutions: list[Solution]) -> str:

@@ -32,7 +32,8 @@ Definition: TypeAlias = Callable[..., MarkovGame]
 
 _Defined = TypeVar("_Defined", bound=Definition)
 
-ADVICE_ON_EFFORT: dict[str, str] = {}
+OWN_TERMS: dict[str, Any] = {}
+"""The terms that belong to a registered game, whose rewards alone would be another game."""
 _definitions: dict[str, Definition] = {}
 _in_memory: weakref.WeakValueDictionary[str, MarkovGame] = weakref.WeakValueDictionary()
 
@@ -192,17 +193,16 @@ def read_horizon(horizon: Any) -> int:
     return steps
 
 
-def register(name: str, *, without_effort: str = "") -> Callable[[_Defined], _Defined]:
+def register(name: str, *, terms: Any = None) -> Callable[[_Defined], _Defined]:
     """Registers a definition with OpenSpiel. Its docstring's first line describes the game.
 
     Args:
-        without_effort: For a game that is meant to have an `Effort`, advice on how to give it one.
+        terms: Those that each player has, unless a utility brings its own `Effort`.
     """
 
     def decorate(definition: _Defined) -> _Defined:
         _definitions[name] = definition
-        if without_effort:
-            ADVICE_ON_EFFORT[name] = without_effort
+        OWN_TERMS[name] = terms
 
         # It must be a class: with a lambda or a partial, the interpreter aborts at exit.
         class Registered(TableGame):

@@ -75,9 +75,13 @@ class TableState(pyspiel.State):
 
     def _unflatten(self, flat: int) -> list[int]:
         """Decodes a joint action as OpenSpiel numbers them: the first player varies fastest."""
-        choices = self._choices()
-        digits = np.unravel_index(flat, [len(legal) for legal in choices], order="F")
-        return [legal[digit] for legal, digit in zip(choices, digits, strict=True)]
+        joint, rest = [], flat
+        for legal in self._choices():
+            rest, digit = divmod(rest, len(legal))
+            joint.append(legal[digit])
+        if rest:
+            raise InputError(f"The joint action {flat} is not legal in the state {self}.")
+        return joint
 
     def _apply_action(self, action: int) -> None:
         if self._player == SIMULTANEOUS:

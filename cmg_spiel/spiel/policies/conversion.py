@@ -8,14 +8,15 @@ import numpy as np
 import pyspiel
 from open_spiel.python import policy as spiel_policy
 
+from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
-from cmg_spiel.model.naming import frames
-from cmg_spiel.model.naming.labels import action_labels, state_labels
+from cmg_spiel.model.naming import labelled
+from cmg_spiel.model.play import Play, in_game
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.populations.named_players import NamedPlayers, lifted
-from cmg_spiel.model.profile import PolicyLike, read_profile
+from cmg_spiel.model.profile import NamedProfile, PolicyLike, profile_in, read_profile
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.tabular import MarkovPolicy
@@ -57,16 +58,13 @@ def is_spiel_policy(policy: Any) -> bool:
 def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
     """A checked profile from a policy in any form, or from a list with one for each player."""
     if isinstance(game, PopulationGame) and _is_one_table(policy):
-        labels = state_labels(names_of(game)), action_labels(names_of(game), 0)
-        policy = [frames.in_order(policy, *labels)] * game.num_players
-    elif _is_whole_policy(policy):
-        policy = _parts(game, policy, range(game.num_players), name)
-    elif isinstance(policy, list | tuple) and len(policy) == game.num_players:
-        entries, states = policy, state_labels(names_of(game))
-        policy = [
-            frames.in_order(entry, states, action_labels(names_of(game), player))
-            for player, entry in enumerate(entries)
-        ]
+        return read_profile(game, [policy] * game.num_players, name)
+    if _is_whole_policy(policy):
+        return read_profile(game, _parts(game, policy, range(game.num_players), name), name)
+    policy = labelled.by_player(name, policy, names_of(game))
+    is_list = isinstance(policy, list | tuple) and not isinstance(policy, NamedProfile)
+    if is_list and len(policy) == game.num_players:
+        entries, policy = policy, list(policy)
         for entry in {id(entry): entry for entry in entries if _is_whole_policy(entry)}.values():
             players = [player for player, other in enumerate(entries) if other is entry]
             parts = _parts(game, entry, players, name)
@@ -83,46 +81,21 @@ def _is_one_table(policy: Any) -> bool:
 
 def _is_whole_policy(entry: Any) -> bool:
     # A Play, a Solution and a record of its history each hold a profile.
-    return is_spiel_policy(entry) or (hasattr(entry, "profile") and not hasattr(entry, "columns"))
-
-
-def _order(given: Sequence[str], wanted: Sequence[str]) -> list[int] | slice:
-    """The place of each wanted name, or the present order if the two lists name other things."""
-    places = {name: place for place, name in enumerate(given)}
-    same = len(given) == len(wanted) and places.keys() == set(wanted)
-    return [places[name] for name in wanted] if same else slice(None)
-
-
-def _in_order_of(game: MarkovGame, own: MarkovGame, profile: Profile) -> Profile:
-    """A profile of the game `own`, for one that may list the same names in another order."""
-    if own is game or own.num_players != game.num_players:
-        return profile
-    players = np.arange(game.num_players)[_order(own.player_names, game.player_names)]
-    states = _order(own.state_names, game.state_names)
-    return tuple(
-        profile[player][states][:, _order(own.action_names[player], wanted)]
-        for player, wanted in zip(players, game.action_names, strict=True)
-    )
+    return is_spiel_policy(entry) or (hasattr(entry, "profile") and not checks.is_pandas(entry))
 
 
 def _parts(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:
     """A profile in which at least these players' parts are the policy's."""
     played_in = getattr(policy, "markov_game", None) or getattr(policy, "game", None)
+    played_in = policy._game if isinstance(policy, Play) else played_in
     if isinstance(game, NamedPlayers) and isinstance(played_in, PopulationGame):
         return lifted(game, _parts(game._population, policy, players, name))
     if not is_spiel_policy(policy):
         if policy.profile is None and hasattr(policy, "joint"):
             raise InputError(f"{name} has no profile, since its players must randomize together.")
-        own = getattr(policy, "game", None) or game
-        if own.num_states != game.num_states and names_of(game).endings:
-            return _by_state_names(game, own, policy.profile, name)
-        if own.num_states != game.num_states:
-            raise InputError(
-                f"{name} is for tables of {own.num_states} states, but the game's have "
-                f"{game.num_states}. If they were tabularized otherwise, as with episodic=True, "
-                "pass the policy's own .game."
-            )
-        return read_profile(game, _in_order_of(game, own, policy.profile), name)
+        if isinstance(policy, Play):
+            return in_game(game, policy, name).profile
+        return profile_in(game, policy.profile, names_of(played_in or game), name)
     if isinstance(policy, MarkovPolicy) and not _keyed_otherwise(game, policy):
         return _read_rows(game, policy, name)
     return _ask(game, policy, players, name)
@@ -150,25 +123,7 @@ def _read_rows(game: MarkovGame, policy: MarkovPolicy, name: str) -> Profile:
     profile = tuple(legal.astype(float) for legal in own.legal)
     for player, (rows, block) in enumerate(zip(profile, blocks, strict=True)):
         rows[source.deciding[player]] = block[:, source.action_ids[player]]
-    return _by_state_names(game, own, profile, name)
-
-
-def _by_state_names(game: MarkovGame, own: MarkovGame, profile: Profile, name: str) -> Profile:
-    """A profile of the game `own`, which may lack those states in which nobody has a choice."""
-    if own.action_names != game.action_names:
-        raise InputError(
-            f"{name} is for another game: its actions are {own.action_names!s:.200}, and this "
-            f"game's are {game.action_names!s:.200}."
-        )
-    numbers = {state: number for number, state in enumerate(own.state_names)}
-    forced = np.all([legal.sum(axis=1) == 1 for legal in game.legal], axis=0)
-    order = np.array([numbers.get(state, -1) for state in game.state_names])
-    for state in np.flatnonzero((order < 0) & ~forced)[:1]:
-        raise InputError(
-            f"{name} is for another game: it has no state {game.state_names[state]!r}."
-        )
-    pairs = zip(game.legal, profile, strict=True)
-    return tuple(np.where(order[:, None] < 0, legal, rows[order]) for legal, rows in pairs)
+    return profile_in(game, profile, names_of(own), name)
 
 
 def _ask(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, TypeVar
 
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.play import Play
+from cmg_spiel.model.play import Play, in_game
 from cmg_spiel.model.profile import policy_label
 from cmg_spiel.spiel.policies.conversion import to_profile
 
@@ -20,8 +20,10 @@ def with_profiles(value: _Value, game: MarkovGame) -> _Value:
         changes: dict[str, Any] = {}
         for field in dataclasses.fields(value):
             old, label = getattr(value, field.name, None), policy_label(field)
-            # A log of play holds an occupancy as well, and is arrays already.
-            if label and not isinstance(old, Play | None):
+            # A log of play holds an occupancy as well, and so stays a log.
+            if label and isinstance(old, Play):
+                changes[field.name] = in_game(game, old, label)
+            elif label and old is not None:
                 changes[field.name] = to_profile(game, old, label)
             elif field.init and (new := with_profiles(old, game)) is not old:
                 changes[field.name] = new

@@ -1,4 +1,4 @@
-"""How the default tables depart from the OpenSpiel game: by a discount, or by having no limit."""
+"""How tables depart from the OpenSpiel game: by a discount, by restarts, or by having no limit."""
 
 import contextlib
 import dataclasses
@@ -13,9 +13,8 @@ from cmg_spiel.spiel.playing.game import DEFAULT_HORIZON, TableGame
 from cmg_spiel.spiel.tabularizer import time_limit
 from cmg_spiel.spiel.tabularizer.assembly import Assembly
 from cmg_spiel.spiel.tabularizer.audit import Audit, IrregularClock
-from cmg_spiel.spiel.tabularizer.source import Departure
+from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Departure
 
-NO_LIMIT = "without the time limit"
 _LONGEST_REPLAY = 20_000
 
 
@@ -36,9 +35,8 @@ def of_walk(
                 played = time_limit.binding_limit(assembly, audit, thorough=False) or unlimited
         if played is not unlimited:
             changes += (NO_LIMIT,)
-    was_asked_for = arguments["discount"] is not None or arguments["on_terminal"] == "restart"
     spread = (game.max_utility() - game.min_utility()) or 1.0
-    return Departure(changes, played, spread, was_asked_for) if changes else None
+    return Departure(changes, played, spread) if changes else None
 
 
 def _steps_at_most(assembly: Assembly) -> int:
@@ -51,20 +49,20 @@ def of_tables(game: TableGame) -> Departure | None:
     if steps == DEFAULT_HORIZON:
         return None
     if game.referee:
-        return Departure((NO_LIMIT,), None, 1.0, False)
+        return Departure((NO_LIMIT,), None, 1.0)
     tables = episodes.with_end(tables_of(game.markov_game))
     if not episodes.may_outlast(tables, steps):
         return None
     length = min(steps, 1 / max(1 - game.markov_game.discounts.max(), 1 / steps))
     spread = length * tables.reward_ranges.max()
-    return Departure((NO_LIMIT,), Episodes(tables, steps, tables.rewards), spread, False)
+    return Departure((NO_LIMIT,), Episodes(tables, steps, tables.rewards), spread)
 
 
 def with_discount(departure: Departure, game: MarkovGame) -> Departure | None:
     """The departure of the same tables under the discount of `game`."""
     others = (change for change in departure.changes if "discount" not in change)
     changes = (*_discount_phrase(game), *others)
-    return dataclasses.replace(departure, changes=changes, was_asked_for=True) if changes else None
+    return dataclasses.replace(departure, changes=changes) if changes else None
 
 
 def _discount_phrase(game: MarkovGame) -> tuple[str, ...]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -22,7 +21,6 @@ from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.tabularizer import departures, time_limit
 from cmg_spiel.spiel.tabularizer.assembly import Assembly
 from cmg_spiel.spiel.tabularizer.audit import (
-    Audit,
     IrregularClock,
     audited_walk,
     walk_without_limit,
@@ -76,23 +74,38 @@ def walked_game(
 ) -> Reading:
     """Walks the game without its time limit. `arguments` are those of `tabularize`."""
     walk, audit = walk_without_limit(game, key, max_states, progress)
-    _check_limit(game, walk, audit)
+    _check_limit(game, walk)
     assembly = Assembly(game, walk)
     markov, source = assembly.stationary(arguments["discount"], arguments["on_terminal"])
     return Reading(markov, source, departures.of_walk(assembly, audit, markov, arguments))
 
 
-def walked_episodes(game: Any, key: StateKey, max_states: int, progress: bool | None) -> Reading:
-    """Walks the game once for all times if it can, and else with the time in its key."""
-    title = game.get_type().short_name
-    is_short = game.max_game_length() <= _SHORT_HORIZON and reloading.horizon_parameter(game)
+def walked_episodes(
+    game: Any, key: StateKey, max_states: int, progress: bool | None, *, may_discount: bool
+) -> Reading:
+    """Walks the game once for all times if it can, and else with the time in its key.
+
+    Args:
+        may_discount: Let a discount stand for the same chance of going on after every step.
+    """
+    title, has_horizon = game.get_type().short_name, reloading.horizon_parameter(game)
     assembly = None
-    if not is_short:
-        with contextlib.suppress(InputError):
+    if not (has_horizon and game.max_game_length() <= _SHORT_HORIZON):
+        try:
             walk, audit = walk_without_limit(game, key, max_states, progress)
             assembly = Assembly(game, walk)
+        except InputError as error:
+            if isinstance(error, TooLarge) and not has_horizon:
+                raise
     if assembly:
-        if time_limit.is_out_of_reach(assembly):
+        is_unlimited = time_limit.is_out_of_reach(assembly)
+        if (
+            may_discount
+            and (own := assembly.own_discount) is not None
+            and (is_unlimited or not own)
+        ):
+            return Reading(*assembly.stationary(None, "absorb"))
+        if is_unlimited:
             return Reading(assembly.absorbing(1.0), assembly.source)
         # The search for the limit would take long over a game that cannot be held anyway.
         episodes.check_room(assembly.tables, game.max_game_length(), title)
@@ -113,20 +126,12 @@ def walked_episodes(game: Any, key: StateKey, max_states: int, progress: bool | 
     return Reading(assembly.absorbing(1.0), assembly.source)
 
 
-def _check_limit(game: Any, walk: Walk, audit: Audit) -> None:
+def _check_limit(game: Any, walk: Walk) -> None:
     paid_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
     if paid_at_end and END not in walk.targets:
         raise InputError(
-            f"{game} pays only at its end, and nothing but its horizon ends it. Pass tabularize "
-            "episodic=True."
-        )
-    cut = walk.game is not game and walk.depths[-1] + 1 >= game.max_game_length()
-    if cut or audit.limit_pays:
-        warnings.warn(
-            f"The horizon of {game} {'would cut the walk short' if cut else 'changes rewards'}, "
-            "and the tables are those of the game with no time limit. To solve the game with its "
-            "limit, pass tabularize episodic=True.",
-            stacklevel=5,
+            f"{game} pays only at its end, and nothing but its horizon ends it. Take it as it is "
+            "played, without a discount."
         )
 
 

@@ -14,9 +14,11 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import reloading, stepping, strings
-from cmg_spiel.spiel.playing.game import TableGame, untied, wrap
+from cmg_spiel.spiel.playing.game import OWN_TERMS, TableGame, untied, wrap
 from cmg_spiel.spiel.tabularizer.keys import StateKey
 from cmg_spiel.spiel.tabularizer.search_tree import SearchTree
+
+NO_LIMIT = "without the time limit"
 
 
 class Source(abc.ABC):
@@ -131,13 +133,11 @@ class Departure:
         changes: Phrases such as "with a discount".
         episodes: The game itself on the same states, if it is known; without a time limit, its
             tables.
-        was_asked_for: Whether the user chose a discount or restarts, and so wants another game.
     """
 
     changes: tuple[str, ...]
     episodes: Episodes | Tables | None
     range_of_returns: float
-    was_asked_for: bool
 
 
 class SourcedGame(MarkovGame):
@@ -186,10 +186,10 @@ def departure_of(game: MarkovGame) -> Departure | None:
     return game._departure if isinstance(game, SourcedGame) else None
 
 
-def short_name_of(game: MarkovGame) -> str:
-    """OpenSpiel's name of the registered population that this is, or nothing."""
+def own_terms_of(game: MarkovGame) -> Any:
+    """The terms that belong to the registered population that this is, or None."""
     is_known = isinstance(game, SourcedPopulation)
-    return str(source_of(game).game.get_type().short_name) if is_known else ""
+    return OWN_TERMS.get(source_of(game).game.get_type().short_name) if is_known else None
 
 
 def title_of(game: MarkovGame) -> str | None:

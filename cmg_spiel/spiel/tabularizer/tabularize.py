@@ -1,6 +1,8 @@
 """From an OpenSpiel game to a `MarkovGame`, in three stages: read, unroll and label."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,16 @@ from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
-from cmg_spiel.spiel.tabularizer import keys, reading, toy_text
+from cmg_spiel.spiel.tabularizer import departures, keys, reading, toy_text
 from cmg_spiel.spiel.tabularizer.source import SourcedGame, SourcedPopulation
-from cmg_spiel.spiel.tabularizer.unrolling import Reading, unroll
+from cmg_spiel.spiel.tabularizer.unrolling import Reading, unroll, without_limit
 from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, too_large
 
 _ENDINGS = ("absorb", "restart")
+_OR_DISCOUNTED = (
+    "For the game with a discount and no time limit, use tabularize(game, discount=0.99) or "
+    "--discount=0.99."
+)
 
 
 def tabularize(
@@ -30,25 +36,25 @@ def tabularize(
     on_terminal: str = "absorb",
     max_states: int = MAX_STATES,
     progress: bool | None = None,
-    episodic: bool = False,
+    episodic: bool | None = None,
     fully_observed: bool = False,
 ) -> MarkovGame:
     """The tables of an OpenSpiel game. Policies for them play in that game.
 
     Chance nodes are folded into the transitions. In a turn-based game, a player who does not
-    move has one legal action, and is not `acting`. By default the tables have a discount and no
-    time limit, and a solution says how far that puts it from an equilibrium of the game itself.
+    move has one legal action, and is not `acting`. By default the tables are the game as it is
+    played, with its time limit and without a discount.
 
     >>> tabularize("python_iterated_prisoners_dilemma")
     MarkovGame(states=5, players=2, actions=(2, 2), discount=0.875)
-    >>> tabularize("cmg_ipd(horizon=3)", episodic=True)
+    >>> tabularize("cmg_ipd(horizon=3)")
     MarkovGame(states=13, players=2, actions=(2, 2), discount=1.0)
 
     Args:
         game: A `pyspiel.Game`, a game string, the path of a game file, a `MarkovGame`, or a
             Gymnasium environment that has a table `P`.
-        discount: One number, or one per player. By default, a game that ends with the same chance
-            after every step has the chance of going on, and any other has 0.99.
+        discount: One number, or one per player. The tables then have no time limit, and a solution
+            says how far that puts it from an equilibrium of the game itself.
         state_key: Maps an OpenSpiel state to all that matters for the rest of the game. The
             default is `str`, or what works in a stock game. Given one, even a game of this
             package is walked, and does not hand over its tables.
@@ -56,8 +62,9 @@ def tabularize(
             the game again.
         max_states: Larger games are refused. A state counts once, at however many times it comes.
         progress: Whether to show a progress bar; by default on a terminal only.
-        episodic: The game exactly as OpenSpiel plays it: with discount 1, and with the time in the
-            states if its limit matters. Utilities are then per episode.
+        episodic: If true, the game has discount 1, and the time in its states if its limit matters.
+            If false, it has no limit, and the discount 0.99 unless it has its own. None is true,
+            unless a discount or restarts are asked for, or the game's own discount says all.
         fully_observed: Takes a game although its type declares hidden information. Every player
             then sees the key, which is checked as always.
 
@@ -65,51 +72,114 @@ def tabularize(
         InputError: The game hides information, samples its chance, is a mean-field game or is
             too large; or two histories with the same key behave differently.
     """
+    settings = discount, state_key, on_terminal, max_states, progress, episodic, fully_observed
+    *_, build = versions_of(game, *settings)
+    return build()
+
+
+def versions_of(
+    game: GameLike,
+    discount: Any = None,
+    state_key: Any = None,
+    on_terminal: str = "absorb",
+    max_states: int = MAX_STATES,
+    progress: bool | None = None,
+    episodic: bool | None = None,
+    fully_observed: bool = False,
+) -> list[Callable[[], MarkovGame]]:
+    """Functions that build the tables, of which the last gives those of `tabularize`.
+
+    Where that puts the time into the states by default, one before it gives the same game without
+    its time limit, if that has finite returns.
+    """
     max_states = checks.integer("max_states", max_states, minimum=1)
     if not isinstance(on_terminal, str) or on_terminal not in _ENDINGS:
         hint = checks.suggestion(str(on_terminal), _ENDINGS)
         raise InputError(f"on_terminal cannot be {on_terminal!r}. {hint}")
-    switches = {"episodic": episodic, "fully_observed": fully_observed}
-    for name, value in switches.items():
-        if not isinstance(value, bool | np.bool):
-            raise InputError(f"{name} must be True or False, not {value!r}.")
+    if not isinstance(fully_observed, bool | np.bool):
+        raise InputError(f"fully_observed must be True or False, not {fully_observed!r}.")
+    episodic = checks.switch("episodic", episodic)
     if episodic and (on_terminal != "absorb" or not (discount is None or np.all(discount == 1))):
         raise InputError(
             "An episodic game is played once and has the discount 1. Leave out discount and "
             "on_terminal, or episodic."
         )
     if isinstance(game, MarkovGame):
-        return _from_markov_game(game, discount, state_key, episodic)
-    if toy_text.is_environment(game):
-        if state_key is not None or on_terminal != "absorb":
-            raise InputError("state_key and on_terminal are for OpenSpiel games, not Gymnasium's.")
-        return _labelled(toy_text.of_environment(game, discount, episodic, max_states), None)
+        return [functools.partial(_from_markov_game, game, discount, state_key, bool(episodic))]
+    if discount is not None or on_terminal != "absorb":
+        episodic = bool(episodic)
+    recipe: dict[str, Any] | None = None
+    with _advising(episodic is None):
+        if toy_text.is_environment(game):
+            if state_key is not None or on_terminal != "absorb":
+                raise InputError(
+                    "state_key and on_terminal are for OpenSpiel games, not Gymnasium's."
+                )
+            read = toy_text.of_environment(game, discount, episodic is not False, max_states)
+        else:
+            game = load_game(game)
+            if discount is not None:
+                discount = validation.read_discounts(discount, _players_of(game)).tolist()
+            recipe = {"discount": None if episodic else discount, "on_terminal": on_terminal}
+            recipe |= {"fully_observed": True} if fully_observed else {}
+            recipe |= {"max_states": max_states} if max_states > MAX_STATES else {}
+            read, is_episodic = _read(game, state_key, max_states, progress, episodic, recipe)
+            recipe |= {"episodic": True} if is_episodic else {}
+    recipe = recipe if state_key is None else None
+    whole = _advising(episodic is None)(functools.partial(_labelled, read, recipe))
+    if episodic is not None or not (plain := without_limit(read)):
+        return [whole]
+    if recipe:
+        recipe = {k: v for k, v in recipe.items() if k != "episodic"} | {"discount": 1.0}
+    return [functools.partial(_labelled, plain, recipe), whole]
 
-    game = load_game(game)
-    if discount is not None:
-        discount = validation.read_discounts(discount, game.num_players()).tolist()
-    arguments = {"discount": None if episodic else discount, "on_terminal": on_terminal}
-    arguments |= {name: True for name, value in switches.items() if value}
-    if max_states > MAX_STATES:
-        arguments["max_states"] = max_states
-    read = _read(game, state_key, max_states, progress, arguments)
-    return _labelled(read, arguments if state_key is None else None)
+
+@contextlib.contextmanager
+def _advising(is_default: bool) -> Iterator[None]:
+    """Adds the way out to the refusal of a game that only its time limit makes too large."""
+    try:
+        yield
+    except InputError as error:
+        if is_default and str(error).startswith(("With the time in its states", "With discount 1")):
+            raise InputError(f"{error} {_OR_DISCOUNTED}") from None
+        raise
+
+
+def _players_of(game: Any) -> tuple[str, ...]:
+    if isinstance(game, TableGame):
+        return game.markov_game.player_names
+    return checks.distinct_names("players", None, game.num_players(), "p")
 
 
 def _read(
-    game: Any, state_key: Any, max_states: int, progress: bool | None, arguments: dict[str, Any]
-) -> Reading:
+    game: Any,
+    state_key: Any,
+    max_states: int,
+    progress: bool | None,
+    episodic: bool | None,
+    recipe: dict[str, Any],
+) -> tuple[Reading, bool]:
+    """The first stage, and whether it has read the game as episodes."""
+    if isinstance(game, TableGame) and episodic is None:
+        # Such a game is defined by its discount, unless a horizon of the user's cuts it short.
+        episodic = departures.of_tables(game) is not None
+        if episodic and game.referee:
+            raise InputError(
+                f"A population cannot be solved with a horizon. Leave that out, or for policies "
+                f"that play in {game} and take no notice of it, pass tabularize episodic=False."
+            )
     if isinstance(game, TableGame) and state_key is None:
         if game.markov_game.num_states > max_states:
             raise too_large(game, f"{max_states:,} states")
-        if "episodic" in arguments:
-            return reading.own_episodes(game)
-        return reading.own_game(game, arguments["discount"])
-    _check_kind(game, "fully_observed" in arguments)
+        if episodic:
+            return reading.own_episodes(game), True
+        return reading.own_game(game, recipe["discount"]), False
+    _check_kind(game, "fully_observed" in recipe)
     key = keys.default_key(game) if state_key is None else keys.checked_key(state_key)
-    if "episodic" in arguments:
-        return reading.walked_episodes(game, key, max_states, progress)
-    return reading.walked_game(game, key, max_states, progress, arguments)
+    if episodic is False:
+        return reading.walked_game(game, key, max_states, progress, recipe), False
+    read = reading.walked_episodes(game, key, max_states, progress, may_discount=not episodic)
+    return read, not isinstance(read.game, MarkovGame) or bool(read.game.discounts.min() == 1)
 
 
 def _labelled(read: Reading, recipe: dict[str, Any] | None) -> MarkovGame:
@@ -137,14 +207,17 @@ def _from_markov_game(
     # No one call makes an episodic game with another discount.
     if recipe is None or "episodic" in recipe:
         return _labelled(changed, None)
-    discounts = validation.read_discounts(discount, game.num_players)
+    discounts = validation.read_discounts(discount, game.player_names)
     return _labelled(changed, {**recipe, "discount": discounts.tolist()})
 
 
 def _check_kind(game: Any, fully_observed: bool) -> None:
     kind, kinds = game.get_type(), pyspiel.GameType
     if kind.dynamics == kinds.Dynamics.MEAN_FIELD:
-        reason = "it is a mean-field game, and a Markov game has finitely many players"
+        reason = (
+            "it is a mean-field game, and a Markov game has finitely many players. For the same "
+            "model with a number of them, write it as a PopulationGame"
+        )
     elif kind.short_name == "turn_based_simultaneous_game":
         reason = "it hides information. Pass the simultaneous game that it was made from"
     elif kind.information == kinds.Information.IMPERFECT_INFORMATION and not fully_observed:

@@ -34,8 +34,14 @@ def is_environment(game: Any) -> bool:
 def of_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> Reading:
     """Reads an environment. States and actions keep their numbers, and the end is one more.
 
-    A state that the table itself treats as an end, such as a hole, is one of its own.
+    A state in which every episode that comes there ends, such as a hole, is an end of its own.
     """
+    if hasattr(env, "possible_agents"):
+        raise InputError(
+            "A PettingZoo environment only samples its transitions, and does not list them. "
+            "Describe its rules with MarkovGame.from_functions."
+        )
+    _check_table(env.unwrapped)
     limit = _time_limit(env)
     game = _discounted(env.unwrapped, _DISCOUNT if discount is None else discount, max_states)
     tables, names = tables_of(game), names_of(game)
@@ -54,10 +60,9 @@ def of_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> 
         if episodic:
             return Reading(Limited(whole, names, str(env.unwrapped)))
     changes = () if limit is None else (departures.NO_LIMIT,)
-    unlimited = Departure(changes, whole, _range_of_returns(played, limit), False)
+    unlimited = Departure(changes, whole, _range_of_returns(played, limit))
     if (departure := departures.with_discount(unlimited, game)) is None:
         return Reading(game)
-    departure = dataclasses.replace(departure, was_asked_for=discount is not None)
     return Reading(game, TableSource(wrap(game)), departure)
 
 
@@ -81,27 +86,21 @@ def _time_limit(env: Any) -> int | None:
     return min(limits, default=None)
 
 
-def _discounted(env: Any, discount: Any, max_states: int) -> MarkovGame:
-    table, start = getattr(env, "P", None), getattr(env, "initial_state_distrib", None)
-    if table is None or start is None or getattr(env, "fickle_passenger", False):
+def _check_table(env: Any) -> None:
+    lacks = any(getattr(env, name, None) is None for name in ("P", "initial_state_distrib"))
+    if lacks or getattr(env, "fickle_passenger", False):
         raise InputError(
             f"{env} cannot be tabularized: that takes all its transitions in a table P, and its "
             "start in initial_state_distrib. Describe it with MarkovGame.from_functions."
         )
 
+
+def _discounted(env: Any, discount: Any, max_states: int) -> MarkovGame:
+    table, start = env.P, env.initial_state_distrib
     check_against_play(env, table, start)
     live, entered = _live_states(table, start)
     actions_of_all = range(env.action_space.n)
-    ends = {
-        state
-        for state in entered - live
-        if all(
-            done and after == state and not reward
-            for action in actions_of_all
-            for _, after, reward, done in _outcomes(table, state, action)
-        )
-        and _outcomes(table, state, 0)
-    }
+    ends = entered - live
 
     def step(state: int, joint: tuple[int, ...]) -> tuple[float, list[tuple[Any, float]]]:
         if state in ends:
@@ -122,14 +121,6 @@ def _discounted(env: Any, discount: Any, max_states: int) -> MarkovGame:
     )
     own, merged = (tuple(map(str, sorted(each))) for each in (ends, entered - ends))
     return game_of(tables, dataclasses.replace(names, endings=own, merged_endings=merged))
-
-
-def _outcomes(table: Any, state: int, action: int) -> list[Any]:
-    """The table's entries, or none for a state that the table leads to and does not list."""
-    try:
-        return list(table[state][action])
-    except LookupError:
-        return []
 
 
 def _live_states(table: Any, start: Any) -> tuple[set[int], set[int]]:

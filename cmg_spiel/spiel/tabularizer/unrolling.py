@@ -1,18 +1,22 @@
 """The second stage: puts the time into the states of a game whose limit matters."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
 from cmg_spiel.model import episodes
+from cmg_spiel.model.building import validation
 from cmg_spiel.model.episodes import Episodes
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.naming.names import Names, timed_name
 from cmg_spiel.spiel import stepping
+from cmg_spiel.spiel.playing.game import wrap
 from cmg_spiel.spiel.tabularizer.replaying import Replayer
-from cmg_spiel.spiel.tabularizer.source import Departure, Source
+from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Departure, Source, TableSource
 
 
 class Limited(NamedTuple):
@@ -44,6 +48,20 @@ def unroll(reading: Reading) -> tuple[MarkovGame, Source | None]:
     layers = episodes.layers_of(game.tables, game.steps)
     source = reading.source and TimedSource(reading.source, game, names, layers)
     return episodes.unrolled(game, layers, names), source
+
+
+def without_limit(reading: Reading) -> Reading | None:
+    """A game with a time limit as one without; None if it has none, or could then pay for ever."""
+    if isinstance(reading.game, MarkovGame) or isinstance(reading.source, TableSource):
+        return None
+    game, names, _ = reading.game
+    try:
+        unmarked = dataclasses.replace(game.tables, ended=np.zeros_like(game.tables.ended))
+        plain = game_of(validation.with_discount(unmarked, 1, names), names)
+    except InputError:
+        return None
+    departure = Departure((NO_LIMIT,), game, float(game.tables.reward_ranges.max()))
+    return Reading(plain, reading.source or TableSource(wrap(plain)), departure)
 
 
 class TimedSource(Source):

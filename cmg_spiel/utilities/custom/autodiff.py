@@ -71,6 +71,18 @@ def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     return sum(value.reshape(()) for value in values)
 
 
+def single_total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
+    """`total` in single precision.
+
+    JAX 0.10 keeps a NumPy constant in the precision in which it was first traced, which is double.
+    """
+    program = jax.make_jaxpr(functools.partial(total, functions, player))(own, profile)
+    constants = [
+        jnp.asarray(np.array(c)) if not isinstance(c, jax.Array) else c for c in program.consts
+    ]
+    return jax.core.eval_jaxpr(program.jaxpr, constants, own, *profile)[0]
+
+
 def _tangent(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     return jax.value_and_grad(total, argnums=2)(functions, player, own, profile)
 

@@ -1,7 +1,7 @@
 """Tries a `Custom` function out, so that a faulty one is refused before any solve."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,30 +18,43 @@ _INNER_POINTS, _CORNERS = 16, 128
 _STEP, _LARGEST_RELATIVE_STEP = 1e-6, 1e-3
 
 
-def validated(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
-    """Prepares a function; refuses it unless it is concave and JAX gives its true gradient."""
+@contextlib.contextmanager
+def _blaming(function: Callable[..., Any]) -> Iterator[str]:
     subject = f"The Custom function {getattr(function, '__name__', type(function).__name__)}"
-    function, profile = without_waiting(function, tables.acting), tables.uniform_profile()
-    points = _trial_points(tables.legal[player] & tables.timed[player][:, None])
-    keeps_sum = not tables.undiscounted[player]
-    if not keeps_sum:
-        # Episodes are of any length from one step on.
-        longest = 2 * visits(tables, profile)[player].sum()
-        points *= longest ** np.random.default_rng(0).random((len(points), 1, 1))
     try:
-        result = traced(function, player, profile)
-        with jax.enable_x64():
-            _check_indices(function, player, points[0], profile)
-        custom = Differentiated((result,), player, profile)
-        values, slopes = map(np.array, zip(*map(custom.tangent, points), strict=True))
+        yield subject
     except InputError:
         raise
     except Exception as error:
         advice = "Its argument has the fields own, states, players, joint and player."
         if isinstance(error, jax.errors.JAXTypeError):
             advice = "Write it with jax.numpy, and without `if` on the occupancies."
-        cause = str(error).partition("\n")[0].rstrip(".")
+        elif "verifier errors" in str(error):
+            advice = "If one of its arrays was used in single precision before, give it a copy."
+        cause = str(error).partition("\n")[0].rstrip(".:")
         raise InputError(f"{subject} raised {type(error).__name__}: {cause}. {advice}") from error
+
+
+def program_of(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
+    """The function as it is now, traced for a player of a game."""
+    with _blaming(function):
+        return traced(without_waiting(function, tables.acting), player, tables.uniform_profile())
+
+
+def validated(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
+    """Prepares a function; refuses it unless it is concave and JAX gives its true gradient."""
+    result, profile = program_of(function, player, tables), tables.uniform_profile()
+    points = _trial_points(tables.legal[player] & tables.timed[player][:, None])
+    keeps_sum = not tables.undiscounted[player]
+    if not keeps_sum:
+        # Episodes are of any length from one step on.
+        longest = 2 * visits(tables, profile)[player].sum()
+        points *= longest ** np.random.default_rng(0).random((len(points), 1, 1))
+    with _blaming(function) as subject:
+        with jax.enable_x64():
+            _check_indices(result.function, player, points[0], profile)
+        custom = Differentiated((result,), player, profile)
+        values, slopes = map(np.array, zip(*map(custom.tangent, points), strict=True))
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise InputError(f"{subject} or its gradient is NaN or infinite at some occupancies.")
     if _has_foreign_gradient(custom, points, values, slopes, keeps_sum):

@@ -14,7 +14,7 @@ import cmg_spiel as cmg
 from cmg_spiel.algorithms.engine import dynamics, mirror_ascent, response_iteration
 from cmg_spiel.algorithms.engine.estimates import Estimate
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
-from cmg_spiel.base import device
+from cmg_spiel.base import backend, device
 from cmg_spiel.evaluation.limits import penalized
 from cmg_spiel.seating import problem_of
 from cmg_spiel.utilities import Cap, Entropy, Logit
@@ -134,3 +134,10 @@ def test_a_game_that_does_not_fit_the_accelerator_stays_on_the_cpu(monkeypatch):
     monkeypatch.setattr(device, "default_device", lambda card=Card(): card)  # noqa: B008
     assert isinstance(device.accelerator(1000), Card) and device.accelerator(1001) is None
     assert device.with_room_for(1001).platform == "cpu"
+
+
+def test_a_loop_over_a_few_numbers_compiles():
+    def sweeps(values):
+        return backend.repeat(40, lambda x: backend.materialized(0.5 * x + 1), values)
+
+    assert jax.jit(sweeps)(jax.numpy.zeros(1)) == pytest.approx(2)

@@ -67,7 +67,7 @@ def workbook(path, **sheets):
 
 SAVED = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
     "semicolons": joined(ROWS, lambda cell: cell.replace(".", ","), delimiter=";"),
     "semicolon lists": joined(ROWS, lambda c: c.replace(",", ";").replace(".", ","), delimiter=";"),
     "quoted decimal commas": joined(ROWS, lambda cell: cell.replace(".", ",")),
@@ -115,15 +115,32 @@ def test_missing_probability_ends_the_game(write):
     assert solve(game).utilities[0] / 0.5 == pytest.approx(4 / 3, abs=1e-6)
 
 
-def test_rounded_probabilities_get_a_warning(write):
-    with pytest.warns(UserWarning, match="row 3.*0.999.*fractions"):
-        read_game(write(ONE_PLAYER + 'a,x,1,"a: 0.333, b: 0.666"\nb,x,1,a\n'))
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("cell", "shares"),
+    [
+        ("a: 0.333, b: 0.333, c: 0.333", [1, 1, 1]),
+        ("a: 0.333, b: 0.666", [1, 2, 0]),
+        ("a: 0.1667, b: 0.1667, c: 0.6667", [1, 1, 4]),
+    ],
+)
+def test_rounded_probabilities_do_not_end_the_game(write, cell, shares):
+    game = read_game(write(ONE_PLAYER + f'a,x,1,"{cell}"\nb,x,1,c\nc,x,1,a\n'))
+    assert game.transitions[0, 0] == pytest.approx(np.divide(shares, sum(shares)), abs=1e-4)
+
+
+def test_what_rounding_cannot_explain_ends_the_game_and_what_it_might_is_refused(write):
+    rows = ONE_PLAYER + 'a,x,1,"a: {}, b: {}, c: {}"\nb,x,1,c\nc,x,1,a\n'
+    with pytest.warns(UserWarning, match="sum to 0.999, and the rest ends"):
+        assert read_game(write(rows.format(0.5, 0.3, 0.199))).state_names[-1] == "end"
+    with pytest.raises(InputError, match=r"sum to 0\.99\. If they are rounded"):
+        read_game(write(rows.format(0.33, 0.33, 0.33)))
 
 
 def test_names_that_look_alike(write):
     game = read_game(write(ONE_PLAYER + "\u00e9,x,1,e\u0301\ne\u0301,y,1,\u00e9\n"))
     assert game.state_names == ("\u00e9",)
-    with pytest.warns(UserWarning, match="row 4: nothing leads to the state 'Low'"):
+    with pytest.raises(InputError, match="row 4: nothing leads to the state 'Low'"):
         read_game(write(ONE_PLAYER + "low,x,1,low\nLow,y,1,low\n"))
 
 

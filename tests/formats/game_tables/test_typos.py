@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 
-from cmg_spiel import InputError, read_game, read_play, write_game
+from cmg_spiel import InputError, read_game, read_play, tabularize, write_game
 from tests.formats.helpers import SAMPLES
 
 HEAD = "state,a_me,u_me,to_state"
@@ -33,24 +33,28 @@ def test_a_list_that_spills_into_the_next_column_is_refused(write, title):
     [
         (table('hi,x,1,"hi: 0.6, lo: 0.04" | lo,x,0,hi'), "row 3: the probabilities sum to 0.64,"),
         (table("s,x,1,s: 0.9 | s,y,1,s: 0.9 | s,z,1,s: 0.09"), "0.09 (one of 3 rows below 1)"),
-        (table("s,x,1,s: 0,6", f"{HEAD},note"), "sum to 0,"),
         (table("s,x,1,0.4", "state,a_me,u_me,phi_s"), "sum to 0.4,"),
-        (table("hi,x,1,lo | lo,x,0,hi | loo,y,5,hi"), "'loo', which may be a typo for 'lo'"),
-        (table("hgih,x,1,high | high,y,0,high"), "row 3: nothing leads to the state 'hgih'"),
-        (table("hi,x,1,hi | #REF!,y,9,hi"), "spreadsheet's error"),
-        (table("s,x,1,s,1", f"{HEAD},start_prob"), "title it start_probability"),
-        (table("s,x,1,s,0.9", f"{HEAD},Discount"), "'Discount' is ignored"),
     ],
 )
-def test_a_likely_slip_gets_a_warning(write, text, doubt):
+def test_a_chance_of_ending_is_told_of(write, text, doubt):
     (message,) = warnings_of(read_game, write(text))
     assert doubt in message
 
 
-def test_slips_of_several_kinds_share_one_warning(write):
-    path = write(table("lo,x,1,lo: 0.5,1 | loo,y,1,lo,0", f"{HEAD},initial"))
-    (message,) = warnings_of(read_game, path)
-    assert len(message.splitlines()) == 3
+@pytest.mark.parametrize(
+    "text, doubt",
+    [
+        (table("s,x,1,s: 0,6", f"{HEAD},note"), "If a decimal comma has cut it"),
+        (table("hi,x,1,lo | lo,x,0,hi | loo,y,5,hi"), "'loo', which may be a typo for 'lo'"),
+        (table("hgih,x,1,high | high,y,0,high"), "row 3: nothing leads to the state 'hgih'"),
+        (table("hi,x,1,hi | #REF!,y,9,hi"), "spreadsheet's error"),
+        (table("s,x,1,s,1", f"{HEAD},start_prob"), "title it start_probability"),
+        (table("s,x,1,s,0.9", f"{HEAD},Discount"), "'Discount' would be ignored"),
+    ],
+)
+def test_a_likely_slip_is_refused(write, text, doubt):
+    with pytest.raises(InputError, match=doubt):
+        read_game(write(text))
 
 
 @pytest.mark.parametrize(
@@ -72,20 +76,17 @@ def test_a_sound_table_gets_no_warning(write, text):
 
 
 def test_a_written_game_gets_no_warning(tmp_path):
-    write_game("pig(winscore=4)", tmp_path / "pig.csv")
+    write_game(tabularize("pig(winscore=4)", discount=0.9), tmp_path / "pig.csv")
     assert warnings_of(read_game, tmp_path / "pig.csv") == []
 
 
-def test_a_tally_whose_counts_are_ignored(write):
-    (message,) = warnings_of(read_play, write(TALLY), "cmg_ipd")
-    assert "columns={'count': 'n'}" in message
-    assert warnings_of(read_play, write(TALLY), "cmg_ipd", columns={"count": "n"}) == []
-    assert warnings_of(read_play, write(TALLY + "C/C,p1,C,4\n"), "cmg_ipd") == []
-
-
-def test_a_log_that_counts_players_from_one(write):
-    with pytest.raises(InputError, match=r"no player 2.*counts from 1.*'p0'"):
-        read_play(write("state,player,action\nC/C,1,C\nC/C,2,C\n"), "cmg_ipd")
+def test_a_tally_is_read_with_its_counts_or_refused(write):
+    assert read_play(write(TALLY), "cmg_ipd").counts[0][0].tolist() == [90, 10]
+    assert read_play(write(TALLY + "C/C,p1,C,4\n"), "cmg_ipd").counts[0][0].tolist() == [1, 1]
+    unknown = write(TALLY.replace(",n", ",total"))
+    with pytest.raises(InputError, match=r"columns={'count': 'total'}"):
+        read_play(unknown, "cmg_ipd")
+    assert read_play(unknown, "cmg_ipd", columns={"count": None}).counts[0].sum() == 2
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import gzip
 import lzma
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -50,7 +51,7 @@ def test_true_and_false_stand_for_1_and_0():
 def test_a_packed_log_is_read_and_a_damaged_one_refused(packer, tmp_path):
     packed, path = (
         packer.compress(b"state,player,action\nC/C,p0,C\nC/C,p1,D\n"),
-        tmp_path / "log.gz",
+        tmp_path / f"log.csv.{ {gzip: 'gz', bz2: 'bz2', lzma: 'xz'}[packer] }",
     )
     path.write_bytes(packed)
     assert cmg.read_play(path, "cmg_ipd").counts[1][0].tolist() == [0, 1]
@@ -59,27 +60,20 @@ def test_a_packed_log_is_read_and_a_damaged_one_refused(packer, tmp_path):
         cmg.read_play(path, "cmg_ipd")
 
 
-@pytest.mark.parametrize(
-    ("content", "kind"),
-    [
-        (b"PAR1\x15\x04\x15\x90", "Parquet"),
-        (gzip.compress(b"RDX3\nX\n\0\0\0\x03"), "data file of R"),
-        (pickle.dumps(PAIRS), "a pickle"),
-    ],
-    ids=["parquet", "rda", "pickle"],
-)
-def test_a_binary_file_is_named_by_its_format(content, kind, tmp_path):
-    (tmp_path / "log.bin").write_bytes(content)
-    with pytest.raises(cmg.InputError, match=kind):
+def test_a_binary_file_of_an_unknown_kind_is_refused(tmp_path):
+    (tmp_path / "log.bin").write_bytes(pickle.dumps(PAIRS))
+    with pytest.raises(cmg.InputError, match=r"no text.*needs its usual suffix"):
         cmg.read_play(tmp_path / "log.bin", "cmg_ipd")
 
 
-def test_new_partners_without_a_supergame_are_told_of():
+def test_a_new_partner_begins_a_new_match():
     rows = [
         (period, subject, subject ^ (1 if period <= 4 else 2), "C")
         for period in range(1, 9)
         for subject in range(4)
     ]
     log = pd.DataFrame(rows, columns=["period", "subject", "partner", "action"])
-    with pytest.warns(UserWarning, match="new partner, as in 4 rows"):
-        cmg.read_play(log, "cmg_ipd")
+    grouped = log.assign(group=np.minimum(log.subject, log.partner)).drop(columns="partner")
+    for each in log, grouped, log.assign(opponent_action="C"):
+        assert cmg.read_play(each, "cmg_ipd").counts[0].sum() == 4 * 6
+    assert cmg.read_play(log.assign(supergame=1), "cmg_ipd").counts[0].sum() == 4 * 7

@@ -129,7 +129,7 @@ def test_first_periods_count_where_the_game_has_one_start(write):
         (BY_STATE, {"columns": {"player": "playr"}}, "Did you mean 'player'"),
         (BY_STATE, {"actions": {"C": "X"}}, "no action 'X'"),
         (BY_STATE, {"smoothing": -1}, "smoothing"),
-        (BY_STATE + "C/X,2,C\nC/C,0,\n", {}, "(?s)3 faults.*'C/X'.*no player 2.*row 7: action is"),
+        (BY_STATE + "C/X,2,C\nC/C,0,\n", {}, "(?s)2 faults.*'C/X'.*no player 2"),
         (BY_PERIOD.replace("7,1,2", "7,1,1.5"), {}, "row 3: period is '1.5'"),
         (BY_PERIOD.replace("7,1,2", ",1,2"), {}, "row 3: subject is missing"),
         (BY_PERIOD.replace("7,1,2", "7,NA,2"), {}, "row 3: supergame is missing"),
@@ -193,7 +193,7 @@ def test_a_row_may_give_the_period_before(write, blank):
     log = "subject,supergame,period,last_own,last_other,action\n"
     log += f"1,1,1,{blank},{blank},C\n1,1,2,C,D,D\n"
     assert counted(read_play(write(log), IPD)) == D_AFTER_CD
-    with pytest.raises(InputError, match="row 3: last_other is empty"):
+    with pytest.raises(InputError, match="nothing to count"):
         read_play(write(log.replace("C,D,D", "C,,D")), IPD)
 
 

@@ -44,7 +44,7 @@ def test_any_markov_game_plays_and_has_the_returns_of_its_tables(shape):
     assert pyspiel.nash_conv(*cmg.to_pyspiel_policy(game, profile)) == pytest.approx(
         nash_conv, abs=1e-12
     )
-    assert_same_tables(cmg.tabularize(game), markov)
+    assert_same_tables(cmg.tabularize(game, episodic=False), markov)
 
 
 def test_the_return_is_the_value_less_what_lies_past_the_horizon():

@@ -24,12 +24,13 @@ REPEATED = "repeated_game(stage_game=matrix_pd(),num_repetitions=3)"
 GAMES = {
     "registered": lambda: "cmg_warehouse",
     "arrays": lambda: random_game(0, actions=(2, 3, 1), illegal=0.3),
-    "simultaneous": lambda: "oshi_zumo(coins=3,size=1)",
+    "simultaneous": lambda: cmg.tabularize("oshi_zumo(coins=3,size=1)", discount=0.99),
+    "timed": lambda: "oshi_zumo(coins=3,size=1,horizon=8)",
     "turn-based": lambda: "nim(pile_sizes=2;3)",
     "chance": lambda: "catch(rows=3,columns=2)",
-    "pathfinding": lambda: "pathfinding(grid=aA\nbB)",
+    "pathfinding": lambda: "pathfinding(grid=aA\nbB,horizon=8)",
     "python": lambda: "python_iterated_prisoners_dilemma",
-    "third party": lambda: "test_corridor",
+    "third party": lambda: cmg.tabularize("test_corridor", episodic=False),
     "matrix in memory": lambda: pyspiel.create_matrix_game([[1, 2, 3]] * 2, [[4, 5, 6]] * 2),
     "repeated in memory": lambda: pyspiel.create_repeated_game(
         "matrix_rps", {"num_repetitions": 5}
@@ -92,7 +93,7 @@ def test_copies_and_pickles_play_the_same_and_are_independent(case):
 
 
 def test_players_who_observe_the_same_have_their_own_rows():
-    policy = cmg.to_tabular_policy(REPEATED, [[[1, 0]] * 5, [[0, 1]] * 5])
+    policy = cmg.to_tabular_policy(REPEATED, [[[1, 0]] * 10, [[0, 1]] * 10])
     state = pyspiel.load_game(REPEATED).new_initial_state()
     assert state.observation_string(0) == state.observation_string(1)
     assert [policy(state, player) for player in (0, 1)] == [{0: 1, 1: 0}, {0: 0, 1: 1}]
@@ -101,7 +102,7 @@ def test_players_who_observe_the_same_have_their_own_rows():
 
 
 def test_it_also_plays_in_the_turn_based_version_of_its_game():
-    policy = cmg.to_tabular_policy(REPEATED, [[[1, 0]] * 5, [[0, 1]] * 5])
+    policy = cmg.to_tabular_policy(REPEATED, [[[1, 0]] * 10, [[0, 1]] * 10])
     state = pyspiel.convert_to_turn_based(policy.game).new_initial_state()
     assert [policy(state), policy(state.child(0))] == [{0: 1, 1: 0}, {0: 0, 1: 1}]
 
@@ -140,7 +141,7 @@ def test_bots_play_to_the_end_even_where_action_zero_is_the_only_one(case):
 
 def test_openspiels_own_policies_are_read():
     game = pyspiel.load_game("cmg_ipd(horizon=2)")
-    markov, tabular = cmg.tabularize(game), spiel_policy.TabularPolicy(game)
+    markov, tabular = cmg.tabularize(game, episodic=False), spiel_policy.TabularPolicy(game)
     tabular.policy_for_key("1:C/D")[:] = [0.1, 0.9]
     assert to_profile(markov, tabular)[1][:, 0].tolist() == [0.5, 0.1, 0.5, 0.5]
     mixed = to_profile(markov, [spiel_policy.FirstActionPolicy(game), tabular])
@@ -182,7 +183,7 @@ def test_a_policy_that_does_not_fit_is_refused(policy, message):
 
 def test_a_policy_for_a_smaller_grid_is_refused():
     small = cmg.solve("cmg_pathfinding(grid=aA)").policy
-    with pytest.raises(cmg.InputError, match="has no state 'r1c0'"):
+    with pytest.raises(cmg.InputError, match="no policy for the state 'r1c0'"):
         cmg.evaluate("cmg_pathfinding(grid=aA/..)", small)
 
 
@@ -289,7 +290,7 @@ class Network(spiel_policy.Policy):
 
 def test_policies_meet_the_states_of_the_users_own_game():
     game = pyspiel.load_game("cliff_walking")
-    uniform = cmg.to_tabular_policy(game, Network(game))
+    uniform = cmg.to_tabular_policy(cmg.tabularize(game, episodic=False), Network(game))
     np.testing.assert_array_equal(uniform.action_probability_array, 0.25)
     assert uniform.state_in.shape == (25, 400)
     assert {str(state.get_game()) for state in uniform.states} == {str(game)}
@@ -298,8 +299,7 @@ def test_policies_meet_the_states_of_the_users_own_game():
 
 def test_states_past_the_time_limit_are_named_as_such():
     game = pyspiel.load_game("cliff_walking(horizon=3)")
-    with pytest.warns(UserWarning, match="would cut the walk short"):
-        tables = cmg.tabularize(game)
+    tables = cmg.tabularize(game, episodic=False)
     with pytest.raises(cmg.InputError, match="beyond the game's time limit"):
         cmg.evaluate(tables, Network(game))
     policy = cmg.to_tabular_policy(tables, spiel_policy.UniformRandomPolicy(game))
@@ -362,4 +362,5 @@ def test_a_solution_or_a_frame_is_matched_by_name_where_the_order_differs():
     for policy in (solution, [frame, solution]):
         assert cmg.evaluate(turned, policy).exploitability < 1e-7
     numbered = cmg.MarkovGame(game.transitions, game.rewards, 0.9, action_names=["2", "1", "0"])
-    assert cmg.evaluate(numbered, list(map(pd.DataFrame, solution.profile))).exploitability < 1e-7
+    with pytest.raises(cmg.InputError, match="could be labels"):
+        cmg.evaluate(numbered, list(map(pd.DataFrame, solution.profile)))

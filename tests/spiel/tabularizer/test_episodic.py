@@ -1,4 +1,4 @@
-"""With `episodic`, the tables are the game as OpenSpiel plays it, and OpenSpiel agrees."""
+"""By default, the tables are the game as OpenSpiel plays it, and OpenSpiel agrees."""
 
 import functools
 import itertools
@@ -40,9 +40,11 @@ EVALUATED = [
 @pytest.mark.parametrize("name", EVALUATED)
 def test_openspiel_finds_no_gain_in_a_solution_and_our_gain_in_any_policy(name):
     game = pyspiel.load_game(name)
-    markov = cmg.tabularize(game, episodic=True)
-    solution = cmg.solve(markov)
-    assert solution.converged
+    markov, solution = cmg.tabularize(game, episodic=True), cmg.solve(game)
+    is_turn_based = game.get_type().dynamics == pyspiel.GameType.Dynamics.SEQUENTIAL
+    players = [solution.policy] * game.num_players() if is_turn_based else solution.policy
+    value = expected_game_score.policy_value(game.new_initial_state(), players)
+    assert solution.converged and solution.returns == pytest.approx(value, abs=1e-9)
     assert "neighbouring" not in solution.message
     assert exploitability.nash_conv(game, solution.policy) < 1e-6
 

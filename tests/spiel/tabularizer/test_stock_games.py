@@ -30,7 +30,11 @@ NON_TERMINAL_STATES = {
     "matching_pennies_3p": 1,
     "blotto": 1,
 }
-solved = functools.cache(cmg.solve)
+
+
+@functools.cache
+def solved(name):
+    return cmg.solve(cmg.tabularize(name, episodic=False))
 
 
 def discounted_rollout(policy, discount, rng):
@@ -103,9 +107,8 @@ def test_rollouts_in_markov_soccer_agree_with_the_computed_values(opponent):
         ("catch(rows=4,columns=3)", 3),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The horizon")
 def test_the_tables_give_the_returns_of_the_original_game(name, horizon):
-    markov = cmg.tabularize(name, discount=None if "python" in name else 1 - 1e-15)
+    markov = cmg.tabularize(name, discount=None if "python" in name else 1 - 1e-15, episodic=False)
     profile = random_profile(markov, 0)
     policy = cmg.to_tabular_policy(markov, profile)
     sequential = policy.game_type.dynamics == pyspiel.GameType.Dynamics.SEQUENTIAL
@@ -129,6 +132,6 @@ def test_openspiels_python_games_need_no_import():
 
 
 def test_a_sparse_game_with_chance_is_searched_for_the_states_in_reach():
-    game = cmg.tabularize("pig(winscore=6)")
+    game = cmg.tabularize("pig(winscore=6)", discount=0.99)
     assert tables_of(game).reachable.all()
     assert cmg.solve(game).converged

@@ -1,8 +1,8 @@
 """What the walk makes of endings, chance, turns and horizons, and what it refuses."""
 
+import functools
 import itertools
 import tracemalloc
-import warnings
 
 import numpy as np
 import pyspiel
@@ -15,12 +15,13 @@ from tests.spiel.reference import assert_same_tables
 from tests.spiel.scripted import Scripted
 
 PYTHON_IPD = "python_iterated_prisoners_dilemma"
+discounted = functools.partial(cmg.tabularize, episodic=False)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_walk_undoes_to_spiel(seed):
     markov = random_game(seed, states=3, actions=(2, 3, 1)[: seed % 3 + 1], illegal=0.2)
-    walked = cmg.tabularize(cmg.to_spiel(markov), state_key=lambda s: s.observation_string(0))
+    walked = discounted(cmg.to_spiel(markov), state_key=lambda s: s.observation_string(0))
     np.testing.assert_allclose(walked.transitions, markov.transitions, atol=1e-14)
     np.testing.assert_allclose(walked.rewards, markov.rewards, atol=1e-14)
     np.testing.assert_allclose(walked.discounts, markov.discounts)
@@ -28,12 +29,12 @@ def test_the_walk_undoes_to_spiel(seed):
 
 
 def test_a_steady_chance_of_ending_becomes_the_discount_once():
-    game = cmg.tabularize(f"{PYTHON_IPD}(termination_probability=0.25)")
+    game = discounted(f"{PYTHON_IPD}(termination_probability=0.25)")
     assert game.discounts.tolist() == [0.75, 0.75]
     assert game.transitions[0].reshape(4, 5).tolist() == np.eye(5)[1:].tolist()
     assert game.rewards[0, 3].tolist() == [[5, 0], [10, 1]]
-    for name in (PYTHON_IPD, "cmg_ipd", cmg.tabularize("cmg_ipd")):
-        assert cmg.tabularize(name, discount=(0.5, 0.6)).discounts.tolist() == [0.5, 0.6]
+    for name in (PYTHON_IPD, "cmg_ipd", discounted("cmg_ipd")):
+        assert discounted(name, discount=(0.5, 0.6)).discounts.tolist() == [0.5, 0.6]
 
 
 def test_a_one_shot_game_has_one_state_and_its_payoffs_as_utilities():
@@ -44,15 +45,15 @@ def test_a_one_shot_game_has_one_state_and_its_payoffs_as_utilities():
 
 def test_endings_absorb_or_restart():
     game = Scripted(over=lambda moves: 1 in moves, show=lambda moves: "on")
-    absorbing = cmg.tabularize(game)
+    absorbing = discounted(game)
     assert absorbing.state_names == ("on", "terminal")
     assert absorbing.transitions.tolist() == [[[1, 0], [0, 1]], [[0, 1], [0, 0]]]
     assert absorbing.rewards.tolist() == [[[0, 1], [0, 0]]]
     assert absorbing.discounts.tolist() == [0.99]
-    restarting = cmg.tabularize("catch(rows=3,columns=3)", on_terminal="restart")
+    restarting = discounted("catch(rows=3,columns=3)", on_terminal="restart")
     assert "terminal" not in restarting.state_names
     np.testing.assert_allclose(restarting.transitions[-1, 0], restarting.initial)
-    assert cmg.solve(cmg.tabularize(game, on_terminal="restart")).utilities == pytest.approx(
+    assert cmg.solve(discounted(game, on_terminal="restart")).utilities == pytest.approx(
         [1], abs=1e-6
     )
 
@@ -63,7 +64,7 @@ def test_a_game_that_may_end_before_the_first_move():
         over=lambda moves: moves[:1] == [1],
         show=lambda moves: "terminal",
     )
-    markov = cmg.tabularize(game)
+    markov = discounted(game)
     assert (markov.initial.tolist(), markov.state_names) == (
         [0.75, 0.25],
         ("terminal", "terminal #2"),
@@ -79,20 +80,20 @@ def test_a_die_that_is_rolled_until_it_shows_something_is_folded():
         over=lambda moves: moves.count(0) >= 3 and moves[-1] > 7,
         length=3,
     )
-    markov = cmg.tabularize(game)
+    markov = discounted(game)
     assert markov.initial[markov.state_names.index("[9]")] == pytest.approx(0.75)
     assert markov.rewards.ravel() == pytest.approx([0.75, 0.75])
 
 
 def test_a_player_who_does_not_move_has_one_legal_action():
-    game = cmg.tabularize("nim(pile_sizes=3)")
+    game = discounted("nim(pile_sizes=3)")
     counts = np.array([legal.sum(axis=1) for legal in game.legal]).T
     assert counts[0].tolist() == [3, 1]
     assert counts.min(axis=1).tolist() == [1] * game.num_states
 
 
 def test_only_actions_that_are_legal_somewhere_are_kept():
-    markov = cmg.tabularize(Scripted(legal=lambda moves: [3, 70]))
+    markov = discounted(Scripted(legal=lambda moves: [3, 70]))
     assert markov.action_names == (("move 3", "move 70"),)
     policy = cmg.solve(markov).policy
     assert policy.action_probabilities(policy.game.new_initial_state())[70] == pytest.approx(1)
@@ -102,7 +103,7 @@ def test_only_actions_that_are_legal_somewhere_are_kept():
     "key", [np.array, list, lambda moves: {0: None}.get(len(moves), moves[-1:] == [1])]
 )
 def test_a_key_may_be_an_array_a_list_or_a_number(key):
-    assert cmg.tabularize(Scripted(), state_key=lambda s: key(s.history()[-1:])).num_states == 3
+    assert discounted(Scripted(), state_key=lambda s: key(s.history()[-1:])).num_states == 3
 
 
 HIDDEN = {
@@ -126,29 +127,29 @@ def test_two_histories_that_share_a_key_but_differ_are_named(rules, difference):
     game = Scripted(show=lambda moves: "same", **rules)
     message = rf"histories \[\] and \[1\] both have the key 'same', .*: {difference}.*state_key="
     with pytest.raises(cmg.InputError, match=message):
-        cmg.tabularize(game)
-    assert cmg.tabularize(game, state_key=lambda s: s.history()[-1:] == [1]).num_states >= 2
+        discounted(game)
+    assert discounted(game, state_key=lambda s: s.history()[-1:] == [1]).num_states >= 2
 
 
 def test_a_difference_that_takes_many_steps_to_show_is_found():
     with pytest.raises(cmg.InputError, match="pays player 0"):
-        cmg.tabularize(Scripted(total=lambda moves: float(sum(moves) >= 20)))
+        discounted(Scripted(total=lambda moves: float(sum(moves) >= 20)))
 
 
 def test_the_drawing_of_stock_pathfinding_is_not_enough():
     with pytest.raises(cmg.InputError, match=r"both have the key.*pays player"):
-        cmg.tabularize("pathfinding(grid=A.B\n...\nb.a)", state_key=str)
+        discounted("pathfinding(grid=A.B\n...\nb.a)", state_key=str)
 
 
 def test_returns_that_are_summed_in_float32_pass():
     game = Scripted(total=lambda moves: float(np.float32(0.1) * np.float32(sum(moves))))
-    assert cmg.tabularize(game).rewards[0, :, 1] == pytest.approx(0.1, rel=1e-6)
+    assert discounted(game).rewards[0, :, 1] == pytest.approx(0.1, rel=1e-6)
 
 
 def test_a_key_that_is_no_function_of_the_state_is_noticed():
     calls = itertools.count()
     with pytest.raises(cmg.InputError, match="another key when it was played again"):
-        cmg.tabularize(Scripted(length=2), state_key=lambda state: next(calls))
+        discounted(Scripted(length=2), state_key=lambda state: next(calls))
 
 
 @pytest.mark.parametrize(
@@ -164,18 +165,14 @@ def test_a_key_that_is_no_function_of_the_state_is_noticed():
     ],
 )
 def test_a_short_horizon_does_not_change_the_tables(short, long):
-    with warnings.catch_warnings(action="error"):
-        expected = cmg.tabularize(long)
-    with pytest.warns(UserWarning, match="would cut the walk short"):
-        assert_same_tables(cmg.tabularize(short), expected)
+    assert_same_tables(discounted(short), discounted(long))
 
 
-@pytest.mark.filterwarnings("ignore:The horizon")
 @pytest.mark.parametrize("game", ["markov_soccer(grid=..\nAO\nB.", "pig(winscore=4"])
 def test_games_that_count_time_their_own_way_have_the_same_tables_at_any_horizon(game):
-    expected = cmg.tabularize(f"{game})")
+    expected = discounted(f"{game})")
     for horizon in (5, 20):
-        assert_same_tables(cmg.tabularize(f"{game},horizon={horizon})"), expected)
+        assert_same_tables(discounted(f"{game},horizon={horizon})"), expected)
 
 
 def test_what_a_time_limit_pays_is_never_dropped_silently():
@@ -183,41 +180,34 @@ def test_what_a_time_limit_pays_is_never_dropped_silently():
         return Scripted(length, total=lambda moves: float(len(moves) == length), **kind)
 
     with pytest.raises(cmg.InputError, match="horizon of 10 steps changes the rewards"):
-        cmg.tabularize(paid_at(10))
+        discounted(paid_at(10))
     with pytest.raises(cmg.InputError, match="pays only at its end"):
-        cmg.tabularize(paid_at(1000, paid=pyspiel.GameType.RewardModel.TERMINAL))
-    with pytest.warns(UserWarning, match="changes rewards"):
-        cmg.tabularize("oshi_zumo(coins=2,size=3,horizon=6)")
-    timed = cmg.tabularize(paid_at(10), state_key=lambda state: len(state.history()))
+        discounted(paid_at(1000, paid=pyspiel.GameType.RewardModel.TERMINAL))
+    timed = discounted(paid_at(10), state_key=lambda state: len(state.history()))
     assert timed.rewards[0, :, 0].tolist() == [0] * 9 + [1, 0]
 
 
 def test_a_key_with_the_time_keeps_the_horizon():
-    markov = cmg.tabularize(
-        "cliff_walking(horizon=2)", state_key=lambda s: (str(s), len(s.history()))
-    )
+    markov = discounted("cliff_walking(horizon=2)", state_key=lambda s: (str(s), len(s.history())))
     assert markov.num_states == 1 + 2 + 1
     assert cmg.solve(markov).utilities / 0.01 == pytest.approx([-1.99], abs=1e-3)
 
 
 def test_a_horizon_that_cannot_be_lifted_is_refused_only_if_it_cuts_the_walk():
     with pytest.raises(cmg.InputError, match="horizon of 4 steps cuts the walk short"):
-        cmg.tabularize("test_corridor(horizon=4,cap=10)")
-    assert_same_tables(
-        cmg.tabularize("test_corridor(horizon=7,cap=10)"), cmg.tabularize("test_corridor")
-    )
+        discounted("test_corridor(horizon=4,cap=10)")
+    assert_same_tables(discounted("test_corridor(horizon=7,cap=10)"), discounted("test_corridor"))
 
 
 def test_a_horizon_that_changes_the_rewards_is_not_lifted():
-    markov = cmg.tabularize("test_corridor(horizon=50,scaled=true)")
+    markov = discounted("test_corridor(horizon=50,scaled=true)")
     assert markov.rewards.max() == pytest.approx(1 / 50)
 
 
-@pytest.mark.filterwarnings("ignore:The horizon")
 def test_a_repeated_game_that_does_not_reload_gets_a_longer_horizon_too():
     game = pyspiel.create_repeated_game("matrix_pd", {"num_repetitions": 1})
-    expected = cmg.tabularize("repeated_game(stage_game=matrix_pd(),num_repetitions=9)")
-    assert_same_tables(cmg.tabularize(game), expected)
+    expected = discounted("repeated_game(stage_game=matrix_pd(),num_repetitions=9)")
+    assert_same_tables(discounted(game), expected)
 
 
 @pytest.mark.parametrize(
@@ -266,7 +256,7 @@ def test_the_other_limits_grow_with_max_states(monkeypatch, limit, message):
     monkeypatch.setattr(walk, limit, 50)
     with pytest.raises(cmg.InputError, match=f"more than 50 {message}"):
         cmg.tabularize("cliff_walking")
-    assert cmg.tabularize("cliff_walking", max_states=100 * walk.MAX_STATES).num_states == 26
+    assert discounted("cliff_walking", max_states=100 * walk.MAX_STATES).num_states == 26
 
 
 @pytest.mark.parametrize(
@@ -274,7 +264,7 @@ def test_the_other_limits_grow_with_max_states(monkeypatch, limit, message):
     [
         ({"on_terminal": "restrat"}, "Did you mean 'restart'"),
         ({"discount": 2}, "discount must be"),
-        ({"episodic": "yes"}, "episodic must be True or False"),
+        ({"episodic": "yes"}, "episodic must be True, False or None"),
         ({"episodic": True, "discount": 0.9}, "Leave out discount"),
         ({"discount": (0.5, 0.5)}, "one for each of 1 players"),
         ({"max_states": 0}, "max_states must be"),
@@ -313,7 +303,7 @@ def test_a_large_game_is_refused_before_it_is_counted(name, message):
 @pytest.mark.parametrize("name", ["tic_tac_toe", "pig(winscore=10)", "goofspiel(num_cards=4)"])
 def test_the_estimate_of_a_games_size_errs_low(name, monkeypatch):
     monkeypatch.setattr(size_estimate, "_MOST_SECONDS", 0.5)
-    game, states = pyspiel.load_game(name), cmg.tabularize(name).num_states - 1
+    game, states = pyspiel.load_game(name), cmg.tabularize(name, episodic=False).num_states - 1
     assert size_estimate.size_beyond(game, str, size_estimate.Size(states * 1.01, np.inf)) is None
     monkeypatch.undo()
     assert (

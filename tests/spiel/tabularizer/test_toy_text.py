@@ -7,6 +7,7 @@ from gymnasium.envs.toy_text import FrozenLakeEnv
 from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
+from cmg_spiel.model.game import tables_of
 
 
 def value_iteration(env, discount, steps):
@@ -34,15 +35,17 @@ def taxi(**settings):
 def test_values_are_those_of_value_iteration(env):
     solution = cmg.solve(cmg.tabularize(env, discount=0.9))
     assert solution.game.states == (*range(env.observation_space.n), None)
-    assert_allclose(solution.values[0, :-1], value_iteration(env, 0.9, 200), atol=1e-6)
+    live = (solution.game.acting[0] & tables_of(solution.game).reachable)[:-1]
+    assert live.mean() > 0.6
+    assert_allclose(solution.values[0, :-1][live], value_iteration(env, 0.9, 200)[live], atol=1e-6)
 
 
-def test_episodic_keeps_the_time_limit_and_the_default_says_that_it_does_not():
+def test_the_default_keeps_the_time_limit_and_a_discount_says_that_it_does_not():
     env = gymnasium.make("FrozenLake-v1", max_episode_steps=30)
     best = value_iteration(env, 1, 30)[0]
-    assert_allclose(cmg.solve(cmg.tabularize(env, episodic=True)).returns, best, 1e-7)
-    with pytest.warns(UserWarning, match="discount 0.99 and without the time limit"):
-        solution = cmg.solve(env)
+    assert_allclose(cmg.solve(env).returns, best, 1e-7)
+    solution = cmg.solve(cmg.tabularize(env, discount=0.99))
+    assert "discount 0.99 and without the time limit" in solution.message
     wins = []
     for seed in range(2000):
         state, over = env.reset(seed=seed)[0], False

@@ -241,3 +241,7 @@ def test_recycled_inverses_give_the_steps_of_fresh_factors(make, settings, monke
     assert recycled.loss == pytest.approx(fresh.loss, rel=1e-6)
     for found, expected in zip(recycled.profile, fresh.profile, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_an_optimizer_may_hold_a_random_key():
+    assert last("cmg_ipd", steps=5, optimizer=optax.noisy_sgd(0.1, key=0)).step == 5

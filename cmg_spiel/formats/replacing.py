@@ -1,4 +1,4 @@
-"""Tells an earlier output, which a command may replace, from any other file."""
+"""Tells an earlier output, which may be replaced, from any other file."""
 
 import re
 
@@ -7,7 +7,7 @@ from cmg_spiel.formats.atomic import PathLike, as_path, reporting
 
 # For each kind of output, its description and what marks it.
 _KINDS = {
-    "solution": ("a saved solution", rb'\A\{\s*"format":\s*"cmg_spiel solution"'),
+    "solution": ("a saved solution", rb'"format":\s*"cmg_spiel solution"'),
     "csv": ("a policy exported as CSV", rb"\Astate,player,action,probability\r?\n"),
     "table": ("an exported table", rb"\Astate,player,action,probability,occupancy,action_value,"),
     "json": ("a policy exported as JSON", rb'\A\{"\d+:(?:[^"\\]|\\.)*+": \[\[\d+, '),
@@ -16,13 +16,17 @@ _KINDS = {
 }
 
 
-def check_replaceable(flag: str, path: PathLike, kind: str) -> None:
+def check_replaceable(path: PathLike, kind: str, flag: str = "") -> None:
     """An empty file, a device and a pipe have nothing to lose."""
     description, mark = _KINDS[kind]
     with reporting("read", path):
         content = as_path(path).read_bytes() if as_path(path).is_file() else b""
     if content and not re.search(mark, content):
-        raise InputError(
-            f"--{flag}={path} would replace a file that is not {description}. Choose another "
-            "name, or remove the file."
-        )
+        raise replacing_error(path, description, flag)
+
+
+def replacing_error(path: PathLike, description: str, flag: str = "") -> InputError:
+    return InputError(
+        f"{f'--{flag}=' if flag else 'Writing '}{path} would replace a file that is not "
+        f"{description}. Choose another name, or remove the file."
+    )

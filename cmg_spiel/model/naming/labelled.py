@@ -1,0 +1,207 @@
+"""Puts whatever has labels into the order of a game: frames, series, dicts and other games' tables.
+
+Every such argument passes through here, and `checks.float_array` refuses one that has not.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cmg_spiel.base import checks
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.errors import InputError
+from cmg_spiel.model.naming.labels import UNKNOWN, Labels, player_labels
+from cmg_spiel.model.naming.names import TERMINAL, Names, is_numbered, untimed_names
+
+
+class SavedList(list[Any]):
+    """A list from a file, which goes by the `names` that its entries had there."""
+
+    names: Sequence[str]
+
+
+def has_labels(given: Any) -> bool:
+    return isinstance(given, Mapping) or checks.is_pandas(given)
+
+
+def shape_of(given: Any) -> tuple[int, ...]:
+    """That of an array, or of nested lists and dicts by their first entries."""
+    if isinstance(given, list | tuple | Mapping) and given:
+        first = next(iter(given.values() if isinstance(given, Mapping) else given))
+        return len(given), *shape_of(first)
+    return np.shape(given)
+
+
+def holds_labels(name: str, axis: Any, labels: Labels) -> bool:
+    """Whether an axis of pandas holds labels. Its default 0, 1, 2, .. are positions."""
+    if not checks.is_default_axis(axis):
+        return True
+    found = [labels.find(number) for number in axis] if labels.has_numerals else [UNKNOWN]
+    if UNKNOWN not in found and found != list(axis):
+        raise InputError(
+            f"In {name}, the {labels.kind}s 0, 1, .. could be labels or positions, since the game "
+            f"lists them as {', '.join(labels.names[:4])}{', ...' * (len(labels.names) > 4)}. For "
+            "labels, name the axis with rename_axis. For positions, pass to_numpy()."
+        )
+    return False
+
+
+def in_order(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
+    """An array or nested lists, in the game's order along each axis that has labels.
+
+    Args:
+        name: What an error calls it.
+        axes: The labels of its first axes. A state without its time stands for all times.
+        fill: The entry for a label that is left out. If None, only `terminal` may be, and gets 0.
+    """
+    if not axes:
+        return given
+    if isinstance(given, SavedList):
+        given = (
+            dict(zip(given.names, given, strict=False)) if given.names != axes[0].names else given
+        )
+    if checks.is_pandas(given):
+        table = given.to_numpy()
+        for number, (axis, labels) in enumerate(zip(given.axes, axes, strict=False)):
+            if holds_labels(name, axis, labels):
+                rows = _rows(name, list(axis.to_numpy()), labels, fill)
+                table = _taken(table, rows, number, fill or 0)
+        return table
+    if isinstance(given, Mapping):
+        entries = [in_order(name, each, *axes[1:], fill=fill) for each in given.values()]
+        rows = _rows(name, list(given), axes[0], fill)
+        if np.any(rows == UNKNOWN):
+            entries.append(np.full(np.shape(entries[0]) if entries else (), fill or 0).tolist())
+        return [entries[row] for row in rows]
+    if isinstance(given, list | tuple) and len(axes) > 1:
+        return [in_order(name, each, *axes[1:], fill=fill) for each in given]
+    return given
+
+
+def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = None) -> Array:
+    """`in_order` as floats. An array may leave out `terminal`, or the time in the states."""
+    table = checks.float_array(name, in_order(name, given, states, *axes, fill=fill))
+    if not table.ndim or len(table) == len(states.names):
+        return table
+    for own in (states, states.untimed) if states.has_own_order else (states,):
+        if own and len(table) in (len(own.names), len(own.names) - (own.names[-1] == TERMINAL)):
+            rows = np.arange(len(own.names)) if own is states else states.origins
+            return _taken(table, np.where(rows < len(table), rows, UNKNOWN), 0, 0)
+    return table
+
+
+def by_player(name: str, given: Any, names: Names) -> Any:
+    """A dict or a series by player as a list; anything else as it is."""
+    if has_labels(given) and getattr(given, "ndim", 1) == 1:
+        return list(in_order(name, given, player_labels(names)))
+    return given
+
+
+def _rows(name: str, keys: list[Any], labels: Labels, fill: Any) -> Array:
+    """For each of the game's labels, its place among the keys, or `UNKNOWN`."""
+    found, rows = labels.find_all(keys), np.full(len(labels.names), UNKNOWN)
+    (others,) = np.nonzero(found == UNKNOWN)
+    if len(others) and labels.untimed:
+        timeless = _rows(name, [keys[k] for k in others], labels.untimed, 0)
+        rows = _taken(_taken(others, timeless, 0, UNKNOWN), labels.origins, 0, UNKNOWN)
+    elif len(others):
+        complaint = labels.complaint(keys[others[0]])
+        raise InputError(f"In {name}, {complaint} To go by position, pass an array or a list.")
+    (known,) = np.nonzero(found != UNKNOWN)
+    for place in np.flatnonzero(np.bincount(found[known]) > 1)[:1]:
+        raise InputError(f"{name} has the {labels.kind} {labels.names[place]!r} twice.")
+    rows[found[known]] = known
+    for place in np.flatnonzero(rows == UNKNOWN)[:1] if fill is None else ():
+        if labels.names[place] != TERMINAL:
+            raise InputError(f"{name} has no entry for the {labels.kind} {labels.names[place]!r}.")
+    return rows
+
+
+def _taken(table: Array, rows: Array, axis: int, fill: Any) -> Array:
+    """`table.take(rows)`, with `fill` where a row is `UNKNOWN`, which as an index is the last."""
+    if np.any(rows == UNKNOWN):
+        shape = (*table.shape[:axis], 1, *table.shape[axis + 1 :])
+        table = np.concatenate([table, np.full(shape, fill, table.dtype)], axis)
+    return np.asarray(table.take(rows, axis))
+
+
+def places_among(given: Sequence[str], wanted: Sequence[str]) -> Array:
+    """The place of each wanted name among another game's, or `UNKNOWN`.
+
+    Names such as s0 and s1, which a game gets by default, are positions.
+    """
+    if given == wanted:
+        return np.arange(len(wanted))
+    places = {name: place for place, name in enumerate(given)}
+    pairs = zip(wanted, untimed_names(wanted), strict=True)
+    found = np.array([places.get(name, places.get(plain, UNKNOWN)) for name, plain in pairs])
+    is_unnamed = is_numbered(given) or is_numbered(wanted)
+    if is_unnamed and len(given) == len(wanted) and np.all(found == UNKNOWN):
+        return np.arange(len(wanted))
+    return found
+
+
+def matched(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
+    """One `[S, A_i]` per player of a game with the names `own`, for one with the names `wanted`.
+
+    A state or an action that the first game lacks gets zeros, and one that only it has is dropped.
+    """
+    if own is wanted:
+        return tables
+    players = places_among(own.players, wanted.players)
+    if len(own.players) != len(players) or np.any(players == UNKNOWN):
+        raise _of_another_game(name, "player", own.players, wanted.players)
+    states, found = _overlap(name, "state", own.states, wanted.states), []
+    for player, actions in zip(players, wanted.actions, strict=True):
+        columns = _overlap(name, "action", own.actions[player], actions)
+        found.append(_taken(_taken(tables[player], states, 0, 0), columns, 1, 0))
+    return tuple(found)
+
+
+def _overlap(name: str, kind: str, given: Sequence[str], wanted: Sequence[str]) -> Array:
+    places = places_among(given, wanted)
+    if np.all(places == UNKNOWN) or (len(given) > len(wanted) and is_numbered(given)):
+        raise _of_another_game(name, kind, given, wanted)
+    return places
+
+
+def _of_another_game(name: str, kind: str, own: Sequence[str], wanted: Sequence[str]) -> InputError:
+    def shown(names: Sequence[str]) -> str:
+        return f"{len(names)} ({', '.join(map(repr, names[:3]))}{', ...' * (len(names) > 3)})"
+
+    return InputError(
+        f"{name} is for another game: its {kind}s are {shown(own)}, and this game's are "
+        f"{shown(wanted)}. To go by position, pass its arrays."
+    )
+
+
+def check_same(name: str, then: Names | None, now: Names) -> None:
+    """Refuses saved numbers, which go by position, in a game that lists other names."""
+    if then is None or then is now:
+        return
+    pairs = ("state", then.states, now.states), ("player", then.players, now.players)
+    actions = (("action", *pair) for pair in zip(then.actions, now.actions, strict=False))
+    for kind, own, wanted in (*pairs, *actions):
+        if not np.array_equal(places_among(own, wanted), np.arange(len(own))):
+            raise InputError(
+                f"{name} was saved as numbers for a game with other {kind}s, or with its {kind}s "
+                "in another order. Build the term again for this game."
+            )
+
+
+def as_states(start: Any) -> Iterable[Any]:
+    """A series as the list of states, or as the `{state: probability}`, that it plainly is."""
+    if not checks.is_pandas(start):
+        return start  # type: ignore[no-any-return]
+    if start.ndim == 1:
+        has_index = not checks.is_default_axis(start.index)
+        are_chances = start.dtype.kind == "f" and abs(start.sum() - 1) <= checks.SUM_TOLERANCE
+        if has_index and are_chances and start.index.is_unique:
+            return dict(start.items())
+        if start.dtype.kind not in "fiu" or not (has_index or are_chances):
+            return list(start)
+    raise InputError(
+        "start could hold states, or weights of the states in its index. Pass a list of states, "
+        "as tolist() gives, or {state: probability}."
+    )
