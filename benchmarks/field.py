@@ -21,7 +21,7 @@ GAMES = (
     "learning_by_doing()",
     "calvano()",
     "fish_war()",
-    "cmg.tabularize('markov_soccer')",
+    "cmg.tabularize('markov_soccer', discount=0.99)",
     "stag_hunt(4)",
     "harvest()",
     "open_grid(10)",

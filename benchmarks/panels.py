@@ -1,6 +1,6 @@
 """`fit` on panels of markets that each have a size of their own, and `Fit.interval`.
 
-python -m benchmarks.panels [--panels=100] [--first=0] [--only=coverage|scaling|bootstrap]
+python -m benchmarks.panels [--panels=100] [--first=0] [--only=scaling|bootstrap]
 """
 
 import functools
@@ -10,18 +10,16 @@ import timeit
 from concurrent.futures import ProcessPoolExecutor, wait
 
 import numpy as np
-import pandas as pd
 from absl import app, flags
 
 import cmg_spiel as cmg
 from tests.parameters import models
 from tests.parameters.models import MARKET, market
 
-_PANELS = flags.DEFINE_integer("panels", 100, "How many panels to fit, or to bootstrap.")
+_PANELS = flags.DEFINE_integer("panels", 100, "The bootstrap draws ten times as many.")
 _FIRST = flags.DEFINE_integer("first", 0, "The first seed.")
-_ONLY = flags.DEFINE_enum("only", None, ["coverage", "scaling", "bootstrap"], "Just this part.")
+_ONLY = flags.DEFINE_enum("only", None, ["scaling", "bootstrap"], "Just this part.")
 GUESS, MARKETS, YEARS = dict.fromkeys(MARKET, 0.5), 200, 15
-TRUTH = MARKET | {"persistence": 0.8}
 
 
 def costly(**arguments):
@@ -35,45 +33,6 @@ def costly(**arguments):
 def timed(*arguments, model=market, **settings):
     began = timeit.default_timer()
     return cmg.fit(model, *arguments, **settings), timeit.default_timer() - began
-
-
-def one_panel(seed):
-    """Fisher's errors on the choices; and clustered ones on each row thrice, with transitions."""
-    sizes = models.sizes(MARKETS, seed)
-    play = models.panel(sizes, YEARS, seed)
-    log = models.log_of(play)
-    settings = {"markets": sizes, "errors": "clustered", "transitions": True}
-    fits = {
-        "fisher": timed(log, GUESS, markets=sizes),
-        "clustered": timed(pd.concat([log] * 3), GUESS | {"persistence": 0.5}, **settings),
-    }
-    booms = np.array([own.states[0] // 8 for own in play.values()])
-    counted = np.mean(booms[:, 1:] == booms[:, :-1])
-    return pd.concat(
-        found.to_frame().assign(
-            errors=name, seconds=seconds, converged=found.converged, counted=counted
-        )
-        for name, (found, seconds) in fits.items()
-    )
-
-
-def coverage(pool):
-    seeds = range(_FIRST.value, _FIRST.value + _PANELS.value)
-    rows = pd.concat(pool.map(one_panel, seeds)).reset_index()
-    truth = rows.parameter.map(TRUTH)
-    rows = rows.assign(covered=truth.between(rows.lower, rows.upper), miss=rows.estimate - truth)
-    root_mean_square = lambda values: np.sqrt(np.mean(values**2))  # noqa: E731
-    table = rows.groupby(["errors", "parameter"]).agg(
-        converged=("converged", "sum"),
-        covered=("covered", "sum"),
-        bias=("miss", "mean"),
-        error=("miss", root_mean_square),
-        stated=("standard_error", "mean"),
-        median=("seconds", "median"),
-        longest=("seconds", "max"),
-    )
-    print(table.round(5).to_string())
-    print(f"The persistence by counting has the error {root_mean_square(rows.counted - 0.8):.5f}.")
 
 
 def scaling(pool):
@@ -114,7 +73,7 @@ def bootstrap(pool):
 
 def main(_):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for part in coverage, scaling, bootstrap:
+        for part in scaling, bootstrap:
             if _ONLY.value in (None, part.__name__):
                 part(pool)
 

@@ -15,7 +15,7 @@ _SOCCER = flags.DEFINE_bool("soccer", True, "Also episodic soccer, with all its 
 
 def main(_):
     games = [f"open_grid({side})" for side in _SIDES.value]
-    games += ["cmg.tabularize('markov_soccer', episodic=True)"] * _SOCCER.value
+    games += ["cmg.tabularize('markov_soccer')"] * _SOCCER.value
     base = release.timed("open_grid(2)")["megabytes"]
     print(f"  states  build, s  solve, s  peak MB | a state: microseconds, KB over {base:.0f} MB")
     for game in games:

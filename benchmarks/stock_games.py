@@ -1,4 +1,4 @@
-"""Processor time to tabularize OpenSpiel's own games, beside the time to solve them.
+"""Processor time to tabularize OpenSpiel's own games, and that of `solve`, which walks them too.
 
 python -m benchmarks.stock_games [--nosolve] [--all]
 
@@ -54,19 +54,19 @@ def main(_):
     if _ALL.value:
         time_all()
         return
-    print(f"{'game':42} {'states':>8} {'tables, s':>10} {'solve, s':>9} {'converged':>10}")
+    print(f"{'game':42} {'states':>10} {'tables, s':>10} {'solved on':>10} {'in all, s':>10}")
     for name in (*WALKED, *OTHERS):
         began = time.process_time()
         try:
-            game = cmg.tabularize(name)
+            states = cmg.tabularize(name).num_states
         except cmg.InputError:
-            game = None
+            states = "refused"
         tabled = time.process_time()
-        states = "refused" if game is None else game.num_states
-        line = f"{name[:40]!r:42} {states:>8} {tabled - began:10.2f}"
+        line = f"{name[:40]!r:42} {states:>10} {tabled - began:10.2f}"
         if _SOLVE.value and name in WALKED:
-            converged = cmg.solve(game).converged
-            line += f" {time.process_time() - tabled:9.2f} {converged!s:>10}"
+            solution = cmg.solve(name)
+            line += f" {solution.game.num_states:>10} {time.process_time() - tabled:10.2f}"
+            line += "" if solution.converged else " not converged"
         print(line, flush=True)
 
 

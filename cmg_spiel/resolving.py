@@ -18,9 +18,9 @@ def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utili
         InputError: A term counts nothing, or a label could mean two things.
     """
     entries = per_player(with_profiles(utility, game), game.num_players, name)
-    completed = {id(entry): entry for entry in entries}
     own = parts_of(own_terms_of(game)) if name == "utility" else ()
-    completed = {key: _completed(parts_of(entry), own) for key, entry in completed.items()}
+    distinct = {id(entry): entry for entry in entries}
+    completed = {key: _completed(parts_of(entry), own) for key, entry in distinct.items()}
     owners: dict[int, tuple[Term, list[int]]] = {}
     for player, entry in enumerate(entries):
         for term in completed[id(entry)]:

@@ -20,6 +20,7 @@ from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.saved import solution_file
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.remeasuring import still_holds
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
@@ -101,7 +102,7 @@ def load_solution(path: PathLike, *, game: GameLike | None = None) -> Solution:
     Raises:
         InputError: The file is damaged, or was saved for another game.
     """
-    solution = Solution(**solution_file.read_solution(path, game))
+    solution = Solution(**solution_file.read_solution(path, game, still_holds))
     return solution if solution.prices else dataclasses.replace(solution, prices=_priced(solution))
 
 

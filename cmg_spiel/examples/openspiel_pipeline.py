@@ -39,10 +39,7 @@ def main(episodes: int = 2000, horizon: int = 4) -> None:
             "its standard error": returns.std(axis=0, ddof=1) / np.sqrt(episodes),
         },
     )
-    print(
-        f"nash_conv is {pyspiel.nash_conv(turn_based, table):.4f}. The policy is an equilibrium of "
-        "the endless game;\na player who knows when play stops can gain that much."
-    )
+    print(f"OpenSpiel's nash_conv is {abs(pyspiel.nash_conv(turn_based, table)):.4f}.")
 
 
 if __name__ == "__main__":

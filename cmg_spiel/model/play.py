@@ -57,9 +57,8 @@ def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
     if play._game is None:
         return play.counts
     counts = labelled.matched(name, play.counts, names_of(play._game), names_of(game))
-    if counts is not play.counts and not np.isclose(
-        *(sum(map(np.sum, each)) for each in (counts, play.counts)), rtol=1e-12
-    ):
+    kept, given = (sum(own.sum() for own in each) for each in (counts, play.counts))
+    if not np.isclose(kept, given, rtol=1e-12):
         raise InputError(f"{name} has play in states or with actions that this game lacks.")
     return counts
 

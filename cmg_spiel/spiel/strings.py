@@ -16,17 +16,8 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
 
 FILE_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".xlsx",
-    ".xls",
-    ".npz",
-    ".nfg",
-    ".json",
-    ".dta",
-    ".parquet",
-    ".feather",
+    *(".csv", ".tsv", ".txt", ".xlsx", ".xls", ".dta", ".parquet", ".feather"),
+    *(".npz", ".nfg", ".json"),
 )
 OUTSIDE_DATA = re.compile(
     "|".join([r"\b(path|filename|tables)\s*[=:]", *map(re.escape, FILE_SUFFIXES)]), re.IGNORECASE

@@ -101,8 +101,15 @@ class Limit(Term):
                 continue
             scale = abs(bound) or np.abs(in_reach[in_reach != 0]).min(initial=size + abs(origin))
             constraint = Constraint(
-                *(self.weight * size, (bound - origin) / unit, label_of(self), "mean"),
-                *(origin, unit, self.shared, objective is not zero, float(scale / size)),
+                self.weight * size,
+                (bound - origin) / unit,
+                label_of(self),
+                noun="mean",
+                origin=origin,
+                unit=unit,
+                is_shared=self.shared,
+                is_second_side=objective is not zero,
+                scale=float(scale / size),
             )
             objective = objective + limited(zero, (counted - origin) / unit, constraint)
         return objective

@@ -28,7 +28,7 @@ class Term(abc.ABC):
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Term":
         """This term of these players as numbers, which nothing that the user does later changes."""
-        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
         changes = {
             field.name: picked(field.metadata["selects"], getattr(self, field.name), names_of(game))
             for field in fields

@@ -232,7 +232,7 @@ def decisions(pay, count=1):
 @pytest.mark.slow
 def test_regressors_far_from_zero_give_the_fit_of_centred_ones(origin, degree):
     times = np.arange(20)
-    chances = special.expit(-1 + 0.4 * times - 0.02 * times**2)
+    chances = special.expit(-1 + 0.4 * times - 0.02 * times ** min(degree, 2))
     counts, names = [np.round(1000 * np.c_[chances, 1 - chances])], "abcd"[: degree + 1]
 
     def fitted(first):

@@ -89,7 +89,7 @@ def test_what_would_change_the_estimate_is_not_passed_over():
     with pytest.raises(cmg.InputError, match="Spell each in one way"):
         cmg.fit(
             choice,
-            pd.concat([LOG, LOG[:1].assign(market_id="SALEM")]),
+            pd.concat([LOG, LOG[:1].assign(market_id="SALEM.")]),
             {"pull": 0},
             errors="clustered",
         )

@@ -238,16 +238,6 @@ def third_sweep():
     ]
 
 
-def stale_sweep():
-    """Problems whose checkpoints from 6bde409 may hold a false result, and so are solved again."""
-    rewards = np.array([[[[3, 0], [0, 2], [-1e30, -1e30]]], [[[2, 0], [0, 3], [0, 0]]]])
-    return [
-        {"game": "cmg_warehouse", "utility": utilities.Custom(lambda t: -(t.own**2).sum())},
-        {"game": "matrix_bos", "solver": cmg.Homotopy([[[0.5, 0.5]]] * 2, polish=True)},
-        {"game": cmg.MarkovGame(np.ones((1, 3, 2, 1)), rewards, 0.0)},
-    ]
-
-
 def solutions():
     import gymnasium
     import optax

@@ -52,9 +52,12 @@ class ValueIteration(Strategy):
         with contextlib.closing(iterate.pool):
             for share in self.precisions:
                 iterate.precision, unsettled = max(share * task.problem.tolerance, 1e-15), 0
-                for batch in batches_of(iterate.game, tables.ended):
-                    solver = ComponentSolver(iterate, batch, self.settings, rng)
-                    is_settled = yield from self._capped(solver.steps(is_warm))
+                for number, batch in enumerate(batches_of(iterate.game, tables.ended)):
+                    steps = ComponentSolver(iterate, batch, self.settings, rng).steps(is_warm)
+                    if number and not batch.is_cyclic:
+                        # All the layers of a long episode make one pass.
+                        steps = (step._replace(counts=False) for step in steps)  # type: ignore[union-attr]
+                    is_settled = yield from self._capped(steps)
                     unsettled += 0 if is_settled else len(batch.states)
                 # Over a long episode, a tighter bound than the tolerance needs can take far longer.
                 enough = task.problem.tolerance if tables.undiscounted.all() else -math.inf

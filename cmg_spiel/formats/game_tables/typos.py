@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Matrix, scale_rows
@@ -72,7 +73,7 @@ def check_typos(
             sheet.faults.add(sheet.header_number, fault)
 
 
-def without_rounding(sheet: Sheet, moves: Matrix) -> Matrix:
+def without_rounding(sheet: Sheet, moves: sparse.csr_array) -> Matrix:
     """The rows that miss a sum of 1 only by the rounding of their entries, scaled to sum to 1.
 
     So 0.333 three times is a third each. With two decimals, the rest may as well end the game.

@@ -168,10 +168,10 @@ def read_log(
             f"{shown(', '.join(present))}. A log needs {_wanted(missing[0])}."
         )
     used = {role: matches for role, matches in found.items() if role in (*layout, *_OPTIONAL)}
-    for role, (first, *others) in used.items():
-        if others:
+    for role, (first, *more) in used.items():
+        if more:
             raise InputError(
-                f"{sheet.path}: both {shown(first.title)} and {shown(others[0].title)} could be "
+                f"{sheet.path}: both {shown(first.title)} and {shown(more[0].title)} could be "
                 f"the column {role}. Rename one, or pick one, as in "
                 f"read_play(..., columns={{{role!r}: {first.title!r}}})."
             )
@@ -187,10 +187,8 @@ def _titles_of(role: str, given: Any) -> list[str]:
     """None says that no column has the role."""
     if isinstance(given, str) or not isinstance(given, Collection | None):
         return [str(given)]
-    if (
-        len(titles := [] if given is None else list(map(str, given))) > 1
-        and role not in _MAY_BE_SEVERAL
-    ):
+    titles = [] if given is None else list(map(str, given))
+    if len(titles) > 1 and role not in _MAY_BE_SEVERAL:
         raise InputError(f"columns can give several titles only for {', '.join(_MAY_BE_SEVERAL)}.")
     return titles
 
@@ -217,10 +215,8 @@ def _with_a_row_per_player(log: Log, actions: Sequence[Column], players: Labels)
             f"{len(players.names)} players."
         )
     rows, seats = np.divmod(np.arange(len(log.sheet.row_numbers) * len(actions)), len(actions))
-    cells, firsts = (
-        [cell for own in actions for cell in own.cells],
-        starts_of(np.array([len(own.cells) for own in actions])),
-    )
+    cells = [cell for own in actions for cell in own.cells]
+    firsts = starts_of(np.array([len(own.cells) for own in actions]))
     codes = np.array([own.codes for own in actions])[seats, rows] + firsts[seats]
     action = Column(" or ".join(own.title for own in actions), cells, codes).names(str)
     player = Column("player", list(map(quote, players.names)), seats)

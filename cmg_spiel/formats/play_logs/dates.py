@@ -17,6 +17,8 @@ _FORMATS = (
 _YEAR = r"((?:1[89]|2[01])\d\d)"
 _QUARTER = re.compile(_YEAR + r"(?:[ -]?[qQ]|[.:])?([1-4])|[qQ]([1-4])[ /-]?" + _YEAR)
 _MONTH, _DAY = re.compile(_YEAR + r"(\d\d)"), re.compile(_YEAR + r"(\d{4}|-.*)")
+_SERIAL = re.compile(r"(2[2-9]|[345]\d)\d{3}")
+"""A spreadsheet's count of days, from 1960 to 2064."""
 _MIDNIGHT = re.compile(r" (0?0:00(:00)?|12:00(:00)? AM)\Z")
 
 
@@ -35,12 +37,14 @@ def readings_of(cells: Sequence[str]) -> list[Array]:
 
 
 def _unambiguous(text: str) -> datetime.datetime:
-    """A quarter, a month such as 202412, or a date of ISO 8601. pandas writes a week as two."""
+    """A quarter, a month such as 202412, or a day, of which pandas writes two for a week."""
     if quarter := _QUARTER.fullmatch(text):
         year, number = quarter[1] or quarter[4], quarter[2] or quarter[3]
         return datetime.datetime(int(year), 3 * int(number) - 2, 1)
     if month := _MONTH.fullmatch(text):
         return datetime.datetime(int(month[1]), int(month[2]), 1)
+    if _SERIAL.fullmatch(text):
+        return datetime.datetime(1899, 12, 30) + datetime.timedelta(int(text))
     if not _DAY.fullmatch(text):
         raise ValueError(text)
     return datetime.datetime.fromisoformat(text.partition("/")[0]).replace(tzinfo=None)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -166,7 +167,10 @@ def numbers_rows(column: Column) -> bool:
 
 
 def _report_other_spellings(sheet: Sheet, column: Column) -> None:
-    firsts = first_rows(column.names(lambda cell: "".join(cell.casefold().split())).codes)
+    def plain(cell: str) -> str:
+        return "".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")
+
+    firsts = first_rows(column.names(plain).codes)
     own = column.names().codes
     sheet.report(
         own != own[firsts],

@@ -26,6 +26,6 @@ def from_recipe(recipe: Any) -> MarkovGame:
     if strings.OUTSIDE_DATA.search(recipe["game"]):
         raise InputError(f"The recipe of a game may not name a file: {recipe['game']!r:.200}.")
     game = strings.load_parameters(strings.parse_game_string(recipe["game"]))
-    return tabularize(
-        game, **{"episodic": False} | {k: recipe[k] for k in _ARGUMENTS if k in recipe}
-    )
+    arguments = {key: recipe[key] for key in _ARGUMENTS if key in recipe}
+    arguments.setdefault("episodic", False)
+    return tabularize(game, **arguments)

@@ -3,8 +3,8 @@
 import contextlib
 import json
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from cmg_spiel.formats.atomic import PathLike, write_text
 from cmg_spiel.formats.replacing import check_replaceable
 from cmg_spiel.formats.saved import encoding, endings, game_arrays, population_json, version_1
 from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
-from cmg_spiel.formats.saved.remeasuring import still_holds
 from cmg_spiel.formats.text import read_text
 from cmg_spiel.model.game import MarkovGame, differ_by_rounding, fingerprint, names_of
 from cmg_spiel.model.naming.names import read_names
@@ -25,6 +24,8 @@ from cmg_spiel.model.profile import profile_in, read_profile
 from cmg_spiel.spiel.loading import builders_of
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 from cmg_spiel.utilities.term import per_player
+
+_Check: TypeAlias = Callable[[Mapping[str, Any]], bool]
 
 _FORMAT = "cmg_spiel solution"
 _MAX_HISTORY_PROBABILITIES, _FEWEST_PROFILES = 50_000, 8
@@ -100,10 +101,14 @@ def _encode_history(history: tuple[Record, ...], game: MarkovGame) -> list[dict[
     ]
 
 
-def read_solution(path: PathLike, game: Any) -> dict[str, Any]:
-    """The fields of a `Solution`. Without `game`, the file's own is rebuilt."""
+def read_solution(path: PathLike, game: Any, still_holds: _Check) -> dict[str, Any]:
+    """The fields of a `Solution`. Without `game`, the file's own is rebuilt.
+
+    Args:
+        still_holds: Tells whether those fields are true of a game with another fingerprint.
+    """
     with _opened(path) as document:
-        return _decode(document, _matching_game(document, game))
+        return _decode(document, _matching_game(document, game, still_holds))
 
 
 def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
@@ -165,19 +170,19 @@ def _is_for(document: dict[str, Any], game: MarkovGame) -> bool:
     return bool(own == _entry(_entry(document, "game"), "fingerprint", str))
 
 
-def _matching_game(document: dict[str, Any], given: Any) -> MarkovGame:
+def _matching_game(document: dict[str, Any], given: Any, still_holds: _Check) -> MarkovGame:
     """The game given, or else the file's own. Its numbers may differ in their last digits."""
     saved, own = _entry(document, "game", dict), None
     for game in _readings(given, _entry(saved, "summary", str)):
         if _is_for(document, game):
             return game
-        own = own or _own_game(document)
+        own = own or _own_game(document, still_holds)
         if differ_by_rounding(own, game):
             return game
         if names_of(game).endings and endings.differ_in_endings_alone(own, game):
             return own
     if given is None:
-        return _own_game(document)
+        return _own_game(document, still_holds)
     solved = _entry(saved, "summary", str)
     source = f" from {json.dumps(saved['recipe'])}" if saved.get("recipe") else ""
     difference = "has other rewards, transitions, legal actions, turns or start states"
@@ -195,7 +200,7 @@ def _readings(given: Any, summary: str) -> Iterator[MarkovGame]:
         yield tabularize(given, episodic=False)
 
 
-def _own_game(document: dict[str, Any]) -> MarkovGame:
+def _own_game(document: dict[str, Any], still_holds: _Check) -> MarkovGame:
     """Built again, perhaps by a Python or a library that rounds in another way."""
     game = _rebuild(_entry(document, "game", dict), _entry(document, "names", dict))
     with contextlib.suppress(InputError):

@@ -24,7 +24,7 @@ class ActionSets:
 
     def __init__(self, actions: Actions, first_state: Any, player_names: Any) -> None:
         self._function = actions if callable(actions) else None
-        given = self._called(first_state) if self._function else actions
+        given: Any = self._called(first_state) if self._function else actions
         given = given if labelled.has_labels(given) else self._read(given, first_state)
         self.num_players = len(given)
         names = checks.distinct_names("player_names", player_names, self.num_players, "p")

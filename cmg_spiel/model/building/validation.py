@@ -30,10 +30,8 @@ _ONLY_OUTRIGHT = (
 
 
 def read_discounts(discount: Any, players: Sequence[str]) -> Array:
-    given, num_players = (
-        labelled.in_order("discount", discount, Labels("player", players)),
-        len(players),
-    )
+    num_players = len(players)
+    given = labelled.in_order("discount", discount, Labels("player", players))
     discounts = checks.float_array("discount", given)
     if discounts.shape not in ((), (num_players,)):
         raise InputError(f"discount must be one number, or one for each of {num_players} players.")

@@ -52,7 +52,7 @@ class Labels:
     @functools.cached_property
     def untimed(self) -> "Labels | None":
         names = self._untimed()
-        return names and state_labels(names)
+        return state_labels(names) if names else None
 
     @functools.cached_property
     def origins(self) -> Array:

@@ -16,7 +16,8 @@ from cmg_spiel.model.play import Play, counts_in
 
 def read_counts(game: MarkovGame, play: Any) -> Profile:
     """The counts in the states where a player has a choice."""
-    names, given = names_of(game), counts_in(game, play, "play") if isinstance(play, Play) else play
+    names = names_of(game)
+    given: Any = counts_in(game, play, "play") if isinstance(play, Play) else play
     if labelled.has_labels(given):
         labels, tables = zip(*given.items(), strict=True) if len(given) else ((), ())
         named = dict(zip(player_labels(names).places_by_name(labels), tables, strict=True))

@@ -137,10 +137,8 @@ def _read_covariates(given: Any) -> Covariates:
     if is_frame(given):
         for title in given.columns[given.columns.duplicated()][:1]:
             raise InputError(f"markets has several columns {title!r}.")
-        for title in [t for t in given.columns if plain_title(str(t)) in ("market", "marketid")][
-            :1
-        ]:
-            given = given.set_index(title)
+        if titles := [t for t in given.columns if plain_title(str(t)) in ("market", "marketid")]:
+            given = given.set_index(titles[0])
         for label in given.index[given.index.duplicated()][:1]:
             raise InputError(f"markets has several rows for {label!r}. It takes one for each.")
         for row, column in np.argwhere(given.isna().to_numpy())[:1]:

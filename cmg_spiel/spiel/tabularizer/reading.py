@@ -30,6 +30,7 @@ from cmg_spiel.spiel.tabularizer.source import TableSource
 from cmg_spiel.spiel.tabularizer.unrolling import Limited, Reading
 from cmg_spiel.spiel.tabularizer.walk import END, TooLarge, Walk
 
+_FEW_STATES = 2000
 _SHORT_HORIZON = 6
 """So few steps may reach only a small part of the game without its limit."""
 
@@ -115,15 +116,24 @@ def walked_episodes(
             if limited is None:
                 return Reading(assembly.absorbing(1.0), assembly.source)
             return Reading(Limited(limited, assembly.names, title), assembly.source)
+    elif game.max_game_length() > _SHORT_HORIZON and (
+        short := reloading.with_horizon(game, _SHORT_HORIZON)
+    ):
+        # A key that leaves something out shows within a few steps, long before the whole walk ends.
+        with contextlib.suppress(TooLarge):
+            _timed_walk(short, key, _FEW_STATES, False)
+    assembly = Assembly(game, _timed_walk(game, key, max_states, progress))
+    return Reading(assembly.absorbing(1.0), assembly.source)
 
+
+def _timed_walk(game: Any, key: StateKey, max_states: int, progress: bool | None) -> Walk:
+    """With the decisions so far in the key, and if those are not the clock, the draws too."""
     try:
-        walk, _ = audited_walk(game, functools.partial(_timed, key, False), max_states, progress)
+        return audited_walk(game, functools.partial(_timed, key, False), max_states, progress)[0]
     except TooLarge:
         raise
     except InputError:
-        walk, _ = audited_walk(game, functools.partial(_timed, key, True), max_states, progress)
-    assembly = Assembly(game, walk)
-    return Reading(assembly.absorbing(1.0), assembly.source)
+        return audited_walk(game, functools.partial(_timed, key, True), max_states, progress)[0]
 
 
 def _check_limit(game: Any, walk: Walk) -> None:

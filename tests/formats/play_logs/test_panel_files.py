@@ -102,6 +102,7 @@ QUARTERS = pd.period_range("2022Q3", periods=6, freq="Q")
         {"week": pd.period_range("2022-12-19", periods=6, freq="W")},
         {"date": pd.date_range("2022-10-01", periods=6, freq="BME")},
         {"period": MONTHS},
+        {"date": [44835, 44866, 44896, 44927, 44958, 44986]},
         {"quarter": QUARTERS},
         {"period": QUARTERS.year * 10 + QUARTERS.quarter},
         {"year": MONTHS.year, "month": MONTHS.month},

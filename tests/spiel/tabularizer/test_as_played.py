@@ -94,3 +94,8 @@ def test_other_kinds_of_game_are_told_where_to_turn():
         cmg.tabularize(Parallel())
     with pytest.raises(cmg.InputError, match="PopulationGame"):
         cmg.tabularize("mfg_crowd_modelling")
+
+
+def test_the_layers_of_a_long_episode_are_one_pass():
+    solution = cmg.solve("pig(winscore=4,horizon=200)", solver=cmg.NashIteration())
+    assert solution.converged and solution.history[-1].step == 1

@@ -140,7 +140,7 @@ TERMS = {
     "entropy": lambda game: utilities.Entropy(0.2),
     "imitation": lambda game: utilities.Imitation(random_profile(game, 9), 0.3),
     "balance": lambda game: utilities.Balance(0, 1, 3.0),
-    "cap": lambda game: utilities.Cap(0, 0, 0.1, 2.0),
+    "cap": lambda game: utilities.Cap([0, 1], 0, 0.1, 2.0),
     "region": lambda game: utilities.SafeRegion([0.8, 0.2], 0.05, [0.6, 0.2, 0.2], 0.1),
     "inequity": lambda game: utilities.InequityAversion(0.8, 0.3),
 }
