@@ -26,8 +26,8 @@ from absl import app, flags
 
 import cmg_spiel as cmg
 from benchmarks import release
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.games import industry
-from cmg_spiel.seating import problem_of
 from cmg_spiel.utilities import Cap, Entropy, Limit
 from tests import field_games, large_games
 from tests.large_cases import large_case

@@ -20,10 +20,10 @@ import numpy as np
 from absl import app, flags
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
-from cmg_spiel.algorithms.strategies.reseating import Reseating
-from cmg_spiel.algorithms.strategies.response_iteration import ResponseIteration
-from cmg_spiel.algorithms.strategies.responses_in_turn import ResponsesInTurn
+from cmg_spiel.algorithms.methods.mirror_ascent import MirrorAscent
+from cmg_spiel.algorithms.methods.path import LogitPath
+from cmg_spiel.algorithms.methods.response_iteration import ResponseIteration
+from cmg_spiel.algorithms.methods.responses_in_turn import ResponsesInTurn
 from cmg_spiel.games import demand_response, distancing, industry, pollution_tax
 from cmg_spiel.model.populations.game import population_of
 from cmg_spiel.utilities import Cap, Effort, Entropy, Imitation, Limit, Logit
@@ -33,7 +33,7 @@ from tests.random_populations import random_arguments, random_policy
 _ONLY = flags.DEFINE_enum("only", None, ["ladder", "learning", "industry"], "One part alone.")
 _PLAYERS = flags.DEFINE_integer("players", 8, "In the learning benchmarks.")
 _GAMES = flags.DEFINE_integer("games", 0, "How many seeded populations, in place of the rest.")
-_ABLATION = flags.DEFINE_bool("ablation", False, "What is lost without each strategy.")
+_ABLATION = flags.DEFINE_bool("ablation", False, "What is lost without each method.")
 _FIRST = flags.DEFINE_integer("first", 2_100_000, "The first seed.")
 
 
@@ -165,18 +165,18 @@ def ablation():
         (MirrorAscent, firms, Entropy(0.5), None),
         (MirrorAscent, town, [Entropy(1 + player) for player in range(12)], None),
         (ResponsesInTurn, el_farol(100), [None, Logit(0.01)] * 50, False),
-        (Reseating, el_farol(100), Limit(lambda crowd: crowd["bar"], 30, shared=True), False),
+        (LogitPath, el_farol(100), Limit(lambda crowd: crowd["bar"], 30, shared=True), False),
     ]
-    for strategy, game, terms, symmetric in cases:
+    for method, game, terms, symmetric in cases:
         run = functools.partial(timed, cmg.solve, game, terms, symmetric=symmetric, time_limit=30)
         found = [run()]
-        with mock.patch.object(strategy, "takes", return_value=False):
+        with mock.patch.object(method, "takes", return_value=False):
             found.append(run())
         shown = (
             f"{seconds:.2f} s{'' if each.converged else ', not converged'}"
             for each, seconds in found
         )
-        print(f"{strategy.__name__} in {game}: with it {', and without '.join(shown)}", flush=True)
+        print(f"{method.__name__} in {game}: with it {', and without '.join(shown)}", flush=True)
 
 
 def main(_):

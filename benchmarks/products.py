@@ -18,7 +18,7 @@ import cmg_spiel as cmg
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
 from cmg_spiel.base import device
 from cmg_spiel.base.compiling import compiled_for_long_runs
-from cmg_spiel.seating import problem_of
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.utilities import Cap, Entropy
 from tests import large_games
 from tests.population_games import INVESTMENT, ladder

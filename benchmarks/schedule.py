@@ -1,4 +1,4 @@
-"""Times the default beside each solver alone, or beside itself without each strategy.
+"""Times the default beside each solver alone, or beside itself without each method.
 
 python -m benchmarks.schedule [--games=300] [--first=7000000] [--named] [--hard] [--kinked]
     [--ablation] [--without=elimination]
@@ -19,12 +19,7 @@ from absl import app, flags
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration.components import ComponentSolver
 from cmg_spiel.algorithms.iteration.methods import Methods
-from cmg_spiel.algorithms.logit.damped import DampedSteps
-from cmg_spiel.algorithms.strategies.annealed_dynamics import AnnealedDynamics
-from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
-from cmg_spiel.algorithms.strategies.mirror_ascent import MirrorAscent
-from cmg_spiel.algorithms.strategies.price_search import PriceSearch
-from cmg_spiel.algorithms.strategies.slack_limits import SlackLimits
+from cmg_spiel.algorithms.schedule import NASH_ITERATION
 from cmg_spiel.utilities import Balance, Cap, Custom, Entropy, Logit
 from tests import conflict_games, field_games
 from tests.families import case
@@ -34,11 +29,11 @@ _GAMES = flags.DEFINE_integer("games", 300, "How many seeded games.")
 _FIRST = flags.DEFINE_integer("first", 7_000_000, "The first seed.")
 _LIMIT = flags.DEFINE_float("limit", 10, "Seconds after which a run counts as failed.")
 _NAMED = flags.DEFINE_bool("named", False, "The games of the field and of conflict.")
-_HARD = flags.DEFINE_bool("hard", False, "Games of sharp conflict, which need the rare strategies.")
+_HARD = flags.DEFINE_bool("hard", False, "Games of sharp conflict, which need the rare methods.")
 _KINKED = flags.DEFINE_bool("kinked", False, "Only seeds of 20 states or more with a kinked term.")
-_WITHOUT = flags.DEFINE_list("without", [], "The strategies to leave out; by default each.")
+_WITHOUT = flags.DEFINE_list("without", [], "The methods to leave out; by default each.")
 _ITERATION = flags.DEFINE_bool("iteration", False, "Ablate NashIteration, and not the default.")
-_ABLATION = flags.DEFINE_bool("ablation", False, "Leave out each strategy that a game has used.")
+_ABLATION = flags.DEFINE_bool("ablation", False, "Leave out each method that a game has used.")
 
 NAMED = {
     "demand response": lambda: (conflict_games.demand_response(8), None),
@@ -75,13 +70,8 @@ HARD = {
     "garnet 300, 5, Entropy(0.01)": lambda: (field_games.garnet(300, (3, 3), 5, 31), Entropy(0.01)),
     **{f"seed {k}": lambda k=k: case(k)[:2] for k in (3483, 2000581, 2003323, 3005655)},
 }
-STRATEGIES = {
-    "slack limits": (SlackLimits, "steps"),
-    "bordered Newton": (BorderedNewton, "steps"),
-    "its damped steps": (DampedSteps, "points"),
-    "annealed dynamics": (AnnealedDynamics, "steps"),
-    "price search": (PriceSearch, "steps"),
-    "mirror ascent": (MirrorAscent, "steps"),
+METHODS = {
+    **{type(row.method).__name__: (type(row.method), "steps") for row in NASH_ITERATION},
     "Jacobi policy iteration": (Methods, "jacobi_policy_iteration"),
     "Newton's method": (Methods, "_newton"),
     "elimination": (ComponentSolver, "_set_restless"),
@@ -134,13 +124,13 @@ def compare():
 
 
 def nothing(*_, **__):
-    """A strategy that ends at once."""
+    """A method that ends at once."""
     yield from ()
     return ""
 
 
 def ablate():
-    results = {name: [] for name in STRATEGIES}
+    results = {name: [] for name in METHODS}
     solver = cmg.NashIteration() if _ITERATION.value else None
     for label, game, utility in problems():
         used = set()
@@ -150,12 +140,12 @@ def ablate():
             return method(*arguments)
 
         with contextlib.ExitStack() as stack:
-            for name, (owner, method) in STRATEGIES.items():
+            for name, (owner, method) in METHODS.items():
                 spy = functools.partial(noted, name, getattr(owner, method))
                 stack.enter_context(mock.patch.object(owner, method, lambda *a, spy=spy: spy(*a)))
             whole = seconds(game, utility, solver)
         for name in used & set(_WITHOUT.value or used):
-            with mock.patch.object(*STRATEGIES[name], nothing):
+            with mock.patch.object(*METHODS[name], nothing):
                 results[name].append((whole, less := seconds(game, utility, solver)))
             if max(whole, less) > 2:
                 print(f"{label}: {whole:.1f} with {name}, {less:.1f} without", flush=True)

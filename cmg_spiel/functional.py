@@ -25,13 +25,13 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.backend import Tensor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import table_labels
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.resolving import resolved
-from cmg_spiel.seating import problem_of
 from cmg_spiel.spiel.loading import recent_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities import Entropy

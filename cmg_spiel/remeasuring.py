@@ -8,10 +8,10 @@ import numpy as np
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import deviations
+from cmg_spiel.evaluation.seating import problem_at
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import interface_of
-from cmg_spiel.seating import problem_at
 from cmg_spiel.utilities.term import parts_of, per_player
 
 _SAME_TIME, _SAME_UTILITY = 1e-9, 1e-6

@@ -10,12 +10,13 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver, symmetry
+from cmg_spiel.algorithms.exact import Default
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.threads import one_blas_thread
-from cmg_spiel.errors import ConvergenceWarning
+from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import (
     Deviation,
@@ -25,13 +26,13 @@ from cmg_spiel.evaluation.exploitability import (
     measure,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.evaluation.seating import problem_at, problem_of
 from cmg_spiel.evaluation.shared_prices import at_one_price
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.resolving import changed, resolved, resolved_solver
-from cmg_spiel.seating import problem_at, problem_of
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.loading import as_markov_game, builders_of, recent_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -164,6 +165,8 @@ def solve_silently(
         checks.number("tolerance", tolerance, above=0),
     )
     symmetric = checks.switch("symmetric", symmetric)
+    if not isinstance(solver, Solver | None):
+        raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {solver!r}.")
     markov_game = as_markov_game(game, progress)
     terms, settings = resolved(utility, markov_game), resolved_solver(solver, markov_game)
     near = None if start is None else to_profile(markov_game, start, "start")
@@ -181,7 +184,7 @@ def solve_silently(
     tighter = min(problem.evaluation_work, seconds / 10)
     with clock.limited(seconds - roughest - tighter) as deadline:
         deadline.grace += tighter
-        outcome = driver.run(problem, settings, progress)
+        outcome = driver.run(problem, settings or Default(), progress)
         if problem.symmetric is None and outcome.converged and not outcome.stop:
             with contextlib.suppress(clock.OutOfTime):
                 unequal = symmetry.of_unequal_fates(problem, outcome.evaluation.utilities)

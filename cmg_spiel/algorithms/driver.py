@@ -1,28 +1,24 @@
 """Runs any solver, and has the exact evaluator say what came of it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms import plans, symmetry
-from cmg_spiel.algorithms.exact import Default, Homotopy, NashIteration, first_choice
+from cmg_spiel.algorithms import symmetry
 from cmg_spiel.algorithms.history import Event, Record
+from cmg_spiel.algorithms.homotopy.polishing import with_exact_probabilities
 from cmg_spiel.algorithms.leaking import Leaking
-from cmg_spiel.algorithms.logit.finishing import finished
 from cmg_spiel.algorithms.monitor import Candidate, Judged, Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.progress import is_shown
 from cmg_spiel.base.threads import one_blas_thread
-from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import Evaluation
-from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.long_run import decides_the_long_run
-from cmg_spiel.model.chains.occupancy import finite, visits
 from cmg_spiel.model.profile import without_traces
 
 _RESCALINGS = 3
@@ -50,36 +46,28 @@ class Outcome(NamedTuple):
 
 
 @one_blas_thread()
-def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
+def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
     """Solves a problem. Ctrl-C or the time limit ends the run with the best profile so far."""
-    if not isinstance(given, Solver | None):
-        raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {given!r}.")
-    solver, stop = given or Default(), None
-    method = Leaking(solver) if problem.interface.can_stall and solver._is_built_in else solver
-    label = type(given or first_choice(problem)).__name__
-    target, is_exact = (
-        method._target(problem),
-        isinstance(solver, Homotopy | NashIteration | Default),
-    )
+    first, stop = solver._for(problem), None
+    method = Leaking(first) if problem.interface.can_stall and solver._is_built_in else solver
+    target = method._target(problem)
     if problem.symmetric is not False and (signals := problem.start or target.prior):
         problem = dataclasses.replace(problem, signals=signals)
-    monitor = Monitor(problem, target, label, is_shown(progress))
+    monitor = Monitor(problem, target, type(first).__name__, is_shown(progress))
     if problem.start is not None:
         monitor.candidates.append(Candidate(Record(0, profile=problem.start)))
     try:
         if problem.symmetric:
             symmetry.check(monitor.problem, target.temperature)
-        if isinstance(solver, NashIteration | Default) and not problem.interface.can_stall:
-            reason = _as_is_usual(problem, solver, monitor)
-        else:
-            reason = _within_limits(problem, method, monitor)
-        if is_exact and monitor.solved and not (monitor.solved.breaches or target.temperature):
-            if exact := finished(monitor.problem, monitor.solved.verdict):
+        is_free = method._is_exact and target.prior is None
+        if is_free and symmetry.is_usual(monitor.problem):
+            monitor.keep_symmetric()
+        reason = _within_limits(problem, method, monitor)
+        solved = monitor.solved if solver._is_exact and not target.temperature else None
+        if solved and not solved.breaches:
+            if exact := with_exact_probabilities(monitor.problem, solved.verdict):
                 monitor.prefer(exact, "finished by Newton's method", Event.POLISH)
             _drop_traces(monitor)
-            is_path = isinstance(solver, Default) and isinstance(solver.winner, Homotopy)
-            if is_path and _prefer_the_best_plan(monitor):
-                solver = Default(NashIteration())
     except KeyboardInterrupt as error:
         stop = type(error)
         clock.current().stop_now()
@@ -87,28 +75,7 @@ def run(problem: Problem, given: Any, progress: bool | None) -> Outcome:
     finally:
         monitor.close()
     judged = monitor.conclude()
-    if isinstance(solver, Default):
-        solver = solver.winner or first_choice(problem)
-    return _outcome(problem, solver, monitor, judged, reason)._replace(stop=stop)
-
-
-def _as_is_usual(problem: Problem, solver: Solver, monitor: Monitor) -> str:
-    """Solves for the symmetric equilibrium where that is the one that is meant.
-
-    The first path of a small game keeps the symmetry by itself, and looking would take as long.
-    """
-    if isinstance(solver, Default) and plans.is_small(problem):
-        reason = _within_limits(problem, solver, monitor)
-        has_turned = any(each.kind in (Event.RESTART, Event.DESCENT) for each in monitor.history)
-        is_first_path = isinstance(solver.winner, Homotopy) and not has_turned
-        if is_first_path or not symmetry.is_usual(monitor.problem):
-            return reason
-        if symmetry.is_kept(monitor.problem, monitor.conclude().verdict.profile):
-            return reason
-    elif not symmetry.is_usual(monitor.problem):
-        return _within_limits(problem, solver, monitor)
-    monitor.keep_symmetric()
-    return _within_limits(problem, solver, monitor)
+    return _outcome(problem, monitor.winner or first, monitor, judged, reason)._replace(stop=stop)
 
 
 def _within_limits(problem: Problem, solver: Solver, monitor: Monitor) -> str:
@@ -204,17 +171,3 @@ def _drop_traces(monitor: Monitor, trace: float = 1e-6) -> None:
     rounded = tuple(own if keep else without for keep, own, without in pairs)
     if decides_the_long_run(problem.interface, profile, rounded):
         monitor.prefer(rounded, "without traces that would decide the long run", Event.ROUNDING)
-
-
-def _prefer_the_best_plan(monitor: Monitor, notably: float = 1e-5) -> bool:
-    """Gives a team its best plan, which is an equilibrium too, and says whether that is another."""
-    assert monitor.solved
-    problem, found = monitor.problem, monitor.solved.verdict
-    game, is_steered = problem.interface, problem.symmetric or problem.start is not None
-    if game.num_players == 1 or not game.is_team or any(problem.objectives) or is_steered:
-        return False
-    plan = best_plan(tables := problem.tables, [0], found.profile)
-    best = finite(visits(tables, plan)[0]) @ (tables.moves.played(plan) @ tables.rewards[0])
-    if best - found.evaluation.utilities[0] > notably * tables.reward_ranges[0]:
-        monitor.prefer(plan, "the team's best plan", Event.POLISH)
-    return monitor.best is plan

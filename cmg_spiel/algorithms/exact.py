@@ -1,15 +1,21 @@
 """The exact solvers, each of which is a schedule: `Homotopy`, `NashIteration`, and the default."""
 
+import contextlib
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
-from cmg_spiel.algorithms import plans, schedule
+from cmg_spiel.algorithms import turns
+from cmg_spiel.algorithms.built_in import BuiltInSolver
 from cmg_spiel.algorithms.history import Event, Record
+from cmg_spiel.algorithms.homotopy import reporting
+from cmg_spiel.algorithms.homotopy.polishing import NEAR
+from cmg_spiel.algorithms.method import FEW_STATES, Task
 from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.reductions.seats import has_unequal_players
+from cmg_spiel.algorithms.schedule import HOMOTOPY, NASH_ITERATION
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.algorithms.strategies.polishing import NEAR
-from cmg_spiel.algorithms.strategy import Task
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
@@ -17,9 +23,19 @@ from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.profile import PolicyLike, floored, holds_policy, read_profile
 from cmg_spiel.utilities.equality import is_symmetric
 
+_HEAD_START = 0.2
+"""In a small game, the work that the path does before the compiled solver is loaded."""
+
+
+class _ExactSolver(BuiltInSolver):
+    _is_exact = True
+
+    def _target(self, problem: Problem) -> Target:
+        return Target(every_start=True)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Homotopy(Solver):
+class Homotopy(_ExactSolver):
     """Follows the equilibrium from a prior as the cost of straying from that prior falls to zero.
 
     Each player maximizes `utility - temperature * KL(policy || prior)`, with the divergence
@@ -69,9 +85,7 @@ class Homotopy(Solver):
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         task = _task(problem, monitor, self.seed, self.polish)
-        reason = schedule.run(
-            plans.homotopy(problem, self.max_steps, problem.symmetric), task, monitor
-        ).reason
+        reason = _follow_paths(task, monitor, self.max_steps)
         if self.polish:
             name = "the prior" if problem.start is None else "the start"
             _remark_on_distance(monitor, task.start or task.prior, name)
@@ -79,7 +93,7 @@ class Homotopy(Solver):
 
 
 @dataclasses.dataclass(frozen=True)
-class NashIteration(Solver):
+class NashIteration(_ExactSolver):
     """Value iteration in which each state plays an equilibrium of its stage game; compiled.
 
     It takes the game's strongly connected components from the last to the first, so a game without
@@ -87,8 +101,8 @@ class NashIteration(Solver):
     not settle go to the homotopy, and the history notes each such turn. A record's `loss` is the
     largest change of a value in that pass, as a share of the reward range.
 
-    With terms, a pass is a step of policy mirror ascent, of Newton's method or of the dynamics, and
-    `loss` is an estimate of the gain.
+    With terms, a pass is a step of policy mirror ascent or of the dynamics, and `loss` is an
+    estimate of the gain.
 
     Args:
         max_passes: The cap on the passes over any one component.
@@ -102,44 +116,51 @@ class NashIteration(Solver):
         checks.integer("max_passes", self.max_passes, minimum=1)
         checks.integer("seed", self.seed, minimum=0)
 
-    def _target(self, problem: Problem) -> Target:
-        return Target(every_start=True)
+    def _run(self, problem: Problem, monitor: Monitor) -> str:
+        run = turns.run_of(NASH_ITERATION, _task(problem, monitor, self.seed), monitor)
+        advice = f"It reached max_passes={self.max_passes}. Raise that, or try Homotopy."
+        return turns.finish(run, monitor, self.max_passes, advice)
+
+
+class Default(_ExactSolver):
+    """`NashIteration()`, and in a small game `Homotopy()` first and then both in equal turns."""
+
+    def _for(self, problem: Problem) -> Homotopy | NashIteration:
+        game, sizes = problem.interface, problem.stage_sizes
+        # The path may miss a team's best plan.
+        is_plan = game.is_team and not (any(problem.objectives) or problem.is_population)
+        if has_unequal_players(problem) or (is_plan and problem.start is None):
+            return NashIteration()
+        # A population's other methods must average over its crowds too, and take more steps.
+        is_quick = problem.is_population or reporting.step_work(problem) < 0.25
+        is_small = game.num_states <= FEW_STATES and (sizes**3).sum() <= 3e6 and is_quick
+        return Homotopy() if is_small else NashIteration()
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        plan = plans.nash_iteration(problem, self.max_passes)
-        return schedule.run(plan, _task(problem, monitor, self.seed), monitor).reason
+        first = self._for(problem)
+        monitor.opening = Record(0, note=f"by default {type(first).__name__}", kind=Event.CHOICE)
+        if isinstance(first, NashIteration):
+            return first._run(problem, monitor)
+
+        def run_of(solver: Solver, rows: Sequence[turns.Row]) -> turns.Run:
+            run = turns.run_of(rows, _task(problem, monitor, seed=0), monitor)
+            with contextlib.closing(run):
+                while True:
+                    try:
+                        work = next(run)
+                    except StopIteration as stop:
+                        return str(stop.value)
+                    monitor.winner = solver if monitor.is_done else None
+                    yield work
+
+        runs = run_of(first, HOMOTOPY), run_of(NashIteration(), NASH_ITERATION)
+        both = turns.interleaved(runs, (0, _HEAD_START), (1, 1), monitor)
+        return turns.finish(both, monitor, NashIteration.max_passes, "Try another seed.")
 
 
-@dataclasses.dataclass(eq=False)
-class Default(Solver):
-    """Both exact solvers in turns. After a run, `winner` is the one that gives its result alone."""
-
-    winner: Solver | None = None
-
-    def _target(self, problem: Problem) -> Target:
-        return Target(every_start=True)
-
-    def _run(self, problem: Problem, monitor: Monitor) -> str:
-        path, iteration = Homotopy(), NashIteration()
-        self.winner, size = (path, "small") if plans.is_small(problem) else (iteration, "large")
-        monitor.opening = Record(
-            0,
-            note=f"by default {type(self.winner).__name__}, as the game is {size}",
-            kind=Event.CHOICE,
-        )
-        both = (
-            plans.homotopy(problem, path.max_steps),
-            plans.nash_iteration(problem, iteration.max_passes),
-        )
-        ending = schedule.run(plans.default(problem, *both), _task(problem, monitor, 0), monitor)
-        if monitor.solved:
-            self.winner = path if ending.last == "Homotopy" else iteration
-        return ending.reason
-
-
-def first_choice(problem: Problem) -> Homotopy | NashIteration:
-    """The solver with which the default begins."""
-    return Homotopy() if plans.is_small(problem) else NashIteration()
+def _follow_paths(task: Task, monitor: Monitor, max_steps: int) -> str:
+    advice = f"It reached max_steps={max_steps}. Raise that, or try another prior."
+    return turns.finish(turns.run_of(HOMOTOPY, task, monitor), monitor, max_steps, advice)
 
 
 def _task(problem: Problem, monitor: Monitor, seed: int, polish: bool = False) -> Task:
@@ -150,7 +171,7 @@ def _task(problem: Problem, monitor: Monitor, seed: int, polish: bool = False) -
 def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
     """Refines a near-equilibrium in place if it can, and else follows the path from it."""
     task = Task(monitor.problem, monitor.target, profile, seed, is_near=True)
-    reason = schedule.run(plans.homotopy(monitor.problem, Homotopy.max_steps), task, monitor).reason
+    reason = _follow_paths(task, monitor, Homotopy.max_steps)
     _remark_on_distance(monitor, profile, "the profile that was polished")
     return reason
 

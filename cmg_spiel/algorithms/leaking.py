@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.exact import Default, Homotopy, NashIteration, first_choice
 from cmg_spiel.algorithms.history import Event, Record
-from cmg_spiel.algorithms.monitor import ROUNDING_ERROR, Candidate, Monitor
+from cmg_spiel.algorithms.method import ROUNDING_ERROR
+from cmg_spiel.algorithms.monitor import Candidate, Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
@@ -57,7 +57,7 @@ class Leaking(Solver):
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         tables = problem.tables
-        is_exact = isinstance(self.solver, Homotopy | NashIteration | Default)
+        is_exact = self.solver._is_exact
         selects = getattr(self.solver, "prior", None) is not None
         if (
             is_exact
@@ -71,7 +71,7 @@ class Leaking(Solver):
             if leak == self.leaks[-1] and monitor.kept and monitor.kept.verdict.rank > self.nearly:
                 break
             leaky = leaky_problem(problem, leak)
-            solver = _for_the_states_of(leaky.tables, self._capped(leaky, monitor))
+            solver = _for_the_states_of(leaky.tables, self._capped(monitor))
             part = Monitor(leaky, solver._target(leaky), type(solver).__name__, monitor.progress)
             note = f"each endless move ends the game with the chance {leak:g}"
             try:
@@ -88,12 +88,12 @@ class Leaking(Solver):
                 return ""
         return _NO_EQUILIBRIUM if is_exact else reason
 
-    def _capped(self, leaky: Problem, monitor: Monitor) -> Solver:
-        solver = first_choice(leaky) if isinstance(self.solver, Default) else self.solver
-        if not (isinstance(solver, Homotopy) and monitor.kept):
-            return solver
+    def _capped(self, monitor: Monitor) -> Solver:
+        solver: Any = self.solver
+        if not (hasattr(solver, "max_steps") and monitor.kept):
+            return self.solver
         most = min(solver.max_steps, self.steps_per_earlier_step * (monitor.step + 20))
-        return dataclasses.replace(solver, max_steps=most)
+        return dataclasses.replace(self.solver, max_steps=most)  # type: ignore[type-var]
 
     def _roundings(self, tables: Tables, profile: Profile) -> list[Profile]:
         """The distinct roundings of a profile, on the states of `tables`."""

@@ -17,8 +17,6 @@ from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.verdict import Verdict, gains_more, judge
 from cmg_spiel.utilities.objective import has_nests
 
-ROUNDING_ERROR = "Rounding error keeps it from getting closer. Use a larger tolerance."
-
 
 class Candidate(NamedTuple):
     """A profile that is judged only if the run turns out to be long, or ends unconverged."""
@@ -47,6 +45,7 @@ class Monitor:
         remarks: Sentences for the result's message, converged or not.
         step: The number of the latest step.
         opening: An event to be told in the first record.
+        winner: The solver that has found the result, if several took turns.
     """
 
     def __init__(self, problem: Problem, target: Target, label: str = "", progress: bool = False):
@@ -58,6 +57,7 @@ class Monitor:
         self.remarks: list[str] = []
         self.step = 0
         self.opening: Record | None = None
+        self.winner: Any = None
         self._bar: Any = None
         self._weight = 0.0
         self.charge(limits.WEIGHTS[0])
@@ -119,10 +119,6 @@ class Monitor:
             shown = {name: getattr(record, name) for name in ("temperature", "exploitability")}
             self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
 
-    def check(self, step: int, profile: Profile) -> bool:
-        """`submit` for a bare profile, as users' solvers that override `_run` call it."""
-        return self.submit(Record(step, profile=profile))
-
     def submit(self, record: Record, clues: Clues | None = None) -> bool:
         """Evaluates a record's profile exactly, and says whether there is no need to go on."""
         # If Ctrl-C strikes in here, `conclude` takes the profile up again.
@@ -166,7 +162,7 @@ class Monitor:
         """The best of all profiles, those that were waiting included."""
         self.judge_candidates()
         if self.kept is None:
-            self.check(self.step, self.problem.interface.uniform_profile())
+            self.submit(Record(self.step, profile=self.problem.interface.uniform_profile()))
         assert self.kept
         return self.kept
 

@@ -6,8 +6,8 @@ The choice depends on the steps alone, so a longer run has all that a shorter on
 import dataclasses
 
 from cmg_spiel.algorithms.history import Record
+from cmg_spiel.algorithms.method import Step
 from cmg_spiel.algorithms.monitor import Candidate, Monitor
-from cmg_spiel.algorithms.strategy import Step
 from cmg_spiel.base import clock
 
 

@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import ClassVar
 
 from numpy.typing import ArrayLike
 
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
@@ -39,31 +41,20 @@ class Solver:
     A solver of your own overrides `propose`.
     """
 
+    _is_exact: ClassVar[bool] = False
+
     def propose(
         self, game: MarkovGame, utility: Utility
     ) -> Iterable[Sequence[ArrayLike] | Proposal]:
         """Yields profiles, as one `[S, A_i]` array per player or as a `Proposal`.
 
-        `solve` evaluates each exactly, keeps the best, and stops at the first that converges. A
-        built-in solver runs to its end, and then proposes its history's profiles and its result.
+        `solve` evaluates each exactly, keeps the best, and stops at the first that converges.
 
         Args:
             game: The game as a `MarkovGame`.
             utility: The terms, in a form that `evaluate` takes.
         """
-        if not self._is_built_in:
-            raise InputError(f"{type(self).__name__} does not override propose.")
-        from cmg_spiel.solving import solve_silently
-
-        solution, _ = solve_silently(game, utility, solver=self, progress=False)
-        *earlier, last = solution.history
-        kept = (each for each in earlier if each.profile and each.profile is not solution.profile)
-        return iter(
-            [
-                *(Proposal(each.profile or (), each.step) for each in kept),
-                Proposal(solution.profile, last.step),
-            ]
-        )
+        raise InputError(f"{type(self).__name__} does not override propose.")
 
     @property
     def _is_built_in(self) -> bool:
@@ -85,10 +76,14 @@ class Solver:
             proposal = proposed if isinstance(proposed, Proposal) else Proposal(proposed)
             before, step = step, step + 1 if proposal.step is None else proposal.step
             profile = read_profile(problem.game, proposal.profile, "The proposed profile")
-            if monitor.check(step, problem.seated(profile)):
+            if monitor.submit(Record(step, profile=problem.seated(profile))):
                 break
             monitor.advance(max(step - before, 0))
         return f"{type(self).__name__} proposed nothing better."
+
+    def _for(self, problem: Problem) -> "Solver":
+        """The solver with which this one begins."""
+        return self
 
     def _target(self, problem: Problem) -> Target:
         return Target()

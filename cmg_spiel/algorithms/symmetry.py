@@ -5,12 +5,11 @@ import dataclasses
 import numpy as np
 
 from cmg_spiel.algorithms.leaking import leaky_problem
-from cmg_spiel.algorithms.logit.reporting import has_simple_terms
 from cmg_spiel.algorithms.reductions.alike import Classes, classes_of
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import has_nests
+from cmg_spiel.utilities.objective import has_nests, have_pairs_only
 
 _UNEQUAL = 1e-4
 """A share of the reward range."""
@@ -44,9 +43,8 @@ def is_usual(problem: Problem) -> bool:
     has_shocks = all(each and each.shocks for each in problem.objectives)
     is_open = problem.symmetric is None and problem.start is None and not problem.tables.is_team
     is_open &= not any(each and each.functions for each in problem.objectives)
-    if not (
-        has_shocks and is_open and (has_simple_terms(problem) or has_nests(problem.objectives))
-    ):
+    has_classes = have_pairs_only(problem.objectives) or has_nests(problem.objectives)
+    if not (has_shocks and is_open and has_classes):
         return False
     return bool(_equal_rewards(problem).any()) and _classes(problem).has_alike_players
 

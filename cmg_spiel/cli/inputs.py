@@ -8,19 +8,19 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from cmg_spiel.algorithms.exact import first_choice
+from cmg_spiel.algorithms.exact import Default
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli import expressions
 from cmg_spiel.cli.options import FOR_GAME_FILE, FOR_SOLVER, FOR_WALK, Options, blaming
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.formats.game_files import read_game_file
 from cmg_spiel.formats.game_tables.costs import GameTable
 from cmg_spiel.formats.play_logs.reader import read_policy
 from cmg_spiel.formats.saved import encoding, policy_json, solution_file
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.model.game import MarkovGame, interface_of
-from cmg_spiel.seating import problem_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import names_a_file, unescape_path
@@ -89,7 +89,7 @@ class Inputs:
         """None leaves the choice to `solve`. A solver's own flags imply that solver."""
         given = self._options.among(*FOR_SOLVER)
         if "solver" not in self._options and given.keys() <= {"seed"}:
-            chosen: Any = given and first_choice(problem_of(game, utility, 1.0))
+            chosen: Any = given and Default()._for(problem_of(game, utility, 1.0))
             return dataclasses.replace(chosen, **given) if given else None
         name = self._options.get(
             "solver", "nash_iteration" if "max_passes" in given else "homotopy"

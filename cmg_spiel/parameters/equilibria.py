@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms import driver
-from cmg_spiel.algorithms.exact import Homotopy, moves_in_play
+from cmg_spiel.algorithms.exact import Default, Homotopy, moves_in_play
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.point import Point
@@ -72,7 +72,7 @@ def equilibrium_of(
 
 def solved(instance: Instance, solver: Solver | None, progress: bool | None) -> Equilibrium:
     """A solver's equilibrium, without conditions. It raises a stop again for the caller."""
-    outcome = driver.run(instance.problem, solver, progress)
+    outcome = driver.run(instance.problem, solver or Default(), progress)
     if outcome.stop:
         raise outcome.stop
     problem = instance.problem

@@ -14,11 +14,11 @@ from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.model.building import calls
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.resolving import resolved
-from cmg_spiel.seating import problem_of
 from cmg_spiel.spiel.loading import recent_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, parts_of, per_player

@@ -13,11 +13,7 @@ from open_spiel.python.policy import TabularPolicy
 
 from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver
-from cmg_spiel.algorithms import plans as schedules
-from cmg_spiel.algorithms.exact import NashIteration
-from cmg_spiel.algorithms.history import Record
-from cmg_spiel.algorithms.monitor import Monitor
-from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.algorithms.exact import Default
 from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array, Profile, frozen
 from cmg_spiel.base.threads import one_blas_thread
@@ -25,8 +21,7 @@ from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.evaluation.exploitability import utilities_of
-from cmg_spiel.evaluation.planning import best_plan
-from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.evaluation.verdict import stakes_in_play
 from cmg_spiel.formats import printout
 from cmg_spiel.model.chains.occupancy import finite, occupancies
@@ -183,7 +178,7 @@ def optimum_of(
     welfare = Welfare(game, plans, objectives, each * weights[: plans.seats])
     problem = welfare.problem(tolerance)
     with clock.limited(seconds):
-        outcome = _solved(problem, progress)
+        outcome = driver.run(problem, Default(), progress)
         best = _Plan(plans, outcome)
         utilities = welfare.utilities(best.time).repeat(each)
         reached, scale = _weighted_sum(weights, utilities), problem.scales[0]
@@ -195,7 +190,8 @@ def optimum_of(
             profile = search.among(plans.profiles(best.chances))
             with contextlib.suppress(clock.OutOfTime):
                 if profile is None and not outcome.stop:
-                    other = _Plan(plans, _solved(_with_ties_broken(problem, plans, stake), False))
+                    tied = _with_ties_broken(problem, plans, stake)
+                    other = _Plan(plans, driver.run(tied, Default(), False))
                     profile = search.among(plans.profiles(other.chances))
                     best = other if profile else best
     if profile and (plans.seats < game.num_players or any(objectives)):
@@ -255,25 +251,6 @@ class _ProfileSearch:
                 if not limits.all_breaches(game, self._objectives, profile, time):
                     return profile
         return None
-
-
-@dataclasses.dataclass(frozen=True)
-class _PolicyIteration(Solver):
-    """For a small game without terms. It ends at a pure plan, and compiles nothing."""
-
-    def _target(self, problem: Problem) -> Target:
-        return Target(every_start=True)
-
-    def _run(self, problem: Problem, monitor: Monitor) -> str:
-        monitor.submit(Record(0, profile=best_plan(problem.tables, [0])))
-        return ""
-
-
-def _solved(problem: Problem, progress: bool | None) -> driver.Outcome:
-    if any(problem.objectives):
-        return driver.run(problem, None, progress)
-    is_small = problem.tables.num_states <= schedules.FEW_STATES and not problem.tables.can_stall
-    return driver.run(problem, _PolicyIteration() if is_small else NashIteration(), progress)
 
 
 def _with_ties_broken(problem: Problem, plans: Plans, stake: float) -> Problem:

@@ -4,12 +4,12 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from cmg_spiel.algorithms.exact import first_choice
+from cmg_spiel.algorithms.exact import Default
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reporting
 from cmg_spiel.model.game import fingerprint
-from cmg_spiel.seating import problem_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.sweeps.digest import OpaqueError, digest_of
 from cmg_spiel.sweeps.job import Job
@@ -42,7 +42,7 @@ class Checkpoints:
             saved = load_solution(path, game=job.game)
         except InputError:
             return None
-        solver = job.solver or saved.solver or first_choice(_problem_of(job))
+        solver = job.solver or saved.solver or Default()._for(_problem_of(job))
         return dataclasses.replace(saved, **job.own_fields, solver=solver)
 
     def save(self, path: Path, solution: Solution) -> None:
@@ -59,7 +59,7 @@ def _problem_of(job: Job) -> Problem:
 
 
 def _digest(job: Job) -> str:
-    solver = job.solver or first_choice(_problem_of(job))
+    solver = job.solver or Default()._for(_problem_of(job))
     settings: dict[str, Any] = {"utility": job.terms, "solver": solver, "tolerance": job.tolerance}
     settings |= {"start": job.start, "symmetric": job.symmetric}
     return digest_of(fingerprint(job.game), job.game, **settings)

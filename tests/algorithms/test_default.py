@@ -8,7 +8,7 @@ import pytest
 import threadpoolctl
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.strategies import path
+from cmg_spiel.algorithms.homotopy import paths
 from cmg_spiel.utilities import Entropy
 from tests import field_games, reference
 from tests.families import case
@@ -93,7 +93,7 @@ def test_blas_has_one_thread_in_a_solve_and_its_own_number_after():
 
 def test_a_small_game_whose_paths_stall_goes_to_nash_iteration(monkeypatch, tmp_path):
     game, utility, *_ = case(27, max_states=10)
-    monkeypatch.setattr(path, "moves_towards", lambda *_: iter(()))
+    monkeypatch.setattr(paths, "moves_towards", lambda *_: iter(()))
     problems = [{"game": game, "utility": utility}]
     (solution,), (resumed,) = (cmg.solve_many(problems, checkpoint_dir=tmp_path) for _ in "ab")
     assert reference.largest_gain(game, solution.profile, utility) <= 1e-7

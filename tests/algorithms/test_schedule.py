@@ -1,4 +1,4 @@
-"""Turns among strategies, and a run that can be stopped at any time."""
+"""Turns among methods, and a run that can be stopped at any time."""
 
 import dataclasses
 import itertools
@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms import schedule
+from cmg_spiel.algorithms import turns
 from cmg_spiel.algorithms.history import Record
+from cmg_spiel.algorithms.method import Method, Step, Task
 from cmg_spiel.algorithms.monitor import Candidate, Monitor
-from cmg_spiel.algorithms.schedule import Row, Schedule, Wait
-from cmg_spiel.algorithms.strategy import Step, Strategy, Task
+from cmg_spiel.algorithms.turns import Row
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.utilities import Cap, Entropy, Logit
@@ -23,40 +23,40 @@ from tests.random_games import random_game
 
 
 @dataclasses.dataclass(frozen=True)
-class Counting(Strategy):
-    """Its gain halves for some steps, and then stands still."""
+class Counting(Method):
+    """Notes each of its steps in a log."""
 
     name: str
     log: list
-    good_steps: int = 0
+    length: int = 10**6
     work: float = 0.01
 
     def step_work(self, problem):
         return self.work
 
     def steps(self, task):
-        for count in itertools.count():
+        for _ in range(self.length):
             self.log.append(self.name)
-            yield Step(self.work, gain=0.5 ** min(count, self.good_steps))
+            yield Step(self.work)
 
 
 def take_turns(*rows):
     problem = Problem(random_game(0), (None, None), 1e-7)
-    schedule.run(Schedule(rows, max_steps=3000), Task(problem), Monitor(problem, Target()))
+    monitor = Monitor(problem, Target())
+    turns.finish(turns.run_of(rows, Task(problem), monitor), monitor, 3000, "")
 
 
 def test_rows_get_their_shares_of_the_work_and_not_of_the_steps():
     log = []
-    take_turns(Row("a", Counting("a", log)), Row("b", Counting("b", log, work=0.03), share=6))
+    take_turns(Row(Counting("a", log)), Row(Counting("b", log, work=0.03), wait=0, share=6))
     assert log.count("b") / log.count("a") == pytest.approx(2, rel=0.15)
 
 
-def test_a_row_waits_for_a_stall():
+@pytest.mark.parametrize(("length", "joins_at"), [(1000, 81), (30, 30)])
+def test_a_row_joins_after_its_wait_or_when_the_others_have_ended(length, joins_at):
     log = []
-    first = Row("a", Counting("a", log, good_steps=100), patience=20)
-    take_turns(first, Row("b", Counting("b", log), "a", Wait.STALL))
-    # The turn under way, of a tenth of the work so far, is finished first.
-    assert 120 <= log.index("b") <= 145
+    take_turns(Row(Counting("a", log, length, 0.25)), Row(Counting("b", log, work=1.0), wait=20))
+    assert log.index("b") == joins_at
 
 
 def stopped_after(steps, monkeypatch, *problem):
@@ -143,11 +143,10 @@ def test_many_players_in_few_states_do_not_count_as_small(build):
 
 
 @pytest.mark.slow
-def test_newtons_method_gets_its_turn_in_a_large_game():
+def test_the_coin_game_on_a_torus_by_the_plain_evaluator():
     game = conflict_games.coins_on_a_torus()
     cap = Cap(None, game.action_names[0].index("up"), 0.1)
     solution = cmg.solve(game, cap)
-    assert "reduction" in {record.kind for record in solution.history}
     # A weight above the limit's price makes the penalty exact.
     penalty = dataclasses.replace(cap, weight=10.0)
     assert reference.largest_gain(game, solution.profile, penalty) <= 1e-7

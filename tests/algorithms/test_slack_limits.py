@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.schedule import Row
-from cmg_spiel.algorithms.strategies.price_search import PriceSearch
+from cmg_spiel.algorithms.methods.price_search import PriceSearch
 from cmg_spiel.utilities import Cap, InequityAversion
 from tests import field_games, reference
 from tests.algorithms.alone import run_alone
@@ -16,7 +15,7 @@ from tests.random_games import ending_game
 @pytest.mark.parametrize("seed", [3483, 2000581, 2003323, 3005655], ids=lambda s: case(s).term)
 def test_sharp_conflict_that_stalls_the_paths(seed):
     game, utility, *_ = case(seed)
-    profile = run_alone(Row("prices", PriceSearch()), game, utility)
+    profile = run_alone(PriceSearch(), game, utility)
     assert reference.largest_gain(game, profile, utility) <= 1e-7
 
 

@@ -9,10 +9,10 @@ import cmg_spiel as cmg
 from cmg_spiel.algorithms.reductions.alike import classes_of
 from cmg_spiel.base import device, linear_maps
 from cmg_spiel.base.arrays import to_dense
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.model.operator import blocks
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.populations import convolution, tables
-from cmg_spiel.seating import problem_of
 from tests import reference
 from tests.population_games import ladder
 from tests.random_games import random_game, random_profile

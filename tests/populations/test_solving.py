@@ -6,10 +6,10 @@ from scipy import optimize, stats
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.homotopy.population_equations import equations_of
-from cmg_spiel.algorithms.strategies.path import Path
+from cmg_spiel.algorithms.methods.path import LogitPath
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.games import demand_response, industry
 from cmg_spiel.resolving import resolved
-from cmg_spiel.seating import problem_of
 from cmg_spiel.utilities import Balance, Cap, Effort, Entropy, Imitation, Limit, Logit
 from tests import conflict_games
 from tests.population_games import INVESTMENT, el_farol, ladder
@@ -202,7 +202,7 @@ def test_responses_find_the_prices_that_the_path_does(players, monkeypatch):
     game = game if players == "counted" else game.to_markov_game()
     limits = Cap(None, "success", 0.68) + Cap(None, "enter", 0.5) + Cap(None, "exit", 0.02)
     expected = cmg.solve(game, industry.terms() + limits, solver=cmg.Homotopy())
-    monkeypatch.setattr(Path, "takes", lambda *_: False)
+    monkeypatch.setattr(LogitPath, "takes", lambda *_: False)
     found = cmg.solve(game, industry.terms() + limits, solver=cmg.NashIteration())
     assert found.converged
     assert np.all(expected.prices[0][[0, 2]] > 0.1)

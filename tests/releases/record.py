@@ -316,7 +316,7 @@ def games():
 
 
 def selected():
-    """Games with several equilibria, of which the default must go on choosing the same one."""
+    """Games with several equilibria, of which the homotopy must go on choosing the same one."""
 
     def drawn(seed, shape, discount=0.9):
         # NumPy promises that this generator's stream never changes.
@@ -340,10 +340,10 @@ def selected():
     yield "a large team", ("cmg_pathfinding(grid=A....B/....../**.***/b....a)", None)
 
 
-def choices_of_the_default():
-    """The utilities where it kept to its first path, or solved a large team's game."""
+def ends_of_the_homotopy():
+    """The utilities where it kept to its first path."""
     for name, problem in selected():
-        solution = cmg.solve(*problem)
+        solution = cmg.solve(*problem, solver=cmg.Homotopy())
         if solution.converged and not any(record.note for record in solution.history[1:]):
             yield name, solution.utilities.tolist()
 
@@ -362,7 +362,7 @@ def record(released, folder):
             (folder / "manual" / f"{page.stem}.txt").write_text(code, "utf-8")
     (folder / "commands.txt").write_text(code_of(released / "docs" / "command_line.md", "sh"))
     write_json(folder / "interface.json", interface())
-    write_json(folder / "equilibria.json", dict(choices_of_the_default()))
+    write_json(folder / "equilibria.json", dict(ends_of_the_homotopy()))
     contents = {}
     for name, game in games():
         cmg.write_game(game, folder / "games" / name)

@@ -99,10 +99,10 @@ def test_its_attributes_flags_and_games_stay(release):
 
 
 @recorded("equilibria.json")
-def test_the_default_keeps_its_equilibria(path):
+def test_the_homotopy_keeps_its_equilibria(path):
     problems = dict(record.selected())
     for name, utilities in read_json(path).items():
-        found = cmg.solve(*problems[name]).utilities
+        found = cmg.solve(*problems[name], solver=cmg.Homotopy()).utilities
         np.testing.assert_allclose(found, utilities, rtol=1e-4, atol=1e-4, err_msg=name)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cmg_spiel as cmg
+from cmg_spiel.algorithms.history import Record
 from cmg_spiel.search import ranking_table
 from tests import known_equilibria as known
 from tests.known_equilibria import one_shot
@@ -87,6 +88,8 @@ def test_a_larger_game_makes_no_such_claim(shape):
 
 
 def test_a_list_is_not_complete_if_polishing_has_left_a_vertex(monkeypatch):
-    monkeypatch.setattr(cmg.Homotopy, "_run", lambda _, __, monitor: monitor.check(0, pure))
+    monkeypatch.setattr(
+        cmg.Homotopy, "_run", lambda _, __, monitor: monitor.submit(Record(0, profile=pure))
+    )
     pure = (np.array([[1.0, 0.0]]),) * 2
     assert not cmg.find_equilibria("matrix_bos").complete

@@ -216,7 +216,7 @@ def test_a_name_that_is_another_states_value_is_saved_right(tmp_path):
 
 
 def test_a_long_history_is_still_drawn_after_loading(tmp_path):
-    solution = cmg.solve("cmg_pathfinding")
+    solution = cmg.solve("cmg_pathfinding", solver=cmg.Homotopy())
     solution.save(tmp_path / "solution.json")
     figure = plots.plot_convergence(cmg.load_solution(tmp_path / "solution.json"))
     assert len(figure.axes[0].lines[0].get_xdata()) >= 8

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.algorithms.built_in import BuiltInSolver
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
@@ -22,7 +22,7 @@ _CHECKS = 32
 _CHECKS_WITH_TERMS = 16
 
 
-class GradientSolver(Solver):
+class GradientSolver(BuiltInSolver):
     """A solver that moves logits with an optax optimizer. Subclasses declare these fields."""
 
     steps: int

@@ -54,6 +54,8 @@ class Equations:
         temperature: What remains at `e = 0`, in reward units.
         anchor: The prior of that logit equilibrium, if the path starts from another.
         own_flows: Give each player their own occupancy, even where they share a discount.
+        solves_flows: Solve for the occupancy at each point, so that it is no unknown. That suits
+            terms which read only a few statistics.
     """
 
     def __init__(
@@ -66,7 +68,9 @@ class Equations:
         anchor: Profile | None = None,
         *,
         own_flows: bool = False,
+        solves_flows: bool = False,
     ) -> None:
+        self._solves_flows = solves_flows
         self.tables, self.scales, self.own_flows = tables, scales, own_flows
         self.stack = stack = stack_of(tables.moves)
         self._log_prior, self._log_anchor = (
@@ -85,7 +89,9 @@ class Equations:
         self._rewards = (tables.rewards - self._origins) / scales[:, None]
         self.terms = None
         if need_occupancy(objectives):
-            self.terms = TermEquations(tables, objectives, scales, self.own_flows)
+            self.terms = TermEquations(
+                tables, objectives, scales, self.own_flows, self._solves_flows
+            )
         shocks = {i: each.shocks for i, each in enumerate(objectives) if each and each.shocks}
         self._shocks = {i: dataclasses.replace(each, nests=None) for i, each in shocks.items()}
         self._nests = {i: each.nests for i, each in shocks.items() if each.nests}
@@ -134,7 +140,7 @@ class Equations:
         tables = self.tables
         joint = point.opponents[0] * point.policy[self.stack.parts[0]]
         chain = MatrixChain(tables.chain_of(joint), tables.continuation)
-        if self.terms:
+        if self.terms and not self._solves_flows:
             unknowns = point.unknowns.copy()
             self.terms.set_flows(unknowns[self.num_values : self.first_policy], chain)
             point = self.from_unknowns(unknowns)
@@ -290,7 +296,7 @@ class Equations:
         # An action out of use counts once its miss would bring it back.
         lead = misses + np.minimum(point.coordinates[self.first_policy : -1], 0)
         by_state = self.stack.state_maxima(np.maximum(np.abs(misses) * by_action, lead))
-        for visits in self.terms.flows.values() if self.terms else ():
+        for visits in self.terms.flows.values() if self.terms and not self._solves_flows else ():
             # A state's flow matters in proportion to the time spent there.
             by_term[visits] = np.exp(point.unknowns[self.num_values :][visits])
         of_terms = np.abs(point.terms.residual * by_term).max() if point.terms else 0.0

@@ -12,7 +12,7 @@ from cmg_spiel.algorithms.homotopy.equations import Equations
 from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.population_equations import equations_of
 from cmg_spiel.algorithms.homotopy.responses import hints_at
-from cmg_spiel.algorithms.strategy import Step, Task
+from cmg_spiel.algorithms.method import Step, Task
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.memory import memory_limit
 from cmg_spiel.evaluation.exploitability import Clues
@@ -23,23 +23,33 @@ from cmg_spiel.model.profile import floored
 from cmg_spiel.utilities.objective import need_occupancy
 
 _DWARFED = 1e-3
+_FEW_STATISTICS, _FEW_FLOWS = 48, 100
+
+
+def _solves_flows(problem: Problem) -> bool:
+    """Whether it pays to solve for the occupancy at each point, which leaves fewer unknowns."""
+    objectives = [own for own in problem.objectives if own]
+    has_few_statistics = sum(own.num_statistics for own in objectives) <= _FEW_STATISTICS
+    is_large = problem.interface.num_states > _FEW_FLOWS and not problem.is_population
+    return is_large and has_few_statistics and not any(o.entropy or o.functions for o in objectives)
 
 
 def step_work(problem: Problem) -> float:
     """A rough estimate of the work of a step along the path, from the sizes of its parts."""
-    tables, has_flows = problem.interface, need_occupancy(problem.objectives)
+    tables, has_prices = problem.interface, need_occupancy(problem.objectives)
+    has_flows = has_prices and not _solves_flows(problem)
     players, entries, choices = tables.num_players, tables.num_transitions, problem.stage_sizes
     unknowns = (players + has_flows) * tables.num_states
     unknowns += sum(len(each.offsets) for each in problem.objectives if each)
     solving = 8e-11 * unknowns**3 if unknowns <= 1000 else 6e-5 * unknowns * (1 + 2 * has_flows)
     passes = players * (1.5e-8 * players * tables.num_moves + 4e-9 * entries)
-    overhead = 6e-4 + 1.2e-3 * has_flows * players
+    overhead = 6e-4 + 1.2e-3 * has_prices * players
     if isinstance(tables, PopulationTables):
         slopes = min(tables.rules.views.num_owns, problem.game.num_players) * choices.max()
         overhead, passes = 2 * overhead + 3e-4 * slopes, 2 * passes * slopes
         # The factors of its whole Jacobian fill in.
         solving += 3e-8 * unknowns**2 * (1 + 8 * has_flows)
-    return float(overhead + solving + passes * (1 + has_flows) + 4e-8 * (choices**2).sum())
+    return float(overhead + solving + passes * (1 + has_prices) + 4e-8 * (choices**2).sum())
 
 
 def fits(problem: Problem) -> bool:
@@ -70,8 +80,9 @@ class Reporter:
     def path_from(self, origin: Profile) -> Equations:
         problem, temperature = self._task.problem, self._task.target.temperature
         origin, anchor = floored(problem.interface, origin), self._task.prior
+        settings = origin, self._scales, temperature, anchor
         return equations_of(
-            problem.interface, problem.objectives, origin, self._scales, temperature, anchor
+            problem.interface, problem.objectives, *settings, solves_flows=_solves_flows(problem)
         )
 
     def at(self, path: Equations, point: Point) -> Step:

@@ -1,6 +1,7 @@
 """The unknowns and equations that utility terms add to the path.
 
 - The log state occupancy `z` obeys the flow equation. Entropy then stays within a state's block.
+  If the terms read only a few statistics, `z` can instead be solved for at each point.
 - A square `-m^2` of a statistic `m` has `m` as an unknown.
 - A maximum of affine pieces is the choice of an adversary, whose mix over the pieces is smoothed
   by `e` just as a policy is. Its logarithms are unknowns, with one value per maximum.
@@ -41,6 +42,8 @@ class TermPoint(NamedTuple):
     own_gradient: Array
     """`[C]`: the rest of it."""
     residual: Array
+    chain: MatrixChain | None
+    """That of the joint policy, if the occupancy was solved for."""
 
 
 class TermPlayer(NamedTuple):
@@ -77,10 +80,16 @@ class TermEquations:
     """The terms' unknowns and equations. Logarithms stand last, each with one of `curvatures`.
 
     Players who share a discount share a flow, unless `own_flows`. It goes by the first of them.
+    If it `solves_flows`, those stand in a `TermPoint` after the `size` unknowns.
     """
 
     def __init__(
-        self, tables: Tables, objectives: Sequence[Objective | None], scales: Array, own_flows: bool
+        self,
+        tables: Tables,
+        objectives: Sequence[Objective | None],
+        scales: Array,
+        own_flows: bool,
+        solves_flows: bool,
     ) -> None:
         self.tables, self.stack = tables, stack_of(tables.moves)
         present = {i: each for i, each in enumerate(objectives) if each and each.needs_occupancy}
@@ -102,12 +111,20 @@ class TermEquations:
         owners = sorted(set(firsts.values()), key=kinds.__getitem__)
         # Holding the total occupancy at 1 takes away a mode that is near singular at a high
         # discount. Its multiplier is 0 on the path.
-        self.totals = {i: self._reserve(1) for i in owners if tables.discounts[i] < 1}
+        self.totals = {
+            i: self._reserve(1) for i in owners if tables.discounts[i] < 1 and not solves_flows
+        }
         first_log = self.size
         mixes = {i: self._reserve(len(groups[i])) for i in present}
         self.flows = {i: self._reserve(tables.num_states) for i in owners}
         self.curvatures = np.zeros(self.size - first_log)
         self.curvatures[-len(owners) * tables.num_states :] = self.entropies.max()
+        self.solves_flows, self._num_solved = (
+            solves_flows,
+            solves_flows * len(owners) * tables.num_states,
+        )
+        self.size -= self._num_solved
+        self.curvatures = self.curvatures[: self.size - first_log]
         leaking = tables.sources + LEAK * tables.units[:, None]
         self._sources = leaking / (1 + LEAK * tables.num_states)
         self.players = []
@@ -137,16 +154,19 @@ class TermEquations:
 
     def start(self, policy: Array, e: float) -> Array:
         """The unknowns that solve these equations for a given `[C]` policy."""
-        unknowns = np.zeros(self.size)
+        unknowns = np.zeros(self.size + self._num_solved)
         joint = policy[self.stack.parts].prod(axis=0)
-        self.set_flows(unknowns, MatrixChain(self.tables.chain_of(joint), self.tables.continuation))
+        self.set_flows(unknowns, self._chain(joint))
         for player in self.players:
             _normalize(unknowns[player.mix], player.groups)
             unknowns[player.squares], pieces, _ = self._measure(player, unknowns, policy, joint, e)
             unknowns[player.mix] = (1 - e) * pieces / e
             unknowns[player.maxima] = e * _normalize(unknowns[player.mix], player.groups)
             unknowns[player.gradient] = self._measure(player, unknowns, policy, joint, e)[2]
-        return unknowns
+        return unknowns[: self.size]
+
+    def _chain(self, joint: Array) -> MatrixChain:
+        return MatrixChain(self.tables.chain_of(joint), self.tables.continuation)
 
     def set_flows(self, unknowns: Array, chain: MatrixChain) -> None:
         """Writes the log occupancies of a chain into `unknowns`."""
@@ -162,7 +182,10 @@ class TermEquations:
         tables = self.tables
         joint = opponents[0] * policy[self.stack.parts[0]]
         residual, inflows, all_pieces = np.zeros(self.size), [], []
-        for owner, visits in self.flows.items():
+        given, chain = unknowns, self._chain(joint) if self.solves_flows else None
+        if chain:
+            self.set_flows(unknowns := np.pad(given, (0, self._num_solved)), chain)
+        for owner, visits in () if chain else self.flows.items():
             z, source = unknowns[visits], self._sources[owner]
             if owner in self.totals:
                 z -= np.logaddexp.reduce(z)
@@ -193,10 +216,10 @@ class TermEquations:
             own_gradient[player.places] = own
             prices = np.concatenate([2 * unknowns[player.squares], player.mixes(unknowns)[0]])
             rewards[player.number] = -(player.features @ prices)
-        residual[self.copies] = 0.0
+        residual[self.copies], given[:] = 0.0, unknowns[: self.size]
         return TermPoint(
             e, unknowns, policy, opponents, joint, inflows, all_pieces, rewards, own_gradient,
-            residual,
+            residual, chain,
         )  # fmt: skip
 
     def distance(self, first: TermPoint, second: TermPoint) -> float:

@@ -14,7 +14,7 @@ from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_
 
 def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:
     border = _BorderBuilder(terms, point)
-    for (owner, visits), inflow in zip(terms.flows.items(), point.inflows, strict=True):
+    for (owner, visits), inflow in zip(terms.flows.items(), point.inflows, strict=False):
         gain = terms.tables.continuation[owner] / inflow
         border.add_expectation(_indices(visits), terms.tables.transitions, visits, gain)
         border.corner.add_entries(visits, visits, -1.0)
@@ -42,7 +42,7 @@ class _BorderBuilder:
         self._terms, self._point = terms, point
         size, cells = terms.size, point.policy.size
         self.columns, self.rows, self.corner = (
-            _MatrixBuilder(shape, sparse.issparse(terms.tables.transitions))
+            _MatrixBuilder(shape, sparse.issparse(terms.tables.transitions) and not point.chain)
             for shape in ((cells, size), (size, cells), (size, size))
         )
         self.parameter_slope = np.zeros(size)
@@ -63,18 +63,38 @@ class _BorderBuilder:
         self.corner.add(equations, visits, scale_columns(by_state, gain).T)
         return averaged
 
+    def add_total_derivative(self, equations: Array, player: TermPlayer, gain: Array) -> Matrix:
+        """The same for the features where the occupancy is no unknown, by the policy gradient."""
+        point, stack, tables = self._point, self._terms.stack, self._terms.tables
+        assert point.chain
+        features = to_dense(player.features)
+        means = sum_runs(point.joint, tables.moves.starts, features)
+        values = point.chain.values(np.tile(means.T, tables.num_players))
+        values = values.reshape(len(gain), tables.num_players, -1)[:, player.number]
+        ahead = tables.transitions @ (values * tables.continuation[player.number]).T
+        advantages = stack.average(
+            point.opponents, features + ahead - values.T[tables.moves.states]
+        )
+        occupancy = np.exp(point.unknowns[player.visits])[stack.states] * point.policy
+        self.rows.add(equations, self._everything, gain[:, None] * advantages.T * occupancy)
+        return stack.average(point.opponents, features)
+
     def add_built_in(self, player: TermPlayer, pieces: Array, damping: float) -> None:
         e, unknowns = self._point.parameter, self._point.unknowns
         own_cells, entropy = player.places, self._terms.entropies[player.places]
         own_visits = player.visits.start + player.objective.choices.states
-        self.columns.add_entries(own_cells, own_visits, -(1 - e) * entropy)
+        if not self._point.chain:
+            self.columns.add_entries(own_cells, own_visits, -(1 - e) * entropy)
         is_copy = self._is_copy[player.mix]
         if player.features.shape[1]:
             squares, mix = _indices(player.squares), player.mixes(unknowns)[0]
             own = np.concatenate([squares, _indices(player.mix)[: len(mix)]])
             gain = np.concatenate([np.ones(len(squares)), np.full(len(mix), 1 - e)])
             gain[len(squares) :] *= ~is_copy[: len(mix)]
-            averaged = self.add_expectation(own, player.features, player.visits, gain)
+            if self._point.chain:
+                averaged = self.add_total_derivative(own, player, gain)
+            else:
+                averaged = self.add_expectation(own, player.features, player.visits, gain)
             slopes = -(1 - e) * np.concatenate([np.full(len(squares), 2.0), mix])
             self.columns.add(own_cells, own, scale_columns(averaged[own_cells], slopes))
             self.corner.add_entries(squares, squares, -1.0)

@@ -1,23 +1,20 @@
 """Brings states that lead back to each other to rest: by quick ways first, then sure ones."""
 
 import itertools
-from collections.abc import Generator
-from typing import Any, TypeAlias
+from collections.abc import Iterator
 
 import numpy as np
 
 from cmg_spiel.algorithms.history import Event
+from cmg_spiel.algorithms.homotopy.paths import path_steps
 from cmg_spiel.algorithms.iteration.batches import Batch
 from cmg_spiel.algorithms.iteration.cycle_seeding import SeededCycles
 from cmg_spiel.algorithms.iteration.iterate import Iterate, Pass
 from cmg_spiel.algorithms.iteration.methods import Methods, Passes
 from cmg_spiel.algorithms.iteration.settings import Settings
+from cmg_spiel.algorithms.method import Step
 from cmg_spiel.algorithms.reductions.elimination import Elimination
-from cmg_spiel.algorithms.strategy import Step, Task
 from cmg_spiel.base.arrays import Array
-
-_Attempt: TypeAlias = Generator[Step | Task, Any, bool]
-"""As `Passes`, but it may also set smaller problems."""
 
 
 class ComponentSolver:
@@ -31,7 +28,7 @@ class ComponentSolver:
         self._methods = Methods(iterate, settings, self._salt)
         self._cycles: SeededCycles | None = None
 
-    def steps(self, is_warm: bool = False) -> Generator[Step | Task, Any, None]:
+    def steps(self, is_warm: bool = False) -> Iterator[Step]:
         """Goes on until the states are at rest.
 
         Args:
@@ -56,7 +53,7 @@ class ComponentSolver:
     def _value_iteration(self, states: Array, step: float, share: float = 1.0) -> Passes:
         return self._methods.value_iteration(states, step, int(share * self._settings.round))
 
-    def _rounds(self, step: float) -> Generator[Step | Task, Any, None]:
+    def _rounds(self, step: float) -> Iterator[Step]:
         states, changes, settings = self._states, self._iterate.plan.changes, self._settings
         before, stale = np.zeros(len(states), bool), 0
         for count in itertools.count(1):
@@ -81,7 +78,7 @@ class ComponentSolver:
             ):
                 return
 
-    def _set_restless(self, step: float) -> _Attempt:
+    def _set_restless(self, step: float) -> Passes:
         """Sets the states that cycle as a problem, for a mix that no stage game shows by itself.
 
         Mixed states go with them, since those answer every change. Any other state that the
@@ -110,7 +107,14 @@ class ComponentSolver:
             counts = iterate.game.counts[states].T
             near = [pi[chosen.repeat(own)] for pi, own in zip(near, counts, strict=True)]
             part = Elimination(iterate, some, held)
-            if not part.lift((yield part.task(near, max(150, 15_000 // part.size), self._seed()))):
+            task, found = part.task(near, self._seed()), None
+            steps = path_steps(task, patience=5000 / part.size)
+            for each in itertools.islice(steps, max(150, 15_000 // part.size)):
+                yield Step(each.work)
+                if each.is_ready and each.gain <= task.problem.tolerance:
+                    found = each.built_profile()
+                    break
+            if not part.lift(found):
                 break
             near, restore, changes[states] = iterate.policies(states), iterate.saved(states), 0
             slack = max(part.tolerance, iterate.slack(states))

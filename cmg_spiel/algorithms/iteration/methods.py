@@ -7,7 +7,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.iterate import Iterate, Pass
 from cmg_spiel.algorithms.iteration.settings import Settings
-from cmg_spiel.algorithms.strategy import Step
+from cmg_spiel.algorithms.method import Step
 from cmg_spiel.base.arrays import Array
 
 Passes: TypeAlias = Generator[Step, None, bool]

@@ -20,6 +20,7 @@ from cmg_spiel.base.arrays import Array, Matrix, Profile, starts_of
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.operator.nodes import Partition
 from cmg_spiel.utilities.objective import has_nests
 
@@ -58,15 +59,20 @@ class Classes(NamedTuple):
     def partition(self) -> Partition | None:
         return Partition(*self[:3]) if self.share_kept < 1 else None
 
-    def averaged(self, game: GameInterface, profile: Profile) -> Profile:
-        """The profile in which each choice has the mean probability of its class."""
+    def means(self, game: GameInterface, profile: Profile) -> Array:
+        """The mean probability of each class of choices."""
         classes = np.concatenate(self.choices)
-        packed = np.concatenate(
-            [own.pack(pi) for own, pi in zip(game.choices, profile, strict=True)]
-        )
-        means = np.bincount(classes, packed) / np.bincount(classes)
+        packed = np.concatenate(list(map(Choices.pack, game.choices, profile)))
+        return np.asarray(np.bincount(classes, packed) / np.bincount(classes))
+
+    def profile_of(self, game: GameInterface, probabilities: Array) -> Profile:
+        """The profile in which each choice has the probability of its class."""
         pairs = zip(game.choices, self.choices, strict=True)
-        return tuple(own.spread(own.normalized(means[each])) for own, each in pairs)
+        return tuple(own.spread(own.normalized(probabilities[each])) for own, each in pairs)
+
+    def averaged(self, game: GameInterface, profile: Profile) -> Profile:
+        """The nearest profile that is constant on the classes."""
+        return self.profile_of(game, self.means(game, profile))
 
 
 def all_apart(problem: Problem) -> Classes:

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.iterate import Iterate, solve_chain
-from cmg_spiel.algorithms.strategy import Task
+from cmg_spiel.algorithms.method import Task
 from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, runs, sum_runs
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.building import validation
@@ -37,7 +37,7 @@ class Elimination:
         )
         self._tables = self._small_game(states, held)
 
-    def task(self, near: list[Array], max_steps: int, seed: int) -> Task:
+    def task(self, near: list[Array], seed: int) -> Task:
         """The smaller problem. It looks first beside `near`, policies from `Iterate.policies`."""
         tables = self._tables
         names = read_names(tables.moves.shape, None, None, None)
@@ -47,7 +47,7 @@ class Elimination:
         pairs = zip(tables.moves.choices, near, strict=True)
         start = tuple(own.spread(np.append(policy, others)) for own, policy in pairs)
         target = Target(every_start=True)
-        return Task(problem, target, start, seed, is_near=True, max_steps=max_steps)
+        return Task(problem, target, start, seed, is_near=True)
 
     def lift(self, profile: Profile | None) -> bool:
         """Gives the states the equilibrium, if one was found, and says whether it was."""

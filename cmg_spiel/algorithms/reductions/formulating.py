@@ -6,8 +6,8 @@ import numpy as np
 
 from cmg_spiel.algorithms.engine.estimates import Estimate
 from cmg_spiel.algorithms.engine.formulation import Formulation
+from cmg_spiel.algorithms.method import Step, Task
 from cmg_spiel.algorithms.reductions.alike import all_apart, classes_of
-from cmg_spiel.algorithms.strategy import Step, Task
 from cmg_spiel.base.memory import memory_limit
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem

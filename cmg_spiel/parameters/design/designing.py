@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.strategies.polishing import NEAR
+from cmg_spiel.algorithms.homotopy.polishing import NEAR
 from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.progress import progress_bar

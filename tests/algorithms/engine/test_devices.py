@@ -16,7 +16,7 @@ from cmg_spiel.algorithms.engine.estimates import Estimate
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
 from cmg_spiel.base import backend, device
 from cmg_spiel.evaluation.limits import penalized
-from cmg_spiel.seating import problem_of
+from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.utilities import Cap, Entropy, Logit
 from tests.population_games import INVESTMENT, ladder
 from tests.random_games import random_game

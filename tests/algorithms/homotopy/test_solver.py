@@ -252,7 +252,8 @@ def test_an_interrupted_run_is_not_converged_until_it_is_so_from_every_start(mon
     game = cmg.MarkovGame(np.eye(2)[:, None].repeat(2, 1), [[[0, 1], [0, 1]]], 0.9, initial=[1, 0])
 
     def stop_halfway(self, problem, monitor):
-        monitor.check(1, (np.array([[0.0, 1.0], [1e-6, 1 - 1e-6]]),))
+        profile = (np.array([[0.0, 1.0], [1e-6, 1 - 1e-6]]),)
+        monitor.submit(histories.Record(1, profile=profile))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(cmg.Homotopy, "_run", stop_halfway)

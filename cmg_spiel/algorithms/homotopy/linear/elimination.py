@@ -85,7 +85,11 @@ class Elimination:
         response = self._response
         to_values = self._stack.mix_by_state(response.of_values, border.columns)
         corner = border.corner + border.rows @ response.of_policy(border.columns)
-        from_values = border.rows @ response.of_policy(self._kernel_by_player())
+        if sparse.issparse(core) and not sparse.issparse(corner):
+            pulled = [self.jacobian.pull(response.of_policy_transposed(row)) for row in border.rows]
+            from_values = np.array(pulled)[:, : self._num_values]
+        else:
+            from_values = border.rows @ response.of_policy(self._kernel_by_player())
         return assemble([[core, to_values], [from_values, _stiffened(corner)]])
 
     def _value_matrix(self) -> Matrix:

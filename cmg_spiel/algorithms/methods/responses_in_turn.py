@@ -8,14 +8,15 @@ import dataclasses
 import numpy as np
 
 from cmg_spiel.algorithms.headway import Headway
-from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.algorithms.method import Method, Step, Steps, Task
+from cmg_spiel.algorithms.reductions.seats import has_unequal_players
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
-class ResponsesInTurn(Strategy):
+class ResponsesInTurn(Method):
     """It parts equal players, where simultaneous steps would keep them alike.
 
     Attributes:
@@ -27,7 +28,7 @@ class ResponsesInTurn(Strategy):
     aim: float = 0.5
 
     def takes(self, task: Task) -> bool:
-        return not (task.target.temperature or need_occupancy(task.problem.objectives))
+        return has_unequal_players(task.problem) and not need_occupancy(task.problem.objectives)
 
     def step_work(self, problem: Problem) -> float:
         return 6e-4 + 3 * problem.pass_work

@@ -1,13 +1,12 @@
-"""The contract between a strategy and the schedule that gives it turns.
+"""What a method is given, and what it reports.
 
-A strategy sees arrays only, never judges itself, and never calls for another strategy. One that
-reduces its problem to a smaller one yields that as a `Task`, and is sent its equilibrium or None.
+A method sees arrays only, and never judges itself: it yields steps, and the evaluator decides.
 """
 
 import abc
 import dataclasses
 from collections.abc import Callable, Generator
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +14,11 @@ from cmg_spiel.algorithms.history import Event
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.model.moves import Choices
+
+FEW_STATES = 250
+"""Up to this size, a solve takes about as long as loading the compiled solver would."""
+ROUNDING_ERROR = "Rounding error keeps it from getting closer. Use a larger tolerance."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +28,6 @@ class Task:
     Attributes:
         start: The profile to set out from. Without one, that is the target's prior.
         is_near: Whether an equilibrium is expected right beside the start.
-        max_steps: For a reduced problem, the steps that it is worth.
     """
 
     problem: Problem
@@ -32,7 +35,6 @@ class Task:
     start: Profile | None = None
     seed: int = 0
     is_near: bool = False
-    max_steps: float = np.inf
 
     @property
     def prior(self) -> Profile:
@@ -40,12 +42,12 @@ class Task:
 
 
 class Step(NamedTuple):
-    """What a strategy reports of one step.
+    """What a method reports of one step.
 
     Attributes:
         work: About the seconds that it takes on one core, computed from sizes and never timed.
         profile: The profile now. A function gives one that is too dear to build at every step.
-        gain: The strategy's own estimate, or any measure that falls to 0 with the gain.
+        gain: The method's own estimate, or any measure that falls to 0 with the gain.
         is_ready: Whether it may be within the tolerance, and so is worth an evaluation.
         is_candidate: Whether a run that is cut short should have it evaluated in any case.
         clues: Gives what helps the evaluator.
@@ -68,14 +70,43 @@ class Step(NamedTuple):
         return self.profile() if callable(self.profile) else self.profile
 
 
-Steps: TypeAlias = Generator[Step | Task, Any, str]
-"""A strategy under way. It can be left and resumed, and returns why it ended and what to try."""
+Steps: TypeAlias = Generator[Step, None, str]
+"""A method under way. It can be left and resumed, and returns why it ended and what to try."""
 
 
-class Strategy(abc.ABC):
-    """One way towards an equilibrium. Its constants are the fields of a frozen dataclass."""
+class Reduction(NamedTuple):
+    """A smaller task, with the function that lifts its profiles back, and a note on it."""
+
+    task: Task
+    lift: Callable[[Profile], Profile]
+    note: str
+
+    def lifted(self, step: Step, problem: Problem) -> Step:
+        """A step on the smaller task as one on `problem`. Its prices stay the same."""
+        if not step.profile:
+            return step
+
+        def profile() -> Profile:
+            return self.lift(step.built_profile() or ())
+
+        def clues() -> Clues | None:
+            if not (found := step.clues()) or problem.is_population:
+                return None
+            policies = list(map(Choices.pack, problem.interface.choices, profile()))
+            hints = {
+                i: hint._replace(policy=policies[i], log_occupancy=0 * policies[i])
+                for i, hint in found.hints.items()
+            }
+            return Clues(hints=hints, enough=problem.tolerance)
+
+        return step._replace(profile=profile, clues=clues)
+
+
+class Method(abc.ABC):
+    """One way to search for an equilibrium."""
 
     def takes(self, task: Task) -> bool:
+        """Whether it applies. This must be quick, since every method is asked."""
         return True
 
     @abc.abstractmethod

@@ -1,4 +1,4 @@
-"""Newton's method and the dynamics on the classes of a game, each alone and under the default."""
+"""The methods for games with terms, each alone and under the default."""
 
 import subprocess
 import sys
@@ -10,57 +10,51 @@ from scipy import special
 import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms.krylov import gmres
-from cmg_spiel.algorithms.logit.linearization import linearized
-from cmg_spiel.algorithms.logit.reporting import LogitReporter
-from cmg_spiel.algorithms.schedule import Row
-from cmg_spiel.algorithms.strategies.annealed_dynamics import AnnealedDynamics
-from cmg_spiel.algorithms.strategies.bordered_newton import BorderedNewton
-from cmg_spiel.algorithms.strategy import Task
-from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.algorithms.methods.annealed_dynamics import AnnealedDynamics
+from cmg_spiel.algorithms.methods.path import LogitPath, QuotientPath
 from cmg_spiel.utilities import Cap, Entropy, InequityAversion, Limit, Logit, Probit
-from cmg_spiel.utilities.term import objectives_of
 from tests import conflict_games, reference
 from tests.algorithms.alone import run_alone
-from tests.random_games import ending_game, random_game, random_profile
+from tests.random_games import ending_game, random_game
 
 PRICED = Cap(None, 0, 0.3, 5.0) + utilities.Balance(0, 1, 3.0) + InequityAversion(0.4, 0.2)
 TERMS = {"prices": PRICED, "entropy": Entropy(0.1) + PRICED, "logit": Logit(0.1) + PRICED}
 
 
-@pytest.mark.parametrize("states", [4, 140], ids=["dense", "krylov"])
-@pytest.mark.parametrize("term", [*TERMS.values(), Probit(0.3)], ids=[*TERMS, "probit"])
-def test_a_newton_step_cancels_the_residuals_to_first_order(term, states):
-    game = random_game(1, states, (2, 2, 2), successors=3)
-    game = game if states == 4 else cmg.MarkovGame(game.sparse_transitions, game.rewards, 0.9)
-    reporter = LogitReporter(Task(Problem(game, objectives_of(game, term), 1e-7)))
-    system, logs = reporter.system, np.log(reporter.game.policy(random_profile(game, 0)))
-    point = system.beside(logs, np.full(len(reporter.game.prices.offsets), 0.05), 0.3)
-    moved = system.moved(point, 1e-5 * linearized(system, point, accuracy=1e-9).step(point, 0.0))
-    for name in ("residual", "excess"):
-        slopes = (getattr(moved, name) - getattr(point, name)) / 1e-5
-        assert slopes == pytest.approx(-getattr(point, name), abs=3e-3)
+def with_copies(game, copies=3):
+    """Each state several times, in a shuffled order. The copies differ in nothing."""
+    origins = np.random.default_rng(0).permutation(np.arange(game.num_states).repeat(copies))
+    transitions = game.transitions[origins][..., origins] / copies
+    return cmg.MarkovGame(transitions, game.rewards[:, origins], game.discounts)
+
+
+@pytest.mark.parametrize("term", [None, Logit(0.1), Cap(None, 0, 0.3, 5.0), Probit(0.3)])
+def test_an_equilibrium_of_the_quotient_is_one_of_the_game(term):
+    game = with_copies(random_game(0, 30, (2, 2), successors=3), 6)
+    assert cmg.evaluate(game, run_alone(QuotientPath(), game, term), term).exploitability < 1e-7
+
+
+def test_the_path_solves_for_the_occupancy_in_a_large_game():
+    game = random_game(0, 110, (2, 2), discount=(0.8, 0.9), successors=20)
+    assert reference.largest_gain(game, run_alone(LogitPath(), game, PRICED), PRICED) < 1e-7
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    "strategy, term",
-    [*((BorderedNewton(), term) for term in TERMS.values()), (AnnealedDynamics(), PRICED)],
+    "method, term",
+    [*((LogitPath(), term) for term in TERMS.values()), (AnnealedDynamics(), PRICED)],
     ids=[*TERMS, "dynamics"],
 )
-def test_each_alone_converges_by_the_plain_evaluator(strategy, term, seed):
+def test_each_alone_converges_by_the_plain_evaluator(method, term, seed):
     game = random_game(seed, 6, [(3, 3), (2, 3, 2), (2, 2, 2, 2)][seed], successors=2)
-    profile = run_alone(Row("alone", strategy), game, term)
+    profile = run_alone(method, game, term)
     assert reference.largest_gain(game, profile, term) < 1e-7
 
 
-@pytest.mark.parametrize(
-    "strategy", [BorderedNewton(), AnnealedDynamics()], ids=["newton", "dynamics"]
-)
-def test_with_waiting_players_and_an_end(strategy):
+@pytest.mark.parametrize("method", [LogitPath(), AnnealedDynamics()], ids=["path", "dynamics"])
+def test_with_waiting_players_and_an_end(method):
     game, cap = ending_game(1, 6, (2, 3)), Cap(None, 0, 0.2, 5.0)
-    assert (
-        cmg.evaluate(game, run_alone(Row("alone", strategy), game, cap), cap).exploitability < 1e-7
-    )
+    assert cmg.evaluate(game, run_alone(method, game, cap), cap).exploitability < 1e-7
 
 
 def test_gmres_stops_at_its_accuracy():

@@ -10,9 +10,8 @@ from cmg_spiel.algorithms.engine import dynamics
 from cmg_spiel.algorithms.engine.dynamics import State, Tuning
 from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event
-from cmg_spiel.algorithms.monitor import ROUNDING_ERROR
+from cmg_spiel.algorithms.method import ROUNDING_ERROR, Method, Step, Steps, Task
 from cmg_spiel.algorithms.reductions.formulating import fits, formulation_of, step_of
-from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
 from cmg_spiel.base.placement import Placement, on_the_host
 from cmg_spiel.evaluation.problem import Problem
 
@@ -31,7 +30,7 @@ _SPREAD = Tuning(
 
 
 @dataclasses.dataclass(frozen=True)
-class AnnealedDynamics(Strategy):
+class AnnealedDynamics(Method):
     """Each attempt cools from where the last one ended, with other settings and more patience.
 
     Attributes:
@@ -65,7 +64,10 @@ class AnnealedDynamics(Strategy):
     gentle: float = 0.1
 
     def takes(self, task: Task) -> bool:
-        return fits(task) and not any(own and own.functions for own in task.problem.objectives)
+        problem = task.problem
+        # Without terms, value iteration is quicker wherever it applies.
+        is_needed = any(problem.objectives) or problem.is_population or bool(problem.symmetric)
+        return is_needed and fits(task) and not any(o and o.functions for o in problem.objectives)
 
     def step_work(self, problem: Problem) -> float:
         return min(self.stretch * problem.pass_work, 0.05)

@@ -13,13 +13,14 @@ import itertools
 import numpy as np
 
 from cmg_spiel.algorithms.engine.statistics import Pricing, Statistics
+from cmg_spiel.algorithms.method import FEW_STATES, Step, Steps, Task
+from cmg_spiel.algorithms.methods.slack_limits import SlackLimits
 from cmg_spiel.algorithms.reductions.alike import all_apart
 from cmg_spiel.algorithms.reductions.formulating import fits
-from cmg_spiel.algorithms.strategies.slack_limits import SlackLimits
-from cmg_spiel.algorithms.strategy import Step, Steps, Task
 from cmg_spiel.base import clock
 from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.utilities.objective import have_pairs_only
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,16 +30,15 @@ class PriceSearch(SlackLimits):
     Attributes:
         first_length: The median of a price's first step, as a share of its range. It is multiplied
             by `growth` while the price keeps its direction, and by `shrinkage` when it turns.
-        most_states: A larger game leaves its time to the dynamics.
     """
 
     first_length: float = 0.3
     growth: float = 1.2
     shrinkage: float = 0.6
-    most_states: int = 250
 
     def takes(self, task: Task) -> bool:
-        is_small = task.problem.interface.num_states <= self.most_states
+        is_small = task.problem.interface.num_states <= FEW_STATES
+        is_small &= have_pairs_only(task.problem.objectives) and not task.problem.interface.is_team
         return is_small and super().takes(dataclasses.replace(task, start=None)) and fits(task)
 
     def steps(self, task: Task) -> Steps:
@@ -55,7 +55,7 @@ class PriceSearch(SlackLimits):
         prices, iterate = np.zeros(len(pricing.keys)), new_iterate(tables, as_team=False)
         in_order = list(batches_of(iterate.game, tables.ended))
         with contextlib.closing(iterate.pool):
-            for count in itertools.cycle(range(self.rounds)):
+            for count in itertools.chain(*[range(self.rounds)] * 100):
                 if not count:
                     lengths = self.first_length * rng.lognormal(size=len(prices))
                     # Each order of the states leads to another equilibrium.

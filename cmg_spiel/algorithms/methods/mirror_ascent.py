@@ -1,4 +1,4 @@
-"""Policy mirror ascent under terms, as a strategy."""
+"""Policy mirror ascent under terms."""
 
 import dataclasses
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from cmg_spiel.algorithms.engine.ascent import Ascent
 from cmg_spiel.algorithms.headway import Headway
+from cmg_spiel.algorithms.method import Method, Steps, Task
 from cmg_spiel.algorithms.reductions.formulating import fits, formulation_of, step_of
-from cmg_spiel.algorithms.strategy import Steps, Strategy, Task
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
-class MirrorAscent(Strategy):
+class MirrorAscent(Method):
     """Mirror ascent. Its estimate also counts states out of reach, so a slow run is judged early.
 
     Attributes:
@@ -30,7 +30,8 @@ class MirrorAscent(Strategy):
     patience: int = 50
 
     def takes(self, task: Task) -> bool:
-        return fits(task, most_prices=np.inf)
+        has_terms = any(task.problem.objectives) or task.problem.is_population
+        return has_terms and fits(task, most_prices=np.inf)
 
     def step_work(self, problem: Problem) -> float:
         return 2e-3 + 3 * problem.interface.num_players * problem.pass_work

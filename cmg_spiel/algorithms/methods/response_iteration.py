@@ -1,4 +1,4 @@
-"""Response iteration, as a strategy."""
+"""Value iteration with regularized best responses, for shocks, efforts and populations."""
 
 import dataclasses
 
@@ -9,21 +9,21 @@ from cmg_spiel.algorithms.engine.estimates import Estimate
 from cmg_spiel.algorithms.engine.response_iteration import Attempt
 from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.history import Event
+from cmg_spiel.algorithms.method import Method, Step, Steps, Task
 from cmg_spiel.algorithms.reductions.formulating import fits, formulation_of, step_of
-from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.algorithms.reductions.seats import has_unequal_players
 from cmg_spiel.base.placement import on_the_host
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
-class ResponseIteration(Strategy):
+class ResponseIteration(Method):
     """Each attempt is more careful than the last, and goes on from its best point.
 
     Attributes:
         memory: The passes that Anderson acceleration recalls.
         patience: The passes, per step of the horizon, for which the residual may fail to halve.
-        aim: The residual at which it is ready, as a share of the tolerance.
     """
 
     attempts: tuple[Attempt, ...] = (
@@ -33,17 +33,21 @@ class ResponseIteration(Strategy):
     )
     memory: int = 14
     patience: float = 3.0
-    aim: float = 0.1
 
     def takes(self, task: Task) -> bool:
-        return not need_occupancy(task.problem.objectives) and fits(task)
+        problem = task.problem
+        if need_occupancy(problem.objectives) or has_unequal_players(problem):
+            return False
+        return (any(problem.objectives) or problem.is_population) and fits(task)
 
     def step_work(self, problem: Problem) -> float:
         return 3e-4 + problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
         problem, formulation = task.problem, formulation_of(task.problem)
-        placement, aim = formulation.placed(2, 100, 0), self.aim * problem.tolerance
+        placement = formulation.placed(2, 100, 0)
+        # A table's passes are cheap, so its probabilities get two more digits.
+        aim = (0.1 if problem.is_population else 1e-3) * problem.tolerance
         policy, chunk = formulation.nodes.policy(task.start or task.prior), placement.steps_at_once
         values = None if task.start else np.zeros(formulation.nodes.size)
         best = Estimate(policy, np.zeros(0), values, None, np.inf, 0.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.engine.statistics import Statistics
 from cmg_spiel.algorithms.iteration.settings import Settings
-from cmg_spiel.algorithms.strategy import Step, Steps, Strategy, Task
+from cmg_spiel.algorithms.method import Method, Step, Steps, Task
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.exploitability import Clues
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True)
-class SlackLimits(Strategy):
+class SlackLimits(Method):
     """Nash iteration on the game without its terms, for as long as those would cost nothing.
 
     Attributes:
@@ -41,7 +41,7 @@ class SlackLimits(Strategy):
     def takes(self, task: Task) -> bool:
         problem = task.problem
         # A player alone meets no conflict, so mirror ascent serves.
-        is_game = len(problem.objectives) > 1 and not problem.is_population
+        is_game = len(problem.objectives) > 1 and not (problem.is_population or problem.symmetric)
         return is_game and act_by_prices(problem.objectives) and task.start is None
 
     def step_work(self, problem: Problem) -> float:
@@ -90,7 +90,7 @@ class SlackLimits(Strategy):
             steps = ComponentSolver(iterate, batch, settings, rng).steps(
                 is_warm and batch.is_cyclic
             )
-            work += sum(s.work for s in itertools.islice(steps, most) if isinstance(s, Step))
+            work += sum(s.work for s in itertools.islice(steps, most))
             is_at_rest &= next(steps, None) is None
         return work, is_at_rest
 

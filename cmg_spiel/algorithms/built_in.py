@@ -1,0 +1,26 @@
+"""What the package's own solvers have in common."""
+
+from collections.abc import Iterator
+
+from cmg_spiel.algorithms import driver
+from cmg_spiel.algorithms.solver import Proposal, Solver
+from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.utilities.term import Utility
+
+
+class BuiltInSolver(Solver):
+    """A solver of this package, which a solver of your own may call as one of its parts."""
+
+    def propose(self, game: MarkovGame, utility: Utility) -> Iterator[Proposal]:
+        """Runs to the end, and then yields the profiles of the history and the result.
+
+        Args:
+            game, utility: As for `Solver.propose`.
+        """
+        problem = problem_of(game, utility, 1e-7)
+        outcome = driver.run(problem, self, progress=False)
+        for record in outcome.history[:-1]:
+            if record.profile and record.profile is not outcome.profile:
+                yield Proposal(problem.for_all(record.profile), record.step)
+        yield Proposal(problem.for_all(outcome.profile), outcome.history[-1].step)

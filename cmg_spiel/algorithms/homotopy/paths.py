@@ -1,0 +1,59 @@
+"""Follows the logit path from a prior, and starts anew from wherever a path fails."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
+from cmg_spiel.algorithms.history import Event
+from cmg_spiel.algorithms.homotopy.polishing import polishing_steps
+from cmg_spiel.algorithms.homotopy.reporting import Reporter
+from cmg_spiel.algorithms.homotopy.stages import moves_towards
+from cmg_spiel.algorithms.method import ROUNDING_ERROR, Step, Steps, Task
+from cmg_spiel.base.arrays import Profile, normalized
+
+_MAX_PATHS, _FINISHED_PATHS = 30, 4
+"""If so many paths reach the lowest temperature in vain, rounding error is to blame."""
+_LEAST_PATIENCE, _RESTART_PATIENCE = 12, 80
+
+
+def path_steps(
+    task: Task, patience: float, symmetrized: Callable[[Profile], Profile] = tuple
+) -> Steps:
+    """Polishes the start if an equilibrium is expected there, and then follows paths in turn.
+
+    Args:
+        patience: The steps for which the first path may wind without halving the temperature.
+        symmetrized: Applied to the prior of each path.
+    """
+    game, reporter, prior = task.problem.interface, Reporter(task), task.start or task.prior
+    rng, finished, opening = np.random.default_rng(task.seed), 0, Step()
+    if task.is_near:
+        yield from polishing_steps(reporter, prior)
+        note = "no equilibrium beside the prior; the whole path from it"
+        opening = Step(event=Event.RESTART, note=note)
+    patience = max(patience, _LEAST_PATIENCE)
+    for _ in range(_MAX_PATHS):
+        path = reporter.path_from(symmetrized(prior))
+        start = path.start()
+        yield reporter.at(path, start)._replace(
+            event=opening.event, note=opening.note, counts=False
+        )
+        moves = moves_towards(path, start, reporter.precision, patience)
+        end = yield from reporter.along(path, start, moves)
+        finished += end.parameter <= LOWEST_PARAMETER
+        if finished == _FINISHED_PATHS:
+            return ROUNDING_ERROR
+        prior = tuple(
+            normalized((policy + 1e-3) * legal * rng.lognormal(0, 0.1, policy.shape))
+            for policy, legal in zip(path.profile(end), game.legal, strict=True)
+        )
+        opening = Step(event=Event.RESTART, note="restart from a perturbed prior")
+        patience = max(1.3 * patience, _RESTART_PATIENCE)
+    advice = "Try another seed or prior, or a larger tolerance."
+    if any(own.functions for own in task.problem.all_objectives):
+        advice = (
+            "The Custom function may not be concave, or have a kind of kink that the manual "
+            "does not list. Smooth it, or try PGL."
+        )
+    return f"All {_MAX_PATHS} paths stalled. {advice}"

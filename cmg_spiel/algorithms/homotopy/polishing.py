@@ -1,0 +1,80 @@
+"""Local methods on the homotopy's equations, for an equilibrium beside a given profile."""
+
+import collections
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
+from cmg_spiel.algorithms.history import Event
+from cmg_spiel.algorithms.homotopy import newton, reporting
+from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.stages import damped_moves
+from cmg_spiel.algorithms.method import Step, Task
+from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.evaluation.verdict import Verdict
+
+NEAR = 1e-2
+"""The most by which polishing moves a probability without saying so."""
+_LONGEST_STEP = 1.0
+"""The most work that a Newton step may take, for digits that the gain does not need."""
+
+
+def polishing_steps(reporter: reporting.Reporter, start: Profile) -> Iterator[Step]:
+    """Newton's method from several guesses at the support. The nearest end is judged first."""
+    path = reporter.path_from(start)
+    yield Step(0, start, temperature=math.inf, event=Event.POLISH, note="polish", counts=False)
+    for point in (yield from _ends(reporter, path, path.start().policy)):
+        yield reporter.at(path, point)._replace(gain=0.0, is_ready=True, counts=False)
+        yield from reporter.along(path, point, damped_moves(path, point, ""))
+
+
+def _ends(
+    reporter: reporting.Reporter, path: Equations, start: Array
+) -> Generator[Step, None, list[Point]]:
+    """Returns where the local methods end, the nearest to the start first."""
+
+    def distance(point: Point) -> float:
+        return float(np.abs(point.policy - start).max())
+
+    ends, least_defect = list[Point](), math.inf
+    for point in newton.support_guesses(path):
+        if (defect := path.defects(point)[1]) > 100 * least_defect:
+            continue
+        for point in newton.newton_steps(path, point):  # noqa: B020, B007
+            yield Step(reporter.work)
+        if newton.is_solution(path, point):
+            ends.append(point)
+            nearest = reporter.at(path, min(ends, key=distance))
+            yield nearest._replace(is_ready=False, is_candidate=True, counts=False)
+            if distance(point) < NEAR / 10:
+                break
+            if distance(point) < NEAR:
+                least_defect = min(least_defect, defect)
+    # Among ties, or from afar, undamped steps may leap past a nearer equilibrium.
+    for e in (1e-4, 1e-2) if all(distance(end) > NEAR for end in ends) else ():
+        for point, note in damped_moves(path, path.beside_prior(e), "descent from the prior"):
+            event = Event.DESCENT if note else None
+            yield reporter.at(path, point)._replace(is_ready=False, event=event, note=note)
+            if point.parameter <= max(reporter.precision, LOWEST_PARAMETER):
+                return sorted([*ends, point], key=distance)
+    return sorted(ends, key=distance)
+
+
+def with_exact_probabilities(problem: Problem, verdict: Verdict) -> Profile | None:
+    """Where Newton's method leads from an equilibrium under shocks; None if needless or in vain.
+
+    There a gain is the square of an error in the policy, so a run may converge a thousandth away.
+    """
+    parts = zip(problem.objectives, verdict.profile, verdict.evaluation.best_responses, strict=True)
+    errors = [np.abs(own - best).max() for each, own, best in parts if each and each.shocks]
+    if max(errors, default=0.0) <= problem.tolerance or problem.is_population:
+        return None
+    if reporting.step_work(problem) > _LONGEST_STEP:
+        return None
+    path = reporting.Reporter(Task(problem)).path_from(verdict.profile)
+    ends = collections.deque(newton.newton_steps(path, next(newton.support_guesses(path))), 1)
+    return path.profile(ends[0]) if ends and newton.is_solution(path, ends[0]) else None

@@ -1,0 +1,65 @@
+"""The quotient of a game: one state for each set of states that look alike to every player.
+
+Under a profile that is constant on the classes, it has the same values and the same mean costs as
+the game. So an equilibrium of that kind is one of the game.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.algorithms.method import Reduction, Task
+from cmg_spiel.algorithms.reductions.alike import Classes, classes_of, remember
+from cmg_spiel.base.arrays import Profile, runs
+from cmg_spiel.evaluation.problem import Problem, Target
+from cmg_spiel.model.building.validation import fastest_format
+from cmg_spiel.model.game import game_of
+from cmg_spiel.model.moves import Moves
+from cmg_spiel.model.naming.names import read_names
+from cmg_spiel.model.tables import Tables
+from cmg_spiel.utilities.objective import Objective
+
+
+def quotient_of(task: Task) -> Reduction | None:
+    """The task on the quotient, or None if that has more than half of the states."""
+    problem, tables, classes = task.problem, task.problem.tables, classes_of(task.problem)
+    _, kept, merged = np.unique(classes.states, return_index=True, return_inverse=True, axis=1)
+    if 2 * len(kept) > tables.num_states:
+        return None
+    rows = runs(tables.moves.starts, kept)
+    merge = sparse.eye_array(len(kept), format="csr")[merged.ravel()]
+    small = Tables(
+        moves=Moves.of([legal[kept] for legal in tables.legal]),
+        transitions=fastest_format(sparse.csr_array(tables.transitions[rows] @ merge)),
+        rewards=tables.rewards[:, rows],
+        discounts=tables.discounts,
+        initial=tables.initial @ merge,
+        acting=tables.acting[:, kept],
+        ended=tables.ended[kept],
+    )
+    choices = [runs(own.starts, kept) for own in tables.choices]
+
+    def restricted(own: Objective) -> Objective:
+        chosen = rows if own.reads_moves else choices[own.player]
+        return dataclasses.replace(
+            own,
+            linear=own.linear[kept],
+            squares=own.squares.tocsr()[chosen],
+            pieces=own.pieces.tocsr()[chosen],
+            moves=small.moves,
+            acting=own.acting[kept],
+        )
+
+    game = game_of(small, read_names(small.moves.shape, None, None, None))
+    objectives = tuple(own and restricted(own) for own in problem.objectives)
+    reduced = Problem(game, objectives, problem.tolerance, symmetric=True)
+    own_classes = [own[chosen] for own, chosen in zip(classes.choices, choices, strict=True)]
+    few = Classes(classes.players, classes.states[:, kept], own_classes, classes.statistics)
+    remember(reduced, few)
+
+    def lift(profile: Profile) -> Profile:
+        return classes.profile_of(tables, few.means(small, profile))
+
+    start = task.start and few.profile_of(small, classes.means(tables, task.start))
+    return Reduction(Task(reduced, Target(), start, task.seed), lift, f"on {len(kept):,} states")

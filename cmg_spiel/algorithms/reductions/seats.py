@@ -1,0 +1,60 @@
+"""Reduces a population with a seat for each player to a game that has a path."""
+
+import dataclasses
+
+import numpy as np
+
+from cmg_spiel.algorithms.method import Reduction, Task
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.game import tables_of
+from cmg_spiel.model.populations import named_players
+from cmg_spiel.model.populations.game import population_of
+from cmg_spiel.utilities.equality import are_equal, is_symmetric
+from cmg_spiel.utilities.term import per_player
+
+_MOST_BYTES = 1e9
+"""A game that takes more to write out has too slow a path."""
+
+
+def has_unequal_players(problem: Problem) -> bool:
+    """Whether it is a population in which each player has a policy of their own."""
+    return problem.is_population and len(problem.objectives) > 1
+
+
+def reseated(task: Task) -> Reduction | None:
+    """The task with one policy for equal players, or else with named players if that is small."""
+    problem, players = task.problem, task.problem.game.num_players
+    is_equal = are_equal(per_player(problem.utility, players))
+    # From a symmetric prior, both have the same path.
+    is_alike = is_equal and is_symmetric(task.start or task.prior) and is_symmetric(task.prior)
+    fits = named_players.bytes_of(population_of(problem.game).rules) <= _MOST_BYTES
+    if fits and not is_alike:
+        named = dataclasses.replace(task, problem=_with_named_players(problem))
+        return Reduction(named, tuple, "with named players")
+    if is_alike or (is_equal and not task.target.temperature):
+        return Reduction(_with_one_seat(task), lambda one: one * players, "with one policy for all")
+    return None
+
+
+def _with_one_seat(task: Task) -> Task:
+    first = task.problem.objectives[0]
+    objectives = (first and dataclasses.replace(first, shares=()),)
+    problem = dataclasses.replace(task.problem, objectives=objectives, start=None)
+    target = dataclasses.replace(task.target, prior=problem.seated(task.prior))
+    return Task(problem, target, task.start and problem.seated(task.start))
+
+
+def _with_named_players(problem: Problem) -> Problem:
+    """Without own states, the states and the choices stay the same."""
+    population = population_of(problem.game)
+    game = named_players.game_of_players(problem.game, population.rules)
+    moves, objectives = tables_of(game).moves, list(problem.objectives)
+    for own in filter(None, problem.objectives):
+        rows = np.arange(own.choices.size)
+        if own.reads_moves:
+            rows = named_players.rows_among(
+                population.moves.rows, population.rules, moves, own.player
+            )
+        statistics = {name: getattr(own, name).tocsr()[rows] for name in ("squares", "pieces")}
+        objectives[own.player] = dataclasses.replace(own, moves=moves, **statistics)
+    return dataclasses.replace(problem, game=game, objectives=tuple(objectives))

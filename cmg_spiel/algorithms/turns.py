@@ -1,0 +1,144 @@
+"""Runs methods in turns, and passes their steps on to the monitor.
+
+Work is computed from sizes and never timed, so a seed gives one result.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Generator, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+from cmg_spiel.algorithms.history import Event, Record
+from cmg_spiel.algorithms.method import ROUNDING_ERROR, Method, Task
+from cmg_spiel.algorithms.monitor import Monitor
+from cmg_spiel.algorithms.shortlist import Shortlist
+
+Run: TypeAlias = Generator[float, None, str]
+"""Yields the work of each step, and returns why it has ended."""
+
+
+class Row(NamedTuple):
+    """A method in a schedule. It joins when all earlier ones have ended, or its wait is over.
+
+    Attributes:
+        wait: The work that the others do after the row before has joined, in its own steps.
+        share: Its part of the work, relative to the shares of the others that are running.
+    """
+
+    method: Method
+    wait: float = math.inf
+    share: float = 1.0
+
+
+def run_of(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
+    """The run of those rows that take the task."""
+    problem, rows = task.problem, [row for row in rows if row.method.takes(task)]
+    # Any later method may give a team a worse equilibrium than its best plan.
+    patience = math.inf if problem.interface.is_team else 1.0
+    waits = [patience * row.wait * row.method.step_work(problem) for row in rows]
+    runs = [_watched(row.method, task, monitor, row is not rows[0]) for row in rows]
+    return interleaved(runs, waits, [row.share for row in rows], monitor)
+
+
+def interleaved(
+    runs: Sequence[Run], waits: Sequence[float], shares: Sequence[float], monitor: Monitor
+) -> Run:
+    """Always advances the run that is furthest behind its share, and returns the first's reason.
+
+    Once a profile is within the tolerance, the next run that ends is the last.
+
+    Args:
+        waits: For each run, the work after which it joins, counted from when the one before did.
+    """
+    progress: dict[int, float] = {}
+    joined, waited, reasons = 0, 0.0, [""] * len(runs)
+    with contextlib.ExitStack() as stack:
+        while progress or joined < len(runs):
+            if joined < len(runs) and (not progress or waited >= waits[joined]):
+                stack.callback(runs[joined].close)
+                progress[joined] = min(progress.values(), default=0.0)
+                joined, waited = joined + 1, 0.0
+            turn = min(progress, key=progress.__getitem__)
+            try:
+                work = next(runs[turn])
+            except StopIteration as stop:
+                del progress[turn]
+                reasons[turn] = stop.value
+                if monitor.solved or (turn == 0 and reasons[0] == ROUNDING_ERROR):
+                    return reasons[turn]
+            else:
+                progress[turn] += work / shares[turn]
+                waited += work
+                yield work
+    return next(filter(None, reasons), "")
+
+
+def finish(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
+    """Goes on until the evaluator is content. Returns why it ended, and at the cap `advice`."""
+    monitor.start(None)
+    last_step = monitor.step + max_steps
+    with contextlib.closing(run), _passing_on_interrupts():
+        try:
+            while not monitor.is_done:
+                if monitor.step >= last_step:
+                    return advice
+                before = monitor.step
+                next(run)
+                monitor.advance(monitor.step - before)
+        except StopIteration as stop:
+            return str(stop.value)
+    return ""
+
+
+def _watched(method: Method, task: Task, monitor: Monitor, is_later: bool) -> Run:
+    """A method's run. Each step is recorded, and judged if it may be within the tolerance."""
+    count, recorded_at, judged_gain = 0, 0, math.inf
+    with (
+        contextlib.closing(method.steps(task)) as steps,
+        contextlib.closing(Shortlist(monitor)) as shortlist,
+    ):
+        while True:
+            try:
+                step = next(steps)
+            except StopIteration as stop:
+                return str(stop.value or "")
+            if is_later:
+                note, is_later = f"{type(method).__name__} joins", False
+                monitor.record(Record(monitor.step, note=note, kind=Event.JOIN))
+            monitor.step, count = monitor.step + step.counts, count + step.counts
+            if step.event is Event.RESTART:
+                if monitor.solved:
+                    return ""
+                judged_gain = math.inf
+                shortlist.hand_over()
+            shown = step.profile if isinstance(step.profile, tuple) else None
+            facts = step.temperature, step.loss, None, shown, step.note, step.event or ""
+            record = Record(monitor.step, *facts)
+            if step.is_ready and step.gain <= judged_gain / 2:
+                judged_gain = step.gain
+                record = dataclasses.replace(record, profile=step.built_profile())
+                monitor.submit(record, step.clues())
+                yield step.work + monitor.problem.evaluation_work
+                continue
+            # A loss alone is recorded ever more rarely, since passes can be many.
+            is_due = step.loss is not None and count >= 1.2 * recorded_at
+            if shown or step.note or step.temperature or is_due:
+                recorded_at = count
+                monitor.record(record)
+            shortlist.note(count, step, record)
+            yield step.work
+
+
+@contextlib.contextmanager
+def _passing_on_interrupts() -> Iterator[None]:
+    """Ctrl-C that strikes while Numba returns an array comes out as a `SystemError`."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
