@@ -133,7 +133,8 @@ class Default(_ExactSolver):
             return NashIteration()
         # A population's other methods must average over its crowds too, and take more steps.
         is_quick = problem.is_population or reporting.step_work(problem) < 0.25
-        is_small = game.num_states <= FEW_STATES and (sizes**3).sum() <= 3e6 and is_quick
+        most_states = 100 if any(problem.objectives) else FEW_STATES
+        is_small = game.num_states <= most_states and (sizes**3).sum() <= 3e6 and is_quick
         return Homotopy() if is_small else NashIteration()
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:

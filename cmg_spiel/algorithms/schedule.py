@@ -5,7 +5,7 @@ To add a method, write its file in `methods/`, and give it a row here.
 
 from cmg_spiel.algorithms.methods.annealed_dynamics import AnnealedDynamics
 from cmg_spiel.algorithms.methods.mirror_ascent import MirrorAscent
-from cmg_spiel.algorithms.methods.path import LogitPath, QuotientPath
+from cmg_spiel.algorithms.methods.path import DampedNewton, LogitPath
 from cmg_spiel.algorithms.methods.policy_iteration import PolicyIteration
 from cmg_spiel.algorithms.methods.price_search import PriceSearch
 from cmg_spiel.algorithms.methods.response_iteration import ResponseIteration
@@ -19,13 +19,13 @@ HOMOTOPY = (Row(LogitPath()),)
 NASH_ITERATION = (
     Row(PolicyIteration()),
     Row(ResponsesInTurn()),
-    Row(ValueIteration(), share=16),
+    Row(ValueIteration(), share=40),
     Row(SlackLimits()),
     Row(ResponseIteration(), share=8),
     Row(MirrorAscent(), wait=100),
-    Row(QuotientPath(), wait=1, share=8),
+    Row(DampedNewton(), wait=1, share=8),
     Row(AnnealedDynamics(), wait=20, share=8),
     Row(PriceSearch(), wait=5, share=3),
-    Row(LogitPath(winding_steps=0), wait=20),
+    Row(LogitPath(), wait=20),
 )
 """Of these, a problem gets the methods that take it, in this order."""

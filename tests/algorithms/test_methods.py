@@ -11,7 +11,7 @@ import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms.krylov import gmres
 from cmg_spiel.algorithms.methods.annealed_dynamics import AnnealedDynamics
-from cmg_spiel.algorithms.methods.path import LogitPath, QuotientPath
+from cmg_spiel.algorithms.methods.path import DampedNewton, LogitPath
 from cmg_spiel.utilities import Cap, Entropy, InequityAversion, Limit, Logit, Probit
 from tests import conflict_games, reference
 from tests.algorithms.alone import run_alone
@@ -31,7 +31,7 @@ def with_copies(game, copies=3):
 @pytest.mark.parametrize("term", [None, Logit(0.1), Cap(None, 0, 0.3, 5.0), Probit(0.3)])
 def test_an_equilibrium_of_the_quotient_is_one_of_the_game(term):
     game = with_copies(random_game(0, 30, (2, 2), successors=3), 6)
-    assert cmg.evaluate(game, run_alone(QuotientPath(), game, term), term).exploitability < 1e-7
+    assert cmg.evaluate(game, run_alone(DampedNewton(), game, term), term).exploitability < 1e-7
 
 
 def test_the_path_solves_for_the_occupancy_in_a_large_game():
@@ -100,3 +100,8 @@ def test_the_shot_clock_and_a_small_stag_hunt():
     game, holds = conflict_games.shot_clock()
     assert cmg.solve(game, Limit(holds, 0.15)).converged
     assert cmg.solve("cmg_stag_hunt(side=3)", Cap(None, "up", 0.1)).converged
+
+
+def test_a_player_who_is_like_an_earlier_one_may_stand_before_one_who_is_not():
+    terms = [Entropy(0.1), Entropy(0.1), Entropy(0.2)]
+    assert cmg.solve("cmg_el_farol", terms, solver=cmg.NashIteration()).converged

@@ -248,9 +248,13 @@ class Equations:
         parts = blocks, kernel, parameter_slope, border, bool(self._nests)
         return Jacobian(stack, self.tables.continuation, *parts)
 
-    def linearize(self, point: Point, damping: Array | None = None) -> "Linearization":
+    def linearize(
+        self, point: Point, damping: Array | None = None, accuracy: float = 1e-5
+    ) -> "Linearization":
+        """The factored Jacobian, whose iterative solves may leave that share of a residual."""
         self._heed_the_clock()
-        return Linearization(self, point, self.factored(self.jacobian(point, damping)))
+        jacobian = self.jacobian(point, damping)._replace(accuracy=accuracy)
+        return Linearization(self, point, self.factored(jacobian))
 
     def factored(self, jacobian: Jacobian, *, transposed: bool = False) -> Any:
         """An `Elimination`, or a `TransposedElimination`."""

@@ -14,7 +14,7 @@ from cmg_spiel.base.arrays import Profile, normalized
 
 _MAX_PATHS, _FINISHED_PATHS = 30, 4
 """If so many paths reach the lowest temperature in vain, rounding error is to blame."""
-_LEAST_PATIENCE, _RESTART_PATIENCE = 12, 80
+_RESTART_PATIENCE = 80
 
 
 def path_steps(
@@ -32,7 +32,6 @@ def path_steps(
         yield from polishing_steps(reporter, prior)
         note = "no equilibrium beside the prior; the whole path from it"
         opening = Step(event=Event.RESTART, note=note)
-    patience = max(patience, _LEAST_PATIENCE)
     for _ in range(_MAX_PATHS):
         path = reporter.path_from(symmetrized(prior))
         start = path.start()

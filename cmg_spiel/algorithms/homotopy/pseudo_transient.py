@@ -24,7 +24,7 @@ LEAST_DAMPING = 1e-8
 _DAMPING_RISE, _DAMPING_FALL = 4.0, 3.0
 _LARGEST_MOVE, _CALM_MOVE, _NOTICED_MOVE = 0.3, 0.03, 1e-3
 _LARGEST_DROP = 32.0
-_E_PER_DEFECT = 2.0
+_E_PER_DEFECT, _MANY_STATES = 2.0, 100
 
 
 def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
@@ -33,6 +33,9 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
     drop = 2.0
     while point.parameter > LOWEST_PARAMETER:
         defects, largest = path.defects(point)
+        if len(defects) > _MANY_STATES and largest == defects.max():
+            # A few of many states are always restless, and must not hold up the others.
+            largest = float(np.sqrt(np.mean(defects**2)))
         damping = np.maximum(
             np.maximum(memory, _OWN_DAMPING * defects), _SHARED_DAMPING * largest + LEAST_DAMPING
         )
@@ -40,7 +43,7 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
         e = min(point.parameter, max(_E_PER_DEFECT * largest, point.parameter / drop))
         with np.errstate(all="ignore"):
             try:
-                step = path.linearize(point, damping).step_to(e)
+                step = path.linearize(point, damping, accuracy=1e-2).step_to(e)
                 moved, overshot = _bounded_move(path, point, step)
             except np.linalg.LinAlgError:
                 return

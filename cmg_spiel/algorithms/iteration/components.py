@@ -108,7 +108,7 @@ class ComponentSolver:
             near = [pi[chosen.repeat(own)] for pi, own in zip(near, counts, strict=True)]
             part = Elimination(iterate, some, held)
             task, found = part.task(near, self._seed()), None
-            steps = path_steps(task, patience=5000 / part.size)
+            steps = path_steps(task, patience=max(12, 5000 / part.size))
             for each in itertools.islice(steps, max(150, 15_000 // part.size)):
                 yield Step(each.work)
                 if each.is_ready and each.gain <= task.problem.tolerance:

@@ -46,9 +46,10 @@ class MirrorAscent(Method):
         least, headway = np.inf, Headway()
         for count, found in enumerate(ascent.estimates(self.patience, aim)):
             is_slow = headway.note(gain := float(found.gain)) > self.quickly and has_shocks_only
-            is_ready = gain <= aim * (self.early if count > self.patience else 1)
-            is_ready |= is_slow and gain <= self.early * self.aim * problem.tolerance
             work = ascent.placement.step_work * ascent.placement.steps_at_once
+            is_long = count > self.patience and count * work > problem.evaluation_work / 10
+            is_ready = gain <= aim * (self.early if is_long else 1)
+            is_ready |= is_slow and gain <= self.early * self.aim * problem.tolerance
             step = step_of(problem, ascent.formulation, found, work, is_ready and gain > aim)
             shown, least = step.profile if gain < least or is_ready else None, min(gain, least)
             yield step._replace(profile=shown, is_ready=is_ready, counts=count > 0)

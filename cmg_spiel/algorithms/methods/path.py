@@ -1,6 +1,4 @@
-"""The logit path as a method: of the game itself, or of its quotient."""
-
-import dataclasses
+"""The methods on the logit equations: following their path, and damped Newton steps off it."""
 
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import reporting
@@ -12,17 +10,12 @@ from cmg_spiel.algorithms.reductions.seats import has_unequal_players, reseated
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.problem import Problem
 
+_QUICK_STEP = 0.15
+"""With a dearer Newton step, the first-order methods are quicker."""
 
-@dataclasses.dataclass(frozen=True)
+
 class LogitPath(Method):
-    """Follows the logit equilibria from a prior down to the temperature 0.
-
-    Attributes:
-        winding_steps: Divided by the number of states, this is for how many steps the first path
-            may wind without halving the temperature.
-    """
-
-    winding_steps: int = 5000
+    """Follows the logit equilibria from a prior down to the temperature 0."""
 
     def takes(self, task: Task) -> bool:
         return reporting.fits(task.problem)
@@ -43,8 +36,12 @@ class LogitPath(Method):
         def symmetrized(prior: Profile) -> Profile:
             return classes_of(problem).averaged(problem.interface, prior)
 
-        patience = self.winding_steps / problem.interface.num_states
+        patience = self._patience(problem.interface.num_states)
         return path_steps(task, patience, symmetrized if problem.symmetric else tuple)
+
+    def _patience(self, num_states: int) -> float:
+        """The steps for which the first path may wind without halving the temperature."""
+        return max(12, 5000 / num_states)
 
     def _lifted(self, task: Task, reduction: Reduction) -> Steps:
         """The steps on a reduced problem, as steps on the task itself."""
@@ -54,23 +51,21 @@ class LogitPath(Method):
         return "The path of the game that it was reduced to has stalled."
 
 
-@dataclasses.dataclass(frozen=True)
-class QuotientPath(LogitPath):
-    """The path of the quotient, where that is small. Its first step finds what is alike."""
-
-    winding_steps: int = 0
+class DampedNewton(LogitPath):
+    """Leaves the path almost at once, for damped Newton steps. It works on the game's quotient."""
 
     def takes(self, task: Task) -> bool:
-        problem = task.problem
-        # An entropy reads the occupancy of each state, which the quotient does not keep.
-        has_entropy = any(own.entropy for own in problem.all_objectives)
-        return not (problem.is_population or problem.symmetric is False or has_entropy)
+        return not task.problem.is_population
 
     def step_work(self, problem: Problem) -> float:
+        """That of finding what is alike, which comes first."""
         return 20 * problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
         reduction = quotient_of(task)
-        if reduction and reporting.step_work(reduction.task.problem) < self.step_work(task.problem):
-            yield from self._lifted(task, reduction)
+        if reporting.step_work((reduction.task if reduction else task).problem) < _QUICK_STEP:
+            yield from self._lifted(task, reduction) if reduction else self._paths(task)
         return ""
+
+    def _patience(self, num_states: int) -> float:
+        return 0

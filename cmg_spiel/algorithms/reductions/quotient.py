@@ -23,7 +23,11 @@ from cmg_spiel.utilities.objective import Objective
 
 def quotient_of(task: Task) -> Reduction | None:
     """The task on the quotient, or None if that has more than half of the states."""
-    problem, tables, classes = task.problem, task.problem.tables, classes_of(task.problem)
+    problem = task.problem
+    # An entropy reads the occupancy of each state, which the quotient does not keep.
+    if any(own.entropy for own in problem.all_objectives):
+        return None
+    tables, classes = problem.tables, classes_of(problem)
     _, kept, merged = np.unique(classes.states, return_index=True, return_inverse=True, axis=1)
     if 2 * len(kept) > tables.num_states:
         return None

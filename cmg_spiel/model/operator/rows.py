@@ -100,7 +100,7 @@ class Rows(NamedTuple):
         del offsets, merged, row_groups
         starts = starts_of(lengths)
         edges = starts[starts_of(np.bincount(nodes.owners[at], nodes.counts[at]).astype(int))]
-        own_moves = list(enumerate(np.split(moves, edges[1:-1])))
+        own_moves = [(i, own) for i, own in enumerate(np.split(moves, edges[1:-1])) if len(own)]
         paid = [np.concatenate([each[i][own] for i, own in own_moves]) for each in streams]
         paid = [np.add.reduceat(each * weights, starts[:-1]) for each in paid]
         if transitions is not None:

@@ -63,6 +63,8 @@ class Jacobian(NamedTuple):
     border: Border | None
     has_nests: bool = False
     """Whether one player's actions meet off the diagonal of a block."""
+    accuracy: float = 1e-5
+    """The share of a residual that an iterative solve may leave."""
 
     def push(self, change: Array) -> Array:
         """`[C]`: what the reduced unknowns do to the action equations, from outside the blocks."""

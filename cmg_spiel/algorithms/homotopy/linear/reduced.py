@@ -17,7 +17,6 @@ _SMALL, _LARGE = 400, 1000
 """Unknowns: up to the first, dense factors beat sparse ones; past the second, neither pays."""
 _FULL = 0.15
 _NEGLIGIBLE = 1e-20
-_KRYLOV_ACCURACY = 1e-5
 
 
 def reduced_solver_for(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
@@ -27,7 +26,9 @@ def reduced_solver_for(tables: Tables, size: int) -> Callable[[Elimination], Red
 
 def _usual_solver(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
     if size > _LARGE:
-        return lambda system: IterativeSolver(system.matrix, system.operator())
+        return lambda system: IterativeSolver(
+            system.matrix, system.operator(), system.jacobian.accuracy
+        )
     if size > _SMALL and sparse.issparse(tables.transitions):
         return _SparseUntilItFills()
     return lambda system: DenseSolver(system.matrix())
@@ -97,9 +98,10 @@ class IterativeSolver:
         self,
         build: Callable[[], Matrix],
         operator: linalg.LinearOperator | None,
+        accuracy: float,
         rough: Callable[[Array], Array] | None = None,
     ) -> None:
-        self._build = build
+        self._build, self._accuracy = build, accuracy
         self._operator = self._matrix if operator is None else operator
         self._preconditioner, self._has_zeros = rough, rough is not None
         self._direct: ReducedSolver | None = None
@@ -109,7 +111,9 @@ class IterativeSolver:
         if not 0 < size < np.inf:
             return right
         while self._direct is None:
-            found = _preconditioned(self._operator, self._preconditioner, right / size)
+            found = _preconditioned(
+                self._operator, self._preconditioner, right / size, self._accuracy
+            )
             if found.is_accurate:
                 return np.asarray(found.answer * size)
             self._try_harder()
@@ -142,23 +146,26 @@ class MatrixFreeSolver:
     def __init__(self, system: Elimination) -> None:
         self._operator, matrix = system.operator(), system.matrix()
         factors = (SparseSolver if sparse.issparse(matrix) else DenseSolver)(matrix)
-        self._preconditioner = factors.solve
+        self._preconditioner, self._accuracy = factors.solve, system.jacobian.accuracy
 
     def solve(self, right: Array) -> Array:
         size = np.abs(right).max()
         if not 0 < size < np.inf:
             return right
         assert self._operator is not None
-        found = _preconditioned(self._operator, self._preconditioner, right / size)
+        found = _preconditioned(self._operator, self._preconditioner, right / size, self._accuracy)
         return np.asarray(found.answer * size)
 
 
 def _preconditioned(
-    matrix: Matrix | linalg.LinearOperator, rough: Callable[[Array], Array] | None, right: Array
+    matrix: Matrix | linalg.LinearOperator,
+    rough: Callable[[Array], Array] | None,
+    right: Array,
+    accuracy: float,
 ) -> Solved:
     """GMRES, with any `rough` solve as its preconditioner from the right."""
     rough = rough or (lambda same: same)
-    found = gmres(lambda x: matrix @ rough(x), right, _KRYLOV_ACCURACY)
+    found = gmres(lambda x: matrix @ rough(x), right, accuracy)
     return found._replace(answer=rough(found.answer))
 
 

@@ -30,6 +30,7 @@ class WholeJacobian(NamedTuple):
     border: Border | None
     states: Array
     situations: Array
+    accuracy: float = 1e-5
 
     @classmethod
     def of(
@@ -92,7 +93,7 @@ class WholeFactors:
         else:
             near = jacobian.within_situations()
             rough = SparseSolver(near.T if transposed else near, True).solve
-            self._solver = IterativeSolver(lambda: matrix, None, rough)
+            self._solver = IterativeSolver(lambda: matrix, None, jacobian.accuracy, rough)
         self.sign = self._solver.sign
 
     def solve(self, local: Array, extra: Array | None) -> Array:
