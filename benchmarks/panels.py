@@ -5,9 +5,8 @@ python -m benchmarks.panels [--panels=100] [--first=0] [--only=scaling|bootstrap
 
 import functools
 import multiprocessing
-import time
 import timeit
-from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from absl import app, flags
@@ -22,31 +21,16 @@ _ONLY = flags.DEFINE_enum("only", None, ["scaling", "bootstrap"], "Just this par
 GUESS, MARKETS, YEARS = dict.fromkeys(MARKET, 0.5), 200, 15
 
 
-def costly(**arguments):
-    """It first keeps a core busy for 50 ms, as a price game within each state would."""
-    end = time.process_time() + 0.05
-    while time.process_time() < end:
-        pass
-    return market(**arguments)
-
-
-def timed(*arguments, model=market, **settings):
+def timed(*arguments, **settings):
     began = timeit.default_timer()
-    return cmg.fit(model, *arguments, **settings), timeit.default_timer() - began
+    return cmg.fit(market, *arguments, **settings), timeit.default_timer() - began
 
 
-def scaling(pool):
-    # The workers load the package first.
-    wait([pool.submit(after_a_subsidy, **MARKET) for _ in range(2)])
-    cases = [(MARKETS, 3, market), (10 * MARKETS, 3, market), (MARKETS, 5, market)]
-    for count, firms, model in [*cases, (MARKETS, 3, costly)]:
+def scaling(_):
+    for count, firms in (MARKETS, 3), (10 * MARKETS, 3), (MARKETS, 5):
         sizes = models.sizes(count, _FIRST.value, firms=firms)
         log = models.log_of(models.panel(sizes, YEARS, _FIRST.value))
-        fit = functools.partial(timed, log, GUESS, model=model, markets=sizes)
-        print(
-            f"{count} markets of {firms} firms, as {model.__name__}: {fit()[1]:.1f} s, and "
-            f"{fit(executor=pool)[1]:.1f} on two processes"
-        )
+        print(f"{count} markets of {firms} firms: {timed(log, GUESS, markets=sizes)[1]:.1f} s")
 
 
 def after_a_subsidy(entry_cost, **parameters):

@@ -4,8 +4,8 @@ import copy
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, cast
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,13 +22,6 @@ from cmg_spiel.model.tables import Tables
 _MAX_DENSE_BYTES = 2 * 1024**3
 _HASHED_AT_ONCE = 2**20
 _LAST_DIGITS = 1e-12
-
-
-class _TablesOnDemand:
-    """Steps in for a game that holds no tables, but a function that builds them."""
-
-    def __get__(self, game: Any, owner: type) -> Any:
-        return self if game is None else game._build()
 
 
 class MarkovGame:
@@ -63,7 +56,7 @@ class MarkovGame:
         InputError: It names the argument, and the state and actions at fault.
     """
 
-    _tables: GameInterface = cast(Any, _TablesOnDemand())
+    _tables: GameInterface
 
     def __init__(
         self,
@@ -250,13 +243,6 @@ def game_of(tables: Tables, names: Names) -> MarkovGame:
     """The game of tables that have been checked."""
     game = object.__new__(MarkovGame)
     game._tables, game._names = tables, names
-    return game
-
-
-def on_demand(build: Callable[[], Tables], names: Names) -> MarkovGame:
-    """A game that calls `build` whenever it needs its tables."""
-    game = object.__new__(MarkovGame)
-    vars(game).update(_build=build, _names=names)
     return game
 
 

@@ -16,7 +16,6 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.sweeps import worker
 from cmg_spiel.sweeps.cluster import is_cut_off
 from cmg_spiel.sweeps.failure import Failure, failure_from
-from cmg_spiel.sweeps.fallback_pool import FallbackPool
 
 # A wait without end would miss a lost scheduler, and on Windows Ctrl-C.
 _POLL_SECONDS = 0.5
@@ -66,14 +65,18 @@ def run_tasks(tasks: Iterable[Task], executor: Executor | None) -> None:
 
 
 def _run_again(lost: Lost, executor: Executor) -> None:
-    stranded = [parcel for parcel, error in lost if isinstance(error, BrokenExecutor)]
-    # Each goes again alone, so that the task which kills workers is the only one to fail.
-    suspects = [parcel for parcel, error in lost if not isinstance(error, BrokenExecutor)]
-    for parcel in suspects:
-        _give_up(_Round(executor).run([parcel]))
-    if stranded:
-        with FallbackPool(min(len(stranded), getattr(executor, "_max_workers", 1))) as pool:
-            _give_up(_Round(pool).run(stranded))
+    """A broken pool's tasks move to fresh processes. Any that is lost goes once more, alone."""
+
+    def fresh() -> Any:
+        # Its processes neither inherit JAX's threads nor run the user's script again.
+        from joblib.externals import loky
+
+        return loky.get_reusable_executor(getattr(executor, "_max_workers", 1))
+
+    if is_broken := any(isinstance(error, BrokenExecutor) for _, error in lost):
+        lost = _Round(fresh()).run(parcel for parcel, _ in lost)
+    for parcel, _ in lost:
+        _give_up(_Round(fresh() if is_broken else executor).run([parcel]))
 
 
 def _pack(tasks: Iterable[Task]) -> Iterable[_Parcel]:

@@ -1,17 +1,13 @@
 """Branches against closed forms and against separate solves."""
 
 import itertools
-import pickle
-import unittest.mock
-import weakref
 
 import numpy as np
 import pytest
 from scipy import special
 
 import cmg_spiel as cmg
-from cmg_spiel.parameters.branches import curve, rebuilding
-from cmg_spiel.parameters.model import Model
+from cmg_spiel.parameters.branches import curve
 from tests import reference
 from tests.parameters import models
 from tests.parameters.models import EVERYWHERE, one_shot
@@ -149,41 +145,10 @@ def test_a_parameter_without_effect_is_named():
 @pytest.fixture
 def all_games_are_large(monkeypatch):
     monkeypatch.setattr(curve, "_LARGE_BYTES", 0)
-    monkeypatch.setattr(rebuilding, "_KEPT_BYTES", 0)
 
 
-def test_a_large_branch_holds_no_games_and_still_finds_its_folds(all_games_are_large):
-    alive, most = weakref.WeakSet(), 0
-
-    def watched(self, values):
-        nonlocal most
-        alive.add((instance := build(self, values)).problem.tables)
-        most = max(most, len(alive))
-        return instance
-
-    build = Model._build
-    with unittest.mock.patch.object(Model, "_build", watched):
-        branch = cmg.follow(models.coordination, "bonus", (-1, 1))
+def test_a_large_branch_still_finds_its_folds(all_games_are_large):
+    branch = cmg.follow(models.coordination, "bonus", (-1, 1))
     fold = models.coordination_fold()[1]
     np.testing.assert_allclose(branch.folds, [fold, -fold], atol=1e-6)
-    assert branch.converged and most <= 5 and len(branch.values) > 30
-
-
-def test_a_large_branch_builds_the_games_that_it_had(all_games_are_large, tmp_path):
-    branches = []
-    for fine in 3.0, 5.0:
-        branches.append(cmg.follow(lambda cost: models.inspection(fine, cost), "cost", (1, 2)))  # noqa: B023
-    last = pickle.loads(pickle.dumps(branches[0])).solutions[-1]
-    np.testing.assert_array_equal(last.game.rewards, models.inspection(3.0, 2).rewards)
-    last.save(tmp_path / "last.json")
-    assert cmg.evaluate(last.game, cmg.load_solution(tmp_path / "last.json")).exploitability < 1e-7
-
-
-def test_a_model_that_has_changed_since_is_refused(all_games_are_large, tmp_path):
-    (path := tmp_path / "fine.txt").write_text("3")
-    branch = cmg.follow(
-        lambda cost: models.inspection(float(path.read_text()), cost), "cost", (1, 2)
-    )
-    path.write_text("4")
-    with pytest.raises(cmg.InputError, match=r"at cost=1\.02 the model now gives another"):
-        _ = branch.solutions[1].values
+    assert branch.converged and len(branch.values) > 30

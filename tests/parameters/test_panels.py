@@ -13,7 +13,6 @@ from scipy import linalg, special
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
-from cmg_spiel.parameters.estimation import sending
 from tests.parameters import models
 from tests.parameters.models import MARKET, market
 
@@ -268,15 +267,6 @@ def test_a_large_panel_of_unlike_games_ends_at_the_maximum(large):
     assert max(height(beside), height(opposite)) < found.log_likelihood
 
 
-COSTS = "_ROUND_SECONDS", "_PICKLINGS", "_SECONDS_PER_BYTE"
-
-
-@pytest.fixture
-def free_journeys(monkeypatch):
-    for cost in COSTS:
-        monkeypatch.setattr(sending, cost, 0)
-
-
 def counted(pool, monkeypatch):
     """A list that grows with each task of the pool."""
     tasks, submit = [], pool.submit
@@ -285,28 +275,17 @@ def counted(pool, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["threads", pytest.param("processes", marks=pytest.mark.slow)])
-@pytest.mark.usefixtures("free_journeys")
-def test_an_executor_gives_the_same_fit(large, kind, monkeypatch):
-    covariates, play = large
+def test_an_executor_gives_the_same_fit(play, kind, monkeypatch):
+    settings = {"markets": SIZES, "starts": 2}
     processes = functools.partial(
         ProcessPoolExecutor, mp_context=multiprocessing.get_context("spawn")
     )
     with (ThreadPoolExecutor if kind == "threads" else processes)(2) as pool:
         tasks = counted(pool, monkeypatch)
-        there = cmg.fit(lambda **k: market(**k), play, GUESS, markets=covariates, executor=pool)
-    here = cmg.fit(market, play, GUESS, markets=covariates)
+        there = cmg.fit(lambda **k: market(**k), play, GUESS, executor=pool, **settings)
+    here = cmg.fit(market, play, GUESS, **settings)
     pd.testing.assert_frame_equal(there.to_frame(), here.to_frame())
-    assert len(tasks) > 20 and all(own.converged for own in there.solutions.values())
-
-
-@pytest.mark.parametrize("dear", COSTS)
-@pytest.mark.usefixtures("free_journeys")
-def test_a_step_that_is_cheaper_than_its_journey_stays_here(play, found, dear, monkeypatch):
-    monkeypatch.setattr(sending, dear, np.inf)
-    with ThreadPoolExecutor(2) as pool:
-        tasks = counted(pool, monkeypatch)
-        there = cmg.fit(market, play, GUESS, markets=SIZES, executor=pool)
-    assert not tasks and there.parameters == found.parameters
+    assert len(tasks) == 2 and all(own.converged for own in there.solutions.values())
 
 
 def test_markets_may_be_populations():

@@ -12,7 +12,6 @@ from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters import equilibria
 from cmg_spiel.parameters.branches.corners import round_the_corner, support_of
 from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, Range
-from cmg_spiel.parameters.branches.rebuilding import Rebuilder
 from cmg_spiel.parameters.branches.steps import (
     MARGIN,
     BranchSteps,
@@ -45,7 +44,6 @@ class Trace:
         self._last: BranchPoint | None = None
         self._profile: Profile = ()
         """That of the last solution, or of a point of a large branch beyond it."""
-        self._rebuilder = Rebuilder(model)
         self._newest: BranchPoint | None = None
         """The last point that no curve has made."""
         self._recent: collections.deque[tuple[BranchPoint, float]] = collections.deque(maxlen=8)
@@ -229,9 +227,7 @@ class Trace:
             self._supports.add(support)
 
     def _keep(self, share: float, solution: Solution) -> None:
-        solution = self._rebuilder.lightened(
-            with_caveat(solution), values := self._span.values_at(share)
-        )
+        solution, values = with_caveat(solution), self._span.values_at(share)
         self.values.append(float(values[0]))
         self.solutions.append(solution)
         self._share, self._profile = share, solution.profile

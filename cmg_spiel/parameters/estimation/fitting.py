@@ -82,8 +82,7 @@ def fit(
         initial: The parameters to estimate, each with a first guess.
         bounds: `(lowest, highest)` by name, with None for no bound.
         starts: With more than one, the others begin at random values, drawn with `seed`.
-        executor: As for `solve_many`. It runs the starts of one game. In a panel it runs the
-            markets, wherever that is quicker than to work on them in this process.
+        executor: As for `solve_many`. It runs the starts.
         progress: Whether to show a progress bar; by default on a terminal only.
         time_limit: Seconds, after which it returns what it has found.
         symmetric: If true, only equilibria in which interchangeable players play alike count.
@@ -124,7 +123,7 @@ def fit(
             )
         if not (found := markets_of(build, play, markets, reading)):
             raise InputError(_NO_CHOICE)
-        return Panel(found, pool if len(found) > 1 else None)
+        return Panel(found)
 
     panel = panel_of(symmetric)
     _check_enough(panel.likelihood, transitions, errors)
@@ -144,13 +143,12 @@ def _highest(
     errors: Errors,
     count: int,
     rng: np.random.Generator,
-    executor: Executor | None,
+    pool: Executor | None,
     progress: bool | None,
 ) -> _Climb:
-    """The best of `count` starts. The executor runs them, unless it runs the markets."""
+    """The best of `count` starts. The executor `pool` runs them."""
     results: dict[int, _Climb | Failure] = {}
     total, unit = (count, "starts") if count > 1 else (None, "steps")
-    pool = None if panel.executor else executor
     with progress_bar(total, unit, progress) as bar:
 
         def show(log_likelihood: float) -> None:

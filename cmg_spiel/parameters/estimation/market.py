@@ -3,7 +3,6 @@
 Its *cells* are all choices, in the order of the conditions, and then the `Successors`.
 """
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterable, Iterator
@@ -70,16 +69,6 @@ class Market:
         if self.model.symmetric is not None or not self.labels:
             return bool(self.model.symmetric)
         return classes_of(self.model.generic.problem).has_alike_players
-
-    def bare(self) -> "Market":
-        """A copy without the games of its quotients, for a worker that takes no slopes."""
-        bare = copy.copy(self)
-        bare._quotients = Quotients(self._quotients.differences, may_keep=False)
-        return bare
-
-    @property
-    def holds_games(self) -> bool:
-        return self._quotients.holds_games
 
     def frequencies(self, rng: np.random.Generator | None = None) -> Profile:
         """The observed frequencies, a little smoothed; or a draw of what they might be."""

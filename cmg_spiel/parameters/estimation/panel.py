@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from cmg_spiel.parameters.derivatives import Slopes
 from cmg_spiel.parameters.estimation.likelihood import Chances, Likelihood
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.observations import Tally
-from cmg_spiel.parameters.estimation.sending import map_markets
 from cmg_spiel.parameters.model import Model
 
 
@@ -40,14 +38,10 @@ class PanelPoint:
 
 
 class Panel:
-    """Its methods do to all markets what those of `Market` do to one.
+    """Its methods do to all markets what those of `Market` do to one."""
 
-    Args:
-        executor: Runs the markets in those steps that are worth the sending.
-    """
-
-    def __init__(self, markets: Sequence[Market], executor: Executor | None = None) -> None:
-        self.markets, self.executor = list(markets), executor
+    def __init__(self, markets: Sequence[Market]) -> None:
+        self.markets = list(markets)
         self._starts = starts_of(np.array([len(each.groups) for each in markets]))
         pairs = list(zip(markets, self._starts, strict=False))
         self.likelihood = Likelihood(
@@ -102,7 +96,7 @@ class Panel:
         return np.concatenate(offsets), np.concatenate(moves)
 
     def slopes(self, here: PanelPoint) -> Slopes:
-        return _stacked(self.map(Market.slopes, here.conditions, whole=True))
+        return _stacked(self.map(Market.slopes, here.conditions))
 
     def slopes_along(self, here: PanelPoint, directions: Array, step: float) -> Slopes:
         along = functools.partial(Market.slopes_along, directions=directions, step=step)
@@ -111,18 +105,13 @@ class Panel:
     def point_of(self, conditions: Sequence[Conditions]) -> PanelPoint:
         return PanelPoint(conditions, self.markets)
 
-    def map(
-        self, function: Callable[..., Any], *columns: Sequence[Any], whole: bool = False
-    ) -> list[Any]:
-        """`function(market, *row)` for each market. The list ends with the first None, if any.
-
-        Args:
-            whole: Whether a worker needs all that a market holds, and may add to it.
-        """
-        rows = list(zip(self.markets, *columns, strict=True))
-        found, changed = map_markets(function, rows, self.executor, whole=whole)
-        for number, market in changed.items():
-            self.markets[number] = market
+    def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
+        """`function(market, *row)` for each market. The list ends with the first None, if any."""
+        found = []
+        for row in zip(self.markets, *columns, strict=True):
+            found.append(function(*row))
+            if found[-1] is None:
+                break
         return found
 
 

@@ -31,7 +31,7 @@ class Pooling:
                 self._pool_of[member] = number
             observed = Observed.joined([whole.markets[each].observed for each in members])
             markets.append(Market(own.model, observed, own.labels, len(pools)))
-        self.panel = Panel(markets, whole.executor)
+        self.panel = Panel(markets)
 
     @staticmethod
     def of(whole: Panel) -> "Pooling | None":
@@ -63,7 +63,7 @@ class Pooling:
     def spread(self, here: PanelPoint) -> PanelPoint:
         """In each market, the equilibrium nearest to that of its pool."""
         columns = ([own[pool] for pool in self._pool_of] for own in (here.markets, here.conditions))
-        return self._whole.point_of(self._whole.map(Market.like, *columns, whole=True))
+        return self._whole.point_of(self._whole.map(Market.like, *columns))
 
 
 def _standardized(covariates: Sequence[dict[str, Any]]) -> Array:

@@ -29,10 +29,6 @@ class Quotients:
         self._origin: Instance | None = None
         self._sides: list[Instance] = []
 
-    @property
-    def holds_games(self) -> bool:
-        return self._origin is not None
-
     def at(self, here: Conditions, figures: Callable[[Conditions], Array]) -> Iterator[Quotient]:
         """One for each parameter. `figures` gives all that they will be used to differentiate."""
         reused, sides = self._reused(here, figures), []
