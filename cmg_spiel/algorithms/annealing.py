@@ -15,7 +15,8 @@ __all__ = ["Constant", "Gated", "Schedule", "Type1", "Type2", "Type3"]
 
 
 class Rule(NamedTuple):
-    """The numbers to which every schedule reduces, so that one compiled program runs them all.
+    """The parameters of an annealing schedule. All schedules have this form, so they share one
+    program.
 
     After `patience` steps at one temperature `T`, and once the loss `L` is at most `threshold`,
     `T` becomes `max(floor, factor * T + rate * L / min(dL/dT, -L))`. The defaults are the paper's.
@@ -30,7 +31,7 @@ class Rule(NamedTuple):
 
 
 class Schedule(abc.ABC):
-    """A value for `PGL`'s `schedule`."""
+    """The base class of the annealing schedules that `PGL` takes as `schedule`."""
 
     @abc.abstractmethod
     def _rule(self) -> Rule: ...
@@ -81,7 +82,7 @@ class Type3(Schedule):
 
 @dataclasses.dataclass(frozen=True)
 class Gated(Schedule):
-    """Cools only when the loss shows that the profile has caught up.
+    """An annealing schedule that lowers the temperature only once the loss is small.
 
     >>> Gated(factor=0.9, patience=500, threshold=1e-3, floor=0)
     Gated(factor=0.9, patience=500, threshold=0.001, floor=0.0, initial=1.0)
@@ -121,7 +122,7 @@ class Gated(Schedule):
 
 @dataclasses.dataclass(frozen=True)
 class Constant(Schedule):
-    """One `temperature` throughout. At 0 the regularizer has no effect."""
+    """A schedule that keeps one `temperature`. At 0 the regularizer has no effect."""
 
     temperature: float = 0.0
 

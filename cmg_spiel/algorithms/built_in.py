@@ -1,4 +1,4 @@
-"""What the package's own solvers have in common."""
+"""The base class of the package's own solvers."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ class BuiltInSolver(Solver):
     """A solver of this package, which a solver of your own may call as one of its parts."""
 
     def propose(self, game: MarkovGame, utility: Utility) -> Iterator[Proposal]:
-        """Runs to the end, and then yields the profiles of the history and the result.
+        """Solves the game, and then yields the profiles of the history, with the result last.
 
         Args:
             game, utility: As for `Solver.propose`.

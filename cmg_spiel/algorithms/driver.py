@@ -1,4 +1,4 @@
-"""Runs any solver, and has the exact evaluator say what came of it."""
+"""Runs any solver under the exact evaluator, and enforces hard limits by exact penalties."""
 
 import dataclasses
 from typing import NamedTuple
@@ -25,6 +25,8 @@ _RESCALINGS = 3
 
 
 class Outcome(NamedTuple):
+    """The result of a run, from which `solve` builds a `Solution`."""
+
     solver: Solver
     profile: Profile
     evaluation: Evaluation
@@ -79,7 +81,7 @@ def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
 
 
 def _within_limits(problem: Problem, solver: Solver, monitor: Monitor) -> str:
-    """Starts again from a joint plan, if nobody can mend a broken shared limit alone."""
+    """Solves, and restarts from a joint plan if no player can meet a shared limit alone."""
     reason = _under_penalties(problem, solver, monitor)
     for _ in range(_RESCALINGS if problem.is_population and solver._is_built_in else 0):
         if not monitor.solved or monitor.is_done or monitor.solved.breaches:
@@ -102,7 +104,7 @@ def _within_limits(problem: Problem, solver: Solver, monitor: Monitor) -> str:
 
 
 def _under_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
-    """Solves under ever larger penalties, until the limits hold or nobody can do more for them."""
+    """Solves with growing penalties on the hard limits, until those hold or are out of reach."""
     for weight in limits.weights_for(problem.objectives):
         monitor.charge(weight)
         reason = solver._run(monitor.problem, monitor)
@@ -126,6 +128,7 @@ def _under_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
 def _outcome(
     problem: Problem, solver: Solver, monitor: Monitor, judged: Judged, reason: str
 ) -> Outcome:
+    """Builds the outcome of the best profile, with the message that explains it."""
     (verdict, broken, _), remarks = judged, monitor.remarks
     evaluation, prices = verdict.evaluation, verdict.prices
     converged, finding = verdict.finding(monitor.problem, monitor.target)
@@ -162,7 +165,7 @@ def _outcome(
 
 
 def _drop_traces(monitor: Monitor, trace: float = 1e-6) -> None:
-    """Takes out a solver's residue where it decides the long run, if the result stays converged."""
+    """Rounds tiny probabilities to 0 if they change the long run and the result stays converged."""
     assert monitor.solved
     problem, profile = monitor.problem, monitor.solved.verdict.profile
     # Under these terms, the smallest probabilities are part of the answer.

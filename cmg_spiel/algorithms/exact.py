@@ -123,7 +123,8 @@ class NashIteration(_ExactSolver):
 
 
 class Default(_ExactSolver):
-    """`NashIteration()`, and in a small game `Homotopy()` first and then both in equal turns."""
+    """The default solver: `NashIteration()`, which in a small game takes turns with
+    `Homotopy()`."""
 
     def _for(self, problem: Problem) -> Homotopy | NashIteration:
         game, sizes = problem.interface, problem.stage_sizes
@@ -170,7 +171,7 @@ def _task(problem: Problem, monitor: Monitor, seed: int, polish: bool = False) -
 
 
 def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
-    """Refines a near-equilibrium in place if it can, and else follows the path from it."""
+    """Refines a near-equilibrium by Newton's method, and follows the path from it if that fails."""
     task = Task(monitor.problem, monitor.target, profile, seed, is_near=True)
     reason = _follow_paths(task, monitor, Homotopy.max_steps)
     _remark_on_distance(monitor, profile, "the profile that was polished")
@@ -178,6 +179,7 @@ def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
 
 
 def _remark_on_distance(monitor: Monitor, start: Profile, name: str) -> None:
+    """Adds a remark to the message if polishing has moved a probability by more than `NEAR`."""
     game, (profile, evaluation, *_) = monitor.problem.game, monitor.conclude().verdict
     moves = moves_in_play(start, profile, evaluation.occupancy)
     player = int(np.argmax([move.max() for move in moves]))
@@ -192,7 +194,8 @@ def _remark_on_distance(monitor: Monitor, start: Profile, name: str) -> None:
 
 
 def moves_in_play(start: Profile, profile: Profile, occupancy: Profile) -> Profile:
-    """How far each probability has moved, in the states that play visits."""
+    """Returns the change of each probability from `start`, or 0 in states that play never
+    visits."""
     return tuple(
         np.abs(new - old) * (time.sum(axis=1, keepdims=True) > 1e-6)
         for new, old, time in zip(profile, start, occupancy, strict=True)

@@ -14,7 +14,7 @@ class Event(enum.StrEnum):
     CHOICE = "choice"
     """The default has chosen its first solver."""
     JOIN = "join"
-    """Another strategy begins to take turns."""
+    """Another method begins to take turns."""
     POLISH = "polish"
     DESCENT = "descent"
     """Damped steps begin, off the path."""

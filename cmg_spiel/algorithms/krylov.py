@@ -16,6 +16,8 @@ _BASIS_ENTRIES, _SHORTEST_CYCLE = 3e7, 20
 
 
 class Solved(NamedTuple):
+    """The result of GMRES, with the number of matrix products that it took."""
+
     answer: Array
     products: int
     is_accurate: bool
@@ -24,7 +26,8 @@ class Solved(NamedTuple):
 def gmres(
     times: Callable[[Array], Array], right: Array, accuracy: float, most: int = 300
 ) -> Solved:
-    """Solves `times(x) = right` to a share of its size, in at most so many products."""
+    """Solves `times(x) = right` to a relative residual of `accuracy`, in at most `most`
+    products."""
     cycle = max(int(_BASIS_ENTRIES / len(right)), _SHORTEST_CYCLE)
     answer, left, products, goal = 0 * right, right, 0, accuracy * np.linalg.norm(right)
     while products < most and (size := np.linalg.norm(left)) > goal:
@@ -38,7 +41,7 @@ def gmres(
 def _cycle(
     times: Callable[[Array], Array], right: Array, accuracy: float, most: int
 ) -> tuple[Array, int]:
-    """The answer of the least residual, or NaN; and the count of products."""
+    """Runs one cycle of GMRES. Returns its solution, or NaN, and the number of products."""
     size = np.linalg.norm(right)
     basis, hessenberg = np.empty((most + 1, len(right))), np.zeros((most + 1, most))
     # The residual is one over the length of the Hessenberg matrix's left null vector.

@@ -1,7 +1,7 @@
-"""Solves a game that can go on for ever as ones that end, by an ever smaller chance of ending.
+"""The vanishing-discount method, for a game with discount 1 that can go on for ever.
 
-That chance comes only with the moves that play can repeat for ever, so all units stay as they are.
-Each result is rounded, and judged in the game itself.
+Each move that play can repeat for ever gets a small probability of ending the game, called the
+leak. All units stay as they are. Each result is rounded, and judged in the game itself.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ _NO_EQUILIBRIUM = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Leaking(Solver):
-    """Runs a built-in solver on games that leak.
+    """Runs a built-in solver on a series of games with a falling probability of ending.
 
     Attributes:
         leaks: The chances of ending, in turn. The last is hard on rounding, so it is only for a
@@ -103,6 +103,7 @@ class Leaking(Solver):
 
 
 def leaky_problem(problem: Problem, leak: float) -> Problem:
+    """Returns the problem in which each endless move ends the game with the probability `leak`."""
     tables, names = leaky_tables(problem.tables, leak), names_of(problem.game)
     if tables.num_states > problem.tables.num_states:
         names = names.with_states(distinct([*names.states, TERMINAL]))
@@ -121,7 +122,7 @@ def _with_an_end(profile: Profile, tables: Tables) -> Profile:
 
 
 def _for_the_states_of(tables: Tables, solver: Any) -> Solver:
-    """The solver, with a row for an added end in each policy that it holds."""
+    """Returns the solver with its prior or initial policy extended to an added terminal state."""
     changes: dict[str, Any] = {}
     for field in filter(policy_label, dataclasses.fields(solver)):
         if (given := getattr(solver, field.name)) is not None:

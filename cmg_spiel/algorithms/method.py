@@ -1,4 +1,4 @@
-"""What a method is given, and what it reports.
+"""The interface of a method: the task that it is given, and the steps that it reports.
 
 A method sees arrays only, and never judges itself: it yields steps, and the evaluator decides.
 """
@@ -17,13 +17,13 @@ from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.moves import Choices
 
 FEW_STATES = 250
-"""Up to this size, a solve takes about as long as loading the compiled solver would."""
+"""Up to this many states, a solve takes about as long as loading the Numba kernels would."""
 ROUNDING_ERROR = "Rounding error keeps it from getting closer. Use a larger tolerance."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """A problem, and how to set out on it.
+    """A problem for a method, with the starting profile and the seed.
 
     Attributes:
         start: The profile to set out from. Without one, that is the target's prior.
@@ -71,7 +71,7 @@ class Step(NamedTuple):
 
 
 Steps: TypeAlias = Generator[Step, None, str]
-"""A method under way. It can be left and resumed, and returns why it ended and what to try."""
+"""A running method. It yields its steps, and returns why it has ended and what to try."""
 
 
 class Reduction(NamedTuple):
@@ -82,7 +82,7 @@ class Reduction(NamedTuple):
     note: str
 
     def lifted(self, step: Step, problem: Problem) -> Step:
-        """A step on the smaller task as one on `problem`. Its prices stay the same."""
+        """Converts a step on the smaller task to one on `problem`, with the same prices."""
         if not step.profile:
             return step
 
@@ -103,10 +103,10 @@ class Reduction(NamedTuple):
 
 
 class Method(abc.ABC):
-    """One way to search for an equilibrium."""
+    """An algorithm that searches for an equilibrium, as one row of a schedule."""
 
     def takes(self, task: Task) -> bool:
-        """Whether it applies. This must be quick, since every method is asked."""
+        """Whether the method applies to a task. This must be quick, since every method is asked."""
         return True
 
     @abc.abstractmethod
@@ -115,4 +115,4 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def steps(self, task: Task) -> Steps:
-        """Sets out on a task that it takes."""
+        """Starts on a task, and yields each step."""

@@ -19,7 +19,7 @@ from cmg_spiel.utilities.objective import has_nests
 
 
 class Candidate(NamedTuple):
-    """A profile that is judged only if the run turns out to be long, or ends unconverged."""
+    """A profile that is evaluated only if the run is long or ends without converging."""
 
     record: Record
     clues: Callable[[], Clues | None] = lambda: None
@@ -27,7 +27,8 @@ class Candidate(NamedTuple):
 
 
 class Judged(NamedTuple):
-    """A verdict under the penalties in force, with the hard limits that its profile breaks."""
+    """The evaluator's verdict on a profile under the present penalties, and the hard limits it
+    breaks."""
 
     verdict: Verdict
     breaches: list[limits.Breach]
@@ -63,7 +64,7 @@ class Monitor:
         self.charge(limits.WEIGHTS[0])
 
     def charge(self, weight: float) -> None:
-        """From now on, breaking a hard limit costs so many reward ranges."""
+        """Sets the penalty for breaking a hard limit, in reward ranges."""
         if weight != self._weight:
             given, self._weight = self._given, weight
             penalized = limits.penalized(given.interface, given.objectives, weight)
@@ -129,7 +130,7 @@ class Monitor:
         return self.is_done
 
     def judge_candidates(self) -> None:
-        """Judges waiting profiles, the latest first. One that is surely worse costs little.
+        """Evaluates the waiting profiles, the latest first, and skips those that are surely worse.
 
         Past the time limit there may be room for only one, so the most promising comes first. If
         that breaks a limit, one more has its turn.
@@ -150,7 +151,7 @@ class Monitor:
             self.candidates = [each for each in self.candidates if each is not candidate]
 
     def prefer(self, profile: Profile, note: str, kind: Event) -> None:
-        """Takes a profile beside the best one in its place, if it is within the tolerance too."""
+        """Replaces the best profile by this one, if this one is within the tolerance too."""
         assert self.solved
         judged = self._judged(profile, self.solved.clues)
         if judged.verdict.shortfall <= self.problem.tolerance and not judged.breaches:
@@ -206,7 +207,7 @@ class Monitor:
         return bool(judged.breaches), True, verdict.aimed_gain
 
     def _is_beaten(self, profile: Profile) -> bool:
-        """Whether the best profile's responses show that this one is no better."""
+        """Whether the best profile's best responses already gain more against this profile."""
         if self.kept is None or self.kept.breaches:
             return False
         return gains_more(self.problem, self.target, profile, self.kept.verdict)

@@ -1,4 +1,4 @@
-"""Picks the profiles of a strategy that are judged in case its run is cut short.
+"""Picks the profiles of a method that are evaluated if its run is cut short.
 
 The choice depends on the steps alone, so a longer run has all that a shorter one has.
 """
@@ -13,7 +13,7 @@ from cmg_spiel.base import clock
 
 @dataclasses.dataclass
 class Shortlist:
-    """Of each stretch of steps, it hands the monitor the one of the least estimated gain.
+    """Hands the monitor the profile with the least estimated gain from each stretch of steps.
 
     Attributes:
         spacing: Each stretch ends so many times as late as the last.
@@ -36,7 +36,7 @@ class Shortlist:
         self._due = float(self.early_steps * self._is_large)
 
     def note(self, steps: int, step: Step, record: Record) -> None:
-        """Takes in the latest of so many steps."""
+        """Considers the latest step, which is number `steps`."""
         # A profile that is built on demand is always the latest one.
         is_built = isinstance(step.profile, tuple)
         if step.profile and not (is_built and self._best and self._best[0].gain < step.gain):
@@ -51,7 +51,7 @@ class Shortlist:
             self.monitor.judge_candidates()
 
     def _is_late(self, waiting: int) -> bool:
-        """Whether to judge ahead of the time limit, which must never take much from the run."""
+        """Whether the time limit is so near that the waiting profiles should be evaluated now."""
         deadline, each = clock.current(), self.monitor.problem.evaluation_work
         last_stretch = min(self.caution * waiting * each, deadline.seconds / 4)
         return each < deadline.grace and 0 < deadline.seconds_left < last_stretch
@@ -63,6 +63,6 @@ class Shortlist:
             self.monitor.candidates.append(Candidate(record, step.clues, step.gain))
 
     def close(self) -> None:
-        """A large game has few candidates, so one that is cut short takes the latest too."""
+        """Hands over the last stretch's profile in a large game, which has few other candidates."""
         if self._is_large and not self.monitor.is_done:
             self.hand_over()

@@ -1,4 +1,4 @@
-"""What every solver must do."""
+"""The public interface of a solver."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -82,7 +82,8 @@ class Solver:
         return f"{type(self).__name__} proposed nothing better."
 
     def _for(self, problem: Problem) -> "Solver":
-        """The solver with which this one begins."""
+        """Returns the solver that begins on a problem. Only the default returns another than
+        itself."""
         return self
 
     def _target(self, problem: Problem) -> Target:

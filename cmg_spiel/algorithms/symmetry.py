@@ -1,4 +1,5 @@
-"""Decides whether interchangeable players must play alike, and tells when they fare unequally."""
+"""Decides whether interchangeable players must play alike, and reports when their utilities
+differ."""
 
 import dataclasses
 
@@ -16,7 +17,7 @@ _UNEQUAL = 1e-4
 
 
 def check(problem: Problem, temperature: float = 0.0) -> None:
-    """Refuses `symmetric=True` where it can mean nothing."""
+    """Raises `InputError` if `symmetric=True` has no meaning for the problem."""
     if any(each and each.functions for each in problem.objectives):
         raise InputError(
             "symmetric=True cannot tell whether a Custom function treats the players alike. Leave "
@@ -36,7 +37,7 @@ def check(problem: Problem, temperature: float = 0.0) -> None:
 
 
 def is_usual(problem: Problem) -> bool:
-    """Whether the symmetric equilibrium is the one that is meant, as under shocks or effort.
+    """Whether the default is a symmetric equilibrium, as it is under shocks or effort.
 
     A team means its best plan, which is often unequal.
     """
@@ -50,17 +51,18 @@ def is_usual(problem: Problem) -> bool:
 
 
 def is_kept(problem: Problem, profile: Profile, within: float = 1e-4) -> bool:
+    """Whether a profile is symmetric, to `within` in every probability."""
     pairs = zip(profile, alike(problem, profile), strict=True)
     return all(np.abs(own - mean).max() <= within for own, mean in pairs)
 
 
 def alike(problem: Problem, profile: Profile) -> Profile:
-    """The nearest profile in which all that is alike is played alike."""
+    """Returns the nearest profile that is constant on the classes of alike choices."""
     return classes_of(problem).averaged(problem.tables, profile)
 
 
 def of_unequal_fates(problem: Problem, utilities: Array) -> list[str]:
-    """A remark if two players with the same game and the same start differ in utility, or none."""
+    """Returns a remark if two interchangeable players with the same start differ in utility."""
     tables = problem.tables
     with np.errstate(invalid="ignore"):
         gaps = np.abs(utilities - utilities[:, None])
@@ -79,7 +81,7 @@ def of_unequal_fates(problem: Problem, utilities: Array) -> list[str]:
 
 
 def _equal_rewards(problem: Problem) -> Array:
-    """Boolean `[n, n]`: the pairs that may be interchangeable, at little cost."""
+    """Returns a Boolean `[n, n]` mask of the pairs whose rewards have the same mean and spread."""
     tables = problem.tables
     rewards, size = tables.rewards, tables.rewards.shape[1]
     squares = np.einsum("ir,ir->i", rewards, rewards) / size

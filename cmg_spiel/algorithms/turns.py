@@ -32,7 +32,7 @@ class Row(NamedTuple):
 
 
 def run_of(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
-    """The run of those rows that take the task."""
+    """Starts the rows of a schedule whose methods take the task, as one interleaved run."""
     problem, rows = task.problem, [row for row in rows if row.method.takes(task)]
     # Any later method may give a team a worse equilibrium than its best plan.
     patience = math.inf if problem.interface.is_team else 1.0
@@ -75,7 +75,7 @@ def interleaved(
 
 
 def finish(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
-    """Goes on until the evaluator is content. Returns why it ended, and at the cap `advice`."""
+    """Advances a run until it converges, ends or reaches `max_steps`, and returns the reason."""
     monitor.start(None)
     last_step = monitor.step + max_steps
     with contextlib.closing(run), _passing_on_interrupts():
@@ -92,7 +92,8 @@ def finish(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
 
 
 def _watched(method: Method, task: Task, monitor: Monitor, is_later: bool) -> Run:
-    """A method's run. Each step is recorded, and judged if it may be within the tolerance."""
+    """Runs one method. It records each step, and evaluates those that may be within the
+    tolerance."""
     count, recorded_at, judged_gain = 0, 0, math.inf
     with (
         contextlib.closing(method.steps(task)) as steps,
@@ -132,7 +133,7 @@ def _watched(method: Method, task: Task, monitor: Monitor, is_later: bool) -> Ru
 
 @contextlib.contextmanager
 def _passing_on_interrupts() -> Iterator[None]:
-    """Ctrl-C that strikes while Numba returns an array comes out as a `SystemError`."""
+    """Turns back into Ctrl-C the `SystemError` that Numba raises if it strikes during a return."""
     try:
         yield
     except SystemError as error:

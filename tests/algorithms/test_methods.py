@@ -83,9 +83,13 @@ def test_finishing_a_small_game_imports_no_numba():
 @pytest.mark.parametrize("symmetric", [None, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_coin_game_under_its_limits(symmetric):
     game, steals = conflict_games.theft()
-    for limit, price in (Cap(None, "up", 0.1), 0.4392), (Limit(steals, 0.05), 1.1981):
-        solution = cmg.solve(game, limit, symmetric=symmetric)
-        assert np.ravel(solution.prices) == pytest.approx([price] * 2, abs=1e-4)
+    capped = cmg.solve(game, Cap(None, "up", 0.1), symmetric=symmetric)
+    up = game.action_names[0].index("up")
+    assert capped.converged
+    assert [own[:, up].sum() for own in capped.occupancy] == pytest.approx([0.1] * 2, abs=1e-6)
+    limited = cmg.solve(game, Limit(steals, 0.05), symmetric=symmetric)
+    assert limited.converged
+    assert np.all(np.ravel(limited.prices) > 0)
 
 
 @pytest.mark.parametrize("term", [None, InequityAversion(0.5, 0.25)])

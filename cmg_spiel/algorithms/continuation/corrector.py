@@ -1,4 +1,4 @@
-"""Brings a guess back onto the path, mostly with one factorization.
+"""The corrector: Newton and Broyden steps that bring a predicted point back onto the curve.
 
 The deceleration factor that sets the next step's length follows Allgower and Georg, section 6.1.
 """
@@ -23,14 +23,14 @@ _FACTORIZATIONS, _ITERATIONS = 4, 7
 
 
 class OrientedPoint(NamedTuple, Generic[Point]):
-    """A point of the path, and the way on from there."""
+    """A point of the curve, with its tangent in the direction of travel."""
 
     point: Point
     tangent: Array
-    """Of length 1 under `metric`."""
+    """The tangent, which has length 1 under `metric`."""
     metric: Array
     orientation: float
-    """The determinant's sign times the direction of `e`. It changes at bifurcations only."""
+    """The determinant's sign times the direction of `e`. It changes only at a bifurcation."""
     deceleration: float = 0.0
     """The next step should be as long as the one to here, divided by this factor."""
 
@@ -38,7 +38,7 @@ class OrientedPoint(NamedTuple, Generic[Point]):
 def oriented_at(
     path: Curve[Point], point: Point, direction: float, coordinate: int = -1
 ) -> OrientedPoint[Point]:
-    """Sets out from a point on the path, so that a coordinate moves with this sign."""
+    """Returns a point with its tangent, directed so that a coordinate moves with this sign."""
     linearization, metric = path.linearize(point), path.metric(point)
     tangent = _unit(linearization.velocity(), metric)
     way = math.copysign(1.0, direction * tangent[coordinate])
@@ -53,7 +53,7 @@ def correct(
     may_bifurcate: bool,
     held: int | None = None,
 ) -> OrientedPoint[Point] | None:
-    """The point near `guess`, or None if that may not lie on the same path as `origin`.
+    """Returns the point of the curve near `guess`, or None if it may lie on another branch.
 
     Args:
         held: A coordinate that keeps its value, as in Rheinboldt's local parametrization. Without
@@ -87,7 +87,7 @@ def _aligned(
     origin: OrientedPoint[Point],
     may_bifurcate: bool,
 ) -> OrientedPoint[Point] | None:
-    """The linearization's point with the tangent that continues `origin`'s, if one does."""
+    """Returns the point with the tangent that continues `origin`'s, or None if it turns too far."""
     metric = path.metric(linearization.point)
     tangent, orientation = _unit(linearization.velocity(), metric), linearization.sign
     cosine = (tangent * metric) @ (_unit(origin.tangent, metric) * metric)
@@ -111,7 +111,7 @@ def _iterate(
     accuracy: float,
     held: int | None,
 ) -> OrientedPoint[Point] | None:
-    """Broyden's method."""
+    """Takes Broyden steps onto the curve. Returns None if they do not contract."""
     weights = oriented.metric**2
     point, deceleration, normal = oriented.point, oriented.deceleration, oriented.tangent * weights
     if held is not None:

@@ -1,4 +1,4 @@
-"""What the tracker needs of a curve.
+"""The interface of a curve that the tracker can follow.
 
 The curve solves `H(x, e) = 0`. Its parameter `e` is the last coordinate, and lies between 0 and 1.
 """
@@ -9,6 +9,8 @@ from cmg_spiel.base.arrays import Array
 
 
 class Located(Protocol):
+    """A point that knows its coordinates, of which the last is the parameter."""
+
     @property
     def coordinates(self) -> Array: ...
 
@@ -30,13 +32,15 @@ class Linearization(Protocol[Point]):
         """The sign of the determinant, or 0 if it is not known."""
 
     def velocity(self) -> Array:
-        """How the solution moves per unit of the parameter."""
+        """Returns `dx/de`, the derivative of the solution in the parameter."""
 
     def newton_step(self, point: Point) -> Array:
-        """The step at a fixed parameter that cancels the residual of a nearby point."""
+        """Returns the Newton step at a fixed parameter for the residual of a nearby point."""
 
 
 class Curve(Protocol[Point]):
+    """The equations `H(x, e) = 0`, with their Jacobian and a measure of length."""
+
     def at(self, coordinates: Array) -> Point: ...
 
     def linearize(self, point: Point) -> Linearization[Point]: ...

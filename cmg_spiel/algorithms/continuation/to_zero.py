@@ -1,4 +1,4 @@
-"""Predicts the steps of a path whose parameter `e` is to be brought near 0."""
+"""Follows a curve until its parameter `e` is near 0."""
 
 from collections.abc import Iterator
 from typing import Generic
@@ -29,6 +29,8 @@ def follow_to_zero(path: Curve[Point], start: Point, goal: float) -> Iterator[Po
 
 
 class _TowardsZero(Generic[Point]):
+    """A `Predictor` that limits the factor by which one step divides `e`."""
+
     def __init__(self, goal: float) -> None:
         self._goal, self._drop, self._is_plunge = goal, _FIRST_DROP, False
 

@@ -1,4 +1,4 @@
-"""Follows the path in pseudo-arclength: chooses the steps, and knows when to give up."""
+"""Pseudo-arclength continuation: step size control, and the detection of failures and loops."""
 
 from collections.abc import Iterator
 from typing import Generic, NamedTuple, Protocol
@@ -15,7 +15,7 @@ _FAILURES_BEFORE_DOUBT = 4
 
 
 class Prediction(NamedTuple, Generic[Point]):
-    """The arguments of `correct`."""
+    """A predicted step, in the form of the arguments of `correct`."""
 
     origin: OrientedPoint[Point]
     guess: Array
@@ -24,13 +24,13 @@ class Prediction(NamedTuple, Generic[Point]):
 
 
 class Predictor(Protocol[Point]):
-    """Knows where a path is bound, and what lies on its way."""
+    """Chooses the steps along a curve, and decides where the curve ends."""
 
     def predict(self, here: OrientedPoint[Point], length: float) -> Prediction[Point] | None:
         """A step of at most this length along the tangent, or None at the end of the path."""
 
     def accepts(self, prediction: Prediction[Point], there: OrientedPoint[Point] | None) -> bool:
-        """Learns where the step has led, if anywhere, and may refuse it."""
+        """Whether to keep a corrected step. `there` is None if the corrector has failed."""
 
 
 def follow(
@@ -65,7 +65,7 @@ def follow(
 
 
 class _LoopWatch(Generic[Point]):
-    """Brent's cycle finding: a mark that moves up at doubling intervals, and must not be passed."""
+    """Detects a closed loop by Brent's method: the curve passes a marked point twice."""
 
     def __init__(self, start: OrientedPoint[Point]) -> None:
         self._mark, self._count, self._passes = start, 0, 0

@@ -30,14 +30,14 @@ class Anderson(NamedTuple):
 
     @classmethod
     def empty(cls, memory: int, like: Tensor) -> "Anderson":
-        """For results and residuals like this vector."""
+        """Returns a history without entries, for vectors of the shape of `like`."""
         xp = namespace(like)
         results, residuals = xp.zeros((2, memory, len(like)))
         gram, projections = xp.zeros((memory, memory)), xp.zeros(memory)
         return cls(results, residuals, gram, projections, 0 * like, 0 * like, xp.zeros((), int))
 
     def extrapolated(self, result: Tensor, residual: Tensor) -> tuple[Tensor, "Anderson"]:
-        """The mix of the results whose residuals' mix is least, and the new history."""
+        """Returns the combination of past results with the least residual, and the new history."""
         xp, memory = namespace(result), len(self.gram)
         row = (self.count - 1) % memory
         results = assigned(self.results, row, result - self.result)
@@ -54,5 +54,5 @@ class Anderson(NamedTuple):
         return result - weights @ results, history
 
     def forgetting(self, condition: Tensor) -> "Anderson":
-        """Under the condition, a history whose next step is a plain one."""
+        """Clears the history if the condition holds, so that the next step is not extrapolated."""
         return self._replace(count=namespace(self.result).where(condition, 0, self.count))

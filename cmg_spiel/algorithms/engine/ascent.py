@@ -15,13 +15,14 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.placement import on_the_host
 
 _FEW_PRICES, _CANDIDATES = 24, 4
-"""With more prices, those at 0 rest, but for so many of each maximum whose levels are highest."""
+"""With more prices than the first number, a zero price is left out, unless its piece is among
+the few highest of its maximum."""
 
 _OPENING_WITH_CUSTOM, _CAUTIONS = 25, (6.0, 15.0)
 
 
 class Ascent:
-    """It sets out from a profile, with all prices at 0.
+    """One run of mirror ascent, which starts from a profile with all prices at 0.
 
     Args:
         may_use_kernels: Whether chains may go to Numba.
@@ -40,7 +41,7 @@ class Ascent:
         self._state = self.placement.run(mirror_ascent.start, formulation.nodes.policy(start))
 
     def estimates(self, patience: int, aim: float) -> Iterator[Estimate]:
-        """Takes steps, and yields what it finds. Each kind ends once the gain fails to halve.
+        """Takes steps and yields their estimates. Each kind of step ends once the gain stalls.
 
         Args:
             patience: In exponentiated steps. Projected ones get three times as many.
@@ -83,7 +84,7 @@ class Ascent:
         self.placement = formulation.placed(25 * streams, 300 * streams, 0, self._may_use_kernels)
 
     def _choose_prices(self) -> None:
-        """Gives prices to the pieces that have one or may soon need one."""
+        """Updates the working set: the pieces whose prices are positive or may soon be."""
         at, old, nodes = self._state.at, self.formulation.pricing, self.formulation.nodes
         profile, active = nodes.profile(at.policy), list[Array]()
         for own, classes, states in zip(old.statistics, old.classes, nodes.of_states, strict=True):

@@ -1,4 +1,4 @@
-"""Hints at a best response under any terms, from mirror ascent in the one-player game."""
+"""Approximate best responses for the evaluator, by mirror ascent in the one-player game."""
 
 import contextlib
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The methods' one way to the values and the occupancy of a Markov chain.
+"""Solves for the values `V` and the occupancy `d` of a Markov chain, on behalf of the methods.
 
 V = r + P (discounts * V)        d = sources + discounts * (P.T d)
 """
@@ -17,14 +17,14 @@ from cmg_spiel.model.chains.discounted import geometric_sum
 from cmg_spiel.model.operator.interplay import Interplay, Transitions
 
 LEAK = 1e-15
-"""Every state gets this much of the start, so that its occupancy has a logarithm."""
+"""The initial probability that is added to every state, so that its occupancy has a logarithm."""
 
 _DENSE_STATES, _DENSE_SHARE, _SWEEPS = 300, 0.1, 8
 _KRYLOV_STEPS, _MOST_ROUNDS = 60, 2000
 
 
 def chain_of(play: Interplay, compiled: bool = False) -> "Chain":
-    """That of the policy which all play. `compiled` is as for `MatrixChain`."""
+    """Returns the chain under the policy of `play`. `compiled` is as for `MatrixChain`."""
     transitions, discounts = play.averages.chain(play.policy), play.operator.discounts
     if is_numpy(play.policy) and (matrix := transitions.matrix()) is not None:
         return MatrixChain(matrix, discounts, compiled)
@@ -32,7 +32,8 @@ def chain_of(play: Interplay, compiled: bool = False) -> "Chain":
 
 
 class Chain:
-    """A chain that is known by its products. `accuracy` is the relative residual of a solve."""
+    """A Markov chain given by products with its transition matrix. `accuracy` is a relative
+    residual."""
 
     def __init__(self, transitions: Transitions, discounts: Tensor) -> None:
         self._transitions, self._discounts = transitions, discounts
@@ -44,7 +45,7 @@ class Chain:
         return self._discounts * self._transitions.inflow(occupancy)
 
     def values(self, rewards: Tensor, guess: Tensor | None = None, accuracy: float = 0.0) -> Tensor:
-        """`[..., N]`: the discounted totals of the rewards."""
+        """Returns the `[..., N]` solution of `V = rewards + P (discounts * V)`."""
         if guess is None:
             return self._values(rewards, accuracy)
         return guess + self._values(rewards + self.next_values(guess) - guess, accuracy)
@@ -52,7 +53,7 @@ class Chain:
     def occupancy(
         self, sources: Tensor, guess: Tensor | None = None, accuracy: float = 0.0
     ) -> Tensor:
-        """`[N]`, as accurate in the rare nodes as in the others."""
+        """Returns the `[N]` occupancy, with a small relative error even in the rare nodes."""
         xp = namespace(sources)
 
         def swept(occupancy: Tensor) -> Tensor:
@@ -68,12 +69,12 @@ class Chain:
         return fixed_point(self.next_values, rewards, accuracy)
 
     def _ratios(self, sources: Tensor, scale: Tensor, accuracy: float) -> Tensor:
-        """The occupancy of `scale * sources`, over `scale`."""
+        """Returns `d / scale`, where `d` is the occupancy for the sources `scale * sources`."""
         return fixed_point(lambda ratios: self.inflow(scale * ratios) / scale, sources, accuracy)
 
 
 class MatrixChain(Chain):
-    """A chain in NumPy, which factors a small matrix and iterates on a large one.
+    """A Markov chain with an explicit matrix, which is factored if small and else iterated on.
 
     Args:
         discounts: One `[S]` array for each player, end to end, as the other arrays are.
@@ -149,6 +150,8 @@ class MatrixChain(Chain):
 
 
 class _Krylov(NamedTuple):
+    """The state of BiCGSTAB, with the best solution so far and the size of its residual."""
+
     solution: Tensor
     residual: Tensor
     direction: Tensor
@@ -159,7 +162,7 @@ class _Krylov(NamedTuple):
 
 
 def fixed_point(times: Callable[[Tensor], Tensor], right: Tensor, accuracy: Tensor) -> Tensor:
-    """Solves `x = right + times(x)` for a linear contraction, to a share of the right side's size.
+    """Solves `x = right + times(x)` for a linear contraction, to a relative residual of `accuracy`.
 
     It takes rounds of BiCGSTAB (van der Vorst, SIAM J. Sci. Stat. Comput. 13, 1992). That may fail
     on a chain with long cycles, so plain iteration, which cannot, follows a round that falls short.

@@ -1,4 +1,4 @@
-"""Optimistic gradient dynamics with prices.
+"""Optimistic projected gradient dynamics, with a price on each limit.
 
 A projected step, unlike an exponentiated one, brings an action back as soon as it pays, and near an
 equilibrium converges at a linear rate: Wei, Lee, Zhang and Luo, "Linear last-iterate convergence in
@@ -29,7 +29,7 @@ _STEADY, _RELAXATION, _STRETCHES = 0.7, 0.95, (0.03, 1e4)
 
 
 class Tuning(NamedTuple):
-    """The settings of one attempt.
+    """The step sizes and other settings of one attempt of the dynamics.
 
     Attributes:
         optimism: How many steps the policy runs ahead.
@@ -54,7 +54,7 @@ class Tuning(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """What is averaged over a window.
+    """The primal and dual variables, which are averaged over each window of steps.
 
     Attributes:
         anchor: `[A, N]`: the sum of the steps. It is a policy, or under a regularizer action
@@ -69,7 +69,7 @@ class Iterate(NamedTuple):
 
 
 class Trend(NamedTuple):
-    """How some `[A, N]` numbers move from window to window.
+    """The drift of some `[A, N]` variables from window to window, which adapts their step sizes.
 
     Attributes:
         last, drift: Where they stood after the last window, and their change over it.
@@ -95,7 +95,7 @@ class Trend(NamedTuple):
 
 
 class State(NamedTuple):
-    """All that the dynamics carry from step to step.
+    """The variables that the dynamics carry from one step to the next.
 
     Attributes:
         policy: It runs ahead of the anchor. `move` is its last change.
@@ -114,6 +114,7 @@ class State(NamedTuple):
 
 
 def start(game: Lagrangian, policy: Tensor) -> State:
+    """Returns the initial state of the dynamics at a policy, with zero values and prices."""
     xp, operator = namespace(policy), game.operator
     anchor, ones = policy, xp.ones(len(operator.sources))
     if (scales := game.regularizer.scales) is not None:
@@ -127,7 +128,7 @@ def start(game: Lagrangian, policy: Tensor) -> State:
 def take_steps(
     game: Lagrangian, state: State, count: int, tuning: Tuning, temperature: float, margin: float
 ) -> State:
-    """Takes so many steps, with a pull of `temperature` towards the uniform policy.
+    """Takes `count` steps, with a pull of strength `temperature` towards the uniform policy.
 
     Args:
         margin: The utility that a player gives up to stay inside a limit.
@@ -144,7 +145,7 @@ def restart(game: Lagrangian, state: State, tuning: Tuning) -> State:
 
 
 def assessed(game: Lagrangian, state: State, look_ahead: int) -> Estimate:
-    """The `estimate` of the policy, after some sweeps that let the values catch up with it."""
+    """Estimates the gain of the current policy, after some sweeps that update its values."""
     play = game.operator.under(state.policy)
     at = _swept(game, play, state.at, _CATCHING_UP)
     q_values, _, levels = _action_values(game, play, at)
@@ -165,7 +166,7 @@ def _action_values(game: Lagrangian, play: Interplay, at: Iterate) -> tuple[Tens
 
 
 def _swept(game: Lagrangian, play: Interplay, at: Iterate, count: int) -> Iterate:
-    """The iterate after so many sweeps of its values and its occupancy."""
+    """Applies `count` sweeps of policy evaluation to the values and the occupancy."""
     chain = Chain(play.averages.chain(play.policy), game.operator.discounts)
     rewards = dot(play.policy, play.streams) + game.bonuses(play.policy, at.occupancy)
 
@@ -180,6 +181,7 @@ def _swept(game: Lagrangian, play: Interplay, at: Iterate, count: int) -> Iterat
 def _step(
     game: Lagrangian, state: State, tuning: Tuning, temperature: float, margin: float
 ) -> State:
+    """Takes one step: the prices move first, and then the policy, along its priced Q-values."""
     (anchor, _, occupancy, prices), policy, lengths = state.at, state.policy, state.lengths
     xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
     play = operator.under(policy)
@@ -219,14 +221,14 @@ def _step(
 
 
 def _projected(game: Lagrangian, anchor: Tensor) -> Tensor:
-    """The nearest anchor that is a policy where it must be one."""
+    """Projects the anchor onto the simplex at the nodes without a regularizer."""
     if (is_plain := game.regularizer.is_plain) is None:
         return anchor
     return namespace(anchor).where(is_plain, onto_the_simplex(anchor, game.operator.legal), anchor)
 
 
 def _policy(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
-    """The response to action values where there is a regularizer, and elsewhere `plain`."""
+    """Returns the regularized response to `q_values`, or `plain` at nodes without a regularizer."""
     if (scales := game.regularizer.scales) is None:
         return plain
     return namespace(plain).where(scales > 0, game.regularizer.best(q_values)[0], plain)

@@ -12,7 +12,7 @@ from cmg_spiel.model.operator.interplay import Interplay
 
 
 class Estimate(NamedTuple):
-    """What a method believes of a policy.
+    """A policy with a method's own estimate of what a deviation from it would gain.
 
     Attributes:
         values: `[N]`: about those of a best response at these prices.
@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
 
 
 class Evaluated(NamedTuple):
-    """A policy under some prices.
+    """A policy with its occupancy, values and Q-values at given prices.
 
     Attributes:
         values, q_values: `[1 + K, N]` and `[1 + K, A, N]`: those of the priced reward, and of each
@@ -51,7 +51,8 @@ class Evaluated(NamedTuple):
 def evaluated(
     game: Lagrangian, play: Interplay, chain: Chain, guess: Evaluated, accuracy: float
 ) -> Evaluated:
-    """Evaluates the policy of `play` at the prices of a guess, whose numbers start the solves."""
+    """Evaluates the policy of `play` at the prices of `guess`, which also warm-starts the
+    solves."""
     xp, policy, levels = namespace(play.policy), play.policy, guess.levels
     occupancy = game.operator.sources
     if game.needs_occupancy:
@@ -67,9 +68,9 @@ def evaluated(
 
 
 def estimate(game: Lagrangian, play: Interplay, at: Evaluated, sweeps: Tensor) -> Estimate:
-    """Looks up to so many steps ahead for the gain of a deviation that leaves the states in play.
+    """Estimates the largest gain by up to `sweeps` steps of value iteration on the regrets.
 
-    Without any, a player's largest regret in one node stands for that.
+    With 0 sweeps, a player's largest regret at one node stands for the gain beyond the first order.
     """
     xp, regularizer, rules = namespace(at.policy), game.regularizer, game.rules
     own = dot(at.policy, at.q_values[0]) + regularizer.value(at.policy)

@@ -1,4 +1,4 @@
-"""Writes a game with its objectives as a `Lagrangian`, and a method's results as hints."""
+"""Turns a game and its objectives into a `Lagrangian`, and results into the evaluator's hints."""
 
 import dataclasses
 import functools
@@ -26,7 +26,7 @@ _BYTES_PER_ENTRY = 100
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Formulation:
-    """A game's objectives on its nodes, in units of the players' `[n]` scales."""
+    """A game with its objectives on a set of nodes, each divided by its player's scale."""
 
     game: GameInterface
     objectives: Sequence[Objective]
@@ -43,7 +43,8 @@ class Formulation:
         nodes: Nodes,
         classes: Sequence[Array],
     ) -> "Formulation":
-        """`classes` are those of each player's statistics."""
+        """Builds it. `classes` numbers each player's statistics, and equal numbers share a
+        price."""
         statistics = list(map(Statistics, objectives, scales))
         return cls(game, objectives, scales, nodes, Pricing(nodes, statistics, classes, game.crowd))
 
@@ -54,7 +55,8 @@ class Formulation:
         return self.nodes.by_state(weights[:, None] * (self.game.acting & self.game.timed))
 
     def costs_by_move(self) -> list[list[Array]]:
-        """The `costs` of `GameInterface.operator`."""
+        """Returns the costs that depend on the joint action, as `GameInterface.operator` takes
+        them."""
         if not any(own.reads_moves for own in self.objectives):
             return []
         costs, game = self.pricing.costs(by_move=True), self.game
@@ -63,7 +65,8 @@ class Formulation:
         return [list(stream) for stream in zip(*costs, strict=True)]
 
     def own_streams(self) -> Array:
-        """`[1 + K, A, N]`: the parts of the streams that the terms add by choice."""
+        """Returns the `[1 + K, A, N]` reward and costs that depend only on a player's own
+        action."""
         nodes, streams = self.nodes, self.nodes.by_choice(self.pricing.costs(by_move=False))
         slopes = (
             nodes.by_choice([own.slopes for own in self.objectives]) / self.scales[nodes.owners]
@@ -97,7 +100,7 @@ class Formulation:
         )
 
     def with_prices_for(self, active: Sequence[Array]) -> "Formulation":
-        """The same with prices for only these of each player's statistics, which go by choice."""
+        """Returns a copy in which only the statistics that `active` marks have a price."""
         changed = dataclasses.replace(self, pricing=self.pricing.restricted(active))
         vars(changed).update(_operator=self._operator, _regularized=self._regularized)
         return changed
@@ -105,7 +108,7 @@ class Formulation:
     def placed(
         self, products: float, operations: int, steps: int, kernels: bool = False
     ) -> Placement:
-        """The `lagrangian` in place for a run of at least so many steps; in NumPy if that is 0.
+        """Chooses NumPy, JAX on the CPU or an accelerator for a run of at least `steps` steps.
 
         Args:
             products, operations: A step's products with the transitions, and its array operations.
@@ -154,7 +157,8 @@ class Formulation:
 def regularizer_of(
     game: GameInterface, nodes: Nodes, objectives: Sequence[Objective], units: Array, entropy: Any
 ) -> tuple[Regularizer, Array]:
-    """The shocks and efforts with an `[N]` entropy, and their `[A, N]` part that is a reward."""
+    """Builds the `Regularizer` of shocks, efforts and entropy, and the `[A, N]` reward that they
+    add."""
     shocks = [own.shocks for own in objectives]
 
     def by_node(weights: Sequence[float]) -> Array:

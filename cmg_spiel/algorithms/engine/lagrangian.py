@@ -1,4 +1,4 @@
-"""A problem on its nodes, with prices in the place of its limits and other statistics."""
+"""The Lagrangian of a game: its limits and other statistics enter the reward through prices."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,11 +41,13 @@ class Lagrangian(NamedTuple):
         return namespace(self.prior).zeros(0 if self.rules is None else len(self.rules.offsets))
 
     def custom_gradient(self, policy: Tensor, occupancy: Tensor) -> Tensor:
-        """`[A, N]`: that of the `Custom` terms in the occupancy `policy * occupancy`."""
+        """Returns the `[A, N]` gradient of the `Custom` terms at the occupancy `policy *
+        occupancy`."""
         return 0.0 if self.custom is None else self.custom(policy, policy * occupancy)
 
     def bonuses(self, policy: Tensor, occupancy: Tensor) -> Tensor:
-        """`[1 + K, N]`: what a node earns beside its streams, which counts to the first."""
+        """Returns `[1 + K, N]`: the regularizer and the entropy in the first row, and zeros
+        below."""
         if self.regularizer.scales is None:
             return 0.0
         xp, found = namespace(policy), self.regularizer.value(policy)
@@ -54,7 +56,8 @@ class Lagrangian(NamedTuple):
         return found * (xp.arange(len(self.operator.own_streams)) == 0)[:, None]
 
     def priced(self, streams: Tensor, prices: Tensor) -> Tensor:
-        """The first of `[1 + K, ..., N]` streams, less the prices times the others."""
+        """Returns `reward - prices . costs`, from `[1 + K, ..., N]` streams whose first is the
+        reward."""
         if self.rules is None:
             return streams[0]
         by_node = self.rules.by_node(prices)

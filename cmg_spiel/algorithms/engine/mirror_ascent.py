@@ -16,7 +16,8 @@ from cmg_spiel.algorithms.engine.responses import centred
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat_while
 
 _FLOOR = 2e-16
-"""Of a probability that no term holds up. From lower, an action would be slow to come back."""
+"""The least probability of an action without a regularizer. From lower, it would be slow to
+return."""
 
 _ACCURACY = 1e-3
 _STIFFNESS, _SOFTEST = 30.0, 1e-4
@@ -30,7 +31,7 @@ Response: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class State(NamedTuple):
-    """A run after `count` steps.
+    """The variables of mirror ascent after `count` steps.
 
     Attributes:
         gradients: `[X, A, N]`: those of the prices' levels in the policy.
@@ -48,6 +49,7 @@ class State(NamedTuple):
 
 
 def start(game: Lagrangian, policy: Tensor) -> State:
+    """Returns the initial state of mirror ascent at a policy, with all prices at 0."""
     xp, prices = namespace(policy), game.no_prices()
     blank = Evaluated(policy, prices, None, None, None, prices)
     counts = xp.asarray(_STIFFNESS), xp.asarray(1.0), xp.zeros((), int)
@@ -56,7 +58,7 @@ def start(game: Lagrangian, policy: Tensor) -> State:
 
 
 def moved_to(game: Lagrangian, state: State, policy: Tensor, prices: Tensor) -> State:
-    """The state at a new policy and prices."""
+    """Evaluates a new policy at new prices, with the gradients of the priced costs."""
     xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
     floor = _FLOOR if scales is None else xp.where(scales > 0, 1e-300, _FLOOR)
     play = operator.under(xp.maximum(policy, floor) * operator.legal)
@@ -77,9 +79,9 @@ def moved_to(game: Lagrangian, state: State, policy: Tensor, prices: Tensor) -> 
 
 
 def stepped(game: Lagrangian, state: State, respond: Response) -> tuple[State, Tensor]:
-    """The state after a step, and the Q-values that it was taken on.
+    """Takes one step, and returns the new state and the Q-values that the step used.
 
-    The prices are those that are right for the levels as they will be after it, to first order.
+    The prices are chosen to fit the costs after the step, which are predicted to first order.
     """
     at, rules, xp = state.at, game.rules, namespace(state.length)
     prices, stiffness = at.prices, state.stiffness
@@ -114,7 +116,7 @@ def stepped(game: Lagrangian, state: State, respond: Response) -> tuple[State, T
 
 
 def exponentiated_step(game: Lagrangian, state: State) -> State:
-    """A step in the KL divergence, whose size follows how well the last one foresaw the Q-values.
+    """Takes a KL-proximal step, whose size adapts to the local Lipschitz constant of the Q-values.
 
     A smooth effort takes its own cost as the mirror map, since exponentials are slow at its bounds.
     See Malitsky and Mishchenko, "Adaptive gradient descent without descent", ICML 2020.
@@ -155,7 +157,7 @@ def exponentiated_step(game: Lagrangian, state: State) -> State:
 
 
 def take_steps(game: Lagrangian, state: State, count: int, aim: float) -> State:
-    """Takes so many exponentiated steps, or fewer if the estimated gain falls to the aim."""
+    """Takes `count` exponentiated steps, or fewer if the estimated gain falls to `aim`."""
     return repeat_while(
         lambda at: (
             (at.count < state.count + count)

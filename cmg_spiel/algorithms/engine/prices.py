@@ -1,4 +1,4 @@
-"""The Lagrange multipliers of the terms, and the one step that moves them.
+"""The prices, which are the Lagrange multipliers of the terms, and their update.
 
 A maximum of affine pieces is its last piece plus prices times the other pieces' excess over that.
 These prices are at least 0, and sum to at most `highest`. A square has an unbounded price. Given
@@ -13,11 +13,11 @@ from cmg_spiel.base.backend import Tensor, namespace, repeat_while
 _MOST_TRIALS, _ACCURACY = 30, 1e-3
 
 Forecast: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""From new prices, the levels that would follow, and the `[X, X]` rate at which those fall."""
+"""Maps new prices to the predicted levels, and to minus their `[X, X]` Jacobian."""
 
 
 class PriceRules(NamedTuple):
-    """What is fixed about the `X` prices. A player pays up to `K` of them, each on one stream.
+    """The bounds of the `X` prices, and who pays each. A player pays up to `K`, one on each cost.
 
     A price's *level* is `mean cost / payers + offset`. That of a maximum is 0 in equilibrium unless
     the price is at a bound, and that of a square is `softness * price`.
@@ -44,17 +44,17 @@ class PriceRules(NamedTuple):
         return (self.slots * prices[..., None, None, :]).sum(-1) @ self.players
 
     def per_payer(self, amounts: Tensor) -> Tensor:
-        """`[X]`: the sum of `[K, N]` amounts for each price, over its payers."""
+        """Sums `[K, N]` amounts for each of the `X` prices, and divides by its number of payers."""
         return ((amounts @ self.players.T)[..., None] * self.slots).sum((0, 1)) / self.payers
 
     def cross_per_payer(self, amounts: Tensor) -> Tensor:
-        """`[X, X]`: the same for `[K, K, N]` amounts of pairs of streams."""
+        """Applies `per_payer` to `[K, K, N]` amounts for pairs of costs, which gives `[X, X]`."""
         xp, sums = namespace(amounts), amounts @ self.players.T
         found = xp.einsum("kox,koy->xy", self.slots, (sums[..., None] * self.slots).sum(1))
         return found / self.payers[:, None]
 
     def gaps(self, prices: Tensor, levels: Tensor) -> Tensor:
-        """`[O]`: by how much each player's Lagrangian exceeds their utility."""
+        """Returns each player's duality gap: the Lagrangian at these prices less the utility."""
         xp, is_square = namespace(prices), self.softness > 0
         squares = (levels - self.softness * prices) ** 2 / xp.where(is_square, 2 * self.softness, 1)
         top, count = xp.maximum(levels, 0), 1.0
@@ -84,7 +84,8 @@ def next_prices(
     stiffness: Tensor,
     forecast: Forecast,
 ) -> tuple[Tensor, Tensor]:
-    """Solves `new = projection(prices + stiffness * levels(new))`, and says whether it has.
+    """Solves `new = projection(prices + stiffness * levels(new))`. Returns `new`, and if it
+    succeeded.
 
     This is the proximal method of multipliers of Rockafellar (Mathematics of Operations Research 1,
     1976). The equation is solved by a semismooth Newton method that halves a step which fails.

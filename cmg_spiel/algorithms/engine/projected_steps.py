@@ -1,4 +1,4 @@
-"""Projected steps of mirror ascent, scaled for each action by the curvature on its way ahead.
+"""Projected gradient steps for mirror ascent, scaled by an estimate of the diagonal Hessian.
 
 They suit terms that leave some actions out of use, which exponentials approach only slowly. See
 Bertsekas, Gafni and Gallager, "Second derivative algorithms for minimum delay distributed routing
@@ -23,7 +23,7 @@ _FIRST_DAMPING, _DAMPINGS, _RISE, _FALL, _NOTICED = 0.1, (1e-3, 10.0), 4.0, 1.3,
 
 
 class ProjectedSteps:
-    """Steps in NumPy, with heavy-ball momentum and a damping for each node.
+    """A step rule in NumPy, with heavy-ball momentum and an adaptive damping for each state.
 
     Args:
         caution: Multiplies the curvatures, since all states on a path move at once.
@@ -71,7 +71,8 @@ class ProjectedSteps:
         return own / np.maximum(policy, 1e-300) + at.occupancy * squared.next_values(totals)  # type: ignore[no-any-return]
 
     def _custom_curvatures(self, game: Lagrangian, at: Evaluated) -> tuple[Array, Array]:
-        """The fall of each entry of the gradient with the log of its action, and of its state."""
+        """Estimates, by finite differences, how the `Custom` gradient falls with the log
+        probability of each action and with the log occupancy of each state."""
         gradient = game.custom_gradient(at.policy, at.occupancy)
 
         def fall(shares: Array | float) -> Array:
@@ -89,6 +90,8 @@ class ProjectedSteps:
 def _response(
     legal: Array, policy: Array, stiffness: Array, push: Array, q_values: Array
 ) -> tuple[Array, Array]:
+    """Returns the policy after a scaled projected step, and each probability's slope in its
+    Q-value."""
     lowest, is_free, pull = -_LARGEST_FALL * policy, legal, centred(q_values + push, policy)
     for _ in range(_PROJECTIONS):
         mobility = is_free / stiffness

@@ -15,7 +15,7 @@ from cmg_spiel.base.backend import Tensor, dot, namespace, repeat, repeat_while
 
 
 class Attempt(NamedTuple):
-    """The settings of some passes.
+    """The settings of one attempt of response iteration.
 
     Attributes:
         share: How much of the way a pass goes.
@@ -32,7 +32,7 @@ class Attempt(NamedTuple):
 
 
 class State(NamedTuple):
-    """The unknowns, and what the last pass found.
+    """The Q-values, which are the unknowns, and the result of the last pass.
 
     Attributes:
         q_values: `[A, N]`. A player without a regularizer has `inertia * policy` added to them.
@@ -45,7 +45,8 @@ class State(NamedTuple):
 
 
 def start(game: Lagrangian, guess: Estimate, attempt: Attempt, memory: Tensor) -> State:
-    """The state of a guess, whose values may be None. `memory` counts by its length."""
+    """Returns the initial state at a guess, whose values may be None. `len(memory)` is
+    Anderson's."""
     xp, (policy, prices, values, *_) = namespace(guess.policy), guess
     play = game.operator.under(policy)
     rewards = play.streams[0]
@@ -58,7 +59,7 @@ def start(game: Lagrangian, guess: Estimate, attempt: Attempt, memory: Tensor) -
 
 
 def take_passes(game: Lagrangian, state: State, count: int, attempt: Attempt, aim: float) -> State:
-    """Takes so many passes, or fewer if the residual falls to the aim."""
+    """Takes `count` passes, or fewer if the residual falls to `aim`."""
     return repeat_while(
         lambda at: (at[1] < count) & ((at[0].found.gain > aim) | (at[1] == 0)),
         lambda at: (_pass(game, at[0], attempt), at[1] + 1),
@@ -67,6 +68,7 @@ def take_passes(game: Lagrangian, state: State, count: int, attempt: Attempt, ai
 
 
 def _pass(game: Lagrangian, state: State, attempt: Attempt) -> State:
+    """Takes one pass: responds to the Q-values, updates them, and extrapolates."""
     xp, regularizer, pull = namespace(state.q_values), game.regularizer, _pull(game, attempt)
     policy, values = state.q_values, state.q_values[0]
     if regularizer.scales is not None:
@@ -94,5 +96,6 @@ def _pass(game: Lagrangian, state: State, attempt: Attempt) -> State:
 
 
 def _pull(game: Lagrangian, attempt: Attempt) -> Tensor:
+    """Returns the weight of the proximal term, which only nodes without a regularizer have."""
     is_plain = game.regularizer.is_plain
     return 0.0 if is_plain is None else attempt.inertia * is_plain

@@ -24,7 +24,7 @@ _TIE = 1e-13
 
 
 class EffortTable(NamedTuple):
-    """An effort: two actions whose mix `p` costs `cost(p)`.
+    """The cost of an effort as a table. An effort is two actions whose mix `p` costs `cost(p)`.
 
     Attributes:
         success, failure: Boolean `[A, N]`, in the nodes where both are legal.
@@ -42,7 +42,8 @@ class EffortTable(NamedTuple):
     temperature: Tensor | None
 
     def best(self, gains: Tensor, temperature: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The best probability if success gains so much over failure, and what it earns."""
+        """Returns the `p` that maximizes `p * gains - cost(p) + temperature * entropy`, and the
+        maximum."""
         xp, special = namespace(gains), special_functions(gains)
         if temperature is None:
             marginal = gains.clip(self.marginal_costs[0], self.marginal_costs[-1])
@@ -57,13 +58,14 @@ class EffortTable(NamedTuple):
         return best, best * gains - self.cost(best) + temperature * entropy
 
     def cost(self, probabilities: Tensor) -> Tensor:
-        """It is quadratic between the knots, so that JAX finds two derivatives."""
+        """Interpolates the cost by quadratic pieces, so that JAX finds two derivatives."""
         knot, cost, slope, width, rise = self._piece(self.knots, probabilities)
         beyond = probabilities - knot
         return cost + beyond * (slope + beyond * rise / _or_one(2 * width))
 
     def _piece(self, table: Tensor, points: Tensor) -> tuple[Tensor, ...]:
-        """For the piece that each point is in: its knot, cost and slope, and their changes."""
+        """Returns each point's piece: its left knot, cost and slope, its width, and its rise in
+        slope."""
         at = (ranks_in(table, points) - 1).clip(0, len(table) - 2)
         knot, slope = self.knots[at], self.marginal_costs[at]
         width, rise = self.knots[at + 1] - knot, self.marginal_costs[at + 1] - slope
@@ -71,7 +73,7 @@ class EffortTable(NamedTuple):
 
 
 class Regularizer(NamedTuple):
-    """The function `h` of every node. Each part is None if no node has it.
+    """The concave function `h` that each node adds to its reward. An absent part is None.
 
     Attributes:
         logit: `[N]`: the weight of the policy's entropy.
@@ -109,13 +111,14 @@ class Regularizer(NamedTuple):
         return found
 
     def best_value(self, q_values: Tensor) -> Tensor:
-        """`[N]`: what the best policy earns."""
+        """Returns the `[N]` maximum of `policy . q_values + h(policy)`."""
         if self.scales is None:
             return largest(namespace(q_values).where(self.legal, q_values, -math.inf))
         return self.best(q_values)[1]
 
     def best(self, q_values: Tensor, temperature: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The best policy and what it earns, with `temperature` times its entropy added."""
+        """Returns the policy that maximizes `policy . q + h(policy) + temperature * entropy`,
+        and the maximum."""
         xp, shares = namespace(q_values), 1.0
         scale = xp.maximum(_sum_of(self.logit, temperature, 0.0), _TIE)
         options = xp.where(self.legal, q_values, -xp.inf)
@@ -150,7 +153,8 @@ class Regularizer(NamedTuple):
 
 
 def _softmax(values: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
-    """The logit response to `[..., A, N]` values, and its value. With none above -inf it is 0."""
+    """Returns the softmax of `[..., A, N]` values and their log-sum-exp. A row of -inf gives
+    zeros."""
     xp, top = namespace(values), largest(values)
     weights = xp.exp((values - xp.maximum(top, -1e280)[..., None, :]) / temperature)
     sums = xp.maximum(total(weights), 1.0)
@@ -176,7 +180,7 @@ def _probit(leads: Tensor, probit: Tensor, logit: Tensor) -> Tensor:
 
 
 def onto_the_simplex(points: Tensor, legal: Tensor) -> Tensor:
-    """The policy that is nearest to `[A, N]` points.
+    """Returns the Euclidean projection of `[A, N]` points onto the legal policies.
 
     This is Michelot's method (J. Optimization Theory and Applications 50, 1986), which takes fewer
     rounds than there are actions.
@@ -203,7 +207,7 @@ def _entropy(shares: Tensor) -> Tensor:
 
 
 def _or_one(numbers: Tensor) -> Tensor:
-    """With 1 for 0, so that a term which vanishes there has finite derivatives."""
+    """Replaces 0 by 1, so that a term which vanishes there has finite derivatives."""
     return namespace(numbers).where(numbers > 0, numbers, 1.0)
 
 

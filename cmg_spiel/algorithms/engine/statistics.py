@@ -12,7 +12,8 @@ from cmg_spiel.utilities.objective import Objective
 
 
 class Statistics:
-    """One player's, in units of their scale: first those that are squared, then the pieces.
+    """One player's linear statistics, over their scale: the squared ones, then the pieces of
+    maxima.
 
     The gradient of these terms is minus `features @ multipliers`.
 
@@ -37,7 +38,7 @@ class Statistics:
         self.spans = np.where(groups < 0, self.sizes, spans[groups] * ~is_base)
 
     def levels(self, profile: Profile, occupancy: Array) -> Array:
-        """Their values under a profile, given the player's `[S]` occupancy."""
+        """Returns the statistics' values under a profile, given the player's `[S]` occupancy."""
         own = self.objective
         if own.reads_moves:
             weights = occupancy[own.moves.states] * own.moves.product(profile)
@@ -47,7 +48,7 @@ class Statistics:
         return np.asarray(weights @ self.features + self.offsets)
 
     def members(self) -> list[Array]:
-        """The pieces of each maximum."""
+        """Returns the indices of the affine pieces of each maximum."""
         return [np.flatnonzero(self.groups == g) for g in range(self.objective.num_groups)]
 
     def flattest(self) -> list[int]:
@@ -56,7 +57,7 @@ class Statistics:
 
 
 class Pricing:
-    """Turns the players' statistics into prices and their costs.
+    """Gives the players' statistics their prices, and each price the cost on which it is paid.
 
     Args:
         classes: For each player, those of their statistics. Those of one class have one price.
@@ -109,7 +110,8 @@ class Pricing:
         return Pricing(self._nodes, self.statistics, self.classes, self._crowd, active)
 
     def costs(self, by_move: bool) -> list[Array]:
-        """For each player `[1 + K, ...]`: what the bases take off the reward, then each cost.
+        """Returns each player's `[1 + K, ...]` costs: that of the base pieces, then one for each
+        price.
 
         They are by move or by choice, and 0 for a player whose statistics are the other way.
         """

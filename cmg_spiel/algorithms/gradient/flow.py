@@ -23,7 +23,7 @@ _MOST_ROUNDS, _MOST_STEPS = 30, 100_000
 
 
 class Flow:
-    """The constraints against the rivals' `[A, N]` policy, and the chain of a player's own."""
+    """The flow constraints against the rivals' `[A, N]` policy, and the chain under one's own."""
 
     def __init__(self, game: JaxGame, rivals: Tensor, policy: Tensor | None = None) -> None:
         self.game, self.play = game, game.operator.under(rivals)
@@ -77,7 +77,7 @@ class Flow:
         return guess + conjugate_gradients(self, residual, lambda same: same, goal, _MOST_STEPS)[0]
 
     def occupancy(self) -> Tensor:
-        """`[N]`, with derivatives of any order."""
+        """Returns the `[N]` occupancy of the nodes, which JAX can differentiate to any order."""
         fixed = self.stopped()
         visits = jax.lax.custom_linear_solve(
             lambda visits: visits - self.chain.inflow(visits),
@@ -98,7 +98,7 @@ class Flow:
         )
 
     def stopped(self) -> "Flow":
-        """The same as a constant."""
+        """Returns a copy through which no gradient flows."""
         return Flow(self.game, *jax.lax.stop_gradient((self.play.policy, self.policy)))
 
 
@@ -127,7 +127,7 @@ def eliminated(matrices: Tensor, right: Tensor) -> Tensor:
 def _refined(
     times: Callable[[Tensor], Tensor], right: Tensor, guess: Tensor, accuracy: float
 ) -> Tensor:
-    """Solves `x = right + times(x)`, with each equation accurate beside the size of its own terms.
+    """Solves `x = right + times(x)` with a small relative error in every entry.
 
     The logarithm of a rare state's occupancy needs that. Each round rescales by the last one's
     sizes.

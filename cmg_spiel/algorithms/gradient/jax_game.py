@@ -32,7 +32,7 @@ _BYTES_PER_ENTRY = 100
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """All players' `Objective`s but for their constants, in the game's own units.
+    """All players' `Objective`s as JAX arrays, in the game's units and without their constants.
 
     Attributes:
         entropy, linear: `[N]` and `[A, N]`.
@@ -61,7 +61,8 @@ class Terms:
         first: int,
         last: int,
     ) -> "Terms":
-        """Statistics by move are in the streams from `first` on, of `last` in all."""
+        """Builds the terms. Of the `last` streams, those from `first` on hold statistics by
+        move."""
         players, cells = game.num_players, nodes.legal.size
         rows, owners, groups = [], list[int](), []
         for i, own in enumerate(objectives):
@@ -95,7 +96,8 @@ class Terms:
         return jnp.zeros(0) if self.statistics is None else self.statistics(inputs)
 
     def without_entropy(self, game: "JaxGame", play: Interplay, occupancy: Tensor) -> Tensor:
-        """`[n]`: the values at an `[A, N]` occupancy. Callers add entropy, from exact logs."""
+        """Returns the `[n]` terms at an `[A, N]` occupancy. Callers add the entropy, from exact
+        logs."""
         earned = dot(self.linear, occupancy)
         if self.shocks.scales is not None:
             floored = occupancy + autodiff.floor_for(occupancy) * game.operator.legal
@@ -161,10 +163,10 @@ class JaxGame:
             for each, n in zip(both, counts, strict=True)
             for k in range(n)
         ]
-        operator = game.operator(
-            nodes, np.ones(players), [[np.zeros(())] * players, *costs] if costs else []
-        )
-        own_streams = np.pad(operator.own_streams, [(0, len(costs)), (0, 0), (0, 0)])
+        if costs:
+            costs.insert(0, [np.broadcast_to(0.0, each.shape) for each in costs[0]])
+        operator = game.operator(nodes, np.ones(players), costs)
+        own_streams = np.pad(operator.own_streams, [(0, sum(counts)), (0, 0), (0, 0)])
         visited = game.timed & [game.reachable if g else game.initial > 0 for g in game.discounts]
         firsts = starts_of(np.array([own.legal.size for own in game.choices]))
         cells = nodes.by_choice(
@@ -195,7 +197,7 @@ class JaxGame:
         return tuple(part.reshape(own.shape) for part, own in zip(parts, self.legal, strict=True))
 
     def by_player(self, by_node: Tensor) -> Tensor:
-        """`[..., n]`: the sums of `[..., N]` numbers."""
+        """Sums `[..., N]` numbers over each player's nodes, which gives `[..., n]`."""
         return by_node.reshape(*by_node.shape[:-1], len(self.legal), -1).sum(-1)
 
     def log_policy(self, logits: Sequence[Tensor]) -> Tensor:
@@ -211,18 +213,18 @@ class JaxGame:
         return jnp.where(self.live > 0, jnp.log(floored(visits)) + log_policy, 0.0)
 
     def without_entropy(self, play: Interplay, occupancy: Tensor) -> Tensor:
-        """`[n]`: the expected rewards and the terms but entropy, over the scales."""
+        """Returns the `[n]` utilities without their entropy, divided by the scales."""
         rewards = self.by_player(dot(occupancy, play.streams[0]))
         return (rewards + self.terms.without_entropy(self, play, occupancy)) / self.scales
 
     def utilities(self, play: Interplay, occupancy: Tensor, logs: Tensor) -> Tensor:
-        """`[n]`, over the scales and up to a constant, from an occupancy and its logarithm."""
+        """Returns the `[n]` utilities, divided by the scales and up to a constant."""
         entropies = self.by_player(-self.terms.entropy * dot(occupancy, logs))
         return self.without_entropy(play, occupancy) + entropies / self.scales
 
 
 def _by_move(objective: Objective, column: int) -> Array:
-    """A statistic of a player whose terms read the moves, or zeros."""
+    """Returns one statistic's coefficients by move, or zeros if the terms read no joint action."""
     if not (objective.reads_moves and column < objective.num_statistics):
         return np.broadcast_to(0.0, objective.moves.size)
     return to_dense(
@@ -231,5 +233,5 @@ def _by_move(objective: Objective, column: int) -> Array:
 
 
 def floored(occupancy: Tensor) -> Tensor:
-    """At least a number whose logarithm, and that one's derivative, are finite."""
+    """Raises an occupancy to the least value whose logarithm has a finite derivative."""
     return jnp.maximum(occupancy, float(jnp.finfo(occupancy.dtype).tiny) ** 0.48)

@@ -52,7 +52,7 @@ class Optimizer:
 
 
 class Report(NamedTuple):
-    """What a method tells the history about a profile."""
+    """The profile, loss and temperature that a step reports for the history."""
 
     profile: Profile
     loss: Any = None
@@ -60,7 +60,7 @@ class Report(NamedTuple):
 
 
 class Method(Protocol):
-    """One solver's step, as a pytree that holds the problem."""
+    """The step of a gradient solver, as a pytree that holds the problem."""
 
     @property
     def game(self) -> JaxGame: ...
@@ -78,7 +78,8 @@ class Method(Protocol):
 
 
 class State(NamedTuple):
-    """A run after `step` steps. Once it has `failed` it keeps the last logits that were sound."""
+    """The variables of a run after `step` steps. After a failure it keeps the last finite
+    logits."""
 
     logits: Profile
     memory: Any
@@ -90,7 +91,8 @@ class State(NamedTuple):
 
 
 def start(method: Method, logits: Profile, *figures: float) -> State:
-    """The state at step 0. The method's reports have so many `figures` beside the profile."""
+    """Returns the state at step 0. `figures` are placeholders for the report's loss and
+    temperature."""
     inverses, guesses = recycling.blank(method.game)
     state = State(
         logits, method.start(logits), 0, False, Report(logits, *figures), guesses, inverses
@@ -117,7 +119,8 @@ def _iterate(method: Method, state: State, moving: Any, inverses: Any = None) ->
 
 
 def take_steps(method: Method, state: State, steps: Any, then_report: Any) -> State:
-    """A step reports on where it began, so `then_report` adds an idle one."""
+    """Takes `steps` steps. Each reports on its starting point, so `then_report` adds an idle
+    one."""
 
     def has_steps_left(at: tuple[Any, State]) -> Any:
         return (at[0] < steps + then_report) & ~at[1].failed
@@ -165,7 +168,7 @@ def advance_uncompiled(method: Method, state: State, steps: int, then_report: bo
 
 
 class Chunks:
-    """Cuts steps into chunks of a steady duration. Where the cuts fall changes no result."""
+    """Splits a run into chunks of about a quarter of a second. The splits change no result."""
 
     def __init__(self) -> None:
         self._size = 1

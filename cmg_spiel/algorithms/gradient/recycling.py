@@ -1,4 +1,4 @@
-"""Solves each step's linear systems from the trend of the last two steps' solutions.
+"""Warm starts for each step's linear systems, extrapolated from the last two steps' solutions.
 
 The policies change little in a step. So in a game of middling size, the inverses of an earlier
 step's matrices make a few rounds of iterative refinement as accurate as a factorization (Higham,
@@ -26,7 +26,7 @@ _RENEWAL_ROUNDS = 150
 
 
 class Inverses(NamedTuple):
-    """Those of `Flow.chain_matrices`, one for all if it can be, and of `Flow.gram_matrices`.
+    """The inverses of `Flow.chain_matrices` and `Flow.gram_matrices` at an earlier step.
 
     The chain is scaled by its own occupancy, so that rare states keep their relative accuracy.
     They are not stacked, since XLA would copy each slice in each round.
@@ -52,12 +52,13 @@ class Guesses(NamedTuple):
     age: Tensor = 0
 
     def are_stale(self) -> Tensor:
-        """Whether a step costs more than the mean since the last renewal, so that another pays."""
+        """Whether new inverses would pay: the last step cost more than the mean since the last
+        ones."""
         return self.rounds * self.age >= self.spent
 
 
 def blank(game: JaxGame) -> tuple[Inverses | None, Guesses]:
-    """Guesses of zeros, and any inverses of the right shapes that count as stale."""
+    """Returns placeholder inverses, which count as stale, and guesses of zero."""
     (size, _), players = game.legal[0].shape, len(game.legal)
     guesses = Guesses(*jnp.zeros((3, 2, players * size)))
     if size not in WITH_INVERSES:
@@ -67,6 +68,7 @@ def blank(game: JaxGame) -> tuple[Inverses | None, Guesses]:
 
 
 def renewed(game: JaxGame, logits: Profile, old: Guesses) -> tuple[Inverses, Guesses]:
+    """Computes new inverses at the given logits."""
     flow = Flow(game, jnp.exp(game.log_policy(logits)))
     matrices = flow.chain_matrices()[: 1 if game.has_one_discount else None]
     sources = game.operator.sources.reshape(flow.players, -1, 1)
@@ -80,7 +82,8 @@ def renewed(game: JaxGame, logits: Profile, old: Guesses) -> tuple[Inverses, Gue
 
 
 class Recycler:
-    """The solves of one step. `guesses` are those for the next."""
+    """Solves the linear systems of one step, and keeps their solutions as `guesses` for the
+    next."""
 
     def __init__(self, game: JaxGame, inverses: Inverses | None, old: Guesses) -> None:
         self._game, self._inverses = game, inverses
@@ -89,7 +92,7 @@ class Recycler:
     def value_and_grad(
         self, function: Callable[..., Any], flow_of: Callable[[Any], Flow], *arguments: Any
     ) -> tuple[Tensor, tuple[Any, ...]]:
-        """That of `function(visits, multipliers, *arguments)`, by the adjoint method.
+        """Differentiates `function(occupancy, multipliers, *arguments)` by the adjoint method.
 
         Args:
             function: Gives a number. It gets the occupancy, and a function that is like
@@ -132,7 +135,8 @@ class Recycler:
         return floored(found)
 
     def _adjoint(self, flow: Flow, slope: Tensor, scale: Tensor) -> Tensor:
-        """It is remembered times the occupancy, which in rare states cancels its size."""
+        """Solves the adjoint of the flow equation. It is stored times the occupancy, for
+        scaling."""
         before, last = self.guesses.adjoints
         if self._inverses is None:
             found = flow.solve_backwards(slope, (2 * last - before) / scale, _ACCURACY) * scale
@@ -173,7 +177,7 @@ class Recycler:
         size_of: Callable[[Tensor], Tensor],
         solve: Callable[[], Tensor],
     ) -> Tensor:
-        """Solves `multiply(x) = right` to a share of `size_of(x)`. `solve` is the last resort."""
+        """Solves `multiply(x) = right` by iterative refinement, and calls `solve` if that fails."""
 
         def one_round(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
             found = state[0] + (step := nearly_solve(right - multiply(state[0])))

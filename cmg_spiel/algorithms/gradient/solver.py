@@ -1,4 +1,4 @@
-"""The settings that all gradient solvers have, and what they do with them."""
+"""The base class of PGL and the baselines, with the settings that they share."""
 
 import math
 from collections.abc import Sequence
@@ -49,7 +49,8 @@ class GradientSolver(BuiltInSolver):
             raise InputError("seed and initial_policy both choose the start. Give one of them.")
 
     def _initial_logits(self, problem: Problem) -> Profile:
-        """One `[S, A_i]` per player, with 0 at each state's last legal action."""
+        """Returns the starting logits, one `[S, A_i]` per player, with 0 at each last legal
+        action."""
         tables = problem.interface
         if problem.start is not None and not (self.seed is None and self.initial_policy is None):
             raise InputError("start and the solver's seed or initial_policy both choose the start.")
@@ -75,7 +76,7 @@ class GradientSolver(BuiltInSolver):
 
 
 def jax_game_of(problem: Problem, regularizers: Sequence[Objective | None] = ()) -> "JaxGame":
-    """With each utility over the power of ten that is nearest to the player's reward range."""
+    """Builds the `JaxGame`, with each utility over the power of ten nearest to its reward range."""
     from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 
     game, scales = problem.interface, 10.0 ** np.round(np.log10(problem.interface.reward_ranges))

@@ -1,6 +1,5 @@
-"""Path following from a prior to an equilibrium.
+"""The logit path from a prior to an equilibrium.
 
-`equations` and `term_equations` say what the path is, and `elimination` and `reduced` solve its
-linearization. `stages` goes along it and `pseudo_transient` off it, `newton` polishes, and `run`
-turns all that into answers.
+`equations` and `term_equations` define the path, and `linear` solves its Newton systems. `stages`
+follows it, `pseudo_transient` leaves it by damped steps, `newton` polishes, and `paths` restarts.
 """

@@ -16,7 +16,8 @@ _AGREEMENT = 1e-7
 
 
 class CustomSlopes:
-    """The Jacobian of one player's custom terms at a point, with its outputs times `gain`."""
+    """The Jacobian of one player's `Custom` gradient and kinks at a point, with rows times
+    `gain`."""
 
     def __init__(self, stack: Stack, player: TermPlayer, point: TermPoint, gain: Array) -> None:
         self._stack, self._objective, self._gain = stack, player.objective, gain
@@ -34,7 +35,7 @@ class CustomSlopes:
         return np.asarray(np.hstack([gradient[:, objective.choices.cells], pieces]) * self._gain)
 
     def against(self, weights: Array) -> Array:
-        """`[inputs]` from `[outputs]`: the transpose of `along`."""
+        """Returns the product of `[outputs]` weights with the Jacobian, which is `[inputs]`."""
         choices = self._objective.choices
         gradient, pieces = np.split(weights * self._gain, [choices.size])
         outputs = np.concatenate([choices.spread(gradient).ravel(), pieces])
@@ -47,7 +48,8 @@ class CustomSlopes:
         return np.asarray(self.along(np.eye(1, len(self._lengths), len(self._lengths) - 1))[0])
 
     def matrix(self) -> Matrix | None:
-        """The whole `[outputs, inputs]` matrix, if the game is small or it is a sum over states."""
+        """Returns the Jacobian if it is small or the function is a sum over states, and else
+        None."""
         size = len(self._lengths)
         # Without their rows, the preconditioner would know nothing of many pieces.
         has_kinks = len(self._gain) > self._objective.choices.size

@@ -1,4 +1,4 @@
-"""The equations of the path, and their derivatives.
+"""The equations of the logit path, and their Jacobian.
 
 Player i maximizes `(1 - e) u_i - e KL(policy || prior)`, with the divergence weighted by the
 occupancy. With `y = log policy`, each player, state and legal action has the equation
@@ -44,7 +44,7 @@ _LONG_STEP = 20_000
 
 
 class Equations:
-    """The path of one game from one prior.
+    """The equations of the logit path of one game from one prior.
 
     The unknowns form one vector: the values `W` `[n, S]`, those of the terms, `y` `[C]`, and
     `e`. Its tail from `first_log` up to `e` holds logarithms, which move in `chart` coordinates.
@@ -110,7 +110,8 @@ class Equations:
             self._curvatures = np.concatenate([self.terms.curvatures, own])
 
     def of_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
-        """These equations for another game with the same moves, in the same units and prior."""
+        """Returns these equations for another game with the same moves, keeping the scales and
+        prior."""
         assert isinstance(game, Tables)
         equations = copy.copy(self)
         equations._take(game, objectives)
@@ -119,7 +120,7 @@ class Equations:
     def faced_at(
         self, policy: Array, objectives: Sequence[Objective | None]
     ) -> tuple[Tables, Sequence[Objective | None]]:
-        """The tables and some terms at a `[C]` policy, on which only a population's depend."""
+        """Returns the tables and objectives at a `[C]` policy. Only a population's depend on it."""
         return self.tables, objectives
 
     def stacked(self, profile: Profile) -> Array:
@@ -132,11 +133,11 @@ class Equations:
         return self._playing_prior(1.0)
 
     def beside_prior(self, e: float) -> Point:
-        """The prior with its own values: a first guess at a low `e`, if it is near equilibrium."""
+        """Returns the prior with its own values, as a first guess at a low `e`."""
         return self.revalued(self._playing_prior(e))
 
     def revalued(self, point: Point) -> Point:
-        """The same policies, with the occupancy and the values that they truly have."""
+        """Returns the point with the same policies, and their exact occupancy and values."""
         tables = self.tables
         joint = point.opponents[0] * point.policy[self.stack.parts[0]]
         chain = MatrixChain(tables.chain_of(joint), tables.continuation)
@@ -165,7 +166,8 @@ class Equations:
         return self.from_unknowns(unknowns)
 
     def from_unknowns(self, unknowns: Array) -> Point:
-        """Takes over `unknowns`, normalizes them, and evaluates the equations there."""
+        """Normalizes the probabilities in `unknowns` in place, and evaluates the residuals
+        there."""
         self._heed_the_clock()
         tables, stack, e = self.tables, self.stack, float(unknowns[-1])
         y = unknowns[self.first_policy : -1]
@@ -209,7 +211,7 @@ class Equations:
         )  # fmt: skip
 
     def jacobian(self, point: Point, damping: Array | None = None) -> Jacobian:
-        """The derivatives in the unknowns.
+        """Returns the derivatives of the residuals in the unknowns.
 
         In `e` they are taken with `c log p` held still for probabilities at the floor. There the
         plain derivative grows as `1 / e` only to cancel again in chart coordinates.
@@ -251,17 +253,17 @@ class Equations:
     def linearize(
         self, point: Point, damping: Array | None = None, accuracy: float = 1e-5
     ) -> "Linearization":
-        """The factored Jacobian, whose iterative solves may leave that share of a residual."""
+        """Factors the Jacobian. `accuracy` is the relative residual of any iterative solve."""
         self._heed_the_clock()
         jacobian = self.jacobian(point, damping)._replace(accuracy=accuracy)
         return Linearization(self, point, self.factored(jacobian))
 
     def factored(self, jacobian: Jacobian, *, transposed: bool = False) -> Any:
-        """An `Elimination`, or a `TransposedElimination`."""
+        """Factors a Jacobian or its transpose."""
         return (TransposedElimination if transposed else Elimination)(jacobian, self.reduced_solver)
 
     def chart_step(self, point: Point, change: Array, parameter_change: float) -> Array:
-        """A small change of the unknowns, in chart coordinates."""
+        """Converts a small change of the unknowns to chart coordinates."""
         step = np.empty(len(change) + 1)
         step[:-1], step[-1] = change, parameter_change
         logs = slice(self.first_log, -1)
@@ -289,11 +291,13 @@ class Equations:
         )
 
     def misses(self, point: Point) -> Array:
-        """`[C]`: by how much each action does better than its player's policy."""
+        """Returns each action's `[C]` residual, less the mean residual under its player's
+        policy."""
         return np.asarray(point.residual - self.stack.own_totals(point.residual * point.policy))
 
     def defects(self, point: Point) -> tuple[Array, float]:
-        """How far each state's actions in use miss their equations, and the worst miss of all."""
+        """Returns the `[S]` largest residuals of the actions in use, and the largest of all
+        equations."""
         weights = self.metric(point)[self.num_values : -1]
         by_term, by_action = np.split(weights, [self.first_policy - self.num_values])
         misses = self.misses(point)
@@ -307,7 +311,7 @@ class Equations:
         return by_state, float(np.maximum(by_state.max(), of_terms))
 
     def is_settled(self, point: Point) -> bool:
-        """Whether the defect is small beside `e`, which along ties alone holds a point in place."""
+        """Whether the residual is small beside `e`, which is all that fixes a point among ties."""
         return self.defects(point)[1] < max(_DEFECT_PER_E * point.parameter, self.rounding_error)
 
     def profile(self, point: Point) -> Profile:
@@ -325,13 +329,13 @@ class Equations:
         return slopes
 
     def _bends(self, log_policy: Array, e: float) -> Iterator[tuple[Array, Bends]]:
-        """For each player with nests: their places, and the nests' slopes in their scale."""
+        """Yields the places of each player with groups or efforts, and the derivatives of those."""
         for player, nests in self._nests.items():
             own, places = self.tables.choices[player], self.stack.places[player]
             yield places, nests.bends(own, log_policy[places], e, self.scales[player])
 
     def _heed_the_clock(self) -> None:
-        """Lets a time limit cut into a step, where one is long."""
+        """Checks the time limit within a step, if steps are long."""
         if self.stack.parts.size > _LONG_STEP:
             clock.current().check()
 
@@ -341,7 +345,7 @@ class Equations:
 
 @dataclasses.dataclass(frozen=True)
 class Linearization:
-    """The factored Jacobian at a point, answering in chart coordinates."""
+    """The factored Jacobian at a point, whose solutions are in chart coordinates."""
 
     equations: Equations
     point: Point
@@ -353,7 +357,7 @@ class Linearization:
         return self.elimination.sign
 
     def velocity(self) -> Array:
-        """How the solution moves per unit of `e`."""
+        """Returns `dx/de`, the derivative of the solution in the parameter."""
         jacobian = self.elimination.jacobian
         change = self.elimination.solve(
             jacobian.parameter_slope, jacobian.border and jacobian.border.parameter_slope

@@ -29,7 +29,7 @@ _WILD_MOVE = 3.0
 
 
 def support_guesses(path: Equations) -> Iterator[Point]:
-    """The prior, without the actions and pieces that seem to be out of use, in different ways."""
+    """Yields starting points near the prior, each with another guess at the support."""
     tried = set()
     has_kinks = path.terms and any(len(player.groups) for player in path.terms.players)
     for width in _KINK_WIDTHS if has_kinks else (_E,):
@@ -56,7 +56,7 @@ def _without_rare(path: Equations, point: Point, threshold: float) -> Point:
 
 
 def greedier(path: Equations, point: Point) -> Point:
-    """Drops each action whose loss in value is more than its probability."""
+    """Drops from the support each action whose disadvantage is larger than its probability."""
     coordinates = point.coordinates.copy()
     coordinates[path.first_policy : -1] += path.misses(point)
     with np.errstate(all="ignore"):

@@ -18,15 +18,17 @@ _RESTART_PATIENCE = 80
 
 
 def path_steps(
-    task: Task, patience: float, symmetrized: Callable[[Profile], Profile] = tuple
+    task: Task, patience: float | None = None, symmetrized: Callable[[Profile], Profile] = tuple
 ) -> Steps:
     """Polishes the start if an equilibrium is expected there, and then follows paths in turn.
 
     Args:
         patience: The steps for which the first path may wind without halving the temperature.
+            By default a small game gets more, since its steps are cheap.
         symmetrized: Applied to the prior of each path.
     """
     game, reporter, prior = task.problem.interface, Reporter(task), task.start or task.prior
+    patience = max(12, 5000 / game.num_states) if patience is None else patience
     rng, finished, opening = np.random.default_rng(task.seed), 0, Step()
     if task.is_near:
         yield from polishing_steps(reporter, prior)

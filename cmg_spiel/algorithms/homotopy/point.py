@@ -7,7 +7,7 @@ from cmg_spiel.base.arrays import Array
 
 
 class Point(NamedTuple):
-    """Shapes use the `C` choices of all players and the `R` moves."""
+    """The unknowns at one point, and their residuals. `C` counts all choices, and `R` the moves."""
 
     parameter: float
     """The homotopy parameter `e`."""

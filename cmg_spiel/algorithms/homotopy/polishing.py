@@ -20,11 +20,12 @@ from cmg_spiel.evaluation.verdict import Verdict
 NEAR = 1e-2
 """The most by which polishing moves a probability without saying so."""
 _LONGEST_STEP = 1.0
-"""The most work that a Newton step may take, for digits that the gain does not need."""
+"""The most work that a Newton step may cost, if it only makes probabilities more exact."""
 
 
 def polishing_steps(reporter: reporting.Reporter, start: Profile) -> Iterator[Step]:
-    """Newton's method from several guesses at the support. The nearest end is judged first."""
+    """Runs Newton's method from several guesses at the support, and reports the nearest result
+    first."""
     path = reporter.path_from(start)
     yield Step(0, start, temperature=math.inf, event=Event.POLISH, note="polish", counts=False)
     for point in (yield from _ends(reporter, path, path.start().policy)):
@@ -65,9 +66,9 @@ def _ends(
 
 
 def with_exact_probabilities(problem: Problem, verdict: Verdict) -> Profile | None:
-    """Where Newton's method leads from an equilibrium under shocks; None if needless or in vain.
+    """Refines an equilibrium under shocks by Newton's method. Returns None if needless or in vain.
 
-    There a gain is the square of an error in the policy, so a run may converge a thousandth away.
+    Under shocks the gain is quadratic in the policy's error, which may be 1e-3 at a gain of 1e-7.
     """
     parts = zip(problem.objectives, verdict.profile, verdict.evaluation.best_responses, strict=True)
     errors = [np.abs(own - best).max() for each, own, best in parts if each and each.shocks]

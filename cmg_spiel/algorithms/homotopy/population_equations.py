@@ -31,7 +31,8 @@ def equations_of(
     *more: Any,
     **named: Any,
 ) -> Equations:
-    """The path of any game. The arguments are those of `Equations`."""
+    """Returns the logit equations of a table or a population. The arguments are those of
+    `Equations`."""
     if isinstance(game, Tables):
         return Equations(game, objectives, prior, *more, **named)
     assert isinstance(game, PopulationTables) and game.num_players == 1
@@ -39,7 +40,11 @@ def equations_of(
 
 
 class PopulationEquations(Equations):
-    """Its own `tables` are those against the prior. Each point has its own as `alone`."""
+    """The logit equations of a symmetric population.
+
+    `tables` is the one-player game against the prior. Each point holds its own such game as
+    `alone`.
+    """
 
     def __init__(
         self,

@@ -22,13 +22,15 @@ _ACCURACY, _ROUNDING, _ROUNDS = 1e-7, 1e-13, 12
 
 
 class Refined(NamedTuple):
+    """The solution of a linear system, and whether refinement has made it exact."""
+
     answer: Array
     is_exact: bool
     """False if the system has no solution. The answer is then that of the damped one."""
 
 
 class RefinedSolver:
-    """Solves with the Jacobian at a point: `C` equations of actions, then `X` of terms.
+    """Solves accurately with the Jacobian at a point, whose rows are `C` actions and `X` terms.
 
     Its methods raise `numpy.linalg.LinAlgError` if even the damped Jacobian is singular.
     """
@@ -67,7 +69,7 @@ class RefinedSolver:
         return _refined(self.rough_change, left_by, residual)
 
     def multipliers(self, gradient: Array) -> Refined:
-        """A function's slope in each residual, from its gradient in the unknowns."""
+        """Solves the adjoint system: a function's slope in each residual, from its gradient."""
         stack, policy = self._equations.stack, self._point.policy
 
         def balanced(left: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The equations of a task's path, and their points as the schedule is told of them."""
+"""Builds the logit equations of a task, and reports their points as `Step`s."""
 
 import functools
 import math
@@ -59,7 +59,7 @@ def fits(problem: Problem) -> bool:
 
 
 class Reporter:
-    """Builds paths for one task, and turns their points into steps.
+    """Builds the equations for one task, and turns their points into steps.
 
     Attributes:
         precision: The `e` at which the gains, which are a fraction of it, meet the tolerance.
@@ -102,7 +102,8 @@ class Reporter:
     def along(
         self, path: Equations, point: Point, moves: Iterator[stages.Move]
     ) -> Generator[Step, None, Point]:
-        """Reports the moves from a point, and returns where they ended."""
+        """Yields a step for each of some moves along or off the path, and returns the last
+        point."""
         for reached, note in moves:
             point = reached or point
             step = self.at(path, point) if reached else Step(self.work)
@@ -112,7 +113,7 @@ class Reporter:
         return point
 
     def _clues(self, path: Equations, point: Point) -> Clues | None:
-        """The path's own multipliers. In a large game, the evaluator need not improve on them."""
+        """Returns the path's multipliers, as hints for the evaluator."""
         if not path.terms or self._task.target.temperature:
             return None
         enough = self._task.problem.tolerance if path.tables.num_states > 200 else -math.inf

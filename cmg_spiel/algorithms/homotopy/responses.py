@@ -1,4 +1,4 @@
-"""Hints at a best response under any terms, from the path of the one-player game."""
+"""Approximate best responses for the evaluator, from the logit path of the one-player game."""
 
 import dataclasses
 import itertools
@@ -29,7 +29,8 @@ _LARGE_GAME, _LARGE_WITH_CUSTOM = 200, 100
 
 
 def response_hints(bracket: Bracket) -> Iterator[Hint]:
-    """The `ResponseSearch` of every solver: mirror ascent in a large game, and then the path."""
+    """Yields hints at a best response: from mirror ascent in a large game, and then from the
+    path."""
     problem, scale = bracket.problem, bracket.scale
     if problem.tables.can_stall:
         # Columns give the least bound. If no policy attains it, that takes a memory.
@@ -67,7 +68,8 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
 
 
 def _from_a_leaky_game(bracket: Bracket) -> Iterator[Hint]:
-    """Hints from a game that ends, since the path needs finite values."""
+    """Yields hints from a version of the game that surely ends, since the path needs finite
+    values."""
     problem, size = bracket.problem, bracket.problem.choices.size
     tables = leaky_tables(problem.tables, 1e-9)
     leaky = dataclasses.replace(problem, tables=tables, prior=tables.moves.choices[0].uniform())
@@ -80,7 +82,7 @@ def _from_a_leaky_game(bracket: Bracket) -> Iterator[Hint]:
 
 
 def _hints(path: Equations, closest: Point, moves: Iterator[Move]) -> Iterator[Hint]:
-    """Yields a hint at each point that may be close enough, and at the closest of each stage."""
+    """Yields a hint at each point with a small enough residual, and at the best of each stage."""
     least, offered, wanted = 1.0, None, _FIRST_BOUND_AT
     for point, new_stage in moves:
         clock.current().check()

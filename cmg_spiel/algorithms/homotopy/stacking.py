@@ -13,7 +13,7 @@ _known: weakref.WeakKeyDictionary[Moves, "Stack"] = weakref.WeakKeyDictionary()
 
 
 class Stack:
-    """Index tables for the `C` choices, by state and then by player, and for the `R` moves.
+    """Index tables that stack all players' `C` choices by state, and link them to the `R` moves.
 
     Attributes:
         states, owners: `[C]`.
@@ -51,14 +51,14 @@ class Stack:
         )
 
     def join(self, by_player: list[Array]) -> Array:
-        """`[C]` from each player's values by choice."""
+        """Stacks each player's values by choice into one `[C]` vector."""
         stacked = np.empty(self.size)
         for places, values in zip(self.places, by_player, strict=True):
             stacked[places] = values
         return stacked
 
     def split(self, stacked: Array) -> Profile:
-        """One `[S, A_i]` per player from `[C]`."""
+        """Splits a `[C]` vector into one `[S, A_i]` array per player."""
         pairs = zip(self._choices, self.places, strict=True)
         return tuple(own.spread(stacked[places]) for own, places in pairs)
 
@@ -71,11 +71,11 @@ class Stack:
         return self.policy_totals(values).take(self._policies)
 
     def state_totals(self, values: Array) -> Array:
-        """`[.., S]` from `[.., C]`."""
+        """Sums `[..., C]` values over each state's choices, which gives `[..., S]`."""
         return np.asarray(np.add.reduceat(values, self._state_starts, axis=-1))
 
     def state_maxima(self, values: Array) -> Array:
-        """`[S]`."""
+        """Returns the `[S]` largest of each state's `[C]` values."""
         return np.asarray(np.maximum.reduceat(values, self._state_starts))
 
     def opponents(self, policy: Array) -> Array:
@@ -87,7 +87,8 @@ class Stack:
         return np.bincount(self.parts.ravel(), weighted.ravel())
 
     def average(self, opponents: Array, table: Matrix) -> Matrix:
-        """`[C, X]`: the rows of an `[R, X]` table, as each choice meets them."""
+        """Averages the rows of an `[R, X]` table over the opponents' actions, which gives `[C,
+        X]`."""
         return self._averager(opponents.take(self._by_choice), table)
 
     def mix_by_policy(self, weights: Array, table: Matrix) -> Matrix:

@@ -1,4 +1,4 @@
-"""Keeps to the path while it makes headway, and takes damped steps from there."""
+"""Follows the path while it makes progress, and takes damped Newton steps from there."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ Move = tuple[Point | None, str]
 
 
 def moves_towards(path: Equations, start: Point, goal: float, patience: float) -> Iterator[Move]:
-    """Heads for `e = goal` and beyond.
+    """Yields points with falling `e`, down to `goal` and beyond: first on the path, then off it.
 
     Args:
         patience: For how many steps a winding path may fail to halve `e`.
@@ -38,6 +38,8 @@ def moves_towards(path: Equations, start: Point, goal: float, patience: float) -
 
 
 def damped_moves(path: Equations, start: Point, note: str) -> Iterator[tuple[Point, str]]:
+    """Yields the points of pseudo-transient continuation until it stalls, with `note` on the
+    first."""
     headway = Headway(start.parameter)
     for point in pseudo_transient_steps(path, start):
         yield point, note

@@ -47,7 +47,7 @@ class TermPoint(NamedTuple):
 
 
 class TermPlayer(NamedTuple):
-    """One player's objective, divided by their scale, and where its unknowns stand."""
+    """One player's objective, over their scale, and the slices of its unknowns."""
 
     number: int
     objective: Objective
@@ -77,7 +77,7 @@ class TermPlayer(NamedTuple):
 
 
 class TermEquations:
-    """The terms' unknowns and equations. Logarithms stand last, each with one of `curvatures`.
+    """The unknowns and equations that the terms add. The logarithms among them stand last.
 
     Players who share a discount share a flow, unless `own_flows`. It goes by the first of them.
     If it `solves_flows`, those stand in a `TermPoint` after the `size` unknowns.
@@ -234,7 +234,8 @@ class TermEquations:
     def _measure(
         self, player: TermPlayer, unknowns: Array, policy: Array, joint: Array, e: float
     ) -> tuple[Array, Array, Array]:
-        """The true statistics of the squares, the pieces, and the custom gradient."""
+        """Computes the squared statistics, the pieces and the `Custom` gradient from the
+        occupancy."""
         objective, count = player.objective, player.objective.squares.shape[1]
         time = np.exp(unknowns[player.visits])[self.tables.moves.states] * joint
         statistics = time @ player.features

@@ -13,6 +13,7 @@ from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_
 
 
 def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:
+    """Returns the rows and columns that the terms add to the Jacobian at a point."""
     border = _BorderBuilder(terms, point)
     for (owner, visits), inflow in zip(terms.flows.items(), point.inflows, strict=False):
         gain = terms.tables.continuation[owner] / inflow
@@ -64,7 +65,7 @@ class _BorderBuilder:
         return averaged
 
     def add_total_derivative(self, equations: Array, player: TermPlayer, gain: Array) -> Matrix:
-        """The same for the features where the occupancy is no unknown, by the policy gradient."""
+        """Adds the statistics' total derivatives in the policy, by the policy gradient theorem."""
         point, stack, tables = self._point, self._terms.stack, self._terms.tables
         assert point.chain
         features = to_dense(player.features)

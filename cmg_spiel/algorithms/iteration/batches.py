@@ -1,4 +1,4 @@
-"""Cuts the states into batches, each of which leads only to itself and to earlier ones."""
+"""Splits the states into batches in reverse topological order, for backward induction."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,6 +16,8 @@ _WALK, _LONG_CYCLE = 2000, 100
 
 
 class Batch(NamedTuple):
+    """States that lead only to each other and to earlier batches."""
+
     states: Array
     is_cyclic: bool
     is_level: bool

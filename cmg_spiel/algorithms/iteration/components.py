@@ -1,4 +1,4 @@
-"""Brings states that lead back to each other to rest: by quick ways first, then sure ones."""
+"""Solves one batch of strongly connected states, with the quick methods first."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,28 +11,37 @@ from cmg_spiel.algorithms.iteration.batches import Batch
 from cmg_spiel.algorithms.iteration.cycle_seeding import SeededCycles
 from cmg_spiel.algorithms.iteration.iterate import Iterate, Pass
 from cmg_spiel.algorithms.iteration.methods import Methods, Passes
-from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.method import Step
 from cmg_spiel.algorithms.reductions.elimination import Elimination
 from cmg_spiel.base.arrays import Array
 
+_ROUND = 40
+"""The passes of value iteration between two decisions."""
+_DAMPINGS = 0.12, 0.6
+"""The range of its step size, which is drawn anew so that no cycle lasts."""
+_FEW_STATES, _COMPANIONS, _ELIMINATIONS = 60, (5, 250), 20
+"""Up to this many cycling states go to the homotopy, with a number of mixed states from this range.
+The set may grow this often."""
+_CHAOTIC, _CALM = 0.3, 0.015
+"""Shares of the states that change their support: above the first a cycle is seeded, and below the
+second the states around that cycle count as settled."""
+
 
 class ComponentSolver:
-    """Decides, from which states are restless and for how long, what to try next."""
+    """Chooses the next method for a batch, from which states keep changing their support."""
 
-    def __init__(
-        self, iterate: Iterate, batch: Batch, settings: Settings, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, iterate: Iterate, batch: Batch, rng: np.random.Generator) -> None:
         self._iterate, self._batch, self._states = iterate, batch, batch.states
-        self._settings, self._rng, self._salt = settings, rng, int(rng.integers(2**30))
-        self._methods = Methods(iterate, settings, self._salt)
+        self._rng, self._salt = rng, int(rng.integers(2**30))
+        self._methods = Methods(iterate, self._salt)
         self._cycles: SeededCycles | None = None
 
-    def steps(self, is_warm: bool = False) -> Iterator[Step]:
-        """Goes on until the states are at rest.
+    def steps(self, is_warm: bool, may_start_again: bool = True) -> Iterator[Step]:
+        """Yields a step for each pass, until the batch has converged.
 
         Args:
             is_warm: Whether they have policies already, to which they should keep if they can.
+            may_start_again: Whether it may try Jacobi policy iteration, which drops the values.
         """
         iterate, states, methods = self._iterate, self._states, self._methods
         if not self._batch.is_cyclic:
@@ -46,19 +55,20 @@ class ComponentSolver:
                 yield from self._rounds(0.5)
         elif not (
             (yield from methods.damped_policy_iteration(states))
-            or (yield from methods.jacobi_policy_iteration(states))
+            or (may_start_again and (yield from methods.jacobi_policy_iteration(states)))
         ):
             yield from self._rounds(1.0)
 
     def _value_iteration(self, states: Array, step: float, share: float = 1.0) -> Passes:
-        return self._methods.value_iteration(states, step, int(share * self._settings.round))
+        return self._methods.value_iteration(states, step, int(share * _ROUND))
 
     def _rounds(self, step: float) -> Iterator[Step]:
-        states, changes, settings = self._states, self._iterate.plan.changes, self._settings
+        """Runs damped value iteration in rounds, and between them treats the states that cycle."""
+        states, changes = self._states, self._iterate.plan.changes
         before, stale = np.zeros(len(states), bool), 0
         for count in itertools.count(1):
             if count % 3 == 2:
-                step = self._log_uniform(*settings.dampings) if count > 2 else 0.4
+                step = self._log_uniform(*_DAMPINGS) if count > 2 else 0.4
             if (yield from self._value_iteration(states, step, 0.5)):
                 return
             changes[states] = 0
@@ -67,26 +77,22 @@ class ComponentSolver:
             restless = changes[states] > 0
             size, stays = restless.sum(), (restless & before).sum()
             before, stale = restless, stale + 1
-            if size <= settings.few_states and 2 * stays >= size and count > 1 and stale > 1:
+            if size <= _FEW_STATES and 2 * stays >= size and count > 1 and stale > 1:
                 if (yield from self._set_restless(step)):
                     return
                 stale = 0
-            elif (
-                size > settings.chaos * len(states)
-                and count > 4
-                and (yield from self._seed_cycles())
-            ):
+            elif size > _CHAOTIC * len(states) and count > 4 and (yield from self._seed_cycles()):
                 return
 
     def _set_restless(self, step: float) -> Passes:
-        """Sets the states that cycle as a problem, for a mix that no stage game shows by itself.
+        """Solves the states that cycle by the homotopy, which finds mixes that no stage game shows.
 
         Mixed states go with them, since those answer every change. Any other state that the
         answer upsets joins them for the next try.
         """
         iterate, states, changes = self._iterate, self._states, self._iterate.plan.changes
         swings, totals = np.zeros(len(states)), iterate.policies(states)
-        changes[states], samples = 0, self._settings.round // 2
+        changes[states], samples = 0, _ROUND // 2
         for _ in range(samples - 1):
             before = iterate.values[states]
             if (yield from self._methods.take(states, step)):
@@ -95,11 +101,9 @@ class ComponentSolver:
             totals = [a + b for a, b in zip(totals, iterate.policies(states), strict=True)]
         near = [total / samples for total in totals]
         priority = (changes[states] > 0) * swings.max() + (iterate.plan.moves[states] < 0) * swings
-        size = int(
-            np.count_nonzero(changes[states]) + self._log_uniform(*self._settings.companions)
-        )
+        size = int(np.count_nonzero(changes[states]) + self._log_uniform(*_COMPANIONS))
         chosen = _largest(priority, size)
-        for _ in range(self._settings.eliminations if chosen.any() else 0):
+        for _ in range(_ELIMINATIONS if chosen.any() else 0):
             some, held = states[chosen], states[~chosen]
             yield _event(
                 Event.REDUCTION, f"the homotopy takes {len(some)} states, of which some cycle"
@@ -108,7 +112,7 @@ class ComponentSolver:
             near = [pi[chosen.repeat(own)] for pi, own in zip(near, counts, strict=True)]
             part = Elimination(iterate, some, held)
             task, found = part.task(near, self._seed()), None
-            steps = path_steps(task, patience=max(12, 5000 / part.size))
+            steps = path_steps(task)
             for each in itertools.islice(steps, max(150, 15_000 // part.size)):
                 yield Step(each.work)
                 if each.is_ready and each.gain <= task.problem.tolerance:
@@ -122,7 +126,7 @@ class ComponentSolver:
             if not test.changes and test.residual <= slack:
                 restore()
                 return True
-            if test.changes > self._settings.few_states:
+            if test.changes > _FEW_STATES:
                 break
             chosen |= changes[states] > 0
             if test.changes:
@@ -145,7 +149,7 @@ class ComponentSolver:
         for cycle in cycles.series():
             yield _event(Event.SEEDED_CYCLE, f"{len(cycle)} states keep to a seeded cycle")
             others, changes = self._states[~np.isin(self._states, cycle)], np.inf
-            calm = self._settings.calm * len(others)
+            calm = _CALM * len(others)
             yield from self._value_iteration(others, 0.5)
             while calm < self._methods.last.changes < changes:
                 changes = self._methods.last.changes

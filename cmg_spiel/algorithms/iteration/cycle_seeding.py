@@ -1,4 +1,4 @@
-"""Seeds a cycle of joint actions that is good for all, and tempts nobody much.
+"""Fixes a cycle of joint actions with high welfare and small gains from deviating, as a seed.
 
 Where transitions are nearly certain and interests mixed, no state's values have anything to rest
 on, and the supports never stop changing. Once a few states keep to a good cycle, the others steer
@@ -35,7 +35,8 @@ class SeededCycles:
         self._may_be_small = True
 
     def series(self) -> Iterator[Array]:
-        """Has each planned cycle's states play it, and yields them while they are few."""
+        """Plans some cycles in turn. It makes each cycle's states play it, and yields those
+        states."""
         iterate, states = self._iterate, self._states
         fairness, caution = self._rng.random(), 0.2 * 10 ** self._rng.random()
         centred = self._rewards - self._rewards.mean(axis=0)
@@ -58,7 +59,8 @@ class SeededCycles:
             yield states[cycle]
 
     def judge(self, is_calm: bool) -> bool:
-        """Whether the last plan has calmed the other states, and nobody gains by leaving it."""
+        """Whether the other states have settled around the last cycle, and nobody gains by
+        leaving it."""
         broken = self._chosen[self._temptations()[self._chosen] > self._iterate.precision]
         self._bans[broken] += _BAN
         if not is_calm:
@@ -79,6 +81,7 @@ class SeededCycles:
         return gains
 
     def _best_moves(self, welfare: Array) -> Array:
+        """Returns each state's joint action in the plan that maximizes discounted `welfare`."""
         iterate, states = self._iterate, self._states
         counts = iterate.tables.moves.counts
         rewards = np.zeros((1, iterate.tables.moves.size))

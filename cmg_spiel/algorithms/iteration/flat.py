@@ -1,4 +1,4 @@
-"""Between the package's tables and profiles, and the flat arrays of the kernels."""
+"""Converts tables and profiles to the flat arrays of the Numba kernels, and back."""
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,8 @@ def flat_game(tables: Tables, as_team: bool) -> FlatGame:
 
 
 def fixed(array: Array, dtype: type = np.float64) -> Array:
-    """A read-only view, if it can be one. With the same types, one compilation serves all games."""
+    """Returns a contiguous read-only array of a fixed type, so that one compilation serves all
+    games."""
     is_index = dtype is np.uint32 and array.dtype == np.int32
     view: Array = np.ascontiguousarray(array.view(dtype) if is_index else array, dtype).view()
     view.setflags(write=False)

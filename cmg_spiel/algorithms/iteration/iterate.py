@@ -1,4 +1,4 @@
-"""The values and policies of an iteration, and the two steps that change them."""
+"""The values and policies of Nash value iteration, with policy improvement and evaluation."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from cmg_spiel.algorithms.iteration.kernels import graph, linear, newton, passes
 from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
 from cmg_spiel.base.arrays import Array, Profile, Sparse, runs
-from cmg_spiel.model.profile import without_traces
 from cmg_spiel.model.tables import Tables
 
 _ROUNDING = 2e-15
@@ -21,12 +20,14 @@ _SHARED_MOVES, _LARGE_COMPONENT = 10_000, 20_000
 
 
 class Pass(NamedTuple):
+    """The largest change of a value in a pass, and the number of states whose support changed."""
+
     residual: float
     changes: int
 
 
 class Iterate:
-    """Values and policies. Sets of states are `int32` arrays, in the order of a pass.
+    """The current values and policies. Sets of states are `int32` arrays, in the order of a pass.
 
     Attributes:
         values: `[S, n]`, as discounted totals in units of each player's reward range.
@@ -49,7 +50,8 @@ class Iterate:
     def improve(
         self, states: Array, slack: float, step: float = 1.0, greedy: bool = False, salt: int = 0
     ) -> Pass:
-        """A Gauss-Seidel pass. Where it is split, each block sees the others' old values."""
+        """Takes a Gauss-Seidel pass. A large one is split into blocks that see each other's old
+        values."""
         run = self._runner(slack, step, greedy, salt)
         # One player's pass only waits for memory, which more threads do not hasten.
         is_large = len(self.game.discounts) > 1 and 16 * len(states) > len(self.values)
@@ -86,7 +88,8 @@ class Iterate:
         return run
 
     def newton_step(self, states: Array, accuracy: float, holds_mixes: bool) -> Array | None:
-        """`[states, n]`: the change of values that makes them fit the plan. None if singular.
+        """Returns the `[states, n]` Newton step on the values at fixed supports, or None if
+        singular.
 
         Args:
             accuracy: The share of the residual that may be left.
@@ -121,7 +124,7 @@ class Iterate:
             self.values[states] += share * step
 
     def saved(self, states: Array) -> Callable[[], None]:
-        """A function that brings back what these states hold now."""
+        """Returns a function that restores the present values and policies of these states."""
         choices = runs(self.game.first_choices, states[self.plan.moves[states] == -1])
         kept = self.values[states], self.plan.moves[states], self.plan.mixes[choices]
 
@@ -138,8 +141,8 @@ class Iterate:
         return float(8e-5 + passing + 2e-7 * len(states))
 
     def set_profile(self, profile: Profile) -> None:
-        """Gives all states these policies, but for traces, and leaves the values as they are."""
-        pairs = zip(self.tables.moves.choices, without_traces(profile, 1e-6), strict=True)
+        """Gives all states these policies, and leaves the values as they are."""
+        pairs = zip(self.tables.moves.choices, profile, strict=True)
         policies = [own.pack(policy) for own, policy in pairs]
         flat.set_policies(self.game, self.plan, np.arange(self.tables.num_states), policies)
 

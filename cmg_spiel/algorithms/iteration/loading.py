@@ -16,15 +16,6 @@ from cmg_spiel.base import clock
 from cmg_spiel.base.kernels import cache_folder
 from cmg_spiel.base.progress import notice
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.tables import Tables
-
-
-def new_iterate(tables: Tables, *, as_team: bool, pool: ThreadPool | None = None) -> Iterate:
-    """An iterate with no policies yet, whose kernels are loaded."""
-    load_kernels()
-    return Iterate(
-        tables, flat.flat_game(tables, as_team), pool or ThreadPool(clock.current().check), 0.0
-    )
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Policy iteration, value iteration and Newton's method, made of an iterate's two steps."""
+"""Policy iteration, value iteration and Newton's method on one set of states."""
 
 from collections.abc import Generator
 from typing import TypeAlias
@@ -6,23 +6,30 @@ from typing import TypeAlias
 import numpy as np
 
 from cmg_spiel.algorithms.iteration.iterate import Iterate, Pass
-from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.method import Step
 from cmg_spiel.base.arrays import Array
 
+_GREEDY_PASSES = 4
+"""In the first passes a state takes its best pure equilibrium, and later the nearest one."""
+_DAMPED_PASSES, _DAMPED_PATIENCE = 60, 3
+"""The cap on damped policy iteration, and on its passes in a row without fewer changes."""
+_FEW_STEPS = 8
+"""The cap on Newton's method and on Jacobi policy iteration, which converge fast or not at all."""
+
 Passes: TypeAlias = Generator[Step, None, bool]
-"""Yields a step for each pass, and returns whether the states have come to rest."""
+"""Yields a step for each pass, and returns whether the states have converged."""
 
 
 class Methods:
-    """The methods on one iterate. `salt` varies the choice among a stage game's equilibria."""
+    """The iterations that solve a set of states. `salt` varies the choice among stage
+    equilibria."""
 
-    def __init__(self, iterate: Iterate, settings: Settings, salt: int) -> None:
-        self._iterate, self._settings, self._salt = iterate, settings, salt
+    def __init__(self, iterate: Iterate, salt: int) -> None:
+        self._iterate, self._salt = iterate, salt
         self.last, self._work = Pass(np.inf, 0), (-1, 0.0)
 
     def take(self, states: Array, step: float = 1.0, greedy: bool = False) -> Passes:
-        """Takes one pass, in which the values go that share of the way."""
+        """Takes one pass, in which the values move the share `step` of the way."""
         iterate = self._iterate
         slack, self._salt = iterate.slack(states), self._salt + 1
         self.last = last = iterate.improve(states, slack, step, greedy, self._salt)
@@ -32,7 +39,8 @@ class Methods:
         return not last.changes and last.residual <= slack
 
     def policy_iteration(self, states: Array) -> Passes:
-        """Howard's method for one player, whose evaluations are rough while states change."""
+        """Runs Howard's policy iteration for one player, with rough evaluations while the policy
+        changes."""
         accuracy, least, stalls = 1e-2, np.inf, 0
         while not (yield from self.take(states)) and stalls < 5:
             is_rough = self.last.changes > 0
@@ -46,16 +54,14 @@ class Methods:
     def damped_policy_iteration(self, states: Array, is_new: bool = True) -> Passes:
         """Policy iteration with half steps, for as long as fewer and fewer supports change."""
         fewest, waited = len(states), 0
-        for count in range(self._settings.damped_passes):
-            if (
-                yield from self.take(states, greedy=is_new and count < self._settings.greedy_passes)
-            ):
+        for count in range(_DAMPED_PASSES):
+            if (yield from self.take(states, greedy=is_new and count < _GREEDY_PASSES)):
                 return True
             changes = self.last.changes
             if not changes and (yield from self._newton(states)):
                 return True
             fewest, waited = min(fewest, changes), 0 if changes < fewest else waited + 1
-            if waited >= self._settings.damped_patience and count > self._settings.greedy_passes:
+            if waited >= _DAMPED_PATIENCE and count > _GREEDY_PASSES:
                 break
             self._iterate.evaluate(states, 1e-2, share=0.5)
         return False
@@ -68,10 +74,8 @@ class Methods:
         """
         restore, last = self._iterate.saved(states), self.last
         self._iterate.values[states] = 0.0
-        for count in range(self._settings.jacobi_passes):
-            if (
-                yield from self.take(states, step=0.0, greedy=count < self._settings.greedy_passes)
-            ):
+        for count in range(_FEW_STEPS):
+            if (yield from self.take(states, step=0.0, greedy=count < _GREEDY_PASSES)):
                 return True
             if not self.last.changes and (yield from self._newton(states)):
                 return True
@@ -84,7 +88,7 @@ class Methods:
         """Takes Newton steps for as long as they help. If they have not, they are undone."""
         iterate, least = self._iterate, self.last
         restore, misses = iterate.saved(states), 0
-        for _ in range(self._settings.newton_steps):
+        for _ in range(_FEW_STEPS):
             if (step := iterate.newton_step(states, 0.0, holds_mixes=False)) is None:
                 break
             iterate.values[states] += step
@@ -99,7 +103,7 @@ class Methods:
         return False
 
     def value_iteration(self, states: Array, step: float, passes: int) -> Passes:
-        """Damped passes, with a try of Newton's method whenever the supports stand still."""
+        """Takes damped passes, and tries Newton's method whenever no support changes."""
         quiet, needed = 0, 2
         for _ in range(passes):
             if (yield from self.take(states, step)):

@@ -31,7 +31,7 @@ _SPREAD = Tuning(
 
 @dataclasses.dataclass(frozen=True)
 class AnnealedDynamics(Method):
-    """Each attempt cools from where the last one ended, with other settings and more patience.
+    """Runs the dynamics while the temperature falls, and after a stall reheats with other settings.
 
     Attributes:
         stretch: The steps between two looks at the gain.

@@ -14,7 +14,7 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 @dataclasses.dataclass(frozen=True)
 class MirrorAscent(Method):
-    """Mirror ascent. Its estimate also counts states out of reach, so a slow run is judged early.
+    """Policy mirror ascent, for any term. A slow run is evaluated early, as its estimate is high.
 
     Attributes:
         aim: The estimated gain at which it is ready, as a share of the tolerance.

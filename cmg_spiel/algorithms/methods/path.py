@@ -11,11 +11,13 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.problem import Problem
 
 _QUICK_STEP = 0.15
-"""With a dearer Newton step, the first-order methods are quicker."""
+"""The most work that a damped Newton step may cost. Beyond it, first-order methods are quicker."""
 
 
 class LogitPath(Method):
     """Follows the logit equilibria from a prior down to the temperature 0."""
+
+    patience: float | None = None
 
     def takes(self, task: Task) -> bool:
         return reporting.fits(task.problem)
@@ -36,15 +38,10 @@ class LogitPath(Method):
         def symmetrized(prior: Profile) -> Profile:
             return classes_of(problem).averaged(problem.interface, prior)
 
-        patience = self._patience(problem.interface.num_states)
-        return path_steps(task, patience, symmetrized if problem.symmetric else tuple)
-
-    def _patience(self, num_states: int) -> float:
-        """The steps for which the first path may wind without halving the temperature."""
-        return max(12, 5000 / num_states)
+        return path_steps(task, self.patience, symmetrized if problem.symmetric else tuple)
 
     def _lifted(self, task: Task, reduction: Reduction) -> Steps:
-        """The steps on a reduced problem, as steps on the task itself."""
+        """Follows the path of a reduced task, and reports its steps as steps on the task itself."""
         yield Step(event=Event.REDUCTION, note=reduction.note, counts=False)
         for step in self._paths(reduction.task):
             yield reduction.lifted(step, task.problem)
@@ -52,13 +49,16 @@ class LogitPath(Method):
 
 
 class DampedNewton(LogitPath):
-    """Leaves the path almost at once, for damped Newton steps. It works on the game's quotient."""
+    """Takes damped Newton steps from near the start of the path, on the game reduced by
+    symmetry."""
+
+    patience = 0
 
     def takes(self, task: Task) -> bool:
         return not task.problem.is_population
 
     def step_work(self, problem: Problem) -> float:
-        """That of finding what is alike, which comes first."""
+        """Returns the work of finding the symmetries, which comes before the first step."""
         return 20 * problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
@@ -66,6 +66,3 @@ class DampedNewton(LogitPath):
         if reporting.step_work((reduction.task if reduction else task).problem) < _QUICK_STEP:
             yield from self._lifted(task, reduction) if reduction else self._paths(task)
         return ""
-
-    def _patience(self, num_states: int) -> float:
-        return 0

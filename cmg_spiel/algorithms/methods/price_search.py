@@ -1,9 +1,9 @@
-"""Terms that act through prices alone, as a series of ordinary games.
+"""Searches for the prices of the terms, and solves the ordinary game at each guess.
 
-At given prices Nash iteration solves the game in a few passes, also under a conflict that stalls
-gradient steps. The prices follow their levels, as in Uzawa's method, by steps that shrink at each
-reversal, as in Riedmiller and Braun's RPROP (ICNN 1993). They never rest between two equilibria
-that would have to be mixed, but a game has many, and each attempt meets others.
+At fixed prices Nash value iteration needs few passes, even under a conflict that stalls gradient
+steps. Each price moves with the sign of its constraint's excess, as in Uzawa's method, by a step
+that shrinks at each reversal, as in Riedmiller and Braun's RPROP (ICNN 1993). This cannot converge
+where two equilibria would have to be mixed. But a game has many, and each attempt meets others.
 """
 
 import contextlib
@@ -13,38 +13,36 @@ import itertools
 import numpy as np
 
 from cmg_spiel.algorithms.engine.statistics import Pricing, Statistics
-from cmg_spiel.algorithms.method import FEW_STATES, Step, Steps, Task
-from cmg_spiel.algorithms.methods.slack_limits import SlackLimits
+from cmg_spiel.algorithms.method import FEW_STATES, Method, Step, Steps, Task
+from cmg_spiel.algorithms.methods.slack_limits import AIM, PRECISION, ROUNDS, has_priced_terms
 from cmg_spiel.algorithms.reductions.alike import all_apart
 from cmg_spiel.algorithms.reductions.formulating import fits
 from cmg_spiel.base import clock
+from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.utilities.objective import have_pairs_only
 
+_ATTEMPTS = 100
+_FIRST_LENGTH, _GROWTH, _SHRINKAGE = 0.3, 1.2, 0.6
+"""A price's median first step, as a share of its range, and the factors on a step while the price
+keeps its direction and when it turns."""
 
-@dataclasses.dataclass(frozen=True)
-class PriceSearch(SlackLimits):
-    """Each attempt has so many `rounds`, and takes over the prices of the last.
 
-    Attributes:
-        first_length: The median of a price's first step, as a share of its range. It is multiplied
-            by `growth` while the price keeps its direction, and by `shrinkage` when it turns.
-    """
-
-    first_length: float = 0.3
-    growth: float = 1.2
-    shrinkage: float = 0.6
+class PriceSearch(Method):
+    """Uzawa's method for small games. Each attempt starts from the last one's prices."""
 
     def takes(self, task: Task) -> bool:
-        is_small = task.problem.interface.num_states <= FEW_STATES
-        is_small &= have_pairs_only(task.problem.objectives) and not task.problem.interface.is_team
-        return is_small and super().takes(dataclasses.replace(task, start=None)) and fits(task)
+        problem, game = task.problem, task.problem.interface
+        is_small = game.num_states <= FEW_STATES and have_pairs_only(problem.objectives)
+        return is_small and has_priced_terms(problem) and not game.is_team and fits(task)
+
+    def step_work(self, problem: Problem) -> float:
+        return 40 * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
         with clock.paused():
-            from cmg_spiel.algorithms.iteration.batches import batches_of
-            from cmg_spiel.algorithms.iteration.loading import new_iterate
+            from cmg_spiel.algorithms.iteration.solver import NashValueIteration
 
         problem, tables = task.problem, task.problem.tables
         statistics = list(map(Statistics, problem.all_objectives, problem.scales))
@@ -52,42 +50,28 @@ class PriceSearch(SlackLimits):
         rules, rng = pricing.rules, np.random.default_rng([task.seed, 1])
         features = [own.objective.by_move(own.features) for own in statistics]
         units = problem.scales[:, None] * tables.timed[:, tables.moves.states]
-        prices, iterate = np.zeros(len(pricing.keys)), new_iterate(tables, as_team=False)
-        in_order = list(batches_of(iterate.game, tables.ended))
-        with contextlib.closing(iterate.pool):
-            for count in itertools.chain(*[range(self.rounds)] * 100):
+        prices = np.zeros(len(pricing.keys))
+        solver = NashValueIteration(tables, PRECISION * problem.tolerance, rng)
+        with contextlib.closing(solver):
+            for _, count in itertools.product(range(_ATTEMPTS), range(ROUNDS)):
                 if not count:
-                    lengths = self.first_length * rng.lognormal(size=len(prices))
-                    # Each order of the states leads to another equilibrium.
-                    move, batches = (
-                        0 * prices,
-                        [
-                            each._replace(states=rng.permutation(each.states))
-                            if each.is_cyclic
-                            else each
-                            for each in in_order
-                        ],
-                    )
+                    lengths, move = _FIRST_LENGTH * rng.lognormal(size=len(prices)), 0 * prices
+                    solver.start_again()
                 parts = zip(features, pricing.bases, pricing.charges, strict=True)
                 costs = units * [own @ (base + charges @ prices) for own, base, charges in parts]
-                priced = dataclasses.replace(tables, rewards=tables.rewards - costs)
-                before, iterate = iterate, new_iterate(priced, as_team=False, pool=iterate.pool)
-                iterate.precision = max(self.precision * problem.tolerance, 1e-15)
-                iterate.plan = before.plan if count else iterate.plan
-                work, is_at_rest = self._solve(iterate, batches, rng, is_warm=count > 0)
-                profile = iterate.profile()
+                solver.change_rewards(dataclasses.replace(tables, rewards=tables.rewards - costs))
+                work, has_converged = solver.round(is_warm=count > 0)
+                profile = solver.iterate.profile()
                 each = zip(statistics, visits(tables, profile), pricing.charges, strict=True)
                 levels = sum(own.levels(profile, d) @ paid for own, d, paid in each) / rules.payers
                 gap = float(rules.gaps(prices, levels).max())
-                is_ready = is_at_rest and gap <= self.aim * problem.tolerance
+                is_ready = has_converged and gap <= AIM * problem.tolerance
                 work += 1e-3 + 2 * problem.pass_work
-                yield Step(work, profile if is_at_rest else None, gap, is_ready, loss=gap)
+                yield Step(work, profile if has_converged else None, gap, is_ready, loss=gap)
                 with np.errstate(all="ignore"):
                     wanted = levels / rules.softness - prices, rules.highest * np.sign(levels) / 2
                 step = lengths.clip(max=1) * np.where(rules.softness > 0, *wanted)
                 last, move = move, rules.projected(prices + step)[0] - prices
-                lengths = lengths.clip(max=1) * np.select(
-                    [move * last > 0, move * last < 0], [self.growth, self.shrinkage], 1.0
-                )
-                prices = prices + move
+                factors = np.select([move * last > 0, move * last < 0], [_GROWTH, _SHRINKAGE], 1.0)
+                lengths, prices = lengths.clip(max=1) * factors, prices + move
         return ""

@@ -19,7 +19,7 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 @dataclasses.dataclass(frozen=True)
 class ResponseIteration(Method):
-    """Each attempt is more careful than the last, and goes on from its best point.
+    """Value iteration with regularized responses. After a stall it goes on with shorter steps.
 
     Attributes:
         memory: The passes that Anderson acceleration recalls.

@@ -1,4 +1,4 @@
-"""One player after another takes a best response, which ends in a game with a potential.
+"""Best-response dynamics, one player after another, which converge in a potential game.
 
 See Monderer and Shapley, "Potential games", Games and Economic Behavior 14, 1996.
 """
@@ -17,7 +17,7 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 @dataclasses.dataclass(frozen=True)
 class ResponsesInTurn(Method):
-    """It parts equal players, where simultaneous steps would keep them alike.
+    """Players take best responses in turn, which breaks a symmetry that simultaneous steps keep.
 
     Attributes:
         patience: The rounds for which the largest gain may fail to halve.

@@ -1,24 +1,26 @@
-"""Nash value iteration on a game without terms, one component after another."""
+"""The method for games without terms: Nash value iteration, compiled by Numba."""
 
 import contextlib
 import math
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.settings import Settings
 from cmg_spiel.algorithms.method import ROUNDING_ERROR, Method, Step, Steps, Task
 from cmg_spiel.base import clock
-from cmg_spiel.base.arrays import Array, normalized
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.profile import without_traces
 
 _PRECISIONS = 1e-4, 1e-9
-"""What a stage game may leave, as shares of the tolerance. The second serves long episodes, and
-games with huge penalties."""
+"""The gain that a stage game may leave, as a share of the tolerance. The second value is for a
+retry, which long episodes and huge penalties can need."""
+
+_RARE = 0.05
+"""In a rough start, a probability below this share of the state's largest stands for 0."""
 
 
 class ValueIteration(Method):
-    """Nash value iteration. Its steps are the passes over the component that needs the most."""
+    """Each state plays an equilibrium of its stage game `r + discount * P V`, until V is fixed."""
 
     def takes(self, task: Task) -> bool:
         problem = task.problem
@@ -30,31 +32,26 @@ class ValueIteration(Method):
     def steps(self, task: Task) -> Steps:
         # Only now is Numba needed.
         with clock.paused():
-            from cmg_spiel.algorithms.iteration.batches import batches_of
-            from cmg_spiel.algorithms.iteration.components import ComponentSolver
-            from cmg_spiel.algorithms.iteration.loading import new_iterate
+            from cmg_spiel.algorithms.iteration.solver import NashValueIteration
 
-        tables, rng = task.problem.tables, np.random.default_rng(task.seed)
-        iterate = new_iterate(tables, as_team=tables.is_team)
-        if is_warm := task.start is not None and len(iterate.game.discounts) > 1:
-            yield Step(0, task.start, is_ready=True, counts=False)
-            iterate.set_profile(tuple(map(_as_played, task.start or ())))
-        with contextlib.closing(iterate.pool):
+        tables, tolerance = task.problem.tables, task.problem.tolerance
+        solver = NashValueIteration(tables, tolerance, np.random.default_rng(task.seed))
+        iterate, start = solver.iterate, None if tables.is_team else task.start
+        if start:
+            yield Step(0, start, is_ready=True, counts=False)
+            relative = tuple(policy / policy.max(axis=1, keepdims=True) for policy in start)
+            iterate.set_profile(without_traces(relative, _RARE))
+        # Over a long episode, a tighter bound than the tolerance needs can take far longer.
+        enough = tolerance if tables.undiscounted.all() else -math.inf
+        with contextlib.closing(solver):
             for share in _PRECISIONS:
-                iterate.precision, most_passes = max(share * task.problem.tolerance, 1e-15), 0
-                for batch in batches_of(iterate.game, tables.ended):
-                    passes = 0
-                    for step in ComponentSolver(iterate, batch, Settings(), rng).steps(is_warm):
-                        passes += step.counts
-                        yield step._replace(counts=passes > most_passes)
-                        most_passes = max(most_passes, passes)
-                # Over a long episode, a tighter bound than the tolerance needs can take far longer.
-                enough = task.problem.tolerance if tables.undiscounted.all() else -math.inf
-                clues = Clues(iterate.totals(), enough=enough)
-                yield Step(0, iterate.profile, 0.0, True, clues=lambda c=clues: c, counts=False)  # type: ignore[misc]
+                iterate.precision = max(share * tolerance, 1e-15)
+                yield from solver.steps(is_warm=bool(start))
+                yield Step(
+                    profile=iterate.profile,
+                    gain=0.0,
+                    is_ready=True,
+                    clues=lambda: Clues(iterate.totals(), enough=enough),
+                    counts=False,
+                )
         return ROUNDING_ERROR
-
-
-def _as_played(policy: Array) -> Array:
-    """The policy without its rare actions, which in a rough start stand for 0."""
-    return normalized(policy * (policy >= 0.05 * policy.max(axis=1, keepdims=True)))

@@ -1,1 +1,1 @@
-"""Each makes a smaller or easier problem, and lifts its equilibrium back."""
+"""Reductions: each makes a smaller or easier problem, and maps its equilibrium back."""

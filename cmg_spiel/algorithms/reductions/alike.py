@@ -32,7 +32,7 @@ _known: "weakref.WeakKeyDictionary[Problem, Classes]" = weakref.WeakKeyDictionar
 
 
 class Classes(NamedTuple):
-    """Class numbers, which mean the same for all players.
+    """A partition of players, states, choices and statistics into classes that are alike.
 
     Attributes:
         players: `[n]`.
@@ -76,7 +76,7 @@ class Classes(NamedTuple):
 
 
 def all_apart(problem: Problem) -> Classes:
-    """The classes in which nothing is alike but the pieces of a shared limit."""
+    """Returns the trivial classes, in which only the holders of a shared limit share a price."""
     game, objectives = problem.interface, problem.all_objectives
     choices = _counted_on([own.size for own in game.choices])
     statistics = _counted_on([each.num_statistics for each in objectives])
@@ -93,7 +93,7 @@ def all_apart(problem: Problem) -> Classes:
 
 
 def classes_of(problem: Problem) -> Classes:
-    """The coarsest stable classes, or all apart if the problem rules them out."""
+    """Returns the coarsest stable classes, or the trivial ones if the problem forbids merging."""
     if problem not in _known:
         is_ruled_out = problem.symmetric is False or any(
             o and o.functions for o in problem.objectives
@@ -107,7 +107,7 @@ def classes_of(problem: Problem) -> Classes:
 
 
 def remember(problem: Problem, classes: Classes) -> None:
-    """Spares `classes_of` a search whose result is known."""
+    """Stores a problem's classes, so that `classes_of` need not search for them."""
     _known[problem] = classes
 
 
@@ -128,6 +128,8 @@ def _refined(problem: Problem, signals: Profile | None) -> Classes:
 
 
 class _Refinement:
+    """The state of colour refinement. Each `split` method returns whether it has split a class."""
+
     def __init__(self, problem: Problem, signals: Profile | None) -> None:
         self._game, self._scales = game, scales = problem.tables, problem.scales
         self._objectives, self._rng = problem.all_objectives, np.random.default_rng(0)
@@ -198,7 +200,7 @@ class _Refinement:
         )
 
     def split_by_levels(self) -> bool:
-        """Statistics can have one price only if they have one level, and alike rivals."""
+        """Splits statistics that differ in value, or in the other pieces of their maximum."""
         if not _count(old := self.classes.statistics):
             return False
         game, profile, keys = self._game, self._random_profile(), []
@@ -248,7 +250,7 @@ def _counted_on(sizes: list[int]) -> list[Array]:
 
 
 def _split(classes: Array, keys: Array) -> Array:
-    """New class numbers, which also tell different keys apart."""
+    """Refines the classes, so that entries with different keys get different numbers."""
     # Two unstable sorts are several times as fast as `lexsort`.
     order, split = keys.argsort(), np.zeros_like(classes)
     order = order[np.argsort(classes[order] * np.int64(len(keys)) + np.arange(len(keys)))]

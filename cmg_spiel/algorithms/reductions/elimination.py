@@ -1,4 +1,4 @@
-"""The small game that some states leave, while all others keep their policies."""
+"""Eliminates the states that keep their policies, which leaves a small game on the others."""
 
 import numpy as np
 from scipy import sparse
@@ -12,13 +12,14 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import game_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import read_names
+from cmg_spiel.model.profile import without_traces
 from cmg_spiel.model.tables import Tables
 
 _NO_CHANCE, _MAX_CELLS = 1e-14, 20_000_000
 
 
 class Elimination:
-    """Sets some states of an iterate as a problem, and takes its equilibrium back.
+    """The game on some states of an iterate, with the other states' policies held fixed.
 
     Args:
         held: The other states that may lead back to `states`.
@@ -38,7 +39,7 @@ class Elimination:
         self._tables = self._small_game(states, held)
 
     def task(self, near: list[Array], seed: int) -> Task:
-        """The smaller problem. It looks first beside `near`, policies from `Iterate.policies`."""
+        """Returns the small game as a task that starts at `near`, the policies of its states."""
         tables = self._tables
         names = read_names(tables.moves.shape, None, None, None)
         tolerance = self.tolerance / tables.reward_ranges.max()
@@ -50,19 +51,15 @@ class Elimination:
         return Task(problem, target, start, seed, is_near=True)
 
     def lift(self, profile: Profile | None) -> bool:
-        """Gives the states the equilibrium, if one was found, and says whether it was."""
+        """Copies the small game's equilibrium into the iterate. Returns False if there is none."""
         if profile:
             self._take_back(self._states, self._tables, profile)
             self.iterate.evaluate(np.concatenate([self._states, self._held]))
         return bool(profile)
 
     def _take_back(self, states: Array, tables: Tables, profile: Profile) -> None:
-        policies = []
-        for own, table in zip(tables.moves.choices, profile, strict=True):
-            policy = own.pack(table)
-            policies.append(
-                own.normalized(policy * (policy > _NO_CHANCE))[: own.starts[len(states)]]
-            )
+        pairs = zip(tables.choices, without_traces(profile, _NO_CHANCE), strict=True)
+        policies = [own.pack(policy)[: own.starts[len(states)]] for own, policy in pairs]
         flat.set_policies(self.iterate.game, self.iterate.plan, states, policies)
 
     def _small_game(self, states: Array, held: Array) -> Tables:
@@ -114,7 +111,8 @@ class Elimination:
     def _eliminated(
         self, rows: Sparse, rewards: Array, chain: Sparse, earned: Array
     ) -> tuple[Matrix, Array]:
-        """The Schur complement: a move leads to where play returns, with the pay till then."""
+        """Removes the held states: a move leads to where play returns, and earns the rewards
+        until then."""
         discount, size = self.iterate.game.discounts[0], chain.shape[1] - chain.shape[0]
         sides = np.hstack([discount * chain[:, :size].toarray(), earned])
         solved = rows[:, size:] @ solve_chain(discount * chain[:, size:], sides, _NO_CHANCE)

@@ -1,4 +1,4 @@
-"""Puts a problem on its nodes, once for all the methods that take turns at it."""
+"""Builds a problem's `Formulation` once, for all the first-order methods that work on it."""
 
 import weakref
 
@@ -15,7 +15,7 @@ from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.utilities.objective import have_pairs_only
 
 MOST_PRICES = 24
-"""Each costs a method about as much as the reward does."""
+"""The most prices per player. Each one costs a method about as much work as the reward does."""
 
 _BYTES_PER_ACTION = 200
 
@@ -23,7 +23,11 @@ _known: weakref.WeakKeyDictionary[Problem, Formulation] = weakref.WeakKeyDiction
 
 
 def formulation_of(problem: Problem) -> Formulation:
-    """On its classes, unless a maximum has many pieces, or a team's best plan may be unequal."""
+    """Returns the formulation on the problem's classes, or on all states where merging is unsafe.
+
+    It is unsafe if a maximum has more than two pieces, or in a team, whose best plan may be
+    unequal.
+    """
     if problem not in _known:
         game = problem.interface
         is_reduced = have_pairs_only(problem.objectives) and (problem.symmetric or not game.is_team)
@@ -36,7 +40,8 @@ def formulation_of(problem: Problem) -> Formulation:
 
 
 def fits(task: Task, most_prices: float = MOST_PRICES) -> bool:
-    """Whether the engine takes a task: its target, its number of prices and its size."""
+    """Whether the first-order methods take a task, by its temperature, its prices and its
+    memory."""
     problem, game = task.problem, task.problem.interface
     given = [own for own in problem.objectives if own]
     prices = max((own.num_statistics - own.num_groups for own in given), default=0)
@@ -51,7 +56,8 @@ def fits(task: Task, most_prices: float = MOST_PRICES) -> bool:
 def step_of(
     problem: Problem, formulation: Formulation, found: Estimate, work: float, alone: bool = False
 ) -> Step:
-    """The report of a step, whose evaluation may rest on its hints `alone`."""
+    """Turns an estimate into a `Step`. With `alone`, the evaluator uses its hints and searches
+    no more."""
     profile, gain = formulation.nodes.profile(found.policy), float(found.gain)
 
     def clues() -> Clues:

@@ -1,4 +1,5 @@
-"""Reduces a population with a seat for each player to a game that has a path."""
+"""Reduces a population in which each player has their own policy to a game that has a logit
+path."""
 
 import dataclasses
 
@@ -13,7 +14,7 @@ from cmg_spiel.utilities.equality import are_equal, is_symmetric
 from cmg_spiel.utilities.term import per_player
 
 _MOST_BYTES = 1e9
-"""A game that takes more to write out has too slow a path."""
+"""The most memory of a game with named players. A larger one's path would be too slow."""
 
 
 def has_unequal_players(problem: Problem) -> bool:
@@ -45,7 +46,7 @@ def _with_one_seat(task: Task) -> Task:
 
 
 def _with_named_players(problem: Problem) -> Problem:
-    """Without own states, the states and the choices stay the same."""
+    """Returns the problem as a table of all joint actions, with the same states and choices."""
     population = population_of(problem.game)
     game = named_players.game_of_players(problem.game, population.rules)
     moves, objectives = tables_of(game).moves, list(problem.objectives)

@@ -83,7 +83,7 @@ def test_factors_solve_and_know_the_sign(solver, seed):
 def test_iterations_solve_even_a_long_cycle_which_defeats_plain_ones(form, discount):
     matrix = np.eye(900) - discount * np.roll(np.eye(900), 1, axis=1)
     right = np.eye(900)[0]
-    solver = reduced.IterativeSolver(lambda: form(matrix), None)
+    solver = reduced.IterativeSolver(lambda: form(matrix), None, 1e-5)
     assert_allclose(matrix @ solver.solve(right), right, atol=1e-5)
 
 

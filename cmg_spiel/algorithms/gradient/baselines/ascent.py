@@ -1,4 +1,4 @@
-"""Each player's gradient ascent on their own utility, as `loop.Method`s."""
+"""The steps of `Simultaneous` and `RoundRobin`: gradient ascent on each player's own utility."""
 
 import itertools
 from collections.abc import Callable
@@ -34,7 +34,7 @@ class InTurn(NamedTuple):
 
 
 class Together(NamedTuple):
-    """Gradient ascent of all at once, which reports the mean of all its policies so far."""
+    """Simultaneous gradient ascent, which reports the mean of all its policies so far."""
 
     game: JaxGame
     optimizer: loop.Optimizer
@@ -55,7 +55,7 @@ class Together(NamedTuple):
 def _ascents(
     method: InTurn | Together, logits: Profile, recycler: Recycler
 ) -> Callable[[int, Any], tuple[Any, Any]]:
-    """From a player and their optimizer's state, their next logits and state against these."""
+    """Returns a function that takes one player's optimizer step against the rivals' `logits`."""
     game, rivals = method.game, jnp.exp(method.game.log_policy(logits))
 
     def flow_of(own: Profile) -> Flow:

@@ -24,7 +24,7 @@ _FLOOR = 1e-12
 
 
 class ThroughLayer:
-    """Descent on exploitability as a `loop.Method`. The layer cannot be compiled.
+    """The step of `MinExploitability`. It runs uncompiled, as JAX cannot compile the layer.
 
     Attributes:
         fault: Why the last step failed, if it did.
@@ -60,7 +60,7 @@ class ThroughLayer:
 
 
 def _layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
-    """All best responses from `_layer_input`, and their places in a flattened `[A, N]` array.
+    """Builds one convex layer for all best responses, and gives their places in an `[A, N]` array.
 
     Each call is costly, so one serves everyone.
     """
@@ -96,7 +96,7 @@ def _layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
 
 
 def _matrices(game: JaxGame, logits: Profile) -> Any:
-    """`[n, S + 1 + X, A * S]`: the flow, the linear part and the statistics, in each occupancy."""
+    """Returns `[n, S + 1 + X, A * S]`: the flow constraints, rewards and statistics as matrices."""
     flow = Flow(game, jnp.exp(game.log_policy([1.0 * own for own in logits])))
     statistics = jax.jacrev(game.terms.statistics_at, 2)(game, flow.play, flow.policy)
     rows = jnp.concatenate([(flow.play.streams[0] + game.terms.linear)[None], statistics])

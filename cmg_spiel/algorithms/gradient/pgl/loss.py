@@ -25,7 +25,8 @@ def loss_at(
     visits: Tensor,
     multipliers: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """The `loss`, given the occupancy of the nodes and a way to the multipliers."""
+    """Returns the `loss`, given the nodes' occupancy and a function that solves for the
+    multipliers."""
     game, play = flow.game, flow.play
 
     def without_entropy(occupancy: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from cmg_spiel.base.arrays import Profile
 
 
 class Thermostat(NamedTuple):
-    """The temperature, for how many steps it has held, and the last step's loss and `dL/dT`."""
+    """The state of annealing: the temperature, its age in steps, and the last loss and `dL/dT`."""
 
     temperature: Any
     held: Any
@@ -31,7 +31,7 @@ class Thermostat(NamedTuple):
 
 
 class AnnealedDescent(NamedTuple):
-    """PGL as a `loop.Method`. Its memory is the optimizer's and a `Thermostat`."""
+    """PGL's step. It carries the optimizer's state and that of the annealing."""
 
     game: JaxGame
     optimizer: loop.Optimizer

@@ -1,4 +1,4 @@
-"""One small square matrix for each state, factored in batches of like size.
+"""The diagonal blocks of the Jacobian, one for each state, factored in batches of similar size.
 
 A block's first rows are the sums of the `n` policies, and its first columns the `n` values. The
 equations of the state's choices follow, and their log probabilities.
@@ -86,7 +86,8 @@ class BlockLayout:
         np.add.at(entries, self._rows[rows] + self._columns[columns], more)
 
     def listed(self, entries: Array) -> tuple[Array, Array, Array, Array]:
-        """The rows, columns and entries among the choices, and `[C]` the entries of the sums."""
+        """Returns the blocks as rows, columns and entries, and the `[C]` entries of the
+        policies' sums."""
         found = []
         for batch in self.batches:
             inner = entries[batch.storage].reshape(batch.shape)[:, self.players :, self.players :]
@@ -107,7 +108,7 @@ class BlockLayout:
 
 
 class Response:
-    """How each state's values and log policy answer a push on its choices' equations.
+    """The inverse blocks: how each state's values and log policy change to cancel a residual.
 
     Attributes:
         of_values: `[n, C]`: the change of each player's value in the state of the pushed choice.
@@ -133,7 +134,7 @@ class Response:
         return math.prod(factors.sign() for _, factors in self._batches)
 
     def of_policy(self, push: Matrix) -> Matrix:
-        """The change of the log policy that answers a `[C]` or `[C, X]` push."""
+        """Returns the change of the log policy that cancels a `[C]` or `[C, X]` residual."""
         if sparse.issparse(push):
             return self._as_sparse() @ push
         padded = np.zeros((self._size + 1, *push.shape[1:]))
@@ -154,7 +155,7 @@ class Response:
 
     @functools.cached_property
     def _matrices(self) -> list[tuple[Array, Array]]:
-        """`of_policy`, written out for each batch."""
+        """The matrices of `of_policy`, for each batch."""
         return [
             (choices, factors.of_policy(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))))
             for choices, factors in self._batches

@@ -27,7 +27,7 @@ class ReducedSolver(Protocol):
 
 
 class Elimination:
-    """A factored Jacobian.
+    """The Jacobian, factored by block elimination of each state's policies.
 
     Raises:
         numpy.linalg.LinAlgError: It is singular.
@@ -115,7 +115,7 @@ class Elimination:
         return spread.reshape(shape)
 
     def _reduce(self, local: Array, change: Array) -> Array:
-        """What a push on the action equations, and the terms' unknowns, do to the reduced ones."""
+        """Returns the right side of the reduced system, for a residual and the terms' changes."""
         values = self._stack.state_totals(self._response.of_values * local).ravel()
         if border := self.jacobian.border:
             return np.concatenate([values, border.times(change, self._response.of_policy(local))])

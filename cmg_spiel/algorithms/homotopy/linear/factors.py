@@ -1,4 +1,4 @@
-"""Factors a batch of blocks, in the layout of `blocks`, for the pushes on their choices' rows."""
+"""Factors a batch of the Jacobian's diagonal blocks."""
 
 from typing import Protocol
 
@@ -13,11 +13,13 @@ _OUT_OF_USE, _LIGHT = 1e-14, 100.0
 
 
 class Factors(Protocol):
+    """The factors of a batch of blocks."""
+
     of_values: Array
-    """`[states, n, choices]`: the values' answer to a push."""
+    """`[states, n, choices]`: the change of each value per unit of a choice's residual."""
 
     def of_policy(self, push: Array) -> Array:
-        """The log policy's answer to `[states, choices, X]`."""
+        """Returns the change of the log policy that cancels `[states, choices, X]` residuals."""
 
     def sign(self) -> float:
         """The sign of the product of the determinants."""
@@ -29,6 +31,8 @@ def factored(blocks: Array, players: int, has_nests: bool = False) -> Factors:
 
 
 class _Inverse:
+    """Small blocks, inverted whole."""
+
     def __init__(self, blocks: Array, players: int) -> None:
         self._blocks, response = blocks, -np.linalg.inv(blocks)[:, :, players:]
         self.of_values, self._of_policy = response[:, :players], response[:, players:]

@@ -1,4 +1,4 @@
-"""The path's derivatives in its unknowns, and products with them and with their transpose.
+"""The Jacobian of the logit equations in parts, and products with it and its transpose.
 
 The values and the terms' `X` unknowns together are the *reduced* unknowns.
 """
@@ -13,7 +13,8 @@ from cmg_spiel.base.arrays import Array, Matrix
 
 
 class Product(NamedTuple):
-    """A part of the terms' equations that is never written out. Each adds into its outputs."""
+    """A part of the Jacobian that is known only by its products. Each adds into its output
+    arguments."""
 
     forwards: Callable[[Array, Array, Array], None]
     """From changes of the terms' unknowns and of the log policy, to those of their equations."""
@@ -51,6 +52,8 @@ class Border(NamedTuple):
 
 
 class Jacobian(NamedTuple):
+    """The derivatives of the `C` action equations and the `X` term equations in all unknowns."""
+
     stack: Stack
     continuation: Array
     """`[n, S]`."""
@@ -67,7 +70,8 @@ class Jacobian(NamedTuple):
     """The share of a residual that an iterative solve may leave."""
 
     def push(self, change: Array) -> Array:
-        """`[C]`: what the reduced unknowns do to the action equations, from outside the blocks."""
+        """Returns the `[C]` effect of the reduced unknowns on the action equations, outside the
+        blocks."""
         owners, count = self.stack.owners, self.continuation.size
         values = change[:count].reshape(self.continuation.shape)
         push = (self.kernel @ (values * self.continuation).T)[np.arange(len(owners)), owners]
@@ -84,7 +88,7 @@ class Jacobian(NamedTuple):
         return np.concatenate([values, weights @ self.border.columns if self.border else []])
 
     def times(self, change: Array) -> Array:
-        """`[C + X]`: what a change of all unknowns does to the action equations and the terms'."""
+        """Returns the `[C + X]` product of the Jacobian with a change of all unknowns."""
         stack, (reduced, policy) = self.stack, np.split(change, [-self.stack.size])
         values, extra = np.split(reduced, [self.continuation.size])
         local = self.push(reduced) + stack.layout.among_choices(self.blocks, policy, False)

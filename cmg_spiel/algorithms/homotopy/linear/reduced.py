@@ -1,4 +1,5 @@
-"""Four ways to solve the reduced system, and the choice among them."""
+"""Dense, sparse, iterative and matrix-free solvers for the reduced system, and the choice of
+one."""
 
 import functools
 from collections.abc import Callable
@@ -35,7 +36,7 @@ def _usual_solver(tables: Tables, size: int) -> Callable[[Elimination], ReducedS
 
 
 class _SparseUntilItFills:
-    """The factors of a game whose states mix well fill in, and then dense ones are far faster."""
+    """Uses sparse factors until they fill in, and dense ones from then on."""
 
     def __init__(self) -> None:
         self._has_filled = False
@@ -49,7 +50,7 @@ class _SparseUntilItFills:
 
 
 class DenseSolver:
-    """LAPACK's LU factors. They overwrite the matrix."""
+    """Solves by LAPACK's LU factors, which overwrite the matrix."""
 
     def __init__(self, matrix: Matrix) -> None:
         # The transpose is in Fortran order already, so LAPACK factors it in place.
@@ -64,7 +65,8 @@ class DenseSolver:
 
 
 class SparseSolver:
-    """SuperLU's factors. They keep to the diagonal for less fill, unless that `has_zeros`."""
+    """Solves by SuperLU's factors. It pivots on the diagonal for less fill, unless that
+    `has_zeros`."""
 
     def __init__(self, matrix: Matrix, has_zeros: bool = False) -> None:
         order, threshold = ("COLAMD", 0.1) if has_zeros else ("MMD_AT_PLUS_A", 0.01)
@@ -82,7 +84,7 @@ class SparseSolver:
 
 
 class IterativeSolver:
-    """Krylov iterations: plain, else with incomplete factors, else the complete ones after all.
+    """Solves by GMRES. If that fails it adds an incomplete LU preconditioner, and then factors.
 
     It does not know the determinant's sign.
 

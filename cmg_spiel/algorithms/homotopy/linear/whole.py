@@ -19,7 +19,7 @@ _DENSE, _DIRECT = 400, 2500
 
 
 class WholeJacobian(NamedTuple):
-    """Serves as a `Jacobian` does.
+    """A population's Jacobian as a sparse matrix, with the interface of `Jacobian`.
 
     Attributes:
         situations: `[S]`: equal for the views that the players have of one state of the game.
@@ -36,7 +36,8 @@ class WholeJacobian(NamedTuple):
     def of(
         cls, own: Jacobian, cross: tuple[Array, Array, Array], situations: Array
     ) -> "WholeJacobian":
-        """From one player's, and the entries of the last two kinds of rows in the log policy."""
+        """Builds it from one player's Jacobian and the `cross` derivatives in the rivals' log
+        policy."""
         count, size = len(situations), own.stack.size
         first = count + (len(own.border.parameter_slope) if own.border else 0)
         choices, states = np.arange(size), own.stack.states
@@ -65,7 +66,8 @@ class WholeJacobian(NamedTuple):
         return np.asarray(np.pad(weights, (len(self.situations), 0)) @ self.matrix)
 
     def within_situations(self) -> sparse.csr_array:
-        """The entries that link one state's values and policies, and the terms' own unknowns."""
+        """Returns the block-diagonal part, with a block for each state of the game and one for
+        the terms."""
         own, entries = self.situations, self.matrix.tocoo()
         others = np.full(self.matrix.shape[0] - len(own) - len(self.states), -1)
         rows = np.concatenate([own, own[self.states], others])[entries.row]
@@ -76,7 +78,7 @@ class WholeJacobian(NamedTuple):
 
 
 class WholeFactors:
-    """Serves as an `Elimination` does, or with `transposed` as a `TransposedElimination`.
+    """The factors of a `WholeJacobian` or its transpose, with the interface of `Elimination`.
 
     Raises:
         numpy.linalg.LinAlgError: The Jacobian is singular.

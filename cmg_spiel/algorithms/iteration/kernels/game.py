@@ -11,7 +11,7 @@ MIXED, UNSET = -1, -2
 
 
 class FlatGame(NamedTuple):
-    """Rewards count from `origins`, and times `scales` they are in units of their range.
+    """A game as flat arrays. `(rewards - origins) * scales` is in units of the reward range.
 
     Attributes:
         counts: `[S, n]`: the numbers of legal actions.
@@ -33,7 +33,7 @@ class FlatGame(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """What each state plays.
+    """A profile as flat arrays, with a joint action for each state where play is pure.
 
     Attributes:
         moves: `[S]`: the state's joint action, counted from its first; or `MIXED` or `UNSET`.
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 @inlined
 def payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
-    """`values` is `[S, n]`."""
+    """Returns a player's `reward + discount * P V` for one move, where `values` is `[S, n]`."""
     future, row, own = 0.0, np.uint64(move), np.uint64(player)
     # A `range` would be unrolled for long rows, and most are short.
     k, last = np.uint64(game.starts[row]), np.uint64(game.starts[row + np.uint64(1)])
@@ -63,7 +63,8 @@ def payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
 def stage_game(
     game: FlatGame, values: Array, state: int, slack: float
 ) -> tuple[Array, Array, Array, Array]:
-    """Payoffs from 0 to 1, the offsets of a mix, and each player's lowest payoff and spread."""
+    """Returns a state's stage game scaled to [0, 1], its offsets, and each player's minimum and
+    range."""
     players, first = len(game.discounts), game.first_moves[state]
     payoffs = np.empty((players, game.first_moves[state + 1] - first))
     offsets, floors, spreads = np.zeros(players + 1, np.int64), np.empty(players), np.empty(players)
@@ -82,7 +83,7 @@ def stage_game(
 
 @inner
 def mix_of(game: FlatGame, plan: Plan, state: int) -> Array:
-    """A copy; all zeros if the state is `UNSET`."""
+    """Returns a copy of all players' probabilities in a state, or zeros if it is `UNSET`."""
     first, move = game.first_choices[state], plan.moves[state]
     mix = np.zeros(game.first_choices[state + 1] - first)
     end = len(mix)

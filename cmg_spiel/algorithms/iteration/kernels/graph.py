@@ -8,7 +8,8 @@ from cmg_spiel.base.kernels import kernel
 
 @kernel
 def components(starts: Array, targets: Array) -> tuple[Array, Array]:
-    """The nodes by component, and where each component begins. A link never leads to a later one.
+    """Returns the nodes sorted by component in reverse topological order, and where each one
+    begins.
 
     Within a component, nodes come in the order in which the search left them. This is Pearce, "A
     space-efficient algorithm for finding strongly connected components", Information Processing

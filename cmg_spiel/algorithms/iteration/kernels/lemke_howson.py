@@ -12,7 +12,8 @@ _NO_PIVOT, _TIE = 1e-11, 1e-13
 
 @inner
 def lemke_howson(payoffs: Array, offsets: Array, salt: int) -> Array:
-    """The mix at the end of the path that drops the label `salt`, if two players have a choice.
+    """Returns an equilibrium of a stage game in which two players choose, by dropping the label
+    `salt`.
 
     The labels are the first player's actions and then the second's. Each has a row in the tableau,
     and a column for the variable of that label which belongs to the other player's polytope.

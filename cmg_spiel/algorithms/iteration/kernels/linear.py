@@ -15,7 +15,8 @@ def solve_in_order(
     starts: Array, columns: Array, entries: Array, right: Array, order: Array, bounds: Array,
     goal: float,
 ) -> Array:  # fmt: skip
-    """The residual is `goal` or less, unless that would take more than a fraction of a second."""
+    """Solves `x = right + A x` to a residual of `goal`, or as far as a fraction of a second
+    allows."""
     x, places = np.zeros(len(right)), np.zeros(len(right), np.int32)
     for k in range(len(order)):
         places[order[k]] = k
@@ -76,7 +77,7 @@ def _directly(starts: Array, columns: Array, entries: Array, right: Array) -> Ar
 
 @inner
 def _lag(starts: Array, columns: Array, entries: Array, x: Array, out: Array) -> None:
-    """`x` less a Gauss-Seidel pass from `x`, with no right side."""
+    """Writes `x - G x` into `out`, where `G` is a Gauss-Seidel pass with a zero right side."""
     for row in range(len(x)):
         out[row] = x[row]
     k = np.uint64(0)
@@ -100,7 +101,8 @@ def _dot(first: Array, second: Array) -> float:
 
 @kernel
 def bicgstab(starts: Array, columns: Array, entries: Array, right: Array, goal: float) -> Array:
-    """Van der Vorst, SIAM J. Sci. Stat. Comput. 13, 1992, preconditioned by Gauss-Seidel."""
+    """Solves `x = right + A x` by BiCGSTAB (van der Vorst, 1992), preconditioned by
+    Gauss-Seidel."""
     size = len(right)
     x, best, residual = np.zeros(size), np.zeros(size), np.zeros(size)
     shadow, direction = np.zeros(size), np.zeros(size)

@@ -32,7 +32,7 @@ def linearize(
     game: FlatGame, plan: Plan, values: Array, states: Array, places: Array, slack: float,
     holds_mixes: bool,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
-    """`step = right + A step`, with a row for each of `states` and each player.
+    """Builds the Newton system `step = right + A step`, with a row for each state and player.
 
     Args:
         places: `[S]`: each state's place in `states`, or -1.

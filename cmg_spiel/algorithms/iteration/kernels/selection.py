@@ -12,7 +12,7 @@ _TRIES, _TRIES_IN_NEED = 4, 8
 _FEW_MOVES = 36
 _UNUSABLE = 1e30
 _TIE = 1e-10
-"""So that rounding does not decide, and like states choose alike."""
+"""Distances this close count as equal, so that rounding does not part states that are alike."""
 
 
 @inner
@@ -20,7 +20,7 @@ def choose(
     payoffs: Array, offsets: Array, old: Array, slacks: Array, aims: Array, weights: Array,
     salt: int,
 ) -> tuple[Array, bool]:  # fmt: skip
-    """Of the equilibria found, the one whose payoffs are nearest to `aims`; and whether any was.
+    """Returns the stage equilibrium whose payoffs are nearest to `aims`, and whether one was found.
 
     Mixed ones are sought if there is no pure one, or if `old` was mixed.
     """
@@ -106,7 +106,8 @@ def _on_a_growing_support(
 def _nearest_pure(
     payoffs: Array, offsets: Array, slacks: Array, aims: Array, weights: Array
 ) -> tuple[Array, float]:
-    """And its distance. If there is none, the move of least regret, and infinity."""
+    """Returns the pure equilibrium nearest to `aims` and its distance, or the least regret and
+    infinity."""
     players, moves = payoffs.shape
     regrets, stride = np.zeros(moves), moves
     for player in range(players):

@@ -16,7 +16,7 @@ _NOTHING, _RIGHT_ALREADY = 1e-14, 0.1
 
 @inlined
 def advance(joint: Array, offsets: Array) -> None:
-    """Turns each player's place in a mix into that of the next move."""
+    """Steps `joint`, each player's index into a mix, to the next joint action."""
     for player in range(len(joint) - 1, -1, -1):
         joint[player] += 1
         if joint[player] < offsets[player + 1]:
@@ -26,7 +26,7 @@ def advance(joint: Array, offsets: Array) -> None:
 
 @inlined
 def chance_without(mix: Array, joint: Array, first: int, second: int) -> float:
-    """That of all but two players' parts in a move."""
+    """Returns the probability of a joint action, leaving out the factors of two players."""
     chance = 1.0
     for player in range(len(joint)):
         if player != first and player != second:
@@ -48,7 +48,7 @@ def action_values(payoffs: Array, offsets: Array, mix: Array) -> Array:
 
 @inner
 def regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
-    """The most that a player gains by deviating, in units of their slack."""
+    """Returns the most that a player gains by deviating, in units of their slack."""
     worst = 0.0
     for player in range(len(slacks)):
         best, earned = 0.0, 0.0

@@ -1,0 +1,74 @@
+"""Nash value iteration on a whole game without terms, one batch of components after another."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from cmg_spiel.algorithms.iteration import flat
+from cmg_spiel.algorithms.iteration.batches import batches_of
+from cmg_spiel.algorithms.iteration.components import ComponentSolver
+from cmg_spiel.algorithms.iteration.iterate import Iterate
+from cmg_spiel.algorithms.iteration.loading import load_kernels
+from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
+from cmg_spiel.algorithms.method import Step
+from cmg_spiel.base import clock
+from cmg_spiel.model.tables import Tables
+
+_PASSES_PER_ROUND = 40
+
+
+class NashValueIteration:
+    """The values and policies of a run, with the threads that update them. Close it after use.
+
+    Args:
+        precision: The gain that a stage game may leave, as a share of the reward range.
+    """
+
+    def __init__(self, tables: Tables, precision: float, rng: np.random.Generator) -> None:
+        load_kernels()
+        game, pool = flat.flat_game(tables, tables.is_team), ThreadPool(clock.current().check)
+        self.iterate, self._rng = Iterate(tables, game, pool, max(precision, 1e-15)), rng
+        self._batches = list(batches_of(game, tables.ended))
+
+    def close(self) -> None:
+        self.iterate.pool.close()
+
+    def steps(self, is_warm: bool) -> Iterator[Step]:
+        """Solves all batches. The passes that count as steps are those of the slowest batch.
+
+        Args:
+            is_warm: Whether the states have policies already, which they keep if they can.
+        """
+        most_passes = 0
+        for batch in self._batches:
+            passes = 0
+            for step in ComponentSolver(self.iterate, batch, self._rng).steps(is_warm):
+                passes += step.counts
+                yield step._replace(counts=passes > most_passes)
+                most_passes = max(most_passes, passes)
+
+    def round(self, is_warm: bool) -> tuple[float, bool]:
+        """Gives each batch a limited number of passes. Returns the work, and if all converged."""
+        work, has_converged = 0.0, True
+        # Policy iteration is sure to end, so one player's needs no limit.
+        most = None if len(self.iterate.game.discounts) == 1 else _PASSES_PER_ROUND
+        for batch in self._batches:
+            solver = ComponentSolver(self.iterate, batch, self._rng)
+            steps = solver.steps(is_warm and batch.is_cyclic, may_start_again=False)
+            work += sum(step.work for step in itertools.islice(steps, most))
+            has_converged &= next(steps, None) is None
+        return work, has_converged
+
+    def change_rewards(self, tables: Tables) -> None:
+        """Goes on from the present policies, in a game that differs only in its rewards."""
+        old = self.iterate
+        self.iterate = Iterate(tables, flat.flat_game(tables, False), old.pool, old.precision)
+        self.iterate.plan = old.plan
+
+    def start_again(self) -> None:
+        """Forgets the policies and shuffles the states, which leads to another equilibrium."""
+        self.iterate.plan = flat.empty_plan(self.iterate.game)
+        for batch in self._batches:
+            if batch.is_cyclic:
+                self._rng.shuffle(batch.states)
