@@ -35,7 +35,9 @@ class PriceSearch(Method):
     def takes(self, task: Task) -> bool:
         problem, game = task.problem, task.problem.interface
         is_small = game.num_states <= FEW_STATES and have_pairs_only(problem.objectives)
-        return is_small and has_priced_terms(problem) and not game.is_team and fits(task)
+        # It cannot set out from a profile, so it would undo a restart from within a shared limit.
+        is_free = task.start is None and not game.is_team
+        return is_small and is_free and has_priced_terms(problem) and fits(task)
 
     def step_work(self, problem: Problem) -> float:
         return 40 * problem.pass_work
