@@ -96,8 +96,8 @@ def ranks_in(table: Tensor, points: Tensor) -> Tensor:
 
 def tree_map(function: Callable[..., Tensor], tree: _State, *others: _State) -> _State:
     """Applies a function to the corresponding arrays of nested tuples, and keeps each None."""
-    if tree is None or not isinstance(tree, tuple):
-        return tree if tree is None else function(tree, *others)  # type: ignore[no-any-return]
+    if not isinstance(tree, tuple):
+        return tree if tree is None else function(tree, *others)
     parts = (tree_map(function, *part) for part in zip(tree, *others, strict=True))  # type: ignore[call-overload]
     return getattr(type(tree), "_make", tuple)(parts)  # type: ignore[return-value]
 
@@ -109,7 +109,7 @@ def repeat(count: Tensor, step: Callable[[_State], _State], state: _State) -> _S
             clock.current().check()
             state = step(state)
         return state
-    return sys.modules["jax"].lax.fori_loop(0, count, lambda _, old: step(old), state)  # type: ignore[no-any-return]
+    return sys.modules["jax"].lax.fori_loop(0, count, lambda _, old: step(old), state)
 
 
 def repeat_while(
@@ -120,7 +120,7 @@ def repeat_while(
         while goes_on(state):
             state = step(state)
         return state
-    return sys.modules["jax"].lax.while_loop(goes_on, step, state)  # type: ignore[no-any-return]
+    return sys.modules["jax"].lax.while_loop(goes_on, step, state)
 
 
 def _first_array(tree: Any) -> Tensor:

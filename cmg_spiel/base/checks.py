@@ -16,8 +16,18 @@ SUM_TOLERANCE = 1e-5
 """How far probabilities may sum from 1: enough for float32 rounding."""
 
 
-def number(name: str, value: Any, *, minimum: float = -math.inf, above: float = -math.inf) -> float:
-    """`value` as a finite float within its bounds."""
+def number(
+    name: str,
+    value: Any,
+    *,
+    minimum: float = -math.inf,
+    above: float = -math.inf,
+    allow_inf: bool = False,
+) -> float:
+    """Returns `value` as a float, or raises InputError unless it is finite and within the bounds.
+
+    With `allow_inf`, positive infinity passes too.
+    """
     if type(value).__name__.endswith("Tracer"):
         raise InputError(
             f"{name} is traced by JAX, which would lose its gradient here. differentiable covers "
@@ -25,14 +35,14 @@ def number(name: str, value: Any, *, minimum: float = -math.inf, above: float = 
         )
     if getattr(value, "shape", None) == ():
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and (math.isfinite(value) or (allow_inf and value > 0))):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
-    result = float(value)
-    if result < minimum:
+    if value < minimum:
         raise InputError(f"{name} must be at least {minimum:g}, not {value!r}.")
-    if result <= above:
+    if value <= above:
         raise InputError(f"{name} must be above {above:g}, not {value!r}.")
-    return result
+    return float(value)
 
 
 def step_count(name: str, value: Any, *, minimum: int) -> int:

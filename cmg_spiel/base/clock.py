@@ -7,12 +7,11 @@ bound that it has, which is still true.
 import contextlib
 import contextvars
 import math
-import numbers
 import time
 from collections.abc import Iterator
 from typing import Any
 
-from cmg_spiel.errors import InputError
+from cmg_spiel.base import checks
 
 
 class OutOfTime(KeyboardInterrupt):
@@ -84,11 +83,7 @@ def seconds_of(time_limit: Any) -> float:
     """A user's `time_limit`, checked; infinite for None."""
     if time_limit is None:
         return math.inf
-    time_limit = time_limit.item() if getattr(time_limit, "shape", None) == () else time_limit
-    is_number = isinstance(time_limit, numbers.Real) and not isinstance(time_limit, bool)
-    if not (is_number and time_limit > 0):
-        raise InputError(f"time_limit must be a number of seconds above 0, not {time_limit!r}.")
-    return float(time_limit)
+    return checks.number("time_limit", time_limit, above=0, allow_inf=True)
 
 
 @contextlib.contextmanager

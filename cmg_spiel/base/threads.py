@@ -9,21 +9,13 @@ import functools
 import os
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import threadpoolctl
 
 _MOST_THREADS = 8
-
-
-class _Limit:
-    """The limit is the whole process's, and only the thread that has set it can lift it.
-
-    So if the first thread to enter leaves before the others, a keeper thread takes the limit over.
-    """
-
-    lock, users, exits = threading.Lock(), 0, contextlib.ExitStack()
-    keeper: ThreadPoolExecutor | None = None
+_lock, _restoration = threading.Lock(), contextlib.ExitStack()
+_users = 0
+"""The number of calls, in any thread, that are inside `one_blas_thread`."""
 
 
 @functools.cache
@@ -31,30 +23,36 @@ def _controller() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def _set_limit() -> None:
-    _Limit.exits.enter_context(_controller().limit(limits=1))
+def _release_control() -> None:
+    """Lets any other thread change the BLAS limit.
+
+    threadpoolctl reserves OpenBLAS's limit for the thread that set it, until that thread leaves a
+    `with` block of limits. An empty block ends the reservation and changes no limit.
+    """
+    with _controller().limit():
+        pass
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    with _Limit.lock:
-        if is_first := not _Limit.users:
-            _set_limit()
-        _Limit.users += 1
+    """Limits BLAS to one thread inside the block.
+
+    The limit is process-wide, so the first call to enter sets it and the last to leave lifts it.
+    """
+    global _users
+    with _lock:
+        if not _users:
+            _restoration.callback(_controller().limit(limits=1).restore_original_limits)
+            _release_control()
+        _users += 1
     try:
         yield
     finally:
-        # No thread can start once the interpreter shuts down, and then the limit does not matter.
-        with _Limit.lock, contextlib.suppress(RuntimeError):
-            _Limit.users -= 1
-            if is_first:
-                _Limit.exits.close()
-                if _Limit.users:
-                    _Limit.keeper = ThreadPoolExecutor(1)
-                    _Limit.keeper.submit(_set_limit).result()
-            elif _Limit.keeper and not _Limit.users:
-                with _Limit.keeper as keeper:
-                    keeper.submit(_Limit.exits.close).result()
+        with _lock:
+            _users -= 1
+            if not _users:
+                _restoration.close()
+                _release_control()
 
 
 def usable_threads() -> int:
