@@ -35,7 +35,7 @@ def gains_with_the_limit(game: MarkovGame, profile: Profile, returns: Array) -> 
     departure = departure_of(game)
     assert departure and departure.episodes
     found = values_in(departure.episodes, profile)
-    return np.asarray(found.gains + np.abs(found.returns - returns))
+    return found.gains + np.abs(found.returns - returns)
 
 
 def terminal_states(game: MarkovGame) -> Array:
@@ -44,7 +44,7 @@ def terminal_states(game: MarkovGame) -> Array:
     nobody_acts = ~tables.acting.any(axis=0)
     if tables.ended.any() or not nobody_acts.any():
         return tables.ended
-    return np.asarray(nobody_acts & endings.final_states(tables))
+    return nobody_acts & endings.final_states(tables)
 
 
 def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
@@ -59,4 +59,4 @@ def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
     played = tables.moves.played(profile)
     earned = np.array([played @ own for own in tables.rewards])
     totals = np.multiply(visits(tables, profile), earned, out=0 * earned, where=earned != 0)
-    return np.asarray(totals.sum(axis=1) / tables.units)
+    return totals.sum(axis=1) / tables.units

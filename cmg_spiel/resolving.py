@@ -7,7 +7,7 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.tabularizer.source import own_terms_of
-from cmg_spiel.utilities.term import Sum, Term, Utility, parts_of, per_player
+from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
 from cmg_spiel.utilities.within_states import Effort, with_outcomes_grouped
 
 
@@ -19,23 +19,21 @@ def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utili
     """
     entries = per_player(with_profiles(utility, game), game.num_players, name)
     own = parts_of(own_terms_of(game)) if name == "utility" else ()
-    distinct = {id(entry): entry for entry in entries}
-    completed = {key: _completed(parts_of(entry), own) for key, entry in distinct.items()}
+    parts = [_completed(parts_of(entry), own) for entry in entries]
+    # Players who are given the same object share its resolved form, which is computed once.
     owners: dict[int, tuple[Term, list[int]]] = {}
-    for player, entry in enumerate(entries):
-        for term in completed[id(entry)]:
+    for player, terms in enumerate(parts):
+        for term in terms:
             owners.setdefault(id(term), (term, []))[1].append(player)
-    numbers = {key: term._resolved(game, players) for key, (term, players) in owners.items()}
-    for key, (_, players) in owners.items():
+    numbers: dict[int, Term] = {}
+    for key, (term, players) in owners.items():
+        numbers[key] = term._resolved(game, players)
         numbers[key]._check(game, players[: 1 if isinstance(game, PopulationGame) else None])
-
-    def total(player: int) -> Term | None:
-        parts = tuple(numbers[id(term)] for term in completed[id(entries[player])])
-        parts = with_outcomes_grouped(parts, game, player)
-        return Sum(parts) if len(parts) > 1 else parts[0] if parts else None
-
-    firsts = {id(entry): player for player, entry in reversed(list(enumerate(entries)))}
-    totals = {key: total(player) for key, player in firsts.items()}
+    totals: dict[int, Term | None] = {}
+    for player, entry in enumerate(entries):
+        if id(entry) not in totals:
+            summands = [numbers[id(term)] for term in parts[player]]
+            totals[id(entry)] = sum(with_outcomes_grouped(summands, game, player)) or None
     each = [totals[id(entry)] for entry in entries]
     return each if isinstance(utility, list | tuple) else each[0]
 

@@ -3,7 +3,6 @@
 import array
 import bisect
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +11,9 @@ from scipy import sparse
 
 from cmg_spiel import fidelity
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, Matrix, Profile, starts_of
-from cmg_spiel.errors import InputError, import_extra
-from cmg_spiel.evaluation.figures import Figures
-from cmg_spiel.model.building.validation import has_proper_rows
+from cmg_spiel.base.arrays import Array, Matrix, Profile, blank, starts_of
+from cmg_spiel.errors import import_extra
+from cmg_spiel.evaluation.figures import Figures, stochastic_tables
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming.names import labels_of
@@ -113,17 +111,39 @@ def simulate(
     steps = steps if steps is None else checks.integer("steps", steps, minimum=1)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
     game = recent_markov_game(game)
-    if not has_proper_rows(interface_of(game)):
-        raise InputError("A game whose transitions are no probabilities cannot be played.")
+    stochastic_tables(game, "cannot be played")
     profile, initial = to_profile(game, policy), read_start(game, start)
-    costs = _effort_costs(game, policy, profile)
+    costs, views, ends = _effort_costs(game, policy, profile), None, None
     if isinstance(game, PopulationGame):
         shape, rules = _checked(game, episodes, steps or _STEPS), population_of(game).rules
         firsts = None if start is None else rng.choice(game.num_states, episodes, p=initial)
-        views, taken, rewards = sampling.play(rules, profile, *shape, rng, firsts)
-        for player, cost in enumerate(costs):
-            rewards[..., player] -= cost[views[..., player], taken[..., player]]
-        return _of_a_population(game, views, taken, rewards)
+        views, actions, rewards = sampling.play(rules, profile, *shape, rng, firsts)
+        states = views[..., 0]
+    else:
+        states, actions, rewards, ends = _play_tables(game, profile, initial, episodes, steps, rng)
+    counts = tuple(blank(legal.shape) for legal in game.legal)
+    for player, own in enumerate(counts):
+        acts = actions[..., player] >= 0
+        cells = (states if views is None else views[..., player])[acts], actions[..., player][acts]
+        np.add.at(own.ravel(), np.ravel_multi_index(cells, own.shape), 1.0)
+        if costs:
+            rewards[acts, player] -= costs[player][cells]
+    # Players with own states have one policy, which all their choices show.
+    is_pooled = isinstance(game, PopulationGame) and population_of(game).has_own_states
+    pooled: Any = (sum(counts),) * len(counts) if is_pooled else counts
+    play: Any = vars(smoothed(pooled, game)) | {"counts": counts, "_views": views, "_ends": ends}
+    return Simulation(**play, game=game, states=states, actions=actions, rewards=rewards)
+
+
+def _play_tables(
+    game: MarkovGame,
+    profile: Profile,
+    initial: Array,
+    episodes: int,
+    steps: int | None,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Array, Array]:
+    """Returns the states, actions and rewards of a `Simulation`, and each episode's last state."""
     tables, is_over = tables_of(game), fidelity.terminal_states(game)
     played = tables.moves.played(profile)
     states = np.repeat(np.arange(game.num_states), np.diff(played.indptr))
@@ -136,25 +156,13 @@ def simulate(
             more, now = walk(now, rng.random(picks.shape))
             picks = np.hstack([picks, more])
         picks = picks[:, : max(1, (~is_over[states])[picks].sum(axis=1).max())]
-    moves = played.indices
-    acts = (tables.acting[:, states] & ~is_over[states]).T
-    choices = tables.moves.parts[:, moves]
-    actions = [own.actions[part] for own, part in zip(tables.moves.choices, choices, strict=True)]
-    times = np.bincount(picks.ravel(), minlength=len(moves))
-    counts = tuple(
-        own.spread(np.bincount(part, times * does, own.size))
-        for own, part, does in zip(tables.moves.choices, choices, acts.T, strict=True)
-    )
-    rewards = tables.rewards[:, moves]
-    for paid, cost, own in zip(rewards, costs, actions, strict=False):
-        paid -= cost[states, own] * ~is_over[states]
-    return Simulation(
-        **vars(smoothed(counts, game)),
-        game=game,
-        states=np.where(is_over[states], -1, states)[picks],
-        actions=np.where(acts, np.transpose(actions), -1)[picks],
-        rewards=rewards.T[picks],
-        _ends=now,
+    moves, acts = played.indices, tables.acting[:, states] & ~is_over[states]
+    actions = [tables.moves.actions(player)[moves] for player in range(game.num_players)]
+    return (
+        np.where(is_over[states], -1, states)[picks],
+        np.where(acts, actions, -1).T[picks],
+        tables.rewards[:, moves].T[picks],
+        now,
     )
 
 
@@ -180,22 +188,6 @@ def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array
         own.spread(shocks.nests.effort_costs(own, own.pack(each))) if shocks.nests else 0 * each
         for shocks, own, each in zip(*parts, strict=True)
     ]
-
-
-def _of_a_population(
-    game: PopulationGame, views: Array, actions: Array, rewards: Array
-) -> Simulation:
-    shape = game.num_states, game.num_actions[0]
-    cells = np.ravel_multi_index((views, actions), shape).reshape(-1, game.num_players)
-    counts = tuple(
-        1.0 * np.bincount(own, minlength=math.prod(shape)).reshape(shape) for own in cells.T
-    )
-    # Players with own states have one policy, which all their choices show.
-    pooled = (sum(counts),) * len(counts) if population_of(game).has_own_states else counts
-    play: Any = vars(smoothed(pooled, game)) | {"counts": counts}  # type: ignore[arg-type]
-    return Simulation(
-        **play, game=game, states=views[..., 0], actions=actions, rewards=rewards, _views=views
-    )
 
 
 def _walker(

@@ -160,10 +160,8 @@ def solve_silently(
     symmetric: bool | None = None,
 ) -> tuple[Solution, driver.Outcome]:
     """`solve` without its caveat and warnings, and with the outcome that tells of an interrupt."""
-    seconds, tolerance = (
-        clock.seconds_of(time_limit),
-        checks.number("tolerance", tolerance, above=0),
-    )
+    seconds = clock.seconds_of(time_limit)
+    tolerance = checks.number("tolerance", tolerance, above=0)
     symmetric = checks.switch("symmetric", symmetric)
     if not isinstance(solver, Solver | None):
         raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {solver!r}.")
@@ -260,8 +258,7 @@ def evaluate(
     with clock.limited(seconds) as deadline:
         occupancy = occupancies(tables, seated)
         found = deviations(tables, objectives, seated, occupancy, response_hints)
-        is_shared = any(each and each.shares for each in objectives)
-        if is_shared and all(each.utility > -np.inf for each in found):
+        if problem.has_shared_limits and all(each.utility > -np.inf for each in found):
             weight = limits.weight_above(tables, objectives, [each.prices for each in found])
             penalized = limits.penalized(tables, objectives, weight)
             priced = dataclasses.replace(problem, objectives=penalized, tolerance=_LEAST_GAIN)

@@ -87,15 +87,16 @@ class Bracket:
             occupancy = finite(self.problem.occupancy(policy))
         best, gains = self.problem.improvement(policy, tables.rewards[0] + slopes)
         value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, slopes)
-        if (
-            ceiling := float(constant + value) + from_the_start(tables.initial, gains)
-        ) < self.ceiling:
-            self.ceiling, self.mix = ceiling, mix
+        self._lower_ceiling(float(constant + value) + from_the_start(tables.initial, gains), mix)
         return best
 
     def bound_from(self, constant: float, slopes: Array, mix: Array, values: Array) -> None:
         """As `bound`, from a guess at the best values. If that is good, one pass is enough."""
         rewards = self.problem.tables.rewards[0] + slopes
-        ceiling = constant + self.problem.ceiling(rewards, values, self._enough - constant)
+        best = self.problem.ceiling(rewards, values, self._enough - constant)
+        self._lower_ceiling(constant + best, mix)
+
+    def _lower_ceiling(self, ceiling: float, mix: Array) -> None:
+        """Keeps an upper bound and its multipliers, if the bound is the lowest so far."""
         if ceiling < self.ceiling:
             self.ceiling, self.mix = ceiling, mix

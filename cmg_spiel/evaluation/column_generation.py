@@ -62,4 +62,4 @@ def _master(bracket: Bracket, columns: Array) -> tuple[Array, Array] | None:
     if not result.success:
         return None
     mix = np.maximum(-result.ineqlin.marginals, 0.0)
-    return np.maximum(result.x[:count], 0.0), mix / (mix @ membership)[objective.groups]
+    return np.maximum(result.x[:count], 0.0), objective.normalize_mix(mix)

@@ -1,19 +1,14 @@
 """Policy iteration for one player, with or without a cost of straying from a prior."""
 
-import dataclasses
-
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, runs, starts_of
 from cmg_spiel.evaluation import long_horizons
+from cmg_spiel.evaluation.mdp import MDP
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
 from cmg_spiel.model.chains.endings import layers_from_the_end
-from cmg_spiel.model.chains.occupancy import by_choice, time_of, values_of
-from cmg_spiel.model.moves import Choices
-from cmg_spiel.model.tables import Tables
-from cmg_spiel.utilities.shocks import Shocks
 
 _MAX_ITERATIONS = 1000
 _ROUNDING, _NEGLIGIBLE, _NEARLY = 4e-16, 1e-13, 1e-9
@@ -23,50 +18,8 @@ _SMALL_ALLOWANCE = 1e-10
 _SPARSE_SWEEPS = 30
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class DecisionProblem:
-    """A one-player game, in which a policy pays `temperature * KL(policy || prior)` each step,
-    and earns the mean of its `shocks`.
-
-    Policies, rewards and occupancies have one entry for each of the `K` choices. See Puterman,
-    "Markov Decision Processes", 1994, section 6.4.
-
-    Attributes:
-        reward_errors: By choice, how far rounding may have moved the rewards.
-    """
-
-    tables: Tables
-    prior: Array
-    temperature: float = 0.0
-    shocks: Shocks = dataclasses.field(default_factory=Shocks)
-    reward_errors: Array | float = 0.0
-
-    @property
-    def choices(self) -> Choices:
-        return self.tables.moves.choices[0]
-
-    @property
-    def is_smooth(self) -> bool:
-        return bool(self.temperature or self.shocks)
-
-    def divergence_cost(self, policy: Array) -> Array:
-        """`[S]`: what the policy pays for straying from the prior, less the mean of its shocks."""
-        cost = np.zeros(self.tables.num_states)
-        if self.temperature:
-            cost += self.temperature * self.choices.totals(special.rel_entr(policy, self.prior))
-        if self.shocks:
-            cost -= self.shocks.means(self.choices, policy)
-        return cost * self.tables.timed[0] if self.is_smooth else cost
-
-    def occupancy(self, policy: Array) -> Array:
-        time = time_of(self.tables, 0, self.tables.chain_of(policy))
-        return by_choice(time[self.choices.states], policy)
-
-    def values(self, policy: Array, rewards: Array, guess: Array | None = None) -> Array:
-        """`[S]`: the discounted total of the rewards."""
-        earned = self.choices.totals(policy * rewards) - self.divergence_cost(policy)
-        tables = self.tables
-        return values_of(tables, 0, tables.chain_of(policy), earned * tables.timed[0], guess)
+class DecisionProblem(MDP):
+    """An MDP with the methods that solve it."""
 
     def best_policy(self, policy: Array, rewards: Array) -> Array:
         """The first result of `improvement`, without the cost of its bound."""
@@ -179,32 +132,14 @@ class DecisionProblem:
             options = rewards[rows] + tables.transitions[rows] @ continued
             totals[states] = np.maximum.reduceat(options, firsts)
             continued[states] = totals[states] * tables.continuation[0, states]
-        return np.asarray(totals)
+        return totals
 
     def _advantages(self, rewards: Array, values: Array) -> Array:
         tables, states = self.tables, self.choices.states
         future = tables.transitions @ (tables.continuation[0] * values)
         advantages = rewards + (future - values[states])
-        return np.asarray(
-            advantages * tables.timed[0][states] if tables.ended.any() else advantages
-        )
+        return advantages * tables.timed[0][states] if tables.ended.any() else advantages
 
     def _yields(self, advantages: Array) -> Array:
         """`[S]`: what the best policy for one step gets."""
         return self.greedy(advantages)[1] if self.is_smooth else self.choices.maxima(advantages)
-
-    def greedy(self, advantages: Array) -> tuple[Array, Array]:
-        """The best policy for one step, and `[S]` what that step yields."""
-        choices = self.choices
-        top = choices.maxima(advantages)
-        below = advantages - top[choices.states]
-        if not self.is_smooth:
-            (tied,) = np.nonzero(~(below < 0))
-            policy = np.zeros(choices.size)
-            policy[
-                tied[tied.searchsorted(choices.starts[:-1])] if len(tied) > len(top) else tied
-            ] = 1
-            return policy, top
-        tilt = self.temperature * np.log(self.prior) if self.temperature else 0.0
-        policy = np.exp(self.shocks.best(choices, below + tilt, self.temperature))
-        return policy, top + choices.totals(policy * below) - self.divergence_cost(policy)

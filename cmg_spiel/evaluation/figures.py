@@ -9,11 +9,12 @@ from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, Profile, frozen
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError, import_extra
-from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.evaluation.mdp import MDP
 from cmg_spiel.model.building.validation import has_proper_rows
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.chains.long_run import long_run_of
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
+from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.model.populations.game import PopulationGame, with_parts_of_views
 from cmg_spiel.model.start import read_start
@@ -41,7 +42,7 @@ class Figures:
 
     @property
     def _terms(self) -> Utility:
-        return self._as_solved(self.utility)  # type: ignore[no-any-return]
+        return self._as_solved(self.utility)
 
     @functools.cached_property
     def values(self) -> Array:
@@ -65,7 +66,7 @@ class Figures:
     def returns(self) -> Array:
         """The values from the start distribution, as `[n]`."""
         starts = self.game.initial > 0
-        return np.asarray(self.values[:, starts] @ self.game.initial[starts])
+        return self.values[:, starts] @ self.game.initial[starts]
 
     @functools.cached_property
     def long_run(self) -> Array:
@@ -76,9 +77,7 @@ class Figures:
         Raises:
             InputError: Play mixes so slowly, in so large a game, that no figure can be vouched for.
         """
-        tables = interface_of(self.game)
-        if not has_proper_rows(tables):
-            raise InputError("A game whose transitions are no probabilities has no long run.")
+        tables = stochastic_tables(self.game, "has no long run")
         with one_blas_thread():
             return frozen(long_run_of(tables, self.profile))
 
@@ -90,9 +89,8 @@ class Figures:
                 A solution stands for its `long_run`, matched by the states' names. If left out,
                 the game's start.
         """
-        steps, tables = checks.integer("steps", steps, minimum=0), interface_of(self.game)
-        if not has_proper_rows(tables):
-            raise InputError("A game whose transitions are no probabilities has no distribution.")
+        steps = checks.integer("steps", steps, minimum=0)
+        tables = stochastic_tables(self.game, "has no distribution")
         memory.check_fits(8 * (steps + 1) * tables.num_states, "This path", "Take fewer steps.")
         path = np.empty((steps + 1, tables.num_states))
         path[0], inflow = read_start(self.game, start), tables.chain(self.profile).T
@@ -119,7 +117,7 @@ class Figures:
                 continue
             faced = tables.faced_by(player, self.profile).tables
             own, rewards = faced.moves.choices[0], faced.rewards[0]
-            problem = DecisionProblem(faced, own.uniform(), shocks=shocks)
+            problem = MDP(faced, own.uniform(), shocks=shocks)
             values = problem.values(policy := own.pack(self.profile[player]), rewards)
             if (is_lost := shocks.is_unaffordable(own, policy)).any():
                 leading = reached_from(faced.chain_of(policy).T, is_lost)
@@ -130,6 +128,13 @@ class Figures:
             shift = tables.reward_origins[player] / tables.units[player]
             totals.append((values + shift, by_choice + shift))
         return totals
+
+
+def stochastic_tables(game: MarkovGame, consequence: str) -> GameInterface:
+    """Returns the game's tables, or raises InputError unless its transitions are probabilities."""
+    if not has_proper_rows(tables := interface_of(game)):
+        raise InputError(f"A game whose transitions are no probabilities {consequence}.")
+    return tables
 
 
 def long_run_if_any(result: Figures) -> Array | None:

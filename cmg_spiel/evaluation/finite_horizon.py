@@ -68,4 +68,4 @@ def _best_totals(kernel: Matrix, paid: Array, totals: Array, counts: Array, step
             and np.abs(totals - before).max() * left <= _PRECISION * np.abs(totals).max()
         ):
             break
-    return np.asarray(totals[order.argsort()])
+    return totals[order.argsort()]

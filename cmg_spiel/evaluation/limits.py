@@ -81,7 +81,7 @@ def joint_effort(
     """The plan of all players that does most for a broken limit, and its frequency."""
     objective = objectives[breach.player]
     assert objective
-    counted = objective.by_move(_counts_of(objective, breach.limit))
+    counted = objective.by_move(objective.coefficients(breach.limit))
     rewards = np.broadcast_to(-counted, tables.rewards.shape)
     plan = best_plan(dataclasses.replace(tables, rewards=rewards), [breach.player])
     return plan, float(visits(tables, plan)[breach.player] @ (tables.moves.played(plan) @ counted))
@@ -95,10 +95,9 @@ def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
     """`WEIGHTS`, and larger ones for a limit on what is so rare that its price may be higher."""
     rarity = 1.0
     for objective in filter(None, objectives):
-        for limit in objective.limits:
-            if limit.group in objective.hard_groups:
-                most = np.abs(_counts_of(objective, limit)).max() or 1.0
-                rarity = min(rarity, most, 1e4 * limit.scale)
+        for limit in objective.hard_limits:
+            most = np.abs(objective.coefficients(limit)).max() or 1.0
+            rarity = min(rarity, most, 1e4 * limit.scale)
     extra = round(-math.log(max(rarity, _RAREST), 30))
     return (*WEIGHTS, *(WEIGHTS[-1] * 30.0 ** np.arange(1, extra + 1)))
 
@@ -115,12 +114,6 @@ def weight_above(
         for limit, price in zip(each.limits, own[each.price_entries], strict=True)
     ]
     return float(weights[weights[:-1].searchsorted(2 * np.max(shares, initial=0))])
-
-
-def _counts_of(objective: Objective, limit: Constraint) -> Array:
-    """What each choice or move adds to the frequency under a hard limit."""
-    piece = np.arange(len(objective.groups)) == objective.first_piece(limit.group)
-    return np.asarray(objective.pieces @ piece.astype(float))
 
 
 def penalized(
@@ -177,20 +170,19 @@ def breaches(
 
     policy, found = own.pack(profile[player] if response is None else response), []
     time = finite(faced().occupancy(policy) if occupancy is None else own.pack(occupancy))
-    for limit in objective.limits:
-        if limit.group in objective.hard_groups:
-            counted = _counts_of(objective, limit)
-            counted = opposed().average(counted) if objective.reads_moves else counted
-            frequency = float(time @ counted)
-            excess, slack = frequency - limit.bound, min(_OF_THE_RANGE, _OF_THE_BOUND * limit.scale)
-            if not (limit.bound or limit.origin):
-                # Where gains offset costs, their size in play stands for that of the bound.
-                offset = float(time @ np.maximum(-counted, 0.0))
-                slack = min(_OF_THE_RANGE, _OF_THE_BOUND * max(limit.scale, offset))
-                if 0 < excess <= slack:
-                    slack = min(slack, _OF_THE_REACH * max(extreme(counted, 1), offset))
-            slack += _ROUNDING * abs(limit.bound + limit.origin / limit.unit)
-            if excess > slack and (limit.bound < 0 or excess > _ROUNDING or can_happen(counted)):
-                slack = min(slack, _OF_THE_REACH * (abs(frequency) or 1.0))
-                found.append(Breach(player, limit, frequency, extreme(counted, -1), slack))
+    for limit in objective.hard_limits:
+        counted = objective.coefficients(limit)
+        counted = opposed().average(counted) if objective.reads_moves else counted
+        frequency = float(time @ counted)
+        excess, slack = frequency - limit.bound, min(_OF_THE_RANGE, _OF_THE_BOUND * limit.scale)
+        if not (limit.bound or limit.origin):
+            # Where gains offset costs, their size in play stands for that of the bound.
+            offset = float(time @ np.maximum(-counted, 0.0))
+            slack = min(_OF_THE_RANGE, _OF_THE_BOUND * max(limit.scale, offset))
+            if 0 < excess <= slack:
+                slack = min(slack, _OF_THE_REACH * max(extreme(counted, 1), offset))
+        slack += _ROUNDING * abs(limit.bound + limit.origin / limit.unit)
+        if excess > slack and (limit.bound < 0 or excess > _ROUNDING or can_happen(counted)):
+            slack = min(slack, _OF_THE_REACH * (abs(frequency) or 1.0))
+            found.append(Breach(player, limit, frequency, extreme(counted, -1), slack))
     return found

@@ -8,22 +8,19 @@ it cannot be shown, the bound is infinite.
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.evaluation.mdp import MDP
 from cmg_spiel.evaluation.merging import Merged
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.chains.occupancy import endless_states
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
-
-if TYPE_CHECKING:
-    from cmg_spiel.evaluation.decision_problem import DecisionProblem
 
 EPSILON = float(np.finfo(float).eps)
 _IMPROVEMENTS, _MOST_SWEEPS, _CHECKS = 1000, 300, 40
@@ -34,13 +31,13 @@ _LARGE_GAME = 1000
 
 
 @np.errstate(all="ignore")
-def best_policy(problem: "DecisionProblem", policy: Array, rewards: Array) -> Array:
+def best_policy(problem: MDP, policy: Array, rewards: Array) -> Array:
     """A best policy, searched for from the given one, and without a bound."""
     return _optimum(problem, policy, rewards, with_bound=False)[0]
 
 
 @np.errstate(all="ignore")
-def improvement(problem: "DecisionProblem", policy: Array, rewards: Array) -> tuple[Array, Array]:
+def improvement(problem: MDP, policy: Array, rewards: Array) -> tuple[Array, Array]:
     """A best policy, and `[S]` upper bounds on the total that it gains over `policy`."""
     values = problem.values(policy, rewards)
     shortfall = _shortfall(problem, policy, rewards, values)
@@ -51,7 +48,7 @@ def improvement(problem: "DecisionProblem", policy: Array, rewards: Array) -> tu
 
 
 def _optimum(
-    problem: "DecisionProblem", policy: Array, rewards: Array, *, with_bound: bool
+    problem: MDP, policy: Array, rewards: Array, *, with_bound: bool
 ) -> tuple[Array, Array, Array]:
     """A best policy, its values, and what lifts those above the values of every policy."""
     start, errors = policy, np.broadcast_to(problem.reward_errors, rewards.shape)
@@ -84,9 +81,7 @@ class _Advantages:
         return (rewards + change - fading) * self._counts, error * self._counts
 
 
-def _policy_iteration(
-    problem: "DecisionProblem", policy: Array, rewards: Array
-) -> tuple[Array, Array]:
+def _policy_iteration(problem: MDP, policy: Array, rewards: Array) -> tuple[Array, Array]:
     """From a policy that ends, the best one that rounding lets it find, and its values."""
     tables, choices, advantages = problem.tables, problem.choices, _Advantages(problem.tables)
     may_sweep = sparse.issparse(tables.transitions) and not problem.is_smooth
@@ -124,7 +119,7 @@ def _policy_iteration(
     return policy, values
 
 
-def _towards_gains(problem: "DecisionProblem", policy: Array, leads: Array, gains: Array) -> Array:
+def _towards_gains(problem: MDP, policy: Array, leads: Array, gains: Array) -> Array:
     """A policy that heads for the states that gain, from wherever the way costs less than that.
 
     Where moves are certain this is the best policy, to which sweeps would come a step at a time.
@@ -136,10 +131,10 @@ def _towards_gains(problem: "DecisionProblem", policy: Array, leads: Array, gain
     )
     bold = policy * (ways < 0)[choices.states]
     bold[ways[ways >= 0]] = 1.0
-    return np.asarray(bold)
+    return bold
 
 
-def _excess(problem: "DecisionProblem", policy: Array, rewards: Array, values: Array) -> Array:
+def _excess(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
     """`[S]`: what lifts `values` above those of every policy. `policy` is nearly the best."""
     choices, advantages = problem.choices, _Advantages(problem.tables)
     leads, errors = advantages(rewards, values)
@@ -166,13 +161,12 @@ def _excess(problem: "DecisionProblem", policy: Array, rewards: Array, values: A
     return np.full(len(values), np.inf)
 
 
-def _shortfall(problem: "DecisionProblem", policy: Array, rewards: Array, values: Array) -> Array:
+def _shortfall(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
     """`[S]`: the most by which the policy's true values lie below the computed ones."""
     tables, choices = problem.tables, problem.choices
     chain, is_lost = tables.chain_of(policy), values == -np.inf
-    sizes = choices.totals(policy * abs(rewards)) * choices.totals(
-        1.0 * (policy != 0) * (policy < 1)
-    )
+    num_mixed = choices.totals(1.0 * (policy != 0) * (policy < 1))
+    sizes = choices.totals(policy * abs(rewards)) * num_mixed
     errors = EPSILON * sizes + choices.totals(policy * problem.reward_errors)
     errors += _shock_errors(problem)
     costs = problem.divergence_cost(policy) - choices.totals(policy * rewards) + errors
@@ -189,7 +183,7 @@ def _shortfall(problem: "DecisionProblem", policy: Array, rewards: Array, values
     return _excess(plain, ones, costs, -np.where(is_lost, 0.0, values))
 
 
-def _shock_errors(problem: "DecisionProblem") -> Array:
+def _shock_errors(problem: MDP) -> Array:
     """`[S]`: a bound on the rounding error of what shocks and a temperature add in a state."""
     size = problem.shocks.size + problem.temperature
-    return np.asarray(16 * EPSILON * size * (problem.choices.counts - 1) * problem.tables.timed[0])
+    return 16 * EPSILON * size * (problem.choices.counts - 1) * problem.tables.timed[0]

@@ -38,13 +38,12 @@ def bound_by_the_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> N
     """Takes the bound that needs no search, which is Frank and Wolfe's duality gap."""
     objective = bracket.objective
     levels = occupancy @ objective.pieces + objective.offsets
-    highest = np.full(objective.num_groups, -np.inf)
-    np.maximum.at(highest, objective.groups, levels)
     # A tangent at nearly no time is steep, and would promise much for going there.
     anchor = np.maximum(occupancy, _LEAST_SHARE * occupancy.mean() + _TRACE)
     gradient = objective.custom_tangent(anchor)[1] if objective.functions else np.zeros(0)
-    mix = 1.0 * (levels == highest[objective.groups])
-    mix /= np.bincount(objective.groups, mix)[objective.groups]
+    mix = objective.normalize_mix(
+        1.0 * (levels == objective.group_maxima(levels)[objective.groups])
+    )
     hint = Hint(policy, np.log(anchor), occupancy @ objective.squares, mix, gradient)
     bracket.bound(*_majorant(bracket, hint), mix, policy, occupancy)
 
@@ -54,10 +53,9 @@ def narrow(bracket: Bracket, hint: Hint) -> None:
         return
     # The bound needs distributions, whatever the hint holds.
     objective = bracket.objective
-    policy, mix = np.maximum(hint.policy, _TRACE), np.maximum(hint.mix, _TRACE)
     hint = hint._replace(
-        policy=objective.choices.normalized(policy),
-        mix=mix / np.bincount(objective.groups, mix)[objective.groups],
+        policy=objective.choices.normalized(np.maximum(hint.policy, _TRACE)),
+        mix=objective.normalize_mix(np.maximum(hint.mix, _TRACE)),
         log_occupancy=np.minimum(hint.log_occupancy, _LOG_CEILING),
     )
     constant, slopes = _majorant(bracket, hint)
@@ -104,7 +102,7 @@ def _mixed_tangents(
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return mixed if offsets else (np.inf, np.zeros_like(wanted))
         gradients.append(gradient)
-        offsets.append(value - np.vdot(gradients[-1], at))
+        offsets.append(value - np.vdot(gradient, at))
         misses = (np.array(gradients) - wanted).T
         size = max(np.abs(misses).max(), precision)
         system = np.vstack([misses / size, np.ones(len(offsets))])

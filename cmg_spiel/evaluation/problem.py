@@ -53,6 +53,11 @@ class Problem:
     def is_population(self) -> bool:
         return isinstance(self.game, PopulationGame)
 
+    @property
+    def has_shared_limits(self) -> bool:
+        """Whether several seats share a limit, and so must pay one price."""
+        return any(each and each.shares for each in self.objectives)
+
     @functools.cached_property
     def interface(self) -> GameInterface:
         """The game, with a seat for each of the `objectives`."""
@@ -94,9 +99,7 @@ class Problem:
     @functools.cached_property
     def stage_sizes(self) -> Array:
         """`[S]`: the number of all players' legal actions in each state."""
-        return np.asarray(
-            np.sum([own.counts for own in self.interface.choices], axis=0, dtype=float)
-        )
+        return np.sum([own.counts for own in self.interface.choices], axis=0, dtype=float)
 
     @property
     def least_evaluation_work(self) -> float:

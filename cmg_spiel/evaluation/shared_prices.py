@@ -33,36 +33,36 @@ def at_one_price(
     """The deviations `found`, with the gains and prices at the best common prices instead."""
     game, sharers = problem.interface, [each for each in problem.objectives if each and each.shares]
     limits = sorted({share[1:] for each in sharers for share in each.shares})
-    # For each of those players: the limits that they share, and those limits' first pieces.
+    # For each player, the places of their shared limits in `limits`.
     columns = {o.player: [limits.index(share[1:]) for share in o.shares] for o in sharers}
-    pieces = {o.player: [o.first_piece(share.group) for share in o.shares] for o in sharers}
     shares, hints = np.zeros(len(limits)), clues.hints if clues else {}
-    for i in columns:
-        mix = hints[i].mix if i in hints else found[i].mix
-        shares[columns[i]] = np.nan_to_num(mix[pieces[i]]).clip(0, 1)
+    for own in sharers:
+        mix = hints.get(own.player, found[own.player]).mix
+        shares[columns[own.player]] = np.nan_to_num(mix[own.shared_pieces]).clip(0, 1)
 
     best, least, cuts = list(found), np.inf, []
     for _ in range(_MAX_CUTS):
-        objectives = list(problem.objectives)
-        for own in sharers:
-            groups = (share.group for share in own.shares)
-            objectives[own.player] = own.at_shares(
-                dict(zip(groups, shares[columns[own.player]], strict=True))
-            )
+        objectives = [
+            own.lagrangian(shares[columns[own.player]]) if own and own.shares else own
+            for own in problem.objectives
+        ]
         tried = deviations(game, objectives, profile, occupancy, search, target, clues)
         gains = {i: max(tried[i].utility + tried[i].gain - found[i].utility, 0.0) for i in columns}
         if not (largest := max(gains[i] / game.reward_ranges[i] for i in columns)) >= least:
             least = largest
             for own in sharers:
                 i, mix = own.player, tried[own.player].mix.copy()
-                mix[pieces[i]] = shares[columns[i]]
-                changes = {"gain": gains[i], "worst_gain": gains[i], "prices": own.prices(mix)}
-                best[i] = found[i]._replace(**changes)  # type: ignore[arg-type]
+                mix[own.shared_pieces] = shares[columns[i]]
+                best[i] = found[i]._replace(
+                    gain=gains[i], worst_gain=gains[i], prices=own.prices(mix)
+                )
         if not problem.tolerance < least < np.inf or clock.current().is_overdue():
             break
         for own in sharers:
             i, slopes = own.player, np.zeros(len(limits))
-            slopes[columns[i]] = -pieces_after(game, own, profile, tried[i].response)[pieces[i]]
+            slopes[columns[i]] = -pieces_after(game, own, profile, tried[i].response)[
+                own.shared_pieces
+            ]
             height = gains[i] - tried[i].looseness - slopes @ shares
             cuts.append(np.append(slopes, height) / game.reward_ranges[i])
         if (lowest := _lowest_point(np.array(cuts), least)) is None:

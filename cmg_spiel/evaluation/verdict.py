@@ -54,16 +54,15 @@ class Verdict(NamedTuple):
 
     def finding(self, problem: Problem, target: Target) -> tuple[bool, str]:
         """Whether the profile is all that the solver promises, and a clause that says why."""
-        tolerance = problem.tolerance
-        unit = _unit_of(problem)
         where = f" at temperature {target.temperature:g}" if target.temperature else ""
         if self.is_priced:
             where += _AT_ONE_PRICE
         # With terms, an equilibrium belongs to its start distribution.
-        if self.gain <= tolerance < self.rank and not need_occupancy(problem.objectives):
-            where += " from some start states"
-            return _finding(self.rank, self.gain_in_play, tolerance, where, unit)
-        return _finding(self.gain, self.gain_in_play, tolerance, where, unit)
+        if self.gain <= problem.tolerance < self.rank and not need_occupancy(problem.objectives):
+            return _finding(
+                problem, self.rank, self.gain_in_play, f"{where} from some start states"
+            )
+        return _finding(problem, self.gain, self.gain_in_play, where)
 
 
 def judge(
@@ -79,21 +78,17 @@ def judge(
     evaluation, prices = evaluation_of(found, occupancy), tuple(each.prices for each in found)
     if target.temperature:
         found = deviations(game, objectives, profile, occupancy, search, target)
-    if any(each and each.shares for each in objectives):
+    if problem.has_shared_limits:
         own_gain = float(np.max([each.gain for each in found] / _gain_units(problem)))
         found = at_one_price(problem, target, profile, occupancy, found, search, clues)
         prices, is_priced = tuple(each.prices for each in found), own_gain <= problem.tolerance
         evaluation = evaluation if target.temperature else evaluation_of(found, occupancy)
-    gains = np.array([(each.gain, each.worst_gain) for each in found])
-    gain, worst = (
-        np.nan_to_num(gains.T / _gain_units(problem), nan=np.inf, posinf=np.inf)
-        .max(axis=1)
-        .tolist()
-    )
-    in_play = _gain_in_play(game, profile, occupancy, gains[:, 0])
+    gains = np.transpose([(each.gain, each.worst_gain) for each in found])
+    gains[np.isnan(gains)] = np.inf
+    gain, worst = (gains / _gain_units(problem)).max(axis=1).tolist()
+    in_play = _gain_in_play(game, profile, occupancy, gains[0])
     rank = worst if target.every_start else gain
-    aimed = float(np.nan_to_num(gains[:, 0].max(), nan=np.inf, posinf=np.inf))
-    return Verdict(profile, evaluation, gain, rank, in_play, prices, aimed, is_priced)
+    return Verdict(profile, evaluation, gain, rank, in_play, prices, gains[0].max(), is_priced)
 
 
 def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdict) -> bool:
@@ -112,7 +107,7 @@ def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdic
 
 def _gain_units(problem: Problem) -> Array:
     scales = [each.shocks.size if each else 0 for each in problem.objectives]
-    return np.asarray(np.maximum(problem.interface.reward_ranges, _OF_SHOCKS * np.array(scales)))
+    return np.maximum(problem.interface.reward_ranges, _OF_SHOCKS * np.array(scales))
 
 
 def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gains: Array) -> float:
@@ -155,29 +150,18 @@ def finding_of(problem: Problem, found: Evaluation, where: str) -> tuple[bool, s
     """As `Verdict.finding`, for a profile that no solver has proposed."""
     game, profile = problem.interface, found.profile
     if broken := limits.all_breaches(game, problem.objectives, profile, found.occupancy):
-        return (
-            False,
-            f"a hard limit is broken. {limits.in_words(broken, problem.seat_names)}",
-        )
+        return False, f"a hard limit is broken. {limits.in_words(broken, problem.seat_names)}"
     in_play = _gain_in_play(game, profile, found.occupancy, found.gains)
     gain = (found.gains / _gain_units(problem)).max()
-    if any(each and each.shares for each in problem.objectives):
-        where += _AT_ONE_PRICE
-    return _finding(gain, in_play, problem.tolerance, where, _unit_of(problem))
+    return _finding(problem, gain, in_play, where + _AT_ONE_PRICE * problem.has_shared_limits)
 
 
-def _unit_of(problem: Problem) -> str:
-    """What `_gain_units` are."""
-    unit = "largest reward" if problem.interface.undiscounted.all() else "reward range"
-    if np.any(_gain_units(problem) > problem.interface.reward_ranges):
-        unit += " or, if more, of a millionth of the shocks' scale"
-    return unit
-
-
-def _finding(
-    gain: float, in_play: float, tolerance: float, where: str, unit: str
-) -> tuple[bool, str]:
+def _finding(problem: Problem, gain: float, in_play: float, where: str) -> tuple[bool, str]:
     """Whether these gains are those of an equilibrium, and the rest of a sentence that says so."""
+    game, tolerance = problem.interface, problem.tolerance
+    unit = "largest reward" if game.undiscounted.all() else "reward range"
+    if np.any(_gain_units(problem) > game.reward_ranges):
+        unit += " or, if more, of a millionth of the shocks' scale"
     figure = f"the largest gain from deviating{where} is {gain:.2g} of the {unit}"
     if not gain <= tolerance:
         return False, f"{figure}, above the tolerance {tolerance:g}."

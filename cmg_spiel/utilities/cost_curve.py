@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
@@ -40,6 +41,9 @@ class CostCurve:
     label: str = dataclasses.field(compare=False)
     saved: "SampledCost | None" = dataclasses.field(compare=False)
 
+    def __repr__(self) -> str:
+        return self.label
+
     @classmethod
     def of(cls, function: Callable[[Array], Any], stake: float) -> "CostCurve":
         """Tabulates a function, and refuses one that is not convex. `stake` is the reward range."""
@@ -60,7 +64,7 @@ class CostCurve:
         while len(points) < _MOST_POINTS:
             curve = cls(points, _called(function, points), size, *origin)
             curve._check()
-            widths, slopes = np.diff(points), np.diff(curve.costs) / np.diff(points)
+            widths, slopes = np.diff(points), curve._pieces[0]
             jumps = np.pad(np.diff(slopes), 1).clip(min=0)
             room = widths * np.maximum(jumps[:-1], jumps[1:]) / (curve.size + np.abs(slopes))
             parts = np.ceil(np.sqrt(room / GAP)).clip(1, _MOST_PARTS).astype(int)
@@ -79,7 +83,7 @@ class CostCurve:
         chances, (slopes, bends) = np.minimum(chances, self.points[-1]), self._pieces
         k = self.points[1:-1].searchsorted(chances, "right")
         left, right = chances - self.points[k], self.points[k + 1] - chances
-        return np.asarray(self.costs[k] + left * (slopes[k] - bends[k] * right))
+        return self.costs[k] + left * (slopes[k] - bends[k] * right)
 
     @functools.cached_property
     def _pieces(self) -> tuple[Array, Array]:
@@ -94,32 +98,22 @@ class CostCurve:
         It is the least of `cost(q) + (chance - q)^2 / (2 softness)`.
         """
         knots, slopes = self.marginals
-        before = np.zeros(len(chances), int)
-        for stride in 2 ** np.arange(len(knots).bit_length())[::-1]:
-            tried = np.minimum(before + stride, len(knots) - 2)
-            before = np.where(knots[tried] + softness * slopes[tried] <= chances, tried, before)
+        before = (knots + softness * slopes)[1:-1].searchsorted(chances, "right")
         rises = slopes[before + 1] - slopes[before]
         bends = rises / (knots[before + 1] - knots[before] + softness * rises)
         found = slopes[before] + bends * (chances - knots[before] - softness * slopes[before])
         nearest = (chances - softness * found).clip(0, knots[-1])
         return self(nearest) + found * (chances - nearest - softness * found / 2), found, bends
 
-    def best_chances(self, worths: Array) -> Array:
-        """The chances that earn most if success has these worths."""
-        knots, slopes = self.marginals
-        return np.asarray(np.interp(worths, slopes, knots))
-
     def best_log_odds(self, worths: Array, temperature: float) -> Array:
         """The log odds of the best chances, whose entropy is worth `temperature` too."""
         knots, slopes = self.marginals
-        with np.errstate(divide="ignore"):
-            if not temperature:
-                chances = self.best_chances(worths)
-                return np.asarray(np.log(chances) - np.log1p(-chances))
-        odds = np.log(knots[1:-1]) - np.log1p(-knots[1:-1])
+        if not temperature:
+            return special.logit(np.interp(worths, slopes, knots))
+        odds = special.logit(knots[1:-1])
         needed = slopes[1:-1] + temperature * odds
         beyond = worths - worths.clip(needed[0], needed[-1])
-        return np.asarray(np.interp(worths, needed, odds) + beyond / temperature)
+        return np.interp(worths, needed, odds) + beyond / temperature
 
     def sampled(self) -> "SampledCost":
         """As few of the points as straight lines need to stay within `_SAVED_GAP` of the cost."""
@@ -144,7 +138,7 @@ class CostCurve:
 
         widths = np.diff(self.points)
         # Across a narrow part, a slope is mostly rounding error, and must not lift its neighbours.
-        slopes = optimize.isotonic_regression(np.diff(self.costs) / widths, weights=widths).x
+        slopes = optimize.isotonic_regression(self._pieces[0], weights=widths).x
         ends = 1.5 * slopes[[0, -1]] - 0.5 * slopes[[1, -2]]
         knots = np.concatenate([[0.0], self.points[:-1] + widths / 2, self.points[-1:]])
         return knots, np.concatenate([ends[:1], slopes, ends[1:]])
@@ -158,9 +152,7 @@ class CostCurve:
             )
         shares = (points[1:-1] - points[:-2]) / (points[2:] - points[:-2])
         bulges = costs[1:-1] - costs[:-2] - shares * (costs[2:] - costs[:-2])
-        noise = _ROUNDING * (
-            self.size + np.abs(costs[1:-1]) + np.abs(np.diff(costs) / np.diff(points))[1:]
-        )
+        noise = _ROUNDING * (self.size + np.abs(costs[1:-1]) + np.abs(self._pieces[0][1:]))
         for place in np.flatnonzero(bulges > noise)[:1]:
             raise InputError(
                 f"Effort's cost must be convex, but bends the other way at {points[place + 1]:.4g}."
@@ -174,8 +166,11 @@ class SampledCost:
     points: Array
     costs: Array
 
+    def __repr__(self) -> str:
+        return "SampledCost"
+
     def __call__(self, chances: Array) -> Array:
-        return np.asarray(np.interp(chances, self.points, self.costs, right=np.inf))
+        return np.interp(chances, self.points, self.costs, right=np.inf)
 
 
 def _called(function: Callable[[Array], Any], chances: Array) -> Array:

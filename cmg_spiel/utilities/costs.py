@@ -67,7 +67,7 @@ class Costs:
         for cost in np.unique(at_the_end[at_the_end != 0]):
             counted = counted[tables.moves.parts[player]] if len(counted) == own.size else counted
             counted = counted + cost * visits_to(game, player, at_the_end == cost)
-        return np.asarray(counted)
+        return counted
 
 
 def shown(cost: Any) -> str:
@@ -205,4 +205,4 @@ def _at_each_combination(
     calls = list(zip(*columns, strict=True)) if columns else [()] * len(firsts)
     values = function.numbers(calls)
     function.check_repeatable()
-    return np.asarray(values[kinds])
+    return values[kinds]

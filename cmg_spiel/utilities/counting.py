@@ -4,9 +4,8 @@ import textwrap
 import warnings
 
 import numpy as np
-from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Sparse, narrow, starts_of
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
@@ -33,12 +32,6 @@ def check_counts(term: Term, game: MarkovGame, counts: dict[int, Array], advice:
         )
 
 
-def column(coefficients: Array) -> Sparse:
-    is_entry = coefficients != 0
-    entries = coefficients[is_entry], np.zeros(is_entry.sum(), np.intp), starts_of(is_entry)
-    return narrow(sparse.csr_array(entries, (len(coefficients), 1)))
-
-
 def visits_to(game: MarkovGame, player: int, selection: Selection) -> Array:
     """What each choice, or if arrivals count each move, adds to the visits of some states.
 
@@ -46,7 +39,7 @@ def visits_to(game: MarkovGame, player: int, selection: Selection) -> Array:
     """
     tables, states = interface_of(game), state_mask(selection, names_of(game))
     if selection is None or not (ends := states & ~tables.timed[player]).any():
-        return np.asarray(1.0 * states[tables.choices[player].states])
+        return 1.0 * states[tables.choices[player].states]
     tables = tables_of(game)
     visits = 1.0 * states[tables.moves.states]
     leading, avoidable = endings.sure_to_visit(tables, ends)
@@ -65,6 +58,4 @@ def visits_to(game: MarkovGame, player: int, selection: Selection) -> Array:
             )
         # Every other episode ends once, so the starts can be spread over those endings.
         arriving += tables.ended * started_there / (tables.initial @ ~tables.ended)
-    return np.asarray(
-        (visits + tables.transitions @ arriving) * tables.timed[player][tables.moves.states]
-    )
+    return (visits + tables.transitions @ arriving) * tables.timed[player][tables.moves.states]

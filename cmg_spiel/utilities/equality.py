@@ -16,7 +16,8 @@ from cmg_spiel.utilities.term import parts_of
 def are_equal(entries: Sequence[Any]) -> bool:
     """Whether each player's resolved terms ask the same of them as the first player's do."""
     first = parts_of(entries[0])
-    references = (getattr(t, f.name) for t in first for f in _fields(t) if policy_label(f))
+    fields = ((term, field) for term in first for field in dataclasses.fields(term))
+    references = (getattr(term, field.name) for term, field in fields if policy_label(field))
     if not all(isinstance(each, Play) or is_symmetric(each) for each in references):
         return False
     return all(same_terms(first, parts_of(entry)) for entry in entries[1:])
@@ -40,11 +41,7 @@ def same_terms(one: Any, other: Any) -> bool:
         return bool(np.array_equal(one, other))
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):
         return len(one) == len(other) and all(map(same_terms, one, other))
-    if _fields(one) and type(one) is type(other):
-        return all(same_terms(getattr(one, f.name), getattr(other, f.name)) for f in _fields(one))
+    if dataclasses.is_dataclass(one) and type(one) is type(other):
+        fields = (f for f in dataclasses.fields(one) if f.compare or f.name[0] != "_")
+        return all(same_terms(getattr(one, f.name), getattr(other, f.name)) for f in fields)
     return bool(one == other)
-
-
-def _fields(value: Any) -> tuple[dataclasses.Field[Any], ...]:
-    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    return tuple(field for field in fields if field.compare or field.name[0] != "_")

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import without_time
 from cmg_spiel.utilities import costs
-from cmg_spiel.utilities.counting import check_counts, column, label_of
+from cmg_spiel.utilities.counting import check_counts, label_of
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.term import Term
 
@@ -46,18 +45,13 @@ class Limit(Term):
     shared: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("at_most", "at_least"):
-            if (bound := getattr(self, name)) is not None:
-                object.__setattr__(self, name, checks.number(f"Limit's {name}", bound))
+        super().__post_init__()
         if self.at_most is None and self.at_least is None:
             raise InputError("A Limit needs at_most, at_least or both.")
         if self.at_most is not None and self.at_least is not None and self.at_least > self.at_most:
             raise InputError(
                 f"Limit's at_least, {self.at_least:g}, is above its at_most, {self.at_most:g}."
             )
-        if not (isinstance(self.weight, float) and self.weight == math.inf):
-            weight = checks.number("Limit's weight", self.weight, minimum=0)
-            object.__setattr__(self, "weight", weight)
         if not isinstance(self.shared, bool | np.bool):
             raise InputError(f"Limit's shared must be True or False, not {self.shared!r}.")
         object.__setattr__(self, "shared", bool(self.shared))
@@ -111,7 +105,7 @@ class Limit(Term):
                 is_second_side=objective is not zero,
                 scale=float(scale / size),
             )
-            objective = objective + limited(zero, (counted - origin) / unit, constraint)
+            objective += limited(zero, (counted - origin) / unit, constraint)
         return objective
 
 
@@ -119,7 +113,7 @@ def limited(zero: Objective, counted: Array, constraint: Constraint) -> Objectiv
     """The objective of one constraint on what some choices or moves count."""
     weight, hard_groups = (constraint.weight, ()) if constraint.weight < math.inf else (1.0, (0,))
     return dataclasses.replace(
-        zero.with_maximum([column(weight * counted)], np.array([-weight * constraint.bound])),
+        zero.negative_maximum([weight * counted[:, None]], np.array([-weight * constraint.bound])),
         limits=(constraint._replace(weight=weight),),
         hard_groups=hard_groups,
     )

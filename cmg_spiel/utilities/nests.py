@@ -9,7 +9,6 @@ Each level is a concave function of the policy. With `m` the mass of a group or 
 import dataclasses
 import functools
 import weakref
-from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +92,7 @@ class Nests:
             costs[won] = costs[lost] = pair.curve(
                 policy[won] / (policy[won] + policy[lost] + 1e-300)
             )
-        return np.asarray(costs)
+        return costs
 
     def affordable(self, choices: Choices, policy: Array) -> Array:
         """The policy, with a little more failure wherever its cost would be infinite."""
@@ -108,7 +107,7 @@ class Nests:
     def heats(self, choices: Choices) -> Array:
         """For an action that is a group by itself, the weight of its logarithm in its gradient."""
         cells = self._layout(choices).cells
-        return np.asarray(self.scale * (np.bincount(cells)[cells] == 1))
+        return self.scale * (np.bincount(cells)[cells] == 1)
 
     def bends(
         self, choices: Choices, log_policy: Array, cushion: float = 1e-300, scale: float = 1.0
@@ -160,20 +159,7 @@ class Nests:
         logs = self._among(layout, worths, temperature)
         for won, lost in layout.pairs:
             logs[lost] = logs[won]
-        return np.asarray(logs + inner)
-
-    def only_efforts(self, choices: Choices, payoffs: Array) -> tuple[Array, Array] | None:
-        """The best policy and its `[S]` worth, where one effort is all that there is to choose."""
-        layout = self._layout(choices)
-        if len(self.pairs) != 1 or 2 * len(layout.pairs[0][0]) != choices.size:
-            return None
-        ((success, failure, curve),), policy = self.pairs, np.empty(choices.size)
-        won, lost = (
-            slice(int(own > other), None, 2) for own, other in permutations((success, failure))
-        )
-        policy[won] = p = curve.best_chances(lead := payoffs[won] - payoffs[lost])
-        policy[lost] = 1 - p
-        return policy, payoffs[lost] + p * lead - curve(p)
+        return logs + inner
 
     def oversight(self, choices: Choices, payoffs: Array) -> float:
         """The most by which `best` may miss the best of all chances."""
@@ -190,7 +176,7 @@ class Nests:
         shares -= layout.softened(shares, 1.0)[cells]
         groups = layout.groups
         leads = _log_shares(tops - groups.maxima(tops)[groups.states], self.scale + temperature)
-        return np.asarray(groups.log_normalized(leads)[cells] + shares)
+        return groups.log_normalized(leads)[cells] + shares
 
     def _layout(self, choices: Choices) -> "_Layout":
         known = _layouts.setdefault(self, weakref.WeakKeyDictionary())
@@ -232,7 +218,7 @@ class _Layout:
         if not temperature:
             return tops
         sums = np.bincount(self.cells, np.exp((worths - tops[self.cells]) / temperature))
-        return np.asarray(tops + temperature * np.log(sums))
+        return tops + temperature * np.log(sums)
 
     @functools.cached_property
     def mates(self) -> tuple[Array, Array]:
@@ -250,4 +236,4 @@ _layouts: weakref.WeakKeyDictionary[Nests, weakref.WeakKeyDictionary[Choices, _L
 
 def _log_shares(leads: Array, temperature: float) -> Array:
     """Not normalized. Without a temperature, the best share equally."""
-    return np.asarray(leads / temperature if temperature else np.where(leads < 0, -np.inf, 0.0))
+    return leads / temperature if temperature else np.where(leads < 0, -np.inf, 0.0)

@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.base.arrays import Array, Profile, Sparse, blank, scale_columns, side_by_side
+from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, blank, scale_columns, side_by_side
 from cmg_spiel.model.interface import Faced, GameInterface
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cmg_spiel.utilities.custom.autodiff import Differentiated
 
 
+_Rows = TypeVar("_Rows", bound=Matrix)
 _NO_SHARE = 1e-20
 
 
@@ -67,8 +68,7 @@ class Objective:
         moves: Those of the game.
         acting: Boolean `[S]`.
         linear: `[S, A_i]`.
-        squares: Sparse `[K, Q]` by own choice, or `[R, Q]` by move. It may also be given with a
-            row for every joint action, legal or not.
+        squares: Sparse `[K, Q]` by own choice, or `[R, Q]` by move.
         pieces: Sparse `[K, P]` or `[R, P]`, as `squares` is.
         offsets: `[P]`.
         groups: `[P]`, the group of each piece, counting up from 0.
@@ -107,20 +107,18 @@ class Objective:
             return list(blocks)
         return list(map(self.by_move, blocks))
 
-    def by_move(self, columns: Sparse) -> Sparse:
-        """`[R, X]` from columns in any of the forms that `squares` may be given in."""
-        if columns.shape[0] == self.moves.size:
-            return columns
-        if not columns.shape[1]:
+    def by_move(self, rows: _Rows) -> _Rows:
+        """Returns a vector or sparse matrix by move, given one by move or by choice."""
+        if rows.shape[0] == self.moves.size:
+            return rows
+        if rows.shape[1:] == (0,):
             return sparse.csr_array((self.moves.size, 0))
-        is_own = columns.shape[0] == self.choices.size
-        rows = self.moves.parts[self.player] if is_own else self.moves.padded_rows()
-        return sparse.csr_array(columns)[rows]
+        return rows[self.moves.parts[self.player]]
 
     @property
     def reads_moves(self) -> bool:
         """Whether the statistics are by move, since they depend on the others' actions."""
-        return bool(self.pieces.shape[0] != self.choices.size)
+        return self.pieces.shape[0] != self.choices.size
 
     @classmethod
     def zero(cls, tables: GameInterface, player: int) -> "Objective":
@@ -171,11 +169,11 @@ class Objective:
     @functools.cached_property
     def entropies(self) -> Array:
         """The weight of the entropy, by choice."""
-        return np.asarray(self.entropy * self.acting[self.choices.states])
+        return self.entropy * self.acting[self.choices.states]
 
     @property
     def num_statistics(self) -> int:
-        return int(self.squares.shape[1]) + len(self.offsets)
+        return self.squares.shape[1] + len(self.offsets)
 
     @property
     def num_groups(self) -> int:
@@ -188,25 +186,30 @@ class Objective:
 
         return Differentiated(self.functions, self.player, self.opponents)
 
-    @functools.cached_property
-    def _pieces_as_rows(self) -> Sparse:
-        """In a small game, SciPy takes longer to transpose than to multiply."""
-        return self.pieces.T
+    @property
+    def hard_limits(self) -> list[Constraint]:
+        """The limits that have no finite weight."""
+        return [limit for limit in self.limits if limit.group in self.hard_groups]
 
-    def with_maximum(
-        self, pieces: Sequence[Sparse], offsets: Array, at_least_zero: bool = True
+    @property
+    def shared_pieces(self) -> list[int]:
+        """The index of the first piece of each limit in `shares`."""
+        return [self.first_piece(share.group) for share in self.shares]
+
+    def negative_maximum(
+        self, pieces: Sequence[Matrix], offsets: Array, at_least_zero: bool = True
     ) -> "Objective":
-        """This objective less the largest of some affine functions, given as columns."""
-        stacked = side_by_side(self.alike([self.pieces, *map(sparse.csr_array, pieces)]))
+        """Returns the objective `-max(nu @ pieces + offsets)`, when called on a `zero` objective.
+
+        With `at_least_zero`, the constant 0 is one more piece.
+        """
+        blocks = list(map(sparse.csr_array, pieces))
         if at_least_zero:
-            rows, columns = stacked.shape
-            entries = stacked.data, stacked.indices, stacked.indptr
-            stacked, offsets = sparse.csr_array(entries, (rows, columns + 1)), np.append(offsets, 0)
+            blocks.append(sparse.csr_array((blocks[0].shape[0], 1)))
+            offsets = np.append(offsets, 0)
+        groups = np.zeros(len(offsets), int)
         return dataclasses.replace(
-            self,
-            pieces=stacked,
-            offsets=np.concatenate([self.offsets, offsets]),
-            groups=np.concatenate([self.groups, np.full(len(offsets), self.num_groups)]),
+            self, pieces=side_by_side(blocks), offsets=offsets, groups=groups
         )
 
     def with_penalty(self, weight: float) -> "Objective":
@@ -230,6 +233,18 @@ class Objective:
     def first_piece(self, group: int) -> int:
         return int(self.groups.searchsorted(group))
 
+    def coefficients(self, limit: Constraint) -> Array:
+        """Returns what each choice or move adds to a limit's frequency, times its weight."""
+        return self.pieces @ np.eye(1, len(self.offsets), self.first_piece(limit.group))[0]
+
+    def group_maxima(self, values: Array) -> Array:
+        """Returns the largest of `[P]` values in each group of pieces."""
+        return np.maximum.reduceat(values, self.groups.searchsorted(range(self.num_groups)))
+
+    def normalize_mix(self, weights: Array) -> Array:
+        """Returns `[P]` weights scaled to sum to 1 in each group of pieces."""
+        return weights / np.bincount(self.groups, weights)[self.groups]
+
     @property
     def price_entries(self) -> Array:
         """For each of `limits`, its place in `prices`."""
@@ -241,12 +256,14 @@ class Objective:
         signed = shares * ~(shares < _NO_SHARE) * [each.weight / each.unit for each in self.limits]
         return np.abs(np.bincount(self.price_entries, signed), dtype=float)
 
-    def at_shares(self, shares: Mapping[int, float]) -> "Objective":
-        """The Lagrangian: some limits' groups are replaced by these shares of their first piece."""
+    def lagrangian(self, multipliers: Array) -> "Objective":
+        """Returns the objective with a linear charge in place of each shared limit's penalty.
+
+        Both pieces of the limit's group become its first piece times its multiplier in [0, 1].
+        """
         blend = sparse.eye_array(len(self.offsets), format="lil")
-        for group, share in shares.items():
-            first = self.first_piece(group)
-            blend[first, first : first + 2] = share
+        for first, multiplier in zip(self.shared_pieces, multipliers, strict=True):
+            blend[first, first : first + 2] = multiplier
         return dataclasses.replace(
             self, pieces=self.pieces @ blend.tocsr(), offsets=self.offsets @ blend
         )
@@ -294,9 +311,7 @@ class Objective:
         total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
         if self.squares.shape[1]:
             total -= np.sum((joint @ self.squares) ** 2)
-        largest = np.full(self.num_groups, -np.inf)
-        np.maximum.at(largest, self.groups, self._pieces_as_rows @ joint + self.offsets)
-        total -= largest.sum()
+        total -= self.group_maxima(joint @ self.pieces + self.offsets).sum()
         return float(total + (self.custom_tangent(own, profile)[0] if self.functions else 0.0))
 
     def custom_tangent(self, own: Array, profile: Profile | None = None) -> tuple[float, Array]:

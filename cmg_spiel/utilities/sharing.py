@@ -1,11 +1,12 @@
 """Finds which players have the same shared limit, so that it gets one price."""
 
+import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, Sparse
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.interface import GameInterface
@@ -18,27 +19,24 @@ def linked(
     game: MarkovGame, objectives: Sequence[Objective | None]
 ) -> tuple[Objective | None, ...]:
     """The objectives with their `shares`. Limits are the same if all their numbers are."""
-    if isinstance(game, PopulationGame):
-        for each in filter(None, objectives):
-            for own in (limit for limit in each.limits if limit.is_shared):
-                counted = each.pieces[:, [each.first_piece(own.group)]].toarray().ravel()
-                check_shared(population_of(game), own.label, counted)
-    limits: list[tuple[Constraint, Sparse, dict[int, int]]] = []
-    for objective in filter(None, objectives if len(objectives) > 1 else ()):
-        for own in (each for each in objective.limits if each.is_shared):
-            costs = objective.by_move(objective.pieces[:, [objective.first_piece(own.group)]])
-            for other, known, groups in limits:
-                is_same = (own.weight, own.bound) == (other.weight, other.bound)
-                if is_same and objective.player not in groups and not (costs != known).nnz:
-                    groups[objective.player] = own.group
-                    break
-            else:
-                limits.append((own, costs, {objective.player: own.group}))
+    holders: dict[Hashable, dict[int, Constraint]] = {}
+    for objective in filter(None, objectives):
+        # A player who has the same limit twice shares each copy separately.
+        copies = collections.Counter[Hashable]()
+        for limit in (each for each in objective.limits if each.is_shared):
+            costs = objective.coefficients(limit)
+            if isinstance(game, PopulationGame):
+                check_shared(population_of(game), limit.label, costs)
+            if len(objectives) > 1:
+                key = limit.weight, limit.bound, objective.by_move(costs).tobytes()
+                copies[key] += 1
+                holders.setdefault((key, copies[key]), {})[objective.player] = limit
     shares: list[list[Share]] = [[] for _ in objectives]
-    for limit, _, groups in limits:
-        _check_sharers(game, limit, list(groups))
-        for player, group in groups.items():
-            shares[player].append(Share(group, *next(iter(groups.items()))))
+    for limits in holders.values():
+        leader = min(limits)
+        _check_sharers(game, limits[leader], list(limits))
+        for player, limit in limits.items():
+            shares[player].append(Share(limit.group, leader, limits[leader].group))
     return tuple(
         dataclasses.replace(each, shares=tuple(own)) if each and own else each
         for each, own in zip(objectives, shares, strict=True)

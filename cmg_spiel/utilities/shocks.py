@@ -15,7 +15,7 @@ from cmg_spiel.model.moves import Choices
 from cmg_spiel.utilities.nests import Nests
 
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
-_NEWTON_STEPS, _TIE = 60, 1e-14
+_NEWTON_STEPS = 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,25 +106,14 @@ class Shocks:
         log_policy[firsts], log_policy[firsts + 1] = special.log_ndtr([cutoffs, -cutoffs])
         return log_policy
 
-    def greedy(self, choices: Choices, payoffs: Array) -> tuple[Array, Array]:
-        """The policy that earns most, and `[S]` what it earns. Without shocks, ties are shared."""
-        if self.nests and not self.logit and (found := self.nests.only_efforts(choices, payoffs)):
-            return found
-        top = choices.maxima(payoffs)
-        below = payoffs - top[choices.states]
-        if not self:
-            return choices.normalized(1.0 * (below >= -_TIE * np.abs(top).max())), top
-        policy = np.exp(self.best(choices, below))
-        return policy, top + choices.totals(policy * below) + self.means(choices, policy)
-
     def oversight(self, choices: Choices, payoffs: Array) -> float:
         """The most by which `best` may miss the best of all policies in a state."""
         return self.nests.oversight(choices, payoffs) if self.nests else 0.0
 
 
 def _firsts_of_two(choices: Choices) -> Array:
-    return np.asarray(choices.starts[:-1][choices.counts == 2])
+    return choices.starts[:-1][choices.counts == 2]
 
 
 def _log_density(cutoffs: Array) -> Array:
-    return np.asarray(-0.5 * cutoffs**2 - _LOG_ROOT_TAU)
+    return -0.5 * cutoffs**2 - _LOG_ROOT_TAU

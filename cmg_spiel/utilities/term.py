@@ -3,8 +3,9 @@
 import abc
 import dataclasses
 import functools
+import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cmg_spiel.base import checks
@@ -12,15 +13,42 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import cycle_in_words
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
-from cmg_spiel.model.naming.selections import picked
+from cmg_spiel.model.naming.selections import picked, shown
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import linked
 
 _LARGEST = 1e100
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Term(abc.ABC):
     """A concave function of a player's occupancy. Terms add with `+`."""
+
+    def __post_init__(self) -> None:
+        """Checks the fields that all terms check alike, going by their annotations.
+
+        A `float` is a weight, scale, radius or frequency. It must not be negative, which would make
+        the term convex, and may be infinite only if that is its default. A `float | None` is a
+        bound of either sign.
+        """
+        for field in dataclasses.fields(self):
+            name, value = f"{type(self).__name__}'s {field.name}", getattr(self, field.name)
+            if field.type is float:
+                value = checks.number(name, value, minimum=0, allow_inf=field.default == math.inf)
+                if _LARGEST <= value < math.inf:
+                    raise InputError(f"{name} must be below {_LARGEST:g}, not {value:g}.")
+            elif field.type == float | None and value is not None:
+                value = checks.number(name, value)
+            elif "selects" in field.metadata and isinstance(value, Iterator):
+                # The first player would use up an iterator.
+                value = list(value)
+            object.__setattr__(self, field.name, value)
+
+    def __repr__(self) -> str:
+        """Shows functions by name, and leaves out the infinite weight of a hard limit."""
+        texts = (f"{name}={shown(value)}" for name, value in vars(self).items())
+        arguments = ", ".join(text for text in texts if text != "weight=inf")
+        return f"{type(self).__name__}({arguments})"
 
     @abc.abstractmethod
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
@@ -28,13 +56,12 @@ class Term(abc.ABC):
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Term":
         """This term of these players as numbers, which nothing that the user does later changes."""
-        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
         changes = {
             field.name: picked(field.metadata["selects"], getattr(self, field.name), names_of(game))
-            for field in fields
+            for field in dataclasses.fields(self)
             if "selects" in field.metadata
         }
-        return dataclasses.replace(self, **changes) if changes else self  # type: ignore[type-var]
+        return dataclasses.replace(self, **changes) if changes else self
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:  # noqa: B027
         """Refuses the resolved term of these players if it cannot be what the user means."""
@@ -66,16 +93,6 @@ class Sum(Term):
 
 
 Utility = Term | Sequence[Term | None] | None
-
-
-def check_non_negative(term: Term, *fields: str) -> None:
-    """Refuses a negative weight, which would make a term convex."""
-    for field in fields:
-        name = f"{type(term).__name__}'s {field}"
-        value = checks.number(name, getattr(term, field), minimum=0)
-        if value >= _LARGEST:
-            raise InputError(f"{name} must be below {_LARGEST:g}, not {value:g}.")
-        object.__setattr__(term, field, value)
 
 
 def parts_of(term: Term | None) -> tuple[Term, ...]:

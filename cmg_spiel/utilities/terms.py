@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,24 +17,16 @@ from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import labels_for
-from cmg_spiel.model.naming.selections import Selection, action_mask, shown, state_mask
+from cmg_spiel.model.naming.selections import Selection, action_mask, state_mask
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
-from cmg_spiel.utilities.counting import check_counts, column, label_of, visits_to
+from cmg_spiel.utilities.counting import check_counts, label_of, visits_to
 from cmg_spiel.utilities.limit import limited
 from cmg_spiel.utilities.objective import Constraint, Objective
-from cmg_spiel.utilities.term import Term, check_non_negative
+from cmg_spiel.utilities.term import Term
 
 _REFERENCE_FLOOR = 1e-12
-_TARGETS = "action_target", "state_target"
-
-
-def _keep_selections(term: Term, *fields: str) -> None:
-    """An iterator would be used up by the first player."""
-    for field in fields:
-        if isinstance(given := getattr(term, field), Iterator):
-            object.__setattr__(term, field, list(given))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,9 +40,6 @@ class Entropy(Term):
     """
 
     weight: float = 1.0
-
-    def __post_init__(self) -> None:
-        check_non_negative(self, "weight")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         return dataclasses.replace(zero, entropy=self.weight)
@@ -75,9 +64,6 @@ class Imitation(Term):
         repr=False, metadata=holds_policy("Imitation's reference")
     )
     weight: float = 1.0
-
-    def __post_init__(self) -> None:
-        check_non_negative(self, "weight")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         profile = read_profile(game, self.reference, "Imitation's reference")
@@ -105,7 +91,7 @@ class Imitation(Term):
         )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Balance(Term):
     """Fairness: `-weight * (time in the states first - time in the states second) ** 2`."""
 
@@ -113,27 +99,18 @@ class Balance(Term):
     second: Selection = dataclasses.field(metadata={"selects": "state"})
     weight: float = 1.0
 
-    def __post_init__(self) -> None:
-        check_non_negative(self, "weight")
-        _keep_selections(self, "first", "second")
-
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         for side in ("first", "second"):
             counts = {player: visits_to(game, player, getattr(self, side)) for player in players}
             check_counts(self, game, counts, f"No step is taken in its {side} states.")
 
-    def __repr__(self) -> str:
-        first, second = shown(self.first), shown(self.second)
-        return f"Balance(first={first}, second={second}, weight={self.weight!r})"
-
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        first, second = zero.alike(
-            [column(visits_to(game, zero.player, side)) for side in (self.first, self.second)]
-        )
+        visits = (visits_to(game, zero.player, side) for side in (self.first, self.second))
+        first, second = zero.alike([sparse.csr_array(each[:, None]) for each in visits])
         return dataclasses.replace(zero, squares=math.sqrt(self.weight) * (first - second))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Cap(Term):
     """A `Limit` on a frequency: hard, or with a weight `-weight * max(0, frequency - limit)`.
 
@@ -149,19 +126,9 @@ class Cap(Term):
     limit: float
     weight: float = math.inf
 
-    def __post_init__(self) -> None:
-        is_hard = isinstance(self.weight, float) and self.weight == math.inf
-        check_non_negative(self, "limit", *["weight"] * (not is_hard))
-        _keep_selections(self, "state", "action")
-
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         counts = {i: self._counted(game, i) for i in players}
         check_counts(self, game, counts, "The action is not legal there, or the player waits.")
-
-    def __repr__(self) -> str:
-        weight = f", weight={self.weight!r}" if self.weight < math.inf else ""
-        state, action = shown(self.state), shown(self.action)
-        return f"Cap(state={state}, action={action}, limit={self.limit!r}{weight})"
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         if self.limit > 1 and game.discounts[zero.player] < 1:
@@ -192,7 +159,7 @@ class Cap(Term):
                 "different names, so give a list with one Cap or None for each player."
             ) from None
         own = tables.choices[player]
-        return np.asarray((states & tables.acting[player])[own.states] & actions[own.actions])
+        return (states & tables.acting[player])[own.states] & actions[own.actions]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -214,12 +181,8 @@ class SafeRegion(Term):
     state_radius: float
     weight: float = 1.0
 
-    def __post_init__(self) -> None:
-        check_non_negative(self, "action_radius", "state_radius", "weight")
-
     def _resolved(self, game: MarkovGame, players: list[int]) -> "SafeRegion":
-        targets = {name: copy.deepcopy(getattr(self, name)) for name in _TARGETS}
-        return dataclasses.replace(self, **targets)
+        return copy.deepcopy(self)
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         states, actions = zero.choices.states, zero.choices.actions
@@ -237,7 +200,7 @@ class SafeRegion(Term):
                 sparse.eye_array(count, format="csr")[labels], self.weight * weights
             )
             offsets = -self.weight * (np.concatenate([target, -target]) + radius)
-            objective = objective.with_maximum([shares, -shares], offsets)
+            objective += zero.negative_maximum([shares, -shares], offsets)
         return objective
 
 
@@ -251,16 +214,13 @@ class InequityAversion(Term):
     envy: float
     guilt: float
 
-    def __post_init__(self) -> None:
-        check_non_negative(self, "envy", "guilt")
-
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         rewards = tables_of(game, "InequityAversion").rewards
         objective = zero
         for other in np.delete(rewards, zero.player, axis=0):
             shortfall = (other - rewards[zero.player]).reshape(-1, 1) / (game.num_players - 1)
             pieces = [self.envy * shortfall, -self.guilt * shortfall]
-            objective = objective.with_maximum(pieces, np.zeros(2), at_least_zero=False)
+            objective += zero.negative_maximum(pieces, np.zeros(2), at_least_zero=False)
         return objective
 
 

@@ -4,19 +4,19 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
-from cmg_spiel.model.naming.selections import Selection, action_mask, shown
+from cmg_spiel.model.naming.selections import Selection, action_mask
 from cmg_spiel.utilities.cost_curve import CostCurve
 from cmg_spiel.utilities.nests import Nests, Pair
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.shocks import Shocks
-from cmg_spiel.utilities.term import Term, Utility, check_non_negative, parts_of, per_player
+from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
 
 
 class _WithinStates(Term):
@@ -43,7 +43,7 @@ class Logit(_WithinStates):
     groups: Iterable[Selection] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        check_non_negative(self, "scale")
+        super().__post_init__()
         if self.groups is None:
             return
         groups = list(self.groups) if isinstance(self.groups, Iterable) else [None]
@@ -79,9 +79,6 @@ class Probit(_WithinStates):
 
     scale: float = 1.0
 
-    def __post_init__(self) -> None:
-        check_non_negative(self, "scale")
-
     def _shocks(self, game: MarkovGame, player: int) -> Shocks:
         counts = game.legal[player].sum(axis=1)
         for state in np.flatnonzero(counts > 2)[:1]:
@@ -92,7 +89,7 @@ class Probit(_WithinStates):
         return Shocks(probit=self.scale)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Effort(_WithinStates):
     """Continuous effort: the player picks the chance `p` of `success`, and pays `cost(p)`.
 
@@ -115,14 +112,9 @@ class Effort(_WithinStates):
         if not callable(self.cost):
             raise InputError(f"Effort's cost must be a function of the chance, not {self.cost!r}.")
 
-    def __repr__(self) -> str:
-        cost = getattr(self.cost, "__name__", type(self.cost).__name__)
-        cost = self.cost.label if isinstance(self.cost, CostCurve) else cost
-        return f"Effort(success={shown(self.success)}, failure={shown(self.failure)}, cost={cost})"
-
-    def _resolved(self, game: MarkovGame, players: list[int]) -> "Effort":
-        term = cast(Effort, super()._resolved(game, players))
-        return dataclasses.replace(term, cost=self._curve(game, players))
+    def _resolved(self, game: MarkovGame, players: list[int]) -> Term:
+        tabulated = dataclasses.replace(self, cost=self._curve(game, players))
+        return Term._resolved(tabulated, game, players)
 
     def _curve(self, game: MarkovGame, players: list[int]) -> CostCurve:
         if isinstance(self.cost, CostCurve):
@@ -140,9 +132,8 @@ class Effort(_WithinStates):
                 f"In state {game.state_names[state]!r}, failure is illegal, and {self!r} has no "
                 "finite cost for a sure success."
             )
-        for state in np.flatnonzero(
-            ~game.acting[player] & legal[:, [success, failure]].any(axis=1)
-        )[:1]:
+        waits = ~game.acting[player] & legal[:, [success, failure]].any(axis=1)
+        for state in np.flatnonzero(waits)[:1]:
             if curve.costs[0 if legal[state, failure] else -1]:
                 raise InputError(
                     f"{self!r} would charge for waiting in state {game.state_names[state]!r}. List "
@@ -160,21 +151,17 @@ def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
     return found
 
 
-def with_outcomes_grouped(
-    terms: tuple[Term, ...], game: MarkovGame, player: int
-) -> tuple[Term, ...]:
+def with_outcomes_grouped(terms: list[Term], game: MarkovGame, player: int) -> list[Term]:
     """A player chooses an effort and not its outcome, so `Logit` gives both outcomes one shock."""
-    if not any(isinstance(term, Logit) and term.groups is None for term in terms):
-        return terms
     efforts = (term._shocks(game, player).nests for term in terms if isinstance(term, Effort))
     labels = (names_of(game).action_values or game.action_names)[player]
     groups = [[labels[k] for k in nests.pairs[0][:2]] for nests in efforts if nests]
-    return tuple(
+    return [
         Logit(term.scale, groups=groups)
         if groups and isinstance(term, Logit) and term.groups is None
         else term
         for term in terms
-    )
+    ]
 
 
 def acts_within_states(term: Term) -> bool:

@@ -189,6 +189,11 @@ def test_a_shared_limit_that_nobody_can_meet_alone():
         cmg.solve(game, Limit(np.add(smog, 0.5), 0.19, shared=True))
 
 
+def test_a_shared_limit_on_a_cost_by_state_that_is_out_of_reach():
+    with pytest.warns(cmg.ConvergenceWarning, match="All together can reach"):
+        cmg.solve("cmg_warehouse", Limit([1, 0, 0, 0], at_least=0.9, shared=True))
+
+
 def test_a_function_is_asked_only_about_what_it_names():
     calls = []
     limit = Limit(lambda joint_action: calls.append(joint_action) or joint_action.count("none"), 3)
