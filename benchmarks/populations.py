@@ -20,10 +20,10 @@ import numpy as np
 from absl import app, flags
 
 import cmg_spiel as cmg
+from cmg_spiel.algorithms.methods.best_response_dynamics import BestResponseDynamics
 from cmg_spiel.algorithms.methods.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.methods.path import LogitPath
 from cmg_spiel.algorithms.methods.response_iteration import ResponseIteration
-from cmg_spiel.algorithms.methods.responses_in_turn import ResponsesInTurn
 from cmg_spiel.games import demand_response, distancing, industry, pollution_tax
 from cmg_spiel.model.populations.game import population_of
 from cmg_spiel.utilities import Cap, Effort, Entropy, Imitation, Limit, Logit
@@ -164,13 +164,13 @@ def ablation():
         (MirrorAscent, firms, industry.terms() + Cap(None, "success", 0.4), None),
         (MirrorAscent, firms, Entropy(0.5), None),
         (MirrorAscent, town, [Entropy(1 + player) for player in range(12)], None),
-        (ResponsesInTurn, el_farol(100), [None, Logit(0.01)] * 50, False),
+        (BestResponseDynamics, el_farol(100), [None, Logit(0.01)] * 50, False),
         (LogitPath, el_farol(100), Limit(lambda crowd: crowd["bar"], 30, shared=True), False),
     ]
     for method, game, terms, symmetric in cases:
         run = functools.partial(timed, cmg.solve, game, terms, symmetric=symmetric, time_limit=30)
         found = [run()]
-        with mock.patch.object(method, "takes", return_value=False):
+        with mock.patch.object(method, "accepts", return_value=False):
             found.append(run())
         shown = (
             f"{seconds:.2f} s{'' if each.converged else ', not converged'}"

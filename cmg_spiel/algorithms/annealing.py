@@ -14,7 +14,7 @@ from cmg_spiel.errors import InputError
 __all__ = ["Constant", "Gated", "Schedule", "Type1", "Type2", "Type3"]
 
 
-class Rule(NamedTuple):
+class AnnealingRule(NamedTuple):
     """The parameters of an annealing schedule. All schedules have this form, so they share one
     program.
 
@@ -34,7 +34,7 @@ class Schedule(abc.ABC):
     """The base class of the annealing schedules that `PGL` takes as `schedule`."""
 
     @abc.abstractmethod
-    def _rule(self) -> Rule: ...
+    def _rule(self) -> AnnealingRule: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,15 +56,17 @@ class Type1(Schedule):
         )
         object.__setattr__(self, "initial", checks.number("initial", self.initial, minimum=0))
 
-    def _rule(self) -> Rule:
-        return Rule(self.initial, factor=0.1, patience=self.interval, threshold=math.inf, floor=0.0)
+    def _rule(self) -> AnnealingRule:
+        return AnnealingRule(
+            self.initial, factor=0.1, patience=self.interval, threshold=math.inf, floor=0.0
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Type2(Schedule):
     """The paper's Type 2: `Gated(factor=0.8, patience=50, threshold=0.1, floor=0.01)`."""
 
-    def _rule(self) -> Rule:
+    def _rule(self) -> AnnealingRule:
         return Gated()._rule()
 
 
@@ -76,8 +78,8 @@ class Type3(Schedule):
     start, the gates and the floor are those of `Type2`.
     """
 
-    def _rule(self) -> Rule:
-        return Rule(rate=0.1)
+    def _rule(self) -> AnnealingRule:
+        return AnnealingRule(rate=0.1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,8 +118,8 @@ class Gated(Schedule):
                 f"floor ({self.floor:g}) must not be above initial ({self.initial:g})."
             )
 
-    def _rule(self) -> Rule:
-        return Rule(**dataclasses.asdict(self))
+    def _rule(self) -> AnnealingRule:
+        return AnnealingRule(**dataclasses.asdict(self))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,5 +132,5 @@ class Constant(Schedule):
         value = checks.number("temperature", self.temperature, minimum=0)
         object.__setattr__(self, "temperature", value)
 
-    def _rule(self) -> Rule:
-        return Rule(initial=self.temperature, floor=0.0)
+    def _rule(self) -> AnnealingRule:
+        return AnnealingRule(initial=self.temperature, floor=0.0)

@@ -8,9 +8,9 @@ import numpy as np
 from cmg_spiel.algorithms import symmetry
 from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.homotopy.polishing import with_exact_probabilities
-from cmg_spiel.algorithms.leaking import Leaking
-from cmg_spiel.algorithms.monitor import Candidate, Judged, Monitor
+from cmg_spiel.algorithms.monitor import Candidate, JudgedProfile, Monitor
 from cmg_spiel.algorithms.solver import Solver
+from cmg_spiel.algorithms.vanishing_discount import VanishingDiscount
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.progress import is_shown
@@ -51,7 +51,9 @@ class Outcome(NamedTuple):
 def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
     """Solves a problem. Ctrl-C or the time limit ends the run with the best profile so far."""
     first, stop = solver._for(problem), None
-    method = Leaking(first) if problem.interface.can_stall and solver._is_built_in else solver
+    method = (
+        VanishingDiscount(first) if problem.interface.can_stall and solver._is_built_in else solver
+    )
     target = method._target(problem)
     if problem.symmetric is not False and (signals := problem.start or target.prior):
         problem = dataclasses.replace(problem, signals=signals)
@@ -62,33 +64,35 @@ def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
         if problem.symmetric:
             symmetry.check(monitor.problem, target.temperature)
         is_free = method._is_exact and target.prior is None
-        if is_free and symmetry.is_usual(monitor.problem):
+        if is_free and symmetry.is_symmetric_by_default(monitor.problem):
             monitor.keep_symmetric()
-        reason = _within_limits(problem, method, monitor)
+        reason = _solve_with_restarts(problem, method, monitor)
         solved = monitor.solved if solver._is_exact and not target.temperature else None
         if solved and not solved.breaches:
             if exact := with_exact_probabilities(monitor.problem, solved.verdict):
-                monitor.prefer(exact, "finished by Newton's method", Event.POLISH)
-            _drop_traces(monitor)
+                monitor.replace_best(exact, "finished by Newton's method", Event.POLISH)
+            _drop_tiny_probabilities(monitor)
     except KeyboardInterrupt as error:
         stop = type(error)
         clock.current().stop_now()
         reason = f"The run {clock.current().cause}; this is its best profile so far."
     finally:
         monitor.close()
-    judged = monitor.conclude()
-    return _outcome(problem, monitor.winner or first, monitor, judged, reason)._replace(stop=stop)
+    judged = monitor.final_result()
+    return _build_outcome(problem, monitor.winner or first, monitor, judged, reason)._replace(
+        stop=stop
+    )
 
 
-def _within_limits(problem: Problem, solver: Solver, monitor: Monitor) -> str:
+def _solve_with_restarts(problem: Problem, solver: Solver, monitor: Monitor) -> str:
     """Solves, and restarts from a joint plan if no player can meet a shared limit alone."""
-    reason = _under_penalties(problem, solver, monitor)
+    reason = _solve_with_penalties(problem, solver, monitor)
     for _ in range(_RESCALINGS if problem.is_population and solver._is_built_in else 0):
         if not monitor.solved or monitor.is_done or monitor.solved.breaches:
             break
         # A path resolves only so much of the stakes at its start, which may dwarf those at its end.
         monitor.start_at(monitor.solved.verdict.profile)
-        reason = _under_penalties(problem, solver, monitor)
+        reason = _solve_with_penalties(problem, solver, monitor)
     broken = monitor.solved.breaches if monitor.solved and solver._is_built_in else []
     breach = next((each for each in broken if each.limit.is_shared and each.is_forced), None)
     if breach is None or problem.interface.can_stall or problem.is_population:
@@ -100,13 +104,13 @@ def _within_limits(problem: Problem, solver: Solver, monitor: Monitor) -> str:
     note = "restart from a plan within the shared limit"
     monitor.record(Record(monitor.step, note=note, kind=Event.RESTART))
     monitor.start_at(plan)
-    return _under_penalties(problem, solver, monitor)
+    return _solve_with_penalties(problem, solver, monitor)
 
 
-def _under_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
+def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
     """Solves with growing penalties on the hard limits, until those hold or are out of reach."""
     for weight in limits.weights_for(problem.objectives):
-        monitor.charge(weight)
+        monitor.set_penalty(weight)
         reason = solver._run(monitor.problem, monitor)
         monitor.judge_candidates()
         if monitor.solved is None or not (broken := monitor.solved.breaches):
@@ -125,8 +129,8 @@ def _under_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
     return f"The limit is in reach, but its price is over {weight:.2g} reward ranges."
 
 
-def _outcome(
-    problem: Problem, solver: Solver, monitor: Monitor, judged: Judged, reason: str
+def _build_outcome(
+    problem: Problem, solver: Solver, monitor: Monitor, judged: JudgedProfile, reason: str
 ) -> Outcome:
     """Builds the outcome of the best profile, with the message that explains it."""
     (verdict, broken, _), remarks = judged, monitor.remarks
@@ -164,8 +168,11 @@ def _outcome(
     return Outcome(solver, *results, tuple(remarks), monitor.history, None)
 
 
-def _drop_traces(monitor: Monitor, trace: float = 1e-6) -> None:
-    """Rounds tiny probabilities to 0 if they change the long run and the result stays converged."""
+def _drop_tiny_probabilities(monitor: Monitor, trace: float = 1e-6) -> None:
+    """Rounds tiny probabilities to 0 where they would change the stationary distribution.
+
+    The rounded profile is kept only if it is within the tolerance too.
+    """
     assert monitor.solved
     problem, profile = monitor.problem, monitor.solved.verdict.profile
     # Under these terms, the smallest probabilities are part of the answer.
@@ -173,4 +180,6 @@ def _drop_traces(monitor: Monitor, trace: float = 1e-6) -> None:
     pairs = zip(keeps, profile, without_traces(profile, trace), strict=True)
     rounded = tuple(own if keep else without for keep, own, without in pairs)
     if decides_the_long_run(problem.interface, profile, rounded):
-        monitor.prefer(rounded, "without traces that would decide the long run", Event.ROUNDING)
+        monitor.replace_best(
+            rounded, "without traces that would decide the long run", Event.ROUNDING
+        )

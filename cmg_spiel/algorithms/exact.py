@@ -84,7 +84,7 @@ class Homotopy(_ExactSolver):
         return Target(self.temperature, prior, every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        task = _task(problem, monitor, self.seed, self.polish)
+        task = _make_task(problem, monitor, self.seed, self.polish)
         reason = _follow_paths(task, monitor, self.max_steps)
         if self.polish:
             name = "the prior" if problem.start is None else "the start"
@@ -117,14 +117,13 @@ class NashIteration(_ExactSolver):
         checks.integer("seed", self.seed, minimum=0)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        run = turns.run_of(NASH_ITERATION, _task(problem, monitor, self.seed), monitor)
+        run = turns.start_schedule(NASH_ITERATION, _make_task(problem, monitor, self.seed), monitor)
         advice = f"It reached max_passes={self.max_passes}. Raise that, or try Homotopy."
-        return turns.finish(run, monitor, self.max_passes, advice)
+        return turns.run_to_end(run, monitor, self.max_passes, advice)
 
 
 class Default(_ExactSolver):
-    """The default solver: `NashIteration()`, which in a small game takes turns with
-    `Homotopy()`."""
+    """The default solver: `NashIteration()`, which in a small game alternates with `Homotopy()`."""
 
     def _for(self, problem: Problem) -> Homotopy | NashIteration:
         game, sizes = problem.interface, problem.stage_sizes
@@ -145,7 +144,7 @@ class Default(_ExactSolver):
             return first._run(problem, monitor)
 
         def run_of(solver: Solver, rows: Sequence[turns.Row]) -> turns.Run:
-            run = turns.run_of(rows, _task(problem, monitor, seed=0), monitor)
+            run = turns.start_schedule(rows, _make_task(problem, monitor, seed=0), monitor)
             with contextlib.closing(run):
                 while True:
                     try:
@@ -156,16 +155,18 @@ class Default(_ExactSolver):
                     yield work
 
         runs = run_of(first, HOMOTOPY), run_of(NashIteration(), NASH_ITERATION)
-        both = turns.interleaved(runs, (0, _HEAD_START), (1, 1), monitor)
-        return turns.finish(both, monitor, NashIteration.max_passes, "Try another seed.")
+        both = turns.interleave(runs, (0, _HEAD_START), (1, 1), monitor)
+        return turns.run_to_end(both, monitor, NashIteration.max_passes, "Try another seed.")
 
 
 def _follow_paths(task: Task, monitor: Monitor, max_steps: int) -> str:
     advice = f"It reached max_steps={max_steps}. Raise that, or try another prior."
-    return turns.finish(turns.run_of(HOMOTOPY, task, monitor), monitor, max_steps, advice)
+    return turns.run_to_end(
+        turns.start_schedule(HOMOTOPY, task, monitor), monitor, max_steps, advice
+    )
 
 
-def _task(problem: Problem, monitor: Monitor, seed: int, polish: bool = False) -> Task:
+def _make_task(problem: Problem, monitor: Monitor, seed: int, polish: bool = False) -> Task:
     is_near = polish or problem.start is not None
     return Task(problem, monitor.target, problem.start, seed, is_near)
 
@@ -180,7 +181,7 @@ def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
 
 def _remark_on_distance(monitor: Monitor, start: Profile, name: str) -> None:
     """Adds a remark to the message if polishing has moved a probability by more than `NEAR`."""
-    game, (profile, evaluation, *_) = monitor.problem.game, monitor.conclude().verdict
+    game, (profile, evaluation, *_) = monitor.problem.game, monitor.final_result().verdict
     moves = moves_in_play(start, profile, evaluation.occupancy)
     player = int(np.argmax([move.max() for move in moves]))
     state, action = cell = np.unravel_index(moves[player].argmax(), moves[player].shape)
@@ -194,9 +195,8 @@ def _remark_on_distance(monitor: Monitor, start: Profile, name: str) -> None:
 
 
 def moves_in_play(start: Profile, profile: Profile, occupancy: Profile) -> Profile:
-    """Returns the change of each probability from `start`, or 0 in states that play never
-    visits."""
+    """Returns each probability's change from `start`, with 0 in states that are never visited."""
     return tuple(
-        np.abs(new - old) * (time.sum(axis=1, keepdims=True) > 1e-6)
-        for new, old, time in zip(profile, start, occupancy, strict=True)
+        np.abs(new - old) * (mass.sum(axis=1, keepdims=True) > 1e-6)
+        for new, old, mass in zip(profile, start, occupancy, strict=True)
     )

@@ -15,7 +15,7 @@ from cmg_spiel.base.arrays import Array
 _BASIS_ENTRIES, _SHORTEST_CYCLE = 3e7, 20
 
 
-class Solved(NamedTuple):
+class GmresResult(NamedTuple):
     """The result of GMRES, with the number of matrix products that it took."""
 
     answer: Array
@@ -24,22 +24,21 @@ class Solved(NamedTuple):
 
 
 def gmres(
-    times: Callable[[Array], Array], right: Array, accuracy: float, most: int = 300
-) -> Solved:
-    """Solves `times(x) = right` to a relative residual of `accuracy`, in at most `most`
-    products."""
+    multiply: Callable[[Array], Array], right: Array, accuracy: float, most: int = 300
+) -> GmresResult:
+    """Solves `multiply(x) = right` to a relative `accuracy`, in at most `most` products."""
     cycle = max(int(_BASIS_ENTRIES / len(right)), _SHORTEST_CYCLE)
     answer, left, products, goal = 0 * right, right, 0, accuracy * np.linalg.norm(right)
     while products < most and (size := np.linalg.norm(left)) > goal:
         clock.current().check()
-        step, count = _cycle(times, left, float(goal / size), min(cycle, most - products))
+        step, count = _gmres_cycle(multiply, left, float(goal / size), min(cycle, most - products))
         answer, products = answer + step, products + count + 1
-        left = right - times(answer)
-    return Solved(answer, products, bool(np.linalg.norm(left) <= goal))
+        left = right - multiply(answer)
+    return GmresResult(answer, products, bool(np.linalg.norm(left) <= goal))
 
 
-def _cycle(
-    times: Callable[[Array], Array], right: Array, accuracy: float, most: int
+def _gmres_cycle(
+    multiply: Callable[[Array], Array], right: Array, accuracy: float, most: int
 ) -> tuple[Array, int]:
     """Runs one cycle of GMRES. Returns its solution, or NaN, and the number of products."""
     size = np.linalg.norm(right)
@@ -47,7 +46,7 @@ def _cycle(
     # The residual is one over the length of the Hessenberg matrix's left null vector.
     basis[0], null, count = right / size, np.eye(1, most + 1)[0], 0
     while count < most and null @ null * accuracy**2 < 1:
-        vector, count = times(basis[count]), count + 1
+        vector, count = multiply(basis[count]), count + 1
         known, column = basis[:count], hessenberg[:, count - 1]
         # Gram and Schmidt's classical method needs a second round to keep the basis orthogonal.
         for _ in range(2):

@@ -66,7 +66,7 @@ class Step(NamedTuple):
     note: str = ""
     counts: bool = True
 
-    def built_profile(self) -> Profile | None:
+    def get_profile(self) -> Profile | None:
         return self.profile() if callable(self.profile) else self.profile
 
 
@@ -81,13 +81,13 @@ class Reduction(NamedTuple):
     lift: Callable[[Profile], Profile]
     note: str
 
-    def lifted(self, step: Step, problem: Problem) -> Step:
+    def lift_step(self, step: Step, problem: Problem) -> Step:
         """Converts a step on the smaller task to one on `problem`, with the same prices."""
         if not step.profile:
             return step
 
         def profile() -> Profile:
-            return self.lift(step.built_profile() or ())
+            return self.lift(step.get_profile() or ())
 
         def clues() -> Clues | None:
             if not (found := step.clues()) or problem.is_population:
@@ -105,14 +105,14 @@ class Reduction(NamedTuple):
 class Method(abc.ABC):
     """An algorithm that searches for an equilibrium, as one row of a schedule."""
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         """Whether the method applies to a task. This must be quick, since every method is asked."""
         return True
 
     @abc.abstractmethod
     def step_work(self, problem: Problem) -> float:
-        """What a step will cost, in the units of `Step.work`."""
+        """Estimates the seconds that one step takes, from the problem's size."""
 
     @abc.abstractmethod
     def steps(self, task: Task) -> Steps:
-        """Starts on a task, and yields each step."""
+        """Runs the method on a task, and yields a `Step` after each of its steps."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.history import Event, History, Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
-from cmg_spiel.algorithms.reductions.alike import Classes, classes_of, remember
+from cmg_spiel.algorithms.reductions.alike import SymmetryClasses, cache_classes, classes_of
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.progress import progress_bar
@@ -26,9 +26,8 @@ class Candidate(NamedTuple):
     estimated_gain: float = math.inf
 
 
-class Judged(NamedTuple):
-    """The evaluator's verdict on a profile under the present penalties, and the hard limits it
-    breaks."""
+class JudgedProfile(NamedTuple):
+    """The evaluator's verdict on a profile, with the hard limits that the profile breaks."""
 
     verdict: Verdict
     breaches: list[limits.Breach]
@@ -42,7 +41,7 @@ class Monitor:
         problem: What solvers are given, in which a hard limit is a penalty.
         solved: The best verdict on that problem, if it is within the tolerance.
         is_done: Whether there is no need to go on with that problem.
-        candidates: Those that wait to be judged.
+        candidates: The profiles that wait to be evaluated.
         remarks: Sentences for the result's message, converged or not.
         step: The number of the latest step.
         opening: An event to be told in the first record.
@@ -53,7 +52,7 @@ class Monitor:
         self._given, self.target, self._label, self.progress = problem, target, label, progress
         self.profile_bytes = 8 * problem.interface.num_states * sum(problem.interface.num_actions)
         self._history = History(self.profile_bytes)
-        self.kept: Judged | None = None
+        self.kept: JudgedProfile | None = None
         self.candidates: list[Candidate] = []
         self.remarks: list[str] = []
         self.step = 0
@@ -61,27 +60,27 @@ class Monitor:
         self.winner: Any = None
         self._bar: Any = None
         self._weight = 0.0
-        self.charge(limits.WEIGHTS[0])
+        self.set_penalty(limits.WEIGHTS[0])
 
-    def charge(self, weight: float) -> None:
+    def set_penalty(self, weight: float) -> None:
         """Sets the penalty for breaking a hard limit, in reward ranges."""
         if weight != self._weight:
             given, self._weight = self._given, weight
             penalized = limits.penalized(given.interface, given.objectives, weight)
             self.problem = dataclasses.replace(given, objectives=penalized)
-        self.solved: Judged | None = None
+        self.solved: JudgedProfile | None = None
         self.is_done = False
 
     def start_at(self, profile: Profile) -> None:
-        """From now on, solvers set out from this profile."""
+        """Makes later runs of a solver start from this profile."""
         self._given = dataclasses.replace(self._given, start=profile)
         self.problem = dataclasses.replace(self.problem, start=profile)
 
     def keep_symmetric(self) -> None:
-        """From now on, only a profile in which alike players play alike counts."""
+        """Restricts the run to profiles in which interchangeable players play alike."""
         self._given, before = dataclasses.replace(self._given, symmetric=True), self.problem
         self.problem, self.kept = dataclasses.replace(before, symmetric=True), None
-        remember(self.problem, classes_of(before))
+        cache_classes(self.problem, classes_of(before))
 
     @property
     def best(self) -> Profile | None:
@@ -113,7 +112,7 @@ class Monitor:
             self._bar = None
 
     def record(self, record: Record) -> None:
-        """Adds to the history without the cost of an evaluation."""
+        """Adds a record to the history, without evaluating its profile."""
         self.step = max(self.step, record.step)
         self._history.append(record)
         if self._bar is not None:
@@ -122,9 +121,9 @@ class Monitor:
 
     def submit(self, record: Record, clues: Clues | None = None) -> bool:
         """Evaluates a record's profile exactly, and says whether there is no need to go on."""
-        # If Ctrl-C strikes in here, `conclude` takes the profile up again.
+        # If Ctrl-C strikes in here, `final_result` takes the profile up again.
         self.candidates.append(Candidate(record, lambda: clues))
-        verdict = self._judge(self.candidates[-1]).verdict
+        verdict = self._evaluate_candidate(self.candidates[-1]).verdict
         self.candidates.pop()
         self.record(dataclasses.replace(record, exploitability=verdict.evaluation.exploitability))
         return self.is_done
@@ -142,34 +141,34 @@ class Monitor:
             may_stop = self.kept and (count > 1 or not self.kept.breaches)
             if self.solved or (may_stop and deadline.is_overdue()):
                 return
-            if not self._is_beaten(candidate.record.profile or ()):
-                judged, record = self._judge(candidate), candidate.record
+            if not self._is_surely_worse(candidate.record.profile or ()):
+                judged, record = self._evaluate_candidate(candidate), candidate.record
                 if judged is self.kept:
                     gain = judged.verdict.evaluation.exploitability
                     changes = {"exploitability": gain, "note": "", "kind": ""}
                     self.record(dataclasses.replace(record, step=self.step, **changes))  # type: ignore[arg-type]
             self.candidates = [each for each in self.candidates if each is not candidate]
 
-    def prefer(self, profile: Profile, note: str, kind: Event) -> None:
+    def replace_best(self, profile: Profile, note: str, kind: Event) -> None:
         """Replaces the best profile by this one, if this one is within the tolerance too."""
         assert self.solved
-        judged = self._judged(profile, self.solved.clues)
+        judged = self._evaluate_profile(profile, self.solved.clues)
         if judged.verdict.shortfall <= self.problem.tolerance and not judged.breaches:
             self.kept = self.solved = judged
             gain = judged.verdict.evaluation.exploitability
             self.record(Record(self.step, None, None, gain, judged.verdict.profile, note, kind))
 
-    def conclude(self) -> Judged:
-        """The best of all profiles, those that were waiting included."""
+    def final_result(self) -> JudgedProfile:
+        """Evaluates the waiting candidates, and returns the best of all profiles."""
         self.judge_candidates()
         if self.kept is None:
             self.submit(Record(self.step, profile=self.problem.interface.uniform_profile()))
         assert self.kept
         return self.kept
 
-    def _judged(self, profile: Profile, clues: Clues | None) -> Judged:
+    def _evaluate_profile(self, profile: Profile, clues: Clues | None) -> JudgedProfile:
         if self.problem.symmetric and not self.problem.interface.can_stall:
-            profile = self._classes().averaged(self.problem.interface, profile)
+            profile = self._classes().symmetrize(self.problem.interface, profile)
         if has_nests(self.problem.objectives):
             parts = self.problem.all_objectives, self.problem.interface.choices, profile
             profile = tuple(
@@ -180,18 +179,18 @@ class Monitor:
             )
         verdict = judge(self.problem, self.target, profile, response_hints, clues)
         tables, occupancy = self._given.interface, verdict.evaluation.occupancy
-        return Judged(
+        return JudgedProfile(
             verdict, limits.all_breaches(tables, self._given.objectives, profile, occupancy), clues
         )
 
-    def _classes(self) -> Classes:
+    def _classes(self) -> SymmetryClasses:
         with clock.limited():
             return classes_of(self.problem)
 
-    def _judge(self, candidate: Candidate) -> Judged:
-        judged = self._judged(candidate.record.profile or (), candidate.clues())
+    def _evaluate_candidate(self, candidate: Candidate) -> JudgedProfile:
+        judged = self._evaluate_profile(candidate.record.profile or (), candidate.clues())
         verdict, tolerance = judged.verdict, self.problem.tolerance
-        if self.kept is None or self._order(judged) <= self._order(self.kept):
+        if self.kept is None or self._sort_key(judged) <= self._sort_key(self.kept):
             self.kept = judged
         if verdict.rank <= tolerance:
             if self.solved is None or verdict.shortfall <= self.solved.verdict.shortfall:
@@ -199,15 +198,15 @@ class Monitor:
             self.is_done |= verdict.shortfall <= tolerance
         return judged
 
-    def _order(self, judged: Judged) -> tuple[bool, bool, float]:
-        """A key by which the better of two judged profiles comes first."""
+    def _sort_key(self, judged: JudgedProfile) -> tuple[bool, bool, float]:
+        """Returns a key by which the better of two evaluated profiles comes first."""
         verdict = judged.verdict
         if verdict.rank <= self.problem.tolerance:
             return bool(judged.breaches), False, 0.0 if judged.breaches else verdict.shortfall
         return bool(judged.breaches), True, verdict.aimed_gain
 
-    def _is_beaten(self, profile: Profile) -> bool:
-        """Whether the best profile's best responses already gain more against this profile."""
+    def _is_surely_worse(self, profile: Profile) -> bool:
+        """Whether a profile's gain is sure to exceed the best one's, by a cheap lower bound."""
         if self.kept is None or self.kept.breaches:
             return False
         return gains_more(self.problem, self.target, profile, self.kept.verdict)

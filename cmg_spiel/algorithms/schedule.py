@@ -4,12 +4,12 @@ To add a method, write its file in `methods/`, and give it a row here.
 """
 
 from cmg_spiel.algorithms.methods.annealed_dynamics import AnnealedDynamics
+from cmg_spiel.algorithms.methods.best_response_dynamics import BestResponseDynamics
 from cmg_spiel.algorithms.methods.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.methods.path import DampedNewton, LogitPath
 from cmg_spiel.algorithms.methods.policy_iteration import PolicyIteration
 from cmg_spiel.algorithms.methods.price_search import PriceSearch
 from cmg_spiel.algorithms.methods.response_iteration import ResponseIteration
-from cmg_spiel.algorithms.methods.responses_in_turn import ResponsesInTurn
 from cmg_spiel.algorithms.methods.slack_limits import SlackLimits
 from cmg_spiel.algorithms.methods.value_iteration import ValueIteration
 from cmg_spiel.algorithms.turns import Row
@@ -18,7 +18,7 @@ HOMOTOPY = (Row(LogitPath()),)
 
 NASH_ITERATION = (
     Row(PolicyIteration()),
-    Row(ResponsesInTurn()),
+    Row(BestResponseDynamics()),
     Row(ValueIteration(), share=40),
     Row(SlackLimits()),
     Row(ResponseIteration(), share=8),

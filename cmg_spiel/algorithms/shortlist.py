@@ -13,7 +13,7 @@ from cmg_spiel.base import clock
 
 @dataclasses.dataclass
 class Shortlist:
-    """Hands the monitor the profile with the least estimated gain from each stretch of steps.
+    """Keeps the profile of least estimated gain from each stretch of steps, as a candidate.
 
     Attributes:
         spacing: Each stretch ends so many times as late as the last.
@@ -35,8 +35,8 @@ class Shortlist:
         self._best: tuple[Step, Record] | None = None
         self._due = float(self.early_steps * self._is_large)
 
-    def note(self, steps: int, step: Step, record: Record) -> None:
-        """Considers the latest step, which is number `steps`."""
+    def consider(self, steps: int, step: Step, record: Record) -> None:
+        """Takes the latest step into account. `steps` is the number of steps so far."""
         # A profile that is built on demand is always the latest one.
         is_built = isinstance(step.profile, tuple)
         if step.profile and not (is_built and self._best and self._best[0].gain < step.gain):
@@ -44,25 +44,25 @@ class Shortlist:
         if step.is_candidate or steps >= self._due:
             is_early = callable(step.profile) and steps < self.early_steps
             self._due = steps * (4.0 if is_early else 2.0 if self._is_large else self.spacing)
-            self.hand_over()
+            self.flush()
         waiting = len(self.monitor.candidates)
         is_full = (waiting - 1) * self.monitor.profile_bytes > self.waiting_bytes
-        if is_full or (waiting > 1 and self._is_late(waiting)):
+        if is_full or (waiting > 1 and self._is_deadline_near(waiting)):
             self.monitor.judge_candidates()
 
-    def _is_late(self, waiting: int) -> bool:
+    def _is_deadline_near(self, waiting: int) -> bool:
         """Whether the time limit is so near that the waiting profiles should be evaluated now."""
         deadline, each = clock.current(), self.monitor.problem.evaluation_work
         last_stretch = min(self.caution * waiting * each, deadline.seconds / 4)
         return each < deadline.grace and 0 < deadline.seconds_left < last_stretch
 
-    def hand_over(self) -> None:
+    def flush(self) -> None:
         if self._best:
             (step, record), self._best = self._best, None
-            record = dataclasses.replace(record, profile=step.built_profile())
+            record = dataclasses.replace(record, profile=step.get_profile())
             self.monitor.candidates.append(Candidate(record, step.clues, step.gain))
 
     def close(self) -> None:
-        """Hands over the last stretch's profile in a large game, which has few other candidates."""
+        """Submits the last stretch's best profile in a large game, which has few candidates."""
         if self._is_large and not self.monitor.is_done:
-            self.hand_over()
+            self.flush()

@@ -82,8 +82,7 @@ class Solver:
         return f"{type(self).__name__} proposed nothing better."
 
     def _for(self, problem: Problem) -> "Solver":
-        """Returns the solver that begins on a problem. Only the default returns another than
-        itself."""
+        """Returns the solver that starts on a problem, which only the default has to choose."""
         return self
 
     def _target(self, problem: Problem) -> Target:

@@ -1,12 +1,11 @@
-"""Decides whether interchangeable players must play alike, and reports when their utilities
-differ."""
+"""Decides whether interchangeable players must play alike, and reports unequal utilities."""
 
 import dataclasses
 
 import numpy as np
 
-from cmg_spiel.algorithms.leaking import leaky_problem
-from cmg_spiel.algorithms.reductions.alike import Classes, classes_of
+from cmg_spiel.algorithms.reductions.alike import SymmetryClasses, classes_of
+from cmg_spiel.algorithms.vanishing_discount import leaky_problem
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
@@ -23,7 +22,7 @@ def check(problem: Problem, temperature: float = 0.0) -> None:
             "symmetric=True cannot tell whether a Custom function treats the players alike. Leave "
             "it out: the homotopy's path from a symmetric prior is symmetric too."
         )
-    classes = _classes(problem)
+    classes = _classes_of(problem)
     if not classes.has_alike_players:
         raise InputError(
             "symmetric=True needs interchangeable players, and there are none: their rewards, "
@@ -36,7 +35,7 @@ def check(problem: Problem, temperature: float = 0.0) -> None:
         )
 
 
-def is_usual(problem: Problem) -> bool:
+def is_symmetric_by_default(problem: Problem) -> bool:
     """Whether the default is a symmetric equilibrium, as it is under shocks or effort.
 
     A team means its best plan, which is often unequal.
@@ -47,7 +46,7 @@ def is_usual(problem: Problem) -> bool:
     has_classes = have_pairs_only(problem.objectives) or has_nests(problem.objectives)
     if not (has_shocks and is_open and has_classes):
         return False
-    return bool(_equal_rewards(problem).any()) and _classes(problem).has_alike_players
+    return bool(_equal_rewards(problem).any()) and _classes_of(problem).has_alike_players
 
 
 def is_kept(problem: Problem, profile: Profile, within: float = 1e-4) -> bool:
@@ -58,7 +57,7 @@ def is_kept(problem: Problem, profile: Profile, within: float = 1e-4) -> bool:
 
 def alike(problem: Problem, profile: Profile) -> Profile:
     """Returns the nearest profile that is constant on the classes of alike choices."""
-    return classes_of(problem).averaged(problem.tables, profile)
+    return classes_of(problem).symmetrize(problem.tables, profile)
 
 
 def of_unequal_fates(problem: Problem, utilities: Array) -> list[str]:
@@ -68,7 +67,7 @@ def of_unequal_fates(problem: Problem, utilities: Array) -> list[str]:
         gaps = np.abs(utilities - utilities[:, None])
     suspects = (gaps > _UNEQUAL * tables.reward_ranges) & (gaps < np.inf)
     if suspects.any() and (suspects := suspects & _equal_rewards(problem)).any():
-        classes, names = _classes(problem), problem.game.player_names
+        classes, names = _classes_of(problem), problem.game.player_names
         count, own = classes.states.max() + 1, classes.states[:, : tables.num_states]
         starts = [np.bincount(each, tables.initial, count) for each in own]
         for i, j in np.argwhere(suspects):
@@ -90,7 +89,7 @@ def _equal_rewards(problem: Problem) -> Array:
     return np.asarray(is_same & ~np.eye(len(marks), dtype=bool))
 
 
-def _classes(problem: Problem) -> Classes:
+def _classes_of(problem: Problem) -> SymmetryClasses:
     if problem.tables.can_stall:
         problem = leaky_problem(dataclasses.replace(problem, signals=None), 1e-2)
     return classes_of(problem)

@@ -19,7 +19,9 @@ Run: TypeAlias = Generator[float, None, str]
 
 
 class Row(NamedTuple):
-    """A method in a schedule. It joins when all earlier ones have ended, or its wait is over.
+    """A method's entry in a schedule: when it joins the run, and its share of the work.
+
+    It joins once all earlier methods have ended, or its wait is over.
 
     Attributes:
         wait: The work that the others do after the row before has joined, in its own steps.
@@ -31,20 +33,20 @@ class Row(NamedTuple):
     share: float = 1.0
 
 
-def run_of(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
+def start_schedule(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
     """Starts the rows of a schedule whose methods take the task, as one interleaved run."""
-    problem, rows = task.problem, [row for row in rows if row.method.takes(task)]
+    problem, rows = task.problem, [row for row in rows if row.method.accepts(task)]
     # Any later method may give a team a worse equilibrium than its best plan.
     patience = math.inf if problem.interface.is_team else 1.0
     waits = [patience * row.wait * row.method.step_work(problem) for row in rows]
-    runs = [_watched(row.method, task, monitor, row is not rows[0]) for row in rows]
-    return interleaved(runs, waits, [row.share for row in rows], monitor)
+    runs = [_run_method(row.method, task, monitor, row is not rows[0]) for row in rows]
+    return interleave(runs, waits, [row.share for row in rows], monitor)
 
 
-def interleaved(
+def interleave(
     runs: Sequence[Run], waits: Sequence[float], shares: Sequence[float], monitor: Monitor
 ) -> Run:
-    """Always advances the run that is furthest behind its share, and returns the first's reason.
+    """Advances several runs in turns, always the one that is furthest behind its share.
 
     Once a profile is within the tolerance, the next run that ends is the last.
 
@@ -74,11 +76,11 @@ def interleaved(
     return next(filter(None, reasons), "")
 
 
-def finish(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
+def run_to_end(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
     """Advances a run until it converges, ends or reaches `max_steps`, and returns the reason."""
     monitor.start(None)
     last_step = monitor.step + max_steps
-    with contextlib.closing(run), _passing_on_interrupts():
+    with contextlib.closing(run), _unwrap_interrupts():
         try:
             while not monitor.is_done:
                 if monitor.step >= last_step:
@@ -91,9 +93,8 @@ def finish(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
     return ""
 
 
-def _watched(method: Method, task: Task, monitor: Monitor, is_later: bool) -> Run:
-    """Runs one method. It records each step, and evaluates those that may be within the
-    tolerance."""
+def _run_method(method: Method, task: Task, monitor: Monitor, is_later: bool) -> Run:
+    """Runs one method, records its steps, and has those evaluated that may have converged."""
     count, recorded_at, judged_gain = 0, 0, math.inf
     with (
         contextlib.closing(method.steps(task)) as steps,
@@ -112,13 +113,13 @@ def _watched(method: Method, task: Task, monitor: Monitor, is_later: bool) -> Ru
                 if monitor.solved:
                     return ""
                 judged_gain = math.inf
-                shortlist.hand_over()
+                shortlist.flush()
             shown = step.profile if isinstance(step.profile, tuple) else None
             facts = step.temperature, step.loss, None, shown, step.note, step.event or ""
             record = Record(monitor.step, *facts)
             if step.is_ready and step.gain <= judged_gain / 2:
                 judged_gain = step.gain
-                record = dataclasses.replace(record, profile=step.built_profile())
+                record = dataclasses.replace(record, profile=step.get_profile())
                 monitor.submit(record, step.clues())
                 yield step.work + monitor.problem.evaluation_work
                 continue
@@ -127,13 +128,13 @@ def _watched(method: Method, task: Task, monitor: Monitor, is_later: bool) -> Ru
             if shown or step.note or step.temperature or is_due:
                 recorded_at = count
                 monitor.record(record)
-            shortlist.note(count, step, record)
+            shortlist.consider(count, step, record)
             yield step.work
 
 
 @contextlib.contextmanager
-def _passing_on_interrupts() -> Iterator[None]:
-    """Turns back into Ctrl-C the `SystemError` that Numba raises if it strikes during a return."""
+def _unwrap_interrupts() -> Iterator[None]:
+    """Turns the `SystemError` that Numba can make of a Ctrl-C back into `KeyboardInterrupt`."""
     try:
         yield
     except SystemError as error:

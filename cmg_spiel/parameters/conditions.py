@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import newton
-from cmg_spiel.algorithms.homotopy.equations import Equations
-from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.algorithms.homotopy.population_equations import equations_of
 from cmg_spiel.algorithms.homotopy.refinement import RefinedSolver
 from cmg_spiel.base.arrays import Array, Profile

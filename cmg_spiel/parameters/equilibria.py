@@ -11,7 +11,7 @@ from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.exact import Default, Homotopy, moves_in_play
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy import newton
-from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.equations import Point
 from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.homotopy.stages import damped_moves
 from cmg_spiel.algorithms.monitor import Monitor

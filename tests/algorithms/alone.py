@@ -10,5 +10,7 @@ from cmg_spiel.utilities.term import objectives_of
 def run_alone(method, game, utility, seed=0, max_steps=6000, **settings):
     monitor = Monitor(Problem(game, objectives_of(game, utility), 1e-7), Target())
     task = Task(monitor.problem, seed=seed, **settings)
-    turns.finish(turns.run_of([turns.Row(method)], task, monitor), monitor, max_steps, "")
-    return monitor.conclude().verdict.profile
+    turns.run_to_end(
+        turns.start_schedule([turns.Row(method)], task, monitor), monitor, max_steps, ""
+    )
+    return monitor.final_result().verdict.profile

@@ -43,7 +43,7 @@ class Counting(Method):
 def take_turns(*rows):
     problem = Problem(random_game(0), (None, None), 1e-7)
     monitor = Monitor(problem, Target())
-    turns.finish(turns.run_of(rows, Task(problem), monitor), monitor, 3000, "")
+    turns.run_to_end(turns.start_schedule(rows, Task(problem), monitor), monitor, 3000, "")
 
 
 def test_rows_get_their_shares_of_the_work_and_not_of_the_steps():
@@ -110,7 +110,7 @@ def test_out_of_time_the_most_promising_profile_is_the_one_that_is_judged():
         profile = (np.tile([cooperation, 1 - cooperation], (4, 1)),) * 2
         monitor.candidates.append(Candidate(Record(0, profile=profile), lambda: None, cooperation))
     with clock.limited(-10):
-        assert monitor.conclude().verdict.profile[0][0, 0] == 0.1
+        assert monitor.final_result().verdict.profile[0][0, 0] == 0.1
 
 
 def test_a_time_limit_that_is_ample_changes_nothing(monkeypatch):

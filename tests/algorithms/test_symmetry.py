@@ -71,7 +71,7 @@ def test_a_symmetry_broken_by_a_millionth_is_none(seed):
 def test_splitting_by_successors_only_saves_rounds(name, utility, monkeypatch):
     game = cmg.tabularize(name)
     quick = classes(game, utility)
-    monkeypatch.setattr(alike._Refinement, "split_by_successors", lambda _: False)
+    monkeypatch.setattr(alike._ColourRefinement, "split_by_successors", lambda _: False)
     slow = classes(game, utility)
     for one, other in ((quick.states, slow.states), (quick.choices, slow.choices)):
         one, other = np.concatenate(one), np.concatenate(other)

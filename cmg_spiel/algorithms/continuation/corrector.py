@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.continuation.curve import Curve, Linearization, Point
+from cmg_spiel.algorithms.continuation.curve import Curve, FactoredJacobian, Point
 from cmg_spiel.base.arrays import Array
 
 # A step of deceleration 1 meets one of these three; past the limits it is refused.
@@ -40,9 +40,9 @@ def oriented_at(
 ) -> OrientedPoint[Point]:
     """Returns a point with its tangent, directed so that a coordinate moves with this sign."""
     linearization, metric = path.linearize(point), path.metric(point)
-    tangent = _unit(linearization.velocity(), metric)
-    way = math.copysign(1.0, direction * tangent[coordinate])
-    return OrientedPoint(point, way * tangent, metric, way * linearization.sign)
+    tangent = _unit_vector(linearization.velocity(), metric)
+    sign = math.copysign(1.0, direction * tangent[coordinate])
+    return OrientedPoint(point, sign * tangent, metric, sign * linearization.sign)
 
 
 def correct(
@@ -67,8 +67,10 @@ def correct(
             point = path.at(guess)
             for _ in range(_FACTORIZATIONS):
                 linearization = path.linearize(point)
-                oriented = _aligned(path, linearization, origin, may_bifurcate)
-                oriented = oriented and _iterate(path, linearization, oriented, accuracy, held)
+                oriented = _orient_like(path, linearization, origin, may_bifurcate)
+                oriented = oriented and _broyden_steps(
+                    path, linearization, oriented, accuracy, held
+                )
                 # Its factors go before the next are made.
                 del linearization
                 if oriented is None:
@@ -81,16 +83,16 @@ def correct(
     return None
 
 
-def _aligned(
+def _orient_like(
     path: Curve[Point],
-    linearization: Linearization[Point],
+    linearization: FactoredJacobian[Point],
     origin: OrientedPoint[Point],
     may_bifurcate: bool,
 ) -> OrientedPoint[Point] | None:
     """Returns the point with the tangent that continues `origin`'s, or None if it turns too far."""
     metric = path.metric(linearization.point)
-    tangent, orientation = _unit(linearization.velocity(), metric), linearization.sign
-    cosine = (tangent * metric) @ (_unit(origin.tangent, metric) * metric)
+    tangent, orientation = _unit_vector(linearization.velocity(), metric), linearization.sign
+    cosine = (tangent * metric) @ (_unit_vector(origin.tangent, metric) * metric)
     if cosine < 0:
         tangent, cosine, orientation = -tangent, -cosine, -orientation
     # A changed orientation is a jump to a neighbouring path, unless it comes in a straight line.
@@ -104,9 +106,9 @@ def _aligned(
     return OrientedPoint(linearization.point, tangent, metric, orientation, deceleration)
 
 
-def _iterate(
+def _broyden_steps(
     path: Curve[Point],
-    linearization: Linearization[Point],
+    linearization: FactoredJacobian[Point],
     oriented: OrientedPoint[Point],
     accuracy: float,
     held: int | None,
@@ -144,6 +146,6 @@ def _iterate(
     return None
 
 
-def _unit(vector: Array, metric: Array) -> Array:
+def _unit_vector(vector: Array, metric: Array) -> Array:
     weighted = vector * metric
     return np.asarray(vector / np.sqrt(weighted @ weighted))

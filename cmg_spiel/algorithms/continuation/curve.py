@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 from cmg_spiel.base.arrays import Array
 
 
-class Located(Protocol):
+class CurvePoint(Protocol):
     """A point that knows its coordinates, of which the last is the parameter."""
 
     @property
@@ -18,10 +18,10 @@ class Located(Protocol):
     def parameter(self) -> float: ...
 
 
-Point = TypeVar("Point", bound=Located)
+Point = TypeVar("Point", bound=CurvePoint)
 
 
-class Linearization(Protocol[Point]):
+class FactoredJacobian(Protocol[Point]):
     """The factored Jacobian at a point. Its methods may raise `numpy.linalg.LinAlgError`."""
 
     @property
@@ -43,12 +43,12 @@ class Curve(Protocol[Point]):
 
     def at(self, coordinates: Array) -> Point: ...
 
-    def linearize(self, point: Point) -> Linearization[Point]: ...
+    def linearize(self, point: Point) -> FactoredJacobian[Point]: ...
 
     def metric(self, point: Point) -> Array:
-        """Weights on the coordinates, under which a step of length 1 is a long one."""
+        """Returns the weights of the coordinates in the norm that measures a step's length."""
 
     def distance(self, first: Point, second: Point) -> float: ...
 
     def is_settled(self, point: Point) -> bool:
-        """Whether a point meets the equations well enough to go on from."""
+        """Whether a point's residual is small enough to take the next step from it."""

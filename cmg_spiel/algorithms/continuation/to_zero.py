@@ -24,29 +24,29 @@ def follow_to_zero(path: Curve[Point], start: Point, goal: float) -> Iterator[Po
         here = oriented_at(path, start, -1.0)
     except np.linalg.LinAlgError:
         return
-    for there in follow(path, here, _TowardsZero(goal)):
+    for there in follow(path, here, _CoolingPredictor(goal)):
         yield there.point if there else None
 
 
-class _TowardsZero(Generic[Point]):
+class _CoolingPredictor(Generic[Point]):
     """A `Predictor` that limits the factor by which one step divides `e`."""
 
     def __init__(self, goal: float) -> None:
-        self._goal, self._drop, self._is_plunge = goal, _FIRST_DROP, False
+        self._goal, self._drop, self._is_capped = goal, _FIRST_DROP, False
 
     def predict(self, here: OrientedPoint[Point], length: float) -> Prediction[Point] | None:
         if not (e := here.point.parameter) > LOWEST_PARAMETER:
             return None
         most = max(2 * e / self._goal, 2.0) if e > self._goal else _FIRST_DROP
         self._drop, cooling = min(self._drop, most), -here.tangent[-1] / e
-        self._is_plunge = cooling * length >= 1 - 1 / self._drop
-        if self._is_plunge:
+        self._is_capped = cooling * length >= 1 - 1 / self._drop
+        if self._is_capped:
             length = (1 - 1 / self._drop) / cooling
         return Prediction(here, here.point.coordinates + length * here.tangent, length)
 
     def accepts(self, prediction: Prediction[Point], there: OrientedPoint[Point] | None) -> bool:
-        if there and self._is_plunge and there.deceleration < 0.5:
+        if there and self._is_capped and there.deceleration < 0.5:
             self._drop = min(max(self._drop**2, _FIRST_DROP), _LARGEST_DROP)
-        elif not there or self._is_plunge:
+        elif not there or self._is_capped:
             self._drop = _FIRST_DROP
         return True

@@ -11,7 +11,7 @@ _FIRST_LENGTH = 0.5
 _SHORTEST = 1e-8
 _BIFURCATION_LENGTH = 1e-3
 _GROWTH, _SHRINKAGE = 2.5, 0.45
-_FAILURES_BEFORE_DOUBT = 4
+_FAILURES_BEFORE_RETRY = 4
 
 
 class Prediction(NamedTuple, Generic[Point]):
@@ -27,7 +27,7 @@ class Predictor(Protocol[Point]):
     """Chooses the steps along a curve, and decides where the curve ends."""
 
     def predict(self, here: OrientedPoint[Point], length: float) -> Prediction[Point] | None:
-        """A step of at most this length along the tangent, or None at the end of the path."""
+        """Returns a step of at most `length` along the tangent, or None at the curve's end."""
 
     def accepts(self, prediction: Prediction[Point], there: OrientedPoint[Point] | None) -> bool:
         """Whether to keep a corrected step. `there` is None if the corrector has failed."""
@@ -41,21 +41,21 @@ def follow(
     It ends where the predictor does, when no step is short enough, or in a closed loop.
     """
     before: tuple[OrientedPoint[Point], float] | None = None
-    length, failures, loops = _FIRST_LENGTH, 0, _LoopWatch(here)
+    length, failures, loops = _FIRST_LENGTH, 0, _LoopDetector(here)
     while length > _SHORTEST and (prediction := predictor.predict(here, length)):
         origin, guess, length, held = prediction
         there = correct(path, origin, guess, length, length < _BIFURCATION_LENGTH, held)
         there = there if predictor.accepts(prediction, there) else None
         yield there
         if there:
-            if loops.closed_by(here, there):
+            if loops.closes_loop(here, there):
                 return
             before, here = (here, length), there
             length /= max(there.deceleration, 1.0 if failures else 1 / _GROWTH)
             failures = 0
             continue
         length, failures = length * _SHRINKAGE, failures + 1
-        if failures % _FAILURES_BEFORE_DOUBT == 0:
+        if failures % _FAILURES_BEFORE_RETRY == 0:
             # The fault may lie with this point: its tangent was taken before its correction.
             again = correct(path, here, here.point.coordinates, length, may_bifurcate=False)
             if again:
@@ -64,13 +64,13 @@ def follow(
                 here, length, before = before[0], before[1] * _SHRINKAGE, None
 
 
-class _LoopWatch(Generic[Point]):
+class _LoopDetector(Generic[Point]):
     """Detects a closed loop by Brent's method: the curve passes a marked point twice."""
 
     def __init__(self, start: OrientedPoint[Point]) -> None:
         self._mark, self._count, self._passes = start, 0, 0
 
-    def closed_by(self, here: OrientedPoint[Point], there: OrientedPoint[Point]) -> bool:
+    def closes_loop(self, here: OrientedPoint[Point], there: OrientedPoint[Point]) -> bool:
         self._count += 1
         if self._count < 16 or self._count & (self._count - 1) == 0:
             self._mark, self._passes = there, 0
@@ -83,6 +83,6 @@ class _LoopWatch(Generic[Point]):
         behind, ahead = first @ forward, second @ forward
         if behind < 0 <= ahead:
             chord = second - first
-            miss = first + chord * (behind / (behind - ahead))
-            self._passes += bool(miss @ miss < 0.1 * (chord @ chord))
+            offset = first + chord * (behind / (behind - ahead))
+            self._passes += bool(offset @ offset < 0.1 * (chord @ chord))
         return self._passes >= 2

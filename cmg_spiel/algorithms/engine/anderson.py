@@ -36,7 +36,7 @@ class Anderson(NamedTuple):
         gram, projections = xp.zeros((memory, memory)), xp.zeros(memory)
         return cls(results, residuals, gram, projections, 0 * like, 0 * like, xp.zeros((), int))
 
-    def extrapolated(self, result: Tensor, residual: Tensor) -> tuple[Tensor, "Anderson"]:
+    def extrapolate(self, result: Tensor, residual: Tensor) -> tuple[Tensor, "Anderson"]:
         """Returns the combination of past results with the least residual, and the new history."""
         xp, memory = namespace(result), len(self.gram)
         row = (self.count - 1) % memory
@@ -53,6 +53,6 @@ class Anderson(NamedTuple):
         history = Anderson(results, residuals, gram, projections, result, residual, self.count + 1)
         return result - weights @ results, history
 
-    def forgetting(self, condition: Tensor) -> "Anderson":
+    def reset_if(self, condition: Tensor) -> "Anderson":
         """Clears the history if the condition holds, so that the next step is not extrapolated."""
         return self._replace(count=namespace(self.result).where(condition, 0, self.count))

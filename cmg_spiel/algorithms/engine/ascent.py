@@ -9,7 +9,7 @@ from cmg_spiel.algorithms.engine import mirror_ascent
 from cmg_spiel.algorithms.engine.estimates import Estimate
 from cmg_spiel.algorithms.engine.formulation import Formulation
 from cmg_spiel.algorithms.engine.projected_steps import ProjectedSteps
-from cmg_spiel.algorithms.headway import Headway
+from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.placement import on_the_host
@@ -21,7 +21,7 @@ the few highest of its maximum."""
 _OPENING_WITH_CUSTOM, _CAUTIONS = 25, (6.0, 15.0)
 
 
-class Ascent:
+class MirrorAscentRun:
     """One run of mirror ascent, which starts from a profile with all prices at 0.
 
     Args:
@@ -31,14 +31,16 @@ class Ascent:
     def __init__(self, formulation: Formulation, start: Profile, may_use_kernels: bool) -> None:
         self._may_use_kernels, pricing = may_use_kernels, formulation.pricing
         is_by_choice = not any(own.reads_moves for own in formulation.objectives)
-        self._has_many = pricing.rules.rivalry is not None and len(pricing.keys) > _FEW_PRICES
+        self._has_many = pricing.rules.same_maximum is not None and len(pricing.keys) > _FEW_PRICES
         self._has_many &= is_by_choice
         if self._has_many:
             formulation = formulation.with_prices_for(
                 [own.groups < 0 for own in pricing.statistics]
             )
-        self._use(formulation)
-        self._state = self.placement.run(mirror_ascent.start, formulation.nodes.policy(start))
+        self._set_formulation(formulation)
+        self._state = self.placement.run(
+            mirror_ascent.initial_state, formulation.nodes.policy(start)
+        )
 
     def estimates(self, patience: int, aim: float) -> Iterator[Estimate]:
         """Takes steps and yields their estimates. Each kind of step ends once the gain stalls.
@@ -49,7 +51,7 @@ class Ascent:
         """
         game, chunk = self.formulation.lagrangian, self.placement.steps_at_once
         most = _OPENING_WITH_CUSTOM if game.custom else np.inf
-        yield from self._run(
+        yield from self._step_until_stall(
             lambda: self.placement.run(mirror_ascent.take_steps, self._state, chunk, aim),
             *(patience / chunk, most),
         )
@@ -57,33 +59,37 @@ class Ascent:
             self._state = on_the_host(self._state)
             for caution in _CAUTIONS:
                 rule = ProjectedSteps(caution, self.formulation.nodes.states)
-                yield from self._run(functools.partial(self._projected, rule), 3 * patience, np.inf)
+                yield from self._step_until_stall(
+                    functools.partial(self._projected_step, rule), 3 * patience, np.inf
+                )
 
-    def _projected(self, rule: ProjectedSteps) -> mirror_ascent.State:
+    def _projected_step(self, rule: ProjectedSteps) -> mirror_ascent.AscentState:
         clock.current().check()
         game = self.formulation.lagrangian._replace(may_use_kernels=self._may_use_kernels)
         return rule(game, self._state)
 
-    def _run(
-        self, step: Callable[[], mirror_ascent.State], patience: float, most: float
+    def _step_until_stall(
+        self, step: Callable[[], mirror_ascent.AscentState], patience: float, most: float
     ) -> Iterator[Estimate]:
-        headway = Headway()
-        while headway.waited < patience and self._state.count < most:
+        stall = StallCounter()
+        while stall.stalled_steps < patience and self._state.count < most:
             with np.errstate(all="ignore"):
                 if self._has_many:
-                    self._choose_prices()
+                    self._update_working_set()
             if not np.isfinite((found := on_the_host(self._state.estimate)).gain):
                 return
             yield found
-            headway.note(float(found.gain))
+            stall.update(float(found.gain))
             with np.errstate(all="ignore"):
                 self._state = step()
 
-    def _use(self, formulation: Formulation) -> None:
+    def _set_formulation(self, formulation: Formulation) -> None:
         self.formulation, streams = formulation, len(formulation.pricing.rules.slots) + 1
-        self.placement = formulation.placed(25 * streams, 300 * streams, 0, self._may_use_kernels)
+        self.placement = formulation.choose_placement(
+            25 * streams, 300 * streams, 0, self._may_use_kernels
+        )
 
-    def _choose_prices(self) -> None:
+    def _update_working_set(self) -> None:
         """Updates the working set: the pieces whose prices are positive or may soon be."""
         at, old, nodes = self._state.at, self.formulation.pricing, self.formulation.nodes
         profile, active = nodes.profile(at.policy), list[Array]()
@@ -94,9 +100,9 @@ class Ascent:
                 active[-1][members[np.argsort(-levels[members])[:_CANDIDATES]]] = True
         new = self.formulation.with_prices_for(active)
         if not np.array_equal(new.pricing.keys, old.keys):
-            self._use(new)
+            self._set_formulation(new)
             prices = (new.pricing.keys[:, None] == old.keys) @ at.prices
             values = np.zeros((len(new.lagrangian.operator.own_streams), nodes.size))
             values[0] = at.values[0]
             state = self._state._replace(at=at._replace(values=values))
-            self._state = self.placement.run(mirror_ascent.moved_to, state, at.policy, prices)
+            self._state = self.placement.run(mirror_ascent.evaluate_at, state, at.policy, prices)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmg_spiel.algorithms.engine.ascent import Ascent
+from cmg_spiel.algorithms.engine.ascent import MirrorAscentRun
 from cmg_spiel.algorithms.engine.formulation import Formulation
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation.bracket import Bracket
@@ -16,13 +16,16 @@ _PATIENCE, _ROUNDING = 40, 1e-13
 
 
 def ascent_hints(bracket: Bracket) -> Iterator[Hint]:
-    """Yields a hint whenever the estimated gain has fallen far, and the best when the run ends."""
+    """Runs mirror ascent towards a best response, and yields its results for the evaluator.
+
+    It yields whenever the estimated gain has fallen far, and the best result when the run ends.
+    """
     problem, objective = bracket.problem, bracket.objective
     aim = bracket.precision / bracket.scale / 3
     scales, classes = np.array([bracket.scale]), [np.arange(objective.num_statistics)]
     nodes = Nodes(problem.tables.choices)
     formulation = Formulation.of(problem.tables, [objective], scales, nodes, classes)
-    ascent = Ascent(formulation, (problem.choices.spread(bracket.response),), False)
+    ascent = MirrorAscentRun(formulation, (problem.choices.spread(bracket.response),), False)
     least, best = np.inf, None
     with contextlib.suppress(clock.OutOfTime):
         for found in ascent.estimates(_PATIENCE, aim):

@@ -24,7 +24,7 @@ _KRYLOV_STEPS, _MOST_ROUNDS = 60, 2000
 
 
 def chain_of(play: Interplay, compiled: bool = False) -> "Chain":
-    """Returns the chain under the policy of `play`. `compiled` is as for `MatrixChain`."""
+    """Returns the Markov chain under the policy of `play`. `compiled` is as for `MatrixChain`."""
     transitions, discounts = play.averages.chain(play.policy), play.operator.discounts
     if is_numpy(play.policy) and (matrix := transitions.matrix()) is not None:
         return MatrixChain(matrix, discounts, compiled)
@@ -32,8 +32,10 @@ def chain_of(play: Interplay, compiled: bool = False) -> "Chain":
 
 
 class Chain:
-    """A Markov chain given by products with its transition matrix. `accuracy` is a relative
-    residual."""
+    """A Markov chain that is known by its products with the transition matrix `P`.
+
+    The `accuracy` of a solve is its relative residual.
+    """
 
     def __init__(self, transitions: Transitions, discounts: Tensor) -> None:
         self._transitions, self._discounts = transitions, discounts
@@ -47,8 +49,8 @@ class Chain:
     def values(self, rewards: Tensor, guess: Tensor | None = None, accuracy: float = 0.0) -> Tensor:
         """Returns the `[..., N]` solution of `V = rewards + P (discounts * V)`."""
         if guess is None:
-            return self._values(rewards, accuracy)
-        return guess + self._values(rewards + self.next_values(guess) - guess, accuracy)
+            return self._solve_values(rewards, accuracy)
+        return guess + self._solve_values(rewards + self.next_values(guess) - guess, accuracy)
 
     def occupancy(
         self, sources: Tensor, guess: Tensor | None = None, accuracy: float = 0.0
@@ -61,14 +63,16 @@ class Chain:
                 _SWEEPS, lambda d: sources + self.inflow(d), xp.maximum(occupancy, sources)
             )
 
-        scale = swept(self._ratios(sources, 1 + 0 * sources, 0.0) if guess is None else guess)
-        ratios = self._ratios((sources + self.inflow(scale)) / scale - 1, scale, accuracy)
+        scale = swept(
+            self._scaled_occupancy(sources, 1 + 0 * sources, 0.0) if guess is None else guess
+        )
+        ratios = self._scaled_occupancy((sources + self.inflow(scale)) / scale - 1, scale, accuracy)
         return swept(scale * (1 + xp.nan_to_num(ratios)))
 
-    def _values(self, rewards: Tensor, accuracy: float) -> Tensor:
+    def _solve_values(self, rewards: Tensor, accuracy: float) -> Tensor:
         return fixed_point(self.next_values, rewards, accuracy)
 
-    def _ratios(self, sources: Tensor, scale: Tensor, accuracy: float) -> Tensor:
+    def _scaled_occupancy(self, sources: Tensor, scale: Tensor, accuracy: float) -> Tensor:
         """Returns `d / scale`, where `d` is the occupancy for the sources `scale * sources`."""
         return fixed_point(lambda ratios: self.inflow(scale * ratios) / scale, sources, accuracy)
 
@@ -93,32 +97,32 @@ class MatrixChain(Chain):
         self._matrices = {kind: scale_columns(matrix, own) for kind, own in kinds.items()}
 
     def next_values(self, values: Array) -> Array:
-        return self._each(lambda kind, own: self._matrices[kind] @ own, values)
+        return self._for_each_player(lambda kind, own: self._matrices[kind] @ own, values)
 
     def inflow(self, occupancy: Array) -> Array:
-        return self._each(lambda kind, own: self._transposes[kind] @ own, occupancy)
+        return self._for_each_player(lambda kind, own: self._transposes[kind] @ own, occupancy)
 
-    def _values(self, rewards: Array, accuracy: float) -> Array:
+    def _solve_values(self, rewards: Array, accuracy: float) -> Array:
         def solve(kind: bytes, own: Array) -> Array:
             if self._is_dense:
                 return np.asarray(linalg.lu_solve(self._factors[kind], own, check_finite=False))
-            return self._iterated(self._matrices[kind], own, accuracy)
+            return self._solve_iteratively(self._matrices[kind], own, accuracy)
 
-        return self._each(solve, rewards)
+        return self._for_each_player(solve, rewards)
 
-    def _ratios(self, sources: Array, scale: Array, accuracy: float) -> Array:
+    def _scaled_occupancy(self, sources: Array, scale: Array, accuracy: float) -> Array:
         def solve(kind: bytes, own: Array, by: Array) -> Array:
             if self._is_dense:
                 return np.asarray(
                     linalg.lu_solve(self._factors[kind], own * by, 1, False, False) / by
                 )
             relative = scale_rows(scale_columns(self._transposes[kind], by), 1 / by)
-            return self._iterated(relative, own, accuracy)
+            return self._solve_iteratively(relative, own, accuracy)
 
-        return self._each(solve, sources, scale)
+        return self._for_each_player(solve, sources, scale)
 
-    def _each(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        """Applies a function to each player's part. Equal parts share one call."""
+    def _for_each_player(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """Applies a function to each player's part of some arrays. Equal parts share one call."""
         parts = zip(*(each.reshape(-1, self._size) for each in arrays), strict=True)
         found: list[Array] = []
         last: tuple[bytes | None, tuple[Array, ...]] = None, ()
@@ -138,7 +142,7 @@ class MatrixChain(Chain):
         identity, pairs = np.eye(self._size), self._matrices.items()
         return {kind: linalg.lu_factor(identity - own, check_finite=False) for kind, own in pairs}
 
-    def _iterated(self, matrix: Matrix, right: Array, accuracy: float) -> Array:
+    def _solve_iteratively(self, matrix: Matrix, right: Array, accuracy: float) -> Array:
         clock.current().check()
         if not (self._compiled and accuracy):
             return geometric_sum(matrix, right, accuracy=accuracy)
@@ -149,7 +153,7 @@ class MatrixChain(Chain):
         return solve_chain(matrix, right[:, None], accuracy)[:, 0]
 
 
-class _Krylov(NamedTuple):
+class _BicgstabState(NamedTuple):
     """The state of BiCGSTAB, with the best solution so far and the size of its residual."""
 
     solution: Tensor
@@ -161,7 +165,7 @@ class _Krylov(NamedTuple):
     count: Tensor
 
 
-def fixed_point(times: Callable[[Tensor], Tensor], right: Tensor, accuracy: Tensor) -> Tensor:
+def fixed_point(multiply: Callable[[Tensor], Tensor], right: Tensor, accuracy: Tensor) -> Tensor:
     """Solves `x = right + times(x)` for a linear contraction, to a relative residual of `accuracy`.
 
     It takes rounds of BiCGSTAB (van der Vorst, SIAM J. Sci. Stat. Comput. 13, 1992). That may fail
@@ -181,29 +185,29 @@ def fixed_point(times: Callable[[Tensor], Tensor], right: Tensor, accuracy: Tens
         rounding = 20 * xp.finfo(right.dtype).eps * xp.abs(solution).max()
         return xp.maximum(accuracy * xp.abs(right).max(), rounding)
 
-    def krylov_step(at: _Krylov) -> _Krylov:
-        pushed = at.direction - times(at.direction)
+    def krylov_step(at: _BicgstabState) -> _BicgstabState:
+        pushed = at.direction - multiply(at.direction)
         alpha = ratio(at.rho, inner(shadow, pushed))
         half = at.residual - alpha * pushed
-        turned = half - times(half)
+        turned = half - multiply(half)
         omega = ratio(inner(turned, half), inner(turned, turned))
         solution = at.solution + alpha * at.direction + omega * half
         residual = half - omega * turned
         rho, size = inner(shadow, residual), xp.abs(residual).max()
         direction = residual + ratio(rho * alpha, at.rho * omega) * (at.direction - omega * pushed)
         best, least = xp.where(size < at.least, solution, at.best), xp.fmin(size, at.least)
-        return _Krylov(solution, residual, direction, rho, best, least, at.count + 1)
+        return _BicgstabState(solution, residual, direction, rho, best, least, at.count + 1)
 
     def one_round(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         solution, residual, count = state
         rho, size = inner(shadow, residual), xp.abs(residual).max()
-        start = _Krylov(solution, residual, residual, rho, solution, size, 0)
+        start = _BicgstabState(solution, residual, residual, rho, solution, size, 0)
         end = repeat_while(
             lambda at: (at.least > goal(at.best)) & (at.count < _KRYLOV_STEPS), krylov_step, start
         )
         sweeps = _KRYLOV_STEPS * (end.least > xp.maximum(goal(end.best), size / 100))
         solution, following = repeat(
-            1 + sweeps, lambda x: (x[1], right + times(x[1])), (end.best, end.best)
+            1 + sweeps, lambda x: (x[1], right + multiply(x[1])), (end.best, end.best)
         )
         return solution, following - solution, count + 1
 

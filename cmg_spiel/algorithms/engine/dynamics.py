@@ -13,10 +13,10 @@ Values and the occupancy are not solved for. They take a few sweeps in each step
 from typing import NamedTuple
 
 from cmg_spiel.algorithms.engine.chains import Chain
-from cmg_spiel.algorithms.engine.estimates import Estimate, Evaluated, estimate
+from cmg_spiel.algorithms.engine.estimates import Estimate, EvaluatedPolicy, estimate
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.prices import next_prices
-from cmg_spiel.algorithms.engine.responses import centred, onto_the_simplex
+from cmg_spiel.algorithms.engine.responses import onto_the_simplex, subtract_mean
 from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace, repeat, tree_map
 from cmg_spiel.model.operator.interplay import Interplay
 
@@ -28,16 +28,16 @@ the step size, and the optimism."""
 _STEADY, _RELAXATION, _STRETCHES = 0.7, 0.95, (0.03, 1e4)
 
 
-class Tuning(NamedTuple):
+class DynamicsSettings(NamedTuple):
     """The step sizes and other settings of one attempt of the dynamics.
 
     Attributes:
         optimism: How many steps the policy runs ahead.
         window: The steps after which all is set back to its average over them.
-        sweeps: Those of the values and the occupancy in each step.
-        growth: That of a node's step size in each step, until the node swings back.
+        sweeps: The sweeps of policy evaluation in each step.
+        growth: The rate at which a node's step size grows, until its policy reverses.
         longest: The largest step size, before its stretch.
-        rise, fall: What a `Trend` multiplies its stretches by.
+        rise, fall: What a `DriftTracker` multiplies its stretches by.
         closing: The share of a level that a price aims to take away in one step.
         stiffness: The most that a price moves for a unit of its level.
     """
@@ -53,13 +53,13 @@ class Tuning(NamedTuple):
     stiffness: float = 2.0
 
 
-class Iterate(NamedTuple):
+class PrimalDual(NamedTuple):
     """The primal and dual variables, which are averaged over each window of steps.
 
     Attributes:
         anchor: `[A, N]`: the sum of the steps. It is a policy, or under a regularizer action
             values.
-        values: `[1 + K, N]`: those of each stream.
+        values: `[1 + K, N]`: the values of the reward and of each cost.
     """
 
     anchor: Tensor
@@ -68,7 +68,7 @@ class Iterate(NamedTuple):
     prices: Tensor
 
 
-class Trend(NamedTuple):
+class DriftTracker(NamedTuple):
     """The drift of some `[A, N]` variables from window to window, which adapts their step sizes.
 
     Attributes:
@@ -82,52 +82,63 @@ class Trend(NamedTuple):
     stretches: Tensor
 
     @classmethod
-    def of(cls, first: Tensor) -> "Trend":
+    def of(cls, first: Tensor) -> "DriftTracker":
         return cls(first, 0 * first, 1 + 0 * first[0])
 
-    def after(self, now: Tensor, tuning: Tuning) -> "Trend":
+    def updated(self, now: Tensor, tuning: DynamicsSettings) -> "DriftTracker":
         xp, drift, before = namespace(now), now - self.last, dot(self.drift, self.drift)
         along = dot(drift, self.drift)
         is_straight = (dot(drift, drift) * before < 1.2 * along**2) & (before > 1e-20)
         factors = xp.where(is_straight & (along > _STEADY * before), tuning.rise, 1.0)
         stretches = self.stretches * xp.where(along < -1e-20, tuning.fall, factors)
-        return Trend(now, drift, (stretches**_RELAXATION).clip(*_STRETCHES))
+        return DriftTracker(now, drift, (stretches**_RELAXATION).clip(*_STRETCHES))
 
 
-class State(NamedTuple):
+class DynamicsState(NamedTuple):
     """The variables that the dynamics carry from one step to the next.
 
     Attributes:
         policy: It runs ahead of the anchor. `move` is its last change.
         lengths: `[N]`: each node's step size.
         total: The sum of the iterates in this window.
-        trend, price_trend: Those of the policy and of the prices.
+        trend, price_trend: The drift of the policy, and that of the prices.
     """
 
-    at: Iterate
+    at: PrimalDual
     policy: Tensor
     move: Tensor
     lengths: Tensor
-    total: Iterate
-    trend: Trend
-    price_trend: Trend
+    total: PrimalDual
+    trend: DriftTracker
+    price_trend: DriftTracker
 
 
-def start(game: Lagrangian, policy: Tensor) -> State:
+def initial_state(game: Lagrangian, policy: Tensor) -> DynamicsState:
     """Returns the initial state of the dynamics at a policy, with zero values and prices."""
     xp, operator = namespace(policy), game.operator
     anchor, ones = policy, xp.ones(len(operator.sources))
     if (scales := game.regularizer.scales) is not None:
         anchor = xp.where(scales > 0, scales * xp.log(policy + 1e-12), policy)
-    at = Iterate(anchor, 0 * operator.own_streams[:, 0], operator.sources, game.no_prices())
-    return State(
-        at, policy, 0 * policy, 0.3 * ones, _zeros(at), Trend.of(policy), Trend.of(at.prices[None])
+    at = PrimalDual(anchor, 0 * operator.own_streams[:, 0], operator.sources, game.zero_prices())
+    return DynamicsState(
+        at,
+        policy,
+        0 * policy,
+        0.3 * ones,
+        _zeros_like(at),
+        DriftTracker.of(policy),
+        DriftTracker.of(at.prices[None]),
     )
 
 
 def take_steps(
-    game: Lagrangian, state: State, count: int, tuning: Tuning, temperature: float, margin: float
-) -> State:
+    game: Lagrangian,
+    state: DynamicsState,
+    count: int,
+    tuning: DynamicsSettings,
+    temperature: float,
+    margin: float,
+) -> DynamicsState:
     """Takes `count` steps, with a pull of strength `temperature` towards the uniform policy.
 
     Args:
@@ -136,28 +147,35 @@ def take_steps(
     return repeat(count, lambda old: _step(game, old, tuning, temperature, margin), state)
 
 
-def restart(game: Lagrangian, state: State, tuning: Tuning) -> State:
-    """Ends a window: goes back to its average, and adapts the steps."""
+def restart_from_average(
+    game: Lagrangian, state: DynamicsState, tuning: DynamicsSettings
+) -> DynamicsState:
+    """Sets the variables to their average over the last window, and adapts the step sizes."""
     at = tree_map(lambda total: total / tuning.window, state.total)
-    policy = _policy(game, at.anchor, at.anchor)
-    trends = state.trend.after(policy, tuning), state.price_trend.after(at.prices[None], tuning)
-    return State(at, policy, state.move, state.lengths, _zeros(at), *trends)
+    policy = _policy_from(game, at.anchor, at.anchor)
+    trends = state.trend.updated(policy, tuning), state.price_trend.updated(at.prices[None], tuning)
+    return DynamicsState(at, policy, state.move, state.lengths, _zeros_like(at), *trends)
 
 
-def assessed(game: Lagrangian, state: State, look_ahead: int) -> Estimate:
+def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> Estimate:
     """Estimates the gain of the current policy, after some sweeps that update its values."""
     play = game.operator.under(state.policy)
-    at = _swept(game, play, state.at, _CATCHING_UP)
+    at = _evaluation_sweeps(game, play, state.at, _CATCHING_UP)
     q_values, _, levels = _action_values(game, play, at)
-    values, priced = game.priced(at.values, at.prices), game.priced(q_values, at.prices)
-    found = Evaluated(state.policy, at.prices, at.occupancy, values[None], priced[None], levels)
+    values, priced = (
+        game.priced_reward(at.values, at.prices),
+        game.priced_reward(q_values, at.prices),
+    )
+    found = EvaluatedPolicy(
+        state.policy, at.prices, at.occupancy, values[None], priced[None], levels
+    )
     return estimate(game, play, found, look_ahead)
 
 
-def _action_values(game: Lagrangian, play: Interplay, at: Iterate) -> tuple[Tensor, ...]:
-    """Each stream's Q-values and its values after one more sweep, and the prices' levels."""
+def _action_values(game: Lagrangian, play: Interplay, at: PrimalDual) -> tuple[Tensor, ...]:
+    """Returns the Q-values and next values of the reward and costs, and each limit's excess."""
     q_values = materialized(play.streams + play.next_values(at.values))
-    values = dot(play.policy, q_values) + game.bonuses(play.policy, at.occupancy)
+    values = dot(play.policy, q_values) + game.entropy_bonuses(play.policy, at.occupancy)
     if (rules := game.rules) is None:
         return q_values, values, at.prices
     # Values and the occupancy both lag, and this estimate errs only by the product of the lags.
@@ -165,10 +183,10 @@ def _action_values(game: Lagrangian, play: Interplay, at: Iterate) -> tuple[Tens
     return q_values, values, rules.per_payer(costs) + rules.offsets
 
 
-def _swept(game: Lagrangian, play: Interplay, at: Iterate, count: int) -> Iterate:
+def _evaluation_sweeps(game: Lagrangian, play: Interplay, at: PrimalDual, count: int) -> PrimalDual:
     """Applies `count` sweeps of policy evaluation to the values and the occupancy."""
     chain = Chain(play.averages.chain(play.policy), game.operator.discounts)
-    rewards = dot(play.policy, play.streams) + game.bonuses(play.policy, at.occupancy)
+    rewards = dot(play.policy, play.streams) + game.entropy_bonuses(play.policy, at.occupancy)
 
     def sweep(old: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         occupancy = game.operator.sources + chain.inflow(old[1]) if game.needs_occupancy else old[1]
@@ -179,8 +197,12 @@ def _swept(game: Lagrangian, play: Interplay, at: Iterate, count: int) -> Iterat
 
 
 def _step(
-    game: Lagrangian, state: State, tuning: Tuning, temperature: float, margin: float
-) -> State:
+    game: Lagrangian,
+    state: DynamicsState,
+    tuning: DynamicsSettings,
+    temperature: float,
+    margin: float,
+) -> DynamicsState:
     """Takes one step: the prices move first, and then the policy, along its priced Q-values."""
     (anchor, _, occupancy, prices), policy, lengths = state.at, state.policy, state.lengths
     xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
@@ -194,45 +216,48 @@ def _step(
         pull = xp.where(scales > 0, anchor, pull)
         mobility = xp.where(scales > 0, _SETTLING * damped * policy, mobility)
         rates = xp.where(scales > 0, damped * scales, lengths)
-    direction = game.priced(q_values, prices) - pull
+    direction = game.priced_reward(q_values, prices) - pull
     if (rules := game.rules) is not None:
         levels += xp.where(rules.softness > 0, 0.0, margin / xp.maximum(prices, 0.01))
-        effects = materialized(occupancy * mobility * centred(q_values[1:], mobility))
+        effects = materialized(occupancy * mobility * subtract_mean(q_values[1:], mobility))
         reach = rules.sharers / tuning.closing
         levels += reach * rules.per_payer(dot(effects, direction))
-        falls = rules.cross_per_payer(dot(effects[:, None], q_values[1:]))
-        falls *= (1 + tuning.optimism) * reach[:, None]
+        slopes = rules.cross_per_payer(dot(effects[:, None], q_values[1:]))
+        slopes *= (1 + tuning.optimism) * reach[:, None]
         # A high price is that of a cost in small units, and its stiffness has their square.
         stiffness = tuning.stiffness * state.price_trend.stretches * xp.maximum(prices, 1) ** 2
         prices, _ = next_prices(
-            rules, prices, stiffness, lambda new: (levels - falls @ (new - state.at.prices), falls)
+            rules,
+            prices,
+            stiffness,
+            lambda new: (levels - slopes @ (new - state.at.prices), slopes),
         )
         direction -= dot(rules.by_node(prices - state.at.prices)[:, None], q_values[1:], -3)
     direction -= largest(xp.where(operator.legal, direction, -xp.inf))
     step = materialized(rates * direction * operator.legal)
-    at = Iterate(_projected(game, anchor + step), values, occupancy, prices)
-    at = _swept(game, play, at, tuning.sweeps)
+    at = PrimalDual(_project_anchor(game, anchor + step), values, occupancy, prices)
+    at = _evaluation_sweeps(game, play, at, tuning.sweeps)
     ahead = at.anchor + optimism * step
-    move = (new := _policy(game, ahead, _projected(game, ahead))) - policy
+    move = (new := _policy_from(game, ahead, _project_anchor(game, ahead))) - policy
     lengths = lengths * xp.where(dot(move, state.move) < -1e-24, _SHRINKAGE, 1 + tuning.growth)
     lengths = xp.minimum(xp.maximum(lengths, _SHORTEST), tuning.longest * state.trend.stretches)
     total = tree_map(xp.add, state.total, at)
     return state._replace(at=at, policy=new, move=move, lengths=lengths, total=total)
 
 
-def _projected(game: Lagrangian, anchor: Tensor) -> Tensor:
+def _project_anchor(game: Lagrangian, anchor: Tensor) -> Tensor:
     """Projects the anchor onto the simplex at the nodes without a regularizer."""
     if (is_plain := game.regularizer.is_plain) is None:
         return anchor
     return namespace(anchor).where(is_plain, onto_the_simplex(anchor, game.operator.legal), anchor)
 
 
-def _policy(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
+def _policy_from(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
     """Returns the regularized response to `q_values`, or `plain` at nodes without a regularizer."""
     if (scales := game.regularizer.scales) is None:
         return plain
     return namespace(plain).where(scales > 0, game.regularizer.best(q_values)[0], plain)
 
 
-def _zeros(like: Iterate) -> Iterate:
+def _zeros_like(like: PrimalDual) -> PrimalDual:
     return tree_map(lambda each: 0 * each, like)

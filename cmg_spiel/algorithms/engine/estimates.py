@@ -15,10 +15,10 @@ class Estimate(NamedTuple):
     """A policy with a method's own estimate of what a deviation from it would gain.
 
     Attributes:
-        values: `[N]`: about those of a best response at these prices.
+        values: `[N]`: about the values of a best response at these prices.
         log_occupancy: `[A, N]`: where the entropy's tangent gives the least bound. It may be None
             if no term is touched there.
-        gain: About the largest, in units of the players' scales.
+        gain: The estimated largest gain, in units of the players' scales.
         penalty: The part of that which a broken limit costs beyond its price plus 1. A price needs
             far less than the whole penalty to mend a breach.
     """
@@ -31,13 +31,13 @@ class Estimate(NamedTuple):
     penalty: Tensor
 
 
-class Evaluated(NamedTuple):
+class EvaluatedPolicy(NamedTuple):
     """A policy with its occupancy, values and Q-values at given prices.
 
     Attributes:
-        values, q_values: `[1 + K, N]` and `[1 + K, A, N]`: those of the priced reward, and of each
+        values, q_values: `[1 + K, N]` and `[1 + K, A, N]`: for the priced reward, and for each
             cost.
-        levels: `[X]`: those of the prices.
+        levels: `[X]`: the excess of each constraint that has a price.
     """
 
     policy: Tensor
@@ -48,33 +48,37 @@ class Evaluated(NamedTuple):
     levels: Tensor
 
 
-def evaluated(
-    game: Lagrangian, play: Interplay, chain: Chain, guess: Evaluated, accuracy: float
-) -> Evaluated:
-    """Evaluates the policy of `play` at the prices of `guess`, which also warm-starts the
-    solves."""
+def evaluate_policy(
+    game: Lagrangian, play: Interplay, chain: Chain, guess: EvaluatedPolicy, accuracy: float
+) -> EvaluatedPolicy:
+    """Computes the occupancy, values and Q-values of the policy of `play`.
+
+    `guess` gives the prices, and warm-starts the linear solves.
+    """
     xp, policy, levels = namespace(play.policy), play.policy, guess.levels
     occupancy = game.operator.sources
     if game.needs_occupancy:
         occupancy = chain.occupancy(occupancy, guess.occupancy, accuracy)
-    priced = game.priced(play.streams, guess.prices) + game.custom_gradient(policy, occupancy)
+    priced = game.priced_reward(play.streams, guess.prices) + game.custom_gradient(
+        policy, occupancy
+    )
     streams = materialized(xp.concatenate([priced[None], play.streams[1:]]))
     means = dot(policy, streams)
     if game.rules is not None:
         levels = game.rules.per_payer(occupancy * means[1:]) + game.rules.offsets
-    values = chain.values(means + game.bonuses(policy, occupancy), guess.values, accuracy)
+    values = chain.values(means + game.entropy_bonuses(policy, occupancy), guess.values, accuracy)
     q_values = materialized(streams + play.next_values(values))
-    return Evaluated(policy, guess.prices, occupancy, values, q_values, levels)
+    return EvaluatedPolicy(policy, guess.prices, occupancy, values, q_values, levels)
 
 
-def estimate(game: Lagrangian, play: Interplay, at: Evaluated, sweeps: Tensor) -> Estimate:
+def estimate(game: Lagrangian, play: Interplay, at: EvaluatedPolicy, sweeps: Tensor) -> Estimate:
     """Estimates the largest gain by up to `sweeps` steps of value iteration on the regrets.
 
     With 0 sweeps, a player's largest regret at one node stands for the gain beyond the first order.
     """
     xp, regularizer, rules = namespace(at.policy), game.regularizer, game.rules
     own = dot(at.policy, at.q_values[0]) + regularizer.value(at.policy)
-    response, best = at.policy, regularizer.best_value(at.q_values[0])
+    response, best = at.policy, regularizer.optimal_value(at.q_values[0])
     has_closed_form = game.entropy is not None and game.custom is None
     if has_closed_form:
         response, best = regularizer.best(at.q_values[0])
@@ -94,21 +98,23 @@ def estimate(game: Lagrangian, play: Interplay, at: Evaluated, sweeps: Tensor) -
 
     def sweep(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         ahead = (
-            regularizer.best_value(at.q_values[0] + play.next_values(state[0])) - own
+            regularizer.optimal_value(at.q_values[0] + play.next_values(state[0])) - own
         ) * is_plain
         return ahead, (ahead - state[0]).max(), state[2] + 1
 
-    def gain_of(leads: Tensor) -> Tensor:
-        return xp.maximum(game.players @ (game.operator.sources * leads), local).max()
+    def gain_of(improvements: Tensor) -> Tensor:
+        return xp.maximum(game.players @ (game.operator.sources * improvements), local).max()
 
     local = game.players @ (at.occupancy * regrets * is_plain)
     start = regrets * is_plain, largest(regrets * is_plain, -1), 0
-    leads, residual, _ = repeat_while(
+    improvements, residual, _ = repeat_while(
         lambda state: (state[2] < sweeps) & (state[1] > 0.2 * gain_of(state[0])), sweep, start
     )
-    gain = gain_of(leads) + residual + (game.players @ (gains + 0 * leads)).max()
+    gain = gain_of(improvements) + residual + (game.players @ (gains + 0 * improvements)).max()
     gaps = mild = xp.zeros(())
     if rules is not None:
         capped = rules._replace(highest=xp.minimum(rules.highest, at.prices + 1))
-        gaps, mild = (each.gaps(at.prices, at.levels).max() for each in (rules, capped))
-    return Estimate(at.policy, at.prices, at.values[0] + leads, logs, gain + gaps, gaps - mild)
+        gaps, mild = (each.duality_gaps(at.prices, at.levels).max() for each in (rules, capped))
+    return Estimate(
+        at.policy, at.prices, at.values[0] + improvements, logs, gain + gaps, gaps - mild
+    )

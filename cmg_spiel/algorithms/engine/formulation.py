@@ -26,7 +26,10 @@ _BYTES_PER_ENTRY = 100
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Formulation:
-    """A game with its objectives on a set of nodes, each divided by its player's scale."""
+    """A game and its objectives, laid out by node for the first-order methods.
+
+    Each utility is divided by its player's scale.
+    """
 
     game: GameInterface
     objectives: Sequence[Objective]
@@ -43,20 +46,18 @@ class Formulation:
         nodes: Nodes,
         classes: Sequence[Array],
     ) -> "Formulation":
-        """Builds it. `classes` numbers each player's statistics, and equal numbers share a
-        price."""
+        """Builds the formulation. Statistics with the same number in `classes` share a price."""
         statistics = list(map(Statistics, objectives, scales))
         return cls(game, objectives, scales, nodes, Pricing(nodes, statistics, classes, game.crowd))
 
     @functools.cached_property
     def entropy(self) -> Array:
-        """`[N]`: the weight of the occupancy's entropy."""
+        """The `[N]` weight of the occupancy's entropy at each node."""
         weights = [own.entropy for own in self.objectives] / self.scales
         return self.nodes.by_state(weights[:, None] * (self.game.acting & self.game.timed))
 
     def costs_by_move(self) -> list[list[Array]]:
-        """Returns the costs that depend on the joint action, as `GameInterface.operator` takes
-        them."""
+        """Returns the costs that depend on the joint action, for `GameInterface.operator`."""
         if not any(own.reads_moves for own in self.objectives):
             return []
         costs, game = self.pricing.costs(by_move=True), self.game
@@ -65,20 +66,19 @@ class Formulation:
         return [list(stream) for stream in zip(*costs, strict=True)]
 
     def own_streams(self) -> Array:
-        """Returns the `[1 + K, A, N]` reward and costs that depend only on a player's own
-        action."""
+        """Returns the `[1 + K, A, N]` reward and costs that depend on one's own action alone."""
         nodes, streams = self.nodes, self.nodes.by_choice(self.pricing.costs(by_move=False))
         slopes = (
             nodes.by_choice([own.slopes for own in self.objectives]) / self.scales[nodes.owners]
         )
         # The gradient of -x log x is -log x - 1, in each of the states of a class.
         crowding = self.entropy * (np.log(nodes.sizes) - 1)
-        streams[0] = self._regularized[1] + slopes + crowding - streams[0]
+        streams[0] = self._regularizer_and_rewards[1] + slopes + crowding - streams[0]
         return np.asarray(streams * nodes.by_state(self.game.timed) * nodes.legal)
 
     @property
     def regularizer(self) -> Regularizer:
-        return self._regularized[0]
+        return self._regularizer_and_rewards[0]
 
     @property
     def leak(self) -> Array:
@@ -94,7 +94,7 @@ class Formulation:
         streams[0] += operator.own_streams[0]
         return Lagrangian(
             operator._replace(own_streams=streams, sources=operator.sources + self.leak),
-            *(self.nodes.uniform(), self.regularizer, _if_any(self.entropy), rules.players),
+            *(self.nodes.uniform(), self.regularizer, _none_if_zero(self.entropy), rules.players),
             rules if len(self.pricing.keys) else None,
             self._custom_gradient if any(own.functions for own in self.objectives) else None,
         )
@@ -102,10 +102,10 @@ class Formulation:
     def with_prices_for(self, active: Sequence[Array]) -> "Formulation":
         """Returns a copy in which only the statistics that `active` marks have a price."""
         changed = dataclasses.replace(self, pricing=self.pricing.restricted(active))
-        vars(changed).update(_operator=self._operator, _regularized=self._regularized)
+        vars(changed).update(_operator=self._operator, _regularized=self._regularizer_and_rewards)
         return changed
 
-    def placed(
+    def choose_placement(
         self, products: float, operations: int, steps: int, kernels: bool = False
     ) -> Placement:
         """Chooses NumPy, JAX on the CPU or an accelerator for a run of at least `steps` steps.
@@ -122,7 +122,7 @@ class Formulation:
         return placement
 
     def hints(self, found: Estimate) -> dict[int, Hint]:
-        """Each player's multipliers and values, for the evaluator."""
+        """Converts an estimate to each player's multipliers and values, for the evaluator."""
         nodes, pricing, game, hints = self.nodes, self.pricing, self.game, {}
         policy = found.policy / nodes.members
         logs = np.zeros(policy.shape) if found.log_occupancy is None else found.log_occupancy
@@ -150,15 +150,14 @@ class Formulation:
         return found
 
     @functools.cached_property
-    def _regularized(self) -> tuple[Regularizer, Array]:
+    def _regularizer_and_rewards(self) -> tuple[Regularizer, Array]:
         return regularizer_of(self.game, self.nodes, self.objectives, self.scales, self.entropy)
 
 
 def regularizer_of(
     game: GameInterface, nodes: Nodes, objectives: Sequence[Objective], units: Array, entropy: Any
 ) -> tuple[Regularizer, Array]:
-    """Builds the `Regularizer` of shocks, efforts and entropy, and the `[A, N]` reward that they
-    add."""
+    """Builds the `Regularizer` of shocks, efforts and entropy, and their `[A, N]` linear part."""
     shocks = [own.shocks for own in objectives]
 
     def by_node(weights: Sequence[float]) -> Array:
@@ -196,17 +195,17 @@ def regularizer_of(
     scales = np.where((scales == 0) & (nodes.counts == 1), scales.max(), scales)
     regularizer = Regularizer(
         legal=nodes.legal,
-        is_plain=_if_any(scales == 0),
-        is_kinked=_if_any((logit + probit + grouped == 0) & (options > 1)),
-        scales=_if_any(scales),
-        logit=_if_any(logit),
-        probit=_if_any(probit * (nodes.counts == 2)),
-        group_scales=_if_any(grouped),
+        is_plain=_none_if_zero(scales == 0),
+        is_kinked=_none_if_zero((logit + probit + grouped == 0) & (options > 1)),
+        scales=_none_if_zero(scales),
+        logit=_none_if_zero(logit),
+        probit=_none_if_zero(probit * (nodes.counts == 2)),
+        group_scales=_none_if_zero(grouped),
         groups=members if grouped.any() else None,
         efforts=tuple(efforts),
     )
     return regularizer, rewards
 
 
-def _if_any(weights: Array) -> Array | None:
+def _none_if_zero(weights: Array) -> Array | None:
     return weights if weights.any() else None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from cmg_spiel.algorithms.engine.prices import PriceRules
+from cmg_spiel.algorithms.engine.prices import PriceConstraints
 from cmg_spiel.algorithms.engine.responses import Regularizer
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.backend import Tensor, dot, namespace
@@ -29,7 +29,7 @@ class Lagrangian(NamedTuple):
     regularizer: Regularizer
     entropy: Tensor | None
     players: Tensor
-    rules: PriceRules | None
+    rules: PriceConstraints | None
     custom: Callable[[Array, Array], Array] | None
     may_use_kernels: bool = False
 
@@ -37,17 +37,15 @@ class Lagrangian(NamedTuple):
     def needs_occupancy(self) -> bool:
         return any(part is not None for part in (self.entropy, self.rules, self.custom))
 
-    def no_prices(self) -> Tensor:
+    def zero_prices(self) -> Tensor:
         return namespace(self.prior).zeros(0 if self.rules is None else len(self.rules.offsets))
 
     def custom_gradient(self, policy: Tensor, occupancy: Tensor) -> Tensor:
-        """Returns the `[A, N]` gradient of the `Custom` terms at the occupancy `policy *
-        occupancy`."""
+        """Returns the `[A, N]` gradient of the `Custom` terms in the state-action occupancy."""
         return 0.0 if self.custom is None else self.custom(policy, policy * occupancy)
 
-    def bonuses(self, policy: Tensor, occupancy: Tensor) -> Tensor:
-        """Returns `[1 + K, N]`: the regularizer and the entropy in the first row, and zeros
-        below."""
+    def entropy_bonuses(self, policy: Tensor, occupancy: Tensor) -> Tensor:
+        """Returns `h(policy) - entropy * log(occupancy)` as row 0 of a `[1 + K, N]` array."""
         if self.regularizer.scales is None:
             return 0.0
         xp, found = namespace(policy), self.regularizer.value(policy)
@@ -55,9 +53,8 @@ class Lagrangian(NamedTuple):
             found -= self.entropy * xp.log(occupancy)
         return found * (xp.arange(len(self.operator.own_streams)) == 0)[:, None]
 
-    def priced(self, streams: Tensor, prices: Tensor) -> Tensor:
-        """Returns `reward - prices . costs`, from `[1 + K, ..., N]` streams whose first is the
-        reward."""
+    def priced_reward(self, streams: Tensor, prices: Tensor) -> Tensor:
+        """Returns `reward - prices . costs`, from the reward and the `K` costs in one array."""
         if self.rules is None:
             return streams[0]
         by_node = self.rules.by_node(prices)

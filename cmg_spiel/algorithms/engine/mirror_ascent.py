@@ -9,10 +9,15 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from cmg_spiel.algorithms.engine.chains import chain_of
-from cmg_spiel.algorithms.engine.estimates import Estimate, Evaluated, estimate, evaluated
+from cmg_spiel.algorithms.engine.estimates import (
+    Estimate,
+    EvaluatedPolicy,
+    estimate,
+    evaluate_policy,
+)
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.prices import next_prices
-from cmg_spiel.algorithms.engine.responses import centred
+from cmg_spiel.algorithms.engine.responses import subtract_mean
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat_while
 
 _FLOOR = 2e-16
@@ -26,20 +31,20 @@ _STIFFNESS, _SOFTEST = 30.0, 1e-4
 _CAUTION, _LONGEST = 0.8, 1e9
 _EARLY_STEPS, _EARLY_GROWTH, _GROWTH = 20, 1.5, 1.2
 
-Response: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
+StepRule: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From Q-values to the next policy, and the rate at which each probability follows its own."""
 
 
-class State(NamedTuple):
+class AscentState(NamedTuple):
     """The variables of mirror ascent after `count` steps.
 
     Attributes:
-        gradients: `[X, A, N]`: those of the prices' levels in the policy.
+        gradients: `[X, A, N]`: the gradient of each constraint in the policy.
         length: The size of the next exponentiated step.
         anchor: `[A, N]`: under efforts, the moving average of the Q-values that the policy answers.
     """
 
-    at: Evaluated
+    at: EvaluatedPolicy
     estimate: Estimate
     gradients: Tensor
     stiffness: Tensor
@@ -48,26 +53,28 @@ class State(NamedTuple):
     anchor: Tensor
 
 
-def start(game: Lagrangian, policy: Tensor) -> State:
+def initial_state(game: Lagrangian, policy: Tensor) -> AscentState:
     """Returns the initial state of mirror ascent at a policy, with all prices at 0."""
-    xp, prices = namespace(policy), game.no_prices()
-    blank = Evaluated(policy, prices, None, None, None, prices)
+    xp, prices = namespace(policy), game.zero_prices()
+    blank = EvaluatedPolicy(policy, prices, None, None, None, prices)
     counts = xp.asarray(_STIFFNESS), xp.asarray(1.0), xp.zeros((), int)
-    state = moved_to(game, State(blank, None, None, *counts, None), policy, prices)  # type: ignore[arg-type]
+    state = evaluate_at(game, AscentState(blank, None, None, *counts, None), policy, prices)  # type: ignore[arg-type]
     return state._replace(anchor=state.at.q_values[0])
 
 
-def moved_to(game: Lagrangian, state: State, policy: Tensor, prices: Tensor) -> State:
+def evaluate_at(
+    game: Lagrangian, state: AscentState, policy: Tensor, prices: Tensor
+) -> AscentState:
     """Evaluates a new policy at new prices, with the gradients of the priced costs."""
     xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
     floor = _FLOOR if scales is None else xp.where(scales > 0, 1e-300, _FLOOR)
     play = operator.under(xp.maximum(policy, floor) * operator.legal)
     chain = chain_of(play, game.may_use_kernels)
-    at = evaluated(game, play, chain, state.at._replace(prices=prices), _ACCURACY)
+    at = evaluate_policy(game, play, chain, state.at._replace(prices=prices), _ACCURACY)
     gradients = prices[:, None, None]
     if (rules := game.rules) is not None:
         weights = rules.by_node(xp.eye(len(prices))) / rules.payers[:, None, None]
-        own = at.occupancy * dot(weights[:, :, None], centred(at.q_values[1:], at.policy), -3)
+        own = at.occupancy * dot(weights[:, :, None], subtract_mean(at.q_values[1:], at.policy), -3)
         by_stream = xp.concatenate([0 * weights[:, :1], weights], 1)
         values = operator.discounts * dot(weights, at.values[1:])
         payers = rules.slots.sum(0).T.clip(max=1) @ rules.players
@@ -78,7 +85,9 @@ def moved_to(game: Lagrangian, state: State, policy: Tensor, prices: Tensor) -> 
     return state._replace(at=at, estimate=estimate(game, play, at, 0), gradients=gradients)
 
 
-def stepped(game: Lagrangian, state: State, respond: Response) -> tuple[State, Tensor]:
+def primal_dual_step(
+    game: Lagrangian, state: AscentState, respond: StepRule
+) -> tuple[AscentState, Tensor]:
     """Takes one step, and returns the new state and the Q-values that the step used.
 
     The prices are chosen to fit the costs after the step, which are predicted to first order.
@@ -87,12 +96,12 @@ def stepped(game: Lagrangian, state: State, respond: Response) -> tuple[State, T
     prices, stiffness = at.prices, state.stiffness
 
     def q_values_at(prices: Tensor) -> Tensor:
-        return game.priced(at.q_values, prices - at.prices)
+        return game.priced_reward(at.q_values, prices - at.prices)
 
     def forecast(prices: Tensor) -> tuple[Tensor, Tensor]:
         policy, mobility = respond(q_values_at(prices))
         gradients = state.gradients.reshape(len(prices), -1)
-        costs = dot(weights[:, :, None], mobility * centred(at.q_values[1:], mobility), -3)
+        costs = dot(weights[:, :, None], mobility * subtract_mean(at.q_values[1:], mobility), -3)
         levels = at.levels + gradients @ (policy - at.policy).ravel()
         return levels, gradients @ costs.reshape(gradients.shape).T
 
@@ -112,10 +121,10 @@ def stepped(game: Lagrangian, state: State, respond: Response) -> tuple[State, T
         stiffness=xp.clip(stiffness, _SOFTEST, _STIFFNESS), count=state.count + 1
     )
     q_values = q_values_at(prices)
-    return moved_to(game, state, respond(q_values)[0], prices), q_values
+    return evaluate_at(game, state, respond(q_values)[0], prices), q_values
 
 
-def exponentiated_step(game: Lagrangian, state: State) -> State:
+def exponentiated_step(game: Lagrangian, state: AscentState) -> AscentState:
     """Takes a KL-proximal step, whose size adapts to the local Lipschitz constant of the Q-values.
 
     A smooth effort takes its own cost as the mirror map, since exponentials are slow at its bounds.
@@ -137,12 +146,12 @@ def exponentiated_step(game: Lagrangian, state: State) -> State:
             policy = regularizer.best(q_values + temperature * logs, temperature)[0]
         return policy, policy / curvature
 
-    state, q_values = stepped(game, state, respond)
+    state, q_values = primal_dual_step(game, state, respond)
     policy = (before + state.at.policy) / 2
     weights = state.at.occupancy if game.needs_occupancy else 1.0
 
     def squared_length(change: Tensor) -> Tensor:
-        return (weights * dot(policy, centred(change, policy) ** 2)).sum()
+        return (weights * dot(policy, subtract_mean(change, policy) ** 2)).sum()
 
     if is_averaged:
         state = state._replace(anchor=averaged(q_values))
@@ -156,7 +165,7 @@ def exponentiated_step(game: Lagrangian, state: State) -> State:
     )
 
 
-def take_steps(game: Lagrangian, state: State, count: int, aim: float) -> State:
+def take_steps(game: Lagrangian, state: AscentState, count: int, aim: float) -> AscentState:
     """Takes `count` exponentiated steps, or fewer if the estimated gain falls to `aim`."""
     return repeat_while(
         lambda at: (

@@ -16,8 +16,8 @@ Forecast: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps new prices to the predicted levels, and to minus their `[X, X]` Jacobian."""
 
 
-class PriceRules(NamedTuple):
-    """The bounds of the `X` prices, and who pays each. A player pays up to `K`, one on each cost.
+class PriceConstraints(NamedTuple):
+    """The feasible set of the `X` prices, and which player pays each on which of `K` costs.
 
     A price's *level* is `mean cost / payers + offset`. That of a maximum is 0 in equilibrium unless
     the price is at a bound, and that of a square is `softness * price`.
@@ -26,7 +26,7 @@ class PriceRules(NamedTuple):
         players: `[O, N]`: 1 where a node belongs to a class of players.
         slots: `[K, O, X]`: 1 where such a class pays a price on a stream.
         sharers: `[X]`: how many players answer a price by changing one and the same cost.
-        rivalry: `[X, X]`: 1 for prices of one maximum; None if no maximum has more than one.
+        same_maximum: `[X, X]`: 1 for prices of one maximum; None if no maximum has more than one.
     """
 
     players: Tensor
@@ -37,10 +37,10 @@ class PriceRules(NamedTuple):
     lowest: Tensor
     highest: Tensor
     softness: Tensor
-    rivalry: Tensor | None
+    same_maximum: Tensor | None
 
     def by_node(self, prices: Tensor) -> Tensor:
-        """`[..., K, N]`: the price of each stream at each node, from `[..., X]` prices."""
+        """Spreads `[..., X]` prices to `[..., K, N]`: the price of each cost at each node."""
         return (self.slots * prices[..., None, None, :]).sum(-1) @ self.players
 
     def per_payer(self, amounts: Tensor) -> Tensor:
@@ -53,39 +53,38 @@ class PriceRules(NamedTuple):
         found = xp.einsum("kox,koy->xy", self.slots, (sums[..., None] * self.slots).sum(1))
         return found / self.payers[:, None]
 
-    def gaps(self, prices: Tensor, levels: Tensor) -> Tensor:
+    def duality_gaps(self, prices: Tensor, levels: Tensor) -> Tensor:
         """Returns each player's duality gap: the Lagrangian at these prices less the utility."""
         xp, is_square = namespace(prices), self.softness > 0
         squares = (levels - self.softness * prices) ** 2 / xp.where(is_square, 2 * self.softness, 1)
         top, count = xp.maximum(levels, 0), 1.0
-        if self.rivalry is not None:
-            top, count = (self.rivalry * top).max(1), self.rivalry.sum(1)
+        if self.same_maximum is not None:
+            top, count = (self.same_maximum * top).max(1), self.same_maximum.sum(1)
         maxima = top * xp.where(is_square, 0.0, self.highest) / count - prices * levels
         return self.slots.sum(0) @ xp.where(is_square, squares, maxima)
 
-    def projected(self, prices: Tensor) -> tuple[Tensor, Tensor]:
-        """The nearest feasible prices, and the `[X, X]` Jacobian of that map."""
+    def project(self, prices: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the nearest feasible prices, and the `[X, X]` Jacobian of that projection."""
         xp = namespace(prices)
-        if self.rivalry is None:
+        if self.same_maximum is None:
             nearest = xp.minimum(xp.maximum(prices, self.lowest), self.highest)
             return nearest, xp.diag(1.0 * ((prices >= self.lowest) & (prices <= self.highest)))
-        above = self.rivalry * (prices >= prices[:, None])
+        above = self.same_maximum * (prices >= prices[:, None])
         cuts = (above @ prices - self.highest) / above.sum(1)
-        cut = xp.where(self.rivalry > 0, cuts, -xp.inf).max(1).clip(min=0.0)
+        cut = xp.where(self.same_maximum > 0, cuts, -xp.inf).max(1).clip(min=0.0)
         free = 1.0 * (prices - cut >= self.lowest)
-        tied = self.rivalry * xp.outer(free * (cut > 0), free)
+        tied = self.same_maximum * xp.outer(free * (cut > 0), free)
         tied /= xp.maximum(tied.sum(1, keepdims=True), 1)
         return xp.maximum(prices - cut, self.lowest), xp.diag(free) - tied
 
 
 def next_prices(
-    rules: PriceRules,
+    rules: PriceConstraints,
     prices: Tensor,
     stiffness: Tensor,
     forecast: Forecast,
 ) -> tuple[Tensor, Tensor]:
-    """Solves `new = projection(prices + stiffness * levels(new))`. Returns `new`, and if it
-    succeeded.
+    """Solves `new = projection(prices + stiffness * levels(new))`, and says if that succeeded.
 
     This is the proximal method of multipliers of Rockafellar (Mathematics of Operations Research 1,
     1976). The equation is solved by a semismooth Newton method that halves a step which fails.
@@ -94,18 +93,18 @@ def next_prices(
 
     def trial(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         point, step, error, first, count, before = state
-        levels, falls = forecast(point + step)
+        levels, slopes = forecast(point + step)
         # The secant along the last step corrects a rate that is only roughly known.
-        expected = step @ falls @ step
+        expected = step @ slopes @ step
         secant = step @ (before - levels) / xp.where(expected > 0, expected, 1.0)
-        falls = falls * xp.where(secant > 0, secant.clip(0.05, 20), 1.0)
-        wanted, slope = rules.projected((prices + stiffness * levels) * shrinkage)
+        slopes = slopes * xp.where(secant > 0, secant.clip(0.05, 20), 1.0)
+        wanted, slope = rules.project((prices + stiffness * levels) * shrinkage)
         residual = point + step - wanted
-        jacobian = xp.eye(len(prices)) * (1 + 1e-12) + (slope * (stiffness * shrinkage)) @ falls
+        jacobian = xp.eye(len(prices)) * (1 + 1e-12) + (slope * (stiffness * shrinkage)) @ slopes
         is_better = (size := xp.sqrt(residual @ residual)) < error
         return (
             xp.where(is_better, point + step, point),
-            xp.where(is_better, -_solved(jacobian, residual), step / 2),
+            xp.where(is_better, -_solve_linear(jacobian, residual), step / 2),
             xp.where(is_better, size, error),
             xp.where(count == 0, size, first),
             count + 1,
@@ -117,10 +116,10 @@ def next_prices(
 
     start = prices, 0 * prices, xp.asarray(xp.inf), xp.asarray(0.0), 0, 0 * prices
     point, _, error, first, *_ = repeat_while(is_rough, trial, start)
-    return rules.projected(point)[0], error <= xp.maximum(30 * _ACCURACY * first, 1e-12)
+    return rules.project(point)[0], error <= xp.maximum(30 * _ACCURACY * first, 1e-12)
 
 
-def _solved(matrix: Tensor, right: Tensor) -> Tensor:
+def _solve_linear(matrix: Tensor, right: Tensor) -> Tensor:
     xp = namespace(matrix)
     if len(right) == 1:
         return right / matrix[0]

@@ -10,9 +10,9 @@ import functools
 import numpy as np
 
 from cmg_spiel.algorithms.engine import mirror_ascent
-from cmg_spiel.algorithms.engine.estimates import Evaluated
+from cmg_spiel.algorithms.engine.estimates import EvaluatedPolicy
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
-from cmg_spiel.algorithms.engine.responses import centred
+from cmg_spiel.algorithms.engine.responses import subtract_mean
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.backend import dot
 
@@ -34,15 +34,19 @@ class ProjectedSteps:
         self._caution, self._states, self._rng = caution, states, np.random.default_rng(0)
         self._dampings, self._move = np.full(states.max() + 1, _FIRST_DAMPING), np.zeros((1, 1))
 
-    def __call__(self, game: Lagrangian, state: mirror_ascent.State) -> mirror_ascent.State:
+    def __call__(
+        self, game: Lagrangian, state: mirror_ascent.AscentState
+    ) -> mirror_ascent.AscentState:
         before, last, logit = state.at.policy, self._move, game.regularizer.logit
         stiffness = self._caution * self._curvatures(game, state.at) + 1e-6
         stiffness += self._dampings[self._states]
         push = _MOMENTUM * stiffness * last - (
             0 if logit is None else logit * np.log(before + 1e-300)
         )
-        respond = functools.partial(_response, game.operator.legal, before, stiffness, push)
-        state, _ = mirror_ascent.stepped(game, state, respond)
+        respond = functools.partial(
+            _scaled_projection, game.operator.legal, before, stiffness, push
+        )
+        state, _ = mirror_ascent.primal_dual_step(game, state, respond)
         self._move = state.at.policy - before
         swings, sizes = (
             np.bincount(self._states, (each * last).sum(axis=0))
@@ -53,8 +57,8 @@ class ProjectedSteps:
         self._dampings = np.where(has_swung, raised.clip(*_DAMPINGS), self._dampings / _FALL)
         return state
 
-    def _curvatures(self, game: Lagrangian, at: Evaluated) -> Array:
-        """The rate at which each advantage falls with its own action's probability."""
+    def _curvatures(self, game: Lagrangian, at: EvaluatedPolicy) -> Array:
+        """Estimates how fast each action's advantage falls with that action's own probability."""
         scales, policy = game.regularizer.scales, at.policy
         own, in_state = (0 * policy + (0 if x is None else x) for x in (scales, game.entropy))
         if game.custom:
@@ -70,16 +74,18 @@ class ProjectedSteps:
             totals = costs + chain.next_values(game.operator.discounts**2 * totals)
         return own / np.maximum(policy, 1e-300) + at.occupancy * squared.next_values(totals)  # type: ignore[no-any-return]
 
-    def _custom_curvatures(self, game: Lagrangian, at: Evaluated) -> tuple[Array, Array]:
-        """Estimates, by finite differences, how the `Custom` gradient falls with the log
-        probability of each action and with the log occupancy of each state."""
+    def _custom_curvatures(self, game: Lagrangian, at: EvaluatedPolicy) -> tuple[Array, Array]:
+        """Estimates the diagonal Hessian of the `Custom` terms by finite differences.
+
+        It returns the parts in each action's log probability, and in each state's log occupancy.
+        """
         gradient = game.custom_gradient(at.policy, at.occupancy)
 
         def fall(shares: Array | float) -> Array:
             nudged = game.custom_gradient(at.policy, at.occupancy * (1 + _NUDGE * shares))
             return np.asarray((gradient - nudged) / (_NUDGE * shares))
 
-        shares = centred(self._rng.normal(size=at.policy.shape), at.policy)
+        shares = subtract_mean(self._rng.normal(size=at.policy.shape), at.policy)
         of_state, is_seen = np.maximum(fall(1.0), 0), np.abs(shares) > 1e-6
         of_action = np.clip(np.nan_to_num(fall(shares)), 0, of_state) * is_seen
         # An action that is almost sure hardly moves, so it is taken to be like the others.
@@ -87,12 +93,11 @@ class ProjectedSteps:
         return np.where(is_seen, of_action, usual * of_state), of_state
 
 
-def _response(
+def _scaled_projection(
     legal: Array, policy: Array, stiffness: Array, push: Array, q_values: Array
 ) -> tuple[Array, Array]:
-    """Returns the policy after a scaled projected step, and each probability's slope in its
-    Q-value."""
-    lowest, is_free, pull = -_LARGEST_FALL * policy, legal, centred(q_values + push, policy)
+    """Returns the policy after a scaled projected step, and its derivative in the Q-values."""
+    lowest, is_free, pull = -_LARGEST_FALL * policy, legal, subtract_mean(q_values + push, policy)
     for _ in range(_PROJECTIONS):
         mobility = is_free / stiffness
         level = (mobility * pull + ~is_free * lowest).sum(axis=0) / mobility.sum(axis=0)

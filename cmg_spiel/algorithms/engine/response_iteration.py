@@ -14,7 +14,7 @@ from cmg_spiel.algorithms.engine.responses import onto_the_simplex
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat, repeat_while
 
 
-class Attempt(NamedTuple):
+class IterationSettings(NamedTuple):
     """The settings of one attempt of response iteration.
 
     Attributes:
@@ -31,7 +31,7 @@ class Attempt(NamedTuple):
     sweeps: int = 0
 
 
-class State(NamedTuple):
+class ResponseState(NamedTuple):
     """The Q-values, which are the unknowns, and the result of the last pass.
 
     Attributes:
@@ -44,37 +44,49 @@ class State(NamedTuple):
     found: Estimate
 
 
-def start(game: Lagrangian, guess: Estimate, attempt: Attempt, memory: Tensor) -> State:
-    """Returns the initial state at a guess, whose values may be None. `len(memory)` is
-    Anderson's."""
+def initial_state(
+    game: Lagrangian, guess: Estimate, settings: IterationSettings, memory: Tensor
+) -> ResponseState:
+    """Returns the state from which response iteration starts, given a policy and any values.
+
+    The length of `memory` is the number of passes that Anderson acceleration recalls.
+    """
     xp, (policy, prices, values, *_) = namespace(guess.policy), guess
     play = game.operator.under(policy)
     rewards = play.streams[0]
     if values is None:
         earned = dot(policy, rewards) + game.regularizer.value(policy)
         values = chain_of(play).values(earned, accuracy=1e-12)
-    q_values = rewards + play.next_values(values) + _pull(game, attempt) * policy
+    q_values = rewards + play.next_values(values) + _proximal_weight(game, settings) * policy
     found = Estimate(policy, prices, values, None, xp.asarray(xp.inf), xp.zeros(()))
-    return State(q_values, Anderson.empty(len(memory), q_values.ravel()), found)
+    return ResponseState(q_values, Anderson.empty(len(memory), q_values.ravel()), found)
 
 
-def take_passes(game: Lagrangian, state: State, count: int, attempt: Attempt, aim: float) -> State:
-    """Takes `count` passes, or fewer if the residual falls to `aim`."""
+def take_passes(
+    game: Lagrangian, state: ResponseState, count: int, settings: IterationSettings, aim: float
+) -> ResponseState:
+    """Takes `count` passes of response iteration, or fewer if the residual falls to `aim`."""
     return repeat_while(
         lambda at: (at[1] < count) & ((at[0].found.gain > aim) | (at[1] == 0)),
-        lambda at: (_pass(game, at[0], attempt), at[1] + 1),
+        lambda at: (_take_pass(game, at[0], settings), at[1] + 1),
         (state, 0),
     )[0]
 
 
-def _pass(game: Lagrangian, state: State, attempt: Attempt) -> State:
+def _take_pass(
+    game: Lagrangian, state: ResponseState, settings: IterationSettings
+) -> ResponseState:
     """Takes one pass: responds to the Q-values, updates them, and extrapolates."""
-    xp, regularizer, pull = namespace(state.q_values), game.regularizer, _pull(game, attempt)
+    xp, regularizer, pull = (
+        namespace(state.q_values),
+        game.regularizer,
+        _proximal_weight(game, settings),
+    )
     policy, values = state.q_values, state.q_values[0]
     if regularizer.scales is not None:
         policy, values = regularizer.best(state.q_values)
     if (is_plain := regularizer.is_plain) is not None:
-        nearest = onto_the_simplex(state.q_values / attempt.inertia, game.operator.legal)
+        nearest = onto_the_simplex(state.q_values / settings.inertia, game.operator.legal)
         policy = xp.where(is_plain, nearest, policy)
         values = xp.where(is_plain, dot(nearest, state.q_values - pull * nearest), values)
     play = game.operator.under(policy)
@@ -86,16 +98,16 @@ def _pass(game: Lagrangian, state: State, attempt: Attempt) -> State:
         further = play.next_values(dot(policy, old[1]))
         return old[0] + further, further
 
-    change = repeat(attempt.sweeps, sweep, (change, change))[0].ravel()
-    history = state.history.forgetting(~(residual < attempt.near))
-    q_values, history = history.extrapolated(
-        state.q_values.ravel() + attempt.share * change, change
+    change = repeat(settings.sweeps, sweep, (change, change))[0].ravel()
+    history = state.history.reset_if(~(residual < settings.near))
+    q_values, history = history.extrapolate(
+        state.q_values.ravel() + settings.share * change, change
     )
     found = state.found._replace(policy=policy, values=values, gain=residual)
-    return State(q_values.reshape(policy.shape), history, found)
+    return ResponseState(q_values.reshape(policy.shape), history, found)
 
 
-def _pull(game: Lagrangian, attempt: Attempt) -> Tensor:
+def _proximal_weight(game: Lagrangian, settings: IterationSettings) -> Tensor:
     """Returns the weight of the proximal term, which only nodes without a regularizer have."""
     is_plain = game.regularizer.is_plain
-    return 0.0 if is_plain is None else attempt.inertia * is_plain
+    return 0.0 if is_plain is None else settings.inertia * is_plain

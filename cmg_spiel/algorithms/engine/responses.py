@@ -29,7 +29,7 @@ class EffortTable(NamedTuple):
     Attributes:
         success, failure: Boolean `[A, N]`, in the nodes where both are legal.
         knots, costs, marginal_costs: Probabilities, with the cost and its derivative at each.
-        log_odds: Those of the knots, but for the first and the last.
+        log_odds: The log odds of the inner knots.
         temperature: The weight of the entropy in its nodes; None for 0.
     """
 
@@ -42,13 +42,12 @@ class EffortTable(NamedTuple):
     temperature: Tensor | None
 
     def best(self, gains: Tensor, temperature: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Returns the `p` that maximizes `p * gains - cost(p) + temperature * entropy`, and the
-        maximum."""
+        """Returns the argmax and maximum of `p * gains - cost(p) + temperature * entropy(p)`."""
         xp, special = namespace(gains), special_functions(gains)
         if temperature is None:
             marginal = gains.clip(self.marginal_costs[0], self.marginal_costs[-1])
-            knot, cost, slope, width, rise = self._piece(self.marginal_costs, marginal)
-            beyond = width * (marginal - slope) / _or_one(rise)
+            knot, cost, slope, width, rise = self._locate_piece(self.marginal_costs, marginal)
+            beyond = width * (marginal - slope) / _one_if_zero(rise)
             best = xp.where(gains >= self.marginal_costs[-1], self.knots[-1], knot + beyond)
             return best, best * gains - cost - (best - knot) * (slope + marginal) / 2
         needed = self.marginal_costs[1:-1] + temperature * self.log_odds
@@ -59,13 +58,15 @@ class EffortTable(NamedTuple):
 
     def cost(self, probabilities: Tensor) -> Tensor:
         """Interpolates the cost by quadratic pieces, so that JAX finds two derivatives."""
-        knot, cost, slope, width, rise = self._piece(self.knots, probabilities)
+        knot, cost, slope, width, rise = self._locate_piece(self.knots, probabilities)
         beyond = probabilities - knot
-        return cost + beyond * (slope + beyond * rise / _or_one(2 * width))
+        return cost + beyond * (slope + beyond * rise / _one_if_zero(2 * width))
 
-    def _piece(self, table: Tensor, points: Tensor) -> tuple[Tensor, ...]:
-        """Returns each point's piece: its left knot, cost and slope, its width, and its rise in
-        slope."""
+    def _locate_piece(self, table: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+        """Finds the piece of the cost curve that holds each point.
+
+        It returns the piece's left knot, cost and slope, its width, and the rise of its slope.
+        """
         at = (ranks_in(table, points) - 1).clip(0, len(table) - 2)
         knot, slope = self.knots[at], self.marginal_costs[at]
         width, rise = self.knots[at + 1] - knot, self.marginal_costs[at + 1] - slope
@@ -96,36 +97,35 @@ class Regularizer(NamedTuple):
     efforts: tuple[EffortTable, ...] = ()
 
     def value(self, policy: Tensor) -> Tensor:
-        """`[N]`: `h(policy)`."""
+        """Returns the regularizer `h(policy)` at each of the `N` nodes."""
         found = 0.0
         if self.logit is not None:
             found += self.logit * _entropy(policy)
         if self.probit is not None:
-            found += self._mean_probit(policy)
+            found += self._expected_probit_shock(policy)
         if self.groups is not None:
             found += self.group_scales * _entropy(dot(policy, self.groups))
         for effort in self.efforts:
             successes = dot(policy, effort.success)
             mass = successes + dot(policy, effort.failure)
-            found -= mass * effort.cost(successes / _or_one(mass))
+            found -= mass * effort.cost(successes / _one_if_zero(mass))
         return found
 
-    def best_value(self, q_values: Tensor) -> Tensor:
+    def optimal_value(self, q_values: Tensor) -> Tensor:
         """Returns the `[N]` maximum of `policy . q_values + h(policy)`."""
         if self.scales is None:
             return largest(namespace(q_values).where(self.legal, q_values, -math.inf))
         return self.best(q_values)[1]
 
     def best(self, q_values: Tensor, temperature: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Returns the policy that maximizes `policy . q + h(policy) + temperature * entropy`,
-        and the maximum."""
+        """Returns the argmax and maximum of `policy . q + h(policy) + temperature * entropy`."""
         xp, shares = namespace(q_values), 1.0
-        scale = xp.maximum(_sum_of(self.logit, temperature, 0.0), _TIE)
+        scale = xp.maximum(_sum_or_none(self.logit, temperature, 0.0), _TIE)
         options = xp.where(self.legal, q_values, -xp.inf)
         # An effort is one option, which stands in the place of its success.
         for effort in self.efforts:
             base = dot(q_values, effort.failure)
-            own = _sum_of(effort.temperature, temperature)
+            own = _sum_or_none(effort.temperature, temperature)
             best, earned = effort.best(dot(q_values, effort.success) - base, own)
             options = xp.where(effort.success, base + earned, options)
             options = xp.where(effort.failure, -xp.inf, options)
@@ -139,43 +139,51 @@ class Regularizer(NamedTuple):
         for effort in self.efforts:
             policy = xp.where(effort.failure, dot(policy, effort.success), policy)
         if self.probit is not None:
-            pair = _probit(q_values[0] - q_values[1], self.probit, scale)
+            pair = _probit_response(q_values[0] - q_values[1], self.probit, scale)
             policy = xp.where(self.probit > 0, xp.concatenate([pair, 0 * policy[2:]]), policy)
-            earned = dot(policy, q_values) + scale * _entropy(policy) + self._mean_probit(policy)
+            earned = (
+                dot(policy, q_values)
+                + scale * _entropy(policy)
+                + self._expected_probit_shock(policy)
+            )
             value = xp.where(self.probit > 0, earned, value)
         return materialized(policy * shares), value
 
-    def _mean_probit(self, policy: Tensor) -> Tensor:
+    def _expected_probit_shock(self, policy: Tensor) -> Tensor:
         xp = namespace(policy)
         rarer = xp.where(self.probit, xp.minimum(policy[0], policy[1]), 0.5)
         cutoffs = special_functions(policy).ndtri(rarer + xp.finfo(policy.dtype).tiny ** 0.5)
-        return self.probit * xp.exp(_log_density(cutoffs))
+        return self.probit * xp.exp(_normal_log_density(cutoffs))
 
 
 def _softmax(values: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns the softmax of `[..., A, N]` values and their log-sum-exp. A row of -inf gives
-    zeros."""
+    """Returns the softmax of `[..., A, N]` values, and their log-sum-exp.
+
+    A row of -inf gives zeros.
+    """
     xp, top = namespace(values), largest(values)
     weights = xp.exp((values - xp.maximum(top, -1e280)[..., None, :]) / temperature)
     sums = xp.maximum(total(weights), 1.0)
     return weights / sums[..., None, :], top + temperature * xp.log(sums)
 
 
-def _probit(leads: Tensor, probit: Tensor, logit: Tensor) -> Tensor:
-    """`[2, N]`: the response of two actions under normal and extreme-value shocks together."""
-    xp, special = namespace(leads), special_functions(leads)
+def _probit_response(advantages: Tensor, probit: Tensor, logit: Tensor) -> Tensor:
+    """Returns the `[2, N]` choice probabilities under normal and extreme-value shocks together."""
+    xp, special = namespace(advantages), special_functions(advantages)
 
     def newton_step(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         cutoffs = state[0]
         above, below = special.log_ndtr(cutoffs), special.log_ndtr(-cutoffs)
         residual = probit * cutoffs + logit * (above - below) - gaps
-        step = residual / (probit + logit * xp.exp(_log_density(cutoffs) - above - below))
+        step = residual / (probit + logit * xp.exp(_normal_log_density(cutoffs) - above - below))
         return cutoffs - step, (step / (1 + cutoffs)).max()
 
     # The log odds are convex in a positive cutoff, so Newton's method falls to it from above.
-    gaps = xp.where(probit > 0, xp.abs(leads), 0.0)
+    gaps = xp.where(probit > 0, xp.abs(advantages), 0.0)
     start = gaps / (probit + 1.5 * logit), xp.asarray(1.0)
-    cutoffs = repeat_while(lambda state: state[1] > 1e-9, newton_step, start)[0] * xp.sign(leads)
+    cutoffs = repeat_while(lambda state: state[1] > 1e-9, newton_step, start)[0] * xp.sign(
+        advantages
+    )
     return special.ndtr(xp.stack([cutoffs, -cutoffs]))
 
 
@@ -197,24 +205,24 @@ def onto_the_simplex(points: Tensor, legal: Tensor) -> Tensor:
     return materialized(xp.maximum(points - cut, 0.0))
 
 
-def centred(values: Tensor, weights: Tensor) -> Tensor:
-    """`[..., A, N]` values less their weighted mean in each node."""
+def subtract_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """Subtracts from `[..., A, N]` values their weighted mean over each node's actions."""
     return values - (dot(weights, values) / total(weights))[..., None, :]
 
 
 def _entropy(shares: Tensor) -> Tensor:
-    return -dot(shares, namespace(shares).log(_or_one(shares)))
+    return -dot(shares, namespace(shares).log(_one_if_zero(shares)))
 
 
-def _or_one(numbers: Tensor) -> Tensor:
+def _one_if_zero(numbers: Tensor) -> Tensor:
     """Replaces 0 by 1, so that a term which vanishes there has finite derivatives."""
     return namespace(numbers).where(numbers > 0, numbers, 1.0)
 
 
-def _log_density(cutoffs: Tensor) -> Tensor:
+def _normal_log_density(cutoffs: Tensor) -> Tensor:
     return -0.5 * cutoffs**2 - 0.5 * math.log(math.tau)
 
 
-def _sum_of(*parts: Tensor | None) -> Tensor | None:
+def _sum_or_none(*parts: Tensor | None) -> Tensor | None:
     given = [part for part in parts if part is not None]
     return sum(given) if given else None

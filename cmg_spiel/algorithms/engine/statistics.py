@@ -5,15 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.algorithms.engine.prices import PriceRules
+from cmg_spiel.algorithms.engine.prices import PriceConstraints
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.utilities.objective import Objective
 
 
 class Statistics:
-    """One player's linear statistics, over their scale: the squared ones, then the pieces of
-    maxima.
+    """The linear functions of one player's occupancy that their terms square or maximize.
+
+    The squared ones come first, and then the affine pieces of maxima. All are in the player's
+    scale.
 
     The gradient of these terms is minus `features @ multipliers`.
 
@@ -32,8 +34,8 @@ class Statistics:
         self.offsets = np.concatenate([np.zeros(squares.shape[1]), objective.offsets / scale])
         self.groups = groups = np.concatenate([np.full(squares.shape[1], -1), objective.groups])
         self.bases = np.where(groups < 0, -1, groups.searchsorted(groups, "right") - 1)
-        self.sizes, spans = _sizes(self.features), np.zeros(objective.num_groups + 1)
-        np.maximum.at(spans, groups, _sizes(self.features - self.features[:, self.bases]))
+        self.sizes, spans = _column_maxima(self.features), np.zeros(objective.num_groups + 1)
+        np.maximum.at(spans, groups, _column_maxima(self.features - self.features[:, self.bases]))
         is_base = self.bases == np.arange(len(groups))
         self.spans = np.where(groups < 0, self.sizes, spans[groups] * ~is_base)
 
@@ -52,12 +54,12 @@ class Statistics:
         return [np.flatnonzero(self.groups == g) for g in range(self.objective.num_groups)]
 
     def flattest(self) -> list[int]:
-        """The piece of each maximum that depends least on the occupancy."""
+        """Returns the index of the affine piece with the smallest slope, for each maximum."""
         return [members[self.sizes[members].argmin()] for members in self.members()]
 
 
 class Pricing:
-    """Gives the players' statistics their prices, and each price the cost on which it is paid.
+    """Assigns a price to each of the players' statistics, and builds the cost on which it is paid.
 
     Args:
         classes: For each player, those of their statistics. Those of one class have one price.
@@ -104,14 +106,15 @@ class Pricing:
             slots[np.arange(len(self._paid[i])), place, self._paid[i]] = 1.0
         *columns, groups = np.reshape(list(found.values()), (-1, 7)).T.copy()
         rivalry = 1.0 * (groups == groups[:, None]) if len(set(groups)) < len(groups) else None
-        self.rules = PriceRules(1.0 * (nodes.owners == owners[:, None]), slots, *columns, rivalry)  # type: ignore[call-arg]
+        self.rules = PriceConstraints(
+            1.0 * (nodes.owners == owners[:, None]), slots, *columns, rivalry
+        )  # type: ignore[call-arg]
 
     def restricted(self, active: Sequence[Array]) -> "Pricing":
         return Pricing(self._nodes, self.statistics, self.classes, self._crowd, active)
 
     def costs(self, by_move: bool) -> list[Array]:
-        """Returns each player's `[1 + K, ...]` costs: that of the base pieces, then one for each
-        price.
+        """Returns each player's `[1 + K, ...]` costs: the part without a price, then one per price.
 
         They are by move or by choice, and 0 for a player whose statistics are the other way.
         """
@@ -129,5 +132,5 @@ class Pricing:
         return found
 
 
-def _sizes(columns: sparse.csc_array) -> Array:
+def _column_maxima(columns: sparse.csc_array) -> Array:
     return np.asarray(abs(columns).max(axis=0).toarray()).ravel()

@@ -16,7 +16,7 @@ from cmg_spiel.algorithms.engine.chains import Chain, fixed_point
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floored
 from cmg_spiel.base.backend import Tensor, dot, materialized, total
 
-TINY = 32
+MOST_DENSE_STATES = 32
 """The most states of a game whose systems are solved by elimination."""
 
 _MOST_ROUNDS, _MOST_STEPS = 30, 100_000
@@ -34,82 +34,84 @@ class Flow:
         self.players, self.size = len(game.legal), len(game.legal[0])
 
     def push(self, cells: Tensor) -> Tensor:
-        """`[N]`: `A @ cells`."""
+        """Returns `A @ cells`: each node's outflow less its discounted inflow."""
         return total(cells * self.game.operator.legal) - self.play.inflow(cells * self.game.live)
 
     def pull(self, values: Tensor) -> Tensor:
-        """`[..., A, N]`: `A.T @ values`."""
+        """Returns `A.T @ values`: each node's value less the discounted next value, by action."""
         own = values[..., None, :] * self.game.operator.legal
         return materialized(own - self.game.live * self.play.next_values(values))
 
-    def dense(self) -> Tensor:
-        """`[n, S', A, S]`: each player's `A`."""
+    def dense_matrices(self) -> Tensor:
+        """Returns each player's flow matrix `A`, as one dense `[n, S', A, S]` array."""
         basis = jnp.tile(jnp.eye(self.size, dtype=self.policy.dtype), self.players)
         return jnp.moveaxis(self.pull(basis).reshape(self.size, -1, self.players, self.size), 2, 0)
 
     def chain_matrices(self) -> Tensor:
-        """`[n, S', S]`: the transposes of `I - discount * P` under the policy."""
+        """Returns each player's `(I - discount * P).T` under the policy, as `[n, S', S]`."""
         policy = self.policy.reshape(-1, self.players, self.size).swapaxes(0, 1)
-        return dot(policy[:, None], self.dense())
+        return dot(policy[:, None], self.dense_matrices())
 
     def gram_matrices(self) -> Tensor:
-        """`[n, S, S]`: `A @ A.T`."""
-        matrices = self.dense().reshape(self.players, self.size, -1)
+        """Returns each player's Gram matrix `A @ A.T`, as `[n, S, S]`."""
+        matrices = self.dense_matrices().reshape(self.players, self.size, -1)
         return matrices @ matrices.swapaxes(1, 2)
 
     def solve_forwards(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
         """Solves `x = right + discount * P.T @ x`."""
-        if self.size <= TINY:
-            return eliminated(self.chain_matrices(), right)
-        return _refined(self.chain.inflow, right, guess, accuracy)
+        if self.size <= MOST_DENSE_STATES:
+            return gauss_jordan(self.chain_matrices(), right)
+        return _solve_with_refinement(self.chain.inflow, right, guess, accuracy)
 
     def solve_backwards(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
         """Solves `x = right + discount * P @ x`."""
-        if self.size <= TINY:
-            return eliminated(self.chain_matrices().swapaxes(1, 2), right)
-        return _refined(self.chain.next_values, right, guess, accuracy)
+        if self.size <= MOST_DENSE_STATES:
+            return gauss_jordan(self.chain_matrices().swapaxes(1, 2), right)
+        return _solve_with_refinement(self.chain.next_values, right, guess, accuracy)
 
     def solve_gram(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
         """Solves `A @ A.T @ x = right`."""
-        if self.size <= TINY:
-            return eliminated(self.gram_matrices(), right)
+        if self.size <= MOST_DENSE_STATES:
+            return gauss_jordan(self.gram_matrices(), right)
         residual, goal = right - self.push(self.pull(guess)), accuracy**2 * (right @ right)
         return guess + conjugate_gradients(self, residual, lambda same: same, goal, _MOST_STEPS)[0]
 
     def occupancy(self) -> Tensor:
         """Returns the `[N]` occupancy of the nodes, which JAX can differentiate to any order."""
-        fixed = self.stopped()
-        visits = jax.lax.custom_linear_solve(
-            lambda visits: visits - self.chain.inflow(visits),
+        fixed = self.without_gradient()
+        occupancy = jax.lax.custom_linear_solve(
+            lambda occupancy: occupancy - self.chain.inflow(occupancy),
             self.game.operator.sources,
-            solve=_exactly(fixed.solve_forwards),
-            transpose_solve=_exactly(fixed.solve_backwards),
+            solve=_to_full_accuracy(fixed.solve_forwards),
+            transpose_solve=_to_full_accuracy(fixed.solve_backwards),
         )
         # A state that a pure policy avoids has no occupancy, but that still has a derivative.
-        return visits + jax.lax.stop_gradient(floored(visits) - visits)
+        return occupancy + jax.lax.stop_gradient(floored(occupancy) - occupancy)
 
     def multipliers(self, gradient: Tensor) -> Tensor:
-        """The least-squares solution of `A.T @ x = gradient`, with derivatives of any order."""
+        """Returns the least-squares solution of `A.T @ x = gradient`, differentiably."""
         return jax.lax.custom_linear_solve(
             lambda values: self.push(self.pull(values)),
             self.push(gradient),
-            solve=_exactly(self.stopped().solve_gram),
+            solve=_to_full_accuracy(self.without_gradient().solve_gram),
             symmetric=True,
         )
 
-    def stopped(self) -> "Flow":
+    def without_gradient(self) -> "Flow":
         """Returns a copy through which no gradient flows."""
         return Flow(self.game, *jax.lax.stop_gradient((self.play.policy, self.policy)))
 
 
-def _exactly(solve: Callable[[Tensor, Tensor, float], Tensor]) -> Callable[[Any, Tensor], Tensor]:
+def _to_full_accuracy(
+    solve: Callable[[Tensor, Tensor, float], Tensor],
+) -> Callable[[Any, Tensor], Tensor]:
     def solved(_: Any, right: Tensor) -> Tensor:
         return solve(right, 0 * right, 20 * float(jnp.finfo(right.dtype).eps) ** 0.9)
 
     return solved
 
 
-def eliminated(matrices: Tensor, right: Tensor) -> Tensor:
+def gauss_jordan(matrices: Tensor, right: Tensor) -> Tensor:
     """Solves `[n, S, S]` systems by Gauss and Jordan's method, as they need no pivoting.
 
     LAPACK would hang under `vmap`: its batches wait for XLA's threads from within one of them.
@@ -124,8 +126,8 @@ def eliminated(matrices: Tensor, right: Tensor) -> Tensor:
     return jax.lax.fori_loop(0, len(rows), step, system)[..., -1].ravel()
 
 
-def _refined(
-    times: Callable[[Tensor], Tensor], right: Tensor, guess: Tensor, accuracy: float
+def _solve_with_refinement(
+    multiply: Callable[[Tensor], Tensor], right: Tensor, guess: Tensor, accuracy: float
 ) -> Tensor:
     """Solves `x = right + times(x)` with a small relative error in every entry.
 
@@ -134,7 +136,7 @@ def _refined(
     """
 
     def measured(solution: Tensor) -> tuple[Tensor, ...]:
-        following, sizes = times(jnp.stack([solution, jnp.abs(solution)]))
+        following, sizes = multiply(jnp.stack([solution, jnp.abs(solution)]))
         sizes = floored(sizes + jnp.abs(solution) + jnp.abs(right))
         return solution, right + following - solution, sizes
 
@@ -143,7 +145,7 @@ def _refined(
         sizes = jnp.where(solution.any(), sizes, 1.0)
         errors = residual / sizes
         share = jnp.where(solution.any(), 0.3 * accuracy / jnp.abs(errors).max(), accuracy / 100)
-        step = sizes * fixed_point(lambda ratios: times(sizes * ratios) / sizes, errors, share)
+        step = sizes * fixed_point(lambda ratios: multiply(sizes * ratios) / sizes, errors, share)
         return *measured(solution + step), count + 1
 
     def is_rough(state: tuple[Tensor, ...]) -> Tensor:

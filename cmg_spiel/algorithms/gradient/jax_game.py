@@ -31,7 +31,7 @@ _BYTES_PER_ENTRY = 100
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Terms:
+class JaxTerms:
     """All players' `Objective`s as JAX arrays, in the game's units and without their constants.
 
     Attributes:
@@ -60,9 +60,8 @@ class Terms:
         objectives: Sequence[Objective],
         first: int,
         last: int,
-    ) -> "Terms":
-        """Builds the terms. Of the `last` streams, those from `first` on hold statistics by
-        move."""
+    ) -> "JaxTerms":
+        """Builds the terms. Streams `first` to `last` hold the statistics of joint actions."""
         players, cells = game.num_players, nodes.legal.size
         rows, owners, groups = [], list[int](), []
         for i, own in enumerate(objectives):
@@ -96,8 +95,7 @@ class Terms:
         return jnp.zeros(0) if self.statistics is None else self.statistics(inputs)
 
     def without_entropy(self, game: "JaxGame", play: Interplay, occupancy: Tensor) -> Tensor:
-        """Returns the `[n]` terms at an `[A, N]` occupancy. Callers add the entropy, from exact
-        logs."""
+        """Returns the `[n]` values of the terms at an `[A, N]` occupancy, without the entropy."""
         earned = dot(self.linear, occupancy)
         if self.shocks.scales is not None:
             floored = occupancy + autodiff.floor_for(occupancy) * game.operator.legal
@@ -134,8 +132,8 @@ class JaxGame:
     legal: tuple[Tensor, ...]
     free: tuple[Tensor, ...]
     cells: Gather
-    terms: Terms
-    regularizers: Terms
+    terms: JaxTerms
+    regularizers: JaxTerms
     has_one_discount: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
@@ -147,7 +145,7 @@ class JaxGame:
         scales: Array,
         precision: Any = np.float64,
     ) -> "JaxGame":
-        """The game on JAX's default device, or on the CPU if it does not fit there."""
+        """Builds the game on JAX's default device, or on the CPU if it does not fit there."""
         nodes, players = Nodes(game.choices), game.num_players
         both = [
             [o or Objective.zero(game, i) for i, o in enumerate(each)]
@@ -159,7 +157,7 @@ class JaxGame:
         )
         memory.check_fits(size / 2, "In JAX, this game", "Leave out solver=, or use a smaller one.")
         costs = [
-            [_by_move(own, k) for own in each]
+            [_statistic_by_move(own, k) for own in each]
             for each, n in zip(both, counts, strict=True)
             for k in range(n)
         ]
@@ -179,19 +177,19 @@ class JaxGame:
             game.legal,
             tuple(map(free_actions, game.legal)),
             Gather(cells, int(firsts[-1]), nodes.legal),
-            Terms.of(game, nodes, both[0], 1, len(own_streams)),
-            Terms.of(game, nodes, both[1], 1 + counts[0], len(own_streams)),
+            JaxTerms.of(game, nodes, both[0], 1, len(own_streams)),
+            JaxTerms.of(game, nodes, both[1], 1 + counts[0], len(own_streams)),
             not np.ptp(game.discounts),
         )
         return device.put(built, device.with_room_for(size), precision)  # type: ignore[no-any-return]
 
     def by_node(self, tables: Sequence[Tensor]) -> Tensor:
-        """`[A, N]` from one `[S, A_i]` per player."""
+        """Gathers one `[S, A_i]` array per player into one `[A, N]` array."""
         found = self.cells(jnp.concatenate([own.ravel() for own in tables]))
         return jnp.where(self.operator.legal, found, 0.0)
 
     def tables(self, by_node: Tensor) -> tuple[Tensor, ...]:
-        """The inverse of `by_node`."""
+        """Splits an `[A, N]` array into one `[S, A_i]` array per player."""
         ends = np.cumsum([own.size for own in self.legal])[:-1]
         parts = jnp.split(self.cells.transposed(by_node), ends)
         return tuple(part.reshape(own.shape) for part, own in zip(parts, self.legal, strict=True))
@@ -201,7 +199,7 @@ class JaxGame:
         return by_node.reshape(*by_node.shape[:-1], len(self.legal), -1).sum(-1)
 
     def log_policy(self, logits: Sequence[Tensor]) -> Tensor:
-        """`[A, N]`, with -inf at the illegal actions."""
+        """Returns the `[A, N]` log-softmax of the logits, with -inf at the illegal actions."""
         free = self.by_node([own * mask for own, mask in zip(logits, self.free, strict=True)])
         return jax.nn.log_softmax(jnp.where(self.operator.legal, free, -jnp.inf), axis=0)
 
@@ -209,7 +207,7 @@ class JaxGame:
         return self.tables(jnp.exp(self.log_policy(logits)))
 
     def log_occupancy(self, visits: Tensor, log_policy: Tensor) -> Tensor:
-        """`[A, N]` from the `[N]` occupancy of the nodes; 0 where it is not `live`."""
+        """Returns the `[A, N]` log state-action occupancy, with 0 where play never comes."""
         return jnp.where(self.live > 0, jnp.log(floored(visits)) + log_policy, 0.0)
 
     def without_entropy(self, play: Interplay, occupancy: Tensor) -> Tensor:
@@ -223,7 +221,7 @@ class JaxGame:
         return self.without_entropy(play, occupancy) + entropies / self.scales
 
 
-def _by_move(objective: Objective, column: int) -> Array:
+def _statistic_by_move(objective: Objective, column: int) -> Array:
     """Returns one statistic's coefficients by move, or zeros if the terms read no joint action."""
     if not (objective.reads_moves and column < objective.num_statistics):
         return np.broadcast_to(0.0, objective.moves.size)

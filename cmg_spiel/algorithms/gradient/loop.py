@@ -12,7 +12,7 @@ import optax
 import threadpoolctl
 
 from cmg_spiel.algorithms.gradient import recycling
-from cmg_spiel.algorithms.gradient.flow import TINY
+from cmg_spiel.algorithms.gradient.flow import MOST_DENSE_STATES
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.monitor import Monitor
@@ -41,7 +41,10 @@ class Optimizer:
     def descend(
         self, function: Callable[[Any], Any], value: Any, gradient: Any, parameters: Any, state: Any
     ) -> tuple[Any, Any]:
-        """New parameters and state. Line searches, as in L-BFGS, call `function`."""
+        """Takes one optimizer step, and returns the new parameters and state.
+
+        Line searches, as in L-BFGS, call `function`.
+        """
         updates, state = self._transformation().update(
             gradient, state, parameters, value=value, grad=gradient, value_fn=function
         )
@@ -51,7 +54,7 @@ class Optimizer:
         return optax.with_extra_args_support(self.custom or optax.adam(self.learning_rate))
 
 
-class Report(NamedTuple):
+class StepReport(NamedTuple):
     """The profile, loss and temperature that a step reports for the history."""
 
     profile: Profile
@@ -59,54 +62,54 @@ class Report(NamedTuple):
     temperature: Any = None
 
 
-class Method(Protocol):
+class GradientMethod(Protocol):
     """The step of a gradient solver, as a pytree that holds the problem."""
 
     @property
     def game(self) -> JaxGame: ...
 
     def start(self, logits: Profile) -> Any:
-        """The memory that the method carries from step to step."""
+        """Returns the initial memory, which the method carries from step to step."""
 
     def step(
-        self, logits: Profile, memory: Any, moving: Any, recycler: recycling.Recycler
-    ) -> tuple[Profile, Any, Report]:
-        """The next logits and memory, and a report on the given ones.
+        self, logits: Profile, memory: Any, moving: Any, recycler: recycling.WarmStartedSolver
+    ) -> tuple[Profile, Any, StepReport]:
+        """Returns the next logits and memory, and a report on the given logits.
 
         If `moving` is false only the report is used.
         """
 
 
-class State(NamedTuple):
-    """The variables of a run after `step` steps. After a failure it keeps the last finite
-    logits."""
+class LoopState(NamedTuple):
+    """The variables of a run after `step` steps. A failed run keeps its last finite logits."""
 
     logits: Profile
     memory: Any
     step: Any
     failed: Any
-    report: Report
-    guesses: recycling.Guesses
-    inverses: recycling.Inverses | None
+    report: StepReport
+    guesses: recycling.WarmStarts
+    inverses: recycling.CachedInverses | None
 
 
-def start(method: Method, logits: Profile, *figures: float) -> State:
-    """Returns the state at step 0. `figures` are placeholders for the report's loss and
-    temperature."""
-    inverses, guesses = recycling.blank(method.game)
-    state = State(
-        logits, method.start(logits), 0, False, Report(logits, *figures), guesses, inverses
+def initial_state(method: GradientMethod, logits: Profile, *figures: float) -> LoopState:
+    """Returns the state at step 0. `figures` stand in for the report's loss and temperature."""
+    inverses, guesses = recycling.initial_cache(method.game)
+    state = LoopState(
+        logits, method.start(logits), 0, False, StepReport(logits, *figures), guesses, inverses
     )
     # Python numbers would be typed weakly, and the first chunk compiled apart from the others.
-    return jax.tree.map(lambda leaf: leaf if _is_key(leaf) else np.asarray(leaf), state)
+    return jax.tree.map(lambda leaf: leaf if _is_random_key(leaf) else np.asarray(leaf), state)
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_random_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _iterate(method: Method, state: State, moving: Any, inverses: Any = None) -> State:
-    recycler = recycling.Recycler(method.game, inverses, state.guesses)
+def _take_step(
+    method: GradientMethod, state: LoopState, moving: Any, inverses: Any = None
+) -> LoopState:
+    recycler = recycling.WarmStartedSolver(method.game, inverses, state.guesses)
     logits, memory, report = method.step(state.logits, state.memory, moving, recycler)
     numbers = jax.tree.leaves((logits, report.loss))
     sound = jnp.stack([jnp.isfinite(array).all() for array in numbers]).all()
@@ -115,29 +118,30 @@ def _iterate(method: Method, state: State, moving: Any, inverses: Any = None) ->
         lambda new, old: jnp.where(moved, new, old),
         *((logits, memory, recycler.guesses), (state.logits, state.memory, state.guesses)),
     )
-    return State(logits, memory, state.step + moved, moving & ~sound, report, guesses, None)
+    return LoopState(logits, memory, state.step + moved, moving & ~sound, report, guesses, None)
 
 
-def take_steps(method: Method, state: State, steps: Any, then_report: Any) -> State:
-    """Takes `steps` steps. Each reports on its starting point, so `then_report` adds an idle
-    one."""
+def take_steps(method: GradientMethod, state: LoopState, steps: Any, then_report: Any) -> LoopState:
+    """Takes `steps` optimizer steps. With `then_report`, it also reports on the final logits."""
 
-    def has_steps_left(at: tuple[Any, State]) -> Any:
+    def has_steps_left(at: tuple[Any, LoopState]) -> Any:
         return (at[0] < steps + then_report) & ~at[1].failed
 
-    def stretch(at: tuple[Any, State], inverses: Any) -> tuple[Any, State]:
-        """Steps that share their inverses, so that none copies those."""
+    def stretch(at: tuple[Any, LoopState], inverses: Any) -> tuple[Any, LoopState]:
+        """Takes steps until the cached inverses are stale."""
         return jax.lax.while_loop(
-            lambda at: has_steps_left(at) & (inverses is None or ~at[1].guesses.are_stale()),
-            lambda at: (at[0] + 1, _iterate(method, at[1], at[0] < steps, inverses)),
+            lambda at: (
+                has_steps_left(at) & (inverses is None or ~at[1].guesses.inverses_are_stale())
+            ),
+            lambda at: (at[0] + 1, _take_step(method, at[1], at[0] < steps, inverses)),
             at,
         )
 
-    def renewed_stretch(at: tuple[Any, State]) -> tuple[Any, State]:
+    def renewed_stretch(at: tuple[Any, LoopState]) -> tuple[Any, LoopState]:
         count, state = at
         inverses, guesses = jax.lax.cond(
-            state.guesses.are_stale(),
-            lambda: recycling.renewed(method.game, state.logits, state.guesses),
+            state.guesses.inverses_are_stale(),
+            lambda: recycling.refresh_inverses(method.game, state.logits, state.guesses),
             lambda: (state.inverses, state.guesses),
         )
         count, state = stretch((count, state._replace(inverses=None, guesses=guesses)), inverses)
@@ -148,26 +152,28 @@ def take_steps(method: Method, state: State, steps: Any, then_report: Any) -> St
     return jax.lax.while_loop(has_steps_left, renewed_stretch, (0, state))[1]
 
 
-def program(state: State) -> Any:
-    """`take_steps`, compiled for a game of this size."""
-    if len(state.logits[0]) > TINY:
+def compiled_steps(state: LoopState) -> Any:
+    """Returns `take_steps`, compiled with the options that suit a game of this size."""
+    if len(state.logits[0]) > MOST_DENSE_STATES:
         return compiled_for_long_runs(take_steps)
     return compiled(take_steps, tiny=max(logits.size for logits in state.logits) <= _TINY_CELLS)
 
 
-def advance(method: Method, state: State, steps: int, then_report: bool) -> Any:
-    return program(state)(method, state, steps, then_report)
+def advance(method: GradientMethod, state: LoopState, steps: int, then_report: bool) -> Any:
+    return compiled_steps(state)(method, state, steps, then_report)
 
 
-def advance_uncompiled(method: Method, state: State, steps: int, then_report: bool) -> State:
-    """`advance`, for a method whose step JAX cannot compile."""
+def advance_uncompiled(
+    method: GradientMethod, state: LoopState, steps: int, then_report: bool
+) -> LoopState:
+    """Takes steps in a Python loop, for a method whose step JAX cannot compile."""
     for index in range(steps + then_report):
         if not state.failed:
-            state = _iterate(method, state, jnp.asarray(index < steps))
+            state = _take_step(method, state, jnp.asarray(index < steps))
     return state
 
 
-class Chunks:
+class ChunkTimer:
     """Splits a run into chunks of about a quarter of a second. The splits change no result."""
 
     def __init__(self) -> None:
@@ -184,18 +190,21 @@ class Chunks:
 
 
 def run(
-    method: Method,
-    state: State,
+    method: GradientMethod,
+    state: LoopState,
     checkpoints: list[int],
     monitor: Monitor,
     failure: str,
-    advancer: Callable[[Any, State, int, bool], State] = advance,
-) -> State:
-    """Steps to the last checkpoint, or until a step fails, which the history notes as `failure`."""
-    monitor.start(checkpoints[-1])
-    chunks = Chunks()
+    advancer: Callable[[Any, LoopState, int, bool], LoopState] = advance,
+) -> LoopState:
+    """Takes steps up to the last checkpoint, and has each checkpoint evaluated.
 
-    def chunk(steps: int) -> State:
+    A step that fails ends the run, with the note `failure` in the history.
+    """
+    monitor.start(checkpoints[-1])
+    chunks = ChunkTimer()
+
+    def chunk(steps: int) -> LoopState:
         return advancer(method, state, steps, int(state.step) + steps == checkpoint)
 
     checked, is_small = -1, len(state.logits[0]) <= _ONE_THREAD_STATES
@@ -208,20 +217,20 @@ def run(
                 monitor.advance(int(state.step) - before)
                 if state.failed or state.step == checkpoint:
                     break
-            _check(monitor, state, failure if state.failed else "")
+            _submit_checkpoint(monitor, state, failure if state.failed else "")
             checked = int(state.step)
             if state.failed:
                 break
     except KeyboardInterrupt:
         if state.step > checked:
-            _check(monitor, advancer(method, state, 0, True), "")
+            _submit_checkpoint(monitor, advancer(method, state, 0, True), "")
         raise
     finally:
         threads.restore_original_limits()
     return state
 
 
-def _check(monitor: Monitor, state: State, note: str) -> None:
+def _submit_checkpoint(monitor: Monitor, state: LoopState, note: str) -> None:
     profile, loss, temperature = jax.device_get(state.report)
     loss = None if loss is None or not np.isfinite(loss) else float(loss)
     temperature = None if temperature is None else float(temperature)

@@ -12,12 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cmg_spiel.algorithms.gradient.flow import TINY, Flow, conjugate_gradients, eliminated
+from cmg_spiel.algorithms.gradient.flow import (
+    MOST_DENSE_STATES,
+    Flow,
+    conjugate_gradients,
+    gauss_jordan,
+)
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floored
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.backend import Tensor
 
-WITH_INVERSES = range(TINY + 1, 601)
+WITH_INVERSES = range(MOST_DENSE_STATES + 1, 601)
 """The numbers of states at which inverses beat Krylov's methods."""
 
 _ACCURACY, _MOST_ROUNDS = 1e-10, 20
@@ -25,7 +30,7 @@ _RENEWAL_ROUNDS = 150
 """New inverses cost about as much as this many rounds."""
 
 
-class Inverses(NamedTuple):
+class CachedInverses(NamedTuple):
     """The inverses of `Flow.chain_matrices` and `Flow.gram_matrices` at an earlier step.
 
     The chain is scaled by its own occupancy, so that rare states keep their relative accuracy.
@@ -36,12 +41,12 @@ class Inverses(NamedTuple):
     grams: tuple[Tensor, ...]
 
 
-class Guesses(NamedTuple):
-    """The last two solutions of each system, as `[2, N]`.
+class WarmStarts(NamedTuple):
+    """The last two solutions of each linear system as `[2, N]`, from which the next is guessed.
 
     Attributes:
-        rounds: Those of the last step.
-        spent: Those of all `age` steps since the inverses were made, and what making them cost.
+        rounds: The rounds of refinement in the last step.
+        spent: The rounds in the `age` steps since the last inversion, plus its own cost.
     """
 
     visits: Tensor
@@ -51,23 +56,24 @@ class Guesses(NamedTuple):
     spent: Tensor = 0
     age: Tensor = 0
 
-    def are_stale(self) -> Tensor:
-        """Whether new inverses would pay: the last step cost more than the mean since the last
-        ones."""
+    def inverses_are_stale(self) -> Tensor:
+        """Whether the last step took more rounds than the mean since the last inversion."""
         return self.rounds * self.age >= self.spent
 
 
-def blank(game: JaxGame) -> tuple[Inverses | None, Guesses]:
+def initial_cache(game: JaxGame) -> tuple[CachedInverses | None, WarmStarts]:
     """Returns placeholder inverses, which count as stale, and guesses of zero."""
     (size, _), players = game.legal[0].shape, len(game.legal)
-    guesses = Guesses(*jnp.zeros((3, 2, players * size)))
+    guesses = WarmStarts(*jnp.zeros((3, 2, players * size)))
     if size not in WITH_INVERSES:
         return None, guesses
     counts = 1 if game.has_one_discount else players, players
-    return Inverses(*((jnp.zeros((size, size)),) * count for count in counts)), guesses
+    return CachedInverses(*((jnp.zeros((size, size)),) * count for count in counts)), guesses
 
 
-def renewed(game: JaxGame, logits: Profile, old: Guesses) -> tuple[Inverses, Guesses]:
+def refresh_inverses(
+    game: JaxGame, logits: Profile, old: WarmStarts
+) -> tuple[CachedInverses, WarmStarts]:
     """Computes new inverses at the given logits."""
     flow = Flow(game, jnp.exp(game.log_policy(logits)))
     matrices = flow.chain_matrices()[: 1 if game.has_one_discount else None]
@@ -78,14 +84,13 @@ def renewed(game: JaxGame, logits: Profile, old: Guesses) -> tuple[Inverses, Gue
     grams = jax.lax.map(jnp.linalg.inv, flow.gram_matrices())
     visits = jnp.broadcast_to(scales, (2, *sources.shape)).reshape(2, -1)
     guesses = old._replace(visits=visits, rounds=0, spent=_RENEWAL_ROUNDS, age=0)
-    return Inverses(tuple(chains), tuple(grams)), guesses
+    return CachedInverses(tuple(chains), tuple(grams)), guesses
 
 
-class Recycler:
-    """Solves the linear systems of one step, and keeps their solutions as `guesses` for the
-    next."""
+class WarmStartedSolver:
+    """Solves the linear systems of one step, and keeps the solutions to warm-start the next."""
 
-    def __init__(self, game: JaxGame, inverses: Inverses | None, old: Guesses) -> None:
+    def __init__(self, game: JaxGame, inverses: CachedInverses | None, old: WarmStarts) -> None:
         self._game, self._inverses = game, inverses
         self.guesses = old._replace(rounds=0, age=old.age + 1)
 
@@ -100,58 +105,57 @@ class Recycler:
             flow_of: The flow, from the first of the arguments.
         """
         flow = flow_of(arguments[0])
-        visits = self._visits(flow)
+        visits = self._solve_occupancy(flow)
 
-        def with_guesses(visits: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, Guesses]:
-            inner = Recycler(self._game, self._inverses, self.guesses)
+        def with_guesses(visits: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, WarmStarts]:
+            inner = WarmStartedSolver(self._game, self._inverses, self.guesses)
             inner.guesses = self.guesses
             return function(
-                visits, lambda g: inner._multipliers(flow, g), *arguments
+                visits, lambda g: inner._solve_multipliers(flow, g), *arguments
             ), inner.guesses
 
         both = jax.value_and_grad(with_guesses, (0, 1), has_aux=True)
         (value, self.guesses), (in_visits, (direct, *others)) = both(visits, arguments)
-        adjoint = self._adjoint(flow, in_visits, visits)
+        adjoint = self._solve_adjoint(flow, in_visits, visits)
         through = jax.grad(lambda first: adjoint @ flow_of(first).chain.inflow(visits))(
             arguments[0]
         )
         return value, (jax.tree.map(jnp.add, direct, through), *others)
 
-    def _visits(self, flow: Flow) -> Tensor:
+    def _solve_occupancy(self, flow: Flow) -> Tensor:
         (before, last), sources = self.guesses.visits, self._game.operator.sources
         guess = last * jnp.clip(last / floored(before), 0.5, 2)
         if self._inverses is None:
             found = flow.solve_forwards(sources, guess, _ACCURACY)
         else:
             chains = self._inverses.chains
-            ratios = self._refined(
+            ratios = self._iterative_refinement(
                 lambda ratios: ratios - flow.chain.inflow(guess * ratios) / guess,
-                lambda residual: _times(chains, residual),
+                lambda residual: _multiply_by_player(chains, residual),
                 *(sources / guess, 1 + 0 * guess, lambda ratios: jnp.abs(ratios) + 1e-3),
-                lambda: eliminated(flow.chain_matrices(), sources) / guess,
+                lambda: gauss_jordan(flow.chain_matrices(), sources) / guess,
             )
             found = guess * ratios
         self.guesses = self.guesses._replace(visits=jnp.stack([last, floored(found)]))
         return floored(found)
 
-    def _adjoint(self, flow: Flow, slope: Tensor, scale: Tensor) -> Tensor:
-        """Solves the adjoint of the flow equation. It is stored times the occupancy, for
-        scaling."""
+    def _solve_adjoint(self, flow: Flow, slope: Tensor, scale: Tensor) -> Tensor:
+        """Solves the adjoint of the flow equation, in units of the occupancy `scale`."""
         before, last = self.guesses.adjoints
         if self._inverses is None:
             found = flow.solve_backwards(slope, (2 * last - before) / scale, _ACCURACY) * scale
         else:
             chains = self._inverses.chains
-            found = self._refined(
+            found = self._iterative_refinement(
                 lambda values: values - flow.chain.next_values(values / scale) * scale,
-                lambda residual: _times(chains, residual, transposed=True),
+                lambda residual: _multiply_by_player(chains, residual, transposed=True),
                 *(slope * scale, 2 * last - before, lambda values: jnp.abs(values).max()),
-                lambda: eliminated(flow.chain_matrices().swapaxes(1, 2), slope) * scale,
+                lambda: gauss_jordan(flow.chain_matrices().swapaxes(1, 2), slope) * scale,
             )
         self.guesses = self.guesses._replace(adjoints=jnp.stack([last, found]))
         return found / scale
 
-    def _multipliers(self, flow: Flow, gradient: Tensor) -> Tensor:
+    def _solve_multipliers(self, flow: Flow, gradient: Tensor) -> Tensor:
         # They minimize the loss, so it has no derivative in them.
         gradient, (before, last) = jax.lax.stop_gradient(gradient), self.guesses.multipliers
         guess = 2 * last - before
@@ -161,14 +165,14 @@ class Recycler:
             grams, residual = self._inverses.grams, flow.push(gradient - flow.pull(guess))
             goal = _ACCURACY**2 * (gradient**2).sum()
             change, rounds = conjugate_gradients(
-                flow, residual, lambda r: _times(grams, r), goal, 1000
+                flow, residual, lambda r: _multiply_by_player(grams, r), goal, 1000
             )
             found = guess + change
-            self._count(rounds)
+            self._count_rounds(rounds)
         self.guesses = self.guesses._replace(multipliers=jnp.stack([last, found]))
         return found
 
-    def _refined(
+    def _iterative_refinement(
         self,
         multiply: Callable[[Tensor], Tensor],
         nearly_solve: Callable[[Tensor], Tensor],
@@ -186,15 +190,17 @@ class Recycler:
         found, is_accurate, rounds = jax.lax.while_loop(
             lambda state: ~state[1] & (state[2] < _MOST_ROUNDS), one_round, (guess, False, 0)
         )
-        self._count(jnp.where(is_accurate, rounds, rounds + _RENEWAL_ROUNDS))
+        self._count_rounds(jnp.where(is_accurate, rounds, rounds + _RENEWAL_ROUNDS))
         return jax.lax.cond(is_accurate, lambda: found, solve)
 
-    def _count(self, rounds: Tensor) -> None:
+    def _count_rounds(self, rounds: Tensor) -> None:
         old = self.guesses
         self.guesses = old._replace(rounds=old.rounds + rounds, spent=old.spent + rounds)
 
 
-def _times(matrices: tuple[Tensor, ...], vector: Tensor, transposed: bool = False) -> Tensor:
-    """Each player's matrix, or the one for all, times their part of an `[N]` vector."""
+def _multiply_by_player(
+    matrices: tuple[Tensor, ...], vector: Tensor, transposed: bool = False
+) -> Tensor:
+    """Multiplies each player's part of an `[N]` vector by their matrix, or by a common one."""
     pairs = zip(itertools.cycle(matrices), vector.reshape(-1, len(matrices[0])))
     return jnp.concatenate([part @ own if transposed else own @ part for own, part in pairs])

@@ -49,8 +49,7 @@ class GradientSolver(BuiltInSolver):
             raise InputError("seed and initial_policy both choose the start. Give one of them.")
 
     def _initial_logits(self, problem: Problem) -> Profile:
-        """Returns the starting logits, one `[S, A_i]` per player, with 0 at each last legal
-        action."""
+        """Returns the starting logits, one `[S, A_i]` per player, with 0 at each last action."""
         tables = problem.interface
         if problem.start is not None and not (self.seed is None and self.initial_policy is None):
             raise InputError("start and the solver's seed or initial_policy both choose the start.")
@@ -69,7 +68,7 @@ class GradientSolver(BuiltInSolver):
         return tuple(logits)
 
     def _checkpoints(self, problem: Problem) -> list[int]:
-        """The steps at which the profile is evaluated; fewer where that takes a convex program."""
+        """Returns the steps at which the profile is evaluated, which are fewer under terms."""
         count = _CHECKS_WITH_TERMS if any(problem.objectives) else _CHECKS
         interval = self.check_interval or max(1, math.ceil(self.steps / count))
         return [*range(0, self.steps, interval), self.steps]
@@ -84,5 +83,5 @@ def jax_game_of(problem: Problem, regularizers: Sequence[Objective | None] = ())
 
 
 def free_actions(legal: np.ndarray) -> np.ndarray:
-    """Boolean `[S, A_i]`: the legal actions but each state's last, whose logit is held at 0."""
+    """Returns a mask of the actions with a free logit: all legal ones but each state's last."""
     return np.asarray(legal & (legal.cumsum(axis=1) < legal.sum(axis=1, keepdims=True)))

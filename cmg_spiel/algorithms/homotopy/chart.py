@@ -15,8 +15,8 @@ LOG_FLOOR = -150.0
 """Smaller logarithms count as this wherever they are exponentiated, which avoids denormals."""
 
 
-def logarithms(coordinates: Array, temperatures: Array) -> Array:
-    """The `log p` that solves `p + c log p = x`."""
+def log_probabilities(coordinates: Array, temperatures: Array) -> Array:
+    """Returns `log p` from the coordinates `x = p + c log p`, by the Wright omega function."""
     scaled = coordinates / temperatures
     shift = np.log(temperatures)
     ratio = special.wrightomega(scaled - shift)
@@ -24,5 +24,5 @@ def logarithms(coordinates: Array, temperatures: Array) -> Array:
     return np.where(ratio > 1, np.log(np.maximum(ratio, 1)) + shift, scaled - ratio)
 
 
-def exponentials(logs: Array) -> Array:
+def floored_exp(logs: Array) -> Array:
     return np.asarray(np.exp(np.maximum(logs, LOG_FLOOR)))

@@ -16,18 +16,17 @@ logistic quantal response equilibrium correspondence", Games and Economic Behavi
 import copy
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmg_spiel.algorithms.engine.chains import MatrixChain
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, TransposedElimination
+from cmg_spiel.algorithms.homotopy.linear.elimination import BlockElimination, TransposedElimination
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
 from cmg_spiel.algorithms.homotopy.linear.reduced import reduced_solver_for
-from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.stacking import stack_of
-from cmg_spiel.algorithms.homotopy.term_equations import TermEquations
+from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPoint
 from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
@@ -38,9 +37,37 @@ from cmg_spiel.utilities.nests import Bends
 from cmg_spiel.utilities.objective import Objective, need_occupancy
 
 _LOG_E_WEIGHT = 0.4
-_DEFECT_PER_E = 0.2
+_RESIDUAL_PER_E = 0.2
 _LONG_STEP = 20_000
 """In players times moves."""
+
+
+class Point(NamedTuple):
+    """The unknowns at one point, and their residuals. `C` counts all choices, and `R` the moves."""
+
+    parameter: float
+    """The homotopy parameter `e`."""
+    unknowns: Array
+    coordinates: Array
+    probabilities: Array
+    """The exponentials of all logarithms among the unknowns."""
+    temperatures: Array
+    """The chart's temperature for each of those."""
+    log_policy: Array
+    """`[C]`."""
+    policy: Array
+    """`[C]`."""
+    opponents: Array
+    """`[n, R]`: the probability that the others play their part of a move."""
+    rewards: Array
+    """`[n, R]`, with what the terms add."""
+    weighted: Array
+    """`[n, R]`: the advantage of each move, times `opponents`."""
+    residual: Array
+    """`[C]`."""
+    terms: TermPoint | None
+    alone: Any = None
+    """In a population: the `Equations` of one player, against rivals who play this policy."""
 
 
 class Equations:
@@ -81,10 +108,10 @@ class Equations:
         self.rounding_error = 1e-14 * effective_horizon(tables)
         self._is_logit = temperature > 0
         self.num_values = tables.num_players * tables.num_states
-        self._take(tables, objectives)
+        self._set_game(tables, objectives)
         self.reduced_solver = reduced_solver_for(tables, self.first_policy)
 
-    def _take(self, tables: Tables, objectives: Sequence[Objective | None]) -> None:
+    def _set_game(self, tables: Tables, objectives: Sequence[Objective | None]) -> None:
         self.tables, self.objectives, scales = tables, objectives, self.scales
         self._rewards = (tables.rewards - self._origins) / scales[:, None]
         self.terms = None
@@ -110,31 +137,30 @@ class Equations:
             self._curvatures = np.concatenate([self.terms.curvatures, own])
 
     def of_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
-        """Returns these equations for another game with the same moves, keeping the scales and
-        prior."""
+        """Returns these equations for another game with the same joint actions and prior."""
         assert isinstance(game, Tables)
         equations = copy.copy(self)
-        equations._take(game, objectives)
+        equations._set_game(game, objectives)
         return equations
 
     def faced_at(
         self, policy: Array, objectives: Sequence[Objective | None]
     ) -> tuple[Tables, Sequence[Objective | None]]:
-        """Returns the tables and objectives at a `[C]` policy. Only a population's depend on it."""
+        """Returns the tables and objectives under a policy, on which only a population's depend."""
         return self.tables, objectives
 
     def stacked(self, profile: Profile) -> Array:
-        """`[C]`: a profile as one vector."""
+        """Returns a profile as one `[C]` vector over all players' choices."""
         pairs = zip(self.tables.moves.choices, profile, strict=True)
         return self.stack.join([own.pack(policy) for own, policy in pairs])
 
     def start(self) -> Point:
-        """The solution at `e = 1`."""
-        return self._playing_prior(1.0)
+        """Returns the start of the path: the solution at `e = 1`, where all play the prior."""
+        return self._prior_with_zero_values(1.0)
 
     def beside_prior(self, e: float) -> Point:
         """Returns the prior with its own values, as a first guess at a low `e`."""
-        return self.revalued(self._playing_prior(e))
+        return self.revalued(self._prior_with_zero_values(e))
 
     def revalued(self, point: Point) -> Point:
         """Returns the point with the same policies, and their exact occupancy and values."""
@@ -152,27 +178,28 @@ class Equations:
         unknowns[: self.num_values] += chain.values(missing.T.ravel())
         return self.from_unknowns(unknowns)
 
-    def _playing_prior(self, e: float) -> Point:
+    def _prior_with_zero_values(self, e: float) -> Point:
         prior = np.exp(self._log_prior)
         extra = self.terms.start(prior, e) if self.terms else np.zeros(0)
         values = np.zeros(self.num_values)
         return self.from_unknowns(np.concatenate([values, extra, self._log_prior, [e]]))
 
     def at(self, coordinates: Array) -> Point:
-        """The point with these chart coordinates, after its probabilities are normalized."""
+        """Returns the point with these chart coordinates, after normalizing its probabilities."""
         unknowns = coordinates.copy()
         logs = slice(self.first_log, -1)
-        unknowns[logs] = chart.logarithms(coordinates[logs], self._temperatures(coordinates[-1]))
+        unknowns[logs] = chart.log_probabilities(
+            coordinates[logs], self._temperatures(coordinates[-1])
+        )
         return self.from_unknowns(unknowns)
 
     def from_unknowns(self, unknowns: Array) -> Point:
-        """Normalizes the probabilities in `unknowns` in place, and evaluates the residuals
-        there."""
-        self._heed_the_clock()
+        """Evaluates the residuals at `unknowns`, whose probabilities it normalizes in place."""
+        self._check_time_limit()
         tables, stack, e = self.tables, self.stack, float(unknowns[-1])
         y = unknowns[self.first_policy : -1]
-        y -= np.log(stack.own_totals(chart.exponentials(y)))
-        policy = chart.exponentials(y)
+        y -= np.log(stack.own_totals(chart.floored_exp(y)))
+        policy = chart.floored_exp(y)
         opponents = stack.opponents(policy)
 
         values = unknowns[: self.num_values].reshape(-1, tables.num_states)
@@ -194,13 +221,13 @@ class Equations:
             local -= (1 - e) * self._final_temperatures * (y - self._log_anchor)
         if self._shocks:
             local += (1 - e) * self._shock_slopes(y)[0]
-        for places, bends in self._bends(y, e):
-            local[places] += (1 - e) * bends.gradient
+        for places, derivatives in self._nest_derivatives(y, e):
+            local[places] += (1 - e) * derivatives.gradient
 
         logs = unknowns[self.first_log : -1]
         probabilities = policy
         if terms:
-            head = chart.exponentials(logs[: self.first_policy - self.first_log])
+            head = chart.floored_exp(logs[: self.first_policy - self.first_log])
             probabilities = np.concatenate([head, probabilities])
         temperatures = self._temperatures(e)
         coordinates = unknowns.copy()
@@ -235,17 +262,17 @@ class Equations:
             parameter_slope += self._final_temperatures * (y - self._log_anchor)
         if self._shocks:
             parameter_slope -= shock_slopes + self._usual_curvatures * (point.log_policy - y)
-        for places, bends in self._bends(point.log_policy, e := point.parameter):
-            entries = (1 - e) * bends.entries
-            stack.layout.add(blocks, places[bends.rows], places[bends.columns], entries)
-            parameter_slope[places] += (1 - e) * bends.drift - bends.gradient
+        for places, derivatives in self._nest_derivatives(point.log_policy, e := point.parameter):
+            entries = (1 - e) * derivatives.entries
+            stack.layout.add(blocks, places[derivatives.rows], places[derivatives.columns], entries)
+            parameter_slope[places] += (1 - e) * derivatives.drift - derivatives.gradient
         border = None
         if self.terms and point.terms:
             parameter_slope -= point.terms.own_gradient + self.terms.entropies * (
                 point.log_policy - y
             )
             border = border_of(self.terms, point.terms, 0.0 if damping is None else damping.min())
-        self._heed_the_clock()
+        self._check_time_limit()
         kernel = stack.average(point.opponents, self.tables.transitions)
         parts = blocks, kernel, parameter_slope, border, bool(self._nests)
         return Jacobian(stack, self.tables.continuation, *parts)
@@ -254,13 +281,15 @@ class Equations:
         self, point: Point, damping: Array | None = None, accuracy: float = 1e-5
     ) -> "Linearization":
         """Factors the Jacobian. `accuracy` is the relative residual of any iterative solve."""
-        self._heed_the_clock()
+        self._check_time_limit()
         jacobian = self.jacobian(point, damping)._replace(accuracy=accuracy)
         return Linearization(self, point, self.factored(jacobian))
 
     def factored(self, jacobian: Jacobian, *, transposed: bool = False) -> Any:
         """Factors a Jacobian or its transpose."""
-        return (TransposedElimination if transposed else Elimination)(jacobian, self.reduced_solver)
+        return (TransposedElimination if transposed else BlockElimination)(
+            jacobian, self.reduced_solver
+        )
 
     def chart_step(self, point: Point, change: Array, parameter_change: float) -> Array:
         """Converts a small change of the unknowns to chart coordinates."""
@@ -274,7 +303,7 @@ class Equations:
         return step
 
     def metric(self, point: Point) -> Array:
-        """Weights that measure a chart step by what it does to probabilities and to `log e`."""
+        """Returns weights that measure a step by its change of the probabilities and of `log e`."""
         weights = np.zeros(len(point.unknowns))
         probabilities = point.probabilities
         weights[self.first_log : -1] = probabilities / (probabilities + point.temperatures)
@@ -282,7 +311,7 @@ class Equations:
         return weights
 
     def distance(self, first: Point, second: Point) -> float:
-        """The largest change in a probability, in `log e`, or relatively in a custom gradient."""
+        """Returns the largest change between two points in a probability, `log e` or a gradient."""
         distance = np.abs(second.probabilities - first.probabilities).max()
         if self.terms and first.terms and second.terms:
             distance = np.maximum(distance, self.terms.distance(first.terms, second.terms))
@@ -291,19 +320,17 @@ class Equations:
         )
 
     def misses(self, point: Point) -> Array:
-        """Returns each action's `[C]` residual, less the mean residual under its player's
-        policy."""
+        """Returns each action's residual, less the mean residual under its player's policy."""
         return np.asarray(point.residual - self.stack.own_totals(point.residual * point.policy))
 
     def defects(self, point: Point) -> tuple[Array, float]:
-        """Returns the `[S]` largest residuals of the actions in use, and the largest of all
-        equations."""
+        """Returns the largest residual of the played actions in each state, and overall."""
         weights = self.metric(point)[self.num_values : -1]
         by_term, by_action = np.split(weights, [self.first_policy - self.num_values])
-        misses = self.misses(point)
+        residuals = self.misses(point)
         # An action out of use counts once its miss would bring it back.
-        lead = misses + np.minimum(point.coordinates[self.first_policy : -1], 0)
-        by_state = self.stack.state_maxima(np.maximum(np.abs(misses) * by_action, lead))
+        advantage = residuals + np.minimum(point.coordinates[self.first_policy : -1], 0)
+        by_state = self.stack.state_maxima(np.maximum(np.abs(residuals) * by_action, advantage))
         for visits in self.terms.flows.values() if self.terms and not self._solves_flows else ():
             # A state's flow matters in proportion to the time spent there.
             by_term[visits] = np.exp(point.unknowns[self.num_values :][visits])
@@ -312,14 +339,14 @@ class Equations:
 
     def is_settled(self, point: Point) -> bool:
         """Whether the residual is small beside `e`, which is all that fixes a point among ties."""
-        return self.defects(point)[1] < max(_DEFECT_PER_E * point.parameter, self.rounding_error)
+        return self.defects(point)[1] < max(_RESIDUAL_PER_E * point.parameter, self.rounding_error)
 
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
         return self.stack.split(policy / self.stack.own_totals(policy))
 
     def _shock_slopes(self, log_policy: Array) -> Array:
-        """`[2, C]`: the shocks' gradient and curvature, in the players' scales."""
+        """Returns the shocks' gradient and curvature as `[2, C]`, in the players' scales."""
         slopes = np.zeros((2, self.stack.size))
         for player, shocks in self._shocks.items():
             own, places = self.tables.moves.choices[player], self.stack.places[player]
@@ -328,13 +355,13 @@ class Equations:
             )
         return slopes
 
-    def _bends(self, log_policy: Array, e: float) -> Iterator[tuple[Array, Bends]]:
-        """Yields the places of each player with groups or efforts, and the derivatives of those."""
+    def _nest_derivatives(self, log_policy: Array, e: float) -> Iterator[tuple[Array, Bends]]:
+        """Yields the indices and derivatives of each player's nested-logit and effort terms."""
         for player, nests in self._nests.items():
             own, places = self.tables.choices[player], self.stack.places[player]
             yield places, nests.bends(own, log_policy[places], e, self.scales[player])
 
-    def _heed_the_clock(self) -> None:
+    def _check_time_limit(self) -> None:
         """Checks the time limit within a step, if steps are long."""
         if self.stack.parts.size > _LONG_STEP:
             clock.current().check()
@@ -349,7 +376,7 @@ class Linearization:
 
     equations: Equations
     point: Point
-    elimination: Elimination
+    elimination: BlockElimination
 
     @property
     def sign(self) -> float:
@@ -365,12 +392,12 @@ class Linearization:
         return self.equations.chart_step(self.point, change, 1.0)
 
     def newton_step(self, point: Point) -> Array:
-        """The step at fixed `e` that cancels the residual of a nearby point."""
+        """Returns the Newton step at fixed `e` for the residual of a nearby point."""
         change = self.elimination.solve(point.residual, point.terms and point.terms.residual)
         return self.equations.chart_step(self.point, change, 0.0)
 
     def step_to(self, e: float) -> Array:
-        """The Newton step and the move to another `e`, in one solve."""
+        """Returns the Newton step that also moves the parameter to `e`."""
         point, jacobian, shift = self.point, self.elimination.jacobian, e - self.point.parameter
         extra = None
         if point.terms and jacobian.border:

@@ -11,8 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.equations import Equations
-from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import LEAST_DAMPING
 
 _E = 1e-9
@@ -35,16 +34,16 @@ def support_guesses(path: Equations) -> Iterator[Point]:
     for width in _KINK_WIDTHS if has_kinks else (_E,):
         unknowns = path.beside_prior(width).unknowns
         prior = path.revalued(path.from_unknowns(np.append(unknowns[:-1], _E)))
-        as_given = path.revalued(_without_rare(path, prior, _AS_GOOD_AS_ZERO))
+        as_given = path.revalued(_drop_rare_actions(path, prior, _AS_GOOD_AS_ZERO))
         exact = [as_given] if is_solution(path, as_given) else []
-        thinned = (_without_rare(path, prior, threshold) for threshold in _THRESHOLDS)
+        thinned = (_drop_rare_actions(path, prior, threshold) for threshold in _THRESHOLDS)
         for guess in (*exact, *thinned, greedier(path, prior)):
             if (support := (guess.probabilities > _E).tobytes()) not in tried:
                 tried.add(support)
                 yield path.revalued(guess)
 
 
-def _without_rare(path: Equations, point: Point, threshold: float) -> Point:
+def _drop_rare_actions(path: Equations, point: Point, threshold: float) -> Point:
     unknowns = point.unknowns.copy()
     rare = point.policy < threshold * path.stack.state_maxima(point.policy)[path.stack.states]
     # Where a term keeps every action in use, the first step brings these back.

@@ -7,8 +7,8 @@ import numpy as np
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy.polishing import polishing_steps
-from cmg_spiel.algorithms.homotopy.reporting import Reporter
-from cmg_spiel.algorithms.homotopy.stages import moves_towards
+from cmg_spiel.algorithms.homotopy.reporting import PathReporter
+from cmg_spiel.algorithms.homotopy.stages import points_towards
 from cmg_spiel.algorithms.method import ROUNDING_ERROR, Step, Steps, Task
 from cmg_spiel.base.arrays import Profile, normalized
 
@@ -27,7 +27,7 @@ def path_steps(
             By default a small game gets more, since its steps are cheap.
         symmetrized: Applied to the prior of each path.
     """
-    game, reporter, prior = task.problem.interface, Reporter(task), task.start or task.prior
+    game, reporter, prior = task.problem.interface, PathReporter(task), task.start or task.prior
     patience = max(12, 5000 / game.num_states) if patience is None else patience
     rng, finished, opening = np.random.default_rng(task.seed), 0, Step()
     if task.is_near:
@@ -35,13 +35,13 @@ def path_steps(
         note = "no equilibrium beside the prior; the whole path from it"
         opening = Step(event=Event.RESTART, note=note)
     for _ in range(_MAX_PATHS):
-        path = reporter.path_from(symmetrized(prior))
+        path = reporter.equations_from(symmetrized(prior))
         start = path.start()
         yield reporter.at(path, start)._replace(
             event=opening.event, note=opening.note, counts=False
         )
-        moves = moves_towards(path, start, reporter.precision, patience)
-        end = yield from reporter.along(path, start, moves)
+        moves = points_towards(path, start, reporter.precision, patience)
+        end = yield from reporter.report_steps(path, start, moves)
         finished += end.parameter <= LOWEST_PARAMETER
         if finished == _FINISHED_PATHS:
             return ROUNDING_ERROR

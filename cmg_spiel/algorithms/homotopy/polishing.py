@@ -9,8 +9,7 @@ import numpy as np
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import newton, reporting
-from cmg_spiel.algorithms.homotopy.equations import Equations
-from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.algorithms.homotopy.stages import damped_moves
 from cmg_spiel.algorithms.method import Step, Task
 from cmg_spiel.base.arrays import Array, Profile
@@ -23,27 +22,26 @@ _LONGEST_STEP = 1.0
 """The most work that a Newton step may cost, if it only makes probabilities more exact."""
 
 
-def polishing_steps(reporter: reporting.Reporter, start: Profile) -> Iterator[Step]:
-    """Runs Newton's method from several guesses at the support, and reports the nearest result
-    first."""
-    path = reporter.path_from(start)
+def polishing_steps(reporter: reporting.PathReporter, start: Profile) -> Iterator[Step]:
+    """Runs Newton's method from several guesses at the support, nearest result first."""
+    path = reporter.equations_from(start)
     yield Step(0, start, temperature=math.inf, event=Event.POLISH, note="polish", counts=False)
-    for point in (yield from _ends(reporter, path, path.start().policy)):
+    for point in (yield from _local_solutions(reporter, path, path.start().policy)):
         yield reporter.at(path, point)._replace(gain=0.0, is_ready=True, counts=False)
-        yield from reporter.along(path, point, damped_moves(path, point, ""))
+        yield from reporter.report_steps(path, point, damped_moves(path, point, ""))
 
 
-def _ends(
-    reporter: reporting.Reporter, path: Equations, start: Array
+def _local_solutions(
+    reporter: reporting.PathReporter, path: Equations, start: Array
 ) -> Generator[Step, None, list[Point]]:
-    """Returns where the local methods end, the nearest to the start first."""
+    """Returns the solutions that Newton's method finds, sorted by distance from the start."""
 
     def distance(point: Point) -> float:
         return float(np.abs(point.policy - start).max())
 
-    ends, least_defect = list[Point](), math.inf
+    ends, least_residual = list[Point](), math.inf
     for point in newton.support_guesses(path):
-        if (defect := path.defects(point)[1]) > 100 * least_defect:
+        if (residual := path.defects(point)[1]) > 100 * least_residual:
             continue
         for point in newton.newton_steps(path, point):  # noqa: B020, B007
             yield Step(reporter.work)
@@ -54,7 +52,7 @@ def _ends(
             if distance(point) < NEAR / 10:
                 break
             if distance(point) < NEAR:
-                least_defect = min(least_defect, defect)
+                least_residual = min(least_residual, residual)
     # Among ties, or from afar, undamped steps may leap past a nearer equilibrium.
     for e in (1e-4, 1e-2) if all(distance(end) > NEAR for end in ends) else ():
         for point, note in damped_moves(path, path.beside_prior(e), "descent from the prior"):
@@ -76,6 +74,6 @@ def with_exact_probabilities(problem: Problem, verdict: Verdict) -> Profile | No
         return None
     if reporting.step_work(problem) > _LONGEST_STEP:
         return None
-    path = reporting.Reporter(Task(problem)).path_from(verdict.profile)
+    path = reporting.PathReporter(Task(problem)).equations_from(verdict.profile)
     ends = collections.deque(newton.newton_steps(path, next(newton.support_guesses(path))), 1)
     return path.profile(ends[0]) if ends and newton.is_solution(path, ends[0]) else None

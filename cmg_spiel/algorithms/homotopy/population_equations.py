@@ -12,9 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.equations import Equations
-from cmg_spiel.algorithms.homotopy.linear.whole import WholeFactors, WholeJacobian
-from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+from cmg_spiel.algorithms.homotopy.linear.population import PopulationFactors, PopulationJacobian
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix, Profile, side_by_side, to_dense
 from cmg_spiel.model.interface import GameInterface
@@ -31,8 +30,7 @@ def equations_of(
     *more: Any,
     **named: Any,
 ) -> Equations:
-    """Returns the logit equations of a table or a population. The arguments are those of
-    `Equations`."""
+    """Returns the logit equations of a table or a population, with `Equations`' arguments."""
     if isinstance(game, Tables):
         return Equations(game, objectives, prior, *more, **named)
     assert isinstance(game, PopulationTables) and game.num_players == 1
@@ -80,7 +78,7 @@ class PopulationEquations(Equations):
 
     def from_unknowns(self, unknowns: Array) -> Point:
         clock.current().check()
-        weights = chart.exponentials(np.nan_to_num(unknowns[self.first_policy : -1]))
+        weights = chart.floored_exp(np.nan_to_num(unknowns[self.first_policy : -1]))
         policy = weights / self.stack.own_totals(weights)
         alone = self._plain.of_game(*self.faced_at(policy, [self._objective]))
         return alone.from_unknowns(unknowns)._replace(alone=alone)
@@ -92,26 +90,26 @@ class PopulationEquations(Equations):
     def jacobian(self, point: Point, damping: Array | None = None) -> Any:
         views = self._game.rules.views
         own = point.alone.jacobian(point, damping)
-        return WholeJacobian.of(own, self._through_rivals(point), views.situations)
+        return PopulationJacobian.of(own, self._rival_derivatives(point), views.situations)
 
     def factored(self, jacobian: Any, *, transposed: bool = False) -> Any:
-        return WholeFactors(jacobian, transposed)
+        return PopulationFactors(jacobian, transposed)
 
     def _opposition(self, policy: Array) -> Opposition:
         return self._game.opposed_by([(policy, self._game.rules.views.players - 1)])
 
-    def _through_rivals(self, point: Point) -> tuple[Array, Array, Array]:
-        """The equations' slopes in the rivals' log policy, as rows, columns and entries."""
+    def _rival_derivatives(self, point: Point) -> tuple[Array, Array, Array]:
+        """Returns the equations' derivatives in the rivals' log policy, in coordinate format."""
         game, alone, e, states = self._game, point.alone, point.parameter, self.stack.states
         size, objective, scale = len(states), self._objective, self.scales[0]
         values = point.unknowns[: self.num_values]
-        # The chances sum to 1, so a constant has no slope, and would only cost digits.
+        # The probabilities sum to 1, so a constant has no slope, and would only cost digits.
         futures = game.discounts[0] * (values - values.mean())
         paid = game.centred_rewards if len(game.rewards) != size else None
         features, found = None, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         if alone.terms and point.terms and objective:
             (player,), unknowns = alone.terms.players, point.terms.unknowns
-            time = np.exp(unknowns[player.visits])[states] * point.policy
+            occupancy = np.exp(unknowns[player.visits])[states] * point.policy
             if objective.reads_moves:
                 counts = objective.squares.shape[1], len(objective.offsets)
                 features = side_by_side([objective.squares, objective.pieces])
@@ -121,7 +119,7 @@ class PopulationEquations(Equations):
 
         def add_means(table: Matrix, rows: Array, gains: Array, columns: Array) -> None:
             entries = sparse.coo_array(table)
-            weights = entries.data * time[entries.row] * gains[entries.col]
+            weights = entries.data * occupancy[entries.row] * gains[entries.col]
             found.append((size + rows[entries.col], columns[entries.row], weights))
 
         reads_crowd = paid is not None or features is not None

@@ -12,8 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
-from cmg_spiel.algorithms.homotopy.equations import Equations
-from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.base.arrays import Array
 
 # Damping per unit of a state's own defect, and of the largest anywhere.
@@ -24,7 +23,7 @@ LEAST_DAMPING = 1e-8
 _DAMPING_RISE, _DAMPING_FALL = 4.0, 3.0
 _LARGEST_MOVE, _CALM_MOVE, _NOTICED_MOVE = 0.3, 0.03, 1e-3
 _LARGEST_DROP = 32.0
-_E_PER_DEFECT, _MANY_STATES = 2.0, 100
+_E_PER_RESIDUAL, _MANY_STATES = 2.0, 100
 
 
 def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
@@ -32,19 +31,19 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
     memory, previous = np.zeros(path.tables.num_states), np.zeros_like(point.policy)
     drop = 2.0
     while point.parameter > LOWEST_PARAMETER:
-        defects, largest = path.defects(point)
-        if len(defects) > _MANY_STATES and largest == defects.max():
+        residuals, largest = path.defects(point)
+        if len(residuals) > _MANY_STATES and largest == residuals.max():
             # A few of many states are always restless, and must not hold up the others.
-            largest = float(np.sqrt(np.mean(defects**2)))
+            largest = float(np.sqrt(np.mean(residuals**2)))
         damping = np.maximum(
-            np.maximum(memory, _OWN_DAMPING * defects), _SHARED_DAMPING * largest + LEAST_DAMPING
+            np.maximum(memory, _OWN_DAMPING * residuals), _SHARED_DAMPING * largest + LEAST_DAMPING
         )
         # A temperature below the defect would amplify it.
-        e = min(point.parameter, max(_E_PER_DEFECT * largest, point.parameter / drop))
+        e = min(point.parameter, max(_E_PER_RESIDUAL * largest, point.parameter / drop))
         with np.errstate(all="ignore"):
             try:
                 step = path.linearize(point, damping, accuracy=1e-2).step_to(e)
-                moved, overshot = _bounded_move(path, point, step)
+                moved, overshot = _bounded_step(path, point, step)
             except np.linalg.LinAlgError:
                 return
         if not np.isfinite(moved.residual).all():
@@ -61,8 +60,8 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
         yield point
 
 
-def _bounded_move(path: Equations, point: Point, step: Array) -> tuple[Point, Array]:
-    """Takes a step, shortened in the states where it goes too far; says which those were."""
+def _bounded_step(path: Equations, point: Point, step: Array) -> tuple[Point, Array]:
+    """Takes a step that is shortened in the states where it is too long, and marks those."""
     moved = path.at(point.coordinates + step)
     sizes = path.stack.state_maxima(np.abs(moved.policy - point.policy))
     overshot = sizes > _LARGEST_MOVE

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.equations import Equations, Linearization
+from cmg_spiel.algorithms.homotopy.equations import Equations, Linearization, Point
 from cmg_spiel.algorithms.homotopy.linear.elimination import TransposedElimination
-from cmg_spiel.algorithms.homotopy.point import Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import LEAST_DAMPING
 from cmg_spiel.base.arrays import Array
 
@@ -46,7 +45,7 @@ class RefinedSolver:
             mix = np.arange(player.mix.start, player.mix.stop)
             self._rows = np.concatenate([self._rows, cells + mix])
             self._columns = np.concatenate([self._columns, equations.num_values + mix])
-        self._damping = LEAST_DAMPING * chart.exponentials(point.unknowns[self._columns])
+        self._damping = LEAST_DAMPING * chart.floored_exp(point.unknowns[self._columns])
 
     @functools.cached_property
     def damped(self) -> Linearization:
@@ -54,26 +53,26 @@ class RefinedSolver:
         return Linearization(self._equations, self._point, elimination)
 
     def rough_change(self, residual: Array) -> Array:
-        """The result of `change` without any refinement."""
+        """Returns the Newton step for a residual from the damped factors, without refinement."""
         local, extra = np.split(residual, [self._equations.stack.size])
         return self.damped.elimination.solve(local, extra if len(extra) else None)
 
     def change(self, residual: Array) -> Refined:
-        """The change of the unknowns that cancels a residual, to first order."""
+        """Returns the Newton step for a residual, made accurate by iterative refinement."""
 
         def left_by(change: Array) -> Array:
             left = residual + self._jacobian.times(change)
             left[self._rows] += self._damping * change[self._columns]
             return left
 
-        return _refined(self.rough_change, left_by, residual)
+        return _iterative_refinement(self.rough_change, left_by, residual)
 
     def multipliers(self, gradient: Array) -> Refined:
-        """Solves the adjoint system: a function's slope in each residual, from its gradient."""
+        """Solves the adjoint system `J.T @ weights = -gradient`, with iterative refinement."""
         stack, policy = self._equations.stack, self._point.policy
 
         def balanced(left: Array) -> Array:
-            """Takes out the part that the multiplier of each policy's sum accounts for."""
+            """Removes the part of a gradient that the simplex constraints' multipliers absorb."""
             left[-stack.size :] -= policy * stack.own_totals(left[-stack.size :])
             return left
 
@@ -84,14 +83,16 @@ class RefinedSolver:
 
         # Where nobody mixes, only rounding error is left of the gradient.
         noise = _ROUNDING * np.abs(gradient).max()
-        return _refined(self._transposed.multipliers, left_by, balanced(gradient.copy()), noise)
+        return _iterative_refinement(
+            self._transposed.multipliers, left_by, balanced(gradient.copy()), noise
+        )
 
     @functools.cached_property
     def _transposed(self) -> TransposedElimination:
         return self._equations.factored(self._jacobian, transposed=True)  # type: ignore[no-any-return]
 
 
-def _refined(
+def _iterative_refinement(
     cancel: Callable[[Array], Array],
     left_by: Callable[[Array], Array],
     right: Array,

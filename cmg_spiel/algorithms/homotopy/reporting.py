@@ -8,8 +8,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import stages
-from cmg_spiel.algorithms.homotopy.equations import Equations
-from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.algorithms.homotopy.population_equations import equations_of
 from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.method import Step, Task
@@ -35,7 +34,7 @@ def _solves_flows(problem: Problem) -> bool:
 
 
 def step_work(problem: Problem) -> float:
-    """A rough estimate of the work of a step along the path, from the sizes of its parts."""
+    """Estimates the seconds that one step along the logit path takes, from the game's size."""
     tables, has_prices = problem.interface, need_occupancy(problem.objectives)
     has_flows = has_prices and not _solves_flows(problem)
     players, entries, choices = tables.num_players, tables.num_transitions, problem.stage_sizes
@@ -52,14 +51,14 @@ def step_work(problem: Problem) -> float:
     return float(overhead + solving + passes * (1 + has_prices) + 4e-8 * (choices**2).sum())
 
 
-def fits(problem: Problem) -> bool:
+def fits_in_memory(problem: Problem) -> bool:
     """Whether there is memory for the path, which in a population needs all transitions."""
     game = problem.interface
     return not isinstance(game, PopulationTables) or 2 * game.dynamics.matrix_bytes < memory_limit()
 
 
-class Reporter:
-    """Builds the equations for one task, and turns their points into steps.
+class PathReporter:
+    """Builds the logit equations of one task, and turns their points into `Step`s.
 
     Attributes:
         precision: The `e` at which the gains, which are a fraction of it, meet the tolerance.
@@ -77,7 +76,7 @@ class Reporter:
             self._scales = np.where((stakes > 0) & (stakes < _DWARFED * ranges), stakes, ranges)
         self.work = step_work(task.problem)
 
-    def path_from(self, origin: Profile) -> Equations:
+    def equations_from(self, origin: Profile) -> Equations:
         problem, temperature = self._task.problem, self._task.target.temperature
         origin, anchor = floored(problem.interface, origin), self._task.prior
         settings = origin, self._scales, temperature, anchor
@@ -99,11 +98,10 @@ class Reporter:
             temperature=float(self._task.target.temperature + extra),
         )
 
-    def along(
-        self, path: Equations, point: Point, moves: Iterator[stages.Move]
+    def report_steps(
+        self, path: Equations, point: Point, moves: Iterator[stages.PathPoint]
     ) -> Generator[Step, None, Point]:
-        """Yields a step for each of some moves along or off the path, and returns the last
-        point."""
+        """Yields a `Step` for each point of a run, and returns the last point."""
         for reached, note in moves:
             point = reached or point
             step = self.at(path, point) if reached else Step(self.work)

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from cmg_spiel.algorithms.engine.best_responses import ascent_hints
-from cmg_spiel.algorithms.homotopy.equations import Equations
-from cmg_spiel.algorithms.homotopy.point import Point
-from cmg_spiel.algorithms.homotopy.stages import Move, damped_moves, moves_towards
+from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+from cmg_spiel.algorithms.homotopy.stages import PathPoint, damped_moves, points_towards
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation import column_generation
@@ -29,13 +28,15 @@ _LARGE_GAME, _LARGE_WITH_CUSTOM = 200, 100
 
 
 def response_hints(bracket: Bracket) -> Iterator[Hint]:
-    """Yields hints at a best response: from mirror ascent in a large game, and then from the
-    path."""
+    """Yields approximate best responses with multipliers, which the evaluator turns into bounds.
+
+    They come from mirror ascent in a large game, and then from the logit path.
+    """
     problem, scale = bracket.problem, bracket.scale
     if problem.tables.can_stall:
         # Columns give the least bound. If no policy attains it, that takes a memory.
         if not column_generation.suits(bracket):
-            yield from _from_a_leaky_game(bracket)
+            yield from _vanishing_discount_hints(bracket)
         return
 
     def is_enough() -> bool:
@@ -56,20 +57,21 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
     if bracket.ceiling - bracket.floor < _NEAR * scale:
         path = path_from(floored(problem.tables, (problem.choices.spread(bracket.response),)))
         start = path.beside_prior(_NEAR)
-        yield from _hints(path, start, itertools.islice(damped_moves(path, start, ""), _NEAR_STEPS))
+        yield from _hints_along(
+            path, start, itertools.islice(damped_moves(path, start, ""), _NEAR_STEPS)
+        )
         if is_enough():
             return
     path = path_from(prior)
     for patience in _PATIENCES:
         start = path.start()
-        yield from _hints(path, start, moves_towards(path, start, _FIRST_BOUND_AT, patience))
+        yield from _hints_along(path, start, points_towards(path, start, _FIRST_BOUND_AT, patience))
         if is_enough():
             return
 
 
-def _from_a_leaky_game(bracket: Bracket) -> Iterator[Hint]:
-    """Yields hints from a version of the game that surely ends, since the path needs finite
-    values."""
+def _vanishing_discount_hints(bracket: Bracket) -> Iterator[Hint]:
+    """Yields hints from the game with a tiny probability of ending, whose values are finite."""
     problem, size = bracket.problem, bracket.problem.choices.size
     tables = leaky_tables(problem.tables, 1e-9)
     leaky = dataclasses.replace(problem, tables=tables, prior=tables.moves.choices[0].uniform())
@@ -81,8 +83,8 @@ def _from_a_leaky_game(bracket: Bracket) -> Iterator[Hint]:
         inner.floor, inner.ceiling = bracket.floor, bracket.ceiling
 
 
-def _hints(path: Equations, closest: Point, moves: Iterator[Move]) -> Iterator[Hint]:
-    """Yields a hint at each point with a small enough residual, and at the best of each stage."""
+def _hints_along(path: Equations, closest: Point, moves: Iterator[PathPoint]) -> Iterator[Hint]:
+    """Yields a hint at each point with a small residual, and at the best point of each stage."""
     least, offered, wanted = 1.0, None, _FIRST_BOUND_AT
     for point, new_stage in moves:
         clock.current().check()
@@ -98,7 +100,7 @@ def _hints(path: Equations, closest: Point, moves: Iterator[Move]) -> Iterator[H
 
 
 def hints_at(path: Equations, point: Point) -> dict[int, Hint]:
-    """The path's multipliers as hints for the evaluator, for each player with terms."""
+    """Returns the policy and multipliers at a point as a `Hint` for each player with terms."""
     assert path.terms and point.terms
     unknowns, profile = point.terms.unknowns, path.profile(point)
     return {

@@ -63,11 +63,11 @@ class Stack:
         return tuple(own.spread(stacked[places]) for own, places in pairs)
 
     def policy_totals(self, values: Array) -> Array:
-        """`[S * n]`: the sum over each player's choices in each state."""
+        """Sums `[C]` values over each player's choices in each state, which gives `[S * n]`."""
         return np.asarray(np.add.reduceat(values, self._policy_starts))
 
     def own_totals(self, values: Array) -> Array:
-        """`[C]`: at each choice, the sum over its player's choices in its state."""
+        """Returns, at each choice, the sum of `values` over its player's choices in its state."""
         return self.policy_totals(values).take(self._policies)
 
     def state_totals(self, values: Array) -> Array:
@@ -79,29 +79,28 @@ class Stack:
         return np.asarray(np.maximum.reduceat(values, self._state_starts))
 
     def opponents(self, policy: Array) -> Array:
-        """`[n, R]`: for each player, the chance that the others play their part of a move."""
+        """Returns `[n, R]`: the probability that a player's rivals play their part of each move."""
         return opponents_chances(policy.take(self.parts))
 
     def sum_by_choice(self, weighted: Array) -> Array:
-        """`[C]` from `[n, R]`: each player's entries, summed by their own choice."""
+        """Sums `[n, R]` entries by each player's own choice, which gives `[C]`."""
         return np.bincount(self.parts.ravel(), weighted.ravel())
 
     def average(self, opponents: Array, table: Matrix) -> Matrix:
-        """Averages the rows of an `[R, X]` table over the opponents' actions, which gives `[C,
-        X]`."""
+        """Averages the rows of an `[R, X]` table over the rivals' actions, to `[C, X]`."""
         return self._averager(opponents.take(self._by_choice), table)
 
     def mix_by_policy(self, weights: Array, table: Matrix) -> Matrix:
-        """`[n * S * n, X]`: for each row of `[n, C]` weights, `policy_totals` of a table's rows."""
+        """Sums a table's rows over each player's choices in a state, under `[n, C]` weights."""
         return self._policy_mixer(weights.ravel(), table)
 
     def mix_by_state(self, weights: Array, table: Matrix) -> Matrix:
-        """`[n * S, X]`: for each row of `[n, C]` weights, `state_totals` of a table's rows."""
+        """Sums a table's rows over all choices of a state, under each row of `[n, C]` weights."""
         return self._state_mixer(weights.ravel(), table)
 
 
 def stack_of(moves: Moves) -> Stack:
-    """The index tables of some moves, kept since a search solves one game thousands of times."""
+    """Returns the cached index tables of some moves, since a search solves one game many times."""
     if moves not in _known:
         _known[moves] = Stack(moves)
     return _known[moves]

@@ -25,7 +25,7 @@ from cmg_spiel.utilities.objective import Objective
 
 
 class TermPoint(NamedTuple):
-    """The terms at one point of the path."""
+    """The terms' unknowns, gradients and residuals at one point of the logit path."""
 
     parameter: float
     """The homotopy parameter `e`."""
@@ -46,8 +46,8 @@ class TermPoint(NamedTuple):
     """That of the joint policy, if the occupancy was solved for."""
 
 
-class TermPlayer(NamedTuple):
-    """One player's objective, over their scale, and the slices of its unknowns."""
+class PlayerTerms(NamedTuple):
+    """One player's scaled objective, and the slices of the unknowns that belong to it."""
 
     number: int
     objective: Objective
@@ -65,14 +65,14 @@ class TermPlayer(NamedTuple):
     mix: slice
 
     def mixes(self, unknowns: Array) -> tuple[Array, Array]:
-        """The adversaries' probabilities: of the affine pieces, and of the custom ones."""
-        mix, count = chart.exponentials(unknowns[self.mix]), len(self.objective.offsets)
+        """Returns the weights on the pieces of the maxima: the affine, and the custom ones."""
+        mix, count = chart.floored_exp(unknowns[self.mix]), len(self.objective.offsets)
         return mix[:count], mix[count:]
 
-    def site(
+    def custom_arguments(
         self, unknowns: Array, profile: Profile, e: float
     ) -> tuple[Array, Profile, Array, float]:
-        """The arguments of the custom functions."""
+        """Returns the occupancy, profile, weights on kinks and `e`, for the `Custom` functions."""
         return np.exp(unknowns[self.visits]), profile, self.mixes(unknowns)[1], e
 
 
@@ -93,16 +93,16 @@ class TermEquations:
     ) -> None:
         self.tables, self.stack = tables, stack_of(tables.moves)
         present = {i: each for i, each in enumerate(objectives) if each and each.needs_occupancy}
-        groups = {i: _groups(objective, tables) for i, objective in present.items()}
+        groups = {i: _piece_groups(objective, tables) for i, objective in present.items()}
         self.entropies = np.zeros(self.stack.size)
         for i, objective in present.items():
             self.entropies[self.stack.places[i]] = objective.entropies / scales[i]
         self.size = 0
         plain = {
             i: (
-                self._reserve(o.squares.shape[1]),
-                self._reserve(groups[i].max(initial=-1) + 1),
-                self._reserve(o.choices.size if o.functions else 0),
+                self._reserve_unknowns(o.squares.shape[1]),
+                self._reserve_unknowns(groups[i].max(initial=-1) + 1),
+                self._reserve_unknowns(o.choices.size if o.functions else 0),
             )
             for i, o in present.items()
         }
@@ -112,11 +112,13 @@ class TermEquations:
         # Holding the total occupancy at 1 takes away a mode that is near singular at a high
         # discount. Its multiplier is 0 on the path.
         self.totals = {
-            i: self._reserve(1) for i in owners if tables.discounts[i] < 1 and not solves_flows
+            i: self._reserve_unknowns(1)
+            for i in owners
+            if tables.discounts[i] < 1 and not solves_flows
         }
         first_log = self.size
-        mixes = {i: self._reserve(len(groups[i])) for i in present}
-        self.flows = {i: self._reserve(tables.num_states) for i in owners}
+        mixes = {i: self._reserve_unknowns(len(groups[i])) for i in present}
+        self.flows = {i: self._reserve_unknowns(tables.num_states) for i in owners}
         self.curvatures = np.zeros(self.size - first_log)
         self.curvatures[-len(owners) * tables.num_states :] = self.entropies.max()
         self.solves_flows, self._num_solved = (
@@ -132,7 +134,7 @@ class TermEquations:
             features = like(o.by_move(side_by_side([o.squares, o.pieces])), tables.transitions)
             units = np.repeat([np.sqrt(scales[i]), scales[i]], [o.squares.shape[1], len(o.offsets)])
             self.players.append(
-                TermPlayer(
+                PlayerTerms(
                     i, o, scales[i], self.stack.places[i],
                     scale_columns(features, 1 / units), groups[i],
                     self.flows[firsts[i]], *plain[i], mixes[i],
@@ -148,21 +150,25 @@ class TermEquations:
             (np.reshape(pairs, (-1, 2)).T[..., None] + [0, 1]).reshape(2, -1).astype(int)
         )
 
-    def _reserve(self, count: int) -> slice:
+    def _reserve_unknowns(self, count: int) -> slice:
         self.size += int(count)
         return slice(self.size - int(count), self.size)
 
     def start(self, policy: Array, e: float) -> Array:
-        """The unknowns that solve these equations for a given `[C]` policy."""
+        """Returns the unknowns that solve the terms' equations under a `[C]` policy."""
         unknowns = np.zeros(self.size + self._num_solved)
         joint = policy[self.stack.parts].prod(axis=0)
         self.set_flows(unknowns, self._chain(joint))
         for player in self.players:
-            _normalize(unknowns[player.mix], player.groups)
-            unknowns[player.squares], pieces, _ = self._measure(player, unknowns, policy, joint, e)
+            _normalize_logs(unknowns[player.mix], player.groups)
+            unknowns[player.squares], pieces, _ = self._compute_statistics(
+                player, unknowns, policy, joint, e
+            )
             unknowns[player.mix] = (1 - e) * pieces / e
-            unknowns[player.maxima] = e * _normalize(unknowns[player.mix], player.groups)
-            unknowns[player.gradient] = self._measure(player, unknowns, policy, joint, e)[2]
+            unknowns[player.maxima] = e * _normalize_logs(unknowns[player.mix], player.groups)
+            unknowns[player.gradient] = self._compute_statistics(
+                player, unknowns, policy, joint, e
+            )[2]
         return unknowns[: self.size]
 
     def _chain(self, joint: Array) -> MatrixChain:
@@ -200,8 +206,8 @@ class TermEquations:
         unknowns[self.copies] = unknowns[self.originals]
         for player in self.players:
             log_mix, z = unknowns[player.mix], unknowns[player.visits]
-            _normalize(log_mix, player.groups)
-            squares, pieces, gradient = self._measure(player, unknowns, policy, joint, e)
+            _normalize_logs(log_mix, player.groups)
+            squares, pieces, gradient = self._compute_statistics(player, unknowns, policy, joint, e)
             all_pieces.append(pieces)
             residual[player.squares] = squares - unknowns[player.squares]
             residual[player.gradient] = gradient - unknowns[player.gradient]
@@ -223,7 +229,7 @@ class TermEquations:
         )  # fmt: skip
 
     def distance(self, first: TermPoint, second: TermPoint) -> float:
-        """The largest relative change in a custom gradient."""
+        """Returns the largest relative change of a `Custom` gradient between two points."""
         largest = 0.0
         for player in self.players:
             if player.objective.functions:
@@ -231,18 +237,17 @@ class TermEquations:
                 largest = max(largest, (np.abs(other - one) / (1 + np.abs(one))).max())
         return largest
 
-    def _measure(
-        self, player: TermPlayer, unknowns: Array, policy: Array, joint: Array, e: float
+    def _compute_statistics(
+        self, player: PlayerTerms, unknowns: Array, policy: Array, joint: Array, e: float
     ) -> tuple[Array, Array, Array]:
-        """Computes the squared statistics, the pieces and the `Custom` gradient from the
-        occupancy."""
+        """Computes the squared statistics, the affine pieces and the `Custom` gradient."""
         objective, count = player.objective, player.objective.squares.shape[1]
-        time = np.exp(unknowns[player.visits])[self.tables.moves.states] * joint
-        statistics = time @ player.features
+        occupancy = np.exp(unknowns[player.visits])[self.tables.moves.states] * joint
+        statistics = occupancy @ player.features
         squares, pieces = statistics[:count], statistics[count:] + objective.offsets / player.scale
         if not objective.functions:
             return squares, pieces, np.zeros(0)
-        site = player.site(unknowns, self.stack.split(policy), e)
+        site = player.custom_arguments(unknowns, self.stack.split(policy), e)
         gradient, more = np.split(
             objective.custom.gradient_and_pieces(site), [objective.linear.size]
         )
@@ -250,14 +255,14 @@ class TermEquations:
         return squares, np.concatenate([pieces, more]), gradient
 
 
-def _groups(objective: Objective, tables: Tables) -> Array:
+def _piece_groups(objective: Objective, tables: Tables) -> Array:
     if not objective.functions:
         return objective.groups
     custom = objective.custom.groups(tables.legal)
     return np.concatenate([objective.groups, objective.num_groups + custom])
 
 
-def _normalize(logs: Array, groups: Array) -> Array:
+def _normalize_logs(logs: Array, groups: Array) -> Array:
     """Makes each group's exponentials sum to 1, in place, and returns what it took off."""
     if not len(logs):
         return np.zeros(0)

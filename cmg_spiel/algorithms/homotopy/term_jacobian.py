@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.custom_slopes import CustomSlopes
-from cmg_spiel.algorithms.homotopy.linear.jacobian import Border, Product
-from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPlayer, TermPoint
+from cmg_spiel.algorithms.homotopy.custom_jacobian import CustomJacobian
+from cmg_spiel.algorithms.homotopy.linear.jacobian import Border, MatrixFreePart
+from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms, TermEquations, TermPoint
 from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
 
 
@@ -47,14 +47,16 @@ class _BorderBuilder:
             for shape in ((cells, size), (size, cells), (size, size))
         )
         self.parameter_slope = np.zeros(size)
-        self.products: list[Product] = []
+        self.products: list[MatrixFreePart] = []
         self._everything, self._is_copy = slice(0, cells), np.zeros(size, bool)
         self._is_copy[terms.copies] = True
 
     def add_expectation(
         self, equations: Array, table: Matrix, visits: slice, gain: Array
     ) -> Matrix:
-        """Adds the derivatives of `gain * (joint occupancy @ table)`; returns it by choice."""
+        """Adds the derivatives of `gain * (joint occupancy @ table)`, and returns the table by
+        choice.
+        """
         point, stack, moves = self._point, self._terms.stack, self._terms.tables.moves
         occupancy = np.exp(point.unknowns[visits])
         averaged = stack.average(point.opponents, table)
@@ -64,7 +66,7 @@ class _BorderBuilder:
         self.corner.add(equations, visits, scale_columns(by_state, gain).T)
         return averaged
 
-    def add_total_derivative(self, equations: Array, player: TermPlayer, gain: Array) -> Matrix:
+    def add_total_derivative(self, equations: Array, player: PlayerTerms, gain: Array) -> Matrix:
         """Adds the statistics' total derivatives in the policy, by the policy gradient theorem."""
         point, stack, tables = self._point, self._terms.stack, self._terms.tables
         assert point.chain
@@ -80,7 +82,7 @@ class _BorderBuilder:
         self.rows.add(equations, self._everything, gain[:, None] * advantages.T * occupancy)
         return stack.average(point.opponents, features)
 
-    def add_built_in(self, player: TermPlayer, pieces: Array, damping: float) -> None:
+    def add_built_in(self, player: PlayerTerms, pieces: Array, damping: float) -> None:
         e, unknowns = self._point.parameter, self._point.unknowns
         own_cells, entropy = player.places, self._terms.entropies[player.places]
         own_visits = player.visits.start + player.objective.choices.states
@@ -101,7 +103,7 @@ class _BorderBuilder:
             self.corner.add_entries(squares, squares, -1.0)
         if len(pieces):
             maxima, log_mix = player.maxima.start + player.groups, unknowns[player.mix]
-            mix = chart.exponentials(log_mix)
+            mix = chart.floored_exp(log_mix)
             self.corner.add_entries(
                 player.mix, player.mix, -np.where(is_copy, 1.0, e) - damping * mix
             )
@@ -109,29 +111,29 @@ class _BorderBuilder:
             self.corner.add_entries(maxima, player.mix, mix)
             self.parameter_slope[player.mix] = -pieces - np.maximum(log_mix, chart.LOG_FLOOR)
 
-    def add_custom(self, player: TermPlayer) -> None:
+    def add_custom(self, player: PlayerTerms) -> None:
         e = self._point.parameter
         own_mix = _indices(player.mix)[len(player.objective.offsets) :]
         equations = np.concatenate([_indices(player.gradient), own_mix])
         gain = np.full(len(equations), 1 - e)
         gain[: len(player.places)] = 1 / player.scale
-        slopes = CustomSlopes(self._terms.stack, player, self._point, gain)
+        slopes = CustomJacobian(self._terms.stack, player, self._point, gain)
         self.columns.add_entries(player.places, player.gradient, 1 - e)
         self.corner.add_entries(player.gradient, player.gradient, -1.0)
         if (matrix := slopes.matrix()) is None:
-            self.parameter_slope[equations] += slopes.in_parameter()
+            self.parameter_slope[equations] += slopes.parameter_derivative()
 
             def product(change: Array, policy: Array, into: Array) -> None:
                 direction = np.concatenate([change[player.visits], policy, change[own_mix], [0.0]])
-                into[equations] += slopes.along(direction[None])[0]
+                into[equations] += slopes.jvp(direction[None])[0]
 
             def transposed(weights: Array, into: Array, into_policy: Array) -> None:
-                visits, policy, mix, _ = np.split(slopes.against(weights[equations]), slopes.edges)
+                visits, policy, mix, _ = np.split(slopes.vjp(weights[equations]), slopes.edges)
                 into[player.visits] += visits
                 into[own_mix] += mix
                 into_policy += policy
 
-            self.products.append(Product(product, transposed))
+            self.products.append(MatrixFreePart(product, transposed))
             return
         first, second, third = slopes.edges
         self.corner.add(equations, player.visits, matrix[:, :first])

@@ -16,7 +16,7 @@ _WALK, _LONG_CYCLE = 2000, 100
 
 
 class Batch(NamedTuple):
-    """States that lead only to each other and to earlier batches."""
+    """States that are solved together, and lead only to each other and to earlier batches."""
 
     states: Array
     is_cyclic: bool
@@ -24,19 +24,19 @@ class Batch(NamedTuple):
     """Whether no state leads to another of the batch."""
 
 
-def batches_of(game: FlatGame, left_out: Array) -> Iterator[Batch]:
-    """The batches in order, without the whole components that the `[S]` mask `left_out` marks."""
-    links = flat.fixed(game.starts[game.first_moves], np.uint32), game.targets
+def topological_batches(game: FlatGame, left_out: Array) -> Iterator[Batch]:
+    """Yields the batches in reverse topological order, without the states in `left_out`."""
+    links = flat.kernel_array(game.starts[game.first_moves], np.uint32), game.targets
     whole = Batch(np.arange(len(left_out), dtype=np.int32)[::-1].copy(), True, False)
     # Policy iteration needs no order, and to find one costs as much as several of its steps.
     if len(game.discounts) == 1 and not left_out.any() and _has_long_cycles(*links):
         yield whole
         return
-    order, bounds = graph.components(*links)
+    order, bounds = graph.strong_components(*links)
     if len(sizes := np.diff(bounds)) == 1:
         yield whole
         return
-    heights, is_cyclic = graph.heights(*links, order, bounds)
+    heights, is_cyclic = graph.component_heights(*links, order, bounds)
     (kept,) = np.nonzero(~left_out[order[bounds[:-1]]])
     kept = kept[np.lexsort((sizes[kept], is_cyclic[kept], heights[kept]))]
     ranks = np.full(len(sizes), len(kept))
@@ -66,7 +66,7 @@ def batches_of(game: FlatGame, left_out: Array) -> Iterator[Batch]:
 
 
 def _has_long_cycles(starts: Array, targets: Array) -> bool:
-    """Whether a random walk first meets itself in a state that it left long before."""
+    """Whether a random walk on the states closes its first cycle only after many steps."""
     state = 0
     seen: dict[int, int] = {}
     for step, draw in enumerate(np.random.default_rng(0).random(_WALK).tolist()):

@@ -9,10 +9,10 @@ from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy.paths import path_steps
 from cmg_spiel.algorithms.iteration.batches import Batch
 from cmg_spiel.algorithms.iteration.cycle_seeding import SeededCycles
-from cmg_spiel.algorithms.iteration.iterate import Iterate, Pass
-from cmg_spiel.algorithms.iteration.methods import Methods, Passes
+from cmg_spiel.algorithms.iteration.iterate import NashIterate, PassResult
+from cmg_spiel.algorithms.iteration.stage_iterations import Passes, StageIterations
 from cmg_spiel.algorithms.method import Step
-from cmg_spiel.algorithms.reductions.elimination import Elimination
+from cmg_spiel.algorithms.reductions.elimination import StateElimination
 from cmg_spiel.base.arrays import Array
 
 _ROUND = 40
@@ -28,12 +28,12 @@ second the states around that cycle count as settled."""
 
 
 class ComponentSolver:
-    """Chooses the next method for a batch, from which states keep changing their support."""
+    """Solves one batch of states, and changes the iteration if their supports keep changing."""
 
-    def __init__(self, iterate: Iterate, batch: Batch, rng: np.random.Generator) -> None:
+    def __init__(self, iterate: NashIterate, batch: Batch, rng: np.random.Generator) -> None:
         self._iterate, self._batch, self._states = iterate, batch, batch.states
-        self._rng, self._salt = rng, int(rng.integers(2**30))
-        self._methods = Methods(iterate, self._salt)
+        self._rng, self._pass_seed = rng, int(rng.integers(2**30))
+        self._iterations = StageIterations(iterate, self._pass_seed)
         self._cycles: SeededCycles | None = None
 
     def steps(self, is_warm: bool, may_start_again: bool = True) -> Iterator[Step]:
@@ -43,28 +43,30 @@ class ComponentSolver:
             is_warm: Whether they have policies already, to which they should keep if they can.
             may_start_again: Whether it may try Jacobi policy iteration, which drops the values.
         """
-        iterate, states, methods = self._iterate, self._states, self._methods
+        iterate, states, iterations = self._iterate, self._states, self._iterations
         if not self._batch.is_cyclic:
-            done = iterate.induce(states, self._batch.is_level, self._salt, greedy=not is_warm)
-            yield Step(iterate.work_of(states), iterate.profile, loss=done.residual)
+            done = iterate.backward_induction(
+                states, self._batch.is_level, self._pass_seed, greedy=not is_warm
+            )
+            yield Step(iterate.pass_work(states), iterate.profile, loss=done.residual)
         elif len(iterate.game.discounts) == 1:
-            yield from methods.policy_iteration(states)
+            yield from iterations.policy_iteration(states)
         elif is_warm:
             iterate.evaluate(states)
-            if not (yield from methods.damped_policy_iteration(states, is_new=False)):
-                yield from self._rounds(0.5)
+            if not (yield from iterations.damped_policy_iteration(states, is_new=False)):
+                yield from self._damped_rounds(0.5)
         elif not (
-            (yield from methods.damped_policy_iteration(states))
-            or (may_start_again and (yield from methods.jacobi_policy_iteration(states)))
+            (yield from iterations.damped_policy_iteration(states))
+            or (may_start_again and (yield from iterations.jacobi_policy_iteration(states)))
         ):
-            yield from self._rounds(1.0)
+            yield from self._damped_rounds(1.0)
 
     def _value_iteration(self, states: Array, step: float, share: float = 1.0) -> Passes:
-        return self._methods.value_iteration(states, step, int(share * _ROUND))
+        return self._iterations.value_iteration(states, step, int(share * _ROUND))
 
-    def _rounds(self, step: float) -> Iterator[Step]:
+    def _damped_rounds(self, step: float) -> Iterator[Step]:
         """Runs damped value iteration in rounds, and between them treats the states that cycle."""
-        states, changes = self._states, self._iterate.plan.changes
+        states, changes = self._states, self._iterate.flat_profile.changes
         before, stale = np.zeros(len(states), bool), 0
         for count in itertools.count(1):
             if count % 3 == 2:
@@ -74,55 +76,57 @@ class ComponentSolver:
             changes[states] = 0
             if (yield from self._value_iteration(states, step, 0.5)):
                 return
-            restless = changes[states] > 0
-            size, stays = restless.sum(), (restless & before).sum()
-            before, stale = restless, stale + 1
+            cycling = changes[states] > 0
+            size, stays = cycling.sum(), (cycling & before).sum()
+            before, stale = cycling, stale + 1
             if size <= _FEW_STATES and 2 * stays >= size and count > 1 and stale > 1:
-                if (yield from self._set_restless(step)):
+                if (yield from self._solve_cycling_states(step)):
                     return
                 stale = 0
             elif size > _CHAOTIC * len(states) and count > 4 and (yield from self._seed_cycles()):
                 return
 
-    def _set_restless(self, step: float) -> Passes:
+    def _solve_cycling_states(self, step: float) -> Passes:
         """Solves the states that cycle by the homotopy, which finds mixes that no stage game shows.
 
         Mixed states go with them, since those answer every change. Any other state that the
         answer upsets joins them for the next try.
         """
-        iterate, states, changes = self._iterate, self._states, self._iterate.plan.changes
+        iterate, states, changes = self._iterate, self._states, self._iterate.flat_profile.changes
         swings, totals = np.zeros(len(states)), iterate.policies(states)
         changes[states], samples = 0, _ROUND // 2
         for _ in range(samples - 1):
             before = iterate.values[states]
-            if (yield from self._methods.take(states, step)):
+            if (yield from self._iterations.take_pass(states, step)):
                 return True
             swings += np.abs(iterate.values[states] - before).sum(axis=1)
             totals = [a + b for a, b in zip(totals, iterate.policies(states), strict=True)]
         near = [total / samples for total in totals]
-        priority = (changes[states] > 0) * swings.max() + (iterate.plan.moves[states] < 0) * swings
+        priority = (changes[states] > 0) * swings.max() + (
+            iterate.flat_profile.moves[states] < 0
+        ) * swings
         size = int(np.count_nonzero(changes[states]) + self._log_uniform(*_COMPANIONS))
-        chosen = _largest(priority, size)
+        chosen = _mask_of_largest(priority, size)
         for _ in range(_ELIMINATIONS if chosen.any() else 0):
             some, held = states[chosen], states[~chosen]
-            yield _event(
+            yield _event_step(
                 Event.REDUCTION, f"the homotopy takes {len(some)} states, of which some cycle"
             )
             counts = iterate.game.counts[states].T
             near = [pi[chosen.repeat(own)] for pi, own in zip(near, counts, strict=True)]
-            part = Elimination(iterate, some, held)
-            task, found = part.task(near, self._seed()), None
+            part = StateElimination(iterate, some, held)
+            task, found = part.task(near, self._draw_seed()), None
             steps = path_steps(task)
             for each in itertools.islice(steps, max(150, 15_000 // part.size)):
                 yield Step(each.work)
                 if each.is_ready and each.gain <= task.problem.tolerance:
-                    found = each.built_profile()
+                    found = each.get_profile()
                     break
             if not part.lift(found):
                 break
-            near, restore, changes[states] = iterate.policies(states), iterate.saved(states), 0
+            near, restore, changes[states] = iterate.policies(states), iterate.snapshot(states), 0
             slack = max(part.tolerance, iterate.slack(states))
-            test = iterate.improve(held, slack, step=0.0) if len(held) else Pass(0.0, 0)
+            test = iterate.improve(held, slack, step=0.0) if len(held) else PassResult(0.0, 0)
             if not test.changes and test.residual <= slack:
                 restore()
                 return True
@@ -137,38 +141,40 @@ class ComponentSolver:
                 yield from self._value_iteration(held, step)
                 near = iterate.policies(states)
                 answers = np.abs(iterate.values[states] - before).sum(axis=1)
-                chosen |= _largest(answers * (iterate.plan.moves[states] < 0), len(some) // 2 + 1)
+                chosen |= _mask_of_largest(
+                    answers * (iterate.flat_profile.moves[states] < 0), len(some) // 2 + 1
+                )
         return False
 
     def _seed_cycles(self) -> Passes:
-        """Tries a series of seeded cycles, each from the values that the last has left."""
+        """Fixes cycles of joint actions in turn, until the other states settle around one."""
         # With over this many successors per move, no cycle holds play.
         if len(self._iterate.game.targets) > 1.5 * self._iterate.tables.moves.size:
             return False
         self._cycles = cycles = self._cycles or SeededCycles(self._iterate, self._states, self._rng)
-        for cycle in cycles.series():
-            yield _event(Event.SEEDED_CYCLE, f"{len(cycle)} states keep to a seeded cycle")
+        for cycle in cycles.candidate_cycles():
+            yield _event_step(Event.SEEDED_CYCLE, f"{len(cycle)} states keep to a seeded cycle")
             others, changes = self._states[~np.isin(self._states, cycle)], np.inf
             calm = _CALM * len(others)
             yield from self._value_iteration(others, 0.5)
-            while calm < self._methods.last.changes < changes:
-                changes = self._methods.last.changes
+            while calm < self._iterations.last.changes < changes:
+                changes = self._iterations.last.changes
                 yield from self._value_iteration(others, 0.5)
-            if cycles.judge(self._methods.last.changes <= calm):
+            if cycles.is_equilibrium(self._iterations.last.changes <= calm):
                 return (yield from self._value_iteration(self._states, 0.4))
         return False
 
     def _log_uniform(self, low: float, high: float) -> float:
         return float(low * (high / low) ** self._rng.random())
 
-    def _seed(self) -> int:
+    def _draw_seed(self) -> int:
         return int(self._rng.integers(2**30))
 
 
-def _event(kind: Event, note: str) -> Step:
+def _event_step(kind: Event, note: str) -> Step:
     return Step(event=kind, note=note, counts=False)
 
 
-def _largest(values: Array, count: int) -> Array:
-    """A mask of about so many of the largest values, of those that are positive."""
+def _mask_of_largest(values: Array, count: int) -> Array:
+    """Returns a mask of about the `count` largest of the positive values."""
     return np.asarray((values > 0) & (values >= np.sort(values)[-min(count, len(values))]))

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.iterate import Iterate
+from cmg_spiel.algorithms.iteration.iterate import NashIterate
 from cmg_spiel.base.arrays import Array, runs, starts_of
 from cmg_spiel.model.moves import Moves
 
@@ -22,9 +22,9 @@ _LARGEST_SHARE, _SERIES = 0.1, 6
 
 
 class SeededCycles:
-    """Plans cycles, and learns from each one that fails which of its moves to avoid."""
+    """Proposes cycles of joint actions, and penalizes the moves of those that have failed."""
 
-    def __init__(self, iterate: Iterate, states: Array, rng: np.random.Generator) -> None:
+    def __init__(self, iterate: NashIterate, states: Array, rng: np.random.Generator) -> None:
         self._iterate, self._states, self._rng = iterate, states, rng
         self._rows = runs(iterate.tables.moves.starts, states)
         self._moves = Moves.of([mask[states] for mask in iterate.tables.legal])
@@ -34,17 +34,16 @@ class SeededCycles:
         self._bans, self._chosen = np.zeros(len(self._rows)), np.zeros(0, int)
         self._may_be_small = True
 
-    def series(self) -> Iterator[Array]:
-        """Plans some cycles in turn. It makes each cycle's states play it, and yields those
-        states."""
+    def candidate_cycles(self) -> Iterator[Array]:
+        """Yields the states of one cycle after another, each time after making them play it."""
         iterate, states = self._iterate, self._states
         fairness, caution = self._rng.random(), 0.2 * 10 ** self._rng.random()
         centred = self._rewards - self._rewards.mean(axis=0)
         welfare = (1 - fairness) * centred.mean(axis=1) + fairness * centred.min(axis=1)
         self._bans /= 2
         for _ in range(_SERIES if self._may_be_small else 0):
-            costs = caution * np.maximum(self._temptations() - _HARMLESS, 0) + self._bans
-            moves = self._best_moves(welfare - costs)
+            costs = caution * np.maximum(self._deviation_gains() - _HARMLESS, 0) + self._bans
+            moves = self._best_joint_actions(welfare - costs)
             rows = self._moves.starts[:-1] + moves
             links = self._transitions[rows][:, states].tocoo()
             count, labels = csgraph.connected_components(links, connection="strong")
@@ -54,21 +53,20 @@ class SeededCycles:
             if len(cycle) > _LARGEST_SHARE * len(states):
                 self._may_be_small = len(cycle) < len(states) / 2
                 return
-            self._chosen, iterate.plan.moves[states[cycle]] = rows[cycle], moves[cycle]
+            self._chosen, iterate.flat_profile.moves[states[cycle]] = rows[cycle], moves[cycle]
             iterate.evaluate(states[cycle])
             yield states[cycle]
 
-    def judge(self, is_calm: bool) -> bool:
-        """Whether the other states have settled around the last cycle, and nobody gains by
-        leaving it."""
-        broken = self._chosen[self._temptations()[self._chosen] > self._iterate.precision]
+    def is_equilibrium(self, is_calm: bool) -> bool:
+        """Whether the other states have settled, and nobody gains by leaving the last cycle."""
+        broken = self._chosen[self._deviation_gains()[self._chosen] > self._iterate.precision]
         self._bans[broken] += _BAN
         if not is_calm:
             self._bans[self._chosen] += _BAN / len(self._chosen)
         return is_calm and not len(broken)
 
-    def _temptations(self) -> Array:
-        """For each move, the most that one player gains by deviating from it."""
+    def _deviation_gains(self) -> Array:
+        """Returns, for each joint action, the most that one player gains by deviating from it."""
         iterate, moves = self._iterate, self._moves
         payoffs = self._rewards + iterate.game.discounts * (self._transitions @ iterate.values)
         gains, strides = np.zeros(moves.size), moves.counts[moves.states]
@@ -80,23 +78,23 @@ class SeededCycles:
             gains = np.maximum(gains, best[groups] - paid)
         return gains
 
-    def _best_moves(self, welfare: Array) -> Array:
+    def _best_joint_actions(self, welfare: Array) -> Array:
         """Returns each state's joint action in the plan that maximizes discounted `welfare`."""
         iterate, states = self._iterate, self._states
         counts = iterate.tables.moves.counts
         rewards = np.zeros((1, iterate.tables.moves.size))
         rewards[0, self._rows] = welfare - welfare.min()
         game = iterate.game._replace(
-            counts=flat.fixed(counts[:, None], np.int64),
-            first_choices=flat.fixed(starts_of(counts), np.int64),
-            rewards=flat.fixed(rewards),
-            origins=flat.fixed(np.zeros(1)),
-            scales=flat.fixed(np.ones(1)),
-            discounts=flat.fixed(np.array([_PATIENCE])),
+            counts=flat.kernel_array(counts[:, None], np.int64),
+            first_choices=flat.kernel_array(starts_of(counts), np.int64),
+            rewards=flat.kernel_array(rewards),
+            origins=flat.kernel_array(np.zeros(1)),
+            scales=flat.kernel_array(np.ones(1)),
+            discounts=flat.kernel_array(np.array([_PATIENCE])),
         )
-        planner = Iterate(iterate.tables, game, iterate.pool, 1e-6)
+        planner = NashIterate(iterate.tables, game, iterate.pool, 1e-6)
         for _ in range(_POLICY_STEPS):
             if not planner.improve(states, planner.precision).changes:
                 break
             planner.evaluate(states)
-        return np.asarray(planner.plan.moves[states])
+        return np.asarray(planner.flat_profile.moves[states])

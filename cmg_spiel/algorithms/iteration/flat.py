@@ -3,46 +3,45 @@
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.algorithms.iteration.kernels.game import MIXED, UNSET, FlatGame, Plan
+from cmg_spiel.algorithms.iteration.kernels.game import MIXED, UNSET, FlatGame, FlatProfile
 from cmg_spiel.base.arrays import Array, runs, starts_of
 from cmg_spiel.model.tables import Tables
 
 
 def flat_game(tables: Tables, as_team: bool) -> FlatGame:
-    """The game as the kernels take it. With `as_team`, one player picks the joint action."""
+    """Converts tables for the kernels. With `as_team`, one player picks the joint action."""
     matrix, own = sparse.csr_array(tables.transitions), slice(1 if as_team else None)
     counts = [tables.moves.counts] if as_team else [each.counts for each in tables.moves.choices]
     return FlatGame(
-        counts=fixed(np.stack(counts, axis=1), np.int64),
-        first_moves=fixed(tables.moves.starts, np.int64),
-        first_choices=fixed(starts_of(np.sum(counts, axis=0)), np.int64),
-        starts=fixed(matrix.indptr, np.uint32),
-        targets=fixed(matrix.indices, np.uint32),
-        chances=fixed(matrix.data),
-        rewards=fixed(tables.rewards[own]),
-        origins=fixed(tables.reward_origins[own]),
-        scales=fixed(1 / tables.reward_ranges[own]),
-        discounts=fixed(tables.discounts[own]),
+        counts=kernel_array(np.stack(counts, axis=1), np.int64),
+        first_moves=kernel_array(tables.moves.starts, np.int64),
+        first_choices=kernel_array(starts_of(np.sum(counts, axis=0)), np.int64),
+        starts=kernel_array(matrix.indptr, np.uint32),
+        targets=kernel_array(matrix.indices, np.uint32),
+        probabilities=kernel_array(matrix.data),
+        rewards=kernel_array(tables.rewards[own]),
+        origins=kernel_array(tables.reward_origins[own]),
+        scales=kernel_array(1 / tables.reward_ranges[own]),
+        discounts=kernel_array(tables.discounts[own]),
     )
 
 
-def fixed(array: Array, dtype: type = np.float64) -> Array:
-    """Returns a contiguous read-only array of a fixed type, so that one compilation serves all
-    games."""
+def kernel_array(array: Array, dtype: type = np.float64) -> Array:
+    """Returns a contiguous read-only array of one type, so that the kernels compile once."""
     is_index = dtype is np.uint32 and array.dtype == np.int32
     view: Array = np.ascontiguousarray(array.view(dtype) if is_index else array, dtype).view()
     view.setflags(write=False)
     return view
 
 
-def empty_plan(game: FlatGame) -> Plan:
+def unset_profile(game: FlatGame) -> FlatProfile:
     size, choices = len(game.counts), game.first_choices[-1] if len(game.discounts) > 1 else 0
-    return Plan(np.full(size, UNSET, np.int64), np.zeros(choices), np.zeros(size, np.int64))
+    return FlatProfile(np.full(size, UNSET, np.int64), np.zeros(choices), np.zeros(size, np.int64))
 
 
-def policies_of(tables: Tables, game: FlatGame, plan: Plan, states: Array) -> list[Array]:
-    """Each player's probabilities for their choices in some states; uniform if `UNSET`."""
-    moves, policies = plan.moves[states], []
+def policies_of(tables: Tables, game: FlatGame, profile: FlatProfile, states: Array) -> list[Array]:
+    """Returns each player's probabilities in some states, which are uniform if `UNSET`."""
+    moves, policies = profile.moves[states], []
     (pure,), (mixed,), (unset,) = map(np.nonzero, (moves >= 0, moves == MIXED, moves == UNSET))
     rest, ends = moves[pure], game.first_choices[states[mixed] + 1]
     for own in reversed(tables.moves.choices):
@@ -52,21 +51,23 @@ def policies_of(tables: Tables, game: FlatGame, plan: Plan, states: Array) -> li
         rest, action = np.divmod(rest, counts[pure])
         policy[starts[pure] + action] = 1.0
         ends = ends - counts[mixed]
-        policy[places] = plan.mixes[places + (ends - starts[mixed]).repeat(counts[mixed])]
+        policy[places] = profile.mixes[places + (ends - starts[mixed]).repeat(counts[mixed])]
         policy[runs(starts, unset)] = (1 / counts[unset]).repeat(counts[unset])
         policies.append(policy)
     return policies[::-1]
 
 
-def set_policies(game: FlatGame, plan: Plan, states: Array, policies: list[Array]) -> None:
-    """The inverse of `policies_of`."""
+def set_policies(
+    game: FlatGame, profile: FlatProfile, states: Array, policies: list[Array]
+) -> None:
+    """Writes each player's probabilities in some states into a `FlatProfile`."""
     firsts, moves, is_pure = game.first_choices[states], 0, np.ones(len(states), bool)
     for counts, policy in zip(game.counts[states].T, policies, strict=True):
         starts = starts_of(counts)[:-1]
         actions = np.arange(len(policy)) - starts.repeat(counts)
-        if len(plan.mixes):
-            plan.mixes[firsts.repeat(counts) + actions] = policy
+        if len(profile.mixes):
+            profile.mixes[firsts.repeat(counts) + actions] = policy
         is_pure &= np.add.reduceat(policy != 0, starts) == 1
         moves = moves * counts + np.add.reduceat(actions * (policy != 0), starts)
         firsts = firsts + counts
-    plan.moves[states] = np.where(is_pure, moves, MIXED)
+    profile.moves[states] = np.where(is_pure, moves, MIXED)

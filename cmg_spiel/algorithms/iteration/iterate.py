@@ -19,14 +19,14 @@ _BLOCKS, _SHARED_ENTRIES = 4, 1_500_000
 _SHARED_MOVES, _LARGE_COMPONENT = 10_000, 20_000
 
 
-class Pass(NamedTuple):
+class PassResult(NamedTuple):
     """The largest change of a value in a pass, and the number of states whose support changed."""
 
     residual: float
     changes: int
 
 
-class Iterate:
+class NashIterate:
     """The current values and policies. Sets of states are `int32` arrays, in the order of a pass.
 
     Attributes:
@@ -37,59 +37,64 @@ class Iterate:
     def __init__(self, tables: Tables, game: FlatGame, pool: ThreadPool, precision: float) -> None:
         self.tables, self.game, self.pool, self.precision = tables, game, pool, precision
         self.values = np.zeros((tables.num_states, len(game.discounts)))
-        self.plan = flat.empty_plan(game)
+        self.flat_profile = flat.unset_profile(game)
         self._places = np.full(tables.num_states, -1, np.int32)
         self._may_mix_well = len(game.targets) >= 2 * tables.moves.size
         self._entries = np.diff(game.starts[game.first_moves])
 
     def slack(self, states: Array) -> float:
-        """The gain that a stage game may leave: `precision`, or the values' rounding error."""
+        """Returns the gain that a stage game may leave: `precision`, or the rounding error."""
         values = self.values if 4 * len(states) > len(self.values) else self.values[states]
         return max(self.precision, _ROUNDING * float(max(values.max(), -values.min())))
 
     def improve(
-        self, states: Array, slack: float, step: float = 1.0, greedy: bool = False, salt: int = 0
-    ) -> Pass:
-        """Takes a Gauss-Seidel pass. A large one is split into blocks that see each other's old
-        values."""
-        run = self._runner(slack, step, greedy, salt)
+        self, states: Array, slack: float, step: float = 1.0, greedy: bool = False, seed: int = 0
+    ) -> PassResult:
+        """Takes one Gauss-Seidel pass of Nash value iteration over some states.
+
+        A large pass is split into blocks, which see each other's old values.
+        """
+        run = self._pass_function(slack, step, greedy, seed)
         # One player's pass only waits for memory, which more threads do not hasten.
         is_large = len(self.game.discounts) > 1 and 16 * len(states) > len(self.values)
         if not (is_large and self._entries[states].sum() > _SHARED_ENTRIES):
             return run(self.values, states)
         blocks = [(self.values.copy(), block) for block in np.array_split(states, _BLOCKS)]
-        results = self.pool.share(run, blocks)
+        results = self.pool.starmap(run, blocks)
         for values, block in blocks:
             self.values[block] = values[block]
-        return _joined(results)
+        return _combine_passes(results)
 
-    def induce(self, states: Array, is_level: bool, salt: int, greedy: bool = True) -> Pass:
-        """Backward induction, over states that come after all that they lead to.
+    def backward_induction(
+        self, states: Array, is_level: bool, seed: int, greedy: bool = True
+    ) -> PassResult:
+        """Solves states in one pass, in an order in which each follows all its successors.
 
         Args:
             is_level: Whether none of them leads to another, so that threads can share them.
         """
-        run = self._runner(self.precision, 1.0, greedy, salt)
+        run = self._pass_function(self.precision, 1.0, greedy, seed)
         is_worth_it = is_level and self.tables.moves.counts[states].sum() > _SHARED_MOVES
         parts = np.array_split(states, self.pool.size) if is_worth_it else [states]
-        return _joined(self.pool.share(run, [(self.values, part) for part in parts]))
+        return _combine_passes(self.pool.starmap(run, [(self.values, part) for part in parts]))
 
-    def _runner(
-        self, slack: float, step: float, greedy: bool, salt: int
-    ) -> Callable[[Array, Array], Pass]:
-        def run(values: Array, states: Array) -> Pass:
-            return _joined(
+    def _pass_function(
+        self, slack: float, step: float, greedy: bool, seed: int
+    ) -> Callable[[Array, Array], PassResult]:
+        def run(values: Array, states: Array) -> PassResult:
+            return _combine_passes(
                 [
-                    passes.improve(self.game, self.plan, values, part, slack, step, greedy, salt)
-                    for part in self.pool.in_portions(states)
+                    passes.gauss_seidel_pass(
+                        self.game, self.flat_profile, values, part, slack, step, greedy, seed
+                    )
+                    for part in self.pool.split_into_portions(states)
                 ]
             )
 
         return run
 
     def newton_step(self, states: Array, accuracy: float, holds_mixes: bool) -> Array | None:
-        """Returns the `[states, n]` Newton step on the values at fixed supports, or None if
-        singular.
+        """Returns the `[states, n]` Newton step on the values at fixed supports; None if singular.
 
         Args:
             accuracy: The share of the residual that may be left.
@@ -99,7 +104,7 @@ class Iterate:
         self._places[states] = np.arange(len(states))
         try:
             starts, columns, entries, right = newton.linearize(
-                self.game, self.plan, self.values, states, self._places, slack, holds_mixes
+                self.game, self.flat_profile, self.values, states, self._places, slack, holds_mixes
             )
         finally:
             self._places[states] = -1
@@ -113,9 +118,9 @@ class Iterate:
             matrix = sparse.csr_array((entries, *indices), (len(right), len(right)))
             self._may_mix_well = np.abs(right + matrix @ step - step).max() < 10 * goal
         if step is None or not self._may_mix_well:
-            order, bounds = _components(starts, columns)
+            order, bounds = _strong_components(starts, columns)
             self.pool.check()
-            step = linear.solve_in_order(starts, columns, entries, right, order, bounds, goal)
+            step = linear.solve_by_components(starts, columns, entries, right, order, bounds, goal)
         return step.reshape(len(states), -1) if np.isfinite(step).all() else None
 
     def evaluate(self, states: Array, accuracy: float = 0.0, share: float = 1.0) -> None:
@@ -123,20 +128,28 @@ class Iterate:
         if (step := self.newton_step(states, accuracy, holds_mixes=True)) is not None:
             self.values[states] += share * step
 
-    def saved(self, states: Array) -> Callable[[], None]:
+    def snapshot(self, states: Array) -> Callable[[], None]:
         """Returns a function that restores the present values and policies of these states."""
-        choices = runs(self.game.first_choices, states[self.plan.moves[states] == -1])
-        kept = self.values[states], self.plan.moves[states], self.plan.mixes[choices]
+        choices = runs(self.game.first_choices, states[self.flat_profile.moves[states] == -1])
+        kept = (
+            self.values[states],
+            self.flat_profile.moves[states],
+            self.flat_profile.mixes[choices],
+        )
 
         def restore() -> None:
-            self.values[states], self.plan.moves[states], self.plan.mixes[choices] = kept
+            (
+                self.values[states],
+                self.flat_profile.moves[states],
+                self.flat_profile.mixes[choices],
+            ) = kept
 
         return restore
 
-    def work_of(self, states: Array) -> float:
-        """The work of a pass over some states, with its share of the solves between passes."""
+    def pass_work(self, states: Array) -> float:
+        """Estimates the seconds of a pass over some states, with its share of the linear solves."""
         players, moves = len(self.game.discounts), self.tables.moves.counts[states].sum()
-        mixed = np.count_nonzero(self.plan.moves[states] < 0) / max(len(states), 1)
+        mixed = np.count_nonzero(self.flat_profile.moves[states] < 0) / max(len(states), 1)
         passing = 1e-9 * players * (4 * self._entries[states].sum() + 300 * mixed * players * moves)
         return float(8e-5 + passing + 2e-7 * len(states))
 
@@ -144,13 +157,13 @@ class Iterate:
         """Gives all states these policies, and leaves the values as they are."""
         pairs = zip(self.tables.moves.choices, profile, strict=True)
         policies = [own.pack(policy) for own, policy in pairs]
-        flat.set_policies(self.game, self.plan, np.arange(self.tables.num_states), policies)
+        flat.set_policies(self.game, self.flat_profile, np.arange(self.tables.num_states), policies)
 
     def policies(self, states: Array) -> list[Array]:
-        return flat.policies_of(self.tables, self.game, self.plan, states)
+        return flat.policies_of(self.tables, self.game, self.flat_profile, states)
 
-    def totals(self) -> Array:
-        """`[n, S]`: the values in the rewards' own units, counted from their origins."""
+    def unscaled_values(self) -> Array:
+        """Returns the `[n, S]` values in the rewards' own units, counted from their origins."""
         shape = self.tables.num_players, self.tables.num_states
         return np.broadcast_to((self.values / self.game.scales).T, shape)
 
@@ -161,23 +174,25 @@ class Iterate:
         )
 
 
-def _components(starts: Array, columns: Array) -> tuple[Array, Array]:
-    return graph.components(flat.fixed(starts, np.uint32), flat.fixed(columns, np.uint32))
+def _strong_components(starts: Array, columns: Array) -> tuple[Array, Array]:
+    return graph.strong_components(
+        flat.kernel_array(starts, np.uint32), flat.kernel_array(columns, np.uint32)
+    )
 
 
-def _joined(results: list[Pass] | list[tuple[float, int]]) -> Pass:
+def _combine_passes(results: list[PassResult] | list[tuple[float, int]]) -> PassResult:
     residuals, changes = zip(*results, strict=True)
-    return Pass(max(residuals), sum(changes))
+    return PassResult(max(residuals), sum(changes))
 
 
 def solve_chain(matrix: Sparse, sides: Array, accuracy: float) -> Array:
-    """Solves `x = sides + matrix @ x` column by column, to a share of each one's size."""
+    """Solves `x = sides + matrix @ x` column by column, to a relative `accuracy`."""
     starts, columns = (part.astype(np.uint32) for part in (matrix.indptr, matrix.indices))
     solved = np.empty_like(sides)
-    order = _components(starts, columns)
+    order = _strong_components(starts, columns)
     for k, side in enumerate(sides.T):
         goal = accuracy * float(np.abs(side).max())
-        solved[:, k] = linear.solve_in_order(
+        solved[:, k] = linear.solve_by_components(
             starts, columns, matrix.data, side.copy(), *order, goal
         )
     return solved

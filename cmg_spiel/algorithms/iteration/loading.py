@@ -8,8 +8,8 @@ import numpy as np
 from numba.core import event
 
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.batches import batches_of
-from cmg_spiel.algorithms.iteration.iterate import Iterate
+from cmg_spiel.algorithms.iteration.batches import topological_batches
+from cmg_spiel.algorithms.iteration.iterate import NashIterate
 from cmg_spiel.algorithms.iteration.kernels import linear
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
 from cmg_spiel.base import clock
@@ -23,17 +23,19 @@ from cmg_spiel.model.game import MarkovGame, tables_of
 def load_kernels() -> None:
     """Calls each kernel on a game of two states, without counting against the time limit."""
     tables = tables_of(MarkovGame([[[1, 0]], [[1, 0]]], [[[0], [1]]], 0.5))
-    iterate = Iterate(tables, flat.flat_game(tables, as_team=True), ThreadPool(lambda: None), 1.0)
-    with event.install_listener("numba:compile", _Announcer()):
+    iterate = NashIterate(
+        tables, flat.flat_game(tables, as_team=True), ThreadPool(lambda: None), 1.0
+    )
+    with event.install_listener("numba:compile", _CompileNotice()):
         iterate.improve(np.arange(2, dtype=np.int32), 1.0)
-        for batch in batches_of(iterate.game, tables.ended):
+        for batch in topological_batches(iterate.game, tables.ended):
             iterate.evaluate(batch.states)
         linear.bicgstab(
             np.zeros(1, np.uint32), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0), 1.0
         )
 
 
-class _Announcer(event.Listener):
+class _CompileNotice(event.Listener):
     """Tells the user once that Numba is compiling."""
 
     has_begun = False

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.batches import batches_of
+from cmg_spiel.algorithms.iteration.batches import topological_batches
 from cmg_spiel.algorithms.iteration.components import ComponentSolver
-from cmg_spiel.algorithms.iteration.iterate import Iterate
+from cmg_spiel.algorithms.iteration.iterate import NashIterate
 from cmg_spiel.algorithms.iteration.loading import load_kernels
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
 from cmg_spiel.algorithms.method import Step
@@ -28,8 +28,8 @@ class NashValueIteration:
     def __init__(self, tables: Tables, precision: float, rng: np.random.Generator) -> None:
         load_kernels()
         game, pool = flat.flat_game(tables, tables.is_team), ThreadPool(clock.current().check)
-        self.iterate, self._rng = Iterate(tables, game, pool, max(precision, 1e-15)), rng
-        self._batches = list(batches_of(game, tables.ended))
+        self.iterate, self._rng = NashIterate(tables, game, pool, max(precision, 1e-15)), rng
+        self._batches = list(topological_batches(game, tables.ended))
 
     def close(self) -> None:
         self.iterate.pool.close()
@@ -48,7 +48,7 @@ class NashValueIteration:
                 yield step._replace(counts=passes > most_passes)
                 most_passes = max(most_passes, passes)
 
-    def round(self, is_warm: bool) -> tuple[float, bool]:
+    def run_round(self, is_warm: bool) -> tuple[float, bool]:
         """Gives each batch a limited number of passes. Returns the work, and if all converged."""
         work, has_converged = 0.0, True
         # Policy iteration is sure to end, so one player's needs no limit.
@@ -63,12 +63,12 @@ class NashValueIteration:
     def change_rewards(self, tables: Tables) -> None:
         """Goes on from the present policies, in a game that differs only in its rewards."""
         old = self.iterate
-        self.iterate = Iterate(tables, flat.flat_game(tables, False), old.pool, old.precision)
-        self.iterate.plan = old.plan
+        self.iterate = NashIterate(tables, flat.flat_game(tables, False), old.pool, old.precision)
+        self.iterate.flat_profile = old.flat_profile
 
-    def start_again(self) -> None:
+    def restart(self) -> None:
         """Forgets the policies and shuffles the states, which leads to another equilibrium."""
-        self.iterate.plan = flat.empty_plan(self.iterate.game)
+        self.iterate.flat_profile = flat.unset_profile(self.iterate.game)
         for batch in self._batches:
             if batch.is_cyclic:
                 self._rng.shuffle(batch.states)

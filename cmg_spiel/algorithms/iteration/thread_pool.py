@@ -29,13 +29,15 @@ class ThreadPool:
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
 
-    def share(self, work: Callable[..., _Result], jobs: Sequence[tuple[Any, ...]]) -> list[_Result]:
+    def starmap(
+        self, work: Callable[..., _Result], jobs: Sequence[tuple[Any, ...]]
+    ) -> list[_Result]:
         if min(self.size, len(jobs)) == 1:
             return [work(*job) for job in jobs]
         self._pool = self._pool or ThreadPoolExecutor(self.size)
         return [future.result() for future in [self._pool.submit(work, *job) for job in jobs]]
 
-    def in_portions(self, states: Array) -> Iterator[Array]:
+    def split_into_portions(self, states: Array) -> Iterator[Array]:
         """Splits states into portions for the threads, of which there is at least one."""
         done = 0
         while not done or done < len(states):

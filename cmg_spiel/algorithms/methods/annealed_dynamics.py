@@ -7,15 +7,19 @@ from collections.abc import Generator
 import numpy as np
 
 from cmg_spiel.algorithms.engine import dynamics
-from cmg_spiel.algorithms.engine.dynamics import State, Tuning
-from cmg_spiel.algorithms.headway import Headway
+from cmg_spiel.algorithms.engine.dynamics import DynamicsSettings, DynamicsState
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.method import ROUNDING_ERROR, Method, Step, Steps, Task
-from cmg_spiel.algorithms.reductions.formulating import fits, formulation_of, step_of
+from cmg_spiel.algorithms.reductions.formulating import (
+    formulation_of,
+    step_from_estimate,
+    suits_first_order_methods,
+)
+from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.base.placement import Placement, on_the_host
 from cmg_spiel.evaluation.problem import Problem
 
-_SPREAD = Tuning(
+_SPREAD = DynamicsSettings(
     optimism=2.0,
     window=3,
     sweeps=4,
@@ -48,7 +52,7 @@ class AnnealedDynamics(Method):
             It then starts again, with `gentle` as the longest step.
     """
 
-    first: Tuning = dataclasses.field(default_factory=Tuning)
+    first: DynamicsSettings = dataclasses.field(default_factory=DynamicsSettings)
     stretch: int = 160
     cooling: float = 5.0
     hottest: float = 0.1
@@ -63,11 +67,15 @@ class AnnealedDynamics(Method):
     chaotic: float = 0.03
     gentle: float = 0.1
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         problem = task.problem
         # Without terms, value iteration is quicker wherever it applies.
         is_needed = any(problem.objectives) or problem.is_population or bool(problem.symmetric)
-        return is_needed and fits(task) and not any(o and o.functions for o in problem.objectives)
+        return (
+            is_needed
+            and suits_first_order_methods(task)
+            and not any(o and o.functions for o in problem.objectives)
+        )
 
     def step_work(self, problem: Problem) -> float:
         return min(self.stretch * problem.pass_work, 0.05)
@@ -75,13 +83,13 @@ class AnnealedDynamics(Method):
     def steps(self, task: Task) -> Steps:
         formulation, rng = formulation_of(task.problem), np.random.default_rng([task.seed, 3])
         streams = 1 + len(formulation.pricing.rules.slots)
-        placement = formulation.placed(2 + 2 * streams, 80 * streams, 6 * self.stretch)
+        placement = formulation.choose_placement(2 + 2 * streams, 80 * streams, 6 * self.stretch)
         policy = formulation.nodes.policy(task.start or task.prior)
-        state = beginning = dynamics.start(formulation.lagrangian, policy)
+        state = beginning = dynamics.initial_state(formulation.lagrangian, policy)
         tuning, temperature = self.first, self.restarts[0] if task.start else self.hottest
         for attempt in range(self.attempts):
             slowness, most = 1 + self.slowing * attempt, np.inf if attempt else self.chaotic
-            state, least = yield from self._attempt(
+            state, least = yield from self._run_attempt(
                 task.problem, placement, state, tuning, temperature, slowness, most
             )
             if least > most:
@@ -93,28 +101,32 @@ class AnnealedDynamics(Method):
                 break
             yield Step(event=Event.RESTART, note="the dynamics are warmed up again", counts=False)
             temperature = float(np.exp(rng.uniform(*np.log(self.restarts))))
-            tuning = Tuning._make(self.first * np.power(_SPREAD, rng.uniform(-1, 1, len(_SPREAD))))
+            tuning = DynamicsSettings._make(
+                self.first * np.power(_SPREAD, rng.uniform(-1, 1, len(_SPREAD)))
+            )
             tuning = tuning._replace(window=round(tuning.window), sweeps=math.ceil(tuning.sweeps))
         return "Try another seed, or a larger tolerance."
 
-    def _attempt(
+    def _run_attempt(
         self,
         problem: Problem,
         placement: Placement,
-        state: State,
-        tuning: Tuning,
+        state: DynamicsState,
+        tuning: DynamicsSettings,
         temperature: float,
         slowness: float,
         most: float,
-    ) -> Generator[Step, None, tuple[State, float]]:
-        """Steps until it stalls, and returns the last state and the least gain.
+    ) -> Generator[Step, None, tuple[DynamicsState, float]]:
+        """Runs the dynamics until they stall, and returns the last state and the least gain.
 
         A gain above `most`, before any was calm, ends it at once and is returned instead.
         """
         tolerance = problem.tolerance * (problem.interface.reward_ranges / problem.scales).min()
-        headway, least, windows = Headway(), 1.0, max(round(self.stretch / tuning.window), 1)
+        stall, least, windows = StallCounter(), 1.0, max(round(self.stretch / tuning.window), 1)
         has_kept_limits = False
-        while headway.waited < self.patience * (slowness + max(math.log10(self.calm / least), 0)):
+        while stall.stalled_steps < self.patience * (
+            slowness + max(math.log10(self.calm / least), 0)
+        ):
             longest = tuning.longest * max(self.calm / least, 1) ** self.lengthening
             for _ in range(windows):
                 stake = min(least, 10 * temperature + least / 10, self.widest)
@@ -125,15 +137,15 @@ class AnnealedDynamics(Method):
                 )
                 for count in placement.chunks(tuning.window):
                     state = placement.run(dynamics.take_steps, state, count, *settings, steps=count)
-                state = placement.run(dynamics.restart, state, tuning)
+                state = placement.run(dynamics.restart_from_average, state, tuning)
                 temperature /= self.cooling ** (1 / windows / slowness)
             found = on_the_host(
-                placement.run(dynamics.assessed, state, 100 if least < self.calm else 10)
+                placement.run(dynamics.estimate_gain, state, 100 if least < self.calm else 10)
             )
             if not np.isfinite(found.gain):
                 break
             work = placement.step_work * windows * tuning.window
-            step = step_of(problem, formulation_of(problem), found, work)
+            step = step_from_estimate(problem, formulation_of(problem), found, work)
             has_kept_limits |= (keeps_limits := found.penalty <= 0)
             is_shown = keeps_limits or not has_kept_limits or step.gain <= tolerance
             yield step._replace(
@@ -142,6 +154,6 @@ class AnnealedDynamics(Method):
             gain = max(float(found.gain - found.penalty), 1e-15)
             if (least := min(least, gain)) > self.calm and gain > most:
                 return state, gain
-            if headway.note(gain) and temperature > least / 10:
-                headway.waited = 0
+            if stall.update(gain) and temperature > least / 10:
+                stall.stalled_steps = 0
         return state, least

@@ -4,10 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from cmg_spiel.algorithms.engine.ascent import Ascent
-from cmg_spiel.algorithms.headway import Headway
+from cmg_spiel.algorithms.engine.ascent import MirrorAscentRun
 from cmg_spiel.algorithms.method import Method, Steps, Task
-from cmg_spiel.algorithms.reductions.formulating import fits, formulation_of, step_of
+from cmg_spiel.algorithms.reductions.formulating import (
+    formulation_of,
+    step_from_estimate,
+    suits_first_order_methods,
+)
+from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
 
@@ -29,28 +33,32 @@ class MirrorAscent(Method):
     early: float = 100.0
     patience: int = 50
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         has_terms = any(task.problem.objectives) or task.problem.is_population
-        return has_terms and fits(task, most_prices=np.inf)
+        return has_terms and suits_first_order_methods(task, most_prices=np.inf)
 
     def step_work(self, problem: Problem) -> float:
         return 2e-3 + 3 * problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
         problem = task.problem
-        ascent = Ascent(formulation_of(problem), task.start or task.prior, may_use_kernels=True)
+        ascent = MirrorAscentRun(
+            formulation_of(problem), task.start or task.prior, may_use_kernels=True
+        )
         has_shocks_only = not need_occupancy(problem.objectives)
         aim = max(
             problem.tolerance * (self.aim_with_shocks if has_shocks_only else self.aim), 2e-15
         )
-        least, headway = np.inf, Headway()
+        least, stall = np.inf, StallCounter()
         for count, found in enumerate(ascent.estimates(self.patience, aim)):
-            is_slow = headway.note(gain := float(found.gain)) > self.quickly and has_shocks_only
+            is_slow = stall.update(gain := float(found.gain)) > self.quickly and has_shocks_only
             work = ascent.placement.step_work * ascent.placement.steps_at_once
             is_long = count > self.patience and count * work > problem.evaluation_work / 10
             is_ready = gain <= aim * (self.early if is_long else 1)
             is_ready |= is_slow and gain <= self.early * self.aim * problem.tolerance
-            step = step_of(problem, ascent.formulation, found, work, is_ready and gain > aim)
+            step = step_from_estimate(
+                problem, ascent.formulation, found, work, is_ready and gain > aim
+            )
             shown, least = step.profile if gain < least or is_ready else None, min(gain, least)
             yield step._replace(profile=shown, is_ready=is_ready, counts=count > 0)
         return ""

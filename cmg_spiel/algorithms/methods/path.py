@@ -6,7 +6,7 @@ from cmg_spiel.algorithms.homotopy.paths import path_steps
 from cmg_spiel.algorithms.method import Method, Reduction, Step, Steps, Task
 from cmg_spiel.algorithms.reductions.alike import classes_of
 from cmg_spiel.algorithms.reductions.quotient import quotient_of
-from cmg_spiel.algorithms.reductions.seats import has_unequal_players, reseated
+from cmg_spiel.algorithms.reductions.seats import has_unequal_players, reduce_unequal_population
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.problem import Problem
 
@@ -19,42 +19,41 @@ class LogitPath(Method):
 
     patience: float | None = None
 
-    def takes(self, task: Task) -> bool:
-        return reporting.fits(task.problem)
+    def accepts(self, task: Task) -> bool:
+        return reporting.fits_in_memory(task.problem)
 
     def step_work(self, problem: Problem) -> float:
         return reporting.step_work(problem)
 
     def steps(self, task: Task) -> Steps:
         if not has_unequal_players(task.problem):
-            return (yield from self._paths(task))
-        if reduction := reseated(task):
-            return (yield from self._lifted(task, reduction))
+            return (yield from self._follow_paths(task))
+        if reduction := reduce_unequal_population(task):
+            return (yield from self._follow_reduced_paths(task, reduction))
         return "Unequal players have a path only where to_markov_game() is small."
 
-    def _paths(self, task: Task) -> Steps:
+    def _follow_paths(self, task: Task) -> Steps:
         problem = task.problem
 
         def symmetrized(prior: Profile) -> Profile:
-            return classes_of(problem).averaged(problem.interface, prior)
+            return classes_of(problem).symmetrize(problem.interface, prior)
 
         return path_steps(task, self.patience, symmetrized if problem.symmetric else tuple)
 
-    def _lifted(self, task: Task, reduction: Reduction) -> Steps:
+    def _follow_reduced_paths(self, task: Task, reduction: Reduction) -> Steps:
         """Follows the path of a reduced task, and reports its steps as steps on the task itself."""
         yield Step(event=Event.REDUCTION, note=reduction.note, counts=False)
-        for step in self._paths(reduction.task):
-            yield reduction.lifted(step, task.problem)
+        for step in self._follow_paths(reduction.task):
+            yield reduction.lift_step(step, task.problem)
         return "The path of the game that it was reduced to has stalled."
 
 
 class DampedNewton(LogitPath):
-    """Takes damped Newton steps from near the start of the path, on the game reduced by
-    symmetry."""
+    """Damped Newton steps on the logit equations of the game reduced by symmetry."""
 
     patience = 0
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         return not task.problem.is_population
 
     def step_work(self, problem: Problem) -> float:
@@ -64,5 +63,9 @@ class DampedNewton(LogitPath):
     def steps(self, task: Task) -> Steps:
         reduction = quotient_of(task)
         if reporting.step_work((reduction.task if reduction else task).problem) < _QUICK_STEP:
-            yield from self._lifted(task, reduction) if reduction else self._paths(task)
+            yield from (
+                self._follow_reduced_paths(task, reduction)
+                if reduction
+                else self._follow_paths(task)
+            )
         return ""

@@ -8,7 +8,7 @@ from cmg_spiel.evaluation.problem import Problem
 class PolicyIteration(Method):
     """Finds a team's best plan, which is an equilibrium too, without loading Numba."""
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         problem = task.problem
         if any(problem.objectives) or problem.is_population or problem.symmetric:
             return False

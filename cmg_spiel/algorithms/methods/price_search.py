@@ -15,8 +15,8 @@ import numpy as np
 from cmg_spiel.algorithms.engine.statistics import Pricing, Statistics
 from cmg_spiel.algorithms.method import FEW_STATES, Method, Step, Steps, Task
 from cmg_spiel.algorithms.methods.slack_limits import AIM, PRECISION, ROUNDS, has_priced_terms
-from cmg_spiel.algorithms.reductions.alike import all_apart
-from cmg_spiel.algorithms.reductions.formulating import fits
+from cmg_spiel.algorithms.reductions.alike import trivial_classes
+from cmg_spiel.algorithms.reductions.formulating import suits_first_order_methods
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import visits
@@ -32,12 +32,14 @@ keeps its direction and when it turns."""
 class PriceSearch(Method):
     """Uzawa's method for small games. Each attempt starts from the last one's prices."""
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         problem, game = task.problem, task.problem.interface
         is_small = game.num_states <= FEW_STATES and have_pairs_only(problem.objectives)
         # It cannot set out from a profile, so it would undo a restart from within a shared limit.
         is_free = task.start is None and not game.is_team
-        return is_small and is_free and has_priced_terms(problem) and fits(task)
+        return (
+            is_small and is_free and has_priced_terms(problem) and suits_first_order_methods(task)
+        )
 
     def step_work(self, problem: Problem) -> float:
         return 40 * problem.pass_work
@@ -48,7 +50,7 @@ class PriceSearch(Method):
 
         problem, tables = task.problem, task.problem.tables
         statistics = list(map(Statistics, problem.all_objectives, problem.scales))
-        pricing = Pricing(Nodes(tables.choices), statistics, all_apart(problem).statistics, 1)
+        pricing = Pricing(Nodes(tables.choices), statistics, trivial_classes(problem).statistics, 1)
         rules, rng = pricing.rules, np.random.default_rng([task.seed, 1])
         features = [own.objective.by_move(own.features) for own in statistics]
         units = problem.scales[:, None] * tables.timed[:, tables.moves.states]
@@ -58,22 +60,22 @@ class PriceSearch(Method):
             for _, count in itertools.product(range(_ATTEMPTS), range(ROUNDS)):
                 if not count:
                     lengths, move = _FIRST_LENGTH * rng.lognormal(size=len(prices)), 0 * prices
-                    solver.start_again()
+                    solver.restart()
                 parts = zip(features, pricing.bases, pricing.charges, strict=True)
                 costs = units * [own @ (base + charges @ prices) for own, base, charges in parts]
                 solver.change_rewards(dataclasses.replace(tables, rewards=tables.rewards - costs))
-                work, has_converged = solver.round(is_warm=count > 0)
+                work, has_converged = solver.run_round(is_warm=count > 0)
                 profile = solver.iterate.profile()
                 each = zip(statistics, visits(tables, profile), pricing.charges, strict=True)
                 levels = sum(own.levels(profile, d) @ paid for own, d, paid in each) / rules.payers
-                gap = float(rules.gaps(prices, levels).max())
+                gap = float(rules.duality_gaps(prices, levels).max())
                 is_ready = has_converged and gap <= AIM * problem.tolerance
                 work += 1e-3 + 2 * problem.pass_work
                 yield Step(work, profile if has_converged else None, gap, is_ready, loss=gap)
                 with np.errstate(all="ignore"):
                     wanted = levels / rules.softness - prices, rules.highest * np.sign(levels) / 2
                 step = lengths.clip(max=1) * np.where(rules.softness > 0, *wanted)
-                last, move = move, rules.projected(prices + step)[0] - prices
+                last, move = move, rules.project(prices + step)[0] - prices
                 factors = np.select([move * last > 0, move * last < 0], [_GROWTH, _SHRINKAGE], 1.0)
                 lengths, prices = lengths.clip(max=1) * factors, prices + move
         return ""

@@ -6,12 +6,16 @@ import numpy as np
 
 from cmg_spiel.algorithms.engine import response_iteration as passes
 from cmg_spiel.algorithms.engine.estimates import Estimate
-from cmg_spiel.algorithms.engine.response_iteration import Attempt
-from cmg_spiel.algorithms.headway import Headway
+from cmg_spiel.algorithms.engine.response_iteration import IterationSettings
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.method import Method, Step, Steps, Task
-from cmg_spiel.algorithms.reductions.formulating import fits, formulation_of, step_of
+from cmg_spiel.algorithms.reductions.formulating import (
+    formulation_of,
+    step_from_estimate,
+    suits_first_order_methods,
+)
 from cmg_spiel.algorithms.reductions.seats import has_unequal_players
+from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.base.placement import on_the_host
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
@@ -26,26 +30,28 @@ class ResponseIteration(Method):
         patience: The passes, per step of the horizon, for which the residual may fail to halve.
     """
 
-    attempts: tuple[Attempt, ...] = (
-        Attempt(0.8, np.inf, 0.3, sweeps=2),
-        Attempt(0.5, 0.1, 0.03),
-        Attempt(0.2, 0.1, 0.1),
+    attempts: tuple[IterationSettings, ...] = (
+        IterationSettings(0.8, np.inf, 0.3, sweeps=2),
+        IterationSettings(0.5, 0.1, 0.03),
+        IterationSettings(0.2, 0.1, 0.1),
     )
     memory: int = 14
     patience: float = 3.0
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         problem = task.problem
         if need_occupancy(problem.objectives) or has_unequal_players(problem):
             return False
-        return (any(problem.objectives) or problem.is_population) and fits(task)
+        return (any(problem.objectives) or problem.is_population) and suits_first_order_methods(
+            task
+        )
 
     def step_work(self, problem: Problem) -> float:
         return 3e-4 + problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
         problem, formulation = task.problem, formulation_of(task.problem)
-        placement = formulation.placed(2, 100, 0)
+        placement = formulation.choose_placement(2, 100, 0)
         # A table's passes are cheap, so its probabilities get two more digits.
         aim = (0.1 if problem.is_population else 1e-3) * problem.tolerance
         policy, chunk = formulation.nodes.policy(task.start or task.prior), placement.steps_at_once
@@ -55,16 +61,16 @@ class ResponseIteration(Method):
         for number, attempt in enumerate(self.attempts):
             if number:
                 yield Step(event=Event.RESTART, note="more careful responses", counts=False)
-            state, headway = (
-                placement.run(passes.start, best, attempt, np.empty(self.memory)),
-                Headway(),
+            state, stall = (
+                placement.run(passes.initial_state, best, attempt, np.empty(self.memory)),
+                StallCounter(),
             )
-            while headway.waited * chunk * attempt.share < patience and best.gain > 1e-15:
+            while stall.stalled_steps * chunk * attempt.share < patience and best.gain > 1e-15:
                 state = placement.run(passes.take_passes, state, chunk, attempt, aim)
                 if not (found := on_the_host(state.found)).gain < np.inf:
                     break
                 best = found if found.gain < best.gain else best
-                headway.note(float(found.gain))
-                step = step_of(problem, formulation, found, chunk * placement.step_work)
+                stall.update(float(found.gain))
+                step = step_from_estimate(problem, formulation, found, chunk * placement.step_work)
                 yield step._replace(is_ready=step.gain <= aim)
         return "The best responses cycle. Larger shocks may calm them."

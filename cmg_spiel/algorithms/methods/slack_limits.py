@@ -21,7 +21,7 @@ PRECISION, AIM = 1e-3, 0.3
 
 
 def has_priced_terms(problem: Problem) -> bool:
-    """Whether it is a table of several players, and an ordinary game once its prices are fixed."""
+    """Whether a table of several players becomes an ordinary game once its prices are fixed."""
     is_game = len(problem.objectives) > 1 and not (problem.is_population or problem.symmetric)
     return is_game and act_by_prices(problem.objectives)
 
@@ -29,7 +29,7 @@ def has_priced_terms(problem: Problem) -> bool:
 class SlackLimits(Method):
     """Nash value iteration on the game without its terms. It stops as soon as a limit binds."""
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         return has_priced_terms(task.problem) and task.start is None
 
     def step_work(self, problem: Problem) -> float:
@@ -45,7 +45,7 @@ class SlackLimits(Method):
         solver = NashValueIteration(problem.tables, PRECISION * problem.tolerance, rng)
         with contextlib.closing(solver):
             for count in range(ROUNDS):
-                work, has_converged = solver.round(is_warm=count > 0)
+                work, has_converged = solver.run_round(is_warm=count > 0)
                 profile = solver.iterate.profile()
                 cost, hints = _cost_of_terms(problem, statistics, profile)
                 is_slack = cost <= AIM * problem.tolerance
@@ -66,8 +66,7 @@ class SlackLimits(Method):
 def _cost_of_terms(
     problem: Problem, statistics: list[Statistics], profile: Profile
 ) -> tuple[float, dict[int, Hint]]:
-    """Returns a bound on what the terms add to any player's gain, and the multipliers that prove
-    it."""
+    """Returns a bound on what the terms add to any gain, with the multipliers that prove it."""
     tables, costs, hints = problem.tables, [], {}
     for i, (own, occupancy) in enumerate(zip(statistics, visits(tables, profile), strict=True)):
         levels, is_square = own.levels(profile, occupancy), own.groups < 0

@@ -22,7 +22,7 @@ _RARE = 0.05
 class ValueIteration(Method):
     """Each state plays an equilibrium of its stage game `r + discount * P V`, until V is fixed."""
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         problem = task.problem
         return not (any(problem.objectives) or problem.is_population or problem.symmetric)
 
@@ -51,7 +51,7 @@ class ValueIteration(Method):
                     profile=iterate.profile,
                     gain=0.0,
                     is_ready=True,
-                    clues=lambda: Clues(iterate.totals(), enough=enough),
+                    clues=lambda: Clues(iterate.unscaled_values(), enough=enough),
                     counts=False,
                 )
         return ROUNDING_ERROR

@@ -1,4 +1,4 @@
-"""Finds which players, states, actions and prices are alike, by colour refinement.
+"""Finds the symmetries of a game by colour refinement: its equivalent players, states and actions.
 
 A colouring is stable if every profile that is constant on the colours has action values that are
 too. Best responses then stay among such profiles, so one of them is an equilibrium. Each round
@@ -28,11 +28,11 @@ _ROUNDING = 1e-11
 """Probes that differ by less count as equal. They are of order 1."""
 _MAX_ROUNDS = 60
 """A round tells apart what differs one step later, so a long corridor would take too many."""
-_known: "weakref.WeakKeyDictionary[Problem, Classes]" = weakref.WeakKeyDictionary()
+_known: "weakref.WeakKeyDictionary[Problem, SymmetryClasses]" = weakref.WeakKeyDictionary()
 
 
-class Classes(NamedTuple):
-    """A partition of players, states, choices and statistics into classes that are alike.
+class SymmetryClasses(NamedTuple):
+    """A partition of players, states, choices and statistics into equivalence classes.
 
     Attributes:
         players: `[n]`.
@@ -52,34 +52,34 @@ class Classes(NamedTuple):
 
     @property
     def share_kept(self) -> float:
-        """The number of classes of choices, over that of all choices."""
+        """The number of classes of choices, divided by the number of choices."""
         return float((max(map(np.max, self.choices)) + 1) / sum(map(len, self.choices)))
 
     @property
     def partition(self) -> Partition | None:
         return Partition(*self[:3]) if self.share_kept < 1 else None
 
-    def means(self, game: GameInterface, profile: Profile) -> Array:
-        """The mean probability of each class of choices."""
+    def class_means(self, game: GameInterface, profile: Profile) -> Array:
+        """Returns the mean probability of each class of choices under a profile."""
         classes = np.concatenate(self.choices)
         packed = np.concatenate(list(map(Choices.pack, game.choices, profile)))
         return np.asarray(np.bincount(classes, packed) / np.bincount(classes))
 
     def profile_of(self, game: GameInterface, probabilities: Array) -> Profile:
-        """The profile in which each choice has the probability of its class."""
+        """Returns the profile in which each choice has the probability of its class."""
         pairs = zip(game.choices, self.choices, strict=True)
         return tuple(own.spread(own.normalized(probabilities[each])) for own, each in pairs)
 
-    def averaged(self, game: GameInterface, profile: Profile) -> Profile:
-        """The nearest profile that is constant on the classes."""
-        return self.profile_of(game, self.means(game, profile))
+    def symmetrize(self, game: GameInterface, profile: Profile) -> Profile:
+        """Returns the nearest profile that is constant on the classes."""
+        return self.profile_of(game, self.class_means(game, profile))
 
 
-def all_apart(problem: Problem) -> Classes:
+def trivial_classes(problem: Problem) -> SymmetryClasses:
     """Returns the trivial classes, in which only the holders of a shared limit share a price."""
     game, objectives = problem.interface, problem.all_objectives
-    choices = _counted_on([own.size for own in game.choices])
-    statistics = _counted_on([each.num_statistics for each in objectives])
+    choices = _consecutive_ranges([own.size for own in game.choices])
+    statistics = _consecutive_ranges([each.num_statistics for each in objectives])
 
     def pieces(player: int, group: int) -> slice:
         first = objectives[player].squares.shape[1] + objectives[player].first_piece(group)
@@ -89,31 +89,35 @@ def all_apart(problem: Problem) -> Classes:
         for group, leader, first in own.shares:
             statistics[player][pieces(player, group)] = statistics[leader][pieces(leader, first)]
     states = np.arange(game.num_players * game.num_states).reshape(game.num_players, -1)
-    return Classes(np.arange(game.num_players), states, choices, statistics)
+    return SymmetryClasses(np.arange(game.num_players), states, choices, statistics)
 
 
-def classes_of(problem: Problem) -> Classes:
+def classes_of(problem: Problem) -> SymmetryClasses:
     """Returns the coarsest stable classes, or the trivial ones if the problem forbids merging."""
     if problem not in _known:
         is_ruled_out = problem.symmetric is False or any(
             o and o.functions for o in problem.objectives
         )
-        found = all_apart(problem) if is_ruled_out else _refined(problem, problem.signals)
+        found = (
+            trivial_classes(problem)
+            if is_ruled_out
+            else _colour_refinement(problem, problem.signals)
+        )
         if problem.symmetric and problem.signals and found.players.max() and not is_ruled_out:
-            coarse = _refined(problem, None)
+            coarse = _colour_refinement(problem, None)
             found = coarse if coarse.players.max() < found.players.max() else found
         _known[problem] = found
     return _known[problem]
 
 
-def remember(problem: Problem, classes: Classes) -> None:
+def cache_classes(problem: Problem, classes: SymmetryClasses) -> None:
     """Stores a problem's classes, so that `classes_of` need not search for them."""
     _known[problem] = classes
 
 
-def _refined(problem: Problem, signals: Profile | None) -> Classes:
+def _colour_refinement(problem: Problem, signals: Profile | None) -> SymmetryClasses:
     max_rounds = math.inf if problem.symmetric else _MAX_ROUNDS
-    refinement = _Refinement(problem, signals)
+    refinement = _ColourRefinement(problem, signals)
     for count in itertools.count():
         clock.current().check()
         if count >= max_rounds or refinement.classes.share_kept == 1:
@@ -124,10 +128,10 @@ def _refined(problem: Problem, signals: Profile | None) -> Classes:
             or refinement.split_by_levels()
         ):
             return refinement.classes
-    return all_apart(problem)
+    return trivial_classes(problem)
 
 
-class _Refinement:
+class _ColourRefinement:
     """The state of colour refinement. Each `split` method returns whether it has split a class."""
 
     def __init__(self, problem: Problem, signals: Profile | None) -> None:
@@ -140,10 +144,10 @@ class _Refinement:
         self._chain: Matrix | None = None
         sizes = np.log(np.vstack([np.transpose(weights), scales]) + 1e-300)
         for column in (game.discounts, np.arcsinh(floors / scales), *sizes):
-            players = _split(players, column)
+            players = _split_classes(players, column)
         kinds = [np.zeros(len(own.groups), int) for own in self._statistics]
-        for describe in (_roles, lambda own: np.log(own.sizes + 1e-300)):
-            kinds = _split_each(kinds, list(map(describe, self._statistics)))
+        for describe in (_statistic_kinds, lambda own: np.log(own.sizes + 1e-300)):
+            kinds = _split_classes_by_player(kinds, list(map(describe, self._statistics)))
         choices = [np.zeros(own.size, int) for own in game.choices]
         if has_nests(problem.objectives):
             # A group or an effort cannot be part of a merged action.
@@ -151,9 +155,9 @@ class _Refinement:
         if signals:
             pairs = zip(game.choices, signals, strict=True)
             # A profile that was solved for is less exact than the tables.
-            choices = _split_each(choices, [own.pack(pi) * 1e-5 for own, pi in pairs])
+            choices = _split_classes_by_player(choices, [own.pack(pi) * 1e-5 for own, pi in pairs])
         states = players[:, None].repeat(game.num_states, axis=1)
-        self.classes = Classes(players, states, choices, kinds)
+        self.classes = SymmetryClasses(players, states, choices, kinds)
 
     def split_by_successors(self) -> bool:
         """Splits states by where they lead, which is cheap as it reads no joint action."""
@@ -163,54 +167,62 @@ class _Refinement:
         if self._chain is None:
             # A profile that is constant on these classes is so on all later ones.
             self._chain = game.chain(self._random_profile())
-        futures = self._chain @ (game.continuation * self._drawn(old.states)).T
-        states = np.array(_split_each(list(old.states), list(futures.T * game.timed)))
+        futures = self._chain @ (game.continuation * self._random_by_class(old.states)).T
+        states = np.array(_split_classes_by_player(list(old.states), list(futures.T * game.timed)))
         self.classes = old._replace(states=states)
         return bool(states.max() > old.states.max())
 
     def split_by_values(self) -> bool:
         """Splits choices, states and players in one round, and says whether any has split."""
         game, old, profile = self._game, self.classes, self._random_profile()
-        values, prices = self._drawn(old.states), self._drawn(old.statistics)
-        worths = [self._q_values(profile, i, values[i], prices[i]) for i in range(game.num_players)]
+        values, prices = self._random_by_class(old.states), self._random_by_class(old.statistics)
+        q_values = [
+            self._q_values(profile, i, values[i], prices[i]) for i in range(game.num_players)
+        ]
         for i, own in enumerate(self._objectives):
             if nests := own.shocks.nests:
                 logs = np.log(own.choices.pack(profile[i]))
-                worths[i] += nests.bends(own.choices, logs).gradient / self._scales[i]
-        choices = _split_each(old.choices, worths)
-        keys = [own.totals(w) for own, w in zip(game.choices, self._drawn(choices), strict=True)]
-        company, marks = np.mean(self._drawn(old.states), axis=0), self._drawn([old.players])[0]
+                q_values[i] += nests.bends(own.choices, logs).gradient / self._scales[i]
+        choices = _split_classes_by_player(old.choices, q_values)
+        keys = [
+            own.totals(w)
+            for own, w in zip(game.choices, self._random_by_class(choices), strict=True)
+        ]
+        company, marks = (
+            np.mean(self._random_by_class(old.states), axis=0),
+            self._random_by_class([old.players])[0],
+        )
         chain = game.chain(profile) if any(own.entropy for own in self._objectives) else None
-        for i, weights in enumerate(self._drawn(old.states)):
+        for i, weights in enumerate(self._random_by_class(old.states)):
             keys[i] += company + marks[i]
             if self._objectives[i].entropy:
                 # Entropy reads the occupancy itself, so what flows in must be alike too.
                 keys[i] += np.log1p(weights @ chain) + np.log(game.initial + 1e-300) / 10
-        states = np.array(_split_each(list(old.states), keys))
+        states = np.array(_split_classes_by_player(list(old.states), keys))
         summaries = [
             weights.mean() + each.needs_occupancy * (game.initial @ weights**2) + own.sum()
             for each, weights, own in zip(
-                self._objectives, self._drawn(states), prices, strict=True
+                self._objectives, self._random_by_class(states), prices, strict=True
             )
         ]
-        players = _split(old.players, np.array(summaries))
-        self.classes = new = Classes(players, states, choices, old.statistics)
-        return _count(new.choices) + new.states.max() + players.max() > (
-            _count(old.choices) + old.states.max() + old.players.max()
+        players = _split_classes(old.players, np.array(summaries))
+        self.classes = new = SymmetryClasses(players, states, choices, old.statistics)
+        return _count_classes(new.choices) + new.states.max() + players.max() > (
+            _count_classes(old.choices) + old.states.max() + old.players.max()
         )
 
     def split_by_levels(self) -> bool:
         """Splits statistics that differ in value, or in the other pieces of their maximum."""
-        if not _count(old := self.classes.statistics):
+        if not _count_classes(old := self.classes.statistics):
             return False
         game, profile, keys = self._game, self._random_profile(), []
-        pairs = zip(self._statistics, self._drawn(old), strict=True)
-        for (own, weights), time in zip(pairs, visits(game, profile), strict=True):
-            levels = own.levels(profile, time)
+        pairs = zip(self._statistics, self._random_by_class(old), strict=True)
+        for (own, weights), occupancy in zip(pairs, visits(game, profile), strict=True):
+            levels = own.levels(profile, occupancy)
             rivals = np.bincount(own.groups + 1, weights * (own.groups >= 0))[own.groups + 1]
-            keys.append(levels / (own.sizes * time.sum() + abs(own.offsets) + 1e-300) + rivals)
-        self.classes = self.classes._replace(statistics=_split_each(old, keys))
-        return _count(self.classes.statistics) > _count(old)
+            keys.append(levels / (own.sizes * occupancy.sum() + abs(own.offsets) + 1e-300) + rivals)
+        self.classes = self.classes._replace(statistics=_split_classes_by_player(old, keys))
+        return _count_classes(self.classes.statistics) > _count_classes(old)
 
     def _q_values(self, profile: Profile, player: int, values: Array, prices: Array) -> Array:
         game, own, objective = self._game, self._statistics[player], self._objectives[player]
@@ -226,30 +238,30 @@ class _Refinement:
         return np.asarray(found * game.timed[player][states] + values[states])
 
     def _random_profile(self) -> Profile:
-        pairs = zip(self._game.choices, self._drawn(self.classes.choices), strict=True)
+        pairs = zip(self._game.choices, self._random_by_class(self.classes.choices), strict=True)
         return tuple(own.spread(own.normalized(weights)) for own, weights in pairs)
 
-    def _drawn(self, classes: list[Array] | Array) -> list[Array]:
-        """Random positive numbers that are constant on the classes."""
-        numbers = 0.5 + self._rng.random(_count(classes))
+    def _random_by_class(self, classes: list[Array] | Array) -> list[Array]:
+        """Returns random positive numbers that are equal within each class."""
+        numbers = 0.5 + self._rng.random(_count_classes(classes))
         return [numbers[own] for own in classes]
 
 
-def _roles(own: Statistics) -> Array:
-    """Tells squares from pieces, and the two pieces of a pair from each other."""
+def _statistic_kinds(own: Statistics) -> Array:
+    """Returns labels that tell squares from affine pieces, and the two pieces of a pair."""
     is_pair = np.bincount(own.groups + 1)[own.groups + 1] == 2
     return np.asarray((own.groups >= 0) * (1.0 + is_pair * (1 + np.diff(own.groups, prepend=-1))))
 
 
-def _count(classes: list[Array] | Array) -> int:
+def _count_classes(classes: list[Array] | Array) -> int:
     return int(max(own.max(initial=-1) for own in classes)) + 1
 
 
-def _counted_on(sizes: list[int]) -> list[Array]:
+def _consecutive_ranges(sizes: list[int]) -> list[Array]:
     return [np.arange(*ends) for ends in itertools.pairwise(starts_of(np.array(sizes)))]
 
 
-def _split(classes: Array, keys: Array) -> Array:
+def _split_classes(classes: Array, keys: Array) -> Array:
     """Refines the classes, so that entries with different keys get different numbers."""
     # Two unstable sorts are several times as fast as `lexsort`.
     order, split = keys.argsort(), np.zeros_like(classes)
@@ -260,6 +272,6 @@ def _split(classes: Array, keys: Array) -> Array:
     return split
 
 
-def _split_each(classes: list[Array], keys: list[Array]) -> list[Array]:
-    split = _split(np.concatenate(classes), np.concatenate(keys))
+def _split_classes_by_player(classes: list[Array], keys: list[Array]) -> list[Array]:
+    split = _split_classes(np.concatenate(classes), np.concatenate(keys))
     return np.split(split, np.cumsum(list(map(len, classes[:-1]))).astype(int))

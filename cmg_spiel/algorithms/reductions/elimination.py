@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.iterate import Iterate, solve_chain
+from cmg_spiel.algorithms.iteration.iterate import NashIterate, solve_chain
 from cmg_spiel.algorithms.method import Task
 from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, runs, sum_runs
 from cmg_spiel.evaluation.problem import Problem, Target
@@ -15,10 +15,10 @@ from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.profile import without_traces
 from cmg_spiel.model.tables import Tables
 
-_NO_CHANCE, _MAX_CELLS = 1e-14, 20_000_000
+_NEGLIGIBLE, _MAX_CELLS = 1e-14, 20_000_000
 
 
-class Elimination:
+class StateElimination:
     """The game on some states of an iterate, with the other states' policies held fixed.
 
     Args:
@@ -29,17 +29,17 @@ class Elimination:
         tolerance: That of the problem, as a share of the whole game's reward ranges.
     """
 
-    def __init__(self, iterate: Iterate, states: Array, held: Array) -> None:
+    def __init__(self, iterate: NashIterate, states: Array, held: Array) -> None:
         self.iterate, self._states, self._held = iterate, states, held
         stay = np.ptp(iterate.game.discounts) or len(states) * len(held) > _MAX_CELLS
         self.size, self.tolerance = (
             len(states) + (len(held) if stay else 0),
             1e3 * iterate.precision,
         )
-        self._tables = self._small_game(states, held)
+        self._tables = self._reduced_game(states, held)
 
     def task(self, near: list[Array], seed: int) -> Task:
-        """Returns the small game as a task that starts at `near`, the policies of its states."""
+        """Returns the reduced game as a task that starts from the policies `near`."""
         tables = self._tables
         names = read_names(tables.moves.shape, None, None, None)
         tolerance = self.tolerance / tables.reward_ranges.max()
@@ -53,29 +53,29 @@ class Elimination:
     def lift(self, profile: Profile | None) -> bool:
         """Copies the small game's equilibrium into the iterate. Returns False if there is none."""
         if profile:
-            self._take_back(self._states, self._tables, profile)
+            self._copy_policies(self._states, self._tables, profile)
             self.iterate.evaluate(np.concatenate([self._states, self._held]))
         return bool(profile)
 
-    def _take_back(self, states: Array, tables: Tables, profile: Profile) -> None:
-        pairs = zip(tables.choices, without_traces(profile, _NO_CHANCE), strict=True)
+    def _copy_policies(self, states: Array, tables: Tables, profile: Profile) -> None:
+        pairs = zip(tables.choices, without_traces(profile, _NEGLIGIBLE), strict=True)
         policies = [own.pack(policy)[: own.starts[len(states)]] for own, policy in pairs]
-        flat.set_policies(self.iterate.game, self.iterate.plan, states, policies)
+        flat.set_policies(self.iterate.game, self.iterate.flat_profile, states, policies)
 
-    def _small_game(self, states: Array, held: Array) -> Tables:
-        """The game on `states`, on any held ones that stay, and on a last one where play ends."""
+    def _reduced_game(self, states: Array, held: Array) -> Tables:
+        """Builds the game on `states`, the held states that stay, and one terminal state."""
         game, within = self.iterate.game, np.concatenate([states, held])
-        rows, rewards = self._rows_of(runs(game.first_moves, states), within)
+        rows, rewards = self._transitions_and_rewards(runs(game.first_moves, states), within)
         counts = game.counts[states]
         if len(held):
-            chain, earned = self._under_policy(held, within)
+            chain, earned = self._average_over_policy(held, within)
             if self.size > len(states):
                 rows, rewards = sparse.vstack([rows, chain], "csr"), np.vstack([rewards, earned])
                 counts = np.pad(counts, [(0, len(held)), (0, 0)], constant_values=1)
             else:
-                rows, rewards = self._eliminated(rows, rewards, chain, earned)
+                rows, rewards = self._eliminate_held_states(rows, rewards, chain, earned)
         ending = 1 - rows.sum(axis=1)[:, None]
-        ending[np.abs(ending) < _NO_CHANCE] = 0.0
+        ending[np.abs(ending) < _NEGLIGIBLE] = 0.0
         blocks = [[rows, sparse.csr_array(ending)], [None, sparse.eye_array(1)]]
         counts = np.pad(counts, [(0, 1), (0, 0)], constant_values=1).T
         is_end = np.arange(counts.shape[1]) == counts.shape[1] - 1
@@ -89,32 +89,32 @@ class Elimination:
             ended=is_end & (game.discounts.max() == 1),
         )
 
-    def _rows_of(self, moves: Array, within: Array) -> tuple[Matrix, Array]:
-        """The transitions of some moves to `within`, and their rewards with the values outside."""
+    def _transitions_and_rewards(self, moves: Array, within: Array) -> tuple[Matrix, Array]:
+        """Returns some moves' transitions into `within`, and their rewards plus values outside."""
         tables, game, outside = self.iterate.tables, self.iterate.game, self.iterate.values.copy()
         outside[within] = 0.0
         rows = sparse.csr_array(tables.transitions[moves])
         paid = (tables.rewards[:, moves].T - game.origins) * game.scales
         return rows[:, within], paid + game.discounts * (rows @ outside)
 
-    def _under_policy(self, states: Array, within: Array) -> tuple[Sparse, Array]:
-        """The results of `_rows_of` under the policies of some states, with one row for each."""
+    def _average_over_policy(self, states: Array, within: Array) -> tuple[Sparse, Array]:
+        """Returns the transitions and rewards of some states under their present policies."""
         moves = Moves.of_counts(self.iterate.game.counts[states].T)
         pairs = zip(moves.choices, self.iterate.policies(states), strict=True)
         played = moves.played(tuple(own.spread(policy) for own, policy in pairs))
         chosen = runs(self.iterate.game.first_moves, states)[played.indices]
         rows, rewards = (
-            sum_runs(played.data, played.indptr, t) for t in self._rows_of(chosen, within)
+            sum_runs(played.data, played.indptr, t)
+            for t in self._transitions_and_rewards(chosen, within)
         )
         return rows, rewards
 
-    def _eliminated(
+    def _eliminate_held_states(
         self, rows: Sparse, rewards: Array, chain: Sparse, earned: Array
     ) -> tuple[Matrix, Array]:
-        """Removes the held states: a move leads to where play returns, and earns the rewards
-        until then."""
+        """Removes the held states, so that a move leads to where play returns from them."""
         discount, size = self.iterate.game.discounts[0], chain.shape[1] - chain.shape[0]
         sides = np.hstack([discount * chain[:, :size].toarray(), earned])
-        solved = rows[:, size:] @ solve_chain(discount * chain[:, size:], sides, _NO_CHANCE)
-        returning = solved[:, :size] * (solved[:, :size] > _NO_CHANCE)
+        solved = rows[:, size:] @ solve_chain(discount * chain[:, size:], sides, _NEGLIGIBLE)
+        returning = solved[:, :size] * (solved[:, :size] > _NEGLIGIBLE)
         return sparse.csr_array(rows[:, :size] + returning), rewards + discount * solved[:, size:]

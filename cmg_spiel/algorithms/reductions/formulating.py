@@ -7,7 +7,7 @@ import numpy as np
 from cmg_spiel.algorithms.engine.estimates import Estimate
 from cmg_spiel.algorithms.engine.formulation import Formulation
 from cmg_spiel.algorithms.method import Step, Task
-from cmg_spiel.algorithms.reductions.alike import all_apart, classes_of
+from cmg_spiel.algorithms.reductions.alike import classes_of, trivial_classes
 from cmg_spiel.base.memory import memory_limit
 from cmg_spiel.evaluation.exploitability import Clues
 from cmg_spiel.evaluation.problem import Problem
@@ -31,7 +31,7 @@ def formulation_of(problem: Problem) -> Formulation:
     if problem not in _known:
         game = problem.interface
         is_reduced = have_pairs_only(problem.objectives) and (problem.symmetric or not game.is_team)
-        classes = classes_of(problem) if is_reduced else all_apart(problem)
+        classes = classes_of(problem) if is_reduced else trivial_classes(problem)
         nodes, objectives = Nodes(game.choices, classes.partition), problem.all_objectives
         _known[problem] = Formulation.of(
             game, objectives, problem.scales, nodes, classes.statistics
@@ -39,9 +39,8 @@ def formulation_of(problem: Problem) -> Formulation:
     return _known[problem]
 
 
-def fits(task: Task, most_prices: float = MOST_PRICES) -> bool:
-    """Whether the first-order methods take a task, by its temperature, its prices and its
-    memory."""
+def suits_first_order_methods(task: Task, most_prices: float = MOST_PRICES) -> bool:
+    """Whether a task has no temperature, few enough prices, and fits in memory."""
     problem, game = task.problem, task.problem.interface
     given = [own for own in problem.objectives if own]
     prices = max((own.num_statistics - own.num_groups for own in given), default=0)
@@ -53,11 +52,10 @@ def fits(task: Task, most_prices: float = MOST_PRICES) -> bool:
     return not task.target.temperature and prices <= most_prices and size < memory_limit()
 
 
-def step_of(
+def step_from_estimate(
     problem: Problem, formulation: Formulation, found: Estimate, work: float, alone: bool = False
 ) -> Step:
-    """Turns an estimate into a `Step`. With `alone`, the evaluator uses its hints and searches
-    no more."""
+    """Turns an estimate into a `Step`. With `alone`, the evaluator uses only its hints."""
     profile, gain = formulation.nodes.profile(found.policy), float(found.gain)
 
     def clues() -> Clues:

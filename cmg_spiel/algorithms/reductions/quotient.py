@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.method import Reduction, Task
-from cmg_spiel.algorithms.reductions.alike import Classes, classes_of, remember
+from cmg_spiel.algorithms.reductions.alike import SymmetryClasses, cache_classes, classes_of
 from cmg_spiel.base.arrays import Profile, runs
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.building.validation import fastest_format
@@ -22,7 +22,7 @@ from cmg_spiel.utilities.objective import Objective
 
 
 def quotient_of(task: Task) -> Reduction | None:
-    """The task on the quotient, or None if that has more than half of the states."""
+    """Reduces a task to the quotient game. Returns None if that keeps over half of the states."""
     problem = task.problem
     # An entropy reads the occupancy of each state, which the quotient does not keep.
     if any(own.entropy for own in problem.all_objectives):
@@ -59,11 +59,11 @@ def quotient_of(task: Task) -> Reduction | None:
     objectives = tuple(own and restricted(own) for own in problem.objectives)
     reduced = Problem(game, objectives, problem.tolerance, symmetric=True)
     own_classes = [own[chosen] for own, chosen in zip(classes.choices, choices, strict=True)]
-    few = Classes(classes.players, classes.states[:, kept], own_classes, classes.statistics)
-    remember(reduced, few)
+    few = SymmetryClasses(classes.players, classes.states[:, kept], own_classes, classes.statistics)
+    cache_classes(reduced, few)
 
     def lift(profile: Profile) -> Profile:
-        return classes.profile_of(tables, few.means(small, profile))
+        return classes.profile_of(tables, few.class_means(small, profile))
 
-    start = task.start and few.profile_of(small, classes.means(tables, task.start))
+    start = task.start and few.profile_of(small, classes.class_means(tables, task.start))
     return Reduction(Task(reduced, Target(), start, task.seed), lift, f"on {len(kept):,} states")

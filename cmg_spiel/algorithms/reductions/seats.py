@@ -1,5 +1,4 @@
-"""Reduces a population in which each player has their own policy to a game that has a logit
-path."""
+"""Reduces a population whose players each have their own policy to a game with a logit path."""
 
 import dataclasses
 
@@ -18,12 +17,12 @@ _MOST_BYTES = 1e9
 
 
 def has_unequal_players(problem: Problem) -> bool:
-    """Whether it is a population in which each player has a policy of their own."""
+    """Whether the problem is a population in which each player has their own policy."""
     return problem.is_population and len(problem.objectives) > 1
 
 
-def reseated(task: Task) -> Reduction | None:
-    """The task with one policy for equal players, or else with named players if that is small."""
+def reduce_unequal_population(task: Task) -> Reduction | None:
+    """Reduces a task to one policy for equal players, or to a small table of named players."""
     problem, players = task.problem, task.problem.game.num_players
     is_equal = are_equal(per_player(problem.utility, players))
     # From a symmetric prior, both have the same path.
@@ -33,11 +32,13 @@ def reseated(task: Task) -> Reduction | None:
         named = dataclasses.replace(task, problem=_with_named_players(problem))
         return Reduction(named, tuple, "with named players")
     if is_alike or (is_equal and not task.target.temperature):
-        return Reduction(_with_one_seat(task), lambda one: one * players, "with one policy for all")
+        return Reduction(
+            _with_common_policy(task), lambda one: one * players, "with one policy for all"
+        )
     return None
 
 
-def _with_one_seat(task: Task) -> Task:
+def _with_common_policy(task: Task) -> Task:
     first = task.problem.objectives[0]
     objectives = (first and dataclasses.replace(first, shares=()),)
     problem = dataclasses.replace(task.problem, objectives=objectives, start=None)

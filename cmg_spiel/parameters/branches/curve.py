@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.equations import Linearization
-from cmg_spiel.algorithms.homotopy.point import Point
+from cmg_spiel.algorithms.homotopy.equations import Linearization, Point
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.derivatives import derivative_of

@@ -60,6 +60,6 @@ def test_a_circle_is_a_loop_and_a_spiral_is_not(widening, is_loop):
         tangent = np.array([-np.sin(angle), np.cos(angle)])
         return OrientedPoint(Point(at), tangent, np.ones(2), 1.0)
 
-    watch = tracker._LoopWatch(oriented(0))
-    closed = (watch.closed_by(oriented(a), oriented(a + 0.3)) for a in np.arange(0, 36, 0.3))
+    watch = tracker._LoopDetector(oriented(0))
+    closed = (watch.closes_loop(oriented(a), oriented(a + 0.3)) for a in np.arange(0, 36, 0.3))
     assert any(closed) == is_loop

@@ -23,19 +23,23 @@ from tests.random_games import random_game
 
 
 def by_the_dynamics(game):
-    state, tuning = dynamics.start(game, game.prior), dynamics.Tuning(window=6)
-    state = dynamics.restart(game, dynamics.take_steps(game, state, 6, tuning, 0.01, 0.0), tuning)
-    return dynamics.assessed(game, state, 3)
+    state, tuning = dynamics.initial_state(game, game.prior), dynamics.DynamicsSettings(window=6)
+    state = dynamics.restart_from_average(
+        game, dynamics.take_steps(game, state, 6, tuning, 0.01, 0.0), tuning
+    )
+    return dynamics.estimate_gain(game, state, 3)
 
 
 def by_mirror_ascent(game):
-    return mirror_ascent.take_steps(game, mirror_ascent.start(game, game.prior), 3, 0.0).estimate
+    return mirror_ascent.take_steps(
+        game, mirror_ascent.initial_state(game, game.prior), 3, 0.0
+    ).estimate
 
 
 def by_response_iteration(game):
-    attempt = response_iteration.Attempt(0.8, np.inf, 0.3, sweeps=1)
-    guess = Estimate(game.prior, game.no_prices(), None, None, np.inf, 0.0)
-    state = response_iteration.start(game, guess, attempt, np.empty(3))
+    attempt = response_iteration.IterationSettings(0.8, np.inf, 0.3, sweeps=1)
+    guess = Estimate(game.prior, game.zero_prices(), None, None, np.inf, 0.0)
+    state = response_iteration.initial_state(game, guess, attempt, np.empty(3))
     return response_iteration.take_passes(game, state, 6, attempt, 0.0).found
 
 

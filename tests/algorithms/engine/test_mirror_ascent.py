@@ -6,8 +6,8 @@ import pytest
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
-from cmg_spiel.algorithms.engine.ascent import Ascent
-from cmg_spiel.algorithms.homotopy import custom_slopes
+from cmg_spiel.algorithms.engine.ascent import MirrorAscentRun
+from cmg_spiel.algorithms.homotopy import custom_jacobian
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
 from cmg_spiel.evaluation.exploitability import Clues, deviations
 from cmg_spiel.evaluation.majorant import Hint
@@ -64,7 +64,7 @@ def test_no_hint_brings_a_gain_below_the_true_one(seed):
     )
     profile = random_profile(game, seed)
     occupancy = cmg.evaluate(game, profile).occupancy
-    ascent = Ascent(
+    ascent = MirrorAscentRun(
         formulation_of(Problem(game, objectives, 1e-7, symmetric=False)), profile, False
     )
     first = next(ascent.estimates(1, 0.0))
@@ -99,5 +99,5 @@ def test_no_hint_brings_a_gain_below_the_true_one(seed):
 def test_without_a_dense_hessian_the_homotopy_ends_where_it_does_with_one(function, monkeypatch):
     game, utility = random_game(0, 6, (1, 3)), [None, utilities.Custom(function)]
     dense = cmg.solve(game, utility)
-    monkeypatch.setattr(custom_slopes, "_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(custom_jacobian, "_DENSE_ENTRIES", 0)
     np.testing.assert_allclose(cmg.solve(game, utility).utilities, dense.utilities, atol=1e-6)

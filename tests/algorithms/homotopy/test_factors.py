@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cmg_spiel.algorithms.homotopy.linear.factors import factored
+from cmg_spiel.algorithms.homotopy.linear.factors import factor_blocks
 
 
 @pytest.mark.parametrize("temperature", [1.0, 1e-2, 1e-4, 1e-8])
@@ -22,7 +22,7 @@ def test_the_schur_complement_answers_as_the_whole_block_does(actions, temperatu
     across = (owners[:, None] != owners) * rng.normal(size=(5, len(owners), len(owners)))
     blocks[:, players:, players:] = across * policy[:, None] - temperature * np.eye(len(owners))
 
-    factors, push = factored(blocks, players), rng.normal(size=(5, len(owners), 2))
+    factors, push = factor_blocks(blocks, players), rng.normal(size=(5, len(owners), 2))
     expected = -np.linalg.inv(blocks)[:, :, players:] @ push
     found = np.concatenate([factors.of_values @ push, factors.of_policy(push)], axis=1)
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-8 * np.abs(expected).max())

@@ -63,7 +63,7 @@ def test_the_tracker_runs_down_to_its_goal_on_the_path():
 def test_the_chart_inverts_for_any_probability_and_temperature():
     logs, temperatures = np.meshgrid(-np.logspace(-3, 12, 40), np.logspace(-14, 2, 30))
     coordinates = np.exp(logs) + temperatures * logs
-    assert_allclose(chart.logarithms(coordinates, temperatures), logs, rtol=1e-11)
+    assert_allclose(chart.log_probabilities(coordinates, temperatures), logs, rtol=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(6))

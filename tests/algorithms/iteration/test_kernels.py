@@ -7,8 +7,8 @@ from scipy.sparse import csgraph
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.batches import batches_of
-from cmg_spiel.algorithms.iteration.iterate import Iterate, solve_chain
+from cmg_spiel.algorithms.iteration.batches import topological_batches
+from cmg_spiel.algorithms.iteration.iterate import NashIterate, solve_chain
 from cmg_spiel.algorithms.iteration.kernels import graph
 from cmg_spiel.algorithms.iteration.loading import load_kernels
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
@@ -27,7 +27,9 @@ def kernels():
 
 def board_of(game):
     tables = tables_of(game)
-    return Iterate(tables, flat.flat_game(tables, as_team=False), ThreadPool(lambda: None), 1e-12)
+    return NashIterate(
+        tables, flat.flat_game(tables, as_team=False), ThreadPool(lambda: None), 1e-12
+    )
 
 
 def all_states(game):
@@ -37,8 +39,8 @@ def all_states(game):
 @pytest.mark.parametrize("seed", range(20))
 def test_components_are_scipys_and_come_from_the_end(seed):
     links = sparse.random_array((200, 200), density=(seed + 1) / 2000, rng=seed, format="csr")
-    order, bounds = graph.components(
-        *(flat.fixed(a, np.uint32) for a in (links.indptr, links.indices))
+    order, bounds = graph.strong_components(
+        *(flat.kernel_array(a, np.uint32) for a in (links.indptr, links.indices))
     )
     labels = np.empty(200, int)
     labels[order] = np.arange(len(bounds) - 1).repeat(np.diff(bounds))
@@ -52,7 +54,7 @@ def test_a_batch_leads_only_to_itself_and_to_earlier_ones(seed):
     game = large_case(seed, 500 if seed % 6 == 3 else 200).game
     iterate, links = board_of(game), tables_of(game).links()
     done = tables_of(game).ended.copy()
-    for states, is_cyclic, is_level in batches_of(iterate.game, done.copy()):
+    for states, is_cyclic, is_level in topological_batches(iterate.game, done.copy()):
         assert not done[states].any()
         within = links[states][:, states]
         assert is_cyclic or not sparse.triu(within).nnz
@@ -86,7 +88,7 @@ def test_one_pass_solves_stage_games(actions, ties):
     game = cmg.MarkovGame(stay, rewards, 0)
     iterate = board_of(game)
     iterate.improve(all_states(game), 1e-10)
-    assert np.any(iterate.plan.moves < 0)
+    assert np.any(iterate.flat_profile.moves < 0)
     assert cmg.evaluate(game, iterate.profile(), every_start=True).exploitability < 1e-9
 
 
@@ -99,10 +101,10 @@ def test_policies_go_in_and_out_and_are_evaluated(actions):
         packed = [
             1.0 * (packed[0] == tables.moves.choices[0].maxima(packed[0])[tables.moves.states])
         ]
-    flat.set_policies(iterate.game, iterate.plan, all_states(game), packed)
+    flat.set_policies(iterate.game, iterate.flat_profile, all_states(game), packed)
     np.testing.assert_equal(iterate.policies(all_states(game)), packed)
     iterate.evaluate(all_states(game))
-    for player, totals in enumerate(iterate.totals()):
+    for player, totals in enumerate(iterate.unscaled_values()):
         profile = iterate.profile()
         earned = reference.faced(game, profile, player, game.rewards[player])
         expected = np.sum(earned * reference.occupancy(game, profile, player))
@@ -116,7 +118,7 @@ def test_newtons_method_converges_quadratically_in_mixed_states(actions):
     iterate, states = board_of(game), all_states(game)
     for _ in range(300):
         iterate.improve(states, 1e-12, 0.5)
-    assert np.any(iterate.plan.moves < 0)
+    assert np.any(iterate.flat_profile.moves < 0)
     exact = iterate.values.copy()
     iterate.values += 1e-4 * np.random.default_rng(0).normal(size=exact.shape)
     iterate.improve(states, 1e-12, step=0.0)

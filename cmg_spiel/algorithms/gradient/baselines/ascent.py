@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from cmg_spiel.algorithms.gradient import loop
 from cmg_spiel.algorithms.gradient.flow import Flow
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
-from cmg_spiel.algorithms.gradient.recycling import Recycler
+from cmg_spiel.algorithms.gradient.recycling import WarmStartedSolver
 from cmg_spiel.base.arrays import Profile
 
 
-class InTurn(NamedTuple):
+class RoundRobinAscent(NamedTuple):
     """Gradient ascent in turns, in which each player has an optimizer of their own."""
 
     game: JaxGame
@@ -24,16 +24,16 @@ class InTurn(NamedTuple):
         return tuple(map(self.optimizer.init, logits))
 
     def step(
-        self, logits: Profile, memory: Any, moving: Any, recycler: Recycler
-    ) -> tuple[Profile, Any, loop.Report]:
+        self, logits: Profile, memory: Any, moving: Any, recycler: WarmStartedSolver
+    ) -> tuple[Profile, Any, loop.StepReport]:
         moved, states = list(logits), list(memory)
         for player, state in enumerate(memory):
-            ascents = _ascents(self, tuple(moved), recycler)
+            ascents = _ascent_step(self, tuple(moved), recycler)
             moved[player], states[player] = ascents(player, state)
-        return tuple(moved), tuple(states), loop.Report(self.game.profile(logits))
+        return tuple(moved), tuple(states), loop.StepReport(self.game.profile(logits))
 
 
-class Together(NamedTuple):
+class SimultaneousAscent(NamedTuple):
     """Simultaneous gradient ascent, which reports the mean of all its policies so far."""
 
     game: JaxGame
@@ -43,17 +43,17 @@ class Together(NamedTuple):
         return tuple(map(self.optimizer.init, logits)), tuple(0 * values for values in logits)
 
     def step(
-        self, logits: Profile, memory: Any, moving: Any, recycler: Recycler
-    ) -> tuple[Profile, Any, loop.Report]:
-        moves = itertools.starmap(_ascents(self, logits, recycler), enumerate(memory[0]))
+        self, logits: Profile, memory: Any, moving: Any, recycler: WarmStartedSolver
+    ) -> tuple[Profile, Any, loop.StepReport]:
+        moves = itertools.starmap(_ascent_step(self, logits, recycler), enumerate(memory[0]))
         moved, states = zip(*moves, strict=True)
         sums = jax.tree.map(lambda past, now: past + now, memory[1], self.game.profile(logits))
         mean = tuple(total / total.sum(axis=1, keepdims=True) for total in sums)
-        return moved, (states, sums), loop.Report(mean)
+        return moved, (states, sums), loop.StepReport(mean)
 
 
-def _ascents(
-    method: InTurn | Together, logits: Profile, recycler: Recycler
+def _ascent_step(
+    method: RoundRobinAscent | SimultaneousAscent, logits: Profile, recycler: WarmStartedSolver
 ) -> Callable[[int, Any], tuple[Any, Any]]:
     """Returns a function that takes one player's optimizer step against the rivals' `logits`."""
     game, rivals = method.game, jnp.exp(method.game.log_policy(logits))
@@ -61,9 +61,9 @@ def _ascents(
     def flow_of(own: Profile) -> Flow:
         return Flow(game, rivals, jnp.exp(game.log_policy(own)))
 
-    def costs(visits: Any, own: Profile) -> Any:
-        flow, logs = flow_of(own), game.log_occupancy(visits, game.log_policy(own))
-        return -game.utilities(flow.play, visits * flow.policy * game.live, logs)
+    def costs(occupancy: Any, own: Profile) -> Any:
+        flow, logs = flow_of(own), game.log_occupancy(occupancy, game.log_policy(own))
+        return -game.utilities(flow.play, occupancy * flow.policy * game.live, logs)
 
     # Each player's cost depends on their own logits alone, so one gradient serves all.
     _, (gradients,) = recycler.value_and_grad(

@@ -23,7 +23,7 @@ _SCS_SETTINGS = {"eps": 1e-8, "max_iters": 20_000}
 _FLOOR = 1e-12
 
 
-class ThroughLayer:
+class ExploitabilityDescent:
     """The step of `MinExploitability`. It runs uncompiled, as JAX cannot compile the layer.
 
     Attributes:
@@ -32,7 +32,7 @@ class ThroughLayer:
 
     def __init__(self, problem: Problem, optimizer: loop.Optimizer) -> None:
         self.game, self._optimizer = jax_game_of(problem), optimizer
-        self._layer, self._cells = _layer(self.game)
+        self._layer, self._cells = _build_layer(self.game)
         self.fault = "its value or derivative was not finite"
 
     def start(self, logits: Profile) -> Any:
@@ -44,7 +44,7 @@ class ThroughLayer:
 
     def step(
         self, logits: Profile, memory: Any, moving: Any, _: Any
-    ) -> tuple[Profile, Any, loop.Report]:
+    ) -> tuple[Profile, Any, loop.StepReport]:
         try:
             with warnings.catch_warnings():
                 # The exact evaluator judges the profile, however rough a layer's answer was.
@@ -55,17 +55,17 @@ class ThroughLayer:
             if "interrupted" in str(error).lower():
                 raise KeyboardInterrupt from error
             self.fault = str(error).rstrip(".")
-            return logits, memory, loop.Report(self.game.profile(logits), jnp.nan)
-        return _descend(self.game, self._optimizer, value, gradient, logits, memory)
+            return logits, memory, loop.StepReport(self.game.profile(logits), jnp.nan)
+        return _descent_step(self.game, self._optimizer, value, gradient, logits, memory)
 
 
-def _layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
-    """Builds one convex layer for all best responses, and gives their places in an `[A, N]` array.
+def _build_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
+    """Builds one convex layer for all best responses, with their places in an `[A, N]` array.
 
     Each call is costly, so one serves everyone.
     """
     players, size, terms = len(game.legal), len(game.legal[0]), jax.device_get(game.terms)
-    height, width = jax.eval_shape(_matrices, game, game.legal).shape[1:]
+    height, width = jax.eval_shape(_program_matrices, game, game.legal).shape[1:]
     given = cp.Parameter(players * height * width)
     places = (
         np.arange(game.live.size).reshape(-1, players, size).swapaxes(0, 1).reshape(players, -1)
@@ -95,40 +95,40 @@ def _layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
     return CvxpyLayer(program, [given], [responses], solver_args=_SCS_SETTINGS), places[live]
 
 
-def _matrices(game: JaxGame, logits: Profile) -> Any:
+def _program_matrices(game: JaxGame, logits: Profile) -> Any:
     """Returns `[n, S + 1 + X, A * S]`: the flow constraints, rewards and statistics as matrices."""
     flow = Flow(game, jnp.exp(game.log_policy([1.0 * own for own in logits])))
     statistics = jax.jacrev(game.terms.statistics_at, 2)(game, flow.play, flow.policy)
     rows = jnp.concatenate([(flow.play.streams[0] + game.terms.linear)[None], statistics])
     rows = jnp.moveaxis(rows.reshape(len(rows), -1, flow.players, flow.size), 2, 0)
-    return jnp.concatenate([flow.dense(), rows], 1).reshape(
+    return jnp.concatenate([flow.dense_matrices(), rows], 1).reshape(
         flow.players, flow.size + rows.shape[1], -1
     )
 
 
 @jax.jit
 def _layer_input(game: JaxGame, logits: Profile) -> Any:
-    return _matrices(game, logits).ravel()
+    return _program_matrices(game, logits).ravel()
 
 
 @jax.jit
 def _largest_gain(game: JaxGame, logits: Profile, responses: Any, cells: Any) -> Any:
     flow = Flow(game, jnp.exp(logs := game.log_policy(logits)))
-    best, visits = (
+    best, occupancy = (
         jnp.zeros(logs.size).at[cells].set(responses).reshape(logs.shape),
         flow.occupancy(),
     )
-    own = visits * flow.policy * game.live, game.log_occupancy(visits, logs)
+    own = occupancy * flow.policy * game.live, game.log_occupancy(occupancy, logs)
     deviated = best, jnp.log(jnp.maximum(best, _FLOOR))
     return (game.utilities(flow.play, *deviated) - game.utilities(flow.play, *own)).max()
 
 
 @jax.jit
-def _descend(
+def _descent_step(
     game: JaxGame, optimizer: loop.Optimizer, value: Any, gradient: Any, logits: Profile, state: Any
-) -> tuple[Profile, Any, loop.Report]:
+) -> tuple[Profile, Any, loop.StepReport]:
     moved, state = optimizer.descend(_refuse_line_search, value, gradient, logits, state)
-    return moved, state, loop.Report(game.profile(logits), value)
+    return moved, state, loop.StepReport(game.profile(logits), value)
 
 
 def _refuse_line_search(logits: Profile) -> Any:

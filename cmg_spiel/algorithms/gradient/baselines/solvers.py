@@ -30,16 +30,19 @@ class _Baseline(GradientSolver):
         import jax
 
         from cmg_spiel.algorithms.gradient import loop
-        from cmg_spiel.algorithms.gradient.baselines.ascent import InTurn, Together
+        from cmg_spiel.algorithms.gradient.baselines.ascent import (
+            RoundRobinAscent,
+            SimultaneousAscent,
+        )
 
         with jax.enable_x64():
             parts = (jax_game_of(problem), loop.Optimizer(self.learning_rate, self.optimizer))
-            method = InTurn(*parts) if in_turn else Together(*parts)
-            first = loop.start(method, logits)
+            method = RoundRobinAscent(*parts) if in_turn else SimultaneousAscent(*parts)
+            first = loop.initial_state(method, logits)
             last = loop.run(method, first, self._checkpoints(problem), monitor, "non-finite step")
-        return self._ending(int(last.step), "a step was not finite" if last.failed else None)
+        return self._final_message(int(last.step), "a step was not finite" if last.failed else None)
 
-    def _ending(self, steps: int, failure: str | None) -> str:
+    def _final_message(self, steps: int, failure: str | None) -> str:
         what = (
             f"stopped after {steps:,} steps, since {failure}" if failure else "took all its steps"
         )
@@ -117,14 +120,18 @@ class MinExploitability(_Baseline):
         import jax
 
         from cmg_spiel.algorithms.gradient import loop
-        from cmg_spiel.algorithms.gradient.baselines.convex_layer import ThroughLayer
+        from cmg_spiel.algorithms.gradient.baselines.convex_layer import ExploitabilityDescent
 
         with jax.enable_x64():
-            method = ThroughLayer(problem, loop.Optimizer(self.learning_rate, self.optimizer))
-            first = loop.start(method, logits)
+            method = ExploitabilityDescent(
+                problem, loop.Optimizer(self.learning_rate, self.optimizer)
+            )
+            first = loop.initial_state(method, logits)
             checkpoints, note = self._checkpoints(problem), "the convex layer failed"
             last = loop.run(method, first, checkpoints, monitor, note, loop.advance_uncompiled)
-        return self._ending(int(last.step), f"{note} ({method.fault})" if last.failed else None)
+        return self._final_message(
+            int(last.step), f"{note} ({method.fault})" if last.failed else None
+        )
 
 
 def _check_fits_layer(problem: Problem) -> None:

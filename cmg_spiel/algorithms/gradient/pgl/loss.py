@@ -10,7 +10,7 @@ from cmg_spiel.base.backend import Tensor
 
 
 def loss(flow: Flow, log_policy: Tensor, temperature: Tensor) -> Tensor:
-    """`[n]`: each player's `|g - A.T @ multipliers| ** 2`, at the best multipliers.
+    """Returns each player's squared projected gradient `min over x of |g - A.T @ x| ** 2`.
 
     `g` is the gradient in the player's occupancy of the scaled utility plus `temperature` times
     the regularizer.
@@ -22,11 +22,10 @@ def loss_at(
     flow: Flow,
     log_policy: Tensor,
     temperature: Tensor,
-    visits: Tensor,
+    state_occupancy: Tensor,
     multipliers: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """Returns the `loss`, given the nodes' occupancy and a function that solves for the
-    multipliers."""
+    """Returns the `loss`, given the occupancy and a solver for the multipliers."""
     game, play = flow.game, flow.play
 
     def without_entropy(occupancy: Tensor) -> Tensor:
@@ -35,7 +34,7 @@ def loss_at(
 
     entropy = game.terms.entropy / game.scales.repeat(flow.size)
     entropy += temperature * game.regularizers.entropy
-    gradient = jax.grad(without_entropy)(visits * flow.policy * game.live)
-    gradient -= entropy * (game.log_occupancy(visits, log_policy) + 1)
+    gradient = jax.grad(without_entropy)(state_occupancy * flow.policy * game.live)
+    gradient -= entropy * (game.log_occupancy(state_occupancy, log_policy) + 1)
     gradient = jnp.where(game.live > 0, gradient, 0.0)
     return game.by_player(((gradient - flow.pull(multipliers(gradient))) ** 2).sum(0))

@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from cmg_spiel.algorithms.annealing import Rule
+from cmg_spiel.algorithms.annealing import AnnealingRule
 from cmg_spiel.algorithms.gradient import loop
 from cmg_spiel.algorithms.gradient.flow import Flow
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.gradient.pgl.loss import loss, loss_at
-from cmg_spiel.algorithms.gradient.recycling import Recycler
+from cmg_spiel.algorithms.gradient.recycling import WarmStartedSolver
 from cmg_spiel.base.arrays import Profile
 
 
-class Thermostat(NamedTuple):
+class AnnealingState(NamedTuple):
     """The state of annealing: the temperature, its age in steps, and the last loss and `dL/dT`."""
 
     temperature: Any
@@ -21,7 +21,7 @@ class Thermostat(NamedTuple):
     loss: Any
     slope: Any
 
-    def annealed(self, rule: Rule, allowed: Any) -> "Thermostat":
+    def anneal(self, rule: AnnealingRule, allowed: Any) -> "AnnealingState":
         due = allowed & (self.held >= rule.patience) & (self.loss <= rule.threshold)
         share = jnp.where(self.loss > 0, self.loss / jnp.minimum(self.slope, -self.loss), -1.0)
         lower = jnp.maximum(rule.floor, rule.factor * self.temperature + rule.rate * share)
@@ -35,28 +35,32 @@ class AnnealedDescent(NamedTuple):
 
     game: JaxGame
     optimizer: loop.Optimizer
-    rule: Rule
+    rule: AnnealingRule
 
     def start(self, logits: Profile) -> Any:
-        return self.optimizer.init(logits), Thermostat(self.rule.initial, 0, 0.0, 0.0)
+        return self.optimizer.init(logits), AnnealingState(self.rule.initial, 0, 0.0, 0.0)
 
     def step(
-        self, logits: Profile, memory: Any, moving: Any, recycler: Recycler
-    ) -> tuple[Profile, Any, loop.Report]:
-        game, thermostat = self.game, memory[1].annealed(self.rule, moving)
-        temperature = thermostat.temperature
+        self, logits: Profile, memory: Any, moving: Any, recycler: WarmStartedSolver
+    ) -> tuple[Profile, Any, loop.StepReport]:
+        game, annealing = self.game, memory[1].anneal(self.rule, moving)
+        temperature = annealing.temperature
 
         def flow_of(logits: Profile) -> Flow:
             return Flow(game, jnp.exp(game.log_policy(logits)))
 
-        def given(visits: Any, multipliers: Any, logits: Profile, temperature: Any) -> Any:
+        def given(occupancy: Any, multipliers: Any, logits: Profile, temperature: Any) -> Any:
             parts = flow_of(logits), game.log_policy(logits), temperature
-            return loss_at(*parts, visits, multipliers).sum()
+            return loss_at(*parts, occupancy, multipliers).sum()
 
         value, (gradient, slope) = recycler.value_and_grad(given, flow_of, logits, temperature)
         moved, moments = self.optimizer.descend(
             lambda trial: loss(flow_of(trial), game.log_policy(trial), temperature).sum(),
             *(value, gradient, logits, memory[0]),
         )
-        thermostat = Thermostat(temperature, thermostat.held + 1, value, slope)
-        return moved, (moments, thermostat), loop.Report(game.profile(logits), value, temperature)
+        annealing = AnnealingState(temperature, annealing.held + 1, value, slope)
+        return (
+            moved,
+            (moments, annealing),
+            loop.StepReport(game.profile(logits), value, temperature),
+        )

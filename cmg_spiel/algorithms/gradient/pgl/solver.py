@@ -3,7 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-from cmg_spiel.algorithms.annealing import Rule, Schedule, Type1
+from cmg_spiel.algorithms.annealing import AnnealingRule, Schedule, Type1
 from cmg_spiel.algorithms.exact import polish
 from cmg_spiel.algorithms.gradient.solver import GradientSolver, jax_game_of
 from cmg_spiel.algorithms.monitor import Monitor
@@ -76,7 +76,7 @@ class PGL(GradientSolver):
         if self.polish not in (False, True):
             raise InputError(f"polish must be True or False, not {self.polish!r}.")
 
-    def _rule(self) -> Rule:
+    def _rule(self) -> AnnealingRule:
         return (self.schedule or Type1())._rule()
 
     def _method(self, problem: Problem) -> "AnnealedDescent":
@@ -100,7 +100,10 @@ class PGL(GradientSolver):
 
         with jax.enable_x64():
             method = self._method(problem)
-            first, checkpoints = loop.start(method, logits, 0.0, 0.0), self._checkpoints(problem)
+            first, checkpoints = (
+                loop.initial_state(method, logits, 0.0, 0.0),
+                self._checkpoints(problem),
+            )
             last = loop.run(method, first, checkpoints, monitor, "non-finite loss or step")
         if last.failed:
             message = (

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.algorithms.homotopy.linear.factors import factored
+from cmg_spiel.algorithms.homotopy.linear.factors import factor_blocks
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix
 
@@ -19,7 +19,7 @@ from cmg_spiel.base.arrays import Array, Matrix
 _ONE_BATCH_ENTRIES, _SIZE_RATIO = 20_000, 1.25
 
 
-class _Batch(NamedTuple):
+class _BlockBatch(NamedTuple):
     storage: slice
     shape: tuple[int, int, int]
     choices: Array
@@ -39,7 +39,7 @@ class BlockLayout:
         classes = np.floor(np.log(counts + players) / np.log(_SIZE_RATIO))
         if len(counts) * (int(counts.max()) + players) ** 2 <= _ONE_BATCH_ENTRIES:
             classes[:] = 0
-        self.batches: list[_Batch] = []
+        self.batches: list[_BlockBatch] = []
         corners, sides, padding, self.size = np.empty_like(counts), np.empty_like(counts), [], 0
         for kind in np.unique(classes):
             (states,) = np.nonzero(classes == kind)
@@ -50,7 +50,7 @@ class BlockLayout:
             unused = places >= counts[states, None]
             choices = np.where(unused, len(owners), starts[states, None] + places)
             storage = slice(self.size, self.size + side**2 * len(states))
-            self.batches.append(_Batch(storage, (len(states), side, side), choices))
+            self.batches.append(_BlockBatch(storage, (len(states), side, side), choices))
             padding.append((corners[states, None] + (players + places) * (side + 1))[unused])
             self.size = storage.stop
 
@@ -62,7 +62,7 @@ class BlockLayout:
         self._sums = corners + owners * sides + self._columns
 
     def fill(self, parts: Array, weighted: Array, diagonal: Array, policy: Array) -> Array:
-        """The entries of all blocks, in one flat array.
+        """Returns the entries of all diagonal blocks, in one flat array.
 
         Args:
             parts: `[n, R]`: each player's choice in each move.
@@ -82,12 +82,11 @@ class BlockLayout:
         return entries
 
     def add(self, entries: Array, rows: Array, columns: Array, more: Array) -> None:
-        """Adds to the entries of some pairs of choices, each of which is in one state."""
+        """Adds `more` to the blocks' entries at pairs of choices, in place."""
         np.add.at(entries, self._rows[rows] + self._columns[columns], more)
 
-    def listed(self, entries: Array) -> tuple[Array, Array, Array, Array]:
-        """Returns the blocks as rows, columns and entries, and the `[C]` entries of the
-        policies' sums."""
+    def nonzero_entries(self, entries: Array) -> tuple[Array, Array, Array, Array]:
+        """Returns the blocks in coordinate format, and the entries of the simplex equations."""
         found = []
         for batch in self.batches:
             inner = entries[batch.storage].reshape(batch.shape)[:, self.players :, self.players :]
@@ -97,8 +96,8 @@ class BlockLayout:
         rows, columns, values = map(np.concatenate, zip(*found, strict=True))
         return rows, columns, values, entries[self._sums]
 
-    def among_choices(self, entries: Array, logs: Array, transposed: bool) -> Array:
-        """`[C]`: the blocks, without their first rows and columns, times `[C]`."""
+    def policy_product(self, entries: Array, logs: Array, transposed: bool) -> Array:
+        """Multiplies a `[C]` vector by the blocks' part in the log policy, or by its transpose."""
         padded, product = np.append(logs, 0.0), np.empty(len(logs) + 1)
         for batch in self.batches:
             inner = entries[batch.storage].reshape(batch.shape)[:, self.players :, self.players :]
@@ -107,7 +106,7 @@ class BlockLayout:
         return product[:-1]
 
 
-class Response:
+class BlockInverse:
     """The inverse blocks: how each state's values and log policy change to cancel a residual.
 
     Attributes:
@@ -120,7 +119,7 @@ class Response:
     def __init__(self, layout: BlockLayout, entries: Array, size: int, has_nests: bool) -> None:
         self._size, settings = size, (layout.players, has_nests)
         self._batches = [
-            (batch.choices, factored(entries[batch.storage].reshape(batch.shape), *settings))
+            (batch.choices, factor_blocks(entries[batch.storage].reshape(batch.shape), *settings))
             for batch in layout.batches
         ]
         of_values = np.empty((size + 1, layout.players))
@@ -130,7 +129,7 @@ class Response:
 
     @property
     def sign(self) -> float:
-        """The sign of the product of the determinants, but for a constant factor."""
+        """The sign of the product of the blocks' determinants, up to a constant factor."""
         return math.prod(factors.sign() for _, factors in self._batches)
 
     def of_policy(self, push: Matrix) -> Matrix:
@@ -147,7 +146,7 @@ class Response:
         return change[:-1]
 
     def of_policy_transposed(self, weights: Array) -> Array:
-        """The transpose of `of_policy`, on `[C]` weights."""
+        """Applies the transpose of `of_policy` to `[C]` weights."""
         padded, pulled = np.append(weights, 0.0), np.empty(self._size + 1)
         for choices, matrices in self._matrices:
             pulled[choices] = np.einsum("sji,sj->si", matrices, padded[choices])
@@ -155,7 +154,7 @@ class Response:
 
     @functools.cached_property
     def _matrices(self) -> list[tuple[Array, Array]]:
-        """The matrices of `of_policy`, for each batch."""
+        """The explicit matrices that `of_policy` applies, for each batch of blocks."""
         return [
             (choices, factors.of_policy(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))))
             for choices, factors in self._batches

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from cmg_spiel.algorithms.homotopy.linear.blocks import Response
+from cmg_spiel.algorithms.homotopy.linear.blocks import BlockInverse
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
 from cmg_spiel.base.arrays import Array, Matrix, assemble
 
@@ -26,18 +26,18 @@ class ReducedSolver(Protocol):
     def solve(self, right: Array) -> Array: ...
 
 
-class Elimination:
+class BlockElimination:
     """The Jacobian, factored by block elimination of each state's policies.
 
     Raises:
         numpy.linalg.LinAlgError: It is singular.
     """
 
-    def __init__(self, jacobian: Jacobian, reduce: Callable[["Elimination"], ReducedSolver]):
+    def __init__(self, jacobian: Jacobian, reduce: Callable[["BlockElimination"], ReducedSolver]):
         self.jacobian = jacobian
         self._stack = stack = jacobian.stack
         self._num_values = jacobian.continuation.size
-        self._response = Response(stack.layout, jacobian.blocks, stack.size, jacobian.has_nests)
+        self._response = BlockInverse(stack.layout, jacobian.blocks, stack.size, jacobian.has_nests)
         # The solver may keep its argument, and a cycle would keep large arrays alive for long.
         self._reduced = reduce(copy.copy(self))
 
@@ -48,7 +48,7 @@ class Elimination:
         return self._response.sign * self._reduced.sign
 
     def solve(self, local: Array, extra: Array | None) -> Array:
-        """The change of the unknowns that cancels these residuals, to first order."""
+        """Returns the Newton step for the residuals of the actions and of the terms."""
         right = self._reduce(local, np.zeros(0 if extra is None else len(extra)))
         if extra is not None:
             right[self._num_values :] += extra
@@ -61,7 +61,7 @@ class Elimination:
         return not (self.jacobian.border and self.jacobian.border.products)
 
     def operator(self) -> linalg.LinearOperator | None:
-        """The reduced matrix as a product, if that is cheaper than the matrix.
+        """Returns the Schur complement as a linear operator, or None if a matrix is cheaper.
 
         With terms it is, since the matrix then links all states that share a predecessor.
         """
@@ -78,7 +78,7 @@ class Elimination:
         return linalg.LinearOperator((size, size), multiply, dtype=float)
 
     def matrix(self) -> Matrix:
-        """The reduced matrix, dense or sparse as the game is."""
+        """Returns the Schur complement as a matrix, which is sparse if the game is."""
         core, border = self._value_matrix(), self.jacobian.border
         if border is None:
             return core
@@ -90,7 +90,7 @@ class Elimination:
             from_values = np.array(pulled)[:, : self._num_values]
         else:
             from_values = border.rows @ response.of_policy(self._kernel_by_player())
-        return assemble([[core, to_values], [from_values, _stiffened(corner)]])
+        return assemble([[core, to_values], [from_values, _inflate_diagonal(corner)]])
 
     def _value_matrix(self) -> Matrix:
         size, weights, kernel = self._num_values, self._response.of_values, self.jacobian.kernel
@@ -103,7 +103,7 @@ class Elimination:
         return core
 
     def _kernel_by_player(self) -> Matrix:
-        """`[C, n * S]`: the choices' equations in the values of the next states."""
+        """Returns the `[C, n * S]` derivatives of the action equations in the next values."""
         kernel, continuation = self.jacobian.kernel, self.jacobian.continuation
         owners, shape = self._stack.owners, (self._stack.size, self._num_values)
         if not isinstance(kernel, np.ndarray):
@@ -122,11 +122,11 @@ class Elimination:
         return values
 
 
-class TransposedElimination(Elimination):
+class TransposedElimination(BlockElimination):
     """The factored transpose of a Jacobian, for the adjoint method."""
 
     def multipliers(self, gradient: Array) -> Array:
-        """`[C + X]`: the weights on the equations that cancel a gradient in all unknowns."""
+        """Solves `J.T @ weights = -gradient` for the `[C + X]` weights on the equations."""
         reduced, policy = np.split(gradient, [-self._stack.size])
         direct = self._response.of_policy_transposed(policy)
         weights = self._reduced.solve(-reduced - self.jacobian.pull(direct))
@@ -144,7 +144,7 @@ class TransposedElimination(Elimination):
         return super().matrix().T
 
     def _expand(self, weights: Array) -> tuple[Array, Array]:
-        """The transpose of `_reduce`."""
+        """Applies the transpose of `_reduce` to weights on the reduced equations."""
         values, extra = np.split(weights, [self._num_values])
         by_choice = values.reshape(self.jacobian.continuation.shape)[:, self._stack.states]
         local = np.einsum("ic,ic->c", self._response.of_values, by_choice)
@@ -154,8 +154,8 @@ class TransposedElimination(Elimination):
         return local + self._response.of_policy_transposed(policy), own
 
 
-def _stiffened(matrix: Matrix) -> Matrix:
-    """The matrix with its diagonal grown by a little more than rounding error.
+def _inflate_diagonal(matrix: Matrix) -> Matrix:
+    """Returns the matrix with its diagonal raised by a little more than rounding error.
 
     Two pieces of a maximum that move alike differ only by `e` in entries of size `1 / e`.
     """

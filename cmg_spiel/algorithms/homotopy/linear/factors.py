@@ -12,7 +12,7 @@ _SMALL_SIDE = 24
 _OUT_OF_USE, _LIGHT = 1e-14, 100.0
 
 
-class Factors(Protocol):
+class BlockFactors(Protocol):
     """The factors of a batch of blocks."""
 
     of_values: Array
@@ -25,12 +25,12 @@ class Factors(Protocol):
         """The sign of the product of the determinants."""
 
 
-def factored(blocks: Array, players: int, has_nests: bool = False) -> Factors:
+def factor_blocks(blocks: Array, players: int, has_nests: bool = False) -> BlockFactors:
     is_plain = has_nests or blocks.shape[1] <= _SMALL_SIDE
-    return (_Inverse if is_plain else _SchurComplement)(blocks, players)
+    return (_DenseInverse if is_plain else _SchurComplement)(blocks, players)
 
 
-class _Inverse:
+class _DenseInverse:
     """Small blocks, inverted whole."""
 
     def __init__(self, blocks: Array, players: int) -> None:

@@ -12,9 +12,8 @@ from cmg_spiel.algorithms.homotopy.stacking import Stack
 from cmg_spiel.base.arrays import Array, Matrix
 
 
-class Product(NamedTuple):
-    """A part of the Jacobian that is known only by its products. Each adds into its output
-    arguments."""
+class MatrixFreePart(NamedTuple):
+    """A part of the Jacobian that is known only by its products, which add in place."""
 
     forwards: Callable[[Array, Array, Array], None]
     """From changes of the terms' unknowns and of the log policy, to those of their equations."""
@@ -33,18 +32,18 @@ class Border(NamedTuple):
     """`[X, X]`."""
     parameter_slope: Array
     """`[X]`."""
-    products: list[Product]
+    products: list[MatrixFreePart]
     """What `rows` and `corner` lack, since it would be dense."""
 
     def times(self, change: Array, policy: Array) -> Array:
-        """`[X]`: what changes of these unknowns and of the log policy do to their equations."""
+        """Returns the `[X]` change of the terms' equations for a change of all their inputs."""
         own = self.rows @ policy + self.corner @ change
         for product in self.products:
             product.forwards(change, policy, own)
         return np.asarray(own)
 
     def transposed_times(self, weights: Array) -> tuple[Array, Array]:
-        """The transpose of `times`: weights on the terms' unknowns, and on the log policy."""
+        """Returns the transposed product: weights on the terms' unknowns and the log policy."""
         own, policy = weights @ self.corner, weights @ self.rows
         for product in self.products:
             product.backwards(weights, own, policy)
@@ -70,8 +69,7 @@ class Jacobian(NamedTuple):
     """The share of a residual that an iterative solve may leave."""
 
     def push(self, change: Array) -> Array:
-        """Returns the `[C]` effect of the reduced unknowns on the action equations, outside the
-        blocks."""
+        """Returns the `[C]` change of the action equations due to next values and the terms."""
         owners, count = self.stack.owners, self.continuation.size
         values = change[:count].reshape(self.continuation.shape)
         push = (self.kernel @ (values * self.continuation).T)[np.arange(len(owners)), owners]
@@ -80,7 +78,7 @@ class Jacobian(NamedTuple):
         return np.asarray(push)
 
     def pull(self, weights: Array) -> Array:
-        """The transpose of `push`."""
+        """Applies the transpose of `push` to `[C]` weights on the action equations."""
         owners = self.stack.owners
         by_player = np.zeros((len(owners), len(self.continuation)))
         by_player[np.arange(len(owners)), owners] = weights
@@ -91,16 +89,16 @@ class Jacobian(NamedTuple):
         """Returns the `[C + X]` product of the Jacobian with a change of all unknowns."""
         stack, (reduced, policy) = self.stack, np.split(change, [-self.stack.size])
         values, extra = np.split(reduced, [self.continuation.size])
-        local = self.push(reduced) + stack.layout.among_choices(self.blocks, policy, False)
+        local = self.push(reduced) + stack.layout.policy_product(self.blocks, policy, False)
         local -= values.reshape(self.continuation.shape)[stack.owners, stack.states]
         return np.concatenate([local, self.border.times(extra, policy) if self.border else []])
 
     def transposed_times(self, weights: Array) -> Array:
-        """The transpose of `times`."""
+        """Returns the product of the transposed Jacobian with `[C + X]` weights."""
         stack, (local, extra) = self.stack, np.split(weights, [self.stack.size])
         reduced, count = self.pull(local), self.continuation.size
         reduced[:count] -= stack.policy_totals(local).reshape(-1, len(self.continuation)).T.ravel()
-        policy = stack.layout.among_choices(self.blocks, local, True)
+        policy = stack.layout.policy_product(self.blocks, local, True)
         if self.border:
             own, by_choice = self.border.transposed_times(extra)
             reduced[count:] += own

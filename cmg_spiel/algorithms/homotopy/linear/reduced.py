@@ -1,5 +1,4 @@
-"""Dense, sparse, iterative and matrix-free solvers for the reduced system, and the choice of
-one."""
+"""Solvers for the Schur complement of the Jacobian: dense, sparse, iterative or matrix-free."""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +8,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph, linalg
 
-from cmg_spiel.algorithms.homotopy.linear.elimination import Elimination, ReducedSolver
-from cmg_spiel.algorithms.krylov import Solved, gmres
+from cmg_spiel.algorithms.homotopy.linear.elimination import BlockElimination, ReducedSolver
+from cmg_spiel.algorithms.krylov import GmresResult, gmres
 from cmg_spiel.base.arrays import Array, Matrix, Sparse, to_dense
 from cmg_spiel.model.tables import Tables
 
@@ -20,28 +19,30 @@ _FULL = 0.15
 _NEGLIGIBLE = 1e-20
 
 
-def reduced_solver_for(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
-    usual = _usual_solver(tables, size)
+def reduced_solver_for(tables: Tables, size: int) -> Callable[[BlockElimination], ReducedSolver]:
+    usual = _explicit_matrix_solver(tables, size)
     return lambda system: usual(system) if system.has_whole_matrix else MatrixFreeSolver(system)
 
 
-def _usual_solver(tables: Tables, size: int) -> Callable[[Elimination], ReducedSolver]:
+def _explicit_matrix_solver(
+    tables: Tables, size: int
+) -> Callable[[BlockElimination], ReducedSolver]:
     if size > _LARGE:
         return lambda system: IterativeSolver(
             system.matrix, system.operator(), system.jacobian.accuracy
         )
     if size > _SMALL and sparse.issparse(tables.transitions):
-        return _SparseUntilItFills()
+        return _SparseThenDense()
     return lambda system: DenseSolver(system.matrix())
 
 
-class _SparseUntilItFills:
+class _SparseThenDense:
     """Uses sparse factors until they fill in, and dense ones from then on."""
 
     def __init__(self) -> None:
         self._has_filled = False
 
-    def __call__(self, system: Elimination) -> ReducedSolver:
+    def __call__(self, system: BlockElimination) -> ReducedSolver:
         if self._has_filled:
             return DenseSolver(system.matrix())
         solver = SparseSolver(system.matrix())
@@ -65,18 +66,17 @@ class DenseSolver:
 
 
 class SparseSolver:
-    """Solves by SuperLU's factors. It pivots on the diagonal for less fill, unless that
-    `has_zeros`."""
+    """Solves by SuperLU. It pivots on the diagonal for less fill-in, unless that has zeros."""
 
     def __init__(self, matrix: Matrix, has_zeros: bool = False) -> None:
         order, threshold = ("COLAMD", 0.1) if has_zeros else ("MMD_AT_PLUS_A", 0.01)
         try:
-            self._factors = linalg.splu(_pruned(matrix).tocsc(), order, threshold)
+            self._factors = linalg.splu(_drop_negligible(matrix).tocsc(), order, threshold)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         self.density = self._factors.nnz / matrix.shape[0] ** 2
         flips = np.count_nonzero(self._factors.U.diagonal() < 0)
-        flips += _transpositions(self._factors.perm_r[np.argsort(self._factors.perm_c)])
+        flips += _count_transpositions(self._factors.perm_r[np.argsort(self._factors.perm_c)])
         self.sign = -1.0 if flips % 2 else 1.0
 
     def solve(self, right: Array) -> Array:
@@ -113,20 +113,20 @@ class IterativeSolver:
         if not 0 < size < np.inf:
             return right
         while self._direct is None:
-            found = _preconditioned(
+            found = _preconditioned_gmres(
                 self._operator, self._preconditioner, right / size, self._accuracy
             )
             if found.is_accurate:
                 return np.asarray(found.answer * size)
-            self._try_harder()
+            self._strengthen_solver()
         return self._direct.solve(right)
 
     @functools.cached_property
     def _matrix(self) -> Matrix:
         matrix = self._build()
-        return _pruned(matrix) if sparse.issparse(matrix) else matrix
+        return _drop_negligible(matrix) if sparse.issparse(matrix) else matrix
 
-    def _try_harder(self) -> None:
+    def _strengthen_solver(self) -> None:
         if isinstance(self._matrix, np.ndarray):
             self._direct = DenseSolver(self._matrix)
             return
@@ -145,7 +145,7 @@ class MatrixFreeSolver:
 
     sign = 0.0
 
-    def __init__(self, system: Elimination) -> None:
+    def __init__(self, system: BlockElimination) -> None:
         self._operator, matrix = system.operator(), system.matrix()
         factors = (SparseSolver if sparse.issparse(matrix) else DenseSolver)(matrix)
         self._preconditioner, self._accuracy = factors.solve, system.jacobian.accuracy
@@ -155,24 +155,26 @@ class MatrixFreeSolver:
         if not 0 < size < np.inf:
             return right
         assert self._operator is not None
-        found = _preconditioned(self._operator, self._preconditioner, right / size, self._accuracy)
+        found = _preconditioned_gmres(
+            self._operator, self._preconditioner, right / size, self._accuracy
+        )
         return np.asarray(found.answer * size)
 
 
-def _preconditioned(
+def _preconditioned_gmres(
     matrix: Matrix | linalg.LinearOperator,
     rough: Callable[[Array], Array] | None,
     right: Array,
     accuracy: float,
-) -> Solved:
-    """GMRES, with any `rough` solve as its preconditioner from the right."""
+) -> GmresResult:
+    """Solves by GMRES, with `rough` as the right preconditioner if it is given."""
     rough = rough or (lambda same: same)
     found = gmres(lambda x: matrix @ rough(x), right, accuracy)
     return found._replace(answer=rough(found.answer))
 
 
-def _pruned(matrix: Matrix) -> Sparse:
-    """The matrix without the entries of actions out of use, which would only cause fill."""
+def _drop_negligible(matrix: Matrix) -> Sparse:
+    """Returns the matrix without its negligible entries, which would only cause fill-in."""
     matrix = sparse.csr_array(matrix)
     if not np.isfinite(matrix.data).all():
         raise np.linalg.LinAlgError("The reduced system is not finite.")
@@ -181,7 +183,7 @@ def _pruned(matrix: Matrix) -> Sparse:
     return matrix
 
 
-def _transpositions(permutation: Array) -> int:
+def _count_transpositions(permutation: Array) -> int:
     """How many swaps make up a permutation: its length less its number of cycles."""
     size = len(permutation)
     graph = sparse.csr_array((np.ones(size), permutation, np.arange(size + 1)))

@@ -9,7 +9,7 @@ _NO_PIVOT = 1e-13
 
 
 @inner
-def eliminate(system: Array) -> tuple[Array, bool]:
+def gaussian_elimination(system: Array) -> tuple[Array, bool]:
     """Solves `[matrix | right sides]`, whose entries are of order 1, and overwrites it.
 
     Returns:

@@ -16,7 +16,7 @@ class FlatGame(NamedTuple):
     Attributes:
         counts: `[S, n]`: the numbers of legal actions.
         first_moves, first_choices: `[S + 1]`. A state's choices are its players', end to end.
-        starts, targets, chances: The transitions `[R, S]`, in compressed sparse rows.
+        starts, targets, probabilities: The transitions `[R, S]`, in compressed sparse rows.
         rewards: `[n, R]`.
     """
 
@@ -25,14 +25,14 @@ class FlatGame(NamedTuple):
     first_choices: Array
     starts: Array
     targets: Array
-    chances: Array
+    probabilities: Array
     rewards: Array
     origins: Array
     scales: Array
     discounts: Array
 
 
-class Plan(NamedTuple):
+class FlatProfile(NamedTuple):
     """A profile as flat arrays, with a joint action for each state where play is pure.
 
     Attributes:
@@ -53,7 +53,7 @@ def payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
     # A `range` would be unrolled for long rows, and most are short.
     k, last = np.uint64(game.starts[row]), np.uint64(game.starts[row + np.uint64(1)])
     while k < last:
-        future += game.chances[k] * values[game.targets[k], own]
+        future += game.probabilities[k] * values[game.targets[k], own]
         k += np.uint64(1)
     reward = (game.rewards[own, row] - game.origins[own]) * game.scales[own]
     return float(reward + game.discounts[own] * future)
@@ -63,8 +63,7 @@ def payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
 def stage_game(
     game: FlatGame, values: Array, state: int, slack: float
 ) -> tuple[Array, Array, Array, Array]:
-    """Returns a state's stage game scaled to [0, 1], its offsets, and each player's minimum and
-    range."""
+    """Returns a state's stage game scaled to [0, 1], with its offsets, minima and ranges."""
     players, first = len(game.discounts), game.first_moves[state]
     payoffs = np.empty((players, game.first_moves[state + 1] - first))
     offsets, floors, spreads = np.zeros(players + 1, np.int64), np.empty(players), np.empty(players)
@@ -82,13 +81,13 @@ def stage_game(
 
 
 @inner
-def mix_of(game: FlatGame, plan: Plan, state: int) -> Array:
+def state_probabilities(game: FlatGame, profile: FlatProfile, state: int) -> Array:
     """Returns a copy of all players' probabilities in a state, or zeros if it is `UNSET`."""
-    first, move = game.first_choices[state], plan.moves[state]
+    first, move = game.first_choices[state], profile.moves[state]
     mix = np.zeros(game.first_choices[state + 1] - first)
     end = len(mix)
     for action in range(end if move == MIXED else 0):
-        mix[action] = plan.mixes[first + action]
+        mix[action] = profile.mixes[first + action]
     for player in range(len(game.discounts) - 1 if move >= 0 else -1, -1, -1):
         end -= game.counts[state, player]
         mix[end + move % game.counts[state, player]] = 1.0

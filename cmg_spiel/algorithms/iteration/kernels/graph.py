@@ -7,9 +7,8 @@ from cmg_spiel.base.kernels import kernel
 
 
 @kernel
-def components(starts: Array, targets: Array) -> tuple[Array, Array]:
-    """Returns the nodes sorted by component in reverse topological order, and where each one
-    begins.
+def strong_components(starts: Array, targets: Array) -> tuple[Array, Array]:
+    """Returns the nodes sorted by strong component, last first, and the components' bounds.
 
     Within a component, nodes come in the order in which the search left them. This is Pearce, "A
     space-efficient algorithm for finding strongly connected components", Information Processing
@@ -53,8 +52,10 @@ def components(starts: Array, targets: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def heights(starts: Array, targets: Array, order: Array, bounds: Array) -> tuple[Array, Array]:
-    """For each component, a height above those that it leads to, and whether it has a cycle."""
+def component_heights(
+    starts: Array, targets: Array, order: Array, bounds: Array
+) -> tuple[Array, Array]:
+    """Returns each strong component's height in the condensed graph, and if it has a cycle."""
     count = len(bounds) - 1
     height, is_cyclic = np.zeros(count, np.int64), np.zeros(count, np.int64)
     above, top = np.zeros(len(order), np.int32), 0

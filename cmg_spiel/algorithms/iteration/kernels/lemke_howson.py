@@ -11,9 +11,8 @@ _NO_PIVOT, _TIE = 1e-11, 1e-13
 
 
 @inner
-def lemke_howson(payoffs: Array, offsets: Array, salt: int) -> Array:
-    """Returns an equilibrium of a stage game in which two players choose, by dropping the label
-    `salt`.
+def lemke_howson(payoffs: Array, offsets: Array, seed: int) -> Array:
+    """Returns an equilibrium of a bimatrix stage game. `seed` picks the label that is dropped.
 
     The labels are the first player's actions and then the second's. Each has a row in the tableau,
     and a column for the variable of that label which belongs to the other player's polytope.
@@ -24,7 +23,7 @@ def lemke_howson(payoffs: Array, offsets: Array, salt: int) -> Array:
             first, second = second, player
     rows, columns = offsets[first + 1] - offsets[first], offsets[second + 1] - offsets[second]
     size = rows + columns
-    label = salt % size
+    label = seed % size
     tableau, basis = np.zeros((size, size + 2)), np.empty(size, np.int64)
     for row in range(rows):
         for column in range(columns):

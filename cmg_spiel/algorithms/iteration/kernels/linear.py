@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
+from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.kernels import inner, kernel, reordering
 
@@ -11,12 +11,11 @@ _MAX_WORK, _MAX_STEPS, _FEWEST_STEPS = 1e8, 600, 4
 
 
 @kernel
-def solve_in_order(
+def solve_by_components(
     starts: Array, columns: Array, entries: Array, right: Array, order: Array, bounds: Array,
     goal: float,
 ) -> Array:  # fmt: skip
-    """Solves `x = right + A x` to a residual of `goal`, or as far as a fraction of a second
-    allows."""
+    """Solves `x = right + A x` to a residual of `goal`, within a cap on the work."""
     x, places = np.zeros(len(right)), np.zeros(len(right), np.int32)
     for k in range(len(order)):
         places[order[k]] = k
@@ -53,7 +52,7 @@ def solve_in_order(
                 own_entries[entry] /= diagonal
             own_starts[local + 1], own_right[local] = count, total / diagonal
         if size <= _DENSE:
-            found = _directly(own_starts, own_columns, own_entries, own_right)
+            found = _solve_dense(own_starts, own_columns, own_entries, own_right)
         else:
             found = bicgstab(own_starts, own_columns, own_entries, own_right, goal)
         for local in range(size):
@@ -62,21 +61,23 @@ def solve_in_order(
 
 
 @inner
-def _directly(starts: Array, columns: Array, entries: Array, right: Array) -> Array:
+def _solve_dense(starts: Array, columns: Array, entries: Array, right: Array) -> Array:
     size = len(right)
     system = np.zeros((size, size + 1))
     for row in range(size):
         system[row, row], system[row, size] = 1.0, right[row]
         for k in range(starts[row], starts[row + 1]):
             system[row, columns[k]] -= entries[k]
-    solution, _ = eliminate(system)
+    solution, _ = gaussian_elimination(system)
     for row in range(size):
         right[row] = solution[row, 0]
     return right
 
 
 @inner
-def _lag(starts: Array, columns: Array, entries: Array, x: Array, out: Array) -> None:
+def _preconditioned_product(
+    starts: Array, columns: Array, entries: Array, x: Array, out: Array
+) -> None:
     """Writes `x - G x` into `out`, where `G` is a Gauss-Seidel pass with a zero right side."""
     for row in range(len(x)):
         out[row] = x[row]
@@ -101,8 +102,7 @@ def _dot(first: Array, second: Array) -> float:
 
 @kernel
 def bicgstab(starts: Array, columns: Array, entries: Array, right: Array, goal: float) -> Array:
-    """Solves `x = right + A x` by BiCGSTAB (van der Vorst, 1992), preconditioned by
-    Gauss-Seidel."""
+    """Solves `x = right + A x` by BiCGSTAB (van der Vorst, 1992) on Gauss-Seidel passes."""
     size = len(right)
     x, best, residual = np.zeros(size), np.zeros(size), np.zeros(size)
     shadow, direction = np.zeros(size), np.zeros(size)
@@ -118,11 +118,11 @@ def bicgstab(starts: Array, columns: Array, entries: Array, right: Array, goal: 
     for _ in range(int(min(_MAX_STEPS, _FEWEST_STEPS + _MAX_WORK / (2 * starts[size] + 8 * size)))):
         if least <= goal:
             break
-        _lag(starts, columns, entries, direction, pushed)
+        _preconditioned_product(starts, columns, entries, direction, pushed)
         alpha = rho / _dot(shadow, pushed)
         for row in range(size):
             residual[row] -= alpha * pushed[row]
-        _lag(starts, columns, entries, residual, turned)
+        _preconditioned_product(starts, columns, entries, residual, turned)
         omega = _dot(turned, residual) / (_dot(turned, turned) + 1e-300)
         if not abs(alpha) + abs(omega) < np.inf:
             break

@@ -6,12 +6,12 @@ correspondence", Games and Economic Behavior 51, 2005.
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
+from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.algorithms.iteration.kernels.stage import (
     action_values,
     indifference_system,
     normalize,
-    refine,
+    refine_on_support,
 )
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.kernels import inner
@@ -22,15 +22,15 @@ _RAREST = 1e-100
 
 
 @inner
-def logit_path(payoffs: Array, offsets: Array, slacks: Array, salt: int) -> Array:
+def logit_path(payoffs: Array, offsets: Array, slacks: Array, seed: int) -> Array:
     """Traces `log mix = log prior + precision * action values - w` from precision 0.
 
-    A point holds the logarithms, each player's `w`, and the precision. `salt` varies the prior, so
+    A point holds the logarithms, each player's `w`, and the precision. `seed` varies the prior, so
     that no symmetry makes the path branch.
     """
     prior, size = np.empty(offsets[-1]), offsets[-1] + len(payoffs) + 1
     for action in range(len(prior)):
-        prior[action] = 1.5 + np.sin(1.0 + salt * (action + 1.7))
+        prior[action] = 1.5 + np.sin(1.0 + seed * (action + 1.7))
     normalize(offsets, prior)
     mix, found, point, tangent = prior.copy(), prior.copy(), np.zeros(size), np.zeros(size)
     for action in range(len(prior)):
@@ -41,7 +41,7 @@ def logit_path(payoffs: Array, offsets: Array, slacks: Array, salt: int) -> Arra
         for k in range(size):
             trial[k] += length * tangent[k]
         for correction in range(_CORRECTIONS):
-            step, largest = _newton(payoffs, offsets, prior, trial, tangent, mix), 0.0
+            step, largest = _corrector_step(payoffs, offsets, prior, trial, tangent, mix), 0.0
             for k in range(size):
                 trial[k] += step[k, 0]
                 largest += abs(step[k, 0]) / (1 + 0.01 * abs(trial[k]))
@@ -63,16 +63,16 @@ def logit_path(payoffs: Array, offsets: Array, slacks: Array, salt: int) -> Arra
             for action in range(len(mix)):
                 found[action] *= found[action] * point[-1] > 0.1
             normalize(offsets, found)
-            if refine(payoffs, offsets, found, slacks) <= 1 or try_at > _LAST_TRY:
+            if refine_on_support(payoffs, offsets, found, slacks) <= 1 or try_at > _LAST_TRY:
                 break
     return found
 
 
 @inner
-def _newton(
+def _corrector_step(
     payoffs: Array, offsets: Array, prior: Array, point: Array, tangent: Array, mix: Array
 ) -> Array:
-    """The correction across `tangent`, and the new tangent. Sets `mix` to that of the point."""
+    """Returns the Newton correction and the new tangent. It sets `mix` to the point's policy."""
     size, actions = len(point), len(prior)
     for action in range(actions):
         mix[action] = max(np.exp(point[action]), _RAREST)
@@ -93,4 +93,4 @@ def _newton(
     for k in range(size):
         system[-1, k] = tangent[k]
     system[-1, -1] = 1.0
-    return eliminate(system)[0]
+    return gaussian_elimination(system)[0]

@@ -8,18 +8,18 @@ Management Science 15, 1969.
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
+from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.algorithms.iteration.kernels.game import (
     FlatGame,
-    Plan,
-    mix_of,
+    FlatProfile,
     payoff,
     stage_game,
+    state_probabilities,
 )
 from cmg_spiel.algorithms.iteration.kernels.stage import (
-    advance,
-    chance_without,
     indifference_system,
+    next_joint_action,
+    probability_of_others,
 )
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.kernels import inlined, inner, kernel
@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-13
 
 @kernel
 def linearize(
-    game: FlatGame, plan: Plan, values: Array, states: Array, places: Array, slack: float,
+    game: FlatGame, profile: FlatProfile, values: Array, states: Array, places: Array, slack: float,
     holds_mixes: bool,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     """Builds the Newton system `step = right + A step`, with a row for each state and player.
@@ -46,7 +46,11 @@ def linearize(
     # Room that is never written takes no memory.
     room = np.int64(0)
     for state in states:
-        first, last, move = game.first_moves[state], game.first_moves[state + 1], plan.moves[state]
+        first, last, move = (
+            game.first_moves[state],
+            game.first_moves[state + 1],
+            profile.moves[state],
+        )
         if move >= 0:
             first, last = first + move, first + move + 1
         room += players ** (1 if move >= 0 else 2) * np.int64(
@@ -56,66 +60,70 @@ def linearize(
     for place in range(len(states)):
         state = states[place]
         first = game.first_moves[state]
-        if plan.moves[state] >= 0:
+        if profile.moves[state] >= 0:
             for player in range(players):
-                row, move = place * players + player, first + plan.moves[state]
+                row, move = place * players + player, first + profile.moves[state]
                 right[row] = payoff(game, values, player, move) - values[state, player]
-                count = _append(game, places, player, move, 1.0, columns, entries, count)
+                count = _append_transitions(
+                    game, places, player, move, 1.0, columns, entries, count
+                )
                 starts[row + 1] = count
             continue
-        weights = _weights(game, plan, values, state, slack, holds_mixes)
+        weights = _value_sensitivities(game, profile, values, state, slack, holds_mixes)
         for player in range(players):
             row = place * players + player
             for other in range(players):
                 for move in range(first, game.first_moves[state + 1]):
                     weight = weights[player, other, move - first]
                     if abs(weight) > _NEGLIGIBLE:
-                        lead = payoff(game, values, other, move) - values[state, other]
-                        right[row] += weight * lead
-                        count = _append(game, places, other, move, weight, columns, entries, count)
+                        advantage = payoff(game, values, other, move) - values[state, other]
+                        right[row] += weight * advantage
+                        count = _append_transitions(
+                            game, places, other, move, weight, columns, entries, count
+                        )
             starts[row + 1] = count
     return starts, columns, entries, right
 
 
 @inlined
-def _append(
+def _append_transitions(
     game: FlatGame, places: Array, player: int, move: int, weight: float, columns: Array,
     entries: Array, count: int,
 ) -> int:  # fmt: skip
-    """Adds where a move leads to a row, and gives the new count of entries."""
+    """Appends a move's transitions to a sparse row, and returns the new number of entries."""
     k, last = np.uint64(game.starts[move]), np.uint64(game.starts[move + 1])
     while k < last:
         place = places[game.targets[k]]
         if place >= 0:
             columns[np.uint64(count)] = place * len(game.discounts) + player
-            entries[np.uint64(count)] = weight * game.discounts[player] * game.chances[k]
+            entries[np.uint64(count)] = weight * game.discounts[player] * game.probabilities[k]
             count += 1
         k += np.uint64(1)
     return count
 
 
 @inner
-def _weights(
-    game: FlatGame, plan: Plan, values: Array, state: int, slack: float, holds_mixes: bool
+def _value_sensitivities(
+    game: FlatGame, profile: FlatProfile, values: Array, state: int, slack: float, holds_mixes: bool
 ) -> Array:
-    """`[n, n, moves]`: the slope of each player's value in each player's payoff of each move."""
+    """Returns `[n, n, moves]`: the derivative of each value in each stage payoff."""
     payoffs, offsets, _, spreads = stage_game(game, values, state, slack)
-    players, mix, used = len(payoffs), mix_of(game, plan, state), 0
+    players, mix, used = len(payoffs), state_probabilities(game, profile, state), 0
     for action in range(len(mix)):
         used += mix[action] != 0
     system, rows = indifference_system(payoffs, offsets, mix, np.int64(used))
     for row in range(used):
         system[row, used + players + row] = -1.0
-    response, is_regular = eliminate(system)
+    response, is_regular = gaussian_elimination(system)
     weights, joint = np.zeros((players, players, payoffs.shape[1])), offsets[:-1].copy()
     for move in range(payoffs.shape[1]):
         for other in range(players):
-            chance, row = chance_without(mix, joint, other, other), rows[joint[other]]
+            probability, row = probability_of_others(mix, joint, other, other), rows[joint[other]]
             if holds_mixes or not is_regular:
-                weights[other, other, move] = chance * mix[joint[other]]
+                weights[other, other, move] = probability * mix[joint[other]]
             elif row >= 0:
                 for player in range(players):
                     slope = response[used + player, row] * spreads[player] / spreads[other]
-                    weights[player, other, move] = chance * slope
-        advance(joint, offsets)
+                    weights[player, other, move] = probability * slope
+        next_joint_action(joint, offsets)
     return weights

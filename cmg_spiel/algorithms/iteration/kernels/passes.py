@@ -5,23 +5,23 @@ import numpy as np
 from cmg_spiel.algorithms.iteration.kernels.game import (
     MIXED,
     FlatGame,
-    Plan,
-    mix_of,
+    FlatProfile,
     payoff,
     stage_game,
+    state_probabilities,
 )
-from cmg_spiel.algorithms.iteration.kernels.selection import choose
-from cmg_spiel.algorithms.iteration.kernels.stage import action_values, refine
+from cmg_spiel.algorithms.iteration.kernels.selection import select_equilibrium
+from cmg_spiel.algorithms.iteration.kernels.stage import action_values, refine_on_support
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.kernels import inlined, inner, kernel
 
 
 @kernel
-def improve(
-    game: FlatGame, plan: Plan, values: Array, states: Array,
-    slack: float, step: float, greedy: bool, salt: int,
+def gauss_seidel_pass(
+    game: FlatGame, profile: FlatProfile, values: Array, states: Array,
+    slack: float, step: float, greedy: bool, seed: int,
 ) -> tuple[float, int]:  # fmt: skip
-    """Gives each state an equilibrium of its stage game, and moves its values towards that one's.
+    """Solves each state's stage game in turn, and moves its values towards the payoffs.
 
     Args:
         slack: What a deviation may gain.
@@ -34,35 +34,37 @@ def improve(
     players, residual, changes = len(game.discounts), 0.0, 0
     earned = np.empty(players)
     for state in states:
-        first, old = game.first_moves[state], plan.moves[state]
+        first, old = game.first_moves[state], profile.moves[state]
         moves, decider = game.first_moves[state + 1] - first, -1
         for player in range(players):
             decider = player if game.counts[state, player] == moves else decider
         has_changed = False
         if decider >= 0 and old != MIXED:
-            move, best = _best_move(game, values, decider, first, moves)
+            move, best = _best_action(game, values, decider, first, moves)
             kept = payoff(game, values, decider, first + old) if 0 <= old != move else best
             has_changed = old < 0 or best > kept + slack
-            plan.moves[state] = move if has_changed else old
+            profile.moves[state] = move if has_changed else old
             for player in range(players):
                 if player == decider:
                     earned[player] = best if has_changed else kept
                 else:
-                    earned[player] = payoff(game, values, player, first + plan.moves[state])
-        elif greedy or old < 0 or not _still_holds(game, values, state, old, slack, earned):
-            has_changed = _solve_stage(game, plan, values, state, slack, greedy, salt, earned)
+                    earned[player] = payoff(game, values, player, first + profile.moves[state])
+        elif greedy or old < 0 or not _is_pure_equilibrium(game, values, state, old, slack, earned):
+            has_changed = _solve_stage_game(
+                game, profile, values, state, slack, greedy, seed, earned
+            )
         for player in range(players):
             distance = earned[player] - values[state, player]
             values[state, player] += step * distance
             residual = max(residual, abs(distance))
         if has_changed:
-            plan.changes[state] += 1
+            profile.changes[state] += 1
             changes += 1
     return residual, changes
 
 
 @inlined
-def _best_move(
+def _best_action(
     game: FlatGame, values: Array, player: int, first: int, moves: int
 ) -> tuple[int, float]:
     chosen, best = 0, -np.inf
@@ -73,10 +75,10 @@ def _best_move(
 
 
 @inlined
-def _still_holds(
+def _is_pure_equilibrium(
     game: FlatGame, values: Array, state: int, move: int, slack: float, earned: Array
 ) -> bool:
-    """Whether a joint action is an equilibrium, from the one-sided deviations alone."""
+    """Whether no player gains more than `slack` by deviating from a joint action."""
     stride, first = 1, game.first_moves[state] + move
     for player in range(len(earned) - 1, -1, -1):
         count = game.counts[state, player]
@@ -93,23 +95,28 @@ def _still_holds(
 
 
 @inner
-def _solve_stage(
-    game: FlatGame, plan: Plan, values: Array, state: int, slack: float, greedy: bool, salt: int,
-    earned: Array,
+def _solve_stage_game(
+    game: FlatGame, profile: FlatProfile, values: Array, state: int, slack: float, greedy: bool,
+    seed: int, earned: Array,
 ) -> bool:  # fmt: skip
-    """Sets the state's plan and `earned`. True if its support is new, or still no equilibrium."""
+    """Stores an equilibrium of a state's stage game, and writes its payoffs into `earned`.
+
+    It returns True if the support has changed, or if it found no equilibrium.
+    """
     payoffs, offsets, floors, spreads = stage_game(game, values, state, slack)
-    players, old = len(earned), mix_of(game, plan, state)
+    players, old = len(earned), state_probabilities(game, profile, state)
     slacks, aims = np.empty(players), np.empty(players)
     for player in range(players):
         slacks[player] = slack / spreads[player]
         aims[player] = 1.0 if greedy else (values[state, player] - floors[player]) / spreads[player]
     mix, holds = old.copy(), False
-    if plan.moves[state] == MIXED and not greedy:
-        holds = refine(payoffs, offsets, mix, slacks) <= 1
+    if profile.moves[state] == MIXED and not greedy:
+        holds = refine_on_support(payoffs, offsets, mix, slacks) <= 1
     if not holds:
         start = np.zeros(len(old)) if greedy else old
-        mix, holds = choose(payoffs, offsets, start, slacks, aims, spreads, salt + state)
+        mix, holds = select_equilibrium(
+            payoffs, offsets, start, slacks, aims, spreads, seed + state
+        )
 
     by_action, move, used, has_changed = action_values(payoffs, offsets, mix), 0, 0, not holds
     for player in range(players):
@@ -120,7 +127,7 @@ def _solve_stage(
             if mix[action]:
                 move, used = move + action - offsets[player], used + 1
         earned[player] = floors[player] + spreads[player] * total
-    plan.moves[state] = move if used == players else MIXED
+    profile.moves[state] = move if used == players else MIXED
     for action in range(len(mix) if used > players else 0):
-        plan.mixes[game.first_choices[state] + action] = mix[action]
+        profile.mixes[game.first_choices[state] + action] = mix[action]
     return has_changed

@@ -4,7 +4,12 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.lemke_howson import lemke_howson
 from cmg_spiel.algorithms.iteration.kernels.logit_path import logit_path
-from cmg_spiel.algorithms.iteration.kernels.stage import action_values, advance, refine, regret
+from cmg_spiel.algorithms.iteration.kernels.stage import (
+    action_values,
+    next_joint_action,
+    refine_on_support,
+    regret,
+)
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.kernels import inner
 
@@ -16,15 +21,15 @@ _TIE = 1e-10
 
 
 @inner
-def choose(
+def select_equilibrium(
     payoffs: Array, offsets: Array, old: Array, slacks: Array, aims: Array, weights: Array,
-    salt: int,
+    seed: int,
 ) -> tuple[Array, bool]:  # fmt: skip
     """Returns the stage equilibrium whose payoffs are nearest to `aims`, and whether one was found.
 
     Mixed ones are sought if there is no pure one, or if `old` was mixed.
     """
-    mix, least = _nearest_pure(payoffs, offsets, slacks, aims, weights)
+    mix, least = _nearest_pure_equilibrium(payoffs, offsets, slacks, aims, weights)
     movers, used = 0, 0
     for player in range(len(payoffs)):
         movers += offsets[player + 1] - offsets[player] > 1
@@ -37,14 +42,14 @@ def choose(
         if least < _UNUSABLE and attempt >= tries:
             break
         if is_easy:
-            found = lemke_howson(payoffs, offsets, salt + attempt)
+            found = lemke_howson(payoffs, offsets, seed + attempt)
         else:
-            found = _on_a_growing_support(payoffs, offsets, start, slacks, salt + attempt)
+            found = _double_oracle(payoffs, offsets, start, slacks, seed + attempt)
         values = action_values(payoffs, offsets, found)
-        miss = regret(values, offsets, found, slacks)
-        if miss > 1:
-            miss = refine(payoffs, offsets, found, slacks)
-        distance = _UNUSABLE * miss if miss > 1 else 0.0
+        gain = regret(values, offsets, found, slacks)
+        if gain > 1:
+            gain = refine_on_support(payoffs, offsets, found, slacks)
+        distance = _UNUSABLE * gain if gain > 1 else 0.0
         for player in range(len(payoffs)):
             earned = 0.0
             for action in range(offsets[player], offsets[player + 1]):
@@ -56,9 +61,7 @@ def choose(
 
 
 @inner
-def _on_a_growing_support(
-    payoffs: Array, offsets: Array, start: Array, slacks: Array, salt: int
-) -> Array:
+def _double_oracle(payoffs: Array, offsets: Array, start: Array, slacks: Array, seed: int) -> Array:
     """Solves the game on the actions of `start`, and adds best replies until none is missing.
 
     This is the double oracle of McMahan, Gordon and Blum, ICML 2003.
@@ -90,12 +93,12 @@ def _on_a_growing_support(
                 whole += places[joint[player]] - offsets[player]
             for player in range(players):
                 part[player, move] = payoffs[player, whole]
-            advance(joint, bounds)
-        found, distance = _nearest_pure(part, bounds, slacks, slacks, np.zeros(players))
+            next_joint_action(joint, bounds)
+        found, distance = _nearest_pure_equilibrium(part, bounds, slacks, slacks, np.zeros(players))
         if distance == np.inf and movers == 2:
-            found = lemke_howson(part, bounds, salt)
+            found = lemke_howson(part, bounds, seed)
         elif distance == np.inf:
-            found = logit_path(part, bounds, slacks, salt)
+            found = logit_path(part, bounds, slacks, seed)
         mix = np.zeros(len(start))
         for action in range(len(found)):
             mix[places[action]] = found[action]
@@ -103,11 +106,13 @@ def _on_a_growing_support(
 
 
 @inner
-def _nearest_pure(
+def _nearest_pure_equilibrium(
     payoffs: Array, offsets: Array, slacks: Array, aims: Array, weights: Array
 ) -> tuple[Array, float]:
-    """Returns the pure equilibrium nearest to `aims` and its distance, or the least regret and
-    infinity."""
+    """Returns the pure equilibrium whose payoffs are nearest to `aims`, and its distance.
+
+    If there is none, it returns the joint action of least regret, and infinity.
+    """
     players, moves = payoffs.shape
     regrets, stride = np.zeros(moves), moves
     for player in range(players):

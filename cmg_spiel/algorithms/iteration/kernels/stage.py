@@ -6,7 +6,7 @@ probabilities end to end, and player `i`'s stand from `offsets[i]` to `offsets[i
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.kernels.dense import eliminate
+from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.kernels import inlined, inner
 
@@ -15,8 +15,8 @@ _NOTHING, _RIGHT_ALREADY = 1e-14, 0.1
 
 
 @inlined
-def advance(joint: Array, offsets: Array) -> None:
-    """Steps `joint`, each player's index into a mix, to the next joint action."""
+def next_joint_action(joint: Array, offsets: Array) -> None:
+    """Advances `joint` to the next joint action in place, as an odometer does."""
     for player in range(len(joint) - 1, -1, -1):
         joint[player] += 1
         if joint[player] < offsets[player + 1]:
@@ -25,24 +25,24 @@ def advance(joint: Array, offsets: Array) -> None:
 
 
 @inlined
-def chance_without(mix: Array, joint: Array, first: int, second: int) -> float:
+def probability_of_others(mix: Array, joint: Array, first: int, second: int) -> float:
     """Returns the probability of a joint action, leaving out the factors of two players."""
-    chance = 1.0
+    probability = 1.0
     for player in range(len(joint)):
         if player != first and player != second:
-            chance *= mix[joint[player]]
-    return chance
+            probability *= mix[joint[player]]
+    return probability
 
 
 @inner
 def action_values(payoffs: Array, offsets: Array, mix: Array) -> Array:
-    """What each action earns against the others' mixes."""
+    """Returns each action's expected payoff against the others' mixed strategies."""
     values, joint = np.zeros(len(mix)), offsets[:-1].copy()
     for move in range(payoffs.shape[1]):
         for player in range(len(joint)):
-            chance = chance_without(mix, joint, player, player)
-            values[joint[player]] += chance * payoffs[player, move]
-        advance(joint, offsets)
+            probability = probability_of_others(mix, joint, player, player)
+            values[joint[player]] += probability * payoffs[player, move]
+        next_joint_action(joint, offsets)
     return values
 
 
@@ -81,9 +81,9 @@ def indifference_system(
         for player in range(players if lowest == 0 else 0):
             for other in range(players):
                 if other != player:
-                    slope = chance_without(mix, joint, player, other) * payoffs[player, move]
+                    slope = probability_of_others(mix, joint, player, other) * payoffs[player, move]
                     system[rows[joint[player]], rows[joint[other]]] += slope
-        advance(joint, offsets)
+        next_joint_action(joint, offsets)
     for player in range(players):
         for action in range(offsets[player], offsets[player + 1]):
             if rows[action] >= 0:
@@ -104,19 +104,19 @@ def normalize(offsets: Array, mix: Array) -> None:
 
 
 @inner
-def refine(payoffs: Array, offsets: Array, mix: Array, slacks: Array) -> float:
-    """Newton's method within the support of `mix`, in place. Gives the `regret` that is left."""
+def refine_on_support(payoffs: Array, offsets: Array, mix: Array, slacks: Array) -> float:
+    """Refines `mix` in place by Newton's method on its support, and returns its `regret`."""
     values = action_values(payoffs, offsets, mix)
-    miss = regret(values, offsets, mix, slacks)
+    gain = regret(values, offsets, mix, slacks)
     # Among ties the equations are singular, and a step may spoil what is right.
-    if miss <= _RIGHT_ALREADY:
-        return miss
+    if gain <= _RIGHT_ALREADY:
+        return gain
     for _ in range(_NEWTON_STEPS if len(payoffs) > 2 else 1):
         system, rows = indifference_system(payoffs, offsets, mix, np.int64(1))
         for action in range(len(mix)):
             if rows[action] >= 0:
                 system[rows[action], -1] = -values[action]
-        step, _ = eliminate(system)
+        step, _ = gaussian_elimination(system)
         largest = 0.0
         for action in range(len(mix)):
             if rows[action] >= 0:

@@ -84,7 +84,7 @@ def test_the_layers_give_the_exploitability_and_its_gradient():
     problem = Problem(game, objectives_of(game, utility), 1e-7)
     logits = cmg.MinExploitability(seed=0)._initial_logits(problem)
     with jax.enable_x64():
-        method = convex_layer.ThroughLayer(problem, loop.Optimizer(0.1, None))
+        method = convex_layer.ExploitabilityDescent(problem, loop.Optimizer(0.1, None))
         value, gradient = jax.value_and_grad(method.exploitability)(logits)
 
     def exact(profile):

@@ -188,8 +188,13 @@ def test_memory_is_linear_in_the_transitions():
         problem, solver = Problem(ring(states), (None, None), 1e-7), cmg.PGL()
         with jax.enable_x64():
             method = solver._method(problem)
-            state = loop.start(method, solver._initial_logits(problem), 0.0, 0.0)
-            used = loop.program(state).lower(method, state, 1, False).compile().memory_analysis()
+            state = loop.initial_state(method, solver._initial_logits(problem), 0.0, 0.0)
+            used = (
+                loop.compiled_steps(state)
+                .lower(method, state, 1, False)
+                .compile()
+                .memory_analysis()
+            )
         return used.temp_size_in_bytes + used.argument_size_in_bytes
 
     assert bytes_of(12_000) < 200 * 36 * 12_000

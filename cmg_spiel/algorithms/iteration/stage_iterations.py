@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cmg_spiel.algorithms.iteration.iterate import Iterate, Pass
+from cmg_spiel.algorithms.iteration.iterate import NashIterate, PassResult
 from cmg_spiel.algorithms.method import Step
 from cmg_spiel.base.arrays import Array
 
@@ -20,29 +20,30 @@ Passes: TypeAlias = Generator[Step, None, bool]
 """Yields a step for each pass, and returns whether the states have converged."""
 
 
-class Methods:
-    """The iterations that solve a set of states. `salt` varies the choice among stage
-    equilibria."""
+class StageIterations:
+    """Policy iteration, value iteration and Newton's method on a set of states.
 
-    def __init__(self, iterate: Iterate, salt: int) -> None:
-        self._iterate, self._salt = iterate, salt
-        self.last, self._work = Pass(np.inf, 0), (-1, 0.0)
+    `seed` varies the choice among a stage game's equilibria.
+    """
 
-    def take(self, states: Array, step: float = 1.0, greedy: bool = False) -> Passes:
+    def __init__(self, iterate: NashIterate, seed: int) -> None:
+        self._iterate, self._seed = iterate, seed
+        self.last, self._work = PassResult(np.inf, 0), (-1, 0.0)
+
+    def take_pass(self, states: Array, step: float = 1.0, greedy: bool = False) -> Passes:
         """Takes one pass, in which the values move the share `step` of the way."""
         iterate = self._iterate
-        slack, self._salt = iterate.slack(states), self._salt + 1
-        self.last = last = iterate.improve(states, slack, step, greedy, self._salt)
-        if self._work[0] != len(states) or self._salt % 32 == 0:
-            self._work = len(states), iterate.work_of(states)
+        slack, self._seed = iterate.slack(states), self._seed + 1
+        self.last = last = iterate.improve(states, slack, step, greedy, self._seed)
+        if self._work[0] != len(states) or self._seed % 32 == 0:
+            self._work = len(states), iterate.pass_work(states)
         yield Step(self._work[1], iterate.profile, last.residual, loss=last.residual)
         return not last.changes and last.residual <= slack
 
     def policy_iteration(self, states: Array) -> Passes:
-        """Runs Howard's policy iteration for one player, with rough evaluations while the policy
-        changes."""
+        """Runs Howard's policy iteration for one player, with rough evaluations at first."""
         accuracy, least, stalls = 1e-2, np.inf, 0
-        while not (yield from self.take(states)) and stalls < 5:
+        while not (yield from self.take_pass(states)) and stalls < 5:
             is_rough = self.last.changes > 0
             # Rounding error may keep the residual above the slack.
             stalls += not is_rough and self.last.residual >= least
@@ -55,10 +56,10 @@ class Methods:
         """Policy iteration with half steps, for as long as fewer and fewer supports change."""
         fewest, waited = len(states), 0
         for count in range(_DAMPED_PASSES):
-            if (yield from self.take(states, greedy=is_new and count < _GREEDY_PASSES)):
+            if (yield from self.take_pass(states, greedy=is_new and count < _GREEDY_PASSES)):
                 return True
             changes = self.last.changes
-            if not changes and (yield from self._newton(states)):
+            if not changes and (yield from self._newton_steps(states)):
                 return True
             fewest, waited = min(fewest, changes), 0 if changes < fewest else waited + 1
             if waited >= _DAMPED_PATIENCE and count > _GREEDY_PASSES:
@@ -72,31 +73,31 @@ class Methods:
         States that are alike then stay so. Where stage games are flat, as in a fish war, a
         Gauss-Seidel pass makes them differ, and the differences grow.
         """
-        restore, last = self._iterate.saved(states), self.last
+        restore, last = self._iterate.snapshot(states), self.last
         self._iterate.values[states] = 0.0
         for count in range(_FEW_STEPS):
-            if (yield from self.take(states, step=0.0, greedy=count < _GREEDY_PASSES)):
+            if (yield from self.take_pass(states, step=0.0, greedy=count < _GREEDY_PASSES)):
                 return True
-            if not self.last.changes and (yield from self._newton(states)):
+            if not self.last.changes and (yield from self._newton_steps(states)):
                 return True
             self._iterate.evaluate(states, accuracy=1e-9)
         restore()
         self.last = last
         return False
 
-    def _newton(self, states: Array) -> Passes:
+    def _newton_steps(self, states: Array) -> Passes:
         """Takes Newton steps for as long as they help. If they have not, they are undone."""
         iterate, least = self._iterate, self.last
-        restore, misses = iterate.saved(states), 0
+        restore, failures = iterate.snapshot(states), 0
         for _ in range(_FEW_STEPS):
             if (step := iterate.newton_step(states, 0.0, holds_mixes=False)) is None:
                 break
             iterate.values[states] += step
-            if (yield from self.take(states)):
+            if (yield from self.take_pass(states)):
                 return True
             if self.last.residual < least.residual:
-                restore, least = iterate.saved(states), self.last
-            elif (misses := misses + 1) > 2:
+                restore, least = iterate.snapshot(states), self.last
+            elif (failures := failures + 1) > 2:
                 break
         restore()
         self.last = least
@@ -106,11 +107,11 @@ class Methods:
         """Takes damped passes, and tries Newton's method whenever no support changes."""
         quiet, needed = 0, 2
         for _ in range(passes):
-            if (yield from self.take(states, step)):
+            if (yield from self.take_pass(states, step)):
                 return True
             quiet = 0 if self.last.changes else quiet + 1
             if quiet >= needed:
-                if (yield from self._newton(states)):
+                if (yield from self._newton_steps(states)):
                     return True
                 quiet, needed = 0, 2 * needed
         return False

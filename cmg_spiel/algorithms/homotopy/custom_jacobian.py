@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy.stacking import Stack
-from cmg_spiel.algorithms.homotopy.term_equations import TermPlayer, TermPoint
+from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms, TermPoint
 from cmg_spiel.base.arrays import Array, Matrix
 
 _DIRECTIONS_AT_ONCE, _ENTRIES_AT_ONCE = 256, 2_000_000
@@ -15,18 +15,19 @@ _DENSE_ENTRIES, _MORE_WITH_KINKS = 1_000_000, 50
 _AGREEMENT = 1e-7
 
 
-class CustomSlopes:
-    """The Jacobian of one player's `Custom` gradient and kinks at a point, with rows times
-    `gain`."""
+class CustomJacobian:
+    """The Jacobian of one player's `Custom` gradient and kinks. Its rows are scaled by `gain`."""
 
-    def __init__(self, stack: Stack, player: TermPlayer, point: TermPoint, gain: Array) -> None:
+    def __init__(self, stack: Stack, player: PlayerTerms, point: TermPoint, gain: Array) -> None:
         self._stack, self._objective, self._gain = stack, player.objective, gain
-        self._site = site = player.site(point.unknowns, stack.split(point.policy), point.parameter)
+        self._site = site = player.custom_arguments(
+            point.unknowns, stack.split(point.policy), point.parameter
+        )
         self._lengths = np.concatenate([site[0], point.policy, site[2], [1.0]])
         self.edges = np.cumsum([len(site[0]), point.policy.size, len(site[2])])
 
-    def along(self, directions: Array) -> Array:
-        """`[B, outputs]`: the derivatives along `[B, inputs]` directions."""
+    def jvp(self, directions: Array) -> Array:
+        """Returns the `[B, outputs]` products of the Jacobian with `[B, inputs]` directions."""
         objective = self._objective
         visits, policy, mix, width = np.split(directions * self._lengths, self.edges, axis=1)
         profiles = tuple(map(np.array, zip(*map(self._stack.split, policy), strict=True)))
@@ -34,7 +35,7 @@ class CustomSlopes:
         gradient, pieces = np.split(slopes, [objective.linear.size], axis=1)
         return np.asarray(np.hstack([gradient[:, objective.choices.cells], pieces]) * self._gain)
 
-    def against(self, weights: Array) -> Array:
+    def vjp(self, weights: Array) -> Array:
         """Returns the product of `[outputs]` weights with the Jacobian, which is `[inputs]`."""
         choices = self._objective.choices
         gradient, pieces = np.split(weights * self._gain, [choices.size])
@@ -44,23 +45,22 @@ class CustomSlopes:
         policy = self._stack.join([own.pack(table) for own, table in pairs])
         return np.asarray(np.concatenate([visits, policy, mix, [width]]) * self._lengths)
 
-    def in_parameter(self) -> Array:
-        return np.asarray(self.along(np.eye(1, len(self._lengths), len(self._lengths) - 1))[0])
+    def parameter_derivative(self) -> Array:
+        return np.asarray(self.jvp(np.eye(1, len(self._lengths), len(self._lengths) - 1))[0])
 
     def matrix(self) -> Matrix | None:
-        """Returns the Jacobian if it is small or the function is a sum over states, and else
-        None."""
+        """Returns the Jacobian as a matrix if it is small or block-diagonal, and else None."""
         size = len(self._lengths)
         # Without their rows, the preconditioner would know nothing of many pieces.
         has_kinks = len(self._gain) > self._objective.choices.size
         if size * len(self._gain) > _DENSE_ENTRIES * (_MORE_WITH_KINKS if has_kinks else 1):
-            return self._state_by_state()
+            return self._sparse_matrix_by_colouring()
         batch = min(size, _DIRECTIONS_AT_ONCE)
-        parts = [self.along(np.eye(batch, size, first)) for first in range(0, size, batch)]
+        parts = [self.jvp(np.eye(batch, size, first)) for first in range(0, size, batch)]
         return np.concatenate(parts)[:size].T
 
-    def _state_by_state(self) -> Matrix | None:
-        """The sparse matrix, from products that each move one input of every state at once.
+    def _sparse_matrix_by_colouring(self) -> Matrix | None:
+        """Builds the sparse Jacobian from products that each move one input of every state.
 
         See Curtis, Powell and Reid, 1974. One more product, in a random direction, shows whether
         the states were really apart.
@@ -78,7 +78,7 @@ class CustomSlopes:
         parts = []
         for first in range(0, count + 1, batch):
             chosen = first + np.arange(batch)[:, None]
-            parts.append(self.along(np.where(chosen == count, trial, colours == chosen)))
+            parts.append(self.jvp(np.where(chosen == count, trial, colours == chosen)))
         slopes = np.concatenate(parts)
         colour, row = np.nonzero(slopes[:count])
         places = firsts[states[row]] + colour - 1

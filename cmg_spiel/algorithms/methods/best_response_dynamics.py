@@ -7,16 +7,16 @@ import dataclasses
 
 import numpy as np
 
-from cmg_spiel.algorithms.headway import Headway
 from cmg_spiel.algorithms.method import Method, Step, Steps, Task
 from cmg_spiel.algorithms.reductions.seats import has_unequal_players
+from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
-class ResponsesInTurn(Method):
+class BestResponseDynamics(Method):
     """Players take best responses in turn, which breaks a symmetry that simultaneous steps keep.
 
     Attributes:
@@ -27,7 +27,7 @@ class ResponsesInTurn(Method):
     patience: int = 15
     aim: float = 0.5
 
-    def takes(self, task: Task) -> bool:
+    def accepts(self, task: Task) -> bool:
         return has_unequal_players(task.problem) and not need_occupancy(task.problem.objectives)
 
     def step_work(self, problem: Problem) -> float:
@@ -36,9 +36,9 @@ class ResponsesInTurn(Method):
     def steps(self, task: Task) -> Steps:
         problem, game = task.problem, task.problem.interface
         prior = task.start or task.prior
-        profile, headway, work = list(prior), Headway(), self.step_work(problem)
+        profile, stall, work = list(prior), StallCounter(), self.step_work(problem)
         shocks = [each.shocks for each in problem.all_objectives]
-        while headway.waited < self.patience:
+        while stall.stalled_steps < self.patience:
             largest = 0.0
             for player, own in enumerate(game.choices):
                 faced, policy = (
@@ -65,5 +65,5 @@ class ResponsesInTurn(Method):
             yield Step(0.0, tuple(profile), largest, not largest, loss=largest, counts=False)
             if not largest:
                 break
-            headway.note(largest)
+            stall.update(largest)
         return ""

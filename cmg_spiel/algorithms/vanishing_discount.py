@@ -30,11 +30,11 @@ _NO_EQUILIBRIUM = (
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Leaking(Solver):
+class VanishingDiscount(Solver):
     """Runs a built-in solver on a series of games with a falling probability of ending.
 
     Attributes:
-        leaks: The chances of ending, in turn. The last is hard on rounding, so it is only for a
+        leaks: The probabilities of ending. The last is hard on rounding, so it is only for a
             gain that is already below `nearly`.
         traces: Probabilities below each are dropped in turn, as a trace decides whether play ends.
         steps_per_earlier_step: A run that takes longer at a smaller leak struggles with rounding.
@@ -71,15 +71,15 @@ class Leaking(Solver):
             if leak == self.leaks[-1] and monitor.kept and monitor.kept.verdict.rank > self.nearly:
                 break
             leaky = leaky_problem(problem, leak)
-            solver = _for_the_states_of(leaky.tables, self._capped(monitor))
+            solver = _extend_initial_policy(leaky.tables, self._solver_with_step_cap(monitor))
             part = Monitor(leaky, solver._target(leaky), type(solver).__name__, monitor.progress)
-            note = f"each endless move ends the game with the chance {leak:g}"
+            note = f"each endless move ends the game with the probability {leak:g}"
             try:
                 reason = solver._run(leaky, part)
             finally:
                 part.close()
                 monitor.step += part.step
-                rounded = self._roundings(tables, part.conclude().verdict.profile)
+                rounded = self._rounded_profiles(tables, part.final_result().verdict.profile)
                 records = [Record(monitor.step, profile=each) for each in rounded]
                 monitor.record(Record(monitor.step, note=note, kind=Event.REDUCTION))
                 monitor.candidates.append(Candidate(records[0]))
@@ -88,15 +88,15 @@ class Leaking(Solver):
                 return ""
         return _NO_EQUILIBRIUM if is_exact else reason
 
-    def _capped(self, monitor: Monitor) -> Solver:
+    def _solver_with_step_cap(self, monitor: Monitor) -> Solver:
         solver: Any = self.solver
         if not (hasattr(solver, "max_steps") and monitor.kept):
             return self.solver
         most = min(solver.max_steps, self.steps_per_earlier_step * (monitor.step + 20))
         return dataclasses.replace(self.solver, max_steps=most)  # type: ignore[type-var]
 
-    def _roundings(self, tables: Tables, profile: Profile) -> list[Profile]:
-        """The distinct roundings of a profile, on the states of `tables`."""
+    def _rounded_profiles(self, tables: Tables, profile: Profile) -> list[Profile]:
+        """Returns the distinct roundings of a profile, on the states of `tables`."""
         profile = tuple(policy[: tables.num_states] for policy in profile)
         rounded = (without_traces(profile, trace) for trace in self.traces)
         return list({sum(map(np.count_nonzero, each)): each for each in rounded}.values())
@@ -110,22 +110,22 @@ def leaky_problem(problem: Problem, leak: float) -> Problem:
     objectives = tuple(each and each.for_tables(tables) for each in problem.objectives)
     # Its own error and that of the leak must fit in the tolerance together.
     start, signals = (
-        each and _with_an_end(each, tables) for each in (problem.start, problem.signals)
+        each and _add_terminal_state(each, tables) for each in (problem.start, problem.signals)
     )
     game, tolerance = game_of(tables, names), problem.tolerance / 10
     return Problem(game, objectives, tolerance, None, start, problem.symmetric, signals)
 
 
-def _with_an_end(profile: Profile, tables: Tables) -> Profile:
+def _add_terminal_state(profile: Profile, tables: Tables) -> Profile:
     pairs = zip(profile, tables.legal, strict=True)
     return tuple(np.vstack([policy, legal[len(policy) :]]) for policy, legal in pairs)
 
 
-def _for_the_states_of(tables: Tables, solver: Any) -> Solver:
+def _extend_initial_policy(tables: Tables, solver: Any) -> Solver:
     """Returns the solver with its prior or initial policy extended to an added terminal state."""
     changes: dict[str, Any] = {}
     for field in filter(policy_label, dataclasses.fields(solver)):
         if (given := getattr(solver, field.name)) is not None:
-            changes[field.name] = _with_an_end(getattr(given, "profile", given), tables)
+            changes[field.name] = _add_terminal_state(getattr(given, "profile", given), tables)
     padded: Solver = dataclasses.replace(solver, **changes)
     return padded

@@ -18,7 +18,7 @@ _DENSE, _DIRECT = 400, 2500
 """Unknowns: up to the first, dense factors are the quickest, and up to the second, sparse ones."""
 
 
-class WholeJacobian(NamedTuple):
+class PopulationJacobian(NamedTuple):
     """A population's Jacobian as a sparse matrix, with the interface of `Jacobian`.
 
     Attributes:
@@ -35,13 +35,12 @@ class WholeJacobian(NamedTuple):
     @classmethod
     def of(
         cls, own: Jacobian, cross: tuple[Array, Array, Array], situations: Array
-    ) -> "WholeJacobian":
-        """Builds it from one player's Jacobian and the `cross` derivatives in the rivals' log
-        policy."""
+    ) -> "PopulationJacobian":
+        """Builds the Jacobian from one player's, and the derivatives in the rivals' policy."""
         count, size = len(situations), own.stack.size
         first = count + (len(own.border.parameter_slope) if own.border else 0)
         choices, states = np.arange(size), own.stack.states
-        rows, columns, entries, sums = own.stack.layout.listed(own.blocks)
+        rows, columns, entries, sums = own.stack.layout.nonzero_entries(own.blocks)
         parts = [
             (states, first + choices, sums),
             (count + choices, states, np.full(size, -1.0)),
@@ -65,9 +64,8 @@ class WholeJacobian(NamedTuple):
     def transposed_times(self, weights: Array) -> Array:
         return np.asarray(np.pad(weights, (len(self.situations), 0)) @ self.matrix)
 
-    def within_situations(self) -> sparse.csr_array:
-        """Returns the block-diagonal part, with a block for each state of the game and one for
-        the terms."""
+    def block_diagonal_part(self) -> sparse.csr_array:
+        """Returns the part with a block for each state of the game, and one for the terms."""
         own, entries = self.situations, self.matrix.tocoo()
         others = np.full(self.matrix.shape[0] - len(own) - len(self.states), -1)
         rows = np.concatenate([own, own[self.states], others])[entries.row]
@@ -77,14 +75,14 @@ class WholeJacobian(NamedTuple):
         return sparse.csr_array((entries.data[is_kept], places), entries.shape)
 
 
-class WholeFactors:
-    """The factors of a `WholeJacobian` or its transpose, with the interface of `Elimination`.
+class PopulationFactors:
+    """The factors of a `PopulationJacobian` or its transpose, with the interface of `Elimination`.
 
     Raises:
         numpy.linalg.LinAlgError: The Jacobian is singular.
     """
 
-    def __init__(self, jacobian: WholeJacobian, transposed: bool) -> None:
+    def __init__(self, jacobian: PopulationJacobian, transposed: bool) -> None:
         self.jacobian, self._count = jacobian, len(jacobian.situations)
         matrix = jacobian.matrix.T if transposed else jacobian.matrix
         self._solver: ReducedSolver
@@ -93,7 +91,7 @@ class WholeFactors:
                 DenseSolver(matrix) if matrix.shape[0] <= _DENSE else SparseSolver(matrix, True)
             )
         else:
-            near = jacobian.within_situations()
+            near = jacobian.block_diagonal_part()
             rough = SparseSolver(near.T if transposed else near, True).solve
             self._solver = IterativeSolver(lambda: matrix, None, jacobian.accuracy, rough)
         self.sign = self._solver.sign
