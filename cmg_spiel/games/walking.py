@@ -172,6 +172,10 @@ def _collision(description: bytes) -> tuple[Array, Array, Array]:
         moved[present] = [after.index(d) != before.index(d) for d in string.digits[: len(present)]]
         return moved
 
-    child = stepping.after(state, stepping.SIMULTANEOUS, tuple(agents[present, 2].tolist()))
-    leaves, _, chances, _ = zip(*stepping.leaves(child), strict=True)
-    return moving(child), np.array(list(map(moving, leaves))), np.array(chances)
+    joint = tuple(agents[present, 2].tolist())
+    leaves, _, chances, _ = zip(*stepping.successors(state, joint), strict=True)
+    return (
+        moving(stepping.apply(state.clone(), joint)),
+        np.array(list(map(moving, leaves))),
+        np.array(chances),
+    )

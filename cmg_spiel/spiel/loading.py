@@ -1,47 +1,50 @@
-"""Takes a game in any of the forms that the public functions accept."""
+"""Turns a game, in any form that the public functions accept, into a `MarkovGame`."""
 
 import collections
+import os
 from collections.abc import Callable
 from typing import Any
+
+import pyspiel
 
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel import reloading, strings
 from cmg_spiel.spiel.playing.game import TableGame
-from cmg_spiel.spiel.tabularizer import toy_text
 from cmg_spiel.spiel.tabularizer.tabularize import versions_of
 from cmg_spiel.spiel.tabularizer.walk import MAX_STATES
 
 _latest: collections.deque[tuple[str, MarkovGame]] = collections.deque(maxlen=2)
-"""The latest games that a string says all about. A user's class or a file may change behind one."""
+"""The game strings and tables of the two games that were last cached."""
 
 
 def as_markov_game(game: strings.GameLike, progress: bool | None = None) -> MarkovGame:
-    """A `MarkovGame` as it is, or the tables of any other game as it is played."""
+    """Returns a `MarkovGame` unchanged, and any other game tabularized with the defaults."""
     return builders_of(game, progress)[-1]()
 
 
 def builders_of(game: Any, progress: bool | None) -> list[Callable[[], MarkovGame]]:
-    """As `versions_of` gives them by default."""
-    if isinstance(game, MarkovGame) or toy_text.is_environment(game):
-        return versions_of(game)
-    loaded = strings.load_game(game)
-    # The limit guards a walk. Tables that are in memory already need none.
-    known = loaded.markov_game.num_states if isinstance(loaded, TableGame) else 0
-    return versions_of(loaded, max_states=max(known, MAX_STATES), progress=progress)
+    """Returns the functions that build a game's tables: `versions_of` with its defaults."""
+    if isinstance(game, str | os.PathLike):
+        game = strings.load_game(game)
+    # The limit on states guards a walk. Tables that are in memory already need none.
+    known = game.markov_game.num_states if isinstance(game, TableGame) else 0
+    return versions_of(game, max_states=max(known, MAX_STATES), progress=progress)
 
 
 def recent_markov_game(game: strings.GameLike, progress: bool | None = None) -> MarkovGame:
-    """`as_markov_game` for calls that are repeated. It keeps the tables of a game that is fixed."""
-    if isinstance(game, MarkovGame) or toy_text.is_environment(game):
-        return as_markov_game(game)
+    """Returns `as_markov_game(game)`, cached for the last two stock or registered games.
+
+    A file or a user's class may change between calls, so those are never cached.
+    """
     key = game if isinstance(game, str) and game.startswith("cmg_") else None
-    if key is None or strings.names_a_file(key) or strings.OUTSIDE_DATA.search(key):
+    is_plain = key and not (strings.names_a_file(key) or strings.OUTSIDE_DATA.search(key))
+    if not is_plain and isinstance(game, str | os.PathLike | pyspiel.Game):
         game = strings.load_game(game)
         is_fixed = type(game).__module__.partition(".")[0] in ("pyspiel", "open_spiel", "cmg_spiel")
         key = reloading.self_contained_string(game) if is_fixed else None
-    for known, tables in _latest:
-        if known == key:
-            return tables
-    tables = as_markov_game(game, progress)
-    _latest.extend([(key, tables)] if key else [])
+    if key is None:
+        return as_markov_game(game, progress)
+    if (tables := dict(_latest).get(key)) is None:
+        tables = as_markov_game(game, progress)
+        _latest.append((key, tables))
     return tables

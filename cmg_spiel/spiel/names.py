@@ -1,6 +1,6 @@
-"""Names that come from OpenSpiel's strings."""
+"""Turns OpenSpiel's strings into names."""
 
 
 def one_line(text: str) -> str:
-    """A drawing of a state, with slashes between its lines."""
+    """Returns the lines of a text, such as a drawing of a board, joined by slashes."""
     return "/".join(line.strip() for line in text.strip().splitlines())

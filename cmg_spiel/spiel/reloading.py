@@ -1,80 +1,65 @@
-"""Makes an OpenSpiel game anew: with another horizon, or in another process."""
+"""Loads an OpenSpiel game again: with another horizon, or in another process."""
 
 import functools
 import importlib
+import itertools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
+import numpy as np
 import pyspiel
 
-from cmg_spiel.spiel import one_shot
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import OUTSIDE_DATA, game_string, load_parameters, parameters_of
 
 _HORIZON_PARAMETERS = ("horizon", "max_game_length", "num_repetitions", "max_steps", "max_moves")
 
-Rebuild: TypeAlias = tuple[Callable[..., Any], tuple[Any, ...]]
-"""A function and its arguments, which pickle."""
 
+class GameHandle:
+    """A reference to an OpenSpiel game that survives pickling.
 
-class Handle:
-    """Holds a game through pickling. A process that only needs the tables never loads it."""
+    After unpickling, the game is loaded on first use. So a process that needs only the tables
+    need not know the game.
+    """
 
     def __init__(self, game: Any) -> None:
         vars(self)["game"] = game
 
     @functools.cached_property
     def game(self) -> Any:
-        assert self.rebuild is not None
-        function, arguments = self.rebuild
-        return function(*arguments)
+        """The OpenSpiel game."""
+        assert self.loader is not None
+        return self.loader()
 
     @functools.cached_property
-    def rebuild(self) -> Rebuild | None:
-        return _rebuilder(self.game)
+    def loader(self) -> Callable[[], Any] | None:
+        """A picklable function that loads the game again, or None if there is none."""
+        return _loader(self.game)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"rebuild": self.rebuild}
+        return {"loader": self.loader}
 
 
 def loads_by_name(game: Any) -> bool:
-    """Whether the game's name and parameters say all there is to say about it."""
-    kind, parameters = game.get_type(), game.get_parameters()
-    if kind.short_name not in pyspiel.registered_names():
-        return False
-    if kind.short_name == "repeated_game":
-        return "stage_game" in parameters
-    # Such a game that is read from text in memory names no file.
-    return kind.short_name not in ("efg_game", "nfg_game") or bool(parameters.get("filename"))
+    """Returns whether OpenSpiel can load a game from its name and parameters alone."""
+    name, parameters = game.get_type().short_name, game.get_parameters()
+    # These three can also be built in memory, and then lack the parameter that defines them.
+    required = {"repeated_game": "stage_game", "efg_game": "filename", "nfg_game": "filename"}
+    if name in required:
+        return bool(parameters.get(required[name]))
+    return name in pyspiel.registered_names()
 
 
 def self_contained_string(game: Any) -> str | None:
-    """A game string that gives this very game whenever it is loaded, if there is one."""
+    """Returns a game string that always loads this same game, or None if there is none."""
     text = game_string(game) if loads_by_name(game) else None
     return None if text is None or OUTSIDE_DATA.search(text) else text
 
 
-def _rebuilder(game: Any, **changes: Any) -> Rebuild | None:
-    """How to make the game again with changed parameters, or None if that cannot be done."""
-    name, parameters = game.get_type().short_name, {**game.get_parameters(), **changes}
-    if isinstance(game, TableGame):
-        return TableGame, (name, parameters, game.markov_game)
-    if loads_by_name(game):
-        return _import_and_load, (type(game).__module__, {**parameters_of(game), **changes})
-    if name == "repeated_game":
-        return one_shot.build, (*one_shot.first_round(game), parameters)
-    if isinstance(game, pyspiel.NormalFormGame):
-        return one_shot.build, (*one_shot.first_round(game), None)
-    return None
-
-
-def _import_and_load(module: str, parameters: dict[str, Any]) -> Any:
-    importlib.import_module(module)
-    return load_parameters(parameters)
-
-
 def horizon_parameter(game: Any) -> str | None:
-    """The name of the parameter that sets the game's time limit."""
+    """Returns the name of the parameter that sets a game's time limit, or None."""
     parameters = game.get_parameters()
     # Some games take a horizon below 1 to mean another rule for ending.
     names = (name for name in _HORIZON_PARAMETERS if type(parameters.get(name)) is int)
@@ -82,7 +67,45 @@ def horizon_parameter(game: Any) -> str | None:
 
 
 def with_horizon(game: Any, horizon: int) -> Any | None:
-    """The game with another time limit, or None if no parameter sets one."""
+    """Returns the game with another time limit, or None if no parameter sets its limit."""
     name = horizon_parameter(game)
-    rebuild = name and _rebuilder(game, **{name: horizon})
-    return rebuild[0](*rebuild[1]) if rebuild else None
+    loader = name and _loader(game, **{name: horizon})
+    return loader() if loader else None
+
+
+def _loader(game: Any, **changes: Any) -> Callable[[], Any] | None:
+    """Returns a picklable function that loads the game with changed parameters, or None."""
+    name, parameters = game.get_type().short_name, game.get_parameters() | changes
+    if isinstance(game, TableGame):
+        return functools.partial(TableGame, name, parameters, game.markov_game)
+    if loads_by_name(game):
+        module = type(game).__module__
+        return functools.partial(_import_and_load, module, parameters_of(game) | changes)
+    if name == "repeated_game":
+        return functools.partial(_repeated_game, parameters, *_stage_payoffs(game))
+    if isinstance(game, pyspiel.NormalFormGame):
+        return functools.partial(_normal_form_game, *_stage_payoffs(game))
+    return None
+
+
+def _import_and_load(module: str, parameters: dict[str, Any]) -> Any:
+    """Loads a game after importing the module that registers it."""
+    importlib.import_module(module)
+    return load_parameters(parameters)
+
+
+def _stage_payoffs(game: Any) -> tuple[list[list[str]], Array]:
+    """Returns each player's action names, and the first round's payoffs `[n, joint actions]`."""
+    start = game.new_initial_state()
+    legal = stepping.legal_actions(start)
+    names = [[start.action_to_string(p, a) for a in actions] for p, actions in enumerate(legal)]
+    ends = (stepping.child(start, joint) for joint in itertools.product(*legal))
+    return names, np.transpose([state.returns() for state in ends])
+
+
+def _normal_form_game(action_names: list[list[str]], payoffs: Array) -> Any:
+    return pyspiel.create_tensor_game("stage", "Stage game", action_names, list(payoffs))
+
+
+def _repeated_game(parameters: dict[str, Any], *stage: Any) -> Any:
+    return pyspiel.create_repeated_game(_normal_form_game(*stage), parameters)

@@ -1,7 +1,11 @@
-"""Steps through any OpenSpiel game from one decision to the next."""
+"""Steps through any OpenSpiel game from one decision to the next.
+
+Turn-based and simultaneous games are treated alike: a joint action has an entry for each player,
+which is `WAIT` for a player who does not move.
+"""
 
 import random
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import pyspiel
@@ -12,126 +16,122 @@ CHANCE = int(pyspiel.PlayerId.CHANCE)
 SIMULTANEOUS = int(pyspiel.PlayerId.SIMULTANEOUS)
 TERMINAL = int(pyspiel.PlayerId.TERMINAL)
 WAIT = -1
-"""The one choice of a player who does not move."""
+"""The only action of a player who does not move. It is below all of OpenSpiel's action ids."""
 
-_LONG_CHANCE = 16
-_ENDLESS_CHANCE = 5_000
-_NEGLIGIBLE = 1e-17
+_LONG_CHANCE_RUN = 16
+_MAX_CHANCE_RUN = 5_000
+_NEGLIGIBLE_PROBABILITY = 1e-17
 
-Joint: TypeAlias = tuple[int, ...]
-Choices: TypeAlias = tuple[tuple[int, ...], ...]
-"""Each player's legal actions."""
-Leaf: TypeAlias = tuple[Any, int, float, tuple[int, ...]]
+JointAction: TypeAlias = tuple[int, ...]
+"""One action id for each player. The empty tuple is the step that starts the game."""
+LegalActions: TypeAlias = tuple[tuple[int, ...], ...]
+"""The ids of each player's legal actions."""
+Outcomes: TypeAlias = tuple[int, ...]
+"""The outcomes of consecutive chance nodes."""
+Successor: TypeAlias = tuple[Any, int, float, Outcomes]
 """A state past all chance nodes, its mover, its probability, and the outcomes that led to it."""
 
 
 def mover_of(state: Any) -> int:
-    """The current player, or `TERMINAL` at the end, which not every game reports by itself."""
+    """Returns the current player, or `TERMINAL` at the end, which not every game reports."""
     return TERMINAL if state.is_terminal() else int(state.current_player())
 
 
-def choices_of(state: Any, mover: int, num_players: int) -> Choices:
-    """Each player's legal actions in the game's own order, which need not be sorted."""
-    choices: list[tuple[int, ...]] = [(WAIT,)] * num_players
-    for player in range(num_players) if mover == SIMULTANEOUS else (mover,):
-        choices[player] = tuple(state.legal_actions(player)) or (WAIT,)
-    return tuple(choices)
+def legal_actions(state: Any) -> LegalActions:
+    """Returns each player's legal actions at a decision, in the game's order, sorted or not."""
+    mover, legal = state.current_player(), [(WAIT,)] * state.num_players()
+    for player in range(len(legal)) if mover == SIMULTANEOUS else (mover,):
+        legal[player] = tuple(state.legal_actions(player)) or (WAIT,)
+    return tuple(legal)
 
 
 def decisions_before(state: Any) -> int:
-    """The steps that have been taken. `move_number` counts chance nodes in some games only."""
+    """Returns the number of decision steps in a state's history.
+
+    OpenSpiel's `move_number` will not do, since it counts chance nodes in some games.
+    """
     movers = [entry.player for entry in state.full_history()]
-    if state.get_game().get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS:
+    if is_simultaneous(state.get_game()):
         return movers.count(0)
     return len(movers) - movers.count(CHANCE)
 
 
-def draws_before(state: Any) -> int:
-    return sum(entry.player == CHANCE for entry in state.full_history())
+def is_simultaneous(game: Any) -> bool:
+    """Returns whether the players of an OpenSpiel game move at the same time."""
+    return bool(game.get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS)
 
 
-def after(state: Any, mover: int, joint: Joint) -> Any:
-    """The state that a joint action leads to."""
-    if mover != SIMULTANEOUS:
-        return state.child(joint[mover])
-    child = state.clone()
-    # OpenSpiel's convention for a player with no legal action is to pass 0.
-    child.apply_actions([max(action, 0) for action in joint] if WAIT in joint else joint)
-    return child
-
-
-def leaves(state: Any) -> Iterable[Leaf]:
-    """Folds the chance nodes that start at `state`."""
-    mover = mover_of(state)
-    return _past_chance(state) if mover == CHANCE else ((state, mover, 1.0, ()),)
-
-
-def _past_chance(state: Any) -> Iterator[Leaf]:
-    pending: list[tuple[Any, int, float, tuple[int, ...]]] = []
-    _branch(pending, state, 1.0, ())
-    while pending:
-        parent, outcome, probability, path = pending.pop()
-        state, path = parent.child(outcome), (*path, outcome)
-        mover = mover_of(state)
-        if mover != CHANCE:
-            yield state, mover, probability, path
-        elif len(path) > _ENDLESS_CHANCE:
-            raise _endless(state)
-        # A die that is rolled again and again has no last roll.
-        elif len(path) < _LONG_CHANCE or probability > _NEGLIGIBLE:
-            _branch(pending, state, probability, path)
-
-
-def _branch(pending: list[Any], state: Any, probability: float, path: tuple[int, ...]) -> None:
-    for outcome, chance in reversed(state.chance_outcomes()):
-        if chance:
-            pending.append((state, outcome, probability * chance, path))
-
-
-def follow(state: Any, outcomes: Sequence[int]) -> Any:
-    """Applies chance outcomes in place."""
-    for outcome in outcomes:
-        state.apply_action(outcome)
+def apply(state: Any, joint: JointAction) -> Any:
+    """Applies a joint action to a state in place, and returns that state."""
+    if state.is_simultaneous_node():
+        # OpenSpiel's convention for a player with no legal action is to pass 0.
+        state.apply_actions([max(action, 0) for action in joint] if WAIT in joint else joint)
+    else:
+        state.apply_action(max(joint))
     return state
 
 
-def random_play(game: Any, steps: int, longest: int) -> Iterator[tuple[Any, int, int]]:
-    """The state, mover and depth at `steps` decisions of seeded episodes that put off their end."""
+def child(state: Any, joint: JointAction) -> Any:
+    """Returns the state after a joint action. For the empty one, that is `state` and no copy."""
+    return apply(state.clone(), joint) if joint else state
+
+
+def successors(state: Any, joint: JointAction) -> Iterable[Successor]:
+    """Returns each decision or terminal state that a joint action leads to, past chance nodes."""
+    mover = mover_of(state := child(state, joint))
+    return _past_chance(state) if mover == CHANCE else [(state, mover, 1.0, ())]
+
+
+def _past_chance(state: Any) -> Iterator[Successor]:
+    """Yields the successors of a chance node, depth first."""
+    pending: list[tuple[Any, float, Outcomes]] = [(state, 1.0, ())]
+    while pending:
+        state, probability, outcomes = pending.pop()
+        if (mover := mover_of(state)) != CHANCE:
+            yield state, mover, probability, outcomes
+        elif len(outcomes) > _MAX_CHANCE_RUN:
+            raise _endless_chance_error(state)
+        # A die that is rolled again and again has no last roll.
+        elif len(outcomes) < _LONG_CHANCE_RUN or probability > _NEGLIGIBLE_PROBABILITY:
+            for outcome, p in reversed(state.chance_outcomes()):
+                if p:
+                    pending.append((state.child(outcome), probability * p, (*outcomes, outcome)))
+
+
+def random_play(game: Any, steps: int, max_depth: int) -> Iterator[tuple[Any, JointAction, int]]:
+    """Yields the state, the joint action and the depth at up to `steps` decisions of random play.
+
+    The play is seeded. An episode avoids chance outcomes that end it, and is cut at `max_depth`.
+    """
     rng = random.Random(0)
     state, depth = None, 0
     for _ in range(steps):
-        if state is None or depth >= longest:
-            state, depth = _settle(game.new_initial_state(), rng), 0
-            if state is None:
-                continue
-        mover = mover_of(state)
-        yield state, mover, depth
-        joint = tuple(map(rng.choice, choices_of(state, mover, game.num_players())))
-        state, depth = _settle(after(state, mover, joint), rng), depth + 1
+        if state is None or depth >= max_depth:
+            state, depth = _sample_successor(game.new_initial_state(), (), rng), 0
+        if state is not None:
+            joint = tuple(map(rng.choice, legal_actions(state)))
+            yield state, joint, depth
+            state, depth = _sample_successor(state, joint, rng), depth + 1
 
 
-def _settle(state: Any, rng: random.Random) -> Any | None:
-    """Draws chance outcomes evenly, so that rare ones show too. None if the game ends."""
-    for draws in range(_ENDLESS_CHANCE):
-        mover = mover_of(state)
-        if mover != CHANCE:
-            return None if mover == TERMINAL else state
-        outcomes = [outcome for outcome, chance in state.chance_outcomes() if chance > 0]
-        rng.shuffle(outcomes)
-        children = (state.child(outcome) for outcome in outcomes)
-        # The only way to put off the end may be to roll again for ever.
-        state = next((c for c in children if draws > _LONG_CHANCE or not c.is_terminal()), None)
-        if state is None:
+def _sample_successor(state: Any, joint: JointAction, rng: random.Random) -> Any | None:
+    """Returns a random decision state after a joint action, or None if the game ends.
+
+    Chance outcomes are drawn uniformly, so that rare ones show too.
+    """
+    state = child(state, joint)
+    for draws in range(_MAX_CHANCE_RUN):
+        if state is None or state.is_terminal():
             return None
-    raise _endless(state)
+        if not state.is_chance_node():
+            return state
+        outcomes = [outcome for outcome, p in state.chance_outcomes() if p > 0]
+        rng.shuffle(outcomes)
+        children = map(state.child, outcomes)
+        # The only way to put off the end may be to roll again for ever.
+        state = next((c for c in children if draws > _LONG_CHANCE_RUN or not c.is_terminal()), None)
+    raise _endless_chance_error(state)
 
 
-def _endless(state: Any) -> InputError:
+def _endless_chance_error(state: Any) -> InputError:
     return InputError(f"{state.get_game()} has chance nodes that never reach a decision.")
-
-
-def add_rewards(rewards: list[float], before: Sequence[float], leaf: Any, chance: float) -> None:
-    """Adds a leaf's change of returns, since a sum of `rewards()` would count some twice."""
-    returns = leaf.returns()
-    for player, old in enumerate(before):
-        rewards[player] += chance * (returns[player] - old)

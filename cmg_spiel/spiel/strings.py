@@ -22,7 +22,7 @@ FILE_SUFFIXES = (
 OUTSIDE_DATA = re.compile(
     "|".join([r"\b(path|filename|tables)\s*[=:]", *map(re.escape, FILE_SUFFIXES)]), re.IGNORECASE
 )
-"""Marks a game whose numbers are in a file or in memory, where they may change or vanish."""
+"""Matches a game string that refers to a file or to memory, which may change or vanish."""
 # A string parameter cannot hold these four characters, so a game inside one uses four others.
 _NESTING, _FLAT = "()=,", "[]:;"
 _MAX_DEPTH = 20
@@ -30,6 +30,8 @@ _MAX_BLOTTO_ACTIONS = 100_000
 
 
 class GymnasiumEnvironment(Protocol):
+    """The type of a Gymnasium environment, without importing Gymnasium."""
+
     @property
     def unwrapped(self) -> Any: ...
 
@@ -39,7 +41,7 @@ GameLike: TypeAlias = MarkovGame | pyspiel.Game | GymnasiumEnvironment | str | o
 
 
 def load_game(game: Any) -> Any:
-    """A `pyspiel.Game` as it is, or the game that a string or the path of a file names."""
+    """Returns the OpenSpiel game that a string or a path names; a `pyspiel.Game` unchanged."""
     if isinstance(game, pyspiel.Game):
         return game
     if type(game).__name__ == "DataFrame":
@@ -50,12 +52,13 @@ def load_game(game: Any) -> Any:
             f"file, not {game!r:.200}."
         )
     if isinstance(game, os.PathLike) or names_a_file(game):
-        return load_parameters({"name": "cmg_file", "path": _escape_path(os.fsdecode(game))})
+        path = re.sub("[()=,%]", lambda match: parse.quote(match[0]), os.fsdecode(game))
+        return load_parameters({"name": "cmg_file", "path": path})
     return load_parameters(parse_game_string(game))
 
 
 def names_a_file(text: str) -> bool:
-    """Whether a string names a file and not a game."""
+    """Returns whether a string is the path of a file, and not a game string."""
     name = text.partition("(")[0].strip()
     if text.lower().endswith(FILE_SUFFIXES):
         return True
@@ -63,11 +66,8 @@ def names_a_file(text: str) -> bool:
 
 
 def unescape_path(path: str) -> str:
+    """Returns the file path in a game parameter, where `()=,%` may be percent-encoded."""
     return path if os.path.exists(path) else parse.unquote(path)
-
-
-def _escape_path(path: str) -> str:
-    return "".join(parse.quote(char) if char in _NESTING + "%" else char for char in path)
 
 
 def unflatten(text: str) -> str:
@@ -76,24 +76,21 @@ def unflatten(text: str) -> str:
 
 
 def parse_game_string(text: str) -> dict[str, Any]:
-    """The name, and the parameters as text. OpenSpiel's parser drops what it cannot read."""
+    """Returns a game string's name, under the key "name", and its parameters as text.
+
+    OpenSpiel's own parser will not do, since it drops what it cannot read.
+    """
     # Brackets nest as parentheses do, in the flat form of a stage game.
-    depths = itertools.accumulate((char in "([") - (char in ")]") for char in text)
-    if max(depths, default=0) > _MAX_DEPTH:
+    if max(_depths(unflatten(text))) > _MAX_DEPTH:
         raise InputError(f"The game string {text!r:.60}... nests more than {_MAX_DEPTH} games.")
     name, bracket, rest = text.strip().partition("(")
     parameters: dict[str, Any] = {"name": name.strip()}
-    items, depth = [""], 1
-    for char in rest[:-1]:
-        depth += (char == "(") - (char == ")")
-        if depth == 0:
-            break
-        if char == "," and depth == 1:
-            items.append("")
-        else:
-            items[-1] += char
-    if bracket and (depth != 1 or not rest.endswith(")")):
+    body = rest[:-1]
+    depths = _depths(body)
+    if bracket and (min(depths) < 0 or depths[-1] or not rest.endswith(")")):
         raise InputError(f"The brackets of the game string {text!r} do not match.")
+    commas = [index for index, char in enumerate(body) if char == "," and not depths[index]]
+    items = (body[start + 1 : end] for start, end in itertools.pairwise([-1, *commas, len(body)]))
     for item in filter(str.strip, items):
         key, equals, value = item.partition("=")
         if not equals or key.strip() in parameters:
@@ -104,12 +101,17 @@ def parse_game_string(text: str) -> dict[str, Any]:
     return parameters
 
 
+def _depths(text: str) -> list[int]:
+    """Returns the number of open parentheses before each character of a text, and at its end."""
+    return [0, *itertools.accumulate((char == "(") - (char == ")") for char in text)]
+
+
 def load_parameters(parameters: dict[str, Any]) -> Any:
-    """Loads the game `parameters["name"]`."""
+    """Returns the OpenSpiel game `parameters["name"]`, loaded with the other parameters."""
     typed = _typed(parameters)
     name = typed.pop("name")
     if name == "blotto":
-        _check_blotto({**_game_type(name).parameter_specification, **typed})
+        _check_blotto(_parameter_defaults(name) | typed)
     try:
         return pyspiel.load_game(name, typed)
     except (pyspiel.SpielError, IndexError) as error:
@@ -117,7 +119,7 @@ def load_parameters(parameters: dict[str, Any]) -> Any:
 
 
 def _check_blotto(parameters: dict[str, Any]) -> None:
-    """Refuses a huge `blotto`, whose actions OpenSpiel would take hours to list."""
+    """Raises InputError for a `blotto` whose actions OpenSpiel would take hours to list."""
     coins, fields = max(parameters["coins"], 0), max(parameters["fields"], 1)
     # Any number of choices up to the fewer of the two gives a lower bound.
     if math.comb(coins + fields - 1, min(coins, fields - 1, 20)) > _MAX_BLOTTO_ACTIONS:
@@ -128,12 +130,12 @@ def _check_blotto(parameters: dict[str, Any]) -> None:
 
 
 def parameters_of(game: Any) -> dict[str, Any]:
-    """A game's name and parameters for `load_parameters`, with no number rounded."""
+    """Returns a game's name and unrounded parameters, as `load_parameters` takes them."""
     return {**game.get_parameters(), "name": game.get_type().short_name}
 
 
 def game_string(game: Any) -> str | None:
-    """A string for `load_game` that rounds nothing, or None if a parameter does not fit in one."""
+    """Returns a game's string with no number rounded, or None if a parameter cannot be in one."""
     text = _format(parameters_of(game))
     try:
         return text if _format(_typed(parse_game_string(text))) == text else None
@@ -142,7 +144,8 @@ def game_string(game: Any) -> str | None:
 
 
 def _format(parameters: dict[str, Any]) -> str:
-    defaults = _game_type(parameters["name"]).parameter_specification
+    """Returns the game string of a name and parameters, without those at their defaults."""
+    defaults = _parameter_defaults(parameters["name"])
     items = [
         f"{key}={_format(value) if isinstance(value, dict) else value}"
         for key, value in parameters.items()
@@ -152,8 +155,9 @@ def _format(parameters: dict[str, Any]) -> str:
 
 
 def _typed(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Returns a game's parameters in the types that it declares, and refuses unknown ones."""
     name = parameters["name"]
-    defaults = _game_type(name).parameter_specification
+    defaults = _parameter_defaults(name)
     typed = {"name": name}
     for key, value in parameters.items():
         if key in defaults:
@@ -164,7 +168,8 @@ def _typed(parameters: dict[str, Any]) -> dict[str, Any]:
     return typed
 
 
-def _game_type(name: str) -> Any:
+def _parameter_defaults(name: str) -> Any:
+    """Returns the default parameters of a registered game, and refuses an unknown name."""
     # The games that OpenSpiel writes in Python register only on import.
     for module in ("open_spiel.python.games", "open_spiel.python.mfg.games"):
         if name not in pyspiel.registered_names():
@@ -178,11 +183,14 @@ def _game_type(name: str) -> Any:
             f"There is no game or file {name!r}. {hint} (A game from another package exists once "
             "that package is imported.)"
         )
-    return kinds[name]
+    return kinds[name].parameter_specification
 
 
 def _convert(what: str, value: Any, default: Any) -> Any:
-    """Gives a value its default's type. OpenSpiel itself takes neither 1 nor 1e-3 as a float."""
+    """Returns a parameter's value in the type of its default. Errors call the parameter `what`.
+
+    OpenSpiel itself takes neither 1 nor 1e-3 as a float.
+    """
     if isinstance(default, dict):
         return _typed(parse_game_string(value) if isinstance(value, str) else value)
     if not isinstance(value, str):

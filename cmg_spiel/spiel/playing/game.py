@@ -1,60 +1,70 @@
 """The one OpenSpiel game class, which plays any `MarkovGame`."""
 
-import functools
 import hashlib
 import inspect
 import math
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyspiel
-from scipy import sparse
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame, fingerprint, interface_of, names_of, tables_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.populations.tables import PopulationTables
-from cmg_spiel.spiel.playing.population import PopulationState, Referee
+from cmg_spiel.spiel.playing.population import PopulationState
+from cmg_spiel.spiel.playing.simulators import PopulationSimulator, TableSimulator
 from cmg_spiel.spiel.playing.state import TableObserver, TableState
 
 DEFAULT_HORIZON = 1000
 _MAX_HORIZON = 10**8
-"""OpenSpiel counts the moves of a history in 32 bits."""
+"""The longest horizon, since OpenSpiel counts the moves of a history in 32 bits."""
 _IN_MEMORY = "_cmg_to_spiel"
+"""The registered name of all games that `to_spiel` makes."""
 
-Definition: TypeAlias = Callable[..., MarkovGame]
-"""Builds a game's tables. Its keyword defaults are the game's parameters."""
+_Definition = TypeVar("_Definition", bound=Callable[..., MarkovGame])
 
-_Defined = TypeVar("_Defined", bound=Definition)
 
-OWN_TERMS: dict[str, Any] = {}
-"""The terms that belong to a registered game, whose rewards alone would be another game."""
-_definitions: dict[str, Definition] = {}
+class _Registration(NamedTuple):
+    """A registered game's one-line description, default parameters and default utility terms."""
+
+    description: str
+    defaults: dict[str, Any]
+    terms: Any
+
+
+_registry: dict[str, _Registration] = {}
 _in_memory: weakref.WeakValueDictionary[str, MarkovGame] = weakref.WeakValueDictionary()
 
 
 class TableGame(pyspiel.Game):
-    """A `MarkovGame` whose discount is a chance of going on after each step.
+    """The OpenSpiel game of a `MarkovGame`, with the discount as a continuation probability.
 
-    With unequal discounts it goes on with the largest, and scales the other players' rewards.
+    With unequal discounts it continues with the largest, and the other players' rewards decay.
+
+    Attributes:
+        markov_game: The game that is played.
+        is_population: Whether that is a `PopulationGame`.
+        simulator: Looks up the rewards and the chance outcomes of a step.
+        reward_decay: Each player's discount over the largest. Step t pays `decay**t * reward`.
+        terms: The utility terms that were registered with the game, or None.
     """
 
     def __init__(self, name: str, parameters: dict[str, Any], markov_game: MarkovGame) -> None:
-        horizon = parameters["horizon"]
-        tables, self.referee = interface_of(markov_game), None
-        going_on = float(tables.discounts.max())
+        horizon, tables = parameters["horizon"], interface_of(markov_game)
+        self.simulator: Any
         if isinstance(tables, PopulationTables):
-            self.referee, views = Referee(tables.rules), tables.rules.views
-            rewards, zero_sum = tables.rules.reward.answers, False
-            outcomes = max(views.num_worlds, views.num_owns, len(tables.rules.shocks) + 1)
+            self.simulator = PopulationSimulator(tables.rules)
+            rewards, outcomes = tables.rules.reward.answers, max(self.simulator.outcome_counts)
+            zero_sum = False
         else:
+            self.simulator = TableSimulator(tables_of(markov_game))
             rewards, outcomes = tables_of(markov_game).rewards, tables.num_states + 1
-            zero_sum = bool(np.all(tables.discounts == going_on)) and not rewards.sum(axis=0).any()
+            zero_sum = not (np.ptp(tables.discounts) or rewards.sum(axis=0).any())
         # A sum of many rewards may round to just past their product.
         longest = horizon * (1 + 1e-9)
         info = pyspiel.GameInfo(
@@ -67,22 +77,20 @@ class TableGame(pyspiel.Game):
             utility_sum=0.0 if zero_sum else None,
             max_game_length=horizon,
         )
-        kind = _game_type(name, parameters["information_state"], bool(zero_sum))
-        super().__init__(kind, info, parameters)
-        self.markov_game = markov_game
-        self._tables: Any = tables
-        self._going_on = going_on
-        self._outcomes: dict[int | None, list[tuple[int, float]]] = {}
-        self._rows: dict[tuple[int, ...], int | None] = {}
-        self._fading = (tables.discounts / (going_on or 1.0)).tolist()
+        game_type = _game_type(name, parameters["information_state"], zero_sum)
+        super().__init__(game_type, info, parameters)
+        self.markov_game, self.terms = markov_game, _registry[name].terms
+        self.is_population = isinstance(tables, PopulationTables)
+        self.reward_decay = (tables.discounts / (tables.discounts.max() or 1.0)).tolist()
         if name == _IN_MEMORY:
+            # The game's string loads for as long as any game with these tables is alive.
             self._registered = _in_memory.setdefault(parameters["tables"], markov_game)
 
     def new_initial_state(self) -> TableState:
-        return (PopulationState if self.referee else TableState)(self)
+        return (PopulationState if self.is_population else TableState)(self)
 
     def max_chance_nodes_in_history(self) -> int:
-        return int(self.max_game_length() * (self.num_players() + 2 if self.referee else 1))
+        return int(self.max_game_length() * (self.num_players() + 2 if self.is_population else 1))
 
     def make_py_observer(self, iig_obs_type: Any = None, params: Any = None) -> TableObserver:
         # Given no type of observation, OpenSpiel's C++ passes the parameters first.
@@ -90,50 +98,7 @@ class TableGame(pyspiel.Game):
             iig_obs_type, params = None, iig_obs_type
         if params:
             raise InputError(f"The observer takes no parameters, but was given {params}.")
-        return TableObserver(self._tables.num_players, self._tables.num_states, iig_obs_type)
-
-    def row_of(self, state: int, actions: list[int]) -> int | None:
-        """The row of the tables, or None if the joint action is illegal."""
-        key = (state, *actions)
-        if key not in self._rows:
-            self._rows[key] = self._find_row(state, actions)
-        return self._rows[key]
-
-    def _find_row(self, state: int, actions: list[int]) -> int | None:
-        if len(actions) != self._tables.num_players:
-            return None
-        for action, legal in zip(actions, self._tables.legal, strict=True):
-            if not (0 <= action < legal.shape[1] and legal[state, action]):
-                return None
-        return int(self._tables.moves.find(state, actions))
-
-    def rewards_at(self, row: int, step: int) -> tuple[float, ...]:
-        rewards = self._tables.rewards[:, row].tolist()
-        return tuple(r * fading**step for r, fading in zip(rewards, self._fading, strict=True))
-
-    def outcomes(self, row: int | None) -> list[tuple[int, float]]:
-        """The chances of the first state, or of the next state and the end after a row."""
-        if row not in self._outcomes:
-            self._outcomes[row] = self._find_outcomes(row)
-        return self._outcomes[row]
-
-    def _find_outcomes(self, row: int | None) -> list[tuple[int, float]]:
-        if row is None:
-            states = np.flatnonzero(self._tables.initial)
-            return self._listed(states, self._tables.initial[states], 0.0)
-        entries = slice(*self._moves.indptr[row : row + 2])
-        chances = self._going_on * self._moves.data[entries]
-        return self._listed(self._moves.indices[entries], chances, 1 - self._going_on)
-
-    def _listed(self, states: Array, chances: Array, ending: float) -> list[tuple[int, float]]:
-        ended = self._tables.ended[states]
-        pairs = zip(states[~ended].tolist(), chances[~ended].tolist(), strict=True)
-        end = self._tables.num_states, ending + float(chances[ended].sum())
-        return [pair for pair in (*pairs, end) if pair[1]]
-
-    @functools.cached_property
-    def _moves(self) -> Any:
-        return sparse.csr_array(self._tables.transitions).sorted_indices()
+        return TableObserver(self.num_players(), self.markov_game.num_states, iig_obs_type)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # OpenSpiel's own pickling drops a Python game's attributes.
@@ -143,11 +108,11 @@ class TableGame(pyspiel.Game):
 def to_spiel(
     markov_game: MarkovGame, *, horizon: int = DEFAULT_HORIZON, information_state: bool = False
 ) -> TableGame:
-    """Any `MarkovGame` as a simultaneous-move OpenSpiel game.
+    """Returns a `MarkovGame` as a simultaneous-move OpenSpiel game.
 
-    The discount becomes a chance of going on after each step, so that the expected return is
-    `V - (discount * P)^horizon V`, where V is the discounted total. With discount 1 the game ends
-    where its tables do.
+    The discount becomes the probability of continuing after each step, so that the expected return
+    is `V - (discount * P)^horizon V`, where V is the discounted total. With discount 1 the game
+    ends where its tables do.
 
     Args:
         markov_game: The tables.
@@ -161,13 +126,16 @@ def to_spiel(
             "OpenSpiel cannot play this game: it was built with check=False, and its "
             "transitions are no probabilities."
         )
-    return wrap(markov_game, horizon, information_state)
+    return to_spiel_unchecked(markov_game, horizon, information_state)
 
 
-def wrap(
+def to_spiel_unchecked(
     markov_game: MarkovGame, horizon: int = DEFAULT_HORIZON, information_state: bool = False
 ) -> TableGame:
-    """`to_spiel` without its check, for a game that only has to carry a policy."""
+    """Returns `to_spiel(markov_game)` even if the transitions are no probabilities.
+
+    Such a game cannot be played, but a `TabularPolicy` needs a game to belong to.
+    """
     names = (markov_game.state_names, markov_game.action_names, markov_game.player_names)
     digest = hashlib.sha256(ascii((fingerprint(markov_game), names)).encode()).hexdigest()
     parameters = {
@@ -180,37 +148,47 @@ def wrap(
 
 
 def untied(game: MarkovGame) -> MarkovGame:
-    """The same arrays and names, with no tie to an OpenSpiel game."""
+    """Returns a game with the same tables and names, and no link to an OpenSpiel game."""
     plain = object.__new__(PopulationGame if isinstance(game, PopulationGame) else MarkovGame)
     plain._tables, plain._names = interface_of(game), names_of(game)
     return plain
 
 
 def read_horizon(horizon: Any) -> int:
+    """Returns a horizon as an int, and raises InputError unless OpenSpiel can count that far."""
     steps = checks.integer("horizon", horizon, minimum=1)
     if steps > _MAX_HORIZON:
         raise InputError(f"horizon must be at most {_MAX_HORIZON:,}, not {steps:,}.")
     return steps
 
 
-def register(name: str, *, terms: Any = None) -> Callable[[_Defined], _Defined]:
-    """Registers a definition with OpenSpiel. Its docstring's first line describes the game.
+def register(name: str, *, terms: Any = None) -> Callable[[_Definition], _Definition]:
+    """Returns a decorator that registers a function, which builds a `MarkovGame`, with OpenSpiel.
+
+    The function's keyword defaults become the game's parameters, and the first line of its
+    docstring the description.
 
     Args:
-        terms: Those that each player has, unless a utility brings its own `Effort`.
+        name: The game's short name in OpenSpiel.
+        terms: Utility terms that each player has, unless a utility brings its own `Effort`.
     """
 
-    def decorate(definition: _Defined) -> _Defined:
-        _definitions[name] = definition
-        OWN_TERMS[name] = terms
+    def decorate(definition: _Definition) -> _Definition:
+        own = {key: each.default for key, each in inspect.signature(definition).parameters.items()}
+        description = (inspect.getdoc(definition) or name).splitlines()[0].rstrip(".")
+        defaults = {**own, "horizon": DEFAULT_HORIZON, "information_state": False}
+        _registry[name] = _Registration(description, defaults, terms)
 
         # It must be a class: with a lambda or a partial, the interpreter aborts at exit.
         class Registered(TableGame):
             def __init__(self, parameters: dict[str, Any]) -> None:
                 read_horizon(parameters["horizon"])
-                exact = {**parameters, **_unrounded(parameters, _own_defaults(name))}
-                own = {key: exact[key] for key in _own_defaults(name)}
-                super().__init__(name, exact, definition(**own))
+                exact = dict(parameters)
+                # A default such as 2/3 comes back from a game string with only 15 decimals.
+                for key, value in own.items():
+                    if isinstance(value, float) and math.isclose(exact[key], value, rel_tol=2e-15):
+                        exact[key] = value
+                super().__init__(name, exact, definition(**{key: exact[key] for key in own}))
 
         pyspiel.register_game(_game_type(name), Registered)
         return definition
@@ -219,40 +197,20 @@ def register(name: str, *, terms: Any = None) -> Callable[[_Defined], _Defined]:
 
 
 def catalogue() -> list[tuple[str, str, dict[str, Any]]]:
-    """Each registered game's short name, one-line description and default parameters."""
-    public = sorted(set(_definitions) - {_IN_MEMORY})
-    return [(name, _description(name), _defaults(name)) for name in public]
-
-
-def _description(name: str) -> str:
-    return (inspect.getdoc(_definitions[name]) or name).splitlines()[0].rstrip(".")
-
-
-@functools.cache
-def _own_defaults(name: str) -> dict[str, Any]:
-    parameters = inspect.signature(_definitions[name]).parameters
-    return {key: parameter.default for key, parameter in parameters.items()}
-
-
-def _defaults(name: str) -> dict[str, Any]:
-    return {**_own_defaults(name), "horizon": DEFAULT_HORIZON, "information_state": False}
-
-
-def _unrounded(parameters: dict[str, Any], defaults: dict[str, Any]) -> dict[str, float]:
-    """The defaults, such as 2/3, that came back from a game string with 15 decimals."""
-    return {
-        key: default
-        for key, default in defaults.items()
-        if isinstance(default, float) and math.isclose(parameters[key], default, rel_tol=2e-15)
-    }
+    """Returns each registered game's short name, one-line description and default parameters."""
+    return [
+        (name, entry.description, dict(entry.defaults))
+        for name, entry in sorted(_registry.items())
+        if name != _IN_MEMORY
+    ]
 
 
 def _game_type(name: str, information_state: bool = False, zero_sum: bool = False) -> Any:
-    kinds = pyspiel.GameType
-    defaults = _defaults(name)
+    """Returns the `pyspiel.GameType` of a registered game."""
+    kinds, (description, defaults, _) = pyspiel.GameType, _registry[name]
     return kinds(
         short_name=name,
-        long_name=_description(name),
+        long_name=description,
         dynamics=kinds.Dynamics.SIMULTANEOUS,
         chance_mode=kinds.ChanceMode.EXPLICIT_STOCHASTIC,
         information=kinds.Information.PERFECT_INFORMATION,
@@ -272,7 +230,7 @@ def _game_type(name: str, information_state: bool = False, zero_sum: bool = Fals
 
 
 @register(_IN_MEMORY)
-def _look_up(tables: str = "") -> MarkovGame:
+def _game_in_memory(tables: str = "") -> MarkovGame:
     """A Markov game in memory."""
     if tables not in _in_memory:
         raise InputError(

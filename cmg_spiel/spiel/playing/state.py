@@ -1,7 +1,8 @@
 """The OpenSpiel state and observer of a game that is given by its tables."""
 
 import math
-from collections.abc import Mapping
+import operator
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,29 +11,32 @@ import pyspiel
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import interface_of, names_of
-
-CHANCE = int(pyspiel.PlayerId.CHANCE)
-SIMULTANEOUS = int(pyspiel.PlayerId.SIMULTANEOUS)
-TERMINAL = int(pyspiel.PlayerId.TERMINAL)
+from cmg_spiel.spiel.stepping import CHANCE, SIMULTANEOUS, TERMINAL
 
 
-def observation_of(player: int, state_name: str) -> str:
-    """What a player observes in a Markov state, which is also the key of a policy's row."""
+def observation_string(player: int, state_name: str) -> str:
+    """Returns what a player observes in a Markov state, which is also a policy row's key."""
     return f"{player}:{state_name}"
 
 
 class TableState(pyspiel.State):
-    """Chance draws the first state. Then joint actions alternate with draws of the next or the end.
+    """An OpenSpiel state of a `TableGame`.
+
+    Chance draws the first Markov state. Then joint actions alternate with chance nodes, whose
+    outcome is the index of the next state, or the number of states for the end.
 
     OpenSpiel deep-copies and pickles every attribute, so the tables stay with the game.
+
+    Attributes:
+        indices: The index of the latest Markov state as each player sees it; empty before the
+            first. The entries differ only in a population.
     """
 
     def __init__(self, game: Any) -> None:
         super().__init__(game)
-        self._player = CHANCE
-        self._index: int | None = None
-        self._row: int | None = None
-        self._steps = 0
+        self.indices: tuple[int, ...] = ()
+        self._actions: tuple[int, ...] = ()
+        self._player, self._steps = CHANCE, 0
         self._rewards = self._returns = (0.0,) * game.num_players()
 
     def current_player(self) -> int:
@@ -42,72 +46,80 @@ class TableState(pyspiel.State):
         return self._player == TERMINAL
 
     def rewards(self) -> list[float]:
-        """The last step's rewards; OpenSpiel reads them after the chance node that follows."""
+        """Returns the last step's rewards, which OpenSpiel reads after the next chance node."""
         return list(self._rewards)
 
     def returns(self) -> list[float]:
         return list(self._returns)
 
     def chance_outcomes(self) -> list[tuple[int, float]]:
-        return list(self.get_game().outcomes(self._row))
-
-    def index_for(self, player: int) -> int | None:
-        """The latest Markov state as a player sees it, or None before the first."""
-        return self._index
+        simulator = self.get_game().simulator
+        if not self.indices:
+            return list(simulator.start_outcomes)
+        return list(simulator.step(self.indices[0], self._actions)[1])
 
     def state_name(self, player: int = 0) -> str:
-        """The name of that state, or nothing."""
-        index = self.index_for(player)
-        return "" if index is None else names_of(self.get_game().markov_game).states[index]
+        """Returns the name of the latest Markov state as a player sees it; "" before the first."""
+        names = names_of(self.get_game().markov_game).states
+        return names[self.indices[player]] if self.indices else ""
 
     def stop(self) -> None:
-        """Ends the episode here. The latest rewards stay."""
+        """Ends the episode in this state, which keeps the latest rewards."""
         self._player = TERMINAL
 
     def _legal_actions(self, player: int) -> list[int]:
         if player == SIMULTANEOUS:
-            return list(range(math.prod(map(len, self._choices()))))
-        own = interface_of(self.get_game().markov_game).choices[player]
-        return list(own.legal[self.index_for(player)].nonzero()[0].tolist())
+            return list(range(math.prod(map(len, self._legal_by_player()))))
+        legal = interface_of(self.get_game().markov_game).choices[player].legal
+        return list(legal[self.indices[player]].nonzero()[0].tolist())
 
-    def _choices(self) -> list[list[int]]:
-        return [self._legal_actions(player) for player in range(len(self._returns))]
+    def _legal_by_player(self) -> list[list[int]]:
+        return [self._legal_actions(player) for player in range(len(self.indices))]
 
     def _unflatten(self, flat: int) -> list[int]:
-        """Decodes a joint action as OpenSpiel numbers them: the first player varies fastest."""
+        """Returns the joint action that OpenSpiel numbers `flat`; player 0 varies fastest."""
         joint, rest = [], flat
-        for legal in self._choices():
+        for legal in self._legal_by_player():
             rest, digit = divmod(rest, len(legal))
             joint.append(legal[digit])
         if rest:
-            raise InputError(f"The joint action {flat} is not legal in the state {self}.")
+            raise self._illegal(f"joint action {flat}")
         return joint
 
     def _apply_action(self, action: int) -> None:
         if self._player == SIMULTANEOUS:
             self._apply_actions(self._unflatten(action))
-            return
-        end = self.get_game().markov_game.num_states
-        if self._player == TERMINAL or not 0 <= action <= end:
-            raise InputError(f"The chance outcome {action} is not legal in the state {self}.")
-        if action == end:
-            self._player = TERMINAL
+        elif self._player == CHANCE and 0 <= action < self._num_outcomes():
+            self._apply_outcome(action)
         else:
-            self._player, self._index = SIMULTANEOUS, action
+            raise self._illegal(f"chance outcome {action}")
 
     def _apply_actions(self, actions: list[int]) -> None:
-        game = self.get_game()
         # OpenSpiel does not check, and the tables have no row for an illegal joint action.
-        row = game.row_of(self._index, actions) if self._player == SIMULTANEOUS else None
-        if row is None:
-            raise InputError(f"The joint action {actions} is not legal in the state {self}.")
-        self._row = row
-        self._pay(game.rewards_at(row, self._steps))
+        is_due = self._player == SIMULTANEOUS and len(actions) == len(self.indices)
+        if not (is_due and all(map(operator.contains, self._legal_by_player(), actions))):
+            raise self._illegal(f"joint action {actions}")
+        game, self._actions = self.get_game(), tuple(actions)
+        pairs = zip(self._step_rewards(), game.reward_decay, strict=True)
+        self._rewards = tuple(reward * decay**self._steps for reward, decay in pairs)
+        self._returns = tuple(map(operator.add, self._returns, self._rewards))
+        self._steps += 1
+        self._player = TERMINAL if self._steps == game.max_game_length() else CHANCE
 
-    def _pay(self, rewards: tuple[float, ...]) -> None:
-        self._rewards, self._steps = rewards, self._steps + 1
-        self._returns = tuple(map(sum, zip(self._returns, rewards, strict=True)))
-        self._player = TERMINAL if self._steps == self.get_game().max_game_length() else CHANCE
+    def _step_rewards(self) -> Sequence[float]:
+        """Returns each player's reward for the latest joint action, before any decay."""
+        return list(self.get_game().simulator.step(self.indices[0], self._actions)[0])
+
+    def _num_outcomes(self) -> int:
+        """Returns the number of outcomes of this chance node, those of probability 0 included."""
+        return int(self.get_game().max_chance_outcomes())
+
+    def _apply_outcome(self, outcome: int) -> None:
+        """Moves past this chance node, by an outcome that is in range."""
+        if outcome == self._num_outcomes() - 1:
+            self.stop()
+        else:
+            self._player, self.indices = SIMULTANEOUS, (outcome,) * len(self._returns)
 
     def _action_to_string(self, player: int, action: int) -> str:
         markov = self.get_game().markov_game
@@ -120,26 +132,31 @@ class TableState(pyspiel.State):
         names = markov.action_names[player]
         return str(names[action]) if action < len(names) else f"Illegal {action}"
 
+    def _illegal(self, what: str) -> InputError:
+        return InputError(f"The {what} is not legal in the state {self}.")
+
     def __str__(self) -> str:
         # Several of OpenSpiel's algorithms cache by this string, so it holds the history.
         return f"{self.state_name() or 'start'} after [{self.history_str()}]"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # OpenSpiel would pickle the game's string, which names no tables in another process.
-        return _restore, (self.get_game(), self.serialize())
+        return _deserialize, (self.get_game(), self.serialize())
 
 
-def _restore(game: Any, serialized: str) -> TableState:
-    state: TableState = game.deserialize_state(serialized)
-    return state
+def _deserialize(game: Any, serialized: str) -> Any:
+    return game.deserialize_state(serialized)
 
 
 class TableObserver:
-    """Shows the player and the Markov state; with perfect recall, the history too."""
+    """OpenSpiel's observer of a `TableState`: the player and the Markov state, one-hot or as text.
 
-    def __init__(self, num_players: int, num_states: int, kind: Any) -> None:
-        self._recall = kind is not None and kind.perfect_recall
-        self._public = kind is None or kind.public_info
+    With perfect recall the text holds the history too, and there is no tensor.
+    """
+
+    def __init__(self, num_players: int, num_states: int, observation_type: Any) -> None:
+        self._recall = observation_type is not None and observation_type.perfect_recall
+        self._public = observation_type is None or observation_type.public_info
         self.tensor = None
         self._parts = {}
         if self._public and not self._recall:
@@ -148,7 +165,10 @@ class TableObserver:
 
     @property
     def dict(self) -> Mapping[str, Array]:
-        """The parts of the tensor. With none, OpenSpiel would hand out an empty one."""
+        """The named parts of the tensor.
+
+        With perfect recall this raises, or OpenSpiel would hand out an empty tensor.
+        """
         if self._recall:
             raise pyspiel.SpielError(
                 "This game has no information_state_tensor. Use observation_tensor, which holds "
@@ -160,10 +180,10 @@ class TableObserver:
         if self.tensor is not None:
             self.tensor.fill(0)
             self.dict["player"][player] = 1
-            if (index := state.index_for(player)) is not None:
-                self.dict["state"][index] = 1
+            if state.indices:
+                self.dict["state"][state.indices[player]] = 1
 
     def string_from(self, state: TableState, player: int) -> str:
         if not self._public:
             return ""
-        return observation_of(player, str(state) if self._recall else state.state_name(player))
+        return observation_string(player, str(state) if self._recall else state.state_name(player))

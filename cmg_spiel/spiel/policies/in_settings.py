@@ -1,4 +1,4 @@
-"""Turns the policies that terms and solvers hold into arrays, so that those see no OpenSpiel."""
+"""Converts the policies in terms and solvers to arrays, so that neither has to know OpenSpiel."""
 
 import dataclasses
 from typing import Any, TypeVar
@@ -12,7 +12,7 @@ _Value = TypeVar("_Value")
 
 
 def with_profiles(value: _Value, game: MarkovGame) -> _Value:
-    """A utility or a solver, with a profile for each policy that it holds, at any depth."""
+    """Returns a utility or a solver with each policy in it, at any depth, replaced by a profile."""
     converted: Any = value
     if type(value) in (list, tuple) and any(map(dataclasses.is_dataclass, converted)):
         converted = type(converted)(with_profiles(item, game) for item in converted)

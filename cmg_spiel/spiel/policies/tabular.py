@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,25 @@ from open_spiel.python import policy as spiel_policy
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.spiel.playing.state import observation_of
+from cmg_spiel.spiel.playing.state import observation_string
 from cmg_spiel.spiel.tabularizer.source import source_of
 
 
 class _TrueZero(int):
-    """Action 0 as a player's only choice. `PolicyBot` tests `any(actions)`, and would not move."""
+    """The action id 0, but true as a boolean.
+
+    `PolicyBot` tests `any(actions)`, and would not move where 0 is the only legal action.
+    """
 
     def __bool__(self) -> bool:
         return True
 
 
 class MarkovPolicy(spiel_policy.TabularPolicy):
-    """One row for each player and Markov state in which that player moves, keyed `player:state`.
+    """A `TabularPolicy` with a row for each player and Markov state in which that player moves.
 
-    The base class would walk the whole tree, and give all players one row in the many games where
-    they observe the same. So this one fills in the base's attributes itself.
+    A row's key is `player:state`. The base class would walk the whole tree, and give all players
+    one row in the many games where they observe the same. So this class sets the base's attributes.
     """
 
     def __init__(self, markov_game: MarkovGame, profile: Profile) -> None:
@@ -36,8 +40,8 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         self.game_type = source.game.get_type()
         names = markov_game.state_names
         self.states_per_player = [
-            [observation_of(player, names[s]) for s in np.flatnonzero(moves)]
-            for player, moves in enumerate(source.deciding)
+            [observation_string(player, names[s]) for s in np.flatnonzero(deciding)]
+            for player, deciding in enumerate(source.deciding)
         ]
         keys = (key for own in self.states_per_player for key in own)
         self.state_lookup = {key: row for row, key in enumerate(keys)}
@@ -45,34 +49,43 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         self.action_probability_array = self._stack(profile)
 
     def _stack(self, tables: Profile) -> Array:
-        """One `[S, A_i]` per player as rows over OpenSpiel's action ids."""
-        blocks = []
-        for table, moves, ids in zip(
-            tables, self._source.deciding, self._source.action_ids, strict=True
-        ):
-            blocks.append(np.zeros((moves.sum(), self.game.num_distinct_actions())))
-            blocks[-1][:, ids] = table[moves]
-        return np.concatenate(blocks)
+        """Returns one `[S, A_i]` table per player as this policy's rows over OpenSpiel's ids."""
+        rows = np.zeros((len(self.state_lookup), self.game.num_distinct_actions()))
+        for table, (block, deciding, ids) in zip(tables, self._blocks(rows), strict=True):
+            block[:, ids] = table[deciding]
+        return rows
+
+    def _blocks(self, rows: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yields for each player a view of their rows, the mask of their states, and their ids."""
+        deciding = self._source.deciding
+        blocks = np.split(rows, np.cumsum(deciding.sum(axis=1))[:-1])
+        return zip(blocks, deciding, self._source.action_ids, strict=True)
+
+    def to_arrays(self) -> Profile:
+        """Returns the current rows, which a user may have edited, as one `[S, A_i]` per player."""
+        profile = tuple(legal.astype(float) for legal in self.markov_game.legal)
+        blocks = self._blocks(self.action_probability_array)
+        for table, (block, deciding, ids) in zip(profile, blocks, strict=True):
+            table[deciding] = block[:, ids]
+        return profile
 
     @functools.cached_property
     def states(self) -> list[Any]:
-        """One OpenSpiel state per row."""
+        """An OpenSpiel state for each row of the policy."""
         found = self._source.decisions(self.player_ids)
         return [state for *_, state in sorted(found, key=lambda each: each[:2])]
 
     @functools.cached_property
     def state_in(self) -> Array | None:
-        """One tensor per row, built on demand: together they can be far larger than the policy.
+        """The information state tensor of each row, or else its observation tensor, or None.
 
-        A state beyond the game's time limit may have no tensor of the game's size, and gets zeros.
+        The tensors are built on demand, since they can be far larger than the policy. A state
+        beyond the game's time limit may have no tensor of the game's size, and gets zeros.
         """
-        kind = (
-            "information_state"
-            if self.game_type.provides_information_state_tensor
-            else "observation"
-        )
-        if not getattr(self.game_type, f"provides_{kind}_tensor"):
+        has_recall = self.game_type.provides_information_state_tensor
+        if not (has_recall or self.game_type.provides_observation_tensor):
             return None
+        kind = "information_state" if has_recall else "observation"
         tensors = np.zeros((len(self.states), getattr(self.game, f"{kind}_tensor_size")()))
         players = np.nonzero(self._source.deciding)[0].tolist()
         for tensor, state, player in zip(tensors, self.states, players, strict=True):
@@ -87,18 +100,18 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
             raise InputError("No single player moves in this state: say whose row you want.")
         if isinstance(state, pyspiel.TurnBasedSimultaneousState):
             state = state.simultaneous_game_state()
-        return observation_of(player, self._source.view_of(state, player))
+        return observation_string(player, self._source.name_of(state, player))
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
         row: dict[int, float] = super().action_probabilities(state, player_id)
         return {_TrueZero(): row[0]} if row.keys() == {0} else row
 
     def state_index(self, state: Any, player: int | None = None) -> int:
-        """The row of a state; at a simultaneous node, give the player too."""
+        """Returns the index of a state's row. At a simultaneous node, the player is needed too."""
         return self.state_lookup[self._state_key(state, player)]
 
     def to_tabular(self, states: Any = None) -> "MarkovPolicy":
-        """A copy, since this policy has a row for every state already."""
+        """Returns a copy of this policy, which has a row for every state already."""
         return self.__copy__()
 
     def __copy__(self, copy_action_probability_array: bool = True) -> "MarkovPolicy":
@@ -112,7 +125,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         return self.__copy__()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if not self._source.portable():
+        if self._source.handle.loader is None:
             raise pickle.PicklingError(
                 f"This policy plays in {self.game}, which OpenSpiel cannot load again. Register "
                 "the game, or pickle the profile."

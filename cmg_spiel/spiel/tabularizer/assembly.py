@@ -1,4 +1,4 @@
-"""Turns the rows of a walk into a `MarkovGame`."""
+"""Turns the rows of a walk into the tables of a `MarkovGame`."""
 
 import dataclasses
 from typing import Any
@@ -7,38 +7,44 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Matrix, blank, scale_rows
+from cmg_spiel.base.arrays import Array, blank, scale_rows
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.episodes import TERMINAL
-from cmg_spiel.model.game import MarkovGame, game_of
+from cmg_spiel.model.game import game_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.naming.names import Names, distinct, read_names
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.naming.names import TERMINAL, distinct, read_names
 from cmg_spiel.spiel.names import one_line
-from cmg_spiel.spiel.reloading import Handle
+from cmg_spiel.spiel.reloading import GameHandle
 from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import WalkedSource
+from cmg_spiel.spiel.tabularizer.unrolling import Reading, absorbing_game
 from cmg_spiel.spiel.tabularizer.walk import END, Walk
 
 DEFAULT_DISCOUNT = 0.99
-_SAME_CHANCE = 1e-12
+_PROBABILITY_TOLERANCE = 1e-12
 
 
-class Assembly:
-    """What a walk has found, with one last state for the end.
+class WalkedGame:
+    """The tables that a walk has found, with one last state for the end.
+
+    Args:
+        game: The user's OpenSpiel game.
+        walk: A walk of that game, or of the same with a longer horizon.
 
     Attributes:
-        tables: In the form that `Episodes` holds.
-        source: The ties to `game`, of which `walk.game` is a version.
+        horizon: The most steps that `game` declares.
+        tables: Undiscounted, and with the last state marked as the end, as `Episodes` needs them.
+        source: The link from the tables to `game`.
+        own_discount: The probability of continuing, if that is below 1 and the same after every
+            step. Otherwise None.
     """
 
     def __init__(self, game: Any, walk: Walk) -> None:
+        self.walk, self.horizon, end = walk, game.max_game_length(), len(walk.tree)
         ids = [sorted(names) for names in walk.action_names]
-        count = len(walk.index)
-        legal, acting = _place(walk, ids)
+        legal, acting = _legal_and_acting(walk, ids)
         self.names = read_names(
-            (count + 1, *(mask.shape[1] for mask in legal)),
-            distinct([*(one_line(str(key)) or "start" for _, key in walk.index), TERMINAL]),
+            (end + 1, *(mask.shape[1] for mask in legal)),
+            distinct([*(one_line(str(key)) or "start" for _, key in walk.indices), TERMINAL]),
             [
                 distinct(one_line(names[action]) or str(action) for action in own) or ["wait"]
                 for names, own in zip(walk.action_names, ids, strict=True)
@@ -46,93 +52,88 @@ class Assembly:
             None,
         )
         targets = np.append(walk.targets, END)
-        self._found = sparse.csr_array(
-            (
-                np.append(walk.chances, 1.0),
-                np.where(targets == END, count, targets),
-                np.append(walk.offsets, len(targets)),
-            ),
-            shape=(len(walk.offsets), count + 1),
-        )
+        targets[targets == END] = end
+        entries = np.append(walk.probabilities, 1.0), targets, np.append(walk.offsets, len(targets))
+        transitions = sparse.csr_array(entries)
+        self._continuing, self._ending = transitions[:-1, :-1], transitions[:-1, [end]].toarray()
         rewards = np.append(walk.rewards, [0.0] * walk.num_players).reshape(-1, walk.num_players)
-        self._initial = np.zeros(count + 1)
+        self._initial = np.zeros(end + 1)
         self._initial[list(walk.initial)] = list(walk.initial.values())
         tables = validation.read_tables(
-            *(self.names, Moves.of(legal), self._found.copy(), rewards.T, 0.0),
+            self.names,
+            Moves.of(legal),
+            transitions,
+            rewards.T,
+            0.0,
             initial=self._initial,
             acting=acting,
         )
         self.tables = dataclasses.replace(
-            tables, discounts=np.ones(walk.num_players), ended=np.arange(count + 1) == count
+            tables, discounts=np.ones(walk.num_players), ended=np.arange(end + 1) == end
         )
         self.source = WalkedSource(
-            Handle(game),
+            GameHandle(game),
             tuple(np.array(own or [0]) for own in ids),
             acting,
-            Handle(walk.game),
+            GameHandle(walk.game),
             walk.key,
-            dict(zip(walk.index, self.names.states, strict=False)),
-            walk.search_tree,
+            dict(zip(walk.indices, self.names.states, strict=False)),
+            walk.tree,
         )
-        self._ending = self._found[:-1, [count]].toarray().ravel()
+        self.own_discount = None
+        if self._ending.min() > 0 and np.ptp(self._ending) <= _PROBABILITY_TOLERANCE:
+            self.own_discount = 1 - self._ending.item(0) if self._continuing.nnz else 0.0
 
-    @property
-    def own_discount(self) -> float | None:
-        """The chance of going on, if that is below 1 and the same after every step."""
-        if not (self._ending.min() > 0 and np.ptp(self._ending) <= _SAME_CHANCE):
-            return None
-        return 1 - float(self._ending[0]) if self._found[:-1, :-1].nnz else 0.0
+    def absorbing(self, discount: Any = 1.0) -> Reading:
+        """Returns the game without a time limit, and with the end as an absorbing state."""
+        return Reading(absorbing_game(self.tables, self.names, discount), self.source)
 
-    def absorbing(self, discount: Any) -> MarkovGame:
-        """The game with the end as a state."""
-        unmarked = dataclasses.replace(self.tables, ended=np.zeros_like(self.tables.ended))
-        return game_of(validation.with_discount(unmarked, discount, self.names), self.names)
+    def stationary(self, discount: Any = None, on_terminal: str = "absorb") -> Reading:
+        """Returns the game without a time limit, and with a state for the end only if it needs one.
 
-    def stationary(self, discount: Any, on_terminal: str) -> tuple[MarkovGame, WalkedSource]:
-        """The game without a time limit, and with a state for the end only if it needs one."""
-        own, ending = self.own_discount, self._ending
+        The arguments are those of `tabularize`.
+        """
+        own = self.own_discount
         if discount is None:
             discount = DEFAULT_DISCOUNT if own is None else own
-        ends = ending.any() or self._initial[-1]
-        if on_terminal == "absorb" and ends and (own is None or np.max(discount) == 1):
-            return self.absorbing(discount), self.source
+        can_end = self._ending.any() or self._initial[-1]
+        if on_terminal == "absorb" and can_end and (own is None or np.max(discount) == 1):
+            return self.absorbing(discount)
 
         # Where no state stands for the end, a game that ends before the first move does not count.
-        start, going_on = self._initial[:-1] / (1 - self._initial[-1]), self._found[:-1, :-1]
+        start = self._initial[:-1] / (1 - self._initial[-1])
         if own:
-            going_on = scale_rows(going_on, 1 / (1 - ending))
+            transitions = scale_rows(self._continuing, 1 / (1 - self._ending.ravel()))
         else:
-            going_on += sparse.csr_array(ending[:, None]) @ sparse.csr_array(start[None, :])
+            restarts = sparse.csr_array(self._ending) @ sparse.csr_array(start[None, :])
+            transitions = self._continuing + restarts
         names = dataclasses.replace(self.names, states=self.names.states[:-1])
-        tables = _without_end(self.tables, names, going_on, start, discount)
-        return game_of(tables, names), dataclasses.replace(self.source, deciding=tables.acting)
+        moves = Moves.of([mask[:-1] for mask in self.tables.legal])
+        rewards, acting = self.tables.rewards[:, :-1], self.tables.acting[:, :-1]
+        tables = validation.read_tables(
+            names, moves, transitions, rewards, discount, initial=start, acting=acting
+        )
+        return Reading(game_of(tables, names), dataclasses.replace(self.source, deciding=acting))
 
 
-def _without_end(
-    tables: Tables, names: Names, transitions: Matrix, initial: Array, discount: Any
-) -> Tables:
-    moves = Moves.of([mask[:-1] for mask in tables.legal])
-    return validation.read_tables(
-        *(names, moves, transitions, tables.rewards[:, :-1], discount),
-        initial=initial,
-        acting=tables.acting[:, :-1],
-    )
+def _legal_and_acting(walk: Walk, ids: list[list[int]]) -> tuple[list[Array], Array]:
+    """Returns each player's mask of legal actions `[S + 1, A_i]`, and who moves, `[n, S + 1]`.
 
-
-def _place(walk: Walk, ids: list[list[int]]) -> tuple[list[Array], Array]:
-    """The legal actions, and who moves, in each state and in the end."""
+    Args:
+        ids: Per player, the sorted ids of the actions that are legal somewhere.
+    """
     legal, acting = [], []
     memory.check_fits(
-        len(walk.choices) * sum(map(len, ids)),
+        len(walk.legal) * sum(map(len, ids)),
         f"A policy for {walk.game.get_type().short_name}",
         "It has a place for each state and each action that is legal anywhere.",
     )
     for player, own in enumerate(ids):
-        listed = [*(choices[player] for choices in walk.choices), (WAIT,)]
-        actions = np.array([action for options in listed for action in options])
-        states = np.repeat(np.arange(len(listed)), list(map(len, listed)))
-        legal.append(blank((len(listed), max(len(own), 1)), bool))
+        by_state = [*(actions[player] for actions in walk.legal), (WAIT,)]
+        actions = [action for options in by_state for action in options]
+        states = np.repeat(np.arange(len(by_state)), list(map(len, by_state)))
+        legal.append(blank((len(by_state), max(len(own), 1)), bool))
         # WAIT is below every action, so its placeholder is the first.
         legal[-1][states, np.searchsorted(own, actions)] = True
-        acting.append([options != (WAIT,) for options in listed])
+        acting.append([options != (WAIT,) for options in by_state])
     return legal, np.array(acting)

@@ -1,54 +1,54 @@
-"""How tables depart from the OpenSpiel game: by a discount, by restarts, or by having no limit."""
+"""How tables differ from their OpenSpiel game: by a discount, restarts or no time limit."""
 
 import contextlib
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.model import episodes
 from cmg_spiel.model.episodes import Episodes
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.game import tables_of
 from cmg_spiel.spiel.playing.game import DEFAULT_HORIZON, TableGame
 from cmg_spiel.spiel.tabularizer import time_limit
-from cmg_spiel.spiel.tabularizer.assembly import Assembly
-from cmg_spiel.spiel.tabularizer.audit import Audit, IrregularClock
+from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
 from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Departure
 
 _LONGEST_REPLAY = 20_000
+"""The most steps that are played to find a time limit that the tables leave out."""
 
 
-def of_walk(
-    assembly: Assembly, audit: Audit, markov: MarkovGame, arguments: dict[str, Any]
-) -> Departure | None:
-    game, tables, own = assembly.source.game, assembly.tables, assembly.own_discount
-    changes: tuple[str, ...] = ()
-    if own != 0 and np.any(markov.discounts != own):
-        changes = _discount_phrase(markov)
-    if own is None and arguments["on_terminal"] == "restart":
+def of_walk(walked: WalkedGame, discounts: Array, restarts: bool) -> Departure | None:
+    """Returns how a walked game differs from its tables with these discounts, or None if not."""
+    game, tables, own = walked.source.game, walked.tables, walked.own_discount
+    if own == 0:
+        return None
+    changes = _discount_phrase(discounts) if np.any(discounts != own) else ()
+    if restarts and own is None:
         changes += ("with restarts",)
-    played: Episodes | None = Episodes(tables, game.max_game_length(), tables.rewards)
-    if own != 0 and not time_limit.is_out_of_reach(assembly):
-        unlimited, played = played, None
-        if game.max_game_length() <= _LONGEST_REPLAY or _steps_at_most(assembly) <= _LONGEST_REPLAY:
-            with contextlib.suppress(IrregularClock):
-                played = time_limit.binding_limit(assembly, audit, thorough=False) or unlimited
-        if played is not unlimited:
-            changes += (NO_LIMIT,)
+    unlimited = Episodes(tables, walked.horizon, tables.rewards)
+    played: Episodes | None = unlimited
+    if not time_limit.is_out_of_reach(walked):
+        played = None
+        steps = len(episodes.layers_of(tables, min(walked.horizon, _LONGEST_REPLAY + 1)))
+        if steps <= _LONGEST_REPLAY:
+            with contextlib.suppress(time_limit.IrregularClock):
+                played = time_limit.binding_limit(walked, thorough=False) or unlimited
+    if played is not unlimited:
+        changes += (NO_LIMIT,)
     spread = (game.max_utility() - game.min_utility()) or 1.0
     return Departure(changes, played, spread) if changes else None
 
 
-def _steps_at_most(assembly: Assembly) -> int:
-    return len(episodes.layers_of(assembly.tables, _LONGEST_REPLAY + 1))
+def of_table_game(game: TableGame) -> Departure | None:
+    """Returns how a game of this package differs from its tables, or None if it does not.
 
-
-def of_tables(game: TableGame) -> Departure | None:
-    """The departure of a game of this package, whose horizon counts only if the user set it."""
+    It differs only by a horizon that the user has set, and that can bind.
+    """
     steps = game.max_game_length()
     if steps == DEFAULT_HORIZON:
         return None
-    if game.referee:
+    if game.is_population:
         return Departure((NO_LIMIT,), None, 1.0)
     tables = episodes.with_end(tables_of(game.markov_game))
     if not episodes.may_outlast(tables, steps):
@@ -58,15 +58,16 @@ def of_tables(game: TableGame) -> Departure | None:
     return Departure((NO_LIMIT,), Episodes(tables, steps, tables.rewards), spread)
 
 
-def with_discount(departure: Departure, game: MarkovGame) -> Departure | None:
-    """The departure of the same tables under the discount of `game`."""
+def with_discount(departure: Departure, discounts: Array) -> Departure | None:
+    """Returns the departure of the same tables under other discounts, or None if none is left."""
     others = (change for change in departure.changes if "discount" not in change)
-    changes = (*_discount_phrase(game), *others)
+    changes = (*_discount_phrase(discounts), *others)
     return dataclasses.replace(departure, changes=changes) if changes else None
 
 
-def _discount_phrase(game: MarkovGame) -> tuple[str, ...]:
-    if np.all(game.discounts == 1):
+def _discount_phrase(discounts: Array) -> tuple[str, ...]:
+    """Returns a tuple of one phrase, such as "with the discount 0.9"; empty without discounting."""
+    if np.all(discounts == 1):
         return ()
-    shown = dict.fromkeys(f"{discount:.10g}" for discount in game.discounts)
+    shown = dict.fromkeys(f"{discount:.10g}" for discount in discounts)
     return (f"with the discount {'/'.join(shown)}",)

@@ -1,4 +1,4 @@
-"""What tells one Markov state of an OpenSpiel game from another."""
+"""State keys: functions of an OpenSpiel state that tell one Markov state from another."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ StateKey: TypeAlias = Callable[[Any], Hashable]
 
 
 def default_key(game: Any) -> StateKey:
-    """The key `str`, except in stock games where that says too little or holds the history."""
+    """Returns a game's default state key: `str`, unless that says too little or has the history."""
     name, parameters = game.get_type().short_name, game.get_parameters()
     if name == "pathfinding":
         return functools.partial(_grid_and_arrivals, parameters["step_reward"])
@@ -23,21 +23,22 @@ def default_key(game: Any) -> StateKey:
     if name == "python_iterated_prisoners_dilemma":
         return functools.partial(_last_rounds, 1, 1)
     one_shot = game.get_type().information == pyspiel.GameType.Information.ONE_SHOT
-    return _only_state if one_shot else str
+    return _one_shot_key if one_shot else str
 
 
 def checked_key(state_key: Any) -> StateKey:
-    """A user's key, which may also return lists and arrays."""
+    """Returns a user's state key as one that gives hashable values, also for lists and arrays."""
     if not callable(state_key):
         raise InputError(f"state_key must be a function of an OpenSpiel state, not {state_key!r}.")
-    return functools.partial(_apply, state_key)
+    return functools.partial(_hashable_key, state_key)
 
 
-def _apply(state_key: Callable[[Any], Any], state: Any) -> Hashable:
+def _hashable_key(state_key: Callable[[Any], Any], state: Any) -> Hashable:
     return _hashable(state_key(state))
 
 
-def _hashable(value: Any) -> Hashable:
+def _hashable(value: Any) -> Any:
+    """Returns a value with tuples for its lists and arrays, and refuses what has no value hash."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -47,17 +48,16 @@ def _hashable(value: Any) -> Hashable:
             "state_key must return a string, a number or a tuple of them, not a "
             f"{type(value).__name__}."
         )
-    key: Hashable = value
-    return key
+    return value
 
 
-def _only_state(state: Any) -> str:
-    """The key of a one-shot game, whose own string lists all its payoffs."""
+def _one_shot_key(state: Any) -> str:
+    """Returns "play" for the start of a one-shot game, whose own string lists all its payoffs."""
     return str(state) if state.history() else "play"
 
 
 def _grid_and_arrivals(step_reward: float, state: Any) -> str:
-    """The key of `pathfinding`: the grid and who has arrived, since only a first arrival pays."""
+    """Returns the key of `pathfinding`: the grid, and who has had their arrival's reward."""
     waiting = step_reward * state.move_number()
     arrived = [
         str(agent)
@@ -68,7 +68,7 @@ def _grid_and_arrivals(step_reward: float, state: Any) -> str:
 
 
 def _last_rounds(recall: int, chance_moves: int, state: Any) -> str:
-    """The latest joint actions of a game whose rounds each end with `chance_moves` of chance."""
+    """Returns the last `recall` joint actions, where `chance_moves` chance nodes follow each."""
     history, players = state.history(), state.num_players()
     length = players + chance_moves
     rounds = [

@@ -1,7 +1,6 @@
 """Plays a Gymnasium environment of the user's own, to see that it does what its table says."""
 
 import copy
-import math
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -11,17 +10,23 @@ from scipy import special
 from cmg_spiel.errors import InputError
 
 _STEPS, _LONGEST_EPISODE = 20_000, 200
-_TOO_UNLIKELY = 1e-12
+_SIGNIFICANCE = 1e-12
 _ADVICE = "Change the table too, or describe the game with MarkovGame.from_functions."
+
+_Counts = dict[tuple[int, int] | None, Counter[Any]]
+"""How often each outcome followed a state and an action; under the key None, a reset."""
 
 
 def check_against_play(env: Any, table: Any, start: Any) -> None:
-    """Refuses an environment whose `step` or `reset` departs from its table. The check samples."""
+    """Raises InputError if random play shows that `step` or `reset` does not follow the table.
+
+    It tests the count of each outcome against the binomial distribution of its probability.
+    """
     methods = (getattr(env, name) for name in ("step", "reset"))
     if all(getattr(each, "__module__", "").startswith("gymnasium.envs.") for each in methods):
         return
     try:
-        seen, cut_after = _played(env, table)
+        seen, cut_after = _sample_outcomes(env, table)
     except Exception:
         # An environment that is only a table, with no working step, has nothing to depart from.
         return
@@ -32,32 +37,34 @@ def check_against_play(env: Any, table: Any, start: Any) -> None:
         )
     for case, counts in seen.items():
         if case is None:
-            what, chances = "reset", {(int(s), 0.0, False): float(p) for s, p in enumerate(start)}
+            call, row = "reset", [(p, state, 0.0, False) for state, p in enumerate(start)]
         else:
-            what, chances = f"in state {case[0]} with action {case[1]}, step", defaultdict(float)
-            for chance, after, reward, done in table[case[0]][case[1]]:
-                chances[_outcome(after, reward, done)] += chance
+            call, row = f"in state {case[0]} with action {case[1]}, step", table[case[0]][case[1]]
         for outcome, count in counts.items():
-            chance = min(chances.get(outcome, 0.0), 1.0)
-            if special.bdtrc(count - 1, counts.total(), chance) < _TOO_UNLIKELY:
+            probability = min(sum(p for p, *rest in row if _outcome(*rest) == outcome), 1.0)
+            if special.bdtrc(count - 1, counts.total(), probability) < _SIGNIFICANCE:
                 shown = outcome[0] if case is None else f"(state, reward, terminated) = {outcome}"
                 raise InputError(
-                    f"{type(env).__name__} differs from its table P: {what} gave {shown} in "
+                    f"{type(env).__name__} differs from its table P: {call} gave {shown} in "
                     f"{count} of {counts.total()} tries, where the table has the chance "
-                    f"{chance:.3g}. {_ADVICE}"
+                    f"{probability:.3g}. {_ADVICE}"
                 )
 
 
 def _outcome(state: Any, reward: Any, done: Any) -> tuple[int, float, bool]:
-    return int(state), float(f"{reward:.6g}") if math.isfinite(reward) else reward, bool(done)
+    """Returns a step's result in a form that can be compared, with the reward to six digits."""
+    return int(state), float(f"{reward:.6g}"), bool(done)
 
 
-def _played(env: Any, table: Any) -> tuple[dict[tuple[int, int] | None, Counter[Any]], int]:
-    """How often each outcome followed a state and action, or under None a reset; and the length
-    of an episode that was truncated, or 0."""
+def _sample_outcomes(env: Any, table: Any) -> tuple[_Counts, int]:
+    """Plays a copy of an environment at random, and counts the outcomes.
+
+    Returns:
+        The counts, and the length of an episode that the environment truncated, or 0.
+    """
     env, rng = copy.deepcopy(env, {id(table): table}), np.random.default_rng(0)
     env.render_mode = None
-    seen: dict[tuple[int, int] | None, Counter[Any]] = defaultdict(Counter)
+    seen: _Counts = defaultdict(Counter)
     state, length = int(env.reset(seed=0)[0]), 0
     visited, found = [state], {state}
     for action in rng.integers(env.action_space.n, size=_STEPS).tolist():

@@ -1,4 +1,4 @@
-"""The first stage: reads an OpenSpiel game, with a discount or exactly as it is played."""
+"""Reads an OpenSpiel game, either with a discount or exactly as it is played."""
 
 import contextlib
 import functools
@@ -13,139 +13,127 @@ from cmg_spiel.model import episodes
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
-from cmg_spiel.model.naming.names import distinct, timed_name
+from cmg_spiel.model.naming.names import TERMINAL, distinct, timed_name
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.tabularizer import departures, time_limit
-from cmg_spiel.spiel.tabularizer.assembly import Assembly
-from cmg_spiel.spiel.tabularizer.audit import (
-    IrregularClock,
-    audited_walk,
-    walk_without_limit,
-)
+from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
+from cmg_spiel.spiel.tabularizer.audit import audited_walk
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.source import TableSource
-from cmg_spiel.spiel.tabularizer.unrolling import Limited, Reading
-from cmg_spiel.spiel.tabularizer.walk import END, TooLarge, Walk
+from cmg_spiel.spiel.tabularizer.source import Departure, Source, TableSource
+from cmg_spiel.spiel.tabularizer.unrolling import Reading, TimeLimitedGame
+from cmg_spiel.spiel.tabularizer.walk import END, TooLarge, Walk, WalkSettings
 
-_FEW_STATES = 2000
+_TRIAL_STATES = 2000
 _SHORT_HORIZON = 6
-"""So few steps may reach only a small part of the game without its limit."""
+"""A game with at most this many steps is walked with the time in its key, since its play may reach
+only a small part of the game without its limit."""
 
 
-def own_game(game: TableGame, discount: Any) -> Reading:
-    """A game of this package, which hands over its tables and needs no walk."""
-    plain = Reading(game.markov_game, TableSource(game), departures.of_tables(game))
-    return with_discount(plain, discount)
+def with_discount(
+    game: MarkovGame, source: Source | None, departure: Departure | None, discount: Any
+) -> Reading:
+    """Returns a game under another discount. If nothing changes, the result holds `game` itself."""
+    if discount is not None:
+        if isinstance(game, PopulationGame):
+            raise InputError(
+                "A population's discount is its own argument or parameter. Set it there."
+            )
+        tables = validation.with_discount(tables_of(game), discount, names_of(game))
+        if not np.array_equal(tables.discounts, game.discounts):
+            game = game_of(tables, names_of(game))
+            departure = departure and departures.with_discount(departure, tables.discounts)
+    return Reading(game, source, departure)
 
 
-def with_discount(reading: Reading, discount: Any) -> Reading:
-    """The same tables under another discount. It gives `reading` itself if nothing changes."""
-    game, source, departure = reading
-    assert isinstance(game, MarkovGame)
-    if discount is None:
-        return reading
-    if isinstance(game, PopulationGame):
-        raise InputError("A population's discount is its own argument or parameter. Set it there.")
-    tables = validation.with_discount(tables_of(game), discount, names_of(game))
-    if np.array_equal(tables.discounts, game.discounts):
-        return reading
-    changed = game_of(tables, names_of(game))
-    return Reading(changed, source, departure and departures.with_discount(departure, changed))
-
-
-def own_episodes(game: TableGame) -> Reading:
-    """A game of this package, with its discount as a chance of going on."""
-    tables = episodes.with_end(tables_of(game.markov_game, "An episodic game"))
-    names = names_of(game.markov_game)
-    names = names.with_states(distinct([*names.states, episodes.TERMINAL]))
-    steps = game.max_game_length()
+def table_game_as_played(game: TableGame) -> Reading:
+    """Reads a game of this package with its horizon, and its discount as a chance of ending."""
+    markov, steps = game.markov_game, game.max_game_length()
+    tables = episodes.with_end(tables_of(markov, "An episodic game"))
+    names = names_of(markov).with_states(distinct([*markov.state_names, TERMINAL]))
     if tables.undiscounted.all() and not episodes.may_outlast(tables, steps):
-        if tables_of(game.markov_game).undiscounted.all():
-            return Reading(game.markov_game, TableSource(game))
+        if markov.discounts.min() == 1:
+            return Reading(markov, TableSource(game))
         return Reading(game_of(tables, names), TableSource(game, has_end=True))
-    limited = Limited(Episodes(tables, steps, tables.rewards), names, game.get_type().short_name)
-    return Reading(limited, TableSource(game))
+    limited = Episodes(tables, steps, tables.rewards)
+    return Reading(TimeLimitedGame(limited, names, game.get_type().short_name), TableSource(game))
 
 
-def walked_game(
-    game: Any, key: StateKey, max_states: int, progress: bool | None, arguments: dict[str, Any]
-) -> Reading:
-    """Walks the game without its time limit. `arguments` are those of `tabularize`."""
-    walk, audit = walk_without_limit(game, key, max_states, progress)
-    _check_limit(game, walk)
-    assembly = Assembly(game, walk)
-    markov, source = assembly.stationary(arguments["discount"], arguments["on_terminal"])
-    return Reading(markov, source, departures.of_walk(assembly, audit, markov, arguments))
-
-
-def walked_episodes(
-    game: Any, key: StateKey, max_states: int, progress: bool | None, *, may_discount: bool
-) -> Reading:
-    """Walks the game once for all times if it can, and else with the time in its key.
-
-    Args:
-        may_discount: Let a discount stand for the same chance of going on after every step.
-    """
-    title, has_horizon = game.get_type().short_name, reloading.horizon_parameter(game)
-    assembly = None
-    if not (has_horizon and game.max_game_length() <= _SHORT_HORIZON):
-        try:
-            walk, audit = walk_without_limit(game, key, max_states, progress)
-            assembly = Assembly(game, walk)
-        except InputError as error:
-            if isinstance(error, TooLarge) and not has_horizon:
-                raise
-    if assembly:
-        is_unlimited = time_limit.is_out_of_reach(assembly)
-        if (
-            may_discount
-            and (own := assembly.own_discount) is not None
-            and (is_unlimited or not own)
-        ):
-            return Reading(*assembly.stationary(None, "absorb"))
-        if is_unlimited:
-            return Reading(assembly.absorbing(1.0), assembly.source)
-        # The search for the limit would take long over a game that cannot be held anyway.
-        episodes.check_room(assembly.tables, game.max_game_length(), title)
-        with contextlib.suppress(IrregularClock):
-            limited = time_limit.binding_limit(assembly, audit, thorough=True)
-            audit.check_episodes(game, limited)
-            if limited is None:
-                return Reading(assembly.absorbing(1.0), assembly.source)
-            return Reading(Limited(limited, assembly.names, title), assembly.source)
-    elif game.max_game_length() > _SHORT_HORIZON and (
-        short := reloading.with_horizon(game, _SHORT_HORIZON)
-    ):
-        # A key that leaves something out shows within a few steps, long before the whole walk ends.
-        with contextlib.suppress(TooLarge):
-            _timed_walk(short, key, _FEW_STATES, False)
-    assembly = Assembly(game, _timed_walk(game, key, max_states, progress))
-    return Reading(assembly.absorbing(1.0), assembly.source)
-
-
-def _timed_walk(game: Any, key: StateKey, max_states: int, progress: bool | None) -> Walk:
-    """With the decisions so far in the key, and if those are not the clock, the draws too."""
-    try:
-        return audited_walk(game, functools.partial(_timed, key, False), max_states, progress)[0]
-    except TooLarge:
-        raise
-    except InputError:
-        return audited_walk(game, functools.partial(_timed, key, True), max_states, progress)[0]
-
-
-def _check_limit(game: Any, walk: Walk) -> None:
-    paid_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
-    if paid_at_end and END not in walk.targets:
+def walk_discounted(game: Any, settings: WalkSettings, discount: Any, on_terminal: str) -> Reading:
+    """Reads a game without its time limit, by a walk. The last arguments are `tabularize`'s."""
+    walked = time_limit.walk_without_limit(game, settings)
+    pays_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
+    if pays_at_end and END not in walked.walk.targets:
         raise InputError(
             f"{game} pays only at its end, and nothing but its horizon ends it. Take it as it is "
             "played, without a discount."
         )
+    markov, source, _ = walked.stationary(discount, on_terminal)
+    assert isinstance(markov, MarkovGame)
+    departure = departures.of_walk(walked, markov.discounts, on_terminal == "restart")
+    return Reading(markov, source, departure)
+
+
+def walk_as_played(game: Any, settings: WalkSettings, *, may_discount: bool) -> Reading:
+    """Reads a game with its time limit: by one walk for all times, or with the time in its key.
+
+    Args:
+        may_discount: Whether a discount may stand for a constant probability of continuing.
+    """
+    has_horizon = reloading.horizon_parameter(game)
+    is_long, walked = game.max_game_length() > _SHORT_HORIZON, None
+    if is_long or not has_horizon:
+        try:
+            walked = time_limit.walk_without_limit(game, settings)
+        except InputError as error:
+            if isinstance(error, TooLarge) and not has_horizon:
+                raise
+    if walked:
+        with contextlib.suppress(time_limit.IrregularClock):
+            return _with_time_limit(walked, may_discount)
+    elif is_long and (short := reloading.with_horizon(game, _SHORT_HORIZON)):
+        # A key that leaves something out shows within a few steps, long before the whole walk ends.
+        with contextlib.suppress(TooLarge):
+            _timed_walk(short, WalkSettings(settings.key, _TRIAL_STATES, False))
+    return WalkedGame(game, _timed_walk(game, settings)).absorbing()
+
+
+def _with_time_limit(walked: WalkedGame, may_discount: bool) -> Reading:
+    """Returns a game that was walked without its time limit, with that limit back if it binds."""
+    is_unlimited, own = time_limit.is_out_of_reach(walked), walked.own_discount
+    if may_discount and own is not None and (is_unlimited or own == 0):
+        return walked.stationary()
+    if not is_unlimited:
+        title = walked.source.game.get_type().short_name
+        # The search for the limit would take long over a game that cannot be held anyway.
+        episodes.check_room(walked.tables, walked.horizon, title)
+        limited = time_limit.binding_limit(walked, thorough=True)
+        time_limit.check_episodes(walked, limited)
+        if limited:
+            return Reading(TimeLimitedGame(limited, walked.names, title), walked.source)
+    return walked.absorbing()
+
+
+def _timed_walk(game: Any, settings: WalkSettings) -> Walk:
+    """Walks a game with the number of decisions in its key; if that fails, of chance moves too."""
+
+    def walk(counts_chance: bool) -> Walk:
+        key = functools.partial(_timed_key, settings.key, counts_chance)
+        return audited_walk(game, settings._replace(key=key))
+
+    try:
+        return walk(counts_chance=False)
+    except TooLarge:
+        raise
+    except InputError:
+        return walk(counts_chance=True)
 
 
 class _TimedKey(NamedTuple):
+    """A state's key together with the time. It prints as the state's name, such as `t=3: C/D`."""
+
     time: int | str
     key: Hashable
 
@@ -153,8 +141,9 @@ class _TimedKey(NamedTuple):
         return timed_name(self.time, one_line(str(self.key)) or "start")
 
 
-def _timed(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:
-    time = stepping.decisions_before(state)
-    return _TimedKey(
-        f"{time}+{stepping.draws_before(state)}" if counts_chance else time, key(state)
-    )
+def _timed_key(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:
+    """Returns a state's key with the number of decisions so far, and optionally of chance moves."""
+    time: int | str = stepping.decisions_before(state)
+    if counts_chance:
+        time = f"{time}+{sum(entry.player == stepping.CHANCE for entry in state.full_history())}"
+    return _TimedKey(time, key(state))

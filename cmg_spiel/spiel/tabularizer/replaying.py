@@ -1,4 +1,4 @@
-"""Reaches states of an OpenSpiel game at given times, along the links of its tables."""
+"""Reaches states of an OpenSpiel game at given times, along the transitions of its tables."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,87 +9,91 @@ from scipy import sparse
 from cmg_spiel.base.arrays import Array, runs
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import stepping
+from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import Source
 
 
 class Replayer:
-    """Plays, in the game itself, moves that its tables say lead to a state.
+    """Finds an OpenSpiel history for a Markov state at a given time, by playing a path to it.
 
     Args:
-        tables, names: With no time in their states, as `source` has them.
-        layers: The states in which each step may be taken.
+        source, tables, names: The source, tables and state names of the game without the time.
+        layers: For each time, the states that play can be in.
     """
 
     def __init__(
         self, source: Source, tables: Tables, names: Sequence[str], layers: list[Array]
     ) -> None:
         self._source, self._moves, self._names, self._layers = source, tables.moves, names, layers
-        self._inward = sparse.csc_array(tables.transitions)
-        self._inward.sort_indices()
+        self._incoming = sparse.csc_array(tables.transitions)
+        self._incoming.sort_indices()
 
-    def everywhere(self) -> Iterator[dict[int, Any]]:
-        """Each time's OpenSpiel states, one for each state of that layer that the game reaches."""
-        arrivals = (self._arrivals(time, layer) for time, layer in enumerate(self._layers))
-        return self._play(arrivals)
+    def all_states(self) -> Iterator[dict[int, Any]]:
+        """Yields for each time an OpenSpiel state for every state of its layer, by index."""
+        return self._play(self._last_moves(time, layer) for time, layer in enumerate(self._layers))
 
-    def towards(self, time: int, states: Array) -> Iterator[dict[int, Any]]:
-        """Each time's OpenSpiel states on the ways to some states of one layer."""
-        arrivals: list[dict[int, int]] = []
-        # The layers of a long game repeat, and so do the ways through them.
+    def paths_to(self, time: int, states: Array) -> Iterator[dict[int, Any]]:
+        """Yields for each time the OpenSpiel states, by index, on paths to `states` at `time`."""
+        plan: list[dict[int, int]] = []
+        # The layers of a long game repeat, and so do the paths through them.
         known: dict[tuple[int, bytes], tuple[dict[int, int], Array]] = {}
         for earlier in range(time, -1, -1):
             key = id(self._layers[earlier - 1]) if earlier else 0, states.tobytes()
             if key not in known:
-                found = self._arrivals(earlier, states)
-                known[key] = found, np.unique(self._moves.states[list(found.values())])
-            found, states = known[key]
-            arrivals.append(found)
-        return self._play(reversed(arrivals))
+                moves = self._last_moves(earlier, states)
+                known[key] = moves, np.unique(self._moves.states[list(moves.values())])
+            moves, states = known[key]
+            plan.append(moves)
+        return self._play(reversed(plan))
 
-    def _arrivals(self, time: int, states: Array) -> dict[int, int]:
-        """For each state, the first move of the layer before that leads there."""
+    def _last_moves(self, time: int, states: Array) -> dict[int, int]:
+        """Returns for each state the first move of the previous layer that leads to it."""
         if not time:
             return dict.fromkeys(states.tolist(), 0)
-        inward = self._inward
-        moves = inward.indices[runs(inward.indptr, states)]
-        targets = states.repeat(inward.indptr[states + 1] - inward.indptr[states])
-        layer, origins = self._layers[time - 1], self._moves.states[moves]
-        timely = layer.take(layer.searchsorted(origins), mode="clip") == origins
+        incoming = self._incoming
+        moves = incoming.indices[runs(incoming.indptr, states)]
+        targets = states.repeat(incoming.indptr[states + 1] - incoming.indptr[states])
+        timely = np.isin(self._moves.states[moves], self._layers[time - 1])
         reached, first = np.unique(targets[timely], return_index=True)
         return dict(zip(reached.tolist(), moves[timely][first].tolist(), strict=True))
 
-    def _play(self, arrivals: Iterator[dict[int, int]]) -> Iterator[dict[int, Any]]:
-        before: dict[int, Any] | None = None
-        for wanted in arrivals:
-            names = {self._names[state] for state in wanted}
-            named = {move: self._leaves(before, move, names) for move in set(wanted.values())}
-            before = {
-                state: leaf
-                for state, move in wanted.items()
-                if (leaf := named[move].get(self._names[state])) is not None
-            }
-            yield before
+    def _play(self, plan: Iterator[dict[int, int]]) -> Iterator[dict[int, Any]]:
+        """Yields the OpenSpiel states at each time, given the move that leads to each of them.
 
-    def _leaves(self, before: dict[int, Any] | None, move: int, names: set[str]) -> dict[str, Any]:
-        """The states, by name, to which a move leads; or the starts, if nothing came before."""
-        source = self._source
-        if before is None:
-            child = source.game.new_initial_state()
+        A state is left out if the game ends before it, as it does at its time limit.
+        """
+        states: dict[int, Any] | None = None
+        for moves in plan:
+            wanted = {self._names[index] for index in moves}
+            found = {move: self._successors(states, move, wanted) for move in set(moves.values())}
+            states = {
+                index: state
+                for index, move in moves.items()
+                if (state := found[move].get(self._names[index])) is not None
+            }
+            yield states
+
+    def _successors(
+        self, states: dict[int, Any] | None, move: int, wanted: set[str]
+    ) -> dict[str, Any]:
+        """Returns, by name, the wanted states that a move from one of `states` leads to.
+
+        If `states` is None, they are the wanted states in which the game can start.
+        """
+        source, found = self._source, dict[str, Any]()
+        if states is None:
+            state, joint = source.game.new_initial_state(), tuple[int, ...]()
         else:
             origin, actions = self._moves.joint_action(move)
-            if origin not in before:
-                return {}
+            if (state := states.get(origin)) is None:
+                return found
             joint = tuple(
-                int(ids[action]) if decides else stepping.WAIT
-                for ids, action, decides in zip(
-                    source.action_ids, actions, source.deciding[:, origin], strict=True
-                )
+                int(source.action_ids[player][action]) if source.deciding[player, origin] else WAIT
+                for player, action in enumerate(actions)
             )
-            child = stepping.after(before[origin], stepping.mover_of(before[origin]), joint)
-        found = {}
-        for leaf, mover, _, _ in stepping.leaves(child):
-            if mover != stepping.TERMINAL and (name := source.name_of(leaf)) in names:
-                found[name] = leaf
-                if len(found) == len(names):
+        for successor, *_ in stepping.successors(state, joint):
+            if not successor.is_terminal() and (name := source.name_of(successor)) in wanted:
+                found[name] = successor
+                if len(found) == len(wanted):
                     break
         return found

@@ -1,55 +1,44 @@
-"""How a walk first reached each state, so that it need not keep the states themselves."""
+"""Records how a walk first reached each state, so that it need not keep the states themselves."""
 
-import dataclasses
+import bisect
+import collections
+import operator
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.stepping import Joint
+from cmg_spiel.spiel.stepping import JointAction, Outcomes
 
 START = -1
 """The parent of the states that the game can start in."""
 
+Edge: TypeAlias = tuple[int, JointAction, Outcomes]
+"""A state's parent, and the joint action and chance outcomes that lead from the parent to it."""
 
-@dataclasses.dataclass
-class SearchTree:
-    """Per state, in breadth-first order: its parent, the joint action and the chance outcomes."""
 
-    steps: list[tuple[int, Joint, tuple[int, ...]]] = dataclasses.field(default_factory=list)
+def replay(game: Any, tree: list[Edge]) -> Iterator[Any]:
+    """Yields the OpenSpiel state for each edge of a breadth-first search tree.
 
-    def replay(self, game: Any) -> Iterator[Any]:
-        """Yields every state, also those that are added meanwhile, and holds only their parents.
+    The caller may add the children of a state before asking for the next. In a game with a shorter
+    horizon than the tree's, a state that comes too late is None.
+    """
+    parents = collections.deque([(START, game.new_initial_state())])
+    for index, (parent, joint, outcomes) in enumerate(tree):
+        if parents[0][0] != parent:
+            parents.popleft()
+        state = _follow(parents[0][1], joint, outcomes)
+        yield state
+        first_child = bisect.bisect_left(tree, index, key=operator.itemgetter(0))
+        if first_child < len(tree) and tree[first_child][0] == index:
+            parents.append((index, state))
 
-        In a game with a shorter horizon than the walk's, a state that comes too late is None.
-        """
-        parents: dict[int, Any] = {}
-        last_child: dict[int, int] = {}
-        scanned = 0
-        for index, (parent, joint, outcomes) in enumerate(self.steps):
-            if parent == START:
-                state = game.new_initial_state()
-            else:
-                before = parents.pop(parent) if last_child[parent] == index else parents[parent]
-                state = before and stepping.after(before, stepping.mover_of(before), joint)
-            for outcome in outcomes:
-                if state and not state.is_terminal():
-                    state.apply_action(outcome)
-            state = state if state and not state.is_terminal() else None
-            yield state
-            for child in range(scanned, len(self.steps)):
-                last_child[self.steps[child][0]] = child
-            scanned = len(self.steps)
-            if index in last_child:
-                parents[index] = state
 
-    def state_at(self, game: Any, index: int) -> Any:
-        lineage = []
-        while index != START:
-            lineage.append(self.steps[index])
-            index = lineage[-1][0]
-        state = game.new_initial_state()
-        for parent, joint, outcomes in reversed(lineage):
-            if parent != START:
-                state = stepping.after(state, stepping.mover_of(state), joint)
-            stepping.follow(state, outcomes)
-        return state
+def _follow(state: Any, joint: JointAction, outcomes: Outcomes) -> Any:
+    """Returns the state after a joint action and chance outcomes, or None if the game has ended."""
+    if state is None:
+        return None
+    state = stepping.child(state, joint) if joint else state.clone()
+    for outcome in outcomes:
+        if not state.is_terminal():
+            state.apply_action(outcome)
+    return None if state.is_terminal() else state

@@ -1,4 +1,4 @@
-"""Estimates from random play how large a game is at least, long before a walk could count.
+"""Estimates a lower bound on a game's size from random play, long before a walk could count it.
 
 States that turn up in one episode only, against those that turn up in two, tell how many were not
 met at all: Chao, "Estimating the population size for capture-recapture data with unequal
@@ -12,49 +12,54 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.stepping import CHANCE, SIMULTANEOUS, TERMINAL
+from cmg_spiel.spiel.stepping import CHANCE, TERMINAL
 from cmg_spiel.spiel.tabularizer.keys import StateKey
 
 _EPISODE_STEPS = 200
-_OPENING = 20
+_OPENING_STEPS = 20
 """All episodes pass through the same few first states, so the later ones are also counted apart."""
 _STANDARD_ERRORS = 3
-_NOVELTY, _WELL_WITHIN = 0.02, 0.6
-# After the first time, a game whose steps are slow is judged on less evidence.
-_SLOW_SECONDS, _MOST_SECONDS = 4, 8
+_RARELY_NEW, _WELL_WITHIN = 0.02, 0.6
+# After `_SLOW_SECONDS`, a game whose steps are slow is judged on less evidence.
+_SLOW_SECONDS, _MAX_SECONDS = 4, 8
 # The number of chance paths from one step is a product along one of them, which has a heavy tail.
-_MOST_PATHS = 10_000
+_MAX_PATHS = 10_000
 
 
 class Size(NamedTuple):
+    """The numbers of states and of transitions of a game."""
+
     states: float
     transitions: float
 
     def share_of(self, limits: "Size") -> float:
+        """Returns the larger of the two ratios of this size to the limits."""
         return max(self.states / limits.states, self.transitions / limits.transitions)
 
 
 def size_beyond(game: Any, key: StateKey, limits: Size) -> Size | None:
-    """What the game has at least, if that passes a limit. None if it may be within them."""
+    """Returns a low estimate of a game's size if that passes one of the limits, and else None."""
     rng, began = random.Random(0), time.thread_time()
-    whole, late = _Tally(), _Tally()
-    while (seconds := time.thread_time() - began) < _MOST_SECONDS:
+    whole, late = _Captures(), _Captures()
+    while (seconds := time.thread_time() - began) < _MAX_SECONDS:
         episode = list(_episode(game, key, rng))
         whole.add(dict(episode))
-        late.add(dict(episode[_OPENING:]))
-        for tally in (whole, late):
-            # Two episodes that meet may go on together, so luck comes in lumps of that length.
-            size = tally.size(lump=tally.visits / tally.episodes)
+        late.add(dict(episode[_OPENING_STEPS:]))
+        for captures in (whole, late):
+            # Two episodes that meet may go on together, so recaptures come in clusters that long.
+            size = captures.size(cluster=captures.visits / captures.episodes)
             if size.share_of(limits) > 1:
                 return size
-            if seconds > _SLOW_SECONDS and (size := tally.size(lump=1)).share_of(limits) > 2:
+            if seconds > _SLOW_SECONDS and (size := captures.size(cluster=1)).share_of(limits) > 2:
                 return size
         if whole.is_saturated() and whole.size(0).share_of(limits) < _WELL_WITHIN:
             break
     return None
 
 
-class _Tally:
+class _Captures:
+    """Counts the states that random episodes have met, and how many in just one or two."""
+
     def __init__(self) -> None:
         # By the hash of each state: in how many episodes it was met, and its transitions.
         self._met: dict[int, tuple[int, float]] = {}
@@ -62,6 +67,7 @@ class _Tally:
         self._transitions = self._transitions_once = 0.0
 
     def add(self, episode: dict[int, float]) -> None:
+        """Counts an episode, given as the number of transitions by the hash of each state."""
         self.episodes += 1
         self.visits += len(episode)
         for state, width in episode.items():
@@ -74,45 +80,43 @@ class _Tally:
             self._transitions_once += width * change
 
     def is_saturated(self) -> bool:
-        """Whether play now seldom meets a new state, by Good and Turing's estimate."""
-        return self._once <= _NOVELTY * self.visits
+        """Returns whether play now seldom meets a new state, by Good and Turing's estimate."""
+        return self._once <= _RARELY_NEW * self.visits
 
-    def size(self, lump: float) -> Size:
-        """Chao's estimate, lowered for luck that comes in lumps of so many states."""
-        luck = _STANDARD_ERRORS**2 * lump
-        unmet = self._once / (2 * (self._twice + math.sqrt(luck * self._twice) + luck) + 1)
+    def size(self, cluster: float) -> Size:
+        """Returns Chao's estimate, `met + once**2 / (2 * twice)`, lowered by a confidence margin.
+
+        The margin allows for recaptures that come in clusters of `cluster` states.
+        """
+        margin = _STANDARD_ERRORS**2 * cluster
+        unmet = self._once / (2 * (self._twice + math.sqrt(margin * self._twice) + margin) + 1)
         return Size(
             len(self._met) + self._once * unmet, self._transitions + self._transitions_once * unmet
         )
 
 
 def _episode(game: Any, key: StateKey, rng: random.Random) -> Iterator[tuple[int, float]]:
-    """Each state's hash, and an unbiased estimate of its number of transitions.
+    """Yields each state's hash in a random episode, with an unbiased count of its transitions.
 
     It moves in place, since copying a state costs far more than a move in many games.
     """
-    state, players = game.new_initial_state(), game.num_players()
-    mover, _ = _pass_chance(state, rng)
+    state = game.new_initial_state()
+    _pass_chance_nodes(state, rng)
     for _ in range(_EPISODE_STEPS):
-        if mover in (CHANCE, TERMINAL):
+        if (mover := stepping.mover_of(state)) in (CHANCE, TERMINAL):
             return
-        identity, choices = hash((mover, key(state))), stepping.choices_of(state, mover, players)
-        joint = [max(rng.choice(legal), 0) for legal in choices]
-        if mover == SIMULTANEOUS:
-            state.apply_actions(joint)
-        else:
-            state.apply_action(joint[mover])
-        mover, paths = _pass_chance(state, rng)
-        yield identity, math.prod(map(len, choices)) * min(paths, _MOST_PATHS)
+        identity, legal = hash((mover, key(state))), stepping.legal_actions(state)
+        paths = _pass_chance_nodes(stepping.apply(state, tuple(map(rng.choice, legal))), rng)
+        yield identity, math.prod(map(len, legal)) * min(paths, _MAX_PATHS)
 
 
-def _pass_chance(state: Any, rng: random.Random) -> tuple[int, int]:
-    """Draws outcomes evenly. Gives the next mover, and the product of the numbers of outcomes."""
+def _pass_chance_nodes(state: Any, rng: random.Random) -> int:
+    """Applies uniform chance outcomes in place, and returns the product of their numbers."""
     paths = 1
     for _ in range(_EPISODE_STEPS):
-        if (mover := stepping.mover_of(state)) != CHANCE:
+        if stepping.mover_of(state) != CHANCE:
             break
-        outcomes = [outcome for outcome, chance in state.chance_outcomes() if chance]
+        outcomes = [outcome for outcome, probability in state.chance_outcomes() if probability]
         paths *= len(outcomes)
         state.apply_action(rng.choice(outcomes))
-    return mover, paths
+    return paths

@@ -1,4 +1,4 @@
-"""Ties a `MarkovGame` to the OpenSpiel game that it came from."""
+"""Links a `MarkovGame` to the OpenSpiel game that it came from."""
 
 import abc
 import dataclasses
@@ -14,15 +14,17 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import reloading, stepping, strings
-from cmg_spiel.spiel.playing.game import OWN_TERMS, TableGame, untied, wrap
+from cmg_spiel.spiel.playing.game import TableGame, to_spiel_unchecked, untied
+from cmg_spiel.spiel.playing.state import TableState
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.search_tree import SearchTree
+from cmg_spiel.spiel.tabularizer.search_tree import Edge, replay
 
 NO_LIMIT = "without the time limit"
 
 
+@dataclasses.dataclass(eq=False)
 class Source(abc.ABC):
-    """Translates between a game's tables and its OpenSpiel states.
+    """The OpenSpiel game behind a game's tables, with the translation of states and actions.
 
     Attributes:
         handle: Holds the OpenSpiel game.
@@ -30,99 +32,87 @@ class Source(abc.ABC):
         deciding: Boolean `[n, S]`: where each player has a decision in the OpenSpiel game.
     """
 
-    handle: reloading.Handle
+    handle: reloading.GameHandle
     action_ids: tuple[Array, ...]
     deciding: Array
 
     @property
     def game(self) -> Any:
+        """The OpenSpiel game."""
         return self.handle.game
 
     @abc.abstractmethod
-    def name_of(self, state: Any) -> str:
-        """The Markov state's name. Raises KeyError for a state that is not in the tables."""
+    def name_of(self, state: Any, player: int = 0) -> str:
+        """Returns the name of an OpenSpiel state in the tables, and raises KeyError if it has none.
+
+        The name depends on the player only in a population, where it is that player's view.
+        """
 
     @abc.abstractmethod
     def states(self) -> Iterator[Any]:
-        """One OpenSpiel state for each Markov state in turn, but for the absorbing one."""
-
-    def view_of(self, state: Any, player: int) -> str:
-        """The name of the state as a player sees it, which only in a population is their own."""
-        return self.name_of(state)
+        """Yields an OpenSpiel state for each Markov state in turn, except the absorbing one."""
 
     def decisions(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
-        """Each player and state in which they decide, with an OpenSpiel state for that."""
-        for number, state in enumerate(self.states()):
-            yield from (
-                (player, number, state) for player in players if self.deciding[player, number]
-            )
-
-    def is_own(self, state: Any) -> bool:
-        """Whether one of `states` is within reach of the game under its own time limit."""
-        return bool(state.get_game().max_game_length() == self.game.max_game_length())
-
-    def portable(self) -> bool:
-        return self.handle.rebuild is not None
+        """Yields a player, a state's index and an OpenSpiel state, for each decision of theirs."""
+        for index, state in enumerate(self.states()):
+            yield from ((p, index, state) for p in players if self.deciding[p, index])
 
 
 class TableSource(Source):
-    """A game that plays its tables as they are."""
+    """The link to a `TableGame`, which plays the tables as they are.
+
+    Args:
+        has_end: Whether the tables have one more state than the game's own, for its end.
+    """
 
     def __init__(self, game: TableGame, has_end: bool = False) -> None:
-        """With `has_end`, the tables have one more state than the game's own, for its end."""
         markov = game.markov_game
-        self.handle = reloading.Handle(game)
-        self.action_ids = tuple(np.arange(count) for count in markov.num_actions)
-        deciding = np.ones((markov.num_players, markov.num_states), dtype=bool)
-        self.deciding = np.pad(deciding, [(0, 0), (0, int(has_end))])
+        deciding = np.zeros((markov.num_players, markov.num_states + has_end), dtype=bool)
+        deciding[:, : markov.num_states] = True
+        ids = tuple(np.arange(count) for count in markov.num_actions)
+        super().__init__(reloading.GameHandle(game), ids, deciding)
 
-    def name_of(self, state: Any) -> str:
-        return self.view_of(state, 0)
-
-    def view_of(self, state: Any, player: int) -> str:
-        if not isinstance(state.get_game(), TableGame):
+    def name_of(self, state: Any, player: int = 0) -> str:
+        if not isinstance(state, TableState):
             raise KeyError(str(state))
-        return str(state.state_name(player))
+        return state.state_name(player)
 
     def states(self, player: int = 0) -> Iterator[Any]:
-        referee = self.game.referee
         for index in range(self.game.markov_game.num_states):
-            draws = referee.draws_to(index, player) if referee else [index]
-            yield stepping.follow(self.game.new_initial_state(), draws)
+            state = self.game.new_initial_state()
+            for outcome in self.game.simulator.draws_to(index, player):
+                state.apply_action(outcome)
+            yield state
 
     def decisions(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
-        if not (self.game.referee and self.game.referee.rules.views.num_owns > 1):
-            return super().decisions(players)
+        # In a population, each player has a given view in another OpenSpiel state.
         return ((player, *each) for player in players for each in enumerate(self.states(player)))
 
 
 @dataclasses.dataclass(eq=False)
 class WalkedSource(Source):
-    """A game whose tables were found by a walk.
+    """The link to an OpenSpiel game whose tables were found by a walk.
 
     Attributes:
-        walked: The game of the walk: `game`, or the same with its horizon out of reach.
-        key: The key function.
+        walked: Holds the game of the walk: `game`, or the same with its horizon out of reach.
+        key: The state key of the walk.
         names: The state's name for each mover and key.
-        search_tree: How the walk first reached each state.
+        tree: The edge by which the walk first reached each state.
     """
 
-    handle: reloading.Handle
-    action_ids: tuple[Array, ...]
-    deciding: Array
-    walked: reloading.Handle
+    walked: reloading.GameHandle
     key: StateKey
     names: dict[tuple[int, Hashable], str]
-    search_tree: SearchTree
+    tree: list[Edge]
 
-    def name_of(self, state: Any) -> str:
+    def name_of(self, state: Any, player: int = 0) -> str:
         return self.names[stepping.mover_of(state), self.key(state)]
 
     def states(self) -> Iterator[Any]:
-        lifted = enumerate(self.search_tree.replay(self.walked.game))
-        for number, state in enumerate(self.search_tree.replay(self.game)):
-            # The walked game is played only as far as it has to stand in.
-            yield state or next(other for at, other in lifted if at == number)
+        # A state beyond the time limit comes from the longer game, which is played only that far.
+        unlimited = enumerate(replay(self.walked.game, self.tree))
+        for index, state in enumerate(replay(self.game, self.tree)):
+            yield state or next(other for at, other in unlimited if at == index)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -130,9 +120,10 @@ class Departure:
     """How tables differ from the OpenSpiel game that they stand for.
 
     Attributes:
-        changes: Phrases such as "with a discount".
-        episodes: The game itself on the same states, if it is known; without a time limit, its
-            tables.
+        changes: A phrase for each difference, such as "with the discount 0.99".
+        episodes: The game as it is played, on the same states, or None if that is unknown. For a
+            game without a time limit, these are its undiscounted tables.
+        range_of_returns: The scale against which a gain in the game itself is reported.
     """
 
     changes: tuple[str, ...]
@@ -145,9 +136,9 @@ class SourcedGame(MarkovGame):
 
     Args:
         tables: The game whose arrays this one shares.
-        source: The OpenSpiel side.
+        source: The link to the OpenSpiel game.
         arguments: The arguments of `tabularize`, or None if they include a user's key.
-        departure: None if the tables are the game.
+        departure: How the tables differ from the OpenSpiel game, or None if they do not.
     """
 
     def __init__(
@@ -155,13 +146,13 @@ class SourcedGame(MarkovGame):
         tables: MarkovGame,
         source: Source,
         arguments: dict[str, Any] | None,
-        departure: Departure | None = None,
+        departure: Departure | None,
     ) -> None:
         self._tables, self._names = tables._tables, tables._names
         self._source, self._arguments, self._departure = source, arguments, departure
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        if self._source.portable():
+        if self._source.handle.loader:
             return super().__reduce_ex__(protocol)
         # The tables can still be solved elsewhere.
         return untied, (untied(self),)
@@ -174,26 +165,26 @@ class SourcedGame(MarkovGame):
 
 
 class SourcedPopulation(SourcedGame, PopulationGame):
-    """The same for a population."""
+    """A `PopulationGame` whose policies play in the OpenSpiel game that it came from."""
 
 
 def source_of(game: MarkovGame) -> Source:
-    """The OpenSpiel side of a game. One that came from arrays plays as `to_spiel` makes it."""
-    return game._source if isinstance(game, SourcedGame) else TableSource(wrap(game))
+    """Returns a game's link to OpenSpiel. A game that has none is linked to its `to_spiel`."""
+    return game._source if isinstance(game, SourcedGame) else TableSource(to_spiel_unchecked(game))
 
 
 def departure_of(game: MarkovGame) -> Departure | None:
+    """Returns how a game's tables differ from its OpenSpiel game, or None if they do not."""
     return game._departure if isinstance(game, SourcedGame) else None
 
 
 def own_terms_of(game: MarkovGame) -> Any:
-    """The terms that belong to the registered population that this is, or None."""
-    is_known = isinstance(game, SourcedPopulation)
-    return OWN_TERMS.get(source_of(game).game.get_type().short_name) if is_known else None
+    """Returns the utility terms that were registered with a population, or None."""
+    return game._source.game.terms if isinstance(game, SourcedPopulation) else None
 
 
 def title_of(game: MarkovGame) -> str | None:
-    """A short name: the game's string without its default parameters, or the name of its file."""
+    """Returns a game's string without default parameters, or its file's name; None for arrays."""
     if not isinstance(game, SourcedGame):
         return None
     origin = game._source.game

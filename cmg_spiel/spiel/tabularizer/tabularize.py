@@ -1,4 +1,4 @@
-"""From an OpenSpiel game to a `MarkovGame`, in three stages: read, unroll and label."""
+"""`tabularize`: checks its arguments, and chooses how a game is read."""
 
 import contextlib
 import functools
@@ -13,13 +13,12 @@ from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
 from cmg_spiel.spiel.tabularizer import departures, keys, reading, toy_text
-from cmg_spiel.spiel.tabularizer.source import SourcedGame, SourcedPopulation
-from cmg_spiel.spiel.tabularizer.unrolling import Reading, unroll, without_limit
-from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, too_large
+from cmg_spiel.spiel.tabularizer.source import SourcedGame, TableSource, departure_of
+from cmg_spiel.spiel.tabularizer.unrolling import Reading
+from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, WalkSettings, too_large
 
 _ENDINGS = ("absorb", "restart")
 _OR_DISCOUNTED = (
@@ -39,7 +38,7 @@ def tabularize(
     episodic: bool | None = None,
     fully_observed: bool = False,
 ) -> MarkovGame:
-    """The tables of an OpenSpiel game. Policies for them play in that game.
+    """Returns the tables of an OpenSpiel game. Policies for them play in that game.
 
     Chance nodes are folded into the transitions. In a turn-based game, a player who does not
     move has one legal action, and is not `acting`. By default the tables are the game as it is
@@ -73,8 +72,7 @@ def tabularize(
             too large; or two histories with the same key behave differently.
     """
     settings = discount, state_key, on_terminal, max_states, progress, episodic, fully_observed
-    *_, build = versions_of(game, *settings)
-    return build()
+    return versions_of(game, *settings)[-1]()
 
 
 def versions_of(
@@ -87,10 +85,10 @@ def versions_of(
     episodic: bool | None = None,
     fully_observed: bool = False,
 ) -> list[Callable[[], MarkovGame]]:
-    """Functions that build the tables, of which the last gives those of `tabularize`.
+    """Returns one or two functions that build a game's tables; the last builds `tabularize`'s.
 
-    Where that puts the time into the states by default, one before it gives the same game without
-    its time limit, if that has finite returns.
+    There are two where the default puts the time into the states, and the same game without its
+    time limit has finite returns. The first then builds that smaller game.
     """
     max_states = checks.integer("max_states", max_states, minimum=1)
     if not isinstance(on_terminal, str) or on_terminal not in _ENDINGS:
@@ -108,35 +106,36 @@ def versions_of(
         return [functools.partial(_from_markov_game, game, discount, state_key, bool(episodic))]
     if discount is not None or on_terminal != "absorb":
         episodic = bool(episodic)
-    recipe: dict[str, Any] | None = None
-    with _advising(episodic is None):
+    arguments: dict[str, Any] = {}
+    is_episodic = False
+    with _suggesting_a_discount(episodic is None):
         if toy_text.is_environment(game):
             if state_key is not None or on_terminal != "absorb":
                 raise InputError(
                     "state_key and on_terminal are for OpenSpiel games, not Gymnasium's."
                 )
-            read = toy_text.of_environment(game, discount, episodic is not False, max_states)
+            read = toy_text.read_environment(game, discount, episodic is not False, max_states)
         else:
             game = load_game(game)
             if discount is not None:
-                discount = validation.read_discounts(discount, _players_of(game)).tolist()
-            recipe = {"discount": None if episodic else discount, "on_terminal": on_terminal}
-            recipe |= {"fully_observed": True} if fully_observed else {}
-            recipe |= {"max_states": max_states} if max_states > MAX_STATES else {}
-            read, is_episodic = _read(game, state_key, max_states, progress, episodic, recipe)
-            recipe |= {"episodic": True} if is_episodic else {}
-    recipe = recipe if state_key is None else None
-    whole = _advising(episodic is None)(functools.partial(_labelled, read, recipe))
-    if episodic is not None or not (plain := without_limit(read)):
-        return [whole]
-    if recipe:
-        recipe = {k: v for k, v in recipe.items() if k != "episodic"} | {"discount": 1.0}
-    return [functools.partial(_labelled, plain, recipe), whole]
+                discount = validation.read_discounts(discount, _player_names(game)).tolist()
+            arguments = {"discount": None if episodic else discount, "on_terminal": on_terminal}
+            arguments |= {"fully_observed": True} if fully_observed else {}
+            arguments |= {"max_states": max_states} if max_states > MAX_STATES else {}
+            read, is_episodic = _read(game, state_key, max_states, progress, episodic, arguments)
+
+    def builder(read: Reading, **changes: Any) -> Callable[[], MarkovGame]:
+        recipe = arguments | changes if arguments and state_key is None else None
+        return _suggesting_a_discount(episodic is None)(functools.partial(read.build, recipe))
+
+    whole = builder(read, episodic=True) if is_episodic else builder(read)
+    unlimited = read.without_limit() if episodic is None else None
+    return [builder(unlimited, discount=1.0), whole] if unlimited else [whole]
 
 
 @contextlib.contextmanager
-def _advising(is_default: bool) -> Iterator[None]:
-    """Adds the way out to the refusal of a game that only its time limit makes too large."""
+def _suggesting_a_discount(is_default: bool) -> Iterator[None]:
+    """Adds the advice to use a discount to the refusal of a game that was taken as it is played."""
     try:
         yield
     except InputError as error:
@@ -145,7 +144,7 @@ def _advising(is_default: bool) -> Iterator[None]:
         raise
 
 
-def _players_of(game: Any) -> tuple[str, ...]:
+def _player_names(game: Any) -> tuple[str, ...]:
     if isinstance(game, TableGame):
         return game.markov_game.player_names
     return checks.distinct_names("players", None, game.num_players(), "p")
@@ -157,41 +156,43 @@ def _read(
     max_states: int,
     progress: bool | None,
     episodic: bool | None,
-    recipe: dict[str, Any],
+    arguments: dict[str, Any],
 ) -> tuple[Reading, bool]:
-    """The first stage, and whether it has read the game as episodes."""
-    if isinstance(game, TableGame) and episodic is None:
+    """Reads an OpenSpiel game, and also returns whether the result is episodic.
+
+    Args:
+        arguments: The other arguments of `tabularize`, as a saved solution records them.
+    """
+    if isinstance(game, TableGame):
+        departure = None if episodic else departures.of_table_game(game)
         # Such a game is defined by its discount, unless a horizon of the user's cuts it short.
-        episodic = departures.of_tables(game) is not None
-        if episodic and game.referee:
+        if episodic is None and (episodic := departure is not None) and game.is_population:
             raise InputError(
                 f"A population cannot be solved with a horizon. Leave that out, or for policies "
                 f"that play in {game} and take no notice of it, pass tabularize episodic=False."
             )
-    if isinstance(game, TableGame) and state_key is None:
-        if game.markov_game.num_states > max_states:
-            raise too_large(game, f"{max_states:,} states")
-        if episodic:
-            return reading.own_episodes(game), True
-        return reading.own_game(game, recipe["discount"]), False
-    _check_kind(game, "fully_observed" in recipe)
+        if state_key is None:
+            markov = game.markov_game
+            if markov.num_states > max_states:
+                raise too_large(game, f"{max_states:,} states")
+            if episodic:
+                return reading.table_game_as_played(game), True
+            discount = arguments["discount"]
+            return reading.with_discount(markov, TableSource(game), departure, discount), False
+    _check_game_type(game, "fully_observed" in arguments)
     key = keys.default_key(game) if state_key is None else keys.checked_key(state_key)
+    settings = WalkSettings(key, max_states, progress)
     if episodic is False:
-        return reading.walked_game(game, key, max_states, progress, recipe), False
-    read = reading.walked_episodes(game, key, max_states, progress, may_discount=not episodic)
+        ending = arguments["discount"], arguments["on_terminal"]
+        return reading.walk_discounted(game, settings, *ending), False
+    read = reading.walk_as_played(game, settings, may_discount=not episodic)
     return read, not isinstance(read.game, MarkovGame) or bool(read.game.discounts.min() == 1)
-
-
-def _labelled(read: Reading, recipe: dict[str, Any] | None) -> MarkovGame:
-    """The last stage: the unrolled game, with where it came from and how to make it again."""
-    game, source = unroll(read)
-    kind = SourcedPopulation if isinstance(game, PopulationGame) else SourcedGame
-    return kind(game, source, recipe, read.departure) if source else game
 
 
 def _from_markov_game(
     game: MarkovGame, discount: Any, state_key: Any, episodic: bool
 ) -> MarkovGame:
+    """Returns a `MarkovGame` under another discount, which is all that `tabularize` can change."""
     if state_key is not None:
         raise InputError("state_key is for OpenSpiel games, and a MarkovGame has its states.")
     if episodic and not tables_of(game, "An episodic game").undiscounted.all():
@@ -199,19 +200,21 @@ def _from_markov_game(
             "episodic is for OpenSpiel games, and a MarkovGame has no time limit. Pass the game "
             "that it came from, or to_spiel(game, horizon=...), or discount=1 if it ends by itself."
         )
-    given, recipe = Reading(game), None
-    if isinstance(game, SourcedGame):
-        given, recipe = Reading(game, game._source, game._departure), game._arguments
-    if (changed := reading.with_discount(given, discount)) is given:
+    source, arguments = (
+        (game._source, game._arguments) if isinstance(game, SourcedGame) else (None, None)
+    )
+    changed = reading.with_discount(game, source, departure_of(game), discount)
+    if changed.game is game:
         return game
     # No one call makes an episodic game with another discount.
-    if recipe is None or "episodic" in recipe:
-        return _labelled(changed, None)
+    if arguments is None or "episodic" in arguments:
+        return changed.build(None)
     discounts = validation.read_discounts(discount, game.player_names)
-    return _labelled(changed, {**recipe, "discount": discounts.tolist()})
+    return changed.build(arguments | {"discount": discounts.tolist()})
 
 
-def _check_kind(game: Any, fully_observed: bool) -> None:
+def _check_game_type(game: Any, fully_observed: bool) -> None:
+    """Raises InputError for a kind of OpenSpiel game that cannot be walked."""
     kind, kinds = game.get_type(), pyspiel.GameType
     if kind.dynamics == kinds.Dynamics.MEAN_FIELD:
         reason = (

@@ -1,31 +1,90 @@
-"""Finds by play when a game's time runs out, and what its last step pays.
+"""Lifts a game's time limit for a walk, and finds when it binds and what the last step pays.
 
 `max_game_length` only bounds the steps: `markov_soccer` counts its opening toss as one, and some
 games never enforce it.
 """
 
+import contextlib
 import itertools
+import math
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, runs
 from cmg_spiel.model.episodes import Episodes, layers_of, may_outlast
-from cmg_spiel.spiel.tabularizer.assembly import Assembly
-from cmg_spiel.spiel.tabularizer.audit import Audit, IrregularClock
+from cmg_spiel.spiel import reloading, stepping
+from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
+from cmg_spiel.spiel.tabularizer.audit import PLAY_DEPTH, PLAY_STEPS, audited_walk, row_difference
+from cmg_spiel.spiel.tabularizer.keys import StateKey
 from cmg_spiel.spiel.tabularizer.replaying import Replayer
+from cmg_spiel.spiel.tabularizer.walk import END, UNKNOWN, Walk, WalkSettings
 
+_FAR_HORIZON = 100_000
+_PROBE_STEPS, _PROBE_DEPTH = 2000, 100
 _SAMPLED_STATES = 24
 
 
-def is_out_of_reach(assembly: Assembly) -> bool:
-    """Whether chance ends all play long before the limit, however the game counts its time."""
-    tables, declared = assembly.tables, assembly.source.game.max_game_length()
+class IrregularClock(Exception):
+    """A game is not its time-independent tables, played for a fixed number of decisions."""
+
+
+def walk_without_limit(game: Any, settings: WalkSettings) -> WalkedGame:
+    """Walks a game with its time limit lifted, unless the horizon also changes its rules."""
+    if longer := _with_far_horizon(game, settings.key):
+        walk = audited_walk(longer, settings)
+        with contextlib.suppress(IrregularClock):
+            _check_same_rules(walk, game)
+            return WalkedGame(game, walk)
+    return WalkedGame(game, audited_walk(game, settings))
+
+
+def _with_far_horizon(game: Any, key: StateKey) -> Any | None:
+    """Returns the game with its horizon out of reach; None if that fails or keys hold time."""
+    try:
+        longer = reloading.with_horizon(game, max(game.max_game_length(), _FAR_HORIZON))
+    except (ValueError, AssertionError):
+        # The game caps its horizon. The audit notices if that cuts the walk short.
+        return None
+    if longer:
+        depths: dict[Hashable, int] = {}
+        for state, _, depth in stepping.random_play(longer, _PROBE_STEPS, _PROBE_DEPTH):
+            if depths.setdefault((state.current_player(), key(state)), depth) != depth:
+                return longer
+    return None
+
+
+def _index_of(walk: Walk, state: Any) -> int:
+    """Returns a state's index. Raises IrregularClock if it is new, or has other legal actions."""
+    index = walk.find(state)
+    if index == UNKNOWN or stepping.legal_actions(state) != walk.legal[index]:
+        raise IrregularClock
+    return index
+
+
+def _check_same_rules(walk: Walk, game: Any) -> None:
+    """Raises IrregularClock unless a game plays as the walked one does, except for when it ends."""
+    for state, joint, depth in stepping.random_play(game, PLAY_DEPTH, PLAY_DEPTH):
+        index = _index_of(walk, state)
+        rows = walk.row(index, joint), walk.step(state, joint)
+        usual, ending = (probabilities.get(END, 0.0) for probabilities, _ in rows)
+        # Some games count chance nodes as time, so the limit may come well before its number.
+        is_late = 2 * (depth + 2) >= game.max_game_length()
+        is_timed_out = ending > usual or (is_late and ending > 0)
+        if not is_timed_out and row_difference(walk, state, index, *rows):
+            raise IrregularClock
+
+
+def is_out_of_reach(walked: WalkedGame) -> bool:
+    """Returns whether chance ends all play long before the limit, however time is counted."""
+    tables = walked.tables
     is_acyclic = len(layers_of(tables, tables.num_states + 1)) <= tables.num_states
-    return not is_acyclic and not may_outlast(tables, max(declared // 2 - 2, 0))
+    return not is_acyclic and not may_outlast(tables, max(walked.horizon // 2 - 2, 0))
 
 
-def binding_limit(assembly: Assembly, audit: Audit, *, thorough: bool) -> Episodes | None:
-    """The game with its time limit, or None if no limit changes it.
+def binding_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
+    """Returns the game with the time limit that it has in play, or None if no limit changes it.
 
     Args:
         thorough: If false, a sample of last steps stands for all if they pay as any other step
@@ -34,30 +93,58 @@ def binding_limit(assembly: Assembly, audit: Audit, *, thorough: bool) -> Episod
     Raises:
         IrregularClock: The game does not end after a fixed number of decisions.
     """
-    tables, declared = assembly.tables, assembly.source.game.max_game_length()
-    layers = layers_of(tables, declared + 1)
-    replayer = Replayer(assembly.source, tables, assembly.names.states, layers)
+    tables, walk = walked.tables, walked.walk
+    layers = layers_of(tables, walked.horizon + 1)
+    replayer = Replayer(walked.source, tables, walked.names.states, layers)
 
-    def last_rewards(states: Array) -> tuple[Array, bool]:
-        *_, reached = replayer.towards(steps - 1, states)
-        if len(reached) < len(states):
+    def last_rewards(indices: Array) -> Array:
+        """Returns the rewards `[n, R]`, with those of the last step in the given states."""
+        *_, reached = replayer.paths_to(steps - 1, indices)
+        if len(reached) < len(indices):
             raise IrregularClock
-        return audit.last_rewards(reached, tables.rewards)
+        rewards = tables.rewards.copy()
+        for state in reached.values():
+            index = _index_of(walk, state)
+            for joint in itertools.product(*walk.legal[index]):
+                row = walk.step(state, joint)
+                if row[0].keys() != {END}:
+                    raise IrregularClock
+                if row_difference(walk, state, index, walk.row(index, joint), row, True):
+                    rewards[:, walk.row_index(index, joint)] = row[1]
+        return tables.rewards if np.array_equal(rewards, tables.rewards) else rewards
 
     try:
-        longest = replayer.towards(len(layers) - 1, layers[-1][:1])
+        longest = replayer.paths_to(len(layers) - 1, layers[-1][:1])
         steps = sum(1 for _ in itertools.takewhile(bool, longest))
-        if steps > declared:
+        if steps > walked.horizon:
             return None
         last = layers[steps - 1]
-        sample = last if thorough else last[:: -(len(last) // -_SAMPLED_STATES)]
-        rewards, pays_otherwise = last_rewards(sample)
-        if pays_otherwise and len(sample) < len(last):
+        sample = last if thorough else last[:: math.ceil(len(last) / _SAMPLED_STATES)]
+        rewards = last_rewards(sample)
+        if rewards is not tables.rewards and len(sample) < len(last):
             pays = rewards[:, runs(tables.moves.starts, sample)].any()
-            rewards = last_rewards(last)[0] if pays else np.zeros_like(rewards)
+            rewards = last_rewards(last) if pays else np.zeros_like(rewards)
     except KeyError:
         # Late in the game there is a key that the walk did not find.
         raise IrregularClock from None
     if steps == len(layers) and np.array_equal(rewards, tables.rewards):
         return None
     return Episodes(tables, steps, rewards)
+
+
+def check_episodes(walked: WalkedGame, limited: Episodes | None) -> None:
+    """Raises IrregularClock unless whole episodes of random play agree with the tables.
+
+    Args:
+        limited: The time limit and last rewards that the game should have, or None for no limit.
+    """
+    walk, longest = walked.walk, limited.steps if limited else PLAY_DEPTH
+    play = stepping.random_play(walked.source.game, PLAY_STEPS + 2 * longest, longest)
+    for state, joint, depth in play:
+        index = _index_of(walk, state)
+        expected = walk.row(index, joint)
+        if limited and depth == longest - 1:
+            expected = {END: 1.0}, limited.last_rewards[:, walk.row_index(index, joint)].tolist()
+        miscounts = limited and depth < PLAY_DEPTH and stepping.decisions_before(state) != depth
+        if miscounts or row_difference(walk, state, index, expected, walk.step(state, joint)):
+            raise IrregularClock

@@ -1,4 +1,4 @@
-"""The second stage: puts the time into the states of a game whose limit matters."""
+"""Puts the time into the states of a game whose time limit matters."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -13,14 +13,23 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.naming.names import Names, timed_name
+from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.playing.game import wrap
 from cmg_spiel.spiel.tabularizer.replaying import Replayer
-from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Departure, Source, TableSource
+from cmg_spiel.spiel.tabularizer.source import (
+    NO_LIMIT,
+    Departure,
+    Source,
+    SourcedGame,
+    SourcedPopulation,
+    TableSource,
+    source_of,
+)
 
 
-class Limited(NamedTuple):
-    """A game with a time limit, and no time in its states yet. An error calls it `title`."""
+class TimeLimitedGame(NamedTuple):
+    """A game with a time limit, whose states do not hold the time yet. Errors call it `title`."""
 
     episodes: Episodes
     names: Names
@@ -28,54 +37,73 @@ class Limited(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What the first stage has made of a game of any kind.
+    """The result of reading an OpenSpiel game or a Gymnasium environment, before any unrolling.
 
     Attributes:
-        source: Its ties to an OpenSpiel game, if it needs any.
-        departure: None if the tables are the game.
+        game: The tables.
+        source: The link from the tables to an OpenSpiel game, if they need one.
+        departure: How the tables differ from the game that was read, or None if they do not.
     """
 
-    game: MarkovGame | Limited
+    game: MarkovGame | TimeLimitedGame
     source: Source | None = None
     departure: Departure | None = None
 
+    def build(self, arguments: dict[str, Any] | None) -> MarkovGame:
+        """Returns the finished game, with the time in its states if it has a time limit.
 
-def unroll(reading: Reading) -> tuple[MarkovGame, Source | None]:
-    if isinstance(reading.game, MarkovGame):
-        return reading.game, reading.source
-    game, names, title = reading.game
-    episodes.check_room(game.tables, game.steps, title)
-    layers = episodes.layers_of(game.tables, game.steps)
-    source = reading.source and TimedSource(reading.source, game, names, layers)
-    return episodes.unrolled(game, layers, names), source
+        Args:
+            arguments: Those with which `tabularize` makes the game again, or None if it cannot.
+        """
+        game, source, departure = self
+        if isinstance(game, TimeLimitedGame):
+            limited, names, title = game
+            episodes.check_room(limited.tables, limited.steps, title)
+            layers = episodes.layers_of(limited.tables, limited.steps)
+            source = source and TimedSource(source, limited.tables, names, layers)
+            game = episodes.unrolled(limited, layers, names)
+        kind = SourcedPopulation if isinstance(game, PopulationGame) else SourcedGame
+        return kind(game, source, arguments, departure) if source else game
+
+    def without_limit(self) -> "Reading | None":
+        """Returns the undiscounted game without its time limit.
+
+        That is None for a game that has no limit, is one of this package's, or could pay for ever.
+        """
+        if not isinstance(self.game, TimeLimitedGame) or isinstance(self.source, TableSource):
+            return None
+        limited, names, _ = self.game
+        try:
+            game = absorbing_game(limited.tables, names, 1)
+        except InputError:
+            return None
+        departure = Departure((NO_LIMIT,), limited, float(limited.tables.reward_ranges.max()))
+        return Reading(game, self.source or source_of(game), departure)
 
 
-def without_limit(reading: Reading) -> Reading | None:
-    """A game with a time limit as one without; None if it has none, or could then pay for ever."""
-    if isinstance(reading.game, MarkovGame) or isinstance(reading.source, TableSource):
-        return None
-    game, names, _ = reading.game
-    try:
-        unmarked = dataclasses.replace(game.tables, ended=np.zeros_like(game.tables.ended))
-        plain = game_of(validation.with_discount(unmarked, 1, names), names)
-    except InputError:
-        return None
-    departure = Departure((NO_LIMIT,), game, float(game.tables.reward_ranges.max()))
-    return Reading(plain, reading.source or TableSource(wrap(plain)), departure)
+def absorbing_game(tables: Tables, names: Names, discount: Any) -> MarkovGame:
+    """Returns the game of the tables of an `Episodes`, with a discount and no time limit."""
+    unmarked = dataclasses.replace(tables, ended=np.zeros_like(tables.ended))
+    return game_of(validation.with_discount(unmarked, discount, names), names)
 
 
 class TimedSource(Source):
-    """A game whose states are those of another source, at each time."""
+    """The link to OpenSpiel of an unrolled game, whose states are another source's at each time.
 
-    def __init__(self, inner: Source, game: Episodes, names: Names, layers: list[Array]) -> None:
-        self.handle, self.action_ids = inner.handle, inner.action_ids
-        ends = len(episodes.named_ends(game.tables, names)) + 1
-        self.deciding = np.pad(inner.deciding[:, np.concatenate(layers)], [(0, 0), (0, ends)])
-        self._inner, self._timeless = inner, (game.tables, names.states, layers)
+    Args:
+        inner, tables, names: The source, tables and names of the game without the time.
+        layers: For each time, the states that play can be in.
+    """
 
-    def name_of(self, state: Any) -> str:
+    def __init__(self, inner: Source, tables: Tables, names: Names, layers: list[Array]) -> None:
+        ends = len(episodes.named_ends(tables, names)) + 1
+        deciding = np.pad(inner.deciding[:, np.concatenate(layers)], [(0, 0), (0, ends)])
+        super().__init__(inner.handle, inner.action_ids, deciding)
+        self._inner, self._untimed = inner, (tables, names.states, layers)
+
+    def name_of(self, state: Any, player: int = 0) -> str:
         return timed_name(stepping.decisions_before(state), self._inner.name_of(state))
 
     def states(self) -> Iterator[Any]:
-        for layer in Replayer(self._inner, *self._timeless).everywhere():
+        for layer in Replayer(self._inner, *self._untimed).all_states():
             yield from layer.values()

@@ -1,204 +1,221 @@
 """The breadth-first walk that finds an OpenSpiel game's states, transitions and rewards."""
 
+import functools
 import itertools
 import math
 import re
 import time
 from array import array
 from collections.abc import Hashable
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.exploration import MAX_STATES
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.stepping import TERMINAL, WAIT, Choices, Joint
+from cmg_spiel.spiel.stepping import TERMINAL, WAIT, JointAction, LegalActions
 from cmg_spiel.spiel.tabularizer import size_estimate
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.search_tree import START, SearchTree
+from cmg_spiel.spiel.tabularizer.search_tree import START, Edge, replay
 
-# The other limits hold for this many states, and grow with a larger `max_states`.
+# These limits hold for `MAX_STATES` states, and grow in proportion to a larger `max_states`.
 _MAX_TRANSITIONS = 5_000_000
 MAX_REWARDS = 50_000_000
 _MAX_KEY_CHARACTERS = 100_000_000
-_SETTLED_PACE = 500
-"""The states to expand before the transitions per state say anything of the rest."""
-_SECONDS_BEFORE_ESTIMATE, _CLOCK_INTERVAL = 0.5, 64
-_NO_SIZE = re.compile(r"seed|^obs|reward|file|^max_game_length$|^horizon$")
+_STATES_BEFORE_PROJECTION = 500
+"""How many states are expanded before their transitions are extrapolated to those in the queue."""
+_SECONDS_BEFORE_ESTIMATE, _TRANSITIONS_BETWEEN_CHECKS = 0.5, 64
+_NOT_A_SIZE = re.compile(r"seed|^obs|reward|file|^max_game_length$|^horizon$")
+"""Matches the names of game parameters that do not make a game smaller."""
 
 END = -1
-"""Stands for every terminal state."""
+"""The index that stands for every terminal state."""
+UNKNOWN = -2
+"""The index that stands for every state that the walk has not found."""
 
 Row: TypeAlias = tuple[dict[int, float], list[float]]
-"""The chance of each next state, and each player's expected reward."""
+"""What a joint action does: each next state's probability, and each player's expected reward."""
 
 
 class TooLarge(InputError):
-    pass
+    """A game is past one of the limits on the size of a walk."""
 
 
-class _Places(dict[Joint, int]):
-    """Each joint action's place among the rows of a state, remembered once it is asked for."""
+class WalkSettings(NamedTuple):
+    """How to walk a game: the state key, the limit on states, and whether to show progress."""
 
-    __slots__ = ("choices",)
-
-    def __init__(self, choices: Choices) -> None:
-        self.choices = choices
-
-    def __missing__(self, joint: Joint) -> int:
-        place = 0
-        for action, legal in zip(joint, self.choices, strict=True):
-            place = place * len(legal) + sorted(legal).index(action)
-        self[joint] = place
-        return place
+    key: StateKey
+    max_states: int
+    progress: bool | None
 
 
 class Walk:
-    """The tables as they are found: one row for each state and legal joint action, in C order.
+    """A breadth-first search of an OpenSpiel game, which the constructor runs.
+
+    It finds one row for each state and legal joint action, in C order of the action ids.
 
     Attributes:
-        index: The number of each state, by its mover and key.
+        indices: The index of each state, by its mover and key.
+        tree: Per state, the edge by which the walk first reached it.
         depths: Per state, the fewest decisions that come before it.
-        stakes: Per state, the largest return so far, which sets the rounding of its rewards.
-        choices: Per state, each player's legal actions.
+        return_scales: Per state, the largest absolute return so far, which sets how much rounding
+            error its rewards have.
+        legal: Per state, each player's legal actions.
         action_names: Per player, the name of each action that is legal somewhere.
-        initial: The chance of starting in each state.
-        first_rows: Per state, its first row.
+        initial: The probability of starting in each state.
         rewards: The n expected rewards of each row in turn.
-        offsets: Row r has the `targets` and `chances` from `offsets[r]` to `offsets[r + 1]`.
+        offsets: Row r has the `targets` and `probabilities` from `offsets[r]` to `offsets[r + 1]`.
+        num_transitions: How many paths through chance nodes all rows have together.
     """
 
-    def __init__(self, game: Any, key: StateKey, max_states: int) -> None:
-        self.game, self.key, self.num_players = game, key, game.num_players()
-        self.index: dict[tuple[int, Hashable], int] = {}
-        self.search_tree = SearchTree()
+    def __init__(self, game: Any, settings: WalkSettings) -> None:
+        self.game, self.num_players = game, game.num_players()
+        self.key, self._max_states, progress = settings
+        self.indices: dict[tuple[int, Hashable], int] = {}
+        self.tree: list[Edge] = []
         self.depths: list[int] = []
-        self.choices: list[Choices] = []
+        self.legal: list[LegalActions] = []
         self.action_names: list[dict[int, str]] = [{} for _ in range(self.num_players)]
-        self.initial: dict[int, float] = {}
-        self.first_rows, self.offsets, self.targets = array("q"), array("q", [0]), array("q")
-        self.rewards, self.chances, self.stakes = array("d"), array("d"), array("d")
-        self.transitions = 0
-        self._max_states = max_states
-        self._allowance = max(max_states / MAX_STATES, 1.0)
-        self._key_characters = 0
+        self._first_rows, self.offsets, self.targets = array("q"), array("q", [0]), array("q")
+        self.rewards, self.probabilities, self.return_scales = array("d"), array("d"), array("d")
+        self.num_transitions = self._key_characters = 0
+        self._limit_factor = max(self._max_states / MAX_STATES, 1.0)
         self._estimate_at = time.thread_time() + _SECONDS_BEFORE_ESTIMATE
-        self._known_choices: dict[Choices, _Places] = {}
-        self._places: list[_Places] = []
+        # States with the same legal actions share one tuple, which saves memory.
+        self._distinct_legal: dict[LegalActions, LegalActions] = {}
 
-    def run(self, progress: bool | None) -> None:
-        self.initial, _ = self._arrive(self.game.new_initial_state(), START, ())
-        if not self.index:
-            raise InputError(f"{self.game} ends before any player moves.")
-        with progress_bar(len(self.index), "states", progress, "Walking", delay=1) as bar:
-            for number, state in enumerate(self.search_tree.replay(self.game)):
-                self._expand(number, state)
-                bar.total = len(self.index)
+        self.initial, _ = self.step(game.new_initial_state(), (), START)
+        if not self.tree:
+            raise InputError(f"{game} ends before any player moves.")
+        with progress_bar(len(self.tree), "states", progress, "Walking", delay=1) as bar:
+            for index, state in enumerate(replay(game, self.tree)):
+                self._expand(index, state)
+                bar.total = len(self.tree)
                 bar.update()
 
-    def row_number(self, number: int, joint: Joint) -> int:
-        return self.first_rows[number] + self._places[number][joint]
+    def find(self, state: Any) -> int:
+        """Returns the index of an OpenSpiel state that is not terminal, or `UNKNOWN`."""
+        return self.indices.get((state.current_player(), self.key(state)), UNKNOWN)
 
-    def row(self, number: int, joint: Joint) -> Row:
-        row, n = self.first_rows[number] + self._places[number][joint], self.num_players
-        first, last = self.offsets[row], self.offsets[row + 1]
-        if last == first + 1:
-            chances = {self.targets[first]: self.chances[first]}
-        else:
-            chances = dict(zip(self.targets[first:last], self.chances[first:last], strict=True))
-        return chances, self.rewards[row * n : (row + 1) * n].tolist()
+    def row_index(self, index: int, joint: JointAction) -> int:
+        """Returns the index of the row of a state and a legal joint action."""
+        return self._first_rows[index] + _rank(joint, self.legal[index])
 
-    def _expand(self, number: int, state: Any) -> None:
-        mover = stepping.mover_of(state)
-        self._places.append(self._read_choices(state, mover))
-        self.choices.append(choices := self._places[-1].choices)
-        self.first_rows.append(len(self.offsets) - 1)
-        rewards = len(self.rewards) + math.prod(map(len, choices)) * self.num_players
-        if rewards > MAX_REWARDS * self._allowance:
-            self._refuse(f"{MAX_REWARDS * self._allowance:,.0f} rewards (players x moves)")
-        # Why wait for the limit, if the states in the queue will pass it at half the pace so far?
-        queued = len(self.index) - number if number >= _SETTLED_PACE else 0
-        expected = self.transitions * (1 + queued / (2 * number + 1)) + math.prod(map(len, choices))
-        if expected > _MAX_TRANSITIONS * self._allowance:
-            self._refuse_transitions()
-        before = state.returns()
-        self.stakes.append(max(map(abs, before)))
-        rows = [
-            (joint, self._arrive(stepping.after(state, mover, joint), number, joint, before))
-            for joint in itertools.product(*choices)
-        ]
-        for _, (chances, paid) in sorted(rows):
-            self.targets.extend(chances)
-            self.chances.extend(chances.values())
-            self.offsets.append(len(self.targets))
-            self.rewards.extend(paid)
+    def row(self, index: int, joint: JointAction) -> Row:
+        """Returns the stored row of a state and a legal joint action."""
+        row, n = self.row_index(index, joint), self.num_players
+        probabilities = {}
+        for entry in range(self.offsets[row], self.offsets[row + 1]):
+            probabilities[self.targets[entry]] = self.probabilities[entry]
+        return probabilities, self.rewards[row * n : (row + 1) * n].tolist()
 
-    def _read_choices(self, state: Any, mover: int) -> _Places:
-        choices = stepping.choices_of(state, mover, self.num_players)
-        if choices not in self._known_choices:
-            if all(legal == (WAIT,) for legal in choices):
-                raise InputError(
-                    f"After the history {state.history()}, {self.game} has not ended, but no "
-                    "player has a legal action."
-                )
-            self._known_choices[choices] = _Places(choices)
-            for player, (legal, names) in enumerate(zip(choices, self.action_names, strict=True)):
-                for action in set(legal) - names.keys() - {WAIT}:
-                    names[action] = state.action_to_string(player, action)
-        return self._known_choices[choices]
+    def step(self, state: Any, joint: JointAction, parent: int | None = None) -> Row:
+        """Plays a joint action in an OpenSpiel state, and returns the row that results.
 
-    def _arrive(self, child: Any, parent: int, joint: Joint, before: Any = ()) -> Row:
-        chances: dict[int, float] = {}
-        rewards = [0.0] * len(before)
-        for leaf, mover, chance, outcomes in stepping.leaves(child):
-            self.transitions += 1
-            if self.transitions > _MAX_TRANSITIONS * self._allowance:
-                self._refuse_transitions()
-            if self.transitions % _CLOCK_INTERVAL == 0 and time.thread_time() > self._estimate_at:
-                self._estimate_size()
+        Rewards are differences of `returns()`, since a sum of `rewards()` would count some twice.
+
+        Args:
+            parent: If given, the index of `state`. New states are then added as its children.
+        """
+        probabilities: dict[int, float] = {}
+        rewards, before = [0.0] * self.num_players, state.returns()
+        for successor, mover, probability, outcomes in stepping.successors(state, joint):
             target = END
             if mover != TERMINAL:
-                identity = (mover, self.key(leaf))
-                target = self.index.get(identity, END)
-                if target == END:
-                    target = self._add(identity, parent, joint, outcomes)
-            chances[target] = chances.get(target, 0.0) + chance
-            stepping.add_rewards(rewards, before, leaf, chance)
-        return chances, rewards
+                target = self.indices.get(identity := (mover, self.key(successor)), UNKNOWN)
+            if parent is not None:
+                self.num_transitions += 1
+                if self.num_transitions % _TRANSITIONS_BETWEEN_CHECKS == 0:
+                    self._check_growth()
+                if target == UNKNOWN:
+                    target = self._add(identity, (parent, joint, outcomes))
+            probabilities[target] = probabilities.get(target, 0.0) + probability
+            for player, total in enumerate(successor.returns()):
+                rewards[player] += probability * (total - before[player])
+        return probabilities, rewards
 
-    def _add(
-        self, identity: tuple[int, Hashable], parent: int, joint: Joint, outcomes: tuple[int, ...]
-    ) -> int:
-        number = self.index[identity] = len(self.index)
-        if number >= self._max_states:
-            self._refuse(f"{self._max_states:,} states")
+    def depth_below(self, parent: int) -> int:
+        """Returns the depth of the children of a state, or of `START`."""
+        return 0 if parent == START else self.depths[parent] + 1
+
+    def _expand(self, index: int, state: Any) -> None:
+        """Plays every legal joint action in a state, and stores the rows."""
+        legal = stepping.legal_actions(state)
+        if legal not in self._distinct_legal:
+            self._name_actions(state, legal)
+        self.legal.append(self._distinct_legal.setdefault(legal, legal))
+        self._first_rows.append(len(self.offsets) - 1)
+        self.return_scales.append(max(map(abs, state.returns())))
+        count = math.prod(map(len, legal))
+        rewards = len(self.rewards) + count * self.num_players
+        self._check_limit(rewards, MAX_REWARDS, "rewards (players x moves)")
+        # Refuse early if the states in the queue would pass the limit at half the rate so far.
+        queued = len(self.tree) - index if index >= _STATES_BEFORE_PROJECTION else 0
+        projected = self.num_transitions * (1 + queued / (2 * index + 1)) + count
+        self._check_limit(projected, _MAX_TRANSITIONS, "transitions")
+        # The game's own order of actions numbers the states, and the sorted order the rows.
+        rows = [(joint, self.step(state, joint, index)) for joint in itertools.product(*legal)]
+        for _, (probabilities, row_rewards) in sorted(rows):
+            self.targets.extend(probabilities)
+            self.probabilities.extend(probabilities.values())
+            self.offsets.append(len(self.targets))
+            self.rewards.extend(row_rewards)
+
+    def _name_actions(self, state: Any, legal: LegalActions) -> None:
+        """Records the names of the actions that are legal for the first time in this state."""
+        if set(legal) == {(WAIT,)}:
+            raise InputError(
+                f"After the history {state.history()}, {self.game} has not ended, but no player "
+                "has a legal action."
+            )
+        for player, names in enumerate(self.action_names):
+            for action in set(legal[player]) - names.keys() - {WAIT}:
+                names[action] = state.action_to_string(player, action)
+
+    def _add(self, identity: tuple[int, Hashable], edge: Edge) -> int:
+        """Queues a new state, given as its mover and key, and returns its index."""
+        index = self.indices[identity] = len(self.tree)
+        if index >= self._max_states:
+            raise too_large(self.game, f"{self._max_states:,} states")
         self._key_characters += len(str(identity[1]))
-        if self._key_characters > _MAX_KEY_CHARACTERS * self._allowance:
-            self._refuse(f"{_MAX_KEY_CHARACTERS * self._allowance:,.0f} characters in its keys")
-        self.search_tree.steps.append((parent, joint, outcomes))
-        self.depths.append(0 if parent == START else self.depths[parent] + 1)
-        return number
+        self._check_limit(self._key_characters, _MAX_KEY_CHARACTERS, "characters in its keys")
+        self.tree.append(edge)
+        self.depths.append(self.depth_below(edge[0]))
+        return index
 
-    def _estimate_size(self) -> None:
-        self._estimate_at = math.inf
-        limits = size_estimate.Size(self._max_states, _MAX_TRANSITIONS * self._allowance)
-        if size := size_estimate.size_beyond(self.game, self.key, limits):
-            unit = "states" if size.states > limits.states else "transitions"
-            self._refuse(f"{getattr(limits, unit):,.0f} {unit}, to judge by random play")
+    def _check_growth(self) -> None:
+        """Raises TooLarge for too many transitions, or once, if random play predicts too many."""
+        self._check_limit(self.num_transitions, _MAX_TRANSITIONS, "transitions")
+        if time.thread_time() > self._estimate_at:
+            self._estimate_at = math.inf
+            limits = size_estimate.Size(self._max_states, _MAX_TRANSITIONS * self._limit_factor)
+            if size := size_estimate.size_beyond(self.game, self.key, limits):
+                unit = "states" if size.states > limits.states else "transitions"
+                limit = f"{getattr(limits, unit):,.0f} {unit}, to judge by random play"
+                raise too_large(self.game, limit)
 
-    def _refuse_transitions(self) -> NoReturn:
-        self._refuse(f"{_MAX_TRANSITIONS * self._allowance:,.0f} transitions")
+    def _check_limit(self, count: float, limit: int, unit: str) -> None:
+        """Raises TooLarge if a count is above a limit that grows with `max_states`."""
+        if count > limit * self._limit_factor:
+            raise too_large(self.game, f"{limit * self._limit_factor:,.0f} {unit}")
 
-    def _refuse(self, limit: str) -> NoReturn:
-        raise too_large(self.game, limit)
+
+@functools.lru_cache(maxsize=10_000)
+def _rank(joint: JointAction, legal: LegalActions) -> int:
+    """Returns the position of a joint action among the legal ones, in C order of the action ids."""
+    rank = 0
+    for action, actions in zip(joint, legal, strict=True):
+        rank = rank * len(actions) + sorted(actions).index(action)
+    return rank
 
 
 def too_large(game: Any, limit: str) -> TooLarge:
-    parameters = {**game.get_type().parameter_specification, **game.get_parameters()}
+    """Returns the error for a game that is past a limit, with the parameters that may shrink it."""
+    parameters = game.get_type().parameter_specification | game.get_parameters()
     sizes = [
         f"{name} (now {value})" if isinstance(value, int) else name
         for name, value in parameters.items()
-        if not _NO_SIZE.search(name)
+        if not _NOT_A_SIZE.search(name)
         and ((type(value) is int and value > 2) or name in ("grid", "pile_sizes"))
     ]
     shrink = f"Shrink its parameter {' or '.join(sizes)}" if sizes else "Choose a smaller game"

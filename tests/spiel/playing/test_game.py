@@ -13,6 +13,7 @@ from open_spiel.python import observation, policy
 from open_spiel.python.algorithms import cfr, expected_game_score, exploitability, get_all_states
 
 import cmg_spiel as cmg
+from cmg_spiel.spiel.playing import game as table_game
 from tests.random_games import random_game, random_profile
 from tests.spiel.reference import assert_same_tables, returns_and_nash_conv
 
@@ -184,3 +185,10 @@ def test_to_spiel_checks_its_arguments():
         cmg.to_spiel("cmg_ipd")
     with pytest.raises(cmg.InputError, match="horizon"):
         cmg.to_spiel(random_game(0), horizon=2.5)
+
+
+def test_a_name_that_is_registered_again_has_its_new_parameters(monkeypatch):
+    monkeypatch.setattr(table_game, "_registry", dict(table_game._registry))
+    table_game.register("test_again")(lambda states=2: random_game(0, states))
+    table_game.register("test_again")(lambda states=3, seed=1: random_game(seed, states))
+    assert_same_tables(cmg.tabularize("test_again(seed=2)"), random_game(2, 3))

@@ -1,0 +1,127 @@
+"""Looks up the rewards and the chance outcomes of one step of play, for OpenSpiel's states."""
+
+import functools
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.model.populations.rules import Rules
+from cmg_spiel.model.tables import Tables
+
+Lottery: TypeAlias = list[tuple[int, float]]
+"""The outcomes of a chance node that have a positive probability, each with its probability."""
+_PerPlayer: TypeAlias = tuple[int, ...]
+_CACHE_SIZE = 20_000
+
+
+def _lottery(probabilities: Array, outcomes: Array | None = None) -> Lottery:
+    """Returns the outcomes with a positive probability. By default they are numbered from 0."""
+    (kept,) = np.nonzero(probabilities)
+    named = kept if outcomes is None else outcomes[kept]
+    return list(zip(named.tolist(), probabilities[kept].tolist(), strict=True))
+
+
+def _row_of(matrix: Any, row: int) -> tuple[Array, Array]:
+    """Returns the stored values of one row of a CSR matrix, and their columns."""
+    entries = slice(*matrix.indptr[row : row + 2])
+    return matrix.data[entries], matrix.indices[entries]
+
+
+class TableSimulator:
+    """The steps of a game that has a row for each joint action, cached as they are looked up.
+
+    The game continues after a step with the largest of the players' discounts as its probability.
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables, self._continuation = tables, float(tables.discounts.max())
+        self._steps: dict[tuple[int, _PerPlayer], tuple[list[float], Lottery]] = {}
+
+    @functools.cached_property
+    def start_outcomes(self) -> Lottery:
+        """The distribution of the first state."""
+        return self._with_end(self._tables.initial, np.arange(self._tables.num_states), 1.0)
+
+    def step(self, state: int, actions: _PerPlayer) -> tuple[list[float], Lottery]:
+        """Returns the rewards of a legal joint action, and the distribution of the next state."""
+        if (state, actions) not in self._steps:
+            row = int(self._tables.moves.find(state, actions))
+            outcomes = self._with_end(*_row_of(self._transitions, row), self._continuation)
+            self._steps[state, actions] = self._tables.rewards[:, row].tolist(), outcomes
+        return self._steps[state, actions]
+
+    def draws_to(self, state: int, player: int) -> list[int]:
+        """Returns the opening chance outcomes that lead to a state, even if of probability 0."""
+        return [state]
+
+    @functools.cached_property
+    def _transitions(self) -> Any:
+        return sparse.csr_array(self._tables.transitions).sorted_indices()
+
+    def _with_end(self, probabilities: Array, states: Array, continuation: float) -> Lottery:
+        """Returns a distribution over states, scaled by the probability that the game continues.
+
+        The rest, and what the tables' terminal states have, goes to one last outcome: the end.
+        """
+        scaled, ended = continuation * probabilities, self._tables.ended[states]
+        return _lottery(
+            np.append(scaled * ~ended, 1 - continuation + scaled[ended].sum()),
+            np.append(states, self._tables.num_states),
+        )
+
+
+class PopulationSimulator:
+    """The steps of a population with every player named, of which the latest are cached.
+
+    Attributes:
+        outcome_counts: The numbers of outcomes of the three kinds of chance node: the shock or
+            the end, the next world, and a player's next own state.
+        shock_outcomes: The distribution of the shock, with the end as its last outcome.
+    """
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules, cached = rules, functools.lru_cache(_CACHE_SIZE)
+        self.views, self.rewards = cached(self._views), cached(self._rewards)
+        self.lotteries = cached(self._lotteries)
+        self.outcome_counts = len(rules.shocks) + 1, rules.views.num_worlds, rules.views.num_owns
+        self.shock_outcomes = _lottery(np.append(rules.discount * rules.shocks, 1 - rules.discount))
+
+    def _views(self, world: int, *own_states: int) -> _PerPlayer:
+        """Returns the index of each player's view, given the world and all own states."""
+        views = self.rules.views.of_players(np.array([world]), np.array([own_states]))
+        return tuple(views[0].tolist())
+
+    def _rewards(self, views: _PerPlayer, actions: _PerPlayer) -> list[float]:
+        """Returns each player's reward for a joint action."""
+        places = self.rules.places(np.array([views]), np.array([actions]))
+        return list(self.rules.rewards_at(places)[0].tolist())
+
+    def _lotteries(self, views: _PerPlayer, actions: _PerPlayer, shock: int) -> list[Lottery]:
+        """Returns the distribution of the next world, and then of each player's next own state."""
+        rules = self.rules
+        places = rules.places(np.array([views]), np.array([actions]))._replace(shocks=shock)
+        return [
+            _lottery(*_row_of(rule.answers, row))
+            for rule, count in ((rules.world_move, 1), (rules.move, len(views)))
+            for row in rule.rows(rules.views, places)[0, :count]
+        ]
+
+    def start_outcomes(self, draws: _PerPlayer) -> Lottery:
+        """Returns the distribution of the first world, or of the next player's first own state.
+
+        Args:
+            draws: The world and the own states that have been drawn so far.
+        """
+        weights = self.rules.start if draws else self.rules.world_start
+        if draws and self.rules.is_dealt:
+            weights = np.maximum(weights - np.bincount(draws[1:], minlength=len(weights)), 0)
+        return _lottery(weights / weights.sum())
+
+    def draws_to(self, view: int, player: int) -> list[int]:
+        """Returns opening chance outcomes that give a player a view, even if of probability 0."""
+        views = self.rules.views
+        world, rivals, own = map(int, np.unravel_index(view, views.shape))
+        others = views.rivals.members[rivals].tolist()
+        return [world, *others[:player], own, *others[player:]] if views.num_owns > 1 else [world]
