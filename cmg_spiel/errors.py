@@ -1,4 +1,4 @@
-"""What the package raises and warns about."""
+"""The package's exceptions and warnings, and the import of optional dependencies."""
 
 import importlib
 from types import ModuleType
@@ -17,7 +17,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Imports an optional dependency, or says how to install it."""
+    """Imports an optional module, or raises MissingExtraError that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,9 +1,9 @@
-"""How a result on the tables carries over to the OpenSpiel game that they stand for."""
+"""Relates a result on a game's tables to the OpenSpiel game that the tables approximate."""
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.evaluation.finite_horizon import values_in
+from cmg_spiel.evaluation.finite_horizon import episode_values
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.chains.occupancy import visits
 from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
@@ -13,33 +13,37 @@ OPENING = "This is for a neighbouring game"
 
 
 def caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> str:
-    """What a deviator gains in the game itself, if the user has asked for tables that differ."""
+    """Returns a note on a deviator's gain in the OpenSpiel game, if the tables differ from it.
+
+    The note is empty for tables that are the game as it is played.
+    """
     departure = departure_of(game)
     if departure is None:
         return ""
     opening = f"{OPENING}, {' and '.join(departure.changes)}."
     if departure.episodes is None:
         return f"{opening} What a deviator gains in the game itself is unknown."
-    gain = float(values_in(departure.episodes, profile).gains.max())
+    gain = float(episode_values(departure.episodes, profile).gains.max())
     share = gain / departure.range_of_returns
     figure = f"{gain:.3g}, or {share:.2g} of the range of returns" if share > 1e-12 else "nothing"
     counted = "who counts rewards alone " if has_terms else ""
     return f"{opening} In the game itself, a deviator {counted}gains {figure}."
 
 
-def gains_with_the_limit(game: MarkovGame, profile: Profile, returns: Array) -> Array:
-    """`[n]`: by backward induction, what a deviator who knows the time gains over these returns.
+def time_limited_gains(game: MarkovGame, profile: Profile, returns: Array) -> Array:
+    """Returns `[n]` bounds on the gains in the game with its time limit, by backward induction.
 
-    It is also no less than the change that the limit makes to them.
+    The deviator knows the time. Each bound also includes the change that the time limit makes to
+    `returns`, the profile's returns without it.
     """
     departure = departure_of(game)
     assert departure and departure.episodes
-    found = values_in(departure.episodes, profile)
+    found = episode_values(departure.episodes, profile)
     return found.gains + np.abs(found.returns - returns)
 
 
 def terminal_states(game: MarkovGame) -> Array:
-    """Boolean `[S]`: where the game is over."""
+    """Returns a boolean `[S]` mask of the states in which the game is over."""
     tables = interface_of(game)
     nobody_acts = ~tables.acting.any(axis=0)
     if tables.ended.any() or not nobody_acts.any():
@@ -48,10 +52,10 @@ def terminal_states(game: MarkovGame) -> Array:
 
 
 def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
-    """`[n]`: the expected returns, in a game that ends or has discount 1. None in any other."""
+    """Returns the `[n]` expected returns if the game ends or has discount 1, and else None."""
     if departure := departure_of(game):
         played = departure.episodes
-        return values_in(played, profile).returns if played else None
+        return episode_values(played, profile).returns if played else None
     tables = interface_of(game)
     if not (tables.undiscounted.any() or terminal_states(game).any()):
         return None

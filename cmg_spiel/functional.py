@@ -42,7 +42,7 @@ __all__ = ["occupancy", "projected_gradient_loss", "utilities"]
 
 
 def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
-    """One `[S, A_i]` per player: the time in each state and action.
+    """Returns each player's `[S, A_i]` occupancy: the discounted time in each state and action.
 
     >>> always_defect = [jnp.array([[0.0, 1.0]] * 4)] * 2
     >>> print(f"{occupancy('cmg_ipd(discount=0.6)', always_defect)[0][3, 1]:.3f}")
@@ -53,12 +53,12 @@ def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
         profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
             traced.
     """
-    built, policy = _prepared(game, profile, None)
-    return tuple(built.for_all(_occupancy, policy))
+    jax_problem, policy = _prepare(game, profile, None)
+    return tuple(jax_problem.map_players(_occupancy, policy))
 
 
 def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -> jax.Array:
-    """The players' utilities as `[n]`, per step or with discount 1 per episode.
+    """Returns the players' `[n]` utilities, per step or with discount 1 per episode.
 
     A hard limit counts as a penalty, so that it has a gradient: 30 reward ranges for an excess as
     large as the largest cost, which for a `Cap` is 1.
@@ -68,14 +68,14 @@ def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -
         profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
             traced.
     """
-    built, policy = _prepared(game, profile, utility)
-    return jnp.asarray(built.for_all(_utilities, policy)) + built.constants
+    jax_problem, policy = _prepare(game, profile, utility)
+    return jnp.asarray(jax_problem.map_players(_utilities, policy)) + jax_problem.constants
 
 
 def projected_gradient_loss(
     game: GameLike, profile: Sequence[Any], utility: Utility = None, *, temperature: Any = 0.0
 ) -> jax.Array:
-    """The paper's loss, in the game's own units. It is 0 at an equilibrium in which all mix fully.
+    """Returns the paper's loss, in the game's units. It is 0 at a fully mixed equilibrium.
 
     It sums, over the players, the squared length of the gradient in their occupancy, after that is
     projected on the directions that keep the flow constraints.
@@ -88,8 +88,8 @@ def projected_gradient_loss(
     """
     if isinstance(temperature, int | float):
         checks.number("temperature", temperature, minimum=0)
-    built, policy = _prepared(game, profile, utility)
-    losses = built.for_all(_losses, policy, jnp.asarray(temperature, policy[0].dtype))
+    jax_problem, policy = _prepare(game, profile, utility)
+    losses = jax_problem.map_players(_losses, policy, jnp.asarray(temperature, policy[0].dtype))
     return jnp.asarray(losses).sum()
 
 
@@ -100,9 +100,9 @@ def _occupancy(game: JaxGame, rivals: Tensor, policy: Tensor) -> Profile:
 
 @jax.jit
 def _utilities(game: JaxGame, rivals: Tensor, policy: Tensor) -> Tensor:
-    visits = (flow := Flow(game, rivals, policy)).occupancy()
-    logs = game.log_occupancy(visits, jnp.log(floored(policy)))
-    return game.utilities(flow.play, visits * policy * game.live, logs)
+    state_occupancy = (flow := Flow(game, rivals, policy)).occupancy()
+    logs = game.log_occupancy(state_occupancy, jnp.log(floored(policy)))
+    return game.utilities(flow.play, state_occupancy * policy * game.live, logs)
 
 
 @jax.jit
@@ -111,11 +111,15 @@ def _losses(game: JaxGame, rivals: Tensor, policy: Tensor, temperature: Tensor) 
 
 
 @dataclasses.dataclass(frozen=True)
-class _Built:
-    """A game in JAX. A population's has one seat, unless players without own states may differ.
+class _JaxProblem:
+    """A game and its terms as JAX arrays.
+
+    A population has one seat, unless its players have no own states and may play differently.
 
     Attributes:
-        terms: Those that it was built for, as numbers.
+        constants: The part of each utility that does not depend on the profile.
+        players: The number of players, which may exceed the number of seats.
+        terms: The resolved terms that the arrays were built from.
     """
 
     game: JaxGame
@@ -123,8 +127,8 @@ class _Built:
     players: int
     terms: Any
 
-    def for_all(self, function: Callable[..., Any], profile: Profile, *arguments: Any) -> Any:
-        """Each player's result of a function of the game, the rivals' policy and their own."""
+    def map_players(self, function: Callable[..., Any], profile: Profile, *arguments: Any) -> Any:
+        """Returns `function(game, rivals' policy, own policy, *arguments)` for each player."""
         game, seats = self.game, len(self.game.legal)
         if len(profile) == seats:
             found = function(game, *[game.by_node(profile)] * 2, *arguments)
@@ -134,17 +138,18 @@ class _Built:
         rivals = (policies.sum(0) - policies) / (self.players - 1)
         found = jax.vmap(lambda *both: function(game, *both, *arguments)[0])(rivals, policies)
         gaps = jnp.abs(policies - rivals[:, None]).max((2, 3)) * (1 - jnp.eye(self.players))
-        are_alike = gaps.max(1) <= 4 * self.players * jnp.finfo(policies.dtype).eps
-        return [jnp.where(*pair, jnp.nan) for pair in zip(are_alike, found, strict=True)]
+        rivals_agree = gaps.max(1) <= 4 * self.players * jnp.finfo(policies.dtype).eps
+        return [jnp.where(*pair, jnp.nan) for pair in zip(rivals_agree, found, strict=True)]
 
 
-_known: "weakref.WeakKeyDictionary[MarkovGame, list[tuple[Any, _Built]]]" = (
+_cache: "weakref.WeakKeyDictionary[MarkovGame, list[tuple[Any, _JaxProblem]]]" = (
     weakref.WeakKeyDictionary()
 )
-_REMEMBERED = 8
+_CACHED_PER_GAME = 8
 
 
-def _prepared(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[_Built, Any]:
+def _prepare(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[_JaxProblem, Any]:
+    """Returns the cached `_JaxProblem` of a game and utility, and the checked profile in JAX."""
     markov = recent_markov_game(game)
     shapes = [legal.shape for legal in markov.legal]
     is_population = isinstance(markov, PopulationGame)
@@ -153,7 +158,7 @@ def _prepared(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple
     try:
         listed = [profile] if is_one else labelled.by_player("profile", profile, names)
         given = [
-            jnp.asarray(_in_order(policy, names, min(player, markov.num_players - 1)))
+            jnp.asarray(_order_by_labels(policy, names, min(player, markov.num_players - 1)))
             for player, policy in enumerate(listed)
         ]
     except InputError:
@@ -170,25 +175,27 @@ def _prepared(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple
             f"profile must be a list with one array per player, {shown} such as a solution's "
             "profile. For a batch of them, use jax.vmap."
         )
-    kind = jnp.result_type(float, *given, jnp.float32)
+    dtype = jnp.result_type(float, *given, jnp.float32)
     # A call under `jit` must not trace what reads the terms.
     with jax.ensure_compile_time_eval():
-        terms, known = resolved(utility, markov), _known.setdefault(markov, [])
-        built = next(
-            (b for key, b in known if key == (kind, is_one) and same_terms(b.terms, terms)), None
+        terms, cached = resolved(utility, markov), _cache.setdefault(markov, [])
+        jax_problem = next(
+            (b for key, b in cached if key == (dtype, is_one) and same_terms(b.terms, terms)), None
         )
-        if built is None:
-            built = _build(markov, terms, kind, is_one)
-            known[:] = [((kind, is_one), built), *known[: _REMEMBERED - 1]]
-    return built, tuple(own.astype(kind) for own in given)
+        if jax_problem is None:
+            jax_problem = _build(markov, terms, dtype, is_one)
+            cached[:] = [((dtype, is_one), jax_problem), *cached[: _CACHED_PER_GAME - 1]]
+    return jax_problem, tuple(own.astype(dtype) for own in given)
 
 
-def _in_order(policy: Any, names: Names, player: int) -> Any:
+def _order_by_labels(policy: Any, names: Names, player: int) -> Any:
+    """Returns a policy with its rows and columns in the game's order, if it has labels."""
     ordered = labelled.in_order("profile", policy, *table_labels(names, player), fill=0)
     return checks.float_array("profile", ordered) if checks.is_pandas(policy) else ordered
 
 
-def _build(game: MarkovGame, terms: Utility, kind: Any, is_one: bool) -> _Built:
+def _build(game: MarkovGame, terms: Utility, dtype: Any, is_one: bool) -> _JaxProblem:
+    """Converts a game and its resolved terms to JAX arrays, with hard limits as penalties."""
     has_own_states = isinstance(game, PopulationGame) and population_of(game).has_own_states
     problem = problem_of(game, terms, 0.0, symmetric=is_one or has_own_states)
     tables, seats = problem.interface, len(problem.objectives)
@@ -200,5 +207,5 @@ def _build(game: MarkovGame, terms: Utility, kind: Any, is_one: bool) -> _Built:
     objectives = limits.penalized(tables, problem.objectives, limits.WEIGHTS[0])
     constants = tables.reward_origins + [own.constant if own else 0.0 for own in objectives]
     entropies = objectives_of(game, Entropy(), seats=seats)
-    built = JaxGame.of(tables, objectives, entropies, np.ones(seats), kind)
-    return _Built(built, constants.astype(kind), game.num_players, terms)
+    jax_problem = JaxGame.of(tables, objectives, entropies, np.ones(seats), dtype)
+    return _JaxProblem(jax_problem, constants.astype(dtype), game.num_players, terms)

@@ -1,4 +1,4 @@
-"""Checks a saved solution against a game whose fingerprint is not the saved one."""
+"""Checks a saved solution against a game whose fingerprint differs from the saved fingerprint."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,29 +8,36 @@ import numpy as np
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import deviations
-from cmg_spiel.evaluation.seating import problem_at
+from cmg_spiel.evaluation.seating import evaluation_problem
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import interface_of
 from cmg_spiel.utilities.term import parts_of, per_player
 
-_SAME_TIME, _SAME_UTILITY = 1e-9, 1e-6
-"""The second is a share of the reward range, with room for the straight lines of a saved Effort."""
+_OCCUPANCY_TOLERANCE = 1e-9
+_UTILITY_TOLERANCE = 1e-6
+"""How far a saved utility or gain may be from the recomputed one, as a share of the reward range.
+
+This allows for the interpolated cost of a saved `Effort`.
+"""
 
 
-def still_holds(fields: Mapping[str, Any]) -> bool:
-    """Whether the occupancy, the utilities and the gains of a `Solution` are true of its game.
+def matches_game(fields: Mapping[str, Any]) -> bool:
+    """Returns whether a saved `Solution`'s occupancy, utilities and gains are true of its game.
 
-    Under a term that the file could not keep, only the occupancy can be measured.
+    If the file could not keep a term, only the occupancy is compared.
     """
     game, profile, utility = fields["game"], fields["profile"], fields["utility"]
     terms = (term for entry in per_player(utility, game.num_players) for term in parts_of(entry))
     is_known = not any(isinstance(term, UnsavedTerm) for term in terms)
-    problem = problem_at(game, utility if is_known else None, profile)
+    problem = evaluation_problem(game, utility if is_known else None, profile)
     tables, seated = problem.interface, problem.seated(profile)
     occupancy = occupancies(tables, seated)
     pairs = zip(occupancy, fields["occupancy"], strict=False)
-    if not all(np.allclose(now, then, rtol=_SAME_TIME, atol=_SAME_TIME) for now, then in pairs):
+    if not all(
+        np.allclose(now, then, rtol=_OCCUPANCY_TOLERANCE, atol=_OCCUPANCY_TOLERANCE)
+        for now, then in pairs
+    ):
         return False
     if not is_known:
         return True
@@ -38,11 +45,11 @@ def still_holds(fields: Mapping[str, Any]) -> bool:
     weight = limits.weight_above(tables, problem.objectives, prices)
     objectives = limits.penalized(tables, problem.objectives, weight)
     found = deviations(tables, objectives, seated, occupancy, response_hints)
-    room = _SAME_UTILITY * interface_of(game).reward_ranges
+    tolerances = _UTILITY_TOLERANCE * interface_of(game).reward_ranges
     return all(
         saved == -np.inf
-        or (abs(now.utility - saved) <= most and now.gain - now.looseness <= gain + most)
-        for now, saved, gain, most in zip(
-            found, fields["utilities"], fields["gains"], room, strict=False
+        or (abs(now.utility - saved) <= tolerance and now.gain - now.looseness <= gain + tolerance)
+        for now, saved, gain, tolerance in zip(
+            found, fields["utilities"], fields["gains"], tolerances, strict=False
         )
     )

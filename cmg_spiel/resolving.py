@@ -8,18 +8,20 @@ from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.in_settings import with_profiles
 from cmg_spiel.spiel.tabularizer.source import own_terms_of
 from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
-from cmg_spiel.utilities.within_states import Effort, with_outcomes_grouped
+from cmg_spiel.utilities.within_states import Effort, group_effort_outcomes
 
 
 def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utility:
-    """The terms as numbers. A `utility` also gets those that belong to the game itself.
+    """Returns a utility with its policies, selections and functions evaluated as numbers.
+
+    Unless `name` says that it is a regularizer, the game's own terms are added.
 
     Raises:
         InputError: A term counts nothing, or a label could mean two things.
     """
     entries = per_player(with_profiles(utility, game), game.num_players, name)
     own = parts_of(own_terms_of(game)) if name == "utility" else ()
-    parts = [_completed(parts_of(entry), own) for entry in entries]
+    parts = [_add_game_terms(parts_of(entry), own) for entry in entries]
     # Players who are given the same object share its resolved form, which is computed once.
     owners: dict[int, tuple[Term, list[int]]] = {}
     for player, terms in enumerate(parts):
@@ -33,19 +35,19 @@ def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utili
     for player, entry in enumerate(entries):
         if id(entry) not in totals:
             summands = [numbers[id(term)] for term in parts[player]]
-            totals[id(entry)] = sum(with_outcomes_grouped(summands, game, player)) or None
+            totals[id(entry)] = sum(group_effort_outcomes(summands, game, player)) or None
     each = [totals[id(entry)] for entry in entries]
     return each if isinstance(utility, list | tuple) else each[0]
 
 
-def _completed(terms: tuple[Term, ...], own: tuple[Term, ...]) -> tuple[Term, ...]:
-    """With the game's own terms of the kinds that these lack, unless they bring an `Effort`."""
+def _add_game_terms(terms: tuple[Term, ...], own: tuple[Term, ...]) -> tuple[Term, ...]:
+    """Returns `terms` plus the game's own terms of other types, unless `terms` has an `Effort`."""
     kinds = set(map(type, terms))
     return terms if Effort in kinds else (*terms, *(t for t in own if type(t) not in kinds))
 
 
-def resolved_solver(solver: Any, game: MarkovGame) -> Any:
-    """The same settings, with arrays for policies and numbers for a regularizer."""
+def resolve_solver(solver: Any, game: MarkovGame) -> Any:
+    """Returns a solver's settings with its policies as arrays and its regularizer resolved."""
     solver = with_profiles(solver, game)
     if getattr(solver, "_is_built_in", False) and getattr(solver, "regularizer", None):
         terms = resolved(solver.regularizer, game, "regularizer")
@@ -54,5 +56,5 @@ def resolved_solver(solver: Any, game: MarkovGame) -> Any:
 
 
 def changed(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
-    """Of pairs of a setting as given and as resolved, those that a result has to remember."""
-    return tuple((given, meant) for given, meant in pairs if given is not meant)
+    """Returns those (given, resolved) pairs of settings in which resolving made a new object."""
+    return tuple((given, result) for given, result in pairs if given is not result)

@@ -1,4 +1,4 @@
-"""Seeded play of a policy."""
+"""Simulates seeded episodes of a policy."""
 
 import array
 import bisect
@@ -33,12 +33,12 @@ from cmg_spiel.utilities.within_states import Effort, shocks_of
 if TYPE_CHECKING:
     import pandas
 
-_STEPS = 100
+_DEFAULT_STEPS = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Play):
-    """Episodes of play. Like a log, it has `counts`, `occupancy` and `profile`.
+    """Simulated episodes of play, with `counts`, `occupancy` and `profile` as a log has them.
 
     Attributes:
         game: The game as arrays.
@@ -54,12 +54,15 @@ class Simulation(Play):
     actions: Array
     rewards: Array
     _views: Array | None = None
-    """`[episodes, steps, n]`, in a population."""
+    """In a population, each player's view at each step, as `[episodes, steps, n]`."""
     _ends: Array | None = dataclasses.field(default=None, compare=False)
-    """`[episodes]`: the state after the last step, which tells how an episode has ended."""
+    """The state after the last step of each episode, which tells how the episode ended."""
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each episode, step and player, until the end. Who waits has no action."""
+        """Returns a frame with a row for each episode, step and player, until the episode ends.
+
+        The action of a player who waits is None.
+        """
         (episodes, steps), players = np.nonzero(self.states >= 0), self.game.num_players
         states, actions = labels_of(names_of(self.game))
         taken = self.actions[episodes, steps]
@@ -93,7 +96,7 @@ def simulate(
     seed: int = 0,
     start: Any = None,
 ) -> Simulation:
-    """Plays a policy. The discount ends no episode.
+    """Simulates episodes of a policy. The discount ends no episode.
 
     >>> always_defect = [[[0, 1]] * 4] * 2
     >>> simulate("cmg_ipd", always_defect, steps=3).actions[0].tolist()
@@ -115,7 +118,8 @@ def simulate(
     profile, initial = to_profile(game, policy), read_start(game, start)
     costs, views, ends = _effort_costs(game, policy, profile), None, None
     if isinstance(game, PopulationGame):
-        shape, rules = _checked(game, episodes, steps or _STEPS), population_of(game).rules
+        shape = _check_memory(game, episodes, steps or _DEFAULT_STEPS)
+        rules = population_of(game).rules
         firsts = None if start is None else rng.choice(game.num_states, episodes, p=initial)
         views, actions, rewards = sampling.play(rules, profile, *shape, rng, firsts)
         states = views[..., 0]
@@ -147,12 +151,12 @@ def _play_tables(
     tables, is_over = tables_of(game), fidelity.terminal_states(game)
     played = tables.moves.played(profile)
     states = np.repeat(np.arange(game.num_states), np.diff(played.indptr))
-    walk = _walker(played, sparse.csr_array(tables.transitions))
-    shape = _checked(game, episodes, steps or _STEPS)
+    walk = _make_sampler(played, sparse.csr_array(tables.transitions))
+    shape = _check_memory(game, episodes, steps or _DEFAULT_STEPS)
     picks, now = walk(rng.choice(game.num_states, size=episodes, p=initial), rng.random(shape))
     if steps is None and _surely_ends(tables.chain(profile), initial, is_over):
         while not is_over[now].all():
-            _checked(game, episodes, 2 * picks.shape[1])
+            _check_memory(game, episodes, 2 * picks.shape[1])
             more, now = walk(now, rng.random(picks.shape))
             picks = np.hstack([picks, more])
         picks = picks[:, : max(1, (~is_over[states])[picks].sum(axis=1).max())]
@@ -166,19 +170,23 @@ def _play_tables(
     )
 
 
-def _checked(game: MarkovGame, episodes: int, steps: int) -> tuple[int, int]:
+def _check_memory(game: MarkovGame, episodes: int, steps: int) -> tuple[int, int]:
+    """Returns `(episodes, steps)`, or raises InputError if so much play would not fit in memory."""
     size = episodes * steps * (40 + 24 * game.num_players)
     memory.check_fits(size, "This simulation", "Take fewer episodes, or set fewer steps.")
     return episodes, steps
 
 
 def _surely_ends(chain: Matrix, initial: Array, is_over: Array) -> bool:
-    """Whether play can end from every state that it reaches."""
+    """Returns whether a Markov chain can reach an end from every state that it can reach."""
     return bool(reached_from(chain.T, is_over)[reached_from(chain, initial > 0)].all())
 
 
 def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array]:
-    """One `[S, A_i]` per player, under the terms of a result or of the game itself; or none."""
+    """Returns each player's `[S, A_i]` cost of effort, or an empty list if there can be none.
+
+    The terms are those of `policy` if that is a result with terms, and else the game's own.
+    """
     terms = policy._terms if isinstance(policy, Figures) else None
     entries = per_player(terms, game.num_players)
     if not (own_terms_of(game) or any(isinstance(t, Effort) for e in entries for t in parts_of(e))):
@@ -190,18 +198,21 @@ def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array
     ]
 
 
-def _walker(
+def _make_sampler(
     played: sparse.csr_array, transitions: sparse.csr_array
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """A function from starts and `[episodes, steps]` draws to the entry of `played` at each step,
-    and the states after the last. One draw picks a move and its next state together."""
+    """Returns a function that samples episodes from start states and `[episodes, steps]` uniforms.
+
+    The function returns the index of each step's move among the stored entries of `played`, and
+    each episode's last state. One uniform number picks both a move and its next state.
+    """
     outcomes = transitions[played.indices]
     counts = np.diff(outcomes.indptr)
-    chances = outcomes.data * played.data.repeat(counts)
+    probabilities = outcomes.data * played.data.repeat(counts)
     edges = starts_of(counts)[played.indptr]
-    totals = np.cumsum(chances)
+    totals = np.cumsum(probabilities)
     totals -= np.append(0.0, totals)[edges[:-1]].repeat(np.diff(edges))
-    # Views give Python's own numbers, without a copy.
+    # Indexing a memoryview gives Python numbers, which is faster than indexing an array.
     bounds, firsts, lasts, targets = (
         each.data for each in (totals, edges[:-1], edges[1:] - 1, outcomes.indices)
     )

@@ -20,7 +20,7 @@ from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.saved import solution_file
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.remeasuring import still_holds
+from cmg_spiel.remeasuring import matches_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
@@ -29,7 +29,7 @@ from cmg_spiel.utilities.terms import Cap
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Figures):
-    """A profile, with the exact evaluator's verdict on it.
+    """The profile that a solver found, with its exact utilities, gains and convergence verdict.
 
     Utilities and gains are per step, or with discount 1 per episode. It also has `values`,
     `action_values`, `returns`, `long_run`, `distribution` and `to_frame`.
@@ -76,7 +76,7 @@ class Solution(Figures):
 
         It replaces only a file that is a saved solution too.
         """
-        solved = {name: self._as_solved(getattr(self, name)) for name in ("utility", "solver")}
+        solved = {name: self._resolved_form(getattr(self, name)) for name in ("utility", "solver")}
         solution_file.write_solution(path, vars(self) | solved)
 
     def __str__(self) -> str:
@@ -91,7 +91,7 @@ class Solution(Figures):
 
 
 def load_solution(path: PathLike, *, game: GameLike | None = None) -> Solution:
-    """Reads what `Solution.save` wrote to `path`.
+    """Returns the `Solution` that `Solution.save` wrote to `path`.
 
     The certificate is the saved one: `evaluate` measures it again. Code is not saved, so a `Custom`
     term, or a solver with its own optimizer, comes back as a stand-in that refuses to be used.
@@ -102,12 +102,14 @@ def load_solution(path: PathLike, *, game: GameLike | None = None) -> Solution:
     Raises:
         InputError: The file is damaged, or was saved for another game.
     """
-    solution = Solution(**solution_file.read_solution(path, game, still_holds))
-    return solution if solution.prices else dataclasses.replace(solution, prices=_priced(solution))
+    solution = Solution(**solution_file.read_solution(path, game, matches_game))
+    if solution.prices:
+        return solution
+    return dataclasses.replace(solution, prices=_recompute_prices(solution))
 
 
-def _priced(solution: Solution) -> tuple[Array, ...]:
-    """For a file that has no prices. NaN where they would take a function that it lacks."""
+def _recompute_prices(solution: Solution) -> tuple[Array, ...]:
+    """Returns the limits' prices for an old file that has none, or NaN if a term is missing."""
     game, profile = solution.game, solution.profile
     caps = [
         sum(isinstance(term, Cap) for term in parts_of(entry))

@@ -1,4 +1,4 @@
-"""`solve` and `evaluate`, for any kind of game."""
+"""The public functions `solve` and `evaluate`, for any kind of game."""
 
 import contextlib
 import dataclasses
@@ -26,13 +26,13 @@ from cmg_spiel.evaluation.exploitability import (
     measure,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.evaluation.seating import problem_at, problem_of
-from cmg_spiel.evaluation.shared_prices import at_one_price
+from cmg_spiel.evaluation.seating import evaluation_problem, problem_of
+from cmg_spiel.evaluation.shared_prices import common_price_deviations
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.resolving import changed, resolved, resolved_solver
+from cmg_spiel.resolving import changed, resolve_solver, resolved
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.loading import as_markov_game, builders_of, recent_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -40,12 +40,14 @@ from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.objective import need_occupancy
 from cmg_spiel.utilities.term import Utility, objectives_of, per_player
 
-_LEAST_GAIN = 1e-10
-"""The share of the reward range below which no better common price is looked for."""
+_PRICE_TOLERANCE = 1e-10
+"""The gain, as a share of the reward range, at which the search for a common price stops."""
 _TRIAL_SECONDS = 3.0
-"""For the search for a policy without a clock."""
-_LOOSE_SHARE, _LOOSE_GAIN = 0.01, 1e-7
-"""Of the gain, and of the reward range."""
+"""The time allowed for finding an equilibrium that ignores the game's time limit."""
+_LOOSE_SHARE = 0.01
+"""`evaluate` warns if a gain's bounds differ by more than this share of the gain."""
+_LOOSE_GAIN = 1e-7
+"""`evaluate` never warns of a gain's bounds that differ by less than this share of the rewards."""
 
 
 def solve(
@@ -100,14 +102,19 @@ def solve_as_played(
     time_limit: float | None = None,
     **settings: Any,
 ) -> tuple[Solution, driver.Outcome]:
-    """`solve` without its warning, for what `versions_of` gives."""
+    """Solves a game as `solve` does, without warning, and also returns the run's outcome.
+
+    Args:
+        builders: Functions that build the game. The last builds it as it is played. If there are
+            two, the first leaves out the time limit and is tried first.
+    """
     seconds = clock.seconds_of(time_limit)
     if len(builders) > 1 and utility is None and solver is None and start is None:
         trial, game = min(_TRIAL_SECONDS, seconds / 4), builders[0]()
         solution, outcome = solve_silently(game, time_limit=trial, **settings)
         if outcome.interrupted:
             return with_caveat(solution), outcome
-        if solution.converged and (certified := _under_the_time_limit(solution)):
+        if solution.converged and (certified := _certify_with_time_limit(solution)):
             return certified, outcome
         time_limit = time_limit and seconds - trial
     solution, outcome = solve_silently(
@@ -116,9 +123,12 @@ def solve_as_played(
     return with_caveat(solution), outcome
 
 
-def _under_the_time_limit(solution: Solution) -> Solution | None:
-    """A solution of a game without its time limit, with its gains under that; None if too large."""
-    gains = fidelity.gains_with_the_limit(solution.game, solution.profile, solution.utilities)
+def _certify_with_time_limit(solution: Solution) -> Solution | None:
+    """Returns a solution with its gains under the game's time limit, or None if they are too large.
+
+    The solution was found for the game without that limit.
+    """
+    gains = fidelity.time_limited_gains(solution.game, solution.profile, solution.utilities)
     share = (gains / interface_of(solution.game).reward_ranges).max()
     if not share <= solution.tolerance:
         return None
@@ -131,14 +141,17 @@ def _under_the_time_limit(solution: Solution) -> Solution | None:
 
 
 def announced(solution: Solution) -> Solution:
-    """Adds the caveat, and warns. Called from a public function, it points at that one's caller."""
+    """Returns a solution with its caveat, and warns if it has not converged.
+
+    The warning points at the caller of the public function that calls this.
+    """
     if not (solution := with_caveat(solution)).converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution
 
 
 def with_caveat(solution: Solution) -> Solution:
-    """Says in the message if the tables stand for another game.
+    """Returns a solution whose message says if its tables differ from the OpenSpiel game.
 
     It replaces an earlier caveat, since games with other time limits share their tables.
     """
@@ -159,25 +172,25 @@ def solve_silently(
     start: "PolicyLike | None" = None,
     symmetric: bool | None = None,
 ) -> tuple[Solution, driver.Outcome]:
-    """`solve` without its caveat and warnings, and with the outcome that tells of an interrupt."""
+    """Solves a game without adding a caveat or warning, and also returns the run's outcome."""
     seconds = clock.seconds_of(time_limit)
     tolerance = checks.number("tolerance", tolerance, above=0)
     symmetric = checks.switch("symmetric", symmetric)
     if not isinstance(solver, Solver | None):
         raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {solver!r}.")
     markov_game = as_markov_game(game, progress)
-    terms, settings = resolved(utility, markov_game), resolved_solver(solver, markov_game)
-    near = None if start is None else to_profile(markov_game, start, "start")
-    is_users = isinstance(settings, Solver) and not settings._is_built_in
-    if is_users and isinstance(markov_game, PopulationGame) and not symmetric:
+    terms, settings = resolved(utility, markov_game), resolve_solver(solver, markov_game)
+    start_profile = None if start is None else to_profile(markov_game, start, "start")
+    is_custom_solver = isinstance(settings, Solver) and not settings._is_built_in
+    if is_custom_solver and isinstance(markov_game, PopulationGame) and not symmetric:
         # It may propose any profile, so each player has a seat.
         objectives = objectives_of(markov_game, terms)
-        problem = Problem(markov_game, objectives, tolerance, terms, near, symmetric=False)
+        problem = Problem(markov_game, objectives, tolerance, terms, start_profile, symmetric=False)
     else:
         prior = getattr(settings, "prior", None)
         priors = [] if prior is None else [to_profile(markov_game, prior, "prior")]
-        problem = problem_of(markov_game, terms, tolerance, near, symmetric, priors)
-    # The run leaves time for the roughest verdict, and in a large game for a tighter one.
+        problem = problem_of(markov_game, terms, tolerance, start_profile, symmetric, priors)
+    # The run leaves time for a rough evaluation, and in a large game for a tighter one.
     roughest = min(problem.least_evaluation_work, seconds / 3)
     tighter = min(problem.evaluation_work, seconds / 10)
     with clock.limited(seconds - roughest - tighter) as deadline:
@@ -198,23 +211,28 @@ def solution_of(
     tolerance: float,
     solver: Solver | None = None,
 ) -> Solution:
-    """`utility` and `solver` are as the user gave them, and `terms` is that utility resolved."""
-    each = game.num_players // len(outcome.profile)
+    """Builds the `Solution` of a run's outcome, with one entry for each player.
+
+    `utility` and `solver` are as the user gave them, and `terms` is the resolved utility.
+    """
+    players_per_seat = game.num_players // len(outcome.profile)
     history = (
-        dataclasses.replace(record, profile=record.profile * each) if record.profile else record
+        dataclasses.replace(record, profile=record.profile * players_per_seat)
+        if record.profile
+        else record
         for record in outcome.history
     )
     return Solution(
         game=game,
-        profile=outcome.profile * each,
-        utilities=outcome.evaluation.utilities.repeat(each),
-        gains=outcome.evaluation.gains.repeat(each),
+        profile=outcome.profile * players_per_seat,
+        utilities=outcome.evaluation.utilities.repeat(players_per_seat),
+        gains=outcome.evaluation.gains.repeat(players_per_seat),
         exploitability=outcome.evaluation.exploitability,
         converged=outcome.converged,
         message=outcome.message,
-        occupancy=outcome.evaluation.occupancy * each,
-        prices=outcome.prices * each,
-        history=outcome.history if each == 1 else tuple(history),
+        occupancy=outcome.evaluation.occupancy * players_per_seat,
+        prices=outcome.prices * players_per_seat,
+        history=outcome.history if players_per_seat == 1 else tuple(history),
         utility=utility,
         solver=outcome.solver if solver is None else solver,
         tolerance=float(tolerance),
@@ -253,7 +271,7 @@ def evaluate(
     """
     seconds, markov_game = clock.seconds_of(time_limit), recent_markov_game(game)
     profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
-    problem = problem_at(markov_game, terms, profile)
+    problem = evaluation_problem(markov_game, terms, profile)
     tables, objectives, seated = problem.interface, problem.objectives, problem.seated(profile)
     with clock.limited(seconds) as deadline:
         occupancy = occupancies(tables, seated)
@@ -261,10 +279,12 @@ def evaluate(
         if problem.has_shared_limits and all(each.utility > -np.inf for each in found):
             weight = limits.weight_above(tables, objectives, [each.prices for each in found])
             penalized = limits.penalized(tables, objectives, weight)
-            priced = dataclasses.replace(problem, objectives=penalized, tolerance=_LEAST_GAIN)
-            found = at_one_price(priced, Target(), seated, occupancy, found, response_hints, None)
+            priced = dataclasses.replace(problem, objectives=penalized, tolerance=_PRICE_TOLERANCE)
+            found = common_price_deviations(
+                priced, Target(), seated, occupancy, found, response_hints, None
+            )
         if every_start and need_occupancy(objectives):
-            found = _over_all_starts(markov_game, profile, terms, found)
+            found = _worst_start_deviations(markov_game, profile, terms, found)
     if deadline.has_hurried:
         warnings.warn("The time_limit was reached, so the gains are upper bounds.", stacklevel=4)
     for name, own, unit in zip(problem.seat_names, found, tables.reward_ranges, strict=True):
@@ -287,17 +307,17 @@ def evaluate(
     )
 
 
-def _over_all_starts(
+def _worst_start_deviations(
     game: MarkovGame, profile: Profile, utility: Utility, found: list[Deviation]
 ) -> list[Deviation]:
-    """With each `worst_gain` from one evaluation per start state."""
+    """Returns the deviations with `worst_gain` from a separate evaluation of each start state."""
     worst, by_start = list(found), []
     for state in np.flatnonzero(interface_of(game).timed.any(axis=0)).tolist():
         if clock.current().is_overdue():
             return [each._replace(worst_gain=np.inf) for each in found]
         # Terms are built anew, since a reference policy's occupancy depends on the start.
         moved = with_tables(game, initial=np.eye(1, game.num_states, state)[0])
-        own = problem_at(moved, utility, profile)
+        own = evaluation_problem(moved, utility, profile)
         by_start.append(
             measure(own.interface, own.objectives, profile[: len(found)], response_hints)
         )

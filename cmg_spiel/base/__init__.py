@@ -1,1 +1,1 @@
-"""What every part needs and no game is known to: arrays, checks, memory, threads and time."""
+"""Helpers that know nothing of games: arrays, input checks, memory, threads and time limits."""

@@ -14,53 +14,57 @@ from scipy.sparse import linalg
 Array: TypeAlias = npt.NDArray[Any]
 Sparse: TypeAlias = sparse.csr_array | sparse.csc_array
 Matrix: TypeAlias = Array | Sparse
-"""Two-dimensional, and dense or sparse, whichever computes faster.
+"""A two-dimensional array, dense or sparse, whichever computes faster.
 
-The chain of a large population is a `LinearOperator`, which `scale_columns` takes too.
+The transition matrix of a large population is a `LinearOperator`, which `scale_columns` takes too.
 """
 Profile: TypeAlias = tuple[Array, ...]
-"""One `[S, A_i]` array of probabilities per player."""
+"""A policy profile: one `[S, A_i]` array of probabilities per player."""
 
 _LONG_ROW_BYTES = 4 * mmap.PAGESIZE
 
 
 def frozen(array: Array) -> Array:
-    """Marks an array that the caller owns as read-only."""
+    """Marks an array as read-only, in place, and returns the array."""
     array.setflags(write=False)
     return array
 
 
 def blank(shape: tuple[int, ...], dtype: npt.DTypeLike = float) -> Array:
-    """Zeros. Long rows take memory only where they are written, as labels by state call for."""
+    """Returns an array of zeros whose long rows use memory only where they are written.
+
+    A game in which each state has its own action labels has wide `[S, A]` tables that are nearly
+    empty.
+    """
     row_bytes = shape[-1] * np.dtype(dtype).itemsize
     if row_bytes < _LONG_ROW_BYTES or len(shape) < 2:
         return np.zeros(shape, dtype)
-    # NumPy would ask for huge pages, each of which one entry would bring in whole.
+    # NumPy would ask for huge pages, and writing one entry would allocate a whole page.
     pages = mmap.mmap(-1, math.prod(shape[:-1]) * row_bytes, access=mmap.ACCESS_COPY)
     return np.frombuffer(pages, dtype).reshape(shape)
 
 
 def normalized(weights: Array) -> Array:
-    """Scales each row to sum to 1."""
+    """Returns the weights with each row scaled to sum to 1."""
     return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
 
 def starts_of(counts: Array) -> Array:
-    """Where runs of these lengths begin, and where the last one ends."""
+    """Returns the offsets `[0, *cumsum(counts)]` of consecutive segments with these lengths."""
     starts = np.zeros(len(counts) + 1, dtype=np.intp)
     np.cumsum(counts, out=starts[1:])
     return starts
 
 
 def runs(starts: Array, chosen: Array) -> Array:
-    """All positions in the chosen runs, end to end."""
+    """Returns the concatenated ranges `starts[k] .. starts[k + 1] - 1` for each k in `chosen`."""
     lengths = starts[chosen + 1] - starts[chosen]
     ends = starts_of(lengths)
     return np.repeat(starts[chosen] - ends[:-1], lengths) + np.arange(ends[-1])
 
 
 def distinct_below(codes: Array, size: int) -> Array:
-    """As `np.unique` for numbers below `size`, without a sort where that is cheaper."""
+    """Returns `np.unique(codes)` for integers below `size`, without sorting if they are dense."""
     if size > 10 * len(codes):
         return np.unique(codes)
     occurs = np.zeros(size, bool)
@@ -69,7 +73,10 @@ def distinct_below(codes: Array, size: int) -> Array:
 
 
 def outer_product(factors: tuple[Array, ...]) -> Array:
-    """`[S, A_1 * .. * A_n]` from one `[S, A_i]` per player; NumPy or JAX."""
+    """Returns the row-wise outer product `[S, A_1 * .. * A_n]` of `[S, A_i]` arrays.
+
+    The arrays may belong to NumPy or to JAX.
+    """
     product = factors[0]
     for factor in factors[1:]:
         product = (product[:, :, None] * factor[:, None, :]).reshape(len(product), -1)
@@ -77,15 +84,17 @@ def outer_product(factors: tuple[Array, ...]) -> Array:
 
 
 def to_dense(matrix: Matrix) -> Array:
+    """Returns a dense or sparse matrix as a NumPy array."""
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def like(matrix: Matrix, model: Matrix) -> Matrix:
-    """`matrix` in the format of `model`."""
+    """Returns `matrix` as a sparse array if `model` is sparse, and else as a dense array."""
     return sparse.csr_array(matrix) if sparse.issparse(model) else to_dense(matrix)
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """Returns `diag(factors) @ matrix`, for a dense or sparse matrix."""
     if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
     matrix = matrix.tocsr()
@@ -93,6 +102,7 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """Returns `matrix @ diag(factors)`, for a dense or sparse matrix or a `LinearOperator`."""
     if isinstance(matrix, np.ndarray):
         return matrix * factors
     if not sparse.issparse(matrix):
@@ -102,17 +112,21 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
 
 
 def _with_data(matrix: Sparse, data: Array) -> Sparse:
+    """Returns a CSR matrix with the sparsity pattern of `matrix` and the entries `data`."""
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 def side_by_side(blocks: Sequence[Sparse]) -> Sparse:
-    """Sparse blocks as one, by rows. SciPy takes long over a block without columns."""
+    """Stacks sparse blocks horizontally, skipping empty blocks, on which SciPy is slow."""
     filled = [block.tocsr() for block in blocks if block.shape[1]] or blocks[:1]
     return filled[0] if len(filled) == 1 else sparse.hstack(filled, format="csr")
 
 
 def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
-    """A sparse matrix of `count` rows, with those of `matrix` at rising places."""
+    """Returns a sparse matrix of `count` rows, with row k of `matrix` in row `places[k]`.
+
+    `places` must be increasing. All other rows are zero.
+    """
     rows, lengths = sparse.csr_array(matrix, copy=True), np.zeros(count, dtype=np.intp)
     rows.sort_indices()
     lengths[places] = np.diff(rows.indptr)
@@ -120,7 +134,7 @@ def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
 
 
 def narrow(matrix: Sparse) -> sparse.csr_array:
-    """The matrix by rows, with indices of 32 bits if they fit."""
+    """Returns a sparse matrix in CSR format, with 32-bit indices if they fit."""
     rows = sparse.csr_array(matrix)
     if max(rows.nnz, *rows.shape) < 2**31:
         rows.indices, rows.indptr = (
@@ -130,7 +144,10 @@ def narrow(matrix: Sparse) -> sparse.csr_array:
 
 
 def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
-    """Each row is the Kronecker product of the two: the joint chances of independent draws."""
+    """Returns the row-wise Kronecker product of two sparse matrices.
+
+    If the rows are distributions, the result holds the joint distributions of independent draws.
+    """
     rows = np.arange(left.shape[0]).repeat(np.diff(left.indptr))
     counts, picks = np.diff(right.indptr)[rows], runs(right.indptr, rows)
     columns = (left.indices * np.int64(right.shape[1])).repeat(counts) + right.indices[picks]
@@ -139,26 +156,26 @@ def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_
 
 
 def sum_runs(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
-    """The weighted sum of each run of rows."""
+    """Returns a matrix whose row k is the weighted sum of `matrix[starts[k] : starts[k + 1]]`."""
     count = len(starts) - 1
     if isinstance(matrix, np.ndarray) and np.diff(starts).max() * count == len(weights):
         by_run = matrix.reshape(count, len(weights) // count, matrix.shape[1])
         return (weights.reshape(count, 1, -1) @ by_run)[:, 0]
     (used,) = np.nonzero(weights != 0)
     matrix = matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
-    # With wider indices than the matrix has, the product would copy all of those.
+    # If these indices were wider than the matrix's, SciPy would convert all of the matrix's.
     index = used.dtype if isinstance(matrix, np.ndarray) else matrix.indices.dtype
     rows = weights[used], used.astype(index), used.searchsorted(starts).astype(index)
     return sparse.csr_array(rows, (count, len(weights))) @ matrix
 
 
 class RowMixer:
-    """Weighted sums of rows, in a pattern that serves many times.
+    """Computes weighted sums of a matrix's rows, with a fixed pattern and varying weights.
 
     Args:
-        rows: Those that go into each sum, end to end.
-        starts: Where each sum's rows begin.
-        count: The rows of the matrices to come.
+        rows: The row indices of all sums, concatenated.
+        starts: The offset of each sum in `rows`.
+        count: The number of rows of the matrices that it will be applied to.
     """
 
     def __init__(self, rows: Array, starts: Array, count: int) -> None:
@@ -174,7 +191,7 @@ class RowMixer:
 
 
 def assemble(blocks: Sequence[Sequence[Matrix]]) -> Matrix:
-    """Joins a grid of blocks; the result is sparse if any block is."""
+    """Returns the block matrix of a grid of blocks, which is sparse if any block is."""
     if any(sparse.issparse(block) for row in blocks for block in row):
         return sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks]).tocsr()
     return np.block([list(row) for row in blocks])

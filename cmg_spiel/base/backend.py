@@ -1,8 +1,8 @@
-"""Array code that runs as it is in NumPy, and under `jax.jit`.
+"""Array functions and loops that run unchanged in NumPy and under `jax.jit`.
 
-Such code takes its functions from `namespace`, loops by `repeat` and `repeat_while`, and holds its
-data in named tuples. It branches on shapes and on None, and never on a value. Nothing here imports
-JAX: if an array is JAX's, JAX has been imported.
+Code that uses them takes its functions from `namespace`, loops by `repeat` and `repeat_while`, and
+holds its data in named tuples. It branches on shapes and on None, and never on a value. This module
+does not import JAX: if an array belongs to JAX, JAX has been imported already.
 """
 
 import functools
@@ -16,32 +16,36 @@ from scipy import special
 from cmg_spiel.base import clock
 
 Tensor: TypeAlias = Any
-"""An array of NumPy or of JAX."""
+"""A NumPy or JAX array."""
 
 _State = TypeVar("_State")
 
 
 def is_unrolled(array: Tensor, axis: int) -> bool:
-    """Whether a sum along this axis is written out. That runs faster, and is slower to compile."""
+    """Returns whether a reduction along this axis is short enough to unroll under JAX.
+
+    An unrolled reduction runs faster, but takes longer to compile.
+    """
     return bool(0 < array.shape[axis] <= (32 if array.size > 100_000 else 8))
 
 
 def is_numpy(array: Tensor) -> bool:
+    """Returns whether a value is a NumPy array or a plain number, and not a JAX array."""
     return isinstance(array, np.ndarray | np.generic | float | int)
 
 
 def namespace(array: Tensor) -> Any:
-    """`numpy` or `jax.numpy`, whichever the array belongs to."""
+    """Returns `numpy` or `jax.numpy`, whichever the array belongs to."""
     return np if is_numpy(array) else sys.modules["jax"].numpy
 
 
 def special_functions(array: Tensor) -> Any:
-    """`scipy.special` or `jax.scipy.special`, whichever the array belongs to."""
+    """Returns `scipy.special` or `jax.scipy.special`, whichever the array belongs to."""
     return special if is_numpy(array) else sys.modules["jax"].scipy.special
 
 
 def total(array: Tensor, axis: int = -2) -> Tensor:
-    """The sum along an axis, by default that of the actions in `[..., A, N]`."""
+    """Returns the sum along an axis, by default the action axis of an `[..., A, N]` array."""
     if is_numpy(array) or not is_unrolled(array, axis):
         return array.sum(axis)
     xp = namespace(array)
@@ -49,7 +53,7 @@ def total(array: Tensor, axis: int = -2) -> Tensor:
 
 
 def largest(array: Tensor, axis: int = -2) -> Tensor:
-    """The maximum along an axis, by default that of the actions in `[..., A, N]`."""
+    """Returns the maximum along an axis, by default the action axis of an `[..., A, N]` array."""
     if is_numpy(array) or not is_unrolled(array, axis):
         return array.max(axis)
     xp = namespace(array)
@@ -57,7 +61,7 @@ def largest(array: Tensor, axis: int = -2) -> Tensor:
 
 
 def dot(weights: Tensor, values: Tensor, axis: int = -2) -> Tensor:
-    """The sum of `weights * values` along a negative axis."""
+    """Returns the sum of `weights * values` along an axis, which must be given as negative."""
     if is_numpy(weights) and is_numpy(values):
         axes = "ijkl"[:-axis]
         return np.einsum(f"...{axes},...{axes}->...{axes[1:]}", weights, values)
@@ -69,7 +73,10 @@ def dot(weights: Tensor, values: Tensor, axis: int = -2) -> Tensor:
 
 
 def materialized(array: Tensor) -> Tensor:
-    """The same array. XLA stores it, where it might compute it again in each consumer."""
+    """Returns the array behind an optimization barrier, so that XLA computes it only once.
+
+    Without the barrier, XLA may recompute the array inside each operation that reads it.
+    """
     # On a CPU, XLA compiles a loop over less than a kilobyte as one kernel, and fails at a barrier.
     if is_numpy(array) or array.size * array.dtype.itemsize <= 1024:
         return array
@@ -77,7 +84,7 @@ def materialized(array: Tensor) -> Tensor:
 
 
 def assigned(array: Tensor, index: Any, value: Tensor) -> Tensor:
-    """The array with `array[index] = value`. The given one must not be used again."""
+    """Returns the array with `array[index] = value`. NumPy modifies the argument in place."""
     if not is_numpy(array):
         return array.at[index].set(value)
     array[index] = value
@@ -85,7 +92,7 @@ def assigned(array: Tensor, index: Any, value: Tensor) -> Tensor:
 
 
 def ranks_in(table: Tensor, points: Tensor) -> Tensor:
-    """How many entries of a sorted table each of the `[N]` points is at or above."""
+    """Returns `searchsorted(table, points, side="right")` for a sorted table and `[N]` points."""
     if not is_numpy(points):
         return namespace(points).searchsorted(table, points, side="right")
     # Searches in order stay in the cache, which saves more than sorting costs.
@@ -95,7 +102,7 @@ def ranks_in(table: Tensor, points: Tensor) -> Tensor:
 
 
 def tree_map(function: Callable[..., Tensor], tree: _State, *others: _State) -> _State:
-    """Applies a function to the corresponding arrays of nested tuples, and keeps each None."""
+    """Applies a function to the corresponding arrays of nested tuples, leaving None as it is."""
     if not isinstance(tree, tuple):
         return tree if tree is None else function(tree, *others)
     parts = (tree_map(function, *part) for part in zip(tree, *others, strict=True))  # type: ignore[call-overload]
@@ -103,7 +110,7 @@ def tree_map(function: Callable[..., Tensor], tree: _State, *others: _State) -> 
 
 
 def repeat(count: Tensor, step: Callable[[_State], _State], state: _State) -> _State:
-    """The state after so many steps."""
+    """Applies `step` to `state` `count` times, in a Python loop or a `lax.fori_loop`."""
     if is_numpy(_first_array(state)):
         for _ in range(count):
             clock.current().check()
@@ -113,15 +120,19 @@ def repeat(count: Tensor, step: Callable[[_State], _State], state: _State) -> _S
 
 
 def repeat_while(
-    goes_on: Callable[[_State], Tensor], step: Callable[[_State], _State], state: _State
+    condition: Callable[[_State], Tensor], step: Callable[[_State], _State], state: _State
 ) -> _State:
-    """The first state at which `goes_on` is false. Its first array sets the library."""
+    """Applies `step` to `state` while `condition(state)` holds, and returns the last state.
+
+    The first array in `state` decides between a Python loop and a `lax.while_loop`.
+    """
     if is_numpy(_first_array(state)):
-        while goes_on(state):
+        while condition(state):
             state = step(state)
         return state
-    return sys.modules["jax"].lax.while_loop(goes_on, step, state)
+    return sys.modules["jax"].lax.while_loop(condition, step, state)
 
 
 def _first_array(tree: Any) -> Tensor:
+    """Returns the first leaf of nested tuples."""
     return _first_array(tree[0]) if isinstance(tree, tuple) else tree

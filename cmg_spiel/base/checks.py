@@ -13,7 +13,7 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 
 SUM_TOLERANCE = 1e-5
-"""How far probabilities may sum from 1: enough for float32 rounding."""
+"""How far a sum of probabilities may be from 1. This allows for float32 rounding."""
 
 
 def number(
@@ -46,31 +46,38 @@ def number(
 
 
 def step_count(name: str, value: Any, *, minimum: int) -> int:
-    """A whole number that compiled code can count to."""
+    """Returns `value` as an int, or raises InputError unless it is from `minimum` to below 2^62.
+
+    Compiled loops count their steps in 64-bit integers.
+    """
     if (count := integer(name, value, minimum=minimum)) >= 2**62:
         raise InputError(f"{name} must be below 2^62, not {value!r}.")
     return count
 
 
 def integer(name: str, value: Any, *, minimum: int) -> int:
+    """Returns `value` as an int, or raises InputError unless it is an integer >= `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
 def is_pandas(given: Any) -> bool:
-    """Whether it is a frame or a series. This does not import pandas."""
+    """Returns whether an object is a pandas frame or series, without importing pandas."""
     return hasattr(given, "axes") and hasattr(given, "iloc")
 
 
 def is_default_axis(axis: Any) -> bool:
-    """Whether an index of pandas is the unnamed 0, 1, 2, .. that it gives by default."""
+    """Returns whether a pandas index is the default: unnamed, and counting 0, 1, 2, ..."""
     is_range = type(axis).__name__ == "RangeIndex"
     return is_range and axis.name is None and (axis.start, axis.step) == (0, 1)
 
 
 def float_array(name: str, value: Any) -> Array:
-    """A float64 copy of `value`. It refuses labels, which would be lost here."""
+    """Returns a float64 copy of `value`, or raises InputError unless it is an array of reals.
+
+    Labelled arrays are refused too, since their labels would be ignored.
+    """
     axes = value.axes if is_pandas(value) else getattr(value, "indexes", {}).values()
     if not all(map(is_default_axis, axes)):
         raise InputError(f"{name} has labels that cannot be matched here. Pass its to_numpy().")
@@ -83,7 +90,7 @@ def float_array(name: str, value: Any) -> Array:
 
 
 def mask(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """A boolean copy of `value`."""
+    """Returns `value` as a new boolean array, or raises InputError unless it is 0/1 of `shape`."""
     is_boolean = isinstance(value, np.ndarray) and value.dtype == bool
     array = value if is_boolean else float_array(name, value)
     if array.shape != shape:
@@ -94,7 +101,10 @@ def mask(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 
 
 def distinct_names(name: str, given: Any, count: int, prefix: str) -> tuple[str, ...]:
-    """The `count` names in `given`, or numbered ones if it is None."""
+    """Returns `given` as `count` distinct strings, or raises InputError.
+
+    If `given` is None, the names are `prefix` followed by 0, 1, 2, ...
+    """
     if given is None:
         return tuple(f"{prefix}{index}" for index in range(count))
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -108,7 +118,7 @@ def distinct_names(name: str, given: Any, count: int, prefix: str) -> tuple[str,
 
 
 def suggestion(given: str, choices: Iterable[str]) -> str:
-    """A sentence with the nearest choice, or with the first few if none is near."""
+    """Returns a "Did you mean" sentence for a misspelled name, or else lists the first choices."""
     options = list(choices)
     by_folded = {option.casefold(): option for option in reversed(options)}
     nearest = difflib.get_close_matches(given.casefold()[:200], by_folded, n=1)
@@ -119,6 +129,7 @@ def suggestion(given: str, choices: Iterable[str]) -> str:
 
 
 def switch(name: str, value: Any) -> bool | None:
+    """Returns `value` as True, False or None, or raises InputError if it is anything else."""
     if not isinstance(value, bool | np.bool | None):
         raise InputError(f"{name} must be True, False or None, not {value!r}.")
     return None if value is None else bool(value)

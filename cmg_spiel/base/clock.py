@@ -1,7 +1,7 @@
-"""The time limit of the call that is under way, which any loop can look at.
+"""The deadline of the current public call, which any loop can check.
 
-A run stops at the limit. The evaluator then has a short grace, after which it settles for the
-bound that it has, which is still true.
+A solver stops at the deadline. The evaluator then has a short grace period, after which it returns
+the best bound so far. That bound may be loose, but it is still valid.
 """
 
 import contextlib
@@ -15,15 +15,15 @@ from cmg_spiel.base import checks
 
 
 class OutOfTime(KeyboardInterrupt):
-    """The time limit ends a run just as Ctrl-C does."""
+    """Raised when the time limit has passed. Callers handle it as they handle Ctrl-C."""
 
 
 class Deadline:
-    """When a call must stop.
+    """The moment at which a call with a time limit must stop.
 
     Attributes:
-        seconds: All that the call was given.
-        grace: How long past the limit the evaluator may go on.
+        seconds: The call's whole time limit.
+        grace: The seconds past the limit for which the evaluator may go on.
         has_hurried: Whether an evaluation was cut short, so that its gains may be overstated.
     """
 
@@ -38,35 +38,39 @@ class Deadline:
 
     @property
     def has_run_out(self) -> bool:
-        """Whether the time limit itself has passed, as opposed to Ctrl-C."""
+        """Whether the time limit has passed. This is false if Ctrl-C ended the run first."""
         return self.seconds_left < 0 and not self._was_stopped
 
     @property
     def cause(self) -> str:
-        """Why a run was cut short, as the words that follow its subject."""
+        """Why the run was cut short, as words for a message, such as "was interrupted"."""
         return "reached its time_limit" if self.has_run_out else "was interrupted"
 
     @property
     def time_of_day(self) -> float:
-        """The limit by the one clock that workers on other machines share."""
+        """The deadline as a `time.time()` value, which workers on other machines can use."""
         return time.time() + self.seconds_left
 
     def check(self) -> None:
+        """Raises `OutOfTime` if the deadline has passed; `KeyboardInterrupt` after `stop_now`."""
         if self.seconds_left < 0:
             raise KeyboardInterrupt if self._was_stopped else OutOfTime
 
     def is_overdue(self) -> bool:
-        """Whether the grace is over too. Who asks is expected to cut their work short if so."""
+        """Returns whether the grace period is over too, in which case the caller must stop early.
+
+        A true result sets `has_hurried`.
+        """
         is_overdue = self.seconds_left + self.grace < 0
         self.has_hurried |= is_overdue
         return is_overdue
 
     def extend(self, seconds: float) -> None:
-        """Gives back time that does not count, such as that of compiling."""
+        """Postpones the deadline, to make up for time that does not count, such as compiling."""
         self._end += seconds
 
     def stop_now(self) -> None:
-        """Begins the grace, as after Ctrl-C."""
+        """Moves the deadline to now, as after Ctrl-C, with a grace period of at most 2 seconds."""
         if self.seconds_left > 0:
             self._end, self.grace = time.monotonic(), min(self.grace, 2.0)
             self._was_stopped = True
@@ -76,11 +80,12 @@ _current: contextvars.ContextVar[Deadline | None] = contextvars.ContextVar("dead
 
 
 def current() -> Deadline:
+    """Returns the deadline of the current call, or an infinite deadline if there is none."""
     return _current.get() or Deadline()
 
 
 def seconds_of(time_limit: Any) -> float:
-    """A user's `time_limit`, checked; infinite for None."""
+    """Returns a user's `time_limit` as a positive number of seconds, or infinity for None."""
     if time_limit is None:
         return math.inf
     return checks.number("time_limit", time_limit, above=0, allow_inf=True)
@@ -88,7 +93,7 @@ def seconds_of(time_limit: Any) -> float:
 
 @contextlib.contextmanager
 def limited(seconds: float = math.inf) -> Iterator[Deadline]:
-    """Gives the code inside a deadline of its own, in place of any other."""
+    """Sets a new deadline for the code inside the block, replacing any outer deadline."""
     token = _current.set(deadline := Deadline(seconds))
     try:
         yield deadline
@@ -97,13 +102,13 @@ def limited(seconds: float = math.inf) -> Iterator[Deadline]:
 
 
 def until(time_of_day: float) -> contextlib.AbstractContextManager[Deadline]:
-    """Gives a worker the deadline of the call that it works for."""
+    """Sets a deadline at a `time.time()` value, so that a worker stops when its caller does."""
     return limited(time_of_day - time.time())
 
 
 @contextlib.contextmanager
-def in_its_grace() -> Iterator[None]:
-    """Lets the code inside go on past the limit, and ends it at a `check` after the grace."""
+def grace_period() -> Iterator[None]:
+    """Lets the block run until the grace period ends, when a `check` leaves the block silently."""
     outer = current()
     with limited(outer.seconds_left + outer.grace) as inner, contextlib.suppress(OutOfTime):
         inner.grace, end = 0.0, inner._end
@@ -114,7 +119,7 @@ def in_its_grace() -> Iterator[None]:
 
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
-    """The time of the code inside does not count."""
+    """Stops the clock for the block, by postponing the deadline by the block's duration."""
     began = time.monotonic()
     try:
         yield

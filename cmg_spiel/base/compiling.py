@@ -1,4 +1,4 @@
-"""`jax.jit` with the compiler options that get a run finished soonest."""
+"""`jax.jit` with the XLA options that minimize the total of compile time and run time."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -21,24 +21,32 @@ _LOOP_OPTIONS = {
 
 @functools.cache
 def compiled(function: Callable[..., Any], *, tiny: bool, static: tuple[int, ...] = ()) -> Any:
-    """On `tiny` arrays, optimizing the machine code takes far longer than it saves."""
-    options = _accepted(_TINY_OPTIONS if tiny else _OPTIONS)
+    """Returns `jax.jit(function)`, with options that favour a short compile time.
+
+    With `tiny`, the machine code is not optimized, since on tiny arrays that takes far longer than
+    it saves. `static` holds the indices of the static arguments.
+    """
+    options = _supported_options(_TINY_OPTIONS if tiny else _OPTIONS)
     return jax.jit(function, static_argnums=static, compiler_options=options)
 
 
 @functools.cache
 def compiled_for_long_runs(function: Callable[..., Any]) -> Any:
-    """It takes a second longer than `compiled`, and saves a third of each step."""
-    return jax.jit(function, compiler_options=_accepted(_LOOP_OPTIONS))
+    """Returns `jax.jit(function)`, with options that favour a short run time.
+
+    Compared with `compiled`, compiling takes about a second longer and each step a third less.
+    """
+    return jax.jit(function, compiler_options=_supported_options(_LOOP_OPTIONS))
 
 
-def _accepted(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+def _supported_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns those compiler options that the installed version of XLA accepts."""
+    return {name: value for name, value in options.items() if _is_supported(name, value)}
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    """To this version of XLA."""
+def _is_supported(name: str, value: Any) -> bool:
+    """Returns whether the installed version of XLA accepts a compiler option."""
     try:
         jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -46,9 +54,10 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def _give_back_compiling_time(event: str, duration_secs: float, **_: Any) -> None:
+def _extend_deadline(event: str, duration_secs: float, **_: Any) -> None:
+    """Postpones the current deadline by JAX's compile time, which a time limit excludes."""
     if event.endswith(("/backend_compile_duration", "/jaxpr_to_mlir_module_duration")):
         clock.current().extend(duration_secs)
 
 
-jax.monitoring.register_event_duration_secs_listener(_give_back_compiling_time)
+jax.monitoring.register_event_duration_secs_listener(_extend_deadline)

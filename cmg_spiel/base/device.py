@@ -23,20 +23,26 @@ from cmg_spiel.base.compiling import compiled_for_long_runs
 from cmg_spiel.base.linear_maps import Gather, Product, buckets
 
 STATIC = {"static": True}
-"""The metadata of a dataclass field that is part of the compiled code."""
+"""The metadata that marks a dataclass field as static, so that JAX compiles its value in."""
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
-_BATCH = 8
-_SMALL = 2000
-"""With fewer entries, sharing compiled code between games saves more than a tight format does."""
+_MIN_BATCH = 8
+_SMALL_MATRIX = 2000
+"""A matrix with fewer entries is padded generously, so that games share compiled code."""
 
-_BEYOND_THE_CACHE = 2_000_000
-"""From so many entries on, a CPU is quicker to add them in their order than to gather them."""
+_MIN_SCATTER_ENTRIES = 2_000_000
+"""From this many entries on, a CPU transposes a gather faster by a scatter than by a gather."""
 
 
 class _Ellpack(NamedTuple):
-    """A matrix as `[width, rows]` arrays of columns and entries, and the order of their rows."""
+    """A sparse matrix in ELLPACK format, with its rows grouped into buckets of similar length.
+
+    Attributes:
+        columns, entries: For each bucket, `[width, rows]` column indices and values.
+        order: The position of each row among the buckets' rows, or None if there is one bucket.
+            Without buckets, the matrix is a plain gather and this is its index.
+    """
 
     columns: tuple[Tensor, ...]
     entries: tuple[Tensor, ...]
@@ -44,17 +50,18 @@ class _Ellpack(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "_Ellpack":
+        """Converts a CSR matrix to ELLPACK format."""
         lengths, columns, entries = np.diff(matrix.indptr), list[Array](), []
         groups, order = buckets(lengths), np.empty(len(lengths), np.int32)
-        is_small = matrix.nnz < _SMALL
+        is_small = matrix.nnz < _SMALL_MATRIX
         is_binary = not is_small and bool(np.all(matrix.data == 1))
         # One more entry serves an empty matrix, and is never weighted.
         indices, data = np.append(matrix.indices, np.int32(0)), np.append(matrix.data, 0.0)
         for rows in groups:
             order[rows] = sum(each.shape[1] for each in columns) + np.arange(len(rows))
-            rows = np.resize(rows, rounded_up(len(rows))) if len(groups) > 1 else rows
+            rows = np.resize(rows, _round_up(len(rows))) if len(groups) > 1 else rows
             width = int(lengths[rows].max(initial=1))
-            width = rounded_up(width, digits=1 if is_small and width > 8 else 8)
+            width = _round_up(width, digits=1 if is_small and width > 8 else 8)
             slots = np.arange(width, dtype=lengths.dtype)[:, None]
             is_used = slots < lengths[rows]
             places = np.where(is_used, matrix.indptr[rows] + slots, -1)
@@ -63,17 +70,19 @@ class _Ellpack(NamedTuple):
         return cls(tuple(columns), tuple(entries), order if len(groups) > 1 else None)
 
     def times(self, vector: Tensor) -> Tensor:
+        """Returns the product of the matrix with the last axis of `vector`."""
         vector = materialized(vector)
         if not self.columns:
-            return _gathered(vector, self.order)
+            return _gather(vector, self.order)
         sums = [_row_sums(vector, *pair) for pair in zip(self.columns, self.entries, strict=True)]
         joined = materialized(jnp.concatenate(sums, axis=-1))
         return joined if self.order is None else _take(joined, self.order)
 
 
 def _row_sums(vector: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
-    if math.prod(vector.shape[:-1]) < _BATCH or len(columns) == 1:
-        return dot(entries, _gathered(vector, columns))
+    """Returns the product of one ELLPACK bucket with the last axis of `vector`."""
+    if math.prod(vector.shape[:-1]) < _MIN_BATCH or len(columns) == 1:
+        return dot(entries, _gather(vector, columns))
     # With the batch last, one index fetches a whole vector. The loop makes XLA store it that way.
     by_column = vector.reshape(-1, vector.shape[-1]).T
 
@@ -85,7 +94,12 @@ def _row_sums(vector: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
 
 
 class _Scatter(NamedTuple):
-    """The transpose of a gather. Padding goes to the last of the `zeros`, which is dropped."""
+    """The transpose of a gather, computed as a scatter-add.
+
+    Attributes:
+        index: The gather's index. Padding points to the last entry of `zeros`, which is dropped.
+        zeros: The array that the entries are added to.
+    """
 
     index: Tensor
     zeros: Tensor
@@ -93,28 +107,29 @@ class _Scatter(NamedTuple):
     def times(self, vector: Tensor) -> Tensor:
         if vector.ndim > 1:
             return jax.vmap(self.times)(vector)
-        found, slabs = self.zeros, vector.reshape(self.index.shape)
+        result, slabs = self.zeros, vector.reshape(self.index.shape)
         # A slab at a time, so that XLA computes each while it is in the cache.
         for index, slab in zip(jnp.unstack(self.index), jnp.unstack(slabs), strict=True):
-            found = found.at[index.ravel()].add(slab.ravel(), **_IN_BOUNDS)
-        return found[:-1]
+            result = result.at[index.ravel()].add(slab.ravel(), **_IN_BOUNDS)
+        return result[:-1]
 
 
-def _gathered(vector: Tensor, index: Tensor) -> Tensor:
-    """`vector[..., index]`, in slices that XLA can fuse into an unrolled sum over them."""
+def _gather(vector: Tensor, index: Tensor) -> Tensor:
+    """Returns `vector[..., index]`, built from slices that XLA can fuse into an unrolled sum."""
     if index.ndim == 1 or not is_unrolled(index, 0):
         return _take(vector, index)
     return jnp.stack([_take(vector, each) for each in jnp.unstack(index)], -index.ndim)
 
 
 def _take(vector: Tensor, index: Tensor) -> Tensor:
+    """Returns `vector[..., index]` without a bounds check."""
     if vector.ndim == 1:
         return vector.at[index].get(**_IN_BOUNDS)
     return jax.vmap(_take, (0, None))(vector, index)
 
 
-def rounded_up(count: int, digits: int = 4) -> int:
-    """The next number with so many binary digits, so that like sizes share compiled code."""
+def _round_up(count: int, digits: int = 4) -> int:
+    """Rounds `count` up to `digits` significant bits, so that similar sizes share compiled code."""
     step = 1 << max(count.bit_length() - digits, 0)
     return -(-count // step) * step
 
@@ -122,7 +137,7 @@ def rounded_up(count: int, digits: int = 4) -> int:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DeviceMap:
-    """A `LinearMap` on a device. JAX's derivatives use its stored transpose too."""
+    """A `LinearMap` on a JAX device, stored with its transpose, which autodiff uses too."""
 
     forward: _Ellpack
     backward: _Ellpack | _Scatter
@@ -130,12 +145,13 @@ class DeviceMap:
     shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, host: Product, is_for_a_cpu: bool) -> "DeviceMap":
+    def of(cls, host: Product, is_cpu: bool) -> "DeviceMap":
+        """Converts a NumPy `Product` or `Gather` to the format for a CPU or an accelerator."""
         if not isinstance(host, Gather):
             forward = _Ellpack.of(host.matrix)
         else:
             forward = _Ellpack((), (), index := host.index.astype(np.int32, copy=False))
-            if is_for_a_cpu and index.size >= _BEYOND_THE_CACHE and len(index) <= 32:
+            if is_cpu and index.size >= _MIN_SCATTER_ENTRIES and len(index) <= 32:
                 index = np.where(host.used, index, np.int32(host.size))
                 return cls(forward, _Scatter(index, np.zeros(host.size + 1)), host.size, host.shape)
         return cls(forward, _Ellpack.of(host.matrix.T.tocsr()), host.size, host.shape)
@@ -150,6 +166,7 @@ class DeviceMap:
 
 
 def _apply(array: Tensor, *leaves: Tensor, tree: Any, transposed: bool) -> Tensor:
+    """Computes the `sparse_product` primitive: a `DeviceMap` or its transpose times an array."""
     matrix = jax.tree.unflatten(tree, leaves)
     if not transposed:
         return matrix.forward.times(array).reshape(*array.shape[:-1], *matrix.shape)
@@ -159,41 +176,43 @@ def _apply(array: Tensor, *leaves: Tensor, tree: Any, transposed: bool) -> Tenso
     return matrix.backward.times(array.reshape(*batch, math.prod(matrix.shape)))
 
 
-def _result(array: Any, *leaves: Any, tree: Any, transposed: bool) -> Any:
+def _abstract_eval(array: Any, *leaves: Any, tree: Any, transposed: bool) -> Any:
+    """Returns the shape and dtype of the result of the `sparse_product` primitive."""
     matrix = jax.tree.unflatten(tree, leaves)
-    given, found = ((matrix.size,), matrix.shape)[:: -1 if transposed else 1]
-    return jax.core.ShapedArray((*array.shape[: array.ndim - len(given)], *found), array.dtype)
+    given, result = ((matrix.size,), matrix.shape)[:: -1 if transposed else 1]
+    return jax.core.ShapedArray((*array.shape[: array.ndim - len(given)], *result), array.dtype)
 
 
-def _jvp(operands: Any, tangents: Any, **settings: Any) -> tuple[Tensor, Tensor]:
+def _jvp_rule(operands: Any, tangents: Any, **settings: Any) -> tuple[Tensor, Tensor]:
     tangent = ad.instantiate_zeros(tangents[0])
     return _product.bind(*operands, **settings), _product.bind(tangent, *operands[1:], **settings)
 
 
-def _transpose(cotangent: Any, _: Any, *leaves: Any, tree: Any, transposed: bool) -> list[Any]:
+def _transpose_rule(cotangent: Any, _: Any, *leaves: Any, tree: Any, transposed: bool) -> list[Any]:
     cotangent = ad.instantiate_zeros(cotangent)
-    found = _product.bind(cotangent, *leaves, tree=tree, transposed=not transposed)
-    return [found, *[None] * len(leaves)]
+    result = _product.bind(cotangent, *leaves, tree=tree, transposed=not transposed)
+    return [result, *[None] * len(leaves)]
 
 
-def _batched(operands: Any, axes: Any, **settings: Any) -> tuple[Tensor, int]:
+def _batching_rule(operands: Any, axes: Any, **settings: Any) -> tuple[Tensor, int]:
     return _product.bind(jnp.moveaxis(operands[0], axes[0], 0), *operands[1:], **settings), 0
 
 
 # A primitive is the one way to give JAX a transpose that serves both modes and `vmap`.
 _product = Primitive("sparse_product")
 _product.def_impl(_apply)
-_product.def_abstract_eval(_result)
+_product.def_abstract_eval(_abstract_eval)
 mlir.register_lowering(_product, mlir.lower_fun(_apply, multiple_results=False))
-ad.primitive_jvps[_product] = _jvp
-ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batched
+ad.primitive_jvps[_product] = _jvp_rule
+ad.primitive_transposes[_product] = _transpose_rule
+batching.primitive_batchers[_product] = _batching_rule
 
 
 def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
-    """Nested tuples of NumPy arrays and linear maps, on a device or else on JAX's default one.
+    """Copies nested tuples of NumPy arrays and linear maps to a device, by default JAX's own.
 
-    An object that runs compiled loops on the host stands for the same as its `arrays`.
+    Floats are converted to `precision`. An object with an `arrays` attribute, which runs compiled
+    loops on the host, is replaced by those arrays.
     """
 
     platform = (device or default_device()).platform
@@ -211,39 +230,42 @@ def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
             return shared(leaf)
         if isinstance(leaf, jax.Array):
             return leaf
-        twin = DeviceMap.of(leaf, platform == "cpu") if isinstance(leaf, Product) else leaf
-        return jax.device_put(jax.tree.map(rounded, twin), device)
+        on_device = DeviceMap.of(leaf, platform == "cpu") if isinstance(leaf, Product) else leaf
+        return jax.device_put(jax.tree.map(rounded, on_device), device)
 
     return jax.tree.map(moved, tree)
 
 
 def with_room_for(size: float) -> Any:
-    """None for JAX's default device if that has so many bytes, and else the CPU."""
-    room = (default_device().memory_stats() or {}).get("bytes_limit", math.inf)
-    return None if size <= room else jax.local_devices(backend="cpu")[0]
+    """Returns None, meaning JAX's default device, if that has `size` bytes, and else the CPU."""
+    capacity = (default_device().memory_stats() or {}).get("bytes_limit", math.inf)
+    return None if size <= capacity else jax.local_devices(backend="cpu")[0]
 
 
 def default_device() -> Any:
-    """The one that JAX's settings choose."""
+    """Returns the device on which JAX places new arrays under its current settings."""
     with jax.ensure_compile_time_eval():
         return next(iter(jnp.zeros(()).devices()))
 
 
 def accelerator(size: float) -> Any:
-    """JAX's default device, unless that is a CPU or lacks so many bytes."""
-    found = default_device()
-    return found if found.platform != "cpu" and with_room_for(size) is None else None
+    """Returns JAX's default device if that is an accelerator with `size` bytes, and else None."""
+    result = default_device()
+    return result if result.platform != "cpu" and with_room_for(size) is None else None
 
 
 def placed(tree: Any, device: Any) -> tuple[Any, Any]:
-    """What `put` gives in double precision, and the device, which may be given as "cpu"."""
+    """Copies a tree to a device in double precision, and returns the copy and the device.
+
+    `device` may be the name of a backend, such as "cpu".
+    """
     device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
     with jax.enable_x64():
         return put(tree, device), device
 
 
 def run(function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
-    """Calls a compiled function in double precision, with any NumPy arguments moved over."""
+    """Compiles and calls a function in double precision, moving NumPy arguments to `device`."""
 
     def moved(leaf: Any) -> Any:
         return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf), device)

@@ -1,4 +1,4 @@
-"""Sparse linear maps on the last axis of an array, in NumPy. `device.put` gives their JAX twins."""
+"""Sparse linear maps on the last axis of a NumPy array. `device.put` converts them for JAX."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ from cmg_spiel.base.arrays import Array, Sparse, narrow
 from cmg_spiel.base.backend import Tensor
 
 _PADDING, _FREE_PADDING = 0.1, 20_000
-"""One bucket less is worth that share of all entries in padding, plus so many."""
+"""Two buckets merge if that pads at most this share of all entries, plus this many entries."""
 
 
 class LinearMap(Protocol):
@@ -21,14 +21,14 @@ class LinearMap(Protocol):
     shape: tuple[int, ...]
 
     def __call__(self, vector: Tensor) -> Tensor:
-        """The product with the matrix."""
+        """Returns the product of the map's matrix with the last axis of `vector`."""
 
     def transposed(self, array: Tensor) -> Tensor:
-        """The product with its transpose."""
+        """Returns the product of the transposed matrix with the last axes of `array`."""
 
 
 class Product:
-    """The `LinearMap` of a sparse matrix, whose rows are laid out in a shape."""
+    """The `LinearMap` that multiplies by a sparse matrix and reshapes the result to `shape`."""
 
     def __init__(self, matrix: Sparse, shape: tuple[int, ...] | None = None) -> None:
         self.matrix = narrow(matrix)
@@ -49,7 +49,8 @@ class Gather(Product):
     """The `LinearMap` from `vector` to `vector[..., index]`.
 
     Args:
-        used: Boolean, like `index`. The transpose may skip the other entries, which are padding.
+        size: The length of the vector.
+        used: A boolean mask like `index`, false at padding, which the transpose may skip.
     """
 
     def __init__(self, index: Array, size: int, used: Array | bool = True) -> None:
@@ -68,6 +69,7 @@ class Gather(Product):
 
 
 def _times(matrix: Sparse, array: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Returns the product of a sparse matrix with a batch of vectors, as `[*batch, *shape]`."""
     vectors = array.reshape(math.prod(batch), matrix.shape[1])
     # SciPy's product with several vectors pays only where there are more than a few.
     is_few = 1 < len(vectors) < 5
@@ -76,7 +78,10 @@ def _times(matrix: Sparse, array: Array, batch: tuple[int, ...], shape: tuple[in
 
 
 def buckets(*lengths: Array) -> list[Array]:
-    """Groups items of like lengths, so that there are few groups and padding each is cheap."""
+    """Returns the indices of items in a few groups of similar size, which are cheap to pad.
+
+    Each argument holds the items' lengths along one axis.
+    """
     sizes = np.maximum(lengths, 1)
 
     def entries(group: Array) -> int:

@@ -1,4 +1,4 @@
-"""Refuses work that cannot fit in memory, before it has been begun."""
+"""Refuses work that cannot fit in memory, before the work begins."""
 
 import contextlib
 import math
@@ -8,13 +8,13 @@ import pathlib
 from cmg_spiel.errors import InputError
 
 _CONTAINER_LIMIT = pathlib.Path("/sys/fs/cgroup/memory.max")
-_SURELY_FITS = 1e5
-"""In bytes. Reading the limits would be a tenth of the cost of a small game."""
+_MIN_CHECKED_BYTES = 1e5
+"""Smaller sizes are not checked, since reading the limits costs a tenth of a small solve."""
 
 
 def check_fits(size: float, subject: str, advice: str) -> None:
-    """`subject` needs `size` bytes at its peak."""
-    if size > _SURELY_FITS and size > (limit := memory_limit()):
+    """Raises InputError, with `subject` and `advice`, if `size` bytes exceed the memory limit."""
+    if size > _MIN_CHECKED_BYTES and size > (limit := memory_limit()):
         raise InputError(
             f"{subject} would need about {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{limit / 1e9:,.1f} GB. {advice}"
@@ -22,7 +22,7 @@ def check_fits(size: float, subject: str, advice: str) -> None:
 
 
 def memory_limit() -> float:
-    """In bytes: the least of the machine's, the container's and the process's that are known."""
+    """Returns the least of the machine's, the container's and the process's memory, in bytes."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

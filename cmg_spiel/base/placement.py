@@ -13,21 +13,21 @@ from cmg_spiel.base import clock
 from cmg_spiel.base.backend import tree_map
 
 LARGE = 300_000
-"""With fewer entries in a step, an accelerator spends longer on starting its kernels."""
+"""The fewest entries per step at which an accelerator repays the cost of launching kernels."""
 
-_WORTH_COMPILING = 4.0
-"""About the seconds that importing JAX and compiling a step take."""
+_COMPILE_SECONDS = 4.0
+"""The approximate time that importing JAX and compiling a step take."""
 
-_STEPS_AT_ONCE, _LONGEST_CALL = 10, 0.25
-_ACCELERATION = 20.0
-"""What a schedule takes an accelerator to save. It only sets the methods' shares of the time."""
+_STEPS_AT_ONCE, _MAX_CALL_SECONDS = 10, 0.25
+_ACCELERATOR_SPEEDUP = 20.0
+"""The assumed speedup of an accelerator. It only affects how a schedule divides its time."""
 
 _may_use_jax = contextvars.ContextVar("may_use_jax", default=True)
 
 
 @contextlib.contextmanager
 def in_numpy() -> Iterator[None]:
-    """Keeps the code inside from JAX, which may be waiting for it."""
+    """Keeps array code in the block from using JAX, which could deadlock inside a JAX callback."""
     token = _may_use_jax.set(False)
     try:
         yield
@@ -36,13 +36,15 @@ def in_numpy() -> Iterator[None]:
 
 
 class Placement:
-    """Runs functions of some fixed arrays. A CPU begins in NumPy, and compiles once that pays.
+    """Runs functions of some fixed arrays in NumPy, or compiled by JAX for a CPU or accelerator.
+
+    On a CPU it starts in NumPy, and compiles once the steps so far have cost as much as compiling.
 
     Args:
-        entries: How many numbers a step reads.
-        operations: How many array operations it has, each of which costs NumPy some microseconds.
-        expected_steps: Those that a run will take at least.
-        may_compile: False keeps a CPU to NumPy, where that has compiled loops to call.
+        entries: The number of array entries that a step reads.
+        operations: The number of array operations in a step. Each costs NumPy some microseconds.
+        expected_steps: The least number of steps that a run will take.
+        may_compile: False keeps a CPU in NumPy, for arrays that bring their own compiled loops.
     """
 
     def __init__(
@@ -53,7 +55,7 @@ class Placement:
         self._steps, self._may_compile = expected_steps, may_compile and _may_use_jax.get()
 
     def use_an_accelerator(self, size: float) -> None:
-        """Moves to JAX's default device, if that is no CPU, pays, and has so many bytes."""
+        """Moves the arrays to an accelerator, if one has `size` bytes and the steps are large."""
         # Without a plugin there is only the CPU, which spares importing JAX.
         may_have_one = "jax" in sys.modules or importlib.util.find_spec("jax_plugins")
         if self._entries >= LARGE and may_have_one and _may_use_jax.get():
@@ -67,27 +69,33 @@ class Placement:
 
     @property
     def step_work(self) -> float:
-        """About the seconds of a step."""
+        """The estimated seconds that one step takes where the arrays now are."""
         if self._device is None:
             return 4e-6 * self._operations + 2e-9 * self._entries
-        return 3e-7 * self._operations + 8e-10 * self._entries / _ACCELERATION**self._is_accelerated
+        return (
+            3e-7 * self._operations
+            + 8e-10 * self._entries / _ACCELERATOR_SPEEDUP**self._is_accelerated
+        )
 
     @property
     def steps_at_once(self) -> int:
-        """How many to take between two looks, for a method that NumPy looks at after each."""
+        """The number of steps to take between convergence checks: 1, or more on an accelerator."""
         return _STEPS_AT_ONCE if self._is_accelerated else 1
 
     def chunks(self, steps: int) -> list[int]:
-        """Cuts steps into calls that are short enough for Ctrl-C and the time limit."""
-        size = max(int(_LONGEST_CALL / self.step_work), 1)
+        """Splits a number of steps into calls short enough to notice Ctrl-C and the time limit."""
+        size = max(int(_MAX_CALL_SECONDS / self.step_work), 1)
         return [min(size, steps - done) for done in range(0, steps, size)]
 
     def run(self, function: Callable[..., Any], *arguments: Any, steps: int = 0) -> Any:
-        """`function(arrays, *arguments)`, which takes so many steps. Its results stay in place."""
+        """Returns `function(arrays, *arguments)`, leaving the results on the device.
+
+        `steps` is the number of steps in this call, which counts towards the decision to compile.
+        """
         clock.current().check()
         self._steps += steps
         if self._device is None:
-            if not self._may_compile or self._steps * self.step_work < _WORTH_COMPILING:
+            if not self._may_compile or self._steps * self.step_work < _COMPILE_SECONDS:
                 with np.errstate(all="ignore"):
                     return function(self._arrays, *arguments)
             self._move_to("cpu")
@@ -96,6 +104,7 @@ class Placement:
         return device.run(function, self._device, self._arrays, *arguments)
 
     def _move_to(self, target: Any) -> None:
+        """Moves the arrays to a JAX device. The import of JAX does not count as solving time."""
         with clock.paused():
             from cmg_spiel.base import device
 
@@ -103,5 +112,5 @@ class Placement:
 
 
 def on_the_host(tree: Any) -> Any:
-    """Nested tuples of NumPy arrays."""
+    """Returns nested tuples of NumPy or JAX arrays with every array converted to NumPy."""
     return tree_map(np.asarray, tree)

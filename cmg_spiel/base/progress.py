@@ -1,11 +1,11 @@
-"""Progress bars and notices on standard error, which under `pythonw` does not exist."""
+"""Progress bars and notices on standard error. Under `pythonw` that stream does not exist."""
 
 import sys
 from typing import Any
 
 
 def is_shown(progress: bool | None) -> bool:
-    """Whether a bar appears. With `progress` None, it does on a terminal only."""
+    """Returns whether to show a progress bar. For `progress=None`, only a terminal shows one."""
     if sys.stderr is None:
         return False
     return sys.stderr.isatty() if progress is None else bool(progress)
@@ -14,7 +14,10 @@ def is_shown(progress: bool | None) -> bool:
 def progress_bar(
     total: int | None, unit: str, progress: bool | None, label: str = "", *, delay: float = 0.0
 ) -> Any:
-    """A tqdm bar that leaves no trace. Unless it was asked for, it waits `delay` seconds."""
+    """Returns a tqdm bar that is erased when closed.
+
+    Unless `progress` is true, the bar appears only after `delay` seconds.
+    """
     from tqdm import tqdm
 
     return tqdm(
@@ -28,5 +31,6 @@ def progress_bar(
 
 
 def notice(text: str) -> None:
+    """Prints a line on standard error, if the process has that stream."""
     if sys.stderr is not None:
         print(text, file=sys.stderr, flush=True)

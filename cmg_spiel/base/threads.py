@@ -1,7 +1,7 @@
-"""Counts the threads for the kernels, and keeps BLAS to one.
+"""Limits BLAS to one thread during a solve, and counts the threads that kernels may use.
 
-Its threads wait for each other by spinning. Over thousands of small products that gains nothing,
-and on a busy machine it makes a solve ten times as slow.
+BLAS threads wait for each other by spinning. Over thousands of small products they gain nothing,
+and on a busy machine they make a solve ten times as slow.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import threadpoolctl
 
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 _lock, _restoration = threading.Lock(), contextlib.ExitStack()
 _users = 0
 """The number of calls, in any thread, that are inside `one_blas_thread`."""
@@ -20,6 +20,7 @@ _users = 0
 
 @functools.cache
 def _controller() -> threadpoolctl.ThreadpoolController:
+    """Returns a cached controller of the loaded BLAS libraries, which are slow to find."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
@@ -56,7 +57,10 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def usable_threads() -> int:
-    """How many threads the kernels may use."""
+    """Returns the number of threads for the Numba kernels: the usable cores, but at most 8.
+
+    `NUMBA_NUM_THREADS` and `OMP_NUM_THREADS` lower the number.
+    """
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    return max(1, min(usable or 1, _MOST_THREADS, *(int(x) for x in limits if x.isdecimal())))
+    return max(1, min(usable or 1, _MAX_THREADS, *(int(x) for x in limits if x.isdecimal())))

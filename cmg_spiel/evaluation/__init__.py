@@ -1,6 +1,6 @@
 """The exact evaluator, which alone may call a profile converged. It imports no solver.
 
-Under concave terms, a search proposes a response, and nothing rests on its having succeeded: it
-also proposes an affine function that lies above the terms everywhere. The best value under that is
-an ordinary decision problem, which policy iteration solves exactly.
+Under concave terms, a search proposes a best response together with an affine function that lies
+above the terms everywhere. Maximizing under that function is an ordinary MDP, which policy
+iteration solves exactly. So the upper bound on a gain holds whether or not the search succeeded.
 """

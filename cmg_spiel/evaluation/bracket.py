@@ -1,4 +1,4 @@
-"""Brackets a player's best utility between a response and an upper bound."""
+"""Lower and upper bounds on a player's best utility under concave terms."""
 
 import numpy as np
 
@@ -7,37 +7,39 @@ from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.model.chains.occupancy import finite
 from cmg_spiel.utilities.objective import Objective
 
-_GAP = 1e-11
-_TRACE = 1e-9
-"""Where play can go on for ever, a smaller probability in a response is taken as a slip."""
+_ABSOLUTE_GAP = 1e-11
+_MIN_PROBABILITY = 1e-9
+"""Where play can go on for ever, a smaller probability in a response is rounded to 0."""
 
 
 def utility_of(
     problem: DecisionProblem, objective: Objective | None, policy: Array, occupancy: Array
 ) -> float:
+    """Returns a policy's utility, given its occupancy by choice: rewards, shocks and terms."""
     if problem.tables.can_stall:
         if np.any((occupancy == np.inf) & (problem.tables.rewards[0] < 0)):
             return -np.inf
         occupancy = finite(occupancy)
-    cost = problem.choices.totals(occupancy) @ problem.divergence_cost(policy)
+    cost = problem.choices.totals(occupancy) @ problem.policy_cost(policy)
     reward = np.vdot(occupancy, problem.tables.rewards[0]) - cost
     return float(reward + (objective.value(occupancy) if objective else 0.0))
 
 
-def from_the_start(initial: Array, gains: Array) -> float:
-    """The mean gain, in which a state that is no start does not count even if its gain is inf."""
+def expected_gain(initial: Array, gains: Array) -> float:
+    """Returns the mean of `[S]` gains under the start distribution, in which 0 * inf is 0."""
     return float(initial @ np.where(initial > 0, gains, 0.0))
 
 
 class Bracket:
-    """What is known so far: `response` attains `floor`, and no policy passes `ceiling`.
+    """Bounds on a player's best utility: `response` attains `floor`, and none exceeds `ceiling`.
 
     Args:
         scale: The player's reward range.
-        enough: A ceiling this low need not be lowered further.
+        enough: A ceiling at or below this need not be lowered further.
 
     Attributes:
         mix: The distribution over each group's pieces that gave the ceiling.
+        precision: The gap between the bounds at which the bracket is closed.
     """
 
     def __init__(
@@ -45,55 +47,70 @@ class Bracket:
     ) -> None:
         self.mix, self._enough = np.full(len(objective.offsets), np.nan), enough
         self.problem, self.objective, self.scale = problem, objective, scale
-        self.precision = _GAP * scale
+        self.precision = _ABSOLUTE_GAP * scale
         self.response, self.floor, self.ceiling = problem.prior, -np.inf, np.inf
-        self._share = self._played = 0.0
+        self._relative_gap = self._initial_floor = 0.0
 
-    def settle_for(self, share: float) -> None:
-        """Lets it close at a looseness of this share of what is gained over the present floor."""
-        self._share, self._played = share, self.floor
+    def set_relative_gap(self, relative_gap: float) -> None:
+        """Lets the bracket close once its gap is this share of the gain over the present floor."""
+        self._relative_gap, self._initial_floor = relative_gap, self.floor
 
     @property
     def is_closed(self) -> bool:
-        allowed = self._share * (self.floor - self._played) if self._share else 0.0
+        """Whether the two bounds are close enough, or the ceiling low enough, to stop."""
+        allowed = (
+            self._relative_gap * (self.floor - self._initial_floor) if self._relative_gap else 0.0
+        )
         return self.looseness <= max(self.precision, allowed) or self.ceiling <= self._enough
 
     @property
     def looseness(self) -> float:
+        """The gap between the upper and the lower bound."""
         return self.ceiling - self.floor
 
-    def attain(self, policy: Array) -> Array:
-        """Tries a response, and gives the finite part of its occupancy."""
+    def try_response(self, policy: Array) -> Array:
+        """Raises the lower bound to a policy's utility if higher, and returns its occupancy.
+
+        Infinite entries of that occupancy, where play stays for ever, are returned as 0.
+        """
         if self.problem.tables.can_stall:
-            policy = self.problem.choices.normalized(policy * (policy > _TRACE))
+            policy = self.problem.choices.normalized(policy * (policy > _MIN_PROBABILITY))
         occupancy = self.problem.occupancy(policy)
         utility = utility_of(self.problem, self.objective, policy, occupancy)
         if utility > self.floor:
             self.response, self.floor = policy, utility
         return finite(occupancy)
 
-    def bound(
-        self, constant: float, slopes: Array, mix: Array, policy: Array, occupancy: Array
+    def bound_from_policy(
+        self, constant: float, linear: Array, mix: Array, policy: Array, occupancy: Array
     ) -> Array:
-        """Uses an affine function above the terms, and gives the best policy under it.
+        """Lowers the ceiling by solving the MDP with an affine majorant in place of the terms.
 
         Args:
+            constant, linear: The majorant `constant + linear . occupancy`.
+            mix: The multipliers that the majorant was built from.
             policy, occupancy: Where policy iteration starts.
+
+        Returns:
+            The optimal policy of that MDP.
         """
         tables = self.problem.tables
         if tables.can_stall:
             # The given policy may be worth -inf, and then no gain over it is a bound.
-            policy = self.problem.best_policy(policy, tables.rewards[0] + slopes)
+            policy = self.problem.best_policy(policy, tables.rewards[0] + linear)
             occupancy = finite(self.problem.occupancy(policy))
-        best, gains = self.problem.improvement(policy, tables.rewards[0] + slopes)
-        value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, slopes)
-        self._lower_ceiling(float(constant + value) + from_the_start(tables.initial, gains), mix)
+        best, gains = self.problem.improvement(policy, tables.rewards[0] + linear)
+        value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, linear)
+        self._lower_ceiling(float(constant + value) + expected_gain(tables.initial, gains), mix)
         return best
 
-    def bound_from(self, constant: float, slopes: Array, mix: Array, values: Array) -> None:
-        """As `bound`, from a guess at the best values. If that is good, one pass is enough."""
-        rewards = self.problem.tables.rewards[0] + slopes
-        best = self.problem.ceiling(rewards, values, self._enough - constant)
+    def bound_from_values(self, constant: float, linear: Array, mix: Array, values: Array) -> None:
+        """Lowers the ceiling by an affine majorant of the terms and a guess at the optimal values.
+
+        The bound holds for any guess. For a good guess, it takes only one Bellman backup.
+        """
+        rewards = self.problem.tables.rewards[0] + linear
+        best = self.problem.utility_bound(rewards, values, self._enough - constant)
         self._lower_ceiling(constant + best, mix)
 
     def _lower_ceiling(self, ceiling: float, mix: Array) -> None:

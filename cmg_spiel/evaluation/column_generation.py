@@ -1,7 +1,7 @@
-"""Column generation, for terms that are piecewise linear.
+"""Column generation: the best response under terms that are piecewise linear.
 
-A small linear program mixes the pure policies found so far. Its prices for the pieces turn the
-terms into rewards, and the best policy for those is the next to join.
+A small linear program mixes the occupancies of the pure policies found so far. Its dual prices turn
+the terms into rewards, and the optimal policy for those rewards is the next column.
 """
 
 import numpy as np
@@ -17,41 +17,47 @@ _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_toleranc
 
 
 def suits(bracket: Bracket) -> bool:
+    """Returns whether a bracket's terms are piecewise linear, with no temperature or shocks."""
     objective = bracket.objective
     is_curved = objective.entropy or objective.squares.shape[1] or objective.functions
     return not (is_curved or bracket.problem.is_smooth)
 
 
 def narrow(bracket: Bracket, policy: Array) -> None:
-    """Narrows the bracket from a first policy, until it closes or the columns are used up."""
-    objective, columns = bracket.objective, [bracket.attain(policy)]
-    while len(columns) < _MAX_COLUMNS and (master := _master(bracket, np.array(columns))):
+    """Narrows a bracket by column generation from `policy`, until it closes or columns run out."""
+    objective, columns = bracket.objective, [bracket.try_response(policy)]
+    while len(columns) < _MAX_COLUMNS and (master := _solve_master(bracket, np.array(columns))):
         clock.current().check()
         weights, mix = master
         # Where the mixture never goes, it plays as the last policy does.
-        bracket.attain(objective.choices.normalized(weights @ np.array(columns) + 1e-300 * policy))
-        slopes = objective.slopes - objective.pieces @ mix
+        bracket.try_response(
+            objective.choices.normalized(weights @ np.array(columns) + 1e-300 * policy)
+        )
+        linear = objective.slopes - objective.pieces @ mix
         constant = objective.constant - float(mix @ objective.offsets)
-        policy = bracket.bound(constant, slopes, mix, policy, columns[-1])
-        occupancy = bracket.attain(policy)
+        policy = bracket.bound_from_policy(constant, linear, mix, policy, columns[-1])
+        occupancy = bracket.try_response(policy)
         if bracket.is_closed or any(np.array_equal(occupancy, known) for known in columns):
             return
         columns.append(occupancy)
 
 
-def _master(bracket: Bracket, columns: Array) -> tuple[Array, Array] | None:
-    """The best weights for the columns, and the adversaries' mix over the pieces."""
+def _solve_master(bracket: Bracket, columns: Array) -> tuple[Array, Array] | None:
+    """Solves the master LP, and returns the columns' weights and the dual mix over the pieces.
+
+    It returns None if the LP solver fails.
+    """
     from scipy import optimize
 
     objective, count = bracket.objective, len(columns)
     unit = _UNIT * bracket.scale
-    flat = columns / unit
-    earned = flat @ (bracket.problem.tables.rewards[0] + objective.slopes)
-    pieces = flat @ objective.pieces + objective.offsets / unit
+    scaled = columns / unit
+    rewards = scaled @ (bracket.problem.tables.rewards[0] + objective.slopes)
+    pieces = scaled @ objective.pieces + objective.offsets / unit
     membership = np.eye(objective.num_groups)[objective.groups]
     is_weight = np.arange(count + objective.num_groups) < count
     result = optimize.linprog(
-        np.concatenate([earned.max() - earned, np.ones(objective.num_groups)]),
+        np.concatenate([rewards.max() - rewards, np.ones(objective.num_groups)]),
         A_ub=np.hstack([pieces.T, -membership]),
         b_ub=np.zeros(len(membership)),
         A_eq=[is_weight],

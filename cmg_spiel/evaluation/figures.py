@@ -1,4 +1,4 @@
-"""The figures that a paper reports of a profile: values, returns and the long run."""
+"""Statistics of a profile that results report: values, returns and the long-run distribution."""
 
 import functools
 from typing import TYPE_CHECKING, Any
@@ -27,50 +27,51 @@ if TYPE_CHECKING:
 
 
 class Figures:
-    """What `Solution` and `Evaluation` share. Each figure is computed when first asked for."""
+    """The base class of `Solution` and `Evaluation`, whose statistics are computed on first use."""
 
     game: MarkovGame
     profile: Profile
     utility: Utility
     occupancy: Profile
     _resolved: tuple[tuple[Any, Any], ...]
-    """Settings as they were given, each with what it meant then."""
+    """Pairs of a utility or solver as the user gave it and as it was resolved into numbers."""
 
-    def _as_solved(self, given: Any) -> Any:
-        """The utility or the solver, whatever has since become of its functions and arrays."""
-        return next((meant for own, meant in self._resolved if own is given), given)
+    def _resolved_form(self, given: Any) -> Any:
+        """Returns a utility or solver as it was resolved, whatever the user changed since."""
+        return next((resolved for own, resolved in self._resolved if own is given), given)
 
     @property
     def _terms(self) -> Utility:
-        return self._as_solved(self.utility)
+        """The result's `utility`, as it was resolved into numbers."""
+        return self._resolved_form(self.utility)
 
     @functools.cached_property
     def values(self) -> Array:
-        """From each state, the discounted total of rewards and shocks less effort, as `[n, S]`."""
-        return frozen(np.array([values for values, _ in self._totals]))
+        """The `[n, S]` state values: expected discounted rewards and shocks, less effort costs."""
+        return frozen(np.array([values for values, _ in self._value_functions]))
 
     @functools.cached_property
     def action_values(self) -> Profile:
-        """The value after each action, without its shock, as one `[S, A_i]` per player.
+        """The Q-values, one `[S, A_i]` per player, without the shock of the first step.
 
-        That of an illegal action is -inf.
+        An illegal action has the value -inf.
         """
         return tuple(
             frozen(np.where(own.legal, own.spread(by_choice), -np.inf))
             for own, (_, by_choice) in zip(
-                interface_of(self.game).choices, self._totals, strict=True
+                interface_of(self.game).choices, self._value_functions, strict=True
             )
         )
 
     @property
     def returns(self) -> Array:
-        """The values from the start distribution, as `[n]`."""
+        """The `[n]` expected discounted returns: the mean of `values` at the start."""
         starts = self.game.initial > 0
         return self.values[:, starts] @ self.game.initial[starts]
 
     @functools.cached_property
     def long_run(self) -> Array:
-        """The share of time in each state over ever longer play from the start, as `[S]`.
+        """The `[S]` long-run share of time in each state, for play from the start distribution.
 
         It is not discounted. Below discount 1, an action rarer than 1e-12 counts as never played.
 
@@ -82,7 +83,7 @@ class Figures:
             return frozen(long_run_of(tables, self.profile))
 
     def distribution(self, steps: int, *, start: Any = None) -> Array:
-        """`[steps + 1, S]`: the chance of each state at each step, from step 0 on.
+        """Returns the `[steps + 1, S]` probability of each state at each step, from step 0 on.
 
         Args:
             start: A state, `{state: probability}`, or `[S]` probabilities in this game's order.
@@ -99,32 +100,33 @@ class Figures:
         return path
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each player, state in which they move, and legal action."""
+        """Returns a frame with a row per player, state in which they move, and legal action."""
         return import_extra("pandas", "frames").DataFrame(
             with_parts_of_views(self.game, columns_of(self))
         )
 
     @functools.cached_property
-    def _totals(self) -> list[tuple[Array, Array]]:
-        """For each player, by state and by choice."""
+    def _value_functions(self) -> list[tuple[Array, Array]]:
+        """For each player, the `[S]` state values and the Q-values by choice."""
         tables, totals = interface_of(self.game), list[tuple[Array, Array]]()
         terms = per_player(self._terms, tables.num_players)
-        is_alike = isinstance(self.game, PopulationGame) and is_symmetric(self.profile)
-        is_alike &= all(each is terms[0] for each in terms)
+        is_same = isinstance(self.game, PopulationGame) and is_symmetric(self.profile)
+        is_same &= all(each is terms[0] for each in terms)
         for player, shocks in enumerate(shocks_of(self._terms, self.game)):
-            if player and is_alike:
+            if player and is_same:
                 totals.append(totals[0])
                 continue
             faced = tables.faced_by(player, self.profile).tables
             own, rewards = faced.moves.choices[0], faced.rewards[0]
             problem = MDP(faced, own.uniform(), shocks=shocks)
             values = problem.values(policy := own.pack(self.profile[player]), rewards)
-            if (is_lost := shocks.is_unaffordable(own, policy)).any():
-                leading = reached_from(faced.chain_of(policy).T, is_lost)
-                values = np.where(leading if faced.discounts[0] else is_lost, -np.inf, values)
-            is_lost = values == -np.inf
-            future = faced.transitions @ (faced.continuation[0] * np.where(is_lost, 0.0, values))
-            by_choice = np.where(faced.transitions @ (1.0 * is_lost) > 0, -np.inf, rewards + future)
+            if (is_infinite := shocks.has_infinite_cost(own, policy)).any():
+                leading = reached_from(faced.chain_of(policy).T, is_infinite)
+                values = np.where(leading if faced.discounts[0] else is_infinite, -np.inf, values)
+            is_infinite = values == -np.inf
+            finite_values = np.where(is_infinite, 0.0, values)
+            by_choice = rewards + faced.transitions @ (faced.continuation[0] * finite_values)
+            by_choice[faced.transitions @ (1.0 * is_infinite) > 0] = -np.inf
             shift = tables.reward_origins[player] / tables.units[player]
             totals.append((values + shift, by_choice + shift))
         return totals
@@ -138,6 +140,7 @@ def stochastic_tables(game: MarkovGame, consequence: str) -> GameInterface:
 
 
 def long_run_if_any(result: Figures) -> Array | None:
+    """Returns a result's long-run distribution, or None if that cannot be computed."""
     try:
         return result.long_run
     except InputError:
@@ -145,7 +148,10 @@ def long_run_if_any(result: Figures) -> Array | None:
 
 
 def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
-    """The columns of `to_frame`."""
+    """Returns the columns of a result's `to_frame`, as lists by title.
+
+    With `by_name`, states and actions are given by their names, and not by their values.
+    """
     game, parts = result.game, []
     state_labels, action_labels = labels_of(names_of(game), by_name=by_name)
     long_run = long_run_if_any(result)
@@ -159,7 +165,7 @@ def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
                 "action": action_labels[player][actions],
                 "probability": result.profile[player][cells],
                 "occupancy": result.occupancy[player][cells],
-                "action_value": result._totals[player][1][acts],
+                "action_value": result._value_functions[player][1][acts],
                 "value": result.values[player, states],
                 "long_run": states * np.nan if long_run is None else long_run[states],
             }

@@ -1,4 +1,4 @@
-"""What a stationary profile earns in whole episodes, and what a player who knows the time gains."""
+"""Evaluates a stationary profile under a time limit, against a deviator who knows the time."""
 
 from typing import NamedTuple
 
@@ -13,12 +13,17 @@ _PRECISION = 1e-10
 
 
 class EpisodeValues(NamedTuple):
+    """Each player's expected return in an episode, and the most that they gain by deviating."""
+
     returns: Array
     gains: Array
 
 
 def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
-    """`profile` may lack the row of the last state, where the game is over."""
+    """Returns a profile's returns and gains in a game with a time limit, by backward induction.
+
+    `profile` may lack the row of the last state, in which the game is over.
+    """
     tables = episodes.tables
     profile = tuple(
         policy if len(policy) == len(legal) else np.vstack([policy, legal[-1]])
@@ -27,45 +32,52 @@ def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
     returns, best_returns = np.empty((2, tables.num_players))
     for player, own in enumerate(tables.moves.choices):
         averager, policy = tables.moves.played(profile, player), own.pack(profile[player])
-        kernel = tables.discounts[player] * (averager @ tables.transitions)
-        paid, last = (averager @ each[player] for each in (tables.rewards, episodes.last_rewards))
-        steps = episodes.steps - 1
-        chain, earned = sum_runs(policy, own.starts, kernel), own.totals(policy * paid)
-        values = _best_totals(
-            chain, earned, own.totals(policy * last), np.ones_like(own.counts), steps
+        transitions = tables.discounts[player] * (averager @ tables.transitions)
+        rewards, last = (
+            averager @ each[player] for each in (tables.rewards, episodes.last_rewards)
         )
-        best = _best_totals(kernel, paid, own.maxima(last), own.counts, steps)
+        steps = episodes.steps - 1
+        chain, expected = sum_runs(policy, own.starts, transitions), own.totals(policy * rewards)
+        values = _optimal_values(
+            chain, expected, own.totals(policy * last), np.ones_like(own.counts), steps
+        )
+        best = _optimal_values(transitions, rewards, own.maxima(last), own.counts, steps)
         returns[player], best_returns[player] = tables.initial @ values, tables.initial @ best
     return EpisodeValues(returns, np.maximum(best_returns - returns, 0.0))
 
 
-def values_in(game: Episodes | Tables, profile: Profile) -> EpisodeValues:
-    """For a game with a time limit, or for the tables of one that has none."""
+def episode_values(game: Episodes | Tables, profile: Profile) -> EpisodeValues:
+    """Returns a profile's returns and gains in whole episodes, with or without a time limit."""
     if isinstance(game, Episodes):
         return backward_induction(game, profile)
     found = measure(game, [None] * game.num_players, profile, lambda _: iter(()))
     return EpisodeValues(found.utilities, found.gains)
 
 
-def _best_totals(kernel: Matrix, paid: Array, totals: Array, counts: Array, steps: int) -> Array:
-    """`[S]`, with so many steps before those that `totals` holds. Each state has `counts` rows."""
+def _optimal_values(
+    transitions: Matrix, rewards: Array, values: Array, counts: Array, steps: int
+) -> Array:
+    """Returns the `[S]` values after `steps` Bellman backups of the terminal `values`.
+
+    State s has `counts[s]` consecutive rows in `transitions` and `rewards`.
+    """
     # With the states by falling count, and every first row before every second one, the maxima
-    # are those of a few long slices.
+    # are taken over a few long slices. That is about twice as fast as `maximum.reduceat`.
     order = np.argsort(-counts, kind="stable")
     lengths = np.searchsorted(-counts[order], -np.arange(counts.max())).tolist()
     firsts, edges = starts_of(counts)[order], starts_of(np.array(lengths)).tolist()
     rows = np.concatenate([firsts[:length] + place for place, length in enumerate(lengths)])
-    kernel, paid, totals = kernel[rows][:, order], paid[rows], totals[order]
-    for left in range(steps, 0, -1):
-        options = kernel @ totals
-        options += paid
-        before, totals = totals, options[: len(totals)]
+    transitions, rewards, values = transitions[rows][:, order], rewards[rows], values[order]
+    for remaining in range(steps, 0, -1):
+        q_values = transitions @ values
+        q_values += rewards
+        before, values = values, q_values[: len(values)]
         for edge, length in zip(edges[1:], lengths[1:], strict=False):
-            np.maximum(totals[:length], options[edge : edge + length], out=totals[:length])
-        # No later step changes them by more than this one.
+            np.maximum(values[:length], q_values[edge : edge + length], out=values[:length])
+        # No later backup changes the values by more than this one did.
         if (
-            left % 16 == 0
-            and np.abs(totals - before).max() * left <= _PRECISION * np.abs(totals).max()
+            remaining % 16 == 0
+            and np.abs(values - before).max() * remaining <= _PRECISION * np.abs(values).max()
         ):
             break
-    return totals[order.argsort()]
+    return values[order.argsort()]

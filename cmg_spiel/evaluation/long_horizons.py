@@ -1,9 +1,9 @@
-"""Best responses where play may last so long that rounding adds up, or may never end.
+"""Best responses where play may last so long that rounding errors add up, or may never end.
 
-Values are only a first guess here. Any function `W` with `W >= r + P W` at every choice lies above
-the best values (Puterman, "Markov Decision Processes", 1994, sections 6.2 and 7.2). So one is built
-with a margin, and that inequality is checked with its own rounding error on the adverse side. Where
-it cannot be shown, the bound is infinite.
+Computed values are only a first guess here. Any function `W` with `W >= r + P W` at every choice
+lies above the optimal values (Puterman, "Markov Decision Processes", 1994, sections 6.2 and 7.2).
+So such a `W` is built with a margin, and the inequality is checked with its own rounding error on
+the adverse side. Where the check fails, the bound is infinite.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from scipy import sparse
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.mdp import MDP
-from cmg_spiel.evaluation.merging import Merged
+from cmg_spiel.evaluation.merging import EndComponentQuotient
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.chains.occupancy import endless_states
 from cmg_spiel.model.moves import Choices, Moves
@@ -23,167 +23,194 @@ from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
 
 EPSILON = float(np.finfo(float).eps)
-_IMPROVEMENTS, _MOST_SWEEPS, _CHECKS = 1000, 300, 40
-_TIGHT_CHECKS, _LARGEST_SLACK = 3, 1e-10
-"""After so many checks, margins grow to spare a search among ties, up to that share of a reward."""
+_MAX_ITERATIONS, _MAX_SWEEPS, _MAX_CHECKS = 1000, 300, 40
+_TIGHT_CHECKS = 3
+"""After this many failed checks of a bound, its margins grow, to avoid a search among ties."""
+_MAX_SLACK = 1e-10
+"""The most that the grown margins may add to a bound, as a share of the largest reward."""
 _LARGE_GAME = 1000
-"""With more states, they grow from the first check on."""
+"""In a game with more states than this, the margins grow from the first check on."""
 
 
 @np.errstate(all="ignore")
 def best_policy(problem: MDP, policy: Array, rewards: Array) -> Array:
-    """A best policy, searched for from the given one, and without a bound."""
-    return _optimum(problem, policy, rewards, with_bound=False)[0]
+    """Returns an optimal policy, by policy iteration from `policy`, without bounding its error."""
+    return _solve(problem, policy, rewards, with_bound=False)[0]
 
 
 @np.errstate(all="ignore")
 def improvement(problem: MDP, policy: Array, rewards: Array) -> tuple[Array, Array]:
-    """A best policy, and `[S]` upper bounds on the total that it gains over `policy`."""
+    """Returns an optimal policy, and `[S]` upper bounds on the value it gains over `policy`."""
     values = problem.values(policy, rewards)
-    shortfall = _shortfall(problem, policy, rewards, values)
-    best, highest, excess = _optimum(problem, policy, rewards, with_bound=True)
-    gains = np.nan_to_num((highest - values) + (excess + shortfall), nan=np.inf, posinf=np.inf)
+    evaluation_error = _evaluation_error(problem, policy, rewards, values)
+    best, highest, correction = _solve(problem, policy, rewards, with_bound=True)
+    gains = (highest - values) + (correction + evaluation_error)
+    gains[np.isnan(gains)] = np.inf
     # Where every policy may cost for ever, none gains on another.
     return best, np.where(highest == -np.inf, 0.0, np.maximum(gains, 0.0))
 
 
-def _optimum(
+def _solve(
     problem: MDP, policy: Array, rewards: Array, *, with_bound: bool
 ) -> tuple[Array, Array, Array]:
-    """A best policy, its values, and what lifts those above the values of every policy."""
+    """Returns an optimal policy, its values, and a correction that makes those an upper bound.
+
+    Without `with_bound`, the correction is not computed.
+    """
     start, errors = policy, np.broadcast_to(problem.reward_errors, rewards.shape)
-    if merged := Merged(problem.tables, rewards) if problem.tables.can_stall else None:
-        problem = dataclasses.replace(problem, tables=merged.tables)
-        start = merged.ending_policy(policy)
-        rewards, errors = merged.by_choice(rewards), merged.by_choice(errors)
+    quotient = EndComponentQuotient(problem.tables, rewards) if problem.tables.can_stall else None
+    if quotient:
+        problem = dataclasses.replace(problem, tables=quotient.tables)
+        start = quotient.ending_policy(policy)
+        rewards, errors = quotient.by_choice(rewards), quotient.by_choice(errors)
     best, values = _policy_iteration(problem, start, rewards)
-    excess = _excess(problem, best, rewards + errors, values) if with_bound else values + np.inf
-    if merged is None:
-        return best, values, excess
-    return merged.lifted(best, policy), merged.by_state(values, -np.inf), merged.by_state(excess, 0)
+    correction = (
+        _upper_correction(problem, best, rewards + errors, values)
+        if with_bound
+        else values + np.inf
+    )
+    if quotient is None:
+        return best, values, correction
+    return (
+        quotient.lifted(best, policy),
+        quotient.by_state(values, -np.inf),
+        quotient.by_state(correction, 0),
+    )
 
 
 class _Advantages:
-    """`r + P V - V` from the differences of values, whose size then adds no rounding error."""
+    """Computes the advantages `r + discount * P V - V`, with a bound on their rounding error.
+
+    It sums differences of values, so that large values add no rounding error.
+    """
 
     def __init__(self, tables: Tables) -> None:
-        self._moves, self._states = sparse.csr_array(tables.transitions), tables.moves.states
-        self._lengths = np.diff(self._moves.indptr)
-        self._discount, self._counts = tables.discounts[0], tables.timed[0][self._states]
+        self._transitions, self._states = sparse.csr_array(tables.transitions), tables.moves.states
+        self._lengths = np.diff(self._transitions.indptr)
+        self._discount, self._is_timed = tables.discounts[0], tables.timed[0][self._states]
 
     def __call__(self, rewards: Array, values: Array) -> tuple[Array, Array]:
-        """By choice: the advantage, and a bound on its rounding error."""
-        moves, own = self._moves, values[self._states]
-        steps = self._discount * moves.data * (values[moves.indices] - own.repeat(self._lengths))
-        change, size = (np.add.reduceat(part, moves.indptr[:-1]) for part in (steps, abs(steps)))
-        fading = (1 - self._discount) * own
-        error = (self._lengths / 2 + 4) * EPSILON * (abs(rewards) + size + abs(fading))
-        return (rewards + change - fading) * self._counts, error * self._counts
+        """Returns the advantage of each choice, and a bound on its rounding error."""
+        transitions, own = self._transitions, values[self._states]
+        differences = values[transitions.indices] - own.repeat(self._lengths)
+        steps = self._discount * transitions.data * differences
+        change, size = (
+            np.add.reduceat(part, transitions.indptr[:-1]) for part in (steps, abs(steps))
+        )
+        discount_loss = (1 - self._discount) * own
+        error = (self._lengths / 2 + 4) * EPSILON * (abs(rewards) + size + abs(discount_loss))
+        return (rewards + change - discount_loss) * self._is_timed, error * self._is_timed
 
 
 def _policy_iteration(problem: MDP, policy: Array, rewards: Array) -> tuple[Array, Array]:
-    """From a policy that ends, the best one that rounding lets it find, and its values."""
-    tables, choices, advantages = problem.tables, problem.choices, _Advantages(problem.tables)
+    """Returns the best policy that rounding can discern, and its values. `policy` must end."""
+    tables, choices, advantages_of = problem.tables, problem.choices, _Advantages(problem.tables)
     may_sweep = sparse.issparse(tables.transitions) and not problem.is_smooth
 
-    def improved(policy: Array, values: Array) -> tuple[Array, Array, Array]:
-        """The policy after one step, the advantages, and what each state gains by the step."""
-        leads, errors = advantages(rewards, values)
-        greedy, yields = problem.greedy(leads)
-        gains = yields - choices.totals(policy * leads) + problem.divergence_cost(policy)
+    def improve(policy: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Returns the greedily improved policy, the advantages, and each state's gain."""
+        advantages, errors = advantages_of(rewards, values)
+        greedy, greedy_values = problem.greedy(advantages)
+        gains = greedy_values - choices.totals(policy * advantages) + problem.policy_cost(policy)
         noise = 16 * EPSILON * abs(values) + 4 * choices.totals((greedy + policy) * errors)
         gains[gains <= noise + _shock_errors(problem)] = 0.0
-        return np.where((gains > 0)[choices.states], greedy, policy), leads, gains
+        return np.where((gains > 0)[choices.states], greedy, policy), advantages, gains
 
     values = problem.values(policy, rewards)
-    for count in range(_IMPROVEMENTS):
-        better, leads, gains = improved(policy, values)
+    for count in range(_MAX_ITERATIONS):
+        better, advantages, gains = improve(policy, values)
         if not gains.any() or clock.current().is_overdue():
             break
         if may_sweep:
             ahead = values
-            # About as many as one solve costs.
-            for _ in range(min(math.isqrt(len(values)), _MOST_SWEEPS)):
+            # This many Bellman sweeps cost about as much as one linear solve.
+            for _ in range(min(math.isqrt(len(values)), _MAX_SWEEPS)):
                 future = tables.transitions @ (tables.continuation[0] * ahead)
                 ahead = choices.maxima(rewards + future) * tables.timed[0]
-            better = improved(better, ahead)[0]
-        raised = problem.values(better, rewards)
+            better = improve(better, ahead)[0]
+        new_values = problem.values(better, rewards)
         if may_sweep and count & (count + 1) == 0:
-            bold = _towards_gains(problem, better, leads, gains)
-            if (wins := problem.values(bold, rewards) > raised + 1e-9 * abs(raised)).any():
-                better = np.where(wins[choices.states], bold, better)
-                raised = problem.values(better, rewards)
-        if not (raised - values).sum() > 0:
+            direct = _shortest_path_policy(problem, better, advantages, gains)
+            wins = problem.values(direct, rewards) > new_values + 1e-9 * abs(new_values)
+            if wins.any():
+                better = np.where(wins[choices.states], direct, better)
+                new_values = problem.values(better, rewards)
+        if not (new_values - values).sum() > 0:
             break
-        policy, values = better, raised
+        policy, values = better, new_values
     return policy, values
 
 
-def _towards_gains(problem: MDP, policy: Array, leads: Array, gains: Array) -> Array:
-    """A policy that heads for the states that gain, from wherever the way costs less than that.
+def _shortest_path_policy(problem: MDP, policy: Array, advantages: Array, gains: Array) -> Array:
+    """Returns a policy that takes the cheapest path to a state that gains, where that pays.
 
-    Where moves are certain this is the best policy, to which sweeps would come a step at a time.
+    With deterministic transitions this is optimal at once, whereas sweeps advance by one state
+    each.
     """
     choices = problem.choices
-    costs = np.maximum(-leads, EPSILON * gains.max())
-    ways = endings.moves_towards(
+    costs = np.maximum(-advantages, EPSILON * gains.max())
+    next_moves = endings.moves_towards(
         problem.tables, problem.tables.timed[0][choices.states], gains, costs
     )
-    bold = policy * (ways < 0)[choices.states]
-    bold[ways[ways >= 0]] = 1.0
-    return bold
+    direct = policy * (next_moves < 0)[choices.states]
+    direct[next_moves[next_moves >= 0]] = 1.0
+    return direct
 
 
-def _excess(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
-    """`[S]`: what lifts `values` above those of every policy. `policy` is nearly the best."""
-    choices, advantages = problem.choices, _Advantages(problem.tables)
-    leads, errors = advantages(rewards, values)
-    oversight = problem.shocks.oversight(choices, leads) * problem.tables.timed[0]
-    leads += 2 * errors + (_shock_errors(problem) + oversight)[choices.states]
-    margins, most = np.zeros(len(values)), _LARGEST_SLACK * abs(rewards).max()
-    for count in range(_CHECKS):
-        if not np.isfinite(excess := problem.values(policy, leads + margins[choices.states])).all():
+def _upper_correction(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
+    """Returns `[S]` numbers that, added to `values`, provably bound the value of every policy.
+
+    `policy` should be nearly optimal. The result is inf if no bound could be verified.
+    """
+    choices, advantages_of = problem.choices, _Advantages(problem.tables)
+    advantages, errors = advantages_of(rewards, values)
+    error_bound = problem.shocks.error_bound(choices, advantages) * problem.tables.timed[0]
+    advantages += 2 * errors + (_shock_errors(problem) + error_bound)[choices.states]
+    margins, max_slack = np.zeros(len(values)), _MAX_SLACK * abs(rewards).max()
+    for count in range(_MAX_CHECKS):
+        correction = problem.values(policy, advantages + margins[choices.states])
+        if not np.isfinite(correction).all():
             break
-        left, errors = advantages(leads, excess)
-        greedy, yields = problem.greedy(left + errors)
-        if not (fails := ~(yields <= 0)).any():
-            return excess
+        remaining, errors = advantages_of(advantages, correction)
+        greedy, greedy_values = problem.greedy(remaining + errors)
+        if not (fails := ~(greedy_values <= 0)).any():
+            return correction
         if clock.current().is_overdue():
             break
-        missed = choices.totals(policy * left) - problem.divergence_cost(policy) + margins
-        blur = 4 * (abs(missed) + choices.totals(greedy * errors) + EPSILON * abs(excess))
-        margins = np.maximum(margins, np.where(fails, 2 * blur, blur))
+        residuals = choices.totals(policy * remaining) - problem.policy_cost(policy) + margins
+        noise = 4 * (abs(residuals) + choices.totals(greedy * errors) + EPSILON * abs(correction))
+        margins = np.maximum(margins, np.where(fails, 2 * noise, noise))
         if count >= _TIGHT_CHECKS or len(values) > _LARGE_GAME:
             steps = problem.values(policy, np.ones(choices.size)).max()
-            floor = min(16 * max(margins.max(), yields.max()), most / max(steps, 1.0))
+            floor = min(16 * max(margins.max(), greedy_values.max()), max_slack / max(steps, 1.0))
             margins = np.maximum(margins, floor)
         policy = np.where(fails[choices.states], greedy, policy)
     return np.full(len(values), np.inf)
 
 
-def _shortfall(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
-    """`[S]`: the most by which the policy's true values lie below the computed ones."""
+def _evaluation_error(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
+    """Returns `[S]` bounds on how far a policy's true values lie below the computed `values`."""
     tables, choices = problem.tables, problem.choices
-    chain, is_lost = tables.chain_of(policy), values == -np.inf
+    chain, is_infinite = tables.chain_of(policy), values == -np.inf
     num_mixed = choices.totals(1.0 * (policy != 0) * (policy < 1))
     sizes = choices.totals(policy * abs(rewards)) * num_mixed
     errors = EPSILON * sizes + choices.totals(policy * problem.reward_errors)
     errors += _shock_errors(problem)
-    costs = problem.divergence_cost(policy) - choices.totals(policy * rewards) + errors
+    costs = problem.policy_cost(policy) - choices.totals(policy * rewards) + errors
     ones = np.ones(tables.num_states)
     forced = dataclasses.replace(
         tables,
         moves=Moves([Choices.counted(ones.astype(int))]),
         transitions=chain,
         rewards=costs[None],
-        ended=tables.ended | is_lost | endless_states(tables, 0, chain),
+        ended=tables.ended | is_infinite | endless_states(tables, 0, chain),
         can_stall=False,
     )
     plain = dataclasses.replace(problem, tables=forced, temperature=0.0, shocks=Shocks())
-    return _excess(plain, ones, costs, -np.where(is_lost, 0.0, values))
+    return _upper_correction(plain, ones, costs, -np.where(is_infinite, 0.0, values))
 
 
 def _shock_errors(problem: MDP) -> Array:
-    """`[S]`: a bound on the rounding error of what shocks and a temperature add in a state."""
+    """Returns `[S]` bounds on the rounding error of the shocks' value and the KL penalty."""
     size = problem.shocks.size + problem.temperature
     return 16 * EPSILON * size * (problem.choices.counts - 1) * problem.tables.timed[0]

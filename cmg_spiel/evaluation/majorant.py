@@ -1,4 +1,4 @@
-"""Affine functions that lie above the terms, whatever hint they are built from."""
+"""Affine majorants of the terms: upper bounds that are valid whatever hint they are built from."""
 
 from typing import NamedTuple
 
@@ -10,20 +10,21 @@ from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.utilities.objective import Objective
 
 _MAX_CUTS = 200
-_CUT_DISTANCE, _LEAST_SHARE = 1e-8, 1e-6
-_LOG_FLOOR, _LOG_CEILING, _TRACE = -150.0, 30.0, 1e-100
+_CUT_DISTANCE, _MIN_RELATIVE_OCCUPANCY = 1e-8, 1e-6
+_LOG_FLOOR, _LOG_CEILING, _TINY = -150.0, 30.0, 1e-100
 
 
 class Hint(NamedTuple):
-    """A guess at a best response and its multipliers. A poor one only leaves the bound loose.
+    """A solver's guess at a best response and its multipliers. A poor guess only loosens the bound.
 
     Attributes:
-        policy: By choice.
-        log_occupancy: By choice, where the entropy and custom functions are to be touched.
-        statistics: `[Q]`, where the squares are to be touched.
+        policy: The response, by choice.
+        log_occupancy: By choice, the point at which to take tangents of the entropy and of the
+            `Custom` functions.
+        statistics: `[Q]`: the point at which to take tangents of the squares.
         mix: A distribution over the pieces of each maximum.
-        gradient: By choice, the slope wanted of the custom functions; empty if there are none.
-        values: `[S]`: about those of a best response under these multipliers, up to a constant.
+        gradient: By choice, the desired supergradient of the `Custom` functions; empty without any.
+        values: `[S]`: a guess at the optimal values under these multipliers, up to a constant.
     """
 
     policy: Array
@@ -34,79 +35,83 @@ class Hint(NamedTuple):
     values: Array | None = None
 
 
-def bound_by_the_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
-    """Takes the bound that needs no search, which is Frank and Wolfe's duality gap."""
+def bound_by_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
+    """Lowers a bracket's ceiling by the terms' tangent at an occupancy: the Frank-Wolfe gap."""
     objective = bracket.objective
     levels = occupancy @ objective.pieces + objective.offsets
-    # A tangent at nearly no time is steep, and would promise much for going there.
-    anchor = np.maximum(occupancy, _LEAST_SHARE * occupancy.mean() + _TRACE)
+    # A tangent at an occupancy near 0 is steep, and would give a loose bound.
+    anchor = np.maximum(occupancy, _MIN_RELATIVE_OCCUPANCY * occupancy.mean() + _TINY)
     gradient = objective.custom_tangent(anchor)[1] if objective.functions else np.zeros(0)
     mix = objective.normalize_mix(
         1.0 * (levels == objective.group_maxima(levels)[objective.groups])
     )
     hint = Hint(policy, np.log(anchor), occupancy @ objective.squares, mix, gradient)
-    bracket.bound(*_majorant(bracket, hint), mix, policy, occupancy)
+    bracket.bound_from_policy(*_majorant(bracket, hint), mix, policy, occupancy)
 
 
 def narrow(bracket: Bracket, hint: Hint) -> None:
+    """Tightens a bracket's lower bound by a hint's policy, and its upper bound by the majorant."""
     if not all(np.isfinite(part).all() for part in hint[:4]):
         return
     # The bound needs distributions, whatever the hint holds.
     objective = bracket.objective
     hint = hint._replace(
-        policy=objective.choices.normalized(np.maximum(hint.policy, _TRACE)),
-        mix=objective.normalize_mix(np.maximum(hint.mix, _TRACE)),
+        policy=objective.choices.normalized(np.maximum(hint.policy, _TINY)),
+        mix=objective.normalize_mix(np.maximum(hint.mix, _TINY)),
         log_occupancy=np.minimum(hint.log_occupancy, _LOG_CEILING),
     )
-    constant, slopes = _majorant(bracket, hint)
-    if hint.values is not None and bracket.problem.is_bounded_by(hint.values):
-        bracket.bound_from(constant, slopes, hint.mix, hint.values)
+    constant, linear = _majorant(bracket, hint)
+    if hint.values is not None and bracket.problem.can_bound_from(hint.values):
+        bracket.bound_from_values(constant, linear, hint.mix, hint.values)
         if not (bracket.is_closed or clock.current().is_overdue()):
-            bracket.attain(hint.policy)
+            bracket.try_response(hint.policy)
     else:
-        bracket.bound(constant, slopes, hint.mix, hint.policy, bracket.attain(hint.policy))
+        bracket.bound_from_policy(
+            constant, linear, hint.mix, hint.policy, bracket.try_response(hint.policy)
+        )
 
 
 def _majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:
-    """A constant, and slopes by choice, that bound the terms from above."""
+    """Returns a constant and coefficients by choice of an affine function above the terms."""
     objective, centres, mix = bracket.objective, hint.statistics, hint.mix
     anchor = np.exp(np.maximum(hint.log_occupancy, _LOG_FLOOR))
     # The tangent of -x log x at a is a - x (log a + 1).
     constant = objective.constant + objective.entropies @ anchor
-    slopes = objective.slopes - objective.entropies * (hint.log_occupancy + 1)
+    linear = objective.slopes - objective.entropies * (hint.log_occupancy + 1)
 
     constant += centres @ centres - mix @ objective.offsets
-    slopes -= objective.squares @ (2 * centres) + objective.pieces @ mix
+    linear -= objective.squares @ (2 * centres) + objective.pieces @ mix
     if objective.functions:
-        wanted = np.nan_to_num(hint.gradient, posinf=0, neginf=0)
-        offset, gradient = _mixed_tangents(objective, anchor, wanted, bracket.precision)
-        constant, slopes = constant + offset, slopes + gradient
-    return float(constant), slopes
+        target = np.nan_to_num(hint.gradient, posinf=0, neginf=0)
+        offset, gradient = _mixed_tangents(objective, anchor, target, bracket.precision)
+        constant, linear = constant + offset, linear + gradient
+    return float(constant), linear
 
 
 def _mixed_tangents(
-    objective: Objective, anchor: Array, wanted: Array, precision: float
+    objective: Objective, anchor: Array, target: Array, precision: float
 ) -> tuple[float, Array]:
-    """An average of true tangents of the custom functions, with slopes near `wanted`.
+    """Returns an average of tangents of the `Custom` functions, with a gradient near `target`.
 
-    At a kink the wanted gradient lies between those of the sides. This is Wolfe's method for the
-    nearest point of a polytope: a tangent just off the anchor is the corner in that direction.
+    The result is an offset and a gradient. At a kink the target lies between the gradients of the
+    sides. This is Wolfe's method for the nearest point of a polytope, in which a tangent just off
+    the anchor gives the vertex in that direction.
     """
     from scipy import optimize
 
     offsets: list[float] = []
     gradients: list[Array] = []
-    at, mixed = anchor, (0.0, wanted)
+    at, mixed = anchor, (0.0, target)
     for cut in range(_MAX_CUTS):
         value, gradient = objective.custom_tangent(at)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return mixed if offsets else (np.inf, np.zeros_like(wanted))
+            return mixed if offsets else (np.inf, np.zeros_like(target))
         gradients.append(gradient)
         offsets.append(value - np.vdot(gradient, at))
-        misses = (np.array(gradients) - wanted).T
-        size = max(np.abs(misses).max(), precision)
-        system = np.vstack([misses / size, np.ones(len(offsets))])
-        right_side = np.eye(1, len(system), len(misses))[0]
+        residuals = (np.array(gradients) - target).T
+        size = max(np.abs(residuals).max(), precision)
+        system = np.vstack([residuals / size, np.ones(len(offsets))])
+        right_side = np.eye(1, len(system), len(residuals))[0]
         try:
             weights, _ = optimize.nnls(system, right_side, maxiter=10_000)
         except RuntimeError:
@@ -114,10 +119,10 @@ def _mixed_tangents(
             return mixed if cut else (offsets[0], gradients[0])
         weights /= weights.sum()
         mixed = float(weights @ offsets), np.tensordot(weights, gradients, axes=1)
-        miss = mixed[1] - wanted
-        if np.abs(miss).max() <= precision / 10 or (cut > 1 and not weights[-2:].any()):
+        residual = mixed[1] - target
+        if np.abs(residual).max() <= precision / 10 or (cut > 1 and not weights[-2:].any()):
             break
         # Every other move is relative, which keeps logarithms of rare cells nearly as they are.
-        move = _CUT_DISTANCE * miss / np.abs(miss).max()
-        at = anchor * (1 + 100 * move) if cut % 2 else np.maximum(anchor + move, anchor / 2)
+        step = _CUT_DISTANCE * residual / np.abs(residual).max()
+        at = anchor * (1 + 100 * step) if cut % 2 else np.maximum(anchor + step, anchor / 2)
     return mixed

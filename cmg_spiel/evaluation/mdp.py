@@ -14,14 +14,14 @@ from cmg_spiel.utilities.shocks import Shocks
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MDP:
-    """A one-player game, in which a policy pays `temperature * KL(policy || prior)` each step,
-    and earns the mean of its `shocks`.
+    """A Markov decision process, optionally with a KL penalty and private payoff shocks.
 
-    Policies, rewards and occupancies have one entry for each of the `K` choices. See Puterman,
-    "Markov Decision Processes", 1994, section 6.4.
+    At each step a policy pays `temperature * KL(policy || prior)`, and earns the mean of `shocks`.
+    Policies, rewards and occupancies are vectors with an entry for each of the `K` choices.
 
     Attributes:
-        reward_errors: By choice, how far rounding may have moved the rewards.
+        tables: A game of one player.
+        reward_errors: By choice, a bound on the rounding error of the rewards.
     """
 
     tables: Tables
@@ -32,14 +32,16 @@ class MDP:
 
     @property
     def choices(self) -> Choices:
+        """The pairs of a state and a legal action."""
         return self.tables.moves.choices[0]
 
     @property
     def is_smooth(self) -> bool:
+        """Whether a temperature or shocks make the best policy stochastic."""
         return bool(self.temperature or self.shocks)
 
-    def divergence_cost(self, policy: Array) -> Array:
-        """`[S]`: what the policy pays for straying from the prior, less the mean of its shocks."""
+    def policy_cost(self, policy: Array) -> Array:
+        """Returns `[S]`: `temperature * KL(policy || prior)` less the policy's expected shock."""
         cost = np.zeros(self.tables.num_states)
         if self.temperature:
             cost += self.temperature * self.choices.totals(special.rel_entr(policy, self.prior))
@@ -48,26 +50,33 @@ class MDP:
         return cost * self.tables.timed[0] if self.is_smooth else cost
 
     def occupancy(self, policy: Array) -> Array:
-        time = time_of(self.tables, 0, self.tables.chain_of(policy))
-        return by_choice(time[self.choices.states], policy)
+        """Returns a policy's occupancy by choice, which is inf where play stays for ever."""
+        state_occupancy = time_of(self.tables, 0, self.tables.chain_of(policy))
+        return by_choice(state_occupancy[self.choices.states], policy)
 
     def values(self, policy: Array, rewards: Array, guess: Array | None = None) -> Array:
-        """`[S]`: the discounted total of the rewards."""
-        earned = self.choices.totals(policy * rewards) - self.divergence_cost(policy)
+        """Returns a policy's `[S]` state values for these rewards. A `guess` only saves time."""
+        expected = self.choices.totals(policy * rewards) - self.policy_cost(policy)
         tables = self.tables
-        return values_of(tables, 0, tables.chain_of(policy), earned * tables.timed[0], guess)
+        return values_of(tables, 0, tables.chain_of(policy), expected * tables.timed[0], guess)
 
     def greedy(self, advantages: Array) -> tuple[Array, Array]:
-        """The best policy for one step, and `[S]` what that step yields."""
+        """Returns the greedy policy for some advantages, and its `[S]` expected advantage.
+
+        The policy's cost is deducted. Without a temperature or shocks, the first best action is
+        taken.
+        """
         choices = self.choices
-        top = choices.maxima(advantages)
-        below = advantages - top[choices.states]
+        maxima = choices.maxima(advantages)
+        gaps = advantages - maxima[choices.states]
         if not self.is_smooth:
-            (tied,) = np.nonzero(~(below < 0))
+            (tied,) = np.nonzero(~(gaps < 0))
             policy = np.zeros(choices.size)
-            firsts = tied[tied.searchsorted(choices.starts[:-1])] if len(tied) > len(top) else tied
+            firsts = (
+                tied[tied.searchsorted(choices.starts[:-1])] if len(tied) > len(maxima) else tied
+            )
             policy[firsts] = 1
-            return policy, top
-        tilt = self.temperature * np.log(self.prior) if self.temperature else 0.0
-        policy = np.exp(self.shocks.best(choices, below + tilt, self.temperature))
-        return policy, top + choices.totals(policy * below) - self.divergence_cost(policy)
+            return policy, maxima
+        prior_logits = self.temperature * np.log(self.prior) if self.temperature else 0.0
+        policy = np.exp(self.shocks.best(choices, gaps + prior_logits, self.temperature))
+        return policy, maxima + choices.totals(policy * gaps) - self.policy_cost(policy)

@@ -1,9 +1,9 @@
-"""A one-player game that can go on for ever, as one in which every best policy ends.
+"""Reduces an MDP that can go on for ever to one in which every optimal policy ends.
 
-Where play can stay for free it can also get from any state to any other, so such an end component
-becomes one state, with one more action: to stay, which ends the game. States from which every
-policy may cost for ever are left out. See Forejt, Kwiatkowska, Norman and Parker, "Automated
-verification techniques for probabilistic systems", 2011.
+In an *end component* of zero reward, play can stay for free and get from any state to any other. So
+the component becomes one state with one more action: to stay, which ends the game. States from
+which every policy may pay for ever are left out. See Forejt, Kwiatkowska, Norman and Parker,
+"Automated verification techniques for probabilistic systems", 2011.
 """
 
 import numpy as np
@@ -16,30 +16,32 @@ from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 
 
-class Merged:
-    """The smaller game, for rewards `[K]` of which none that can be repeated for ever is positive.
+class EndComponentQuotient:
+    """An MDP with each zero-reward end component merged into a single state.
+
+    No choice that can be repeated for ever may have a positive reward.
 
     Attributes:
-        tables: Their last state is the end.
+        tables: The reduced MDP, whose last state is the end.
     """
 
     def __init__(self, tables: Tables, rewards: Array) -> None:
-        self._whole, states = tables, tables.moves.states
+        self._original, states = tables, tables.moves.states
         self._free, labels = endings.end_components(tables, (rewards == 0) & ~tables.ended[states])
         self._may_stay = tables.moves.choices[0].maxima(self._free)
-        self._is_doomed = ~endings.sure_to_reach(tables, tables.ended | self._may_stay)
-        is_live = ~(tables.ended | self._is_doomed)
+        self._is_infinite = ~endings.sure_to_reach(tables, tables.ended | self._may_stay)
+        is_live = ~(tables.ended | self._is_infinite)
         keys = np.where(self._may_stay, labels, labels.max() + 1 + np.arange(len(labels)))
         self._nodes = np.unique(np.where(is_live, keys, keys.max() + 1), return_inverse=True)[1]
         end = int(self._nodes[is_live].max(initial=-1)) + 1
 
-        is_safe = tables.transitions @ (1.0 * self._is_doomed) == 0
+        is_safe = tables.transitions @ (1.0 * self._is_infinite) == 0
         (kept,) = np.nonzero(is_live[states] & is_safe & ~self._free)
         stopping = np.append(np.unique(self._nodes[self._may_stay]), end)
         owners = np.append(self._nodes[states[kept]], stopping)
         order = owners.argsort(kind="stable")
         self._origins = np.append(kept, np.full(len(stopping), -1))[order]
-        """For each choice, that of the whole game; -1 for the one that stays."""
+        """For each reduced choice, the original choice, or -1 for the choice to stay."""
         merge = sparse.eye_array(end + 1, format="csr")
         steps = sparse.csr_array(tables.transitions)[kept] @ merge[self._nodes]
         self.tables = Tables(
@@ -54,36 +56,40 @@ class Merged:
         )
 
     def by_choice(self, values: Array) -> Array:
-        """From an array by choice of the whole game, with 0 for staying."""
+        """Maps a vector by original choice to the reduced choices, with 0 for staying."""
         return np.where(self._origins < 0, 0.0, values[self._origins])
 
-    def by_state(self, values: Array, if_doomed: float) -> Array:
-        """For the states of the whole game."""
-        return np.where(self._is_doomed, if_doomed, values[self._nodes])
+    def by_state(self, values: Array, if_infinite: float) -> Array:
+        """Maps reduced states' values to the original states; `if_infinite` to those left out."""
+        return np.where(self._is_infinite, if_infinite, values[self._nodes])
 
     def ending_policy(self, policy: Array) -> Array:
-        """A pure policy that ends, and that is the likeliest part of `policy` where that does."""
+        """Returns a pure reduced policy that surely ends, as close to `policy` as that allows."""
         tables, weights = self.tables, self.by_choice(policy)
         choices = tables.moves.choices[0]
         chosen = np.lexsort((-weights, choices.states))[choices.starts[:-1]]
         links = tables.transitions[chosen].T
         if (stalls := reached_from(links, ~reached_from(links, tables.ended))).any():
-            ways = endings.moves_towards(tables, np.ones(choices.size, bool), _at(tables.ended))
-            chosen[stalls] = ways[stalls]
+            next_moves = endings.moves_towards(
+                tables, np.ones(choices.size, bool), _goal_rewards(tables.ended)
+            )
+            chosen[stalls] = next_moves[stalls]
         return 1.0 * np.bincount(chosen, minlength=choices.size)
 
     def lifted(self, policy: Array, elsewhere: Array) -> Array:
-        """The policy in the whole game. Where nothing matters, it is `elsewhere`."""
-        whole, choices = self._whole, self._whole.moves.choices[0]
+        """Maps a reduced policy to the original MDP, with `elsewhere` where no action matters."""
+        original, choices = self._original, self._original.moves.choices[0]
         lifted = np.zeros(choices.size)
         lifted[self._origins[self._origins >= 0]] = policy[self._origins >= 0]
         is_set = choices.totals(lifted) > 0
-        ways = endings.moves_towards(whole, self._free, _at(is_set & self._may_stay))
+        next_moves = endings.moves_towards(
+            original, self._free, _goal_rewards(is_set & self._may_stay)
+        )
         staying = choices.maxima(np.where(self._free, np.arange(choices.size), -1))
-        lifted[np.where(ways < 0, staying, ways)[self._may_stay & ~is_set]] = 1.0
+        lifted[np.where(next_moves < 0, staying, next_moves)[self._may_stay & ~is_set]] = 1.0
         return np.where((is_set | self._may_stay)[choices.states], lifted, elsewhere)
 
 
-def _at(goals: Array) -> Array:
-    """Prizes that are the same at all goals."""
+def _goal_rewards(goals: Array) -> Array:
+    """Returns 0 at the goal states and -inf elsewhere, as `moves_towards` takes its targets."""
     return np.where(goals, 0.0, -np.inf)

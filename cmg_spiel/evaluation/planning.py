@@ -1,4 +1,4 @@
-"""The pure profile that earns some players most, if all choose together."""
+"""The pure profile that maximizes some players' total reward when all players cooperate."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,10 +12,12 @@ from cmg_spiel.model.tables import Tables
 
 
 def best_plan(tables: Tables, players: Sequence[int], near: Profile | None = None) -> Profile:
-    """It is the best from every state, under the largest of those players' discounts.
+    """Returns the pure profile that maximizes the sum of the given players' rewards.
+
+    It is optimal from every state, under the largest of those players' discounts.
 
     Args:
-        near: A profile to set out from, which only saves time.
+        near: A profile to start policy iteration from, which only saves time.
     """
     rewards = np.sum([tables.rewards[i] - tables.reward_origins[i] for i in players], axis=0)
     discount = tables.discounts[list(players)].max(keepdims=True)

@@ -1,4 +1,4 @@
-"""What is to be solved, and what kind of equilibrium is sought."""
+"""The problem that a solver is given, and the kind of equilibrium that it seeks."""
 
 import dataclasses
 import functools
@@ -22,19 +22,22 @@ _Item = TypeVar("_Item")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A game with its utilities.
+    """A game with the players' objectives and the user's settings, as a solver receives it.
+
+    A *seat* is a player whose policy is solved for. In a symmetric population, one seat stands for
+    all players.
 
     Attributes:
-        game: Only for looking up what a solver's own settings name, such as a prior.
-        objectives: One per player; None for a player who cares for rewards alone. A population
-            has just one if its players are to play alike.
+        game: The game with its names, for reading a solver's own settings, such as a prior.
+        objectives: One per seat; None for a player who has only rewards.
         tolerance: The largest gain that counts as converged, as a share of the reward range.
         utility: The terms behind `objectives`, for a user's own solver.
-        start: The user's profile to set out from.
-        symmetric: Whether interchangeable players must play alike. False also keeps solvers from
-            looking for what is alike, and None leaves both to them.
-        signals: A start or a prior. Its equilibrium may use states as signals, so those that
-            it tells apart are not alike, unless that parts players who must play alike.
+        start: The user's profile to start from.
+        symmetric: Whether interchangeable players must play the same policy. False also keeps
+            solvers from looking for symmetries, and None leaves both to them.
+        signals: A start or a prior whose equilibrium may use states as signals. States in which it
+            plays differently are not merged, unless that would separate players who must play
+            alike.
     """
 
     game: MarkovGame
@@ -47,6 +50,7 @@ class Problem:
 
     @property
     def tables(self) -> Tables:
+        """The game's tables by joint action. A population has none, and raises InputError."""
         return tables_of(self.game, "This solver")
 
     @property
@@ -60,55 +64,56 @@ class Problem:
 
     @functools.cached_property
     def interface(self) -> GameInterface:
-        """The game, with a seat for each of the `objectives`."""
+        """The game as the evaluator sees it, with one player for each of the `objectives`."""
         game = interface_of(self.game)
         is_one = len(self.objectives) < game.num_players
         return population_of(self.game).with_one_seat() if is_one else game
 
     @property
     def seat_names(self) -> tuple[str, ...]:
+        """The players' names for messages, or "each player" if one seat stands for all."""
         is_one = len(self.objectives) < self.game.num_players
         return ("each player",) if is_one else self.game.player_names
 
     def for_all(self, by_seat: Sequence[_Item]) -> tuple[_Item, ...]:
-        """One entry for each player."""
+        """Expands a sequence by seat to one entry for each player."""
         return tuple(by_seat) * (self.game.num_players // len(by_seat))
 
     def seated(self, profile: Profile) -> Profile:
-        """A profile of all players, with their mean if one seat stands for them."""
+        """Returns a profile by seat: the players' mean policy if one seat stands for all."""
         if len(self.objectives) == len(profile):
             return profile
         return profile[:1] if is_symmetric(profile) else (np.mean(profile, axis=0),)
 
     @functools.cached_property
     def scales(self) -> Array:
-        """`[n]`: what solvers divide the utilities by."""
+        """The `[n]` reward scales by which solvers divide the utilities."""
         return scales_of(self.interface, self.objectives)
 
     @property
     def all_objectives(self) -> list[Objective]:
-        """`objectives`, with one of zeros for a player who has none."""
+        """Each seat's `Objective`, with the zero objective in place of None."""
         return [each or Objective.zero(self.interface, i) for i, each in enumerate(self.objectives)]
 
     @functools.cached_property
     def pass_work(self) -> float:
-        """About the seconds of one player's pass over the tables, with one solve of a chain."""
+        """The estimated seconds of one player's Bellman backup plus one policy evaluation."""
         tables, entries = self.interface, self.interface.num_transitions
         return 1e-5 + 3e-9 * entries + 1.5e-8 * tables.num_moves + 1e-6 * tables.num_states
 
     @functools.cached_property
     def stage_sizes(self) -> Array:
-        """`[S]`: the number of all players' legal actions in each state."""
+        """The `[S]` number of legal actions in each state, summed over the players."""
         return np.sum([own.counts for own in self.interface.choices], axis=0, dtype=float)
 
     @property
     def least_evaluation_work(self) -> float:
-        """About the seconds of an evaluation that settles for its first bounds."""
+        """The estimated seconds of an evaluation that stops at its first, loose bounds."""
         return 4 * (self.interface.num_players + 1) * self.pass_work
 
     @property
     def evaluation_work(self) -> float:
-        """About the seconds of one exact evaluation."""
+        """The estimated seconds of one exact evaluation of a profile."""
         each = [30 if own and own.needs_occupancy else 3 for own in self.objectives]
         return sum(each) * (2e-4 + 3 * self.pass_work)
 
@@ -118,9 +123,10 @@ class Target:
     """The kind of equilibrium that a solver seeks.
 
     Attributes:
-        temperature: If positive, each player also pays this times the divergence of their policy
-            from `prior`, which makes it a logit equilibrium.
-        every_start: Players without terms should gain nothing from any start state.
+        temperature: If positive, each player also pays `temperature * KL(policy || prior)` at each
+            step, which makes the target a logit equilibrium.
+        prior: The reference profile of that penalty, or None for uniform play.
+        every_start: Whether players without terms must gain nothing from every start state.
     """
 
     temperature: float = 0.0

@@ -1,4 +1,4 @@
-"""Poses a problem, and decides whether one seat stands for all players of a population."""
+"""Builds a `Problem`, deciding whether one seat stands for all players of a population."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -21,7 +21,10 @@ def problem_of(
     symmetric: bool | None = None,
     priors: Sequence[Profile] = (),
 ) -> Problem:
-    """The problem of resolved terms. A population's is symmetric unless something given is not."""
+    """Returns the `Problem` of solving a game under resolved terms.
+
+    By default a population gets one seat, unless its terms, the start or a prior are asymmetric.
+    """
     if not isinstance(game, PopulationGame):
         return Problem(game, objectives_of(game, terms), tolerance, terms, start, symmetric)
     has_own_states = population_of(game).has_own_states
@@ -34,13 +37,13 @@ def problem_of(
         given = [*priors, start] if start else priors
         symmetric = has_own_states or (is_equal and all(map(is_symmetric, given)))
     objectives = objectives_of(game, terms, seats=1 if symmetric else None)
-    # The seats say all that there is to know of symmetry, so solvers look for no more.
+    # The seats already express the symmetry, so solvers need not look for any.
     problem = Problem(game, objectives, tolerance, terms, symmetric=False)
     return dataclasses.replace(problem, start=start and problem.seated(start))
 
 
-def problem_at(game: MarkovGame, terms: Utility, profile: Profile) -> Problem:
-    """The problem in which to evaluate a profile."""
+def evaluation_problem(game: MarkovGame, terms: Utility, profile: Profile) -> Problem:
+    """Returns the `Problem` of evaluating a profile, with one seat if all is symmetric."""
     is_one = isinstance(game, PopulationGame) and is_symmetric(profile)
     seats = 1 if is_one and are_equal(per_player(terms, game.num_players)) else None
     return Problem(game, objectives_of(game, terms, seats=seats), 0.0, terms)

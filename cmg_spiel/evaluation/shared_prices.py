@@ -1,4 +1,4 @@
-"""Holds the players of a shared limit to one price: Rosen's normalized equilibrium.
+"""Evaluates a shared limit at one price for all its players: Rosen's normalized equilibrium.
 
 At any price, a player's best Lagrangian value bounds their best utility from above. The largest of
 those gains is convex in the price, and Kelley's cutting planes find where it is least. See Rosen,
@@ -14,14 +14,14 @@ from cmg_spiel.evaluation.exploitability import (
     Deviation,
     ResponseSearch,
     deviations,
-    pieces_after,
+    piece_values,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
 
-_MAX_CUTS, _CLOSE_ENOUGH = 40, 0.9
+_MAX_CUTS, _MIN_PROGRESS = 40, 0.9
 
 
-def at_one_price(
+def common_price_deviations(
     problem: Problem,
     target: Target,
     profile: Profile,
@@ -30,20 +30,23 @@ def at_one_price(
     search: ResponseSearch,
     clues: Clues | None,
 ) -> list[Deviation]:
-    """The deviations `found`, with the gains and prices at the best common prices instead."""
+    """Returns the deviations `found`, with gains and prices at the best common prices.
+
+    The best prices are those at which the largest relative gain is least.
+    """
     game, sharers = problem.interface, [each for each in problem.objectives if each and each.shares]
     limits = sorted({share[1:] for each in sharers for share in each.shares})
     # For each player, the places of their shared limits in `limits`.
     columns = {o.player: [limits.index(share[1:]) for share in o.shares] for o in sharers}
-    shares, hints = np.zeros(len(limits)), clues.hints if clues else {}
+    multipliers, hints = np.zeros(len(limits)), clues.hints if clues else {}
     for own in sharers:
         mix = hints.get(own.player, found[own.player]).mix
-        shares[columns[own.player]] = np.nan_to_num(mix[own.shared_pieces]).clip(0, 1)
+        multipliers[columns[own.player]] = np.nan_to_num(mix[own.shared_pieces]).clip(0, 1)
 
     best, least, cuts = list(found), np.inf, []
     for _ in range(_MAX_CUTS):
         objectives = [
-            own.lagrangian(shares[columns[own.player]]) if own and own.shares else own
+            own.lagrangian(multipliers[columns[own.player]]) if own and own.shares else own
             for own in problem.objectives
         ]
         tried = deviations(game, objectives, profile, occupancy, search, target, clues)
@@ -52,27 +55,30 @@ def at_one_price(
             least = largest
             for own in sharers:
                 i, mix = own.player, tried[own.player].mix.copy()
-                mix[own.shared_pieces] = shares[columns[i]]
+                mix[own.shared_pieces] = multipliers[columns[i]]
                 best[i] = found[i]._replace(
                     gain=gains[i], worst_gain=gains[i], prices=own.prices(mix)
                 )
         if not problem.tolerance < least < np.inf or clock.current().is_overdue():
             break
         for own in sharers:
-            i, slopes = own.player, np.zeros(len(limits))
-            slopes[columns[i]] = -pieces_after(game, own, profile, tried[i].response)[
-                own.shared_pieces
-            ]
-            height = gains[i] - tried[i].looseness - slopes @ shares
-            cuts.append(np.append(slopes, height) / game.reward_ranges[i])
-        if (lowest := _lowest_point(np.array(cuts), least)) is None:
+            i, gradient = own.player, np.zeros(len(limits))
+            pieces = piece_values(game, own, profile, tried[i].response)
+            gradient[columns[i]] = -pieces[own.shared_pieces]
+            height = gains[i] - tried[i].looseness - gradient @ multipliers
+            cuts.append(np.append(gradient, height) / game.reward_ranges[i])
+        if (lowest := _minimize_cuts(np.array(cuts), least)) is None:
             break
-        shares = lowest
+        multipliers = lowest
     return best
 
 
-def _lowest_point(cuts: Array, least: float) -> Array | None:
-    """The shares at which the highest cut is lowest, unless that is hardly below `least`."""
+def _minimize_cuts(cuts: Array, least: float) -> Array | None:
+    """Returns the multipliers that minimize the highest cutting plane, by linear programming.
+
+    Each row of `cuts` holds an affine function's gradient, followed by its constant. The result is
+    None unless the minimum is well below `least`, the lowest gain so far.
+    """
     from scipy import optimize
 
     # HiGHS's tolerances are absolute, so gains go in in units of the least so far.
@@ -83,5 +89,5 @@ def _lowest_point(cuts: Array, least: float) -> Array | None:
         b_ub=-cuts[:, -1],
         bounds=[(0, 1)] * count + [(0, None)],
     )
-    is_worth_it = result.success and result.fun * max(least, 1e-7) < _CLOSE_ENOUGH * least
-    return np.asarray(result.x[:-1].clip(0, 1)) if is_worth_it else None
+    is_progress = result.success and result.fun * max(least, 1e-7) < _MIN_PROGRESS * least
+    return np.asarray(result.x[:-1].clip(0, 1)) if is_progress else None

@@ -1,4 +1,4 @@
-"""The cost of a `Limit`, from an array or a function, as numbers by state, by choice or by move."""
+"""Tabulates the cost of a `Limit`, an array or a function, by state, by choice or by move."""
 
 import contextlib
 import dataclasses
@@ -18,19 +18,20 @@ from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names, without
 from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities import population_costs
-from cmg_spiel.utilities.counting import visits_to
+from cmg_spiel.utilities.counting import visit_coefficients
 
 _ARGUMENTS = ("state", "action", "joint_action", "next_state", "player")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Costs:
-    """What a cost came to in one game, which no later change to its array or function can alter.
+    """A `Limit`'s cost as numbers for one game, unaffected by later changes to the user's input.
 
     Attributes:
-        by: "state", "choice" or "move".
-        values: For each player, or None for one who does not have this limit.
-        names: Those of that game, if this was loaded from a file.
+        by: What the values are indexed by: "state", "choice" or "move".
+        label: How the cost is shown in messages.
+        values: An array for each player, or None for a player who does not have this limit.
+        names: The names in the game that the cost was saved for, if it was loaded from a file.
     """
 
     by: str
@@ -39,14 +40,15 @@ class Costs:
     names: Names | None = None
 
     def of(self, player: int) -> Array:
+        """Returns a player's array of costs, or raises InputError if the player has none."""
         if player >= len(self.values) or (own := self.values[player]) is None:
             raise InputError(
                 f"The cost {self.label} has no numbers for the player at index {player}."
             )
         return own
 
-    def counted(self, game: MarkovGame, player: int) -> Array:
-        """What each choice, or each move, adds to the player's mean cost."""
+    def coefficients(self, game: MarkovGame, player: int) -> Array:
+        """Returns c, by choice or by move, such that the player's mean cost is `c . occupancy`."""
         labelled.check_same(f"The cost {self.label}", self.names, names_of(game))
         tables, values = interface_of(game), self.of(player)
         own, timed = tables.choices[player], tables.timed[player]
@@ -56,21 +58,23 @@ class Costs:
             raise InputError(f"The cost {self.label} is not one of this game.")
         states = tables.moves.states if self.by == "move" else own.states
         values = values[states] if self.by == "state" else values
-        counted, at_the_end = values * timed[states], np.zeros(tables.num_states)
-        at_the_end[states] = values * ~timed[states]
-        for state in states[~timed[states] & (values != at_the_end[states])][:1]:
+        coefficients, terminal_costs = values * timed[states], np.zeros(tables.num_states)
+        terminal_costs[states] = values * ~timed[states]
+        for state in states[~timed[states] & (values != terminal_costs[states])][:1]:
             raise InputError(
                 f"The game is over in {game.state_names[state]!r}, so the cost {self.label} cannot "
                 "depend on the action there."
             )
         # Time stops at the end, so the cost of an end state counts once, on arrival.
-        for cost in np.unique(at_the_end[at_the_end != 0]):
-            counted = counted[tables.moves.parts[player]] if len(counted) == own.size else counted
-            counted = counted + cost * visits_to(game, player, at_the_end == cost)
-        return counted
+        for cost in np.unique(terminal_costs[terminal_costs != 0]):
+            if len(coefficients) == own.size:
+                coefficients = coefficients[tables.moves.parts[player]]
+            coefficients += cost * visit_coefficients(game, player, terminal_costs == cost)
+        return coefficients
 
 
-def shown(cost: Any) -> str:
+def cost_label(cost: Any) -> str:
+    """Returns a cost's short name for messages: a function's name, or an array's shape."""
     if isinstance(cost, Costs):
         return cost.label
     if callable(cost):
@@ -78,11 +82,14 @@ def shown(cost: Any) -> str:
     return f"array{list(cost.shape)}" if hasattr(cost, "shape") else "array"
 
 
-def named(function: Callable[..., Any], game: MarkovGame | None = None) -> NamedFunction:
-    """A cost function, which may name what a game of this kind has; without one, of any kind."""
+def wrap_function(function: Callable[..., Any], game: MarkovGame | None = None) -> NamedFunction:
+    """Wraps a cost function, or raises InputError if it names an argument that the game lacks.
+
+    Without a game, the arguments of an ordinary game or those of a population are accepted.
+    """
     allowed = population_costs.ARGUMENTS if isinstance(game, PopulationGame) else _ARGUMENTS
     try:
-        return NamedFunction(function, "Limit's cost", allowed, f" {shown(function)}")
+        return NamedFunction(function, "Limit's cost", allowed, f" {cost_label(function)}")
     except InputError as error:
         if game is not None:
             raise
@@ -92,22 +99,23 @@ def named(function: Callable[..., Any], game: MarkovGame | None = None) -> Named
         raise InputError(f"{error} In a PopulationGame it may name {others}.") from None
 
 
-def tabulated(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
-    """A cost as these players meet it."""
+def tabulate(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
+    """Returns a cost array or function as `Costs` for the given players."""
     if isinstance(cost, Costs):
         return cost
-    read = _of_function if callable(cost) else _of_array
-    is_own = not callable(cost) or bool({"action", "player"} & set(named(cost, game).names))
+    read = _from_function if callable(cost) else _from_array
+    is_own = not callable(cost) or bool({"action", "player"} & set(wrap_function(cost, game).names))
     is_own &= not isinstance(game, PopulationGame)
     found = {player: read(cost, game, player) for player in (players if is_own else players[:1])}
     by, first = found[players[0]]
     values = (
         found.get(i, (by, first))[1] if i in players else None for i in range(game.num_players)
     )
-    return Costs(by, shown(cost), tuple(values))
+    return Costs(by, cost_label(cost), tuple(values))
 
 
-def _of_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
+def _from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
+    """Returns a cost array's layout, "state", "choice" or "move", and its values for a player."""
     tables, names = interface_of(game), names_of(game)
     is_joint = tables.num_players > 1 and len(labelled.shape_of(cost)) == 1 + tables.num_players
     axes = move_labels(names) if is_joint else table_labels(names, player)
@@ -136,29 +144,36 @@ def _of_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
     return by, values
 
 
-def _of_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
-    function = named(function, game)
+def _from_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
+    """Returns a cost function's layout, "state", "choice" or "move", and its values for a player.
+
+    A cost that depends on the next state is averaged over the transitions.
+    """
+    function = wrap_function(function, game)
     if isinstance(game, PopulationGame):
-        return population_costs.of_function(function, population_of(game))
-    tables, wanted = tables_of(game), function.names
+        return population_costs.tabulate_function(function, population_of(game))
+    tables, arguments = tables_of(game), function.names
     own, moves = tables.choices[player], tables.moves
-    by = "move" if {"joint_action", "next_state"} & set(wanted) else "choice"
-    by = by if by == "move" or "action" in wanted else "state"
+    by = "move" if {"joint_action", "next_state"} & set(arguments) else "choice"
+    by = by if by == "move" or "action" in arguments else "state"
     origins = {"state": np.arange(tables.num_states), "choice": own.states, "move": moves.states}[
         by
     ]
-    rows, chances, targets = np.arange(len(origins)), np.ones(len(origins)), origins
-    if "next_state" in wanted:
+    rows, probabilities, targets = np.arange(len(origins)), np.ones(len(origins)), origins
+    if "next_state" in arguments:
         entries = sparse.coo_array(tables.transitions)
-        rows, chances, targets = entries.row, entries.data, entries.col
+        rows, probabilities, targets = entries.row, entries.data, entries.col
     places, states = _state_values(names_of(game))
     is_asked = np.array([state is not None for state in states])[places]
-    is_asked &= tables.timed[player] | ("state" in wanted and "next_state" not in wanted)
-    (kept,) = np.nonzero(is_asked[origins[rows]] & (chances != 0))
-    rows, chances, targets = rows[kept], chances[kept], targets[kept]
+    is_asked &= tables.timed[player] | ("state" in arguments and "next_state" not in arguments)
+    (kept,) = np.nonzero(is_asked[origins[rows]] & (probabilities != 0))
+    rows, probabilities, targets = rows[kept], probabilities[kept], targets[kept]
 
     def actions(of: int) -> tuple[Array, list[Any]]:
-        """Each row's place in a list of the player's actions, whose last stands for waiting."""
+        """Returns each row's index into a player's action values, and those values.
+
+        The last value is None, for a player who waits.
+        """
         names = names_of(game)
         labels = [*(names.action_values or names.actions)[of], None]
         taken = moves.actions(of)[rows] if by == "move" else own.actions[rows]
@@ -171,12 +186,15 @@ def _of_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Arr
         "joint_action": lambda: list(map(actions, range(tables.num_players))),
         "player": lambda: [(np.zeros(len(rows), int), [player])],
     }
-    values = _at_each_combination(function, {name: parts[name]() for name in wanted}, len(rows))
-    return by, np.bincount(rows, chances * values, len(origins)).astype(float)
+    values = _evaluate_rows(function, {name: parts[name]() for name in arguments}, len(rows))
+    return by, np.bincount(rows, probabilities * values, len(origins)).astype(float)
 
 
 def _state_values(names: Names) -> tuple[Array, list[Any]]:
-    """Each state's place in a list of what functions get: values or names, without any time."""
+    """Returns each state's index into a list of the states that a cost function is given.
+
+    That list, the second result, has values or else names, without the time. The end is None.
+    """
     plain = without_time(names) or names
     values = list(plain.state_values or plain.states)
     if not plain.state_values and values[-1] == TERMINAL:
@@ -188,16 +206,21 @@ def _state_values(names: Names) -> tuple[Array, list[Any]]:
     return np.array(places), [*values, None]
 
 
-def _at_each_combination(
+def _evaluate_rows(
     function: NamedFunction, arguments: dict[str, list[tuple[Array, list[Any]]]], size: int
 ) -> Array:
-    """The function's value in each of some rows, with one call for all that are alike."""
+    """Returns a function's value in each of `size` rows, with one call for each distinct input.
+
+    Args:
+        arguments: For each argument, a pair of each row's index and the list of values that it
+            indexes. `joint_action` has such a pair for every player.
+    """
     codes, count = np.zeros(size, np.int64), 1
     for places, labels in (part for parts in arguments.values() for part in parts):
         if count * len(labels) >= 2**62:
             codes, count = np.unique(codes, return_inverse=True)[1], size
         codes, count = codes * len(labels) + places, count * len(labels)
-    _, firsts, kinds = np.unique(codes, return_index=True, return_inverse=True)
+    _, firsts, inverse = np.unique(codes, return_index=True, return_inverse=True)
     columns = []
     for name, parts in arguments.items():
         lists = [map(labels.__getitem__, places[firsts].tolist()) for places, labels in parts]
@@ -205,4 +228,4 @@ def _at_each_combination(
     calls = list(zip(*columns, strict=True)) if columns else [()] * len(firsts)
     values = function.numbers(calls)
     function.check_repeatable()
-    return values[kinds]
+    return values[inverse]

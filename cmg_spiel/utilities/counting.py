@@ -1,4 +1,4 @@
-"""What the terms count, as one coefficient for each choice or for each move."""
+"""Turns the visits that a term counts into coefficients on the occupancy, and checks them."""
 
 import textwrap
 import warnings
@@ -13,29 +13,36 @@ from cmg_spiel.model.naming.selections import Selection, state_mask
 from cmg_spiel.utilities.term import Term
 
 
-def label_of(term: Term) -> str:
+def term_label(term: Term) -> str:
+    """Returns a term's repr, shortened to 200 characters for a message."""
     return textwrap.shorten(repr(term), 200)
 
 
-def check_counts(term: Term, game: MarkovGame, counts: dict[int, Array], advice: str) -> None:
-    """Refuses a term that counts nothing. `counts` has each player's, by choice or by move."""
+def check_nonzero(
+    term: Term, game: MarkovGame, coefficients: dict[int, Array], advice: str
+) -> None:
+    """Raises InputError if a term's coefficients are all 0, and warns if none is reachable.
+
+    `coefficients` has an array for each player, by choice or by move.
+    """
     tables, states = interface_of(game), np.zeros(game.num_states, bool)
-    for player, own in counts.items():
+    for player, own in coefficients.items():
         rows = tables.choices[player] if len(own) == tables.choices[player].size else tables.moves
         states |= np.logical_or.reduceat(own != 0, rows.starts[:-1])
     if not states.any():
-        raise InputError(f"{label_of(term)} counts nothing. {advice}")
+        raise InputError(f"{term_label(term)} counts nothing. {advice}")
     if not (tables.initial[states].any() or tables.reachable[states].any()):
         warnings.warn(
-            f"{label_of(term)} counts only states that play cannot reach from the start.",
+            f"{term_label(term)} counts only states that play cannot reach from the start.",
             stacklevel=2,
         )
 
 
-def visits_to(game: MarkovGame, player: int, selection: Selection) -> Array:
-    """What each choice, or if arrivals count each move, adds to the visits of some states.
+def visit_coefficients(game: MarkovGame, player: int, selection: Selection) -> Array:
+    """Returns the vector c for which the occupancy of the selected states is `c . occupancy`.
 
-    Time stops at the end, so the end states count once: if play ever comes to one of them.
+    With discount 1, time stops at the end, so a selected end state counts once, on arrival. The
+    vector is then by move, and otherwise by choice.
     """
     tables, states = interface_of(game), state_mask(selection, names_of(game))
     if selection is None or not (ends := states & ~tables.timed[player]).any():
@@ -50,12 +57,12 @@ def visits_to(game: MarkovGame, player: int, selection: Selection) -> Array:
             "counted: name both states, or use a discount below 1."
         )
     arriving = 1.0 * leading
-    if started_there := tables.initial @ leading:
+    if initial_mass := tables.initial @ leading:
         if tables.can_stall:
             raise InputError(
                 "A term counts an end state in which play may also start. In a game that can go on "
                 "for ever, give such a state no chance in initial."
             )
         # Every other episode ends once, so the starts can be spread over those endings.
-        arriving += tables.ended * started_there / (tables.initial @ ~tables.ended)
+        arriving += tables.ended * initial_mass / (tables.initial @ ~tables.ended)
     return (visits + tables.transitions @ arriving) * tables.timed[player][tables.moves.states]

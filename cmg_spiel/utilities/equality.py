@@ -1,4 +1,4 @@
-"""Tells whether the players of a population have the same terms, or the same policy."""
+"""Tests whether players have equal terms or equal policies."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from cmg_spiel.utilities.term import parts_of
 
 
 def are_equal(entries: Sequence[Any]) -> bool:
-    """Whether each player's resolved terms ask the same of them as the first player's do."""
+    """Returns whether all players have equal resolved terms, with symmetric reference policies."""
     first = parts_of(entries[0])
     fields = ((term, field) for term in first for field in dataclasses.fields(term))
     references = (getattr(term, field.name) for term, field in fields if policy_label(field))
@@ -24,12 +24,13 @@ def are_equal(entries: Sequence[Any]) -> bool:
 
 
 def is_symmetric(profile: Sequence[Any], within: float = 0.0) -> bool:
+    """Returns whether all policies of a profile are equal, up to `within` in each entry."""
     first = np.asarray(profile[0])
     return all(own is first or np.abs(own - first).max() <= within for own in profile)
 
 
 def same_terms(one: Any, other: Any) -> bool:
-    """Whether two resolved terms, or lists of them, have the same numbers."""
+    """Returns whether two resolved terms, or lists of terms, hold equal numbers."""
     if one is other:
         return True
     if isinstance(one, Costs) and isinstance(other, Costs):

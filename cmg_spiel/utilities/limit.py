@@ -1,4 +1,4 @@
-"""`Limit`: a bound on the mean of any cost."""
+"""The `Limit` term, which bounds the mean of any cost."""
 
 import dataclasses
 import math
@@ -13,14 +13,14 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import without_time
 from cmg_spiel.utilities import costs
-from cmg_spiel.utilities.counting import check_counts, label_of
+from cmg_spiel.utilities.counting import check_nonzero, term_label
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.term import Term
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Limit(Term):
-    """Safety: a hard limit on the mean of a cost, or with a weight `-weight * its excess`.
+    """A hard limit on the mean of a cost, or with a weight the penalty `-weight * excess`.
 
     The mean is per step, over the discounted time, or with discount 1 the total of an episode.
 
@@ -56,48 +56,49 @@ class Limit(Term):
             raise InputError(f"Limit's shared must be True or False, not {self.shared!r}.")
         object.__setattr__(self, "shared", bool(self.shared))
         if callable(self.cost):
-            costs.named(self.cost)
+            costs.wrap_function(self.cost)
 
     def __repr__(self) -> str:
         given = (f for f in dataclasses.fields(self)[1:] if getattr(self, f.name) != f.default)
         settings = "".join(f", {field.name}={getattr(self, field.name)!r}" for field in given)
-        return f"Limit({costs.shown(self.cost)}{settings})"
+        return f"Limit({costs.cost_label(self.cost)}{settings})"
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Limit":
-        return dataclasses.replace(self, cost=costs.tabulated(self.cost, game, players))
+        return dataclasses.replace(self, cost=costs.tabulate(self.cost, game, players))
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:
-        counts, names = {i: self._counted(game, i) for i in players}, names_of(game)
+        by_player, names = {i: self._coefficients(game, i) for i in players}, names_of(game)
         plain = without_time(names) or names
         advice = (
             f"A function gets states such as {(plain.state_values or plain.states)[0]!r} and "
             f"actions such as {(names.action_values or names.actions)[players[0]][0]!r}, and is "
             "not asked about the state 'terminal'."
         )
-        check_counts(self, game, counts, f"Its cost is 0 everywhere. {advice}")
-        if game.discounts[players].max() < 1 and not any(map(np.ptp, counts.values())):
-            raise InputError(f"The cost of {label_of(self)} is the same at every step. {advice}")
+        check_nonzero(self, game, by_player, f"Its cost is 0 everywhere. {advice}")
+        if game.discounts[players].max() < 1 and not any(map(np.ptp, by_player.values())):
+            raise InputError(f"The cost of {term_label(self)} is the same at every step. {advice}")
 
-    def _counted(self, game: MarkovGame, player: int) -> Array:
-        return costs.tabulated(self.cost, game, [player]).counted(game, player)
+    def _coefficients(self, game: MarkovGame, player: int) -> Array:
+        """Returns the player's cost as a vector by choice or by move."""
+        return costs.tabulate(self.cost, game, [player]).coefficients(game, player)
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        counted, objective = self._counted(game, zero.player), zero
-        rows = zero.choices if len(counted) == zero.choices.size else zero.moves
+        coefficients, objective = self._coefficients(game, zero.player), zero
+        rows = zero.choices if len(coefficients) == zero.choices.size else zero.moves
         # A cost in a state that play cannot reach must not set the unit.
-        in_reach = counted[interface_of(game).reachable.repeat(np.diff(rows.starts))]
-        counted = counted.clip(lowest := in_reach.min(), highest := in_reach.max())
-        # Shares of time sum to 1, so a constant can be taken out. One near 0 costs no digits.
+        reachable = coefficients[interface_of(game).reachable.repeat(np.diff(rows.starts))]
+        coefficients = coefficients.clip(lowest := reachable.min(), highest := reachable.max())
+        # A discounted occupancy sums to 1, so a constant can be subtracted, which saves digits.
         origin = float(np.clip(0, lowest, highest)) if game.discounts[zero.player] < 1 else 0.0
-        size = float(np.abs(counted - origin).max() or abs(origin) or 1.0)
+        size = float(np.abs(coefficients - origin).max() or abs(origin) or 1.0)
         for unit, bound in ((size, self.at_most), (-size, self.at_least)):
             if bound is None:
                 continue
-            scale = abs(bound) or np.abs(in_reach[in_reach != 0]).min(initial=size + abs(origin))
+            scale = abs(bound) or np.abs(reachable[reachable != 0]).min(initial=size + abs(origin))
             constraint = Constraint(
                 self.weight * size,
                 (bound - origin) / unit,
-                label_of(self),
+                term_label(self),
                 noun="mean",
                 origin=origin,
                 unit=unit,
@@ -105,15 +106,20 @@ class Limit(Term):
                 is_second_side=objective is not zero,
                 scale=float(scale / size),
             )
-            objective += limited(zero, (counted - origin) / unit, constraint)
+            objective += penalty_objective(zero, (coefficients - origin) / unit, constraint)
         return objective
 
 
-def limited(zero: Objective, counted: Array, constraint: Constraint) -> Objective:
-    """The objective of one constraint on what some choices or moves count."""
+def penalty_objective(zero: Objective, coefficients: Array, constraint: Constraint) -> Objective:
+    """Returns the objective `-weight * max(0, coefficients . occupancy - bound)` of a constraint.
+
+    A hard limit gets the weight 1, until `Objective.with_penalty` sets another.
+    """
     weight, hard_groups = (constraint.weight, ()) if constraint.weight < math.inf else (1.0, (0,))
     return dataclasses.replace(
-        zero.negative_maximum([weight * counted[:, None]], np.array([-weight * constraint.bound])),
+        zero.negative_maximum(
+            [weight * coefficients[:, None]], np.array([-weight * constraint.bound])
+        ),
         limits=(constraint._replace(weight=weight),),
         hard_groups=hard_groups,
     )

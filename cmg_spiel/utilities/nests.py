@@ -1,7 +1,8 @@
-"""Actions that belong together: groups with one shock, and the two outcomes of an effort.
+"""Nested choices: groups of actions that share a logit shock, and the two outcomes of an effort.
 
-A player first picks a group, then an action or an effort in it, and last that effort's chance.
-Each level is a concave function of the policy. With `m` the mass of a group or a pair,
+A player first picks a group, then an action or an effort in the group, and last that effort's
+probability of success. Each level adds a concave function of the policy. With `m` the probability
+of a group or of an effort's pair of outcomes:
 
     groups: -scale * sum m log m        effort: -m cost(policy[success] / m)
 """
@@ -20,18 +21,22 @@ from cmg_spiel.model.moves import Choices
 from cmg_spiel.utilities.cost_curve import GAP, CostCurve
 
 
-class Pair(NamedTuple):
+class EffortPair(NamedTuple):
+    """The two actions that stand for an effort's success and failure, and its cost."""
+
     success: int
     failure: int
     curve: CostCurve
 
 
 class Bends(NamedTuple):
-    """The gradient in the occupancy, by choice, and how it moves.
+    """The gradient of the nested-logit and effort terms in the occupancy, and its derivatives.
 
     Attributes:
-        rows, columns, entries: Its derivatives in the log policy. Those of one place add up.
-        drift: Its derivative in the cushion.
+        gradient: By choice.
+        rows, columns, entries: The gradient's sparse Jacobian in the log policy. Entries at the
+            same position add up.
+        drift: The gradient's derivative in the smoothing.
     """
 
     gradient: Array
@@ -43,16 +48,19 @@ class Bends(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Nests:
-    """One player's. Policies and results go by choice.
+    """One player's groups of actions with a common logit shock, and their efforts.
+
+    Policies and payoffs are vectors by choice.
 
     Attributes:
-        scale: That of the groups' shocks.
-        groups: Each action's group, or nothing.
+        scale: The scale of the groups' shocks.
+        groups: The group of each action, or an empty tuple if there are no groups.
+        pairs: One entry for each `Effort`.
     """
 
     scale: float = 0.0
     groups: tuple[int, ...] = ()
-    pairs: tuple[Pair, ...] = ()
+    pairs: tuple[EffortPair, ...] = ()
 
     def __post_init__(self) -> None:
         outcomes = [action for pair in self.pairs for action in pair[:2]]
@@ -73,126 +81,146 @@ class Nests:
 
     @property
     def size(self) -> float:
-        """About what the shocks are worth and the efforts cost in a step."""
+        """The typical size, per step, of the shocks plus the cost of the efforts."""
         return self.scale + sum(pair.curve.size for pair in self.pairs)
 
     def means(self, choices: Choices, policy: Array) -> Array:
-        """`[S]`."""
+        """Returns `[S]`: the policy's expected group shock less its expected cost of effort."""
         layout = self._layout(choices)
-        earned = -policy * self.effort_costs(choices, policy)
+        payoffs = -policy * self.effort_costs(choices, policy)
         if self.scale:
-            earned[layout.firsts] += self.scale * special.entr(np.bincount(layout.cells, policy))
-        return choices.totals(earned)
+            payoffs[layout.firsts] += self.scale * special.entr(np.bincount(layout.cells, policy))
+        return choices.totals(payoffs)
 
     def effort_costs(self, choices: Choices, policy: Array) -> Array:
-        """What the effort behind each outcome costs."""
+        """Returns, for each choice that is an effort's outcome, that effort's cost, and else 0."""
         layout = self._layout(choices)
-        costs = -layout.fixed
-        for pair, (won, lost) in zip(self.pairs, layout.pairs, strict=True):
-            costs[won] = costs[lost] = pair.curve(
-                policy[won] / (policy[won] + policy[lost] + 1e-300)
+        costs = -layout.fixed_rewards
+        for pair, (success_at, failure_at) in zip(self.pairs, layout.pairs, strict=True):
+            costs[success_at] = costs[failure_at] = pair.curve(
+                policy[success_at] / (policy[success_at] + policy[failure_at] + 1e-300)
             )
         return costs
 
     def affordable(self, choices: Choices, policy: Array) -> Array:
-        """The policy, with a little more failure wherever its cost would be infinite."""
+        """Returns the policy with slightly more failure wherever its effort would cost infinity."""
         policy = policy.copy()
-        for pair, (won, lost) in zip(self.pairs, self._layout(choices).pairs, strict=True):
-            least = (1 - pair.curve.points[-1]) * (policy[won] + policy[lost])
-            lacking = np.where(policy[lost] < least / 2, least - policy[lost], 0.0)
-            policy[won] -= lacking
-            policy[lost] += lacking
+        for pair, (success_at, failure_at) in zip(
+            self.pairs, self._layout(choices).pairs, strict=True
+        ):
+            least = (1 - pair.curve.points[-1]) * (policy[success_at] + policy[failure_at])
+            lacking = np.where(policy[failure_at] < least / 2, least - policy[failure_at], 0.0)
+            policy[success_at] -= lacking
+            policy[failure_at] += lacking
         return policy
 
     def heats(self, choices: Choices) -> Array:
-        """For an action that is a group by itself, the weight of its logarithm in its gradient."""
+        """Returns the shock scale for each choice that is alone in its group, and else 0.
+
+        For such a choice, the gradient holds `-scale * log(probability)`, as at a temperature.
+        """
         cells = self._layout(choices).cells
         return self.scale * (np.bincount(cells)[cells] == 1)
 
     def bends(
-        self, choices: Choices, log_policy: Array, cushion: float = 1e-300, scale: float = 1.0
+        self, choices: Choices, log_policy: Array, smoothing: float = 1e-300, scale: float = 1.0
     ) -> Bends:
-        """The nests' gradient and its derivatives.
+        """Returns the gradient of the nests' value in the occupancy, and its derivatives.
 
         Args:
-            cushion: Mass that each pair has in any case, without which the chance of an effort out
-                of use would be the ratio of two zeros. It rounds the kinks of a cost too.
-            scale: The unit of the results.
+            smoothing: Probability added to each pair of outcomes, so that the success rate of an
+                unused effort is not 0 / 0. It also smooths the kinks of the cost.
+            scale: What the results are divided by.
         """
         layout = self._layout(choices)
-        gradient, drift = layout.fixed.copy(), np.zeros(choices.size)
-        found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        gradient, drift = layout.fixed_rewards.copy(), np.zeros(choices.size)
+        triplets = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         if self.scale:
-            logs, (rows, columns) = layout.softened(log_policy, 1.0)[layout.cells], layout.mates
+            logs = layout.soft_maxima(log_policy, 1.0)[layout.cells]
+            rows, columns = layout.cell_pairs
             gradient -= self.scale * logs
-            found.append((rows, columns, -self.scale * np.exp(log_policy - logs)[columns]))
-        for pair, (won, lost) in zip(self.pairs, layout.pairs, strict=True):
-            successes, failures = np.exp(log_policy[[won, lost]])
-            mass = successes + failures + cushion
-            p, q = (successes + cushion / 2) / mass, (failures + cushion / 2) / mass
-            give = 1 / max(pair.curve.size, scale)
-            cost, slope, bend = pair.curve.envelope(p, cushion * give)
-            for own, lever in (won, -q), (lost, p):
-                gradient[own] += lever * slope - cost
-                drift[own] = lever * bend * ((0.5 - p) / np.maximum(mass, 1e-100) - give * slope)
-                drift[own] += give * slope**2 / 2
-                found.append((own, won, lever * bend * q * (successes / mass)))
-                found.append((own, lost, -lever * bend * p * (failures / mass)))
-        rows, columns, entries = map(np.concatenate, zip(*found, strict=True))
+            triplets.append((rows, columns, -self.scale * np.exp(log_policy - logs)[columns]))
+        for pair, (success_at, failure_at) in zip(self.pairs, layout.pairs, strict=True):
+            successes, failures = np.exp(log_policy[[success_at, failure_at]])
+            mass = successes + failures + smoothing
+            p, q = (successes + smoothing / 2) / mass, (failures + smoothing / 2) / mass
+            softness = 1 / max(pair.curve.size, scale)
+            cost, slope, curvature = pair.curve.moreau_envelope(p, smoothing * softness)
+            for own, factor in (success_at, -q), (failure_at, p):
+                gradient[own] += factor * slope - cost
+                drift[own] = (
+                    factor * curvature * ((0.5 - p) / np.maximum(mass, 1e-100) - softness * slope)
+                )
+                drift[own] += softness * slope**2 / 2
+                triplets.append((own, success_at, factor * curvature * q * (successes / mass)))
+                triplets.append((own, failure_at, -factor * curvature * p * (failures / mass)))
+        rows, columns, entries = map(np.concatenate, zip(*triplets, strict=True))
         return Bends(gradient / scale, rows, columns, entries / scale, drift / scale)
 
     def best(self, choices: Choices, payoffs: Array, temperature: float) -> Array:
-        """The log policy that earns most, with `temperature` times its entropy on top."""
+        """Returns the log policy that maximizes payoff + nests + `temperature` * entropy."""
         layout = self._layout(choices)
-        worths, inner = payoffs + layout.fixed, np.zeros(choices.size)
-        # A pair is one option, which stands in the place of its success.
-        for pair, (won, lost) in zip(self.pairs, layout.pairs, strict=True):
-            odds = pair.curve.best_log_odds(lead := worths[won] - worths[lost], temperature)
-            p = special.expit(odds)
-            inner[won], inner[lost] = special.log_expit(odds), special.log_expit(-odds)
-            worths[won] = worths[lost] + p * lead - pair.curve(p)
+        q_values, inner = payoffs + layout.fixed_rewards, np.zeros(choices.size)
+        # An effort is a single option, whose Q-value is stored at its success.
+        for pair, (success_at, failure_at) in zip(self.pairs, layout.pairs, strict=True):
+            advantage = q_values[success_at] - q_values[failure_at]
+            log_odds = pair.curve.best_log_odds(advantage, temperature)
+            p = special.expit(log_odds)
+            inner[success_at] = special.log_expit(log_odds)
+            inner[failure_at] = special.log_expit(-log_odds)
+            q_values[success_at] = q_values[failure_at] + p * advantage - pair.curve(p)
             if temperature:
-                worths[won] += temperature * (special.entr(p) + special.entr(1 - p))
-            worths[lost] = -np.inf
+                q_values[success_at] += temperature * (special.entr(p) + special.entr(1 - p))
+            q_values[failure_at] = -np.inf
         if layout.is_one_option:
             return inner
-        logs = self._among(layout, worths, temperature)
-        for won, lost in layout.pairs:
-            logs[lost] = logs[won]
+        logs = self._option_log_probabilities(layout, q_values, temperature)
+        for success_at, failure_at in layout.pairs:
+            logs[failure_at] = logs[success_at]
         return logs + inner
 
-    def oversight(self, choices: Choices, payoffs: Array) -> float:
-        """The most by which `best` may miss the best of all chances."""
+    def error_bound(self, choices: Choices, payoffs: Array) -> float:
+        """Returns the most that the policy of `best` loses in a state by the tabulated costs."""
         pairs = zip(self.pairs, self._layout(choices).pairs, strict=True)
         return GAP * sum(
-            pair.curve.size + np.abs(payoffs[won] - payoffs[lost]).max(initial=0)
-            for pair, (won, lost) in pairs
+            pair.curve.size + np.abs(payoffs[success_at] - payoffs[failure_at]).max(initial=0)
+            for pair, (success_at, failure_at) in pairs
         )
 
-    def _among(self, layout: "_Layout", worths: Array, temperature: float) -> Array:
-        """The log chance of each option: that of its group, and its share of the group."""
-        tops, cells = layout.softened(worths, temperature), layout.cells
-        shares = _log_shares(worths - tops[cells], temperature)
-        shares -= layout.softened(shares, 1.0)[cells]
+    def _option_log_probabilities(
+        self, layout: "_NestLayout", q_values: Array, temperature: float
+    ) -> Array:
+        """Returns each option's log probability: of its group, plus of the option within it."""
+        maxima, cells = layout.soft_maxima(q_values, temperature), layout.cells
+        within_group = _logits(q_values - maxima[cells], temperature)
+        within_group -= layout.soft_maxima(within_group, 1.0)[cells]
         groups = layout.groups
-        leads = _log_shares(tops - groups.maxima(tops)[groups.states], self.scale + temperature)
-        return groups.log_normalized(leads)[cells] + shares
+        group_logits = _logits(
+            maxima - groups.maxima(maxima)[groups.states], self.scale + temperature
+        )
+        return groups.log_normalized(group_logits)[cells] + within_group
 
-    def _layout(self, choices: Choices) -> "_Layout":
-        known = _layouts.setdefault(self, weakref.WeakKeyDictionary())
-        if choices not in known:
-            known[choices] = _Layout(self, choices)
-        return known[choices]
+    def _layout(self, choices: Choices) -> "_NestLayout":
+        """Returns the positions of the groups and efforts among these choices, which are cached."""
+        cache = _layouts.setdefault(self, weakref.WeakKeyDictionary())
+        if choices not in cache:
+            cache[choices] = _NestLayout(self, choices)
+        return cache[choices]
 
 
-class _Layout:
-    """Where the groups and the pairs stand among some choices. A *cell* is a group in a state.
+class _NestLayout:
+    """The positions of a player's groups and efforts in a vector by choice.
+
+    A *cell* is one group in one state.
 
     Attributes:
-        cells: Each choice's, numbered by state.
-        firsts: Each cell's first choice.
+        cells: The cell of each choice. Cells are numbered by state.
+        firsts: The first choice of each cell.
+        groups: The cells of each state, laid out as choices.
         pairs: For each effort, the choices of success and of failure where both are legal.
-        fixed: The reward of an outcome that is legal alone, and so sure.
+        fixed_rewards: By choice, the negative cost of an outcome that is legal alone, and so
+            certain.
+        is_one_option: Whether each state has only a single action or a single effort.
     """
 
     def __init__(self, nests: Nests, choices: Choices) -> None:
@@ -202,38 +230,38 @@ class _Layout:
         self.groups = Choices.counted(np.bincount(choices.states[self.firsts]))
         self._order = self.cells.argsort(kind="stable")
         self._members = Choices.counted(np.bincount(self.cells))
-        places, self.fixed = choices.spread(np.arange(choices.size)), np.zeros(choices.size)
+        places, self.fixed_rewards = choices.spread(np.arange(choices.size)), np.zeros(choices.size)
         self.pairs: list[tuple[Array, Array]] = []
         for success, failure, curve in nests.pairs:
             both = choices.legal[:, success] & choices.legal[:, failure]
             self.pairs.append((places[both, success], places[both, failure]))
             for action, cost in zip((failure, success), curve.costs[[0, -1]], strict=True):
-                self.fixed[places[choices.legal[:, action] & ~both, action]] = -cost
-        options = choices.size - sum(len(won) for won, _ in self.pairs)
+                self.fixed_rewards[places[choices.legal[:, action] & ~both, action]] = -cost
+        options = choices.size - sum(len(success_at) for success_at, _ in self.pairs)
         self.is_one_option = options == len(choices.counts)
 
-    def softened(self, worths: Array, temperature: float) -> Array:
-        """By cell: the largest worth, or at a temperature the log of the sum of exponentials."""
-        tops = self._members.maxima(worths[self._order])
+    def soft_maxima(self, q_values: Array, temperature: float) -> Array:
+        """Returns each cell's `temperature * logsumexp(q / temperature)`, or at 0 its maximum."""
+        maxima = self._members.maxima(q_values[self._order])
         if not temperature:
-            return tops
-        sums = np.bincount(self.cells, np.exp((worths - tops[self.cells]) / temperature))
-        return tops + temperature * np.log(sums)
+            return maxima
+        sums = np.bincount(self.cells, np.exp((q_values - maxima[self.cells]) / temperature))
+        return maxima + temperature * np.log(sums)
 
     @functools.cached_property
-    def mates(self) -> tuple[Array, Array]:
-        """All pairs of choices in one cell."""
+    def cell_pairs(self) -> tuple[Array, Array]:
+        """The row and column indices of all pairs of choices that are in the same cell."""
         size = len(self.cells)
         members = sparse.csr_array((np.ones(size), self.cells, np.arange(size + 1)))
         rows, columns = (members @ members.T).nonzero()
         return rows, columns
 
 
-_layouts: weakref.WeakKeyDictionary[Nests, weakref.WeakKeyDictionary[Choices, _Layout]] = (
+_layouts: weakref.WeakKeyDictionary[Nests, weakref.WeakKeyDictionary[Choices, _NestLayout]] = (
     weakref.WeakKeyDictionary()
 )
 
 
-def _log_shares(leads: Array, temperature: float) -> Array:
-    """Not normalized. Without a temperature, the best share equally."""
-    return leads / temperature if temperature else np.where(leads < 0, -np.inf, 0.0)
+def _logits(advantages: Array, temperature: float) -> Array:
+    """Returns `advantages / temperature`. At temperature 0, ties get 0 and all others -inf."""
+    return advantages / temperature if temperature else np.where(advantages < 0, -np.inf, 0.0)

@@ -1,4 +1,4 @@
-"""The one form to which every sum of terms reduces, so that solvers need not know the terms."""
+"""The normal form to which every sum of terms reduces, so that solvers need not know the terms."""
 
 import dataclasses
 import functools
@@ -19,19 +19,23 @@ if TYPE_CHECKING:
 
 
 _Rows = TypeVar("_Rows", bound=Matrix)
-_NO_SHARE = 1e-20
+_NEGLIGIBLE_MULTIPLIER = 1e-20
 
 
 class Constraint(NamedTuple):
-    """One side of a limit: the group whose first piece is `weight * (frequency - bound)`.
+    """One side of a limit, as the penalty `weight * max(0, frequency - bound)`.
 
-    The user's mean cost is `origin + unit * frequency`, so a negative `unit` limits it from below.
+    The frequency is a rescaled mean: the user's mean cost is `origin + unit * frequency`. So a
+    negative `unit` limits the mean from below.
 
     Attributes:
-        noun: What a message calls that mean.
-        scale: What an excess is measured against: the size of the user's bound, or for a bound of
-            0 that of the smallest cost. Like `bound`, it is in units of `unit`.
-        is_second_side: Whether it shares its entry in `prices` with the constraint before it.
+        label: How messages show the limit.
+        noun: What messages call the mean.
+        is_second_side: Whether this and the constraint before it are two sides of one `Limit`, and
+            so have one entry in `prices`.
+        scale: What an excess is measured against: the size of the user's bound, or for a bound of 0
+            the size of the smallest cost. Like `bound`, it is in units of `unit`.
+        group: The index of the penalty among the objective's maxima.
     """
 
     weight: float
@@ -47,7 +51,13 @@ class Constraint(NamedTuple):
 
 
 class Share(NamedTuple):
-    """A player's group of pieces that has one price with a group of the limit's first player."""
+    """One player's part in a shared limit.
+
+    Attributes:
+        group: The index of the limit's penalty among this player's maxima.
+        leader: The first player who has the limit.
+        leaders_group: The index of the penalty among the leader's maxima.
+    """
 
     group: int
     leader: int
@@ -56,26 +66,27 @@ class Share(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """What one player adds to the expected reward.
+    """The concave function of the occupancy that one player adds to their expected reward.
 
-    With `mu` the player's occupancy, and `nu` the same or, if it `reads_moves`, the joint one:
+    With `mu` the player's occupancy, and `nu` the same or, if `reads_moves`, the joint occupancy:
 
         constant + entropy * H(mu where the player acts) + linear . mu - |nu @ squares|^2
         - sum over groups of the largest (nu @ pieces + offsets) in the group
         + sum of functions + the mean of the shocks
 
     Attributes:
-        moves: Those of the game.
-        acting: Boolean `[S]`.
         linear: `[S, A_i]`.
         squares: Sparse `[K, Q]` by own choice, or `[R, Q]` by move.
-        pieces: Sparse `[K, P]` or `[R, P]`, as `squares` is.
+        pieces: Sparse `[K, P]` or `[R, P]`, in the same layout as `squares`.
         offsets: `[P]`.
-        groups: `[P]`, the group of each piece, counting up from 0.
+        groups: `[P]`: the group of each piece, counting up from 0.
         functions: The JAX functions of `Custom` terms.
-        opponents: Set once the others' policies are fixed: the profile that they play.
-        hard_groups: Those of the hard limits, which have the weight 1 until `with_penalty`.
-        shares: Their parts in shared limits. The leader has one too.
+        opponents: The profile of the other players, once `against` has fixed it.
+        moves: The game's moves.
+        acting: Boolean `[S]`: where the player acts.
+        limits: The constraints of the `Limit` and `Cap` terms, in order.
+        hard_groups: The groups of the hard limits, which have the weight 1 until `with_penalty`.
+        shares: The player's parts in shared limits, including those that the player leads.
     """
 
     player: int
@@ -97,18 +108,18 @@ class Objective:
     shares: tuple[Share, ...] = ()
 
     def __post_init__(self) -> None:
-        squares, pieces = self.alike([self.squares, self.pieces])
+        squares, pieces = self.same_layout([self.squares, self.pieces])
         object.__setattr__(self, "squares", squares)
         object.__setattr__(self, "pieces", pieces)
 
-    def alike(self, blocks: Sequence[Sparse]) -> list[Sparse]:
-        """The blocks by choice if all are, and else all by move."""
+    def same_layout(self, blocks: Sequence[Sparse]) -> list[Sparse]:
+        """Returns sparse blocks in one layout: by choice if all are by choice, and else by move."""
         if all(block.shape[0] == self.choices.size for block in blocks):
             return list(blocks)
         return list(map(self.by_move, blocks))
 
     def by_move(self, rows: _Rows) -> _Rows:
-        """Returns a vector or sparse matrix by move, given one by move or by choice."""
+        """Returns a vector or sparse matrix by move, from the same by move or by choice."""
         if rows.shape[0] == self.moves.size:
             return rows
         if rows.shape[1:] == (0,):
@@ -117,11 +128,12 @@ class Objective:
 
     @property
     def reads_moves(self) -> bool:
-        """Whether the statistics are by move, since they depend on the others' actions."""
+        """Whether the squares and pieces are by move, since they depend on others' actions."""
         return self.pieces.shape[0] != self.choices.size
 
     @classmethod
     def zero(cls, tables: GameInterface, player: int) -> "Objective":
+        """Returns a player's objective that is 0 everywhere, from which terms build theirs."""
         own = tables.choices[player]
         empty, linear = sparse.csr_array((own.size, 0)), blank(own.legal.shape)
         return cls(
@@ -135,8 +147,8 @@ class Objective:
             self,
             entropy=self.entropy + other.entropy,
             linear=self.choices.spread(self.slopes + other.slopes),
-            squares=side_by_side(self.alike([self.squares, other.squares])),
-            pieces=side_by_side(self.alike([self.pieces, other.pieces])),
+            squares=side_by_side(self.same_layout([self.squares, other.squares])),
+            pieces=side_by_side(self.same_layout([self.pieces, other.pieces])),
             offsets=np.concatenate([self.offsets, other.offsets]),
             groups=np.concatenate([self.groups, other.groups + self.num_groups]),
             functions=self.functions + other.functions,
@@ -154,46 +166,52 @@ class Objective:
 
     @property
     def needs_occupancy(self) -> bool:
-        """Shocks do not: they act within a state, so an equilibrium holds from every start."""
+        """Whether there is any term but shocks, so that a best response depends on the start.
+
+        Shocks act within a state, so under shocks alone an equilibrium holds from every start.
+        """
         return bool(self.entropy or self.num_statistics or self.functions)
 
     @property
     def choices(self) -> Choices:
+        """The player's choices: the pairs of a state and a legal action."""
         return self.moves.choices[self.player if self.opponents is None else 0]
 
     @functools.cached_property
     def slopes(self) -> Array:
-        """`linear`, by choice."""
+        """The linear coefficients, `linear`, as a vector by choice."""
         return self.choices.pack(np.broadcast_to(self.linear, self.choices.legal.shape))
 
     @functools.cached_property
     def entropies(self) -> Array:
-        """The weight of the entropy, by choice."""
+        """The weight of the occupancy's entropy by choice, which is 0 where the player waits."""
         return self.entropy * self.acting[self.choices.states]
 
     @property
     def num_statistics(self) -> int:
+        """The number of linear functions of the occupancy in the squares and the maxima."""
         return self.squares.shape[1] + len(self.offsets)
 
     @property
     def num_groups(self) -> int:
+        """The number of maxima of affine pieces."""
         return int(self.groups[-1]) + 1 if len(self.groups) else 0
 
     @functools.cached_property
     def custom(self) -> "Differentiated":
-        """The functions and their derivatives. Only this imports JAX."""
+        """The `Custom` functions with their derivatives. JAX is imported on first use of this."""
         from cmg_spiel.utilities.custom.autodiff import Differentiated
 
         return Differentiated(self.functions, self.player, self.opponents)
 
     @property
     def hard_limits(self) -> list[Constraint]:
-        """The limits that have no finite weight."""
+        """The constraints that must hold exactly, as opposed to those with a finite weight."""
         return [limit for limit in self.limits if limit.group in self.hard_groups]
 
     @property
     def shared_pieces(self) -> list[int]:
-        """The index of the first piece of each limit in `shares`."""
+        """The index of the first affine piece of each shared limit, in the order of `shares`."""
         return [self.first_piece(share.group) for share in self.shares]
 
     def negative_maximum(
@@ -213,7 +231,7 @@ class Objective:
         )
 
     def with_penalty(self, weight: float) -> "Objective":
-        """With this weight in place of each hard limit."""
+        """Returns the objective with each hard limit replaced by a penalty of this weight."""
         if not self.hard_groups:
             return self
         by_group = np.ones(self.num_groups)
@@ -231,6 +249,7 @@ class Objective:
         )
 
     def first_piece(self, group: int) -> int:
+        """Returns the index of the first affine piece in a group."""
         return int(self.groups.searchsorted(group))
 
     def coefficients(self, limit: Constraint) -> Array:
@@ -247,13 +266,20 @@ class Objective:
 
     @property
     def price_entries(self) -> Array:
-        """For each of `limits`, its place in `prices`."""
+        """For each constraint in `limits`, the index of its limit in the result of `prices`."""
         return np.cumsum([not each.is_second_side for each in self.limits], dtype=int) - 1
 
     def prices(self, mix: Array) -> Array:
-        """The price of each limit, from a distribution over the pieces of each group."""
-        shares = mix[[self.first_piece(limit.group) for limit in self.limits]]
-        signed = shares * ~(shares < _NO_SHARE) * [each.weight / each.unit for each in self.limits]
+        """Returns each limit's Lagrange multiplier, per unit of the user's cost.
+
+        `mix` is `[P]`: a distribution over the pieces of each group.
+        """
+        multipliers = mix[[self.first_piece(limit.group) for limit in self.limits]]
+        signed = (
+            multipliers
+            * ~(multipliers < _NEGLIGIBLE_MULTIPLIER)
+            * [each.weight / each.unit for each in self.limits]
+        )
         return np.abs(np.bincount(self.price_entries, signed), dtype=float)
 
     def lagrangian(self, multipliers: Array) -> "Objective":
@@ -269,7 +295,7 @@ class Objective:
         )
 
     def against(self, profile: Profile, faced: Faced) -> "Objective":
-        """The objective in the one-player game that the others' policies leave."""
+        """Returns the objective in the player's MDP when the others play `profile`."""
         squares, pieces = (
             faced.average(each) if self.reads_moves else each
             for each in (self.squares, self.pieces)
@@ -284,7 +310,7 @@ class Objective:
         )
 
     def for_tables(self, tables: Tables) -> "Objective":
-        """The same terms, for tables to which an end may have been added as a last state."""
+        """Returns the objective for tables to which an end state may have been appended."""
         if tables.num_states == len(self.acting):
             return self
         squares, pieces = (
@@ -303,9 +329,9 @@ class Objective:
     def value(
         self, own: Array, joint: Array | None = None, profile: Profile | None = None
     ) -> float:
-        """The value but for the shocks, at an occupancy by choice.
+        """Returns the objective's value, without the shocks, at the occupancy `own` by choice.
 
-        Until the opponents are fixed, it also needs the joint occupancy and the profile.
+        Until the opponents are fixed, the joint occupancy and the profile are needed too.
         """
         joint = joint if self.reads_moves else own
         total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
@@ -315,25 +341,33 @@ class Objective:
         return float(total + (self.custom_tangent(own, profile)[0] if self.functions else 0.0))
 
     def custom_tangent(self, own: Array, profile: Profile | None = None) -> tuple[float, Array]:
-        """The functions' value and a supergradient by choice, against `profile` or `opponents`."""
-        value, slope = self.custom.tangent(self.choices.spread(own), profile)
-        return value, self.choices.pack(slope)
+        """Returns the `Custom` functions' value and a supergradient by choice at an occupancy.
+
+        The other players play `profile`, or by default `opponents`.
+        """
+        value, gradient = self.custom.tangent(self.choices.spread(own), profile)
+        return value, self.choices.pack(gradient)
 
 
 def need_occupancy(objectives: Sequence[Objective | None]) -> bool:
+    """Returns whether any player has a term other than shocks."""
     return any(objective and objective.needs_occupancy for objective in objectives)
 
 
 def has_nests(objectives: Sequence[Objective | None]) -> bool:
+    """Returns whether any player has an `Effort`, or a `Logit` with groups."""
     return any(objective and objective.shocks.nests for objective in objectives)
 
 
 def act_by_prices(objectives: Sequence[Objective | None]) -> bool:
-    """Whether there are terms, and all are squares or maxima of statistics."""
+    """Returns whether there are terms, and all are squares or maxima of linear functions.
+
+    At given multipliers, such terms only change the rewards.
+    """
     present = [each for each in objectives if each]
     return bool(present) and not any(o.entropy or o.functions or o.shocks for o in present)
 
 
 def have_pairs_only(objectives: Sequence[Objective | None]) -> bool:
-    """Whether each maximum has two pieces, as that of a limit has."""
+    """Returns whether every maximum has exactly two affine pieces, as a limit's penalty has."""
     return all(len(each.offsets) == 2 * each.num_groups for each in filter(None, objectives))

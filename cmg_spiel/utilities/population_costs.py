@@ -1,4 +1,4 @@
-"""The cost of a `Limit` in a population, as numbers by choice or by move."""
+"""Tabulates and checks the cost of a `Limit` in a `PopulationGame`."""
 
 from typing import Any
 
@@ -13,24 +13,25 @@ from cmg_spiel.model.populations.views import Places
 ARGUMENTS = ("state", "own", "action", "world", "rivals", "everyone", "crowd")
 
 
-def of_function(function: NamedFunction, tables: PopulationTables) -> tuple[str, Array]:
-    by, words = "move" if "crowd" in function.names else "choice", tables.rules.words
-    rule = words.numbers(function, places := _places(tables, by == "move"))
-    words.refuse_unknown_keys()
-    return by, rule.answers[rule.rows(words.views, places)]
+def tabulate_function(function: NamedFunction, tables: PopulationTables) -> tuple[str, Array]:
+    """Returns a cost function's layout, "choice" or "move", and its values in a population."""
+    by, vocabulary = "move" if "crowd" in function.names else "choice", tables.rules.words
+    rule = vocabulary.numbers(function, places := _places(tables, by == "move"))
+    vocabulary.refuse_unknown_keys()
+    return by, rule.answers[rule.rows(vocabulary.views, places)]
 
 
-def check_shared(tables: PopulationTables, label: str, counted: Any) -> None:
-    """Refuses a shared cost that is not the same for all players at each step."""
+def check_shared(tables: PopulationTables, label: str, costs: Any) -> None:
+    """Raises InputError unless a shared limit's cost is the same for all players at each step."""
     views = tables.rules.views
-    places = _places(tables, is_by_move := len(counted) != views.choices.size)
+    places = _places(tables, is_by_move := len(costs) != views.choices.size)
     steps = views.situations[places.views]
     if is_by_move:
         steps = steps * views.size_of("crowd") + places.crowds
-    _, firsts, kinds = np.unique(steps, return_index=True, return_inverse=True)
+    _, firsts, inverse = np.unique(steps, return_index=True, return_inverse=True)
     if (
         views.players > 1
-        and np.abs(counted - counted[firsts][kinds]).max() > 1e-12 * np.abs(counted).max()
+        and np.abs(costs - costs[firsts][inverse]).max() > 1e-12 * np.abs(costs).max()
     ):
         raise InputError(
             f"{label} is shared, so its cost must be the same for all players. It may depend on "
@@ -39,5 +40,6 @@ def check_shared(tables: PopulationTables, label: str, counted: Any) -> None:
 
 
 def _places(tables: PopulationTables, is_by_move: bool) -> Places:
+    """Returns the view, the action and, if by move, the crowd of each choice or move."""
     own = tables.choices[0]
     return tables.moves.rows.places() if is_by_move else Places(own.states, own.actions)

@@ -1,4 +1,4 @@
-"""Finds which players have the same shared limit, so that it gets one price."""
+"""Finds the players who have the same shared limit, so that the limit gets one price."""
 
 import collections
 import dataclasses
@@ -15,10 +15,13 @@ from cmg_spiel.utilities.objective import Constraint, Objective, Share
 from cmg_spiel.utilities.population_costs import check_shared
 
 
-def linked(
+def link_shared_limits(
     game: MarkovGame, objectives: Sequence[Objective | None]
 ) -> tuple[Objective | None, ...]:
-    """The objectives with their `shares`. Limits are the same if all their numbers are."""
+    """Returns the objectives with `shares` filled in.
+
+    Shared limits are the same limit if their weights, bounds and costs are equal.
+    """
     holders: dict[Hashable, dict[int, Constraint]] = {}
     for objective in filter(None, objectives):
         # A player who has the same limit twice shares each copy separately.
@@ -44,6 +47,7 @@ def linked(
 
 
 def _check_sharers(game: MarkovGame, limit: Constraint, players: list[int]) -> None:
+    """Raises InputError unless a shared limit has several players, all with the same discount."""
     if len(players) == 1:
         raise InputError(
             f"{limit.label} is shared, but no other player has the same limit as "
@@ -58,6 +62,6 @@ def _check_sharers(game: MarkovGame, limit: Constraint, players: list[int]) -> N
 
 
 def scales_of(game: GameInterface, objectives: Sequence[Objective | None]) -> Array:
-    """`[n]`: the reward ranges, of which players with shared limits all take the largest."""
+    """Returns the `[n]` reward ranges, with the largest of theirs for all who share a limit."""
     shares = np.array([bool(each and each.shares) for each in objectives])
     return np.where(shares, game.reward_ranges[shares].max(initial=0), game.reward_ranges)

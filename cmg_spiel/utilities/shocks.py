@@ -1,4 +1,4 @@
-"""What private payoff shocks are worth to a policy, state by state.
+"""The expected value of private payoff shocks under a policy, state by state.
 
 A player who sees a shock to each action's payoff before choosing earns its mean on top, and that is
 a concave function of the policy: see Hotz and Miller, Review of Economic Studies 60, 1993.
@@ -20,7 +20,12 @@ _NEWTON_STEPS = 60
 
 @dataclasses.dataclass(frozen=True)
 class Shocks:
-    """One player's shocks, by their scales, and efforts. Policies and results go by choice."""
+    """One player's private payoff shocks and efforts. Policies and payoffs are vectors by choice.
+
+    Attributes:
+        logit, probit: The scales of the extreme-value and the normal shocks.
+        nests: The groups of actions with a common shock, and the efforts.
+    """
 
     logit: float = 0.0
     probit: float = 0.0
@@ -41,79 +46,82 @@ class Shocks:
 
     @property
     def size(self) -> float:
-        """About what they add in a step."""
+        """The typical size, per step, of the shocks plus the cost of any effort."""
         return self.logit + self.probit + (self.nests.size if self.nests else 0.0)
 
     @property
     def usual_curvature(self) -> float:
-        """About the second result of `slopes`."""
+        """The typical rate at which the shocks' gradient falls with an action's log probability."""
         return self.logit + 0.5 * self.probit
 
     def means(self, choices: Choices, policy: Array) -> Array:
-        """`[S]`."""
+        """Returns `[S]`: the expected shock of the chosen action, less the cost of any effort."""
         means = np.zeros(len(choices.counts))
         if self.logit:
             means += self.logit * choices.totals(special.entr(policy))
         if self.probit:
-            firsts = _firsts_of_two(choices)
+            firsts = _binary_starts(choices)
             rarer = np.minimum(policy[firsts], policy[firsts + 1])
             means[choices.counts == 2] += self.probit * np.exp(_log_density(special.ndtri(rarer)))
         return means + self.nests.means(choices, policy) if self.nests else means
 
-    def is_unaffordable(self, choices: Choices, policy: Array) -> Array:
-        """Boolean `[S]`: where the policy's effort costs infinitely much."""
+    def has_infinite_cost(self, choices: Choices, policy: Array) -> Array:
+        """Returns a boolean `[S]` mask of the states where the policy's effort costs infinity."""
         if not self.nests:
             return np.zeros(len(choices.counts), bool)
         return choices.maxima(self.nests.affordable(choices, policy) != policy)
 
     def slopes(self, choices: Choices, log_policy: Array) -> tuple[Array, Array]:
-        """The gradient in the occupancy, and how fast each entry falls with its own logarithm.
+        """Returns the gradient of the shocks' value in the occupancy, and the curvature by choice.
 
-        The second leaves out the nests, in which an entry moves with other logarithms too.
+        The curvature is the negative derivative of each entry of the gradient in its own log
+        probability. It leaves out the nests, whose Jacobian is not diagonal.
         """
-        slopes, curvatures = -self.logit * log_policy, np.full(choices.size, self.logit)
+        gradient, curvatures = -self.logit * log_policy, np.full(choices.size, self.logit)
         if self.probit:
-            pairs = _firsts_of_two(choices) + np.arange(2)[:, None]
+            pairs = _binary_starts(choices) + np.arange(2)[:, None]
             logs = log_policy[pairs]
             # The rarer action keeps its digits, where the other's probability rounds to 1.
             cutoffs = special.ndtri_exp(logs.min(axis=0)) * np.where(logs <= logs[::-1], 1, -1)
-            densities = _log_density(cutoffs)
-            slopes[pairs] += self.probit * (np.exp(densities) - np.exp(logs[::-1]) * cutoffs)
-            curvatures[pairs] += self.probit * np.exp(logs.sum(axis=0) - densities)
+            log_densities = _log_density(cutoffs)
+            gradient[pairs] += self.probit * (np.exp(log_densities) - np.exp(logs[::-1]) * cutoffs)
+            curvatures[pairs] += self.probit * np.exp(logs.sum(axis=0) - log_densities)
         if self.nests:
-            slopes += self.nests.bends(choices, log_policy).gradient
-        return slopes, curvatures
+            gradient += self.nests.bends(choices, log_policy).gradient
+        return gradient, curvatures
 
     def best(self, choices: Choices, payoffs: Array, temperature: float = 0.0) -> Array:
-        """The log policy that earns most, with `temperature` times its entropy on top."""
+        """Returns the log policy that maximizes payoff + shocks + `temperature` * entropy."""
         scale = self.logit + temperature
         if self.nests:
             return self.nests.best(choices, payoffs, scale)
         if not self.probit:
             return choices.log_normalized(payoffs / scale)
-        firsts, log_policy = _firsts_of_two(choices), np.zeros(choices.size)
-        lead = payoffs[firsts] - payoffs[firsts + 1]
+        firsts, log_policy = _binary_starts(choices), np.zeros(choices.size)
+        advantage = payoffs[firsts] - payoffs[firsts + 1]
         # The log odds are convex in a positive cutoff, so Newton's method falls to it from above.
-        cutoffs = np.abs(lead) / (self.probit + 1.5 * scale)
+        cutoffs = np.abs(advantage) / (self.probit + 1.5 * scale)
         for _ in range(_NEWTON_STEPS if scale else 0):
             above, below = special.log_ndtr(cutoffs), special.log_ndtr(-cutoffs)
-            miss = self.probit * cutoffs + scale * (above - below) - np.abs(lead)
-            step = miss / (self.probit + scale * np.exp(_log_density(cutoffs) - above - below))
+            residual = self.probit * cutoffs + scale * (above - below) - np.abs(advantage)
+            step = residual / (self.probit + scale * np.exp(_log_density(cutoffs) - above - below))
             cutoffs -= step
             if np.all(np.abs(step) <= 1e-15 * (1 + cutoffs)):
                 break
-        cutoffs *= np.sign(lead)
+        cutoffs *= np.sign(advantage)
         log_policy[firsts], log_policy[firsts + 1] = special.log_ndtr([cutoffs, -cutoffs])
         return log_policy
 
-    def oversight(self, choices: Choices, payoffs: Array) -> float:
-        """The most by which `best` may miss the best of all policies in a state."""
-        return self.nests.oversight(choices, payoffs) if self.nests else 0.0
+    def error_bound(self, choices: Choices, payoffs: Array) -> float:
+        """Returns the most that the policy of `best` loses in a state against the exact optimum."""
+        return self.nests.error_bound(choices, payoffs) if self.nests else 0.0
 
 
-def _firsts_of_two(choices: Choices) -> Array:
+def _binary_starts(choices: Choices) -> Array:
+    """Returns the index of the first choice in each state that has exactly two legal actions."""
     return choices.starts[:-1][choices.counts == 2]
 
 
 def _log_density(cutoffs: Array) -> Array:
+    """Returns the logarithm of the standard normal density."""
     return -0.5 * cutoffs**2 - _LOG_ROOT_TAU

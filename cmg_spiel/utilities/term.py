@@ -1,4 +1,4 @@
-"""What all terms share: addition, and the way from a user's `utility` to objectives."""
+"""The base class of the terms, and the conversion of a user's `utility` to objectives."""
 
 import abc
 import dataclasses
@@ -15,9 +15,9 @@ from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming.selections import picked, shown
 from cmg_spiel.utilities.objective import Objective
-from cmg_spiel.utilities.sharing import linked
+from cmg_spiel.utilities.sharing import link_shared_limits
 
-_LARGEST = 1e100
+_MAX_WEIGHT = 1e100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +25,7 @@ class Term(abc.ABC):
     """A concave function of a player's occupancy. Terms add with `+`."""
 
     def __post_init__(self) -> None:
-        """Checks the fields that all terms check alike, going by their annotations.
+        """Checks and converts the numeric fields and selections of any term, by their annotations.
 
         A `float` is a weight, scale, radius or frequency. It must not be negative, which would make
         the term convex, and may be infinite only if that is its default. A `float | None` is a
@@ -35,8 +35,8 @@ class Term(abc.ABC):
             name, value = f"{type(self).__name__}'s {field.name}", getattr(self, field.name)
             if field.type is float:
                 value = checks.number(name, value, minimum=0, allow_inf=field.default == math.inf)
-                if _LARGEST <= value < math.inf:
-                    raise InputError(f"{name} must be below {_LARGEST:g}, not {value:g}.")
+                if _MAX_WEIGHT <= value < math.inf:
+                    raise InputError(f"{name} must be below {_MAX_WEIGHT:g}, not {value:g}.")
             elif field.type == float | None and value is not None:
                 value = checks.number(name, value)
             elif "selects" in field.metadata and isinstance(value, Iterator):
@@ -45,17 +45,20 @@ class Term(abc.ABC):
             object.__setattr__(self, field.name, value)
 
     def __repr__(self) -> str:
-        """Shows functions by name, and leaves out the infinite weight of a hard limit."""
+        """Returns the term as a call, with functions by name and without an infinite weight."""
         texts = (f"{name}={shown(value)}" for name, value in vars(self).items())
         arguments = ", ".join(text for text in texts if text != "weight=inf")
         return f"{type(self).__name__}({arguments})"
 
     @abc.abstractmethod
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        """This term for one player of a game, built on that player's `zero`."""
+        """Returns this term as one player's `Objective`, built from that player's `zero`."""
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Term":
-        """This term of these players as numbers, which nothing that the user does later changes."""
+        """Returns this term with its functions and masks evaluated for the given players.
+
+        The result is unaffected by later changes to the user's arrays and functions.
+        """
         changes = {
             field.name: picked(field.metadata["selects"], getattr(self, field.name), names_of(game))
             for field in dataclasses.fields(self)
@@ -64,7 +67,7 @@ class Term(abc.ABC):
         return dataclasses.replace(self, **changes) if changes else self
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:  # noqa: B027
-        """Refuses the resolved term of these players if it cannot be what the user means."""
+        """Raises InputError if the resolved term is surely a mistake, as when it counts nothing."""
 
     def __add__(self, other: "Term") -> "Term":
         if not isinstance(other, Term):
@@ -83,6 +86,8 @@ class Term(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Sum(Term):
+    """The sum of several terms, as `+` builds it."""
+
     terms: tuple[Term, ...]
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
@@ -93,16 +98,18 @@ class Sum(Term):
 
 
 Utility = Term | Sequence[Term | None] | None
+"""A user's `utility`: a term for all players, a list with an entry for each, or None."""
 
 
 def parts_of(term: Term | None) -> tuple[Term, ...]:
+    """Returns the summands of a term: none for None, and the term itself unless it is a `Sum`."""
     if term is None:
         return ()
     return term.terms if isinstance(term, Sum) else (term,)
 
 
 def per_player(utility: Utility, num_players: int, name: str = "utility") -> list[Term | None]:
-    """One term, sum of terms or None for each player."""
+    """Returns a list with each player's term or None, or raises InputError for a bad `utility`."""
     entries: list[Any] = (
         list(utility) if isinstance(utility, list | tuple) else [utility] * num_players
     )
@@ -124,18 +131,21 @@ def per_player(utility: Utility, num_players: int, name: str = "utility") -> lis
 def objectives_of(
     game: MarkovGame, utility: Utility, name: str = "utility", *, seats: int | None = None
 ) -> tuple[Objective | None, ...]:
-    """The objectives of all players, or of the first `seats`. None stands for rewards alone."""
+    """Returns the `Objective` of each player, or of the first `seats` players.
+
+    A player who has only rewards gets None.
+    """
     objectives = []
     for player, term in enumerate(per_player(utility, game.num_players, name)[:seats]):
         objective = term and term._objective(game, Objective.zero(interface_of(game), player))
         objectives.append(objective or None)
     if interface_of(game).can_stall and any(objectives):
-        _refuse_endless_counts(game, objectives)
-    return linked(game, objectives)
+        _check_finite_visits(game, objectives)
+    return link_shared_limits(game, objectives)
 
 
-def _refuse_endless_counts(game: MarkovGame, objectives: Sequence[Objective | None]) -> None:
-    """With discount 1, a term needs the visits that it reads to be finite under every policy."""
+def _check_finite_visits(game: MarkovGame, objectives: Sequence[Objective | None]) -> None:
+    """Raises InputError if, with discount 1, a term reads visits that can be infinite."""
     tables = tables_of(game)
     endless, states = endings.endless_moves(tables), tables.moves.states
     for own in filter(None, objectives):

@@ -21,8 +21,8 @@ from cmg_spiel.model.naming.selections import Selection, action_mask, state_mask
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
-from cmg_spiel.utilities.counting import check_counts, label_of, visits_to
-from cmg_spiel.utilities.limit import limited
+from cmg_spiel.utilities.counting import check_nonzero, term_label, visit_coefficients
+from cmg_spiel.utilities.limit import penalty_objective
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.term import Term
 
@@ -31,7 +31,7 @@ _REFERENCE_FLOOR = 1e-12
 
 @dataclasses.dataclass(frozen=True)
 class Entropy(Term):
-    """Exploration: `weight * H(mu)`, with `H(mu) = -sum mu(s, a) log mu(s, a)`.
+    """A bonus for exploration, `weight * H(mu)`, with `H(mu) = -sum mu(s, a) log mu(s, a)`.
 
     The sum is over the states in which the player acts.
 
@@ -47,7 +47,7 @@ class Entropy(Term):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Imitation(Term):
-    """Closeness to other play: `-weight * KL(mu || reference occupancy)`.
+    """A penalty for departing from other play: `-weight * KL(mu || reference occupancy)`.
 
     The divergence is `sum mu log(mu / reference) - mu + reference` over the states in which the
     player acts. The last two parts cancel unless the player waits at times or the discount is 1.
@@ -68,10 +68,10 @@ class Imitation(Term):
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         profile = read_profile(game, self.reference, "Imitation's reference")
         tables, choices = interface_of(game), zero.choices
-        keeps_its_sum = zero.acting.all() and not tables.undiscounted[zero.player]
-        if isinstance(self.reference, Play) and keeps_its_sum:
+        sums_to_one = zero.acting.all() and not tables.undiscounted[zero.player]
+        if isinstance(self.reference, Play) and sums_to_one:
             occupancy = self.reference.occupancy
-            # Who was who among interchangeable players says nothing.
+            # The players of a population are interchangeable, so their logs are pooled.
             own = (
                 np.mean(occupancy, axis=0)
                 if isinstance(game, PopulationGame)
@@ -80,20 +80,23 @@ class Imitation(Term):
         else:
             own = occupancies(tables, profile)[zero.player]
         target, acts = choices.pack(own), zero.acting[choices.states]
-        slopes, constant = np.log(np.maximum(target, _REFERENCE_FLOOR)), 0.0
-        if not keeps_its_sum:
-            slopes, constant = (slopes + 1) * acts, -float(target @ acts)
+        linear, constant = np.log(np.maximum(target, _REFERENCE_FLOOR)), 0.0
+        if not sums_to_one:
+            linear, constant = (linear + 1) * acts, -float(target @ acts)
         return dataclasses.replace(
             zero,
             entropy=self.weight,
-            linear=choices.spread(self.weight * slopes),
+            linear=choices.spread(self.weight * linear),
             constant=self.weight * constant,
         )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Balance(Term):
-    """Fairness: `-weight * (time in the states first - time in the states second) ** 2`."""
+    """A penalty for unequal time in two sets of states: `-weight * (d(first) - d(second)) ** 2`.
+
+    Here d is the occupancy of the states that `first` or `second` selects.
+    """
 
     first: Selection = dataclasses.field(metadata={"selects": "state"})
     second: Selection = dataclasses.field(metadata={"selects": "state"})
@@ -101,18 +104,20 @@ class Balance(Term):
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         for side in ("first", "second"):
-            counts = {player: visits_to(game, player, getattr(self, side)) for player in players}
-            check_counts(self, game, counts, f"No step is taken in its {side} states.")
+            coefficients = {
+                player: visit_coefficients(game, player, getattr(self, side)) for player in players
+            }
+            check_nonzero(self, game, coefficients, f"No step is taken in its {side} states.")
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        visits = (visits_to(game, zero.player, side) for side in (self.first, self.second))
-        first, second = zero.alike([sparse.csr_array(each[:, None]) for each in visits])
+        visits = (visit_coefficients(game, zero.player, side) for side in (self.first, self.second))
+        first, second = zero.same_layout([sparse.csr_array(each[:, None]) for each in visits])
         return dataclasses.replace(zero, squares=math.sqrt(self.weight) * (first - second))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Cap(Term):
-    """A `Limit` on a frequency: hard, or with a weight `-weight * max(0, frequency - limit)`.
+    """A hard limit on a frequency, or with a weight `-weight * max(0, frequency - limit)`.
 
     The frequency is the share of all time spent in `state` taking `action`, or with discount 1 the
     number of such steps in an episode. Each of the two is a name, an index or a value, a list of
@@ -127,8 +132,10 @@ class Cap(Term):
     weight: float = math.inf
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:
-        counts = {i: self._counted(game, i) for i in players}
-        check_counts(self, game, counts, "The action is not legal there, or the player waits.")
+        coefficients = {i: self._coefficients(game, i) for i in players}
+        check_nonzero(
+            self, game, coefficients, "The action is not legal there, or the player waits."
+        )
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         if self.limit > 1 and game.discounts[zero.player] < 1:
@@ -136,13 +143,13 @@ class Cap(Term):
                 f"Cap's limit is a share of time, so at most 1, not {self.limit:g}. It counts "
                 "steps per episode only with discount 1."
             )
-        constraint = Constraint(self.weight, self.limit, label_of(self), scale=self.limit or 1.0)
-        return limited(zero, self._counted(game, zero.player), constraint)
+        constraint = Constraint(self.weight, self.limit, term_label(self), scale=self.limit or 1.0)
+        return penalty_objective(zero, self._coefficients(game, zero.player), constraint)
 
-    def _counted(self, game: MarkovGame, player: int) -> Array:
-        """What each choice or move adds to the frequency."""
+    def _coefficients(self, game: MarkovGame, player: int) -> Array:
+        """Returns c, by choice or by move, such that the capped frequency is `c . occupancy`."""
         if self.action is None:
-            return visits_to(game, player, self.state)
+            return visit_coefficients(game, player, self.state)
         tables, states = interface_of(game), state_mask(self.state, names_of(game))
         if states.any() and not states[tables.timed[player]].any():
             raise InputError(
@@ -164,7 +171,7 @@ class Cap(Term):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SafeRegion(Term):
-    """Keeps the shares of time per action, and per state, in boxes around targets.
+    """A penalty on the shares of time per action, and per state, outside boxes around targets.
 
     For each of the two it adds `-weight * max(0, max |share - target| - radius)`.
 
@@ -226,10 +233,10 @@ class InequityAversion(Term):
 
 @dataclasses.dataclass(frozen=True)
 class Custom(Term):
-    """Any concave JAX function of how the player's time is shared out.
+    """Any concave JAX function of the player's occupancy.
 
     >>> import jax.numpy as jnp
-    >>> rarest_state = Custom(lambda time: jnp.min(time.states))
+    >>> rarest_state = Custom(lambda occupancy: jnp.min(occupancy.states))
 
     Args:
         function: Maps an object to one number. The object has `own` `[S, A_i]`, `states` `[S]`,
@@ -241,7 +248,7 @@ class Custom(Term):
 
     function: Callable[[Any], Any]
     _programs: dict[int, Any] = dataclasses.field(default_factory=dict, init=False, hash=False)
-    """Once it is resolved, the digest of each player's program."""
+    """The digest of the function's traced program for each player, once the term is resolved."""
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -251,12 +258,12 @@ class Custom(Term):
         return f"Custom({getattr(self.function, '__name__', self.function)})"
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Custom":
-        from cmg_spiel.utilities.custom.validation import program_of
+        from cmg_spiel.utilities.custom.validation import trace_function
 
         if self._programs:
             return self
         term, tables = Custom(self.function), tables_of(game, "Custom")
-        term._programs.update({i: program_of(self.function, i, tables).digest for i in players})
+        term._programs.update({i: trace_function(self.function, i, tables).digest for i in players})
         return term
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:

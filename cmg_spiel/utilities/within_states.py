@@ -13,14 +13,17 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.selections import Selection, action_mask
 from cmg_spiel.utilities.cost_curve import CostCurve
-from cmg_spiel.utilities.nests import Nests, Pair
+from cmg_spiel.utilities.nests import EffortPair, Nests
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.shocks import Shocks
 from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
 
 
-class _WithinStates(Term):
+class _WithinStateTerm(Term):
+    """A term that depends on the policy in each state, and not on how often states are visited."""
+
     def _shocks(self, game: MarkovGame, player: int) -> Shocks:
+        """Returns this term as one player's `Shocks`."""
         raise NotImplementedError
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
@@ -28,15 +31,15 @@ class _WithinStates(Term):
 
 
 @dataclasses.dataclass(frozen=True)
-class Logit(_WithinStates):
+class Logit(_WithinStateTerm):
     """Private extreme-value shocks with mean 0 to each action's payoff, as in Rust (1987).
 
-    They are worth `scale` times the entropy of the policy in each state.
+    Their expected value is `scale` times the entropy of the policy in each state.
 
     Args:
         groups: Lists of actions, each of which has one shock. An action in none has its own. The
-            entropy is then that of the groups. If left out, the two outcomes of an `Effort` are
-            one.
+            entropy is then that of the groups. If left out, the two outcomes of an `Effort` form
+            a group.
     """
 
     scale: float = 1.0
@@ -71,10 +74,10 @@ class Logit(_WithinStates):
 
 
 @dataclasses.dataclass(frozen=True)
-class Probit(_WithinStates):
+class Probit(_WithinStateTerm):
     """Private normal shocks to two actions, whose difference has the standard deviation `scale`.
 
-    They are worth `scale * pdf(ppf(p))` in a state where either action has the probability `p`.
+    Their expected value is `scale * pdf(ppf(p))` where either action has the probability `p`.
     """
 
     scale: float = 1.0
@@ -90,8 +93,8 @@ class Probit(_WithinStates):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Effort(_WithinStates):
-    """Continuous effort: the player picks the chance `p` of `success`, and pays `cost(p)`.
+class Effort(_WithinStateTerm):
+    """Continuous effort: the player picks the probability `p` of `success`, and pays `cost(p)`.
 
     The two actions stand for the outcomes, so `p` is the probability of the first among both. As
     in Pakes and McGuire (1994), the cost is paid in each state in which one of them is played.
@@ -117,6 +120,7 @@ class Effort(_WithinStates):
         return Term._resolved(tabulated, game, players)
 
     def _curve(self, game: MarkovGame, players: list[int]) -> CostCurve:
+        """Returns the cost as a table, whose precision follows the players' least reward range."""
         if isinstance(self.cost, CostCurve):
             return self.cost
         return CostCurve.of(self.cost, interface_of(game).reward_ranges[players].min())
@@ -139,20 +143,23 @@ class Effort(_WithinStates):
                     f"{self!r} would charge for waiting in state {game.state_names[state]!r}. List "
                     "first an action that costs nothing, such as failure."
                 )
-        return Shocks(nests=Nests(pairs=(Pair(success, failure, curve),)))
+        return Shocks(nests=Nests(pairs=(EffortPair(success, failure, curve),)))
 
 
 def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
-    """Each player's, whatever other terms they have."""
+    """Returns each player's `Shocks`: the sum of their `Logit`, `Probit` and `Effort` terms."""
     found = []
     for player, entry in enumerate(per_player(utility, game.num_players)):
-        own = (t._shocks(game, player) for t in parts_of(entry) if isinstance(t, _WithinStates))
+        own = (t._shocks(game, player) for t in parts_of(entry) if isinstance(t, _WithinStateTerm))
         found.append(functools.reduce(operator.add, own, Shocks()))
     return found
 
 
-def with_outcomes_grouped(terms: list[Term], game: MarkovGame, player: int) -> list[Term]:
-    """A player chooses an effort and not its outcome, so `Logit` gives both outcomes one shock."""
+def group_effort_outcomes(terms: list[Term], game: MarkovGame, player: int) -> list[Term]:
+    """Returns the terms with each `Effort`'s outcomes as a group of any `Logit` without groups.
+
+    A player chooses an effort and not its outcome, so both outcomes have the same shock.
+    """
     efforts = (term._shocks(game, player).nests for term in terms if isinstance(term, Effort))
     labels = (names_of(game).action_values or game.action_names)[player]
     groups = [[labels[k] for k in nests.pairs[0][:2]] for nests in efforts if nests]
@@ -165,4 +172,5 @@ def with_outcomes_grouped(terms: list[Term], game: MarkovGame, player: int) -> l
 
 
 def acts_within_states(term: Term) -> bool:
-    return isinstance(term, _WithinStates)
+    """Returns whether a term is a `Logit`, a `Probit` or an `Effort`."""
+    return isinstance(term, _WithinStateTerm)

@@ -142,6 +142,6 @@ def test_the_slope_in_the_rivals_policy_is_jaxs(reduced, layout):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_cpu_scatters_what_is_beyond_its_cache(seed, monkeypatch):
-    monkeypatch.setattr(device, "_BEYOND_THE_CACHE", 0)
+    monkeypatch.setattr(device, "_MIN_SCATTER_ENTRIES", 0)
     profile, built = random_profile(game := some_table(seed), seed), operator_of(game)
     check(*built, profile, plainly_faced(game, built[0], profile), compiled=True)

@@ -1,1 +1,1 @@
-"""How the JAX function of a `Custom` term is checked, told apart and differentiated."""
+"""Validates, hashes and differentiates the JAX functions of `Custom` terms."""

@@ -1,4 +1,4 @@
-"""Values and derivatives of `Custom` terms. NumPy goes in and comes out."""
+"""Values and derivatives of `Custom` terms, computed by JAX from and to NumPy arrays."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, Profile, outer_product
 from cmg_spiel.base.compiling import compiled
 from cmg_spiel.errors import InputError
-from cmg_spiel.utilities.custom.kinks import Unkinked
+from cmg_spiel.utilities.custom.kinks import KinkRewriter
 
 Functions = tuple[Callable[..., Any], ...]
 
@@ -25,7 +25,7 @@ _TINY_CELLS = 64
 
 @dataclasses.dataclass(frozen=True)
 class Occupancies:
-    """What a `Custom` function is given: time, under this player's discount."""
+    """The argument of a `Custom` function: occupancies under one player's discount."""
 
     own: Any
     states: Any
@@ -35,29 +35,35 @@ class Occupancies:
 
     @functools.cached_property
     def joint(self) -> Any:
+        """The `[S, A_1..A_n]` occupancy of states and joint actions, computed on first use."""
         shape = (len(self.own), *(factor.shape[1] for factor in self._factors))
         memory.check_fits(8 * math.prod(shape), "Custom's `joint`", "Use `players` in its place.")
         return outer_product(self._factors).reshape(shape) + floor_for(self.own)
 
 
-def floor_for(time: Any) -> float:
-    """`FLOOR`, or in single precision what serves as well."""
-    return FLOOR if time.dtype == np.float64 else _SINGLE_FLOOR
+def floor_for(occupancy: Any) -> float:
+    """Returns the positive number that replaces a zero occupancy at this array's precision."""
+    return FLOOR if occupancy.dtype == np.float64 else _SINGLE_FLOOR
 
 
-def without_waiting(function: Callable[..., Any], acting: Array) -> Callable[..., Any]:
-    """The function, given no time for an action where its player only waits."""
+def mask_waiting(function: Callable[..., Any], acting: Array) -> Callable[..., Any]:
+    """Wraps a `Custom` function so that it sees no action's occupancy where the player waits."""
 
-    def of_actions_taken(given: Occupancies) -> Any:
+    def masked(given: Occupancies) -> Any:
         pairs = zip(given.players, acting, strict=True)
-        players = tuple(time * acts[:, None] + floor_for(time) for time, acts in pairs)
+        players = tuple(
+            occupancy * acts[:, None] + floor_for(occupancy) for occupancy, acts in pairs
+        )
         return function(dataclasses.replace(given, own=players[given.player], players=players))
 
-    return function if acting.all() else of_actions_taken
+    return function if acting.all() else masked
 
 
 def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
-    """The sum of the functions, when `player` has occupancy `own` and the others keep theirs."""
+    """Returns the sum of `Custom` functions, with `player` at the occupancy `own`.
+
+    The other players keep their policies in `profile`.
+    """
     floor = floor_for(own)
     own = own + floor
     states = own.sum(axis=1)
@@ -72,7 +78,7 @@ def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
 
 
 def single_total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
-    """`total` in single precision.
+    """Returns the sum of `Custom` functions as `total` does, but in single precision.
 
     JAX 0.10 keeps a NumPy constant in the precision in which it was first traced, which is double.
     """
@@ -83,12 +89,20 @@ def single_total(functions: Functions, player: int, own: Any, profile: Profile) 
     return jax.core.eval_jaxpr(program.jaxpr, constants, own, *profile)[0]
 
 
-def _tangent(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
+def _value_and_gradient(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
+    """Returns the sum of `Custom` functions and its gradient in the player's occupancy."""
     return jax.value_and_grad(total, argnums=2)(functions, player, own, profile)
 
 
-class Site(NamedTuple):
-    """Where the unkinked functions are taken, or a batch of directions from there."""
+class KinkInputs(NamedTuple):
+    """A point at which functions with rewritten kinks are evaluated, or a batch of directions.
+
+    Attributes:
+        visits: `[S]`: the occupancy of the states.
+        profile: The players' policies.
+        mix: A distribution over the pieces of each kink, concatenated.
+        width: The width over which square roots are smoothed.
+    """
 
     visits: Any
     profile: Profile
@@ -96,35 +110,44 @@ class Site(NamedTuple):
     width: Any
 
 
-def _gradient_and_pieces(functions: Functions, player: int, site: Site) -> Any:
+def _gradient_and_pieces(functions: Functions, player: int, inputs: KinkInputs) -> Any:
+    """Returns the gradient in the occupancy under `inputs.mix`, followed by the kinks' pieces."""
+
     def unkinked(own: Any) -> Any:
         exact = functools.partial(total, functions, player)
-        return Unkinked(site.mix, site.width)(exact, own, site.profile)
+        return KinkRewriter(inputs.mix, inputs.width)(exact, own, inputs.profile)
 
-    gradient, pieces = jax.grad(unkinked, has_aux=True)(site.visits[:, None] * site.profile[player])
+    own = inputs.visits[:, None] * inputs.profile[player]
+    gradient, pieces = jax.grad(unkinked, has_aux=True)(own)
     return jnp.concatenate([gradient.ravel(), pieces])
 
 
-def _slopes(functions: Functions, player: int, site: Site, directions: Site) -> Any:
+def _jvp(functions: Functions, player: int, inputs: KinkInputs, directions: KinkInputs) -> Any:
+    """Returns the derivatives of `_gradient_and_pieces` along a batch of directions."""
     outputs = functools.partial(_gradient_and_pieces, functions, player)
-    return jax.vmap(lambda direction: jax.jvp(outputs, (site,), (direction,))[1])(directions)
+    return jax.vmap(lambda direction: jax.jvp(outputs, (inputs,), (direction,))[1])(directions)
 
 
-def _pulled_back(functions: Functions, player: int, site: Site, weights: Any) -> Any:
-    return jax.grad(lambda at: _gradient_and_pieces(functions, player, at) @ weights)(site)
+def _vjp(functions: Functions, player: int, inputs: KinkInputs, weights: Any) -> Any:
+    """Returns the gradient of `_gradient_and_pieces @ weights` in all inputs."""
+    return jax.grad(lambda at: _gradient_and_pieces(functions, player, at) @ weights)(inputs)
 
 
-def all_outputs(functions: Functions, player: int, profile: Profile) -> Any:
-    """All that `Differentiated` computes, with every input varying. It is only ever traced."""
+def all_derivatives(functions: Functions, player: int, profile: Profile) -> Any:
+    """Returns the value and every kind of derivative that solvers take of `Custom` functions.
+
+    This is never run: it is traced, so that a digest covers custom derivative rules.
+    """
     own, count = profile[player], sum(_count_pieces(functions, player, profile))
-    site = Site(own.sum(axis=1), profile, jnp.resize(own, (count,)), own.sum())
+    inputs = KinkInputs(own.sum(axis=1), profile, jnp.resize(own, (count,)), own.sum())
     outputs = functools.partial(_gradient_and_pieces, functions, player)
-    return _tangent(functions, player, own, profile), jax.jvp(outputs, (site,), (site,))
+    exact = _value_and_gradient(functions, player, own, profile)
+    return exact, jax.jvp(outputs, (inputs,), (inputs,))
 
 
 def _count_pieces(functions: Functions, player: int, profile: Profile) -> list[int]:
-    """The number of pieces of each kink."""
-    call = Unkinked(None, 1.0)
+    """Returns the number of pieces of each kink in the functions, found by tracing them."""
+    call = KinkRewriter(None, 1.0)
     exact = functools.partial(total, functions, player)
     jax.eval_shape(lambda at: call(exact, at[player], at), profile)
     return call.group_sizes
@@ -132,15 +155,16 @@ def _count_pieces(functions: Functions, player: int, profile: Profile) -> list[i
 
 @functools.lru_cache(maxsize=64)
 def _group_sizes(functions: Functions, player: int, shapes: tuple[Any, ...]) -> list[int]:
+    """Returns the number of pieces of each kink, cached by the shapes of the policies."""
     with jax.enable_x64():
         return _count_pieces(functions, player, tuple(np.ones(shape) for shape in shapes))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Differentiated:
-    """One player's `Custom` functions.
+    """One player's `Custom` functions, with compiled derivatives.
 
-    With `opponents` set, a profile passed to a method holds this player's policy alone.
+    If `opponents` is set, the inputs of the kink methods hold this player's policy alone.
     """
 
     functions: Functions
@@ -148,51 +172,60 @@ class Differentiated:
     opponents: Profile | None
 
     def tangent(self, own: Array, profile: Profile | None = None) -> tuple[float, Array]:
-        """The exact value and a supergradient `[S, A_i]`, against `profile` or the opponents."""
+        """Returns the exact value and an `[S, A_i]` supergradient at the occupancy `own`.
+
+        The other players play `profile`, or by default `opponents`.
+        """
         profile = profile or self.opponents
-        value, slope = self._call(_tangent, own.size, own, profile)
-        if np.isnan(slope).any():
-            # Right at its tip, a norm has the gradient 0 / 0; any from beside it will do.
-            beside = own * np.linspace(1 + 1e-14, 1 + 1e-13, own.size).reshape(own.shape)
-            slope = self._call(_tangent, own.size, beside, profile)[1]
-        return float(value), slope
+        value, gradient = self._call(_value_and_gradient, own.size, own, profile)
+        if np.isnan(gradient).any():
+            # At its tip, a norm has the gradient 0 / 0. A gradient from nearby is a supergradient.
+            nearby = own * np.linspace(1 + 1e-14, 1 + 1e-13, own.size).reshape(own.shape)
+            gradient = self._call(_value_and_gradient, own.size, nearby, profile)[1]
+        return float(value), gradient
 
     def groups(self, profile: Profile) -> Array:
-        """`[K]`: the kink to which each piece belongs, counting up from 0."""
+        """Returns the index of the kink to which each piece belongs, counting up from 0."""
         shapes = tuple(pi.shape for pi in self.opponents or profile)
         sizes = _group_sizes(self.functions, self.player, shapes)
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def gradient_and_pieces(self, site: tuple[Array, Profile, Array, float]) -> Array:
-        """`[S * A_i + K]`: the gradient in the player's occupancy, then the kinks' pieces."""
-        at = self._complete(Site(*site), self.opponents)
+    def gradient_and_pieces(self, inputs: tuple[Array, Profile, Array, float]) -> Array:
+        """Returns the flat `[S * A_i]` gradient in the occupancy, followed by the kinks' pieces."""
+        at = self._with_opponents(KinkInputs(*inputs), self.opponents)
         return np.asarray(self._call(_gradient_and_pieces, at.profile[self.player].size, at))
 
     def slopes(
         self,
-        site: tuple[Array, Profile, Array, float],
+        inputs: tuple[Array, Profile, Array, float],
         directions: tuple[Array, Profile, Array, Array],
     ) -> Array:
-        """`[B, S * A_i + K]`: how `gradient_and_pieces` changes along each of the directions."""
+        """Returns the derivatives of `gradient_and_pieces` along a batch of directions, as rows."""
         count = len(directions[0])
-        still = self.opponents and tuple(np.zeros((count, *pi.shape)) for pi in self.opponents)
-        at = self._complete(Site(*site), self.opponents)
-        moves = self._complete(Site(*directions), still)
-        return np.asarray(self._call(_slopes, at.profile[self.player].size, at, moves))
+        zero_directions = self.opponents and tuple(
+            np.zeros((count, *pi.shape)) for pi in self.opponents
+        )
+        at = self._with_opponents(KinkInputs(*inputs), self.opponents)
+        tangents = self._with_opponents(KinkInputs(*directions), zero_directions)
+        return np.asarray(self._call(_jvp, at.profile[self.player].size, at, tangents))
 
-    def pulled_back(self, site: tuple[Array, Profile, Array, float], weights: Array) -> Site:
-        """The gradient of `gradient_and_pieces @ weights`, in a game of all players."""
-        at = self._complete(Site(*site), None)
-        return Site(*self._call(_pulled_back, at.profile[self.player].size, at, weights))
+    def pulled_back(
+        self, inputs: tuple[Array, Profile, Array, float], weights: Array
+    ) -> KinkInputs:
+        """Returns the gradient of `gradient_and_pieces @ weights`. The inputs hold all policies."""
+        at = self._with_opponents(KinkInputs(*inputs), None)
+        return KinkInputs(*self._call(_vjp, at.profile[self.player].size, at, weights))
 
     def _call(self, program: Callable[..., Any], cells: int, *arguments: Any) -> Any:
+        """Runs a compiled function in float64 and returns NumPy arrays. `cells` is `S * A_i`."""
         # A solve may begin while the caller's own `jit` traces, and still needs numbers.
         with jax.enable_x64(), jax.core.eval_context():
             run = compiled(program, tiny=cells <= _TINY_CELLS, static=(0, 1))
             return jax.tree.map(np.asarray, run(self.functions, self.player, *arguments))
 
-    def _complete(self, site: Site, others: Profile | None) -> Site:
-        profile = site.profile
+    def _with_opponents(self, inputs: KinkInputs, others: Profile | None) -> KinkInputs:
+        """Returns the inputs with the player's lone policy inserted into `others`, if given."""
+        profile = inputs.profile
         if others is not None:
             profile = (*others[: self.player], profile[0], *others[self.player + 1 :])
-        return site._replace(profile=profile, width=np.asarray(site.width, dtype=float))
+        return inputs._replace(profile=profile, width=np.asarray(inputs.width, dtype=float))

@@ -1,8 +1,9 @@
-"""Takes the kinks out of a JAX function, by rewriting the operations that make them.
+"""Removes the kinks from a JAX function, by rewriting the operations that create them.
 
-A maximum of pieces keeps its value, but takes as its slope their average under a mix that is handed
-in from outside. A solver can treat that mix as an adversary's choice. That stays well conditioned
-however sharp the kink, where a rounded corner does not.
+A maximum of pieces keeps its value, but its derivative becomes the average of the pieces'
+derivatives under a *mix*, a distribution that the caller supplies. A solver can treat the mix as an
+adversary's strategy. That stays well conditioned however sharp the kink, whereas a rounded corner
+does not.
 """
 
 import math
@@ -13,35 +14,41 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from cmg_spiel.utilities.custom.norms import gather, roots_of
+from cmg_spiel.utilities.custom.norms import merge_axes, squared_components
 
 _INNER_PROGRAM = {"jit": "jaxpr", "pjit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _POLYNOMIAL_PIECES = (
     *("max", "min", "abs", "reduce_max", "reduce_min", "add", "sub", "neg", "mul", "reduce_sum"),
     *("convert_element_type", "broadcast_in_dim", "reshape", "slice", "squeeze"),
 )
-_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _MARGIN_SIGN = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
 
-class _Value(NamedTuple):
+class _Intermediate(NamedTuple):
+    """An intermediate result of a JAX program, with what the rewriting needs to know of it.
+
+    Attributes:
+        varies: Whether the array depends on the function's arguments.
+    """
+
     array: Any
     varies: bool
     margin: Any = None
-    """For the result of a comparison: by how much it is true."""
+    """For the result of a comparison: the difference of its sides, positive where it is true."""
     roots: Any = None
-    """For a sum of squares: the numbers that were squared, along a last axis."""
+    """For a sum of squares: the numbers that were squared, along an extra last axis."""
 
 
-class Unkinked:
-    """One call of a function with its kinks taken out.
+class KinkRewriter:
+    """An interpreter for one call of a JAX function, which replaces the derivative at each kink.
 
     Args:
-        mix: `[K]`: a distribution over the pieces of each kink, end to end. None for even ones.
-        width: Square roots are rounded off over this.
+        mix: A distribution over the pieces of each kink, concatenated, or None for uniform mixes.
+        width: The width over which square roots are smoothed.
 
     Attributes:
-        group_sizes: After the call: the number of pieces of each kink.
+        group_sizes: The number of pieces of each kink, once the call is done.
     """
 
     def __init__(self, mix: Any, width: Any) -> None:
@@ -50,41 +57,45 @@ class Unkinked:
         self.group_sizes: list[int] = []
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
-        """The function's value, and the `[K]` values of the pieces."""
-        inputs = [_Value(leaf, True) for leaf in jax.tree.leaves(arguments)]
+        """Returns the function's value, and the values of all kinks' pieces, concatenated."""
+        inputs = [_Intermediate(leaf, True) for leaf in jax.tree.leaves(arguments)]
         (result,) = self._run(jax.make_jaxpr(function)(*arguments), inputs)
         return result.array, jnp.concatenate(self._pieces)
 
-    def _run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr = _opened(program)
-        constants = [_Value(each, False) for each in getattr(program, "consts", ())]
+    def _run(self, program: Any, inputs: Sequence[_Intermediate]) -> list[_Intermediate]:
+        """Evaluates a jaxpr, equation by equation, and returns its outputs."""
+        jaxpr = _open_jaxpr(program)
+        constants = [_Intermediate(each, False) for each in getattr(program, "consts", ())]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
-        def read(name: Any) -> _Value:
-            return _Value(name.val, False) if isinstance(name, core.Literal) else values[name]
+        def read(name: Any) -> _Intermediate:
+            return (
+                _Intermediate(name.val, False) if isinstance(name, core.Literal) else values[name]
+            )
 
         for equation in jaxpr.eqns:
             outputs = self._apply(equation, [read(name) for name in equation.invars])
             values.update(zip(equation.outvars, outputs, strict=True))
         return [read(name) for name in jaxpr.outvars]
 
-    def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _apply(self, equation: Any, inputs: list[_Intermediate]) -> list[_Intermediate]:
+        """Evaluates one equation of a jaxpr, rewriting it if its primitive makes a kink."""
         name, params = equation.primitive.name, equation.params
         if name in _INNER_PROGRAM:
             return self._run(params[_INNER_PROGRAM[name]], inputs)
         arrays, varies = [each.array for each in inputs], any(each.varies for each in inputs)
-        if name in _OWN_DERIVATIVE:
+        if name in _CUSTOM_DERIVATIVES:
             if _is_piecewise_polynomial(params["call_jaxpr"]):
                 return self._run(params["call_jaxpr"], inputs)
             # Its author has already dealt with any kinks inside, as in softplus or slogdet.
-            return [_Value(each, varies) for each in _call_as_it_is(equation, arrays)]
+            return [_Intermediate(each, varies) for each in _call_unchanged(equation, arrays)]
         if name == "sort" and varies and len(arrays) == 1:
-            return [_Value(self._sort(arrays[0], params["dimension"]), True)]
+            return [_Intermediate(self._sort(arrays[0], params["dimension"]), True)]
         exact = equation.primitive.bind(*arrays, **params)
         if equation.primitive.multiple_results:
-            return [_Value(each, varies) for each in exact]
+            return [_Intermediate(each, varies) for each in exact]
         if not varies or not jnp.issubdtype(equation.invars[-1].aval.dtype, jnp.floating):
-            return [_Value(exact, varies)]
+            return [_Intermediate(exact, varies)]
         sign = -1 if name.endswith("min") else 1
         match name:
             case "max" | "min":
@@ -94,33 +105,38 @@ class Unkinked:
                 options = jnp.stack([arrays[0], -arrays[0]], axis=-1)
                 smooth = self._choose(options, options, exact)
             case "reduce_max" | "reduce_min":
-                options = gather(arrays[0], params["axes"])
+                options = merge_axes(arrays[0], params["axes"])
                 smooth = self._choose(sign * options, options, exact)
             case "select_n" if inputs[0].margin is not None:
                 margin = jnp.broadcast_to(inputs[0].margin, exact.shape)
                 scores = jnp.stack([jnp.zeros_like(margin), margin], axis=-1)
                 smooth = self._choose(scores, jnp.stack(arrays[1:], axis=-1), exact)
-            case "sqrt" | "pow" if inputs[0].roots is not None and _is_root(equation):
+            case "sqrt" | "pow" if inputs[0].roots is not None and _is_square_root(equation):
                 smooth = self._norm(inputs[0].roots, exact)
             case "sqrt":
                 smooth = jnp.sqrt(arrays[0] + self._width**2)
             case _ if name in _MARGIN_SIGN:
-                return [_Value(exact, True, _MARGIN_SIGN[name] * (arrays[0] - arrays[1]))]
+                return [_Intermediate(exact, True, _MARGIN_SIGN[name] * (arrays[0] - arrays[1]))]
             case _:
-                return [_Value(exact, True, roots=roots_of(equation, inputs, exact.shape))]
-        return [_Value(smooth.astype(exact.dtype), True)]
+                roots = squared_components(equation, inputs, exact.shape)
+                return [_Intermediate(exact, True, roots=roots)]
+        return [_Intermediate(smooth.astype(exact.dtype), True)]
 
     def _choose(self, scores: Any, options: Any, exact: Any) -> Any:
-        """Mixes the slopes along the last axis of `options`, of which the top score is taken."""
+        """Returns `exact`, the option with the top score, with the derivative of a mix of options.
+
+        `scores` and `options` have the pieces along their last axis. The scores are recorded as the
+        kink's pieces.
+        """
         mix = self._next_mix(scores.shape)
         # A choice that guards against an infinity or NaN is no kink.
         finite = jnp.all(jnp.isfinite(scores) & jnp.isfinite(options), axis=-1, keepdims=True)
         self._pieces.append(jnp.where(finite, scores, 0.0).ravel())
-        smooth = _with_slopes(exact.astype(float), jnp.where(finite, options, 0.0), mix)
+        smooth = _with_derivative(exact.astype(float), jnp.where(finite, options, 0.0), mix)
         return jnp.where(finite[..., 0], smooth, exact)
 
     def _sort(self, array: Any, axis: int) -> Any:
-        """Sorts by swapping neighbours, in which each swap is a maximum."""
+        """Sorts an array by odd-even transposition, in which each swap is a maximum of two."""
         array = jnp.moveaxis(array, axis, -1)
         count = array.shape[-1]
         for start in (turn % 2 for turn in range(count)):
@@ -132,17 +148,21 @@ class Unkinked:
         return jnp.moveaxis(array, -1, axis)
 
     def _norm(self, vectors: Any, exact: Any) -> Any:
-        """Its slope is a direction that the adversary steers towards `vectors / norm`."""
+        """Returns a smoothed Euclidean norm, whose gradient is a direction that the mix sets.
+
+        The recorded pieces are the residuals of `direction = vectors / norm`, with both signs.
+        """
         mix = self._next_mix((*vectors.shape, 2))
         finite = jnp.all(jnp.isfinite(vectors), axis=-1, keepdims=True)
         vectors, direction = jnp.where(finite, vectors, 0.0), mix[..., 0] - mix[..., 1]
         length = jnp.sqrt(jnp.sum(vectors**2, axis=-1, keepdims=True) + self._width**2)
-        miss = vectors - direction * length
-        self._pieces.append(jnp.stack([miss, -miss], axis=-1).ravel())
-        smooth = _with_slopes(length[..., 0], vectors, direction)
+        residual = vectors - direction * length
+        self._pieces.append(jnp.stack([residual, -residual], axis=-1).ravel())
+        smooth = _with_derivative(length[..., 0], vectors, direction)
         return jnp.where(finite[..., 0], smooth, jax.lax.stop_gradient(exact))
 
     def _next_mix(self, shape: tuple[int, ...]) -> Any:
+        """Returns the next unused part of the mix, for kinks whose pieces have this shape."""
         start, self._used = self._used, self._used + math.prod(shape)
         self.group_sizes += [shape[-1]] * math.prod(shape[:-1])
         if self._mix is None:
@@ -151,32 +171,36 @@ class Unkinked:
 
 
 @jax.custom_jvp
-def _with_slopes(value: Any, parts: Any, weights: Any) -> Any:
-    """`value`, which to first order changes as the weighted sum of `parts` does."""
+def _with_derivative(value: Any, parts: Any, weights: Any) -> Any:
+    """Returns `value`, but with the derivative of `sum(weights * parts, axis=-1)` in `parts`."""
     return value
 
 
-@_with_slopes.defjvp
+@_with_derivative.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     return primals[0], jnp.sum(primals[2] * tangents[1], axis=-1)
 
 
-def _opened(program: Any) -> Any:
-    """`jax.checkpoint` holds its program bare, and other calls with its constants."""
+def _open_jaxpr(program: Any) -> Any:
+    """Returns the jaxpr inside a `ClosedJaxpr`, or a bare jaxpr, as `jax.checkpoint` holds it."""
     return getattr(program, "jaxpr", program)
 
 
 def _is_piecewise_polynomial(program: Any) -> bool:
-    """As relu is. Such a function needs no rule of its own for a safe derivative."""
+    """Returns whether a jaxpr has only sums, products and maxima, as relu has.
+
+    The derivative of such a function is safe without its custom rule.
+    """
     return all(
         _is_piecewise_polynomial(step.params[_INNER_PROGRAM[name]])
         if (name := step.primitive.name) in _INNER_PROGRAM
         else name in _POLYNOMIAL_PIECES
-        for step in _opened(program).eqns
+        for step in _open_jaxpr(program).eqns
     )
 
 
-def _call_as_it_is(equation: Any, arrays: Sequence[Any]) -> list[Any]:
+def _call_unchanged(equation: Any, arrays: Sequence[Any]) -> list[Any]:
+    """Evaluates one equation of a jaxpr as JAX would, keeping its custom derivative rule."""
     pairs = zip(equation.invars, arrays, strict=True)
     given = {name: array for name, array in pairs if not isinstance(name, core.Literal)}
     template = jax.make_jaxpr(lambda *_: [0.0] * len(equation.outvars))(*given.values())
@@ -184,6 +208,7 @@ def _call_as_it_is(equation: Any, arrays: Sequence[Any]) -> list[Any]:
     return list(jax.core.eval_jaxpr(alone, [], *given.values()))
 
 
-def _is_root(equation: Any) -> bool:
+def _is_square_root(equation: Any) -> bool:
+    """Returns whether a jaxpr equation is `sqrt`, or `pow` with the literal exponent 0.5."""
     last = equation.invars[-1]
     return equation.primitive.name == "sqrt" or (isinstance(last, core.Literal) and last.val == 0.5)

@@ -1,4 +1,4 @@
-"""Recognizes sums of squares in a JAX program, so that their roots are known to be norms."""
+"""Recognizes sums of squares in a JAX program, so that their square roots are treated as norms."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,17 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 
 
-def gather(array: Any, axes: Sequence[int]) -> Any:
-    """Merges `axes` into one last axis."""
+def merge_axes(array: Any, axes: Sequence[int]) -> Any:
+    """Returns the array with `axes` moved to the end and flattened into one axis."""
     moved = jnp.moveaxis(array, axes, range(-len(axes), 0))
     return moved.reshape(*moved.shape[: -len(axes)], -1)
 
 
-def roots_of(equation: Any, inputs: Sequence[Any], shape: tuple[int, ...]) -> Any:
-    """`[*shape, k]` numbers whose squares add up to the result, or None if none are known.
+def squared_components(equation: Any, inputs: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    """Returns `[*shape, k]` numbers whose squares sum to an equation's result, or else None.
 
     Args:
-        inputs: Each has `array`, `varies`, and `roots` as found earlier.
+        inputs: The equation's operands, each with `array`, `varies` and its own components `roots`.
     """
     name, params, first = equation.primitive.name, equation.params, inputs[0]
     is_twice = len(inputs) == 2 and equation.invars[0] is equation.invars[1]
@@ -35,7 +35,7 @@ def roots_of(equation: Any, inputs: Sequence[Any], shape: tuple[int, ...]) -> An
         jnp.sqrt(each.array)[..., None] if each.roots is None else each.roots for each in cases
     ]
     if name == "reduce_sum":
-        return gather(parts[0], (*params["axes"], first.array.ndim))
+        return merge_axes(parts[0], (*params["axes"], first.array.ndim))
     parts = [jnp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
     if name == "add":
         return jnp.concatenate(parts, axis=-1)

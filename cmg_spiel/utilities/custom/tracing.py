@@ -1,8 +1,8 @@
-"""Tells `Custom` functions apart by all that is ever computed from them.
+"""Identifies a `Custom` function by a hash of its traced value and derivatives.
 
-JAX keeps compiled code by a function's identity, which goes stale when a variable that the function
-reads has changed. The value's program is not enough to go by either: two functions that share it
-may differ in their derivatives or their kinks, as through `stop_gradient` or `custom_jvp`.
+JAX caches compiled code by a function's identity, which goes stale when a variable that the
+function reads has changed. A hash of the value's program is not enough either: two functions with
+the same values may differ in their derivatives or kinks, through `stop_gradient` or `custom_jvp`.
 """
 
 import dataclasses
@@ -22,12 +22,12 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 class PythonCallback:
-    """Stands for a program that calls back into Python, and so equals no other."""
+    """The digest of a program that calls back into Python. It equals no other digest."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function that equals another if their programs are the same."""
+    """A `Custom` function that compares and hashes by the digest of its traced program."""
 
     function: Callable[..., Any] = dataclasses.field(compare=False)
     digest: str | PythonCallback
@@ -37,13 +37,14 @@ class Traced:
 
 
 def traced(function: Callable[..., Any], player: int, profile: Profile) -> Traced:
+    """Traces a `Custom` function for a player, and returns the function with its digest."""
     value = functools.partial(autodiff.total, (function,), player)
     with jax.enable_x64():
         program = jax.jit(value).trace(profile[player], profile)
         # JAX's own text shows how it will differentiate, but not what a custom rule says.
         text = str(program.jaxpr)
         if _CUSTOM_RULE.search(text):
-            everything = functools.partial(autodiff.all_outputs, (function,), player)
+            everything = functools.partial(autodiff.all_derivatives, (function,), player)
             program = jax.jit(everything).trace(profile)
         # The compiler's text holds the constants.
         text = _ADDRESS.sub("", text) + program.lower().as_text()

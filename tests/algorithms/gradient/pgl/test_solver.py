@@ -173,7 +173,7 @@ def test_a_second_game_of_the_same_shape_does_not_compile(states, caplog):
 
 def test_compiler_options_that_xla_does_not_know_are_dropped():
     known = {"xla_backend_optimization_level": 0}
-    assert compiling._accepted({"xla_no_such_option": True, **known}) == known
+    assert compiling._supported_options({"xla_no_such_option": True, **known}) == known
 
 
 def ring(states):
