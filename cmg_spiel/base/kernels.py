@@ -20,36 +20,39 @@ _INNER = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
 def inner(function: _Function) -> _Function:
-    """For what kernels call. Its code is cached as a part of theirs."""
+    """Compiles a Numba function that only kernels call. It is cached as a part of their code."""
     return cast(_Function, numba.njit(**_INNER)(function))
 
 
 def inlined(function: _Function) -> _Function:
-    """For the innermost loops, where a call or a reference count would cost more than the work."""
+    """Compiles a Numba function that is always inlined and does no reference counting.
+
+    This suits the innermost loops, where a call would cost more than the work.
+    """
     options = {**_INNER, "forceinline": True, "_nrt": False}
     return cast(_Function, numba.njit(**options)(function))
 
 
 def reordering(function: _Function) -> _Function:
-    """For sums that may be taken several terms at a time."""
+    """Compiles a Numba function for kernels to call, whose sums may be reordered to vectorize."""
     return cast(_Function, numba.njit(fastmath={"reassoc"}, **_INNER)(function))
 
 
 def kernel(function: _Function) -> _Function:
-    """For what Python calls."""
+    """Compiles a Numba function that Python calls, and caches its machine code on disk."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     if folder := cache_folder(Path(function.__code__.co_filename).parent):
         config = cast(Any, numba.config)
         usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         # Numba raises this if it finds no place to write, as on a disk that has just filled up.
         with contextlib.suppress(RuntimeError):
-            dispatcher._cache = _ForgivingCache(function, folder)
+            dispatcher._cache = _FaultTolerantCache(function, folder)
         config.CACHE_DIR = usual
     return cast(_Function, dispatcher)
 
 
-class _ForgivingCache(FunctionCache):
-    """Numba's own cache raises at a damaged file or a full disk. This one compiles and goes on."""
+class _FaultTolerantCache(FunctionCache):
+    """A Numba cache that reports a damaged file or a full disk and goes on, instead of raising."""
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
         super().__init__(function)
@@ -59,7 +62,7 @@ class _ForgivingCache(FunctionCache):
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # A damaged pickle may fail in any way.
-            _tell_once(f"The compiled code in {self._folder} is damaged, and is replaced.")
+            _notify_once(f"The compiled code in {self._folder} is damaged, and is replaced.")
             with contextlib.suppress(OSError):
                 self.flush()
             return None
@@ -69,20 +72,21 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(sig, data)
         except Exception as error:
             cause = getattr(error, "strerror", None) or type(error).__name__
-            _tell_once(
+            _notify_once(
                 f"The compiled code cannot be kept in {self._folder} ({cause}), so each run "
                 "compiles it. Make room there, or set NUMBA_CACHE_DIR."
             )
 
 
-_tell_once = functools.cache(notice)
+_notify_once = functools.cache(notice)
 
 
 @functools.cache
 def cache_folder(kernels: Path) -> Path | None:
-    """Where the code of a folder's kernels is kept, or None if no place can be written.
+    """Returns the cache folder for the kernels in a source folder, or None if none is writable.
 
-    It is named by all the sources, since Numba misses a change in a file that a kernel calls into.
+    The folder is named by a hash of all the sources, since Numba does not notice a change in a file
+    that a kernel calls into.
     """
     digest = hashlib.sha256()
     for source in sorted({Path(__file__), *kernels.glob("*.py")}):
