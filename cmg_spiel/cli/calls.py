@@ -1,133 +1,88 @@
 """Parses text such as `row: cap(state=[a, b], limit=0.1) + entropy`. Nothing is run as code."""
 
-import dataclasses
+import os
 import re
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from cmg_spiel.errors import InputError
+from cmg_spiel.formats.scanner import Scanner
 from cmg_spiel.formats.sheets.labels import unquote
-from cmg_spiel.model.naming.spelling import shown
 
-
-class Word(str):
-    """A name or a number. `typed` keeps its backslashes, as a path on Windows needs."""
-
-    typed: str
-
-
-Value: TypeAlias = Word | list[Word]
+Value: TypeAlias = str | list[str]
+"""A word or a list of words, as typed, with any quotation marks."""
 
 _QUOTED = r"""'[^']*'|"[^"]*\""""
-_PLAYER = re.compile(rf"({_QUOTED}|[^():;+]++)\s*:")
-_NAME = re.compile(r"([A-Za-z][\w-]*)")
-_KEYWORD = re.compile(r"(\w++)\s*=")
-_WORD = re.compile(rf"""({_QUOTED}|[^,=()\[\]'"][^,=()\[\]]*)""")
+_WORD = rf"""{_QUOTED}|[^,=()\[\]'"][^,=()\[\]]*"""
 
 
-@dataclasses.dataclass(frozen=True)
-class Call:
-    """`player` is None for a call that stands for all players."""
+class Call(NamedTuple):
+    """A name with arguments, such as `cap(a, limit=0.1)`.
+
+    Attributes:
+        player: The name before the colon, or None for a call that stands for all players.
+        arguments: Each keyword with its value. The keyword of a positional argument is "".
+    """
 
     player: str | None
     name: str
-    positional: list[Value]
-    keywords: dict[str, Value]
-
-
-class _Scanner:
-    def __init__(self, text: str) -> None:
-        self._text, self._position = text, 0
-
-    def take(self, pattern: re.Pattern[str]) -> str | None:
-        match = pattern.match(self._text, self._skip())
-        if match is None:
-            return None
-        self._position = match.end()
-        return match[1].strip()
-
-    def accept(self, symbol: str) -> bool:
-        found = self._text.startswith(symbol, self._skip())
-        self._position += found
-        return found
-
-    def items_until(self, closing: str) -> Iterator[None]:
-        """Pauses before each item of a list, and takes the commas and the bracket."""
-        while not self.accept(closing):
-            yield
-            if not self.accept(","):
-                if not self.accept(closing):
-                    raise self.fault(f"',' or {closing!r}")
-                return
-
-    def at_end(self) -> bool:
-        return self._skip() == len(self._text)
-
-    def fault(self, expected: str) -> InputError:
-        place = "the end" if self.at_end() else shown(self._text[self._position :])
-        return InputError(f"Expected {expected} at {place}.")
-
-    def _skip(self) -> int:
-        while self._text[self._position : self._position + 1].isspace():
-            self._position += 1
-        return self._position
+    arguments: list[tuple[str, Value]]
 
 
 def parse_calls(text: str) -> list[Call]:
-    """Calls joined by `+`, in groups that `;` separates. A group may start with `PLAYER:`.
+    """Returns the calls in a text: joined by `+`, in groups that `;` separates.
 
-    >>> parse_calls("1: balance(C/C, [D/C, 'D/D'], weight=2)")[0].positional
-    ['C/C', ['D/C', 'D/D']]
+    A group may start with `PLAYER:`.
+
+    >>> parse_calls("1: balance(C/C, [D/C, D/D], weight=2)")[0].arguments
+    [('', 'C/C'), ('', ['D/C', 'D/D']), ('weight', '2')]
     """
-    scanner = _Scanner(text.strip())
-    calls: list[Call] = []
+    scanner, calls = Scanner(text), []
     while True:
-        player = scanner.take(_PLAYER)
-        calls.append(_call(scanner, player and _unquoted(player)))
-        while scanner.accept("+"):
-            calls.append(_call(scanner, calls[-1].player))
-        separated = scanner.accept(";")
-        if scanner.at_end():
+        prefix = scanner.take(rf"({_QUOTED}|[^():;+]++)\s*:")
+        player = name_in(prefix[1].strip()) if prefix else None
+        calls.append(_read_call(scanner, player))
+        while scanner.take(r"\+"):
+            calls.append(_read_call(scanner, player))
+        if scanner.take(r";?\s*\Z"):
             return calls
-        if not separated:
-            raise scanner.fault("'+' between terms")
+        scanner.expect(";", "'+' between terms")
 
 
-def _call(scanner: _Scanner, player: str | None) -> Call:
-    name = scanner.take(_NAME)
-    if name is None:
-        raise scanner.fault("a name")
-    call = Call(player, name, [], {})
-    if not scanner.accept("("):
-        return call
-    for _ in scanner.items_until(")"):
-        keyword = scanner.take(_KEYWORD)
-        if keyword in call.keywords:
-            raise InputError(f"{name} is given {keyword} twice.")
-        if keyword:
-            call.keywords[keyword] = _value(scanner)
-        elif call.keywords and not scanner.at_end():
-            raise scanner.fault("name=value (a list goes in [ ], and decimals take a point)")
-        else:
-            call.positional.append(_value(scanner))
+def _read_call(scanner: Scanner, player: str | None) -> Call:
+    """Reads a name and, if brackets follow, its arguments."""
+    call = Call(player, scanner.expect(r"[A-Za-z][\w-]*", "a name"), [])
+    for _ in _items(scanner, ")") if scanner.take(r"\(") else ():
+        keyword = scanner.take(r"(\w++)\s*=")
+        if not keyword and any(key for key, _ in call.arguments):
+            raise scanner.error("name=value (a list goes in [ ], and decimals take a point)")
+        is_list = scanner.take(r"\[")
+        value = (
+            [_read_word(scanner) for _ in _items(scanner, "]")] if is_list else _read_word(scanner)
+        )
+        call.arguments.append((keyword[1] if keyword else "", value))
     return call
 
 
-def _value(scanner: _Scanner) -> Value:
-    if scanner.accept("["):
-        return [_word(scanner) for _ in scanner.items_until("]")]
-    return _word(scanner)
+def _items(scanner: Scanner, bracket: str) -> Iterator[None]:
+    """Yields before each item of a list, and consumes the commas and the closing `bracket`."""
+    while not scanner.take(rf"\{bracket}"):
+        yield
+        scanner.expect(rf",|(?=\{bracket})", f"',' or {bracket!r}")
 
 
-def _word(scanner: _Scanner) -> Word:
-    word = scanner.take(_WORD)
-    if word is None:
-        raise scanner.fault("a value (put quotes around a name with brackets or commas)")
-    return _unquoted(word)
+def _read_word(scanner: Scanner) -> str:
+    """Reads a name or a number, with any quotation marks."""
+    return scanner.expect(
+        _WORD, "a value (put quotes around a name with brackets or commas)"
+    ).strip()
 
 
-def _unquoted(word: str) -> Word:
-    """Apostrophes take the escapes that tables have; quotation marks take none."""
-    result = Word(word[1:-1] if re.fullmatch('"[^"]*"', word) else unquote(word))
-    result.typed = word[1:-1] if re.fullmatch(_QUOTED, word) else word
-    return result
+def name_in(word: str) -> str:
+    """Returns a word without its quotes. Only apostrophes take escapes, as in a table."""
+    return word[1:-1] if re.fullmatch('"[^"]*"', word) else unquote(word)
+
+
+def path_in(word: str) -> str:
+    """Returns a word as a path, in which a backslash is an escape only if that finds a file."""
+    typed = word[1:-1] if re.fullmatch(_QUOTED, word) else word
+    return next(filter(os.path.exists, (typed, name_in(word))), typed)

@@ -1,6 +1,5 @@
 """The commands. Each returns its exit status, and its docstring is its line in the help."""
 
-import functools
 import importlib.resources
 import inspect
 import io
@@ -9,32 +8,32 @@ import sys
 import warnings
 from typing import Any
 
+import cmg_spiel
 from cmg_spiel import fidelity, planner, solving
-from cmg_spiel import games as registered
 from cmg_spiel.base import checks
 from cmg_spiel.cli import outputs
-from cmg_spiel.cli.exporting import choose_format, policy_text, table_text
+from cmg_spiel.cli.exporting import choose_format, exported_text
 from cmg_spiel.cli.inputs import Inputs
-from cmg_spiel.cli.options import FOR_SOLVER, Options
-from cmg_spiel.errors import ConvergenceWarning, InputError
+from cmg_spiel.cli.options import FOR_SOLVER
+from cmg_spiel.errors import ConvergenceWarning
 from cmg_spiel.evaluation import verdict
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import write_text
-from cmg_spiel.formats.saved.encoding import UnsavedTerm
-from cmg_spiel.formats.saved.solution_file import json_float
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.formats.saved.json_data import encode_floats
+from cmg_spiel.games import catalogue
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.tabularizer.tabularize import versions_of
-from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
+from cmg_spiel.utilities.term import objectives_of, per_player
 
 _ABOVE_TOLERANCE = 3
-_TOLERANCE = inspect.signature(solving.solve).parameters["tolerance"].default
+_DEFAULT_TOLERANCE = inspect.signature(solving.solve).parameters["tolerance"].default
+_RUN_SETTINGS = ("tolerance", "time_limit", "progress")
 
 
-def games(options: Options) -> int:
+def games(flags: Inputs) -> int:
     """Lists the registered games and their parameters."""
-    for name, description, defaults in registered.catalogue():
+    for name, description, defaults in catalogue():
         parameters = ", ".join(f"{key}={value}" for key, value in defaults.items())
         print(f"{name}: {description}\n    {' '.join(parameters.splitlines())}")
     print(
@@ -45,75 +44,53 @@ def games(options: Options) -> int:
     return 0
 
 
-def solve(options: Options) -> int:
+def solve(flags: Inputs) -> int:
     """Finds a Nash equilibrium."""
-    outputs.check_solution_path(options)
-    outputs.check_paths(options, "solution")
-    inputs = Inputs(options)
-    versions, utility, solver = inputs.versions(), None, None
-    if options.among("utility", "solver", *FOR_SOLVER):
-        versions = versions_of(game := versions[-1]())
-        utility = inputs.utility(game)
-        solver = inputs.solver(game, utility)
-    outputs.check_distinct(options, inputs.files)
-    settings = options.among("tolerance", "progress", "time_limit", "symmetric")
-    solution, outcome = solving.solve_as_played(versions, utility, solver, **settings)
+    outputs.check_paths(flags, "solution")
+    builders, utility, solver = flags.game_builders(), None, None
+    if flags.among("utility", "solver", *FOR_SOLVER):
+        builders = versions_of(game := builders[-1]())
+        utility = flags.utility(game)
+        solver = flags.solver(game, utility)
+    settings = flags.among(*_RUN_SETTINGS, "symmetric")
+    solution, outcome = solving.solve_as_played(builders, utility, solver, **settings)
     flaw = "interrupted" if outcome.interrupted else None if solution.converged else "unconverged"
     # The file comes first, so that a closed pipe cannot lose it, and a full disk not the printout.
     try:
-        if "output" in options:
-            outputs.write(options["output"], solution.save, flaw)
-        if "plot" in options:
-            from cmg_spiel.plots import plot_solution
-
-            outputs.write(options["plot"], lambda path: plot_solution(solution, path=path), flaw)
+        outputs.write(flags.get("output"), solution.save, flaw)
+        outputs.write(
+            flags.get("plot"), lambda path: cmg_spiel.plots.plot_solution(solution, path), flaw
+        )
     finally:
-        print(json.dumps(_as_json(solution)) if options.get("json") else solution)
-    return _status(solution.converged)
+        print(json.dumps(_solution_json(solution)) if flags.get("json") else solution)
+    return _exit_status(solution.converged)
 
 
-def evaluate(options: Options) -> int:
+def evaluate(flags: Inputs) -> int:
     """Measures a policy exactly: each player's utility, and gain from deviating."""
-    inputs = Inputs(options)
-    game, profile, saved = inputs.game_and_profile()
-    tolerance = options.get("tolerance", saved.tolerance if saved else _TOLERANCE)
+    game, profile, saved = flags.game_and_profile()
+    tolerance = flags.get("tolerance", saved.tolerance if saved else _DEFAULT_TOLERANCE)
     checks.number("--tolerance", tolerance, above=0)
-    utility = saved.utility if saved and "utility" not in options else inputs.utility(game)
-    for entry in per_player(utility, game.num_players):
-        for term in parts_of(entry):
-            if isinstance(term, UnsavedTerm):
-                raise InputError(
-                    f"This was solved with {term.description}, and a file keeps no code. Evaluate "
-                    "it in Python, or name another utility, such as --utility=none."
-                )
-    found = solving.evaluate(game, profile, utility, **options.among("every_start", "time_limit"))
-    problem = Problem(game, objectives_of(game, found._terms), tolerance)
-    where = " over all start states" if options.get("every_start") else ""
-    converged, finding = verdict.finding_of(problem, found, where)
-    message = f"{'An' if converged else 'Not an'} equilibrium: {finding}"
-    has_terms = any(per_player(utility, game.num_players))
-    message = f"{message} {fidelity.caveat(game, profile, has_terms=has_terms)}".rstrip()
-    if options.get("json"):
-        print(json.dumps(outputs.result_json(found, converged, message)))
+    utility = saved.utility if saved and "utility" not in flags else flags.utility(game)
+    result = solving.evaluate(game, profile, utility, **flags.among("every_start", "time_limit"))
+    problem = Problem(game, objectives_of(game, result._terms), tolerance)
+    where = " over all start states" if flags.get("every_start") else ""
+    converged, finding = verdict.finding_of(problem, result, where)
+    caveat = fidelity.caveat(game, profile, has_terms=any(per_player(utility, game.num_players)))
+    message = f"{'An' if converged else 'Not an'} equilibrium: {finding} {caveat}".rstrip()
+    if flags.get("json"):
+        print(json.dumps(outputs.result_json(result, converged, message)))
     else:
-        print(printout.report(found, message))
-    return _status(converged)
+        print(printout.report(result, message))
+    return _exit_status(converged)
 
 
-def export(options: Options) -> int:
+def export(flags: Inputs) -> int:
     """Writes a policy as OpenSpiel's policy text, as JSON or CSV, or as a table with its values."""
-    chosen = choose_format(options)
-    outputs.check_paths(options, chosen)
-    inputs = Inputs(options)
-    game, profile, saved = inputs.game_and_profile()
-    outputs.check_distinct(options, inputs.files)
-    if chosen == "table":
-        text = table_text(saved or solving.evaluate(game, profile))
-    else:
-        text = policy_text(game, profile, chosen, options.get("horizon"))
-    if "output" in options:
-        outputs.write(options["output"], functools.partial(write_text, text=text))
-    else:
+    outputs.check_paths(flags, chosen := choose_format(flags))
+    text = exported_text(flags, chosen)
+    outputs.write(flags.get("output"), lambda path: write_text(path, text))
+    if "output" not in flags:
         if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
             # A redirected export is a file, and must be the same as with --output.
             sys.stdout.reconfigure(encoding="utf-8", newline="")
@@ -121,84 +98,76 @@ def export(options: Options) -> int:
     return 0
 
 
-def optimum(options: Options) -> int:
+def optimum(flags: Inputs) -> int:
     """Finds the highest welfare that a planner can reach."""
-    inputs = Inputs(options)
-    game, settings = inputs.game(), options.among("weights", "tolerance", "time_limit", "progress")
+    game, settings = flags.game(), flags.among(*_RUN_SETTINGS, "weights")
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        found = planner.optimum(game, inputs.utility(game), **settings)
-    figures = (
-        {
-            "converged": found.converged,
-            "message": found.message,
-            "welfare": json_float(found.welfare),
-            "utilities": dict(
-                zip(game.player_names, map(json_float, found.utilities), strict=True)
-            ),
-            "profile": found.profile and outputs.by_name(game, found.profile),
+        result = planner.optimum(game, flags.utility(game), **settings)
+    if flags.get("json"):
+        figures = {
+            "converged": result.converged,
+            "message": result.message,
+            "welfare": encode_floats(result.welfare),
+            "utilities": outputs.labelled_floats(game.player_names, result.utilities),
+            "profile": result.profile and outputs.labelled_tables(game, result.profile),
         }
-        if options.get("json")
-        else None
-    )
-    print(json.dumps(figures) if figures else found)
-    return _status(found.converged)
+        print(json.dumps(figures))
+    else:
+        print(result)
+    return _exit_status(result.converged)
 
 
-def search(options: Options) -> int:
+def search(flags: Inputs) -> int:
     """Finds distinct equilibria from many starts, highest welfare first."""
     from cmg_spiel.search import ranking_table
 
-    outputs.check_solution_path(options)
-    outputs.check_paths(options, None)
-    if "output" in options and (first := outputs.tagged(options["output"], 1)).exists():
-        # Files left by a search that found more would pass for results of this one.
-        raise InputError(f"{first} is there from an earlier search. Choose another --output.")
-    inputs = Inputs(options)
-    game = inputs.game()
-    utility = inputs.utility(game)
-    outputs.check_distinct(options, inputs.files)
-    solutions, flaw = _find_equilibria(game, utility, options)
+    outputs.check_paths(flags, "solution", is_numbered=True)
+    solutions, flaw = _find_equilibria(flags)
     if flaw == "interrupted" and not solutions:
         raise KeyboardInterrupt
     try:
-        for rank, solution in enumerate(solutions if "output" in options else (), 1):
-            outputs.write(outputs.tagged(options["output"], rank), solution.save, "new")
-        if solutions and "plot" in options:
-            from cmg_spiel.plots import plot_equilibria
-
-            outputs.write(options["plot"], lambda path: plot_equilibria(solutions, path=path), flaw)
+        for rank, solution in enumerate(solutions if "output" in flags else (), 1):
+            outputs.write(outputs.tagged(flags["output"], rank), solution.save, "new")
+        if solutions:
+            outputs.write(
+                flags.get("plot"),
+                lambda path: cmg_spiel.plots.plot_equilibria(solutions, path=path),
+                flaw,
+            )
     finally:
-        as_json = options.get("json")
-        print(json.dumps(list(map(_as_json, solutions))) if as_json else ranking_table(solutions))
+        as_json = flags.get("json")
+        print(
+            json.dumps(list(map(_solution_json, solutions)))
+            if as_json
+            else ranking_table(solutions)
+        )
     return 0 if solutions else _ABOVE_TOLERANCE
 
 
-def _find_equilibria(
-    game: MarkovGame, utility: Utility, options: Options
-) -> tuple[list[Solution], str | None]:
-    """The equilibria, and the flaw of a search that did not finish all its starts."""
+def _find_equilibria(flags: Inputs) -> tuple[list[Solution], str | None]:
+    """Returns the equilibria, and "interrupted" or "incomplete" if some starts did not finish."""
     from cmg_spiel.search import find_equilibria
     from cmg_spiel.sweeps.cluster import connect
 
-    settings = options.among("starts", "seed", "tolerance", "progress", "time_limit")
-    with (
-        connect(options.get("scheduler")) as executor,
-        warnings.catch_warnings(record=True) as seen,
-    ):
+    utility = flags.utility(game := flags.game())
+    settings = flags.among(*_RUN_SETTINGS, "starts", "seed")
+    with connect(flags.get("scheduler")) as executor, warnings.catch_warnings(record=True) as seen:
         warnings.filterwarnings("always", module=__name__)
         solutions = find_equilibria(game, utility, executor=executor, **settings)
     for each in seen:
         warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     # A search tells of lost starts only by the warnings that it addresses to its caller.
-    own = " ".join(str(each.message) for each in seen if each.filename == __file__)
-    return solutions, "interrupted" if "was interrupted" in own else "incomplete" if own else None
+    lost = " ".join(str(each.message) for each in seen if each.filename == __file__)
+    return solutions, "interrupted" if "was interrupted" in lost else "incomplete" if lost else None
 
 
-def _as_json(solution: Solution) -> dict[str, Any]:
+def _solution_json(solution: Solution) -> dict[str, Any]:
+    """Returns what `--json` prints of a solution."""
     return outputs.result_json(solution, solution.converged, solution.message)
 
 
-def _status(converged: bool) -> int:
+def _exit_status(converged: bool) -> int:
+    """Returns 0 if the result has converged, and else 3, with a warning if output is redirected."""
     if converged:
         return 0
     if not sys.stdout.isatty():  # The printout has the details, but may go unread.

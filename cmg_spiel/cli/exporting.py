@@ -2,45 +2,64 @@
 
 import csv
 import io
+from collections.abc import Iterable, Iterator
+from typing import Any
 
+import numpy as np
+
+from cmg_spiel import solving
 from cmg_spiel.base.arrays import Profile
-from cmg_spiel.cli.options import Options, blaming
+from cmg_spiel.cli.inputs import Inputs
 from cmg_spiel.errors import InputError
-from cmg_spiel.evaluation.figures import Figures, columns_of
-from cmg_spiel.formats.atomic import as_path
-from cmg_spiel.formats.play_logs.reader import policy_csv
+from cmg_spiel.evaluation.figures import columns_of
+from cmg_spiel.formats.play_logs.reader import POLICY_TITLES
+from cmg_spiel.formats.refusals import error_prefix
 from cmg_spiel.formats.saved.policy_json import policy_json
 from cmg_spiel.formats.sheets.labels import quote
+from cmg_spiel.formats.sheets.reader import suffix_of
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.policies.export import to_pyspiel_policy
 
-_BY_SUFFIX = {".json": "json", ".csv": "csv"}
 
-
-def choose_format(options: Options) -> str:
-    suffix = as_path(options["output"]).suffix.lower() if "output" in options else ""
-    if suffix == ".xlsx":
+def choose_format(flags: Inputs) -> str:
+    """Returns `--format`, or else the format that the suffix of `--output` implies."""
+    if (suffix := suffix_of(flags.get("output", "-"))) == ".xlsx":
         raise InputError("export writes text, not workbooks. End --output in .csv.")
-    chosen = str(options.get("format") or _BY_SUFFIX.get(suffix) or options.required("format"))
+    chosen = (
+        suffix[1:] if suffix in (".json", ".csv") and "format" not in flags else flags["format"]
+    )
     if chosen != "openspiel":
-        options.refuse(["horizon"], f"--format={chosen}")
+        flags.refuse(f"--format={chosen}", "horizon")
     return chosen
 
 
-def policy_text(game: MarkovGame, profile: Profile, chosen: str, horizon: int | None) -> str:
-    if chosen == "csv":
-        return policy_csv(game, profile)
+def exported_text(flags: Inputs, chosen: str) -> str:
+    """Returns `--policy` in the format `chosen`."""
+    game, profile, saved = flags.game_and_profile()
     if chosen == "json":
         return policy_json(game, profile)
-    with blaming("format=openspiel" if horizon else "format=openspiel without --horizon"):
+    if chosen == "csv":
+        return _csv_text(POLICY_TITLES, _policy_rows(game, profile))
+    if chosen == "table":
+        columns = columns_of(saved or solving.evaluate(game, profile), by_name=True)
+        return _csv_text(columns, zip(*columns.values(), strict=True))
+    horizon = flags.get("horizon")
+    with error_prefix("--format=openspiel" + " without --horizon" * (not horizon)):
         return str(to_pyspiel_policy(game, profile, horizon=horizon)[1].serialize())
 
 
-def table_text(result: Figures) -> str:
-    """`to_frame` as CSV."""
-    columns, text = columns_of(result, by_name=True), io.StringIO()
-    for title in ("state", "player", "action"):
-        columns[title] = map(quote, columns[title])
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([list(columns), *zip(*columns.values(), strict=True)])
+def _policy_rows(game: MarkovGame, profile: Profile) -> Iterator[tuple[str, str, str, float]]:
+    """Yields the state, player, action and probability of each legal action of an acting player."""
+    legal, states = game.legal, game.state_names
+    for state, i in np.argwhere(game.acting.T):
+        for action in np.flatnonzero(legal[i][state]):
+            probability = float(profile[i][state, action])
+            yield states[state], game.player_names[i], game.action_names[i][action], probability
+
+
+def _csv_text(titles: Iterable[str], rows: Iterable[Any]) -> str:
+    """Returns CSV whose rows start with the names of a state, a player and an action."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(titles)
+    writer.writerows((*map(quote, row[:3]), *row[3:]) for row in rows)
     return text.getvalue()

@@ -1,129 +1,116 @@
 """Builds terms and schedules from the text of `--utility`, `--regularizer` and `--schedule`."""
 
 import dataclasses
-import functools
 import math
-import operator
-import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from cmg_spiel.base import checks
-from cmg_spiel.cli.calls import Call, Value, parse_calls
+from cmg_spiel.cli.calls import Call, Value, name_in, parse_calls, path_in
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.game_tables.costs import GameTable
+from cmg_spiel.formats.game_tables.costs import CostColumns
 from cmg_spiel.formats.saved import encoding
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import player_labels
-from cmg_spiel.utilities import Cap, Term
-from cmg_spiel.utilities.costs import Costs
+from cmg_spiel.utilities import Cap
 from cmg_spiel.utilities.term import Utility, objectives_of
 
-_NAMING_FIELDS = ("state", "action", "first", "second")
-_EVERY = ("all", "None")
-_SWITCHES = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def class_named(kind: str, name: str, classes: Sequence[type]) -> Any:
-    """`safe_region`, `safe-region` and `SafeRegion` all name the same class."""
+    """Returns the class of a name in any style: `safe_region`, `safe-region` or `SafeRegion`."""
     for each in classes:
         if re.sub("[_-]", "", name).lower() == each.__name__.lower():
             return each
-    spelt = [re.sub("(?<=[a-z])(?=[A-Z])", "_", each.__name__).lower() for each in classes]
-    raise InputError(f"There is no {kind} {name!r}. {checks.suggestion(name, spelt)}")
+    names = [re.sub("(?<=[a-z])(?=[A-Z])", "_", each.__name__).lower() for each in classes]
+    raise InputError(f"There is no {kind} {name!r}. {checks.suggestion(name, names)}")
 
 
 def parse_utility(
     texts: Sequence[str],
     game: MarkovGame,
     read_policy: Callable[[str], Any],
-    table: GameTable | None = None,
+    table: CostColumns | None = None,
 ) -> Utility:
-    """The sum of all the terms in `texts`: one for all players, or a list if any names a player."""
-    terms: list[tuple[int | None, Term]] = []
+    """Returns the sum of the terms in `texts`, or a list of sums if any term names a player.
+
+    Args:
+        read_policy: Reads the policy in a file that a term names.
+        table: The further columns of the game's table, which a limit may name as its cost.
+    """
+
+    def convert(call: Call, key: str, value: Value) -> Any:
+        """Returns the argument `key` of a term as Python would pass it."""
+        names = name_in(value) if isinstance(value, str) else list(map(name_in, value))
+        match key:
+            case "reference" | "cost" if isinstance(value, list):
+                raise InputError(f"{key} of {call.name} must be one name, not a list.")
+            case "reference":
+                return read_policy(path_in(str(value)))
+            case "cost" if table:
+                return table.costs(str(names))
+            case "cost":
+                raise InputError(
+                    "The cost of a limit is the title of a column, so it needs a table as --game. "
+                    "To limit a state or an action of any game, use cap."
+                )
+            case "groups":
+                return [names] if isinstance(names, list) else names
+            case "shared":
+                return _BOOLEANS.get(str(names).lower(), names)
+            case "state" | "action" | "first" | "second":
+                known = sum(game.action_names, ()) if key == "action" else game.state_names
+                return None if names in ("all", "None") and names not in known else names
+        return _numbers(call, key, value)
+
+    terms = []
     for call in (call for text in texts for call in parse_calls(text)):
-        player = None
-        if call.player is not None:
-            player = player_labels(names_of(game)).place(call.player)
-        if call.name.lower() != "none" or call.positional or call.keywords:
-            terms.append((player, _term(call, game, read_policy, table)))
+        player = None if call.player is None else player_labels(names_of(game)).place(call.player)
+        if call.name.lower() in ("custom", "effort"):
+            raise InputError(f"The term {call.name} holds code, so it can be given in Python only.")
+        if call.name.lower() != "none" or call.arguments:
+            terms.append((player, _build(call, "term", encoding.TERMS, convert)))
 
-    def total(player: int | None) -> Term | None:
-        own = [term for owner, term in terms if owner in (None, player)]
-        return functools.reduce(operator.add, own) if own else None
+    def total(player: int | None) -> Any:
+        """Returns the sum of the terms for all players and those for `player`, or None."""
+        return sum(term for owner, term in terms if owner in (None, player)) or None
 
-    shared = all(owner is None for owner, _ in terms)
-    utility = total(None) if shared else [total(player) for player in range(game.num_players)]
+    is_common = all(owner is None for owner, _ in terms)
+    utility: Utility = total(None) if is_common else list(map(total, range(game.num_players)))
     objectives_of(game, utility)  # Fails now on a name that the game does not have.
     return utility
 
 
-def _term(
-    call: Call, game: MarkovGame, read_policy: Callable[[str], Any], table: GameTable | None
-) -> Term:
-    if call.name.lower() == "custom":
-        raise InputError("A Custom term is code, so it can be given in Python only.")
-    if call.name.lower() == "effort":
-        raise InputError("The cost of an Effort is code, so it can be given in Python only.")
-    kind = class_named("term", call.name, encoding.TERMS)
-    given: dict[str, Any] = dict.fromkeys(("state", "action") if kind is Cap else ())
-    for key, value in _arguments(call, kind).items():
-        if key in encoding.POLICY_FIELDS:
-            if isinstance(value, list):
-                raise InputError(f"{key} of {call.name} must be one file, not a list.")
-            escaped = os.path.exists(value) and not os.path.exists(value.typed)
-            given[key] = read_policy(str(value) if escaped else value.typed)
-        elif key == "cost":
-            given[key] = _costs(value, table)
-        elif key == "groups":
-            given[key] = [list(map(str, value))] if isinstance(value, list) else str(value)
-        elif key == "shared":
-            given[key] = _SWITCHES.get(str(value).lower(), str(value))
-        elif key in _NAMING_FIELDS:
-            names = sum(game.action_names, ()) if key == "action" else game.state_names
-            plain = list(map(str, value)) if isinstance(value, list) else str(value)
-            given[key] = None if plain in _EVERY and plain not in names else plain
-        else:
-            given[key] = _numbers(call, key, value)
-    term: Term = encoding.build(kind, given, call.name)
-    return term
-
-
-def _costs(title: Value, table: GameTable | None) -> Costs:
-    if table is None or isinstance(title, list):
-        raise InputError(
-            "The cost of a limit is the title of a column, so it needs a table as --game. "
-            "To limit a state or an action of any game, use cap."
-        )
-    return table.costs(str(title))
-
-
 def parse_schedule(text: str) -> Any:
+    """Returns the annealing schedule in a text such as `gated(0.9, patience=500)`."""
     call, *others = parse_calls(text)
     if others or call.player is not None:
         raise InputError("Give one schedule, for all players.")
-    kind = class_named("schedule", call.name, encoding.SCHEDULES)
-    given = {key: _numbers(call, key, value) for key, value in _arguments(call, kind).items()}
-    return encoding.build(kind, given, call.name)
+    return _build(call, "schedule", encoding.SCHEDULES, _numbers)
 
 
-def _arguments(call: Call, kind: Any) -> dict[str, Value]:
-    names = [field.name for field in dataclasses.fields(kind)]
-    if len(call.positional) > len(names):
-        raise InputError(f"There are too many arguments for {call.name}({', '.join(names)}).")
-    given = dict(zip(names, call.positional, strict=False))
-    for key in given.keys() & call.keywords.keys():
-        raise InputError(f"{call.name} is given {key} twice.")
-    encoding.check_arguments(kind, call.keywords, call.name)
-    return given | call.keywords
+def _build(call: Call, noun: str, classes: Sequence[type], convert: Callable[..., Any]) -> Any:
+    """Returns an instance of the class that a call names, with `convert` applied to each value."""
+    kind, given = class_named(noun, call.name, classes), {}
+    fields = [field.name for field in dataclasses.fields(kind)]
+    for position, (keyword, value) in enumerate(call.arguments):
+        if not keyword and position >= len(fields):
+            raise InputError(f"There are too many arguments for {call.name}({', '.join(fields)}).")
+        if (key := keyword or fields[position]) in given:
+            raise InputError(f"{call.name} is given {key} twice.")
+        given[key] = value
+    defaults = dict.fromkeys(("state", "action") if kind is Cap else ())
+    encoding.check_arguments(kind, defaults | given, call.name)
+    return kind(**defaults | {key: convert(call, key, value) for key, value in given.items()})
 
 
 def _numbers(call: Call, key: str, value: Value) -> Any:
+    """Returns the number in a word, or the numbers in a list. Whole ones become `int`."""
     if isinstance(value, list):
         return [_numbers(call, key, word) for word in value]
-    number = numerals.parse(value)
-    if math.isnan(number):
+    if math.isnan(number := numerals.parse(name_in(value))):
         raise InputError(f"{key} of {call.name} must be a finite number, not {value!r}.")
     return int(number) if number.is_integer() and abs(number) < 1e15 else number

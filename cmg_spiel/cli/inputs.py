@@ -1,4 +1,4 @@
-"""From flags to the game, the policies, the utility and the solver."""
+"""Reads the game, the policies, the utility and the solver that a command's flags name."""
 
 import dataclasses
 import importlib
@@ -12,12 +12,14 @@ from cmg_spiel.algorithms.exact import Default
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli import expressions
-from cmg_spiel.cli.options import FOR_GAME_FILE, FOR_SOLVER, FOR_WALK, Options, blaming
+from cmg_spiel.cli.options import FOR_SOLVER, FOR_TABULARIZE, Options
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.formats.atomic import as_path
 from cmg_spiel.formats.game_files import read_game_file
-from cmg_spiel.formats.game_tables.costs import GameTable
+from cmg_spiel.formats.game_tables.costs import CostColumns
 from cmg_spiel.formats.play_logs.reader import read_policy
+from cmg_spiel.formats.refusals import error_prefix
 from cmg_spiel.formats.saved import encoding, policy_json, solution_file
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.model.game import MarkovGame, interface_of
@@ -27,139 +29,134 @@ from cmg_spiel.spiel.strings import names_a_file, unescape_path
 from cmg_spiel.spiel.tabularizer.tabularize import versions_of
 from cmg_spiel.utilities.term import Utility
 
+_TABLE = re.compile(r"(?i)\.(csv|tsv|txt|xls[xm]?|dta|parquet|feather)(\.(gz|bz2|xz))?\Z")
 
-class Inputs:
-    """Reads what the flags name.
 
-    Attributes:
-        files: Those read so far, which no output may replace.
-    """
+class Inputs(Options):
+    """A command's flags, with methods that read what they name."""
 
-    def __init__(self, options: Options) -> None:
-        self._options = options
-        self.files: list[str] = []
-        self._table: GameTable | None = None
-        for module in options.get("import", ()):
-            _import(module)
+    _cost_columns: CostColumns | None = None
 
     def game(self) -> MarkovGame:
-        return self.versions()[-1]()
+        """Returns the tables of `--game` as it is played."""
+        return self.game_builders()[-1]()
 
-    def versions(self) -> list[Callable[[], MarkovGame]]:
-        """Those of `--game`, as `versions_of` gives them."""
-        options, name = self._options, self._options.required("game")
-        discount = _discount(options["discount"]) if "discount" in options else None
+    def game_builders(self) -> list[Callable[[], MarkovGame]]:
+        """Returns the functions that build the versions of `--game`, as `versions_of` does."""
+        self._import_modules()
+        name, discount = self["game"], self._discount()
         if names_a_file(name):
-            options.refuse(FOR_WALK, "a game file")
-            self.files.append(name)
-            found = read_game_file(name, discount, **options.among(*FOR_GAME_FILE))
-            if isinstance(found, GameTable):
-                self._table, found = found, found.game
-            return versions_of(found)
-        options.refuse(("sheet",), "an OpenSpiel game")
+            self.refuse("a game file", *FOR_TABULARIZE)
+            self.protect(name)
+            settings = self.among("encoding", "decimal", "sheet")
+            game, self._cost_columns = read_game_file(name, discount, **settings)
+            return versions_of(game)
+        self.refuse("an OpenSpiel game", "sheet")
         # Any parameter may be a path, as in cmg_file(path=g.csv), however deeply it is nested.
-        values = (unescape_path(value.strip()) for value in re.findall(r"=([^=,()]+)", name))
-        self.files += filter(os.path.isfile, values)
-        return versions_of(name, discount=discount, **options.among(*FOR_WALK, "progress"))
+        for value in re.findall(r"=([^=,()]+)", name):
+            if os.path.isfile(path := unescape_path(value.strip())):
+                self.protect(path)
+        return versions_of(name, discount=discount, **self.among(*FOR_TABULARIZE, "progress"))
 
     def game_and_profile(self) -> tuple[MarkovGame, Profile, Solution | None]:
-        """`--policy` in `--game`, which a saved solution does not need."""
-        source = self._options.required("policy")
+        """Returns `--game` and `--policy`, and the solution if `--policy` is a saved one.
+
+        A saved solution brings its own game.
+        """
+        source, given = self["policy"], self.get("game")
         if not _is_solution(source):
             game = self.game()
             return game, to_profile(game, self._policy(source, game)), None
-        if "game" not in self._options:
-            self._options.refuse(("discount", *FOR_WALK), "the saved game; give --game too")
-        self.files.append(source)
-        given: Any = self._options.get("game")
-        # A plain game string is read as the saved game was.
-        if given and (names_a_file(given) or self._options.among("discount", *FOR_WALK)):
+        self.protect(source)
+        self._import_modules()
+        if not given:
+            self.refuse("the saved game; give --game too", "discount", *FOR_TABULARIZE)
+        # A plain game string stays one, so that it is read as the saved game was.
+        elif names_a_file(given) or self.among("discount", *FOR_TABULARIZE):
             given = self.game()
         saved = load_solution(source, game=given)
         return saved.game, saved.profile, saved
 
     def utility(self, game: MarkovGame, flag: str = "utility") -> Utility:
-        texts = self._options.get(flag, ())
-        with blaming(flag):
+        """Returns the terms in `--utility`, or in another `flag` of that form."""
+        with error_prefix(f"--{flag}"):
             return expressions.parse_utility(
-                texts, game, lambda path: self._policy(path, game), self._table
+                self.get(flag, ()), game, lambda path: self._policy(path, game), self._cost_columns
             )
 
     def solver(self, game: MarkovGame, utility: Utility) -> Any:
-        """None leaves the choice to `solve`. A solver's own flags imply that solver."""
-        given = self._options.among(*FOR_SOLVER)
-        if "solver" not in self._options and given.keys() <= {"seed"}:
+        """Returns the solver that `--solver` names or its settings imply; None for the default."""
+        given = self.among(*FOR_SOLVER)
+        if "solver" not in self and given.keys() <= {"seed"}:
             chosen: Any = given and Default()._for(problem_of(game, utility, 1.0))
             return dataclasses.replace(chosen, **given) if given else None
-        name = self._options.get(
-            "solver", "nash_iteration" if "max_passes" in given else "homotopy"
-        )
+        name = self.get("solver", "nash_iteration" if "max_passes" in given else "homotopy")
         kind = expressions.class_named("solver", name, encoding.SOLVERS)
-        fields = {field.name for field in dataclasses.fields(kind)}
-        self._options.refuse(
-            [flag for flag in FOR_SOLVER if flag not in fields], f"--solver={name}"
-        )
-        for flag in given.keys() & encoding.POLICY_FIELDS:
-            with blaming(flag):
-                given[flag] = self._policy(given[flag], game)
-        if "schedule" in given:
-            with blaming("schedule"):
-                given["schedule"] = expressions.parse_schedule(given["schedule"])
+        fields = [field.name for field in dataclasses.fields(kind)]
+        self.refuse(f"--solver={name}", *(flag for flag in given if flag not in fields))
+        for flag, text in given.items():
+            with error_prefix(f"--{flag}"):
+                if flag in encoding.POLICY_FIELDS:
+                    given[flag] = self._policy(text, game)
+                elif flag == "schedule":
+                    given[flag] = expressions.parse_schedule(text)
         if "regularizer" in given:
             given["regularizer"] = self.utility(game, "regularizer") or [None] * game.num_players
         return kind(**given)
 
+    def protect(self, path: str, flags: tuple[str, ...] = ("output", "plot")) -> None:
+        """Raises InputError if any of the output `flags` names the file `path`."""
+        for flag, output in self.among(*flags).items():
+            if os.path.realpath(as_path(output)) == os.path.realpath(as_path(path)):
+                raise InputError(f"--{flag}={output} would replace a file that this command uses.")
+
     def _policy(self, source: str, game: MarkovGame) -> Any:
+        """Returns the policy in a saved solution, an export or a log, or else the uniform one."""
         if source == "uniform":
             return interface_of(game).uniform_profile()
-        self.files.append(source)
+        self.protect(source)
         if _is_solution(source):
             return solution_file.read_saved_profile(source, game)
-        if not _is_table(source):
+        if not _TABLE.search(source):
             return policy_json.read_policy_json(source, game)
-        given = self._options.among("columns", "actions").items()
-        pairs: dict[str, Any] = {flag: _pairs(flag, items) for flag, items in given}
-        others = self._options.among("smoothing", "encoding", "decimal")
+        settings = self.among("smoothing", "encoding", "decimal")
+        for flag, items in self.among("columns", "actions").items():
+            if not all("=" in item for item in items):
+                raise InputError(f"--{flag} takes pairs, as in a=b,c=d, not {','.join(items)!r}.")
+            settings[flag] = dict(re.split(r"\s*=\s*", item, maxsplit=1) for item in items)
         try:
-            sheet = self._options.get("log_sheet")
-            return read_policy(source, game, **pairs, **others, sheet=sheet)
+            return read_policy(source, game, sheet=self.get("log_sheet"), **settings)
         except InputError as error:
-            # Here --sheet is the game's.
+            # On the command line, --sheet is the game's.
             raise InputError(str(error).replace(" sheet=", " log_sheet=")) from None
 
+    def _discount(self) -> float | list[float] | None:
+        """Returns `--discount` as one number or one for each player, or None if it is not given."""
+        if not (texts := self.get("discount")):
+            return None
+        values = [checks.number(f"--discount={text}", numerals.parse(text)) for text in texts]
+        if max(values) > 1 or min(values) < 0:
+            raise InputError(f"--discount must be from 0 to 1, as in 0.9, not {texts}.")
+        return values[0] if len(values) == 1 else values
 
-def _is_table(source: str) -> bool:
-    plain = re.sub(r"\.(gz|bz2|xz)$", "", source.lower())
-    return plain.endswith((".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls"))
+    def _import_modules(self) -> None:
+        """Imports the modules in `--import`, which register third-party games."""
+        for module in self.get("import", ()):
+            if not all(map(str.isidentifier, module.split("."))) or module.endswith(".py"):
+                raise InputError(
+                    f"--import takes a module's name, such as my_games, not {module!r}."
+                )
+            # An installed script, unlike `python -m`, does not look in the working directory.
+            if os.getcwd() not in sys.path:
+                sys.path.append(os.getcwd())
+            try:
+                importlib.import_module(module)
+            except ImportError as error:
+                raise InputError(f"--import={module} failed: {error}.") from None
 
 
 def _is_solution(source: str) -> bool:
-    return (
-        source != "uniform" and not _is_table(source) and not policy_json.is_exported_policy(source)
+    """Returns whether the value of `--policy` or a like flag is to be read as a saved solution."""
+    return not (
+        source == "uniform" or _TABLE.search(source) or policy_json.is_exported_policy(source)
     )
-
-
-def _import(module: str) -> None:
-    # An installed script, unlike `python -m`, does not look in the working directory.
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    if not all(part.isidentifier() for part in module.split(".")) or module.endswith(".py"):
-        raise InputError(f"--import takes a module's name, such as my_games, not {module!r}.")
-    try:
-        importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(f"--import={module} failed: {error}.") from None
-
-
-def _discount(texts: list[str]) -> float | list[float]:
-    values = [checks.number(f"--discount={text}", numerals.parse(text)) for text in texts]
-    if max(values) > 1 or min(values) < 0:
-        raise InputError(f"--discount must be from 0 to 1, as in 0.9, not {texts}.")
-    return values[0] if len(values) == 1 else values
-
-
-def _pairs(flag: str, items: list[str]) -> dict[str, str]:
-    pairs = [item.partition("=") for item in items]
-    if not all(sign for _, sign, _ in pairs):
-        raise InputError(f"--{flag} takes pairs, as in a=b,c=d, not {','.join(items)!r}.")
-    return {key.strip(): value.strip() for key, _, value in pairs}

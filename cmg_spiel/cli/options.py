@@ -1,43 +1,70 @@
-"""The flags. Each command parses its own, and absl's global flags are left alone."""
+"""Defines and parses the flags. Each command has its own, and absl's global ones are left alone."""
 
-import contextlib
 import functools
+import os
 import re
 import shlex
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from absl import flags
 
 from cmg_spiel.base import checks
-from cmg_spiel.cli import flag_files
 from cmg_spiel.errors import InputError
+from cmg_spiel.formats.text import read_text
 
 _TEXT, _LIST, _MANY = flags.DEFINE_string, flags.DEFINE_list, flags.DEFINE_multi_string
 _FLOAT, _INTEGER, _SWITCH = flags.DEFINE_float, flags.DEFINE_integer, flags.DEFINE_bool
 
 
 def _choice(*values: str) -> Any:
+    """Returns the type of a flag that takes one of `values`, in any case."""
     return functools.partial(flags.DEFINE_enum, enum_values=values, case_sensitive=False)
 
 
 _POLICY = "a saved solution, an exported policy (.json, .csv), a log of play, or uniform"
-# A flag that is not given is None, so that the library's own default holds.
-_FLAGS: dict[str, tuple[Any, str]] = {
+FOR_TABULARIZE = {
+    "on_terminal": (_choice("absorb", "restart"), "When an OpenSpiel game ends: absorb, restart."),
+    "max_states": (_INTEGER, "Refuse an OpenSpiel game that has more states than this."),
+    "episodic": (_SWITCH, "Count per episode. --noepisodic lifts the time limit, and discounts."),
+    "fully_observed": (_SWITCH, "Take an OpenSpiel game although it declares hidden information."),
+}
+"""The flags that are arguments of `tabularize`."""
+FOR_SOLVER = {
+    "prior": (_TEXT, f"Homotopy: the policy that selects the equilibrium; {_POLICY}."),
+    "temperature": (_FLOAT, "Homotopy: stop at this logit equilibrium."),
+    "max_steps": (_INTEGER, "Homotopy: the cap on its steps."),
+    "max_passes": (_INTEGER, "Nash iteration: the cap on its passes over one component."),
+    "steps": (_INTEGER, "PGL and baselines: the number of steps."),
+    "learning_rate": (_FLOAT, "PGL and baselines: Adam's learning rate."),
+    "initial_policy": (_TEXT, f"PGL and baselines: where to start; {_POLICY}."),
+    "schedule": (_TEXT, "PGL: type1, type2, type3, gated(factor, patience, ..) or constant(T)."),
+    "regularizer": (_MANY, "PGL: the terms to anneal away, written as for --utility."),
+    "polish": (_SWITCH, "Refine PGL's result, or the homotopy's prior, to an exact equilibrium."),
+    "seed": (_INTEGER, "Seeds every random choice."),
+}
+"""The flags that are settings of a solver."""
+_INPUTS = {
     "game": (_TEXT, "An OpenSpiel game string, or a game file (.csv, .xlsx, .npz, .nfg)."),
     "discount": (
         _LIST,
         "One discount, or one per player. It lifts an OpenSpiel game's time limit.",
     ),
-    "on_terminal": (_choice("absorb", "restart"), "When an OpenSpiel game ends: absorb, restart."),
-    "max_states": (_INTEGER, "Refuse an OpenSpiel game that has more states than this."),
-    "episodic": (_SWITCH, "Count per episode. --noepisodic lifts the time limit, and discounts."),
-    "fully_observed": (_SWITCH, "Take an OpenSpiel game although it declares hidden information."),
+    **FOR_TABULARIZE,
     "import": (_LIST, "Python modules to import first, which register games with OpenSpiel."),
     "encoding": (_TEXT, "Of text files that are not UTF-8 and have no byte-order mark."),
     "decimal": (_choice(".", ","), "The decimal mark of a table that leaves it open."),
     "sheet": (_TEXT, "The sheet of a workbook that holds the game."),
+    "columns": (_LIST, "The titles in a log of play, such as subject=id,action=coop."),
+    "actions": (_LIST, "What the codes for actions in a log of play mean, such as 1=C,0=D."),
+    "log_sheet": (_TEXT, "The sheet of a workbook that holds a log of play."),
+    "smoothing": (_FLOAT, "Observations to add to a log of play, spread evenly; 1 by default."),
+}
+"""The flags for reading a game and logs of play, which all commands but `games` take."""
+_FLAGS: dict[str, Any] = {
+    **_INPUTS,
+    **FOR_SOLVER,
     "utility": (
         _MANY,
         "Terms joined by +, such as 'entropy(0.1) + cap(action=fast, limit=0.1, weight=100)'. "
@@ -48,28 +75,13 @@ _FLAGS: dict[str, tuple[Any, str]] = {
         "inequity_aversion(envy, guilt), logit(scale, groups), probit(scale). A cap or limit "
         "without a weight is hard. A limit's cost is a further column of the game's table.",
     ),
-    "columns": (_LIST, "The titles in a log of play, such as subject=id,action=coop."),
-    "actions": (_LIST, "What the codes for actions in a log of play mean, such as 1=C,0=D."),
-    "log_sheet": (_TEXT, "The sheet of a workbook that holds a log of play."),
-    "smoothing": (_FLOAT, "Observations to add to a log of play, spread evenly; 1 by default."),
     "solver": (
         _TEXT,
         "homotopy, nash_iteration, pgl, or a baseline: simultaneous, round_robin, "
         "min_exploitability. By default the game decides between the first two.",
     ),
-    "prior": (_TEXT, f"Homotopy: the policy that selects the equilibrium; {_POLICY}."),
-    "temperature": (_FLOAT, "Homotopy: stop at this logit equilibrium."),
-    "max_steps": (_INTEGER, "Homotopy: the cap on its steps."),
-    "max_passes": (_INTEGER, "Nash iteration: the cap on its passes over one component."),
     "time_limit": (_FLOAT, "Seconds, after which the best result so far comes back."),
-    "steps": (_INTEGER, "PGL and baselines: the number of steps."),
-    "learning_rate": (_FLOAT, "PGL and baselines: Adam's learning rate."),
-    "initial_policy": (_TEXT, f"PGL and baselines: where to start; {_POLICY}."),
-    "schedule": (_TEXT, "PGL: type1, type2, type3, gated(factor, patience, ..) or constant(T)."),
-    "regularizer": (_MANY, "PGL: the terms to anneal away, written as for --utility."),
-    "polish": (_SWITCH, "Refine PGL's result, or the homotopy's prior, to an exact equilibrium."),
     "symmetric": (_SWITCH, "Interchangeable players must play alike. --nosymmetric never looks."),
-    "seed": (_INTEGER, "Seeds every random choice."),
     "tolerance": (_FLOAT, "The largest gain that counts as converged, per unit of reward range."),
     "policy": (_TEXT, f"The policy: {_POLICY}."),
     "every_start": (_SWITCH, "Report the worst gains over all start states."),
@@ -87,84 +99,45 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "json": (_SWITCH, "Print JSON in place of the table."),
     "progress": (_SWITCH, "Show progress; by default on a terminal only. --noprogress hides it."),
 }
+"""Each flag's type, as absl's function that defines it, and its help."""
 
-FOR_WALK = ("on_terminal", "max_states", "episodic", "fully_observed")
-FOR_GAME_FILE = ("encoding", "decimal", "sheet")
-FOR_SOLVER = (
-    *(
-        "prior",
-        "temperature",
-        "max_steps",
-        "max_passes",
-        "steps",
-        "learning_rate",
-        "initial_policy",
-    ),
-    *("schedule", "regularizer", "polish", "seed"),
-)
-_INPUTS = ("game", "discount", *FOR_WALK, "import", *FOR_GAME_FILE)
-_LOGS = ("columns", "actions", "log_sheet", "smoothing")
-_RESULTS = ("tolerance", "time_limit", "output", "plot", "json", "progress")
-SOLVE = (*_INPUTS, "utility", *_LOGS, "solver", *FOR_SOLVER, "symmetric", *_RESULTS)
-SEARCH = (*_INPUTS, "utility", *_LOGS, "starts", "seed", "scheduler", *_RESULTS)
-OPTIMUM = (*_INPUTS, "utility", *_LOGS, "weights", "tolerance", "time_limit", "json", "progress")
-EVALUATE = ("policy", *_INPUTS, "utility", *_LOGS, "every_start", "tolerance", "time_limit", "json")
-EXPORT = ("policy", "format", "output", "horizon", *_INPUTS, *_LOGS)
-
-
-_PYTHON_CALL = re.compile(r"read_play\(\.\.\., (.*?\})\)")
-_PYTHON_PAIR = re.compile(r"""\b(columns|actions)=\{(['"])(.*?)\2: (['"])(.*?)\4\}""")
-_PYTHON_SWITCH = re.compile(r"tabularize (episodic|fully_observed)=True")
-_PYTHON_TEXT = re.compile(r"""(?<= )(?=(?:encoding|decimal|sheet|log_sheet)=['"])""")
+_SOLVING = (*_INPUTS, "utility", "tolerance", "time_limit", "json", "progress")
+OF_COMMAND = {
+    "games": (),
+    "solve": (*_SOLVING, "solver", *FOR_SOLVER, "symmetric", "output", "plot"),
+    "evaluate": ("policy", *_INPUTS, "utility", "every_start", "tolerance", "time_limit", "json"),
+    "export": ("policy", "format", "output", "horizon", *_INPUTS),
+    "search": (*_SOLVING, "starts", "seed", "scheduler", "output", "plot"),
+    "optimum": (*_SOLVING, "weights"),
+}
+"""The flags that each command takes."""
+_FLAG_AND_VALUE = re.compile(r"""(--?\w+)(?:\s*=\s*|\s+)(?:'([^']*)'|"([^"]*)"|(.*))""")
 
 
 class Options(dict[str, Any]):
-    """The flags that were given."""
+    """The flags that were given, by name. The others are absent, so the library's defaults hold."""
+
+    def __missing__(self, name: str) -> Any:
+        raise InputError(f"--{name} is needed. {_FLAGS[name][1]}")
 
     def among(self, *names: str) -> dict[str, Any]:
+        """Returns those of the flags `names` that were given."""
         return {name: self[name] for name in names if name in self}
 
-    def required(self, name: str) -> Any:
-        if name not in self:
-            raise InputError(f"--{name} is needed. {_FLAGS[name][1]}")
-        return self[name]
-
-    def refuse(self, names: Sequence[str], subject: str) -> None:
+    def refuse(self, subject: str, *names: str) -> None:
+        """Raises InputError if any of the flags `names` was given: none applies to `subject`."""
         for name in self.among(*names):
             raise InputError(f"--{name} does not apply to {subject}.")
 
 
-@contextlib.contextmanager
-def blaming(flag: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"--{flag}: {error}") from None
-
-
-def in_flag_syntax(message: object) -> str:
-    """The readers give their advice as Python's arguments.
-
-    >>> in_flag_syntax("as in read_play(..., columns={'subject': 'id'}) or decimal=','")
-    "as in --columns=subject=id or --decimal=','"
-    """
-
-    def flag(pair: re.Match[str]) -> str:
-        return f"--{pair[1]}={shlex.quote(f'{pair[3]}={pair[5]}')}"
-
-    text = _PYTHON_SWITCH.sub(r"--\1", _PYTHON_CALL.sub(r"\1", str(message)))
-    text = text.replace("tabularize episodic=False", "--noepisodic")
-    return _PYTHON_TEXT.sub("--", _PYTHON_PAIR.sub(flag, text))
-
-
-def parse(command: str, names: Sequence[str], arguments: Sequence[str]) -> Options:
-    values = flags.FlagValues()
+def parse(command: str, arguments: Sequence[str]) -> dict[str, Any]:
+    """Returns the value of each flag in the `arguments` of a command."""
+    values, names = flags.FlagValues(), OF_COMMAND[command]
     for name in names:
         define, text = _FLAGS[name]
         define(name, None, help=text, flag_values=values, module_name=__name__)
-    words = [command, *flag_files.expanded(arguments)]
     try:
-        stray = values(words)[1:]
+        _, *stray = values([command, *_expand_flag_files(arguments)])
     except flags.UnrecognizedFlagError as error:
         hint = checks.suggestion(error.flagname, names) if names else "It takes none."
         raise InputError(f"{command} has no flag --{error.flagname}. {hint}") from None
@@ -174,19 +147,58 @@ def parse(command: str, names: Sequence[str], arguments: Sequence[str]) -> Optio
         raise InputError(
             f"{stray[0]!r} belongs to no flag. Write --flag=value, in quotes if it has spaces."
         )
-    given = Options({name: values[name].value for name in names if values[name].value is not None})
+    given = {name: value for name, value in values.flag_values_dict().items() if value is not None}
     for name, value in given.items():
-        # Most likely a shell variable that was not set.
-        if value in ("", [], [""]):
+        if value in ("", [], [""]):  # Most likely a shell variable that was not set.
             raise InputError(f"--{name} is empty.")
     return given
 
 
-def describe(names: Sequence[str]) -> str:
-    texts = {name: _FLAGS[name][1] for name in names}
-    if names:
+def _expand_flag_files(arguments: Iterable[str], *open_files: str) -> Iterator[str]:
+    """Yields the arguments, with the flags of each `--flagfile` in its place.
+
+    absl's own reader fails on a byte-order mark, on quotes and on `--flag value`.
+    """
+    for word in (words := iter(arguments)):
+        flag, sign, path = word.partition("=")
+        if flag not in ("--flagfile", "-flagfile"):
+            yield word
+            continue
+        if not (path := path if sign else next(words, "")):
+            raise InputError("--flagfile is empty.")
+        if os.path.realpath(path) in open_files:
+            raise InputError(f"The flag file {path} includes itself.")
+        lines = map(str.strip, read_text(path).splitlines())
+        listed = (
+            match.expand(r"\1=\2\3\4") if (match := _FLAG_AND_VALUE.fullmatch(line)) else line
+            for line in lines
+            if line and not line.startswith(("#", "//"))
+        )
+        yield from _expand_flag_files(listed, *open_files, os.path.realpath(path))
+
+
+def describe(command: str) -> str:
+    """Returns the help on each flag of a command."""
+    texts = {name: _FLAGS[name][1] for name in OF_COMMAND[command]}
+    if texts:
         texts["flagfile"] = "A file of flags, one on each line."
     return "\n".join(
         textwrap.fill(text, 100, initial_indent=f"  --{name:<16}", subsequent_indent=" " * 20)
         for name, text in texts.items()
     )
+
+
+def in_flag_syntax(message: object) -> str:
+    """Returns a message of the library, with its advice on Python's arguments turned into flags.
+
+    >>> in_flag_syntax("as in read_play(..., columns={'subject': 'id'}) or decimal=','")
+    "as in --columns=subject=id or --decimal=','"
+    """
+    text = re.sub(
+        r"""read_play\(\.\.\., (\w+)=\{(['"])(.*?)\2: (['"])(.*?)\4\}\)""",
+        lambda call: f"--{call[1]}={shlex.quote(f'{call[3]}={call[5]}')}",
+        str(message),
+    )
+    text = re.sub(r"tabularize (episodic|fully_observed)=True", r"--\1", text)
+    text = text.replace("tabularize episodic=False", "--noepisodic")
+    return re.sub(r""" (?=(encoding|decimal|sheet|log_sheet)=['"])""", " --", text)

@@ -1,110 +1,110 @@
-"""Where results go, and what they look like as JSON."""
+"""Checks and writes a command's output files, and turns its results into JSON."""
 
 import itertools
-import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.cli.options import Options
+from cmg_spiel.base.arrays import Profile
+from cmg_spiel.cli.inputs import Inputs
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.figures import long_run_if_any
-from cmg_spiel.formats.atomic import PathLike, as_path, check_writable
-from cmg_spiel.formats.replacing import check_replaceable
-from cmg_spiel.formats.saved.solution_file import json_float
+from cmg_spiel.formats.atomic import PathLike, as_path, check_replaceable, check_writable
+from cmg_spiel.formats.refusals import error_prefix
+from cmg_spiel.formats.saved.json_data import encode_floats
 from cmg_spiel.model.game import MarkovGame
 
 
-def check_paths(options: Options, kind: str | None) -> None:
-    """Fails before the work, and not after it.
+def check_paths(flags: Inputs, kind: str, *, is_numbered: bool = False) -> None:
+    """Raises InputError, before any work, unless `--output` and `--plot` may be written.
 
     Args:
-        kind: Of the file that --output may replace. None if it is only a pattern for names.
+        kind: The kind of earlier output that `--output` may replace, as in `check_replaceable`.
+        is_numbered: Whether `--output` is a pattern for the files NAME-1, NAME-2 and so on.
     """
-    if "output" in options:
-        check_writable(options["output"])
-        if kind:
-            check_replaceable(options["output"], kind, "output")
-    if "plot" in options:
+    if output := flags.get("output"):
+        if kind == "solution" and (suffix := as_path(output).suffix).lower() not in ("", ".json"):
+            raise InputError(
+                f"--output takes a solution, so end it in .json, not {suffix}. From that file, "
+                "`cmg-spiel export` writes other formats."
+            )
+        check_writable(output)
+        if not is_numbered:
+            with error_prefix("--output"):
+                check_replaceable(output, kind)
+        elif (first := tagged(output, 1)).exists():
+            # Files left by a search that found more would pass for results of this one.
+            raise InputError(f"{first} is there from an earlier search. Choose another --output.")
+    if plot := flags.get("plot"):
         from cmg_spiel.plots.files import check_plot_path
 
-        check_plot_path(options["plot"])
-        check_replaceable(options["plot"], "picture", "plot")
-
-
-def check_distinct(options: Options, read: Sequence[str]) -> None:
-    """No output may replace an input, or the other output."""
-    taken = {os.path.realpath(as_path(path)) for path in read}
-    for flag, path in options.among("output", "plot").items():
-        if os.path.realpath(as_path(path)) in taken:
-            raise InputError(f"--{flag}={path} would replace a file that this command uses.")
-        taken.add(os.path.realpath(as_path(path)))
-
-
-def check_solution_path(options: Options) -> None:
-    suffix = as_path(options.get("output", "none")).suffix
-    if suffix.lower() not in ("", ".json"):
-        raise InputError(
-            f"--output takes a solution, so end it in .json, not {suffix}. From that file, "
-            "`cmg-spiel export` writes other formats."
-        )
+        with error_prefix("--plot"):
+            check_plot_path(plot)
+            check_replaceable(plot, "picture")
+        flags.protect(plot, ("output",))
 
 
 def tagged(path: PathLike, tag: object) -> Path:
+    """Returns `path` with `-tag` before its suffix."""
     file = as_path(path)
-    return file.with_name(f"{file.stem}-{tag}{file.suffix}")
+    return file.with_stem(f"{file.stem}-{tag}")
 
 
-def write(path: PathLike, save: Callable[[PathLike], object], flaw: str | None = None) -> None:
-    """Saves a result and says where. One that has a `flaw` never replaces a file."""
-    target = _unused(path, flaw) if flaw else as_path(path)
+def write(path: PathLike | None, save: Callable[[Path], object], flaw: str | None = None) -> None:
+    """Calls `save` with `path`, if there is one, and says where the file went.
+
+    Args:
+        flaw: What is wrong with the result, such as "unconverged". Such a result replaces no file,
+            but goes beside it with that word in its name.
+    """
+    if path is None:
+        return
+    target, note, numbers = as_path(path), "", itertools.chain([""], itertools.count(2))
+    while flaw and target.is_file():
+        target = tagged(path, f"{flaw}{next(numbers)}")
+        note = f", and kept {path}, since this result is {flaw}"
     save(target)
-    kept = "" if target == as_path(path) else f", and kept {path}, since this result is {flaw}"
-    print(f"Wrote {target}{kept}.", file=sys.stderr)
+    print(f"Wrote {target}{note}.", file=sys.stderr)
 
 
-def _unused(path: PathLike, tag: str) -> Path:
-    """`path`, or a name beside it if a file is there."""
-    others = (tagged(path, f"{tag}{n if n > 1 else ''}") for n in itertools.count(1))
-    return next(file for file in itertools.chain([as_path(path)], others) if not file.is_file())
+def labelled_floats(labels: Iterable[str], values: Any) -> dict[str, Any]:
+    """Returns a vector as a JSON object with the keys `labels`."""
+    return dict(zip(labels, encode_floats(values), strict=True))
 
 
-def by_name(game: MarkovGame, tables: Profile) -> dict[str, Any]:
-    """One `[S, A_i]` per player, by the names of the players, states and playable actions."""
-    playable = [legal & acts[:, None] for legal, acts in zip(game.legal, game.acting, strict=True)]
-    return {
-        player: {
-            state: {actions[a]: json_float(row[a]) for a in allowed.nonzero()[0].tolist()}
-            for state, row, allowed in zip(game.state_names, table, played, strict=True)
+def labelled_tables(game: MarkovGame, tables: Profile) -> dict[str, Any]:
+    """Returns one `[S, A_i]` array per player as JSON, by player, state and playable action."""
+    found = {}
+    for i, legal in enumerate(game.legal):
+        playable = (row.nonzero()[0] for row in legal & game.acting[i, :, None])
+        names = game.action_names[i]
+        found[game.player_names[i]] = {
+            state: labelled_floats((names[a] for a in actions), row[actions])
+            for state, row, actions in zip(game.state_names, tables[i], playable, strict=True)
         }
-        for player, actions, table, played in zip(
-            game.player_names, game.action_names, tables, playable, strict=True
-        )
-    }
+    return found
 
 
 def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
-    """`result` is a `Solution` or an `Evaluation`."""
-    game: MarkovGame = result.game
-
-    def by_state(values: Array) -> dict[str, Any]:
-        return dict(zip(game.state_names, map(json_float, values), strict=True))
-
+    """Returns what `--json` prints of a `Solution` or an `Evaluation`."""
+    game, states, long_run = result.game, result.game.state_names, long_run_if_any(result)
     return {
         "converged": bool(converged),
         "message": message,
-        "exploitability": json_float(result.exploitability),
+        "exploitability": encode_floats(result.exploitability),
         "players": game.player_names,
-        "utilities": list(map(json_float, result.utilities)),
-        "gains": list(map(json_float, result.gains)),
-        "prices": [list(map(json_float, own)) for own in getattr(result, "prices", ())],
-        "policy": by_name(game, result.profile),
-        "occupancy": by_name(game, result.occupancy),
-        "time": by_state(result.occupancy[0].sum(axis=1)),
-        "returns": list(map(json_float, result.returns)),
-        "values": dict(zip(game.player_names, map(by_state, result.values), strict=True)),
-        "action_values": by_name(game, result.action_values),
-        "long_run": None if (shares := long_run_if_any(result)) is None else by_state(shares),
+        "utilities": encode_floats(result.utilities),
+        "gains": encode_floats(result.gains),
+        "prices": list(map(encode_floats, getattr(result, "prices", ()))),
+        "policy": labelled_tables(game, result.profile),
+        "occupancy": labelled_tables(game, result.occupancy),
+        "time": labelled_floats(states, result.occupancy[0].sum(axis=1)),
+        "returns": encode_floats(result.returns),
+        "values": {
+            player: labelled_floats(states, values)
+            for player, values in zip(game.player_names, result.values, strict=True)
+        },
+        "action_values": labelled_tables(game, result.action_values),
+        "long_run": None if long_run is None else labelled_floats(states, long_run),
     }

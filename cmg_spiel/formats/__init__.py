@@ -1,1 +1,1 @@
-"""Files: games, logs of play and saved solutions."""
+"""Reads and writes games, logs of play and saved solutions, and prints results."""

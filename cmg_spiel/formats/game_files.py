@@ -8,16 +8,15 @@ from numpy.typing import ArrayLike
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats import nfg
-from cmg_spiel.formats.atomic import PathLike, as_path, atomic_path, write_text
+from cmg_spiel.formats.atomic import PathLike, as_path, atomic_path, replacement_error
 from cmg_spiel.formats.game_tables import header
-from cmg_spiel.formats.game_tables.costs import GameTable
+from cmg_spiel.formats.game_tables.costs import CostColumns
 from cmg_spiel.formats.game_tables.reader import read_table
 from cmg_spiel.formats.game_tables.writer import table_rows
-from cmg_spiel.formats.replacing import replacing_error
 from cmg_spiel.formats.saved import game_arrays
 from cmg_spiel.formats.sheets import workbook
-from cmg_spiel.formats.sheets.frames import is_frame
-from cmg_spiel.formats.sheets.sheet import TableSource, read_sheet
+from cmg_spiel.formats.sheets.reader import read_sheet, suffix_of
+from cmg_spiel.formats.sheets.sheet import TableSource
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
@@ -46,8 +45,7 @@ def read_game(
     Raises:
         InputError: It lists a table's faults together, with their row numbers.
     """
-    found = read_game_file(path, discount, encoding, decimal, sheet)
-    return found.game if isinstance(found, GameTable) else found
+    return read_game_file(path, discount, encoding, decimal, sheet)[0]
 
 
 def read_game_file(
@@ -56,15 +54,14 @@ def read_game_file(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> MarkovGame | GameTable:
-    """`read_game`, which keeps a table's further columns."""
-    suffix = "" if is_frame(path) else as_path(path).suffix.lower()
-    if suffix == ".npz":
-        return game_arrays.read_npz(path, discount)
-    if suffix == ".nfg":
-        return nfg.read_nfg(path, discount, encoding)
-    table = read_sheet(path, header.is_title, header.WANTED, encoding, sheet)
-    return read_table(table, discount, decimal)
+) -> tuple[MarkovGame, CostColumns | None]:
+    """Returns the game that `read_game` reads and, from a table, the columns that it ignores."""
+    if suffix_of(path) == ".npz":
+        return game_arrays.read_npz(path, discount), None
+    if suffix_of(path) == ".nfg":
+        return nfg.read_nfg(path, discount, encoding), None
+    table = read_sheet(path, header.is_title, header.REQUIRED_COLUMNS, encoding, decimal, sheet)
+    return read_table(table, discount)
 
 
 def write_game(game: GameLike, path: PathLike) -> None:
@@ -81,34 +78,28 @@ def write_game(game: GameLike, path: PathLike) -> None:
     if suffix not in (*_DELIMITERS, ".xlsx", ".npz", ".nfg"):
         raise InputError(f"Cannot write a game to {path}: end it in .csv, .xlsx, .npz or .nfg.")
     _check_replaceable(path)
-    if suffix == ".nfg":
-        write_text(path, nfg.nfg_text(_by_joint_actions(game)))
-        return
     with atomic_path(path) as temporary:
-        game = _by_joint_actions(game)
+        tables_of(game := as_markov_game(game), "write_game")  # Refuses a population.
         if suffix == ".npz":
             game_arrays.write_npz(game, temporary)
         elif suffix == ".xlsx":
-            workbook.write_rows(temporary, table_rows(game, formulas=False))
+            workbook.write_rows(temporary, table_rows(game, quote_formulas=False))
         else:
             with temporary.open("w", encoding="utf-8", newline="") as file:
-                writer = csv.writer(file, delimiter=_DELIMITERS[suffix], lineterminator="\n")
-                writer.writerows(table_rows(game, formulas=True))
+                if suffix == ".nfg":
+                    file.write(nfg.nfg_text(game))
+                else:
+                    writer = csv.writer(file, delimiter=_DELIMITERS[suffix], lineterminator="\n")
+                    writer.writerows(table_rows(game, quote_formulas=True))
 
 
 def _check_replaceable(path: PathLike) -> None:
-    """A file that is there must hold a game, and nothing that `write_game` would drop."""
+    """Raises InputError if `path` is a file with any content but a game."""
     if not (file := as_path(path)).is_file() or not file.stat().st_size:
         return
     with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-        found = read_game_file(path, discount=0.0)
-        has_more = isinstance(found, GameTable) and any(any(own.cells) for own in found.spare)
-        if not (has_more or (file.suffix.lower() == ".xlsx" and workbook.sheet_count(path) > 1)):
+        _, further = read_game_file(path, discount=0.0)
+        has_columns = further and any(any(column.cells) for column in further.sheet.columns)
+        if not (has_columns or (suffix_of(path) == ".xlsx" and workbook.sheet_count(path) > 1)):
             return
-    raise replacing_error(path, "a game alone, without further columns or sheets")
-
-
-def _by_joint_actions(game: GameLike) -> MarkovGame:
-    """The game as tables. It refuses a population."""
-    tables_of(found := as_markov_game(game), "write_game")
-    return found
+    raise replacement_error(path, "a game alone, without further columns or sheets")

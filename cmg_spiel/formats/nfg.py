@@ -1,4 +1,4 @@
-"""Gambit's `.nfg` files of one-shot games, in the payoff form and the outcome form."""
+"""Reads and writes Gambit's `.nfg` files of one-shot games, in the payoff and outcome forms."""
 
 import math
 import re
@@ -8,126 +8,92 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
+from cmg_spiel.formats.scanner import Scanner
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.formats.text import read_text
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.naming.spelling import shown
 
 _MAX_PLAYERS = 30  # NumPy limits the axes of an array.
-_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}"]|[^\s{}",]+', re.DOTALL)
+_STRING, _WORD = r'(?s)"((?:[^"\\]|\\.)*+)"', r'[^\s{}",]+'
 
 
-class _Tokens:
-    """Strings, braces and words. Commas count as spaces."""
-
-    def __init__(self, path: PathLike, text: str) -> None:
-        self._path, self._text = path, text
-        self._matches = _TOKEN.finditer(text)
-        self._position = 0
-        self.next = ""  # Empty at the end of the file.
-        self.take()
-
-    def take(self) -> str:
-        taken, match = self.next, next(self._matches, None)
-        self.next = match[0] if match else ""
-        self._position = match.start() if match else self._position
-        return taken
-
-    def fault(self, expected: str) -> InputError:
-        line = self._text.count("\n", 0, self._position) + 1
-        found = shown(self.next) if self.next else "the end of the file"
-        return InputError(f"{self._path}, line {line}: expected {expected}, but found {found}.")
-
-    def accept(self, *words: str) -> bool:
-        return self.next.upper() in words and bool(self.take())
-
-    def expect(self, word: str, purpose: str) -> None:
-        if not self.accept(word):
-            raise self.fault(f"{word!r} {purpose}")
-
-    def string(self) -> str | None:
-        if len(self.next) < 2 or self.next[0] != '"':
-            return None
-        return re.sub(r'\\(["\\])', r"\1", self.take()[1:-1])
-
-    def strings(self, kind: str) -> list[str]:
-        self.expect("{", f"before the names of the {kind}")
-        names = list(iter(self.string, None))
-        if not names:
-            raise self.fault(f"the quoted names of the {kind}")
-        self.expect("}", f"after the names of the {kind}")
-        return names
-
-    def payoff(self, purpose: str) -> float:
-        value = numerals.parse(self.next)
-        if math.isnan(value):
-            raise self.fault(purpose)
-        self.take()
-        return value
-
-    def whole_number(self, purpose: str, lowest: int, highest: int) -> int:
-        if not (re.fullmatch("[0-9]{1,18}", self.next) and lowest <= int(self.next) <= highest):
-            raise self.fault(purpose)
-        return int(self.take())
-
-
-def read_nfg(path: PathLike, discount: Any = None, encoding: str | None = None) -> MarkovGame:
-    """A game with one state. Its discount is 0 unless given: it is played once."""
-    tokens = _Tokens(path, read_text(path, encoding))
-    for word in ("NFG", "1"):
-        tokens.expect(word, "at the start of a Gambit strategic game")
-    if not tokens.accept("R", "D"):
-        raise tokens.fault("'R' or 'D'")
-    tokens.string()  # The title.
-    players = tokens.strings("players")
+def read_nfg(path: PathLike, discount: Any, encoding: str | None) -> MarkovGame:
+    """Returns the game of one state in an `.nfg` file. Without a `discount`, it is played once."""
+    scanner = Scanner(read_text(path, encoding), path, space=r"[\s,]*")
+    scanner.expect(r"(?i)NFG[\s,]+1[\s,]+[RD]\b", "'NFG', '1' and 'R' or 'D', as Gambit writes")
+    scanner.take(_STRING)  # The title.
+    players = _read_names(scanner, "players")
     if len(players) > _MAX_PLAYERS:
         raise InputError(f"{path} has {len(players)} players, and the limit is {_MAX_PLAYERS}.")
-    tokens.expect("{", "before the strategies")
-    names = [tokens.strings("strategies") for _ in players] if tokens.next == "{" else []
-    counts = [len(listed) for listed in names] or [
-        tokens.whole_number(f"the number of strategies of {shown(player)}", 1, 10**9)
+    scanner.expect("{", "'{' before the strategies")
+    names = [_read_names(scanner, "strategies") for _ in players] if scanner.take("(?={)") else []
+    counts = list(map(len, names)) or [
+        _read_integer(scanner, range(1, 10**9), f"the number of strategies of {shown(player)}")
         for player in players
     ]
-    tokens.expect("}", f"after the strategies of the {len(players)} players")
-    tokens.string()  # A comment.
-    read = _read_outcomes if tokens.next == "{" else _read_payoffs
-    payoffs = read(tokens, math.prod(counts), len(players))
-    if tokens.next:
-        raise tokens.fault(f"the end of a game of {' x '.join(map(str, counts))} strategies")
+    scanner.expect("}", f"'}}' after the strategies of the {len(players)} players")
+    scanner.take(_STRING)  # A comment.
+    payoffs = _read_payoffs(scanner, math.prod(counts), len(players))
+    scanner.expect(r"\Z", f"the end of a game of {' x '.join(map(str, counts))} strategies")
     return MarkovGame(
         np.ones((1, *counts, 1)),
         # The first player's strategy changes fastest.
-        payoffs.reshape(*reversed(counts), 1, len(players)).T,
+        np.reshape(payoffs, (*reversed(counts), 1, -1)).T,
         0.0 if discount is None else discount,
         state_names=["play"],
-        action_names=[_distinct(listed) for listed in names or ([""] * n for n in counts)],
-        player_names=_distinct(players),
+        action_names=list(map(_distinct_names, names or ([""] * count for count in counts))),
+        player_names=_distinct_names(players),
     )
 
 
-def _read_payoffs(tokens: _Tokens, profiles: int, players: int) -> Array:
-    count = profiles * players
-    return np.array([tokens.payoff(f"payoff {k + 1} of {count}") for k in range(count)])
+def _read_names(scanner: Scanner, kind: str) -> list[str]:
+    """Reads a non-empty list of quoted names in braces."""
+    scanner.expect(r'{(?=[\s,]*")', f"'{{' and the quoted names of the {kind}")
+    names = []
+    while string := scanner.take(_STRING):
+        names.append(re.sub(r'\\(["\\])', r"\1", string[1]))
+    scanner.expect("}", f"'}}' after the names of the {kind}")
+    return names
 
 
-def _read_outcomes(tokens: _Tokens, profiles: int, players: int) -> Array:
+def _read_integer(scanner: Scanner, allowed: range, expected: str) -> int:
+    """Reads a whole number in the range `allowed`."""
+    if (number := int(scanner.expect(f"[0-9]{{1,18}}(?!{_WORD})", expected))) not in allowed:
+        raise scanner.error(expected)
+    return number
+
+
+def _read_numbers(scanner: Scanner, count: int) -> list[float]:
+    """Reads `count` finite payoffs."""
+    payoffs = []
+    for position in range(count):
+        expected = f"payoff {position + 1} of {count}"
+        payoffs.append(numerals.parse(scanner.expect(_WORD, expected)))
+        if math.isnan(payoffs[-1]):
+            raise scanner.error(expected)
+    return payoffs
+
+
+def _read_payoffs(scanner: Scanner, profiles: int, players: int) -> list[Any]:
+    """Reads the players' payoffs in each pure profile, as one list or as numbered outcomes."""
+    if not scanner.take("{"):
+        return _read_numbers(scanner, profiles * players)
     outcomes = [[0.0] * players]  # Number 0 stands for no outcome.
-    tokens.take()
-    while tokens.accept("{"):
-        tokens.string()
-        outcomes.append([tokens.payoff(f"{players} payoffs in an outcome") for _ in range(players)])
-        tokens.expect("}", f"after the {players} payoffs of an outcome")
-    tokens.expect("}", "after the outcomes")
-    last = len(outcomes) - 1
-    purpose = f"{profiles} outcome numbers from 0 to {last}"
-    return np.array([outcomes[tokens.whole_number(purpose, 0, last)] for _ in range(profiles)])
+    while scanner.take("{"):
+        scanner.take(_STRING)
+        outcomes.append(_read_numbers(scanner, players))
+        scanner.expect("}", f"'}}' after the {players} payoffs of an outcome")
+    scanner.expect("}", "'}' after the outcomes")
+    expected = f"{profiles} outcome numbers from 0 to {len(outcomes) - 1}"
+    allowed = range(len(outcomes))
+    return [outcomes[_read_integer(scanner, allowed, expected)] for _ in range(profiles)]
 
 
-def _distinct(names: list[str]) -> list[str]:
-    """Gambit allows empty and repeated names: these get their number, counted from 1."""
+def _distinct_names(names: list[str]) -> list[str]:
+    """Returns the names, with its number from 1 added to each that is empty or repeated."""
     kept: dict[str, None] = {}
     given = set(names)
     for number, name in enumerate(names, 1):
@@ -140,8 +106,8 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def nfg_text(game: MarkovGame) -> str:
-    """The payoff form, with the names of the strategies."""
-    if game.num_states > 1 or not all(mask.all() for mask in game.legal):
+    """Returns a game of one state as an `.nfg` file in the payoff form, with named strategies."""
+    if game.num_states > 1 or not all(map(np.all, game.legal)):
         raise InputError(
             "An .nfg file holds one state, with every action legal. Write .csv, .xlsx or .npz."
         )
@@ -149,14 +115,11 @@ def nfg_text(game: MarkovGame) -> str:
         warnings.warn("An .nfg file has no place for the discount: it is left out.", stacklevel=3)
 
     def braced(names: Iterable[str]) -> str:
-        escaped = (re.sub(r'(["\\])', r"\\\1", name) for name in names)
-        return "{ " + " ".join(f'"{name}"' for name in escaped) + " }"
+        quoted = " ".join('"' + re.sub(r'(["\\])', r"\\\1", name) + '"' for name in names)
+        return f"{{ {quoted} }}"
 
-    lines = [
-        f'NFG 1 R "" {braced(game.player_names)}',
-        "{ " + " ".join(map(braced, game.action_names)) + " }",
-        "",
-    ]
+    strategies = " ".join(map(braced, game.action_names))
+    lines = [f'NFG 1 R "" {braced(game.player_names)}\n{{ {strategies} }}\n']
     for payoffs in game.rewards.T.reshape(-1, game.num_players):
         lines.append(" ".join(np.format_float_positional(value, trim="-") for value in payoffs))
     return "\n".join(lines) + "\n"

@@ -1,7 +1,7 @@
-"""Results as text for people. A large game is summarised by its most visited states."""
+"""Formats results as text tables. A large game is summarized by its most visited states."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,72 +16,77 @@ from cmg_spiel.spiel.names import one_line as joined_lines
 from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.within_states import shocks_of
 
-_ALL_STATES, _TOP_STATES = 32, 16
-_ALL_ACTIONS, _TOP_ACTIONS = 3, 5
+_MAX_STATES_IN_FULL, _TOP_STATES = 32, 16
+_MAX_ACTIONS_IN_FULL, _TOP_ACTIONS = 3, 5
 _NAME_WIDTH, _TERMS_WIDTH = 48, 240
-_VISIBLE = 0.0005
-_VALUED_PLAYERS, _LONG_RUN_STATES = 3, 20_000
+_LEAST_SHOWN_PROBABILITY = 0.0005
+_MAX_PLAYERS_WITH_VALUES, _MAX_STATES_WITH_LONG_RUN = 3, 20_000
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
+def aligned(rows: Iterable[Sequence[str]]) -> str:
+    """Returns rows of cells as lines of text, with each column padded to its widest cell."""
+    rows = list(rows)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def report(result: Any, message: str) -> str:
-    """`result` is a `Solution` or an `Evaluation`."""
-    game, profile, utility = result.game, result.profile, result._terms
-    unit, columns = time_unit(game), {"player": list(map(one_line, game.player_names))}
-    title, shocks = "return", shocks_of(utility, game)
+    """Returns the printout of a `Solution` or an `Evaluation`, which ends with `message`."""
+    game, unit = result.game, time_unit(result.game)
+    players = shown_players(game, result.profile, result.utilities)
+
+    def formatted(values: Array) -> list[str]:
+        return [f"{value:.6g}" for value in without_noise(game, values)]
+
+    columns, title, shocks = {}, "return", shocks_of(result._terms, game)
     if any(shocks):
         title += " without shocks" + " or effort" * any(each.nests for each in shocks)
-    if (returns := fidelity.returns_of(game, profile)) is not None:
-        columns[title] = [f"{value:.6g}" for value in without_noise(game, returns)]
-    utilities = [f"{value:.6g}" for value in without_noise(game, result.utilities)]
-    if game.discounts.min() < 1 or utilities != columns[title]:
-        columns[f"utility {unit}"] = utilities
+    if (returns := fidelity.returns_of(game, result.profile)) is not None:
+        columns[title] = formatted(returns)
+    if game.discounts.min() < 1 or formatted(result.utilities) != columns[title]:
+        columns[f"utility {unit}"] = formatted(result.utilities)
     if returns is None and game.discounts.any():
-        columns["discounted return"] = [f"{x:.6g}" for x in without_noise(game, result.returns)]
+        columns["discounted return"] = formatted(result.returns)
     columns["gain from deviating"] = [f"{gain:.2g}" for gain in result.gains]
     if any(map(len, prices := getattr(result, "prices", ()))):
-        columns["prices of the limits"] = [", ".join(f"{x:.4g}" for x in own) for own in prices]
-    rows, seats = (
-        list(zip(*columns.values(), strict=True)),
-        shown_players(game, profile, result.utilities),
-    )
-    parts = [
-        _policy_table(result, seats, goes_on=returns is None),
-        aligned([list(columns), *((label, *rows[player][1:]) for player, label in seats.items())]),
+        columns["prices of the limits"] = [", ".join(f"{x:.4g}" for x in row) for row in prices]
+    rows = [[label, *(cells[i] for cells in columns.values())] for i, label in players.items()]
+    tables = [
+        _policy_table(result, players, never_ends=returns is None),
+        aligned([["player", *columns], *rows]),
     ]
     return "\n\n".join(
         [
-            "\n".join([size_of(game), *utility_lines(game, utility)]),
-            *(parts if returns is None else reversed(parts)),
+            "\n".join([size_of(game), *utility_lines(game, result._terms)]),
+            *(tables if returns is None else reversed(tables)),
             f"Exploitability: {result.exploitability:.2g} {unit}\n{message}",
         ]
     )
 
 
 def shown_players(game: MarkovGame, profile: Profile, utilities: Array) -> dict[int, str]:
-    """The players to print, with labels. In a population, one stands for all who fare alike."""
+    """Returns a label for each player who is to be printed, by the player's index.
+
+    In a population, players with the same policy and utility are printed once.
+    """
     names = list(map(one_line, game.player_names))
     if not isinstance(game, PopulationGame):
         return dict(enumerate(names))
-    alike: dict[tuple[bytes, str], list[int]] = {}
-    for player, (policy, utility) in enumerate(zip(profile, utilities, strict=True)):
+    groups: dict[tuple[bytes, str], list[int]] = {}
+    for player, policy in enumerate(profile):
         if not (player and policy is profile[player - 1]):
             key = policy.round(9).tobytes()
-        alike.setdefault((key, f"{utility:.6g}"), []).append(player)
-    if len(alike) == 1:
+        groups.setdefault((key, f"{utilities[player]:.6g}"), []).append(player)
+    if len(groups) == 1:
         return {0: "each player"}
     return {
-        first: names[first] + f" and {len(more)} more" * bool(more)
-        for first, *more in alike.values()
+        first: names[first] + f" and {len(others)} more" * bool(others)
+        for first, *others in groups.values()
     }
 
 
 def time_unit(game: MarkovGame) -> str:
-    """That of utilities and gains."""
+    """Returns the unit of a game's utilities and gains, such as "per step" or "per episode"."""
     undiscounted = interface_of(game).undiscounted
     if undiscounted.all():
         return "per episode"
@@ -89,11 +94,12 @@ def time_unit(game: MarkovGame) -> str:
 
 
 def without_noise(game: MarkovGame, values: Array, share: float = 1e-13) -> Array:
-    """One value per player, with 0 for what is only rounding error."""
+    """Returns `[n]` values, with 0 for those smaller than `share` of the player's reward range."""
     return np.where(np.abs(values) < share * interface_of(game).reward_ranges, 0.0, values)
 
 
 def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:
+    """Returns a line that states the terms of each player, or one line if all have the same."""
     terms = per_player(utility, game.num_players)
     owners = [f" of {one_line(name)}" for name in game.player_names]
     if all(term is terms[0] for term in terms):
@@ -106,70 +112,65 @@ def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:
 
 
 def size_of(game: MarkovGame) -> str:
-    def counted(count: int, noun: str) -> str:
-        return f"{count:,} {noun}{'s' * (count != 1)}"
-
-    size = f"{counted(game.num_players, 'player')}, {counted(game.num_states, _noun_for(game))}"
+    """Returns a line such as "2 players, 4 states, discount 0.99"."""
+    counts = {"player": game.num_players, _state_noun(game): game.num_states}
+    size = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
     discounts = [f"{discount:.10g}" for discount in game.discounts]
     if len(set(discounts)) == 1:
         return f"{size}, discount {discounts[0]}"
     return f"{size}, discounts {', '.join(discounts)} (time is discounted by the first)"
 
 
-def _noun_for(game: MarkovGame) -> str:
+def _state_noun(game: MarkovGame) -> str:
+    """Returns what the printout calls a state: "view" in a population, and otherwise "state"."""
     return "view" if isinstance(game, PopulationGame) else "state"
 
 
-def _policy_table(result: Any, seats: dict[int, str], *, goes_on: bool) -> str:
-    game, profile, time = result.game, result.profile, result.occupancy[0].sum(axis=1)
-    (states,), footer = np.nonzero(~fidelity.terminal_states(game)), ""
-    if (count := len(states)) > _ALL_STATES:
-        share = comparable(time)
-        total = share[states].sum()
-        states = states[np.argsort(-time[states].round(12), kind="stable")[:_TOP_STATES]]
-        states = states[time[states] > 1e-12]
+def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> str:
+    """Returns the table of the states, with their occupancy, policies, long run and values."""
+    game, occupancy = result.game, result.occupancy[0].sum(axis=1)
+    states, footer = np.flatnonzero(~fidelity.terminal_states(game)), ""
+    if (count := len(states)) > _MAX_STATES_IN_FULL:
+        shares = comparable(occupancy)
+        total = shares[states].sum()
+        states = states[np.argsort(-occupancy[states].round(12), kind="stable")[:_TOP_STATES]]
+        states = states[occupancy[states] > 1e-12]
         footer = (
-            f"\nThe {len(states)} most visited of {count:,} {_noun_for(game)}s, with "
-            f"{share[states].sum() / (total or 1):.1%} of the time. Save or export the policy for "
+            f"\nThe {len(states)} most visited of {count:,} {_state_noun(game)}s, with "
+            f"{shares[states].sum() / (total or 1):.1%} of the time. Save or export the policy for "
             "all of them."
         )
-    rows = [["state", "visits" if game.discounts[0] == 1 else "time"]]
-    rows[0] += seats.values()
-    has_values = game.num_states > 1 and len(seats) <= _VALUED_PLAYERS
-    long_run = long_run_if_any(result) if goes_on and 1 < count <= _LONG_RUN_STATES else None
-    rows[0] += ["long run"] * (long_run is not None) + ["values"] * has_values
-    legals, names = game.legal, names_of(game).states
-    for state in states:
-        choices = [
-            _choice(game.action_names[i], profile[i][state], legals[i][state])
-            * bool(game.acting[i, state])
-            for i in seats
-        ]
-        rows.append([one_line(names[state]), f"{time[state]:.4f}", *choices])
-        if long_run is not None:
-            rows[-1].append(f"{long_run[state]:.4f}")
-        if has_values:
-            values = without_noise(game, result.values[:, state])[list(seats)]
-            rows[-1].append("  ".join(f"{value:.5g}" for value in values))
-    return aligned(rows) + footer
+    columns = [
+        ["state", *(one_line(names_of(game).states[state]) for state in states)],
+        ["visits" if game.discounts[0] == 1 else "time", *(f"{occupancy[s]:.4f}" for s in states)],
+    ]
+    legal = game.legal
+    for i, label in players.items():
+        names, policy, acting = game.action_names[i], result.profile[i], game.acting[i]
+        cells = (_policy_cell(names, policy[s], legal[i][s]) if acting[s] else "" for s in states)
+        columns.append([label, *cells])
+    has_long_run = never_ends and 1 < count <= _MAX_STATES_WITH_LONG_RUN
+    if has_long_run and (long_run := long_run_if_any(result)) is not None:
+        columns.append(["long run", *(f"{long_run[state]:.4f}" for state in states)])
+    if game.num_states > 1 and len(players) <= _MAX_PLAYERS_WITH_VALUES:
+        values = without_noise(game, result.values[:, states].T)
+        columns.append(["values", *("  ".join(f"{row[i]:.5g}" for i in players) for row in values)])
+    return aligned(zip(*columns, strict=True)) + footer
 
 
-def _choice(names: Sequence[str], probabilities: Array, legal: Array) -> str:
-    """All of a few actions, or the likeliest of many."""
+def _policy_cell(names: Sequence[str], policy: Array, legal: Array) -> str:
+    """Returns the policy in one state as text: all of a few actions, or the likeliest of many."""
     actions, rest = np.flatnonzero(legal), ""
-    if len(actions) > _ALL_ACTIONS:
-        ranked = np.argsort(-probabilities.round(9), kind="stable")
-        played = ranked[: max(1, np.count_nonzero(probabilities >= _VISIBLE))]
-        actions = np.sort(played[:_TOP_ACTIONS])
-        if len(played) > _TOP_ACTIONS:
-            rest = f"  (others {1 - probabilities[actions].sum():.3f})"
-    return (
-        "  ".join(f"{one_line(names[a])} {probabilities[a]:.3f}" for a in actions.tolist()) + rest
-    )
+    if len(actions) > _MAX_ACTIONS_IN_FULL:
+        count = max(1, (policy >= _LEAST_SHOWN_PROBABILITY).sum())
+        actions = np.sort(np.argsort(-policy.round(9), kind="stable")[: min(count, _TOP_ACTIONS)])
+        if count > _TOP_ACTIONS:
+            rest = f"  (others {1 - policy[actions].sum():.3f})"
+    return "  ".join(f"{one_line(names[a])} {policy[a]:.3f}" for a in actions.tolist()) + rest
 
 
 def one_line(name: str) -> str:
-    """A name that fits a table's cell."""
-    text = "".join(mark if mark.isprintable() else " " for mark in joined_lines(name))
+    """Returns a name as one printable line, shortened in the middle to fit a table's cell."""
+    text = "".join(letter if letter.isprintable() else " " for letter in joined_lines(name))
     half = _NAME_WIDTH // 2 - 1
     return text if len(text) <= _NAME_WIDTH else f"{text[:half]}~~{text[-half:]}"

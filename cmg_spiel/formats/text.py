@@ -1,8 +1,7 @@
-"""The one place where files are read, and their bytes become text."""
+"""Reads files as bytes or as text, and writes the values of cells as text."""
 
-import lzma
+import os
 import warnings
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -10,42 +9,47 @@ import numpy as np
 from cmg_spiel.base import checks, memory
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike, as_path, reporting
+from cmg_spiel.formats.refusals import as_input_error
 
 _WINDOWS = "windows-1252"
-_CHUNK, _BYTES_PER_CHARACTER = 2**24, 10
+_CHUNK_BYTES, _PEAK_BYTES_PER_CHARACTER = 2**24, 10
 
 
-def existing(path: PathLike) -> Path:
-    """The path, or an error that suggests a file beside it."""
+def existing_file(path: PathLike) -> Path:
+    """Returns `path` if it exists. Otherwise raises an InputError that suggests a similar file."""
     file = as_path(path)
     with reporting("read", path):
         if not file.exists() and file.parent.is_dir():
-            others = sorted(other.name for other in file.parent.iterdir())
-            alike = [name for name in others if name.startswith(f"{file.stem}.")]
-            alike += [name for name in others if file.suffix and name.endswith(file.suffix)]
-            hint = f" {checks.suggestion(file.name, dict.fromkeys(alike))}" if alike else ""
+            names = sorted(os.listdir(file.parent))
+            similar = [name for name in names if name.startswith(f"{file.stem}.")]
+            similar += [name for name in names if file.suffix and name.endswith(file.suffix)]
+            hint = f" {checks.suggestion(file.name, dict.fromkeys(similar))}" if similar else ""
             raise InputError(f"There is no file {path}.{hint}")
         file.stat()
     return file
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The content, unpacked if the name ends in .gz, .bz2 or .xz."""
-    file, content = str(existing(path).absolute()), bytearray()
-    try:
-        with reporting("read", path), np.lib.npyio.DataSource().open(file, "rb") as stream:
-            while chunk := stream.read(_CHUNK):
-                content += chunk
-                memory.check_fits(_BYTES_PER_CHARACTER * len(content), f"Reading {path}", "")
-    except (EOFError, lzma.LZMAError, zlib.error) as error:
-        raise InputError(f"{path} is a packed file that is damaged: {error}.") from None
+    """Returns the content of a file, unpacked if its name ends in .gz, .bz2 or .xz."""
+    file, content = str(existing_file(path).absolute()), bytearray()
+    with (
+        as_input_error(f"{path} is a packed file that is damaged"),
+        reporting("read", path),
+        np.lib.npyio.DataSource().open(file, "rb") as stream,
+    ):
+        while chunk := stream.read(_CHUNK_BYTES):
+            content += chunk
+            memory.check_fits(_PEAK_BYTES_PER_CHARACTER * len(content), f"Reading {path}", "")
     if not content:
         raise InputError(f"{path} is empty.")
     return bytes(content)
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:
-    """Decodes by the byte-order mark, else by `encoding`, else as UTF-8, else as Windows-1252."""
+    """Returns the text of a file.
+
+    The encoding is that of the byte-order mark, else `encoding`, else UTF-8, else Windows-1252.
+    """
     from bs4 import UnicodeDammit
 
     tried = [str(encoding).lower()] if encoding else ["utf-8", _WINDOWS]
@@ -62,12 +66,12 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
         warnings.warn(
             f"{path} was read as Windows-1252. If names look wrong, {advice}.", stacklevel=2
         )
-    # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
+    # Concatenated files have byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def cell_text(value: object) -> str:
-    """A cell of a workbook or a frame, as a text file would hold it."""
+    """Returns the value of a cell in a workbook or a frame as a CSV file would hold it."""
     if isinstance(value, float | np.floating):
         return str(value).removesuffix(".0")
     if isinstance(value, np.ndarray | list):

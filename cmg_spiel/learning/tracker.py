@@ -1,4 +1,4 @@
-"""Exact exploitability during training."""
+"""Measures the exact exploitability of agents while they train."""
 
 import contextlib
 import dataclasses
@@ -29,7 +29,8 @@ class Tracker:
     """Evaluates agents as they learn. `plots.plot_convergence` draws it.
 
     Args:
-        game: Best the agents' `Environment`, whose game, utility and observations it then takes.
+        game: A game, or better the agents' `Environment`, whose game, utility and type of
+            observation are then used.
         utility: The terms to measure under, as for `solve`.
         observation_type: The one that the agents' environment was given, if any.
 
@@ -47,8 +48,8 @@ class Tracker:
     ) -> None:
         settings: dict[str, Any] = {}
         if isinstance(game, Environment):
-            game, taught, settings = game._given
-            utility = taught if utility is None else utility
+            game, its_utility, settings = game._arguments
+            utility = its_utility if utility is None else utility
         self._observation_type = observation_type or settings.get("observation_type")
         self._shows_state = settings.get("include_full_state", False)
         self.game, self.utility = recent_markov_game(game), utility
@@ -60,7 +61,7 @@ class Tracker:
     def record(
         self, step: int, agents_or_policy: "Agents | PolicyLike | Environment"
     ) -> Evaluation:
-        """Measures a policy, an environment's average one, or agents in evaluation mode.
+        """Evaluates agents, a policy or an environment's average policy, and adds to `history`.
 
         Args:
             step: The count of steps at which the record stands in the history.
@@ -75,10 +76,11 @@ class Tracker:
             np.random.set_state(generator)
         entry = Record(step, exploitability=evaluation.exploitability, profile=evaluation.profile)
         self.history += (entry,)
-        meant = changed((self.utility, self._terms))
-        return dataclasses.replace(evaluation, utility=self.utility, _resolved=meant)
+        pairs = changed((self.utility, self._terms))
+        return dataclasses.replace(evaluation, utility=self.utility, _resolved=pairs)
 
     def _as_policy(self, given: Any) -> Any:
+        """Returns what `record` was given as a policy that `evaluate` takes."""
         players = range(self.game.num_players)
         if isinstance(given, Environment):
             return given.average_policy
@@ -90,37 +92,48 @@ class Tracker:
         if len(given) != len(players):
             raise InputError(f"There are {len(given)} agents, and {len(players)} players.")
         for player, agent in enumerate(given):
-            # OpenSpiel's tabular agents have the one name, and its deep agents the other.
-            own = getattr(agent, "_player_id", getattr(agent, "player_id", player))
-            if _is_agent(agent) and own != player:
-                raise InputError(f"The agent in place {player} of the list plays as player {own}.")
+            # OpenSpiel's tabular agents have `_player_id`, and its deep agents `player_id`.
+            plays_as = getattr(agent, "_player_id", getattr(agent, "player_id", player))
+            if _is_agent(agent) and plays_as != player:
+                raise InputError(
+                    f"The agent in place {player} of the list plays as player {plays_as}."
+                )
         game = source_of(self.game).game
         environment = rl_environment.Environment(
             game, observation_type=self._observation_type, include_full_state=self._shows_state
         )
-        asked = _AgentPolicy(environment, given)
-        return [asked if _is_agent(entry) else entry for entry in given]
+        agents = _AgentPolicy(environment, given)
+        return [agents if _is_agent(entry) else entry for entry in given]
 
 
 def _is_agent(given: Any) -> bool:
+    """Returns whether `given` has a `step` method, as OpenSpiel's agents do."""
     return callable(getattr(given, "step", None))
 
 
-def _as_its_average(agent: Any) -> contextlib.AbstractContextManager[Any]:
-    """NFSP draws a mode for each episode, and only its average policy is meant to converge."""
+def _average_policy_mode(agent: Any) -> contextlib.AbstractContextManager[Any]:
+    """Returns a context in which an NFSP agent plays its average policy, and others as they are.
+
+    NFSP draws a mode for each episode, and only its average policy is meant to converge.
+    """
     modes = type(getattr(agent, "_mode", None))
     average = getattr(modes, "AVERAGE_POLICY", getattr(modes, "average_policy", None))
     return contextlib.nullcontext() if average is None else agent.temp_mode_as(average)
 
 
 class _AgentPolicy(policy.Policy):
-    """Unlike OpenSpiel's own, it shows agents all observations, as joint-action learners need."""
+    """The OpenSpiel policy that agents play in evaluation mode.
+
+    Unlike OpenSpiel's own wrapper, it shows each agent all players' observations, which
+    joint-action learners need.
+    """
 
     def __init__(self, environment: rl_environment.Environment, agents: Sequence[Any]) -> None:
         super().__init__(environment.game, list(range(len(agents))))
         self._environment, self._agents = environment, agents
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
+        """Returns the probability of each action id that a player's agent takes in `state`."""
         player = state.current_player() if player_id is None else player_id
         # `set_state` would refuse a state from beyond the game's time limit.
         self._environment._state = state
@@ -128,7 +141,7 @@ class _AgentPolicy(policy.Policy):
         settings: dict[str, Any] = {"is_evaluation": True}
         if "actions" in inspect.signature(step).parameters:
             settings["actions"] = [0] * len(self._agents)
-        with _as_its_average(self._agents[player]):
+        with _average_policy_mode(self._agents[player]):
             output = step(time_step, **settings)
         if output.probs is None:
             return {int(output.action): 1.0}

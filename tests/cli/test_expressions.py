@@ -68,7 +68,7 @@ def test_schedules():
         ("entropy(0,1)", "too many arguments"),
         ("entropy(weight=0,1)", "decimals take a point"),
         ("entropy(-1)", "at least 0"),
-        ("entropy(1", "',' or '\\)' at the end"),
+        ("entropy(1", "',' or '\\)', but found the end"),
         ("entropy(1) entropy(2)", "'\\+' between terms"),
         ("2: entropy", "no player 2"),
         ("custom(f)", "Python only"),

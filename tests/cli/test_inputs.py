@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import openpyxl
+import pandas as pd
 import pytest
 
 import cmg_spiel as cmg
@@ -83,3 +84,11 @@ def test_a_log_in_a_workbook_of_several(run):
     flags = ("--game=cmg_ipd", "--policy=log.xlsx", "--format=csv", "--smoothing=0")
     assert "--log_sheet='C'" in run("export", *flags, status=2).err
     assert "C/C,p0,D,1.0" in run("export", *flags, "--log_sheet=D").out
+
+
+@pytest.mark.parametrize("suffix", ["dta", "parquet", "feather"])
+def test_a_log_in_a_file_that_pandas_reads(run, suffix):
+    log = pd.DataFrame({"state": "C/C", "player": ["p0", "p1"], "action": "D"})
+    getattr(log, "to_stata" if suffix == "dta" else f"to_{suffix}")(f"log.{suffix}")
+    flags = ("--game=cmg_ipd", f"--policy=log.{suffix}", "--format=csv", "--smoothing=0")
+    assert "C/C,p0,D,1.0" in run("export", *flags).out

@@ -1,1 +1,1 @@
-"""Games as tables in sgamesolver's layout."""
+"""Reads and writes games as tables in sgamesolver's layout."""

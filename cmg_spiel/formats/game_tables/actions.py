@@ -1,50 +1,52 @@
-"""The actions of a game table: one list per player, of which each state allows some."""
+"""Reads the actions of a game table, and checks that each joint action has exactly one row."""
 
-import dataclasses
+import contextlib
 import itertools
 import json
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.formats.sheets.labels import look_alike
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, joint_codes
+from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, is_repeat
 from cmg_spiel.model.naming.spelling import shown
 
-_SUSPECTS, _NAMES_TO_COMPARE = 20, 200
+_MAX_SUSPECTS, _MAX_NAMES_TO_COMPARE = 20, 200
+"""These bound the search for a typo in a large table."""
 _YES, _NO = ("", "1", "1.0", "1,0", "true", "yes"), ("0", "0.0", "0,0", "false", "no")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Actions:
-    """One player's actions.
+class Actions(NamedTuple):
+    """One player's actions in a game table.
 
     Attributes:
-        codes: `[rows]`, the action in each row.
-        counts: `[S]`, how many actions each state has.
-        acting: Boolean `[S]`.
+        column: The action in each row. Its cells are the player's action names.
+        counts: `[S]`: the number of actions in each state.
+        acting: `[S]`: whether the player moves in each state, rather than waits.
     """
 
-    names: list[str]
-    codes: Array
+    column: Column
     counts: Array
     acting: Array
 
 
 def read_actions(
-    sheet: Sheet, state: Column, column: Column, declared: str, acting: Column | None
+    sheet: Sheet, state: Column, column: Column, declared: Column, acting: Column | None
 ) -> Actions:
-    """Actions are in order of appearance, unless the delta row has `declared` them in a list."""
-    labels = column.names()
-    names = list(dict.fromkeys([*_declared_names(declared), *labels.cells]))
-    index = {name: code for code, name in enumerate(names)}
-    codes = np.array([index[cell] for cell in labels.cells])[labels.codes]
-    _, first = np.unique(state.codes * len(names) + codes, return_index=True)
-    counts = np.bincount(state.codes[first])
+    """Returns a player's actions, in the order of first appearance or else as `declared`.
+
+    Args:
+        declared: The player's cell of the delta row, which may list their actions as JSON.
+        acting: The player's optional column that says where they wait.
+    """
+    names, labels = _declared_names("".join(declared.cells)), column.names()
+    labels = Column(column.title, names + labels.cells, labels.codes + len(names)).names(str)
+    counts = np.bincount(state.codes[~is_repeat(state.codes, labels.codes)])
     # A player who only waits may be left blank, but a blank among labels is a typo.
-    waits, has_options = column.test(lambda cell: not cell), counts[state.codes] > 1
-    sheet.report(waits & has_options, lambda row: f"{column.title} is empty")
+    waits, has_choice = ~column.test(bool), counts[state.codes] > 1
+    sheet.report(waits & has_choice, lambda row: f"{column.title} is empty")
     if acting:
         sheet.report(
             acting.test(lambda cell: cell.casefold() not in _YES + _NO),
@@ -52,69 +54,65 @@ def read_actions(
         )
         says_no = acting.test(lambda cell: cell.casefold() in _NO)
         sheet.report(
-            says_no & has_options,
+            says_no & has_choice,
             lambda row: f"{acting.title} is 0, but that player has several actions in this state",
         )
         waits |= says_no
-    return Actions(names, codes, counts, np.bincount(state.codes, waits) == 0)
+    return Actions(labels, counts, np.bincount(state.codes, waits) == 0)
 
 
 def _declared_names(cell: str) -> list[str]:
-    try:
-        names = json.loads(cell)
-    except (ValueError, RecursionError):
-        return []
-    return names if isinstance(names, list) and all(isinstance(n, str) for n in names) else []
+    """Returns the names in a JSON list of strings, or none if the cell holds anything else."""
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(names := json.loads(cell), list) and set(map(type, names)) == {str}:
+            return names
+    return []
 
 
-def check_complete(sheet: Sheet, state: Column, players: Sequence[Actions]) -> None:
-    """Each state needs one row for every combination of the actions that appear in it."""
+def check_complete(sheet: Sheet, state: Column, actions: Sequence[Actions]) -> None:
+    """Reports states that lack or repeat a row for a combination of the actions seen in them."""
+    columns = [player.column for player in actions]
 
-    def joint_name(codes: Sequence[int]) -> str:
-        return shown("/".join(p.names[code] for p, code in zip(players, codes, strict=True)))
+    def joint_action(row: Any) -> tuple[str, ...]:
+        return tuple(column[row] for column in columns)
 
-    def repeat(row: int) -> str:
-        return (
-            f"the state {shown(state[row])} has the actions "
-            f"{joint_name([p.codes[row] for p in players])} in row "
-            f"{sheet.row_numbers[first[row]]} already"
-        )
+    def describe_gap(row: int) -> str:
+        """Returns the message that names the joint actions missing from `row`'s state."""
+        present = dict.fromkeys(map(joint_action, np.flatnonzero(state.codes == state.codes[row])))
+        needed = itertools.product(*map(dict.fromkeys, zip(*present, strict=True)))
+        absent = (shown("/".join(joint)) for joint in needed if joint not in present)
+        listed = ", ".join(itertools.islice(absent, 3)) + " and more" * any(absent)
+        hint = _typo_hint(sheet, state, columns, row)
+        return f"the state {shown(state[row])} has no row for the actions {listed}{hint}"
 
-    def gap(row: int) -> str:
-        rows = state.codes == state.codes[row]
-        listed = [player.codes[rows].tolist() for player in players]
-        present = set(zip(*listed, strict=True))
-        wanted = itertools.product(*map(dict.fromkeys, listed))
-        missing = list(itertools.islice((joint for joint in wanted if joint not in present), 4))
-        return (
-            f"the state {shown(state[row])} has no row for the actions "
-            f"{', '.join(map(joint_name, missing[:3]))}{' and more' * (len(missing) > 3)}"
-            f"{_lookalike(sheet, state, players, row)}"
-        )
-
-    rows = np.arange(len(state.codes))
-    first = first_rows(joint_codes([state.codes, *(player.codes for player in players)]))
-    sheet.report(first != rows, repeat)
+    first = first_rows(state.codes, *(column.codes for column in columns))
+    is_first = first == np.arange(len(first))
+    sheet.report(
+        ~is_first,
+        lambda row: (
+            f"the state {shown(state[row])} has the actions {shown('/'.join(joint_action(row)))} "
+            f"in row {sheet.row_numbers[first[row]]} already"
+        ),
+    )
     with np.errstate(over="ignore"):
-        needed = np.prod([player.counts for player in players], axis=0, dtype=float)
-    incomplete = np.bincount(state.codes[first == rows]) < needed
-    sheet.report(incomplete[state.codes] & (first_rows(state.codes) == rows), gap)
+        joint_counts = np.prod([player.counts for player in actions], axis=0, dtype=float)
+    is_incomplete = np.bincount(state.codes[is_first]) < joint_counts
+    sheet.report(is_incomplete[state.codes] & ~is_repeat(state.codes), describe_gap)
 
 
-def _lookalike(sheet: Sheet, state: Column, players: Sequence[Actions], row: int) -> str:
-    """Points to a typo in a name that would explain why the state of this row lacks some rows."""
-    inside = state.codes == state.codes[row]
-    columns = [(state.cells, state.codes, np.ones_like(inside), state.codes[[row]])]
-    columns += [(p.names, p.codes, inside, np.unique(p.codes[inside])) for p in players]
-    for names, codes, rows, suspects in columns:
-        counts, present = np.bincount(codes), np.unique(codes[rows])
+def _typo_hint(sheet: Sheet, state: Column, actions: Sequence[Column], row: int) -> str:
+    """Returns a question about a typo that would explain why `row`'s state lacks rows, or ""."""
+    in_state = state.codes == state.codes[row]
+    for column in state, *actions:
+        # A state is compared with all states, and an action with those of its own state.
+        rows = in_state | (column is state)
+        counts, present = np.bincount(column.codes), np.unique(column.codes[rows])
         # A typo is rare, so in a large table only the rarest names are worth comparing.
-        rarest = present[counts[present].argsort(kind="stable")[:_NAMES_TO_COMPARE]]
-        for one, other in itertools.product(suspects[:_SUSPECTS].tolist(), rarest.tolist()):
-            typo, meant = sorted((one, other), key=counts.__getitem__)
-            if counts[typo] < counts[meant] and look_alike(names[typo], names[meant]):
-                number = sheet.row_numbers[np.argmax(rows & (codes == typo))]
-                return (
-                    f". Is {shown(names[typo])} in row {number} a typo for {shown(names[meant])}?"
-                )
+        rarest = present[counts[present].argsort(kind="stable")[:_MAX_NAMES_TO_COMPARE]]
+        for pair in itertools.product(np.unique(column.codes[in_state])[:_MAX_SUSPECTS], rarest):
+            rare, common = sorted(pair, key=counts.__getitem__)
+            typo, meant = column.cells[rare], column.cells[common]
+            if counts[rare] < counts[common] and look_alike(typo, meant):
+                number = sheet.row_numbers[np.argmax(rows & (column.codes == rare))]
+                return f". Is {shown(typo)} in row {number} a typo for {shown(meant)}?"
     return ""

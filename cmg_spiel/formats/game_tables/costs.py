@@ -1,64 +1,49 @@
 """Reads the cost of a `Limit` from a further column of a game table."""
 
-import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.sheets.numerals import Notation
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, numbers_of, plain_title
+from cmg_spiel.formats.sheets.sheet import Sheet
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.naming.spelling import Lookup, shown
 from cmg_spiel.utilities.costs import Costs
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class GameTable:
-    """A game, with the rows that it was read from.
+class CostColumns(NamedTuple):
+    """The columns of a game's table that are no part of the game.
 
     Attributes:
-        spare: The columns that are no part of the game.
-        numerals: The game's own numbers as they were written, which show the decimal mark.
-        states: `[rows]`, and `actions` `[n, rows]`.
+        sheet: Those columns alone.
+        rows: The row of each legal joint action, in the game's order. An added end state has none.
     """
 
     game: MarkovGame
     sheet: Sheet
-    spare: list[Column]
-    numerals: list[str]
-    decimal: str | None
-    states: Array
-    actions: Array
+    rows: Array
 
     def costs(self, title: str) -> Costs:
-        """The column of this title, or else each player's column `<title>_<player>`."""
-        players = self.game.player_names
-        common, own = self._column(title), [self._column(f"{title}_{name}") for name in players]
-        if common and not any(own):
-            return Costs("move", title, (self._by_move(common),) * len(players))
-        if common or not any(own):
-            titles = Lookup([each.title for each in self.spare])
-            both = f"{shown(title)} is one column and also one for each player. Rename one."
-            fault = both if common else titles.complaint("further column", title)
-            raise InputError(f"In {self.sheet.path}, {fault}")
-        values = (self._by_move(each) if each else None for each in own)
-        return Costs("move", shown(f"{title}_<player>"), tuple(values))
+        """Returns the costs in the column `title`, or in each player's `<title>_<player>`."""
+        common = self._values(title)
+        by_player = tuple(self._values(f"{title}_{name}") for name in self.game.player_names)
+        if any(values is not None for values in by_player):
+            if common is None:
+                return Costs("move", shown(f"{title}_<player>"), by_player)
+            fault = f"{shown(title)} is one column and also one for each player. Rename one."
+        elif common is None:
+            fault = Lookup([c.title for c in self.sheet.columns]).complaint("further column", title)
+        else:
+            return Costs("move", title, (common,) * len(by_player))
+        raise InputError(f"In {self.sheet.path}, {fault}")
 
-    def _column(self, title: str) -> Column | None:
-        found = [each for each in self.spare if plain_title(each.title) == plain_title(title)]
-        if len(found) > 1:
+    def _values(self, title: str) -> Array | None:
+        """Returns a column's number for each legal joint action, or None without that column."""
+        if not (columns := self.sheet.titled(title)):
+            return None
+        if len(columns) > 1:
             raise InputError(f"In {self.sheet.path}, the column {shown(title)} appears twice.")
-        return found[0] if found else None
-
-    def _by_move(self, column: Column) -> Array:
-        notation = Notation([*self.numerals, *column.cells], self.sheet.delimiter, self.decimal)
-        values = numbers_of(self.sheet, column, notation)
-        self.sheet.faults.raise_any()
-        tables = tables_of(self.game)
-        # A reward of -inf has ruled some rows out.
-        pairs = zip(tables.legal, self.actions, strict=True)
-        kept = np.all([legal[self.states, own] for legal, own in pairs], axis=0)
-        by_move = np.zeros(tables.moves.size)
-        by_move[tables.moves.find(self.states[kept], list(self.actions[:, kept]))] = values[kept]
-        return by_move
+        values = self.sheet.numbers(columns[0])[self.rows]
+        self.sheet.raise_faults()
+        return np.pad(values, (0, tables_of(self.game).moves.size - len(values)))

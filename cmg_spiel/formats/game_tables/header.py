@@ -1,23 +1,28 @@
-"""Which column of a game table holds what."""
+"""Finds which column of a game table holds what."""
 
-import dataclasses
 import re
+from typing import NamedTuple
 
 from cmg_spiel.formats.sheets.labels import unquote
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, plain_title
 from cmg_spiel.model.naming.spelling import Lookup, shown
 
 STATE, TO_STATE, START, DISCOUNT_ROW = "state", "to_state", "start_probability", "delta"
-WANTED = "the columns state, a_<player>, u_<player>, and to_state or phi_<state>"
-_NAMED = {plain_title(title): title for title in (STATE, TO_STATE, START)}
-_PREFIXED = re.compile(r"(a|u|phi|acting)_(.*)", re.IGNORECASE | re.ASCII | re.DOTALL)
-# A title such as "A Row" or "a.row" counts only in a table that has none such as "a_Row".
-_SPACED = re.compile(r"(a|u|phi|acting)[ .-](.*)", re.IGNORECASE | re.ASCII | re.DOTALL)
+REQUIRED_COLUMNS = "the columns state, a_<player>, u_<player>, and to_state or phi_<state>"
+_FIXED_TITLES = {plain_title(title): title for title in (STATE, TO_STATE, START)}
+_PREFIXED = re.compile(r"(?ais)(a|u|phi|acting)_(.*)")
+_SPACED = re.compile(r"(?ais)(a|u|phi|acting)[ .-](.*)")
+"""A title such as "A Row" or "a.row" counts only in a table that has none such as "a_Row"."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Header:
-    """The lists have a column per player, and `phi` one per next state, by name."""
+class Header(NamedTuple):
+    """The columns of a game table, by what they hold.
+
+    Attributes:
+        actions, payoffs, acting: One for each of the `players`.
+        phi: The probability of each next state, by the name in its title.
+        ignored: The columns that are no part of the game.
+    """
 
     players: list[str]
     state: Column
@@ -31,64 +36,74 @@ class Header:
 
 
 def is_title(cell: str) -> bool:
-    return plain_title(cell) in _NAMED or bool(_PREFIXED.match(cell))
+    """Returns whether a cell is the title of a column of a game table."""
+    return plain_title(cell) in _FIXED_TITLES or bool(_PREFIXED.match(cell))
 
 
 def read_header(sheet: Sheet) -> Header:
-    groups: dict[str, dict[str, Column]] = {"": {}, "a": {}, "u": {}, "phi": {}, "acting": {}}
-    faults, ignored = [], []
+    """Returns the columns of a table by role. Raises InputError if one is missing or repeated."""
+    groups: dict[str, dict[str, Column]] = {key: {} for key in ("", "a", "u", "phi", "acting")}
+    earlier_faults, ignored = len(sheet.faults), []
     pattern = _PREFIXED if any(_PREFIXED.match(c.title) for c in sheet.columns) else _SPACED
     for column in sheet.columns:
         if prefixed := pattern.match(column.title):
-            group, name = groups[prefixed[1].lower()], unquote(prefixed[2].strip())
+            prefix, name = prefixed[1].lower(), unquote(prefixed[2].strip())
         elif is_title(column.title):
-            group, name = groups[""], _NAMED[plain_title(column.title)]
+            prefix, name = "", _FIXED_TITLES[plain_title(column.title)]
         else:
             ignored.append(column)
             continue
-        if group.setdefault(name, column) is not column:
-            faults.append(f"the column {shown(column.title)} appears twice")
-    named, actions, phi = groups[""], groups["a"], groups["phi"]
-    payoffs = _payoff_columns(list(actions), groups["u"], faults)
+        if groups[prefix].setdefault(name, column) is not column:
+            sheet.add_fault(f"the column {shown(column.title)} appears twice")
+    fixed, actions, payoff_columns, phi, acting_columns = groups.values()
     players = Lookup(list(actions))
-    acting = {players.find(name): column for name, column in groups["acting"].items()}
-    if STATE not in named:
-        faults.append("there is no column 'state'")
+    payoffs = columns_in_order(sheet, "u_", payoff_columns, players, "a_ column for the player")
+    if STATE not in fixed:
+        sheet.add_fault("there is no column 'state'")
     if not actions:
-        faults.append("there is no column of actions, such as 'a_player1'")
-    if TO_STATE in named and phi:
-        faults.append("there are both to_state and phi_ columns. Keep one kind")
-    if TO_STATE not in named and not phi:
-        faults.append("there is neither a column 'to_state' nor one phi_<state> for each state")
-    for fault in faults:
-        sheet.faults.add(sheet.header_number, fault)
-    if faults:
-        sheet.faults.raise_any()
+        sheet.add_fault("there is no column of actions, such as 'a_player1'")
+    if TO_STATE in fixed and phi:
+        sheet.add_fault("there are both to_state and phi_ columns. Keep one kind")
+    if TO_STATE not in fixed and not phi:
+        sheet.add_fault("there is neither a column 'to_state' nor one phi_<state> for each state")
+    if len(sheet.faults) > earlier_faults:
+        sheet.raise_faults()
+    acting = {players.find(name): column for name, column in acting_columns.items()}
     return Header(
         list(actions),
-        named[STATE],
+        fixed[STATE],
         list(actions.values()),
         payoffs,
-        [acting.get(player) for player in range(len(actions))],
-        named.get(TO_STATE),
+        list(map(acting.get, range(len(actions)))),
+        fixed.get(TO_STATE),
         phi,
-        named.get(START),
+        fixed.get(START),
         ignored,
     )
 
 
-def _payoff_columns(
-    players: list[str], columns: dict[str, Column], faults: list[str]
+def columns_in_order(
+    sheet: Sheet, prefix: str, columns: dict[str, Column], names: Lookup, kind: str
 ) -> list[Column]:
-    lookup = Lookup(players)
+    """Returns the column `<prefix><name>` of each name, and reports any missing, extra or repeated.
+
+    Args:
+        columns: The columns with that prefix, by the rest of their titles.
+        kind: What a message calls one of the `names`.
+    """
     found: dict[int, Column] = {}
+    unknown = []
     for name, column in columns.items():
-        player = lookup.find(name)
-        if player < 0:
-            faults.append(f"{shown(column.title)} has no column {shown('a_' + name)} to match")
-        elif found.setdefault(player, column) is not column:
-            faults.append(f"the player {shown(players[player])} has two u_ columns")
-    for player, name in enumerate(players):
-        if player not in found:
-            faults.append(f"there is no column {shown('u_' + name)}")
-    return [found[player] for player in sorted(found)]
+        if (index := names.find(name)) < 0:
+            unknown.append(name)
+        elif found.setdefault(index, column) is not column:
+            sheet.add_fault(f"{shown(names.names[index])} has two {prefix} columns")
+    sheet.report(
+        [True] * len(unknown),
+        lambda k: f"for {shown(columns[unknown[k]].title)}, {names.complaint(kind, unknown[k])}",
+        [None] * len(unknown),
+    )
+    for index, name in enumerate(names.names):
+        if index not in found:
+            sheet.add_fault(f"there is no column {shown(prefix + name)}")
+    return [found[index] for index in sorted(found)]

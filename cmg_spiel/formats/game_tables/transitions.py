@@ -1,17 +1,17 @@
-"""The transitions of a game table, from its `to_state` column or its `phi_` columns."""
+"""Reads the transitions of a game table, from its `to_state` column or its `phi_` columns."""
 
-import dataclasses
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Matrix
+from cmg_spiel.base.arrays import Array, Sparse
+from cmg_spiel.formats.game_tables.header import columns_in_order
 from cmg_spiel.formats.sheets.labels import unquote
-from cmg_spiel.formats.sheets.numerals import Notation
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, numbers_of
+from cmg_spiel.formats.sheets.sheet import Column, Sheet, is_repeat
 from cmg_spiel.model.naming.spelling import Lookup, shown
 
 # A comma between digits is a decimal comma only if another separator, or the end, comes next.
@@ -20,131 +20,99 @@ _ENTRY = re.compile(
 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Lists:
-    """The entries `label: probability` of the distinct cells of a `to_state` column.
+class NextStates(NamedTuple):
+    """The entries `label: probability` in the distinct cells of a `to_state` column.
 
     Attributes:
-        cells: The cell that each entry is in.
-        malformed: Boolean, for each cell.
+        cells: For each entry, the code of its cell in `column`.
     """
 
+    column: Column
     cells: Array
     labels: list[str]
     probabilities: list[str]
-    malformed: Array
 
 
-def split_lists(column: Column, states: Lookup) -> Lists:
+def split_next_states(column: Column, states: Lookup) -> NextStates:
+    """Returns the entries of all cells of a `to_state` column."""
     cells, labels, probabilities = [], [], []
-    malformed = np.zeros(len(column.cells), dtype=bool)
     for code, cell in enumerate(column.cells):
-        entries = _entries(cell, states)
-        malformed[code] = entries is None
-        for label, probability in entries or ():
+        for label, probability in _split_cell(cell, states):
             cells.append(code)
             labels.append(label)
             probabilities.append(probability)
-    return Lists(np.array(cells, dtype=np.intp), labels, probabilities, malformed)
+    return NextStates(column, np.array(cells, np.intp), labels, probabilities)
 
 
-def _entries(cell: str, states: Lookup) -> list[tuple[str, str]] | None:
+def _split_cell(cell: str, states: Lookup) -> list[tuple[str, str]]:
+    """Returns the labels and probabilities in a cell. A cell that is no list is one label."""
     if cell and (name := unquote(cell)) in states:
         return [(name, "1")]
     text = (cell[1:-1] if cell.startswith("{") and cell.endswith("}") else cell).strip()
-    if ":" not in text:
-        return [(_label(text.rstrip(","), states), "1")] if text else []
     entries, position = [], 0
     while position < len(text):
-        entry = _ENTRY.match(text, position)
-        if entry is None:
-            return None
+        if not (entry := _ENTRY.match(text, position)):
+            return [(_label(text.rstrip(","), states), "1")]
         entries.append((_label(entry[1], states), entry[2].strip()))
         position = entry.end()
     return entries
 
 
 def _label(text: str, states: Lookup) -> str:
+    """Returns the name of a next state, without the quotation marks that are no part of it."""
     name = unquote(text.strip())
     return name if name in states else name.strip('"').strip()
 
 
-def listed_moves(
-    sheet: Sheet, column: Column, lists: Lists, states: Lookup, notation: Notation
-) -> Matrix:
-    """Sparse `[rows, S]`."""
-    sheet.report(
-        lists.malformed[column.codes],
-        lambda row: (
-            f"{column.title} is {shown(column[row])}. Write one state, or a list such "
-            "as 's1: 0.3, s2: 0.7'"
-        ),
-    )
-    targets = np.fromiter(map(states.find, lists.labels), dtype=np.intp, count=len(lists.labels))
-    chances = notation.values(lists.probabilities)
+def listed_transitions(sheet: Sheet, entries: NextStates, states: Lookup) -> Sparse:
+    """Returns the `[rows, S]` probabilities in a `to_state` column, and reports its faults."""
+    column, cells, labels, texts = entries
+    targets = np.fromiter(map(states.find, labels), np.intp)
+    probabilities = sheet.notation.values(texts)
 
     def report(faulty: Array, describe: Callable[[int], str]) -> None:
-        culprit = np.full(len(column.cells), -1)
-        culprit[lists.cells[faulty]] = np.flatnonzero(faulty)
-        entries = culprit[column.codes]
-        sheet.report(entries >= 0, lambda row: f"in {column.title}, {describe(entries[row])}")
+        """Reports each row whose cell holds a faulty entry. `describe` takes the entry."""
+        entry_of_cell = np.full(len(column.cells), -1)
+        entry_of_cell[cells[faulty]] = np.flatnonzero(faulty)
+        entry = entry_of_cell[column.codes]
+        sheet.report(entry >= 0, lambda row: f"in {column.title}, {describe(entry[row])}")
 
-    def chance(entry: int) -> str:
-        return f"the probability of {shown(lists.labels[entry])}"
-
-    known = targets >= 0
-    pairs = lists.cells * len(states.names) + targets
-    repeated = np.zeros(len(pairs), dtype=bool)
-    repeated[known] = first_rows(pairs[known]) != np.arange(known.sum())
-    report(~known, lambda entry: states.complaint("state", lists.labels[entry]))
-    report(repeated, lambda entry: f"{chance(entry)} is given twice")
-    report(np.isnan(chances), lambda e: f"{chance(e)} {notation.complaint(lists.probabilities[e])}")
-    report(chances < 0, lambda entry: f"{chance(entry)} is negative")
-    valid = known & ~repeated & (chances > 0)
-    distinct = sparse.csr_array(
-        (chances[valid], (lists.cells[valid], targets[valid])),
-        shape=(len(column.cells), len(states.names)),
+    advice = " Write one state, or a list such as 's1: 0.3, s2: 0.7'"
+    is_known = targets >= 0
+    is_repeated = is_known & is_repeat(cells, targets)
+    report(~is_known, lambda k: states.complaint("state", labels[k]) + advice * (":" in labels[k]))
+    report(is_repeated, lambda k: f"the probability of {shown(labels[k])} is given twice")
+    report(
+        np.isnan(probabilities),
+        lambda k: f"the probability of {shown(labels[k])} {sheet.notation.complaint(texts[k])}",
     )
-    return distinct[column.codes]
+    report(probabilities < 0, lambda k: f"the probability of {shown(labels[k])} is negative")
+    valid = is_known & ~is_repeated & (probabilities > 0)
+    shape = len(column.cells), len(states.names)
+    by_cell = sparse.csr_array((probabilities[valid], (cells[valid], targets[valid])), shape)
+    return by_cell[column.codes]
 
 
-def probabilities_of(sheet: Sheet, column: Column, notation: Notation) -> Array:
-    values = numbers_of(sheet, column, notation, blank=0.0)
+def read_probabilities(sheet: Sheet, column: Column) -> Array:
+    """Returns the number in each row of a column, 0 for a blank, and reports negative ones."""
+    values = sheet.numbers(column, blank=0.0)
     sheet.report(values < 0, lambda row: f"{column.title} is negative")
     return values
 
 
-def phi_moves(sheet: Sheet, phi: dict[str, Column], states: Lookup, notation: Notation) -> Matrix:
-    """Sparse `[rows, S]`."""
-    names = list(phi)
-    targets = np.array([states.find(name) for name in names])
-    sheet.faults.add_each(
-        np.full(len(names), sheet.header_number),
-        targets < 0,
-        lambda at: f"for {shown(phi[names[at]].title)}, {states.complaint('state', names[at])}",
-    )
-    columns: dict[int, Column] = {}
-    for state, column in zip(targets.tolist(), phi.values(), strict=True):
-        if state >= 0 and columns.setdefault(state, column) is not column:
-            fault = f"the state {shown(states.names[state])} has two phi_ columns"
-            sheet.faults.add(sheet.header_number, fault)
-    count = len(sheet.row_numbers)
-    has_blank = np.zeros(count, dtype=bool)
-    parts = []
-    for state, name in enumerate(states.names):
-        if state not in columns:
-            sheet.faults.add(sheet.header_number, f"there is no column {shown('phi_' + name)}")
-            continue
-        has_blank |= columns[state].test(lambda cell: not cell)
-        parts.append(sparse.csr_array(probabilities_of(sheet, columns[state], notation)[None]))
+def phi_transitions(sheet: Sheet, phi: dict[str, Column], states: Lookup) -> Sparse:
+    """Returns the `[rows, S]` probabilities in the `phi_` columns, and reports their faults."""
+    columns = columns_in_order(sheet, "phi_", phi, states, "state")
+    parts = [sparse.csr_array(read_probabilities(sheet, column)[None]) for column in columns]
     if len(parts) < len(states.names):
-        return sparse.csr_array((count, len(states.names)))
-    moves = sparse.csr_array(sparse.vstack(parts).T)
+        return sparse.csr_array((len(sheet.row_numbers), len(states.names)))
+    transitions = sparse.csr_array(sparse.vstack(parts).T)
+    is_filled = np.all([column.test(bool) for column in columns], axis=0)
     sheet.report(
-        has_blank & (moves.sum(axis=1) < 1 - checks.SUM_TOLERANCE),
+        ~is_filled & (transitions.sum(axis=1) < 1 - checks.SUM_TOLERANCE),
         lambda row: (
             "a phi_ cell is empty and the others sum to less than 1. Fill it in, with 0 "
             "if the game is to end"
         ),
     )
-    return moves
+    return transitions

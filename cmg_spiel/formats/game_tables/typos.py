@@ -1,114 +1,107 @@
-"""Typos that would leave a valid table, but of another game."""
+"""Finds slips that would leave a valid table, but of another game than the one meant."""
 
 import re
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Matrix, scale_rows
-from cmg_spiel.formats.game_tables.actions import Actions
+from cmg_spiel.base.arrays import Array, Sparse, scale_rows
 from cmg_spiel.formats.game_tables.header import START, Header
 from cmg_spiel.formats.sheets.labels import look_alike, unquote
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, joint_codes, plain_title
 from cmg_spiel.model.naming.spelling import Lookup, shown
 
 _ENTRY = re.compile(r"([^:]+):\s*\.?\d[\d\s.,/%eE+-]*\}?")
-_MEANT_TITLE = re.compile(
+_MEANINGFUL_TITLE = re.compile(
     r"(start|init(ial)?|discount|delta|gamma|(transition)?prob|chance)"
     r"(ing|ability|abilities|prob(ability)?|dist(ribution)?|state|factor|rate)?s?"
 )
-_MOST_DECIMALS = 8
+_MAX_DECIMALS = 8
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
-# These bound the search for a misspelt state in a large game.
-_SUSPECTS, _NAMES_TO_COMPARE = 10, 1000
+_MAX_SUSPECTS, _MAX_NAMES_TO_COMPARE = 10, 1000
+"""These bound the search for a misspelt state in a large game."""
 
 
-def check_spills(sheet: Sheet, listed: Column, states: Lookup, totals: Array) -> None:
-    """A list without quotation marks is cut at its comma, and the rest lands in the next column."""
+def check_cut_lists(sheet: Sheet, to_state: Column, states: Lookup, totals: Array) -> None:
+    """Reports lists of next states that lack quotation marks, and so were cut at a comma.
+
+    Args:
+        totals: The sum of each row's probabilities.
+    """
 
     def is_entry(cell: str) -> bool:
+        """Returns whether a cell has the form `state: probability`."""
         entry = _ENTRY.fullmatch(cell)
         return entry is not None and states.find(unquote(entry[1].strip())) >= 0
 
-    cut = listed.test(lambda cell: ":" in cell) & (totals < 1 - checks.SUM_TOLERANCE)
-    after = sheet.columns.index(listed) + 1
     sheet.report(
-        cut & (totals == 0) & listed.test(lambda cell: re.search(r": *0\Z", cell)),
+        (totals == 0) & to_state.test(re.compile(r": *0\Z").search),
         lambda row: (
-            f"{shown(listed[row])} has no probability. If a decimal comma has cut it, keep the "
+            f"{shown(to_state[row])} has no probability. If a decimal comma has cut it, keep the "
             "list in quotation marks. To end the game, leave the cell empty"
         ),
     )
-    if after < len(sheet.columns):
-        following = sheet.columns[after]
+    if to_state is not sheet.columns[-1]:
+        following = sheet.columns[sheet.columns.index(to_state) + 1]
+        is_short = to_state.test(lambda cell: ":" in cell) & (totals < 1 - checks.SUM_TOLERANCE)
         sheet.report(
-            cut & following.test(is_entry),
+            is_short & following.test(is_entry),
             lambda row: (
-                f"{shown(following[row])} has spilt from {listed.title} into the next column. "
+                f"{shown(following[row])} has spilt from {to_state.title} into the next column. "
                 "Keep the list in one cell, in quotation marks"
             ),
         )
 
 
-def check_typos(
-    sheet: Sheet, header: Header, actions: Sequence[Actions], moves: Matrix, initial: Array
-) -> None:
-    """Reports the first case of each kind, with the way to write it if it is meant."""
-    entered = moves.sum(axis=0) > 0
-    if header.start:
-        entered |= initial > 0
-    _check_states(sheet, header.state.names(), actions, entered)
+def check_ignored_columns(sheet: Sheet, header: Header) -> None:
+    """Reports ignored columns of numbers whose titles suggest a start, discount or probability."""
     for column in header.ignored:
-        if _MEANT_TITLE.fullmatch(title := plain_title(column.title)) and column.holds_numbers():
+        if _MEANINGFUL_TITLE.fullmatch(title := plain_title(column.title)) and column.is_numeric():
             if not header.start and re.match("start|init", title):
                 advice = f"For the start distribution, title it {START}"
             elif re.match("discount|delta|gamma", title):
                 advice = "Discounts go in the row of the state 'delta'"
             else:
                 advice = "Next states and their probabilities go in one cell, as 'a: 0.3, b: 0.7'"
-            fault = f"the column {shown(column.title)} would be ignored. {advice}. Else rename it"
-            sheet.faults.add(sheet.header_number, fault)
+            sheet.add_fault(
+                f"the column {shown(column.title)} would be ignored. {advice}. Else rename it"
+            )
 
 
-def without_rounding(sheet: Sheet, moves: sparse.csr_array) -> Matrix:
-    """The rows that miss a sum of 1 only by the rounding of their entries, scaled to sum to 1.
+def rescale_rounded_rows(sheet: Sheet, transitions: sparse.csr_array) -> Sparse:
+    """Returns the transitions with rows scaled to sum to 1 where only rounding keeps them from it.
 
-    So 0.333 three times is a third each. With two decimals, the rest may as well end the game.
+    So 0.333 three times is a third each. With two decimals the rest may as well end the game, and
+    the row is reported.
     """
-    with np.errstate(all="ignore"):
-        totals, counts = moves.sum(axis=1), np.diff(moves.indptr)
-        (rows,) = np.nonzero((np.abs(totals - 1) > checks.SUM_TOLERANCE) & (counts > 1))
-        if not len(rows):
-            return moves
-        part = moves[rows]
-        needed = sum(part.data != part.data.round(digits) for digits in range(_MOST_DECIMALS))
-    decimals = np.maximum.reduceat(needed, part.indptr[:-1])
-    longest = np.add.reduceat(1 * (needed == decimals.repeat(counts[rows])), part.indptr[:-1])
-    # Each entry may be off by half a last digit, or if it was cut off, low by a whole one.
-    units = np.maximum(0.499 * counts[rows], 0.999 * longest * (totals[rows] < 1))
-    is_near = (longest > 1) & (np.abs(totals[rows] - 1) < units * 10.0**-decimals)
-    sheet.faults.add_each(
-        sheet.row_numbers[rows],
-        is_near & (decimals == 2) & (totals[rows] < 1),
-        lambda at: (
-            f"the probabilities sum to {totals[rows[at]]:.8g}. If they are rounded, write "
-            "fractions such as 1/3. If the rest ends the game, give it to a state whose row "
-            "leads nowhere"
+    totals, counts = transitions.sum(axis=1), np.diff(transitions.indptr)
+    rows = np.flatnonzero((np.abs(totals - 1) > checks.SUM_TOLERANCE) & (counts > 1))
+    sums, counts, part = totals[rows], counts[rows], transitions[rows]
+    digits = sum(part.data != part.data.round(places) for places in range(_MAX_DECIMALS))
+    decimals = np.maximum.reduceat(digits, part.indptr[:-1])
+    num_longest = np.add.reduceat(1 * (digits == decimals.repeat(counts)), part.indptr[:-1])
+    # Each entry may be off by half a last digit, or if it was truncated, low by a whole one.
+    slack = np.maximum(0.499 * counts, 0.999 * num_longest * (sums < 1)) * 10.0**-decimals
+    is_rounded = (num_longest > 1) & (np.abs(sums - 1) < slack)
+    sheet.report(
+        is_rounded & (decimals == 2) & (sums < 1),
+        lambda k: (
+            f"the probabilities sum to {sums[k]:.8g}. If they are rounded, write fractions such "
+            "as 1/3. If the rest ends the game, give it to a state whose row leads nowhere"
         ),
+        rows,
     )
     factors = np.ones(len(totals))
-    factors[rows] = np.where(is_near & (decimals > 2), 1 / totals[rows], 1.0)
-    return scale_rows(moves, factors)
+    factors[rows] = np.where(is_rounded & (decimals > 2), 1 / sums, 1.0)
+    return scale_rows(transitions, factors)
 
 
-def tell_of_endings(sheet: Sheet, totals: Array) -> None:
-    """Warns of rows that end the game with some chance. One that leads nowhere plainly ends it."""
-    (rows,) = np.nonzero((totals > 0) & (totals < 1 - checks.SUM_TOLERANCE))
-    if len(rows):
-        # The rarest sum, since a game that is meant to end mostly does so alike in many rows.
+def warn_of_endings(sheet: Sheet, totals: Array) -> None:
+    """Warns if the probabilities of some rows sum to more than 0 and less than 1."""
+    if len(rows := np.flatnonzero((totals > 0) & (totals < 1 - checks.SUM_TOLERANCE))):
+        # The rarest sum is the likeliest slip: a game that is meant to end repeats its sums.
         _, first, counts = np.unique(totals[rows].round(9), return_index=True, return_counts=True)
         row = rows[first[counts.argmin()]]
         others = f" (one of {len(rows):,} rows below 1)" * (len(rows) > 1)
@@ -119,34 +112,39 @@ def tell_of_endings(sheet: Sheet, totals: Array) -> None:
         )
 
 
-def _check_states(sheet: Sheet, state: Column, actions: Sequence[Actions], entered: Array) -> None:
-    """A typo in the state column takes a few rows from one state, and makes them a new one."""
-    if entered.all():
-        return
-    states, joint = Lookup(state.cells), joint_codes(player.codes for player in actions)
+def check_unreached_states(
+    sheet: Sheet, state: Column, actions: list[Array], is_reached: Array
+) -> None:
+    """Reports the first state that nothing leads to and whose name looks like a slip.
+
+    A typo in the state column takes a few rows from one state, and makes a new state of them.
+
+    Args:
+        actions: For each player, the code of their action in each row.
+        is_reached: `[S]`: whether some row, or the start distribution, leads to each state.
+    """
+    states, joint = Lookup(state.cells), joint_codes(*actions)
+
+    def similar_state(code: int) -> str | None:
+        """Returns a reached state of a similar name that lacks the joint actions of this one."""
+        lacks_rows = is_reached.copy()
+        lacks_rows[state.codes[np.isin(joint, joint[state.codes == code])]] = False
+        others = (state.cells[k] for k in np.flatnonzero(lacks_rows)[:_MAX_NAMES_TO_COMPARE])
+        return next((other for other in others if look_alike(state.cells[code], other)), None)
+
     by_size = np.argsort(np.bincount(state.codes), kind="stable")
-    for rank, code in enumerate(by_size[~entered[by_size]].tolist()):
-        name = state.cells[code]
-        if _SPREADSHEET_ERROR.fullmatch(name):
+    for rank, code in enumerate(by_size[~is_reached[by_size]].tolist()):
+        if _SPREADSHEET_ERROR.fullmatch(name := state.cells[code]):
             reason = "which looks like a spreadsheet's error"
         elif states.has_lookalike(name):
             reason = "and another has almost its name"
-        elif rank < _SUSPECTS and (meant := _meant_state(state, code, joint, entered)):
+        elif rank < _MAX_SUSPECTS and (meant := similar_state(code)):
             reason = f"which may be a typo for {shown(meant)}"
         else:
             continue
-        sheet.faults.add(
-            sheet.row_numbers[np.argmax(state.codes == code)],
+        sheet.add_fault(
             f"nothing leads to the state {shown(name)}, {reason}. If it is meant, give it a "
-            + START,
+            f"{START}",
+            np.argmax(state.codes == code),
         )
         return
-
-
-def _meant_state(state: Column, code: int, joint: Array, entered: Array) -> str | None:
-    """A state of a like name that lacks this one's rows."""
-    lacking = entered.copy()
-    lacking[state.codes[np.isin(joint, joint[state.codes == code])]] = False
-    name = state.cells[code]
-    others = (state.cells[other] for other in np.flatnonzero(lacking)[:_NAMES_TO_COMPARE])
-    return next((other for other in others if look_alike(name, other)), None)

@@ -1,1 +1,1 @@
-"""Logs of real play, and policies as tables."""
+"""Reads logs of real play, and policies that were exported as tables."""

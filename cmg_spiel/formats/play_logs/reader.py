@@ -1,8 +1,6 @@
-"""Logs of real play, and policies as tables."""
+"""Reads a log of real play as counts, or an exported table of probabilities as a policy."""
 
-import csv
 import dataclasses
-import io
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,34 +8,15 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.atomic import PathLike
-from cmg_spiel.formats.play_logs.columns import (
-    BY_STATE,
-    Log,
-    actions_of,
-    indices_of,
-    players_of,
-    read_log,
-    text_mapping,
-)
-from cmg_spiel.formats.play_logs.periods import read_periods
-from cmg_spiel.formats.play_logs.rows import LogRows, numbers_rows
+from cmg_spiel.formats.play_logs.columns import BY_STATE, Log, read_log
+from cmg_spiel.formats.play_logs.experiments import read_experiment
+from cmg_spiel.formats.play_logs.indices import read_actions, read_indices, read_players
+from cmg_spiel.formats.play_logs.rows import LoggedChoices, LogRows, further_columns
 from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
-from cmg_spiel.formats.sheets.frames import is_frame
-from cmg_spiel.formats.sheets.labels import quote
-from cmg_spiel.formats.sheets.numerals import Notation
-from cmg_spiel.formats.sheets.sheet import (
-    FRAME_NAME,
-    Column,
-    Faults,
-    Sheet,
-    TableSource,
-    joint_codes,
-    numbers_of,
-    plain_title,
-)
+from cmg_spiel.formats.sheets.reader import name_of
+from cmg_spiel.formats.sheets.sheet import Column, TableSource, is_repeat, plain_title
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import player_labels, state_labels
 from cmg_spiel.model.naming.names import untimed_names, without_time
@@ -48,7 +27,7 @@ from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 
-_POLICY_TITLES = (*BY_STATE, "probability")
+POLICY_TITLES = (*BY_STATE, "probability")
 
 
 def read_play(
@@ -85,8 +64,9 @@ def read_play(
     """
     play = read_policy(path, game, columns, actions, smoothing, encoding, decimal, sheet)
     if not isinstance(play, Play):
-        name = FRAME_NAME if is_frame(path) else path
-        raise InputError(f"{name} holds the probabilities of a policy, and is no log of play.")
+        raise InputError(
+            f"{name_of(path)} holds the probabilities of a policy, and is no log of play."
+        )
     return play
 
 
@@ -100,79 +80,92 @@ def read_policy(
     decimal: Any = None,
     sheet: Any = None,
 ) -> Play | Profile:
-    """A log of play, or the profile in a table such as `policy_csv` writes."""
+    """Returns the log of play in a table, or its profile if it has just the `POLICY_TITLES`."""
     smoothing = checks.number("smoothing", smoothing, minimum=0)
     game = as_markov_game(given)
-    log = read_log(path, columns, encoding, sheet, player_labels(names_of(game)))
-    log = log._replace(codes=text_mapping("actions", actions), decimal=decimal)
+    log = read_log(path, columns, encoding, sheet, player_labels(names_of(game)), actions, decimal)
     cells = log.columns["state"].names().cells if "state" in log.columns else []
     if without_time(names_of(game)) and untimed_names(cells) == cells:
-        # Such play stands for all times, wherever it is used in the game with its time limit.
+        # Play without a time stands for all times, wherever the game has a time limit.
         if game is not given:
             game = tabularize(given, episodic=False)
         elif recipe := recipe_of(game):
             game = from_recipe(recipe | {"episodic": False})
     titled = {plain_title(column.title): column for column in log.sheet.columns if column.title}
-    is_policy = titled.keys() == set(_POLICY_TITLES) and "count" not in log.columns
+    if is_policy := titled.keys() == set(POLICY_TITLES) and "count" not in log.columns:
+        log.columns["count"] = titled["probability"]
+    rows, name = rows_of(log, game), log.sheet.path
+    counts = tuple(np.zeros(legal.shape) for legal in game.legal)
+    for player, table in enumerate(counts):
+        seen, *choices = rows.choices_of(player)
+        np.add.at(table, tuple(choices), rows.weights[seen])
     if is_policy:
-        log = log._replace(columns=log.columns | {"count": titled["probability"]})
-    rows = rows_of(log, game)
-    counts = tuple(_count(game, player, rows) for player in range(game.num_players))
-    if is_policy:
-        for own, legal, acts in zip(counts, game.legal, game.acting, strict=True):
-            own[~acts] = legal[~acts]
-        return NamedProfile.of(game, counts, f"In {log.sheet.path}, the policy")
-    play = _smoothed(log.sheet.path, game, counts, smoothing)
-    return dataclasses.replace(play, _rows=rows)
+        for table, legal, acting in zip(counts, game.legal, game.acting, strict=True):
+            table[~acting] = legal[~acting]
+        return NamedProfile.of(game, counts, f"In {name}, the policy")
+    unseen = [game.player_names[i] for i, table in enumerate(counts) if not table.any()]
+    if len(unseen) == game.num_players:
+        raise InputError(
+            f"{name} has nothing to count. A period counts if the one before is in the log too, "
+            "with the same partner or in the same supergame."
+        )
+    for absent in unseen:
+        warnings.warn(
+            f"{name} has no play of {absent!r}, which in a policy counts as uniform.", stacklevel=3
+        )
+    return dataclasses.replace(smoothed(counts, game, smoothing), _rows=rows)
 
 
 def rows_of(log: Log, game: MarkovGame) -> LogRows:
-    """Reads each row for a game.
+    """Returns the state, player, action and weight of each row of a log, as indices of `game`.
 
     Raises:
         InputError: It lists the log's faults together.
     """
-    sheet, found = dataclasses.replace(log.sheet, faults=Faults(log.sheet.path)), log.columns
-    is_by_state = "state" in found
-    counts = found.get("count") or (_counts_of_a_tally(log) if is_by_state else None)
-    weights = _weights(sheet, counts, log.decimal)
-    seen = (_read_states if is_by_state else read_periods)(sheet, found, game, log.codes)
+    log = log._replace(sheet=(sheet := log.sheet._replace(faults=[])))
+    is_by_state, weights = "state" in log.columns, np.ones(len(sheet.row_numbers))
+    if counts := log.columns.get("count") or (is_by_state and _tally_counts(log)):
+        weights = sheet.numbers(counts)
+        sheet.report(
+            (weights < 0) | (weights > 1e18), lambda _: f"{counts.title} must be from 0 to 1e18"
+        )
+    seen = [_read_by_state(log, game)] if is_by_state else read_experiment(log, game)
+    rows = LogRows(log, seen, weights, is_mirrored=not (is_by_state or "player" in log.columns))
     for player in range(game.num_players):
-        _report_illegal(sheet, game, player, seen, weights)
-    sheet.faults.raise_any()
-    is_mirrored = not (is_by_state or "player" in found)
-    return LogRows(log, seen, weights, is_by_state, is_mirrored).without_repeats()
+        _report_illegal(rows, game, player)
+    sheet.raise_faults()
+    return rows.without_repeats()
 
 
-def _read_states(
-    log: Sheet, found: dict[str, Column], game: MarkovGame, codes: Any
-) -> list[tuple[Array, Array, Array]]:
-    """Each row's state, player and action. The row of a player who waits may have no action."""
-    column = found["state"]
-    states = indices_of(log, column, state_labels(names_of(game)), numbered_as=column.cells)
-    players = players_of(log, found["player"], game) if "player" in found else 0 * states
-    waits = found["action"].test(lambda cell: not cell) & ~game.acting[players, states]
-    movers = np.where(waits, -1, players)
-    return [(states, players, actions_of(log, found["action"], game, movers, codes, by_index=True))]
+def _read_by_state(log: Log, game: MarkovGame) -> LoggedChoices:
+    """Returns the choices in a log by state. The row of a player who waits needs no action."""
+    column = log.columns["state"]
+    states = read_indices(log.sheet, column, state_labels(names_of(game)), column.cells)
+    players = read_players(log, game)
+    has_action = log.columns["action"].test(bool) | game.acting[players, states]
+    return states, players, read_actions(log, "action", game, np.where(has_action, players, -1))
 
 
-def _counts_of_a_tally(log: Log) -> Column | None:
-    """The column `n` of a log that repeats no case. Any other of numbers there is refused."""
-    others = [each for each in log.others.values() if not numbers_rows(each)]
-    numeric = [each for each in others if each.holds_numbers()]
-    if log.is_counted or not numeric:
+def _tally_counts(log: Log) -> Column | None:
+    """Returns the column `n` if the log is a tally, which lists each case once; else None.
+
+    Raises:
+        InputError: The log is a tally with columns of numbers, none of which is called `n`.
+    """
+    further = further_columns(log)
+    numeric = list(filter(Column.is_numeric, further))
+    if log.has_known_counts or not numeric:
         return None
-
-    def are_distinct(*columns: Column) -> bool:
-        return bool(joint_codes(each.codes for each in columns).max() + 1 == len(columns[0].codes))
-
-    places = [*log.keys.values(), *(each for each in others if each not in numeric)]
-    players = [log.columns["player"]] if "player" in log.columns else []
-    is_by_choice = bool(log.keys.keys() & {"period", "subject"}) and are_distinct(*places, *players)
-    if is_by_choice or not are_distinct(*places, *log.columns.values()):
+    context = [c.codes for c in (*log.keys.values(), *further) if c not in numeric]
+    player = [log.columns["player"].codes] if "player" in log.columns else []
+    # A log with one row for each player and period lists single choices, whatever else it holds.
+    if log.keys.keys() & {"period", "subject"} and not is_repeat(*context, *player).any():
         return None
-    for column in (each for each in numeric if plain_title(each.title) == "n"):
-        return column
+    if is_repeat(*context, *(column.codes for column in log.columns.values())).any():
+        return None
+    for column in numeric:
+        if plain_title(column.title) == "n":
+            return column
     title = numeric[-1].title
     raise InputError(
         f"{log.sheet.path} lists each state, player and action once, as a tally does. If the "
@@ -182,75 +175,14 @@ def _counts_of_a_tally(log: Log) -> Column | None:
     )
 
 
-def _weights(log: Sheet, column: Column | None, decimal: str | None) -> Array:
-    if column is None:
-        return np.ones(len(log.row_numbers))
-    weights = numbers_of(log, column, Notation(column.cells, log.delimiter, decimal))
-    log.report((weights < 0) | (weights > 1e18), lambda _: f"{column.title} must be from 0 to 1e18")
-    return np.clip(weights, 0, 1e18)
-
-
-def _of_player(
-    player: int, seen: list[tuple[Array, Array, Array]], weights: Array
-) -> tuple[Array, Array, Array]:
-    """The rows that tell of a player's choice, with its state and action."""
-    states, players, actions = map(np.concatenate, zip(*seen, strict=True))
-    rows = np.tile(np.arange(len(weights)), len(seen))
-    counted = (players == player) & (states >= 0) & (actions >= 0) & (weights[rows] > 0)
-    return rows[counted], states[counted], actions[counted]
-
-
-def _report_illegal(
-    log: Sheet,
-    game: MarkovGame,
-    player: int,
-    seen: list[tuple[Array, Array, Array]],
-    weights: Array,
-) -> None:
-    rows, states, actions = _of_player(player, seen, weights)
-    log.faults.add_each(
-        log.row_numbers[rows],
+def _report_illegal(log: LogRows, game: MarkovGame, player: int) -> None:
+    """Reports the rows in which `player` takes an action that is illegal in the row's state."""
+    rows, states, actions = log.choices_of(player)
+    log.sheet.report(
         ~game.legal[player][states, actions],
-        lambda at: (
-            f"the action {shown(game.action_names[player][actions[at]])} is illegal for "
-            f"{shown(game.player_names[player])} in the state {shown(game.state_names[states[at]])}"
+        lambda k: (
+            f"the action {shown(game.action_names[player][actions[k]])} is illegal for "
+            f"{shown(game.player_names[player])} in the state {shown(game.state_names[states[k]])}"
         ),
+        rows,
     )
-
-
-def _count(game: MarkovGame, player: int, log: LogRows) -> Array:
-    """`[S, A_i]`."""
-    rows, states, actions = _of_player(player, log.seen, log.weights)
-    counts = np.zeros(game.legal[player].shape)
-    np.add.at(counts, (states, actions), log.weights[rows])
-    return counts
-
-
-def _smoothed(path: PathLike, game: MarkovGame, counts: Profile, smoothing: float) -> Play:
-    if not any(seen.any() for seen in counts):
-        raise InputError(
-            f"{path} has nothing to count. A period counts if the one before is in the log too, "
-            "with the same partner or in the same supergame."
-        )
-    for name, seen in zip(game.player_names, counts, strict=True):
-        if not seen.any():
-            warnings.warn(
-                f"{path} has no play of {name!r}, which in a policy counts as uniform.",
-                stacklevel=4,
-            )
-    return smoothed(counts, game, smoothing)
-
-
-def policy_csv(game: MarkovGame, profile: Profile) -> str:
-    """A row for each state, acting player and legal action."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_POLICY_TITLES)
-    players = list(map(quote, game.player_names))
-    actions = [list(map(quote, names)) for names in game.action_names]
-    for state, name in enumerate(map(quote, game.state_names)):
-        for player in np.flatnonzero(game.acting[:, state]):
-            for action in np.flatnonzero(game.legal[player][state]):
-                chance = float(profile[player][state, action])
-                writer.writerow([name, players[player], actions[player][action], chance])
-    return text.getvalue()

@@ -1,1 +1,1 @@
-"""The package's own formats: `.npz` games, solutions and exported policies."""
+"""The package's own file formats: `.npz` games, saved solutions and exported policies."""

@@ -1,4 +1,4 @@
-"""A game in a saved solution as its string, with the arguments that it was tabularized with."""
+"""Stores an OpenSpiel game as a recipe: its game string and the arguments of `tabularize`."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ _ARGUMENTS = ("discount", "on_terminal", "max_states", "episodic", "fully_observ
 
 
 def recipe_of(game: MarkovGame) -> dict[str, Any] | None:
-    """Facts, fit for JSON, from which `from_recipe` rebuilds the game; None if there are none."""
+    """Returns the recipe of a game as JSON data, or None if no game string can rebuild it."""
     if not isinstance(game, SourcedGame) or game._arguments is None:
         return None
     text = reloading.self_contained_string(game._source.game)
@@ -20,7 +20,7 @@ def recipe_of(game: MarkovGame) -> dict[str, Any] | None:
 
 
 def from_recipe(recipe: Any) -> MarkovGame:
-    """The reverse of `recipe_of`. A recipe may come from a stranger, so it opens no files."""
+    """Builds the game of a recipe. A recipe may come from a stranger, so it may name no file."""
     if not isinstance(recipe, dict) or not isinstance(recipe.get("game"), str):
         raise InputError(f"The recipe of a game must hold a game string, not {recipe!r:.200}.")
     if strings.OUTSIDE_DATA.search(recipe["game"]):

@@ -1,10 +1,10 @@
-"""The JSON file of a solution. It holds data only, and floats come back bit for bit."""
+"""Reads and writes the JSON file of a solution. It holds no code, and floats come back exactly."""
 
 import contextlib
+import functools
 import json
-import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,19 @@ from cmg_spiel.algorithms.history import Record
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.atomic import PathLike, write_text
-from cmg_spiel.formats.replacing import check_replaceable
-from cmg_spiel.formats.saved import encoding, endings, game_arrays, population_json, version_1
+from cmg_spiel.formats.atomic import PathLike, check_replaceable, write_text
+from cmg_spiel.formats.refusals import as_input_error, error_prefix
+from cmg_spiel.formats.saved import encoding, game_arrays, old_releases, population_json
+from cmg_spiel.formats.saved.json_data import (
+    Entries,
+    decode_arrays,
+    decode_float,
+    decode_tables,
+    encode_floats,
+    encode_tables,
+    read_json,
+)
 from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
-from cmg_spiel.formats.text import read_text
 from cmg_spiel.model.game import MarkovGame, differ_by_rounding, fingerprint, names_of
 from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.populations.game import PopulationGame
@@ -25,17 +33,14 @@ from cmg_spiel.spiel.loading import builders_of
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 from cmg_spiel.utilities.term import per_player
 
-_Check: TypeAlias = Callable[[Mapping[str, Any]], bool]
-
 _FORMAT = "cmg_spiel solution"
 _MAX_HISTORY_PROBABILITIES, _FEWEST_PROFILES = 50_000, 8
-_NAMES = ("state_names", "action_names", "player_names")
 _MEASURES = ("temperature", "loss", "exploitability")
-_JSON_TYPES = {dict: "an object", list: "a list", str: "a string", bool: "true or false"}
+_DAMAGED = "The file is damaged"
 
 
 def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
-    """`fields` are those of a `Solution`."""
+    """Writes the `fields` of a `Solution` to `path`, unless that holds another kind of file."""
     check_replaceable(path, "solution")
     game = fields["game"]
     document = {
@@ -45,166 +50,137 @@ def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
             "converged": bool(fields["converged"]),
             "message": fields["message"],
             "tolerance": fields["tolerance"],
-            "exploitability": json_float(fields["exploitability"]),
-            "utilities": list(map(json_float, fields["utilities"])),
-            "gains": list(map(json_float, fields["gains"])),
-            "prices": [list(map(json_float, own)) for own in fields["prices"]],
+            **{key: encode_floats(fields[key]) for key in ("exploitability", "utilities", "gains")},
+            "prices": list(map(encode_floats, fields["prices"])),
         },
         "utility": encoding.encode_utility(fields["utility"], game),
         "solver": encoding.encode(fields["solver"], game),
-        "names": game_arrays.names_of(game),
-        "profile": encoding.encode_arrays(fields["profile"], game),
-        "occupancy": encoding.encode_arrays(fields["occupancy"], game),
+        "names": game_arrays.encode_names(game),
+        **{key: encode_tables(fields[key], game) for key in ("profile", "occupancy")},
         "history": _encode_history(fields["history"], game),
         "game": _encode_game(game),
     }
     # A line per key can be read by eye, and spares large arrays a line per number.
-    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
-    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
-
-
-def json_float(value: float | None) -> float | str | None:
-    """JSON has no infinity and no NaN, so these become strings."""
-    if value is None:
-        return None
-    return float(value) if math.isfinite(value) else str(float(value))
+    lines = ",\n".join(f' "{key}": {json.dumps(value)}' for key, value in document.items())
+    write_text(path, f"{{\n{lines}\n}}\n")
 
 
 def _encode_game(game: MarkovGame) -> dict[str, Any]:
+    """Returns a game as JSON data: its fingerprint, and its recipe or else its tables."""
     data = {"fingerprint": fingerprint(game), "summary": repr(game), "recipe": recipe_of(game)}
-    if data["recipe"] is None and isinstance(game, PopulationGame):
-        data["population"] = population_json.encode(game)
-    elif data["recipe"] is None:
-        data["tables"] = {key: array.tolist() for key, array in game_arrays.arrays_of(game).items()}
-    return data
+    if data["recipe"]:
+        return data
+    if isinstance(game, PopulationGame):
+        return data | {"population": population_json.encode(game)}
+    arrays = game_arrays.encode_arrays(game)
+    return data | {"tables": {key: array.tolist() for key, array in arrays.items()}}
 
 
 def _encode_history(history: tuple[Record, ...], game: MarkovGame) -> list[dict[str, Any]]:
-    """Of too many profiles, enough are kept to draw the run: some of those not yet measured."""
-    held = [place for place, record in enumerate(history) if record.profile is not None]
-    if len(held) > (
-        room := _MAX_HISTORY_PROBABILITIES // (game.num_states * sum(game.num_actions))
-    ):
-        held = [place for place in held if history[place].exploitability is None]
-        room = room and max(room, _FEWEST_PROFILES)
-    picks = np.linspace(0, len(held) - 1, min(room, len(held))).round().astype(int)
-    kept = {held[pick] for pick in picks}
+    """Returns the records of a run as JSON data.
+
+    If their profiles are too large to keep, an even sample is kept of those without an
+    exploitability, which is enough for a plot to measure the run.
+    """
+    kept = [index for index, record in enumerate(history) if record.profile is not None]
+    room = _MAX_HISTORY_PROBABILITIES // (game.num_states * sum(game.num_actions))
+    if len(kept) > room:
+        kept = [index for index in kept if history[index].exploitability is None]
+        count = min(len(kept), room and max(room, _FEWEST_PROFILES))
+        kept = [kept[round(position)] for position in np.linspace(0, len(kept) - 1, count)]
+    profiles = {index: encoding.encode(history[index].profile, game) for index in kept}
     return [
         {
             "step": int(record.step),
-            **{key: json_float(getattr(record, key)) for key in _MEASURES},
+            **{key: encode_floats(getattr(record, key)) for key in _MEASURES},
             "note": record.note,
             "kind": record.kind,
-            "profile": encoding.encode(record.profile, game) if place in kept else None,
+            "profile": profiles.get(index),
         }
-        for place, record in enumerate(history)
+        for index, record in enumerate(history)
     ]
 
 
-def read_solution(path: PathLike, game: Any, still_holds: _Check) -> dict[str, Any]:
-    """The fields of a `Solution`. Without `game`, the file's own is rebuilt.
+def read_solution(path: PathLike, game: Any, still_holds: Callable[..., bool]) -> dict[str, Any]:
+    """Returns the fields of the `Solution` in a file, tied to `game` or else to the file's own.
 
     Args:
-        still_holds: Tells whether those fields are true of a game with another fingerprint.
+        still_holds: Tells whether such fields are true of a game whose fingerprint has changed.
     """
     with _opened(path) as document:
-        return _decode(document, _matching_game(document, game, still_holds))
+        saved_game = functools.cache(lambda: _rebuilt_game(document, still_holds))
+        tied = saved_game() if game is None else _matching_game(document, game, saved_game)
+        return _decode_solution(document, tied)
 
 
 def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
-    """The profile alone, matched to `game` by name, so that discounts and payoffs may differ."""
-    with _opened(path) as document:
-        saved = _entry(document, "profile", list)
-        names = _entry(document, "names")
-        states, actions, players = (_entry(names, key, list) for key in _NAMES)
-        if not (states and actions and all(isinstance(own, list) and own for own in actions)):
-            raise InputError("Its names are damaged.")
-        own = read_names((len(states), *map(len, actions)), states, actions, players)
-        profile = encoding.arrays_of_shapes(
-            "profile", saved, [(len(states), len(a)) for a in actions]
-        )
+    """Returns a saved solution's profile, matched to `game` by names, so its numbers may differ."""
+    with _opened(path) as document, as_input_error(_DAMAGED):
+        states, actions, players = (document["names"][key] for key in game_arrays.NAMES)
+        names = read_names((len(states), *map(len, actions)), states, actions, players)
+        shapes = [(len(states), len(listed)) for listed in actions]
+        profile = decode_arrays("profile", document["profile"], shapes)
         # A game with the same numbers may have other names.
-        return profile_in(
-            game, profile, names_of(game) if _is_for(document, game) else own, "Its policy"
-        )
+        if _has_fingerprint(document, game):
+            names = names_of(game)
+        return profile_in(game, profile, names, "Its policy")
 
 
 @contextlib.contextmanager
-def _opened(path: PathLike) -> Iterator[dict[str, Any]]:
-    """The document. An error in using it gets the file's name."""
-    text = read_text(path)
-    try:
-        document = json.loads(text, parse_int=_parse_int)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is no saved solution, since it is not JSON: {error}.") from None
-    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+def _opened(path: PathLike) -> Iterator[Entries]:
+    """Yields the JSON of a saved solution, and puts its path before any InputError in the block."""
+    document = read_json(path)
+    if not isinstance(document, Entries) or document.get("format") != _FORMAT:
         raise InputError(f"{path} is JSON, but not what Solution.save or --output writes.")
     game_arrays.check_version(path, document.get("version"))
-    try:
+    with error_prefix(path):
+        for key in ("game", "names", "certificate"):
+            document.typed(key, dict)
         yield document
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be a saved solution.") from None
 
 
-def _parse_int(digits: str) -> int | float:
-    """A whole number beyond the floats counts as infinite, which every check refuses."""
-    return int(digits) if len(digits) < 300 else float(digits)
+def _has_fingerprint(document: Entries, game: MarkovGame) -> bool:
+    """Returns whether `game` has exactly the numbers of the game that was solved."""
+    digest = old_releases.fingerprint_of_version_1 if document["version"] == 1 else fingerprint
+    return bool(digest(game) == document["game"].typed("fingerprint", str))
 
 
-def _entry(data: Any, key: str, kind: type = object) -> Any:
-    if not isinstance(data, dict) or key not in data:
-        raise InputError(f"The entry {key!r} is missing.")
-    if not isinstance(data[key], kind):
-        raise InputError(f"The entry {key!r} must be {_JSON_TYPES[kind]}.")
-    return data[key]
-
-
-def _float(name: str, value: Any) -> float:
-    return float(value) if value in ("inf", "-inf", "nan") else checks.number(name, value)
-
-
-def _is_for(document: dict[str, Any], game: MarkovGame) -> bool:
-    own = version_1.fingerprint(game) if document["version"] == 1 else fingerprint(game)
-    return bool(own == _entry(_entry(document, "game"), "fingerprint", str))
-
-
-def _matching_game(document: dict[str, Any], given: Any, still_holds: _Check) -> MarkovGame:
-    """The game given, or else the file's own. Its numbers may differ in their last digits."""
-    saved, own = _entry(document, "game", dict), None
-    for game in _readings(given, _entry(saved, "summary", str)):
-        if _is_for(document, game):
+def _matching_game(document: Entries, given: Any, saved: Callable[[], MarkovGame]) -> MarkovGame:
+    """Returns the tables of `given`. Raises InputError unless it is `saved()`, up to rounding."""
+    summary, recipe = document["game"].typed("summary", str), document["game"].get("recipe")
+    # An OpenSpiel game is read as the saved one was: with its time limit, or with a discount.
+    if isinstance(given, MarkovGame) or summary.endswith("discount=1.0)"):
+        builders = builders_of(given, None)
+    else:
+        builders = [lambda: tabularize(given, episodic=False)]
+    for build in builders:
+        if _has_fingerprint(document, game := build()) or differ_by_rounding(saved(), game):
             return game
-        own = own or _own_game(document, still_holds)
-        if differ_by_rounding(own, game):
-            return game
-        if names_of(game).endings and endings.differ_in_endings_alone(own, game):
-            return own
-    if given is None:
-        return _own_game(document, still_holds)
-    solved = _entry(saved, "summary", str)
-    source = f" from {json.dumps(saved['recipe'])}" if saved.get("recipe") else ""
+        if names_of(game).endings and old_releases.has_merged_endings(saved(), game):
+            return saved()
+    source = f" from {json.dumps(recipe)}" if recipe else ""
     difference = "has other rewards, transitions, legal actions, turns or start states"
     raise InputError(
-        f"This is the solution of another game, {solved}{source}. The game given "
-        f"{difference if solved == repr(game) else f'is {game!r}'}."
+        f"This is the solution of another game, {summary}{source}. The game given "
+        f"{difference if summary == repr(game) else f'is {game!r}'}."
     )
 
 
-def _readings(given: Any, summary: str) -> Iterator[MarkovGame]:
-    """The tables of a game, as it is played or with a discount, as those of the file were."""
-    if given is not None and (isinstance(given, MarkovGame) or summary.endswith("discount=1.0)")):
-        yield from (build() for build in builders_of(given, None))
-    elif given is not None:
-        yield tabularize(given, episodic=False)
+def _rebuilt_game(document: Entries, still_holds: Callable[..., bool]) -> MarkovGame:
+    """Builds the file's own game. Raises InputError if the solution is no longer true of it.
 
-
-def _own_game(document: dict[str, Any], still_holds: _Check) -> MarkovGame:
-    """Built again, perhaps by a Python or a library that rounds in another way."""
-    game = _rebuild(_entry(document, "game", dict), _entry(document, "names", dict))
+    Another Python or library may round the game's numbers differently, which changes the
+    fingerprint alone.
+    """
+    saved = document["game"]
+    if "population" in saved:
+        game: MarkovGame = population_json.decode(saved["population"])
+    elif saved["recipe"] is None:
+        game = game_arrays.decode_game(Entries(saved.typed("tables", dict) | document["names"]))
+    else:
+        game = from_recipe(saved["recipe"])
     with contextlib.suppress(InputError):
-        if _is_for(document, game) or still_holds(_decode(document, game)):
+        if _has_fingerprint(document, game) or still_holds(_decode_solution(document, game)):
             return game
     raise InputError(
         "The game that it describes is no longer the one that was solved: the file was edited, or "
@@ -212,50 +188,45 @@ def _own_game(document: dict[str, Any], still_holds: _Check) -> MarkovGame:
     )
 
 
-def _rebuild(saved: dict[str, Any], names: dict[str, Any]) -> MarkovGame:
-    if "population" in saved:
-        return population_json.decode(_entry(saved, "population", dict))
-    if _entry(saved, "recipe") is None:
-        return game_arrays.game_from({**_entry(saved, "tables", dict), **names})
-    return from_recipe(_entry(saved, "recipe", dict))
-
-
-def _decode(document: dict[str, Any], game: MarkovGame) -> dict[str, Any]:
-    certificate = _entry(document, "certificate", dict)
+@as_input_error(_DAMAGED)
+def _decode_solution(document: Entries, game: MarkovGame) -> dict[str, Any]:
+    """Returns the fields of the `Solution` that a file describes in `game`."""
+    certificate = document["certificate"]
     fields: dict[str, Any] = {
         "game": game,
-        "converged": _entry(certificate, "converged", bool),
-        "message": _entry(certificate, "message", str),
-        "tolerance": checks.number("tolerance", _entry(certificate, "tolerance"), above=0),
-        "exploitability": _float("exploitability", _entry(certificate, "exploitability")),
-        "utility": encoding.decode_utility(_entry(document, "utility"), game),
-        "solver": encoding.decode_solver(_entry(document, "solver"), game),
-        "history": tuple(_decode_record(each, game) for each in _entry(document, "history", list)),
+        "converged": certificate.typed("converged", bool),
+        "message": certificate.typed("message", str),
+        "tolerance": checks.number("tolerance", certificate["tolerance"], above=0),
+        "exploitability": decode_float("exploitability", certificate["exploitability"]),
+        "prices": tuple(_decode_vector("prices", row) for row in certificate.get("prices", ())),
+        "utility": encoding.decode_utility(document["utility"], game),
+        "solver": encoding.decode_solver(document["solver"], game),
+        "history": tuple(_decode_record(entry, game) for entry in document["history"]),
+        **{key: decode_tables(key, document[key], game) for key in ("profile", "occupancy")},
     }
     for key in ("utilities", "gains"):
-        fields[key] = np.array([_float(key, value) for value in _entry(certificate, key, list)])
+        fields[key] = _decode_vector(key, certificate[key])
         if len(fields[key]) != game.num_players:
             raise InputError(f"{key} must hold one number for each of {game.num_players} players.")
-    if "prices" in certificate:
-        rows = _entry(certificate, "prices", list)
-        if not all(isinstance(row, list) for row in rows):
-            raise InputError("prices must hold a list for each player.")
-        fields["prices"] = tuple(np.array([_float("prices", x) for x in row]) for row in rows)
-    for key in ("profile", "occupancy"):
-        fields[key] = encoding.player_arrays(key, _entry(document, key), game)
-    # For their checks alone: the numbers stay exactly as they were saved.
+    # Called for their checks alone: the numbers stay exactly as they were saved.
     read_profile(game, fields["profile"], "profile")
     per_player(fields["utility"], game.num_players)
     return fields
 
 
-def _decode_record(data: Any, game: MarkovGame) -> Record:
-    measures = {key: _entry(data, key) for key in _MEASURES}
-    profile = _entry(data, "profile")
+def _decode_vector(name: str, data: Any) -> Any:
+    """Returns the vector of floats that `encode_floats` wrote."""
+    return np.array([decode_float(name, value) for value in data])
+
+
+def _decode_record(data: Entries, game: MarkovGame) -> Record:
+    """Returns one record of the history that `_encode_history` wrote."""
     return Record(
-        step=checks.integer("step", _entry(data, "step"), minimum=0),
-        profile=None if profile is None else encoding.player_arrays("history", profile, game),
-        note=_entry(data, "note", str),
-        kind=_entry(data, "kind", str) if "kind" in data else "",
-        **{key: None if value is None else _float(key, value) for key, value in measures.items()},
+        step=checks.integer("step", data["step"], minimum=0),
+        profile=None
+        if data["profile"] is None
+        else decode_tables("history", data["profile"], game),
+        note=data.typed("note", str),
+        kind=str(data.get("kind", "")),
+        **{key: decode_float(key, data[key]) for key in _MEASURES if data[key] is not None},
     )

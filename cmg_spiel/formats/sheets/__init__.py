@@ -1,1 +1,1 @@
-"""CSV files, workbooks and frames as titled columns, and the numbers and names in their cells."""
+"""Reads CSV files, workbooks and frames as titled columns of names and numbers."""

@@ -1,44 +1,43 @@
-"""pandas frames as rows of text, and the files that pandas reads."""
+"""Reads pandas frames, and the files that pandas reads, as rows of text."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from cmg_spiel.errors import InputError, import_extra
+from cmg_spiel.errors import import_extra
 from cmg_spiel.formats.atomic import PathLike
-from cmg_spiel.formats.text import cell_text, existing
+from cmg_spiel.formats.refusals import as_input_error
+from cmg_spiel.formats.text import cell_text, existing_file
 
 READERS = {".dta": "read_stata", ".parquet": "read_parquet", ".feather": "read_feather"}
 
 
 def is_frame(given: object) -> bool:
-    """Without importing pandas: nobody has a frame who has not."""
+    """Returns whether `given` is a pandas frame, without importing pandas."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(given, pandas.DataFrame)
 
 
-def read_frame(path: PathLike) -> Any:
-    """A file whose suffix is one of `READERS`."""
-    file, pandas = existing(path), import_extra("pandas", "frames")
-    if (suffix := file.suffix.lower()) != ".dta":
+def read_frame(path: PathLike, suffix: str) -> Any:
+    """Returns the frame in a file whose `suffix` is a key of `READERS`."""
+    file, pandas = existing_file(path), import_extra("pandas", "frames")
+    if suffix != ".dta":
         import_extra("pyarrow", "frames")
-    try:
+    with as_input_error(f"{path} is not a readable {suffix} file"):
         return getattr(pandas, READERS[suffix])(file)
-    except Exception as error:  # A damaged file fails in any way.
-        raise InputError(f"{path} is not a readable {suffix} file: {error}") from None
 
 
-def frame_rows(frame: Any) -> Iterator[list[str]]:
-    """The titles, and then the rows. A named index counts as columns."""
-    if named := [name for name in frame.index.names if name and name not in frame.columns]:
-        frame = frame.reset_index(named)
-    yield [str(title) for title in frame.columns]
-    yield from map(list, zip(*(_texts(column) for _, column in frame.items()), strict=True))
+def frame_rows(frame: Any) -> Iterator[Sequence[str]]:
+    """Yields a frame's titles and then its rows, as text. A named index counts as columns."""
+    frame = frame.reset_index([name for name in frame.index.names if name and name not in frame])
+    yield tuple(map(str, frame.columns))
+    yield from zip(*(_column_texts(column) for _, column in frame.items()), strict=True)
 
 
-def _texts(column: Any) -> Iterator[str]:
+def _column_texts(column: Any) -> Iterator[str]:
+    """Yields the cells of a series as text, with "" for a missing value."""
     # As an object, the 0.1 of single precision would have the digits 0.10000000149.
     cells = values if (values := np.asarray(column)).dtype == np.float32 else column.astype(object)
-    return ("" if lacks else cell_text(x) for x, lacks in zip(cells, column.isna(), strict=True))
+    return ("" if is_na else cell_text(x) for x, is_na in zip(cells, column.isna(), strict=True))

@@ -1,4 +1,4 @@
-"""Names in the cells of a table: quoting the odd ones, and telling a likely typo."""
+"""Quotes the names that a table's cell would not keep, and recognizes likely typos."""
 
 import difflib
 import re
@@ -11,16 +11,17 @@ _ESCAPE = re.compile(r"\\(n|\\|x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5}|U0010[0
 
 
 def quote(name: str, *, formulas: bool = True, reserved: str = "", force: bool = False) -> str:
-    r"""Puts a name in apostrophes if a cell would not keep it as it is.
+    r"""Returns a name for a cell: in apostrophes, with escapes, if it would not be read back as is.
 
     >>> print(quote("home"), quote("=1+1"), quote("x.\n.o"), quote("a,b", reserved=","))
     home '=1+1' 'x.\n.o' 'a\x2cb'
 
     Args:
-        formulas: Whether a spreadsheet would take a name such as `=A1` for a formula.
-        reserved: Characters that must not appear.
+        formulas: Also quotes a name such as `=A1`, which a spreadsheet would take for a formula.
+        reserved: Characters that must be escaped.
+        force: Quotes any name.
     """
-    plain = (
+    is_plain = (
         name
         and name == name.strip()
         and name.isprintable()
@@ -28,18 +29,20 @@ def quote(name: str, *, formulas: bool = True, reserved: str = "", force: bool =
         and not name.startswith(("'", *FORMULA_STARTS) if formulas else "'")
         and not any(character in name for character in reserved)
     )
-    if plain and not force:
+    if is_plain and not force:
         return name
     return "'" + "".join(_escape(character, reserved) for character in name) + "'"
 
 
 def unquote(cell: str) -> str:
+    """Returns the name in a cell, undoing `quote`."""
     if len(cell) < 2 or cell[0] != "'" or cell[-1] != "'":
         return unicodedata.normalize("NFC", cell)  # An accent can be typed in two ways.
     return _ESCAPE.sub(lambda found: found[0].encode().decode("unicode_escape"), cell[1:-1])
 
 
 def _escape(character: str, reserved: str) -> str:
+    """Returns a character, or its Python escape if it is reserved or cannot be printed."""
     if character in reserved or character in "\t\r":
         return f"\\x{ord(character):02x}"
     if character.isprintable() and character != "\\":
@@ -48,7 +51,7 @@ def _escape(character: str, reserved: str) -> str:
 
 
 def look_alike(one: str, other: str) -> bool:
-    """Whether one name may be a typo for the other. Names such as s1 and s2 are not alike."""
+    """Returns whether one name may be a typo for the other. Digits alone, as in s1, s2, are not."""
     if loosely(one) == loosely(other):
         return True
     first, second = (re.sub(r"\d", "", name[:200].casefold()) for name in (one, other))

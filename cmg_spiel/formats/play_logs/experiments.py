@@ -1,0 +1,186 @@
+"""Reads logs of repeated-game experiments, in which the state is the previous joint action."""
+
+import math
+import warnings
+
+import numpy as np
+from scipy import sparse
+
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats.play_logs.columns import MISSING, Log
+from cmg_spiel.formats.play_logs.indices import read_actions, read_players
+from cmg_spiel.formats.play_logs.periods import read_periods
+from cmg_spiel.formats.play_logs.rows import LoggedChoices
+from cmg_spiel.formats.sheets.sheet import (
+    first_rows,
+    interleaved,
+    is_repeat,
+    joint_codes,
+    matching_rows,
+)
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.model.naming.labels import UNKNOWN
+from cmg_spiel.model.naming.spelling import plain_numeral, shown
+
+
+def read_experiment(log: Log, game: MarkovGame) -> list[LoggedChoices]:
+    """Returns the choices in a log by period: the subjects' own, and any for the other player.
+
+    A log that names no players counts each row for both, mirrored. In one that does, a player who
+    has no rows in a session is counted from the other's rows.
+    """
+    columns, next_states = log.columns, _next_states(game)
+    if "player" not in columns:
+        _check_symmetric(game, next_states)
+    players = read_players(log, game)
+    opponents = np.where(players < 0, UNKNOWN, 1 - players)
+    own, other = read_actions(log, "action", game, players), None
+    if "last_own" in columns:
+        is_first = columns["last_own"].test(MISSING.fullmatch)
+        is_first &= columns["last_other"].test(MISSING.fullmatch)
+        last_own = read_actions(log, "last_own", game, np.where(is_first, UNKNOWN, players))
+        last_other = read_actions(log, "last_other", game, np.where(is_first, UNKNOWN, opponents))
+    else:
+        periods = read_periods(log.sheet, columns["period"])
+        previous = _previous_rows(log, periods)
+        # A supergame that is first seen later than the others has lost its first period.
+        is_first = periods == np.nanmin(periods, initial=1)
+        if "opponent_action" in columns:
+            other = read_actions(log, "opponent_action", game, opponents)
+        else:
+            partner_rows = _partner_rows(log, periods, players)
+            other = _take(own, partner_rows)
+        if "supergame" not in columns and columns.keys() & {"partner", "group"}:
+            # A new partner begins a new supergame.
+            named = columns.get("partner")
+            partners = (
+                named.names(plain_numeral).codes
+                if named
+                else _take(log.groups("subject"), partner_rows)
+            )
+            before = _take(partners, previous)
+            is_first |= (partners != before) & (np.minimum(partners, before) >= 0)
+        last_own, last_other = _take(own, previous), _take(other, previous)
+    log.sheet.raise_faults()
+    starts = np.flatnonzero(game.initial)
+
+    def states_as(player: Array) -> Array:
+        """Returns each row's state if its subject is that player, or -1 where it is not shown."""
+        first, second = np.where(player == 0, (last_own, last_other), (last_other, last_own))
+        states = np.where((first < 0) | (second < 0), UNKNOWN, next_states[first, second])
+        return np.where(is_first, starts[0] if len(starts) == 1 else UNKNOWN, states)
+
+    choices = [(states_as(players), players, own)]
+    if "player" not in columns:
+        choices.append((states_as(opponents), opponents, own))
+    elif other is not None:
+        is_absent = matching_rows(log.groups("session"), players, opponents) < 0
+        choices.append((np.where(is_absent, states_as(players), UNKNOWN), opponents, other))
+    return choices
+
+
+def _take(values: Array, rows: Array) -> Array:
+    """Returns `values[rows]`, with -1 where the row is -1."""
+    return np.where(rows < 0, UNKNOWN, values[rows])
+
+
+def _next_states(game: MarkovGame) -> Array:
+    """Returns the `[A_1, A_2]` state after each joint action.
+
+    Raises:
+        InputError: The game is not a repeated game of two players.
+    """
+    tables = tables_of(game)
+    moves, entries = tables.moves, sparse.coo_array(tables.transitions)
+    # A state that ends the game allows fewer actions than the others do.
+    is_playing = moves.counts == math.prod(game.num_actions)
+    kept = is_playing[moves.states[entries.row]] & is_playing[entries.col]
+    rows, targets = entries.row[kept], entries.col[kept]
+    joint = rows - moves.starts[moves.states[rows]]
+    next_states = np.full(moves.counts.max(), UNKNOWN)
+    next_states[joint] = targets
+    if game.num_players != 2 or UNKNOWN in next_states or np.any(next_states[joint] != targets):
+        raise InputError(
+            "A log by subject and period needs a repeated game of two players, whose state is "
+            "the last joint action. For this game, log the columns state, player and action."
+        )
+    return next_states.reshape(game.num_actions)
+
+
+def _check_symmetric(game: MarkovGame, next_states: Array) -> None:
+    """Raises InputError unless swapping the two players leaves actions and rewards the same."""
+    first, second = game.rewards
+    rounding = 1e-9 * tables_of(game).reward_ranges.max()
+    if (
+        len(set(game.action_names)) > 1
+        or np.abs(first[next_states] - second[next_states.T].swapaxes(2, 3)).max() > rounding
+    ):
+        raise InputError(
+            "The two players of this game differ, so the log needs a column 'player' that says "
+            f"which one each subject was: {' or '.join(map(repr, game.player_names))}."
+        )
+
+
+def _previous_rows(log: Log, periods: Array) -> Array:
+    """Returns for each row the subject's row of the period before, or -1."""
+    roles = ("session", "subject", "supergame")
+    for role in filter(log.keys.__contains__, roles):
+        log.report_missing(log.keys[role])
+    series = log.groups(*roles)
+    absent = " or ".join(repr(role) for role in roles if role not in log.keys)
+    advice = absent and f". If numbers recur, add a column {absent}"
+    log.sheet.report(
+        is_repeat(series, periods) & ~np.isnan(periods),
+        lambda row: (
+            "this subject, supergame and period are in row "
+            f"{log.sheet.row_numbers[first_rows(series, periods)[row]]} already{advice}"
+        ),
+    )
+    return matching_rows(series, periods, periods - 1)
+
+
+def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
+    """Returns for each row the partner's row of the same period, or -1 with a warning."""
+    sheet, rows = log.sheet, np.arange(len(periods))
+    moments = joint_codes(log.groups("session", "supergame"), periods)
+    if column := log.columns.get("partner"):
+        title, codes = (
+            column.title,
+            interleaved([log.keys["subject"], column]).names(plain_numeral).codes,
+        )
+        found = matching_rows(moments, codes[::2], codes[1::2])
+        sheet.report(found == rows, lambda row: f"the {title} is the subject")
+        sheet.report(
+            (found >= 0) & (found[found] != rows),
+            lambda row: (
+                f"the {title} is paired with another subject in row {sheet.row_numbers[found[row]]}"
+            ),
+        )
+    else:
+        log.report_missing(group := log.columns["group"])
+        column, title = group, f"partner in the {group.title}"
+        pairs = joint_codes(moments, group.names(plain_numeral).codes)
+        sizes = np.bincount(pairs)[pairs]
+        sheet.report(
+            (sizes > 2) & ~is_repeat(pairs),
+            lambda row: (
+                f"the {group.title} {shown(group[row])} has {sizes[row]} rows in this period, but "
+                "the game has two players. If numbers recur, add 'session' or 'supergame'"
+            ),
+        )
+        # The other row of a pair is the sum of the two less this one.
+        found = np.where(sizes == 2, np.bincount(pairs, rows).astype(int)[pairs] - rows, UNKNOWN)
+    if "player" in log.columns:
+        sheet.report(
+            (found >= 0) & (players[found] == players) & (found != rows),
+            lambda row: f"the {title} in row {sheet.row_numbers[found[row]]} is the same player",
+        )
+    if len(unpaired := rows[found < 0]):
+        warnings.warn(
+            f"{sheet.path}, row {sheet.row_numbers[unpaired[0]]}: the {title} "
+            f"{shown(column[unpaired[0]])} has no row for this period, so the next period "
+            f"does not count. That holds for {len(unpaired):,} rows.",
+            stacklevel=5,
+        )
+    return found
