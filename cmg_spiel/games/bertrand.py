@@ -5,11 +5,15 @@ from scipy import special
 
 from cmg_spiel.base.arrays import Array
 
-_MARKET, _MARGINAL_COST = 5.0, 5.0
+_MARKET_SIZE, _MARGINAL_COST = 5.0, 5.0
 
 
 def profits_of(qualities: Array) -> Array:
-    """`[firms, S]`, at the Bertrand prices under logit demand. The quality -inf sells nothing."""
+    """Returns the firms' profits `[firms, S]` at the Bertrand prices under logit demand.
+
+    Args:
+        qualities: `[firms, S]`. A firm with the quality -inf sells nothing.
+    """
     saturated = 12 + np.log(2 - np.exp(np.minimum(16 - 3 * qualities, 0)))
     surplus = np.where(qualities <= 5, 3 * qualities - 4, saturated) - _MARGINAL_COST
     markups, previous = np.ones(surplus.shape), np.zeros(surplus.shape)
@@ -17,4 +21,4 @@ def profits_of(qualities: Array) -> Array:
         demand = np.exp(surplus - markups)
         rivals = np.log1p(demand.sum(axis=0) - demand)
         previous, markups = markups, 1 + special.wrightomega(surplus - rivals - 1)
-    return np.asarray(_MARKET * (markups - 1))
+    return np.asarray(_MARKET_SIZE * (markups - 1))

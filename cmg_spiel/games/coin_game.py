@@ -1,17 +1,22 @@
-"""After Lerer and Peysakhovich, "Maintaining cooperation in complex social dilemmas using deep
-reinforcement learning", 2017, in the small form of Foerster and others, AAMAS 2018."""
+"""The coin game.
+
+After Lerer and Peysakhovich, "Maintaining cooperation in complex social dilemmas using deep
+reinforcement learning", 2017, in the small form of Foerster and others, AAMAS 2018.
+"""
 
 import functools
 import itertools
 from typing import Any, NamedTuple
 
 from cmg_spiel.games.cells import STEPS, Cell, all_cells, cell_name
-from cmg_spiel.games.ranges import size
+from cmg_spiel.games.ranges import in_range
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
 
-class State(NamedTuple):
+class CoinState(NamedTuple):
+    """A state of the coin game: the agents' cells, the coin's cell, and which agent owns it."""
+
     agents: tuple[Cell, ...]
     coin: Cell
     owner: int
@@ -26,9 +31,9 @@ def coin_game(
     side: int = 3, reward: float = 1.0, theft_cost: float = 2.0, discount: float = 0.96
 ) -> MarkovGame:
     """Two agents pick up coins on a torus, and a coin costs its owner if the other takes it."""
-    cells = all_cells(size("side", side, 2, 6))
+    cells = all_cells(in_range("side", side, 2, 6))
 
-    def step(state: State, joint: tuple[str, ...]) -> tuple[Any, Any]:
+    def step(state: CoinState, joint: tuple[str, ...]) -> tuple[Any, Any]:
         agents = tuple(
             ((row + STEPS[action][0]) % side, (column + STEPS[action][1]) % side)
             for (row, column), action in zip(state.agents, joint, strict=True)
@@ -38,8 +43,8 @@ def coin_game(
         if state.coin not in agents:
             return rewards, {state._replace(agents=agents): 1.0}
         free = [cell for cell in cells if cell not in agents]
-        return rewards, {State(agents, cell, 1 - state.owner): 1 / len(free) for cell in free}
+        return rewards, {CoinState(agents, cell, 1 - state.owner): 1 / len(free) for cell in free}
 
     placements = itertools.product(itertools.permutations(cells, 3), (0, 1))
-    start = [State(places[:2], places[2], owner) for places, owner in placements]
+    start = [CoinState(places[:2], places[2], owner) for places, owner in placements]
     return MarkovGame.from_functions(step, start, [STEPS] * 2, discount)

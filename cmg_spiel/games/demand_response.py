@@ -1,12 +1,14 @@
-"""Jordan, Barakat and He, "Independent learning in constrained Markov potential games", AISTATS
-2024, with the numbers of their code, which are the same for any number of players.
+"""A population that draws energy from one grid.
+
+From Jordan, Barakat and He, "Independent learning in constrained Markov potential games",
+AISTATS 2024, with the numbers of their code, which are the same for any number of players.
 
 Their shared limit is `Limit(load, 2.456544, shared=True)`.
 """
 
 from collections import Counter
 
-from cmg_spiel.games.ranges import size
+from cmg_spiel.games.ranges import in_range
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.game import register
 
@@ -14,7 +16,7 @@ _LEVELS = range(5)
 
 
 def load(crowd: Counter[int]) -> int:
-    """All players' use together."""
+    """Returns the total energy that all players draw, given how many draw each amount."""
     return sum(use * count for use, count in crowd.items())
 
 
@@ -30,7 +32,7 @@ def demand_response(players: int = 8, discount: float = 0.9) -> PopulationGame:
         return [*((level, 0.02) for level in _LEVELS), *((level, 0.18) for level in levels)]
 
     return PopulationGame(
-        size("players", players, 1, 1000),
+        in_range("players", players, 1, 1000),
         _LEVELS,
         reward,
         discount,

@@ -1,10 +1,12 @@
-"""Leonardos, Overman, Panageas and Piliouras, "Global convergence of multi-agent policy gradient
+"""A congestion game in which crowds bring social distancing.
+
+From Leonardos, Overman, Panageas and Piliouras, "Global convergence of multi-agent policy gradient
 in Markov potential games", ICLR 2022. The weights and the penalty are those of later authors' code.
 """
 
 from collections import Counter
 
-from cmg_spiel.games.ranges import size
+from cmg_spiel.games.ranges import in_range
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.game import register
 
@@ -23,7 +25,7 @@ def distancing(players: int = 8, penalty: float = 100.0, discount: float = 0.99)
         return {"distancing" if is_crowded else "safe": 1}
 
     return PopulationGame(
-        size("players", players, 1, 1000),
+        in_range("players", players, 1, 1000),
         list(_WEIGHTS),
         reward,
         discount,

@@ -1,18 +1,20 @@
-"""Our own small commons, in the spirit of Perolat and others, NeurIPS 2017."""
+"""A small commons game of our own, in the spirit of Perolat and others, NeurIPS 2017."""
 
 import functools
 from typing import Any, NamedTuple
 
-from cmg_spiel.games.ranges import size
+from cmg_spiel.games.ranges import in_range
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
 _STEPS = {"left": -1, "pick": 0, "right": 1}
 _REGROWTH = (0.002, 0.03, 0.08, 0.15, 0.2)
-"""The chance for each bare tree, by the number of apples left. At most one grows in a step."""
+"""A bare tree's probability of regrowth, by the apples left. At most one tree regrows in a step."""
 
 
-class State(NamedTuple):
+class HarvestState(NamedTuple):
+    """A state of the harvest: the agents' places on the line, and the trees that have an apple."""
+
     agents: tuple[int, ...]
     apples: frozenset[int]
 
@@ -25,17 +27,19 @@ class State(NamedTuple):
 @functools.lru_cache(maxsize=1)
 def harvest(length: int = 7, discount: float = 0.95) -> MarkovGame:
     """Two agents pick apples along a line, and apples regrow faster the more are left."""
-    trees = range(1, size("length", length, 3, 10) - 1)
+    trees = range(1, in_range("length", length, 3, 10) - 1)
 
-    def step(state: State, joint: tuple[str, ...]) -> tuple[Any, Any]:
+    def step(state: HarvestState, joint: tuple[str, ...]) -> tuple[Any, Any]:
         moves = list(zip(state.agents, joint, strict=True))
         agents = tuple(min(max(at + _STEPS[action], 0), length - 1) for at, action in moves)
         picks = [at if action == "pick" and at in state.apples else None for at, action in moves]
         rewards = [0.0 if tree is None else 1 / picks.count(tree) for tree in picks]
         apples = state.apples.difference(picks)
-        chance = _REGROWTH[min(len(apples), len(_REGROWTH) - 1)]
-        grown = {State(agents, apples | {tree}): chance for tree in trees if tree not in apples}
-        return rewards, {State(agents, apples): 1 - chance * len(grown), **grown}
+        regrowth = _REGROWTH[min(len(apples), len(_REGROWTH) - 1)]
+        grown = {
+            HarvestState(agents, apples | {tree}): regrowth for tree in trees if tree not in apples
+        }
+        return rewards, {HarvestState(agents, apples): 1 - regrowth * len(grown), **grown}
 
-    start = State((0, length - 1), frozenset(trees))
+    start = HarvestState((0, length - 1), frozenset(trees))
     return MarkovGame.from_functions(step, [start], [_STEPS] * 2, discount)

@@ -1,5 +1,6 @@
-"""Ericson and Pakes, "Markov-perfect industry dynamics", Review of Economic Studies 62, 1995.
+"""An industry with entry, exit and investment in quality.
 
+From Ericson and Pakes, "Markov-perfect industry dynamics", Review of Economic Studies 62, 1995.
 Demand, investment and the common decline are those of Pakes and McGuire, RAND Journal of Economics
 25, 1994. Our own are the short ladder, the fixed number of firms that may enter, the costs of entry
 and exit, and the logit shocks to those. Each firm has `terms()`, unless a utility has others.
@@ -13,7 +14,7 @@ import numpy as np
 
 from cmg_spiel.base import checks
 from cmg_spiel.games.bertrand import profits_of
-from cmg_spiel.games.ranges import probability, size
+from cmg_spiel.games.ranges import in_range, probability
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.populations.views import check_size
 from cmg_spiel.spiel.game import register
@@ -23,11 +24,11 @@ _OUT, _ENTRY_RUNG = 0, 4
 
 
 def terms(efficiency: float = 3.0, scale: float = 0.5) -> Term:
-    """The terms of `cmg_industry`: the cost of investment, and shocks to entry and exit.
+    """Returns the terms of `cmg_industry`: the cost of investment, and shocks to entry and exit.
 
     Args:
-        efficiency: A chance `p` of climbing a rung costs `p / (efficiency * (1 - p))`.
-        scale: That of the shocks, as for `Logit`.
+        efficiency: A probability `p` of climbing a rung costs `p / (efficiency * (1 - p))`.
+        scale: The scale of the shocks, as for `Logit`.
     """
     efficiency = checks.number("efficiency", efficiency, above=0)
     effort = Effort("success", "failure", lambda p: p / (efficiency * (1 - p)))
@@ -44,7 +45,7 @@ def industry(
     discount: float = 0.925,
 ) -> PopulationGame:
     """Firms enter, invest in quality, compete in prices, and leave."""
-    check_size(size("firms", firms, 1, 100), 1, size("rungs", rungs, 2, 100) + 1, 3)
+    check_size(in_range("firms", firms, 1, 100), 1, in_range("rungs", rungs, 2, 100) + 1, 3)
     profits = _profits(firms, rungs)
 
     def reward(own: int, action: str, rivals: Counter[int]) -> float:
@@ -72,7 +73,7 @@ def industry(
 
 @functools.lru_cache(maxsize=1)
 def _profits(firms: int, rungs: int) -> dict[tuple[int, ...], list[float]]:
-    """Each firm's, by the sorted rungs of all."""
+    """Returns the firms' profits for each sorted tuple of their rungs, in the same order."""
     listed = list(itertools.combinations_with_replacement(range(rungs + 1), firms))
     qualities = np.array(listed, float).T
     found = profits_of(np.where(qualities == _OUT, -np.inf, qualities))

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyspiel
 from scipy import sparse
 
 from cmg_spiel.base import checks
@@ -14,7 +13,7 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.naming.names import distinct
-from cmg_spiel.spiel import strings
+from cmg_spiel.spiel import stepping, strings
 from cmg_spiel.spiel.game import register
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 from cmg_spiel.spiel.tabularizer.walk import MAX_REWARDS
@@ -28,12 +27,12 @@ def iterated(stage_game: str = "matrix_pd", discount: float = 0.99) -> MarkovGam
 
 
 def _read_stage(stage_game: str) -> MarkovGame:
+    """Returns the tables of a one-shot game, given by its string or the path of its file."""
     if strings.names_a_file(strings.unflatten(stage_game)):
         game = strings.load_game(strings.unescape_path(stage_game))
     else:
         game = strings.load_game(strings.unflatten(stage_game))
-        simultaneous = game.get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS
-        if not simultaneous or game.max_game_length() != 1:
+        if not stepping.is_simultaneous(game) or game.max_game_length() != 1:
             raise InputError(f"stage_game must be a one-shot game, and {stage_game} is not.")
     stage = tabularize(game)
     if stage.num_states != 1 or not all(legal.all() for legal in stage.legal):
@@ -46,7 +45,7 @@ def _read_stage(stage_game: str) -> MarkovGame:
 def repeat(
     payoffs: Any, action_names: Sequence[Any], discount: float, player_names: Any = None
 ) -> MarkovGame:
-    """Repeats the payoffs `[n, A_1..A_n]`, starting from a uniformly drawn last joint action."""
+    """Returns the repeated game of the payoffs `[n, A_1..A_n]`, from a uniformly drawn state."""
     players, *actions = np.shape(payoffs)
     count = math.prod(actions)
     _check_size(players, count)
@@ -61,13 +60,14 @@ def repeat(
 
 
 def binary_choices(players: int) -> Array:
-    """`[n, 2, .., 2]`: each player's part, 0 or 1, of each joint action."""
+    """Returns each player's action, 0 or 1, in every joint action, as `[n, 2, .., 2]`."""
     checks.integer("players", players, minimum=1)
     _check_size(players, 2 ** min(players, 64))
     return np.indices((2,) * players)
 
 
 def _check_size(players: int, joint_actions: int) -> None:
+    """Raises InputError if the repeated game would have too many rewards to hold."""
     if players * joint_actions**2 > MAX_REWARDS:
         raise InputError(
             "This game is too large to repeat: with a state for each joint action, it has more "

@@ -1,13 +1,15 @@
 """Agents that must all stand on their goals at once, and then start again."""
 
+import itertools
 import re
 from typing import NamedTuple
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.games.grid import cells_of, read_grid
-from cmg_spiel.games.walking import MOVES, explore
+from cmg_spiel.games.cells import cell_name
+from cmg_spiel.games.grid import read_grid
+from cmg_spiel.games.walking import ACTIONS, explore
 from cmg_spiel.model.building.validation import read_tables
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
@@ -17,7 +19,7 @@ from cmg_spiel.spiel.tabularizer.source import SourcedGame, source_of
 
 
 class Layout(NamedTuple):
-    """What a picture of the game needs.
+    """The grid of a `cmg_pathfinding` game, with the goals and the agents' positions.
 
     Attributes:
         rows: The grid, one string per row.
@@ -38,32 +40,33 @@ def pathfinding(
     discount: float = 0.99,
 ) -> MarkovGame:
     """Agents cross a grid to their goals, and start again once all are there."""
-    rows = read_grid(grid)
-    places, transitions, arriving = explore(rows)
-    agents, width = places.shape[1], len(rows[0])
-    cells = [f"r{row}c{column}" for row in range(len(rows)) for column in range(width)]
-    moves = Moves.of([np.ones((len(places), len(MOVES)), bool)] * agents)
+    positions, transitions, arriving = explore(grid)
+    states, agents, _ = positions.shape
+    moves = Moves.of([np.ones((states, len(ACTIONS)), bool)] * agents)
     rewards = np.full((agents, moves.size), float(step_reward))
-    (rows_that_arrive,) = np.nonzero(arriving)
-    chances = arriving[rows_that_arrive]
-    rewards[:, rows_that_arrive] = chances * goal_reward + (1 - chances) * step_reward
+    (paid,) = np.nonzero(arriving)
+    rewards[:, paid] = arriving[paid] * goal_reward + (1 - arriving[paid]) * step_reward
+    height, width = positions.max(axis=(0, 1)) + 1
+    cells = np.array(
+        [cell_name(cell) for cell in itertools.product(range(height), range(width))], object
+    )
     names = Names(
-        tuple(map("/".join, zip(*np.array(cells, object)[(places @ [width, 1]).T], strict=True))),
-        (tuple(MOVES),) * agents,
+        tuple(map("/".join, zip(*cells[(positions @ [width, 1]).T], strict=True))),
+        (tuple(ACTIONS),) * agents,
         tuple(f"p{agent}" for agent in range(agents)),
     )
     # Unlike `MarkovGame`, this copies no table.
-    start = np.arange(len(places)) == 0
+    start = np.arange(states) == 0
     return game_of(read_tables(names, moves, transitions, rewards, discount, initial=start), names)
 
 
 def layout_of(game: MarkovGame) -> Layout | None:
-    """The layout of `game` if that is a tabularized `cmg_pathfinding`, and else None."""
+    """Returns the `Layout` of `game` if that is a tabularized `cmg_pathfinding`, and else None."""
     origin = source_of(game).game if isinstance(game, SourcedGame) else None
     if origin is None or origin.get_type().short_name != "cmg_pathfinding":
         return None
-    rows = read_grid(origin.get_parameters()["grid"])
+    rows, _, goals = read_grid(origin.get_parameters()["grid"])
     cells = [re.findall(r"r(\d+)c(\d+)", name) for name in game.state_names]
     if any(len(found) != game.num_players for found in cells):
         return None
-    return Layout(rows, np.array(cells_of(rows, "A")), np.array(cells, dtype=int))
+    return Layout(rows, goals, np.array(cells, dtype=int))

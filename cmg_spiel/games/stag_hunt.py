@@ -1,15 +1,17 @@
-"""Our own grid game, on Rousseau's stag hunt."""
+"""A grid game of our own, after Rousseau's stag hunt."""
 
 import functools
 from typing import Any, NamedTuple
 
 from cmg_spiel.games.cells import STEPS, Cell, all_cells, cell_name
-from cmg_spiel.games.ranges import probability, size
+from cmg_spiel.games.ranges import in_range, probability
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
 
-class State(NamedTuple):
+class HuntState(NamedTuple):
+    """A state of the stag hunt: the hunters' cells and the stag's."""
+
     hunters: tuple[Cell, ...]
     stag: Cell
 
@@ -17,7 +19,8 @@ class State(NamedTuple):
         return f"{'/'.join(map(cell_name, self.hunters))}/stag@{cell_name(self.stag)}"
 
 
-def plants_of(side: int) -> list[Cell]:
+def plant_cells(side: int) -> list[Cell]:
+    """Returns the two corners of the grid in which plants grow."""
     return [(0, side - 1), (side - 1, 0)]
 
 
@@ -32,25 +35,25 @@ def stag_hunt(
     discount: float = 0.95,
 ) -> MarkovGame:
     """Two hunters can catch a wandering stag together, or gather plants alone."""
-    cells, last = all_cells(size("side", side, 2, 6)), side - 1
-    plants, rests = plants_of(side), 1 - probability("wandering", wandering)
+    cells, last = all_cells(in_range("side", side, 2, 6)), side - 1
+    plants, resting = plant_cells(side), 1 - probability("wandering", wandering)
 
     @functools.cache
-    def walked(cell: Cell, action: str) -> Cell:
+    def neighbour(cell: Cell, action: str) -> Cell:
         target = cell[0] + STEPS[action][0], cell[1] + STEPS[action][1]
         return target if target in cells else cell
 
-    def step(state: State, joint: tuple[str, ...]) -> tuple[Any, Any]:
-        hunters, stag = tuple(map(walked, state.hunters, joint)), state.stag
+    def step(state: HuntState, joint: tuple[str, ...]) -> tuple[Any, Any]:
+        hunters, stag = tuple(map(neighbour, state.hunters, joint)), state.stag
         if hunters == (stag, stag):
             others = [cell for cell in cells if cell != stag]
-            return [together] * 2, {State(hunters, cell): 1 / len(others) for cell in others}
+            return [together] * 2, {HuntState(hunters, cell): 1 / len(others) for cell in others}
         rewards = [
             alone if now == stag else plant * (now in plants and now != was) / hunters.count(now)
             for was, now in zip(state.hunters, hunters, strict=True)
         ]
-        strolls = [(State(hunters, walked(stag, way)), wandering / 4) for way in STEPS]
-        return rewards, [(State(hunters, stag), rests), *strolls]
+        stag_moves = [(HuntState(hunters, neighbour(stag, way)), wandering / 4) for way in STEPS]
+        return rewards, [(HuntState(hunters, stag), resting), *stag_moves]
 
-    start = State(((0, 0), (last, last)), (side // 2, side // 2))
+    start = HuntState(((0, 0), (last, last)), (side // 2, side // 2))
     return MarkovGame.from_functions(step, [start], [STEPS] * 2, discount)

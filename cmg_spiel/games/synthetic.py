@@ -1,4 +1,4 @@
-"""The paper's smallest example, made for the `SafeRegion` term."""
+"""The two-state example of Gemp and others (ICML 2025), made for the `SafeRegion` term."""
 
 import numpy as np
 

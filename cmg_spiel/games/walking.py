@@ -1,181 +1,203 @@
-"""Where agents on a grid can get to, a frontier at a time. OpenSpiel settles collisions."""
+"""Builds the transitions of `cmg_pathfinding`, by a vectorized breadth-first search.
+
+Collisions are settled by OpenSpiel's own `pathfinding`, which is asked once for each pattern.
+"""
 
 import functools
-import itertools
+import math
 import string
+from collections import Counter
 
 import numpy as np
 import pyspiel
 from scipy import sparse
 
+from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, Matrix, runs, starts_of
 from cmg_spiel.base.progress import notice
-from cmg_spiel.games.grid import cells_of, rooms_of, size_of
+from cmg_spiel.errors import InputError
+from cmg_spiel.games.cells import STEPS
+from cmg_spiel.games.grid import read_grid, walls_of
 from cmg_spiel.spiel import stepping
 
-MOVES = {"stay": (0, 0), "left": (0, -1), "up": (-1, 0), "right": (0, 1), "down": (1, 0)}
-"""In the order of OpenSpiel's `pathfinding`."""
-_ROWS_AT_ONCE = 100_000
-_CROWD, _LONG_BUILD = 4, 2_000_000
-"""With so many agents and moves, the kinds of collisions take over ten seconds to settle."""
+ACTIONS = {"stay": (0, 0), **STEPS}
+"""Each action's change of row and column, in the order of OpenSpiel's `pathfinding`."""
+_MOVES_PER_BATCH = 100_000
+_MAX_MOVES = 40_000_000
+_BYTES_PER_MOVE, _BYTES_PER_REWARD = 50, 12
+_MANY_AGENTS, _LONG_BUILD = 4, 2_000_000
+"""With this many agents and moves, the patterns of collisions take over ten seconds to settle."""
 
 
 # OpenSpiel loads a game again for every state that it deserializes.
 @functools.lru_cache(maxsize=2)
-def explore(rows: tuple[str, ...]) -> tuple[Array, Matrix, Array]:
-    """Goes breadth first. Arriving at the goal leads back to the start.
+def explore(grid: str) -> tuple[Array, Matrix, Array]:
+    """Finds all reachable placements of the agents. Reaching all goals leads back to the start.
 
     Returns:
-        Each agent's row and column `[S, agents, 2]`, the transitions, and each move's chance of
-        arriving.
+        Each agent's row and column in each state, `[S, agents, 2]`; the transitions; and for each
+        state and joint action, the probability that all agents reach their goals.
     """
-    floor, (moves_at_most, size, words) = _Floor(rows), size_of(rows)
-    if len(floor.start) >= _CROWD and moves_at_most > _LONG_BUILD:
+    floor = _Floor(grid)
+    indices = np.full(math.prod(floor.room_sizes), -1, np.int32)
+    indices[floor.encode(floor.start)] = 0
+    frontiers, count, batches = [floor.start], 1, []
+    for frontier in frontiers:
+        size = frontier.shape[1] * floor.joint_actions.shape[1]
+        for states in np.array_split(frontier, 1 + size // _MOVES_PER_BATCH, axis=1):
+            reached, probabilities, lengths = floor.successors(states)
+            (arrivals,) = np.nonzero((reached == floor.goal).all(axis=0))
+            reached[:, arrivals] = floor.start
+            codes = floor.encode(reached)
+            (unknown,) = np.nonzero(indices[codes] < 0)
+            new = unknown[np.sort(np.unique(codes[unknown], return_index=True)[1])]
+            indices[codes[new]], count = count + np.arange(len(new)), count + len(new)
+            frontiers += [reached[:, new]] if len(new) else []
+            moves = lengths.cumsum().searchsorted(arrivals, side="right")
+            arriving = np.bincount(moves, probabilities[arrivals], len(lengths))
+            batches.append((probabilities, indices[codes], lengths, arriving))
+    probabilities, targets, lengths, arriving = map(np.concatenate, zip(*batches, strict=True))
+    entries = probabilities, targets, starts_of(lengths).astype(np.int32)
+    positions = np.stack(np.divmod(np.hstack(frontiers).T, floor.width), axis=-1) - 1
+    return positions, sparse.csr_array(entries, (len(arriving), count)), arriving
+
+
+def _check_size(states: int, agents: int) -> None:
+    """Refuses a grid that is too large to build, and announces a build that takes long."""
+    moves, advice = states * 5**agents, "Use fewer agents or less floor."
+    size = moves * (_BYTES_PER_MOVE + _BYTES_PER_REWARD * agents)
+    words = f"up to {states:,} states with {5**agents:,} joint actions each"
+    if moves > _MAX_MOVES:
+        raise InputError(
+            f"This grid is too large: {words}, and the limit is {_MAX_MOVES:,} pairs. {advice}"
+        )
+    memory.check_fits(size, f"With {words}, this grid", advice)
+    if agents >= _MANY_AGENTS and moves > _LONG_BUILD:
         notice(
             f"cmg_pathfinding is building {words}. That takes about {size / 1e9:.1f} GB, and with "
-            f"{len(floor.start)} agents it may take minutes."
+            f"{agents} agents it may take minutes."
         )
-    numbers = np.full(floor.num_codes, -1, np.int32)
-    numbers[floor.code_of(floor.start)] = 0
-    found, count, parts = [floor.start[None]], 1, []
-    for frontier in found:
-        for cells in np.array_split(
-            frontier, 1 + len(frontier) * len(floor.joints) // _ROWS_AT_ONCE
-        ):
-            reached, chances, lengths = floor.outcomes(cells)
-            arrives = functools.reduce(np.logical_and, map(np.equal, reached.T, floor.goal))
-            reached[arrives] = floor.start
-            codes = floor.code_of(reached)
-            (unknown,) = np.nonzero(numbers[codes] < 0)
-            new = unknown[np.sort(np.unique(codes[unknown], return_index=True)[1])]
-            numbers[codes[new]], count = count + np.arange(len(new)), count + len(new)
-            found += [reached[new]] if len(new) else []
-            arriving: Array = np.zeros(len(lengths))
-            if arrives.any():
-                moves = np.arange(len(lengths)).repeat(lengths)
-                arriving = np.bincount(moves, chances * arrives)
-            parts.append((chances, numbers[codes], lengths, arriving))
-    chances, targets, lengths, arriving = map(np.concatenate, zip(*parts, strict=True))
-    starts = np.zeros(len(lengths) + 1, np.int32)
-    np.cumsum(lengths, out=starts[1:])
-    transitions = sparse.csr_array((chances, targets, starts), shape=(len(arriving), count))
-    positions = np.stack(np.divmod(np.concatenate(found), floor.width), axis=-1) - 1
-    return positions, transitions, arriving
 
 
 class _Floor:
-    """Cells are numbered row by row, in the grid with a wall around it."""
+    """The rules of movement on a grid, for many placements of the agents at once.
 
-    def __init__(self, rows: tuple[str, ...]) -> None:
-        rooms = np.pad(rooms_of(rows), 1)
-        self.width, rooms = rooms.shape[1], rooms.ravel()
-        self.start, self.goal = (
-            ((np.array(cells_of(rows, first)) + 1) @ [self.width, 1]).astype(np.int32)
-            for first in "aA"
+    Cells are numbered row by row, with a wall added around the grid. Placements are `[agents, K]`
+    arrays of cells. A room is a connected part of the floor.
+
+    Attributes:
+        width: The number of columns, with the added walls.
+        start, goal: `[agents, 1]`: the first placement, and the one that pays.
+        room_sizes: The number of cells in each agent's room.
+        joint_actions: `[agents, 5**agents]`, in C order.
+    """
+
+    def __init__(self, grid: str) -> None:
+        # Only this game needs the module, and it is slow to import.
+        from scipy import ndimage
+
+        rows, starts, goals = read_grid(grid)
+        rooms = ndimage.label(np.pad(~walls_of(rows), 1))[0].ravel()
+        self.width = len(rows[0]) + 2
+        strides = np.array([[self.width], [1]])
+        self.start, self.goal = ((np.array([starts, goals]) + 1) @ strides).astype(np.int32)
+        sizes, own_rooms = np.bincount(rooms).tolist(), rooms[self.start.ravel()]
+        self.room_sizes = [sizes[room] for room in own_rooms]
+        placements = (math.perm(sizes[room], n) for room, n in Counter(own_rooms).items())
+        _check_size(math.prod(placements), len(starts))
+
+        self.joint_actions = np.indices([len(ACTIONS)] * len(starts), np.int32).reshape(
+            len(starts), -1
         )
-        cells = np.arange(len(rooms), dtype=np.int32)[:, None]
-        beside = cells + np.array(list(MOVES.values())) @ [self.width, 1]
+        cells = np.arange(len(rooms))[:, None]
+        beside = cells + (list(ACTIONS.values()) @ strides).T
         self._targets = np.where(rooms.take(beside, mode="clip"), beside, cells).astype(np.int32)
-        self.joints = np.array(list(np.ndindex(*[len(MOVES)] * len(self.start))), np.int32)
-        # An agent never leaves their room, so a code need only tell the cells of that apart.
-        self._digits, self.num_codes = [], 1
-        for room in rooms[self.start]:
-            self._digits.append(((np.cumsum(rooms == room) - 1) * self.num_codes).astype(np.int32))
-            self.num_codes *= int(np.count_nonzero(rooms == room))
+        self._index_in_room = np.zeros(len(rooms), np.intp)
+        for room in own_rooms:
+            self._index_in_room[rooms == room] = np.arange(sizes[room])
 
-    def code_of(self, cells: Array) -> Array:
-        return np.asarray(
-            sum(digits.take(own) for digits, own in zip(self._digits, cells.T, strict=True))
-        )
+    def encode(self, placements: Array) -> Array:
+        """Returns a distinct number for each placement, below the product of `room_sizes`."""
+        return np.ravel_multi_index(tuple(self._index_in_room.take(placements)), self.room_sizes)
 
-    def outcomes(self, states: Array) -> tuple[Array, Array, Array]:
-        """Of all moves from some states: the cells reached, their chances, and their counts."""
-        wishes = self._targets[states[:, None], self.joints].reshape(-1, states.shape[1])
-        crowded, meets = self._meetings(states, wishes)
-        lengths = np.ones(len(wishes), np.int32)
-        if not len(crowded):
-            return wishes, np.ones(len(wishes)), lengths
-        cells, actions = (
-            states[crowded // len(self.joints)],
-            self.joints[crowded % len(self.joints)],
-        )
+    def successors(self, states: Array) -> tuple[Array, Array, Array]:
+        """Returns where every joint action leads from each of some placements.
+
+        Returns:
+            The placements reached, end to end; their probabilities; and for each state and joint
+            action, how many of the placements are its outcomes.
+        """
+        agents, count = self.joint_actions.shape
+        cells = states.repeat(count, axis=1)
+        wanted = self._targets[states[..., None], self.joint_actions[:, None]].reshape(agents, -1)
+        # An agent is in another's way if the other wants the same cell, or the one that it is on.
+        blocks = (wanted[:, None] == wanted) | (cells[:, None] == wanted)
+        blocks[np.diag_indices(agents)] = False
+        collides = blocks.any(axis=0) | blocks.any(axis=1)
+        (moves,) = np.nonzero(collides.any(axis=0))
+        lengths = np.ones(cells.shape[1], np.int32)
+        if not len(moves):
+            return wanted, np.ones(len(lengths)), lengths
+        cells, collides = cells[:, moves], collides[:, moves]
 
         # A collision goes the same way wherever on the floor it happens.
-        places = np.stack(
-            [*np.divmod(cells, self.width), actions, wishes[crowded] == cells], axis=-1
+        places = np.array(np.divmod(cells, self.width))
+        places -= np.where(collides, places, 2**30).min(axis=1, keepdims=True)
+        facts = [*places, self.joint_actions[:, moves % count], wanted[:, moves] == cells]
+        patterns = np.where(collides, facts, -1).T.reshape(len(moves), -1).copy()
+        distinct, kinds = np.unique(
+            patterns.view(f"V{patterns[0].nbytes}")[:, 0], return_inverse=True
         )
-        places[..., :2] -= np.where(meets[..., None], places[..., :2], 2**30).min(axis=1)[:, None]
-        places[~meets] = -1
-        as_bytes = places.reshape(len(places), -1).view(f"V{places[0].nbytes}").ravel()
-        _, firsts, kinds = np.unique(as_bytes, return_index=True, return_inverse=True)
-        early, late, odds = zip(
-            *map(_collision, (each.tobytes() for each in places[firsts])), strict=True
-        )
-        counts = np.array(list(map(len, odds)))
+        early, late, odds = zip(*map(_collision, distinct.tolist()), strict=True)
         # OpenSpiel ends the game if all stand on their goals while chance has yet to move some.
-        is_over = (np.where(np.array(early)[kinds], wishes[crowded], cells) == self.goal).all(
-            axis=1
+        is_over = (np.where(np.array(early)[kinds].T, wanted[:, moves], cells) == self.goal).all(
+            axis=0
         )
-        wishes[crowded[is_over]] = self.goal
-        crowded, cells, kinds = crowded[~is_over], cells[~is_over], kinds[~is_over]
+        wanted[:, moves[is_over]] = self.goal
+        moves, cells, kinds = moves[~is_over], cells[:, ~is_over], kinds[~is_over]
 
-        lengths[crowded], picks = counts[kinds], runs(starts_of(counts), kinds)
-        reached, entries = wishes.repeat(lengths, axis=0), runs(starts_of(lengths), crowded)
-        staying = cells.repeat(counts[kinds], axis=0)
-        reached[entries] = np.where(np.concatenate(late)[picks], reached[entries], staying)
-        chances = np.ones(len(reached))
-        chances[entries] = np.concatenate(odds)[picks]
-        return reached, chances, lengths
-
-    def _meetings(self, states: Array, wishes: Array) -> tuple[Array, Array]:
-        """The moves in which agents get in each other's way, and `[those, agents]` who does."""
-        pairs = list(itertools.combinations(range(states.shape[1]), 2))
-        rows, columns = np.divmod(states, self.width)
-        is_close = np.zeros(len(states), bool)
-        for one, other in pairs:
-            is_close |= (
-                abs(rows[:, one] - rows[:, other]) + abs(columns[:, one] - columns[:, other]) <= 2
-            )
-        moves = np.flatnonzero(is_close.repeat(len(self.joints)))
-        cells, wanted = states[moves // len(self.joints)].T, wishes[moves].T
-        meets = np.zeros(cells.shape, bool)
-        for one, other in pairs:
-            meet = (wanted[one] == wanted[other]) | (wanted[one] == cells[other])
-            meets[[one, other]] |= meet | (wanted[other] == cells[one])
-        return moves[meets.any(axis=0)], meets.T[meets.any(axis=0)]
+        counts = np.array(list(map(len, odds)))
+        lengths[moves], outcomes = counts[kinds], runs(starts_of(counts), kinds)
+        reached, entries = wanted.repeat(lengths, axis=1), runs(starts_of(lengths), moves)
+        staying = cells.repeat(counts[kinds], axis=1)
+        reached[:, entries] = np.where(
+            np.concatenate(late)[outcomes].T, reached[:, entries], staying
+        )
+        probabilities = np.ones(reached.shape[1])
+        probabilities[entries] = np.concatenate(odds)[outcomes]
+        return reached, probabilities, lengths
 
 
 @functools.lru_cache(maxsize=100_000)
-def _collision(description: bytes) -> tuple[Array, Array, Array]:
-    """Who gets their wish before chance moves, and after each of its outcomes; and their chances.
+def _collision(pattern: bytes) -> tuple[Array, Array, Array]:
+    """Plays a collision in OpenSpiel's `pathfinding`, on a small grid that has only its agents.
 
     Args:
-        description: Each agent's row, column, action and whether they keep their cell by it. All
-            are -1 for one who takes no part.
+        pattern: Four int32 for each agent: row, column, action, and whether the action leaves it
+            in its cell. All are -1 for an agent that takes no part.
+
+    Returns:
+        Which agents have moved before chance does, `[agents]`; which have after each outcome of
+        chance, `[outcomes, agents]`; and the outcomes' probabilities.
     """
-    agents = np.frombuffer(description, np.int32).reshape(-1, 4)
+    agents = np.frombuffer(pattern, np.int32).reshape(-1, 4)
     present, (height, width) = np.flatnonzero(agents[:, 0] >= 0), agents.max(axis=0)[:2] + 3
     plan = np.full((height + 1, max(width, len(present))), ".")
     plan[-1, : len(present)] = list(string.ascii_uppercase[: len(present)])
-    for letter, (row, column, action, keeps) in zip(
-        string.ascii_lowercase, agents[present], strict=False
-    ):
-        down, right = list(MOVES.values())[action]
-        if keeps:
+    for number, (row, column, action, stays) in enumerate(agents[present]):
+        down, right = list(ACTIONS.values())[action]
+        if stays:
             plan[row + 1 + down, column + 1 + right] = "*"
-        plan[row + 1, column + 1] = letter
+        plan[row + 1, column + 1] = string.ascii_lowercase[number]
     grid = "\n".join(map("".join, plan))
     state = pyspiel.load_game("pathfinding", {"grid": grid}).new_initial_state()
 
-    def moving(later: pyspiel.State) -> Array:
+    def has_moved(later: pyspiel.State) -> Array:
         moved, before, after = np.ones(len(agents), bool), str(state), str(later)
         moved[present] = [after.index(d) != before.index(d) for d in string.digits[: len(present)]]
         return moved
 
     joint = tuple(agents[present, 2].tolist())
-    leaves, _, chances, _ = zip(*stepping.successors(state, joint), strict=True)
-    return (
-        moving(stepping.apply(state.clone(), joint)),
-        np.array(list(map(moving, leaves))),
-        np.array(chances),
-    )
+    ends, _, probabilities, _ = zip(*stepping.successors(state, joint), strict=True)
+    late = np.array(list(map(has_moved, ends)))
+    return has_moved(stepping.child(state, joint)), late, np.array(probabilities)

@@ -33,7 +33,7 @@ def warehouse(
     to_dropoff = np.stack([leaving, staying])
     alone = np.stack([1 - to_dropoff, to_dropoff], axis=-1)
     transitions = np.einsum("iak,jbl->ijabkl", alone, alone).reshape(4, 2, 2, 4)
-    transitions[0] = _sharing(
+    transitions[0] = _shared_pickup(
         probability("low", low), probability("mid", mid), probability("high", high)
     )
     earnings = np.array([[0.0, 0.0], [slow_reward, fast_reward]])
@@ -47,15 +47,15 @@ def warehouse(
     )
 
 
-def _sharing(low: float, mid: float, high: float) -> Array:
-    """`[A_1, A_2, S']` from pickup/pickup."""
-    # The chances that only the second robot leaves, only the first, and both.
+def _shared_pickup(low: float, mid: float, high: float) -> Array:
+    """Returns the transitions `[A_1, A_2, S']` of the state with both robots at the pickup."""
+    # The probabilities that only the second robot leaves, only the first, and both.
     leaving = np.array(
         [
             [[mid * (1 - mid), mid * (1 - mid), mid], [high, low, low]],
             [[low, high, low], [low, low, low]],
         ]
     )
-    # The paper's chances sum to 1.2 when one robot is fast, which leaves -0.2 for staying.
+    # The paper's probabilities sum to 1.2 when one robot is fast, which leaves -0.2 for staying.
     totals = leaving.sum(axis=-1, keepdims=True)
     return np.concatenate([np.maximum(1 - totals, 0), leaving / np.maximum(totals, 1)], axis=-1)
