@@ -1,4 +1,4 @@
-"""A branch of equilibria over its parameter."""
+"""`plot_branch`: a branch of equilibria over its parameter."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -11,18 +11,19 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.parameters.branches.following import Branch
 from cmg_spiel.plots import style
-from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.plots.files import PlotPath
 from cmg_spiel.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_LINES, _PANELS_PER_ROW = 6, 3
+_MAX_LINES = 6
 _DASHES = ("-", "--", ":", "-.")
-_STILL = 1e-6
+_NEGLIGIBLE_CHANGE = 1e-6
 
 Lines = list[tuple[str, Array]]
+"""The lines of a panel: each one's label, and its height at every solution of the branch."""
 
 
 def plot_branch(
@@ -31,7 +32,7 @@ def plot_branch(
     *,
     show: Mapping[str, Callable[[Solution], ArrayLike]] | None = None,
 ) -> "Figure":
-    """A `branch` that `follow` has traced, with a ring at each fold.
+    """Draws a `branch` that `follow` has traced, with a ring at each fold.
 
     Args:
         path: Where to save the picture.
@@ -43,24 +44,23 @@ def plot_branch(
     if not branch.solutions:
         raise InputError(f"The branch is empty, so there is nothing to draw. {branch.message}")
     if show is None:
-        panels = {"probability": _moving_choices(branch)}
-        panels["utility"] = _measured(branch, "utility", lambda solution: solution.utilities)
+        panels = {"probability": _probability_lines(branch)}
+        panels["utility"] = _statistic_lines(branch, "utility", lambda solution: solution.utilities)
     elif isinstance(show, Mapping) and show and all(map(callable, show.values())):
-        panels = {label: _measured(branch, label, function) for label, function in show.items()}
+        panels = {label: _statistic_lines(branch, label, show[label]) for label in show}
     else:
         raise InputError(f"show must be a dict of functions of a solution, by label, not {show!r}.")
-    columns, rows = min(len(panels), _PANELS_PER_ROW), -(-len(panels) // _PANELS_PER_ROW)
-    figure = style.new_figure(1.6 + 4.2 * columns, 0.3 + 4.2 * rows)
-    for index, (label, lines) in enumerate(panels.items()):
-        _draw(figure.add_subplot(rows, columns, index + 1), branch, label, lines)
+    figure, all_axes = style.new_panels(len(panels), 4.1)
+    for axes, label in zip(all_axes, panels, strict=True):
+        _draw_panel(axes, branch, label, panels[label])
     title = f"Equilibria along {style.label(branch.name)}"
     if not branch.converged:
         title += f": the branch stops short, at {branch.values[-1]:.6g}"
-    style.add_title(figure, title)
-    return saved(figure, path)
+    return style.finish(figure, title, path)
 
 
-def _draw(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
+def _draw_panel(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
+    """Draws lines over the branch's parameter, with a ring on each line at every fold."""
     for index, (name, heights) in enumerate(lines):
         # Symmetric players' lines coincide, so each has its own dashes.
         dashes, shown = _DASHES[index % len(_DASHES)], name and style.legend_label(name, 44)
@@ -71,11 +71,12 @@ def _draw(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
         axes.plot(places, heights, "o", color="black", markerfacecolor="white", label="fold")
     axes.set(xlabel=style.label(branch.name), ylabel=style.label(label, 44))
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, frameon=False)
+        style.legend_below(axes, columns=2)
     style.tidy(axes)
 
 
-def _measured(branch: Branch, label: str, function: Callable[[Solution], Any]) -> Lines:
+def _statistic_lines(branch: Branch, label: str, function: Callable[[Solution], Any]) -> Lines:
+    """Returns a line for each number that a function gives, named by player or state."""
     rows = [np.ravel(function(solution)) for solution in branch.solutions]
     table = checks.float_array(f"What show[{label!r}] returns", rows).T
     game, numbers = branch.solutions[0].game, tuple(map(str, range(len(table))))
@@ -83,21 +84,27 @@ def _measured(branch: Branch, label: str, function: Callable[[Solution], Any]) -
     return [("", table[0])] if len(table) == 1 else list(zip(names, table, strict=True))
 
 
-def _moving_choices(branch: Branch) -> Lines:
-    """For a player in a state, the action that moves most. Players who play alike share a line."""
+def _probability_lines(branch: Branch) -> Lines:
+    """Returns lines for the action probabilities that change most, weighted by their occupancy.
+
+    A player has at most one line for a state. Players who play alike share a line.
+    """
     game = branch.solutions[0].game
     found: dict[tuple[str, bytes], tuple[float, list[str], Array]] = {}
     for player, name in enumerate(game.player_names):
         policies = np.array([solution.profile[player] for solution in branch.solutions])
-        time = np.max([s.occupancy[player].sum(axis=1) for s in branch.solutions], axis=0)
-        moves, has_choice = np.ptp(policies, axis=0).round(6), game.legal[player].sum(axis=1) > 1
-        scores = (moves.max(axis=1) + _STILL) * time * has_choice
-        for state in np.argsort(-scores)[:_MOST_LINES]:
-            action = (moves[state] if moves[state].any() else policies[0, state]).argmax()
+        occupancy = np.max([s.occupancy[player].sum(axis=1) for s in branch.solutions], axis=0)
+        changes, has_choice = np.ptp(policies, axis=0).round(6), game.legal[player].sum(axis=1) > 1
+        scores = (changes.max(axis=1) + _NEGLIGIBLE_CHANGE) * occupancy * has_choice
+        for state in np.argsort(-scores)[:_MAX_LINES]:
+            action = (changes[state] if changes[state].any() else policies[0, state]).argmax()
             where = f" in {game.state_names[state]}" * (game.num_states > 1)
             heights = policies[:, state, action]
             key = f"{game.action_names[player][action]}{where}", heights.round(4).tobytes()
             found.setdefault(key, (scores[state], [], heights))[1].append(name)
-    ranked = sorted(found.items(), key=lambda item: -item[1][0])[:_MOST_LINES]
-    moving = [item for item in ranked if item[1][0] > _STILL] or ranked[:1]
-    return [(f"{', '.join(who)}: {what}", heights) for (what, _), (_, who, heights) in moving]
+    ranked = sorted(found.items(), key=lambda item: -item[1][0])[:_MAX_LINES]
+    return [
+        (f"{', '.join(players)}: {choice}", heights)
+        for rank, ((choice, _), (score, players, heights)) in enumerate(ranked)
+        if rank == 0 or score > _NEGLIGIBLE_CHANGE
+    ]

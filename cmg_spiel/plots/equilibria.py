@@ -1,4 +1,4 @@
-"""The equilibria that a search found, side by side."""
+"""`plot_equilibria`: the equilibria that a search found, side by side."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -9,7 +9,7 @@ from cmg_spiel import fidelity
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.printout import time_unit
 from cmg_spiel.plots import heat_maps, style
-from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.plots.files import PlotPath
 from cmg_spiel.solution import Solution
 from cmg_spiel.sweeps.comparison import action_shares, by_outcome
 
@@ -18,10 +18,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_ROWS = 20
+_MARKERS = "osD^vP"
 
 
 def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Figure":
-    """One row per outcome: each player's utility, and how often each takes each action.
+    """Draws a row per outcome: each player's utility, and how often each takes each action.
 
     Of a long list, rows are spread evenly from the first to the last.
 
@@ -29,7 +30,7 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
         solutions: Solutions of one game, such as `find_equilibria` gives.
         path: Where to save the picture.
     """
-    given = _checked(solutions)
+    given = _checked_solutions(solutions)
     found = [given[group[0]] for group in by_outcome(given)]
     game = found[0].game
     ranks = style.evenly_spread(len(found), _MAX_ROWS)
@@ -39,7 +40,9 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     ]
     actions = heat_maps.shown_actions([table.sum(axis=0) for table in shares])
     widths = [4.5, *(max(1.0, heat_maps.CELL_WIDTH * len(chosen)) for chosen in actions)]
-    figure = style.new_figure(max(1.2 + sum(widths), 7.5), 2.0 + heat_maps.CELL_HEIGHT * len(ranks))
+    figure = style.new_figure(
+        max(1.2 + sum(widths), style.MIN_WIDTH), 2.0 + heat_maps.CELL_HEIGHT * len(ranks)
+    )
     left, *right = figure.subplots(1, len(widths), sharey=True, width_ratios=widths)
     _draw_utilities(left, [found[rank] for rank in ranks])
     heat_maps.draw_heat_maps(
@@ -50,16 +53,18 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     if len(found) < len(given):
         count = f"{len(found)} outcome{'s' * (len(found) > 1)} of {count}"
     shown = f"{len(ranks)} of " if len(ranks) < len(found) else ""
-    subject = style.subject(game, found[0].utility)
-    style.add_title(figure, f"{subject}\n{shown}{count}: utilities, and each action's share")
     figure.legend(loc="outside lower left", ncols=min(game.num_players, 5), frameon=False)
-    return saved(figure, path)
+    problem = style.problem_title(game, found[0].utility)
+    return style.finish(
+        figure, f"{problem}\n{shown}{count}: utilities, and each action's share", path
+    )
 
 
-def _checked(solutions: Iterable[Solution]) -> list[Solution]:
+def _checked_solutions(solutions: Iterable[Solution]) -> list[Solution]:
+    """Returns the solutions as a list, and raises InputError unless they can be drawn together."""
     if not isinstance(solutions, Iterable):
         raise InputError("solutions must be a list of solutions, as find_equilibria returns it.")
-    found = [style.checked(f"solutions[{i}]", item) for i, item in enumerate(solutions)]
+    found = [style.checked_solution(f"solutions[{i}]", item) for i, item in enumerate(solutions)]
     if not found:
         raise InputError("solutions is empty, so there is nothing to draw.")
     if len({solution.game.action_names for solution in found}) > 1:
@@ -68,6 +73,7 @@ def _checked(solutions: Iterable[Solution]) -> list[Solution]:
 
 
 def _draw_utilities(axes: "Axes", solutions: list[Solution]) -> None:
+    """Draws a row for each solution, with a marker at each player's utility or return."""
     game = solutions[0].game
     returns = [fidelity.returns_of(each.game, each.profile) for each in solutions]
     ends = all(each is not None for each in returns)
@@ -78,7 +84,7 @@ def _draw_utilities(axes: "Axes", solutions: list[Solution]) -> None:
         axes.plot(
             utilities[:, player],
             np.arange(len(utilities)) + offsets[player],
-            style.marker(player),
+            _MARKERS[player % len(_MARKERS)],
             color=style.colour(player),
             markeredgecolor="white",
             markersize=6.5,

@@ -1,4 +1,4 @@
-"""Saves pictures, and never leaves half of one."""
+"""Saves pictures atomically, so that a failure never leaves half a file."""
 
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ _DOTS_PER_INCH = 130
 
 
 def check_plot_path(path: PathLike) -> None:
-    """Fails now if a picture could not be saved at `path`, so that no long run is made in vain."""
+    """Raises an error if a picture could not be saved at `path`. Call it before a long run."""
     import_extra("matplotlib", "plot")
     check_writable(path)
     if as_path(path).suffix.lower() not in _SUFFIXES:
@@ -24,13 +24,11 @@ def check_plot_path(path: PathLike) -> None:
         )
 
 
-def saved(figure: "Figure", path: PlotPath) -> "Figure":
-    if path is not None:
-        check_plot_path(path)
-        # Some journals refuse Matplotlib's default, the fonts of type 3.
-        fonts = import_extra("matplotlib", "plot").rc_context(
-            {"pdf.fonttype": 42, "ps.fonttype": 42}
-        )
-        with fonts, atomic_path(path) as temporary:
-            figure.savefig(temporary, dpi=_DOTS_PER_INCH)
-    return figure
+def save(figure: "Figure", path: PathLike) -> None:
+    """Writes a figure to a file, in the format that the file's suffix names."""
+    check_plot_path(path)
+    from matplotlib import rc_context
+
+    # Some journals refuse Matplotlib's default, the fonts of type 3.
+    with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}), atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=_DOTS_PER_INCH)

@@ -1,4 +1,7 @@
-"""One player's choices, seen as occupancies and as policies: the paper's Figure 1."""
+"""`plot_occupancy_space`: one player's choices as occupancies and as policies.
+
+This is Figure 1 of Gemp and others, "Convex Markov Games", ICML 2025.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -15,7 +18,7 @@ from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.model.naming.labels import player_labels
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.plots import style
-from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.plots.files import PlotPath
 from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -30,8 +33,9 @@ if TYPE_CHECKING:
 _GRID = 121
 # A single best response would be invisible, so the region has this share of the range as slack.
 _SLACK = 0.004
-# Pairs of sums of the four occupancies, and their names: two give a point of the feasible plane.
-_CHARTS = (
+# Two ways to project the four occupancies on the page, with the names of their axes. The one that
+# gives the feasible set the larger area is drawn.
+_PROJECTIONS = (
     (np.array([[1, 0, 1, 0], [1, 1, 0, 0]]), ("taking {action}", "in {first}")),
     (np.eye(4)[[0, 2]], ("in {first}, taking {action}", "in {second}, taking {action}")),
 )
@@ -44,7 +48,7 @@ _KEY = (
 )
 
 Landscape = Callable[[Array], Array]
-"""From the first action's probability in each state, to the four occupancies and the utility."""
+"""Maps the first action's probability in each state to the four occupancies and the utility."""
 
 
 def plot_occupancy_space(
@@ -54,7 +58,7 @@ def plot_occupancy_space(
     player: int | str = 0,
     path: PlotPath = None,
 ) -> "Figure":
-    """What a player with two states and two actions can do, while the others keep to `policy`.
+    """Draws all choices of a player with two states and two actions, as the others play `policy`.
 
     The best responses, in black, form a convex set of occupancies but not always of policies. A
     colour marks the same choice in both views. The white dot is the player's part of `policy`,
@@ -80,11 +84,18 @@ def plot_occupancy_space(
     policies = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1)
     grid = np.apply_along_axis(landscape, -1, policies)
     own = profile[index][:, 0]
-    chart, captions = max(_CHARTS, key=lambda each: _area(grid[..., :4] @ each[0].T))
+    occupancies, utilities = grid[..., :4], grid[..., 4]
+    projection, captions = max(_PROJECTIONS, key=lambda each: _area(occupancies @ each[0].T))
     left, right = figure.subplots(1, 2)
-    _draw_view(left, grid[..., :4] @ chart.T, policies, grid[..., 4], chart @ landscape(own)[:4])
-    _draw_view(right, policies, policies, grid[..., 4], own)
-    _draw_gradient(left, landscape, own, chart)
+    *occupancy, value = landscape(own)
+    dot = projection @ occupancy
+    _draw_view(left, occupancies @ projection.T, policies, utilities, dot)
+    _draw_view(right, policies, policies, utilities, own)
+    direction = projection @ _feasible_gradient(landscape, own)
+    if (length := np.linalg.norm(direction)) > 1e-8 * abs(value):
+        look = {"facecolor": "white", "linewidth": 0.7, "width": 3, "headwidth": 9}
+        tip = dot + 0.15 * direction / length
+        left.annotate("", tuple(tip), tuple(dot), arrowprops=look, annotation_clip=False)
     action = style.label(game.action_names[index][0], 16)
     first, second = (style.label(name, 16) for name in game.state_names)
     across, up = (text.format(action=action, first=first, second=second) for text in captions)
@@ -95,16 +106,17 @@ def plot_occupancy_space(
         title="Policy space", xlabel=f"P({action} | {first})", ylabel=f"P({action} | {second})"
     )
     name = style.label(game.player_names[index])
-    style.add_title(figure, f"{style.subject(game, utility, 100)}\nThe choices of {name}")
     figure.supxlabel(_KEY, size=9)
-    return saved(figure, path)
+    title = f"{style.problem_title(game, utility, 100)}\nThe choices of {name}"
+    return style.finish(figure, title, path)
 
 
 def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int) -> Landscape:
+    """Returns a player's occupancy and utility as a function of their policy, the others' fixed."""
     tables = tables_of(game, "This plot")
     faced = tables.faced_by(player, profile)
     alone = faced.tables
-    moves = to_dense(alone.transitions).reshape(2, 2, 2)
+    transitions = to_dense(alone.transitions).reshape(2, 2, 2)
     objectives = objectives_of(game, resolved(utility, game))
     objective = limits.penalized(tables, objectives, limits.WEIGHTS[0])[player]
     terms = objective and objective.against(profile, faced)
@@ -112,7 +124,7 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
 
     def at(first_action: Array) -> Array:
         own = np.stack([first_action, 1 - first_action], axis=1)
-        chain = np.einsum("sa,sat->st", own, moves)
+        chain = np.einsum("sa,sat->st", own, transitions)
         occupancy = (
             state_occupancy(chain, alone.continuation[0], alone.sources[0])[:, None] * own
         ).ravel()
@@ -121,13 +133,14 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
     return at
 
 
-def _area(places: Array) -> float:
-    """Twice the area of the quadrilateral that a grid of points fills."""
-    return float(abs(np.linalg.det([places[-1, -1] - places[0, 0], places[-1, 0] - places[0, -1]])))
+def _area(points: Array) -> float:
+    """Returns twice the area of the quadrilateral that a grid of points fills."""
+    return float(abs(np.linalg.det([points[-1, -1] - points[0, 0], points[-1, 0] - points[0, -1]])))
 
 
-def _draw_view(axes: "Axes", places: Array, policies: Array, values: Array, dot: Array) -> None:
-    x, y = places[..., 0], places[..., 1]
+def _draw_view(axes: "Axes", points: Array, policies: Array, values: Array, dot: Array) -> None:
+    """Draws a grid of policies at the given points, with the contours of their utilities."""
+    x, y = np.moveaxis(points, -1, 0)
     weights = np.stack([1 - policies, policies], axis=-1)
     colours = np.einsum("pqa,pqb,abc->pqc", weights[:, :, 0], weights[:, :, 1], _CORNER_COLOURS)
     axes.pcolormesh(x, y, colours.clip(0, 1), shading="gouraud", rasterized=True)
@@ -144,18 +157,13 @@ def _draw_view(axes: "Axes", places: Array, policies: Array, values: Array, dot:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_gradient(axes: "Axes", landscape: Landscape, own: Array, chart: Array) -> None:
+def _feasible_gradient(landscape: Landscape, policy: Array) -> Array:
+    """Returns the utility's gradient in the four occupancies, projected on the feasible plane."""
     changes = np.array(
         [
-            landscape(np.minimum(own + step, 1)) - landscape(np.maximum(own - step, 0))
+            landscape(np.minimum(policy + step, 1)) - landscape(np.maximum(policy - step, 0))
             for step in 1e-6 * np.eye(2)
         ]
     )
     # The shortest vector that explains both changes of utility lies in the feasible plane.
-    gradient = chart @ np.linalg.lstsq(changes[:, :4], changes[:, 4])[0]
-    length = np.linalg.norm(gradient)
-    if length > 1e-8 * abs(landscape(own)[4]):
-        start = chart @ landscape(own)[:4]
-        end = start + 0.15 * gradient / length
-        look = {"facecolor": "white", "linewidth": 0.7, "width": 3, "headwidth": 9}
-        axes.annotate("", tuple(end), tuple(start), arrowprops=look, annotation_clip=False)
+    return np.linalg.lstsq(changes[:, :4], changes[:, 4])[0]

@@ -1,4 +1,7 @@
-"""The likeliest play on a board, step by step. For pathfinding it is the paper's Figure 2."""
+"""`plot_rollout`: the likeliest play on a board, step by step.
+
+For pathfinding this is Figure 2 of Gemp and others, "Convex Markov Games", ICML 2025.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -8,16 +11,16 @@ import numpy as np
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, to_dense
 from cmg_spiel.errors import InputError
+from cmg_spiel.games.cells import STEPS
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.plots import boards, style
-from cmg_spiel.plots.files import PlotPath, saved
+from cmg_spiel.plots.files import PlotPath
 from cmg_spiel.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DIRECTIONS = {"left": (-1, 0), "up": (0, -1), "right": (1, 0), "down": (0, 1)}
 _FRAME_WIDTH, _SMALLEST_CELL, _PAGE_WIDTH = 2.2, 0.42, 12.5
 _MAX_COLUMNS = 5
 
@@ -25,7 +28,7 @@ _MAX_COLUMNS = 5
 def plot_rollout(
     solution: Solution, path: PlotPath = None, *, max_steps: int = 20, seed: int = 0
 ) -> "Figure":
-    """One frame per step of pathfinding, the coin game, the stag hunt or the harvest.
+    """Draws a frame per step of pathfinding, the coin game, the stag hunt or the harvest.
 
     Each agent takes its likeliest action, shown as an arrow, or as a ring if it stays or picks. The
     darker the mark, the likelier the action. In pathfinding, walking into a wall counts as staying,
@@ -37,7 +40,7 @@ def plot_rollout(
         path: Where to save the picture.
         max_steps: The most steps to draw.
     """
-    board = boards.board_of(style.checked("solution", solution).game)
+    board = boards.board_of(style.checked_solution("solution", solution).game)
     if board is None:
         raise InputError(
             "A rollout needs a solution of cmg_pathfinding, cmg_coin_game, cmg_stag_hunt or "
@@ -45,126 +48,130 @@ def plot_rollout(
         )
     max_steps = checks.integer("max_steps", max_steps, minimum=1)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
-    states, titles = _played(solution, board, max_steps, rng if board.things else None)
+    states, titles = _roll_out(solution, board, max_steps, rng if board.items else None)
     height, width = board.walls.shape
-    cell = max(_FRAME_WIDTH / max(height, width, 4), _SMALLEST_CELL * bool(board.things))
+    cell = max(_FRAME_WIDTH / max(height, width, 4), _SMALLEST_CELL * bool(board.items))
     rows = math.ceil(len(states) / min(_MAX_COLUMNS, int(_PAGE_WIDTH / (cell * width))))
     columns = math.ceil(len(states) / rows)
-    size = max(columns * (cell * width + 0.2), 7.5), rows * (cell * height + 0.35) + 0.85
-    # In points. An arrow over the upper edge needs room below the title.
-    pad = 11 if board.things and height > 1 else 3
-    figure = style.new_figure(size[0], size[1] + 0.3 * bool(board.things) + rows * (pad - 3) / 72)
-    figure.set_layout_engine("constrained", w_pad=0.1)
-    panels = [figure.add_subplot(rows, columns, step + 1) for step in range(len(states))]
-    for axes, state, title in zip(panels, states, titles, strict=True):
-        _draw_floor(axes, board, 72 * cell)
-        marks = [_draw_thing(axes, board, thing, state, 72 * cell) for thing in board.things]
-        _draw_agents(axes, solution, board, state, 72 * cell)
-        axes.set_title(title, size=10, pad=pad)
-    if marks:
-        settings: Any = {"ncols": len(marks), "frameon": False, "markerscale": 0.2 / cell / 0.8}
-        figure.legend(handles=marks, loc="outside lower center", **settings)
-    style.add_title(figure, style.headline(solution))
-    _add_colour_bar(
-        figure,
-        panels,
-        "picking" if height == 1 and board.things else "staying" * (not board.things),
+    figure = style.new_figure(
+        max(columns * (cell * width + 0.2), style.MIN_WIDTH), rows * (cell * height + 0.46) + 1.15
     )
-    return saved(figure, path)
+    figure.set_layout_engine("constrained", w_pad=0.1)
+    for step, (state, title) in enumerate(zip(states, titles, strict=True), 1):
+        axes = figure.add_subplot(rows, columns, step)
+        # An arrow over the upper edge needs room below the title.
+        axes.set_title(title, size=10, pad=11)
+        _draw_floor(axes, board, 72 * cell)
+        marks = _draw_items(axes, board, state, 72 * cell)
+        _draw_agents(axes, solution, board, state, 72 * cell)
+    if marks:
+        scale = 0.25 / cell
+        figure.legend(
+            handles=marks, loc="outside lower center", ncols=2, frameon=False, markerscale=scale
+        )
+    _add_colour_bar(figure, solution.game.action_names[0])
+    return style.finish(figure, style.headline(solution), path)
 
 
-def _moves(solution: Solution, board: boards.Board, state: int) -> Array:
-    """`[agents, A]`: the policies in a state. In pathfinding, hitting a wall is staying."""
+def _action_probabilities(solution: Solution, board: boards.Board, state: int) -> Array:
+    """Returns the policies `[agents, A]` in a state. In pathfinding, hitting a wall is staying."""
     names, floor = solution.game.action_names[0], np.pad(~board.walls, 1)
-    moves = np.array([policy[state] for policy in solution.profile])
-    for own, (row, column) in zip(moves, board.agents[state] + 1, strict=True):
-        for name, (dx, dy) in _DIRECTIONS.items() if "stay" in names else ():
-            if not floor[row + dy, column + dx]:
-                own[names.index("stay")] += own[names.index(name)]
-                own[names.index(name)] = 0.0
-    return moves
+    policies = np.array([policy[state] for policy in solution.profile])
+    if "stay" in names:
+        for policy, cell in zip(policies, board.agents[state] + 1, strict=True):
+            blocked = [name in STEPS and not floor[*(cell + STEPS[name])] for name in names]
+            policy[names.index("stay")] += policy[blocked].sum()
+            policy[blocked] = 0.0
+    return policies
 
 
-def _played(
+def _roll_out(
     solution: Solution, board: boards.Board, max_steps: int, rng: np.random.Generator | None
 ) -> tuple[list[int], list[str]]:
-    """The states and their titles. Without `rng`, chance takes its likeliest way until a repeat."""
+    """Plays the likeliest actions, and returns the states and a title for each.
+
+    Without `rng`, chance takes its likeliest outcome, and play ends when a state comes again.
+    """
     tables, states, titles = tables_of(solution.game), list[int](), list[str]()
 
-    def drawn(chances: Array) -> int:
-        return int(rng.choice(len(chances), p=chances) if rng else chances.argmax())
+    def draw(probabilities: Array) -> int:
+        return int(
+            rng.choice(len(probabilities), p=probabilities) if rng else probabilities.argmax()
+        )
 
-    state = drawn(tables.initial)
+    state = draw(tables.initial)
     while (rng or state not in states) and len(states) < max_steps:
         states.append(state)
-        row = tables.moves.find(state, _moves(solution, board, state).argmax(axis=1).tolist())
-        paid = boards.payment_label(tables.rewards[:, row]) if rng else ""
-        titles.append(f"step {len(states)}" + f": {paid}" * bool(paid))
-        state = drawn(to_dense(tables.transitions[[row]])[0])
+        joint = _action_probabilities(solution, board, state).argmax(axis=1)
+        row = tables.moves.find(state, joint.tolist())
+        rewards = boards.reward_label(tables.rewards[:, row]) if rng else ""
+        titles.append(f"step {len(states)}" + f": {rewards}" * bool(rewards))
+        state = draw(to_dense(tables.transitions[[row]])[0])
     if not rng:
-        titles[-1] += (
-            f", then back to step {states.index(state) + 1}"
-            if state in states
-            else ", then onwards"
-        )
+        then = f"back to step {states.index(state) + 1}" if state in states else "onwards"
+        titles[-1] += f", then {then}"
     return states, titles
 
 
 def _draw_floor(axes: "Axes", board: boards.Board, points: float) -> None:
-    """`points` is the size of a cell, in the unit of fonts and markers."""
+    """Draws the floor, the walls and any goals. A cell is `points` wide, in typographic points."""
     from matplotlib.colors import to_rgb
 
-    colours = np.where(board.walls[..., None], 0.45, np.full(3, 0.91 if board.things else 0.95))
+    colours = np.where(board.walls[..., None], 0.45, np.full(3, 0.92))
     for agent, (row, column) in enumerate(board.goals):
-        colours[row, column] = 0.75 + 0.25 * np.array(to_rgb(style.colour(agent)))
-        letter: Any = {"size": 0.24 * points, "weight": "bold", "color": style.colour(agent)}
-        axes.text(column - 0.46, row - 0.44, boards.letter(agent).upper(), va="top", **letter)
-    boards.frame(axes, board.walls, colours)
+        colour, letter = style.colour(agent), boards.letter(agent).upper()
+        colours[row, column] = 0.75 + 0.25 * np.array(to_rgb(colour))
+        axes.text(
+            column - 0.46,
+            row - 0.44,
+            letter,
+            va="top",
+            size=0.24 * points,
+            weight="bold",
+            color=colour,
+        )
+    boards.draw_cells(axes, colours)
 
 
-def _draw_thing(
-    axes: "Axes", board: boards.Board, thing: boards.Thing, state: int, points: float
-) -> Any:
-    """It moves to a corner of its cell where an agent or a later thing would hide it."""
-    cells = np.argwhere(thing.present[state])
-    later = board.things[[each.name for each in board.things].index(thing.name) + 1 :]
-    others = np.vstack([board.agents[state], *(np.argwhere(each.present[state]) for each in later)])
-    is_hidden = (cells[:, None] == others).all(axis=2).any(axis=1)
-    rows, columns = (cells + is_hidden[:, None] * [-0.32, 0.32]).T
-    size = {"*": 0.5, "D": 0.28}.get(thing.marker, 0.34) * points
-    settings: Any = {"ms": size, "color": thing.colour, "mew": 0, "label": thing.name}
-    above_agents = (cells[:, None] == board.agents[state]).all(axis=2).any()
-    return axes.plot(columns, rows, thing.marker, zorder=3 if above_agents else 1.5, **settings)[0]
+def _draw_items(axes: "Axes", board: boards.Board, state: int, points: float) -> list[Any]:
+    """Draws the objects in a state, and returns a line for each kind, for the legend.
+
+    An object moves to a corner of its cell where an agent or a later object would hide it.
+    """
+    taken, lines = set(map(tuple, board.agents[state])), []
+    for name, marker, size, colour, cells in reversed(board.items):
+        places = [np.add(cell, (-0.32, 0.32)) if cell in taken else cell for cell in cells[state]]
+        rows, columns = np.array(places).reshape(-1, 2).T
+        lines += axes.plot(columns, rows, marker, ms=size * points, color=colour, mew=0, label=name)
+        taken.update(cells[state])
+    return lines[::-1]
 
 
 def _draw_agents(
     axes: "Axes", solution: Solution, board: boards.Board, state: int, points: float
 ) -> None:
-    places = board.agents[state]
-    for agent, probabilities in enumerate(_moves(solution, board, state)):
-        (row, column), size = places[agent], points
-        if (places == places[agent]).all(axis=1).sum() > 1:
-            row, column, size = (
-                row + 0.42 * agent - 0.21,
-                column + 0.42 * agent - 0.21,
-                0.7 * points,
-            )
+    """Draws each agent with an arrow for its likeliest action, or a ring if that is no step."""
+    cells = board.agents[state]
+    for agent, probabilities in enumerate(_action_probabilities(solution, board, state)):
+        # Two agents in one cell are drawn smaller, in opposite corners.
+        is_shared = (cells == cells[agent]).all(axis=1).sum() > 1
+        row, column = cells[agent] + is_shared * (0.42 * agent - 0.21)
+        scale = 0.7 if is_shared else 1.0
         action = solution.game.action_names[agent][probabilities.argmax()]
-        shade, scale = _shades().to_rgba(probabilities.max()), size / points
-        if action in _DIRECTIONS:
-            dx, dy = (0.43 * scale * np.array(_DIRECTIONS[action])).tolist()
+        shade, size = _probability_shades().to_rgba(probabilities.max()), scale * points
+        if action in STEPS:
+            dy, dx = 0.43 * scale * np.array(STEPS[action])
             shape = {"width": 0.1 * scale, "head_width": 0.32 * scale, "head_length": 0.26 * scale}
-            axes.arrow(
-                column, row, dx, dy, color=shade, zorder=2, linewidth=0, clip_on=False, **shape
-            )
+            axes.arrow(column, row, dx, dy, color=shade, zorder=2, lw=0, clip_on=False, **shape)
         else:
             axes.plot(column, row, "o", ms=0.7 * size, mfc="none", mec=shade, mew=0.07 * size)
         axes.plot(column, row, "o", ms=0.52 * size, color=style.colour(agent))
-        letter: Any = {"size": 0.34 * size, "weight": "bold", "color": "white", "ha": "center"}
-        axes.text(column, row, boards.letter(agent), va="center_baseline", **letter)
+        font: Any = {"size": 0.34 * size, "weight": "bold", "color": "white"}
+        axes.text(column, row, boards.letter(agent), ha="center", va="center_baseline", **font)
 
 
-def _shades() -> Any:
+def _probability_shades() -> Any:
+    """Returns the map from the probability of an action to the grey of its mark."""
     from matplotlib import cm, colors
 
     greys = colors.LinearSegmentedColormap.from_list("likelihood", ["0.68", "0.0"])
@@ -172,12 +179,17 @@ def _shades() -> Any:
     return cm.ScalarMappable(colors.Normalize(0.2, 1.0), greys)
 
 
-def _add_colour_bar(figure: "Figure", panels: list["Axes"], ring: str) -> None:
-    """`ring` is what that mark stands for, if there is one."""
-    shrink = 3.0 / figure.get_figwidth()
+def _add_colour_bar(figure: "Figure", actions: tuple[str, ...]) -> None:
+    """Adds the scale of the greys below all frames, and says what the arrow and the ring mean."""
     bar = figure.colorbar(
-        _shades(), ax=panels, location="bottom", shrink=shrink, aspect=30, pad=0.03
+        _probability_shades(),
+        ax=figure.axes,
+        location="bottom",
+        shrink=3.0 / figure.get_figwidth(),
+        aspect=30,
+        pad=0.03,
+        ticks=np.linspace(0.2, 1, 5),
     )
-    bar.set_ticks([0.2, 0.4, 0.6, 0.8, 1.0])
     bar.ax.tick_params(labelsize=8)
-    bar.set_label("probability of the move (arrow)" + f" or of {ring} (ring)" * bool(ring), size=9)
+    rings = "".join(f" or of {action}ing (ring)" for action in actions if action not in STEPS)
+    bar.set_label(f"probability of the move (arrow){rings}", size=9)

@@ -1,8 +1,9 @@
-"""What all the pictures share: colours, labels, and the check of what is to be drawn."""
+"""What all the pictures share: figures, colours, labels, titles, and the check of a solution."""
 
+import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.formats import printout
+from cmg_spiel.model.chains.occupancy import comparable
 from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.plots.files import PlotPath, save
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.tabularizer.source import title_of
 from cmg_spiel.sweeps.failure import Failure
@@ -23,58 +26,68 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "osD^vP"
-_MAX_UTILITY_LINES = 3
-_LINE_HEIGHT = 0.2
-"""Of a title, in inches."""
+MIN_WIDTH = 7.5
+"""The least width of a figure in inches, which leaves room for its title."""
+_MAX_UTILITY_LINES, _PANELS_PER_ROW = 3, 3
+_TITLE_LINE_INCHES = 0.2
+_LABEL_WIDTH = 28
+VISIBLE = 1e-5
+"""The smallest share that a cell of a table shows as more than 0."""
 
 
 def new_figure(width: float, height: float) -> "Figure":
-    """A figure of this size in inches, unknown to pyplot."""
+    """Returns an empty figure of a size in inches, which pyplot does not know."""
     module = import_extra("matplotlib.figure", "plot")
     figure: Figure = module.Figure(figsize=(width, height), layout="constrained")
     return figure
 
 
-def add_title(figure: "Figure", text: str) -> None:
-    """The figure grows by the title's lines."""
-    figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * len(text.splitlines()))
-    figure.suptitle(text, size=11)
+def new_panels(count: int, height: float) -> tuple["Figure", list["Axes"]]:
+    """Returns a figure and its `count` panels, three to a row, each `height` inches high."""
+    columns, rows = min(count, _PANELS_PER_ROW), math.ceil(count / _PANELS_PER_ROW)
+    figure = new_figure(2.2 + 4 * columns, 0.5 + height * rows)
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def finish(figure: "Figure", title: str, path: PlotPath) -> "Figure":
+    """Adds a title above a figure, saves the figure if there is a path, and returns it."""
+    figure.set_figheight(figure.get_figheight() + _TITLE_LINE_INCHES * len(title.splitlines()))
+    figure.suptitle(title, size=11)
+    if path is not None:
+        save(figure, path)
+    return figure
 
 
 def colour(index: int) -> str:
+    """Returns the colour of the player or line with this index."""
     return _COLOURS[index % len(_COLOURS)]
 
 
-def marker(index: int) -> str:
-    return _MARKERS[index % len(_MARKERS)]
-
-
-def label(name: Any, width: int = 28) -> str:
-    """A name on one short line, with no dollar sign left for matplotlib to read as a formula."""
+def label(name: Any, width: int = _LABEL_WIDTH) -> str:
+    """Returns a name on one short line, with dollar signs escaped so that it is no formula."""
     text = " ".join(str(name).split())
     if len(text) > width:
         text = f"{text[: width // 2]}…{text[-(width - 1 - width // 2) :]}"
     return text.replace("$", r"\$")
 
 
-def distinctive_labels(names: Sequence[str], width: int = 28) -> list[str]:
-    """If some are too long, the words that all have in the same place are the first to go."""
+def distinctive_labels(names: Sequence[str]) -> list[str]:
+    """Returns short labels for names. Words that all names share are the first to be cut."""
     words = [name.split() for name in names]
-    if len(names) > 1 and max(map(len, names)) > width:
+    if len(names) > 1 and max(map(len, names)) > _LABEL_WIDTH:
         shared = {k for k, own in enumerate(zip(*words, strict=False)) if len(set(own)) == 1}
         marked = (" ".join("…" if k in shared else w for k, w in enumerate(own)) for own in words)
         names = [re.sub(r" ?…( …)* ?", "…", name) for name in marked]
-    return [label(name, width) for name in names]
+    return list(map(label, names))
 
 
-def legend_label(name: Any, width: int = 28) -> str:
-    """Matplotlib leaves out of a legend what begins with an underscore."""
+def legend_label(name: Any, width: int = _LABEL_WIDTH) -> str:
+    """Returns a label after a space, since a legend omits labels that begin with an underscore."""
     return f" {label(name, width)}"
 
 
-def subject(game: MarkovGame, utility: Utility, width: int = 80) -> str:
-    """A line for the game, and one for each utility that has terms."""
+def problem_title(game: MarkovGame, utility: Utility, width: int = 80) -> str:
+    """Returns the lines of a title that name the game, and each utility that has terms."""
     name, terms = title_of(game), printout.utility_lines(game, utility)
     size = printout.size_of(game)
     # A long name, with its parameters, gets a line of its own.
@@ -87,7 +100,7 @@ def subject(game: MarkovGame, utility: Utility, width: int = 80) -> str:
 
 
 def headline(solution: Solution) -> str:
-    """What was solved, and how it came out."""
+    """Returns a solution's title: the game, the utility, the verdict and the main figures."""
     game = solution.game
 
     def listed(values: Array) -> str:
@@ -101,24 +114,46 @@ def headline(solution: Solution) -> str:
     temperature = getattr(solution.solver, "temperature", 0)
     kind = f"Logit equilibrium at temperature {temperature:g}" if temperature else "Equilibrium"
     return (
-        f"{subject(solution.game, solution.utility)}\n"
+        f"{problem_title(game, solution.utility)}\n"
         f"{kind if solution.converged else 'Not converged'}: "
         f"{'; '.join(figures)}; exploitability {solution.exploitability:.2g}"
     )
 
 
 def evenly_spread(length: int, count: int) -> Array:
-    """At most `count` indices into a list, its first and last among them."""
+    """Returns at most `count` evenly spread indices below `length`, with the first and the last."""
     return np.unique(np.linspace(0, length - 1, count).round().astype(int))
 
 
+def state_occupancy(solution: Solution) -> Array:
+    """Returns the first player's occupancy `[S]`, with any infinite entry made large but finite."""
+    return comparable(solution.occupancy[0]).sum(axis=1)
+
+
+def label_cells(
+    axes: "Axes", values: Array, shown: Array, top: float, text_of: Callable[[float], str]
+) -> None:
+    """Writes a heat map's values in the cells that `shown` marks. `top` has the darkest shade."""
+    for row, column in np.argwhere(shown):
+        value = values[row, column]
+        ink = "white" if value > 0.6 * top else "0.1" if value >= VISIBLE else "0.65"
+        axes.text(column, row, text_of(value), ha="center", va="center", color=ink, size=8)
+
+
+def legend_below(axes: "Axes", columns: int) -> None:
+    """Puts a panel's legend under it."""
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False)
+
+
 def tidy(axes: "Axes") -> None:
+    """Gives a panel a light grid, and removes its top and right border."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="0.92", linewidth=0.8)
     axes.set_axisbelow(True)
 
 
-def checked(name: str, given: Any) -> Solution:
+def checked_solution(name: str, given: Any) -> Solution:
+    """Returns the argument called `name`, and raises InputError unless it is a `Solution`."""
     if isinstance(given, Failure):
         raise InputError(f"{name} is a Failure, which has nothing to draw: {given.message}")
     if not isinstance(given, Solution):

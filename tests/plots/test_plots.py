@@ -336,6 +336,6 @@ def test_several_runs_under_one_label_are_a_band():
     axes = plots.plot_convergence({"paths": runs}).axes[0]
     firsts = sorted(cmg.evaluate("cmg_ipd", run.history[0].profile).exploitability for run in runs)
     corners = axes.collections[0].get_paths()[0].vertices
-    end, median = axes.lines
+    median, end = axes.lines
     assert median.get_ydata()[0] == pytest.approx(firsts[1]) and end.get_marker() == "o"
     np.testing.assert_allclose(np.unique(corners[corners[:, 0] == 0, 1]), firsts[::2])
