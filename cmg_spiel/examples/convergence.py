@@ -29,7 +29,7 @@ def main(
     for title in [game] if game else PAPER:
         paper = PAPER[title] | {"MinExploitability": "crashes"} if title in PAPER else {}
         named = ((type(solver).__name__, solver) for solver in solvers)
-        runs = {name: harness.solve_aloud(name, title, solver) for name, solver in named}
+        runs = {name: harness.announce_and_solve(name, title, solver) for name, solver in named}
         ends = [run.history[-1] for run in runs.values()]
         columns: dict[str, list] = {
             "paper": [paper.get(name) for name in runs],

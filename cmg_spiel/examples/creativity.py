@@ -11,14 +11,14 @@ import cmg_spiel as cmg
 from cmg_spiel import plots
 from cmg_spiel.examples import harness
 
-# For each game an action, the paper's chance of it in each state, and the paper's utility.
+# For each game an action, the paper's probability of it in each state, and the paper's utility.
 PAPER = {
     "cmg_ipd": ("C", "0.73 0.26 0.66 0.19", "0.47"),
     "cmg_public_goods": ("none", "0.99 0.66 0.66 0.40 0.80 0.44 0.44 0.14", "0.03"),
     "cmg_el_farol": ("bar", "0.707 " * 8, None),
 }
 
-# The chance of cooperating after C/C, C/D, D/C and D/D, own action first, and the paper's utility.
+# P(C) after C/C, C/D, D/C and D/D, with one's own action first; and the paper's utility.
 STRATEGIES = {
     "tit-for-tat": ([1, 0, 1, 0], "0.5"),
     "win-stay, lose-shift": ([1, 0, 0, 1], "0.67"),
@@ -29,21 +29,22 @@ STRATEGIES = {
 
 
 def both_play(cooperation: Any) -> list[np.ndarray]:
-    """The profile in which both prisoners follow one strategy, each from their own side."""
+    """Returns the profile in which both prisoners follow one strategy, each from their own side."""
     policy = np.column_stack([cooperation, 1 - np.array(cooperation)])
     return [policy, policy[[0, 2, 1, 3]]]
 
 
 def compare(name: str, steps: int) -> cmg.Solution:
+    """Prints a game's equilibria beside the paper's, and returns PGL's solution."""
     game = cmg.tabularize(name)
-    action, chances, utility = PAPER[name]
+    action, probabilities, utility = PAPER[name]
     index = game.action_names[0].index(action)
     found = cmg.solve(game, solver=cmg.PGL(steps))
     ours = {"PGL": found, "exact, near PGL": harness.exact_near(found), "Homotopy": cmg.solve(game)}
     harness.print_table(
         f"{name}, player 0",
         [*(f"P({action}) in {state}" for state in game.state_names), "utility", "exploitability"],
-        {"paper": [*chances.split(), utility, None]}
+        {"paper": [*probabilities.split(), utility, None]}
         | {
             label: [*each.profile[0][:, index], each.utilities[0], each.exploitability]
             for label, each in ours.items()

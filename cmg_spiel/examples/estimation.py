@@ -16,7 +16,7 @@ BOUNDS = {"envy": (0, None), "guilt": (0, None), "noise": (0.01, None)}
 
 
 def step(state: str, actions: tuple[str, str]) -> tuple[list[float], dict[str, float]]:
-    """Work costs a player 1, and the senior takes two thirds of what it brings."""
+    """Returns the rewards and the next state. Work costs 1, and the senior gets 2/3 of output."""
     efforts = [action == "work" for action in actions]
     output = (3 if state == "boom" else 1.5) * sum(efforts)
     boom = 0.2 + 0.3 * sum(efforts)
@@ -29,10 +29,12 @@ GAME = cmg.MarkovGame.from_functions(
 
 
 def model(envy: float, guilt: float, noise: float) -> tuple[cmg.MarkovGame, utilities.Term]:
+    """Returns the game and the utility at the given parameters, as `fit` takes them."""
     return GAME, utilities.InequityAversion(envy, guilt) + utilities.Logit(noise)
 
 
 def draw(play: cmg.Play, fitted: dict[str, cmg.Solution], path: str) -> None:
+    """Saves a plot of each player's share of work in the log, and in the fitted equilibria."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.4, 4), layout="constrained")

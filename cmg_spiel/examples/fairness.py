@@ -13,15 +13,17 @@ BALANCE = utilities.Balance("bach/bach", "stravinsky/stravinsky")
 
 
 def solve_from(seed: int, steps: int) -> cmg.Solution:
+    """Returns PGL's solution from the random logits of a seed."""
     solver = cmg.PGL(steps, schedule=annealing.Constant(0.0), seed=seed)
     return cmg.solve("cmg_bach_stravinsky", BALANCE, solver=solver)
 
 
 def summary(solutions: list[cmg.Solution]) -> list[float]:
+    """Returns a column of the table: the extremes of P(favourite), imbalance and exploitability."""
     # Player 0 prefers action 0, and player 1 action 1.
     favourite = [each.profile[player][:, player] for each in solutions for player in (0, 1)]
-    visits = np.array([each.occupancy[0].sum(axis=1) for each in solutions])
-    imbalance = np.abs(visits[:, 0] - visits[:, -1]).max()
+    occupancy = np.array([each.occupancy[0].sum(axis=1) for each in solutions])
+    imbalance = np.abs(occupancy[:, 0] - occupancy[:, -1]).max()
     worst = max(each.exploitability for each in solutions)
     return [np.min(favourite), np.max(favourite), imbalance, worst]
 

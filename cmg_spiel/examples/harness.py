@@ -40,14 +40,14 @@ def launch(main: Callable[..., None], **descriptions: str) -> None:
     app.run(run)
 
 
-def solve_aloud(label: str, game: Any, solver: Any) -> cmg.Solution:
-    """Says what runs, since a progress bar shows on a terminal only."""
+def announce_and_solve(label: str, game: Any, solver: Any) -> cmg.Solution:
+    """Prints a label and then solves a game, since a progress bar shows on a terminal only."""
     print(f"Running {label}...", flush=True)
     return cmg.solve(game, solver=solver)
 
 
 def exact_near(solution: cmg.Solution) -> cmg.Solution:
-    """The exact equilibrium beside an approximate one."""
+    """Returns an exact equilibrium near an approximate solution."""
     solver = cmg.Homotopy(prior=solution.profile, polish=True)
     return cmg.solve(solution.game, solution.utility, solver=solver)
 
@@ -63,6 +63,7 @@ def print_table(title: str, rows: Sequence[str], columns: Mapping[str, Iterable[
 
 
 def _cell(value: Any) -> str:
+    """Returns a value as a table's cell: three decimals, or scientific notation if it is small."""
     if value is None:
         return "-"
     if isinstance(value, str | int):

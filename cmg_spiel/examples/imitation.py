@@ -13,6 +13,7 @@ HUMAN = both_play([0.86, 0.35, 0.45, 0.13])
 
 
 def imitate(steps: int) -> cmg.Solution:
+    """Returns PGL's solution of the prisoner's dilemma, regularized towards human play."""
     solver = cmg.PGL(steps, learning_rate=0.01, regularizer=utilities.Imitation(HUMAN))
     return cmg.solve("cmg_ipd", solver=solver)
 

@@ -13,10 +13,11 @@ from cmg_spiel.examples.tradeoff import CROWDED, HASTE, risk
 
 HIGHEST_TOLL = 1.0
 PENALTY = 100
-"""For a unit of risk above the limit. Any that is high enough gives the same toll."""
+"""The penalty per unit of risk above the limit. Any that is high enough gives the same toll."""
 
 
 def warehouse(toll: float) -> cmg.MarkovGame:
+    """Returns the warehouse game with a toll on going fast while both robots are at the pickup."""
     game = cmg.tabularize("cmg_warehouse")
     state, action = game.state_names.index(CROWDED), game.action_names[0].index(HASTE)
     rewards = game.rewards.copy()
@@ -32,6 +33,8 @@ def warehouse(toll: float) -> cmg.MarkovGame:
 
 
 def smallest_toll(limit: float, first: float = 0.0) -> Any:
+    """Returns the `design` of the smallest toll that meets a limit, searched from `first`."""
+
     def objective(solution: cmg.Solution, toll: float) -> float:
         return -toll - PENALTY * max(risk(solution) - limit, 0)
 

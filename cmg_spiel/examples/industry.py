@@ -12,15 +12,15 @@ from cmg_spiel.games import industry
 ENTRY_COSTS = (5.0, 8.0, 16.0)
 
 
-def sizes_of(solution: cmg.Solution) -> np.ndarray:
-    """The long-run chance of each number of active firms."""
+def size_distribution(solution: cmg.Solution) -> np.ndarray:
+    """Returns the long-run distribution of the number of active firms."""
     firms = solution.game.num_players
     active = [firms - view.rivals[0] - (view.own == 0) for view in solution.game.states]
     return np.bincount(active, solution.long_run, firms + 1)
 
 
-def efforts_of(solution: cmg.Solution) -> np.ndarray:
-    """By rung from the first: the long-run mean of the chance to climb that a firm buys."""
+def investment_by_rung(solution: cmg.Solution) -> np.ndarray:
+    """Returns for each rung the long-run mean of the probability of climbing that firms buy."""
     rungs, names = [view.own for view in solution.game.states], solution.game.action_names[0]
     won, lost = (
         np.bincount(rungs, solution.long_run * solution.profile[0][:, names.index(outcome)])[1:]
@@ -30,12 +30,13 @@ def efforts_of(solution: cmg.Solution) -> np.ndarray:
 
 
 def draw(solutions: dict[float, cmg.Solution], path: str) -> None:
+    """Saves a plot of the industry's size and investment, for each cost of entry."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8.5, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
     for number, (cost, solution) in enumerate(solutions.items()):
-        sizes, efforts = sizes_of(solution), efforts_of(solution)
+        sizes, efforts = size_distribution(solution), investment_by_rung(solution)
         left.bar(np.arange(len(sizes)) + 0.27 * (number - 1), sizes, 0.27, label=f"{cost:g}")
         right.plot(np.arange(len(efforts)) + 1, efforts, "o-")
     left.set(title="Size of the industry", xlabel="active firms", ylabel="share of the long run")
@@ -51,7 +52,7 @@ def main(firms: int = 6, rungs: int = 7, plot: str | None = None) -> None:
     }
     found = solutions.values()
     columns = {
-        "active firms": [sizes_of(each) @ np.arange(firms + 1) for each in found],
+        "active firms": [size_distribution(each) @ np.arange(firms + 1) for each in found],
         "value of a firm at the start": [each.returns[0] for each in found],
         "exploitability": [each.exploitability for each in found],
     }

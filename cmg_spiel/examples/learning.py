@@ -21,7 +21,7 @@ _RECORDS = 60
 
 
 def train(environment: learning.Environment, steps: int, seed: int) -> Iterator[tuple[Any, list]]:
-    """Yields each time step at which the agents act, with their actions."""
+    """Trains two WoLF agents, and yields each time step at which they act, with their actions."""
     np.random.seed(seed)
     environment.seed(seed)
     agents = [
@@ -48,7 +48,10 @@ def train(environment: learning.Environment, steps: int, seed: int) -> Iterator[
             time_step = environment.reset()
 
 
-def tracked(utility: utilities.Cap | None, steps: int, seed: int) -> dict[int, cmg.Evaluation]:
+def train_and_evaluate(
+    utility: utilities.Cap | None, steps: int, seed: int
+) -> dict[int, cmg.Evaluation]:
+    """Trains the agents, and returns evaluations of their average policy by step."""
     environment = learning.Environment(GAME, utility)
     tracker = learning.Tracker(environment)
     marks = set(np.linspace(0, steps - 1, _RECORDS, dtype=int).tolist())
@@ -60,6 +63,8 @@ def tracked(utility: utilities.Cap | None, steps: int, seed: int) -> dict[int, c
 
 
 def nearest_equilibrium(found: cmg.Evaluation) -> cmg.Solution:
+    """Returns the equilibrium, of those that a search finds, that is nearest to a policy."""
+
     def distance(solution: cmg.Solution) -> float:
         return float(np.abs(np.subtract(solution.profile, found.profile)).max())
 
@@ -67,6 +72,7 @@ def nearest_equilibrium(found: cmg.Evaluation) -> cmg.Solution:
 
 
 def draw(runs: dict[str, tuple[dict[int, cmg.Evaluation], cmg.Solution]], path: str) -> None:
+    """Saves a plot of each run's average policy and occupancy, beside the exact equilibrium's."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 6), layout="constrained")
@@ -90,7 +96,7 @@ def main(steps: int = 150_000, seed: int = 0, plot: str | None = None) -> None:
     runs, columns = {}, {}
     for title, utility in {"no cap": None, f"cap {LIMIT}": CAP}.items():
         print(f"Training with {title}...", flush=True)
-        history = tracked(utility, steps, seed)
+        history = train_and_evaluate(utility, steps, seed)
         learned = history[steps - 1]
         runs[title] = history, nearest_equilibrium(learned)
         for label, each in (("learned", learned), ("exact", runs[title][1])):
@@ -105,5 +111,5 @@ def main(steps: int = 150_000, seed: int = 0, plot: str | None = None) -> None:
 
 if __name__ == "__main__":
     harness.launch(
-        main, steps="The steps of each training run.", seed="Of the agents and the game."
+        main, steps="The steps of each training run.", seed="The seed of the agents and the game."
     )

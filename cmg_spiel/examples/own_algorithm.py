@@ -1,6 +1,6 @@
 """An update rule of one's own, run through `solve` and drawn beside PGL and the baselines.
 
-The rule is optimistic gradient ascent on each player's utility, with an entropy that fades.
+The rule is optimistic gradient ascent on each player's utility, with an entropy bonus that decays.
 """
 
 import dataclasses
@@ -18,13 +18,16 @@ from cmg_spiel.examples import harness
 
 @dataclasses.dataclass(frozen=True)
 class Optimistic(cmg.Solver):
+    """Optimistic gradient ascent on logits, with an entropy bonus that decays geometrically."""
+
     steps: int = 8000
     learning_rate: float = 0.3
-    fading: float = 0.998
+    temperature_decay: float = 0.998
     stride: int = 250
     seed: int = 0
 
     def propose(self, game: cmg.MarkovGame, utility: Any) -> Iterator[cmg.Proposal]:
+        """Yields the profile after every `stride` steps, for `solve` to evaluate."""
         optimizer = optax.optimistic_gradient_descent(self.learning_rate * game.num_states)
 
         def profile_of(logits: Any) -> list[Any]:
@@ -39,10 +42,11 @@ class Optimistic(cmg.Solver):
 
         def step(count: Any, state: Any) -> Any:
             logits, memory = state
-            slopes = [
-                jax.grad(cost)(x, logits, i, self.fading**count) for i, x in enumerate(logits)
+            gradients = [
+                jax.grad(cost)(x, logits, i, self.temperature_decay**count)
+                for i, x in enumerate(logits)
             ]
-            updates, memory = optimizer.update(slopes, memory)
+            updates, memory = optimizer.update(gradients, memory)
             return optax.apply_updates(logits, updates), memory
 
         keys = jax.random.split(jax.random.key(self.seed), game.num_players)

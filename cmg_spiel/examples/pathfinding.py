@@ -25,7 +25,7 @@ def main(
         "Homotopy": cmg.Homotopy(),
     }
     solutions = {
-        label: harness.solve_aloud(label, grid, solver) for label, solver in solvers.items()
+        label: harness.announce_and_solve(label, grid, solver) for label, solver in solvers.items()
     }
     columns: dict[str, list] = {"paper": [1_000_000, "24.5", "1.7", "7%"]}
     for label, each in solutions.items():

@@ -15,7 +15,7 @@ FIGURE_1_OPPONENT = [[0.4, 0.6], [0.8, 0.2]]
 
 
 def printed_warehouse() -> cmg.MarkovGame:
-    """The table as the paper prints it: with one robot fast, both stay with chance -0.2."""
+    """Returns the warehouse as the paper prints it, with two probabilities of -0.2."""
     game = cmg.tabularize("cmg_warehouse")
     transitions = game.transitions.copy()
     transitions[0, 0, 1] = [-0.2, 0.8, 0.2, 0.2]
@@ -25,17 +25,20 @@ def printed_warehouse() -> cmg.MarkovGame:
 
 
 def solve_synthetic(steps: int) -> cmg.Solution:
+    """Returns PGL's solution of the synthetic game with the safe region."""
     # The entropy pulls outwards, so PGL hops back and forth over the region's edge.
     solver = cmg.PGL(steps, schedule=annealing.Type2())
     return cmg.solve("cmg_synthetic", REGION, solver=solver)
 
 
 def solve_warehouse(game: cmg.MarkovGame, cap: utilities.Cap | None, steps: int) -> cmg.Solution:
+    """Returns PGL's solution of a warehouse game, with the paper's settings."""
     solver = cmg.PGL(steps, learning_rate=0.01, schedule=annealing.Type2())
     return cmg.solve(game, cap, solver=solver)
 
 
 def compare_synthetic(steps: int) -> None:
+    """Prints our results in the synthetic game beside the paper's."""
     found = solve_synthetic(steps)
     columns: dict[str, list] = {"paper": [None, None, "0", "0"]}
     scores: dict[str, cmg.Solution | cmg.Evaluation] = {
@@ -44,13 +47,19 @@ def compare_synthetic(steps: int) -> None:
         "exact, near PGL": harness.exact_near(found),
     }
     for label, score in scores.items():
-        time = score.occupancy[0]
-        columns[label] = [time[:, 0].sum(), time[0].sum(), score.utilities[0], score.exploitability]
+        occupancy = score.occupancy[0]
+        columns[label] = [
+            occupancy[:, 0].sum(),
+            occupancy[0].sum(),
+            score.utilities[0],
+            score.exploitability,
+        ]
     rows = ["time on action 0", "time in state 0", "utility", "exploitability"]
     harness.print_table("cmg_synthetic, player 0", rows, columns)
 
 
 def compare_warehouse(title: str, cap: utilities.Cap | None, paper: list, steps: int) -> None:
+    """Prints our results in the printed and the repaired warehouse beside the paper's."""
     columns = {"paper": paper}
     games = {"printed": printed_warehouse(), "repaired": cmg.tabularize("cmg_warehouse")}
     for table, game in games.items():

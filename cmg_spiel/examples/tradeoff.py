@@ -18,18 +18,19 @@ HIGHEST_LIMIT = 0.2
 
 
 def risk(solution: cmg.Solution) -> float:
-    """The robots' mean."""
+    """Returns the robots' mean share of time going fast while both are at the pickup."""
     game = solution.game
     cell = game.state_names.index(CROWDED), game.action_names[0].index(HASTE)
     return float(np.mean([occupancy[cell] for occupancy in solution.occupancy]))
 
 
 def risk_and_reward(solution: cmg.Solution) -> tuple[float, float]:
-    """The reward is measured without the cap's penalty."""
+    """Returns a solution's risk, and its mean reward per step without the cap's penalty."""
     return risk(solution), float(cmg.evaluate(solution.game, solution.profile).utilities.mean())
 
 
 def draw(points: list[tuple[float, float]], uncapped: tuple[float, float], path: str) -> None:
+    """Saves a plot of reward against risk, with a point for each limit."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.4, 4), layout="constrained")

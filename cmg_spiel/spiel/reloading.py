@@ -104,8 +104,10 @@ def _stage_payoffs(game: Any) -> tuple[list[list[str]], Array]:
 
 
 def _normal_form_game(action_names: list[list[str]], payoffs: Array) -> Any:
+    """Returns the one-shot OpenSpiel game with the payoffs `[n, joint actions]`, in C order."""
     return pyspiel.create_tensor_game("stage", "Stage game", action_names, list(payoffs))
 
 
 def _repeated_game(parameters: dict[str, Any], *stage: Any) -> Any:
+    """Returns OpenSpiel's `repeated_game` of a stage game, given by its names and payoffs."""
     return pyspiel.create_repeated_game(_normal_form_game(*stage), parameters)

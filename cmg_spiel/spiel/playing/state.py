@@ -74,6 +74,7 @@ class TableState(pyspiel.State):
         return list(legal[self.indices[player]].nonzero()[0].tolist())
 
     def _legal_by_player(self) -> list[list[int]]:
+        """Returns each player's legal actions in the latest Markov state."""
         return [self._legal_actions(player) for player in range(len(self.indices))]
 
     def _unflatten(self, flat: int) -> list[int]:
@@ -83,7 +84,7 @@ class TableState(pyspiel.State):
             rest, digit = divmod(rest, len(legal))
             joint.append(legal[digit])
         if rest:
-            raise self._illegal(f"joint action {flat}")
+            raise self._illegal_error(f"joint action {flat}")
         return joint
 
     def _apply_action(self, action: int) -> None:
@@ -92,13 +93,13 @@ class TableState(pyspiel.State):
         elif self._player == CHANCE and 0 <= action < self._num_outcomes():
             self._apply_outcome(action)
         else:
-            raise self._illegal(f"chance outcome {action}")
+            raise self._illegal_error(f"chance outcome {action}")
 
     def _apply_actions(self, actions: list[int]) -> None:
         # OpenSpiel does not check, and the tables have no row for an illegal joint action.
         is_due = self._player == SIMULTANEOUS and len(actions) == len(self.indices)
         if not (is_due and all(map(operator.contains, self._legal_by_player(), actions))):
-            raise self._illegal(f"joint action {actions}")
+            raise self._illegal_error(f"joint action {actions}")
         game, self._actions = self.get_game(), tuple(actions)
         pairs = zip(self._step_rewards(), game.reward_decay, strict=True)
         self._rewards = tuple(reward * decay**self._steps for reward, decay in pairs)
@@ -132,7 +133,8 @@ class TableState(pyspiel.State):
         names = markov.action_names[player]
         return str(names[action]) if action < len(names) else f"Illegal {action}"
 
-    def _illegal(self, what: str) -> InputError:
+    def _illegal_error(self, what: str) -> InputError:
+        """Returns the error for an action or a chance outcome that is not legal here."""
         return InputError(f"The {what} is not legal in the state {self}.")
 
     def __str__(self) -> str:

@@ -131,6 +131,7 @@ def _query_all_states(game: MarkovGame, policy: Any, players: Sequence[int], nam
     profile = tables.uniform_profile()
 
     def query(state: Any, player: int) -> Array:
+        """Returns the policy's probabilities in a state, in the order of the tables' actions."""
         answer = action_probabilities(policy, state, player)
         if not answer:
             raise KeyError("it gives no actions")

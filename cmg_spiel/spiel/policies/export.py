@@ -55,7 +55,7 @@ def to_pyspiel_policy(
     turn_based = pyspiel.convert_to_turn_based(played) if simultaneous else played
     root = turn_based.new_initial_state()
     if _is_far_too_large(root):
-        raise _too_large(played)
+        raise _too_large_error(played)
     own = getattr(policy, "game", None)
     if isinstance(game, MarkovGame):
         policy = to_tabular_policy(game, policy)
@@ -70,7 +70,7 @@ def to_pyspiel_policy(
     pending, nodes = [root], 0
     while pending:
         if (nodes := nodes + 1) > _MAX_NODES:
-            raise _too_large(played)
+            raise _too_large_error(played)
         state = pending.pop()
         pending += _nonterminal_children(state)
         if state.is_chance_node():
@@ -133,7 +133,8 @@ def _is_far_too_large(root: Any) -> bool:
     return False
 
 
-def _too_large(game: Any) -> InputError:
+def _too_large_error(game: Any) -> InputError:
+    """Returns the error for a game whose tree has too many nodes to export a policy."""
     return InputError(
         f"The horizon of {game.max_game_length()} steps is too long: OpenSpiel's C++ policies "
         f"have a row for every history, and the tree of {game.get_type().short_name} has more "

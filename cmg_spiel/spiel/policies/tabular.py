@@ -94,6 +94,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         return tensors
 
     def _state_key(self, state: Any, player: int | None) -> str:
+        """Returns the key `player:state` of the row for an OpenSpiel state."""
         if player is None:
             player = state.current_player()
         if player < 0:

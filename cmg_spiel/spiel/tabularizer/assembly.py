@@ -16,7 +16,7 @@ from cmg_spiel.spiel.names import one_line
 from cmg_spiel.spiel.reloading import GameHandle
 from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import WalkedSource
-from cmg_spiel.spiel.tabularizer.unrolling import Reading, absorbing_game
+from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, absorbing_game
 from cmg_spiel.spiel.tabularizer.walk import END, Walk
 
 DEFAULT_DISCOUNT = 0.99
@@ -84,11 +84,11 @@ class WalkedGame:
         if self._ending.min() > 0 and np.ptp(self._ending) <= _PROBABILITY_TOLERANCE:
             self.own_discount = 1 - self._ending.item(0) if self._continuing.nnz else 0.0
 
-    def absorbing(self, discount: Any = 1.0) -> Reading:
+    def absorbing(self, discount: Any = 1.0) -> Tabularization:
         """Returns the game without a time limit, and with the end as an absorbing state."""
-        return Reading(absorbing_game(self.tables, self.names, discount), self.source)
+        return Tabularization(absorbing_game(self.tables, self.names, discount), self.source)
 
-    def stationary(self, discount: Any = None, on_terminal: str = "absorb") -> Reading:
+    def stationary(self, discount: Any = None, on_terminal: str = "absorb") -> Tabularization:
         """Returns the game without a time limit, and with a state for the end only if it needs one.
 
         The arguments are those of `tabularize`.
@@ -113,7 +113,9 @@ class WalkedGame:
         tables = validation.read_tables(
             names, moves, transitions, rewards, discount, initial=start, acting=acting
         )
-        return Reading(game_of(tables, names), dataclasses.replace(self.source, deciding=acting))
+        return Tabularization(
+            game_of(tables, names), dataclasses.replace(self.source, deciding=acting)
+        )
 
 
 def _legal_and_acting(walk: Walk, ids: list[list[int]]) -> tuple[list[Array], Array]:

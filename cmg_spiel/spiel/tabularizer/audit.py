@@ -79,6 +79,7 @@ def _check_state(
     is_cut_short = last_step <= walk.depths[-1]
 
     def conflict(difference: str) -> InputError:
+        """Returns the error that names both histories of the state, and how they differ."""
         first = next(itertools.islice(replay(walk.game, walk.tree), index, None))
         advice = _ADVICE
         if depth >= last_step:

@@ -34,6 +34,7 @@ def checked_key(state_key: Any) -> StateKey:
 
 
 def _hashable_key(state_key: Callable[[Any], Any], state: Any) -> Hashable:
+    """Returns the value of a user's state key in a state, made hashable."""
     return _hashable(state_key(state))
 
 

@@ -23,7 +23,7 @@ from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
 from cmg_spiel.spiel.tabularizer.audit import audited_walk
 from cmg_spiel.spiel.tabularizer.keys import StateKey
 from cmg_spiel.spiel.tabularizer.source import Departure, Source, TableSource
-from cmg_spiel.spiel.tabularizer.unrolling import Reading, TimeLimitedGame
+from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, TimeLimitedGame
 from cmg_spiel.spiel.tabularizer.walk import END, TooLarge, Walk, WalkSettings
 
 _TRIAL_STATES = 2000
@@ -34,7 +34,7 @@ only a small part of the game without its limit."""
 
 def with_discount(
     game: MarkovGame, source: Source | None, departure: Departure | None, discount: Any
-) -> Reading:
+) -> Tabularization:
     """Returns a game under another discount. If nothing changes, the result holds `game` itself."""
     if discount is not None:
         if isinstance(game, PopulationGame):
@@ -45,23 +45,27 @@ def with_discount(
         if not np.array_equal(tables.discounts, game.discounts):
             game = game_of(tables, names_of(game))
             departure = departure and departures.with_discount(departure, tables.discounts)
-    return Reading(game, source, departure)
+    return Tabularization(game, source, departure)
 
 
-def table_game_as_played(game: TableGame) -> Reading:
+def table_game_as_played(game: TableGame) -> Tabularization:
     """Reads a game of this package with its horizon, and its discount as a chance of ending."""
     markov, steps = game.markov_game, game.max_game_length()
     tables = episodes.with_end(tables_of(markov, "An episodic game"))
     names = names_of(markov).with_states(distinct([*markov.state_names, TERMINAL]))
     if tables.undiscounted.all() and not episodes.may_outlast(tables, steps):
         if markov.discounts.min() == 1:
-            return Reading(markov, TableSource(game))
-        return Reading(game_of(tables, names), TableSource(game, has_end=True))
+            return Tabularization(markov, TableSource(game))
+        return Tabularization(game_of(tables, names), TableSource(game, has_end=True))
     limited = Episodes(tables, steps, tables.rewards)
-    return Reading(TimeLimitedGame(limited, names, game.get_type().short_name), TableSource(game))
+    return Tabularization(
+        TimeLimitedGame(limited, names, game.get_type().short_name), TableSource(game)
+    )
 
 
-def walk_discounted(game: Any, settings: WalkSettings, discount: Any, on_terminal: str) -> Reading:
+def walk_discounted(
+    game: Any, settings: WalkSettings, discount: Any, on_terminal: str
+) -> Tabularization:
     """Reads a game without its time limit, by a walk. The last arguments are `tabularize`'s."""
     walked = time_limit.walk_without_limit(game, settings)
     pays_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
@@ -73,10 +77,10 @@ def walk_discounted(game: Any, settings: WalkSettings, discount: Any, on_termina
     markov, source, _ = walked.stationary(discount, on_terminal)
     assert isinstance(markov, MarkovGame)
     departure = departures.of_walk(walked, markov.discounts, on_terminal == "restart")
-    return Reading(markov, source, departure)
+    return Tabularization(markov, source, departure)
 
 
-def walk_as_played(game: Any, settings: WalkSettings, *, may_discount: bool) -> Reading:
+def walk_as_played(game: Any, settings: WalkSettings, *, may_discount: bool) -> Tabularization:
     """Reads a game with its time limit: by one walk for all times, or with the time in its key.
 
     Args:
@@ -100,7 +104,7 @@ def walk_as_played(game: Any, settings: WalkSettings, *, may_discount: bool) -> 
     return WalkedGame(game, _timed_walk(game, settings)).absorbing()
 
 
-def _with_time_limit(walked: WalkedGame, may_discount: bool) -> Reading:
+def _with_time_limit(walked: WalkedGame, may_discount: bool) -> Tabularization:
     """Returns a game that was walked without its time limit, with that limit back if it binds."""
     is_unlimited, own = time_limit.is_out_of_reach(walked), walked.own_discount
     if may_discount and own is not None and (is_unlimited or own == 0):
@@ -112,7 +116,7 @@ def _with_time_limit(walked: WalkedGame, may_discount: bool) -> Reading:
         limited = time_limit.binding_limit(walked, thorough=True)
         time_limit.check_episodes(walked, limited)
         if limited:
-            return Reading(TimeLimitedGame(limited, walked.names, title), walked.source)
+            return Tabularization(TimeLimitedGame(limited, walked.names, title), walked.source)
     return walked.absorbing()
 
 

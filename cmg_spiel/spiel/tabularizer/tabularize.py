@@ -17,7 +17,7 @@ from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
 from cmg_spiel.spiel.tabularizer import departures, keys, reading, toy_text
 from cmg_spiel.spiel.tabularizer.source import SourcedGame, TableSource, departure_of
-from cmg_spiel.spiel.tabularizer.unrolling import Reading
+from cmg_spiel.spiel.tabularizer.unrolling import Tabularization
 from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, WalkSettings, too_large
 
 _ENDINGS = ("absorb", "restart")
@@ -122,9 +122,12 @@ def versions_of(
             arguments = {"discount": None if episodic else discount, "on_terminal": on_terminal}
             arguments |= {"fully_observed": True} if fully_observed else {}
             arguments |= {"max_states": max_states} if max_states > MAX_STATES else {}
-            read, is_episodic = _read(game, state_key, max_states, progress, episodic, arguments)
+            read, is_episodic = _read_spiel_game(
+                game, state_key, max_states, progress, episodic, arguments
+            )
 
-    def builder(read: Reading, **changes: Any) -> Callable[[], MarkovGame]:
+    def builder(read: Tabularization, **changes: Any) -> Callable[[], MarkovGame]:
+        """Returns a function that builds a game, which records these changed arguments."""
         recipe = arguments | changes if arguments and state_key is None else None
         return _suggesting_a_discount(episodic is None)(functools.partial(read.build, recipe))
 
@@ -145,19 +148,20 @@ def _suggesting_a_discount(is_default: bool) -> Iterator[None]:
 
 
 def _player_names(game: Any) -> tuple[str, ...]:
+    """Returns the names that the players of an OpenSpiel game will have in its tables."""
     if isinstance(game, TableGame):
         return game.markov_game.player_names
     return checks.distinct_names("players", None, game.num_players(), "p")
 
 
-def _read(
+def _read_spiel_game(
     game: Any,
     state_key: Any,
     max_states: int,
     progress: bool | None,
     episodic: bool | None,
     arguments: dict[str, Any],
-) -> tuple[Reading, bool]:
+) -> tuple[Tabularization, bool]:
     """Reads an OpenSpiel game, and also returns whether the result is episodic.
 
     Args:

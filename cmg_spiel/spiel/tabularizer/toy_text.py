@@ -19,7 +19,7 @@ from cmg_spiel.spiel.tabularizer import departures
 from cmg_spiel.spiel.tabularizer.assembly import DEFAULT_DISCOUNT
 from cmg_spiel.spiel.tabularizer.probing import check_against_play
 from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Departure, source_of
-from cmg_spiel.spiel.tabularizer.unrolling import Reading, TimeLimitedGame
+from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, TimeLimitedGame
 
 _HARMLESS_WRAPPERS = (
     *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
@@ -32,7 +32,7 @@ def is_environment(game: Any) -> bool:
     return hasattr(game, "unwrapped") and hasattr(game, "action_space")
 
 
-def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> Reading:
+def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> Tabularization:
     """Reads a Gymnasium environment. States and actions keep their numbers; the end is added last.
 
     A state that ends every episode that enters it, such as a hole, is a terminal state of its own.
@@ -49,7 +49,7 @@ def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -
     )
     tables, names = tables_of(game), names_of(game)
     if limit is None and episodic:
-        return Reading(game_of(validation.with_discount(tables, 1, names), names))
+        return Tabularization(game_of(validation.with_discount(tables, 1, names), names))
     played = dataclasses.replace(tables, discounts=np.ones(1), ended=~tables.acting[0])
     whole: Episodes | Tables | None = None
     if limit is None:
@@ -61,11 +61,11 @@ def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -
             names = names.with_states((*names.states, TERMINAL))
         whole = Episodes(played, limit, played.rewards)
         if episodic:
-            return Reading(TimeLimitedGame(whole, names, str(env.unwrapped)))
+            return Tabularization(TimeLimitedGame(whole, names, str(env.unwrapped)))
     changes = () if limit is None else (NO_LIMIT,)
     unlimited = Departure(changes, whole, _range_of_returns(played, limit))
     departure = departures.with_discount(unlimited, game.discounts)
-    return Reading(game, source_of(game) if departure else None, departure)
+    return Tabularization(game, source_of(game) if departure else None, departure)
 
 
 def _range_of_returns(tables: Tables, limit: int | None) -> float:

@@ -36,7 +36,7 @@ class TimeLimitedGame(NamedTuple):
     title: str
 
 
-class Reading(NamedTuple):
+class Tabularization(NamedTuple):
     """The result of reading an OpenSpiel game or a Gymnasium environment, before any unrolling.
 
     Attributes:
@@ -65,7 +65,7 @@ class Reading(NamedTuple):
         kind = SourcedPopulation if isinstance(game, PopulationGame) else SourcedGame
         return kind(game, source, arguments, departure) if source else game
 
-    def without_limit(self) -> "Reading | None":
+    def without_limit(self) -> "Tabularization | None":
         """Returns the undiscounted game without its time limit.
 
         That is None for a game that has no limit, is one of this package's, or could pay for ever.
@@ -78,7 +78,7 @@ class Reading(NamedTuple):
         except InputError:
             return None
         departure = Departure((NO_LIMIT,), limited, float(limited.tables.reward_ranges.max()))
-        return Reading(game, self.source or source_of(game), departure)
+        return Tabularization(game, self.source or source_of(game), departure)
 
 
 def absorbing_game(tables: Tables, names: Names, discount: Any) -> MarkovGame:
