@@ -43,7 +43,8 @@ def audited_walk(game: Any, settings: WalkSettings) -> Walk:
 
 def _check_arrivals(walk: Walk, progress: bool | None) -> None:
     """Takes every step of a walk again, and checks each state that it reaches by a new history."""
-    rng = random.Random(0)
+    # This is several times as fast as `random.choice`, and it runs for every transition.
+    draw = random.Random(0).random
     tries = max(_CHECKED_TRANSITIONS * (len(walk.offsets) - 1) // walk.num_transitions**2, 1)
 
     def check_successors(parent: int, state: Any, joint: JointAction) -> None:
@@ -60,7 +61,9 @@ def _check_arrivals(walk: Walk, progress: bool | None) -> None:
                 legal = walk.legal[index]
                 joints: Iterable[JointAction] = itertools.product(*legal)
                 if tries < math.prod(map(len, legal)):
-                    joints = zip(*[rng.choices(own, k=tries) for own in legal], strict=True)
+                    joints = [
+                        tuple([own[int(draw() * len(own))] for own in legal]) for _ in range(tries)
+                    ]
                 _check_state(walk, successor, index, walk.depth_below(parent), joints)
 
     check_successors(START, walk.game.new_initial_state(), ())
@@ -75,40 +78,34 @@ def _check_state(
     walk: Walk, state: Any, index: int, depth: int, joints: Iterable[JointAction]
 ) -> None:
     """Raises InputError unless a state has the stored legal actions, and rows for some of them."""
-    last_step = walk.game.max_game_length() - 1
-    is_cut_short = last_step <= walk.depths[-1]
-
-    def conflict(difference: str) -> InputError:
-        """Returns the error that names both histories of the state, and how they differ."""
-        first = next(itertools.islice(replay(walk.game, walk.tree), index, None))
-        advice = _ADVICE
-        if depth >= last_step:
-            effect = (
-                "cuts the walk short: lengthen it, or" if is_cut_short else "changes the rewards:"
-            )
-            advice = (
-                f"The game's horizon of {last_step + 1} steps {effect} pass tabularize "
-                "episodic=True."
-            )
-        return InputError(
-            f"In {walk.game.get_type().short_name}, the histories {first.history()} and "
-            f"{state.history()} both have {_describe(walk, index)}, but they differ: "
-            f"{difference}. {advice}"
-        )
-
     both = walk.legal[index], stepping.legal_actions(state)
     if both[0] != both[1]:
         old, new = ([[a for a in actions if a != WAIT] for actions in legal] for legal in both)
-        raise conflict(f"the legal actions are {old} and {new}")
-    # The time limit may end this step, if it cut none of the steps that made the tables.
-    is_timed_out = depth >= last_step and not is_cut_short
+        raise _conflict(walk, state, index, depth, f"the legal actions are {old} and {new}")
     for joint in joints:
         expected, found = walk.row(index, joint), walk.step(state, joint)
         if found == expected:
             continue
+        # The time limit may end this step, if it cut none of the steps that made the tables.
+        is_timed_out = depth >= walk.game.max_game_length() - 1 > walk.depths[-1]
         if difference := row_difference(walk, state, index, expected, found, is_timed_out):
             names = [walk.action_names[p][a] for p, a in enumerate(joint) if a != WAIT]
-            raise conflict(f"{'/'.join(names)!r} {difference}")
+            raise _conflict(walk, state, index, depth, f"{'/'.join(names)!r} {difference}")
+
+
+def _conflict(walk: Walk, state: Any, index: int, depth: int, difference: str) -> InputError:
+    """Returns the error that names two histories with the same key, and how they differ."""
+    first = next(itertools.islice(replay(walk.game, walk.tree), index, None))
+    horizon, advice = walk.game.max_game_length(), _ADVICE
+    if depth + 1 >= horizon:
+        is_cut = walk.depths[-1] + 1 >= horizon
+        effect = "cuts the walk short: lengthen it, or" if is_cut else "changes the rewards:"
+        advice = f"The game's horizon of {horizon} steps {effect} pass tabularize episodic=True."
+    return InputError(
+        f"In {walk.game.get_type().short_name}, the histories {first.history()} and "
+        f"{state.history()} both have {_describe(walk, index)}, but they differ: {difference}. "
+        f"{advice}"
+    )
 
 
 def row_difference(
