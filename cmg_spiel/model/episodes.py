@@ -88,6 +88,7 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
     origins = np.concatenate([*layers, ends, [tables.num_states - 1]])
     moves = Moves.of([_rows_of(mask, origins) for mask in tables.legal])
     firsts = starts_of(np.array([len(layer) for layer in layers]))
+    transitions = _timed_transitions(tables, origins, firsts, moves)
     rewards = np.zeros((tables.num_players, moves.size))
     for time, layer in enumerate(layers):
         paid = episodes.last_rewards if time + 1 == episodes.steps else tables.rewards
@@ -106,7 +107,7 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
     return game_of(
         Tables(
             moves=moves,
-            transitions=validation.fastest_format(_transitions(tables, layers, ends, moves)),
+            transitions=validation.fastest_format(transitions),
             rewards=frozen(rewards),
             discounts=np.ones(tables.num_players),
             initial=initial,
@@ -129,48 +130,38 @@ def _rows_of(legal: Array, states: Array) -> Array:
     return legal.take(states, axis=0, out=mask, mode="clip")
 
 
-def _transitions(
-    tables: Tables, layers: list[Array], ends: Array, moves: Moves
+def _timed_transitions(
+    tables: Tables, origins: Array, firsts: Array, moves: Moves
 ) -> sparse.csr_array:
-    """Written in place, since they may fill much of the memory."""
-    matrix = sparse.csr_array(tables.transitions).sorted_indices()
-    firsts = starts_of(np.array([len(layer) for layer in layers]))
-    end, by_state = int(firsts[-1]) + len(ends), matrix.indptr[tables.moves.starts]
-    places = np.full(tables.num_states, end)
-    places[ends] = firsts[-1] + np.arange(len(ends))
-    last = _last_step(matrix[runs(tables.moves.starts, layers[-1])], places, end)
-    resting = np.repeat(np.arange(firsts[-1], end + 1), moves.counts[firsts[-1] :])
-    lengths, row_lengths = np.diff(by_state), np.diff(matrix.indptr)
-    early = sum(int(lengths[layer].sum()) for layer in layers[:-1])
-    size = early + last.nnz + len(resting)
-    index = np.int32 if size < 2**31 else np.int64
-    chances, targets = np.ones(size), np.empty(size, dtype=index)
-    offsets = np.ones(moves.size + 1, dtype=index)
-    offsets[0], used = 0, 0
-    for time, (layer, following) in enumerate(itertools.pairwise(layers)):
-        places[following] = firsts[time + 1] + np.arange(len(following))
-        entries = runs(by_state, layer)
-        span, used = slice(used, used + len(entries)), used + len(entries)
-        chances[span], targets[span] = matrix.data[entries], places[matrix.indices[entries]]
-        rows = slice(*(1 + moves.starts[firsts[time : time + 2]]))
-        offsets[rows] = row_lengths[runs(tables.moves.starts, layer)]
-    chances[early : early + last.nnz], targets[early:] = last.data, np.append(last.indices, resting)
-    offsets[slice(*(1 + moves.starts[firsts[-2:]]))] = np.diff(last.indptr)
-    np.cumsum(offsets, out=offsets)
-    timed = sparse.csr_array((chances, targets, offsets), shape=(moves.size, end + 1))
-    if tables.ended.sum() > 1:
-        timed.sum_duplicates()
+    """Returns the transitions of the unrolled game, in which each layer leads to the next.
+
+    The rows are copied once and their targets renumbered in place, since they may fill much of the
+    memory. After the last layer all play ends, in a named end if it reaches one.
+
+    Args:
+        origins: For each state of the unrolled game, the state without its time.
+        firsts: The first state of each layer, and then the first end.
+    """
+    matrix, size = sparse.csr_array(tables.transitions).sorted_indices(), len(origins)
+    if moves.size * int(np.diff(matrix.indptr).max()) >= 2**31:
+        # SciPy would count the copied entries in 32 bits.
+        matrix.indices, matrix.indptr = matrix.indices.astype(int), matrix.indptr.astype(int)
+    timed = matrix[runs(tables.moves.starts, origins)]
+    by_state, ends = timed.indptr[moves.starts], np.arange(firsts[-1], size)
+    final = np.full(tables.num_states, size - 1)
+    final[origins[ends]] = ends
+    *early, last, resting = np.split(timed.indices, by_state[firsts[1:]])
+    columns = final.copy()
+    for targets, following in zip(early, itertools.pairwise(firsts[1:]), strict=True):
+        columns[origins[slice(*following)]] = np.arange(*following)
+        targets[:] = columns[targets]
+    last[:], resting[:] = final[last], ends.repeat(np.diff(by_state[firsts[-1] :]))
+    timed = sparse.csr_array((timed.data, timed.indices, timed.indptr), (moves.size, size))
+    timed.sum_duplicates()
+    # Outcomes that have merged into one sum to 1 only up to rounding.
+    late = timed.indptr[moves.starts[firsts[-2]] :]
+    timed.data[late[:-1][np.diff(late) == 1]] = 1.0
     return timed
-
-
-def _last_step(rows: sparse.csr_array, places: Array, end: int) -> sparse.csr_array:
-    """The moves after which time is up. One that reaches a named end still counts there."""
-    last = sparse.csr_array(
-        (rows.data, places[rows.indices], rows.indptr), (rows.shape[0], end + 1)
-    )
-    last.sum_duplicates()
-    last.data[np.repeat(np.diff(last.indptr) == 1, np.diff(last.indptr))] = 1.0
-    return last
 
 
 def with_end(tables: Tables) -> Tables:

@@ -15,9 +15,8 @@ from cmg_spiel.base.arrays import Array, frozen
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import exploration, mdp, padded, validation
 from cmg_spiel.model.building.action_sets import Actions
-from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.naming.names import Names
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.tables import GameInterface, Tables
 
 _MAX_DENSE_BYTES = 2 * 1024**3
 _HASHED_AT_ONCE = 2**20

@@ -60,7 +60,7 @@ class Choices:
     @property
     def actions(self) -> Array:
         """`[K]`."""
-        return self.cells % self.legal.shape[1]
+        return self.cells % self.width
 
     def pack(self, table: Array) -> Array:
         """`[K]` from `[S, A]`."""
@@ -81,18 +81,18 @@ class Choices:
 
     def totals(self, values: Array) -> Array:
         """`[S]`: the sum in each state."""
-        return np.asarray(np.add.reduceat(values, self.starts[:-1]))
+        return np.add.reduceat(values, self.starts[:-1])
 
     def maxima(self, values: Array) -> Array:
         """`[S]`: the largest in each state."""
-        return np.asarray(np.maximum.reduceat(values, self.starts[:-1]))
+        return np.maximum.reduceat(values, self.starts[:-1])
 
     def normalized(self, weights: Array) -> Array:
-        return np.asarray(weights / self.totals(weights)[self.states])
+        return weights / self.totals(weights)[self.states]
 
     def log_normalized(self, logits: Array) -> Array:
         shifted = logits - self.maxima(logits)[self.states]
-        return np.asarray(shifted - np.log(self.totals(np.exp(shifted)))[self.states])
+        return shifted - np.log(self.totals(np.exp(shifted)))[self.states]
 
     def uniform(self) -> Array:
         return np.repeat(1 / self.counts, self.counts)
@@ -150,7 +150,7 @@ class Moves:
 
     def actions(self, player: int) -> Array:
         """`[R]`: the player's action in each move."""
-        return np.asarray(self.choices[player].actions[self.parts[player]])
+        return self.choices[player].actions[self.parts[player]]
 
     def joint_action(self, move: int) -> tuple[int, list[int]]:
         """The state, and each player's action."""
@@ -173,14 +173,12 @@ class Moves:
         """`[R]`: the chance of each move in its state."""
         if self.is_full:
             return outer_product(profile).ravel()
-        played, product = self.played(profile), np.zeros(self.size)
-        product[played.indices] = played.data
-        return product
+        return self.played(profile).sum(axis=0)
 
     def average(self, profile: Profile, player: int, by_move: Array) -> Array:
         """`[K]`: the mean of a number by move after each of a player's choices."""
         if not self.is_full:
-            return np.asarray(self.played(profile, player) @ by_move)
+            return self.played(profile, player) @ by_move
         for policy in profile[:player]:
             by_move = policy[:, None] @ by_move.reshape(*policy.shape, -1)
         for policy in profile[:player:-1]:

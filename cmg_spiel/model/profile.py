@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Profile
+from cmg_spiel.base.arrays import Array, Profile, normalized
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import renormalizer
 from cmg_spiel.model.game import MarkovGame, names_of
-from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import action_labels, state_labels
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.play import Play, in_game
+from cmg_spiel.model.tables import GameInterface
 
 if TYPE_CHECKING:
     import pyspiel
@@ -53,17 +53,13 @@ def profile_in(game: MarkovGame, profile: Profile, own: Names, name: str) -> Pro
     """A profile of a game with the names `own`. It may lack states in which there is no choice."""
     matched = labelled.matched(name, profile, own, names_of(game))
     for rows, legal in zip(matched, game.legal, strict=True) if matched is not profile else ():
-        for state in np.flatnonzero(~rows.any(axis=1) & (legal.sum(axis=1) > 1))[:1]:
+        is_lost = np.where(
+            rows.any(axis=1), rows.sum(axis=1) < 1 - checks.SUM_TOLERANCE, legal.sum(axis=1) > 1
+        )
+        for state in np.flatnonzero(is_lost)[:1]:
+            fault = "plays an action that this one lacks" if rows[state].any() else "has no policy"
             raise InputError(
-                f"{name} is for another game: it has no policy for the state "
-                f"{game.state_names[state]!r}."
-            )
-        for state in np.flatnonzero(
-            rows.any(axis=1) & (rows.sum(axis=1) < 1 - checks.SUM_TOLERANCE)
-        )[:1]:
-            raise InputError(
-                f"{name} is for another game: in the state {game.state_names[state]!r} it plays an "
-                "action that this one lacks."
+                f"{name} is for another game: it {fault} for the state {game.state_names[state]!r}."
             )
     return read_profile(game, matched, name)
 
@@ -130,8 +126,7 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
 
 def without_traces(profile: Profile, trace: float) -> Profile:
     """The profile without its probabilities below `trace`."""
-    kept = (policy * (policy >= trace) for policy in profile)
-    return tuple(policy / policy.sum(axis=1, keepdims=True) for policy in kept)
+    return tuple(normalized(policy * (policy >= trace)) for policy in profile)
 
 
 def floored(tables: GameInterface, profile: Profile) -> Profile:

@@ -1,6 +1,5 @@
 """The actions that a user's lists or function allow in each state, and their numbers."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -24,13 +23,14 @@ class ActionSets:
 
     def __init__(self, actions: Actions, first_state: Any, player_names: Any) -> None:
         self._function = actions if callable(actions) else None
+        self._numbers: list[dict[Any, int]] = []
         given: Any = self._called(first_state) if self._function else actions
         given = given if labelled.has_labels(given) else self._read(given, first_state)
         self.num_players = len(given)
         names = checks.distinct_names("player_names", player_names, self.num_players, "p")
         self.players = Labels("player", names)
         first = self._read(given, first_state)
-        self._numbers: list[dict[Any, int]] = [{} for _ in first]
+        self._numbers += ({} for _ in first)
         self._kinds: dict[ActionSet, int] = {}
         self._sorted: list[ActionSet] = []
         self._by_state: list[int] = []
@@ -40,36 +40,16 @@ class ActionSets:
         """In the user's own order, without numbering anything."""
         if self._function is None:
             return self._sorted[0]
-        return tuple(own or (None,) for own in self._asked(state))
+        return tuple(own or (None,) for own in self._read(self._called(state), state))
 
     def note(self, state: Any) -> ActionSet:
         """The legal actions of the next state in order."""
-        kind = 0
-        if self._function:
-            if len(given := self._asked(state)) != self.num_players:
-                raise InputError(
-                    f"In the state {state!r:.200}, actions gives {len(given)} lists, but there "
-                    f"are {self.num_players} players."
-                )
-            kind = self._kind_of(given)
+        kind = self._kind_of(self._read(self._called(state), state)) if self._function else 0
         self._by_state.append(kind)
         return self._sorted[kind]
 
     def note_end(self) -> None:
         self._by_state.append(self._kind_of(((),) * self.num_players))
-
-    def first_moves(self) -> Array:
-        """The number of each noted state's first joint action, among those of all states."""
-        sizes = np.array([math.prod(map(len, action_set)) for action_set in self._sorted])
-        return starts_of(sizes[self._by_state])
-
-    def joint_action(self, state: int, place: int) -> tuple[Any, ...]:
-        """The joint action with that place among those of a noted state."""
-        joint = []
-        for own in reversed(self._sorted[self._by_state[state]]):
-            place, index = divmod(place, len(own))
-            joint.append(own[index])
-        return tuple(reversed(joint))
 
     def check_room(self, states: int) -> None:
         """Refuses a game whose policies cannot fit, as they have a cell for every action."""
@@ -113,27 +93,28 @@ class ActionSets:
         except Exception as error:
             raise InputError(f"In the state {state!r:.200}, actions raised {error!r}.") from error
 
-    def _asked(self, state: Any) -> ActionSet:
-        return self._read(self._called(state), state)
-
     def _read(self, given: Any, state: Any) -> ActionSet:
-        name = "what actions returns" if self._function else "actions"
         try:
             if type(given) is not list and labelled.has_labels(given):
-                given = labelled.in_order(name, given, self.players)
-            return _lists(given, name)
+                given = labelled.in_order("actions", given, self.players)
+            lists = _lists(given)
+            if self._numbers and len(lists) != self.num_players:
+                raise InputError(
+                    f"actions gives {len(lists)} lists, but there are {self.num_players} players."
+                )
+            return lists
         except InputError as error:
             where = f"In the state {state!r:.200}, " if self._function else ""
             raise InputError(f"{where}{error}") from None
 
 
-def _lists(given: Any, name: str) -> ActionSet:
+def _lists(given: Any) -> ActionSet:
     try:
         lists = list(given)
         if lists and not any(isinstance(own, str) for own in lists):
             for own in lists:
                 if isinstance(own, range):
-                    subject = f"{name} has a list of {len(own):,} actions, which"
+                    subject = f"actions has a list of {len(own):,} actions, which"
                     memory.check_fits(_BYTES_PER_ACTION * len(own), subject, "Use a coarser grid.")
             action_set = tuple(map(tuple, lists))
             if all(len(set(own)) == len(own) for own in action_set):
@@ -141,6 +122,6 @@ def _lists(given: Any, name: str) -> ActionSet:
     except TypeError:
         pass
     raise InputError(
-        f"{name} must hold one list of distinct, hashable actions for each player, as in "
+        "actions must give one list of distinct, hashable actions for each player, as in "
         f"[['stay', 'go'], ['stay', 'go']], not {given!r:.200}."
     )

@@ -35,10 +35,16 @@ class NamedFunction:
     Args:
         label: What an error calls it. Where that shows a call, the `title` follows.
         allowed: The names that it may ask for.
+        last: A name that goes to the end of `names`, which else are in the function's order.
     """
 
     def __init__(
-        self, function: Callable[..., Any], label: str, allowed: Sequence[str], title: str = ""
+        self,
+        function: Callable[..., Any],
+        label: str,
+        allowed: Sequence[str],
+        title: str = "",
+        last: str = "",
     ) -> None:
         self._function, self._label = function, label + title
         self._sample: list[tuple[tuple[Any, ...], Any]] = []
@@ -54,7 +60,8 @@ class NamedFunction:
             is_by_name = each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
             if not (is_optional or (each.name in allowed and is_by_name)):
                 raise InputError(f"{label} has the argument {str(each)!r}. It may name {choice}.")
-        self.names = tuple(each.name for each in parameters if each.name in allowed)
+        names = (each.name for each in parameters if each.name in allowed)
+        self.names = tuple(sorted(names, key=last.__eq__))
         self._takes_them_in_order = all(
             each.name == name and each.kind is each.POSITIONAL_OR_KEYWORD
             for each, name in zip(parameters, self.names, strict=False)

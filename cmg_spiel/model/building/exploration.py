@@ -31,6 +31,8 @@ _BYTES_PER_NUMBER, _BYTES_PER_OUTCOME = 24, 48
 """At the peak of a build: for each reward and for the move itself, and for each next state."""
 _MOVES_BETWEEN_ESTIMATES, _ESTIMATED_STATES = 20_000, 20
 _REPEATED_CALLS, _REPEATED_SHARE = 100, 0.01
+_NOISE = 1e-6
+"""The total difference of the probabilities up to which two answers of `step` count as equal."""
 
 Step: TypeAlias = Callable[[Any, tuple[Any, ...]], tuple[Any, Any]]
 Start: TypeAlias = Sequence[Hashable] | Mapping[Any, float]
@@ -62,18 +64,19 @@ def explore(
         step, action_sets, chances, checks.integer("max_states", max_states, minimum=1)
     )
     search.run(progress)
-    if not is_trusted.get():
-        search.check_repeatable()
     search.close(has_end)
-    _refuse_twins(search.states)
     legal, acting = action_sets.masks()
     moves = Moves.of(legal)
-    transitions, rewards = search.arrays(moves)
+    transitions, rewards = search.take_rows()
+    if not is_trusted.get():
+        search.check_repeatable(moves, acting, transitions, rewards)
+    _refuse_twins(search.states)
     names = names_of_values(search.states, action_sets.values(), tuple(players))
     initial = [*chances.values(), *[0.0] * (len(search.states) - len(chances))]
-    settings: dict[str, Any] = {"initial": initial, "acting": acting}
     try:
-        tables = validation.read_tables(names, moves, transitions, rewards, discount, **settings)
+        tables = validation.read_tables(
+            names, moves, transitions, rewards, discount, initial=initial, acting=acting
+        )
     except InputError as error:
         raise InputError(_in_terms_of_step(str(error))) from None
     return tables, names
@@ -133,11 +136,23 @@ class _Search:
         self._step, self._action_sets, self._max_states = step, action_sets, max_states
         self.states: list[Any] = list(start)
         self._numbers = {None: _END} | {state: k for k, state in enumerate(self.states)}
+        self._fruitful: tuple[Any, ...] = (None,) * action_sets.num_players
+        """The joint action that last led to a new state."""
+        self._clear_rows()
+
+    def _clear_rows(self) -> None:
+        """Starts empty buffers for the rewards, and for the transitions in CSR format."""
         self._rewards, self._chances = array.array("d"), array.array("d")
-        self._targets, self._firsts = array.array("q"), array.array("q")
-        self._ends = array.array("q")
-        """Of each move's targets, counted from the first of its state."""
-        self._fruitful: tuple[Any, ...] = ()
+        self._targets, self._ends = array.array("q"), array.array("q")
+
+    def take_rows(self) -> tuple[sparse.csr_array, Array]:
+        """Returns the `[R, S]` transitions and `[n, R]` rewards so far, and empties the buffers."""
+        shape, targets = (len(self._ends), len(self.states)), np.array(self._targets)
+        targets[targets == _END] = len(self.states) - 1
+        entries = np.array(self._chances), targets, np.append(0, self._ends)
+        rewards = np.array(self._rewards).reshape(len(self._ends), -1).T
+        self._clear_rows()
+        return sparse.csr_array(entries, shape), rewards
 
     def run(self, progress: bool | None) -> None:
         may_dive, estimate_at = True, 0
@@ -177,34 +192,26 @@ class _Search:
         )
         self._action_sets.check_room(len(self.states))
 
-    def check_repeatable(self) -> None:
-        """Calls `step` again on a sample of the moves, and refuses it if an answer differs."""
-        count = _REPEATED_CALLS + int(_REPEATED_SHARE * len(self._ends))
-        firsts, players = self._action_sets.first_moves(), self._action_sets.num_players
-        moves = np.random.default_rng(0).integers(len(self._ends), size=count)
-        for move, number in zip(moves.tolist(), firsts.searchsorted(moves, "right"), strict=True):
-            state, place = self.states[number - 1], move - int(firsts[number - 1])
-            joint, first = (
-                self._action_sets.joint_action(number - 1, place),
-                self._firsts[number - 1],
+    def check_repeatable(
+        self, moves: Moves, acting: Array, transitions: sparse.csr_array, rewards: Array
+    ) -> None:
+        """Calls `step` again on a sample of the moves, and raises InputError if an answer differs."""
+        size, values, calls = moves.size - (self.states[-1] is None), self._action_sets.values(), []
+        count = _REPEATED_CALLS + int(_REPEATED_SHARE * size)
+        sample = np.random.default_rng(0).integers(size, size=count)
+        for state, actions in map(moves.joint_action, sample.tolist()):
+            joint = tuple(values[i][a] if acting[i, state] else None for i, a in enumerate(actions))
+            calls.append((self.states[state], joint))
+            self._expand(self.states[state], [joint])
+        (again, paid), before = self.take_rows(), transitions[sample]
+        before.resize(again.shape)
+        is_equal = np.isclose(paid, rewards[:, sample], equal_nan=True).all(axis=0)
+        for k in np.flatnonzero(~is_equal | (abs(again - before).sum(axis=1) > _NOISE))[:1]:
+            raise InputError(
+                f"{_call(*calls[k])} has given two different answers. It must not draw at random "
+                "or keep count: list every next state with its probability, and pay the expected "
+                "reward. For a random game, draw its tables first."
             )
-            span = slice(first + (self._ends[move - 1] if place else 0), first + self._ends[move])
-            paid = self._rewards[move * players : (move + 1) * players].tolist()
-            before = _summed(zip(self._targets[span], self._chances[span], strict=True))
-            try:
-                rewards, lottery = self._step(state, joint)
-                again = _summed((self._numbers.get(s), p) for s, p in _pairs(lottery))
-                now = list(self._by_player(rewards))
-                now += [again.get(target, 0) for target in before]
-            except Exception as error:
-                raise InputError(f"{_call(state, joint)} raised {error!r} once.") from error
-            then = [*paid, *before.values()]
-            if now != then and not np.allclose(now, then, equal_nan=True):
-                raise InputError(
-                    f"{_call(state, joint)} has given two different answers. It must not draw at "
-                    "random or keep count: list every next state with its probability, and pay "
-                    "the expected reward. For a random game, draw its tables first."
-                )
 
     def _expand(self, state: Any, joints: Iterable[tuple[Any, ...]]) -> None:
         """This loop is the cost of a build, so the usual case takes few steps of Python."""
@@ -213,6 +220,7 @@ class _Search:
         chances: list[Any] = []
         targets: list[int] = []
         ends: list[int] = []
+        offset = len(self._targets)
         for joint in joints:
             try:
                 result = step(state, joint)
@@ -238,7 +246,7 @@ class _Search:
                             chances.append(chance)
             except (TypeError, ValueError) as error:
                 raise _malformed(state, joint, result, error) from None
-            ends.append(len(chances))
+            ends.append(offset + len(chances))
         try:
             self._rewards.fromlist(paid)
             self._chances.fromlist(chances)
@@ -249,7 +257,6 @@ class _Search:
                     self._expand(state, [each])
             raise _malformed(state, joint, result, error) from None
         self._ends.fromlist(ends)
-        self._firsts.append(len(self._targets))
         self._targets.fromlist(targets)
 
     def _by_player(self, rewards: Any) -> Any:
@@ -274,9 +281,7 @@ class _Search:
             state = stack.pop()
             try:
                 action_set = self._action_sets.at(state)
-                is_legal = len(joint) == len(action_set) and all(
-                    map(tuple.__contains__, action_set, joint)
-                )
+                is_legal = all(map(tuple.__contains__, action_set, joint))
                 for tried in itertools.chain([joint] * is_legal, itertools.product(*action_set)):
                     calls += 1
                     pairs = _pairs(self._step(state, tried)[1])
@@ -302,22 +307,13 @@ class _Search:
 
     def close(self, has_end: bool) -> None:
         """If the game can end, this adds the last state, None."""
+        del self._numbers[None]
         if has_end or np.any(np.array(self._chances)[np.array(self._targets) == _END]):
             self._action_sets.note_end()
-            self.states.append(None)
             self._rewards.extend([0.0] * self._action_sets.num_players)
-            self._firsts.append(len(self._targets))
-            self._ends.append(1)
-            self._targets.append(_END)
+            self._targets.append(self._number(None, ()))
             self._chances.append(1.0)
-
-    def arrays(self, moves: Moves) -> tuple[sparse.csr_array, Array]:
-        """`[R, S]` and `[n, R]`."""
-        targets, ends = np.array(self._targets), np.repeat(self._firsts, moves.counts) + self._ends
-        targets[targets == _END] = len(self.states) - 1
-        entries = np.array(self._chances), targets, np.append(0, ends)
-        transitions = sparse.csr_array(entries, (moves.size, len(self.states)))
-        return transitions, np.array(self._rewards).reshape(moves.size, -1).T
+            self._ends.append(len(self._targets))
 
 
 def _malformed(state: Any, joint: tuple[Any, ...], result: Any, error: Exception) -> InputError:
@@ -329,17 +325,10 @@ def _malformed(state: Any, joint: tuple[Any, ...], result: Any, error: Exception
 
 def _pairs(lottery: Any) -> Iterable[tuple[Any, Any]]:
     if labelled.has_labels(lottery):
-        return lottery.items()  # type: ignore[no-any-return]
+        return lottery.items()
     if not isinstance(lottery, list):
         raise TypeError(f"for a certain next state, write {{{lottery!r}: 1}}")
     return lottery
-
-
-def _summed(pairs: Iterable[tuple[Any, float]]) -> dict[Any, float]:
-    totals: dict[Any, float] = {}
-    for target, chance in pairs:
-        totals[target] = totals.get(target, 0.0) + chance
-    return totals
 
 
 def _call(state: Any, joint: tuple[Any, ...]) -> str:

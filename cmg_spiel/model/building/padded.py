@@ -39,10 +39,9 @@ def read_legal(legal: Any, names: Names) -> Moves:
     if len(given) != len(shapes):
         raise InputError(f"legal must hold one boolean array for each of {len(shapes)} players.")
     masks = []
-    for i, shape in enumerate(shapes):
+    for i, player in enumerate(names.players):
         ordered = labelled.in_order(name := f"legal[{i}]", given[i], *table_labels(names, i))
-        masks.append(checks.mask(name, ordered, shape))
-    for player, mask in zip(names.players, masks, strict=True):
+        masks.append(mask := checks.mask(name, ordered, shapes[i]))
         for state in np.flatnonzero(~mask.any(axis=1))[:1]:
             raise InputError(
                 f"legal gives player {player!r} no action in state {names.states[state]!r}. "
@@ -57,30 +56,23 @@ def legal_part(
     """`[R, S]` transitions and `[n, R]` rewards. Whatever stands elsewhere is ignored."""
     axes = move_labels(names)
     ordered = labelled.in_order("transitions", transitions, *axes, axes[0], fill=0)
-    matrix = _read_transitions(ordered, moves.shape)
-    rewards = rewards.reshape(len(rewards), -1)
+    flat = math.prod(moves.shape), moves.shape[0]
+    shape: tuple[int, ...]
+    if sparse.issparse(ordered):
+        matrix, shape = sparse.csr_array(ordered, dtype=np.float64, copy=True), flat
+        layout = "a sparse row per state and joint action, a column per next state"
+    else:
+        matrix, shape = checks.float_array("transitions", ordered), (*moves.shape, flat[1])
+        layout = "[state, each player's action, next state]"
+    if matrix.shape != shape:
+        raise InputError(
+            f"transitions has shape {matrix.shape}, but the rewards call for {shape}: {layout}."
+        )
+    matrix, rewards = matrix.reshape(flat), rewards.reshape(len(rewards), -1)
     if moves.is_full:
         return matrix, rewards
     rows = moves.padded_rows()
     return matrix[rows], rewards.take(rows, axis=1)
-
-
-def _read_transitions(transitions: Any, cells: tuple[int, ...]) -> Matrix:
-    flat_shape = (math.prod(cells), cells[0])
-    if sparse.issparse(transitions):
-        if transitions.shape != flat_shape:
-            raise InputError(
-                f"Sparse transitions has shape {transitions.shape}, but the rewards call for "
-                f"{flat_shape}: a row per state and joint action, a column per next state."
-            )
-        return sparse.csr_array(transitions, dtype=np.float64, copy=True)
-    tensor = checks.float_array("transitions", transitions)
-    if tensor.shape != (*cells, cells[0]):
-        raise InputError(
-            f"transitions has shape {tensor.shape}, but the rewards call for "
-            f"{(*cells, cells[0])}: [state, each player's action, next state]."
-        )
-    return tensor.reshape(flat_shape)
 
 
 def padded_rewards(tables: Tables) -> Array:

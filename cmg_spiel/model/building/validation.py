@@ -9,15 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Matrix, blank, frozen, like, scale_rows
+from cmg_spiel.base.arrays import Array, Matrix, blank, frozen, narrow, scale_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains import endings
-from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import Labels, player_labels, state_labels
 from cmg_spiel.model.naming.names import Names
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.tables import GameInterface, Tables
 
 # Dense arithmetic wins on tables that are this small, or this full.
 _SMALL_TABLE = 150_000
@@ -30,14 +29,13 @@ _ONLY_OUTRIGHT = (
 
 
 def read_discounts(discount: Any, players: Sequence[str]) -> Array:
-    num_players = len(players)
     given = labelled.in_order("discount", discount, Labels("player", players))
     discounts = checks.float_array("discount", given)
-    if discounts.shape not in ((), (num_players,)):
-        raise InputError(f"discount must be one number, or one for each of {num_players} players.")
+    if discounts.shape not in ((), (len(players),)):
+        raise InputError(f"discount must be one number, or one for each of {len(players)} players.")
     if not np.all((discounts >= 0) & (discounts <= 1)):
         raise InputError(f"discount must be from 0 to 1, not {discount!r}.")
-    return frozen(np.broadcast_to(discounts, (num_players,)).copy())
+    return frozen(np.full(len(players), discounts))
 
 
 def read_tables(
@@ -137,11 +135,8 @@ def fastest_format(matrix: Matrix) -> Matrix:
     cells = math.prod(matrix.shape)
     if not isinstance(matrix, np.ndarray):
         # A sparse entry takes 12 bytes and a dense one 8, so this never costs much memory.
-        if cells <= max(_SMALL_TABLE, 2 * matrix.nnz):
-            return frozen(matrix.toarray())
-        index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-        parts = (part.astype(index, copy=False) for part in (matrix.indices, matrix.indptr))
-        return sparse.csr_array((matrix.data, *parts), matrix.shape)
+        is_dense = cells <= max(_SMALL_TABLE, 2 * matrix.nnz)
+        return frozen(matrix.toarray()) if is_dense else narrow(matrix)
     if cells <= _SMALL_TABLE or np.count_nonzero(matrix) > _FULL_TABLE * cells:
         return frozen(matrix)
     return sparse.csr_array(matrix)
@@ -194,7 +189,7 @@ def _check_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matr
             f"it sums to {totals[faulty[0]]:.8g}.{others}"
         )
     factors = renormalizer(totals)
-    return matrix if np.all(factors == 1) else like(scale_rows(matrix, factors), matrix)
+    return matrix if np.all(factors == 1) else scale_rows(matrix, factors)
 
 
 def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
@@ -231,4 +226,4 @@ def read_initial(initial: Any, names: Names) -> Array:
         )
     if not abs(start.sum() - 1) <= checks.SUM_TOLERANCE:
         raise InputError(f"initial sums to {start.sum():.8g}, not 1.")
-    return np.asarray(start * renormalizer(start.sum(keepdims=True)))
+    return start * renormalizer(start.sum(keepdims=True))

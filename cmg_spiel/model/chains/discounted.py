@@ -11,12 +11,17 @@ from scipy.sparse import csgraph, linalg
 
 from cmg_spiel.base.arrays import Array, Matrix, Sparse, starts_of, to_dense
 
-_DENSE_STATES, _SMALL_COMPONENT = 200, 30
-_DIRECT_STATES, _FULL = 600, 0.1
-_QUICK_FACTORS, _SLOW_FACTORS = 3e10, 2e11
-"""States times the square of the bandwidth."""
+_DENSE_STATES, _DENSE_SHARE = 200, 0.1
+"""Dense LU is fastest up to this many states, or above this share of nonzero entries."""
+_DIRECT_STATES = 600
+"""Sparse LU is fastest up to this many states, however much its factors fill in."""
+_SMALL_COMPONENT = 30
+"""Strongly connected components up to this size are factored together, in their own order."""
+_QUICK_LU, _SLOW_LU = 3e10, 2e11
+"""The `_lu_cost` up to which sparse LU is preferred to iterating, and above which it is refused."""
 _ROUNDING = 4e-15
-_STRIDE, _FAST = 6, 0.3
+_STRIDE, _FAST_RATE = 6, 0.3
+"""Plain iteration beats Krylov methods while this many steps cut the residual by this factor."""
 
 
 def geometric_sum(
@@ -27,173 +32,155 @@ def geometric_sum(
     *,
     may_fill_in: bool = True,
 ) -> Array:
-    """Solves for `x`.
+    """Returns `x = (I - matrix)^-1 source`, by the method that suits the matrix.
 
     Args:
-        accuracy: The share of the source that may be left as a residual.
-        may_fill_in: If false, a large chain on which iterations fail is factored only if its
-            factors stay sparse.
+        matrix: Dense, sparse or a `LinearOperator`, with a spectral radius below 1.
+        guess: A starting point for the iterative methods.
+        accuracy: The residual that is allowed, relative to the largest entry of the source.
+        may_fill_in: Whether a large chain on which iterations fail is factored at any cost.
 
     Raises:
-        LinAlgError: They would not.
+        LinAlgError: Iterations fail, the LU factors would fill in, and `may_fill_in` is false.
     """
-    factored = _factored if may_fill_in else _factored_if_narrow
     size = len(source)
     if isinstance(matrix, linalg.LinearOperator):
-        return _by_products(matrix, source, guess, accuracy)
-    if isinstance(matrix, np.ndarray) or size <= _DENSE_STATES or matrix.nnz > _FULL * size**2:
+        system = linalg.LinearOperator(matrix.shape, lambda x: x - matrix @ x, dtype=float)
+        if (solution := _solve_by_krylov(system, source, guess, accuracy)) is not None:
+            return solution
+        return _iterate(matrix, source, source if guess is None else guess, rate=1.0)[0]
+    if (
+        isinstance(matrix, np.ndarray)
+        or size <= _DENSE_STATES
+        or matrix.nnz > _DENSE_SHARE * size**2
+    ):
         return np.linalg.solve(np.eye(size) - to_dense(matrix), source)
     if size > _DIRECT_STATES and guess is not None:
-        guess, is_exact = _repeated(matrix, source, guess)
+        guess, is_exact = _iterate(matrix, source, guess, _FAST_RATE)
         if is_exact:
             return guess
     system = sparse.eye_array(size, format="csr") - matrix
-    if size <= _DIRECT_STATES:
-        return _factored(system, source)
-    count, labels = csgraph.connected_components(system, connection="strong")
-    sizes = np.bincount(labels)
-    if (
-        2 * sizes.max() > size
-        and (solution := _iterated(system, source, guess, accuracy)) is not None
-    ):
-        return solution
-    # SciPy numbers the components so that no link leads to a later one, but does not promise it.
-    is_ordered = np.all(labels.repeat(np.diff(system.indptr)) >= labels[system.indices])
-    if count == 1 or not is_ordered:
-        return factored(system, source)
-    return _by_components(system, source, labels, sizes, accuracy, factored)
-
-
-def _by_products(matrix: Matrix, source: Array, guess: Array | None, accuracy: float) -> Array:
-    """For a chain that cannot be factored. Where Krylov's methods fail, plain iteration is sure."""
-    system = linalg.LinearOperator(matrix.shape, lambda x: x - matrix @ x, dtype=float)
-    if (solution := _iterated(system, source, guess, accuracy)) is not None:
-        return solution
-    solution, before = source if guess is None else guess, np.full(2, np.inf)
-    # The residual falls in one of the two norms, as the chain is followed forwards or backwards.
-    while np.any((sizes := _norms(step := source - system @ solution)) < before):
-        solution, before = solution + step, np.minimum(sizes, before)
-    return solution
-
-
-def _norms(vector: Array) -> Array:
-    return np.array([np.abs(vector).max(), np.abs(vector).sum()])
+    return _solve_sparse(system, source, guess, accuracy, may_fill_in)
 
 
 def geometric_summer(matrix: Matrix) -> Callable[[Array], Array]:
-    """`geometric_sum` for many sources, with one factorization where that is quick."""
-    return factored_summer(matrix) or (lambda source: geometric_sum(matrix, source, source))
+    """Returns the function `source -> (I - matrix)^-1 source`, which factors once if that is cheap."""
+    return lu_solver(matrix) or (lambda source: geometric_sum(matrix, source, source))
 
 
-def factored_summer(matrix: Matrix) -> Callable[[Array], Array] | None:
-    """The same, or None for a large chain whose factors would fill in."""
+def lu_solver(matrix: Matrix) -> Callable[[Array], Array] | None:
+    """Returns a solver that reuses the LU factors of `I - matrix`, or None if they would fill in."""
     size = matrix.shape[0]
     if isinstance(matrix, np.ndarray) or size <= _DENSE_STATES:
-        return functools.partial(
-            lu_solve, lu_factor(np.eye(size) - to_dense(matrix)), check_finite=False
-        )
+        factors = lu_factor(np.eye(size) - to_dense(matrix))
+        return functools.partial(lu_solve, factors, check_finite=False)
     system = sparse.eye_array(size, format="csr") - matrix
-    if size > _DIRECT_STATES and size * _bandwidth(system) ** 2 > _QUICK_FACTORS:
-        return None
-    return _factors(system).solve  # type: ignore[no-any-return]
+    return None if size > _DIRECT_STATES and _lu_cost(system) > _QUICK_LU else _sparse_lu(system)
 
 
-def _repeated(matrix: Matrix, source: Array, guess: Array) -> tuple[Array, bool]:
-    """Plain iteration, for as long as it gains fast. It is quickest if the chain mixes well."""
-    before = np.inf
+def _iterate(matrix: Matrix, source: Array, guess: Array, rate: float) -> tuple[Array, bool]:
+    """Repeats `x = source + matrix @ x` while each stride of steps cuts the residual by `rate`.
+
+    Returns:
+        The last iterate, and whether its residual is down to rounding error.
+    """
+    least = np.full(2, np.inf)
     while True:
         following = source + matrix @ guess
-        residual = np.abs(following - guess).max()
-        is_exact = residual <= _ROUNDING * np.abs(following).max() < np.inf
-        if is_exact or not residual < before * _FAST:
-            return following if residual < np.inf else source, bool(is_exact)
-        guess, before = following, residual
+        residual = np.abs(following - guess)
+        # A chain contracts in the first of these norms, and its transpose in the second.
+        norms = np.array([residual.max(), residual.sum()])
+        is_exact = norms[0] <= _ROUNDING * np.abs(following).max() < np.inf
+        if is_exact or not np.any(norms < rate * least):
+            return following if norms[0] < np.inf else source, bool(is_exact)
+        guess, least = following, np.minimum(norms, least)
         for _ in range(_STRIDE - 1):
-            guess = matrix @ guess
-            guess += source
+            guess = source + matrix @ guess
 
 
-def _by_components(
-    system: Sparse,
-    source: Array,
-    labels: Array,
-    sizes: Array,
-    accuracy: float,
-    factored: Callable[[Matrix, Array], Array],
+def _solve_sparse(
+    system: Sparse, source: Array, guess: Array | None, accuracy: float, may_fill_in: bool
 ) -> Array:
-    """Block substitution. A run of small components is nearly triangular, and is one block."""
+    """Returns the solution of `system @ x = source`, by substitution over the strong components.
+
+    A large component is iterated on, and is factored if that fails.
+    """
+    if len(source) <= _DIRECT_STATES:
+        return _sparse_lu(system)(source)
+    count, labels = csgraph.connected_components(system, connection="strong")
+    sizes = np.bincount(labels)
+    if (
+        2 * sizes.max() > len(source)
+        and (solution := _solve_by_krylov(system, source, guess, accuracy)) is not None
+    ):
+        return solution
+    # SciPy numbers the components so that no link leads to a later one, but does not promise it.
+    if count == 1 or np.any(labels.repeat(np.diff(system.indptr)) < labels[system.indices]):
+        if not may_fill_in and _lu_cost(system) > _SLOW_LU:
+            raise np.linalg.LinAlgError("The factors of this chain would fill in.")
+        return _sparse_lu(system)(source)
     order, starts = labels.argsort(kind="stable"), starts_of(sizes)
-    system, source = system[order][:, order], source[order]
+    system, source, solution = system[order][:, order], source[order], np.zeros_like(source)
     (large,) = np.nonzero(sizes > _SMALL_COMPONENT)
-    edges = np.unique(np.concatenate([[0, len(sizes)], large, large + 1]))
-    solution = np.zeros_like(source)
-    for first, last in itertools.pairwise(edges.tolist()):
-        span = slice(starts[first], starts[last])
-        rows = system[span] if len(edges) > 2 else system
-        block, right = rows[:, span] if len(edges) > 2 else rows, source[span] - rows @ solution
-        if sizes[first] <= _SMALL_COMPONENT:
-            options = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 1}
-            solution[span] = linalg.splu(block.T, "NATURAL", **options).solve(right, "T")
+    for first, last in itertools.pairwise(np.unique([0, count, *large, *large + 1])):
+        rows = system[span := slice(starts[first], starts[last])]
+        block, right = rows[:, span], source[span] - rows @ solution
+        if sizes[first] > _SMALL_COMPONENT:
+            solution[span] = _solve_sparse(block, right, None, accuracy, may_fill_in)
         else:
-            found = (
-                _iterated(block, right, None, accuracy) if sizes[first] > _DIRECT_STATES else None
-            )
-            solution[span] = factored(block, right) if found is None else found
-    unsorted = np.empty_like(solution)
-    unsorted[order] = solution
-    return unsorted
+            # A run of small components is nearly triangular as it stands.
+            factors = linalg.splu(block.T, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)
+            solution[span] = factors.solve(right, "T")
+    solution[order] = solution.copy()
+    return solution
 
 
-def _factored(system: Sparse, source: Array) -> Array:
-    return np.asarray(_factors(system).solve(source))
-
-
-def _factors(system: Sparse) -> linalg.SuperLU:
-    # A chain's diagonal dominates, and pivots off it would undo the order that spares fill.
+def _sparse_lu(system: Sparse) -> Callable[[Array], Array]:
+    """Factors a sparse matrix, and returns the function that solves with it."""
+    # A chain's diagonal dominates, and pivots off it would undo the order that limits the fill.
     options = {"SymmetricMode": True}
-    return linalg.splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options=options)
+    factors = linalg.splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options=options)
+    return factors.solve
 
 
-def _factored_if_narrow(system: Sparse, source: Array) -> Array:
-    if len(source) * _bandwidth(system) ** 2 > _SLOW_FACTORS:
-        raise np.linalg.LinAlgError("The factors of this chain would fill in.")
-    return _factored(system, source)
+def _lu_cost(system: Sparse) -> float:
+    """Estimates the operations of sparse LU as the size times the square of the bandwidth.
 
-
-def _bandwidth(system: Sparse) -> float:
-    """How far most links reach in a good order: little on a grid, and far in a random graph."""
-    places = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(system)).argsort()
+    The bandwidth is that of nine links in ten, in the order of Cuthill and McKee. It is small on a
+    grid, and large in a random graph.
+    """
+    ranks = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(system)).argsort()
     rows, columns = system.nonzero()
-    return float(np.quantile(np.abs(places[rows] - places[columns]), 0.9))
+    return float(len(ranks) * np.quantile(np.abs(ranks[rows] - ranks[columns]), 0.9) ** 2)
 
 
-def _iterated(system: Sparse, source: Array, guess: Array | None, accuracy: float) -> Array | None:
-    """Krylov iterations, since the LU factors of a large chain that mixes well fill in."""
+def _solve_by_krylov(
+    system: Sparse, source: Array, guess: Array | None, accuracy: float
+) -> Array | None:
+    """Returns the solution of `system @ x = source` by Krylov methods, or None if they fail.
+
+    They suit a large chain that mixes well, whose LU factors fill in. A chain on which they are
+    slow is factored after all, if that is cheap.
+    """
     solution = np.zeros_like(source) if guess is None else guess
     residual, enough = source - system @ solution, accuracy * np.abs(source).max()
-    for attempt in range(6):
-        size, wanted = np.abs(residual).max(), max(enough, _ROUNDING * np.abs(solution).max())
-        if size <= wanted:
-            return np.asarray(solution)
-        # BiCGSTAB's steps are the cheapest, but it may break down, above all on a sparse source.
-        is_quick = attempt < 3
-        share, start = max(1e-9, 0.1 * wanted / size), np.full(len(source), 0.0 if attempt else 0.1)
+    for attempt in itertools.count():
+        norm, wanted = np.abs(residual).max(), max(enough, _ROUNDING * np.abs(solution).max())
+        if norm <= wanted or attempt == 6:
+            break
+        share, start = max(1e-9, 0.1 * wanted / norm), np.full(len(source), 0.0 if attempt else 0.1)
         with np.errstate(all="ignore"):
-            if is_quick:
-                step, failed = linalg.bicgstab(
-                    system, residual / size, start, rtol=share, maxiter=150
+            # BiCGSTAB's steps are the cheapest, but it may break down, above all on a sparse source.
+            if attempt < 3:
+                step, code = linalg.bicgstab(
+                    system, residual / norm, start, rtol=share, maxiter=150
                 )
-                can_factor = failed > 0 and sparse.issparse(system)
-                if can_factor and len(source) * _bandwidth(system) ** 2 < _QUICK_FACTORS:
-                    return _factored(system, source)
+                if code > 0 and sparse.issparse(system) and _lu_cost(system) < _QUICK_LU:
+                    return _sparse_lu(system)(source)
             else:
-                step, _ = linalg.gcrotmk(system, residual / size, rtol=share, maxiter=15, m=40)
-            moved = solution + size * step
+                step, _ = linalg.gcrotmk(system, residual / norm, rtol=share, maxiter=15, m=40)
+            moved = solution + norm * step
             left = source - system @ moved
-        if np.abs(left).max() < size:
+        if np.abs(left).max() < norm:
             solution, residual = moved, left
-    return (
-        solution
-        if np.abs(residual).max() <= max(enough, _ROUNDING * np.abs(solution).max())
-        else None
-    )
+    return solution if norm <= wanted else None

@@ -9,10 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cmg_spiel.base.arrays import Array, runs, sum_runs
-from cmg_spiel.model.chains.absorption import reached_from
-from cmg_spiel.model.interface import GameInterface
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.base.arrays import Array, runs
+from cmg_spiel.model.chains.absorption import closed_classes, reached_from
+from cmg_spiel.model.tables import GameInterface, Tables
 
 _MAX_LAYERS, _SURVIVAL_STEPS = 20_000, 64
 
@@ -21,17 +20,13 @@ def final_states(game: GameInterface) -> Array:
     """Boolean `[S]`: the states that pay nothing and are never left, alone or as a closed class."""
     if game.undiscounted.any() and game.ended.any():
         return game.ended
-    links = game.links().tocoo()
-    count, labels = csgraph.connected_components(links, connection="strong")
-    goes_on = np.zeros(count, dtype=bool)
-    goes_on[labels[links.row[labels[links.row] != labels[links.col]]]] = True
-    goes_on[labels[game.paying_states()]] = True
-    return np.asarray(~goes_on[labels])
+    classes = closed_classes(game.links())
+    return (classes >= 0) & ~np.isin(classes, classes[game.paying_states()])
 
 
 def links_of(tables: Tables, moves: Array) -> sparse.csr_array:
     """`[S, S]`: positive where one of some moves, given as a mask, leads from state to state."""
-    return sparse.csr_array(sum_runs(1.0 * moves, tables.moves.starts, tables.transitions))
+    return sparse.csr_array(tables.chain_of(1.0 * moves))
 
 
 def end_components(tables: Tables, allowed: Array) -> tuple[Array, Array]:

@@ -8,8 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile, scale_rows
-from cmg_spiel.model.chains.absorption import closed_classes, reached_from, within, without_diagonal
-from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.chains.absorption import (
+    AbsorbingChain,
+    closed_classes,
+    reached_from,
+    without_diagonal,
+)
+from cmg_spiel.model.tables import GameInterface
 
 _WARM_UP = 200
 _NEVER_PLAYED = 1e-12
@@ -65,40 +70,33 @@ def limiting_distribution(chain: Matrix, initial: Array) -> Array:
     limit = np.zeros(len(initial))
     shares = _stationary(moves[is_closed][:, is_closed], own)
     limit[np.flatnonzero(reached)[is_closed]] = shares * chances[own]
-    return np.asarray(limit / limit.sum())
+    return limit / limit.sum()
 
 
 def _arrivals(moves: sparse.csr_array, initial: Array, is_closed: Array) -> Array:
     """For each state of a closed class, the chance that play enters the class there."""
     arrivals = initial[is_closed]
     if not is_closed.all():
-        visits = within(moves, ~is_closed).log_visits(initial[~is_closed])
+        visits = AbsorbingChain(moves, ~is_closed).log_occupancy(initial[~is_closed])
         ways = moves[~is_closed][:, is_closed].tocoo()
         np.add.at(arrivals, ways.col, np.exp(visits[ways.row] + np.log(ways.data)))
-    return np.asarray(arrivals)
+    return arrivals
 
 
 def _stationary(moves: sparse.csr_array, classes: Array) -> Array:
     """The distribution within each class, from the visits between two returns to one state."""
-    homes, logs = _much_visited(moves, classes), np.zeros(len(classes))
+    leaving = moves.sum(axis=1)
+    leaving[leaving == 0] = 1.0
+    inflow, weights = scale_rows(moves, 1 / leaving).T, np.ones(len(classes))
+    # Some steps of the lazy jump chain find a state in each class to which play returns soon.
+    for _ in range(min(_WARM_UP, len(classes))):
+        weights = (weights + inflow @ weights) / 2
+    order, homes = np.argsort(-weights), np.zeros(len(classes), bool)
+    homes[order[np.unique(classes[order], return_index=True)[1]]] = True
+    logs = -np.log(leaving)
     if not homes.all():
-        leaving = np.where(homes, moves.sum(axis=1), 1.0)
-        scales = np.where(leaving > 0, leaving, 1.0)
-        logs[homes] = -np.log(scales[homes])
-        logs[~homes] = within(moves, ~homes).log_visits(((homes / scales) @ moves)[~homes])
+        logs[~homes] = AbsorbingChain(moves, ~homes).log_occupancy((inflow @ homes)[~homes])
     tops = np.full(classes.max() + 1, -np.inf)
     np.maximum.at(tops, classes, logs)
     time = np.exp(logs - tops[classes])
-    return np.asarray(time / np.bincount(classes, time)[classes])
-
-
-def _much_visited(moves: sparse.csr_array, classes: Array) -> Array:
-    """Boolean: one state of each class, to which play as a rule returns soon."""
-    leaving = moves.sum(axis=1)
-    backwards = sparse.csr_array(scale_rows(moves, 1 / np.where(leaving > 0, leaving, 1.0)).T)
-    time = np.ones(len(classes))
-    for _ in range(min(_WARM_UP, len(classes))):
-        time = (time + backwards @ time) / 2
-    order, homes = np.argsort(-time), np.zeros(len(classes), bool)
-    homes[order[np.unique(classes[order], return_index=True)[1]]] = True
-    return homes
+    return time / np.bincount(classes, time)[classes]

@@ -5,7 +5,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array, Matrix, Profile, scale_columns
 from cmg_spiel.model.chains import absorption
 from cmg_spiel.model.chains.discounted import geometric_sum
-from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.tables import GameInterface
 
 
 def state_values(
@@ -28,24 +28,26 @@ def values_of(
     """`[S]`: a player's totals at any horizon. Play that costs for ever is worth -inf."""
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
         return state_values(chain, game.continuation[player], earned, guess)
-    endless = endless_states(game, player, chain)
+    endless, discount = endless_states(game, player, chain), game.discounts[player]
     doomed = absorption.reached_from(chain.T, endless & (earned != 0))
     values, passing = np.where(doomed, -np.inf, 0.0), game.timed[player] & ~(endless | doomed)
     if passing.any():
-        values[passing] = _until_the_end(game, player, chain, passing).totals(earned[passing])
+        transient = absorption.AbsorbingChain(discount * chain, passing, 1 - discount)
+        values[passing] = transient.totals(earned[passing])
     return values
 
 
 def time_of(game: GameInterface, player: int, chain: Matrix) -> Array:
     """`[S]`: a player's time in each state at any horizon. Where play stays for ever, it is inf."""
-    source = game.sources[player]
+    source, discount = game.sources[player], game.discounts[player]
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
         return state_occupancy(chain, game.continuation[player], source)
     reached = absorption.reached_from(chain, source > 0) & game.timed[player]
     endless = endless_states(game, player, chain) & reached
     time, passing = np.where(endless, np.inf, 0.0), reached & ~endless
     if passing.any():
-        logs = _until_the_end(game, player, chain, passing).log_visits(source[passing])
+        transient = absorption.AbsorbingChain(discount * chain, passing, 1 - discount)
+        logs = transient.log_occupancy(source[passing])
         time[passing] = np.exp(np.minimum(logs, np.log(absorption.LARGEST)))
     return time
 
@@ -54,14 +56,7 @@ def endless_states(game: GameInterface, player: int, chain: Matrix) -> Array:
     """Boolean `[S]`: those that play never leaves for the end, and comes back to for ever."""
     if not (game.can_stall and game.undiscounted[player]):
         return np.zeros(game.num_states, bool)
-    return np.asarray((absorption.closed_classes(chain) >= 0) & ~game.ended)
-
-
-def _until_the_end(
-    game: GameInterface, player: int, chain: Matrix, states: Array
-) -> absorption.Absorption:
-    discount = game.discounts[player]
-    return absorption.within(discount * chain, states, 1 - discount)
+    return (absorption.closed_classes(chain) >= 0) & ~game.ended
 
 
 def by_choice(time: Array, policy: Array) -> Array:
@@ -84,9 +79,9 @@ def comparable(time: Array) -> Array:
 
 def visits(game: GameInterface, profile: Profile) -> Array:
     """`[n, S]`: the time in each state, under each player's own discount."""
-    chain = game.chain(profile)
-    times = {player: time_of(game, player, chain) for player in set(game.leaders)}
-    return np.array([times[player] for player in game.leaders])
+    chain, discounts = game.chain(profile), game.discounts.tolist()
+    by_discount = {each: time_of(game, discounts.index(each), chain) for each in set(discounts)}
+    return np.array([by_discount[each] for each in discounts])
 
 
 def occupancies(game: GameInterface, profile: Profile) -> Profile:

@@ -156,20 +156,17 @@ class _Levels:
 
     def __init__(self, states: Array, leaving: Array, edges: Array, moves: Sparse, exits: Array):
         self.states, self._leaving = states, leaving
-        self._spans = list(itertools.starmap(slice, itertools.pairwise(edges)))
-        pairs = list(itertools.pairwise(self._spans))
-        self._up = [moves[here][:, after] for here, after in pairs]
-        self._down = [moves[after][:, here] for here, after in pairs]
-        self._visits: list[Array] = []
-        returning, exits = 0.0, exits.copy()
-        for level, span in enumerate(self._spans):
-            onward = self._up[level].sum(axis=1) if level < len(pairs) else 0.0
-            within = moves[span][:, span].toarray() + returning
-            self._visits.append(_fundamental(within, exits[span] + onward))
-            if level < len(pairs):
-                entering = self._down[level] @ self._visits[-1]
-                returning = entering @ self._up[level]
-                exits[pairs[level][1]] += entering @ exits[span]
+        self._levels: list[tuple[slice, slice, Array, Sparse, Sparse]] = []
+        """Each level's span, the next one's, its fundamental matrix, and the steps up and down."""
+        spans, returning = itertools.starmap(slice, itertools.pairwise(edges)), 0.0
+        for here, after in itertools.pairwise([*spans, slice(0)]):
+            up, down = moves[here][:, after], moves[after][:, here]
+            within = moves[here][:, here].toarray() + returning
+            fundamental = _fundamental(within, exits[here] + up.sum(axis=1))
+            entering = down @ fundamental
+            returning = entering @ up
+            exits[after] += entering @ exits[here]
+            self._levels.append((here, after, fundamental, up, down))
 
     @classmethod
     def of(cls, links: _Links, size: int) -> "_Levels | None":
@@ -194,19 +191,17 @@ class _Levels:
             return logs
         with np.errstate(divide="ignore"):
             found = np.log(self._solve(np.exp(logs - top), backwards)) + top
-        return np.asarray(found - self._leaving if backwards else found)
+        return found - self._leaving if backwards else found
 
     def _solve(self, right: Array, backwards: bool) -> Array:
-        visits, up, down = self._visits, self._up, self._down
+        x, levels = right.copy(), self._levels
         if backwards:
-            visits, up, down = ([block.T for block in each] for each in (visits, down, up))
-        x, spans = right.copy(), self._spans
-        for level, span in enumerate(spans):
-            x[span] = visits[level] @ (
-                x[span] + (down[level - 1] @ x[spans[level - 1]] if level else 0)
-            )
-        for level in reversed(range(len(up))):
-            x[spans[level]] += visits[level] @ (up[level] @ x[spans[level + 1]])
+            levels = [(here, after, own.T, down.T, up.T) for here, after, own, up, down in levels]
+        for here, after, fundamental, _, down in levels:
+            x[here] = fundamental @ x[here]
+            x[after] += down @ x[here]
+        for here, after, fundamental, up, _ in reversed(levels):
+            x[here] += fundamental @ (up @ x[after])
         return x
 
 
@@ -221,7 +216,7 @@ def _distances(moves: Sparse) -> Array:
         distances = csgraph.dijkstra(graph, directed=False, indices=farthest, min_only=True)
     depths = np.zeros(count, int)
     np.maximum.at(depths, parts, distances.astype(int) + 1)
-    return np.asarray(starts_of(depths)[parts] + distances.astype(int))
+    return starts_of(depths)[parts] + distances.astype(int)
 
 
 def _fundamental(moves: Array, exits: Array) -> Array:

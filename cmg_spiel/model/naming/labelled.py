@@ -57,10 +57,8 @@ def in_order(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
     """
     if not axes:
         return given
-    if isinstance(given, SavedList):
-        given = (
-            dict(zip(given.names, given, strict=False)) if given.names != axes[0].names else given
-        )
+    if isinstance(given, SavedList) and given.names != axes[0].names:
+        given = dict(zip(given.names, given, strict=False))
     if checks.is_pandas(given):
         table = given.to_numpy()
         for number, (axis, labels) in enumerate(zip(given.axes, axes, strict=False)):
@@ -84,7 +82,7 @@ def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = N
     table = checks.float_array(name, in_order(name, given, states, *axes, fill=fill))
     if not table.ndim or len(table) == len(states.names):
         return table
-    for own in (states, states.untimed) if states.has_own_order else (states,):
+    for own in (states, states.untimed) if states.game and states.game.untimed else (states,):
         if own and len(table) in (len(own.names), len(own.names) - (own.names[-1] == TERMINAL)):
             rows = np.arange(len(own.names)) if own is states else states.origins
             return _taken(table, np.where(rows < len(table), rows, UNKNOWN), 0, 0)
@@ -123,7 +121,7 @@ def _taken(table: Array, rows: Array, axis: int, fill: Any) -> Array:
     if np.any(rows == UNKNOWN):
         shape = (*table.shape[:axis], 1, *table.shape[axis + 1 :])
         table = np.concatenate([table, np.full(shape, fill, table.dtype)], axis)
-    return np.asarray(table.take(rows, axis))
+    return table.take(rows, axis)
 
 
 def places_among(given: Sequence[str], wanted: Sequence[str]) -> Array:
@@ -193,7 +191,7 @@ def check_same(name: str, then: Names | None, now: Names) -> None:
 def as_states(start: Any) -> Iterable[Any]:
     """A series as the list of states, or as the `{state: probability}`, that it plainly is."""
     if not checks.is_pandas(start):
-        return start  # type: ignore[no-any-return]
+        return start
     if start.ndim == 1:
         has_index = not checks.is_default_axis(start.index)
         are_chances = start.dtype.kind == "f" and abs(start.sum() - 1) <= checks.SUM_TOLERANCE

@@ -6,7 +6,7 @@ values are numbers, and a text is never one where the names are.
 
 import functools
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,26 +32,18 @@ class Labels:
 
     Args:
         values: Those that a user's functions gave, if any did.
-        aliases: Plainer values that stand for the same.
-        untimed: Gives the same states without their time, or None if they hold none.
-        has_own_order: Whether those are a game's, so that an array may list them.
+        game: For states, all the names of their game, which has their aliases and untimed names.
     """
 
     def __init__(
-        self,
-        kind: str,
-        names: Sequence[str],
-        values: Sequence[Any] = (),
-        aliases: Sequence[Any] = (),
-        untimed: Callable[[], Names | None] = lambda: None,
-        has_own_order: bool = False,
+        self, kind: str, names: Sequence[str], values: Sequence[Any] = (), game: Names | None = None
     ) -> None:
-        self.kind, self.names, self.values, self._aliases = kind, names, values, aliases
-        self._untimed, self.has_own_order = untimed, has_own_order
+        self.kind, self.names, self.values, self.game = kind, names, values, game
+        self._aliases = game.state_aliases if game else ()
 
     @functools.cached_property
     def untimed(self) -> "Labels | None":
-        names = self._untimed()
+        names = self.game and without_time(self.game)
         return state_labels(names) if names else None
 
     @functools.cached_property
@@ -179,8 +171,7 @@ def _is_whole(label: Any) -> bool:
 
 
 def state_labels(names: Names) -> Labels:
-    known = names.states, names.state_values, names.state_aliases
-    return Labels("state", *known, lambda: without_time(names), names.untimed is not None)
+    return Labels("state", names.states, names.state_values, names)
 
 
 def action_labels(names: Names, player: int) -> Labels:

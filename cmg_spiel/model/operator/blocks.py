@@ -5,7 +5,7 @@ actions, `J`. Equal rows of the transitions are stored once. Where a node's rows
 successors, those are gathered once, and the rows are dense over them.
 """
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -157,7 +157,7 @@ class BlockAverages:
         self._factors = [block.factors(vector) for block in game.blocks]
         self._parts = []
         for block, factors in zip(game.blocks, self._factors, strict=True):
-            weights = materialized(functools.reduce(_times, factors, block.multiplicities))
+            weights = materialized(math.prod(factors, start=block.multiplicities))
             kernel = None
             if block.probabilities is not None:
                 kernel = materialized(dot(weights[:, None, None], block.probabilities, -4))
@@ -192,7 +192,7 @@ class BlockAverages:
                 by_row += dot(own[..., : len(streams), None, None, :], streams, -4)
             by_pair = dot(_each(block.own(occupancy)), by_row) * block.multiplicities
             others = [
-                functools.reduce(_times, [*factors[:k], *factors[k + 1 :]], by_pair)
+                math.prod([*factors[:k], *factors[k + 1 :]], start=by_pair)
                 for k in range(len(factors))
             ]
             found += block.factors.transposed(xp.stack(others, -3)) if others else 0.0
@@ -286,7 +286,3 @@ class BlockChain(MixedAverages):
 def _each(array: Tensor) -> Tensor:
     """The array with a new third axis from the end."""
     return array[..., None, :, :]
-
-
-def _times(first: Tensor, second: Tensor) -> Tensor:
-    return first * second

@@ -75,19 +75,19 @@ class Nodes:
     def by_choice(self, arrays: Sequence[Array]) -> Array:
         """`[..., A, N]`, with 0 at illegal actions, from one `[..., K]` array per player."""
         joined = np.concatenate(arrays, axis=-1)
-        return joined.take(self._starts[self.owners] + self.choices, -1) * self.legal  # type: ignore[no-any-return]
+        return joined.take(self._starts[self.owners] + self.choices, -1) * self.legal
 
     def uniform(self) -> Array:
         """`[A, N]`: the uniform policy of the game itself."""
         weights = self.members * self.legal
-        return np.asarray(weights / weights.sum(axis=0))
+        return weights / weights.sum(axis=0)
 
     def policy(self, profile: Profile) -> Array:
         """`[A, N]`: the policy that is nearest to a profile."""
         packed = np.concatenate(list(map(Choices.pack, self._own, profile)))
         totals = np.bincount(np.concatenate(self.places), packed, self.legal.size)
         totals = totals.reshape(self.legal.shape)
-        return np.asarray(totals / totals.sum(axis=0))
+        return totals / totals.sum(axis=0)
 
     def profile(self, policy: Array) -> Profile:
         """The profile that an `[A, N]` policy stands for."""

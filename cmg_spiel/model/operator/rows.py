@@ -69,14 +69,12 @@ class Rows(NamedTuple):
         cls,
         nodes: Nodes,
         rivals: RivalActions,
-        first_choices: Array,
         streams: Sequence[Sequence[Array]] | Array,
         transitions: Any,
     ) -> "Rows":
         """Reads the rows from a game's arrays by move.
 
         Args:
-            first_choices: `[N]`: the owner's first choice in each node's state.
             streams: For each stream, an array by move for each player.
         """
         counts, factors, first_moves, strides = rivals
@@ -92,7 +90,7 @@ class Rows(NamedTuple):
             multiplicities = np.add.reduceat(weights, groups[:-1])
             weights /= multiplicities.repeat(np.diff(groups))
             at, factors = at[groups[:-1]], factors[:, groups[:-1]]
-        offsets = ((nodes.choices - first_choices) * strides).T[nodes.legal.T]
+        offsets = ((nodes.choices - nodes.choices[0]) * strides).T[nodes.legal.T]
         offsets = offsets[runs(starts_of(nodes.counts), at)]
         row_groups = np.arange(len(at)).repeat(nodes.counts[at])
         lengths, merged = np.diff(groups)[row_groups], runs(groups, row_groups)

@@ -123,7 +123,7 @@ class Pattern:
                 serve the rival at the place `special`, which goes by class.
         """
         if not self._is_compiled:
-            return self.arrays.probabilities(singles, special)  # type: ignore[no-any-return]
+            return self.arrays.probabilities(singles, special)
         (_, shocks, lanes), special = (
             self._widths.shape,
             self.starts if special is None else special,
@@ -137,7 +137,7 @@ class Pattern:
     def carry(self, probabilities: Array, given: Array, backwards: bool) -> Array:
         """Averages `[..., classes, X, L]` numbers over the rivals' moves, or is the transpose."""
         if not self._is_compiled:
-            return self.arrays.carry(probabilities, given, backwards)  # type: ignore[no-any-return]
+            return self.arrays.carry(probabilities, given, backwards)
         if given.ndim > 3:
             return np.array([self.carry(probabilities, each, backwards) for each in given])
         shape = np.array([len(self._members), self._widths.shape[1], *given.shape[1:]])

@@ -1,6 +1,7 @@
 """Where a player's choices lead, given the chances of what the rivals do."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,9 @@ from scipy import sparse
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, Matrix, narrow, row_products, starts_of, to_dense
 from cmg_spiel.base.linear_maps import Product
-from cmg_spiel.model.populations.moves import CrowdMoves, Rows
+from cmg_spiel.model.populations.moves import TallyRows, crowd_moves
 from cmg_spiel.model.populations.rules import Rules
-from cmg_spiel.model.populations.tallies import (
-    Convolution,
-    Nothing,
-    Outcomes,
-    Tally,
-    slotted,
-)
+from cmg_spiel.model.populations.tallies import Convolution, Tally, list_outcomes, make_tally
 from cmg_spiel.model.populations.views import SMALLER, Places
 
 _DENSE_STATES, _DENSE_SHARE = 100, 0.25
@@ -33,35 +28,20 @@ class Dynamics:
     """
 
     def __init__(self, rules: Rules) -> None:
-        self.rules, self.moves, self._views = rules, CrowdMoves(rules.views), rules.views
+        self.rules, self.moves, self._views = rules, crowd_moves(rules.views), rules.views
         self._reads_crowd = "crowd" in rules.world_move.names
-        self.tally = self._tally()
-        spread = np.prod(
-            [rule.answers.nnz / len(rule.codes) for rule in (rules.move, rules.world_move)]
-        )
-        choices_per_count = self._views.choices.size / self._views.size * self._views.num_owns
-        self.num_entries = int(len(self.tally.crowds) * choices_per_count * spread)
+        self.is_by_crowd = self._reads_crowd and rules.views.num_owns == 1
+        if self.is_by_crowd:
+            self.tally = self.moves.rows.tally
+        else:
+            self.tally = make_tally(rules.views, self._own_steps(), self._reads_crowd)
+        self.can_be_factored = isinstance(self.tally, Convolution) and not self._reads_crowd
+        branching = rules.move.branching * rules.world_move.branching
+        self.num_entries = int(self.tally.size * rules.views.choices.counts.mean() * branching)
+        self.matrix_bytes = self.num_entries * _BYTES_PER_ENTRY
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Dynamics, (self.rules,)
-
-    @property
-    def can_be_factored(self) -> bool:
-        return isinstance(self.tally, Convolution) and not self._reads_crowd
-
-    def _tally(self) -> Tally:
-        views, own = self._views, self._views.choices
-        if views.players == 1 or views.num_owns == 1:
-            if self.is_by_crowd:
-                return self.moves.rows.tally
-            return Nothing(views, len(self.rules.shocks))
-        steps = sparse.coo_array(self._own_steps())
-        choices, shocks = np.divmod(steps.row.astype(np.int64), len(self.rules.shocks))
-        symbols: Array | int = 0
-        if self._reads_crowd:
-            symbols = views.symbols[views.worlds_of(own.states), own.actions][choices]
-        listed = choices, shocks, symbols, steps.col, steps.data
-        return Convolution(views, Outcomes.of(views, len(self.rules.shocks), *listed))
 
     def _own_steps(self) -> sparse.csr_array:
         """`[K * Z, L]`."""
@@ -69,33 +49,13 @@ class Dynamics:
         places = Places(own.states[:, None], own.actions[:, None], 0, shocks)
         return self.rules.lotteries(self.rules.move, places)
 
-    def matrix(self, chances: Array, by_crowd: sparse.csr_array | None = None) -> Matrix:
-        """The transitions at the tally's chances, in which they are linear.
-
-        Args:
-            by_crowd: The averager of the crowd's moves, which serves where that is the same tally.
-        """
-        rows, table = self.by_row
-        is_given = by_crowd is not None and self.is_by_crowd
-        found = (by_crowd if is_given else rows.averager(chances)) @ table
-        return to_dense(found) if self._views.size <= _DENSE_STATES else sparse.csr_array(found)
-
-    @property
-    def is_by_crowd(self) -> bool:
-        """Whether its tally is that of the `moves`."""
-        return self._reads_crowd and self._views.num_owns == 1
-
-    @property
-    def matrix_bytes(self) -> int:
-        return self.num_entries * _BYTES_PER_ENTRY
-
     @functools.cached_property
-    def by_row(self) -> tuple[Rows, Matrix]:
+    def by_row(self) -> tuple[TallyRows, Matrix]:
         """Rows of the tally, and where each leads."""
         subject = f"Written out with {self.num_entries:.2g} transitions, this population"
         memory.check_fits(self.matrix_bytes, subject, SMALLER)
         rules, views, tally = self.rules, self._views, self.tally
-        rows = self.moves.rows if self.is_by_crowd else Rows(tally)
+        rows = self.moves.rows if self.is_by_crowd else TallyRows(tally)
         places = rows.places(self._reads_crowd)
         table = rules.lotteries(rules.world_move, places)
         if views.num_owns > 1:
@@ -108,7 +68,7 @@ class Dynamics:
         return rows, table.toarray() if is_dense else narrow(table)
 
     @functools.cached_property
-    def factors(self) -> tuple[sparse.csr_array, Product]:
+    def factors(self) -> tuple[Product, Product]:
         """The transitions `[K, S]` are `steps @ (the rivals' moves) @ shifts`.
 
         A *step* is one of the `X` pairs of a next world and a next own state. A world that moves
@@ -128,19 +88,43 @@ class Dynamics:
             first = moving[views.worlds_of(own.states).repeat(num_shocks)]
             some = np.arange(worlds)[:, None] * count * lanes
             moving = rules.lotteries(rules.world_move, Places(some, 0, 0, shocks))
-        pairs = row_products(first, self._own_steps())
-        choices, shocks = np.divmod(
-            np.arange(pairs.shape[0]).repeat(np.diff(pairs.indptr)), num_shocks
-        )
-        seen = own.states[choices]
-        kinds = (views.worlds_of(seen) * num_shocks + shocks) * lanes + seen % lanes
-        _, codes, slots = slotted(kinds, pairs.indices, (worlds, num_shocks, lanes))
+        pairs = row_products(first, self._own_steps()).tocoo()
+        _, codes, slots = list_outcomes(views, num_shocks, pairs.row, pairs.col)
         between, next_owns = np.divmod(codes.swapaxes(2, 3)[:, None], lanes)
-        rows = between * num_shocks + np.arange(num_shocks)[:, None, None]
+        rows = between * num_shocks + shocks[:, None, None]
         rows = (rows * count + np.arange(count)[:, None, None, None]) * lanes + next_owns
         shifts = sparse.kron(moving, sparse.eye_array(count * lanes), "csr")[rows.ravel()]
-        classes = seen // lanes * num_shocks + shocks
-        columns = (classes * codes.shape[-1] + slots) * lanes + seen % lanes
+        choices, shocks = np.divmod(pairs.row, num_shocks)
+        groups, owns = np.divmod(own.states[choices], lanes)
+        columns = ((groups * num_shocks + shocks) * codes.shape[-1] + slots) * lanes + owns
         entries = pairs.data * rules.shocks[shocks], columns, starts_of(np.bincount(choices))
-        steps = narrow(sparse.csr_array(entries, (own.size, rows.size)))
+        steps = Product(sparse.csr_array(entries, (own.size, rows.size)))
         return steps, Product(shifts, (worlds * count * num_shocks, *rows.shape[-2:]))
+
+
+class OutcomeSums:
+    """Weighted sums over the outcomes of the rivals' play, for each choice of a player.
+
+    With probabilities as the weights the sums are expectations, and with the derivatives of the
+    probabilities they are the derivatives of the expectations.
+
+    Args:
+        weights_of: Gives the weight of each outcome of a tally.
+    """
+
+    def __init__(self, dynamics: Dynamics, weights_of: Callable[[Tally], Array]) -> None:
+        self._dynamics, self._weights_of = dynamics, weights_of
+
+    @functools.cached_property
+    def averager(self) -> sparse.csr_array:
+        """`[K, R]`: the weight of each move given the player's choice."""
+        rows = self._dynamics.moves.rows
+        return rows.averager(self._weights_of(rows.tally))
+
+    def transitions(self) -> Matrix:
+        """Returns the `[K, S]` transitions as a matrix."""
+        (rows, table), is_by_crowd = self._dynamics.by_row, self._dynamics.is_by_crowd
+        found = (
+            self.averager if is_by_crowd else rows.averager(self._weights_of(rows.tally))
+        ) @ table
+        return to_dense(found) if found.shape[1] <= _DENSE_STATES else sparse.csr_array(found)

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations import named_players, reading
@@ -56,9 +54,10 @@ class PopulationGame(MarkovGame):
         world_start: Mapping[Any, float] | None = None,
         shocks: Mapping[Any, float] | None = None,
     ) -> None:
-        moving = move, start, world_move, world_start, shocks
-        rules = reading.read_rules(players, actions, reward, discount, *moving)
-        self._tables, self._names = PopulationTables.of(rules), rules.words.names
+        tables = reading.read_population(
+            players, actions, reward, discount, move, start, world_move, world_start, shocks
+        )
+        self._tables, self._names = tables, tables.rules.words.names
 
     def to_markov_game(self) -> MarkovGame:
         """The same game with named players and a row for each joint action, if that fits.
@@ -85,7 +84,7 @@ class PopulationGame(MarkovGame):
         for rule in rules.move, rules.world_move:
             arrays += [rule.codes, rule.answers.indptr, rule.answers.indices, rule.answers.data]
         label = repr([rule[:2] for rule in (rules.reward, rules.move, rules.world_move)])
-        return label, list(map(np.asarray, arrays))
+        return label, arrays
 
     def __repr__(self) -> str:
         return (

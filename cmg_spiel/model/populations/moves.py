@@ -1,4 +1,4 @@
-"""A population's *moves*: a player's choice together with an outcome of a tally of the rivals."""
+"""The moves of a population. A *move* is a player's choice with an outcome of the rivals' play."""
 
 import functools
 from typing import Any
@@ -7,97 +7,77 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, runs
+from cmg_spiel.base.arrays import Array, narrow, runs, starts_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.populations.tallies import Convolution, Multinomial, Nothing, Outcomes, Tally
+from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, Tally, make_tally
 from cmg_spiel.model.populations.views import SMALLER, Places, Views
 
-_BYTES_PER_ROW = 150
 
-
-class Rows:
-    """Each choice with each outcome that can go with it, by choice.
+class TallyRows:
+    """Numbers the `R` pairs of a player's choice and an outcome of a tally, in order of choice.
 
     Attributes:
-        starts: `[K + 1]`.
-        sources: For each row, its place among the tally's chances.
+        counts: `[K]`: the number of rows of each choice.
+        starts: `[K + 1]`: the first row of each choice.
+        sources: `[R]`: the index of each row in the tally's probabilities.
     """
 
     def __init__(self, tally: Tally) -> None:
-        self.tally, self._views = tally, tally.views
-        own, lanes = tally.views.choices, tally.views.num_owns
-        firsts, groups = tally.starts[:: tally.num_shocks], own.states // lanes
+        self.tally, views = tally, tally.views
+        groups, owns = np.divmod(views.choices.states, views.num_owns)
+        firsts = tally.starts[:: tally.num_shocks]
         self.counts = np.diff(firsts)[groups]
-        self.size = int(self.counts.sum())
+        self.starts, self.size = starts_of(self.counts), int(self.counts.sum())
         subject = f"With a row for each of {self.size:.2g} choices and counts, this population"
-        memory.check_fits(self.size * _BYTES_PER_ROW, subject, SMALLER)
-        self.starts = np.append(0, self.counts.cumsum())
-        self.sources = runs(firsts, groups) * lanes + (own.states % lanes).repeat(self.counts)
+        memory.check_fits(self.size * BYTES_PER_OUTCOME, subject, SMALLER)
+        self.sources = runs(firsts, groups) * views.num_owns + owns.repeat(self.counts)
 
     @property
     def outcomes(self) -> Array:
-        return self.sources // self._views.num_owns
+        """`[R]`: the tally's outcome in each row."""
+        return self.sources // self.tally.views.num_owns
 
     def places(self, with_crowds: bool = True) -> Places:
-        views, own, tally = self._views, self._views.choices, self.tally
-        crowds: Array | int = 0
+        """Returns the view, action and shock of each row, and `with_crowds` its crowd."""
+        tally, views, own = self.tally, self.tally.views, self.tally.views.choices
+        places = Places(own.states.repeat(self.counts), own.actions.repeat(self.counts))
         if with_crowds:
-            symbols = views.symbols[views.worlds_of(own.states), own.actions].repeat(self.counts)
-            crowds = views.crowds.grown[tally.crowds[self.outcomes], symbols]
-        shocks: Array | int = 0
+            symbols = views.choice_symbols.repeat(self.counts)
+            places = places._replace(
+                crowds=views.crowds.grown[tally.crowds[self.outcomes], symbols]
+            )
         if tally.num_shocks > 1:
-            classes = np.arange(len(tally.starts) - 1)
-            shocks = (classes % tally.num_shocks).repeat(np.diff(tally.starts))[self.outcomes]
-        return Places(
-            own.states.repeat(self.counts), own.actions.repeat(self.counts), crowds, shocks
-        )
+            shocks = np.arange(len(tally.starts) - 1) % tally.num_shocks
+            places = places._replace(shocks=shocks.repeat(np.diff(tally.starts))[self.outcomes])
+        return places
 
-    def averager(self, chances: Array) -> sparse.csr_array:
-        """`[K, R]`: the chance of each row after its choice, from the tally's."""
+    def averager(self, probabilities: Array) -> sparse.csr_array:
+        """Returns `[K, R]`: the probability of each row given its choice, from the tally's."""
+        used = np.flatnonzero((probabilities != 0).take(self.sources))
+        entries = probabilities.take(self.sources[used]), used, used.searchsorted(self.starts)
         # With wider indices than a table has, a product would copy all of the table's.
-        index = np.int32 if self.size < 2**31 else np.int64
-        used = np.flatnonzero((chances != 0).take(self.sources)).astype(index)
-        entries = (
-            chances.take(self.sources[used]),
-            used,
-            used.searchsorted(self.starts.astype(index)).astype(index),
-        )
-        return sparse.csr_array(entries, (len(self.counts), self.size))
-
-
-def crowd_rows(views: Views) -> Rows:
-    """Those of the rivals' crowd."""
-    if (rows := views.patterns.get("crowds")) is None:
-        rows = views.patterns["crowds"] = Rows(_crowd_tally(views))
-    return rows  # type: ignore[no-any-return]
-
-
-def _crowd_tally(views: Views) -> Tally:
-    if views.players == 1:
-        return Nothing(views)
-    if views.num_owns == 1:
-        subject = f"With {views.crowds.count:.2g} crowds in each world, this population"
-        memory.check_fits(
-            views.choices.size * views.crowds.count * _BYTES_PER_ROW, subject, SMALLER
-        )
-        return Multinomial(views)
-    own = views.choices
-    symbols = views.symbols[views.worlds_of(own.states), own.actions]
-    every = np.arange(own.size)
-    return Convolution(
-        views, Outcomes.of(views, 1, every, 0 * every, symbols, 0, np.ones(own.size))
-    )
+        return narrow(sparse.csr_array(entries, (len(self.counts), self.size)))
 
 
 class CrowdMoves(Moves):
-    """The layout of a number by move, which is built only if something reads the crowd."""
+    """The `Moves` of a population: each choice of a player with each crowd of the rivals.
+
+    The rows may be many, so they are built only when some function reads the crowd.
+    """
 
     def __init__(self, views: Views) -> None:
         self._views, self.choices = views, (views.choices,) * views.players
 
     @functools.cached_property
-    def rows(self) -> Rows:
-        return crowd_rows(self._views)
+    def rows(self) -> TallyRows:
+        """The pairs of a choice and a crowd of the rivals."""
+        staying = sparse.csr_array(np.ones((self._views.choices.size, 1)))
+        return TallyRows(make_tally(self._views, staying, with_crowd=True))
+
+    def places(self, with_crowds: bool) -> Places:
+        """Returns the situation of each move if `with_crowds`, and else that of each choice."""
+        own = self._views.choices
+        return self.rows.places() if with_crowds else Places(own.states, own.actions)
 
     @functools.cached_property
     def size(self) -> int:  # type: ignore[override]
@@ -118,9 +98,12 @@ class CrowdMoves(Moves):
 
     @functools.cached_property
     def alone(self) -> tuple[Moves, ...]:
-        if (moves := self._views.patterns.get("alone")) is None:
-            moves = self._views.patterns["alone"] = Moves([self._views.choices])
-        return (moves,) * self._views.players
+        return (Moves(self.choices[:1]),) * self._views.players
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CrowdMoves, (self._views,)
+        return crowd_moves, (self._views,)
+
+
+def crowd_moves(views: Views) -> CrowdMoves:
+    """Returns the moves of a population, which all living games of the same shape share."""
+    return views.patterns.setdefault("moves", CrowdMoves(views))

@@ -60,7 +60,7 @@ class Multisets:
 
     def ranks(self, counts: Array) -> Array:
         """The ranks of `[.., symbols]` counts, which may have one member more."""
-        return np.asarray(self._entries[np.arange(self.symbols - 1), _tails(counts)].sum(axis=-1))
+        return self._entries[np.arange(self.symbols - 1), _tails(counts)].sum(axis=-1)
 
     def counts_of(self, ranks: Array, size: int) -> Array:
         """`[len(ranks), symbols]`: the multisets with these ranks and so many members."""
@@ -98,4 +98,4 @@ class Multisets:
 
 
 def _tails(counts: Array) -> Array:
-    return np.asarray(counts[..., :0:-1].cumsum(axis=-1)[..., ::-1])
+    return counts[..., :0:-1].cumsum(axis=-1)[..., ::-1]

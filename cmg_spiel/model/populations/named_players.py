@@ -1,7 +1,6 @@
 """Writes a population out as an ordinary game, with a row for each joint action."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names, distinct
-from cmg_spiel.model.populations.moves import Rows
+from cmg_spiel.model.populations.moves import TallyRows
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.views import Places
 
@@ -42,13 +41,12 @@ def lifted(game: NamedPlayers, profile: Profile) -> Profile:
 
 def bytes_of(rules: Rules) -> float:
     """About the memory that writing it out takes."""
-    views, own, world = rules.views, rules.move.answers, rules.world_move.answers
-    joint = np.log(views.legal.sum(axis=(1, 2))).max() * views.players + math.log(views.num_worlds)
-    outcomes = math.log(own.nnz / own.shape[0]) * views.players + math.log(
-        world.nnz / world.shape[0]
-    )
-    each = np.logaddexp(outcomes + math.log(len(rules.shocks)), math.log(views.players))
-    return _BYTES_PER_NUMBER * math.exp(min(joint + each, 100))
+    views = rules.views
+    with np.errstate(over="ignore"):
+        bases = [views.legal.sum(axis=(1, 2)).max(), rules.move.branching]
+        joint_actions, own_moves = np.power(bases, views.players)
+        each = own_moves * rules.world_move.branching * len(rules.shocks) + views.players
+        return _BYTES_PER_NUMBER * min(views.num_worlds * joint_actions * each, 1e43)
 
 
 def game_of_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
@@ -69,10 +67,9 @@ def game_of_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
         starts = rules.start[owns].prod(axis=1)
     starts *= rules.world_start[worlds]
     names = _names(rules, worlds, owns)
-    rewards = np.ascontiguousarray(rules.rewards_at(places).T)
-    arrays = moves, transitions, rewards, rules.discount
+    rewards, initial = rules.rewards_at(places).T, starts / starts.sum()
     tables = validation.read_tables(
-        names, *arrays, initial=starts / starts.sum(), acting=None, check=True
+        names, moves, transitions, rewards, rules.discount, initial=initial
     )
     game = object.__new__(NamedPlayers)
     game._tables, game._names, game._views = tables, names, seen
@@ -88,12 +85,12 @@ def _situations(rules: Rules) -> tuple[Array, Array]:
     return states // strides[0], states[:, None] // strides[1:] % views.num_owns
 
 
-def rows_among(rows: Rows, rules: Rules, moves: Moves, player: int) -> Array:
+def rows_among(rows: TallyRows, rules: Rules, moves: Moves, player: int) -> Array:
     """`[R]`: which move of a population without own states each joint move is to a player."""
     views, actions = rules.views, _joint_actions(moves)
 
     def keys(seen: Array, taken: Any, crowds: Any) -> Array:
-        return np.asarray((seen * views.num_actions + taken) * views.size_of("crowd") + crowds)
+        return (seen * views.num_actions + taken) * views.size_of("crowd") + crowds
 
     wanted = keys(moves.states, actions[:, player], views.crowds_of(moves.states, actions))
     return keys(*rows.places()[:3]).searchsorted(wanted)

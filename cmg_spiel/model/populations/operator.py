@@ -1,6 +1,6 @@
 """A population as an `Operator`: its tallies as array code, and its transitions as factors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from cmg_spiel.model.operator.interplay import MixedAverages
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.populations.convolution import ArrayConvolution, Pattern
 from cmg_spiel.model.populations.dynamics import Dynamics
-from cmg_spiel.model.populations.moves import Rows
+from cmg_spiel.model.populations.moves import TallyRows
 from cmg_spiel.model.populations.tallies import Convolution, Multinomial, multinomial
 
 
@@ -28,8 +28,7 @@ class Convolved(NamedTuple):
 
     @classmethod
     def of(cls, tally: Convolution, nodes: Nodes) -> "Convolved":
-        packing = Gather(nodes.places[0], nodes.legal.size).matrix
-        return cls(Product(tally.outcomes.chances @ packing), tally.pattern)
+        return cls(Product(tally.singles @ _packing(nodes)), tally.pattern)
 
     def __call__(self, policy: Tensor) -> Tensor:
         return self.pattern.probabilities(self.singles(policy.reshape(1, -1)))
@@ -69,13 +68,12 @@ class UnequalCrowd(NamedTuple):
 
 
 def blocks_of(
-    rows: Rows, nodes: Nodes, streams: Sequence[Sequence[Array]], transitions: Matrix | None
+    rows: TallyRows, nodes: Nodes, streams: Sequence[Sequence[Array]], transitions: Matrix | None
 ) -> Blocks:
     """The `Blocks` of a tally's rows, from arrays with an entry for each."""
     tally, views, seats = rows.tally, rows.tally.views, len(nodes.places)
-    firsts = views.choices.starts[nodes.states]
-    counts, moves = rows.counts[firsts], runs(rows.starts, firsts)
-    factors, size = rows.sources[moves][None], len(tally.crowds) * views.num_owns
+    counts, moves = rows.counts[nodes.choices[0]], runs(rows.starts, nodes.choices[0])
+    factors, size = rows.sources[moves][None], tally.size
     by_policy: Convolved | EqualCrowd | UnequalCrowd | None = None
     if isinstance(tally, Convolution):
         by_policy = Convolved.of(tally, nodes)
@@ -93,23 +91,42 @@ def blocks_of(
     else:
         factors, size = factors[:0], nodes.legal.size
     rivals = joint.RivalActions(counts, factors, moves, counts)
-    listed = joint.Rows.of(nodes, rivals, firsts, streams, transitions)
+    listed = joint.Rows.of(nodes, rivals, streams, transitions)
     return Blocks.of(nodes, listed, size, by_policy)
 
 
-class Factors(NamedTuple):
-    """The `Layout` of transitions that are too many to write out: see `Dynamics.factors`."""
+def _packing(nodes: Nodes) -> sparse.csr_array:
+    """Returns the `[K, A * N]` matrix that turns an array by node and action into one by choice."""
+    return Gather(nodes.places[0], nodes.legal.size).matrix
+
+
+class FactoredTransitions(NamedTuple):
+    """Transitions that are too many to write out, as the product in `Dynamics.factors`.
+
+    This is both a `Layout` and its `Averages`, since only the probabilities depend on the policy.
+
+    Attributes:
+        steps, shifts: The first and the last factor.
+        pattern, probabilities: The middle factor, which moves the rivals.
+        tally: Gives the probabilities from the rivals' policy. None if they are fixed.
+    """
 
     steps: Product
-    pattern: Pattern | ArrayConvolution
-    tally: Convolved | Callable[[Tensor], Tensor]
     shifts: Product
+    pattern: Pattern | ArrayConvolution
+    probabilities: Tensor = None
+    tally: Convolved | None = None
 
     @classmethod
-    def of(cls, dynamics: Dynamics, nodes: Nodes) -> "Factors":
+    def of(cls, dynamics: Dynamics, probabilities: Array | None = None) -> "FactoredTransitions":
+        """Returns the transitions with one row for each choice."""
         assert isinstance(dynamics.tally, Convolution)
-        (steps, shifts), tally = dynamics.factors, Convolved.of(dynamics.tally, nodes)
-        return cls(_by_action(steps, nodes), tally.pattern, tally, shifts)
+        return cls(*dynamics.factors, dynamics.tally.pattern, probabilities)
+
+    def on_nodes(self, nodes: Nodes, tally: Convolved | None = None) -> "FactoredTransitions":
+        """Returns the same transitions with their rows laid out as `[A, N]`."""
+        steps = Product(_packing(nodes).T @ self.steps.matrix, nodes.legal.shape)
+        return self._replace(steps=steps, tally=tally)
 
     @property
     def entries(self) -> int:
@@ -121,23 +138,8 @@ class Factors(NamedTuple):
     def is_array_code(self) -> bool:
         return False
 
-    def under(self, policy: Tensor) -> "FactorAverages":
-        return FactorAverages(self.steps, self.pattern, self.tally(policy), self.shifts)
-
-
-def _by_action(by_choice: sparse.csr_array, nodes: Nodes) -> Product:
-    return Product(
-        Gather(nodes.places[0], nodes.legal.size).matrix.T @ by_choice, nodes.legal.shape
-    )
-
-
-class FactorAverages(NamedTuple):
-    """The `Averages` of `Factors`."""
-
-    steps: Product
-    pattern: Pattern | ArrayConvolution
-    probabilities: Tensor
-    shifts: Product
+    def under(self, policy: Tensor) -> "FactoredTransitions":
+        return self if self.tally is None else self._replace(probabilities=self.tally(policy))
 
     def streams(self) -> Tensor:
         return namespace(self.probabilities).zeros((0, *self.steps.shape), self.probabilities.dtype)
@@ -158,24 +160,15 @@ class FactorAverages(NamedTuple):
         return None
 
 
-class Factored(linalg.LinearOperator):  # type: ignore[misc]
-    """`FactorAverages` with one row for each choice, as SciPy's operator for the evaluator."""
+class FactoredMatrix(linalg.LinearOperator):  # type: ignore[misc]
+    """`FactoredTransitions` with fixed probabilities, as a SciPy operator for the evaluator."""
 
-    def __init__(self, averages: FactorAverages) -> None:
-        super().__init__(float, (averages.steps.shape[0], averages.shifts.size))
-        self._averages = averages
-
-    def layout(self, nodes: Nodes) -> Factors:
-        """That of the one-player game, in which the rivals' probabilities are fixed."""
-        steps, pattern, probabilities, shifts = self._averages
-        return Factors(_by_action(steps.matrix, nodes), pattern, lambda _: probabilities, shifts)
-
-    def mixed(self, mixer: sparse.csr_array) -> "Factored":
-        """The product `mixer @ self`, at the cost of its own rows."""
-        return Factored(self._averages._replace(steps=Product(mixer @ self._averages.steps.matrix)))
+    def __init__(self, factors: FactoredTransitions) -> None:
+        super().__init__(float, (factors.steps.shape[0], factors.shifts.size))
+        self.factors = factors
 
     def _matvec(self, values: Array) -> Array:
-        return np.asarray(self._averages.next_values(values.ravel()))
+        return self.factors.next_values(values.ravel())
 
     def _rmatvec(self, occupancy: Array) -> Array:
-        return np.asarray(self._averages.inflow(occupancy.ravel()))
+        return self.factors.inflow(occupancy.ravel())

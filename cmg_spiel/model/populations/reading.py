@@ -1,6 +1,7 @@
 """Reads a population from the user's functions, and finds the states that they lead to."""
 
 import collections
+import dataclasses
 import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,9 +15,10 @@ from cmg_spiel.base.arrays import Array, starts_of
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import NamedFunction, lottery_of
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.populations.moves import crowd_rows
+from cmg_spiel.model.populations.moves import crowd_moves
 from cmg_spiel.model.populations.multisets import Counts
 from cmg_spiel.model.populations.rules import Rules
+from cmg_spiel.model.populations.tables import PopulationTables
 from cmg_spiel.model.populations.tallies import check_outcomes
 from cmg_spiel.model.populations.views import SMALLER, Places, Views, check_size
 from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
@@ -26,7 +28,7 @@ _BYTES_PER_PLAYER = 400
 _ENDLESS = "If they never end, bound what grows, and keep real numbers on a grid."
 
 
-def read_rules(
+def read_population(
     players: Any,
     actions: Any,
     reward: Any,
@@ -36,7 +38,7 @@ def read_rules(
     world_move: Any,
     world_start: Any,
     shocks: Any,
-) -> Rules:
+) -> PopulationTables:
     """The arguments are those of `PopulationGame`."""
     players = checks.integer("players", players, minimum=1)
     memory.check_fits(_BYTES_PER_PLAYER * players, f"A game of {players:,} players", "Take fewer.")
@@ -62,24 +64,27 @@ def read_rules(
     search = _Search(players, actions, move, world_move, tuple(chances))
     if shocks is None and "shock" in search.move.names + search.world_move.names:
         raise InputError("A function names shock, so give shocks, as {value: probability}.")
-    words, own_rule, world_rule, _ = found = search.run(worlds, starts)
-    rows = crowd_rows(words.views) if "crowd" in paid.names else None
-    own = words.views.choices
-    rewards = words.numbers(paid, rows.places() if rows else Places(own.states, own.actions))
+    words, own_rule, world_rule = search.run(worlds, starts)
+    rewards = words.numbers(paid, search.moves.places("crowd" in paid.names))
     words.refuse_unknown_keys({*search.move.named, *(start if isinstance(start, Mapping) else ())})
     search.move.function.check_repeatable()
     search.world_move.function.check_repeatable()
     weights = np.array(list(chances.values()))
     if "shock" not in own_rule.names or len(words.owns) == 1:
-        own_rule, world_rule = (_averaged(rule, weights) for rule in found[1:3])
-        words = Vocabulary(words.views, words.worlds, words.owns, words.actions, (None,))
-    return Rules(
-        *(words, rewards, own_rule, world_rule, weights if len(words.shocks) > 1 else np.ones(1)),
+        own_rule, world_rule = _averaged(own_rule, weights), _averaged(world_rule, weights)
+        words, weights = dataclasses.replace(words, shocks=(None,)), np.ones(1)
+    rules = Rules(
+        words,
+        rewards,
+        own_rule,
+        world_rule,
+        weights,
         start=np.array([starts.get(state, 0) for state in words.owns], float),
         is_dealt=isinstance(starts, collections.Counter),
         world_start=np.array([worlds.get(state, 0.0) for state in words.worlds]),
         discount=discount,
     )
+    return PopulationTables.of(rules)
 
 
 def _lottery(name: str, given: Any) -> dict[Any, float]:
@@ -132,13 +137,14 @@ def _listed(given: Any, subject: str) -> list[Any]:
 class _Lotteries:
     """A function that gives next states, which is called once for each combination."""
 
-    def __init__(self, function: NamedFunction) -> None:
-        self.function, self._known = function, dict[tuple[Any, ...], dict[Any, float]]()
-        self.names = function.names
+    def __init__(self, function: Any, label: str, allowed: Sequence[str]) -> None:
+        # The shock comes last, so that the rows to be averaged over it are neighbours.
+        self.function = NamedFunction(function, label, allowed, last="shock")
+        self.names, self._known = self.function.names, dict[tuple[Any, ...], dict[Any, float]]()
         self.states: dict[Any, None] = {}
-        """All that it has given, in that order."""
+        """The states that the function has given so far, in that order."""
         self.named: set[Any] = set()
-        """Those to which it has given no chance."""
+        """The states in any lottery that has an outcome with the probability 0."""
 
     def at(self, calls: Sequence[tuple[Any, ...]]) -> list[dict[Any, float]]:
         new = [call for call in dict.fromkeys(calls) if call not in self._known]
@@ -157,17 +163,10 @@ class _Lotteries:
 
     def rule(self, words: Vocabulary, places: Places, states: Sequence[Any]) -> Rule | None:
         """Its table, or None if it leads beyond these states."""
-        # The shock comes last, so that the rows to be averaged over it are neighbours.
-        names = tuple(sorted(self.names, key="shock".__eq__))
-        order = list(map(names.index, self.names))
-
-        def ask(calls: list[tuple[Any, ...]]) -> list[dict[Any, float]]:
-            is_same = names == self.names
-            return self.at(
-                calls if is_same else [tuple(map(call.__getitem__, order)) for call in calls]
-            )
-
-        found, numbers = words.rule(names, places, ask), {s: k for k, s in enumerate(states)}
+        found, numbers = (
+            words.rule(self.names, places, self.at),
+            {s: k for k, s in enumerate(states)},
+        )
         if len(self.states) > len(states):
             return None
         rows = list(itertools.chain.from_iterable(found.answers))
@@ -192,66 +191,59 @@ class _Search:
         self._legal: dict[tuple[Any, ...], list[Any]] = {}
         move = (lambda own: {own: 1}) if move is None else move
         world_move = (lambda world: {world: 1}) if world_move is None else world_move
-        self.move = _Lotteries(
-            NamedFunction(move, "move", ("own", "action", "world", "rivals", "shock"))
-        )
+        self.move = _Lotteries(move, "move", ("own", "action", "world", "rivals", "shock"))
         self.world_move = _Lotteries(
-            NamedFunction(world_move, "world_move", ("world", "crowd", "everyone", "shock"))
+            world_move, "world_move", ("world", "crowd", "everyone", "shock")
         )
-        self._followed = 0, 0
+        self._worlds, self._owns = list[Any](), list[Any]()
+        """The states whose pairs `_follow` has been called on."""
         self._arrivals: dict[tuple[Any, ...], set[Any]] = collections.defaultdict(set)
 
-    def run(
-        self, worlds: Iterable[Any], owns: Iterable[Any]
-    ) -> tuple[Vocabulary, Rule, Rule, object]:
+    def run(self, worlds: Iterable[Any], owns: Iterable[Any]) -> tuple[Vocabulary, Rule, Rule]:
         """The words, the rules of the two moves, and index tables that are worth keeping."""
         self.world_move.states.update(dict.fromkeys(worlds))
         self.move.states.update(dict.fromkeys(owns))
         for _ in range(_MAX_ROUNDS):
             self._follow_equals()
             words = self._vocabulary()
-            own, shocks = words.views.choices, np.arange(len(self._shocks))[:, None]
-            places = Places(own.states, own.actions, 0, shocks)
+            # While the search holds the moves, the game that it builds can share their rows.
+            self.moves, shocks = crowd_moves(words.views), np.arange(len(self._shocks))[:, None]
+            places = self.moves.places(with_crowds=False)._replace(shocks=shocks)
             if not (own_rule := self.move.rule(words, places, words.owns)):
                 continue
-            rows = crowd_rows(words.views) if "crowd" in self.world_move.names else None
-            places = rows.places() if rows else Places(np.arange(words.views.size))
+            reads_crowd = "crowd" in self.world_move.names
+            places = (
+                self.moves.rows.places() if reads_crowd else Places(np.arange(words.views.size))
+            )
             places = places._replace(shocks=shocks if "shock" in self.world_move.names else 0)
             if world_rule := self.world_move.rule(words, places, words.worlds):
-                return words, own_rule, world_rule, rows
+                return words, own_rule, world_rule
         raise InputError(
             f"This population keeps leading to new states, {self._latest()}. {_ENDLESS}"
         )
 
     def _follow_equals(self) -> None:
         """Finds most states at little cost, by play in which all are and do alike."""
-        all_worlds, all_owns = self.world_move.states, self.move.states
-        worlds, owns = list[Any](), list[Any]()
-        while self._followed != (sizes := (len(all_worlds), len(all_owns))):
-            if max(sizes) > _MAX_STATES:
+        while True:
+            worlds = _last(self.world_move.states, len(self.world_move.states) - len(self._worlds))
+            owns = _last(self.move.states, len(self.move.states) - len(self._owns))
+            if not (worlds or owns):
+                return
+            pairs = itertools.product(self._worlds if owns else (), owns)
+            self._worlds += worlds
+            self._owns += owns
+            if max(sizes := (len(self._worlds), len(self._owns))) > _MAX_STATES:
                 subject = f"This population has more than {_MAX_STATES:,} states"
                 raise InputError(f"{subject}, {self._latest()}. {_ENDLESS}")
-            for listed, known in (worlds, all_worlds), (owns, all_owns):
-                listed += list(itertools.islice(reversed(known), len(known) - len(listed)))[::-1]
-            (done, own_done), self._followed = self._followed, sizes
-            if sizes[1] > own_done:
-                check_size(
-                    self._players,
-                    *sizes,
-                    1,
-                    f"It has states {self._latest()}. {SMALLER} {_ENDLESS}",
-                )
-            for world, own in itertools.chain(
-                itertools.product(worlds[done:], owns),
-                itertools.product(worlds[:done], owns[own_done:]) if sizes[1] > own_done else (),
-            ):
+            if owns:
+                advice = f"It has states {self._latest()}. {SMALLER} {_ENDLESS}"
+                check_size(self._players, *sizes, 1, advice)
+            for world, own in itertools.chain(itertools.product(worlds, self._owns), pairs):
                 self._follow(world, own)
 
     def _follow(self, world: Any, own: Any) -> None:
-        players, rivals = (
-            self._players,
-            Counts({own: self._players - 1} if self._players > 1 else {}),
-        )
+        players = self._players
+        rivals = Counts({own: players - 1} if players > 1 else {})
         given = {"world": world, "own": own, "rivals": rivals, "everyone": Counts({own: players})}
         for action, shock in itertools.product(self._actions_at(world, own), self._shocks):
             given |= {"action": action, "shock": shock, "crowd": Counts({action: players})}
@@ -289,7 +281,12 @@ class _Search:
 
     def _latest(self) -> str:
         states = max(self.move.states, self.world_move.states, key=len)
-        return f"such as {', '.join(f'{s!r:.100}' for s in itertools.islice(reversed(states), 3))}"
+        return f"such as {', '.join(f'{s!r:.100}' for s in _last(states, 3))}"
+
+
+def _last(states: dict[Any, None], count: int) -> list[Any]:
+    """Returns the last `count` keys of a dict, in a time that does not grow with its size."""
+    return list(itertools.islice(reversed(states), count))[::-1]
 
 
 def _in_order(states: Iterable[Any]) -> tuple[Any, ...]:

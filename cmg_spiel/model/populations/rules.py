@@ -48,11 +48,6 @@ class Rules:
             own = np.outer(special.softmax(logs.sum(axis=1)), self.start)
         return np.outer(self.world_start, own).ravel()
 
-    @functools.cached_property
-    def reward_origin(self) -> float:
-        """The reward nearest to 0."""
-        return float(self.reward.answers[np.abs(self.reward.answers).argmin()])
-
     def places(self, seen: Array, actions: Array) -> Places:
         """Each player's, from their `[N, n]` views and actions."""
         crowds: Array | int = 0
@@ -61,7 +56,7 @@ class Rules:
         return Places(seen, actions, crowds)
 
     def rewards_at(self, places: Places) -> Array:
-        return np.asarray(self.reward.answers[self.reward.rows(self.views, places)])
+        return self.reward.answers[self.reward.rows(self.views, places)]
 
     def lotteries(self, rule: Rule, places: Places) -> sparse.csr_array:
         """A row for each situation, in C order."""

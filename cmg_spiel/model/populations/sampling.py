@@ -31,9 +31,7 @@ def play(
         worlds, owns = _dealt(rules, episodes, rng)
     else:
         worlds, rivals, own = np.unravel_index(firsts, views.shape)
-        counts = views.rivals.counts_of(rivals, players - 1)
-        others = np.tile(np.arange(views.num_owns), episodes).repeat(counts.ravel())
-        owns = np.column_stack([own, rng.permuted(others.reshape(episodes, -1), axis=1)])
+        owns = np.column_stack([own, rng.permuted(views.rivals.members[rivals], axis=1)])
     shocks = rng.choice(len(rules.shocks), (steps, episodes, 1), p=rules.shocks)
     seen, actions = np.empty((2, episodes, steps, players), np.intp)
     rewards = np.empty(seen.shape)

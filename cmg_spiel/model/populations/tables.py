@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,17 +13,19 @@ from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
 from cmg_spiel.base.linear_maps import Product
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
-from cmg_spiel.model.interface import Faced, GameInterface, net_of
-from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.operator.interplay import Operator
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.model.populations.dynamics import Dynamics
+from cmg_spiel.model.populations.dynamics import Dynamics, OutcomeSums
 from cmg_spiel.model.populations.moves import CrowdMoves
-from cmg_spiel.model.populations.operator import FactorAverages, Factored, Factors, blocks_of
+from cmg_spiel.model.populations.operator import (
+    Convolved,
+    FactoredMatrix,
+    FactoredTransitions,
+    blocks_of,
+)
 from cmg_spiel.model.populations.rules import Rules
-from cmg_spiel.model.populations.tallies import Convolution, Rivals
-from cmg_spiel.model.populations.views import Places
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.populations.tallies import Rivals
+from cmg_spiel.model.tables import Faced, GameInterface, Tables, net_of
 
 UNEQUAL = (
     "The players of a population with own states must all play one policy, under the same terms. "
@@ -53,9 +55,8 @@ class PopulationTables(GameInterface):
 
     @classmethod
     def of(cls, rules: Rules) -> "PopulationTables":
-        dynamics, own = Dynamics(rules), rules.views.choices
-        is_by_move = "crowd" in rules.reward.names
-        places = dynamics.moves.rows.places() if is_by_move else Places(own.states, own.actions)
+        dynamics = Dynamics(rules)
+        places = dynamics.moves.places("crowd" in rules.reward.names)
         is_factored = dynamics.can_be_factored and dynamics.num_entries > _FACTORED_FROM
         is_factored &= 1 / (1 - rules.discount) <= TRUSTED_STEPS
         discounts = np.full(rules.views.players, rules.discount)
@@ -92,25 +93,9 @@ class PopulationTables(GameInterface):
     def ended(self) -> Array:  # type: ignore[override]
         return np.broadcast_to(False, self.num_states)
 
-    @functools.cached_property
-    def choices(self) -> tuple[Choices, ...]:  # type: ignore[override]
-        return self.moves.choices[: self.num_players]
-
-    @property
-    def num_moves(self) -> int:
-        return len(self.rewards)
-
     @property
     def num_transitions(self) -> int:
         return self.dynamics.num_entries
-
-    @functools.cached_property
-    def reward_origins(self) -> Array:
-        return np.full(self.num_players, self.rules.reward_origin)
-
-    @functools.cached_property
-    def reward_ranges(self) -> Array:
-        return np.full(self.num_players, self.spread_of(0, self.rules.reward.answers) or 1.0)
 
     @property
     def centred_rewards(self) -> Array:
@@ -124,16 +109,10 @@ class PopulationTables(GameInterface):
                 time = time @ self._opposition(seat, profile).averager
             yield self.rewards, time
 
-    def paying_states(self) -> Array:
-        own = self.choices[0]
-        starts = own.starts if len(self.rewards) == own.size else self.moves.starts
-        return np.asarray(np.logical_or.reduceat(self.rewards != 0, starts[:-1]))
-
     def links(self) -> sparse.csr_array:
         # Each outcome counts as sure, since in a large crowd the chance of some rounds to 0.
-        tally, own = self.dynamics.tally, self.choices[0]
-        every = self.dynamics.matrix(np.ones(len(tally.crowds) * tally.views.num_owns))
-        return sparse.csr_array(sum_runs(np.ones(own.size), own.starts, every))
+        every = OutcomeSums(self.dynamics, lambda tally: np.ones(tally.size)).transitions()
+        return sparse.csr_array(sum_runs(np.ones(every.shape[0]), self.choices[0].starts, every))
 
     def chain(self, profile: Profile) -> Matrix:
         return self._opposition(0, profile).alone.chain_of(self.choices[0].pack(profile[0]))
@@ -151,7 +130,9 @@ class PopulationTables(GameInterface):
         if streams and not dynamics.is_by_crowd:
             payoffs, streams = blocks_of(self.moves.rows, nodes, streams, None), []
         if self.is_factored:
-            return self._operator(nodes, own, Factors.of(dynamics, nodes), payoffs)
+            tally = Convolved.of(dynamics.tally, nodes)  # type: ignore[arg-type]
+            factors = FactoredTransitions.of(dynamics).on_nodes(nodes, tally)
+            return self._operator(nodes, own, factors, payoffs)
         rows, table = dynamics.by_row
         return self._operator(nodes, own, blocks_of(rows, nodes, streams, table), payoffs)
 
@@ -171,7 +152,7 @@ class PopulationTables(GameInterface):
         """
         latest = vars(self).get("_latest_kinds")
         if latest and latest[0] is profile:
-            return latest[1]  # type: ignore[no-any-return]
+            return latest[1]
         policies, kinds = list(map(self.moves.choices[0].pack, profile)), dict[bytes, int]()
         keys = (own.tobytes() if len(policies) > 1 else b"" for own in policies)
         firsts = [kinds.setdefault(key, seat) for seat, key in enumerate(keys)]
@@ -189,9 +170,9 @@ class PopulationTables(GameInterface):
             pairs = zip(latest.rivals, rivals, strict=True)
             if all(old[1] == new[1] and np.array_equal(old[0], new[0]) for old, new in pairs):
                 return latest
-        # The old one goes first, as each may be large. A copy of the tables spares a cycle.
+        # The old one goes first, as each may be large.
         vars(self)["_latest"] = latest = None
-        vars(self)["_latest"] = latest = Opposition(dataclasses.replace(self), rivals)
+        vars(self)["_latest"] = latest = Opposition(self, rivals)
         return latest
 
 
@@ -209,45 +190,33 @@ class Slope(NamedTuple):
     averager: Any
 
 
-class Opposition:
-    """What the rivals' policies leave of the game for one player."""
+class Opposition(OutcomeSums):
+    """The decision problem that one player faces when the rivals' policies are fixed.
+
+    Attributes:
+        alone: That problem as a one-player game, whose rewards count from `reward_origins`.
+    """
 
     def __init__(self, tables: PopulationTables, rivals: Rivals) -> None:
-        self._tables, self._dynamics = tables, tables.dynamics
         self.rivals = [(policy.copy(), count) for policy, count in rivals]
-
-    @functools.cached_property
-    def averager(self) -> sparse.csr_array:
-        """`[K, R]`: the chance of each move after the player's choice."""
-        rows = self._dynamics.moves.rows
-        return rows.averager(
-            self._chances if self._dynamics.is_by_crowd else rows.tally.chances(self.rivals)
+        super().__init__(dynamics := tables.dynamics, methodcaller("chances", self.rivals))
+        rewards = tables.centred_rewards
+        rewards = rewards if len(rewards) == tables.choices[0].size else self.average(rewards)
+        if tables.is_factored:
+            factors = FactoredTransitions.of(dynamics, dynamics.tally.chances(self.rivals))
+        self.alone = (_FactoredTables if tables.is_factored else Tables)(
+            dynamics.moves.alone[0],
+            FactoredMatrix(factors) if tables.is_factored else self.transitions(),
+            rewards[None],
+            tables.discounts[:1],
+            tables.initial,
+            tables.acting[:1],
+            tables.ended,
         )
-
-    @functools.cached_property
-    def _chances(self) -> Array:
-        return self._dynamics.tally.chances(self.rivals)
 
     def average(self, by_move: Any) -> Any:
+        """Returns the expectation of an array by move given each choice."""
         return self.averager @ by_move
-
-    @functools.cached_property
-    def alone(self) -> Tables:
-        tables, dynamics, rewards = self._tables, self._dynamics, self._tables.centred_rewards
-        rewards = rewards if len(rewards) == tables.choices[0].size else self.average(rewards)
-        transitions: Any
-        if tables.is_factored:
-            assert isinstance(dynamics.tally, Convolution)
-            (steps, shifts), pattern = dynamics.factors, dynamics.tally.pattern
-            transitions = Factored(FactorAverages(Product(steps), pattern, self._chances, shifts))
-        else:
-            transitions = dynamics.matrix(
-                self._chances, self.averager if dynamics.is_by_crowd else None
-            )
-        return (_FactoredTables if tables.is_factored else Tables)(
-            *(dynamics.moves.alone[0], transitions, rewards[None], tables.discounts[:1]),
-            *(tables.initial, tables.acting[:1], tables.ended),
-        )
 
     @property
     def faced(self) -> Faced:
@@ -255,30 +224,29 @@ class Opposition:
 
     def slopes(self, with_crowds: bool) -> Iterator[Slope]:
         """All that there are, for rivals who play alike. An `averager` comes only `with_crowds`."""
-        views, dynamics, ((policy, _),) = self._tables.rules.views, self._dynamics, self.rivals
+        views, ((policy, _),) = self._dynamics.rules.views, self.rivals
         own, seen, is_held = views.choices, np.arange(views.size), views.rivals.counts > 0
         groups = is_held.cumsum(axis=1) - 1
         for group in range(int(is_held.sum(axis=1).max())):
             states = (np.where(is_held, groups, -1) == group).argmax(axis=1)
             others = views.seen_by(seen, states[seen // views.num_owns % len(states)])
             for place in range(own.counts.max()):
-                chances, averager = dynamics.tally.slope(policy, group, place), None
-                if with_crowds:
-                    rows = dynamics.moves.rows
-                    averager = rows.averager(
-                        chances if dynamics.is_by_crowd else rows.tally.slope(policy, group, place)
-                    )
+                sums = OutcomeSums(self._dynamics, methodcaller("slope", policy, group, place))
                 # Where there is no such choice the slopes are 0, and any column serves.
                 columns = np.minimum(own.starts[others] + place, own.size - 1)
-                yield Slope(columns, dynamics.matrix(chances, averager), averager)
+                yield Slope(columns, sums.transitions(), sums.averager if with_crowds else None)
 
 
 class _FactoredTables(Tables):
+    """The one-player game of a large population, whose transitions are known only by products."""
+
+    transitions: FactoredMatrix
+
     def chain_of(self, chances: Array) -> Matrix:
-        starts, transitions = self.moves.starts, self.transitions
-        mixer = sparse.csr_array((chances, np.arange(len(chances)), starts))
-        return transitions.mixed(mixer)  # type: ignore[union-attr]
+        factors = self.transitions.factors
+        steps = Product(sum_runs(chances, self.moves.starts, factors.steps.matrix))
+        return FactoredMatrix(factors._replace(steps=steps))
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
         rewards = nodes.by_choice(self.rewards - self.reward_origins[0]) / scales[0]
-        return self._operator(nodes, rewards[None], self.transitions.layout(nodes))  # type: ignore[union-attr]
+        return self._operator(nodes, rewards[None], self.transitions.factors.on_nodes(nodes))

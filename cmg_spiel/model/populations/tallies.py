@@ -7,7 +7,7 @@ import abc
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse, special
@@ -24,7 +24,7 @@ Rivals: TypeAlias = Sequence[tuple[Array, int]]
 
 _NEGLIGIBLE = 1e-30
 """The chance of a crowd that is left out of the sums. Most of a large population's are."""
-_BYTES_PER_CHANCE, _BYTES_PER_OUTCOME = 24, 150
+_BYTES_PER_CHANCE, BYTES_PER_OUTCOME = 24, 150
 
 
 class Tally(abc.ABC):
@@ -41,6 +41,11 @@ class Tally(abc.ABC):
     crowds: Array
     arrivals: Array
 
+    @property
+    def size(self) -> int:
+        """The number of probabilities: one for each outcome and each own state of the player."""
+        return len(self.crowds) * self.views.num_owns
+
     @abc.abstractmethod
     def chances(self, rivals: Rivals) -> Array:
         """`[outcomes * L]`: the chance of each outcome, beside each own state of the player."""
@@ -55,25 +60,39 @@ class Tally(abc.ABC):
         """
 
 
+def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> Tally:
+    """Returns the tally of the rivals' next own states, and `with_crowd` of their actions too.
+
+    Args:
+        steps: `[K * Z, L]`: the probability of each next own state, by choice and shock.
+    """
+    if views.players == 1 or (views.num_owns == 1 and not with_crowd):
+        return Nothing(views, steps.shape[0] // views.choices.size)
+    return Multinomial(views) if views.num_owns == 1 else Convolution(views, steps, with_crowd)
+
+
 class Nothing(Tally):
     """For rivals who cannot change what is asked: one sure outcome."""
 
-    def __init__(self, views: Views, num_shocks: int = 1) -> None:
+    def __init__(self, views: Views, num_shocks: int) -> None:
         self.views, self.num_shocks = views, num_shocks
         self.starts = np.arange(views.num_worlds * num_shocks + 1)
         self.crowds = self.arrivals = 0 * self.starts[1:]
 
     def chances(self, rivals: Rivals) -> Array:
-        return np.ones(self.views.size * self.num_shocks)
+        return np.ones(self.size)
 
     def slope(self, policy: Array, group: int, place: int) -> Array:
-        return np.zeros(self.views.size * self.num_shocks)
+        return np.zeros(self.size)
 
 
 class Multinomial(Tally):
     """The crowd of rivals without own states, who may have policies of their own."""
 
     def __init__(self, views: Views) -> None:
+        subject = f"With {views.crowds.count:.2g} crowds in each world, this population"
+        size = views.choices.size * views.crowds.count * BYTES_PER_OUTCOME
+        memory.check_fits(size, subject, SMALLER)
         self.views, lengths = views, views.choices.counts
         used = np.where(views.crowds.counts > 0, np.arange(views.crowds.symbols), 0).max(axis=1)
         self._worlds, self.crowds = np.nonzero(used < lengths[:, None])
@@ -81,43 +100,38 @@ class Multinomial(Tally):
         self._menus = np.arange(views.crowds.symbols) < lengths[:, None]
 
     def chances(self, rivals: Rivals) -> Array:
-        crowds, worlds = self.views.crowds, self.views.size
-        groups = [(self._by_symbol(policy), number) for policy, number in rivals]
-        mixed = [(shares, number) for shares, number in groups if shares.max(axis=0).min() < 1]
-        (shares, size), *others = mixed or [(groups[0][0], 0)]
-        chances = self._of_equals(shares, size)
+        crowds, mixed, pure = self.views.crowds, [], np.zeros(self._menus.shape, int)
+        for policy, number in rivals:
+            shares = np.zeros(self._menus.shape)
+            shares[self._menus] = policy
+            if shares.max(axis=1).min() < 1:
+                mixed.append((shares.T, number))
+            else:
+                pure += number * (shares == 1)
+        # The commonest mixed policy gives a multinomial, and other mixing rivals are added singly.
+        (shares, size), *others = mixed or [(shares.T, 0)]
+        chances = multinomial(
+            *self.all_crowds if size == crowds.size else self._crowds_of(size), shares
+        )
+        chances *= chances > _NEGLIGIBLE
         for shares, number in others:
             for _ in range(number):
                 before, size = chances, size + 1
-                chances = np.zeros((count_of(crowds.symbols, size), worlds))
+                chances = np.zeros((count_of(crowds.symbols, size), len(pure)))
                 for symbol, share in enumerate(shares):
                     chances[crowds.grown[: len(before), symbol]] += before * share
+        # Rivals with pure policies only shift the counts.
         if size < crowds.size:
-            sure = sum(n * (s == 1) for s, n in groups if s.max(axis=0).min() >= 1)
-            before, chances = chances, np.zeros((crowds.count, worlds))
-            cells = ranks, where = np.nonzero(before)
-            chances[crowds.ranks(crowds.counts[ranks] + np.transpose(sure)[where]), where] = before[
-                cells
+            before, chances = chances, np.zeros((crowds.count, len(pure)))
+            ranks, worlds = np.nonzero(before)
+            chances[crowds.ranks(crowds.counts[ranks] + pure[worlds]), worlds] = before[
+                ranks, worlds
             ]
         return chances.T.ravel() if self._menus.all() else chances[self.crowds, self._worlds]
 
     def slope(self, policy: Array, group: int, place: int) -> Array:
         chances = self.chances([(policy, self.views.players - 1)])
-        return np.asarray(chances * self.views.crowds.counts[self.crowds, place])
-
-    def _by_symbol(self, policy: Array) -> Array:
-        """`[symbols, W]`."""
-        shares = np.zeros(self._menus.shape)
-        shares[self._menus] = policy
-        return shares.T
-
-    def _of_equals(self, shares: Array, size: int) -> Array:
-        """`[crowds of that size, W]`."""
-        counts, orders = (
-            self.all_crowds if size == self.views.players - 1 else self._crowds_of(size)
-        )
-        chances = multinomial(counts, orders, shares)
-        return np.asarray(chances * (chances > _NEGLIGIBLE))
+        return chances * self.views.crowds.counts[self.crowds, place]
 
     @functools.cached_property
     def all_crowds(self) -> tuple[Array, Array]:
@@ -142,50 +156,21 @@ def multinomial(counts: Tensor, orders: Tensor, shares: Tensor) -> Tensor:
     return chances / chances.sum(axis=0)
 
 
-class Outcomes(NamedTuple):
-    """What one rival can do, in `[W, Z, L, D]` arrays of which the first `widths` entries count.
+def list_outcomes(
+    views: Views, num_shocks: int, rows: Array, codes: Array
+) -> tuple[Array, Array, Array]:
+    """Lists the distinct outcomes that can occur in each world, shock and own state.
 
-    Attributes:
-        symbols, arrivals: The action's place in the menu and the next state, or 0 if left out.
-        chances: Sparse `[S * Z * D, K]`: from a policy to those of each view's outcomes.
-    """
-
-    widths: Array
-    symbols: Array
-    arrivals: Array
-    chances: sparse.csr_array
-
-    @classmethod
-    def of(
-        cls,
-        views: Views,
-        num_shocks: int,
-        choices: Array,
-        shocks: Array,
-        symbols: Array | int,
-        arrivals: Array | int,
-        chances: Array,
-    ) -> "Outcomes":
-        """From a list of what can follow each choice after each shock."""
-        seen, lanes = views.choices.states[choices], views.num_owns
-        kinds = (views.worlds_of(seen) * num_shocks + shocks) * lanes + seen % lanes
-        shape = views.num_worlds, num_shocks, lanes
-        codes = np.broadcast_to(symbols * lanes + arrivals, kinds.shape)
-        widths, found, slots = slotted(kinds, codes, shape)
-        rows = (seen * num_shocks + shocks) * found.shape[-1] + slots
-        size = views.size * num_shocks * found.shape[-1], views.choices.size
-        return cls(
-            widths, *np.divmod(found, lanes), sparse.csr_array((chances, (rows, choices)), size)
-        )
-
-
-def slotted(kinds: Array, codes: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """Lists the codes that occur with each kind, which is a flat index in a shape.
+    Args:
+        rows, codes: The possible events, as the index `choice * Z + shock` and an outcome's code.
 
     Returns:
-        The lists' lengths, the lists padded with 0, and each given code's place in its list.
+        The `[W, Z, L]` lengths of the lists, the `[W, Z, L, D]` codes padded with 0, and each
+        event's index in its list.
     """
-    base = int(codes.max()) + 1
+    shape, base = (views.num_worlds, num_shocks, views.num_owns), int(codes.max()) + 1
+    seen = views.choices.states[rows // num_shocks]
+    kinds = np.ravel_multi_index((views.worlds_of(seen), rows % num_shocks, seen % shape[2]), shape)
     keys = kinds * base + codes
     found = distinct_below(keys, math.prod(shape) * base)
     widths = np.bincount(found // base, minlength=math.prod(shape))
@@ -198,18 +183,28 @@ def slotted(kinds: Array, codes: Array, shape: tuple[int, ...]) -> tuple[Array, 
 class Convolution(Tally):
     """The outcomes of rivals with own states, who move apart from each other given the shock."""
 
-    def __init__(self, views: Views, outcomes: Outcomes) -> None:
-        self.views, self.outcomes, self.num_shocks = views, outcomes, outcomes.widths.shape[1]
-        key = tuple((part.shape, part.tobytes()) for part in outcomes[:3])
+    def __init__(self, views: Views, steps: sparse.csr_array, with_crowd: bool) -> None:
+        own, events = views.choices, steps.tocoo()
+        self.views, self.num_shocks = views, steps.shape[0] // own.size
+        choices, shocks = np.divmod(events.row, self.num_shocks)
+        codes = events.col + with_crowd * views.choice_symbols[choices] * views.num_owns
+        widths, codes, slots = list_outcomes(views, self.num_shocks, events.row, codes)
+        shape = views.size, self.num_shocks, codes.shape[-1]
+        rows = np.ravel_multi_index((own.states[choices], shocks, slots), shape)
+        self.singles = sparse.csr_array(
+            (events.data, (rows, choices)), (math.prod(shape), own.size)
+        )
+        key = codes.shape, codes.tobytes(), widths.tobytes()
         if (pattern := views.patterns.get(key)) is None:
-            check_outcomes(views, outcomes.widths, bool(outcomes.symbols.any()))
-            pattern = views.patterns[key] = Pattern(views, *outcomes[:3])
+            symbols, arrivals = np.divmod(codes, views.num_owns)
+            check_outcomes(views, widths, bool(symbols.any()))
+            pattern = views.patterns[key] = Pattern(views, widths, symbols, arrivals)
         self.pattern: Pattern = pattern
         self.starts, self.crowds, self.arrivals = pattern.starts, pattern.crowds, pattern.arrivals
 
     def chances(self, rivals: Rivals) -> Array:
         ((policy, _),) = rivals
-        return self.pattern.probabilities((self.outcomes.chances @ policy)[None])
+        return self.pattern.probabilities((self.singles @ policy)[None])
 
     def slope(self, policy: Array, group: int, place: int) -> Array:
         own, counts = self.views.choices, self.views.rivals.counts
@@ -218,8 +213,8 @@ class Convolution(Tally):
         before, alike = ((counts * mask).sum(axis=1) for mask in (groups < group, groups == group))
         ranks = np.arange(len(self.starts) - 1) // self.num_shocks % len(counts)
         factors = alike[ranks].repeat(np.diff(self.starts) * self.views.num_owns)
-        singles = np.array([self.outcomes.chances @ each for each in (policy, part)])
-        return np.asarray(self.pattern.probabilities(singles, before[ranks]) * factors)
+        singles = np.array([self.singles @ each for each in (policy, part)])
+        return self.pattern.probabilities(singles, before[ranks]) * factors
 
 
 def check_outcomes(views: Views, widths: Array, has_crowds: bool) -> None:
@@ -230,7 +225,7 @@ def check_outcomes(views: Views, widths: Array, has_crowds: bool) -> None:
     most = float(len(counts)) * (views.crowds.count if has_crowds else 1)
     outcomes = np.minimum(ways, most).mean() * len(counts) * len(widths)
     each = (
-        _BYTES_PER_CHANCE * views.num_owns + _BYTES_PER_OUTCOME + 4 * views.players * widths.mean()
+        _BYTES_PER_CHANCE * views.num_owns + BYTES_PER_OUTCOME + 4 * views.players * widths.mean()
     )
     subject = f"With {outcomes * views.num_owns:.2g} successors of its views, this population"
     memory.check_fits(outcomes * each, subject, SMALLER)

@@ -76,6 +76,11 @@ class Views:
         worlds = np.arange(self.num_worlds) * self.size_of("everyone")
         return np.add.outer(worlds, self.rivals.grown).ravel()
 
+    @property
+    def choice_symbols(self) -> Array:
+        """`[K]`: the index of each choice's action in the menu of its world."""
+        return self.symbols[self.worlds_of(self.choices.states), self.choices.actions]
+
     def worlds_of(self, views: Array) -> Array:
         return views // (self.rivals.count * self.num_owns)
 
@@ -110,14 +115,14 @@ class Views:
         """The views of rivals who are in these own states."""
         worlds, rivals, owns = np.unravel_index(views, self.shape)
         others = self.rivals.grown[self.rivals.shrunk[rivals, states], owns]
-        return np.asarray((worlds * self.rivals.count + others) * self.num_owns + states)
+        return (worlds * self.rivals.count + others) * self.num_owns + states
 
     def of_players(self, worlds: Array, owns: Array) -> Array:
         """`[N, n]`: each player's view, from `[N]` worlds and `[N, n]` own states."""
         everyone = _counted(owns, self.num_owns)
         others = (everyone[:, None] - np.eye(self.num_owns, dtype=int)).clip(min=0)
         rivals = np.take_along_axis(self.rivals.ranks(others), owns, axis=1)
-        return np.asarray((worlds[:, None] * self.rivals.count + rivals) * self.num_owns + owns)
+        return (worlds[:, None] * self.rivals.count + rivals) * self.num_owns + owns
 
     def crowds_of(self, worlds: Array, actions: Array) -> Array:
         """`[N]`: the crowds of `[N, n]` actions."""

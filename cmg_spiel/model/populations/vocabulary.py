@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Container, Iterator, Sequence
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,11 @@ class Rule(NamedTuple):
     sizes: tuple[int, ...]
     codes: Array
     answers: Any
+
+    @property
+    def branching(self) -> float:
+        """The mean number of outcomes of the lotteries."""
+        return self.answers.nnz / len(self.codes)
 
     def rows(self, views: Views, places: Places) -> Array:
         """The row of `answers` in each of some situations."""
@@ -202,10 +207,6 @@ class _Lazy(Sequence[Any]):
     def __len__(self) -> int:
         return self._size
 
-    @overload
-    def __getitem__(self, index: int) -> Any: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Any]: ...
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice) or self._size <= _AT_ONCE or "_whole" in vars(self):
             return self._whole[index]
