@@ -1,4 +1,4 @@
-"""A game that is played in episodes, with the same tables at every time but its last step."""
+"""Turns a stationary game into one with a time limit, or with a probability of ending."""
 
 import dataclasses
 import itertools
@@ -16,18 +16,19 @@ from cmg_spiel.model.naming.names import TERMINAL, Names, timed_name
 from cmg_spiel.model.tables import Tables
 
 _NEGLIGIBLE, _UNCHANGED = 1e-18, 1e-9
+"""A survival probability that rounding loses, and a relative fall in one that counts as none."""
 _BYTES_PER_STATE = 300
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Episodes:
-    """The tables of every step, and what sets the last one apart.
+    """A game with a time limit, held as stationary tables and the rewards of the last step.
 
     Attributes:
-        tables: Their last state is the end, and others may be `ended` too. Play may fail to
-            reach any. A player's rewards fade by their discount, which is 1 as a rule.
-        steps: The most that an episode has.
-        last_rewards: `[n, R]`: what a move pays as step number `steps`.
+        tables: The game without the limit. Its last state is terminal, and others may be too. The
+            rewards of step `t` are weighted by `discount ** t`; as a rule the discount is 1.
+        steps: The time limit.
+        last_rewards: `[n, R]`: the rewards of step number `steps`.
     """
 
     tables: Tables
@@ -36,14 +37,14 @@ class Episodes:
 
 
 def may_outlast(tables: Tables, steps: int) -> bool:
-    """Whether some play goes on for more than `steps` with a chance that rounding does not lose."""
+    """Returns whether some play lasts over `steps` steps with a non-negligible probability."""
     survival = 1.0 * ~tables.ended
     for left in range(steps - 1, -1, -1):
         before = survival
         survival = np.maximum.reduceat(tables.transitions @ before, tables.moves.starts[:-1])
         if (longest := survival.max()) < _NEGLIGIBLE:
             return False
-        # No later step leaves less of any state's chance than the least share that this one did.
+        # No later step shrinks a survival probability by more than this step's worst ratio.
         least = (survival[before > 0] / before[before > 0]).min()
         if (
             longest * least**left >= _NEGLIGIBLE
@@ -54,8 +55,8 @@ def may_outlast(tables: Tables, steps: int) -> bool:
 
 
 def layers_of(tables: Tables, steps: int) -> list[Array]:
-    """For each of the first steps that some play takes, the states in which it may be taken."""
-    links = tables.links()
+    """Returns, for each time below `steps`, the non-terminal states that play can be in then."""
+    adjacency = tables.adjacency()
     layers = [np.flatnonzero((tables.initial > 0) & ~tables.ended)]
     times: dict[bytes, int] = {}
     while len(layers[-1]) and len(layers) < steps:
@@ -63,13 +64,13 @@ def layers_of(tables: Tables, steps: int) -> list[Array]:
             return layers + list(
                 itertools.islice(itertools.cycle(layers[before:]), steps - len(layers))
             )
-        reached = np.unique(links.indices[runs(links.indptr, layers[-1])]).astype(np.intp)
+        reached = np.unique(adjacency.indices[runs(adjacency.indptr, layers[-1])]).astype(np.intp)
         layers.append(reached[~tables.ended[reached]])
     return [layer for layer in layers if len(layer)]
 
 
 def check_room(tables: Tables, steps: int, subject: str) -> None:
-    """Refuses, before any work, a game whose steps could not all be held."""
+    """Raises InputError if the game with the time in its states would not fit in memory."""
     matrix = sparse.csr_array(tables.transitions)
     entries = np.diff(matrix.indptr[tables.moves.starts])
     sizes = _BYTES_PER_STATE + (8 * tables.num_players + 4) * tables.moves.counts + 12 * entries
@@ -82,18 +83,18 @@ def check_room(tables: Tables, steps: int, subject: str) -> None:
 
 
 def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGame:
-    """The same game with the time in its states, which are in the order of `layers`."""
+    """Returns the game whose states are the pairs of a time and a state in that time's layer."""
     tables = episodes.tables
     ends = named_ends(tables, names)
     origins = np.concatenate([*layers, ends, [tables.num_states - 1]])
-    moves = Moves.of([_rows_of(mask, origins) for mask in tables.legal])
+    moves = Moves.of([_take_rows(mask, origins) for mask in tables.legal])
     firsts = starts_of(np.array([len(layer) for layer in layers]))
     transitions = _timed_transitions(tables, origins, firsts, moves)
     rewards = np.zeros((tables.num_players, moves.size))
     for time, layer in enumerate(layers):
-        paid = episodes.last_rewards if time + 1 == episodes.steps else tables.rewards
+        step_rewards = episodes.last_rewards if time + 1 == episodes.steps else tables.rewards
         rows = slice(*moves.starts[firsts[time : time + 2]])
-        rewards[:, rows] = paid[:, runs(tables.moves.starts, layer)]
+        rewards[:, rows] = step_rewards[:, runs(tables.moves.starts, layer)]
         rewards[:, rows] *= tables.discounts[:, None] ** time
     initial = np.zeros(len(origins))
     initial[: firsts[1]], initial[firsts[-1] : -1] = tables.initial[layers[0]], tables.initial[ends]
@@ -120,12 +121,13 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
 
 
 def named_ends(tables: Tables, names: Names) -> Array:
-    """The states that end the game in their own way. A term may count them, so they stay apart."""
+    """Returns the terminal states with names of their own, which stay apart for terms to count."""
     (ends,) = np.nonzero(tables.ended[:-1])
     return ends[[names.states[end] != TERMINAL for end in ends]] if len(ends) else ends
 
 
-def _rows_of(legal: Array, states: Array) -> Array:
+def _take_rows(legal: Array, states: Array) -> Array:
+    """Returns `legal[states]`, in an array whose long rows take memory only where written."""
     mask = blank((len(states), legal.shape[1]), bool)
     return legal.take(states, axis=0, out=mask, mode="clip")
 
@@ -165,40 +167,41 @@ def _timed_transitions(
 
 
 def with_end(tables: Tables) -> Tables:
-    """The discount as a chance of going on, in the form that `Episodes` holds.
+    """Returns tables for `Episodes` in which each step ends with probability `1 - discount`.
 
-    With unequal discounts the game goes on with the largest, and the others' rewards fade.
+    With unequal discounts play goes on with the largest, and each player keeps the ratio of their
+    own to that as a discount.
     """
-    going_on, added = float(tables.discounts.max()), _with_a_last_state(tables)
-    chances = np.append(np.full(tables.moves.size, going_on), 1.0)
+    survival, added = float(tables.discounts.max()), _add_end_state(tables)
+    probabilities = np.append(np.full(tables.moves.size, survival), 1.0)
     return dataclasses.replace(
-        _leaking(added, chances, added.num_states - 1),
-        discounts=tables.discounts / going_on if going_on else np.ones(tables.num_players),
+        _add_termination(added, probabilities, added.num_states - 1),
+        discounts=tables.discounts / survival if survival else np.ones(tables.num_players),
     )
 
 
 def leaky_tables(tables: Tables, leak: float) -> Tables:
-    """Tables in which each move that play can repeat for ever ends the game with that chance.
+    """Returns tables in which each move that can recur for ever ends with probability `leak`.
 
-    A game that has no end gets one, as its last state.
+    A game without a terminal state gets one, as its last state.
     """
-    tables = tables if tables.ended.any() else _with_a_last_state(tables)
-    going_on = 1 - leak * endings.endless_moves(tables)
-    leaky = _leaking(tables, going_on, int(np.flatnonzero(tables.ended)[-1]))
+    tables = tables if tables.ended.any() else _add_end_state(tables)
+    survival = 1 - leak * endings.endless_moves(tables)
+    leaky = _add_termination(tables, survival, int(np.flatnonzero(tables.ended)[-1]))
     return dataclasses.replace(leaky, can_stall=False)
 
 
-def _leaking(tables: Tables, going_on: Array, end: int) -> Tables:
-    """Each move goes on as before with its own chance, and else leads to the state `end`."""
-    moving = scale_rows(sparse.csr_array(tables.transitions), going_on)
-    rows = np.arange(len(going_on))
-    moving += sparse.csr_array((1 - going_on, (rows, np.full(len(rows), end))), moving.shape)
+def _add_termination(tables: Tables, survival: Array, end: int) -> Tables:
+    """Returns tables in which each move leads to `end` with probability `1 - survival`."""
+    moving = scale_rows(sparse.csr_array(tables.transitions), survival)
+    rows = np.arange(len(survival))
+    moving += sparse.csr_array((1 - survival, (rows, np.full(len(rows), end))), moving.shape)
     moving.eliminate_zeros()
     return dataclasses.replace(tables, transitions=validation.fastest_format(moving))
 
 
-def _with_a_last_state(tables: Tables) -> Tables:
-    """An end is added, to which nothing leads yet."""
+def _add_end_state(tables: Tables) -> Tables:
+    """Returns the tables with one more state, which is terminal and which nothing leads to yet."""
     resting = (np.vstack([mask, np.arange(mask.shape[1]) == 0]) for mask in tables.legal)
     blocks = sparse.csr_array(tables.transitions), sparse.eye_array(1)
     return Tables(

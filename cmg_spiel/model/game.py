@@ -74,7 +74,7 @@ class MarkovGame:
         payoffs, names = padded.read_rewards(rewards, state_names, action_names, player_names)
         self._names = names
         moves = padded.read_legal(legal, names)
-        matrix, payoffs = padded.legal_part(names, moves, transitions, payoffs)
+        matrix, payoffs = padded.read_legal_rows(names, moves, transitions, payoffs)
         self._tables = validation.read_tables(
             names, moves, matrix, payoffs, discount, initial=initial, acting=acting, check=check
         )
@@ -90,7 +90,7 @@ class MarkovGame:
         max_states: int = exploration.MAX_STATES,
         progress: bool | None = None,
     ) -> "MarkovGame":
-        """The game on all states that can be reached. States and actions are any hashable values.
+        """Builds a game on all reachable states. States and actions are any hashable values.
 
         >>> def step(stock, joint_action):
         ...     eaten = min(sum(joint_action), stock)
@@ -122,14 +122,14 @@ class MarkovGame:
         *,
         initial: ArrayLike | None = None,
     ) -> "MarkovGame":
-        """A game of one player, from arrays in the order of the MDP toolboxes.
+        """Builds a game of one player from arrays in the order of the MDP toolboxes.
 
         Args:
             transitions: `[A, S, S']`, or a list of sparse `[S, S']` matrices.
             rewards: `[S, A]`, `[S]`, or as `transitions` is. With -inf, an action is illegal.
             discount, initial: As for `MarkovGame`.
         """
-        return MarkovGame(*mdp.by_state(transitions, rewards), discount, initial=initial)
+        return MarkovGame(*mdp.read_mdp(transitions, rewards), discount, initial=initial)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
@@ -138,7 +138,7 @@ class MarkovGame:
 
     @property
     def transitions(self) -> Array:
-        """The dense tensor `[S, A_1..A_n, S']`, built on demand."""
+        """The dense transition probabilities `[S, A_1..A_n, S']`, built on demand."""
         table = tables_of(self, "transitions").transitions
         shape = (*self._tables.moves.shape, self.num_states)
         if self._tables.moves.is_full and not sparse.issparse(table):
@@ -201,7 +201,7 @@ class MarkovGame:
 
     @property
     def states(self) -> tuple[Any, ...]:
-        """The values that `from_functions` found, with None for the end; else the names."""
+        """Each state's value from `from_functions`, with None for the end, or else its name."""
         return self._names.state_values or self._names.states
 
     @property
@@ -220,7 +220,7 @@ class MarkovGame:
         return self._names.players
 
     def _numbers(self) -> tuple[str, list[Array]]:
-        """The game's shape in words, and all its arrays."""
+        """Returns a description of the game's shape, and all arrays that define the game."""
         tables = tables_of(self)
         matrix = sparse.csr_array(tables.transitions)
         matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
@@ -239,14 +239,18 @@ class MarkovGame:
 
 
 def game_of(tables: Tables, names: Names) -> MarkovGame:
-    """The game of tables that have been checked."""
+    """Returns the `MarkovGame` of tables that have been checked already."""
     game = object.__new__(MarkovGame)
     game._tables, game._names = tables, names
     return game
 
 
 def tables_of(game: MarkovGame, purpose: str = "This") -> Tables:
-    """The table of joint moves. A population has none, and the error names the `purpose`."""
+    """Returns the game's tables, with a row for each joint action.
+
+    Raises:
+        InputError: The game is a population, which has no such rows. The message names `purpose`.
+    """
     if not isinstance(game._tables, Tables):
         raise InputError(
             f"{purpose} needs a row for each joint action, which a PopulationGame does not hold. "
@@ -256,15 +260,17 @@ def tables_of(game: MarkovGame, purpose: str = "This") -> Tables:
 
 
 def interface_of(game: MarkovGame) -> GameInterface:
+    """Returns the `GameInterface` through which solvers and the evaluator see the game."""
     return game._tables
 
 
 def names_of(game: MarkovGame) -> Names:
+    """Returns the names of the game's states, actions and players."""
     return game._names
 
 
 def with_tables(game: MarkovGame, **changes: Any) -> MarkovGame:
-    """The same game, but for some of its tables, which are not checked."""
+    """Returns a copy of the game with some fields of its tables replaced, without checking them."""
     changed = copy.copy(game)
     changed._tables = dataclasses.replace(game._tables, **changes)  # type: ignore[type-var]
     vars(changed).pop("_rewards", None)
@@ -272,13 +278,13 @@ def with_tables(game: MarkovGame, **changes: Any) -> MarkovGame:
 
 
 def fingerprint(game: MarkovGame) -> str:
-    """A digest of a game's numbers, the same for dense and sparse input. Names do not count."""
+    """Returns a hash of the game's numbers, the same for dense and sparse input. It omits names."""
     label, arrays = game._numbers()
     return digest_of_arrays(label, *arrays)
 
 
 def differ_by_rounding(game: MarkovGame, other: MarkovGame) -> bool:
-    """Whether two games have the same numbers, but for their last digits."""
+    """Returns whether two games have the same numbers up to rounding error."""
     (label, arrays), (other_label, others) = game._numbers(), other._numbers()
     return label == other_label and all(
         own.shape == theirs.shape
@@ -288,6 +294,7 @@ def differ_by_rounding(game: MarkovGame, other: MarkovGame) -> bool:
 
 
 def digest_of_arrays(label: str, *arrays: Array) -> str:
+    """Returns the SHA-256 hash of a label and of the arrays' entries as float64, in hexadecimal."""
     digest = hashlib.sha256(label.encode())
     for array in map(np.ravel, arrays):
         for start in range(0, len(array), _HASHED_AT_ONCE):

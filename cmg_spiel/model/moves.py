@@ -1,4 +1,4 @@
-"""Numbers what is legal in a game, so that no table needs room for what is not.
+"""Numbers the legal state-action pairs of a game, so that tables hold no illegal ones.
 
 A *choice* is a state with a legal action of one player. A *move* is a state with a legal joint
 action. Both are numbered by state, and within a state in C order. This is the state-action pair
@@ -19,12 +19,13 @@ from cmg_spiel.errors import InputError
 
 
 class Choices:
-    """One player's `K` choices.
+    """Numbers one player's `K` choices, which are the pairs of a state and a legal action.
 
     Attributes:
         legal: Boolean `[S, A]`.
-        counts: `[S]`.
+        counts: `[S]`: the number of legal actions in each state.
         starts: `[S + 1]`: each state's first choice.
+        size, width: `K` and `A`.
     """
 
     def __init__(self, legal: Array) -> None:
@@ -33,12 +34,13 @@ class Choices:
 
     @classmethod
     def counted(cls, counts: Array) -> "Choices":
-        """The first so many actions in each state. Their `[S, A]` mask is made on demand."""
+        """Returns the choices of a player for whom the first `counts[s]` actions are legal."""
         choices = cls.__new__(cls)
         choices._count(counts, int(counts.max()))
         return choices
 
     def _count(self, counts: Array, width: int) -> None:
+        """Sets the attributes that follow from the number of legal actions in each state."""
         self.counts, self.width, self.starts = counts, width, starts_of(counts)
         self.size = int(self.starts[-1])
         self._is_sparse = 2 * self.size < len(counts) * width
@@ -49,27 +51,27 @@ class Choices:
 
     @functools.cached_property
     def cells(self) -> Array:
-        """`[K]`: the places in a flattened `[S, A]` array."""
+        """`[K]`: the index of each choice in a flattened `[S, A]` array."""
         return np.flatnonzero(self.legal)
 
     @functools.cached_property
     def states(self) -> Array:
-        """`[K]`."""
+        """`[K]`: the state of each choice."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     @property
     def actions(self) -> Array:
-        """`[K]`."""
+        """`[K]`: the action of each choice."""
         return self.cells % self.width
 
     def pack(self, table: Array) -> Array:
-        """`[K]` from `[S, A]`."""
+        """Returns the `[K]` entries of an `[S, A]` array at the legal actions."""
         if self.size == table.size:
             return table.ravel()
         return table.take(self.cells) if self._is_sparse else table[self.legal]
 
     def spread(self, values: Array) -> Array:
-        """`[S, A]` from `[K]`, with zeros at the illegal actions."""
+        """Returns the `[S, A]` array of values by choice, with zeros at the illegal actions."""
         if self.size == self.legal.size:
             return values.reshape(self.legal.shape)
         table = blank(self.legal.shape, values.dtype)
@@ -80,30 +82,36 @@ class Choices:
         return table
 
     def totals(self, values: Array) -> Array:
-        """`[S]`: the sum in each state."""
+        """Returns the `[S]` sums of values by choice over each state's actions."""
         return np.add.reduceat(values, self.starts[:-1])
 
     def maxima(self, values: Array) -> Array:
-        """`[S]`: the largest in each state."""
+        """Returns the `[S]` maxima of values by choice over each state's actions."""
         return np.maximum.reduceat(values, self.starts[:-1])
 
     def normalized(self, weights: Array) -> Array:
+        """Returns weights by choice, scaled to sum to 1 in each state."""
         return weights / self.totals(weights)[self.states]
 
     def log_normalized(self, logits: Array) -> Array:
+        """Returns the log-softmax of logits by choice within each state."""
         shifted = logits - self.maxima(logits)[self.states]
         return shifted - np.log(self.totals(np.exp(shifted)))[self.states]
 
     def uniform(self) -> Array:
+        """Returns the uniform policy, by choice."""
         return np.repeat(1 / self.counts, self.counts)
 
 
 class Moves:
-    """The `R` moves of a game.
+    """Numbers a game's `R` moves, which are the pairs of a state and a legal joint action.
 
     Attributes:
-        choices: One for each player.
+        choices: Each player's `Choices`.
+        counts: `[S]`: the number of legal joint actions in each state.
         starts: `[S + 1]`: each state's first move.
+        shape: `(S, A_1, .., A_n)`.
+        is_full: Whether every joint action is legal in every state.
     """
 
     def __init__(self, choices: Sequence[Choices]) -> None:
@@ -116,6 +124,7 @@ class Moves:
 
     @classmethod
     def of(cls, legal: Sequence[Array]) -> "Moves":
+        """Returns the moves for one boolean `[S, A_i]` mask of legal actions per player."""
         choices = [Choices(mask) for mask in legal]
         with np.errstate(over="ignore"):
             size = np.prod([own.counts for own in choices], axis=0, dtype=float).sum()
@@ -125,12 +134,12 @@ class Moves:
 
     @classmethod
     def of_counts(cls, counts: Iterable[Array]) -> "Moves":
-        """Each player has their first so many actions in each state."""
+        """Returns the moves when player `i` has the first `counts[i][s]` actions in state `s`."""
         return cls(list(map(Choices.counted, counts)))
 
     @functools.cached_property
     def states(self) -> Array:
-        """`[R]`."""
+        """`[R]`: the state of each move."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     @functools.cached_property
@@ -145,15 +154,15 @@ class Moves:
 
     @functools.cached_property
     def alone(self) -> tuple["Moves", ...]:
-        """For each player, the moves of a game that they play by themselves."""
+        """For each player, the moves of the one-player game with that player's choices."""
         return tuple(Moves([own]) for own in self.choices)
 
     def actions(self, player: int) -> Array:
-        """`[R]`: the player's action in each move."""
+        """Returns the `[R]` action of a player in each move."""
         return self.choices[player].actions[self.parts[player]]
 
     def joint_action(self, move: int) -> tuple[int, list[int]]:
-        """The state, and each player's action."""
+        """Returns the state of a move, and each player's action in it."""
         state = int(self.starts.searchsorted(move, side="right")) - 1
         rest, joint = int(move - self.starts[state]), []
         for own in reversed(self.choices):
@@ -162,7 +171,7 @@ class Moves:
         return state, joint[::-1]
 
     def find(self, states: Array | int, actions: Sequence[Array] | Sequence[int]) -> Array:
-        """The moves of some states and legal joint actions, given one entry per player."""
+        """Returns the indices of the moves with the given states and legal actions by player."""
         place = 0 * self.starts[states]
         for own, action in zip(self.choices, actions, strict=True):
             choice = own.cells.searchsorted(states * own.legal.shape[1] + action)
@@ -170,13 +179,13 @@ class Moves:
         return np.asarray(self.starts[states] + place)
 
     def product(self, profile: Profile) -> Array:
-        """`[R]`: the chance of each move in its state."""
+        """Returns the `[R]` probability of each move in its state under a profile."""
         if self.is_full:
             return outer_product(profile).ravel()
         return self.played(profile).sum(axis=0)
 
     def average(self, profile: Profile, player: int, by_move: Array) -> Array:
-        """`[K]`: the mean of a number by move after each of a player's choices."""
+        """Returns the `[K]` expectation of an array by move, given each of a player's choices."""
         if not self.is_full:
             return self.played(profile, player) @ by_move
         for policy in profile[:player]:
@@ -186,9 +195,10 @@ class Moves:
         return by_move.ravel()
 
     def played(self, profile: Profile, player: int | None = None) -> sparse.csr_array:
-        """`[S, R]`: the chance of each move in its state. Its cost follows the moves in use.
+        """Returns the probability of each move in its state, as a sparse `[S, R]` matrix.
 
-        With a `player` it is `[K, R]`: the chance of each move after each choice of theirs.
+        With a `player` it is `[K, R]`: the probability of each move given that player's choice. The
+        cost grows only with the moves that have a positive probability.
         """
         index: Any = np.int32 if self.size < 2**31 else np.int64
         strides = [np.ones(len(self.counts), index)]
@@ -200,7 +210,7 @@ class Moves:
             states, own = self.choices[player].states, self.choices[player]
             firsts = (moves - own.starts[:-1] * strides[player])[states]
             moves = (firsts + np.arange(own.size) * strides[player][states]).astype(index)
-        chances: Array = np.ones(len(moves))
+        probabilities: Array = np.ones(len(moves))
         ends: Array = np.arange(len(moves) + 1, dtype=index)
         for other, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
             if other == player:
@@ -212,14 +222,16 @@ class Moves:
             if len(used) > len(self.counts):
                 firsts = used.searchsorted(own.starts)
                 picks, counts = runs(firsts, states), np.diff(firsts)[states]
-                states, moves, chances = (a.repeat(counts) for a in (states, moves, chances))
+                states, moves, probabilities = (
+                    a.repeat(counts) for a in (states, moves, probabilities)
+                )
                 ends = starts_of(counts)[ends].astype(index)
             moves += shifts[picks]
-            chances *= packed[used][picks]
-        return sparse.csr_array((chances, moves, ends), shape=(len(ends) - 1, self.size))
+            probabilities *= packed[used][picks]
+        return sparse.csr_array((probabilities, moves, ends), shape=(len(ends) - 1, self.size))
 
     def padded_rows(self) -> Array:
-        """`[R]`: the places in a table with rows for the illegal joint actions too."""
+        """Returns the `[R]` index of each move in a flattened `[S, A_1..A_n]` array."""
         memory.check_fits(
             8 * math.prod(self.shape),
             "A table of every joint action, legal or not,",
@@ -233,15 +245,18 @@ class Moves:
         return rows
 
 
-def opponents_chances(chances: Sequence[Array] | Array) -> Array:
-    """`[n, R]`: for each player, the product of all other players' `[R]` chances."""
-    if len(chances) == 2:
-        return np.asarray(chances[::-1])
-    product, later = np.empty((len(chances), len(chances[0]))), np.ones(len(chances[0]))
+def opponents_chances(probabilities: Sequence[Array] | Array) -> Array:
+    """Returns `[n, R]`: for each player, the product of all other players' probabilities."""
+    if len(probabilities) == 2:
+        return np.asarray(probabilities[::-1])
+    product, later = (
+        np.empty((len(probabilities), len(probabilities[0]))),
+        np.ones(len(probabilities[0])),
+    )
     product[0] = 1.0
-    for player in range(1, len(chances)):
-        np.multiply(product[player - 1], chances[player - 1], out=product[player])
-    for player in range(len(chances) - 1, 0, -1):
-        later *= chances[player]
+    for player in range(1, len(probabilities)):
+        np.multiply(product[player - 1], probabilities[player - 1], out=product[player])
+    for player in range(len(probabilities) - 1, 0, -1):
+        later *= probabilities[player]
         product[player - 1] *= later
     return product

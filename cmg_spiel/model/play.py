@@ -1,4 +1,4 @@
-"""Play that was observed, and not computed."""
+"""Observed play: how often each action was taken, and the policy that this suggests."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -27,10 +27,10 @@ class Play:
     _game: MarkovGame | None = dataclasses.field(
         default=None, kw_only=True, repr=False, compare=False
     )
-    """The game whose states and actions these are, if it is known."""
+    """The game whose states and actions the counts refer to, if it is known."""
     _smoothing: float = dataclasses.field(default=1.0, kw_only=True, repr=False, compare=False)
     _rows: Any = dataclasses.field(default=None, kw_only=True, repr=False, compare=False)
-    """Those of the log, if it was read from one."""
+    """The rows of the log file, if the play was read from one."""
 
 
 class Steps(NamedTuple):
@@ -43,7 +43,10 @@ class Steps(NamedTuple):
 
 
 def smoothed(counts: Profile, game: MarkovGame, smoothing: float = 1.0) -> Play:
-    """With that many more observations of each player, spread evenly over their legal choices."""
+    """Returns the `Play` of some counts, with `smoothing` pseudo-observations per player.
+
+    Those are spread evenly over the player's legal state-action pairs.
+    """
     occupancy, profile = [], []
     for seen, mask in zip(counts, game.legal, strict=True):
         padded = seen + smoothing * (mask / mask.sum()) if seen.any() else mask.astype(float)
@@ -53,7 +56,11 @@ def smoothed(counts: Profile, game: MarkovGame, smoothing: float = 1.0) -> Play:
 
 
 def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
-    """The counts in a game that may list its states, actions and players in another order."""
+    """Returns the play's counts in the order of `game`, matched by name.
+
+    Raises:
+        InputError: Some observations are of states or actions that the game lacks.
+    """
     if play._game is None:
         return play.counts
     counts = labelled.matched(name, play.counts, names_of(play._game), names_of(game))
@@ -64,7 +71,7 @@ def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
 
 
 def in_game(game: MarkovGame, play: Play, name: str) -> Play:
-    """The same log in such a game."""
+    """Returns the play in the order of `game`, without the observations that the game lacks."""
     if play._game is None or names_of(play._game) == names_of(game):
         return play
     tables = labelled.matched(name, play.counts, names_of(play._game), names_of(game))

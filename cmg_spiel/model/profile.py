@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Profile, normalized
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.validation import renormalizer
+from cmg_spiel.model.building.validation import normalizing_factors
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import action_labels, state_labels
@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 
 
 class HoldsProfile(Protocol):
-    """A `Solution`, a `Play` or a record of a history."""
+    """An object with a `profile`, such as a `Solution`, a `Play` or a record of a history."""
 
     @property
     def profile(self) -> Profile | None: ...
@@ -34,23 +34,27 @@ class HoldsProfile(Protocol):
 
 _Whole: TypeAlias = "Policy | pyspiel.Policy | HoldsProfile"
 PolicyLike: TypeAlias = "_Whole | Sequence[_Whole | ArrayLike] | Array"
-"""An OpenSpiel policy, what holds a profile, or one of those or an `[S, A_i]` array per player."""
+"""A policy argument: a policy or result for all players, or a list with one entry per player."""
 
 
 class NamedProfile(tuple[Array, ...]):
-    """A profile from a file, with the `names` of its game."""
+    """A profile that carries the `names` of its game, so that another game can match it."""
 
     names: Names
 
     @staticmethod
     def of(game: MarkovGame, policy: Any, name: str) -> "NamedProfile":
+        """Returns a checked profile of `game`, with that game's names."""
         profile = NamedProfile(read_profile(game, policy, name))
         profile.names = names_of(game)
         return profile
 
 
 def profile_in(game: MarkovGame, profile: Profile, own: Names, name: str) -> Profile:
-    """A profile of a game with the names `own`. It may lack states in which there is no choice."""
+    """Returns a profile of a game with the names `own`, rearranged by name for `game`.
+
+    The profile may lack states in which the player has only one action.
+    """
     matched = labelled.matched(name, profile, own, names_of(game))
     for rows, legal in zip(matched, game.legal, strict=True) if matched is not profile else ():
         is_lost = np.where(
@@ -65,16 +69,21 @@ def profile_in(game: MarkovGame, profile: Profile, own: Names, name: str) -> Pro
 
 
 def holds_policy(label: str) -> dict[str, str]:
-    """Metadata for a field that takes a policy in any form. Errors call it `label`."""
+    """Returns the metadata that marks a dataclass field as a policy, which errors call `label`."""
     return {"policy": label}
 
 
 def policy_label(field: dataclasses.Field[Any]) -> str | None:
+    """Returns the label that `holds_policy` gave a field, or None if it is no policy."""
     return field.metadata.get("policy")
 
 
 def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
-    """One `[S, A_i]` array per player: float64, non-negative, legal and summing to 1."""
+    """Returns a user's profile as one float64 `[S, A_i]` array per player.
+
+    Raises:
+        InputError: A row is no probability distribution over the legal actions.
+    """
     if isinstance(policy, NamedProfile):
         return profile_in(game, tuple(policy), policy.names, name)
     names = names_of(game)
@@ -120,17 +129,17 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
                 f"{owner} in state {game.state_names[state]!r} sums to "
                 f"{totals[state, 0]:.8g}, not 1."
             )
-        profile.append(rows * renormalizer(totals))
+        profile.append(rows * normalizing_factors(totals))
     return tuple(profile)
 
 
 def without_traces(profile: Profile, trace: float) -> Profile:
-    """The profile without its probabilities below `trace`."""
+    """Returns the profile with its probabilities below `trace` set to 0, and renormalized."""
     return tuple(normalized(policy * (policy >= trace)) for policy in profile)
 
 
 def floored(tables: GameInterface, profile: Profile) -> Profile:
-    """The profile with a probability of at least 1e-9 for each legal action."""
+    """Returns the profile with a probability of at least about 1e-9 for each legal action."""
     return tuple(
         own.spread(own.normalized(np.maximum(own.pack(policy), 1e-9)))
         for own, policy in zip(tables.choices, profile, strict=True)

@@ -19,22 +19,23 @@ from scipy import sparse
 from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.moves import Choices, Moves
-from cmg_spiel.model.operator.blocks import Blocks
+from cmg_spiel.model.operator.blocks import BlockLayout
 from cmg_spiel.model.operator.interplay import Layout, Operator
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.model.operator.rows import RivalActions, Rows
+from cmg_spiel.model.operator.rows import JointRows, RivalActions
 
 _FEW_STEPS = 1e4
 """The horizon up to which the rounding error of a mean reward is too small to count."""
 
 
 class Faced(NamedTuple):
-    """What one player is left with when the others' policies are fixed.
+    """The decision problem that one player faces when the other players' policies are fixed.
 
     Attributes:
         tables: The one-player game, whose rewards count from `reward_origins`.
-        average: Turns columns by move into columns by choice.
-        reward_errors: By choice, how far rounding may have moved the rewards, where that adds up.
+        average: Gives the expectation of an array by move, given each of the player's choices.
+        reward_errors: By choice, a bound on the rounding error of the mean rewards. It is 0 at a
+            short horizon, where that error does not add up.
     """
 
     tables: "Tables"
@@ -43,19 +44,21 @@ class Faced(NamedTuple):
 
 
 class GameInterface(abc.ABC):
-    """With `P` the transitions between states, a player's values and time in each state obey
+    """A game as solvers and the evaluator see it, whether it is a table or a population.
 
-        V = r + P (continuation * V)        d = source + continuation * (P.T d)
+    With `P` the state transitions under a profile, a player's values `V` and occupancy `d` obey
+
+        V = r + P (continuation * V)        d = sources + continuation * (P.T d)
 
     Attributes:
         moves: The layout of an array by move.
-        rewards: All that there are, in a layout of the game's own.
+        rewards: `[n, R]`. A population has one row for all players, by choice or by move.
         discounts: `[n]`.
-        initial: `[S]`.
-        acting: Boolean `[n, S]`: where a player's one choice is not just to wait.
-        ended: Boolean `[S]`: where time stops for a player with discount 1. Nowhere, if none has.
-        can_stall: Whether some play never gets there, although a player has discount 1.
-        longest_episode: With discount 1, a bound on the expected steps of any play, if known.
+        initial: `[S]`: the distribution of the first state.
+        acting: Boolean `[n, S]`: where a player moves, and does not just wait.
+        ended: Boolean `[S]`: the terminal states. It is all False unless a player has discount 1.
+        can_stall: Whether a player has discount 1 and some play never reaches a terminal state.
+        longest_episode: With discount 1, a bound on the expected steps of any play, or infinity.
     """
 
     moves: Moves
@@ -70,37 +73,41 @@ class GameInterface(abc.ABC):
     @property
     @abc.abstractmethod
     def num_transitions(self) -> int:
-        """The entries that a product with the transitions reads."""
+        """The number of entries that a product with the transitions reads."""
 
     @abc.abstractmethod
-    def rewards_in_play(self, profile: Profile, visits: Array) -> Iterator[tuple[Array, Array]]:
-        """For each player, the rewards of some moves that include all in play, and their time."""
+    def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
+        """Yields each player's rewards by move, and the occupancy of those moves under a profile.
+
+        `occupancy` is that of the states. Moves that are never played may be left out.
+        """
 
     @abc.abstractmethod
-    def links(self) -> sparse.csr_array:
-        """`[S, S]`: positive where some move leads from one state to the other."""
+    def adjacency(self) -> sparse.csr_array:
+        """Returns an `[S, S]` matrix that is positive where some move leads from state to state."""
 
     @abc.abstractmethod
     def chain(self, profile: Profile) -> Matrix:
-        """`[S, S]`: the state transitions under a profile."""
+        """Returns the `[S, S]` state transitions under a profile."""
 
     @abc.abstractmethod
     def faced_by(self, player: int, profile: Profile) -> Faced:
-        """The evaluator's view of a profile."""
+        """Returns the decision problem of `player` when the others play their part of `profile`."""
 
     @abc.abstractmethod
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
-        """The methods' view of the game, whose rewards count from `reward_origins`.
+        """Returns the game as an `Operator` on nodes, with rewards less `reward_origins`.
 
         Args:
             scales: `[n]`: what each player's rewards are divided by.
-            costs: For each stream, an array by move for each player. The first is taken off the
-                reward. Without any, the reward is the only stream.
+            costs: For each stream, an array by move for each player. The first is subtracted from
+                the reward. Without any, the reward is the only stream.
         """
 
     def _operator(
         self, nodes: Nodes, own_streams: Array, transitions: Layout, payoffs: Layout | None = None
     ) -> Operator:
+        """Returns the `Operator` with these parts, and with this game's discounts and start."""
         owners, discounts = np.unique(nodes.owners), nodes.by_state(self.continuation)
         sources = np.bincount(nodes.of_states[owners].ravel(), self.sources[owners].ravel())
         return Operator(nodes.legal, discounts, sources, own_streams, transitions, payoffs)
@@ -127,28 +134,28 @@ class GameInterface(abc.ABC):
 
     @functools.cached_property
     def reward_ranges(self) -> Array:
-        """`[n]`: the range of each player's rewards, or 1 if that is 0. Tolerances are shares of it."""
+        """`[n]`: each player's reward range, or 1 if that is 0. Tolerances are shares of it."""
         ranges = [self.spread_of(*own) or 1.0 for own in enumerate(np.atleast_2d(self.rewards))]
         return np.resize(ranges, self.num_players)
 
-    def paying_states(self) -> Array:
+    def rewarding_states(self) -> Array:
         """Returns a boolean `[S]` mask of the states in which some reward is not 0."""
         layout = self.choices[0] if self.num_moves == self.choices[0].size else self.moves
         return np.logical_or.reduceat(np.atleast_2d(self.rewards).any(axis=0), layout.starts[:-1])
 
     @property
     def legal(self) -> tuple[Array, ...]:
-        """One boolean `[S, A_i]` per player."""
+        """The masks of the legal actions, as one boolean `[S, A_i]` per player."""
         return tuple(own.legal for own in self.choices)
 
     @property
     def is_team(self) -> bool:
-        """Whether all are known to have the same rewards and discount."""
+        """Whether all players are known to have the same rewards and the same discount."""
         return False
 
     @property
     def crowd(self) -> int:
-        """How many of the game's players each of these stands for."""
+        """The number of real players that each player here stands for: 1, or a whole population."""
         return 1
 
     @property
@@ -165,27 +172,27 @@ class GameInterface(abc.ABC):
 
     @property
     def size_in_bytes(self) -> int:
-        """About that of its rewards and transitions, once they are written out."""
+        """The approximate memory of the rewards and the transitions, as explicit matrices."""
         return 12 * self.num_transitions + 8 * self.num_players * self.num_moves
 
     @property
     def undiscounted(self) -> Array:
-        """Boolean `[n]`: whose time is counted per episode, and not as a share."""
+        """Boolean `[n]`: the players with discount 1, whose utility is a total per episode."""
         return self.discounts == 1
 
     @functools.cached_property
     def timed(self) -> Array:
-        """Boolean `[n, S]`: the states whose time counts for each player."""
+        """Boolean `[n, S]`: the states that have occupancy; with discount 1, all but the ends."""
         return ~(self.undiscounted[:, None] & self.ended)
 
     @functools.cached_property
     def continuation(self) -> Array:
-        """`[n, S]`: the weight of a next state."""
+        """`[n, S]`: the discount on the value of each next state, which is 0 once play is over."""
         return self.discounts[:, None] * self.timed
 
     @functools.cached_property
     def units(self) -> Array:
-        """`[n]`: turns a discounted total into a utility, which is per step or per episode."""
+        """`[n]`: the factor from a discounted total to a utility: `1 - discount`, or else 1."""
         return np.where(self.undiscounted, 1.0, 1 - self.discounts)
 
     @functools.cached_property
@@ -195,19 +202,19 @@ class GameInterface(abc.ABC):
 
     @functools.cached_property
     def sources(self) -> Array:
-        """`[n, S]`: the time that the start brings to each state."""
+        """`[n, S]`: the source term `units * initial` of each player's flow equations."""
         return self.units[:, None] * self.initial * self.timed
 
     @functools.cached_property
     def reachable(self) -> Array:
         """Boolean `[S]`: the states that some play reaches from the start distribution."""
-        return reached_from(self.links(), self.initial > 0)
+        return reached_from(self.adjacency(), self.initial > 0)
 
     def spread_of(self, player: int, rewards: Array) -> float:
-        """The highest less the lowest of some of a player's rewards.
+        """Returns the range, `max - min`, of some of a player's rewards.
 
-        With discount 1 it is the largest reward in size. Each reward is the difference of two
-        expected returns, so that never exceeds the range of the returns from all states.
+        With discount 1 it is the largest absolute reward instead. Each reward is the difference of
+        two expected returns, so that never exceeds the range of the returns from all states.
         """
         highest, lowest = (rewards.max(), rewards.min()) if len(rewards) else (0.0, 0.0)
         spread = max(highest, -lowest) if self.discounts[player] == 1 else highest - lowest
@@ -215,23 +222,24 @@ class GameInterface(abc.ABC):
         return float(spread) if spread > 1e-14 * abs(self.reward_origins[player]) else 0.0
 
     def written_out(self) -> "GameInterface":
-        """The same game, whose transitions and chains are matrices however large it is."""
+        """Returns the same game with explicit transition matrices, however large those are."""
         return self
 
     def uniform_profile(self) -> Profile:
+        """Returns the profile in which each player picks uniformly among the legal actions."""
         return tuple(own.spread(own.uniform()) for own in self.choices)
 
 
-def net_of(rewards: Sequence[Any], costs: Sequence[Sequence[Array]]) -> list[Sequence[Array]]:
-    """The streams by move of `GameInterface.operator`, from each player's scaled rewards."""
+def net_streams(rewards: Sequence[Any], costs: Sequence[Sequence[Array]]) -> list[Sequence[Array]]:
+    """Returns the streams by move for an `Operator`: `rewards - costs[0]`, then the other costs."""
     if not costs:
         return [rewards]
-    return [[paid - cost for paid, cost in zip(rewards, costs[0], strict=True)], *costs[1:]]
+    return [[reward - cost for reward, cost in zip(rewards, costs[0], strict=True)], *costs[1:]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tables(GameInterface):
-    """A game with one row for each of its `R` moves.
+    """A game held as tables, with one row for each of its `R` moves.
 
     Attributes:
         transitions: `[R, S]`, dense or sparse, whichever computes faster.
@@ -253,26 +261,26 @@ class Tables(GameInterface):
         first, *others = self.rewards
         return not np.ptp(self.discounts) and all(np.array_equal(own, first) for own in others)
 
-    def rewards_in_play(self, profile: Profile, visits: Array) -> Iterator[tuple[Array, Array]]:
-        chances = self.moves.played(profile)
-        time = visits.repeat(np.diff(chances.indptr)) * chances.data
-        is_all = len(time) == self.moves.size
-        return ((own if is_all else own[chances.indices], time) for own in self.rewards)
+    def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
+        probabilities = self.moves.played(profile)
+        weights = occupancy.repeat(np.diff(probabilities.indptr)) * probabilities.data
+        is_all = len(weights) == self.moves.size
+        return ((own if is_all else own[probabilities.indices], weights) for own in self.rewards)
 
     @functools.cached_property
     def num_transitions(self) -> int:
         return int(self.transitions.size)
 
-    def links(self) -> sparse.csr_array:
+    def adjacency(self) -> sparse.csr_array:
         ones = np.ones(self.moves.size)
         return sparse.csr_array(sum_runs(ones, self.moves.starts, abs(self.transitions)))
 
     def chain(self, profile: Profile) -> Matrix:
         return self.moves.played(profile) @ self.transitions
 
-    def chain_of(self, chances: Array) -> Matrix:
-        """`[S, S]`: the state transitions, from the chance `[R]` of each move in its state."""
-        return sum_runs(chances, self.moves.starts, self.transitions)
+    def chain_of(self, probabilities: Array) -> Matrix:
+        """Returns the `[S, S]` state transitions, from the `[R]` probability of each move."""
+        return sum_runs(probabilities, self.moves.starts, self.transitions)
 
     def faced_by(self, player: int, profile: Profile) -> Faced:
         own, origin = slice(player, player + 1), self.reward_origins[player]
@@ -303,8 +311,8 @@ class Tables(GameInterface):
             for i, own in enumerate(self.rewards)
         ]
         rivals = RivalActions.of(self.moves, nodes)
-        rows = Rows.of(nodes, rivals, net_of(rewards, costs), self.transitions)
-        # In a large game these take much memory, which the blocks need.
+        rows = JointRows.of(nodes, rivals, net_streams(rewards, costs), self.transitions)
+        # Freed here, these do not add to the peak memory of building the blocks.
         del rivals, rewards
-        blocks = Blocks.of(nodes, rows, nodes.legal.size)
+        blocks = BlockLayout.of(nodes, rows, nodes.legal.size)
         return self._operator(nodes, np.zeros((1, *nodes.legal.shape)), blocks)

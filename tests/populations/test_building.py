@@ -35,7 +35,7 @@ def test_multisets_are_numbered_once_each_and_grow_by_a_member(symbols, size):
     np.testing.assert_array_equal(sets.ranks(sets.counts), np.arange(sets.count))
     for symbol, one in enumerate(np.eye(symbols, dtype=int)):
         np.testing.assert_array_equal(
-            sets.counts_of(sets.grown[:, symbol], size + 1), sets.counts + one
+            sets.counts_of(sets.plus_one[:, symbol], size + 1), sets.counts + one
         )
 
 

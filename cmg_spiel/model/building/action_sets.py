@@ -1,4 +1,4 @@
-"""The actions that a user's lists or function allow in each state, and their numbers."""
+"""Reads the legal actions of each state from a user's lists or function, and numbers them."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
@@ -13,46 +13,51 @@ from cmg_spiel.model.naming.labels import Labels
 
 Actions: TypeAlias = Sequence[Iterable[Any]] | Callable[[Any], Sequence[Iterable[Any]]]
 ActionSet: TypeAlias = tuple[tuple[Any, ...], ...]
-"""Each player's actions in one state, in the order of their numbers; None for one who waits."""
+"""Each player's legal actions in one state. A player who waits has the one action None."""
 
 _BYTES_PER_ACTION, _BYTES_PER_CELL = 400, 9
 
 
 class ActionSets:
-    """A player's actions are numbered in the order in which they first appear."""
+    """Records the legal actions of each state that a search visits.
+
+    A player's actions are numbered in the order in which they first appear. States with equal lists
+    share one `ActionSet`.
+    """
 
     def __init__(self, actions: Actions, first_state: Any, player_names: Any) -> None:
         self._function = actions if callable(actions) else None
         self._numbers: list[dict[Any, int]] = []
-        given: Any = self._called(first_state) if self._function else actions
+        given: Any = self._call(first_state) if self._function else actions
         given = given if labelled.has_labels(given) else self._read(given, first_state)
         self.num_players = len(given)
         names = checks.distinct_names("player_names", player_names, self.num_players, "p")
         self.players = Labels("player", names)
         first = self._read(given, first_state)
         self._numbers += ({} for _ in first)
-        self._kinds: dict[ActionSet, int] = {}
-        self._sorted: list[ActionSet] = []
+        self._set_numbers: dict[ActionSet, int] = {}
+        self._sets: list[ActionSet] = []
         self._by_state: list[int] = []
-        self._kind_of(first)
+        self._intern(first)
 
     def at(self, state: Any) -> ActionSet:
-        """In the user's own order, without numbering anything."""
+        """Returns the legal actions of a state in the user's order, without recording them."""
         if self._function is None:
-            return self._sorted[0]
-        return tuple(own or (None,) for own in self._read(self._called(state), state))
+            return self._sets[0]
+        return tuple(own or (None,) for own in self._read(self._call(state), state))
 
-    def note(self, state: Any) -> ActionSet:
-        """The legal actions of the next state in order."""
-        kind = self._kind_of(self._read(self._called(state), state)) if self._function else 0
-        self._by_state.append(kind)
-        return self._sorted[kind]
+    def record(self, state: Any) -> ActionSet:
+        """Records the legal actions of the next state, and returns them in numerical order."""
+        number = self._intern(self._read(self._call(state), state)) if self._function else 0
+        self._by_state.append(number)
+        return self._sets[number]
 
-    def note_end(self) -> None:
-        self._by_state.append(self._kind_of(((),) * self.num_players))
+    def record_end(self) -> None:
+        """Records the terminal state, in which all players wait."""
+        self._by_state.append(self._intern(((),) * self.num_players))
 
     def check_room(self, states: int) -> None:
-        """Refuses a game whose policies cannot fit, as they have a cell for every action."""
+        """Raises InputError unless an `[S, A_i]` policy for each player fits in memory."""
         actions = sum(map(len, self._numbers))
         memory.check_fits(
             _BYTES_PER_CELL * states * actions,
@@ -61,32 +66,37 @@ class ActionSets:
         )
 
     def values(self) -> ActionSet:
+        """Returns all actions of each player, in numerical order."""
         return tuple(tuple(own) or (None,) for own in self._numbers)
 
     def masks(self) -> tuple[list[Array], Array]:
-        """`legal` and `acting`. A player who waits has their first action as a placeholder."""
-        self.check_room(len(kinds := np.array(self._by_state)))
-        legal = [blank((len(kinds), len(own)), bool) for own in self.values()]
+        """Returns the masks `legal` and `acting`. Action 0 is a waiting player's placeholder."""
+        self.check_room(len(set_numbers := np.array(self._by_state)))
+        legal = [blank((len(set_numbers), len(own)), bool) for own in self.values()]
         for player, (mask, numbers) in enumerate(zip(legal, self._numbers, strict=True)):
-            listed = [[numbers[action] for action in given[player]] or [0] for given in self._kinds]
+            listed = [
+                [numbers[action] for action in given[player]] or [0] for given in self._set_numbers
+            ]
             counts = np.array(list(map(len, listed)))
-            actions = np.concatenate(listed)[runs(starts_of(counts), kinds)]
-            mask[np.arange(len(kinds)).repeat(counts[kinds]), actions] = True
-        acting = np.array([[bool(own) for own in given] for given in self._kinds])
-        return legal, acting[kinds].T
+            actions = np.concatenate(listed)[runs(starts_of(counts), set_numbers)]
+            mask[np.arange(len(set_numbers)).repeat(counts[set_numbers]), actions] = True
+        acting = np.array([[bool(own) for own in given] for given in self._set_numbers])
+        return legal, acting[set_numbers].T
 
-    def _kind_of(self, given: ActionSet) -> int:
-        kind = self._kinds.setdefault(given, len(self._kinds))
-        if kind == len(self._sorted):
+    def _intern(self, given: ActionSet) -> int:
+        """Returns the number of an action set, and numbers the set and its actions if new."""
+        number = self._set_numbers.setdefault(given, len(self._set_numbers))
+        if number == len(self._sets):
             action_set = []
             for numbers, own in zip(self._numbers, given, strict=True):
                 for action in own:
                     numbers.setdefault(action, len(numbers))
                 action_set.append(tuple(sorted(own, key=numbers.__getitem__)) or (None,))
-            self._sorted.append(tuple(action_set))
-        return kind
+            self._sets.append(tuple(action_set))
+        return number
 
-    def _called(self, state: Any) -> Any:
+    def _call(self, state: Any) -> Any:
+        """Returns what the user's function `actions` gives for a state."""
         assert self._function
         try:
             return self._function(state)
@@ -94,10 +104,11 @@ class ActionSets:
             raise InputError(f"In the state {state!r:.200}, actions raised {error!r}.") from error
 
     def _read(self, given: Any, state: Any) -> ActionSet:
+        """Returns the user's lists for a state as an `ActionSet`, or raises InputError."""
         try:
             if type(given) is not list and labelled.has_labels(given):
                 given = labelled.in_order("actions", given, self.players)
-            lists = _lists(given)
+            lists = _read_lists(given)
             if self._numbers and len(lists) != self.num_players:
                 raise InputError(
                     f"actions gives {len(lists)} lists, but there are {self.num_players} players."
@@ -108,7 +119,8 @@ class ActionSets:
             raise InputError(f"{where}{error}") from None
 
 
-def _lists(given: Any) -> ActionSet:
+def _read_lists(given: Any) -> ActionSet:
+    """Returns one tuple of distinct, hashable actions per player, or raises InputError."""
     try:
         lists = list(given)
         if lists and not any(isinstance(own, str) for own in lists):

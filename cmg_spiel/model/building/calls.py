@@ -1,4 +1,4 @@
-"""Calls a user's function that names what it needs, and words what goes wrong in it."""
+"""Calls users' functions whose arguments go by name, and explains their failures."""
 
 import contextlib
 import contextvars
@@ -21,7 +21,7 @@ is_trusted = contextvars.ContextVar("is_trusted", default=False)
 
 @contextlib.contextmanager
 def trusting() -> Iterator[None]:
-    """Builds inside skip the test for a random function, which a model needs only once."""
+    """Skips the test for random functions in games built inside. A model needs it only once."""
     token = is_trusted.set(True)
     try:
         yield
@@ -30,12 +30,18 @@ def trusting() -> Iterator[None]:
 
 
 class NamedFunction:
-    """A function with the `names` that it asks for. An argument with a default is left alone.
+    """A user's function that picks its arguments by name from a set of allowed ones.
+
+    Other parameters must have defaults, and are left alone.
 
     Args:
-        label: What an error calls it. Where that shows a call, the `title` follows.
+        label: What errors call the function.
         allowed: The names that it may ask for.
-        last: A name that goes to the end of `names`, which else are in the function's order.
+        title: Follows the label where an error shows a call.
+        last: A name that goes to the end of `names`.
+
+    Attributes:
+        names: The allowed names that it asks for, in the order of its signature.
     """
 
     def __init__(
@@ -62,16 +68,16 @@ class NamedFunction:
                 raise InputError(f"{label} has the argument {str(each)!r}. It may name {choice}.")
         names = (each.name for each in parameters if each.name in allowed)
         self.names = tuple(sorted(names, key=last.__eq__))
-        self._takes_them_in_order = all(
+        self._is_positional = all(
             each.name == name and each.kind is each.POSITIONAL_OR_KEYWORD
             for each, name in zip(parameters, self.names, strict=False)
         )
 
     def answers(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """One for each tuple of values, which are in the order of `names`."""
+        """Returns the function's result for each tuple of arguments in the order of `names`."""
         function, names, found = self._function, self.names, list[Any]()
         try:
-            if self._takes_them_in_order:
+            if self._is_positional:
                 found.extend(function(*call) for call in calls)
             else:
                 found.extend(function(**dict(zip(names, call, strict=True))) for call in calls)
@@ -82,7 +88,7 @@ class NamedFunction:
         return found
 
     def check_repeatable(self) -> None:
-        """Repeats some of the calls so far, and refuses the function if an answer differs."""
+        """Repeats a sample of the calls so far, and raises InputError if a result differs."""
         spread = self._sample[:: len(self._sample) // (4 * _REPEATED_CALLS) + 1]
         count = 0 if is_trusted.get() else max(len(spread), _REPEATED_CALLS)
         for call, before in itertools.islice(itertools.cycle(spread), count):
@@ -93,7 +99,7 @@ class NamedFunction:
                 )
 
     def numbers(self, calls: Sequence[tuple[Any, ...]]) -> Array:
-        """The answers, each of which must be a finite number."""
+        """Returns the results of some calls as an array. Each must be a finite number."""
         found = self.answers(calls)
         if set(map(type, found)) <= {int, float, bool, np.float64} and _is_finite(sum(found)):
             return np.array(found, float)
@@ -103,36 +109,42 @@ class NamedFunction:
         return np.fromiter(map(float, found), float, len(found))
 
     def shown(self, call: tuple[Any, ...]) -> str:
+        """Returns a call as text for an error message, as in `reward(action='a')`."""
         pairs = zip(self.names, call, strict=True)
         return f"{self._label}({', '.join(f'{name}={value!r:.200}' for name, value in pairs)})"
 
 
 def _is_finite(given: Any) -> bool:
+    """Returns whether a value of any type is a finite real number."""
     try:
         return math.isfinite(given)
     except (TypeError, OverflowError):
         return False
 
 
-def lottery_of(given: Any, tolerance: float) -> dict[Any, float]:
-    """The outcomes that have a chance, from a dict or a list of pairs.
+def read_lottery(given: Any, tolerance: float) -> dict[Any, float]:
+    """Returns `{outcome: probability}` from a dict or a list of pairs, without zero entries.
 
     Raises:
-        ValueError: It is no lottery. The message is a clause that says why.
+        ValueError: It is no probability distribution. The message is a clause that says why.
     """
     given = list(given.items()) if checks.is_pandas(given) else given
     if not isinstance(given, Mapping | list):
         raise ValueError(f"for a certain outcome, write {{{given!r:.100}: 1}}")
     found: dict[Any, float] = {}
     try:
-        for outcome, chance in given.items() if isinstance(given, Mapping) else given:
-            if not chance >= -1e-15:
-                raise ValueError(f"the probability of {outcome!r} is {chance}")
-            if chance > 0:
-                found[outcome] = found.get(outcome, 0.0) + float(chance)
+        for outcome, probability in given.items() if isinstance(given, Mapping) else given:
+            if not probability >= -1e-15:
+                raise ValueError(f"the probability of {outcome!r} is {probability}")
+            if probability > 0:
+                found[outcome] = found.get(outcome, 0.0) + float(probability)
     except TypeError as error:
         raise ValueError(str(error)) from None
     if not abs((total := sum(found.values())) - 1) <= tolerance:
         advice = " A dict drops a key that comes twice, so list pairs instead" * (total < 1)
         raise ValueError(f"the probabilities sum to {total:.8g}.{advice}".rstrip("."))
-    return found if total == 1 else {outcome: chance / total for outcome, chance in found.items()}
+    return (
+        found
+        if total == 1
+        else {outcome: probability / total for outcome, probability in found.items()}
+    )

@@ -24,11 +24,12 @@ from cmg_spiel.model.tables import Tables
 
 MAX_STATES = 200_000
 _END, _SAMPLE = -1, 100
-_MANY_MOVES, _DIVE_AFTER = 8, 50_000
-"""With so many moves a state, and after so many in all, a dive looks for an endless state space."""
-_DIVE_CALLS, _DIVE_CALLS_PER_STATE = 1000, 1.5
+_MANY_MOVES, _PROBE_AFTER = 8, 50_000
+"""The mean moves per state, and the total, at which a search probes for endless states."""
+_PROBE_CALLS, _PROBE_CALLS_PER_STATE = 1000, 1.5
+"""The budget of that probe: some calls of `step`, and more for each state that it finds."""
 _BYTES_PER_NUMBER, _BYTES_PER_OUTCOME = 24, 48
-"""At the peak of a build: for each reward and for the move itself, and for each next state."""
+"""The peak memory of a build for each reward or move, and for each next state of a move."""
 _MOVES_BETWEEN_ESTIMATES, _ESTIMATED_STATES = 20_000, 20
 _REPEATED_CALLS, _REPEATED_SHARE = 100, 0.01
 _NOISE = 1e-6
@@ -49,19 +50,19 @@ def explore(
     *,
     has_end: bool = False,
 ) -> tuple[Tables, Names]:
-    """The arguments are those of `MarkovGame.from_functions`.
+    """Returns the tables and names of the game that `MarkovGame.from_functions` describes.
 
     Args:
-        has_end: Add the last state None, even if nothing leads to it.
+        has_end: Whether to add the terminal state None even if nothing leads to it.
     """
     if not callable(step):
         raise InputError(f"step must be a function of a state and a joint action, not {step!r}.")
-    chances = _read_start(labelled.as_states(start))
-    action_sets = ActionSets(actions, next(iter(chances)), player_names)
+    probabilities = _read_start(labelled.as_states(start))
+    action_sets = ActionSets(actions, next(iter(probabilities)), player_names)
     players = action_sets.players.names
     validation.read_discounts(discount, players)
-    search = _Search(
-        step, action_sets, chances, checks.integer("max_states", max_states, minimum=1)
+    search = _StateSearch(
+        step, action_sets, probabilities, checks.integer("max_states", max_states, minimum=1)
     )
     search.run(progress)
     search.close(has_end)
@@ -70,20 +71,20 @@ def explore(
     transitions, rewards = search.take_rows()
     if not is_trusted.get():
         search.check_repeatable(moves, acting, transitions, rewards)
-    _refuse_twins(search.states)
+    _check_rounding_duplicates(search.states)
     names = names_of_values(search.states, action_sets.values(), tuple(players))
-    initial = [*chances.values(), *[0.0] * (len(search.states) - len(chances))]
+    initial = [*probabilities.values(), *[0.0] * (len(search.states) - len(probabilities))]
     try:
         tables = validation.read_tables(
             names, moves, transitions, rewards, discount, initial=initial, acting=acting
         )
     except InputError as error:
-        raise InputError(_in_terms_of_step(str(error))) from None
+        raise InputError(_reword_for_step(str(error))) from None
     return tables, names
 
 
-def _refuse_twins(states: list[Any]) -> None:
-    """Sums of floats split a state into several that differ by rounding error."""
+def _check_rounding_duplicates(states: list[Any]) -> None:
+    """Raises InputError if two states differ only by rounding error, as 0.1 + 0.2 and 0.3 do."""
 
     def rounded(part: Any) -> Any:
         if isinstance(part, tuple):
@@ -101,7 +102,8 @@ def _refuse_twins(states: list[Any]) -> None:
             )
 
 
-def _in_terms_of_step(message: str) -> str:
+def _reword_for_step(message: str) -> str:
+    """Returns an error message about arrays, reworded for the arguments `step` and `start`."""
     if message.startswith("initial"):
         return message.replace("initial", "start", 1)
     if "fails to sum to 1" in message:
@@ -114,66 +116,81 @@ def _in_terms_of_step(message: str) -> str:
 
 
 def _read_start(start: Any) -> dict[Hashable, float]:
+    """Returns `{state: probability}` from such a dict, or from a list of equally likely states."""
     if isinstance(start, str | tuple) or not isinstance(start, Iterable):
         raise InputError(
             "start must be a list of states or {state: probability}. For one state, write "
             f"[{start!r}]."
         )
     try:
-        chances = dict(start) if isinstance(start, Mapping) else collections.Counter(start)
+        probabilities = dict(start) if isinstance(start, Mapping) else collections.Counter(start)
     except TypeError as error:
         raise InputError(f"A state must be hashable, as a tuple is; start has {error}.") from None
-    if not chances or None in chances:
+    if not probabilities or None in probabilities:
         raise InputError("start needs at least one state, and None stands for the end of the game.")
-    share = 1 if isinstance(start, Mapping) else sum(chances.values())
-    return {s: checks.number(f"start[{s!r}]", p, minimum=0) / share for s, p in chances.items()}
+    share = 1 if isinstance(start, Mapping) else sum(probabilities.values())
+    return {
+        s: checks.number(f"start[{s!r}]", p, minimum=0) / share for s, p in probabilities.items()
+    }
 
 
-class _Search:
+class _StateSearch:
+    """A breadth-first search that calls `step` on every legal joint action of every state.
+
+    Attributes:
+        states: The states found so far, in the order of their numbers.
+    """
+
     def __init__(
         self, step: Step, action_sets: ActionSets, start: Iterable[Hashable], max_states: int
     ) -> None:
         self._step, self._action_sets, self._max_states = step, action_sets, max_states
         self.states: list[Any] = list(start)
         self._numbers = {None: _END} | {state: k for k, state in enumerate(self.states)}
-        self._fruitful: tuple[Any, ...] = (None,) * action_sets.num_players
+        self._last_discovery: tuple[Any, ...] = (None,) * action_sets.num_players
         """The joint action that last led to a new state."""
         self._clear_rows()
 
     def _clear_rows(self) -> None:
         """Starts empty buffers for the rewards, and for the transitions in CSR format."""
-        self._rewards, self._chances = array.array("d"), array.array("d")
+        self._rewards, self._probabilities = array.array("d"), array.array("d")
         self._targets, self._ends = array.array("q"), array.array("q")
 
     def take_rows(self) -> tuple[sparse.csr_array, Array]:
         """Returns the `[R, S]` transitions and `[n, R]` rewards so far, and empties the buffers."""
         shape, targets = (len(self._ends), len(self.states)), np.array(self._targets)
         targets[targets == _END] = len(self.states) - 1
-        entries = np.array(self._chances), targets, np.append(0, self._ends)
+        entries = np.array(self._probabilities), targets, np.append(0, self._ends)
         rewards = np.array(self._rewards).reshape(len(self._ends), -1).T
         self._clear_rows()
         return sparse.csr_array(entries, shape), rewards
 
     def run(self, progress: bool | None) -> None:
-        may_dive, estimate_at = True, 0
+        """Expands each state in turn, until no new ones appear."""
+        may_probe, estimate_at = True, 0
         with progress_bar(None, "states", progress, "Building", delay=1) as bar:
             for count, state in enumerate(self.states, 1):
-                action_set = self._action_sets.note(state)
+                action_set = self._action_sets.record(state)
                 if len(self._ends) + math.prod(map(len, action_set)) >= estimate_at:
                     self._check_room(count - 1)
                     estimate_at = len(self._ends) * 9 // 8 + _MOVES_BETWEEN_ESTIMATES
                 self._expand(state, itertools.product(*action_set))
                 if len(self.states) > self._max_states:
-                    raise self._too_many(self.states[-3:])
-                if may_dive and len(self._ends) > max(_DIVE_AFTER, _MANY_MOVES * count):
-                    may_dive = False
-                    self._check_room(count - 1, unlisted=self._dive())
+                    raise self._size_error(self.states[-3:])
+                if may_probe and len(self._ends) > max(_PROBE_AFTER, _MANY_MOVES * count):
+                    may_probe = False
+                    self._check_room(count - 1, unlisted=self._probe_depth_first())
                 if not bar.disable:
                     bar.total = len(self.states)
                     bar.update()
 
     def _check_room(self, done: int, unlisted: Sequence[Any] = ()) -> None:
-        """Refuses a game that cannot fit, by a sample of the states that still wait their turn."""
+        """Raises InputError if a sample of the unexpanded states shows the game cannot fit.
+
+        Args:
+            done: The number of states that have been expanded.
+            unlisted: Further states that are known to exist.
+        """
         first, *later = *self.states[done:], *unlisted
         sample = later[:: len(later) // _ESTIMATED_STATES + 1]
         sizes = [math.prod(map(len, self._action_sets.at(state))) for state in (first, *sample)]
@@ -195,7 +212,7 @@ class _Search:
     def check_repeatable(
         self, moves: Moves, acting: Array, transitions: sparse.csr_array, rewards: Array
     ) -> None:
-        """Calls `step` again on a sample of the moves, and raises InputError if an answer differs."""
+        """Calls `step` again on a sample of moves, and raises InputError if a result differs."""
         size, values, calls = moves.size - (self.states[-1] is None), self._action_sets.values(), []
         count = _REPEATED_CALLS + int(_REPEATED_SHARE * size)
         sample = np.random.default_rng(0).integers(size, size=count)
@@ -203,21 +220,24 @@ class _Search:
             joint = tuple(values[i][a] if acting[i, state] else None for i, a in enumerate(actions))
             calls.append((self.states[state], joint))
             self._expand(self.states[state], [joint])
-        (again, paid), before = self.take_rows(), transitions[sample]
+        (again, new_rewards), before = self.take_rows(), transitions[sample]
         before.resize(again.shape)
-        is_equal = np.isclose(paid, rewards[:, sample], equal_nan=True).all(axis=0)
+        is_equal = np.isclose(new_rewards, rewards[:, sample], equal_nan=True).all(axis=0)
         for k in np.flatnonzero(~is_equal | (abs(again - before).sum(axis=1) > _NOISE))[:1]:
             raise InputError(
-                f"{_call(*calls[k])} has given two different answers. It must not draw at random "
-                "or keep count: list every next state with its probability, and pay the expected "
-                "reward. For a random game, draw its tables first."
+                f"{_describe_call(*calls[k])} has given two different answers. It must not draw at "
+                "random or keep count: list every next state with its probability, and pay the "
+                "expected reward. For a random game, draw its tables first."
             )
 
     def _expand(self, state: Any, joints: Iterable[tuple[Any, ...]]) -> None:
-        """This loop is the cost of a build, so the usual case takes few steps of Python."""
+        """Calls `step` on some joint actions of a state, and appends a row for each.
+
+        This loop is the cost of a build, so the usual case takes few steps of Python.
+        """
         step, number, players = self._step, self._numbers.__getitem__, self._action_sets.num_players
-        paid: list[Any] = []
-        chances: list[Any] = []
+        new_rewards: list[Any] = []
+        probabilities: list[Any] = []
         targets: list[int] = []
         ends: list[int] = []
         offset = len(self._targets)
@@ -225,80 +245,86 @@ class _Search:
             try:
                 result = step(state, joint)
             except Exception as error:
-                raise InputError(f"{_call(state, joint)} raised {error!r}.") from error
+                raise InputError(f"{_describe_call(state, joint)} raised {error!r}.") from error
             try:
                 rewards, lottery = result
                 if type(rewards) is not list:
-                    rewards = self._by_player(rewards)
+                    rewards = self._reward_list(rewards)
                 if len(rewards) != players:
                     raise TypeError(f"the rewards must be a list of {players}, one for each player")
-                paid.extend(rewards)
+                new_rewards.extend(rewards)
                 try:
                     values = lottery.values()
                     targets.extend(map(number, lottery))
-                    chances.extend(values)
+                    probabilities.extend(values)
                 except (KeyError, AttributeError, TypeError):
-                    del targets[len(chances) :]
-                    for target, chance in _pairs(lottery):
-                        # A state that has no chance may not even be valid.
-                        if chance != 0:
-                            targets.append(self._number(target, joint))
-                            chances.append(chance)
+                    del targets[len(probabilities) :]
+                    for target, probability in _lottery_items(lottery):
+                        # A state with the probability 0 may not even be valid.
+                        if probability != 0:
+                            targets.append(self._add_state(target, joint))
+                            probabilities.append(probability)
             except (TypeError, ValueError) as error:
-                raise _malformed(state, joint, result, error) from None
-            ends.append(offset + len(chances))
+                raise _result_error(state, joint, result, error) from None
+            ends.append(offset + len(probabilities))
         try:
-            self._rewards.fromlist(paid)
-            self._chances.fromlist(chances)
+            self._rewards.fromlist(new_rewards)
+            self._probabilities.fromlist(probabilities)
         except (TypeError, OverflowError) as error:
             if len(ends) > 1:
-                # One by one, to name the joint action.
+                # Expanded one at a time, the faulty joint action is named in the error.
                 for each in itertools.product(*self._action_sets.at(state)):
                     self._expand(state, [each])
-            raise _malformed(state, joint, result, error) from None
+            raise _result_error(state, joint, result, error) from None
         self._ends.fromlist(ends)
         self._targets.fromlist(targets)
 
-    def _by_player(self, rewards: Any) -> Any:
+    def _reward_list(self, rewards: Any) -> Any:
+        """Returns the rewards as a sequence by player, also from a dict or a single number."""
         if type(rewards) is tuple:
             return rewards
         if labelled.has_labels(rewards):
             return labelled.in_order("the rewards", rewards, self._action_sets.players)
         return rewards if hasattr(rewards, "__len__") else (rewards,)
 
-    def _number(self, state: Any, joint: tuple[Any, ...]) -> int:
+    def _add_state(self, state: Any, joint: tuple[Any, ...]) -> int:
+        """Returns the number of a state that `joint` has led to, and appends the state if new."""
         if (number := self._numbers.setdefault(state, len(self.states))) == len(self.states):
             self.states.append(state)
-            self._fruitful = joint
+            self._last_discovery = joint
         return number
 
-    def _dive(self) -> list[Any]:
-        """Finds further states depth first, at about one call each, by the joint action that last
-        found one."""
-        stack, joint = self.states[-1:], self._fruitful
+    def _probe_depth_first(self) -> list[Any]:
+        """Returns further states from a depth-first search, at about one call of `step` each.
+
+        It first tries the joint action that last found a state. So a state space without end is
+        refused long before the breadth-first search has tried every joint action.
+        """
+        stack, joint = self.states[-1:], self._last_discovery
         seen, found, calls = set(self._numbers), list[Any](), 0
-        while stack and calls < _DIVE_CALLS + _DIVE_CALLS_PER_STATE * len(found):
+        while stack and calls < _PROBE_CALLS + _PROBE_CALLS_PER_STATE * len(found):
             state = stack.pop()
             try:
                 action_set = self._action_sets.at(state)
                 is_legal = all(map(tuple.__contains__, action_set, joint))
                 for tried in itertools.chain([joint] * is_legal, itertools.product(*action_set)):
                     calls += 1
-                    pairs = _pairs(self._step(state, tried)[1])
-                    if new := [s for s, chance in pairs if chance and s not in seen]:
+                    pairs = _lottery_items(self._step(state, tried)[1])
+                    if new := [s for s, probability in pairs if probability and s not in seen]:
                         joint = tried
                         break
             except Exception:
-                # The search itself will come here, and say what is wrong.
+                # The breadth-first search will reach this state, and report the error.
                 return []
             seen.update(new)
             stack += new
             found += new
             if len(seen) > self._max_states + 1:
-                raise self._too_many(stack[-1:])
+                raise self._size_error(stack[-1:])
         return found
 
-    def _too_many(self, latest: list[Any]) -> InputError:
+    def _size_error(self, latest: list[Any]) -> InputError:
+        """Returns the error for a game with more than `max_states` states, such as `latest`."""
         return InputError(
             f"The game has more than {self._max_states:,} states, such as "
             f"{', '.join(f'{state!r:.100}' for state in latest)}. If they never end, bound what "
@@ -306,24 +332,26 @@ class _Search:
         )
 
     def close(self, has_end: bool) -> None:
-        """If the game can end, this adds the last state, None."""
+        """Ends the search, and adds the terminal state None if play can end or `has_end`."""
         del self._numbers[None]
-        if has_end or np.any(np.array(self._chances)[np.array(self._targets) == _END]):
-            self._action_sets.note_end()
+        if has_end or np.any(np.array(self._probabilities)[np.array(self._targets) == _END]):
+            self._action_sets.record_end()
             self._rewards.extend([0.0] * self._action_sets.num_players)
-            self._targets.append(self._number(None, ()))
-            self._chances.append(1.0)
+            self._targets.append(self._add_state(None, ()))
+            self._probabilities.append(1.0)
             self._ends.append(len(self._targets))
 
 
-def _malformed(state: Any, joint: tuple[Any, ...], result: Any, error: Exception) -> InputError:
+def _result_error(state: Any, joint: tuple[Any, ...], result: Any, error: Exception) -> InputError:
+    """Returns the error for a result of `step` that has the wrong form."""
     return InputError(
-        f"{_call(state, joint)} must return (rewards, {{next_state: probability}}) with hashable "
-        f"states, but returned {result!r:.300}: {error}."
+        f"{_describe_call(state, joint)} must return (rewards, {{next_state: probability}}) with "
+        f"hashable states, but returned {result!r:.300}: {error}."
     )
 
 
-def _pairs(lottery: Any) -> Iterable[tuple[Any, Any]]:
+def _lottery_items(lottery: Any) -> Iterable[tuple[Any, Any]]:
+    """Returns the pairs of a next state and its probability, from a dict or a list of pairs."""
     if labelled.has_labels(lottery):
         return lottery.items()
     if not isinstance(lottery, list):
@@ -331,5 +359,6 @@ def _pairs(lottery: Any) -> Iterable[tuple[Any, Any]]:
     return lottery
 
 
-def _call(state: Any, joint: tuple[Any, ...]) -> str:
+def _describe_call(state: Any, joint: tuple[Any, ...]) -> str:
+    """Returns the opening of an error message about one call of `step`."""
     return f"In the state {state!r:.200} with the joint action {joint!r:.200}, step"

@@ -1,4 +1,4 @@
-"""Arrays in the order of the MDP toolboxes, which put the action first."""
+"""Reads a Markov decision process in the order of the MDP toolboxes, with the action first."""
 
 from typing import Any
 
@@ -10,14 +10,16 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 
 
-def by_state(transitions: Any, rewards: Any) -> tuple[sparse.csr_array, Array]:
-    """`MarkovGame`'s sparse transitions, and its rewards `[1, S, A]`."""
-    kernels = _squares("transitions", transitions)
+def read_mdp(transitions: Any, rewards: Any) -> tuple[sparse.csr_array, Array]:
+    """Returns sparse `[S * A, S]` transitions and `[1, S, A]` rewards for `MarkovGame`."""
+    kernels = _square_matrices("transitions", transitions)
     states, actions = kernels[0].shape[0], len(kernels)
-    if _holds_sparse(rewards) or (table := _dense("rewards", rewards)).ndim == 3:
-        paid = _squares("rewards", rewards)
-        if (shape := (len(paid), *paid[0].shape)) == (actions, states, states):
-            table = np.transpose([_expected(*pair) for pair in zip(kernels, paid, strict=True)])
+    if _holds_sparse(rewards) or (table := _read_dense("rewards", rewards)).ndim == 3:
+        by_transition = _square_matrices("rewards", rewards)
+        if (shape := (len(by_transition), *by_transition[0].shape)) == (actions, states, states):
+            table = np.transpose(
+                [_expected_rewards(*pair) for pair in zip(kernels, by_transition, strict=True)]
+            )
     else:
         table = table[:, None].repeat(actions, axis=1) if table.shape == (states,) else table
         shape = table.shape
@@ -31,11 +33,13 @@ def by_state(transitions: Any, rewards: Any) -> tuple[sparse.csr_array, Array]:
 
 
 def _holds_sparse(given: Any) -> bool:
+    """Returns whether a value is a list or an object array with a sparse matrix in it."""
     is_listed = isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object)
     return is_listed and any(map(sparse.issparse, given))
 
 
-def _dense(name: str, given: Any) -> Array:
+def _read_dense(name: str, given: Any) -> Array:
+    """Returns an argument as a float array. Frames with labels are refused, also in a list."""
     if getattr(given, "dtype", None) == np.dtype(object):
         given = given.tolist()
     for part in filter(checks.is_pandas, given if isinstance(given, list | tuple) else ()):
@@ -43,12 +47,14 @@ def _dense(name: str, given: Any) -> Array:
     return checks.float_array(name, given.toarray() if sparse.issparse(given) else given)
 
 
-def _squares(name: str, given: Any) -> list[Any]:
-    """One `[S, S']` matrix per action."""
+def _square_matrices(name: str, given: Any) -> list[Any]:
+    """Returns an argument as a list with one `[S, S']` matrix per action."""
     if _holds_sparse(given):
         matrices: list[Any] = [sparse.csr_array(each, dtype=float) for each in given]
     else:
-        matrices = [given] if sparse.issparse(given) else list(np.atleast_1d(_dense(name, given)))
+        matrices = (
+            [given] if sparse.issparse(given) else list(np.atleast_1d(_read_dense(name, given)))
+        )
     shapes = sorted({each.shape for each in matrices})
     if len(shapes) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1]:
         raise InputError(
@@ -59,9 +65,11 @@ def _squares(name: str, given: Any) -> list[Any]:
     return matrices
 
 
-def _expected(kernel: Any, paid: Any) -> Array:
-    """`[S]`. The reward of a transition that cannot happen does not count, even if it is NaN."""
+def _expected_rewards(kernel: Any, by_transition: Any) -> Array:
+    """Returns the `[S]` mean of rewards by transition. Impossible ones are ignored, even NaN."""
     entries = sparse.coo_array(kernel)
     entries.eliminate_zeros()
-    earned = entries.data * paid[entries.row, entries.col] if entries.nnz else entries.data
-    return np.bincount(entries.row, earned, minlength=kernel.shape[0])
+    weighted = (
+        entries.data * by_transition[entries.row, entries.col] if entries.nnz else entries.data
+    )
+    return np.bincount(entries.row, weighted, minlength=kernel.shape[0])

@@ -1,4 +1,4 @@
-"""Arrays with a place for every joint action, legal or not, as users give them and get them."""
+"""Converts between users' arrays over all joint actions and tables of the legal ones alone."""
 
 import math
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ from cmg_spiel.model.tables import Tables
 
 
 def read_rewards(rewards: Any, *given_names: Any) -> tuple[Array, Names]:
-    """`[n, S, A_1..A_n]`, whose shape fixes the size of the game, and the names for that size."""
+    """Returns the `[n, S, A_1..A_n]` rewards, and the names for a game of their shape."""
     shape = labelled.shape_of(rewards)
     if len(shape) < 3 or shape[0] != len(shape) - 2 or 0 in shape:
         raise InputError(
@@ -32,6 +32,7 @@ def read_rewards(rewards: Any, *given_names: Any) -> tuple[Array, Names]:
 
 
 def read_legal(legal: Any, names: Names) -> Moves:
+    """Returns the moves that the argument `legal` allows. None allows all joint actions."""
     shapes = [(len(names.states), len(actions)) for actions in names.actions]
     if legal is None:
         return Moves.of([np.ones(shape, dtype=bool) for shape in shapes])
@@ -50,10 +51,10 @@ def read_legal(legal: Any, names: Names) -> Moves:
     return Moves.of(masks)
 
 
-def legal_part(
+def read_legal_rows(
     names: Names, moves: Moves, transitions: Any, rewards: Array
 ) -> tuple[Matrix, Array]:
-    """`[R, S]` transitions and `[n, R]` rewards. Whatever stands elsewhere is ignored."""
+    """Returns the `[R, S]` transitions and `[n, R]` rewards of the legal joint actions."""
     axes = move_labels(names)
     ordered = labelled.in_order("transitions", transitions, *axes, axes[0], fill=0)
     flat = math.prod(moves.shape), moves.shape[0]
@@ -76,7 +77,7 @@ def legal_part(
 
 
 def padded_rewards(tables: Tables) -> Array:
-    """`[n, S * A_1 * .. * A_n]`."""
+    """Returns the rewards as `[n, S * A_1 * .. * A_n]`, with zeros at illegal joint actions."""
     if tables.moves.is_full:
         return tables.rewards
     shape = (tables.num_players, math.prod(tables.moves.shape))
@@ -89,5 +90,5 @@ def padded_rewards(tables: Tables) -> Array:
 
 
 def padded_matrix(moves: Moves, matrix: Matrix) -> sparse.csr_array:
-    """A sparse copy of a matrix that has a row for each move."""
+    """Returns a sparse copy of a matrix by move, with empty rows at illegal joint actions."""
     return place_rows(matrix, moves.padded_rows(), math.prod(moves.shape))

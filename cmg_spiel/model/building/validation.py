@@ -22,13 +22,14 @@ from cmg_spiel.model.tables import GameInterface, Tables
 _SMALL_TABLE = 150_000
 _FULL_TABLE = 0.15
 _SHOWN_MOVES, _EXACT_SUM = 6, 1e-14
-_ONLY_OUTRIGHT = (
+_INFINITE_REWARD_ADVICE = (
     " A reward of -inf takes an action out of `legal` only if its player gets that whatever the "
     "others do. For a joint action, use a finite penalty."
 )
 
 
 def read_discounts(discount: Any, players: Sequence[str]) -> Array:
+    """Returns the `[n]` discounts, from one number for all players or one for each."""
     given = labelled.in_order("discount", discount, Labels("player", players))
     discounts = checks.float_array("discount", given)
     if discounts.shape not in ((), (len(players),)):
@@ -49,16 +50,19 @@ def read_tables(
     acting: Any = None,
     check: bool = True,
 ) -> Tables:
-    """Takes over `[R, S]` transitions and `[n, R]` rewards. The rest is as for `MarkovGame`."""
+    """Returns checked `Tables`, which own the `[R, S]` transitions and `[n, R]` rewards given.
+
+    The other arguments are those of `MarkovGame`.
+    """
     while np.fmin.reduce(rewards, None) == -np.inf and (
-        kept := _without_forbidden(moves, rewards, names)
+        kept := _remove_forbidden_actions(moves, rewards, names)
     ):
         moves, rows = kept
         transitions, rewards = transitions[rows], rewards.take(rows, axis=1)
     for player, table in zip(names.players, rewards, strict=True):
         if not -1e150 < table.min() <= table.max() < 1e150:
             row = int(np.argmin(np.abs(table) < 1e150))
-            advice = _ONLY_OUTRIGHT if table[row] == -np.inf else ""
+            advice = _INFINITE_REWARD_ADVICE if table[row] == -np.inf else ""
             raise InputError(
                 f"rewards of player {player!r} at {names.move(moves, row)} is {table[row]}, but "
                 f"must be finite and below 1e150 in size.{advice}"
@@ -80,7 +84,11 @@ def read_tables(
 
 
 def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
-    """Refuses discount 1 for a player whom a game can pay for ever."""
+    """Returns the tables with another discount. With discount 1 it finds the terminal states.
+
+    Raises:
+        InputError: A player with discount 1 can be paid for ever.
+    """
     discounts = read_discounts(discount, names.players)
     if discounts.max() < 1:
         ended = np.zeros_like(tables.ended)
@@ -108,10 +116,13 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
 
 
 def cycle_in_words(tables: Tables, names: Names, endless: Array, firsts: Array) -> str:
-    """Describes a cycle of the `endless` moves that begins with one of `firsts`; both are masks."""
+    """Returns a description of a cycle of `endless` moves that begins with one of `firsts`.
+
+    Both are boolean masks by move.
+    """
     # A cycle that play can reach says more than one that it cannot.
     move = int(np.argmax(firsts * (1 + tables.reachable[tables.moves.states])))
-    cycle = endings.cycle_through(tables, endless, move, _SHOWN_MOVES + 1)
+    cycle = endings.short_cycle(tables, endless, move, _SHOWN_MOVES + 1)
     steps = [names.move(tables.moves, move) for move in cycle[:_SHOWN_MOVES]]
     return (
         f"the cycle: {'; then '.join(steps)}; {'and so on, ' * (len(cycle) > len(steps))}and back"
@@ -119,19 +130,23 @@ def cycle_in_words(tables: Tables, names: Names, endless: Array, firsts: Array) 
 
 
 def has_proper_rows(tables: GameInterface) -> bool:
-    """False for a game that only `check=False` lets through."""
+    """Returns whether all transition rows are distributions. Only `check=False` allows others."""
     if not isinstance(tables, Tables):
         return True
     totals = tables.transitions.sum(axis=1)
     return bool(tables.transitions.min() >= 0 and np.all(abs(totals - 1) <= checks.SUM_TOLERANCE))
 
 
-def renormalizer(totals: Array) -> Array:
-    """Factors that undo float32 rounding, and leave float64 input exactly as it is."""
+def normalizing_factors(totals: Array) -> Array:
+    """Returns `1 / totals`, but exactly 1 where a total is 1 to float64 precision.
+
+    That undoes the rounding of float32 input, and leaves float64 input as it is.
+    """
     return np.divide(1.0, totals, out=np.ones_like(totals), where=np.abs(totals - 1) > _EXACT_SUM)
 
 
 def fastest_format(matrix: Matrix) -> Matrix:
+    """Returns the matrix as a dense or a sparse array, whichever is faster to multiply with."""
     cells = math.prod(matrix.shape)
     if not isinstance(matrix, np.ndarray):
         # A sparse entry takes 12 bytes and a dense one 8, so this never costs much memory.
@@ -142,17 +157,19 @@ def fastest_format(matrix: Matrix) -> Matrix:
     return sparse.csr_array(matrix)
 
 
-def _without_forbidden(moves: Moves, rewards: Array, names: Names) -> tuple[Moves, Array] | None:
-    """An action that pays its player -inf against all legal play of the others is illegal too.
+def _remove_forbidden_actions(
+    moves: Moves, rewards: Array, names: Names
+) -> tuple[Moves, Array] | None:
+    """Makes each action illegal that pays its player -inf whatever the others do.
 
     Returns:
-        The moves that are left, and which of the given ones those are; None if all are.
+        The remaining moves and their indices among the given ones, or None if all remain.
     """
     masks, kept = [], np.ones(moves.size, dtype=bool)
-    for name, own, part, paid in zip(
+    for name, own, part, own_rewards in zip(
         names.players, moves.choices, moves.parts, rewards, strict=True
     ):
-        possible = np.bincount(part[paid != -np.inf], minlength=own.size) > 0
+        possible = np.bincount(part[own_rewards != -np.inf], minlength=own.size) > 0
         for state in np.flatnonzero(~own.maxima(possible))[:1]:
             raise InputError(
                 f"Every action pays player {name!r} -inf in state {names.states[state]!r}, so "
@@ -165,6 +182,10 @@ def _without_forbidden(moves: Moves, rewards: Array, names: Names) -> tuple[Move
 
 
 def _check_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matrix:
+    """Returns the transitions with normalized rows, and raises InputError at a faulty row.
+
+    Without `check`, only NaN and infinities are faults, and rows stay as they are.
+    """
     with np.errstate(all="ignore"):
         totals = matrix @ np.ones(matrix.shape[1])
         if matrix.min() >= 0 and max(1 - totals.min(), totals.max() - 1) < _EXACT_SUM / 4:
@@ -188,11 +209,12 @@ def _check_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matr
             f"transitions at {names.move(moves, faulty[0])} fails to sum to 1: "
             f"it sums to {totals[faulty[0]]:.8g}.{others}"
         )
-    factors = renormalizer(totals)
+    factors = normalizing_factors(totals)
     return matrix if np.all(factors == 1) else scale_rows(matrix, factors)
 
 
 def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
+    """Returns the boolean `[n, S]` mask `acting`. A player who waits must have one legal action."""
     shape = (len(names.players), len(names.states))
     if acting is None:
         return np.ones(shape, dtype=bool)
@@ -212,6 +234,7 @@ def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
 
 
 def read_initial(initial: Any, names: Names) -> Array:
+    """Returns the argument `initial` as a checked `[S]` distribution. None is the uniform one."""
     count = len(names.states)
     if initial is None:
         return np.full(count, 1 / count)
@@ -226,4 +249,4 @@ def read_initial(initial: Any, names: Names) -> Array:
         )
     if not abs(start.sum() - 1) <= checks.SUM_TOLERANCE:
         raise InputError(f"initial sums to {start.sum():.8g}, not 1.")
-    return start * renormalizer(start.sum(keepdims=True))
+    return start * normalizing_factors(start.sum(keepdims=True))

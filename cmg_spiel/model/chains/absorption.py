@@ -1,7 +1,8 @@
-"""Totals and visits in a Markov chain until it ends, right however long that takes.
+"""Expected totals and occupancy of an absorbing Markov chain, however slow the absorption.
 
-A residual bounds an error only times the expected number of steps. So an ordinary solve is trusted
-where those are shown to be few, and state reduction serves elsewhere.
+The error of a linear solve is bounded only by its residual times the expected number of steps. So
+an ordinary solve is trusted where the steps are shown to be few, and state reduction serves
+elsewhere.
 """
 
 import functools
@@ -16,8 +17,9 @@ from cmg_spiel.model.chains.discounted import geometric_sum, lu_solver
 from cmg_spiel.model.chains.state_reduction import OutOfReachError, StateReduction
 
 TRUSTED_STEPS = 2e5
-"""Over this many steps, an ordinary solve still keeps about ten digits."""
+"""The longest expected episode over which an ordinary linear solve keeps about ten digits."""
 LARGEST = 1e300
+"""The cap on a finite total, which keeps it apart from the infinite total of endless play."""
 _ROUGHLY_TRUSTED_STEPS = 1e9
 
 
@@ -39,7 +41,7 @@ class AbsorbingChain:
         inner, absorbed = without_diagonal(rows[:, states]), rows @ (1.0 * ~states) + exits
         self._leaving, self._reduction = inner.sum(axis=1) + absorbed, None
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            # The jump chain, which skips self-loops, loses no digits to a state that is rarely left.
+            # Without self-loops, a state that is rarely left costs no digits.
             self._jumps = scale_rows(inner, 1 / self._leaving)
             iterate = functools.partial(geometric_sum, self._jumps, may_fill_in=False)
             try:
@@ -57,7 +59,7 @@ class AbsorbingChain:
                         raise
 
     def totals(self, rewards: Array) -> Array:
-        """Returns the expected total of the rewards until absorption, from each state of the subset."""
+        """Returns the expected total of the rewards until absorption, from each state."""
         with np.errstate(all="ignore"):
             if self._reduction is None:
                 totals = self._solve(rewards / self._leaving)
@@ -71,7 +73,7 @@ class AbsorbingChain:
         return totals.clip(-LARGEST, LARGEST)
 
     def log_occupancy(self, source: Array) -> Array:
-        """Returns the log of the expected number of steps in each state, when play starts in `source`."""
+        """Returns the log of the expected steps in each state, for play that starts in `source`."""
         with np.errstate(divide="ignore"):
             if self._reduction:
                 return self._reduction.log_totals(np.log(source), backwards=True)
@@ -79,6 +81,7 @@ class AbsorbingChain:
 
 
 def without_diagonal(chain: Matrix) -> sparse.csr_array:
+    """Returns a sparse copy of a square matrix, without its diagonal and its explicit zeros."""
     entries = sparse.coo_array(chain)
     kept = (entries.row != entries.col) & (entries.data != 0)
     return sparse.csr_array(
@@ -87,7 +90,7 @@ def without_diagonal(chain: Matrix) -> sparse.csr_array:
 
 
 def closed_classes(chain: Matrix) -> Array:
-    """`[S]`: a number for each class of states that is never left, and -1 for the other states."""
+    """Returns `[S]` labels of a chain's closed classes, and -1 for its transient states."""
     links = sparse.csr_array(chain != 0)
     count, classes = csgraph.connected_components(links, connection="strong")
     sources, targets = (classes[ends] for ends in links.nonzero())
@@ -97,7 +100,10 @@ def closed_classes(chain: Matrix) -> Array:
 
 
 def reached_from(links: Matrix, origins: Array) -> Array:
-    """Boolean `[S]`: where the links lead from some states, those included."""
+    """Returns a boolean `[S]` mask of the states that a graph leads to from the mask `origins`.
+
+    The origins count as reached.
+    """
     if not origins.any():
         return origins
     graph = sparse.csr_matrix(links != 0)

@@ -64,12 +64,12 @@ def geometric_sum(
 
 
 def geometric_summer(matrix: Matrix) -> Callable[[Array], Array]:
-    """Returns the function `source -> (I - matrix)^-1 source`, which factors once if that is cheap."""
+    """Returns the map `source -> (I - matrix)^-1 source`, which reuses LU factors if cheap."""
     return lu_solver(matrix) or (lambda source: geometric_sum(matrix, source, source))
 
 
 def lu_solver(matrix: Matrix) -> Callable[[Array], Array] | None:
-    """Returns a solver that reuses the LU factors of `I - matrix`, or None if they would fill in."""
+    """Returns a solver with the LU factors of `I - matrix`, or None if those would fill in."""
     size = matrix.shape[0]
     if isinstance(matrix, np.ndarray) or size <= _DENSE_STATES:
         factors = lu_factor(np.eye(size) - to_dense(matrix))
@@ -79,7 +79,7 @@ def lu_solver(matrix: Matrix) -> Callable[[Array], Array] | None:
 
 
 def _iterate(matrix: Matrix, source: Array, guess: Array, rate: float) -> tuple[Array, bool]:
-    """Repeats `x = source + matrix @ x` while each stride of steps cuts the residual by `rate`.
+    """Repeats `x = source + matrix @ x` while each stride cuts the residual by the factor `rate`.
 
     Returns:
         The last iterate, and whether its residual is down to rounding error.
@@ -101,7 +101,7 @@ def _iterate(matrix: Matrix, source: Array, guess: Array, rate: float) -> tuple[
 def _solve_sparse(
     system: Sparse, source: Array, guess: Array | None, accuracy: float, may_fill_in: bool
 ) -> Array:
-    """Returns the solution of `system @ x = source`, by substitution over the strong components.
+    """Solves `system @ x = source` by block substitution over the strongly connected components.
 
     A large component is iterated on, and is factored if that fails.
     """
@@ -170,7 +170,7 @@ def _solve_by_krylov(
             break
         share, start = max(1e-9, 0.1 * wanted / norm), np.full(len(source), 0.0 if attempt else 0.1)
         with np.errstate(all="ignore"):
-            # BiCGSTAB's steps are the cheapest, but it may break down, above all on a sparse source.
+            # BiCGSTAB is the cheapest, but may break down, above all on a sparse source.
             if attempt < 3:
                 step, code = linalg.bicgstab(
                     system, residual / norm, start, rtol=share, maxiter=150

@@ -1,4 +1,4 @@
-"""Where a game is over, and where play can keep away from there for ever.
+"""Finds a game's terminal states, and the moves by which play can avoid them for ever.
 
 An *end component* is a set of moves that play can keep to, going round all their states. See de
 Alfaro, "Formal Verification of Probabilistic Systems", 1997, and Bertsekas and Tsitsiklis, "An
@@ -17,24 +17,30 @@ _MAX_LAYERS, _SURVIVAL_STEPS = 20_000, 64
 
 
 def final_states(game: GameInterface) -> Array:
-    """Boolean `[S]`: the states that pay nothing and are never left, alone or as a closed class."""
+    """Returns a boolean `[S]` mask of the terminal states: closed classes without any reward."""
     if game.undiscounted.any() and game.ended.any():
         return game.ended
-    classes = closed_classes(game.links())
-    return (classes >= 0) & ~np.isin(classes, classes[game.paying_states()])
+    classes = closed_classes(game.adjacency())
+    return (classes >= 0) & ~np.isin(classes, classes[game.rewarding_states()])
 
 
-def links_of(tables: Tables, moves: Array) -> sparse.csr_array:
-    """`[S, S]`: positive where one of some moves, given as a mask, leads from state to state."""
+def adjacency_under(tables: Tables, moves: Array) -> sparse.csr_array:
+    """Returns an `[S, S]` matrix that is positive where a move in the mask joins two states."""
     return sparse.csr_array(tables.chain_of(1.0 * moves))
 
 
 def end_components(tables: Tables, allowed: Array) -> tuple[Array, Array]:
-    """The maximal ones among some moves: a mask of their moves, and a label for each state."""
-    rows, targets = _outcomes(tables, allowed)
+    """Returns the maximal end components among the `allowed` moves.
+
+    Returns:
+        A mask of the moves inside the components, and `[S]` labels that tell components apart.
+    """
+    rows, targets = _successor_pairs(tables, allowed)
     states, inside = tables.moves.states, allowed.copy()
     while True:
-        _, labels = csgraph.connected_components(links_of(tables, inside), connection="strong")
+        _, labels = csgraph.connected_components(
+            adjacency_under(tables, inside), connection="strong"
+        )
         leaving = rows[labels[states[rows]] != labels[targets]]
         if not len(leaving):
             return inside, labels
@@ -44,15 +50,15 @@ def end_components(tables: Tables, allowed: Array) -> tuple[Array, Array]:
 
 
 def endless_moves(tables: Tables) -> Array:
-    """Boolean `[R]`: the moves that play can repeat for ever before the game is over."""
+    """Returns a boolean `[R]` mask of the moves that can recur for ever before the game ends."""
     return end_components(tables, ~tables.ended[tables.moves.states])[0]
 
 
 def sure_to_reach(tables: Tables, goals: Array) -> Array:
-    """Boolean `[S]`: from where some play reaches the goal states for certain."""
+    """Returns a boolean `[S]` mask of the states from which some policy surely reaches `goals`."""
     kept = ~goals[tables.moves.states]
     while True:
-        is_sure = reached_from(links_of(tables, kept).T, goals)
+        is_sure = reached_from(adjacency_under(tables, kept).T, goals)
         if not (risky := kept & (tables.transitions @ (1.0 * ~is_sure) > 0)).any():
             return is_sure
         kept &= ~risky
@@ -62,14 +68,17 @@ def sure_to_reach(tables: Tables, goals: Array) -> Array:
 def moves_towards(
     tables: Tables, allowed: Array, prizes: Array, costs: Array | float = 1.0
 ) -> Array:
-    """`[S]`: the first move on the cheapest way to a prize, as if a move were tried until it works.
+    """Returns for each state the first move of a shortest path to a prize, or -1.
+
+    A path is worth its prize less its costs, as if each move were repeated until it succeeds. A
+    state that keeps its own prize, or reaches none, gets -1.
 
     Args:
-        prizes: `[S]`: what reaching each state is worth, or -inf. A state that keeps its own prize,
-            or reaches none, gets -1.
-        costs: By move, and positive.
+        allowed: A mask of the moves that may be used.
+        prizes: `[S]`: the value of reaching each state, or -inf.
+        costs: The positive cost of each move.
     """
-    size, (rows, targets) = tables.num_states, _outcomes(tables, allowed)
+    size, (rows, targets) = tables.num_states, _successor_pairs(tables, allowed)
     (goals,), (moves,) = np.nonzero(prizes > -np.inf), np.nonzero(allowed)
     if not (len(goals) and len(rows)):
         return np.full(size, -1)
@@ -85,24 +94,29 @@ def moves_towards(
     return np.where((before < 0) | (before == root), -1, before - size)
 
 
-def _outcomes(tables: Tables, allowed: Array) -> tuple[Array, Array]:
-    """Each pair of an allowed move and a state to which it may lead."""
+def _successor_pairs(tables: Tables, allowed: Array) -> tuple[Array, Array]:
+    """Returns the moves and the next states of all possible transitions by `allowed` moves."""
     rows, targets = tables.transitions.nonzero()
     return rows[allowed[rows]], targets[allowed[rows]]
 
 
 def _drop_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
-    """Takes out of `kept` each move that may lead to another state with no way on, and so forth.
+    """Removes from the mask `kept` each move that may lead to a dead end, until none is left.
 
-    Without this, a line of states would lose one to each round of the callers.
+    A dead end is a state, other than a goal, that no kept move leaves. The callers would find those
+    too, but in a line of states only one in each of their rounds.
     """
-    size, states, (rows, targets) = tables.num_states, tables.moves.states, _outcomes(tables, kept)
+    size, states, (rows, targets) = (
+        tables.num_states,
+        tables.moves.states,
+        _successor_pairs(tables, kept),
+    )
     is_step = states[rows] != targets
     rows, targets = rows[is_step], targets[is_step]
     inward = sparse.csr_array((np.ones(len(rows), bool), (targets, rows)), (size, len(kept)))
     ways = np.bincount(states[np.unique(rows)], minlength=size)
     stack = np.flatnonzero((ways == 0) & ~goals & (np.diff(inward.indptr) > 0)).tolist()
-    # Views give Python's own numbers, without a copy.
+    # Memory views give plain Python numbers, which this loop handles faster than NumPy's.
     firsts, moves, owners, left, is_kept = (
         each.data for each in (inward.indptr, inward.indices, states, ways, kept)
     )
@@ -116,11 +130,11 @@ def _drop_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
                     stack.append(owners[move])
 
 
-def cycle_through(tables: Tables, inside: Array, move: int, most: int) -> list[int]:
-    """The first `most` moves of a short cycle in an end component, from the given one on."""
+def short_cycle(tables: Tables, inside: Array, move: int, most: int) -> list[int]:
+    """Returns up to `most` moves of a short cycle through `move`, within its end component."""
     home = np.arange(tables.num_states) == tables.moves.states[move]
-    links = sparse.csr_matrix(links_of(tables, inside).T)
-    _, following = csgraph.breadth_first_order(links, int(home.argmax()))
+    adjacency = sparse.csr_matrix(adjacency_under(tables, inside).T)
+    _, following = csgraph.breadth_first_order(adjacency, int(home.argmax()))
     cycle, state = [move], int(tables.transitions[[move]].argmax())
     while not home[state] and len(cycle) < most:
         first, last = tables.moves.starts[state : state + 2]
@@ -131,7 +145,7 @@ def cycle_through(tables: Tables, inside: Array, move: int, most: int) -> list[i
 
 
 def longest_episode(tables: Tables, final: Array) -> float:
-    """A bound on the expected steps under any play, if a short look shows one; else infinity."""
+    """Returns a bound on the expected steps of any play, or infinity if 64 steps show none."""
     survival, steps = 1.0 * ~final, 0.0
     for _ in range(_SURVIVAL_STEPS):
         steps += survival.max()
@@ -142,23 +156,28 @@ def longest_episode(tables: Tables, final: Array) -> float:
 
 
 def sure_to_visit(tables: Tables, ends: Array) -> tuple[Array, Array]:
-    """Of the states where the game is over: those that lead to the given ones, and those of them
-    from which play could also keep away."""
+    """Tells which terminal states lead to the terminal states in the mask `ends`.
+
+    Returns:
+        A mask of the states that can lead there, and the indices of those among them in which play
+            can also stay away for ever.
+    """
     is_over = tables.ended[tables.moves.states]
-    leading = reached_from(links_of(tables, is_over).T, ends)
+    leading = reached_from(adjacency_under(tables, is_over).T, ends)
     avoiding = end_components(tables, (leading & ~ends)[tables.moves.states])[0]
     return leading, np.unique(tables.moves.states[avoiding])
 
 
 def layers_from_the_end(tables: Tables) -> list[Array]:
-    """Sets of states, where a state leads only to itself and to earlier sets; by Kahn's method.
+    """Returns the states in reverse topological order, as layers, by Kahn's algorithm.
 
-    It is empty if the game has a longer cycle, or so many layers that they are of no use.
+    A state leads only to itself and to earlier layers. The list is empty if the game has a longer
+    cycle, or so many layers that they are of no use.
     """
     moves, size = sparse.csr_array(tables.transitions), tables.num_states
     starts = moves.indptr[tables.moves.starts]
-    links = sparse.csr_array((np.ones(moves.nnz, bool), moves.indices, starts), (size, size))
-    inward = links.tocsc()
+    adjacency = sparse.csr_array((np.ones(moves.nnz, bool), moves.indices, starts), (size, size))
+    inward = adjacency.tocsc()
     inward.sum_duplicates()
     waiting = np.bincount(inward.indices, minlength=size) - inward.diagonal()
     layers = [np.flatnonzero(waiting == 0)]

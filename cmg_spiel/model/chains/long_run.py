@@ -21,28 +21,29 @@ _NEVER_PLAYED = 1e-12
 
 
 def long_run_of(tables: GameInterface, profile: Profile) -> Array:
-    """`[S]`. Under a discount, an action with a probability below 1e-12 counts as never played."""
+    """Returns the `[S]` limiting average distribution of the states under a profile."""
     return limiting_distribution(
-        tables.written_out().chain(_as_played(tables, profile)), tables.initial
+        tables.written_out().chain(_drop_rare_actions(tables, profile)), tables.initial
     )
 
 
 def decides_the_long_run(tables: GameInterface, profile: Profile, rounded: Profile) -> bool:
-    """Whether play can end up in other classes of states than under a rounding of the profile."""
-    played, rounded = _as_played(tables, profile), _as_played(tables, rounded)
+    """Returns whether rounding a profile changes the closed classes in which play can end up."""
+    played, rounded = _drop_rare_actions(tables, profile), _drop_rare_actions(tables, rounded)
     if sum(map(np.count_nonzero, played)) == sum(map(np.count_nonzero, rounded)):
         return False
     exact, rough = (
         np.where(reached_from(chain, tables.initial > 0), closed_classes(chain), -1)
         for chain in map(tables.written_out().chain, (played, rounded))
     )
-    # They end up alike if their classes pair off.
+    # Play ends up alike if the closed classes of the two chains match one to one.
     pairs = np.unique(np.stack([exact, rough])[:, rough >= 0], axis=1)
     count = len(np.unique(exact[exact >= 0]))
     return bool(pairs.min() < 0 or not count == len(np.unique(pairs[0])) == pairs.shape[1])
 
 
-def _as_played(tables: GameInterface, profile: Profile) -> Profile:
+def _drop_rare_actions(tables: GameInterface, profile: Profile) -> Profile:
+    """Returns the profile without its probabilities below 1e-12, unless a discount is 1."""
     # At discount 1 the returns count a way out however rare it is.
     if tables.undiscounted.any():
         return profile
@@ -50,44 +51,49 @@ def _as_played(tables: GameInterface, profile: Profile) -> Profile:
 
 
 def limiting_distribution(chain: Matrix, initial: Array) -> Array:
-    """`[S]`, from the transitions `[S, S]` and the start `[S]`.
+    """Returns the `[S]` limit of the average of `initial @ chain ** t` over the steps `t`.
 
     Raises:
         OutOfReachError: The chain mixes too slowly to iterate on, and is too large to reduce.
     """
-    moves = without_diagonal(chain)
-    reached = reached_from(moves, initial > 0)
-    moves = moves[reached][:, reached]
-    if moves.data.min(initial=1) < np.finfo(float).tiny:
-        # The limit does not depend on the unit of time, and so no reciprocal overflows.
-        moves = moves * 2.0**64
-    classes = closed_classes(moves)
+    chain = without_diagonal(chain)
+    reached = reached_from(chain, initial > 0)
+    chain = chain[reached][:, reached]
+    if chain.data.min(initial=1) < np.finfo(float).tiny:
+        # Scaling all rates leaves the limit as it is, and keeps their reciprocals finite.
+        chain = chain * 2.0**64
+    classes = closed_classes(chain)
     is_closed = classes >= 0
     own = np.unique(classes[is_closed], return_inverse=True)[1]
-    chances: Array = np.ones(1)
+    probabilities: Array = np.ones(1)
     if own.any():
-        chances = np.bincount(own, _arrivals(moves, initial[reached], is_closed))
+        probabilities = np.bincount(
+            own, _absorption_probabilities(chain, initial[reached], is_closed)
+        )
     limit = np.zeros(len(initial))
-    shares = _stationary(moves[is_closed][:, is_closed], own)
-    limit[np.flatnonzero(reached)[is_closed]] = shares * chances[own]
+    shares = _stationary_distributions(chain[is_closed][:, is_closed], own)
+    limit[np.flatnonzero(reached)[is_closed]] = shares * probabilities[own]
     return limit / limit.sum()
 
 
-def _arrivals(moves: sparse.csr_array, initial: Array, is_closed: Array) -> Array:
-    """For each state of a closed class, the chance that play enters the class there."""
+def _absorption_probabilities(chain: sparse.csr_array, initial: Array, is_closed: Array) -> Array:
+    """Returns, for each state of a closed class, the probability that play enters it there."""
     arrivals = initial[is_closed]
     if not is_closed.all():
-        visits = AbsorbingChain(moves, ~is_closed).log_occupancy(initial[~is_closed])
-        ways = moves[~is_closed][:, is_closed].tocoo()
-        np.add.at(arrivals, ways.col, np.exp(visits[ways.row] + np.log(ways.data)))
+        log_occupancy = AbsorbingChain(chain, ~is_closed).log_occupancy(initial[~is_closed])
+        entries = chain[~is_closed][:, is_closed].tocoo()
+        np.add.at(arrivals, entries.col, np.exp(log_occupancy[entries.row] + np.log(entries.data)))
     return arrivals
 
 
-def _stationary(moves: sparse.csr_array, classes: Array) -> Array:
-    """The distribution within each class, from the visits between two returns to one state."""
-    leaving = moves.sum(axis=1)
+def _stationary_distributions(chain: sparse.csr_array, classes: Array) -> Array:
+    """Returns the stationary distribution within each of some closed classes.
+
+    It is proportional to the expected steps in each state between two visits to one home state.
+    """
+    leaving = chain.sum(axis=1)
     leaving[leaving == 0] = 1.0
-    inflow, weights = scale_rows(moves, 1 / leaving).T, np.ones(len(classes))
+    inflow, weights = scale_rows(chain, 1 / leaving).T, np.ones(len(classes))
     # Some steps of the lazy jump chain find a state in each class to which play returns soon.
     for _ in range(min(_WARM_UP, len(classes))):
         weights = (weights + inflow @ weights) / 2
@@ -95,8 +101,8 @@ def _stationary(moves: sparse.csr_array, classes: Array) -> Array:
     homes[order[np.unique(classes[order], return_index=True)[1]]] = True
     logs = -np.log(leaving)
     if not homes.all():
-        logs[~homes] = AbsorbingChain(moves, ~homes).log_occupancy((inflow @ homes)[~homes])
+        logs[~homes] = AbsorbingChain(chain, ~homes).log_occupancy((inflow @ homes)[~homes])
     tops = np.full(classes.max() + 1, -np.inf)
     np.maximum.at(tops, classes, logs)
-    time = np.exp(logs - tops[classes])
-    return time / np.bincount(classes, time)[classes]
+    occupancy = np.exp(logs - tops[classes])
+    return occupancy / np.bincount(classes, occupancy)[classes]

@@ -1,4 +1,4 @@
-"""Discounted sums along a Markov chain: values forwards, occupancy backwards."""
+"""The values and the occupancy of a Markov chain, as the evaluator computes them."""
 
 import numpy as np
 
@@ -9,89 +9,100 @@ from cmg_spiel.model.tables import GameInterface
 
 
 def state_values(
-    chain: Matrix, continuation: Array, earned: Array, guess: Array | None = None
+    chain: Matrix, continuation: Array, rewards: Array, guess: Array | None = None
 ) -> Array:
-    """`[S]`: the discounted total of what each state earns. A `guess` only saves time."""
-    return geometric_sum(scale_columns(chain, continuation), earned, guess)
+    """Returns the `[S]` solution of `V = rewards + chain @ (continuation * V)`.
+
+    A `guess` only saves time.
+    """
+    return geometric_sum(scale_columns(chain, continuation), rewards, guess)
 
 
 def state_occupancy(chain: Matrix, continuation: Array, source: Array) -> Array:
-    """`[S]`: the time in each state."""
-    # With the right total, the error is free of the part that fades most slowly.
+    """Returns the `[S]` solution of `d = source + continuation * (chain.T @ d)`."""
+    # A guess with the right total has no error along the slowest-decaying eigenvector.
     guess = source / (1 - continuation.max()) if continuation.max() < 1 else None
     return np.maximum(geometric_sum(scale_columns(chain, continuation).T, source, guess), 0.0)
 
 
 def values_of(
-    game: GameInterface, player: int, chain: Matrix, earned: Array, guess: Array | None = None
+    game: GameInterface, player: int, chain: Matrix, rewards: Array, guess: Array | None = None
 ) -> Array:
-    """`[S]`: a player's totals at any horizon. Play that costs for ever is worth -inf."""
+    """Returns a player's `[S]` values at any horizon. Play that costs for ever is worth -inf."""
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
-        return state_values(chain, game.continuation[player], earned, guess)
+        return state_values(chain, game.continuation[player], rewards, guess)
     endless, discount = endless_states(game, player, chain), game.discounts[player]
-    doomed = absorption.reached_from(chain.T, endless & (earned != 0))
+    doomed = absorption.reached_from(chain.T, endless & (rewards != 0))
     values, passing = np.where(doomed, -np.inf, 0.0), game.timed[player] & ~(endless | doomed)
     if passing.any():
         transient = absorption.AbsorbingChain(discount * chain, passing, 1 - discount)
-        values[passing] = transient.totals(earned[passing])
+        values[passing] = transient.totals(rewards[passing])
     return values
 
 
 def time_of(game: GameInterface, player: int, chain: Matrix) -> Array:
-    """`[S]`: a player's time in each state at any horizon. Where play stays for ever, it is inf."""
+    """Returns a player's `[S]` occupancy at any horizon. It is inf where play stays for ever."""
     source, discount = game.sources[player], game.discounts[player]
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
         return state_occupancy(chain, game.continuation[player], source)
     reached = absorption.reached_from(chain, source > 0) & game.timed[player]
     endless = endless_states(game, player, chain) & reached
-    time, passing = np.where(endless, np.inf, 0.0), reached & ~endless
+    occupancy, passing = np.where(endless, np.inf, 0.0), reached & ~endless
     if passing.any():
         transient = absorption.AbsorbingChain(discount * chain, passing, 1 - discount)
         logs = transient.log_occupancy(source[passing])
-        time[passing] = np.exp(np.minimum(logs, np.log(absorption.LARGEST)))
-    return time
+        occupancy[passing] = np.exp(np.minimum(logs, np.log(absorption.LARGEST)))
+    return occupancy
 
 
 def endless_states(game: GameInterface, player: int, chain: Matrix) -> Array:
-    """Boolean `[S]`: those that play never leaves for the end, and comes back to for ever."""
+    """Returns a boolean `[S]` mask of the recurrent, non-terminal states of a chain.
+
+    It is all False for a player with a discount below 1.
+    """
     if not (game.can_stall and game.undiscounted[player]):
         return np.zeros(game.num_states, bool)
     return (absorption.closed_classes(chain) >= 0) & ~game.ended
 
 
-def by_choice(time: Array, policy: Array) -> Array:
-    """The product of the two, in which an action that is never taken has no time."""
-    return np.multiply(time, policy, out=np.zeros(len(policy)), where=policy != 0)
+def by_choice(occupancy: Array, policy: Array) -> Array:
+    """Returns `occupancy * policy`, where an infinite occupancy times the probability 0 is 0."""
+    return np.multiply(occupancy, policy, out=np.zeros(len(policy)), where=policy != 0)
 
 
-def finite(time: Array) -> Array:
-    """The same time, without that of play which goes on for ever."""
-    return np.where(time == np.inf, 0.0, time)
+def finite(occupancy: Array) -> Array:
+    """Returns an occupancy with its infinite entries, those of endless play, set to 0."""
+    return np.where(occupancy == np.inf, 0.0, occupancy)
 
 
-def comparable(time: Array) -> Array:
-    """The same time for game and pictures, where for ever counts as ten times all the rest."""
-    is_endless = time == np.inf
+def comparable(occupancy: Array) -> Array:
+    """Returns an occupancy in which the infinite entries share ten times the finite total.
+
+    That lets plots and comparisons show play that goes on for ever.
+    """
+    is_endless = occupancy == np.inf
     if not is_endless.any():
-        return time
-    return np.where(is_endless, 10 * (finite(time).sum() or 1.0) / is_endless.sum(), time)
+        return occupancy
+    return np.where(is_endless, 10 * (finite(occupancy).sum() or 1.0) / is_endless.sum(), occupancy)
 
 
 def visits(game: GameInterface, profile: Profile) -> Array:
-    """`[n, S]`: the time in each state, under each player's own discount."""
+    """Returns the `[n, S]` state occupancy under a profile, with each player's own discount."""
     chain, discounts = game.chain(profile), game.discounts.tolist()
     by_discount = {each: time_of(game, discounts.index(each), chain) for each in set(discounts)}
     return np.array([by_discount[each] for each in discounts])
 
 
 def occupancies(game: GameInterface, profile: Profile) -> Profile:
-    """Each player's `[S, A_i]` occupancy."""
+    """Returns each player's `[S, A_i]` state-action occupancy under a profile."""
     players = zip(game.choices, visits(game, profile), profile, strict=True)
-    return tuple(own.spread(by_choice(time[own.states], own.pack(pi))) for own, time, pi in players)
+    return tuple(
+        own.spread(by_choice(occupancy[own.states], own.pack(pi))) for own, occupancy, pi in players
+    )
 
 
 def effective_horizon(game: GameInterface) -> float:
-    """About how many steps a value adds up; with discount 1, as many as random play takes."""
+    """Returns the largest `1 / (1 - discount)`, or with discount 1 the steps of uniform play."""
     longest = 1 / game.units.min()
     for player in np.flatnonzero(game.undiscounted)[:1]:
         chain = game.chain(game.uniform_profile())

@@ -1,10 +1,10 @@
-"""Solves an absorbing Markov chain without subtracting, so that no digit is lost to slow mixing.
+"""Solves an absorbing Markov chain without subtracting, so that slow mixing costs no digits.
 
-A state is taken out by sending its inflow straight on to where it leads. Its chance of moving on is
-the sum of its moves, and never 1 less its chance of staying: see Grassmann, Taksar and Heyman,
-"Regenerative analysis and steady state distributions for Markov chains", Operations Research 33,
-1985. While the chain is sparse, many unlinked states go at once, in logarithms that cannot
-underflow. What is then left goes level by level, as dense blocks.
+A state is eliminated by sending its inflow straight on to its successors. Its probability of
+leaving is the sum of its transitions, and never 1 less its probability of staying: see Grassmann,
+Taksar and Heyman, "Regenerative analysis and steady state distributions for Markov chains",
+Operations Research 33, 1985. While the chain is sparse, independent sets of states are eliminated
+at once, in logarithms that cannot underflow. The rest is factored as a block tridiagonal matrix.
 """
 
 import itertools
@@ -17,15 +17,15 @@ from scipy.sparse import csgraph
 from cmg_spiel.base.arrays import Array, Sparse, runs, starts_of
 from cmg_spiel.errors import InputError
 
-_SPARSE_LINKS = 16
-"""Per state. With more, dense blocks are quicker."""
-_MOST_LINKS_HANDLED, _MOST_MULTIPLICATIONS, _MOST_CELLS = 2e8, 2e12, 1.5e8
+_SPARSE_EDGES = 16
+"""The mean number of edges per state above which dense blocks are faster."""
+_MOST_EDGES_HANDLED, _MOST_MULTIPLICATIONS, _MOST_CELLS = 2e8, 2e12, 1.5e8
 _LONGEST_STAY = 1e250
-"""Steps. Up to here, the moves that underflow in a dense block change nothing."""
+"""The expected number of steps up to which underflow in a dense block changes nothing."""
 
 
 class OutOfReachError(InputError):
-    """The chain is too large and too interlinked to be reduced."""
+    """A chain mixes too slowly for an ordinary solve, and is too large for state reduction."""
 
     def __init__(self, *_: object) -> None:
         super().__init__(
@@ -35,54 +35,58 @@ class OutOfReachError(InputError):
         )
 
 
-class _Links(NamedTuple):
-    """Moves between different states, sorted by their source. The target may be the end."""
+class _Edges(NamedTuple):
+    """Transitions between different states, with log probabilities, sorted by their source.
+
+    The target `S` stands for absorption.
+    """
 
     sources: Array
     targets: Array
     logs: Array
 
-    def among(self, chosen: Array) -> "_Links":
-        return _Links(*(part[chosen] for part in self))
+    def subset(self, chosen: Array) -> "_Edges":
+        """Returns the edges that a mask selects."""
+        return _Edges(*(part[chosen] for part in self))
 
 
-class _Round(NamedTuple):
-    """States that went together, the logarithms of their chances of leaving, and their links."""
+class _EliminationRound(NamedTuple):
+    """States that were eliminated together, their log probabilities of leaving, and their edges."""
 
     states: Array
     leaving: Array
-    inward: _Links
-    outward: _Links
+    inward: _Edges
+    outward: _Edges
 
 
 class StateReduction:
-    """The factors of a chain in which every state can reach the end.
+    """A subtraction-free LU factorization of a chain in which every state can be absorbed.
 
     Args:
-        moves: `[S, S]`: the chances of moving on. The diagonal is ignored.
-        exits: `[S]`: the chances of ending.
+        chain: `[S, S]` transitions. The diagonal is ignored.
+        exits: `[S]`: the probabilities of absorption.
 
     Raises:
-        OutOfReachError: It would take over a minute or so.
+        OutOfReachError: The factorization would take over about a minute.
     """
 
-    def __init__(self, moves: Sparse, exits: Array) -> None:
-        self._size, self._rounds = len(exits), list[_Round]()
-        entries = sparse.hstack([sparse.csr_array(moves), exits[:, None]], format="csr").tocoo()
+    def __init__(self, chain: Sparse, exits: Array) -> None:
+        self._size, self._rounds = len(exits), list[_EliminationRound]()
+        entries = sparse.hstack([sparse.csr_array(chain), exits[:, None]], format="csr").tocoo()
         real = (entries.row != entries.col) & (entries.data > 0)
         sources, targets = (part[real].astype(np.int64) for part in (entries.row, entries.col))
-        links = self._thin(_Links(sources, targets, np.log(entries.data[real])), _SPARSE_LINKS)
-        self._levels = _Levels.of(links, self._size) if len(links.logs) else None
+        edges = self._eliminate(_Edges(sources, targets, np.log(entries.data[real])), _SPARSE_EDGES)
+        self._levels = _BlockTridiagonal.of(edges, self._size) if len(edges.logs) else None
         if self._levels is None:
-            self._thin(links, np.inf)
+            self._eliminate(edges, np.inf)
 
     def log_totals(self, logs: Array, *, backwards: bool = False) -> Array:
-        """From the logarithms of `b`, those of `x = b + P x`, or backwards of `x = b + P.T x`."""
+        """Returns `log x` from `log b`, where `x = b + P x`, or `backwards` `x = b + P.T x`."""
         x = np.append(logs, -np.inf)
 
-        def add(links: _Links, factors: Array | float = 0.0) -> None:
-            to, of = links[1::-1] if backwards else links[:2]
-            np.logaddexp.at(x, to, x[of] + links.logs + factors)
+        def add(edges: _Edges, factors: Array | float = 0.0) -> None:
+            to, of = edges[1::-1] if backwards else edges[:2]
+            np.logaddexp.at(x, to, x[of] + edges.logs + factors)
             x[-1] = -np.inf
 
         for each in self._rounds:
@@ -91,47 +95,47 @@ class StateReduction:
         if self._levels:
             x[self._levels.states] = self._levels.log_totals(x[self._levels.states], backwards)
         for each in reversed(self._rounds):
-            links = each.inward if backwards else each.outward
-            add(links, -each.leaving[each.states.searchsorted(links[backwards])])
+            edges = each.inward if backwards else each.outward
+            add(edges, -each.leaving[each.states.searchsorted(edges[backwards])])
         return x[:-1]
 
-    def _thin(self, links: _Links, density: float) -> _Links:
-        """Takes out states until none is left, or those left have so many links each."""
+    def _eliminate(self, edges: _Edges, density: float) -> _Edges:
+        """Eliminates states until the rest average over `density` edges, and returns those."""
         size, handled = self._size, 0.0
-        lots = np.random.default_rng(0).permutation(size + 1) / (size + 1)
-        while len(links.logs):
-            sources, targets, logs = links
+        tie_breakers = np.random.default_rng(0).permutation(size + 1) / (size + 1)
+        while len(edges.logs):
+            sources, targets, logs = edges
             outward = np.bincount(sources, minlength=size + 1)
             if len(logs) > density * np.count_nonzero(outward):
                 break
             fill = outward * np.bincount(targets, minlength=size + 1)
-            goes = _unlinked(links, fill + lots, outward > 0)
-            handled += len(logs) + size / 20 + fill[goes].sum()
-            if handled > _MOST_LINKS_HANDLED:
+            eliminated = _independent_set(edges, fill + tie_breakers, outward > 0)
+            handled += len(logs) + size / 20 + fill[eliminated].sum()
+            if handled > _MOST_EDGES_HANDLED:
                 raise OutOfReachError
-            into, out = links.among(goes[targets]), links.among(goes[sources])
-            (states,), starts = np.nonzero(goes), starts_of(outward[goes])
+            into, out = edges.subset(eliminated[targets]), edges.subset(eliminated[sources])
+            (states,), starts = np.nonzero(eliminated), starts_of(outward[eliminated])
             leaving = np.logaddexp.reduceat(out.logs, starts[:-1])
-            self._rounds.append(_Round(states, leaving, into, out))
+            self._rounds.append(_EliminationRound(states, leaving, into, out))
             through = states.searchsorted(into.targets)
             onward, counts = runs(starts, through), outward[into.targets]
-            detours = _Links(
+            detours = _Edges(
                 into.sources.repeat(counts),
                 out.targets[onward],
                 (into.logs - leaving[through]).repeat(counts) + out.logs[onward],
             )
-            kept = links.among(~(goes[sources] | goes[targets]))
-            links = _merged(kept, detours.among(detours.sources != detours.targets), size)
-        return links
+            kept = edges.subset(~(eliminated[sources] | eliminated[targets]))
+            edges = _merge_edges(kept, detours.subset(detours.sources != detours.targets), size)
+        return edges
 
 
-def _unlinked(links: _Links, costs: Array, present: Array) -> Array:
-    """Boolean: cheap states of which no two are linked, by two passes of Luby's method."""
+def _independent_set(edges: _Edges, costs: Array, present: Array) -> Array:
+    """Returns a mask of cheap, pairwise non-adjacent states, by two passes of Luby's method."""
     chosen, free = (
         np.zeros(len(costs), bool),
         present & (costs <= 2 * np.median(costs[present]) + 2),
     )
-    first, second = links[:2]
+    first, second = edges[:2]
     for _ in range(2):
         both = free[first] & free[second]
         wins = free.copy()
@@ -142,50 +146,62 @@ def _unlinked(links: _Links, costs: Array, present: Array) -> Array:
     return chosen
 
 
-def _merged(kept: _Links, added: _Links, size: int) -> _Links:
+def _merge_edges(kept: _Edges, added: _Edges, size: int) -> _Edges:
+    """Returns the union of two lists of edges, in which parallel edges are added up."""
     sources, targets, logs = map(np.concatenate, zip(kept, added, strict=True))
     keys = sources * (size + 1) + targets
     order = keys.argsort(kind="stable")
     (firsts,) = np.nonzero(np.diff(keys[order], prepend=-1))
     sums = np.logaddexp.reduceat(logs[order], firsts) if len(firsts) else logs
-    return _Links(sources[order[firsts]], targets[order[firsts]], sums)
+    return _Edges(sources[order[firsts]], targets[order[firsts]], sums)
 
 
-class _Levels:
-    """The states by their distance from a far one, so that each level touches two others only."""
+class _BlockTridiagonal:
+    """A block LU factorization of a chain whose states are grouped by breadth-first level.
 
-    def __init__(self, states: Array, leaving: Array, edges: Array, moves: Sparse, exits: Array):
+    Each level has transitions only within itself and to the two levels next to it.
+
+    Args:
+        states: The chain's states, in order of level.
+        leaving: The log of each state's probability of leaving.
+        bounds: The index at which each level begins.
+        chain, exits: The transitions and the probabilities of absorption, given that a state is
+            left.
+    """
+
+    def __init__(self, states: Array, leaving: Array, bounds: Array, chain: Sparse, exits: Array):
         self.states, self._leaving = states, leaving
         self._levels: list[tuple[slice, slice, Array, Sparse, Sparse]] = []
         """Each level's span, the next one's, its fundamental matrix, and the steps up and down."""
-        spans, returning = itertools.starmap(slice, itertools.pairwise(edges)), 0.0
+        spans, returning = itertools.starmap(slice, itertools.pairwise(bounds)), 0.0
         for here, after in itertools.pairwise([*spans, slice(0)]):
-            up, down = moves[here][:, after], moves[after][:, here]
-            within = moves[here][:, here].toarray() + returning
-            fundamental = _fundamental(within, exits[here] + up.sum(axis=1))
+            up, down = chain[here][:, after], chain[after][:, here]
+            within = chain[here][:, here].toarray() + returning
+            fundamental = _fundamental_matrix(within, exits[here] + up.sum(axis=1))
             entering = down @ fundamental
             returning = entering @ up
             exits[after] += entering @ exits[here]
             self._levels.append((here, after, fundamental, up, down))
 
     @classmethod
-    def of(cls, links: _Links, size: int) -> "_Levels | None":
-        """None where the chances span more than floating point does."""
-        states, firsts, rows = np.unique(links.sources, return_index=True, return_inverse=True)
-        leaving, count = np.logaddexp.reduceat(links.logs, firsts), len(states)
-        entries = np.exp(links.logs - leaving[rows]), (rows, states.searchsorted(links.targets))
+    def of(cls, edges: _Edges, size: int) -> "_BlockTridiagonal | None":
+        """Returns the factorization of some edges, or None if underflow could harm it."""
+        states, firsts, rows = np.unique(edges.sources, return_index=True, return_inverse=True)
+        leaving, count = np.logaddexp.reduceat(edges.logs, firsts), len(states)
+        entries = np.exp(edges.logs - leaving[rows]), (rows, states.searchsorted(edges.targets))
         table = sparse.csr_array(entries, (count, count + 1))
-        levels = _distances(table[:, :count])
+        levels = _breadth_first_levels(table[:, :count])
         order, widths = levels.argsort(kind="stable"), np.bincount(levels).astype(float)
         if (widths**3).sum() > _MOST_MULTIPLICATIONS or widths @ widths > _MOST_CELLS:
             raise OutOfReachError
-        table, edges = table[order], starts_of(widths.astype(int))
+        table, bounds = table[order], starts_of(widths.astype(int))
         with np.errstate(all="ignore"):
             exits = table[:, [count]].toarray().ravel()
-            found = cls(states[order], leaving[order], edges, table[:, order], exits)
+            found = cls(states[order], leaving[order], bounds, table[:, order], exits)
             return found if found._solve(np.ones(count), False).max() < _LONGEST_STAY else None
 
     def log_totals(self, logs: Array, backwards: bool) -> Array:
+        """Returns the solution in logarithms, as `StateReduction.log_totals` does."""
         logs = logs if backwards else logs - self._leaving
         if (top := logs.max()) == -np.inf:
             return logs
@@ -194,6 +210,7 @@ class _Levels:
         return found - self._leaving if backwards else found
 
     def _solve(self, right: Array, backwards: bool) -> Array:
+        """Returns `x = right + P x` for the jump chain `P`, or `backwards` for its transpose."""
         x, levels = right.copy(), self._levels
         if backwards:
             levels = [(here, after, own.T, down.T, up.T) for here, after, own, up, down in levels]
@@ -205,9 +222,9 @@ class _Levels:
         return x
 
 
-def _distances(moves: Sparse) -> Array:
-    """A level for each state. Parts of the chain that no move joins share no level."""
-    graph = sparse.csr_matrix((np.ones(moves.nnz), moves.indices, moves.indptr), moves.shape)
+def _breadth_first_levels(chain: Sparse) -> Array:
+    """Returns each state's breadth-first level from a far state. Components share no level."""
+    graph = sparse.csr_matrix((np.ones(chain.nnz), chain.indices, chain.indptr), chain.shape)
     count, parts = csgraph.connected_components(graph, directed=False)
     distances = np.zeros(len(parts))
     for _ in range(2):
@@ -219,19 +236,22 @@ def _distances(moves: Sparse) -> Array:
     return starts_of(depths)[parts] + distances.astype(int)
 
 
-def _fundamental(moves: Array, exits: Array) -> Array:
-    """The expected visits between the states of a dense block, whose diagonal is ignored."""
+def _fundamental_matrix(chain: Array, exits: Array) -> Array:
+    """Returns `(I - P)^-1` for a dense block `P` with these exits, without subtracting.
+
+    The diagonal of `P` is taken as whatever a row leaves over.
+    """
     if len(exits) == 1:
         return 1 / exits[:, None]
     half = len(exits) // 2
-    across, back = moves[:half, half:], moves[half:, :half]
-    first = _fundamental(moves[:half, :half], exits[:half] + across.sum(axis=1))
+    across, back = chain[:half, half:], chain[half:, :half]
+    first = _fundamental_matrix(chain[:half, :half], exits[:half] + across.sum(axis=1))
     arriving, entering = first @ across, back @ first
-    second = _fundamental(
-        moves[half:, half:] + back @ arriving, exits[half:] + entering @ exits[:half]
+    second = _fundamental_matrix(
+        chain[half:, half:] + back @ arriving, exits[half:] + entering @ exits[:half]
     )
-    visits = np.empty(moves.shape)
-    visits[half:, half:], visits[half:, :half] = second, second @ entering
-    visits[:half, half:] = arriving @ second
-    visits[:half, :half] = first + visits[:half, half:] @ entering
-    return visits
+    fundamental = np.empty(chain.shape)
+    fundamental[half:, half:], fundamental[half:, :half] = second, second @ entering
+    fundamental[:half, half:] = arriving @ second
+    fundamental[:half, :half] = first + fundamental[:half, half:] @ entering
+    return fundamental

@@ -1,1 +1,1 @@
-"""The names of states, actions and players, and what users mean by a label."""
+"""The names of states, actions and players, and the matching of users' labels to them."""

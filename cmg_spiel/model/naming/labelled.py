@@ -1,4 +1,4 @@
-"""Puts whatever has labels into the order of a game: frames, series, dicts and other games' tables.
+"""Reorders labelled input for a game: frames, series, dicts and the tables of other games.
 
 Every such argument passes through here, and `checks.float_array` refuses one that has not.
 """
@@ -16,17 +16,18 @@ from cmg_spiel.model.naming.names import TERMINAL, Names, is_numbered, untimed_n
 
 
 class SavedList(list[Any]):
-    """A list from a file, which goes by the `names` that its entries had there."""
+    """A list from a file, which is matched by the `names` that its entries had when saved."""
 
     names: Sequence[str]
 
 
 def has_labels(given: Any) -> bool:
+    """Returns whether a value is a dict, or a pandas frame or series."""
     return isinstance(given, Mapping) or checks.is_pandas(given)
 
 
 def shape_of(given: Any) -> tuple[int, ...]:
-    """That of an array, or of nested lists and dicts by their first entries."""
+    """Returns the shape of an array, or of nested lists and dicts judged by their first entries."""
     if isinstance(given, list | tuple | Mapping) and given:
         first = next(iter(given.values() if isinstance(given, Mapping) else given))
         return len(given), *shape_of(first)
@@ -34,7 +35,11 @@ def shape_of(given: Any) -> tuple[int, ...]:
 
 
 def holds_labels(name: str, axis: Any, labels: Labels) -> bool:
-    """Whether an axis of pandas holds labels. Its default 0, 1, 2, .. are positions."""
+    """Returns whether a pandas axis holds labels. The default 0, 1, 2, .. counts as positions.
+
+    Raises:
+        InputError: Those numbers are also labels of the game, in another order.
+    """
     if not checks.is_default_axis(axis):
         return True
     found = [labels.find(number) for number in axis] if labels.has_numerals else [UNKNOWN]
@@ -48,12 +53,12 @@ def holds_labels(name: str, axis: Any, labels: Labels) -> bool:
 
 
 def in_order(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
-    """An array or nested lists, in the game's order along each axis that has labels.
+    """Returns an array or nested lists, with each labelled axis put into the game's order.
 
     Args:
-        name: What an error calls it.
-        axes: The labels of its first axes. A state without its time stands for all times.
-        fill: The entry for a label that is left out. If None, only `terminal` may be, and gets 0.
+        name: What errors call the argument.
+        axes: The game's labels for the first axes. A state without its time stands for all times.
+        fill: The entry for a missing label. If None, only `terminal` may be missing, and gets 0.
     """
     if not axes:
         return given
@@ -63,12 +68,12 @@ def in_order(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
         table = given.to_numpy()
         for number, (axis, labels) in enumerate(zip(given.axes, axes, strict=False)):
             if holds_labels(name, axis, labels):
-                rows = _rows(name, list(axis.to_numpy()), labels, fill)
-                table = _taken(table, rows, number, fill or 0)
+                rows = _key_indices(name, list(axis.to_numpy()), labels, fill)
+                table = _take_with_fill(table, rows, number, fill or 0)
         return table
     if isinstance(given, Mapping):
         entries = [in_order(name, each, *axes[1:], fill=fill) for each in given.values()]
-        rows = _rows(name, list(given), axes[0], fill)
+        rows = _key_indices(name, list(given), axes[0], fill)
         if np.any(rows == UNKNOWN):
             entries.append(np.full(np.shape(entries[0]) if entries else (), fill or 0).tolist())
         return [entries[row] for row in rows]
@@ -78,31 +83,36 @@ def in_order(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
 
 
 def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = None) -> Array:
-    """`in_order` as floats. An array may leave out `terminal`, or the time in the states."""
+    """Returns `in_order` as a float array whose first axis is the states.
+
+    A plain array may leave out a last state `terminal`, or list the states without their time.
+    """
     table = checks.float_array(name, in_order(name, given, states, *axes, fill=fill))
     if not table.ndim or len(table) == len(states.names):
         return table
     for own in (states, states.untimed) if states.game and states.game.untimed else (states,):
         if own and len(table) in (len(own.names), len(own.names) - (own.names[-1] == TERMINAL)):
             rows = np.arange(len(own.names)) if own is states else states.origins
-            return _taken(table, np.where(rows < len(table), rows, UNKNOWN), 0, 0)
+            return _take_with_fill(table, np.where(rows < len(table), rows, UNKNOWN), 0, 0)
     return table
 
 
 def by_player(name: str, given: Any, names: Names) -> Any:
-    """A dict or a series by player as a list; anything else as it is."""
+    """Returns a dict or a series by player as a list in their order, and anything else as it is."""
     if has_labels(given) and getattr(given, "ndim", 1) == 1:
         return list(in_order(name, given, player_labels(names)))
     return given
 
 
-def _rows(name: str, keys: list[Any], labels: Labels, fill: Any) -> Array:
-    """For each of the game's labels, its place among the keys, or `UNKNOWN`."""
+def _key_indices(name: str, keys: list[Any], labels: Labels, fill: Any) -> Array:
+    """Returns, for each of the game's labels, its index among `keys`, or `UNKNOWN`."""
     found, rows = labels.find_all(keys), np.full(len(labels.names), UNKNOWN)
     (others,) = np.nonzero(found == UNKNOWN)
     if len(others) and labels.untimed:
-        timeless = _rows(name, [keys[k] for k in others], labels.untimed, 0)
-        rows = _taken(_taken(others, timeless, 0, UNKNOWN), labels.origins, 0, UNKNOWN)
+        timeless = _key_indices(name, [keys[k] for k in others], labels.untimed, 0)
+        rows = _take_with_fill(
+            _take_with_fill(others, timeless, 0, UNKNOWN), labels.origins, 0, UNKNOWN
+        )
     elif len(others):
         complaint = labels.complaint(keys[others[0]])
         raise InputError(f"In {name}, {complaint} To go by position, pass an array or a list.")
@@ -116,8 +126,8 @@ def _rows(name: str, keys: list[Any], labels: Labels, fill: Any) -> Array:
     return rows
 
 
-def _taken(table: Array, rows: Array, axis: int, fill: Any) -> Array:
-    """`table.take(rows)`, with `fill` where a row is `UNKNOWN`, which as an index is the last."""
+def _take_with_fill(table: Array, rows: Array, axis: int, fill: Any) -> Array:
+    """Returns `table.take(rows, axis)`, with `fill` where a row is `UNKNOWN`."""
     if np.any(rows == UNKNOWN):
         shape = (*table.shape[:axis], 1, *table.shape[axis + 1 :])
         table = np.concatenate([table, np.full(shape, fill, table.dtype)], axis)
@@ -125,9 +135,9 @@ def _taken(table: Array, rows: Array, axis: int, fill: Any) -> Array:
 
 
 def places_among(given: Sequence[str], wanted: Sequence[str]) -> Array:
-    """The place of each wanted name among another game's, or `UNKNOWN`.
+    """Returns the index of each `wanted` name among the `given` names, or `UNKNOWN`.
 
-    Names such as s0 and s1, which a game gets by default, are positions.
+    Default names, such as s0 and s1, are matched by position.
     """
     if given == wanted:
         return np.arange(len(wanted))
@@ -141,30 +151,33 @@ def places_among(given: Sequence[str], wanted: Sequence[str]) -> Array:
 
 
 def matched(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
-    """One `[S, A_i]` per player of a game with the names `own`, for one with the names `wanted`.
+    """Rearranges one `[S, A_i]` table per player from the names `own` to the names `wanted`.
 
-    A state or an action that the first game lacks gets zeros, and one that only it has is dropped.
+    A state or an action that `own` lacks gets zeros, and one that `wanted` lacks is dropped.
     """
     if own is wanted:
         return tables
     players = places_among(own.players, wanted.players)
     if len(own.players) != len(players) or np.any(players == UNKNOWN):
-        raise _of_another_game(name, "player", own.players, wanted.players)
-    states, found = _overlap(name, "state", own.states, wanted.states), []
+        raise _mismatch_error(name, "player", own.players, wanted.players)
+    states, found = _match_names(name, "state", own.states, wanted.states), []
     for player, actions in zip(players, wanted.actions, strict=True):
-        columns = _overlap(name, "action", own.actions[player], actions)
-        found.append(_taken(_taken(tables[player], states, 0, 0), columns, 1, 0))
+        columns = _match_names(name, "action", own.actions[player], actions)
+        found.append(_take_with_fill(_take_with_fill(tables[player], states, 0, 0), columns, 1, 0))
     return tuple(found)
 
 
-def _overlap(name: str, kind: str, given: Sequence[str], wanted: Sequence[str]) -> Array:
+def _match_names(name: str, kind: str, given: Sequence[str], wanted: Sequence[str]) -> Array:
+    """Returns `places_among`, and raises InputError if the names are plainly another game's."""
     places = places_among(given, wanted)
     if np.all(places == UNKNOWN) or (len(given) > len(wanted) and is_numbered(given)):
-        raise _of_another_game(name, kind, given, wanted)
+        raise _mismatch_error(name, kind, given, wanted)
     return places
 
 
-def _of_another_game(name: str, kind: str, own: Sequence[str], wanted: Sequence[str]) -> InputError:
+def _mismatch_error(name: str, kind: str, own: Sequence[str], wanted: Sequence[str]) -> InputError:
+    """Returns the error for an argument whose states, actions or players are another game's."""
+
     def shown(names: Sequence[str]) -> str:
         return f"{len(names)} ({', '.join(map(repr, names[:3]))}{', ...' * (len(names) > 3)})"
 
@@ -175,7 +188,7 @@ def _of_another_game(name: str, kind: str, own: Sequence[str], wanted: Sequence[
 
 
 def check_same(name: str, then: Names | None, now: Names) -> None:
-    """Refuses saved numbers, which go by position, in a game that lists other names."""
+    """Raises InputError unless a game has the names, in order, that an array was saved with."""
     if then is None or then is now:
         return
     pairs = ("state", then.states, now.states), ("player", then.players, now.players)
@@ -189,15 +202,19 @@ def check_same(name: str, then: Names | None, now: Names) -> None:
 
 
 def as_states(start: Any) -> Iterable[Any]:
-    """A series as the list of states, or as the `{state: probability}`, that it plainly is."""
+    """Returns a pandas `start` as a list of states or `{state: probability}`, and others as is.
+
+    Raises:
+        InputError: A series could mean either.
+    """
     if not checks.is_pandas(start):
         return start
     if start.ndim == 1:
         has_index = not checks.is_default_axis(start.index)
-        are_chances = start.dtype.kind == "f" and abs(start.sum() - 1) <= checks.SUM_TOLERANCE
-        if has_index and are_chances and start.index.is_unique:
+        are_probabilities = start.dtype.kind == "f" and abs(start.sum() - 1) <= checks.SUM_TOLERANCE
+        if has_index and are_probabilities and start.index.is_unique:
             return dict(start.items())
-        if start.dtype.kind not in "fiu" or not (has_index or are_chances):
+        if start.dtype.kind not in "fiu" or not (has_index or are_probabilities):
             return list(start)
     raise InputError(
         "start could hold states, or weights of the states in its index. Pass a list of states, "

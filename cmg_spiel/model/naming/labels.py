@@ -1,7 +1,7 @@
-"""The one place where what a user calls a state, an action or a player becomes its index.
+"""Finds the index of a state, an action or a player from a user's label for it.
 
 A label is tried as a value, then as a name, and last as an index. It is never an index where the
-values are numbers, and a text is never one where the names are.
+values are numbers, and a string is never an index where the names are numerals.
 """
 
 import functools
@@ -22,17 +22,18 @@ _SAME_TRUTH = {"true": "1", "false": "0", "1": "true", "0": "false"}
 
 
 class SavedIndex(int):
-    """An index from a file, which goes by the `name` that it had there."""
+    """An index from a file, which is matched by the `name` that it stood for when saved."""
 
     name: str
 
 
 class Labels:
-    """The states of a game, the actions of one player, or the players.
+    """A lookup from labels to indices, for a game's states, one player's actions, or the players.
 
     Args:
-        values: Those that a user's functions gave, if any did.
-        game: For states, all the names of their game, which has their aliases and untimed names.
+        kind: What errors call an item: "state", "action" or "player".
+        values: The values that a user's functions gave for the items, if any.
+        game: For states, all names of their game, which hold their aliases and untimed names.
     """
 
     def __init__(
@@ -43,12 +44,13 @@ class Labels:
 
     @functools.cached_property
     def untimed(self) -> "Labels | None":
+        """The labels of the same states without their time, or None if they hold no time."""
         names = self.game and without_time(self.game)
         return state_labels(names) if names else None
 
     @functools.cached_property
     def origins(self) -> Array:
-        """`[S]`: each state's place among the `untimed` ones, or `UNKNOWN` for an added end."""
+        """`[S]`: each state's index among the `untimed` states, or `UNKNOWN` for an added end."""
         assert self.untimed
         places = {name: place for place, name in enumerate(self.untimed.names)}
         return np.array([places.get(name, UNKNOWN) for name in untimed_names(self.names)])
@@ -78,16 +80,18 @@ class Labels:
         return own or bool(self.untimed and self.untimed.has_numerals)
 
     def has_value(self, label: Any) -> bool:
+        """Returns whether a label equals the value or the alias of some item."""
         try:
             return not isinstance(label, SavedIndex) and _as_key(label) in self._by_value
         except TypeError:
             return False
 
     def find(self, label: Any, *, may_be_index: bool = True, any_case: bool = False) -> int:
-        """The index of a value, of a name or of what is spelt as one; else `UNKNOWN`.
+        """Returns the index that a value, a name or a number stands for, or `UNKNOWN`.
 
         Args:
-            any_case: For the cells of a file, whose case a spreadsheet may have changed.
+            may_be_index: Whether a whole number may be taken as an index.
+            any_case: Whether to ignore case, which a spreadsheet may have changed.
         """
         if isinstance(label, SavedIndex):
             return self._lookup.find(label.name)
@@ -102,40 +106,43 @@ class Labels:
         return self._lookup.find(same) if (same := _SAME_TRUTH.get(text.casefold())) else UNKNOWN
 
     def complaint(self, label: Any) -> str:
-        """Why `find` does not know a label, as the rest of a sentence."""
+        """Returns the clause of an error message that says why `find` does not know a label."""
         text = label.name if isinstance(label, SavedIndex) else str(label)
         if self.has_numerals or not _WHOLE.fullmatch(text.removeprefix("-")):
             return self._lookup.complaint(self.kind, text)
         return f"there is no {self.kind} {text}: the indices are 0 to {len(self.names) - 1}."
 
     def find_all(self, labels: Sequence[Any]) -> Array:
+        """Returns the result of `find` for each label."""
         return np.fromiter(map(self.find, labels), np.intp, len(labels))
 
     def places(self, labels: Iterable[Any]) -> Array:
-        """The indices of what a program passes, where an `int` may be an index beside numerals."""
+        """Returns the indices of labels from a program, where an `int` is an index if it can be."""
         found = self.find_all(given := list(labels))
         whole = [k for k, label in enumerate(given) if _is_whole(label)]
         if not self.has_numbers and all(0 <= given[k] < len(self.names) for k in whole):
             for k in whole:
                 self.check_index(given[k], self)
                 found[k] = given[k]
-        return self._known(given, found)
+        return self._check_found(given, found)
 
     def places_by_name(self, labels: Iterable[Any]) -> Array:
-        """The indices of the labels of a table, in which a number beside numerals is a name."""
-        return self._known(given := list(labels), self.find_all(given))
+        """Returns the indices of a table's labels. If names are numerals, a number is a name."""
+        return self._check_found(given := list(labels), self.find_all(given))
 
     def place(self, label: Any) -> int:
+        """Returns the index of one label from a program, or raises InputError."""
         return int(self.places([label])[0])
 
-    def _known(self, given: list[Any], found: Array) -> Array:
+    def _check_found(self, given: list[Any], found: Array) -> Array:
+        """Returns the indices `found`, and raises InputError at the first unknown label."""
         for k in np.flatnonzero(found == UNKNOWN)[:1]:
             complaint = self.complaint(given[k])
             raise InputError(complaint[0].upper() + complaint[1:])
         return found
 
     def check_index(self, number: int, named: "Labels") -> None:
-        """Refuses an index that is also the name of another among the `named` ones."""
+        """Raises InputError if an index is also the name of a different item of `named`."""
         place = named.find(number, may_be_index=False)
         if place != UNKNOWN and named.names[place] != self.names[number]:
             raise InputError(
@@ -144,55 +151,61 @@ class Labels:
             )
 
 
-class _Counts(dict[Any, Any]):
-    """Equal to a population's counts of the same items, also as a key."""
+class _CountsKey(dict[Any, Any]):
+    """A hashable dict that equals a population's `Counts` of the same items."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
 
 def _as_key(label: Any) -> Any:
-    """A tuple with counts in it, as a population's view is, in a form that can be looked up."""
+    """Returns a label as a dict key. The counts at the end of a view become hashable."""
     if isinstance(label, tuple) and label and isinstance(label[-1], Mapping):
-        return *label[:-1], _Counts(pair for pair in label[-1].items() if pair[1])
+        return *label[:-1], _CountsKey(pair for pair in label[-1].items() if pair[1])
     return label
 
 
 def _capitals(text: str) -> list[str]:
+    """Returns the capital letters of a text, by which names that differ in case are told apart."""
     return [letter for letter in text if letter.isupper()]
 
 
 def whole_number(text: str) -> int | None:
+    """Returns the whole number that a text such as "7" or "7.0" spells, or None."""
     return int(whole[1]) if (whole := _WHOLE.fullmatch(text)) else None
 
 
 def _is_whole(label: Any) -> bool:
+    """Returns whether a label is an integer that may serve as an index."""
     return isinstance(label, int | np.integer) and not isinstance(label, bool | SavedIndex)
 
 
 def state_labels(names: Names) -> Labels:
+    """Returns the lookup of a game's states."""
     return Labels("state", names.states, names.state_values, names)
 
 
 def action_labels(names: Names, player: int) -> Labels:
+    """Returns the lookup of one player's actions."""
     values = names.action_values[player] if names.action_values else ()
     return Labels("action", names.actions[player], values)
 
 
 def player_labels(names: Names) -> Labels:
+    """Returns the lookup of a game's players."""
     return Labels("player", names.players)
 
 
 def table_labels(names: Names, player: int) -> tuple[Labels, Labels]:
-    """Those of the rows and the columns of a player's `[S, A_i]`."""
+    """Returns the lookups for the rows and the columns of a player's `[S, A_i]` table."""
     return state_labels(names), action_labels(names, player)
 
 
 def move_labels(names: Names) -> tuple[Labels, ...]:
-    """Those of the axes of `[S, A_1..A_n]`."""
+    """Returns the lookups for the axes of an `[S, A_1..A_n]` array."""
     return state_labels(names), *(action_labels(names, i) for i in range(len(names.players)))
 
 
 def labels_for(kind: str, names: Names, player: int) -> Labels:
-    """Those of the kind "state", or of the player's kind "action"."""
+    """Returns the lookup of the states if `kind` is "state", and else of the player's actions."""
     return state_labels(names) if kind == "state" else action_labels(names, player)

@@ -1,4 +1,4 @@
-"""What a game calls its states, actions and players."""
+"""The names of a game's states, actions and players."""
 
 import dataclasses
 import re
@@ -19,13 +19,15 @@ _TIME = re.compile(r"\At=[\d+]+: ")
 
 @dataclasses.dataclass(frozen=True)
 class Names:
-    """The names, and the values that a user's functions gave, if any did.
+    """The names of a game's states, actions and players, and the user's values behind them.
 
     Attributes:
-        untimed: Where the states are those of another game at each time, the names of that game.
-        endings: States that end an episode, for which the last state stands too.
-        merged_endings: States in which an episode may end, though play then goes to the last one.
-        state_aliases: In a population without own states, the worlds, which stand for the views.
+        state_values, action_values: The values that a user's functions gave, or empty tuples.
+        untimed: If the states are those of another game at each time, the names of that game.
+        endings: Terminal states with names of their own. Selecting the last state selects them too.
+        merged_endings: States in which an episode may end, though play then goes to the last state.
+        state_aliases: In a population without own states, the worlds, which may stand for the
+            views.
     """
 
     states: tuple[str, ...]
@@ -39,7 +41,7 @@ class Names:
     state_aliases: tuple[Any, ...] = ()
 
     def with_states(self, states: Iterable[str]) -> "Names":
-        """For states that are these ones again, with a time or an end added."""
+        """Returns the names of a game derived from this one, by adding the time or an end."""
         return dataclasses.replace(
             self,
             states=tuple(states),
@@ -49,13 +51,14 @@ class Names:
         )
 
     def move(self, moves: Moves, move: int) -> str:
+        """Returns a move as text for a message, as in `state 's0', actions 'a/b'`."""
         state, joint = moves.joint_action(move)
         actions = "/".join(names[a] for names, a in zip(self.actions, joint, strict=True))
         return f"state {self.states[state]!r}, actions {actions!r}"
 
 
 def read_names(shape: tuple[int, ...], states: Any, actions: Any, players: Any) -> Names:
-    """`shape` is `(S, A_1, .., A_n)`. What is None gets numbered names."""
+    """Returns checked names for the shape `(S, A_1, .., A_n)`. None gives numbered names."""
     num_states, *num_actions = shape
     num_players = len(num_actions)
     if isinstance(actions, str) or not isinstance(actions, Iterable | None):
@@ -76,7 +79,7 @@ def read_names(shape: tuple[int, ...], states: Any, actions: Any, players: Any) 
 
 
 def is_numbered(names: Sequence[str]) -> bool:
-    """Whether they are the default names, such as s0, s1 and s2."""
+    """Returns whether some names are the default ones, such as s0, s1 and s2."""
     prefix = names[0][:1]
     return prefix in "sap" and all(name == f"{prefix}{k}" for k, name in enumerate(names))
 
@@ -84,7 +87,7 @@ def is_numbered(names: Sequence[str]) -> bool:
 def names_of_values(
     states: Sequence[Any], actions: Sequence[Sequence[Any]], players: tuple[str, ...]
 ) -> Names:
-    """The state None is the end, and the action None a placeholder."""
+    """Returns the names that `spelled` gives a user's values. The state None is `terminal`."""
     return Names(
         tuple(distinct(TERMINAL if state is None else spelled(state) for state in states)),
         tuple(tuple(distinct(map(spelled, own))) for own in actions),
@@ -95,7 +98,10 @@ def names_of_values(
 
 
 def labels_of(names: Names, *, by_name: bool = False) -> tuple[Array, list[Array]]:
-    """The states, and each player's actions, as arrays of their values if they have any."""
+    """Returns the states and each player's actions as object arrays, for a frame's columns.
+
+    The entries are the user's values, or the names if there are none or if `by_name`.
+    """
 
     def boxed(items: Sequence[Any]) -> Array:
         return np.fromiter(items, object, len(items))
@@ -105,21 +111,22 @@ def labels_of(names: Names, *, by_name: bool = False) -> tuple[Array, list[Array
 
 
 def spelled(value: Any) -> str:
-    """As `str`, but the same in every process, and with NumPy's numbers as plain ones."""
+    """Returns `str(value)`, but the same in every process, and with NumPy's numbers as plain."""
     text = str(value)
-    return _plain(value) if "np." in text or "frozenset(" in text else text
+    return _plain_str(value) if "np." in text or "frozenset(" in text else text
 
 
-def _plain(value: Any, spell: Callable[[Any], str] = str) -> str:
+def _plain_str(value: Any, spell: Callable[[Any], str] = str) -> str:
+    """Returns a value as text, with sets sorted and NumPy's scalars as Python's, also in tuples."""
     if isinstance(value, frozenset):
-        return f"{{{', '.join(sorted(_plain(item, repr) for item in value))}}}"
+        return f"{{{', '.join(sorted(_plain_str(item, repr) for item in value))}}}"
     if type(value) is tuple:
-        return f"({', '.join(_plain(item, repr) for item in value)}{',' * (len(value) == 1)})"
+        return f"({', '.join(_plain_str(item, repr) for item in value)}{',' * (len(value) == 1)})"
     return spell(value.item() if isinstance(value, np.generic) else value)
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """Numbers the repeats.
+    """Returns the names with a number added to each repeat, so that all differ.
 
     >>> distinct(["a", "b", "a"])
     ['a', 'b', 'a #2']
@@ -136,15 +143,17 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def timed_name(time: int | str, name: str) -> str:
+    """Returns the name of a state at a time, as in `t=3: s0`."""
     return f"t={time}: {name}"
 
 
 def untimed_names(names: Iterable[str]) -> list[str]:
+    """Returns the names without the prefix that `timed_name` adds."""
     return [_TIME.sub("", name) for name in names]
 
 
 def without_time(names: Names) -> Names | None:
-    """The names of the states without their time, or None if they hold none."""
+    """Returns a game's names with the time taken out of its states, or None if they hold none."""
     if names.untimed or names.state_values or not _TIME.match(names.states[0]):
         return names.untimed
     return dataclasses.replace(names, states=tuple(dict.fromkeys(untimed_names(names.states))))

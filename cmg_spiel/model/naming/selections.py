@@ -1,4 +1,4 @@
-"""Sets of states and actions as users point at them: by labels, a mask or a predicate."""
+"""Reads a user's selection of states or actions: labels, a mask or a predicate."""
 
 import dataclasses
 import itertools
@@ -22,18 +22,18 @@ from cmg_spiel.model.naming.labels import (
 from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names
 
 Selection: TypeAlias = Hashable | Iterable[Hashable] | Callable[[Any], Any]
-"""One by name, index or value; a list of them; a boolean mask; a predicate; or None for all."""
+"""A name, an index or a value; a list of those; a boolean mask; a predicate; or None for all."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Picked:
-    """What a predicate or a mask has picked in one game, which no later change to it can alter.
+    """A predicate or a mask, evaluated once for one game, so that later changes have no effect.
 
     Attributes:
-        masks: One for the states, or one for each player's actions. A player to whom the selection
-            does not apply has the error instead.
-        label: How the selection is shown.
-        names: Those of that game, if this was loaded from a file.
+        masks: One mask of the states, or one of each player's actions. A player to whom the
+            selection does not apply has the error instead.
+        label: The selection as text.
+        names: The names of that game, if the selection was loaded from a file.
     """
 
     masks: tuple[Array | InputError, ...]
@@ -44,6 +44,7 @@ class Picked:
         return self.label
 
     def mask(self, names: Names, player: int = 0) -> Array:
+        """Returns the stored mask, and raises InputError if it does not fit the game or player."""
         labelled.check_same(f"The selection {self.label}", self.names, names)
         if isinstance(mask := self.masks[player], InputError):
             raise mask
@@ -51,21 +52,22 @@ class Picked:
 
 
 def shown(given: Selection) -> str:
+    """Returns a selection as text: a function's name, or else its `repr`."""
     return getattr(given, "__name__", None) or repr(given)
 
 
 def state_mask(given: Selection, names: Names) -> Array:
-    """Boolean `[S]`. Where the states hold the time, one without it stands for all times."""
+    """Returns the boolean `[S]` mask of a selection. An untimed state stands for all times."""
     if isinstance(given, Picked):
         return given.mask(names)
-    mask = _mask(given, state_labels(names))
+    mask = _read_selection(given, state_labels(names))
     if names.endings and mask[-1] and given is not None:
         mask |= np.isin(names.states, names.endings)
     return mask
 
 
 def action_mask(given: Selection, names: Names, player: int) -> Array:
-    """Boolean `[A_i]`."""
+    """Returns the boolean `[A_i]` mask of a selection of one player's actions."""
     if isinstance(given, Picked):
         return given.mask(names, player)
     labels = action_labels(names, player)
@@ -76,11 +78,11 @@ def action_mask(given: Selection, names: Names, player: int) -> Array:
             f"write a list. For the joint action, use Limit(lambda joint_action: joint_action == "
             f"{given}, at_most)."
         )
-    return _mask(given, labels)
+    return _read_selection(given, labels)
 
 
 def picked(kind: str, given: Selection, names: Names) -> Selection:
-    """A selection that will always mean what `given` means now."""
+    """Returns a copy of a selection that no later change to the user's objects can affect."""
     if kind == "state" and names.merged_endings and given is not None:
         _refuse_merged_endings(state_mask(given, names), names)
     if isinstance(given, list) and not _is_mask(given, labels_for(kind, names, 0)):
@@ -97,6 +99,7 @@ def picked(kind: str, given: Selection, names: Names) -> Selection:
 
 
 def _refuse_merged_endings(mask: Array, names: Names) -> None:
+    """Raises InputError if a mask has a state whose arrivals are counted under `terminal`."""
     named = set(untimed_names(itertools.compress(names.states, mask)))
     for name in sorted(named.intersection(names.merged_endings)) if not mask[-1] else ():
         raise InputError(
@@ -106,11 +109,11 @@ def _refuse_merged_endings(mask: Array, names: Names) -> None:
 
 
 def for_a_file(kind: str, given: Selection, names: Names, player: int) -> Selection:
-    """One player's selection in a form that JSON holds, and that needs no values to be read."""
+    """Returns a selection in a form that JSON holds: names, indices or a mask, but no values."""
     own = labels_for(kind, names, player)
     is_plain = all(
         type(x) in (str, int) or (isinstance(x, SavedIndex) and own.find(x) == x)
-        for x in _items(given)
+        for x in _as_list(given)
     )
     if given is None or (is_plain and not (own.values or own.has_numbers or names.endings)):
         return given
@@ -123,8 +126,8 @@ def for_a_file(kind: str, given: Selection, names: Names, player: int) -> Select
 
 
 def from_a_file(kind: str, saved: Any, names: Names, player: int) -> Selection:
-    """The reverse of `for_a_file`. Whole numbers are indices there, if all of them can be."""
-    items, own = _items(saved), labels_for(kind, names, player)
+    """Returns the selection that `for_a_file` saved. Integers are indices if all can be."""
+    items, own = _as_list(saved), labels_for(kind, names, player)
     if items and all(type(item) is bool for item in items):
         return Picked((_read_mask(items, own),) * len(names.players), "mask", names)
     numbers = [place for place, item in enumerate(items) if type(item) is int]
@@ -136,30 +139,36 @@ def from_a_file(kind: str, saved: Any, names: Names, player: int) -> Selection:
 
 
 def _mask_of(kind: str, given: Any, names: Names, player: int) -> Array:
+    """Returns the mask of a selection of states if `kind` is "state", and else of actions."""
     return state_mask(given, names) if kind == "state" else action_mask(given, names, player)
 
 
-def _mask(given: Any, labels: Labels) -> Array:
+def _read_selection(given: Any, labels: Labels) -> Array:
+    """Returns the boolean mask of the items of `labels` that a selection stands for."""
     if given is None:
         return np.ones(len(labels.names), bool)
     base, mask = labels.untimed or labels, np.zeros(len(labels.names), bool)
     if base.has_value(given):
         items = [given]
     elif callable(given):
-        return _where_at_any_time(given, labels) if labels.untimed else _where(given, labels)
+        return (
+            _timed_predicate_mask(given, labels)
+            if labels.untimed
+            else _predicate_mask(given, labels)
+        )
     elif _is_mask(given, base):
         return _read_mask(given, labels)
     else:
-        items = _listed(given, base)
+        items = _selected_labels(given, base)
     if labels.untimed:
-        timeless, items = _without_and_with_time(items, labels, base)
+        timeless, items = _split_by_time(items, labels, base)
         mask = np.isin(labels.origins, base.places_by_name(timeless))
     mask[labels.places(items)] = True
     return mask
 
 
-def _without_and_with_time(items: list[Any], timed: Labels, base: Labels) -> list[list[Any]]:
-    """An index counts the states with their time."""
+def _split_by_time(items: list[Any], timed: Labels, base: Labels) -> list[list[Any]]:
+    """Splits labels into those of untimed states and those of timed states, such as indices."""
     parts: list[list[Any]] = [[], []]
     for item in items:
         is_whole = isinstance(item, int | np.integer) and not isinstance(item, SavedIndex)
@@ -169,15 +178,18 @@ def _without_and_with_time(items: list[Any], timed: Labels, base: Labels) -> lis
     return parts
 
 
-def _where_at_any_time(predicate: Callable[[Any], Any], labels: Labels) -> Array:
-    """It gets the states without their time, then their names, and last the names with their time,
-    until it tells apart those in which play goes on."""
+def _timed_predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Array:
+    """Returns the mask of a predicate in a game whose states hold the time.
+
+    The predicate is tried on the untimed states, then on their names, and last on the timed names,
+    until it holds for some of the non-terminal states but not for all.
+    """
     assert labels.untimed
     has_time = np.not_equal(untimed_names(labels.names), labels.names)
     masks, errors = [], []
     for own in labels.untimed, Labels("state", labels.untimed.names), labels:
         try:
-            mask = _where(predicate, own)
+            mask = _predicate_mask(predicate, own)
         except InputError as error:
             errors.append(error)
             continue
@@ -189,7 +201,9 @@ def _where_at_any_time(predicate: Callable[[Any], Any], labels: Labels) -> Array
     return masks[0]
 
 
-def _where(predicate: Callable[[Any], Any], labels: Labels) -> Array:
+def _predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Array:
+    """Returns the mask of the items for which a predicate holds. It must hold for some."""
+
     def holds(value: Any) -> bool:
         try:
             # None is the end of the game, or the placeholder of a player who never moves.
@@ -206,28 +220,29 @@ def _where(predicate: Callable[[Any], Any], labels: Labels) -> Array:
 
 
 def _is_mask(given: Any, labels: Labels) -> bool:
-    """Whether it has a truth for each label, as booleans or as numbers 0 and 1."""
+    """Returns whether a selection is a mask of booleans or of 0 and 1, and not a list of labels."""
     if isinstance(given, np.ndarray) and given.dtype == bool:
         return given.ndim > 0
     if isinstance(given, list | tuple):
-        # There, True and False may be values or parts of values.
+        # In a list or a tuple, True and False may be values of the game, or parts of one.
         kinds = (bool, np.bool, tuple) if isinstance(given, tuple) else (bool, np.bool)
         if any(isinstance(value, kinds) for value in labels.values):
             return False
     elif not (labelled.has_labels(given) or isinstance(given, np.ndarray)):
         return False
-    items = _items(given.values() if isinstance(given, Mapping) else given)
+    items = _as_list(given.values() if isinstance(given, Mapping) else given)
     if isinstance(given, Mapping) or (items and all(isinstance(x, bool | np.bool) for x in items)):
         return True
     if getattr(getattr(given, "dtype", None), "kind", "") == "b":
         return True
-    # So many numbers were not meant to name the first two labels again and again.
+    # A long list of zeros and ones is a mask, and not the first two indices repeated.
     has_names = checks.is_pandas(given) and given.index.dtype.kind == "O"
     is_whole = len(items) >= max(3, len(labels.names) - 1) or has_names
     return is_whole and all(isinstance(x, int | float | np.number) and x in (0, 1) for x in items)
 
 
 def _read_mask(given: Any, labels: Labels) -> Array:
+    """Returns a user's mask as a boolean array in the game's order. It must select something."""
     name, size = f"The mask of the {labels.kind}s", len(labels.names)
     mask = checks.mask(name, labelled.by_state(name, given, labels, fill=False), (size,))
     if not mask.any():
@@ -235,9 +250,9 @@ def _read_mask(given: Any, labels: Labels) -> Array:
     return mask
 
 
-def _listed(given: Any, labels: Labels) -> list[Any]:
-    """The labels in a selection, where a tuple may be one value or a list of several."""
-    if not (items := _items(given)):
+def _selected_labels(given: Any, labels: Labels) -> list[Any]:
+    """Returns the labels in a selection, where a tuple may be one value or a list of several."""
+    if not (items := _as_list(given)):
         raise InputError(f"The list of {labels.kind}s is empty. Name at least one.")
     has_tuples = any(isinstance(value, tuple) for value in labels.values)
     if not has_tuples or all(labels.find(item, may_be_index=False) != UNKNOWN for item in items):
@@ -251,6 +266,7 @@ def _listed(given: Any, labels: Labels) -> list[Any]:
     return [given] if isinstance(given, tuple) else items
 
 
-def _items(given: Any) -> list[Any]:
+def _as_list(given: Any) -> list[Any]:
+    """Returns the items of an iterable as a list. A string or a scalar is a single item."""
     is_several = isinstance(given, Iterable) and not isinstance(given, str)
     return list(given) if is_several and getattr(given, "ndim", None) != 0 else [given]

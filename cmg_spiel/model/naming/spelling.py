@@ -1,4 +1,4 @@
-"""Finds a name however it is spelt: in another case, with other spaces, or as another numeral."""
+"""Finds a name despite differences in case, in spaces, or in the way a number is written."""
 
 import functools
 import re
@@ -13,19 +13,19 @@ _NUMERAL = re.compile(r"([+-]?)(\d+)(?:[.,](\d*))?")
 _LONG_FRACTION = re.compile(r"-?[0-9]{0,4}[.,][0-9]{6,}")
 _SEQUENCE = re.compile(r"([A-Z]\w*(?=\(\w+=))?\(.*\)|\[.*\]")
 _WRAPPING = re.compile(r"(?<![\w.])[A-Za-z_][\w.]*[(=]|[][()'\"]")
-"""Brackets, quotation marks, and the names of classes and of fields."""
+"""Matches brackets, quotation marks, and the names of classes and of fields."""
 _TRUTHS = {"true": "1", "false": "0"}
 _COUNTS = re.compile(r"\{([^{}]*)\}\Z")
 _MAX_NAMES_TO_COMPARE = 5000
 
 
 def shown(text: str) -> str:
-    """A name or a piece of a file, short enough for a message."""
+    """Returns a text in quotation marks, cut to 60 characters for a message."""
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
 def plain_numeral(name: str) -> str:
-    """One spelling for 7, 07 and 7.0. What is no number stays as it is."""
+    """Returns one spelling for 7, 07 and 7.0, and any text that is no number as it is."""
     numeral = _NUMERAL.fullmatch(unicodedata.normalize("NFKC", name))
     if numeral is None:
         return name
@@ -34,14 +34,14 @@ def plain_numeral(name: str) -> str:
 
 
 def _short_numeral(name: str) -> str:
-    """As `plain_numeral`, and without the digits of a fraction that single precision lacks."""
+    """Returns `plain_numeral` of a name, with a long fraction rounded to single precision."""
     if _LONG_FRACTION.fullmatch(name):
         name = np.format_float_positional(np.float32(name.replace(",", ".")))
     return plain_numeral(re.sub(r"\A(-?)\.(?=\d)", r"\g<1>0.", name))
 
 
 def parts_of(name: str) -> list[str] | None:
-    """The items of a tuple, a list or an array as Python writes it, with any nesting taken out."""
+    """Returns the flattened items of a tuple, list or array as Python prints it, or else None."""
     if not _SEQUENCE.fullmatch(name):
         return None
     flat = _WRAPPING.sub("", name)
@@ -50,7 +50,7 @@ def parts_of(name: str) -> list[str] | None:
 
 
 def loosely(name: str) -> str:
-    """The form that all spellings of a name share."""
+    """Returns the normal form of a name, which all of its spellings share."""
     if (parts := parts_of(name)) is not None:
         name = f"({','.join(map(_short_numeral, parts))})"
     if name.endswith("}") and (counts := _COUNTS.search(name)):
@@ -62,7 +62,7 @@ def loosely(name: str) -> str:
 
 
 class Lookup:
-    """Finds a name as it is spelt, or else the only one that it loosely matches.
+    """Finds the index of a name by its exact spelling, or else by a unique normal form.
 
     >>> states = Lookup(["1", "Low"])
     >>> states.find("1.0"), states.find("LOW"), states.find("high")
@@ -75,6 +75,7 @@ class Lookup:
 
     @functools.cached_property
     def _loose(self) -> dict[str, int]:
+        """The index of each normal form, or -1 where several names share it."""
         found: dict[str, int] = {}
         for index, name in enumerate(self.names):
             key = loosely(name)
@@ -83,21 +84,23 @@ class Lookup:
 
     @functools.cached_property
     def has_numerals(self) -> bool:
+        """Whether some name is a number."""
         return any(map(_NUMERAL.fullmatch, self.names))
 
     def __contains__(self, name: str) -> bool:
         return name in self._exact
 
     def find(self, name: str) -> int:
-        """The position of `name`, or -1."""
+        """Returns the index of a name, or -1."""
         index = self._exact.get(name)
         return self._loose.get(loosely(name), -1) if index is None else index
 
     def has_lookalike(self, name: str) -> bool:
-        """For one of the names: whether another matches it loosely."""
+        """Returns whether another name has the same normal form as this known name."""
         return self._loose[loosely(name)] < 0
 
     def complaint(self, kind: str, name: str) -> str:
+        """Returns a clause that says that a name is unknown, and suggests the nearest one."""
         few = 0 < len(self.names) <= _MAX_NAMES_TO_COMPARE
         hint = f" {checks.suggestion(name, self.names)}" if few else ""
         return f"there is no {kind} {shown(name)}.{hint}"

@@ -1,4 +1,4 @@
-"""The operator of a game with a row for each joint action, as gathers and sums over dense blocks.
+"""The operator of a tabular game, as gathers and sums over dense blocks of nodes.
 
 A block holds nodes with about the same numbers of own actions, `A`, and of the rivals' joint
 actions, `J`. Equal rows of the transitions are stored once. Where a node's rows share `D`
@@ -15,30 +15,30 @@ from scipy import sparse
 from cmg_spiel.base.arrays import Array, Sparse, starts_of, sum_runs
 from cmg_spiel.base.backend import Tensor, dot, materialized, namespace
 from cmg_spiel.base.linear_maps import Gather, Product, buckets
-from cmg_spiel.model.operator.interplay import MixedAverages
+from cmg_spiel.model.operator.interplay import PolicyChain
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.model.operator.rows import Rows, distinct_rows
+from cmg_spiel.model.operator.rows import JointRows, distinct_rows
 
 _GATHER_COST = 3
-"""A gathered entry takes as long as so many that are read in order, once for several products."""
+"""The time to gather one entry, as a multiple of the time to read one in order."""
 
 _SMALL_TABLE = 30_000
-"""Up to so many entries, transitions are dense, so that one program serves every pattern."""
+"""The size up to which transitions are dense, so that one compiled program serves all patterns."""
 
 _NEGLIGIBLE = 1e-20
 
 
-class Block(NamedTuple):
-    """The rows of `B` nodes.
+class NodeBlock(NamedTuple):
+    """The rewards and transitions of `B` nodes, padded to `J` rivals' and `A` own actions.
 
     Attributes:
-        nodes: Gathers the block's nodes from all; None if it has all.
-        factors: Gathers `[k, J, B]` probabilities.
-        multiplicities: `[J, B]`; 0 for padding.
+        nodes: Gathers the block's nodes from all nodes; None if it has them all.
+        factors: Gathers the `[k, J, B]` probabilities whose product is a joint action's.
+        multiplicities: `[J, B]`: multiplies that product; 0 for padding.
         streams: `[K, J, A, B]`.
         successors: Gathers `[J, A, B]` from the distinct rows, or `[D, B]` from the nodes. None in
             blocks that hold only payoffs.
-        probabilities: `[J, A, D, B]`, in the second case.
+        probabilities: In the second case, the `[J, A, D, B]` probabilities of the successors.
     """
 
     nodes: Gather | None
@@ -49,32 +49,34 @@ class Block(NamedTuple):
     probabilities: Tensor | None
 
     def own(self, by_action: Tensor) -> Tensor:
-        """The block's part of an `[..., A, N]` array."""
+        """Returns the block's part of an `[..., A, N]` array."""
         by_action = by_action[..., : self.streams.shape[2], :]
         return by_action if self.nodes is None else self.nodes(by_action)
 
 
-class Blocks(NamedTuple):
-    """A game's rows in blocks.
+class BlockLayout(NamedTuple):
+    """The `Layout` of a game with a row for each joint action, as a tuple of `NodeBlock`s.
 
     Attributes:
-        order: Puts the nodes of the blocks, end to end, into their own order.
+        order: Gathers the nodes in their own order from the concatenated blocks.
         rows: The distinct rows of the transitions, if the blocks gather from those.
-        width: How many nodes a row can lead to: all, or without classes those of one player.
         tally: In a population, gives the vector of the factors from the policy.
+        width: How many nodes a row can lead to: all, or without classes those of one player.
     """
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[NodeBlock, ...]
     order: Gather | None
     rows: Product | None
     tally: Callable[[Tensor], Tensor] | None
     width: int
 
     @classmethod
-    def of(cls, nodes: Nodes, rows: Rows, size: int, tally: Any = None) -> "Blocks":
-        """`size` is that of the vector which the factors are gathered from."""
+    def of(cls, nodes: Nodes, rows: JointRows, size: int, tally: Any = None) -> "BlockLayout":
+        """Returns the rows in blocks. `size` is the length of the vector that holds the factors."""
         groups, firsts = buckets(rows.counts, nodes.counts), starts_of(rows.counts * nodes.counts)
-        successors = None if rows.transitions is None else _Successors(rows.transitions, firsts)
+        successors = (
+            None if rows.transitions is None else _SuccessorLayout(rows.transitions, firsts)
+        )
         blocks, pairs = [], starts_of(rows.counts)
         for own in groups:
             rivals, actions = (np.arange(each[own].max()) for each in (rows.counts, nodes.counts))
@@ -84,7 +86,7 @@ class Blocks(NamedTuple):
             row = (firsts[own] + rivals[:, None] * nodes.counts[own])[:, None] + actions[:, None]
             row *= is_row
             blocks.append(
-                Block(
+                NodeBlock(
                     Gather(own, nodes.size) if len(groups) > 1 else None,
                     Gather(rows.factors.take(pair, 1), size, is_pair),
                     rows.multiplicities[pair] * is_pair,
@@ -98,7 +100,7 @@ class Blocks(NamedTuple):
 
     @property
     def entries(self) -> int:
-        """How many a product with the transitions reads, on the host."""
+        """The number of entries that a product with the transitions reads. For NumPy only."""
         tables = (b.successors if b.probabilities is None else b.probabilities for b in self.blocks)
         found = sum(int(np.prod(each.shape)) for each in tables if each is not None)
         if self.rows is None:
@@ -113,45 +115,49 @@ class Blocks(NamedTuple):
         return BlockAverages(self, policy)
 
 
-class _Successors:
-    """Chooses how the blocks hold the transitions, and gives each block its part."""
+class _SuccessorLayout:
+    """Chooses between storing distinct rows and storing probabilities over shared successors."""
 
     def __init__(self, transitions: Sparse, firsts: Array) -> None:
         (count, width), size = transitions.shape, len(firsts) - 1
         self._transitions, self._offsets = transitions, np.arange(size) // width
         self._numbers, rows = distinct_rows(transitions)
-        self._links, self._width, self.rows = None, width, None
+        self._adjacency, self._width, self.rows = None, width, None
         gathered = _GATHER_COST * (count + rows.nnz * size // width)
         if count * width <= _SMALL_TABLE:
-            self._links = sparse.csr_array(np.ones((size, width)))
+            self._adjacency = sparse.csr_array(np.ones((size, width)))
         elif transitions.nnz <= gathered:
-            links = sparse.csr_array(sum_runs(np.ones(count), firsts, abs(transitions)))
-            if np.diff(links.indptr) @ np.diff(firsts) <= gathered:
-                self._links = links.sorted_indices()
-        if self._links is None and (rows != sparse.eye_array(*rows.shape)).nnz:
+            adjacency = sparse.csr_array(sum_runs(np.ones(count), firsts, abs(transitions)))
+            if np.diff(adjacency.indptr) @ np.diff(firsts) <= gathered:
+                self._adjacency = adjacency.sorted_indices()
+        if self._adjacency is None and (rows != sparse.eye_array(*rows.shape)).nnz:
             self._width, self.rows = rows.shape[0], Product(rows)
         self._size = self._width * size // width
 
     def of(self, nodes: Array, row: Array, is_row: Array) -> tuple[Gather, Array | None]:
+        """Returns a block's `successors` and `probabilities`, from the indices of its rows."""
         offsets = self._offsets[nodes] * self._width
-        if self._links is None:
+        if self._adjacency is None:
             return Gather(self._numbers[row] + offsets, self._size, is_row), None
-        links, rows = self._links[nodes], self._transitions[row[is_row]].tocoo()
-        slots = np.arange(np.diff(links.indptr).max())[:, None]
-        is_link = slots < np.diff(links.indptr)
-        targets = links.indices[(links.indptr[:-1] + slots) * is_link]
+        adjacency, rows = self._adjacency[nodes], self._transitions[row[is_row]].tocoo()
+        slots = np.arange(np.diff(adjacency.indptr).max())[:, None]
+        is_link = slots < np.diff(adjacency.indptr)
+        targets = adjacency.indices[(adjacency.indptr[:-1] + slots) * is_link]
         rivals, actions, places = (index[rows.row] for index in np.nonzero(is_row))
-        keys = np.arange(len(nodes)).repeat(np.diff(links.indptr)) * self._width + links.indices
-        found = keys.searchsorted(places * self._width + rows.col) - links.indptr[places]
+        keys = (
+            np.arange(len(nodes)).repeat(np.diff(adjacency.indptr)) * self._width
+            + adjacency.indices
+        )
+        found = keys.searchsorted(places * self._width + rows.col) - adjacency.indptr[places]
         probabilities = np.zeros((*row.shape[:2], *targets.shape))
         probabilities[rivals, actions, found, places] = rows.data
         return Gather(targets + offsets, self._size, is_link), probabilities
 
 
 class BlockAverages:
-    """The `Averages` of `Blocks`: each is a sum over the rivals' joint actions."""
+    """The `Averages` of a `BlockLayout`, as weighted sums over the rivals' joint actions."""
 
-    def __init__(self, game: Blocks, policy: Tensor) -> None:
+    def __init__(self, game: BlockLayout, policy: Tensor) -> None:
         self._game, self._xp, self._shape = game, namespace(policy), policy.shape
         vector = policy.ravel() if game.tally is None else game.tally(policy)
         self._factors = [block.factors(vector) for block in game.blocks]
@@ -164,17 +170,21 @@ class BlockAverages:
             self._parts.append((block, weights[:, None], kernel))
 
     def streams(self) -> Tensor:
-        return self._joined([dot(weights, block.streams, -3) for block, weights, _ in self._parts])
+        return self._join_blocks(
+            [dot(weights, block.streams, -3) for block, weights, _ in self._parts]
+        )
 
     def next_values(self, values: Tensor) -> Tensor:
-        values, found = self._by_row(values), []
+        values, found = self._values_by_row(values), []
         for block, weights, kernel in self._parts:
             given = block.successors(values)
-            found.append(dot(weights, given, -3) if kernel is None else dot(kernel, _each(given)))
-        return self._joined(found)
+            found.append(
+                dot(weights, given, -3) if kernel is None else dot(kernel, _insert_axis(given))
+            )
+        return self._join_blocks(found)
 
     def inflow(self, occupancy: Tensor) -> Tensor:
-        return self._by_node(self._flows(occupancy))
+        return self._sum_by_node(self._flows(occupancy))
 
     def chain(self, policy: Tensor) -> "BlockChain":
         return BlockChain(self, policy)
@@ -182,15 +192,15 @@ class BlockAverages:
     def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> Tensor | None:
         if self._game.tally is not None:
             return None
-        xp, values, found = self._xp, self._by_row(values), 0.0
+        xp, values, found = self._xp, self._values_by_row(values), 0.0
         for (block, _, kernel), factors in zip(self._parts, self._factors, strict=True):
             by_row, streams = block.successors(values), block.streams
             if kernel is not None:
-                by_row = dot(block.probabilities, _each(_each(by_row)))
+                by_row = dot(block.probabilities, _insert_axis(_insert_axis(by_row)))
             if len(streams):
                 own = weights if block.nodes is None else block.nodes(weights)
                 by_row += dot(own[..., : len(streams), None, None, :], streams, -4)
-            by_pair = dot(_each(block.own(occupancy)), by_row) * block.multiplicities
+            by_pair = dot(_insert_axis(block.own(occupancy)), by_row) * block.multiplicities
             others = [
                 math.prod([*factors[:k], *factors[k + 1 :]], start=by_pair)
                 for k in range(len(factors))
@@ -200,22 +210,24 @@ class BlockAverages:
         return found.reshape(*values.shape[:-1], *self._shape)
 
     def _flows(self, occupancy: Tensor) -> list[Tensor]:
-        """For each block, the occupancy that goes to each of its `successors`."""
+        """Returns, for each block, the occupancy that goes to each of its `successors`."""
         return [
-            weights * _each(block.own(occupancy))
+            weights * _insert_axis(block.own(occupancy))
             if kernel is None
             else dot(block.own(occupancy)[..., None, :], kernel, -3)
             for block, weights, kernel in self._parts
         ]
 
-    def _by_row(self, values: Tensor) -> Tensor:
+    def _values_by_row(self, values: Tensor) -> Tensor:
+        """Returns what `successors` gather from: the values, or their mean in each row."""
         if (rows := self._game.rows) is not None:
             batch = values.shape[:-1]
             values = rows(values.reshape(*batch, values.shape[-1] // rows.size, rows.size))
             values = values.reshape(*batch, values.shape[-2] * values.shape[-1])
         return materialized(values)
 
-    def _by_node(self, flows: list[Tensor]) -> Tensor:
+    def _sum_by_node(self, flows: list[Tensor]) -> Tensor:
+        """Returns the `[..., N]` occupancy that the blocks' flows bring to each node."""
         pairs = zip(self._game.blocks, flows, strict=True)
         found: Tensor = sum(block.successors.transposed(flow) for block, flow in pairs)
         if (rows := self._game.rows) is None:
@@ -224,8 +236,8 @@ class BlockAverages:
         found = rows.transposed(found.reshape(*batch, copies, *rows.shape))
         return found.reshape(*batch, self._shape[1])
 
-    def _joined(self, parts: list[Tensor], height: int | None = None) -> Tensor:
-        """`[..., A, N]` from each block's part."""
+    def _join_blocks(self, parts: list[Tensor], height: int | None = None) -> Tensor:
+        """Returns the `[..., A, N]` array that consists of one part from each block."""
         if (order := self._game.order) is None:
             return materialized(parts[0])
         xp, height = self._xp, height or self._shape[0]
@@ -236,8 +248,8 @@ class BlockAverages:
         return materialized(order(materialized(xp.concatenate(padded, -1))))
 
 
-class BlockChain(MixedAverages):
-    """The `Transitions` between the nodes of `Blocks`."""
+class BlockChain(PolicyChain):
+    """The `Transitions` between the nodes of a `BlockLayout` under a policy."""
 
     _averages: BlockAverages
 
@@ -247,8 +259,8 @@ class BlockChain(MixedAverages):
         # Where rows share their successors, the chain is a fraction of their size.
         self._parts = self._by_successor() if self._game.blocks[0].probabilities is not None else []
 
-    def _by_successor(self) -> list[tuple[Block, Tensor]]:
-        """Each block, with the probability of each of its `successors`."""
+    def _by_successor(self) -> list[tuple[NodeBlock, Tensor]]:
+        """Returns each block with the probability of each of its `successors` under the policy."""
         flows = map(materialized, self._averages._flows(self._policy))
         return list(zip(self._game.blocks, flows, strict=True))
 
@@ -257,13 +269,13 @@ class BlockChain(MixedAverages):
             return super().next_values(values)
         values = materialized(values)
         found = [dot(own, block.successors(values))[..., None, :] for block, own in self._parts]
-        return self._averages._joined(found, 1)[..., 0, :]
+        return self._averages._join_blocks(found, 1)[..., 0, :]
 
     def inflow(self, occupancy: Tensor) -> Tensor:
         if not self._parts:
             return super().inflow(occupancy)
         by_block = (block.own(occupancy[..., None, :]) * own for block, own in self._parts)
-        return self._averages._by_node(list(by_block))
+        return self._averages._sum_by_node(list(by_block))
 
     def matrix(self) -> Sparse:
         rows, size, parts = self._game.rows, self._game.width, []
@@ -283,6 +295,6 @@ class BlockChain(MixedAverages):
         return sum(parts[1:], parts[0]) @ (sparse.eye_array(size) if rows is None else rows.matrix)
 
 
-def _each(array: Tensor) -> Tensor:
-    """The array with a new third axis from the end."""
+def _insert_axis(array: Tensor) -> Tensor:
+    """Returns the array with a new axis before its last two."""
     return array[..., None, :, :]

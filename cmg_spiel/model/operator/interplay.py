@@ -1,4 +1,4 @@
-"""The operator of a game, and what it gives under a policy."""
+"""The `Operator` of a game, and its products against a fixed policy of the rivals."""
 
 import functools
 from typing import NamedTuple, Protocol
@@ -8,56 +8,57 @@ from cmg_spiel.base.backend import Tensor, dot, materialized, namespace
 
 
 class Transitions(Protocol):
-    """The transition matrix `P` between nodes, by its products."""
+    """The transition matrix `P` between nodes, known by its products with vectors."""
 
     def next_values(self, values: Tensor) -> Tensor:
-        """`[..., N]`: `P @ values`."""
+        """Returns the `[..., N]` product `P @ values`."""
 
     def inflow(self, occupancy: Tensor) -> Tensor:
-        """`[..., N]`: `P.T @ occupancy`."""
+        """Returns the `[..., N]` product `P.T @ occupancy`."""
 
     def matrix(self) -> Matrix | None:
-        """In NumPy, `P`; without classes, one player's part of it. None if it is too large."""
+        """Returns `P` for NumPy, or None if too large. Without classes it is one player's part."""
 
 
 class Averages(Protocol):
-    """Means over the rivals' play, for each action of each node. Nothing is discounted."""
+    """Expectations over the rivals' play, for each action of each node, without any discount."""
 
     def streams(self) -> Tensor:
-        """`[K, A, N]`: the streams that depend on the rivals' actions."""
+        """Returns the `[K, A, N]` means of the streams that depend on the rivals' actions."""
 
     def next_values(self, values: Tensor) -> Tensor:
-        """`[..., A, N]`: the mean of `[..., N]` values at the next node."""
+        """Returns the `[..., A, N]` expectation of `[..., N]` values at the next node."""
 
     def inflow(self, occupancy: Tensor) -> Tensor:
-        """`[..., N]`: the transpose of `next_values`, applied to an `[..., A, N]` occupancy."""
+        """Returns the transpose of `next_values`, applied to an `[..., A, N]` occupancy."""
 
     def chain(self, policy: Tensor) -> Transitions:
-        """The transitions when the player follows a policy, which need not be the rivals'."""
+        """Returns the transitions under the player's policy, which need not be the rivals'."""
 
     def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> Tensor | None:
-        """The gradient of `occupancy . (weights . streams + next_values)` in the rivals' policy.
+        """Returns the gradient of `occupancy . (weights . streams + next_values)`.
 
-        It is None in a population, whose methods do without it.
+        It is with respect to the rivals' policy. A population gives None, and its methods do
+        without.
         """
 
 
 class Layout(Protocol):
-    """The arrays of some kind of game."""
+    """The storage of a game's rewards and transitions, from which `Averages` are computed."""
 
     @property
     def entries(self) -> int:
-        """How many a product with the transitions reads."""
+        """The number of entries that a product with the transitions reads."""
 
     @property
     def is_array_code(self) -> bool:
-        """False if it calls compiled loops on the host, which JAX does not beat on a CPU."""
+        """Whether `jax.jit` pays on a CPU. It does not if the products call Numba's loops."""
 
     def under(self, policy: Tensor) -> Averages: ...
 
 
 class Operator(NamedTuple):
-    """A game on its `N` nodes. Values and the occupancy of a policy obey
+    """A game as one decision problem on `N` nodes. The values and occupancy of a policy obey
 
         V = r + P (discounts * V)        d = sources + discounts * (P.T d)
 
@@ -66,7 +67,8 @@ class Operator(NamedTuple):
         discounts: `[N]`; 0 once the game is over.
         sources: `[N]`: the occupancy that the start brings to each node.
         own_streams: `[K, A, N]`: the part of each stream that does not depend on the rivals.
-        transitions: Holds the other part too, unless `payoffs` does. It may lack all but the first.
+        transitions: The transitions, and without `payoffs` the rest of the leading streams too.
+        payoffs: The rest of the leading streams, where it has other rows than the transitions.
     """
 
     legal: Tensor
@@ -77,12 +79,12 @@ class Operator(NamedTuple):
     payoffs: Layout | None = None
 
     def under(self, policy: Tensor) -> "Interplay":
-        """The decision problem against rivals who play an `[A, N]` policy."""
+        """Returns the decision problem against rivals who play an `[A, N]` policy."""
         return Interplay(self, policy)
 
 
 class Interplay:
-    """A game in which the rivals' policy is fixed."""
+    """The decision problem of an `Operator` against rivals who play a fixed policy."""
 
     def __init__(self, operator: Operator, policy: Tensor) -> None:
         self.operator, self.policy = operator, policy
@@ -92,21 +94,21 @@ class Interplay:
     def streams(self) -> Tensor:
         """`[K, A, N]`: the mean reward, and the mean of each cost."""
         own, payoffs = self.operator.own_streams, self.operator.payoffs
-        paid = (self.averages if payoffs is None else payoffs.under(self.policy)).streams()
-        streams = namespace(paid).concatenate([own[: len(paid)] + paid, own[len(paid) :]])
+        means = (self.averages if payoffs is None else payoffs.under(self.policy)).streams()
+        streams = namespace(means).concatenate([own[: len(means)] + means, own[len(means) :]])
         return materialized(streams)
 
     def next_values(self, values: Tensor) -> Tensor:
-        """`[..., A, N]`: the discounted mean of `[..., N]` values after each action."""
+        """Returns the `[..., A, N]` discounted expectation of values after each action."""
         return self.averages.next_values(self.operator.discounts * values)
 
     def inflow(self, occupancy: Tensor) -> Tensor:
-        """`[..., N]`: the discounted occupancy that arrives from an `[..., A, N]` one."""
+        """Returns the `[..., N]` discounted occupancy that an `[..., A, N]` occupancy sends on."""
         return self.operator.discounts * self.averages.inflow(occupancy)
 
 
-class MixedAverages:
-    """The `Transitions` of any `Averages`, at the cost of a product with all actions."""
+class PolicyChain:
+    """The `Transitions` under a policy, computed from the products of any `Averages`."""
 
     def __init__(self, averages: Averages, policy: Tensor) -> None:
         self._averages, self._policy = averages, policy

@@ -10,12 +10,12 @@ from cmg_spiel.model.moves import Choices
 
 
 class Partition(NamedTuple):
-    """The classes of a game's symmetry, by numbers that mean the same for all players.
+    """The classes of a game's symmetry, as labels that are comparable across players.
 
     Attributes:
-        players: `[n]`.
-        states: `[n, S]`: a state as each player sees it.
-        choices: For each player, by choice.
+        players: `[n]`: the class of each player.
+        states: `[n, S]`: the class of each state as each player sees it.
+        choices: For each player, the class of each choice.
     """
 
     players: Array
@@ -24,18 +24,20 @@ class Partition(NamedTuple):
 
 
 class Nodes:
-    """One node for each class of states, with one action for each class of its choices.
+    """Numbers the classes of (player, state) as nodes, and their classes of choices as actions.
 
-    The probability of such an action is that of all its members together.
+    Without a partition each class has one member. The probability of a node's action is the total
+    of its members'.
 
     Attributes:
-        owners, states: `[N]`: the player and the state that stand for each node.
+        owners, states: `[N]`: the player and the state that represent each node.
         of_states: `[n, S]`: the node of each player in each state.
         sizes: `[N]`: how many of its owner's states a node stands for.
+        counts: `[N]`: the number of legal actions.
         legal: Boolean `[A, N]`.
-        choices: `[A, N]`: the owner's choice that stands for each action.
-        members: `[A, N]`: how many choices of that state it stands for; 1 if it is illegal.
-        places: For each player, each choice's place in a flattened `[A, N]` array.
+        choices: `[A, N]`: the owner's choice that represents each action.
+        members: `[A, N]`: how many choices of that state an action stands for; 1 if it is illegal.
+        places: For each player, each choice's index in a flattened `[A, N]` array.
     """
 
     def __init__(self, choices: Sequence[Choices], partition: Partition | None = None) -> None:
@@ -69,33 +71,33 @@ class Nodes:
         return self.size < self.of_states.size
 
     def by_state(self, arrays: Sequence[Array] | Array) -> Array:
-        """`[N]` from one `[S]` array per player."""
+        """Returns the `[N]` entries at the nodes' representatives, from an `[n, S]` array."""
         return np.asarray(arrays)[self.owners, self.states]
 
     def by_choice(self, arrays: Sequence[Array]) -> Array:
-        """`[..., A, N]`, with 0 at illegal actions, from one `[..., K]` array per player."""
+        """Returns `[..., A, N]` from one `[..., K]` array per player, with 0 at illegal actions."""
         joined = np.concatenate(arrays, axis=-1)
         return joined.take(self._starts[self.owners] + self.choices, -1) * self.legal
 
     def uniform(self) -> Array:
-        """`[A, N]`: the uniform policy of the game itself."""
+        """Returns the `[A, N]` policy that stands for uniform play in the game itself."""
         weights = self.members * self.legal
         return weights / weights.sum(axis=0)
 
     def policy(self, profile: Profile) -> Array:
-        """`[A, N]`: the policy that is nearest to a profile."""
+        """Returns the `[A, N]` policy of a profile, averaged over the members of each node."""
         packed = np.concatenate(list(map(Choices.pack, self._own, profile)))
         totals = np.bincount(np.concatenate(self.places), packed, self.legal.size)
         totals = totals.reshape(self.legal.shape)
         return totals / totals.sum(axis=0)
 
     def profile(self, policy: Array) -> Profile:
-        """The profile that an `[A, N]` policy stands for."""
+        """Returns the game's profile that an `[A, N]` policy stands for."""
         shares = policy / self.members
         return tuple(map(Choices.spread, self._own, map(shares.take, self.places)))
 
 
 def _by_first_occurrence(classes: Array) -> tuple[Array, Array]:
-    """Where each class first occurs in a list that has them all, and its number in that order."""
+    """Returns the sorted indices at which classes first occur, and each class's rank among them."""
     firsts = np.unique(classes, return_index=True)[1]
     return np.sort(firsts), firsts.argsort().argsort()

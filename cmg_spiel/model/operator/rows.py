@@ -16,9 +16,9 @@ class RivalActions(NamedTuple):
 
     Attributes:
         counts: `[N]`: how many each node has.
-        factors: `[k, P]`: the places of the probabilities whose product is each one's.
-        first_moves: `[P]`: the game's move in which it meets the player's first action.
-        strides: `[N]`: how much later the move of the player's next action comes.
+        factors: `[k, P]`: the indices of the `k` probabilities whose product is a joint action's.
+        first_moves: `[P]`: the game's move in which a joint action meets the player's first action.
+        strides: `[N]`: the distance between the moves of two successive actions of the player.
     """
 
     counts: Array
@@ -28,7 +28,7 @@ class RivalActions(NamedTuple):
 
     @classmethod
     def of(cls, moves: Moves, nodes: Nodes) -> "RivalActions":
-        """Those of a game with a row for each joint action. Their factors are in the policy."""
+        """Returns the rivals' joint actions in a tabular game. Their factors index the policy."""
         sizes = np.array([own.counts[nodes.states] for own in moves.choices])
         strides = np.cumprod(sizes[::-1], axis=0)[::-1] // sizes
         is_rival = np.arange(len(sizes))[:, None] != nodes.owners
@@ -46,10 +46,10 @@ class RivalActions(NamedTuple):
         return cls(counts, factors, first_moves, strides[nodes.owners, np.arange(nodes.size)])
 
 
-class Rows(NamedTuple):
-    """A row for each joint action of the rivals at each node, and then for each own action.
+class JointRows(NamedTuple):
+    """The streams and transitions by node, then by the rivals' joint action, then by own action.
 
-    On classes, joint actions with the same multiset of factors are one, with their mean numbers.
+    With classes, joint actions that have the same multiset of factors are merged into their mean.
 
     Attributes:
         counts, factors: As in `RivalActions`.
@@ -71,8 +71,8 @@ class Rows(NamedTuple):
         rivals: RivalActions,
         streams: Sequence[Sequence[Array]] | Array,
         transitions: Any,
-    ) -> "Rows":
-        """Reads the rows from a game's arrays by move.
+    ) -> "JointRows":
+        """Returns the rows of a game's arrays by move.
 
         Args:
             streams: For each stream, an array by move for each player.
@@ -81,8 +81,9 @@ class Rows(NamedTuple):
         at, weights = np.arange(nodes.size).repeat(counts), np.ones(len(first_moves))
         groups, multiplicities = np.arange(len(at) + 1), weights
         if nodes.is_reduced or nodes.members.max() > 1:
-            marks = np.random.default_rng(0).integers(2**62, size=nodes.legal.size)
-            keys = marks[factors].sum(axis=0)
+            # A sum of random keys identifies a multiset of factors, whatever their order.
+            hash_keys = np.random.default_rng(0).integers(2**62, size=nodes.legal.size)
+            keys = hash_keys[factors].sum(axis=0)
             order = np.lexsort((keys, at))
             is_first = (np.diff(keys[order], prepend=-1) != 0) | (np.diff(at, prepend=-1) != 0)
             groups, factors = np.append(np.flatnonzero(is_first), len(at)), factors[:, order]
@@ -90,6 +91,7 @@ class Rows(NamedTuple):
             multiplicities = np.add.reduceat(weights, groups[:-1])
             weights /= multiplicities.repeat(np.diff(groups))
             at, factors = at[groups[:-1]], factors[:, groups[:-1]]
+        # Each group of joint actions meets each own action, which gives the game's moves by row.
         offsets = ((nodes.choices - nodes.choices[0]) * strides).T[nodes.legal.T]
         offsets = offsets[runs(starts_of(nodes.counts), at)]
         row_groups = np.arange(len(at)).repeat(nodes.counts[at])
@@ -99,8 +101,8 @@ class Rows(NamedTuple):
         starts = starts_of(lengths)
         edges = starts[starts_of(np.bincount(nodes.owners[at], nodes.counts[at]).astype(int))]
         own_moves = [(i, own) for i, own in enumerate(np.split(moves, edges[1:-1])) if len(own)]
-        paid = [np.concatenate([each[i][own] for i, own in own_moves]) for each in streams]
-        paid = [np.add.reduceat(each * weights, starts[:-1]) for each in paid]
+        means = [np.concatenate([each[i][own] for i, own in own_moves]) for each in streams]
+        means = [np.add.reduceat(each * weights, starts[:-1]) for each in means]
         if transitions is not None:
             transitions = narrow(transitions[moves])
             if nodes.is_reduced:
@@ -113,19 +115,19 @@ class Rows(NamedTuple):
                 transitions = narrow(sum_runs(weights, starts, transitions)).sorted_indices()
         counts = np.bincount(at, minlength=nodes.size)
         return cls(
-            counts, factors, multiplicities, np.reshape(paid, (-1, len(lengths))), transitions
+            counts, factors, multiplicities, np.reshape(means, (-1, len(lengths))), transitions
         )
 
 
 def distinct_rows(matrix: Sparse) -> tuple[Array, Sparse]:
-    """The distinct rows of a stochastic matrix, and the number of each row among those."""
+    """Returns each row's index among the distinct rows of a stochastic matrix, and those rows."""
     firsts, width = matrix.indptr[:-1], matrix.shape[1]
     numbers = matrix.indices.take(firsts, mode="clip")
     is_sure = (np.diff(matrix.indptr) == 1) & (matrix.data.take(firsts, mode="clip") == 1)
     lotteries = matrix[np.flatnonzero(~is_sure)]
-    # Rows count as equal if a hash of 64 bits is: one step of splitmix64 for each entry.
-    marks = np.random.default_rng(0).integers(2**63, size=width, dtype=np.uint64)
-    hashes = lotteries.data.view(np.uint64) + marks[lotteries.indices]
+    # Rows are compared by a 64-bit hash, which sums one step of splitmix64 over their entries.
+    hash_keys = np.random.default_rng(0).integers(2**63, size=width, dtype=np.uint64)
+    hashes = lotteries.data.view(np.uint64) + hash_keys[lotteries.indices]
     hashes = (hashes ^ (hashes >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     hashes = np.diff(np.append(np.uint64(0), (hashes ^ (hashes >> 27)).cumsum())[lotteries.indptr])
     _, kept, inverse = np.unique(hashes, return_index=True, return_inverse=True)

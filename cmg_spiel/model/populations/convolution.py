@@ -1,7 +1,7 @@
-"""The distribution of the rivals' next counts, as a convolution that adds one rival at a time.
+"""Computes the distribution of the rivals' outcomes, by a convolution over one rival at a time.
 
 A *class* is a world, a count of the rivals' states and a shock. Its views differ only in the
-player's own state, so they share their pattern of outcomes, and each is a *lane* of the same
+player's own state, so they have the same possible outcomes, and each is one *lane* of the same
 arrays.
 """
 
@@ -21,15 +21,19 @@ from cmg_spiel.base.linear_maps import Gather, Product
 from cmg_spiel.base.threads import usable_threads
 from cmg_spiel.model.populations.views import Views
 
-_WORTH_A_THREAD, _PARTS = 200_000, 4
-"""The parts do not depend on the number of threads, so neither does any rounding."""
+_ENTRIES_PER_THREAD, _PARTS = 200_000, 4
+"""The least work that is worth a thread, and the most parts that work is cut into.
+
+The parts do not depend on the number of threads, so neither does any rounding.
+"""
 
 _COMPILED_FROM, _STAGE_OVERHEAD = 100_000, 10_000
-"""In products of two probabilities. Below the first, NumPy takes less than loading Numba would."""
+"""The multiplications from which loading Numba pays, and NumPy's overhead per rival in that unit.
+"""
 
 
-class Stage(NamedTuple):
-    """Adds one rival.
+class ConvolutionStage(NamedTuple):
+    """The step of an `ArrayConvolution` that adds one rival to the distribution so far.
 
     Attributes:
         seen: Gathers the `[L, D, classes]` probabilities of that rival's outcomes.
@@ -43,41 +47,44 @@ class Stage(NamedTuple):
 
 
 class ArrayConvolution(NamedTuple):
-    """A `Pattern` as array code. Its methods are those of the pattern.
+    """A `ConvolutionPattern` as array code for NumPy and JAX, with the same two methods.
 
     Attributes:
-        classes, arrivals: Gather each outcome's class, and that of the rivals' next count.
+        classes: Gathers the class that each outcome belongs to.
+        arrivals: Gathers the class that each outcome leads to.
     """
 
-    stages: tuple[Stage, ...]
+    stages: tuple[ConvolutionStage, ...]
     classes: Gather
     arrivals: Gather
 
-    def probabilities(self, singles: Tensor, special: Tensor | None = None) -> Tensor:
-        xp, (lanes, _, count) = namespace(singles), self.stages[0].seen.shape
-        found = xp.ones((lanes, count), singles.dtype)
+    def probabilities(self, single_rival: Tensor, special: Tensor | None = None) -> Tensor:
+        xp, (lanes, _, count) = namespace(single_rival), self.stages[0].seen.shape
+        found = xp.ones((lanes, count), single_rival.dtype)
         for rival, (seen, classes, merge) in enumerate(self.stages):
-            own = seen(singles)
+            own = seen(single_rival)
             own = own[0] if special is None else xp.where(special == rival, own[1], own[0])
             found = merge((found[:, None] * classes(own)).reshape(lanes, -1))
         return found.T.ravel()
 
-    def carry(self, probabilities: Tensor, given: Tensor, backwards: bool) -> Tensor:
+    def propagate(self, probabilities: Tensor, given: Tensor, backwards: bool) -> Tensor:
         xp, weights = namespace(given), probabilities.reshape(-1, given.shape[-1]).T
         source, target = (self.arrivals, self.classes)[:: -1 if backwards else 1]
         return xp.moveaxis(target.transposed(weights * source(xp.moveaxis(given, -3, -1))), -1, -3)
 
 
-class Pattern:
-    """Where each pair of outcomes leads as one rival after another is added.
+class ConvolutionPattern:
+    """The index tables of the convolution, which do not depend on the policy.
 
-    A large one runs compiled loops on the CPU, which are several times as fast as its `arrays`.
+    A large pattern runs Numba's loops on the CPU, which are several times as fast as its `arrays`.
 
     Args:
-        widths, symbols, arrivals: Those of `Outcomes`.
+        widths: `[W, Z, L]`: the number of outcomes that one rival can have.
+        symbols, arrivals: `[W, Z, L, D]`: the action and the next own state of each such outcome.
 
     Attributes:
-        starts, crowds, arrivals: Those of a `Tally`.
+        starts, crowds, arrivals: As in `Tally`.
+        entries: The number of multiplications in one convolution.
     """
 
     def __init__(self, views: Views, widths: Array, symbols: Array, arrivals: Array) -> None:
@@ -88,15 +95,16 @@ class Pattern:
         self._sizes, self._offsets = np.empty((2, rivals.size, len(rank)), np.int64)
         sizes, targets = np.ones(len(rank), np.int64), list[Array]()
         for rival, states in enumerate(rivals.members.T):
+            # Pair each outcome so far with each of this rival's, and merge pairs of equal counts.
             kinds = (world * shocks + shock) * views.num_owns + states[rank]
             own = widths.take(kinds)
             self._offsets[rival] = starts_of(sizes * own)[:-1] + sum(map(len, targets))
             classes, counts = np.arange(len(rank)).repeat(sizes * own), own.repeat(sizes)
             slots = (kinds.repeat(sizes) * self._depth - starts_of(counts)[:-1]).repeat(counts)
             slots += np.arange(len(slots))
-            keys = rivals.grown[self.arrivals.repeat(counts), arrivals.take(slots)]
+            keys = rivals.plus_one[self.arrivals.repeat(counts), arrivals.take(slots)]
             if num_crowds > 1:
-                crowds = views.crowds.grown[self.crowds.repeat(counts), symbols.take(slots)]
+                crowds = views.crowds.plus_one[self.crowds.repeat(counts), symbols.take(slots)]
                 keys += crowds * rivals.count
             keys += classes * (num_crowds * rivals.count)
             # The keys are nearly in order already, which a stable sort makes use of.
@@ -110,45 +118,49 @@ class Pattern:
             )
         self.starts, self._targets = starts_of(sizes), np.concatenate(targets)
         self._members, self._widths, self._classes = rivals.members, widths, (world, rank, shock)
-        smaller = np.take_along_axis(rivals.shrunk, rivals.members, 1)
-        self._others = rivals.grown.astype(np.int32)[smaller]
+        smaller = np.take_along_axis(rivals.minus_one, rivals.members, 1)
+        self._others = rivals.plus_one.astype(np.int32)[smaller]
         self.entries = len(self._targets) * views.num_owns
         self._is_compiled = self.entries + _STAGE_OVERHEAD * rivals.size > _COMPILED_FROM
 
-    def probabilities(self, singles: Array, special: Array | None = None) -> Array:
-        """`[outcomes * L]`: the probability of each outcome, in each lane.
+    def probabilities(self, single_rival: Array, special: Array | None = None) -> Array:
+        """Returns the `[outcomes * L]` probability of each outcome in each lane.
 
         Args:
-            singles: `[1 or 2, S * Z * D]`: the probabilities of one rival's outcomes. The second
-                serve the rival at the place `special`, which goes by class.
+            single_rival: `[1 or 2, S * Z * D]`: the probabilities of one rival's outcomes.
+            special: For each class, the index of the one rival who takes the second row of those.
         """
         if not self._is_compiled:
-            return self.arrays.probabilities(singles, special)
+            return self.arrays.probabilities(single_rival, special)
         (_, shocks, lanes), special = (
             self._widths.shape,
             self.starts if special is None else special,
         )
         found = np.empty(len(self.crowds) * lanes)
-        singles = singles.reshape(len(singles), -1, shocks, self._depth)
+        single_rival = single_rival.reshape(len(single_rival), -1, shocks, self._depth)
         tables = self._members, self._others, self._widths, self._sizes, self._offsets
-        self._in_parts("convolve", lambda: found, singles, special, *tables, self._targets)
+        self._run_kernel("convolve", lambda: found, single_rival, special, *tables, self._targets)
         return found
 
-    def carry(self, probabilities: Array, given: Array, backwards: bool) -> Array:
-        """Averages `[..., classes, X, L]` numbers over the rivals' moves, or is the transpose."""
+    def propagate(self, probabilities: Array, given: Array, backwards: bool) -> Array:
+        """Returns the expectation of `[..., classes, X, L]` values over the rivals' next counts.
+
+        With `backwards` it applies the transpose of that map.
+        """
         if not self._is_compiled:
-            return self.arrays.carry(probabilities, given, backwards)
+            return self.arrays.propagate(probabilities, given, backwards)
         if given.ndim > 3:
-            return np.array([self.carry(probabilities, each, backwards) for each in given])
+            return np.array([self.propagate(probabilities, each, backwards) for each in given])
         shape = np.array([len(self._members), self._widths.shape[1], *given.shape[1:]])
         found = np.zeros(given.size)
         blank = (lambda: np.zeros(given.size)) if backwards else lambda: found
         arguments = self.arrivals, probabilities, shape, given.ravel(), backwards
-        parts = self._in_parts("carry", blank, *arguments)
+        parts = self._run_kernel("propagate", blank, *arguments)
         return (functools.reduce(operator.iadd, parts) if backwards else found).reshape(given.shape)
 
     @functools.cached_property
     def arrays(self) -> ArrayConvolution:
+        """The same convolution as array code, which also runs on a JAX device."""
         (world, rank, shock), (_, shocks, lanes) = self._classes, self._widths.shape
         every, count, depth = np.arange(len(rank)), len(self._members), self._depth
         stages, old = [], np.ones(len(rank), int)
@@ -165,15 +177,18 @@ class Pattern:
                 (new.sum(), depth * len(widths)),
             )
             gathers = Gather(seen, len(rank) * lanes * depth), Gather(every.repeat(old), len(rank))
-            stages.append(Stage(*gathers, Product(merge)))
+            stages.append(ConvolutionStage(*gathers, Product(merge)))
             old = new
         classes = every.repeat(old)
         arrivals = classes + (self.arrivals - rank[classes]) * shocks
         return ArrayConvolution(tuple(stages), *(Gather(g, len(rank)) for g in (classes, arrivals)))
 
-    def _in_parts(self, name: str, result: Any, *arguments: Any) -> list[Array]:
-        """Shares the classes among threads that run a kernel, each into a `result()`."""
-        parts = min(len(self.crowds) * self._widths.shape[2] // _WORTH_A_THREAD + 1, _PARTS)
+    def _run_kernel(self, name: str, result: Any, *arguments: Any) -> list[Array]:
+        """Runs a kernel on ranges of classes in threads, and returns the output of each range.
+
+        `result()` gives the array that a range writes to.
+        """
+        parts = min(len(self.crowds) * self._widths.shape[2] // _ENTRIES_PER_THREAD + 1, _PARTS)
         edges = np.unique(self.starts.searchsorted(np.linspace(0, self.starts[-1], parts + 1)))
         spans = itertools.pairwise(edges.tolist())
         calls = [(*span, self.starts, *arguments, result()) for span in spans]

@@ -1,4 +1,4 @@
-"""Where a player's choices lead, given the chances of what the rivals do."""
+"""The transitions of a population between views, given the distribution of the rivals' play."""
 
 import functools
 from collections.abc import Callable
@@ -12,19 +12,23 @@ from cmg_spiel.base.arrays import Array, Matrix, narrow, row_products, starts_of
 from cmg_spiel.base.linear_maps import Product
 from cmg_spiel.model.populations.moves import TallyRows, crowd_moves
 from cmg_spiel.model.populations.rules import Rules
-from cmg_spiel.model.populations.tallies import Convolution, Tally, list_outcomes, make_tally
-from cmg_spiel.model.populations.views import SMALLER, Places
+from cmg_spiel.model.populations.tallies import ConvolutionTally, Tally, list_outcomes, make_tally
+from cmg_spiel.model.populations.views import SIZE_ADVICE, Places
 
 _DENSE_STATES, _DENSE_SHARE = 100, 0.25
 _BYTES_PER_ENTRY = 90
 
 
 class Dynamics:
-    """Gives the transitions `[K, S]` as a matrix, or in a large game as a product of factors.
+    """The structure of a population's `[K, S]` transitions, which does not depend on the policy.
+
+    The transitions are a sum over the rows of `by_row`, or in a large game a product of `factors`.
 
     Attributes:
-        tally: Of all that the rivals do to the next view.
-        num_entries: About the transitions that the matrix would be built from.
+        tally: The outcomes of the rivals' play that affect the next view.
+        is_by_crowd: Whether that tally is the one of `moves`, which holds the crowd alone.
+        can_be_factored: Whether `factors` apply.
+        num_entries, matrix_bytes: The approximate entries of `by_row`, and their peak memory.
     """
 
     def __init__(self, rules: Rules) -> None:
@@ -35,7 +39,7 @@ class Dynamics:
             self.tally = self.moves.rows.tally
         else:
             self.tally = make_tally(rules.views, self._own_steps(), self._reads_crowd)
-        self.can_be_factored = isinstance(self.tally, Convolution) and not self._reads_crowd
+        self.can_be_factored = isinstance(self.tally, ConvolutionTally) and not self._reads_crowd
         branching = rules.move.branching * rules.world_move.branching
         self.num_entries = int(self.tally.size * rules.views.choices.counts.mean() * branching)
         self.matrix_bytes = self.num_entries * _BYTES_PER_ENTRY
@@ -44,16 +48,16 @@ class Dynamics:
         return Dynamics, (self.rules,)
 
     def _own_steps(self) -> sparse.csr_array:
-        """`[K * Z, L]`."""
+        """Returns `[K * Z, L]`: the probability of each next own state, by choice and shock."""
         own, shocks = self._views.choices, np.arange(len(self.rules.shocks))
         places = Places(own.states[:, None], own.actions[:, None], 0, shocks)
         return self.rules.lotteries(self.rules.move, places)
 
     @functools.cached_property
     def by_row(self) -> tuple[TallyRows, Matrix]:
-        """Rows of the tally, and where each leads."""
+        """The pairs of a choice and an outcome of the tally, and their `[R, S]` transitions."""
         subject = f"Written out with {self.num_entries:.2g} transitions, this population"
-        memory.check_fits(self.matrix_bytes, subject, SMALLER)
+        memory.check_fits(self.matrix_bytes, subject, SIZE_ADVICE)
         rules, views, tally = self.rules, self._views, self.tally
         rows = self.moves.rows if self.is_by_crowd else TallyRows(tally)
         places = rows.places(self._reads_crowd)
@@ -69,14 +73,12 @@ class Dynamics:
 
     @functools.cached_property
     def factors(self) -> tuple[Product, Product]:
-        """The transitions `[K, S]` are `steps @ (the rivals' moves) @ shifts`.
+        """The outer factors of the `[K, S]` transitions `steps @ (the rivals' moves) @ shifts`.
 
-        A *step* is one of the `X` pairs of a next world and a next own state. A world that moves
-        whatever the counts are is averaged in `shifts`, and then is no part of a step.
-
-        Returns:
-            The probability of each choice's shocks and steps, and the map from values to those
-            after each step if the rivals stay, as `[classes, X, L]`.
+        A *step* is one of the `X` pairs of a next world and a next own state. The first factor has
+        the probability of each shock and step after each choice. The last maps values to their
+        `[classes, X, L]` entries after each step, with the rivals unmoved. A world that moves
+        independently of the counts is averaged in `shifts`, and is then no part of a step.
         """
         rules, views, own = self.rules, self._views, self._views.choices
         (worlds, count, lanes), num_shocks = views.shape, len(rules.shocks)

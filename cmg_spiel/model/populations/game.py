@@ -60,7 +60,7 @@ class PopulationGame(MarkovGame):
         self._tables, self._names = tables, tables.rules.words.names
 
     def to_markov_game(self) -> MarkovGame:
-        """The same game with named players and a row for each joint action, if that fits.
+        """Returns the same game with named players and a row for each joint action, if it fits.
 
         With own states, its states are named tuples `(world, owns)`. It takes this game's solutions
         and policies wherever a policy is asked for.
@@ -94,18 +94,20 @@ class PopulationGame(MarkovGame):
 
 
 def game_of_rules(rules: Rules) -> PopulationGame:
+    """Returns the `PopulationGame` of rules that have been tabulated already."""
     game = object.__new__(PopulationGame)
     game._tables, game._names = PopulationTables.of(rules), rules.words.names
     return game
 
 
 def population_of(game: MarkovGame) -> PopulationTables:
+    """Returns the `PopulationTables` of a game, which must be a population."""
     assert isinstance(game._tables, PopulationTables)
     return game._tables
 
 
 def with_parts_of_views(game: MarkovGame, columns: dict[str, Any]) -> dict[str, Any]:
-    """A frame's columns, with `world` and `own` beside each `state` if a population has those."""
+    """Returns a frame's columns, with `world` and `own` added for a population that has them."""
     if not isinstance(game, PopulationGame):
         return columns
     words, views = population_of(game).rules.words, columns["state"]

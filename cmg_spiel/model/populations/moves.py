@@ -10,7 +10,7 @@ from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, narrow, runs, starts_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, Tally, make_tally
-from cmg_spiel.model.populations.views import SMALLER, Places, Views
+from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views
 
 
 class TallyRows:
@@ -29,7 +29,7 @@ class TallyRows:
         self.counts = np.diff(firsts)[groups]
         self.starts, self.size = starts_of(self.counts), int(self.counts.sum())
         subject = f"With a row for each of {self.size:.2g} choices and counts, this population"
-        memory.check_fits(self.size * BYTES_PER_OUTCOME, subject, SMALLER)
+        memory.check_fits(self.size * BYTES_PER_OUTCOME, subject, SIZE_ADVICE)
         self.sources = runs(firsts, groups) * views.num_owns + owns.repeat(self.counts)
 
     @property
@@ -44,7 +44,7 @@ class TallyRows:
         if with_crowds:
             symbols = views.choice_symbols.repeat(self.counts)
             places = places._replace(
-                crowds=views.crowds.grown[tally.crowds[self.outcomes], symbols]
+                crowds=views.crowds.plus_one[tally.crowds[self.outcomes], symbols]
             )
         if tally.num_shocks > 1:
             shocks = np.arange(len(tally.starts) - 1) % tally.num_shocks

@@ -27,7 +27,7 @@ class Situation(NamedTuple):
 
 
 class NamedPlayers(MarkovGame):
-    """A game that was a population, and so can take its policies."""
+    """A population written out as an ordinary game, which still accepts its policies."""
 
     _population: MarkovGame
     _views: Array
@@ -35,12 +35,12 @@ class NamedPlayers(MarkovGame):
 
 
 def lifted(game: NamedPlayers, profile: Profile) -> Profile:
-    """A profile of the population, by state."""
+    """Returns a population's profile by view as a profile by state of the named players' game."""
     return tuple(policy[views] for policy, views in zip(profile, game._views, strict=True))
 
 
 def bytes_of(rules: Rules) -> float:
-    """About the memory that writing it out takes."""
+    """Returns the approximate memory that `game_of_players` needs at its peak."""
     views = rules.views
     with np.errstate(over="ignore"):
         bases = [views.legal.sum(axis=(1, 2)).max(), rules.move.branching]
@@ -50,15 +50,16 @@ def bytes_of(rules: Rules) -> float:
 
 
 def game_of_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
+    """Returns a population as a game with named players and a row for each joint action."""
     advice = "The population itself can be solved, evaluated, simulated and saved."
     memory.check_fits(bytes_of(rules), "With a row for each joint action, this population", advice)
-    views, (worlds, owns) = rules.views, _situations(rules)
+    views, (worlds, owns) = rules.views, _enumerate_states(rules)
     seen = views.of_players(worlds, owns).T
     moves = Moves.of(list(views.choices.legal[seen]))
     places = rules.places(seen.T[moves.states], _joint_actions(moves))
     transitions = sum(
-        chance * _transitions(rules, places._replace(shocks=shock))
-        for shock, chance in enumerate(rules.shocks)
+        probability * _joint_transitions(rules, places._replace(shocks=shock))
+        for shock, probability in enumerate(rules.shocks)
     )
     if rules.is_dealt:
         dealt = np.arange(views.num_owns).repeat(rules.start.astype(int))
@@ -66,7 +67,7 @@ def game_of_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
     else:
         starts = rules.start[owns].prod(axis=1)
     starts *= rules.world_start[worlds]
-    names = _names(rules, worlds, owns)
+    names = _joint_names(rules, worlds, owns)
     rewards, initial = rules.rewards_at(places).T, starts / starts.sum()
     tables = validation.read_tables(
         names, moves, transitions, rewards, rules.discount, initial=initial
@@ -77,8 +78,8 @@ def game_of_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
     return game
 
 
-def _situations(rules: Rules) -> tuple[Array, Array]:
-    """Each state's world and `[n]` own states, of which the last player's varies fastest."""
+def _enumerate_states(rules: Rules) -> tuple[Array, Array]:
+    """Returns each state's world and `[n]` own states. The last player's varies fastest."""
     views = rules.views
     states = np.arange(views.num_worlds * views.num_owns**views.players)
     strides = views.num_owns ** np.arange(views.players + 1)[::-1]
@@ -86,7 +87,10 @@ def _situations(rules: Rules) -> tuple[Array, Array]:
 
 
 def rows_among(rows: TallyRows, rules: Rules, moves: Moves, player: int) -> Array:
-    """`[R]`: which move of a population without own states each joint move is to a player."""
+    """Returns, for each joint move, the row that it is to one player of the population.
+
+    The population must have no own states.
+    """
     views, actions = rules.views, _joint_actions(moves)
 
     def keys(seen: Array, taken: Any, crowds: Any) -> Array:
@@ -97,10 +101,13 @@ def rows_among(rows: TallyRows, rules: Rules, moves: Moves, player: int) -> Arra
 
 
 def _joint_actions(moves: Moves) -> Array:
+    """Returns the `[R, n]` actions of all players in each move."""
     return np.column_stack(list(map(moves.actions, range(len(moves.choices)))))
 
 
-def _transitions(rules: Rules, places: Places) -> sparse.csr_array:
+def _joint_transitions(rules: Rules, places: Places) -> sparse.csr_array:
+    """Returns the `[R, S]` transitions under one shock, as the product of independent draws."""
+
     def of(player: int) -> Places:
         own = (slice(None), slice(player, player + 1))
         return places._replace(views=places.views[own], actions=np.asarray(places.actions)[own])
@@ -111,7 +118,8 @@ def _transitions(rules: Rules, places: Places) -> sparse.csr_array:
     return table
 
 
-def _names(rules: Rules, worlds: Array, owns: Array) -> Names:
+def _joint_names(rules: Rules, worlds: Array, owns: Array) -> Names:
+    """Returns the names of the game with named players, such as `boom: 1/3/2` for a state."""
     words, (world_names, own_names) = rules.words, rules.words.spellings
     if rules.views.num_owns == 1:
         own = words.names

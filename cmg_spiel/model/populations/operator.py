@@ -1,4 +1,4 @@
-"""A population as an `Operator`: its tallies as array code, and its transitions as factors."""
+"""The `Operator` of a population: its tallies as array code, and its transitions as factors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,46 +10,50 @@ from scipy.sparse import linalg
 from cmg_spiel.base.arrays import Array, Matrix, runs
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat
 from cmg_spiel.base.linear_maps import Gather, Product
-from cmg_spiel.model.operator import rows as joint
-from cmg_spiel.model.operator.blocks import Blocks
-from cmg_spiel.model.operator.interplay import MixedAverages
+from cmg_spiel.model.operator.blocks import BlockLayout
+from cmg_spiel.model.operator.interplay import PolicyChain
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.model.populations.convolution import ArrayConvolution, Pattern
+from cmg_spiel.model.operator.rows import JointRows, RivalActions
+from cmg_spiel.model.populations.convolution import ArrayConvolution, ConvolutionPattern
 from cmg_spiel.model.populations.dynamics import Dynamics
 from cmg_spiel.model.populations.moves import TallyRows
-from cmg_spiel.model.populations.tallies import Convolution, Multinomial, multinomial
+from cmg_spiel.model.populations.tallies import ConvolutionTally, MultinomialTally, multinomial
 
 
-class Convolved(NamedTuple):
-    """The tally of rivals with own states. `singles` gives one rival's outcomes from the policy."""
-
-    singles: Product
-    pattern: Pattern | ArrayConvolution
-
-    @classmethod
-    def of(cls, tally: Convolution, nodes: Nodes) -> "Convolved":
-        return cls(Product(tally.singles @ _packing(nodes)), tally.pattern)
-
-    def __call__(self, policy: Tensor) -> Tensor:
-        return self.pattern.probabilities(self.singles(policy.reshape(1, -1)))
-
-
-class EqualCrowd(NamedTuple):
-    """`[crowds * W]`: the tally of rivals without own states who all play one policy."""
-
-    counts: Tensor
-    orders: Tensor
-
-    def __call__(self, policy: Tensor) -> Tensor:
-        return multinomial(self.counts, self.orders, policy).ravel()
-
-
-class UnequalCrowd(NamedTuple):
-    """`[n * W * crowds]`: each player's tally of rivals who have policies of their own.
+class ConvolutionMap(NamedTuple):
+    """Maps a policy to the distribution of the outcomes of rivals who have own states.
 
     Attributes:
-        without: From probabilities by crowd, those of each crowd without one of each action.
-        empty: `[n, W, crowds]`: the tally of no rivals.
+        single_rival: Gives the probabilities of one rival's outcomes from the policy.
+    """
+
+    single_rival: Product
+    pattern: ConvolutionPattern | ArrayConvolution
+
+    @classmethod
+    def of(cls, tally: ConvolutionTally, nodes: Nodes) -> "ConvolutionMap":
+        return cls(Product(tally.single_rival @ _packing(nodes)), tally.pattern)
+
+    def __call__(self, policy: Tensor) -> Tensor:
+        return self.pattern.probabilities(self.single_rival(policy.reshape(1, -1)))
+
+
+class SymmetricCrowdMap(NamedTuple):
+    """Maps one policy of rivals without own states to the `[crowds * W]` distribution of crowds."""
+
+    counts: Tensor
+    log_coefficients: Tensor
+
+    def __call__(self, policy: Tensor) -> Tensor:
+        return multinomial(self.counts, self.log_coefficients, policy).ravel()
+
+
+class AsymmetricCrowdMap(NamedTuple):
+    """Maps the players' own policies to each one's distribution of crowds, `[n * W * crowds]`.
+
+    Attributes:
+        without: Gathers, for each action and crowd, the probability of that crowd less the action.
+        empty: `[n, W, crowds]`: the distribution before any rival is added.
     """
 
     without: Product
@@ -67,32 +71,32 @@ class UnequalCrowd(NamedTuple):
         return repeat(players, add, (xp.asarray(self.empty, policy.dtype), 0))[0].ravel()
 
 
-def blocks_of(
+def tally_layout(
     rows: TallyRows, nodes: Nodes, streams: Sequence[Sequence[Array]], transitions: Matrix | None
-) -> Blocks:
-    """The `Blocks` of a tally's rows, from arrays with an entry for each."""
+) -> BlockLayout:
+    """Returns the `BlockLayout` of streams and transitions that are given by row of a tally."""
     tally, views, seats = rows.tally, rows.tally.views, len(nodes.places)
     counts, moves = rows.counts[nodes.choices[0]], runs(rows.starts, nodes.choices[0])
     factors, size = rows.sources[moves][None], tally.size
-    by_policy: Convolved | EqualCrowd | UnequalCrowd | None = None
-    if isinstance(tally, Convolution):
-        by_policy = Convolved.of(tally, nodes)
-    elif isinstance(tally, Multinomial):
+    by_policy: ConvolutionMap | SymmetricCrowdMap | AsymmetricCrowdMap | None = None
+    if isinstance(tally, ConvolutionTally):
+        by_policy = ConvolutionMap.of(tally, nodes)
+    elif isinstance(tally, MultinomialTally):
         crowds, at = views.crowds, np.arange(nodes.size).repeat(counts)
         size, found = crowds.count * nodes.size, tally.crowds[factors]
         if seats == 1:
-            by_policy, factors = EqualCrowd(*tally.all_crowds), found * nodes.size + at
+            by_policy, factors = SymmetricCrowdMap(*tally.full_crowds), found * nodes.size + at
         else:
-            smaller = np.vstack([np.arange(crowds.count), crowds.shrunk.T[1:]])
+            smaller = np.vstack([np.arange(crowds.count), crowds.minus_one.T[1:]])
             exists = np.vstack([smaller[0] >= 0, crowds.counts.T[1:] > 0])
             without = Product(Gather(smaller, crowds.count, exists).matrix, smaller.shape)
             empty = np.tile(np.eye(1, crowds.count), (seats, views.size, 1))
-            by_policy, factors = UnequalCrowd(without, empty), at * crowds.count + found
+            by_policy, factors = AsymmetricCrowdMap(without, empty), at * crowds.count + found
     else:
         factors, size = factors[:0], nodes.legal.size
-    rivals = joint.RivalActions(counts, factors, moves, counts)
-    listed = joint.Rows.of(nodes, rivals, streams, transitions)
-    return Blocks.of(nodes, listed, size, by_policy)
+    rivals = RivalActions(counts, factors, moves, counts)
+    listed = JointRows.of(nodes, rivals, streams, transitions)
+    return BlockLayout.of(nodes, listed, size, by_policy)
 
 
 def _packing(nodes: Nodes) -> sparse.csr_array:
@@ -113,24 +117,24 @@ class FactoredTransitions(NamedTuple):
 
     steps: Product
     shifts: Product
-    pattern: Pattern | ArrayConvolution
+    pattern: ConvolutionPattern | ArrayConvolution
     probabilities: Tensor = None
-    tally: Convolved | None = None
+    tally: ConvolutionMap | None = None
 
     @classmethod
     def of(cls, dynamics: Dynamics, probabilities: Array | None = None) -> "FactoredTransitions":
         """Returns the transitions with one row for each choice."""
-        assert isinstance(dynamics.tally, Convolution)
+        assert isinstance(dynamics.tally, ConvolutionTally)
         return cls(*dynamics.factors, dynamics.tally.pattern, probabilities)
 
-    def on_nodes(self, nodes: Nodes, tally: Convolved | None = None) -> "FactoredTransitions":
+    def on_nodes(self, nodes: Nodes, tally: ConvolutionMap | None = None) -> "FactoredTransitions":
         """Returns the same transitions with their rows laid out as `[A, N]`."""
         steps = Product(_packing(nodes).T @ self.steps.matrix, nodes.legal.shape)
         return self._replace(steps=steps, tally=tally)
 
     @property
     def entries(self) -> int:
-        assert isinstance(self.pattern, Pattern)
+        assert isinstance(self.pattern, ConvolutionPattern)
         # The lanes of a class are read in order, at a fraction of the cost of gathers.
         return self.pattern.entries * self.shifts.shape[1] // 8
 
@@ -145,16 +149,16 @@ class FactoredTransitions(NamedTuple):
         return namespace(self.probabilities).zeros((0, *self.steps.shape), self.probabilities.dtype)
 
     def next_values(self, values: Tensor) -> Tensor:
-        found = self.pattern.carry(self.probabilities, self.shifts(values), False)
+        found = self.pattern.propagate(self.probabilities, self.shifts(values), False)
         return self.steps(found.reshape(*values.shape[:-1], self.steps.size))
 
     def inflow(self, occupancy: Tensor) -> Tensor:
         given = self.steps.transposed(occupancy)
         given = given.reshape(*given.shape[:-1], *self.shifts.shape)
-        return self.shifts.transposed(self.pattern.carry(self.probabilities, given, True))
+        return self.shifts.transposed(self.pattern.propagate(self.probabilities, given, True))
 
-    def chain(self, policy: Tensor) -> MixedAverages:
-        return MixedAverages(self, policy)
+    def chain(self, policy: Tensor) -> PolicyChain:
+        return PolicyChain(self, policy)
 
     def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> None:
         return None

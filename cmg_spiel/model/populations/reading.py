@@ -13,19 +13,19 @@ from scipy import sparse
 from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, starts_of
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.calls import NamedFunction, lottery_of
+from cmg_spiel.model.building.calls import NamedFunction, read_lottery
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.populations.moves import crowd_moves
 from cmg_spiel.model.populations.multisets import Counts
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tables import PopulationTables
 from cmg_spiel.model.populations.tallies import check_outcomes
-from cmg_spiel.model.populations.views import SMALLER, Places, Views, check_size
+from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views, check_size
 from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
 
 _MAX_STATES, _MAX_ROUNDS = 100_000, 500
 _BYTES_PER_PLAYER = 400
-_ENDLESS = "If they never end, bound what grows, and keep real numbers on a grid."
+_ENDLESS_ADVICE = "If they never end, bound what grows, and keep real numbers on a grid."
 
 
 def read_population(
@@ -39,39 +39,42 @@ def read_population(
     world_start: Any,
     shocks: Any,
 ) -> PopulationTables:
-    """The arguments are those of `PopulationGame`."""
+    """Returns the tables of the population that `PopulationGame`'s arguments describe."""
     players = checks.integer("players", players, minimum=1)
     memory.check_fits(_BYTES_PER_PLAYER * players, f"A game of {players:,} players", "Take fewer.")
     if not (discount := checks.number("discount", discount, minimum=0)) < 1:
         raise InputError(
             f"A population never ends, so its discount must be below 1, not {discount:g}."
         )
-    paid = NamedFunction(reward, "reward", ("own", "action", "world", "rivals", "crowd"))
+    reward_function = NamedFunction(reward, "reward", ("own", "action", "world", "rivals", "crowd"))
     for name, function, first in ("move", move, start), ("world_move", world_move, world_start):
         if function is not None and first is None:
             raise InputError(
                 f"{name} needs {name.replace('move', 'start')}, the states to begin in."
             )
     for name, first, lacking in ("own", start, "start"), ("world", world_start, "world_start"):
-        if first is None and name in paid.names:
+        if first is None and name in reward_function.names:
             raise InputError(
                 f"reward names {name}, which would always be None. Give {lacking}, or leave out "
                 "that argument."
             )
     start = labelled.as_states(start)
-    starts, worlds = _own_start(start, players), _lottery("world_start", world_start)
-    chances = _lottery("shocks", shocks)
-    search = _Search(players, actions, move, world_move, tuple(chances))
+    starts, worlds = _read_own_start(start, players), _read_distribution("world_start", world_start)
+    probabilities = _read_distribution("shocks", shocks)
+    search = _PopulationSearch(players, actions, move, world_move, tuple(probabilities))
     if shocks is None and "shock" in search.move.names + search.world_move.names:
         raise InputError("A function names shock, so give shocks, as {value: probability}.")
     words, own_rule, world_rule = search.run(worlds, starts)
-    rewards = words.numbers(paid, search.moves.places("crowd" in paid.names))
+    rewards = words.numbers(reward_function, search.moves.places("crowd" in reward_function.names))
     words.refuse_unknown_keys({*search.move.named, *(start if isinstance(start, Mapping) else ())})
     search.move.function.check_repeatable()
     search.world_move.function.check_repeatable()
-    weights = np.array(list(chances.values()))
+    weights = np.array(list(probabilities.values()))
     if "shock" not in own_rule.names or len(words.owns) == 1:
-        own_rule, world_rule = _averaged(own_rule, weights), _averaged(world_rule, weights)
+        own_rule, world_rule = (
+            _average_over_shocks(own_rule, weights),
+            _average_over_shocks(world_rule, weights),
+        )
         words, weights = dataclasses.replace(words, shocks=(None,)), np.ones(1)
     rules = Rules(
         words,
@@ -87,30 +90,31 @@ def read_population(
     return PopulationTables.of(rules)
 
 
-def _lottery(name: str, given: Any) -> dict[Any, float]:
+def _read_distribution(name: str, given: Any) -> dict[Any, float]:
+    """Returns an argument as `{value: probability}`. None gives the one sure value None."""
     if given is None:
         return {None: 1.0}
     try:
         if not labelled.has_labels(given):
             raise ValueError(f"it is {given!r:.200}")
-        return lottery_of(given, checks.SUM_TOLERANCE)
+        return read_lottery(given, checks.SUM_TOLERANCE)
     except ValueError as error:
         raise InputError(f"{name} must be a dict of probabilities, but {error}.") from None
 
 
-def _own_start(start: Any, players: int) -> Mapping[Any, float]:
-    """How many players each own state is dealt to, as a `Counter`; or else its chance."""
+def _read_own_start(start: Any, players: int) -> Mapping[Any, float]:
+    """Returns `start` as a `Counter` of own states to deal, or as a dict of probabilities."""
     if isinstance(start, Mapping):
         is_whole = all(isinstance(count, numbers.Integral) for count in start.values())
         if not (is_whole and sum(start.values()) == players):
-            return _lottery("start", start)
+            return _read_distribution("start", start)
         start = list(collections.Counter(start).elements())
-    listed = [None] if start is None else _listed(start, "start")
-    chances = [each[1] for each in listed if type(each) is tuple and len(each) == 2]
+    listed = [None] if start is None else _read_list(start, "start")
+    probabilities = [each[1] for each in listed if type(each) is tuple and len(each) == 2]
     if (
-        len(chances) == len(listed) > 1
-        and all(type(p) is float for p in chances)
-        and np.isclose(sum(chances), 1)
+        len(probabilities) == len(listed) > 1
+        and all(type(p) is float for p in probabilities)
+        and np.isclose(sum(probabilities), 1)
     ):
         raise InputError("start looks like pairs of a state and its chance. Give those as a dict.")
     if len(listed) not in (1, players):
@@ -122,7 +126,8 @@ def _own_start(start: Any, players: int) -> Mapping[Any, float]:
     return collections.Counter(listed * (players // len(listed)))
 
 
-def _listed(given: Any, subject: str) -> list[Any]:
+def _read_list(given: Any, subject: str) -> list[Any]:
+    """Returns an ordered collection of hashable values as a list, or raises InputError."""
     try:
         if isinstance(given, str | set | frozenset | Mapping):
             raise TypeError("a list has an order")
@@ -134,8 +139,8 @@ def _listed(given: Any, subject: str) -> list[Any]:
     return listed
 
 
-class _Lotteries:
-    """A function that gives next states, which is called once for each combination."""
+class _TransitionFunction:
+    """A user's `move` or `world_move`, with its checked results cached by their arguments."""
 
     def __init__(self, function: Any, label: str, allowed: Sequence[str]) -> None:
         # The shock comes last, so that the rows to be averaged over it are neighbours.
@@ -147,10 +152,11 @@ class _Lotteries:
         """The states in any lottery that has an outcome with the probability 0."""
 
     def at(self, calls: Sequence[tuple[Any, ...]]) -> list[dict[Any, float]]:
+        """Returns `{next state: probability}` for each call, and records the states in them."""
         new = [call for call in dict.fromkeys(calls) if call not in self._known]
         for call, given in zip(new, self.function.answers(new), strict=True):
             try:
-                self._known[call] = found = lottery_of(given, checks.SUM_TOLERANCE)
+                self._known[call] = found = read_lottery(given, checks.SUM_TOLERANCE)
             except ValueError as error:
                 raise InputError(
                     f"{self.function.shown(call)} must give {{next state: probability}}, but gave "
@@ -162,7 +168,7 @@ class _Lotteries:
         return list(map(self._known.__getitem__, calls))
 
     def rule(self, words: Vocabulary, places: Places, states: Sequence[Any]) -> Rule | None:
-        """Its table, or None if it leads beyond these states."""
+        """Returns the function's table at `places`, or None if it leads beyond `states`."""
         found, numbers = (
             words.rule(self.names, places, self.at),
             {s: k for k, s in enumerate(states)},
@@ -171,40 +177,43 @@ class _Lotteries:
             return None
         rows = list(itertools.chain.from_iterable(found.answers))
         targets = np.fromiter(map(numbers.__getitem__, itertools.chain.from_iterable(rows)), int)
-        chances = np.fromiter(itertools.chain.from_iterable(map(dict.values, rows)), float)
-        entries = chances, targets, starts_of(np.fromiter(map(len, rows), int))
+        probabilities = np.fromiter(itertools.chain.from_iterable(map(dict.values, rows)), float)
+        entries = probabilities, targets, starts_of(np.fromiter(map(len, rows), int))
         return found._replace(
             answers=sparse.csr_array(entries, (len(rows), len(states))).sorted_indices()
         )
 
 
-class _Search:
-    """Finds the states. Every count of the own states that are found counts as possible."""
+class _PopulationSearch:
+    """Finds the worlds and own states that the user's functions can lead to.
+
+    Every count of the own states that are found is taken as possible.
+    """
 
     def __init__(
         self, players: int, actions: Any, move: Any, world_move: Any, shocks: tuple[Any, ...]
     ) -> None:
         self._players, self._shocks = players, shocks
         if not callable(listed := actions):
-            listed, actions = _listed(actions, "actions"), lambda: listed
+            listed, actions = _read_list(actions, "actions"), lambda: listed
         self._actions = NamedFunction(actions, "actions", ("own", "world"))
         self._legal: dict[tuple[Any, ...], list[Any]] = {}
         move = (lambda own: {own: 1}) if move is None else move
         world_move = (lambda world: {world: 1}) if world_move is None else world_move
-        self.move = _Lotteries(move, "move", ("own", "action", "world", "rivals", "shock"))
-        self.world_move = _Lotteries(
+        self.move = _TransitionFunction(move, "move", ("own", "action", "world", "rivals", "shock"))
+        self.world_move = _TransitionFunction(
             world_move, "world_move", ("world", "crowd", "everyone", "shock")
         )
         self._worlds, self._owns = list[Any](), list[Any]()
-        """The states whose pairs `_follow` has been called on."""
+        """The states whose pairs `_explore_state` has been called on."""
         self._arrivals: dict[tuple[Any, ...], set[Any]] = collections.defaultdict(set)
 
     def run(self, worlds: Iterable[Any], owns: Iterable[Any]) -> tuple[Vocabulary, Rule, Rule]:
-        """The words, the rules of the two moves, and index tables that are worth keeping."""
+        """Returns the vocabulary and the tables of both move functions, once no state is new."""
         self.world_move.states.update(dict.fromkeys(worlds))
         self.move.states.update(dict.fromkeys(owns))
         for _ in range(_MAX_ROUNDS):
-            self._follow_equals()
+            self._explore_symmetric_play()
             words = self._vocabulary()
             # While the search holds the moves, the game that it builds can share their rows.
             self.moves, shocks = crowd_moves(words.views), np.arange(len(self._shocks))[:, None]
@@ -219,14 +228,17 @@ class _Search:
             if world_rule := self.world_move.rule(words, places, words.worlds):
                 return words, own_rule, world_rule
         raise InputError(
-            f"This population keeps leading to new states, {self._latest()}. {_ENDLESS}"
+            f"This population keeps leading to new states, {self._describe_latest()}. "
+            f"{_ENDLESS_ADVICE}"
         )
 
-    def _follow_equals(self) -> None:
-        """Finds most states at little cost, by play in which all are and do alike."""
+    def _explore_symmetric_play(self) -> None:
+        """Finds most states cheaply, by play in which all have the same state and action."""
         while True:
-            worlds = _last(self.world_move.states, len(self.world_move.states) - len(self._worlds))
-            owns = _last(self.move.states, len(self.move.states) - len(self._owns))
+            worlds = _last_keys(
+                self.world_move.states, len(self.world_move.states) - len(self._worlds)
+            )
+            owns = _last_keys(self.move.states, len(self.move.states) - len(self._owns))
             if not (worlds or owns):
                 return
             pairs = itertools.product(self._worlds if owns else (), owns)
@@ -234,14 +246,15 @@ class _Search:
             self._owns += owns
             if max(sizes := (len(self._worlds), len(self._owns))) > _MAX_STATES:
                 subject = f"This population has more than {_MAX_STATES:,} states"
-                raise InputError(f"{subject}, {self._latest()}. {_ENDLESS}")
+                raise InputError(f"{subject}, {self._describe_latest()}. {_ENDLESS_ADVICE}")
             if owns:
-                advice = f"It has states {self._latest()}. {SMALLER} {_ENDLESS}"
+                advice = f"It has states {self._describe_latest()}. {SIZE_ADVICE} {_ENDLESS_ADVICE}"
                 check_size(self._players, *sizes, 1, advice)
             for world, own in itertools.chain(itertools.product(worlds, self._owns), pairs):
-                self._follow(world, own)
+                self._explore_state(world, own)
 
-    def _follow(self, world: Any, own: Any) -> None:
+    def _explore_state(self, world: Any, own: Any) -> None:
+        """Calls both move functions on each action and shock, with all players in one state."""
         players = self._players
         rivals = Counts({own: players - 1} if players > 1 else {})
         given = {"world": world, "own": own, "rivals": rivals, "everyone": Counts({own: players})}
@@ -254,10 +267,11 @@ class _Search:
             self._arrivals[world, shock, own].update(*arrivals)
 
     def _actions_at(self, world: Any, own: Any) -> list[Any]:
+        """Returns the checked list of legal actions in a world and an own state."""
         call = tuple(world if name == "world" else own for name in self._actions.names)
         if call not in self._legal:
             subject = self._actions.shown(call) if call else "actions"
-            listed = _listed(self._actions.answers([call])[0], subject)
+            listed = _read_list(self._actions.answers([call])[0], subject)
             if not listed or len(set(listed)) < len(listed):
                 raise InputError(
                     f"{subject} must list one action or more, each once, not {listed!r:.200}."
@@ -266,7 +280,8 @@ class _Search:
         return self._legal[call]
 
     def _vocabulary(self) -> Vocabulary:
-        worlds, owns = _in_order(self.world_move.states), _in_order(self.move.states)
+        """Returns the vocabulary of the states so far, and raises InputError if they cannot fit."""
+        worlds, owns = _sort_if_numeric(self.world_move.states), _sort_if_numeric(self.move.states)
         lists = list(itertools.starmap(self._actions_at, itertools.product(worlds, owns)))
         actions = {a: k for k, a in enumerate(dict.fromkeys(itertools.chain.from_iterable(lists)))}
         legal = np.zeros((len(lists), len(actions)), bool)
@@ -279,24 +294,25 @@ class _Search:
             check_outcomes(views, np.array(widths), False)
         return Vocabulary(views, worlds, owns, tuple(actions), self._shocks)
 
-    def _latest(self) -> str:
+    def _describe_latest(self) -> str:
+        """Returns a clause for an error message that lists the last three states found."""
         states = max(self.move.states, self.world_move.states, key=len)
-        return f"such as {', '.join(f'{s!r:.100}' for s in _last(states, 3))}"
+        return f"such as {', '.join(f'{s!r:.100}' for s in _last_keys(states, 3))}"
 
 
-def _last(states: dict[Any, None], count: int) -> list[Any]:
+def _last_keys(states: dict[Any, None], count: int) -> list[Any]:
     """Returns the last `count` keys of a dict, in a time that does not grow with its size."""
     return list(itertools.islice(reversed(states), count))[::-1]
 
 
-def _in_order(states: Iterable[Any]) -> tuple[Any, ...]:
-    """Numbers rise, and other values stay in the order in which they were found."""
+def _sort_if_numeric(states: Iterable[Any]) -> tuple[Any, ...]:
+    """Returns the states in increasing order if all are numbers, and else in the given order."""
     found = tuple(states)
     return tuple(sorted(found)) if all(isinstance(s, numbers.Real) for s in found) else found
 
 
-def _averaged(rule: Rule, weights: Array) -> Rule:
-    """The same lotteries before the shock is known."""
+def _average_over_shocks(rule: Rule, weights: Array) -> Rule:
+    """Returns a rule's lotteries averaged over the shock, which must be its last argument."""
     if "shock" not in rule.names:
         return rule
     count = len(rule.codes) // len(weights)

@@ -1,4 +1,4 @@
-"""All of a population as arrays, with none of the user's functions left in it."""
+"""A population's rules as arrays, which hold none of the user's functions."""
 
 import dataclasses
 import functools
@@ -13,12 +13,16 @@ from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rules:
-    """A shock that only the world feels is averaged into `world_move`, and leaves one sure shock.
+    """The tabulated functions, the start and the discount of a population.
+
+    A shock that affects only the world is averaged into `world_move`, which leaves one sure shock.
 
     Attributes:
-        shocks: `[Z]`: their chances.
-        start: `[L]`: how many players each own state is dealt to, or else its chance for each.
-        world_start: `[W]`.
+        words: The user's values for the worlds, own states, actions and shocks.
+        shocks: `[Z]`: the probability of each shock.
+        start: `[L]`: with `is_dealt`, the number of players who start in each own state; else the
+            probability of each own state, drawn for each player independently.
+        world_start: `[W]`: the distribution of the first world.
     """
 
     words: Vocabulary
@@ -37,7 +41,7 @@ class Rules:
 
     @functools.cached_property
     def initial(self) -> Array:
-        """`[S]`: the chance of each view at the start."""
+        """`[S]`: the distribution of a player's first view."""
         rivals, players = self.views.rivals, self.views.players
         if self.is_dealt:
             (owns,), own = np.nonzero(self.start), np.zeros(self.views.shape[1:])
@@ -49,15 +53,16 @@ class Rules:
         return np.outer(self.world_start, own).ravel()
 
     def places(self, seen: Array, actions: Array) -> Places:
-        """Each player's, from their `[N, n]` views and actions."""
+        """Returns the situation of each player, from the `[N, n]` views and actions of all."""
         crowds: Array | int = 0
         if "crowd" in self.reward.names + self.world_move.names:
             crowds = self.views.crowds_of(self.views.worlds_of(seen[:, 0]), actions)[:, None]
         return Places(seen, actions, crowds)
 
     def rewards_at(self, places: Places) -> Array:
+        """Returns the reward in each of some situations."""
         return self.reward.answers[self.reward.rows(self.views, places)]
 
     def lotteries(self, rule: Rule, places: Places) -> sparse.csr_array:
-        """A row for each situation, in C order."""
+        """Returns a rule's distributions of next states, one row per situation in C order."""
         return rule.answers[rule.rows(self.views, places).ravel()]

@@ -1,4 +1,4 @@
-"""Seeded play of a population, with all episodes side by side."""
+"""Simulates a population, with all episodes side by side."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ def play(
     rng: np.random.Generator,
     firsts: Array | None,
 ) -> tuple[Array, Array, Array]:
-    """Each player's view, action and reward, as `[episodes, steps, n]`.
+    """Simulates play, and returns the `[episodes, steps, n]` views, actions and rewards.
 
     Args:
         firsts: The first player's first view in each episode, or None for the game's start.
@@ -25,10 +25,10 @@ def play(
     views, players = rules.views, rules.views.players
     kinds = {id(policy): policy for policy in profile}
     offsets = views.size * np.array([list(kinds).index(id(policy)) for policy in profile])
-    act = _drawing(sparse.csr_array(np.concatenate(list(kinds.values()))), rng)
-    move, world_move = (_drawing(rule.answers, rng) for rule in (rules.move, rules.world_move))
+    act = _row_sampler(sparse.csr_array(np.concatenate(list(kinds.values()))), rng)
+    move, world_move = (_row_sampler(rule.answers, rng) for rule in (rules.move, rules.world_move))
     if firsts is None:
-        worlds, owns = _dealt(rules, episodes, rng)
+        worlds, owns = _sample_start(rules, episodes, rng)
     else:
         worlds, rivals, own = np.unravel_index(firsts, views.shape)
         owns = np.column_stack([own, rng.permuted(views.rivals.members[rivals], axis=1)])
@@ -44,8 +44,8 @@ def play(
     return seen, actions, rewards
 
 
-def _dealt(rules: Rules, episodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """`[episodes]` worlds and `[episodes, n]` own states, from the game's start."""
+def _sample_start(rules: Rules, episodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draws `[episodes]` worlds and `[episodes, n]` own states from the game's start."""
     views = rules.views
     worlds = rng.choice(views.num_worlds, episodes, p=rules.world_start)
     if not rules.is_dealt:
@@ -54,8 +54,8 @@ def _dealt(rules: Rules, episodes: int, rng: np.random.Generator) -> tuple[Array
     return worlds, rng.permuted(np.tile(cards, (episodes, 1)), axis=1)
 
 
-def _drawing(lotteries: sparse.csr_array, rng: np.random.Generator) -> Callable[[Array], Array]:
-    """A function that draws a column in each of some rows."""
+def _row_sampler(lotteries: sparse.csr_array, rng: np.random.Generator) -> Callable[[Array], Array]:
+    """Returns a function that draws one column from each given row of a stochastic matrix."""
     totals, starts = lotteries.data.cumsum(), lotteries.indptr
     before = np.append(0.0, totals)[starts]
 

@@ -1,4 +1,4 @@
-"""A population as the evaluator and the strategies see it."""
+"""The `GameInterface` of a population, and the decision problem that one player faces in it."""
 
 import collections
 import dataclasses
@@ -18,31 +18,35 @@ from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.populations.dynamics import Dynamics, OutcomeSums
 from cmg_spiel.model.populations.moves import CrowdMoves
 from cmg_spiel.model.populations.operator import (
-    Convolved,
+    ConvolutionMap,
     FactoredMatrix,
     FactoredTransitions,
-    blocks_of,
+    tally_layout,
 )
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import Rivals
-from cmg_spiel.model.tables import Faced, GameInterface, Tables, net_of
+from cmg_spiel.model.tables import Faced, GameInterface, Tables, net_streams
 
 UNEQUAL = (
     "The players of a population with own states must all play one policy, under the same terms. "
     "For unequal ones, use its to_markov_game()."
 )
 _FACTORED_FROM = 2_000_000
-"""With more transitions, products with their factors beat those with the matrix and its making."""
+"""The number of transitions from which products with factors beat building the matrix."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PopulationTables(GameInterface):
-    """It has a seat for each player, or just one, whose policy all of them play.
+    """A population as a `GameInterface`, whose states are the views.
+
+    A *seat* is a player of the interface. There is one for each real player, or a single one whose
+    policy all play.
 
     Attributes:
         discounts: One for each seat.
-        rewards: By choice, or by move if they read the crowd.
-        is_factored: Whether transitions and chains are operators, which can only multiply.
+        rewards: By choice, or by move if they depend on the crowd.
+        is_factored: Whether transitions and chains are operators, which can only be multiplied
+            with.
     """
 
     dynamics: Dynamics
@@ -55,6 +59,7 @@ class PopulationTables(GameInterface):
 
     @classmethod
     def of(cls, rules: Rules) -> "PopulationTables":
+        """Returns the tables of some rules, with a seat for each player."""
         dynamics = Dynamics(rules)
         places = dynamics.moves.places("crowd" in rules.reward.names)
         is_factored = dynamics.can_be_factored and dynamics.num_entries > _FACTORED_FROM
@@ -76,6 +81,7 @@ class PopulationTables(GameInterface):
         return self.rules.views.num_owns > 1
 
     def with_one_seat(self) -> "PopulationTables":
+        """Returns the same game with a single seat, whose policy all players play."""
         return dataclasses.replace(self, discounts=self.discounts[:1])
 
     def written_out(self) -> "PopulationTables":
@@ -99,18 +105,18 @@ class PopulationTables(GameInterface):
 
     @property
     def centred_rewards(self) -> Array:
-        """Counted from `reward_origins`."""
+        """The rewards less `reward_origins`."""
         return self.rewards - origin if (origin := self.reward_origins[0]) else self.rewards
 
-    def rewards_in_play(self, profile: Profile, visits: Array) -> Iterator[tuple[Array, Array]]:
+    def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
         for seat, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
-            time = visits[own.states] * own.pack(policy)
+            weights = occupancy[own.states] * own.pack(policy)
             if len(self.rewards) != own.size:
-                time = time @ self._opposition(seat, profile).averager
-            yield self.rewards, time
+                weights = weights @ self._opposition(seat, profile).averager
+            yield self.rewards, weights
 
-    def links(self) -> sparse.csr_array:
-        # Each outcome counts as sure, since in a large crowd the chance of some rounds to 0.
+    def adjacency(self) -> sparse.csr_array:
+        # Each outcome gets the weight 1, since in a large crowd some probabilities round to 0.
         every = OutcomeSums(self.dynamics, lambda tally: np.ones(tally.size)).transitions()
         return sparse.csr_array(sum_runs(np.ones(every.shape[0]), self.choices[0].starts, every))
 
@@ -125,30 +131,37 @@ class PopulationTables(GameInterface):
         rewards = [self.centred_rewards / scale for scale in scales]
         if len(self.rewards) == self.choices[0].size:
             own[0], rewards = nodes.by_choice(rewards), [0.0] * len(scales)
-        streams = net_of(rewards, costs) if costs or np.ndim(rewards[0]) else []
+        streams = net_streams(rewards, costs) if costs or np.ndim(rewards[0]) else []
         payoffs = None
         if streams and not dynamics.is_by_crowd:
-            payoffs, streams = blocks_of(self.moves.rows, nodes, streams, None), []
+            payoffs, streams = tally_layout(self.moves.rows, nodes, streams, None), []
         if self.is_factored:
-            tally = Convolved.of(dynamics.tally, nodes)  # type: ignore[arg-type]
+            tally = ConvolutionMap.of(dynamics.tally, nodes)  # type: ignore[arg-type]
             factors = FactoredTransitions.of(dynamics).on_nodes(nodes, tally)
             return self._operator(nodes, own, factors, payoffs)
         rows, table = dynamics.by_row
-        return self._operator(nodes, own, blocks_of(rows, nodes, streams, table), payoffs)
+        return self._operator(nodes, own, tally_layout(rows, nodes, streams, table), payoffs)
 
     @property
     def crowd(self) -> int:
         return self.rules.views.players // self.num_players
 
     def _opposition(self, seat: int, profile: Profile) -> "Opposition":
-        policies, firsts, counts = self._kinds(profile)
+        """Returns the problem that one seat faces against the others' part of a profile."""
+        policies, firsts, counts = self._group_policies(profile)
         others = (counts - collections.Counter([firsts[seat]])).most_common() or [(firsts[seat], 0)]
         return self.opposed_by([(policies[other], count) for other, count in others])
 
-    def _kinds(self, profile: Profile) -> tuple[list[Array], list[int], collections.Counter[int]]:
-        """The policies by choice, the first seat with each seat's policy, and how many play those.
+    def _group_policies(
+        self, profile: Profile
+    ) -> tuple[list[Array], list[int], collections.Counter[int]]:
+        """Groups the seats by their policies.
 
-        It remembers the latest, or a pass over the seats would be quadratic in their number.
+        The last result is cached, or a pass over the seats would be quadratic in their number.
+
+        Returns:
+            Each seat's policy by choice; for each seat, the first seat with an equal policy; and
+                for each such first seat, the number of players with that policy.
         """
         latest = vars(self).get("_latest_kinds")
         if latest and latest[0] is profile:
@@ -164,25 +177,28 @@ class PopulationTables(GameInterface):
         return policies, firsts, counts
 
     def opposed_by(self, rivals: Rivals) -> "Opposition":
-        """It remembers the latest, since a verdict asks for the same play several times."""
+        """Returns the problem of one player against the given rivals.
+
+        The last result is cached, since an evaluation asks for the same rivals several times.
+        """
         latest: Opposition | None = vars(self).get("_latest")
         if latest and len(latest.rivals) == len(rivals):
             pairs = zip(latest.rivals, rivals, strict=True)
             if all(old[1] == new[1] and np.array_equal(old[0], new[0]) for old, new in pairs):
                 return latest
-        # The old one goes first, as each may be large.
+        # The old result is freed first, since each may be large.
         vars(self)["_latest"] = latest = None
         vars(self)["_latest"] = latest = Opposition(self, rivals)
         return latest
 
 
-class Slope(NamedTuple):
-    """How a player's problem moves with one of the rivals' log probabilities in each view.
+class RivalDerivative(NamedTuple):
+    """The derivative of a player's problem in one log probability of the rivals per view.
 
     Attributes:
-        columns: `[S]`: the rivals' choice whose probability that is.
-        transitions: `[K, S]`.
-        averager: `[K, R]`, or None.
+        columns: `[S]`: for each view, the rivals' choice whose log probability varies.
+        transitions: `[K, S]`: the derivative of the transitions.
+        averager: `[K, R]`: the derivative of the moves' probabilities, or None.
     """
 
     columns: Array
@@ -199,11 +215,11 @@ class Opposition(OutcomeSums):
 
     def __init__(self, tables: PopulationTables, rivals: Rivals) -> None:
         self.rivals = [(policy.copy(), count) for policy, count in rivals]
-        super().__init__(dynamics := tables.dynamics, methodcaller("chances", self.rivals))
+        super().__init__(dynamics := tables.dynamics, methodcaller("probabilities", self.rivals))
         rewards = tables.centred_rewards
         rewards = rewards if len(rewards) == tables.choices[0].size else self.average(rewards)
         if tables.is_factored:
-            factors = FactoredTransitions.of(dynamics, dynamics.tally.chances(self.rivals))
+            factors = FactoredTransitions.of(dynamics, dynamics.tally.probabilities(self.rivals))
         self.alone = (_FactoredTables if tables.is_factored else Tables)(
             dynamics.moves.alone[0],
             FactoredMatrix(factors) if tables.is_factored else self.transitions(),
@@ -220,10 +236,14 @@ class Opposition(OutcomeSums):
 
     @property
     def faced(self) -> Faced:
+        """The one-player game and its `average`, in the form that the evaluator takes."""
         return Faced(self.alone, self.average)
 
-    def slopes(self, with_crowds: bool) -> Iterator[Slope]:
-        """All that there are, for rivals who play alike. An `averager` comes only `with_crowds`."""
+    def slopes(self, with_crowds: bool) -> Iterator[RivalDerivative]:
+        """Yields the derivatives in all log probabilities of the one policy that the rivals play.
+
+        They have an `averager` only `with_crowds`.
+        """
         views, ((policy, _),) = self._dynamics.rules.views, self.rivals
         own, seen, is_held = views.choices, np.arange(views.size), views.rivals.counts > 0
         groups = is_held.cumsum(axis=1) - 1
@@ -231,10 +251,12 @@ class Opposition(OutcomeSums):
             states = (np.where(is_held, groups, -1) == group).argmax(axis=1)
             others = views.seen_by(seen, states[seen // views.num_owns % len(states)])
             for place in range(own.counts.max()):
-                sums = OutcomeSums(self._dynamics, methodcaller("slope", policy, group, place))
-                # Where there is no such choice the slopes are 0, and any column serves.
+                sums = OutcomeSums(self._dynamics, methodcaller("derivative", policy, group, place))
+                # Where there is no such choice the derivative is 0, and any column serves.
                 columns = np.minimum(own.starts[others] + place, own.size - 1)
-                yield Slope(columns, sums.transitions(), sums.averager if with_crowds else None)
+                yield RivalDerivative(
+                    columns, sums.transitions(), sums.averager if with_crowds else None
+                )
 
 
 class _FactoredTables(Tables):
@@ -242,9 +264,9 @@ class _FactoredTables(Tables):
 
     transitions: FactoredMatrix
 
-    def chain_of(self, chances: Array) -> Matrix:
+    def chain_of(self, probabilities: Array) -> Matrix:
         factors = self.transitions.factors
-        steps = Product(sum_runs(chances, self.moves.starts, factors.steps.matrix))
+        steps = Product(sum_runs(probabilities, self.moves.starts, factors.steps.matrix))
         return FactoredMatrix(factors._replace(steps=steps))
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:

@@ -1,6 +1,6 @@
-"""The distribution of what the rivals do, by counts: their crowd, their next states, or both.
+"""The distribution of the rivals' play by counts: their crowd, their next states, or both.
 
-Its pattern is fixed, and only the chances change with the policy.
+The possible outcomes are fixed, and only their probabilities change with the policy.
 """
 
 import abc
@@ -15,24 +15,27 @@ from scipy import sparse, special
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, distinct_below, starts_of
 from cmg_spiel.base.backend import Tensor, namespace
-from cmg_spiel.model.populations.convolution import Pattern
-from cmg_spiel.model.populations.multisets import count_of
-from cmg_spiel.model.populations.views import SMALLER, Views
+from cmg_spiel.model.populations.convolution import ConvolutionPattern
+from cmg_spiel.model.populations.multisets import count_multisets
+from cmg_spiel.model.populations.views import SIZE_ADVICE, Views
 
 Rivals: TypeAlias = Sequence[tuple[Array, int]]
-"""Policies by choice, each with the number of rivals who play it, the commonest first."""
+"""The rivals' policies by choice, each with the number who play it, the commonest first."""
 
 _NEGLIGIBLE = 1e-30
-"""The chance of a crowd that is left out of the sums. Most of a large population's are."""
-_BYTES_PER_CHANCE, BYTES_PER_OUTCOME = 24, 150
+"""The probability below which a crowd is left out of sums, as most are in a large population."""
+_BYTES_PER_PROBABILITY, BYTES_PER_OUTCOME = 24, 150
 
 
 class Tally(abc.ABC):
-    """The outcomes of each class, which is a world, a count of the rivals' states and a shock.
+    """The possible outcomes of the rivals' play by counts, and their probabilities.
+
+    Outcomes are listed by *class*, which is a world, a count of the rivals' states and a shock.
 
     Attributes:
         starts: Each class's first outcome.
-        crowds, arrivals: Each outcome's counts of actions and of next states, or 0 if left out.
+        crowds: Each outcome's rank among the counts of actions, or 0 if those are not tracked.
+        arrivals: Each outcome's rank among the counts of next own states, or 0 likewise.
     """
 
     views: Views
@@ -47,16 +50,16 @@ class Tally(abc.ABC):
         return len(self.crowds) * self.views.num_owns
 
     @abc.abstractmethod
-    def chances(self, rivals: Rivals) -> Array:
-        """`[outcomes * L]`: the chance of each outcome, beside each own state of the player."""
+    def probabilities(self, rivals: Rivals) -> Array:
+        """Returns the `[outcomes * L]` probability of each outcome, by the player's own state."""
 
     @abc.abstractmethod
-    def slope(self, policy: Array, group: int, place: int) -> Array:
-        """How `chances` move with the log of one probability of the policy that all play.
+    def derivative(self, policy: Array, group: int, place: int) -> Array:
+        """Returns the derivative of `probabilities` in one log probability of the rivals' policy.
 
         Args:
-            group: Which of the own states that have rivals in them, counted from the first.
-            place: Which of the legal actions there.
+            group: The index of the rivals' own state, among the own states that hold a rival.
+            place: The index of the action, among the legal ones in that state.
         """
 
 
@@ -67,39 +70,43 @@ def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> Tally
         steps: `[K * Z, L]`: the probability of each next own state, by choice and shock.
     """
     if views.players == 1 or (views.num_owns == 1 and not with_crowd):
-        return Nothing(views, steps.shape[0] // views.choices.size)
-    return Multinomial(views) if views.num_owns == 1 else Convolution(views, steps, with_crowd)
+        return TrivialTally(views, steps.shape[0] // views.choices.size)
+    return (
+        MultinomialTally(views)
+        if views.num_owns == 1
+        else ConvolutionTally(views, steps, with_crowd)
+    )
 
 
-class Nothing(Tally):
-    """For rivals who cannot change what is asked: one sure outcome."""
+class TrivialTally(Tally):
+    """The tally with one sure outcome, for rivals who do not affect the quantity in question."""
 
     def __init__(self, views: Views, num_shocks: int) -> None:
         self.views, self.num_shocks = views, num_shocks
         self.starts = np.arange(views.num_worlds * num_shocks + 1)
         self.crowds = self.arrivals = 0 * self.starts[1:]
 
-    def chances(self, rivals: Rivals) -> Array:
+    def probabilities(self, rivals: Rivals) -> Array:
         return np.ones(self.size)
 
-    def slope(self, policy: Array, group: int, place: int) -> Array:
+    def derivative(self, policy: Array, group: int, place: int) -> Array:
         return np.zeros(self.size)
 
 
-class Multinomial(Tally):
-    """The crowd of rivals without own states, who may have policies of their own."""
+class MultinomialTally(Tally):
+    """The tally of the crowd of rivals without own states, who may play different policies."""
 
     def __init__(self, views: Views) -> None:
         subject = f"With {views.crowds.count:.2g} crowds in each world, this population"
         size = views.choices.size * views.crowds.count * BYTES_PER_OUTCOME
-        memory.check_fits(size, subject, SMALLER)
+        memory.check_fits(size, subject, SIZE_ADVICE)
         self.views, lengths = views, views.choices.counts
         used = np.where(views.crowds.counts > 0, np.arange(views.crowds.symbols), 0).max(axis=1)
         self._worlds, self.crowds = np.nonzero(used < lengths[:, None])
         self.starts, self.arrivals = starts_of(np.bincount(self._worlds)), 0 * self.crowds
         self._menus = np.arange(views.crowds.symbols) < lengths[:, None]
 
-    def chances(self, rivals: Rivals) -> Array:
+    def probabilities(self, rivals: Rivals) -> Array:
         crowds, mixed, pure = self.views.crowds, [], np.zeros(self._menus.shape, int)
         for policy, number in rivals:
             shares = np.zeros(self._menus.shape)
@@ -110,50 +117,56 @@ class Multinomial(Tally):
                 pure += number * (shares == 1)
         # The commonest mixed policy gives a multinomial, and other mixing rivals are added singly.
         (shares, size), *others = mixed or [(shares.T, 0)]
-        chances = multinomial(
-            *self.all_crowds if size == crowds.size else self._crowds_of(size), shares
+        probabilities = multinomial(
+            *self.full_crowds if size == crowds.size else self._enumerate_crowds(size), shares
         )
-        chances *= chances > _NEGLIGIBLE
+        probabilities *= probabilities > _NEGLIGIBLE
         for shares, number in others:
             for _ in range(number):
-                before, size = chances, size + 1
-                chances = np.zeros((count_of(crowds.symbols, size), len(pure)))
+                before, size = probabilities, size + 1
+                probabilities = np.zeros((count_multisets(crowds.symbols, size), len(pure)))
                 for symbol, share in enumerate(shares):
-                    chances[crowds.grown[: len(before), symbol]] += before * share
+                    probabilities[crowds.plus_one[: len(before), symbol]] += before * share
         # Rivals with pure policies only shift the counts.
         if size < crowds.size:
-            before, chances = chances, np.zeros((crowds.count, len(pure)))
+            before, probabilities = probabilities, np.zeros((crowds.count, len(pure)))
             ranks, worlds = np.nonzero(before)
-            chances[crowds.ranks(crowds.counts[ranks] + pure[worlds]), worlds] = before[
+            probabilities[crowds.ranks(crowds.counts[ranks] + pure[worlds]), worlds] = before[
                 ranks, worlds
             ]
-        return chances.T.ravel() if self._menus.all() else chances[self.crowds, self._worlds]
+        return (
+            probabilities.T.ravel()
+            if self._menus.all()
+            else probabilities[self.crowds, self._worlds]
+        )
 
-    def slope(self, policy: Array, group: int, place: int) -> Array:
-        chances = self.chances([(policy, self.views.players - 1)])
-        return chances * self.views.crowds.counts[self.crowds, place]
+    def derivative(self, policy: Array, group: int, place: int) -> Array:
+        probabilities = self.probabilities([(policy, self.views.players - 1)])
+        return probabilities * self.views.crowds.counts[self.crowds, place]
 
     @functools.cached_property
-    def all_crowds(self) -> tuple[Array, Array]:
-        """`_crowds_of` all rivals."""
-        return self._crowds_of(self.views.players - 1)
+    def full_crowds(self) -> tuple[Array, Array]:
+        """The counts and the log multinomial coefficients of the crowds of all rivals."""
+        return self._enumerate_crowds(self.views.players - 1)
 
-    def _crowds_of(self, size: int) -> tuple[Array, Array]:
-        """Their counts, and the log of the number of orders in which each can come."""
+    def _enumerate_crowds(self, size: int) -> tuple[Array, Array]:
+        """Returns the counts and the log multinomial coefficients of all crowds of one size."""
         crowds = self.views.crowds
-        counts = 1.0 * crowds.counts[: count_of(crowds.symbols, size)]
+        counts = 1.0 * crowds.counts[: count_multisets(crowds.symbols, size)]
         counts[:, 0] -= crowds.size - size
-        orders = special.gammaln(size + 1) - special.gammaln(counts + 1).sum(axis=1)
-        return counts, orders[:, None]
+        log_coefficients = special.gammaln(size + 1) - special.gammaln(counts + 1).sum(axis=1)
+        return counts, log_coefficients[:, None]
 
 
-def multinomial(counts: Tensor, orders: Tensor, shares: Tensor) -> Tensor:
-    """`[crowds, W]`: the multinomial distribution under `[symbols, W]` probabilities."""
+def multinomial(counts: Tensor, log_coefficients: Tensor, shares: Tensor) -> Tensor:
+    """Returns the `[crowds, W]` multinomial distribution for `[symbols, W]` probabilities."""
     xp = namespace(shares)
-    # Added, where a maximum would take the derivative from an action that is not played.
-    chances = xp.exp(orders + counts @ xp.log(shares + xp.finfo(shares.dtype).tiny ** 0.5))
+    # The floor is added, since clipping would zero the derivative of an unplayed action.
+    probabilities = xp.exp(
+        log_coefficients + counts @ xp.log(shares + xp.finfo(shares.dtype).tiny ** 0.5)
+    )
     # Large logarithms lose digits, and the total is known.
-    return chances / chances.sum(axis=0)
+    return probabilities / probabilities.sum(axis=0)
 
 
 def list_outcomes(
@@ -180,8 +193,15 @@ def list_outcomes(
     return widths.reshape(shape), lists.reshape(*shape, -1), slots
 
 
-class Convolution(Tally):
-    """The outcomes of rivals with own states, who move apart from each other given the shock."""
+class ConvolutionTally(Tally):
+    """The tally of rivals with own states, who move independently given the shock.
+
+    The arguments are those of `make_tally`.
+
+    Attributes:
+        single_rival: Sparse `[S * Z * D, K]`: maps a policy to the probabilities of one rival's `D`
+            outcomes, by that rival's view and the shock.
+    """
 
     def __init__(self, views: Views, steps: sparse.csr_array, with_crowd: bool) -> None:
         own, events = views.choices, steps.tocoo()
@@ -191,41 +211,43 @@ class Convolution(Tally):
         widths, codes, slots = list_outcomes(views, self.num_shocks, events.row, codes)
         shape = views.size, self.num_shocks, codes.shape[-1]
         rows = np.ravel_multi_index((own.states[choices], shocks, slots), shape)
-        self.singles = sparse.csr_array(
+        self.single_rival = sparse.csr_array(
             (events.data, (rows, choices)), (math.prod(shape), own.size)
         )
         key = codes.shape, codes.tobytes(), widths.tobytes()
         if (pattern := views.patterns.get(key)) is None:
             symbols, arrivals = np.divmod(codes, views.num_owns)
             check_outcomes(views, widths, bool(symbols.any()))
-            pattern = views.patterns[key] = Pattern(views, widths, symbols, arrivals)
-        self.pattern: Pattern = pattern
+            pattern = views.patterns[key] = ConvolutionPattern(views, widths, symbols, arrivals)
+        self.pattern: ConvolutionPattern = pattern
         self.starts, self.crowds, self.arrivals = pattern.starts, pattern.crowds, pattern.arrivals
 
-    def chances(self, rivals: Rivals) -> Array:
+    def probabilities(self, rivals: Rivals) -> Array:
         ((policy, _),) = rivals
-        return self.pattern.probabilities((self.singles @ policy)[None])
+        return self.pattern.probabilities((self.single_rival @ policy)[None])
 
-    def slope(self, policy: Array, group: int, place: int) -> Array:
+    def derivative(self, policy: Array, group: int, place: int) -> Array:
         own, counts = self.views.choices, self.views.rivals.counts
         part = policy * (np.arange(own.size) - own.starts[own.states] == place)
         groups = (counts > 0).cumsum(axis=1) - 1
         before, alike = ((counts * mask).sum(axis=1) for mask in (groups < group, groups == group))
         ranks = np.arange(len(self.starts) - 1) // self.num_shocks % len(counts)
         factors = alike[ranks].repeat(np.diff(self.starts) * self.views.num_owns)
-        singles = np.array([self.singles @ each for each in (policy, part)])
-        return self.pattern.probabilities(singles, before[ranks]) * factors
+        single_rival = np.array([self.single_rival @ each for each in (policy, part)])
+        return self.pattern.probabilities(single_rival, before[ranks]) * factors
 
 
 def check_outcomes(views: Views, widths: Array, has_crowds: bool) -> None:
-    """Refuses a tally that cannot fit, by a bound on its outcomes that takes no time."""
+    """Raises InputError if a quick estimate shows that a tally's outcomes cannot fit in memory."""
     counts, widths = views.rivals.counts, widths.reshape(-1, views.num_owns)
     sample = counts[:: len(counts) // 2000 + 1], widths[:: len(widths) // 50 + 1, None]
     ways = special.comb(sample[0] + sample[1] - 1, sample[0]).prod(axis=2)
     most = float(len(counts)) * (views.crowds.count if has_crowds else 1)
     outcomes = np.minimum(ways, most).mean() * len(counts) * len(widths)
     each = (
-        _BYTES_PER_CHANCE * views.num_owns + BYTES_PER_OUTCOME + 4 * views.players * widths.mean()
+        _BYTES_PER_PROBABILITY * views.num_owns
+        + BYTES_PER_OUTCOME
+        + 4 * views.players * widths.mean()
     )
     subject = f"With {outcomes * views.num_owns:.2g} successors of its views, this population"
-    memory.check_fits(outcomes * each, subject, SMALLER)
+    memory.check_fits(outcomes * each, subject, SIZE_ADVICE)

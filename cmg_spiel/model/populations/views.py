@@ -1,4 +1,4 @@
-"""Numbers a population's views, and the situations in which its functions are asked."""
+"""Numbers a population's views, and the arguments at which its functions are called."""
 
 import functools
 import math
@@ -10,15 +10,18 @@ import numpy as np
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.moves import Choices
-from cmg_spiel.model.populations.multisets import Multisets, count_of
+from cmg_spiel.model.populations.multisets import Multisets, count_multisets
 
-SMALLER = "Give it fewer players, actions or own states."
+SIZE_ADVICE = "Give it fewer players, actions or own states."
 _BYTES_PER_CHOICE, _BYTES_PER_COUNT = 400, 50
 _known: "weakref.WeakValueDictionary[object, Views]" = weakref.WeakValueDictionary()
 
 
 class Places(NamedTuple):
-    """Situations by index, in arrays that broadcast. A crowd includes the player's action."""
+    """Situations in which a player can be, as index arrays that broadcast against each other.
+
+    A crowd here includes the player's own action.
+    """
 
     views: Array
     actions: Array | int = 0
@@ -27,15 +30,17 @@ class Places(NamedTuple):
 
 
 class Views:
-    """The view `(world * M + rivals) * L + own`, where `rivals` ranks the counts of their states.
+    """Numbers a player's views as `(world * M + rivals) * L + own`.
 
-    A crowd counts only the actions that are legal for someone in its world, which are its *menu*.
+    Here `rivals` is the rank of the counts of the rivals' states. A crowd counts only the actions
+    on its world's *menu*, which are those that are legal there in some own state.
 
     Attributes:
         legal: Boolean `[W, L, A]`.
-        menus: Boolean `[kinds, A]`, and `menu_of` `[W]` each world's.
-        symbols: `[W, A]`: each action's place in the world's menu.
-        patterns: Those of the tallies in use, for games of the same shape to share.
+        menus: Boolean `[menus, A]`: the distinct menus.
+        menu_of: `[W]`: the index of each world's menu.
+        symbols: `[W, A]`: each action's index in the world's menu.
+        patterns: A weak cache of index tables, which games of the same shape share.
     """
 
     def __init__(self, players: int, legal: Array) -> None:
@@ -54,7 +59,7 @@ class Views:
 
     @staticmethod
     def of(players: int, legal: Array) -> "Views":
-        """Shares the index tables with any game of the same shape, as a model builds many."""
+        """Returns the views for a mask of legal actions. Games of one shape share them."""
         key = players, legal.shape, legal.tobytes()
         return _known.get(key) or _known.setdefault(key, Views(players, legal))
 
@@ -63,8 +68,8 @@ class Views:
 
     @functools.cached_property
     def crowds(self) -> Multisets:
-        """The counts of the rivals' actions."""
-        count = min(count_of(self._menu_length, self.players), 2**200)
+        """The multisets of the rivals' actions."""
+        count = min(count_multisets(self._menu_length, self.players), 2**200)
         subject = f"With {count:.2g} crowds of actions, this population"
         advice = "Give it fewer players or actions, or let no function name crowd."
         memory.check_fits(_BYTES_PER_COUNT * count * self._menu_length, subject, advice)
@@ -72,9 +77,9 @@ class Views:
 
     @functools.cached_property
     def situations(self) -> Array:
-        """`[S]`: equal for the views that the players have of one state of the game."""
+        """`[S]`: a label of the world and everyone's counts, which all players' views share."""
         worlds = np.arange(self.num_worlds) * self.size_of("everyone")
-        return np.add.outer(worlds, self.rivals.grown).ravel()
+        return np.add.outer(worlds, self.rivals.plus_one).ravel()
 
     @property
     def choice_symbols(self) -> Array:
@@ -82,29 +87,30 @@ class Views:
         return self.symbols[self.worlds_of(self.choices.states), self.choices.actions]
 
     def worlds_of(self, views: Array) -> Array:
+        """Returns the world of each of some views."""
         return views // (self.rivals.count * self.num_owns)
 
     def size_of(self, name: str) -> int:
-        """The number of values that an argument of the user's functions can have."""
+        """Returns the number of values that a named argument of the user's functions can have."""
         if name == "crowd":
-            return len(self.menus) * count_of(self._menu_length, self.players)
+            return len(self.menus) * count_multisets(self._menu_length, self.players)
         return {
             "state": self.size,
             "world": self.num_worlds,
             "own": self.num_owns,
             "rivals": self.rivals.count,
-            "everyone": count_of(self.num_owns, self.players),
+            "everyone": count_multisets(self.num_owns, self.players),
             "action": self.num_actions,
         }[name]
 
     def index_of(self, name: str, places: Places) -> Array | int:
-        """Which of those values it has in each of some situations."""
+        """Returns the index of a named argument's value in each of some situations."""
         views = places.views
         if name == "crowd":
             menus = self.menu_of[self.worlds_of(views)] if len(self.menus) > 1 else 0
-            return places.crowds + menus * count_of(self._menu_length, self.players)
+            return places.crowds + menus * count_multisets(self._menu_length, self.players)
         if name == "everyone":
-            return self.rivals.grown.take(views % self.rivals.grown.size)
+            return self.rivals.plus_one.take(views % self.rivals.plus_one.size)
         if name == "rivals":
             return views // self.num_owns % self.rivals.count
         if name in ("world", "own"):
@@ -112,32 +118,35 @@ class Views:
         return {"state": views, "action": places.actions, "shock": places.shocks}[name]
 
     def seen_by(self, views: Array, states: Array) -> Array:
-        """The views of rivals who are in these own states."""
+        """Returns, for each of a player's views, the view of a rival in the given own state."""
         worlds, rivals, owns = np.unravel_index(views, self.shape)
-        others = self.rivals.grown[self.rivals.shrunk[rivals, states], owns]
+        others = self.rivals.plus_one[self.rivals.minus_one[rivals, states], owns]
         return (worlds * self.rivals.count + others) * self.num_owns + states
 
     def of_players(self, worlds: Array, owns: Array) -> Array:
-        """`[N, n]`: each player's view, from `[N]` worlds and `[N, n]` own states."""
-        everyone = _counted(owns, self.num_owns)
+        """Returns each player's view as `[N, n]`, from `[N]` worlds and `[N, n]` own states."""
+        everyone = _count_by_row(owns, self.num_owns)
         others = (everyone[:, None] - np.eye(self.num_owns, dtype=int)).clip(min=0)
         rivals = np.take_along_axis(self.rivals.ranks(others), owns, axis=1)
         return (worlds[:, None] * self.rivals.count + rivals) * self.num_owns + owns
 
     def crowds_of(self, worlds: Array, actions: Array) -> Array:
-        """`[N]`: the crowds of `[N, n]` actions."""
+        """Returns the `[N]` ranks of the crowds that `[N, n]` actions form in their worlds."""
         return self.crowds.ranks(
-            _counted(self.symbols[worlds[:, None], actions], self._menu_length)
+            _count_by_row(self.symbols[worlds[:, None], actions], self._menu_length)
         )
 
 
-def check_size(players: int, worlds: int, owns: int, actions: float, advice: str = SMALLER) -> None:
-    views = min(worlds * owns * count_of(owns, players - 1), 2**200)
+def check_size(
+    players: int, worlds: int, owns: int, actions: float, advice: str = SIZE_ADVICE
+) -> None:
+    """Raises InputError unless the choices of a population of this size fit in memory."""
+    views = min(worlds * owns * count_multisets(owns, players - 1), 2**200)
     subject = f"With {views:.2g} views of a player, this population"
     memory.check_fits(views * actions * _BYTES_PER_CHOICE, subject, advice)
 
 
-def _counted(symbols: Array, count: int) -> Array:
-    """`[N, count]`: how often each symbol occurs in each row."""
+def _count_by_row(symbols: Array, count: int) -> Array:
+    """Returns `[N, count]`: how often each symbol occurs in each row."""
     cells = symbols + count * np.arange(len(symbols))[:, None]
     return np.bincount(cells.ravel(), minlength=count * len(symbols)).reshape(-1, count)

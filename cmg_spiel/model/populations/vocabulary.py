@@ -16,7 +16,7 @@ from cmg_spiel.model.naming.names import Names, distinct, spelled
 from cmg_spiel.model.populations.multisets import Counts
 from cmg_spiel.model.populations.views import Places, Views
 
-_AT_ONCE = 50_000
+_BATCH_SIZE = 50_000
 
 
 class View(NamedTuple):
@@ -27,7 +27,7 @@ class View(NamedTuple):
     rivals: Counts
 
     def __str__(self) -> str:
-        """As `boom: 3 among {1: 2, 4: 1}`, for a player in state 3 with two rivals in state 1."""
+        """Returns a name such as `boom: 3 among {1: 2, 4: 1}`: world, own state and rivals."""
         parts = [] if self.world is None else [spelled(self.world)]
         if self.own is not None or self.rivals.keys() - {None}:
             others = ", ".join(f"{spelled(own)}: {count}" for own, count in self.rivals.items())
@@ -35,8 +35,8 @@ class View(NamedTuple):
         return ": ".join(parts) or "s0"
 
 
-class _Watched(Counts):
-    """Counts that note each key which is asked for in vain, with their argument's name."""
+class _CheckedCounts(Counts):
+    """`Counts` that record each missing key asked for, so that a misspelling can be refused."""
 
     def __init__(self, counts: Any = (), name: str = "", absent: set[Any] | None = None) -> None:
         dict.update(self, counts)
@@ -51,12 +51,13 @@ class _Watched(Counts):
 
 
 class Rule(NamedTuple):
-    """A function's answers, one for each combination of the arguments that it `names`.
+    """A table of a user's function, with a result for each combination of arguments that occurs.
 
     Attributes:
+        names: The names of the arguments.
         sizes: The number of values of each argument.
-        codes: The combinations, as rising flat indices.
-        answers: Numbers, or the sparse rows of lotteries.
+        codes: The combinations, as increasing flat indices into `sizes`.
+        answers: The results: an array of numbers, or a sparse matrix with a lottery in each row.
     """
 
     names: tuple[str, ...]
@@ -70,14 +71,14 @@ class Rule(NamedTuple):
         return self.answers.nnz / len(self.codes)
 
     def rows(self, views: Views, places: Places) -> Array:
-        """The row of `answers` in each of some situations."""
-        codes = _codes(views, self.names, self.sizes, places)
+        """Returns the row of `answers` for each of some situations."""
+        codes = _argument_codes(views, self.names, self.sizes, places)
         return codes if len(self.codes) == math.prod(self.sizes) else self.codes.searchsorted(codes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Vocabulary:
-    """The values behind the indices of some `views`."""
+    """The user's values for the worlds, own states, actions and shocks that `views` numbers."""
 
     views: Views
     worlds: tuple[Any, ...]
@@ -89,31 +90,39 @@ class Vocabulary:
     def rule(
         self, names: tuple[str, ...], places: Places, ask: Callable[[list[tuple[Any, ...]]], Any]
     ) -> Rule:
-        """Asks for each combination that occurs. The answers are a list, by batch of calls."""
+        """Calls `ask` on batches of the distinct arguments that occur in some situations.
+
+        The `answers` of the result are the list of what `ask` gave for each batch.
+        """
         views = self.views
         sizes = tuple(len(self.shocks) if n == "shock" else views.size_of(n) for n in names)
-        codes = distinct_below(_codes(views, names, sizes, places).ravel(), math.prod(sizes))
+        codes = distinct_below(
+            _argument_codes(views, names, sizes, places).ravel(), math.prod(sizes)
+        )
         columns = []
         for name, index in zip(names, np.unravel_index(codes, sizes or 1), strict=False):
             used = distinct_below(index, index.max() + 1)
             values = np.fromiter(self.values(name, used), object, len(used))
             columns.append((values, used.searchsorted(index)))
         answers = []
-        for first in range(0, len(codes), _AT_ONCE):
-            batch = [values[index[first : first + _AT_ONCE]] for values, index in columns]
+        for first in range(0, len(codes), _BATCH_SIZE):
+            batch = [values[index[first : first + _BATCH_SIZE]] for values, index in columns]
             answers.append(ask(list(zip(*batch, strict=True)) or [()]))
         return Rule(names, sizes, codes, answers)
 
     def numbers(self, function: NamedFunction, places: Places) -> Rule:
+        """Returns the table of a function that gives a number, such as a reward or a cost."""
         found = self.rule(function.names, places, function.numbers)
         function.check_repeatable()
         return found._replace(answers=np.concatenate(found.answers))
 
     def refuse_unknown_keys(self, improbable: Container[Any] = ()) -> None:
-        """A `Counter` gives 0 for a misspelt key, and the game would be solved all the same.
+        """Raises InputError if a function has asked a `Counter` for a key that looks misspelt.
+
+        The count of such a key is 0, so the game would be solved all the same.
 
         Args:
-            improbable: Own states that the functions name, but give no chance.
+            improbable: Own states that the functions name, but only with the probability 0.
         """
         absent = sorted(self._absent, key=repr)
         self._absent.clear()
@@ -121,7 +130,7 @@ class Vocabulary:
             kind, known = (
                 ("actions", self.actions) if name == "crowd" else ("own states", self.owns)
             )
-            # A number may just lie beyond the last one.
+            # An unknown number need be no typo: it may just lie beyond the last state.
             is_word = isinstance(key, str) or all(isinstance(each, str | None) for each in known)
             if is_word and key not in known and key not in improbable:
                 advice = " It is crowd that counts actions." * (key in self.actions)
@@ -129,7 +138,7 @@ class Vocabulary:
                 raise InputError(f"{name}[{key!r}] is always 0, since {reason}.{advice}")
 
     def values(self, name: str, indices: Array) -> Iterator[Any]:
-        """What a function gets for an argument."""
+        """Yields the user's values of a named argument at some indices."""
         views = self.views
         if name == "state":
             worlds, rivals, owns = np.unravel_index(indices, views.shape)
@@ -137,16 +146,16 @@ class Vocabulary:
         if name == "crowd":
             return self._crowds(indices)
         if name in ("rivals", "everyone"):
-            size, batch = views.players - (name == "rivals"), _AT_ONCE * 20 // views.num_owns + 1
+            size, batch = views.players - (name == "rivals"), _BATCH_SIZE * 20 // views.num_owns + 1
             used, places = np.unique(indices, return_inverse=True)
             parts = (
                 views.rivals.counts_of(used[k : k + batch], size)
                 for k in range(0, len(used), batch)
             )
             made = [
-                _Watched(pairs, name, self._absent)
+                _CheckedCounts(pairs, name, self._absent)
                 for counts in parts
-                for pairs in _pairs(counts, self.owns)
+                for pairs in _nonzero_items(counts, self.owns)
             ]
             return map(made.__getitem__, places.tolist())
         plain = {
@@ -158,22 +167,22 @@ class Vocabulary:
         return map(plain[name].__getitem__, indices.tolist())
 
     def _crowds(self, indices: Array) -> Iterator[Counts]:
-        """`indices` must rise."""
+        """Yields the counts of the crowds at some indices, which must be in increasing order."""
         views = self.views
         menus, ranks = np.divmod(indices, views.size_of("crowd") // len(views.menus))
         for menu in np.unique(menus):
             actions = list(itertools.compress(self.actions, views.menus[menu]))
-            for pairs in _pairs(
+            for pairs in _nonzero_items(
                 views.crowds.counts_of(ranks[menus == menu], views.players), actions
             ):
-                yield _Watched(pairs, "crowd", self._absent)
+                yield _CheckedCounts(pairs, "crowd", self._absent)
 
     @functools.cached_property
     def names(self) -> Names:
-        """Those of the states are made only as they are read, since there may be millions."""
+        """The game's names. Those of the views are made on demand, since there may be millions."""
         players, actions = self.views.players, tuple(distinct(map(spelled, self.actions)))
-        states: Any = _Lazy(self.views.size, self._state_names)
-        values: Any = _Lazy(self.views.size, functools.partial(self.values, "state"))
+        states: Any = _LazyTuple(self.views.size, self._state_names)
+        values: Any = _LazyTuple(self.views.size, functools.partial(self.values, "state"))
         named = tuple(f"p{player}" for player in range(players))
         aliases = self.worlds if self.owns == (None,) and self.worlds != (None,) else ()
         return Names(
@@ -194,8 +203,8 @@ class Vocabulary:
         return distinct(map(spelled, self.worlds)), distinct(map(spelled, self.owns))
 
 
-class _Lazy(Sequence[Any]):
-    """A tuple that is made once it is read as a whole."""
+class _LazyTuple(Sequence[Any]):
+    """A sequence that computes single items on demand, and all once it is read as a whole."""
 
     def __init__(self, size: int, make: Callable[[Array], Iterator[Any]]) -> None:
         self._size, self._make = size, make
@@ -208,7 +217,7 @@ class _Lazy(Sequence[Any]):
         return self._size
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice) or self._size <= _AT_ONCE or "_whole" in vars(self):
+        if isinstance(index, slice) or self._size <= _BATCH_SIZE or "_whole" in vars(self):
             return self._whole[index]
         return next(self._make(np.array([range(self._size)[index]])))
 
@@ -225,12 +234,15 @@ class _Lazy(Sequence[Any]):
         return repr(self._whole)
 
 
-def _pairs(counts: Array, values: Sequence[Any]) -> Iterator[Iterator[tuple[Any, int]]]:
-    """For each row, the values that occur with their counts."""
+def _nonzero_items(counts: Array, values: Sequence[Any]) -> Iterator[Iterator[tuple[Any, int]]]:
+    """Yields, for each row of counts, the pairs of a value and its count where that is not 0."""
     return (itertools.compress(zip(values, row, strict=False), row) for row in counts.tolist())
 
 
-def _codes(views: Views, names: Sequence[str], sizes: Sequence[int], places: Places) -> Array:
+def _argument_codes(
+    views: Views, names: Sequence[str], sizes: Sequence[int], places: Places
+) -> Array:
+    """Returns the flat index of the named arguments' combination in each situation."""
     codes = np.zeros(np.broadcast(*places).shape, np.int64)
     for name, size in zip(names, sizes, strict=True):
         codes *= size

@@ -52,7 +52,7 @@ def test_components_are_scipys_and_come_from_the_end(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_batch_leads_only_to_itself_and_to_earlier_ones(seed):
     game = large_case(seed, 500 if seed % 6 == 3 else 200).game
-    iterate, links = board_of(game), tables_of(game).links()
+    iterate, links = board_of(game), tables_of(game).adjacency()
     done = tables_of(game).ended.copy()
     for states, is_cyclic, is_level in topological_batches(iterate.game, done.copy()):
         assert not done[states].any()

@@ -1,7 +1,7 @@
-"""Loops over *classes*, which are a world, a count of the rivals' states and a shock.
+"""Numba loops over *classes*, which are a world, a count of the rivals' states and a shock.
 
-The views of a class differ only in the player's own state. They share their pattern of successors,
-so each is a *lane* of the same loop. Every kernel does the classes from `first` to `last`.
+The views of a class differ only in the player's own state. They have the same possible outcomes, so
+each is one *lane* of the same loop. Every kernel handles the classes from `first` to `last`.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from cmg_spiel.base.kernels import inlined, kernel
 
 @inlined
 def _add_product(into: Array, i: int, left: Array, j: int, right: Array, k: int, size: int) -> None:
+    """Adds the elementwise product of `size` entries of `left` and `right` to `into`."""
     # Unsigned indices spare the test for negative ones, which would keep the loop scalar.
     to, one, other = np.uint64(i), np.uint64(j), np.uint64(k)
     for lane in range(np.uint64(size)):
@@ -23,7 +24,7 @@ def convolve(
     first: int,
     last: int,
     starts: Array,
-    singles: Array,
+    single_rival: Array,
     special: Array,
     members: Array,
     others: Array,
@@ -31,35 +32,37 @@ def convolve(
     sizes: Array,
     offsets: Array,
     targets: Array,
-    chances: Array,
+    probabilities: Array,
 ) -> None:
-    """Adds one rival at a time to the distribution of their outcomes.
+    """Writes the distribution of the rivals' outcomes, by adding one rival at a time.
 
     Args:
-        singles: `[1 or 2, S, Z, D]`: one rival's chances. The last serve the rival at the place
-            `special`, which goes by class.
-        members: `[M, rivals]`: their own states, and `others` `[M, rivals, L]` the counts they see.
-        widths: `[W, Z, L]`: the outcomes that one has.
-        sizes: `[rivals, classes]`: those that the rivals so far have.
-        offsets: The same shape: where the `targets` of their pairs of outcomes begin.
-        chances: The result: a lane for each outcome, from a class's `starts` on.
+        single_rival: `[1 or 2, S, Z, D]`: the probabilities of one rival's outcomes.
+        special: For each class, the index of the one rival who takes the last row of those.
+        members: `[M, rivals]`: each rival's own state.
+        others: `[M, rivals, L]`: the rank of the counts that each rival sees.
+        widths: `[W, Z, L]`: the number of outcomes that one rival can have.
+        sizes: `[rivals, classes]`: the number of joint outcomes of the rivals so far.
+        offsets: `[rivals, classes]`: where each step's part of `targets` begins.
+        targets: The new joint outcome of each pair of an old one and the added rival's outcome.
+        probabilities: The output: a lane for each outcome, from a class's entry in `starts` on.
     """
     (count, rivals), (_, shocks, lanes) = members.shape, widths.shape
     room = 0
     for group in range(first, last):
         room = max(room, lanes * (starts[group + 1] - starts[group]))
-    old, new, own = np.empty(room), np.empty(room), np.empty(singles.shape[3] * lanes)
+    old, new, own = np.empty(room), np.empty(room), np.empty(single_rival.shape[3] * lanes)
     for group in range(first, last):
         shock, rank, world = group % shocks, group // shocks % count, group // shocks // count
         size = 1
         old[:lanes] = 1.0
         for rival in range(rivals):
-            state, layer = members[rank, rival], (len(singles) - 1) * (rival == special[group])
+            state, layer = members[rank, rival], (len(single_rival) - 1) * (rival == special[group])
             width, step = widths[world, shock, state], offsets[rival, group]
             for lane in range(lanes):
                 view = (world * count + others[rank, rival, lane]) * lanes + state
                 for outcome in range(width):
-                    own[outcome * lanes + lane] = singles[layer, view, shock, outcome]
+                    own[outcome * lanes + lane] = single_rival[layer, view, shock, outcome]
             new[: sizes[rival, group] * lanes] = 0.0
             for source in range(size):
                 for outcome in range(width):
@@ -67,26 +70,28 @@ def convolve(
                     _add_product(new, to, old, source * lanes, own, outcome * lanes, lanes)
             old, new, size = new, old, sizes[rival, group]
         for cell in range(size * lanes):
-            chances[starts[group] * lanes + cell] = old[cell]
+            probabilities[starts[group] * lanes + cell] = old[cell]
 
 
 @kernel
-def carry(
+def propagate(
     first: int,
     last: int,
     starts: Array,
     arrivals: Array,
-    chances: Array,
+    probabilities: Array,
     shape: Array,
     given: Array,
     backwards: bool,
     found: Array,
 ) -> None:
-    """Averages numbers by next count over the rivals' moves, or `backwards` spreads them along.
+    """Adds to `found` the expectation of `given` over the rivals' next counts.
+
+    With `backwards` it applies the transpose of that map.
 
     Args:
-        arrivals: The rivals' next count in each outcome.
-        shape: `[M, Z, X, L]`. Both kinds of numbers are laid out as `[W, M, Z, X, L]`.
+        arrivals: The rank of the rivals' next count in each outcome.
+        shape: `[M, Z, X, L]`. Both `given` and `found` are laid out as `[W, M, Z, X, L]`.
     """
     count, shocks, steps, lanes = shape[0], shape[1], shape[2], shape[3]
     for group in range(first, last):
@@ -97,4 +102,4 @@ def carry(
                 here, there = there, here
             for step in range(steps):
                 to, source = (here + step) * lanes, (there + step) * lanes
-                _add_product(found, to, chances, outcome * lanes, given, source, lanes)
+                _add_product(found, to, probabilities, outcome * lanes, given, source, lanes)
