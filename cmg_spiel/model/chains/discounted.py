@@ -95,7 +95,8 @@ def _iterate(matrix: Matrix, source: Array, guess: Array, rate: float) -> tuple[
             return following if norms[0] < np.inf else source, bool(is_exact)
         guess, least = following, np.minimum(norms, least)
         for _ in range(_STRIDE - 1):
-            guess = source + matrix @ guess
+            guess = matrix @ guess
+            guess += source
 
 
 def _solve_sparse(
