@@ -306,6 +306,14 @@ def test_a_step_that_samples_is_refused(drawn):
         cmg.MarkovGame.from_functions(step, [0, 1, 2, 3], [[0, 1]], 0.9)
 
 
+def test_a_step_is_asked_again_with_the_very_actions_of_its_state():
+    def step(state, joint):
+        return [[0, 1][joint[0]] if state else joint[0]], {1 - state: 1}
+
+    game = MarkovGame.from_functions(step, [0], lambda s: [[0, 1] if s else [0.0, 0.5, 1.0]], 0.9)
+    assert game.num_actions == (3,)
+
+
 def test_a_loss_of_probability_may_be_a_tail():
     with pytest.raises(cmg.InputError, match="give the missing probability"):
         cmg.MarkovGame.from_functions(lambda s, a: ([0], {0: 0.5, 1: 0.4966}), [0], [[0]], 0.9)

@@ -27,14 +27,14 @@ class ActionSets:
 
     def __init__(self, actions: Actions, first_state: Any, player_names: Any) -> None:
         self._function = actions if callable(actions) else None
-        self._numbers: list[dict[Any, int]] = []
+        self.num_players = 0
         given: Any = self._call(first_state) if self._function else actions
         given = given if labelled.has_labels(given) else self._read(given, first_state)
         self.num_players = len(given)
         names = checks.distinct_names("player_names", player_names, self.num_players, "p")
         self.players = Labels("player", names)
         first = self._read(given, first_state)
-        self._numbers += ({} for _ in first)
+        self._numbers: list[dict[Any, int]] = [{} for _ in first]
         self._set_numbers: dict[ActionSet, int] = {}
         self._sets: list[ActionSet] = []
         self._by_state: list[int] = []
@@ -55,6 +55,14 @@ class ActionSets:
     def record_end(self) -> None:
         """Records the terminal state, in which all players wait."""
         self._by_state.append(self._intern(((),) * self.num_players))
+
+    def joint_action(self, state: int, rank: int) -> tuple[Any, ...]:
+        """Returns the joint action that has the given rank, in C order, in a recorded state."""
+        joint = []
+        for own in reversed(self._sets[self._by_state[state]]):
+            rank, index = divmod(rank, len(own))
+            joint.append(own[index])
+        return tuple(reversed(joint))
 
     def check_room(self, states: int) -> None:
         """Raises InputError unless an `[S, A_i]` policy for each player fits in memory."""
@@ -109,7 +117,7 @@ class ActionSets:
             if type(given) is not list and labelled.has_labels(given):
                 given = labelled.in_order("actions", given, self.players)
             lists = _read_lists(given)
-            if self._numbers and len(lists) != self.num_players:
+            if self.num_players and len(lists) != self.num_players:
                 raise InputError(
                     f"actions gives {len(lists)} lists, but there are {self.num_players} players."
                 )

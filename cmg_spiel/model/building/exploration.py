@@ -70,7 +70,7 @@ def explore(
     moves = Moves.of(legal)
     transitions, rewards = search.take_rows()
     if not is_trusted.get():
-        search.check_repeatable(moves, acting, transitions, rewards)
+        search.check_repeatable(moves, transitions, rewards)
     _check_rounding_duplicates(search.states)
     names = names_of_values(search.states, action_sets.values(), tuple(players))
     initial = [*probabilities.values(), *[0.0] * (len(search.states) - len(probabilities))]
@@ -209,17 +209,18 @@ class _StateSearch:
         )
         self._action_sets.check_room(len(self.states))
 
-    def check_repeatable(
-        self, moves: Moves, acting: Array, transitions: sparse.csr_array, rewards: Array
-    ) -> None:
+    def check_repeatable(self, moves: Moves, transitions: sparse.csr_array, rewards: Array) -> None:
         """Calls `step` again on a sample of moves, and raises InputError if a result differs."""
-        size, values, calls = moves.size - (self.states[-1] is None), self._action_sets.values(), []
+        size = moves.size - (self.states[-1] is None)
         count = _REPEATED_CALLS + int(_REPEATED_SHARE * size)
         sample = np.random.default_rng(0).integers(size, size=count)
-        for state, actions in map(moves.joint_action, sample.tolist()):
-            joint = tuple(values[i][a] if acting[i, state] else None for i, a in enumerate(actions))
-            calls.append((self.states[state], joint))
-            self._expand(self.states[state], [joint])
+        states = moves.starts.searchsorted(sample, "right") - 1
+        calls = [
+            (self.states[state], self._action_sets.joint_action(state, rank))
+            for state, rank in np.column_stack([states, sample - moves.starts[states]]).tolist()
+        ]
+        for state, joint in calls:
+            self._expand(state, [joint])
         (again, new_rewards), before = self.take_rows(), transitions[sample]
         before.resize(again.shape)
         is_equal = np.isclose(new_rewards, rewards[:, sample], equal_nan=True).all(axis=0)
