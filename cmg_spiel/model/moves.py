@@ -47,6 +47,7 @@ class Choices:
 
     @functools.cached_property
     def legal(self) -> Array:
+        """Boolean `[S, A]`: the legal actions. `counted` leaves it to be built on demand."""
         return frozen(np.arange(self.width) < self.counts[:, None])
 
     @functools.cached_property

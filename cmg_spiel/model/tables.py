@@ -19,8 +19,8 @@ from scipy import sparse
 from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.moves import Choices, Moves
-from cmg_spiel.model.operator.blocks import BlockLayout
-from cmg_spiel.model.operator.interplay import Layout, Operator
+from cmg_spiel.model.operator.blocks import NodeBlocks
+from cmg_spiel.model.operator.interplay import Operator, OperatorLayout
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.operator.rows import JointRows, RivalActions
 
@@ -105,7 +105,11 @@ class GameInterface(abc.ABC):
         """
 
     def _operator(
-        self, nodes: Nodes, own_streams: Array, transitions: Layout, payoffs: Layout | None = None
+        self,
+        nodes: Nodes,
+        own_streams: Array,
+        transitions: OperatorLayout,
+        payoffs: OperatorLayout | None = None,
     ) -> Operator:
         """Returns the `Operator` with these parts, and with this game's discounts and start."""
         owners, discounts = np.unique(nodes.owners), nodes.by_state(self.continuation)
@@ -314,5 +318,5 @@ class Tables(GameInterface):
         rows = JointRows.of(nodes, rivals, net_streams(rewards, costs), self.transitions)
         # Freed here, these do not add to the peak memory of building the blocks.
         del rivals, rewards
-        blocks = BlockLayout.of(nodes, rows, nodes.legal.size)
+        blocks = NodeBlocks.of(nodes, rows, nodes.legal.size)
         return self._operator(nodes, np.zeros((1, *nodes.legal.shape)), blocks)

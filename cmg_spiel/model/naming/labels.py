@@ -61,6 +61,7 @@ class Labels:
 
     @functools.cached_property
     def _by_value(self) -> dict[Any, int]:
+        """The index of each value and of each alias."""
         return {
             value: index for own in (self._aliases, self.values) for index, value in enumerate(own)
         }

@@ -54,8 +54,8 @@ class NodeBlock(NamedTuple):
         return by_action if self.nodes is None else self.nodes(by_action)
 
 
-class BlockLayout(NamedTuple):
-    """The `Layout` of a game with a row for each joint action, as a tuple of `NodeBlock`s.
+class NodeBlocks(NamedTuple):
+    """The `OperatorLayout` of a game with a row for each joint action, as a tuple of `NodeBlock`s.
 
     Attributes:
         order: Gathers the nodes in their own order from the concatenated blocks.
@@ -71,7 +71,7 @@ class BlockLayout(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, nodes: Nodes, rows: JointRows, size: int, tally: Any = None) -> "BlockLayout":
+    def of(cls, nodes: Nodes, rows: JointRows, size: int, tally: Any = None) -> "NodeBlocks":
         """Returns the rows in blocks. `size` is the length of the vector that holds the factors."""
         groups, firsts = buckets(rows.counts, nodes.counts), starts_of(rows.counts * nodes.counts)
         successors = (
@@ -155,9 +155,9 @@ class _SuccessorLayout:
 
 
 class BlockAverages:
-    """The `Averages` of a `BlockLayout`, as weighted sums over the rivals' joint actions."""
+    """The `Averages` of a `NodeBlocks`, as weighted sums over the rivals' joint actions."""
 
-    def __init__(self, game: BlockLayout, policy: Tensor) -> None:
+    def __init__(self, game: NodeBlocks, policy: Tensor) -> None:
         self._game, self._xp, self._shape = game, namespace(policy), policy.shape
         vector = policy.ravel() if game.tally is None else game.tally(policy)
         self._factors = [block.factors(vector) for block in game.blocks]
@@ -249,7 +249,7 @@ class BlockAverages:
 
 
 class BlockChain(PolicyChain):
-    """The `Transitions` between the nodes of a `BlockLayout` under a policy."""
+    """The `Transitions` between the nodes of a `NodeBlocks` under a policy."""
 
     _averages: BlockAverages
 

@@ -43,7 +43,7 @@ class Averages(Protocol):
         """
 
 
-class Layout(Protocol):
+class OperatorLayout(Protocol):
     """The storage of a game's rewards and transitions, from which `Averages` are computed."""
 
     @property
@@ -54,7 +54,8 @@ class Layout(Protocol):
     def is_array_code(self) -> bool:
         """Whether `jax.jit` pays on a CPU. It does not if the products call Numba's loops."""
 
-    def under(self, policy: Tensor) -> Averages: ...
+    def under(self, policy: Tensor) -> Averages:
+        """Returns the expectations against rivals who play an `[A, N]` policy."""
 
 
 class Operator(NamedTuple):
@@ -75,8 +76,8 @@ class Operator(NamedTuple):
     discounts: Tensor
     sources: Tensor
     own_streams: Tensor
-    transitions: Layout
-    payoffs: Layout | None = None
+    transitions: OperatorLayout
+    payoffs: OperatorLayout | None = None
 
     def under(self, policy: Tensor) -> "Interplay":
         """Returns the decision problem against rivals who play an `[A, N]` policy."""

@@ -83,7 +83,7 @@ class ConvolutionPattern:
         symbols, arrivals: `[W, Z, L, D]`: the action and the next own state of each such outcome.
 
     Attributes:
-        starts, crowds, arrivals: As in `Tally`.
+        starts, crowds, arrivals: As in `RivalTally`.
         entries: The number of multiplications in one convolution.
     """
 

@@ -12,7 +12,12 @@ from cmg_spiel.base.arrays import Array, Matrix, narrow, row_products, starts_of
 from cmg_spiel.base.linear_maps import Product
 from cmg_spiel.model.populations.moves import TallyRows, crowd_moves
 from cmg_spiel.model.populations.rules import Rules
-from cmg_spiel.model.populations.tallies import ConvolutionTally, Tally, list_outcomes, make_tally
+from cmg_spiel.model.populations.tallies import (
+    ConvolutionTally,
+    RivalTally,
+    list_outcomes,
+    make_tally,
+)
 from cmg_spiel.model.populations.views import SIZE_ADVICE, Places
 
 _DENSE_STATES, _DENSE_SHARE = 100, 0.25
@@ -114,7 +119,7 @@ class OutcomeSums:
         weights_of: Gives the weight of each outcome of a tally.
     """
 
-    def __init__(self, dynamics: Dynamics, weights_of: Callable[[Tally], Array]) -> None:
+    def __init__(self, dynamics: Dynamics, weights_of: Callable[[RivalTally], Array]) -> None:
         self._dynamics, self._weights_of = dynamics, weights_of
 
     @functools.cached_property

@@ -9,7 +9,7 @@ from scipy import sparse
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, narrow, runs, starts_of
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, Tally, make_tally
+from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, RivalTally, make_tally
 from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views
 
 
@@ -22,7 +22,7 @@ class TallyRows:
         sources: `[R]`: the index of each row in the tally's probabilities.
     """
 
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, tally: RivalTally) -> None:
         self.tally, views = tally, tally.views
         groups, owns = np.divmod(views.choices.states, views.num_owns)
         firsts = tally.starts[:: tally.num_shocks]

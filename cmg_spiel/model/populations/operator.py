@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 from cmg_spiel.base.arrays import Array, Matrix, runs
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat
 from cmg_spiel.base.linear_maps import Gather, Product
-from cmg_spiel.model.operator.blocks import BlockLayout
+from cmg_spiel.model.operator.blocks import NodeBlocks
 from cmg_spiel.model.operator.interplay import PolicyChain
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.operator.rows import JointRows, RivalActions
@@ -32,6 +32,7 @@ class ConvolutionMap(NamedTuple):
 
     @classmethod
     def of(cls, tally: ConvolutionTally, nodes: Nodes) -> "ConvolutionMap":
+        """Returns the map of a tally, for a policy that is laid out by node."""
         return cls(Product(tally.single_rival @ _packing(nodes)), tally.pattern)
 
     def __call__(self, policy: Tensor) -> Tensor:
@@ -73,8 +74,8 @@ class AsymmetricCrowdMap(NamedTuple):
 
 def tally_layout(
     rows: TallyRows, nodes: Nodes, streams: Sequence[Sequence[Array]], transitions: Matrix | None
-) -> BlockLayout:
-    """Returns the `BlockLayout` of streams and transitions that are given by row of a tally."""
+) -> NodeBlocks:
+    """Returns the `NodeBlocks` of streams and transitions that are given by row of a tally."""
     tally, views, seats = rows.tally, rows.tally.views, len(nodes.places)
     counts, moves = rows.counts[nodes.choices[0]], runs(rows.starts, nodes.choices[0])
     factors, size = rows.sources[moves][None], tally.size
@@ -96,7 +97,7 @@ def tally_layout(
         factors, size = factors[:0], nodes.legal.size
     rivals = RivalActions(counts, factors, moves, counts)
     listed = JointRows.of(nodes, rivals, streams, transitions)
-    return BlockLayout.of(nodes, listed, size, by_policy)
+    return NodeBlocks.of(nodes, listed, size, by_policy)
 
 
 def _packing(nodes: Nodes) -> sparse.csr_array:
@@ -107,7 +108,7 @@ def _packing(nodes: Nodes) -> sparse.csr_array:
 class FactoredTransitions(NamedTuple):
     """Transitions that are too many to write out, as the product in `Dynamics.factors`.
 
-    This is both a `Layout` and its `Averages`, since only the probabilities depend on the policy.
+    Only the probabilities depend on the policy, so this `OperatorLayout` is its own `Averages`.
 
     Attributes:
         steps, shifts: The first and the last factor.

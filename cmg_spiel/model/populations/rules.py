@@ -37,6 +37,7 @@ class Rules:
 
     @property
     def views(self) -> Views:
+        """The numbering of the population's views."""
         return self.words.views
 
     @functools.cached_property

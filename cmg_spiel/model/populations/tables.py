@@ -74,10 +74,12 @@ class PopulationTables(GameInterface):
 
     @property
     def rules(self) -> Rules:
+        """The population's tabulated functions, start and discount."""
         return self.dynamics.rules
 
     @property
     def has_own_states(self) -> bool:
+        """Whether players can differ in their own states, so that all must share one policy."""
         return self.rules.views.num_owns > 1
 
     def with_one_seat(self) -> "PopulationTables":

@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-30
 _BYTES_PER_PROBABILITY, BYTES_PER_OUTCOME = 24, 150
 
 
-class Tally(abc.ABC):
+class RivalTally(abc.ABC):
     """The possible outcomes of the rivals' play by counts, and their probabilities.
 
     Outcomes are listed by *class*, which is a world, a count of the rivals' states and a shock.
@@ -63,7 +63,7 @@ class Tally(abc.ABC):
         """
 
 
-def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> Tally:
+def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> RivalTally:
     """Returns the tally of the rivals' next own states, and `with_crowd` of their actions too.
 
     Args:
@@ -78,7 +78,7 @@ def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> Tally
     )
 
 
-class TrivialTally(Tally):
+class TrivialTally(RivalTally):
     """The tally with one sure outcome, for rivals who do not affect the quantity in question."""
 
     def __init__(self, views: Views, num_shocks: int) -> None:
@@ -93,7 +93,7 @@ class TrivialTally(Tally):
         return np.zeros(self.size)
 
 
-class MultinomialTally(Tally):
+class MultinomialTally(RivalTally):
     """The tally of the crowd of rivals without own states, who may play different policies."""
 
     def __init__(self, views: Views) -> None:
@@ -193,7 +193,7 @@ def list_outcomes(
     return widths.reshape(shape), lists.reshape(*shape, -1), slots
 
 
-class ConvolutionTally(Tally):
+class ConvolutionTally(RivalTally):
     """The tally of rivals with own states, who move independently given the shock.
 
     The arguments are those of `make_tally`.

@@ -195,6 +195,7 @@ class Vocabulary:
         )
 
     def _state_names(self, indices: Array) -> Iterator[str]:
+        """Yields distinct names for the views at some indices."""
         return iter(distinct(map(str, self.values("state", indices))))
 
     @functools.cached_property
