@@ -1,4 +1,4 @@
-"""The players' entropies and `Custom` functions, as one function of the planner's occupancy."""
+"""Writes the players' entropies and `Custom` terms as a JAX function of the planner's play."""
 
 import dataclasses
 import functools
@@ -12,45 +12,48 @@ from scipy import sparse
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.game import MarkovGame, interface_of
-from cmg_spiel.planner.plans import Plans
+from cmg_spiel.planner.plans import PlannerChoices
 from cmg_spiel.utilities.custom.autodiff import FLOOR, Occupancies
 from cmg_spiel.utilities.objective import Objective
 
 
 @dataclasses.dataclass(frozen=True)
-class _Correlated(Occupancies):
-    """Time whose `joint` is no product. Its one factor is the planner's own."""
+class _CorrelatedOccupancies(Occupancies):
+    """Occupancies under correlated play, whose only factor is the planner's `[P]` occupancy."""
 
-    _spread: Callable[[Any], Any] = dataclasses.field(repr=False)
+    _to_joint: Callable[[Any], Any] = dataclasses.field(repr=False)
 
     @functools.cached_property
     def joint(self) -> Any:
-        return self._spread(self._factors[0])
+        return self._to_joint(self._factors[0])
 
 
-def summed(
-    game: MarkovGame, plans: Plans, objectives: Sequence[Objective], weights: Array
-) -> Callable[[Occupancies], Any]:
-    """The weighted sum, as a `Custom` function of the planner's game."""
-    tables, cells = interface_of(game), plans.choices.cells
-    shares = [sparse.coo_array(plans.shares(seat)) for seat in range(plans.seats)]
+def weighted_sum(
+    game: MarkovGame, planner: PlannerChoices, objectives: Sequence[Objective], weights: Array
+) -> Callable[[Any], Any]:
+    """Returns the weighted sum of the entropies and `Custom` terms, as a function of `[P]`."""
+    tables = interface_of(game)
+    marginalizers = [sparse.coo_array(planner.marginalizer(seat)) for seat in range(len(weights))]
 
-    def spread(time: Any) -> Any:
-        table = jnp.zeros(tables.moves.shape).ravel().at[tables.moves.padded_rows()].add(time)
-        return table.reshape(tables.moves.shape) + FLOOR
+    def scatter(shape: tuple[int, ...], cells: Array, values: Any) -> Any:
+        return jnp.zeros(shape).ravel().at[cells].add(values).reshape(shape) + FLOOR
 
-    def welfare(given: Occupancies) -> Any:
-        time, players, total = given.own.ravel()[cells], [], 0.0
-        for choices, share in zip(tables.choices, shares, strict=False):
-            table = (
-                jnp.zeros(choices.legal.size)
-                .at[choices.cells[share.col]]
-                .add(share.data * time[share.row])
-            )
-            players.append(table.reshape(choices.legal.shape) + FLOOR)
+    def to_joint(occupancy: Any) -> Any:
+        return scatter(tables.moves.shape, tables.moves.padded_rows(), occupancy)
+
+    def welfare(occupancy: Any) -> Any:
+        total, players = (
+            0.0,
+            tuple(
+                scatter(own.legal.shape, own.cells[matrix.col], matrix.data * occupancy[matrix.row])
+                for own, matrix in zip(tables.choices, marginalizers, strict=False)
+            ),
+        )
         for each in objectives:
             own, weight = players[each.player], weights[each.player]
-            seen = _Correlated(own, own.sum(axis=1), tuple(players), each.player, (time,), spread)
+            seen = _CorrelatedOccupancies(
+                own, own.sum(axis=1), players, each.player, (occupancy,), to_joint
+            )
             total += weight * sum(jnp.reshape(function(seen), ()) for function in each.functions)
             if each.entropy:
                 total -= weight * each.entropy * jnp.sum(each.acting[:, None] * own * jnp.log(own))
@@ -60,9 +63,10 @@ def summed(
     return welfare
 
 
-def value(game: MarkovGame, plans: Plans, objective: Objective, time: Array) -> float:
-    """One player's part, at a `[P]` occupancy."""
-    own = plans.choices.spread(time)
+def value(
+    game: MarkovGame, planner: PlannerChoices, objective: Objective, occupancy: Array
+) -> float:
+    """Returns one player's entropy and `Custom` terms at the planner's `[P]` occupancy."""
     with jax.enable_x64():
-        function = summed(game, plans, [objective], np.ones(plans.seats))
-        return float(function(Occupancies(jnp.asarray(own), own.sum(axis=1), (own,), 0, (own,))))
+        function = weighted_sum(game, planner, [objective], np.ones(len(planner.rewards)))
+        return float(function(jnp.asarray(occupancy)))

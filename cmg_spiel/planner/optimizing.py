@@ -1,4 +1,4 @@
-"""`optimum`, and its result."""
+"""`optimum`: solves the planner's problem, and looks for a profile that plays the same plan."""
 
 import contextlib
 import dataclasses
@@ -28,32 +28,33 @@ from cmg_spiel.model.chains.occupancy import finite, occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, with_tables
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.planner.plans import Plans
-from cmg_spiel.planner.welfare import Welfare, check_concave
+from cmg_spiel.planner.plans import CrowdChoices, JointActionChoices, PlannerChoices
+from cmg_spiel.planner.welfare import Welfare
 from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.spiel.tabularizer.source import departure_of
 from cmg_spiel.utilities.equality import are_equal
-from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import Utility, objectives_of, per_player
 
-_TIE_BREAK, _SHARPER = 1e-5, 1e-3
-"""The noise that picks one of many optima, in reward ranges; and its tolerance over the usual."""
-_DWARFED, _STAKES = 100.0, np.array([1e-7, 1.0])
-"""The most that a stake exceeds the rewards in play by; and its bounds, in reward ranges."""
+_TIE_BREAK = 1e-5
+"""The size of the noise in the rewards that picks one of many optima, as a share of the stake."""
+_TIE_BREAK_TOLERANCE = 1e-3
+"""The tolerance of the solve with that noise, as a share of the user's."""
+_MAX_STAKE, _LEAST_STAKE = 100.0, 1e-7
+"""The stake's bounds: a multiple of the rewards in play, and a share of the reward range."""
 _SHOWN_STATES, _SHOWN_PLANS, _VISIBLE = 16, 4, 5e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Optimum:
-    """The best that a planner can do. Printing it shows a table.
+    """The result of `optimum`: the plan with the highest welfare. Printing it shows a table.
 
     Attributes:
         game: The game as arrays.
         welfare: The weighted sum of the `utilities`, per step or with discount 1 per episode.
-        utilities: `[n]`: each player's, under the plan.
+        utilities: `[n]`: each player's utility under the plan.
         profile: One `[S, A_i]` per player, or None where they must randomize together.
         converged: Whether no plan does better, by more than the tolerance.
         message: What happened, and whether the players must randomize together.
@@ -65,15 +66,14 @@ class Optimum:
     profile: Profile | None
     converged: bool
     message: str
-    _plans: Plans
+    _planner: PlannerChoices
     _problem: Problem
-    _chances: Array
-    _time: Array
+    _outcome: driver.Outcome
 
     @functools.cached_property
     def joint(self) -> Any:
-        """The chance of each joint action, as `[S, A_1..A_n]`; in a population, dicts by crowd."""
-        return self._plans.shown(self._chances)
+        """Each joint action's probability, as `[S, A_1..A_n]`; in a population, dicts by crowd."""
+        return self._planner.joint_table(self._planner.choices.pack(self._outcome.profile[0]))
 
     @functools.cached_property
     def policy(self) -> TabularPolicy | None:
@@ -83,40 +83,34 @@ class Optimum:
     @functools.cached_property
     def values(self) -> Array:
         """From each state, the discounted total of the weighted rewards, as `[S]`."""
-        tables = self._problem.tables
-        return frozen(
-            DecisionProblem(tables, self._chances).values(self._chances, tables.rewards[0])
-        )
+        tables, plan = self._problem.tables, self._planner.choices.pack(self._outcome.profile[0])
+        return frozen(DecisionProblem(tables, plan).values(plan, tables.rewards[0]))
 
     def __str__(self) -> str:
-        game, own = self.game, self._plans.choices
-        time, rows = own.totals(self._time), [["state", "time", "plan"]]
-        for state in np.sort(np.argsort(-time.round(12), kind="stable")[:_SHOWN_STATES]):
-            chances = self._chances[own.starts[state] : own.starts[state + 1]]
-            likeliest = (
-                k
-                for k in np.argsort(-chances.round(9), kind="stable")[:_SHOWN_PLANS]
-                if chances[k] > _VISIBLE
+        game, occupancy = self.game, self._outcome.evaluation.occupancy[0].sum(axis=1)
+        rows = [["state", "time", "plan"]]
+        for state in np.sort(np.argsort(-occupancy.round(12), kind="stable")[:_SHOWN_STATES]):
+            plan, first = self._outcome.profile[0][state], self._planner.choices.starts[state]
+            likeliest = np.argsort(-plan.round(9), kind="stable")[:_SHOWN_PLANS]
+            shown = (
+                f"{self._planner.label(first + k)} {plan[k]:.3f}"
+                for k in likeliest
+                if plan[k] > _VISIBLE
             )
-            plan = "  ".join(
-                f"{self._plans.label(own.starts[state] + k)} {chances[k]:.3f}" for k in likeliest
-            )
-            rows.append(
-                [printout.one_line(names_of(game).states[state]), f"{time[state]:.4f}", plan]
-            )
-        footer = f"\nThe {_SHOWN_STATES} most visited of {len(time):,} states." * (
-            len(time) > _SHOWN_STATES
-        )
-        seats = printout.shown_players(
-            game, self.profile or (np.zeros(0),) * game.num_players, self.utilities
-        )
+            name = printout.one_line(names_of(game).states[state])
+            rows.append([name, f"{occupancy[state]:.4f}", "  ".join(shown)])
+        states = printout.aligned(rows)
+        if len(occupancy) > _SHOWN_STATES:
+            states += f"\nThe {_SHOWN_STATES} most visited of {len(occupancy):,} states."
+        profile = self.profile or (np.zeros(0),) * game.num_players
+        seats = printout.shown_players(game, profile, self.utilities)
         unit, utilities = printout.time_unit(game), printout.without_noise(game, self.utilities)
-        figures = [
-            ["player", f"utility {unit}"],
-            *([s, f"{utilities[i]:.6g}"] for i, s in seats.items()),
-        ]
-        parts = printout.size_of(game), printout.aligned(rows) + footer, printout.aligned(figures)
-        return "\n\n".join([*parts, f"Welfare: {self.welfare:.6g} {unit}\n{self.message}"])
+        players = [[label, f"{utilities[i]:.6g}"] for i, label in seats.items()]
+        return (
+            f"{printout.size_of(game)}\n\n{states}\n\n"
+            f"{printout.aligned([['player', f'utility {unit}'], *players])}\n\n"
+            f"Welfare: {self.welfare:.6g} {unit}\n{self.message}"
+        )
 
     def __repr__(self) -> str:
         return (
@@ -133,7 +127,7 @@ def optimum(
     progress: bool | None = None,
     time_limit: float | None = None,
 ) -> Optimum:
-    """The highest weighted sum of utilities that a planner can reach, who picks all actions.
+    """Returns the plan with the highest weighted sum of utilities, if a planner picks all actions.
 
     >>> round(optimum("cmg_bach_stravinsky").welfare, 6)
     5.0
@@ -150,15 +144,12 @@ def optimum(
     Warns:
         ConvergenceWarning: The result is above the tolerance, or breaks a hard limit.
     """
-    seconds, tolerance = (
-        clock.seconds_of(time_limit),
-        checks.number("tolerance", tolerance, above=0),
-    )
-    markov = as_markov_game(game, progress)
-    found = optimum_of(markov, resolved(utility, markov), weights, tolerance, progress, seconds)
-    if not found.converged:
-        warnings.warn(found.message, ConvergenceWarning, stacklevel=2)
-    return found
+    seconds = clock.seconds_of(time_limit)
+    tolerance, game = checks.number("tolerance", tolerance, above=0), as_markov_game(game, progress)
+    result = optimum_of(game, resolved(utility, game), weights, tolerance, progress, seconds)
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
 
 
 @one_blas_thread()
@@ -170,99 +161,81 @@ def optimum_of(
     progress: bool | None,
     seconds: float,
 ) -> Optimum:
-    """`optimum` of resolved terms, without its warning."""
-    weights, plans = _read_weights(weights, game, terms), Plans.of(game)
-    objectives = objectives_of(game, terms, seats=plans.seats)
-    check_concave(game, objectives)
-    each = game.num_players // plans.seats
-    welfare = Welfare(game, plans, objectives, each * weights[: plans.seats])
+    """Returns `optimum` for a game and terms that are already checked, without its warning."""
+    weights, players = _read_weights(weights, game, terms), game.num_players
+    planner = CrowdChoices(game) if isinstance(game, PopulationGame) else JointActionChoices(game)
+    seats, tables = len(planner.rewards), interface_of(game)
+    objectives = objectives_of(game, terms, seats=seats)
+    welfare = Welfare(game, planner, objectives, players // seats * weights[:seats])
     problem = welfare.problem(tolerance)
+    each_objective = objectives if seats == players else objectives_of(game, terms)
+
+    def weighted_sum(utilities: Array) -> float:
+        # A player without weight counts for nothing, even with an endless loss.
+        return float(weights[weights > 0] @ utilities[weights > 0])
+
+    def matching_profile(plan: driver.Outcome, least: float) -> tuple[Profile, Array] | None:
+        """Returns a plan's profile and utilities, if it keeps the limits and reaches `least`."""
+        unpenalized = [each and each.with_penalty(0) for each in each_objective]
+        for profile in planner.profiles(planner.choices.pack(plan.profile[0])):
+            utilities = utilities_of(tables, unpenalized, profile)
+            if weighted_sum(utilities) >= least and not limits.all_breaches(
+                tables, each_objective, profile, occupancies(tables, profile)
+            ):
+                return profile, utilities
+        return None
+
     with clock.limited(seconds):
-        outcome = driver.run(problem, Default(), progress)
-        best = _Plan(plans, outcome)
-        utilities = welfare.utilities(best.time).repeat(each)
-        reached, scale = _weighted_sum(weights, utilities), problem.scales[0]
-        gain, stake = outcome.evaluation.gains[0], _stake(problem, outcome, reached)
-        slack = min(tolerance * stake, tolerance * scale - gain)
-        search = _ProfileSearch(game, terms, weights, reached - slack)
-        profile = plans.profiles(best.chances)[0] if best.is_pure and not any(objectives) else None
-        if profile is None and outcome.converged:
-            profile = search.among(plans.profiles(best.chances))
+        outcome = shown = driver.run(problem, Default(), progress)
+        plan = planner.choices.pack(outcome.profile[0])
+        occupancy = planner.choices.pack(outcome.evaluation.occupancy[0])
+        utilities = welfare.utilities(occupancy).repeat(players // seats)
+        reached, gain = weighted_sum(utilities), outcome.evaluation.gains[0]
+        stake, match = _stake(problem, outcome, reached), None
+        least = reached - min(tolerance * stake, tolerance * problem.scales[0] - gain)
+        is_pure = np.count_nonzero(plan) == tables.num_states and not any(objectives)
+        if is_pure and seats == players:
+            match = planner.profiles(plan)[0], utilities
+        elif is_pure or outcome.converged:
+            match = matching_profile(outcome, -np.inf if is_pure else least)
             with contextlib.suppress(clock.OutOfTime):
-                if profile is None and not outcome.stop:
-                    tied = _with_ties_broken(problem, plans, stake)
-                    other = _Plan(plans, driver.run(tied, Default(), False))
-                    profile = search.among(plans.profiles(other.chances))
-                    best = other if profile else best
-    if profile and (plans.seats < game.num_players or any(objectives)):
-        utilities = search.utilities(profile)
-    total = _weighted_sum(weights, utilities)
-    message = _message(game, outcome, profile is not None)
+                if not (match or outcome.stop):
+                    other = driver.run(_with_ties_broken(problem, planner, stake), Default(), False)
+                    shown = other if (match := matching_profile(other, least)) else outcome
+    profile, utilities = match or (None, utilities)
+    total, message = weighted_sum(utilities), _message(game, outcome, profile is not None)
     if outcome.converged and total < reached:
         share = (gain + reached - total) / problem.interface.reward_ranges[0]
         message = re.sub(r"(?<=plan gains is )\S+", f"{share:.2g}", message)
-    results = total, utilities, profile, outcome.converged, message
-    return Optimum(game, *results, plans, problem, best.chances, best.time)
-
-
-def _weighted_sum(weights: Array, utilities: Array) -> float:
-    """A player without weight counts for nothing, even with an endless loss."""
-    return float(weights[weights > 0] @ utilities[weights > 0])
+    return Optimum(
+        game, total, utilities, profile, outcome.converged, message, planner, problem, shown
+    )
 
 
 def _stake(problem: Problem, outcome: driver.Outcome, welfare: float) -> float:
-    """The reward range, or less if a huge penalty that the plan avoids has stretched it."""
-    visits = finite(outcome.evaluation.occupancy[0]).sum(axis=1)
-    met = stakes_in_play(problem.interface, outcome.profile, visits)[1, 0]
-    return float(np.clip(_DWARFED * max(met, abs(welfare)), *problem.scales[0] * _STAKES))
+    """Returns the reward range, or less if a huge penalty that the plan avoids has stretched it."""
+    occupancy, scale = finite(outcome.evaluation.occupancy[0]).sum(axis=1), problem.scales[0]
+    in_play = stakes_in_play(problem.interface, outcome.profile, occupancy)[1, 0]
+    return float(np.clip(_MAX_STAKE * max(in_play, abs(welfare)), _LEAST_STAKE * scale, scale))
 
 
-class _Plan:
-    """The planner's policy and occupancy, by choice."""
+def _with_ties_broken(problem: Problem, planner: PlannerChoices, stake: float) -> Problem:
+    """Returns the planner's problem with a tiny random cost for each player's own choices.
 
-    def __init__(self, plans: Plans, outcome: driver.Outcome) -> None:
-        own = plans.choices
-        self.chances, self.time = (
-            own.pack(outcome.profile[0]),
-            own.pack(outcome.evaluation.occupancy[0]),
-        )
-        self.is_pure = np.count_nonzero(self.chances) == len(own.counts)
-
-
-class _ProfileSearch:
-    """Tells whether players who randomize apart reach `enough` welfare within all hard limits."""
-
-    def __init__(self, game: MarkovGame, terms: Utility, weights: Array, enough: float) -> None:
-        self._game, self._terms, self._weights, self._enough = game, terms, weights, enough
-
-    @functools.cached_property
-    def _objectives(self) -> tuple[Objective | None, ...]:
-        return objectives_of(self._game, self._terms)
-
-    def utilities(self, profile: Profile) -> Array:
-        free = [each and each.with_penalty(0) for each in self._objectives]
-        return utilities_of(interface_of(self._game), free, profile)
-
-    def among(self, profiles: list[Profile]) -> Profile | None:
-        game = interface_of(self._game)
-        for profile in profiles:
-            if _weighted_sum(self._weights, self.utilities(profile)) >= self._enough:
-                time = occupancies(game, profile)
-                if not limits.all_breaches(game, self._objectives, profile, time):
-                    return profile
-        return None
-
-
-def _with_ties_broken(problem: Problem, plans: Plans, stake: float) -> Problem:
-    """A mix of optimal plans may need players to randomize together, where one alone does not."""
+    A mix of optimal plans may need players to randomize together, where one of them alone does not.
+    """
     tables, rng = problem.tables, np.random.default_rng(0)
-    noise = sum(own @ rng.random(own.shape[1]) for own in map(plans.shares, range(plans.seats)))
-    noise *= _TIE_BREAK * stake * tables.timed[0][plans.choices.states]
+    marginalizers = map(planner.marginalizer, range(len(planner.rewards)))
+    noise = sum(own @ rng.random(own.shape[1]) for own in marginalizers)
+    noise *= _TIE_BREAK * stake * tables.timed[0][planner.choices.states]
     game = with_tables(problem.game, rewards=tables.rewards - noise)
-    return dataclasses.replace(problem, game=game, tolerance=_SHARPER * problem.tolerance)
+    return dataclasses.replace(
+        problem, game=game, tolerance=_TIE_BREAK_TOLERANCE * problem.tolerance
+    )
 
 
 def _read_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
+    """Returns the `[n]` welfare weights, or raises InputError if they are not valid."""
     players = game.num_players
     given = labelled.by_player("weights", given, names_of(game))
     weights = np.ones(players) if given is None else checks.float_array("weights", given)
@@ -284,7 +257,7 @@ def _read_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
 
 
 def _message(game: MarkovGame, outcome: driver.Outcome, has_profile: bool) -> str:
-    """The evaluator's words, for a player who has no others."""
+    """Returns the evaluator's message, reworded for a planner who has no opponents."""
     text = outcome.finding.replace(
         "the largest gain from deviating", "the most that another plan gains"
     )

@@ -15,86 +15,107 @@ from cmg_spiel.model.game import MarkovGame, game_of, interface_of, names_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.planner.plans import Plans
+from cmg_spiel.planner.plans import PlannerChoices
 from cmg_spiel.utilities.objective import Objective
 
 
 class Welfare:
-    """Each seat's utility as a function of the planner's occupancy.
+    """The players' utilities as functions of the planner's `[P]` occupancy.
 
     Args:
-        weights: One for each seat.
+        objectives, weights: One for each seat. In a population one seat stands for all players.
+
+    Raises:
+        InputError: The terms or the discounts allow no planner.
     """
 
     def __init__(
-        self, game: MarkovGame, plans: Plans, objectives: Sequence[Objective | None], weights: Array
+        self,
+        game: MarkovGame,
+        planner: PlannerChoices,
+        objectives: Sequence[Objective | None],
+        weights: Array,
     ) -> None:
-        self._game, self._plans, self._weights = game, plans, weights
-        given = interface_of(game)
-        rewards = sum(weight * plans.rewards(seat) for seat, weight in enumerate(weights))
-        self.tables = Tables(
-            *(
-                Moves([plans.choices]),
-                plans.transitions,
-                np.asarray(rewards)[None],
-                given.discounts[:1],
-            ),
-            *(given.initial, np.ones((1, given.num_states), bool), given.ended),
-            *(given.can_stall, given.longest_episode),
+        present = [each for each in objectives if each]
+        if any(each.shocks for each in present):
+            raise InputError(
+                "optimum takes no Logit, Probit or Effort. They read each player's own mix of "
+                "actions, which a planner who picks joint actions does not leave them."
+            )
+        if np.ptp(game.discounts):
+            raise InputError(
+                "optimum needs one discount for all players, since they share one plan."
+            )
+        self._game, self._planner, self._weights = game, planner, weights
+        original = interface_of(game)
+        self._tables = Tables(
+            Moves([planner.choices]),
+            planner.transitions,
+            (weights @ planner.rewards)[None],
+            original.discounts[:1],
+            original.initial,
+            np.ones((1, original.num_states), bool),
+            original.ended,
+            original.can_stall,
+            original.longest_episode,
         )
-        self._objectives = [each for each in objectives if each]
-        self._parts = {each.player: self._lifted(each) for each in self._objectives}
-        self._curved = [each for each in self._objectives if each.entropy or each.functions]
+        self._lifted = {each.player: self._lift(each) for each in present}
+        self._curved = [each for each in present if each.entropy or each.functions]
 
     def problem(self, tolerance: float) -> Problem:
-        total, hard = None, list[tuple[float, Sparse]]()
-        for seat, part in self._parts.items():
-            part = _weighted(_without_repeats(part, hard), self._weights[seat])
+        """Returns the one-player problem whose utility is the weighted sum of all utilities."""
+        total, hard_limits = None, list[tuple[float, Sparse]]()
+        for seat, part in self._lifted.items():
+            part = _weighted(_without_repeated_limits(part, hard_limits), self._weights[seat])
             total = part if total is None else total + part
         if total is not None and self._curved:
-            total = dataclasses.replace(total, functions=(self._function(),))
-        actions = tuple(map(str, range(self._plans.choices.width)))
-        game = game_of(
-            self.tables, Names(names_of(self._game).states, (actions,), ("the planner",))
-        )
-        return Problem(game, (total or None,), tolerance, symmetric=False)
+            total = dataclasses.replace(total, functions=(self._curved_function(),))
+        actions = tuple(map(str, range(self._planner.choices.width)))
+        names = Names(names_of(self._game).states, (actions,), ("the planner",))
+        return Problem(game_of(self._tables, names), (total or None,), tolerance, symmetric=False)
 
-    def utilities(self, time: Array) -> Array:
-        """Each seat's at a `[P]` occupancy, with nothing charged for hard limits."""
-        rewards = [self._plans.rewards(seat) for seat in range(self._plans.seats)]
-        is_endless, time = time == np.inf, finite(time)
-        found = np.array([-np.inf if own[is_endless].any() else time @ own for own in rewards])
-        for seat, part in self._parts.items():
-            found[seat] += part.with_penalty(0).value(time)
+    def utilities(self, occupancy: Array) -> Array:
+        """Returns each seat's utility at a `[P]` occupancy, with no penalty for hard limits."""
+        rewards, is_endless, occupancy = (
+            self._planner.rewards,
+            occupancy == np.inf,
+            finite(occupancy),
+        )
+        utilities = np.where(rewards[:, is_endless].any(axis=1), -np.inf, rewards @ occupancy)
+        for seat, part in self._lifted.items():
+            utilities[seat] += part.with_penalty(0).value(occupancy)
         for own in self._curved:
             from cmg_spiel.planner import curved
 
-            found[own.player] += curved.value(self._game, self._plans, own, time)
-        return found
+            utilities[own.player] += curved.value(self._game, self._planner, own, occupancy)
+        return utilities
 
-    def _lifted(self, own: Objective) -> Objective:
-        """A player's squares and maxima. `curved` has the rest."""
-        plans, zero = self._plans, Objective.zero(self.tables, 0)
+    def _lift(self, own: Objective) -> Objective:
+        """Returns a player's squares and maxima as an objective of the planner."""
+        kept = ("offsets", "groups", "constant", "limits", "hard_groups")
         return dataclasses.replace(
-            zero,
-            squares=plans.lifted(own.player, own.squares),
-            pieces=plans.lifted(own.player, own.pieces),
-            **{
-                name: getattr(own, name)
-                for name in ("offsets", "groups", "constant", "limits", "hard_groups")
-            },
+            Objective.zero(self._tables, 0),
+            squares=self._planner.lift(own.player, own.squares),
+            pieces=self._planner.lift(own.player, own.pieces),
+            **{name: getattr(own, name) for name in kept},
         )
 
-    def _function(self) -> Any:
+    def _curved_function(self) -> Any:
+        """Returns the weighted entropies and `Custom` terms as one `Custom` function, traced."""
         from cmg_spiel.planner import curved
         from cmg_spiel.utilities.custom.tracing import traced
         from cmg_spiel.utilities.custom.validation import validated
 
-        function = curved.summed(self._game, self._plans, self._curved, self._weights)
+        total = curved.weighted_sum(self._game, self._planner, self._curved, self._weights)
+        cells = self._planner.choices.cells
+
+        def function(occupancies: Any) -> Any:
+            return total(occupancies.own.ravel()[cells])
+
         if not any(own.functions for own in self._curved):
-            return traced(function, 0, self.tables.uniform_profile())
+            return traced(function, 0, self._tables.uniform_profile())
         try:
-            return validated(function, 0, self.tables)
+            return validated(function, 0, self._tables)
         except InputError as error:
             if "is not concave" not in str(error):
                 raise
@@ -104,18 +125,8 @@ class Welfare:
             ) from None
 
 
-def check_concave(game: MarkovGame, objectives: Sequence[Objective | None]) -> None:
-    if any(each and each.shocks for each in objectives):
-        raise InputError(
-            "optimum takes no Logit, Probit or Effort. They read each player's own mix of actions, "
-            "which a planner who picks joint actions does not leave them."
-        )
-    if np.ptp(game.discounts):
-        raise InputError("optimum needs one discount for all players, since they share one plan.")
-
-
-def _without_repeats(own: Objective, known: list[tuple[float, Sparse]]) -> Objective:
-    """Without the hard limits that another player has too. It adds the rest to those `known`."""
+def _without_repeated_limits(own: Objective, known: list[tuple[float, Sparse]]) -> Objective:
+    """Returns an objective without the hard limits in `known`, and adds its others to that list."""
     repeats = []
     for group in own.hard_groups:
         offset, column = own.offsets[first := own.first_piece(group)], own.pieces[:, [first]]
@@ -138,7 +149,7 @@ def _without_repeats(own: Objective, known: list[tuple[float, Sparse]]) -> Objec
 
 
 def _weighted(own: Objective, weight: float) -> Objective:
-    """A hard limit holds whatever its player's weight."""
+    """Returns an objective times a weight, but for its hard limits, which hold at any weight."""
     factors = np.where(np.isin(own.groups, own.hard_groups), 1.0, weight)
     limits = (
         x if x.group in own.hard_groups else x._replace(weight=weight * x.weight)
