@@ -1,12 +1,13 @@
-"""The conditions of an equilibrium, at a point that may meet them.
+"""The equilibrium conditions `F(x, theta) = 0` of a model, evaluated at one point `x`.
 
-They are the homotopy's equations at a parameter `e` that is as good as 0. Its chart coordinates
-pass smoothly from an action's probability to its loss in value, so the support may change.
+They are the logit equations of `algorithms.homotopy` at a temperature that is as good as 0. The
+chart coordinate of an action is then its probability if it is played, and minus its loss in value
+if it is not, so Newton's method can change the support. The same holds for each affine piece of a
+term's maximum, whose probability is a multiplier: for a limit, its price over the penalty.
 """
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -14,69 +15,82 @@ from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.algorithms.homotopy.population_equations import equations_of
 from cmg_spiel.algorithms.homotopy.refinement import RefinedSolver
+from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.model.profile import floored
-from cmg_spiel.parameters.model import Instance
-from cmg_spiel.utilities.objective import Objective, has_nests
-from cmg_spiel.utilities.term import parts_of, per_player
-from cmg_spiel.utilities.within_states import acts_within_states
+from cmg_spiel.parameters.model import ModelInstance, has_occupancy_terms
+from cmg_spiel.utilities.objective import Objective
 
-E = 1e-13
-_SHARP = 1e-9
-"""At a lower temperature, an action is in use or not."""
-_OUT_OF_USE = 1e3 * E
-_STALE_FLOW = 0.3
-_TRACE = 1e-300
+FINAL_TEMPERATURE = 1e-13
+"""The homotopy parameter `e` at which the logit equations stand for the exact conditions."""
+UNSMOOTHED = 1e-9
+"""Below this temperature a probability counts as unsmoothed: it is exactly 0 if not optimal."""
+_LEAST_LOSS = 1e3 * FINAL_TEMPERATURE
+"""An action whose loss in value exceeds this is outside the support."""
+_MAX_FLOW_RESIDUAL = 0.3
+"""At a larger residual of a log occupancy, the occupancy is solved for anew."""
+_NEGLIGIBLE_ENTROPY = 1e-300
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Conditions:
-    """An equilibrium's conditions at a point: `C` residuals for actions, then `X` for terms.
+    """The equilibrium conditions of a model instance, at a point that need not satisfy them.
+
+    There is one equation for each of the `C` choices, and one for each of the terms' `X` unknowns.
 
     Attributes:
-        penalties: `[n]`: the weights that stand for hard limits.
+        penalties: `[n]`: the weights of the exact penalties that replace the hard limits.
     """
 
-    instance: Instance
+    instance: ModelInstance
     equations: Equations
     point: Point
     penalties: Array
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, since factors cannot be sent to a worker."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
     def with_point(self, point: Point) -> "Conditions":
         return dataclasses.replace(self, point=point)
 
-    def at(self, instance: Instance, coordinates: Array) -> "Conditions":
-        """The conditions at other values of the parameters, or at other coordinates."""
+    def at(self, instance: ModelInstance, coordinates: Array | None = None) -> "Conditions":
+        """Returns the conditions of another instance, at the same or at the given coordinates."""
         equations = self.equations
         if instance is not self.instance:
-            objectives = _objectives(instance, self.penalties)
+            objectives = _penalized_objectives(instance, self.penalties)
             equations = equations.of_game(instance.problem.interface, objectives)
             if equations.first_policy != self.equations.first_policy:
                 raise InputError(
                     "The model's terms are others than at its first values. A parameter may change "
                     "only numbers, so give a term the weight 0 where it is to have no effect."
                 )
-        point = self._remeasured(equations, equations.at(coordinates))
+        point = equations.at(self.point.coordinates if coordinates is None else coordinates)
+        point = self._solve_nonsmooth_unknowns(equations, point)
         return Conditions(instance, equations, point, self.penalties)
 
-    def refreshed(self) -> "Conditions":
-        """The same point, with the stale losses in value of what is out of use measured anew."""
+    def at_temperature(self, e: float) -> "Conditions":
+        """Returns the conditions at the same coordinates and another homotopy parameter `e`."""
+        return self.with_point(self.equations.at(np.append(self.point.coordinates[:-1], e)))
+
+    def with_exact_values(self) -> "Conditions":
+        """Returns the conditions at the same policies, with their exact values and occupancy."""
+        return self.with_point(self.equations.revalued(self.point))
+
+    def with_exact_losses(self) -> "Conditions":
+        """Returns the conditions with the losses of the unplayed actions brought up to date.
+
+        Newton's method stops once the played actions are right, and leaves those losses stale.
+        """
         equations, coordinates = self.equations, self.point.coordinates.copy()
-        of_terms = self.point.terms.residual if self.point.terms else np.zeros(0)
-        misses = np.concatenate([of_terms, equations.misses(self.point)])
-        unused = self.sharp_places[coordinates[self.sharp_places] < -_OUT_OF_USE]
-        losses = coordinates[unused] + misses[unused - equations.num_values]
-        coordinates[unused] = np.minimum(losses, -_OUT_OF_USE)
-        return self.with_point(equations.at(coordinates)) if len(unused) else self
+        of_terms = self.residual[equations.stack.size :]
+        residuals = np.concatenate([of_terms, equations.misses(self.point)])
+        unplayed = self.kink_indices[coordinates[self.kink_indices] < -_LEAST_LOSS]
+        updated = coordinates[unplayed] + residuals[unplayed - equations.num_values]
+        coordinates[unplayed] = np.minimum(updated, -_LEAST_LOSS)
+        return self.with_point(equations.at(coordinates)) if len(unplayed) else self
 
     @functools.cached_property
     def solver(self) -> RefinedSolver:
+        """The solver of linear systems in the Jacobian `F_x`. It keeps its factorization."""
         return RefinedSolver(self.equations, self.point)
 
     @functools.cached_property
@@ -85,88 +99,76 @@ class Conditions:
 
     @property
     def residual(self) -> Array:
+        """The `[C + X]` residuals of the equations: those of the choices, then of the terms."""
         point = self.point
         return np.concatenate([point.residual, point.terms.residual if point.terms else []])
 
     @property
-    def defect(self) -> float:
-        return self.equations.defects(self.point)[1]
+    def term_players(self) -> list[PlayerTerms]:
+        """The players whose terms have unknowns of their own."""
+        return self.equations.terms.players if self.equations.terms else []
 
     @functools.cached_property
-    def policy_places(self) -> Array:
-        """Where the policies stand among the unknowns."""
+    def policy_indices(self) -> Array:
+        """The `[C]` indices of the log policies among the unknowns."""
         return self.equations.first_policy + np.arange(self.equations.stack.size)
 
     @functools.cached_property
-    def mix_places(self) -> Array:
-        """Where the pieces of the terms' maxima stand among the unknowns, if they have weight."""
-        places = np.zeros(self.equations.first_policy, bool)
-        of_terms = places[self.equations.num_values :]
-        for player in self.equations.terms.players if self.equations.terms else ():
-            of_terms[player.mix] = True
-        of_terms[self._weightless] = False
-        if self.equations.terms:
-            of_terms[self.equations.terms.copies] = False
-        return np.flatnonzero(places)
+    def probability_indices(self) -> Array:
+        """The indices of all log probabilities among the unknowns: pieces first, then policies.
+
+        Left out are the pieces of maxima with weight 0, and the copies of a shared limit's pieces.
+        """
+        if not (terms := self.equations.terms):
+            return self.policy_indices
+        pieces = np.r_[*(player.mix for player in terms.players)]
+        pieces = np.setdiff1d(pieces, np.append(self._weightless_pieces, terms.copies))
+        return np.append(self.equations.num_values + pieces, self.policy_indices)
 
     @functools.cached_property
-    def sharp_places(self) -> Array:
-        """The actions and pieces whose coordinate has a corner at 0, where they come into use."""
-        places = np.concatenate([self.mix_places, self.policy_places])
-        return places[self.point.temperatures[places - self.equations.first_log] < _SHARP]
+    def kink_indices(self) -> Array:
+        """The indices of the unsmoothed probabilities, which enter the support at coordinate 0."""
+        indices = self.probability_indices
+        return indices[self.point.temperatures[indices - self.equations.first_log] < UNSMOOTHED]
 
-    @property
-    def is_sharp(self) -> Array:
-        """Boolean `[C]`: the choices among `sharp_places`."""
-        return np.asarray(self.point.temperatures[-self.equations.stack.size :] < _SHARP)
-
-    @functools.cached_property
-    def is_outcome(self) -> Array:
-        """Boolean `[C]`: the successes and failures of efforts."""
-        if not has_nests(self.instance.problem.objectives):
-            return np.zeros(self.equations.stack.size, bool)
-        parts = []
-        for own in self.instance.problem.all_objectives:
-            pairs = own.shocks.nests.pairs if own.shocks.nests else ()
-            parts.append(np.isin(own.choices.actions, [pair[:2] for pair in pairs]))
-        return self.equations.stack.join(parts) > 0
-
-    def label_of(self, choice: int) -> str:
+    def describe_choice(self, choice: int) -> str:
+        """Returns the player, action and state of one of the `C` choices, for a message."""
         game, stack = self.instance.problem.game, self.equations.stack
         player, state = stack.owners[choice], stack.states[choice]
-        own = self.equations.tables.moves.choices[player]
-        action = own.actions[stack.places[player].searchsorted(choice)]
+        action = self.equations.tables.choices[player].actions[
+            stack.places[player].searchsorted(choice)
+        ]
         name, label = self.instance.problem.seat_names[player], game.action_names[player][action]
         return f"{name}'s action {label!r} in state {game.state_names[state]!r}"
 
     @functools.cached_property
-    def _weightless(self) -> Array:
-        """Where the pieces of each maximum that is all 0 stand among the terms' unknowns."""
-        found = [np.zeros(0, int)]
-        for player in self.equations.terms.players if self.equations.terms else ():
-            own = player.objective
-            sizes = abs(player.features).sum(axis=0)[own.squares.shape[1] :] + np.abs(own.offsets)
-            totals = np.bincount(own.groups, sizes)[own.groups]
-            found.append(player.mix.start + np.flatnonzero(totals == 0))
-        return np.concatenate(found)
+    def _weightless_pieces(self) -> Array:
+        """The indices among the terms' unknowns of the pieces of maxima that are identically 0."""
+        indices = []
+        for player in self.term_players:
+            objective = player.objective
+            sizes = abs(player.features).sum(axis=0)[objective.squares.shape[1] :]
+            totals = np.bincount(objective.groups, sizes + np.abs(objective.offsets))
+            indices.append(player.mix.start + np.flatnonzero(totals[objective.groups] == 0))
+        return np.concatenate(indices)
 
-    def _remeasured(self, equations: Equations, point: Point) -> Point:
-        """Solves for the unknowns that are not smooth in a parameter, where that is explicit.
+    def _solve_nonsmooth_unknowns(self, equations: Equations, point: Point) -> Point:
+        """Returns the point with those unknowns solved for that are not smooth in a parameter.
 
-        The statistic of a square grows as the root of its weight. A maximum without weight has
-        any mix, and with the least weight one alone. The log time in a state that play begins
-        to reach leaps.
+        The statistic of a square grows as the root of its weight. A maximum with weight 0 allows
+        any distribution over its pieces, and with the least weight only one. The log occupancy of
+        a state jumps when play begins to reach it. Each has an explicit equation.
         """
         if not (equations.terms and point.terms):
             return point
-        flows = (point.terms.residual[visits] for visits in equations.terms.flows.values())
-        if max(np.abs(flow).max() for flow in flows) > _STALE_FLOW:
+        flow_residuals = point.terms.residual[np.r_[*equations.terms.flows.values()]]
+        if np.abs(flow_residuals).max() > _MAX_FLOW_RESIDUAL:
             point = equations.revalued(point)
         assert point.terms
-        change = np.zeros(equations.terms.size)
-        change[self._weightless] = point.terms.residual[self._weightless] / point.parameter
+        residual, change = point.terms.residual, np.zeros(equations.terms.size)
+        change[self._weightless_pieces] = residual[self._weightless_pieces] / point.parameter
         for player in equations.terms.players:
-            change[player.squares] = point.terms.residual[player.squares]
+            change[player.squares] = residual[player.squares]
         if not change.any():
             return point
         unknowns = point.unknowns.copy()
@@ -174,55 +176,59 @@ class Conditions:
         return equations.from_unknowns(unknowns)
 
 
-def conditions_beside(
-    instance: Instance, profile: Profile, own_flows: bool, prices: tuple[Array, ...] = ()
+def conditions_at_profile(
+    instance: ModelInstance,
+    profile: Profile,
+    separate_occupancies: bool,
+    prices: tuple[Array, ...] = (),
 ) -> Conditions:
-    """The conditions at a profile, with the values that this profile truly has.
+    """Returns the conditions at a profile, with that profile's exact values and occupancy.
 
     Args:
-        own_flows: Whether the players' discounts may come apart.
-        prices: Those of the limits, if they are known.
+        separate_occupancies: Whether each player gets their own occupancy unknowns.
+        prices: Each player's prices of their limits, if known.
     """
-    tables = instance.problem.interface
-    weight = limits.weight_above(tables, instance.problem.objectives, prices)
-    penalties = weight * instance.problem.scales
-    objectives = _objectives(instance, penalties)
-    stakes = [max(each.entropy, each.shocks.usual_curvature) if each else 0 for each in objectives]
-    scales = np.maximum(tables.reward_ranges, stakes)
-    prior = floored(tables, instance.problem.seated(profile))
-    equations = equations_of(tables, objectives, prior, scales, own_flows=own_flows)
-    point = equations.beside_prior(E)
-    return Conditions(instance, equations, _priced(equations, point, prices), penalties)
+    problem, game = instance.problem, instance.problem.interface
+    penalties = limits.weight_above(game, problem.objectives, prices) * problem.scales
+    objectives = _penalized_objectives(instance, penalties)
+    weights = [max(each.entropy, each.shocks.usual_curvature) if each else 0 for each in objectives]
+    scales = np.maximum(game.reward_ranges, weights)
+    prior = floored(game, problem.seated(profile))
+    equations = equations_of(game, objectives, prior, scales, own_flows=separate_occupancies)
+    point = _with_prices(equations, equations.beside_prior(FINAL_TEMPERATURE), prices)
+    return Conditions(instance, equations, point, penalties)
 
 
-def _priced(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Point:
-    """The point with each binding limit's two tied pieces mixed as its price says."""
-    if not (equations.terms and any(map(len, prices))):
+def _with_prices(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Point:
+    """Returns the point with the multiplier of each binding limit set from the limit's price."""
+    if not (equations.terms and point.terms and any(map(len, prices))):
         return point
     unknowns = point.unknowns.copy()
-    assert point.terms
     for player, pieces in zip(equations.terms.players, point.terms.pieces, strict=True):
-        mix, own = unknowns[equations.num_values :][player.mix], player.objective
-        firsts = np.array([own.first_piece(limit.group) for limit in own.limits], int)
+        log_mix, objective = unknowns[equations.num_values :][player.mix], player.objective
+        firsts = np.array([objective.first_piece(limit.group) for limit in objective.limits], int)
         for entry, price in enumerate(prices[player.number]):
-            (sides,) = np.nonzero(own.price_entries == entry)
-            limit, first = own.limits[side := sides[pieces[firsts[sides]].argmax()]], firsts[side]
-            if _SHARP < (share := price * abs(limit.unit) / (limit.weight or 1)) < 1 - _SHARP:
-                mix[first : first + 2] = np.log([share, 1 - share])
+            # Of a limit's lower and upper side, the one that is nearer to binding has the price.
+            (sides,) = np.nonzero(objective.price_entries == entry)
+            side = sides[pieces[firsts[sides]].argmax()]
+            limit, first = objective.limits[side], firsts[side]
+            multiplier = price * abs(limit.unit) / (limit.weight or 1)
+            if UNSMOOTHED < multiplier < 1 - UNSMOOTHED:
+                log_mix[first : first + 2] = np.log([multiplier, 1 - multiplier])
     point = equations.revalued(equations.from_unknowns(unknowns))
     return equations.revalued(newton.greedier(equations, point))
 
 
-def _objectives(instance: Instance, penalties: Array) -> list[Objective | None]:
-    """The penalized objectives, in which a term keeps its unknowns even at the weight 0."""
+def _penalized_objectives(instance: ModelInstance, penalties: Array) -> list[Objective | None]:
+    """Returns the objectives with penalties in place of the hard limits.
+
+    A term with weight 0 keeps its occupancy unknowns, so that all instances have equally many.
+    """
     problem, objectives = instance.problem, []
-    for player, term in enumerate(
-        per_player(problem.utility, problem.game.num_players)[: len(penalties)]
-    ):
+    for player, has_terms in enumerate(has_occupancy_terms(problem)):
         objective = problem.objectives[player]
-        has_flow = any(not acts_within_states(part) for part in parts_of(term))
-        if has_flow and not (objective and objective.needs_occupancy):
+        if has_terms and not (objective and objective.needs_occupancy):
             objective = objective or Objective.zero(problem.interface, player)
-            objective = dataclasses.replace(objective, entropy=_TRACE)
+            objective = dataclasses.replace(objective, entropy=_NEGLIGIBLE_ENTROPY)
         objectives.append(objective and objective.with_penalty(penalties[player]))
     return objectives

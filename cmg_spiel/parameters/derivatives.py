@@ -1,73 +1,125 @@
-"""How an equilibrium moves with one parameter. Everything else in this package builds on it."""
+"""The derivative of an equilibrium in one parameter, by the implicit function theorem."""
 
-from collections.abc import Iterable
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.base.arrays import Array
+from cmg_spiel.base.arrays import Array, scale_columns
+from cmg_spiel.model.chains.discounted import geometric_summer
+from cmg_spiel.model.tables import Tables
 from cmg_spiel.parameters.conditions import Conditions
-from cmg_spiel.parameters.differences import Quotient
-
-_NOISE = 1e-7
-"""A parameter has no effect if it moves play less than this, for a push of 1 on the conditions."""
+from cmg_spiel.parameters.differences import DifferenceQuotient
+from cmg_spiel.resolving import changed
+from cmg_spiel.solution import Solution
 
 
 class Derivative(NamedTuple):
-    """The derivative of the unknowns in one parameter, in three forms.
+    """The derivative `dx/dtheta` of the conditions' unknowns in one parameter, in three forms.
 
     Attributes:
-        coordinates: Those of the chart.
-        logs: By unknown. It means something only where that is a logarithm.
-        probabilities: Likewise.
-        exists: False if the parameter tears the equilibrium from its place.
+        coordinates: The derivative of the chart coordinates.
+        unknowns: The derivative of the unknowns, which for a probability is its logarithm's.
+        probabilities: The derivative of each probability, and 0 for the other unknowns.
+        exists: False if `F_x dx = -F_theta` has no solution, as when the parameter breaks a tie.
     """
 
     coordinates: Array
-    logs: Array
+    unknowns: Array
     probabilities: Array
     exists: bool
 
 
-class Slopes(NamedTuple):
-    """The derivatives in all parameters, which run along the last axis.
+def implicit_derivative(
+    conditions: Conditions, quotient: DifferenceQuotient, *, refine: bool = True
+) -> Derivative:
+    """Returns `-F_x^-1 F_theta`. A singular Jacobian may raise `numpy.linalg.LinAlgError`.
 
-    Attributes:
-        log_chances: Of the policies, and in `fit` of the transitions after them.
-        residuals: Of the conditions, at fixed coordinates.
-        resolution: With each slope scaled to length 1, a smaller singular value may be mere error.
+    Args:
+        refine: Whether to make the linear solve accurate by iterative refinement.
     """
-
-    log_chances: Array
-    coordinates: Array
-    residuals: Array
-    resolution: float = 3e-5
-
-
-def slopes_of(here: Conditions, quotients: Iterable[Quotient]) -> Slopes:
-    columns = []
-    for quotient in quotients:
-        derivative = derivative_of(here, quotient)
-        own, push = derivative.logs[here.policy_places], quotient.residual
-        effect = np.abs(own * np.sqrt(here.point.policy)).max() * quotient.has_effect
-        columns.append((own * (effect > _NOISE * np.abs(push).max()), derivative.coordinates, push))
-    log_policy, coordinates, residuals = map(np.transpose, zip(*columns, strict=True))
-    return Slopes(log_policy, coordinates, residuals)
-
-
-def derivative_of(here: Conditions, quotient: Quotient, *, rough: bool = False) -> Derivative:
-    """The implicit derivative. A singular Jacobian may raise `numpy.linalg.LinAlgError`."""
-    solver, point, first = here.solver, here.point, here.equations.first_log
-    if rough:
-        change, exists = solver.rough_change(quotient.residual), True
-    else:
+    solver, point, first = conditions.solver, conditions.point, conditions.equations.first_log
+    if refine:
         change, exists = solver.change(quotient.residual)
+    else:
+        change, exists = solver.rough_change(quotient.residual), True
     probabilities = np.zeros(len(change))
-    probabilities[first:] = point.probabilities * change[first:] + quotient.of("probabilities")
+    probabilities[first:] = point.probabilities * change[first:]
+    probabilities[first:] += quotient.point_derivative("probabilities")
+    in_chart = conditions.equations.chart_step(point, change, 0.0)
     return Derivative(
-        here.equations.chart_step(point, change, 0.0) + quotient.of("coordinates"),
-        change + quotient.of("unknowns")[:-1],
+        in_chart + quotient.point_derivative("coordinates"),
+        change + quotient.point_derivative("unknowns")[:-1],
         probabilities * (point.unknowns[:-1] > chart.LOG_FLOOR),
         exists,
     )
+
+
+class FirstOrderSolutions:
+    """Extrapolates an equilibrium's `Solution` to first order in a parameter.
+
+    The difference quotient of any function of these solutions is that function's total derivative.
+    The policies move by the implicit derivative. The occupancy takes one Newton step on its flow
+    equation `d = sources + continuation * (P.T d)`, with the equilibrium's own factored chain.
+    """
+
+    def __init__(self, conditions: Conditions, solution: Solution) -> None:
+        self._conditions, self._solution, equations = conditions, solution, conditions.equations
+        policy = equations.stacked(solution.profile)
+        self._probabilities = np.pad(conditions.point.probabilities, (equations.first_log, 0))
+        self._probabilities[conditions.policy_indices] = policy
+        tables, _ = equations.faced_at(policy, ())
+        self._occupancy = np.array([own.sum(1) for own in solution.occupancy[: tables.num_players]])
+        self._inflow = self._next_occupancy(tables, policy[equations.stack.parts].prod(axis=0))
+        chain = tables.chain(solution.profile[: tables.num_players])
+        # Players with the same discount share their occupancy, and so one factorization.
+        _, firsts, kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
+        solvers = [geometric_summer(scale_columns(chain, tables.continuation[i]).T) for i in firsts]
+        self._flow_solvers = [solvers[kind] for kind in kinds]
+
+    def at(self, end: Conditions, derivative: Derivative) -> Solution:
+        """Returns the solution at one end of a difference quotient, with the centre's verdict."""
+        problem, stack = end.instance.problem, end.equations.stack
+        offset = (end.instance.values - self._conditions.instance.values).sum()
+        probabilities = np.maximum(self._probabilities + offset * derivative.probabilities, 0.0)
+        policy = probabilities[-stack.size :]
+        profile, joint_policy = stack.split(policy), policy[stack.parts].prod(axis=0)
+
+        tables, objectives = end.equations.faced_at(policy, problem.objectives)
+        residuals = self._next_occupancy(tables, joint_policy) - self._inflow
+        _, firsts, kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
+        steps = np.array([self._flow_solvers[i](residuals[i]) for i in firsts])
+        by_state = np.maximum(self._occupancy + steps[kinds], 0.0)
+        by_choice = by_state[stack.owners, stack.states] * policy
+        by_move = by_state[:, tables.moves.states] * joint_policy
+
+        utilities = np.einsum("ir,ir->i", by_move, tables.rewards)
+        if problem.is_population:
+            utilities += problem.interface.reward_origins
+        for i, (objective, own) in enumerate(zip(objectives, stack.places, strict=True)):
+            if objective and objective.shocks:
+                utilities[i] += by_state[i] @ objective.shocks.means(tables.choices[i], policy[own])
+            if objective and objective.needs_occupancy:
+                # The hard limits hold, so they cost nothing.
+                utilities[i] += objective.with_penalty(0).value(by_choice[own], by_move[i], profile)
+
+        prices = list(self._solution.prices[: tables.num_players])
+        for player in end.term_players:
+            multipliers = probabilities[end.equations.num_values :][player.mix]
+            prices[player.number] = player.objective.prices(multipliers)
+        return dataclasses.replace(
+            self._solution,
+            game=problem.game,
+            utility=end.instance.utility,
+            _resolved=changed((end.instance.utility, problem.utility)),
+            profile=problem.for_all(profile),
+            occupancy=problem.for_all(stack.split(by_choice)),
+            utilities=np.array(problem.for_all(utilities.tolist())),
+            prices=problem.for_all(prices),
+        )
+
+    def _next_occupancy(self, tables: Tables, joint_policy: Array) -> Array:
+        """Returns the `[n, S]` right side of the flow equation, at the equilibrium's occupancy."""
+        arriving = (self._occupancy[:, tables.moves.states] * joint_policy) @ tables.transitions
+        return np.asarray(tables.sources + tables.continuation * arriving)

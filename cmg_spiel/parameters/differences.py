@@ -1,4 +1,4 @@
-"""Difference quotients of the conditions in a parameter, at fixed coordinates."""
+"""Approximates `F_theta`, the conditions' derivative in a parameter, by finite differences."""
 
 import math
 from typing import NamedTuple
@@ -8,22 +8,26 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.parameters.conditions import Conditions
-from cmg_spiel.parameters.model import REFUSALS, Model
+from cmg_spiel.parameters.model import MODEL_ERRORS, Model
 
-_RELATIVE_STEP, _WIDENING, _TRIES = 2.0**-20, 2.0**10, 5
-_SMALLEST_SHARE, _LARGEST_SHARE = 2.0**-44, 2.0**-8
-# Changes of the residuals. Up to the first they are rounding error, and beyond the last not linear.
-_NONE, _FAINT, _COARSE = 1e-12, 1e-9, 1e-3
-_BENT = 1e-2
-"""A larger share of the change is no curvature."""
-
-
-class NotSmooth(InputError):
-    """The model itself has no derivative there."""
+_RELATIVE_STEP, _MIN_RELATIVE_STEP, _MAX_RELATIVE_STEP = 2.0**-20, 2.0**-44, 2.0**-8
+_WIDENING_FACTOR, _MAX_TRIES = 2.0**10, 5
+# A change of the residuals is rounding error up to the first, inaccurate up to the second, and no
+# longer linear in the step beyond the third.
+_ROUNDING_CHANGE, _SMALL_CHANGE, _LARGE_CHANGE = 1e-12, 1e-9, 1e-3
+_MAX_CURVATURE = 1e-2
+"""A second difference above this share of the first difference shows a kink in the model."""
 
 
-class Quotient(NamedTuple):
-    """The conditions at two values of a parameter, one of which may be the point's own."""
+class NotSmoothError(InputError):
+    """The model function has a kink or a jump in a parameter, or is random."""
+
+
+class DifferenceQuotient(NamedTuple):
+    """The conditions at two parameter values `width` apart, and at the same coordinates.
+
+    In a one-sided quotient, `below` or `above` is the point at which the derivative is taken.
+    """
 
     below: Conditions
     above: Conditions
@@ -31,124 +35,146 @@ class Quotient(NamedTuple):
 
     @property
     def residual(self) -> Array:
+        """The `[C + X]` derivative of the residuals in the parameter, `F_theta`."""
         return np.asarray((self.above.residual - self.below.residual) / self.width)
 
     @property
-    def size(self) -> float:
+    def change(self) -> float:
+        """The largest difference between a residual at the two ends."""
         return float(np.abs(self.above.residual - self.below.residual).max())
 
     @property
     def has_effect(self) -> bool:
-        return self.size > _NONE
+        """Whether the parameter changes a residual by more than rounding error."""
+        return self.change > _ROUNDING_CHANGE
 
-    def of(self, field: str) -> Array:
-        """The quotient of a field of the point, which moves since the chart does with a weight."""
-        low, high = (getattr(side.point, field) for side in (self.below, self.above))
+    def point_derivative(self, field: str) -> Array:
+        """Returns the difference quotient of a field of the `Point`.
+
+        That is not 0 at fixed coordinates, since the chart depends on the weights of the terms.
+        """
+        low, high = getattr(self.below.point, field), getattr(self.above.point, field)
         return np.asarray((high - low) / self.width)
 
 
-class Differences:
-    """Finds a step for each parameter that suits the model's scale and precision, and keeps it.
+class FiniteDifferences:
+    """Takes difference quotients, with steps that adapt to the model's scale and precision.
 
     Args:
-        wide: Take longer steps, for a function that rounds worse than the conditions do.
+        wide: Whether to take longer steps, for a function with more rounding error than the
+            conditions have.
     """
 
     def __init__(self, model: Model, *, wide: bool = False) -> None:
-        self._model, self._stretch = model, _WIDENING if wide else 1.0
+        self._model, self._stretch = model, _WIDENING_FACTOR if wide else 1.0
         self._steps: dict[int, float] = {}
 
-    def central(self, here: Conditions, index: int) -> Quotient:
-        """A central quotient, or a one-sided one where a bound or the model refuses a side.
+    def central(self, conditions: Conditions, index: int) -> DifferenceQuotient:
+        """Returns the central quotient in a parameter, or a one-sided one at the model's edge.
 
         Raises:
-            InputError: The model refuses both sides, or is not smooth.
+            InputError: The bounds or the model reject both sides, or the model is not smooth.
         """
-        value, aim = abs(here.instance.values[index]), self._stretch * _RELATIVE_STEP
-        step, found, tried = _power_of_two(aim * (value or 1.0)), None, set[float]()
+        size, relative = abs(conditions.instance.values[index]), self._stretch * _RELATIVE_STEP
+        step, accepted, tried = _power_of_two(relative * (size or 1.0)), None, set[float]()
         has_widened = False
-        while len(tried) < _TRIES and step not in tried:
+        while len(tried) < _MAX_TRIES and step not in tried:
             try:
-                quotient = self._between(here, index, (-step, step))
+                quotient = self._quotient(conditions, index, (-step, step))
             except InputError:
                 if not tried:
                     raise
                 break
             tried.add(step)
-            if quotient.size > self._stretch * _COARSE:
+            change = quotient.change
+            if change > self._stretch * _LARGE_CHANGE:
                 if has_widened:
                     break
-                step = _power_of_two(max(step * aim / quotient.size, _SMALLEST_SHARE * value))
-                # Its games may be large.
+                step = _power_of_two(max(step * relative / change, _MIN_RELATIVE_STEP * size))
+                # Frees two games, which may be large, before the next two are built.
                 del quotient
                 continue
-            if self._is_straight(here, index, quotient, step):
-                found, self._steps[index] = quotient, step
-                if quotient.size > _FAINT or (quotient.has_effect and step * _WIDENING > 1):
+            if self._is_linear(conditions, index, quotient, step):
+                accepted, self._steps[index] = quotient, step
+                if change > _SMALL_CHANGE or (quotient.has_effect and step * _WIDENING_FACTOR > 1):
                     break
             # A model in single precision, or with large rewards, needs a longer step.
-            step, has_widened = step * _WIDENING, True
-            if step > _LARGEST_SHARE * max(value, 1.0) * (1 if value else _WIDENING):
+            step, has_widened = step * _WIDENING_FACTOR, True
+            if step > _MAX_RELATIVE_STEP * (max(size, 1.0) if size else _WIDENING_FACTOR):
                 break
-        if found is None:
-            raise NotSmooth(
-                f"At {self._model.place(here.instance.values)}, the model itself has a kink or a "
-                f"jump in {self._model.names[index]}, or is random, so there is no derivative."
+        if accepted is None:
+            raise NotSmoothError(
+                f"At {self._model.describe(conditions.instance.values)}, the model itself has a "
+                f"kink or a jump in {self._model.names[index]}, or is random, so there is no "
+                "derivative."
             )
-        return found
+        return accepted
 
-    def one_sided(self, here: Conditions, index: int) -> Quotient:
-        """A quotient at half the cost, for as long as the step that `central` found serves."""
+    def one_sided(self, conditions: Conditions, index: int) -> DifferenceQuotient:
+        """Returns a quotient from one call of the model, with the step that `central` last found.
+
+        Falls back on `central` if there is no such step yet, or if it has become too long.
+        """
         if index in self._steps:
-            step = max(self._steps[index], _RELATIVE_STEP * abs(here.instance.values[index]))
-            if (quotient := self._between(here, index, (step, -step), sides=1)).size < _COARSE:
+            step = max(self._steps[index], _RELATIVE_STEP * abs(conditions.instance.values[index]))
+            quotient = self._quotient(conditions, index, (step, -step), sides=1)
+            if quotient.change < _LARGE_CHANGE:
                 return quotient
-        return self.central(here, index)
+        return self.central(conditions, index)
 
-    def take_steps_of(self, other: "Differences", values: Array) -> None:
-        """Takes the steps that suit a similar model, except those widened for want of an effect."""
+    def copy_steps(self, other: "FiniteDifferences", values: Array) -> None:
+        """Adopts the steps of a similar model, except those that were widened to find an effect."""
         longest = _RELATIVE_STEP * np.maximum(np.abs(values), 1.0)
         self._steps |= {k: step for k, step in other._steps.items() if step <= longest[k]}
 
-    def along(self, here: Conditions, direction: Array, step: float) -> Quotient:
-        """A quotient in several parameters at once. It raises `REFUSALS` if there is no room."""
-        model, sides = self._model, here.instance.values + np.outer([-step, step], direction)
-        if np.any((sides < model.lower) | (sides > model.upper)):
+    def directional(
+        self, conditions: Conditions, direction: Array, step: float
+    ) -> DifferenceQuotient:
+        """Returns the central quotient along a direction, or raises one of `MODEL_ERRORS`."""
+        model, ends = self._model, conditions.instance.values + np.outer([-step, step], direction)
+        if np.any((ends < model.lower) | (ends > model.upper)):
             raise InputError("The step would pass a bound.")
-        below, above = (here.at(model.at(values), here.point.coordinates) for values in sides)
-        return Quotient(below, above, 2 * step)
+        below, above = (conditions.at(model.at(values)) for values in ends)
+        return DifferenceQuotient(below, above, 2 * step)
 
-    def _is_straight(self, here: Conditions, index: int, quotient: Quotient, step: float) -> bool:
-        middle = here
-        if here in quotient[:2]:
-            offset = step / 2 if quotient.below is here else -step / 2
-            half = self._between(here, index, (offset, offset), sides=1)
-            middle = half.above if offset > 0 else half.below
-        bend = np.abs(quotient.above.residual + quotient.below.residual - 2 * middle.residual)
-        return bool(bend.max() <= max(_BENT * quotient.size, _FAINT / 10))
+    def _is_linear(
+        self, conditions: Conditions, index: int, quotient: DifferenceQuotient, step: float
+    ) -> bool:
+        """Whether the residuals' second difference over a quotient's interval is negligible."""
+        below, above, middle = quotient.below, quotient.above, conditions
+        if conditions is below:
+            middle = self._quotient(conditions, index, (step / 2,)).above
+        elif conditions is above:
+            middle = self._quotient(conditions, index, (-step / 2,)).below
+        second_difference = np.abs(above.residual + below.residual - 2 * middle.residual).max()
+        return bool(second_difference <= max(_MAX_CURVATURE * quotient.change, _SMALL_CHANGE / 10))
 
-    def _between(
-        self, here: Conditions, index: int, offsets: tuple[float, float], sides: int = 2
-    ) -> Quotient:
-        model, causes = self._model, dict[str, None]()
-        found: dict[float, Conditions] = {}
+    def _quotient(
+        self, conditions: Conditions, index: int, offsets: tuple[float, ...], sides: int = 2
+    ) -> DifferenceQuotient:
+        """Returns the quotient between the first `sides` offsets that bounds and model allow.
+
+        With only one such offset, the other end is the point itself.
+        """
+        model, errors = self._model, dict[str, None]()
+        ends: dict[float, Conditions] = {}
         for offset in offsets:
-            values = here.instance.values.copy()
+            values = conditions.instance.values.copy()
             values[index] += offset
-            if len(found) < sides and model.lower[index] <= values[index] <= model.upper[index]:
+            if len(ends) < sides and model.lower[index] <= values[index] <= model.upper[index]:
                 try:
-                    found[values[index]] = here.at(model.at(values), here.point.coordinates)
-                except REFUSALS as error:
-                    causes[str(error)] = None
-        if not found:
-            cause = " ".join(causes) or "Its bounds are too close."
+                    ends[values[index]] = conditions.at(model.at(values))
+                except MODEL_ERRORS as error:
+                    errors[str(error)] = None
+        if not ends:
+            cause = " ".join(errors) or "Its bounds are too close."
             raise InputError(f"{model.names[index]} cannot be varied to either side. {cause}")
-        if len(found) == 1:
-            found[here.instance.values[index]] = here
-        low, high = sorted(found)
-        return Quotient(found[low], found[high], high - low)
+        if len(ends) == 1:
+            ends[conditions.instance.values[index]] = conditions
+        low, high = sorted(ends)
+        return DifferenceQuotient(ends[low], ends[high], high - low)
 
 
 def _power_of_two(step: float) -> float:
-    """Rounds a step down to one that is added exactly, also in single precision."""
+    """Rounds a step down to a power of 2, which is added exactly even in single precision."""
     return math.ldexp(1.0, math.frexp(step)[1] - 1)

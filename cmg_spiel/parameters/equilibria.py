@@ -1,4 +1,4 @@
-"""Finds a model's equilibrium, carries it to other parameters, and has it certified."""
+"""Finds a model's equilibrium, continues it to other parameter values, and certifies it."""
 
 import collections
 import dataclasses
@@ -11,7 +11,6 @@ from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.exact import Default, Homotopy, moves_in_play
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy import newton
-from cmg_spiel.algorithms.homotopy.equations import Point
 from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.homotopy.stages import damped_moves
 from cmg_spiel.algorithms.monitor import Monitor
@@ -22,152 +21,159 @@ from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import interface_of
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.parameters.conditions import Conditions, E, conditions_beside
-from cmg_spiel.parameters.model import TOLERANCE, Instance, Model
+from cmg_spiel.parameters.conditions import FINAL_TEMPERATURE, Conditions, conditions_at_profile
+from cmg_spiel.parameters.model import TOLERANCE, Model, ModelInstance
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solution_of
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.utilities.objective import need_occupancy
 
 _SAME_BRANCH = 0.1
-"""The most by which a correction may move a probability."""
-_DAMPED_FROM, _DAMPED_TO = 1e-5, 1e-9
+"""The most by which a correction may move a probability and still count as on the same branch."""
+_FIRST_DAMPED_TEMPERATURE, _LAST_DAMPED_TEMPERATURE = 1e-5, 1e-9
 _CHORD_CONTRACTION = 0.3
-_SHORTEST_SHARE = 1 / 64
+"""The factor by which each step of the chord method must shrink the residual."""
+_SHORTEST_STEP = 1 / 64
+"""The shortest step of a continuation, as a fraction of the whole way."""
 
 
 class Equilibrium(NamedTuple):
+    """An evaluated solution of a model instance, with the conditions that it satisfies.
+
+    Attributes:
+        conditions: None if the solve has not converged, or Newton's method does not converge there.
+        remarks: The solver's remarks, such as that the result is far from the start.
+    """
+
     solution: Solution
     conditions: Conditions | None
-    """None if the solve has not converged, or Newton's method does not settle there."""
     remarks: tuple[str, ...] = ()
 
 
-def first_equilibrium(
+def initial_equilibrium(
     model: Model, start: "PolicyLike | None", progress: bool | None
 ) -> Equilibrium:
-    game = model.first.problem.game
-    profile = None if start is None else to_profile(game, start, "start")
-    return equilibrium_of(model.first, profile, model.own_flows, progress)
+    """Returns the equilibrium at a model's initial values, near the user's `start` if given."""
+    profile = None if start is None else to_profile(model.initial.problem.game, start, "start")
+    return find_equilibrium(model.initial, profile, model.separate_occupancies, progress)
 
 
-def equilibrium_of(
-    instance: Instance, start: Profile | None, own_flows: bool, progress: bool | None = False
+def find_equilibrium(
+    instance: ModelInstance,
+    start: Profile | None,
+    separate_occupancies: bool,
+    progress: bool | None = False,
 ) -> Equilibrium:
-    """The equilibrium beside `start`, or else the default one."""
-    if start is not None and (found := _certified_beside(instance, start, own_flows)):
-        return found
-    rough = solved(instance, None if start is None else Homotopy(start, polish=True), progress)
+    """Returns the equilibrium near `start`, or without a start the one that `solve` gives."""
+
+    def polish(profile: Profile, prices: tuple[Array, ...] = ()) -> Equilibrium | None:
+        conditions = conditions_at_profile(instance, profile, separate_occupancies, prices)
+        for guess in _newton_starts(conditions, any(own.any() for own in prices)):
+            root = newton_solve(guess)
+            if root and is_near(root, profile) and (solution := certify(root)).converged:
+                return Equilibrium(solution, root)
+        return None
+
+    if start is not None and (polished := polish(start)):
+        return polished
+    rough = run_solver(instance, None if start is None else Homotopy(start, polish=True), progress)
     solution, _, remarks = rough
-    if solution.converged and (
-        found := _certified_beside(instance, solution.profile, own_flows, solution.prices)
-    ):
-        if start is not None and found.conditions and is_on_branch(found.conditions, start):
-            remarks = ()
-        message = " ".join([found.solution.message, *remarks])
-        solution = dataclasses.replace(found.solution, message=message, history=solution.history)
-        return Equilibrium(solution, found.conditions, remarks)
-    return rough
+    if not (solution.converged and (polished := polish(solution.profile, solution.prices))):
+        return rough
+    if start is not None and polished.conditions and is_near(polished.conditions, start):
+        remarks = ()
+    message = " ".join([polished.solution.message, *remarks])
+    solution = dataclasses.replace(polished.solution, message=message, history=solution.history)
+    return Equilibrium(solution, polished.conditions, remarks)
 
 
-def solved(instance: Instance, solver: Solver | None, progress: bool | None) -> Equilibrium:
-    """A solver's equilibrium, without conditions. It raises a stop again for the caller."""
-    outcome = driver.run(instance.problem, solver or Default(), progress)
+def run_solver(
+    instance: ModelInstance, solver: Solver | None = None, progress: bool | None = False
+) -> Equilibrium:
+    """Returns a solver's result, without conditions. Re-raises Ctrl-C and the time limit."""
+    problem = instance.problem
+    outcome = driver.run(problem, solver or Default(), progress)
     if outcome.stop:
         raise outcome.stop
-    problem = instance.problem
     solution = solution_of(problem.game, instance.utility, problem.utility, outcome, TOLERANCE)
     return Equilibrium(solution, None, outcome.remarks)
 
 
-def _certified_beside(
-    instance: Instance,
-    profile: Profile,
-    own_flows: bool,
-    prices: tuple[Array, ...] = (),
-) -> Equilibrium | None:
-    beside = conditions_beside(instance, profile, own_flows, prices)
-    for guess in _guesses(beside, any(own.any() for own in prices)):
-        found = settled(beside.with_point(guess))
-        if found and is_on_branch(found, profile):
-            solution = certified(found)
-            if solution.converged:
-                return Equilibrium(solution, found)
-    return None
+def _newton_starts(conditions: Conditions, has_prices: bool) -> Iterator[Conditions]:
+    """Yields starting points for Newton's method near a profile, the cheapest first."""
+    equations = conditions.equations
 
+    def cooled(guess: Conditions) -> Conditions:
+        guess = guess.at_temperature(FINAL_TEMPERATURE)
+        # Newton's first step corrects the values, which enter linearly, but not a log occupancy.
+        return guess.with_exact_values() if equations.terms else guess
 
-def _guesses(beside: Conditions, is_priced: bool) -> Iterator[Point]:
-    equations = beside.equations
-
-    def cooled(point: Point) -> Point:
-        point = equations.at(np.append(point.coordinates[:-1], E))
-        # Values are linear unknowns, which Newton's first step mends; log flows are not.
-        return equations.revalued(point) if equations.terms else point
-
-    if is_priced or not len(beside.sharp_places):
-        yield beside.point
-    yield from map(cooled, newton.support_guesses(equations))
-    for point, _ in damped_moves(equations, equations.beside_prior(_DAMPED_FROM), ""):
-        if point.parameter < _DAMPED_TO:
-            yield cooled(point)
+    if has_prices or not len(conditions.kink_indices):
+        yield conditions
+    for point in newton.support_guesses(equations):
+        yield cooled(conditions.with_point(point))
+    for point, _ in damped_moves(equations, equations.beside_prior(_FIRST_DAMPED_TEMPERATURE), ""):
+        if point.parameter < _LAST_DAMPED_TEMPERATURE:
+            yield cooled(conditions.with_point(point))
             return
 
 
-def is_on_branch(conditions: Conditions, profile: Profile, reach: float = _SAME_BRANCH) -> bool:
-    """Whether no probability is further than `reach` from a profile's, where play goes."""
-    if np.abs(conditions.equations.stacked(profile) - conditions.point.policy).max() <= reach:
+def is_near(conditions: Conditions, profile: Profile, radius: float = _SAME_BRANCH) -> bool:
+    """Whether a point's probabilities are within `radius` of a profile's in all visited states."""
+    if np.abs(conditions.equations.stacked(profile) - conditions.point.policy).max() <= radius:
         return True
     occupancy = occupancies(interface_of(conditions.instance.problem.game), conditions.profile)
-    return all(
-        move.max() <= reach for move in moves_in_play(profile, conditions.profile, occupancy)
-    )
+    changes = moves_in_play(profile, conditions.profile, occupancy)
+    return all(change.max() <= radius for change in changes)
 
 
-def settled(guess: Conditions, factored: Conditions | None = None) -> Conditions | None:
-    """The solution to which Newton's method leads from a guess, or None.
+@np.errstate(all="ignore")
+def newton_solve(guess: Conditions, nearby: Conditions | None = None) -> Conditions | None:
+    """Returns the root of the conditions that Newton's method reaches from a guess, or None.
 
     Args:
-        factored: A point nearby, whose factors serve for as long as they gain fast.
+        nearby: A point whose factored Jacobian is used (the chord method) while that contracts.
     """
-    equations, point, defect = guess.equations, guess.point, guess.defect
-    with np.errstate(all="ignore"):
-        while factored and not newton.is_solution(equations, point):
-            moved = equations.at(point.coordinates + factored.solver.damped.newton_step(point))
-            before, defect = defect, equations.defects(moved)[1]
-            if not defect < _CHORD_CONTRACTION * before:
-                break
-            point = moved
-        point = [point, *collections.deque(newton.newton_steps(equations, point), maxlen=1)][-1]
-        return guess.with_point(point) if newton.is_solution(equations, point) else None
+    equations, point = guess.equations, guess.point
+    size = equations.defects(point)[1]
+    while nearby and not newton.is_solution(equations, point):
+        moved = equations.at(point.coordinates + nearby.solver.damped.newton_step(point))
+        previous, size = size, equations.defects(moved)[1]
+        if not size < _CHORD_CONTRACTION * previous:
+            break
+        point = moved
+    point = [point, *collections.deque(newton.newton_steps(equations, point), maxlen=1)][-1]
+    return guess.with_point(point) if newton.is_solution(equations, point) else None
 
 
-def continued(here: Conditions, instance: Instance) -> Conditions | None:
-    """The same equilibrium at values nearby, if Newton's method finds it."""
-    found = settled(here.at(instance, here.point.coordinates))
-    return found if found and is_on_branch(found, here.profile) else None
+def continuation_step(start: Conditions, instance: ModelInstance) -> Conditions | None:
+    """Returns the equilibrium of a nearby instance on the branch of `start`, or None."""
+    root = newton_solve(start.at(instance))
+    return root if root and is_near(root, start.profile) else None
 
 
-def carried(model: Model, here: Conditions, values: Array) -> Equilibrium:
-    """Carries an equilibrium straight to other values. If its branch ends, a remark says so.
+def continue_to(model: Model, conditions: Conditions, values: Array) -> Equilibrium:
+    """Returns the equilibrium at other parameter values, by continuation along a straight line.
 
-    Raises one of `REFUSALS` if the model does.
+    If the branch ends on the way, the result is another equilibrium, and its remarks say so.
+    Raises one of `MODEL_ERRORS` if the model rejects values on the line.
     """
-    origin, target, done, share = here.instance.values, model.at(values), 0.0, 1.0
-    while done < 1 and share >= _SHORTEST_SHARE:
-        reached = min(done + share, 1.0)
+    origin, target, done, step = conditions.instance.values, model.at(values), 0.0, 1.0
+    while done < 1 and step >= _SHORTEST_STEP:
+        reached = min(done + step, 1.0)
         instance = target if reached == 1 else model.at(origin + reached * (values - origin))
-        if found := continued(here, instance):
-            here, done, share = found, reached, 2 * share
+        if root := continuation_step(conditions, instance):
+            conditions, done, step = root, reached, 2 * step
         else:
-            share /= 2
-    if done == 1 and (solution := certified(here)).converged:
-        return Equilibrium(solution, here)
-    return equilibrium_of(target, here.profile, here.equations.own_flows)
+            step /= 2
+    if done == 1 and (solution := certify(conditions)).converged:
+        return Equilibrium(solution, conditions)
+    return find_equilibrium(target, conditions.profile, model.separate_occupancies)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Offer(Solver):
-    """Has one profile judged."""
+class _FixedProfileSolver(Solver):
+    """A solver that proposes one given profile, so that the driver evaluates it."""
 
     profile: Profile
     clues: Clues
@@ -180,12 +186,11 @@ class _Offer(Solver):
         return ""
 
 
-def certified(conditions: Conditions) -> Solution:
-    """The solution at some conditions, with the exact evaluator's verdict."""
-    instance, clues = conditions.instance, Clues()
-    if need_occupancy(instance.problem.objectives):
+def certify(conditions: Conditions) -> Solution:
+    """Returns the profile of a point as a `Solution`, with the exact evaluator's verdict."""
+    problem, clues = conditions.instance.problem, Clues()
+    if need_occupancy(problem.objectives):
         clues = Clues(None, hints_at(conditions.equations, conditions.point), TOLERANCE / 100)
-    solution = solved(
-        instance, _Offer(instance.problem.seated(conditions.profile), clues), progress=False
-    ).solution
+    solver = _FixedProfileSolver(problem.seated(conditions.profile), clues)
+    solution = run_solver(conditions.instance, solver).solution
     return dataclasses.replace(solution, solver=Homotopy(conditions.profile, polish=True))

@@ -1,10 +1,10 @@
-"""A user's model: a function of named numbers that returns a game, or a game and a utility."""
+"""A user's model: a function of named parameters that returns a game, or a game and a utility."""
 
 import contextlib
 import functools
 import inspect
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,136 +28,136 @@ ModelFunction: TypeAlias = "Callable[..., GameLike | tuple[GameLike, Utility]]"
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 
 TOLERANCE = 1e-7
-REFUSALS = (ValueError, ArithmeticError)
-"""What a model raises at values that make no sense. `InputError` is among them."""
-_EVERY_COLUMN = "It gets all that markets holds, so drop what is no covariate."
+"""The tolerance to which every equilibrium of a model is certified."""
+MODEL_ERRORS = (ValueError, ArithmeticError)
+"""The exceptions by which a model rejects parameter values. `InputError` is a `ValueError`."""
 
 
-class Instance(NamedTuple):
-    """A model at some values of its parameters."""
+class ModelInstance(NamedTuple):
+    """The problem that a model poses at one vector of parameter values.
+
+    Attributes:
+        utility: The terms as the model returned them. `problem.utility` has them as numbers.
+    """
 
     values: Array
     problem: Problem
     utility: Utility
-    """As the model returned it."""
 
 
-def instance_of(
+def make_instance(
     game: MarkovGame, utility: Utility, values: Array, symmetric: bool | None = None
-) -> Instance:
+) -> ModelInstance:
+    """Returns the instance of a game and a utility. Raises InputError if it has no derivatives."""
     if interface_of(game).can_stall:
         raise InputError(
             "With discount 1 this game can go on for ever, so its equilibrium need not move "
             "smoothly with a parameter. Use a discount below 1, or give the game a time limit."
         )
-    terms = resolved(utility, game)
-    problem = problem_of(game, terms, TOLERANCE, symmetric=symmetric)
+    problem = problem_of(game, resolved(utility, game), TOLERANCE, symmetric=symmetric)
     if problem.is_population and len(problem.objectives) > 1:
         raise InputError(
             "The parameter tools take a population only with equal terms and one policy for all. "
             "For unequal ones, use its to_markov_game()."
         )
-    return Instance(values, problem, utility)
+    return ModelInstance(values, problem, utility)
 
 
 class Model:
-    """Builds a user's games, each of which must have the states and the moves of the first.
+    """Calls a user's model function, and checks that all its games have the same states and moves.
 
     Args:
-        market: Its label in a panel, where the caller sees to `check_symmetry`.
-        layouts: Games of other markets. It shares the index tables of one that has the same
-            states and moves, and else adds its own.
+        parameters: The initial value of each parameter that varies.
+        label: The name of the user's argument that held `parameters`, for error messages.
+        fixed: The function's other keyword arguments.
+        market: In a panel, the words that name the market in error messages. The caller must
+            then call `check_symmetry`.
+        layouts: The `layout` of each other market, to share with this model if it matches.
 
     Attributes:
-        layout: The place of that game in `layouts`.
-        names: Those of the parameters that vary, in the order of every array of values.
-        first: The instance at the given values.
+        names: The names of the parameters, in the order of every vector of values.
+        lower, upper: The bounds of the parameters, which may be infinite.
+        initial: The instance at the initial values.
+        layout: The game whose states and moves all instances have, and whose index tables they
+            share.
     """
 
     def __init__(
         self,
         function: ModelFunction,
-        parameters: Mapping[str, float],
+        parameters: Any,
         label: str,
         *,
         bounds: Bounds | None = None,
         fixed: Mapping[str, Any] | None = None,
         symmetric: bool | None = None,
-        market: Hashable = None,
-        layouts: list[MarkovGame] | None = None,
+        market: str = "",
+        layouts: Iterable[MarkovGame] = (),
     ) -> None:
-        if not callable(function):
-            raise InputError(
-                "model must be a function of named numbers that returns a game, or (game, "
-                f"utility), not {function!r}."
-            )
-        parameters = parameters.to_dict() if checks.is_pandas(parameters) else parameters  # type: ignore[attr-defined]
+        parameters = parameters.to_dict() if checks.is_pandas(parameters) else parameters
         if not isinstance(parameters, Mapping) or not parameters:
             raise InputError(f"{label} must be a dict of numbers by name, not {parameters!r}.")
         self.function, self.fixed, self.names = function, dict(fixed or {}), tuple(parameters)
-        for name in (name for name in self.names if name in self.fixed):
+        for name in self.fixed.keys() & self.names:
             raise InputError(f"{name} is both a parameter in {label} and a covariate in markets.")
-        advice = dict.fromkeys(self.fixed if layouts is not None else (), _EVERY_COLUMN)
-        check_arguments("model", function, (), [*self.names, *self.fixed], advice)
+        advice = "It gets initial and all that markets holds, so drop what is no covariate."
+        check_function("model", function, [*self.names, *self.fixed], 0, advice if market else "")
         values = np.array([checks.number(f"{label}[{n!r}]", parameters[n]) for n in self.names])
         self.lower, self.upper = _read_bounds(bounds, self.names, values)
-        self._given: Any = None
-        self._game: MarkovGame
-        self._where = "" if layouts is None else f" in the market {market!r}"
-        self.symmetric = checks.switch("symmetric", symmetric)
-        self.layout, self._layouts = 0, [] if layouts is None else layouts
-        self.first = self._latest = self._build(values)
-        self._layouts = []
-        if layouts is None:
+        self._market, self.symmetric = market, checks.switch("symmetric", symmetric)
+        self.layout: MarkovGame | None = None
+        self.initial = self._latest = self._build(values, layouts)
+        if not market:
             self.check_symmetry()
 
     def check_symmetry(self) -> None:
-        """Refuses `symmetric=True` unless the players are interchangeable."""
-        for instance in (self.first, self.generic) if self.first.problem.symmetric else ():
+        """Raises InputError if `symmetric=True` was given but the players are not symmetric."""
+        for instance in (self.initial, self.generic) if self.initial.problem.symmetric else ():
             try:
                 symmetry.check(instance.problem)
             except InputError as error:
-                raise InputError(f"At {self.place(instance.values)}: {error}") from None
+                raise InputError(f"At {self.describe(instance.values)}: {error}") from None
 
     def by_name(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
 
-    def place(self, values: Array) -> str:
-        """The parameters' values in words, for a message."""
-        return in_words(self.by_name(values)) + self._where
+    def describe(self, values: Array) -> str:
+        """Returns the parameter values and the market as text, for an error message."""
+        return format_parameters(self.by_name(values)) + self._market
 
-    def at(self, values: Array) -> Instance:
-        """The instance at some values. It raises one of `REFUSALS` if that is unlike the first."""
+    def at(self, values: Array) -> ModelInstance:
+        """Returns the instance at some parameter values, or raises one of `MODEL_ERRORS`."""
         if not np.array_equal(values, self._latest.values):
             clock.current().check()
-            # The last game goes first, as it may be large.
-            self._latest = self.first
+            # Frees the last game before the next is built, since both may be large.
+            self._latest = self.initial
             with calls.trusting():
                 self._latest = self._build(values)
         return self._latest
 
     def nearest_allowed(self, values: Array) -> Array:
-        """The values nearest to these, on the way from the first, that bounds and model allow."""
-        for share in (1.0, 0.3, 0.1, 0.01):
-            moved = self.first.values + share * (values - self.first.values)
-            with contextlib.suppress(*REFUSALS):
+        """Returns `values`, moved towards the initial values until bounds and model allow them."""
+        for fraction in (1.0, 0.3, 0.1, 0.01):
+            moved = self.initial.values + fraction * (values - self.initial.values)
+            with contextlib.suppress(*MODEL_ERRORS):
                 return self.at(np.clip(moved, self.lower, self.upper)).values
-        return self.first.values
+        return self.initial.values
 
     @functools.cached_property
-    def own_flows(self) -> bool:
-        """Whether players with terms have, or may get, different discounts."""
-        problem = self.first.problem
-        discounts, players = [problem.game.discounts], problem.game.num_players
-        parts = [part for own in per_player(problem.utility, players) for part in parts_of(own)]
-        if len(problem.objectives) == 1 or all(acts_within_states(part) for part in parts):
+    def separate_occupancies(self) -> bool:
+        """Whether each player needs their own occupancy unknowns, since discounts may differ."""
+        problem = self.initial.problem
+        if len(problem.objectives) == 1 or not any(has_occupancy_terms(problem)):
             return False
-        return bool(np.ptp([*discounts, self.generic.problem.tables.discounts], axis=1).any())
+        return bool(np.ptp(problem.game.discounts) or np.ptp(self.generic.problem.game.discounts))
 
     @functools.cached_property
-    def generic(self) -> Instance:
-        """An instance beside the first, without what only special values, such as 0, make equal."""
-        values = self.first.values
+    def generic(self) -> ModelInstance:
+        """An instance at slightly perturbed initial values.
+
+        It lacks the symmetries and kinks that only special values, such as 0, bring about.
+        """
+        values = self.initial.values
         steps = np.linspace(1e-3, 2e-3, len(values)) * np.maximum(np.abs(values), 1e-2)
         inward = np.where(values + steps > self.upper, -steps, steps)
         sides = [self.nearest_allowed(values + inward)]
@@ -165,81 +165,72 @@ class Model:
             sides.append(self.nearest_allowed(values - steps))
         return self.at(max(sides, key=lambda side: np.sum(side != values)))
 
-    def _build(self, values: Array) -> Instance:
+    def _build(self, values: Array, layouts: Iterable[MarkovGame] = ()) -> ModelInstance:
+        """Calls the model function, and adds the parameter values to any error that it raises."""
         try:
-            given, utility = game_and_utility(self.function(**self.by_name(values), **self.fixed))
-            return instance_of(self._game_of(given), utility, values, self.symmetric)
+            result: Any = self.function(**self.by_name(values), **self.fixed)
+            parts = result if isinstance(result, tuple | list) else (result, None)
+            if result is None or len(parts) != 2:
+                raise InputError(
+                    f"The model must return a game, or (game, utility), not {result!r}."
+                )
+            game = recent_markov_game(parts[0], progress=False)
+            matches = (layout for layout in layouts if not _layout_mismatch(layout, game))
+            self.layout = self.layout or next(matches, game)
+            return make_instance(_with_layout(game, self.layout), parts[1], values, self.symmetric)
         except InputError as error:
-            raise InputError(f"At {self.place(values)}: {error}") from error
+            raise InputError(f"At {self.describe(values)}: {error}") from error
         except Exception as error:
-            error.add_note(f"The model raised this at {self.place(values)}.")
+            error.add_note(f"The model raised this at {self.describe(values)}.")
             raise
 
-    def _game_of(self, given: Any) -> MarkovGame:
-        """The game as tables, on the moves of the first."""
-        game = recent_markov_game(given, progress=False)
-        if self._given is None:
-            self._given, self._game = game, self._laid_out(game)
-        return self._game if game is self._given else _like(self._game, game)
 
-    def _laid_out(self, game: MarkovGame) -> MarkovGame:
-        for number, known in enumerate(self._layouts):
-            self.layout = number
-            with contextlib.suppress(InputError):
-                return _like(known, game)
-        self.layout = len(self._layouts)
-        self._layouts.append(game)
-        return game
+def has_occupancy_terms(problem: Problem) -> list[bool]:
+    """Returns for each player whether one of their terms reads the occupancy, even at weight 0."""
+    terms = per_player(problem.utility, problem.game.num_players)[: len(problem.objectives)]
+    return [not all(map(acts_within_states, parts_of(term))) for term in terms]
 
 
-def game_and_utility(made: Any) -> tuple[GameLike, Utility]:
-    """The two parts of what a model has returned."""
-    if made is None or (isinstance(made, tuple | list) and len(made) != 2):
-        raise InputError(f"The model must return a game, or (game, utility), not {made!r}.")
-    return (made[0], made[1]) if isinstance(made, tuple | list) else (made, None)
-
-
-def in_words(parameters: Mapping[str, float]) -> str:
+def format_parameters(parameters: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.8g}" for name, value in parameters.items())
 
 
-def defaults_of(function: Any) -> dict[str, Any]:
-    """The names that a function takes, as far as it tells, with their defaults."""
+def signature_of(function: Any) -> inspect.Signature:
+    """Returns a function's signature, or one that accepts every call if Python cannot read it."""
     try:
-        return {name: own.default for name, own in inspect.signature(function).parameters.items()}
+        return inspect.signature(function)
     except (TypeError, ValueError):
-        return {}
+        return inspect.signature(lambda *_, **__: None)
 
 
-def check_arguments(
-    label: str,
-    function: Any,
-    leading: tuple[Any, ...],
-    names: list[str],
-    advice: Mapping[str, str] | None = None,
+def check_function(
+    label: str, function: Any, keywords: list[str], positional: int = 0, advice: str = ""
 ) -> None:
-    """Refuses a function that cannot be called so, with any advice for the name that it lacks."""
+    """Raises InputError unless `function` takes so many positional arguments and these keywords.
+
+    Args:
+        label: The name of the user's argument that held the function.
+        advice: A sentence to add if the function lacks a keyword.
+    """
+    if not callable(function):
+        raise InputError(f"{label} must be a function of the named parameters, not {function!r}.")
+    signature = signature_of(function)
+    known = list(signature.parameters)[positional:]
+    takes_any = any(each.kind == each.VAR_KEYWORD for each in signature.parameters.values())
+    for name in keywords:
+        if name not in known and not takes_any:
+            hint = checks.suggestion(str(name), known) if known else "It must take each by name."
+            raise InputError(f"The {label} has no parameter {name!r}. {hint} {advice}".rstrip())
     try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return
-    kinds = [parameter.kind for parameter in signature.parameters.values()]
-    own = list(signature.parameters)[len(leading) :]
-    for name in names if inspect.Parameter.VAR_KEYWORD not in kinds else ():
-        if name not in own:
-            hint = checks.suggestion(str(name), own) if own else "It must take each by name."
-            more = (advice or {}).get(name, "")
-            raise InputError(f"The {label} has no parameter {name!r}. {hint} {more}".rstrip())
-    try:
-        signature.bind(*leading, **dict.fromkeys(names))
+        signature.bind(*[None] * positional, **dict.fromkeys(keywords))
     except TypeError as error:
         raise InputError(
-            f"The {label} cannot be called with {', '.join(names)}: {error}."
+            f"The {label} cannot be called with {', '.join(keywords)}: {error}."
         ) from None
 
 
 def _read_bounds(bounds: Any, names: tuple[str, ...], values: Array) -> Array:
-    """`[2, parameters]`: the lowest and the highest values."""
+    """Returns the user's bounds, checked, as `[2, parameters]` lowest and highest values."""
     limits = np.tile([[-math.inf], [math.inf]], len(names))
     if not isinstance(bounds, Mapping | None):
         raise InputError(f"bounds must be a dict of (lowest, highest) by name, not {bounds!r}.")
@@ -261,27 +252,38 @@ def _read_bounds(bounds: Any, names: tuple[str, ...], values: Array) -> Array:
     return limits
 
 
-def _like(known: MarkovGame, game: MarkovGame) -> MarkovGame:
-    """`game` on the other's moves, whose index tables then serve both."""
-    old, new = interface_of(known), interface_of(game)
+def _with_layout(game: MarkovGame, layout: MarkovGame) -> MarkovGame:
+    """Returns `game` with the index tables of `layout`. Raises InputError if their moves differ."""
+    if game is layout:
+        return game
+    if mismatch := _layout_mismatch(layout, game):
+        raise InputError(mismatch)
+    is_population = isinstance(game, PopulationGame)
+    return game if is_population else with_tables(game, moves=interface_of(layout).moves)
+
+
+def _layout_mismatch(layout: MarkovGame, game: MarkovGame) -> str:
+    """Returns a message on how two games differ in more than numbers, or "" if they do not."""
+    old, new = interface_of(layout), interface_of(game)
     same = {
         "players": type(old) is type(new) and old.num_players == new.num_players,
-        "states": known.state_names == game.state_names,
-        "actions": known.action_names == game.action_names,
+        "states": layout.state_names == game.state_names,
+        "actions": layout.action_names == game.action_names,
         "legal actions": all(map(np.array_equal, old.legal, new.legal)),
         "players who move": np.array_equal(old.acting, new.acting),
     }
-    for what in (what for what, is_same in same.items() if not is_same):
-        advice = " With from_functions, list all states in start." * (what == "states")
-        raise InputError(
-            f"The model's {what} are others than at its first values. A parameter may change only "
-            f"numbers.{advice}"
-        )
+    for what, is_same in same.items():
+        if not is_same:
+            advice = " With from_functions, list all states in start." * (what == "states")
+            return (
+                f"The model's {what} are others than at its first values. A parameter may change "
+                f"only numbers.{advice}"
+            )
     if not np.array_equal(old.undiscounted, new.undiscounted):
-        raise InputError(
+        return (
             "A discount cannot be varied to or from 1, since utility is a total there, and per "
             "step below it. Keep it at 1, or at most at 0.999 or so."
         )
     if not np.array_equal(old.ended, new.ended):
-        raise InputError("The model's game ends in other states than at its first values.")
-    return game if isinstance(game, PopulationGame) else with_tables(game, moves=old.moves)
+        return "The model's game ends in other states than at its first values."
+    return ""

@@ -1,4 +1,4 @@
-"""What the calls on a model say of their results."""
+"""The time limit, warnings and messages that `sensitivity`, `follow`, `fit` and `design` share."""
 
 import contextlib
 import warnings
@@ -7,17 +7,17 @@ from collections.abc import Iterable, Iterator
 from cmg_spiel.base import clock
 from cmg_spiel.errors import ConvergenceWarning, InputError
 
-IDLE = "To first order, nothing changes with {}. Check that the model uses it, unrounded."
+NO_EFFECT = "To first order, nothing changes with {}. Check that the model uses it, unrounded."
 
 
-def cut_short() -> str:
-    """The sentence for a run that Ctrl-C or the time limit has ended."""
+def interruption_message() -> str:
+    """Returns the sentence for a run that Ctrl-C or the time limit has ended."""
     return f"The run {clock.current().cause}; this is what it had found so far."
 
 
 @contextlib.contextmanager
-def within(seconds: float) -> Iterator[None]:
-    """Sets a time limit, which is an error if the code inside has nothing to show by then."""
+def time_limited(seconds: float) -> Iterator[None]:
+    """Sets a time limit, and raises InputError if it passes before the code inside has a result."""
     with clock.limited(seconds) as deadline:
         try:
             yield
@@ -29,14 +29,15 @@ def within(seconds: float) -> Iterator[None]:
             ) from None
 
 
-def announce(converged: bool, message: str, doubts: Iterable[str] = ()) -> None:
-    """Gives a result's warnings. Called from a public function, they point at its caller."""
+def warn_about(converged: bool, message: str, caveats: Iterable[str]) -> None:
+    """Issues a result's warnings, attributed to the caller of the function that calls this one."""
     if not converged:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+    for caveat in caveats:
+        warnings.warn(caveat, stacklevel=3)
 
 
-def listed(names: Iterable[str]) -> str:
+def join_names(names: Iterable[str]) -> str:
+    """Returns one or more names in the form "a, b and c"."""
     *others, last = names
     return f"{', '.join(others)} and {last}" if others else last

@@ -9,28 +9,28 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.formats import printout
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.parameters import regularity
-from cmg_spiel.parameters.derivatives import derivative_of
-from cmg_spiel.parameters.differences import Differences
-from cmg_spiel.parameters.equilibria import first_equilibrium
+from cmg_spiel.parameters.derivatives import FirstOrderSolutions, implicit_derivative
+from cmg_spiel.parameters.differences import FiniteDifferences
+from cmg_spiel.parameters.equilibria import initial_equilibrium
 from cmg_spiel.parameters.model import Model, ModelFunction
-from cmg_spiel.parameters.reporting import IDLE, announce, listed
-from cmg_spiel.parameters.tangents import Tangents
+from cmg_spiel.parameters.regularity import BREAKS_A_TIE, no_derivative, regular_conditions
+from cmg_spiel.parameters.reporting import NO_EFFECT, join_names, warn_about
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import announced
+from cmg_spiel.solving import with_caveat
 
 _NOISE = 1e-8
+"""A derivative below this size is taken for rounding error."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
-    """An equilibrium and its derivatives. Printing it shows a table.
+    """An equilibrium and its derivatives in a model's parameters. Printing it shows a table.
 
     Attributes:
         solution: The equilibrium at the given parameters.
         profile: By the name of each parameter, the derivative of the solution's `profile`.
-        occupancy: The same for its `occupancy`.
-        utilities: The same for its `utilities`.
+        occupancy: By name, the derivative of the solution's `occupancy`.
+        utilities: By name, the derivative of the solution's `utilities`.
     """
 
     solution: Solution
@@ -41,8 +41,8 @@ class Sensitivity:
     def __str__(self) -> str:
         game = self.solution.game
         seats = printout.shown_players(game, self.solution.profile, self.solution.utilities)
-        rows = [["per unit of", *(f"utility of {label}" for label in seats.values())]]
-        rows[0].append("largest change in play")
+        titles = (f"utility of {label}" for label in seats.values())
+        rows = [["per unit of", *titles, "largest change in play"]]
         for name, profile in self.profile.items():
             player = int(np.argmax([own.max().round(7) for own in profile]))
             own = profile[player].round(7)
@@ -51,8 +51,8 @@ class Sensitivity:
                 f"{own.max():+.4g}: {seats[player]} plays "
                 f"{game.action_names[player][action]} in {game.state_names[state]}"
             )
-            slopes = printout.without_noise(game, self.utilities[name], _NOISE)[list(seats)]
-            rows.append([name, *(f"{x:+.4g}" for x in slopes), move if own.any() else "none"])
+            utilities = printout.without_noise(game, self.utilities[name], _NOISE)[list(seats)]
+            rows.append([name, *(f"{x:+.4g}" for x in utilities), move if own.any() else "none"])
         return printout.aligned(rows)
 
     def __repr__(self) -> str:
@@ -67,7 +67,7 @@ def sensitivity(
     progress: bool | None = None,
     symmetric: bool | None = None,
 ) -> Sensitivity:
-    """How an equilibrium moves with each parameter, as all players adjust.
+    """Returns an equilibrium with its derivatives in each parameter, as all players adjust.
 
     >>> from cmg_spiel.utilities import Cap
     >>> def warehouse(limit):
@@ -90,25 +90,28 @@ def sensitivity(
         UserWarning: No equilibrium lies near `start`, so this is about another; or a parameter
             has no effect.
     """
+    profile, occupancy, utilities, idle = {}, {}, {}, []
     with one_blas_thread():
-        built = Model(model, parameters, "parameters", symmetric=symmetric)
-        found, place = first_equilibrium(built, start, progress), built.place(built.first.values)
-        here = regularity.regular(found, f"at {place}")
-        differences, tangents = Differences(built), Tangents(here, found.solution)
-        profile, occupancy, utilities, idle = {}, {}, {}, []
-        for index, name in enumerate(built.names):
-            quotient = differences.central(here, index)
-            derivative = derivative_of(here, quotient)
+        checked = Model(model, parameters, "parameters", symmetric=symmetric)
+        equilibrium = initial_equilibrium(checked, start, progress)
+        where = f"at {checked.describe(checked.initial.values)}"
+        conditions = regular_conditions(equilibrium, where)
+        differences, stack = FiniteDifferences(checked), conditions.equations.stack
+        solutions = FirstOrderSolutions(conditions, equilibrium.solution)
+        for index, name in enumerate(checked.names):
+            quotient = differences.central(conditions, index)
+            derivative = implicit_derivative(conditions, quotient)
             if quotient.has_effect and not derivative.exists:
-                raise regularity.no_derivative(f"at {place}", regularity.torn_by(name))
-            policy, time, (below, above), width = tangents.along(quotient, derivative)
-            profile[name], occupancy[name] = (
-                here.instance.problem.for_all(here.equations.stack.split(each))
-                for each in (policy, time)
-            )
-            utilities[name] = (above.utilities - below.utilities) / width
-            if not (quotient.has_effect or np.abs([*time, *utilities[name]]).max() > _NOISE):
+                raise no_derivative(where, BREAKS_A_TIE.format(name))
+            below, above = (solutions.at(end, derivative) for end in quotient[:2])
+            by_seat = stack.split(derivative.probabilities[conditions.policy_indices])
+            profile[name] = conditions.instance.problem.for_all(by_seat)
+            pairs = zip(below.occupancy, above.occupancy, strict=True)
+            occupancy[name] = tuple((high - low) / quotient.width for low, high in pairs)
+            utilities[name] = (above.utilities - below.utilities) / quotient.width
+            largest = max(np.abs(each).max() for each in (*occupancy[name], utilities[name]))
+            if not quotient.has_effect and largest <= _NOISE:
                 idle.append(name)
-    doubts = [IDLE.format(listed(idle))] if idle else []
-    announce(True, "", [*found.remarks, *doubts])
-    return Sensitivity(announced(found.solution), profile, occupancy, utilities)
+    caveats = [NO_EFFECT.format(join_names(idle))] if idle else []
+    warn_about(True, "", [*equilibrium.remarks, *caveats])
+    return Sensitivity(with_caveat(equilibrium.solution), profile, occupancy, utilities)

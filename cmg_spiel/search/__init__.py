@@ -1,4 +1,4 @@
-"""Many equilibria of one game."""
+"""`find_equilibria`, which lists many equilibria of one game, and the table of its results."""
 
 from cmg_spiel.search.finder import find_equilibria
 from cmg_spiel.search.ranking import ranking_table

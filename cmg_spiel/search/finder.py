@@ -1,9 +1,9 @@
-"""`find_equilibria`."""
+"""`find_equilibria`: solves a game from many starts, and keeps the distinct equilibria."""
 
 import contextlib
 import dataclasses
 import functools
-import time
+import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -11,27 +11,24 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.algorithms.exact import Homotopy, NashIteration
-from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import checks, clock
 from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import ConvergenceWarning, InputError
+from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.resolving import changed, resolved
-from cmg_spiel.search.enumeration import Enumeration, extreme_equilibria
-from cmg_spiel.search.ranking import Equilibria, ranked, same_play
+from cmg_spiel.resolving import resolved
+from cmg_spiel.search.enumeration import extreme_equilibria
+from cmg_spiel.search.ranking import COMPLETE, EXTREME, Equilibria, rank_by_welfare, same_play
 from cmg_spiel.search.starts import Start, draw_starts
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
-from cmg_spiel.sweeps.dispatch import Task, run_tasks
+from cmg_spiel.sweeps.dispatch import WorkItem, run_tasks
 from cmg_spiel.sweeps.failure import Failure
-from cmg_spiel.sweeps.job import solve_for_transport
+from cmg_spiel.sweeps.job import SolveJob, solve_detached
 from cmg_spiel.utilities.term import Utility, objectives_of
-
-_ALL = "The list is complete."
-_CORNERS = "The list holds every extreme equilibrium; each other one mixes some of these."
 
 
 def find_equilibria(
@@ -46,7 +43,7 @@ def find_equilibria(
     time_limit: float | None = None,
     solver: Homotopy | NashIteration | None = None,
 ) -> Equilibria:
-    """A list of distinct converged solutions, highest welfare (the sum of the utilities) first.
+    """Returns distinct converged solutions, highest welfare (the sum of the utilities) first.
 
     A small game of one state and two players without terms is enumerated. Any other is solved from
     many starts, and profiles that differ only where play never goes count as one. The list's
@@ -86,141 +83,114 @@ def find_equilibria(
     end = clock.Deadline(seconds).time_of_day
     # A bad utility is one error now, and not a failure of every start.
     objectives = objectives_of(game, terms := resolved(utility, game))
-    enumeration = None if any(objectives) else extreme_equilibria(tables)
-    solvers: Iterable[Start] = draw_starts(tables, objectives, starts, seed)
-    if enumeration:
-        solvers = ([Homotopy(profile, polish=True)] for profile in enumeration.profiles)
-        starts = len(enumeration.profiles)
+    vertices, are_all = (not any(objectives) and extreme_equilibria(tables)) or ([], False)
+    solvers: Iterable[Start] = draw_starts(Problem(game, objectives, tolerance), starts, seed)
+    if vertices:
+        solvers, starts = ([Homotopy(vertex, polish=True)] for vertex in vertices), len(vertices)
     elif solver is not None:
-        solvers = _sharing(solver, solvers)
+        solvers = map(_with_settings, solvers, itertools.repeat(solver), itertools.count())
+    # To merge alike states would lose the equilibria that use them as signals.
+    job = SolveJob(game, utility, {"utility": terms, "tolerance": tolerance, "symmetric": False})
     with progress_bar(starts, "starts", progress) as bar:
-        search = _Search(
-            game, (utility, terms), tolerance, bar, are_distinct=enumeration is not None
-        )
+        search = _Search(job, bar, are_distinct=bool(vertices))
         with contextlib.suppress(KeyboardInterrupt), clock.until(end) as deadline:
-            run_tasks(search.tasks(solvers, end), executor)
-    search.take_stragglers()
-    for message, category in search.warnings(starts, deadline.cause):
-        warnings.warn(message, category, stacklevel=2)
-    return _listed(ranked(search.found), enumeration)
-
-
-def _sharing(solver: Homotopy | NashIteration, starts: Iterable[Start]) -> Iterator[Start]:
-    for count, start in enumerate(starts):
-        if isinstance(solver, NashIteration):
-            yield [dataclasses.replace(solver, seed=solver.seed + count)]
-        else:
-            yield [
-                dataclasses.replace(
-                    own, max_steps=min(own.max_steps, solver.max_steps), seed=solver.seed
-                )
-                if isinstance(own, Homotopy)
-                else solver
-                for own in start
-            ]
-
-
-def _listed(found: list[Solution], enumeration: Enumeration | None) -> Equilibria:
-    if not enumeration or sum(map(_is_at_its_prior, found)) < len(enumeration.profiles):
+            run_tasks(search.work_items(solvers), executor)
+    search.flush()
+    if failures := search.failures:
+        message = f"{len(failures)} of {starts} starts failed. The first: {failures[0]}"
+        warnings.warn(message, stacklevel=2)
+    if (done := len(search.messages)) < starts:
+        warnings.warn(f"The search {deadline.cause} after {done} of {starts} starts.", stacklevel=2)
+    elif not search.equilibria:
+        message = f"None of the {starts} starts converged. The first: {search.messages[0]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    found = rank_by_welfare(search.equilibria)
+    if not vertices or sum(map(_is_at_its_prior, found)) < len(vertices):
         return Equilibria(found)
-    scope = _ALL if enumeration.are_isolated else _CORNERS
+    scope = COMPLETE if are_all else EXTREME
     remark = f"It is one of {len(found)} that a search found. {scope}"
-    found = [dataclasses.replace(each, message=f"{each.message} {remark}") for each in found]
-    return Equilibria(found, scope, enumeration.are_isolated)
+    return Equilibria(
+        [dataclasses.replace(s, message=f"{s.message} {remark}") for s in found], scope
+    )
+
+
+def _with_settings(start: Start, user: Homotopy | NashIteration, index: int) -> Start:
+    """Returns the solvers of a start with the settings of the user's solver."""
+    if isinstance(user, NashIteration):
+        return [dataclasses.replace(user, seed=user.seed + index)]
+    return [
+        dataclasses.replace(own, max_steps=min(own.max_steps, user.max_steps), seed=user.seed)
+        if isinstance(own, Homotopy)
+        else user
+        for own in start
+    ]
 
 
 def _is_at_its_prior(solution: Solution) -> bool:
-    """Whether polishing has kept a vertex, which in a game scaled past all precision it may not."""
+    """Whether polishing has stayed at its prior, which in a badly scaled game it may not."""
     pairs = zip(solution.profile, getattr(solution.solver, "prior", ()), strict=True)
-    return all(np.abs(found - vertex).max() < 1e-6 for found, vertex in pairs)
+    return all(np.abs(policy - vertex).max() < 1e-6 for policy, vertex in pairs)
 
 
 class _Search:
-    """Takes the results in the order of their starts, so that every executor gives the same list.
+    """Collects distinct equilibria in the order of their starts, which no executor can change.
 
     Args:
-        utility: As it was given, and resolved.
+        job: The arguments that all solves share.
         are_distinct: Whether the starts are known to end at different equilibria, however close.
+
+    Attributes:
+        messages: The message of the first result of each finished start.
+        failures: The message of each start that has failed.
     """
 
-    def __init__(
-        self,
-        game: MarkovGame,
-        utility: tuple[Utility, Utility],
-        tolerance: float,
-        bar: Any,
-        are_distinct: bool,
-    ) -> None:
-        self._game, self._utility, self._tolerance = game, utility, tolerance
-        self._bar, self._are_distinct = bar, are_distinct
-        self._early: dict[int, list[Solution] | Failure] = {}
-        self._taken = self._failed = self._too_late = 0
-        self._first_failure = self._first_message = ""
-        self.found: list[Solution] = []
+    def __init__(self, job: SolveJob, bar: Any, are_distinct: bool) -> None:
+        self._job, self._bar, self._are_distinct = job, bar, are_distinct
+        self._out_of_turn: dict[int, tuple[Start, Any]] = {}
+        self._next_index = 0
+        self.equilibria: list[Solution] = []
+        self.messages: list[str] = []
+        self.failures: list[str] = []
 
-    def tasks(self, starts: Iterable[Start], end: float) -> Iterator[Task]:
+    def work_items(self, starts: Iterable[Start]) -> Iterator[WorkItem]:
+        """Yields an item for each start, until the time limit."""
         for index, solvers in enumerate(starts):
-            if time.time() > end:
+            if clock.current().seconds_left < 0:
                 return
-            work = functools.partial(_solve_each, self._utility[1], solvers, self._tolerance, end)
-            yield Task(self._game, work, functools.partial(self._receive, index, solvers))
+            work = functools.partial(_solve_each, self._job.arguments, solvers)
+            yield WorkItem(work, self._job.game, functools.partial(self._receive, index, solvers))
 
-    def take_stragglers(self) -> None:
-        """Takes the results that Ctrl-C has left waiting for their turn."""
-        for index in sorted(self._early):
-            self._take(self._early.pop(index))
-
-    def warnings(self, starts: int, cause: str) -> Iterator[tuple[str, type[Warning]]]:
-        if self._failed:
-            first = self._first_failure
-            yield f"{self._failed} of {starts} starts failed. The first: {first}", UserWarning
-        if (done := self._taken - self._too_late) < starts:
-            yield f"The search {cause} after {done} of {starts} starts.", UserWarning
-        elif not self.found:
-            first = self._first_message
-            yield f"None of the {starts} starts converged. The first: {first}", ConvergenceWarning
+    def flush(self) -> None:
+        """Takes the results that still wait for an earlier one, as they may after Ctrl-C."""
+        for index in sorted(self._out_of_turn):
+            self._take(*self._out_of_turn.pop(index))
 
     def _receive(self, index: int, solvers: Start, results: Any) -> None:
-        if not isinstance(results, Failure):
-            own = {
-                "game": self._game,
-                "utility": self._utility[0],
-                "_resolved": changed(self._utility),
-            }
-            results = [
-                Solution(**(own | {"solver": solver} | fields))
-                for solver, fields in zip(solvers, results, strict=False)
-            ]
-        self._early[index] = results
+        self._out_of_turn[index] = solvers, results
         self._bar.update()
-        while self._taken in self._early:
-            self._take(self._early.pop(self._taken))
+        while self._next_index in self._out_of_turn:
+            self._take(*self._out_of_turn.pop(self._next_index))
+            self._next_index += 1
 
-    def _take(self, results: list[Solution] | Failure) -> None:
-        self._taken += 1
+    def _take(self, solvers: Start, results: list[Solution] | Failure) -> None:
+        """Notes the results of one start, and keeps those that are new equilibria."""
         if isinstance(results, Failure):
-            self._failed += 1
-            self._first_failure = self._first_failure or results.message
-            self._first_message = self._first_message or results.message
+            self.failures.append(results.message)
+            self.messages.append(results.message)
             return
-        if not results:
-            self._too_late += 1
-            return
-        self._first_message = self._first_message or results[0].message
-        for solution in results:
-            known = (same_play(solution, other) for other in self.found)
-            if solution.converged and (self._are_distinct or not any(known)):
-                self.found.append(with_caveat(solution))
+        self.messages += [first.message for first in results[:1]]
+        for solver, detached in zip(solvers, results, strict=False):
+            solution = self._job.attach(detached, solver)
+            repeats = (same_play(solution, other) for other in self.equilibria)
+            if solution.converged and (self._are_distinct or not any(repeats)):
+                self.equilibria.append(with_caveat(solution))
 
 
-def _solve_each(
-    utility: Utility, solvers: Start, tolerance: float, end: float, game: MarkovGame
-) -> list[dict[str, Any]]:
-    def solved(solver: Solver | None) -> dict[str, Any]:
-        # The user gave no prior, and so needs no word of how far from it a solve has gone. And to
-        # merge alike states would lose the equilibria that use them as signals.
-        left = max(end - time.time(), 1e-9)
-        settings = utility, solver, tolerance, left
-        return solve_for_transport(*settings, game, symmetric=False, remarks=False)
-
-    return [solved(solver) for solver in solvers if time.time() < end]
+def _solve_each(arguments: dict[str, Any], solvers: Start, game: MarkovGame) -> list[Solution]:
+    """Returns the detached solutions of a start's solvers, as far as the time limit allows."""
+    # The user gave no prior, and so needs no remark on how far from it a solve has gone.
+    return [
+        solve_detached(arguments | {"solver": solver, "time_limit": seconds}, game, remarks=False)
+        for solver in solvers
+        if (seconds := clock.current().seconds_left) > 0
+    ]

@@ -1,6 +1,5 @@
-"""Where a search starts. Each kind of start reaches equilibria that the others tend to miss."""
+"""Draws the starts of a search. Each kind of start reaches equilibria that others tend to miss."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
@@ -10,161 +9,162 @@ import numpy as np
 from scipy import special
 
 from cmg_spiel.algorithms.exact import Homotopy
+from cmg_spiel.algorithms.reductions.alike import classes_of
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.base import clock
+from cmg_spiel.algorithms.vanishing_discount import leaky_problem
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.planning import best_plan
-from cmg_spiel.model.chains import occupancy
-from cmg_spiel.model.episodes import leaky_tables
-from cmg_spiel.model.tables import Tables
-from cmg_spiel.search.guessing import Guesser, even_on_lowest
-from cmg_spiel.search.symmetry import seat_states
-from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.model.chains.occupancy import visits
+from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.search.guessing import Guesser, affordable_share, uniform_on_lowest
 
-# The standard deviations of random logits.
 _SOFT, _SHARP = 1.0, 4.0
+"""The standard deviations of random logits, for a mixed and for a nearly pure profile."""
 _LEAK = 1e-2
-_BATCH = 32
-"""This many starts share one call of the guesser."""
-_RUNS, _FEWEST_RUNS = 64, 1
-"""Of the guesser, for each start."""
-# Guesses for each start, and the steps for each guess. With terms a guess is further off, and
-# judging it costs far more.
+_STARTS_PER_BATCH, _RUNS_PER_START = 32, 64
+# The guesses for each start, and the solver's steps for each guess. With terms a guess is further
+# off, and evaluating it costs far more.
 _GUESSES, _GUESS_STEPS = 3, 8
 _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS = 1, 60
-_SPREADS_UNDER_SHOCKS, _STEPS_UNDER_SHOCKS = (2.0, *[0.5, 1.0, 1.5] * 2), 8
+_SPREADS_UNDER_SHOCKS = (2.0, *[0.5, 1.0, 1.5] * 2)
+"""The standard deviations of the logits of a start's prior and guesses, if all have shocks."""
 
 Start = Sequence[Solver | None]
+"""The solvers of one start: one for a full solve, and then brief ones that polish guesses."""
 
 
-def draw_starts(
-    tables: Tables, objectives: Sequence[Objective | None], count: int, seed: int
-) -> Iterator[Start]:
-    """Each start is one full solve, and then brief ones from a few guesses at the support.
-
-    The first is the default solver alone, so that a search always holds the result of `solve`.
-    """
+def draw_starts(problem: Problem, count: int, seed: int) -> Iterator[Start]:
+    """Yields `count` starts. The first is the default solver, which gives `solve`'s result."""
     yield [None]
-    if tables.can_stall:
-        # Guesses need finite values. Their rows for an added end are not the game's.
-        for start in itertools.islice(
-            draw_starts(leaky_tables(tables, _LEAK), objectives, count, seed), 1, None
-        ):
-            yield [_cut_to(tables.num_states, solver) for solver in start]
-        return
-    rng, seats = np.random.default_rng(seed), seat_states(tables)
-    if all(objective and objective.shocks for objective in objectives):
-        yield from itertools.islice(_under_shocks(tables, seats, rng), count - 1)
-        return
-    clock.current().check()
-    runs = _RUNS * Guesser.affordable_share(tables)
-    guesser = Guesser(tables, seats, rng) if runs >= _FEWEST_RUNS else None
-    solvers = _solvers(tables, seats, guesser, rng)
-    each, steps = _GUESSES, _GUESS_STEPS
-    if any(objectives):
-        each, steps = _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS
-    for first in range(1, count, _BATCH):
-        size = min(_BATCH, count - first)
-        guesses = guesser.guesses(int(runs * size), each * size) if guesser else []
-        for place in range(size):
-            brief = (
-                Homotopy(guess, max_steps=steps, polish=True) for guess in guesses[place::size]
-            )
-            yield [next(solvers), *brief]
+    sampler = _StartSampler(problem, np.random.default_rng(seed))
+    if all(objective and objective.shocks for objective in problem.objectives):
+        yield from map(sampler.start_under_shocks, range(count - 1))
+    elif any(problem.objectives):
+        yield from sampler.starts(count - 1, _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS)
+    else:
+        yield from sampler.starts(count - 1, _GUESSES, _GUESS_STEPS)
 
 
-def _cut_to(states: int, solver: Any) -> Homotopy:
-    cut: Homotopy = dataclasses.replace(solver, prior=tuple(pi[:states] for pi in solver.prior))
-    return cut
+def symmetric_states(game: MarkovGame) -> Array | None:
+    """Returns for each player and state, as `[n, S]`, the state that is the same to player 0.
 
-
-def _under_shocks(tables: Tables, seats: Array | None, rng: np.random.Generator) -> Iterator[Start]:
-    """Every action is then in use, so there is no support to guess."""
-    draw = _Draw(tables, rng)
-    for count in itertools.count():
-        priors = [draw.logits(spread) for spread in _SPREADS_UNDER_SHOCKS]
-        if count % 4 == 0 and seats is not None:
-            priors = [_symmetric(prior, seats) for prior in priors]
-        brief = (
-            Homotopy(prior, max_steps=_STEPS_UNDER_SHOCKS, polish=True) for prior in priors[1:]
-        )
-        yield [Homotopy(priors[0]), *brief]
-
-
-def _symmetric(profile: Profile, seats: Array) -> Profile:
-    return tuple(profile[0][states.argsort()] for states in seats)
-
-
-def _solvers(
-    tables: Tables, seats: Array | None, guesser: Guesser | None, rng: np.random.Generator
-) -> Iterator[Homotopy]:
-    """A path from a prior mostly ends at a stable equilibrium. Polishing also finds unstable ones.
-
-    In a symmetric game every other start is symmetric, and so as a rule is where it ends.
+    Returns None unless the game looks the same from each seat, with the actions in the same order.
     """
-    draw = _Draw(tables, rng)
-    everyone = tuple(range(tables.num_players))
-    favourites = itertools.cycle(everyone)
-
-    def fully_mixed(symmetric: bool) -> Profile:
-        return (guesser and guesser.fully_mixed(symmetric)) or draw.logits(_SOFT)
-
-    kinds = (
-        (lambda _: draw.plan(everyone), True),
-        (fully_mixed, True),
-        (lambda _: draw.plan((next(favourites),)), True),
-        (lambda _: draw.logits(_SHARP), False),
-        (lambda _: draw.support(), True),
-        (lambda _: draw.plan(everyone), False),
-        (lambda _: draw.logits(_SHARP), True),
-        (lambda _: draw.logits(_SOFT), False),
-        (lambda _: draw.support(), True),
-        (fully_mixed, True),
-        (lambda _: draw.logits(_SOFT), True),
-    )
-    for (kind, polish), symmetric in zip(itertools.cycle(kinds), itertools.cycle((False, True))):
-        prior = kind(symmetric)
-        if symmetric and seats is not None:
-            prior = _symmetric(prior, seats)
-        yield Homotopy(prior, polish=polish)
+    tables, players = tables_of(game), game.num_players
+    if players == 1 or len(set(tables.num_actions)) > 1:
+        return None
+    # In a repeated game all states are alike. So that a policy can still react to the last move,
+    # these signals tell apart the actions, and the states that different joint actions lead to.
+    # Each player sees the joint action from their own seat, with the others in cyclic order.
+    marks = np.random.default_rng(0).random((players, tables.num_actions[0]))
+    actions = np.array([tables.moves.actions(i) for i in range(players)])
+    views = (np.take_along_axis(marks, np.roll(actions, -i, 0), 1).sum(0) for i in range(players))
+    signals = tuple(marks[0] + (view @ tables.transitions)[:, None] for view in views)
+    classes = classes_of(Problem(game, (None,) * players, 0.0, signals=signals)).states
+    states = np.unique(classes, return_index=True)[1][classes]
+    return states if states.max() < tables.num_states else None
 
 
-class _Draw:
-    """Random profiles."""
+class _StartSampler:
+    """Draws random priors and guesses for one problem, some of them symmetric if its game is."""
 
-    def __init__(self, tables: Tables, rng: np.random.Generator) -> None:
-        self._tables, self._rng = tables, rng
-        self._best_plan = functools.cache(functools.partial(_best_plan, tables))
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._num_states, self._rng = problem.game.num_states, rng
+        # Guesses need finite values, which a game that can go on for ever lacks.
+        problem = leaky_problem(problem, _LEAK) if problem.tables.can_stall else problem
+        self._tables, self._symmetric_states = problem.tables, symmetric_states(problem.game)
+        self._best_plan = functools.cache(functools.partial(best_plan, self._tables))
         self._planned: set[tuple[int, ...]] = set()
 
-    def logits(self, spread: float) -> Profile:
+    def start_under_shocks(self, index: int) -> Start:
+        """Returns a start of random profiles. Under shocks there is no support to guess."""
+        prior, *guesses = (
+            self._symmetrize(self._random_logits(spread), index % 4 == 0)
+            for spread in _SPREADS_UNDER_SHOCKS
+        )
+        brief = (self._solver(guess, polish=True, max_steps=_GUESS_STEPS) for guess in guesses)
+        return [self._solver(prior), *brief]
+
+    def starts(self, count: int, guesses_each: int, max_steps: int) -> Iterator[Start]:
+        """Yields starts that each have one full solve, and polish `guesses_each` guesses."""
+        runs = _RUNS_PER_START * affordable_share(self._tables)
+        guesser = Guesser(self._tables, self._symmetric_states, self._rng) if runs >= 1 else None
+        full_solvers = self._full_solvers(guesser)
+        for first in range(0, count, _STARTS_PER_BATCH):
+            size = min(_STARTS_PER_BATCH, count - first)
+            guesses = guesser.guesses(int(runs * size), guesses_each * size) if guesser else []
+            brief = [self._solver(guess, polish=True, max_steps=max_steps) for guess in guesses]
+            for index in range(size):
+                yield [next(full_solvers), *brief[index::size]]
+
+    def _full_solvers(self, guesser: Guesser | None) -> Iterator[Homotopy]:
+        """Yields solvers with each kind of prior in turn, every other one symmetric.
+
+        The path from a prior mostly ends at a stable equilibrium. Polishing finds others too.
+        """
+        everyone = tuple(range(self._tables.num_players))
+        favourites = itertools.cycle(everyone)
+        kinds = (
+            ("joint plan", True),
+            ("fully mixed", True),
+            ("selfish plan", True),
+            ("sharp", False),
+            ("support", True),
+            ("joint plan", False),
+            ("sharp", True),
+            ("soft", False),
+            ("support", True),
+            ("fully mixed", True),
+            ("soft", True),
+        )
+        for (kind, polish), symmetric in zip(
+            itertools.cycle(kinds), itertools.cycle((False, True))
+        ):
+            if kind in ("joint plan", "selfish plan"):
+                prior = self._plan_with_threats(
+                    everyone if kind == "joint plan" else (next(favourites),)
+                )
+            elif kind == "support":
+                prior = self._random_support()
+            else:
+                mixed = kind == "fully mixed" and guesser and guesser.fully_mixed(symmetric)
+                prior = mixed or self._random_logits(_SHARP if kind == "sharp" else _SOFT)
+            yield self._solver(self._symmetrize(prior, symmetric), polish=polish)
+
+    def _solver(self, prior: Profile, **settings: Any) -> Homotopy:
+        """Returns the homotopy from a prior, without the end state that a leaky game may add."""
+        return Homotopy(tuple(policy[: self._num_states] for policy in prior), **settings)
+
+    def _symmetrize(self, profile: Profile, is_wanted: bool) -> Profile:
+        """Returns the profile in which all play as player 0, if that is wanted and possible."""
+        if is_wanted and self._symmetric_states is not None:
+            return tuple(profile[0][self._symmetric_states])
+        return profile
+
+    def _random_logits(self, spread: float) -> Profile:
         return tuple(
             special.softmax(np.where(legal, self._rng.normal(0, spread, legal.shape), -np.inf), 1)
             for legal in self._tables.legal
         )
 
-    def support(self) -> Profile:
-        """A guess at which actions are played, equally many by each player."""
-        shape = (self._tables.num_states, max(self._tables.num_actions))
-        sizes = self._rng.integers(1, shape[1], size=(shape[0], 1), endpoint=True)
+    def _random_support(self) -> Profile:
+        """Returns uniform play on random supports, which in each state are of one size for all."""
+        states, width = self._tables.num_states, max(self._tables.num_actions)
+        sizes = self._rng.integers(1, width, size=(states, 1), endpoint=True)
         return tuple(
-            even_on_lowest(self._rng.random(legal.shape), legal, sizes, 1)
+            uniform_on_lowest(self._rng.random(legal.shape), legal, sizes, axis=1)
             for legal in self._tables.legal
         )
 
-    def plan(self, players: tuple[int, ...]) -> Profile:
-        """These players' best plan where it spends its time, and random threats elsewhere."""
-        plan, followed = self._best_plan(players)
-        if followed.all() and players in self._planned:
+    def _plan_with_threats(self, players: tuple[int, ...]) -> Profile:
+        """Returns the best joint plan for some players on its own path, and random play off it."""
+        plan = self._best_plan(players)
+        occupancy = visits(self._tables, plan)[max(players, key=self._tables.discounts.item)]
+        is_on_path = occupancy[:, None] >= 0.5 * occupancy.mean()
+        if is_on_path.all() and players in self._planned:
             # With no state left to chance, it would be the same start again.
-            return self.support()
+            return self._random_support()
         self._planned.add(players)
-        pairs = zip(plan, self.logits(_SOFT), strict=True)
-        return tuple(np.where(followed[:, None], own, other) for own, other in pairs)
-
-
-def _best_plan(tables: Tables, players: tuple[int, ...]) -> tuple[Profile, Array]:
-    """The pure profile that earns these players most, and `[S]` where it spends its time."""
-    plan = best_plan(tables, players)
-    visits = occupancy.visits(tables, plan)[max(players, key=lambda i: tables.discounts[i])]
-    return plan, visits >= 0.5 * visits.mean()
+        pairs = zip(plan, self._random_logits(_SOFT), strict=True)
+        return tuple(np.where(is_on_path, planned, random) for planned, random in pairs)

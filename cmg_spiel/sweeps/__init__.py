@@ -1,4 +1,4 @@
-"""Many problems at once, in this process or on any executor."""
+"""`solve_many`, and the dispatch of work to any executor that it shares with `fit` and searches."""
 
 from cmg_spiel.sweeps.cluster import connect
 from cmg_spiel.sweeps.failure import Failure

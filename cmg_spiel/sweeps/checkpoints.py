@@ -1,65 +1,56 @@
 """A directory of finished solutions, each named by the digest of its problem."""
 
-import dataclasses
 from pathlib import Path
-from typing import Any
 
 from cmg_spiel.algorithms.exact import Default
 from cmg_spiel.errors import InputError
-from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, reporting
-from cmg_spiel.model.game import fingerprint
 from cmg_spiel.solution import Solution, load_solution
-from cmg_spiel.sweeps.digest import OpaqueError, digest_of
-from cmg_spiel.sweeps.job import Job
+from cmg_spiel.sweeps.digest import NoDigestError, digest_of
+from cmg_spiel.sweeps.job import SolveJob
 
 _REVISION = 4
-"""Part of each name. Raise it when the results under the old names may be false."""
+"""A suffix of each file's name. Raise it when the results under the old names may be false."""
 
 
 class Checkpoints:
-    """Trouble with a file never costs a result: it is only noted in `troubles`."""
+    """Saves and loads the solutions of a sweep.
+
+    Attributes:
+        errors: Why some problems have no checkpoint. Such an error never costs a result.
+    """
 
     def __init__(self, directory: PathLike) -> None:
         self._directory = as_path(directory)
         with reporting("use as checkpoint_dir", directory):
             self._directory.mkdir(parents=True, exist_ok=True)
         check_writable(self._directory / "checkpoint.json")
-        self.troubles: list[str] = []
+        self.errors: list[str] = []
 
-    def path_of(self, job: Job) -> Path | None:
-        """None for a problem that could be mistaken for another."""
+    def path_of(self, job: SolveJob) -> Path | None:
+        """Returns the path of a job's checkpoint, or None if its settings have no digest."""
+        settings = {name: value for name, value in job.arguments.items() if name != "time_limit"}
+        settings["solver"] = settings["solver"] or Default()._for(
+            problem_of(job.game, settings["utility"], settings["tolerance"])
+        )
         try:
-            return self._directory / f"{_digest(job)}-{_REVISION}.json"
-        except OpaqueError as error:
-            self.troubles.append(f"A problem cannot be told from others, since {error}.")
+            return self._directory / f"{digest_of(job.game, **settings)}-{_REVISION}.json"
+        except NoDigestError as error:
+            self.errors.append(f"A problem cannot be told from others, since {error}.")
             return None
 
-    def load(self, path: Path, job: Job) -> Solution | None:
-        """None if the problem is still to be solved, as it is if its file is damaged."""
+    def load(self, path: Path, job: SolveJob) -> Solution | None:
+        """Returns a job's saved solution, or None if its file is missing or damaged."""
         try:
-            saved = load_solution(path, game=job.game)
+            return load_solution(path, game=job.game)
         except InputError:
             return None
-        solver = job.solver or saved.solver or Default()._for(_problem_of(job))
-        return dataclasses.replace(saved, **job.own_fields, solver=solver)
 
     def save(self, path: Path, solution: Solution) -> None:
         try:
-            # What is there under this name is a damaged checkpoint.
+            # A file that is already there is a damaged checkpoint, which `save` would not replace.
             path.unlink(missing_ok=True)
             solution.save(path)
         except Exception as error:
-            self.troubles.append(str(error))
-
-
-def _problem_of(job: Job) -> Problem:
-    return problem_of(job.game, job.terms, job.tolerance)
-
-
-def _digest(job: Job) -> str:
-    solver = job.solver or Default()._for(_problem_of(job))
-    settings: dict[str, Any] = {"utility": job.terms, "solver": solver, "tolerance": job.tolerance}
-    settings |= {"start": job.start, "symmetric": job.symmetric}
-    return digest_of(fingerprint(job.game), job.game, **settings)
+            self.errors.append(str(error))

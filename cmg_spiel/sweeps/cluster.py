@@ -1,4 +1,4 @@
-"""Dask, and the check of what a user passes as an executor."""
+"""Connects to a Dask cluster, and checks what a user passes as an executor."""
 
 import contextlib
 import sys
@@ -18,7 +18,7 @@ _CONNECT_SECONDS = 10
 
 
 def as_executor(given: Any) -> Executor | None:
-    """An executor as it is, or that of a Dask client."""
+    """Returns the user's executor, or that of their Dask client. Raises InputError otherwise."""
     if given is None or isinstance(given, Executor):
         return given
     distributed = sys.modules.get("distributed")
@@ -31,14 +31,14 @@ def as_executor(given: Any) -> Executor | None:
     )
 
 
-def is_cut_off(executor: Executor) -> bool:
-    """Whether a Dask client has closed. What it was given while reconnecting then never ends."""
+def is_disconnected(executor: Executor) -> bool:
+    """Whether an executor's Dask client has closed, so that its pending work will never end."""
     return getattr(getattr(executor, "_client", None), "status", None) == "closed"
 
 
 @contextlib.contextmanager
 def connect(address: str | None) -> Iterator[Executor | None]:
-    """The executor of the Dask scheduler at `address`; None if there is no address."""
+    """Yields the executor of the Dask scheduler at `address`, or None if there is no address."""
     if address is None:
         yield None
         return

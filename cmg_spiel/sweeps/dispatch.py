@@ -1,5 +1,6 @@
-"""Hands tasks to an executor, and sees that each comes back as a result or a `Failure`."""
+"""Runs work items on an executor, and sees that each comes back as a result or a `Failure`."""
 
+import contextlib
 import dataclasses
 import functools
 import pickle
@@ -12,153 +13,119 @@ from typing import Any
 import cloudpickle
 import threadpoolctl
 
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.base import clock
 from cmg_spiel.sweeps import worker
-from cmg_spiel.sweeps.cluster import is_cut_off
+from cmg_spiel.sweeps.cluster import is_disconnected
 from cmg_spiel.sweeps.failure import Failure, failure_from
 
-# A wait without end would miss a lost scheduler, and on Windows Ctrl-C.
 _POLL_SECONDS = 0.5
-# Tasks are made as they are needed, so that a very long list of them takes no memory.
-_MAX_WAITING = 2048
+"""The longest wait for a result, so that a lost scheduler, or Ctrl-C on Windows, is noticed."""
+_MAX_PENDING = 2048
+"""The most items submitted at a time, so that a very long stream of them takes little memory."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Task:
-    """Work on a game, or on None if it brings its own.
+class WorkItem:
+    """The call `work(shared)`, with a function that receives its result.
 
     Attributes:
-        work: Runs wherever the executor puts it.
+        shared: A large argument such as a game. It is pickled once for all items that share it.
         deliver: Runs in the caller's thread, with what `work` returned or with a `Failure`.
     """
 
-    game: MarkovGame | None
     work: Callable[[Any], Any]
+    shared: Any
     deliver: Callable[[Any], None]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Parcel:
-    """A task in cloudpickle's form, in which lambdas pass through any executor."""
+def run_tasks(items: Iterable[WorkItem], executor: Executor | None) -> None:
+    """Runs all items under the current time limit, and delivers each result as soon as it is there.
 
-    game: bytes
-    work: bytes
-    deliver: Callable[[Any], None]
-
-
-Lost = list[tuple[_Parcel, BaseException]]
-
-
-def run_tasks(tasks: Iterable[Task], executor: Executor | None) -> None:
-    """Delivers each result as soon as it is there.
+    If a process pool breaks, its unfinished items move to fresh local processes. Any item that is
+    still lost gets one more try, alone, so that one fatal item cannot take others with it.
 
     Raises:
-        KeyboardInterrupt: Ctrl-C reached this process or a worker. No task is left waiting.
+        KeyboardInterrupt: Ctrl-C reached this process or a worker. No item is left waiting.
     """
     if executor is None:
-        for task in tasks:
-            task.deliver(worker.attempt(functools.partial(task.work, task.game)))
+        for item in items:
+            item.deliver(worker.attempt(item.work, item.shared))
         return
     # The workers may be threads of this process, which must get its own limit back.
     with threadpoolctl.threadpool_limits(1):
-        _run_again(_Round(executor).run(_pack(tasks)), executor)
+        lost = _run_once(items, executor)
+        if is_broken := any(isinstance(error, BrokenExecutor) for error in lost.values()):
+            lost = _run_once(lost, _fresh_pool(executor))
+        for item in lost:
+            if error := _run_once([item], _fresh_pool(executor) if is_broken else executor).get(
+                item
+            ):
+                context = "It was lost twice with its worker, which may have run out of memory. "
+                item.deliver(failure_from(error, context))
 
 
-def _run_again(lost: Lost, executor: Executor) -> None:
-    """A broken pool's tasks move to fresh processes. Any that is lost goes once more, alone."""
+def _fresh_pool(broken: Executor) -> Any:
+    """Returns a working process pool of the same size as a broken one.
 
-    def fresh() -> Any:
-        # Its processes neither inherit JAX's threads nor run the user's script again.
-        from joblib.externals import loky
+    Loky's processes neither inherit JAX's threads nor run the user's script again.
+    """
+    from joblib.externals import loky
 
-        return loky.get_reusable_executor(getattr(executor, "_max_workers", 1))
-
-    if is_broken := any(isinstance(error, BrokenExecutor) for _, error in lost):
-        lost = _Round(fresh()).run(parcel for parcel, _ in lost)
-    for parcel, _ in lost:
-        _give_up(_Round(fresh() if is_broken else executor).run([parcel]))
+    return loky.get_reusable_executor(getattr(broken, "_max_workers", 1))
 
 
-def _pack(tasks: Iterable[Task]) -> Iterable[_Parcel]:
-    # Tasks on one game share its bytes.
-    pack_game = functools.cache(cloudpickle.dumps)
-    for task in tasks:
+def _run_once(items: Iterable[WorkItem], executor: Executor) -> dict[WorkItem, BaseException]:
+    """Tries each item once. Returns the items that the executor has lost, with its errors."""
+    # The id also keeps Dask from taking a second try for the first, whose result it remembers.
+    context = worker.RunContext(uuid.uuid4().hex, worker.process_id(), clock.current().time_of_day)
+    pickle_shared = functools.cache(cloudpickle.dumps)
+    pending: dict[Future[Any], WorkItem] = {}
+    done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    lost: dict[WorkItem, BaseException] = {}
+
+    def submit(item: WorkItem) -> None:
         try:
-            parcel = _Parcel(pack_game(task.game), cloudpickle.dumps(task.work), task.deliver)
-        except Exception as error:
-            task.deliver(failure_from(error, "It cannot be sent to a worker. "))
-        else:
-            yield parcel
-
-
-def _give_up(lost: Lost) -> None:
-    for parcel, error in lost:
-        context = "It was lost twice with its worker, which may have run out of memory. "
-        parcel.deliver(failure_from(error, context))
-
-
-class _Round:
-    """One try of some parcels on one executor."""
-
-    def __init__(self, executor: Executor) -> None:
-        self._executor = executor
-        # Also keeps Dask from taking a second try for the first, whose result it remembers.
-        self._id = uuid.uuid4().hex
-        self._waiting: dict[Future[Any], _Parcel] = {}
-        self._done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self._lost: Lost = []
-        self._interrupted = False
-
-    def run(self, parcels: Iterable[_Parcel]) -> Lost:
-        """Returns the parcels that the executor lost, with its reasons."""
-        try:
-            for parcel in parcels:
-                self._submit(parcel)
-                self._collect(until=_MAX_WAITING)
-            self._collect(until=0)
-        except KeyboardInterrupt:
-            for future in [future for future in self._waiting if future.done()]:
-                self._receive(future)
-            raise
-        finally:
-            for future in self._waiting:
-                future.cancel()
-        return self._lost
-
-    def _submit(self, parcel: _Parcel) -> None:
-        arguments = (self._id, worker.process_id(), parcel.game, parcel.work)
-        try:
-            future = self._executor.submit(worker.execute, *arguments)
+            # Unlike pickle, cloudpickle takes lambdas and closures through any executor.
+            payload = cloudpickle.dumps(item.work), pickle_shared(item.shared)
+            future = executor.submit(worker.execute, context, *payload)
         except BrokenExecutor as error:
-            self._lost.append((parcel, error))
+            lost[item] = error
         except Exception as error:
-            parcel.deliver(failure_from(error, "The executor refused it. "))
+            item.deliver(failure_from(error, "It cannot be sent to a worker. "))
         else:
-            self._waiting[future] = parcel
-            future.add_done_callback(self._done.put)
+            pending[future] = item
+            future.add_done_callback(done.put)
 
-    def _collect(self, until: int) -> None:
-        """Takes in all that is done, and waits until at most so many are left."""
-        while self._waiting and not self._interrupted:
-            wait = len(self._waiting) > until
-            try:
-                future = self._done.get(wait, _POLL_SECONDS)
-            except queue.Empty:
-                if not wait:
-                    return
-                while self._waiting and is_cut_off(self._executor):
-                    self._waiting.popitem()[1].deliver(Failure("The Dask scheduler is gone."))
-            else:
-                self._receive(future)
-        if self._interrupted:
-            raise KeyboardInterrupt
-
-    def _receive(self, future: Future[Any]) -> None:
-        parcel = self._waiting.pop(future)
+    def receive(future: Future[Any]) -> None:
+        item = pending.pop(future)
         error = CancelledError("It was cancelled.") if future.cancelled() else future.exception()
         if isinstance(error, KeyboardInterrupt) or (error is None and future.result() is None):
-            self._interrupted = True
-        elif error is not None:
-            self._lost.append((parcel, error))
+            raise KeyboardInterrupt
+        if error is None:
+            item.deliver(worker.attempt(pickle.loads, future.result()))
         else:
-            parcel.deliver(worker.attempt(lambda: pickle.loads(future.result())))
+            lost[item] = error
+
+    def collect(limit: int) -> None:
+        """Receives all finished results, and waits until at most `limit` are pending."""
+        while len(pending) > limit or (pending and not done.empty()):
+            try:
+                receive(done.get(timeout=_POLL_SECONDS))
+            except queue.Empty:
+                while pending and is_disconnected(executor):
+                    pending.popitem()[1].deliver(Failure("The Dask scheduler is gone."))
+
+    try:
+        for item in items:
+            submit(item)
+            collect(_MAX_PENDING)
+        collect(0)
+    except KeyboardInterrupt:
+        for future in [future for future in pending if future.done()]:
+            with contextlib.suppress(KeyboardInterrupt):
+                receive(future)
+        raise
+    finally:
+        for future in pending:
+            future.cancel()
+    return lost

@@ -1,4 +1,4 @@
-"""What stands in the place of a result that could not be had."""
+"""`Failure`, which takes the place of a result when a problem raises an error or is lost."""
 
 import dataclasses
 import traceback
@@ -8,13 +8,13 @@ from cmg_spiel.errors import InputError
 
 @dataclasses.dataclass(frozen=True)
 class Failure:
-    """A problem of a sweep that has no solution.
+    """The result of a problem in a sweep that could not be solved.
 
     It holds text and not the exception, which might not survive the way back from a worker.
 
     Attributes:
         message: What went wrong.
-        traceback: Where, if an exception was the cause.
+        traceback: The traceback as text, if an exception was the cause.
         converged: Always False, so that one test sorts all the results of a sweep.
     """
 
@@ -27,5 +27,6 @@ class Failure:
 
 
 def failure_from(error: BaseException, context: str = "") -> Failure:
+    """Returns the failure for an exception, with `context` at the start of its message."""
     kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
     return Failure(f"{context}{kind}{error}", "".join(traceback.format_exception(error)))

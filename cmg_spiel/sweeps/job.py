@@ -1,84 +1,53 @@
-"""One call of `solve`, in a form that travels to a worker and back."""
+"""One call of `solve`, in a form that can be sent to a worker and whose result can come back."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.base.arrays import Profile
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.resolving import changed
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solve_silently
-from cmg_spiel.sweeps.dispatch import Task
-from cmg_spiel.sweeps.failure import Failure
 from cmg_spiel.utilities.term import Utility
 
-Result = Solution | Failure
 
+class SolveJob(NamedTuple):
+    """The arguments of one call of `solve`.
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Job:
+    Attributes:
+        utility: The terms as the user gave them.
+        arguments: The keywords that a worker needs. Their `utility` has the terms as numbers.
+    """
+
     game: MarkovGame
     utility: Utility
-    terms: Utility
-    """The utility, resolved."""
-    solver: Solver | None
-    tolerance: float
-    time_limit: float | None
-    start: Profile | None = None
-    symmetric: bool | None = None
+    arguments: dict[str, Any]
 
-    @property
-    def own_fields(self) -> dict[str, Any]:
-        """Those of the solution that the caller has."""
-        meant = changed((self.utility, self.terms))
-        return {"game": self.game, "utility": self.utility, "_resolved": meant}
-
-    def task(self, deliver: Callable[[Result], None]) -> Task:
-        """The solution will hold the caller's own game, utility and solver, and no copies."""
-        work = functools.partial(
-            solve_for_transport,
-            self.terms,
-            self.solver,
-            self.tolerance,
-            self.time_limit,
-            start=self.start,
-            symmetric=self.symmetric,
+    def attach(self, solution: Solution, solver: Solver | None) -> Solution:
+        """Returns a worker's or a checkpoint's solution with the user's game, terms and solver."""
+        return dataclasses.replace(
+            solution,
+            game=self.game,
+            utility=self.utility,
+            solver=solver or solution.solver,
+            _resolved=changed((self.utility, self.arguments["utility"])),
         )
-        own = self.own_fields | {"solver": self.solver}
-
-        def receive(found: Any) -> None:
-            deliver(found if isinstance(found, Failure) else Solution(**(own | found)))
-
-        return Task(self.game, work, receive)
 
 
-def solve_for_transport(
-    utility: Utility,
-    solver: Solver | None,
-    tolerance: float,
-    time_limit: float | None,
-    game: MarkovGame,
-    *,
-    start: Profile | None = None,
-    symmetric: bool | None = None,
-    remarks: bool = True,
-) -> dict[str, Any]:
-    """The fields of the solution but the game, the utility and any solver that the caller has."""
-    solution, outcome = solve_silently(
-        game,
-        utility,
-        solver=solver,
-        tolerance=tolerance,
-        progress=False,
-        time_limit=time_limit,
-        start=start,
-        symmetric=symmetric,
-    )
+def solve_detached(arguments: dict[str, Any], game: MarkovGame, remarks: bool = True) -> Solution:
+    """Solves a job, and returns the solution without the parts that `SolveJob.attach` puts back.
+
+    Args:
+        remarks: Whether the message keeps the solver's remarks.
+    """
+    solution, outcome = solve_silently(game, **arguments, progress=False)
     if outcome.interrupted:
         raise KeyboardInterrupt
-    known = ("game", "utility", "_resolved", *["solver"] * bool(solver))
-    fields = {name: value for name, value in vars(solution).items() if name not in known}
-    return fields if remarks else fields | {"message": outcome.finding}
+    return dataclasses.replace(
+        solution,
+        game=None,  # type: ignore[arg-type]
+        utility=None,
+        solver=None if arguments["solver"] else solution.solver,
+        message=solution.message if remarks else outcome.finding,
+        _resolved=(),
+    )

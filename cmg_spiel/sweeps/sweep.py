@@ -1,4 +1,4 @@
-"""`solve_many`."""
+"""`solve_many`: solves a list of problems on any executor, with checkpoints."""
 
 import contextlib
 import functools
@@ -21,9 +21,9 @@ from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.sweeps.checkpoints import Checkpoints
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
-from cmg_spiel.sweeps.dispatch import Task, run_tasks
+from cmg_spiel.sweeps.dispatch import WorkItem, run_tasks
 from cmg_spiel.sweeps.failure import Failure, failure_from
-from cmg_spiel.sweeps.job import Job, Result
+from cmg_spiel.sweeps.job import SolveJob, solve_detached
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(solve).parameters.items()}
 _INTERRUPTED = Failure("The sweep was interrupted before this problem was finished.")
@@ -67,91 +67,73 @@ def solve_many(
     clock.seconds_of(time_limit)
     problems, executor = list(problems), as_executor(executor)
     checkpoints = None if checkpoint_dir is None else Checkpoints(checkpoint_dir)
-    with progress_bar(len(problems), "problems", progress) as bar:
-        sweep = _Sweep(problems, checkpoints, bar, time_limit)
-        with contextlib.suppress(KeyboardInterrupt):
-            run_tasks(sweep.tasks(), executor)
-    for message, category in _warnings(sweep.results, checkpoints):
-        warnings.warn(message, category, stacklevel=2)
-    return sweep.results
+    results: list[Solution | Failure] = [_INTERRUPTED] * len(problems)
+    games: dict[Any, MarkovGame] = {}
 
+    def finish(index: int, job: SolveJob, path: Path | None, result: Solution | Failure) -> None:
+        if isinstance(result, Solution):
+            result = with_caveat(job.attach(result, job.arguments["solver"]))
+        results[index] = result
+        may_be_cut_short = job.arguments["time_limit"] is not None and not result.converged
+        if checkpoints and path and isinstance(result, Solution) and not may_be_cut_short:
+            checkpoints.save(path, result)
+        bar.update()
 
-class _Sweep:
-    def __init__(
-        self,
-        problems: list[Any],
-        checkpoints: Checkpoints | None,
-        bar: Any,
-        time_limit: float | None,
-    ) -> None:
-        self._defaults = {**_DEFAULTS, "time_limit": time_limit}
-        self._problems, self._checkpoints, self._bar = problems, checkpoints, bar
-        self._games: dict[Any, MarkovGame] = {}
-        self.results: list[Result] = [_INTERRUPTED] * len(problems)
-
-    def tasks(self) -> Iterator[Task]:
-        """Made one by one, so that workers are busy while later games load."""
-        for index, problem in enumerate(self._problems):
+    def work_items() -> Iterator[WorkItem]:
+        """Yields the unsolved problems one by one, so that workers are busy while games load."""
+        for index, problem in enumerate(problems):
             try:
-                job = self._job(problem)
-                path = self._checkpoints.path_of(job) if self._checkpoints else None
-                saved = self._checkpoints and path and self._checkpoints.load(path, job)
+                job = _read_problem(problem, time_limit, games)
+                path = checkpoints.path_of(job) if checkpoints else None
+                saved = checkpoints and path and checkpoints.load(path, job)
             except Exception as error:
-                self._finish(index, None, failure_from(error))
+                results[index] = failure_from(error)
+                bar.update()
                 continue
             if saved:
-                self._finish(index, None, saved)
+                finish(index, job, None, saved)
             else:
-                yield job.task(functools.partial(self._receive, index, job, path))
+                work = functools.partial(solve_detached, job.arguments)
+                yield WorkItem(work, job.game, functools.partial(finish, index, job, path))
 
-    def _job(self, problem: Any) -> Job:
-        if not isinstance(problem, Mapping):
-            raise InputError(
-                f"A problem must be a dict of solve's arguments, not a {type(problem).__name__}."
-            )
-        for name in problem:
-            if name not in _DEFAULTS:
-                hint = checks.suggestion(str(name), _DEFAULTS)
-                raise InputError(f"solve has no argument {name!r}. {hint}")
-        if "game" not in problem:
-            raise InputError("The problem has no 'game'.")
-        given = {**self._defaults, **problem}
-        tolerance = checks.number("tolerance", given["tolerance"], above=0)
-        game, utility = self._game(given["game"]), given["utility"]
-        terms = resolved(utility, game)
-        start = None if given["start"] is None else to_profile(game, given["start"], "start")
-        settings = given["solver"], tolerance, given["time_limit"], start
-        return Job(game, utility, terms, *settings, checks.switch("symmetric", given["symmetric"]))
-
-    def _game(self, given: Any) -> MarkovGame:
-        key = given if isinstance(given, str | os.PathLike) else id(given)
-        if key not in self._games:
-            self._games[key] = as_markov_game(given, progress=False)
-        return self._games[key]
-
-    def _receive(self, index: int, job: Job, path: Path | None, result: Result) -> None:
-        may_be_cut_short = job.time_limit is not None and not result.converged
-        self._finish(index, None if may_be_cut_short else path, result)
-
-    def _finish(self, index: int, path: Path | None, result: Result) -> None:
-        if isinstance(result, Solution):
-            result = with_caveat(result)
-        self.results[index] = result
-        if self._checkpoints and path and isinstance(result, Solution):
-            self._checkpoints.save(path, result)
-        self._bar.update()
-
-
-def _warnings(
-    results: list[Result], checkpoints: Checkpoints | None
-) -> Iterator[tuple[str, type[Warning]]]:
+    with (
+        progress_bar(len(problems), "problems", progress) as bar,
+        contextlib.suppress(KeyboardInterrupt),
+    ):
+        run_tasks(work_items(), executor)
     for kind, what, category in (
         (Failure, "have a Failure in place of a solution", UserWarning),
         (Solution, "did not converge", ConvergenceWarning),
     ):
-        places = [i for i, r in enumerate(results) if isinstance(r, kind) and not r.converged]
-        if places:
-            first = f"The first is at index {places[0]}: {results[places[0]].message}"
-            yield f"{len(places)} of {len(results)} problems {what}. {first}", category
-    if checkpoints and (troubles := checkpoints.troubles):
-        yield f"{len(troubles)} problems have no checkpoint. {troubles[0]}", UserWarning
+        if indices := [i for i, r in enumerate(results) if isinstance(r, kind) and not r.converged]:
+            first = f"The first is at index {indices[0]}: {results[indices[0]].message}"
+            warnings.warn(
+                f"{len(indices)} of {len(results)} problems {what}. {first}", category, stacklevel=2
+            )
+    if checkpoints and (errors := checkpoints.errors):
+        warnings.warn(f"{len(errors)} problems have no checkpoint. {errors[0]}", stacklevel=2)
+    return results
+
+
+def _read_problem(problem: Any, time_limit: float | None, games: dict[Any, MarkovGame]) -> SolveJob:
+    """Returns the job for a user's dict of arguments. `games` caches the games loaded so far."""
+    if not isinstance(problem, Mapping):
+        raise InputError(
+            f"A problem must be a dict of solve's arguments, not a {type(problem).__name__}."
+        )
+    for name in problem:
+        if name not in _DEFAULTS:
+            hint = checks.suggestion(str(name), _DEFAULTS)
+            raise InputError(f"solve has no argument {name!r}. {hint}")
+    if "game" not in problem:
+        raise InputError("The problem has no 'game'.")
+    arguments = {**_DEFAULTS, "time_limit": time_limit, **problem}
+    given, utility, start = arguments.pop("game"), arguments["utility"], arguments["start"]
+    del arguments["progress"]
+    arguments["tolerance"] = checks.number("tolerance", arguments["tolerance"], above=0)
+    arguments["symmetric"] = checks.switch("symmetric", arguments["symmetric"])
+    if (key := given if isinstance(given, str | os.PathLike) else id(given)) not in games:
+        games[key] = as_markov_game(given, progress=False)
+    arguments["utility"] = resolved(utility, game := games[key])
+    arguments["start"] = None if start is None else to_profile(game, start, "start")
+    return SolveJob(game, utility, arguments)

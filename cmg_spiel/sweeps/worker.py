@@ -1,4 +1,4 @@
-"""The worker's side of a task: few threads, and no exception that escapes."""
+"""The worker's side of a work item: it runs on one thread, and returns errors as failures."""
 
 import functools
 import multiprocessing
@@ -8,11 +8,12 @@ import sys
 import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import threadpoolctl
 
+from cmg_spiel.base import clock
 from cmg_spiel.sweeps.failure import failure_from
 
 # Read once, when XLA, the convex solver and any OpenMP library start their threads.
@@ -21,45 +22,60 @@ _IMPORT_ID = uuid.uuid4().hex
 _interrupted_runs: set[str] = set()
 
 
+class RunContext(NamedTuple):
+    """What a worker must know of the run that a work item belongs to.
+
+    Attributes:
+        caller: The `process_id` of the process that submits the items.
+        deadline: The run's time limit, as a time of day.
+    """
+
+    run_id: str
+    caller: tuple[str, int]
+    deadline: float
+
+
 def process_id() -> tuple[str, int]:
-    """Tells processes apart, even where containers give them all the same number."""
+    """Returns an id of this process that is unique even among containers with equal pids."""
     return _IMPORT_ID, os.getpid()
 
 
-def attempt(work: Callable[[], Any]) -> Any:
-    """What `work` returns, or a `Failure`."""
+def attempt(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Returns `function(argument)`, or a `Failure` if that raises an exception."""
     try:
-        return work()
+        return function(argument)
     except Exception as error:
         return failure_from(error)
 
 
-def execute(run: str, driver: tuple[str, int], game: bytes, work: bytes) -> bytes | None:
-    """Applies pickled work to a pickled game.
+def execute(context: RunContext, work: bytes, shared: bytes) -> bytes | None:
+    """Applies a pickled function to a pickled argument.
 
     Returns:
         The pickled result or `Failure`; None after Ctrl-C.
 
     Raises:
-        BrokenExecutor: This process cannot be trusted with any task.
+        BrokenExecutor: This process cannot be trusted with any work.
     """
-    if driver != process_id() and not _prepare(process_id()):
+    if context.caller != process_id() and not _prepare_process(process_id()):
         raise BrokenExecutor("The worker was forked after JAX was loaded, and could hang in it.")
-    # A pool hands out a few tasks ahead of time, and the driver cannot call those back.
-    if run in _interrupted_runs:
+    # A pool hands out a few items ahead of time, and the caller cannot cancel those.
+    if context.run_id in _interrupted_runs:
         return None
     # Not undone: the limit is the whole process's, and another thread may be at work under it.
     threadpoolctl.threadpool_limits(1)
     try:
-        return bytes(cloudpickle.dumps(attempt(lambda: pickle.loads(work)(pickle.loads(game)))))
+        with clock.until(context.deadline):
+            result = attempt(lambda argument: pickle.loads(work)(pickle.loads(argument)), shared)
+        return bytes(cloudpickle.dumps(result))
     except KeyboardInterrupt:
-        _interrupted_runs.add(run)
+        _interrupted_runs.add(context.run_id)
         return None
 
 
 @functools.cache
-def _prepare(process: tuple[str, int]) -> bool:
-    """Sets a process up, before its first task. False if it is unfit."""
+def _prepare_process(process: tuple[str, int]) -> bool:
+    """Limits a new worker process to one thread. Returns False if it was forked after JAX."""
     for variable in _THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     forked = multiprocessing.parent_process() and multiprocessing.get_start_method() == "fork"

@@ -93,7 +93,7 @@ def test_an_accelerator_gets_the_cpus_gradient(precision, monkeypatch):
     with jax.enable_x64():
         tables = jnp.array([models.inspection(fine).rewards for fine in (2.1, 4)], precision)
         expected = jax.jit(jax.vmap(inspecting))(tables)
-        monkeypatch.setattr(jax_function, "_through_buffers", jax_function._through_copies)
+        monkeypatch.setattr(jax_function, "_cpu_callback", jax_function._accelerator_callback)
         function = cmg.differentiable(models.inspection())
         found = jax.jit(jax.vmap(inspecting))(tables)
     assert found.dtype == precision

@@ -8,8 +8,8 @@ from scipy import sparse
 
 import cmg_spiel as cmg
 from cmg_spiel import utilities
-from cmg_spiel.model.game import tables_of
-from cmg_spiel.search import finder, ranking, ranking_table, starts, symmetry
+from cmg_spiel.evaluation.problem import Problem
+from cmg_spiel.search import finder, ranking, ranking_table, starts
 from tests import known_equilibria as known
 from tests.known_equilibria import one_shot
 from tests.random_games import random_game, random_profile
@@ -95,7 +95,9 @@ def test_terms_count():
 @pytest.mark.parametrize("actions", [(1,), (3,), (1, 1), (2, 3, 2)])
 def test_starts_are_legal_in_any_game(actions):
     game = random_game(5, 6, actions, illegal=0.3, successors=2)
-    for solver, *guesses in starts.draw_starts(tables_of(game), [None] * len(actions), 12, seed=0):
+    for solver, *guesses in starts.draw_starts(
+        Problem(game, (None,) * len(actions), 1e-7), 12, seed=0
+    ):
         assert cmg.solve(game, solver=solver).converged
         for guess in guesses:
             assert np.isfinite(cmg.evaluate(game, guess.prior).exploitability)
@@ -146,14 +148,20 @@ def test_both_of_maskin_and_tiroles_equilibria_are_found():
 @pytest.mark.parametrize("name", ["cmg_ipd", "cmg_warehouse", "cmg_public_goods"])
 def test_a_policy_carried_to_every_seat_earns_all_players_the_same(name):
     game = cmg.tabularize(name)
-    policy, seats = random_profile(game, 0)[0], symmetry.seat_states(tables_of(game))
-    earned = cmg.evaluate(game, [policy[states.argsort()] for states in seats]).utilities
+    policy, seats = random_profile(game, 0)[0], starts.symmetric_states(game)
+    earned = cmg.evaluate(game, policy[seats]).utilities
     assert np.ptp(earned) < 1e-12
 
 
 def test_a_game_whose_players_differ_has_no_seats():
     for game in (random_game(0, actions=(2, 2)), cmg.tabularize("cmg_bach_stravinsky")):
-        assert symmetry.seat_states(tables_of(game)) is None
+        assert starts.symmetric_states(game) is None
+
+
+@pytest.mark.parametrize("name", ["cmg_ipd", "cmg_public_goods"])
+def test_a_symmetric_start_may_react_to_each_players_last_action(name):
+    states = starts.symmetric_states(game := cmg.tabularize(name))
+    assert (np.sort(states) == np.arange(game.num_states)).all()
 
 
 def test_equilibria_of_one_outcome_share_a_row():

@@ -10,7 +10,6 @@ import optax
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.annealing import Type1, Type2, Type3
-from cmg_spiel.model.game import fingerprint
 from cmg_spiel.sweeps.digest import digest_of
 from cmg_spiel.utilities import Balance, Cap, Custom, Entropy, Imitation, InequityAversion
 from tests.random_games import random_game, random_profile
@@ -20,7 +19,7 @@ GAME = random_game(0, actions=(2, 2))
 
 def digest(game=GAME, utility=None, solver=None, tolerance=1e-7):
     settings = {"utility": utility, "solver": solver or cmg.Homotopy(), "tolerance": tolerance}
-    return digest_of(fingerprint(game), game, **settings)
+    return digest_of(game, **settings)
 
 
 def changed(**changes):

@@ -117,5 +117,5 @@ def test_what_cannot_travel_fails_alone():
     with ThreadPoolExecutor(1) as executor, pytest.warns(UserWarning, match="cannot be sent"):
         results = cmg.solve_many(problems, executor=executor)
     np.testing.assert_allclose(results[1].utilities, 1 / 3, atol=1e-6)
-    with pytest.warns(UserWarning, match="executor refused.*shutdown"):
+    with pytest.warns(UserWarning, match="cannot be sent.*shutdown"):
         cmg.solve_many(problems[1:], executor=executor)

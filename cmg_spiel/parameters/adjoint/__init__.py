@@ -1,1 +1,1 @@
-"""`differentiable`: gradients in all rewards at once."""
+"""`differentiable`: the gradient of an equilibrium in all rewards, by the adjoint method."""

@@ -15,9 +15,9 @@ from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import move_labels, player_labels
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters.adjoint.reward_gradient import reward_gradient
-from cmg_spiel.parameters.equilibria import Equilibrium, equilibrium_of
-from cmg_spiel.parameters.model import instance_of
-from cmg_spiel.parameters.reporting import announce
+from cmg_spiel.parameters.equilibria import Equilibrium, find_equilibrium
+from cmg_spiel.parameters.model import make_instance
+from cmg_spiel.parameters.reporting import warn_about
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
@@ -27,7 +27,7 @@ from cmg_spiel.utilities.term import Utility
 def differentiable(
     game: GameLike, utility: Utility = None, *, start: "PolicyLike | None" = None
 ) -> Callable[[Any], tuple[tuple[Any, ...], tuple[Any, ...]]]:
-    """A function from rewards `[n, S, A_1..A_n]` to the equilibrium's `(profile, occupancy)`.
+    """Returns a function from rewards `[n, S, A_1..A_n]` to their `(profile, occupancy)`.
 
     It works under `jax.grad`, `jit` and `vmap`, but has no forward or second derivatives. Each call
     solves the game in float64, on the CPU, and answers in the precision of the rewards. A gradient
@@ -35,56 +35,62 @@ def differentiable(
     `sensitivity` does.
 
     Args:
-        game: It gives all but the rewards. Those of illegal joint actions are ignored, and with
-            discount 1 those after the end.
+        game: The game whose rewards the function replaces. Rewards of illegal joint actions are
+            ignored, and with discount 1 those after the end.
         utility: As for `solve`.
         start: A policy near the equilibrium that is meant. If left out, that of `solve`.
     """
     import jax
     import jax.numpy as jnp
 
-    host = _Host(as_markov_game(game), utility, start)
+    host = _HostSolver(as_markov_game(game), utility, start)
 
     @jax.custom_vjp
     def equilibrium(rewards: Any) -> Any:
         shapes = tuple(jax.ShapeDtypeStruct(shape, rewards.dtype) for shape in host.policy_shapes)
-        return _on_host(host.forwards, (shapes, shapes), rewards)
+        return _call_on_host(host.forward, (shapes, shapes), rewards)
 
-    def backwards(rewards: Any, gradients: Any) -> tuple[Any]:
+    def backward(rewards: Any, cotangents: Any) -> tuple[Any]:
         shape = jax.ShapeDtypeStruct(rewards.shape, rewards.dtype)
-        return (_on_host(host.backwards, shape, rewards, *gradients),)
+        return (_call_on_host(host.backward, shape, rewards, *cotangents),)
 
-    equilibrium.defvjp(lambda rewards: (equilibrium(rewards), rewards), backwards)
+    equilibrium.defvjp(lambda rewards: (equilibrium(rewards), rewards), backward)
 
-    def of_rewards(rewards: Any) -> Any:
+    def checked_equilibrium(rewards: Any) -> Any:
         rewards = jnp.asarray(labelled.in_order("rewards", rewards, *host.axes))
         if rewards.shape != host.shape:
             raise InputError(f"rewards has shape {rewards.shape}, but must be {host.shape}.")
         return equilibrium(rewards.astype(jnp.promote_types(jnp.result_type(rewards, 1.0), "f4")))
 
-    return of_rewards
+    return checked_equilibrium
 
 
-def _on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-    """Calls NumPy code: directly where it can, so that errors come through as they are."""
+def _call_on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
+    """Calls a NumPy function from JAX: by a callback under tracing, and else directly.
+
+    The direct call lets errors through with their own type.
+    """
     import jax
 
-    def results_of(*given: Any) -> Any:
+    def call(*given: Any) -> Any:
         with placement.in_numpy():
             found = function(*jax.tree.map(lambda leaf: np.asarray(leaf).astype(float), given))
         return jax.tree.map(lambda leaf, like: np.array(leaf, like.dtype), found, shapes)
 
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-        return jax.device_put(results_of(*arguments))
+        return jax.device_put(call(*arguments))
     return jax.lax.platform_dependent(
         *arguments,
-        cpu=functools.partial(_through_buffers, results_of, shapes),
-        default=functools.partial(_through_copies, results_of, shapes),
+        cpu=functools.partial(_cpu_callback, call, shapes),
+        default=functools.partial(_accelerator_callback, call, shapes),
     )
 
 
-def _through_buffers(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-    """A callback on a CPU, where `pure_callback` with one core waits for its own thread."""
+def _cpu_callback(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
+    """Calls a NumPy function from a CPU computation, where `pure_callback` can deadlock.
+
+    With one core, `pure_callback` waits for the very thread that runs it.
+    """
     import jax
     from jax.experimental.buffer_callback import buffer_callback
 
@@ -96,8 +102,8 @@ def _through_buffers(function: Callable[..., Any], shapes: Any, *arguments: Any)
     return buffer_callback(fill, shapes, vmap_method="sequential")(*arguments)
 
 
-def _through_copies(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-    """A callback from an accelerator, whose buffers NumPy cannot read.
+def _accelerator_callback(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
+    """Calls a NumPy function from a computation on an accelerator, by copying its arrays.
 
     Numbers travel as bytes, since `pure_callback` rounds them unless every thread has 64 bits on.
     """
@@ -117,42 +123,43 @@ def _through_copies(function: Callable[..., Any], shapes: Any, *arguments: Any) 
     return jax.tree.map(lambda leaf: cast(leaf, dtype), found)
 
 
-class _Host:
-    """Solves in NumPy for JAX, and keeps the latest equilibrium for the gradient that follows."""
+class _HostSolver:
+    """Solves in NumPy on behalf of JAX, and caches the latest equilibrium for the backward pass."""
 
     def __init__(self, game: MarkovGame, utility: Utility, start: "PolicyLike | None") -> None:
         tables = tables_of(game, "differentiable")
         self._start = None if start is None else to_profile(game, start, "start")
-        self._utility = instance_of(game, utility, np.zeros(0)).problem.utility
+        self._utility = make_instance(game, utility, np.zeros(0)).problem.utility
         self._game, self._rows = game_of(tables, names_of(game)), tables.moves.padded_rows()
-        self._pays = ~tables.ended[tables.moves.states]
+        self._is_before_end = ~tables.ended[tables.moves.states]
         self._latest: tuple[Array, Equilibrium] | None = None
         self.shape = (game.num_players, *tables.moves.shape)
         self.axes = player_labels(names_of(game)), *move_labels(names_of(game))
         self.policy_shapes = [legal.shape for legal in game.legal]
 
-    def forwards(self, rewards: Array) -> tuple[Profile, Profile]:
-        solution, _, remarks = self._equilibrium(rewards)
-        announce(solution.converged, solution.message, remarks)
+    def forward(self, rewards: Array) -> tuple[Profile, Profile]:
+        """Returns the equilibrium's profile and occupancy."""
+        solution, _, remarks = self._solve(rewards)
+        warn_about(solution.converged, solution.message, remarks)
         return solution.profile, solution.occupancy
 
-    def backwards(self, rewards: Array, in_profile: Profile, in_occupancy: Profile) -> Array:
-        gradient, found = np.zeros(self.shape), self._equilibrium(rewards)
-        with one_blas_thread():
-            by_move = reward_gradient(found, in_profile, in_occupancy)
-        gradient.reshape(len(gradient), -1)[:, self._rows] = by_move * self._pays
+    @one_blas_thread()
+    def backward(self, rewards: Array, in_profile: Profile, in_occupancy: Profile) -> Array:
+        """Returns a function's gradient in the rewards, from those in profile and occupancy."""
+        gradient = np.zeros(self.shape)
+        by_move = reward_gradient(self._solve(rewards), in_profile, in_occupancy)
+        gradient.reshape(len(gradient), -1)[:, self._rows] = by_move * self._is_before_end
         return gradient
 
-    def _equilibrium(self, rewards: Array) -> Equilibrium:
-        by_move = np.where(self._pays, rewards.reshape(len(rewards), -1)[:, self._rows], 0.0)
+    @one_blas_thread()
+    def _solve(self, rewards: Array) -> Equilibrium:
+        by_move = np.where(self._is_before_end, rewards.reshape(len(rewards), -1)[:, self._rows], 0)
         if (latest := self._latest) and np.array_equal(latest[0], by_move):
             return latest[1]
         if not np.isfinite(by_move).all():
             raise InputError("rewards must be finite at every legal joint action.")
         game = with_tables(self._game, rewards=np.ascontiguousarray(by_move))
-        with one_blas_thread():
-            found = equilibrium_of(
-                instance_of(game, self._utility, np.zeros(0)), self._start, False
-            )
-        self._latest = by_move, found
-        return found
+        instance = make_instance(game, self._utility, np.zeros(0))
+        equilibrium = find_equilibrium(instance, self._start, separate_occupancies=False)
+        self._latest = by_move, equilibrium
+        return equilibrium

@@ -1,82 +1,87 @@
-"""The gradient of any function of an equilibrium in all rewards, by the adjoint method."""
+"""The gradient of any function of an equilibrium in all rewards, by the adjoint method.
+
+With `g` the function's gradient in the unknowns, one solve gives the multipliers `w = -F_x^-T g`,
+and the gradient in the rewards `r` is `w F_r`.
+"""
 
 import numpy as np
 
+from cmg_spiel.algorithms.engine.chains import MatrixChain
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.model.chains.occupancy import state_values
 from cmg_spiel.model.game import with_tables
-from cmg_spiel.parameters import regularity
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.equilibria import Equilibrium
-from cmg_spiel.parameters.model import instance_of
+from cmg_spiel.parameters.model import make_instance
+from cmg_spiel.parameters.regularity import BREAKS_A_TIE, no_derivative, regular_conditions
 from cmg_spiel.utilities.term import parts_of, per_player
 from cmg_spiel.utilities.terms import InequityAversion
 
-_PLACE = "in the rewards"
+_WHERE = "in the rewards"
 
 
-def reward_gradient(found: Equilibrium, in_profile: Profile, in_occupancy: Profile) -> Array:
-    """`[n, R]`: a function's gradient in the rewards, from those in profile and occupancy.
+def reward_gradient(equilibrium: Equilibrium, in_profile: Profile, in_occupancy: Profile) -> Array:
+    """Returns a function's `[n, R]` gradient in the rewards, from those in profile and occupancy.
 
     Raises:
-        InputError: There is none.
+        InputError: The equilibrium has no derivative.
     """
-    here = regularity.regular(found, _PLACE, transposed=True)
-    equations, gradient = here.equations, np.zeros(len(here.point.unknowns) - 1)
-    visits = np.array([time.sum(axis=1) for time in found.solution.occupancy])
-    gradient[here.policy_places] = _in_log_policy(here, visits, in_profile, in_occupancy)
-    weights, exists = here.solver.multipliers(gradient)
+    conditions = regular_conditions(equilibrium, _WHERE)
+    equations = conditions.equations
+    occupancy = np.array([own.sum(axis=1) for own in equilibrium.solution.occupancy])
+    gradient = _log_policy_gradient(conditions, occupancy, in_profile, in_occupancy)
+    weights, exists = conditions.solver.multipliers(np.pad(gradient, (equations.first_policy, 0)))
     if not exists:
-        raise regularity.no_derivative(_PLACE, regularity.torn_by("a reward"))
-    local, extra = np.split(weights, [equations.stack.size])
-    # A move's reward stands in the equation of its player's choice, by the others' chance of it.
-    by_move = local[equations.stack.parts] * here.point.opponents / equations.scales[:, None]
-    return np.asarray(by_move + _through_terms(here, by_move, extra))
+        raise no_derivative(_WHERE, BREAKS_A_TIE.format("a reward"))
+    of_choices, of_terms = np.split(weights, [equations.stack.size])
+    # A move's reward enters the equation of its player's choice, times the others' probability.
+    direct = of_choices[equations.stack.parts] * conditions.point.opponents
+    direct /= equations.scales[:, None]
+    return np.asarray(direct + _inequity_gradient(conditions, direct, of_terms))
 
 
-def _in_log_policy(
-    here: Conditions, visits: Array, in_profile: Profile, in_occupancy: Profile
+def _log_policy_gradient(
+    conditions: Conditions, occupancy: Array, in_profile: Profile, in_occupancy: Profile
 ) -> Array:
-    """`[C]`: the gradient in the log policy, which moves the occupancy through the flow too."""
-    equations, policy = here.equations, here.point.policy
+    """Returns a function's total `[C]` gradient in the log policy, given the `[n, S]` occupancy.
+
+    By the policy gradient theorem, the gradient in the occupancy acts as a reward.
+    """
+    equations, policy = conditions.equations, conditions.point.policy
     tables, stack = equations.tables, equations.stack
-    in_time = equations.stacked(in_occupancy)
-    gradient = policy * (
-        equations.stacked(in_profile) + in_time * visits[stack.owners, stack.states]
-    )
-    earned = stack.policy_totals(in_time * policy).reshape(tables.num_states, -1).T
-    if earned.any():
-        chances = here.point.opponents[0] * policy[stack.parts[0]]
-        chain, by_move = tables.chain_of(chances), np.zeros(tables.moves.size)
-        for discount in np.unique(tables.discounts):
-            players = tables.discounts == discount
-            first, source = players.argmax(), earned[players].sum(axis=0)
-            values = state_values(chain, tables.continuation[first], source)
-            future = tables.transitions @ (tables.continuation[first] * values)
-            by_move += visits[first, tables.moves.states] * chances * future
-        gradient += stack.sum_by_choice(np.tile(by_move, (tables.num_players, 1)))
-    return np.asarray(gradient)
+    rewards, joint_policy = equations.stacked(in_occupancy), policy[stack.parts].prod(axis=0)
+    chain = MatrixChain(tables.chain_of(joint_policy), tables.continuation)
+    values = chain.values(stack.policy_totals(rewards * policy).reshape(tables.num_states, -1).T)
+    next_values = (values * tables.continuation) @ tables.transitions.T
+    by_move = joint_policy * (occupancy[:, tables.moves.states] * next_values).sum(axis=0)
+    immediate = equations.stacked(in_profile) + rewards * occupancy[stack.owners, stack.states]
+    future = stack.sum_by_choice(np.tile(by_move, (tables.num_players, 1)))
+    return np.asarray(policy * immediate + future)
 
 
-def _through_terms(here: Conditions, by_move: Array, extra: Array) -> Array | float:
-    """The part of the gradient that passes through `InequityAversion`, which reads rewards."""
-    instance, terms, point = here.instance, here.equations.terms, here.point.terms
-    problem, tables = instance.problem, instance.problem.tables
-    parts = (part for own in per_player(problem.utility, len(by_move)) for part in parts_of(own))
-    if not (terms and point and any(isinstance(part, InequityAversion) for part in parts)):
+def _inequity_gradient(conditions: Conditions, direct: Array, weights: Array) -> Array | float:
+    """Returns the part of the gradient that passes through `InequityAversion`, which reads rewards.
+
+    Args:
+        direct: `[n, R]`: the gradient in the rewards with the terms held fixed.
+        weights: `[X]`: the multipliers of the terms' equations.
+    """
+    problem, point = conditions.instance.problem, conditions.point.terms
+    parts = (part for own in per_player(problem.utility, len(direct)) for part in parts_of(own))
+    if not (point and any(isinstance(part, InequityAversion) for part in parts)):
         return 0.0
-    gradient = np.zeros_like(by_move)
+    gradient, tables = np.zeros_like(direct), problem.tables
+    # The term's pieces are linear in each move's rewards, so one difference per player is exact.
     for payee, size in enumerate(tables.reward_ranges):
-        raised = tables.rewards + size * (np.arange(len(by_move)) == payee)[:, None]
-        beside = instance_of(
-            with_tables(problem.game, rewards=raised), problem.utility, instance.values
-        )
-        for player in terms.players:
-            old, new = problem.objectives[player.number], beside.problem.objectives[player.number]
+        rewards = tables.rewards + size * (np.arange(len(direct)) == payee)[:, None]
+        game = with_tables(problem.game, rewards=rewards)
+        raised = make_instance(game, problem.utility, conditions.instance.values).problem
+        for player in conditions.term_players:
+            old, new = problem.objectives[player.number], raised.objectives[player.number]
             if old and new:
-                slopes = old.by_move(new.pieces - old.pieces) / size
+                jacobian = old.by_move(new.pieces - old.pieces) / size
                 mix = player.mixes(point.unknowns)[0]
-                time = np.exp(point.unknowns[player.visits])[tables.moves.states] * point.joint
-                in_own_equations = slopes @ extra[player.mix][: len(mix)] / player.scale
-                gradient[payee] += time * in_own_equations - by_move[player.number] * (slopes @ mix)
+                occupancy = np.exp(point.unknowns[player.visits])[tables.moves.states] * point.joint
+                through_pieces = occupancy * (jacobian @ weights[player.mix][: len(mix)])
+                through_choices = direct[player.number] * (jacobian @ mix)
+                gradient[payee] += through_pieces / player.scale - through_choices
     return gradient

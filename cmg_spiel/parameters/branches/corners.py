@@ -1,7 +1,8 @@
-"""Goes round a corner at which several ties break at once, as they do in most structured games.
+"""Passes a degenerate corner of a branch: one at which several ties break at once.
 
-No single pivot leads out of such a corner. At a low temperature the branch has none, so the detour
-follows that smooth curve until an exact equilibrium with a new support lies beside it.
+Most structured games have such corners, and no single pivot leads out of one. At a small positive
+temperature the branch is smooth, so a detour follows that curve until an exact equilibrium with a
+new support lies beside it.
 """
 
 import contextlib
@@ -12,46 +13,53 @@ import numpy as np
 
 from cmg_spiel.algorithms.continuation import tracker
 from cmg_spiel.algorithms.continuation.corrector import oriented_at
-from cmg_spiel.parameters import equilibria
-from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, Range
-from cmg_spiel.parameters.branches.steps import BranchSteps, heading_of
-from cmg_spiel.parameters.conditions import Conditions, E
+from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, ParameterRange
+from cmg_spiel.parameters.branches.predictor import BranchPredictor, direction_of
+from cmg_spiel.parameters.conditions import FINAL_TEMPERATURE, Conditions
+from cmg_spiel.parameters.equilibria import is_near, newton_solve
 from cmg_spiel.parameters.model import Model
 
-_SMOOTHINGS, _MAX_STEPS, _STARTS = (1e-5, 1e-4), 600, 2
-_CLEAR = 1e-6
+_DETOUR_TEMPERATURES, _MAX_STEPS = (1e-5, 1e-4), 600
+_NEAR_CORNER = 1e-6
 
 
-def support_of(here: Conditions) -> bytes:
-    """Which actions and pieces are in use. Empty at a corner."""
-    coordinates = here.point.coordinates[here.sharp_places]
-    return (coordinates > 0).tobytes() if np.all(np.abs(coordinates) > _CLEAR) else b""
+def support_of(conditions: Conditions) -> bytes:
+    """Returns a key for the set of played actions and active pieces, or b"" at a corner."""
+    coordinates = conditions.point.coordinates[conditions.kink_indices]
+    return (coordinates > 0).tobytes() if np.all(np.abs(coordinates) > _NEAR_CORNER) else b""
 
 
-def round_the_corner(
-    model: Model, span: Range, starts: Iterable[tuple[BranchPoint, float]], known: set[bytes]
+def detour(
+    model: Model,
+    span: ParameterRange,
+    starts: Iterable[tuple[BranchPoint, float]],
+    known_supports: set[bytes],
 ) -> tuple[BranchPoint, float] | None:
-    """A point behind the corner, and the heading there.
+    """Returns a point behind a degenerate corner with the parameter's direction there, or None.
 
     Args:
-        starts: Points before it with their headings, the nearest first.
-        known: The supports that the branch has had.
+        starts: Points before the corner with their directions, the nearest first.
+        known_supports: The supports that the branch has had so far.
     """
-    for (start, heading), e in itertools.product(itertools.islice(starts, _STARTS), _SMOOTHINGS):
-        if (warm := _at_temperature(start.conditions, e)) is None:
+    for (start, direction), temperature in itertools.product(starts, _DETOUR_TEMPERATURES):
+        if (smoothed := _solve_at_temperature(start.conditions, temperature)) is None:
             continue
-        curve = BranchCurve(model, span, warm)
+        curve = BranchCurve(model, span, smoothed)
         with contextlib.suppress(np.linalg.LinAlgError):
-            here = oriented_at(curve, BranchPoint(warm, start.parameter), heading)
-            steps = tracker.follow(curve, here, BranchSteps(curve))
+            here = oriented_at(curve, BranchPoint(smoothed, start.parameter), direction)
+            steps = tracker.follow(curve, here, BranchPredictor(curve))
             for there in filter(None, itertools.islice(steps, _MAX_STEPS)):
-                exact = heading_of(there) and _at_temperature(there.point.conditions, E)
-                if exact and support_of(exact := exact.refreshed()) not in {b"", *known}:
-                    return BranchPoint(exact, there.point.parameter), heading_of(there)
+                conditions, position = there.point
+                exact = direction_of(there) and _solve_at_temperature(conditions, FINAL_TEMPERATURE)
+                if exact and support_of(exact := exact.with_exact_losses()) not in {
+                    b"",
+                    *known_supports,
+                }:
+                    return BranchPoint(exact, position), direction_of(there)
     return None
 
 
-def _at_temperature(here: Conditions, e: float) -> Conditions | None:
-    point = here.equations.at(np.append(here.point.coordinates[:-1], e))
-    found = equilibria.settled(here.with_point(point))
-    return found if found and equilibria.is_on_branch(found, here.profile) else None
+def _solve_at_temperature(conditions: Conditions, temperature: float) -> Conditions | None:
+    """Returns the nearby logit equilibrium at another temperature, or None if there is none."""
+    root = newton_solve(conditions.at_temperature(temperature))
+    return root if root and is_near(root, conditions.profile) else None

@@ -13,10 +13,10 @@ from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats import printout
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.parameters.branches.curve import Range
-from cmg_spiel.parameters.branches.tracing import Trace
-from cmg_spiel.parameters.model import REFUSALS, Model, ModelFunction
-from cmg_spiel.parameters.reporting import IDLE, announce, cut_short, within
+from cmg_spiel.parameters.branches.curve import ParameterRange
+from cmg_spiel.parameters.branches.tracing import BranchTracer
+from cmg_spiel.parameters.model import MODEL_ERRORS, Model, ModelFunction
+from cmg_spiel.parameters.reporting import NO_EFFECT, interruption_message, time_limited, warn_about
 from cmg_spiel.solution import Solution
 
 _SHOWN_ROWS = 11
@@ -24,15 +24,15 @@ _SHOWN_ROWS = 11
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Branch:
-    """Equilibria that join without a jump, in the order in which the branch meets them.
+    """A continuous curve of equilibria along one parameter, in the order of the curve.
 
     Attributes:
-        name: That of the parameter.
-        values: The parameter at each solution. They turn back at a fold.
-        solutions: Each has converged, by the exact evaluator.
+        name: The name of the parameter.
+        values: The parameter's value at each solution. The values turn back at a fold.
+        solutions: The equilibria, each certified by the exact evaluator.
         folds: The values at which the branch turns back.
         converged: Whether the branch was followed to an end of the range.
-        message: Where and why it ends.
+        message: Where and why the branch ends.
     """
 
     name: str
@@ -48,14 +48,12 @@ class Branch:
             return self.message
         game, first = self.solutions[0].game, self.solutions[0]
         seats = printout.shown_players(game, first.profile, first.utilities)
-        at_folds = np.isin(np.arange(len(self.values)), self._fold_places)
-        shown = at_folds.copy()
-        shown[np.linspace(0, len(shown) - 1, _SHOWN_ROWS).round().astype(int)] = True
+        evenly_spaced = np.linspace(0, len(self.values) - 1, _SHOWN_ROWS).round().astype(int)
         rows = [[self.name, *(f"utility of {label}" for label in seats.values()), ""]]
-        for k in np.flatnonzero(shown):
+        for k in sorted({*evenly_spaced, *self._fold_places}):
             utilities = printout.without_noise(game, self.solutions[k].utilities)[list(seats)]
             figures = (f"{figure:.6g}" for figure in (self.values[k], *utilities))
-            rows.append([*figures, "fold" * int(at_folds[k])])
+            rows.append([*figures, "fold" if k in self._fold_places else ""])
         return f"{printout.aligned(rows)}\n\n{self.message}"
 
     def __repr__(self) -> str:
@@ -97,30 +95,31 @@ def follow(
     span, seconds = _read_range(name, between, fixed), clock.seconds_of(time_limit)
     bounds = {name: (min(span), max(span))}
     with one_blas_thread():
-        built = Model(
+        checked = Model(
             model, {name: span.first}, "between", bounds=bounds, fixed=fixed, symmetric=symmetric
         )
-        built.at(span.values_at(1))
-    with within(seconds), one_blas_thread(), progress_bar(100, "%", progress) as bar:
-        trace = Trace(built, span, bar)
+        # A last value that the model rejects is an error now, and not after a long run.
+        checked.at(span.values_at(1))
+    with time_limited(seconds), one_blas_thread(), progress_bar(100, "%", progress) as bar:
+        tracer = BranchTracer(checked, span, bar)
         try:
-            converged, message = trace.run(start, progress)
+            converged, message = tracer.run(start, progress)
         except KeyboardInterrupt:
-            converged, message = False, f"{trace.stop()} {cut_short()}"
-        except REFUSALS as error:
-            if not trace.solutions:
+            converged, message = False, f"{tracer.stop_message()} {interruption_message()}"
+        except MODEL_ERRORS as error:
+            if not tracer.solutions:
                 raise
-            converged, message = False, f"{trace.stop()} {error}"
-    solutions = tuple(trace.solutions)
-    values, folds = np.array(trace.values, float), tuple(trace.folds)
-    doubts = [*trace.remarks, *([IDLE.format(name)] if converged and _is_still(solutions) else [])]
-    announce(converged, message, doubts)
-    message = " ".join([message, *doubts])
-    return Branch(name, values, solutions, values[list(folds)], converged, message, folds)
+            converged, message = False, f"{tracer.stop_message()} {error}"
+    solutions, values, caveats = tuple(tracer.solutions), np.array(tracer.values), tracer.remarks
+    if converged and _are_all_equal(solutions):
+        caveats += (NO_EFFECT.format(name),)
+    warn_about(converged, message, caveats)
+    message, folds = " ".join([message, *caveats]), tracer.folds
+    return Branch(name, values, solutions, values[folds], converged, message, tuple(folds))
 
 
-def _is_still(solutions: Sequence[Solution]) -> bool:
-    """Whether nothing changes along a branch, not even the values where play does not go."""
+def _are_all_equal(solutions: Sequence[Solution]) -> bool:
+    """Whether all solutions have the same utilities, policies and action values."""
     first = solutions[0]
     return all(
         np.allclose(getattr(first, field)[player], getattr(each, field)[player], 1e-12, 0)
@@ -130,7 +129,8 @@ def _is_still(solutions: Sequence[Solution]) -> bool:
     )
 
 
-def _read_range(name: Any, between: Any, fixed: Any) -> Range:
+def _read_range(name: Any, between: Any, fixed: Any) -> ParameterRange:
+    """Returns the range of `follow`, or raises InputError if its arguments are wrong."""
     if not isinstance(name, str):
         raise InputError(f"name must be that of one of the model's parameters, not {name!r}.")
     if not isinstance(fixed, Mapping | None):
@@ -139,7 +139,7 @@ def _read_range(name: Any, between: Any, fixed: Any) -> Range:
         raise InputError(f"{name} is to be followed, so leave it out of fixed.")
     if np.shape(between) != (2,):
         raise InputError("between must be two numbers: the first value and the last.")
-    span = Range(*(checks.number("Each value in between", value) for value in between))
+    span = ParameterRange(*(checks.number("Each value in between", value) for value in between))
     if span.first == span.last:
         raise InputError(f"between must be two different values, not {span.first:g} twice.")
     return span

@@ -1,4 +1,4 @@
-"""Walks a branch, has its points certified, and takes it up again where the tracker stalls."""
+"""Traces a branch: runs the tracker, certifies its points, and restarts it where it stalls."""
 
 import collections
 from typing import Any
@@ -10,245 +10,256 @@ from cmg_spiel.algorithms.continuation.corrector import correct, oriented_at
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters import equilibria
-from cmg_spiel.parameters.branches.corners import round_the_corner, support_of
-from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, Range
-from cmg_spiel.parameters.branches.steps import (
-    MARGIN,
-    BranchSteps,
-    Oriented,
-    end_ahead,
-    heading_of,
-    is_mark,
-    next_mark,
+from cmg_spiel.parameters.branches.corners import detour, support_of
+from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, ParameterRange
+from cmg_spiel.parameters.branches.predictor import (
+    END_MARGIN,
+    BranchPredictor,
+    OrientedBranchPoint,
+    direction_of,
+    end_reached,
+    is_grid_point,
+    next_grid_point,
 )
-from cmg_spiel.parameters.conditions import Conditions, conditions_beside
+from cmg_spiel.parameters.conditions import Conditions, conditions_at_profile
 from cmg_spiel.parameters.model import Model
-from cmg_spiel.parameters.regularity import is_isolated
+from cmg_spiel.parameters.regularity import singularity
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 
 _MAX_STEPS, _MAX_RESTARTS = 100_000, 200
-_GAPS, _SAME_POINT = (1e-3, 1e-2), 1e-4
-_NEAR_MOVE, _NEAR_WAY = 0.5, 0.02
+_RESTART_OFFSETS = (1e-3, 1e-2)
+"""How far past a stall the tracker is restarted, as shares of the range."""
+_SAME_POINT = 1e-4
+_SKIPPED_POLICY_CHANGE, _SKIPPED_DISTANCE = 0.5, 0.02
+"""In a large game, a point this near to the last solution is not kept."""
+_ENDS = {END_MARGIN: 0, 1 - END_MARGIN: 1}
+"""The end of the range that each outermost position of the tracker stands for."""
 
 
-class Trace:
-    """Gathers the branch as it goes, so that Ctrl-C loses nothing. `folds` are indices."""
+class BranchTracer:
+    """Follows a branch and records its solutions as it goes, so that Ctrl-C loses none.
 
-    def __init__(self, model: Model, span: Range, bar: Any) -> None:
+    Attributes:
+        values: The parameter's value at each of the `solutions`.
+        folds: The indices of the solutions at which the branch turns back.
+        remarks: The solver's remarks on the first equilibrium.
+    """
+
+    def __init__(self, model: Model, span: ParameterRange, bar: Any) -> None:
         self._model, self._span, self._bar = model, span, bar
         self.values: list[float] = []
         self.solutions: list[Solution] = []
         self.folds: list[int] = []
         self.remarks: tuple[str, ...] = ()
-        self._last: BranchPoint | None = None
+        self._last: Conditions | None = None
+        # The profile of the last solution, or of a later point that a large branch has skipped.
         self._profile: Profile = ()
-        """That of the last solution, or of a point of a large branch beyond it."""
-        self._newest: BranchPoint | None = None
-        """The last point that no curve has made."""
-        self._recent: collections.deque[tuple[BranchPoint, float]] = collections.deque(maxlen=8)
+        # The last points that were at no corner, with their directions: where a detour starts.
+        self._recent: collections.deque[tuple[BranchPoint, float]] = collections.deque(maxlen=2)
         self._supports: set[bytes] = set()
-        self._share, self._heading, self._steps = 0.0, 1.0, 0
-        self._is_as_solved = False
+        self._position, self._direction, self._steps = 0.0, 1.0, 0
 
     def run(self, start: "PolicyLike | None", progress: bool | None) -> tuple[bool, str]:
-        solution, here, self.remarks = equilibria.first_equilibrium(self._model, start, progress)
+        """Traces the branch. Returns whether it has reached an end of the range, and a message."""
+        model = self._model
+        solution, self._last, self.remarks = equilibria.initial_equilibrium(model, start, progress)
         if not solution.converged:
             return False, f"There is no equilibrium to start from. {solution.message}"
-        self._keep(0.0, solution)
-        self._is_as_solved = start is None
-        self._last = self._point(here, 0.0) if here else None
-        here = here or conditions_beside(self._model.first, solution.profile, self._model.own_flows)
-        self._recent.append((self._point(here.refreshed(), 0.0), 1.0))
-        del here
-        shares = self._shares_ahead()
+        self._record(0.0, solution)
+        first = self._last or conditions_at_profile(
+            model.initial, solution.profile, model.separate_occupancies
+        )
+        self._recent.append((BranchPoint(first.with_exact_losses(), 0.0), 1.0))
+        end = None
         for _ in range(_MAX_RESTARTS):
-            for share in shares:
-                solution, here = self._beside_the_last(share)
-                if here or not solution.converged:
+            ahead = [min(max(self._position + self._direction * x, 0), 1) for x in _RESTART_OFFSETS]
+            for position in ahead if end is None else [end]:
+                is_default = start is None and len(self.solutions) == 1
+                solution, conditions = self._solve_near_last(position, is_default)
+                if not solution.converged:
+                    failure = f"Just beyond, no equilibrium was found. {solution.message}"
+                    return False, f"{self.stop_message()} {failure}"
+                if conditions:
                     break
-            if not solution.converged:
-                failure = f"Just beyond, no equilibrium was found. {solution.message}"
-                return False, f"{self.stop()} {failure}"
-            point = self._point(here, share) if here else self._round_the_ties()
+            point = BranchPoint(conditions, position) if conditions else self._pass_corner()
             if point is None:
                 break
             if point.parameter in (0, 1):
-                self._keep(point.parameter, solution)
-                return True, self._summary(point.parameter)
-            del here, solution
-            point = self._through_continuum(point)
-            if (end := _end_at(point.parameter)) is None:
-                point = self._point(point.conditions.refreshed(), point.parameter)
-                end = self._track(point)
-            shares = self._shares_ahead() if end is None else [end]
+                self._record(point.parameter, solution)
+                return True, self._success_message(point.parameter)
+            point = self._pass_continuum(point)
+            if (end := _ENDS.get(point.parameter)) is None:
+                end = self._track(
+                    BranchPoint(point.conditions.with_exact_losses(), point.parameter)
+                )
             if self._steps > _MAX_STEPS:
                 break
         return False, (
-            f"{self.stop()} It could not be followed further, as where the model itself jumps, or "
-            "where many ties break at once. A small term such as Logit(0.01) removes ties."
+            f"{self.stop_message()} It could not be followed further, as where the model itself "
+            "jumps, or where many ties break at once. A small term such as Logit(0.01) removes "
+            "ties."
         )
 
-    def stop(self) -> str:
+    def stop_message(self) -> str:
+        """Returns the sentence that says where a branch has stopped short."""
         where = f"at {self._model.names[0]}={self.values[-1]:.8g}" if self.values else "at once"
         return f"The branch stops {where}."
 
-    def _summary(self, end: float) -> str:
+    def _success_message(self, end: float) -> str:
         name, (first, last) = self._model.names[0], self._span
         folds = f"{len(self.folds) or 'no'} fold{'s' * (len(self.folds) > 1)}"
-        way = f"from {name}={first:g} to {last:g}"
-        if not end:
-            way = f"from {name}={first:g} and back to it, without reaching {last:g}"
-        return f"The branch goes {way}, with {folds} and {len(self.values)} certified equilibria."
+        goal = f"to {last:g}" if end else f"and back to it, without reaching {last:g}"
+        return (
+            f"The branch goes from {name}={first:g} {goal}, with {folds} and {len(self.values)} "
+            "certified equilibria."
+        )
 
-    def _shares_ahead(self) -> list[float]:
-        """The shares of the range at which to resume, past a point that is not regular."""
-        return [min(max(self._share + self._heading * gap, 0), 1) for gap in _GAPS]
+    def _solve_near_last(
+        self, position: float, is_default: bool
+    ) -> tuple[Solution, Conditions | None]:
+        """Returns an equilibrium at a position, with its conditions if it continues the branch.
 
-    def _beside_the_last(self, share: float) -> tuple[Solution, Conditions | None]:
-        """The equilibrium beside the last. Off the branch it lacks conditions, except at an end."""
-        last, instance = self._profile, self._model.at(self._span.values_at(share))
-        here = self._last and equilibria.continued(self._last.conditions, instance)
-        if not (here and (solution := equilibria.certified(here)).converged):
-            # Beside a start that `solve` gave, another solve beats a search around it.
-            is_at_start = self._is_as_solved and len(self.solutions) == 1
-            for near in (None, last) if is_at_start else (last,):
-                solution, here, _ = equilibria.equilibrium_of(instance, near, self._model.own_flows)
-                if here and equilibria.is_on_branch(here, last):
+        Args:
+            is_default: Whether the last point is the one that `solve` gives. Then `solve` is tried
+                first, as it is quicker than a search around that point.
+        """
+        last, model = self._profile, self._model
+        instance = model.at(self._span.values_at(position))
+        conditions = self._last and equilibria.continuation_step(self._last, instance)
+        if not (conditions and (solution := equilibria.certify(conditions)).converged):
+            for start in (None, last) if is_default else (last,):
+                solution, conditions, _ = equilibria.find_equilibrium(
+                    instance, start, model.separate_occupancies
+                )
+                if conditions and equilibria.is_near(conditions, last):
                     break
-        if share in (0, 1) and here is None:
-            here = conditions_beside(instance, solution.profile, False)
-        return solution, here if here and equilibria.is_on_branch(here, last) else None
+        # The last point of a branch need not be regular.
+        if position in (0, 1) and conditions is None:
+            conditions = conditions_at_profile(instance, solution.profile, False)
+        return solution, conditions if conditions and equilibria.is_near(conditions, last) else None
 
-    def _through_continuum(self, point: BranchPoint) -> BranchPoint:
-        """Steps in the parameter alone, past a continuum of equilibria, which has no tangent."""
-        while (
-            _end_at(point.parameter) is None
-            and not is_isolated(point.conditions)
-            and self._visit(point)
-        ):
-            mark = next_mark(point.parameter, self._heading)
-            for share in (mark, (point.parameter + mark) / 2, (7 * point.parameter + mark) / 8):
-                instance = self._model.at(self._span.values_at(share))
-                if here := equilibria.continued(point.conditions, instance):
+    def _pass_continuum(self, point: BranchPoint) -> BranchPoint:
+        """Steps in the parameter alone while equilibria form a continuum, which has no tangent."""
+        while point.parameter not in _ENDS and singularity(point.conditions) and self._visit(point):
+            goal = next_grid_point(point.parameter, self._direction)
+            for position in (goal, (point.parameter + goal) / 2, (7 * point.parameter + goal) / 8):
+                instance = self._model.at(self._span.values_at(position))
+                if conditions := equilibria.continuation_step(point.conditions, instance):
                     break
             else:
                 break
-            point = self._point(here, share)
+            point = BranchPoint(conditions, position)
         return point
 
-    def _round_the_ties(self) -> BranchPoint | None:
-        """The next regular point of the branch, with any turn on the way kept as a fold."""
-        found = round_the_corner(self._model, self._span, reversed(self._recent), self._supports)
-        if found is None:
+    def _pass_corner(self) -> BranchPoint | None:
+        """Returns the first regular point behind a degenerate corner, and records any fold."""
+        behind = detour(self._model, self._span, reversed(self._recent), self._supports)
+        if behind is None:
             return None
-        point, heading = found
-        way = point.parameter - self._share
-        # On an upright stretch it has no heading yet.
-        if self._heading * (way if abs(way) > _SAME_POINT else heading) < 0:
-            self._turn()
+        point, direction = behind
+        advance = point.parameter - self._position
+        # Where the parameter has hardly moved, only the tangent tells its direction.
+        if self._direction * (advance if abs(advance) > _SAME_POINT else direction) < 0:
+            self._record_fold()
         if not self._visit(point):
             return None
-        if heading != self._heading:
-            self._turn()
+        if direction != self._direction:
+            self._record_fold()
         return point
 
-    def _turn(self) -> None:
-        self.folds.append(len(self.values) - 1)
-        self._heading = -self._heading
-
     def _track(self, start: BranchPoint) -> int | None:
-        """Runs the tracker, and gives the end that it reaches, 0 or 1; None if it stalls."""
+        """Runs the tracker. Returns the end that it reaches, 0 or 1, or None if it stalls."""
         curve = BranchCurve(self._model, self._span, start.conditions)
-        steps = BranchSteps(curve)
-        self._pass(start)
-        start.release(self._model)
+        predictor = BranchPredictor(curve)
+        self._advance_to(start)
         try:
-            here = oriented_at(curve, start, self._heading)
-            for there in tracker.follow(curve, here, steps):
+            here = oriented_at(curve, start, self._direction)
+            for there in tracker.follow(curve, here, predictor):
                 self._steps += 1
                 if self._steps > _MAX_STEPS:
                     return None
                 if there is None:
                     continue
-                if heading_of(there) == -self._heading:
-                    is_smooth = heading_of(here) and not steps.has_turned_corner
-                    fold = _fold_between(curve, here, there) if is_smooth else here.point
-                    if not self._visit(fold):
+                if direction_of(there) == -self._direction:
+                    is_smooth = direction_of(here) and not predictor.has_turned_corner
+                    if not self._visit(
+                        _locate_fold(curve, here, there) if is_smooth else here.point
+                    ):
                         return None
-                    self._turn()
-                if curve.is_large and (end_ahead(there) is not None or self._is_near(there.point)):
+                    self._record_fold()
+                is_at_end = end_reached(there) is not None
+                if curve.is_large and (is_at_end or self._may_skip(there.point)):
                     self._profile = there.point.conditions.profile
-                    self._pass(there.point)
-                # At one value, rounding decides the ties, and may deny a point its certificate.
-                elif (
-                    end_ahead(there) is None and not self._visit(there.point) and heading_of(there)
-                ):
+                    self._advance_to(there.point)
+                # Where the parameter stands still, rounding may cost a point its certificate.
+                elif not is_at_end and not self._visit(there.point) and direction_of(there):
                     return None
                 here = there
         except np.linalg.LinAlgError:
             return None
-        return end_ahead(here)
+        return end_reached(here)
 
     def _visit(self, point: BranchPoint) -> bool:
-        """Keeps a point, unless it is the last one again. False if it is no equilibrium."""
-        if max(self._gaps_to(point)) > _SAME_POINT:
-            if not (solution := equilibria.certified(point.conditions)).converged:
+        """Certifies and records a point unless it repeats the last. Returns False if that fails."""
+        if max(self._distances_from_last(point)) > _SAME_POINT:
+            if not (solution := equilibria.certify(point.conditions)).converged:
                 return False
-            self._keep(point.parameter, solution)
-        self._pass(point)
+            self._record(point.parameter, solution)
+        self._advance_to(point)
         return True
 
-    def _is_near(self, point: BranchPoint) -> bool:
-        """Whether a large branch can do without a point, since each solution takes room."""
-        move, way = self._gaps_to(point)
-        return move < _NEAR_MOVE and way < _NEAR_WAY and not is_mark(point.parameter)
+    def _may_skip(self, point: BranchPoint) -> bool:
+        """Whether a point is so near to the last solution that a large branch need not keep it."""
+        policy_change, distance = self._distances_from_last(point)
+        is_near = policy_change < _SKIPPED_POLICY_CHANGE and distance < _SKIPPED_DISTANCE
+        return is_near and not is_grid_point(point.parameter)
 
-    def _gaps_to(self, point: BranchPoint) -> tuple[float, float]:
-        """From the last solution: the largest move of a probability, and the share of the range."""
-        here, last = point.conditions, self.solutions[-1].profile
-        way = (here.instance.values[0] - self.values[-1]) / (self._span.last - self._span.first)
-        return np.abs(here.point.policy - here.equations.stacked(last)).max(), abs(way)
+    def _distances_from_last(self, point: BranchPoint) -> tuple[float, float]:
+        """Returns a point's distances from the last solution, in probability and in position."""
+        conditions, (first, last) = point.conditions, self._span
+        changes = conditions.point.policy - conditions.equations.stacked(self.solutions[-1].profile)
+        distance = (conditions.instance.values[0] - self.values[-1]) / (last - first)
+        return np.abs(changes).max(), abs(distance)
 
-    def _pass(self, point: BranchPoint) -> None:
-        self._share, self._last = point.parameter, point
-        self._remember(point)
-
-    def _point(self, here: Conditions, share: float) -> BranchPoint:
-        """A new point, for which the one before makes room."""
-        if self._newest:
-            self._newest.release(self._model)
-        self._newest = BranchPoint(here, share)
-        return self._newest
-
-    def _remember(self, point: BranchPoint) -> None:
+    def _advance_to(self, point: BranchPoint) -> None:
+        """Makes a point the one from which the branch is restarted after a stall."""
+        self._last, self._position = point
         if support := support_of(point.conditions):
-            self._recent.append((point, self._heading))
+            self._recent.append((point, self._direction))
             self._supports.add(support)
 
-    def _keep(self, share: float, solution: Solution) -> None:
-        solution, values = with_caveat(solution), self._span.values_at(share)
-        self.values.append(float(values[0]))
-        self.solutions.append(solution)
-        self._share, self._profile = share, solution.profile
-        self._bar.update(round(100 * share) - self._bar.n)
+    def _record(self, position: float, solution: Solution) -> None:
+        self.solutions.append(with_caveat(solution))
+        self.values.append(float(self._span.values_at(position)[0]))
+        self._position, self._profile = position, solution.profile
+        self._bar.update(round(100 * position) - self._bar.n)
+
+    def _record_fold(self) -> None:
+        self.folds.append(len(self.values) - 1)
+        self._direction = -self._direction
 
 
-def _end_at(share: float) -> int | None:
-    return {MARGIN: 0, 1 - MARGIN: 1}.get(share)
+def _locate_fold(
+    curve: BranchCurve, before: OrientedBranchPoint, after: OrientedBranchPoint
+) -> BranchPoint:
+    """Returns the point between two others at which the parameter is extreme.
 
-
-def _fold_between(curve: BranchCurve, before: Oriented, after: Oriented) -> BranchPoint:
-    """The point between two at which the parameter turns. Errors along the branch enter squared."""
+    A rough search is enough, since an error along the branch moves the parameter by its square.
+    """
     from scipy import optimize
 
-    chord, heading = after.point.coordinates - before.point.coordinates, heading_of(before)
-    length, found = float(np.linalg.norm(chord * before.metric)), [before.point, after.point]
+    chord, direction = after.point.coordinates - before.point.coordinates, direction_of(before)
+    length = float(np.linalg.norm(chord * before.metric))
 
-    def shortfall(share: float) -> float:
-        there = correct(curve, before, before.point.coordinates + share * chord, length, False)
-        found.extend([there.point] if there else [])
-        return -heading * (there or before).point.parameter
+    def loss(point: BranchPoint) -> float:
+        return -direction * point.parameter
 
-    optimize.minimize_scalar(shortfall, bounds=(0, 1), options={"xatol": 1e-4})
-    return max(found, key=lambda point: heading * point.parameter)
+    def point_at(fraction: float) -> BranchPoint:
+        guess = before.point.coordinates + fraction * chord
+        return (correct(curve, before, guess, length, may_bifurcate=False) or before).point
+
+    search = optimize.minimize_scalar(
+        lambda fraction: loss(point_at(fraction)), bounds=(0, 1), options={"xatol": 1e-4}
+    )
+    return min(before.point, after.point, point_at(search.x), key=loss)

@@ -1,1 +1,1 @@
-"""`design`: the best parameters for an objective."""
+"""`design`: maximizes a function of the equilibrium over a model's parameters."""

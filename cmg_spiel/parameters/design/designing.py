@@ -1,7 +1,7 @@
-"""`design`: the parameters whose equilibrium serves an objective best."""
+"""`design`: the parameter values whose equilibrium maximizes an objective."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,41 +11,39 @@ from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.base.threads import one_blas_thread
-from cmg_spiel.errors import InputError
 from cmg_spiel.formats import printout
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.parameters import equilibria, regularity
-from cmg_spiel.parameters.derivatives import derivative_of
-from cmg_spiel.parameters.design.ascent import BoundedAscent, Sample
-from cmg_spiel.parameters.differences import Differences, NotSmooth
+from cmg_spiel.parameters import equilibria
+from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.derivatives import FirstOrderSolutions, implicit_derivative
+from cmg_spiel.parameters.design.ascent import BoundedAscent, ObjectiveSample
+from cmg_spiel.parameters.differences import FiniteDifferences, NotSmoothError
 from cmg_spiel.parameters.equilibria import Equilibrium
-from cmg_spiel.parameters.model import REFUSALS, Bounds, Model, ModelFunction, check_arguments
-from cmg_spiel.parameters.reporting import IDLE, announce, cut_short, listed, within
-from cmg_spiel.parameters.tangents import Tangents
+from cmg_spiel.parameters.model import MODEL_ERRORS, Bounds, Model, ModelFunction, check_function
+from cmg_spiel.parameters.regularity import regular_conditions
+from cmg_spiel.parameters.reporting import (
+    NO_EFFECT,
+    interruption_message,
+    join_names,
+    time_limited,
+    warn_about,
+)
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 
-_NO_EFFECT = 1e-15
-"""A share of the objective's size by which it may differ through rounding."""
-_DWARFED = 1e-3
-"""Slopes below this share of its size need longer steps to show."""
-_CONSTANT = (
-    "Not converged: the objective is the same at all values that were tried, as where nobody "
-    "mixes. Widen the bounds, or add a small Logit term."
-)
-_BLURRED = (
-    "Not converged: the objective is {:.3g}, and changes so little beside that size that rounding "
-    "hides its slope. Take any constant out of it."
-)
+_ROUNDING = 1e-15
+"""The relative rounding error of the objective's value."""
+_SMALL_GRADIENT = 1e-3
+"""A gradient below this share of the objective's value calls for longer difference steps."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """The best parameters found.
+    """The result of `design`: the best parameter values found, with their equilibrium.
 
     Attributes:
-        parameters: Their values, by name.
-        value: The objective there.
+        parameters: The values of the parameters, by name.
+        value: The objective at those values.
         solution: The equilibrium there, on the branch that the search has kept to.
         converged: Whether no small change within the bounds does better, to first order, and
             `solution` has converged. The optimum is local.
@@ -99,123 +97,136 @@ def design(
         UserWarning: At the result, `solve` gives another equilibrium; or a parameter has no effect.
     """
     seconds = clock.seconds_of(time_limit)
-    built = Model(model, initial, "initial", bounds=bounds, symmetric=symmetric)
-    if not callable(objective):
-        raise InputError(f"objective must be a function of a solution, not {objective!r}.")
-    check_arguments("objective", objective, (None,), list(built.names))
-    with within(seconds), one_blas_thread(), progress_bar(None, "equilibria", progress) as bar:
-        found = equilibria.first_equilibrium(built, start, progress)
-        landscape = _Landscape(built, objective, found, bar)
-        ascent = BoundedAscent(landscape.sample, landscape.highest, built.lower, built.upper)
-        doubts = list(found.remarks)
+    checked = Model(model, initial, "initial", bounds=bounds, symmetric=symmetric)
+    check_function("objective", objective, list(checked.names), positional=1)
+    with (
+        time_limited(seconds),
+        one_blas_thread(),
+        progress_bar(None, "equilibria", progress) as bar,
+    ):
+        first = equilibria.initial_equilibrium(checked, start, progress)
+        function, caveats = _EquilibriumObjective(checked, objective, first, bar), first.remarks
+        ascent = BoundedAscent(function.sample, function.best, checked.lower, checked.upper)
         try:
-            converged = ascent.run()
-            message = landscape.finding(converged)
-            if converged and ascent.is_blurred:
-                converged, message = False, _BLURRED.format(ascent.best.value)
-            elif converged and ascent.is_constant:
-                converged, message = False, _CONSTANT
-            doubts += landscape.doubts()
+            converged, message = function.verdict(ascent, ascent.run())
+            caveats += tuple(function.caveats())
         except KeyboardInterrupt:
-            converged, message = False, f"Not converged. {cut_short()}"
-    announce(converged, message, doubts)
-    best, solution = landscape.highest, with_caveat(landscape.equilibrium.solution)
-    message = " ".join([message, *doubts])
-    return Design(built.by_name(best.at), best.value, solution, converged, message)
+            converged, message = False, f"Not converged. {interruption_message()}"
+    warn_about(converged, message, caveats)
+    best, solution = function.best, with_caveat(function.solution)
+    message = " ".join([message, *caveats])
+    return Design(checked.by_name(best.x), best.value, solution, converged, message)
 
 
-class _Landscape:
-    """The objective and its gradient, at equilibria that are carried on from the best so far."""
+class _EquilibriumObjective:
+    """The objective as a function of the parameters alone, with its total derivatives.
+
+    Each equilibrium is found by continuation from the best so far.
+
+    Attributes:
+        best: The highest sample so far.
+        solution: The equilibrium at `best`.
+    """
 
     def __init__(
         self, model: Model, objective: Callable[..., float], first: Equilibrium, bar: Any
     ) -> None:
         self._model, self._objective, self._bar = model, objective, bar
-        self._differences, self._refusal, self._has_jumped = Differences(model), "", False
-        self._matters = np.zeros(len(model.names), bool)
-        regularity.regular(first, f"at {model.place(model.first.values)}", at_ties=True)
-        self.equilibrium, self.highest = first, self._measured(first)
-        values, value, gradient, _ = self.highest
-        if np.abs(gradient * np.where(values, values, 1)).max() < _DWARFED * abs(value):
-            self._differences = Differences(model, wide=True)
-            self.highest = self._measured(first)
+        self._differences, self._model_error, self._has_jumped = FiniteDifferences(model), "", False
+        self._has_effect = np.zeros(len(model.names), bool)
+        where = f"at {model.describe(model.initial.values)}"
+        self._conditions = regular_conditions(first, where, allow_ties=True)
+        self.solution, self.best = first.solution, self._evaluate(self._conditions, first.solution)
+        values, value, gradient, _ = self.best
+        if np.abs(gradient * np.where(values, values, 1)).max() < _SMALL_GRADIENT * abs(value):
+            self._differences = FiniteDifferences(model, wide=True)
+            self.best = self._evaluate(self._conditions, first.solution)
 
-    def sample(self, values: Array) -> Sample | None:
-        assert self.equilibrium.conditions
+    def sample(self, values: Array) -> ObjectiveSample | None:
+        """Returns the objective and its gradient at some values, or None if either is undefined."""
         try:
-            found = equilibria.carried(self._model, self.equilibrium.conditions, values)
-        except REFUSALS as error:
-            self._refusal = str(error)
+            solution, conditions, remarks = equilibria.continue_to(
+                self._model, self._conditions, values
+            )
+        except MODEL_ERRORS as error:
+            self._model_error = str(error)
+            return None
+        if conditions is None:
             return None
         try:
-            sample = self._measured(found) if found.conditions else None
-        except (np.linalg.LinAlgError, NotSmooth):
+            sample = self._evaluate(conditions, solution)
+        except (np.linalg.LinAlgError, NotSmoothError):
             return None
-        if sample and sample.value > self.highest.value:
-            self.equilibrium, self.highest = found, sample
-            self._has_jumped |= bool(found.remarks)
-        self._bar.set_postfix({"objective": self.highest.value}, refresh=False)
+        if sample.value > self.best.value:
+            self._conditions, self.solution, self.best = conditions, solution, sample
+            self._has_jumped |= bool(remarks)
+        self._bar.set_postfix({"objective": self.best.value}, refresh=False)
         self._bar.update()
         return sample
 
-    def finding(self, converged: bool) -> str:
-        model, (values, _, gradient, _) = self._model, self.highest
-        if not converged:
-            if self._refusal:
-                return f"Not converged. Give bounds within what the model takes. {self._refusal}"
+    def verdict(self, ascent: BoundedAscent, is_stationary: bool) -> tuple[bool, str]:
+        """Returns whether a finished ascent has converged, and the message that says so."""
+        model, (values, value, gradient, _) = self._model, self.best
+        if not is_stationary and self._model_error:
             return (
+                False,
+                f"Not converged. Give bounds within what the model takes. {self._model_error}",
+            )
+        if not is_stationary:
+            return False, (
                 "Not converged: the objective still rises, but no step gains. It may have no "
                 "maximum within the bounds, or the equilibrium may end or jump there. A small "
                 "Logit term smooths a jump, and follow shows a fold."
             )
-        sentences = ["Converged to a local optimum; other initial values may lead to a better one."]
-        if self._is_flat(values, gradient):
-            sentences.append("The objective is flat there, as where nobody mixes.")
-        if (at_bound := (values <= model.lower) | (values >= model.upper)).any():
-            sentences.append(f"At a bound: {listed(np.array(model.names)[at_bound])}.")
-        if self._has_jumped:
-            sentences.append("On the way, the equilibrium jumped to another branch.")
-        return " ".join(sentences)
-
-    def _is_flat(self, values: Array, gradient: Array) -> bool:
-        here = self.equilibrium.conditions
-        is_pure = bool(here and len(here.sharp_places))
-        return is_pure and not gradient.any() and np.array_equal(values, self._model.first.values)
-
-    def doubts(self) -> list[str]:
-        idle = np.array(self._model.names)[~self._matters]
-        return [*([IDLE.format(listed(idle))] if len(idle) else []), *self._rival()]
-
-    def _rival(self) -> list[str]:
-        here = self.equilibrium.conditions
-        assert here
-        usual = equilibria.solved(here.instance, None, progress=False).solution
-        if not usual.converged or equilibria.is_on_branch(here, usual.profile, NEAR):
-            return []
-        value = self._value(usual, here.instance.values)
-        return [
-            f"At these parameters, solve gives another equilibrium, where the objective is "
-            f"{value:.6g} and not {self.highest.value:.6g}. Players may settle in either."
-        ]
-
-    def _measured(self, found: Equilibrium) -> Sample:
-        solution, here, _ = found
-        assert here
-        values, tangents = here.instance.values, Tangents(here, solution)
-        value, (gradient, blur) = self._value(solution, values), np.zeros((2, len(values)))
-        for index in range(len(values)):
-            quotient = self._differences.central(here, index)
-            sides = tangents.along(quotient, derivative_of(here, quotient)).sides
-            below, above = (
-                self._value(side.as_solution(solution), side.conditions.instance.values)
-                for side in sides
+        if ascent.is_noisy:
+            return False, (
+                f"Not converged: the objective is {value:.3g}, and changes so little beside that "
+                "size that rounding hides its slope. Take any constant out of it."
             )
-            blur[index] = _NO_EFFECT * abs(value) / quotient.width
-            if abs(above - below) > _NO_EFFECT * abs(value):
+        if ascent.is_constant:
+            return False, (
+                "Not converged: the objective is the same at all values that were tried, as where "
+                "nobody mixes. Widen the bounds, or add a small Logit term."
+            )
+        message = "Converged to a local optimum; other initial values may lead to a better one."
+        is_at_start = np.array_equal(values, model.initial.values)
+        if is_at_start and len(self._conditions.kink_indices) and not gradient.any():
+            message += " The objective is flat there, as where nobody mixes."
+        if (at_bound := (values <= model.lower) | (values >= model.upper)).any():
+            message += f" At a bound: {join_names(np.array(model.names)[at_bound])}."
+        if self._has_jumped:
+            message += " On the way, the equilibrium jumped to another branch."
+        return True, message
+
+    def caveats(self) -> Iterator[str]:
+        """Yields warnings of parameters without effect, and of another equilibrium at `best`."""
+        if not self._has_effect.all():
+            yield NO_EFFECT.format(join_names(np.array(self._model.names)[~self._has_effect]))
+        default = equilibria.run_solver(self._conditions.instance).solution
+        if default.converged and not equilibria.is_near(self._conditions, default.profile, NEAR):
+            yield (
+                f"At these parameters, solve gives another equilibrium, where the objective is "
+                f"{self._value(default, self.best.x):.6g} and not {self.best.value:.6g}. Players "
+                "may settle in either."
+            )
+
+    def _evaluate(self, conditions: Conditions, solution: Solution) -> ObjectiveSample:
+        """Returns the objective at an equilibrium, with its gradient by central differences."""
+        values, solutions = conditions.instance.values, FirstOrderSolutions(conditions, solution)
+        value, (gradient, noise) = self._value(solution, values), np.zeros((2, len(values)))
+        for index in range(len(values)):
+            quotient = self._differences.central(conditions, index)
+            derivative = implicit_derivative(conditions, quotient)
+            below, above = (
+                self._value(solutions.at(end, derivative), end.instance.values)
+                for end in quotient[:2]
+            )
+            noise[index] = _ROUNDING * abs(value) / quotient.width
+            if abs(above - below) > _ROUNDING * abs(value):
                 gradient[index] = (above - below) / quotient.width
-            self._matters[index] |= bool(quotient.has_effect or gradient[index])
-        return Sample(values, value, gradient, blur)
+            self._has_effect[index] |= bool(quotient.has_effect or gradient[index])
+        return ObjectiveSample(values, value, gradient, noise)
 
     def _value(self, solution: Solution, values: Array) -> float:
         value = self._objective(solution, **self._model.by_name(values))
-        return checks.number(f"At {self._model.place(values)}, the objective's value", value)
+        return checks.number(f"At {self._model.describe(values)}, the objective's value", value)

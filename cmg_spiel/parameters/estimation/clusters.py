@@ -1,49 +1,54 @@
-"""Clustered standard errors that hold with few clusters.
+"""Cluster-robust standard errors, with a correction for few clusters.
 
-Residuals are smaller than errors, by the more the greater a cluster's share of the information is.
+Residuals are smaller than the true errors, and the more so the greater a cluster's leverage is.
 The covariance undoes that, and an interval takes Student's t with Satterthwaite's degrees of
 freedom. See Bell and McCaffrey, "Bias reduction in standard errors for linear regression with
 multi-stage samples", Survey Methodology 28, 2002.
 """
 
-import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
 
-_ALL_OF_IT = 1e-9
-"""A cluster within this share of all the information on something leaves no residual there."""
+_FULL_LEVERAGE = 1e-9
+"""In a direction in which a cluster's leverage is this near to 1, it leaves no residual."""
 
 
-class Clusters:
-    """G clusters, in coordinates in which Fisher's information is the `[k, k]` identity.
+class ClusterCorrection(NamedTuple):
+    """Bell and McCaffrey's correction for `G` clusters, in `k` whitened coordinates.
 
-    Args:
-        roots: `[k, parameters]`: what a unit of each coordinate does to the parameters.
-        shares: `[G, k, k]`: each cluster's information, `H_g`.
+    In those coordinates, Fisher's information is the identity.
+
+    Attributes:
+        whitening: `[k, parameters]`: the change of the parameters per unit of each coordinate.
+        leverages: `[G, k, k]`: each cluster's information `H_g`.
     """
 
-    def __init__(self, roots: Array, shares: Array) -> None:
-        self.roots, self._shares = roots, shares
+    whitening: Array
+    leverages: Array
+    adjustments: Array
+    """The `[G, k, k]` matrices `(I - H_g)^(-1/2)` that scale up each cluster's score."""
 
-    @functools.cached_property
-    def _adjustments(self) -> Array:
-        """`[G, k, k]`: `(I - H_g)^(-1/2)`."""
-        values, vectors = np.linalg.eigh(np.eye(len(self.roots)) - self._shares)
-        scales = (values > _ALL_OF_IT) / np.sqrt(values.clip(min=_ALL_OF_IT))
-        return np.asarray(vectors * scales[:, None] @ vectors.swapaxes(1, 2))
+    @classmethod
+    def of(cls, whitening: Array, leverages: Array) -> "ClusterCorrection":
+        values, vectors = np.linalg.eigh(np.eye(len(whitening)) - leverages)
+        scales = (values > _FULL_LEVERAGE) / np.sqrt(values.clip(min=_FULL_LEVERAGE))
+        return cls(whitening, leverages, vectors * scales[:, None] @ vectors.mT)
 
     def covariance(self, scores: Array) -> Array:
-        """That of the parameters, from each cluster's `[G, parameters]` score."""
-        adjusted = np.einsum("gij,gj->gi", self._adjustments, scores @ self.roots.T) @ self.roots
-        return np.asarray(adjusted.T @ adjusted)
+        """Returns the sandwich covariance, from each cluster's `[G, parameters]` score."""
+        whitened = np.einsum("gij,gj->gi", self.adjustments, scores @ self.whitening.T)
+        influences = whitened @ self.whitening
+        return np.asarray(influences.T @ influences)
 
-    def degrees_of_freedom(self, slopes: Array) -> float:
-        """Those of the variance of a function with these slopes in the parameters."""
-        adjusted = self._adjustments @ (self.roots @ slopes)
-        pulled = np.einsum("gij,gj->gi", self._shares, adjusted)
-        own, lengths = (adjusted * pulled).sum(axis=1), (pulled**2).sum(axis=1)
-        # The clusters' terms have the covariance diag(own) - pulled @ pulled.T.
-        squares = own @ own - 2 * own @ lengths + np.sum((pulled.T @ pulled) ** 2)
-        return max(float((own - lengths).sum() ** 2 / squares), 1.0) if squares > 0 else 1.0
+    def degrees_of_freedom(self, gradient: Array) -> float:
+        """Returns Satterthwaite's degrees of freedom for a function with this gradient."""
+        adjusted = self.adjustments @ (self.whitening @ gradient)
+        factors = np.einsum("gij,gj->gi", self.leverages, adjusted)
+        diagonal, norms = (adjusted * factors).sum(axis=1), (factors**2).sum(axis=1)
+        # The clusters' contributions have the covariance V = diag(diagonal) - factors @ factors.T,
+        # and the result is trace(V)^2 / trace(V^2).
+        squares = diagonal @ diagonal - 2 * diagonal @ norms + np.sum((factors.T @ factors) ** 2)
+        return max(float((diagonal - norms).sum() ** 2 / squares), 1.0) if squares > 0 else 1.0

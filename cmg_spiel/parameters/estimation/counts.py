@@ -1,4 +1,4 @@
-"""Counts of play by state and action, checked and put in the order of a game."""
+"""Checks a user's counts of play by state and action, and puts them in the order of a game."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
@@ -14,8 +14,8 @@ from cmg_spiel.model.naming.labels import player_labels, table_labels
 from cmg_spiel.model.play import Play, counts_in
 
 
-def read_counts(game: MarkovGame, play: Any) -> Profile:
-    """The counts in the states where a player has a choice."""
+def read_counts(game: MarkovGame, play: Any) -> Array:
+    """Returns the counts as `[n, S, A]`, padded with zeros. Raises InputError for bad counts."""
     names = names_of(game)
     given: Any = counts_in(game, play, "play") if isinstance(play, Play) else play
     if labelled.has_labels(given):
@@ -27,7 +27,7 @@ def read_counts(game: MarkovGame, play: Any) -> Profile:
             "play must be a log, what read_play or simulate returns, or one [states, actions] "
             f"array of counts for each of the {game.num_players} players, in a list or a dict."
         )
-    counts = []
+    counts = np.zeros((game.num_players, game.num_states, max(game.num_actions)))
     for player, (table, legal) in enumerate(zip(given, game.legal, strict=True)):
         label = f"The counts of {game.player_names[player]}"
         ordered = labelled.in_order(label, table, *table_labels(names, player), fill=0)
@@ -43,5 +43,5 @@ def read_counts(game: MarkovGame, play: Any) -> Profile:
                 f"{label} have {seen[state, action]:g} for {game.action_names[player][action]!r} "
                 f"in state {game.state_names[state]!r}, {why}."
             )
-        counts.append(seen * (legal.sum(axis=1, keepdims=True) > 1))
-    return tuple(counts)
+        counts[player, :, : legal.shape[1]] = seen
+    return counts

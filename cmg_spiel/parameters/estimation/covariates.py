@@ -1,4 +1,4 @@
-"""Reads `markets` and the play in each, and makes one `Market` of all with equal covariates."""
+"""Reads the `markets` of `fit` and their play, and merges markets with equal covariates."""
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -7,133 +7,138 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.reader import rows_of
 from cmg_spiel.formats.sheets.frames import is_frame
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, plain_title
+from cmg_spiel.formats.sheets.sheet import Column, plain_title
 from cmg_spiel.formats.text import cell_text
 from cmg_spiel.model.building import calls
-from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.naming.spelling import Lookup
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.observations import (
-    Observed,
+    Observations,
+    log_observations,
     log_of,
-    observed_in,
-    observed_in_log,
+    read_observations,
 )
-from cmg_spiel.parameters.estimation.reading import Reading
+from cmg_spiel.parameters.estimation.read_options import ReadOptions
 from cmg_spiel.parameters.model import Model
 
 Covariates: TypeAlias = dict[Hashable, dict[str, Any]]
 
 
-class _Models:
-    """Builds a market's model when it is first asked for, unless an equal market has one."""
+class _MarketModels:
+    """The model of each market by its index, built on first use and shared by equal covariates."""
 
     def __init__(self, build: Callable[..., Model], covariates: Covariates) -> None:
         self._build, self._covariates, self.labels = build, covariates, list(covariates)
-        self._layouts: list[MarkovGame] = []
-        self._known: dict[Hashable, Model] = {}
-        self._lookup = Lookup([_spelt(label) for label in covariates])
-        self.numbers_of(covariates, "markets")
+        self._models: dict[Hashable, Model] = {}
+        self._layouts: dict[Any, int] = {}
+        self._lookup = Lookup([_label_text(label) for label in covariates])
+        self.indices_of(covariates, "markets")
 
-    def __getitem__(self, number: int) -> Model:
-        own = self._covariates[label := self.labels[number]]
-        if (key := _hashable(own)) not in self._known:
-            with calls.trusting() if self._known else contextlib.nullcontext():
-                self._known[key] = self._build(fixed=own, market=label, layouts=self._layouts)
-        return self._known[key]
+    def __getitem__(self, index: int) -> Model:
+        own = self._covariates[label := self.labels[index]]
+        if (key := _hashable(own)) not in self._models:
+            with calls.trusting() if self._models else contextlib.nullcontext():
+                model = self._build(
+                    fixed=own, market=f" in the market {label!r}", layouts=self._layouts
+                )
+            self._models[key] = model
+            self._layouts.setdefault(model.layout, len(self._layouts))
+        return self._models[key]
 
-    def numbers_of(self, labels: Iterable[Any], source: str = "play") -> list[int]:
-        """The places of different labels. Each is found as spelt, or else as the only one alike."""
-        found: dict[int, Any] = {}
+    def layout_index(self, index: int) -> int:
+        """Returns a number that markets share if their games have the same states and moves."""
+        return self._layouts[self[index].layout]
+
+    def indices_of(self, labels: Iterable[Any], source: str = "play") -> list[int]:
+        """Returns each label's market. Raises InputError if one is unknown or two mean the same."""
+        seen: dict[int, Any] = {}
         for label in labels:
-            if (number := self._lookup.find(_spelt(label))) < 0:
-                hint = checks.suggestion(_spelt(label), self._lookup.names)
+            if (index := self._lookup.find(_label_text(label))) < 0:
+                hint = checks.suggestion(_label_text(label), self._lookup.names)
                 raise InputError(f"{source} has the market {label!r}, which markets lacks. {hint}")
-            if number in found:
+            if index in seen:
                 raise InputError(
-                    f"{source} has the labels {found[number]!r} and {label!r}, which both read as "
-                    f"the market {self.labels[number]!r}. Spell each market in one way, and give "
+                    f"{source} has the labels {seen[index]!r} and {label!r}, which both read as "
+                    f"the market {self.labels[index]!r}. Spell each market in one way, and give "
                     "each its covariates."
                 )
-            found[number] = label
-        return list(found)
+            seen[index] = label
+        return list(seen)
 
 
-def markets_of(
-    build: Callable[..., Model], play: Any, given: Any, reading: Reading
+def read_markets(
+    build: Callable[..., Model], play: Any, markets: Any, options: ReadOptions
 ) -> list[Market]:
-    """The markets that have play, in the order given. Each label is a cluster.
+    """Returns the markets that have play, in the order given. Each label is one cluster.
 
     Args:
-        build: Makes a `Model` from `fixed`, `market` and `layouts`.
+        build: Makes a `Model` from the keywords `fixed`, `market` and `layouts`.
     """
-    models = _Models(build, covariates := _read_covariates(given))
-    reading = reading._replace(covariates=set().union(*covariates.values()))
-    read = _from_dict if isinstance(play, Mapping) else _from_log
-    alike: dict[Model, dict[Hashable, Observed]] = {}
-    for number, observed in sorted(read(models, play, reading), key=lambda pair: pair[0]):
-        alike.setdefault(models[number], {})[models.labels[number]] = observed
+    models = _MarketModels(build, covariates := _read_covariates(markets))
+    options = options._replace(covariates=set().union(*covariates.values()))
+    read = _read_dict if isinstance(play, Mapping) else _read_log
+    by_model: dict[Model, dict[Hashable, Observations]] = {}
+    for index, observations in sorted(dict(read(models, play, options)).items()):
+        by_model.setdefault(models[index], {})[models.labels[index]] = observations
     return [
-        Market(model, Observed.joined(list(own.values())), tuple(own), len(alike))
-        for model, own in alike.items()
+        Market(model, Observations.concatenate(by_label.values()), tuple(by_label), len(by_model))
+        for model, by_label in by_model.items()
     ]
 
 
-def _from_dict(
-    models: _Models, play: Mapping[Any, Any], reading: Reading
-) -> Iterator[tuple[int, Observed]]:
-    for number, (label, own) in zip(models.numbers_of(play), play.items(), strict=True):
-        game = models[number].first.problem.game
+def _read_dict(
+    models: _MarketModels, play: Mapping[Any, Any], options: ReadOptions
+) -> Iterator[tuple[int, Observations]]:
+    """Yields each market's index and observations, from a dict of play by label."""
+    for index, (label, own) in zip(models.indices_of(play), play.items(), strict=True):
+        game = models[index].initial.problem.game
         try:
-            yield number, observed_in(game, own, reading, number)
+            yield index, read_observations(game, own, options, index)
         except InputError as error:
             raise InputError(f"In the market {label!r}: {error}") from None
 
 
-def _from_log(models: _Models, play: Any, reading: Reading) -> Iterator[tuple[int, Observed]]:
-    """Markets with the same states and actions are read together."""
-    if not (log := log_of(play, models[0].first.problem.game)):
+def _read_log(
+    models: _MarketModels, play: Any, options: ReadOptions
+) -> Iterator[tuple[int, Observations]]:
+    """Yields each market's index and observations, from one log with a column of markets.
+
+    The rows of all markets with the same layout are read at once, which is much quicker.
+    """
+    if not (log := log_of(play, models[0].initial.problem.game)):
         raise InputError(
             "With markets, play must be a dict of each market's play by its label, or a log with "
             "a column market."
         )
-    numbers = _market_numbers(models, log.sheet, log.keys.get("market"))
-    used, places = np.unique(numbers, return_inverse=True)
-    layouts = np.array([models[number].layout for number in used])[places]
-    for layout in np.unique(layouts):
-        (own,) = np.nonzero(layouts == layout)
-        game = models[numbers[own[0]]].first.problem.game
-        part = log if len(own) == len(numbers) else log.select(own)
-        # A label such as NA is no missing value once markets has it.
-        known = Column("market", list(map(str, range(len(models.labels)))), numbers[own])
-        placed = rows_of(part._replace(keys=part.keys | {"market": known}), game)
-        yield from _by_cluster(observed_in_log(game, placed, reading, numbers[own]))
-
-
-def _market_numbers(models: _Models, sheet: Sheet, column: Column | None) -> Array:
-    if column is None:
+    if (column := log.keys.get("market")) is None:
         raise InputError(
-            f"{sheet.path} needs a column market, since markets is given. For another title, pass "
-            "read_play(..., columns={'market': 'city'})."
+            f"{log.sheet.path} needs a column market, since markets is given. For another title, "
+            "pass read_play(..., columns={'market': 'city'})."
         )
     labels = column.names()
-    for number in sheet.row_numbers[labels.test(lambda cell: not cell)][:1]:
-        raise InputError(f"{sheet.path}, row {number}: {column.title} is empty.")
-    return np.array(models.numbers_of(labels.cells))[labels.codes]
-
-
-def _by_cluster(observed: Observed) -> Iterator[tuple[int, Observed]]:
-    ordered = [own.select(own.clusters.argsort(kind="stable")) for own in observed]
-    for cluster in np.union1d(*(own.clusters for own in ordered)).tolist():
-        spans = (np.arange(*own.clusters.searchsorted([cluster, cluster + 1])) for own in ordered)
-        yield cluster, Observed(*(own.select(at) for own, at in zip(ordered, spans, strict=True)))
+    for number in log.sheet.row_numbers[labels.test(lambda cell: not cell)][:1]:
+        raise InputError(f"{log.sheet.path}, row {number}: {column.title} is empty.")
+    markets = np.array(models.indices_of(labels.cells))[labels.codes]
+    used, inverse = np.unique(markets, return_inverse=True)
+    layouts = np.array([models.layout_index(index) for index in used])[inverse]
+    for layout in np.unique(layouts):
+        (own,) = np.nonzero(layouts == layout)
+        game = models[markets[own[0]]].initial.problem.game
+        part = log if len(own) == len(markets) else log.select(own)
+        # Indices replace the labels, since one such as NA would be read as a missing value.
+        indexed = Column("market", list(map(str, range(len(models.labels)))), markets[own])
+        rows = rows_of(part._replace(keys=part.keys | {"market": indexed}), game)
+        observations = log_observations(game, rows, options, markets[own])
+        order = observations.clusters.argsort(kind="stable")
+        indices, starts = np.unique(observations.clusters[order], return_index=True)
+        yield from zip(indices, map(observations.select, np.split(order, starts[1:])), strict=False)
 
 
 def _read_covariates(given: Any) -> Covariates:
+    """Returns each market's covariates by its label, from the user's frame or dict, checked."""
     if is_frame(given):
         for title in given.columns[given.columns.duplicated()][:1]:
             raise InputError(f"markets has several columns {title!r}.")
@@ -161,17 +166,18 @@ def _read_covariates(given: Any) -> Covariates:
 
 
 def _is_missing(value: Any) -> bool:
+    """Whether a value is NaN, or one of pandas's markers of a missing value."""
     is_nan = isinstance(value, float | np.floating) and np.isnan(value)
     return is_nan or type(value).__name__ in ("NAType", "NaTType")
 
 
-def _spelt(label: Any) -> str:
-    """A label as a log would hold it."""
+def _label_text(label: Any) -> str:
+    """Returns a market's label as the text that a log would hold for it."""
     return cell_text(label).strip()
 
 
 def _hashable(value: Any) -> Hashable:
-    """Equal for equal covariates. What cannot be compared is equal only to itself."""
+    """Returns a key that is equal for equal covariates. Unhashable objects compare by identity."""
     if isinstance(value, Mapping):
         return frozenset((name, _hashable(own)) for name, own in value.items())
     if isinstance(value, np.ndarray):

@@ -1,11 +1,12 @@
-"""A confidence interval for any function of the parameters.
+"""A confidence interval for any function of the estimated parameters.
 
-It is the function at the two points of the estimates' confidence ellipsoid at which, to first
-order, it is lowest and highest. For a linear function that is the delta method's interval. For a
-curved one it bends along, so that an interval for `exp(x)` is `exp` of that for `x`. If the
-function turns between the two points, its value at the turn counts too.
+Its ends are the function's values at the two points of the estimates' confidence ellipsoid at
+which, to first order, it is lowest and highest. For a linear function that is the delta method. A
+monotone transformation carries over, so the interval for `exp(x)` is `exp` of that for `x`. If the
+function has an extremum between the two points, that is an end instead.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,85 +16,85 @@ from scipy import special
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.parameters.estimation.clusters import Clusters
+from cmg_spiel.parameters.estimation.clusters import ClusterCorrection
 
 _STEP = 0.05
-"""In standard errors. A statistic that holds a solve is too rough for a much shorter one."""
-_PROBE, _NO_CHANGE = 1e-3, 1e-7
-"""As shares of a parameter's size, and of the statistic's."""
+"""The step of finite differences, in standard errors. A statistic that solves a game is too noisy
+for a much shorter one."""
+_PROBE = 1e-3
+"""The relative step that tests whether a statistic depends on an unidentified parameter."""
+_NO_CHANGE = 1e-7
 
 
-def quantile(level: Any, clusters: Clusters | None, slopes: Array) -> float:
-    """The half width of an interval in standard errors, for a function with these slopes."""
+def critical_value(level: Any, correction: ClusterCorrection | None, gradient: Array) -> float:
+    """Returns the normal or Student's t quantile for a function with this gradient."""
     if not checks.number("level", level, above=0) < 1:
         raise InputError(f"level must be below 1, as 0.95 is, and not {level}.")
-    if clusters is None:
+    if correction is None:
         return float(special.ndtri((1 + level) / 2))
-    return float(special.stdtrit(clusters.degrees_of_freedom(slopes), (1 + level) / 2))
+    return float(special.stdtrit(correction.degrees_of_freedom(gradient), (1 + level) / 2))
 
 
-def interval_of(
+def confidence_interval(
     statistic: Callable[[Array], Array],
     values: Array,
     covariance: Array,
     bounds: Array,
-    reach_of: Callable[[Array], float],
+    critical_value_of: Callable[[Array], float],
 ) -> tuple[Array, Array]:
-    """The lower and the upper ends, each in the statistic's shape.
+    """Returns the lower and the upper ends of a statistic's interval, each in its shape.
 
     Args:
-        covariance: A parameter with the variance NaN is held. With an infinite one, whatever
-            moves with it has no bounds.
-        bounds: `[2, parameters]`.
-        reach_of: Gives the half width in standard errors, from slopes in the parameters.
+        values: The estimates.
+        covariance: A parameter with the variance NaN is held fixed. A statistic that depends on
+            one with an infinite variance gets infinite ends.
+        bounds: `[2, parameters]`: the lowest and the highest values.
+        critical_value_of: Returns the half width in standard errors, given a gradient.
     """
-    centre, variances = statistic(values), covariance.diagonal()
-    known: dict[bytes, Array] = {}
+    centre, cached = statistic(values), functools.cache(lambda *point: statistic(np.array(point)))
 
     def at(shift: Array) -> Array:
-        if (key := (point := np.clip(values + shift, *bounds)).tobytes()) not in known:
-            known[key] = statistic(point)
-        if known[key].shape != centre.shape:
+        result: Array = cached(*np.clip(values + shift, *bounds))
+        if result.shape != centre.shape:
             raise InputError("statistic must return the same shape at all values.")
-        return known[key].ravel()
+        return result.ravel()
 
-    axes = _axes(covariance)
-    # Beside a bound, the slopes are taken a little way inside.
-    spans = np.abs(axes).max(axis=0, initial=0)
-    step = min(
-        _STEP, (np.ptp(bounds, axis=0)[spans > 0] / spans[spans > 0]).min(initial=np.inf) / 4
-    )
-    inward = np.clip(values, *(bounds + np.outer([2, -2], step * spans))) - values
-    slopes = np.zeros((centre.size, len(axes)))
-    for own, axis in zip(slopes.T, axes, strict=True):
-        own[:] = (at(inward + step * axis) - at(inward - step * axis)) / (2 * step)
-    scales = np.where(spans > 0, spans, 1.0)
+    axes = _ellipsoid_axes(covariance)
+    extents = np.abs(axes).max(axis=0, initial=0)
+    widths = np.ptp(bounds, axis=0)[extents > 0] / extents[extents > 0]
+    step = (widths / 4).min(initial=_STEP)
+    # Beside a bound, the gradients are taken a little way inside.
+    inward = np.clip(values, *(bounds + np.outer([2, -2], step * extents))) - values
+    differences = [at(inward + step * axis) - at(inward - step * axis) for axis in axes]
+    gradients = np.reshape(differences, (len(axes), centre.size)).T / (2 * step)
+    scales = np.where(extents > 0, extents, 1.0)
     duals = np.linalg.pinv(axes / scales) / scales[:, None]
-    lower, upper = np.array([centre.ravel()] * 2)
-    for entry, slope in enumerate(slopes):
-        # At its own peak a statistic has no slope, and falls along any axis.
-        is_flat = np.linalg.norm(slope) <= _NO_CHANGE * abs(lower[entry])
-        units = np.eye(len(axes)) if is_flat else [(slope / np.linalg.norm(slope)).round(9)]
-        found = [middle := lower[entry]]
-        for unit in units:
-            way, reach = unit @ axes, reach_of(duals @ unit)
-            found += (ends := [at(end * way)[entry] for end in (-reach, reach)])
-            # The parabola through the three values has its vertex at -rise / bend of the reach.
-            rise, bend = (ends[1] - ends[0]) / 2, ends[0] + ends[1] - 2 * middle
-            if abs(rise) < abs(bend):
-                found.append(at(-rise / bend * reach * way)[entry])
-        lower[entry], upper[entry] = min(found), max(found)
-    for probe in np.diag(_PROBE * np.maximum(np.abs(values), 1))[np.isinf(variances)]:
+    lower, upper = np.zeros((2, centre.size))
+    for entry, (middle, gradient) in enumerate(zip(centre.flat, gradients, strict=True)):
+        norm, candidates = np.linalg.norm(gradient), [middle]
+        # At its own extremum a statistic has no gradient, so each axis is tried. Rounding lets
+        # entries with parallel gradients share their calls of the statistic.
+        is_flat = norm <= _NO_CHANGE * abs(middle)
+        for direction in np.eye(len(axes)) if is_flat else [(gradient / norm).round(9)]:
+            shift = critical_value_of(duals @ direction) * (direction @ axes)
+            low, high = at(-shift)[entry], at(shift)[entry]
+            candidates += [low, high]
+            # The parabola through the three values has its vertex at -slope / curvature.
+            slope, curvature = (high - low) / 2, low + high - 2 * middle
+            if abs(slope) < abs(curvature):
+                candidates.append(at(-slope / curvature * shift)[entry])
+        lower[entry], upper[entry] = min(candidates), max(candidates)
+    for probe in np.diag(_PROBE * np.maximum(np.abs(values), 1))[np.isinf(covariance.diagonal())]:
         is_moved = np.abs(at(probe) - at(-probe)) > _NO_CHANGE * np.abs(centre.ravel())
         lower[is_moved], upper[is_moved] = -np.inf, np.inf
     return lower.reshape(centre.shape), upper.reshape(centre.shape)
 
 
-def _axes(covariance: Array) -> Array:
-    """`[axes, parameters]`: the ellipsoid's half axes at one standard error."""
+def _ellipsoid_axes(covariance: Array) -> Array:
+    """Returns the `[axes, parameters]` half axes of the ellipsoid of one standard error."""
     (free,) = np.nonzero(np.isfinite(covariance.diagonal()) & (covariance.diagonal() > 0))
     errors = np.sqrt(covariance.diagonal()[free])
-    sizes, turns = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(errors, errors))
-    axes = np.zeros((np.count_nonzero(sizes > 0), len(covariance)))
-    axes[:, free] = (turns[:, sizes > 0] * np.sqrt(sizes[sizes > 0])).T * errors
+    values, vectors = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(errors, errors))
+    axes = np.zeros((np.count_nonzero(values > 0), len(covariance)))
+    axes[:, free] = (vectors[:, values > 0] * np.sqrt(values[values > 0])).T * errors
     return axes

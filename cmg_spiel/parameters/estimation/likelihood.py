@@ -1,224 +1,244 @@
-"""The log likelihood `sum count log chance` of play, Fisher's scoring step, and the covariance.
+"""The multinomial log likelihood `sum count * log probability`, its scoring step and covariance."""
 
-It knows only *cells*: the choices in a state, or the next states of a move, which form a group.
-"""
-
+import copy
+import dataclasses
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.base.arrays import Array
-from cmg_spiel.parameters.derivatives import Slopes
-from cmg_spiel.parameters.estimation.clusters import Clusters
-from cmg_spiel.parameters.estimation.observations import Tally
+from cmg_spiel.base.arrays import Array, normalized
+from cmg_spiel.parameters.estimation.clusters import ClusterCorrection
+from cmg_spiel.parameters.estimation.observations import Observations
 
 Errors: TypeAlias = Literal["fisher", "outer", "clustered"]
 
 _RIDGE = 3e-3
-"""As a share of the slopes' resolution."""
-_INVOLVED = 1e-2
-_LOG_NO_CHANCE = np.log(1e-9)
-_SURPRISE = 0.1
-_DRAWS = 40
+"""The ridge of a scoring step, as a share of the Jacobian's resolution."""
+_CONFOUNDED = 1e-4
+"""The least entry of the projection on the null space that ties two parameters together."""
+_LOG_ZERO = np.log(1e-9)
+_LEAST_EXPECTED = 0.1
+"""The floor of a cell's expected count in a scoring step, as a share of its observed count."""
+_BOOTSTRAP_DRAWS = 40
 
 
-class Chances(NamedTuple):
-    """What a model says of each cell.
+@dataclasses.dataclass(frozen=True, eq=False)
+class CellProbabilities:
+    """The probability that a model gives to each cell.
 
     Attributes:
-        is_outcome: Whether it is the success or the failure of an effort.
-        is_sharp: Whether it is an action that is in use or not, since no shock keeps it so.
+        is_unsmoothed: Whether a cell is an action without shocks, which may be unplayed.
     """
 
-    logs: Array
-    is_outcome: Array
-    is_sharp: Array
+    log_probabilities: Array
+    is_unsmoothed: Array
 
     @property
     def probabilities(self) -> Array:
-        return np.exp(self.logs)
+        return np.exp(self.log_probabilities)
 
 
-class Precision(NamedTuple):
-    """How well the data determine the parameters.
+class Jacobians(NamedTuple):
+    """The derivatives of an equilibrium in all parameters, which run along the last axis.
 
     Attributes:
-        covariance: With an infinite variance for a parameter that they do not determine.
-        confounded: Groups of those, by index. Each can move together without a change in play.
-        clusters: None unless the errors are clustered.
+        log_probabilities: The total derivatives of the cells' log probabilities: their scores.
+        coordinates: The total derivatives of the chart coordinates.
+        residuals: The partial derivatives of the conditions' residuals, `F_theta`.
+        resolution: The least singular value of the normalized scores that is not mere error.
     """
 
-    covariance: Array
-    confounded: list[list[int]]
-    clusters: Clusters | None = None
+    log_probabilities: Array
+    coordinates: Array
+    residuals: Array
+    resolution: float = 3e-5
 
 
-class Misfit(NamedTuple):
-    """The deviance of the play from an equilibrium, and that of play drawn from it."""
+class Covariance(NamedTuple):
+    """The covariance of the estimates, with the parameters that the data do not identify.
 
-    deviance: float
-    usual: float
-    spread: float
+    Attributes:
+        matrix: The covariance, with an infinite variance for an unidentified parameter.
+        confounded: Arrays of indices of parameters that can move together without changing play.
+        correction: The correction for few clusters, if the errors are clustered.
+    """
 
-    def exceeds(self, spreads: float) -> bool:
-        return not self.deviance <= self.usual + spreads * self.spread
+    matrix: Array
+    confounded: list[Array]
+    correction: ClusterCorrection | None = None
+
+
+class Deviance(NamedTuple):
+    """The observed choices' deviance, with its mean and standard deviation under the model."""
+
+    observed: float
+    mean: float
+    std: float
+
+    def exceeds(self, deviations: float) -> bool:
+        """Whether the observed deviance is over so many standard deviations above the mean."""
+        return not self.observed <= self.mean + deviations * self.std
 
 
 class Likelihood:
-    """The likelihood of a tally.
+    """The log likelihood of counts by cell, as a function of the cells' probabilities.
 
     Args:
-        groups: For each cell, a number that it shares with its alternatives.
+        groups: For each cell, the number of the multinomial draw that it is an outcome of.
         is_choice: For each cell, whether it is a choice and not a transition.
+        is_effort: For each cell, whether it is the success or the failure of an `Effort`.
     """
 
-    def __init__(self, tally: Tally, groups: Array, is_choice: Array) -> None:
-        self.counts = np.bincount(tally.cells, tally.counts, len(groups))
-        self._groups, self._is_choice = groups, is_choice
+    def __init__(
+        self, observations: Observations, groups: Array, is_choice: Array, is_effort: Array
+    ) -> None:
+        self._groups, self.is_choice, self._is_effort = groups, is_choice, is_effort
+        clusters, rows = np.unique(observations.clusters, return_inverse=True)
+        self.num_clusters, entries = (
+            len(clusters),
+            (observations.counts, (rows, observations.cells)),
+        )
+        self._counts_by_cluster = sparse.csr_array(entries, (len(clusters), len(groups)), float)
+        self.counts = self._counts_by_cluster.sum(axis=0)
         self._totals = np.bincount(groups, self.counts)[groups]
-        self._seen, self._visited = np.flatnonzero(self.counts), np.flatnonzero(self._totals)
-        clusters, places = np.unique(tally.clusters, return_inverse=True)
-        self.num_clusters = len(clusters)
-        shape = len(clusters), len(groups)
-        self._by_cluster = sparse.csr_array((tally.counts, (places, tally.cells)), shape)
+        self.visited = np.flatnonzero(self._totals)
+        """The cells whose group was observed at least once."""
+        self.num_choices = self.counts[is_choice].sum()
+        self.num_transitions = self.counts[~is_choice].sum()
 
-    @property
-    def sizes(self) -> tuple[float, float]:
-        """The numbers of choices and of transitions."""
-        return self.counts[self._is_choice].sum(), self.counts[~self._is_choice].sum()
+    def at(self, cells: CellProbabilities) -> float:
+        """Returns the log likelihood."""
+        is_seen = self.counts > 0
+        return float(self.counts[is_seen] @ self._floored_logs(cells)[is_seen])
 
-    def strayed(self, here: Chances, changes: Array) -> "Likelihood":
-        """That of choices that are seen just as often as expected, if the log chances change so."""
-        weights = self._totals * here.probabilities * np.exp(changes)
-        weights *= self._totals / np.bincount(self._groups, weights)[self._groups].clip(min=1e-300)
-        cells, counts = np.arange(len(weights)), np.where(self._is_choice, weights, self.counts)
-        return Likelihood(Tally(cells, counts, 0 * cells), self._groups, self._is_choice)
+    def expected_counts(self, cells: CellProbabilities) -> Array:
+        return np.asarray(self._totals * cells.probabilities)
 
-    def surprises(self, here: Chances) -> tuple[Array, Array]:
-        """By cell, the counts less those expected; and about the log of their ratio."""
-        expected = self._totals * here.probabilities
-        return self.counts - expected, np.log((self.counts + 1) / (expected + 1))
+    def perturbed(self, cells: CellProbabilities, changes: Array) -> "Likelihood":
+        """Returns the likelihood of the choices to be expected if the log probabilities change."""
+        counts, other = self.expected_counts(cells) * np.exp(changes), copy.copy(self)
+        counts *= self._totals / np.bincount(self._groups, counts)[self._groups].clip(min=1e-300)
+        other.counts = np.where(self.is_choice, counts, self.counts)
+        return other
 
-    def at(self, here: Chances) -> float:
-        return float(self.counts[self._seen] @ self._logs(here)[self._seen])
+    def impossible(self, cells: CellProbabilities) -> Array:
+        """Returns a mask of the observed cells with probability 0, but for outcomes of efforts."""
+        logs = cells.log_probabilities
+        is_unplayed = cells.is_unsmoothed & ~self._is_effort & (logs < _LOG_ZERO)
+        return np.asarray((self.counts > 0) & (is_unplayed | (logs == -np.inf)))
 
-    def cornered(self, here: Chances) -> Array:
-        """Boolean by cell: outcomes that were seen, though the effort is at the other corner.
+    def impossible_efforts(self, cells: CellProbabilities) -> Array:
+        """Returns a mask of the observed outcomes of efforts that have probability 0.
 
-        They are left out of the steps, so that the rest of the play can lead away from there.
+        Scoring steps ignore them, so that the rest of the play can lead away from that corner.
         """
-        return np.asarray(here.is_outcome & (self.counts > 0) & (here.logs < _LOG_NO_CHANCE))
+        is_zero = cells.log_probabilities < _LOG_ZERO
+        return np.asarray(self._is_effort & (self.counts > 0) & is_zero)
 
-    def misfit(self, here: Chances) -> Misfit:
-        """The choices' deviance beside a parametric bootstrap's, as chi-squared fails on few."""
-        cells = self._visited[self._is_choice[self._visited]]
-        _, firsts, rows = np.unique(self._groups[cells], return_index=True, return_inverse=True)
-        columns = np.arange(len(cells)) - firsts[rows]
+    def deviance(self, cells: CellProbabilities) -> Deviance:
+        """Returns the choices' deviance, and its distribution by a parametric bootstrap.
+
+        The chi-squared approximation would fail in states with few observations.
+        """
+        choices = self.visited[self.is_choice[self.visited]]
+        _, firsts, rows = np.unique(self._groups[choices], return_index=True, return_inverse=True)
+        columns = np.arange(len(choices)) - firsts[rows]
         policy = np.zeros((len(firsts), columns.max(initial=0) + 1))
-        # The draw gives any rounding error to the last column, which must be a real choice.
-        policy[rows, -1 - columns] = here.probabilities[cells]
-        policy /= policy.sum(axis=1, keepdims=True)
-        totals, rng = self._totals[cells[firsts]].round().astype(np.int64), np.random.default_rng(0)
+        # A draw gives any rounding error to the last column, which must be a real choice.
+        policy[rows, -1 - columns] = cells.probabilities[choices]
+        policy, rng = normalized(policy), np.random.default_rng(0)
+        totals = self._totals[choices[firsts]].round().astype(np.int64)
         drawn = [
             2 * special.rel_entr(rng.multinomial(totals, policy), totals[:, None] * policy).sum()
-            for _ in range(_DRAWS)
+            for _ in range(_BOOTSTRAP_DRAWS)
         ]
-        seen = cells[self.counts[cells] > 0]
-        gaps = np.log(self.counts[seen] / self._totals[seen]) - self._logs(here)[seen]
-        return Misfit(
-            2 * float(self.counts[seen] @ gaps), float(np.mean(drawn)), float(np.std(drawn))
+        seen = choices[self.counts[choices] > 0]
+        log_ratios = (
+            np.log(self.counts[seen] / self._totals[seen]) - self._floored_logs(cells)[seen]
         )
+        return Deviance(2 * self.counts[seen] @ log_ratios, np.mean(drawn), np.std(drawn))
 
-    def impossible(self, here: Chances) -> Array:
-        """The cells that were seen, though they never come about."""
-        is_unused = here.is_sharp & ~here.is_outcome & (here.logs < _LOG_NO_CHANCE)
-        return np.flatnonzero((self.counts > 0) & (is_unused | (here.logs == -np.inf)))
-
-    def is_choice(self, cell: int) -> bool:
-        return bool(self._is_choice[cell])
-
-    def largest_fall(self, change: Array) -> float:
-        """The largest fall in a change of the log chances, among the states that were seen."""
-        return -float(change[self._visited].min())
-
-    def step(
-        self, here: Chances, slopes: Slopes, room: Array, offset: Array | None = None
+    def scoring_step(
+        self, cells: CellProbabilities, jacobians: Jacobians, room: Array, offset: Array | float = 0
     ) -> tuple[Array, float]:
-        """The scoring step, and its squared length in standard errors.
+        """Returns Fisher's scoring step, and its squared length in standard errors.
 
         Args:
-            room: `[2, parameters]`: the lowest and the highest step.
-            offset: A change of the log chances that comes whatever the step.
+            room: `[2, parameters]`: the lowest and the highest step allowed.
+            offset: A change of the log probabilities that comes on top of the step's.
         """
         from scipy import optimize
 
-        counts, expected = (self.counts * ~self.cornered(here))[self._visited], self._expected(here)
+        counts, expected = (
+            self.counts * ~self.impossible_efforts(cells),
+            self.expected_counts(cells),
+        )
         # Without a floor, play that the model finds most unlikely would call for an endless step.
-        weights = np.sqrt(np.maximum(expected, _SURPRISE * counts))
-        target = (counts - expected) / np.maximum(weights, 1e-300)
-        if offset is not None:
-            target -= weights * offset[self._visited]
-        left, values, right, lengths = self._decomposed(weights, slopes)
-        ridge = _RIDGE * slopes.resolution * np.eye(len(lengths))
-        system = np.vstack([values[:, None] * right, ridge])
-        wanted = np.append(target @ left * (values > 0), np.zeros(len(lengths)))
-        step = optimize.lsq_linear(system, wanted, tuple(room * lengths), "bvls").x
-        return np.clip(step / lengths, *room), float(np.sum((values * (right @ step)) ** 2))
+        weights = np.sqrt(np.maximum(expected, _LEAST_EXPECTED * counts))
+        target = (counts - expected) / np.maximum(weights, 1e-300) - weights * offset
+        left, values, right, norms = self._svd(weights, jacobians)
+        ridge = _RIDGE * jacobians.resolution * np.eye(len(norms))
+        matrix = np.vstack([values[:, None] * right, ridge])
+        right_side = np.append(target[self.visited] @ left * (values > 0), np.zeros(len(norms)))
+        step = optimize.lsq_linear(matrix, right_side, tuple(room * norms), "bvls").x
+        return np.clip(step / norms, *room), float(np.sum((values * (right @ step)) ** 2))
 
-    def precision(self, here: Chances, slopes: Slopes, errors: Errors = "fisher") -> Precision:
-        """The covariance `H⁻¹`, `B⁻¹` or `H⁻¹ B H⁻¹`.
+    def covariance(
+        self, cells: CellProbabilities, jacobians: Jacobians, errors: Errors = "fisher"
+    ) -> Covariance:
+        """Returns the covariance `H⁻¹`, `B⁻¹` or `H⁻¹ B H⁻¹` of the estimates, as `errors` asks.
 
         H is Fisher's information, given how often each state was seen. B sums the outer products
         of the scores of each observation (Berndt, Hall, Hall and Hausman, Annals of Economic and
         Social Measurement 3, 1974), or of each cluster (Liang and Zeger, Biometrika 73, 1986),
-        with the correction of `Clusters`.
+        with a `ClusterCorrection`.
         """
         from scipy.sparse import csgraph
 
-        expected, counted = self._expected(here), ~self.cornered(here)
-        # Beside an effort's corner, an outcome that is hardly ever seen would seem to tell most.
-        weights = expected * np.where(here.is_outcome[self._visited], np.minimum(expected, 1.0), 1)
+        expected, is_counted = self.expected_counts(cells), ~self.impossible_efforts(cells)
+        # Near an effort's corner, an outcome that is hardly ever seen would seem to tell most.
+        weights = expected * np.where(self._is_effort, np.minimum(expected, 1.0), 1)
         if errors == "outer":
-            weights = (self.counts * counted)[self._visited]
-        _, values, right, lengths = self._decomposed(np.sqrt(weights), slopes)
-        known = values > 0
-        roots = right[known] / values[known, None] / lengths
-        covariance, clusters = roots.T @ roots, None
+            weights = self.counts * is_counted
+        _, values, right, norms = self._svd(np.sqrt(weights), jacobians)
+        identified, scores = right[values > 0], jacobians.log_probabilities
+        whitening = identified / values[values > 0, None] / norms
+        matrix, correction = whitening.T @ whitening, None
         if errors == "clustered":
-            clusters = Clusters(roots, self._by_clusters(weights, slopes.log_chances @ roots.T))
-            scores = self._by_cluster @ (slopes.log_chances * counted[:, None])
-            covariance = clusters.covariance(scores)
-        ties = np.abs(np.eye(len(lengths)) - right[known].T @ right[known]) > _INVOLVED**2
-        is_free, groups = ties.diagonal(), csgraph.connected_components(ties)[1]
-        confounded = [np.flatnonzero(is_free & (groups == g)) for g in np.unique(groups[is_free])]
-        covariance = np.where(is_free | is_free[:, None], np.nan, covariance)
-        covariance[is_free, is_free] = np.inf
-        return Precision(covariance, [each.tolist() for each in confounded], clusters)
+            leverages = self._information_by_cluster(weights, scores @ whitening.T)
+            correction = ClusterCorrection.of(whitening, leverages)
+            matrix = correction.covariance(self._counts_by_cluster @ (scores * is_counted[:, None]))
+        links = np.abs(np.eye(len(norms)) - identified.T @ identified) > _CONFOUNDED
+        is_free, labels = links.diagonal(), csgraph.connected_components(links)[1]
+        confounded = [np.flatnonzero(is_free & (labels == k)) for k in np.unique(labels[is_free])]
+        matrix = np.where(is_free | is_free[:, None], np.nan, matrix)
+        matrix[is_free, is_free] = np.inf
+        return Covariance(matrix, confounded, correction)
 
-    def _by_clusters(self, weights: Array, slopes: Array) -> Array:
-        """`[clusters, k, k]`: the information, which they share by how often each saw a state."""
-        cells, size = np.arange(len(self._groups)), slopes.shape[1]
-        members = sparse.csr_array((np.ones(len(cells)), (cells, self._groups)))
-        slopes, per_visit = slopes[self._visited], weights / self._totals[self._visited]
-        products = np.einsum("c,ci,cj->cij", per_visit, slopes, slopes).reshape(len(slopes), -1)
-        found = self._by_cluster @ members @ (members[self._visited].T @ products)
-        return np.asarray(found).reshape(self.num_clusters, size, size)
+    def weighted_scores(self, cells: CellProbabilities, scores: Array) -> Array:
+        """Returns the visited cells' scores, scaled so their Gram matrix is the information."""
+        return np.asarray((np.sqrt(self.expected_counts(cells))[:, None] * scores)[self.visited])
 
-    def scores(self, here: Chances, changes: Array) -> Array:
-        """Weights `[cells, k]` changes of log chances, so that their products are information."""
-        return np.asarray(np.sqrt(self._expected(here))[:, None] * changes[self._visited])
+    def _information_by_cluster(self, weights: Array, scores: Array) -> Array:
+        """Returns the `[clusters, k, k]` information, split by each cluster's visits to a group."""
+        cells, size = np.arange(len(self._groups)), scores.shape[1]
+        membership = sparse.csr_array((np.ones(len(cells)), (cells, self._groups)))
+        scores, per_visit = scores[self.visited], weights[self.visited] / self._totals[self.visited]
+        products = np.einsum("c,ci,cj->cij", per_visit, scores, scores).reshape(len(scores), -1)
+        by_cluster = self._counts_by_cluster @ membership @ (membership[self.visited].T @ products)
+        return np.asarray(by_cluster).reshape(self.num_clusters, size, size)
 
-    def _logs(self, here: Chances) -> Array:
-        return np.where(self.cornered(here), _LOG_NO_CHANCE, here.logs)
+    def _floored_logs(self, cells: CellProbabilities) -> Array:
+        return np.where(self.impossible_efforts(cells), _LOG_ZERO, cells.log_probabilities)
 
-    def _expected(self, here: Chances) -> Array:
-        return np.asarray((self._totals * here.probabilities)[self._visited])
+    def _svd(self, weights: Array, jacobians: Jacobians) -> tuple[Array, Array, Array, Array]:
+        """Returns the SVD of the weighted scores with normalized columns, and the columns' norms.
 
-    def _decomposed(self, weights: Array, slopes: Slopes) -> tuple[Array, Array, Array, Array]:
-        """The weighted slopes' singular values and vectors, and the lengths taken out before."""
-        scores = weights[:, None] * slopes.log_chances[self._visited]
-        lengths = np.linalg.norm(scores, axis=0)
-        lengths[lengths == 0] = 1.0
-        left, values, right = np.linalg.svd(scores / lengths, full_matrices=False)
-        return left, values * (values > slopes.resolution), right, lengths
+        Singular values below the Jacobian's resolution are set to 0.
+        """
+        scores = weights[self.visited, None] * jacobians.log_probabilities[self.visited]
+        norms = np.linalg.norm(scores, axis=0)
+        norms[norms == 0] = 1.0
+        left, values, right = np.linalg.svd(scores / norms, full_matrices=False)
+        return left, values * (values > jacobians.resolution), right, norms

@@ -1,11 +1,8 @@
-"""One game of a panel with the play that was seen in it, and what `fit` does to its conditions.
-
-Its *cells* are all choices, in the order of the conditions, and then the `Successors`.
-"""
+"""One game of a panel with its observed play: its equilibria, and their derivatives by cell."""
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
@@ -14,55 +11,69 @@ from cmg_spiel.algorithms.reductions.alike import classes_of
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.parameters import equilibria
-from cmg_spiel.parameters.conditions import Conditions, conditions_beside
-from cmg_spiel.parameters.derivatives import Slopes, slopes_of
-from cmg_spiel.parameters.differences import Differences, Quotient
-from cmg_spiel.parameters.estimation.observations import Observed, Tally, stack_for
-from cmg_spiel.parameters.estimation.quotients import Quotients
-from cmg_spiel.parameters.estimation.successors import Successors
-from cmg_spiel.parameters.model import Instance, Model
+from cmg_spiel.parameters.conditions import UNSMOOTHED, Conditions, conditions_at_profile
+from cmg_spiel.parameters.derivatives import implicit_derivative
+from cmg_spiel.parameters.estimation.observations import Observations, choice_stack
+from cmg_spiel.parameters.estimation.quotient_cache import CachedDifferences
+from cmg_spiel.parameters.estimation.transitions import TransitionCells
+from cmg_spiel.parameters.model import Model, ModelInstance
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 
 _INVERSE_ITERATIONS = 5
-_SPARE_BYTES = 3e8
-"""What all markets together may hold in order to save time, as games and again as factors."""
+_CACHE_BYTES = 3e8
+"""The memory that all markets together may use for cached games, and again for factorizations."""
+_NOISE = 1e-7
+"""A parameter has no effect if it moves play by less than this times its effect on a residual."""
 
 
 class Market:
-    """It stands for all markets with the same covariates.
+    """The model and the observed play of all markets that have the same covariates.
+
+    Its cells are the `C` choices in the order of the conditions, and then the `TransitionCells`.
 
     Args:
-        labels: Theirs. Without `markets`, there are none.
-        among: The number of markets in the panel.
+        observations: The play, as it was read.
+        labels: The labels of the markets that it stands for; empty outside a panel.
+        panel_size: The number of `Market` objects that share the memory for caches.
 
     Attributes:
-        tally: What was seen, by cell.
-        groups: For each cell, a number that it shares with its alternatives.
+        cells: The cell of each of the `observations`.
+        groups, is_choice, is_effort: By cell, as `Likelihood` takes them.
     """
 
     def __init__(
-        self, model: Model, observed: Observed, labels: tuple[Hashable, ...] = (), among: int = 1
+        self,
+        model: Model,
+        observations: Observations,
+        labels: tuple[Hashable, ...] = (),
+        panel_size: int = 1,
     ) -> None:
-        self.model, self.observed, self.labels = model, observed, labels
-        problem = model.first.problem
-        self._stack = stack = stack_for(problem.game)
-        self._successors = successors = Successors(problem.game, observed.transitions)
-        later = successors.tally._replace(cells=stack.size + successors.tally.cells)
-        self.tally, self.num_choices = Tally.joined([observed.choices, later]), stack.size
+        self.model, self.observations, self.labels = model, observations, labels
+        problem, self.cells = model.initial.problem, observations.cells.copy()
+        self._stack = stack = choice_stack(problem.game)
+        is_transition = self.cells >= stack.size
+        self._transitions = TransitionCells(problem.game, self.cells[is_transition] - stack.size)
+        self.cells[is_transition] = stack.size + self._transitions.observed_cells
         policies = stack.states * len(stack.places) + stack.owners
-        self.groups = np.append(policies, policies[-1] + 1 + successors.groups)
-        size, room = problem.interface.size_in_bytes, _SPARE_BYTES / among
-        self._quotients = Quotients(Differences(model), size * (len(model.names) + 1) < room)
-        self._keeps_factors = among == 1 or 8 * stack.size**2 < room
+        self.groups = np.append(policies, policies[-1] + 1 + self._transitions.groups)
+        self.is_choice = np.arange(len(self.groups)) < stack.size
+        self.is_effort = np.zeros_like(self.is_choice)
+        for objective, indices in zip(problem.objectives, stack.places, strict=True):
+            if objective and (nests := objective.shocks.nests):
+                outcomes = [pair[:2] for pair in nests.pairs]
+                self.is_effort[indices] = np.isin(objective.choices.actions, outcomes)
+        game_bytes, budget = problem.interface.size_in_bytes, _CACHE_BYTES / panel_size
+        self._differences = CachedDifferences(model, game_bytes * (len(model.names) + 1) < budget)
+        self._keeps_factors = panel_size == 1 or 8 * stack.size**2 < budget
 
     @functools.cached_property
-    def plays_alike(self) -> bool:
-        """Whether it keeps to symmetric equilibria. In a panel it does wherever it can.
+    def is_symmetric(self) -> bool:
+        """Whether only symmetric equilibria are considered, as in a panel they are by default.
 
-        One market's few choices would else pick an unequal equilibrium that fits their noise.
+        One market's few choices would else pick an asymmetric equilibrium that fits their noise.
         """
-        if self.model.first.problem.is_population:
+        if self.model.initial.problem.is_population:
             return False
         if self.model.symmetric:
             self.model.check_symmetry()
@@ -70,161 +81,156 @@ class Market:
             return bool(self.model.symmetric)
         return classes_of(self.model.generic.problem).has_alike_players
 
-    def frequencies(self, rng: np.random.Generator | None = None) -> Profile:
-        """The observed frequencies, a little smoothed; or a draw of what they might be."""
-        seen = self.observed.choices
-        return self.frequencies_of(np.bincount(seen.cells, seen.counts, self._stack.size), rng)
+    def frequencies(
+        self, rng: np.random.Generator | None = None, counts: Array | None = None
+    ) -> Profile:
+        """Returns the observed frequencies of the actions as a profile, slightly smoothed.
 
-    def frequencies_of(self, counts: Array, rng: np.random.Generator | None = None) -> Profile:
-        """The same for any counts by cell."""
-        stack, counts = self._stack, counts[: self.num_choices]
+        Args:
+            rng: If given, the profile is drawn from the Dirichlet posterior instead.
+            counts: Counts by cell to use in place of the observed ones.
+        """
+        if counts is None:
+            counts = np.bincount(self.cells, self.observations.counts, len(self.groups))
+        stack, counts = self._stack, counts[self.is_choice]
         totals = stack.own_totals(counts)
         weights = counts + min(1.0, 0.01 * totals[totals > 0].mean() if counts.any() else 1.0)
         if rng:
             weights = rng.gamma(weights + 0.5)
-        return self.model.first.problem.for_all(stack.split(weights / stack.own_totals(weights)))
+        return self.model.initial.problem.for_all(stack.split(weights / stack.own_totals(weights)))
 
-    def log_chances(self, here: Conditions) -> Array:
-        """By cell."""
-        with np.errstate(divide="ignore"):
-            return np.append(here.point.log_policy, np.log(self._moving_on(here)))
+    @np.errstate(divide="ignore")
+    def cell_probabilities(self, conditions: Conditions) -> tuple[Array, Array]:
+        """Returns each cell's log probability at a point, and a mask of the unsmoothed actions."""
+        point, transitions = conditions.point, self._transition_probabilities(conditions)
+        is_unsmoothed = point.temperatures[-self._stack.size :] < UNSMOOTHED
+        return np.append(point.log_policy, np.log(transitions)), self._by_cell(is_unsmoothed)
 
-    def label_of(self, here: Conditions, cell: int) -> str:
-        if cell < self.num_choices:
-            return here.label_of(cell)
-        return self._successors.label_of(here.instance.problem.game, cell - self.num_choices)
+    def describe_cell(self, conditions: Conditions, cell: int) -> str:
+        if self.is_choice[cell]:
+            return conditions.describe_choice(cell)
+        return self._transitions.describe(conditions.instance.problem.game, cell - self._stack.size)
 
-    def beside(self, values: Array, near: Profile) -> Conditions:
-        """The conditions at a profile that need not meet them."""
-        return conditions_beside(self.model.at(values), self._alike(near), self.model.own_flows)
+    def conditions_at(self, values: Array, profile: Profile) -> Conditions:
+        """Returns the conditions at parameter values and a profile, which need not satisfy them."""
+        instance, profile = self.model.at(values), self._symmetrize(profile)
+        return conditions_at_profile(instance, profile, self.model.separate_occupancies)
 
-    def equilibrium(self, values: Array, near: Profile | None) -> Conditions:
-        """The equilibrium beside a profile, or else that of `solve`.
+    def equilibrium(self, values: Array, start: Profile | None) -> Conditions:
+        """Returns the equilibrium near `start`, or without a start the one that `solve` gives.
 
         Raises:
-            InputError: None was found that is isolated.
+            InputError: No isolated equilibrium was found.
         """
-        solution, found, _ = self._solved(self.model.at(values), near and self._alike(near))
-        if found is None:
+        solution, conditions, _ = self._solve(
+            self.model.at(values), start and self._symmetrize(start)
+        )
+        if conditions is None:
             raise InputError(
-                f"No isolated equilibrium was found to start from, at {self.model.place(values)}. "
-                "Try other initial values, or add a Logit term. "
+                "No isolated equilibrium was found to start from, at "
+                f"{self.model.describe(values)}. Try other initial values, or add a Logit term. "
                 + ("" if solution.converged else solution.message)
             )
-        return found
+        return conditions
 
-    def like(self, other: "Market", there: Conditions) -> Conditions:
-        """The equilibrium that is nearest to that of a similar market, at the same values."""
-        values = there.instance.values
+    def equilibrium_like(self, other: "Market", theirs: Conditions) -> Conditions:
+        """Returns the equilibrium nearest to that of a similar market, at the same values."""
+        values = theirs.instance.values
         instance = self.model.at(values)
-        self._quotients.differences.take_steps_of(other._quotients.differences, values)
+        self._differences.copy_steps(other._differences, values)
         try:
             with np.errstate(all="ignore"):
-                found = equilibria.settled(there.at(instance, there.point.coordinates), there)
+                root = equilibria.newton_solve(theirs.at(instance), theirs)
         except InputError:
-            # The covariates have changed the terms.
-            found = None
-        found = found or self.equilibrium(values, there.profile)
-        if self.model.symmetric and not (
-            instance.problem.is_population
-            or symmetry.is_kept(other.model.generic.problem, found.profile)
-        ):
+            # The covariates have changed the kinds of terms.
+            root = None
+        root = root or self.equilibrium(values, theirs.profile)
+        must_be_symmetric = self.model.symmetric and not instance.problem.is_population
+        if must_be_symmetric and not symmetry.is_kept(other.model.generic.problem, root.profile):
             self.model.check_symmetry()
-        return found
+        return root
 
-    def moved(self, here: Conditions, values: Array, move: Array) -> Conditions | None:
-        """The conditions at other values and coordinates. It raises what the model does."""
-        instance = self.model.at(values)
-        with np.errstate(all="ignore"):
-            there = here.at(instance, here.point.coordinates + move)
-        return there if np.isfinite(there.residual).all() else None
-
-    def settled(
-        self, guess: Conditions, before: Conditions, *, on_branch: bool, may_jump: bool
+    def correct(
+        self, guess: Conditions, previous: Conditions, on_branch: bool, may_jump: bool
     ) -> Conditions | None:
-        """The equilibrium to which Newton's method leads from a guess.
+        """Returns the equilibrium that Newton's method reaches from a predicted point, or None.
 
         Args:
-            on_branch: It must lie right beside the guess.
-            may_jump: If there is none, take the nearest that a solve finds.
+            previous: The point from which the guess was predicted.
+            on_branch: Whether to reject an equilibrium that is far from the guess.
+            may_jump: Whether to fall back on a full solve that starts from `previous`.
         """
-        found = equilibria.settled(guess, before if self._keeps_factors else None)
-        if found and (not on_branch or equilibria.is_on_branch(found, guess.profile)):
-            return found
-        return self._solved(guess.instance, before.profile).conditions if may_jump else None
+        root = equilibria.newton_solve(guess, previous if self._keeps_factors else None)
+        if root and (not on_branch or equilibria.is_near(root, guess.profile)):
+            return root
+        return self._solve(guess.instance, previous.profile).conditions if may_jump else None
 
-    def revalued(self, here: Conditions) -> Conditions:
-        return here.with_point(here.equations.revalued(here.point))
+    def newton_step(self, conditions: Conditions) -> tuple[Array, Array]:
+        """Returns Newton's step on the conditions, in log probabilities and chart coordinates."""
+        change = self._factorable(conditions).solver.rough_change(conditions.residual)
+        in_chart = conditions.equations.chart_step(conditions.point, change, 0.0)
+        return self._by_cell(change[conditions.policy_indices]), in_chart
 
-    def newton_step(self, here: Conditions) -> tuple[Array, Array]:
-        """What it would do to the log chances, and to the coordinates."""
-        here = self._to_factor(here)
-        change = here.solver.rough_change(here.residual)
-        offset = np.append(change[here.policy_places], np.zeros(len(self._successors.groups)))
-        return offset, here.equations.chart_step(here.point, change, 0.0)
+    def softest_mode(self, conditions: Conditions) -> tuple[Array, float]:
+        """Returns the leading eigenvector (by cell) and eigenvalue of `(I - B)^-1`.
 
-    def softest_mode(self, here: Conditions) -> tuple[Array, float]:
-        """By cell, the change of log chances that the players' responses amplify most, and by what.
-
-        That is the leading eigenpair of `(I - B)^-1`, where B is the slope of the best responses.
-        Where another equilibrium branches off, the factor is infinite, and it leaves that way.
+        B is the Jacobian of the logit best responses in the log policy. Where another equilibrium
+        branches off, the eigenvalue is infinite and the eigenvector points along the new branch.
         """
-        here, push = self._to_factor(here), np.zeros(len(here.residual))
-        change = np.random.default_rng(0).normal(size=self.num_choices)
+        solver, residual = self._factorable(conditions).solver, np.zeros(len(conditions.residual))
+        mode = np.random.default_rng(0).normal(size=self._stack.size)
         for _ in range(_INVERSE_ITERATIONS):
-            change /= np.linalg.norm(change) or 1.0
-            push[: len(change)] = change * here.point.temperatures[-len(change) :]
-            change = here.solver.rough_change(push)[here.policy_places]
-        mode = np.append(change, np.zeros(len(self._successors.groups)))
-        return mode, float(np.linalg.norm(change))
+            mode /= np.linalg.norm(mode) or 1.0
+            residual[: len(mode)] = mode * conditions.point.temperatures[-len(mode) :]
+            mode = solver.rough_change(residual)[conditions.policy_indices]
+        return self._by_cell(mode), float(np.linalg.norm(mode))
 
-    def slopes(self, here: Conditions) -> Slopes:
-        """Those in each parameter."""
+    def jacobians(
+        self, conditions: Conditions, directions: Array | None, step: float
+    ) -> Iterable[Array]:
+        """Returns the three arrays of `Jacobians`: in each parameter, or along some directions."""
+        conditions, transitions = self._factorable(conditions), self._transition_probabilities
+        if directions is None:
+            quotients = self._differences.in_each_parameter(
+                conditions, lambda end: np.append(end.residual, transitions(end))
+            )
+        else:
+            quotients = (self._differences.directional(conditions, way, step) for way in directions)
+        columns, probabilities = [], transitions(conditions)
+        for quotient in quotients:
+            derivative, residual = implicit_derivative(conditions, quotient), quotient.residual
+            of_policy = derivative.unknowns[conditions.policy_indices]
+            effect = np.abs(of_policy * np.sqrt(conditions.point.policy)).max()
+            of_policy *= quotient.has_effect and effect > _NOISE * np.abs(residual).max()
+            change = transitions(quotient.above) - transitions(quotient.below)
+            is_real = (np.abs(change) > 1e-14) & (probabilities > 0)
+            of_transitions = change / quotient.width / np.where(is_real, probabilities, np.inf)
+            columns.append((np.append(of_policy, of_transitions), derivative.coordinates, residual))
+        return map(np.transpose, zip(*columns, strict=True))
 
-        def figures(conditions: Conditions) -> Array:
-            return np.append(conditions.residual, self._moving_on(conditions))
-
-        here = self._to_factor(here)
-        return self._slopes_of(here, self._quotients.at(here, figures))
-
-    def slopes_along(self, here: Conditions, *, directions: Array, step: float) -> Slopes:
-        """Those in some directions. It raises `REFUSALS` if there is no room for the step."""
-        here, differences = self._to_factor(here), self._quotients.differences
-        return self._slopes_of(here, (differences.along(here, way, step) for way in directions))
-
-    def solution(self, here: Conditions) -> Solution:
-        """The equilibrium with the evaluator's verdict."""
-        solution = equilibria.certified(here)
+    def solution(self, conditions: Conditions) -> Solution:
+        """Returns an equilibrium as an evaluated `Solution`, after a full solve if it needs one."""
+        solution = equilibria.certify(conditions)
         if not solution.converged:
-            solution = self._solved(here.instance, here.profile).solution
+            solution = self._solve(conditions.instance, conditions.profile).solution
         return with_caveat(solution)
 
-    def _slopes_of(self, here: Conditions, quotients: Iterable[Quotient]) -> Slopes:
-        rates: list[Array] = []
+    def _transition_probabilities(self, conditions: Conditions) -> Array:
+        return self._transitions.probabilities(conditions.instance.problem.game)
 
-        def noted() -> Iterator[Quotient]:
-            for each in quotients:
-                change = self._moving_on(each.above) - self._moving_on(each.below)
-                rates.append(change * (np.abs(change) > 1e-14) / each.width)
-                yield each
+    def _by_cell(self, by_choice: Array) -> Array:
+        """Extends a `[C]` array with zeros for the cells of transitions."""
+        return np.append(by_choice, np.zeros_like(self._transitions.groups, by_choice.dtype))
 
-        slopes, chances = slopes_of(here, noted()), self._moving_on(here)
-        logs = np.divide(rates, chances, out=np.zeros(np.shape(rates)), where=chances > 0)
-        return slopes._replace(log_chances=np.vstack([slopes.log_chances, logs.T]))
+    def _factorable(self, conditions: Conditions) -> Conditions:
+        """Returns the conditions, or a temporary copy if there is no memory to keep its factors."""
+        return conditions if self._keeps_factors else dataclasses.replace(conditions)
 
-    def _moving_on(self, here: Conditions) -> Array:
-        return self._successors.chances(here.instance.problem.game)
+    def _symmetrize(self, profile: Profile) -> Profile:
+        return symmetry.alike(self.model.generic.problem, profile) if self.is_symmetric else profile
 
-    def _to_factor(self, here: Conditions) -> Conditions:
-        """The conditions, or a copy of them if its factors are not to be kept."""
-        return here if self._keeps_factors else here.with_point(here.point)
-
-    def _alike(self, profile: Profile) -> Profile:
-        return symmetry.alike(self.model.generic.problem, profile) if self.plays_alike else profile
-
-    def _solved(self, instance: Instance, near: Profile | None) -> equilibria.Equilibrium:
-        if self.plays_alike:
-            instance = instance._replace(
-                problem=dataclasses.replace(instance.problem, symmetric=True)
-            )
-        return equilibria.equilibrium_of(instance, near, self.model.own_flows)
+    def _solve(self, instance: ModelInstance, start: Profile | None) -> equilibria.Equilibrium:
+        if self.is_symmetric:
+            problem = dataclasses.replace(instance.problem, symmetric=True)
+            instance = instance._replace(problem=problem)
+        return equilibria.find_equilibrium(instance, start, self.model.separate_occupancies)

@@ -1,7 +1,7 @@
-"""Climbs the likelihood from other equilibria, for as long as the play is not explained.
+"""Restarts Fisher scoring from other equilibria, for as long as the play is not explained.
 
-Where states are rare, the observed frequencies may lead to the wrong equilibrium. It then fits
-worse than chance allows, which is cheap to see. A large panel does this search on its pools.
+Where states are rare, the observed frequencies may lead to the wrong equilibrium. Its deviance is
+then higher than chance allows, which is cheap to see. A large panel does this search on its pools.
 """
 
 import contextlib
@@ -16,180 +16,184 @@ from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.parameters import equilibria
-from cmg_spiel.parameters.differences import NotSmooth
+from cmg_spiel.parameters.differences import NotSmoothError
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.panel import Panel, PanelPoint
-from cmg_spiel.parameters.estimation.pooling import Pooling
-from cmg_spiel.parameters.estimation.scoring import Scoring
-from cmg_spiel.parameters.reporting import cut_short
+from cmg_spiel.parameters.estimation.pooling import PooledPanel, pool_markets
+from cmg_spiel.parameters.estimation.scoring import FisherScoring
+from cmg_spiel.parameters.reporting import interruption_message
 
-_SUSPECT, GROSS_MISFIT = 1.0, 6.0
-"""In standard deviations of the deviance."""
-_HIGHER, _REDRAWS, _SAMPLE, _SAME = 1e-3, 2, 20, 1e-4
-_POWERS, _DISTANCES, _FURTHEST = (3.0, 8.0), (0.07, -0.07, 0.2, -0.2), 1.5
-"""How many times as far as the play a start strays; or by what probability; and in log chances."""
-_SOFT = 3.0
-"""An equilibrium whose responses amplify a change so many times may have a neighbour."""
+_SLIGHT_MISFIT, GROSS_MISFIT = 1.0, 6.0
+"""The excess deviance, in standard deviations, that is worth a restart, and that fails a fit."""
+SAME_LIKELIHOOD = 1e-3
+"""Two maxima whose log likelihoods differ by less than this count as equal."""
+_REDRAWS, _SAMPLED_MARKETS, _SAME_PROBABILITY = 2, 20, 1e-4
+_RESIDUAL_FACTORS = (3.0, 8.0)
+"""The factors by which a restart exaggerates the log ratios of observed to expected counts."""
+_MODE_STEPS = (0.07, -0.07, 0.2, -0.2)
+"""The largest changes of a probability in the restarts along the softest mode."""
+_MAX_LOG_CHANGE = 1.5
+_SOFT_EIGENVALUE = 3.0
+"""An equilibrium whose softest mode has a larger eigenvalue may have a neighbouring branch."""
 
-_Start: TypeAlias = Callable[[Scoring], PanelPoint]
+_Start: TypeAlias = Callable[[FisherScoring], PanelPoint]
+"""A function that finds the equilibria from which a run of scoring starts."""
 
 
-def highest_climb(
+def maximize_likelihood(
     panel: Panel,
     values: Array,
     rng: np.random.Generator | None,
     on_step: Callable[[float], None],
     *,
     rough: bool = False,
-) -> Scoring:
-    """The highest of several climbs. Its `reason` tells of Ctrl-C or the time limit.
+) -> FisherScoring:
+    """Returns the best of several runs of scoring that start from different equilibria.
 
     Args:
-        rng: Draws what the frequencies might be, for a start other than the observed ones.
-        rough: As for `Scoring`.
+        values: The initial values of the parameters.
+        rng: If given, it perturbs the observed frequencies from which the first run starts.
+        on_step, rough: As for `FisherScoring`.
 
     Raises:
-        InputError: That of the first climb, if none gets under way.
+        InputError: The error of the first run, if no run could start.
     """
-    best: Scoring | None = None
+    best: FisherScoring | None = None
     errors: list[InputError] = []
-    pooling = None if rough else Pooling.of(panel)
+    pooled = None if rough else pool_markets(panel)
 
     def frequencies(rng: np.random.Generator | None) -> list[Profile]:
         return [market.frequencies(rng) for market in panel.markets]
 
     def is_explained() -> bool:
-        least = GROSS_MISFIT if pooling else _SUSPECT
-        return bool(best and not best.reason and not best.misfit.exceeds(least))
+        threshold = GROSS_MISFIT if pooled else _SLIGHT_MISFIT
+        return bool(best and not best.failure and not best.deviance.exceeds(threshold))
 
     def starts() -> Iterator[_Start]:
-        if pooling:
-            yield functools.partial(_from_pools, pooling, values, rng, on_step)
+        if pooled:
+            yield functools.partial(_start_from_pools, pooled, values, rng)
             if not (best and best.best):
-                yield _near(values, None)
-            elif best.reason or not (is_explained() or _is_as_solved(best.best)):
-                yield _near(best.best.values, None)
+                yield _start_at(values, None)
+            elif best.failure or not (is_explained() or _agrees_with_solve(panel, best.best)):
+                yield _start_at(best.best.values, None)
             return
-        near, redrawing = frequencies(rng), np.random.default_rng(0)
-        yield _near(values, near)
-        # A model may have a kink at a round first value, and be smooth right beside it.
-        is_kinked = any(isinstance(error, NotSmooth) for error in errors)
-        first = panel.model.generic.values if is_kinked else values
-        if _has_rivals(panel) and best and best.best and not best.reason:
-            # A worse equilibrium may fit as well as chance allows, so these wait for no misfit.
-            yield _near(best.best.values, None)
-            yield from _beside(panel, best.best)
-        yield from (_near(first, own) for own in (None, near) if not is_explained())
+        observed, redraw_rng = frequencies(rng), np.random.default_rng(0)
+        yield _start_at(values, observed)
+        # A model may have a kink at a round initial value, and be smooth right beside it.
+        has_kink = any(isinstance(error, NotSmoothError) for error in errors)
+        smooth_values = panel.model.generic.values if has_kink else values
+        if _allows_asymmetry(panel) and best and best.best and not best.failure:
+            # A worse equilibrium may fit as well as chance allows, so these are always tried.
+            yield _start_at(best.best.values, None)
+            yield from _neighbouring_starts(panel, best.best)
+        yield from (_start_at(smooth_values, own) for own in (None, observed) if not is_explained())
         for redraw in range(1 + _REDRAWS):
             if best and best.best and not is_explained():
-                yield _near(best.best.values, frequencies(redrawing) if redraw else None)
+                yield _start_at(best.best.values, frequencies(redraw_rng) if redraw else None)
 
     try:
         for number, start in enumerate(starts()):
-            scoring = Scoring(panel, on_step, cautious=number > 0, rough=rough)
+            scoring = FisherScoring(panel, on_step, cautious=number > 0, rough=rough)
             try:
                 scoring.run(start(scoring))
             except InputError as error:
                 errors.append(error)
-                continue
             except KeyboardInterrupt:
-                scoring.reason = cut_short()
-                best = scoring if scoring.best and (not best or _is_better(scoring, best)) else best
+                scoring.failure = interruption_message()
+                best = _better_of(best, scoring) if scoring.best else best
                 raise
-            if best is None or _is_better(scoring, best):
-                best = scoring
+            else:
+                best = _better_of(best, scoring)
     except KeyboardInterrupt:
         if not best:
             raise
-        best.was_cut_short, best.reason = True, cut_short()
+        best.was_interrupted, best.failure = True, interruption_message()
     if best is None:
         raise errors[0]
     return best
 
 
-def _near(values: Array, near: list[Profile] | None) -> _Start:
-    return lambda scoring: scoring.first_equilibrium(values, near)
+def _better_of(old: FisherScoring | None, new: FisherScoring) -> FisherScoring:
+    """Returns the run with the higher likelihood. A tie goes to a converged run, else `old`."""
+    margin = -SAME_LIKELIHOOD if old and old.failure and not new.failure else SAME_LIKELIHOOD
+    return new if old is None or new.log_likelihood - old.log_likelihood > margin else old
 
 
-def _has_rivals(panel: Panel) -> bool:
-    """Whether some market has several players, each with a policy of their own."""
+def _start_at(values: Array, profiles: list[Profile] | None) -> _Start:
+    return lambda scoring: scoring.first_equilibrium(values, profiles)
+
+
+def _allows_asymmetry(panel: Panel) -> bool:
+    """Whether some market has several players who may each play a policy of their own."""
     return any(
-        len(own.model.first.problem.objectives) > 1 and not own.plays_alike for own in panel.markets
+        len(market.model.initial.problem.objectives) > 1 and not market.is_symmetric
+        for market in panel.markets
     )
 
 
-def _beside(panel: Panel, here: PanelPoint) -> Iterator[_Start]:
-    """Starts well to the side of an equilibrium, from where alone a neighbouring branch is reached.
+def _neighbouring_starts(panel: Panel, point: PanelPoint) -> Iterator[_Start]:
+    """Yields starts far enough from an equilibrium to reach a neighbouring branch.
 
-    The first exaggerates how the play strays from it. Near a branching, others follow its mode.
+    The first exaggerates the residuals of the play. Near a bifurcation, others follow its mode.
     """
-    chances, (surplus, ratios) = (
-        here.chances.probabilities,
-        panel.likelihood.surprises(here.chances),
-    )
+    counts, expected = panel.likelihood.counts, panel.likelihood.expected_counts(point)
+    log_ratios = np.log((counts + 1) / (expected + 1))
 
-    def towards(changes: Array) -> _Start:
-        return functools.partial(_strayed, panel, here, changes.clip(-_FURTHEST, _FURTHEST))
+    def start_along(changes: Array) -> _Start:
+        changes = changes.clip(-_MAX_LOG_CHANGE, _MAX_LOG_CHANGE)
+        return functools.partial(_perturbed_start, point, changes)
 
-    yield towards(_POWERS[0] * ratios)
+    yield start_along(_RESIDUAL_FACTORS[0] * log_ratios)
     with contextlib.suppress(np.linalg.LinAlgError):
-        modes, factors = zip(*panel.map(Market.softest_mode, here.conditions), strict=True)
-        if max(factors) > _SOFT:
-            parts = zip(modes, *map(panel.by_market, (chances, surplus)), strict=True)
-            way = np.concatenate(
-                [
-                    mode / np.copysign(np.abs(p * mode).max() or 1, mode @ more)
-                    for mode, p, more in parts
-                ]
-            )
-            yield from (towards(power * ratios) for power in _POWERS[1:])
-            yield from (towards(distance * way) for distance in _DISTANCES)
-
-
-def _strayed(panel: Panel, here: PanelPoint, changes: Array, scoring: Scoring) -> PanelPoint:
-    """The equilibrium that play would show if the log chances differed by `changes`."""
-    strayed = copy.copy(panel)
-    strayed.likelihood = panel.likelihood.strayed(here.chances, changes)
-    near = [
-        market.frequencies_of(counts)
-        for market, counts in zip(
-            panel.markets, panel.by_market(strayed.likelihood.counts), strict=True
+        modes, eigenvalues = zip(
+            *map(Market.softest_mode, panel.markets, point.conditions), strict=True
         )
-    ]
-    guide = Scoring(strayed, lambda _: clock.current().check(), cautious=True, rough=True)
-    scoring.keep_to_the_branch()
-    return scoring.explaining(guide.first_equilibrium(here.values, near))
+        if max(eigenvalues) > _SOFT_EIGENVALUE:
+            # Each market's mode is scaled to move a probability by 1, towards its observed play.
+            by_market = map(panel.split_by_market, (point.probabilities, counts - expected))
+            scaled = [
+                mode / np.copysign(np.abs(probabilities * mode).max() or 1, mode @ residuals)
+                for mode, probabilities, residuals in zip(modes, *by_market, strict=True)
+            ]
+            yield start_along(_RESIDUAL_FACTORS[1] * log_ratios)
+            yield from (start_along(step * np.concatenate(scaled)) for step in _MODE_STEPS)
 
 
-def _from_pools(
-    pooling: Pooling,
-    values: Array,
-    rng: np.random.Generator | None,
-    on_step: Callable[[float], None],
-    scoring: Scoring,
+def _perturbed_start(point: PanelPoint, changes: Array, scoring: FisherScoring) -> PanelPoint:
+    """Returns the equilibria that play would show if its log probabilities were changed so."""
+    panel = copy.copy(scoring.panel)
+    panel.likelihood = panel.likelihood.perturbed(point, changes)
+    pairs = zip(panel.markets, panel.split_by_market(panel.likelihood.counts), strict=True)
+    profiles = [market.frequencies(counts=counts) for market, counts in pairs]
+    guide = FisherScoring(panel, lambda _: clock.current().check(), cautious=True, rough=True)
+    scoring.keeps_branch = True
+    return scoring.check_possible(guide.first_equilibrium(point.values, profiles))
+
+
+def _start_from_pools(
+    pooled: PooledPanel, values: Array, rng: np.random.Generator | None, scoring: FisherScoring
 ) -> PanelPoint:
+    """Returns each market's equilibrium near a rough fit of the pools, or their frequencies."""
     with contextlib.suppress(InputError):
-        rough = highest_climb(pooling.panel, values, rng, lambda _: on_step(-np.inf), rough=True)
-        if rough.was_cut_short:
+        rough = maximize_likelihood(
+            pooled.panel, values, rng, lambda _: scoring.on_step(-np.inf), rough=True
+        )
+        if rough.was_interrupted:
             clock.current().check()
             raise KeyboardInterrupt
-        if rough.best and not rough.reason:
-            return scoring.explaining(pooling.spread(rough.best))
-    return scoring.first_equilibrium(values, pooling.frequencies(rng))
+        if rough.best and not rough.failure:
+            return scoring.check_possible(pooled.unpool(rough.best, scoring.panel))
+    return scoring.first_equilibrium(values, pooled.frequencies(rng))
 
 
-def _is_as_solved(here: PanelPoint) -> bool:
-    """Whether `solve` gives the same equilibria in a sample of the markets."""
-    pairs = list(zip(here.markets, here.conditions, strict=True))
+def _agrees_with_solve(panel: Panel, point: PanelPoint) -> bool:
+    """Whether `solve` gives the equilibria of a point, in a sample of the markets."""
+    pairs = list(zip(panel.markets, point.conditions, strict=True))
     with contextlib.suppress(InputError, KeyboardInterrupt):
-        for market, own in pairs[:: len(pairs) // _SAMPLE + 1]:
-            if not equilibria.is_on_branch(
-                market.equilibrium(here.values, None), own.profile, _SAME
-            ):
-                return False
+        return all(
+            equilibria.is_near(
+                market.equilibrium(point.values, None), own.profile, _SAME_PROBABILITY
+            )
+            for market, own in pairs[:: len(pairs) // _SAMPLED_MARKETS + 1]
+        )
     return True
-
-
-def _is_better(new: Scoring, old: Scoring) -> bool:
-    lead = new.height - old.height
-    return lead > _HIGHER or (lead > -_HIGHER and bool(old.reason) and not new.reason)

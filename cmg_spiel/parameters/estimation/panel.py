@@ -1,122 +1,109 @@
-"""All markets side by side: each is worked on apart, and their cells form one vector."""
+"""A panel of markets, which share their parameters and whose cells form one likelihood."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, Profile, starts_of
+from cmg_spiel.base.arrays import Array, starts_of
 from cmg_spiel.parameters.conditions import Conditions
-from cmg_spiel.parameters.derivatives import Slopes
-from cmg_spiel.parameters.estimation.likelihood import Chances, Likelihood
+from cmg_spiel.parameters.estimation.likelihood import CellProbabilities, Jacobians, Likelihood
 from cmg_spiel.parameters.estimation.market import Market
-from cmg_spiel.parameters.estimation.observations import Tally
-from cmg_spiel.parameters.model import Model
+from cmg_spiel.parameters.estimation.observations import Observations
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class PanelPoint:
-    """Each market's conditions, at one set of values."""
+class PanelPoint(CellProbabilities):
+    """Each market's conditions at one vector of parameter values, with all cells' probabilities."""
 
     conditions: Sequence[Conditions]
-    markets: Sequence[Market]
 
     @property
     def values(self) -> Array:
         return self.conditions[0].instance.values
 
-    @functools.cached_property
-    def chances(self) -> Chances:
-        logs, kinds = [], []
-        for market, here in zip(self.markets, self.conditions, strict=True):
-            logs.append(market.log_chances(here))
-            kinds.append(np.zeros((2, len(logs[-1])), bool))
-            kinds[-1][:, : market.num_choices] = here.is_outcome, here.is_sharp
-        return Chances(np.concatenate(logs), *np.concatenate(kinds, axis=1))
-
 
 class Panel:
-    """Its methods do to all markets what those of `Market` do to one."""
+    """Markets whose cells, and whose chart coordinates, are concatenated in their order.
+
+    Attributes:
+        model: The first market's model. All have the same parameters and bounds.
+    """
 
     def __init__(self, markets: Sequence[Market]) -> None:
-        self.markets = list(markets)
-        self._starts = starts_of(np.array([len(each.groups) for each in markets]))
-        pairs = list(zip(markets, self._starts, strict=False))
-        self.likelihood = Likelihood(
-            Tally.joined([own.tally._replace(cells=own.tally.cells + at) for own, at in pairs]),
-            np.concatenate([own.groups + at for own, at in pairs]),
-            np.concatenate([np.arange(len(own.groups)) < own.num_choices for own in markets]),
-        )
+        self.markets, self.model = markets, markets[0].model
+        self._starts = starts_of(np.array([len(market.groups) for market in markets]))
+        observations, by_cell = [], []
+        for market, start in zip(markets, self._starts, strict=False):
+            observations.append(market.observations._replace(cells=start + market.cells))
+            by_cell.append((start + market.groups, market.is_choice, market.is_effort))
+        self.likelihood = Likelihood(Observations.concatenate(observations), *_concatenate(by_cell))
 
-    @property
-    def model(self) -> Model:
-        """That of the first market. All have the same parameters and bounds."""
-        return self.markets[0].model
+    def point(self, conditions: Iterable[Conditions]) -> PanelPoint:
+        """Returns the point that consists of each market's conditions."""
+        listed = list(conditions)
+        by_cell = _concatenate(map(Market.cell_probabilities, self.markets, listed))
+        return PanelPoint(by_cell[0], by_cell[1], listed)
 
-    def by_market(self, cells: Array) -> list[Array]:
-        return np.split(cells, self._starts[1:-1])
+    def split_by_market(self, by_cell: Array) -> list[Array]:
+        return np.split(by_cell, self._starts[1:-1])
 
-    def place_of(self, here: PanelPoint, cell: int) -> tuple[str, str]:
-        """In words: the values with the cell's market, and the cell."""
-        number = int(self._starts.searchsorted(cell, "right")) - 1
-        market, own = self.markets[number], int(cell - self._starts[number])
-        return market.model.place(here.values), market.label_of(here.conditions[number], own)
+    def describe_cell(self, point: PanelPoint, cell: int | np.intp) -> tuple[str, str]:
+        """Returns two texts for a message: the parameter values with the market, and the cell."""
+        index = int(self._starts.searchsorted(cell, "right")) - 1
+        market, conditions = self.markets[index], point.conditions[index]
+        own_cell = int(cell - self._starts[index])
+        return market.model.describe(point.values), market.describe_cell(conditions, own_cell)
 
-    def beside(self, values: Array, near: Sequence[Profile]) -> PanelPoint:
-        return self.point_of(self.map(Market.beside, [values] * len(near), near))
+    def predict(self, point: PanelPoint, values: Array, step: Array) -> PanelPoint | None:
+        """Returns the point at other values, after a step in the coordinates; None if not finite.
 
-    def equilibrium(self, values: Array, near: Sequence[Profile] | None) -> PanelPoint:
-        count = len(self.markets)
-        return self.point_of(self.map(Market.equilibrium, [values] * count, near or [None] * count))
+        Raises one of `MODEL_ERRORS` if the model rejects the values.
+        """
 
-    def moved(self, here: PanelPoint, values: Array, move: Array) -> PanelPoint | None:
-        moves = np.split(move, np.cumsum([len(own.point.coordinates) for own in here.conditions]))
-        found = self.map(Market.moved, here.conditions, [values] * len(self.markets), moves[:-1])
-        return self.point_of(found) if all(found) else None
+        def moved(market: Market, old: Conditions, own_step: Array) -> Conditions | None:
+            instance = market.model.at(values)
+            with np.errstate(all="ignore"):
+                new = old.at(instance, old.point.coordinates + own_step)
+            return new if np.isfinite(new.residual).all() else None
 
-    def settled(
+        steps = np.split(step, np.cumsum([len(own.point.coordinates) for own in point.conditions]))
+        return self._point_or_none(map(moved, self.markets, point.conditions, steps))
+
+    def correct(
         self,
         guess: PanelPoint,
-        before: PanelPoint,
-        *,
+        previous: PanelPoint,
         on_branch: bool = False,
         may_jump: bool = False,
     ) -> PanelPoint | None:
-        settle = functools.partial(Market.settled, on_branch=on_branch, may_jump=may_jump)
-        found = self.map(settle, guess.conditions, before.conditions)
-        return self.point_of(found) if all(found) else None
+        """Returns every market's equilibrium near a guess, as in `Market.correct`, or None."""
+        triples = zip(self.markets, guess.conditions, previous.conditions, strict=True)
+        return self._point_or_none(
+            market.correct(new, old, on_branch, may_jump) for market, new, old in triples
+        )
 
-    def revalued(self, here: PanelPoint) -> PanelPoint:
-        return self.point_of(self.map(Market.revalued, here.conditions))
+    def newton_step(self, point: PanelPoint) -> list[Array]:
+        """Returns Newton's step on all conditions, in log probabilities and chart coordinates."""
+        return _concatenate(map(Market.newton_step, self.markets, point.conditions))
 
-    def newton_step(self, here: PanelPoint) -> tuple[Array, Array]:
-        offsets, moves = zip(*self.map(Market.newton_step, here.conditions), strict=True)
-        return np.concatenate(offsets), np.concatenate(moves)
+    def jacobians(
+        self, point: PanelPoint, directions: Array | None = None, step: float = 0.0
+    ) -> Jacobians:
+        """Returns the derivatives in each parameter, or along `directions` with a given step."""
+        pairs = zip(self.markets, point.conditions, strict=True)
+        return Jacobians(
+            *_concatenate(market.jacobians(own, directions, step) for market, own in pairs)
+        )
 
-    def slopes(self, here: PanelPoint) -> Slopes:
-        return _stacked(self.map(Market.slopes, here.conditions))
-
-    def slopes_along(self, here: PanelPoint, directions: Array, step: float) -> Slopes:
-        along = functools.partial(Market.slopes_along, directions=directions, step=step)
-        return _stacked(self.map(along, here.conditions))
-
-    def point_of(self, conditions: Sequence[Conditions]) -> PanelPoint:
-        return PanelPoint(conditions, self.markets)
-
-    def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
-        """`function(market, *row)` for each market. The list ends with the first None, if any."""
-        found = []
-        for row in zip(self.markets, *columns, strict=True):
-            found.append(function(*row))
-            if found[-1] is None:
-                break
-        return found
+    def _point_or_none(self, conditions: Iterable[Conditions | None]) -> PanelPoint | None:
+        """Returns the point of all markets' conditions, or None as soon as one market has none."""
+        listed: list[Any] = list(itertools.takewhile(bool, conditions))
+        return self.point(listed) if len(listed) == len(self.markets) else None
 
 
-def _stacked(parts: Sequence[Slopes]) -> Slopes:
-    log_chances, coordinates, residuals = (
-        np.concatenate([own[k] for own in parts]) for k in range(3)
-    )
-    return Slopes(log_chances, coordinates, residuals)
+def _concatenate(rows: Iterable[Iterable[Array]]) -> list[Any]:
+    """Concatenates the first arrays of all rows, then the second ones, and so on."""
+    return list(map(np.concatenate, zip(*rows, strict=True)))

@@ -1,4 +1,4 @@
-"""Climbs the likelihood over a model's equilibria, from the observed frequencies.
+"""Maximizes the likelihood over a model's equilibria, from one starting point.
 
 At first the parameters and the policies move together, by Gauss-Newton steps on the linearized
 conditions, as in Dearing and Blevins, "Efficient and convergent sequential pseudo-likelihood
@@ -7,6 +7,7 @@ equilibrium which the data show, also if it is unstable or does not exist at the
 From there, Fisher scoring with a line search keeps to exact equilibria.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -15,242 +16,254 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.parameters.derivatives import Slopes
-from cmg_spiel.parameters.estimation.collinearity import resolved
-from cmg_spiel.parameters.estimation.likelihood import Misfit
+from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.estimation.collinearity import accurate_jacobians
+from cmg_spiel.parameters.estimation.likelihood import Deviance, Jacobians
+from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.panel import Panel, PanelPoint
-from cmg_spiel.parameters.model import REFUSALS
-from cmg_spiel.parameters.reporting import listed
+from cmg_spiel.parameters.model import MODEL_ERRORS
+from cmg_spiel.parameters.reporting import join_names
 
-_MAX_STEPS, _APPROACH_STEPS, _HALVINGS = 200, 20, 12
-_LARGEST_MOVE, _CLOSE, _CAUTIOUS_STEP = 0.5, 0.05, 0.5
-_HOP = 0.5
-_DONE, _ROUGHLY_DONE = 1e-8, 1e-4
-"""The next step's squared length, in standard errors."""
-_ROUNDING, _STILL_MOVING, _BESIDE_A_BOUND = 1e-11, 1e-3, 2e-5
-_CRAWL, _CRAWLS = 5e-3, 5
-"""A step crawls if it gains less than this share of its squared length, and does not speed up."""
-_PROBES, _CLEAR_GAIN = (0.03, 0.3), 1e-4
-"""As shares of each parameter's size; and in the log likelihood."""
+_MAX_STEPS, _MAX_GAUSS_NEWTON_STEPS, _MAX_HALVINGS = 200, 20, 12
+_MAX_PROBABILITY_STEP, _NEAR_EQUILIBRIUM, _MAX_RELATIVE_STEP = 0.5, 0.05, 0.5
+_MAX_CORRECTION = 0.5
+"""A correction above this share of the predicted change has landed on another branch."""
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 1e-4
+"""The squared length of the next step, in standard errors, at which scoring stops."""
+_ROUNDING, _STILL_MOVING, _NEAR_BOUND = 1e-11, 1e-3, 2e-5
+_SLOW_GAIN, _MAX_SLOW_STEPS = 5e-3, 5
+"""A step is slow if it gains less than this share of its squared length, and does not speed up."""
+_PROBE_SIZES, _CLEAR_GAIN = (0.03, 0.3), 1e-4
+"""The relative steps that test for a saddle point, and the gain in likelihood that shows one."""
 
 
-class Scoring:
-    """One climb. `best` is its equilibrium of the highest likelihood, with its `slopes`.
+@dataclasses.dataclass(eq=False)
+class FisherScoring:
+    """One run of Fisher scoring on a panel.
 
-    Args:
-        cautious: Let no step move a parameter far, lest it leap to where the likelihood is flat.
-        rough: Stop early, since the result is only a start for another climb.
+    Attributes:
+        on_step: Called with the log likelihood at each step, or with -inf off the equilibria.
+        cautious: Whether to limit each parameter's step, lest it leap to a flat region.
+        rough: Whether to stop early, since the result is only the start of another run.
+        keeps_branch: Whether to reject steps that land on a neighbouring branch, even a higher one.
+        best: The equilibria with the highest likelihood so far.
+        jacobians: The derivatives at `best`, if they have been computed.
+        failure: Why the run has not converged, or "".
     """
 
-    def __init__(
-        self, panel: Panel, on_step: Callable[[float], None], *, cautious: bool, rough: bool
-    ) -> None:
-        self._panel, self._model, self._likelihood = panel, panel.model, panel.likelihood
-        self._on_step, self._refusal, self._is_cautious = on_step, "", cautious
-        self._done = _ROUGHLY_DONE if rough else _DONE
-        self._keeps_to_its_branch = False
-        self.best: PanelPoint | None = None
-        self.slopes: Slopes | None = None
-        self.was_cut_short, self.reason = False, ""
-        """Why it has not converged, or nothing."""
+    panel: Panel
+    on_step: Callable[[float], None]
+    cautious: bool
+    rough: bool
+    keeps_branch: bool = False
+    best: PanelPoint | None = None
+    jacobians: Jacobians | None = None
+    failure: str = ""
+    was_interrupted: bool = False
+
+    def __post_init__(self) -> None:
+        self._likelihood, self._model_error = self.panel.likelihood, ""
+        self._bounds = np.array([self.panel.model.lower, self.panel.model.upper])
 
     @property
-    def height(self) -> float:
-        return self._likelihood.at(self.best.chances) if self.best else -np.inf
+    def log_likelihood(self) -> float:
+        return self._likelihood.at(self.best) if self.best else -np.inf
 
     @functools.cached_property
-    def misfit(self) -> Misfit:
-        """That of `best`, once the climb has ended."""
+    def deviance(self) -> Deviance:
+        """The deviance at `best`. It is cached, so read it only after the run."""
         assert self.best
-        return self._likelihood.misfit(self.best.chances)
+        return self._likelihood.deviance(self.best)
 
-    def first_equilibrium(self, values: Array, near: Sequence[Profile] | None) -> PanelPoint:
-        """The equilibria that some profiles lead to, or else those of `solve`.
+    def first_equilibrium(self, values: Array, profiles: Sequence[Profile] | None) -> PanelPoint:
+        """Returns the equilibria that each market's profile leads to, or without any `solve`'s.
 
         Raises:
-            InputError: None were found that give the play a chance.
+            InputError: None were found under which the observed play is possible.
         """
-        if near:
-            beside = self._panel.beside(values, near)
-            self._refuse_impossible(beside, transitions_only=True)
-            if found := self._approach(beside):
-                return found
-        return self.explaining(self._panel.equilibrium(values, near))
+        markets, each = self.panel.markets, itertools.repeat(values)
+        if profiles:
+            start = self.panel.point(map(Market.conditions_at, markets, each, profiles))
+            self.check_possible(start, transitions_only=True)
+            if point := self._gauss_newton(start):
+                return point
+        point = self.panel.point(
+            map(Market.equilibrium, markets, each, profiles or itertools.repeat(None))
+        )
+        return self.check_possible(point)
 
-    def explaining(self, here: PanelPoint) -> PanelPoint:
-        """The same point. It raises an `InputError` if that gives some of the play no chance."""
-        self._refuse_impossible(here, transitions_only=False)
-        return here
-
-    def keep_to_the_branch(self) -> None:
-        """From now on, no step may land on a neighbouring branch, even if that one is higher."""
-        self._keeps_to_its_branch = True
+    def check_possible(self, point: PanelPoint, transitions_only: bool = False) -> PanelPoint:
+        """Returns the point, or raises InputError if it gives observed play the probability 0."""
+        counts = self._likelihood.counts * self._likelihood.impossible(point)
+        advice = (
+            "No values were found that do. Its players never take a worse action: add a Logit "
+            "term, for shocks that you do not observe."
+        )
+        if transitions_only or counts[~self._likelihood.is_choice].any():
+            counts[self._likelihood.is_choice] = 0
+            advice = "Check the log's order, or take initial values that give it one."
+        if not counts.any():
+            return point
+        where, cell = self.panel.describe_cell(point, counts.argmax())
+        times = "once" if counts.max() == 1 else f"{counts.max():g} times"
+        if others := np.count_nonzero(counts) - 1:
+            times += f", nor to {others} more like it"
+        raise InputError(
+            f"At {where}, the model gives no chance to {cell}, which was seen {times}. {advice}"
+        )
 
     def run(self, start: PanelPoint) -> None:
-        self.reason = self._climb(start)
+        """Maximizes the likelihood from an equilibrium, and sets `best` and `failure`."""
+        self.failure = self._iterate(start)
         assert self.best
-        for cell in np.flatnonzero(self._likelihood.cornered(self.best.chances))[:1]:
-            self.reason = self.reason or (
+        if (is_impossible := self._likelihood.impossible_efforts(self.best)).any():
+            self.failure = self.failure or (
                 f"At the best values found, the effort gives no chance to "
-                f"{self._panel.place_of(self.best, cell)[1]}, which was seen. Try other initial "
-                "values, or a cost whose slope is 0 at no effort."
+                f"{self.panel.describe_cell(self.best, is_impossible.argmax())[1]}, which was "
+                "seen. Try other initial values, or a cost whose slope is 0 at no effort."
             )
 
-    def _climb(self, here: PanelPoint) -> str:
-        self.best, crawls, gain = here, 0, 0.0
+    def _iterate(self, point: PanelPoint) -> str:
+        """Takes scoring steps. Returns "" at a maximum, and else the reason for stopping."""
+        self.best, slow_steps, gain = point, 0, 0.0
+        tolerance = _ROUGH_TOLERANCE if self.rough else _TOLERANCE
         for _ in range(_MAX_STEPS):
-            self._on_step(self._likelihood.at(here.chances))
+            self.on_step(self.log_likelihood)
             try:
-                self.slopes = slopes = self._slopes(here)
+                self.jacobians = jacobians = accurate_jacobians(self.panel, point)
             except np.linalg.LinAlgError:
                 return "The equilibrium is not isolated there. Add a Logit term."
-            step, length = self._likelihood.step(here.chances, slopes, self._room(here))
-            # Few counts, or shares in their place, would let a long step pass.
-            if length < self._done * min(1.0, self._likelihood.counts.sum() / 1000):
-                if reason := self._runaway(here, slopes, step):
-                    return reason
-                if (better := self._off_the_saddle(here, slopes)) is None:
+            room = self._bounds - point.values
+            step, length = self._likelihood.scoring_step(point, jacobians, room)
+            # With few counts, or shares in their place, a long step is short in standard errors.
+            if length < tolerance * min(1.0, self._likelihood.counts.sum() / 1000):
+                if failure := self._divergence(point, jacobians, step):
+                    return failure
+                if (better := self._escape_saddle(point, jacobians)) is None:
                     return ""
-            elif (better := self._line_search(here, slopes, step)) is None:
-                if self._ends_at_a_bound(here, slopes):
+            elif (better := self._line_search(point, jacobians, step)) is None:
+                # Beside a bound that the model rejects, a derivative is mostly rounding error.
+                is_held = np.abs(room).min(axis=0) < _NEAR_BOUND * np.abs(point.values)
+                room = np.where(is_held, [[-1e-30], [1e-30]], room)
+                if (
+                    is_held.any()
+                    and self._likelihood.scoring_step(point, jacobians, room)[1] < tolerance
+                ):
                     return ""
-                if self._refusal:
-                    return (
-                        f"It rises to values that the model refuses: give bounds. {self._refusal}"
-                    )
+                if self._model_error:
+                    advice = "It rises to values that the model refuses: give bounds."
+                    return f"{advice} {self._model_error}"
                 return (
                     "No step raises the likelihood, which may have a kink there. Try more starts."
                 )
-            gain, before = self._likelihood.at(better.chances) - self.height, gain
-            crawls = crawls + 1 if length > 1 and gain < min(_CRAWL * length, 1.2 * before) else 0
-            self.best, self.slopes, here = better, None, better
-            if crawls > _CRAWLS:
+            gain, last_gain = self._likelihood.at(better) - self.log_likelihood, gain
+            is_slow = length > 1 and gain < min(_SLOW_GAIN * length, 1.2 * last_gain)
+            slow_steps = slow_steps + 1 if is_slow else 0
+            self.best, self.jacobians, point = better, None, better
+            if slow_steps > _MAX_SLOW_STEPS:
                 return "It crawls along a bent ridge. Try other initial values."
         return (
             f"It still climbs after {_MAX_STEPS} steps. If a parameter grows without end, the "
             "likelihood has no maximum: give bounds."
         )
 
-    def _ends_at_a_bound(self, here: PanelPoint, slopes: Slopes) -> bool:
-        """Right beside a bound that the model refuses, a slope is mostly rounding error."""
-        room = self._room(here)
-        is_held = np.abs(room).min(axis=0) < _BESIDE_A_BOUND * np.abs(here.values)
-        room = np.where(is_held, [[-1e-30], [1e-30]], room)
-        return (
-            bool(is_held.any())
-            and self._likelihood.step(here.chances, slopes, room)[1] < self._done
-        )
-
-    def _runaway(self, here: PanelPoint, slopes: Slopes, step: Array) -> str:
-        """Says if the likelihood is flat only because an unseen choice's chance goes to 0."""
-        is_moving = np.abs(step) > _STILL_MOVING * np.abs(here.values)
-        if not is_moving.any() or self._likelihood.largest_fall(slopes.log_chances @ step) < 0.1:
+    def _divergence(self, point: PanelPoint, jacobians: Jacobians, step: Array) -> str:
+        """Returns a message if the likelihood is flat only because a probability tends to 0."""
+        is_moving = np.abs(step) > _STILL_MOVING * np.abs(point.values)
+        changes = jacobians.log_probabilities[self._likelihood.visited] @ step
+        if not is_moving.any() or changes.min() > -0.1:
             return ""
+        names = join_names(np.array(self.panel.model.names)[is_moving])
         return (
-            f"The likelihood has no maximum in {listed(np.array(self._model.names)[is_moving])}: "
-            "it rises for as long as choices that were never seen get rarer. Give bounds."
+            f"The likelihood has no maximum in {names}: it rises for as long as choices that were "
+            "never seen get rarer. Give bounds."
         )
 
-    def _off_the_saddle(self, here: PanelPoint, slopes: Slopes) -> PanelPoint | None:
-        """A higher point nearby, if parameters without a slope, as in `a * b` at 0, hide one."""
-        groups = self._likelihood.precision(here.chances, slopes).confounded
+    def _escape_saddle(self, point: PanelPoint, jacobians: Jacobians) -> PanelPoint | None:
+        """Returns a higher point along parameters whose score is 0, as in `a * b` at 0; or None."""
+        groups = self._likelihood.covariance(point, jacobians).confounded
         if not (idle := [group[0] for group in groups if len(group) == 1]):
             return None
-        values, floor = here.values, self._likelihood.at(here.chances) + _CLEAR_GAIN
-        axes = np.diag(np.maximum(np.abs(values), 1.0))[idle]
-        mixed = np.random.default_rng(0).normal(size=(2 * len(idle) - 2, len(idle))) @ axes
-        pairs = [a + sign * b for a, b in itertools.pairwise(axes) for sign in (1, -1)]
-        for size, way, sign in itertools.product(_PROBES, [*axes, *pairs, *mixed], (1, -1)):
-            guess = self._moved(here, sign * size * way, 0 * slopes.coordinates[:, 0])
-            found = guess and self._panel.settled(guess, here)
-            if found and self._likelihood.at(found.chances) > floor:
-                return found
+        axes = np.diag(np.maximum(np.abs(point.values), 1.0))[idle]
+        random = np.random.default_rng(0).normal(size=(2 * len(idle) - 2, len(idle))) @ axes
+        diagonals = [a + sign * b for a, b in itertools.pairwise(axes) for sign in (1, -1)]
+        for size, way, sign in itertools.product(
+            _PROBE_SIZES, [*axes, *diagonals, *random], (1, -1)
+        ):
+            guess = self._predict(point, sign * size * way, 0 * jacobians.coordinates[:, 0])
+            probe = guess and self.panel.correct(guess, point)
+            if probe and self._likelihood.at(probe) > self.log_likelihood + _CLEAR_GAIN:
+                return probe
         return None
 
-    def _refuse_impossible(self, here: PanelPoint, *, transitions_only: bool) -> None:
-        likelihood, cells = self._likelihood, self._likelihood.impossible(here.chances)
-        transitions = np.array([cell for cell in cells if not likelihood.is_choice(cell)], int)
-        if not len(cells := transitions if len(transitions) or transitions_only else cells):
-            return
-        worst = cells[likelihood.counts[cells].argmax()]
-        place, label = self._panel.place_of(here, worst)
-        advice = (
-            "Check the log's order, or take initial values that give it one."
-            if len(transitions)
-            else "No values were found that do. Its players never take a worse action: add a Logit "
-            "term, for shocks that you do not observe."
-        )
-        raise InputError(
-            f"At {place}, the model gives no chance to {label}, which was seen "
-            + ("once" if (count := likelihood.counts[worst]) == 1 else f"{count:g} times")
-            + f", nor to {len(cells) - 1} more like it" * (len(cells) > 1)
-            + f". {advice}"
-        )
-
-    def _approach(self, here: PanelPoint) -> PanelPoint | None:
-        """Moves parameters and profile together until the profile is an equilibrium."""
-        for _ in range(_APPROACH_STEPS):
-            self._on_step(-np.inf)
+    def _gauss_newton(self, point: PanelPoint) -> PanelPoint | None:
+        """Moves parameters and policies together until they are an equilibrium; None on failure."""
+        for _ in range(_MAX_GAUSS_NEWTON_STEPS):
+            self.on_step(-np.inf)
             try:
-                slopes, (offset, change) = self._slopes(here), self._panel.newton_step(here)
-                step, _ = self._likelihood.step(here.chances, slopes, self._room(here), offset)
-            except (np.linalg.LinAlgError, ValueError) as error:
-                if isinstance(error, InputError):
-                    raise
+                jacobians = accurate_jacobians(self.panel, point)
+                offset, newton_step = self.panel.newton_step(point)
+                room = self._bounds - point.values
+                step, _ = self._likelihood.scoring_step(point, jacobians, room, offset)
+            except InputError:
+                raise
+            except ValueError:
+                # A singular Jacobian, or one that is not finite.
                 return None
-            move = change + slopes.coordinates @ step
-            size = np.abs(here.chances.probabilities * (offset + slopes.log_chances @ step)).max()
-            share = min(1.0, 2 * _LARGEST_MOVE / max(size, 1e-300), self._safe_share(here, step))
-            moves = (self._moved(here, share / 2**k * step, share / 2**k * move) for k in range(8))
-            if (there := next(filter(None, moves), None)) is None:
+            chart_step = newton_step + jacobians.coordinates @ step
+            size = np.abs(point.probabilities * (offset + jacobians.log_probabilities @ step)).max()
+            fractions = self._step_fraction(point, step, size / 2) / 2 ** np.arange(8)
+            guesses = (self._predict(point, each * step, each * chart_step) for each in fractions)
+            if (guess := next(filter(None, guesses), None)) is None:
                 return None
-            found = self._panel.settled(there, here) if size < _CLOSE else None
-            if found and not len(self._likelihood.impossible(found.chances)):
-                return found
-            here = self._panel.revalued(there)
+            root = self.panel.correct(guess, point) if size < _NEAR_EQUILIBRIUM else None
+            if root and not self._likelihood.impossible(root).any():
+                return root
+            point = self.panel.point(map(Conditions.with_exact_values, guess.conditions))
         return None
 
-    def _line_search(self, here: PanelPoint, slopes: Slopes, step: Array) -> PanelPoint | None:
-        self._refusal = ""
-        size = np.abs(here.chances.probabilities * (slopes.log_chances @ step)).max()
-        step = step * min(1.0, _LARGEST_MOVE / max(size, 1e-300), self._safe_share(here, step))
-        floor = self._likelihood.at(here.chances) - _ROUNDING * self._likelihood.counts.sum()
-        for halving in range(_HALVINGS):
-            if guess := self._moved(here, step, slopes.coordinates @ step):
+    def _line_search(
+        self, point: PanelPoint, jacobians: Jacobians, step: Array
+    ) -> PanelPoint | None:
+        """Halves a step until its equilibria are no less likely, and returns them; or None."""
+        self._model_error = ""
+        size = np.abs(point.probabilities * (jacobians.log_probabilities @ step)).max()
+        step = step * self._step_fraction(point, step, size)
+        floor = self.log_likelihood - _ROUNDING * self._likelihood.counts.sum()
+        for halving in range(_MAX_HALVINGS):
+            if guess := self._predict(point, step, jacobians.coordinates @ step):
                 # Of many markets, some is beside a fold at any values, and must not hold up all.
-                may_jump = halving > 1 and len(here.conditions) > 1
-                found = self._panel.settled(guess, here, on_branch=True, may_jump=may_jump)
-                if found and self._keeps_to_its_branch and _has_hopped(here, guess, found):
-                    found = None
-                elif not found and halving == 1 and not self._keeps_to_its_branch:
+                may_jump = halving > 1 and len(point.conditions) > 1
+                root = self.panel.correct(guess, point, on_branch=True, may_jump=may_jump)
+                if root and self.keeps_branch and _has_changed_branch(point, guess, root):
+                    root = None
+                elif not root and halving == 1 and not self.keeps_branch:
                     # The best equilibrium may lie round a fold, where fixed values have none.
-                    found = self._approach(guess)
-                if found and self._likelihood.at(found.chances) > floor:
-                    return found
+                    root = self._gauss_newton(guess)
+                if root and self._likelihood.at(root) > floor:
+                    return root
             step = step / 2
         return None
 
-    def _safe_share(self, here: PanelPoint, step: Array) -> float:
-        reach = np.abs(step) / np.maximum(np.abs(here.values), 1.0)
-        return _CAUTIOUS_STEP / max(reach.max(), 1e-300) if self._is_cautious else 1.0
+    def _step_fraction(self, point: PanelPoint, step: Array, size: float) -> float:
+        """Returns the fraction to take of a step that would change a probability by `size`."""
+        relative = (np.abs(step) / np.maximum(np.abs(point.values), 1.0)).max() * self.cautious
+        return float(1 / max(1.0, size / _MAX_PROBABILITY_STEP, relative / _MAX_RELATIVE_STEP))
 
-    def _moved(self, here: PanelPoint, step: Array, move: Array) -> PanelPoint | None:
-        values = np.clip(here.values + step, self._model.lower, self._model.upper)
+    def _predict(self, point: PanelPoint, step: Array, chart_step: Array) -> PanelPoint | None:
+        """Returns the point after a step, or None if the model or the play rules it out."""
         try:
-            there = self._panel.moved(here, values, move)
-        except REFUSALS as error:
-            self._refusal = str(error)
+            guess = self.panel.predict(
+                point, np.clip(point.values + step, *self._bounds), chart_step
+            )
+        except MODEL_ERRORS as error:
+            self._model_error = str(error)
             return None
-        return there if there and self._likelihood.at(there.chances) > -np.inf else None
-
-    def _room(self, here: PanelPoint) -> Array:
-        return np.array([self._model.lower, self._model.upper]) - here.values
-
-    def _slopes(self, here: PanelPoint) -> Slopes:
-        return resolved(self._panel.slopes(here), here, self._panel)
+        return guess if guess and self._likelihood.at(guess) > -np.inf else None
 
 
-def _has_hopped(here: PanelPoint, guess: PanelPoint, found: PanelPoint) -> bool:
-    """Whether Newton's method has moved the play by much of what the step itself did."""
-    before, predicted, after = (each.chances.probabilities for each in (here, guess, found))
-    return bool(np.abs(after - predicted).max() > _HOP * np.abs(predicted - before).max() + 1e-9)
+def _has_changed_branch(start: PanelPoint, guess: PanelPoint, root: PanelPoint) -> bool:
+    """Whether the correction from `guess` to `root` is large beside the prediction from `start`."""
+    correction = np.abs(root.probabilities - guess.probabilities).max()
+    prediction = np.abs(guess.probabilities - start.probabilities).max()
+    return bool(correction > _MAX_CORRECTION * prediction + 1e-9)

@@ -1,4 +1,4 @@
-"""What `fit` wants of a log, and its refusal of what a log holds that it would take amiss."""
+"""The options of `fit` that decide how play is read, and the checks that follow from them."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -8,16 +8,19 @@ import numpy as np
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.rows import LogRows
 from cmg_spiel.formats.sheets.sheet import first_rows, plain_title
+from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.naming.spelling import loosely, shown
+from cmg_spiel.model.populations.game import PopulationGame
 
 
-class Reading(NamedTuple):
+class ReadOptions(NamedTuple):
     """The arguments of `fit` that bear on how play is read.
 
     Attributes:
+        transitions: Whether the likelihood includes the transitions.
         is_clustered: Whether the standard errors allow for rows that depend on each other.
-        defaults: Those of the model's arguments that are not estimated.
-        covariates: The arguments that `markets` gives.
+        defaults: The default value of each of the model's arguments that is not estimated.
+        covariates: The names of the model's arguments that `markets` gives.
     """
 
     transitions: bool
@@ -25,20 +28,27 @@ class Reading(NamedTuple):
     defaults: Mapping[str, Any]
     covariates: Collection[str] = ()
 
-    def check(self, rows: LogRows) -> None:
-        """Refuses covariates in the log's own columns, and choices that stand in it twice."""
+    def has_transitions(self, game: MarkovGame) -> bool:
+        """Whether transitions are to be read. For a population, that raises InputError."""
+        if self.transitions and isinstance(game, PopulationGame):
+            raise InputError(
+                "transitions=True takes no population, whose views do not move by one player's "
+                "action alone. Use its to_markov_game(), or count the moves yourself and fix those "
+                "parameters."
+            )
+        return self.transitions
+
+    def check_log(self, rows: LogRows) -> None:
+        """Raises InputError if a log has a covariate that `fit` ignores, or repeats a choice."""
         path, numbers = rows.sheet.path, rows.sheet.row_numbers
         arguments = {plain_title(name): name for name in (*self.defaults, *self.covariates)}
-        markets = rows.keys["market"].codes if "market" in rows.keys else 0 * numbers
         for title, column in rows.log.others.items():
             if (name := arguments.get(plain_title(title))) is None:
                 continue
-            codes = column.names(loosely).codes
-            if "market" in rows.keys and np.any(codes != codes[first_rows(markets)]):
+            values, markets = column.names(loosely), rows.keys.get("market")
+            if markets and np.any(values.codes != values.codes[first_rows(markets.codes)]):
                 advice = "It varies within a market, so make it part of the state."
-            elif name in self.covariates or column.names(loosely).cells == [
-                loosely(str(self.defaults[name]))
-            ]:
+            elif name in self.covariates or values.cells == [loosely(str(self.defaults[name]))]:
                 continue
             else:
                 advice = "Give each market's value in markets=, or drop the column."

@@ -1,0 +1,62 @@
+"""Saves the calls of a model for the parameters in which it is linear, as most are.
+
+The games of the first difference quotient in such a parameter then serve at all values. Linearity
+is tested at each point: the quotients must predict the whole change from the first values.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array
+from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.differences import DifferenceQuotient, FiniteDifferences
+from cmg_spiel.parameters.model import Model, ModelInstance
+
+_LINEAR, _NONLINEAR = 1e-6, 1e-3
+"""Errors of the linear prediction, relative to a parameter's effect. Below the first, its cached
+quotient is as good as a new one. Above the second for all parameters, the cache is dropped."""
+
+
+class CachedDifferences(FiniteDifferences):
+    """Finite differences that reuse the model instances of their first quotients where they can.
+
+    Args:
+        may_cache: Whether there is memory for one game per parameter.
+    """
+
+    def __init__(self, model: Model, may_cache: bool) -> None:
+        super().__init__(model)
+        self._may_cache = may_cache
+        self._instances: list[ModelInstance] = []
+
+    def in_each_parameter(
+        self, conditions: Conditions, outputs: Callable[[Conditions], Array]
+    ) -> Iterable[DifferenceQuotient]:
+        """Returns one quotient per parameter. `outputs` gives all that they will differentiate."""
+        cached = self._cached_quotients(conditions, outputs) if self._instances else {}
+        indices = range(len(conditions.instance.values))
+        quotients = (cached.get(index) or self.one_sided(conditions, index) for index in indices)
+        if not self._may_cache:
+            return quotients
+        first = list(quotients)
+        ends = (each.below if each.above is conditions else each.above for each in first)
+        self._may_cache, self._instances = False, [each.instance for each in (conditions, *ends)]
+        return first
+
+    def _cached_quotients(
+        self, conditions: Conditions, outputs: Callable[[Conditions], Array]
+    ) -> dict[int, DifferenceQuotient]:
+        """Returns by parameter the cached quotients that pass the linearity test at a point."""
+        origin, *ends = map(conditions.at, self._instances)
+        first, base = origin.instance.values, outputs(origin)
+        quotients = [
+            DifferenceQuotient(origin, end, sum(end.instance.values - first)) for end in ends
+        ]
+        rates = np.array([(outputs(each.above) - base) / each.width for each in quotients])
+        effects = rates * (conditions.instance.values - first)[:, None]
+        error = np.abs(outputs(conditions) - base - effects.sum(axis=0)).max()
+        sizes = np.abs(effects).max(axis=1)
+        if not error <= _NONLINEAR * sizes.max():
+            self._instances = []
+        return {k: each for k, each in enumerate(quotients) if error < _LINEAR * sizes[k]}
