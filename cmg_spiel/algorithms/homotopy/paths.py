@@ -8,7 +8,7 @@ from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy.polishing import polishing_steps
 from cmg_spiel.algorithms.homotopy.reporting import PathReporter
-from cmg_spiel.algorithms.homotopy.stages import points_towards
+from cmg_spiel.algorithms.homotopy.stages import cooled_points, points_towards
 from cmg_spiel.algorithms.method import ROUNDING_ERROR, Step, Steps, Task
 from cmg_spiel.base.arrays import Profile, normalized
 
@@ -18,17 +18,17 @@ _RESTART_PATIENCE = 80
 
 
 def path_steps(
-    task: Task, patience: float | None = None, symmetrized: Callable[[Profile], Profile] = tuple
+    task: Task, cools: bool = False, symmetrized: Callable[[Profile], Profile] = tuple
 ) -> Steps:
     """Polishes the start if an equilibrium is expected there, and then follows paths in turn.
 
     Args:
-        patience: The steps for which the first path may wind without halving the temperature.
-            By default a small game gets more, since its steps are cheap.
+        cools: Whether the first path is followed by its temperature, and not by arclength.
         symmetrized: Applied to the prior of each path.
     """
     game, reporter, prior = task.problem.interface, PathReporter(task), task.start or task.prior
-    patience = max(12, 5000 / game.num_states) if patience is None else patience
+    # The steps for which a path may wind without halving `e`. A small game's steps are cheap.
+    patience = max(12, 5000 / game.num_states)
     rng, finished, opening = np.random.default_rng(task.seed), 0, Step()
     if task.is_near:
         yield from polishing_steps(reporter, prior)
@@ -40,7 +40,10 @@ def path_steps(
         yield reporter.at(path, start)._replace(
             event=opening.event, note=opening.note, counts=False
         )
-        moves = points_towards(path, start, reporter.precision, patience)
+        if cools:
+            moves, cools = cooled_points(path, start, reporter.precision), False
+        else:
+            moves = points_towards(path, start, reporter.precision, patience)
         end = yield from reporter.report_steps(path, start, moves)
         finished += end.parameter <= LOWEST_PARAMETER
         if finished == _FINISHED_PATHS:

@@ -42,7 +42,7 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
         e = min(point.parameter, max(_E_PER_RESIDUAL * largest, point.parameter / drop))
         with np.errstate(all="ignore"):
             try:
-                step = path.linearize(point, damping, accuracy=1e-2).step_to(e)
+                step = path.linearize(point, damping).step_to(e)
                 moved, overshot = _bounded_step(path, point, step)
             except np.linalg.LinAlgError:
                 return

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER, follow_to_zero
+from cmg_spiel.algorithms.homotopy.cooling import cooling_steps
 from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import pseudo_transient_steps
 from cmg_spiel.algorithms.stall_counter import StallCounter
@@ -11,6 +12,8 @@ from cmg_spiel.algorithms.stall_counter import StallCounter
 # A path that has never turned, as in a zero-sum game, is likely to be the quickest way.
 _STRAIGHT_PATIENCE = 4
 _DAMPED_PATIENCE = 50
+_FIRST_COOLED = 0.3
+"""Above this `e` the penalty for a limit outweighs all else, and undamped steps would overshoot."""
 
 PathPoint = tuple[Point | None, str]
 """Where a step has led, or None if it was refused; and a note if it opens a new stage."""
@@ -36,6 +39,19 @@ def points_towards(
             break
     if lowest.parameter > LOWEST_PARAMETER:
         yield from damped_moves(path, lowest, "descent off the path")
+
+
+def cooled_points(path: Equations, start: Point, goal: float) -> Iterator[PathPoint]:
+    """Yields points with falling `e`: by cooling until a fold, and by damped steps from there."""
+    lowest = start
+    for lowest, _ in damped_moves(path, start, ""):
+        yield lowest, ""
+        if lowest.parameter < _FIRST_COOLED:
+            break
+    for point in cooling_steps(path, lowest, goal):
+        yield point, ""
+        lowest = point or lowest
+    yield from damped_moves(path, lowest, "descent off the path")
 
 
 def damped_moves(path: Equations, start: Point, note: str) -> Iterator[tuple[Point, str]]:

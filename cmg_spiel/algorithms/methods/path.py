@@ -17,7 +17,7 @@ _QUICK_STEP = 0.15
 class LogitPath(Method):
     """Follows the logit equilibria from a prior down to the temperature 0."""
 
-    patience: float | None = None
+    cools = False
 
     def accepts(self, task: Task) -> bool:
         return reporting.fits_in_memory(task.problem)
@@ -38,7 +38,7 @@ class LogitPath(Method):
         def symmetrized(prior: Profile) -> Profile:
             return classes_of(problem).symmetrize(problem.interface, prior)
 
-        return path_steps(task, self.patience, symmetrized if problem.symmetric else tuple)
+        return path_steps(task, self.cools, symmetrized if problem.symmetric else tuple)
 
     def _follow_reduced_paths(self, task: Task, reduction: Reduction) -> Steps:
         """Follows the path of a reduced task, and reports its steps as steps on the task itself."""
@@ -49,9 +49,9 @@ class LogitPath(Method):
 
 
 class DampedNewton(LogitPath):
-    """Damped Newton steps on the logit equations of the game reduced by symmetry."""
+    """Newton's method at a falling temperature, damped past folds, on the game's quotient."""
 
-    patience = 0
+    cools = True
 
     def accepts(self, task: Task) -> bool:
         return not task.problem.is_population

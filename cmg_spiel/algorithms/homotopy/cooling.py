@@ -1,0 +1,58 @@
+"""Follows the logit path by its parameter `e`: natural parameter continuation.
+
+Unlike steps in arclength, these do not turn off where a branch crosses, and unlike damped steps
+they keep any symmetry of the game. They cannot pass a fold.
+"""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+
+_LEAST_DROP, _FIRST_DROP, _LARGEST_DROP = 1.4, 2.0, 30.0
+"""The factors by which one step may divide `e`."""
+_NEWTON_STEPS = 6
+_ACCURACY = 1e-9
+"""The relative residual of an iterative solve. Among ties, the policy errs `1 / e` times as much."""
+
+
+def cooling_steps(
+    path: Equations, point: Point, goal: float
+) -> Generator[Point | None, None, None]:
+    """Lowers `e` towards `goal` until only short steps succeed.
+
+    It yields once for each linear solve: the new point if that is on the path, and else None.
+    """
+    drop = _FIRST_DROP
+    while drop > _LEAST_DROP and point.parameter > goal:
+        found, steps = yield from _solve_at(path, point, max(point.parameter / drop, goal / 2))
+        if found is None:
+            drop = min(drop**0.4, _FIRST_DROP)
+            continue
+        yield (point := found)
+        if steps <= _NEWTON_STEPS / 2:
+            drop = min(drop**1.6, _LARGEST_DROP)
+
+
+def _solve_at(
+    path: Equations, point: Point, e: float
+) -> Generator[None, None, tuple[Point | None, int]]:
+    """Returns the path's point at `e`, or None if Newton's method fails, and the steps taken."""
+    before = math.inf
+    for count in range(_NEWTON_STEPS):
+        with np.errstate(all="ignore"):
+            try:
+                step = path.linearize(point, accuracy=_ACCURACY).step_to(e)
+                point = path.at(point.coordinates + step)
+            except np.linalg.LinAlgError:
+                break
+            residual = path.defects(point)[1]
+            if path.is_settled(point):
+                return point, count
+        yield None
+        if not residual < 2 * before:
+            break
+        before = residual
+    return None, count
