@@ -14,7 +14,7 @@ import numpy as np
 from absl import app, flags
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.reductions.alike import classes_of
+from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities import Cap, InequityAversion, Limit, Logit
 from cmg_spiel.utilities.term import objectives_of
@@ -93,7 +93,7 @@ def looking():
     for states, successors in ((110, 20), (150, 8), (200, 8)):
         game, utility = field_games.garnet(states, (3, 3), successors, 31), Cap(None, 0, 0.2)
         seconds, began = timed(game, utility)[1], time.perf_counter()
-        classes_of(Problem(game, objectives_of(game, utility), 1e-7))
+        symmetry_classes(Problem(game, objectives_of(game, utility), 1e-7))
         share = (time.perf_counter() - began) / seconds
         print(f"{states} states: looking takes {share:.1%} of the solve's {seconds:.2f} s")
 

@@ -5,19 +5,19 @@ import numpy as np
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.finite_horizon import episode_values
 from cmg_spiel.model.chains import endings
-from cmg_spiel.model.chains.occupancy import visits
+from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
-from cmg_spiel.spiel.tabularizer.source import departure_of
+from cmg_spiel.spiel.tabularizer.source import approximation_of
 
 OPENING = "This is for a neighbouring game"
 
 
-def caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> str:
+def approximation_caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> str:
     """Returns a note on a deviator's gain in the OpenSpiel game, if the tables differ from it.
 
     The note is empty for tables that are the game as it is played.
     """
-    departure = departure_of(game)
+    departure = approximation_of(game)
     if departure is None:
         return ""
     opening = f"{OPENING}, {' and '.join(departure.changes)}."
@@ -36,7 +36,7 @@ def time_limited_gains(game: MarkovGame, profile: Profile, returns: Array) -> Ar
     The deviator knows the time. Each bound also includes the change that the time limit makes to
     `returns`, the profile's returns without it.
     """
-    departure = departure_of(game)
+    departure = approximation_of(game)
     assert departure and departure.episodes
     found = episode_values(departure.episodes, profile)
     return found.gains + np.abs(found.returns - returns)
@@ -53,14 +53,16 @@ def terminal_states(game: MarkovGame) -> Array:
 
 def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
     """Returns the `[n]` expected returns if the game ends or has discount 1, and else None."""
-    if departure := departure_of(game):
+    if departure := approximation_of(game):
         played = departure.episodes
         return episode_values(played, profile).returns if played else None
     tables = interface_of(game)
     if not (tables.undiscounted.any() or terminal_states(game).any()):
         return None
     tables = tables_of(game)
-    played = tables.moves.played(profile)
+    played = tables.moves.probability_matrix(profile)
     earned = np.array([played @ own for own in tables.rewards])
-    totals = np.multiply(visits(tables, profile), earned, out=0 * earned, where=earned != 0)
+    totals = np.multiply(
+        state_occupancies(tables, profile), earned, out=0 * earned, where=earned != 0
+    )
     return totals.sum(axis=1) / tables.units

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmg_spiel.algorithms.gradient.flow import Flow
-from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floored
+from cmg_spiel.algorithms.gradient.flow import FlowConstraints
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floor_occupancy
 from cmg_spiel.algorithms.gradient.pgl.loss import loss
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
@@ -32,7 +32,7 @@ from cmg_spiel.model.naming.labels import table_labels
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.resolving import resolved
-from cmg_spiel.spiel.loading import recent_markov_game
+from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities import Entropy
 from cmg_spiel.utilities.equality import same_terms
@@ -95,19 +95,21 @@ def projected_gradient_loss(
 
 @jax.jit
 def _occupancy(game: JaxGame, rivals: Tensor, policy: Tensor) -> Profile:
-    return game.tables(Flow(game, rivals, policy).occupancy() * policy * game.live)
+    return game.tables(FlowConstraints(game, rivals, policy).occupancy() * policy * game.live)
 
 
 @jax.jit
 def _utilities(game: JaxGame, rivals: Tensor, policy: Tensor) -> Tensor:
-    state_occupancy = (flow := Flow(game, rivals, policy)).occupancy()
-    logs = game.log_occupancy(state_occupancy, jnp.log(floored(policy)))
+    state_occupancy = (flow := FlowConstraints(game, rivals, policy)).occupancy()
+    logs = game.log_occupancy(state_occupancy, jnp.log(floor_occupancy(policy)))
     return game.utilities(flow.play, state_occupancy * policy * game.live, logs)
 
 
 @jax.jit
 def _losses(game: JaxGame, rivals: Tensor, policy: Tensor, temperature: Tensor) -> Tensor:
-    return loss(Flow(game, rivals, policy), jnp.log(floored(policy)), temperature)
+    return loss(
+        FlowConstraints(game, rivals, policy), jnp.log(floor_occupancy(policy)), temperature
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,7 +152,7 @@ _CACHED_PER_GAME = 8
 
 def _prepare(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[_JaxProblem, Any]:
     """Returns the cached `_JaxProblem` of a game and utility, and the checked profile in JAX."""
-    markov = recent_markov_game(game)
+    markov = cached_markov_game(game)
     shapes = [legal.shape for legal in markov.legal]
     is_population = isinstance(markov, PopulationGame)
     is_one = is_population and getattr(profile, "shape", None) == shapes[0]
@@ -190,7 +192,7 @@ def _prepare(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[
 
 def _order_by_labels(policy: Any, names: Names, player: int) -> Any:
     """Returns a policy with its rows and columns in the game's order, if it has labels."""
-    ordered = labelled.in_order("profile", policy, *table_labels(names, player), fill=0)
+    ordered = labelled.align_by_labels("profile", policy, *table_labels(names, player), fill=0)
     return checks.float_array("profile", ordered) if checks.is_pandas(policy) else ordered
 
 

@@ -48,7 +48,7 @@ def matches_game(fields: Mapping[str, Any]) -> bool:
     tolerances = _UTILITY_TOLERANCE * interface_of(game).reward_ranges
     return all(
         saved == -np.inf
-        or (abs(now.utility - saved) <= tolerance and now.gain - now.looseness <= gain + tolerance)
+        or (abs(now.utility - saved) <= tolerance and now.gain - now.bound_gap <= gain + tolerance)
         for now, saved, gain, tolerance in zip(
             found, fields["utilities"], fields["gains"], tolerances, strict=False
         )

@@ -5,8 +5,8 @@ from typing import Any
 
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.spiel.policies.in_settings import with_profiles
-from cmg_spiel.spiel.tabularizer.source import own_terms_of
+from cmg_spiel.spiel.policies.embedded import with_profiles
+from cmg_spiel.spiel.tabularizer.source import registered_terms
 from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
 from cmg_spiel.utilities.within_states import Effort, group_effort_outcomes
 
@@ -20,7 +20,7 @@ def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utili
         InputError: A term counts nothing, or a label could mean two things.
     """
     entries = per_player(with_profiles(utility, game), game.num_players, name)
-    own = parts_of(own_terms_of(game)) if name == "utility" else ()
+    own = parts_of(registered_terms(game)) if name == "utility" else ()
     parts = [_add_game_terms(parts_of(entry), own) for entry in entries]
     # Players who are given the same object share its resolved form, which is computed once.
     owners: dict[int, tuple[Term, list[int]]] = {}
@@ -55,6 +55,6 @@ def resolve_solver(solver: Any, game: MarkovGame) -> Any:
     return solver
 
 
-def changed(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
+def changed_settings(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
     """Returns those (given, resolved) pairs of settings in which resolving made a new object."""
     return tuple((given, result) for given, result in pairs if given is not result)

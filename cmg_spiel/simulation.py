@@ -11,7 +11,7 @@ from scipy import sparse
 
 from cmg_spiel import fidelity
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, Matrix, Profile, blank, starts_of
+from cmg_spiel.base.arrays import Array, Matrix, Profile, lazy_zeros, segment_starts
 from cmg_spiel.errors import import_extra
 from cmg_spiel.evaluation.figures import Figures, stochastic_tables
 from cmg_spiel.model.chains.absorption import reached_from
@@ -23,10 +23,10 @@ from cmg_spiel.model.populations.game import PopulationGame, population_of, with
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.model.start import read_start
 from cmg_spiel.resolving import resolved
-from cmg_spiel.spiel.loading import recent_markov_game
+from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.spiel.tabularizer.source import own_terms_of
+from cmg_spiel.spiel.tabularizer.source import registered_terms
 from cmg_spiel.utilities.term import parts_of, per_player
 from cmg_spiel.utilities.within_states import Effort, shocks_of
 
@@ -113,7 +113,7 @@ def simulate(
     episodes = checks.integer("episodes", episodes, minimum=1)
     steps = steps if steps is None else checks.integer("steps", steps, minimum=1)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
-    game = recent_markov_game(game)
+    game = cached_markov_game(game)
     stochastic_tables(game, "cannot be played")
     profile, initial = to_profile(game, policy), read_start(game, start)
     costs, views, ends = _effort_costs(game, policy, profile), None, None
@@ -125,7 +125,7 @@ def simulate(
         states = views[..., 0]
     else:
         states, actions, rewards, ends = _play_tables(game, profile, initial, episodes, steps, rng)
-    counts = tuple(blank(legal.shape) for legal in game.legal)
+    counts = tuple(lazy_zeros(legal.shape) for legal in game.legal)
     for player, own in enumerate(counts):
         acts = actions[..., player] >= 0
         cells = (states if views is None else views[..., player])[acts], actions[..., player][acts]
@@ -149,7 +149,7 @@ def _play_tables(
 ) -> tuple[Array, Array, Array, Array]:
     """Returns the states, actions and rewards of a `Simulation`, and each episode's last state."""
     tables, is_over = tables_of(game), fidelity.terminal_states(game)
-    played = tables.moves.played(profile)
+    played = tables.moves.probability_matrix(profile)
     states = np.repeat(np.arange(game.num_states), np.diff(played.indptr))
     walk = _make_sampler(played, sparse.csr_array(tables.transitions))
     shape = _check_memory(game, episodes, steps or _DEFAULT_STEPS)
@@ -189,7 +189,9 @@ def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array
     """
     terms = policy._terms if isinstance(policy, Figures) else None
     entries = per_player(terms, game.num_players)
-    if not (own_terms_of(game) or any(isinstance(t, Effort) for e in entries for t in parts_of(e))):
+    if not (
+        registered_terms(game) or any(isinstance(t, Effort) for e in entries for t in parts_of(e))
+    ):
         return []
     parts = shocks_of(terms or resolved(None, game), game), interface_of(game).choices, profile
     return [
@@ -209,7 +211,7 @@ def _make_sampler(
     outcomes = transitions[played.indices]
     counts = np.diff(outcomes.indptr)
     probabilities = outcomes.data * played.data.repeat(counts)
-    edges = starts_of(counts)[played.indptr]
+    edges = segment_starts(counts)[played.indptr]
     totals = np.cumsum(probabilities)
     totals -= np.append(0.0, totals)[edges[:-1]].repeat(np.diff(edges))
     # Indexing a memoryview gives Python numbers, which is faster than indexing an array.

@@ -10,7 +10,7 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver, symmetry
-from cmg_spiel.algorithms.exact import Default
+from cmg_spiel.algorithms.exact import DefaultSolver
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import checks, clock
@@ -32,9 +32,9 @@ from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.resolving import changed, resolve_solver, resolved
+from cmg_spiel.resolving import changed_settings, resolve_solver, resolved
 from cmg_spiel.solution import Solution
-from cmg_spiel.spiel.loading import as_markov_game, builders_of, recent_markov_game
+from cmg_spiel.spiel.loading import as_markov_game, cached_markov_game, default_table_builders
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.objective import need_occupancy
@@ -87,7 +87,7 @@ def solve(
         ConvergenceWarning: The result, which is the best profile found, is above the tolerance.
     """
     settings = {"tolerance": tolerance, "progress": progress, "symmetric": symmetric}
-    builders = builders_of(game, progress)
+    builders = default_table_builders(game, progress)
     solution, _ = solve_as_played(builders, utility, solver, start, time_limit, **settings)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
@@ -140,7 +140,7 @@ def _certify_with_time_limit(solution: Solution) -> Solution | None:
     return dataclasses.replace(solution, gains=gains, exploitability=gains.max(), message=message)
 
 
-def announced(solution: Solution) -> Solution:
+def warn_unless_converged(solution: Solution) -> Solution:
     """Returns a solution with its caveat, and warns if it has not converged.
 
     The warning points at the caller of the public function that calls this.
@@ -156,7 +156,7 @@ def with_caveat(solution: Solution) -> Solution:
     It replaces an earlier caveat, since games with other time limits share their tables.
     """
     has_terms = any(per_player(solution.utility, solution.game.num_players))
-    text = fidelity.caveat(solution.game, solution.profile, has_terms=has_terms)
+    text = fidelity.approximation_caveat(solution.game, solution.profile, has_terms=has_terms)
     message = f"{solution.message.partition(fidelity.OPENING)[0].rstrip()} {text}".rstrip()
     return dataclasses.replace(solution, message=message)
 
@@ -193,12 +193,12 @@ def solve_silently(
     # The run leaves time for a rough evaluation, and in a large game for a tighter one.
     roughest = min(problem.least_evaluation_work, seconds / 3)
     tighter = min(problem.evaluation_work, seconds / 10)
-    with clock.limited(seconds - roughest - tighter) as deadline:
+    with clock.with_time_limit(seconds - roughest - tighter) as deadline:
         deadline.grace += tighter
-        outcome = driver.run(problem, settings or Default(), progress)
+        outcome = driver.run(problem, settings or DefaultSolver(), progress)
         if problem.symmetric is None and outcome.converged and not outcome.stop:
             with contextlib.suppress(clock.OutOfTime):
-                unequal = symmetry.of_unequal_fates(problem, outcome.evaluation.utilities)
+                unequal = symmetry.unequal_utility_remarks(problem, outcome.evaluation.utilities)
                 outcome = outcome._replace(remarks=(*outcome.remarks, *unequal))
     return solution_of(markov_game, utility, terms, outcome, tolerance, solver), outcome
 
@@ -236,12 +236,12 @@ def solution_of(
         utility=utility,
         solver=outcome.solver if solver is None else solver,
         tolerance=float(tolerance),
-        _resolved=changed((utility, terms), (solver, solver and outcome.solver)),
+        _resolved=changed_settings((utility, terms), (solver, solver and outcome.solver)),
     )
 
 
 @one_blas_thread()
-@clock.limited()
+@clock.with_time_limit()
 def evaluate(
     game: GameLike,
     policy: PolicyLike,
@@ -269,11 +269,11 @@ def evaluate(
         UserWarning: A gain may be far above the true one: the time ran out, or no response was
             found that comes near it.
     """
-    seconds, markov_game = clock.seconds_of(time_limit), recent_markov_game(game)
+    seconds, markov_game = clock.seconds_of(time_limit), cached_markov_game(game)
     profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
     problem = evaluation_problem(markov_game, terms, profile)
     tables, objectives, seated = problem.interface, problem.objectives, problem.seated(profile)
-    with clock.limited(seconds) as deadline:
+    with clock.with_time_limit(seconds) as deadline:
         occupancy = occupancies(tables, seated)
         found = deviations(tables, objectives, seated, occupancy, response_hints)
         if problem.has_shared_limits and all(each.utility > -np.inf for each in found):
@@ -285,11 +285,11 @@ def evaluate(
             )
         if every_start and need_occupancy(objectives):
             found = _worst_start_deviations(markov_game, profile, terms, found)
-    if deadline.has_hurried:
+    if deadline.was_cut_short:
         warnings.warn("The time_limit was reached, so the gains are upper bounds.", stacklevel=4)
     for name, own, unit in zip(problem.seat_names, found, tables.reward_ranges, strict=True):
-        if own.looseness > max(_LOOSE_SHARE * own.gain, _LOOSE_GAIN * unit):
-            least = max(own.gain - own.looseness, 0.0)
+        if own.bound_gap > max(_LOOSE_SHARE * own.gain, _LOOSE_GAIN * unit):
+            least = max(own.gain - own.bound_gap, 0.0)
             warnings.warn(
                 f"The gain of {name}, {own.gain:.2g}, is only an upper bound: the best response "
                 f"that was found gains {least:.2g}.",
@@ -303,7 +303,7 @@ def evaluate(
         game=markov_game,
         profile=profile,
         utility=utility,
-        _resolved=changed((utility, terms)),
+        _resolved=changed_settings((utility, terms)),
     )
 
 

@@ -22,5 +22,5 @@ class BuiltInSolver(Solver):
         outcome = driver.run(problem, self, progress=False)
         for record in outcome.history[:-1]:
             if record.profile and record.profile is not outcome.profile:
-                yield Proposal(problem.for_all(record.profile), record.step)
-        yield Proposal(problem.for_all(outcome.profile), outcome.history[-1].step)
+                yield Proposal(problem.expand_to_all_players(record.profile), record.step)
+        yield Proposal(problem.expand_to_all_players(outcome.profile), outcome.history[-1].step)

@@ -18,8 +18,8 @@ from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.chains.long_run import decides_the_long_run
-from cmg_spiel.model.profile import without_traces
+from cmg_spiel.model.chains.long_run import rounding_changes_long_run
+from cmg_spiel.model.profile import drop_small_probabilities
 
 _RESCALINGS = 3
 
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
 @one_blas_thread()
 def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
     """Solves a problem. Ctrl-C or the time limit ends the run with the best profile so far."""
-    first, stop = solver._for(problem), None
+    first, stop = solver._first_solver(problem), None
     method = (
         VanishingDiscount(first) if problem.interface.can_stall and solver._is_built_in else solver
     )
@@ -62,13 +62,13 @@ def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
         monitor.candidates.append(Candidate(Record(0, profile=problem.start)))
     try:
         if problem.symmetric:
-            symmetry.check(monitor.problem, target.temperature)
+            symmetry.check_symmetry(monitor.problem, target.temperature)
         is_free = method._is_exact and target.prior is None
         if is_free and symmetry.is_symmetric_by_default(monitor.problem):
             monitor.keep_symmetric()
         reason = _solve_with_restarts(problem, method, monitor)
         solved = monitor.solved if solver._is_exact and not target.temperature else None
-        if solved and not solved.breaches:
+        if solved and not solved.violations:
             if exact := with_exact_probabilities(monitor.problem, solved.verdict):
                 monitor.replace_best(exact, "finished by Newton's method", Event.POLISH)
             _drop_tiny_probabilities(monitor)
@@ -88,18 +88,18 @@ def _solve_with_restarts(problem: Problem, solver: Solver, monitor: Monitor) -> 
     """Solves, and restarts from a joint plan if no player can meet a shared limit alone."""
     reason = _solve_with_penalties(problem, solver, monitor)
     for _ in range(_RESCALINGS if problem.is_population and solver._is_built_in else 0):
-        if not monitor.solved or monitor.is_done or monitor.solved.breaches:
+        if not monitor.solved or monitor.is_done or monitor.solved.violations:
             break
         # A path resolves only so much of the stakes at its start, which may dwarf those at its end.
         monitor.start_at(monitor.solved.verdict.profile)
         reason = _solve_with_penalties(problem, solver, monitor)
-    broken = monitor.solved.breaches if monitor.solved and solver._is_built_in else []
-    breach = next((each for each in broken if each.limit.is_shared and each.is_forced), None)
-    if breach is None or problem.interface.can_stall or problem.is_population:
+    broken = monitor.solved.violations if monitor.solved and solver._is_built_in else []
+    violation = next((each for each in broken if each.limit.is_shared and each.is_forced), None)
+    if violation is None or problem.interface.can_stall or problem.is_population:
         return reason
-    plan, lowest = limits.joint_effort(problem.tables, problem.objectives, breach)
-    if lowest > breach.limit.bound + breach.slack:
-        nearest = breach.limit.origin + breach.limit.unit * lowest
+    plan, lowest = limits.most_feasible_plan(problem.tables, problem.objectives, violation)
+    if lowest > violation.limit.bound + violation.slack:
+        nearest = violation.limit.origin + violation.limit.unit * lowest
         return f"All together can reach {nearest:.6g}, and no nearer."
     note = "restart from a plan within the shared limit"
     monitor.record(Record(monitor.step, note=note, kind=Event.RESTART))
@@ -113,17 +113,17 @@ def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) ->
         monitor.set_penalty(weight)
         reason = solver._run(monitor.problem, monitor)
         monitor.judge_candidates()
-        if monitor.solved is None or not (broken := monitor.solved.breaches):
+        if monitor.solved is None or not (broken := monitor.solved.violations):
             return reason
         # A profile that keeps the limits may still be among those of this run.
         solved, monitor.solved = monitor.solved, None
         monitor.judge_candidates()
         monitor.candidates.clear()
         monitor.solved = monitor.solved or solved
-        if all(breach.is_at_its_lowest for breach in broken):
+        if all(violation.is_at_its_lowest for violation in broken):
             break
-    if any(breach.is_forced for breach in broken):
-        return limits.in_words(broken, problem.seat_names)
+    if any(violation.is_forced for violation in broken):
+        return limits.describe_violations(broken, problem.seat_names)
     if sum(len(each.hard_groups) for each in filter(None, problem.objectives)) > 1:
         return "Each limit is in reach alone, but perhaps not all of them together."
     return f"The limit is in reach, but its price is over {weight:.2g} reward ranges."
@@ -138,10 +138,10 @@ def _build_outcome(
     converged, finding = verdict.finding(monitor.problem, monitor.target)
     if np.any(evaluation.utilities == -np.inf):
         remarks.append("A utility of -inf is that of play which may go on for ever at a cost.")
-    if clock.current().has_hurried and not converged:
+    if clock.current().was_cut_short and not converged:
         reason += " To return soon, its gains may be overstated; evaluate gives exact ones."
     if broken:
-        is_broken = np.isin(np.arange(len(prices)), [breach.player for breach in broken])
+        is_broken = np.isin(np.arange(len(prices)), [violation.player for violation in broken])
         evaluation = dataclasses.replace(
             evaluation,
             utilities=np.where(is_broken, -np.inf, evaluation.utilities),
@@ -150,7 +150,7 @@ def _build_outcome(
         )
         prices = tuple(own * np.nan if b else own for own, b in zip(prices, is_broken, strict=True))
         # Against play that is no equilibrium, a limit out of reach says nothing of the game.
-        words = limits.in_words(broken, problem.seat_names, blames_others=converged)
+        words = limits.describe_violations(broken, problem.seat_names, blames_others=converged)
         parts = [words, "" if converged else f"With a penalty for a limit, {finding}", reason]
         converged, finding = (
             False,
@@ -158,7 +158,7 @@ def _build_outcome(
         )
     elif limits.have_hard_limits(problem.objectives):
         finding += " The hard limits hold, and a deviation must keep within them."
-        if not converged and monitor.solved and monitor.solved.breaches:
+        if not converged and monitor.solved and monitor.solved.violations:
             reason = f"Another profile is an equilibrium under a penalty, but breaks one. {reason}"
         finding += f" {reason}" * (not converged and bool(reason))
     elif not converged:
@@ -177,9 +177,9 @@ def _drop_tiny_probabilities(monitor: Monitor, trace: float = 1e-6) -> None:
     problem, profile = monitor.problem, monitor.solved.verdict.profile
     # Under these terms, the smallest probabilities are part of the answer.
     keeps = [bool(each and (each.shocks or each.entropy)) for each in problem.objectives]
-    pairs = zip(keeps, profile, without_traces(profile, trace), strict=True)
+    pairs = zip(keeps, profile, drop_small_probabilities(profile, trace), strict=True)
     rounded = tuple(own if keep else without for keep, own, without in pairs)
-    if decides_the_long_run(problem.interface, profile, rounded):
+    if rounding_changes_long_run(problem.interface, profile, rounded):
         monitor.replace_best(
             rounded, "without traces that would decide the long run", Event.ROUNDING
         )

@@ -13,14 +13,19 @@ from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.homotopy.polishing import NEAR
 from cmg_spiel.algorithms.method import FEW_STATES, Task
 from cmg_spiel.algorithms.monitor import Monitor
-from cmg_spiel.algorithms.reductions.seats import has_unequal_players
+from cmg_spiel.algorithms.reductions.unequal_players import has_unequal_players
 from cmg_spiel.algorithms.schedule import HOMOTOPY, NASH_ITERATION
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model.profile import PolicyLike, floored, holds_policy, read_profile
+from cmg_spiel.model.profile import (
+    PolicyLike,
+    policy_field_metadata,
+    read_profile,
+    with_full_support,
+)
 from cmg_spiel.utilities.equality import is_symmetric
 
 _HEAD_START = 0.2
@@ -56,7 +61,7 @@ class Homotopy(_ExactSolver):
     """
 
     prior: "PolicyLike | None" = dataclasses.field(
-        default=None, repr=False, metadata=holds_policy("prior")
+        default=None, repr=False, metadata=policy_field_metadata("prior")
     )
     temperature: float = 0.0
     max_steps: int = 50_000
@@ -80,7 +85,7 @@ class Homotopy(_ExactSolver):
                     "With a temperature the prior is a part of the game, so players who are to "
                     "play alike need one in which they do."
                 )
-            prior = floored(problem.interface, problem.seated(given))
+            prior = with_full_support(problem.interface, problem.seated(given))
         return Target(self.temperature, prior, every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
@@ -122,10 +127,10 @@ class NashIteration(_ExactSolver):
         return turns.run_to_end(run, monitor, self.max_passes, advice)
 
 
-class Default(_ExactSolver):
+class DefaultSolver(_ExactSolver):
     """The default solver: `NashIteration()`, which in a small game alternates with `Homotopy()`."""
 
-    def _for(self, problem: Problem) -> Homotopy | NashIteration:
+    def _first_solver(self, problem: Problem) -> Homotopy | NashIteration:
         game, sizes = problem.interface, problem.stage_sizes
         # The path may miss a team's best plan.
         is_plan = game.is_team and not (any(problem.objectives) or problem.is_population)
@@ -138,7 +143,7 @@ class Default(_ExactSolver):
         return Homotopy() if is_small else NashIteration()
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        first = self._for(problem)
+        first = self._first_solver(problem)
         monitor.opening = Record(0, note=f"by default {type(first).__name__}", kind=Event.CHOICE)
         if isinstance(first, NashIteration):
             return first._run(problem, monitor)
@@ -182,7 +187,7 @@ def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
 def _remark_on_distance(monitor: Monitor, start: Profile, name: str) -> None:
     """Adds a remark to the message if polishing has moved a probability by more than `NEAR`."""
     game, (profile, evaluation, *_) = monitor.problem.game, monitor.final_result().verdict
-    moves = moves_in_play(start, profile, evaluation.occupancy)
+    moves = probability_changes(start, profile, evaluation.occupancy)
     player = int(np.argmax([move.max() for move in moves]))
     state, action = cell = np.unravel_index(moves[player].argmax(), moves[player].shape)
     if moves[player][cell] > NEAR:
@@ -194,7 +199,7 @@ def _remark_on_distance(monitor: Monitor, start: Profile, name: str) -> None:
         )
 
 
-def moves_in_play(start: Profile, profile: Profile, occupancy: Profile) -> Profile:
+def probability_changes(start: Profile, profile: Profile, occupancy: Profile) -> Profile:
     """Returns each probability's change from `start`, with 0 in states that are never visited."""
     return tuple(
         np.abs(new - old) * (mass.sum(axis=1, keepdims=True) > 1e-6)

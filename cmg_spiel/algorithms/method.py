@@ -12,7 +12,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.base.arrays import Profile
-from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.moves import Choices
 
@@ -50,7 +50,7 @@ class Step(NamedTuple):
         gain: The method's own estimate, or any measure that falls to 0 with the gain.
         is_ready: Whether it may be within the tolerance, and so is worth an evaluation.
         is_candidate: Whether a run that is cut short should have it evaluated in any case.
-        clues: Gives what helps the evaluator.
+        estimates: Gives what helps the evaluator.
         counts: False for a report that is no step, such as that of a start.
     """
 
@@ -59,7 +59,7 @@ class Step(NamedTuple):
     gain: float = np.inf
     is_ready: bool = False
     is_candidate: bool = False
-    clues: Callable[[], Clues | None] = lambda: None
+    estimates: Callable[[], SolverEstimates | None] = lambda: None
     temperature: float | None = None
     loss: float | None = None
     event: Event | None = None
@@ -89,17 +89,17 @@ class Reduction(NamedTuple):
         def profile() -> Profile:
             return self.lift(step.get_profile() or ())
 
-        def clues() -> Clues | None:
-            if not (found := step.clues()) or problem.is_population:
+        def estimates() -> SolverEstimates | None:
+            if not (found := step.estimates()) or problem.is_population:
                 return None
             policies = list(map(Choices.pack, problem.interface.choices, profile()))
             hints = {
                 i: hint._replace(policy=policies[i], log_occupancy=0 * policies[i])
                 for i, hint in found.hints.items()
             }
-            return Clues(hints=hints, enough=problem.tolerance)
+            return SolverEstimates(hints=hints, enough=problem.tolerance)
 
-        return step._replace(profile=profile, clues=clues)
+        return step._replace(profile=profile, estimates=estimates)
 
 
 class Method(abc.ABC):

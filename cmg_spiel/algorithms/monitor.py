@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.history import Event, History, Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
-from cmg_spiel.algorithms.reductions.alike import SymmetryClasses, cache_classes, classes_of
+from cmg_spiel.algorithms.reductions.symmetry_classes import (
+    SymmetryClasses,
+    cache_classes,
+    symmetry_classes,
+)
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.evaluation.verdict import Verdict, gains_more, judge
+from cmg_spiel.evaluation.verdict import Verdict, is_surely_worse, judge
 from cmg_spiel.utilities.objective import has_nests
 
 
@@ -22,7 +26,7 @@ class Candidate(NamedTuple):
     """A profile that is evaluated only if the run is long or ends without converging."""
 
     record: Record
-    clues: Callable[[], Clues | None] = lambda: None
+    estimates: Callable[[], SolverEstimates | None] = lambda: None
     estimated_gain: float = math.inf
 
 
@@ -30,8 +34,8 @@ class JudgedProfile(NamedTuple):
     """The evaluator's verdict on a profile, with the hard limits that the profile breaks."""
 
     verdict: Verdict
-    breaches: list[limits.Breach]
-    clues: Clues | None
+    violations: list[limits.Violation]
+    estimates: SolverEstimates | None
 
 
 class Monitor:
@@ -80,7 +84,7 @@ class Monitor:
         """Restricts the run to profiles in which interchangeable players play alike."""
         self._given, before = dataclasses.replace(self._given, symmetric=True), self.problem
         self.problem, self.kept = dataclasses.replace(before, symmetric=True), None
-        cache_classes(self.problem, classes_of(before))
+        cache_classes(self.problem, symmetry_classes(before))
 
     @property
     def best(self) -> Profile | None:
@@ -119,10 +123,10 @@ class Monitor:
             shown = {name: getattr(record, name) for name in ("temperature", "exploitability")}
             self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
 
-    def submit(self, record: Record, clues: Clues | None = None) -> bool:
+    def submit(self, record: Record, estimates: SolverEstimates | None = None) -> bool:
         """Evaluates a record's profile exactly, and says whether there is no need to go on."""
         # If Ctrl-C strikes in here, `final_result` takes the profile up again.
-        self.candidates.append(Candidate(record, lambda: clues))
+        self.candidates.append(Candidate(record, lambda: estimates))
         verdict = self._evaluate_candidate(self.candidates[-1]).verdict
         self.candidates.pop()
         self.record(dataclasses.replace(record, exploitability=verdict.evaluation.exploitability))
@@ -138,7 +142,7 @@ class Monitor:
         if deadline.seconds_left < 0:
             waiting.sort(key=lambda each: each.estimated_gain)
         for count, candidate in enumerate(waiting):
-            may_stop = self.kept and (count > 1 or not self.kept.breaches)
+            may_stop = self.kept and (count > 1 or not self.kept.violations)
             if self.solved or (may_stop and deadline.is_overdue()):
                 return
             if not self._is_surely_worse(candidate.record.profile or ()):
@@ -152,8 +156,8 @@ class Monitor:
     def replace_best(self, profile: Profile, note: str, kind: Event) -> None:
         """Replaces the best profile by this one, if this one is within the tolerance too."""
         assert self.solved
-        judged = self._evaluate_profile(profile, self.solved.clues)
-        if judged.verdict.shortfall <= self.problem.tolerance and not judged.breaches:
+        judged = self._evaluate_profile(profile, self.solved.estimates)
+        if judged.verdict.shortfall <= self.problem.tolerance and not judged.violations:
             self.kept = self.solved = judged
             gain = judged.verdict.evaluation.exploitability
             self.record(Record(self.step, None, None, gain, judged.verdict.profile, note, kind))
@@ -166,29 +170,33 @@ class Monitor:
         assert self.kept
         return self.kept
 
-    def _evaluate_profile(self, profile: Profile, clues: Clues | None) -> JudgedProfile:
+    def _evaluate_profile(
+        self, profile: Profile, estimates: SolverEstimates | None
+    ) -> JudgedProfile:
         if self.problem.symmetric and not self.problem.interface.can_stall:
             profile = self._classes().symmetrize(self.problem.interface, profile)
         if has_nests(self.problem.objectives):
             parts = self.problem.all_objectives, self.problem.interface.choices, profile
             profile = tuple(
-                own.spread(nests.affordable(own, own.pack(policy)))
+                own.spread(nests.with_finite_cost(own, own.pack(policy)))
                 if (nests := objective.shocks.nests)
                 else policy
                 for objective, own, policy in zip(*parts, strict=True)
             )
-        verdict = judge(self.problem, self.target, profile, response_hints, clues)
+        verdict = judge(self.problem, self.target, profile, response_hints, estimates)
         tables, occupancy = self._given.interface, verdict.evaluation.occupancy
         return JudgedProfile(
-            verdict, limits.all_breaches(tables, self._given.objectives, profile, occupancy), clues
+            verdict,
+            limits.all_violations(tables, self._given.objectives, profile, occupancy),
+            estimates,
         )
 
     def _classes(self) -> SymmetryClasses:
-        with clock.limited():
-            return classes_of(self.problem)
+        with clock.with_time_limit():
+            return symmetry_classes(self.problem)
 
     def _evaluate_candidate(self, candidate: Candidate) -> JudgedProfile:
-        judged = self._evaluate_profile(candidate.record.profile or (), candidate.clues())
+        judged = self._evaluate_profile(candidate.record.profile or (), candidate.estimates())
         verdict, tolerance = judged.verdict, self.problem.tolerance
         if self.kept is None or self._sort_key(judged) <= self._sort_key(self.kept):
             self.kept = judged
@@ -202,11 +210,11 @@ class Monitor:
         """Returns a key by which the better of two evaluated profiles comes first."""
         verdict = judged.verdict
         if verdict.rank <= self.problem.tolerance:
-            return bool(judged.breaches), False, 0.0 if judged.breaches else verdict.shortfall
-        return bool(judged.breaches), True, verdict.aimed_gain
+            return bool(judged.violations), False, 0.0 if judged.violations else verdict.shortfall
+        return bool(judged.violations), True, verdict.aimed_gain
 
     def _is_surely_worse(self, profile: Profile) -> bool:
         """Whether a profile's gain is sure to exceed the best one's, by a cheap lower bound."""
-        if self.kept is None or self.kept.breaches:
+        if self.kept is None or self.kept.violations:
             return False
-        return gains_more(self.problem, self.target, profile, self.kept.verdict)
+        return is_surely_worse(self.problem, self.target, profile, self.kept.verdict)

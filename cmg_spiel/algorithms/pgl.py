@@ -8,7 +8,7 @@ from open_spiel.python.policy import TabularPolicy
 from cmg_spiel.algorithms.gradient.pgl.solver import PGL
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.solving import announced, solve_silently
+from cmg_spiel.solving import solve_silently, warn_unless_converged
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility
 
@@ -37,4 +37,4 @@ def solve(
     solution, _ = solve_silently(
         game, utility, solver=PGL(**settings), tolerance=tolerance, progress=progress
     )
-    return announced(solution).policy
+    return warn_unless_converged(solution).policy

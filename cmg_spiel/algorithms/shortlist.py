@@ -60,7 +60,7 @@ class Shortlist:
         if self._best:
             (step, record), self._best = self._best, None
             record = dataclasses.replace(record, profile=step.get_profile())
-            self.monitor.candidates.append(Candidate(record, step.clues, step.gain))
+            self.monitor.candidates.append(Candidate(record, step.estimates, step.gain))
 
     def close(self) -> None:
         """Submits the last stretch's best profile in a large game, which has few candidates."""

@@ -81,7 +81,7 @@ class Solver:
             monitor.advance(max(step - before, 0))
         return f"{type(self).__name__} proposed nothing better."
 
-    def _for(self, problem: Problem) -> "Solver":
+    def _first_solver(self, problem: Problem) -> "Solver":
         """Returns the solver that starts on a problem, which only the default has to choose."""
         return self
 

@@ -4,18 +4,18 @@ import dataclasses
 
 import numpy as np
 
-from cmg_spiel.algorithms.reductions.alike import SymmetryClasses, classes_of
+from cmg_spiel.algorithms.reductions.symmetry_classes import SymmetryClasses, symmetry_classes
 from cmg_spiel.algorithms.vanishing_discount import leaky_problem
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import has_nests, have_pairs_only
+from cmg_spiel.utilities.objective import has_nests, has_two_piece_maxima
 
 _UNEQUAL = 1e-4
 """A share of the reward range."""
 
 
-def check(problem: Problem, temperature: float = 0.0) -> None:
+def check_symmetry(problem: Problem, temperature: float = 0.0) -> None:
     """Raises `InputError` if `symmetric=True` has no meaning for the problem."""
     if any(each and each.functions for each in problem.objectives):
         raise InputError(
@@ -23,12 +23,12 @@ def check(problem: Problem, temperature: float = 0.0) -> None:
             "it out: the homotopy's path from a symmetric prior is symmetric too."
         )
     classes = _classes_of(problem)
-    if not classes.has_alike_players:
+    if not classes.has_interchangeable_players:
         raise InputError(
             "symmetric=True needs interchangeable players, and there are none: their rewards, "
             "moves, discounts or terms differ, or the start does and a term reads it."
         )
-    if temperature and problem.signals and not is_kept(problem, problem.signals):
+    if temperature and problem.signals and not is_symmetric_profile(problem, problem.signals):
         raise InputError(
             "With a temperature the prior is a part of the game, so symmetric=True needs one in "
             "which interchangeable players play alike."
@@ -43,24 +43,24 @@ def is_symmetric_by_default(problem: Problem) -> bool:
     has_shocks = all(each and each.shocks for each in problem.objectives)
     is_open = problem.symmetric is None and problem.start is None and not problem.tables.is_team
     is_open &= not any(each and each.functions for each in problem.objectives)
-    has_classes = have_pairs_only(problem.objectives) or has_nests(problem.objectives)
+    has_classes = has_two_piece_maxima(problem.objectives) or has_nests(problem.objectives)
     if not (has_shocks and is_open and has_classes):
         return False
-    return bool(_equal_rewards(problem).any()) and _classes_of(problem).has_alike_players
+    return bool(_equal_rewards(problem).any()) and _classes_of(problem).has_interchangeable_players
 
 
-def is_kept(problem: Problem, profile: Profile, within: float = 1e-4) -> bool:
+def is_symmetric_profile(problem: Problem, profile: Profile, within: float = 1e-4) -> bool:
     """Whether a profile is symmetric, to `within` in every probability."""
-    pairs = zip(profile, alike(problem, profile), strict=True)
+    pairs = zip(profile, symmetrize(problem, profile), strict=True)
     return all(np.abs(own - mean).max() <= within for own, mean in pairs)
 
 
-def alike(problem: Problem, profile: Profile) -> Profile:
+def symmetrize(problem: Problem, profile: Profile) -> Profile:
     """Returns the nearest profile that is constant on the classes of alike choices."""
-    return classes_of(problem).symmetrize(problem.tables, profile)
+    return symmetry_classes(problem).symmetrize(problem.tables, profile)
 
 
-def of_unequal_fates(problem: Problem, utilities: Array) -> list[str]:
+def unequal_utility_remarks(problem: Problem, utilities: Array) -> list[str]:
     """Returns a remark if two interchangeable players with the same start differ in utility."""
     tables = problem.tables
     with np.errstate(invalid="ignore"):
@@ -92,4 +92,4 @@ def _equal_rewards(problem: Problem) -> Array:
 def _classes_of(problem: Problem) -> SymmetryClasses:
     if problem.tables.can_stall:
         problem = leaky_problem(dataclasses.replace(problem, signals=None), 1e-2)
-    return classes_of(problem)
+    return symmetry_classes(problem)

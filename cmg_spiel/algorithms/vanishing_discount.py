@@ -20,7 +20,7 @@ from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.episodes import leaky_tables
 from cmg_spiel.model.game import game_of, names_of
 from cmg_spiel.model.naming.names import TERMINAL, distinct
-from cmg_spiel.model.profile import policy_label, without_traces
+from cmg_spiel.model.profile import drop_small_probabilities, policy_label
 from cmg_spiel.model.tables import Tables
 
 _NO_EQUILIBRIUM = (
@@ -98,7 +98,7 @@ class VanishingDiscount(Solver):
     def _rounded_profiles(self, tables: Tables, profile: Profile) -> list[Profile]:
         """Returns the distinct roundings of a profile, on the states of `tables`."""
         profile = tuple(policy[: tables.num_states] for policy in profile)
-        rounded = (without_traces(profile, trace) for trace in self.traces)
+        rounded = (drop_small_probabilities(profile, trace) for trace in self.traces)
         return list({sum(map(np.count_nonzero, each)): each for each in rounded}.values())
 
 

@@ -30,7 +30,7 @@ def frozen(array: Array) -> Array:
     return array
 
 
-def blank(shape: tuple[int, ...], dtype: npt.DTypeLike = float) -> Array:
+def lazy_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike = float) -> Array:
     """Returns an array of zeros whose long rows use memory only where they are written.
 
     A game in which each state has its own action labels has wide `[S, A]` tables that are nearly
@@ -49,21 +49,21 @@ def normalized(weights: Array) -> Array:
     return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
 
-def starts_of(counts: Array) -> Array:
+def segment_starts(counts: Array) -> Array:
     """Returns the offsets `[0, *cumsum(counts)]` of consecutive segments with these lengths."""
     starts = np.zeros(len(counts) + 1, dtype=np.intp)
     np.cumsum(counts, out=starts[1:])
     return starts
 
 
-def runs(starts: Array, chosen: Array) -> Array:
+def segment_indices(starts: Array, chosen: Array) -> Array:
     """Returns the concatenated ranges `starts[k] .. starts[k + 1] - 1` for each k in `chosen`."""
     lengths = starts[chosen + 1] - starts[chosen]
-    ends = starts_of(lengths)
+    ends = segment_starts(lengths)
     return np.repeat(starts[chosen] - ends[:-1], lengths) + np.arange(ends[-1])
 
 
-def distinct_below(codes: Array, size: int) -> Array:
+def unique_indices(codes: Array, size: int) -> Array:
     """Returns `np.unique(codes)` for integers below `size`, without sorting if they are dense."""
     if size > 10 * len(codes):
         return np.unique(codes)
@@ -88,7 +88,7 @@ def to_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
-def like(matrix: Matrix, model: Matrix) -> Matrix:
+def in_format_of(matrix: Matrix, model: Matrix) -> Matrix:
     """Returns `matrix` as a sparse array if `model` is sparse, and else as a dense array."""
     return sparse.csr_array(matrix) if sparse.issparse(model) else to_dense(matrix)
 
@@ -116,7 +116,7 @@ def _with_data(matrix: Sparse, data: Array) -> Sparse:
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
-def side_by_side(blocks: Sequence[Sparse]) -> Sparse:
+def hstack(blocks: Sequence[Sparse]) -> Sparse:
     """Stacks sparse blocks horizontally, skipping empty blocks, on which SciPy is slow."""
     filled = [block.tocsr() for block in blocks if block.shape[1]] or blocks[:1]
     return filled[0] if len(filled) == 1 else sparse.hstack(filled, format="csr")
@@ -130,10 +130,12 @@ def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
     rows, lengths = sparse.csr_array(matrix, copy=True), np.zeros(count, dtype=np.intp)
     rows.sort_indices()
     lengths[places] = np.diff(rows.indptr)
-    return sparse.csr_array((rows.data, rows.indices, starts_of(lengths)), (count, rows.shape[1]))
+    return sparse.csr_array(
+        (rows.data, rows.indices, segment_starts(lengths)), (count, rows.shape[1])
+    )
 
 
-def narrow(matrix: Sparse) -> sparse.csr_array:
+def compact_csr(matrix: Sparse) -> sparse.csr_array:
     """Returns a sparse matrix in CSR format, with 32-bit indices if they fit."""
     rows = sparse.csr_array(matrix)
     if max(rows.nnz, *rows.shape) < 2**31:
@@ -149,13 +151,17 @@ def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_
     If the rows are distributions, the result holds the joint distributions of independent draws.
     """
     rows = np.arange(left.shape[0]).repeat(np.diff(left.indptr))
-    counts, picks = np.diff(right.indptr)[rows], runs(right.indptr, rows)
+    counts, picks = np.diff(right.indptr)[rows], segment_indices(right.indptr, rows)
     columns = (left.indices * np.int64(right.shape[1])).repeat(counts) + right.indices[picks]
-    entries = left.data.repeat(counts) * right.data[picks], columns, starts_of(counts)[left.indptr]
+    entries = (
+        left.data.repeat(counts) * right.data[picks],
+        columns,
+        segment_starts(counts)[left.indptr],
+    )
     return sparse.csr_array(entries, (left.shape[0], left.shape[1] * right.shape[1]))
 
 
-def sum_runs(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
+def sum_segments(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
     """Returns a matrix whose row k is the weighted sum of `matrix[starts[k] : starts[k + 1]]`."""
     count = len(starts) - 1
     if isinstance(matrix, np.ndarray) and np.diff(starts).max() * count == len(weights):

@@ -83,7 +83,7 @@ def materialized(array: Tensor) -> Tensor:
     return sys.modules["jax"].lax.optimization_barrier(array)
 
 
-def assigned(array: Tensor, index: Any, value: Tensor) -> Tensor:
+def set_at(array: Tensor, index: Any, value: Tensor) -> Tensor:
     """Returns the array with `array[index] = value`. NumPy modifies the argument in place."""
     if not is_numpy(array):
         return array.at[index].set(value)
@@ -91,7 +91,7 @@ def assigned(array: Tensor, index: Any, value: Tensor) -> Tensor:
     return array
 
 
-def ranks_in(table: Tensor, points: Tensor) -> Tensor:
+def searchsorted(table: Tensor, points: Tensor) -> Tensor:
     """Returns `searchsorted(table, points, side="right")` for a sorted table and `[N]` points."""
     if not is_numpy(points):
         return namespace(points).searchsorted(table, points, side="right")

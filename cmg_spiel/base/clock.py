@@ -24,13 +24,13 @@ class Deadline:
     Attributes:
         seconds: The call's whole time limit.
         grace: The seconds past the limit for which the evaluator may go on.
-        has_hurried: Whether an evaluation was cut short, so that its gains may be overstated.
+        was_cut_short: Whether an evaluation was cut short, so that its gains may be overstated.
     """
 
     def __init__(self, seconds: float = math.inf) -> None:
         self.seconds, self.grace = seconds, 0.3 + 0.04 * seconds
         self._end = time.monotonic() + seconds
-        self.has_hurried = self._was_stopped = False
+        self.was_cut_short = self._was_stopped = False
 
     @property
     def seconds_left(self) -> float:
@@ -59,10 +59,10 @@ class Deadline:
     def is_overdue(self) -> bool:
         """Returns whether the grace period is over too, in which case the caller must stop early.
 
-        A true result sets `has_hurried`.
+        A true result sets `was_cut_short`.
         """
         is_overdue = self.seconds_left + self.grace < 0
-        self.has_hurried |= is_overdue
+        self.was_cut_short |= is_overdue
         return is_overdue
 
     def extend(self, seconds: float) -> None:
@@ -92,7 +92,7 @@ def seconds_of(time_limit: Any) -> float:
 
 
 @contextlib.contextmanager
-def limited(seconds: float = math.inf) -> Iterator[Deadline]:
+def with_time_limit(seconds: float = math.inf) -> Iterator[Deadline]:
     """Sets a new deadline for the code inside the block, replacing any outer deadline."""
     token = _current.set(deadline := Deadline(seconds))
     try:
@@ -103,14 +103,14 @@ def limited(seconds: float = math.inf) -> Iterator[Deadline]:
 
 def until(time_of_day: float) -> contextlib.AbstractContextManager[Deadline]:
     """Sets a deadline at a `time.time()` value, so that a worker stops when its caller does."""
-    return limited(time_of_day - time.time())
+    return with_time_limit(time_of_day - time.time())
 
 
 @contextlib.contextmanager
 def grace_period() -> Iterator[None]:
     """Lets the block run until the grace period ends, when a `check` leaves the block silently."""
     outer = current()
-    with limited(outer.seconds_left + outer.grace) as inner, contextlib.suppress(OutOfTime):
+    with with_time_limit(outer.seconds_left + outer.grace) as inner, contextlib.suppress(OutOfTime):
         inner.grace, end = 0.0, inner._end
         yield
     outer.extend(inner._end - end if end < math.inf else 0.0)

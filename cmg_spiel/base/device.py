@@ -236,7 +236,7 @@ def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
     return jax.tree.map(moved, tree)
 
 
-def with_room_for(size: float) -> Any:
+def device_with_memory(size: float) -> Any:
     """Returns None, meaning JAX's default device, if that has `size` bytes, and else the CPU."""
     capacity = (default_device().memory_stats() or {}).get("bytes_limit", math.inf)
     return None if size <= capacity else jax.local_devices(backend="cpu")[0]
@@ -251,7 +251,7 @@ def default_device() -> Any:
 def accelerator(size: float) -> Any:
     """Returns JAX's default device if that is an accelerator with `size` bytes, and else None."""
     result = default_device()
-    return result if result.platform != "cpu" and with_room_for(size) is None else None
+    return result if result.platform != "cpu" and device_with_memory(size) is None else None
 
 
 def placed(tree: Any, device: Any) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 _INNER = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
-def inner(function: _Function) -> _Function:
+def inner_kernel(function: _Function) -> _Function:
     """Compiles a Numba function that only kernels call. It is cached as a part of their code."""
     return cast(_Function, numba.njit(**_INNER)(function))
 
@@ -33,7 +33,7 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**options)(function))
 
 
-def reordering(function: _Function) -> _Function:
+def fast_math(function: _Function) -> _Function:
     """Compiles a Numba function for kernels to call, whose sums may be reordered to vectorize."""
     return cast(_Function, numba.njit(fastmath={"reassoc"}, **_INNER)(function))
 

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Sparse, narrow
+from cmg_spiel.base.arrays import Array, Sparse, compact_csr
 from cmg_spiel.base.backend import Tensor
 
 _PADDING, _FREE_PADDING = 0.1, 20_000
@@ -31,7 +31,7 @@ class Product:
     """The `LinearMap` that multiplies by a sparse matrix and reshapes the result to `shape`."""
 
     def __init__(self, matrix: Sparse, shape: tuple[int, ...] | None = None) -> None:
-        self.matrix = narrow(matrix)
+        self.matrix = compact_csr(matrix)
         self.size, self.shape = matrix.shape[1], shape or matrix.shape[:1]
 
     def __call__(self, vector: Tensor) -> Tensor:

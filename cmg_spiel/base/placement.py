@@ -111,6 +111,6 @@ class Placement:
         self._arrays, self._device = device.placed(self._arrays, target)
 
 
-def on_the_host(tree: Any) -> Any:
+def to_numpy(tree: Any) -> Any:
     """Returns nested tuples of NumPy or JAX arrays with every array converted to NumPy."""
     return tree_map(np.asarray, tree)

@@ -23,7 +23,7 @@ from cmg_spiel.formats.atomic import write_text
 from cmg_spiel.formats.saved.json_data import encode_floats
 from cmg_spiel.games import catalogue
 from cmg_spiel.solution import Solution
-from cmg_spiel.spiel.tabularizer.tabularize import versions_of
+from cmg_spiel.spiel.tabularizer.tabularize import table_builders
 from cmg_spiel.utilities.term import objectives_of, per_player
 
 _ABOVE_TOLERANCE = 3
@@ -49,7 +49,7 @@ def solve(flags: Inputs) -> int:
     outputs.check_paths(flags, "solution")
     builders, utility, solver = flags.game_builders(), None, None
     if flags.among("utility", "solver", *FOR_SOLVER):
-        builders = versions_of(game := builders[-1]())
+        builders = table_builders(game := builders[-1]())
         utility = flags.utility(game)
         solver = flags.solver(game, utility)
     settings = flags.among(*_RUN_SETTINGS, "symmetric")
@@ -75,8 +75,10 @@ def evaluate(flags: Inputs) -> int:
     result = solving.evaluate(game, profile, utility, **flags.among("every_start", "time_limit"))
     problem = Problem(game, objectives_of(game, result._terms), tolerance)
     where = " over all start states" if flags.get("every_start") else ""
-    converged, finding = verdict.finding_of(problem, result, where)
-    caveat = fidelity.caveat(game, profile, has_terms=any(per_player(utility, game.num_players)))
+    converged, finding = verdict.describe_result(problem, result, where)
+    caveat = fidelity.approximation_caveat(
+        game, profile, has_terms=any(per_player(utility, game.num_players))
+    )
     message = f"{'An' if converged else 'Not an'} equilibrium: {finding} {caveat}".rstrip()
     if flags.get("json"):
         print(json.dumps(outputs.result_json(result, converged, message)))

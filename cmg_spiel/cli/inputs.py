@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from cmg_spiel.algorithms.exact import Default
+from cmg_spiel.algorithms.exact import DefaultSolver
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli import expressions
@@ -25,8 +25,8 @@ from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.spiel.policies.conversion import to_profile
-from cmg_spiel.spiel.strings import names_a_file, unescape_path
-from cmg_spiel.spiel.tabularizer.tabularize import versions_of
+from cmg_spiel.spiel.strings import is_file_path, unescape_path
+from cmg_spiel.spiel.tabularizer.tabularize import table_builders
 from cmg_spiel.utilities.term import Utility
 
 _TABLE = re.compile(r"(?i)\.(csv|tsv|txt|xls[xm]?|dta|parquet|feather)(\.(gz|bz2|xz))?\Z")
@@ -42,21 +42,21 @@ class Inputs(Options):
         return self.game_builders()[-1]()
 
     def game_builders(self) -> list[Callable[[], MarkovGame]]:
-        """Returns the functions that build the versions of `--game`, as `versions_of` does."""
+        """Returns the functions that build the versions of `--game`, as `table_builders` does."""
         self._import_modules()
         name, discount = self["game"], self._discount()
-        if names_a_file(name):
+        if is_file_path(name):
             self.refuse("a game file", *FOR_TABULARIZE)
             self.protect(name)
             settings = self.among("encoding", "decimal", "sheet")
             game, self._cost_columns = read_game_file(name, discount, **settings)
-            return versions_of(game)
+            return table_builders(game)
         self.refuse("an OpenSpiel game", "sheet")
         # Any parameter may be a path, as in cmg_file(path=g.csv), however deeply it is nested.
         for value in re.findall(r"=([^=,()]+)", name):
             if os.path.isfile(path := unescape_path(value.strip())):
                 self.protect(path)
-        return versions_of(name, discount=discount, **self.among(*FOR_TABULARIZE, "progress"))
+        return table_builders(name, discount=discount, **self.among(*FOR_TABULARIZE, "progress"))
 
     def game_and_profile(self) -> tuple[MarkovGame, Profile, Solution | None]:
         """Returns `--game` and `--policy`, and the solution if `--policy` is a saved one.
@@ -72,7 +72,7 @@ class Inputs(Options):
         if not given:
             self.refuse("the saved game; give --game too", "discount", *FOR_TABULARIZE)
         # A plain game string stays one, so that it is read as the saved game was.
-        elif names_a_file(given) or self.among("discount", *FOR_TABULARIZE):
+        elif is_file_path(given) or self.among("discount", *FOR_TABULARIZE):
             given = self.game()
         saved = load_solution(source, game=given)
         return saved.game, saved.profile, saved
@@ -88,7 +88,7 @@ class Inputs(Options):
         """Returns the solver that `--solver` names or its settings imply; None for the default."""
         given = self.among(*FOR_SOLVER)
         if "solver" not in self and given.keys() <= {"seed"}:
-            chosen: Any = given and Default()._for(problem_of(game, utility, 1.0))
+            chosen: Any = given and DefaultSolver()._first_solver(problem_of(game, utility, 1.0))
             return dataclasses.replace(chosen, **given) if given else None
         name = self.get("solver", "nash_iteration" if "max_passes" in given else "homotopy")
         kind = expressions.class_named("solver", name, encoding.SOLVERS)

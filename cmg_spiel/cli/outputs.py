@@ -9,7 +9,7 @@ from typing import Any
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli.inputs import Inputs
 from cmg_spiel.errors import InputError
-from cmg_spiel.evaluation.figures import long_run_if_any
+from cmg_spiel.evaluation.figures import long_run_or_none
 from cmg_spiel.formats.atomic import PathLike, as_path, check_replaceable, check_writable
 from cmg_spiel.formats.refusals import error_prefix
 from cmg_spiel.formats.saved.json_data import encode_floats
@@ -88,7 +88,7 @@ def labelled_tables(game: MarkovGame, tables: Profile) -> dict[str, Any]:
 
 def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
     """Returns what `--json` prints of a `Solution` or an `Evaluation`."""
-    game, states, long_run = result.game, result.game.state_names, long_run_if_any(result)
+    game, states, long_run = result.game, result.game.state_names, long_run_or_none(result)
     return {
         "converged": bool(converged),
         "message": message,

@@ -11,7 +11,7 @@ from cmg_spiel.base import checks
 from cmg_spiel.cli import commands, options
 from cmg_spiel.cli.inputs import Inputs
 from cmg_spiel.errors import InputError, MissingExtraError
-from cmg_spiel.formats.printout import aligned
+from cmg_spiel.formats.printout import format_table
 
 _BAD_INPUT = 2
 # What a shell reports for a program that SIGINT or SIGPIPE has ended.
@@ -56,7 +56,7 @@ def _run(arguments: list[str]) -> int:
     """Runs the command in `arguments`, or prints the help or version. Returns the exit status."""
     words = [word for word in arguments if word not in _HELP]
     name = next(filter(_COMMANDS.__contains__, words), None)
-    listed = aligned((f"  {key}", command.__doc__ or "") for key, command in _COMMANDS.items())
+    listed = format_table((f"  {key}", command.__doc__ or "") for key, command in _COMMANDS.items())
     overview = (
         f"Usage: cmg-spiel COMMAND [--flag=value ...]\n\n{listed}\n\n"
         "cmg-spiel COMMAND --help lists the flags.\n"

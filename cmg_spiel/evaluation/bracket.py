@@ -4,7 +4,7 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.model.chains.occupancy import finite
+from cmg_spiel.model.chains.occupancy import finite_part
 from cmg_spiel.utilities.objective import Objective
 
 _ABSOLUTE_GAP = 1e-11
@@ -19,7 +19,7 @@ def utility_of(
     if problem.tables.can_stall:
         if np.any((occupancy == np.inf) & (problem.tables.rewards[0] < 0)):
             return -np.inf
-        occupancy = finite(occupancy)
+        occupancy = finite_part(occupancy)
     cost = problem.choices.totals(occupancy) @ problem.policy_cost(policy)
     reward = np.vdot(occupancy, problem.tables.rewards[0]) - cost
     return float(reward + (objective.value(occupancy) if objective else 0.0))
@@ -61,10 +61,10 @@ class Bracket:
         allowed = (
             self._relative_gap * (self.floor - self._initial_floor) if self._relative_gap else 0.0
         )
-        return self.looseness <= max(self.precision, allowed) or self.ceiling <= self._enough
+        return self.gap <= max(self.precision, allowed) or self.ceiling <= self._enough
 
     @property
-    def looseness(self) -> float:
+    def gap(self) -> float:
         """The gap between the upper and the lower bound."""
         return self.ceiling - self.floor
 
@@ -79,7 +79,7 @@ class Bracket:
         utility = utility_of(self.problem, self.objective, policy, occupancy)
         if utility > self.floor:
             self.response, self.floor = policy, utility
-        return finite(occupancy)
+        return finite_part(occupancy)
 
     def bound_from_policy(
         self, constant: float, linear: Array, mix: Array, policy: Array, occupancy: Array
@@ -98,7 +98,7 @@ class Bracket:
         if tables.can_stall:
             # The given policy may be worth -inf, and then no gain over it is a bound.
             policy = self.problem.best_policy(policy, tables.rewards[0] + linear)
-            occupancy = finite(self.problem.occupancy(policy))
+            occupancy = finite_part(self.problem.occupancy(policy))
         best, gains = self.problem.improvement(policy, tables.rewards[0] + linear)
         value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, linear)
         self._lower_ceiling(float(constant + value) + expected_gain(tables.initial, gains), mix)

@@ -16,7 +16,7 @@ _UNIT = 1e-3
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
-def suits(bracket: Bracket) -> bool:
+def is_applicable(bracket: Bracket) -> bool:
     """Returns whether a bracket's terms are piecewise linear, with no temperature or shocks."""
     objective = bracket.objective
     is_curved = objective.entropy or objective.squares.shape[1] or objective.functions

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import clock
-from cmg_spiel.base.arrays import Array, runs, starts_of
+from cmg_spiel.base.arrays import Array, segment_indices, segment_starts
 from cmg_spiel.evaluation import long_horizons
 from cmg_spiel.evaluation.mdp import MDP
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
-from cmg_spiel.model.chains.endings import layers_from_the_end
+from cmg_spiel.model.chains.endings import topological_layers
 
 _MAX_ITERATIONS = 1000
 _ROUNDING, _NEGLIGIBLE, _MIN_SWEEP_RESIDUAL = 4e-16, 1e-13, 1e-9
@@ -121,7 +121,7 @@ class DecisionProblem(MDP):
             if clock.current().is_overdue():
                 break
             previous = value_gains
-            if count == induction_at and (layers := layers_from_the_end(self.tables)):
+            if count == induction_at and (layers := topological_layers(self.tables)):
                 value_gains = self._backward_induction(advantages, layers)
             else:
                 value_gains = self.values(best, advantages)
@@ -145,7 +145,10 @@ class DecisionProblem(MDP):
         tables, choices = self.tables, self.choices
         totals, continued = np.zeros((2, tables.num_states))
         for states in layers:
-            rows, firsts = runs(choices.starts, states), starts_of(choices.counts[states])[:-1]
+            rows, firsts = (
+                segment_indices(choices.starts, states),
+                segment_starts(choices.counts[states])[:-1],
+            )
             options = rewards[rows] + tables.transitions[rows] @ continued
             totals[states] = np.maximum.reduceat(options, firsts)
             continued[states] = totals[states] * tables.continuation[0, states]

@@ -14,10 +14,10 @@ from cmg_spiel.model.building.validation import has_proper_rows
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.chains.long_run import long_run_of
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
-from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.naming.names import labels_of
 from cmg_spiel.model.populations.game import PopulationGame, with_parts_of_views
 from cmg_spiel.model.start import read_start
+from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.equality import is_symmetric
 from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.within_states import shocks_of
@@ -139,7 +139,7 @@ def stochastic_tables(game: MarkovGame, consequence: str) -> GameInterface:
     return tables
 
 
-def long_run_if_any(result: Figures) -> Array | None:
+def long_run_or_none(result: Figures) -> Array | None:
     """Returns a result's long-run distribution, or None if that cannot be computed."""
     try:
         return result.long_run
@@ -154,7 +154,7 @@ def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
     """
     game, parts = result.game, []
     state_labels, action_labels = labels_of(names_of(game), by_name=by_name)
-    long_run = long_run_if_any(result)
+    long_run = long_run_or_none(result)
     for player, own in enumerate(interface_of(game).choices):
         acts = game.acting[player, own.states]
         cells = states, actions = own.states[acts], own.actions[acts]

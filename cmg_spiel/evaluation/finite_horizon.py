@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, Matrix, Profile, starts_of, sum_runs
+from cmg_spiel.base.arrays import Array, Matrix, Profile, segment_starts, sum_segments
 from cmg_spiel.evaluation.exploitability import measure
 from cmg_spiel.model.episodes import Episodes
 from cmg_spiel.model.tables import Tables
@@ -31,13 +31,19 @@ def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
     )
     returns, best_returns = np.empty((2, tables.num_players))
     for player, own in enumerate(tables.moves.choices):
-        averager, policy = tables.moves.played(profile, player), own.pack(profile[player])
+        averager, policy = (
+            tables.moves.probability_matrix(profile, player),
+            own.pack(profile[player]),
+        )
         transitions = tables.discounts[player] * (averager @ tables.transitions)
         rewards, last = (
             averager @ each[player] for each in (tables.rewards, episodes.last_rewards)
         )
         steps = episodes.steps - 1
-        chain, expected = sum_runs(policy, own.starts, transitions), own.totals(policy * rewards)
+        chain, expected = (
+            sum_segments(policy, own.starts, transitions),
+            own.totals(policy * rewards),
+        )
         values = _optimal_values(
             chain, expected, own.totals(policy * last), np.ones_like(own.counts), steps
         )
@@ -65,7 +71,7 @@ def _optimal_values(
     # are taken over a few long slices. That is about twice as fast as `maximum.reduceat`.
     order = np.argsort(-counts, kind="stable")
     lengths = np.searchsorted(-counts[order], -np.arange(counts.max())).tolist()
-    firsts, edges = starts_of(counts)[order], starts_of(np.array(lengths)).tolist()
+    firsts, edges = segment_starts(counts)[order], segment_starts(np.array(lengths)).tolist()
     rows = np.concatenate([firsts[:length] + place for place, length in enumerate(lengths)])
     transitions, rewards, values = transitions[rows][:, order], rewards[rows], values[order]
     for remaining in range(steps, 0, -1):

@@ -17,9 +17,8 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.model.chains.absorption import reached_from
-from cmg_spiel.model.chains.occupancy import finite, visits
-from cmg_spiel.model.interface import Faced, GameInterface
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.chains.occupancy import finite_part, state_occupancies
+from cmg_spiel.model.tables import FacedProblem, GameInterface, Tables
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.sharing import scales_of
 
@@ -34,7 +33,7 @@ _ZERO_BOUND_TOLERANCE = 1e-3
 _ROUNDING, _MIN_RARITY, _MAX_NAMED_PLAYERS = 1e-15, 1e-18, 8
 
 
-class Breach(NamedTuple):
+class Violation(NamedTuple):
     """A player's violation of a hard limit, whose `frequency` exceeds the bound plus `slack`."""
 
     player: int
@@ -55,8 +54,8 @@ class Breach(NamedTuple):
         return self.frequency <= self.lowest + self.slack
 
 
-def in_words(
-    violations: Sequence[Breach], players: Sequence[str], *, blames_others: bool = True
+def describe_violations(
+    violations: Sequence[Violation], players: Sequence[str], *, blames_others: bool = True
 ) -> str:
     """Returns a sentence for each violation, with one for all players who violate a limit equally.
 
@@ -81,17 +80,17 @@ def in_words(
     )
 
 
-def joint_effort(
-    tables: Tables, objectives: Sequence[Objective | None], breach: Breach
+def most_feasible_plan(
+    tables: Tables, objectives: Sequence[Objective | None], violation: Violation
 ) -> tuple[Profile, float]:
     """Returns the pure profile that minimizes a violated limit's frequency, and that frequency."""
-    objective = objectives[breach.player]
+    objective = objectives[violation.player]
     assert objective
-    coefficients = objective.by_move(objective.coefficients(breach.limit))
+    coefficients = objective.by_move(objective.coefficients(violation.limit))
     rewards = np.broadcast_to(-coefficients, tables.rewards.shape)
-    plan = best_plan(dataclasses.replace(tables, rewards=rewards), [breach.player])
-    state_occupancy = visits(tables, plan)[breach.player]
-    return plan, float(state_occupancy @ (tables.moves.played(plan) @ coefficients))
+    plan = best_plan(dataclasses.replace(tables, rewards=rewards), [violation.player])
+    state_occupancy = state_occupancies(tables, plan)[violation.player]
+    return plan, float(state_occupancy @ (tables.moves.probability_matrix(plan) @ coefficients))
 
 
 def have_hard_limits(objectives: Sequence[Objective | None]) -> bool:
@@ -136,24 +135,24 @@ def penalized(
     return tuple(objective and objective.with_penalty(weight * unit) for objective, unit in pairs)
 
 
-def all_breaches(
+def all_violations(
     game: GameInterface,
     objectives: Sequence[Objective | None],
     profile: Profile,
     occupancy: Profile,
-) -> list[Breach]:
+) -> list[Violation]:
     """Returns all players' violations of their hard limits under a profile."""
     pairs = zip(objectives, occupancy, strict=True)
-    return [breach for each, own in pairs for breach in breaches(game, each, profile, own)]
+    return [violation for each, own in pairs for violation in violations(game, each, profile, own)]
 
 
-def breaches(
+def violations(
     game: GameInterface,
     objective: Objective | None,
     profile: Profile,
     occupancy: Array | None = None,
     response: Array | None = None,
-) -> list[Breach]:
+) -> list[Violation]:
     """Returns one player's violations of the hard limits in `objective`, which has no penalty yet.
 
     Args:
@@ -165,7 +164,7 @@ def breaches(
     player, own = objective.player, objective.choices
 
     @functools.cache
-    def against_others() -> Faced:
+    def against_others() -> FacedProblem:
         return game.faced_by(player, profile)
 
     def faced() -> DecisionProblem:
@@ -174,7 +173,7 @@ def breaches(
     def extreme_mean(coefficients: Array, sign: int) -> float:
         """Returns the player's highest attainable mean cost, or with `sign` -1 the lowest."""
         best = faced().best_policy(policy, sign * coefficients)
-        mean = float(finite(faced().occupancy(best)) @ coefficients)
+        mean = float(finite_part(faced().occupancy(best)) @ coefficients)
         return max(mean, 0.0) if coefficients.min() >= 0 else mean
 
     def is_reachable(coefficients: Array) -> bool:
@@ -182,12 +181,14 @@ def breaches(
 
         The occupancy cannot tell, since rounding may make it positive in an unreached state.
         """
-        chain = game.written_out().faced_by(player, profile).tables.chain_of(policy)
+        chain = game.with_matrices().faced_by(player, profile).tables.chain_of(policy)
         reached = reached_from(chain, game.initial > 0)
         return bool(np.any(reached[own.states] & (policy > 0) & (coefficients != 0)))
 
     policy, found = own.pack(profile[player] if response is None else response), []
-    own_occupancy = finite(faced().occupancy(policy) if occupancy is None else own.pack(occupancy))
+    own_occupancy = finite_part(
+        faced().occupancy(policy) if occupancy is None else own.pack(occupancy)
+    )
     for limit in objective.hard_limits:
         coefficients = objective.coefficients(limit)
         if objective.reads_moves:
@@ -206,5 +207,5 @@ def breaches(
         slack += _ROUNDING * abs(limit.bound + limit.origin / limit.unit)
         if excess > slack and (limit.bound < 0 or excess > _ROUNDING or is_reachable(coefficients)):
             slack = min(slack, _ZERO_BOUND_TOLERANCE * (abs(frequency) or 1.0))
-            found.append(Breach(player, limit, frequency, extreme_mean(coefficients, -1), slack))
+            found.append(Violation(player, limit, frequency, extreme_mean(coefficients, -1), slack))
     return found

@@ -76,8 +76,8 @@ def _majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:
     objective, centres, mix = bracket.objective, hint.statistics, hint.mix
     anchor = np.exp(np.maximum(hint.log_occupancy, _LOG_FLOOR))
     # The tangent of -x log x at a is a - x (log a + 1).
-    constant = objective.constant + objective.entropies @ anchor
-    linear = objective.slopes - objective.entropies * (hint.log_occupancy + 1)
+    constant = objective.constant + objective.entropy_weights @ anchor
+    linear = objective.slopes - objective.entropy_weights * (hint.log_occupancy + 1)
 
     constant += centres @ centres - mix @ objective.offsets
     linear -= objective.squares @ (2 * centres) + objective.pieces @ mix

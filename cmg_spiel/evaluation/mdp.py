@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.model.chains.occupancy import by_choice, time_of, values_of
+from cmg_spiel.model.chains.occupancy import choice_occupancy, player_occupancy, player_values
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.shocks import Shocks
@@ -51,14 +51,14 @@ class MDP:
 
     def occupancy(self, policy: Array) -> Array:
         """Returns a policy's occupancy by choice, which is inf where play stays for ever."""
-        state_occupancy = time_of(self.tables, 0, self.tables.chain_of(policy))
-        return by_choice(state_occupancy[self.choices.states], policy)
+        state_occupancy = player_occupancy(self.tables, 0, self.tables.chain_of(policy))
+        return choice_occupancy(state_occupancy[self.choices.states], policy)
 
     def values(self, policy: Array, rewards: Array, guess: Array | None = None) -> Array:
         """Returns a policy's `[S]` state values for these rewards. A `guess` only saves time."""
         expected = self.choices.totals(policy * rewards) - self.policy_cost(policy)
         tables = self.tables
-        return values_of(tables, 0, tables.chain_of(policy), expected * tables.timed[0], guess)
+        return player_values(tables, 0, tables.chain_of(policy), expected * tables.timed[0], guess)
 
     def greedy(self, advantages: Array) -> tuple[Array, Array]:
         """Returns the greedy policy for some advantages, and its `[S]` expected advantage.

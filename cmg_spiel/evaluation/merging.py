@@ -29,7 +29,7 @@ class EndComponentQuotient:
         self._original, states = tables, tables.moves.states
         self._free, labels = endings.end_components(tables, (rewards == 0) & ~tables.ended[states])
         self._may_stay = tables.moves.choices[0].maxima(self._free)
-        self._is_infinite = ~endings.sure_to_reach(tables, tables.ended | self._may_stay)
+        self._is_infinite = ~endings.almost_surely_reaching(tables, tables.ended | self._may_stay)
         is_live = ~(tables.ended | self._is_infinite)
         keys = np.where(self._may_stay, labels, labels.max() + 1 + np.arange(len(labels)))
         self._nodes = np.unique(np.where(is_live, keys, keys.max() + 1), return_inverse=True)[1]

@@ -9,9 +9,8 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
-from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.populations.game import PopulationGame, population_of
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.tables import GameInterface, Tables
 from cmg_spiel.utilities.equality import is_symmetric
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import scales_of
@@ -75,7 +74,7 @@ class Problem:
         is_one = len(self.objectives) < self.game.num_players
         return ("each player",) if is_one else self.game.player_names
 
-    def for_all(self, by_seat: Sequence[_Item]) -> tuple[_Item, ...]:
+    def expand_to_all_players(self, by_seat: Sequence[_Item]) -> tuple[_Item, ...]:
         """Expands a sequence by seat to one entry for each player."""
         return tuple(by_seat) * (self.game.num_players // len(by_seat))
 

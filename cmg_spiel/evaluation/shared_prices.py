@@ -10,9 +10,9 @@ import numpy as np
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.exploitability import (
-    Clues,
     Deviation,
     ResponseSearch,
+    SolverEstimates,
     deviations,
     piece_values,
 )
@@ -28,7 +28,7 @@ def common_price_deviations(
     occupancy: Profile,
     found: list[Deviation],
     search: ResponseSearch,
-    clues: Clues | None,
+    estimates: SolverEstimates | None,
 ) -> list[Deviation]:
     """Returns the deviations `found`, with gains and prices at the best common prices.
 
@@ -38,7 +38,7 @@ def common_price_deviations(
     limits = sorted({share[1:] for each in sharers for share in each.shares})
     # For each player, the places of their shared limits in `limits`.
     columns = {o.player: [limits.index(share[1:]) for share in o.shares] for o in sharers}
-    multipliers, hints = np.zeros(len(limits)), clues.hints if clues else {}
+    multipliers, hints = np.zeros(len(limits)), estimates.hints if estimates else {}
     for own in sharers:
         mix = hints.get(own.player, found[own.player]).mix
         multipliers[columns[own.player]] = np.nan_to_num(mix[own.shared_pieces]).clip(0, 1)
@@ -49,7 +49,7 @@ def common_price_deviations(
             own.lagrangian(multipliers[columns[own.player]]) if own and own.shares else own
             for own in problem.objectives
         ]
-        tried = deviations(game, objectives, profile, occupancy, search, target, clues)
+        tried = deviations(game, objectives, profile, occupancy, search, target, estimates)
         gains = {i: max(tried[i].utility + tried[i].gain - found[i].utility, 0.0) for i in columns}
         if not (largest := max(gains[i] / game.reward_ranges[i] for i in columns)) >= least:
             least = largest
@@ -65,7 +65,7 @@ def common_price_deviations(
             i, gradient = own.player, np.zeros(len(limits))
             pieces = piece_values(game, own, profile, tried[i].response)
             gradient[columns[i]] = -pieces[own.shared_pieces]
-            height = gains[i] - tried[i].looseness - gradient @ multipliers
+            height = gains[i] - tried[i].bound_gap - gradient @ multipliers
             cuts.append(np.append(gradient, height) / game.reward_ranges[i])
         if (lowest := _minimize_cuts(np.array(cuts), least)) is None:
             break

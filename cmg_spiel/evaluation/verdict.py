@@ -7,9 +7,9 @@ import numpy as np
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import (
-    Clues,
     Evaluation,
     ResponseSearch,
+    SolverEstimates,
     deviations,
     evaluation_of,
     response_gain,
@@ -17,8 +17,8 @@ from cmg_spiel.evaluation.exploitability import (
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.shared_prices import common_price_deviations
 from cmg_spiel.model.chains.endings import final_states
-from cmg_spiel.model.chains.occupancy import occupancies, visits
-from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.chains.occupancy import occupancies, state_occupancies
+from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.objective import need_occupancy
 
 _MIN_OCCUPANCY, _TINY_SPREAD = 1e-12, 1e-3
@@ -72,18 +72,20 @@ def judge(
     target: Target,
     profile: Profile,
     search: ResponseSearch,
-    clues: Clues | None = None,
+    estimates: SolverEstimates | None = None,
 ) -> Verdict:
     """Evaluates a solver's profile, in the game itself and under the target's temperature."""
     game, objectives = problem.interface, problem.objectives
     occupancy, is_priced = occupancies(game, profile), False
-    found = deviations(game, objectives, profile, occupancy, search, clues=clues)
+    found = deviations(game, objectives, profile, occupancy, search, estimates=estimates)
     evaluation, prices = evaluation_of(found, occupancy), tuple(each.prices for each in found)
     if target.temperature:
         found = deviations(game, objectives, profile, occupancy, search, target)
     if problem.has_shared_limits:
         own_gain = float(np.max([each.gain for each in found] / _gain_units(problem)))
-        found = common_price_deviations(problem, target, profile, occupancy, found, search, clues)
+        found = common_price_deviations(
+            problem, target, profile, occupancy, found, search, estimates
+        )
         prices, is_priced = tuple(each.prices for each in found), own_gain <= problem.tolerance
         evaluation = evaluation if target.temperature else evaluation_of(found, occupancy)
     gains = np.transpose([(each.gain, each.worst_gain) for each in found])
@@ -94,7 +96,7 @@ def judge(
     return Verdict(profile, evaluation, gain, rank, in_play, prices, gains[0].max(), is_priced)
 
 
-def gains_more(problem: Problem, target: Target, profile: Profile, other: Verdict) -> bool:
+def is_surely_worse(problem: Problem, target: Target, profile: Profile, other: Verdict) -> bool:
     """Returns whether a profile is surely more exploitable than `other`, and not converged.
 
     It tries only the best responses to the other profile, which costs a fraction of an evaluation.
@@ -123,12 +125,12 @@ def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gai
     """
     pairs = zip(game.choices, occupancy, strict=True)
     visited = np.max([own.totals(own.pack(own_occupancy)) for own, own_occupancy in pairs], axis=0)
-    spreads, common = stakes_in_play(game, profile, visited)
+    spreads, common = played_reward_ranges(game, profile, visited)
     is_patient = game.units < _TINY_SPREAD
     if is_patient.any() and not (is_live := ~final_states(game)).all():
         # Play that never ends has much time, and a deviation that ends it would still gain little.
         durations = [own_occupancy[is_live].sum() for own_occupancy in occupancy]
-        lifetimes = np.minimum(durations, visits(game, game.uniform_profile()) @ is_live)
+        lifetimes = np.minimum(durations, state_occupancies(game, game.uniform_profile()) @ is_live)
         stakes = np.where(spreads > 0, spreads, game.reward_ranges) * lifetimes
         spreads = np.where(is_patient & (lifetimes < _TINY_SPREAD), stakes, spreads)
     tiny = (spreads > 0) & (spreads < _TINY_SPREAD * game.reward_ranges)
@@ -142,7 +144,7 @@ def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gai
     return float(np.max(shares, initial=0.0))
 
 
-def stakes_in_play(game: GameInterface, profile: Profile, state_occupancy: Array) -> Array:
+def played_reward_ranges(game: GameInterface, profile: Profile, state_occupancy: Array) -> Array:
     """Returns `[2, n]` reward ranges: over the moves that are played, and over the common ones."""
     return np.transpose(
         [
@@ -155,14 +157,17 @@ def stakes_in_play(game: GameInterface, profile: Profile, state_occupancy: Array
     )
 
 
-def finding_of(problem: Problem, found: Evaluation, where: str) -> tuple[bool, str]:
+def describe_result(problem: Problem, found: Evaluation, where: str) -> tuple[bool, str]:
     """Returns whether an evaluated profile is an equilibrium, and a clause that says why.
 
     `where` is inserted after "the largest gain from deviating".
     """
     game, profile = problem.interface, found.profile
-    if broken := limits.all_breaches(game, problem.objectives, profile, found.occupancy):
-        return False, f"a hard limit is broken. {limits.in_words(broken, problem.seat_names)}"
+    if broken := limits.all_violations(game, problem.objectives, profile, found.occupancy):
+        return (
+            False,
+            f"a hard limit is broken. {limits.describe_violations(broken, problem.seat_names)}",
+        )
     in_play = _gain_in_play(game, profile, found.occupancy, found.gains)
     gain = (found.gains / _gain_units(problem)).max()
     return _describe_gain(problem, gain, in_play, where + _AT_ONE_PRICE * problem.has_shared_limits)

@@ -34,7 +34,7 @@ def as_path(path: PathLike) -> Path:
 
 
 @contextlib.contextmanager
-def reporting(verb: str, path: PathLike) -> Iterator[None]:
+def os_errors_reported(verb: str, path: PathLike) -> Iterator[None]:
     """Turns an `OSError` in the block into the InputError "Cannot <verb> <path>: <reason>"."""
     try:
         yield
@@ -45,7 +45,7 @@ def reporting(verb: str, path: PathLike) -> Iterator[None]:
 def check_replaceable(path: PathLike, kind: str) -> None:
     """Raises InputError if `path` is a non-empty file that is not an earlier output of `kind`."""
     description, pattern = _OUTPUTS[kind]
-    with reporting("read", path):
+    with os_errors_reported("read", path):
         content = as_path(path).read_bytes() if as_path(path).is_file() else b""
     if content and not re.search(pattern, content):
         raise replacement_error(path, description)
@@ -92,7 +92,7 @@ def _temporary_for(path: PathLike) -> Iterator[Path | None]:
     The file is named after the target and locked, so that a later save takes over what a killed
     writer has left. For a device or a pipe, which must be written in place, None is yielded.
     """
-    with reporting("write", path), contextlib.ExitStack() as stack:
+    with os_errors_reported("write", path), contextlib.ExitStack() as stack:
         target = as_path(path)
         folder = Path(os.path.realpath(target)).parent
         if target.is_dir() or os.fspath(path).endswith(os.sep):

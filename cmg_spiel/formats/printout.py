@@ -8,11 +8,11 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.evaluation.figures import long_run_if_any
-from cmg_spiel.model.chains.occupancy import comparable
+from cmg_spiel.evaluation.figures import long_run_or_none
+from cmg_spiel.model.chains.occupancy import cap_infinite
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.spiel.names import one_line as joined_lines
+from cmg_spiel.spiel.names import join_lines
 from cmg_spiel.utilities.term import Utility, per_player
 from cmg_spiel.utilities.within_states import shocks_of
 
@@ -23,7 +23,7 @@ _LEAST_SHOWN_PROBABILITY = 0.0005
 _MAX_PLAYERS_WITH_VALUES, _MAX_STATES_WITH_LONG_RUN = 3, 20_000
 
 
-def aligned(rows: Iterable[Sequence[str]]) -> str:
+def format_table(rows: Iterable[Sequence[str]]) -> str:
     """Returns rows of cells as lines of text, with each column padded to its widest cell."""
     rows = list(rows)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -33,10 +33,10 @@ def aligned(rows: Iterable[Sequence[str]]) -> str:
 def report(result: Any, message: str) -> str:
     """Returns the printout of a `Solution` or an `Evaluation`, which ends with `message`."""
     game, unit = result.game, time_unit(result.game)
-    players = shown_players(game, result.profile, result.utilities)
+    players = player_labels_to_print(game, result.profile, result.utilities)
 
     def formatted(values: Array) -> list[str]:
-        return [f"{value:.6g}" for value in without_noise(game, values)]
+        return [f"{value:.6g}" for value in zero_small_values(game, values)]
 
     columns, title, shocks = {}, "return", shocks_of(result._terms, game)
     if any(shocks):
@@ -53,23 +53,23 @@ def report(result: Any, message: str) -> str:
     rows = [[label, *(cells[i] for cells in columns.values())] for i, label in players.items()]
     tables = [
         _policy_table(result, players, never_ends=returns is None),
-        aligned([["player", *columns], *rows]),
+        format_table([["player", *columns], *rows]),
     ]
     return "\n\n".join(
         [
-            "\n".join([size_of(game), *utility_lines(game, result._terms)]),
+            "\n".join([describe_size(game), *utility_lines(game, result._terms)]),
             *(tables if returns is None else reversed(tables)),
             f"Exploitability: {result.exploitability:.2g} {unit}\n{message}",
         ]
     )
 
 
-def shown_players(game: MarkovGame, profile: Profile, utilities: Array) -> dict[int, str]:
+def player_labels_to_print(game: MarkovGame, profile: Profile, utilities: Array) -> dict[int, str]:
     """Returns a label for each player who is to be printed, by the player's index.
 
     In a population, players with the same policy and utility are printed once.
     """
-    names = list(map(one_line, game.player_names))
+    names = list(map(cell_name, game.player_names))
     if not isinstance(game, PopulationGame):
         return dict(enumerate(names))
     groups: dict[tuple[bytes, str], list[int]] = {}
@@ -93,7 +93,7 @@ def time_unit(game: MarkovGame) -> str:
     return "per step, or per episode with discount 1" if undiscounted.any() else "per step"
 
 
-def without_noise(game: MarkovGame, values: Array, share: float = 1e-13) -> Array:
+def zero_small_values(game: MarkovGame, values: Array, share: float = 1e-13) -> Array:
     """Returns `[n]` values, with 0 for those smaller than `share` of the player's reward range."""
     return np.where(np.abs(values) < share * interface_of(game).reward_ranges, 0.0, values)
 
@@ -101,7 +101,7 @@ def without_noise(game: MarkovGame, values: Array, share: float = 1e-13) -> Arra
 def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:
     """Returns a line that states the terms of each player, or one line if all have the same."""
     terms = per_player(utility, game.num_players)
-    owners = [f" of {one_line(name)}" for name in game.player_names]
+    owners = [f" of {cell_name(name)}" for name in game.player_names]
     if all(term is terms[0] for term in terms):
         owners = [""]
     return [
@@ -111,7 +111,7 @@ def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:
     ]
 
 
-def size_of(game: MarkovGame) -> str:
+def describe_size(game: MarkovGame) -> str:
     """Returns a line such as "2 players, 4 states, discount 0.99"."""
     counts = {"player": game.num_players, _state_noun(game): game.num_states}
     size = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
@@ -131,7 +131,7 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
     game, occupancy = result.game, result.occupancy[0].sum(axis=1)
     states, footer = np.flatnonzero(~fidelity.terminal_states(game)), ""
     if (count := len(states)) > _MAX_STATES_IN_FULL:
-        shares = comparable(occupancy)
+        shares = cap_infinite(occupancy)
         total = shares[states].sum()
         states = states[np.argsort(-occupancy[states].round(12), kind="stable")[:_TOP_STATES]]
         states = states[occupancy[states] > 1e-12]
@@ -141,7 +141,7 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
             "all of them."
         )
     columns = [
-        ["state", *(one_line(names_of(game).states[state]) for state in states)],
+        ["state", *(cell_name(names_of(game).states[state]) for state in states)],
         ["visits" if game.discounts[0] == 1 else "time", *(f"{occupancy[s]:.4f}" for s in states)],
     ]
     legal = game.legal
@@ -150,12 +150,12 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
         cells = (_policy_cell(names, policy[s], legal[i][s]) if acting[s] else "" for s in states)
         columns.append([label, *cells])
     has_long_run = never_ends and 1 < count <= _MAX_STATES_WITH_LONG_RUN
-    if has_long_run and (long_run := long_run_if_any(result)) is not None:
+    if has_long_run and (long_run := long_run_or_none(result)) is not None:
         columns.append(["long run", *(f"{long_run[state]:.4f}" for state in states)])
     if game.num_states > 1 and len(players) <= _MAX_PLAYERS_WITH_VALUES:
-        values = without_noise(game, result.values[:, states].T)
+        values = zero_small_values(game, result.values[:, states].T)
         columns.append(["values", *("  ".join(f"{row[i]:.5g}" for i in players) for row in values)])
-    return aligned(zip(*columns, strict=True)) + footer
+    return format_table(zip(*columns, strict=True)) + footer
 
 
 def _policy_cell(names: Sequence[str], policy: Array, legal: Array) -> str:
@@ -166,11 +166,11 @@ def _policy_cell(names: Sequence[str], policy: Array, legal: Array) -> str:
         actions = np.sort(np.argsort(-policy.round(9), kind="stable")[: min(count, _TOP_ACTIONS)])
         if count > _TOP_ACTIONS:
             rest = f"  (others {1 - policy[actions].sum():.3f})"
-    return "  ".join(f"{one_line(names[a])} {policy[a]:.3f}" for a in actions.tolist()) + rest
+    return "  ".join(f"{cell_name(names[a])} {policy[a]:.3f}" for a in actions.tolist()) + rest
 
 
-def one_line(name: str) -> str:
+def cell_name(name: str) -> str:
     """Returns a name as one printable line, shortened in the middle to fit a table's cell."""
-    text = "".join(letter if letter.isprintable() else " " for letter in joined_lines(name))
+    text = "".join(letter if letter.isprintable() else " " for letter in join_lines(name))
     half = _NAME_WIDTH // 2 - 1
     return text if len(text) <= _NAME_WIDTH else f"{text[:half]}~~{text[-half:]}"

@@ -28,7 +28,7 @@ def iterated(stage_game: str = "matrix_pd", discount: float = 0.99) -> MarkovGam
 
 def _read_stage(stage_game: str) -> MarkovGame:
     """Returns the tables of a one-shot game, given by its string or the path of its file."""
-    if strings.names_a_file(strings.unflatten(stage_game)):
+    if strings.is_file_path(strings.unflatten(stage_game)):
         game = strings.load_game(strings.unescape_path(stage_game))
     else:
         game = strings.load_game(strings.unflatten(stage_game))

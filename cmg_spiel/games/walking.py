@@ -13,7 +13,7 @@ import pyspiel
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Matrix, runs, starts_of
+from cmg_spiel.base.arrays import Array, Matrix, segment_indices, segment_starts
 from cmg_spiel.base.progress import notice
 from cmg_spiel.errors import InputError
 from cmg_spiel.games.cells import STEPS
@@ -57,7 +57,7 @@ def explore(grid: str) -> tuple[Array, Matrix, Array]:
             arriving = np.bincount(moves, probabilities[arrivals], len(lengths))
             batches.append((probabilities, indices[codes], lengths, arriving))
     probabilities, targets, lengths, arriving = map(np.concatenate, zip(*batches, strict=True))
-    entries = probabilities, targets, starts_of(lengths).astype(np.int32)
+    entries = probabilities, targets, segment_starts(lengths).astype(np.int32)
     positions = np.stack(np.divmod(np.hstack(frontiers).T, floor.width), axis=-1) - 1
     return positions, sparse.csr_array(entries, (len(arriving), count)), arriving
 
@@ -157,8 +157,11 @@ class _Floor:
         moves, cells, kinds = moves[~is_over], cells[:, ~is_over], kinds[~is_over]
 
         counts = np.array(list(map(len, odds)))
-        lengths[moves], outcomes = counts[kinds], runs(starts_of(counts), kinds)
-        reached, entries = wanted.repeat(lengths, axis=1), runs(starts_of(lengths), moves)
+        lengths[moves], outcomes = counts[kinds], segment_indices(segment_starts(counts), kinds)
+        reached, entries = (
+            wanted.repeat(lengths, axis=1),
+            segment_indices(segment_starts(lengths), moves),
+        )
         staying = cells.repeat(counts[kinds], axis=1)
         reached[:, entries] = np.where(
             np.concatenate(late)[outcomes].T, reached[:, entries], staying

@@ -19,7 +19,7 @@ from cmg_spiel.model.game import tables_of
 from cmg_spiel.model.play import smoothed
 from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.loading import recent_markov_game
+from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.sharing import scales_of
 from cmg_spiel.utilities.term import Utility, objectives_of
@@ -51,7 +51,7 @@ class Environment(rl_environment.Environment):
                 "'cmg_ipd(horizon=5)', a discount goes to tabularize, and a seed to "
                 "environment.seed()."
             )
-        markov = recent_markov_game(game)
+        markov = cached_markov_game(game)
         self._arguments = markov, utility, settings
         self._tables, self._host = tables_of(markov, "learning.Environment"), HostGame(markov)
         if memory is None:

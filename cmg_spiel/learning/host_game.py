@@ -11,8 +11,8 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import has_proper_rows
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.playing.game import TableGame, untied
-from cmg_spiel.spiel.tabularizer.source import departure_of, source_of
+from cmg_spiel.spiel.playing.game import TableGame, without_source
+from cmg_spiel.spiel.tabularizer.source import approximation_of, source_of
 
 _NEGLIGIBLE_WEIGHT = 0.01
 
@@ -32,13 +32,13 @@ class HostGame:
         self._tables = tables = tables_of(game)
         if not has_proper_rows(tables):
             raise InputError("A game whose transitions are no probabilities cannot be played.")
-        self._source, departure = source_of(game), departure_of(game)
+        self._source, departure = source_of(game), approximation_of(game)
         self.discounts, self.final_move = np.ones(game.num_players), None
         self.discounts_rewards = isinstance(self._source.game, TableGame)
         self._absorbing: dict[str, int] = {}
         if self.discounts_rewards and not tables.undiscounted.all():
             if not np.array_equal(self._source.game.markov_game.discounts, tables.discounts):
-                self._source = source_of(untied(game))
+                self._source = source_of(without_source(game))
             self.discounts = tables.discounts / (tables.discounts.max() or 1.0)
             for end in np.flatnonzero(fidelity.terminal_states(game)).tolist():
                 if tables.transitions[move := int(tables.moves.starts[end]), end] == 1:

@@ -8,7 +8,7 @@ Abbeel, "Responsive safety in reinforcement learning by PID Lagrangian methods",
 
 import numpy as np
 
-from cmg_spiel.algorithms.engine.responses import onto_the_simplex
+from cmg_spiel.algorithms.engine.responses import project_onto_simplex
 from cmg_spiel.algorithms.engine.statistics import Statistics
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation import limits
@@ -34,7 +34,7 @@ class TermGradient:
         self._is_per_episode = tables.undiscounted[objective.player]
         self._statistics = statistics = Statistics(self._objective, scale)
         self._multipliers = np.zeros(len(statistics.groups))
-        self._multipliers[statistics.flattest()] = 1.0
+        self._multipliers[statistics.flattest_pieces()] = 1.0
         self._features = objective.by_move(statistics.features).tocsc()
         # One imagined step, spread over all moves, keeps every logarithm finite.
         self._prior = 1 / (tables.num_states * tables.moves.counts[tables.moves.states])
@@ -63,7 +63,7 @@ class TermGradient:
         multipliers, sizes = self._multipliers.copy(), self._statistics.sizes
         for pieces in self._statistics.members():
             moved = multipliers[pieces] + direction[pieces] / (sizes[pieces].max() or 1.0) ** 2
-            multipliers[pieces] = onto_the_simplex(moved[:, None], True)[:, 0]
+            multipliers[pieces] = project_onto_simplex(moved[:, None], True)[:, 0]
         return multipliers
 
     def _refresh(self) -> None:
@@ -82,7 +82,7 @@ class TermGradient:
         objective, moves = self._objective, self._moves
         choices, choice_of_move = objective.choices, moves.parts[objective.player]
         by_choice = np.bincount(choice_of_move, occupancy)
-        gradient = objective.slopes - objective.entropies * (np.log(by_choice) + 1)
+        gradient = objective.slopes - objective.entropy_weights * (np.log(by_choice) + 1)
         if objective.shocks:
             gradient += objective.shocks.slopes(choices, np.log(choices.normalized(by_choice)))[0]
         if objective.functions:

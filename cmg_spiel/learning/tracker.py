@@ -15,9 +15,9 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.learning.environment import Environment
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.resolving import changed, resolved
+from cmg_spiel.resolving import changed_settings, resolved
 from cmg_spiel.solving import evaluate
-from cmg_spiel.spiel.loading import recent_markov_game
+from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.spiel.tabularizer.source import source_of
 from cmg_spiel.utilities.term import Utility, objectives_of
@@ -52,7 +52,7 @@ class Tracker:
             utility = its_utility if utility is None else utility
         self._observation_type = observation_type or settings.get("observation_type")
         self._shows_state = settings.get("include_full_state", False)
-        self.game, self.utility = recent_markov_game(game), utility
+        self.game, self.utility = cached_markov_game(game), utility
         self.history: tuple[Record, ...] = ()
         self._terms = resolved(utility, self.game)
         # A faulty term should fail now, and not after hours of training.
@@ -76,7 +76,7 @@ class Tracker:
             np.random.set_state(generator)
         entry = Record(step, exploitability=evaluation.exploitability, profile=evaluation.profile)
         self.history += (entry,)
-        pairs = changed((self.utility, self._terms))
+        pairs = changed_settings((self.utility, self._terms))
         return dataclasses.replace(evaluation, utility=self.utility, _resolved=pairs)
 
     def _as_policy(self, given: Any) -> Any:

@@ -7,7 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, blank, frozen, runs, scale_rows, starts_of
+from cmg_spiel.base.arrays import (
+    Array,
+    frozen,
+    lazy_zeros,
+    scale_rows,
+    segment_indices,
+    segment_starts,
+)
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, game_of
@@ -64,12 +71,14 @@ def layers_of(tables: Tables, steps: int) -> list[Array]:
             return layers + list(
                 itertools.islice(itertools.cycle(layers[before:]), steps - len(layers))
             )
-        reached = np.unique(adjacency.indices[runs(adjacency.indptr, layers[-1])]).astype(np.intp)
+        reached = np.unique(
+            adjacency.indices[segment_indices(adjacency.indptr, layers[-1])]
+        ).astype(np.intp)
         layers.append(reached[~tables.ended[reached]])
     return [layer for layer in layers if len(layer)]
 
 
-def check_room(tables: Tables, steps: int, subject: str) -> None:
+def check_unrolled_size(tables: Tables, steps: int, subject: str) -> None:
     """Raises InputError if the game with the time in its states would not fit in memory."""
     matrix = sparse.csr_array(tables.transitions)
     entries = np.diff(matrix.indptr[tables.moves.starts])
@@ -88,13 +97,13 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
     ends = named_ends(tables, names)
     origins = np.concatenate([*layers, ends, [tables.num_states - 1]])
     moves = Moves.of([_take_rows(mask, origins) for mask in tables.legal])
-    firsts = starts_of(np.array([len(layer) for layer in layers]))
+    firsts = segment_starts(np.array([len(layer) for layer in layers]))
     transitions = _timed_transitions(tables, origins, firsts, moves)
     rewards = np.zeros((tables.num_players, moves.size))
     for time, layer in enumerate(layers):
         step_rewards = episodes.last_rewards if time + 1 == episodes.steps else tables.rewards
         rows = slice(*moves.starts[firsts[time : time + 2]])
-        rewards[:, rows] = step_rewards[:, runs(tables.moves.starts, layer)]
+        rewards[:, rows] = step_rewards[:, segment_indices(tables.moves.starts, layer)]
         rewards[:, rows] *= tables.discounts[:, None] ** time
     initial = np.zeros(len(origins))
     initial[: firsts[1]], initial[firsts[-1] : -1] = tables.initial[layers[0]], tables.initial[ends]
@@ -128,7 +137,7 @@ def named_ends(tables: Tables, names: Names) -> Array:
 
 def _take_rows(legal: Array, states: Array) -> Array:
     """Returns `legal[states]`, in an array whose long rows take memory only where written."""
-    mask = blank((len(states), legal.shape[1]), bool)
+    mask = lazy_zeros((len(states), legal.shape[1]), bool)
     return legal.take(states, axis=0, out=mask, mode="clip")
 
 
@@ -148,7 +157,7 @@ def _timed_transitions(
     if moves.size * int(np.diff(matrix.indptr).max()) >= 2**31:
         # SciPy would count the copied entries in 32 bits.
         matrix.indices, matrix.indptr = matrix.indices.astype(int), matrix.indptr.astype(int)
-    timed = matrix[runs(tables.moves.starts, origins)]
+    timed = matrix[segment_indices(tables.moves.starts, origins)]
     by_state, ends = timed.indptr[moves.starts], np.arange(firsts[-1], size)
     final = np.full(tables.num_states, size - 1)
     final[origins[ends]] = ends
@@ -166,7 +175,7 @@ def _timed_transitions(
     return timed
 
 
-def with_end(tables: Tables) -> Tables:
+def with_terminal_state(tables: Tables) -> Tables:
     """Returns tables for `Episodes` in which each step ends with probability `1 - discount`.
 
     With unequal discounts play goes on with the largest, and each player keeps the ratio of their

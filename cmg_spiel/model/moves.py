@@ -14,7 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Profile, blank, frozen, outer_product, runs, starts_of
+from cmg_spiel.base.arrays import (
+    Array,
+    Profile,
+    frozen,
+    lazy_zeros,
+    outer_product,
+    segment_indices,
+    segment_starts,
+)
 from cmg_spiel.errors import InputError
 
 
@@ -41,7 +49,7 @@ class Choices:
 
     def _count(self, counts: Array, width: int) -> None:
         """Sets the attributes that follow from the number of legal actions in each state."""
-        self.counts, self.width, self.starts = counts, width, starts_of(counts)
+        self.counts, self.width, self.starts = counts, width, segment_starts(counts)
         self.size = int(self.starts[-1])
         self._is_sparse = 2 * self.size < len(counts) * width
 
@@ -75,7 +83,7 @@ class Choices:
         """Returns the `[S, A]` array of values by choice, with zeros at the illegal actions."""
         if self.size == self.legal.size:
             return values.reshape(self.legal.shape)
-        table = blank(self.legal.shape, values.dtype)
+        table = lazy_zeros(self.legal.shape, values.dtype)
         if self._is_sparse:
             table.put(self.cells, values)
         else:
@@ -118,7 +126,7 @@ class Moves:
     def __init__(self, choices: Sequence[Choices]) -> None:
         self.choices = tuple(choices)
         self.counts = functools.reduce(np.multiply, (own.counts for own in choices))
-        self.starts = starts_of(self.counts)
+        self.starts = segment_starts(self.counts)
         self.size = int(self.starts[-1])
         self.shape = (len(self.counts), *(own.width for own in choices))
         self.is_full = self.size == math.prod(self.shape)
@@ -183,19 +191,19 @@ class Moves:
         """Returns the `[R]` probability of each move in its state under a profile."""
         if self.is_full:
             return outer_product(profile).ravel()
-        return self.played(profile).sum(axis=0)
+        return self.probability_matrix(profile).sum(axis=0)
 
     def average(self, profile: Profile, player: int, by_move: Array) -> Array:
         """Returns the `[K]` expectation of an array by move, given each of a player's choices."""
         if not self.is_full:
-            return self.played(profile, player) @ by_move
+            return self.probability_matrix(profile, player) @ by_move
         for policy in profile[:player]:
             by_move = policy[:, None] @ by_move.reshape(*policy.shape, -1)
         for policy in profile[:player:-1]:
             by_move = by_move.reshape(len(policy), -1, policy.shape[1]) @ policy[:, :, None]
         return by_move.ravel()
 
-    def played(self, profile: Profile, player: int | None = None) -> sparse.csr_array:
+    def probability_matrix(self, profile: Profile, player: int | None = None) -> sparse.csr_array:
         """Returns the probability of each move in its state, as a sparse `[S, R]` matrix.
 
         With a `player` it is `[K, R]`: the probability of each move given that player's choice. The
@@ -222,11 +230,11 @@ class Moves:
             shifts = ((used - own.starts[where]) * strides[other][where]).astype(index)
             if len(used) > len(self.counts):
                 firsts = used.searchsorted(own.starts)
-                picks, counts = runs(firsts, states), np.diff(firsts)[states]
+                picks, counts = segment_indices(firsts, states), np.diff(firsts)[states]
                 states, moves, probabilities = (
                     a.repeat(counts) for a in (states, moves, probabilities)
                 )
-                ends = starts_of(counts)[ends].astype(index)
+                ends = segment_starts(counts)[ends].astype(index)
             moves += shifts[picks]
             probabilities *= packed[used][picks]
         return sparse.csr_array((probabilities, moves, ends), shape=(len(ends) - 1, self.size))
@@ -246,7 +254,7 @@ class Moves:
         return rows
 
 
-def opponents_chances(probabilities: Sequence[Array] | Array) -> Array:
+def rival_probabilities(probabilities: Sequence[Array] | Array) -> Array:
     """Returns `[n, R]`: for each player, the product of all other players' probabilities."""
     if len(probabilities) == 2:
         return np.asarray(probabilities[::-1])

@@ -68,13 +68,13 @@ def profile_in(game: MarkovGame, profile: Profile, own: Names, name: str) -> Pro
     return read_profile(game, matched, name)
 
 
-def holds_policy(label: str) -> dict[str, str]:
+def policy_field_metadata(label: str) -> dict[str, str]:
     """Returns the metadata that marks a dataclass field as a policy, which errors call `label`."""
     return {"policy": label}
 
 
 def policy_label(field: dataclasses.Field[Any]) -> str | None:
-    """Returns the label that `holds_policy` gave a field, or None if it is no policy."""
+    """Returns the label that `policy_field_metadata` gave a field, or None if it is no policy."""
     return field.metadata.get("policy")
 
 
@@ -133,12 +133,12 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
     return tuple(profile)
 
 
-def without_traces(profile: Profile, trace: float) -> Profile:
+def drop_small_probabilities(profile: Profile, trace: float) -> Profile:
     """Returns the profile with its probabilities below `trace` set to 0, and renormalized."""
     return tuple(normalized(policy * (policy >= trace)) for policy in profile)
 
 
-def floored(tables: GameInterface, profile: Profile) -> Profile:
+def with_full_support(tables: GameInterface, profile: Profile) -> Profile:
     """Returns the profile with a probability of at least about 1e-9 for each legal action."""
     return tuple(
         own.spread(own.normalized(np.maximum(own.pack(policy), 1e-9)))

@@ -28,7 +28,7 @@ def read_start(game: MarkovGame, start: Any) -> Array:
     is_distribution = is_distribution and all(isinstance(x, float) for x in start)
     if isinstance(other := getattr(start, "game", None), MarkovGame) and hasattr(start, "gains"):
         # A result stands for its long run, and its game may list the states in another order.
-        places = labelled.places_among(names.states, names_of(other).states)
+        places = labelled.label_positions(names.states, names_of(other).states)
         for state in np.flatnonzero((places == UNKNOWN) & (start.long_run > 0))[:1]:
             raise InputError(f"In start, {labels.complaint(other.state_names[state])}")
         np.add.at(probabilities, places, start.long_run)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
+from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_segments
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.operator.blocks import NodeBlocks
@@ -28,7 +28,7 @@ _FEW_STEPS = 1e4
 """The horizon up to which the rounding error of a mean reward is too small to count."""
 
 
-class Faced(NamedTuple):
+class FacedProblem(NamedTuple):
     """The decision problem that one player faces when the other players' policies are fixed.
 
     Attributes:
@@ -91,7 +91,7 @@ class GameInterface(abc.ABC):
         """Returns the `[S, S]` state transitions under a profile."""
 
     @abc.abstractmethod
-    def faced_by(self, player: int, profile: Profile) -> Faced:
+    def faced_by(self, player: int, profile: Profile) -> FacedProblem:
         """Returns the decision problem of `player` when the others play their part of `profile`."""
 
     @abc.abstractmethod
@@ -225,7 +225,7 @@ class GameInterface(abc.ABC):
         # Constant rewards that were computed, and not typed, differ by rounding.
         return float(spread) if spread > 1e-14 * abs(self.reward_origins[player]) else 0.0
 
-    def written_out(self) -> "GameInterface":
+    def with_matrices(self) -> "GameInterface":
         """Returns the same game with explicit transition matrices, however large those are."""
         return self
 
@@ -266,7 +266,7 @@ class Tables(GameInterface):
         return not np.ptp(self.discounts) and all(np.array_equal(own, first) for own in others)
 
     def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
-        probabilities = self.moves.played(profile)
+        probabilities = self.moves.probability_matrix(profile)
         weights = occupancy.repeat(np.diff(probabilities.indptr)) * probabilities.data
         is_all = len(weights) == self.moves.size
         return ((own if is_all else own[probabilities.indices], weights) for own in self.rewards)
@@ -277,19 +277,19 @@ class Tables(GameInterface):
 
     def adjacency(self) -> sparse.csr_array:
         ones = np.ones(self.moves.size)
-        return sparse.csr_array(sum_runs(ones, self.moves.starts, abs(self.transitions)))
+        return sparse.csr_array(sum_segments(ones, self.moves.starts, abs(self.transitions)))
 
     def chain(self, profile: Profile) -> Matrix:
-        return self.moves.played(profile) @ self.transitions
+        return self.moves.probability_matrix(profile) @ self.transitions
 
     def chain_of(self, probabilities: Array) -> Matrix:
         """Returns the `[S, S]` state transitions, from the `[R]` probability of each move."""
-        return sum_runs(probabilities, self.moves.starts, self.transitions)
+        return sum_segments(probabilities, self.moves.starts, self.transitions)
 
-    def faced_by(self, player: int, profile: Profile) -> Faced:
+    def faced_by(self, player: int, profile: Profile) -> FacedProblem:
         own, origin = slice(player, player + 1), self.reward_origins[player]
         rewards = self.rewards[player] - origin if origin else self.rewards[player]
-        averager = self.moves.played(profile, player) if self.num_players > 1 else None
+        averager = self.moves.probability_matrix(profile, player) if self.num_players > 1 else None
 
         def average(by_move: Any) -> Any:
             return by_move if averager is None else averager @ by_move
@@ -304,10 +304,12 @@ class Tables(GameInterface):
             can_stall=self.can_stall and bool(self.undiscounted[player]),
         )
         if averager is None or self.horizons[player] <= _FEW_STEPS:
-            return Faced(alone, average)
+            return FacedProblem(alone, average)
         mixed = np.diff(averager.indptr)
         roundings = (mixed + self.num_players) * (mixed > 1)
-        return Faced(alone, average, np.finfo(float).eps * roundings * average(np.abs(rewards)))
+        return FacedProblem(
+            alone, average, np.finfo(float).eps * roundings * average(np.abs(rewards))
+        )
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
         rewards = [

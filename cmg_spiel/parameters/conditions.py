@@ -19,7 +19,7 @@ from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.model.profile import floored
+from cmg_spiel.model.profile import with_full_support
 from cmg_spiel.parameters.model import ModelInstance, has_occupancy_terms
 from cmg_spiel.utilities.objective import Objective
 
@@ -57,7 +57,7 @@ class Conditions:
         equations = self.equations
         if instance is not self.instance:
             objectives = _penalized_objectives(instance, self.penalties)
-            equations = equations.of_game(instance.problem.interface, objectives)
+            equations = equations.with_game(instance.problem.interface, objectives)
             if equations.first_policy != self.equations.first_policy:
                 raise InputError(
                     "The model's terms are others than at its first values. A parameter may change "
@@ -73,7 +73,7 @@ class Conditions:
 
     def with_exact_values(self) -> "Conditions":
         """Returns the conditions at the same policies, with their exact values and occupancy."""
-        return self.with_point(self.equations.revalued(self.point))
+        return self.with_point(self.equations.with_exact_values(self.point))
 
     def with_exact_losses(self) -> "Conditions":
         """Returns the conditions with the losses of the unplayed actions brought up to date.
@@ -82,7 +82,7 @@ class Conditions:
         """
         equations, coordinates = self.equations, self.point.coordinates.copy()
         of_terms = self.residual[equations.stack.size :]
-        residuals = np.concatenate([of_terms, equations.misses(self.point)])
+        residuals = np.concatenate([of_terms, equations.centred_residuals(self.point)])
         unplayed = self.kink_indices[coordinates[self.kink_indices] < -_LEAST_LOSS]
         updated = coordinates[unplayed] + residuals[unplayed - equations.num_values]
         coordinates[unplayed] = np.minimum(updated, -_LEAST_LOSS)
@@ -95,7 +95,7 @@ class Conditions:
 
     @functools.cached_property
     def profile(self) -> Profile:
-        return self.instance.problem.for_all(self.equations.profile(self.point))
+        return self.instance.problem.expand_to_all_players(self.equations.profile(self.point))
 
     @property
     def residual(self) -> Array:
@@ -163,7 +163,7 @@ class Conditions:
             return point
         flow_residuals = point.terms.residual[np.r_[*equations.terms.flows.values()]]
         if np.abs(flow_residuals).max() > _MAX_FLOW_RESIDUAL:
-            point = equations.revalued(point)
+            point = equations.with_exact_values(point)
         assert point.terms
         residual, change = point.terms.residual, np.zeros(equations.terms.size)
         change[self._weightless_pieces] = residual[self._weightless_pieces] / point.parameter
@@ -191,11 +191,13 @@ def conditions_at_profile(
     problem, game = instance.problem, instance.problem.interface
     penalties = limits.weight_above(game, problem.objectives, prices) * problem.scales
     objectives = _penalized_objectives(instance, penalties)
-    weights = [max(each.entropy, each.shocks.usual_curvature) if each else 0 for each in objectives]
+    weights = [
+        max(each.entropy, each.shocks.typical_curvature) if each else 0 for each in objectives
+    ]
     scales = np.maximum(game.reward_ranges, weights)
-    prior = floored(game, problem.seated(profile))
+    prior = with_full_support(game, problem.seated(profile))
     equations = equations_of(game, objectives, prior, scales, own_flows=separate_occupancies)
-    point = _with_prices(equations, equations.beside_prior(FINAL_TEMPERATURE), prices)
+    point = _with_prices(equations, equations.prior_point(FINAL_TEMPERATURE), prices)
     return Conditions(instance, equations, point, penalties)
 
 
@@ -215,8 +217,8 @@ def _with_prices(equations: Equations, point: Point, prices: tuple[Array, ...]) 
             multiplier = price * abs(limit.unit) / (limit.weight or 1)
             if UNSMOOTHED < multiplier < 1 - UNSMOOTHED:
                 log_mix[first : first + 2] = np.log([multiplier, 1 - multiplier])
-    point = equations.revalued(equations.from_unknowns(unknowns))
-    return equations.revalued(newton.greedier(equations, point))
+    point = equations.with_exact_values(equations.from_unknowns(unknowns))
+    return equations.with_exact_values(newton.drop_inferior_actions(equations, point))
 
 
 def _penalized_objectives(instance: ModelInstance, penalties: Array) -> list[Objective | None]:

@@ -7,11 +7,11 @@ import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.base.arrays import Array, scale_columns
-from cmg_spiel.model.chains.discounted import geometric_summer
+from cmg_spiel.model.chains.discounted import discounted_solver
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.differences import DifferenceQuotient
-from cmg_spiel.resolving import changed
+from cmg_spiel.resolving import changed_settings
 from cmg_spiel.solution import Solution
 
 
@@ -43,7 +43,7 @@ def implicit_derivative(
     if refine:
         change, exists = solver.change(quotient.residual)
     else:
-        change, exists = solver.rough_change(quotient.residual), True
+        change, exists = solver.rough_newton_step(quotient.residual), True
     probabilities = np.zeros(len(change))
     probabilities[first:] = point.probabilities * change[first:]
     probabilities[first:] += quotient.point_derivative("probabilities")
@@ -69,13 +69,15 @@ class FirstOrderSolutions:
         policy = equations.stacked(solution.profile)
         self._probabilities = np.pad(conditions.point.probabilities, (equations.first_log, 0))
         self._probabilities[conditions.policy_indices] = policy
-        tables, _ = equations.faced_at(policy, ())
+        tables, _ = equations.game_at(policy, ())
         self._occupancy = np.array([own.sum(1) for own in solution.occupancy[: tables.num_players]])
         self._inflow = self._next_occupancy(tables, policy[equations.stack.parts].prod(axis=0))
         chain = tables.chain(solution.profile[: tables.num_players])
         # Players with the same discount share their occupancy, and so one factorization.
         _, firsts, kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
-        solvers = [geometric_summer(scale_columns(chain, tables.continuation[i]).T) for i in firsts]
+        solvers = [
+            discounted_solver(scale_columns(chain, tables.continuation[i]).T) for i in firsts
+        ]
         self._flow_solvers = [solvers[kind] for kind in kinds]
 
     def at(self, end: Conditions, derivative: Derivative) -> Solution:
@@ -86,7 +88,7 @@ class FirstOrderSolutions:
         policy = probabilities[-stack.size :]
         profile, joint_policy = stack.split(policy), policy[stack.parts].prod(axis=0)
 
-        tables, objectives = end.equations.faced_at(policy, problem.objectives)
+        tables, objectives = end.equations.game_at(policy, problem.objectives)
         residuals = self._next_occupancy(tables, joint_policy) - self._inflow
         _, firsts, kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
         steps = np.array([self._flow_solvers[i](residuals[i]) for i in firsts])
@@ -112,11 +114,11 @@ class FirstOrderSolutions:
             self._solution,
             game=problem.game,
             utility=end.instance.utility,
-            _resolved=changed((end.instance.utility, problem.utility)),
-            profile=problem.for_all(profile),
-            occupancy=problem.for_all(stack.split(by_choice)),
-            utilities=np.array(problem.for_all(utilities.tolist())),
-            prices=problem.for_all(prices),
+            _resolved=changed_settings((end.instance.utility, problem.utility)),
+            profile=problem.expand_to_all_players(profile),
+            occupancy=problem.expand_to_all_players(stack.split(by_choice)),
+            utilities=np.array(problem.expand_to_all_players(utilities.tolist())),
+            prices=problem.expand_to_all_players(prices),
         )
 
     def _next_occupancy(self, tables: Tables, joint_policy: Array) -> Array:

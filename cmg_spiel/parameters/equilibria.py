@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms import driver
-from cmg_spiel.algorithms.exact import Default, Homotopy, moves_in_play
+from cmg_spiel.algorithms.exact import DefaultSolver, Homotopy, probability_changes
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy import newton
 from cmg_spiel.algorithms.homotopy.responses import hints_at
-from cmg_spiel.algorithms.homotopy.stages import damped_moves
+from cmg_spiel.algorithms.homotopy.stages import damped_newton_points
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import interface_of
@@ -92,7 +92,7 @@ def run_solver(
 ) -> Equilibrium:
     """Returns a solver's result, without conditions. Re-raises Ctrl-C and the time limit."""
     problem = instance.problem
-    outcome = driver.run(problem, solver or Default(), progress)
+    outcome = driver.run(problem, solver or DefaultSolver(), progress)
     if outcome.stop:
         raise outcome.stop
     solution = solution_of(problem.game, instance.utility, problem.utility, outcome, TOLERANCE)
@@ -112,7 +112,9 @@ def _newton_starts(conditions: Conditions, has_prices: bool) -> Iterator[Conditi
         yield conditions
     for point in newton.support_guesses(equations):
         yield cooled(conditions.with_point(point))
-    for point, _ in damped_moves(equations, equations.beside_prior(_FIRST_DAMPED_TEMPERATURE), ""):
+    for point, _ in damped_newton_points(
+        equations, equations.prior_point(_FIRST_DAMPED_TEMPERATURE), ""
+    ):
         if point.parameter < _LAST_DAMPED_TEMPERATURE:
             yield cooled(conditions.with_point(point))
             return
@@ -123,7 +125,7 @@ def is_near(conditions: Conditions, profile: Profile, radius: float = _SAME_BRAN
     if np.abs(conditions.equations.stacked(profile) - conditions.point.policy).max() <= radius:
         return True
     occupancy = occupancies(interface_of(conditions.instance.problem.game), conditions.profile)
-    changes = moves_in_play(profile, conditions.profile, occupancy)
+    changes = probability_changes(profile, conditions.profile, occupancy)
     return all(change.max() <= radius for change in changes)
 
 
@@ -135,10 +137,10 @@ def newton_solve(guess: Conditions, nearby: Conditions | None = None) -> Conditi
         nearby: A point whose factored Jacobian is used (the chord method) while that contracts.
     """
     equations, point = guess.equations, guess.point
-    size = equations.defects(point)[1]
+    size = equations.largest_residuals(point)[1]
     while nearby and not newton.is_solution(equations, point):
         moved = equations.at(point.coordinates + nearby.solver.damped.newton_step(point))
-        previous, size = size, equations.defects(moved)[1]
+        previous, size = size, equations.largest_residuals(moved)[1]
         if not size < _CHORD_CONTRACTION * previous:
             break
         point = moved
@@ -176,21 +178,23 @@ class _FixedProfileSolver(Solver):
     """A solver that proposes one given profile, so that the driver evaluates it."""
 
     profile: Profile
-    clues: Clues
+    estimates: SolverEstimates
 
     def _target(self, problem: Problem) -> Target:
         return Target(prior=self.profile, every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        monitor.submit(Record(0, 0.0, profile=self.profile), self.clues)
+        monitor.submit(Record(0, 0.0, profile=self.profile), self.estimates)
         return ""
 
 
 def certify(conditions: Conditions) -> Solution:
     """Returns the profile of a point as a `Solution`, with the exact evaluator's verdict."""
-    problem, clues = conditions.instance.problem, Clues()
+    problem, estimates = conditions.instance.problem, SolverEstimates()
     if need_occupancy(problem.objectives):
-        clues = Clues(None, hints_at(conditions.equations, conditions.point), TOLERANCE / 100)
-    solver = _FixedProfileSolver(problem.seated(conditions.profile), clues)
+        estimates = SolverEstimates(
+            None, hints_at(conditions.equations, conditions.point), TOLERANCE / 100
+        )
+    solver = _FixedProfileSolver(problem.seated(conditions.profile), estimates)
     solution = run_solver(conditions.instance, solver).solution
     return dataclasses.replace(solution, solver=Homotopy(conditions.profile, polish=True))

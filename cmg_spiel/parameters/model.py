@@ -19,7 +19,7 @@ from cmg_spiel.model.building import calls
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.resolving import resolved
-from cmg_spiel.spiel.loading import recent_markov_game
+from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, parts_of, per_player
 from cmg_spiel.utilities.within_states import acts_within_states
@@ -114,7 +114,7 @@ class Model:
         """Raises InputError if `symmetric=True` was given but the players are not symmetric."""
         for instance in (self.initial, self.generic) if self.initial.problem.symmetric else ():
             try:
-                symmetry.check(instance.problem)
+                symmetry.check_symmetry(instance.problem)
             except InputError as error:
                 raise InputError(f"At {self.describe(instance.values)}: {error}") from None
 
@@ -131,7 +131,7 @@ class Model:
             clock.current().check()
             # Frees the last game before the next is built, since both may be large.
             self._latest = self.initial
-            with calls.trusting():
+            with calls.skip_repeat_checks():
                 self._latest = self._build(values)
         return self._latest
 
@@ -174,7 +174,7 @@ class Model:
                 raise InputError(
                     f"The model must return a game, or (game, utility), not {result!r}."
                 )
-            game = recent_markov_game(parts[0], progress=False)
+            game = cached_markov_game(parts[0], progress=False)
             matches = (layout for layout in layouts if not _layout_mismatch(layout, game))
             self.layout = self.layout or next(matches, game)
             return make_instance(_with_layout(game, self.layout), parts[1], values, self.symmetric)

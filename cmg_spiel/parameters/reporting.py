@@ -18,7 +18,7 @@ def interruption_message() -> str:
 @contextlib.contextmanager
 def time_limited(seconds: float) -> Iterator[None]:
     """Sets a time limit, and raises InputError if it passes before the code inside has a result."""
-    with clock.limited(seconds) as deadline:
+    with clock.with_time_limit(seconds) as deadline:
         try:
             yield
         except KeyboardInterrupt:

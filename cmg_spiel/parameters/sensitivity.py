@@ -40,7 +40,9 @@ class Sensitivity:
 
     def __str__(self) -> str:
         game = self.solution.game
-        seats = printout.shown_players(game, self.solution.profile, self.solution.utilities)
+        seats = printout.player_labels_to_print(
+            game, self.solution.profile, self.solution.utilities
+        )
         titles = (f"utility of {label}" for label in seats.values())
         rows = [["per unit of", *titles, "largest change in play"]]
         for name, profile in self.profile.items():
@@ -51,9 +53,9 @@ class Sensitivity:
                 f"{own.max():+.4g}: {seats[player]} plays "
                 f"{game.action_names[player][action]} in {game.state_names[state]}"
             )
-            utilities = printout.without_noise(game, self.utilities[name], _NOISE)[list(seats)]
+            utilities = printout.zero_small_values(game, self.utilities[name], _NOISE)[list(seats)]
             rows.append([name, *(f"{x:+.4g}" for x in utilities), move if own.any() else "none"])
-        return printout.aligned(rows)
+        return printout.format_table(rows)
 
     def __repr__(self) -> str:
         return f"Sensitivity(parameters={list(self.profile)}, solution={self.solution!r})"
@@ -105,7 +107,7 @@ def sensitivity(
                 raise no_derivative(where, BREAKS_A_TIE.format(name))
             below, above = (solutions.at(end, derivative) for end in quotient[:2])
             by_seat = stack.split(derivative.probabilities[conditions.policy_indices])
-            profile[name] = conditions.instance.problem.for_all(by_seat)
+            profile[name] = conditions.instance.problem.expand_to_all_players(by_seat)
             pairs = zip(below.occupancy, above.occupancy, strict=True)
             occupancy[name] = tuple((high - low) / quotient.width for low, high in pairs)
             utilities[name] = (above.utilities - below.utilities) / quotient.width

@@ -13,7 +13,7 @@ from open_spiel.python.policy import TabularPolicy
 
 from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver
-from cmg_spiel.algorithms.exact import Default
+from cmg_spiel.algorithms.exact import DefaultSolver
 from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array, Profile, frozen
 from cmg_spiel.base.threads import one_blas_thread
@@ -22,9 +22,9 @@ from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.evaluation.exploitability import utilities_of
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.evaluation.verdict import stakes_in_play
+from cmg_spiel.evaluation.verdict import played_reward_ranges
 from cmg_spiel.formats import printout
-from cmg_spiel.model.chains.occupancy import finite, occupancies
+from cmg_spiel.model.chains.occupancy import finite_part, occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, with_tables
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.populations.game import PopulationGame
@@ -34,7 +34,7 @@ from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.spiel.tabularizer.source import departure_of
+from cmg_spiel.spiel.tabularizer.source import approximation_of
 from cmg_spiel.utilities.equality import are_equal
 from cmg_spiel.utilities.term import Utility, objectives_of, per_player
 
@@ -97,18 +97,18 @@ class Optimum:
                 for k in likeliest
                 if plan[k] > _VISIBLE
             )
-            name = printout.one_line(names_of(game).states[state])
+            name = printout.cell_name(names_of(game).states[state])
             rows.append([name, f"{occupancy[state]:.4f}", "  ".join(shown)])
-        states = printout.aligned(rows)
+        states = printout.format_table(rows)
         if len(occupancy) > _SHOWN_STATES:
             states += f"\nThe {_SHOWN_STATES} most visited of {len(occupancy):,} states."
         profile = self.profile or (np.zeros(0),) * game.num_players
-        seats = printout.shown_players(game, profile, self.utilities)
-        unit, utilities = printout.time_unit(game), printout.without_noise(game, self.utilities)
+        seats = printout.player_labels_to_print(game, profile, self.utilities)
+        unit, utilities = printout.time_unit(game), printout.zero_small_values(game, self.utilities)
         players = [[label, f"{utilities[i]:.6g}"] for i, label in seats.items()]
         return (
-            f"{printout.size_of(game)}\n\n{states}\n\n"
-            f"{printout.aligned([['player', f'utility {unit}'], *players])}\n\n"
+            f"{printout.describe_size(game)}\n\n{states}\n\n"
+            f"{printout.format_table([['player', f'utility {unit}'], *players])}\n\n"
             f"Welfare: {self.welfare:.6g} {unit}\n{self.message}"
         )
 
@@ -179,19 +179,19 @@ def optimum_of(
         unpenalized = [each and each.with_penalty(0) for each in each_objective]
         for profile in planner.profiles(planner.choices.pack(plan.profile[0])):
             utilities = utilities_of(tables, unpenalized, profile)
-            if weighted_sum(utilities) >= least and not limits.all_breaches(
+            if weighted_sum(utilities) >= least and not limits.all_violations(
                 tables, each_objective, profile, occupancies(tables, profile)
             ):
                 return profile, utilities
         return None
 
-    with clock.limited(seconds):
-        outcome = shown = driver.run(problem, Default(), progress)
+    with clock.with_time_limit(seconds):
+        outcome = shown = driver.run(problem, DefaultSolver(), progress)
         plan = planner.choices.pack(outcome.profile[0])
         occupancy = planner.choices.pack(outcome.evaluation.occupancy[0])
         utilities = welfare.utilities(occupancy).repeat(players // seats)
         reached, gain = weighted_sum(utilities), outcome.evaluation.gains[0]
-        stake, match = _stake(problem, outcome, reached), None
+        stake, match = _utility_scale(problem, outcome, reached), None
         least = reached - min(tolerance * stake, tolerance * problem.scales[0] - gain)
         is_pure = np.count_nonzero(plan) == tables.num_states and not any(objectives)
         if is_pure and seats == players:
@@ -200,7 +200,9 @@ def optimum_of(
             match = matching_profile(outcome, -np.inf if is_pure else least)
             with contextlib.suppress(clock.OutOfTime):
                 if not (match or outcome.stop):
-                    other = driver.run(_with_ties_broken(problem, planner, stake), Default(), False)
+                    other = driver.run(
+                        _with_ties_broken(problem, planner, stake), DefaultSolver(), False
+                    )
                     shown = other if (match := matching_profile(other, least)) else outcome
     profile, utilities = match or (None, utilities)
     total, message = weighted_sum(utilities), _message(game, outcome, profile is not None)
@@ -212,10 +214,10 @@ def optimum_of(
     )
 
 
-def _stake(problem: Problem, outcome: driver.Outcome, welfare: float) -> float:
+def _utility_scale(problem: Problem, outcome: driver.Outcome, welfare: float) -> float:
     """Returns the reward range, or less if a huge penalty that the plan avoids has stretched it."""
-    occupancy, scale = finite(outcome.evaluation.occupancy[0]).sum(axis=1), problem.scales[0]
-    in_play = stakes_in_play(problem.interface, outcome.profile, occupancy)[1, 0]
+    occupancy, scale = finite_part(outcome.evaluation.occupancy[0]).sum(axis=1), problem.scales[0]
+    in_play = played_reward_ranges(problem.interface, outcome.profile, occupancy)[1, 0]
     return float(np.clip(_MAX_STAKE * max(in_play, abs(welfare)), _LEAST_STAKE * scale, scale))
 
 
@@ -267,6 +269,6 @@ def _message(game: MarkovGame, outcome: driver.Outcome, has_profile: bool) -> st
     )
     if outcome.converged and not has_profile:
         text += " For this plan the players must randomize together, so it has no profile."
-    if departure := departure_of(game):
+    if departure := approximation_of(game):
         text += f" {fidelity.OPENING}, {' and '.join(departure.changes)}."
     return text

@@ -10,7 +10,7 @@ from scipy import sparse
 from cmg_spiel.base.arrays import Array, Sparse, scale_columns
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.chains.occupancy import finite
+from cmg_spiel.model.chains.occupancy import finite_part
 from cmg_spiel.model.game import MarkovGame, game_of, interface_of, names_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names
@@ -79,7 +79,7 @@ class Welfare:
         rewards, is_endless, occupancy = (
             self._planner.rewards,
             occupancy == np.inf,
-            finite(occupancy),
+            finite_part(occupancy),
         )
         utilities = np.where(rewards[:, is_endless].any(axis=1), -np.inf, rewards @ occupancy)
         for seat, part in self._lifted.items():
@@ -104,7 +104,7 @@ class Welfare:
         """Returns the weighted entropies and `Custom` terms as one `Custom` function, traced."""
         from cmg_spiel.planner import curved
         from cmg_spiel.utilities.custom.tracing import traced
-        from cmg_spiel.utilities.custom.validation import validated
+        from cmg_spiel.utilities.custom.validation import validate
 
         total = curved.weighted_sum(self._game, self._planner, self._curved, self._weights)
         cells = self._planner.choices.cells
@@ -115,7 +115,7 @@ class Welfare:
         if not any(own.functions for own in self._curved):
             return traced(function, 0, self._tables.uniform_profile())
         try:
-            return validated(function, 0, self._tables)
+            return validate(function, 0, self._tables)
         except InputError as error:
             if "is not concave" not in str(error):
                 raise

@@ -160,7 +160,7 @@ def _draw_action_shares(axes: "Axes", solution: Solution) -> None:
 def _draw_reward_shares(axes: "Axes", solution: Solution, occupancy: Array) -> None:
     """Draws how often each vector of rewards comes, which tells a theft from a find."""
     tables = tables_of(solution.game)
-    by_move = occupancy @ tables.moves.played(solution.profile)
+    by_move = occupancy @ tables.moves.probability_matrix(solution.profile)
     rewards, kinds = np.unique(tables.rewards.T, axis=0, return_inverse=True)
     shares = np.bincount(kinds.ravel(), by_move / by_move.sum()) * rewards.any(axis=1)
     shown = np.argsort(-shares.round(9), kind="stable")[:_MAX_REWARD_BARS]

@@ -11,7 +11,7 @@ from cmg_spiel.formats.printout import time_unit
 from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.files import PlotPath
 from cmg_spiel.solution import Solution
-from cmg_spiel.sweeps.comparison import action_shares, by_outcome
+from cmg_spiel.sweeps.comparison import action_shares, group_by_outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
         path: Where to save the picture.
     """
     given = _checked_solutions(solutions)
-    found = [given[group[0]] for group in by_outcome(given)]
+    found = [given[group[0]] for group in group_by_outcome(given)]
     game = found[0].game
     ranks = style.evenly_spread(len(found), _MAX_ROWS)
     shares = [

@@ -6,13 +6,13 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.formats.printout import shown_players
-from cmg_spiel.model.chains.occupancy import comparable
+from cmg_spiel.formats.printout import player_labels_to_print
+from cmg_spiel.model.chains.occupancy import cap_infinite
 from cmg_spiel.plots import boards, heat_maps, style, surfaces
 from cmg_spiel.plots.convergence import draw_convergence, has_curve
 from cmg_spiel.plots.files import PlotPath
 from cmg_spiel.solution import Solution
-from cmg_spiel.sweeps.comparison import choices
+from cmg_spiel.sweeps.comparison import decision_states
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,9 +62,9 @@ def _draw_tables(part: Any, solution: Solution) -> tuple[float, float, str]:
     Returns:
         The width and height in inches that they need, and a line on the states that are left out.
     """
-    game, occupancy = solution.game, tuple(map(comparable, solution.occupancy))
-    players = shown_players(game, solution.profile, solution.utilities)
-    deciding = np.array([choices(solution, player) for player in players])
+    game, occupancy = solution.game, tuple(map(cap_infinite, solution.occupancy))
+    players = player_labels_to_print(game, solution.profile, solution.utilities)
+    deciding = np.array([decision_states(solution, player) for player in players])
     visits = np.mean([table.sum(axis=1) for table in occupancy], axis=0)
     rows, caption = _shown_states(~fidelity.terminal_states(game), visits, deciding)
 

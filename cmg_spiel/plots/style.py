@@ -12,7 +12,7 @@ from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.formats import printout
-from cmg_spiel.model.chains.occupancy import comparable
+from cmg_spiel.model.chains.occupancy import cap_infinite
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.plots.files import PlotPath, save
 from cmg_spiel.solution import Solution
@@ -89,7 +89,7 @@ def legend_label(name: Any, width: int = _LABEL_WIDTH) -> str:
 def problem_title(game: MarkovGame, utility: Utility, width: int = 80) -> str:
     """Returns the lines of a title that name the game, and each utility that has terms."""
     name, terms = title_of(game), printout.utility_lines(game, utility)
-    size = printout.size_of(game)
+    size = printout.describe_size(game)
     # A long name, with its parameters, gets a line of its own.
     gap = "\n" if len(name or "") > width // 2 else " "
     lines = [f"{label(name, width)}:{gap}{size}" if name else size, *terms[:_MAX_UTILITY_LINES]]
@@ -104,7 +104,7 @@ def headline(solution: Solution) -> str:
     game = solution.game
 
     def listed(values: Array) -> str:
-        shown = ", ".join(f"{value:.4g}" for value in printout.without_noise(game, values)[:6])
+        shown = ", ".join(f"{value:.4g}" for value in printout.zero_small_values(game, values)[:6])
         return shown + ", …" * (len(values) > 6)
 
     figures = [f"utilities {listed(solution.utilities)}"]
@@ -127,7 +127,7 @@ def evenly_spread(length: int, count: int) -> Array:
 
 def state_occupancy(solution: Solution) -> Array:
     """Returns the first player's occupancy `[S]`, with any infinite entry made large but finite."""
-    return comparable(solution.occupancy[0]).sum(axis=1)
+    return cap_infinite(solution.occupancy[0]).sum(axis=1)
 
 
 def label_cells(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.formats.printout import shown_players
+from cmg_spiel.formats.printout import player_labels_to_print
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.plots import style
@@ -81,7 +81,9 @@ def draw_surfaces(part: Any, solution: Solution, plane: Plane) -> tuple[float, f
         The width and height in inches that the part of the figure needs.
     """
     game = solution.game
-    players = list(shown_players(game, solution.profile, solution.utilities).items())[:_MAX_PLAYERS]
+    players = list(player_labels_to_print(game, solution.profile, solution.utilities).items())[
+        :_MAX_PLAYERS
+    ]
     # Each player has a column, with the policy above the value; a single player has one row.
     rows, columns = (1, 3) if len(players) == 1 else (2, len(players) + 1)
 

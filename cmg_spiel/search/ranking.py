@@ -6,13 +6,13 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.printout import aligned, one_line, time_unit, without_noise
+from cmg_spiel.formats.printout import cell_name, format_table, time_unit, zero_small_values
 from cmg_spiel.model.chains.endings import final_states
-from cmg_spiel.model.chains.occupancy import comparable
+from cmg_spiel.model.chains.occupancy import cap_infinite
 from cmg_spiel.model.game import fingerprint, tables_of
 from cmg_spiel.planner.optimizing import optimum_of
 from cmg_spiel.solution import Solution
-from cmg_spiel.sweeps.comparison import action_shares, by_outcome, played_reward_ranges
+from cmg_spiel.sweeps.comparison import action_shares, group_by_outcome, played_reward_ranges
 
 _SAME_PROBABILITY = 0.01
 _NEGLIGIBLE_OCCUPANCY = 1e-5
@@ -47,7 +47,9 @@ def same_play(first: Solution, second: Solution) -> bool:
     """Whether two solutions have the same policies in the states that both visit."""
     is_ongoing = ~final_states(tables_of(first.game))
     for player, (one, other) in enumerate(zip(first.profile, second.profile, strict=True)):
-        shared = np.minimum(*(comparable(s.occupancy[player]).sum(axis=1) for s in (first, second)))
+        shared = np.minimum(
+            *(cap_infinite(s.occupancy[player]).sum(axis=1) for s in (first, second))
+        )
         gaps = np.abs(one - other).max(axis=1)
         # Under a discount near 1, a game that ends has hardly any occupancy before its end.
         negligible = _NEGLIGIBLE_OCCUPANCY * min(shared @ is_ongoing or 1.0, 1.0)
@@ -70,19 +72,19 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
     """
     if not solutions:
         return "No equilibrium was found."
-    groups, optimum = by_outcome(solutions), _optimal_welfare(solutions)
+    groups, optimum = group_by_outcome(solutions), _optimal_welfare(solutions)
     game, has_repeats = solutions[0].game, len(groups) < len(solutions)
 
     def titled_cells(rank: int, group: list[int]) -> Iterator[tuple[str, str]]:
         best = solutions[group[0]]
         yield "rank", str(rank)
         if (returns := fidelity.returns_of(best.game, best.profile)) is not None:
-            yield "returns", " / ".join(f"{x:.6g}" for x in without_noise(best.game, returns))
+            yield "returns", " / ".join(f"{x:.6g}" for x in zero_small_values(best.game, returns))
         yield "welfare", f"{best.utilities.sum():.6g}"
         if optimum is not None:
             yield "optimum", f"{optimum:.6g}"
         for name, utility in zip(game.player_names, best.utilities, strict=True):
-            yield one_line(name), f"{utility:.6g}"
+            yield cell_name(name), f"{utility:.6g}"
         yield "exploitability", f"{max(solutions[k].exploitability for k in group):.2g}"
         yield "most frequent actions", " / ".join(_frequent_actions(best))
         if has_repeats:
@@ -106,7 +108,7 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
         )
     _, opening, caveat = solutions[0].message.partition(fidelity.OPENING)
     footer = f"\n\nOf the first: {opening}{caveat}" if opening else ""
-    return f"{heading}\n\n{aligned([titles, *rows])}{footer}"
+    return f"{heading}\n\n{format_table([titles, *rows])}{footer}"
 
 
 def _optimal_welfare(solutions: Sequence[Solution]) -> float | None:
@@ -136,5 +138,5 @@ def _frequent_actions(solution: Solution) -> Iterator[str]:
     for player, names in enumerate(solution.game.action_names):
         shares = action_shares(solution, player)
         top = np.argsort(-shares.round(6), kind="stable")[:_SHOWN_ACTIONS]
-        shown = (f"{one_line(names[a])} {shares[a]:.2f}" for a in top if shares[a] >= _SHOWN_SHARE)
+        shown = (f"{cell_name(names[a])} {shares[a]:.2f}" for a in top if shares[a] >= _SHOWN_SHARE)
         yield " ".join(shown) or "-"

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import special
 
 from cmg_spiel.algorithms.exact import Homotopy
-from cmg_spiel.algorithms.reductions.alike import classes_of
+from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.algorithms.vanishing_discount import leaky_problem
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.chains.occupancy import visits
+from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.search.guessing import Guesser, affordable_share, uniform_on_lowest
 
@@ -61,7 +61,7 @@ def symmetric_states(game: MarkovGame) -> Array | None:
     actions = np.array([tables.moves.actions(i) for i in range(players)])
     views = (np.take_along_axis(marks, np.roll(actions, -i, 0), 1).sum(0) for i in range(players))
     signals = tuple(marks[0] + (view @ tables.transitions)[:, None] for view in views)
-    classes = classes_of(Problem(game, (None,) * players, 0.0, signals=signals)).states
+    classes = symmetry_classes(Problem(game, (None,) * players, 0.0, signals=signals)).states
     states = np.unique(classes, return_index=True)[1][classes]
     return states if states.max() < tables.num_states else None
 
@@ -160,7 +160,9 @@ class _StartSampler:
     def _plan_with_threats(self, players: tuple[int, ...]) -> Profile:
         """Returns the best joint plan for some players on its own path, and random play off it."""
         plan = self._best_plan(players)
-        occupancy = visits(self._tables, plan)[max(players, key=self._tables.discounts.item)]
+        occupancy = state_occupancies(self._tables, plan)[
+            max(players, key=self._tables.discounts.item)
+        ]
         is_on_path = occupancy[:, None] >= 0.5 * occupancy.mean()
         if is_on_path.all() and players in self._planned:
             # With no state left to chance, it would be the same start again.

@@ -10,7 +10,7 @@ import pyspiel
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel import reloading, strings
 from cmg_spiel.spiel.playing.game import TableGame
-from cmg_spiel.spiel.tabularizer.tabularize import versions_of
+from cmg_spiel.spiel.tabularizer.tabularize import table_builders
 from cmg_spiel.spiel.tabularizer.walk import MAX_STATES
 
 _latest: collections.deque[tuple[str, MarkovGame]] = collections.deque(maxlen=2)
@@ -19,25 +19,25 @@ _latest: collections.deque[tuple[str, MarkovGame]] = collections.deque(maxlen=2)
 
 def as_markov_game(game: strings.GameLike, progress: bool | None = None) -> MarkovGame:
     """Returns a `MarkovGame` unchanged, and any other game tabularized with the defaults."""
-    return builders_of(game, progress)[-1]()
+    return default_table_builders(game, progress)[-1]()
 
 
-def builders_of(game: Any, progress: bool | None) -> list[Callable[[], MarkovGame]]:
-    """Returns the functions that build a game's tables: `versions_of` with its defaults."""
+def default_table_builders(game: Any, progress: bool | None) -> list[Callable[[], MarkovGame]]:
+    """Returns the functions that build a game's tables: `table_builders` with its defaults."""
     if isinstance(game, str | os.PathLike):
         game = strings.load_game(game)
     # The limit on states guards a walk. Tables that are in memory already need none.
     known = game.markov_game.num_states if isinstance(game, TableGame) else 0
-    return versions_of(game, max_states=max(known, MAX_STATES), progress=progress)
+    return table_builders(game, max_states=max(known, MAX_STATES), progress=progress)
 
 
-def recent_markov_game(game: strings.GameLike, progress: bool | None = None) -> MarkovGame:
+def cached_markov_game(game: strings.GameLike, progress: bool | None = None) -> MarkovGame:
     """Returns `as_markov_game(game)`, cached for the last two stock or registered games.
 
     A file or a user's class may change between calls, so those are never cached.
     """
     key = game if isinstance(game, str) and game.startswith("cmg_") else None
-    is_plain = key and not (strings.names_a_file(key) or strings.OUTSIDE_DATA.search(key))
+    is_plain = key and not (strings.is_file_path(key) or strings.EXTERNAL_DATA.search(key))
     if not is_plain and isinstance(game, str | os.PathLike | pyspiel.Game):
         game = strings.load_game(game)
         is_fixed = type(game).__module__.partition(".")[0] in ("pyspiel", "open_spiel", "cmg_spiel")

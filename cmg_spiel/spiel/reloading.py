@@ -12,7 +12,7 @@ import pyspiel
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.playing.game import TableGame
-from cmg_spiel.spiel.strings import OUTSIDE_DATA, game_string, load_parameters, parameters_of
+from cmg_spiel.spiel.strings import EXTERNAL_DATA, game_string, load_parameters, parameters_of
 
 _HORIZON_PARAMETERS = ("horizon", "max_game_length", "num_repetitions", "max_steps", "max_moves")
 
@@ -55,7 +55,7 @@ def loads_by_name(game: Any) -> bool:
 def self_contained_string(game: Any) -> str | None:
     """Returns a game string that always loads this same game, or None if there is none."""
     text = game_string(game) if loads_by_name(game) else None
-    return None if text is None or OUTSIDE_DATA.search(text) else text
+    return None if text is None or EXTERNAL_DATA.search(text) else text
 
 
 def horizon_parameter(game: Any) -> str | None:

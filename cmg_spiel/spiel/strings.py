@@ -19,7 +19,7 @@ FILE_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".xlsx", ".xls", ".dta", ".parquet", ".feather"),
     *(".npz", ".nfg", ".json"),
 )
-OUTSIDE_DATA = re.compile(
+EXTERNAL_DATA = re.compile(
     "|".join([r"\b(path|filename|tables)\s*[=:]", *map(re.escape, FILE_SUFFIXES)]), re.IGNORECASE
 )
 """Matches a game string that refers to a file or to memory, which may change or vanish."""
@@ -51,13 +51,13 @@ def load_game(game: Any) -> Any:
             "game must be a MarkovGame, a pyspiel.Game, a game string or the path of a game "
             f"file, not {game!r:.200}."
         )
-    if isinstance(game, os.PathLike) or names_a_file(game):
+    if isinstance(game, os.PathLike) or is_file_path(game):
         path = re.sub("[()=,%]", lambda match: parse.quote(match[0]), os.fsdecode(game))
         return load_parameters({"name": "cmg_file", "path": path})
     return load_parameters(parse_game_string(game))
 
 
-def names_a_file(text: str) -> bool:
+def is_file_path(text: str) -> bool:
     """Returns whether a string is the path of a file, and not a game string."""
     name = text.partition("(")[0].strip()
     if text.lower().endswith(FILE_SUFFIXES):

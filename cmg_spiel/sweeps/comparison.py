@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.model.chains.occupancy import comparable
+from cmg_spiel.model.chains.occupancy import cap_infinite
 from cmg_spiel.model.game import interface_of, tables_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.solution import Solution
@@ -14,7 +14,7 @@ _SAME_UTILITY, _SAME_SHARE = 0.01, 0.02
 _RARE = 1e-4
 
 
-def choices(solution: Solution, player: int) -> Array:
+def decision_states(solution: Solution, player: int) -> Array:
     """Returns a Boolean `[S]` mask of the states in which a player has a decision to make."""
     tables, legal = interface_of(solution.game), solution.game.legal[player]
     has_options = legal.sum(axis=1) >= min(2, legal.shape[1])
@@ -23,7 +23,7 @@ def choices(solution: Solution, player: int) -> Array:
 
 def action_shares(solution: Solution, player: int) -> Array:
     """Returns each action's `[A_i]` share of a player's decisions, or zeros if there are none."""
-    totals = comparable(solution.occupancy[player])[choices(solution, player)].sum(axis=0)
+    totals = cap_infinite(solution.occupancy[player])[decision_states(solution, player)].sum(axis=0)
     return totals / (totals.sum() or 1.0)
 
 
@@ -35,7 +35,7 @@ def played_reward_ranges(solutions: Sequence[Solution]) -> Array:
     extremes = []
     for solution in solutions:
         tables = tables_of(solution.game)
-        occupancy = comparable(solution.occupancy[0]).sum(axis=1)[tables.moves.states]
+        occupancy = cap_infinite(solution.occupancy[0]).sum(axis=1)[tables.moves.states]
         occupancy *= tables.moves.product(solution.profile)
         rewards = tables.rewards[:, occupancy >= _RARE * occupancy.max()]
         extremes += [rewards.min(axis=1), rewards.max(axis=1)]
@@ -43,7 +43,7 @@ def played_reward_ranges(solutions: Sequence[Solution]) -> Array:
     return np.where(ranges > 0, ranges, whole_ranges)
 
 
-def by_outcome(solutions: Sequence[Solution]) -> list[list[int]]:
+def group_by_outcome(solutions: Sequence[Solution]) -> list[list[int]]:
     """Groups the indices of solutions that have about the same utilities and action shares."""
     groups: list[tuple[Array, list[int]]] = []
     units = played_reward_ranges(solutions)

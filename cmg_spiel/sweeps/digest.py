@@ -16,7 +16,7 @@ from cmg_spiel.formats.saved.encoding import POLICY_FIELDS
 from cmg_spiel.model.game import MarkovGame, fingerprint, interface_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.conversion import to_profile
-from cmg_spiel.spiel.policies.in_settings import with_profiles
+from cmg_spiel.spiel.policies.embedded import with_profiles
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import objectives_of
 

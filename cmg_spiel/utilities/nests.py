@@ -29,7 +29,7 @@ class EffortPair(NamedTuple):
     curve: CostCurve
 
 
-class Bends(NamedTuple):
+class NestDerivatives(NamedTuple):
     """The gradient of the nested-logit and effort terms in the occupancy, and its derivatives.
 
     Attributes:
@@ -102,7 +102,7 @@ class Nests:
             )
         return costs
 
-    def affordable(self, choices: Choices, policy: Array) -> Array:
+    def with_finite_cost(self, choices: Choices, policy: Array) -> Array:
         """Returns the policy with slightly more failure wherever its effort would cost infinity."""
         policy = policy.copy()
         for pair, (success_at, failure_at) in zip(
@@ -114,7 +114,7 @@ class Nests:
             policy[failure_at] += lacking
         return policy
 
-    def heats(self, choices: Choices) -> Array:
+    def temperatures(self, choices: Choices) -> Array:
         """Returns the shock scale for each choice that is alone in its group, and else 0.
 
         For such a choice, the gradient holds `-scale * log(probability)`, as at a temperature.
@@ -122,9 +122,9 @@ class Nests:
         cells = self._layout(choices).cells
         return self.scale * (np.bincount(cells)[cells] == 1)
 
-    def bends(
+    def derivatives(
         self, choices: Choices, log_policy: Array, smoothing: float = 1e-300, scale: float = 1.0
-    ) -> Bends:
+    ) -> NestDerivatives:
         """Returns the gradient of the nests' value in the occupancy, and its derivatives.
 
         Args:
@@ -155,7 +155,7 @@ class Nests:
                 triplets.append((own, success_at, factor * curvature * q * (successes / mass)))
                 triplets.append((own, failure_at, -factor * curvature * p * (failures / mass)))
         rows, columns, entries = map(np.concatenate, zip(*triplets, strict=True))
-        return Bends(gradient / scale, rows, columns, entries / scale, drift / scale)
+        return NestDerivatives(gradient / scale, rows, columns, entries / scale, drift / scale)
 
     def best(self, choices: Choices, payoffs: Array, temperature: float) -> Array:
         """Returns the log policy that maximizes payoff + nests + `temperature` * entropy."""

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, blank, scale_columns, side_by_side
-from cmg_spiel.model.interface import Faced, GameInterface
+from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, hstack, lazy_zeros, scale_columns
 from cmg_spiel.model.moves import Choices, Moves
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.tables import FacedProblem, GameInterface, Tables
 from cmg_spiel.utilities.shocks import Shocks
 
 if TYPE_CHECKING:
@@ -135,7 +134,7 @@ class Objective:
     def zero(cls, tables: GameInterface, player: int) -> "Objective":
         """Returns a player's objective that is 0 everywhere, from which terms build theirs."""
         own = tables.choices[player]
-        empty, linear = sparse.csr_array((own.size, 0)), blank(own.legal.shape)
+        empty, linear = sparse.csr_array((own.size, 0)), lazy_zeros(own.legal.shape)
         return cls(
             *(player, 0.0, linear, empty, empty, np.zeros(0), np.zeros(0, dtype=int)),
             moves=tables.moves,
@@ -147,8 +146,8 @@ class Objective:
             self,
             entropy=self.entropy + other.entropy,
             linear=self.choices.spread(self.slopes + other.slopes),
-            squares=side_by_side(self.same_layout([self.squares, other.squares])),
-            pieces=side_by_side(self.same_layout([self.pieces, other.pieces])),
+            squares=hstack(self.same_layout([self.squares, other.squares])),
+            pieces=hstack(self.same_layout([self.pieces, other.pieces])),
             offsets=np.concatenate([self.offsets, other.offsets]),
             groups=np.concatenate([self.groups, other.groups + self.num_groups]),
             functions=self.functions + other.functions,
@@ -183,7 +182,7 @@ class Objective:
         return self.choices.pack(np.broadcast_to(self.linear, self.choices.legal.shape))
 
     @functools.cached_property
-    def entropies(self) -> Array:
+    def entropy_weights(self) -> Array:
         """The weight of the occupancy's entropy by choice, which is 0 where the player waits."""
         return self.entropy * self.acting[self.choices.states]
 
@@ -226,9 +225,7 @@ class Objective:
             blocks.append(sparse.csr_array((blocks[0].shape[0], 1)))
             offsets = np.append(offsets, 0)
         groups = np.zeros(len(offsets), int)
-        return dataclasses.replace(
-            self, pieces=side_by_side(blocks), offsets=offsets, groups=groups
-        )
+        return dataclasses.replace(self, pieces=hstack(blocks), offsets=offsets, groups=groups)
 
     def with_penalty(self, weight: float) -> "Objective":
         """Returns the objective with each hard limit replaced by a penalty of this weight."""
@@ -294,7 +291,7 @@ class Objective:
             self, pieces=self.pieces @ blend.tocsr(), offsets=self.offsets @ blend
         )
 
-    def against(self, profile: Profile, faced: Faced) -> "Objective":
+    def against(self, profile: Profile, faced: FacedProblem) -> "Objective":
         """Returns the objective in the player's MDP when the others play `profile`."""
         squares, pieces = (
             faced.average(each) if self.reads_moves else each
@@ -334,7 +331,7 @@ class Objective:
         Until the opponents are fixed, the joint occupancy and the profile are needed too.
         """
         joint = joint if self.reads_moves else own
-        total = self.constant + self.entropies @ special.entr(own) + self.slopes @ own
+        total = self.constant + self.entropy_weights @ special.entr(own) + self.slopes @ own
         if self.squares.shape[1]:
             total -= np.sum((joint @ self.squares) ** 2)
         total -= self.group_maxima(joint @ self.pieces + self.offsets).sum()
@@ -359,7 +356,7 @@ def has_nests(objectives: Sequence[Objective | None]) -> bool:
     return any(objective and objective.shocks.nests for objective in objectives)
 
 
-def act_by_prices(objectives: Sequence[Objective | None]) -> bool:
+def has_only_statistics(objectives: Sequence[Objective | None]) -> bool:
     """Returns whether there are terms, and all are squares or maxima of linear functions.
 
     At given multipliers, such terms only change the rewards.
@@ -368,6 +365,6 @@ def act_by_prices(objectives: Sequence[Objective | None]) -> bool:
     return bool(present) and not any(o.entropy or o.functions or o.shocks for o in present)
 
 
-def have_pairs_only(objectives: Sequence[Objective | None]) -> bool:
+def has_two_piece_maxima(objectives: Sequence[Objective | None]) -> bool:
     """Returns whether every maximum has exactly two affine pieces, as a limit's penalty has."""
     return all(len(each.offsets) == 2 * each.num_groups for each in filter(None, objectives))

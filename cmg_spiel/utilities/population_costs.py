@@ -8,7 +8,6 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import NamedFunction
 from cmg_spiel.model.populations.tables import PopulationTables
-from cmg_spiel.model.populations.views import Places
 
 ARGUMENTS = ("state", "own", "action", "world", "rivals", "everyone", "crowd")
 
@@ -16,7 +15,7 @@ ARGUMENTS = ("state", "own", "action", "world", "rivals", "everyone", "crowd")
 def tabulate_function(function: NamedFunction, tables: PopulationTables) -> tuple[str, Array]:
     """Returns a cost function's layout, "choice" or "move", and its values in a population."""
     by, vocabulary = "move" if "crowd" in function.names else "choice", tables.rules.words
-    rule = vocabulary.numbers(function, places := _places(tables, by == "move"))
+    rule = vocabulary.numbers(function, places := tables.moves.places(by == "move"))
     vocabulary.refuse_unknown_keys()
     return by, rule.answers[rule.rows(vocabulary.views, places)]
 
@@ -24,7 +23,7 @@ def tabulate_function(function: NamedFunction, tables: PopulationTables) -> tupl
 def check_shared(tables: PopulationTables, label: str, costs: Any) -> None:
     """Raises InputError unless a shared limit's cost is the same for all players at each step."""
     views = tables.rules.views
-    places = _places(tables, is_by_move := len(costs) != views.choices.size)
+    places = tables.moves.places(is_by_move := len(costs) != views.choices.size)
     steps = views.situations[places.views]
     if is_by_move:
         steps = steps * views.size_of("crowd") + places.crowds
@@ -37,9 +36,3 @@ def check_shared(tables: PopulationTables, label: str, costs: Any) -> None:
             f"{label} is shared, so its cost must be the same for all players. It may depend on "
             "world, everyone and crowd, but not on the player's own state or action."
         )
-
-
-def _places(tables: PopulationTables, is_by_move: bool) -> Places:
-    """Returns the view, the action and, if by move, the crowd of each choice or move."""
-    own = tables.choices[0]
-    return tables.moves.rows.places() if is_by_move else Places(own.states, own.actions)

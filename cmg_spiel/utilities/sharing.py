@@ -9,8 +9,8 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.populations.game import PopulationGame, population_of
+from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.objective import Constraint, Objective, Share
 from cmg_spiel.utilities.population_costs import check_shared
 

@@ -50,7 +50,7 @@ class Shocks:
         return self.logit + self.probit + (self.nests.size if self.nests else 0.0)
 
     @property
-    def usual_curvature(self) -> float:
+    def typical_curvature(self) -> float:
         """The typical rate at which the shocks' gradient falls with an action's log probability."""
         return self.logit + 0.5 * self.probit
 
@@ -69,7 +69,7 @@ class Shocks:
         """Returns a boolean `[S]` mask of the states where the policy's effort costs infinity."""
         if not self.nests:
             return np.zeros(len(choices.counts), bool)
-        return choices.maxima(self.nests.affordable(choices, policy) != policy)
+        return choices.maxima(self.nests.with_finite_cost(choices, policy) != policy)
 
     def slopes(self, choices: Choices, log_policy: Array) -> tuple[Array, Array]:
         """Returns the gradient of the shocks' value in the occupancy, and the curvature by choice.
@@ -87,7 +87,7 @@ class Shocks:
             gradient[pairs] += self.probit * (np.exp(log_densities) - np.exp(logs[::-1]) * cutoffs)
             curvatures[pairs] += self.probit * np.exp(logs.sum(axis=0) - log_densities)
         if self.nests:
-            gradient += self.nests.bends(choices, log_policy).gradient
+            gradient += self.nests.derivatives(choices, log_policy).gradient
         return gradient, curvatures
 
     def best(self, choices: Choices, payoffs: Array, temperature: float = 0.0) -> Array:

@@ -10,10 +10,10 @@ from typing import Any
 
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.validation import cycle_in_words
+from cmg_spiel.model.building.validation import describe_cycle
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
-from cmg_spiel.model.naming.selections import picked, shown
+from cmg_spiel.model.naming.selections import freeze_selection, shown
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import link_shared_limits
 
@@ -60,7 +60,9 @@ class Term(abc.ABC):
         The result is unaffected by later changes to the user's arrays and functions.
         """
         changes = {
-            field.name: picked(field.metadata["selects"], getattr(self, field.name), names_of(game))
+            field.name: freeze_selection(
+                field.metadata["selects"], getattr(self, field.name), names_of(game)
+            )
             for field in dataclasses.fields(self)
             if "selects" in field.metadata
         }
@@ -153,7 +155,7 @@ def _check_finite_visits(game: MarkovGame, objectives: Sequence[Objective | None
         reads |= bool(own.functions) | (bool(own.entropy) & own.acting[states])
         reads |= bool(own.shocks) & (own.choices.counts > 1)[states]
         if tables.undiscounted[own.player] and (reads & endless).any():
-            cycle = cycle_in_words(tables, names_of(game), endless, reads & endless)
+            cycle = describe_cycle(tables, names_of(game), endless, reads & endless)
             raise InputError(
                 f"With discount 1, a term of {game.player_names[own.player]!r} counts steps that "
                 f"play can repeat for ever, at the start of {cycle}. Use a discount below 1, or "

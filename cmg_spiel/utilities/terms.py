@@ -20,7 +20,7 @@ from cmg_spiel.model.naming.labels import labels_for
 from cmg_spiel.model.naming.selections import Selection, action_mask, state_mask
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.model.profile import PolicyLike, holds_policy, read_profile
+from cmg_spiel.model.profile import PolicyLike, policy_field_metadata, read_profile
 from cmg_spiel.utilities.counting import check_nonzero, term_label, visit_coefficients
 from cmg_spiel.utilities.limit import penalty_objective
 from cmg_spiel.utilities.objective import Constraint, Objective
@@ -61,7 +61,7 @@ class Imitation(Term):
     """
 
     reference: PolicyLike = dataclasses.field(
-        repr=False, metadata=holds_policy("Imitation's reference")
+        repr=False, metadata=policy_field_metadata("Imitation's reference")
     )
     weight: float = 1.0
 
@@ -199,7 +199,7 @@ class SafeRegion(Term):
             ("state", states, np.ones(len(states)), self.state_target, self.state_radius),
         ):
             name, own = f"SafeRegion's {kind}_target", labels_for(kind, names_of(game), zero.player)
-            target = checks.float_array(name, labelled.in_order(name, given, own))
+            target = checks.float_array(name, labelled.align_by_labels(name, given, own))
             count = game.num_states if kind == "state" else game.num_actions[zero.player]
             if target.shape != (count,) or not np.isfinite(target).all():
                 raise InputError(f"{name} must hold {count} finite numbers, one per {kind}.")
@@ -267,9 +267,9 @@ class Custom(Term):
         return term
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        from cmg_spiel.utilities.custom.validation import validated
+        from cmg_spiel.utilities.custom.validation import validate
 
-        function = validated(self.function, zero.player, tables_of(game, "Custom"))
+        function = validate(self.function, zero.player, tables_of(game, "Custom"))
         before = self._programs.get(zero.player)
         if isinstance(before, str) and before != function.digest:
             raise InputError(f"{self!r} has changed since it was taken, or draws at random.")

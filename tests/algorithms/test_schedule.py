@@ -109,7 +109,7 @@ def test_out_of_time_the_most_promising_profile_is_the_one_that_is_judged():
     for cooperation in (0.5, 0.1, 0.9):
         profile = (np.tile([cooperation, 1 - cooperation], (4, 1)),) * 2
         monitor.candidates.append(Candidate(Record(0, profile=profile), lambda: None, cooperation))
-    with clock.limited(-10):
+    with clock.with_time_limit(-10):
         assert monitor.final_result().verdict.profile[0][0, 0] == 0.1
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import cmg_spiel as cmg
 from cmg_spiel import InputError, utilities
-from cmg_spiel.algorithms.reductions import alike
+from cmg_spiel.algorithms.reductions import symmetry_classes
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities import Cap, Logit
 from cmg_spiel.utilities.term import objectives_of
@@ -14,7 +14,7 @@ from tests.families import Formula
 
 
 def classes(game, utility=None):
-    return alike.classes_of(Problem(game, objectives_of(game, utility), 1e-7))
+    return symmetry_classes.symmetry_classes(Problem(game, objectives_of(game, utility), 1e-7))
 
 
 def hidden_symmetry(seed, own=3, actions=3, copies=2, nudge=0.0):
@@ -44,7 +44,7 @@ def hidden_symmetry(seed, own=3, actions=3, copies=2, nudge=0.0):
 def test_a_shuffled_symmetry_is_found_and_kept(seed):
     game = hidden_symmetry(seed)
     found = classes(game)
-    assert found.has_alike_players
+    assert found.has_interchangeable_players
     assert found.states.max() + 1 == 9
     solution = cmg.solve(game, symmetric=True, solver=[None, cmg.NashIteration()][seed % 2])
     assert reference.largest_gain(game, solution.profile) < 1e-7
@@ -54,7 +54,7 @@ def test_a_shuffled_symmetry_is_found_and_kept(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_symmetry_broken_by_a_millionth_is_none(seed):
     game = hidden_symmetry(seed, nudge=1e-6)
-    assert not classes(game).has_alike_players
+    assert not classes(game).has_interchangeable_players
     with pytest.raises(InputError, match="interchangeable players, and there are none"):
         cmg.solve(game, symmetric=True)
 
@@ -71,7 +71,7 @@ def test_a_symmetry_broken_by_a_millionth_is_none(seed):
 def test_splitting_by_successors_only_saves_rounds(name, utility, monkeypatch):
     game = cmg.tabularize(name)
     quick = classes(game, utility)
-    monkeypatch.setattr(alike._ColourRefinement, "split_by_successors", lambda _: False)
+    monkeypatch.setattr(symmetry_classes._ColourRefinement, "split_by_successors", lambda _: False)
     slow = classes(game, utility)
     for one, other in ((quick.states, slow.states), (quick.choices, slow.choices)):
         one, other = np.concatenate(one), np.concatenate(other)
@@ -108,11 +108,11 @@ def test_every_term_is_solved_on_the_classes(term):
 
 def test_terms_and_starts_tell_players_apart():
     game = cmg.tabularize("cmg_ipd")
-    assert not classes(game, [Cap(None, 0, 0.1), Cap(None, 0, 0.2)]).has_alike_players
+    assert not classes(game, [Cap(None, 0, 0.1), Cap(None, 0, 0.2)]).has_interchangeable_players
     warehouse = cmg.tabularize("cmg_warehouse")
     lopsided = cmg.MarkovGame(warehouse.transitions, warehouse.rewards, 0.9, initial=np.eye(4)[1])
-    assert classes(lopsided).has_alike_players
-    assert not classes(lopsided, Cap(None, 1, 0.1)).has_alike_players
+    assert classes(lopsided).has_interchangeable_players
+    assert not classes(lopsided, Cap(None, 1, 0.1)).has_interchangeable_players
 
 
 @pytest.mark.parametrize("scale, value", [(0.05, 0.05561), (0.3, 0.343202)])

@@ -9,7 +9,7 @@ from cmg_spiel.algorithms.homotopy import responses
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation import column_generation
-from cmg_spiel.evaluation.exploitability import Clues, deviations
+from cmg_spiel.evaluation.exploitability import SolverEstimates, deviations
 from cmg_spiel.model.game import tables_of
 from tests import reference
 from tests.families import case
@@ -131,7 +131,12 @@ def test_large_sparse_games_and_wrong_guesses_at_their_values(seed):
         values = np.full((game.num_players, game.num_states), guess)
         nothing = [None] * game.num_players
         again = deviations(
-            tables_of(game), nothing, profile, found.occupancy, None, clues=Clues(values)
+            tables_of(game),
+            nothing,
+            profile,
+            found.occupancy,
+            None,
+            estimates=SolverEstimates(values),
         )
         assert [each.worst_gain for each in again] == pytest.approx(found.gains, abs=1e-10)
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.reductions.alike import classes_of
+from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.base import device, linear_maps
 from cmg_spiel.base.arrays import to_dense
 from cmg_spiel.evaluation.seating import problem_of
@@ -35,7 +35,9 @@ def some_table(seed):
 
 def operator_of(game, reduced=False, symmetric=None):
     problem = problem_of(game, None, 1e-7, symmetric=symmetric)
-    nodes = Nodes(problem.interface.choices, classes_of(problem).partition if reduced else None)
+    nodes = Nodes(
+        problem.interface.choices, symmetry_classes(problem).partition if reduced else None
+    )
     operator = problem.interface.operator(nodes, np.ones(len(problem.objectives)), [])
     return problem.interface, nodes, operator
 
@@ -78,7 +80,7 @@ def plainly_faced(game, interface, profile):
 
 
 def as_the_evaluator_faces(interface, profile):
-    faced = [interface.written_out().faced_by(i, profile).tables for i in range(len(profile))]
+    faced = [interface.with_matrices().faced_by(i, profile).tables for i in range(len(profile))]
     return [(own.rewards[0], to_dense(own.transitions)) for own in faced]
 
 

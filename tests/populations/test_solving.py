@@ -58,13 +58,13 @@ def test_the_jacobian_is_that_of_differences(seed):
     problem = problem_of(game, resolved(all_terms(game), game), 1e-7)
     prior = (random_policy(game, 2),)
     path = equations_of(problem.interface, problem.objectives, prior, problem.scales)
-    point = path.beside_prior(0.3)
+    point = path.prior_point(0.3)
     change = np.random.default_rng(0).normal(size=len(point.unknowns) - 1)
     logs, (player,) = change[path.first_policy :], path.terms.players
     logs -= path.stack.own_totals(logs * point.policy)
     own, unknowns = change[path.num_values :], point.terms.unknowns
     own[path.terms.totals[0]] = 0
-    own[player.visits] -= own[player.visits] @ np.exp(unknowns[player.visits])
+    own[player.log_occupancy] -= own[player.log_occupancy] @ np.exp(unknowns[player.log_occupancy])
     own[player.mix] -= np.bincount(player.groups, own[player.mix] * np.exp(unknowns[player.mix]))[
         player.groups
     ]

@@ -35,7 +35,7 @@ class OrientedPoint(NamedTuple, Generic[Point]):
     """The next step should be as long as the one to here, divided by this factor."""
 
 
-def oriented_at(
+def orient(
     path: Curve[Point], point: Point, direction: float, coordinate: int = -1
 ) -> OrientedPoint[Point]:
     """Returns a point with its tangent, directed so that a coordinate moves with this sign."""
@@ -76,7 +76,7 @@ def correct(
                 if oriented is None:
                     return None
                 point, deceleration = oriented.point, max(deceleration, oriented.deceleration)
-                if path.is_settled(point):
+                if path.is_accurate(point):
                     return oriented._replace(deceleration=deceleration)
         except np.linalg.LinAlgError:
             pass

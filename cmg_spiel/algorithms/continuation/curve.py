@@ -50,5 +50,5 @@ class Curve(Protocol[Point]):
 
     def distance(self, first: Point, second: Point) -> float: ...
 
-    def is_settled(self, point: Point) -> bool:
+    def is_accurate(self, point: Point) -> bool:
         """Whether a point's residual is small enough to take the next step from it."""

@@ -5,7 +5,7 @@ from typing import Generic
 
 import numpy as np
 
-from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, oriented_at
+from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, orient
 from cmg_spiel.algorithms.continuation.curve import Curve, Point
 from cmg_spiel.algorithms.continuation.tracker import Prediction, follow
 
@@ -21,7 +21,7 @@ def follow_to_zero(path: Curve[Point], start: Point, goal: float) -> Iterator[Po
     ties.
     """
     try:
-        here = oriented_at(path, start, -1.0)
+        here = orient(path, start, -1.0)
     except np.linalg.LinAlgError:
         return
     for there in follow(path, here, _CoolingPredictor(goal)):

@@ -6,7 +6,7 @@ See Walker and Ni, "Anderson acceleration for fixed-point iterations", SIAM J. N
 
 from typing import NamedTuple
 
-from cmg_spiel.base.backend import Tensor, assigned, namespace
+from cmg_spiel.base.backend import Tensor, namespace, set_at
 
 _RIDGE = 1e-8
 
@@ -40,12 +40,12 @@ class Anderson(NamedTuple):
         """Returns the combination of past results with the least residual, and the new history."""
         xp, memory = namespace(result), len(self.gram)
         row = (self.count - 1) % memory
-        results = assigned(self.results, row, result - self.result)
-        residuals = assigned(self.residuals, row, change := residual - self.residual)
+        results = set_at(self.results, row, result - self.result)
+        residuals = set_at(self.residuals, row, change := residual - self.residual)
         products = residuals @ change
-        gram = assigned(assigned(self.gram, row, products), (slice(None), row), products)
+        gram = set_at(set_at(self.gram, row, products), (slice(None), row), products)
         # The latest residual is the one before plus its change, which spares a pass over memory.
-        projections = assigned(self.projections + products, row, change @ residual)
+        projections = set_at(self.projections + products, row, change @ residual)
         is_known = xp.arange(memory) < self.count
         ridge = xp.diag(_RIDGE * xp.diagonal(gram) + 1e-300)
         system = xp.where(is_known & is_known[:, None], gram, 0.0) + ridge

@@ -12,7 +12,7 @@ from cmg_spiel.algorithms.engine.projected_steps import ProjectedSteps
 from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.base.placement import on_the_host
+from cmg_spiel.base.placement import to_numpy
 
 _FEW_PRICES, _CANDIDATES = 24, 4
 """With more prices than the first number, a zero price is left out, unless its piece is among
@@ -56,7 +56,7 @@ class MirrorAscentRun:
             *(patience / chunk, most),
         )
         if game.custom or game.regularizer.scales is None:
-            self._state = on_the_host(self._state)
+            self._state = to_numpy(self._state)
             for caution in _CAUTIONS:
                 rule = ProjectedSteps(caution, self.formulation.nodes.states)
                 yield from self._step_until_stall(
@@ -76,7 +76,7 @@ class MirrorAscentRun:
             with np.errstate(all="ignore"):
                 if self._has_many:
                     self._update_working_set()
-            if not np.isfinite((found := on_the_host(self._state.estimate)).gain):
+            if not np.isfinite((found := to_numpy(self._state.estimate)).gain):
                 return
             yield found
             stall.update(float(found.gain))

@@ -31,7 +31,7 @@ def ascent_hints(bracket: Bracket) -> Iterator[Hint]:
         for found in ascent.estimates(_PATIENCE, aim):
             if found.gain < least:
                 least, best = found.gain, ascent.formulation.hints(found)[0]
-            if best and least <= max(aim, bracket.looseness / bracket.scale / 30):
+            if best and least <= max(aim, bracket.gap / bracket.scale / 30):
                 yield best
                 aim, best = min(aim, least / 10), None
                 if least < _ROUNDING:

@@ -13,8 +13,8 @@ from scipy import linalg, sparse
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, to_dense
 from cmg_spiel.base.backend import Tensor, is_numpy, namespace, repeat, repeat_while
-from cmg_spiel.model.chains.discounted import geometric_sum
-from cmg_spiel.model.operator.interplay import Interplay, Transitions
+from cmg_spiel.model.chains.discounted import solve_discounted
+from cmg_spiel.model.operator.interplay import FixedRivals, Transitions
 
 LEAK = 1e-15
 """The initial probability that is added to every state, so that its occupancy has a logarithm."""
@@ -23,7 +23,7 @@ _DENSE_STATES, _DENSE_SHARE, _SWEEPS = 300, 0.1, 8
 _KRYLOV_STEPS, _MOST_ROUNDS = 60, 2000
 
 
-def chain_of(play: Interplay, compiled: bool = False) -> "Chain":
+def chain_of(play: FixedRivals, compiled: bool = False) -> "Chain":
     """Returns the Markov chain under the policy of `play`. `compiled` is as for `MatrixChain`."""
     transitions, discounts = play.averages.chain(play.policy), play.operator.discounts
     if is_numpy(play.policy) and (matrix := transitions.matrix()) is not None:
@@ -145,7 +145,7 @@ class MatrixChain(Chain):
     def _solve_iteratively(self, matrix: Matrix, right: Array, accuracy: float) -> Array:
         clock.current().check()
         if not (self._compiled and accuracy):
-            return geometric_sum(matrix, right, accuracy=accuracy)
+            return solve_discounted(matrix, right, accuracy=accuracy)
         with clock.paused():
             from cmg_spiel.algorithms.iteration.iterate import solve_chain
             from cmg_spiel.algorithms.iteration.loading import load_kernels

@@ -16,9 +16,9 @@ from cmg_spiel.algorithms.engine.chains import Chain
 from cmg_spiel.algorithms.engine.estimates import Estimate, EvaluatedPolicy, estimate
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.prices import next_prices
-from cmg_spiel.algorithms.engine.responses import onto_the_simplex, subtract_mean
+from cmg_spiel.algorithms.engine.responses import project_onto_simplex, subtract_mean
 from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace, repeat, tree_map
-from cmg_spiel.model.operator.interplay import Interplay
+from cmg_spiel.model.operator.interplay import FixedRivals
 
 _SHRINKAGE, _SHORTEST, _CATCHING_UP = 0.8, 3e-3, 10
 _SETTLING, _LONGER, _LESS_AHEAD = 0.008, 8.0, 0.5
@@ -172,7 +172,7 @@ def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> Es
     return estimate(game, play, found, look_ahead)
 
 
-def _action_values(game: Lagrangian, play: Interplay, at: PrimalDual) -> tuple[Tensor, ...]:
+def _action_values(game: Lagrangian, play: FixedRivals, at: PrimalDual) -> tuple[Tensor, ...]:
     """Returns the Q-values and next values of the reward and costs, and each limit's excess."""
     q_values = materialized(play.streams + play.next_values(at.values))
     values = dot(play.policy, q_values) + game.entropy_bonuses(play.policy, at.occupancy)
@@ -183,7 +183,9 @@ def _action_values(game: Lagrangian, play: Interplay, at: PrimalDual) -> tuple[T
     return q_values, values, rules.per_payer(costs) + rules.offsets
 
 
-def _evaluation_sweeps(game: Lagrangian, play: Interplay, at: PrimalDual, count: int) -> PrimalDual:
+def _evaluation_sweeps(
+    game: Lagrangian, play: FixedRivals, at: PrimalDual, count: int
+) -> PrimalDual:
     """Applies `count` sweeps of policy evaluation to the values and the occupancy."""
     chain = Chain(play.averages.chain(play.policy), game.operator.discounts)
     rewards = dot(play.policy, play.streams) + game.entropy_bonuses(play.policy, at.occupancy)
@@ -249,14 +251,16 @@ def _project_anchor(game: Lagrangian, anchor: Tensor) -> Tensor:
     """Projects the anchor onto the simplex at the nodes without a regularizer."""
     if (is_plain := game.regularizer.is_plain) is None:
         return anchor
-    return namespace(anchor).where(is_plain, onto_the_simplex(anchor, game.operator.legal), anchor)
+    return namespace(anchor).where(
+        is_plain, project_onto_simplex(anchor, game.operator.legal), anchor
+    )
 
 
 def _policy_from(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
     """Returns the regularized response to `q_values`, or `plain` at nodes without a regularizer."""
     if (scales := game.regularizer.scales) is None:
         return plain
-    return namespace(plain).where(scales > 0, game.regularizer.best(q_values)[0], plain)
+    return namespace(plain).where(scales > 0, game.regularizer.best_response(q_values)[0], plain)
 
 
 def _zeros_like(like: PrimalDual) -> PrimalDual:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from cmg_spiel.algorithms.engine.chains import Chain
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace, repeat_while
-from cmg_spiel.model.operator.interplay import Interplay
+from cmg_spiel.model.operator.interplay import FixedRivals
 
 
 class Estimate(NamedTuple):
@@ -20,7 +20,7 @@ class Estimate(NamedTuple):
             if no term is touched there.
         gain: The estimated largest gain, in units of the players' scales.
         penalty: The part of that which a broken limit costs beyond its price plus 1. A price needs
-            far less than the whole penalty to mend a breach.
+            far less than the whole penalty to mend a violation.
     """
 
     policy: Tensor
@@ -49,7 +49,7 @@ class EvaluatedPolicy(NamedTuple):
 
 
 def evaluate_policy(
-    game: Lagrangian, play: Interplay, chain: Chain, guess: EvaluatedPolicy, accuracy: float
+    game: Lagrangian, play: FixedRivals, chain: Chain, guess: EvaluatedPolicy, accuracy: float
 ) -> EvaluatedPolicy:
     """Computes the occupancy, values and Q-values of the policy of `play`.
 
@@ -71,7 +71,7 @@ def evaluate_policy(
     return EvaluatedPolicy(policy, guess.prices, occupancy, values, q_values, levels)
 
 
-def estimate(game: Lagrangian, play: Interplay, at: EvaluatedPolicy, sweeps: Tensor) -> Estimate:
+def estimate(game: Lagrangian, play: FixedRivals, at: EvaluatedPolicy, sweeps: Tensor) -> Estimate:
     """Estimates the largest gain by up to `sweeps` steps of value iteration on the regrets.
 
     With 0 sweeps, a player's largest regret at one node stands for the gain beyond the first order.
@@ -81,7 +81,7 @@ def estimate(game: Lagrangian, play: Interplay, at: EvaluatedPolicy, sweeps: Ten
     response, best = at.policy, regularizer.optimal_value(at.q_values[0])
     has_closed_form = game.entropy is not None and game.custom is None
     if has_closed_form:
-        response, best = regularizer.best(at.q_values[0])
+        response, best = regularizer.best_response(at.q_values[0])
     elif game.entropy is not None:
         # A `Custom` term fixes where the entropy is touched, so the bound is of the first order.
         gradient = at.q_values[0] - regularizer.logit * xp.log(at.policy + 1e-300)

@@ -16,9 +16,9 @@ from cmg_spiel.algorithms.engine.statistics import Pricing, Statistics
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.placement import Placement
 from cmg_spiel.evaluation.majorant import Hint
-from cmg_spiel.model.interface import GameInterface
 from cmg_spiel.model.operator.interplay import Operator
 from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.objective import Objective
 
 _BYTES_PER_ENTRY = 100

@@ -141,9 +141,9 @@ def exponentiated_step(game: Lagrangian, state: AscentState) -> AscentState:
 
     def respond(q_values: Tensor) -> tuple[Tensor, Tensor]:
         if is_averaged:
-            policy = regularizer.best(averaged(q_values))[0]
+            policy = regularizer.best_response(averaged(q_values))[0]
         else:
-            policy = regularizer.best(q_values + temperature * logs, temperature)[0]
+            policy = regularizer.best_response(q_values + temperature * logs, temperature)[0]
         return policy, policy / curvature
 
     state, q_values = primal_dual_step(game, state, respond)

@@ -10,7 +10,7 @@ from cmg_spiel.algorithms.engine.anderson import Anderson
 from cmg_spiel.algorithms.engine.chains import chain_of
 from cmg_spiel.algorithms.engine.estimates import Estimate
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
-from cmg_spiel.algorithms.engine.responses import onto_the_simplex
+from cmg_spiel.algorithms.engine.responses import project_onto_simplex
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat, repeat_while
 
 
@@ -84,9 +84,9 @@ def _take_pass(
     )
     policy, values = state.q_values, state.q_values[0]
     if regularizer.scales is not None:
-        policy, values = regularizer.best(state.q_values)
+        policy, values = regularizer.best_response(state.q_values)
     if (is_plain := regularizer.is_plain) is not None:
-        nearest = onto_the_simplex(state.q_values / settings.inertia, game.operator.legal)
+        nearest = project_onto_simplex(state.q_values / settings.inertia, game.operator.legal)
         policy = xp.where(is_plain, nearest, policy)
         values = xp.where(is_plain, dot(nearest, state.q_values - pull * nearest), values)
     play = game.operator.under(policy)

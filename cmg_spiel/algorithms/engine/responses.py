@@ -13,8 +13,8 @@ from cmg_spiel.base.backend import (
     largest,
     materialized,
     namespace,
-    ranks_in,
     repeat_while,
+    searchsorted,
     special_functions,
     total,
 )
@@ -41,7 +41,7 @@ class EffortTable(NamedTuple):
     log_odds: Tensor
     temperature: Tensor | None
 
-    def best(self, gains: Tensor, temperature: Tensor | None) -> tuple[Tensor, Tensor]:
+    def best_response(self, gains: Tensor, temperature: Tensor | None) -> tuple[Tensor, Tensor]:
         """Returns the argmax and maximum of `p * gains - cost(p) + temperature * entropy(p)`."""
         xp, special = namespace(gains), special_functions(gains)
         if temperature is None:
@@ -67,7 +67,7 @@ class EffortTable(NamedTuple):
 
         It returns the piece's left knot, cost and slope, its width, and the rise of its slope.
         """
-        at = (ranks_in(table, points) - 1).clip(0, len(table) - 2)
+        at = (searchsorted(table, points) - 1).clip(0, len(table) - 2)
         knot, slope = self.knots[at], self.marginal_costs[at]
         width, rise = self.knots[at + 1] - knot, self.marginal_costs[at + 1] - slope
         return knot, self.costs[at], slope, width, rise
@@ -115,9 +115,11 @@ class Regularizer(NamedTuple):
         """Returns the `[N]` maximum of `policy . q_values + h(policy)`."""
         if self.scales is None:
             return largest(namespace(q_values).where(self.legal, q_values, -math.inf))
-        return self.best(q_values)[1]
+        return self.best_response(q_values)[1]
 
-    def best(self, q_values: Tensor, temperature: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def best_response(
+        self, q_values: Tensor, temperature: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Returns the argmax and maximum of `policy . q + h(policy) + temperature * entropy`."""
         xp, shares = namespace(q_values), 1.0
         scale = xp.maximum(_sum_or_none(self.logit, temperature, 0.0), _TIE)
@@ -126,7 +128,7 @@ class Regularizer(NamedTuple):
         for effort in self.efforts:
             base = dot(q_values, effort.failure)
             own = _sum_or_none(effort.temperature, temperature)
-            best, earned = effort.best(dot(q_values, effort.success) - base, own)
+            best, earned = effort.best_response(dot(q_values, effort.success) - base, own)
             options = xp.where(effort.success, base + earned, options)
             options = xp.where(effort.failure, -xp.inf, options)
             shares = xp.where(effort.success, best, xp.where(effort.failure, 1 - best, shares))
@@ -187,7 +189,7 @@ def _probit_response(advantages: Tensor, probit: Tensor, logit: Tensor) -> Tenso
     return special.ndtr(xp.stack([cutoffs, -cutoffs]))
 
 
-def onto_the_simplex(points: Tensor, legal: Tensor) -> Tensor:
+def project_onto_simplex(points: Tensor, legal: Tensor) -> Tensor:
     """Returns the Euclidean projection of `[A, N]` points onto the legal policies.
 
     This is Michelot's method (J. Optimization Theory and Applications 50, 1986), which takes fewer

@@ -53,7 +53,7 @@ class Statistics:
         """Returns the indices of the affine pieces of each maximum."""
         return [np.flatnonzero(self.groups == g) for g in range(self.objective.num_groups)]
 
-    def flattest(self) -> list[int]:
+    def flattest_pieces(self) -> list[int]:
         """Returns the index of the affine piece with the smallest slope, for each maximum."""
         return [members[self.sizes[members].argmin()] for members in self.members()]
 

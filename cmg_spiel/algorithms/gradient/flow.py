@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from cmg_spiel.algorithms.engine.chains import Chain, fixed_point
-from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floored
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floor_occupancy
 from cmg_spiel.base.backend import Tensor, dot, materialized, total
 
 MOST_DENSE_STATES = 32
@@ -22,7 +22,7 @@ MOST_DENSE_STATES = 32
 _MOST_ROUNDS, _MOST_STEPS = 30, 100_000
 
 
-class Flow:
+class FlowConstraints:
     """The flow constraints against the rivals' `[A, N]` policy, and the chain under one's own."""
 
     def __init__(self, game: JaxGame, rivals: Tensor, policy: Tensor | None = None) -> None:
@@ -33,11 +33,11 @@ class Flow:
         )
         self.players, self.size = len(game.legal), len(game.legal[0])
 
-    def push(self, cells: Tensor) -> Tensor:
+    def matvec(self, cells: Tensor) -> Tensor:
         """Returns `A @ cells`: each node's outflow less its discounted inflow."""
         return total(cells * self.game.operator.legal) - self.play.inflow(cells * self.game.live)
 
-    def pull(self, values: Tensor) -> Tensor:
+    def rmatvec(self, values: Tensor) -> Tensor:
         """Returns `A.T @ values`: each node's value less the discounted next value, by action."""
         own = values[..., None, :] * self.game.operator.legal
         return materialized(own - self.game.live * self.play.next_values(values))
@@ -45,7 +45,9 @@ class Flow:
     def dense_matrices(self) -> Tensor:
         """Returns each player's flow matrix `A`, as one dense `[n, S', A, S]` array."""
         basis = jnp.tile(jnp.eye(self.size, dtype=self.policy.dtype), self.players)
-        return jnp.moveaxis(self.pull(basis).reshape(self.size, -1, self.players, self.size), 2, 0)
+        return jnp.moveaxis(
+            self.rmatvec(basis).reshape(self.size, -1, self.players, self.size), 2, 0
+        )
 
     def chain_matrices(self) -> Tensor:
         """Returns each player's `(I - discount * P).T` under the policy, as `[n, S', S]`."""
@@ -73,7 +75,7 @@ class Flow:
         """Solves `A @ A.T @ x = right`."""
         if self.size <= MOST_DENSE_STATES:
             return gauss_jordan(self.gram_matrices(), right)
-        residual, goal = right - self.push(self.pull(guess)), accuracy**2 * (right @ right)
+        residual, goal = right - self.matvec(self.rmatvec(guess)), accuracy**2 * (right @ right)
         return guess + conjugate_gradients(self, residual, lambda same: same, goal, _MOST_STEPS)[0]
 
     def occupancy(self) -> Tensor:
@@ -86,20 +88,20 @@ class Flow:
             transpose_solve=_to_full_accuracy(fixed.solve_backwards),
         )
         # A state that a pure policy avoids has no occupancy, but that still has a derivative.
-        return occupancy + jax.lax.stop_gradient(floored(occupancy) - occupancy)
+        return occupancy + jax.lax.stop_gradient(floor_occupancy(occupancy) - occupancy)
 
     def multipliers(self, gradient: Tensor) -> Tensor:
         """Returns the least-squares solution of `A.T @ x = gradient`, differentiably."""
         return jax.lax.custom_linear_solve(
-            lambda values: self.push(self.pull(values)),
-            self.push(gradient),
+            lambda values: self.matvec(self.rmatvec(values)),
+            self.matvec(gradient),
             solve=_to_full_accuracy(self.without_gradient().solve_gram),
             symmetric=True,
         )
 
-    def without_gradient(self) -> "Flow":
+    def without_gradient(self) -> "FlowConstraints":
         """Returns a copy through which no gradient flows."""
-        return Flow(self.game, *jax.lax.stop_gradient((self.play.policy, self.policy)))
+        return FlowConstraints(self.game, *jax.lax.stop_gradient((self.play.policy, self.policy)))
 
 
 def _to_full_accuracy(
@@ -137,7 +139,7 @@ def _solve_with_refinement(
 
     def measured(solution: Tensor) -> tuple[Tensor, ...]:
         following, sizes = multiply(jnp.stack([solution, jnp.abs(solution)]))
-        sizes = floored(sizes + jnp.abs(solution) + jnp.abs(right))
+        sizes = floor_occupancy(sizes + jnp.abs(solution) + jnp.abs(right))
         return solution, right + following - solution, sizes
 
     def one_round(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -155,7 +157,11 @@ def _solve_with_refinement(
 
 
 def conjugate_gradients(
-    flow: Flow, right: Tensor, precondition: Callable[[Tensor], Tensor], goal: Tensor, most: int
+    flow: FlowConstraints,
+    right: Tensor,
+    precondition: Callable[[Tensor], Tensor],
+    goal: Tensor,
+    most: int,
 ) -> tuple[Tensor, Tensor]:
     """Solves `A @ A.T @ x = right` until `residual . precondition(residual)` is at the goal.
 
@@ -165,7 +171,7 @@ def conjugate_gradients(
 
     def step(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         solution, residual, direction, size, count = state
-        pushed = flow.push(flow.pull(direction))
+        pushed = flow.matvec(flow.rmatvec(direction))
         length = size / (direction @ pushed)
         residual = residual - length * pushed
         new = residual @ (search := precondition(residual))

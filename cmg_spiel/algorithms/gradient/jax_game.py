@@ -16,13 +16,13 @@ from cmg_spiel.algorithms.engine.formulation import regularizer_of
 from cmg_spiel.algorithms.engine.responses import Regularizer
 from cmg_spiel.algorithms.gradient.solver import free_actions
 from cmg_spiel.base import device, memory
-from cmg_spiel.base.arrays import Array, Profile, starts_of, to_dense
+from cmg_spiel.base.arrays import Array, Profile, segment_starts, to_dense
 from cmg_spiel.base.backend import Tensor, dot, total
 from cmg_spiel.base.device import STATIC
 from cmg_spiel.base.linear_maps import Gather, Product
-from cmg_spiel.model.interface import GameInterface
-from cmg_spiel.model.operator.interplay import Interplay, Operator
+from cmg_spiel.model.operator.interplay import FixedRivals, Operator
 from cmg_spiel.model.operator.nodes import Nodes
+from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.custom import autodiff
 from cmg_spiel.utilities.objective import Objective
 
@@ -89,17 +89,19 @@ class JaxTerms:
             functions=tuple(own.functions for own in objectives),
         )
 
-    def statistics_at(self, game: "JaxGame", play: Interplay, occupancy: Tensor) -> Tensor:
+    def statistics_at(self, game: "JaxGame", play: FixedRivals, occupancy: Tensor) -> Tensor:
         totals = game.by_player(dot(occupancy, play.streams))
         inputs = jnp.concatenate([occupancy.ravel(), totals.ravel()])
         return jnp.zeros(0) if self.statistics is None else self.statistics(inputs)
 
-    def without_entropy(self, game: "JaxGame", play: Interplay, occupancy: Tensor) -> Tensor:
+    def without_entropy(self, game: "JaxGame", play: FixedRivals, occupancy: Tensor) -> Tensor:
         """Returns the `[n]` values of the terms at an `[A, N]` occupancy, without the entropy."""
         earned = dot(self.linear, occupancy)
         if self.shocks.scales is not None:
-            floored = occupancy + autodiff.floor_for(occupancy) * game.operator.legal
-            earned += total(floored) * self.shocks.value(floored / total(floored))
+            floor_occupancy = occupancy + autodiff.floor_for(occupancy) * game.operator.legal
+            earned += total(floor_occupancy) * self.shocks.value(
+                floor_occupancy / total(floor_occupancy)
+            )
         values = game.by_player(earned)
         if self.statistics is not None:
             levels = self.statistics_at(game, play, occupancy) + self.offsets
@@ -166,7 +168,7 @@ class JaxGame:
         operator = game.operator(nodes, np.ones(players), costs)
         own_streams = np.pad(operator.own_streams, [(0, sum(counts)), (0, 0), (0, 0)])
         visited = game.timed & [game.reachable if g else game.initial > 0 for g in game.discounts]
-        firsts = starts_of(np.array([own.legal.size for own in game.choices]))
+        firsts = segment_starts(np.array([own.legal.size for own in game.choices]))
         cells = nodes.by_choice(
             [own.cells + first for own, first in zip(game.choices, firsts, strict=False)]
         )
@@ -181,7 +183,7 @@ class JaxGame:
             JaxTerms.of(game, nodes, both[1], 1 + counts[0], len(own_streams)),
             not np.ptp(game.discounts),
         )
-        return device.put(built, device.with_room_for(size), precision)  # type: ignore[no-any-return]
+        return device.put(built, device.device_with_memory(size), precision)  # type: ignore[no-any-return]
 
     def by_node(self, tables: Sequence[Tensor]) -> Tensor:
         """Gathers one `[S, A_i]` array per player into one `[A, N]` array."""
@@ -208,14 +210,14 @@ class JaxGame:
 
     def log_occupancy(self, visits: Tensor, log_policy: Tensor) -> Tensor:
         """Returns the `[A, N]` log state-action occupancy, with 0 where play never comes."""
-        return jnp.where(self.live > 0, jnp.log(floored(visits)) + log_policy, 0.0)
+        return jnp.where(self.live > 0, jnp.log(floor_occupancy(visits)) + log_policy, 0.0)
 
-    def without_entropy(self, play: Interplay, occupancy: Tensor) -> Tensor:
+    def without_entropy(self, play: FixedRivals, occupancy: Tensor) -> Tensor:
         """Returns the `[n]` utilities without their entropy, divided by the scales."""
         rewards = self.by_player(dot(occupancy, play.streams[0]))
         return (rewards + self.terms.without_entropy(self, play, occupancy)) / self.scales
 
-    def utilities(self, play: Interplay, occupancy: Tensor, logs: Tensor) -> Tensor:
+    def utilities(self, play: FixedRivals, occupancy: Tensor, logs: Tensor) -> Tensor:
         """Returns the `[n]` utilities, divided by the scales and up to a constant."""
         entropies = self.by_player(-self.terms.entropy * dot(occupancy, logs))
         return self.without_entropy(play, occupancy) + entropies / self.scales
@@ -230,6 +232,6 @@ def _statistic_by_move(objective: Objective, column: int) -> Array:
     ).ravel()
 
 
-def floored(occupancy: Tensor) -> Tensor:
+def floor_occupancy(occupancy: Tensor) -> Tensor:
     """Raises an occupancy to the least value whose logarithm has a finite derivative."""
     return jnp.maximum(occupancy, float(jnp.finfo(occupancy.dtype).tiny) ** 0.48)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 
 from cmg_spiel.algorithms.gradient.flow import (
     MOST_DENSE_STATES,
-    Flow,
+    FlowConstraints,
     conjugate_gradients,
     gauss_jordan,
 )
-from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floored
+from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floor_occupancy
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.backend import Tensor
 
@@ -31,7 +31,7 @@ _RENEWAL_ROUNDS = 150
 
 
 class CachedInverses(NamedTuple):
-    """The inverses of `Flow.chain_matrices` and `Flow.gram_matrices` at an earlier step.
+    """The inverses of the flow constraints' chain and Gram matrices at an earlier step.
 
     The chain is scaled by its own occupancy, so that rare states keep their relative accuracy.
     They are not stacked, since XLA would copy each slice in each round.
@@ -49,7 +49,7 @@ class WarmStarts(NamedTuple):
         spent: The rounds in the `age` steps since the last inversion, plus its own cost.
     """
 
-    visits: Tensor
+    occupancies: Tensor
     adjoints: Tensor
     multipliers: Tensor
     rounds: Tensor = 0
@@ -75,15 +75,15 @@ def refresh_inverses(
     game: JaxGame, logits: Profile, old: WarmStarts
 ) -> tuple[CachedInverses, WarmStarts]:
     """Computes new inverses at the given logits."""
-    flow = Flow(game, jnp.exp(game.log_policy(logits)))
+    flow = FlowConstraints(game, jnp.exp(game.log_policy(logits)))
     matrices = flow.chain_matrices()[: 1 if game.has_one_discount else None]
     sources = game.operator.sources.reshape(flow.players, -1, 1)
-    scales = floored(jnp.linalg.solve(matrices, sources[: len(matrices)]))
+    scales = floor_occupancy(jnp.linalg.solve(matrices, sources[: len(matrices)]))
     chains = jnp.linalg.inv(matrices * scales.swapaxes(1, 2) / scales)
     # One call after another, since batches of LAPACK's that run at once can hang.
     grams = jax.lax.map(jnp.linalg.inv, flow.gram_matrices())
-    visits = jnp.broadcast_to(scales, (2, *sources.shape)).reshape(2, -1)
-    guesses = old._replace(visits=visits, rounds=0, spent=_RENEWAL_ROUNDS, age=0)
+    occupancy = jnp.broadcast_to(scales, (2, *sources.shape)).reshape(2, -1)
+    guesses = old._replace(occupancies=occupancy, rounds=0, spent=_RENEWAL_ROUNDS, age=0)
     return CachedInverses(tuple(chains), tuple(grams)), guesses
 
 
@@ -95,36 +95,41 @@ class WarmStartedSolver:
         self.guesses = old._replace(rounds=0, age=old.age + 1)
 
     def value_and_grad(
-        self, function: Callable[..., Any], flow_of: Callable[[Any], Flow], *arguments: Any
+        self,
+        function: Callable[..., Any],
+        flow_of: Callable[[Any], FlowConstraints],
+        *arguments: Any,
     ) -> tuple[Tensor, tuple[Any, ...]]:
         """Differentiates `function(occupancy, multipliers, *arguments)` by the adjoint method.
 
         Args:
             function: Gives a number. It gets the occupancy, and a function that is like
-                `Flow.multipliers` but has no derivative, which it may call once.
+                `FlowConstraints.multipliers` but has no derivative, which it may call once.
             flow_of: The flow, from the first of the arguments.
         """
         flow = flow_of(arguments[0])
-        visits = self._solve_occupancy(flow)
+        occupancy = self._solve_occupancy(flow)
 
-        def with_guesses(visits: Tensor, arguments: tuple[Any, ...]) -> tuple[Tensor, WarmStarts]:
+        def with_guesses(
+            occupancy: Tensor, arguments: tuple[Any, ...]
+        ) -> tuple[Tensor, WarmStarts]:
             inner = WarmStartedSolver(self._game, self._inverses, self.guesses)
             inner.guesses = self.guesses
             return function(
-                visits, lambda g: inner._solve_multipliers(flow, g), *arguments
+                occupancy, lambda g: inner._solve_multipliers(flow, g), *arguments
             ), inner.guesses
 
         both = jax.value_and_grad(with_guesses, (0, 1), has_aux=True)
-        (value, self.guesses), (in_visits, (direct, *others)) = both(visits, arguments)
-        adjoint = self._solve_adjoint(flow, in_visits, visits)
-        through = jax.grad(lambda first: adjoint @ flow_of(first).chain.inflow(visits))(
+        (value, self.guesses), (in_visits, (direct, *others)) = both(occupancy, arguments)
+        adjoint = self._solve_adjoint(flow, in_visits, occupancy)
+        through = jax.grad(lambda first: adjoint @ flow_of(first).chain.inflow(occupancy))(
             arguments[0]
         )
         return value, (jax.tree.map(jnp.add, direct, through), *others)
 
-    def _solve_occupancy(self, flow: Flow) -> Tensor:
-        (before, last), sources = self.guesses.visits, self._game.operator.sources
-        guess = last * jnp.clip(last / floored(before), 0.5, 2)
+    def _solve_occupancy(self, flow: FlowConstraints) -> Tensor:
+        (before, last), sources = self.guesses.occupancies, self._game.operator.sources
+        guess = last * jnp.clip(last / floor_occupancy(before), 0.5, 2)
         if self._inverses is None:
             found = flow.solve_forwards(sources, guess, _ACCURACY)
         else:
@@ -136,10 +141,10 @@ class WarmStartedSolver:
                 lambda: gauss_jordan(flow.chain_matrices(), sources) / guess,
             )
             found = guess * ratios
-        self.guesses = self.guesses._replace(visits=jnp.stack([last, floored(found)]))
-        return floored(found)
+        self.guesses = self.guesses._replace(occupancies=jnp.stack([last, floor_occupancy(found)]))
+        return floor_occupancy(found)
 
-    def _solve_adjoint(self, flow: Flow, slope: Tensor, scale: Tensor) -> Tensor:
+    def _solve_adjoint(self, flow: FlowConstraints, slope: Tensor, scale: Tensor) -> Tensor:
         """Solves the adjoint of the flow equation, in units of the occupancy `scale`."""
         before, last = self.guesses.adjoints
         if self._inverses is None:
@@ -155,14 +160,14 @@ class WarmStartedSolver:
         self.guesses = self.guesses._replace(adjoints=jnp.stack([last, found]))
         return found / scale
 
-    def _solve_multipliers(self, flow: Flow, gradient: Tensor) -> Tensor:
+    def _solve_multipliers(self, flow: FlowConstraints, gradient: Tensor) -> Tensor:
         # They minimize the loss, so it has no derivative in them.
         gradient, (before, last) = jax.lax.stop_gradient(gradient), self.guesses.multipliers
         guess = 2 * last - before
         if self._inverses is None:
-            found = flow.solve_gram(flow.push(gradient), guess, _ACCURACY)
+            found = flow.solve_gram(flow.matvec(gradient), guess, _ACCURACY)
         else:
-            grams, residual = self._inverses.grams, flow.push(gradient - flow.pull(guess))
+            grams, residual = self._inverses.grams, flow.matvec(gradient - flow.rmatvec(guess))
             goal = _ACCURACY**2 * (gradient**2).sum()
             change, rounds = conjugate_gradients(
                 flow, residual, lambda r: _multiply_by_player(grams, r), goal, 1000

@@ -15,7 +15,7 @@ _LEAST_DROP, _FIRST_DROP, _LARGEST_DROP = 1.4, 2.0, 30.0
 """The factors by which one step may divide `e`."""
 _NEWTON_STEPS = 6
 _ACCURACY = 1e-9
-"""The relative residual of an iterative solve. Among ties, the policy errs `1 / e` times as much."""
+"""An iterative solve's relative residual. Among ties, the policy errs `1 / e` times as much."""
 
 
 def cooling_steps(
@@ -48,8 +48,8 @@ def _solve_at(
                 point = path.at(point.coordinates + step)
             except np.linalg.LinAlgError:
                 break
-            residual = path.defects(point)[1]
-            if path.is_settled(point):
+            residual = path.largest_residuals(point)[1]
+            if path.is_accurate(point):
                 return point, count
         yield None
         if not residual < 2 * before:

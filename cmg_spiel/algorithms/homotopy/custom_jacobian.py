@@ -6,7 +6,7 @@ The inputs are the log occupancy of each state, the log policy, the log mix of t
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.algorithms.homotopy.stacking import Stack
+from cmg_spiel.algorithms.homotopy.stacking import StackedChoices
 from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms, TermPoint
 from cmg_spiel.base.arrays import Array, Matrix
 
@@ -18,7 +18,9 @@ _AGREEMENT = 1e-7
 class CustomJacobian:
     """The Jacobian of one player's `Custom` gradient and kinks. Its rows are scaled by `gain`."""
 
-    def __init__(self, stack: Stack, player: PlayerTerms, point: TermPoint, gain: Array) -> None:
+    def __init__(
+        self, stack: StackedChoices, player: PlayerTerms, point: TermPoint, gain: Array
+    ) -> None:
         self._stack, self._objective, self._gain = stack, player.objective, gain
         self._site = site = player.custom_arguments(
             point.unknowns, stack.split(point.policy), point.parameter
@@ -40,7 +42,7 @@ class CustomJacobian:
         choices = self._objective.choices
         gradient, pieces = np.split(weights * self._gain, [choices.size])
         outputs = np.concatenate([choices.spread(gradient).ravel(), pieces])
-        visits, profile, mix, width = self._objective.custom.pulled_back(self._site, outputs)
+        visits, profile, mix, width = self._objective.custom.vjp(self._site, outputs)
         pairs = zip(self._objective.moves.choices, profile, strict=True)
         policy = self._stack.join([own.pack(table) for own, table in pairs])
         return np.asarray(np.concatenate([visits, policy, mix, [width]]) * self._lengths)

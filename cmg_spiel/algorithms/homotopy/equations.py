@@ -25,15 +25,14 @@ from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.linear.elimination import BlockElimination, TransposedElimination
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
 from cmg_spiel.algorithms.homotopy.linear.reduced import reduced_solver_for
-from cmg_spiel.algorithms.homotopy.stacking import stack_of
+from cmg_spiel.algorithms.homotopy.stacking import stacked_choices
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPoint
-from cmg_spiel.algorithms.homotopy.term_jacobian import border_of
+from cmg_spiel.algorithms.homotopy.term_jacobian import term_jacobian_blocks
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.chains.occupancy import effective_horizon
-from cmg_spiel.model.interface import GameInterface
-from cmg_spiel.model.tables import Tables
-from cmg_spiel.utilities.nests import Bends
+from cmg_spiel.model.tables import GameInterface, Tables
+from cmg_spiel.utilities.nests import NestDerivatives
 from cmg_spiel.utilities.objective import Objective, need_occupancy
 
 _LOG_E_WEIGHT = 0.4
@@ -99,7 +98,7 @@ class Equations:
     ) -> None:
         self._solves_flows = solves_flows
         self.tables, self.scales, self.own_flows = tables, scales, own_flows
-        self.stack = stack = stack_of(tables.moves)
+        self.stack = stack = stacked_choices(tables.moves)
         self._log_prior, self._log_anchor = (
             np.log(self.stacked(each)) for each in (prior, anchor or prior)
         )
@@ -122,28 +121,28 @@ class Equations:
         shocks = {i: each.shocks for i, each in enumerate(objectives) if each and each.shocks}
         self._shocks = {i: dataclasses.replace(each, nests=None) for i, each in shocks.items()}
         self._nests = {i: each.nests for i, each in shocks.items() if each.nests}
-        usual = np.array([each.shocks.usual_curvature if each else 0.0 for each in objectives])
+        usual = np.array([each.shocks.typical_curvature if each else 0.0 for each in objectives])
         self._usual_curvatures = (usual / scales)[self.stack.owners]
         for i, nests in self._nests.items():
             self._usual_curvatures[self.stack.places[i]] += (
-                nests.heats(tables.choices[i]) / scales[i]
+                nests.temperatures(tables.choices[i]) / scales[i]
             )
         self.first_policy = self.num_values + (self.terms.size if self.terms else 0)
         self.first_log = self.first_policy - (len(self.terms.curvatures) if self.terms else 0)
         # How much `log p` weighs in each logarithm's own equation at e = 0.
         self._curvatures = self._final_temperatures + self._usual_curvatures
         if self.terms:
-            own = self._curvatures + self.terms.entropies
+            own = self._curvatures + self.terms.entropy_weights
             self._curvatures = np.concatenate([self.terms.curvatures, own])
 
-    def of_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
+    def with_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
         """Returns these equations for another game with the same joint actions and prior."""
         assert isinstance(game, Tables)
         equations = copy.copy(self)
         equations._set_game(game, objectives)
         return equations
 
-    def faced_at(
+    def game_at(
         self, policy: Array, objectives: Sequence[Objective | None]
     ) -> tuple[Tables, Sequence[Objective | None]]:
         """Returns the tables and objectives under a policy, on which only a population's depend."""
@@ -158,18 +157,18 @@ class Equations:
         """Returns the start of the path: the solution at `e = 1`, where all play the prior."""
         return self._prior_with_zero_values(1.0)
 
-    def beside_prior(self, e: float) -> Point:
+    def prior_point(self, e: float) -> Point:
         """Returns the prior with its own values, as a first guess at a low `e`."""
-        return self.revalued(self._prior_with_zero_values(e))
+        return self.with_exact_values(self._prior_with_zero_values(e))
 
-    def revalued(self, point: Point) -> Point:
+    def with_exact_values(self, point: Point) -> Point:
         """Returns the point with the same policies, and their exact occupancy and values."""
         tables = self.tables
         joint = point.opponents[0] * point.policy[self.stack.parts[0]]
         chain = MatrixChain(tables.chain_of(joint), tables.continuation)
         if self.terms and not self._solves_flows:
             unknowns = point.unknowns.copy()
-            self.terms.set_flows(unknowns[self.num_values : self.first_policy], chain)
+            self.terms.set_log_occupancy(unknowns[self.num_values : self.first_policy], chain)
             point = self.from_unknowns(unknowns)
         missing = self.stack.policy_totals(point.residual * point.policy).reshape(
             tables.num_states, -1
@@ -268,10 +267,12 @@ class Equations:
             parameter_slope[places] += (1 - e) * derivatives.drift - derivatives.gradient
         border = None
         if self.terms and point.terms:
-            parameter_slope -= point.terms.own_gradient + self.terms.entropies * (
+            parameter_slope -= point.terms.own_gradient + self.terms.entropy_weights * (
                 point.log_policy - y
             )
-            border = border_of(self.terms, point.terms, 0.0 if damping is None else damping.min())
+            border = term_jacobian_blocks(
+                self.terms, point.terms, 0.0 if damping is None else damping.min()
+            )
         self._check_time_limit()
         kernel = stack.average(point.opponents, self.tables.transitions)
         parts = blocks, kernel, parameter_slope, border, bool(self._nests)
@@ -319,15 +320,15 @@ class Equations:
             np.maximum(distance, _LOG_E_WEIGHT * abs(second.parameter / first.parameter - 1))
         )
 
-    def misses(self, point: Point) -> Array:
+    def centred_residuals(self, point: Point) -> Array:
         """Returns each action's residual, less the mean residual under its player's policy."""
         return np.asarray(point.residual - self.stack.own_totals(point.residual * point.policy))
 
-    def defects(self, point: Point) -> tuple[Array, float]:
+    def largest_residuals(self, point: Point) -> tuple[Array, float]:
         """Returns the largest residual of the played actions in each state, and overall."""
         weights = self.metric(point)[self.num_values : -1]
         by_term, by_action = np.split(weights, [self.first_policy - self.num_values])
-        residuals = self.misses(point)
+        residuals = self.centred_residuals(point)
         # An action out of use counts once its miss would bring it back.
         advantage = residuals + np.minimum(point.coordinates[self.first_policy : -1], 0)
         by_state = self.stack.state_maxima(np.maximum(np.abs(residuals) * by_action, advantage))
@@ -337,9 +338,11 @@ class Equations:
         of_terms = np.abs(point.terms.residual * by_term).max() if point.terms else 0.0
         return by_state, float(np.maximum(by_state.max(), of_terms))
 
-    def is_settled(self, point: Point) -> bool:
+    def is_accurate(self, point: Point) -> bool:
         """Whether the residual is small beside `e`, which is all that fixes a point among ties."""
-        return self.defects(point)[1] < max(_RESIDUAL_PER_E * point.parameter, self.rounding_error)
+        return self.largest_residuals(point)[1] < max(
+            _RESIDUAL_PER_E * point.parameter, self.rounding_error
+        )
 
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
@@ -355,11 +358,13 @@ class Equations:
             )
         return slopes
 
-    def _nest_derivatives(self, log_policy: Array, e: float) -> Iterator[tuple[Array, Bends]]:
+    def _nest_derivatives(
+        self, log_policy: Array, e: float
+    ) -> Iterator[tuple[Array, NestDerivatives]]:
         """Yields the indices and derivatives of each player's nested-logit and effort terms."""
         for player, nests in self._nests.items():
             own, places = self.tables.choices[player], self.stack.places[player]
-            yield places, nests.bends(own, log_policy[places], e, self.scales[player])
+            yield places, nests.derivatives(own, log_policy[places], e, self.scales[player])
 
     def _check_time_limit(self) -> None:
         """Checks the time limit within a step, if steps are long."""

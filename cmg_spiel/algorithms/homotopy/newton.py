@@ -32,15 +32,15 @@ def support_guesses(path: Equations) -> Iterator[Point]:
     tried = set()
     has_kinks = path.terms and any(len(player.groups) for player in path.terms.players)
     for width in _KINK_WIDTHS if has_kinks else (_E,):
-        unknowns = path.beside_prior(width).unknowns
-        prior = path.revalued(path.from_unknowns(np.append(unknowns[:-1], _E)))
-        as_given = path.revalued(_drop_rare_actions(path, prior, _AS_GOOD_AS_ZERO))
+        unknowns = path.prior_point(width).unknowns
+        prior = path.with_exact_values(path.from_unknowns(np.append(unknowns[:-1], _E)))
+        as_given = path.with_exact_values(_drop_rare_actions(path, prior, _AS_GOOD_AS_ZERO))
         exact = [as_given] if is_solution(path, as_given) else []
         thinned = (_drop_rare_actions(path, prior, threshold) for threshold in _THRESHOLDS)
-        for guess in (*exact, *thinned, greedier(path, prior)):
+        for guess in (*exact, *thinned, drop_inferior_actions(path, prior)):
             if (support := (guess.probabilities > _E).tobytes()) not in tried:
                 tried.add(support)
-                yield path.revalued(guess)
+                yield path.with_exact_values(guess)
 
 
 def _drop_rare_actions(path: Equations, point: Point, threshold: float) -> Point:
@@ -54,10 +54,10 @@ def _drop_rare_actions(path: Equations, point: Point, threshold: float) -> Point
     return path.from_unknowns(unknowns)
 
 
-def greedier(path: Equations, point: Point) -> Point:
+def drop_inferior_actions(path: Equations, point: Point) -> Point:
     """Drops from the support each action whose disadvantage is larger than its probability."""
     coordinates = point.coordinates.copy()
-    coordinates[path.first_policy : -1] += path.misses(point)
+    coordinates[path.first_policy : -1] += path.centred_residuals(point)
     with np.errstate(all="ignore"):
         return path.at(coordinates)
 
@@ -83,4 +83,4 @@ def newton_steps(path: Equations, point: Point) -> Iterator[Point]:
 
 
 def is_solution(path: Equations, point: Point) -> bool:
-    return path.defects(point)[1] <= max(_SETTLED, path.rounding_error)
+    return path.largest_residuals(point)[1] <= max(_SETTLED, path.rounding_error)

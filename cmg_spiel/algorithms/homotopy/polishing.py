@@ -10,7 +10,7 @@ from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import newton, reporting
 from cmg_spiel.algorithms.homotopy.equations import Equations, Point
-from cmg_spiel.algorithms.homotopy.stages import damped_moves
+from cmg_spiel.algorithms.homotopy.stages import damped_newton_points
 from cmg_spiel.algorithms.method import Step, Task
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.problem import Problem
@@ -28,7 +28,7 @@ def polishing_steps(reporter: reporting.PathReporter, start: Profile) -> Iterato
     yield Step(0, start, temperature=math.inf, event=Event.POLISH, note="polish", counts=False)
     for point in (yield from _local_solutions(reporter, path, path.start().policy)):
         yield reporter.at(path, point)._replace(gain=0.0, is_ready=True, counts=False)
-        yield from reporter.report_steps(path, point, damped_moves(path, point, ""))
+        yield from reporter.report_steps(path, point, damped_newton_points(path, point, ""))
 
 
 def _local_solutions(
@@ -41,7 +41,7 @@ def _local_solutions(
 
     ends, least_residual = list[Point](), math.inf
     for point in newton.support_guesses(path):
-        if (residual := path.defects(point)[1]) > 100 * least_residual:
+        if (residual := path.largest_residuals(point)[1]) > 100 * least_residual:
             continue
         for point in newton.newton_steps(path, point):  # noqa: B020, B007
             yield Step(reporter.work)
@@ -55,7 +55,9 @@ def _local_solutions(
                 least_residual = min(least_residual, residual)
     # Among ties, or from afar, undamped steps may leap past a nearer equilibrium.
     for e in (1e-4, 1e-2) if all(distance(end) > NEAR for end in ends) else ():
-        for point, note in damped_moves(path, path.beside_prior(e), "descent from the prior"):
+        for point, note in damped_newton_points(
+            path, path.prior_point(e), "descent from the prior"
+        ):
             event = Event.DESCENT if note else None
             yield reporter.at(path, point)._replace(is_ready=False, event=event, note=note)
             if point.parameter <= max(reporter.precision, LOWEST_PARAMETER):

@@ -15,10 +15,9 @@ from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.algorithms.homotopy.linear.population import PopulationFactors, PopulationJacobian
 from cmg_spiel.base import clock
-from cmg_spiel.base.arrays import Array, Matrix, Profile, side_by_side, to_dense
-from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.base.arrays import Array, Matrix, Profile, hstack, to_dense
 from cmg_spiel.model.populations.tables import Opposition, PopulationTables
-from cmg_spiel.model.tables import Tables
+from cmg_spiel.model.tables import GameInterface, Tables
 from cmg_spiel.utilities.equality import is_symmetric
 from cmg_spiel.utilities.objective import Objective
 
@@ -52,20 +51,20 @@ class PopulationEquations(Equations):
         *more: Any,
         **named: Any,
     ) -> None:
-        self._game, (self._objective,) = game.written_out(), objectives
+        self._game, (self._objective,) = game.with_matrices(), objectives
         self._prior = game.choices[0].pack(prior[0])
-        self._plain = Equations(*self.faced_at(self._prior, objectives), prior, *more, **named)
+        self._plain = Equations(*self.game_at(self._prior, objectives), prior, *more, **named)
         vars(self).update(vars(self._plain))
 
-    def of_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
+    def with_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
         assert isinstance(game, PopulationTables)
         equations = copy.copy(self)
-        equations._game, (equations._objective,) = game.written_out(), objectives
-        equations._plain = self._plain.of_game(*equations.faced_at(self._prior, objectives))
+        equations._game, (equations._objective,) = game.with_matrices(), objectives
+        equations._plain = self._plain.with_game(*equations.game_at(self._prior, objectives))
         vars(equations).update(vars(equations._plain))
         return equations
 
-    def faced_at(
+    def game_at(
         self, policy: Array, objectives: Sequence[Objective | None]
     ) -> tuple[Tables, Sequence[Objective | None]]:
         faced = self._opposition(policy).faced
@@ -80,11 +79,11 @@ class PopulationEquations(Equations):
         clock.current().check()
         weights = chart.floored_exp(np.nan_to_num(unknowns[self.first_policy : -1]))
         policy = weights / self.stack.own_totals(weights)
-        alone = self._plain.of_game(*self.faced_at(policy, [self._objective]))
+        alone = self._plain.with_game(*self.game_at(policy, [self._objective]))
         return alone.from_unknowns(unknowns)._replace(alone=alone)
 
-    def revalued(self, point: Point) -> Point:
-        revalued: Point = point.alone.revalued(point)
+    def with_exact_values(self, point: Point) -> Point:
+        revalued: Point = point.alone.with_exact_values(point)
         return revalued._replace(alone=point.alone)
 
     def jacobian(self, point: Point, damping: Array | None = None) -> Any:
@@ -109,10 +108,10 @@ class PopulationEquations(Equations):
         features, found = None, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         if alone.terms and point.terms and objective:
             (player,), unknowns = alone.terms.players, point.terms.unknowns
-            occupancy = np.exp(unknowns[player.visits])[states] * point.policy
+            occupancy = np.exp(unknowns[player.log_occupancy])[states] * point.policy
             if objective.reads_moves:
                 counts = objective.squares.shape[1], len(objective.offsets)
-                features = side_by_side([objective.squares, objective.pieces])
+                features = hstack([objective.squares, objective.pieces])
                 units = np.repeat([np.sqrt(scale), scale], counts)
                 prices = np.concatenate([2 * unknowns[player.squares], player.mixes(unknowns)[0]])
                 places, gains = np.r_[player.squares, player.mix], np.repeat([1, 1 - e], counts)
@@ -130,7 +129,7 @@ class PopulationEquations(Equations):
                 change += (1 - e) * (slope.averager @ paid) / scale
             if point.terms:
                 gain = game.discounts[0] / point.terms.inflows[0]
-                add_means(slope.transitions, np.r_[player.visits], gain, columns)
+                add_means(slope.transitions, np.r_[player.log_occupancy], gain, columns)
             if features is not None:
                 means = to_dense(slope.averager @ features) / units
                 change -= (1 - e) * means @ prices

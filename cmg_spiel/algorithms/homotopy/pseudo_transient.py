@@ -31,7 +31,7 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
     memory, previous = np.zeros(path.tables.num_states), np.zeros_like(point.policy)
     drop = 2.0
     while point.parameter > LOWEST_PARAMETER:
-        residuals, largest = path.defects(point)
+        residuals, largest = path.largest_residuals(point)
         if len(residuals) > _MANY_STATES and largest == residuals.max():
             # A few of many states are always restless, and must not hold up the others.
             largest = float(np.sqrt(np.mean(residuals**2)))
@@ -76,4 +76,4 @@ def _bounded_step(path: Equations, point: Point, step: Array) -> tuple[Point, Ar
     share = _LARGEST_MOVE / np.where(overshot, reach, _LARGEST_MOVE)
     policy_step[:] = free + share[path.stack.states] * (policy_step - free)
     # The values of the whole step no longer fit.
-    return path.revalued(path.at(point.coordinates + step)), overshot
+    return path.with_exact_values(path.at(point.coordinates + step)), overshot

@@ -20,7 +20,7 @@ from cmg_spiel.base.arrays import Array
 _ACCURACY, _ROUNDING, _ROUNDS = 1e-7, 1e-13, 12
 
 
-class Refined(NamedTuple):
+class RefinedSolution(NamedTuple):
     """The solution of a linear system, and whether refinement has made it exact."""
 
     answer: Array
@@ -52,12 +52,12 @@ class RefinedSolver:
         elimination = self._equations.factored(self._jacobian)
         return Linearization(self._equations, self._point, elimination)
 
-    def rough_change(self, residual: Array) -> Array:
+    def rough_newton_step(self, residual: Array) -> Array:
         """Returns the Newton step for a residual from the damped factors, without refinement."""
         local, extra = np.split(residual, [self._equations.stack.size])
         return self.damped.elimination.solve(local, extra if len(extra) else None)
 
-    def change(self, residual: Array) -> Refined:
+    def change(self, residual: Array) -> RefinedSolution:
         """Returns the Newton step for a residual, made accurate by iterative refinement."""
 
         def left_by(change: Array) -> Array:
@@ -65,9 +65,9 @@ class RefinedSolver:
             left[self._rows] += self._damping * change[self._columns]
             return left
 
-        return _iterative_refinement(self.rough_change, left_by, residual)
+        return _iterative_refinement(self.rough_newton_step, left_by, residual)
 
-    def multipliers(self, gradient: Array) -> Refined:
+    def multipliers(self, gradient: Array) -> RefinedSolution:
         """Solves the adjoint system `J.T @ weights = -gradient`, with iterative refinement."""
         stack, policy = self._equations.stack, self._point.policy
 
@@ -97,14 +97,14 @@ def _iterative_refinement(
     left_by: Callable[[Array], Array],
     right: Array,
     noise: float = 0.0,
-) -> Refined:
+) -> RefinedSolution:
     first = answer = cancel(right)
     before, enough = np.inf, max(_ACCURACY * np.abs(right).max(), noise)
     for _ in range(_ROUNDS):
         left = left_by(answer)
         if (size := np.abs(left).max()) <= enough:
-            return Refined(answer, True)
+            return RefinedSolution(answer, True)
         if not size < before / 2:
             break
         answer, before = answer + cancel(left), size
-    return Refined(first, False)
+    return RefinedSolution(first, False)

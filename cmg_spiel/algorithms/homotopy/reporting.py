@@ -14,18 +14,18 @@ from cmg_spiel.algorithms.homotopy.responses import hints_at
 from cmg_spiel.algorithms.method import Step, Task
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.memory import memory_limit
-from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.evaluation.verdict import stakes_in_play
+from cmg_spiel.evaluation.verdict import played_reward_ranges
 from cmg_spiel.model.populations.tables import PopulationTables
-from cmg_spiel.model.profile import floored
+from cmg_spiel.model.profile import with_full_support
 from cmg_spiel.utilities.objective import need_occupancy
 
 _DWARFED = 1e-3
 _FEW_STATISTICS, _FEW_FLOWS = 48, 100
 
 
-def _solves_flows(problem: Problem) -> bool:
+def _should_eliminate_occupancy(problem: Problem) -> bool:
     """Whether it pays to solve for the occupancy at each point, which leaves fewer unknowns."""
     objectives = [own for own in problem.objectives if own]
     has_few_statistics = sum(own.num_statistics for own in objectives) <= _FEW_STATISTICS
@@ -36,7 +36,7 @@ def _solves_flows(problem: Problem) -> bool:
 def step_work(problem: Problem) -> float:
     """Estimates the seconds that one step along the logit path takes, from the game's size."""
     tables, has_prices = problem.interface, need_occupancy(problem.objectives)
-    has_flows = has_prices and not _solves_flows(problem)
+    has_flows = has_prices and not _should_eliminate_occupancy(problem)
     players, entries, choices = tables.num_players, tables.num_transitions, problem.stage_sizes
     unknowns = (players + has_flows) * tables.num_states
     unknowns += sum(len(each.offsets) for each in problem.objectives if each)
@@ -72,16 +72,21 @@ class PathReporter:
         if task.problem.is_population:
             # A cost that soars in crowds which never form would put the whole path below rounding.
             game = task.problem.interface
-            stakes = stakes_in_play(game, task.start or task.prior, np.ones(game.num_states))[1]
+            stakes = played_reward_ranges(game, task.start or task.prior, np.ones(game.num_states))[
+                1
+            ]
             self._scales = np.where((stakes > 0) & (stakes < _DWARFED * ranges), stakes, ranges)
         self.work = step_work(task.problem)
 
     def equations_from(self, origin: Profile) -> Equations:
         problem, temperature = self._task.problem, self._task.target.temperature
-        origin, anchor = floored(problem.interface, origin), self._task.prior
+        origin, anchor = with_full_support(problem.interface, origin), self._task.prior
         settings = origin, self._scales, temperature, anchor
         return equations_of(
-            problem.interface, problem.objectives, *settings, solves_flows=_solves_flows(problem)
+            problem.interface,
+            problem.objectives,
+            *settings,
+            solves_flows=_should_eliminate_occupancy(problem),
         )
 
     def at(self, path: Equations, point: Point) -> Step:
@@ -94,7 +99,7 @@ class PathReporter:
             path.profile(point),
             gain=e,
             is_ready=e <= max(self.precision, 1e-4 * is_cheap),
-            clues=functools.partial(self._clues, path, point),
+            estimates=functools.partial(self._estimates, path, point),
             temperature=float(self._task.target.temperature + extra),
         )
 
@@ -110,9 +115,9 @@ class PathReporter:
             yield self.at(path, point)._replace(is_ready=True, counts=False)
         return point
 
-    def _clues(self, path: Equations, point: Point) -> Clues | None:
+    def _estimates(self, path: Equations, point: Point) -> SolverEstimates | None:
         """Returns the path's multipliers, as hints for the evaluator."""
         if not path.terms or self._task.target.temperature:
             return None
         enough = self._task.problem.tolerance if path.tables.num_states > 200 else -math.inf
-        return Clues(None, hints_at(path, point), enough)
+        return SolverEstimates(None, hints_at(path, point), enough)

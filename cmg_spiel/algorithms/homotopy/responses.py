@@ -9,14 +9,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from cmg_spiel.algorithms.engine.best_responses import ascent_hints
 from cmg_spiel.algorithms.homotopy.equations import Equations, Point
-from cmg_spiel.algorithms.homotopy.stages import PathPoint, damped_moves, points_towards
+from cmg_spiel.algorithms.homotopy.stages import PathPoint, damped_newton_points, points_towards
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation import column_generation
 from cmg_spiel.evaluation.bracket import Bracket
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.model.episodes import leaky_tables
-from cmg_spiel.model.profile import floored
+from cmg_spiel.model.profile import with_full_support
 
 _FIRST_BOUND_AT = 1e-11
 # Leaving the path early is quicker, and keeping to it is surer.
@@ -35,7 +35,7 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
     problem, scale = bracket.problem, bracket.scale
     if problem.tables.can_stall:
         # Columns give the least bound. If no policy attains it, that takes a memory.
-        if not column_generation.suits(bracket):
+        if not column_generation.is_applicable(bracket):
             yield from _vanishing_discount_hints(bracket)
         return
 
@@ -55,10 +55,12 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
         return Equations(problem.tables, [bracket.objective], origin, *settings)
 
     if bracket.ceiling - bracket.floor < _NEAR * scale:
-        path = path_from(floored(problem.tables, (problem.choices.spread(bracket.response),)))
-        start = path.beside_prior(_NEAR)
+        path = path_from(
+            with_full_support(problem.tables, (problem.choices.spread(bracket.response),))
+        )
+        start = path.prior_point(_NEAR)
         yield from _hints_along(
-            path, start, itertools.islice(damped_moves(path, start, ""), _NEAR_STEPS)
+            path, start, itertools.islice(damped_newton_points(path, start, ""), _NEAR_STEPS)
         )
         if is_enough():
             return
@@ -90,7 +92,7 @@ def _hints_along(path: Equations, closest: Point, moves: Iterator[PathPoint]) ->
         clock.current().check()
         if new_stage and closest is not offered:
             yield hints_at(path, offered := closest)[0]
-        if point and (error := max(point.parameter, path.defects(point)[1])) < least:
+        if point and (error := max(point.parameter, path.largest_residuals(point)[1])) < least:
             closest, least = point, error
             if error <= wanted:
                 wanted = error / 10
@@ -106,7 +108,7 @@ def hints_at(path: Equations, point: Point) -> dict[int, Hint]:
     return {
         player.number: Hint(
             policy=player.objective.choices.pack(profile[player.number]),
-            log_occupancy=unknowns[player.visits][player.objective.choices.states]
+            log_occupancy=unknowns[player.log_occupancy][player.objective.choices.states]
             + point.log_policy[player.places],
             statistics=unknowns[player.squares] * np.sqrt(player.scale),
             mix=player.mixes(unknowns)[0],

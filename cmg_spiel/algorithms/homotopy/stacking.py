@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy.linear.blocks import BlockLayout
-from cmg_spiel.base.arrays import Array, Matrix, Profile, RowMixer, starts_of
-from cmg_spiel.model.moves import Moves, opponents_chances
+from cmg_spiel.base.arrays import Array, Matrix, Profile, RowMixer, segment_starts
+from cmg_spiel.model.moves import Moves, rival_probabilities
 
-_known: weakref.WeakKeyDictionary[Moves, "Stack"] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Moves, "StackedChoices"] = weakref.WeakKeyDictionary()
 
 
-class Stack:
+class StackedChoices:
     """Index tables that stack all players' `C` choices by state, and link them to the `R` moves.
 
     Attributes:
@@ -24,7 +24,7 @@ class Stack:
     def __init__(self, moves: Moves) -> None:
         self._choices, players = moves.choices, len(moves.choices)
         counts = np.stack([own.counts for own in moves.choices], axis=1).ravel()
-        starts = starts_of(counts)
+        starts = segment_starts(counts)
         self.size = int(starts[-1])
         self._policy_starts, self._state_starts = starts[:-1], starts[:-1:players]
         self._policies = np.repeat(np.arange(len(counts)), counts)
@@ -44,7 +44,7 @@ class Stack:
         self._policy_mixer, self._state_mixer = (
             RowMixer(
                 np.tile(np.arange(self.size), players),
-                starts_of(np.tile(lengths, players)),
+                segment_starts(np.tile(lengths, players)),
                 self.size,
             )
             for lengths in (counts, np.diff(starts[::players]))
@@ -80,7 +80,7 @@ class Stack:
 
     def opponents(self, policy: Array) -> Array:
         """Returns `[n, R]`: the probability that a player's rivals play their part of each move."""
-        return opponents_chances(policy.take(self.parts))
+        return rival_probabilities(policy.take(self.parts))
 
     def sum_by_choice(self, weighted: Array) -> Array:
         """Sums `[n, R]` entries by each player's own choice, which gives `[C]`."""
@@ -90,17 +90,17 @@ class Stack:
         """Averages the rows of an `[R, X]` table over the rivals' actions, to `[C, X]`."""
         return self._averager(opponents.take(self._by_choice), table)
 
-    def mix_by_policy(self, weights: Array, table: Matrix) -> Matrix:
+    def weighted_sums_by_policy(self, weights: Array, table: Matrix) -> Matrix:
         """Sums a table's rows over each player's choices in a state, under `[n, C]` weights."""
         return self._policy_mixer(weights.ravel(), table)
 
-    def mix_by_state(self, weights: Array, table: Matrix) -> Matrix:
+    def weighted_sums_by_state(self, weights: Array, table: Matrix) -> Matrix:
         """Sums a table's rows over all choices of a state, under each row of `[n, C]` weights."""
         return self._state_mixer(weights.ravel(), table)
 
 
-def stack_of(moves: Moves) -> Stack:
+def stacked_choices(moves: Moves) -> StackedChoices:
     """Returns the cached index tables of some moves, since a search solves one game many times."""
     if moves not in _known:
-        _known[moves] = Stack(moves)
+        _known[moves] = StackedChoices(moves)
     return _known[moves]

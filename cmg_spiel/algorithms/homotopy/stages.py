@@ -38,23 +38,23 @@ def points_towards(
         ):
             break
     if lowest.parameter > LOWEST_PARAMETER:
-        yield from damped_moves(path, lowest, "descent off the path")
+        yield from damped_newton_points(path, lowest, "descent off the path")
 
 
 def cooled_points(path: Equations, start: Point, goal: float) -> Iterator[PathPoint]:
     """Yields points with falling `e`: by cooling until a fold, and by damped steps from there."""
     lowest = start
-    for lowest, _ in damped_moves(path, start, ""):
+    for lowest, _ in damped_newton_points(path, start, ""):
         yield lowest, ""
         if lowest.parameter < _FIRST_COOLED:
             break
     for point in cooling_steps(path, lowest, goal):
         yield point, ""
         lowest = point or lowest
-    yield from damped_moves(path, lowest, "descent off the path")
+    yield from damped_newton_points(path, lowest, "descent off the path")
 
 
-def damped_moves(path: Equations, start: Point, note: str) -> Iterator[tuple[Point, str]]:
+def damped_newton_points(path: Equations, start: Point, note: str) -> Iterator[tuple[Point, str]]:
     """Yields the points of pseudo-transient continuation until it stalls. The first has `note`."""
     stall = StallCounter(start.parameter)
     for point in pseudo_transient_steps(path, start):

@@ -18,8 +18,8 @@ import numpy as np
 
 from cmg_spiel.algorithms.engine.chains import LEAK, MatrixChain
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.stacking import stack_of
-from cmg_spiel.base.arrays import Array, Matrix, Profile, like, scale_columns, side_by_side
+from cmg_spiel.algorithms.homotopy.stacking import stacked_choices
+from cmg_spiel.base.arrays import Array, Matrix, Profile, hstack, in_format_of, scale_columns
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
 
@@ -58,7 +58,7 @@ class PlayerTerms(NamedTuple):
     """`[R, Q + K]`: the squares' statistics, then the affine pieces."""
     groups: Array
     """The maximum to which each piece belongs: the affine ones, then those of custom functions."""
-    visits: slice
+    log_occupancy: slice
     squares: slice
     maxima: slice
     gradient: slice
@@ -73,7 +73,7 @@ class PlayerTerms(NamedTuple):
         self, unknowns: Array, profile: Profile, e: float
     ) -> tuple[Array, Profile, Array, float]:
         """Returns the occupancy, profile, weights on kinks and `e`, for the `Custom` functions."""
-        return np.exp(unknowns[self.visits]), profile, self.mixes(unknowns)[1], e
+        return np.exp(unknowns[self.log_occupancy]), profile, self.mixes(unknowns)[1], e
 
 
 class TermEquations:
@@ -91,12 +91,12 @@ class TermEquations:
         own_flows: bool,
         solves_flows: bool,
     ) -> None:
-        self.tables, self.stack = tables, stack_of(tables.moves)
+        self.tables, self.stack = tables, stacked_choices(tables.moves)
         present = {i: each for i, each in enumerate(objectives) if each and each.needs_occupancy}
         groups = {i: _piece_groups(objective, tables) for i, objective in present.items()}
-        self.entropies = np.zeros(self.stack.size)
+        self.entropy_weights = np.zeros(self.stack.size)
         for i, objective in present.items():
-            self.entropies[self.stack.places[i]] = objective.entropies / scales[i]
+            self.entropy_weights[self.stack.places[i]] = objective.entropy_weights / scales[i]
         self.size = 0
         plain = {
             i: (
@@ -120,7 +120,7 @@ class TermEquations:
         mixes = {i: self._reserve_unknowns(len(groups[i])) for i in present}
         self.flows = {i: self._reserve_unknowns(tables.num_states) for i in owners}
         self.curvatures = np.zeros(self.size - first_log)
-        self.curvatures[-len(owners) * tables.num_states :] = self.entropies.max()
+        self.curvatures[-len(owners) * tables.num_states :] = self.entropy_weights.max()
         self.solves_flows, self._num_solved = (
             solves_flows,
             solves_flows * len(owners) * tables.num_states,
@@ -131,7 +131,7 @@ class TermEquations:
         self._sources = leaking / (1 + LEAK * tables.num_states)
         self.players = []
         for i, o in present.items():
-            features = like(o.by_move(side_by_side([o.squares, o.pieces])), tables.transitions)
+            features = in_format_of(o.by_move(hstack([o.squares, o.pieces])), tables.transitions)
             units = np.repeat([np.sqrt(scales[i]), scales[i]], [o.squares.shape[1], len(o.offsets)])
             self.players.append(
                 PlayerTerms(
@@ -158,7 +158,7 @@ class TermEquations:
         """Returns the unknowns that solve the terms' equations under a `[C]` policy."""
         unknowns = np.zeros(self.size + self._num_solved)
         joint = policy[self.stack.parts].prod(axis=0)
-        self.set_flows(unknowns, self._chain(joint))
+        self.set_log_occupancy(unknowns, self._chain(joint))
         for player in self.players:
             _normalize_logs(unknowns[player.mix], player.groups)
             unknowns[player.squares], pieces, _ = self._compute_statistics(
@@ -174,7 +174,7 @@ class TermEquations:
     def _chain(self, joint: Array) -> MatrixChain:
         return MatrixChain(self.tables.chain_of(joint), self.tables.continuation)
 
-    def set_flows(self, unknowns: Array, chain: MatrixChain) -> None:
+    def set_log_occupancy(self, unknowns: Array, chain: MatrixChain) -> None:
         """Writes the log occupancies of a chain into `unknowns`."""
         sources = self.tables.sources + LEAK * self.tables.units[:, None]
         logs = np.log(chain.occupancy(sources.ravel())).reshape(sources.shape)
@@ -190,7 +190,7 @@ class TermEquations:
         residual, inflows, all_pieces = np.zeros(self.size), [], []
         given, chain = unknowns, self._chain(joint) if self.solves_flows else None
         if chain:
-            self.set_flows(unknowns := np.pad(given, (0, self._num_solved)), chain)
+            self.set_log_occupancy(unknowns := np.pad(given, (0, self._num_solved)), chain)
         for owner, visits in () if chain else self.flows.items():
             z, source = unknowns[visits], self._sources[owner]
             if owner in self.totals:
@@ -205,7 +205,7 @@ class TermEquations:
         own_gradient = np.zeros_like(policy)
         unknowns[self.copies] = unknowns[self.originals]
         for player in self.players:
-            log_mix, z = unknowns[player.mix], unknowns[player.visits]
+            log_mix, z = unknowns[player.mix], unknowns[player.log_occupancy]
             _normalize_logs(log_mix, player.groups)
             squares, pieces, gradient = self._compute_statistics(player, unknowns, policy, joint, e)
             all_pieces.append(pieces)
@@ -216,7 +216,7 @@ class TermEquations:
 
             objective = player.objective
             log_own = z[objective.choices.states] + y[player.places]
-            own = (objective.slopes - objective.entropies * (log_own + 1)) / player.scale
+            own = (objective.slopes - objective.entropy_weights * (log_own + 1)) / player.scale
             if len(gradient):
                 own += unknowns[player.gradient]
             own_gradient[player.places] = own
@@ -242,7 +242,7 @@ class TermEquations:
     ) -> tuple[Array, Array, Array]:
         """Computes the squared statistics, the affine pieces and the `Custom` gradient."""
         objective, count = player.objective, player.objective.squares.shape[1]
-        occupancy = np.exp(unknowns[player.visits])[self.tables.moves.states] * joint
+        occupancy = np.exp(unknowns[player.log_occupancy])[self.tables.moves.states] * joint
         statistics = occupancy @ player.features
         squares, pieces = statistics[:count], statistics[count:] + objective.offsets / player.scale
         if not objective.functions:

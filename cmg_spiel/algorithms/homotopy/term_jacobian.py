@@ -9,10 +9,10 @@ from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.custom_jacobian import CustomJacobian
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Border, MatrixFreePart
 from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms, TermEquations, TermPoint
-from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_runs, to_dense
+from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_segments, to_dense
 
 
-def border_of(terms: TermEquations, point: TermPoint, damping: float) -> Border:
+def term_jacobian_blocks(terms: TermEquations, point: TermPoint, damping: float) -> Border:
     """Returns the rows and columns that the terms add to the Jacobian at a point."""
     border = _BorderBuilder(terms, point)
     for (owner, visits), inflow in zip(terms.flows.items(), point.inflows, strict=False):
@@ -61,7 +61,7 @@ class _BorderBuilder:
         occupancy = np.exp(point.unknowns[visits])
         averaged = stack.average(point.opponents, table)
         by_action = scale_rows(averaged, occupancy[stack.states] * point.policy)
-        by_state = sum_runs(occupancy[moves.states] * point.joint, moves.starts, table)
+        by_state = sum_segments(occupancy[moves.states] * point.joint, moves.starts, table)
         self.rows.add(equations, self._everything, scale_columns(by_action, gain).T)
         self.corner.add(equations, visits, scale_columns(by_state, gain).T)
         return averaged
@@ -71,21 +71,21 @@ class _BorderBuilder:
         point, stack, tables = self._point, self._terms.stack, self._terms.tables
         assert point.chain
         features = to_dense(player.features)
-        means = sum_runs(point.joint, tables.moves.starts, features)
+        means = sum_segments(point.joint, tables.moves.starts, features)
         values = point.chain.values(np.tile(means.T, tables.num_players))
         values = values.reshape(len(gain), tables.num_players, -1)[:, player.number]
         ahead = tables.transitions @ (values * tables.continuation[player.number]).T
         advantages = stack.average(
             point.opponents, features + ahead - values.T[tables.moves.states]
         )
-        occupancy = np.exp(point.unknowns[player.visits])[stack.states] * point.policy
+        occupancy = np.exp(point.unknowns[player.log_occupancy])[stack.states] * point.policy
         self.rows.add(equations, self._everything, gain[:, None] * advantages.T * occupancy)
         return stack.average(point.opponents, features)
 
     def add_built_in(self, player: PlayerTerms, pieces: Array, damping: float) -> None:
         e, unknowns = self._point.parameter, self._point.unknowns
-        own_cells, entropy = player.places, self._terms.entropies[player.places]
-        own_visits = player.visits.start + player.objective.choices.states
+        own_cells, entropy = player.places, self._terms.entropy_weights[player.places]
+        own_visits = player.log_occupancy.start + player.objective.choices.states
         if not self._point.chain:
             self.columns.add_entries(own_cells, own_visits, -(1 - e) * entropy)
         is_copy = self._is_copy[player.mix]
@@ -97,7 +97,7 @@ class _BorderBuilder:
             if self._point.chain:
                 averaged = self.add_total_derivative(own, player, gain)
             else:
-                averaged = self.add_expectation(own, player.features, player.visits, gain)
+                averaged = self.add_expectation(own, player.features, player.log_occupancy, gain)
             slopes = -(1 - e) * np.concatenate([np.full(len(squares), 2.0), mix])
             self.columns.add(own_cells, own, scale_columns(averaged[own_cells], slopes))
             self.corner.add_entries(squares, squares, -1.0)
@@ -124,19 +124,21 @@ class _BorderBuilder:
             self.parameter_slope[equations] += slopes.parameter_derivative()
 
             def product(change: Array, policy: Array, into: Array) -> None:
-                direction = np.concatenate([change[player.visits], policy, change[own_mix], [0.0]])
+                direction = np.concatenate(
+                    [change[player.log_occupancy], policy, change[own_mix], [0.0]]
+                )
                 into[equations] += slopes.jvp(direction[None])[0]
 
             def transposed(weights: Array, into: Array, into_policy: Array) -> None:
                 visits, policy, mix, _ = np.split(slopes.vjp(weights[equations]), slopes.edges)
-                into[player.visits] += visits
+                into[player.log_occupancy] += visits
                 into[own_mix] += mix
                 into_policy += policy
 
             self.products.append(MatrixFreePart(product, transposed))
             return
         first, second, third = slopes.edges
-        self.corner.add(equations, player.visits, matrix[:, :first])
+        self.corner.add(equations, player.log_occupancy, matrix[:, :first])
         self.rows.add(equations, self._everything, matrix[:, first:second])
         self.corner.add(equations, own_mix, matrix[:, second:third])
         self.parameter_slope[equations] += to_dense(matrix[:, third:])[:, 0]

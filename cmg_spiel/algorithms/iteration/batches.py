@@ -8,7 +8,7 @@ import numpy as np
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.kernels import graph
 from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
-from cmg_spiel.base.arrays import Array, starts_of
+from cmg_spiel.base.arrays import Array, segment_starts
 
 # A batch costs some calls from Python, so smaller components and levels share one.
 _OWN_BATCH = 128
@@ -49,7 +49,7 @@ def topological_batches(game: FlatGame, left_out: Array) -> Iterator[Batch]:
 
     # A piece is a cyclic component, or the other states of one height.
     (firsts,) = np.nonzero(is_cyclic | (np.diff(heights, prepend=-1) > 0))
-    edges = starts_of(sizes)[np.append(firsts, len(kept))].tolist()
+    edges = segment_starts(sizes)[np.append(firsts, len(kept))].tolist()
     opened, has_cycle = 0, False
     for first, last, cyclic in zip(edges, edges[1:], is_cyclic[firsts].tolist(), strict=False):
         is_large = last - first >= _OWN_BATCH

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.iterate import NashIterate
-from cmg_spiel.base.arrays import Array, runs, starts_of
+from cmg_spiel.base.arrays import Array, segment_indices, segment_starts
 from cmg_spiel.model.moves import Moves
 
 _PATIENCE, _POLICY_STEPS = 0.995, 40
@@ -26,7 +26,7 @@ class SeededCycles:
 
     def __init__(self, iterate: NashIterate, states: Array, rng: np.random.Generator) -> None:
         self._iterate, self._states, self._rng = iterate, states, rng
-        self._rows = runs(iterate.tables.moves.starts, states)
+        self._rows = segment_indices(iterate.tables.moves.starts, states)
         self._moves = Moves.of([mask[states] for mask in iterate.tables.legal])
         self._transitions = sparse.csr_array(iterate.tables.transitions[self._rows])
         game = iterate.game
@@ -86,7 +86,7 @@ class SeededCycles:
         rewards[0, self._rows] = welfare - welfare.min()
         game = iterate.game._replace(
             counts=flat.kernel_array(counts[:, None], np.int64),
-            first_choices=flat.kernel_array(starts_of(counts), np.int64),
+            first_choices=flat.kernel_array(segment_starts(counts), np.int64),
             rewards=flat.kernel_array(rewards),
             origins=flat.kernel_array(np.zeros(1)),
             scales=flat.kernel_array(np.ones(1)),

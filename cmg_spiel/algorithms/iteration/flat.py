@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.iteration.kernels.game import MIXED, UNSET, FlatGame, FlatProfile
-from cmg_spiel.base.arrays import Array, runs, starts_of
+from cmg_spiel.base.arrays import Array, segment_indices, segment_starts
 from cmg_spiel.model.tables import Tables
 
 
@@ -15,7 +15,7 @@ def flat_game(tables: Tables, as_team: bool) -> FlatGame:
     return FlatGame(
         counts=kernel_array(np.stack(counts, axis=1), np.int64),
         first_moves=kernel_array(tables.moves.starts, np.int64),
-        first_choices=kernel_array(starts_of(np.sum(counts, axis=0)), np.int64),
+        first_choices=kernel_array(segment_starts(np.sum(counts, axis=0)), np.int64),
         starts=kernel_array(matrix.indptr, np.uint32),
         targets=kernel_array(matrix.indices, np.uint32),
         probabilities=kernel_array(matrix.data),
@@ -46,13 +46,13 @@ def policies_of(tables: Tables, game: FlatGame, profile: FlatProfile, states: Ar
     rest, ends = moves[pure], game.first_choices[states[mixed] + 1]
     for own in reversed(tables.moves.choices):
         counts = own.counts[states]
-        starts = starts_of(counts)
-        policy, places = np.zeros(starts[-1]), runs(starts, mixed)
+        starts = segment_starts(counts)
+        policy, places = np.zeros(starts[-1]), segment_indices(starts, mixed)
         rest, action = np.divmod(rest, counts[pure])
         policy[starts[pure] + action] = 1.0
         ends = ends - counts[mixed]
         policy[places] = profile.mixes[places + (ends - starts[mixed]).repeat(counts[mixed])]
-        policy[runs(starts, unset)] = (1 / counts[unset]).repeat(counts[unset])
+        policy[segment_indices(starts, unset)] = (1 / counts[unset]).repeat(counts[unset])
         policies.append(policy)
     return policies[::-1]
 
@@ -63,7 +63,7 @@ def set_policies(
     """Writes each player's probabilities in some states into a `FlatProfile`."""
     firsts, moves, is_pure = game.first_choices[states], 0, np.ones(len(states), bool)
     for counts, policy in zip(game.counts[states].T, policies, strict=True):
-        starts = starts_of(counts)[:-1]
+        starts = segment_starts(counts)[:-1]
         actions = np.arange(len(policy)) - starts.repeat(counts)
         if len(profile.mixes):
             profile.mixes[firsts.repeat(counts) + actions] = policy

@@ -10,7 +10,7 @@ from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.kernels import graph, linear, newton, passes
 from cmg_spiel.algorithms.iteration.kernels.game import FlatGame
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
-from cmg_spiel.base.arrays import Array, Profile, Sparse, runs
+from cmg_spiel.base.arrays import Array, Profile, Sparse, segment_indices
 from cmg_spiel.model.tables import Tables
 
 _ROUNDING = 2e-15
@@ -130,7 +130,9 @@ class NashIterate:
 
     def snapshot(self, states: Array) -> Callable[[], None]:
         """Returns a function that restores the present values and policies of these states."""
-        choices = runs(self.game.first_choices, states[self.flat_profile.moves[states] == -1])
+        choices = segment_indices(
+            self.game.first_choices, states[self.flat_profile.moves[states] == -1]
+        )
         kept = (
             self.values[states],
             self.flat_profile.moves[states],

@@ -16,7 +16,7 @@ from cmg_spiel.algorithms.reductions.formulating import (
     suits_first_order_methods,
 )
 from cmg_spiel.algorithms.stall_counter import StallCounter
-from cmg_spiel.base.placement import Placement, on_the_host
+from cmg_spiel.base.placement import Placement, to_numpy
 from cmg_spiel.evaluation.problem import Problem
 
 _SPREAD = DynamicsSettings(
@@ -97,7 +97,7 @@ class AnnealedDynamics(Method):
                 continue
             if least < 1e-13:
                 return ROUNDING_ERROR
-            if not np.isfinite(on_the_host(state.policy)).all():
+            if not np.isfinite(to_numpy(state.policy)).all():
                 break
             yield Step(event=Event.RESTART, note="the dynamics are warmed up again", counts=False)
             temperature = float(np.exp(rng.uniform(*np.log(self.restarts))))
@@ -139,7 +139,7 @@ class AnnealedDynamics(Method):
                     state = placement.run(dynamics.take_steps, state, count, *settings, steps=count)
                 state = placement.run(dynamics.restart_from_average, state, tuning)
                 temperature /= self.cooling ** (1 / windows / slowness)
-            found = on_the_host(
+            found = to_numpy(
                 placement.run(dynamics.estimate_gain, state, 100 if least < self.calm else 10)
             )
             if not np.isfinite(found.gain):

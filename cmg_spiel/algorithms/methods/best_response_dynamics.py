@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 
 from cmg_spiel.algorithms.method import Method, Step, Steps, Task
-from cmg_spiel.algorithms.reductions.seats import has_unequal_players
+from cmg_spiel.algorithms.reductions.unequal_players import has_unequal_players
 from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.evaluation.problem import Problem

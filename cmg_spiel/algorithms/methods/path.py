@@ -4,9 +4,12 @@ from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.homotopy.paths import path_steps
 from cmg_spiel.algorithms.method import Method, Reduction, Step, Steps, Task
-from cmg_spiel.algorithms.reductions.alike import classes_of
 from cmg_spiel.algorithms.reductions.quotient import quotient_of
-from cmg_spiel.algorithms.reductions.seats import has_unequal_players, reduce_unequal_population
+from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
+from cmg_spiel.algorithms.reductions.unequal_players import (
+    has_unequal_players,
+    reduce_unequal_population,
+)
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.problem import Problem
 
@@ -36,7 +39,7 @@ class LogitPath(Method):
         problem = task.problem
 
         def symmetrized(prior: Profile) -> Profile:
-            return classes_of(problem).symmetrize(problem.interface, prior)
+            return symmetry_classes(problem).symmetrize(problem.interface, prior)
 
         return path_steps(task, self.cools, symmetrized if problem.symmetric else tuple)
 

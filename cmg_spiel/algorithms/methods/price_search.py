@@ -15,13 +15,13 @@ import numpy as np
 from cmg_spiel.algorithms.engine.statistics import Pricing, Statistics
 from cmg_spiel.algorithms.method import FEW_STATES, Method, Step, Steps, Task
 from cmg_spiel.algorithms.methods.slack_limits import AIM, PRECISION, ROUNDS, has_priced_terms
-from cmg_spiel.algorithms.reductions.alike import trivial_classes
 from cmg_spiel.algorithms.reductions.formulating import suits_first_order_methods
+from cmg_spiel.algorithms.reductions.symmetry_classes import trivial_classes
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.chains.occupancy import visits
+from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.utilities.objective import have_pairs_only
+from cmg_spiel.utilities.objective import has_two_piece_maxima
 
 _ATTEMPTS = 100
 _FIRST_LENGTH, _GROWTH, _SHRINKAGE = 0.3, 1.2, 0.6
@@ -34,7 +34,7 @@ class PriceSearch(Method):
 
     def accepts(self, task: Task) -> bool:
         problem, game = task.problem, task.problem.interface
-        is_small = game.num_states <= FEW_STATES and have_pairs_only(problem.objectives)
+        is_small = game.num_states <= FEW_STATES and has_two_piece_maxima(problem.objectives)
         # It cannot set out from a profile, so it would undo a restart from within a shared limit.
         is_free = task.start is None and not game.is_team
         return (
@@ -66,7 +66,9 @@ class PriceSearch(Method):
                 solver.change_rewards(dataclasses.replace(tables, rewards=tables.rewards - costs))
                 work, has_converged = solver.run_round(is_warm=count > 0)
                 profile = solver.iterate.profile()
-                each = zip(statistics, visits(tables, profile), pricing.charges, strict=True)
+                each = zip(
+                    statistics, state_occupancies(tables, profile), pricing.charges, strict=True
+                )
                 levels = sum(own.levels(profile, d) @ paid for own, d, paid in each) / rules.payers
                 gap = float(rules.duality_gaps(prices, levels).max())
                 is_ready = has_converged and gap <= AIM * problem.tolerance

@@ -14,9 +14,9 @@ from cmg_spiel.algorithms.reductions.formulating import (
     step_from_estimate,
     suits_first_order_methods,
 )
-from cmg_spiel.algorithms.reductions.seats import has_unequal_players
+from cmg_spiel.algorithms.reductions.unequal_players import has_unequal_players
 from cmg_spiel.algorithms.stall_counter import StallCounter
-from cmg_spiel.base.placement import on_the_host
+from cmg_spiel.base.placement import to_numpy
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.objective import need_occupancy
 
@@ -67,7 +67,7 @@ class ResponseIteration(Method):
             )
             while stall.stalled_steps * chunk * attempt.share < patience and best.gain > 1e-15:
                 state = placement.run(passes.take_passes, state, chunk, attempt, aim)
-                if not (found := on_the_host(state.found)).gain < np.inf:
+                if not (found := to_numpy(state.found)).gain < np.inf:
                     break
                 best = found if found.gain < best.gain else best
                 stall.update(float(found.gain))

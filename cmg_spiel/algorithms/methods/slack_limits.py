@@ -9,11 +9,11 @@ from cmg_spiel.algorithms.engine.statistics import Statistics
 from cmg_spiel.algorithms.method import Method, Step, Steps, Task
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
-from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.chains.occupancy import visits
-from cmg_spiel.utilities.objective import act_by_prices
+from cmg_spiel.model.chains.occupancy import state_occupancies
+from cmg_spiel.utilities.objective import has_only_statistics
 
 ROUNDS = 60
 PRECISION, AIM = 1e-3, 0.3
@@ -23,7 +23,7 @@ PRECISION, AIM = 1e-3, 0.3
 def has_priced_terms(problem: Problem) -> bool:
     """Whether a table of several players becomes an ordinary game once its prices are fixed."""
     is_game = len(problem.objectives) > 1 and not (problem.is_population or problem.symmetric)
-    return is_game and act_by_prices(problem.objectives)
+    return is_game and has_only_statistics(problem.objectives)
 
 
 class SlackLimits(Method):
@@ -54,7 +54,9 @@ class SlackLimits(Method):
                     profile,
                     gain=cost if has_converged else 1.0,
                     is_ready=is_slack and has_converged,
-                    clues=functools.partial(Clues, hints=hints, enough=problem.tolerance),
+                    estimates=functools.partial(
+                        SolverEstimates, hints=hints, enough=problem.tolerance
+                    ),
                     loss=cost,
                     counts=count > 0 or not (is_slack and has_converged),
                 )
@@ -68,10 +70,12 @@ def _cost_of_terms(
 ) -> tuple[float, dict[int, Hint]]:
     """Returns a bound on what the terms add to any gain, with the multipliers that prove it."""
     tables, costs, hints = problem.tables, [], {}
-    for i, (own, occupancy) in enumerate(zip(statistics, visits(tables, profile), strict=True)):
+    for i, (own, occupancy) in enumerate(
+        zip(statistics, state_occupancies(tables, profile), strict=True)
+    ):
         levels, is_square = own.levels(profile, occupancy), own.groups < 0
         mix, cost = np.zeros(len(levels)), np.sum(levels[is_square] ** 2)
-        for members, flattest in zip(own.members(), own.flattest(), strict=True):
+        for members, flattest in zip(own.members(), own.flattest_pieces(), strict=True):
             mix[flattest] = 1.0
             cost += levels[members].max() - levels[flattest] if not own.sizes[flattest] else np.inf
         policy = tables.choices[i].pack(profile[i])

@@ -7,9 +7,9 @@ import numpy as np
 
 from cmg_spiel.algorithms.method import ROUNDING_ERROR, Method, Step, Steps, Task
 from cmg_spiel.base import clock
-from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.profile import without_traces
+from cmg_spiel.model.profile import drop_small_probabilities
 
 _PRECISIONS = 1e-4, 1e-9
 """The gain that a stage game may leave, as a share of the tolerance. The second value is for a
@@ -40,7 +40,7 @@ class ValueIteration(Method):
         if start:
             yield Step(0, start, is_ready=True, counts=False)
             relative = tuple(policy / policy.max(axis=1, keepdims=True) for policy in start)
-            iterate.set_profile(without_traces(relative, _RARE))
+            iterate.set_profile(drop_small_probabilities(relative, _RARE))
         # Over a long episode, a tighter bound than the tolerance needs can take far longer.
         enough = tolerance if tables.undiscounted.all() else -math.inf
         with contextlib.closing(solver):
@@ -51,7 +51,7 @@ class ValueIteration(Method):
                     profile=iterate.profile,
                     gain=0.0,
                     is_ready=True,
-                    clues=lambda: Clues(iterate.unscaled_values(), enough=enough),
+                    estimates=lambda: SolverEstimates(iterate.unscaled_values(), enough=enough),
                     counts=False,
                 )
         return ROUNDING_ERROR

@@ -6,13 +6,13 @@ from scipy import sparse
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.iterate import NashIterate, solve_chain
 from cmg_spiel.algorithms.method import Task
-from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, runs, sum_runs
+from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, segment_indices, sum_segments
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import game_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import read_names
-from cmg_spiel.model.profile import without_traces
+from cmg_spiel.model.profile import drop_small_probabilities
 from cmg_spiel.model.tables import Tables
 
 _NEGLIGIBLE, _MAX_CELLS = 1e-14, 20_000_000
@@ -58,14 +58,16 @@ class StateElimination:
         return bool(profile)
 
     def _copy_policies(self, states: Array, tables: Tables, profile: Profile) -> None:
-        pairs = zip(tables.choices, without_traces(profile, _NEGLIGIBLE), strict=True)
+        pairs = zip(tables.choices, drop_small_probabilities(profile, _NEGLIGIBLE), strict=True)
         policies = [own.pack(policy)[: own.starts[len(states)]] for own, policy in pairs]
         flat.set_policies(self.iterate.game, self.iterate.flat_profile, states, policies)
 
     def _reduced_game(self, states: Array, held: Array) -> Tables:
         """Builds the game on `states`, the held states that stay, and one terminal state."""
         game, within = self.iterate.game, np.concatenate([states, held])
-        rows, rewards = self._transitions_and_rewards(runs(game.first_moves, states), within)
+        rows, rewards = self._transitions_and_rewards(
+            segment_indices(game.first_moves, states), within
+        )
         counts = game.counts[states]
         if len(held):
             chain, earned = self._average_over_policy(held, within)
@@ -101,10 +103,10 @@ class StateElimination:
         """Returns the transitions and rewards of some states under their present policies."""
         moves = Moves.of_counts(self.iterate.game.counts[states].T)
         pairs = zip(moves.choices, self.iterate.policies(states), strict=True)
-        played = moves.played(tuple(own.spread(policy) for own, policy in pairs))
-        chosen = runs(self.iterate.game.first_moves, states)[played.indices]
+        played = moves.probability_matrix(tuple(own.spread(policy) for own, policy in pairs))
+        chosen = segment_indices(self.iterate.game.first_moves, states)[played.indices]
         rows, rewards = (
-            sum_runs(played.data, played.indptr, t)
+            sum_segments(played.data, played.indptr, t)
             for t in self._transitions_and_rewards(chosen, within)
         )
         return rows, rewards

@@ -7,12 +7,12 @@ import numpy as np
 from cmg_spiel.algorithms.engine.estimates import Estimate
 from cmg_spiel.algorithms.engine.formulation import Formulation
 from cmg_spiel.algorithms.method import Step, Task
-from cmg_spiel.algorithms.reductions.alike import classes_of, trivial_classes
+from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes, trivial_classes
 from cmg_spiel.base.memory import memory_limit
-from cmg_spiel.evaluation.exploitability import Clues
+from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.utilities.objective import have_pairs_only
+from cmg_spiel.utilities.objective import has_two_piece_maxima
 
 MOST_PRICES = 24
 """The most prices per player. Each one costs a method about as much work as the reward does."""
@@ -30,8 +30,10 @@ def formulation_of(problem: Problem) -> Formulation:
     """
     if problem not in _known:
         game = problem.interface
-        is_reduced = have_pairs_only(problem.objectives) and (problem.symmetric or not game.is_team)
-        classes = classes_of(problem) if is_reduced else trivial_classes(problem)
+        is_reduced = has_two_piece_maxima(problem.objectives) and (
+            problem.symmetric or not game.is_team
+        )
+        classes = symmetry_classes(problem) if is_reduced else trivial_classes(problem)
         nodes, objectives = Nodes(game.choices, classes.partition), problem.all_objectives
         _known[problem] = Formulation.of(
             game, objectives, problem.scales, nodes, classes.statistics
@@ -58,9 +60,9 @@ def step_from_estimate(
     """Turns an estimate into a `Step`. With `alone`, the evaluator uses only its hints."""
     profile, gain = formulation.nodes.profile(found.policy), float(found.gain)
 
-    def clues() -> Clues:
+    def estimates() -> SolverEstimates:
         hints = formulation.hints(found)
         values = np.array([hint.values for hint in hints.values()])
-        return Clues(values, hints, problem.tolerance, alone)
+        return SolverEstimates(values, hints, problem.tolerance, alone)
 
-    return Step(work, profile, gain, clues=clues, loss=gain)
+    return Step(work, profile, gain, estimates=estimates, loss=gain)

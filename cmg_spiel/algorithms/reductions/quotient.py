@@ -10,8 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.method import Reduction, Task
-from cmg_spiel.algorithms.reductions.alike import SymmetryClasses, cache_classes, classes_of
-from cmg_spiel.base.arrays import Profile, runs
+from cmg_spiel.algorithms.reductions.symmetry_classes import (
+    SymmetryClasses,
+    cache_classes,
+    symmetry_classes,
+)
+from cmg_spiel.base.arrays import Profile, segment_indices
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.building.validation import fastest_format
 from cmg_spiel.model.game import game_of
@@ -27,11 +31,11 @@ def quotient_of(task: Task) -> Reduction | None:
     # An entropy reads the occupancy of each state, which the quotient does not keep.
     if any(own.entropy for own in problem.all_objectives):
         return None
-    tables, classes = problem.tables, classes_of(problem)
+    tables, classes = problem.tables, symmetry_classes(problem)
     _, kept, merged = np.unique(classes.states, return_index=True, return_inverse=True, axis=1)
     if 2 * len(kept) > tables.num_states:
         return None
-    rows = runs(tables.moves.starts, kept)
+    rows = segment_indices(tables.moves.starts, kept)
     merge = sparse.eye_array(len(kept), format="csr")[merged.ravel()]
     small = Tables(
         moves=Moves.of([legal[kept] for legal in tables.legal]),
@@ -42,7 +46,7 @@ def quotient_of(task: Task) -> Reduction | None:
         acting=tables.acting[:, kept],
         ended=tables.ended[kept],
     )
-    choices = [runs(own.starts, kept) for own in tables.choices]
+    choices = [segment_indices(own.starts, kept) for own in tables.choices]
 
     def restricted(own: Objective) -> Objective:
         chosen = rows if own.reads_moves else choices[own.player]

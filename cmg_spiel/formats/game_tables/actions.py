@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.formats.sheets.labels import look_alike
+from cmg_spiel.formats.sheets.labels import looks_like
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, is_repeat
 from cmg_spiel.model.naming.spelling import shown
 
@@ -112,7 +112,7 @@ def _typo_hint(sheet: Sheet, state: Column, actions: Sequence[Column], row: int)
         for pair in itertools.product(np.unique(column.codes[in_state])[:_MAX_SUSPECTS], rarest):
             rare, common = sorted(pair, key=counts.__getitem__)
             typo, meant = column.cells[rare], column.cells[common]
-            if counts[rare] < counts[common] and look_alike(typo, meant):
+            if counts[rare] < counts[common] and looks_like(typo, meant):
                 number = sheet.row_numbers[np.argmax(rows & (column.codes == rare))]
                 return f". Is {shown(typo)} in row {number} a typo for {shown(meant)}?"
     return ""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, Sparse, blank
+from cmg_spiel.base.arrays import Array, Sparse, lazy_zeros
 from cmg_spiel.formats.game_tables import typos
 from cmg_spiel.formats.game_tables.actions import Actions, check_complete, read_actions
 from cmg_spiel.formats.game_tables.costs import CostColumns
@@ -171,7 +171,7 @@ def _assemble(
         initial = np.append(initial, 0)
     legal = []
     for column, *_ in actions:
-        legal.append(mask := blank((len(states), len(column.cells)), bool))
+        legal.append(mask := lazy_zeros((len(states), len(column.cells)), bool))
         mask[state.codes, column.codes] = mask[len(state.cells) :, 0] = True
     moves = Moves.of(legal)
     names = read_names(moves.shape, states, [player.column.cells for player in actions], players)

@@ -9,7 +9,7 @@ from scipy import sparse
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Sparse, scale_rows
 from cmg_spiel.formats.game_tables.header import START, Header
-from cmg_spiel.formats.sheets.labels import look_alike, unquote
+from cmg_spiel.formats.sheets.labels import looks_like, unquote
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, joint_codes, plain_title
 from cmg_spiel.model.naming.spelling import Lookup, shown
 
@@ -130,7 +130,7 @@ def check_unreached_states(
         lacks_rows = is_reached.copy()
         lacks_rows[state.codes[np.isin(joint, joint[state.codes == code])]] = False
         others = (state.cells[k] for k in np.flatnonzero(lacks_rows)[:_MAX_NAMES_TO_COMPARE])
-        return next((other for other in others if look_alike(state.cells[code], other)), None)
+        return next((other for other in others if looks_like(state.cells[code], other)), None)
 
     by_size = np.argsort(np.bincount(state.codes), kind="stable")
     for rank, code in enumerate(by_size[~is_reached[by_size]].tolist()):

@@ -190,7 +190,7 @@ def _chosen_titles(columns: Any, players: Labels) -> dict[str, list[str]]:
         if role not in _TITLES:
             raise InputError(f"columns has no role {role!r}. {checks.suggestion(role, _TITLES)}")
         if role == "action" and isinstance(given, Mapping):
-            given = labelled.in_order("columns['action']", given, players)
+            given = labelled.align_by_labels("columns['action']", given, players)
         if isinstance(given, str) or not isinstance(given, Collection):
             given = [] if given is None else [given]
         if len(given) > 1 and role not in _MAY_BE_SEVERAL:

@@ -94,7 +94,7 @@ def read_policy(
     titled = {plain_title(column.title): column for column in log.sheet.columns if column.title}
     if is_policy := titled.keys() == set(POLICY_TITLES) and "count" not in log.columns:
         log.columns["count"] = titled["probability"]
-    rows, name = rows_of(log, game), log.sheet.path
+    rows, name = read_rows(log, game), log.sheet.path
     counts = tuple(np.zeros(legal.shape) for legal in game.legal)
     for player, table in enumerate(counts):
         seen, *choices = rows.choices_of(player)
@@ -116,7 +116,7 @@ def read_policy(
     return dataclasses.replace(smoothed(counts, game, smoothing), _rows=rows)
 
 
-def rows_of(log: Log, game: MarkovGame) -> LogRows:
+def read_rows(log: Log, game: MarkovGame) -> LogRows:
     """Returns the state, player, action and weight of each row of a log, as indices of `game`.
 
     Raises:

@@ -63,7 +63,7 @@ class LogRows(NamedTuple):
         self.sheet.raise_faults()
         return self.log.groups(*roles)
 
-    def originals(self) -> Array | None:
+    def first_rows_of_choices(self) -> Array | None:
         """Returns for each row the first row of the same series, period and player.
 
         That is None if the log lacks those columns, or such rows differ in state or action, since
@@ -79,7 +79,7 @@ class LogRows(NamedTuple):
 
     def without_repeats(self) -> "LogRows":
         """Returns the rows with weight 0 for each that repeats its original in every column."""
-        if (firsts := self.originals()) is None or "count" in self.log.columns:
+        if (firsts := self.first_rows_of_choices()) is None or "count" in self.log.columns:
             return self
         others = (column.codes for column in further_columns(self.log))
         return self._replace(weights=self.weights * ~is_repeat(firsts, *others))

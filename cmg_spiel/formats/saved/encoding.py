@@ -138,9 +138,9 @@ def _encode_field(field: dataclasses.Field[Any], value: Any, game: MarkovGame, p
         case {"policy": label} if value is not None:
             value = to_profile(game, value, label)
         case {"selects": kind}:
-            value = selections.for_a_file(kind, value, names, player)
+            value = selections.encode_selection(kind, value, names, player)
         case {"by": kind}:
-            value = labelled.in_order(field.name, value, labels_for(kind, names, player))
+            value = labelled.align_by_labels(field.name, value, labels_for(kind, names, player))
         case "groups" if value:
             masks = (selections.action_mask(list(group), names, player) for group in value)
             value = [np.compress(mask, names.actions[player]) for mask in masks]
@@ -207,7 +207,7 @@ def _decode_field(
         case {"selects": "action"} | {"by": "action"} if player is None:
             pass
         case {"selects": kind}:
-            return selections.from_a_file(kind, value, names, player or 0)
+            return selections.decode_selection(kind, value, names, player or 0)
         case {"by": kind} if isinstance(value, list):
             value = labelled.SavedList(value)
             value.names = labels_for(kind, names, player or 0).names

@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, blank
+from cmg_spiel.base.arrays import Array, lazy_zeros
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.refusals import as_input_error, error_prefix
@@ -119,7 +119,9 @@ def _from_moves(fields: Entries, settings: dict[str, Any]) -> MarkovGame:
     if not (num_states and widths and min(widths)):
         raise InputError("A game needs a state, a player and an action for each.")
     memory.check_fits((num_states + _BYTES_PER_NAME) * sum(widths), "Its list of legal actions", "")
-    legal = {f"legal_cells_{i}": blank((num_states, width), bool) for i, width in enumerate(widths)}
+    legal = {
+        f"legal_cells_{i}": lazy_zeros((num_states, width), bool) for i, width in enumerate(widths)
+    }
     _refuse_unknown(fields, "move_rewards", "num_actions", *legal)
     for key, mask in legal.items():
         mask.put(fields.indices(key, mask.size), True)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Profile, blank
+from cmg_spiel.base.arrays import Array, Profile, lazy_zeros
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.refusals import as_input_error
 from cmg_spiel.formats.text import read_text
-from cmg_spiel.model.chains.occupancy import finite
+from cmg_spiel.model.chains.occupancy import finite_part
 from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.utilities.equality import is_symmetric
@@ -125,11 +125,13 @@ def decode_arrays(name: str, data: Any, shapes: Sequence[Any], allow_inf: bool =
     arrays: list[Array] = []
     for entry, shape in zip(data, shapes, strict=False):
         if isinstance(entry, Entries):
-            arrays.append(array := blank(shape))
+            arrays.append(array := lazy_zeros(shape))
             array.reshape(-1)[entry.indices("cells", array.size)] = entry.floats("values")
         else:
             arrays.append(arrays[0] if entry == _SAME_AS_FIRST else checks.float_array(name, entry))
-    is_finite = all(np.isfinite(finite(array) if allow_inf else array).all() for array in arrays)
+    is_finite = all(
+        np.isfinite(finite_part(array) if allow_inf else array).all() for array in arrays
+    )
     if len(data) != len(shapes) or list(map(np.shape, arrays)) != shapes or not is_finite:
         raise InputError(f"{name} must hold finite arrays of the shapes {shapes}.")
     return tuple(arrays)

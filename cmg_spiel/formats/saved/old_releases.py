@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import runs
+from cmg_spiel.base.arrays import segment_indices
 from cmg_spiel.model.building.padded import padded_rewards
 from cmg_spiel.model.game import MarkovGame, digest_of_arrays, names_of, tables_of
 from cmg_spiel.utilities import Effort, Logit, Term
@@ -41,7 +41,10 @@ def has_merged_endings(saved: MarkovGame, game: MarkovGame) -> bool:
     if merged.min() < 0 or saved.action_names != game.action_names:
         return False
     old, new, live = tables_of(saved), tables_of(game), np.flatnonzero(~is_end)
-    old_rows, new_rows = runs(old.moves.starts, merged[live]), runs(new.moves.starts, live)
+    old_rows, new_rows = (
+        segment_indices(old.moves.starts, merged[live]),
+        segment_indices(new.moves.starts, live),
+    )
     merge = sparse.eye_array(len(indices), format="csr")[merged]
     return (
         len(old_rows) == len(new_rows)

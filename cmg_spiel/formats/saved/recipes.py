@@ -23,7 +23,7 @@ def from_recipe(recipe: Any) -> MarkovGame:
     """Builds the game of a recipe. A recipe may come from a stranger, so it may name no file."""
     if not isinstance(recipe, dict) or not isinstance(recipe.get("game"), str):
         raise InputError(f"The recipe of a game must hold a game string, not {recipe!r:.200}.")
-    if strings.OUTSIDE_DATA.search(recipe["game"]):
+    if strings.EXTERNAL_DATA.search(recipe["game"]):
         raise InputError(f"The recipe of a game may not name a file: {recipe['game']!r:.200}.")
     game = strings.load_parameters(strings.parse_game_string(recipe["game"]))
     arguments = {key: recipe[key] for key in _ARGUMENTS if key in recipe}

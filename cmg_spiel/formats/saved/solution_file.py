@@ -29,7 +29,7 @@ from cmg_spiel.model.game import MarkovGame, differ_by_rounding, fingerprint, na
 from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import profile_in, read_profile
-from cmg_spiel.spiel.loading import builders_of
+from cmg_spiel.spiel.loading import default_table_builders
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
 from cmg_spiel.utilities.term import per_player
 
@@ -150,7 +150,7 @@ def _matching_game(document: Entries, given: Any, saved: Callable[[], MarkovGame
     summary, recipe = document["game"].typed("summary", str), document["game"].get("recipe")
     # An OpenSpiel game is read as the saved one was: with its time limit, or with a discount.
     if isinstance(given, MarkovGame) or summary.endswith("discount=1.0)"):
-        builders = builders_of(given, None)
+        builders = default_table_builders(given, None)
     else:
         builders = [lambda: tabularize(given, episodic=False)]
     for build in builders:

@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 
-from cmg_spiel.model.naming.spelling import loosely
+from cmg_spiel.model.naming.spelling import normal_form
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 _ESCAPE = re.compile(r"\\(n|\\|x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5}|U0010[0-9a-f]{4})")
@@ -50,9 +50,9 @@ def _escape(character: str, reserved: str) -> str:
     return character.encode("unicode_escape").decode()
 
 
-def look_alike(one: str, other: str) -> bool:
+def looks_like(one: str, other: str) -> bool:
     """Returns whether one name may be a typo for the other. Digits alone, as in s1, s2, are not."""
-    if loosely(one) == loosely(other):
+    if normal_form(one) == normal_form(other):
         return True
     first, second = (re.sub(r"\d", "", name[:200].casefold()) for name in (one, other))
     return 0.6 <= difflib.SequenceMatcher(None, first, second).ratio() < 1

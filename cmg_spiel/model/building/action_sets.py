@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, blank, runs, starts_of
+from cmg_spiel.base.arrays import Array, lazy_zeros, segment_indices, segment_starts
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import Labels
@@ -80,13 +80,13 @@ class ActionSets:
     def masks(self) -> tuple[list[Array], Array]:
         """Returns the masks `legal` and `acting`. Action 0 is a waiting player's placeholder."""
         self.check_room(len(set_numbers := np.array(self._by_state)))
-        legal = [blank((len(set_numbers), len(own)), bool) for own in self.values()]
+        legal = [lazy_zeros((len(set_numbers), len(own)), bool) for own in self.values()]
         for player, (mask, numbers) in enumerate(zip(legal, self._numbers, strict=True)):
             listed = [
                 [numbers[action] for action in given[player]] or [0] for given in self._set_numbers
             ]
             counts = np.array(list(map(len, listed)))
-            actions = np.concatenate(listed)[runs(starts_of(counts), set_numbers)]
+            actions = np.concatenate(listed)[segment_indices(segment_starts(counts), set_numbers)]
             mask[np.arange(len(set_numbers)).repeat(counts[set_numbers]), actions] = True
         acting = np.array([[bool(own) for own in given] for given in self._set_numbers])
         return legal, acting[set_numbers].T
@@ -115,7 +115,7 @@ class ActionSets:
         """Returns the user's lists for a state as an `ActionSet`, or raises InputError."""
         try:
             if type(given) is not list and labelled.has_labels(given):
-                given = labelled.in_order("actions", given, self.players)
+                given = labelled.align_by_labels("actions", given, self.players)
             lists = _read_lists(given)
             if self.num_players and len(lists) != self.num_players:
                 raise InputError(

@@ -20,7 +20,7 @@ is_trusted = contextvars.ContextVar("is_trusted", default=False)
 
 
 @contextlib.contextmanager
-def trusting() -> Iterator[None]:
+def skip_repeat_checks() -> Iterator[None]:
     """Skips the test for random functions in games built inside. A model needs it only once."""
     token = is_trusted.set(True)
     try:

@@ -285,7 +285,7 @@ class _StateSearch:
         if type(rewards) is tuple:
             return rewards
         if labelled.has_labels(rewards):
-            return labelled.in_order("the rewards", rewards, self._action_sets.players)
+            return labelled.align_by_labels("the rewards", rewards, self._action_sets.players)
         return rewards if hasattr(rewards, "__len__") else (rewards,)
 
     def _add_state(self, state: Any, joint: tuple[Any, ...]) -> int:

@@ -27,7 +27,9 @@ def read_rewards(rewards: Any, *given_names: Any) -> tuple[Array, Names]:
             "least one of each."
         )
     names = read_names(shape[1:], *given_names)
-    ordered = labelled.in_order("rewards", rewards, player_labels(names), *move_labels(names))
+    ordered = labelled.align_by_labels(
+        "rewards", rewards, player_labels(names), *move_labels(names)
+    )
     return checks.float_array("rewards", ordered), names
 
 
@@ -41,7 +43,7 @@ def read_legal(legal: Any, names: Names) -> Moves:
         raise InputError(f"legal must hold one boolean array for each of {len(shapes)} players.")
     masks = []
     for i, player in enumerate(names.players):
-        ordered = labelled.in_order(name := f"legal[{i}]", given[i], *table_labels(names, i))
+        ordered = labelled.align_by_labels(name := f"legal[{i}]", given[i], *table_labels(names, i))
         masks.append(mask := checks.mask(name, ordered, shapes[i]))
         for state in np.flatnonzero(~mask.any(axis=1))[:1]:
             raise InputError(
@@ -56,7 +58,7 @@ def read_legal_rows(
 ) -> tuple[Matrix, Array]:
     """Returns the `[R, S]` transitions and `[n, R]` rewards of the legal joint actions."""
     axes = move_labels(names)
-    ordered = labelled.in_order("transitions", transitions, *axes, axes[0], fill=0)
+    ordered = labelled.align_by_labels("transitions", transitions, *axes, axes[0], fill=0)
     flat = math.prod(moves.shape), moves.shape[0]
     shape: tuple[int, ...]
     if sparse.issparse(ordered):

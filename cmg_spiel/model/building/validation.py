@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Matrix, blank, frozen, narrow, scale_rows
+from cmg_spiel.base.arrays import Array, Matrix, compact_csr, frozen, lazy_zeros, scale_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.moves import Moves
@@ -30,7 +30,7 @@ _INFINITE_REWARD_ADVICE = (
 
 def read_discounts(discount: Any, players: Sequence[str]) -> Array:
     """Returns the `[n]` discounts, from one number for all players or one for each."""
-    given = labelled.in_order("discount", discount, Labels("player", players))
+    given = labelled.align_by_labels("discount", discount, Labels("player", players))
     discounts = checks.float_array("discount", given)
     if discounts.shape not in ((), (len(players),)):
         raise InputError(f"discount must be one number, or one for each of {len(players)} players.")
@@ -106,7 +106,7 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
         return tables
     for player in np.flatnonzero(tables.undiscounted):
         if (paying := endless & (tables.rewards[player] > 0)).any():
-            cycle = cycle_in_words(tables, names, endless, paying)
+            cycle = describe_cycle(tables, names, endless, paying)
             raise InputError(
                 f"With discount 1, this game can go on for ever and pay {names.players[player]!r} "
                 f"each time round, at the start of {cycle}. Use a discount below 1, or give the "
@@ -115,7 +115,7 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
     return dataclasses.replace(tables, can_stall=True)
 
 
-def cycle_in_words(tables: Tables, names: Names, endless: Array, firsts: Array) -> str:
+def describe_cycle(tables: Tables, names: Names, endless: Array, firsts: Array) -> str:
     """Returns a description of a cycle of `endless` moves that begins with one of `firsts`.
 
     Both are boolean masks by move.
@@ -151,7 +151,7 @@ def fastest_format(matrix: Matrix) -> Matrix:
     if not isinstance(matrix, np.ndarray):
         # A sparse entry takes 12 bytes and a dense one 8, so this never costs much memory.
         is_dense = cells <= max(_SMALL_TABLE, 2 * matrix.nnz)
-        return frozen(matrix.toarray()) if is_dense else narrow(matrix)
+        return frozen(matrix.toarray()) if is_dense else compact_csr(matrix)
     if cells <= _SMALL_TABLE or np.count_nonzero(matrix) > _FULL_TABLE * cells:
         return frozen(matrix)
     return sparse.csr_array(matrix)
@@ -175,7 +175,7 @@ def _remove_forbidden_actions(
                 f"Every action pays player {name!r} -inf in state {names.states[state]!r}, so "
                 "none is legal. Give one of them a finite reward."
             )
-        masks.append(blank(own.legal.shape, bool))
+        masks.append(lazy_zeros(own.legal.shape, bool))
         masks[-1].put(own.cells[possible], True)
         kept &= possible[part]
     return None if kept.all() else (Moves.of(masks), np.flatnonzero(kept))
@@ -220,7 +220,7 @@ def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
         return np.ones(shape, dtype=bool)
     mask = checks.mask(
         "acting",
-        labelled.in_order("acting", acting, player_labels(names), state_labels(names)),
+        labelled.align_by_labels("acting", acting, player_labels(names), state_labels(names)),
         shape,
     )
     for name, own, acts in zip(names.players, moves.choices, mask, strict=True):
@@ -239,7 +239,7 @@ def read_initial(initial: Any, names: Names) -> Array:
     if initial is None:
         return np.full(count, 1 / count)
     start = checks.float_array(
-        "initial", labelled.in_order("initial", initial, state_labels(names), fill=0)
+        "initial", labelled.align_by_labels("initial", initial, state_labels(names), fill=0)
     )
     if start.shape != (count,):
         raise InputError(f"initial has shape {start.shape}, but must be ({count},).")

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from cmg_spiel.base.arrays import Array, Matrix, scale_rows
-from cmg_spiel.model.chains.discounted import geometric_sum, lu_solver
+from cmg_spiel.model.chains.discounted import lu_solver, solve_discounted
 from cmg_spiel.model.chains.state_reduction import OutOfReachError, StateReduction
 
 TRUSTED_STEPS = 2e5
@@ -43,7 +43,7 @@ class AbsorbingChain:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             # Without self-loops, a state that is rarely left costs no digits.
             self._jumps = scale_rows(inner, 1 / self._leaving)
-            iterate = functools.partial(geometric_sum, self._jumps, may_fill_in=False)
+            iterate = functools.partial(solve_discounted, self._jumps, may_fill_in=False)
             try:
                 self._solve = lu_solver(self._jumps) or iterate
                 jumps = self._solve(np.ones(len(absorbed)))
@@ -77,7 +77,7 @@ class AbsorbingChain:
         with np.errstate(divide="ignore"):
             if self._reduction:
                 return self._reduction.log_totals(np.log(source), backwards=True)
-            return np.log(geometric_sum(self._jumps.T, source).clip(0)) - np.log(self._leaving)
+            return np.log(solve_discounted(self._jumps.T, source).clip(0)) - np.log(self._leaving)
 
 
 def without_diagonal(chain: Matrix) -> sparse.csr_array:

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse import csgraph, linalg
 
-from cmg_spiel.base.arrays import Array, Matrix, Sparse, starts_of, to_dense
+from cmg_spiel.base.arrays import Array, Matrix, Sparse, segment_starts, to_dense
 
 _DENSE_STATES, _DENSE_SHARE = 200, 0.1
 """Dense LU is fastest up to this many states, or above this share of nonzero entries."""
@@ -24,7 +24,7 @@ _STRIDE, _FAST_RATE = 6, 0.3
 """Plain iteration beats Krylov methods while this many steps cut the residual by this factor."""
 
 
-def geometric_sum(
+def solve_discounted(
     matrix: Matrix,
     source: Array,
     guess: Array | None = None,
@@ -63,9 +63,9 @@ def geometric_sum(
     return _solve_sparse(system, source, guess, accuracy, may_fill_in)
 
 
-def geometric_summer(matrix: Matrix) -> Callable[[Array], Array]:
+def discounted_solver(matrix: Matrix) -> Callable[[Array], Array]:
     """Returns the map `source -> (I - matrix)^-1 source`, which reuses LU factors if cheap."""
-    return lu_solver(matrix) or (lambda source: geometric_sum(matrix, source, source))
+    return lu_solver(matrix) or (lambda source: solve_discounted(matrix, source, source))
 
 
 def lu_solver(matrix: Matrix) -> Callable[[Array], Array] | None:
@@ -120,7 +120,7 @@ def _solve_sparse(
         if not may_fill_in and _lu_cost(system) > _SLOW_LU:
             raise np.linalg.LinAlgError("The factors of this chain would fill in.")
         return _sparse_lu(system)(source)
-    order, starts = labels.argsort(kind="stable"), starts_of(sizes)
+    order, starts = labels.argsort(kind="stable"), segment_starts(sizes)
     system, source, solution = system[order][:, order], source[order], np.zeros_like(source)
     (large,) = np.nonzero(sizes > _SMALL_COMPONENT)
     for first, last in itertools.pairwise(np.unique([0, count, *large, *large + 1])):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cmg_spiel.base.arrays import Array, runs
+from cmg_spiel.base.arrays import Array, segment_indices
 from cmg_spiel.model.chains.absorption import closed_classes, reached_from
 from cmg_spiel.model.tables import GameInterface, Tables
 
@@ -54,7 +54,7 @@ def endless_moves(tables: Tables) -> Array:
     return end_components(tables, ~tables.ended[tables.moves.states])[0]
 
 
-def sure_to_reach(tables: Tables, goals: Array) -> Array:
+def almost_surely_reaching(tables: Tables, goals: Array) -> Array:
     """Returns a boolean `[S]` mask of the states from which some policy surely reaches `goals`."""
     kept = ~goals[tables.moves.states]
     while True:
@@ -155,7 +155,7 @@ def longest_episode(tables: Tables, final: Array) -> float:
     return float(steps / (1 - survival.max())) if survival.max() < 1 - 1e-6 else np.inf
 
 
-def sure_to_visit(tables: Tables, ends: Array) -> tuple[Array, Array]:
+def almost_surely_visiting(tables: Tables, ends: Array) -> tuple[Array, Array]:
     """Tells which terminal states lead to the terminal states in the mask `ends`.
 
     Returns:
@@ -168,7 +168,7 @@ def sure_to_visit(tables: Tables, ends: Array) -> tuple[Array, Array]:
     return leading, np.unique(tables.moves.states[avoiding])
 
 
-def layers_from_the_end(tables: Tables) -> list[Array]:
+def topological_layers(tables: Tables) -> list[Array]:
     """Returns the states in reverse topological order, as layers, by Kahn's algorithm.
 
     A state leads only to itself and to earlier layers. The list is empty if the game has a longer
@@ -183,7 +183,7 @@ def layers_from_the_end(tables: Tables) -> list[Array]:
     layers = [np.flatnonzero(waiting == 0)]
     while len(layers[-1]) and len(layers) < _MAX_LAYERS:
         states, counts = np.unique(
-            inward.indices[runs(inward.indptr, layers[-1])], return_counts=True
+            inward.indices[segment_indices(inward.indptr, layers[-1])], return_counts=True
         )
         waiting[states] -= counts
         layers.append(states[waiting[states] == 0])

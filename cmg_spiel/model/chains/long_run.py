@@ -23,18 +23,18 @@ _NEVER_PLAYED = 1e-12
 def long_run_of(tables: GameInterface, profile: Profile) -> Array:
     """Returns the `[S]` limiting average distribution of the states under a profile."""
     return limiting_distribution(
-        tables.written_out().chain(_drop_rare_actions(tables, profile)), tables.initial
+        tables.with_matrices().chain(_drop_rare_actions(tables, profile)), tables.initial
     )
 
 
-def decides_the_long_run(tables: GameInterface, profile: Profile, rounded: Profile) -> bool:
+def rounding_changes_long_run(tables: GameInterface, profile: Profile, rounded: Profile) -> bool:
     """Returns whether rounding a profile changes the closed classes in which play can end up."""
     played, rounded = _drop_rare_actions(tables, profile), _drop_rare_actions(tables, rounded)
     if sum(map(np.count_nonzero, played)) == sum(map(np.count_nonzero, rounded)):
         return False
     exact, rough = (
         np.where(reached_from(chain, tables.initial > 0), closed_classes(chain), -1)
-        for chain in map(tables.written_out().chain, (played, rounded))
+        for chain in map(tables.with_matrices().chain, (played, rounded))
     )
     # Play ends up alike if the closed classes of the two chains match one to one.
     pairs = np.unique(np.stack([exact, rough])[:, rough >= 0], axis=1)

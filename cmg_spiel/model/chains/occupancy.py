@@ -4,7 +4,7 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array, Matrix, Profile, scale_columns
 from cmg_spiel.model.chains import absorption
-from cmg_spiel.model.chains.discounted import geometric_sum
+from cmg_spiel.model.chains.discounted import solve_discounted
 from cmg_spiel.model.tables import GameInterface
 
 
@@ -15,17 +15,17 @@ def state_values(
 
     A `guess` only saves time.
     """
-    return geometric_sum(scale_columns(chain, continuation), rewards, guess)
+    return solve_discounted(scale_columns(chain, continuation), rewards, guess)
 
 
 def state_occupancy(chain: Matrix, continuation: Array, source: Array) -> Array:
     """Returns the `[S]` solution of `d = source + continuation * (chain.T @ d)`."""
     # A guess with the right total has no error along the slowest-decaying eigenvector.
     guess = source / (1 - continuation.max()) if continuation.max() < 1 else None
-    return np.maximum(geometric_sum(scale_columns(chain, continuation).T, source, guess), 0.0)
+    return np.maximum(solve_discounted(scale_columns(chain, continuation).T, source, guess), 0.0)
 
 
-def values_of(
+def player_values(
     game: GameInterface, player: int, chain: Matrix, rewards: Array, guess: Array | None = None
 ) -> Array:
     """Returns a player's `[S]` values at any horizon. Play that costs for ever is worth -inf."""
@@ -40,7 +40,7 @@ def values_of(
     return values
 
 
-def time_of(game: GameInterface, player: int, chain: Matrix) -> Array:
+def player_occupancy(game: GameInterface, player: int, chain: Matrix) -> Array:
     """Returns a player's `[S]` occupancy at any horizon. It is inf where play stays for ever."""
     source, discount = game.sources[player], game.discounts[player]
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
@@ -65,17 +65,17 @@ def endless_states(game: GameInterface, player: int, chain: Matrix) -> Array:
     return (absorption.closed_classes(chain) >= 0) & ~game.ended
 
 
-def by_choice(occupancy: Array, policy: Array) -> Array:
+def choice_occupancy(occupancy: Array, policy: Array) -> Array:
     """Returns `occupancy * policy`, where an infinite occupancy times the probability 0 is 0."""
     return np.multiply(occupancy, policy, out=np.zeros(len(policy)), where=policy != 0)
 
 
-def finite(occupancy: Array) -> Array:
+def finite_part(occupancy: Array) -> Array:
     """Returns an occupancy with its infinite entries, those of endless play, set to 0."""
     return np.where(occupancy == np.inf, 0.0, occupancy)
 
 
-def comparable(occupancy: Array) -> Array:
+def cap_infinite(occupancy: Array) -> Array:
     """Returns an occupancy in which the infinite entries share ten times the finite total.
 
     That lets plots and comparisons show play that goes on for ever.
@@ -83,21 +83,26 @@ def comparable(occupancy: Array) -> Array:
     is_endless = occupancy == np.inf
     if not is_endless.any():
         return occupancy
-    return np.where(is_endless, 10 * (finite(occupancy).sum() or 1.0) / is_endless.sum(), occupancy)
+    return np.where(
+        is_endless, 10 * (finite_part(occupancy).sum() or 1.0) / is_endless.sum(), occupancy
+    )
 
 
-def visits(game: GameInterface, profile: Profile) -> Array:
+def state_occupancies(game: GameInterface, profile: Profile) -> Array:
     """Returns the `[n, S]` state occupancy under a profile, with each player's own discount."""
     chain, discounts = game.chain(profile), game.discounts.tolist()
-    by_discount = {each: time_of(game, discounts.index(each), chain) for each in set(discounts)}
+    by_discount = {
+        each: player_occupancy(game, discounts.index(each), chain) for each in set(discounts)
+    }
     return np.array([by_discount[each] for each in discounts])
 
 
 def occupancies(game: GameInterface, profile: Profile) -> Profile:
     """Returns each player's `[S, A_i]` state-action occupancy under a profile."""
-    players = zip(game.choices, visits(game, profile), profile, strict=True)
+    players = zip(game.choices, state_occupancies(game, profile), profile, strict=True)
     return tuple(
-        own.spread(by_choice(occupancy[own.states], own.pack(pi))) for own, occupancy, pi in players
+        own.spread(choice_occupancy(occupancy[own.states], own.pack(pi)))
+        for own, occupancy, pi in players
     )
 
 
@@ -106,5 +111,5 @@ def effective_horizon(game: GameInterface) -> float:
     longest = 1 / game.units.min()
     for player in np.flatnonzero(game.undiscounted)[:1]:
         chain = game.chain(game.uniform_profile())
-        longest = max(longest, values_of(game, player, chain, 1.0 * game.timed[player]).max())
+        longest = max(longest, player_values(game, player, chain, 1.0 * game.timed[player]).max())
     return float(longest)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cmg_spiel.base.arrays import Array, Sparse, runs, starts_of
+from cmg_spiel.base.arrays import Array, Sparse, segment_indices, segment_starts
 from cmg_spiel.errors import InputError
 
 _SPARSE_EDGES = 16
@@ -114,11 +114,11 @@ class StateReduction:
             if handled > _MOST_EDGES_HANDLED:
                 raise OutOfReachError
             into, out = edges.subset(eliminated[targets]), edges.subset(eliminated[sources])
-            (states,), starts = np.nonzero(eliminated), starts_of(outward[eliminated])
+            (states,), starts = np.nonzero(eliminated), segment_starts(outward[eliminated])
             leaving = np.logaddexp.reduceat(out.logs, starts[:-1])
             self._rounds.append(_EliminationRound(states, leaving, into, out))
             through = states.searchsorted(into.targets)
-            onward, counts = runs(starts, through), outward[into.targets]
+            onward, counts = segment_indices(starts, through), outward[into.targets]
             detours = _Edges(
                 into.sources.repeat(counts),
                 out.targets[onward],
@@ -194,7 +194,7 @@ class _BlockTridiagonal:
         order, widths = levels.argsort(kind="stable"), np.bincount(levels).astype(float)
         if (widths**3).sum() > _MOST_MULTIPLICATIONS or widths @ widths > _MOST_CELLS:
             raise OutOfReachError
-        table, bounds = table[order], starts_of(widths.astype(int))
+        table, bounds = table[order], segment_starts(widths.astype(int))
         with np.errstate(all="ignore"):
             exits = table[:, [count]].toarray().ravel()
             found = cls(states[order], leaving[order], bounds, table[:, order], exits)
@@ -233,7 +233,7 @@ def _breadth_first_levels(chain: Sparse) -> Array:
         distances = csgraph.dijkstra(graph, directed=False, indices=farthest, min_only=True)
     depths = np.zeros(count, int)
     np.maximum.at(depths, parts, distances.astype(int) + 1)
-    return starts_of(depths)[parts] + distances.astype(int)
+    return segment_starts(depths)[parts] + distances.astype(int)
 
 
 def _fundamental_matrix(chain: Array, exits: Array) -> Array:

@@ -52,7 +52,7 @@ def holds_labels(name: str, axis: Any, labels: Labels) -> bool:
     return False
 
 
-def in_order(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
+def align_by_labels(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
     """Returns an array or nested lists, with each labelled axis put into the game's order.
 
     Args:
@@ -72,22 +72,22 @@ def in_order(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
                 table = _take_with_fill(table, rows, number, fill or 0)
         return table
     if isinstance(given, Mapping):
-        entries = [in_order(name, each, *axes[1:], fill=fill) for each in given.values()]
+        entries = [align_by_labels(name, each, *axes[1:], fill=fill) for each in given.values()]
         rows = _key_indices(name, list(given), axes[0], fill)
         if np.any(rows == UNKNOWN):
             entries.append(np.full(np.shape(entries[0]) if entries else (), fill or 0).tolist())
         return [entries[row] for row in rows]
     if isinstance(given, list | tuple) and len(axes) > 1:
-        return [in_order(name, each, *axes[1:], fill=fill) for each in given]
+        return [align_by_labels(name, each, *axes[1:], fill=fill) for each in given]
     return given
 
 
 def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = None) -> Array:
-    """Returns `in_order` as a float array whose first axis is the states.
+    """Returns `align_by_labels` as a float array whose first axis is the states.
 
     A plain array may leave out a last state `terminal`, or list the states without their time.
     """
-    table = checks.float_array(name, in_order(name, given, states, *axes, fill=fill))
+    table = checks.float_array(name, align_by_labels(name, given, states, *axes, fill=fill))
     if not table.ndim or len(table) == len(states.names):
         return table
     for own in (states, states.untimed) if states.game and states.game.untimed else (states,):
@@ -100,7 +100,7 @@ def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = N
 def by_player(name: str, given: Any, names: Names) -> Any:
     """Returns a dict or a series by player as a list in their order, and anything else as it is."""
     if has_labels(given) and getattr(given, "ndim", 1) == 1:
-        return list(in_order(name, given, player_labels(names)))
+        return list(align_by_labels(name, given, player_labels(names)))
     return given
 
 
@@ -134,7 +134,7 @@ def _take_with_fill(table: Array, rows: Array, axis: int, fill: Any) -> Array:
     return table.take(rows, axis)
 
 
-def places_among(given: Sequence[str], wanted: Sequence[str]) -> Array:
+def label_positions(given: Sequence[str], wanted: Sequence[str]) -> Array:
     """Returns the index of each `wanted` name among the `given` names, or `UNKNOWN`.
 
     Default names, such as s0 and s1, are matched by position.
@@ -157,7 +157,7 @@ def matched(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
     """
     if own is wanted:
         return tables
-    players = places_among(own.players, wanted.players)
+    players = label_positions(own.players, wanted.players)
     if len(own.players) != len(players) or np.any(players == UNKNOWN):
         raise _mismatch_error(name, "player", own.players, wanted.players)
     states, found = _match_names(name, "state", own.states, wanted.states), []
@@ -168,8 +168,8 @@ def matched(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
 
 
 def _match_names(name: str, kind: str, given: Sequence[str], wanted: Sequence[str]) -> Array:
-    """Returns `places_among`, and raises InputError if the names are plainly another game's."""
-    places = places_among(given, wanted)
+    """Returns `label_positions`, and raises InputError if the names are plainly another game's."""
+    places = label_positions(given, wanted)
     if np.all(places == UNKNOWN) or (len(given) > len(wanted) and is_numbered(given)):
         raise _mismatch_error(name, kind, given, wanted)
     return places
@@ -194,7 +194,7 @@ def check_same(name: str, then: Names | None, now: Names) -> None:
     pairs = ("state", then.states, now.states), ("player", then.players, now.players)
     actions = (("action", *pair) for pair in zip(then.actions, now.actions, strict=False))
     for kind, own, wanted in (*pairs, *actions):
-        if not np.array_equal(places_among(own, wanted), np.arange(len(own))):
+        if not np.array_equal(label_positions(own, wanted), np.arange(len(own))):
             raise InputError(
                 f"{name} was saved as numbers for a game with other {kind}s, or with its {kind}s "
                 "in another order. Build the term again for this game."

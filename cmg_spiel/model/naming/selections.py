@@ -26,7 +26,7 @@ Selection: TypeAlias = Hashable | Iterable[Hashable] | Callable[[Any], Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Picked:
+class FrozenSelection:
     """A predicate or a mask, evaluated once for one game, so that later changes have no effect.
 
     Attributes:
@@ -58,7 +58,7 @@ def shown(given: Selection) -> str:
 
 def state_mask(given: Selection, names: Names) -> Array:
     """Returns the boolean `[S]` mask of a selection. An untimed state stands for all times."""
-    if isinstance(given, Picked):
+    if isinstance(given, FrozenSelection):
         return given.mask(names)
     mask = _read_selection(given, state_labels(names))
     if names.endings and mask[-1] and given is not None:
@@ -68,7 +68,7 @@ def state_mask(given: Selection, names: Names) -> Array:
 
 def action_mask(given: Selection, names: Names, player: int) -> Array:
     """Returns the boolean `[A_i]` mask of a selection of one player's actions."""
-    if isinstance(given, Picked):
+    if isinstance(given, FrozenSelection):
         return given.mask(names, player)
     labels = action_labels(names, player)
     is_one = any(isinstance(value, tuple) for value in labels.values)
@@ -81,7 +81,7 @@ def action_mask(given: Selection, names: Names, player: int) -> Array:
     return _read_selection(given, labels)
 
 
-def picked(kind: str, given: Selection, names: Names) -> Selection:
+def freeze_selection(kind: str, given: Selection, names: Names) -> Selection:
     """Returns a copy of a selection that no later change to the user's objects can affect."""
     if kind == "state" and names.merged_endings and given is not None:
         _refuse_merged_endings(state_mask(given, names), names)
@@ -95,7 +95,7 @@ def picked(kind: str, given: Selection, names: Names) -> Selection:
             masks.append(_mask_of(kind, given, names, player))
         except InputError as error:
             masks.append(error)
-    return Picked(tuple(masks), shown(given))
+    return FrozenSelection(tuple(masks), shown(given))
 
 
 def _refuse_merged_endings(mask: Array, names: Names) -> None:
@@ -108,7 +108,7 @@ def _refuse_merged_endings(mask: Array, names: Names) -> None:
         )
 
 
-def for_a_file(kind: str, given: Selection, names: Names, player: int) -> Selection:
+def encode_selection(kind: str, given: Selection, names: Names, player: int) -> Selection:
     """Returns a selection in a form that JSON holds: names, indices or a mask, but no values."""
     own = labels_for(kind, names, player)
     is_plain = all(
@@ -125,11 +125,11 @@ def for_a_file(kind: str, given: Selection, names: Names, player: int) -> Select
     return chosen[0] if len(chosen) == 1 else chosen
 
 
-def from_a_file(kind: str, saved: Any, names: Names, player: int) -> Selection:
-    """Returns the selection that `for_a_file` saved. Integers are indices if all can be."""
+def decode_selection(kind: str, saved: Any, names: Names, player: int) -> Selection:
+    """Returns the selection that `encode_selection` saved. Integers are indices if all can be."""
     items, own = _as_list(saved), labels_for(kind, names, player)
     if items and all(type(item) is bool for item in items):
-        return Picked((_read_mask(items, own),) * len(names.players), "mask", names)
+        return FrozenSelection((_read_mask(items, own),) * len(names.players), "mask", names)
     numbers = [place for place, item in enumerate(items) if type(item) is int]
     if not own.has_numbers and all(0 <= items[place] < len(own.names) for place in numbers):
         for place in numbers:

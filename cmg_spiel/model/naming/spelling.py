@@ -49,7 +49,7 @@ def parts_of(name: str) -> list[str] | None:
     return [_TRUTHS.get(item.casefold(), item) for item in items if item]
 
 
-def loosely(name: str) -> str:
+def normal_form(name: str) -> str:
     """Returns the normal form of a name, which all of its spellings share."""
     if (parts := parts_of(name)) is not None:
         name = f"({','.join(map(_short_numeral, parts))})"
@@ -78,7 +78,7 @@ class Lookup:
         """The index of each normal form, or -1 where several names share it."""
         found: dict[str, int] = {}
         for index, name in enumerate(self.names):
-            key = loosely(name)
+            key = normal_form(name)
             found[key] = -1 if key in found else index
         return found
 
@@ -93,11 +93,11 @@ class Lookup:
     def find(self, name: str) -> int:
         """Returns the index of a name, or -1."""
         index = self._exact.get(name)
-        return self._loose.get(loosely(name), -1) if index is None else index
+        return self._loose.get(normal_form(name), -1) if index is None else index
 
     def has_lookalike(self, name: str) -> bool:
         """Returns whether another name has the same normal form as this known name."""
-        return self._loose[loosely(name)] < 0
+        return self._loose[normal_form(name)] < 0
 
     def complaint(self, kind: str, name: str) -> str:
         """Returns a clause that says that a name is unknown, and suggests the nearest one."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Sparse, starts_of, sum_runs
+from cmg_spiel.base.arrays import Array, Sparse, segment_starts, sum_segments
 from cmg_spiel.base.backend import Tensor, dot, materialized, namespace
 from cmg_spiel.base.linear_maps import Gather, Product, buckets
 from cmg_spiel.model.operator.interplay import PolicyChain
@@ -73,11 +73,14 @@ class NodeBlocks(NamedTuple):
     @classmethod
     def of(cls, nodes: Nodes, rows: JointRows, size: int, tally: Any = None) -> "NodeBlocks":
         """Returns the rows in blocks. `size` is the length of the vector that holds the factors."""
-        groups, firsts = buckets(rows.counts, nodes.counts), starts_of(rows.counts * nodes.counts)
+        groups, firsts = (
+            buckets(rows.counts, nodes.counts),
+            segment_starts(rows.counts * nodes.counts),
+        )
         successors = (
             None if rows.transitions is None else _SuccessorLayout(rows.transitions, firsts)
         )
-        blocks, pairs = [], starts_of(rows.counts)
+        blocks, pairs = [], segment_starts(rows.counts)
         for own in groups:
             rivals, actions = (np.arange(each[own].max()) for each in (rows.counts, nodes.counts))
             is_pair = rivals[:, None] < rows.counts[own]
@@ -127,7 +130,7 @@ class _SuccessorLayout:
         if count * width <= _SMALL_TABLE:
             self._adjacency = sparse.csr_array(np.ones((size, width)))
         elif transitions.nnz <= gathered:
-            adjacency = sparse.csr_array(sum_runs(np.ones(count), firsts, abs(transitions)))
+            adjacency = sparse.csr_array(sum_segments(np.ones(count), firsts, abs(transitions)))
             if np.diff(adjacency.indptr) @ np.diff(firsts) <= gathered:
                 self._adjacency = adjacency.sorted_indices()
         if self._adjacency is None and (rows != sparse.eye_array(*rows.shape)).nnz:
@@ -290,7 +293,9 @@ class BlockChain(PolicyChain):
             lengths[nodes[:count]] = np.count_nonzero(is_used, axis=1)
             shape = size, size if rows is None else rows.shape[0]
             parts.append(
-                sparse.csr_array((entries[is_used], targets[is_used], starts_of(lengths)), shape)
+                sparse.csr_array(
+                    (entries[is_used], targets[is_used], segment_starts(lengths)), shape
+                )
             )
         return sum(parts[1:], parts[0]) @ (sparse.eye_array(size) if rows is None else rows.matrix)
 

@@ -79,12 +79,12 @@ class Operator(NamedTuple):
     transitions: OperatorLayout
     payoffs: OperatorLayout | None = None
 
-    def under(self, policy: Tensor) -> "Interplay":
+    def under(self, policy: Tensor) -> "FixedRivals":
         """Returns the decision problem against rivals who play an `[A, N]` policy."""
-        return Interplay(self, policy)
+        return FixedRivals(self, policy)
 
 
-class Interplay:
+class FixedRivals:
     """The decision problem of an `Operator` against rivals who play a fixed policy."""
 
     def __init__(self, operator: Operator, policy: Tensor) -> None:

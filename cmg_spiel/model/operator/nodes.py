@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, Profile, runs, starts_of
+from cmg_spiel.base.arrays import Array, Profile, segment_indices, segment_starts
 from cmg_spiel.model.moves import Choices
 
 
@@ -42,10 +42,10 @@ class Nodes:
 
     def __init__(self, choices: Sequence[Choices], partition: Partition | None = None) -> None:
         self._own, num_states = choices, len(choices[0].counts)
-        starts = starts_of(np.concatenate([own.counts for own in choices]))
+        starts = segment_starts(np.concatenate([own.counts for own in choices]))
         if partition:
             firsts, nodes = _by_first_occurrence(partition.states.ravel())
-            listed, classes = runs(starts, firsts), np.concatenate(partition.choices)
+            listed, classes = segment_indices(starts, firsts), np.concatenate(partition.choices)
             kept, numbers = _by_first_occurrence(classes[listed])
             members, numbers = np.bincount(numbers[classes[listed]]), numbers[classes]
             nodes, kept = nodes[partition.states], listed[kept]

@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Sparse, narrow, runs, starts_of, sum_runs
+from cmg_spiel.base.arrays import (
+    Array,
+    Sparse,
+    compact_csr,
+    segment_indices,
+    segment_starts,
+    sum_segments,
+)
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.operator.nodes import Nodes
 
@@ -33,10 +40,10 @@ class RivalActions(NamedTuple):
         strides = np.cumprod(sizes[::-1], axis=0)[::-1] // sizes
         is_rival = np.arange(len(sizes))[:, None] != nodes.owners
         counts = np.where(is_rival, sizes, 1).prod(axis=0)
-        rest = np.arange(counts.sum()) - starts_of(counts)[:-1].repeat(counts)
+        rest = np.arange(counts.sum()) - segment_starts(counts)[:-1].repeat(counts)
         first_moves = moves.starts[nodes.states].repeat(counts)
         firsts = np.array([own.starts[nodes.states] for own in moves.choices])
-        firsts += starts_of(np.array(list(map(len, nodes.places))))[:-1, None]
+        firsts += segment_starts(np.array(list(map(len, nodes.places))))[:-1, None]
         factors, places = np.empty((len(sizes) - 1, len(rest)), int), np.concatenate(nodes.places)
         for k in reversed(range(len(factors))):
             rival = k + (k >= nodes.owners), np.arange(nodes.size)
@@ -93,18 +100,18 @@ class JointRows(NamedTuple):
             at, factors = at[groups[:-1]], factors[:, groups[:-1]]
         # Each group of joint actions meets each own action, which gives the game's moves by row.
         offsets = ((nodes.choices - nodes.choices[0]) * strides).T[nodes.legal.T]
-        offsets = offsets[runs(starts_of(nodes.counts), at)]
+        offsets = offsets[segment_indices(segment_starts(nodes.counts), at)]
         row_groups = np.arange(len(at)).repeat(nodes.counts[at])
-        lengths, merged = np.diff(groups)[row_groups], runs(groups, row_groups)
+        lengths, merged = np.diff(groups)[row_groups], segment_indices(groups, row_groups)
         moves, weights = first_moves[merged] + offsets.repeat(lengths), weights[merged]
         del offsets, merged, row_groups
-        starts = starts_of(lengths)
-        edges = starts[starts_of(np.bincount(nodes.owners[at], nodes.counts[at]).astype(int))]
+        starts = segment_starts(lengths)
+        edges = starts[segment_starts(np.bincount(nodes.owners[at], nodes.counts[at]).astype(int))]
         own_moves = [(i, own) for i, own in enumerate(np.split(moves, edges[1:-1])) if len(own)]
         means = [np.concatenate([each[i][own] for i, own in own_moves]) for each in streams]
         means = [np.add.reduceat(each * weights, starts[:-1]) for each in means]
         if transitions is not None:
-            transitions = narrow(transitions[moves])
+            transitions = compact_csr(transitions[moves])
             if nodes.is_reduced:
                 by_owner = np.split(transitions.indices, transitions.indptr[edges[1:-1]])
                 for own, targets in zip(nodes.of_states, by_owner, strict=False):
@@ -112,7 +119,9 @@ class JointRows(NamedTuple):
                 entries = transitions.data, transitions.indices, transitions.indptr
                 transitions = sparse.csr_array(entries, (len(moves), nodes.size))
             if nodes.is_reduced or len(moves) > len(lengths):
-                transitions = narrow(sum_runs(weights, starts, transitions)).sorted_indices()
+                transitions = compact_csr(
+                    sum_segments(weights, starts, transitions)
+                ).sorted_indices()
         counts = np.bincount(at, minlength=nodes.size)
         return cls(
             counts, factors, multiplicities, np.reshape(means, (-1, len(lengths))), transitions

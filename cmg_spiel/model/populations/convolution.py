@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import clock
-from cmg_spiel.base.arrays import Array, starts_of
+from cmg_spiel.base.arrays import Array, segment_starts
 from cmg_spiel.base.backend import Tensor, namespace
 from cmg_spiel.base.linear_maps import Gather, Product
 from cmg_spiel.base.threads import usable_threads
@@ -98,9 +98,9 @@ class ConvolutionPattern:
             # Pair each outcome so far with each of this rival's, and merge pairs of equal counts.
             kinds = (world * shocks + shock) * views.num_owns + states[rank]
             own = widths.take(kinds)
-            self._offsets[rival] = starts_of(sizes * own)[:-1] + sum(map(len, targets))
+            self._offsets[rival] = segment_starts(sizes * own)[:-1] + sum(map(len, targets))
             classes, counts = np.arange(len(rank)).repeat(sizes * own), own.repeat(sizes)
-            slots = (kinds.repeat(sizes) * self._depth - starts_of(counts)[:-1]).repeat(counts)
+            slots = (kinds.repeat(sizes) * self._depth - segment_starts(counts)[:-1]).repeat(counts)
             slots += np.arange(len(slots))
             keys = rivals.plus_one[self.arrivals.repeat(counts), arrivals.take(slots)]
             if num_crowds > 1:
@@ -112,11 +112,11 @@ class ConvolutionPattern:
             is_new = np.diff(keys := keys[order], prepend=-1) > 0
             sizes = self._sizes[rival] = np.bincount(classes[is_new])
             targets.append(np.empty(len(keys), np.int32))
-            targets[-1][order] = is_new.cumsum() - 1 - starts_of(sizes)[classes]
+            targets[-1][order] = is_new.cumsum() - 1 - segment_starts(sizes)[classes]
             self.crowds, self.arrivals = np.divmod(
                 keys[is_new] % (num_crowds * rivals.count), rivals.count
             )
-        self.starts, self._targets = starts_of(sizes), np.concatenate(targets)
+        self.starts, self._targets = segment_starts(sizes), np.concatenate(targets)
         self._members, self._widths, self._classes = rivals.members, widths, (world, rank, shock)
         smaller = np.take_along_axis(rivals.minus_one, rivals.members, 1)
         self._others = rivals.plus_one.astype(np.int32)[smaller]
@@ -171,7 +171,7 @@ class ConvolutionPattern:
             widths = self._widths[world, shock, states].repeat(old)
             sources, slots = np.nonzero(np.arange(depth) < widths[:, None])
             targets = self._targets[self._offsets[rival, 0] :][: len(slots)]
-            targets = targets + starts_of(new)[:-1].repeat(old)[sources]
+            targets = targets + segment_starts(new)[:-1].repeat(old)[sources]
             merge = sparse.csr_array(
                 (np.ones(len(slots)), (targets, slots * len(widths) + sources)),
                 (new.sum(), depth * len(widths)),

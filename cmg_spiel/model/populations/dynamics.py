@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Matrix, narrow, row_products, starts_of, to_dense
+from cmg_spiel.base.arrays import Array, Matrix, compact_csr, row_products, segment_starts, to_dense
 from cmg_spiel.base.linear_maps import Product
 from cmg_spiel.model.populations.moves import TallyRows, crowd_moves
 from cmg_spiel.model.populations.rules import Rules
@@ -74,7 +74,7 @@ class Dynamics:
             entries = own.data * weights, own.indices + firsts.repeat(counts), own.indptr
             table = row_products(table, sparse.csr_array(entries, (rows.size, width)))
         is_dense = table.nnz >= _DENSE_SHARE * rows.size * views.size
-        return rows, table.toarray() if is_dense else narrow(table)
+        return rows, table.toarray() if is_dense else compact_csr(table)
 
     @functools.cached_property
     def factors(self) -> tuple[Product, Product]:
@@ -104,7 +104,7 @@ class Dynamics:
         choices, shocks = np.divmod(pairs.row, num_shocks)
         groups, owns = np.divmod(own.states[choices], lanes)
         columns = ((groups * num_shocks + shocks) * codes.shape[-1] + slots) * lanes + owns
-        entries = pairs.data * rules.shocks[shocks], columns, starts_of(np.bincount(choices))
+        entries = pairs.data * rules.shocks[shocks], columns, segment_starts(np.bincount(choices))
         steps = Product(sparse.csr_array(entries, (own.size, rows.size)))
         return steps, Product(shifts, (worlds * count * num_shocks, *rows.shape[-2:]))
 

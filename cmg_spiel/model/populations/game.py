@@ -65,7 +65,7 @@ class PopulationGame(MarkovGame):
         With own states, its states are named tuples `(world, owns)`. It takes this game's solutions
         and policies wherever a policy is asked for.
         """
-        return named_players.game_of_players(self, population_of(self).rules)
+        return named_players.with_named_players(self, population_of(self).rules)
 
     @property
     def states(self) -> tuple[Any, ...]:

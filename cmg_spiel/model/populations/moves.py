@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, narrow, runs, starts_of
+from cmg_spiel.base.arrays import Array, compact_csr, segment_indices, segment_starts
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, RivalTally, make_tally
 from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views
@@ -27,10 +27,10 @@ class TallyRows:
         groups, owns = np.divmod(views.choices.states, views.num_owns)
         firsts = tally.starts[:: tally.num_shocks]
         self.counts = np.diff(firsts)[groups]
-        self.starts, self.size = starts_of(self.counts), int(self.counts.sum())
+        self.starts, self.size = segment_starts(self.counts), int(self.counts.sum())
         subject = f"With a row for each of {self.size:.2g} choices and counts, this population"
         memory.check_fits(self.size * BYTES_PER_OUTCOME, subject, SIZE_ADVICE)
-        self.sources = runs(firsts, groups) * views.num_owns + owns.repeat(self.counts)
+        self.sources = segment_indices(firsts, groups) * views.num_owns + owns.repeat(self.counts)
 
     @property
     def outcomes(self) -> Array:
@@ -56,7 +56,7 @@ class TallyRows:
         used = np.flatnonzero((probabilities != 0).take(self.sources))
         entries = probabilities.take(self.sources[used]), used, used.searchsorted(self.starts)
         # With wider indices than a table has, a product would copy all of the table's.
-        return narrow(sparse.csr_array(entries, (len(self.counts), self.size)))
+        return compact_csr(sparse.csr_array(entries, (len(self.counts), self.size)))
 
 
 class CrowdMoves(Moves):

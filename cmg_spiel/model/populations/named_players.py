@@ -39,8 +39,8 @@ def lifted(game: NamedPlayers, profile: Profile) -> Profile:
     return tuple(policy[views] for policy, views in zip(profile, game._views, strict=True))
 
 
-def bytes_of(rules: Rules) -> float:
-    """Returns the approximate memory that `game_of_players` needs at its peak."""
+def named_game_bytes(rules: Rules) -> float:
+    """Returns the approximate memory that `with_named_players` needs at its peak."""
     views = rules.views
     with np.errstate(over="ignore"):
         bases = [views.legal.sum(axis=(1, 2)).max(), rules.move.branching]
@@ -49,10 +49,12 @@ def bytes_of(rules: Rules) -> float:
         return _BYTES_PER_NUMBER * min(views.num_worlds * joint_actions * each, 1e43)
 
 
-def game_of_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
+def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
     """Returns a population as a game with named players and a row for each joint action."""
     advice = "The population itself can be solved, evaluated, simulated and saved."
-    memory.check_fits(bytes_of(rules), "With a row for each joint action, this population", advice)
+    memory.check_fits(
+        named_game_bytes(rules), "With a row for each joint action, this population", advice
+    )
     views, (worlds, owns) = rules.views, _enumerate_states(rules)
     seen = views.of_players(worlds, owns).T
     moves = Moves.of(list(views.choices.legal[seen]))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from cmg_spiel.base.arrays import Array, Matrix, runs
+from cmg_spiel.base.arrays import Array, Matrix, segment_indices
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat
 from cmg_spiel.base.linear_maps import Gather, Product
 from cmg_spiel.model.operator.blocks import NodeBlocks
@@ -77,7 +77,7 @@ def tally_layout(
 ) -> NodeBlocks:
     """Returns the `NodeBlocks` of streams and transitions that are given by row of a tally."""
     tally, views, seats = rows.tally, rows.tally.views, len(nodes.places)
-    counts, moves = rows.counts[nodes.choices[0]], runs(rows.starts, nodes.choices[0])
+    counts, moves = rows.counts[nodes.choices[0]], segment_indices(rows.starts, nodes.choices[0])
     factors, size = rows.sources[moves][None], tally.size
     by_policy: ConvolutionMap | SymmetricCrowdMap | AsymmetricCrowdMap | None = None
     if isinstance(tally, ConvolutionTally):

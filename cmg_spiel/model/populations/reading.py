@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, starts_of
+from cmg_spiel.base.arrays import Array, segment_starts
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import NamedFunction, read_lottery
 from cmg_spiel.model.naming import labelled
@@ -178,7 +178,7 @@ class _TransitionFunction:
         rows = list(itertools.chain.from_iterable(found.answers))
         targets = np.fromiter(map(numbers.__getitem__, itertools.chain.from_iterable(rows)), int)
         probabilities = np.fromiter(itertools.chain.from_iterable(map(dict.values, rows)), float)
-        entries = probabilities, targets, starts_of(np.fromiter(map(len, rows), int))
+        entries = probabilities, targets, segment_starts(np.fromiter(map(len, rows), int))
         return found._replace(
             answers=sparse.csr_array(entries, (len(rows), len(states))).sorted_indices()
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_runs
+from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_segments
 from cmg_spiel.base.linear_maps import Product
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
@@ -25,7 +25,7 @@ from cmg_spiel.model.populations.operator import (
 )
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import Rivals
-from cmg_spiel.model.tables import Faced, GameInterface, Tables, net_streams
+from cmg_spiel.model.tables import FacedProblem, GameInterface, Tables, net_streams
 
 UNEQUAL = (
     "The players of a population with own states must all play one policy, under the same terms. "
@@ -86,7 +86,7 @@ class PopulationTables(GameInterface):
         """Returns the same game with a single seat, whose policy all players play."""
         return dataclasses.replace(self, discounts=self.discounts[:1])
 
-    def written_out(self) -> "PopulationTables":
+    def with_matrices(self) -> "PopulationTables":
         return dataclasses.replace(self, is_factored=False) if self.is_factored else self
 
     @property
@@ -120,12 +120,14 @@ class PopulationTables(GameInterface):
     def adjacency(self) -> sparse.csr_array:
         # Each outcome gets the weight 1, since in a large crowd some probabilities round to 0.
         every = OutcomeSums(self.dynamics, lambda tally: np.ones(tally.size)).transitions()
-        return sparse.csr_array(sum_runs(np.ones(every.shape[0]), self.choices[0].starts, every))
+        return sparse.csr_array(
+            sum_segments(np.ones(every.shape[0]), self.choices[0].starts, every)
+        )
 
     def chain(self, profile: Profile) -> Matrix:
         return self._opposition(0, profile).alone.chain_of(self.choices[0].pack(profile[0]))
 
-    def faced_by(self, player: int, profile: Profile) -> Faced:
+    def faced_by(self, player: int, profile: Profile) -> FacedProblem:
         return self._opposition(player, profile).faced
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
@@ -237,9 +239,9 @@ class Opposition(OutcomeSums):
         return self.averager @ by_move
 
     @property
-    def faced(self) -> Faced:
+    def faced(self) -> FacedProblem:
         """The one-player game and its `average`, in the form that the evaluator takes."""
-        return Faced(self.alone, self.average)
+        return FacedProblem(self.alone, self.average)
 
     def slopes(self, with_crowds: bool) -> Iterator[RivalDerivative]:
         """Yields the derivatives in all log probabilities of the one policy that the rivals play.
@@ -268,7 +270,7 @@ class _FactoredTables(Tables):
 
     def chain_of(self, probabilities: Array) -> Matrix:
         factors = self.transitions.factors
-        steps = Product(sum_runs(probabilities, self.moves.starts, factors.steps.matrix))
+        steps = Product(sum_segments(probabilities, self.moves.starts, factors.steps.matrix))
         return FactoredMatrix(factors._replace(steps=steps))
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, special
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, distinct_below, starts_of
+from cmg_spiel.base.arrays import Array, segment_starts, unique_indices
 from cmg_spiel.base.backend import Tensor, namespace
 from cmg_spiel.model.populations.convolution import ConvolutionPattern
 from cmg_spiel.model.populations.multisets import count_multisets
@@ -103,7 +103,7 @@ class MultinomialTally(RivalTally):
         self.views, lengths = views, views.choices.counts
         used = np.where(views.crowds.counts > 0, np.arange(views.crowds.symbols), 0).max(axis=1)
         self._worlds, self.crowds = np.nonzero(used < lengths[:, None])
-        self.starts, self.arrivals = starts_of(np.bincount(self._worlds)), 0 * self.crowds
+        self.starts, self.arrivals = segment_starts(np.bincount(self._worlds)), 0 * self.crowds
         self._menus = np.arange(views.crowds.symbols) < lengths[:, None]
 
     def probabilities(self, rivals: Rivals) -> Array:
@@ -185,11 +185,11 @@ def list_outcomes(
     seen = views.choices.states[rows // num_shocks]
     kinds = np.ravel_multi_index((views.worlds_of(seen), rows % num_shocks, seen % shape[2]), shape)
     keys = kinds * base + codes
-    found = distinct_below(keys, math.prod(shape) * base)
+    found = unique_indices(keys, math.prod(shape) * base)
     widths = np.bincount(found // base, minlength=math.prod(shape))
     lists = np.zeros((len(widths), widths.max()), np.int64)
     lists[np.arange(widths.max()) < widths[:, None]] = found % base
-    slots = found.searchsorted(keys) - starts_of(widths)[kinds]
+    slots = found.searchsorted(keys) - segment_starts(widths)[kinds]
     return widths.reshape(shape), lists.reshape(*shape, -1), slots
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, distinct_below
+from cmg_spiel.base.arrays import Array, unique_indices
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import NamedFunction
 from cmg_spiel.model.naming.names import Names, distinct, spelled
@@ -96,12 +96,12 @@ class Vocabulary:
         """
         views = self.views
         sizes = tuple(len(self.shocks) if n == "shock" else views.size_of(n) for n in names)
-        codes = distinct_below(
+        codes = unique_indices(
             _argument_codes(views, names, sizes, places).ravel(), math.prod(sizes)
         )
         columns = []
         for name, index in zip(names, np.unravel_index(codes, sizes or 1), strict=False):
-            used = distinct_below(index, index.max() + 1)
+            used = unique_indices(index, index.max() + 1)
             values = np.fromiter(self.values(name, used), object, len(used))
             columns.append((values, used.searchsorted(index)))
         answers = []

@@ -57,7 +57,7 @@ def differentiable(
     equilibrium.defvjp(lambda rewards: (equilibrium(rewards), rewards), backward)
 
     def checked_equilibrium(rewards: Any) -> Any:
-        rewards = jnp.asarray(labelled.in_order("rewards", rewards, *host.axes))
+        rewards = jnp.asarray(labelled.align_by_labels("rewards", rewards, *host.axes))
         if rewards.shape != host.shape:
             raise InputError(f"rewards has shape {rewards.shape}, but must be {host.shape}.")
         return equilibrium(rewards.astype(jnp.promote_types(jnp.result_type(rewards, 1.0), "f4")))

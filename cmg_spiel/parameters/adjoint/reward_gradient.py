@@ -80,7 +80,9 @@ def _inequity_gradient(conditions: Conditions, direct: Array, weights: Array) ->
             if old and new:
                 jacobian = old.by_move(new.pieces - old.pieces) / size
                 mix = player.mixes(point.unknowns)[0]
-                occupancy = np.exp(point.unknowns[player.visits])[tables.moves.states] * point.joint
+                occupancy = (
+                    np.exp(point.unknowns[player.log_occupancy])[tables.moves.states] * point.joint
+                )
                 through_pieces = occupancy * (jacobian @ weights[player.mix][: len(mix)])
                 through_choices = direct[player.number] * (jacobian @ mix)
                 gradient[payee] += through_pieces / player.scale - through_choices

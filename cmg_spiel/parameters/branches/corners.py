@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cmg_spiel.algorithms.continuation import tracker
-from cmg_spiel.algorithms.continuation.corrector import oriented_at
+from cmg_spiel.algorithms.continuation.corrector import orient
 from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, ParameterRange
 from cmg_spiel.parameters.branches.predictor import BranchPredictor, direction_of
 from cmg_spiel.parameters.conditions import FINAL_TEMPERATURE, Conditions
@@ -46,7 +46,7 @@ def detour(
             continue
         curve = BranchCurve(model, span, smoothed)
         with contextlib.suppress(np.linalg.LinAlgError):
-            here = oriented_at(curve, BranchPoint(smoothed, start.parameter), direction)
+            here = orient(curve, BranchPoint(smoothed, start.parameter), direction)
             steps = tracker.follow(curve, here, BranchPredictor(curve))
             for there in filter(None, itertools.islice(steps, _MAX_STEPS)):
                 conditions, position = there.point

@@ -104,7 +104,7 @@ class BranchCurve:
         changes = first.conditions.point.probabilities - second.conditions.point.probabilities
         return float(np.abs(changes[indices]).max(initial=abs(first.parameter - second.parameter)))
 
-    def is_settled(self, point: BranchPoint) -> bool:
+    def is_accurate(self, point: BranchPoint) -> bool:
         equations = point.conditions.equations
-        largest_residual = equations.defects(point.conditions.point)[1]
+        largest_residual = equations.largest_residuals(point.conditions.point)[1]
         return largest_residual <= max(_MAX_RESIDUAL, equations.rounding_error)

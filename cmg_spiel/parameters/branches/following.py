@@ -47,14 +47,14 @@ class Branch:
         if not self.solutions:
             return self.message
         game, first = self.solutions[0].game, self.solutions[0]
-        seats = printout.shown_players(game, first.profile, first.utilities)
+        seats = printout.player_labels_to_print(game, first.profile, first.utilities)
         evenly_spaced = np.linspace(0, len(self.values) - 1, _SHOWN_ROWS).round().astype(int)
         rows = [[self.name, *(f"utility of {label}" for label in seats.values()), ""]]
         for k in sorted({*evenly_spaced, *self._fold_places}):
-            utilities = printout.without_noise(game, self.solutions[k].utilities)[list(seats)]
+            utilities = printout.zero_small_values(game, self.solutions[k].utilities)[list(seats)]
             figures = (f"{figure:.6g}" for figure in (self.values[k], *utilities))
             rows.append([*figures, "fold" if k in self._fold_places else ""])
-        return f"{printout.aligned(rows)}\n\n{self.message}"
+        return f"{printout.format_table(rows)}\n\n{self.message}"
 
     def __repr__(self) -> str:
         return (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.algorithms.continuation import tracker
-from cmg_spiel.algorithms.continuation.corrector import correct, oriented_at
+from cmg_spiel.algorithms.continuation.corrector import correct, orient
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters import equilibria
@@ -174,7 +174,7 @@ class BranchTracer:
         predictor = BranchPredictor(curve)
         self._advance_to(start)
         try:
-            here = oriented_at(curve, start, self._direction)
+            here = orient(curve, start, self._direction)
             for there in tracker.follow(curve, here, predictor):
                 self._steps += 1
                 if self._steps > _MAX_STEPS:

@@ -58,7 +58,7 @@ class Design:
 
     def __str__(self) -> str:
         rows = [["parameter", "value"], *([n, f"{x:.6g}"] for n, x in self.parameters.items())]
-        return f"{printout.aligned(rows)}\n\nObjective: {self.value:.6g}\n{self.message}"
+        return f"{printout.format_table(rows)}\n\nObjective: {self.value:.6g}\n{self.message}"
 
     def __repr__(self) -> str:
         return f"Design(converged={self.converged}, parameters={self.parameters})"

@@ -30,7 +30,7 @@ def read_counts(game: MarkovGame, play: Any) -> Array:
     counts = np.zeros((game.num_players, game.num_states, max(game.num_actions)))
     for player, (table, legal) in enumerate(zip(given, game.legal, strict=True)):
         label = f"The counts of {game.player_names[player]}"
-        ordered = labelled.in_order(label, table, *table_labels(names, player), fill=0)
+        ordered = labelled.align_by_labels(label, table, *table_labels(names, player), fill=0)
         seen = checks.float_array(label, ordered)
         if seen.shape != legal.shape:
             raise InputError(

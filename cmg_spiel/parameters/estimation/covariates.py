@@ -8,7 +8,7 @@ import numpy as np
 
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.reader import rows_of
+from cmg_spiel.formats.play_logs.reader import read_rows
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.formats.sheets.sheet import Column, plain_title
 from cmg_spiel.formats.text import cell_text
@@ -40,7 +40,7 @@ class _MarketModels:
     def __getitem__(self, index: int) -> Model:
         own = self._covariates[label := self.labels[index]]
         if (key := _hashable(own)) not in self._models:
-            with calls.trusting() if self._models else contextlib.nullcontext():
+            with calls.skip_repeat_checks() if self._models else contextlib.nullcontext():
                 model = self._build(
                     fixed=own, market=f" in the market {label!r}", layouts=self._layouts
                 )
@@ -130,7 +130,7 @@ def _read_log(
         part = log if len(own) == len(markets) else log.select(own)
         # Indices replace the labels, since one such as NA would be read as a missing value.
         indexed = Column("market", list(map(str, range(len(models.labels)))), markets[own])
-        rows = rows_of(part._replace(keys=part.keys | {"market": indexed}), game)
+        rows = read_rows(part._replace(keys=part.keys | {"market": indexed}), game)
         observations = log_observations(game, rows, options, markets[own])
         order = observations.clusters.argsort(kind="stable")
         indices, starts = np.unique(observations.clusters[order], return_index=True)

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from cmg_spiel.algorithms import symmetry
-from cmg_spiel.algorithms.reductions.alike import classes_of
+from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.parameters import equilibria
@@ -79,7 +79,7 @@ class Market:
             self.model.check_symmetry()
         if self.model.symmetric is not None or not self.labels:
             return bool(self.model.symmetric)
-        return classes_of(self.model.generic.problem).has_alike_players
+        return symmetry_classes(self.model.generic.problem).has_interchangeable_players
 
     def frequencies(
         self, rng: np.random.Generator | None = None, counts: Array | None = None
@@ -97,7 +97,9 @@ class Market:
         weights = counts + min(1.0, 0.01 * totals[totals > 0].mean() if counts.any() else 1.0)
         if rng:
             weights = rng.gamma(weights + 0.5)
-        return self.model.initial.problem.for_all(stack.split(weights / stack.own_totals(weights)))
+        return self.model.initial.problem.expand_to_all_players(
+            stack.split(weights / stack.own_totals(weights))
+        )
 
     @np.errstate(divide="ignore")
     def cell_probabilities(self, conditions: Conditions) -> tuple[Array, Array]:
@@ -146,7 +148,9 @@ class Market:
             root = None
         root = root or self.equilibrium(values, theirs.profile)
         must_be_symmetric = self.model.symmetric and not instance.problem.is_population
-        if must_be_symmetric and not symmetry.is_kept(other.model.generic.problem, root.profile):
+        if must_be_symmetric and not symmetry.is_symmetric_profile(
+            other.model.generic.problem, root.profile
+        ):
             self.model.check_symmetry()
         return root
 
@@ -167,7 +171,7 @@ class Market:
 
     def newton_step(self, conditions: Conditions) -> tuple[Array, Array]:
         """Returns Newton's step on the conditions, in log probabilities and chart coordinates."""
-        change = self._factorable(conditions).solver.rough_change(conditions.residual)
+        change = self._factorable(conditions).solver.rough_newton_step(conditions.residual)
         in_chart = conditions.equations.chart_step(conditions.point, change, 0.0)
         return self._by_cell(change[conditions.policy_indices]), in_chart
 
@@ -182,7 +186,7 @@ class Market:
         for _ in range(_INVERSE_ITERATIONS):
             mode /= np.linalg.norm(mode) or 1.0
             residual[: len(mode)] = mode * conditions.point.temperatures[-len(mode) :]
-            mode = solver.rough_change(residual)[conditions.policy_indices]
+            mode = solver.rough_newton_step(residual)[conditions.policy_indices]
         return self._by_cell(mode), float(np.linalg.norm(mode))
 
     def jacobians(
@@ -227,7 +231,11 @@ class Market:
         return conditions if self._keeps_factors else dataclasses.replace(conditions)
 
     def _symmetrize(self, profile: Profile) -> Profile:
-        return symmetry.alike(self.model.generic.problem, profile) if self.is_symmetric else profile
+        return (
+            symmetry.symmetrize(self.model.generic.problem, profile)
+            if self.is_symmetric
+            else profile
+        )
 
     def _solve(self, instance: ModelInstance, start: Profile | None) -> equilibria.Equilibrium:
         if self.is_symmetric:

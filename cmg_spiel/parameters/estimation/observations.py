@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmg_spiel import fidelity
-from cmg_spiel.algorithms.homotopy.stacking import Stack, stack_of
+from cmg_spiel.algorithms.homotopy.stacking import StackedChoices, stacked_choices
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import Log, read_log
-from cmg_spiel.formats.play_logs.reader import rows_of
+from cmg_spiel.formats.play_logs.reader import read_rows
 from cmg_spiel.formats.play_logs.rows import LogRows
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
-from cmg_spiel.model.naming.labelled import places_among
+from cmg_spiel.model.naming.labelled import label_positions
 from cmg_spiel.model.naming.labels import player_labels
 from cmg_spiel.model.play import Steps
 from cmg_spiel.model.populations.game import PopulationGame
@@ -30,7 +30,7 @@ _CLUSTER_KEYS = (("market",), ("subject", "session"), ("episode", "session"))
 class Observations(NamedTuple):
     """Counts of play, as parallel arrays in which a pair of a cell and a cluster may recur.
 
-    As read, the cell of a choice is its index among the `C` of the game's `Stack`, and that of a
+    As read, the cell of a choice is its index in the game's `StackedChoices`, and that of a
     transition is `C + move * S + next_state`. Forced actions are left out.
     """
 
@@ -53,10 +53,10 @@ def log_of(play: Any, game: MarkovGame) -> Log | None:
     return rows.log if (rows := getattr(play, "_rows", None)) else None
 
 
-def choice_stack(game: MarkovGame) -> Stack:
+def choice_stack(game: MarkovGame) -> StackedChoices:
     """Returns the numbering of all players' choices. In a population one player stands for all."""
     moves = interface_of(game).moves
-    return stack_of(moves.alone[0] if isinstance(game, PopulationGame) else moves)
+    return stacked_choices(moves.alone[0] if isinstance(game, PopulationGame) else moves)
 
 
 def read_observations(
@@ -68,7 +68,7 @@ def read_observations(
         cluster: The cluster of all the play. With None, each market, subject or episode is one.
     """
     if log := log_of(play, game):
-        rows = rows_of(log, game)
+        rows = read_rows(log, game)
         clusters = _row_clusters(rows) if cluster is None else np.full(len(rows.weights), cluster)
         return log_observations(game, rows, options, clusters)
     counts = read_counts(game, play)
@@ -114,7 +114,7 @@ def _simulation_observations(
     if play._ends is not None:
         views = np.where(views < 0, play._ends[:, None, None], views)
     states = _renumber(views, own.states, names.states)
-    pairs = zip(places_among(own.players, names.players), names.actions, strict=True)
+    pairs = zip(label_positions(own.players, names.players), names.actions, strict=True)
     actions = np.stack(
         [_renumber(play.actions[..., i], own.actions[i], wanted) for i, wanted in pairs], axis=-1
     )
@@ -132,7 +132,7 @@ def _simulation_observations(
 
 def _renumber(indices: Array, old_names: Sequence[str], new_names: Sequence[str]) -> Array:
     """Converts indices into `old_names` to indices into `new_names`. An index of -1 stays."""
-    renumbered = np.append(places_among(new_names, old_names), -1)[indices]
+    renumbered = np.append(label_positions(new_names, old_names), -1)[indices]
     for index in indices[(renumbered < 0) & (indices >= 0)][:1]:
         raise InputError(f"play has {old_names[index]!r}, which the model lacks.")
     return np.asarray(renumbered)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, starts_of
+from cmg_spiel.base.arrays import Array, segment_starts
 from cmg_spiel.parameters.conditions import Conditions
 from cmg_spiel.parameters.estimation.likelihood import CellProbabilities, Jacobians, Likelihood
 from cmg_spiel.parameters.estimation.market import Market
@@ -34,7 +34,7 @@ class Panel:
 
     def __init__(self, markets: Sequence[Market]) -> None:
         self.markets, self.model = markets, markets[0].model
-        self._starts = starts_of(np.array([len(market.groups) for market in markets]))
+        self._starts = segment_starts(np.array([len(market.groups) for market in markets]))
         observations, by_cell = [], []
         for market, start in zip(markets, self._starts, strict=False):
             observations.append(market.observations._replace(cells=start + market.cells))

@@ -9,7 +9,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.rows import LogRows
 from cmg_spiel.formats.sheets.sheet import first_rows, plain_title
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.naming.spelling import loosely, shown
+from cmg_spiel.model.naming.spelling import normal_form, shown
 from cmg_spiel.model.populations.game import PopulationGame
 
 
@@ -45,10 +45,10 @@ class ReadOptions(NamedTuple):
         for title, column in rows.log.others.items():
             if (name := arguments.get(plain_title(title))) is None:
                 continue
-            values, markets = column.names(loosely), rows.keys.get("market")
+            values, markets = column.names(normal_form), rows.keys.get("market")
             if markets and np.any(values.codes != values.codes[first_rows(markets.codes)]):
                 advice = "It varies within a market, so make it part of the state."
-            elif name in self.covariates or values.cells == [loosely(str(self.defaults[name]))]:
+            elif name in self.covariates or values.cells == [normal_form(str(self.defaults[name]))]:
                 continue
             else:
                 advice = "Give each market's value in markets=, or drop the column."
@@ -56,7 +56,7 @@ class ReadOptions(NamedTuple):
                 f"{path} has a column {shown(title)}, which the model takes too, but fit reads no "
                 f"covariate from a log. {advice}"
             )
-        if not self.is_clustered and (firsts := rows.originals()) is not None:
+        if not self.is_clustered and (firsts := rows.first_rows_of_choices()) is not None:
             (repeats,) = np.nonzero((firsts != np.arange(len(firsts))) & (rows.weights > 0))
             for row in repeats[:1]:
                 raise InputError(

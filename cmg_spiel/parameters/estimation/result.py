@@ -116,7 +116,7 @@ class Fit:
             has_interval = np.isfinite(upper - lower) and error != np.inf
             interval = f"{lower:.4g} to {upper:.4g}" if has_interval else ""
             rows.append([name, f"{value:.4g}", "" if np.isnan(error) else f"{error:.2g}", interval])
-        table = printout.aligned(rows)
+        table = printout.format_table(rows)
         return f"{table}\n\nLog likelihood: {self.log_likelihood:.2f}\n{self.message}"
 
     def __repr__(self) -> str:

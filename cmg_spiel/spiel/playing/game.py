@@ -144,10 +144,10 @@ def to_spiel_unchecked(
         "horizon": read_horizon(horizon),
         "information_state": bool(information_state),
     }
-    return TableGame(_IN_MEMORY, parameters, untied(markov_game))
+    return TableGame(_IN_MEMORY, parameters, without_source(markov_game))
 
 
-def untied(game: MarkovGame) -> MarkovGame:
+def without_source(game: MarkovGame) -> MarkovGame:
     """Returns a game with the same tables and names, and no link to an OpenSpiel game."""
     plain = object.__new__(PopulationGame if isinstance(game, PopulationGame) else MarkovGame)
     plain._tables, plain._names = interface_of(game), names_of(game)

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, blank, scale_rows
+from cmg_spiel.base.arrays import Array, lazy_zeros, scale_rows
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import game_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import TERMINAL, distinct, read_names
-from cmg_spiel.spiel.names import one_line
+from cmg_spiel.spiel.names import join_lines
 from cmg_spiel.spiel.reloading import GameHandle
 from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import WalkedSource
@@ -44,9 +44,9 @@ class WalkedGame:
         legal, acting = _legal_and_acting(walk, ids)
         self.names = read_names(
             (end + 1, *(mask.shape[1] for mask in legal)),
-            distinct([*(one_line(str(key)) or "start" for _, key in walk.indices), TERMINAL]),
+            distinct([*(join_lines(str(key)) or "start" for _, key in walk.indices), TERMINAL]),
             [
-                distinct(one_line(names[action]) or str(action) for action in own) or ["wait"]
+                distinct(join_lines(names[action]) or str(action) for action in own) or ["wait"]
                 for names, own in zip(walk.action_names, ids, strict=True)
             ],
             None,
@@ -134,7 +134,7 @@ def _legal_and_acting(walk: Walk, ids: list[list[int]]) -> tuple[list[Array], Ar
         by_state = [*(actions[player] for actions in walk.legal), (WAIT,)]
         actions = [action for options in by_state for action in options]
         states = np.repeat(np.arange(len(by_state)), list(map(len, by_state)))
-        legal.append(blank((len(by_state), max(len(own), 1)), bool))
+        legal.append(lazy_zeros((len(by_state), max(len(own), 1)), bool))
         # WAIT is below every action, so its placeholder is the first.
         legal[-1][states, np.searchsorted(own, actions)] = True
         acting.append([options != (WAIT,) for options in by_state])

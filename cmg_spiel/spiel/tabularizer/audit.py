@@ -9,7 +9,7 @@ from typing import Any
 from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import InputError
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.names import one_line
+from cmg_spiel.spiel.names import join_lines
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, JointAction
 from cmg_spiel.spiel.tabularizer.search_tree import START, replay
 from cmg_spiel.spiel.tabularizer.walk import END, UNKNOWN, Row, Walk, WalkSettings
@@ -132,4 +132,4 @@ def _describe(walk: Walk, index: int) -> str:
     """Returns the words for a state's index in an error message."""
     if index < 0:
         return "the end" if index == END else "a new key"
-    return f"the key {one_line(str(list(walk.indices)[index][1]))[:200]!r}"
+    return f"the key {join_lines(str(list(walk.indices)[index][1]))[:200]!r}"

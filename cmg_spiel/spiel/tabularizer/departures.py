@@ -12,13 +12,13 @@ from cmg_spiel.model.game import tables_of
 from cmg_spiel.spiel.playing.game import DEFAULT_HORIZON, TableGame
 from cmg_spiel.spiel.tabularizer import time_limit
 from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
-from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Departure
+from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Approximation
 
 _LONGEST_REPLAY = 20_000
 """The most steps that are played to find a time limit that the tables leave out."""
 
 
-def of_walk(walked: WalkedGame, discounts: Array, restarts: bool) -> Departure | None:
+def of_walk(walked: WalkedGame, discounts: Array, restarts: bool) -> Approximation | None:
     """Returns how a walked game differs from its tables with these discounts, or None if not."""
     game, tables, own = walked.source.game, walked.tables, walked.own_discount
     if own == 0:
@@ -37,10 +37,10 @@ def of_walk(walked: WalkedGame, discounts: Array, restarts: bool) -> Departure |
     if played is not unlimited:
         changes += (NO_LIMIT,)
     spread = (game.max_utility() - game.min_utility()) or 1.0
-    return Departure(changes, played, spread) if changes else None
+    return Approximation(changes, played, spread) if changes else None
 
 
-def of_table_game(game: TableGame) -> Departure | None:
+def of_table_game(game: TableGame) -> Approximation | None:
     """Returns how a game of this package differs from its tables, or None if it does not.
 
     It differs only by a horizon that the user has set, and that can bind.
@@ -49,16 +49,16 @@ def of_table_game(game: TableGame) -> Departure | None:
     if steps == DEFAULT_HORIZON:
         return None
     if game.is_population:
-        return Departure((NO_LIMIT,), None, 1.0)
-    tables = episodes.with_end(tables_of(game.markov_game))
+        return Approximation((NO_LIMIT,), None, 1.0)
+    tables = episodes.with_terminal_state(tables_of(game.markov_game))
     if not episodes.may_outlast(tables, steps):
         return None
     length = min(steps, 1 / max(1 - game.markov_game.discounts.max(), 1 / steps))
     spread = length * tables.reward_ranges.max()
-    return Departure((NO_LIMIT,), Episodes(tables, steps, tables.rewards), spread)
+    return Approximation((NO_LIMIT,), Episodes(tables, steps, tables.rewards), spread)
 
 
-def with_discount(departure: Departure, discounts: Array) -> Departure | None:
+def with_discount(departure: Approximation, discounts: Array) -> Approximation | None:
     """Returns the departure of the same tables under other discounts, or None if none is left."""
     others = (change for change in departure.changes if "discount" not in change)
     changes = (*_discount_phrase(discounts), *others)

@@ -16,13 +16,13 @@ from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
 from cmg_spiel.model.naming.names import TERMINAL, distinct, timed_name
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel import reloading, stepping
-from cmg_spiel.spiel.names import one_line
+from cmg_spiel.spiel.names import join_lines
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.tabularizer import departures, time_limit
 from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
 from cmg_spiel.spiel.tabularizer.audit import audited_walk
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.source import Departure, Source, TableSource
+from cmg_spiel.spiel.tabularizer.source import Approximation, Source, TableSource
 from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, TimeLimitedGame
 from cmg_spiel.spiel.tabularizer.walk import END, TooLarge, Walk, WalkSettings
 
@@ -33,7 +33,7 @@ only a small part of the game without its limit."""
 
 
 def with_discount(
-    game: MarkovGame, source: Source | None, departure: Departure | None, discount: Any
+    game: MarkovGame, source: Source | None, departure: Approximation | None, discount: Any
 ) -> Tabularization:
     """Returns a game under another discount. If nothing changes, the result holds `game` itself."""
     if discount is not None:
@@ -51,7 +51,7 @@ def with_discount(
 def table_game_as_played(game: TableGame) -> Tabularization:
     """Reads a game of this package with its horizon, and its discount as a chance of ending."""
     markov, steps = game.markov_game, game.max_game_length()
-    tables = episodes.with_end(tables_of(markov, "An episodic game"))
+    tables = episodes.with_terminal_state(tables_of(markov, "An episodic game"))
     names = names_of(markov).with_states(distinct([*markov.state_names, TERMINAL]))
     if tables.undiscounted.all() and not episodes.may_outlast(tables, steps):
         if markov.discounts.min() == 1:
@@ -112,7 +112,7 @@ def _with_time_limit(walked: WalkedGame, may_discount: bool) -> Tabularization:
     if not is_unlimited:
         title = walked.source.game.get_type().short_name
         # The search for the limit would take long over a game that cannot be held anyway.
-        episodes.check_room(walked.tables, walked.horizon, title)
+        episodes.check_unrolled_size(walked.tables, walked.horizon, title)
         limited = time_limit.binding_limit(walked, thorough=True)
         time_limit.check_episodes(walked, limited)
         if limited:
@@ -142,7 +142,7 @@ class _TimedKey(NamedTuple):
     key: Hashable
 
     def __str__(self) -> str:
-        return timed_name(self.time, one_line(str(self.key)) or "start")
+        return timed_name(self.time, join_lines(str(self.key)) or "start")
 
 
 def _timed_key(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:

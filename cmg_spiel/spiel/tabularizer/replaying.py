@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, runs
+from cmg_spiel.base.arrays import Array, segment_indices
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.stepping import WAIT
@@ -51,7 +51,7 @@ class Replayer:
         if not time:
             return dict.fromkeys(states.tolist(), 0)
         incoming = self._incoming
-        moves = incoming.indices[runs(incoming.indptr, states)]
+        moves = incoming.indices[segment_indices(incoming.indptr, states)]
         targets = states.repeat(incoming.indptr[states + 1] - incoming.indptr[states])
         timely = np.isin(self._moves.states[moves], self._layers[time - 1])
         reached, first = np.unique(targets[timely], return_index=True)

@@ -37,10 +37,10 @@ class Size(NamedTuple):
         return max(self.states / limits.states, self.transitions / limits.transitions)
 
 
-def size_beyond(game: Any, key: StateKey, limits: Size) -> Size | None:
+def estimated_size_if_above(game: Any, key: StateKey, limits: Size) -> Size | None:
     """Returns a low estimate of a game's size if that passes one of the limits, and else None."""
     rng, began = random.Random(0), time.thread_time()
-    whole, late = _Captures(), _Captures()
+    whole, late = _CaptureRecapture(), _CaptureRecapture()
     while (seconds := time.thread_time() - began) < _MAX_SECONDS:
         episode = list(_episode(game, key, rng))
         whole.add(dict(episode))
@@ -57,7 +57,7 @@ def size_beyond(game: Any, key: StateKey, limits: Size) -> Size | None:
     return None
 
 
-class _Captures:
+class _CaptureRecapture:
     """Counts the states that random episodes have met, and how many in just one or two."""
 
     def __init__(self) -> None:

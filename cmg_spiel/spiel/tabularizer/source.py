@@ -14,7 +14,7 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import reloading, stepping, strings
-from cmg_spiel.spiel.playing.game import TableGame, to_spiel_unchecked, untied
+from cmg_spiel.spiel.playing.game import TableGame, to_spiel_unchecked, without_source
 from cmg_spiel.spiel.playing.state import TableState
 from cmg_spiel.spiel.tabularizer.keys import StateKey
 from cmg_spiel.spiel.tabularizer.search_tree import Edge, replay
@@ -116,7 +116,7 @@ class WalkedSource(Source):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Departure:
+class Approximation:
     """How tables differ from the OpenSpiel game that they stand for.
 
     Attributes:
@@ -146,7 +146,7 @@ class SourcedGame(MarkovGame):
         tables: MarkovGame,
         source: Source,
         arguments: dict[str, Any] | None,
-        departure: Departure | None,
+        departure: Approximation | None,
     ) -> None:
         self._tables, self._names = tables._tables, tables._names
         self._source, self._arguments, self._departure = source, arguments, departure
@@ -155,7 +155,7 @@ class SourcedGame(MarkovGame):
         if self._source.handle.loader:
             return super().__reduce_ex__(protocol)
         # The tables can still be solved elsewhere.
-        return untied, (untied(self),)
+        return without_source, (without_source(self),)
 
     def __copy__(self) -> "SourcedGame":
         return type(self)(self, self._source, self._arguments, self._departure)
@@ -173,12 +173,12 @@ def source_of(game: MarkovGame) -> Source:
     return game._source if isinstance(game, SourcedGame) else TableSource(to_spiel_unchecked(game))
 
 
-def departure_of(game: MarkovGame) -> Departure | None:
+def approximation_of(game: MarkovGame) -> Approximation | None:
     """Returns how a game's tables differ from its OpenSpiel game, or None if they do not."""
     return game._departure if isinstance(game, SourcedGame) else None
 
 
-def own_terms_of(game: MarkovGame) -> Any:
+def registered_terms(game: MarkovGame) -> Any:
     """Returns the utility terms that were registered with a population, or None."""
     return game._source.game.terms if isinstance(game, SourcedPopulation) else None
 

@@ -16,7 +16,7 @@ from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
 from cmg_spiel.spiel.tabularizer import departures, keys, reading, toy_text
-from cmg_spiel.spiel.tabularizer.source import SourcedGame, TableSource, departure_of
+from cmg_spiel.spiel.tabularizer.source import SourcedGame, TableSource, approximation_of
 from cmg_spiel.spiel.tabularizer.unrolling import Tabularization
 from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, WalkSettings, too_large
 
@@ -72,10 +72,10 @@ def tabularize(
             too large; or two histories with the same key behave differently.
     """
     settings = discount, state_key, on_terminal, max_states, progress, episodic, fully_observed
-    return versions_of(game, *settings)[-1]()
+    return table_builders(game, *settings)[-1]()
 
 
-def versions_of(
+def table_builders(
     game: GameLike,
     discount: Any = None,
     state_key: Any = None,
@@ -207,7 +207,7 @@ def _from_markov_game(
     source, arguments = (
         (game._source, game._arguments) if isinstance(game, SourcedGame) else (None, None)
     )
-    changed = reading.with_discount(game, source, departure_of(game), discount)
+    changed = reading.with_discount(game, source, approximation_of(game), discount)
     if changed.game is game:
         return game
     # No one call makes an episodic game with another discount.

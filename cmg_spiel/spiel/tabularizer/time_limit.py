@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, runs
+from cmg_spiel.base.arrays import Array, segment_indices
 from cmg_spiel.model.episodes import Episodes, layers_of, may_outlast
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
@@ -122,7 +122,7 @@ def binding_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
         sample = last if thorough else last[:: math.ceil(len(last) / _SAMPLED_STATES)]
         rewards = last_rewards(sample)
         if rewards is not tables.rewards and len(sample) < len(last):
-            pays = rewards[:, runs(tables.moves.starts, sample)].any()
+            pays = rewards[:, segment_indices(tables.moves.starts, sample)].any()
             rewards = last_rewards(last) if pays else np.zeros_like(rewards)
     except KeyError:
         # Late in the game there is a key that the walk did not find.

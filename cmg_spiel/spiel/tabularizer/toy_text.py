@@ -18,7 +18,7 @@ from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel.tabularizer import departures
 from cmg_spiel.spiel.tabularizer.assembly import DEFAULT_DISCOUNT
 from cmg_spiel.spiel.tabularizer.probing import check_against_play
-from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Departure, source_of
+from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Approximation, source_of
 from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, TimeLimitedGame
 
 _HARMLESS_WRAPPERS = (
@@ -57,13 +57,13 @@ def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -
             whole = validation.with_discount(tables, 1, names)
     else:
         if game.states[-1] is not None:
-            played = episodes.with_end(played)
+            played = episodes.with_terminal_state(played)
             names = names.with_states((*names.states, TERMINAL))
         whole = Episodes(played, limit, played.rewards)
         if episodic:
             return Tabularization(TimeLimitedGame(whole, names, str(env.unwrapped)))
     changes = () if limit is None else (NO_LIMIT,)
-    unlimited = Departure(changes, whole, _range_of_returns(played, limit))
+    unlimited = Approximation(changes, whole, _range_of_returns(played, limit))
     departure = departures.with_discount(unlimited, game.discounts)
     return Tabularization(game, source_of(game) if departure else None, departure)
 

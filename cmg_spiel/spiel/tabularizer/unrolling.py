@@ -19,7 +19,7 @@ from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.tabularizer.replaying import Replayer
 from cmg_spiel.spiel.tabularizer.source import (
     NO_LIMIT,
-    Departure,
+    Approximation,
     Source,
     SourcedGame,
     SourcedPopulation,
@@ -47,7 +47,7 @@ class Tabularization(NamedTuple):
 
     game: MarkovGame | TimeLimitedGame
     source: Source | None = None
-    departure: Departure | None = None
+    departure: Approximation | None = None
 
     def build(self, arguments: dict[str, Any] | None) -> MarkovGame:
         """Returns the finished game, with the time in its states if it has a time limit.
@@ -58,7 +58,7 @@ class Tabularization(NamedTuple):
         game, source, departure = self
         if isinstance(game, TimeLimitedGame):
             limited, names, title = game
-            episodes.check_room(limited.tables, limited.steps, title)
+            episodes.check_unrolled_size(limited.tables, limited.steps, title)
             layers = episodes.layers_of(limited.tables, limited.steps)
             source = source and TimedSource(source, limited.tables, names, layers)
             game = episodes.unrolled(limited, layers, names)
@@ -77,7 +77,7 @@ class Tabularization(NamedTuple):
             game = absorbing_game(limited.tables, names, 1)
         except InputError:
             return None
-        departure = Departure((NO_LIMIT,), limited, float(limited.tables.reward_ranges.max()))
+        departure = Approximation((NO_LIMIT,), limited, float(limited.tables.reward_ranges.max()))
         return Tabularization(game, self.source or source_of(game), departure)
 
 

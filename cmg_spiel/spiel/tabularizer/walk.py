@@ -189,7 +189,7 @@ class Walk:
         if time.thread_time() > self._estimate_at:
             self._estimate_at = math.inf
             limits = size_estimate.Size(self._max_states, _MAX_TRANSITIONS * self._limit_factor)
-            if size := size_estimate.size_beyond(self.game, self.key, limits):
+            if size := size_estimate.estimated_size_if_above(self.game, self.key, limits):
                 unit = "states" if size.states > limits.states else "transitions"
                 limit = f"{getattr(limits, unit):,.0f} {unit}, to judge by random play"
                 raise too_large(self.game, limit)

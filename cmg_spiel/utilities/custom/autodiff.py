@@ -209,9 +209,7 @@ class Differentiated:
         tangents = self._with_opponents(KinkInputs(*directions), zero_directions)
         return np.asarray(self._call(_jvp, at.profile[self.player].size, at, tangents))
 
-    def pulled_back(
-        self, inputs: tuple[Array, Profile, Array, float], weights: Array
-    ) -> KinkInputs:
+    def vjp(self, inputs: tuple[Array, Profile, Array, float], weights: Array) -> KinkInputs:
         """Returns the gradient of `gradient_and_pieces @ weights`. The inputs hold all policies."""
         at = self._with_opponents(KinkInputs(*inputs), None)
         return KinkInputs(*self._call(_vjp, at.profile[self.player].size, at, weights))

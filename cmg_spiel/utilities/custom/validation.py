@@ -9,7 +9,7 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.chains.occupancy import visits
+from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.custom.autodiff import Differentiated, mask_waiting, total
 from cmg_spiel.utilities.custom.tracing import Traced, traced
@@ -45,7 +45,7 @@ def trace_function(function: Callable[..., Any], player: int, tables: Tables) ->
         return traced(mask_waiting(function, tables.acting), player, tables.uniform_profile())
 
 
-def validated(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
+def validate(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
     """Returns a traced `Custom` function, or raises InputError if it fails at sample points.
 
     The function must be finite and concave there, and JAX's gradient must match its values.
@@ -55,7 +55,7 @@ def validated(function: Callable[..., Any], player: int, tables: Tables) -> Trac
     sums_to_one = not tables.undiscounted[player]
     if not sums_to_one:
         # Episodes are of any length from one step on.
-        longest = 2 * visits(tables, profile)[player].sum()
+        longest = 2 * state_occupancies(tables, profile)[player].sum()
         points *= longest ** np.random.default_rng(0).random((len(points), 1, 1))
     with _report_errors(function) as subject:
         with jax.enable_x64():

@@ -137,7 +137,7 @@ def test_a_game_that_does_not_fit_the_accelerator_stays_on_the_cpu(monkeypatch):
 
     monkeypatch.setattr(device, "default_device", lambda card=Card(): card)  # noqa: B008
     assert isinstance(device.accelerator(1000), Card) and device.accelerator(1001) is None
-    assert device.with_room_for(1001).platform == "cpu"
+    assert device.device_with_memory(1001).platform == "cpu"
 
 
 def test_a_loop_over_a_few_numbers_compiles():

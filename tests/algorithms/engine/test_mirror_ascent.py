@@ -9,7 +9,7 @@ from cmg_spiel import utilities
 from cmg_spiel.algorithms.engine.ascent import MirrorAscentRun
 from cmg_spiel.algorithms.homotopy import custom_jacobian
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
-from cmg_spiel.evaluation.exploitability import Clues, deviations
+from cmg_spiel.evaluation.exploitability import SolverEstimates, deviations
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import tables_of
@@ -82,8 +82,8 @@ def test_no_hint_brings_a_gain_below_the_true_one(seed):
         np.zeros_like,
     ):
         hints = {i: Hint(*map(spoil, hint)) for i, hint in honest.items()}
-        clues = Clues(hints=hints, enough=1e-7, alone=True)
-        found = deviations(tables, objectives, profile, occupancy, None, clues=clues)
+        estimates = SolverEstimates(hints=hints, enough=1e-7, alone=True)
+        found = deviations(tables, objectives, profile, occupancy, None, estimates=estimates)
         assert np.all([each.gain for each in found] >= floors)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.continuation.to_zero import follow_to_zero
-from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.homotopy.population_equations import equations_of
 from cmg_spiel.algorithms.method import Task
@@ -86,10 +86,10 @@ def transcription(problem, path, prior):
         values, extra, e = unknowns[: path.num_values], unknowns[of_terms], unknowns[-1]
         logs = unknowns[path.first_policy : -1]
         policy = jnp.zeros(game.live.size).at[cells].set(jnp.exp(logs)).reshape(game.live.shape)
-        flow = Flow(game, policy)
+        flow = FlowConstraints(game, policy)
         states, prices = jnp.ones(players * size), []
         if terms:
-            states = jnp.concatenate([jnp.exp(extra[own.visits]) for own in terms.players])
+            states = jnp.concatenate([jnp.exp(extra[own.log_occupancy]) for own in terms.players])
             states = flow.occupancy() if terms.solves_flows else states
             for own in terms.players:
                 prices += [2 * extra[own.squares], jnp.exp(extra[own.mix])]
@@ -162,7 +162,7 @@ def test_the_derivatives_of_an_effort():
     game = random_game(0, 3, (3,))
     (objective,) = problem_of(game, Effort(0, 1, np.square), 1e-7).objectives
     logs = np.log(random_profile(game, 0)[0]).ravel()
-    found = objective.shocks.nests.bends(objective.choices, logs)
+    found = objective.shocks.nests.derivatives(objective.choices, logs)
 
     def gradient(logs):
         def earned(occupancy):

@@ -57,7 +57,7 @@ def test_the_tracker_runs_down_to_its_goal_on_the_path():
     path = equations(BUILT_IN)
     points = [point for point in follow_to_zero(path, path.start(), 1e-8) if point]
     assert any(1e-9 < point.parameter <= 1e-8 for point in points)
-    assert all(path.defects(point)[1] < max(point.parameter, 1e-12) for point in points)
+    assert all(path.largest_residuals(point)[1] < max(point.parameter, 1e-12) for point in points)
 
 
 def test_the_chart_inverts_for_any_probability_and_temperature():

@@ -304,9 +304,14 @@ def test_a_large_game_is_refused_before_it_is_counted(name, message):
 def test_the_estimate_of_a_games_size_errs_low(name, monkeypatch):
     monkeypatch.setattr(size_estimate, "_MAX_SECONDS", 0.5)
     game, states = pyspiel.load_game(name), cmg.tabularize(name, episodic=False).num_states - 1
-    assert size_estimate.size_beyond(game, str, size_estimate.Size(states * 1.01, np.inf)) is None
+    assert (
+        size_estimate.estimated_size_if_above(game, str, size_estimate.Size(states * 1.01, np.inf))
+        is None
+    )
     monkeypatch.undo()
     assert (
-        size_estimate.size_beyond(game, str, size_estimate.Size(states / 2, np.inf)).states
+        size_estimate.estimated_size_if_above(
+            game, str, size_estimate.Size(states / 2, np.inf)
+        ).states
         <= states
     )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from cmg_spiel.algorithms.gradient import loop
-from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.gradient.recycling import WarmStartedSolver
 from cmg_spiel.base.arrays import Profile
@@ -58,8 +58,8 @@ def _ascent_step(
     """Returns a function that takes one player's optimizer step against the rivals' `logits`."""
     game, rivals = method.game, jnp.exp(method.game.log_policy(logits))
 
-    def flow_of(own: Profile) -> Flow:
-        return Flow(game, rivals, jnp.exp(game.log_policy(own)))
+    def flow_of(own: Profile) -> FlowConstraints:
+        return FlowConstraints(game, rivals, jnp.exp(game.log_policy(own)))
 
     def costs(occupancy: Any, own: Profile) -> Any:
         flow, logs = flow_of(own), game.log_occupancy(occupancy, game.log_policy(own))
@@ -69,7 +69,7 @@ def _ascent_step(
     _, (gradients,) = recycler.value_and_grad(
         lambda d, _, own: costs(d, own).sum(), flow_of, logits
     )
-    values = costs(recycler.guesses.visits[1], logits)
+    values = costs(recycler.guesses.occupancies[1], logits)
 
     def ascend(player: int, state: Any) -> tuple[Any, Any]:
         def cost(trial: Any) -> Any:

@@ -11,10 +11,10 @@ from cvxpylayers.jax import CvxpyLayer
 from diffcp import SolverError
 
 from cmg_spiel.algorithms.gradient import loop
-from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.gradient.solver import jax_game_of
-from cmg_spiel.base.arrays import Profile, starts_of
+from cmg_spiel.base.arrays import Profile, segment_starts
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 
@@ -75,7 +75,7 @@ def _build_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
         np.ravel(game.live)[places] > 0,
         np.reshape(game.operator.sources, (players, size)),
     )
-    responses, firsts = cp.Variable(live.sum(), nonneg=True), starts_of(live.sum(axis=1))
+    responses, firsts = cp.Variable(live.sum(), nonneg=True), segment_starts(live.sum(axis=1))
     welfare, constraints = 0, []
     for i, cells in enumerate(map(np.flatnonzero, live)):
         own, states = responses[firsts[i] : firsts[i + 1]], np.unique(cells % size)
@@ -97,7 +97,7 @@ def _build_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
 
 def _program_matrices(game: JaxGame, logits: Profile) -> Any:
     """Returns `[n, S + 1 + X, A * S]`: the flow constraints, rewards and statistics as matrices."""
-    flow = Flow(game, jnp.exp(game.log_policy([1.0 * own for own in logits])))
+    flow = FlowConstraints(game, jnp.exp(game.log_policy([1.0 * own for own in logits])))
     statistics = jax.jacrev(game.terms.statistics_at, 2)(game, flow.play, flow.policy)
     rows = jnp.concatenate([(flow.play.streams[0] + game.terms.linear)[None], statistics])
     rows = jnp.moveaxis(rows.reshape(len(rows), -1, flow.players, flow.size), 2, 0)
@@ -113,7 +113,7 @@ def _layer_input(game: JaxGame, logits: Profile) -> Any:
 
 @jax.jit
 def _largest_gain(game: JaxGame, logits: Profile, responses: Any, cells: Any) -> Any:
-    flow = Flow(game, jnp.exp(logs := game.log_policy(logits)))
+    flow = FlowConstraints(game, jnp.exp(logs := game.log_policy(logits)))
     best, occupancy = (
         jnp.zeros(logs.size).at[cells].set(responses).reshape(logs.shape),
         flow.occupancy(),

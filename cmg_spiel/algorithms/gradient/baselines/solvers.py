@@ -7,7 +7,7 @@ from cmg_spiel.algorithms.gradient.solver import GradientSolver, jax_game_of
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.profile import PolicyLike, holds_policy
+from cmg_spiel.model.profile import PolicyLike, policy_field_metadata
 
 # The convex layer takes each flow matrix as a dense parameter.
 _MAX_LAYER_ENTRIES = 100_000
@@ -20,7 +20,7 @@ class _Baseline(GradientSolver):
     _: dataclasses.KW_ONLY
     optimizer: Any = None
     initial_policy: "PolicyLike | None" = dataclasses.field(
-        default=None, repr=False, metadata=holds_policy("initial_policy")
+        default=None, repr=False, metadata=policy_field_metadata("initial_policy")
     )
     seed: int | None = None
     check_interval: int | None = None

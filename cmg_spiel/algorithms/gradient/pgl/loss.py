@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.base.backend import Tensor
 
 
-def loss(flow: Flow, log_policy: Tensor, temperature: Tensor) -> Tensor:
+def loss(flow: FlowConstraints, log_policy: Tensor, temperature: Tensor) -> Tensor:
     """Returns each player's squared projected gradient `min over x of |g - A.T @ x| ** 2`.
 
     `g` is the gradient in the player's occupancy of the scaled utility plus `temperature` times
@@ -19,7 +19,7 @@ def loss(flow: Flow, log_policy: Tensor, temperature: Tensor) -> Tensor:
 
 
 def loss_at(
-    flow: Flow,
+    flow: FlowConstraints,
     log_policy: Tensor,
     temperature: Tensor,
     state_occupancy: Tensor,
@@ -37,4 +37,4 @@ def loss_at(
     gradient = jax.grad(without_entropy)(state_occupancy * flow.policy * game.live)
     gradient -= entropy * (game.log_occupancy(state_occupancy, log_policy) + 1)
     gradient = jnp.where(game.live > 0, gradient, 0.0)
-    return game.by_player(((gradient - flow.pull(multipliers(gradient))) ** 2).sum(0))
+    return game.by_player(((gradient - flow.rmatvec(multipliers(gradient))) ** 2).sum(0))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from cmg_spiel.algorithms.annealing import AnnealingRule
 from cmg_spiel.algorithms.gradient import loop
-from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.gradient.pgl.loss import loss, loss_at
 from cmg_spiel.algorithms.gradient.recycling import WarmStartedSolver
@@ -46,8 +46,8 @@ class AnnealedDescent(NamedTuple):
         game, annealing = self.game, memory[1].anneal(self.rule, moving)
         temperature = annealing.temperature
 
-        def flow_of(logits: Profile) -> Flow:
-            return Flow(game, jnp.exp(game.log_policy(logits)))
+        def flow_of(logits: Profile) -> FlowConstraints:
+            return FlowConstraints(game, jnp.exp(game.log_policy(logits)))
 
         def given(occupancy: Any, multipliers: Any, logits: Profile, temperature: Any) -> Any:
             parts = flow_of(logits), game.log_policy(logits), temperature

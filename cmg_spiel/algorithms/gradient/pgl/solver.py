@@ -10,7 +10,7 @@ from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.limits import have_hard_limits
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.profile import PolicyLike, holds_policy
+from cmg_spiel.model.profile import PolicyLike, policy_field_metadata
 from cmg_spiel.utilities import Entropy
 from cmg_spiel.utilities.term import Utility, objectives_of
 
@@ -60,7 +60,7 @@ class PGL(GradientSolver):
     regularizer: Utility = None
     optimizer: Any = None
     initial_policy: "PolicyLike | None" = dataclasses.field(
-        default=None, repr=False, metadata=holds_policy("initial_policy")
+        default=None, repr=False, metadata=policy_field_metadata("initial_policy")
     )
     seed: int | None = None
     polish: bool = False

@@ -132,7 +132,7 @@ class BlockInverse:
         """The sign of the product of the blocks' determinants, up to a constant factor."""
         return math.prod(factors.sign() for _, factors in self._batches)
 
-    def of_policy(self, push: Matrix) -> Matrix:
+    def policy_step(self, push: Matrix) -> Matrix:
         """Returns the change of the log policy that cancels a `[C]` or `[C, X]` residual."""
         if sparse.issparse(push):
             return self._as_sparse() @ push
@@ -141,12 +141,12 @@ class BlockInverse:
         change = np.empty_like(padded)
         for choices, factors in self._batches:
             pushed = padded[choices]
-            answer = factors.of_policy(pushed.reshape(*choices.shape, -1))
+            answer = factors.policy_step(pushed.reshape(*choices.shape, -1))
             change[choices] = answer.reshape(pushed.shape)
         return change[:-1]
 
-    def of_policy_transposed(self, weights: Array) -> Array:
-        """Applies the transpose of `of_policy` to `[C]` weights."""
+    def policy_step_transposed(self, weights: Array) -> Array:
+        """Applies the transpose of `policy_step` to `[C]` weights."""
         padded, pulled = np.append(weights, 0.0), np.empty(self._size + 1)
         for choices, matrices in self._matrices:
             pulled[choices] = np.einsum("sji,sj->si", matrices, padded[choices])
@@ -154,9 +154,9 @@ class BlockInverse:
 
     @functools.cached_property
     def _matrices(self) -> list[tuple[Array, Array]]:
-        """The explicit matrices that `of_policy` applies, for each batch of blocks."""
+        """The explicit matrices that `policy_step` applies, for each batch of blocks."""
         return [
-            (choices, factors.of_policy(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))))
+            (choices, factors.policy_step(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))))
             for choices, factors in self._batches
         ]
 

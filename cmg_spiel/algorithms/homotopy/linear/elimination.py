@@ -53,7 +53,7 @@ class BlockElimination:
         if extra is not None:
             right[self._num_values :] += extra
         change = self._reduced.solve(-right)
-        policy = self._response.of_policy(local + self.jacobian.push(change))
+        policy = self._response.policy_step(local + self.jacobian.push(change))
         return np.concatenate([change, policy])
 
     @property
@@ -83,21 +83,23 @@ class BlockElimination:
         if border is None:
             return core
         response = self._response
-        to_values = self._stack.mix_by_state(response.of_values, border.columns)
-        corner = border.corner + border.rows @ response.of_policy(border.columns)
+        to_values = self._stack.weighted_sums_by_state(response.of_values, border.columns)
+        corner = border.corner + border.rows @ response.policy_step(border.columns)
         if sparse.issparse(core) and not sparse.issparse(corner):
-            pulled = [self.jacobian.pull(response.of_policy_transposed(row)) for row in border.rows]
+            pulled = [
+                self.jacobian.pull(response.policy_step_transposed(row)) for row in border.rows
+            ]
             from_values = np.array(pulled)[:, : self._num_values]
         else:
-            from_values = border.rows @ response.of_policy(self._kernel_by_player())
+            from_values = border.rows @ response.policy_step(self._kernel_by_player())
         return assemble([[core, to_values], [from_values, _inflate_diagonal(corner)]])
 
     def _value_matrix(self) -> Matrix:
         size, weights, kernel = self._num_values, self._response.of_values, self.jacobian.kernel
         if not isinstance(kernel, np.ndarray):
-            core = self._stack.mix_by_state(weights, self._kernel_by_player())
+            core = self._stack.weighted_sums_by_state(weights, self._kernel_by_player())
             return core - sparse.eye_array(size)
-        core = self._stack.mix_by_policy(weights, kernel).reshape(size, size)
+        core = self._stack.weighted_sums_by_policy(weights, kernel).reshape(size, size)
         core *= self.jacobian.continuation.ravel()
         core.ravel()[:: size + 1] -= 1
         return core
@@ -118,7 +120,7 @@ class BlockElimination:
         """Returns the right side of the reduced system, for a residual and the terms' changes."""
         values = self._stack.state_totals(self._response.of_values * local).ravel()
         if border := self.jacobian.border:
-            return np.concatenate([values, border.times(change, self._response.of_policy(local))])
+            return np.concatenate([values, border.times(change, self._response.policy_step(local))])
         return values
 
 
@@ -128,7 +130,7 @@ class TransposedElimination(BlockElimination):
     def multipliers(self, gradient: Array) -> Array:
         """Solves `J.T @ weights = -gradient` for the `[C + X]` weights on the equations."""
         reduced, policy = np.split(gradient, [-self._stack.size])
-        direct = self._response.of_policy_transposed(policy)
+        direct = self._response.policy_step_transposed(policy)
         weights = self._reduced.solve(-reduced - self.jacobian.pull(direct))
         return np.concatenate([direct + self._expand(weights)[0], weights[self._num_values :]])
 
@@ -151,7 +153,7 @@ class TransposedElimination(BlockElimination):
         if not self.jacobian.border:
             return local, extra
         own, policy = self.jacobian.border.transposed_times(extra)
-        return local + self._response.of_policy_transposed(policy), own
+        return local + self._response.policy_step_transposed(policy), own
 
 
 def _inflate_diagonal(matrix: Matrix) -> Matrix:

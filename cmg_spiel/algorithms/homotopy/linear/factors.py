@@ -18,7 +18,7 @@ class BlockFactors(Protocol):
     of_values: Array
     """`[states, n, choices]`: the change of each value per unit of a choice's residual."""
 
-    def of_policy(self, push: Array) -> Array:
+    def policy_step(self, push: Array) -> Array:
         """Returns the change of the log policy that cancels `[states, choices, X]` residuals."""
 
     def sign(self) -> float:
@@ -37,7 +37,7 @@ class _DenseInverse:
         self._blocks, response = blocks, -np.linalg.inv(blocks)[:, :, players:]
         self.of_values, self._of_policy = response[:, :players], response[:, players:]
 
-    def of_policy(self, push: Array) -> Array:
+    def policy_step(self, push: Array) -> Array:
         return np.asarray(self._of_policy @ push)
 
     def sign(self) -> float:
@@ -74,7 +74,7 @@ class _SchurComplement:
         of_values[states, :, kept] = -self._inverse[:, :players].swapaxes(1, 2)
         self.of_values = of_values[:, :, players:]
 
-    def of_policy(self, push: Array) -> Array:
+    def policy_step(self, push: Array) -> Array:
         right = np.pad(-push, [(0, 0), (self._players, 0), (0, 0)])
         kept = self._inverse @ (right[self._states, self._kept] - self._rows @ right)
         change = self._light * (right - self._columns @ kept)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.stacking import Stack
+from cmg_spiel.algorithms.homotopy.stacking import StackedChoices
 from cmg_spiel.base.arrays import Array, Matrix
 
 
@@ -53,7 +53,7 @@ class Border(NamedTuple):
 class Jacobian(NamedTuple):
     """The derivatives of the `C` action equations and the `X` term equations in all unknowns."""
 
-    stack: Stack
+    stack: StackedChoices
     continuation: Array
     """`[n, S]`."""
     blocks: Array

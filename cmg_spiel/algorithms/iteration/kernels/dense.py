@@ -3,12 +3,12 @@
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inner
+from cmg_spiel.base.kernels import inner_kernel
 
 _NO_PIVOT = 1e-13
 
 
-@inner
+@inner_kernel
 def gaussian_elimination(system: Array) -> tuple[Array, bool]:
     """Solves `[matrix | right sides]`, whose entries are of order 1, and overwrites it.
 

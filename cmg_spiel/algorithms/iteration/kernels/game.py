@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, inner
+from cmg_spiel.base.kernels import inlined, inner_kernel
 
 MIXED, UNSET = -1, -2
 
@@ -59,7 +59,7 @@ def payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
     return float(reward + game.discounts[own] * future)
 
 
-@inner
+@inner_kernel
 def stage_game(
     game: FlatGame, values: Array, state: int, slack: float
 ) -> tuple[Array, Array, Array, Array]:
@@ -80,7 +80,7 @@ def stage_game(
     return payoffs, offsets, floors, spreads
 
 
-@inner
+@inner_kernel
 def state_probabilities(game: FlatGame, profile: FlatProfile, state: int) -> Array:
     """Returns a copy of all players' probabilities in a state, or zeros if it is `UNSET`."""
     first, move = game.first_choices[state], profile.moves[state]

@@ -4,13 +4,13 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.stage import normalize
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inner
+from cmg_spiel.base.kernels import inner_kernel
 
 _PIVOTS_PER_LABEL = 20
 _NO_PIVOT, _TIE = 1e-11, 1e-13
 
 
-@inner
+@inner_kernel
 def lemke_howson(payoffs: Array, offsets: Array, seed: int) -> Array:
     """Returns an equilibrium of a bimatrix stage game. `seed` picks the label that is dropped.
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inner, kernel, reordering
+from cmg_spiel.base.kernels import fast_math, inner_kernel, kernel
 
 _DENSE = 60
 _MAX_WORK, _MAX_STEPS, _FEWEST_STEPS = 1e8, 600, 4
@@ -60,7 +60,7 @@ def solve_by_components(
     return x
 
 
-@inner
+@inner_kernel
 def _solve_dense(starts: Array, columns: Array, entries: Array, right: Array) -> Array:
     size = len(right)
     system = np.zeros((size, size + 1))
@@ -74,7 +74,7 @@ def _solve_dense(starts: Array, columns: Array, entries: Array, right: Array) ->
     return right
 
 
-@inner
+@inner_kernel
 def _preconditioned_product(
     starts: Array, columns: Array, entries: Array, x: Array, out: Array
 ) -> None:
@@ -92,7 +92,7 @@ def _preconditioned_product(
         out[row] = x[row] - out[row]
 
 
-@reordering
+@fast_math
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for k in range(len(first)):

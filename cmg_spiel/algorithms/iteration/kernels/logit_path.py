@@ -14,14 +14,14 @@ from cmg_spiel.algorithms.iteration.kernels.stage import (
     refine_on_support,
 )
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inner
+from cmg_spiel.base.kernels import inner_kernel
 
 _MAX_STEPS, _CORRECTIONS = 300, 6
 _FIRST_TRY, _LAST_TRY = 20.0, 1e12
 _RAREST = 1e-100
 
 
-@inner
+@inner_kernel
 def logit_path(payoffs: Array, offsets: Array, slacks: Array, seed: int) -> Array:
     """Traces `log mix = log prior + precision * action values - w` from precision 0.
 
@@ -68,7 +68,7 @@ def logit_path(payoffs: Array, offsets: Array, slacks: Array, seed: int) -> Arra
     return found
 
 
-@inner
+@inner_kernel
 def _corrector_step(
     payoffs: Array, offsets: Array, prior: Array, point: Array, tangent: Array, mix: Array
 ) -> Array:

@@ -22,7 +22,7 @@ from cmg_spiel.algorithms.iteration.kernels.stage import (
     probability_of_others,
 )
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, inner, kernel
+from cmg_spiel.base.kernels import inlined, inner_kernel, kernel
 
 _NEGLIGIBLE = 1e-13
 
@@ -102,7 +102,7 @@ def _append_transitions(
     return count
 
 
-@inner
+@inner_kernel
 def _value_sensitivities(
     game: FlatGame, profile: FlatProfile, values: Array, state: int, slack: float, holds_mixes: bool
 ) -> Array:

@@ -13,7 +13,7 @@ from cmg_spiel.algorithms.iteration.kernels.game import (
 from cmg_spiel.algorithms.iteration.kernels.selection import select_equilibrium
 from cmg_spiel.algorithms.iteration.kernels.stage import action_values, refine_on_support
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, inner, kernel
+from cmg_spiel.base.kernels import inlined, inner_kernel, kernel
 
 
 @kernel
@@ -94,7 +94,7 @@ def _is_pure_equilibrium(
     return True
 
 
-@inner
+@inner_kernel
 def _solve_stage_game(
     game: FlatGame, profile: FlatProfile, values: Array, state: int, slack: float, greedy: bool,
     seed: int, earned: Array,

@@ -11,7 +11,7 @@ from cmg_spiel.algorithms.iteration.kernels.stage import (
     regret,
 )
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inner
+from cmg_spiel.base.kernels import inner_kernel
 
 _TRIES, _TRIES_IN_NEED = 4, 8
 _FEW_MOVES = 36
@@ -20,7 +20,7 @@ _TIE = 1e-10
 """Distances this close count as equal, so that rounding does not part states that are alike."""
 
 
-@inner
+@inner_kernel
 def select_equilibrium(
     payoffs: Array, offsets: Array, old: Array, slacks: Array, aims: Array, weights: Array,
     seed: int,
@@ -60,7 +60,7 @@ def select_equilibrium(
     return mix, least < _UNUSABLE
 
 
-@inner
+@inner_kernel
 def _double_oracle(payoffs: Array, offsets: Array, start: Array, slacks: Array, seed: int) -> Array:
     """Solves the game on the actions of `start`, and adds best replies until none is missing.
 
@@ -105,7 +105,7 @@ def _double_oracle(payoffs: Array, offsets: Array, start: Array, slacks: Array, 
     return mix
 
 
-@inner
+@inner_kernel
 def _nearest_pure_equilibrium(
     payoffs: Array, offsets: Array, slacks: Array, aims: Array, weights: Array
 ) -> tuple[Array, float]:

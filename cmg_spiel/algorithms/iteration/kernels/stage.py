@@ -8,7 +8,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, inner
+from cmg_spiel.base.kernels import inlined, inner_kernel
 
 _NEWTON_STEPS = 8
 _NOTHING, _RIGHT_ALREADY = 1e-14, 0.1
@@ -34,7 +34,7 @@ def probability_of_others(mix: Array, joint: Array, first: int, second: int) -> 
     return probability
 
 
-@inner
+@inner_kernel
 def action_values(payoffs: Array, offsets: Array, mix: Array) -> Array:
     """Returns each action's expected payoff against the others' mixed strategies."""
     values, joint = np.zeros(len(mix)), offsets[:-1].copy()
@@ -46,7 +46,7 @@ def action_values(payoffs: Array, offsets: Array, mix: Array) -> Array:
     return values
 
 
-@inner
+@inner_kernel
 def regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
     """Returns the most that a player gains by deviating, in units of their slack."""
     worst = 0.0
@@ -59,7 +59,7 @@ def regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
     return worst
 
 
-@inner
+@inner_kernel
 def indifference_system(
     payoffs: Array, offsets: Array, mix: Array, sides: np.int64
 ) -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ def indifference_system(
     return system, rows
 
 
-@inner
+@inner_kernel
 def normalize(offsets: Array, mix: Array) -> None:
     for player in range(len(offsets) - 1):
         total = 0.0
@@ -103,7 +103,7 @@ def normalize(offsets: Array, mix: Array) -> None:
             mix[action] /= total
 
 
-@inner
+@inner_kernel
 def refine_on_support(payoffs: Array, offsets: Array, mix: Array, slacks: Array) -> float:
     """Refines `mix` in place by Newton's method on its support, and returns its `regret`."""
     values = action_values(payoffs, offsets, mix)

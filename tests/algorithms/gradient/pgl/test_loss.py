@@ -9,7 +9,7 @@ from scipy import sparse
 import cmg_spiel as cmg
 from cmg_spiel import utilities
 from cmg_spiel.algorithms.annealing import Type1
-from cmg_spiel.algorithms.gradient.flow import Flow
+from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.pgl.loss import loss
 from cmg_spiel.base.arrays import outer_product
 from cmg_spiel.base.compiling import compiled
@@ -21,7 +21,7 @@ from tests.random_games import random_game, random_profile
 
 def loss_of(logits, temperature, game):
     logs = game.log_policy(logits)
-    return loss(Flow(game, jnp.exp(logs)), logs, temperature).sum()
+    return loss(FlowConstraints(game, jnp.exp(logs)), logs, temperature).sum()
 
 
 tuned = compiled(jax.value_and_grad(loss_of, (0, 1)), tiny=True)

@@ -16,12 +16,12 @@ import numpy as np
 
 from cmg_spiel.algorithms.engine.statistics import Statistics
 from cmg_spiel.base import clock
-from cmg_spiel.base.arrays import Array, Matrix, Profile, starts_of
+from cmg_spiel.base.arrays import Array, Matrix, Profile, segment_starts
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.chains.occupancy import visits
-from cmg_spiel.model.interface import GameInterface
+from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.operator.nodes import Partition
+from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.objective import has_nests
 
 _ROUNDING = 1e-11
@@ -47,17 +47,17 @@ class SymmetryClasses(NamedTuple):
     statistics: list[Array]
 
     @property
-    def has_alike_players(self) -> bool:
+    def has_interchangeable_players(self) -> bool:
         return bool(self.players.max() + 1 < len(self.players))
 
     @property
-    def share_kept(self) -> float:
+    def compression_ratio(self) -> float:
         """The number of classes of choices, divided by the number of choices."""
         return float((max(map(np.max, self.choices)) + 1) / sum(map(len, self.choices)))
 
     @property
     def partition(self) -> Partition | None:
-        return Partition(*self[:3]) if self.share_kept < 1 else None
+        return Partition(*self[:3]) if self.compression_ratio < 1 else None
 
     def class_means(self, game: GameInterface, profile: Profile) -> Array:
         """Returns the mean probability of each class of choices under a profile."""
@@ -92,7 +92,7 @@ def trivial_classes(problem: Problem) -> SymmetryClasses:
     return SymmetryClasses(np.arange(game.num_players), states, choices, statistics)
 
 
-def classes_of(problem: Problem) -> SymmetryClasses:
+def symmetry_classes(problem: Problem) -> SymmetryClasses:
     """Returns the coarsest stable classes, or the trivial ones if the problem forbids merging."""
     if problem not in _known:
         is_ruled_out = problem.symmetric is False or any(
@@ -111,7 +111,7 @@ def classes_of(problem: Problem) -> SymmetryClasses:
 
 
 def cache_classes(problem: Problem, classes: SymmetryClasses) -> None:
-    """Stores a problem's classes, so that `classes_of` need not search for them."""
+    """Stores a problem's classes, so that `symmetry_classes` need not search for them."""
     _known[problem] = classes
 
 
@@ -120,7 +120,7 @@ def _colour_refinement(problem: Problem, signals: Profile | None) -> SymmetryCla
     refinement = _ColourRefinement(problem, signals)
     for count in itertools.count():
         clock.current().check()
-        if count >= max_rounds or refinement.classes.share_kept == 1:
+        if count >= max_rounds or refinement.classes.compression_ratio == 1:
             break
         if not (
             refinement.split_by_successors()
@@ -182,7 +182,7 @@ class _ColourRefinement:
         for i, own in enumerate(self._objectives):
             if nests := own.shocks.nests:
                 logs = np.log(own.choices.pack(profile[i]))
-                q_values[i] += nests.bends(own.choices, logs).gradient / self._scales[i]
+                q_values[i] += nests.derivatives(own.choices, logs).gradient / self._scales[i]
         choices = _split_classes_by_player(old.choices, q_values)
         keys = [
             own.totals(w)
@@ -217,7 +217,7 @@ class _ColourRefinement:
             return False
         game, profile, keys = self._game, self._random_profile(), []
         pairs = zip(self._statistics, self._random_by_class(old), strict=True)
-        for (own, weights), occupancy in zip(pairs, visits(game, profile), strict=True):
+        for (own, weights), occupancy in zip(pairs, state_occupancies(game, profile), strict=True):
             levels = own.levels(profile, occupancy)
             rivals = np.bincount(own.groups + 1, weights * (own.groups >= 0))[own.groups + 1]
             keys.append(levels / (own.sizes * occupancy.sum() + abs(own.offsets) + 1e-300) + rivals)
@@ -234,7 +234,7 @@ class _ColourRefinement:
         if objective.reads_moves:
             by_move, charges = by_move + charges, 0.0
         found = game.moves.average(profile, player, by_move) + charges + 1
-        found += objective.slopes / self._scales[player] + (objective.entropies > 0) * np.pi
+        found += objective.slopes / self._scales[player] + (objective.entropy_weights > 0) * np.pi
         return np.asarray(found * game.timed[player][states] + values[states])
 
     def _random_profile(self) -> Profile:
@@ -258,7 +258,7 @@ def _count_classes(classes: list[Array] | Array) -> int:
 
 
 def _consecutive_ranges(sizes: list[int]) -> list[Array]:
-    return [np.arange(*ends) for ends in itertools.pairwise(starts_of(np.array(sizes)))]
+    return [np.arange(*ends) for ends in itertools.pairwise(segment_starts(np.array(sizes)))]
 
 
 def _split_classes(classes: Array, keys: Array) -> Array:

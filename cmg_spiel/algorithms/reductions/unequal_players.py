@@ -27,7 +27,7 @@ def reduce_unequal_population(task: Task) -> Reduction | None:
     is_equal = are_equal(per_player(problem.utility, players))
     # From a symmetric prior, both have the same path.
     is_alike = is_equal and is_symmetric(task.start or task.prior) and is_symmetric(task.prior)
-    fits = named_players.bytes_of(population_of(problem.game).rules) <= _MOST_BYTES
+    fits = named_players.named_game_bytes(population_of(problem.game).rules) <= _MOST_BYTES
     if fits and not is_alike:
         named = dataclasses.replace(task, problem=_with_named_players(problem))
         return Reduction(named, tuple, "with named players")
@@ -49,7 +49,7 @@ def _with_common_policy(task: Task) -> Task:
 def _with_named_players(problem: Problem) -> Problem:
     """Returns the problem as a table of all joint actions, with the same states and choices."""
     population = population_of(problem.game)
-    game = named_players.game_of_players(problem.game, population.rules)
+    game = named_players.with_named_players(problem.game, population.rules)
     moves, objectives = tables_of(game).moves, list(problem.objectives)
     for own in filter(None, problem.objectives):
         rows = np.arange(own.choices.size)
