@@ -71,7 +71,7 @@ def test_an_output_never_replaces_an_input(run, monkeypatch):
     assert "this command uses" in run("solve", *again, status=2).err
     # A game from another package may read any kind of file.
     ipd = cmg.tabularize("cmg_ipd")
-    monkeypatch.setattr("cmg_spiel.cli.inputs.versions_of", lambda *_, **__: [lambda: ipd])
+    monkeypatch.setattr("cmg_spiel.cli.inputs.table_builders", lambda *_, **__: [lambda: ipd])
     nested = "--game=outer(game=mine(rival=s.json),n=2)"
     assert "this command uses" in run("solve", nested, "--output=s.json", status=2).err
     assert Path("s.json").read_bytes() == SOLUTION.read_bytes()
@@ -117,7 +117,7 @@ def test_a_search_with_failed_starts_keeps_the_old_picture(run, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "command, stage", [("solve", "cli.inputs.versions_of"), ("search", "search.finder.run_tasks")]
+    "command, stage", [("solve", "cli.inputs.table_builders"), ("search", "search.finder.run_tasks")]
 )
 def test_ctrl_c_before_there_is_a_result(run, monkeypatch, command, stage):
     monkeypatch.setattr(f"cmg_spiel.{stage}", interrupt)

@@ -85,10 +85,10 @@ def test_its_plot_shows_the_history_also_where_a_limit_is_broken():
 
 
 def test_evaluate_walks_a_stock_game_once_and_any_other_each_time(monkeypatch):
-    solution, walks, versions_of = cmg.solve("nim(pile_sizes=2;2)"), [], loading.versions_of
+    solution, walks, table_builders = cmg.solve("nim(pile_sizes=2;2)"), [], loading.table_builders
     loading._latest.clear()
     monkeypatch.setattr(
-        loading, "versions_of", lambda g, **k: walks.append(g) or versions_of(g, **k)
+        loading, "table_builders", lambda g, **k: walks.append(g) or table_builders(g, **k)
     )
     for game in ("nim(pile_sizes=2;2)", pyspiel.load_game("nim(pile_sizes=2;2)")):
         assert cmg.evaluate(game, solution).exploitability < 1e-6

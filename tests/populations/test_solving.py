@@ -202,7 +202,7 @@ def test_responses_find_the_prices_that_the_path_does(players, monkeypatch):
     game = game if players == "counted" else game.to_markov_game()
     limits = Cap(None, "success", 0.68) + Cap(None, "enter", 0.5) + Cap(None, "exit", 0.02)
     expected = cmg.solve(game, industry.terms() + limits, solver=cmg.Homotopy())
-    monkeypatch.setattr(LogitPath, "takes", lambda *_: False)
+    monkeypatch.setattr(LogitPath, "accepts", lambda *_: False)
     found = cmg.solve(game, industry.terms() + limits, solver=cmg.NashIteration())
     assert found.converged
     assert np.all(expected.prices[0][[0, 2]] > 0.1)

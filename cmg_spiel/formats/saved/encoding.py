@@ -100,6 +100,8 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
             return value
         case UnsavedSolver(settings):
             return settings
+        case Play() if type(value) is not Play:
+            return encode(Play(value.counts, value.occupancy, value.profile), game)
         case CostCurve():
             return encode(value.sampled(), game)
         case Costs(by, label):

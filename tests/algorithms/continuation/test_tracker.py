@@ -41,7 +41,7 @@ class Cubic:
     def distance(self, first, second):
         return np.abs((second.coordinates - first.coordinates) * self.metric(first)).max()
 
-    def is_settled(self, point):
+    def is_accurate(self, point):
         return abs(point.residual) < max(0.2 * point.parameter, 1e-15)
 
 
