@@ -129,7 +129,7 @@ def test_a_gradient_under_jit_needs_no_second_core():
 KERNEL = """
     import numpy as np
     from cmg_spiel.algorithms.iteration.kernels import graph
-    assert graph.heights(*[np.zeros(k, int) for k in (1, 0, 0, 1)])[0].size == 0
+    assert graph.component_heights(*[np.zeros(k, int) for k in (1, 0, 0, 1)])[0].size == 0
 """
 
 

@@ -91,6 +91,7 @@ def test_the_loss_is_the_projection_in_the_games_own_units(double):
 
 
 @pytest.mark.parametrize("is_double_on", [False, True])
+@pytest.mark.slow
 def test_single_precision_stays_single_and_finite(is_double_on):
     game = GAMES["dense"]()
     profile, terms = [np.float32(own) for own in random_profile(game, 0)], all_terms(game)
@@ -155,6 +156,7 @@ def test_bad_input_is_refused(game, profile, words):
         functional.occupancy(game, profile)
 
 
+@pytest.mark.slow
 def test_the_loss_has_exact_second_derivatives():
     game = GAMES["dense"]()
     with jax.enable_x64():

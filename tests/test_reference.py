@@ -65,5 +65,7 @@ def test_the_reference_has_every_public_name_and_attribute(tmp_path):
         or name not in THINGS
         or member not in [each.name for each in parameters_of(kind) or ()]
     }
+    # The built-in solvers' `propose` is documented once, as that of `Solver`.
+    members = {re.sub(r"\w+\.propose$", "Solver.propose", each) for each in members}
     missing = sorted({*THINGS, *kinds, *members} - listed)
     assert not missing, " ".join(missing)

@@ -45,6 +45,7 @@ def test_the_path_solves_for_the_occupancy_in_a_large_game():
     [*((LogitPath(), term) for term in TERMS.values()), (AnnealedDynamics(), PRICED)],
     ids=[*TERMS, "dynamics"],
 )
+@pytest.mark.slow
 def test_each_alone_converges_by_the_plain_evaluator(method, term, seed):
     game = random_game(seed, 6, [(3, 3), (2, 3, 2), (2, 2, 2, 2)][seed], successors=2)
     profile = run_alone(method, game, term)

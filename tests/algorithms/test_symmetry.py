@@ -165,6 +165,7 @@ def entry(competition, step=0.0):
     )
 
 
+@pytest.mark.slow
 def test_the_parameter_tools_keep_to_it():
     unequal = cmg.solve(*entry(6), start=[np.tile(p, (20, 1)) for p in ([1, 0], [0, 1])])
     assert np.ptp(unequal.utilities) > 0.1

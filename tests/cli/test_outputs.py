@@ -117,7 +117,8 @@ def test_a_search_with_failed_starts_keeps_the_old_picture(run, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "command, stage", [("solve", "cli.inputs.table_builders"), ("search", "search.finder.run_tasks")]
+    "command, stage",
+    [("solve", "cli.inputs.table_builders"), ("search", "search.finder.run_tasks")],
 )
 def test_ctrl_c_before_there_is_a_result(run, monkeypatch, command, stage):
     monkeypatch.setattr(f"cmg_spiel.{stage}", interrupt)

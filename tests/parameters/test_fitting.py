@@ -41,6 +41,7 @@ def test_players_who_mix_need_no_shocks():
     assert found.parameters == pytest.approx({"fine": 5, "cost": 2}, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_entry_game_where_iterated_best_responses_fail():
     counts = models.cross_section(cmg.solve(*models.entry(**ENTRY)), 6400, seed=0)
     found = cmg.fit(models.entry, counts, dict.fromkeys(ENTRY, 0.5))

@@ -100,6 +100,7 @@ def curved_in_moves(fixed, competition, entry_cost, log_odds, **covariates):
     ("model", "transitions"),
     [(linear, True), (linear, False), (curved, True), (curved_in_moves, True)],
 )
+@pytest.mark.slow
 def test_the_maximum_and_all_errors_are_those_of_the_formulas(play, model, transitions):
     guess = dict.fromkeys(model.__code__.co_varnames[: 3 + transitions], 0.7)
     fit = functools.partial(cmg.fit, model, play, guess, markets=SIZES, transitions=transitions)
@@ -233,6 +234,7 @@ def test_each_markets_solution_is_its_symmetric_equilibrium(found):
         np.testing.assert_allclose(found.solutions[label].profile, expected.profile, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_noise_picks_no_unequal_equilibrium():
     """In these markets one firm can also be the lasting leader."""
     covariates, truth = models.sizes(10, 0, firms=2), MARKET | {"competition": 4.0}
@@ -252,6 +254,7 @@ def large():
     return covariates, models.panel(covariates, 15, seed=1)
 
 
+@pytest.mark.slow
 def test_a_large_panel_of_unlike_games_ends_at_the_maximum(large):
     covariates, play = large
     found = cmg.fit(market, models.log_of(play), GUESS, markets=covariates)

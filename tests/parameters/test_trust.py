@@ -35,6 +35,7 @@ def rivals(rivalry, cost, size):
     return cmg.MarkovGame.from_functions(step, list(np.ndindex(2, 2)), [[0, 1]] * 2, 0.9), Logit()
 
 
+@pytest.mark.slow
 def test_a_panel_that_plainly_shows_unequal_play_is_fitted_so():
     markets, play = {0: {"size": 2.5}, 1: {"size": 3.0}}, {}
     for label, own in markets.items():

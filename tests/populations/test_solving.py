@@ -190,6 +190,7 @@ def test_a_cost_that_soars_in_rare_crowds_does_not_blur_the_answer(players, pay)
         assert solution.converged and solution.profile[0][0, 0] == pytest.approx(chance, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shared_limit_is_met_with_a_seat_for_each_of_many():
     limit = Limit(lambda crowd: crowd["bar"], 20, shared=True)
     solution = cmg.solve(el_farol(60), limit, symmetric=False)
@@ -197,6 +198,7 @@ def test_a_shared_limit_is_met_with_a_seat_for_each_of_many():
 
 
 @pytest.mark.parametrize("players", ["counted", "named"])
+@pytest.mark.slow
 def test_responses_find_the_prices_that_the_path_does(players, monkeypatch):
     game = industry.industry(2, 5)
     game = game if players == "counted" else game.to_markov_game()

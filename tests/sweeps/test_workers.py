@@ -80,6 +80,7 @@ def test_workers_give_the_same_results(executor, mixed):
     assert results[3].policy.game.get_type().short_name == "matrix_bos"
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(executor, tmp_path):
     problems = rigs.rigged_problems(tmp_path, ["", "die", "", "", "", ""])
     rigs.assert_solved(cmg.solve_many(problems, executor=executor), problems)

@@ -70,6 +70,7 @@ CASES = [pytest.param(*c, marks=[pytest.mark.slow] * (n % 4 > 0)) for n, c in en
 
 
 @pytest.mark.parametrize(("method", "build", "utility"), CASES)
+@pytest.mark.slow
 def test_jax_takes_numpys_steps_without_the_host(method, build, utility, monkeypatch):
     # NumPy factors a small chain, and JAX iterates on it.
     monkeypatch.setattr(mirror_ascent, "_ACCURACY", 1e-12)

@@ -63,6 +63,7 @@ def test_ascent_always_defects(solver):
     assert solution.exploitability < 0.005
 
 
+@pytest.mark.slow
 def test_round_robin_ends_asymmetric_in_el_farol():
     solution = cmg.solve("cmg_el_farol", solver=cmg.RoundRobin())
     at_the_bar = [time[:, 1].sum() for time in solution.occupancy]
@@ -121,6 +122,7 @@ def test_a_failing_layer_ends_the_run_cleanly(monkeypatch):
     assert solution.exploitability < solution.history[0].exploitability
 
 
+@pytest.mark.slow
 def test_what_a_layer_cannot_do_is_refused(monkeypatch):
     solver = cmg.MinExploitability()
     with pytest.raises(cmg.InputError, match="Custom"):

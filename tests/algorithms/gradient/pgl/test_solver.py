@@ -116,6 +116,7 @@ def test_odd_games_run_to_the_end_and_polish(game):
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.1), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.slow
 def test_any_optax_optimizer(optimizer):
     assert last("cmg_ipd", steps=300, schedule=Constant(1.0), optimizer=optimizer).loss < 1e-6
 
@@ -183,6 +184,7 @@ def ring(states):
     return cmg.MarkovGame(table, np.zeros((2, states, 6, 6)), 0.9)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_transitions():
     def bytes_of(states):
         problem, solver = Problem(ring(states), (None, None), 1e-7), cmg.PGL()
