@@ -99,8 +99,9 @@ class Homotopy(_ExactSolver):
 
 @dataclasses.dataclass(frozen=True)
 class NashIteration(_ExactSolver):
-    """Value iteration in which each state plays an equilibrium of its stage game; compiled.
+    """A schedule of iterative methods, of which the first for a table is Nash value iteration.
 
+    There each state plays an equilibrium of its stage game, in compiled code.
     It takes the game's strongly connected components from the last to the first, so a game without
     cycles needs one pass. For one player or a common reward it is policy iteration. States that do
     not settle go to the homotopy, and the history notes each such turn. A record's `loss` is the

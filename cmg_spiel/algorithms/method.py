@@ -46,11 +46,12 @@ class Step(NamedTuple):
 
     Attributes:
         work: About the seconds that it takes on one core, computed from sizes and never timed.
-        profile: The profile now. A function gives one that is too dear to build at every step.
-        gain: The method's own estimate, or any measure that falls to 0 with the gain.
-        is_ready: Whether it may be within the tolerance, and so is worth an evaluation.
+        profile: The profile now. A function gives one that is too costly to build at every step.
+        gain: The method's own estimate of the largest gain, divided by `Problem.scales`.
+        is_ready: Whether to evaluate it, which happens if `gain` has halved since the last time.
         is_candidate: Whether a run that is cut short should have it evaluated in any case.
-        estimates: Gives what helps the evaluator.
+        estimates: Returns values and multipliers that speed up the evaluator.
+        temperature, loss, event, note: The entries of this step's `Record` in the history.
         counts: False for a report that is no step, such as that of a start.
     """
 

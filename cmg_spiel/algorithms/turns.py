@@ -24,7 +24,7 @@ class Row(NamedTuple):
     It joins once all earlier methods have ended, or its wait is over.
 
     Attributes:
-        wait: The work that the others do after the row before has joined, in its own steps.
+        wait: It joins this long after the row before, measured in the work of its own steps.
         share: Its part of the work, relative to the shares of the others that are running.
     """
 
