@@ -105,7 +105,7 @@ def _utility(rng, game, term, scale):
         return _limits(rng, game, weight)
     reference, kind = random_profile(game, rng.integers(1000)), rng.integers(4)
 
-    def term_for(actions):
+    def term_for(player, actions):
         match term:
             case "entropy":
                 return utilities.Entropy(weight)
@@ -115,6 +115,8 @@ def _utility(rng, game, term, scale):
                 return utilities.Balance(*rng.integers(states, size=2), 10 * weight)
             case "cap":
                 state = rng.integers(states) if rng.random() < 0.5 else None
+                # A cap on what cannot be played is refused.
+                state = state if state is None or game.legal[player][state, 0] else None
                 return utilities.Cap(state, 0, rng.choice([0, 0.05, 0.2]), 100 * weight)
             case "safe region":
                 targets = rng.dirichlet(np.ones(actions)), rng.dirichlet(np.ones(states))
@@ -123,7 +125,7 @@ def _utility(rng, game, term, scale):
                 return utilities.InequityAversion(2 * weight / scale, 0.5 * weight / scale)
         return utilities.Custom(Formula(int(kind), float(weight)))
 
-    terms = [term_for(actions) for actions in game.num_actions]
+    terms = [term_for(*each) for each in enumerate(game.num_actions)]
     if game.num_players > 1 and rng.random() < 0.2:
         terms[-1] = None
     return terms
