@@ -160,7 +160,7 @@ def seeded(seed):
 def ablation():
     firms, town = industry.industry(4), distancing.distancing(12)
     cases = [
-        (ResponseIteration, ladder(4, 14), INVESTMENT, None),
+        (ResponseIteration, ladder(5, 16), INVESTMENT, None),
         (MirrorAscent, firms, industry.terms() + Cap(None, "success", 0.4), None),
         (MirrorAscent, firms, Entropy(0.5), None),
         (MirrorAscent, town, [Entropy(1 + player) for player in range(12)], None),

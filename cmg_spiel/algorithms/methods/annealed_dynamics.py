@@ -78,7 +78,8 @@ class AnnealedDynamics(Method):
         )
 
     def step_work(self, problem: Problem) -> float:
-        return min(self.stretch * problem.pass_work, 0.05)
+        # A tiny game is no quicker, as NumPy's overhead or compiling takes the time there.
+        return 0.05
 
     def steps(self, task: Task) -> Steps:
         formulation, rng = formulation_of(task.problem), np.random.default_rng([task.seed, 3])

@@ -1,5 +1,7 @@
 """The methods on the logit equations: following their path, and damped Newton steps off it."""
 
+import dataclasses
+
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.homotopy.paths import path_steps
@@ -26,6 +28,9 @@ class LogitPath(Method):
         return reporting.fits_in_memory(task.problem)
 
     def step_work(self, problem: Problem) -> float:
+        if has_unequal_players(problem):
+            # The path is followed on a reduced problem, as a rule with one policy for all.
+            problem = dataclasses.replace(problem, objectives=problem.objectives[:1], start=None)
         return reporting.step_work(problem)
 
     def steps(self, task: Task) -> Steps:
