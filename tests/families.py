@@ -116,8 +116,8 @@ def _utility(rng, game, term, scale):
             case "cap":
                 state = rng.integers(states) if rng.random() < 0.5 else None
                 # A cap on what cannot be played is refused.
-                state = state if state is None or game.legal[player][state, 0] else None
-                return utilities.Cap(state, 0, rng.choice([0, 0.05, 0.2]), 100 * weight)
+                action = game.legal[player][state].reshape(-1, actions).any(axis=0).argmax()
+                return utilities.Cap(state, int(action), rng.choice([0, 0.05, 0.2]), 100 * weight)
             case "safe region":
                 targets = rng.dirichlet(np.ones(actions)), rng.dirichlet(np.ones(states))
                 return utilities.SafeRegion(targets[0], 0.05, targets[1], 0.1, 3 * weight)
