@@ -29,13 +29,17 @@ STRATEGIES = {
 
 
 def both_play(cooperation: Any) -> list[np.ndarray]:
-    """Returns the profile in which both prisoners follow one strategy, each from their own side."""
+    """Returns the prisoner's dilemma profile in which both players use the same strategy.
+
+    `cooperation` is the probability of C after C/C, C/D, D/C and D/D, one's own action first.
+    """
     policy = np.column_stack([cooperation, 1 - np.array(cooperation)])
     return [policy, policy[[0, 2, 1, 3]]]
 
 
 def compare(name: str, steps: int) -> cmg.Solution:
-    """Prints a game's equilibria beside the paper's, and returns PGL's solution."""
+    """Solves the game `name`, prints the equilibria beside the paper's, and returns PGL's solution.
+    """
     game = cmg.tabularize(name)
     action, probabilities, utility = PAPER[name]
     index = game.action_names[0].index(action)

@@ -16,7 +16,10 @@ BOUNDS = {"envy": (0, None), "guilt": (0, None), "noise": (0.01, None)}
 
 
 def step(state: str, actions: tuple[str, str]) -> tuple[list[float], dict[str, float]]:
-    """Returns the rewards and the next state. Work costs 1, and the senior gets 2/3 of output."""
+    """Returns the partners' rewards and the distribution of the next state.
+
+    Work costs 1. The senior partner gets 2/3 of the output, and the junior 1/3.
+    """
     efforts = [action == "work" for action in actions]
     output = (3 if state == "boom" else 1.5) * sum(efforts)
     boom = 0.2 + 0.3 * sum(efforts)

@@ -13,13 +13,17 @@ BALANCE = utilities.Balance("bach/bach", "stravinsky/stravinsky")
 
 
 def solve_from(seed: int, steps: int) -> cmg.Solution:
-    """Returns PGL's solution from the random logits of a seed."""
+    """Returns PGL's solution of Bach or Stravinsky, started from random logits drawn with `seed`.
+    """
     solver = cmg.PGL(steps, schedule=annealing.Constant(0.0), seed=seed)
     return cmg.solve("cmg_bach_stravinsky", BALANCE, solver=solver)
 
 
 def summary(solutions: list[cmg.Solution]) -> list[float]:
-    """Returns a column of the table: the extremes of P(favourite), imbalance and exploitability."""
+    """Returns four numbers over all solutions: the lowest and the highest probability of attending
+    one's favourite concert, the largest gap between the two concerts' occupancies, and the largest
+    exploitability.
+    """
     # Player 0 prefers action 0, and player 1 action 1.
     favourite = [each.profile[player][:, player] for each in solutions for player in (0, 1)]
     occupancy = np.array([each.occupancy[0].sum(axis=1) for each in solutions])

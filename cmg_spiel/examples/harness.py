@@ -1,4 +1,4 @@
-"""What the examples share: their flags, their tables and the step to an exact equilibrium."""
+"""What the examples share: command-line flags, printed tables, and polishing of a solution."""
 
 import inspect
 import sys
@@ -16,7 +16,10 @@ _FLAG_KINDS: dict[Any, Any] = {int: flags.DEFINE_integer, float: flags.DEFINE_fl
 
 
 def launch(main: Callable[..., None], **descriptions: str) -> None:
-    """Runs `main` with one flag per argument. The flags' defaults are the arguments' own."""
+    """Runs `main` from the command line, with one flag for each of its parameters.
+
+    `descriptions` gives each flag's help text. The flags have the parameters' defaults.
+    """
     described = _SHARED_FLAGS | descriptions
     holders = {}
     for name, parameter in inspect.signature(main).parameters.items():
@@ -41,7 +44,10 @@ def launch(main: Callable[..., None], **descriptions: str) -> None:
 
 
 def announce_and_solve(label: str, game: Any, solver: Any) -> cmg.Solution:
-    """Prints a label and then solves a game, since a progress bar shows on a terminal only."""
+    """Prints "Running <label>...", then solves the game and returns the solution.
+
+    The message shows progress where the output is not a terminal, and so has no progress bar.
+    """
     print(f"Running {label}...", flush=True)
     return cmg.solve(game, solver=solver)
 
@@ -53,7 +59,9 @@ def exact_near(solution: cmg.Solution) -> cmg.Solution:
 
 
 def print_table(title: str, rows: Sequence[str], columns: Mapping[str, Iterable[Any]]) -> None:
-    """Prints columns side by side. Text stays as it is, and None leaves a gap."""
+    """Prints a table with `title` in its corner, the row labels `rows`, and `{heading: values}` as
+    its columns. Numbers are rounded, and None is shown as "-".
+    """
     table = [[title, *rows], *([name, *map(_cell, values)] for name, values in columns.items())]
     widths = [max(map(len, column)) for column in table]
     for label, *cells in zip(*table, strict=True):

@@ -33,7 +33,10 @@ def warehouse(toll: float) -> cmg.MarkovGame:
 
 
 def smallest_toll(limit: float, first: float = 0.0) -> Any:
-    """Returns the `design` of the smallest toll that meets a limit, searched from `first`."""
+    """Finds the smallest toll that keeps the equilibrium's risk within `limit`.
+
+    The search starts at the toll `first`. Returns the result of `cmg.design`.
+    """
 
     def objective(solution: cmg.Solution, toll: float) -> float:
         return -toll - PENALTY * max(risk(solution) - limit, 0)

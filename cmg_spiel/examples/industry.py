@@ -20,7 +20,7 @@ def size_distribution(solution: cmg.Solution) -> np.ndarray:
 
 
 def investment_by_rung(solution: cmg.Solution) -> np.ndarray:
-    """Returns for each rung the long-run mean of the probability of climbing that firms buy."""
+    """Returns for each quality level the long-run mean probability that investment succeeds."""
     rungs, names = [view.own for view in solution.game.states], solution.game.action_names[0]
     won, lost = (
         np.bincount(rungs, solution.long_run * solution.profile[0][:, names.index(outcome)])[1:]

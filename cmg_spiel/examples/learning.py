@@ -51,7 +51,7 @@ def train(environment: learning.Environment, steps: int, seed: int) -> Iterator[
 def train_and_evaluate(
     utility: utilities.Cap | None, steps: int, seed: int
 ) -> dict[int, cmg.Evaluation]:
-    """Trains the agents, and returns evaluations of their average policy by step."""
+    """Trains the agents, and returns `{training step: evaluation of their average policy}`."""
     environment = learning.Environment(GAME, utility)
     tracker = learning.Tracker(environment)
     marks = set(np.linspace(0, steps - 1, _RECORDS, dtype=int).tolist())
@@ -63,7 +63,8 @@ def train_and_evaluate(
 
 
 def nearest_equilibrium(found: cmg.Evaluation) -> cmg.Solution:
-    """Returns the equilibrium, of those that a search finds, that is nearest to a policy."""
+    """Searches for equilibria, and returns the one closest to `found.profile` in the maximum norm.
+    """
 
     def distance(solution: cmg.Solution) -> float:
         return float(np.abs(np.subtract(solution.profile, found.profile)).max())

@@ -18,7 +18,9 @@ HIGHEST_LIMIT = 0.2
 
 
 def risk(solution: cmg.Solution) -> float:
-    """Returns the robots' mean share of time going fast while both are at the pickup."""
+    """Returns the share of time in which a robot goes fast while both are at the pickup, averaged
+    over the two robots.
+    """
     game = solution.game
     cell = game.state_names.index(CROWDED), game.action_names[0].index(HASTE)
     return float(np.mean([occupancy[cell] for occupancy in solution.occupancy]))

@@ -9,7 +9,7 @@ _MARKET_SIZE, _MARGINAL_COST = 5.0, 5.0
 
 
 def profits_of(qualities: Array) -> Array:
-    """Returns the firms' profits `[firms, S]` at the Bertrand prices under logit demand.
+    """Returns the firms' profits `[firms, S]` in the Bertrand price equilibrium under logit demand.
 
     Args:
         qualities: `[firms, S]`. A firm with the quality -inf sells nothing.

@@ -73,7 +73,11 @@ def industry(
 
 @functools.lru_cache(maxsize=1)
 def _profits(firms: int, rungs: int) -> dict[tuple[int, ...], list[float]]:
-    """Returns the firms' profits for each sorted tuple of their rungs, in the same order."""
+    """Returns `{sorted rungs of all firms: the profit of each of those firms}`, for every
+    combination.
+
+    A rung is a level of quality from 1 to `rungs`, or 0 for a firm that is out of the market.
+    """
     listed = list(itertools.combinations_with_replacement(range(rungs + 1), firms))
     qualities = np.array(listed, float).T
     found = profits_of(np.where(qualities == _OUT, -np.inf, qualities))

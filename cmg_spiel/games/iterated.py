@@ -45,7 +45,10 @@ def _read_stage(stage_game: str) -> MarkovGame:
 def repeat(
     payoffs: Any, action_names: Sequence[Any], discount: float, player_names: Any = None
 ) -> MarkovGame:
-    """Returns the repeated game of the payoffs `[n, A_1..A_n]`, from a uniformly drawn state."""
+    """Returns the infinitely repeated game of the one-shot payoffs `[n, A_1..A_n]`.
+
+    The state is the previous joint action, and the first state is uniformly random.
+    """
     players, *actions = np.shape(payoffs)
     count = math.prod(actions)
     _check_size(players, count)
@@ -60,7 +63,10 @@ def repeat(
 
 
 def binary_choices(players: int) -> Array:
-    """Returns each player's action, 0 or 1, in every joint action, as `[n, 2, .., 2]`."""
+    """Returns an array `[n, 2, .., 2]` whose entry `[i, a_1, .., a_n]` is player i's action `a_i`.
+
+    Raises InputError if the repeated game of so many players would be too large.
+    """
     checks.integer("players", players, minimum=1)
     _check_size(players, 2 ** min(players, 64))
     return np.indices((2,) * players)

@@ -32,7 +32,9 @@ _MANY_AGENTS, _LONG_BUILD = 4, 2_000_000
 # OpenSpiel loads a game again for every state that it deserializes.
 @functools.lru_cache(maxsize=2)
 def explore(grid: str) -> tuple[Array, Matrix, Array]:
-    """Finds all reachable placements of the agents. Reaching all goals leads back to the start.
+    """Searches all positions that the agents can reach on a grid, and builds the transition matrix.
+
+    When all agents reach their goals, they return to their starts.
 
     Returns:
         Each agent's row and column in each state, `[S, agents, 2]`; the transitions; and for each
@@ -63,7 +65,9 @@ def explore(grid: str) -> tuple[Array, Matrix, Array]:
 
 
 def _check_size(states: int, agents: int) -> None:
-    """Refuses a grid that is too large to build, and announces a build that takes long."""
+    """Raises InputError if a grid game is too large to build, and prints a notice if it will be
+    slow.
+    """
     moves, advice = states * 5**agents, "Use fewer agents or less floor."
     size = moves * (_BYTES_PER_MOVE + _BYTES_PER_REWARD * agents)
     words = f"up to {states:,} states with {5**agents:,} joint actions each"
@@ -80,7 +84,7 @@ def _check_size(states: int, agents: int) -> None:
 
 
 class _Floor:
-    """The rules of movement on a grid, for many placements of the agents at once.
+    """The movement rules of a grid, vectorized over many placements of the agents.
 
     Cells are numbered row by row, with a wall added around the grid. Placements are `[agents, K]`
     arrays of cells. A room is a connected part of the floor.
@@ -117,11 +121,16 @@ class _Floor:
             self._index_in_room[rooms == room] = np.arange(sizes[room])
 
     def encode(self, placements: Array) -> Array:
-        """Returns a distinct number for each placement, below the product of `room_sizes`."""
+        """Returns a unique integer for each column of `placements`, the agents' cells `[agents,
+        K]`.
+
+        The integers are below the product of `room_sizes`.
+        """
         return np.ravel_multi_index(tuple(self._index_in_room.take(placements)), self.room_sizes)
 
     def successors(self, states: Array) -> tuple[Array, Array, Array]:
-        """Returns where every joint action leads from each of some placements.
+        """Returns the outcomes of every joint action from each of `states`, the agents' cells
+        `[agents, K]`.
 
         Returns:
             The placements reached, end to end; their probabilities; and for each state and joint
@@ -173,7 +182,8 @@ class _Floor:
 
 @functools.lru_cache(maxsize=100_000)
 def _collision(pattern: bytes) -> tuple[Array, Array, Array]:
-    """Plays a collision in OpenSpiel's `pathfinding`, on a small grid that has only its agents.
+    """Finds how a collision between agents is resolved, by playing it in OpenSpiel's `pathfinding`
+    on a small grid with only the colliding agents.
 
     Args:
         pattern: Four int32 for each agent: row, column, action, and whether the action leaves it

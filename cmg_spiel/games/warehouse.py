@@ -48,7 +48,12 @@ def warehouse(
 
 
 def _shared_pickup(low: float, mid: float, high: float) -> Array:
-    """Returns the transitions `[A_1, A_2, S']` of the state with both robots at the pickup."""
+    """Returns the transitions `[A_1, A_2, S']` of the state with both robots at the pickup.
+
+    `low`, `mid` and `high` are the paper's three probabilities of leaving. If one robot is fast, it
+    leaves alone with `high`, and every other way of leaving has `low`, as all do if both are fast.
+    `mid` applies if both are slow.
+    """
     # The probabilities that only the second robot leaves, only the first, and both.
     leaving = np.array(
         [

@@ -1,4 +1,4 @@
-"""The boards of the registered grid games: what stands where, and how long play is in each cell."""
+"""The boards of the registered grid games, and plots of the time spent in each cell."""
 
 from collections import defaultdict
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -91,7 +91,10 @@ def reward_label(rewards: Array) -> str:
 
 
 def draw_cells(axes: "Axes", colours: Array, **settings: Any) -> Any:
-    """Draws a grid of square cells, given a colour or a number for each, and returns the mesh."""
+    """Draws a grid of square cells, given a colour or a number for each, and returns the mesh.
+
+    `settings` go to Matplotlib's `pcolormesh`.
+    """
     y, x = (np.arange(count + 1) - 0.5 for count in colours.shape[:2])
     axes.set(aspect="equal", xlim=(x[0], x[-1]), ylim=(y[-1], y[0]))
     axes.set_axis_off()
@@ -99,7 +102,8 @@ def draw_cells(axes: "Axes", colours: Array, **settings: Any) -> Any:
 
 
 def draw_summary(part: Any, solution: Solution, board: Board) -> tuple[float, float]:
-    """Draws the occupancy of each cell, above the shares of the actions and of the rewards.
+    """Draws the time that agents and objects spend in each cell, and below it bar charts of the
+    frequencies of actions and rewards. `part` is the Matplotlib subfigure to draw in.
 
     Returns:
         The width and height in inches that the part of the figure needs.
@@ -133,7 +137,10 @@ def draw_summary(part: Any, solution: Solution, board: Board) -> tuple[float, fl
 
 
 def _occupancy_by_cell(board: Board, occupancy: Array) -> dict[str, Array]:
-    """Returns a `[rows, columns]` table of occupancy for each agent and each item that moves."""
+    """Sums the state occupancy `[S]` by board cell, for each agent and each moving kind of object.
+
+    Returns `{name: [rows, columns] array}`.
+    """
     tables: dict[str, Array] = defaultdict(lambda: np.zeros(board.walls.shape))
     for agent, cells in enumerate(board.agents.transpose(1, 2, 0)):
         np.add.at(tables[f"agent {letter(agent)}"], tuple(cells), occupancy)
@@ -158,7 +165,11 @@ def _draw_action_shares(axes: "Axes", solution: Solution) -> None:
 
 
 def _draw_reward_shares(axes: "Axes", solution: Solution, occupancy: Array) -> None:
-    """Draws how often each vector of rewards comes, which tells a theft from a find."""
+    """Draws a bar for each of the most frequent nonzero reward vectors, with its share of all
+    steps.
+
+    `occupancy` is the state occupancy `[S]`.
+    """
     tables = tables_of(solution.game)
     by_move = occupancy @ tables.moves.probability_matrix(solution.profile)
     rewards, kinds = np.unique(tables.rewards.T, axis=0, return_inverse=True)

@@ -60,7 +60,10 @@ def plot_branch(
 
 
 def _draw_panel(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
-    """Draws lines over the branch's parameter, with a ring on each line at every fold."""
+    """Plots each of `lines` against the branch's parameter, and marks every fold with a ring.
+
+    `label` is the label of the y axis.
+    """
     for index, (name, heights) in enumerate(lines):
         # Symmetric players' lines coincide, so each has its own dashes.
         dashes, shown = _DASHES[index % len(_DASHES)], name and style.legend_label(name, 44)
@@ -76,7 +79,11 @@ def _draw_panel(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
 
 
 def _statistic_lines(branch: Branch, label: str, function: Callable[[Solution], Any]) -> Lines:
-    """Returns a line for each number that a function gives, named by player or state."""
+    """Evaluates `function` at every solution of a branch, and returns one (name, values) line for
+    each number in its result. The lines are named after players or states if their count matches.
+
+    `label` names the function in error messages.
+    """
     rows = [np.ravel(function(solution)) for solution in branch.solutions]
     table = checks.float_array(f"What show[{label!r}] returns", rows).T
     game, numbers = branch.solutions[0].game, tuple(map(str, range(len(table))))
@@ -85,7 +92,9 @@ def _statistic_lines(branch: Branch, label: str, function: Callable[[Solution], 
 
 
 def _probability_lines(branch: Branch) -> Lines:
-    """Returns lines for the action probabilities that change most, weighted by their occupancy.
+    """Returns (label, values) lines for the action probabilities that change most along a branch.
+
+    Each change is weighted by the occupancy of its state.
 
     A player has at most one line for a state. Players who play alike share a line.
     """

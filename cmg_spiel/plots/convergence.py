@@ -85,7 +85,11 @@ def _read_panels(solutions: Any) -> dict[str, _Panel]:
 
 
 def _checked_runs(name: str, given: Any) -> list[Run]:
-    """Returns one run or several as a list, and raises InputError unless each can be drawn."""
+    """Returns a `Solution` or `Tracker`, or a list of them, as a list.
+
+    Raises InputError for anything else, or if there is nothing to draw. `name` is the argument's
+    name in the message.
+    """
     runs = list(given) if isinstance(given, list | tuple) else [given]
     if not runs:
         raise InputError(f"{name} is empty, so there is nothing to draw.")
@@ -98,7 +102,10 @@ def _checked_runs(name: str, given: Any) -> list[Run]:
 
 
 def draw_convergence(axes: "Axes", panel: _Panel, labels: list[str]) -> dict[str, Any]:
-    """Draws each label's runs in the colour of its place in `labels`, and returns the lines."""
+    """Plots exploitability against steps for `panel`, a dict of lists of runs by label.
+
+    A label's position in `labels` sets its colour. Returns the Matplotlib line of each label.
+    """
     lines, lengths = {}, []
     axes.set(xlabel="step", ylabel="exploitability")
     for label, runs in panel.items():
@@ -128,7 +135,9 @@ def draw_convergence(axes: "Axes", panel: _Panel, labels: list[str]) -> dict[str
 
 
 def _draw_range(axes: "Axes", runs: list[Run], colour: str) -> tuple[Array, Array]:
-    """Shades the range of several runs' exploitability, and returns the steps and the median.
+    """Shades the band from the lowest to the highest exploitability of several runs.
+
+    Returns the steps, and the median exploitability at each.
 
     A run that has ended keeps its last value, since its result stands.
     """
@@ -141,7 +150,8 @@ def _draw_range(axes: "Axes", runs: list[Run], colour: str) -> tuple[Array, Arra
 
 
 def _curve(run: Run) -> tuple[Array, Array]:
-    """Returns some of a run's steps in order, and the exact exploitability at each."""
+    """Returns the points of a run's convergence curve: the steps, and the exploitability at each.
+    """
     points = [(r.step, r.exploitability) for r in run.history if _is_measured(r)]
     # A restart shares its step with the end of the path before it.
     points = sorted(points + _evaluate_unmeasured(run), key=lambda point: point[0])
@@ -152,7 +162,9 @@ def _curve(run: Run) -> tuple[Array, Array]:
 
 
 def has_curve(solution: Solution) -> bool:
-    """Returns whether the exploitability of more than one step was measured, or can be."""
+    """Returns whether a solution's history has at least two steps whose exploitability is recorded
+    or can be computed from a stored profile.
+    """
     return len({r.step for r in solution.history if r.profile or _is_measured(r)}) > 1
 
 
@@ -168,7 +180,9 @@ def _is_measured(record: Record) -> bool:
 
 
 def _evaluate_unmeasured(run: Run) -> list[tuple[int, float]]:
-    """Returns the step and exploitability of a sample of the profiles that a run did not measure.
+    """Evaluates a sample of the profiles that a run stored without their exploitability.
+
+    Returns (step, exploitability) pairs.
 
     The homotopy saves time by measuring only near its end, but keeps the profiles.
     """

@@ -15,7 +15,10 @@ _MAX_COLUMNS = 24
 
 
 def shown_actions(usage: Sequence[Array]) -> list[Array]:
-    """Returns the most used actions of each of the first players, given their usage `[A_i]`."""
+    """Returns for each player the sorted indices of the most used actions, to show as columns.
+
+    `usage` says how much each player uses each action, as `[A_i]`. At most five players are kept.
+    """
     players = usage[:_MAX_PLAYERS]
     count = min(10, _MAX_COLUMNS // len(players))
     return [np.sort(np.argsort(-shares, kind="stable")[:count]) for shares in players]
@@ -30,7 +33,10 @@ def draw_heat_maps(
     colour_map: str,
     top: float,
 ) -> None:
-    """Draws each player's `[rows, A_i]` table in a panel, at the given actions. NaN stays blank.
+    """Draws one heat map per player: the columns `actions[i]` of `tables[i]`, on the axes
+    `panels[i]`.
+
+    Cells that hold NaN stay blank.
 
     Args:
         players: The title of each player who has a table, by index.

@@ -1,4 +1,4 @@
-"""`plot_occupancy_space`: one player's choices as occupancies and as policies.
+"""`plot_occupancy_space`: one player's utility over occupancy space and over policy space.
 
 This is Figure 1 of Gemp and others, "Convex Markov Games", ICML 2025.
 """
@@ -58,7 +58,9 @@ def plot_occupancy_space(
     player: int | str = 0,
     path: PlotPath = None,
 ) -> "Figure":
-    """Draws all choices of a player with two states and two actions, as the others play `policy`.
+    """Draws one player's utility over occupancy space and over policy space, side by side.
+
+    The player must have two states and two actions. The other players follow `policy`.
 
     The best responses, in black, form a convex set of occupancies but not always of policies. A
     colour marks the same choice in both views. The white dot is the player's part of `policy`,
@@ -112,7 +114,12 @@ def plot_occupancy_space(
 
 
 def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int) -> Landscape:
-    """Returns a player's occupancy and utility as a function of their policy, the others' fixed."""
+    """Returns a function from a player's policy to their occupancy and utility, while the others
+    play `profile`.
+
+    The function takes the first action's probability in each of the two states. It returns five
+    numbers: the four state-action occupancies, and then the utility.
+    """
     tables = tables_of(game, "This plot")
     faced = tables.faced_by(player, profile)
     alone = faced.tables
@@ -134,12 +141,17 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
 
 
 def _area(points: Array) -> float:
-    """Returns twice the area of the quadrilateral that a grid of points fills."""
+    """Returns twice the area of the quadrilateral spanned by the corners of `points`, `[G, G, 2]`.
+    """
     return float(abs(np.linalg.det([points[-1, -1] - points[0, 0], points[-1, 0] - points[0, -1]])))
 
 
 def _draw_view(axes: "Axes", points: Array, policies: Array, values: Array, dot: Array) -> None:
-    """Draws a grid of policies at the given points, with the contours of their utilities."""
+    """Draws one panel: a grid of `policies`, each coloured and placed at its entry of `points`.
+
+    `values` holds the policies' utilities, which are drawn as contours, with the best in black.
+    `dot` is the position at which the given policy is marked.
+    """
     x, y = np.moveaxis(points, -1, 0)
     weights = np.stack([1 - policies, policies], axis=-1)
     colours = np.einsum("pqa,pqb,abc->pqc", weights[:, :, 0], weights[:, :, 1], _CORNER_COLOURS)
@@ -158,7 +170,11 @@ def _draw_view(axes: "Axes", points: Array, policies: Array, values: Array, dot:
 
 
 def _feasible_gradient(landscape: Landscape, policy: Array) -> Array:
-    """Returns the utility's gradient in the four occupancies, projected on the feasible plane."""
+    """Returns the gradient of the utility with respect to the four occupancies, at `policy`.
+
+    It is projected on the plane of feasible occupancies, and found by finite differences of
+    `landscape`, which maps a policy to its occupancies and utility.
+    """
     changes = np.array(
         [
             landscape(np.minimum(policy + step, 1)) - landscape(np.maximum(policy - step, 0))

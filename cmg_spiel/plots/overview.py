@@ -57,7 +57,7 @@ def plot_solution(solution: Solution, path: PlotPath = None) -> "Figure":
 
 
 def _draw_tables(part: Any, solution: Solution) -> tuple[float, float, str]:
-    """Draws the policy and the occupancy as heat maps, with a row for each state.
+    """Draws the policy and the occupancy as heat maps in the subfigure `part`, one row per state.
 
     Returns:
         The width and height in inches that they need, and a line on the states that are left out.
@@ -69,7 +69,10 @@ def _draw_tables(part: Any, solution: Solution) -> tuple[float, float, str]:
     rows, caption = _shown_states(~fidelity.terminal_states(game), visits, deciding)
 
     def shown_cells(tables: Profile) -> list[Array]:
-        """Returns each shown player's table at their rows, with NaN where they cannot choose."""
+        """Returns the displayed rows of each displayed player's `[S, A_i]` table.
+
+        A cell is NaN if its action is illegal, or the player has no decision in its state.
+        """
         return [
             np.where(game.legal[player][states] & own[states, None], tables[player][states], np.nan)
             for player, own, states in zip(players, deciding, rows, strict=True)
@@ -105,7 +108,9 @@ def _draw_tables(part: Any, solution: Solution) -> tuple[float, float, str]:
 
 
 def _shown_states(playing: Array, occupancy: Array, deciding: Array) -> tuple[list[Array], str]:
-    """Returns for each player the states that get a row, and a line on those that are left out.
+    """Picks the states to show in each player's heat map: in a large game, the most visited ones.
+
+    Returns their indices by player, and a caption that says how many states are left out.
 
     Args:
         playing: Boolean `[S]`: the states that are not terminal.
@@ -128,7 +133,9 @@ def _shown_states(playing: Array, occupancy: Array, deciding: Array) -> tuple[li
 
 
 def _state_labels(solution: Solution, states: Array) -> list[str]:
-    """Returns a short label for each of some states, with its index if two would be the same."""
+    """Returns a short label for each of `states`. If two labels coincide, all get their index
+    added.
+    """
     labels = style.distinctive_labels([solution.game.state_names[state] for state in states])
     if len(set(labels)) == len(labels):
         return labels

@@ -74,7 +74,10 @@ def plot_rollout(
 
 
 def _action_probabilities(solution: Solution, board: boards.Board, state: int) -> Array:
-    """Returns the policies `[agents, A]` in a state. In pathfinding, hitting a wall is staying."""
+    """Returns each agent's action probabilities `[agents, A]` in a state.
+
+    In pathfinding, the probability of walking into a wall is moved to the action "stay".
+    """
     names, floor = solution.game.action_names[0], np.pad(~board.walls, 1)
     policies = np.array([policy[state] for policy in solution.profile])
     if "stay" in names:
@@ -88,7 +91,8 @@ def _action_probabilities(solution: Solution, board: boards.Board, state: int) -
 def _roll_out(
     solution: Solution, board: boards.Board, max_steps: int, rng: np.random.Generator | None
 ) -> tuple[list[int], list[str]]:
-    """Plays the likeliest actions, and returns the states and a title for each.
+    """Plays each agent's likeliest action, and returns the states visited and a frame title for
+    each.
 
     Without `rng`, chance takes its likeliest outcome, and play ends when a state comes again.
     """
@@ -134,7 +138,10 @@ def _draw_floor(axes: "Axes", board: boards.Board, points: float) -> None:
 
 
 def _draw_items(axes: "Axes", board: boards.Board, state: int, points: float) -> list[Any]:
-    """Draws the objects in a state, and returns a line for each kind, for the legend.
+    """Draws the coins, apples or other objects of a state, and returns a legend handle for each
+    kind.
+
+    `points` is the width of a cell, in typographic points.
 
     An object moves to a corner of its cell where an agent or a later object would hide it.
     """
@@ -150,7 +157,11 @@ def _draw_items(axes: "Axes", board: boards.Board, state: int, points: float) ->
 def _draw_agents(
     axes: "Axes", solution: Solution, board: boards.Board, state: int, points: float
 ) -> None:
-    """Draws each agent with an arrow for its likeliest action, or a ring if that is no step."""
+    """Draws each agent with its likeliest action: an arrow for a move, a ring for staying or
+    picking.
+
+    `points` is the width of a cell, in typographic points.
+    """
     cells = board.agents[state]
     for agent, probabilities in enumerate(_action_probabilities(solution, board, state)):
         # Two agents in one cell are drawn smaller, in opposite corners.
@@ -171,7 +182,7 @@ def _draw_agents(
 
 
 def _probability_shades() -> Any:
-    """Returns the map from the probability of an action to the grey of its mark."""
+    """Returns the Matplotlib colour scale that draws likelier actions in a darker grey."""
     from matplotlib import cm, colors
 
     greys = colors.LinearSegmentedColormap.from_list("likelihood", ["0.68", "0.0"])
@@ -180,7 +191,10 @@ def _probability_shades() -> Any:
 
 
 def _add_colour_bar(figure: "Figure", actions: tuple[str, ...]) -> None:
-    """Adds the scale of the greys below all frames, and says what the arrow and the ring mean."""
+    """Adds a colour bar for the action probabilities below the frames.
+
+    Its label says which of `actions` are drawn as rings, and not as arrows.
+    """
     bar = figure.colorbar(
         _probability_shades(),
         ax=figure.axes,

@@ -36,7 +36,7 @@ VISIBLE = 1e-5
 
 
 def new_figure(width: float, height: float) -> "Figure":
-    """Returns an empty figure of a size in inches, which pyplot does not know."""
+    """Returns an empty figure, `width` by `height` inches, that is not registered with pyplot."""
     module = import_extra("matplotlib.figure", "plot")
     figure: Figure = module.Figure(figsize=(width, height), layout="constrained")
     return figure
@@ -64,7 +64,10 @@ def colour(index: int) -> str:
 
 
 def label(name: Any, width: int = _LABEL_WIDTH) -> str:
-    """Returns a name on one short line, with dollar signs escaped so that it is no formula."""
+    """Returns a name as a one-line plot label, shortened in the middle to `width` characters.
+
+    Dollar signs are escaped, since Matplotlib would read them as a formula.
+    """
     text = " ".join(str(name).split())
     if len(text) > width:
         text = f"{text[: width // 2]}…{text[-(width - 1 - width // 2) :]}"
@@ -72,7 +75,9 @@ def label(name: Any, width: int = _LABEL_WIDTH) -> str:
 
 
 def distinctive_labels(names: Sequence[str]) -> list[str]:
-    """Returns short labels for names. Words that all names share are the first to be cut."""
+    """Returns a short plot label for each name. If the names are long, the words that all have in
+    common are replaced by "…", so that the parts that differ remain.
+    """
     words = [name.split() for name in names]
     if len(names) > 1 and max(map(len, names)) > _LABEL_WIDTH:
         shared = {k for k, own in enumerate(zip(*words, strict=False)) if len(set(own)) == 1}
@@ -82,12 +87,17 @@ def distinctive_labels(names: Sequence[str]) -> list[str]:
 
 
 def legend_label(name: Any, width: int = _LABEL_WIDTH) -> str:
-    """Returns a label after a space, since a legend omits labels that begin with an underscore."""
+    """Returns a name as a legend label, cut to `width`, with a leading space: Matplotlib hides
+    labels that start with `_`.
+    """
     return f" {label(name, width)}"
 
 
 def problem_title(game: MarkovGame, utility: Utility, width: int = 80) -> str:
-    """Returns the lines of a title that name the game, and each utility that has terms."""
+    """Returns a title of several lines: the game's name and size, and then the utility terms.
+
+    `width` is the longest line in characters.
+    """
     name, terms = title_of(game), printout.utility_lines(game, utility)
     size = printout.describe_size(game)
     # A long name, with its parameters, gets a line of its own.
@@ -100,7 +110,9 @@ def problem_title(game: MarkovGame, utility: Utility, width: int = 80) -> str:
 
 
 def headline(solution: Solution) -> str:
-    """Returns a solution's title: the game, the utility, the verdict and the main figures."""
+    """Returns the title of a solution's plot: the game, the utility terms, whether it converged,
+    the players' utilities or returns, and the exploitability.
+    """
     game = solution.game
 
     def listed(values: Array) -> str:
@@ -121,7 +133,7 @@ def headline(solution: Solution) -> str:
 
 
 def evenly_spread(length: int, count: int) -> Array:
-    """Returns at most `count` evenly spread indices below `length`, with the first and the last."""
+    """Returns up to `count` evenly spaced indices from 0 to `length - 1`, both ends included."""
     return np.unique(np.linspace(0, length - 1, count).round().astype(int))
 
 
@@ -133,7 +145,10 @@ def state_occupancy(solution: Solution) -> Array:
 def label_cells(
     axes: "Axes", values: Array, shown: Array, top: float, text_of: Callable[[float], str]
 ) -> None:
-    """Writes a heat map's values in the cells that `shown` marks. `top` has the darkest shade."""
+    """Writes `text_of(value)` in each cell of a heat map where the mask `shown` is true.
+
+    `top` is the value with the darkest shade. Text on dark cells is white.
+    """
     for row, column in np.argwhere(shown):
         value = values[row, column]
         ink = "white" if value > 0.6 * top else "0.1" if value >= VISIBLE else "0.65"
@@ -153,7 +168,8 @@ def tidy(axes: "Axes") -> None:
 
 
 def checked_solution(name: str, given: Any) -> Solution:
-    """Returns the argument called `name`, and raises InputError unless it is a `Solution`."""
+    """Returns `given` if it is a `Solution`, and else raises InputError about the argument `name`.
+    """
     if isinstance(given, Failure):
         raise InputError(f"{name} is a Failure, which has nothing to draw: {given.message}")
     if not isinstance(given, Solution):

@@ -37,7 +37,11 @@ class Plane(NamedTuple):
 
 
 def plane_of(game: MarkovGame) -> Plane | None:
-    """Returns a game's states as a plane, or None unless each is its own pair of numbers."""
+    """Returns a game's states as points of a two-dimensional grid.
+
+    Returns None unless every state is a distinct pair of numbers, and the states fill at least 30%
+    of the grid.
+    """
     titles, states = _titles_and_coordinates(game)
     points = list(map(_numbers_in, states))
     if len(titles) != 2 or set(map(len, points)) != {2}:
@@ -50,7 +54,9 @@ def plane_of(game: MarkovGame) -> Plane | None:
 
 
 def _titles_and_coordinates(game: MarkovGame) -> tuple[Sequence[str], Sequence[Any]]:
-    """Returns labels for the axes, and for each state the value that may hold its two numbers."""
+    """Returns the axis labels of a plot over states, and for each state the name or tuple from
+    which its two coordinates can be read. Both are empty for a population with no such coordinates.
+    """
     states, first = game.states, game.states[0]
     if (title_of(game) or "").startswith("cmg_quality_ladder"):
         return [f"rung of {player}" for player in game.player_names], states
@@ -75,7 +81,8 @@ def _numbers_in(value: Any) -> tuple[float, ...]:
 
 
 def draw_surfaces(part: Any, solution: Solution, plane: Plane) -> tuple[float, float]:
-    """Draws the first players' policies and values, and the occupancy, over a plane of states.
+    """Draws the policies and values of up to three players, and the state occupancy, as heat maps
+    over a two-dimensional grid of states. `part` is the Matplotlib subfigure to draw in.
 
     Returns:
         The width and height in inches that the part of the figure needs.

@@ -23,7 +23,9 @@ def as_markov_game(game: strings.GameLike, progress: bool | None = None) -> Mark
 
 
 def default_table_builders(game: Any, progress: bool | None) -> list[Callable[[], MarkovGame]]:
-    """Returns the functions that build a game's tables: `table_builders` with its defaults."""
+    """Returns `table_builders(game)` with default arguments: one or two functions that each build a
+    `MarkovGame`, of which the last builds the game that `tabularize` returns.
+    """
     if isinstance(game, str | os.PathLike):
         game = strings.load_game(game)
     # The limit on states guards a walk. Tables that are in memory already need none.

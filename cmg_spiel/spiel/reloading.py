@@ -53,7 +53,9 @@ def loads_by_name(game: Any) -> bool:
 
 
 def self_contained_string(game: Any) -> str | None:
-    """Returns a game string that always loads this same game, or None if there is none."""
+    """Returns the string that loads this game, or None if there is none or it refers to a file or
+    to tables in memory, which may change.
+    """
     text = game_string(game) if loads_by_name(game) else None
     return None if text is None or EXTERNAL_DATA.search(text) else text
 
@@ -95,7 +97,9 @@ def _import_and_load(module: str, parameters: dict[str, Any]) -> Any:
 
 
 def _stage_payoffs(game: Any) -> tuple[list[list[str]], Array]:
-    """Returns each player's action names, and the first round's payoffs `[n, joint actions]`."""
+    """Returns each player's action names and the payoffs `[n, joint actions]` of a one-shot game,
+    or of the first round of a repeated game.
+    """
     start = game.new_initial_state()
     legal = stepping.legal_actions(start)
     names = [[start.action_to_string(p, a) for a in actions] for p, actions in enumerate(legal)]

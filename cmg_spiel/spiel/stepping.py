@@ -33,12 +33,16 @@ Successor: TypeAlias = tuple[Any, int, float, Outcomes]
 
 
 def mover_of(state: Any) -> int:
-    """Returns the current player, or `TERMINAL` at the end, which not every game reports."""
+    """Returns the current player, or `TERMINAL` in a terminal state.
+
+    Not every OpenSpiel game's `current_player` reports that the game has ended.
+    """
     return TERMINAL if state.is_terminal() else int(state.current_player())
 
 
 def legal_actions(state: Any) -> LegalActions:
-    """Returns each player's legal actions at a decision, in the game's order, sorted or not."""
+    """Returns each player's legal actions in the game's order; `(WAIT,)` for one who does not move.
+    """
     mover, legal = state.current_player(), [(WAIT,)] * state.num_players()
     for player in range(len(legal)) if mover == SIMULTANEOUS else (mover,):
         legal[player] = tuple(state.legal_actions(player)) or (WAIT,)
@@ -72,18 +76,25 @@ def apply(state: Any, joint: JointAction) -> Any:
 
 
 def child(state: Any, joint: JointAction) -> Any:
-    """Returns the state after a joint action. For the empty one, that is `state` and no copy."""
+    """Returns a copy of `state` with a joint action applied, or `state` itself if `joint` is empty.
+    """
     return apply(state.clone(), joint) if joint else state
 
 
 def successors(state: Any, joint: JointAction) -> Iterable[Successor]:
-    """Returns each decision or terminal state that a joint action leads to, past chance nodes."""
+    """Returns every decision or terminal state that a joint action can lead to, through chance
+    nodes.
+
+    Each comes as (state, player to move, probability, chance outcomes on the way).
+    """
     mover = mover_of(state := child(state, joint))
     return _past_chance(state) if mover == CHANCE else [(state, mover, 1.0, ())]
 
 
 def _past_chance(state: Any) -> Iterator[Successor]:
-    """Yields the successors of a chance node, depth first."""
+    """Expands consecutive chance nodes depth first, and yields each decision or terminal state
+    after them as (state, player to move, probability, chance outcomes on the way).
+    """
     pending: list[tuple[Any, float, Outcomes]] = [(state, 1.0, ())]
     while pending:
         state, probability, outcomes = pending.pop()
@@ -99,7 +110,8 @@ def _past_chance(state: Any) -> Iterator[Successor]:
 
 
 def random_play(game: Any, steps: int, max_depth: int) -> Iterator[tuple[Any, JointAction, int]]:
-    """Yields the state, the joint action and the depth at up to `steps` decisions of random play.
+    """Plays uniformly random actions, and yields (state, joint action, depth) at up to `steps`
+    decisions. The depth is the number of earlier decisions in the episode.
 
     The play is seeded. An episode avoids chance outcomes that end it, and is cut at `max_depth`.
     """

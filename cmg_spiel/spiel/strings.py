@@ -41,7 +41,9 @@ GameLike: TypeAlias = MarkovGame | pyspiel.Game | GymnasiumEnvironment | str | o
 
 
 def load_game(game: Any) -> Any:
-    """Returns the OpenSpiel game that a string or a path names; a `pyspiel.Game` unchanged."""
+    """Returns the OpenSpiel game for a game string or a file path. A `pyspiel.Game` is returned as
+    is.
+    """
     if isinstance(game, pyspiel.Game):
         return game
     if type(game).__name__ == "DataFrame":
@@ -135,7 +137,10 @@ def parameters_of(game: Any) -> dict[str, Any]:
 
 
 def game_string(game: Any) -> str | None:
-    """Returns a game's string with no number rounded, or None if a parameter cannot be in one."""
+    """Returns the string that loads a game, with its numbers at full precision.
+
+    Returns None if some parameter's value cannot be written in a game string.
+    """
     text = _format(parameters_of(game))
     try:
         return text if _format(_typed(parse_game_string(text))) == text else None
@@ -155,7 +160,10 @@ def _format(parameters: dict[str, Any]) -> str:
 
 
 def _typed(parameters: dict[str, Any]) -> dict[str, Any]:
-    """Returns a game's parameters in the types that it declares, and refuses unknown ones."""
+    """Returns a game's parameters, each converted to the type of its default.
+
+    The game's name is under the key "name". Raises InputError for an unknown parameter.
+    """
     name = parameters["name"]
     defaults = _parameter_defaults(name)
     typed = {"name": name}
@@ -187,7 +195,9 @@ def _parameter_defaults(name: str) -> Any:
 
 
 def _convert(what: str, value: Any, default: Any) -> Any:
-    """Returns a parameter's value in the type of its default. Errors call the parameter `what`.
+    """Converts a game parameter's `value` to the type of its `default`.
+
+    `what` names the parameter in error messages.
 
     OpenSpiel itself takes neither 1 nor 1e-3 as a float.
     """

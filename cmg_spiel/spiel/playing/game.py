@@ -132,7 +132,7 @@ def to_spiel(
 def to_spiel_unchecked(
     markov_game: MarkovGame, horizon: int = DEFAULT_HORIZON, information_state: bool = False
 ) -> TableGame:
-    """Returns `to_spiel(markov_game)` even if the transitions are no probabilities.
+    """Returns `to_spiel(markov_game)`, without checking that the transitions are probabilities.
 
     Such a game cannot be played, but a `TabularPolicy` needs a game to belong to.
     """
@@ -206,7 +206,10 @@ def catalogue() -> list[tuple[str, str, dict[str, Any]]]:
 
 
 def _game_type(name: str, information_state: bool = False, zero_sum: bool = False) -> Any:
-    """Returns the `pyspiel.GameType` of a registered game."""
+    """Returns the `pyspiel.GameType` of the registered game `name`.
+
+    `information_state` says whether the type declares information state strings.
+    """
     kinds, (description, defaults, _) = pyspiel.GameType, _registry[name]
     return kinds(
         short_name=name,

@@ -1,4 +1,4 @@
-"""The OpenSpiel state of a population, in which every player is there by name."""
+"""The OpenSpiel state of a population game, which tracks every player individually."""
 
 import itertools
 from collections.abc import Sequence
@@ -32,7 +32,10 @@ class PopulationState(TableState):
         return list(self._remaining_lotteries()[0])
 
     def _remaining_lotteries(self) -> Any:
-        """Returns the distributions of this step's draws that are still to come after the shock."""
+        """Returns the distributions of the chance draws that remain in this step, in order.
+
+        After the shock, a step draws the next world state and then each player's next own state.
+        """
         lotteries = self._simulator.lotteries(self.indices, self._actions, self._draws[0])
         return lotteries[len(self._draws) - 1 :]
 

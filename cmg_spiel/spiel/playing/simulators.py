@@ -17,7 +17,10 @@ _CACHE_SIZE = 20_000
 
 
 def _lottery(probabilities: Array, outcomes: Array | None = None) -> Lottery:
-    """Returns the outcomes with a positive probability. By default they are numbered from 0."""
+    """Returns the (outcome, probability) pairs of positive probability.
+
+    If `outcomes` is None, the outcomes are numbered from 0.
+    """
     (kept,) = np.nonzero(probabilities)
     named = kept if outcomes is None else outcomes[kept]
     return list(zip(named.tolist(), probabilities[kept].tolist(), strict=True))
@@ -30,7 +33,7 @@ def _row_of(matrix: Any, row: int) -> tuple[Array, Array]:
 
 
 class TableSimulator:
-    """The steps of a game that has a row for each joint action, cached as they are looked up.
+    """Looks up rewards and next-state distributions in a game's tables, and caches them.
 
     The game continues after a step with the largest of the players' discounts as its probability.
     """
@@ -53,7 +56,11 @@ class TableSimulator:
         return self._steps[state, actions]
 
     def draws_to(self, state: int, player: int) -> list[int]:
-        """Returns the opening chance outcomes that lead to a state, even if of probability 0."""
+        """Returns the chance outcomes that start an episode in `state`, even if their probability
+        is 0.
+
+        `player` is unused; it matters only in `PopulationSimulator`.
+        """
         return [state]
 
     @functools.cached_property
@@ -61,7 +68,11 @@ class TableSimulator:
         return sparse.csr_array(self._tables.transitions).sorted_indices()
 
     def _with_end(self, probabilities: Array, states: Array, continuation: float) -> Lottery:
-        """Returns a distribution over states, scaled by the probability that the game continues.
+        """Returns the distribution of a chance node whose outcomes are `states` and "the game
+        ends".
+
+        Each state has its entry of `probabilities` times `continuation`, the probability of going
+        on.
 
         The rest, and what the tables' terminal states have, goes to one last outcome: the end.
         """
@@ -73,7 +84,9 @@ class TableSimulator:
 
 
 class PopulationSimulator:
-    """The steps of a population with every player named, of which the latest are cached.
+    """Looks up rewards and chance outcomes for the individual players of a population game.
+
+    Recent results are cached.
 
     Attributes:
         outcome_counts: The numbers of outcomes of the three kinds of chance node: the shock or
@@ -94,12 +107,14 @@ class PopulationSimulator:
         return tuple(views[0].tolist())
 
     def _rewards(self, views: _PerPlayer, actions: _PerPlayer) -> list[float]:
-        """Returns each player's reward for a joint action."""
+        """Returns each player's reward, given each player's view index and action."""
         places = self.rules.places(np.array([views]), np.array([actions]))
         return list(self.rules.rewards_at(places)[0].tolist())
 
     def _lotteries(self, views: _PerPlayer, actions: _PerPlayer, shock: int) -> list[Lottery]:
-        """Returns the distribution of the next world, and then of each player's next own state."""
+        """Returns the distribution of the next world state, followed by that of each player's next
+        own state, given each player's view index and action, and the common shock.
+        """
         rules = self.rules
         places = rules.places(np.array([views]), np.array([actions]))._replace(shocks=shock)
         return [
@@ -109,7 +124,9 @@ class PopulationSimulator:
         ]
 
     def start_outcomes(self, draws: _PerPlayer) -> Lottery:
-        """Returns the distribution of the first world, or of the next player's first own state.
+        """Returns the distribution of the next chance draw at the start of an episode.
+
+        The initial world state is drawn first, and then each player's initial own state in turn.
 
         Args:
             draws: The world and the own states that have been drawn so far.
@@ -120,7 +137,9 @@ class PopulationSimulator:
         return _lottery(weights / weights.sum())
 
     def draws_to(self, view: int, player: int) -> list[int]:
-        """Returns opening chance outcomes that give a player a view, even if of probability 0."""
+        """Returns chance outcomes that start an episode with `player` seeing `view`, even if their
+        probability is 0.
+        """
         views = self.rules.views
         world, rivals, own = map(int, np.unravel_index(view, views.shape))
         others = views.rivals.members[rivals].tolist()

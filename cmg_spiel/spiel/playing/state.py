@@ -15,7 +15,8 @@ from cmg_spiel.spiel.stepping import CHANCE, SIMULTANEOUS, TERMINAL
 
 
 def observation_string(player: int, state_name: str) -> str:
-    """Returns what a player observes in a Markov state, which is also a policy row's key."""
+    """Returns `player:state_name`: OpenSpiel's observation string, and the key of a policy's row.
+    """
     return f"{player}:{state_name}"
 
 
@@ -64,7 +65,7 @@ class TableState(pyspiel.State):
         return names[self.indices[player]] if self.indices else ""
 
     def stop(self) -> None:
-        """Ends the episode in this state, which keeps the latest rewards."""
+        """Makes this state terminal, and leaves the rewards of the last step as they are."""
         self._player = TERMINAL
 
     def _legal_actions(self, player: int) -> list[int]:
@@ -78,7 +79,10 @@ class TableState(pyspiel.State):
         return [self._legal_actions(player) for player in range(len(self.indices))]
 
     def _unflatten(self, flat: int) -> list[int]:
-        """Returns the joint action that OpenSpiel numbers `flat`; player 0 varies fastest."""
+        """Returns one action per player, given OpenSpiel's flat index of a joint action.
+
+        Player 0's action varies fastest.
+        """
         joint, rest = [], flat
         for legal in self._legal_by_player():
             rest, digit = divmod(rest, len(legal))
@@ -116,7 +120,9 @@ class TableState(pyspiel.State):
         return int(self.get_game().max_chance_outcomes())
 
     def _apply_outcome(self, outcome: int) -> None:
-        """Moves past this chance node, by an outcome that is in range."""
+        """Applies a valid chance outcome: enters the Markov state of that index, or ends the
+        episode.
+        """
         if outcome == self._num_outcomes() - 1:
             self.stop()
         else:
@@ -134,7 +140,9 @@ class TableState(pyspiel.State):
         return str(names[action]) if action < len(names) else f"Illegal {action}"
 
     def _illegal_error(self, what: str) -> InputError:
-        """Returns the error for an action or a chance outcome that is not legal here."""
+        """Returns the error for an illegal move. `what` describes it, such as "joint action [0,
+        3]".
+        """
         return InputError(f"The {what} is not legal in the state {self}.")
 
     def __str__(self) -> str:
@@ -147,6 +155,7 @@ class TableState(pyspiel.State):
 
 
 def _deserialize(game: Any, serialized: str) -> Any:
+    """Returns the OpenSpiel state that `serialize` wrote as a string. Unpickling calls this."""
     return game.deserialize_state(serialized)
 
 

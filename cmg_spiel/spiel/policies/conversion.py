@@ -58,7 +58,11 @@ def is_spiel_policy(policy: Any) -> bool:
 
 
 def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
-    """Returns a policy in any form, or a list with one per player, as checked `[S, A_i]` arrays.
+    """Converts a policy in any accepted form to a validated profile: one `[S, A_i]` array per
+    player.
+
+    `policy` may also be a list with an entry for each player. `name` is the argument's name in
+    error messages.
 
     Errors call the policy `name`.
     """
@@ -91,7 +95,11 @@ def _covers_all_players(policy: Any) -> bool:
 
 
 def _read_players(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:
-    """Returns a profile in which at least the given players play as an all-player policy says."""
+    """Converts an OpenSpiel policy, or an object with a `profile`, to a profile for `game`.
+
+    Only the entries of `players` are sure to be filled in. `name` is the argument's name in error
+    messages.
+    """
     own_game = getattr(policy, "markov_game", None) or getattr(policy, "game", None)
     own_game = policy._game if isinstance(policy, Play) else own_game
     if isinstance(game, NamedPlayers) and isinstance(own_game, PopulationGame):
@@ -121,7 +129,10 @@ def action_probabilities(policy: Any, state: Any, player: int) -> Mapping[int, f
 
 
 def _query_all_states(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:
-    """Returns the profile of an OpenSpiel policy, which is asked at one history for each state.
+    """Builds a profile by querying an OpenSpiel policy at one history for each Markov state.
+
+    Only `players` are queried; the others play uniformly. `name` is the argument's name in error
+    messages.
 
     Raises:
         InputError: The policy has no answer in a reachable state, or random play finds that it is

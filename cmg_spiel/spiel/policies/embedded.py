@@ -12,7 +12,9 @@ _Value = TypeVar("_Value")
 
 
 def with_profiles(value: _Value, game: MarkovGame) -> _Value:
-    """Returns a utility or a solver with each policy in it, at any depth, replaced by a profile."""
+    """Returns a utility or a solver in which every policy field, at any depth, has been converted
+    to a profile of arrays for `game`. `value` itself is not changed.
+    """
     converted: Any = value
     if type(value) in (list, tuple) and any(map(dataclasses.is_dataclass, converted)):
         converted = type(converted)(with_profiles(item, game) for item in converted)

@@ -86,7 +86,10 @@ def to_pyspiel_policy(
 
 
 def _checked_row(policy: Any, state: Any, player: int) -> list[tuple[int, float]]:
-    """Returns a player's legal actions, each with its probability, which must sum to 1."""
+    """Returns a policy's (action, probability) pairs for a player's legal actions in a state.
+
+    Raises InputError if the policy does not cover the state, or the pairs are not a distribution.
+    """
     try:
         answer = action_probabilities(policy, state, player)
     except NO_ANSWER as error:
@@ -120,7 +123,10 @@ def _nonterminal_children(state: Any) -> list[Any]:
 
 
 def _is_far_too_large(root: Any) -> bool:
-    """Returns whether Knuth's estimate of a tree's size, by random paths, is far too large."""
+    """Returns whether the game tree below `root` has over five times the allowed number of nodes.
+
+    The size is estimated from random paths, by Knuth's method.
+    """
     rng, total = random.Random(0), 0
     for _ in range(_PROBES):
         children, width = [root], 1

@@ -17,7 +17,7 @@ from cmg_spiel.spiel.tabularizer.source import source_of
 
 
 class _TrueZero(int):
-    """The action id 0, but true as a boolean.
+    """The action id 0, as an int for which `bool` gives True.
 
     `PolicyBot` tests `any(actions)`, and would not move where 0 is the only legal action.
     """
@@ -49,20 +49,30 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         self.action_probability_array = self._stack(profile)
 
     def _stack(self, tables: Profile) -> Array:
-        """Returns one `[S, A_i]` table per player as this policy's rows over OpenSpiel's ids."""
+        """Stacks one `[S, A_i]` array per player into the layout of a `TabularPolicy`.
+
+        That has a row for each player and state in which they move, and a column for each OpenSpiel
+        action id.
+        """
         rows = np.zeros((len(self.state_lookup), self.game.num_distinct_actions()))
         for table, (block, deciding, ids) in zip(tables, self._blocks(rows), strict=True):
             block[:, ids] = table[deciding]
         return rows
 
     def _blocks(self, rows: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Yields for each player a view of their rows, the mask of their states, and their ids."""
+        """Splits an array with this policy's rows by player.
+
+        Yields for each player their rows (a NumPy view), the mask `[S]` of the states in which they
+        move, and the OpenSpiel ids of their actions.
+        """
         deciding = self._source.deciding
         blocks = np.split(rows, np.cumsum(deciding.sum(axis=1))[:-1])
         return zip(blocks, deciding, self._source.action_ids, strict=True)
 
     def to_arrays(self) -> Profile:
-        """Returns the current rows, which a user may have edited, as one `[S, A_i]` per player."""
+        """Returns the policy as one `[S, A_i]` array per player, with any edits that a user has
+        made.
+        """
         profile = tuple(legal.astype(float) for legal in self.markov_game.legal)
         blocks = self._blocks(self.action_probability_array)
         for table, (block, deciding, ids) in zip(profile, blocks, strict=True):

@@ -1,4 +1,4 @@
-"""Turns the rows of a walk into the tables of a `MarkovGame`."""
+"""Turns the result of a `Walk`, a breadth-first search of a game, into a `MarkovGame`."""
 
 import dataclasses
 from typing import Any
@@ -24,7 +24,9 @@ _PROBABILITY_TOLERANCE = 1e-12
 
 
 class WalkedGame:
-    """The tables that a walk has found, with one last state for the end.
+    """The tables of an OpenSpiel game, built from a breadth-first search of it (a `Walk`).
+
+    One extra state, the last, stands for all terminal states.
 
     Args:
         game: The user's OpenSpiel game.
@@ -89,7 +91,8 @@ class WalkedGame:
         return Tabularization(absorbing_game(self.tables, self.names, discount), self.source)
 
     def stationary(self, discount: Any = None, on_terminal: str = "absorb") -> Tabularization:
-        """Returns the game without a time limit, and with a state for the end only if it needs one.
+        """Returns the game without a time limit. It keeps the absorbing terminal state only if
+        neither a restart nor a constant probability of continuing can replace that state.
 
         The arguments are those of `tabularize`.
         """
@@ -119,7 +122,8 @@ class WalkedGame:
 
 
 def _legal_and_acting(walk: Walk, ids: list[list[int]]) -> tuple[list[Array], Array]:
-    """Returns each player's mask of legal actions `[S + 1, A_i]`, and who moves, `[n, S + 1]`.
+    """Returns each player's mask of legal actions `[S + 1, A_i]`, and a mask `[n, S + 1]` of the
+    states in which each player has a move. The extra state is the terminal one.
 
     Args:
         ids: Per player, the sorted ids of the actions that are legal somewhere.

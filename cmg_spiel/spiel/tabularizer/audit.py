@@ -27,7 +27,11 @@ _ADVICE = (
 
 
 def audited_walk(game: Any, settings: WalkSettings) -> Walk:
-    """Walks a game, and raises InputError if it finds two histories of one key that differ."""
+    """Searches a game breadth first, checks that its state key is Markov, and returns the `Walk`.
+
+    Raises InputError if two histories with the same key differ in their legal actions, transitions
+    or rewards.
+    """
     walk = Walk(game, settings)
     _check_arrivals(walk, settings.progress)
     # In long histories, a difference that the key hides has time to show.
@@ -42,12 +46,15 @@ def audited_walk(game: Any, settings: WalkSettings) -> Walk:
 
 
 def _check_arrivals(walk: Walk, progress: bool | None) -> None:
-    """Takes every step of a walk again, and checks each state that it reaches by a new history."""
+    """Replays every transition of a walk. Where a known state is reached by a different history,
+    checks that it has the same legal actions, transitions and rewards as were recorded.
+    """
     # This is several times as fast as `random.choice`, and it runs for every transition.
     draw = random.Random(0).random
     tries = max(_CHECKED_TRANSITIONS * (len(walk.offsets) - 1) // walk.num_transitions**2, 1)
 
     def check_successors(parent: int, state: Any, joint: JointAction) -> None:
+        """Checks each successor of `state` that the walk first reached by another history."""
         for successor, mover, _, outcomes in stepping.successors(state, joint):
             if mover == TERMINAL:
                 continue
@@ -77,7 +84,11 @@ def _check_arrivals(walk: Walk, progress: bool | None) -> None:
 def _check_state(
     walk: Walk, state: Any, index: int, depth: int, joints: Iterable[JointAction]
 ) -> None:
-    """Raises InputError unless a state has the stored legal actions, and rows for some of them."""
+    """Raises InputError unless an OpenSpiel state behaves as the walk recorded for state `index`.
+
+    It compares the legal actions, and the transitions and rewards of each joint action in `joints`.
+    `depth` is the number of decisions before `state`.
+    """
     both = walk.legal[index], stepping.legal_actions(state)
     if both[0] != both[1]:
         old, new = ([[a for a in actions if a != WAIT] for actions in legal] for legal in both)
@@ -94,7 +105,11 @@ def _check_state(
 
 
 def _conflict(walk: Walk, state: Any, index: int, depth: int, difference: str) -> InputError:
-    """Returns the error that names two histories with the same key, and how they differ."""
+    """Returns the error for two histories that share the key of state `index` but behave
+    differently.
+
+    `state` ends the second history, after `depth` decisions. `difference` says how the two differ.
+    """
     first = next(itertools.islice(replay(walk.game, walk.tree), index, None))
     horizon, advice = walk.game.max_game_length(), _ADVICE
     if depth + 1 >= horizon:
@@ -111,7 +126,10 @@ def _conflict(walk: Walk, state: Any, index: int, depth: int, difference: str) -
 def row_difference(
     walk: Walk, state: Any, index: int, expected: Row, found: Row, rewards_only: bool = False
 ) -> str:
-    """Returns a phrase on how two rows of the state `index` differ, or "" if only by rounding.
+    """Compares the expected and the observed result of one joint action in state `index`.
+
+    Returns a phrase for an error message on the first transition probability or reward that
+    differs, or "" if all agree up to rounding.
 
     Args:
         state: The OpenSpiel state in which the row `found` was played.
@@ -129,7 +147,7 @@ def row_difference(
 
 
 def _describe(walk: Walk, index: int) -> str:
-    """Returns the words for a state's index in an error message."""
+    """Returns how an error message refers to the state `index`: by its key, or as "the end"."""
     if index < 0:
         return "the end" if index == END else "a new key"
     return f"the key {join_lines(str(list(walk.indices)[index][1]))[:200]!r}"

@@ -19,7 +19,12 @@ _LONGEST_REPLAY = 20_000
 
 
 def of_walk(walked: WalkedGame, discounts: Array, restarts: bool) -> Approximation | None:
-    """Returns how a walked game differs from its tables with these discounts, or None if not."""
+    """Returns how the tables of a searched game differ from the OpenSpiel game, or None if they
+    agree.
+
+    They may differ by the given `discounts`, by starting again at the end (if `restarts`), or by
+    leaving out a time limit.
+    """
     game, tables, own = walked.source.game, walked.tables, walked.own_discount
     if own == 0:
         return None
@@ -41,7 +46,7 @@ def of_walk(walked: WalkedGame, discounts: Array, restarts: bool) -> Approximati
 
 
 def of_table_game(game: TableGame) -> Approximation | None:
-    """Returns how a game of this package differs from its tables, or None if it does not.
+    """Returns how a `TableGame` differs from the `MarkovGame` that it plays, or None if they agree.
 
     It differs only by a horizon that the user has set, and that can bind.
     """
@@ -59,7 +64,10 @@ def of_table_game(game: TableGame) -> Approximation | None:
 
 
 def with_discount(departure: Approximation, discounts: Array) -> Approximation | None:
-    """Returns the departure of the same tables under other discounts, or None if none is left."""
+    """Returns `departure` with its list of differences updated for new discounts.
+
+    Returns None if the tables then no longer differ from the OpenSpiel game.
+    """
     others = (change for change in departure.changes if "discount" not in change)
     changes = (*_discount_phrase(discounts), *others)
     return dataclasses.replace(departure, changes=changes) if changes else None

@@ -14,7 +14,11 @@ StateKey: TypeAlias = Callable[[Any], Hashable]
 
 
 def default_key(game: Any) -> StateKey:
-    """Returns a game's default state key: `str`, unless that says too little or has the history."""
+    """Returns the default function that maps a game's OpenSpiel states to Markov state keys.
+
+    That is `str`, except in stock games whose strings omit part of the state or include the whole
+    history.
+    """
     name, parameters = game.get_type().short_name, game.get_parameters()
     if name == "pathfinding":
         return functools.partial(_grid_and_arrivals, parameters["step_reward"])
@@ -27,7 +31,7 @@ def default_key(game: Any) -> StateKey:
 
 
 def checked_key(state_key: Any) -> StateKey:
-    """Returns a user's state key as one that gives hashable values, also for lists and arrays."""
+    """Checks that `state_key` is callable, and wraps it to turn lists and arrays into tuples."""
     if not callable(state_key):
         raise InputError(f"state_key must be a function of an OpenSpiel state, not {state_key!r}.")
     return functools.partial(_hashable_key, state_key)
@@ -39,7 +43,10 @@ def _hashable_key(state_key: Callable[[Any], Any], state: Any) -> Hashable:
 
 
 def _hashable(value: Any) -> Any:
-    """Returns a value with tuples for its lists and arrays, and refuses what has no value hash."""
+    """Returns `value` with its lists and arrays turned into tuples, at any depth.
+
+    Raises InputError for an object that is unhashable, or is hashed only by its identity.
+    """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -53,12 +60,18 @@ def _hashable(value: Any) -> Any:
 
 
 def _one_shot_key(state: Any) -> str:
-    """Returns "play" for the start of a one-shot game, whose own string lists all its payoffs."""
+    """Returns the state key of a one-shot game: "play" at the start, and else `str(state)`.
+
+    OpenSpiel's string of the start lists all payoffs, and would make too long a name.
+    """
     return str(state) if state.history() else "play"
 
 
 def _grid_and_arrivals(step_reward: float, state: Any) -> str:
-    """Returns the key of `pathfinding`: the grid, and who has had their arrival's reward."""
+    """Returns the state key of OpenSpiel's `pathfinding`: the grid, and the agents that have
+    already been paid for reaching their goal. Those are the agents whose return is not just
+    `step_reward` for each move so far.
+    """
     waiting = step_reward * state.move_number()
     arrived = [
         str(agent)
@@ -69,7 +82,10 @@ def _grid_and_arrivals(step_reward: float, state: Any) -> str:
 
 
 def _last_rounds(recall: int, chance_moves: int, state: Any) -> str:
-    """Returns the last `recall` joint actions, where `chance_moves` chance nodes follow each."""
+    """Returns the state key of a repeated game: the names of the last `recall` joint actions.
+
+    `chance_moves` is the number of chance outcomes that follow each joint action in the history.
+    """
     history, players = state.history(), state.num_players()
     length = players + chance_moves
     rounds = [

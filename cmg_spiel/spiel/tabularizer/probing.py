@@ -1,4 +1,4 @@
-"""Plays a Gymnasium environment of the user's own, to see that it does what its table says."""
+"""Checks by random play that a user's Gymnasium environment follows its transition table."""
 
 import copy
 from collections import Counter, defaultdict
@@ -52,7 +52,7 @@ def check_against_play(env: Any, table: Any, start: Any) -> None:
 
 
 def _outcome(state: Any, reward: Any, done: Any) -> tuple[int, float, bool]:
-    """Returns a step's result in a form that can be compared, with the reward to six digits."""
+    """Returns (next state, reward, done) as plain Python values, with the reward to six digits."""
     return int(state), float(f"{reward:.6g}"), bool(done)
 
 

@@ -1,4 +1,4 @@
-"""Reads an OpenSpiel game, either with a discount or exactly as it is played."""
+"""Builds the tables of an OpenSpiel game: discounted, or undiscounted with its time limit."""
 
 import contextlib
 import functools
@@ -35,7 +35,11 @@ only a small part of the game without its limit."""
 def with_discount(
     game: MarkovGame, source: Source | None, departure: Approximation | None, discount: Any
 ) -> Tabularization:
-    """Returns a game under another discount. If nothing changes, the result holds `game` itself."""
+    """Returns a `Tabularization` of `game` with a new discount; None keeps the present one.
+
+    `source` is passed through, and `departure`, the record of how the tables differ from the
+    OpenSpiel game, is updated. If the discount is unchanged, the result holds `game` itself.
+    """
     if discount is not None:
         if isinstance(game, PopulationGame):
             raise InputError(
@@ -49,7 +53,9 @@ def with_discount(
 
 
 def table_game_as_played(game: TableGame) -> Tabularization:
-    """Reads a game of this package with its horizon, and its discount as a chance of ending."""
+    """Returns the episodic tables of a `TableGame`: its horizon is kept, and its discount becomes
+    the probability of continuing after each step.
+    """
     markov, steps = game.markov_game, game.max_game_length()
     tables = episodes.with_terminal_state(tables_of(markov, "An episodic game"))
     names = names_of(markov).with_states(distinct([*markov.state_names, TERMINAL]))
@@ -66,7 +72,10 @@ def table_game_as_played(game: TableGame) -> Tabularization:
 def walk_discounted(
     game: Any, settings: WalkSettings, discount: Any, on_terminal: str
 ) -> Tabularization:
-    """Reads a game without its time limit, by a walk. The last arguments are `tabularize`'s."""
+    """Searches an OpenSpiel game, and returns its discounted tables without a time limit.
+
+    `discount` and `on_terminal` are as for `tabularize`.
+    """
     walked = time_limit.walk_without_limit(game, settings)
     pays_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
     if pays_at_end and END not in walked.walk.targets:
@@ -81,7 +90,10 @@ def walk_discounted(
 
 
 def walk_as_played(game: Any, settings: WalkSettings, *, may_discount: bool) -> Tabularization:
-    """Reads a game with its time limit: by one walk for all times, or with the time in its key.
+    """Searches an OpenSpiel game, and returns tables that respect its time limit.
+
+    If the rules do not depend on the time, one search without the limit serves for all time steps.
+    Otherwise the time becomes part of the state key.
 
     Args:
         may_discount: Whether a discount may stand for a constant probability of continuing.
@@ -105,7 +117,10 @@ def walk_as_played(game: Any, settings: WalkSettings, *, may_discount: bool) -> 
 
 
 def _with_time_limit(walked: WalkedGame, may_discount: bool) -> Tabularization:
-    """Returns a game that was walked without its time limit, with that limit back if it binds."""
+    """Restores the time limit of a game that was searched without it, if play can reach the limit.
+
+    If `may_discount`, a constant probability of continuing may be expressed as a discount.
+    """
     is_unlimited, own = time_limit.is_out_of_reach(walked), walked.own_discount
     if may_discount and own is not None and (is_unlimited or own == 0):
         return walked.stationary()
@@ -121,7 +136,10 @@ def _with_time_limit(walked: WalkedGame, may_discount: bool) -> Tabularization:
 
 
 def _timed_walk(game: Any, settings: WalkSettings) -> Walk:
-    """Walks a game with the number of decisions in its key; if that fails, of chance moves too."""
+    """Searches a game with the number of decisions so far added to the state key.
+
+    If that key is not Markov, it searches again with the number of chance moves added too.
+    """
 
     def walk(counts_chance: bool) -> Walk:
         key = functools.partial(_timed_key, settings.key, counts_chance)
@@ -146,7 +164,10 @@ class _TimedKey(NamedTuple):
 
 
 def _timed_key(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:
-    """Returns a state's key with the number of decisions so far, and optionally of chance moves."""
+    """Returns `key(state)` together with the time, which is the number of decisions so far.
+
+    If `counts_chance`, the time also includes the number of chance moves, as in "3+2".
+    """
     time: int | str = stepping.decisions_before(state)
     if counts_chance:
         time = f"{time}+{sum(entry.player == stepping.CHANCE for entry in state.full_history())}"

@@ -29,11 +29,17 @@ class Replayer:
         self._incoming.sort_indices()
 
     def all_states(self) -> Iterator[dict[int, Any]]:
-        """Yields for each time an OpenSpiel state for every state of its layer, by index."""
+        """Yields for each time step `{state index: OpenSpiel state}`, for all states reachable
+        then.
+        """
         return self._play(self._last_moves(time, layer) for time, layer in enumerate(self._layers))
 
     def paths_to(self, time: int, states: Array) -> Iterator[dict[int, Any]]:
-        """Yields for each time the OpenSpiel states, by index, on paths to `states` at `time`."""
+        """Plays histories that reach the given `states` at step `time`.
+
+        Yields for each step from 0 to `time` the states on those histories, as `{state index:
+        OpenSpiel state}`.
+        """
         plan: list[dict[int, int]] = []
         # The layers of a long game repeat, and so do the paths through them.
         known: dict[tuple[int, bytes], tuple[dict[int, int], Array]] = {}
@@ -47,7 +53,11 @@ class Replayer:
         return self._play(reversed(plan))
 
     def _last_moves(self, time: int, states: Array) -> dict[int, int]:
-        """Returns for each state the first move of the previous layer that leads to it."""
+        """Returns `{state: move}`: for each of `states`, a move at step `time - 1` that can lead to
+        it.
+
+        At time 0 no move comes before, and every entry is 0.
+        """
         if not time:
             return dict.fromkeys(states.tolist(), 0)
         incoming = self._incoming
@@ -58,7 +68,9 @@ class Replayer:
         return dict(zip(reached.tolist(), moves[timely][first].tolist(), strict=True))
 
     def _play(self, plan: Iterator[dict[int, int]]) -> Iterator[dict[int, Any]]:
-        """Yields the OpenSpiel states at each time, given the move that leads to each of them.
+        """Plays a plan, and yields for each time step `{state index: OpenSpiel state}`.
+
+        `plan` gives for each step `{state index: the move that leads to that state}`.
 
         A state is left out if the game ends before it, as it does at its time limit.
         """
@@ -76,7 +88,9 @@ class Replayer:
     def _successors(
         self, states: dict[int, Any] | None, move: int, wanted: set[str]
     ) -> dict[str, Any]:
-        """Returns, by name, the wanted states that a move from one of `states` leads to.
+        """Plays `move`, and returns `{name: OpenSpiel state}` for the successors named in `wanted`.
+
+        `states` holds the OpenSpiel states of the previous time step, by index.
 
         If `states` is None, they are the wanted states in which the game can start.
         """

@@ -33,12 +33,15 @@ class Size(NamedTuple):
     transitions: float
 
     def share_of(self, limits: "Size") -> float:
-        """Returns the larger of the two ratios of this size to the limits."""
+        """Returns `max(states / limits.states, transitions / limits.transitions)`."""
         return max(self.states / limits.states, self.transitions / limits.transitions)
 
 
 def estimated_size_if_above(game: Any, key: StateKey, limits: Size) -> Size | None:
-    """Returns a low estimate of a game's size if that passes one of the limits, and else None."""
+    """Estimates a game's numbers of states and transitions by random play, erring low.
+
+    Returns the estimate if it exceeds one of `limits`, and else None. `key` identifies states.
+    """
     rng, began = random.Random(0), time.thread_time()
     whole, late = _CaptureRecapture(), _CaptureRecapture()
     while (seconds := time.thread_time() - began) < _MAX_SECONDS:
@@ -58,7 +61,10 @@ def estimated_size_if_above(game: Any, key: StateKey, limits: Size) -> Size | No
 
 
 class _CaptureRecapture:
-    """Counts the states that random episodes have met, and how many in just one or two."""
+    """A capture-recapture estimator of a game's size from random episodes.
+
+    It counts the distinct states seen, and those seen in exactly one or exactly two episodes.
+    """
 
     def __init__(self) -> None:
         # By the hash of each state: in how many episodes it was met, and its transitions.
@@ -67,7 +73,7 @@ class _CaptureRecapture:
         self._transitions = self._transitions_once = 0.0
 
     def add(self, episode: dict[int, float]) -> None:
-        """Counts an episode, given as the number of transitions by the hash of each state."""
+        """Records an episode, given as `{hash of a visited state: its number of transitions}`."""
         self.episodes += 1
         self.visits += len(episode)
         for state, width in episode.items():
@@ -80,11 +86,15 @@ class _CaptureRecapture:
             self._transitions_once += width * change
 
     def is_saturated(self) -> bool:
-        """Returns whether play now seldom meets a new state, by Good and Turing's estimate."""
+        """Returns whether the Good-Turing probability of visiting an unseen state is at most 2%."""
         return self._once <= _RARELY_NEW * self.visits
 
     def size(self, cluster: float) -> Size:
-        """Returns Chao's estimate, `met + once**2 / (2 * twice)`, lowered by a confidence margin.
+        """Returns Chao's estimate of the numbers of states and transitions, less a confidence
+        margin.
+
+        The estimate is `seen + once**2 / (2 * twice)`, where `once` and `twice` count the states
+        seen in exactly one and exactly two episodes.
 
         The margin allows for recaptures that come in clusters of `cluster` states.
         """
@@ -96,7 +106,8 @@ class _CaptureRecapture:
 
 
 def _episode(game: Any, key: StateKey, rng: random.Random) -> Iterator[tuple[int, float]]:
-    """Yields each state's hash in a random episode, with an unbiased count of its transitions.
+    """Plays a random episode, and yields for each visited state the hash of its key and an unbiased
+    estimate of its number of transitions.
 
     It moves in place, since copying a state costs far more than a move in many games.
     """
@@ -111,7 +122,10 @@ def _episode(game: Any, key: StateKey, rng: random.Random) -> Iterator[tuple[int
 
 
 def _pass_chance_nodes(state: Any, rng: random.Random) -> int:
-    """Applies uniform chance outcomes in place, and returns the product of their numbers."""
+    """Advances `state` in place past any chance nodes, drawing each outcome uniformly.
+
+    Returns the product of the nodes' numbers of outcomes, which estimates the number of paths.
+    """
     paths = 1
     for _ in range(_EPISODE_STEPS):
         if stepping.mover_of(state) != CHANCE:

@@ -53,13 +53,16 @@ class Source(abc.ABC):
         """Yields an OpenSpiel state for each Markov state in turn, except the absorbing one."""
 
     def decisions(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
-        """Yields a player, a state's index and an OpenSpiel state, for each decision of theirs."""
+        """Yields (player, state index, OpenSpiel state) for each state in which one of `players`
+        moves.
+        """
         for index, state in enumerate(self.states()):
             yield from ((p, index, state) for p in players if self.deciding[p, index])
 
 
 class TableSource(Source):
-    """The link to a `TableGame`, which plays the tables as they are.
+    """The `Source` of a game that OpenSpiel plays as a `TableGame`, with the same states and
+    actions.
 
     Args:
         has_end: Whether the tables have one more state than the game's own, for its end.
@@ -91,7 +94,7 @@ class TableSource(Source):
 
 @dataclasses.dataclass(eq=False)
 class WalkedSource(Source):
-    """The link to an OpenSpiel game whose tables were found by a walk.
+    """The `Source` of a game whose tables were found by searching an OpenSpiel game.
 
     Attributes:
         walked: Holds the game of the walk: `game`, or the same with its horizon out of reach.
@@ -169,7 +172,10 @@ class SourcedPopulation(SourcedGame, PopulationGame):
 
 
 def source_of(game: MarkovGame) -> Source:
-    """Returns a game's link to OpenSpiel. A game that has none is linked to its `to_spiel`."""
+    """Returns the `Source` that links a game's tables to an OpenSpiel game.
+
+    If the game did not come from OpenSpiel, the link is to `to_spiel(game)`.
+    """
     return game._source if isinstance(game, SourcedGame) else TableSource(to_spiel_unchecked(game))
 
 
@@ -184,7 +190,9 @@ def registered_terms(game: MarkovGame) -> Any:
 
 
 def title_of(game: MarkovGame) -> str | None:
-    """Returns a game's string without default parameters, or its file's name; None for arrays."""
+    """Returns a game's name for titles: its game string without default parameters, or the name of
+    its file. Returns None for a game that was built in memory.
+    """
     if not isinstance(game, SourcedGame):
         return None
     origin = game._source.game

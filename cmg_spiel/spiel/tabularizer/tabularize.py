@@ -85,7 +85,8 @@ def table_builders(
     episodic: bool | None = None,
     fully_observed: bool = False,
 ) -> list[Callable[[], MarkovGame]]:
-    """Returns one or two functions that build a game's tables; the last builds `tabularize`'s.
+    """Takes the arguments of `tabularize`, and returns one or two functions that each build a
+    `MarkovGame`. The last function builds the game that `tabularize` returns.
 
     There are two where the default puts the time into the states, and the same game without its
     time limit has finite returns. The first then builds that smaller game.
@@ -127,7 +128,10 @@ def table_builders(
             )
 
     def builder(read: Tabularization, **changes: Any) -> Callable[[], MarkovGame]:
-        """Returns a function that builds a game, which records these changed arguments."""
+        """Returns a function that builds the `MarkovGame` of `read`.
+
+        The game records the arguments of `tabularize`, with `changes` applied.
+        """
         recipe = arguments | changes if arguments and state_key is None else None
         return _suggesting_a_discount(episodic is None)(functools.partial(read.build, recipe))
 
@@ -138,7 +142,10 @@ def table_builders(
 
 @contextlib.contextmanager
 def _suggesting_a_discount(is_default: bool) -> Iterator[None]:
-    """Adds the advice to use a discount to the refusal of a game that was taken as it is played."""
+    """A context that appends "use a discount" to an InputError about an undiscounted game.
+
+    It does so only if `is_default`: the user did not ask for an episodic game.
+    """
     try:
         yield
     except InputError as error:
@@ -162,7 +169,7 @@ def _read_spiel_game(
     episodic: bool | None,
     arguments: dict[str, Any],
 ) -> tuple[Tabularization, bool]:
-    """Reads an OpenSpiel game, and also returns whether the result is episodic.
+    """Returns the `Tabularization` of an OpenSpiel game, and whether it is episodic (undiscounted).
 
     Args:
         arguments: The other arguments of `tabularize`, as a saved solution records them.
@@ -196,7 +203,10 @@ def _read_spiel_game(
 def _from_markov_game(
     game: MarkovGame, discount: Any, state_key: Any, episodic: bool
 ) -> MarkovGame:
-    """Returns a `MarkovGame` under another discount, which is all that `tabularize` can change."""
+    """Does the work of `tabularize` for a `MarkovGame`: returns it with the new `discount`, if any.
+
+    Raises InputError if `state_key` is given, or `episodic` is asked of a discounted game.
+    """
     if state_key is not None:
         raise InputError("state_key is for OpenSpiel games, and a MarkovGame has its states.")
     if episodic and not tables_of(game, "An episodic game").undiscounted.all():
@@ -218,7 +228,9 @@ def _from_markov_game(
 
 
 def _check_game_type(game: Any, fully_observed: bool) -> None:
-    """Raises InputError for a kind of OpenSpiel game that cannot be walked."""
+    """Raises InputError for an OpenSpiel game of a type that cannot be tabularized, such as a
+    mean-field game. Hidden information is accepted only if `fully_observed`.
+    """
     kind, kinds = game.get_type(), pyspiel.GameType
     if kind.dynamics == kinds.Dynamics.MEAN_FIELD:
         reason = (

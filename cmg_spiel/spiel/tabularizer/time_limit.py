@@ -1,4 +1,4 @@
-"""Lifts a game's time limit for a walk, and finds when it binds and what the last step pays.
+"""Removes a game's time limit for the search, then finds its true length and its last rewards.
 
 `max_game_length` only bounds the steps: `markov_soccer` counts its opening toss as one, and some
 games never enforce it.
@@ -27,11 +27,15 @@ _SAMPLED_STATES = 24
 
 
 class IrregularClock(Exception):
-    """A game is not its time-independent tables, played for a fixed number of decisions."""
+    """Raised when a game's rules depend on the time in other ways than by a fixed time limit."""
 
 
 def walk_without_limit(game: Any, settings: WalkSettings) -> WalkedGame:
-    """Walks a game with its time limit lifted, unless the horizon also changes its rules."""
+    """Searches a game with a very long horizon in place of its own, and returns its tables.
+
+    If the horizon cannot be changed, or changing it changes the rules, the game is searched as it
+    is.
+    """
     if longer := _with_far_horizon(game, settings.key):
         walk = audited_walk(longer, settings)
         with contextlib.suppress(IrregularClock):
@@ -41,7 +45,11 @@ def walk_without_limit(game: Any, settings: WalkSettings) -> WalkedGame:
 
 
 def _with_far_horizon(game: Any, key: StateKey) -> Any | None:
-    """Returns the game with its horizon out of reach; None if that fails or keys hold time."""
+    """Returns the game reloaded with a horizon of at least 100,000 steps.
+
+    Returns None if the horizon cannot be set, or if random play never finds the same `key` at two
+    different times, which suggests that the key includes the time.
+    """
     try:
         longer = reloading.with_horizon(game, max(game.max_game_length(), _FAR_HORIZON))
     except (ValueError, AssertionError):
@@ -56,7 +64,10 @@ def _with_far_horizon(game: Any, key: StateKey) -> Any | None:
 
 
 def _index_of(walk: Walk, state: Any) -> int:
-    """Returns a state's index. Raises IrregularClock if it is new, or has other legal actions."""
+    """Returns the index that a walk gave to an OpenSpiel state.
+
+    Raises IrregularClock if the walk did not find the state, or recorded other legal actions.
+    """
     index = walk.find(state)
     if index == UNKNOWN or stepping.legal_actions(state) != walk.legal[index]:
         raise IrregularClock
@@ -64,7 +75,9 @@ def _index_of(walk: Walk, state: Any) -> int:
 
 
 def _check_same_rules(walk: Walk, game: Any) -> None:
-    """Raises IrregularClock unless a game plays as the walked one does, except for when it ends."""
+    """Checks by random play that `game` has the transitions and rewards that `walk` found under a
+    longer horizon, except at its time limit. Raises IrregularClock if not.
+    """
     for state, joint, depth in stepping.random_play(game, PLAY_DEPTH, PLAY_DEPTH):
         index = _index_of(walk, state)
         rows = walk.row(index, joint), walk.step(state, joint)
@@ -77,14 +90,19 @@ def _check_same_rules(walk: Walk, game: Any) -> None:
 
 
 def is_out_of_reach(walked: WalkedGame) -> bool:
-    """Returns whether chance ends all play long before the limit, however time is counted."""
+    """Returns whether the time limit is irrelevant, because the game almost surely ends by chance
+    within half its horizon. Half allows for games that count chance nodes as steps.
+    """
     tables = walked.tables
     is_acyclic = len(layers_of(tables, tables.num_states + 1)) <= tables.num_states
     return not is_acyclic and not may_outlast(tables, max(walked.horizon // 2 - 2, 0))
 
 
 def binding_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
-    """Returns the game with the time limit that it has in play, or None if no limit changes it.
+    """Finds by replay after how many decisions the OpenSpiel game ends, and what its last step
+    pays.
+
+    Returns both as `Episodes`, or None if the time limit never affects play.
 
     Args:
         thorough: If false, a sample of last steps stands for all if they pay as any other step
@@ -98,7 +116,8 @@ def binding_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
     replayer = Replayer(walked.source, tables, walked.names.states, layers)
 
     def last_rewards(indices: Array) -> Array:
-        """Returns the rewards `[n, R]`, with those of the last step in the given states."""
+        """Returns the rewards `[n, R]`, where the states `indices` pay as in the game's last step.
+        """
         *_, reached = replayer.paths_to(steps - 1, indices)
         if len(reached) < len(indices):
             raise IrregularClock

@@ -69,14 +69,20 @@ def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -
 
 
 def _range_of_returns(tables: Tables, limit: int | None) -> float:
-    """Returns a bound on the range of returns. Without a limit, it allows a step for each state."""
+    """Returns a bound on the absolute total reward of an episode of at most `limit` steps.
+
+    If `limit` is None, the number of states is taken as the number of steps.
+    """
     is_last = tables.transitions @ (1.0 * tables.ended) > 0
     paid, steps = np.abs(tables.rewards[0]), limit or tables.num_states
     return float(steps * paid[~is_last].max(initial=0) + paid[is_last].max(initial=0)) or 1.0
 
 
 def _time_limit(env: Any) -> int | None:
-    """Returns the time limit of an environment's wrappers, and refuses any that may change play."""
+    """Returns the step limit that an environment's `TimeLimit` wrappers set, or None.
+
+    Raises InputError for any wrapper that might change the transitions or rewards.
+    """
     limits = []
     while env is not env.unwrapped:
         if (name := type(env).__name__) not in _HARMLESS_WRAPPERS:
@@ -126,7 +132,11 @@ def _read_table(env: Any, discount: Any, max_states: int) -> MarkovGame:
 
 
 def _live_and_final_states(table: Any, start: Any) -> tuple[set[int], set[int]]:
-    """Returns the reachable states in which an episode may go on, and those in which it may end."""
+    """Returns two sets of reachable states of a Gymnasium table `P`: those that can be entered
+    without ending the episode, and those that can be entered with `done`. They may overlap.
+
+    `start` is the distribution of the first state.
+    """
     queue = np.flatnonzero(start).tolist()
     live, final = set(queue), set()
     for state in queue:

@@ -29,7 +29,10 @@ from cmg_spiel.spiel.tabularizer.source import (
 
 
 class TimeLimitedGame(NamedTuple):
-    """A game with a time limit, whose states do not hold the time yet. Errors call it `title`."""
+    """A game with a time limit, before the time step is made part of its states.
+
+    `title` is the game's name in error messages.
+    """
 
     episodes: Episodes
     names: Names
@@ -37,7 +40,8 @@ class TimeLimitedGame(NamedTuple):
 
 
 class Tabularization(NamedTuple):
-    """The result of reading an OpenSpiel game or a Gymnasium environment, before any unrolling.
+    """The tables of an OpenSpiel game or Gymnasium environment, before the time step is made part
+    of the states. `build` turns them into the final `MarkovGame`.
 
     Attributes:
         game: The tables.
@@ -82,13 +86,15 @@ class Tabularization(NamedTuple):
 
 
 def absorbing_game(tables: Tables, names: Names, discount: Any) -> MarkovGame:
-    """Returns the game of the tables of an `Episodes`, with a discount and no time limit."""
+    """Returns a `MarkovGame` with the given discount, in which the terminal states of `tables` are
+    ordinary absorbing states.
+    """
     unmarked = dataclasses.replace(tables, ended=np.zeros_like(tables.ended))
     return game_of(validation.with_discount(unmarked, discount, names), names)
 
 
 class TimedSource(Source):
-    """The link to OpenSpiel of an unrolled game, whose states are another source's at each time.
+    """The `Source` of a game whose states are pairs of a time step and a state of `inner`.
 
     Args:
         inner, tables, names: The source, tables and names of the game without the time.

@@ -38,7 +38,7 @@ Row: TypeAlias = tuple[dict[int, float], list[float]]
 
 
 class TooLarge(InputError):
-    """A game is past one of the limits on the size of a walk."""
+    """Raised when a game has too many states, transitions or rewards to tabularize."""
 
 
 class WalkSettings(NamedTuple):
@@ -98,11 +98,14 @@ class Walk:
         return self.indices.get((state.current_player(), self.key(state)), UNKNOWN)
 
     def row_index(self, index: int, joint: JointAction) -> int:
-        """Returns the index of the row of a state and a legal joint action."""
+        """Returns the row of the transition matrix for the state `index` and a legal joint action.
+        """
         return self._first_rows[index] + _rank(joint, self.legal[index])
 
     def row(self, index: int, joint: JointAction) -> Row:
-        """Returns the stored row of a state and a legal joint action."""
+        """Returns the recorded result of a joint action in the state `index`: each next state's
+        probability, and each player's expected reward.
+        """
         row, n = self.row_index(index, joint), self.num_players
         probabilities = {}
         for entry in range(self.offsets[row], self.offsets[row + 1]):
@@ -110,7 +113,8 @@ class Walk:
         return probabilities, self.rewards[row * n : (row + 1) * n].tolist()
 
     def step(self, state: Any, joint: JointAction, parent: int | None = None) -> Row:
-        """Plays a joint action in an OpenSpiel state, and returns the row that results.
+        """Plays a joint action in an OpenSpiel state, and returns each next state's probability and
+        each player's expected reward.
 
         Rewards are differences of `returns()`, since a sum of `rewards()` would count some twice.
 
@@ -135,11 +139,15 @@ class Walk:
         return probabilities, rewards
 
     def depth_below(self, parent: int) -> int:
-        """Returns the depth of the children of a state, or of `START`."""
+        """Returns the number of decisions before a child of the state `parent`; 0 if that is
+        `START`.
+        """
         return 0 if parent == START else self.depths[parent] + 1
 
     def _expand(self, index: int, state: Any) -> None:
-        """Plays every legal joint action in a state, and stores the rows."""
+        """Plays every legal joint action in the state `index`, and records the transitions and
+        rewards.
+        """
         legal = stepping.legal_actions(state)
         if legal not in self._distinct_legal:
             self._name_actions(state, legal)
@@ -173,7 +181,10 @@ class Walk:
                 names[action] = state.action_to_string(player, action)
 
     def _add(self, identity: tuple[int, Hashable], edge: Edge) -> int:
-        """Queues a new state, given as its mover and key, and returns its index."""
+        """Adds a newly found state to the search queue, and returns its index.
+
+        `identity` is the player to move and the state key. `edge` says how the state was reached.
+        """
         index = self.indices[identity] = len(self.tree)
         if index >= self._max_states:
             raise too_large(self.game, f"{self._max_states:,} states")
@@ -184,7 +195,11 @@ class Walk:
         return index
 
     def _check_growth(self) -> None:
-        """Raises TooLarge for too many transitions, or once, if random play predicts too many."""
+        """Raises TooLarge if the search has found too many transitions.
+
+        Once, after half a second, it also estimates the game's final size by random play, and
+        raises if that is too large.
+        """
         self._check_limit(self.num_transitions, _MAX_TRANSITIONS, "transitions")
         if time.thread_time() > self._estimate_at:
             self._estimate_at = math.inf
@@ -195,7 +210,11 @@ class Walk:
                 raise too_large(self.game, limit)
 
     def _check_limit(self, count: float, limit: int, unit: str) -> None:
-        """Raises TooLarge if a count is above a limit that grows with `max_states`."""
+        """Raises TooLarge if `count` exceeds `limit`, scaled up for a `max_states` above the
+        default.
+
+        `unit` names what is counted, for the message.
+        """
         if count > limit * self._limit_factor:
             raise too_large(self.game, f"{limit * self._limit_factor:,.0f} {unit}")
 
@@ -210,7 +229,10 @@ def _rank(joint: JointAction, legal: LegalActions) -> int:
 
 
 def too_large(game: Any, limit: str) -> TooLarge:
-    """Returns the error for a game that is past a limit, with the parameters that may shrink it."""
+    """Returns the error for a game that is too large, which names parameters that may shrink it.
+
+    `limit` is the exceeded limit in words, such as "200,000 states".
+    """
     parameters = game.get_type().parameter_specification | game.get_parameters()
     sizes = [
         f"{name} (now {value})" if isinstance(value, int) else name
