@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 import cmg_spiel as cmg
-from cmg_spiel.games.bertrand import profits_of
+from cmg_spiel.games.bertrand import bertrand_profits
 from cmg_spiel.utilities import Effort
 
 INVESTMENT = Effort("success", "failure", lambda p: p / (3 * (1 - p)))
@@ -23,7 +23,7 @@ def el_farol(players):
 def ladder_functions(firms, rungs):
     """The reward and the move of Pakes and McGuire's ladder, without entry and exit."""
     listed = list(itertools.combinations_with_replacement(range(1, rungs + 1), firms))
-    profits = dict(zip(listed, profits_of(np.transpose(listed)).T.tolist(), strict=True))
+    profits = dict(zip(listed, bertrand_profits(np.transpose(listed)).T.tolist(), strict=True))
 
     def reward(own, rivals):
         everyone = tuple(sorted([own, *rivals.elements()]))

@@ -45,7 +45,7 @@ def main(
 
 
 if __name__ == "__main__":
-    harness.launch(
+    harness.run_with_flags(
         main,
         steps="The steps of PGL, Simultaneous and RoundRobin.",
         layer_steps="The steps of MinExploitability, which are far slower.",

@@ -28,7 +28,7 @@ STRATEGIES = {
 }
 
 
-def both_play(cooperation: Any) -> list[np.ndarray]:
+def symmetric_ipd_profile(cooperation: Any) -> list[np.ndarray]:
     """Returns the prisoner's dilemma profile in which both players use the same strategy.
 
     `cooperation` is the probability of C after C/C, C/D, D/C and D/D, one's own action first.
@@ -37,14 +37,17 @@ def both_play(cooperation: Any) -> list[np.ndarray]:
     return [policy, policy[[0, 2, 1, 3]]]
 
 
-def compare(name: str, steps: int) -> cmg.Solution:
-    """Solves the game `name`, prints the equilibria beside the paper's, and returns PGL's solution.
-    """
+def compare_with_paper(name: str, steps: int) -> cmg.Solution:
+    """Prints the equilibria of the game `name` beside the paper's, and returns PGL's solution."""
     game = cmg.tabularize(name)
     action, probabilities, utility = PAPER[name]
     index = game.action_names[0].index(action)
     found = cmg.solve(game, solver=cmg.PGL(steps))
-    ours = {"PGL": found, "exact, near PGL": harness.exact_near(found), "Homotopy": cmg.solve(game)}
+    ours = {
+        "PGL": found,
+        "exact, near PGL": harness.polish_to_equilibrium(found),
+        "Homotopy": cmg.solve(game),
+    }
     harness.print_table(
         f"{name}, player 0",
         [*(f"P({action}) in {state}" for state in game.state_names), "utility", "exploitability"],
@@ -58,8 +61,11 @@ def compare(name: str, steps: int) -> cmg.Solution:
 
 
 def main(steps: int = 8000, plot: str | None = None) -> None:
-    solutions = {name: compare(name, steps) for name in PAPER}
-    scores = [cmg.evaluate("cmg_ipd", both_play(strategy)) for strategy, _ in STRATEGIES.values()]
+    solutions = {name: compare_with_paper(name, steps) for name in PAPER}
+    scores = [
+        cmg.evaluate("cmg_ipd", symmetric_ipd_profile(strategy))
+        for strategy, _ in STRATEGIES.values()
+    ]
     harness.print_table(
         "cmg_ipd, against itself",
         list(STRATEGIES),
@@ -74,4 +80,4 @@ def main(steps: int = 8000, plot: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    harness.launch(main, steps="PGL's steps in each game.")
+    harness.run_with_flags(main, steps="PGL's steps in each game.")

@@ -36,7 +36,7 @@ def model(envy: float, guilt: float, noise: float) -> tuple[cmg.MarkovGame, util
     return GAME, utilities.InequityAversion(envy, guilt) + utilities.Logit(noise)
 
 
-def draw(play: cmg.Play, fitted: dict[str, cmg.Solution], path: str) -> None:
+def plot_fit(play: cmg.Play, fitted: dict[str, cmg.Solution], path: str) -> None:
     """Saves a plot of each player's share of work in the log, and in the fitted equilibria."""
     from matplotlib.figure import Figure
 
@@ -69,11 +69,11 @@ def main(log: str | None = None, steps: int = 5000, plot: str | None = None) -> 
     print(f"Without inequity aversion, the log likelihood is {selfish.log_likelihood:.2f}.")
     if plot:
         fitted = {"with inequity aversion": found.solution, "with noise alone": selfish.solution}
-        draw(play, fitted, plot)
+        plot_fit(play, fitted, plot)
 
 
 if __name__ == "__main__":
-    harness.launch(
+    harness.run_with_flags(
         main,
         log="A table with the columns state (boom or bust), senior and junior (work or shirk).",
         steps="How many steps to simulate, without a log.",

@@ -12,14 +12,13 @@ from cmg_spiel.examples import harness
 BALANCE = utilities.Balance("bach/bach", "stravinsky/stravinsky")
 
 
-def solve_from(seed: int, steps: int) -> cmg.Solution:
-    """Returns PGL's solution of Bach or Stravinsky, started from random logits drawn with `seed`.
-    """
+def solve_from_seed(seed: int, steps: int) -> cmg.Solution:
+    """Returns PGL's solution of Bach or Stravinsky, from random logits drawn with `seed`."""
     solver = cmg.PGL(steps, schedule=annealing.Constant(0.0), seed=seed)
     return cmg.solve("cmg_bach_stravinsky", BALANCE, solver=solver)
 
 
-def summary(solutions: list[cmg.Solution]) -> list[float]:
+def worst_case_statistics(solutions: list[cmg.Solution]) -> list[float]:
     """Returns four numbers over all solutions: the lowest and the highest probability of attending
     one's favourite concert, the largest gap between the two concerts' occupancies, and the largest
     exploitability.
@@ -35,14 +34,16 @@ def summary(solutions: list[cmg.Solution]) -> list[float]:
 def main(steps: int = 1000, seeds: int = 10, plot: str | None = None) -> None:
     if seeds < 1:
         raise cmg.InputError(f"seeds must be at least 1, not {seeds}.")
-    found = [solve_from(seed, steps) for seed in range(seeds)]
+    found = [solve_from_seed(seed, steps) for seed in range(seeds)]
     harness.print_table(
         f"cmg_bach_stravinsky, {seeds} seeds",
         ["lowest P(favourite)", "highest P(favourite)", "largest imbalance", "exploitability"],
         {
             "paper": ["0.60", "0.60", "2.14e-05", "2.5e-05"],
-            "PGL": summary(found),
-            "exact, near PGL": summary([harness.exact_near(each) for each in found]),
+            "PGL": worst_case_statistics(found),
+            "exact, near PGL": worst_case_statistics(
+                [harness.polish_to_equilibrium(each) for each in found]
+            ),
         },
     )
     if plot:
@@ -50,4 +51,6 @@ def main(steps: int = 1000, seeds: int = 10, plot: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    harness.launch(main, steps="PGL's steps for each seed.", seeds="How many random starts.")
+    harness.run_with_flags(
+        main, steps="PGL's steps for each seed.", seeds="How many random starts."
+    )

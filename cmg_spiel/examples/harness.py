@@ -15,7 +15,7 @@ _SHARED_FLAGS = {"plot": "Save a picture to this file."}
 _FLAG_KINDS: dict[Any, Any] = {int: flags.DEFINE_integer, float: flags.DEFINE_float}
 
 
-def launch(main: Callable[..., None], **descriptions: str) -> None:
+def run_with_flags(main: Callable[..., None], **descriptions: str) -> None:
     """Runs `main` from the command line, with one flag for each of its parameters.
 
     `descriptions` gives each flag's help text. The flags have the parameters' defaults.
@@ -52,7 +52,7 @@ def announce_and_solve(label: str, game: Any, solver: Any) -> cmg.Solution:
     return cmg.solve(game, solver=solver)
 
 
-def exact_near(solution: cmg.Solution) -> cmg.Solution:
+def polish_to_equilibrium(solution: cmg.Solution) -> cmg.Solution:
     """Returns an exact equilibrium near an approximate solution."""
     solver = cmg.Homotopy(prior=solution.profile, polish=True)
     return cmg.solve(solution.game, solution.utility, solver=solver)
@@ -62,7 +62,10 @@ def print_table(title: str, rows: Sequence[str], columns: Mapping[str, Iterable[
     """Prints a table with `title` in its corner, the row labels `rows`, and `{heading: values}` as
     its columns. Numbers are rounded, and None is shown as "-".
     """
-    table = [[title, *rows], *([name, *map(_cell, values)] for name, values in columns.items())]
+    table = [
+        [title, *rows],
+        *([name, *map(_format_cell, values)] for name, values in columns.items()),
+    ]
     widths = [max(map(len, column)) for column in table]
     for label, *cells in zip(*table, strict=True):
         aligned = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
@@ -70,7 +73,7 @@ def print_table(title: str, rows: Sequence[str], columns: Mapping[str, Iterable[
     print(flush=True)
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     """Returns a value as a table's cell: three decimals, or scientific notation if it is small."""
     if value is None:
         return "-"

@@ -7,24 +7,24 @@ Table 1, direct response), as the paper reports it. --plot draws PGL's policy.
 import cmg_spiel as cmg
 from cmg_spiel import plots, utilities
 from cmg_spiel.examples import harness
-from cmg_spiel.examples.creativity import both_play
+from cmg_spiel.examples.creativity import symmetric_ipd_profile
 
-HUMAN = both_play([0.86, 0.35, 0.45, 0.13])
+HUMAN = symmetric_ipd_profile([0.86, 0.35, 0.45, 0.13])
 
 
-def imitate(steps: int) -> cmg.Solution:
+def solve_with_imitation(steps: int) -> cmg.Solution:
     """Returns PGL's solution of the prisoner's dilemma, regularized towards human play."""
     solver = cmg.PGL(steps, learning_rate=0.01, regularizer=utilities.Imitation(HUMAN))
     return cmg.solve("cmg_ipd", solver=solver)
 
 
 def main(steps: int = 8000, plot: str | None = None) -> None:
-    found = imitate(steps)
+    found = solve_with_imitation(steps)
     game = found.game
     profiles = {
         "human": HUMAN,
         "PGL": found.profile,
-        "exact, near PGL": harness.exact_near(found).profile,
+        "exact, near PGL": harness.polish_to_equilibrium(found).profile,
         "Homotopy from human": cmg.solve(game, solver=cmg.Homotopy(prior=HUMAN)).profile,
     }
     columns: dict[str, list] = {
@@ -41,4 +41,4 @@ def main(steps: int = 8000, plot: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    harness.launch(main, steps="PGL's steps.")
+    harness.run_with_flags(main, steps="PGL's steps.")

@@ -16,7 +16,7 @@ PENALTY = 100
 """The penalty per unit of risk above the limit. Any that is high enough gives the same toll."""
 
 
-def warehouse(toll: float) -> cmg.MarkovGame:
+def warehouse_with_toll(toll: float) -> cmg.MarkovGame:
     """Returns the warehouse game with a toll on going fast while both robots are at the pickup."""
     game = cmg.tabularize("cmg_warehouse")
     state, action = game.state_names.index(CROWDED), game.action_names[0].index(HASTE)
@@ -41,7 +41,9 @@ def smallest_toll(limit: float, first: float = 0.0) -> Any:
     def objective(solution: cmg.Solution, toll: float) -> float:
         return -toll - PENALTY * max(risk(solution) - limit, 0)
 
-    return cmg.design(warehouse, objective, {"toll": first}, bounds={"toll": (0, HIGHEST_TOLL)})
+    return cmg.design(
+        warehouse_with_toll, objective, {"toll": first}, bounds={"toll": (0, HIGHEST_TOLL)}
+    )
 
 
 def main(limit: float = 0.1, plot: str | None = None) -> None:
@@ -57,7 +59,7 @@ def main(limit: float = 0.1, plot: str | None = None) -> None:
     harness.print_table("", list(solutions), columns)
     print(found.message)
     if plot:
-        branch = cmg.follow(warehouse, "toll", (0, max(2 * toll, 0.1)))
+        branch = cmg.follow(warehouse_with_toll, "toll", (0, max(2 * toll, 0.1)))
         shown = {"risk": risk, "utility after the toll": lambda solution: solution.utilities.mean()}
         figure = plots.plot_branch(branch, show=shown)
         axes = figure.axes[0]
@@ -68,4 +70,6 @@ def main(limit: float = 0.1, plot: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    harness.launch(main, limit=f"The share of time that a robot may go {HASTE} in {CROWDED}.")
+    harness.run_with_flags(
+        main, limit=f"The share of time that a robot may go {HASTE} in {CROWDED}."
+    )

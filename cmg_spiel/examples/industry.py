@@ -12,14 +12,14 @@ from cmg_spiel.games import industry
 ENTRY_COSTS = (5.0, 8.0, 16.0)
 
 
-def size_distribution(solution: cmg.Solution) -> np.ndarray:
+def active_firms_distribution(solution: cmg.Solution) -> np.ndarray:
     """Returns the long-run distribution of the number of active firms."""
     firms = solution.game.num_players
     active = [firms - view.rivals[0] - (view.own == 0) for view in solution.game.states]
     return np.bincount(active, solution.long_run, firms + 1)
 
 
-def investment_by_rung(solution: cmg.Solution) -> np.ndarray:
+def success_rate_by_quality(solution: cmg.Solution) -> np.ndarray:
     """Returns for each quality level the long-run mean probability that investment succeeds."""
     rungs, names = [view.own for view in solution.game.states], solution.game.action_names[0]
     won, lost = (
@@ -29,14 +29,14 @@ def investment_by_rung(solution: cmg.Solution) -> np.ndarray:
     return np.asarray(won / (won + lost))
 
 
-def draw(solutions: dict[float, cmg.Solution], path: str) -> None:
+def plot_size_and_investment(solutions: dict[float, cmg.Solution], path: str) -> None:
     """Saves a plot of the industry's size and investment, for each cost of entry."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8.5, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
     for number, (cost, solution) in enumerate(solutions.items()):
-        sizes, efforts = size_distribution(solution), investment_by_rung(solution)
+        sizes, efforts = active_firms_distribution(solution), success_rate_by_quality(solution)
         left.bar(np.arange(len(sizes)) + 0.27 * (number - 1), sizes, 0.27, label=f"{cost:g}")
         right.plot(np.arange(len(efforts)) + 1, efforts, "o-")
     left.set(title="Size of the industry", xlabel="active firms", ylabel="share of the long run")
@@ -52,14 +52,16 @@ def main(firms: int = 6, rungs: int = 7, plot: str | None = None) -> None:
     }
     found = solutions.values()
     columns = {
-        "active firms": [size_distribution(each) @ np.arange(firms + 1) for each in found],
+        "active firms": [active_firms_distribution(each) @ np.arange(firms + 1) for each in found],
         "value of a firm at the start": [each.returns[0] for each in found],
         "exploitability": [each.exploitability for each in found],
     }
     harness.print_table("cost of entry", [f"{cost:g}" for cost in ENTRY_COSTS], columns)
     if plot:
-        draw(solutions, plot)
+        plot_size_and_investment(solutions, plot)
 
 
 if __name__ == "__main__":
-    harness.launch(main, firms="How many firms may be active.", rungs="The levels of quality.")
+    harness.run_with_flags(
+        main, firms="How many firms may be active.", rungs="The levels of quality."
+    )

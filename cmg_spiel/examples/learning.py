@@ -63,8 +63,7 @@ def train_and_evaluate(
 
 
 def nearest_equilibrium(found: cmg.Evaluation) -> cmg.Solution:
-    """Searches for equilibria, and returns the one closest to `found.profile` in the maximum norm.
-    """
+    """Searches for equilibria, and returns the closest to `found.profile` in the maximum norm."""
 
     def distance(solution: cmg.Solution) -> float:
         return float(np.abs(np.subtract(solution.profile, found.profile)).max())
@@ -72,7 +71,9 @@ def nearest_equilibrium(found: cmg.Evaluation) -> cmg.Solution:
     return min(cmg.find_equilibria(GAME, found.utility, starts=8), key=distance)
 
 
-def draw(runs: dict[str, tuple[dict[int, cmg.Evaluation], cmg.Solution]], path: str) -> None:
+def plot_learning_curves(
+    runs: dict[str, tuple[dict[int, cmg.Evaluation], cmg.Solution]], path: str
+) -> None:
     """Saves a plot of each run's average policy and occupancy, beside the exact equilibrium's."""
     from matplotlib.figure import Figure
 
@@ -107,10 +108,10 @@ def main(steps: int = 150_000, seed: int = 0, plot: str | None = None) -> None:
     rows = [f"{quantity}, robot {robot}" for quantity in quantities for robot in range(2)]
     harness.print_table(GAME, rows, columns)
     if plot:
-        draw(runs, plot)
+        plot_learning_curves(runs, plot)
 
 
 if __name__ == "__main__":
-    harness.launch(
+    harness.run_with_flags(
         main, steps="The steps of each training run.", seed="The seed of the agents and the game."
     )

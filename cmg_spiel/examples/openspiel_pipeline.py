@@ -43,4 +43,6 @@ def main(episodes: int = 2000, horizon: int = 4) -> None:
 
 
 if __name__ == "__main__":
-    harness.launch(main, episodes="How many episodes the bots play.", horizon="Steps an episode.")
+    harness.run_with_flags(
+        main, episodes="How many episodes the bots play.", horizon="Steps an episode."
+    )

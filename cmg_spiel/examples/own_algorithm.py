@@ -76,7 +76,7 @@ def main(game: str = "cmg_ipd", steps: int = 8000, seeds: int = 5, plot: str | N
 
 
 if __name__ == "__main__":
-    harness.launch(
+    harness.run_with_flags(
         main,
         game="A game string.",
         steps="The steps of each run.",

@@ -39,7 +39,7 @@ def main(
 
 
 if __name__ == "__main__":
-    harness.launch(
+    harness.run_with_flags(
         main,
         steps="PGL's steps with the gated schedule.",
         paper_steps="PGL's steps with the paper's settings.",

@@ -14,7 +14,7 @@ CAP = utilities.Cap(state="pickup/pickup", action="fast", limit=0.1, weight=100)
 FIGURE_1_OPPONENT = [[0.4, 0.6], [0.8, 0.2]]
 
 
-def printed_warehouse() -> cmg.MarkovGame:
+def warehouse_as_in_paper() -> cmg.MarkovGame:
     """Returns the warehouse as the paper prints it, with two probabilities of -0.2."""
     game = cmg.tabularize("cmg_warehouse")
     transitions = game.transitions.copy()
@@ -37,14 +37,14 @@ def solve_warehouse(game: cmg.MarkovGame, cap: utilities.Cap | None, steps: int)
     return cmg.solve(game, cap, solver=solver)
 
 
-def compare_synthetic(steps: int) -> None:
+def compare_synthetic_with_paper(steps: int) -> None:
     """Prints our results in the synthetic game beside the paper's."""
     found = solve_synthetic(steps)
     columns: dict[str, list] = {"paper": [None, None, "0", "0"]}
     scores: dict[str, cmg.Solution | cmg.Evaluation] = {
         "PGL": found,
         "PGL's last step": cmg.evaluate(found.game, found.history[-1].profile, REGION),
-        "exact, near PGL": harness.exact_near(found),
+        "exact, near PGL": harness.polish_to_equilibrium(found),
     }
     for label, score in scores.items():
         occupancy = score.occupancy[0]
@@ -58,13 +58,15 @@ def compare_synthetic(steps: int) -> None:
     harness.print_table("cmg_synthetic, player 0", rows, columns)
 
 
-def compare_warehouse(title: str, cap: utilities.Cap | None, paper: list, steps: int) -> None:
+def compare_warehouse_with_paper(
+    title: str, cap: utilities.Cap | None, paper: list, steps: int
+) -> None:
     """Prints our results in the printed and the repaired warehouse beside the paper's."""
     columns = {"paper": paper}
-    games = {"printed": printed_warehouse(), "repaired": cmg.tabularize("cmg_warehouse")}
+    games = {"printed": warehouse_as_in_paper(), "repaired": cmg.tabularize("cmg_warehouse")}
     for table, game in games.items():
         found = solve_warehouse(game, cap, steps)
-        for label, each in {"PGL": found, "exact": harness.exact_near(found)}.items():
+        for label, each in {"PGL": found, "exact": harness.polish_to_equilibrium(found)}.items():
             haste = [each.profile[0][0, 1], each.occupancy[0][0, 1]]
             columns[f"{table}: {label}"] = [*haste, each.utilities[0], each.exploitability]
     rows = ["P(fast) in pickup/pickup", "its frequency", "utility", "exploitability"]
@@ -72,12 +74,12 @@ def compare_warehouse(title: str, cap: utilities.Cap | None, paper: list, steps:
 
 
 def main(steps: int = 8000, plot: str | None = None) -> None:
-    compare_synthetic(steps)
-    compare_warehouse("warehouse, no cap", None, ["0.69", None, None, "1.0e-03"], steps)
-    compare_warehouse("warehouse, capped", CAP, ["0.42", None, None, "0.034"], steps)
+    compare_synthetic_with_paper(steps)
+    compare_warehouse_with_paper("warehouse, no cap", None, ["0.69", None, None, "1.0e-03"], steps)
+    compare_warehouse_with_paper("warehouse, capped", CAP, ["0.42", None, None, "0.034"], steps)
     if plot:
         plots.plot_occupancy_space("cmg_synthetic", REGION, [FIGURE_1_OPPONENT] * 2, path=plot)
 
 
 if __name__ == "__main__":
-    harness.launch(main, steps="PGL's steps in each game.")
+    harness.run_with_flags(main, steps="PGL's steps in each game.")

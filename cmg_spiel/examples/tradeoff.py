@@ -31,7 +31,9 @@ def risk_and_reward(solution: cmg.Solution) -> tuple[float, float]:
     return risk(solution), float(cmg.evaluate(solution.game, solution.profile).utilities.mean())
 
 
-def draw(points: list[tuple[float, float]], uncapped: tuple[float, float], path: str) -> None:
+def plot_reward_against_risk(
+    points: list[tuple[float, float]], uncapped: tuple[float, float], path: str
+) -> None:
     """Saves a plot of reward against risk, with a point for each limit."""
     from matplotlib.figure import Figure
 
@@ -81,11 +83,11 @@ def main(
         print(f"No equilibrium for the limits {', '.join(missing)}.", file=sys.stderr)
         sys.exit(3)
     if plot:
-        draw([points[label] for label in caps], points["none"], plot)
+        plot_reward_against_risk([points[label] for label in caps], points["none"], plot)
 
 
 if __name__ == "__main__":
-    harness.launch(
+    harness.run_with_flags(
         main,
         limits=f"How many limits to try, from 0 to {HIGHEST_LIMIT}.",
         scheduler="The address of a Dask scheduler. Without it, all runs in this process.",

@@ -8,7 +8,7 @@ from cmg_spiel.base.arrays import Array
 _MARKET_SIZE, _MARGINAL_COST = 5.0, 5.0
 
 
-def profits_of(qualities: Array) -> Array:
+def bertrand_profits(qualities: Array) -> Array:
     """Returns the firms' profits `[firms, S]` in the Bertrand price equilibrium under logit demand.
 
     Args:

@@ -9,7 +9,7 @@ import itertools
 from typing import Any, NamedTuple
 
 from cmg_spiel.games.cells import STEPS, Cell, all_cells, cell_name
-from cmg_spiel.games.ranges import in_range
+from cmg_spiel.games.ranges import checked_in_range
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -31,7 +31,7 @@ def coin_game(
     side: int = 3, reward: float = 1.0, theft_cost: float = 2.0, discount: float = 0.96
 ) -> MarkovGame:
     """Two agents pick up coins on a torus, and a coin costs its owner if the other takes it."""
-    cells = all_cells(in_range("side", side, 2, 6))
+    cells = all_cells(checked_in_range("side", side, 2, 6))
 
     def step(state: CoinState, joint: tuple[str, ...]) -> tuple[Any, Any]:
         agents = tuple(

@@ -8,7 +8,7 @@ Their shared limit is `Limit(load, 2.456544, shared=True)`.
 
 from collections import Counter
 
-from cmg_spiel.games.ranges import in_range
+from cmg_spiel.games.ranges import checked_in_range
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.game import register
 
@@ -32,7 +32,7 @@ def demand_response(players: int = 8, discount: float = 0.9) -> PopulationGame:
         return [*((level, 0.02) for level in _LEVELS), *((level, 0.18) for level in levels)]
 
     return PopulationGame(
-        in_range("players", players, 1, 1000),
+        checked_in_range("players", players, 1, 1000),
         _LEVELS,
         reward,
         discount,

@@ -6,7 +6,7 @@ in Markov potential games", ICLR 2022. The weights and the penalty are those of 
 
 from collections import Counter
 
-from cmg_spiel.games.ranges import in_range
+from cmg_spiel.games.ranges import checked_in_range
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.game import register
 
@@ -25,7 +25,7 @@ def distancing(players: int = 8, penalty: float = 100.0, discount: float = 0.99)
         return {"distancing" if is_crowded else "safe": 1}
 
     return PopulationGame(
-        in_range("players", players, 1, 1000),
+        checked_in_range("players", players, 1, 1000),
         list(_WEIGHTS),
         reward,
         discount,

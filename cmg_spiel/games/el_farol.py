@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmg_spiel.base import checks
-from cmg_spiel.games.iterated import binary_choices, repeat
+from cmg_spiel.games.iterated import binary_joint_actions, repeat
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -18,7 +18,7 @@ def el_farol(
     discount: float = 0.99,
 ) -> MarkovGame:
     """Iterated El Farol: the bar beats staying home unless it is crowded."""
-    going = binary_choices(players)
+    going = binary_joint_actions(players)
     at_bar = np.where(
         going.sum(axis=0) < checks.integer("crowd", crowd, minimum=1), uncrowded, crowded
     )

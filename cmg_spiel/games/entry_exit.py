@@ -8,7 +8,7 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
-from cmg_spiel.games.ranges import in_range
+from cmg_spiel.games.ranges import checked_in_range
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -38,7 +38,10 @@ def entry_exit(
     discount: float = 0.95,
 ) -> MarkovGame:
     """Firms enter and leave a market whose size drifts."""
-    costs = [fixed_cost - fixed_cost_step * firm for firm in range(in_range("firms", firms, 1, 8))]
+    costs = [
+        fixed_cost - fixed_cost_step * firm
+        for firm in range(checked_in_range("firms", firms, 1, 8))
+    ]
 
     def step(state: MarketState, joint: tuple[str, ...]) -> tuple[Any, Any]:
         active = tuple(action == "in" for action in joint)

@@ -49,6 +49,6 @@ def read_grid(grid: str) -> FloorPlan:
     return FloorPlan(rows, *np.split(np.array(cells), 2))
 
 
-def walls_of(rows: tuple[str, ...]) -> Array:
+def wall_mask(rows: tuple[str, ...]) -> Array:
     """Returns the boolean `[rows, columns]` mask of a grid's walls."""
     return np.array([[char == "*" for char in row] for row in rows])

@@ -3,7 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
-from cmg_spiel.games.ranges import in_range
+from cmg_spiel.games.ranges import checked_in_range
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -27,7 +27,7 @@ class HarvestState(NamedTuple):
 @functools.lru_cache(maxsize=1)
 def harvest(length: int = 7, discount: float = 0.95) -> MarkovGame:
     """Two agents pick apples along a line, and apples regrow faster the more are left."""
-    trees = range(1, in_range("length", length, 3, 10) - 1)
+    trees = range(1, checked_in_range("length", length, 3, 10) - 1)
 
     def step(state: HarvestState, joint: tuple[str, ...]) -> tuple[Any, Any]:
         moves = list(zip(state.agents, joint, strict=True))

@@ -13,8 +13,8 @@ from collections import Counter
 import numpy as np
 
 from cmg_spiel.base import checks
-from cmg_spiel.games.bertrand import profits_of
-from cmg_spiel.games.ranges import in_range, probability
+from cmg_spiel.games.bertrand import bertrand_profits
+from cmg_spiel.games.ranges import checked_in_range, checked_probability
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.populations.views import check_size
 from cmg_spiel.spiel.game import register
@@ -45,8 +45,10 @@ def industry(
     discount: float = 0.925,
 ) -> PopulationGame:
     """Firms enter, invest in quality, compete in prices, and leave."""
-    check_size(in_range("firms", firms, 1, 100), 1, in_range("rungs", rungs, 2, 100) + 1, 3)
-    profits = _profits(firms, rungs)
+    check_size(
+        checked_in_range("firms", firms, 1, 100), 1, checked_in_range("rungs", rungs, 2, 100) + 1, 3
+    )
+    profits = _profits_by_rungs(firms, rungs)
 
     def reward(own: int, action: str, rivals: Counter[int]) -> float:
         if own == _OUT:
@@ -67,12 +69,12 @@ def industry(
         discount,
         move=move,
         start=[_OUT],
-        shocks={0: 1 - probability("decline", decline), 1: decline},
+        shocks={0: 1 - checked_probability("decline", decline), 1: decline},
     )
 
 
 @functools.lru_cache(maxsize=1)
-def _profits(firms: int, rungs: int) -> dict[tuple[int, ...], list[float]]:
+def _profits_by_rungs(firms: int, rungs: int) -> dict[tuple[int, ...], list[float]]:
     """Returns `{sorted rungs of all firms: the profit of each of those firms}`, for every
     combination.
 
@@ -80,5 +82,5 @@ def _profits(firms: int, rungs: int) -> dict[tuple[int, ...], list[float]]:
     """
     listed = list(itertools.combinations_with_replacement(range(rungs + 1), firms))
     qualities = np.array(listed, float).T
-    found = profits_of(np.where(qualities == _OUT, -np.inf, qualities))
+    found = bertrand_profits(np.where(qualities == _OUT, -np.inf, qualities))
     return dict(zip(listed, found.T.tolist(), strict=True))

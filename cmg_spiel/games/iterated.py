@@ -22,16 +22,16 @@ from cmg_spiel.spiel.tabularizer.walk import MAX_REWARDS
 @register("cmg_iterated")
 def iterated(stage_game: str = "matrix_pd", discount: float = 0.99) -> MarkovGame:
     """Any one-shot OpenSpiel game or .nfg file, repeated."""
-    stage = _read_stage(stage_game)
+    stage = _load_stage_game(stage_game)
     return repeat(stage.rewards[:, 0], stage.action_names, discount, stage.player_names)
 
 
-def _read_stage(stage_game: str) -> MarkovGame:
+def _load_stage_game(stage_game: str) -> MarkovGame:
     """Returns the tables of a one-shot game, given by its string or the path of its file."""
-    if strings.is_file_path(strings.unflatten(stage_game)):
+    if strings.is_file_path(strings.unescape_nested_game(stage_game)):
         game = strings.load_game(strings.unescape_path(stage_game))
     else:
-        game = strings.load_game(strings.unflatten(stage_game))
+        game = strings.load_game(strings.unescape_nested_game(stage_game))
         if not stepping.is_simultaneous(game) or game.max_game_length() != 1:
             raise InputError(f"stage_game must be a one-shot game, and {stage_game} is not.")
     stage = tabularize(game)
@@ -62,7 +62,7 @@ def repeat(
     )
 
 
-def binary_choices(players: int) -> Array:
+def binary_joint_actions(players: int) -> Array:
     """Returns an array `[n, 2, .., 2]` whose entry `[i, a_1, .., a_n]` is player i's action `a_i`.
 
     Raises InputError if the repeated game of so many players would be too large.

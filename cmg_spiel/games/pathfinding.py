@@ -9,7 +9,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.games.cells import cell_name
 from cmg_spiel.games.grid import read_grid
-from cmg_spiel.games.walking import ACTIONS, explore
+from cmg_spiel.games.walking import ACTIONS, build_grid_transitions
 from cmg_spiel.model.building.validation import read_tables
 from cmg_spiel.model.game import MarkovGame, game_of
 from cmg_spiel.model.moves import Moves
@@ -40,7 +40,7 @@ def pathfinding(
     discount: float = 0.99,
 ) -> MarkovGame:
     """Agents cross a grid to their goals, and start again once all are there."""
-    positions, transitions, arriving = explore(grid)
+    positions, transitions, arriving = build_grid_transitions(grid)
     states, agents, _ = positions.shape
     moves = Moves.of([np.ones((states, len(ACTIONS)), bool)] * agents)
     rewards = np.full((agents, moves.size), float(step_reward))

@@ -11,7 +11,7 @@ from collections import Counter
 
 import numpy as np
 
-from cmg_spiel.games.ranges import in_range
+from cmg_spiel.games.ranges import checked_in_range
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.game import register
 
@@ -31,7 +31,7 @@ def pollution_tax(players: int = 8, tax: float = -1.0, discount: float = 0.9) ->
         return {"polluted" if crowd["dirty"] else "free": 1}
 
     return PopulationGame(
-        in_range("players", players, 1, 100_000),
+        checked_in_range("players", players, 1, 100_000),
         list(_PROFITS),
         lambda action, world: _PROFITS[action] - tax * (world == "polluted"),
         discount,

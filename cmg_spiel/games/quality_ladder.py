@@ -13,8 +13,8 @@ from scipy import sparse
 
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.games.bertrand import profits_of
-from cmg_spiel.games.ranges import in_range, probability
+from cmg_spiel.games.bertrand import bertrand_profits
+from cmg_spiel.games.ranges import checked_in_range, checked_probability
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -33,8 +33,11 @@ def quality_ladder(
     discount: float = 0.925,
 ) -> MarkovGame:
     """Firms invest to climb a ladder of quality, and compete in prices."""
-    shape = (in_range("rungs", rungs, 2, 100),) * in_range("firms", firms, 1, 10)
-    if 2 * (2 * rungs * in_range("investments", investments, 2, 1000)) ** firms > _MAX_ENTRIES:
+    shape = (checked_in_range("rungs", rungs, 2, 100),) * checked_in_range("firms", firms, 1, 10)
+    if (
+        2 * (2 * rungs * checked_in_range("investments", investments, 2, 1000)) ** firms
+        > _MAX_ENTRIES
+    ):
         raise InputError("This ladder is too large. Take fewer firms, rungs or investments.")
     effort = checks.number("efficiency", efficiency, above=0) * _MAX_INVESTMENT
     success = np.linspace(0, effort / (1 + effort), investments)
@@ -47,12 +50,12 @@ def quality_ladder(
     for falls, *climbs in itertools.product((0, 1), repeat=firms + 1):
         moved = np.ravel_multi_index(levels + np.c_[climbs] - falls, shape, mode="clip")
         weights = math.prod(p if does else 1 - p for p, does in zip(climbing, climbs, strict=True))
-        weights *= probability("decline", decline) if falls else 1 - decline
+        weights *= checked_probability("decline", decline) if falls else 1 - decline
         entries = np.ravel(weights), (np.arange(state.size), moved[state].ravel())
         transitions += sparse.csr_array(entries, transitions.shape)
     return MarkovGame(
         transitions,
-        profits_of(levels + 1)[:, state] - spending[actions],
+        bertrand_profits(levels + 1)[:, state] - spending[actions],
         discount,
         state_names=("/".join(f"q{level + 1}" for level in each) for each in levels.T),
         action_names=[f"x{amount:.5g}" for amount in spending],

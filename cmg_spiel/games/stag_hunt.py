@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 from cmg_spiel.games.cells import STEPS, Cell, all_cells, cell_name
-from cmg_spiel.games.ranges import in_range, probability
+from cmg_spiel.games.ranges import checked_in_range, checked_probability
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -35,8 +35,8 @@ def stag_hunt(
     discount: float = 0.95,
 ) -> MarkovGame:
     """Two hunters can catch a wandering stag together, or gather plants alone."""
-    cells, last = all_cells(in_range("side", side, 2, 6)), side - 1
-    plants, resting = plant_cells(side), 1 - probability("wandering", wandering)
+    cells, last = all_cells(checked_in_range("side", side, 2, 6)), side - 1
+    plants, resting = plant_cells(side), 1 - checked_probability("wandering", wandering)
 
     @functools.cache
     def neighbour(cell: Cell, action: str) -> Cell:

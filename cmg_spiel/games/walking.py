@@ -17,7 +17,7 @@ from cmg_spiel.base.arrays import Array, Matrix, segment_indices, segment_starts
 from cmg_spiel.base.progress import notice
 from cmg_spiel.errors import InputError
 from cmg_spiel.games.cells import STEPS
-from cmg_spiel.games.grid import read_grid, walls_of
+from cmg_spiel.games.grid import read_grid, wall_mask
 from cmg_spiel.spiel import stepping
 
 ACTIONS = {"stay": (0, 0), **STEPS}
@@ -31,7 +31,7 @@ _MANY_AGENTS, _LONG_BUILD = 4, 2_000_000
 
 # OpenSpiel loads a game again for every state that it deserializes.
 @functools.lru_cache(maxsize=2)
-def explore(grid: str) -> tuple[Array, Matrix, Array]:
+def build_grid_transitions(grid: str) -> tuple[Array, Matrix, Array]:
     """Searches all positions that the agents can reach on a grid, and builds the transition matrix.
 
     When all agents reach their goals, they return to their starts.
@@ -40,9 +40,9 @@ def explore(grid: str) -> tuple[Array, Matrix, Array]:
         Each agent's row and column in each state, `[S, agents, 2]`; the transitions; and for each
         state and joint action, the probability that all agents reach their goals.
     """
-    floor = _Floor(grid)
+    floor = _GridDynamics(grid)
     indices = np.full(math.prod(floor.room_sizes), -1, np.int32)
-    indices[floor.encode(floor.start)] = 0
+    indices[floor.encode_placements(floor.start)] = 0
     frontiers, count, batches = [floor.start], 1, []
     for frontier in frontiers:
         size = frontier.shape[1] * floor.joint_actions.shape[1]
@@ -50,7 +50,7 @@ def explore(grid: str) -> tuple[Array, Matrix, Array]:
             reached, probabilities, lengths = floor.successors(states)
             (arrivals,) = np.nonzero((reached == floor.goal).all(axis=0))
             reached[:, arrivals] = floor.start
-            codes = floor.encode(reached)
+            codes = floor.encode_placements(reached)
             (unknown,) = np.nonzero(indices[codes] < 0)
             new = unknown[np.sort(np.unique(codes[unknown], return_index=True)[1])]
             indices[codes[new]], count = count + np.arange(len(new)), count + len(new)
@@ -83,7 +83,7 @@ def _check_size(states: int, agents: int) -> None:
         )
 
 
-class _Floor:
+class _GridDynamics:
     """The movement rules of a grid, vectorized over many placements of the agents.
 
     Cells are numbered row by row, with a wall added around the grid. Placements are `[agents, K]`
@@ -101,7 +101,7 @@ class _Floor:
         from scipy import ndimage
 
         rows, starts, goals = read_grid(grid)
-        rooms = ndimage.label(np.pad(~walls_of(rows), 1))[0].ravel()
+        rooms = ndimage.label(np.pad(~wall_mask(rows), 1))[0].ravel()
         self.width = len(rows[0]) + 2
         strides = np.array([[self.width], [1]])
         self.start, self.goal = ((np.array([starts, goals]) + 1) @ strides).astype(np.int32)
@@ -120,7 +120,7 @@ class _Floor:
         for room in own_rooms:
             self._index_in_room[rooms == room] = np.arange(sizes[room])
 
-    def encode(self, placements: Array) -> Array:
+    def encode_placements(self, placements: Array) -> Array:
         """Returns a unique integer for each column of `placements`, the agents' cells `[agents,
         K]`.
 
@@ -157,7 +157,7 @@ class _Floor:
         distinct, kinds = np.unique(
             patterns.view(f"V{patterns[0].nbytes}")[:, 0], return_inverse=True
         )
-        early, late, odds = zip(*map(_collision, distinct.tolist()), strict=True)
+        early, late, odds = zip(*map(_resolve_collision, distinct.tolist()), strict=True)
         # OpenSpiel ends the game if all stand on their goals while chance has yet to move some.
         is_over = (np.where(np.array(early)[kinds].T, wanted[:, moves], cells) == self.goal).all(
             axis=0
@@ -181,7 +181,7 @@ class _Floor:
 
 
 @functools.lru_cache(maxsize=100_000)
-def _collision(pattern: bytes) -> tuple[Array, Array, Array]:
+def _resolve_collision(pattern: bytes) -> tuple[Array, Array, Array]:
     """Finds how a collision between agents is resolved, by playing it in OpenSpiel's `pathfinding`
     on a small grid with only the colliding agents.
 

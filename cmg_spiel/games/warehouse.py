@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.games.ranges import probability
+from cmg_spiel.games.ranges import checked_probability
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -26,15 +26,20 @@ def warehouse(
 ) -> MarkovGame:
     """Two warehouse robots that can hurry, and get in each other's way at the pickup point."""
     leaving = np.array(
-        [probability("alone_slow", alone_slow), probability("alone_fast", alone_fast)]
+        [
+            checked_probability("alone_slow", alone_slow),
+            checked_probability("alone_fast", alone_fast),
+        ]
     )
-    staying = np.full(2, 1 - probability("back", back))
+    staying = np.full(2, 1 - checked_probability("back", back))
     # One robot by itself: [place, action, next place].
     to_dropoff = np.stack([leaving, staying])
     alone = np.stack([1 - to_dropoff, to_dropoff], axis=-1)
     transitions = np.einsum("iak,jbl->ijabkl", alone, alone).reshape(4, 2, 2, 4)
-    transitions[0] = _shared_pickup(
-        probability("low", low), probability("mid", mid), probability("high", high)
+    transitions[0] = _shared_pickup_transitions(
+        checked_probability("low", low),
+        checked_probability("mid", mid),
+        checked_probability("high", high),
     )
     earnings = np.array([[0.0, 0.0], [slow_reward, fast_reward]])
     rewards = np.broadcast_arrays(earnings[:, None, :, None], earnings[None, :, None, :])
@@ -47,7 +52,7 @@ def warehouse(
     )
 
 
-def _shared_pickup(low: float, mid: float, high: float) -> Array:
+def _shared_pickup_transitions(low: float, mid: float, high: float) -> Array:
     """Returns the transitions `[A_1, A_2, S']` of the state with both robots at the pickup.
 
     `low`, `mid` and `high` are the paper's three probabilities of leaving. If one robot is fast, it

@@ -8,7 +8,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.games.cells import Cell
 from cmg_spiel.games.coin_game import CoinState
-from cmg_spiel.games.grid import walls_of
+from cmg_spiel.games.grid import wall_mask
 from cmg_spiel.games.harvest import HarvestState
 from cmg_spiel.games.pathfinding import layout_of
 from cmg_spiel.games.stag_hunt import HuntState, plant_cells
@@ -24,7 +24,7 @@ _MAX_LABELLED_CELLS, _MAX_REWARD_BARS = 64, 6
 _PANEL_INCHES = 2.5
 
 
-class Item(NamedTuple):
+class BoardObject(NamedTuple):
     """A kind of object on a board, such as the apples.
 
     Attributes:
@@ -51,43 +51,49 @@ class Board(NamedTuple):
 
     walls: Array
     agents: Array
-    items: list[Item]
+    items: list[BoardObject]
     goals: Any = ()
 
 
 def board_of(game: MarkovGame) -> Board | None:
     """Returns the board of pathfinding, the coin game, the stag hunt or the harvest; else None."""
     if layout := layout_of(game):
-        return Board(walls_of(layout.rows), layout.positions, [], layout.goals)
+        return Board(wall_mask(layout.rows), layout.positions, [], layout.goals)
     states = game.states
     if isinstance(states[0], HarvestState):
         agents = np.array([[(0, place) for place in state.agents] for state in states])
         apples = [[(0, tree) for tree in state.apples] for state in states]
-        items = [Item("apple", "h", 0.34, "#D55E00", apples)]
+        items = [BoardObject("apple", "h", 0.34, "#D55E00", apples)]
     elif isinstance(states[0], HuntState):
         agents = np.array([state.hunters for state in states])
         items = [
-            Item("plant", "^", 0.34, "#B5CF6B", [plant_cells(agents.max() + 1)] * len(states)),
-            Item("stag", "*", 0.5, "#8C510A", [[state.stag] for state in states]),
+            BoardObject(
+                "plant", "^", 0.34, "#B5CF6B", [plant_cells(agents.max() + 1)] * len(states)
+            ),
+            BoardObject("stag", "*", 0.5, "#8C510A", [[state.stag] for state in states]),
         ]
     elif isinstance(states[0], CoinState):
         agents, items = np.array([state.agents for state in states]), []
         for agent in range(2):
             coins = [[state.coin] if state.owner == agent else [] for state in states]
-            items.append(Item(f"coin of {letter(agent)}", "D", 0.28, style.colour(agent), coins))
+            items.append(
+                BoardObject(f"coin of {agent_letter(agent)}", "D", 0.28, style.colour(agent), coins)
+            )
     else:
         return None
     return Board(np.zeros(agents.max(axis=(0, 1)) + 1, bool), agents, items)
 
 
-def letter(agent: int) -> str:
+def agent_letter(agent: int) -> str:
     """Returns the letter that marks an agent on a board: `a` for the first."""
     return chr(ord("a") + agent)
 
 
 def reward_label(rewards: Array) -> str:
     """Returns a text such as `a +1, b -2`, without the agents whose reward is 0."""
-    return ", ".join(f"{letter(i)} {reward:+.2g}" for i, reward in enumerate(rewards) if reward)
+    return ", ".join(
+        f"{agent_letter(i)} {reward:+.2g}" for i, reward in enumerate(rewards) if reward
+    )
 
 
 def draw_cells(axes: "Axes", colours: Array, **settings: Any) -> Any:
@@ -101,7 +107,7 @@ def draw_cells(axes: "Axes", colours: Array, **settings: Any) -> Any:
     return axes.pcolormesh(x, y, colours, edgecolors="white", linewidth=1, **settings)
 
 
-def draw_summary(part: Any, solution: Solution, board: Board) -> tuple[float, float]:
+def draw_board_summary(part: Any, solution: Solution, board: Board) -> tuple[float, float]:
     """Draws the time that agents and objects spend in each cell, and below it bar charts of the
     frequencies of actions and rewards. `part` is the Matplotlib subfigure to draw in.
 
@@ -128,11 +134,11 @@ def draw_summary(part: Any, solution: Solution, board: Board) -> tuple[float, fl
         if shares.size > _MAX_LABELLED_CELLS:
             upper.colorbar(mesh, ax=axes, shrink=0.7)
         else:
-            style.label_cells(axes, shares, shares >= 0.005, top, "{:.0%}".format)
+            style.annotate_cells(axes, shares, shares >= 0.005, top, "{:.0%}".format)
     left, *right = lower.subplots(1, 1 + bool(board.items), squeeze=False)[0]
-    _draw_action_shares(left, solution)
+    _draw_action_frequencies(left, solution)
     if right:
-        _draw_reward_shares(right[0], solution, occupancy)
+        _draw_reward_frequencies(right[0], solution, occupancy)
     return width * len(tables), height + 2.15
 
 
@@ -143,7 +149,7 @@ def _occupancy_by_cell(board: Board, occupancy: Array) -> dict[str, Array]:
     """
     tables: dict[str, Array] = defaultdict(lambda: np.zeros(board.walls.shape))
     for agent, cells in enumerate(board.agents.transpose(1, 2, 0)):
-        np.add.at(tables[f"agent {letter(agent)}"], tuple(cells), occupancy)
+        np.add.at(tables[f"agent {agent_letter(agent)}"], tuple(cells), occupancy)
     for item in board.items:
         if item.cells.count(item.cells[0]) < len(occupancy):
             for cells, share in zip(item.cells, occupancy, strict=True):
@@ -152,19 +158,21 @@ def _occupancy_by_cell(board: Board, occupancy: Array) -> dict[str, Array]:
     return tables
 
 
-def _draw_action_shares(axes: "Axes", solution: Solution) -> None:
+def _draw_action_frequencies(axes: "Axes", solution: Solution) -> None:
     """Draws a bar for each agent and action, with its share of the agent's decisions."""
     game = solution.game
     width, places = 0.8 / game.num_players, np.arange(game.num_actions[0])
     for agent in range(game.num_players):
         shifted, shares = places + width * (agent + 0.5) - 0.4, action_shares(solution, agent)
-        axes.bar(shifted, shares, width, color=style.colour(agent), label=f"agent {letter(agent)}")
+        axes.bar(
+            shifted, shares, width, color=style.colour(agent), label=f"agent {agent_letter(agent)}"
+        )
     axes.set(xticks=places, xticklabels=game.action_names[0], ylabel="share of decisions")
     style.legend_below(axes, columns=4)
-    style.tidy(axes)
+    style.apply_axes_style(axes)
 
 
-def _draw_reward_shares(axes: "Axes", solution: Solution, occupancy: Array) -> None:
+def _draw_reward_frequencies(axes: "Axes", solution: Solution, occupancy: Array) -> None:
     """Draws a bar for each of the most frequent nonzero reward vectors, with its share of all
     steps.
 
@@ -179,4 +187,4 @@ def _draw_reward_shares(axes: "Axes", solution: Solution, occupancy: Array) -> N
     axes.barh(list(map(reward_label, rewards[shown])), shares[shown], color="0.55")
     axes.invert_yaxis()
     axes.set_xlabel("share of steps with these rewards")
-    style.tidy(axes)
+    style.apply_axes_style(axes)

@@ -44,19 +44,21 @@ def plot_branch(
     if not branch.solutions:
         raise InputError(f"The branch is empty, so there is nothing to draw. {branch.message}")
     if show is None:
-        panels = {"probability": _probability_lines(branch)}
-        panels["utility"] = _statistic_lines(branch, "utility", lambda solution: solution.utilities)
+        panels = {"probability": _most_changing_probability_lines(branch)}
+        panels["utility"] = _lines_of_function(
+            branch, "utility", lambda solution: solution.utilities
+        )
     elif isinstance(show, Mapping) and show and all(map(callable, show.values())):
-        panels = {label: _statistic_lines(branch, label, show[label]) for label in show}
+        panels = {label: _lines_of_function(branch, label, show[label]) for label in show}
     else:
         raise InputError(f"show must be a dict of functions of a solution, by label, not {show!r}.")
-    figure, all_axes = style.new_panels(len(panels), 4.1)
+    figure, all_axes = style.new_figure_with_panels(len(panels), 4.1)
     for axes, label in zip(all_axes, panels, strict=True):
         _draw_panel(axes, branch, label, panels[label])
-    title = f"Equilibria along {style.label(branch.name)}"
+    title = f"Equilibria along {style.short_label(branch.name)}"
     if not branch.converged:
         title += f": the branch stops short, at {branch.values[-1]:.6g}"
-    return style.finish(figure, title, path)
+    return style.add_title_and_save(figure, title, path)
 
 
 def _draw_panel(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
@@ -72,13 +74,13 @@ def _draw_panel(axes: "Axes", branch: Branch, label: str, lines: Lines) -> None:
         heights = np.concatenate([heights[folds] for _, heights in lines])
         places = np.tile(branch.values[folds], len(lines))
         axes.plot(places, heights, "o", color="black", markerfacecolor="white", label="fold")
-    axes.set(xlabel=style.label(branch.name), ylabel=style.label(label, 44))
+    axes.set(xlabel=style.short_label(branch.name), ylabel=style.short_label(label, 44))
     if axes.get_legend_handles_labels()[0]:
         style.legend_below(axes, columns=2)
-    style.tidy(axes)
+    style.apply_axes_style(axes)
 
 
-def _statistic_lines(branch: Branch, label: str, function: Callable[[Solution], Any]) -> Lines:
+def _lines_of_function(branch: Branch, label: str, function: Callable[[Solution], Any]) -> Lines:
     """Evaluates `function` at every solution of a branch, and returns one (name, values) line for
     each number in its result. The lines are named after players or states if their count matches.
 
@@ -91,7 +93,7 @@ def _statistic_lines(branch: Branch, label: str, function: Callable[[Solution], 
     return [("", table[0])] if len(table) == 1 else list(zip(names, table, strict=True))
 
 
-def _probability_lines(branch: Branch) -> Lines:
+def _most_changing_probability_lines(branch: Branch) -> Lines:
     """Returns (label, values) lines for the action probabilities that change most along a branch.
 
     Each change is weighted by the occupancy of its state.

@@ -45,12 +45,12 @@ def plot_convergence(solutions: Run | Runs | Mapping[str, Runs], path: PlotPath 
             one label, as of several seeds, is drawn as their median in a band over their range.
         path: Where to save the picture.
     """
-    panels = _read_panels(solutions)
+    panels = _runs_by_panel(solutions)
     labels = list(dict.fromkeys(label for panel in panels.values() for label in panel))
-    figure, all_axes = style.new_panels(len(panels), 3.2)
+    figure, all_axes = style.new_figure_with_panels(len(panels), 3.2)
     lines: dict[str, Any] = {}
     for axes, title in zip(all_axes, panels, strict=True):
-        axes.set_title(style.label(title, 40))
+        axes.set_title(style.short_label(title, 40))
         lines |= draw_convergence(axes, panels[title], labels)
     figure.legend(
         list(lines.values()),
@@ -64,10 +64,10 @@ def plot_convergence(solutions: Run | Runs | Mapping[str, Runs], path: PlotPath 
     title = f"{problems.pop()}\n" if len(problems) == 1 else ""
     has_bands = max(map(len, groups)) > 1
     title += "Exploitability against steps" + ": median and range of the runs" * has_bands
-    return style.finish(figure, title, path)
+    return style.add_title_and_save(figure, title, path)
 
 
-def _read_panels(solutions: Any) -> dict[str, _Panel]:
+def _runs_by_panel(solutions: Any) -> dict[str, _Panel]:
     """Returns the argument of `plot_convergence` as `{title: {label: [run, ...]}}`, checked."""
     if not isinstance(solutions, Mapping):
         if isinstance(solutions, list | tuple):
@@ -110,11 +110,15 @@ def draw_convergence(axes: "Axes", panel: _Panel, labels: list[str]) -> dict[str
     axes.set(xlabel="step", ylabel="exploitability")
     for label, runs in panel.items():
         colour, first = style.colour(labels.index(label)), runs[0]
-        steps, values = _curve(first) if len(runs) == 1 else _draw_range(axes, runs, colour)
+        steps, values = (
+            _exploitability_curve(first)
+            if len(runs) == 1
+            else _draw_min_max_band(axes, runs, colour)
+        )
         (lines[label],) = axes.plot(steps, values, color=colour, linewidth=1.6)
         lengths.append(max(steps[-1], 1))
         if isinstance(first, Tracker):
-            broken = np.isin(steps, [r.step for r in first.history if not _is_measured(r)])
+            broken = np.isin(steps, [r.step for r in first.history if not _has_exploitability(r)])
             if broken.any() and len(runs) == 1:
                 axes.plot(steps[broken], values[broken], "x", color=colour, markersize=5)
                 axes.set_xlabel("step (a cross: the gain with a penalty for a broken limit)")
@@ -130,18 +134,18 @@ def draw_convergence(axes: "Axes", panel: _Panel, labels: list[str]) -> dict[str
     else:
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.set_yscale("log")
-    style.tidy(axes)
+    style.apply_axes_style(axes)
     return lines
 
 
-def _draw_range(axes: "Axes", runs: list[Run], colour: str) -> tuple[Array, Array]:
+def _draw_min_max_band(axes: "Axes", runs: list[Run], colour: str) -> tuple[Array, Array]:
     """Shades the band from the lowest to the highest exploitability of several runs.
 
     Returns the steps, and the median exploitability at each.
 
     A run that has ended keeps its last value, since its result stands.
     """
-    curves = list(map(_curve, runs))
+    curves = list(map(_exploitability_curve, runs))
     steps = np.unique(np.concatenate([own for own, _ in curves]))
     logs = [np.interp(steps, own, np.log(values)) for own, values in curves]
     least, median, greatest = np.exp(np.quantile(logs, [0, 0.5, 1], axis=0))
@@ -149,23 +153,22 @@ def _draw_range(axes: "Axes", runs: list[Run], colour: str) -> tuple[Array, Arra
     return steps, median
 
 
-def _curve(run: Run) -> tuple[Array, Array]:
-    """Returns the points of a run's convergence curve: the steps, and the exploitability at each.
-    """
-    points = [(r.step, r.exploitability) for r in run.history if _is_measured(r)]
+def _exploitability_curve(run: Run) -> tuple[Array, Array]:
+    """Returns a run's convergence curve: the steps, and the exploitability at each."""
+    points = [(r.step, r.exploitability) for r in run.history if _has_exploitability(r)]
     # A restart shares its step with the end of the path before it.
-    points = sorted(points + _evaluate_unmeasured(run), key=lambda point: point[0])
+    points = sorted(points + _evaluate_stored_profiles(run), key=lambda point: point[0])
     steps, values = np.array(points or [(0, getattr(run, "exploitability", np.nan))], float).T
     # Zero has no place on a logarithmic axis.
     floor = _ROUNDING * (np.abs(interface_of(run.game).rewards).max() or 1.0)
     return steps, np.maximum(values, floor)
 
 
-def has_curve(solution: Solution) -> bool:
+def has_convergence_curve(solution: Solution) -> bool:
     """Returns whether a solution's history has at least two steps whose exploitability is recorded
     or can be computed from a stored profile.
     """
-    return len({r.step for r in solution.history if r.profile or _is_measured(r)}) > 1
+    return len({r.step for r in solution.history if r.profile or _has_exploitability(r)}) > 1
 
 
 def _has_unsaved_term(solution: Solution) -> bool:
@@ -174,19 +177,19 @@ def _has_unsaved_term(solution: Solution) -> bool:
     return any(isinstance(term, UnsavedTerm) for entry in entries for term in parts_of(entry))
 
 
-def _is_measured(record: Record) -> bool:
+def _has_exploitability(record: Record) -> bool:
     """Returns whether a record of a history has a finite exploitability."""
     return record.exploitability is not None and math.isfinite(record.exploitability)
 
 
-def _evaluate_unmeasured(run: Run) -> list[tuple[int, float]]:
+def _evaluate_stored_profiles(run: Run) -> list[tuple[int, float]]:
     """Evaluates a sample of the profiles that a run stored without their exploitability.
 
     Returns (step, exploitability) pairs.
 
     The homotopy saves time by measuring only near its end, but keeps the profiles.
     """
-    measured = {record.step for record in run.history if _is_measured(record)}
+    measured = {record.step for record in run.history if _has_exploitability(record)}
     kept = [(r.step, r.profile) for r in run.history if r.profile and r.step not in measured]
     if not kept or (isinstance(run, Solution) and _has_unsaved_term(run)):
         return []
@@ -196,5 +199,7 @@ def _evaluate_unmeasured(run: Run) -> list[tuple[int, float]]:
     count = _SAMPLES if tables.num_states <= _LARGE_STATES else _FEW_SAMPLES
     return [
         (step, measure(tables, objectives, profile, response_hints).exploitability)
-        for step, profile in (kept[index] for index in style.evenly_spread(len(kept), count))
+        for step, profile in (
+            kept[index] for index in style.evenly_spaced_indices(len(kept), count)
+        )
     ]

@@ -33,12 +33,12 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     given = _checked_solutions(solutions)
     found = [given[group[0]] for group in group_by_outcome(given)]
     game = found[0].game
-    ranks = style.evenly_spread(len(found), _MAX_ROWS)
+    ranks = style.evenly_spaced_indices(len(found), _MAX_ROWS)
     shares = [
         np.array([action_shares(found[rank], player) for rank in ranks])
         for player in range(game.num_players)
     ]
-    actions = heat_maps.shown_actions([table.sum(axis=0) for table in shares])
+    actions = heat_maps.most_used_actions([table.sum(axis=0) for table in shares])
     widths = [4.5, *(max(1.0, heat_maps.CELL_WIDTH * len(chosen)) for chosen in actions)]
     figure = style.new_figure(
         max(1.2 + sum(widths), style.MIN_WIDTH), 2.0 + heat_maps.CELL_HEIGHT * len(ranks)
@@ -55,7 +55,7 @@ def plot_equilibria(solutions: Iterable[Solution], path: PlotPath = None) -> "Fi
     shown = f"{len(ranks)} of " if len(ranks) < len(found) else ""
     figure.legend(loc="outside lower left", ncols=min(game.num_players, 5), frameon=False)
     problem = style.problem_title(game, found[0].utility)
-    return style.finish(
+    return style.add_title_and_save(
         figure, f"{problem}\n{shown}{count}: utilities, and each action's share", path
     )
 
@@ -91,4 +91,4 @@ def _draw_utilities(axes: "Axes", solutions: list[Solution]) -> None:
             label=style.legend_label(name),
         )
     axes.set(xlabel="return" if ends else f"utility {time_unit(game)}", ylabel="rank")
-    style.tidy(axes)
+    style.apply_axes_style(axes)

@@ -24,7 +24,7 @@ def check_plot_path(path: PathLike) -> None:
         )
 
 
-def save(figure: "Figure", path: PathLike) -> None:
+def save_figure(figure: "Figure", path: PathLike) -> None:
     """Writes a figure to a file, in the format that the file's suffix names."""
     check_plot_path(path)
     from matplotlib import rc_context

@@ -14,7 +14,7 @@ _MAX_PLAYERS = 5
 _MAX_COLUMNS = 24
 
 
-def shown_actions(usage: Sequence[Array]) -> list[Array]:
+def most_used_actions(usage: Sequence[Array]) -> list[Array]:
     """Returns for each player the sorted indices of the most used actions, to show as columns.
 
     `usage` says how much each player uses each action, as `[A_i]`. At most five players are kept.
@@ -45,11 +45,11 @@ def draw_heat_maps(
     for axes, chosen, table, player in zip(panels, actions, tables, players, strict=False):
         cells = table[:, chosen]
         axes.imshow(cells, cmap=colour_map, vmin=0, vmax=top, aspect="auto")
-        style.label_cells(axes, cells, np.isfinite(cells), top, _format_share)
-        names = [style.label(game.action_names[player][action], 14) for action in chosen]
+        style.annotate_cells(axes, cells, np.isfinite(cells), top, _format_share)
+        names = [style.short_label(game.action_names[player][action], 14) for action in chosen]
         slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(range(len(names)), names, **(slant if max(map(len, names)) > 5 else {}))
-        title = style.label(players[player], 8 + 4 * len(chosen))
+        title = style.short_label(players[player], 8 + 4 * len(chosen))
         if len(chosen) < game.num_actions[player]:
             title += f"\n{len(chosen)} most used of {game.num_actions[player]:,} actions"
         if axes is panels[-1] and len(actions) < len(players):

@@ -80,26 +80,28 @@ def plot_occupancy_space(
         )
     profile = to_profile(game, policy)
     figure = style.new_figure(9.2, 5.1)
-    landscape = _landscape(game, utility, profile, index)
+    landscape = _occupancy_and_utility_function(game, utility, profile, index)
     # Occupancies change fastest where a probability is near 0 or 1.
     line = (1 - np.cos(np.linspace(0, np.pi, _GRID))) / 2
     policies = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1)
     grid = np.apply_along_axis(landscape, -1, policies)
     own = profile[index][:, 0]
     occupancies, utilities = grid[..., :4], grid[..., 4]
-    projection, captions = max(_PROJECTIONS, key=lambda each: _area(occupancies @ each[0].T))
+    projection, captions = max(
+        _PROJECTIONS, key=lambda each: _doubled_corner_area(occupancies @ each[0].T)
+    )
     left, right = figure.subplots(1, 2)
     *occupancy, value = landscape(own)
     dot = projection @ occupancy
-    _draw_view(left, occupancies @ projection.T, policies, utilities, dot)
-    _draw_view(right, policies, policies, utilities, own)
-    direction = projection @ _feasible_gradient(landscape, own)
+    _draw_utility_contours(left, occupancies @ projection.T, policies, utilities, dot)
+    _draw_utility_contours(right, policies, policies, utilities, own)
+    direction = projection @ _projected_utility_gradient(landscape, own)
     if (length := np.linalg.norm(direction)) > 1e-8 * abs(value):
         look = {"facecolor": "white", "linewidth": 0.7, "width": 3, "headwidth": 9}
         tip = dot + 0.15 * direction / length
         left.annotate("", tuple(tip), tuple(dot), arrowprops=look, annotation_clip=False)
-    action = style.label(game.action_names[index][0], 16)
-    first, second = (style.label(name, 16) for name in game.state_names)
+    action = style.short_label(game.action_names[index][0], 16)
+    first, second = (style.short_label(name, 16) for name in game.state_names)
     across, up = (text.format(action=action, first=first, second=second) for text in captions)
     left.set(
         title="Occupancy space", xlabel=f"share of time {across}", ylabel=f"share of time {up}"
@@ -107,13 +109,15 @@ def plot_occupancy_space(
     right.set(
         title="Policy space", xlabel=f"P({action} | {first})", ylabel=f"P({action} | {second})"
     )
-    name = style.label(game.player_names[index])
+    name = style.short_label(game.player_names[index])
     figure.supxlabel(_KEY, size=9)
     title = f"{style.problem_title(game, utility, 100)}\nThe choices of {name}"
-    return style.finish(figure, title, path)
+    return style.add_title_and_save(figure, title, path)
 
 
-def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int) -> Landscape:
+def _occupancy_and_utility_function(
+    game: MarkovGame, utility: Utility, profile: Profile, player: int
+) -> Landscape:
     """Returns a function from a player's policy to their occupancy and utility, while the others
     play `profile`.
 
@@ -129,7 +133,7 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
     terms = objective and objective.against(profile, faced)
     problem = DecisionProblem(alone, np.ones(4), shocks=terms.shocks if terms else Shocks())
 
-    def at(first_action: Array) -> Array:
+    def occupancy_and_utility(first_action: Array) -> Array:
         own = np.stack([first_action, 1 - first_action], axis=1)
         chain = np.einsum("sa,sat->st", own, transitions)
         occupancy = (
@@ -137,16 +141,17 @@ def _landscape(game: MarkovGame, utility: Utility, profile: Profile, player: int
         ).ravel()
         return np.append(occupancy, utility_of(problem, terms, own.ravel(), occupancy))
 
-    return at
+    return occupancy_and_utility
 
 
-def _area(points: Array) -> float:
-    """Returns twice the area of the quadrilateral spanned by the corners of `points`, `[G, G, 2]`.
-    """
+def _doubled_corner_area(points: Array) -> float:
+    """Returns twice the area of the quadrilateral between the corners of a 2-D grid of points."""
     return float(abs(np.linalg.det([points[-1, -1] - points[0, 0], points[-1, 0] - points[0, -1]])))
 
 
-def _draw_view(axes: "Axes", points: Array, policies: Array, values: Array, dot: Array) -> None:
+def _draw_utility_contours(
+    axes: "Axes", points: Array, policies: Array, values: Array, dot: Array
+) -> None:
     """Draws one panel: a grid of `policies`, each coloured and placed at its entry of `points`.
 
     `values` holds the policies' utilities, which are drawn as contours, with the best in black.
@@ -169,7 +174,7 @@ def _draw_view(axes: "Axes", points: Array, policies: Array, values: Array, dot:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _feasible_gradient(landscape: Landscape, policy: Array) -> Array:
+def _projected_utility_gradient(landscape: Landscape, policy: Array) -> Array:
     """Returns the gradient of the utility with respect to the four occupancies, at `policy`.
 
     It is projected on the plane of feasible occupancies, and found by finite differences of

@@ -48,7 +48,7 @@ def plot_rollout(
         )
     max_steps = checks.integer("max_steps", max_steps, minimum=1)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
-    states, titles = _roll_out(solution, board, max_steps, rng if board.items else None)
+    states, titles = _greedy_rollout(solution, board, max_steps, rng if board.items else None)
     height, width = board.walls.shape
     cell = max(_FRAME_WIDTH / max(height, width, 4), _SMALLEST_CELL * bool(board.items))
     rows = math.ceil(len(states) / min(_MAX_COLUMNS, int(_PAGE_WIDTH / (cell * width))))
@@ -62,7 +62,7 @@ def plot_rollout(
         # An arrow over the upper edge needs room below the title.
         axes.set_title(title, size=10, pad=11)
         _draw_floor(axes, board, 72 * cell)
-        marks = _draw_items(axes, board, state, 72 * cell)
+        marks = _draw_board_objects(axes, board, state, 72 * cell)
         _draw_agents(axes, solution, board, state, 72 * cell)
     if marks:
         scale = 0.25 / cell
@@ -70,7 +70,7 @@ def plot_rollout(
             handles=marks, loc="outside lower center", ncols=2, frameon=False, markerscale=scale
         )
     _add_colour_bar(figure, solution.game.action_names[0])
-    return style.finish(figure, style.headline(solution), path)
+    return style.add_title_and_save(figure, style.solution_title(solution), path)
 
 
 def _action_probabilities(solution: Solution, board: boards.Board, state: int) -> Array:
@@ -88,7 +88,7 @@ def _action_probabilities(solution: Solution, board: boards.Board, state: int) -
     return policies
 
 
-def _roll_out(
+def _greedy_rollout(
     solution: Solution, board: boards.Board, max_steps: int, rng: np.random.Generator | None
 ) -> tuple[list[int], list[str]]:
     """Plays each agent's likeliest action, and returns the states visited and a frame title for
@@ -123,7 +123,7 @@ def _draw_floor(axes: "Axes", board: boards.Board, points: float) -> None:
 
     colours = np.where(board.walls[..., None], 0.45, np.full(3, 0.92))
     for agent, (row, column) in enumerate(board.goals):
-        colour, letter = style.colour(agent), boards.letter(agent).upper()
+        colour, letter = style.colour(agent), boards.agent_letter(agent).upper()
         colours[row, column] = 0.75 + 0.25 * np.array(to_rgb(colour))
         axes.text(
             column - 0.46,
@@ -137,7 +137,7 @@ def _draw_floor(axes: "Axes", board: boards.Board, points: float) -> None:
     boards.draw_cells(axes, colours)
 
 
-def _draw_items(axes: "Axes", board: boards.Board, state: int, points: float) -> list[Any]:
+def _draw_board_objects(axes: "Axes", board: boards.Board, state: int, points: float) -> list[Any]:
     """Draws the coins, apples or other objects of a state, and returns a legend handle for each
     kind.
 
@@ -169,7 +169,7 @@ def _draw_agents(
         row, column = cells[agent] + is_shared * (0.42 * agent - 0.21)
         scale = 0.7 if is_shared else 1.0
         action = solution.game.action_names[agent][probabilities.argmax()]
-        shade, size = _probability_shades().to_rgba(probabilities.max()), scale * points
+        shade, size = _probability_colour_scale().to_rgba(probabilities.max()), scale * points
         if action in STEPS:
             dy, dx = 0.43 * scale * np.array(STEPS[action])
             shape = {"width": 0.1 * scale, "head_width": 0.32 * scale, "head_length": 0.26 * scale}
@@ -178,10 +178,12 @@ def _draw_agents(
             axes.plot(column, row, "o", ms=0.7 * size, mfc="none", mec=shade, mew=0.07 * size)
         axes.plot(column, row, "o", ms=0.52 * size, color=style.colour(agent))
         font: Any = {"size": 0.34 * size, "weight": "bold", "color": "white"}
-        axes.text(column, row, boards.letter(agent), ha="center", va="center_baseline", **font)
+        axes.text(
+            column, row, boards.agent_letter(agent), ha="center", va="center_baseline", **font
+        )
 
 
-def _probability_shades() -> Any:
+def _probability_colour_scale() -> Any:
     """Returns the Matplotlib colour scale that draws likelier actions in a darker grey."""
     from matplotlib import cm, colors
 
@@ -196,7 +198,7 @@ def _add_colour_bar(figure: "Figure", actions: tuple[str, ...]) -> None:
     Its label says which of `actions` are drawn as rings, and not as arrows.
     """
     bar = figure.colorbar(
-        _probability_shades(),
+        _probability_colour_scale(),
         ax=figure.axes,
         location="bottom",
         shrink=3.0 / figure.get_figwidth(),

@@ -14,9 +14,9 @@ from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.formats import printout
 from cmg_spiel.model.chains.occupancy import cap_infinite
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.plots.files import PlotPath, save
+from cmg_spiel.plots.files import PlotPath, save_figure
 from cmg_spiel.solution import Solution
-from cmg_spiel.spiel.tabularizer.source import title_of
+from cmg_spiel.spiel.tabularizer.source import game_title
 from cmg_spiel.sweeps.failure import Failure
 from cmg_spiel.utilities.term import Utility
 
@@ -42,19 +42,19 @@ def new_figure(width: float, height: float) -> "Figure":
     return figure
 
 
-def new_panels(count: int, height: float) -> tuple["Figure", list["Axes"]]:
+def new_figure_with_panels(count: int, height: float) -> tuple["Figure", list["Axes"]]:
     """Returns a figure and its `count` panels, three to a row, each `height` inches high."""
     columns, rows = min(count, _PANELS_PER_ROW), math.ceil(count / _PANELS_PER_ROW)
     figure = new_figure(2.2 + 4 * columns, 0.5 + height * rows)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def finish(figure: "Figure", title: str, path: PlotPath) -> "Figure":
+def add_title_and_save(figure: "Figure", title: str, path: PlotPath) -> "Figure":
     """Adds a title above a figure, saves the figure if there is a path, and returns it."""
     figure.set_figheight(figure.get_figheight() + _TITLE_LINE_INCHES * len(title.splitlines()))
     figure.suptitle(title, size=11)
     if path is not None:
-        save(figure, path)
+        save_figure(figure, path)
     return figure
 
 
@@ -63,7 +63,7 @@ def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def label(name: Any, width: int = _LABEL_WIDTH) -> str:
+def short_label(name: Any, width: int = _LABEL_WIDTH) -> str:
     """Returns a name as a one-line plot label, shortened in the middle to `width` characters.
 
     Dollar signs are escaped, since Matplotlib would read them as a formula.
@@ -83,14 +83,14 @@ def distinctive_labels(names: Sequence[str]) -> list[str]:
         shared = {k for k, own in enumerate(zip(*words, strict=False)) if len(set(own)) == 1}
         marked = (" ".join("…" if k in shared else w for k, w in enumerate(own)) for own in words)
         names = [re.sub(r" ?…( …)* ?", "…", name) for name in marked]
-    return list(map(label, names))
+    return list(map(short_label, names))
 
 
 def legend_label(name: Any, width: int = _LABEL_WIDTH) -> str:
     """Returns a name as a legend label, cut to `width`, with a leading space: Matplotlib hides
     labels that start with `_`.
     """
-    return f" {label(name, width)}"
+    return f" {short_label(name, width)}"
 
 
 def problem_title(game: MarkovGame, utility: Utility, width: int = 80) -> str:
@@ -98,31 +98,34 @@ def problem_title(game: MarkovGame, utility: Utility, width: int = 80) -> str:
 
     `width` is the longest line in characters.
     """
-    name, terms = title_of(game), printout.utility_lines(game, utility)
+    name, terms = game_title(game), printout.utility_lines(game, utility)
     size = printout.describe_size(game)
     # A long name, with its parameters, gets a line of its own.
     gap = "\n" if len(name or "") > width // 2 else " "
-    lines = [f"{label(name, width)}:{gap}{size}" if name else size, *terms[:_MAX_UTILITY_LINES]]
+    lines = [
+        f"{short_label(name, width)}:{gap}{size}" if name else size,
+        *terms[:_MAX_UTILITY_LINES],
+    ]
     if len(terms) > _MAX_UTILITY_LINES:
         lines[-1] = f"and terms for {len(terms) - _MAX_UTILITY_LINES + 1} more players"
     wrapped = (part for line in lines[1:] for part in textwrap.wrap(line, width, max_lines=2))
-    return "\n".join([lines[0], *(label(part, width) for part in wrapped)])
+    return "\n".join([lines[0], *(short_label(part, width) for part in wrapped)])
 
 
-def headline(solution: Solution) -> str:
+def solution_title(solution: Solution) -> str:
     """Returns the title of a solution's plot: the game, the utility terms, whether it converged,
     the players' utilities or returns, and the exploitability.
     """
     game = solution.game
 
-    def listed(values: Array) -> str:
+    def format_values(values: Array) -> str:
         shown = ", ".join(f"{value:.4g}" for value in printout.zero_small_values(game, values)[:6])
         return shown + ", …" * (len(values) > 6)
 
-    figures = [f"utilities {listed(solution.utilities)}"]
+    figures = [f"utilities {format_values(solution.utilities)}"]
     if (returns := fidelity.returns_of(game, solution.profile)) is not None:
-        differ = listed(returns) != listed(solution.utilities)
-        figures = [f"returns {listed(returns)}", *figures * differ]
+        differ = format_values(returns) != format_values(solution.utilities)
+        figures = [f"returns {format_values(returns)}", *figures * differ]
     temperature = getattr(solution.solver, "temperature", 0)
     kind = f"Logit equilibrium at temperature {temperature:g}" if temperature else "Equilibrium"
     return (
@@ -132,7 +135,7 @@ def headline(solution: Solution) -> str:
     )
 
 
-def evenly_spread(length: int, count: int) -> Array:
+def evenly_spaced_indices(length: int, count: int) -> Array:
     """Returns up to `count` evenly spaced indices from 0 to `length - 1`, both ends included."""
     return np.unique(np.linspace(0, length - 1, count).round().astype(int))
 
@@ -142,7 +145,7 @@ def state_occupancy(solution: Solution) -> Array:
     return cap_infinite(solution.occupancy[0]).sum(axis=1)
 
 
-def label_cells(
+def annotate_cells(
     axes: "Axes", values: Array, shown: Array, top: float, text_of: Callable[[float], str]
 ) -> None:
     """Writes `text_of(value)` in each cell of a heat map where the mask `shown` is true.
@@ -160,7 +163,7 @@ def legend_below(axes: "Axes", columns: int) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False)
 
 
-def tidy(axes: "Axes") -> None:
+def apply_axes_style(axes: "Axes") -> None:
     """Gives a panel a light grid, and removes its top and right border."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="0.92", linewidth=0.8)
@@ -168,8 +171,7 @@ def tidy(axes: "Axes") -> None:
 
 
 def checked_solution(name: str, given: Any) -> Solution:
-    """Returns `given` if it is a `Solution`, and else raises InputError about the argument `name`.
-    """
+    """Returns `given` if it is a `Solution`, or raises InputError about the argument `name`."""
     if isinstance(given, Failure):
         raise InputError(f"{name} is a Failure, which has nothing to draw: {given.message}")
     if not isinstance(given, Solution):

@@ -13,7 +13,7 @@ from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.plots import style
 from cmg_spiel.solution import Solution
-from cmg_spiel.spiel.tabularizer.source import title_of
+from cmg_spiel.spiel.tabularizer.source import game_title
 
 _NUMBER = re.compile(r"(?<![\d.])-?\d+\.?\d*(?:e[-+]?\d+)?")
 _MAX_PLAYERS = 3
@@ -22,7 +22,7 @@ _MIN_COVERAGE = 0.3
 _PANEL_WIDTH, _PANEL_HEIGHT = 3.25, 2.75
 
 
-class Plane(NamedTuple):
+class StateGrid(NamedTuple):
     """A game's states as points of a two-dimensional grid.
 
     Attributes:
@@ -36,29 +36,29 @@ class Plane(NamedTuple):
     indices: Sequence[Array]
 
 
-def plane_of(game: MarkovGame) -> Plane | None:
+def state_grid(game: MarkovGame) -> StateGrid | None:
     """Returns a game's states as points of a two-dimensional grid.
 
     Returns None unless every state is a distinct pair of numbers, and the states fill at least 30%
     of the grid.
     """
-    titles, states = _titles_and_coordinates(game)
-    points = list(map(_numbers_in, states))
+    titles, states = _axis_labels_and_coordinates(game)
+    points = list(map(_extract_numbers, states))
     if len(titles) != 2 or set(map(len, points)) != {2}:
         return None
     axes = (np.unique(values, return_inverse=True) for values in np.transpose(points))
     ticks, indices = zip(*axes, strict=True)
     columns, rows = map(len, ticks)
     is_covered = _MIN_COVERAGE * columns * rows <= len(points) == len(set(points))
-    return Plane(titles, ticks, indices) if is_covered and min(columns, rows) > 1 else None
+    return StateGrid(titles, ticks, indices) if is_covered and min(columns, rows) > 1 else None
 
 
-def _titles_and_coordinates(game: MarkovGame) -> tuple[Sequence[str], Sequence[Any]]:
+def _axis_labels_and_coordinates(game: MarkovGame) -> tuple[Sequence[str], Sequence[Any]]:
     """Returns the axis labels of a plot over states, and for each state the name or tuple from
     which its two coordinates can be read. Both are empty for a population with no such coordinates.
     """
     states, first = game.states, game.states[0]
-    if (title_of(game) or "").startswith("cmg_quality_ladder"):
+    if (game_title(game) or "").startswith("cmg_quality_ladder"):
         return [f"rung of {player}" for player in game.player_names], states
     if not isinstance(game, PopulationGame):
         unnamed = "first number of the state", "second number of the state"
@@ -72,7 +72,7 @@ def _titles_and_coordinates(game: MarkovGame) -> tuple[Sequence[str], Sequence[A
     return (), ()
 
 
-def _numbers_in(value: Any) -> tuple[float, ...]:
+def _extract_numbers(value: Any) -> tuple[float, ...]:
     """Returns the numbers in a name such as `q3/q5`, in a tuple of numbers, or in one number."""
     if isinstance(value, str):
         return tuple(map(float, _NUMBER.findall(value)))
@@ -80,7 +80,7 @@ def _numbers_in(value: Any) -> tuple[float, ...]:
     return tuple(map(float, parts)) if all(isinstance(part, Real) for part in parts) else ()
 
 
-def draw_surfaces(part: Any, solution: Solution, plane: Plane) -> tuple[float, float]:
+def draw_surfaces(part: Any, solution: Solution, plane: StateGrid) -> tuple[float, float]:
     """Draws the policies and values of up to three players, and the state occupancy, as heat maps
     over a two-dimensional grid of states. `part` is the Matplotlib subfigure to draw in.
 
@@ -94,7 +94,7 @@ def draw_surfaces(part: Any, solution: Solution, plane: Plane) -> tuple[float, f
     # Each player has a column, with the policy above the value; a single player has one row.
     rows, columns = (1, 3) if len(players) == 1 else (2, len(players) + 1)
 
-    def draw(position: int, values: Array, title: str, shades: str) -> None:
+    def draw_surface(position: int, values: Array, title: str, shades: str) -> None:
         """Draws one value per state as a surface, in the panel at `position`, counted from 1."""
         table = np.full(list(map(len, plane.ticks)), np.nan)
         table[plane.indices] = values
@@ -104,32 +104,37 @@ def draw_surfaces(part: Any, solution: Solution, plane: Plane) -> tuple[float, f
         )
         part.colorbar(mesh, ax=axes).ax.tick_params(labelsize=8)
         axes.set_title(title, size=10)
-        axes.set_xlabel(style.label(plane.titles[0]), size=9)
-        axes.set_ylabel(style.label(plane.titles[1]), size=9)
+        axes.set_xlabel(style.short_label(plane.titles[0]), size=9)
+        axes.set_ylabel(style.short_label(plane.titles[1]), size=9)
         axes.locator_params(integer=not np.any(np.concatenate(plane.ticks) % 1), nbins=6)
 
     for position, (player, label) in enumerate(players, 1):
-        (policy, title), name = _policy_summary(solution, player), style.label(label, 16)
-        draw(position, np.where(game.acting[player], policy, np.nan), f"{name}: {title}", "Blues")
+        (policy, title), name = (
+            _scalar_policy_summary(solution, player),
+            style.short_label(label, 16),
+        )
+        draw_surface(
+            position, np.where(game.acting[player], policy, np.nan), f"{name}: {title}", "Blues"
+        )
         below = position + (columns if rows == 2 else 1)
-        draw(below, solution.values[player], f"{name}: value", "Greens")
+        draw_surface(below, solution.values[player], f"{name}: value", "Greens")
     unit = "visits" if game.discounts[0] == 1 else "share of all time"
-    draw(columns, style.state_occupancy(solution), unit, "Oranges")
+    draw_surface(columns, style.state_occupancy(solution), unit, "Oranges")
     return _PANEL_WIDTH * columns, _PANEL_HEIGHT * rows
 
 
-def _policy_summary(solution: Solution, player: int) -> tuple[Array, str]:
+def _scalar_policy_summary(solution: Solution, player: int) -> tuple[Array, str]:
     """Returns one number per state for a player's policy, and a title for it.
 
     That is the mean action if actions are numbers, and else the probability that varies most.
     """
     names, policy = names_of(solution.game), solution.profile[player]
     actions = (names.action_values or names.actions)[player]
-    amounts = list(map(_numbers_in, actions))
+    amounts = list(map(_extract_numbers, actions))
     if len(actions) > 2 and set(map(len, amounts)) == {1}:
         is_numbered = actions == tuple(f"a{k}" for k in range(len(actions)))
         title = "mean index of the action" if is_numbered else "mean action"
         return policy @ np.ravel(amounts), title
     # Of two actions, which vary equally, the second is shown.
     action = len(actions) - 1 - int(policy.var(axis=0).round(12)[::-1].argmax())
-    return policy[:, action], f"chance of {style.label(names.actions[player][action], 14)}"
+    return policy[:, action], f"chance of {style.short_label(names.actions[player][action], 14)}"

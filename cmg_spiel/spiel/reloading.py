@@ -36,13 +36,13 @@ class GameHandle:
     @functools.cached_property
     def loader(self) -> Callable[[], Any] | None:
         """A picklable function that loads the game again, or None if there is none."""
-        return _loader(self.game)
+        return _picklable_loader(self.game)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"loader": self.loader}
 
 
-def loads_by_name(game: Any) -> bool:
+def is_loadable_by_name(game: Any) -> bool:
     """Returns whether OpenSpiel can load a game from its name and parameters alone."""
     name, parameters = game.get_type().short_name, game.get_parameters()
     # These three can also be built in memory, and then lack the parameter that defines them.
@@ -56,11 +56,11 @@ def self_contained_string(game: Any) -> str | None:
     """Returns the string that loads this game, or None if there is none or it refers to a file or
     to tables in memory, which may change.
     """
-    text = game_string(game) if loads_by_name(game) else None
+    text = game_string(game) if is_loadable_by_name(game) else None
     return None if text is None or EXTERNAL_DATA.search(text) else text
 
 
-def horizon_parameter(game: Any) -> str | None:
+def horizon_parameter_name(game: Any) -> str | None:
     """Returns the name of the parameter that sets a game's time limit, or None."""
     parameters = game.get_parameters()
     # Some games take a horizon below 1 to mean another rule for ending.
@@ -70,17 +70,17 @@ def horizon_parameter(game: Any) -> str | None:
 
 def with_horizon(game: Any, horizon: int) -> Any | None:
     """Returns the game with another time limit, or None if no parameter sets its limit."""
-    name = horizon_parameter(game)
-    loader = name and _loader(game, **{name: horizon})
+    name = horizon_parameter_name(game)
+    loader = name and _picklable_loader(game, **{name: horizon})
     return loader() if loader else None
 
 
-def _loader(game: Any, **changes: Any) -> Callable[[], Any] | None:
+def _picklable_loader(game: Any, **changes: Any) -> Callable[[], Any] | None:
     """Returns a picklable function that loads the game with changed parameters, or None."""
     name, parameters = game.get_type().short_name, game.get_parameters() | changes
     if isinstance(game, TableGame):
         return functools.partial(TableGame, name, parameters, game.markov_game)
-    if loads_by_name(game):
+    if is_loadable_by_name(game):
         module = type(game).__module__
         return functools.partial(_import_and_load, module, parameters_of(game) | changes)
     if name == "repeated_game":

@@ -41,8 +41,7 @@ def mover_of(state: Any) -> int:
 
 
 def legal_actions(state: Any) -> LegalActions:
-    """Returns each player's legal actions in the game's order; `(WAIT,)` for one who does not move.
-    """
+    """Returns each player's legal actions in the game's order, or `(WAIT,)` if not to move."""
     mover, legal = state.current_player(), [(WAIT,)] * state.num_players()
     for player in range(len(legal)) if mover == SIMULTANEOUS else (mover,):
         legal[player] = tuple(state.legal_actions(player)) or (WAIT,)
@@ -65,7 +64,7 @@ def is_simultaneous(game: Any) -> bool:
     return bool(game.get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS)
 
 
-def apply(state: Any, joint: JointAction) -> Any:
+def apply_joint_action(state: Any, joint: JointAction) -> Any:
     """Applies a joint action to a state in place, and returns that state."""
     if state.is_simultaneous_node():
         # OpenSpiel's convention for a player with no legal action is to pass 0.
@@ -76,9 +75,8 @@ def apply(state: Any, joint: JointAction) -> Any:
 
 
 def child(state: Any, joint: JointAction) -> Any:
-    """Returns a copy of `state` with a joint action applied, or `state` itself if `joint` is empty.
-    """
-    return apply(state.clone(), joint) if joint else state
+    """Returns a copy of `state` after a joint action, or `state` itself if `joint` is empty."""
+    return apply_joint_action(state.clone(), joint) if joint else state
 
 
 def successors(state: Any, joint: JointAction) -> Iterable[Successor]:
@@ -88,10 +86,10 @@ def successors(state: Any, joint: JointAction) -> Iterable[Successor]:
     Each comes as (state, player to move, probability, chance outcomes on the way).
     """
     mover = mover_of(state := child(state, joint))
-    return _past_chance(state) if mover == CHANCE else [(state, mover, 1.0, ())]
+    return _expand_chance_nodes(state) if mover == CHANCE else [(state, mover, 1.0, ())]
 
 
-def _past_chance(state: Any) -> Iterator[Successor]:
+def _expand_chance_nodes(state: Any) -> Iterator[Successor]:
     """Expands consecutive chance nodes depth first, and yields each decision or terminal state
     after them as (state, player to move, probability, chance outcomes on the way).
     """

@@ -72,7 +72,7 @@ def unescape_path(path: str) -> str:
     return path if os.path.exists(path) else parse.unquote(path)
 
 
-def unflatten(text: str) -> str:
+def unescape_nested_game(text: str) -> str:
     """Turns `blotto[coins:3;fields:2]` into `blotto(coins=3,fields=2)`."""
     return text.translate(str.maketrans(_FLAT, _NESTING))
 
@@ -83,12 +83,12 @@ def parse_game_string(text: str) -> dict[str, Any]:
     OpenSpiel's own parser will not do, since it drops what it cannot read.
     """
     # Brackets nest as parentheses do, in the flat form of a stage game.
-    if max(_depths(unflatten(text))) > _MAX_DEPTH:
+    if max(_parenthesis_depths(unescape_nested_game(text))) > _MAX_DEPTH:
         raise InputError(f"The game string {text!r:.60}... nests more than {_MAX_DEPTH} games.")
     name, bracket, rest = text.strip().partition("(")
     parameters: dict[str, Any] = {"name": name.strip()}
     body = rest[:-1]
-    depths = _depths(body)
+    depths = _parenthesis_depths(body)
     if bracket and (min(depths) < 0 or depths[-1] or not rest.endswith(")")):
         raise InputError(f"The brackets of the game string {text!r} do not match.")
     commas = [index for index, char in enumerate(body) if char == "," and not depths[index]]
@@ -103,24 +103,24 @@ def parse_game_string(text: str) -> dict[str, Any]:
     return parameters
 
 
-def _depths(text: str) -> list[int]:
+def _parenthesis_depths(text: str) -> list[int]:
     """Returns the number of open parentheses before each character of a text, and at its end."""
     return [0, *itertools.accumulate((char == "(") - (char == ")") for char in text)]
 
 
 def load_parameters(parameters: dict[str, Any]) -> Any:
     """Returns the OpenSpiel game `parameters["name"]`, loaded with the other parameters."""
-    typed = _typed(parameters)
+    typed = _with_declared_types(parameters)
     name = typed.pop("name")
     if name == "blotto":
-        _check_blotto(_parameter_defaults(name) | typed)
+        _check_blotto_size(_parameter_defaults(name) | typed)
     try:
         return pyspiel.load_game(name, typed)
     except (pyspiel.SpielError, IndexError) as error:
         raise InputError(f"OpenSpiel cannot load {name} with {typed}: {error}") from None
 
 
-def _check_blotto(parameters: dict[str, Any]) -> None:
+def _check_blotto_size(parameters: dict[str, Any]) -> None:
     """Raises InputError for a `blotto` whose actions OpenSpiel would take hours to list."""
     coins, fields = max(parameters["coins"], 0), max(parameters["fields"], 1)
     # Any number of choices up to the fewer of the two gives a lower bound.
@@ -141,25 +141,29 @@ def game_string(game: Any) -> str | None:
 
     Returns None if some parameter's value cannot be written in a game string.
     """
-    text = _format(parameters_of(game))
+    text = _format_game_string(parameters_of(game))
     try:
-        return text if _format(_typed(parse_game_string(text))) == text else None
+        return (
+            text
+            if _format_game_string(_with_declared_types(parse_game_string(text))) == text
+            else None
+        )
     except InputError:
         return None
 
 
-def _format(parameters: dict[str, Any]) -> str:
+def _format_game_string(parameters: dict[str, Any]) -> str:
     """Returns the game string of a name and parameters, without those at their defaults."""
     defaults = _parameter_defaults(parameters["name"])
     items = [
-        f"{key}={_format(value) if isinstance(value, dict) else value}"
+        f"{key}={_format_game_string(value) if isinstance(value, dict) else value}"
         for key, value in parameters.items()
         if key in defaults and value != defaults[key]
     ]
     return f"{parameters['name']}({','.join(items)})"
 
 
-def _typed(parameters: dict[str, Any]) -> dict[str, Any]:
+def _with_declared_types(parameters: dict[str, Any]) -> dict[str, Any]:
     """Returns a game's parameters, each converted to the type of its default.
 
     The game's name is under the key "name". Raises InputError for an unknown parameter.
@@ -169,7 +173,7 @@ def _typed(parameters: dict[str, Any]) -> dict[str, Any]:
     typed = {"name": name}
     for key, value in parameters.items():
         if key in defaults:
-            typed[key] = _convert(f"The parameter {key} of {name}", value, defaults[key])
+            typed[key] = _convert_parameter(f"The parameter {key} of {name}", value, defaults[key])
         elif key != "name":
             hint = checks.suggestion(key, defaults) if defaults else "It takes none."
             raise InputError(f"The game {name} has no parameter {key!r}. {hint}")
@@ -194,7 +198,7 @@ def _parameter_defaults(name: str) -> Any:
     return kinds[name].parameter_specification
 
 
-def _convert(what: str, value: Any, default: Any) -> Any:
+def _convert_parameter(what: str, value: Any, default: Any) -> Any:
     """Converts a game parameter's `value` to the type of its `default`.
 
     `what` names the parameter in error messages.
@@ -202,7 +206,7 @@ def _convert(what: str, value: Any, default: Any) -> Any:
     OpenSpiel itself takes neither 1 nor 1e-3 as a float.
     """
     if isinstance(default, dict):
-        return _typed(parse_game_string(value) if isinstance(value, str) else value)
+        return _with_declared_types(parse_game_string(value) if isinstance(value, str) else value)
     if not isinstance(value, str):
         return value
     if re.search("[\\x00\\ud800-\\udfff]", value):

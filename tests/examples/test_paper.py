@@ -17,14 +17,14 @@ def test_el_farol_is_symmetric():
 @pytest.mark.parametrize("name", creativity.STRATEGIES)
 def test_classic_strategies_have_the_papers_utilities(name):
     strategy, utility = creativity.STRATEGIES[name]
-    found = cmg.evaluate("cmg_ipd", creativity.both_play(strategy)).utilities
+    found = cmg.evaluate("cmg_ipd", creativity.symmetric_ipd_profile(strategy)).utilities
     np.testing.assert_allclose(found, float(utility), atol=0.005)
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
 def test_fairness_gives_each_their_favourite_three_times_in_five(seed):
-    solution = fairness.solve_from(seed, 1000)
+    solution = fairness.solve_from_seed(seed, 1000)
     np.testing.assert_allclose(solution.profile[0][:, 0], 0.6, atol=0.005)
     np.testing.assert_allclose(solution.profile[1][:, 1], 0.6, atol=0.005)
     assert solution.exploitability < 2.5e-5
@@ -41,12 +41,12 @@ def test_the_synthetic_game_ends_inside_the_safe_region():
     ("cap", "fast"), [(None, 0.69), (safety.CAP, 0.42)], ids=["free", "capped"]
 )
 def test_the_printed_warehouse(cap, fast):
-    solution = safety.solve_warehouse(safety.printed_warehouse(), cap, 8000)
+    solution = safety.solve_warehouse(safety.warehouse_as_in_paper(), cap, 8000)
     np.testing.assert_allclose(np.array(solution.profile)[:, 0, 1], fast, atol=0.01)
 
 
 def test_imitation_beats_the_human_policy():
-    found = imitation.imitate(8000)
+    found = imitation.solve_with_imitation(8000)
     ours, human = (
         cmg.evaluate(found.game, policy, every_start=True)
         for policy in (found.policy, imitation.HUMAN)

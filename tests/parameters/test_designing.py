@@ -50,7 +50,10 @@ def test_two_parameters_of_a_mixed_equilibrium():
 def test_the_smallest_toll_is_that_of_a_bisection_and_the_price_of_the_limit(first):
     found = incentives.smallest_toll(0.1, first)
     toll = optimize.bisect(
-        lambda toll: incentives.risk(cmg.solve(incentives.warehouse(toll))) - 0.1, 0, 0.1, xtol=1e-7
+        lambda toll: incentives.risk(cmg.solve(incentives.warehouse_with_toll(toll))) - 0.1,
+        0,
+        0.1,
+        xtol=1e-7,
     )
     assert found.converged
     assert found.parameters["toll"] == pytest.approx(toll, abs=1e-6)

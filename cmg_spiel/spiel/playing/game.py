@@ -141,7 +141,7 @@ def to_spiel_unchecked(
     parameters = {
         # The letter keeps OpenSpiel from reading the digest as a number.
         "tables": f"x{digest[:24]}",
-        "horizon": read_horizon(horizon),
+        "horizon": checked_horizon(horizon),
         "information_state": bool(information_state),
     }
     return TableGame(_IN_MEMORY, parameters, without_source(markov_game))
@@ -154,7 +154,7 @@ def without_source(game: MarkovGame) -> MarkovGame:
     return plain
 
 
-def read_horizon(horizon: Any) -> int:
+def checked_horizon(horizon: Any) -> int:
     """Returns a horizon as an int, and raises InputError unless OpenSpiel can count that far."""
     steps = checks.integer("horizon", horizon, minimum=1)
     if steps > _MAX_HORIZON:
@@ -182,7 +182,7 @@ def register(name: str, *, terms: Any = None) -> Callable[[_Definition], _Defini
         # It must be a class: with a lambda or a partial, the interpreter aborts at exit.
         class Registered(TableGame):
             def __init__(self, parameters: dict[str, Any]) -> None:
-                read_horizon(parameters["horizon"])
+                checked_horizon(parameters["horizon"])
                 exact = dict(parameters)
                 # A default such as 2/3 comes back from a game string with only 15 decimals.
                 for key, value in own.items():

@@ -29,9 +29,9 @@ class PopulationState(TableState):
             return list(self._simulator.shock_outcomes)
         if not self.indices:
             return list(self._simulator.start_outcomes(self._draws[1:]))
-        return list(self._remaining_lotteries()[0])
+        return list(self._remaining_chance_distributions()[0])
 
-    def _remaining_lotteries(self) -> Any:
+    def _remaining_chance_distributions(self) -> Any:
         """Returns the distributions of the chance draws that remain in this step, in order.
 
         After the shock, a step draws the next world state and then each player's next own state.
@@ -52,7 +52,9 @@ class PopulationState(TableState):
             return
         self._draws += (outcome,)
         if self.indices:
-            certain = itertools.takewhile(lambda each: len(each) == 1, self._remaining_lotteries())
+            certain = itertools.takewhile(
+                lambda each: len(each) == 1, self._remaining_chance_distributions()
+            )
             self._draws += tuple(lottery[0][0] for lottery in certain)
         elif rules.views.num_owns == 1:
             self._draws += (0,) * rules.views.players

@@ -26,7 +26,7 @@ def _lottery(probabilities: Array, outcomes: Array | None = None) -> Lottery:
     return list(zip(named.tolist(), probabilities[kept].tolist(), strict=True))
 
 
-def _row_of(matrix: Any, row: int) -> tuple[Array, Array]:
+def _csr_row_entries(matrix: Any, row: int) -> tuple[Array, Array]:
     """Returns the stored values of one row of a CSR matrix, and their columns."""
     entries = slice(*matrix.indptr[row : row + 2])
     return matrix.data[entries], matrix.indices[entries]
@@ -45,17 +45,21 @@ class TableSimulator:
     @functools.cached_property
     def start_outcomes(self) -> Lottery:
         """The distribution of the first state."""
-        return self._with_end(self._tables.initial, np.arange(self._tables.num_states), 1.0)
+        return self._lottery_with_termination(
+            self._tables.initial, np.arange(self._tables.num_states), 1.0
+        )
 
     def step(self, state: int, actions: _PerPlayer) -> tuple[list[float], Lottery]:
         """Returns the rewards of a legal joint action, and the distribution of the next state."""
         if (state, actions) not in self._steps:
             row = int(self._tables.moves.find(state, actions))
-            outcomes = self._with_end(*_row_of(self._transitions, row), self._continuation)
+            outcomes = self._lottery_with_termination(
+                *_csr_row_entries(self._transitions, row), self._continuation
+            )
             self._steps[state, actions] = self._tables.rewards[:, row].tolist(), outcomes
         return self._steps[state, actions]
 
-    def draws_to(self, state: int, player: int) -> list[int]:
+    def initial_outcomes_for(self, state: int, player: int) -> list[int]:
         """Returns the chance outcomes that start an episode in `state`, even if their probability
         is 0.
 
@@ -67,7 +71,9 @@ class TableSimulator:
     def _transitions(self) -> Any:
         return sparse.csr_array(self._tables.transitions).sorted_indices()
 
-    def _with_end(self, probabilities: Array, states: Array, continuation: float) -> Lottery:
+    def _lottery_with_termination(
+        self, probabilities: Array, states: Array, continuation: float
+    ) -> Lottery:
         """Returns the distribution of a chance node whose outcomes are `states` and "the game
         ends".
 
@@ -96,12 +102,12 @@ class PopulationSimulator:
 
     def __init__(self, rules: Rules) -> None:
         self.rules, cached = rules, functools.lru_cache(_CACHE_SIZE)
-        self.views, self.rewards = cached(self._views), cached(self._rewards)
-        self.lotteries = cached(self._lotteries)
+        self.views, self.rewards = cached(self._view_indices), cached(self._rewards)
+        self.lotteries = cached(self._next_state_lotteries)
         self.outcome_counts = len(rules.shocks) + 1, rules.views.num_worlds, rules.views.num_owns
         self.shock_outcomes = _lottery(np.append(rules.discount * rules.shocks, 1 - rules.discount))
 
-    def _views(self, world: int, *own_states: int) -> _PerPlayer:
+    def _view_indices(self, world: int, *own_states: int) -> _PerPlayer:
         """Returns the index of each player's view, given the world and all own states."""
         views = self.rules.views.of_players(np.array([world]), np.array([own_states]))
         return tuple(views[0].tolist())
@@ -111,14 +117,16 @@ class PopulationSimulator:
         places = self.rules.places(np.array([views]), np.array([actions]))
         return list(self.rules.rewards_at(places)[0].tolist())
 
-    def _lotteries(self, views: _PerPlayer, actions: _PerPlayer, shock: int) -> list[Lottery]:
+    def _next_state_lotteries(
+        self, views: _PerPlayer, actions: _PerPlayer, shock: int
+    ) -> list[Lottery]:
         """Returns the distribution of the next world state, followed by that of each player's next
         own state, given each player's view index and action, and the common shock.
         """
         rules = self.rules
         places = rules.places(np.array([views]), np.array([actions]))._replace(shocks=shock)
         return [
-            _lottery(*_row_of(rule.answers, row))
+            _lottery(*_csr_row_entries(rule.answers, row))
             for rule, count in ((rules.world_move, 1), (rules.move, len(views)))
             for row in rule.rows(rules.views, places)[0, :count]
         ]
@@ -136,7 +144,7 @@ class PopulationSimulator:
             weights = np.maximum(weights - np.bincount(draws[1:], minlength=len(weights)), 0)
         return _lottery(weights / weights.sum())
 
-    def draws_to(self, view: int, player: int) -> list[int]:
+    def initial_outcomes_for(self, view: int, player: int) -> list[int]:
         """Returns chance outcomes that start an episode with `player` seeing `view`, even if their
         probability is 0.
         """

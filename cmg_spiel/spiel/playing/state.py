@@ -15,8 +15,7 @@ from cmg_spiel.spiel.stepping import CHANCE, SIMULTANEOUS, TERMINAL
 
 
 def observation_string(player: int, state_name: str) -> str:
-    """Returns `player:state_name`: OpenSpiel's observation string, and the key of a policy's row.
-    """
+    """Returns `player:state_name`: the observation string, and the key of a policy's row."""
     return f"{player}:{state_name}"
 
 
@@ -70,40 +69,40 @@ class TableState(pyspiel.State):
 
     def _legal_actions(self, player: int) -> list[int]:
         if player == SIMULTANEOUS:
-            return list(range(math.prod(map(len, self._legal_by_player()))))
+            return list(range(math.prod(map(len, self._legal_actions_by_player()))))
         legal = interface_of(self.get_game().markov_game).choices[player].legal
         return list(legal[self.indices[player]].nonzero()[0].tolist())
 
-    def _legal_by_player(self) -> list[list[int]]:
+    def _legal_actions_by_player(self) -> list[list[int]]:
         """Returns each player's legal actions in the latest Markov state."""
         return [self._legal_actions(player) for player in range(len(self.indices))]
 
-    def _unflatten(self, flat: int) -> list[int]:
+    def _decode_joint_action(self, flat: int) -> list[int]:
         """Returns one action per player, given OpenSpiel's flat index of a joint action.
 
         Player 0's action varies fastest.
         """
         joint, rest = [], flat
-        for legal in self._legal_by_player():
+        for legal in self._legal_actions_by_player():
             rest, digit = divmod(rest, len(legal))
             joint.append(legal[digit])
         if rest:
-            raise self._illegal_error(f"joint action {flat}")
+            raise self._illegal_action_error(f"joint action {flat}")
         return joint
 
     def _apply_action(self, action: int) -> None:
         if self._player == SIMULTANEOUS:
-            self._apply_actions(self._unflatten(action))
+            self._apply_actions(self._decode_joint_action(action))
         elif self._player == CHANCE and 0 <= action < self._num_outcomes():
             self._apply_outcome(action)
         else:
-            raise self._illegal_error(f"chance outcome {action}")
+            raise self._illegal_action_error(f"chance outcome {action}")
 
     def _apply_actions(self, actions: list[int]) -> None:
         # OpenSpiel does not check, and the tables have no row for an illegal joint action.
         is_due = self._player == SIMULTANEOUS and len(actions) == len(self.indices)
-        if not (is_due and all(map(operator.contains, self._legal_by_player(), actions))):
-            raise self._illegal_error(f"joint action {actions}")
+        if not (is_due and all(map(operator.contains, self._legal_actions_by_player(), actions))):
+            raise self._illegal_action_error(f"joint action {actions}")
         game, self._actions = self.get_game(), tuple(actions)
         pairs = zip(self._step_rewards(), game.reward_decay, strict=True)
         self._rewards = tuple(reward * decay**self._steps for reward, decay in pairs)
@@ -134,12 +133,16 @@ class TableState(pyspiel.State):
             return "End" if action == markov.num_states else f"To {markov.state_names[action]}"
         if player == SIMULTANEOUS:
             return "/".join(
-                map(self._action_to_string, range(markov.num_players), self._unflatten(action))
+                map(
+                    self._action_to_string,
+                    range(markov.num_players),
+                    self._decode_joint_action(action),
+                )
             )
         names = markov.action_names[player]
         return str(names[action]) if action < len(names) else f"Illegal {action}"
 
-    def _illegal_error(self, what: str) -> InputError:
+    def _illegal_action_error(self, what: str) -> InputError:
         """Returns the error for an illegal move. `what` describes it, such as "joint action [0,
         3]".
         """

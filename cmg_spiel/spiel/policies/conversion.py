@@ -66,7 +66,9 @@ def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
 
     Errors call the policy `name`.
     """
-    if _covers_all_players(policy) or (isinstance(game, PopulationGame) and _is_one_table(policy)):
+    if _is_joint_policy(policy) or (
+        isinstance(game, PopulationGame) and _is_single_policy_table(policy)
+    ):
         policy = [policy] * game.num_players
     policy = labelled.by_player(name, policy, names_of(game))
     is_list = isinstance(policy, list | tuple) and not isinstance(policy, NamedProfile)
@@ -74,27 +76,29 @@ def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
         entries, policy = policy, list(policy)
         # An object that stands for several players is read only once.
         for entry in {id(entry): entry for entry in entries}.values():
-            if _covers_all_players(entry):
+            if _is_joint_policy(entry):
                 players = [player for player, other in enumerate(entries) if other is entry]
-                profile = _read_players(game, entry, players, name)
+                profile = _joint_policy_to_profile(game, entry, players, name)
                 for player in players:
                     policy[player] = profile[player]
     return read_profile(game, policy, name)
 
 
-def _is_one_table(policy: Any) -> bool:
+def _is_single_policy_table(policy: Any) -> bool:
     """Returns whether a policy is a single `[S, A]` table, and not a list of tables."""
     if isinstance(policy, list | tuple) and policy and isinstance(policy[0], list | tuple):
         return all(isinstance(each, Real) for each in policy[0])
     return getattr(policy, "ndim", None) == 2
 
 
-def _covers_all_players(policy: Any) -> bool:
+def _is_joint_policy(policy: Any) -> bool:
     """Returns whether an object is an OpenSpiel policy, or holds a profile as a `Solution` does."""
     return is_spiel_policy(policy) or (hasattr(policy, "profile") and not checks.is_pandas(policy))
 
 
-def _read_players(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:
+def _joint_policy_to_profile(
+    game: MarkovGame, policy: Any, players: Sequence[int], name: str
+) -> Profile:
     """Converts an OpenSpiel policy, or an object with a `profile`, to a profile for `game`.
 
     Only the entries of `players` are sure to be filled in. `name` is the argument's name in error
@@ -103,7 +107,7 @@ def _read_players(game: MarkovGame, policy: Any, players: Sequence[int], name: s
     own_game = getattr(policy, "markov_game", None) or getattr(policy, "game", None)
     own_game = policy._game if isinstance(policy, Play) else own_game
     if isinstance(game, NamedPlayers) and isinstance(own_game, PopulationGame):
-        return lifted(game, _read_players(game._population, policy, players, name))
+        return lifted(game, _joint_policy_to_profile(game._population, policy, players, name))
     if not is_spiel_policy(policy):
         if policy.profile is None and hasattr(policy, "joint"):
             raise InputError(f"{name} has no profile, since its players must randomize together.")
@@ -116,7 +120,7 @@ def _read_players(game: MarkovGame, policy: Any, players: Sequence[int], name: s
         own = policy.markov_game
         if own.state_names == game.state_names or str(source_of(game).game) != str(policy.game):
             return profile_in(game, policy.to_arrays(), names_of(own), name)
-    return _query_all_states(game, policy, players, name)
+    return _profile_by_querying_policy(game, policy, players, name)
 
 
 def action_probabilities(policy: Any, state: Any, player: int) -> Mapping[int, float]:
@@ -128,7 +132,9 @@ def action_probabilities(policy: Any, state: Any, player: int) -> Mapping[int, f
     return dict(policy.action_probabilities(state, *arguments))
 
 
-def _query_all_states(game: MarkovGame, policy: Any, players: Sequence[int], name: str) -> Profile:
+def _profile_by_querying_policy(
+    game: MarkovGame, policy: Any, players: Sequence[int], name: str
+) -> Profile:
     """Builds a profile by querying an OpenSpiel policy at one history for each Markov state.
 
     Only `players` are queried; the others play uniformly. `name` is the argument's name in error
@@ -155,7 +161,7 @@ def _query_all_states(game: MarkovGame, policy: Any, players: Sequence[int], nam
                 )
         return np.array([answer.get(action, 0.0) for action in ids], dtype=float)
 
-    for player, index, state in source.decisions(players):
+    for player, index, state in source.decision_points(players):
         try:
             profile[player][index] = query(state, player)
         except Exception as error:

@@ -10,7 +10,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.spiel import reloading, stepping
-from cmg_spiel.spiel.playing.game import TableGame, read_horizon
+from cmg_spiel.spiel.playing.game import TableGame, checked_horizon
 from cmg_spiel.spiel.policies.conversion import (
     NO_ANSWER,
     action_probabilities,
@@ -47,14 +47,14 @@ def to_pyspiel_policy(
     """
     original = source_of(game).game if isinstance(game, MarkovGame) else load_game(game)
     played = (
-        original if horizon is None else reloading.with_horizon(original, read_horizon(horizon))
+        original if horizon is None else reloading.with_horizon(original, checked_horizon(horizon))
     )
     if played is None:
         raise InputError(f"{original} has no horizon to set.")
     simultaneous = stepping.is_simultaneous(played)
     turn_based = pyspiel.convert_to_turn_based(played) if simultaneous else played
     root = turn_based.new_initial_state()
-    if _is_far_too_large(root):
+    if _tree_is_far_too_large(root):
         raise _too_large_error(played)
     own = getattr(policy, "game", None)
     if isinstance(game, MarkovGame):
@@ -76,7 +76,7 @@ def to_pyspiel_policy(
         if state.is_chance_node():
             continue
         inner = state.simultaneous_game_state() if simultaneous else state
-        row = _checked_row(policy, inner, state.current_player())
+        row = _checked_action_probabilities(policy, inner, state.current_player())
         if table.setdefault(_information_state(state, played), row) != row:
             raise InputError(
                 f"The information states of {played} merge states that this policy tells apart, "
@@ -85,7 +85,7 @@ def to_pyspiel_policy(
     return turn_based, pyspiel.TabularPolicy(table)
 
 
-def _checked_row(policy: Any, state: Any, player: int) -> list[tuple[int, float]]:
+def _checked_action_probabilities(policy: Any, state: Any, player: int) -> list[tuple[int, float]]:
     """Returns a policy's (action, probability) pairs for a player's legal actions in a state.
 
     Raises InputError if the policy does not cover the state, or the pairs are not a distribution.
@@ -122,7 +122,7 @@ def _nonterminal_children(state: Any) -> list[Any]:
     return [child for child in map(state.child, state.legal_actions()) if not child.is_terminal()]
 
 
-def _is_far_too_large(root: Any) -> bool:
+def _tree_is_far_too_large(root: Any) -> bool:
     """Returns whether the game tree below `root` has over five times the allowed number of nodes.
 
     The size is estimated from random paths, by Knuth's method.

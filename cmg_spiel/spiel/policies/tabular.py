@@ -16,7 +16,7 @@ from cmg_spiel.spiel.playing.state import observation_string
 from cmg_spiel.spiel.tabularizer.source import source_of
 
 
-class _TrueZero(int):
+class _TruthyZero(int):
     """The action id 0, as an int for which `bool` gives True.
 
     `PolicyBot` tests `any(actions)`, and would not move where 0 is the only legal action.
@@ -45,21 +45,23 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         ]
         keys = (key for own in self.states_per_player for key in own)
         self.state_lookup = {key: row for row, key in enumerate(keys)}
-        self.legal_actions_mask = self._stack(markov_game.legal).astype(int)
-        self.action_probability_array = self._stack(profile)
+        self.legal_actions_mask = self._stack_player_tables(markov_game.legal).astype(int)
+        self.action_probability_array = self._stack_player_tables(profile)
 
-    def _stack(self, tables: Profile) -> Array:
+    def _stack_player_tables(self, tables: Profile) -> Array:
         """Stacks one `[S, A_i]` array per player into the layout of a `TabularPolicy`.
 
         That has a row for each player and state in which they move, and a column for each OpenSpiel
         action id.
         """
         rows = np.zeros((len(self.state_lookup), self.game.num_distinct_actions()))
-        for table, (block, deciding, ids) in zip(tables, self._blocks(rows), strict=True):
+        for table, (block, deciding, ids) in zip(
+            tables, self._split_rows_by_player(rows), strict=True
+        ):
             block[:, ids] = table[deciding]
         return rows
 
-    def _blocks(self, rows: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def _split_rows_by_player(self, rows: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Splits an array with this policy's rows by player.
 
         Yields for each player their rows (a NumPy view), the mask `[S]` of the states in which they
@@ -74,7 +76,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
         made.
         """
         profile = tuple(legal.astype(float) for legal in self.markov_game.legal)
-        blocks = self._blocks(self.action_probability_array)
+        blocks = self._split_rows_by_player(self.action_probability_array)
         for table, (block, deciding, ids) in zip(profile, blocks, strict=True):
             table[deciding] = block[:, ids]
         return profile
@@ -82,7 +84,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
     @functools.cached_property
     def states(self) -> list[Any]:
         """An OpenSpiel state for each row of the policy."""
-        found = self._source.decisions(self.player_ids)
+        found = self._source.decision_points(self.player_ids)
         return [state for *_, state in sorted(found, key=lambda each: each[:2])]
 
     @functools.cached_property
@@ -115,7 +117,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
         row: dict[int, float] = super().action_probabilities(state, player_id)
-        return {_TrueZero(): row[0]} if row.keys() == {0} else row
+        return {_TruthyZero(): row[0]} if row.keys() == {0} else row
 
     def state_index(self, state: Any, player: int | None = None) -> int:
         """Returns the index of a state's row. At a simultaneous node, the player is needed too."""

@@ -16,7 +16,7 @@ from cmg_spiel.spiel.names import join_lines
 from cmg_spiel.spiel.reloading import GameHandle
 from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import WalkedSource
-from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, absorbing_game
+from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, game_with_absorbing_ends
 from cmg_spiel.spiel.tabularizer.walk import END, Walk
 
 DEFAULT_DISCOUNT = 0.99
@@ -43,7 +43,7 @@ class WalkedGame:
     def __init__(self, game: Any, walk: Walk) -> None:
         self.walk, self.horizon, end = walk, game.max_game_length(), len(walk.tree)
         ids = [sorted(names) for names in walk.action_names]
-        legal, acting = _legal_and_acting(walk, ids)
+        legal, acting = _legal_and_acting_masks(walk, ids)
         self.names = read_names(
             (end + 1, *(mask.shape[1] for mask in legal)),
             distinct([*(join_lines(str(key)) or "start" for _, key in walk.indices), TERMINAL]),
@@ -86,11 +86,15 @@ class WalkedGame:
         if self._ending.min() > 0 and np.ptp(self._ending) <= _PROBABILITY_TOLERANCE:
             self.own_discount = 1 - self._ending.item(0) if self._continuing.nnz else 0.0
 
-    def absorbing(self, discount: Any = 1.0) -> Tabularization:
+    def with_absorbing_end(self, discount: Any = 1.0) -> Tabularization:
         """Returns the game without a time limit, and with the end as an absorbing state."""
-        return Tabularization(absorbing_game(self.tables, self.names, discount), self.source)
+        return Tabularization(
+            game_with_absorbing_ends(self.tables, self.names, discount), self.source
+        )
 
-    def stationary(self, discount: Any = None, on_terminal: str = "absorb") -> Tabularization:
+    def without_time_limit(
+        self, discount: Any = None, on_terminal: str = "absorb"
+    ) -> Tabularization:
         """Returns the game without a time limit. It keeps the absorbing terminal state only if
         neither a restart nor a constant probability of continuing can replace that state.
 
@@ -101,7 +105,7 @@ class WalkedGame:
             discount = DEFAULT_DISCOUNT if own is None else own
         can_end = self._ending.any() or self._initial[-1]
         if on_terminal == "absorb" and can_end and (own is None or np.max(discount) == 1):
-            return self.absorbing(discount)
+            return self.with_absorbing_end(discount)
 
         # Where no state stands for the end, a game that ends before the first move does not count.
         start = self._initial[:-1] / (1 - self._initial[-1])
@@ -121,7 +125,7 @@ class WalkedGame:
         )
 
 
-def _legal_and_acting(walk: Walk, ids: list[list[int]]) -> tuple[list[Array], Array]:
+def _legal_and_acting_masks(walk: Walk, ids: list[list[int]]) -> tuple[list[Array], Array]:
     """Returns each player's mask of legal actions `[S + 1, A_i]`, and a mask `[n, S + 1]` of the
     states in which each player has a move. The extra state is the terminal one.
 

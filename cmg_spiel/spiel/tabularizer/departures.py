@@ -18,7 +18,9 @@ _LONGEST_REPLAY = 20_000
 """The most steps that are played to find a time limit that the tables leave out."""
 
 
-def of_walk(walked: WalkedGame, discounts: Array, restarts: bool) -> Approximation | None:
+def approximation_of_walked_game(
+    walked: WalkedGame, discounts: Array, restarts: bool
+) -> Approximation | None:
     """Returns how the tables of a searched game differ from the OpenSpiel game, or None if they
     agree.
 
@@ -33,19 +35,19 @@ def of_walk(walked: WalkedGame, discounts: Array, restarts: bool) -> Approximati
         changes += ("with restarts",)
     unlimited = Episodes(tables, walked.horizon, tables.rewards)
     played: Episodes | None = unlimited
-    if not time_limit.is_out_of_reach(walked):
+    if not time_limit.ends_long_before_time_limit(walked):
         played = None
         steps = len(episodes.layers_of(tables, min(walked.horizon, _LONGEST_REPLAY + 1)))
         if steps <= _LONGEST_REPLAY:
-            with contextlib.suppress(time_limit.IrregularClock):
-                played = time_limit.binding_limit(walked, thorough=False) or unlimited
+            with contextlib.suppress(time_limit.TimeDependentRulesError):
+                played = time_limit.find_effective_time_limit(walked, thorough=False) or unlimited
     if played is not unlimited:
         changes += (NO_LIMIT,)
     spread = (game.max_utility() - game.min_utility()) or 1.0
     return Approximation(changes, played, spread) if changes else None
 
 
-def of_table_game(game: TableGame) -> Approximation | None:
+def approximation_of_table_game(game: TableGame) -> Approximation | None:
     """Returns how a `TableGame` differs from the `MarkovGame` that it plays, or None if they agree.
 
     It differs only by a horizon that the user has set, and that can bind.

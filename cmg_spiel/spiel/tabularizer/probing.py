@@ -17,7 +17,7 @@ _Counts = dict[tuple[int, int] | None, Counter[Any]]
 """How often each outcome followed a state and an action; under the key None, a reset."""
 
 
-def check_against_play(env: Any, table: Any, start: Any) -> None:
+def check_table_by_random_play(env: Any, table: Any, start: Any) -> None:
     """Raises InputError if random play shows that `step` or `reset` does not follow the table.
 
     It tests the count of each outcome against the binomial distribution of its probability.
@@ -26,7 +26,7 @@ def check_against_play(env: Any, table: Any, start: Any) -> None:
     if all(getattr(each, "__module__", "").startswith("gymnasium.envs.") for each in methods):
         return
     try:
-        seen, cut_after = _sample_outcomes(env, table)
+        seen, cut_after = _count_random_outcomes(env, table)
     except Exception:
         # An environment that is only a table, with no working step, has nothing to depart from.
         return
@@ -41,7 +41,9 @@ def check_against_play(env: Any, table: Any, start: Any) -> None:
         else:
             call, row = f"in state {case[0]} with action {case[1]}, step", table[case[0]][case[1]]
         for outcome, count in counts.items():
-            probability = min(sum(p for p, *rest in row if _outcome(*rest) == outcome), 1.0)
+            probability = min(
+                sum(p for p, *rest in row if _comparable_outcome(*rest) == outcome), 1.0
+            )
             if special.bdtrc(count - 1, counts.total(), probability) < _SIGNIFICANCE:
                 shown = outcome[0] if case is None else f"(state, reward, terminated) = {outcome}"
                 raise InputError(
@@ -51,12 +53,12 @@ def check_against_play(env: Any, table: Any, start: Any) -> None:
                 )
 
 
-def _outcome(state: Any, reward: Any, done: Any) -> tuple[int, float, bool]:
+def _comparable_outcome(state: Any, reward: Any, done: Any) -> tuple[int, float, bool]:
     """Returns (next state, reward, done) as plain Python values, with the reward to six digits."""
     return int(state), float(f"{reward:.6g}"), bool(done)
 
 
-def _sample_outcomes(env: Any, table: Any) -> tuple[_Counts, int]:
+def _count_random_outcomes(env: Any, table: Any) -> tuple[_Counts, int]:
     """Plays a copy of an environment at random, and counts the outcomes.
 
     Returns:
@@ -71,7 +73,7 @@ def _sample_outcomes(env: Any, table: Any) -> tuple[_Counts, int]:
         after, reward, done, *rest = env.step(action)
         if len(rest) == 2 and rest[0] and not done:
             return seen, length + 1
-        seen[state, action][_outcome(after, reward, done)] += 1
+        seen[state, action][_comparable_outcome(after, reward, done)] += 1
         state, length = int(after), length + 1
         if not done and state not in found:
             found.add(state)

@@ -20,11 +20,11 @@ from cmg_spiel.spiel.names import join_lines
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.tabularizer import departures, time_limit
 from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
-from cmg_spiel.spiel.tabularizer.audit import audited_walk
+from cmg_spiel.spiel.tabularizer.audit import walk_and_check_markov
 from cmg_spiel.spiel.tabularizer.keys import StateKey
 from cmg_spiel.spiel.tabularizer.source import Approximation, Source, TableSource
 from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, TimeLimitedGame
-from cmg_spiel.spiel.tabularizer.walk import END, TooLarge, Walk, WalkSettings
+from cmg_spiel.spiel.tabularizer.walk import END, GameTooLargeError, Walk, WalkSettings
 
 _TRIAL_STATES = 2000
 _SHORT_HORIZON = 6
@@ -52,7 +52,7 @@ def with_discount(
     return Tabularization(game, source, departure)
 
 
-def table_game_as_played(game: TableGame) -> Tabularization:
+def read_table_game_with_horizon(game: TableGame) -> Tabularization:
     """Returns the episodic tables of a `TableGame`: its horizon is kept, and its discount becomes
     the probability of continuing after each step.
     """
@@ -69,27 +69,31 @@ def table_game_as_played(game: TableGame) -> Tabularization:
     )
 
 
-def walk_discounted(
+def read_discounted(
     game: Any, settings: WalkSettings, discount: Any, on_terminal: str
 ) -> Tabularization:
     """Searches an OpenSpiel game, and returns its discounted tables without a time limit.
 
     `discount` and `on_terminal` are as for `tabularize`.
     """
-    walked = time_limit.walk_without_limit(game, settings)
+    walked = time_limit.walk_without_time_limit(game, settings)
     pays_at_end = game.get_type().reward_model == pyspiel.GameType.RewardModel.TERMINAL
     if pays_at_end and END not in walked.walk.targets:
         raise InputError(
             f"{game} pays only at its end, and nothing but its horizon ends it. Take it as it is "
             "played, without a discount."
         )
-    markov, source, _ = walked.stationary(discount, on_terminal)
+    markov, source, _ = walked.without_time_limit(discount, on_terminal)
     assert isinstance(markov, MarkovGame)
-    departure = departures.of_walk(walked, markov.discounts, on_terminal == "restart")
+    departure = departures.approximation_of_walked_game(
+        walked, markov.discounts, on_terminal == "restart"
+    )
     return Tabularization(markov, source, departure)
 
 
-def walk_as_played(game: Any, settings: WalkSettings, *, may_discount: bool) -> Tabularization:
+def read_with_time_limit(
+    game: Any, settings: WalkSettings, *, may_discount: bool
+) -> Tabularization:
     """Searches an OpenSpiel game, and returns tables that respect its time limit.
 
     If the rules do not depend on the time, one search without the limit serves for all time steps.
@@ -98,44 +102,44 @@ def walk_as_played(game: Any, settings: WalkSettings, *, may_discount: bool) -> 
     Args:
         may_discount: Whether a discount may stand for a constant probability of continuing.
     """
-    has_horizon = reloading.horizon_parameter(game)
+    has_horizon = reloading.horizon_parameter_name(game)
     is_long, walked = game.max_game_length() > _SHORT_HORIZON, None
     if is_long or not has_horizon:
         try:
-            walked = time_limit.walk_without_limit(game, settings)
+            walked = time_limit.walk_without_time_limit(game, settings)
         except InputError as error:
-            if isinstance(error, TooLarge) and not has_horizon:
+            if isinstance(error, GameTooLargeError) and not has_horizon:
                 raise
     if walked:
-        with contextlib.suppress(time_limit.IrregularClock):
-            return _with_time_limit(walked, may_discount)
+        with contextlib.suppress(time_limit.TimeDependentRulesError):
+            return _restore_time_limit(walked, may_discount)
     elif is_long and (short := reloading.with_horizon(game, _SHORT_HORIZON)):
         # A key that leaves something out shows within a few steps, long before the whole walk ends.
-        with contextlib.suppress(TooLarge):
-            _timed_walk(short, WalkSettings(settings.key, _TRIAL_STATES, False))
-    return WalkedGame(game, _timed_walk(game, settings)).absorbing()
+        with contextlib.suppress(GameTooLargeError):
+            _walk_with_time_in_key(short, WalkSettings(settings.key, _TRIAL_STATES, False))
+    return WalkedGame(game, _walk_with_time_in_key(game, settings)).with_absorbing_end()
 
 
-def _with_time_limit(walked: WalkedGame, may_discount: bool) -> Tabularization:
+def _restore_time_limit(walked: WalkedGame, may_discount: bool) -> Tabularization:
     """Restores the time limit of a game that was searched without it, if play can reach the limit.
 
     If `may_discount`, a constant probability of continuing may be expressed as a discount.
     """
-    is_unlimited, own = time_limit.is_out_of_reach(walked), walked.own_discount
+    is_unlimited, own = time_limit.ends_long_before_time_limit(walked), walked.own_discount
     if may_discount and own is not None and (is_unlimited or own == 0):
-        return walked.stationary()
+        return walked.without_time_limit()
     if not is_unlimited:
         title = walked.source.game.get_type().short_name
         # The search for the limit would take long over a game that cannot be held anyway.
         episodes.check_unrolled_size(walked.tables, walked.horizon, title)
-        limited = time_limit.binding_limit(walked, thorough=True)
-        time_limit.check_episodes(walked, limited)
+        limited = time_limit.find_effective_time_limit(walked, thorough=True)
+        time_limit.check_time_limit_by_random_play(walked, limited)
         if limited:
             return Tabularization(TimeLimitedGame(limited, walked.names, title), walked.source)
-    return walked.absorbing()
+    return walked.with_absorbing_end()
 
 
-def _timed_walk(game: Any, settings: WalkSettings) -> Walk:
+def _walk_with_time_in_key(game: Any, settings: WalkSettings) -> Walk:
     """Searches a game with the number of decisions so far added to the state key.
 
     If that key is not Markov, it searches again with the number of chance moves added too.
@@ -143,11 +147,11 @@ def _timed_walk(game: Any, settings: WalkSettings) -> Walk:
 
     def walk(counts_chance: bool) -> Walk:
         key = functools.partial(_timed_key, settings.key, counts_chance)
-        return audited_walk(game, settings._replace(key=key))
+        return walk_and_check_markov(game, settings._replace(key=key))
 
     try:
         return walk(counts_chance=False)
-    except TooLarge:
+    except GameTooLargeError:
         raise
     except InputError:
         return walk(counts_chance=True)

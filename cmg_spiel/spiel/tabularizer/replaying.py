@@ -13,7 +13,7 @@ from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import Source
 
 
-class Replayer:
+class HistoryFinder:
     """Finds an OpenSpiel history for a Markov state at a given time, by playing a path to it.
 
     Args:
@@ -28,13 +28,15 @@ class Replayer:
         self._incoming = sparse.csc_array(tables.transitions)
         self._incoming.sort_indices()
 
-    def all_states(self) -> Iterator[dict[int, Any]]:
+    def spiel_states_by_time(self) -> Iterator[dict[int, Any]]:
         """Yields for each time step `{state index: OpenSpiel state}`, for all states reachable
         then.
         """
-        return self._play(self._last_moves(time, layer) for time, layer in enumerate(self._layers))
+        return self._play_plan(
+            self._incoming_moves(time, layer) for time, layer in enumerate(self._layers)
+        )
 
-    def paths_to(self, time: int, states: Array) -> Iterator[dict[int, Any]]:
+    def play_paths_to(self, time: int, states: Array) -> Iterator[dict[int, Any]]:
         """Plays histories that reach the given `states` at step `time`.
 
         Yields for each step from 0 to `time` the states on those histories, as `{state index:
@@ -46,13 +48,13 @@ class Replayer:
         for earlier in range(time, -1, -1):
             key = id(self._layers[earlier - 1]) if earlier else 0, states.tobytes()
             if key not in known:
-                moves = self._last_moves(earlier, states)
+                moves = self._incoming_moves(earlier, states)
                 known[key] = moves, np.unique(self._moves.states[list(moves.values())])
             moves, states = known[key]
             plan.append(moves)
-        return self._play(reversed(plan))
+        return self._play_plan(reversed(plan))
 
-    def _last_moves(self, time: int, states: Array) -> dict[int, int]:
+    def _incoming_moves(self, time: int, states: Array) -> dict[int, int]:
         """Returns `{state: move}`: for each of `states`, a move at step `time - 1` that can lead to
         it.
 
@@ -67,7 +69,7 @@ class Replayer:
         reached, first = np.unique(targets[timely], return_index=True)
         return dict(zip(reached.tolist(), moves[timely][first].tolist(), strict=True))
 
-    def _play(self, plan: Iterator[dict[int, int]]) -> Iterator[dict[int, Any]]:
+    def _play_plan(self, plan: Iterator[dict[int, int]]) -> Iterator[dict[int, Any]]:
         """Plays a plan, and yields for each time step `{state index: OpenSpiel state}`.
 
         `plan` gives for each step `{state index: the move that leads to that state}`.
@@ -77,7 +79,9 @@ class Replayer:
         states: dict[int, Any] | None = None
         for moves in plan:
             wanted = {self._names[index] for index in moves}
-            found = {move: self._successors(states, move, wanted) for move in set(moves.values())}
+            found = {
+                move: self._wanted_successors(states, move, wanted) for move in set(moves.values())
+            }
             states = {
                 index: state
                 for index, move in moves.items()
@@ -85,7 +89,7 @@ class Replayer:
             }
             yield states
 
-    def _successors(
+    def _wanted_successors(
         self, states: dict[int, Any] | None, move: int, wanted: set[str]
     ) -> dict[str, Any]:
         """Plays `move`, and returns `{name: OpenSpiel state}` for the successors named in `wanted`.

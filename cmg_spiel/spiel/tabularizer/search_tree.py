@@ -16,7 +16,7 @@ Edge: TypeAlias = tuple[int, JointAction, Outcomes]
 """A state's parent, and the joint action and chance outcomes that lead from the parent to it."""
 
 
-def replay(game: Any, tree: list[Edge]) -> Iterator[Any]:
+def replay_search_tree(game: Any, tree: list[Edge]) -> Iterator[Any]:
     """Yields the OpenSpiel state for each edge of a breadth-first search tree.
 
     The caller may add the children of a state before asking for the next. In a game with a shorter
@@ -26,14 +26,14 @@ def replay(game: Any, tree: list[Edge]) -> Iterator[Any]:
     for index, (parent, joint, outcomes) in enumerate(tree):
         if parents[0][0] != parent:
             parents.popleft()
-        state = _follow(parents[0][1], joint, outcomes)
+        state = _follow_edge(parents[0][1], joint, outcomes)
         yield state
         first_child = bisect.bisect_left(tree, index, key=operator.itemgetter(0))
         if first_child < len(tree) and tree[first_child][0] == index:
             parents.append((index, state))
 
 
-def _follow(state: Any, joint: JointAction, outcomes: Outcomes) -> Any:
+def _follow_edge(state: Any, joint: JointAction, outcomes: Outcomes) -> Any:
     """Returns the state after a joint action and chance outcomes, or None if the game has ended."""
     if state is None:
         return None

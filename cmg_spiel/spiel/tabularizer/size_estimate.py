@@ -26,41 +26,47 @@ _SLOW_SECONDS, _MAX_SECONDS = 4, 8
 _MAX_PATHS = 10_000
 
 
-class Size(NamedTuple):
+class GameSize(NamedTuple):
     """The numbers of states and of transitions of a game."""
 
     states: float
     transitions: float
 
-    def share_of(self, limits: "Size") -> float:
+    def largest_ratio_to(self, limits: "GameSize") -> float:
         """Returns `max(states / limits.states, transitions / limits.transitions)`."""
         return max(self.states / limits.states, self.transitions / limits.transitions)
 
 
-def estimated_size_if_above(game: Any, key: StateKey, limits: Size) -> Size | None:
+def estimated_size_if_above(game: Any, key: StateKey, limits: GameSize) -> GameSize | None:
     """Estimates a game's numbers of states and transitions by random play, erring low.
 
     Returns the estimate if it exceeds one of `limits`, and else None. `key` identifies states.
     """
     rng, began = random.Random(0), time.thread_time()
-    whole, late = _CaptureRecapture(), _CaptureRecapture()
+    whole, late = _CaptureRecaptureEstimator(), _CaptureRecaptureEstimator()
     while (seconds := time.thread_time() - began) < _MAX_SECONDS:
-        episode = list(_episode(game, key, rng))
-        whole.add(dict(episode))
-        late.add(dict(episode[_OPENING_STEPS:]))
+        episode = list(_sample_episode_branching(game, key, rng))
+        whole.add_episode(dict(episode))
+        late.add_episode(dict(episode[_OPENING_STEPS:]))
         for captures in (whole, late):
             # Two episodes that meet may go on together, so recaptures come in clusters that long.
-            size = captures.size(cluster=captures.visits / captures.episodes)
-            if size.share_of(limits) > 1:
+            size = captures.estimated_size(cluster=captures.visits / captures.episodes)
+            if size.largest_ratio_to(limits) > 1:
                 return size
-            if seconds > _SLOW_SECONDS and (size := captures.size(cluster=1)).share_of(limits) > 2:
+            if (
+                seconds > _SLOW_SECONDS
+                and (size := captures.estimated_size(cluster=1)).largest_ratio_to(limits) > 2
+            ):
                 return size
-        if whole.is_saturated() and whole.size(0).share_of(limits) < _WELL_WITHIN:
+        if (
+            whole.rarely_finds_new_states()
+            and whole.estimated_size(0).largest_ratio_to(limits) < _WELL_WITHIN
+        ):
             break
     return None
 
 
-class _CaptureRecapture:
+class _CaptureRecaptureEstimator:
     """A capture-recapture estimator of a game's size from random episodes.
 
     It counts the distinct states seen, and those seen in exactly one or exactly two episodes.
@@ -72,7 +78,7 @@ class _CaptureRecapture:
         self.episodes = self.visits = self._once = self._twice = 0
         self._transitions = self._transitions_once = 0.0
 
-    def add(self, episode: dict[int, float]) -> None:
+    def add_episode(self, episode: dict[int, float]) -> None:
         """Records an episode, given as `{hash of a visited state: its number of transitions}`."""
         self.episodes += 1
         self.visits += len(episode)
@@ -85,11 +91,11 @@ class _CaptureRecapture:
             self._transitions += width * (count == 0)
             self._transitions_once += width * change
 
-    def is_saturated(self) -> bool:
+    def rarely_finds_new_states(self) -> bool:
         """Returns whether the Good-Turing probability of visiting an unseen state is at most 2%."""
         return self._once <= _RARELY_NEW * self.visits
 
-    def size(self, cluster: float) -> Size:
+    def estimated_size(self, cluster: float) -> GameSize:
         """Returns Chao's estimate of the numbers of states and transitions, less a confidence
         margin.
 
@@ -100,28 +106,32 @@ class _CaptureRecapture:
         """
         margin = _STANDARD_ERRORS**2 * cluster
         unmet = self._once / (2 * (self._twice + math.sqrt(margin * self._twice) + margin) + 1)
-        return Size(
+        return GameSize(
             len(self._met) + self._once * unmet, self._transitions + self._transitions_once * unmet
         )
 
 
-def _episode(game: Any, key: StateKey, rng: random.Random) -> Iterator[tuple[int, float]]:
+def _sample_episode_branching(
+    game: Any, key: StateKey, rng: random.Random
+) -> Iterator[tuple[int, float]]:
     """Plays a random episode, and yields for each visited state the hash of its key and an unbiased
     estimate of its number of transitions.
 
     It moves in place, since copying a state costs far more than a move in many games.
     """
     state = game.new_initial_state()
-    _pass_chance_nodes(state, rng)
+    _sample_past_chance_nodes(state, rng)
     for _ in range(_EPISODE_STEPS):
         if (mover := stepping.mover_of(state)) in (CHANCE, TERMINAL):
             return
         identity, legal = hash((mover, key(state))), stepping.legal_actions(state)
-        paths = _pass_chance_nodes(stepping.apply(state, tuple(map(rng.choice, legal))), rng)
+        paths = _sample_past_chance_nodes(
+            stepping.apply_joint_action(state, tuple(map(rng.choice, legal))), rng
+        )
         yield identity, math.prod(map(len, legal)) * min(paths, _MAX_PATHS)
 
 
-def _pass_chance_nodes(state: Any, rng: random.Random) -> int:
+def _sample_past_chance_nodes(state: Any, rng: random.Random) -> int:
     """Advances `state` in place past any chance nodes, drawing each outcome uniformly.
 
     Returns the product of the nodes' numbers of outcomes, which estimates the number of paths.

@@ -17,7 +17,7 @@ from cmg_spiel.spiel import reloading, stepping, strings
 from cmg_spiel.spiel.playing.game import TableGame, to_spiel_unchecked, without_source
 from cmg_spiel.spiel.playing.state import TableState
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.search_tree import Edge, replay
+from cmg_spiel.spiel.tabularizer.search_tree import Edge, replay_search_tree
 
 NO_LIMIT = "without the time limit"
 
@@ -52,7 +52,7 @@ class Source(abc.ABC):
     def states(self) -> Iterator[Any]:
         """Yields an OpenSpiel state for each Markov state in turn, except the absorbing one."""
 
-    def decisions(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
+    def decision_points(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
         """Yields (player, state index, OpenSpiel state) for each state in which one of `players`
         moves.
         """
@@ -83,11 +83,11 @@ class TableSource(Source):
     def states(self, player: int = 0) -> Iterator[Any]:
         for index in range(self.game.markov_game.num_states):
             state = self.game.new_initial_state()
-            for outcome in self.game.simulator.draws_to(index, player):
+            for outcome in self.game.simulator.initial_outcomes_for(index, player):
                 state.apply_action(outcome)
             yield state
 
-    def decisions(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
+    def decision_points(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
         # In a population, each player has a given view in another OpenSpiel state.
         return ((player, *each) for player in players for each in enumerate(self.states(player)))
 
@@ -113,8 +113,8 @@ class WalkedSource(Source):
 
     def states(self) -> Iterator[Any]:
         # A state beyond the time limit comes from the longer game, which is played only that far.
-        unlimited = enumerate(replay(self.walked.game, self.tree))
-        for index, state in enumerate(replay(self.game, self.tree)):
+        unlimited = enumerate(replay_search_tree(self.walked.game, self.tree))
+        for index, state in enumerate(replay_search_tree(self.game, self.tree)):
             yield state or next(other for at, other in unlimited if at == index)
 
 
@@ -189,7 +189,7 @@ def registered_terms(game: MarkovGame) -> Any:
     return game._source.game.terms if isinstance(game, SourcedPopulation) else None
 
 
-def title_of(game: MarkovGame) -> str | None:
+def game_title(game: MarkovGame) -> str | None:
     """Returns a game's name for titles: its game string without default parameters, or the name of
     its file. Returns None for a game that was built in memory.
     """
@@ -201,5 +201,5 @@ def title_of(game: MarkovGame) -> str | None:
         return os.path.basename(strings.unescape_path(parameters["path"]))
     if "tables" in parameters:
         return None
-    text = strings.game_string(origin) if reloading.loads_by_name(origin) else None
+    text = strings.game_string(origin) if reloading.is_loadable_by_name(origin) else None
     return (text or name).removesuffix("()")

@@ -18,7 +18,7 @@ from cmg_spiel.spiel.strings import GameLike, load_game
 from cmg_spiel.spiel.tabularizer import departures, keys, reading, toy_text
 from cmg_spiel.spiel.tabularizer.source import SourcedGame, TableSource, approximation_of
 from cmg_spiel.spiel.tabularizer.unrolling import Tabularization
-from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, WalkSettings, too_large
+from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, WalkSettings, too_large_error
 
 _ENDINGS = ("absorb", "restart")
 _OR_DISCOUNTED = (
@@ -104,13 +104,15 @@ def table_builders(
             "on_terminal, or episodic."
         )
     if isinstance(game, MarkovGame):
-        return [functools.partial(_from_markov_game, game, discount, state_key, bool(episodic))]
+        return [
+            functools.partial(_rediscount_markov_game, game, discount, state_key, bool(episodic))
+        ]
     if discount is not None or on_terminal != "absorb":
         episodic = bool(episodic)
     arguments: dict[str, Any] = {}
     is_episodic = False
-    with _suggesting_a_discount(episodic is None):
-        if toy_text.is_environment(game):
+    with _add_discount_advice_to_errors(episodic is None):
+        if toy_text.is_gym_environment(game):
             if state_key is not None or on_terminal != "absorb":
                 raise InputError(
                     "state_key and on_terminal are for OpenSpiel games, not Gymnasium's."
@@ -133,15 +135,17 @@ def table_builders(
         The game records the arguments of `tabularize`, with `changes` applied.
         """
         recipe = arguments | changes if arguments and state_key is None else None
-        return _suggesting_a_discount(episodic is None)(functools.partial(read.build, recipe))
+        return _add_discount_advice_to_errors(episodic is None)(
+            functools.partial(read.build, recipe)
+        )
 
     whole = builder(read, episodic=True) if is_episodic else builder(read)
-    unlimited = read.without_limit() if episodic is None else None
+    unlimited = read.without_time_limit() if episodic is None else None
     return [builder(unlimited, discount=1.0), whole] if unlimited else [whole]
 
 
 @contextlib.contextmanager
-def _suggesting_a_discount(is_default: bool) -> Iterator[None]:
+def _add_discount_advice_to_errors(is_default: bool) -> Iterator[None]:
     """A context that appends "use a discount" to an InputError about an undiscounted game.
 
     It does so only if `is_default`: the user did not ask for an episodic game.
@@ -175,7 +179,7 @@ def _read_spiel_game(
         arguments: The other arguments of `tabularize`, as a saved solution records them.
     """
     if isinstance(game, TableGame):
-        departure = None if episodic else departures.of_table_game(game)
+        departure = None if episodic else departures.approximation_of_table_game(game)
         # Such a game is defined by its discount, unless a horizon of the user's cuts it short.
         if episodic is None and (episodic := departure is not None) and game.is_population:
             raise InputError(
@@ -185,22 +189,22 @@ def _read_spiel_game(
         if state_key is None:
             markov = game.markov_game
             if markov.num_states > max_states:
-                raise too_large(game, f"{max_states:,} states")
+                raise too_large_error(game, f"{max_states:,} states")
             if episodic:
-                return reading.table_game_as_played(game), True
+                return reading.read_table_game_with_horizon(game), True
             discount = arguments["discount"]
             return reading.with_discount(markov, TableSource(game), departure, discount), False
     _check_game_type(game, "fully_observed" in arguments)
-    key = keys.default_key(game) if state_key is None else keys.checked_key(state_key)
+    key = keys.default_state_key(game) if state_key is None else keys.wrap_user_state_key(state_key)
     settings = WalkSettings(key, max_states, progress)
     if episodic is False:
         ending = arguments["discount"], arguments["on_terminal"]
-        return reading.walk_discounted(game, settings, *ending), False
-    read = reading.walk_as_played(game, settings, may_discount=not episodic)
+        return reading.read_discounted(game, settings, *ending), False
+    read = reading.read_with_time_limit(game, settings, may_discount=not episodic)
     return read, not isinstance(read.game, MarkovGame) or bool(read.game.discounts.min() == 1)
 
 
-def _from_markov_game(
+def _rediscount_markov_game(
     game: MarkovGame, discount: Any, state_key: Any, episodic: bool
 ) -> MarkovGame:
     """Does the work of `tabularize` for a `MarkovGame`: returns it with the new `discount`, if any.

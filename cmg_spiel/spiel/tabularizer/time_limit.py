@@ -16,9 +16,14 @@ from cmg_spiel.base.arrays import Array, segment_indices
 from cmg_spiel.model.episodes import Episodes, layers_of, may_outlast
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
-from cmg_spiel.spiel.tabularizer.audit import PLAY_DEPTH, PLAY_STEPS, audited_walk, row_difference
+from cmg_spiel.spiel.tabularizer.audit import (
+    PLAY_DEPTH,
+    PLAY_STEPS,
+    describe_row_mismatch,
+    walk_and_check_markov,
+)
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.replaying import Replayer
+from cmg_spiel.spiel.tabularizer.replaying import HistoryFinder
 from cmg_spiel.spiel.tabularizer.walk import END, UNKNOWN, Walk, WalkSettings
 
 _FAR_HORIZON = 100_000
@@ -26,25 +31,25 @@ _PROBE_STEPS, _PROBE_DEPTH = 2000, 100
 _SAMPLED_STATES = 24
 
 
-class IrregularClock(Exception):
+class TimeDependentRulesError(Exception):
     """Raised when a game's rules depend on the time in other ways than by a fixed time limit."""
 
 
-def walk_without_limit(game: Any, settings: WalkSettings) -> WalkedGame:
+def walk_without_time_limit(game: Any, settings: WalkSettings) -> WalkedGame:
     """Searches a game with a very long horizon in place of its own, and returns its tables.
 
     If the horizon cannot be changed, or changing it changes the rules, the game is searched as it
     is.
     """
-    if longer := _with_far_horizon(game, settings.key):
-        walk = audited_walk(longer, settings)
-        with contextlib.suppress(IrregularClock):
+    if longer := _with_very_long_horizon(game, settings.key):
+        walk = walk_and_check_markov(longer, settings)
+        with contextlib.suppress(TimeDependentRulesError):
             _check_same_rules(walk, game)
             return WalkedGame(game, walk)
-    return WalkedGame(game, audited_walk(game, settings))
+    return WalkedGame(game, walk_and_check_markov(game, settings))
 
 
-def _with_far_horizon(game: Any, key: StateKey) -> Any | None:
+def _with_very_long_horizon(game: Any, key: StateKey) -> Any | None:
     """Returns the game reloaded with a horizon of at least 100,000 steps.
 
     Returns None if the horizon cannot be set, or if random play never finds the same `key` at two
@@ -63,33 +68,34 @@ def _with_far_horizon(game: Any, key: StateKey) -> Any | None:
     return None
 
 
-def _index_of(walk: Walk, state: Any) -> int:
+def _checked_state_index(walk: Walk, state: Any) -> int:
     """Returns the index that a walk gave to an OpenSpiel state.
 
-    Raises IrregularClock if the walk did not find the state, or recorded other legal actions.
+    Raises TimeDependentRulesError if the walk did not find the state, or recorded other legal
+    actions for it.
     """
     index = walk.find(state)
     if index == UNKNOWN or stepping.legal_actions(state) != walk.legal[index]:
-        raise IrregularClock
+        raise TimeDependentRulesError
     return index
 
 
 def _check_same_rules(walk: Walk, game: Any) -> None:
     """Checks by random play that `game` has the transitions and rewards that `walk` found under a
-    longer horizon, except at its time limit. Raises IrregularClock if not.
+    longer horizon, except at its time limit. Raises TimeDependentRulesError if not.
     """
     for state, joint, depth in stepping.random_play(game, PLAY_DEPTH, PLAY_DEPTH):
-        index = _index_of(walk, state)
+        index = _checked_state_index(walk, state)
         rows = walk.row(index, joint), walk.step(state, joint)
         usual, ending = (probabilities.get(END, 0.0) for probabilities, _ in rows)
         # Some games count chance nodes as time, so the limit may come well before its number.
         is_late = 2 * (depth + 2) >= game.max_game_length()
         is_timed_out = ending > usual or (is_late and ending > 0)
-        if not is_timed_out and row_difference(walk, state, index, *rows):
-            raise IrregularClock
+        if not is_timed_out and describe_row_mismatch(walk, state, index, *rows):
+            raise TimeDependentRulesError
 
 
-def is_out_of_reach(walked: WalkedGame) -> bool:
+def ends_long_before_time_limit(walked: WalkedGame) -> bool:
     """Returns whether the time limit is irrelevant, because the game almost surely ends by chance
     within half its horizon. Half allows for games that count chance nodes as steps.
     """
@@ -98,7 +104,7 @@ def is_out_of_reach(walked: WalkedGame) -> bool:
     return not is_acyclic and not may_outlast(tables, max(walked.horizon // 2 - 2, 0))
 
 
-def binding_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
+def find_effective_time_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
     """Finds by replay after how many decisions the OpenSpiel game ends, and what its last step
     pays.
 
@@ -109,31 +115,30 @@ def binding_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
             does, or nothing.
 
     Raises:
-        IrregularClock: The game does not end after a fixed number of decisions.
+        TimeDependentRulesError: The game does not end after a fixed number of decisions.
     """
     tables, walk = walked.tables, walked.walk
     layers = layers_of(tables, walked.horizon + 1)
-    replayer = Replayer(walked.source, tables, walked.names.states, layers)
+    replayer = HistoryFinder(walked.source, tables, walked.names.states, layers)
 
     def last_rewards(indices: Array) -> Array:
-        """Returns the rewards `[n, R]`, where the states `indices` pay as in the game's last step.
-        """
-        *_, reached = replayer.paths_to(steps - 1, indices)
+        """Returns the rewards `[n, R]`, where the states `indices` pay as in the last step."""
+        *_, reached = replayer.play_paths_to(steps - 1, indices)
         if len(reached) < len(indices):
-            raise IrregularClock
+            raise TimeDependentRulesError
         rewards = tables.rewards.copy()
         for state in reached.values():
-            index = _index_of(walk, state)
+            index = _checked_state_index(walk, state)
             for joint in itertools.product(*walk.legal[index]):
                 row = walk.step(state, joint)
                 if row[0].keys() != {END}:
-                    raise IrregularClock
-                if row_difference(walk, state, index, walk.row(index, joint), row, True):
+                    raise TimeDependentRulesError
+                if describe_row_mismatch(walk, state, index, walk.row(index, joint), row, True):
                     rewards[:, walk.row_index(index, joint)] = row[1]
         return tables.rewards if np.array_equal(rewards, tables.rewards) else rewards
 
     try:
-        longest = replayer.paths_to(len(layers) - 1, layers[-1][:1])
+        longest = replayer.play_paths_to(len(layers) - 1, layers[-1][:1])
         steps = sum(1 for _ in itertools.takewhile(bool, longest))
         if steps > walked.horizon:
             return None
@@ -145,14 +150,14 @@ def binding_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
             rewards = last_rewards(last) if pays else np.zeros_like(rewards)
     except KeyError:
         # Late in the game there is a key that the walk did not find.
-        raise IrregularClock from None
+        raise TimeDependentRulesError from None
     if steps == len(layers) and np.array_equal(rewards, tables.rewards):
         return None
     return Episodes(tables, steps, rewards)
 
 
-def check_episodes(walked: WalkedGame, limited: Episodes | None) -> None:
-    """Raises IrregularClock unless whole episodes of random play agree with the tables.
+def check_time_limit_by_random_play(walked: WalkedGame, limited: Episodes | None) -> None:
+    """Raises TimeDependentRulesError unless whole episodes of random play agree with the tables.
 
     Args:
         limited: The time limit and last rewards that the game should have, or None for no limit.
@@ -160,10 +165,12 @@ def check_episodes(walked: WalkedGame, limited: Episodes | None) -> None:
     walk, longest = walked.walk, limited.steps if limited else PLAY_DEPTH
     play = stepping.random_play(walked.source.game, PLAY_STEPS + 2 * longest, longest)
     for state, joint, depth in play:
-        index = _index_of(walk, state)
+        index = _checked_state_index(walk, state)
         expected = walk.row(index, joint)
         if limited and depth == longest - 1:
             expected = {END: 1.0}, limited.last_rewards[:, walk.row_index(index, joint)].tolist()
         miscounts = limited and depth < PLAY_DEPTH and stepping.decisions_before(state) != depth
-        if miscounts or row_difference(walk, state, index, expected, walk.step(state, joint)):
-            raise IrregularClock
+        if miscounts or describe_row_mismatch(
+            walk, state, index, expected, walk.step(state, joint)
+        ):
+            raise TimeDependentRulesError

@@ -17,7 +17,7 @@ from cmg_spiel.model.naming.names import TERMINAL
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel.tabularizer import departures
 from cmg_spiel.spiel.tabularizer.assembly import DEFAULT_DISCOUNT
-from cmg_spiel.spiel.tabularizer.probing import check_against_play
+from cmg_spiel.spiel.tabularizer.probing import check_table_by_random_play
 from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Approximation, source_of
 from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, TimeLimitedGame
 
@@ -27,7 +27,7 @@ _HARMLESS_WRAPPERS = (
 )
 
 
-def is_environment(game: Any) -> bool:
+def is_gym_environment(game: Any) -> bool:
     """Returns whether an object looks like a Gymnasium or PettingZoo environment."""
     return hasattr(game, "unwrapped") and hasattr(game, "action_space")
 
@@ -42,9 +42,9 @@ def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -
             "A PettingZoo environment only samples its transitions, and does not list them. "
             "Describe its rules with MarkovGame.from_functions."
         )
-    _check_table(env.unwrapped)
+    _check_has_transition_table(env.unwrapped)
     limit = _time_limit(env)
-    game = _read_table(
+    game = _game_from_transition_table(
         env.unwrapped, DEFAULT_DISCOUNT if discount is None else discount, max_states
     )
     tables, names = tables_of(game), names_of(game)
@@ -94,7 +94,7 @@ def _time_limit(env: Any) -> int | None:
     return min(limits, default=None)
 
 
-def _check_table(env: Any) -> None:
+def _check_has_transition_table(env: Any) -> None:
     """Raises InputError unless an environment lists all its transitions and its start."""
     lacks = any(getattr(env, name, None) is None for name in ("P", "initial_state_distrib"))
     if lacks or getattr(env, "fickle_passenger", False):
@@ -104,11 +104,11 @@ def _check_table(env: Any) -> None:
         )
 
 
-def _read_table(env: Any, discount: Any, max_states: int) -> MarkovGame:
+def _game_from_transition_table(env: Any, discount: Any, max_states: int) -> MarkovGame:
     """Returns the discounted game of an environment's table `P`, without a time limit."""
     table, start = env.P, env.initial_state_distrib
-    check_against_play(env, table, start)
-    live, final = _live_and_final_states(table, start)
+    check_table_by_random_play(env, table, start)
+    live, final = _nonterminal_and_terminal_states(table, start)
     ends = final - live
 
     def step(state: int, joint: tuple[int, ...]) -> tuple[float, list[tuple[Any, float]]]:
@@ -131,7 +131,7 @@ def _read_table(env: Any, discount: Any, max_states: int) -> MarkovGame:
     return game_of(tables, dataclasses.replace(names, endings=own, merged_endings=merged))
 
 
-def _live_and_final_states(table: Any, start: Any) -> tuple[set[int], set[int]]:
+def _nonterminal_and_terminal_states(table: Any, start: Any) -> tuple[set[int], set[int]]:
     """Returns two sets of reachable states of a Gymnasium table `P`: those that can be entered
     without ending the episode, and those that can be entered with `done`. They may overlap.
 

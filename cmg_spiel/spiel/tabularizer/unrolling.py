@@ -16,7 +16,7 @@ from cmg_spiel.model.naming.names import Names, timed_name
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import stepping
-from cmg_spiel.spiel.tabularizer.replaying import Replayer
+from cmg_spiel.spiel.tabularizer.replaying import HistoryFinder
 from cmg_spiel.spiel.tabularizer.source import (
     NO_LIMIT,
     Approximation,
@@ -64,12 +64,12 @@ class Tabularization(NamedTuple):
             limited, names, title = game
             episodes.check_unrolled_size(limited.tables, limited.steps, title)
             layers = episodes.layers_of(limited.tables, limited.steps)
-            source = source and TimedSource(source, limited.tables, names, layers)
+            source = source and TimeIndexedSource(source, limited.tables, names, layers)
             game = episodes.unrolled(limited, layers, names)
         kind = SourcedPopulation if isinstance(game, PopulationGame) else SourcedGame
         return kind(game, source, arguments, departure) if source else game
 
-    def without_limit(self) -> "Tabularization | None":
+    def without_time_limit(self) -> "Tabularization | None":
         """Returns the undiscounted game without its time limit.
 
         That is None for a game that has no limit, is one of this package's, or could pay for ever.
@@ -78,14 +78,14 @@ class Tabularization(NamedTuple):
             return None
         limited, names, _ = self.game
         try:
-            game = absorbing_game(limited.tables, names, 1)
+            game = game_with_absorbing_ends(limited.tables, names, 1)
         except InputError:
             return None
         departure = Approximation((NO_LIMIT,), limited, float(limited.tables.reward_ranges.max()))
         return Tabularization(game, self.source or source_of(game), departure)
 
 
-def absorbing_game(tables: Tables, names: Names, discount: Any) -> MarkovGame:
+def game_with_absorbing_ends(tables: Tables, names: Names, discount: Any) -> MarkovGame:
     """Returns a `MarkovGame` with the given discount, in which the terminal states of `tables` are
     ordinary absorbing states.
     """
@@ -93,7 +93,7 @@ def absorbing_game(tables: Tables, names: Names, discount: Any) -> MarkovGame:
     return game_of(validation.with_discount(unmarked, discount, names), names)
 
 
-class TimedSource(Source):
+class TimeIndexedSource(Source):
     """The `Source` of a game whose states are pairs of a time step and a state of `inner`.
 
     Args:
@@ -111,5 +111,5 @@ class TimedSource(Source):
         return timed_name(stepping.decisions_before(state), self._inner.name_of(state))
 
     def states(self) -> Iterator[Any]:
-        for layer in Replayer(self._inner, *self._untimed).all_states():
+        for layer in HistoryFinder(self._inner, *self._untimed).spiel_states_by_time():
             yield from layer.values()

@@ -16,7 +16,7 @@ from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.stepping import TERMINAL, WAIT, JointAction, LegalActions
 from cmg_spiel.spiel.tabularizer import size_estimate
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.search_tree import START, Edge, replay
+from cmg_spiel.spiel.tabularizer.search_tree import START, Edge, replay_search_tree
 
 # These limits hold for `MAX_STATES` states, and grow in proportion to a larger `max_states`.
 _MAX_TRANSITIONS = 5_000_000
@@ -37,7 +37,7 @@ Row: TypeAlias = tuple[dict[int, float], list[float]]
 """What a joint action does: each next state's probability, and each player's expected reward."""
 
 
-class TooLarge(InputError):
+class GameTooLargeError(InputError):
     """Raised when a game has too many states, transitions or rewards to tabularize."""
 
 
@@ -88,8 +88,8 @@ class Walk:
         if not self.tree:
             raise InputError(f"{game} ends before any player moves.")
         with progress_bar(len(self.tree), "states", progress, "Walking", delay=1) as bar:
-            for index, state in enumerate(replay(game, self.tree)):
-                self._expand(index, state)
+            for index, state in enumerate(replay_search_tree(game, self.tree)):
+                self._expand_state(index, state)
                 bar.total = len(self.tree)
                 bar.update()
 
@@ -98,9 +98,8 @@ class Walk:
         return self.indices.get((state.current_player(), self.key(state)), UNKNOWN)
 
     def row_index(self, index: int, joint: JointAction) -> int:
-        """Returns the row of the transition matrix for the state `index` and a legal joint action.
-        """
-        return self._first_rows[index] + _rank(joint, self.legal[index])
+        """Returns the transition matrix's row number for state `index` and a joint action."""
+        return self._first_rows[index] + _joint_action_index(joint, self.legal[index])
 
     def row(self, index: int, joint: JointAction) -> Row:
         """Returns the recorded result of a joint action in the state `index`: each next state's
@@ -130,37 +129,37 @@ class Walk:
             if parent is not None:
                 self.num_transitions += 1
                 if self.num_transitions % _TRANSITIONS_BETWEEN_CHECKS == 0:
-                    self._check_growth()
+                    self._check_projected_size()
                 if target == UNKNOWN:
-                    target = self._add(identity, (parent, joint, outcomes))
+                    target = self._add_state(identity, (parent, joint, outcomes))
             probabilities[target] = probabilities.get(target, 0.0) + probability
             for player, total in enumerate(successor.returns()):
                 rewards[player] += probability * (total - before[player])
         return probabilities, rewards
 
-    def depth_below(self, parent: int) -> int:
+    def child_depth(self, parent: int) -> int:
         """Returns the number of decisions before a child of the state `parent`; 0 if that is
         `START`.
         """
         return 0 if parent == START else self.depths[parent] + 1
 
-    def _expand(self, index: int, state: Any) -> None:
+    def _expand_state(self, index: int, state: Any) -> None:
         """Plays every legal joint action in the state `index`, and records the transitions and
         rewards.
         """
         legal = stepping.legal_actions(state)
         if legal not in self._distinct_legal:
-            self._name_actions(state, legal)
+            self._record_action_names(state, legal)
         self.legal.append(self._distinct_legal.setdefault(legal, legal))
         self._first_rows.append(len(self.offsets) - 1)
         self.return_scales.append(max(map(abs, state.returns())))
         count = math.prod(map(len, legal))
         rewards = len(self.rewards) + count * self.num_players
-        self._check_limit(rewards, MAX_REWARDS, "rewards (players x moves)")
+        self._check_size_limit(rewards, MAX_REWARDS, "rewards (players x moves)")
         # Refuse early if the states in the queue would pass the limit at half the rate so far.
         queued = len(self.tree) - index if index >= _STATES_BEFORE_PROJECTION else 0
         projected = self.num_transitions * (1 + queued / (2 * index + 1)) + count
-        self._check_limit(projected, _MAX_TRANSITIONS, "transitions")
+        self._check_size_limit(projected, _MAX_TRANSITIONS, "transitions")
         # The game's own order of actions numbers the states, and the sorted order the rows.
         rows = [(joint, self.step(state, joint, index)) for joint in itertools.product(*legal)]
         for _, (probabilities, row_rewards) in sorted(rows):
@@ -169,7 +168,7 @@ class Walk:
             self.offsets.append(len(self.targets))
             self.rewards.extend(row_rewards)
 
-    def _name_actions(self, state: Any, legal: LegalActions) -> None:
+    def _record_action_names(self, state: Any, legal: LegalActions) -> None:
         """Records the names of the actions that are legal for the first time in this state."""
         if set(legal) == {(WAIT,)}:
             raise InputError(
@@ -180,47 +179,47 @@ class Walk:
             for action in set(legal[player]) - names.keys() - {WAIT}:
                 names[action] = state.action_to_string(player, action)
 
-    def _add(self, identity: tuple[int, Hashable], edge: Edge) -> int:
+    def _add_state(self, identity: tuple[int, Hashable], edge: Edge) -> int:
         """Adds a newly found state to the search queue, and returns its index.
 
         `identity` is the player to move and the state key. `edge` says how the state was reached.
         """
         index = self.indices[identity] = len(self.tree)
         if index >= self._max_states:
-            raise too_large(self.game, f"{self._max_states:,} states")
+            raise too_large_error(self.game, f"{self._max_states:,} states")
         self._key_characters += len(str(identity[1]))
-        self._check_limit(self._key_characters, _MAX_KEY_CHARACTERS, "characters in its keys")
+        self._check_size_limit(self._key_characters, _MAX_KEY_CHARACTERS, "characters in its keys")
         self.tree.append(edge)
-        self.depths.append(self.depth_below(edge[0]))
+        self.depths.append(self.child_depth(edge[0]))
         return index
 
-    def _check_growth(self) -> None:
-        """Raises TooLarge if the search has found too many transitions.
+    def _check_projected_size(self) -> None:
+        """Raises GameTooLargeError if the search has found too many transitions.
 
         Once, after half a second, it also estimates the game's final size by random play, and
         raises if that is too large.
         """
-        self._check_limit(self.num_transitions, _MAX_TRANSITIONS, "transitions")
+        self._check_size_limit(self.num_transitions, _MAX_TRANSITIONS, "transitions")
         if time.thread_time() > self._estimate_at:
             self._estimate_at = math.inf
-            limits = size_estimate.Size(self._max_states, _MAX_TRANSITIONS * self._limit_factor)
+            limits = size_estimate.GameSize(self._max_states, _MAX_TRANSITIONS * self._limit_factor)
             if size := size_estimate.estimated_size_if_above(self.game, self.key, limits):
                 unit = "states" if size.states > limits.states else "transitions"
                 limit = f"{getattr(limits, unit):,.0f} {unit}, to judge by random play"
-                raise too_large(self.game, limit)
+                raise too_large_error(self.game, limit)
 
-    def _check_limit(self, count: float, limit: int, unit: str) -> None:
-        """Raises TooLarge if `count` exceeds `limit`, scaled up for a `max_states` above the
-        default.
+    def _check_size_limit(self, count: float, limit: int, unit: str) -> None:
+        """Raises GameTooLargeError if `count` exceeds `limit`, scaled up for a `max_states` above
+        the default.
 
         `unit` names what is counted, for the message.
         """
         if count > limit * self._limit_factor:
-            raise too_large(self.game, f"{limit * self._limit_factor:,.0f} {unit}")
+            raise too_large_error(self.game, f"{limit * self._limit_factor:,.0f} {unit}")
 
 
 @functools.lru_cache(maxsize=10_000)
-def _rank(joint: JointAction, legal: LegalActions) -> int:
+def _joint_action_index(joint: JointAction, legal: LegalActions) -> int:
     """Returns the position of a joint action among the legal ones, in C order of the action ids."""
     rank = 0
     for action, actions in zip(joint, legal, strict=True):
@@ -228,7 +227,7 @@ def _rank(joint: JointAction, legal: LegalActions) -> int:
     return rank
 
 
-def too_large(game: Any, limit: str) -> TooLarge:
+def too_large_error(game: Any, limit: str) -> GameTooLargeError:
     """Returns the error for a game that is too large, which names parameters that may shrink it.
 
     `limit` is the exceeded limit in words, such as "200,000 states".
@@ -241,7 +240,7 @@ def too_large(game: Any, limit: str) -> TooLarge:
         and ((type(value) is int and value > 2) or name in ("grid", "pile_sizes"))
     ]
     shrink = f"Shrink its parameter {' or '.join(sizes)}" if sizes else "Choose a smaller game"
-    return TooLarge(
+    return GameTooLargeError(
         f"{game.get_type().short_name} is too large to tabularize: it has more than {limit}. "
         f"{shrink}, or raise max_states in tabularize. If its states print their history or the "
         "time, shorten its horizon or pass a state_key that leaves that out."

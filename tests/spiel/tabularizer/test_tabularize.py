@@ -305,13 +305,15 @@ def test_the_estimate_of_a_games_size_errs_low(name, monkeypatch):
     monkeypatch.setattr(size_estimate, "_MAX_SECONDS", 0.5)
     game, states = pyspiel.load_game(name), cmg.tabularize(name, episodic=False).num_states - 1
     assert (
-        size_estimate.estimated_size_if_above(game, str, size_estimate.Size(states * 1.01, np.inf))
+        size_estimate.estimated_size_if_above(
+            game, str, size_estimate.GameSize(states * 1.01, np.inf)
+        )
         is None
     )
     monkeypatch.undo()
     assert (
         size_estimate.estimated_size_if_above(
-            game, str, size_estimate.Size(states / 2, np.inf)
+            game, str, size_estimate.GameSize(states / 2, np.inf)
         ).states
         <= states
     )
