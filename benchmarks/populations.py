@@ -22,7 +22,7 @@ from absl import app, flags
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.methods.best_response_dynamics import BestResponseDynamics
 from cmg_spiel.algorithms.methods.mirror_ascent import MirrorAscent
-from cmg_spiel.algorithms.methods.path import LogitPath
+from cmg_spiel.algorithms.methods.path import DampedNewton
 from cmg_spiel.algorithms.methods.response_iteration import ResponseIteration
 from cmg_spiel.games import demand_response, distancing, industry, pollution_tax
 from cmg_spiel.model.populations.game import population_of
@@ -165,7 +165,7 @@ def ablation():
         (MirrorAscent, firms, Entropy(0.5), None),
         (MirrorAscent, town, [Entropy(1 + player) for player in range(12)], None),
         (BestResponseDynamics, el_farol(100), [None, Logit(0.01)] * 50, False),
-        (LogitPath, el_farol(100), Limit(lambda crowd: crowd["bar"], 30, shared=True), False),
+        (DampedNewton, el_farol(100), Limit(lambda crowd: crowd["bar"], 30, shared=True), False),
     ]
     for method, game, terms, symmetric in cases:
         run = functools.partial(timed, cmg.solve, game, terms, symmetric=symmetric, time_limit=30)

@@ -1,7 +1,5 @@
 """The methods on the logit equations: following their path, and damped Newton steps off it."""
 
-import dataclasses
-
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.homotopy.paths import path_steps
@@ -9,6 +7,7 @@ from cmg_spiel.algorithms.method import Method, Reduction, Step, Steps, Task
 from cmg_spiel.algorithms.reductions.quotient import quotient_of
 from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.algorithms.reductions.unequal_players import (
+    has_symmetric_path,
     has_unequal_players,
     reduce_unequal_population,
 )
@@ -28,9 +27,6 @@ class LogitPath(Method):
         return reporting.fits_in_memory(task.problem)
 
     def step_work(self, problem: Problem) -> float:
-        if has_unequal_players(problem):
-            # The path is followed on a reduced problem, as a rule with one policy for all.
-            problem = dataclasses.replace(problem, objectives=problem.objectives[:1], start=None)
         return reporting.step_work(problem)
 
     def steps(self, task: Task) -> Steps:
@@ -62,6 +58,8 @@ class DampedNewton(LogitPath):
     cools = True
 
     def accepts(self, task: Task) -> bool:
+        if has_unequal_players(task.problem):
+            return has_symmetric_path(task)
         return not task.problem.is_population
 
     def step_work(self, problem: Problem) -> float:
@@ -69,7 +67,8 @@ class DampedNewton(LogitPath):
         return 20 * problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
-        reduction = quotient_of(task)
+        reduce = reduce_unequal_population if task.problem.is_population else quotient_of
+        reduction = reduce(task)
         if reporting.step_work((reduction.task if reduction else task).problem) < _QUICK_STEP:
             yield from (
                 self._follow_reduced_paths(task, reduction)

@@ -21,12 +21,17 @@ def has_unequal_players(problem: Problem) -> bool:
     return problem.is_population and len(problem.objectives) > 1
 
 
+def has_symmetric_path(task: Task) -> bool:
+    """Whether a population's players have equal terms and starts, so that one path serves all."""
+    is_equal = are_equal(per_player(task.problem.utility, task.problem.game.num_players))
+    return is_equal and is_symmetric(task.start or task.prior) and is_symmetric(task.prior)
+
+
 def reduce_unequal_population(task: Task) -> Reduction | None:
     """Reduces a task to one policy for equal players, or to a small table of named players."""
     problem, players = task.problem, task.problem.game.num_players
     is_equal = are_equal(per_player(problem.utility, players))
-    # From a symmetric prior, both have the same path.
-    is_alike = is_equal and is_symmetric(task.start or task.prior) and is_symmetric(task.prior)
+    is_alike = has_symmetric_path(task)
     fits = named_players.named_game_bytes(population_of(problem.game).rules) <= _MOST_BYTES
     if fits and not is_alike:
         named = dataclasses.replace(task, problem=_with_named_players(problem))
