@@ -16,7 +16,7 @@ _WORD = rf"""{_QUOTED}|[^,=()\[\]'"][^,=()\[\]]*"""
 
 
 class Call(NamedTuple):
-    """A name with arguments, such as `cap(a, limit=0.1)`.
+    """One parsed term or schedule: a name with arguments, such as `cap(a, limit=0.1)`.
 
     Attributes:
         player: The name before the colon, or None for a call that stands for all players.
@@ -29,7 +29,7 @@ class Call(NamedTuple):
 
 
 def parse_calls(text: str) -> list[Call]:
-    """Returns the calls in a text: joined by `+`, in groups that `;` separates.
+    """Parses a flag's text into calls, which `+` joins within a group and `;` between groups.
 
     A group may start with `PLAYER:`.
 
@@ -49,7 +49,10 @@ def parse_calls(text: str) -> list[Call]:
 
 
 def _read_call(scanner: Scanner, player: str | None) -> Call:
-    """Reads a name and, if brackets follow, its arguments."""
+    """Consumes one call from the scanner: a name and, if brackets follow, its arguments.
+
+    The returned `Call` applies to `player`, or to all players if that is None.
+    """
     call = Call(player, scanner.expect(r"[A-Za-z][\w-]*", "a name"), [])
     for _ in _items(scanner, ")") if scanner.take(r"\(") else ():
         keyword = scanner.take(r"(\w++)\s*=")
@@ -64,7 +67,10 @@ def _read_call(scanner: Scanner, player: str | None) -> Call:
 
 
 def _items(scanner: Scanner, bracket: str) -> Iterator[None]:
-    """Yields before each item of a list, and consumes the commas and the closing `bracket`."""
+    """Yields once per item of a comma-separated list, so that the caller can consume the item.
+
+    The generator itself consumes the commas and the closing `bracket`.
+    """
     while not scanner.take(rf"\{bracket}"):
         yield
         scanner.expect(rf",|(?=\{bracket})", f"',' or {bracket!r}")
@@ -78,11 +84,17 @@ def _read_word(scanner: Scanner) -> str:
 
 
 def name_in(word: str) -> str:
-    """Returns a word without its quotes. Only apostrophes take escapes, as in a table."""
+    """Returns a typed word without its enclosing quotes.
+
+    Backslash escapes are decoded only inside single quotes, as in a game table.
+    """
     return word[1:-1] if re.fullmatch('"[^"]*"', word) else unquote(word)
 
 
 def path_in(word: str) -> str:
-    """Returns a word as a path, in which a backslash is an escape only if that finds a file."""
+    """Returns the file path in a typed word, without its enclosing quotes.
+
+    Backslashes stay as typed, for Windows paths, unless only the unescaped path exists.
+    """
     typed = word[1:-1] if re.fullmatch(_QUOTED, word) else word
     return next(filter(os.path.exists, (typed, name_in(word))), typed)

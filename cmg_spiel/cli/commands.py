@@ -147,7 +147,10 @@ def search(flags: Inputs) -> int:
 
 
 def _find_equilibria(flags: Inputs) -> tuple[list[Solution], str | None]:
-    """Returns the equilibria, and "interrupted" or "incomplete" if some starts did not finish."""
+    """Runs the search that the flags describe, and returns its equilibria and a status.
+
+    The status is "interrupted" or "incomplete" if some starts did not finish, and else None.
+    """
     from cmg_spiel.search import find_equilibria
     from cmg_spiel.sweeps.cluster import connect
 
@@ -164,12 +167,15 @@ def _find_equilibria(flags: Inputs) -> tuple[list[Solution], str | None]:
 
 
 def _solution_json(solution: Solution) -> dict[str, Any]:
-    """Returns what `--json` prints of a solution."""
+    """Returns a solution as the JSON object that `--json` prints."""
     return outputs.result_json(solution, solution.converged, solution.message)
 
 
 def _exit_status(converged: bool) -> int:
-    """Returns 0 if the result has converged, and else 3, with a warning if output is redirected."""
+    """Returns the exit status: 0 if the result has converged, and 3 if not.
+
+    In the latter case it also warns on standard error, if standard output is redirected.
+    """
     if converged:
         return 0
     if not sys.stdout.isatty():  # The printout has the details, but may go unread.

@@ -34,7 +34,7 @@ def choose_format(flags: Inputs) -> str:
 
 
 def exported_text(flags: Inputs, chosen: str) -> str:
-    """Returns `--policy` in the format `chosen`."""
+    """Loads the policy that `--policy` names, and returns it as text in the given export format."""
     game, profile, saved = flags.game_and_profile()
     if chosen == "json":
         return policy_json(game, profile)
@@ -58,7 +58,10 @@ def _policy_rows(game: MarkovGame, profile: Profile) -> Iterator[tuple[str, str,
 
 
 def _csv_text(titles: Iterable[str], rows: Iterable[Any]) -> str:
-    """Returns CSV whose rows start with the names of a state, a player and an action."""
+    """Returns CSV text with a header of `titles`, and then the `rows`.
+
+    The first three cells of a row are names (state, player, action), and are quoted as needed.
+    """
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(titles)
     writer.writerows((*map(quote, row[:3]), *row[3:]) for row in rows)

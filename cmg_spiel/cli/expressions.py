@@ -21,7 +21,10 @@ _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, 
 
 
 def class_named(kind: str, name: str, classes: Sequence[type]) -> Any:
-    """Returns the class of a name in any style: `safe_region`, `safe-region` or `SafeRegion`."""
+    """Returns the one of `classes` that has this name, ignoring case, `_` and `-`.
+
+    If there is none, raises an InputError that calls the classes a `kind`, such as "solver".
+    """
     for each in classes:
         if re.sub("[_-]", "", name).lower() == each.__name__.lower():
             return each
@@ -35,7 +38,9 @@ def parse_utility(
     read_policy: Callable[[str], Any],
     table: CostColumns | None = None,
 ) -> Utility:
-    """Returns the sum of the terms in `texts`, or a list of sums if any term names a player.
+    """Parses the values of `--utility`, and returns the sum of their terms.
+
+    If any term names a player, the result is a list with one sum for each player.
 
     Args:
         read_policy: Reads the policy in a file that a term names.
@@ -43,7 +48,7 @@ def parse_utility(
     """
 
     def convert(call: Call, key: str, value: Value) -> Any:
-        """Returns the argument `key` of a term as Python would pass it."""
+        """Converts the typed value of a term's argument `key` to what the term's class expects."""
         names = name_in(value) if isinstance(value, str) else list(map(name_in, value))
         match key:
             case "reference" | "cost" if isinstance(value, list):
@@ -93,7 +98,10 @@ def parse_schedule(text: str) -> Any:
 
 
 def _build(call: Call, noun: str, classes: Sequence[type], convert: Callable[..., Any]) -> Any:
-    """Returns an instance of the class that a call names, with `convert` applied to each value."""
+    """Returns an instance of the one of `classes` that a parsed call names.
+
+    `convert(call, key, value)` converts each argument. Error messages call the class a `noun`.
+    """
     kind, given = class_named(noun, call.name, classes), {}
     fields = [field.name for field in dataclasses.fields(kind)]
     for position, (keyword, value) in enumerate(call.arguments):
@@ -108,7 +116,10 @@ def _build(call: Call, noun: str, classes: Sequence[type], convert: Callable[...
 
 
 def _numbers(call: Call, key: str, value: Value) -> Any:
-    """Returns the number in a word, or the numbers in a list. Whole ones become `int`."""
+    """Parses the value of a call's argument `key` as a number, or as a list of numbers.
+
+    Whole numbers become `int`. Anything that is not a finite number raises InputError.
+    """
     if isinstance(value, list):
         return [_numbers(call, key, word) for word in value]
     if math.isnan(number := numerals.parse(name_in(value))):

@@ -33,16 +33,19 @@ _TABLE = re.compile(r"(?i)\.(csv|tsv|txt|xls[xm]?|dta|parquet|feather)(\.(gz|bz2
 
 
 class Inputs(Options):
-    """A command's flags, with methods that read what they name."""
+    """A command's parsed flags, with methods that load the game, policy, terms and solver."""
 
     _cost_columns: CostColumns | None = None
 
     def game(self) -> MarkovGame:
-        """Returns the tables of `--game` as it is played."""
+        """Loads `--game` as a `MarkovGame`. Of several `game_builders`, the last one is used."""
         return self.game_builders()[-1]()
 
     def game_builders(self) -> list[Callable[[], MarkovGame]]:
-        """Returns the functions that build the versions of `--game`, as `table_builders` does."""
+        """Returns functions that each build a `MarkovGame` for `--game`; see `table_builders`.
+
+        The last function builds the game exactly as it is played.
+        """
         self._import_modules()
         name, discount = self["game"], self._discount()
         if is_file_path(name):
@@ -78,14 +81,15 @@ class Inputs(Options):
         return saved.game, saved.profile, saved
 
     def utility(self, game: MarkovGame, flag: str = "utility") -> Utility:
-        """Returns the terms in `--utility`, or in another `flag` of that form."""
+        """Parses `--utility`, or another `flag` with the same syntax, and returns its terms."""
         with error_prefix(f"--{flag}"):
             return expressions.parse_utility(
                 self.get(flag, ()), game, lambda path: self._policy(path, game), self._cost_columns
             )
 
     def solver(self, game: MarkovGame, utility: Utility) -> Any:
-        """Returns the solver that `--solver` names or its settings imply; None for the default."""
+        """Builds the solver from `--solver` and its settings' flags; None means the default solver.
+        """
         given = self.among(*FOR_SOLVER)
         if "solver" not in self and given.keys() <= {"seed"}:
             chosen: Any = given and DefaultSolver()._first_solver(problem_of(game, utility, 1.0))
@@ -105,13 +109,13 @@ class Inputs(Options):
         return kind(**given)
 
     def protect(self, path: str, flags: tuple[str, ...] = ("output", "plot")) -> None:
-        """Raises InputError if any of the output `flags` names the file `path`."""
+        """Raises InputError if one of the output `flags` would overwrite the file at `path`."""
         for flag, output in self.among(*flags).items():
             if os.path.realpath(as_path(output)) == os.path.realpath(as_path(path)):
                 raise InputError(f"--{flag}={output} would replace a file that this command uses.")
 
     def _policy(self, source: str, game: MarkovGame) -> Any:
-        """Returns the policy in a saved solution, an export or a log, or else the uniform one."""
+        """Loads the policy that `source` names: a saved solution, an export, a log or "uniform"."""
         if source == "uniform":
             return interface_of(game).uniform_profile()
         self.protect(source)
@@ -156,7 +160,10 @@ class Inputs(Options):
 
 
 def _is_solution(source: str) -> bool:
-    """Returns whether the value of `--policy` or a like flag is to be read as a saved solution."""
+    """Returns whether a policy flag's value is the path of a saved solution.
+
+    It is, unless it is "uniform", or names a table or an exported policy.
+    """
     return not (
         source == "uniform" or _TABLE.search(source) or policy_json.is_exported_policy(source)
     )

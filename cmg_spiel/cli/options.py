@@ -19,7 +19,7 @@ _FLOAT, _INTEGER, _SWITCH = flags.DEFINE_float, flags.DEFINE_integer, flags.DEFI
 
 
 def _choice(*values: str) -> Any:
-    """Returns the type of a flag that takes one of `values`, in any case."""
+    """Returns absl's function to define a flag that takes one of `values`, ignoring case."""
     return functools.partial(flags.DEFINE_enum, enum_values=values, case_sensitive=False)
 
 
@@ -115,23 +115,27 @@ _FLAG_AND_VALUE = re.compile(r"""(--?\w+)(?:\s*=\s*|\s+)(?:'([^']*)'|"([^"]*)"|(
 
 
 class Options(dict[str, Any]):
-    """The flags that were given, by name. The others are absent, so the library's defaults hold."""
+    """The values of the flags that the user gave, by flag name.
+
+    Flags that were left out are absent, so that the library's defaults hold.
+    """
 
     def __missing__(self, name: str) -> Any:
         raise InputError(f"--{name} is needed. {_FLAGS[name][1]}")
 
     def among(self, *names: str) -> dict[str, Any]:
-        """Returns those of the flags `names` that were given."""
+        """Returns a dict with the value of each flag in `names` that the user gave."""
         return {name: self[name] for name in names if name in self}
 
     def refuse(self, subject: str, *names: str) -> None:
-        """Raises InputError if any of the flags `names` was given: none applies to `subject`."""
+        """Raises InputError ("--NAME does not apply to `subject`") if a flag in `names` was given.
+        """
         for name in self.among(*names):
             raise InputError(f"--{name} does not apply to {subject}.")
 
 
 def parse(command: str, arguments: Sequence[str]) -> dict[str, Any]:
-    """Returns the value of each flag in the `arguments` of a command."""
+    """Parses a command's arguments, and returns the values of the flags given, by name."""
     values, names = flags.FlagValues(), OF_COMMAND[command]
     for name in names:
         define, text = _FLAGS[name]
@@ -155,7 +159,9 @@ def parse(command: str, arguments: Sequence[str]) -> dict[str, Any]:
 
 
 def _expand_flag_files(arguments: Iterable[str], *open_files: str) -> Iterator[str]:
-    """Yields the arguments, with the flags of each `--flagfile` in its place.
+    """Yields the arguments, with each `--flagfile` replaced by the flags in its file.
+
+    `open_files` are the flag files now being read, to detect one that includes itself.
 
     absl's own reader fails on a byte-order mark, on quotes and on `--flag value`.
     """
@@ -178,7 +184,7 @@ def _expand_flag_files(arguments: Iterable[str], *open_files: str) -> Iterator[s
 
 
 def describe(command: str) -> str:
-    """Returns the help on each flag of a command."""
+    """Returns the help text that lists and explains each flag of a command."""
     texts = {name: _FLAGS[name][1] for name in OF_COMMAND[command]}
     if texts:
         texts["flagfile"] = "A file of flags, one on each line."
@@ -189,7 +195,7 @@ def describe(command: str) -> str:
 
 
 def in_flag_syntax(message: object) -> str:
-    """Returns a message of the library, with its advice on Python's arguments turned into flags.
+    """Returns a library message with the Python arguments in it rewritten as command-line flags.
 
     >>> in_flag_syntax("as in read_play(..., columns={'subject': 'id'}) or decimal=','")
     "as in --columns=subject=id or --decimal=','"

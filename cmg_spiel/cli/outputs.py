@@ -17,7 +17,7 @@ from cmg_spiel.model.game import MarkovGame
 
 
 def check_paths(flags: Inputs, kind: str, *, is_numbered: bool = False) -> None:
-    """Raises InputError, before any work, unless `--output` and `--plot` may be written.
+    """Raises InputError if the files of `--output` or `--plot` cannot or must not be written.
 
     Args:
         kind: The kind of earlier output that `--output` may replace, as in `check_replaceable`.
@@ -52,7 +52,9 @@ def tagged(path: PathLike, tag: object) -> Path:
 
 
 def write(path: PathLike | None, save: Callable[[Path], object], flaw: str | None = None) -> None:
-    """Calls `save` with `path`, if there is one, and says where the file went.
+    """Writes an output file by calling `save(path)`, and reports its path on standard error.
+
+    Does nothing if `path` is None.
 
     Args:
         flaw: What is wrong with the result, such as "unconverged". Such a result replaces no file,
@@ -74,7 +76,10 @@ def labelled_floats(labels: Iterable[str], values: Any) -> dict[str, Any]:
 
 
 def labelled_tables(game: MarkovGame, tables: Profile) -> dict[str, Any]:
-    """Returns one `[S, A_i]` array per player as JSON, by player, state and playable action."""
+    """Returns one `[S, A_i]` array per player as nested dicts for JSON: player, state, action.
+
+    Only the legal actions of players who act in a state are listed.
+    """
     found = {}
     for i, legal in enumerate(game.legal):
         playable = (row.nonzero()[0] for row in legal & game.acting[i, :, None])
@@ -87,7 +92,7 @@ def labelled_tables(game: MarkovGame, tables: Profile) -> dict[str, Any]:
 
 
 def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
-    """Returns what `--json` prints of a `Solution` or an `Evaluation`."""
+    """Returns a `Solution` or an `Evaluation` as the JSON object that `--json` prints."""
     game, states, long_run = result.game, result.game.state_names, long_run_or_none(result)
     return {
         "converged": bool(converged),

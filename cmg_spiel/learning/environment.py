@@ -29,7 +29,9 @@ _UPDATES_PER_MEMORY = 40
 
 
 class Environment(rl_environment.Environment):
-    """Pays each player the game's reward, plus the gradient of their terms at their recent play.
+    """An RL environment that adds the gradient of each player's terms to the game's reward.
+
+    The gradient is taken at the occupancy that is estimated from the agents' recent play.
 
     It serves wherever OpenSpiel's own environment does. Nothing guarantees that agents converge.
 
@@ -87,7 +89,10 @@ class Environment(rl_environment.Environment):
 
     @property
     def average_policy(self) -> Profile:
-        """The agents' average policy so far, exploration included, with the weight t on step t."""
+        """The empirical policy of all play so far, exploration included.
+
+        Step t has the weight t, so that later play counts more.
+        """
         moves, counts = self._tables.moves, self._counts + self._steps * self._recent_counts()
         counted = zip(moves.choices, moves.parts, counts, strict=True)
         by_choice = tuple(own.spread(np.bincount(part, weights)) for own, part, weights in counted)
@@ -107,7 +112,7 @@ class Environment(rl_environment.Environment):
         return super().reset()
 
     def set_state(self, new_state: Any) -> None:
-        """Goes on from `new_state`, which is an OpenSpiel state of this game."""
+        """Continues the episode from `new_state`, which is an OpenSpiel state of this game."""
         super().set_state(new_state)
         self._begin_at(stepping.decisions_before(new_state))
 
@@ -119,7 +124,7 @@ class Environment(rl_environment.Environment):
         return time_step
 
     def _begin_at(self, time: int) -> None:
-        """Sets the time in the episode, and clears what the terms owe each player."""
+        """Sets the step counter of the episode to `time`, and clears the terms' unpaid rewards."""
         self._time, self._owed = time, [0.0] * self.num_players
         self._owed_since = [0 if self._host.discounts_rewards else time] * self.num_players
         self._paid: dict[int, float] = {}
@@ -175,7 +180,7 @@ class Environment(rl_environment.Environment):
         return np.array([np.bincount(moves, row, self._tables.moves.size) for row in weights])
 
     def _learn(self) -> None:
-        """Adds the steps since the last update to the average policy and to the gradients."""
+        """Updates the average policy and the terms' gradients with the latest batch of steps."""
         counts = self._recent_counts()
         self._counts += self._steps * counts
         for player, gradient in self._gradients.items():

@@ -18,7 +18,7 @@ _NEGLIGIBLE_WEIGHT = 0.01
 
 
 class HostGame:
-    """The OpenSpiel game that plays a `MarkovGame`, and the map from its steps to moves.
+    """The OpenSpiel game in which agents play a `MarkovGame`, with a map from its steps to moves.
 
     Attributes:
         game: The OpenSpiel game.
@@ -55,7 +55,10 @@ class HostGame:
         self._moves: dict[tuple[Any, ...], int] = {}
 
     def absorbing_move(self, state: Any) -> int | None:
-        """Returns the move that the tables repeat for ever from `state`, or None if play goes on.
+        """If `state` is terminal or absorbing, returns the move that the tables repeat there for
+        ever.
+
+        Returns None if play goes on, or if the tables have no such move.
 
         An episode that has reached an absorbing state of the tables is stopped.
         """
@@ -68,13 +71,21 @@ class HostGame:
         return move
 
     def is_cut_short(self, move: int, steps: int) -> bool:
-        """Returns whether an episode ended with `move` while the tables go on, and that matters."""
+        """Returns whether OpenSpiel's time limit ended an episode that the tables would continue.
+
+        `move` was the last of the episode's `steps` moves. The result is False if discounting has
+        made the rest of the episode negligible.
+        """
         if self.final_move is None or self.discounts.max() ** steps < _NEGLIGIBLE_WEIGHT:
             return False
         return bool(self._tables.transitions[move, self._tables.num_states - 1] == 0)
 
     def move(self, state: Any, actions: Sequence[int]) -> int:
-        """Returns the index of the move that `actions`, as `step` takes them, make in `state`."""
+        """Returns the index of the move (state and joint action) for an OpenSpiel state and
+        actions.
+
+        `actions` are OpenSpiel's action ids, as `Environment.step` takes them.
+        """
         key: tuple[Any, ...] = (self._source.name_of(state), *actions)
         if key not in self._moves:
             number, joint = self._state_indices[key[0]], []

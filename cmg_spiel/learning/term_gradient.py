@@ -21,7 +21,9 @@ once, and by the second in each span of `memory` steps."""
 
 
 class TermGradient:
-    """One player's reward for their terms. It learns from play, and uses no transition table.
+    """The gradient of one player's terms, which is paid to a learning agent as an extra reward.
+
+    It is taken at an occupancy that is estimated from play alone, without the transition table.
 
     Attributes:
         by_move: `[R]`: what is added to the player's reward for each state and joint action.
@@ -59,7 +61,10 @@ class TermGradient:
         self._refresh()
 
     def _ascend(self, direction: Array) -> Array:
-        """Returns the multipliers after a step, projected onto the simplex of each maximum."""
+        """Returns the multipliers after one step of projected gradient ascent along `direction`.
+
+        The multipliers of the pieces of each maximum are projected onto a probability simplex.
+        """
         multipliers, sizes = self._multipliers.copy(), self._statistics.sizes
         for pieces in self._statistics.members():
             moved = multipliers[pieces] + direction[pieces] / (sizes[pieces].max() or 1.0) ** 2
@@ -67,7 +72,7 @@ class TermGradient:
         return multipliers
 
     def _refresh(self) -> None:
-        """Sets `by_move` and `prices` from the present estimate of the occupancy."""
+        """Recomputes the extra rewards `by_move` and the `prices` from the estimated occupancy."""
         total = max(self._total, 1.0) if self._is_per_episode else self._total + 1
         occupancy, is_square = (self._counts + self._prior) / total, self._statistics.groups < 0
         values = self._features.T @ occupancy + self._statistics.offsets

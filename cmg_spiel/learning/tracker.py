@@ -26,7 +26,7 @@ Agents = Sequence[rl_agent.AbstractAgent] | Mapping[int, rl_agent.AbstractAgent]
 
 
 class Tracker:
-    """Evaluates agents as they learn. `plots.plot_convergence` draws it.
+    """Records agents' exact exploitability during training, for `plots.plot_convergence`.
 
     Args:
         game: A game, or better the agents' `Environment`, whose game, utility and type of
@@ -80,7 +80,7 @@ class Tracker:
         return dataclasses.replace(evaluation, utility=self.utility, _resolved=pairs)
 
     def _as_policy(self, given: Any) -> Any:
-        """Returns what `record` was given as a policy that `evaluate` takes."""
+        """Converts agents, an `Environment` or a policy to a policy that `evaluate` accepts."""
         players = range(self.game.num_players)
         if isinstance(given, Environment):
             return given.average_policy
@@ -112,7 +112,7 @@ def _is_agent(given: Any) -> bool:
 
 
 def _average_policy_mode(agent: Any) -> contextlib.AbstractContextManager[Any]:
-    """Returns a context in which an NFSP agent plays its average policy, and others as they are.
+    """Returns a context in which an NFSP agent plays its average policy. Others are unaffected.
 
     NFSP draws a mode for each episode, and only its average policy is meant to converge.
     """

@@ -36,7 +36,9 @@ _NEGLIGIBLE_ENTROPY = 1e-300
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Conditions:
-    """The equilibrium conditions of a model instance, at a point that need not satisfy them.
+    """The equilibrium equations `F(x, theta) = 0` at given parameter values, evaluated at a point.
+
+    The point `x` need not solve them.
 
     There is one equation for each of the `C` choices, and one for each of the terms' `X` unknowns.
 
@@ -53,7 +55,10 @@ class Conditions:
         return dataclasses.replace(self, point=point)
 
     def at(self, instance: ModelInstance, coordinates: Array | None = None) -> "Conditions":
-        """Returns the conditions of another instance, at the same or at the given coordinates."""
+        """Returns the conditions at other parameter values, those of `instance`.
+
+        They are evaluated at `coordinates`, or by default at the coordinates of the present point.
+        """
         equations = self.equations
         if instance is not self.instance:
             objectives = _penalized_objectives(instance, self.penalties)
@@ -68,15 +73,19 @@ class Conditions:
         return Conditions(instance, equations, point, self.penalties)
 
     def at_temperature(self, e: float) -> "Conditions":
-        """Returns the conditions at the same coordinates and another homotopy parameter `e`."""
+        """Returns the conditions at the same coordinates, with the homotopy's temperature set to
+        `e`.
+        """
         return self.with_point(self.equations.at(np.append(self.point.coordinates[:-1], e)))
 
     def with_exact_values(self) -> "Conditions":
-        """Returns the conditions at the same policies, with their exact values and occupancy."""
+        """Returns a copy whose state values and occupancy are recomputed exactly from its policies.
+        """
         return self.with_point(self.equations.with_exact_values(self.point))
 
     def with_exact_losses(self) -> "Conditions":
-        """Returns the conditions with the losses of the unplayed actions brought up to date.
+        """Returns a copy in which each unplayed action's loss in value to the best one is
+        recomputed.
 
         Newton's method stops once the played actions are right, and leaves those losses stale.
         """
@@ -105,7 +114,7 @@ class Conditions:
 
     @property
     def term_players(self) -> list[PlayerTerms]:
-        """The players whose terms have unknowns of their own."""
+        """The equations of the terms, for each player whose terms add unknowns to the system."""
         return self.equations.terms.players if self.equations.terms else []
 
     @functools.cached_property
@@ -127,7 +136,10 @@ class Conditions:
 
     @functools.cached_property
     def kink_indices(self) -> Array:
-        """The indices of the unsmoothed probabilities, which enter the support at coordinate 0."""
+        """The indices among the unknowns of the probabilities that no entropy or shock smooths.
+
+        Such a probability is exactly 0 while its coordinate is negative, so it has a kink at 0.
+        """
         indices = self.probability_indices
         return indices[self.point.temperatures[indices - self.equations.first_log] < UNSMOOTHED]
 
@@ -143,7 +155,7 @@ class Conditions:
 
     @functools.cached_property
     def _weightless_pieces(self) -> Array:
-        """The indices among the terms' unknowns of the pieces of maxima that are identically 0."""
+        """The indices, among the terms' unknowns, of the affine pieces of terms with weight 0."""
         indices = []
         for player in self.term_players:
             objective = player.objective
@@ -153,7 +165,8 @@ class Conditions:
         return np.concatenate(indices)
 
     def _solve_nonsmooth_unknowns(self, equations: Equations, point: Point) -> Point:
-        """Returns the point with those unknowns solved for that are not smooth in a parameter.
+        """Returns `point` after solving directly for the unknowns that are not smooth in a
+        parameter.
 
         The statistic of a square grows as the root of its weight. A maximum with weight 0 allows
         any distribution over its pieces, and with the least weight only one. The log occupancy of
@@ -202,7 +215,8 @@ def conditions_at_profile(
 
 
 def _with_prices(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Point:
-    """Returns the point with the multiplier of each binding limit set from the limit's price."""
+    """Returns `point` with the multiplier of each binding limit initialized from its known price.
+    """
     if not (equations.terms and point.terms and any(map(len, prices))):
         return point
     unknowns = point.unknowns.copy()
@@ -222,7 +236,7 @@ def _with_prices(equations: Equations, point: Point, prices: tuple[Array, ...]) 
 
 
 def _penalized_objectives(instance: ModelInstance, penalties: Array) -> list[Objective | None]:
-    """Returns the objectives with penalties in place of the hard limits.
+    """Returns each player's objective, with exact penalties of these weights for the hard limits.
 
     A term with weight 0 keeps its occupancy unknowns, so that all instances have equally many.
     """

@@ -34,7 +34,9 @@ class Derivative(NamedTuple):
 def implicit_derivative(
     conditions: Conditions, quotient: DifferenceQuotient, *, refine: bool = True
 ) -> Derivative:
-    """Returns `-F_x^-1 F_theta`. A singular Jacobian may raise `numpy.linalg.LinAlgError`.
+    """Returns an equilibrium's derivative in a parameter, `dx/dtheta = -F_x^-1 F_theta`.
+
+    `quotient` gives `F_theta`. A singular Jacobian may raise `numpy.linalg.LinAlgError`.
 
     Args:
         refine: Whether to make the linear solve accurate by iterative refinement.
@@ -81,7 +83,11 @@ class FirstOrderSolutions:
         self._flow_solvers = [solvers[kind] for kind in kinds]
 
     def at(self, end: Conditions, derivative: Derivative) -> Solution:
-        """Returns the solution at one end of a difference quotient, with the centre's verdict."""
+        """Returns the solution extrapolated to the parameter values of `end`, by `derivative`.
+
+        `end` is one end of a difference quotient. Nothing is certified anew: the gains and
+        `converged` stay those of the original solution.
+        """
         problem, stack = end.instance.problem, end.equations.stack
         offset = (end.instance.values - self._conditions.instance.values).sum()
         probabilities = np.maximum(self._probabilities + offset * derivative.probabilities, 0.0)
@@ -122,6 +128,9 @@ class FirstOrderSolutions:
         )
 
     def _next_occupancy(self, tables: Tables, joint_policy: Array) -> Array:
-        """Returns the `[n, S]` right side of the flow equation, at the equilibrium's occupancy."""
+        """Returns `sources + continuation * (P.T d)` as `[n, S]`: the flow equation's right side.
+
+        P is the chain under `joint_policy`, and d is the equilibrium's own state occupancy.
+        """
         arriving = (self._occupancy[:, tables.moves.states] * joint_policy) @ tables.transitions
         return np.asarray(tables.sources + tables.continuation * arriving)

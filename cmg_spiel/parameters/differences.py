@@ -24,7 +24,9 @@ class NotSmoothError(InputError):
 
 
 class DifferenceQuotient(NamedTuple):
-    """The conditions at two parameter values `width` apart, and at the same coordinates.
+    """The two ends of a finite difference: the conditions at two parameter values, `width` apart.
+
+    Both are evaluated at the same coordinates.
 
     In a one-sided quotient, `below` or `above` is the point at which the derivative is taken.
     """
@@ -40,7 +42,7 @@ class DifferenceQuotient(NamedTuple):
 
     @property
     def change(self) -> float:
-        """The largest difference between a residual at the two ends."""
+        """The largest absolute change of any residual between `below` and `above`."""
         return float(np.abs(self.above.residual - self.below.residual).max())
 
     @property
@@ -49,7 +51,7 @@ class DifferenceQuotient(NamedTuple):
         return self.change > _ROUNDING_CHANGE
 
     def point_derivative(self, field: str) -> Array:
-        """Returns the difference quotient of a field of the `Point`.
+        """Returns the finite-difference derivative, in the parameter, of the `Point` array `field`.
 
         That is not 0 at fixed coordinates, since the chart depends on the weights of the terms.
         """
@@ -58,7 +60,9 @@ class DifferenceQuotient(NamedTuple):
 
 
 class FiniteDifferences:
-    """Takes difference quotients, with steps that adapt to the model's scale and precision.
+    """Differentiates the equilibrium conditions in a model's parameters by finite differences.
+
+    The steps adapt to the model's scale and precision.
 
     Args:
         wide: Whether to take longer steps, for a function with more rounding error than the
@@ -70,7 +74,9 @@ class FiniteDifferences:
         self._steps: dict[int, float] = {}
 
     def central(self, conditions: Conditions, index: int) -> DifferenceQuotient:
-        """Returns the central quotient in a parameter, or a one-sided one at the model's edge.
+        """Returns the central difference quotient of the conditions in the parameter `index`.
+
+        It is one-sided if the bounds or the model reject the values on the other side.
 
         Raises:
             InputError: The bounds or the model reject both sides, or the model is not smooth.
@@ -111,7 +117,10 @@ class FiniteDifferences:
         return accepted
 
     def one_sided(self, conditions: Conditions, index: int) -> DifferenceQuotient:
-        """Returns a quotient from one call of the model, with the step that `central` last found.
+        """Returns a one-sided difference quotient in the parameter `index`, from one call of the
+        model.
+
+        It reuses the step that `central` last found.
 
         Falls back on `central` if there is no such step yet, or if it has become too long.
         """
@@ -123,14 +132,20 @@ class FiniteDifferences:
         return self.central(conditions, index)
 
     def copy_steps(self, other: "FiniteDifferences", values: Array) -> None:
-        """Adopts the steps of a similar model, except those that were widened to find an effect."""
+        """Copies the step sizes that `other` has found for a similar model.
+
+        Steps that are longer than the default at the parameter `values` are not copied.
+        """
         longest = _RELATIVE_STEP * np.maximum(np.abs(values), 1.0)
         self._steps |= {k: step for k, step in other._steps.items() if step <= longest[k]}
 
     def directional(
         self, conditions: Conditions, direction: Array, step: float
     ) -> DifferenceQuotient:
-        """Returns the central quotient along a direction, or raises one of `MODEL_ERRORS`."""
+        """Returns the central difference quotient along a `direction` in parameter space.
+
+        Raises one of `MODEL_ERRORS` if the bounds or the model reject either end.
+        """
         model, ends = self._model, conditions.instance.values + np.outer([-step, step], direction)
         if np.any((ends < model.lower) | (ends > model.upper)):
             raise InputError("The step would pass a bound.")
@@ -152,7 +167,9 @@ class FiniteDifferences:
     def _quotient(
         self, conditions: Conditions, index: int, offsets: tuple[float, ...], sides: int = 2
     ) -> DifferenceQuotient:
-        """Returns the quotient between the first `sides` offsets that bounds and model allow.
+        """Returns a difference quotient in the parameter `index`, shifted by some of the `offsets`.
+
+        Its ends are the first `sides` offsets (1 or 2) that the bounds and the model allow.
 
         With only one such offset, the other end is the point itself.
         """

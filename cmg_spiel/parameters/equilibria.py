@@ -38,7 +38,7 @@ _SHORTEST_STEP = 1 / 64
 
 
 class Equilibrium(NamedTuple):
-    """An evaluated solution of a model instance, with the conditions that it satisfies.
+    """A model's `Solution` at some parameter values, with the equilibrium conditions at that point.
 
     Attributes:
         conditions: None if the solve has not converged, or Newton's method does not converge there.
@@ -90,7 +90,10 @@ def find_equilibrium(
 def run_solver(
     instance: ModelInstance, solver: Solver | None = None, progress: bool | None = False
 ) -> Equilibrium:
-    """Returns a solver's result, without conditions. Re-raises Ctrl-C and the time limit."""
+    """Solves a model instance, and returns an `Equilibrium` whose `conditions` are None.
+
+    If Ctrl-C or the time limit stopped the solver, that exception is raised again.
+    """
     problem = instance.problem
     outcome = driver.run(problem, solver or DefaultSolver(), progress)
     if outcome.stop:
@@ -100,7 +103,10 @@ def run_solver(
 
 
 def _newton_starts(conditions: Conditions, has_prices: bool) -> Iterator[Conditions]:
-    """Yields starting points for Newton's method near a profile, the cheapest first."""
+    """Yields starting points for Newton's method near the point of `conditions`, cheapest first.
+
+    `has_prices` says that the point already holds the limits' multipliers, so it is tried as it is.
+    """
     equations = conditions.equations
 
     def cooled(guess: Conditions) -> Conditions:
@@ -121,7 +127,10 @@ def _newton_starts(conditions: Conditions, has_prices: bool) -> Iterator[Conditi
 
 
 def is_near(conditions: Conditions, profile: Profile, radius: float = _SAME_BRANCH) -> bool:
-    """Whether a point's probabilities are within `radius` of a profile's in all visited states."""
+    """Returns whether the policies of `conditions` are within `radius` of `profile`.
+
+    Each probability is compared, but only in the states that play visits.
+    """
     if np.abs(conditions.equations.stacked(profile) - conditions.point.policy).max() <= radius:
         return True
     occupancy = occupancies(interface_of(conditions.instance.problem.game), conditions.profile)
@@ -149,7 +158,10 @@ def newton_solve(guess: Conditions, nearby: Conditions | None = None) -> Conditi
 
 
 def continuation_step(start: Conditions, instance: ModelInstance) -> Conditions | None:
-    """Returns the equilibrium of a nearby instance on the branch of `start`, or None."""
+    """Returns the equilibrium of `instance` that Newton's method reaches from `start`.
+
+    Returns None if the method fails, or ends so far away that it may have left the branch.
+    """
     root = newton_solve(start.at(instance))
     return root if root and is_near(root, start.profile) else None
 
@@ -189,7 +201,7 @@ class _FixedProfileSolver(Solver):
 
 
 def certify(conditions: Conditions) -> Solution:
-    """Returns the profile of a point as a `Solution`, with the exact evaluator's verdict."""
+    """Runs the exact evaluator on the profile of `conditions`, and returns it as a `Solution`."""
     problem, estimates = conditions.instance.problem, SolverEstimates()
     if need_occupancy(problem.objectives):
         estimates = SolverEstimates(

@@ -34,7 +34,7 @@ MODEL_ERRORS = (ValueError, ArithmeticError)
 
 
 class ModelInstance(NamedTuple):
-    """The problem that a model poses at one vector of parameter values.
+    """A model evaluated at one vector of parameter `values`: its game and terms, as a `Problem`.
 
     Attributes:
         utility: The terms as the model returned them. `problem.utility` has them as numbers.
@@ -48,7 +48,11 @@ class ModelInstance(NamedTuple):
 def make_instance(
     game: MarkovGame, utility: Utility, values: Array, symmetric: bool | None = None
 ) -> ModelInstance:
-    """Returns the instance of a game and a utility. Raises InputError if it has no derivatives."""
+    """Returns the `ModelInstance` of the game and utility that a model gave at these `values`.
+
+    Raises InputError if the game can go on for ever without a discount, or is a population with
+    unequal terms.
+    """
     if interface_of(game).can_stall:
         raise InputError(
             "With discount 1 this game can go on for ever, so its equilibrium need not move "
@@ -126,7 +130,11 @@ class Model:
         return format_parameters(self.by_name(values)) + self._market
 
     def at(self, values: Array) -> ModelInstance:
-        """Returns the instance at some parameter values, or raises one of `MODEL_ERRORS`."""
+        """Calls the model at these parameter values, and returns the instance. The latest is
+        cached.
+
+        Raises one of `MODEL_ERRORS` if the model rejects the values.
+        """
         if not np.array_equal(values, self._latest.values):
             clock.current().check()
             # Frees the last game before the next is built, since both may be large.
@@ -136,7 +144,9 @@ class Model:
         return self._latest
 
     def nearest_allowed(self, values: Array) -> Array:
-        """Returns `values`, moved towards the initial values until bounds and model allow them."""
+        """Returns `values` clipped to the bounds, and pulled towards the initial ones if still
+        rejected.
+        """
         for fraction in (1.0, 0.3, 0.1, 0.01):
             moved = self.initial.values + fraction * (values - self.initial.values)
             with contextlib.suppress(*MODEL_ERRORS):
@@ -153,7 +163,8 @@ class Model:
 
     @functools.cached_property
     def generic(self) -> ModelInstance:
-        """An instance at slightly perturbed initial values.
+        """The model at slightly perturbed initial values, which are generic in the mathematical
+        sense.
 
         It lacks the symmetries and kinks that only special values, such as 0, bring about.
         """
@@ -206,7 +217,7 @@ def signature_of(function: Any) -> inspect.Signature:
 def check_function(
     label: str, function: Any, keywords: list[str], positional: int = 0, advice: str = ""
 ) -> None:
-    """Raises InputError unless `function` takes so many positional arguments and these keywords.
+    """Raises InputError unless `function` accepts `positional` arguments and then these `keywords`.
 
     Args:
         label: The name of the user's argument that held the function.
@@ -253,7 +264,10 @@ def _read_bounds(bounds: Any, names: tuple[str, ...], values: Array) -> Array:
 
 
 def _with_layout(game: MarkovGame, layout: MarkovGame) -> MarkovGame:
-    """Returns `game` with the index tables of `layout`. Raises InputError if their moves differ."""
+    """Returns `game`, sharing the move index of the game `layout` to save memory and time.
+
+    Raises InputError if the two games differ in more than their numbers.
+    """
     if game is layout:
         return game
     if mismatch := _layout_mismatch(layout, game):
@@ -263,7 +277,7 @@ def _with_layout(game: MarkovGame, layout: MarkovGame) -> MarkovGame:
 
 
 def _layout_mismatch(layout: MarkovGame, game: MarkovGame) -> str:
-    """Returns a message on how two games differ in more than numbers, or "" if they do not."""
+    """Returns an error message if two games differ in structure (states, actions, ...); else ""."""
     old, new = interface_of(layout), interface_of(game)
     same = {
         "players": type(old) is type(new) and old.num_players == new.num_players,

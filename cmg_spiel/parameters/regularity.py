@@ -53,7 +53,7 @@ def no_derivative(where: str, reason: str) -> InputError:
 
 
 def singularity(conditions: Conditions) -> str:
-    """Returns a message if the Jacobian is singular at an equilibrium, and else "".
+    """Returns an error message if the equilibrium's Jacobian is singular, and "" if it is not.
 
     The test is how far the probabilities move to cancel a random residual.
     """
@@ -88,7 +88,10 @@ def singularity(conditions: Conditions) -> str:
 
 
 def _describe_tie(conditions: Conditions) -> str:
-    """Returns a message if an unplayed action is as good as the best or a limit barely binds."""
+    """Returns an error message if strict complementarity fails, and else "".
+
+    It fails if an unplayed action is as good as the best, or a limit only just binds.
+    """
     indices, first_policy = conditions.kink_indices, conditions.equations.first_policy
     tied = indices[np.abs(conditions.with_exact_losses().point.coordinates[indices]) < _TIE]
     if not len(tied):

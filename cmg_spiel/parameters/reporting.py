@@ -17,7 +17,8 @@ def interruption_message() -> str:
 
 @contextlib.contextmanager
 def time_limited(seconds: float) -> Iterator[None]:
-    """Sets a time limit, and raises InputError if it passes before the code inside has a result."""
+    """Runs a block under a time limit. A timeout that the block does not catch becomes InputError.
+    """
     with clock.with_time_limit(seconds) as deadline:
         try:
             yield
@@ -30,7 +31,10 @@ def time_limited(seconds: float) -> Iterator[None]:
 
 
 def warn_about(converged: bool, message: str, caveats: Iterable[str]) -> None:
-    """Issues a result's warnings, attributed to the caller of the function that calls this one."""
+    """Warns with `message` unless the result has `converged`, and then with each of the `caveats`.
+
+    The warnings point at the user's line that called the public function.
+    """
     if not converged:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     for caveat in caveats:

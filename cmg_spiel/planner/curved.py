@@ -1,4 +1,4 @@
-"""Writes the players' entropies and `Custom` terms as a JAX function of the planner's play."""
+"""Writes the players' entropies and `Custom` terms as a JAX function of the planner's occupancy."""
 
 import dataclasses
 import functools
@@ -19,7 +19,10 @@ from cmg_spiel.utilities.objective import Objective
 
 @dataclasses.dataclass(frozen=True)
 class _CorrelatedOccupancies(Occupancies):
-    """Occupancies under correlated play, whose only factor is the planner's `[P]` occupancy."""
+    """The `Occupancies` that a `Custom` term receives when a planner correlates the players.
+
+    The joint occupancy comes from the planner's own, and is not a product of the players' policies.
+    """
 
     _to_joint: Callable[[Any], Any] = dataclasses.field(repr=False)
 
@@ -31,7 +34,11 @@ class _CorrelatedOccupancies(Occupancies):
 def weighted_sum(
     game: MarkovGame, planner: PlannerChoices, objectives: Sequence[Objective], weights: Array
 ) -> Callable[[Any], Any]:
-    """Returns the weighted sum of the entropies and `Custom` terms, as a function of `[P]`."""
+    """Returns a JAX function from the planner's occupancy to the players' weighted nonlinear terms.
+
+    Those terms are the entropies and `Custom` functions of `objectives`, with one weight per
+    player.
+    """
     tables = interface_of(game)
     marginalizers = [sparse.coo_array(planner.marginalizer(seat)) for seat in range(len(weights))]
 
@@ -66,7 +73,7 @@ def weighted_sum(
 def value(
     game: MarkovGame, planner: PlannerChoices, objective: Objective, occupancy: Array
 ) -> float:
-    """Returns one player's entropy and `Custom` terms at the planner's `[P]` occupancy."""
+    """Returns the sum of one player's entropy and `Custom` terms, given the planner's occupancy."""
     with jax.enable_x64():
         function = weighted_sum(game, planner, [objective], np.ones(len(planner.rewards)))
         return float(function(jnp.asarray(occupancy)))

@@ -72,7 +72,10 @@ class Optimum:
 
     @functools.cached_property
     def joint(self) -> Any:
-        """Each joint action's probability, as `[S, A_1..A_n]`; in a population, dicts by crowd."""
+        """The plan's probability of each joint action in each state, as `[S, A_1..A_n]`.
+
+        In a population it is one dict per state, from each crowd to its probability.
+        """
         return self._planner.joint_table(self._planner.choices.pack(self._outcome.profile[0]))
 
     @functools.cached_property
@@ -82,7 +85,8 @@ class Optimum:
 
     @functools.cached_property
     def values(self) -> Array:
-        """From each state, the discounted total of the weighted rewards, as `[S]`."""
+        """The `[S]` value of each state under the plan: its discounted total of weighted rewards.
+        """
         tables, plan = self._problem.tables, self._planner.choices.pack(self._outcome.profile[0])
         return frozen(DecisionProblem(tables, plan).values(plan, tables.rewards[0]))
 
@@ -161,7 +165,10 @@ def optimum_of(
     progress: bool | None,
     seconds: float,
 ) -> Optimum:
-    """Returns `optimum` for a game and terms that are already checked, without its warning."""
+    """Computes `optimum` for a game and terms that are already validated, and issues no warning.
+
+    `seconds` is the time limit.
+    """
     weights, players = _read_weights(weights, game, terms), game.num_players
     planner = CrowdChoices(game) if isinstance(game, PopulationGame) else JointActionChoices(game)
     seats, tables = len(planner.rewards), interface_of(game)
@@ -175,7 +182,10 @@ def optimum_of(
         return float(weights[weights > 0] @ utilities[weights > 0])
 
     def matching_profile(plan: driver.Outcome, least: float) -> tuple[Profile, Array] | None:
-        """Returns a plan's profile and utilities, if it keeps the limits and reaches `least`."""
+        """Returns independent policies that reproduce a plan, with their utilities; or None.
+
+        They must keep the hard limits, and have a welfare of at least `least`.
+        """
         unpenalized = [each and each.with_penalty(0) for each in each_objective]
         for profile in planner.profiles(planner.choices.pack(plan.profile[0])):
             utilities = utilities_of(tables, unpenalized, profile)
@@ -215,14 +225,19 @@ def optimum_of(
 
 
 def _utility_scale(problem: Problem, outcome: driver.Outcome, welfare: float) -> float:
-    """Returns the reward range, or less if a huge penalty that the plan avoids has stretched it."""
+    """Returns the scale against which small differences in welfare are measured.
+
+    It is the reward range, reduced if that is inflated by a huge penalty that the plan never pays.
+    """
     occupancy, scale = finite_part(outcome.evaluation.occupancy[0]).sum(axis=1), problem.scales[0]
     in_play = played_reward_ranges(problem.interface, outcome.profile, occupancy)[1, 0]
     return float(np.clip(_MAX_STAKE * max(in_play, abs(welfare)), _LEAST_STAKE * scale, scale))
 
 
 def _with_ties_broken(problem: Problem, planner: PlannerChoices, stake: float) -> Problem:
-    """Returns the planner's problem with a tiny random cost for each player's own choices.
+    """Returns the planner's problem with tiny random costs, which single out one optimal plan.
+
+    Each player's choices get their own costs, in proportion to the welfare scale `stake`.
 
     A mix of optimal plans may need players to randomize together, where one of them alone does not.
     """
@@ -259,7 +274,7 @@ def _read_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
 
 
 def _message(game: MarkovGame, outcome: driver.Outcome, has_profile: bool) -> str:
-    """Returns the evaluator's message, reworded for a planner who has no opponents."""
+    """Returns the message of an `Optimum`: the evaluator's, reworded for a single planner."""
     text = outcome.finding.replace(
         "the largest gain from deviating", "the most that another plan gains"
     )

@@ -17,7 +17,7 @@ from cmg_spiel.model.populations.views import Places
 
 
 class PlannerChoices(abc.ABC):
-    """The `P` pairs of a state and a choice of the planner, and what each means to the players.
+    """The planner's `P` state-action pairs, with their maps to the players' own choices and moves.
 
     Attributes:
         transitions: `[P, S]`.
@@ -30,27 +30,38 @@ class PlannerChoices(abc.ABC):
     _moves: Moves
 
     def marginalizer(self, seat: int) -> Sparse:
-        """Returns the `[P, K]` probabilities of a player's choices under each of the planner's."""
+        """Returns the `[P, C]` matrix of the chance of each choice of player `seat`, per planner's
+        choice.
+        """
         moves = self._moves
         entries = np.ones(moves.size), moves.parts[seat], np.arange(moves.size + 1)
         return self._from_moves(sparse.csr_array(entries, (moves.size, moves.choices[seat].size)))
 
     def lift(self, seat: int, table: Any) -> Any:
-        """Converts a player's table with rows by own choice or by move to one with `P` rows."""
+        """Converts a matrix with a row per choice of player `seat`, or per move, to the planner's
+        rows.
+
+        Each of the `P` new rows is the expectation of the old rows under that choice of the
+        planner.
+        """
         is_by_move = table.shape[0] == self._moves.size
         return self._from_moves(table) if is_by_move else self.marginalizer(seat) @ table
 
     def _from_moves(self, table: Any) -> Any:
-        """Converts a table with rows by move to one with `P` rows."""
+        """Converts a matrix with a row per move to one with a row per choice of the planner."""
         return table
 
     @abc.abstractmethod
     def profiles(self, policy: Array) -> list[Profile]:
-        """Returns profiles of independent players that may reproduce a planner's `[P]` policy."""
+        """Returns candidate profiles of independent policies that may reproduce the planner's
+        `policy`.
+        """
 
     @abc.abstractmethod
     def joint_table(self, policy: Array) -> Any:
-        """Returns a planner's `[P]` policy in the form of `Optimum.joint`."""
+        """Converts the planner's flat `[P]` policy to a table of joint actions by state, for the
+        user.
+        """
 
     @abc.abstractmethod
     def label(self, choice: int) -> str:
@@ -121,7 +132,11 @@ class CrowdChoices(PlannerChoices):
         return self._move_probabilities @ table
 
     def profiles(self, policy: Array) -> list[Profile]:
-        """Returns the profile that deals each crowd to the players in order, and their mean."""
+        """Returns two candidate profiles that may reproduce the planner's `policy` over crowds.
+
+        The first assigns each crowd's actions to the players in order. In the second, all players
+        use the average of those policies.
+        """
         own, players = self._own, self._num_players
         in_order = np.zeros((players, own.size))
         for choice in np.flatnonzero(policy):

@@ -91,7 +91,7 @@ class Welfare:
         return utilities
 
     def _lift(self, own: Objective) -> Objective:
-        """Returns a player's squares and maxima as an objective of the planner."""
+        """Rewrites a player's quadratic and piecewise-linear terms in the planner's occupancy."""
         kept = ("offsets", "groups", "constant", "limits", "hard_groups")
         return dataclasses.replace(
             Objective.zero(self._tables, 0),
@@ -101,7 +101,9 @@ class Welfare:
         )
 
     def _curved_function(self) -> Any:
-        """Returns the weighted entropies and `Custom` terms as one `Custom` function, traced."""
+        """Returns the weighted sum of all entropies and `Custom` terms, as one function traced by
+        JAX.
+        """
         from cmg_spiel.planner import curved
         from cmg_spiel.utilities.custom.tracing import traced
         from cmg_spiel.utilities.custom.validation import validate
@@ -126,7 +128,11 @@ class Welfare:
 
 
 def _without_repeated_limits(own: Objective, known: list[tuple[float, Sparse]]) -> Objective:
-    """Returns an objective without the hard limits in `known`, and adds its others to that list."""
+    """Returns a player's objective without the hard limits that an earlier player already has.
+
+    `known` lists those limits as `(offset, cost column)`. This player's new ones are appended to
+    it.
+    """
     repeats = []
     for group in own.hard_groups:
         offset, column = own.offsets[first := own.first_piece(group)], own.pieces[:, [first]]
@@ -149,7 +155,7 @@ def _without_repeated_limits(own: Objective, known: list[tuple[float, Sparse]]) 
 
 
 def _weighted(own: Objective, weight: float) -> Objective:
-    """Returns an objective times a weight, but for its hard limits, which hold at any weight."""
+    """Returns an objective multiplied by a welfare weight. Its hard limits are left unscaled."""
     factors = np.where(np.isin(own.groups, own.hard_groups), 1.0, weight)
     limits = (
         x if x.group in own.hard_groups else x._replace(weight=weight * x.weight)

@@ -24,7 +24,7 @@ _SIMPLE_DENOMINATOR, _ROUNDING = 10**6, 1e-15
 
 
 def extreme_equilibria(tables: Tables) -> tuple[list[Profile], bool] | None:
-    """Returns a game's extreme equilibria, and whether it has no others between them.
+    """Returns a bimatrix game's extreme equilibria, and whether these are all of its equilibria.
 
     Returns None unless the game is small, has one state, and at most two players have a choice.
     """
@@ -54,7 +54,10 @@ def extreme_equilibria(tables: Tables) -> tuple[list[Profile], bool] | None:
 
 
 def _work_bound(rows: int, columns: int) -> int:
-    """Returns the joint actions times McMullen's upper bound on the vertices of a polytope."""
+    """Returns a bound on the cost of enumerating a `rows x columns` bimatrix game.
+
+    It is `rows * columns` times McMullen's upper bound on the vertices of a best-response polytope.
+    """
     facets = rows + columns
     vertices = max(
         math.comb(facets - (d + 1) // 2, d // 2) + math.comb(facets - d // 2 - 1, (d - 1) // 2)
@@ -64,7 +67,7 @@ def _work_bound(rows: int, columns: int) -> int:
 
 
 def _positive_integers(payoffs: Array) -> Array:
-    """Returns an increasing affine image of the payoffs, as positive Python integers.
+    """Shifts and scales the payoffs to positive Python integers, which keeps the equilibria.
 
     A payoff that is a simple fraction but for rounding, such as 0.1, counts as that fraction.
     """
@@ -131,7 +134,11 @@ def _leaving_row(tableau: Array, column: Array) -> int:
 def _complementary_pairs(
     first: dict[int, Array], second: dict[int, Array], rows: int, columns: int
 ) -> list[tuple[Array, Array]]:
-    """Returns the pairs of vertices in which each action is unplayed or a best response."""
+    """Returns the equilibria among the pairs of vertices of the two best-response polytopes.
+
+    In such a pair each action is unplayed or a best response. `first` and `second` are the vertices
+    of the row and the column player, keyed by bit masks, in a `rows x columns` game.
+    """
     # The second polytope numbers the columns first, and the first one the rows.
     reordered = [(bits >> columns) | (bits & (1 << columns) - 1) << rows for bits in second]
     others = np.array(reordered, dtype=np.int64 if rows + columns < 63 else object)

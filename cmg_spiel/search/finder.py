@@ -115,7 +115,8 @@ def find_equilibria(
 
 
 def _with_settings(start: Start, user: Homotopy | NashIteration, index: int) -> Start:
-    """Returns the solvers of a start with the settings of the user's solver."""
+    """Returns the solvers of start number `index`, with the settings of the user's solver applied.
+    """
     if isinstance(user, NashIteration):
         return [dataclasses.replace(user, seed=user.seed + index)]
     return [
@@ -127,13 +128,19 @@ def _with_settings(start: Start, user: Homotopy | NashIteration, index: int) -> 
 
 
 def _is_at_its_prior(solution: Solution) -> bool:
-    """Whether polishing has stayed at its prior, which in a badly scaled game it may not."""
+    """Returns whether a solution's profile is still the prior from which its solver started.
+
+    In a badly scaled game, polishing may move away from an enumerated equilibrium.
+    """
     pairs = zip(solution.profile, getattr(solution.solver, "prior", ()), strict=True)
     return all(np.abs(policy - vertex).max() < 1e-6 for policy, vertex in pairs)
 
 
 class _Search:
-    """Collects distinct equilibria in the order of their starts, which no executor can change.
+    """Collects the results of a search's starts, and keeps the distinct equilibria.
+
+    Results are processed in the order of the starts, so the outcome does not depend on the
+    executor.
 
     Args:
         job: The arguments that all solves share.
@@ -153,7 +160,8 @@ class _Search:
         self.failures: list[str] = []
 
     def work_items(self, starts: Iterable[Start]) -> Iterator[WorkItem]:
-        """Yields an item for each start, until the time limit."""
+        """Yields a `WorkItem` that runs the solvers of each start, until the time limit has passed.
+        """
         for index, solvers in enumerate(starts):
             if clock.current().seconds_left < 0:
                 return
@@ -161,7 +169,7 @@ class _Search:
             yield WorkItem(work, self._job.game, functools.partial(self._receive, index, solvers))
 
     def flush(self) -> None:
-        """Takes the results that still wait for an earlier one, as they may after Ctrl-C."""
+        """Processes the buffered results that still wait for an earlier start, as after Ctrl-C."""
         for index in sorted(self._out_of_turn):
             self._take(*self._out_of_turn.pop(index))
 
@@ -173,7 +181,7 @@ class _Search:
             self._next_index += 1
 
     def _take(self, solvers: Start, results: list[Solution] | Failure) -> None:
-        """Notes the results of one start, and keeps those that are new equilibria."""
+        """Records the messages of one start's results, and keeps each new converged equilibrium."""
         if isinstance(results, Failure):
             self.failures.append(results.message)
             self.messages.append(results.message)
@@ -187,7 +195,11 @@ class _Search:
 
 
 def _solve_each(arguments: dict[str, Any], solvers: Start, game: MarkovGame) -> list[Solution]:
-    """Returns the detached solutions of a start's solvers, as far as the time limit allows."""
+    """Solves `game` with each of a start's `solvers`, while time remains, and returns the
+    solutions.
+
+    They lack the game and the terms, as `solve_detached` returns them.
+    """
     # The user gave no prior, and so needs no remark on how far from it a solve has gone.
     return [
         solve_detached(arguments | {"solver": solver, "time_limit": seconds}, game, remarks=False)

@@ -31,14 +31,18 @@ _SAME_UTILITY, _SMALL_LOSS = 0.01, 1e-5
 
 
 def affordable_share(tables: Tables) -> float:
-    """Returns the share of the usual number of runs that a game of this size gets."""
+    """Returns the factor, at most 1, by which a large game's number of random descents is reduced.
+    """
     entries = (tables.transitions != 0).sum()
     work = (tables.num_players + 1) * entries + tables.num_states**3 / 3
     return float(min(1.0, _FULL_BUDGET_WORK / work))
 
 
 class Guesser:
-    """Finds profiles with little regret. Its policies are `[n, S, A, runs]`, padded with zeros.
+    """Guesses approximate equilibria, by descending on the regret from many random profiles at
+    once.
+
+    Each descent is a *run*. Policies are held as `[n, S, A, runs]`, padded with zeros.
 
     Args:
         symmetric_states: For each player and state, the state that is the same to player 0. If
@@ -65,7 +69,11 @@ class Guesser:
         self._sum_by_state, self._to_chain = in_state.T, row_products(in_state, self._transitions).T
 
     def guesses(self, runs: int, count: int) -> list[Profile]:
-        """Returns at most `count` profiles with supports not returned before, the best first."""
+        """Descends from `runs` random profiles, and returns at most `count` results, the best
+        first.
+
+        Each has a support that no earlier guess had.
+        """
         policies = self._symmetrize(self._random_supports(runs))
         q_values = self._q_values(policies)
         losses = _squared_regrets(policies, q_values)
@@ -83,7 +91,9 @@ class Guesser:
         return [self._profile(policies[..., run]) for _, run, _ in chosen]
 
     def fully_mixed(self, symmetric: bool) -> Profile | None:
-        """Returns a profile under which all legal actions do equally well, if one is found.
+        """Returns a profile that makes each player indifferent among all legal actions, or None.
+
+        If `symmetric` is true and the game is symmetric, all players play alike.
 
         Repeated games have whole surfaces of these, on which Newton's method is singular. So this
         takes Gauss-Newton steps on the advantages, from random logits.
@@ -141,7 +151,11 @@ class Guesser:
         return sorted(ranked.values())
 
     def _random_supports(self, runs: int) -> Array:
-        """Returns uniform play on random supports: pure in half the runs, else of equal sizes."""
+        """Returns a random profile for each run, which is uniform on a random support.
+
+        About half of the profiles are pure. In each state, all players' supports have the same
+        size.
+        """
         players, states, width, _ = self._legal.shape
         sizes = self._rng.integers(1, width, size=(states, 1, runs), endpoint=True)
         sizes[self._rng.random(sizes.shape) >= self._rng.uniform(-1, 1, runs)] = 1
@@ -149,7 +163,11 @@ class Guesser:
         return uniform_on_lowest(draws, self._legal, sizes, axis=2)
 
     def _random_step(self, policies: Array, q_values: Array, tie_breaks: Array) -> Array:
-        """Moves some states' policies towards the best action, or towards or from a played one."""
+        """Returns each run's trial policies for one step of the descent.
+
+        In random states, probability moves towards the best action, or towards or away from a
+        random played one. `tie_breaks` decides among equally good actions.
+        """
         rng, (players, states, width, runs) = self._rng, policies.shape
         kinds = rng.choice(3, runs, p=_STEP_KIND_PROBABILITIES)
         draws = (1 + rng.random((width, runs))) * (policies > 0)
@@ -164,7 +182,9 @@ class Guesser:
         return np.asarray(moved * (moved > 1e-9))
 
     def _symmetrize(self, policies: Array, runs: slice = slice(None, None, 2)) -> Array:
-        """Makes all players play as player 0 in some runs, in place, if the game is symmetric."""
+        """In a symmetric game, copies player 0's policy to all players in the given `runs`, in
+        place.
+        """
         if self._symmetric_states is not None:
             policies[..., runs] = policies[0, ..., runs][self._symmetric_states]
         return policies
@@ -191,7 +211,10 @@ class Guesser:
 
 
 def uniform_on_lowest(draws: Array, legal: Array, sizes: Array, axis: int) -> Array:
-    """Returns policies that are uniform on the `sizes` legal actions with the lowest draws."""
+    """Returns policies that are uniform on a random support of `sizes` legal actions.
+
+    The support has the actions with the lowest random `draws`. Actions run along `axis`.
+    """
     played = legal & (np.where(legal, draws, np.inf).argsort(axis).argsort(axis) < sizes)
     return np.asarray(played / played.sum(axis, keepdims=True))
 

@@ -26,7 +26,10 @@ _PARTIAL = "There may be others."
 
 
 class Equilibria(list[Solution]):
-    """The list of solutions that a search has found. Once changed, it is not `complete`."""
+    """The list of solutions that a search has found, which knows whether it is `complete`.
+
+    Adding or removing a solution makes `complete` false.
+    """
 
     def __init__(self, solutions: Iterable[Solution] = (), scope: str = _PARTIAL) -> None:
         super().__init__(solutions)
@@ -66,7 +69,7 @@ def rank_by_welfare(solutions: Sequence[Solution]) -> list[Solution]:
 
 
 def ranking_table(solutions: Sequence[Solution]) -> str:
-    """Returns the `solutions` of a search as a text table, with a row for each outcome.
+    """Returns the `solutions` of a search as a text table, in which similar ones share a row.
 
     A row has its welfare beside the planner's, the utilities and the most frequent actions.
     """
@@ -112,7 +115,11 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
 
 
 def _optimal_welfare(solutions: Sequence[Solution]) -> float | None:
-    """Returns the planner's welfare, if the solutions share a problem and it is certified soon."""
+    """Returns the planner's optimal welfare in the game of the solutions, for comparison.
+
+    Returns None if their games or terms differ, or if no optimum is certified in
+    `_PLANNER_SECONDS`.
+    """
     first = solutions[0]
     distinct = {(id(each.game), id(each.utility)): each for each in solutions}.values()
     if len(distinct) > 1 and len({(fingerprint(s.game), repr(s.utility)) for s in distinct}) > 1:
@@ -127,7 +134,7 @@ def _optimal_welfare(solutions: Sequence[Solution]) -> float | None:
 
 
 def _format_indices(indices: list[int]) -> str:
-    """Returns indices as "3-5" or "1,4", counted from 1 as the files of a search are."""
+    """Formats 0-based indices as 1-based text, such as "3-5" or "1,4", to match the saved files."""
     if len(indices) > 1 and indices[-1] - indices[0] == len(indices) - 1:
         return f"{indices[0] + 1}-{indices[-1] + 1}"
     return ",".join(str(index + 1) for index in indices)

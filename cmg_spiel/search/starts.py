@@ -35,7 +35,10 @@ Start = Sequence[Solver | None]
 
 
 def draw_starts(problem: Problem, count: int, seed: int) -> Iterator[Start]:
-    """Yields `count` starts. The first is the default solver, which gives `solve`'s result."""
+    """Yields `count` starts of a search, each a list of solvers with random priors.
+
+    The first start is the default solver alone, which gives `solve`'s result.
+    """
     yield [None]
     sampler = _StartSampler(problem, np.random.default_rng(seed))
     if all(objective and objective.shocks for objective in problem.objectives):
@@ -47,7 +50,7 @@ def draw_starts(problem: Problem, count: int, seed: int) -> Iterator[Start]:
 
 
 def symmetric_states(game: MarkovGame) -> Array | None:
-    """Returns for each player and state, as `[n, S]`, the state that is the same to player 0.
+    """Returns an `[n, S]` map: entry `[i, s]` is the state that looks to player 0 as s does to i.
 
     Returns None unless the game looks the same from each seat, with the actions in the same order.
     """
@@ -67,7 +70,10 @@ def symmetric_states(game: MarkovGame) -> Array | None:
 
 
 class _StartSampler:
-    """Draws random priors and guesses for one problem, some of them symmetric if its game is."""
+    """Draws the random starts of a search: priors for the homotopy, and guesses to polish.
+
+    In a symmetric game, some of them are symmetric profiles.
+    """
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._num_states, self._rng = problem.game.num_states, rng
@@ -78,7 +84,11 @@ class _StartSampler:
         self._planned: set[tuple[int, ...]] = set()
 
     def start_under_shocks(self, index: int) -> Start:
-        """Returns a start of random profiles. Under shocks there is no support to guess."""
+        """Returns start number `index` for a game with shocks: solvers from random, fully mixed
+        priors.
+
+        With shocks every action is played, so there is no support to guess.
+        """
         prior, *guesses = (
             self._symmetrize(self._random_logits(spread), index % 4 == 0)
             for spread in _SPREADS_UNDER_SHOCKS
@@ -87,7 +97,11 @@ class _StartSampler:
         return [self._solver(prior), *brief]
 
     def starts(self, count: int, guesses_each: int, max_steps: int) -> Iterator[Start]:
-        """Yields starts that each have one full solve, and polish `guesses_each` guesses."""
+        """Yields `count` starts. Each has one full solve, and polishes up to `guesses_each`
+        guesses.
+
+        Polishing a guess may take `max_steps` steps.
+        """
         runs = _RUNS_PER_START * affordable_share(self._tables)
         guesser = Guesser(self._tables, self._symmetric_states, self._rng) if runs >= 1 else None
         full_solvers = self._full_solvers(guesser)
@@ -99,7 +113,9 @@ class _StartSampler:
                 yield [next(full_solvers), *brief[index::size]]
 
     def _full_solvers(self, guesser: Guesser | None) -> Iterator[Homotopy]:
-        """Yields solvers with each kind of prior in turn, every other one symmetric.
+        """Yields `Homotopy` solvers without end, cycling through the kinds of random prior.
+
+        Every second prior is made symmetric, if the game is.
 
         The path from a prior mostly ends at a stable equilibrium. Polishing finds others too.
         """
@@ -133,11 +149,17 @@ class _StartSampler:
             yield self._solver(self._symmetrize(prior, symmetric), polish=polish)
 
     def _solver(self, prior: Profile, **settings: Any) -> Homotopy:
-        """Returns the homotopy from a prior, without the end state that a leaky game may add."""
+        """Returns a `Homotopy` with this prior and these settings.
+
+        The prior is cut to the original states, since `leaky_problem` may have added a terminal
+        one.
+        """
         return Homotopy(tuple(policy[: self._num_states] for policy in prior), **settings)
 
     def _symmetrize(self, profile: Profile, is_wanted: bool) -> Profile:
-        """Returns the profile in which all play as player 0, if that is wanted and possible."""
+        """Returns the profile with player 0's policy for everyone, if `is_wanted` in a symmetric
+        game.
+        """
         if is_wanted and self._symmetric_states is not None:
             return tuple(profile[0][self._symmetric_states])
         return profile
@@ -149,7 +171,9 @@ class _StartSampler:
         )
 
     def _random_support(self) -> Profile:
-        """Returns uniform play on random supports, which in each state are of one size for all."""
+        """Returns a profile that is uniform on random supports, of one size for all players in a
+        state.
+        """
         states, width = self._tables.num_states, max(self._tables.num_actions)
         sizes = self._rng.integers(1, width, size=(states, 1), endpoint=True)
         return tuple(
@@ -158,7 +182,11 @@ class _StartSampler:
         )
 
     def _plan_with_threats(self, players: tuple[int, ...]) -> Profile:
-        """Returns the best joint plan for some players on its own path, and random play off it."""
+        """Returns a prior that follows the best joint plan for `players` in the states that it
+        visits.
+
+        In the other states, play is random, and may act as a threat against deviations.
+        """
         plan = self._best_plan(players)
         occupancy = state_occupancies(self._tables, plan)[
             max(players, key=self._tables.discounts.item)

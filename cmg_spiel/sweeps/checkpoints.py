@@ -29,7 +29,7 @@ class Checkpoints:
         self.errors: list[str] = []
 
     def path_of(self, job: SolveJob) -> Path | None:
-        """Returns the path of a job's checkpoint, or None if its settings have no digest."""
+        """Returns the path of a job's checkpoint file, or None if its settings cannot be hashed."""
         settings = {name: value for name, value in job.arguments.items() if name != "time_limit"}
         settings["solver"] = settings["solver"] or DefaultSolver()._first_solver(
             problem_of(job.game, settings["utility"], settings["tolerance"])

@@ -28,7 +28,7 @@ def action_shares(solution: Solution, player: int) -> Array:
 
 
 def played_reward_ranges(solutions: Sequence[Solution]) -> Array:
-    """Returns each player's `[n]` range of the rewards of the moves that some solution plays."""
+    """Returns each player's reward range `[n]`, over only the moves that some solution plays."""
     whole_ranges = interface_of(solutions[0].game).reward_ranges
     if isinstance(solutions[0].game, PopulationGame):
         return whole_ranges

@@ -78,7 +78,10 @@ def _encode(value: Any, game: MarkovGame) -> Iterator[bytes]:
 
 
 def _optimizer_program(optimizer: Any, game: MarkovGame) -> str:
-    """Returns the program that JAX traces for an optax optimizer's first state and its update."""
+    """Returns the text of JAX's compiled program for an optax optimizer's `init` and update.
+
+    The text stands for the optimizer in a digest.
+    """
     import jax
 
     from cmg_spiel.algorithms.gradient.loop import Optimizer

@@ -26,7 +26,7 @@ _MAX_PENDING = 2048
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WorkItem:
-    """The call `work(shared)`, with a function that receives its result.
+    """One task for an executor: the call `work(shared)`, and a callback `deliver` for its result.
 
     Attributes:
         shared: A large argument such as a game. It is pickled once for all items that share it.
@@ -75,7 +75,11 @@ def _fresh_pool(broken: Executor) -> Any:
 
 
 def _run_once(items: Iterable[WorkItem], executor: Executor) -> dict[WorkItem, BaseException]:
-    """Tries each item once. Returns the items that the executor has lost, with its errors."""
+    """Submits each item once, and delivers its result.
+
+    Returns the items whose results the executor has lost, as when a worker dies, each with its
+    error.
+    """
     # The id also keeps Dask from taking a second try for the first, whose result it remembers.
     context = worker.RunContext(uuid.uuid4().hex, worker.process_id(), clock.current().time_of_day)
     pickle_shared = functools.cache(cloudpickle.dumps)

@@ -24,7 +24,10 @@ class SolveJob(NamedTuple):
     arguments: dict[str, Any]
 
     def attach(self, solution: Solution, solver: Solver | None) -> Solution:
-        """Returns a worker's or a checkpoint's solution with the user's game, terms and solver."""
+        """Returns a copy of `solution` with the user's own game, terms and solver objects put back.
+
+        A solution from a worker or a checkpoint lacks them.
+        """
         return dataclasses.replace(
             solution,
             game=self.game,
@@ -35,7 +38,9 @@ class SolveJob(NamedTuple):
 
 
 def solve_detached(arguments: dict[str, Any], game: MarkovGame, remarks: bool = True) -> Solution:
-    """Solves a job, and returns the solution without the parts that `SolveJob.attach` puts back.
+    """Calls `solve`, and returns the solution without its game, terms and any given solver.
+
+    That makes it cheap to send back from a worker. `SolveJob.attach` restores those parts.
 
     Args:
         remarks: Whether the message keeps the solver's remarks.

@@ -23,7 +23,7 @@ _interrupted_runs: set[str] = set()
 
 
 class RunContext(NamedTuple):
-    """What a worker must know of the run that a work item belongs to.
+    """The data on one batch of work items that is sent to the worker with each item.
 
     Attributes:
         caller: The `process_id` of the process that submits the items.
@@ -49,7 +49,7 @@ def attempt(function: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def execute(context: RunContext, work: bytes, shared: bytes) -> bytes | None:
-    """Applies a pickled function to a pickled argument.
+    """Runs on a worker: unpickles the function `work` and its argument `shared`, and calls it.
 
     Returns:
         The pickled result or `Failure`; None after Ctrl-C.
@@ -75,7 +75,10 @@ def execute(context: RunContext, work: bytes, shared: bytes) -> bytes | None:
 
 @functools.cache
 def _prepare_process(process: tuple[str, int]) -> bool:
-    """Limits a new worker process to one thread. Returns False if it was forked after JAX."""
+    """Limits a new worker process to one thread, once for each `process` id.
+
+    Returns False if the process was forked after JAX was loaded, which makes it unsafe to use.
+    """
     for variable in _THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     forked = multiprocessing.parent_process() and multiprocessing.get_start_method() == "fork"

@@ -66,7 +66,9 @@ def differentiable(
 
 
 def _call_on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-    """Calls a NumPy function from JAX: by a callback under tracing, and else directly.
+    """Calls a NumPy function from JAX: through a callback under tracing, and else directly.
+
+    `shapes` gives the shapes and dtypes of the function's results.
 
     The direct call lets errors through with their own type.
     """
@@ -124,7 +126,7 @@ def _accelerator_callback(function: Callable[..., Any], shapes: Any, *arguments:
 
 
 class _HostSolver:
-    """Solves in NumPy on behalf of JAX, and caches the latest equilibrium for the backward pass."""
+    """Solves a game in NumPy for `differentiable`, and caches the result for the backward pass."""
 
     def __init__(self, game: MarkovGame, utility: Utility, start: "PolicyLike | None") -> None:
         tables = tables_of(game, "differentiable")
@@ -138,14 +140,19 @@ class _HostSolver:
         self.policy_shapes = [legal.shape for legal in game.legal]
 
     def forward(self, rewards: Array) -> tuple[Profile, Profile]:
-        """Returns the equilibrium's profile and occupancy."""
+        """Solves the game with these rewards, and returns the equilibrium's profile and occupancy.
+        """
         solution, _, remarks = self._solve(rewards)
         warn_about(solution.converged, solution.message, remarks)
         return solution.profile, solution.occupancy
 
     @one_blas_thread()
     def backward(self, rewards: Array, in_profile: Profile, in_occupancy: Profile) -> Array:
-        """Returns a function's gradient in the rewards, from those in profile and occupancy."""
+        """Backpropagates through the equilibrium, and returns a loss's gradient in the rewards.
+
+        `profile_gradient` and `occupancy_gradient` are the loss's gradients in the two outputs of
+        `forward`.
+        """
         gradient = np.zeros(self.shape)
         by_move = reward_gradient(self._solve(rewards), in_profile, in_occupancy)
         gradient.reshape(len(gradient), -1)[:, self._rows] = by_move * self._is_before_end

@@ -20,7 +20,10 @@ _WHERE = "in the rewards"
 
 
 def reward_gradient(equilibrium: Equilibrium, in_profile: Profile, in_occupancy: Profile) -> Array:
-    """Returns a function's `[n, R]` gradient in the rewards, from those in profile and occupancy.
+    """Backpropagates through an equilibrium, and returns a loss's `[n, R]` gradient in the rewards.
+
+    `profile_gradient` and `occupancy_gradient` are the loss's partial derivatives in the
+    equilibrium's profile and occupancy.
 
     Raises:
         InputError: The equilibrium has no derivative.
@@ -42,7 +45,10 @@ def reward_gradient(equilibrium: Equilibrium, in_profile: Profile, in_occupancy:
 def _log_policy_gradient(
     conditions: Conditions, occupancy: Array, in_profile: Profile, in_occupancy: Profile
 ) -> Array:
-    """Returns a function's total `[C]` gradient in the log policy, given the `[n, S]` occupancy.
+    """Returns a loss's total `[C]` gradient in the log policy, from its partial derivatives.
+
+    Those are `profile_gradient` and `occupancy_gradient`; `occupancy` is the `[n, S]` time in each
+    state.
 
     By the policy gradient theorem, the gradient in the occupancy acts as a reward.
     """
@@ -59,7 +65,9 @@ def _log_policy_gradient(
 
 
 def _inequity_gradient(conditions: Conditions, direct: Array, weights: Array) -> Array | float:
-    """Returns the part of the gradient that passes through `InequityAversion`, which reads rewards.
+    """Returns the part of a loss's `[n, R]` gradient in the rewards due to `InequityAversion`.
+
+    That term is itself a function of the rewards. Without it the result is 0.
 
     Args:
         direct: `[n, R]`: the gradient in the rewards with the terms held fixed.

@@ -24,7 +24,10 @@ _NEAR_CORNER = 1e-6
 
 
 def support_of(conditions: Conditions) -> bytes:
-    """Returns a key for the set of played actions and active pieces, or b"" at a corner."""
+    """Returns a hashable key for the support: the played actions and the terms' active pieces.
+
+    The key is b"" at a corner of the branch, where an action or piece enters or leaves.
+    """
     coordinates = conditions.point.coordinates[conditions.kink_indices]
     return (coordinates > 0).tobytes() if np.all(np.abs(coordinates) > _NEAR_CORNER) else b""
 
@@ -35,7 +38,10 @@ def detour(
     starts: Iterable[tuple[BranchPoint, float]],
     known_supports: set[bytes],
 ) -> tuple[BranchPoint, float] | None:
-    """Returns a point behind a degenerate corner with the parameter's direction there, or None.
+    """Passes a corner at which several ties break at once, by following the logit equilibria.
+
+    Returns the first exact equilibrium with a new support, and the sign of the parameter's motion
+    there; or None if none is found.
 
     Args:
         starts: Points before the corner with their directions, the nearest first.
@@ -60,6 +66,6 @@ def detour(
 
 
 def _solve_at_temperature(conditions: Conditions, temperature: float) -> Conditions | None:
-    """Returns the nearby logit equilibrium at another temperature, or None if there is none."""
+    """Returns the logit equilibrium at `temperature` that Newton's method finds nearby, or None."""
     root = newton_solve(conditions.at_temperature(temperature))
     return root if root and is_near(root, conditions.profile) else None

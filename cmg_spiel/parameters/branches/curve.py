@@ -24,7 +24,9 @@ class ParameterRange(NamedTuple):
     last: float
 
     def values_at(self, position: float) -> Array:
-        """Returns the model's vector of one parameter value, at a position from 0 to 1."""
+        """Interpolates between `first` (position 0) and `last` (1), and returns an array of length
+        1.
+        """
         value = (1 - position) * self.first + position * self.last
         # Rounding makes round positions give round values.
         rounded = float(f"{value:.14g}")
@@ -33,14 +35,19 @@ class ParameterRange(NamedTuple):
 
 
 class BranchPoint(NamedTuple):
-    """The equilibrium conditions at a position `parameter` in the range, from 0 to 1."""
+    """A point on a branch: its equilibrium conditions, and its position in the parameter's range.
+
+    The field `parameter` is that position: 0 at the first value, and 1 at the last.
+    """
 
     conditions: Conditions
     parameter: float
 
     @property
     def coordinates(self) -> Array:
-        """The chart coordinates, with the position in place of the temperature as the last."""
+        """The path tracker's coordinates: the equilibrium's unknowns in the chart, then the
+        position.
+        """
         return np.append(self.conditions.point.coordinates[:-1], self.parameter)
 
 
@@ -62,7 +69,10 @@ class BranchLinearization(NamedTuple):
 
 
 class BranchCurve:
-    """The curve of equilibria at the temperature of `start`. Its methods may raise `MODEL_ERRORS`.
+    """A model's equilibria along one parameter, as a curve that the path tracker can follow.
+
+    The temperature stays that of `start`. Methods raise `MODEL_ERRORS` if the model rejects a
+    value.
 
     Attributes:
         is_large: Whether the game is so large that the branch should have few points.
@@ -92,7 +102,11 @@ class BranchCurve:
         return BranchLinearization(point._replace(conditions=conditions), tangent)
 
     def metric(self, point: BranchPoint) -> Array:
-        """Returns weights that measure a step by its effect on the probabilities and position."""
+        """Returns each coordinate's weight in the norm of a step.
+
+        With these weights, a step's length measures its change of the probabilities and the
+        position.
+        """
         conditions, indices = point.conditions, point.conditions.probability_indices
         weights = np.zeros(len(conditions.point.unknowns))
         weights[indices], weights[-1] = conditions.equations.metric(conditions.point)[indices], 1.0

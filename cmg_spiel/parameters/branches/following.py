@@ -130,7 +130,7 @@ def _are_all_equal(solutions: Sequence[Solution]) -> bool:
 
 
 def _read_range(name: Any, between: Any, fixed: Any) -> ParameterRange:
-    """Returns the range of `follow`, or raises InputError if its arguments are wrong."""
+    """Validates the arguments of `follow`, and returns `between` as a `ParameterRange`."""
     if not isinstance(name, str):
         raise InputError(f"name must be that of one of the model's parameters, not {name!r}.")
     if not isinstance(fixed, Mapping | None):

@@ -30,13 +30,16 @@ OrientedBranchPoint = OrientedPoint[BranchPoint]
 
 
 def direction_of(here: OrientedBranchPoint) -> float:
-    """Returns the sign of the parameter's motion, or 0 along equilibria that share one value."""
+    """Returns 1 or -1 as the parameter rises or falls along the tangent; 0 if it stays constant."""
     rate = here.tangent[-1]
     return math.copysign(1.0, rate) if abs(rate) > _VERTICAL else 0.0
 
 
 def end_reached(here: OrientedBranchPoint) -> int | None:
-    """Returns the end of the range, 0 or 1, at which a point is about to leave it; else None."""
+    """Returns 0 or 1 if the branch is about to leave the parameter's range at its start or end.
+
+    Returns None elsewhere.
+    """
     position, direction = here.point.parameter, direction_of(here)
     if position >= 1 - 1.01 * END_MARGIN and direction > 0:
         return 1
@@ -44,7 +47,9 @@ def end_reached(here: OrientedBranchPoint) -> int | None:
 
 
 class BranchPredictor:
-    """The `Predictor` with which the tracker follows a branch.
+    """The predictor of the predictor-corrector method that follows a branch.
+
+    Its steps land on a grid of parameter values, and just before each change of support (a corner).
 
     Attributes:
         has_turned_corner: Whether the latest prediction went round a corner.
@@ -89,7 +94,11 @@ class BranchPredictor:
     def _turn_corner(
         self, here: OrientedBranchPoint, index: int, length: float
     ) -> Prediction[BranchPoint]:
-        """Returns a prediction just behind the corner at which coordinate `index` changes sign."""
+        """Returns a prediction just past a change of support, where coordinate `index` changes
+        sign.
+
+        `length` is the step length, which the prediction carries on.
+        """
         coordinates, rate = here.point.coordinates, here.tangent[index]
         behind = coordinates + min(-2 * coordinates[index] / rate, _MAX_LENGTH) * here.tangent
         behind[-1] = np.clip(behind[-1], END_MARGIN / 2, 1 - END_MARGIN / 2)
@@ -100,7 +109,9 @@ class BranchPredictor:
     def accepts(
         self, prediction: Prediction[BranchPoint], there: OrientedBranchPoint | None
     ) -> bool:
-        """Whether the corrector has succeeded without passing a corner."""
+        """Returns whether to accept the corrected point `there`: it exists, and has the same
+        support.
+        """
         if there is None:
             return False
         before, after = prediction.origin.point, there.point
@@ -109,7 +120,10 @@ class BranchPredictor:
 
 
 def next_grid_point(position: float, direction: float, intervals: int = _GRID_INTERVALS) -> float:
-    """Returns the next multiple of `1 / intervals` in a direction, kept `END_MARGIN` inside."""
+    """Returns the next multiple of `1 / intervals` after `position`, in the `direction` 1 or -1.
+
+    The result is clipped to `[END_MARGIN, 1 - END_MARGIN]`.
+    """
     passed = math.floor(direction * position * intervals + 1e-9)
     return min(max(direction * (passed + 1) / intervals, END_MARGIN), 1 - END_MARGIN)
 
@@ -119,6 +133,9 @@ def is_grid_point(position: float) -> bool:
 
 
 def _possible_corners(point: BranchPoint) -> Array:
-    """Returns the coordinates that have a corner at 0, without those that stay tied at 0."""
+    """Returns the indices of the coordinates whose change of sign would change the support.
+
+    Coordinates that stay at 0, as in a lasting tie, are left out.
+    """
     indices = point.conditions.kink_indices
     return np.asarray(indices[np.abs(point.coordinates[indices]) > _CORNER_MARGIN / 2])

@@ -102,7 +102,8 @@ class BranchTracer:
         )
 
     def stop_message(self) -> str:
-        """Returns the sentence that says where a branch has stopped short."""
+        """Returns the sentence that gives the parameter value at which the branch has ended early.
+        """
         where = f"at {self._model.names[0]}={self.values[-1]:.8g}" if self.values else "at once"
         return f"The branch stops {where}."
 
@@ -118,7 +119,11 @@ class BranchTracer:
     def _solve_near_last(
         self, position: float, is_default: bool
     ) -> tuple[Solution, Conditions | None]:
-        """Returns an equilibrium at a position, with its conditions if it continues the branch.
+        """Solves the model at a `position` in the range, starting from the last point of the
+        branch.
+
+        Returns the solution and its conditions. The conditions are None if the solution is not on
+        the branch.
 
         Args:
             is_default: Whether the last point is the one that `solve` gives. Then `solve` is tried
@@ -140,7 +145,11 @@ class BranchTracer:
         return solution, conditions if conditions and equilibria.is_near(conditions, last) else None
 
     def _pass_continuum(self, point: BranchPoint) -> BranchPoint:
-        """Steps in the parameter alone while equilibria form a continuum, which has no tangent."""
+        """Crosses a stretch with non-isolated equilibria, and returns the last point reached.
+
+        A continuum has no unique tangent, so each step moves the parameter and then applies
+        Newton's method.
+        """
         while point.parameter not in _ENDS and singularity(point.conditions) and self._visit(point):
             goal = next_grid_point(point.parameter, self._direction)
             for position in (goal, (point.parameter + goal) / 2, (7 * point.parameter + goal) / 8):
@@ -153,7 +162,10 @@ class BranchTracer:
         return point
 
     def _pass_corner(self) -> BranchPoint | None:
-        """Returns the first regular point behind a degenerate corner, and records any fold."""
+        """Returns the first regular point past a corner where several ties break at once, or None.
+
+        It records that point, and a fold if the branch has turned back.
+        """
         behind = detour(self._model, self._span, reversed(self._recent), self._supports)
         if behind is None:
             return None
@@ -169,7 +181,10 @@ class BranchTracer:
         return point
 
     def _track(self, start: BranchPoint) -> int | None:
-        """Runs the tracker. Returns the end that it reaches, 0 or 1, or None if it stalls."""
+        """Follows the branch from `start` by predictor-corrector steps, and records its solutions.
+
+        Returns the end of the range that is reached (0 or 1), or None if the path tracker stalls.
+        """
         curve = BranchCurve(self._model, self._span, start.conditions)
         predictor = BranchPredictor(curve)
         self._advance_to(start)
@@ -201,7 +216,10 @@ class BranchTracer:
         return end_reached(here)
 
     def _visit(self, point: BranchPoint) -> bool:
-        """Certifies and records a point unless it repeats the last. Returns False if that fails."""
+        """Certifies a point and records its solution, unless it repeats the last one recorded.
+
+        Returns False if the evaluator does not certify the point as an equilibrium.
+        """
         if max(self._distances_from_last(point)) > _SAME_POINT:
             if not (solution := equilibria.certify(point.conditions)).converged:
                 return False
@@ -210,20 +228,26 @@ class BranchTracer:
         return True
 
     def _may_skip(self, point: BranchPoint) -> bool:
-        """Whether a point is so near to the last solution that a large branch need not keep it."""
+        """Returns whether a point is near enough to the last solution to be left out in a large
+        game.
+        """
         policy_change, distance = self._distances_from_last(point)
         is_near = policy_change < _SKIPPED_POLICY_CHANGE and distance < _SKIPPED_DISTANCE
         return is_near and not is_grid_point(point.parameter)
 
     def _distances_from_last(self, point: BranchPoint) -> tuple[float, float]:
-        """Returns a point's distances from the last solution, in probability and in position."""
+        """Returns how far a point is from the last recorded solution, as two numbers.
+
+        They are the largest change of a probability, and the parameter's change as a share of its
+        range.
+        """
         conditions, (first, last) = point.conditions, self._span
         changes = conditions.point.policy - conditions.equations.stacked(self.solutions[-1].profile)
         distance = (conditions.instance.values[0] - self.values[-1]) / (last - first)
         return np.abs(changes).max(), abs(distance)
 
     def _advance_to(self, point: BranchPoint) -> None:
-        """Makes a point the one from which the branch is restarted after a stall."""
+        """Stores `point` as the latest one, from which tracking restarts if it stalls."""
         self._last, self._position = point
         if support := support_of(point.conditions):
             self._recent.append((point, self._direction))
@@ -243,7 +267,7 @@ class BranchTracer:
 def _locate_fold(
     curve: BranchCurve, before: OrientedBranchPoint, after: OrientedBranchPoint
 ) -> BranchPoint:
-    """Returns the point between two others at which the parameter is extreme.
+    """Returns the fold between two points of a branch: where the parameter is highest or lowest.
 
     A rough search is enough, since an error along the branch moves the parameter by its square.
     """

@@ -32,7 +32,7 @@ class ObjectiveSample(NamedTuple):
 
 
 class BoundedAscent:
-    """Maximizes a function within bounds. `best` is the highest sample so far.
+    """Maximizes a function within box bounds by L-BFGS-B. `best` is the highest sample so far.
 
     Args:
         function: Returns the sample at a point, or None where the function is undefined.
@@ -53,7 +53,7 @@ class BoundedAscent:
 
     @property
     def is_noisy(self) -> bool:
-        """Whether rounding may hide a gradient that matters beside the changes seen so far."""
+        """Whether the objective's rounding error is large enough to hide a significant gradient."""
         change = self._gradient_scale or self._plateau_change
         return bool(0 < _MAX_RELATIVE_NOISE * change < (self.best.noise * self._units).max())
 
@@ -72,7 +72,9 @@ class BoundedAscent:
         return False
 
     def _escape_plateau(self) -> bool:
-        """Samples the whole range of each parameter whose derivative is 0. True if that gains."""
+        """Probes the range of each parameter whose derivative is 0. Returns whether `best`
+        improved.
+        """
         centre, is_flat = self.best, self.best.gradient == 0
         if self._gradient_scale and is_flat.any():
             # An ascent may also end exactly at a smooth maximum.
@@ -96,7 +98,9 @@ class BoundedAscent:
         return False
 
     def _ascend(self) -> bool:
-        """Restarts L-BFGS-B from `best` while that gains. Returns whether `best` is stationary."""
+        """Reruns L-BFGS-B from `best` until it stops improving. Returns whether `best` is
+        stationary.
+        """
         if not (scale := float(np.linalg.norm(self.best.gradient * self._units))):
             return True
         self._gradient_scale = scale
@@ -137,7 +141,10 @@ class BoundedAscent:
         )
 
     def _is_stationary(self) -> bool:
-        """Tests `best` by gradient sampling, and steps along any ascent direction it finds."""
+        """Returns whether `best` is stationary, as tested by gradient sampling.
+
+        If the test finds an ascent direction, it also moves `best` along that direction.
+        """
         centre, units = self.best, self._units
         gradients = [centre.gradient * units / self._gradient_scale]
         for _ in range(2 * len(units) + 2):
@@ -154,7 +161,10 @@ class BoundedAscent:
         return False
 
     def _least_norm_gradient(self, x: Array, gradients: list[Array]) -> Array:
-        """Returns the shortest convex combination of gradients, projected on the active bounds."""
+        """Returns the shortest vector in the convex hull of `gradients`.
+
+        Components that point out of the bounds which are active at `x` are removed.
+        """
         from scipy import optimize
 
         axes, radius = np.eye(len(x)), _SAMPLING_RADIUS * self._units

@@ -119,7 +119,7 @@ def design(
 
 
 class _EquilibriumObjective:
-    """The objective as a function of the parameters alone, with its total derivatives.
+    """The designer's objective at the model's equilibrium, as a function of the parameters.
 
     Each equilibrium is found by continuation from the best so far.
 
@@ -143,7 +143,9 @@ class _EquilibriumObjective:
             self.best = self._evaluate(self._conditions, first.solution)
 
     def sample(self, values: Array) -> ObjectiveSample | None:
-        """Returns the objective and its gradient at some values, or None if either is undefined."""
+        """Returns the objective and its gradient at these parameter values; None if either is
+        undefined.
+        """
         try:
             solution, conditions, remarks = equilibria.continue_to(
                 self._model, self._conditions, values
@@ -165,7 +167,9 @@ class _EquilibriumObjective:
         return sample
 
     def verdict(self, ascent: BoundedAscent, is_stationary: bool) -> tuple[bool, str]:
-        """Returns whether a finished ascent has converged, and the message that says so."""
+        """Returns whether a finished ascent has reached a local optimum, and a message for the
+        user.
+        """
         model, (values, value, gradient, _) = self._model, self.best
         if not is_stationary and self._model_error:
             return (
@@ -199,7 +203,8 @@ class _EquilibriumObjective:
         return True, message
 
     def caveats(self) -> Iterator[str]:
-        """Yields warnings of parameters without effect, and of another equilibrium at `best`."""
+        """Yields a warning if a parameter has no effect, or if `solve` finds another equilibrium.
+        """
         if not self._has_effect.all():
             yield NO_EFFECT.format(join_names(np.array(self._model.names)[~self._has_effect]))
         default = equilibria.run_solver(self._conditions.instance).solution

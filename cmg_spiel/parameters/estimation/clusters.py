@@ -17,7 +17,9 @@ _FULL_LEVERAGE = 1e-9
 
 
 class ClusterCorrection(NamedTuple):
-    """Bell and McCaffrey's correction for `G` clusters, in `k` whitened coordinates.
+    """Bell and McCaffrey's small-sample correction of cluster-robust standard errors.
+
+    It is held for `G` clusters, in `k` whitened coordinates of the parameters.
 
     In those coordinates, Fisher's information is the identity.
 
@@ -44,7 +46,11 @@ class ClusterCorrection(NamedTuple):
         return np.asarray(influences.T @ influences)
 
     def degrees_of_freedom(self, gradient: Array) -> float:
-        """Returns Satterthwaite's degrees of freedom for a function with this gradient."""
+        """Returns Satterthwaite's degrees of freedom for the t interval of a function of the
+        estimates.
+
+        `gradient` is that function's gradient in the parameters.
+        """
         adjusted = self.adjustments @ (self.whitening @ gradient)
         factors = np.einsum("gij,gj->gi", self.leverages, adjusted)
         diagonal, norms = (adjusted * factors).sum(axis=1), (factors**2).sum(axis=1)

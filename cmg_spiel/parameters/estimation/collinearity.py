@@ -17,7 +17,10 @@ _MAX_DISAGREEMENT, _LEAST_SINGULAR_VALUE = 0.05, 1e-12
 
 
 def accurate_jacobians(panel: Panel, point: PanelPoint) -> Jacobians:
-    """Returns a panel's Jacobians at a point, measured anew along any nearly singular direction."""
+    """Returns `panel.jacobians(point)`, made more accurate where parameters are nearly collinear.
+
+    Along each nearly singular direction, the derivative is taken again by a directional difference.
+    """
     likelihood, rough = panel.likelihood, panel.jacobians(point)
     scores = likelihood.weighted_scores(point, rough.log_probabilities)
     norms = np.linalg.norm(scores, axis=0)

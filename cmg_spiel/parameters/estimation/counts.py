@@ -15,7 +15,11 @@ from cmg_spiel.model.play import Play, counts_in
 
 
 def read_counts(game: MarkovGame, play: Any) -> Array:
-    """Returns the counts as `[n, S, A]`, padded with zeros. Raises InputError for bad counts."""
+    """Validates the user's counts of each player's actions by state, and returns them as `[n, S,
+    A]`.
+
+    Players with fewer than A actions are padded with zeros. Bad counts raise InputError.
+    """
     names = names_of(game)
     given: Any = counts_in(game, play, "play") if isinstance(play, Play) else play
     if labelled.has_labels(given):

@@ -28,7 +28,7 @@ Covariates: TypeAlias = dict[Hashable, dict[str, Any]]
 
 
 class _MarketModels:
-    """The model of each market by its index, built on first use and shared by equal covariates."""
+    """A lazy list of each market's `Model`. Markets with equal covariates share one model."""
 
     def __init__(self, build: Callable[..., Model], covariates: Covariates) -> None:
         self._build, self._covariates, self.labels = build, covariates, list(covariates)
@@ -49,11 +49,17 @@ class _MarketModels:
         return self._models[key]
 
     def layout_index(self, index: int) -> int:
-        """Returns a number that markets share if their games have the same states and moves."""
+        """Returns an id for the states and moves of market `index`, equal in markets where those
+        are.
+        """
         return self._layouts[self[index].layout]
 
     def indices_of(self, labels: Iterable[Any], source: str = "play") -> list[int]:
-        """Returns each label's market. Raises InputError if one is unknown or two mean the same."""
+        """Returns the index of the market that each label names.
+
+        Raises InputError if a label is unknown, or two name the same market. The message attributes
+        the labels to the user's argument `source`.
+        """
         seen: dict[int, Any] = {}
         for label in labels:
             if (index := self._lookup.find(_label_text(label))) < 0:
@@ -72,7 +78,9 @@ class _MarketModels:
 def read_markets(
     build: Callable[..., Model], play: Any, markets: Any, options: ReadOptions
 ) -> list[Market]:
-    """Returns the markets that have play, in the order given. Each label is one cluster.
+    """Reads the `play` and `markets` of `fit`, and returns a `Market` for each set of covariates.
+
+    Markets without play are left out. Each market label is one cluster for the standard errors.
 
     Args:
         build: Makes a `Model` from the keywords `fixed`, `market` and `layouts`.
@@ -138,7 +146,7 @@ def _read_log(
 
 
 def _read_covariates(given: Any) -> Covariates:
-    """Returns each market's covariates by its label, from the user's frame or dict, checked."""
+    """Validates the user's `markets` frame or dict, and returns the covariates by market label."""
     if is_frame(given):
         for title in given.columns[given.columns.duplicated()][:1]:
             raise InputError(f"markets has several columns {title!r}.")

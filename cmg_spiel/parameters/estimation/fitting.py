@@ -53,7 +53,9 @@ def fit(
     transitions: bool = False,
     errors: Errors = "fisher",
 ) -> Fit:
-    """Estimates a model's parameters from play, on the equilibrium that the play shows.
+    """Estimates a model's parameters from observed play, by maximum likelihood.
+
+    Among several equilibria, it takes the one that best explains the play.
 
     The likelihood is that of the actions, given the states. Ctrl-C returns the best so far.
 
@@ -193,11 +195,13 @@ def _run_start(
     on_step: Callable[[float], None] | None,
     panel: Panel,
 ) -> StartResult:
+    """Maximizes the likelihood from one vector of initial `values`, and summarizes the result."""
     return summarize(maximize_likelihood(panel, values, rng, on_step or (lambda _: None)), errors)
 
 
 def _best_start(results: list[StartResult | Failure], starts: int) -> StartResult:
-    """Returns the result with the highest likelihood, with a message on how all starts fared."""
+    """Returns the result with the highest likelihood. Its message adds how many starts reached it.
+    """
     finished = [result for result in results if isinstance(result, StartResult)]
     failures = [result.message for result in results if isinstance(result, Failure)]
     if len(failures) == starts:

@@ -27,7 +27,11 @@ _NO_CHANGE = 1e-7
 
 
 def critical_value(level: Any, correction: ClusterCorrection | None, gradient: Array) -> float:
-    """Returns the normal or Student's t quantile for a function with this gradient."""
+    """Returns the half width, in standard errors, of a confidence interval at this `level`.
+
+    It is a normal quantile, or with a cluster `correction` a quantile of Student's t. The degrees
+    of freedom then depend on the `gradient` of the estimated function.
+    """
     if not checks.number("level", level, above=0) < 1:
         raise InputError(f"level must be below 1, as 0.95 is, and not {level}.")
     if correction is None:
@@ -42,7 +46,7 @@ def confidence_interval(
     bounds: Array,
     critical_value_of: Callable[[Array], float],
 ) -> tuple[Array, Array]:
-    """Returns the lower and the upper ends of a statistic's interval, each in its shape.
+    """Returns the lower and upper confidence bounds of `statistic(values)`, entry by entry.
 
     Args:
         values: The estimates.
@@ -91,7 +95,7 @@ def confidence_interval(
 
 
 def _ellipsoid_axes(covariance: Array) -> Array:
-    """Returns the `[axes, parameters]` half axes of the ellipsoid of one standard error."""
+    """Returns the semi-axes of the one-standard-error confidence ellipsoid, one in each row."""
     (free,) = np.nonzero(np.isfinite(covariance.diagonal()) & (covariance.diagonal() > 0))
     errors = np.sqrt(covariance.diagonal()[free])
     values, vectors = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(errors, errors))

@@ -25,7 +25,7 @@ _BOOTSTRAP_DRAWS = 40
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CellProbabilities:
-    """The probability that a model gives to each cell.
+    """The probability that a model gives to each cell: an action in a state, or a transition.
 
     Attributes:
         is_unsmoothed: Whether a cell is an action without shocks, which may be unplayed.
@@ -40,7 +40,7 @@ class CellProbabilities:
 
 
 class Jacobians(NamedTuple):
-    """The derivatives of an equilibrium in all parameters, which run along the last axis.
+    """The Jacobians of an equilibrium in the model's parameters, with one column per parameter.
 
     Attributes:
         log_probabilities: The total derivatives of the cells' log probabilities: their scores.
@@ -77,12 +77,14 @@ class Deviance(NamedTuple):
     std: float
 
     def exceeds(self, deviations: float) -> bool:
-        """Whether the observed deviance is over so many standard deviations above the mean."""
+        """Returns whether `observed > mean + deviations * std`, or any of these is NaN."""
         return not self.observed <= self.mean + deviations * self.std
 
 
 class Likelihood:
-    """The log likelihood of counts by cell, as a function of the cells' probabilities.
+    """The multinomial log likelihood of observed play: `sum(count * log(probability))` over cells.
+
+    A cell is one possible outcome: an action in a state, or a next state after a move.
 
     Args:
         groups: For each cell, the number of the multinomial draw that it is an outcome of.
@@ -108,7 +110,7 @@ class Likelihood:
         self.num_transitions = self.counts[~is_choice].sum()
 
     def at(self, cells: CellProbabilities) -> float:
-        """Returns the log likelihood."""
+        """Returns the log likelihood of the observed counts under these probabilities."""
         is_seen = self.counts > 0
         return float(self.counts[is_seen] @ self._floored_logs(cells)[is_seen])
 
@@ -116,20 +118,28 @@ class Likelihood:
         return np.asarray(self._totals * cells.probabilities)
 
     def perturbed(self, cells: CellProbabilities, changes: Array) -> "Likelihood":
-        """Returns the likelihood of the choices to be expected if the log probabilities change."""
+        """Returns a copy whose counts of choices are synthetic: `expected count * exp(changes)`.
+
+        They are rescaled so that each player's total in each state stays as observed.
+        """
         counts, other = self.expected_counts(cells) * np.exp(changes), copy.copy(self)
         counts *= self._totals / np.bincount(self._groups, counts)[self._groups].clip(min=1e-300)
         other.counts = np.where(self.is_choice, counts, self.counts)
         return other
 
     def impossible(self, cells: CellProbabilities) -> Array:
-        """Returns a mask of the observed cells with probability 0, but for outcomes of efforts."""
+        """Returns a mask of the cells that were observed, but to which the model gives probability
+        0.
+
+        The outcomes of an `Effort` count only if their probability is exactly 0.
+        """
         logs = cells.log_probabilities
         is_unplayed = cells.is_unsmoothed & ~self._is_effort & (logs < _LOG_ZERO)
         return np.asarray((self.counts > 0) & (is_unplayed | (logs == -np.inf)))
 
     def impossible_efforts(self, cells: CellProbabilities) -> Array:
-        """Returns a mask of the observed outcomes of efforts that have probability 0.
+        """Returns a mask of the observed successes or failures of an `Effort` that have probability
+        0.
 
         Scoring steps ignore them, so that the rest of the play can lead away from that corner.
         """
@@ -137,7 +147,9 @@ class Likelihood:
         return np.asarray(self._is_effort & (self.counts > 0) & is_zero)
 
     def deviance(self, cells: CellProbabilities) -> Deviance:
-        """Returns the choices' deviance, and its distribution by a parametric bootstrap.
+        """Returns the deviance of the observed choices, with its mean and standard deviation.
+
+        Those two come from a parametric bootstrap.
 
         The chi-squared approximation would fail in states with few observations.
         """
@@ -217,11 +229,19 @@ class Likelihood:
         return Covariance(matrix, confounded, correction)
 
     def weighted_scores(self, cells: CellProbabilities, scores: Array) -> Array:
-        """Returns the visited cells' scores, scaled so their Gram matrix is the information."""
+        """Returns `sqrt(expected count) * score` for each cell of a state or move that was
+        observed.
+
+        The Gram matrix of the result is Fisher's information.
+        """
         return np.asarray((np.sqrt(self.expected_counts(cells))[:, None] * scores)[self.visited])
 
     def _information_by_cluster(self, weights: Array, scores: Array) -> Array:
-        """Returns the `[clusters, k, k]` information, split by each cluster's visits to a group."""
+        """Returns each cluster's part of Fisher's information, as `[clusters, k, k]`.
+
+        The information `weights * outer(scores, scores)` of each cell is divided among the clusters
+        in proportion to their visits to the cell's state or move.
+        """
         cells, size = np.arange(len(self._groups)), scores.shape[1]
         membership = sparse.csr_array((np.ones(len(cells)), (cells, self._groups)))
         scores, per_visit = scores[self.visited], weights[self.visited] / self._totals[self.visited]
@@ -233,7 +253,9 @@ class Likelihood:
         return np.where(self.impossible_efforts(cells), _LOG_ZERO, cells.log_probabilities)
 
     def _svd(self, weights: Array, jacobians: Jacobians) -> tuple[Array, Array, Array, Array]:
-        """Returns the SVD of the weighted scores with normalized columns, and the columns' norms.
+        """Returns `(U, singular values, Vh, column norms)` for the matrix of `weights * scores`.
+
+        The columns are scaled to norm 1 before the decomposition.
 
         Singular values below the Jacobian's resolution are set to 0.
         """

@@ -103,7 +103,11 @@ class Market:
 
     @np.errstate(divide="ignore")
     def cell_probabilities(self, conditions: Conditions) -> tuple[Array, Array]:
-        """Returns each cell's log probability at a point, and a mask of the unsmoothed actions."""
+        """Returns the log probability of each cell (choice or transition) under `conditions`.
+
+        The second result is a mask of the actions that no shock smooths, which may have probability
+        0.
+        """
         point, transitions = conditions.point, self._transition_probabilities(conditions)
         is_unsmoothed = point.temperatures[-self._stack.size :] < UNSMOOTHED
         return np.append(point.log_policy, np.log(transitions)), self._by_cell(is_unsmoothed)
@@ -114,7 +118,8 @@ class Market:
         return self._transitions.describe(conditions.instance.problem.game, cell - self._stack.size)
 
     def conditions_at(self, values: Array, profile: Profile) -> Conditions:
-        """Returns the conditions at parameter values and a profile, which need not satisfy them."""
+        """Returns the equilibrium conditions at these parameter values, evaluated at any profile.
+        """
         instance, profile = self.model.at(values), self._symmetrize(profile)
         return conditions_at_profile(instance, profile, self.model.separate_occupancies)
 
@@ -136,7 +141,11 @@ class Market:
         return conditions
 
     def equilibrium_like(self, other: "Market", theirs: Conditions) -> Conditions:
-        """Returns the equilibrium nearest to that of a similar market, at the same values."""
+        """Returns this market's equilibrium near `other_conditions`, an equilibrium of market
+        `other`.
+
+        Both are at the same parameter values, and differ in their covariates.
+        """
         values = theirs.instance.values
         instance = self.model.at(values)
         self._differences.copy_steps(other._differences, values)
@@ -170,7 +179,10 @@ class Market:
         return self._solve(guess.instance, previous.profile).conditions if may_jump else None
 
     def newton_step(self, conditions: Conditions) -> tuple[Array, Array]:
-        """Returns Newton's step on the conditions, in log probabilities and chart coordinates."""
+        """Returns one Newton step towards an equilibrium at fixed parameters, in two forms.
+
+        They are the change of each cell's log probability, and the change of the chart coordinates.
+        """
         change = self._factorable(conditions).solver.rough_newton_step(conditions.residual)
         in_chart = conditions.equations.chart_step(conditions.point, change, 0.0)
         return self._by_cell(change[conditions.policy_indices]), in_chart
@@ -192,7 +204,11 @@ class Market:
     def jacobians(
         self, conditions: Conditions, directions: Array | None, step: float
     ) -> Iterable[Array]:
-        """Returns the three arrays of `Jacobians`: in each parameter, or along some directions."""
+        """Returns this market's `log_probabilities`, `coordinates` and `residuals` for `Jacobians`.
+
+        They have a column for each parameter; or if `directions` are given, for each direction, by
+        central differences of size `step`.
+        """
         conditions, transitions = self._factorable(conditions), self._transition_probabilities
         if directions is None:
             quotients = self._differences.in_each_parameter(
@@ -213,7 +229,8 @@ class Market:
         return map(np.transpose, zip(*columns, strict=True))
 
     def solution(self, conditions: Conditions) -> Solution:
-        """Returns an equilibrium as an evaluated `Solution`, after a full solve if it needs one."""
+        """Returns the equilibrium as a certified `Solution`; if certifying fails, it solves again.
+        """
         solution = equilibria.certify(conditions)
         if not solution.converged:
             solution = self._solve(conditions.instance, conditions.profile).solution
@@ -227,7 +244,11 @@ class Market:
         return np.append(by_choice, np.zeros_like(self._transitions.groups, by_choice.dtype))
 
     def _factorable(self, conditions: Conditions) -> Conditions:
-        """Returns the conditions, or a temporary copy if there is no memory to keep its factors."""
+        """Returns conditions on which the Jacobian may be factored without exceeding the memory
+        budget.
+
+        `Conditions` caches its factorization, so where memory is short this is a throwaway copy.
+        """
         return conditions if self._keeps_factors else dataclasses.replace(conditions)
 
     def _symmetrize(self, profile: Profile) -> Profile:

@@ -124,7 +124,7 @@ def _start_at(values: Array, profiles: list[Profile] | None) -> _Start:
 
 
 def _allows_asymmetry(panel: Panel) -> bool:
-    """Whether some market has several players who may each play a policy of their own."""
+    """Returns whether some market has several players who are not required to play alike."""
     return any(
         len(market.model.initial.problem.objectives) > 1 and not market.is_symmetric
         for market in panel.markets
@@ -132,7 +132,8 @@ def _allows_asymmetry(panel: Panel) -> bool:
 
 
 def _neighbouring_starts(panel: Panel, point: PanelPoint) -> Iterator[_Start]:
-    """Yields starts far enough from an equilibrium to reach a neighbouring branch.
+    """Yields starts for scoring that are perturbed enough from `point` to reach another
+    equilibrium.
 
     The first exaggerates the residuals of the play. Near a bifurcation, others follow its mode.
     """
@@ -160,7 +161,11 @@ def _neighbouring_starts(panel: Panel, point: PanelPoint) -> Iterator[_Start]:
 
 
 def _perturbed_start(point: PanelPoint, changes: Array, scoring: FisherScoring) -> PanelPoint:
-    """Returns the equilibria that play would show if its log probabilities were changed so."""
+    """Returns the equilibria that fit synthetic play: that of `point`, with perturbed
+    probabilities.
+
+    `changes` is added to each cell's log probability. `scoring` is told to keep to the new branch.
+    """
     panel = copy.copy(scoring.panel)
     panel.likelihood = panel.likelihood.perturbed(point, changes)
     pairs = zip(panel.markets, panel.split_by_market(panel.likelihood.counts), strict=True)
@@ -173,7 +178,10 @@ def _perturbed_start(point: PanelPoint, changes: Array, scoring: FisherScoring) 
 def _start_from_pools(
     pooled: PooledPanel, values: Array, rng: np.random.Generator | None, scoring: FisherScoring
 ) -> PanelPoint:
-    """Returns each market's equilibrium near a rough fit of the pools, or their frequencies."""
+    """Returns starting equilibria for all markets, from a rough fit of the smaller pooled panel.
+
+    If that fit fails, they are found from the observed frequencies of each market's pool.
+    """
     with contextlib.suppress(InputError):
         rough = maximize_likelihood(
             pooled.panel, values, rng, lambda _: scoring.on_step(-np.inf), rough=True
@@ -187,7 +195,8 @@ def _start_from_pools(
 
 
 def _agrees_with_solve(panel: Panel, point: PanelPoint) -> bool:
-    """Whether `solve` gives the equilibria of a point, in a sample of the markets."""
+    """Returns whether `solve` finds the same equilibria as `point` has, in a sample of the markets.
+    """
     pairs = list(zip(panel.markets, point.conditions, strict=True))
     with contextlib.suppress(InputError, KeyboardInterrupt):
         return all(

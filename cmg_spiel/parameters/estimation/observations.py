@@ -28,7 +28,9 @@ _CLUSTER_KEYS = (("market",), ("subject", "session"), ("episode", "session"))
 
 
 class Observations(NamedTuple):
-    """Counts of play, as parallel arrays in which a pair of a cell and a cluster may recur.
+    """Observed play in sparse form: entry k says that `cells[k]` was seen `counts[k]` times.
+
+    `clusters[k]` is its cluster for the standard errors. A pair of a cell and a cluster may recur.
 
     As read, the cell of a choice is its index in the game's `StackedChoices`, and that of a
     transition is `C + move * S + next_state`. Forced actions are left out.
@@ -47,7 +49,7 @@ class Observations(NamedTuple):
 
 
 def log_of(play: Any, game: MarkovGame) -> Log | None:
-    """Returns the log in a file, a frame or a result of `read_play`; None for other play."""
+    """Returns `play` as a `Log` if it is a path, a frame or a result of `read_play`; else None."""
     if isinstance(play, str | os.PathLike) or is_frame(play):
         return read_log(play, None, None, None, player_labels(names_of(game)))
     return rows.log if (rows := getattr(play, "_rows", None)) else None
@@ -95,7 +97,8 @@ def log_observations(
 
 
 def _row_clusters(rows: LogRows) -> Array:
-    """Returns a number for each row's market, or else its subject, or else its episode."""
+    """Returns each log row's cluster id: by its market, or else its subject, or else its episode.
+    """
     for keys in _CLUSTER_KEYS:
         if keys[0] in rows.keys:
             return rows.codes(*keys)
@@ -108,7 +111,9 @@ def _row_clusters(rows: LogRows) -> Array:
 def _simulation_observations(
     game: MarkovGame, play: Simulation, options: ReadOptions, cluster: int | None
 ) -> Observations:
-    """Returns the observations in a simulation, whose game may list its names in another order."""
+    """Returns the observations in a simulation, matched by name to the states and actions of
+    `game`.
+    """
     names, own, (episodes, _, players) = names_of(game), names_of(play.game), play.actions.shape
     views = play.states[..., None] if play._views is None else play._views
     if play._ends is not None:
@@ -139,7 +144,7 @@ def _renumber(indices: Array, old_names: Sequence[str], new_names: Sequence[str]
 
 
 def _choices(game: MarkovGame, *columns: Any) -> Observations:
-    """Returns the observed choices, from states, players, actions, counts and clusters.
+    """Returns `Observations` of choices. `columns` are states, players, actions, counts, clusters.
 
     The five arrays broadcast against each other. A state or action of -1 was not observed.
     """

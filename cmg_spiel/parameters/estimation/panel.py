@@ -16,7 +16,11 @@ from cmg_spiel.parameters.estimation.observations import Observations
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PanelPoint(CellProbabilities):
-    """Each market's conditions at one vector of parameter values, with all cells' probabilities."""
+    """The state of an estimation at one vector of parameter values.
+
+    It holds each market's equilibrium conditions, and the probabilities that they give to all
+    cells.
+    """
 
     conditions: Sequence[Conditions]
 
@@ -26,7 +30,9 @@ class PanelPoint(CellProbabilities):
 
 
 class Panel:
-    """Markets whose cells, and whose chart coordinates, are concatenated in their order.
+    """The markets of one estimation, which share their parameters and have one joint likelihood.
+
+    Arrays by cell, or by chart coordinate, are the markets' arrays concatenated in order.
 
     Attributes:
         model: The first market's model. All have the same parameters and bounds.
@@ -42,7 +48,8 @@ class Panel:
         self.likelihood = Likelihood(Observations.concatenate(observations), *_concatenate(by_cell))
 
     def point(self, conditions: Iterable[Conditions]) -> PanelPoint:
-        """Returns the point that consists of each market's conditions."""
+        """Combines one `Conditions` per market into a `PanelPoint`, with the cells' probabilities.
+        """
         listed = list(conditions)
         by_cell = _concatenate(map(Market.cell_probabilities, self.markets, listed))
         return PanelPoint(by_cell[0], by_cell[1], listed)
@@ -58,7 +65,10 @@ class Panel:
         return market.model.describe(point.values), market.describe_cell(conditions, own_cell)
 
     def predict(self, point: PanelPoint, values: Array, step: Array) -> PanelPoint | None:
-        """Returns the point at other values, after a step in the coordinates; None if not finite.
+        """Predictor step: returns `point` at new parameter `values`, with `step` added to its
+        coordinates.
+
+        Returns None if a residual is not finite there.
 
         Raises one of `MODEL_ERRORS` if the model rejects the values.
         """
@@ -79,27 +89,35 @@ class Panel:
         on_branch: bool = False,
         may_jump: bool = False,
     ) -> PanelPoint | None:
-        """Returns every market's equilibrium near a guess, as in `Market.correct`, or None."""
+        """Corrector step: applies `Market.correct` to each market. Returns None if any of them
+        fails.
+        """
         triples = zip(self.markets, guess.conditions, previous.conditions, strict=True)
         return self._point_or_none(
             market.correct(new, old, on_branch, may_jump) for market, new, old in triples
         )
 
     def newton_step(self, point: PanelPoint) -> list[Array]:
-        """Returns Newton's step on all conditions, in log probabilities and chart coordinates."""
+        """Returns the two results of `Market.newton_step`, each concatenated over the markets."""
         return _concatenate(map(Market.newton_step, self.markets, point.conditions))
 
     def jacobians(
         self, point: PanelPoint, directions: Array | None = None, step: float = 0.0
     ) -> Jacobians:
-        """Returns the derivatives in each parameter, or along `directions` with a given step."""
+        """Returns the Jacobians of all markets' equilibria in the parameters.
+
+        If `directions` are given, they are directional derivatives, by central differences of size
+        `step`.
+        """
         pairs = zip(self.markets, point.conditions, strict=True)
         return Jacobians(
             *_concatenate(market.jacobians(own, directions, step) for market, own in pairs)
         )
 
     def _point_or_none(self, conditions: Iterable[Conditions | None]) -> PanelPoint | None:
-        """Returns the point of all markets' conditions, or None as soon as one market has none."""
+        """Combines the markets' conditions into a `PanelPoint`; returns None at the first that is
+        None.
+        """
         listed: list[Any] = list(itertools.takewhile(bool, conditions))
         return self.point(listed) if len(listed) == len(self.markets) else None
 

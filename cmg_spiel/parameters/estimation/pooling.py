@@ -31,12 +31,16 @@ class PooledPanel(NamedTuple):
     pool_of: Array
 
     def frequencies(self, rng: np.random.Generator | None) -> list[Profile]:
-        """Returns for each market of the larger panel the observed frequencies of its pool."""
+        """Returns a profile for each original market: the observed action frequencies of its pool.
+
+        With `rng`, each pool's profile is a draw from its Dirichlet posterior.
+        """
         by_pool = [market.frequencies(rng) for market in self.panel.markets]
         return [by_pool[pool] for pool in self.pool_of]
 
     def unpool(self, point: PanelPoint, whole: Panel) -> PanelPoint:
-        """Returns in each market of the larger panel the equilibrium nearest to its pool's."""
+        """Returns an equilibrium for each market of `whole`, found from its pool's one in `point`.
+        """
         return whole.point(
             market.equilibrium_like(self.panel.markets[pool], point.conditions[pool])
             for market, pool in zip(whole.markets, self.pool_of, strict=True)
@@ -44,7 +48,7 @@ class PooledPanel(NamedTuple):
 
 
 def pool_markets(whole: Panel) -> PooledPanel | None:
-    """Pools a panel's markets by their covariates. Returns None if it has too few for that.
+    """Merges markets with similar covariates into a smaller panel; None if there are too few.
 
     Each layout starts as one pool, and the pool with the widest spread is then split in turn.
     """

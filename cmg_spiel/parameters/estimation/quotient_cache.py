@@ -1,4 +1,4 @@
-"""Saves the calls of a model for the parameters in which it is linear, as most are.
+"""Avoids calling a model again for the parameters in which it is linear, as it is in most.
 
 The games of the first difference quotient in such a parameter then serve at all values. Linearity
 is tested at each point: the quotients must predict the whole change from the first values.
@@ -19,7 +19,7 @@ quotient is as good as a new one. Above the second for all parameters, the cache
 
 
 class CachedDifferences(FiniteDifferences):
-    """Finite differences that reuse the model instances of their first quotients where they can.
+    """Finite differences that reuse their first games for parameters in which the model is linear.
 
     Args:
         may_cache: Whether there is memory for one game per parameter.
@@ -33,7 +33,11 @@ class CachedDifferences(FiniteDifferences):
     def in_each_parameter(
         self, conditions: Conditions, outputs: Callable[[Conditions], Array]
     ) -> Iterable[DifferenceQuotient]:
-        """Returns one quotient per parameter. `outputs` gives all that they will differentiate."""
+        """Returns one difference quotient per parameter, from the cache where that is accurate.
+
+        `outputs` returns the quantities that the caller will differentiate. A cached quotient is
+        used only if they are linear in its parameter.
+        """
         cached = self._cached_quotients(conditions, outputs) if self._instances else {}
         indices = range(len(conditions.instance.values))
         quotients = (cached.get(index) or self.one_sided(conditions, index) for index in indices)
@@ -47,7 +51,11 @@ class CachedDifferences(FiniteDifferences):
     def _cached_quotients(
         self, conditions: Conditions, outputs: Callable[[Conditions], Array]
     ) -> dict[int, DifferenceQuotient]:
-        """Returns by parameter the cached quotients that pass the linearity test at a point."""
+        """Returns the cached difference quotients that are still accurate, by parameter index.
+
+        The test is that together they predict the change of `outputs` from the first values to
+        those of `conditions`.
+        """
         origin, *ends = map(conditions.at, self._instances)
         first, base = origin.instance.values, outputs(origin)
         quotients = [

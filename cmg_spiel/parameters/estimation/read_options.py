@@ -29,7 +29,10 @@ class ReadOptions(NamedTuple):
     covariates: Collection[str] = ()
 
     def has_transitions(self, game: MarkovGame) -> bool:
-        """Whether transitions are to be read. For a population, that raises InputError."""
+        """Returns whether the likelihood includes transitions.
+
+        Raises InputError if they were asked for and `game` is a population.
+        """
         if self.transitions and isinstance(game, PopulationGame):
             raise InputError(
                 "transitions=True takes no population, whose views do not move by one player's "
@@ -39,7 +42,11 @@ class ReadOptions(NamedTuple):
         return self.transitions
 
     def check_log(self, rows: LogRows) -> None:
-        """Raises InputError if a log has a covariate that `fit` ignores, or repeats a choice."""
+        """Raises InputError for two mistakes in a log of play.
+
+        One is a column named like an argument of the model, whose values `fit` would ignore. The
+        other is a row that repeats a player's choice of the same period.
+        """
         path, numbers = rows.sheet.path, rows.sheet.row_numbers
         arguments = {plain_title(name): name for name in (*self.defaults, *self.covariates)}
         for title, column in rows.log.others.items():

@@ -104,7 +104,11 @@ class Fit:
         return (lower, upper) if lower.ndim else (float(lower), float(upper))
 
     def _table(self) -> Array:
-        """Returns each estimate with its error and a 95% interval, cut off at the bounds."""
+        """Returns a row per parameter: estimate, standard error, and the two ends of a 95%
+        interval.
+
+        The interval is clipped to the parameter's bounds.
+        """
         values, errors = [*self.parameters.values()], [*self.standard_errors.values()]
         factors = [critical_value(0.95, self._correction, axis) for axis in np.eye(len(values))]
         ends = values + np.outer([-1, 1], factors * np.sqrt(self.covariance.diagonal()))

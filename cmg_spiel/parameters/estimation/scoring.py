@@ -76,7 +76,9 @@ class FisherScoring:
         return self._likelihood.deviance(self.best)
 
     def first_equilibrium(self, values: Array, profiles: Sequence[Profile] | None) -> PanelPoint:
-        """Returns the equilibria that each market's profile leads to, or without any `solve`'s.
+        """Returns the markets' equilibria from which scoring starts, near the parameter `values`.
+
+        They are sought from `profiles`, one per market. Without profiles they are those of `solve`.
 
         Raises:
             InputError: None were found under which the observed play is possible.
@@ -93,7 +95,10 @@ class FisherScoring:
         return self.check_possible(point)
 
     def check_possible(self, point: PanelPoint, transitions_only: bool = False) -> PanelPoint:
-        """Returns the point, or raises InputError if it gives observed play the probability 0."""
+        """Returns `point`, or raises InputError if it gives some observed play the probability 0.
+
+        If `transitions_only`, the observed choices are not checked.
+        """
         counts = self._likelihood.counts * self._likelihood.impossible(point)
         advice = (
             "No values were found that do. Its players never take a worse action: add a Logit "
@@ -168,7 +173,10 @@ class FisherScoring:
         )
 
     def _divergence(self, point: PanelPoint, jacobians: Jacobians, step: Array) -> str:
-        """Returns a message if the likelihood is flat only because a probability tends to 0."""
+        """Returns a message if the likelihood has no finite maximum along `step`, and else "".
+
+        That is the case where the step still moves a parameter, and drives a probability towards 0.
+        """
         is_moving = np.abs(step) > _STILL_MOVING * np.abs(point.values)
         changes = jacobians.log_probabilities[self._likelihood.visited] @ step
         if not is_moving.any() or changes.min() > -0.1:
@@ -180,7 +188,11 @@ class FisherScoring:
         )
 
     def _escape_saddle(self, point: PanelPoint, jacobians: Jacobians) -> PanelPoint | None:
-        """Returns a higher point along parameters whose score is 0, as in `a * b` at 0; or None."""
+        """Probes the parameters whose score is 0 for a higher likelihood; returns that point, or
+        None.
+
+        This escapes saddle points, such as that of a product `a * b` at `a = b = 0`.
+        """
         groups = self._likelihood.covariance(point, jacobians).confounded
         if not (idle := [group[0] for group in groups if len(group) == 1]):
             return None
@@ -197,7 +209,10 @@ class FisherScoring:
         return None
 
     def _gauss_newton(self, point: PanelPoint) -> PanelPoint | None:
-        """Moves parameters and policies together until they are an equilibrium; None on failure."""
+        """Returns an equilibrium reached by Gauss-Newton steps in parameters and policies together.
+
+        `point` need not be an equilibrium. Returns None if the steps fail.
+        """
         for _ in range(_MAX_GAUSS_NEWTON_STEPS):
             self.on_step(-np.inf)
             try:
@@ -225,7 +240,10 @@ class FisherScoring:
     def _line_search(
         self, point: PanelPoint, jacobians: Jacobians, step: Array
     ) -> PanelPoint | None:
-        """Halves a step until its equilibria are no less likely, and returns them; or None."""
+        """Backtracks along a parameter `step`, halving it until the likelihood does not fall.
+
+        Returns the equilibria at the accepted step, or None if no step is accepted.
+        """
         self._model_error = ""
         size = np.abs(point.probabilities * (jacobians.log_probabilities @ step)).max()
         step = step * self._step_fraction(point, step, size)
@@ -246,12 +264,18 @@ class FisherScoring:
         return None
 
     def _step_fraction(self, point: PanelPoint, step: Array, size: float) -> float:
-        """Returns the fraction to take of a step that would change a probability by `size`."""
+        """Returns the factor, at most 1, that keeps a parameter `step` within the trust region.
+
+        `size` is the largest change of a probability under the full step.
+        """
         relative = (np.abs(step) / np.maximum(np.abs(point.values), 1.0)).max() * self.cautious
         return float(1 / max(1.0, size / _MAX_PROBABILITY_STEP, relative / _MAX_RELATIVE_STEP))
 
     def _predict(self, point: PanelPoint, step: Array, chart_step: Array) -> PanelPoint | None:
-        """Returns the point after a step, or None if the model or the play rules it out."""
+        """Returns `point` with `step` added to its parameters, and `chart_step` to its coordinates.
+
+        Returns None if the model rejects the new values, or the observed play is impossible there.
+        """
         try:
             guess = self.panel.predict(
                 point, np.clip(point.values + step, *self._bounds), chart_step
@@ -263,7 +287,11 @@ class FisherScoring:
 
 
 def _has_changed_branch(start: PanelPoint, guess: PanelPoint, root: PanelPoint) -> bool:
-    """Whether the correction from `guess` to `root` is large beside the prediction from `start`."""
+    """Returns whether Newton's method seems to have jumped to another branch of equilibria.
+
+    The sign is a correction (`guess` to `root`) that is large relative to the prediction (`start`
+    to `guess`).
+    """
     correction = np.abs(root.probabilities - guess.probabilities).max()
     prediction = np.abs(guess.probabilities - start.probabilities).max()
     return bool(correction > _MAX_CORRECTION * prediction + 1e-9)

@@ -10,7 +10,9 @@ _ROUNDING = 1e-9
 
 
 class TransitionCells:
-    """One cell for each next state that was observed after a move, or that `game` allows there.
+    """The likelihood's outcomes for transitions: pairs of an observed move and a next state.
+
+    There is a cell for each next state that was observed after the move, or that `game` allows.
 
     Each move has one more cell for all other next states, which other parameter values may allow.
 
