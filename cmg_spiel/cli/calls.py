@@ -15,7 +15,7 @@ _QUOTED = r"""'[^']*'|"[^"]*\""""
 _WORD = rf"""{_QUOTED}|[^,=()\[\]'"][^,=()\[\]]*"""
 
 
-class Call(NamedTuple):
+class ParsedCall(NamedTuple):
     """One parsed term or schedule: a name with arguments, such as `cap(a, limit=0.1)`.
 
     Attributes:
@@ -28,7 +28,7 @@ class Call(NamedTuple):
     arguments: list[tuple[str, Value]]
 
 
-def parse_calls(text: str) -> list[Call]:
+def parse_calls(text: str) -> list[ParsedCall]:
     """Parses a flag's text into calls, which `+` joins within a group and `;` between groups.
 
     A group may start with `PLAYER:`.
@@ -39,7 +39,7 @@ def parse_calls(text: str) -> list[Call]:
     scanner, calls = Scanner(text), []
     while True:
         prefix = scanner.take(rf"({_QUOTED}|[^():;+]++)\s*:")
-        player = name_in(prefix[1].strip()) if prefix else None
+        player = unquote_name(prefix[1].strip()) if prefix else None
         calls.append(_read_call(scanner, player))
         while scanner.take(r"\+"):
             calls.append(_read_call(scanner, player))
@@ -48,25 +48,27 @@ def parse_calls(text: str) -> list[Call]:
         scanner.expect(";", "'+' between terms")
 
 
-def _read_call(scanner: Scanner, player: str | None) -> Call:
+def _read_call(scanner: Scanner, player: str | None) -> ParsedCall:
     """Consumes one call from the scanner: a name and, if brackets follow, its arguments.
 
-    The returned `Call` applies to `player`, or to all players if that is None.
+    The returned `ParsedCall` applies to `player`, or to all players if that is None.
     """
-    call = Call(player, scanner.expect(r"[A-Za-z][\w-]*", "a name"), [])
-    for _ in _items(scanner, ")") if scanner.take(r"\(") else ():
+    call = ParsedCall(player, scanner.expect(r"[A-Za-z][\w-]*", "a name"), [])
+    for _ in _iterate_list_items(scanner, ")") if scanner.take(r"\(") else ():
         keyword = scanner.take(r"(\w++)\s*=")
         if not keyword and any(key for key, _ in call.arguments):
             raise scanner.error("name=value (a list goes in [ ], and decimals take a point)")
         is_list = scanner.take(r"\[")
         value = (
-            [_read_word(scanner) for _ in _items(scanner, "]")] if is_list else _read_word(scanner)
+            [_read_word(scanner) for _ in _iterate_list_items(scanner, "]")]
+            if is_list
+            else _read_word(scanner)
         )
         call.arguments.append((keyword[1] if keyword else "", value))
     return call
 
 
-def _items(scanner: Scanner, bracket: str) -> Iterator[None]:
+def _iterate_list_items(scanner: Scanner, bracket: str) -> Iterator[None]:
     """Yields once per item of a comma-separated list, so that the caller can consume the item.
 
     The generator itself consumes the commas and the closing `bracket`.
@@ -83,7 +85,7 @@ def _read_word(scanner: Scanner) -> str:
     ).strip()
 
 
-def name_in(word: str) -> str:
+def unquote_name(word: str) -> str:
     """Returns a typed word without its enclosing quotes.
 
     Backslash escapes are decoded only inside single quotes, as in a game table.
@@ -91,10 +93,10 @@ def name_in(word: str) -> str:
     return word[1:-1] if re.fullmatch('"[^"]*"', word) else unquote(word)
 
 
-def path_in(word: str) -> str:
+def unquote_path(word: str) -> str:
     """Returns the file path in a typed word, without its enclosing quotes.
 
     Backslashes stay as typed, for Windows paths, unless only the unescaped path exists.
     """
     typed = word[1:-1] if re.fullmatch(_QUOTED, word) else word
-    return next(filter(os.path.exists, (typed, name_in(word))), typed)
+    return next(filter(os.path.exists, (typed, unquote_name(word))), typed)

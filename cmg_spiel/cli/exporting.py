@@ -9,7 +9,7 @@ import numpy as np
 
 from cmg_spiel import solving
 from cmg_spiel.base.arrays import Profile
-from cmg_spiel.cli.inputs import Inputs
+from cmg_spiel.cli.inputs import CommandInputs
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.figures import columns_of
 from cmg_spiel.formats.play_logs.reader import POLICY_TITLES
@@ -21,26 +21,26 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.policies.export import to_pyspiel_policy
 
 
-def choose_format(flags: Inputs) -> str:
+def choose_export_format(flags: CommandInputs) -> str:
     """Returns `--format`, or else the format that the suffix of `--output` implies."""
     if (suffix := suffix_of(flags.get("output", "-"))) == ".xlsx":
         raise InputError("export writes text, not workbooks. End --output in .csv.")
-    chosen = (
+    export_format = (
         suffix[1:] if suffix in (".json", ".csv") and "format" not in flags else flags["format"]
     )
-    if chosen != "openspiel":
-        flags.refuse(f"--format={chosen}", "horizon")
-    return chosen
+    if export_format != "openspiel":
+        flags.reject_inapplicable(f"--format={export_format}", "horizon")
+    return export_format
 
 
-def exported_text(flags: Inputs, chosen: str) -> str:
+def policy_as_text(flags: CommandInputs, export_format: str) -> str:
     """Loads the policy that `--policy` names, and returns it as text in the given export format."""
-    game, profile, saved = flags.game_and_profile()
-    if chosen == "json":
+    game, profile, saved = flags.load_game_and_profile()
+    if export_format == "json":
         return policy_json(game, profile)
-    if chosen == "csv":
+    if export_format == "csv":
         return _csv_text(POLICY_TITLES, _policy_rows(game, profile))
-    if chosen == "table":
+    if export_format == "table":
         columns = columns_of(saved or solving.evaluate(game, profile), by_name=True)
         return _csv_text(columns, zip(*columns.values(), strict=True))
     horizon = flags.get("horizon")

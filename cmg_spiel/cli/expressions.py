@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from cmg_spiel.base import checks
-from cmg_spiel.cli.calls import Call, Value, name_in, parse_calls, path_in
+from cmg_spiel.cli.calls import ParsedCall, Value, parse_calls, unquote_name, unquote_path
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.game_tables.costs import CostColumns
 from cmg_spiel.formats.saved import encoding
@@ -20,7 +20,7 @@ from cmg_spiel.utilities.term import Utility, objectives_of
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-def class_named(kind: str, name: str, classes: Sequence[type]) -> Any:
+def find_class_by_name(kind: str, name: str, classes: Sequence[type]) -> Any:
     """Returns the one of `classes` that has this name, ignoring case, `_` and `-`.
 
     If there is none, raises an InputError that calls the classes a `kind`, such as "solver".
@@ -47,14 +47,14 @@ def parse_utility(
         table: The further columns of the game's table, which a limit may name as its cost.
     """
 
-    def convert(call: Call, key: str, value: Value) -> Any:
+    def convert_argument(call: ParsedCall, key: str, value: Value) -> Any:
         """Converts the typed value of a term's argument `key` to what the term's class expects."""
-        names = name_in(value) if isinstance(value, str) else list(map(name_in, value))
+        names = unquote_name(value) if isinstance(value, str) else list(map(unquote_name, value))
         match key:
             case "reference" | "cost" if isinstance(value, list):
                 raise InputError(f"{key} of {call.name} must be one name, not a list.")
             case "reference":
-                return read_policy(path_in(str(value)))
+                return read_policy(unquote_path(str(value)))
             case "cost" if table:
                 return table.costs(str(names))
             case "cost":
@@ -69,7 +69,7 @@ def parse_utility(
             case "state" | "action" | "first" | "second":
                 known = sum(game.action_names, ()) if key == "action" else game.state_names
                 return None if names in ("all", "None") and names not in known else names
-        return _numbers(call, key, value)
+        return _parse_numbers(call, key, value)
 
     terms = []
     for call in (call for text in texts for call in parse_calls(text)):
@@ -77,14 +77,20 @@ def parse_utility(
         if call.name.lower() in ("custom", "effort"):
             raise InputError(f"The term {call.name} holds code, so it can be given in Python only.")
         if call.name.lower() != "none" or call.arguments:
-            terms.append((player, _build(call, "term", encoding.TERMS, convert)))
+            terms.append(
+                (player, _instantiate_call(call, "term", encoding.TERMS, convert_argument))
+            )
 
-    def total(player: int | None) -> Any:
+    def sum_of_terms_for(player: int | None) -> Any:
         """Returns the sum of the terms for all players and those for `player`, or None."""
         return sum(term for owner, term in terms if owner in (None, player)) or None
 
     is_common = all(owner is None for owner, _ in terms)
-    utility: Utility = total(None) if is_common else list(map(total, range(game.num_players)))
+    utility: Utility = (
+        sum_of_terms_for(None)
+        if is_common
+        else list(map(sum_of_terms_for, range(game.num_players)))
+    )
     objectives_of(game, utility)  # Fails now on a name that the game does not have.
     return utility
 
@@ -94,15 +100,18 @@ def parse_schedule(text: str) -> Any:
     call, *others = parse_calls(text)
     if others or call.player is not None:
         raise InputError("Give one schedule, for all players.")
-    return _build(call, "schedule", encoding.SCHEDULES, _numbers)
+    return _instantiate_call(call, "schedule", encoding.SCHEDULES, _parse_numbers)
 
 
-def _build(call: Call, noun: str, classes: Sequence[type], convert: Callable[..., Any]) -> Any:
+def _instantiate_call(
+    call: ParsedCall, noun: str, classes: Sequence[type], convert_argument: Callable[..., Any]
+) -> Any:
     """Returns an instance of the one of `classes` that a parsed call names.
 
-    `convert(call, key, value)` converts each argument. Error messages call the class a `noun`.
+    `convert_argument(call, key, value)` converts each argument. In error messages, the class is
+    called a `noun`, such as "term".
     """
-    kind, given = class_named(noun, call.name, classes), {}
+    kind, given = find_class_by_name(noun, call.name, classes), {}
     fields = [field.name for field in dataclasses.fields(kind)]
     for position, (keyword, value) in enumerate(call.arguments):
         if not keyword and position >= len(fields):
@@ -112,16 +121,18 @@ def _build(call: Call, noun: str, classes: Sequence[type], convert: Callable[...
         given[key] = value
     defaults = dict.fromkeys(("state", "action") if kind is Cap else ())
     encoding.check_arguments(kind, defaults | given, call.name)
-    return kind(**defaults | {key: convert(call, key, value) for key, value in given.items()})
+    return kind(
+        **defaults | {key: convert_argument(call, key, value) for key, value in given.items()}
+    )
 
 
-def _numbers(call: Call, key: str, value: Value) -> Any:
+def _parse_numbers(call: ParsedCall, key: str, value: Value) -> Any:
     """Parses the value of a call's argument `key` as a number, or as a list of numbers.
 
     Whole numbers become `int`. Anything that is not a finite number raises InputError.
     """
     if isinstance(value, list):
-        return [_numbers(call, key, word) for word in value]
-    if math.isnan(number := numerals.parse(name_in(value))):
+        return [_parse_numbers(call, key, word) for word in value]
+    if math.isnan(number := numerals.parse(unquote_name(value))):
         raise InputError(f"{key} of {call.name} must be a finite number, not {value!r}.")
     return int(number) if number.is_integer() and abs(number) < 1e15 else number

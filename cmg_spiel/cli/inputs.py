@@ -12,7 +12,7 @@ from cmg_spiel.algorithms.exact import DefaultSolver
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli import expressions
-from cmg_spiel.cli.options import FOR_SOLVER, FOR_TABULARIZE, Options
+from cmg_spiel.cli.options import SOLVER_FLAGS, TABULARIZE_FLAGS, GivenFlags
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.formats.atomic import as_path
@@ -32,7 +32,7 @@ from cmg_spiel.utilities.term import Utility
 _TABLE = re.compile(r"(?i)\.(csv|tsv|txt|xls[xm]?|dta|parquet|feather)(\.(gz|bz2|xz))?\Z")
 
 
-class Inputs(Options):
+class CommandInputs(GivenFlags):
     """A command's parsed flags, with methods that load the game, policy, terms and solver."""
 
     _cost_columns: CostColumns | None = None
@@ -47,35 +47,39 @@ class Inputs(Options):
         The last function builds the game exactly as it is played.
         """
         self._import_modules()
-        name, discount = self["game"], self._discount()
+        name, discount = self["game"], self._parse_discount()
         if is_file_path(name):
-            self.refuse("a game file", *FOR_TABULARIZE)
-            self.protect(name)
-            settings = self.among("encoding", "decimal", "sheet")
+            self.reject_inapplicable("a game file", *TABULARIZE_FLAGS)
+            self.check_not_overwritten(name)
+            settings = self.given_values("encoding", "decimal", "sheet")
             game, self._cost_columns = read_game_file(name, discount, **settings)
             return table_builders(game)
-        self.refuse("an OpenSpiel game", "sheet")
+        self.reject_inapplicable("an OpenSpiel game", "sheet")
         # Any parameter may be a path, as in cmg_file(path=g.csv), however deeply it is nested.
         for value in re.findall(r"=([^=,()]+)", name):
             if os.path.isfile(path := unescape_path(value.strip())):
-                self.protect(path)
-        return table_builders(name, discount=discount, **self.among(*FOR_TABULARIZE, "progress"))
+                self.check_not_overwritten(path)
+        return table_builders(
+            name, discount=discount, **self.given_values(*TABULARIZE_FLAGS, "progress")
+        )
 
-    def game_and_profile(self) -> tuple[MarkovGame, Profile, Solution | None]:
+    def load_game_and_profile(self) -> tuple[MarkovGame, Profile, Solution | None]:
         """Returns `--game` and `--policy`, and the solution if `--policy` is a saved one.
 
         A saved solution brings its own game.
         """
         source, given = self["policy"], self.get("game")
-        if not _is_solution(source):
+        if not _is_saved_solution(source):
             game = self.game()
-            return game, to_profile(game, self._policy(source, game)), None
-        self.protect(source)
+            return game, to_profile(game, self._load_policy(source, game)), None
+        self.check_not_overwritten(source)
         self._import_modules()
         if not given:
-            self.refuse("the saved game; give --game too", "discount", *FOR_TABULARIZE)
+            self.reject_inapplicable(
+                "the saved game; give --game too", "discount", *TABULARIZE_FLAGS
+            )
         # A plain game string stays one, so that it is read as the saved game was.
-        elif is_file_path(given) or self.among("discount", *FOR_TABULARIZE):
+        elif is_file_path(given) or self.given_values("discount", *TABULARIZE_FLAGS):
             given = self.game()
         saved = load_solution(source, game=given)
         return saved.game, saved.profile, saved
@@ -84,47 +88,51 @@ class Inputs(Options):
         """Parses `--utility`, or another `flag` with the same syntax, and returns its terms."""
         with error_prefix(f"--{flag}"):
             return expressions.parse_utility(
-                self.get(flag, ()), game, lambda path: self._policy(path, game), self._cost_columns
+                self.get(flag, ()),
+                game,
+                lambda path: self._load_policy(path, game),
+                self._cost_columns,
             )
 
     def solver(self, game: MarkovGame, utility: Utility) -> Any:
-        """Builds the solver from `--solver` and its settings' flags; None means the default solver.
-        """
-        given = self.among(*FOR_SOLVER)
+        """Builds the solver from `--solver` and its settings; None means the default solver."""
+        given = self.given_values(*SOLVER_FLAGS)
         if "solver" not in self and given.keys() <= {"seed"}:
             chosen: Any = given and DefaultSolver()._first_solver(problem_of(game, utility, 1.0))
             return dataclasses.replace(chosen, **given) if given else None
         name = self.get("solver", "nash_iteration" if "max_passes" in given else "homotopy")
-        kind = expressions.class_named("solver", name, encoding.SOLVERS)
+        kind = expressions.find_class_by_name("solver", name, encoding.SOLVERS)
         fields = [field.name for field in dataclasses.fields(kind)]
-        self.refuse(f"--solver={name}", *(flag for flag in given if flag not in fields))
+        self.reject_inapplicable(
+            f"--solver={name}", *(flag for flag in given if flag not in fields)
+        )
         for flag, text in given.items():
             with error_prefix(f"--{flag}"):
                 if flag in encoding.POLICY_FIELDS:
-                    given[flag] = self._policy(text, game)
+                    given[flag] = self._load_policy(text, game)
                 elif flag == "schedule":
                     given[flag] = expressions.parse_schedule(text)
         if "regularizer" in given:
             given["regularizer"] = self.utility(game, "regularizer") or [None] * game.num_players
         return kind(**given)
 
-    def protect(self, path: str, flags: tuple[str, ...] = ("output", "plot")) -> None:
+    def check_not_overwritten(self, path: str, flags: tuple[str, ...] = ("output", "plot")) -> None:
         """Raises InputError if one of the output `flags` would overwrite the file at `path`."""
-        for flag, output in self.among(*flags).items():
+        for flag, output in self.given_values(*flags).items():
             if os.path.realpath(as_path(output)) == os.path.realpath(as_path(path)):
                 raise InputError(f"--{flag}={output} would replace a file that this command uses.")
 
-    def _policy(self, source: str, game: MarkovGame) -> Any:
+    def _load_policy(self, source: str, game: MarkovGame) -> Any:
         """Loads the policy that `source` names: a saved solution, an export, a log or "uniform"."""
         if source == "uniform":
             return interface_of(game).uniform_profile()
-        self.protect(source)
-        if _is_solution(source):
+        self.check_not_overwritten(source)
+        if _is_saved_solution(source):
             return solution_file.read_saved_profile(source, game)
         if not _TABLE.search(source):
             return policy_json.read_policy_json(source, game)
-        settings = self.among("smoothing", "encoding", "decimal")
-        for flag, items in self.among("columns", "actions").items():
+        settings = self.given_values("smoothing", "encoding", "decimal")
+        for flag, items in self.given_values("columns", "actions").items():
             if not all("=" in item for item in items):
                 raise InputError(f"--{flag} takes pairs, as in a=b,c=d, not {','.join(items)!r}.")
             settings[flag] = dict(re.split(r"\s*=\s*", item, maxsplit=1) for item in items)
@@ -134,7 +142,7 @@ class Inputs(Options):
             # On the command line, --sheet is the game's.
             raise InputError(str(error).replace(" sheet=", " log_sheet=")) from None
 
-    def _discount(self) -> float | list[float] | None:
+    def _parse_discount(self) -> float | list[float] | None:
         """Returns `--discount` as one number or one for each player, or None if it is not given."""
         if not (texts := self.get("discount")):
             return None
@@ -159,7 +167,7 @@ class Inputs(Options):
                 raise InputError(f"--import={module} failed: {error}.") from None
 
 
-def _is_solution(source: str) -> bool:
+def _is_saved_solution(source: str) -> bool:
     """Returns whether a policy flag's value is the path of a saved solution.
 
     It is, unless it is "uniform", or names a table or an exported policy.

@@ -18,20 +18,23 @@ _TEXT, _LIST, _MANY = flags.DEFINE_string, flags.DEFINE_list, flags.DEFINE_multi
 _FLOAT, _INTEGER, _SWITCH = flags.DEFINE_float, flags.DEFINE_integer, flags.DEFINE_bool
 
 
-def _choice(*values: str) -> Any:
+def _enum_flag(*values: str) -> Any:
     """Returns absl's function to define a flag that takes one of `values`, ignoring case."""
     return functools.partial(flags.DEFINE_enum, enum_values=values, case_sensitive=False)
 
 
 _POLICY = "a saved solution, an exported policy (.json, .csv), a log of play, or uniform"
-FOR_TABULARIZE = {
-    "on_terminal": (_choice("absorb", "restart"), "When an OpenSpiel game ends: absorb, restart."),
+TABULARIZE_FLAGS = {
+    "on_terminal": (
+        _enum_flag("absorb", "restart"),
+        "When an OpenSpiel game ends: absorb, restart.",
+    ),
     "max_states": (_INTEGER, "Refuse an OpenSpiel game that has more states than this."),
     "episodic": (_SWITCH, "Count per episode. --noepisodic lifts the time limit, and discounts."),
     "fully_observed": (_SWITCH, "Take an OpenSpiel game although it declares hidden information."),
 }
 """The flags that are arguments of `tabularize`."""
-FOR_SOLVER = {
+SOLVER_FLAGS = {
     "prior": (_TEXT, f"Homotopy: the policy that selects the equilibrium; {_POLICY}."),
     "temperature": (_FLOAT, "Homotopy: stop at this logit equilibrium."),
     "max_steps": (_INTEGER, "Homotopy: the cap on its steps."),
@@ -51,10 +54,10 @@ _INPUTS = {
         _LIST,
         "One discount, or one per player. It lifts an OpenSpiel game's time limit.",
     ),
-    **FOR_TABULARIZE,
+    **TABULARIZE_FLAGS,
     "import": (_LIST, "Python modules to import first, which register games with OpenSpiel."),
     "encoding": (_TEXT, "Of text files that are not UTF-8 and have no byte-order mark."),
-    "decimal": (_choice(".", ","), "The decimal mark of a table that leaves it open."),
+    "decimal": (_enum_flag(".", ","), "The decimal mark of a table that leaves it open."),
     "sheet": (_TEXT, "The sheet of a workbook that holds the game."),
     "columns": (_LIST, "The titles in a log of play, such as subject=id,action=coop."),
     "actions": (_LIST, "What the codes for actions in a log of play mean, such as 1=C,0=D."),
@@ -64,7 +67,7 @@ _INPUTS = {
 """The flags for reading a game and logs of play, which all commands but `games` take."""
 _FLAGS: dict[str, Any] = {
     **_INPUTS,
-    **FOR_SOLVER,
+    **SOLVER_FLAGS,
     "utility": (
         _MANY,
         "Terms joined by +, such as 'entropy(0.1) + cap(action=fast, limit=0.1, weight=100)'. "
@@ -86,7 +89,7 @@ _FLAGS: dict[str, Any] = {
     "policy": (_TEXT, f"The policy: {_POLICY}."),
     "every_start": (_SWITCH, "Report the worst gains over all start states."),
     "format": (
-        _choice("openspiel", "json", "csv", "table"),
+        _enum_flag("openspiel", "json", "csv", "table"),
         "openspiel (its policy text), json, csv, or table (CSV with values and the long run); "
         "needed unless --output ends in .json or .csv.",
     ),
@@ -102,9 +105,9 @@ _FLAGS: dict[str, Any] = {
 """Each flag's type, as absl's function that defines it, and its help."""
 
 _SOLVING = (*_INPUTS, "utility", "tolerance", "time_limit", "json", "progress")
-OF_COMMAND = {
+FLAGS_BY_COMMAND = {
     "games": (),
-    "solve": (*_SOLVING, "solver", *FOR_SOLVER, "symmetric", "output", "plot"),
+    "solve": (*_SOLVING, "solver", *SOLVER_FLAGS, "symmetric", "output", "plot"),
     "evaluate": ("policy", *_INPUTS, "utility", "every_start", "tolerance", "time_limit", "json"),
     "export": ("policy", "format", "output", "horizon", *_INPUTS),
     "search": (*_SOLVING, "starts", "seed", "scheduler", "output", "plot"),
@@ -114,7 +117,7 @@ OF_COMMAND = {
 _FLAG_AND_VALUE = re.compile(r"""(--?\w+)(?:\s*=\s*|\s+)(?:'([^']*)'|"([^"]*)"|(.*))""")
 
 
-class Options(dict[str, Any]):
+class GivenFlags(dict[str, Any]):
     """The values of the flags that the user gave, by flag name.
 
     Flags that were left out are absent, so that the library's defaults hold.
@@ -123,20 +126,22 @@ class Options(dict[str, Any]):
     def __missing__(self, name: str) -> Any:
         raise InputError(f"--{name} is needed. {_FLAGS[name][1]}")
 
-    def among(self, *names: str) -> dict[str, Any]:
+    def given_values(self, *names: str) -> dict[str, Any]:
         """Returns a dict with the value of each flag in `names` that the user gave."""
         return {name: self[name] for name in names if name in self}
 
-    def refuse(self, subject: str, *names: str) -> None:
-        """Raises InputError ("--NAME does not apply to `subject`") if a flag in `names` was given.
+    def reject_inapplicable(self, subject: str, *names: str) -> None:
+        """Raises InputError if the user gave one of the flags `names`.
+
+        The message is "--NAME does not apply to `subject`".
         """
-        for name in self.among(*names):
+        for name in self.given_values(*names):
             raise InputError(f"--{name} does not apply to {subject}.")
 
 
-def parse(command: str, arguments: Sequence[str]) -> dict[str, Any]:
+def parse_flags(command: str, arguments: Sequence[str]) -> dict[str, Any]:
     """Parses a command's arguments, and returns the values of the flags given, by name."""
-    values, names = flags.FlagValues(), OF_COMMAND[command]
+    values, names = flags.FlagValues(), FLAGS_BY_COMMAND[command]
     for name in names:
         define, text = _FLAGS[name]
         define(name, None, help=text, flag_values=values, module_name=__name__)
@@ -183,9 +188,9 @@ def _expand_flag_files(arguments: Iterable[str], *open_files: str) -> Iterator[s
         yield from _expand_flag_files(listed, *open_files, os.path.realpath(path))
 
 
-def describe(command: str) -> str:
+def flags_help(command: str) -> str:
     """Returns the help text that lists and explains each flag of a command."""
-    texts = {name: _FLAGS[name][1] for name in OF_COMMAND[command]}
+    texts = {name: _FLAGS[name][1] for name in FLAGS_BY_COMMAND[command]}
     if texts:
         texts["flagfile"] = "A file of flags, one on each line."
     return "\n".join(
@@ -194,10 +199,10 @@ def describe(command: str) -> str:
     )
 
 
-def in_flag_syntax(message: object) -> str:
+def keywords_to_flags(message: object) -> str:
     """Returns a library message with the Python arguments in it rewritten as command-line flags.
 
-    >>> in_flag_syntax("as in read_play(..., columns={'subject': 'id'}) or decimal=','")
+    >>> keywords_to_flags("as in read_play(..., columns={'subject': 'id'}) or decimal=','")
     "as in --columns=subject=id or --decimal=','"
     """
     text = re.sub(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cmg_spiel.base.arrays import Profile
-from cmg_spiel.cli.inputs import Inputs
+from cmg_spiel.cli.inputs import CommandInputs
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.figures import long_run_or_none
 from cmg_spiel.formats.atomic import PathLike, as_path, check_replaceable, check_writable
@@ -16,7 +16,7 @@ from cmg_spiel.formats.saved.json_data import encode_floats
 from cmg_spiel.model.game import MarkovGame
 
 
-def check_paths(flags: Inputs, kind: str, *, is_numbered: bool = False) -> None:
+def check_output_paths(flags: CommandInputs, kind: str, *, is_numbered: bool = False) -> None:
     """Raises InputError if the files of `--output` or `--plot` cannot or must not be written.
 
     Args:
@@ -33,7 +33,7 @@ def check_paths(flags: Inputs, kind: str, *, is_numbered: bool = False) -> None:
         if not is_numbered:
             with error_prefix("--output"):
                 check_replaceable(output, kind)
-        elif (first := tagged(output, 1)).exists():
+        elif (first := path_with_tag(output, 1)).exists():
             # Files left by a search that found more would pass for results of this one.
             raise InputError(f"{first} is there from an earlier search. Choose another --output.")
     if plot := flags.get("plot"):
@@ -42,16 +42,18 @@ def check_paths(flags: Inputs, kind: str, *, is_numbered: bool = False) -> None:
         with error_prefix("--plot"):
             check_plot_path(plot)
             check_replaceable(plot, "picture")
-        flags.protect(plot, ("output",))
+        flags.check_not_overwritten(plot, ("output",))
 
 
-def tagged(path: PathLike, tag: object) -> Path:
+def path_with_tag(path: PathLike, tag: object) -> Path:
     """Returns `path` with `-tag` before its suffix."""
     file = as_path(path)
     return file.with_stem(f"{file.stem}-{tag}")
 
 
-def write(path: PathLike | None, save: Callable[[Path], object], flaw: str | None = None) -> None:
+def write_output_file(
+    path: PathLike | None, save: Callable[[Path], object], flaw: str | None = None
+) -> None:
     """Writes an output file by calling `save(path)`, and reports its path on standard error.
 
     Does nothing if `path` is None.
@@ -64,18 +66,18 @@ def write(path: PathLike | None, save: Callable[[Path], object], flaw: str | Non
         return
     target, note, numbers = as_path(path), "", itertools.chain([""], itertools.count(2))
     while flaw and target.is_file():
-        target = tagged(path, f"{flaw}{next(numbers)}")
+        target = path_with_tag(path, f"{flaw}{next(numbers)}")
         note = f", and kept {path}, since this result is {flaw}"
     save(target)
     print(f"Wrote {target}{note}.", file=sys.stderr)
 
 
-def labelled_floats(labels: Iterable[str], values: Any) -> dict[str, Any]:
+def vector_to_json(labels: Iterable[str], values: Any) -> dict[str, Any]:
     """Returns a vector as a JSON object with the keys `labels`."""
     return dict(zip(labels, encode_floats(values), strict=True))
 
 
-def labelled_tables(game: MarkovGame, tables: Profile) -> dict[str, Any]:
+def player_tables_to_json(game: MarkovGame, tables: Profile) -> dict[str, Any]:
     """Returns one `[S, A_i]` array per player as nested dicts for JSON: player, state, action.
 
     Only the legal actions of players who act in a state are listed.
@@ -85,13 +87,13 @@ def labelled_tables(game: MarkovGame, tables: Profile) -> dict[str, Any]:
         playable = (row.nonzero()[0] for row in legal & game.acting[i, :, None])
         names = game.action_names[i]
         found[game.player_names[i]] = {
-            state: labelled_floats((names[a] for a in actions), row[actions])
+            state: vector_to_json((names[a] for a in actions), row[actions])
             for state, row, actions in zip(game.state_names, tables[i], playable, strict=True)
         }
     return found
 
 
-def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
+def result_to_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
     """Returns a `Solution` or an `Evaluation` as the JSON object that `--json` prints."""
     game, states, long_run = result.game, result.game.state_names, long_run_or_none(result)
     return {
@@ -102,14 +104,14 @@ def result_json(result: Any, converged: bool, message: str) -> dict[str, Any]:
         "utilities": encode_floats(result.utilities),
         "gains": encode_floats(result.gains),
         "prices": list(map(encode_floats, getattr(result, "prices", ()))),
-        "policy": labelled_tables(game, result.profile),
-        "occupancy": labelled_tables(game, result.occupancy),
-        "time": labelled_floats(states, result.occupancy[0].sum(axis=1)),
+        "policy": player_tables_to_json(game, result.profile),
+        "occupancy": player_tables_to_json(game, result.occupancy),
+        "time": vector_to_json(states, result.occupancy[0].sum(axis=1)),
         "returns": encode_floats(result.returns),
         "values": {
-            player: labelled_floats(states, values)
+            player: vector_to_json(states, values)
             for player, values in zip(game.player_names, result.values, strict=True)
         },
-        "action_values": labelled_tables(game, result.action_values),
-        "long_run": None if long_run is None else labelled_floats(states, long_run),
+        "action_values": player_tables_to_json(game, result.action_values),
+        "long_run": None if long_run is None else vector_to_json(states, long_run),
     }

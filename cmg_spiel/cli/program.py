@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from cmg_spiel.base import checks
 from cmg_spiel.cli import commands, options
-from cmg_spiel.cli.inputs import Inputs
+from cmg_spiel.cli.inputs import CommandInputs
 from cmg_spiel.errors import InputError, MissingExtraError
 from cmg_spiel.formats.printout import format_table
 
@@ -17,7 +17,7 @@ _BAD_INPUT = 2
 # What a shell reports for a program that SIGINT or SIGPIPE has ended.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 _HELP = ("help", "--help", "-h", "--helpfull", "--helpshort")
-_COMMANDS = {name: getattr(commands, name) for name in options.OF_COMMAND}
+_COMMANDS = {name: getattr(commands, name) for name in options.FLAGS_BY_COMMAND}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,16 +27,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            status = _run(list(sys.argv[1:] if arguments is None else arguments))
+            warnings.showwarning = lambda message, *_, **__: _print_diagnostic("warning", message)
+            status = _dispatch_command(list(sys.argv[1:] if arguments is None else arguments))
         sys.stdout.flush()
         return status
     except (InputError, MissingExtraError) as error:
-        _tell("error", error)
+        _print_diagnostic("error", error)
         return _BAD_INPUT
     except MemoryError as error:
         detail = f" ({error})" if str(error) else ""
-        _tell("error", f"This is too large for the memory at hand{detail}.")
+        _print_diagnostic("error", f"This is too large for the memory at hand{detail}.")
         return _BAD_INPUT
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -47,12 +47,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _BROKEN_PIPE
 
 
-def _tell(level: str, message: object) -> None:
+def _print_diagnostic(level: str, message: object) -> None:
     """Prints an error or a warning to standard error."""
-    print(f"{level}: {options.in_flag_syntax(message)}", file=sys.stderr)
+    print(f"{level}: {options.keywords_to_flags(message)}", file=sys.stderr)
 
 
-def _run(arguments: list[str]) -> int:
+def _dispatch_command(arguments: list[str]) -> int:
     """Runs the command in `arguments`, or prints the help or version. Returns the exit status."""
     words = [word for word in arguments if word not in _HELP]
     name = next(filter(_COMMANDS.__contains__, words), None)
@@ -65,7 +65,7 @@ def _run(arguments: list[str]) -> int:
     if arguments == ["--version"]:
         print(f"cmg-spiel {importlib.metadata.version('cmg_spiel')}")
     elif words != arguments and name:
-        print(f"cmg-spiel {name}: {_COMMANDS[name].__doc__}\n\n{options.describe(name)}".rstrip())
+        print(f"cmg-spiel {name}: {_COMMANDS[name].__doc__}\n\n{options.flags_help(name)}".rstrip())
     elif words != arguments:
         print(overview)
     elif words and not words[0].startswith("-") and words[0] != name:
@@ -75,5 +75,5 @@ def _run(arguments: list[str]) -> int:
         raise InputError(f"Name a command.\n\n{overview}")
     else:
         words.remove(name)
-        return int(_COMMANDS[name](Inputs(options.parse(name, words))))
+        return int(_COMMANDS[name](CommandInputs(options.parse_flags(name, words))))
     return 0

@@ -80,7 +80,7 @@ class Environment(rl_environment.Environment):
         self._steps, self._episodes, self._has_warned = 0, 0, False
         self._recent: list[tuple[int, int, bool]] = []
         """The steps since the last update: the move, its time, and whether it repeats for ever."""
-        self._begin_at(0)
+        self._reset_episode_clock(0)
 
     @functools.cached_property
     def is_turn_based(self) -> bool:
@@ -93,7 +93,7 @@ class Environment(rl_environment.Environment):
 
         Step t has the weight t, so that later play counts more.
         """
-        moves, counts = self._tables.moves, self._counts + self._steps * self._recent_counts()
+        moves, counts = self._tables.moves, self._counts + self._steps * self._recent_move_counts()
         counted = zip(moves.choices, moves.parts, counts, strict=True)
         by_choice = tuple(own.spread(np.bincount(part, weights)) for own, part, weights in counted)
         return smoothed(by_choice, self._arguments[0]).profile
@@ -108,13 +108,13 @@ class Environment(rl_environment.Environment):
 
     def reset(self) -> rl_environment.TimeStep:
         """Begins an episode, and returns its first time step. The estimate of play is kept."""
-        self._begin_at(0)
+        self._reset_episode_clock(0)
         return super().reset()
 
     def set_state(self, new_state: Any) -> None:
         """Continues the episode from `new_state`, which is an OpenSpiel state of this game."""
         super().set_state(new_state)
-        self._begin_at(stepping.decisions_before(new_state))
+        self._reset_episode_clock(stepping.decisions_before(new_state))
 
     def get_time_step(self) -> rl_environment.TimeStep:
         """Returns the latest time step again, with the rewards that `step` gave."""
@@ -123,7 +123,7 @@ class Environment(rl_environment.Environment):
             time_step.rewards[player] += paid
         return time_step
 
-    def _begin_at(self, time: int) -> None:
+    def _reset_episode_clock(self, time: int) -> None:
         """Sets the step counter of the episode to `time`, and clears the terms' unpaid rewards."""
         self._time, self._owed = time, [0.0] * self.num_players
         self._owed_since = [0 if self._host.discounts_rewards else time] * self.num_players
@@ -135,14 +135,14 @@ class Environment(rl_environment.Environment):
         if self._should_reset or len(actions) != self.num_actions_per_step:
             return super().step(actions)
         actions = list(map(_action_id, actions))
-        host, move = self._host, self._host.move(self._state, actions)
+        host, move = self._host, self._host.move_index(self._state, actions)
         self._paid = {}
         time_step = super().step(actions)
         if (
             time_step.last()
             and self._gradients
             and not self._has_warned
-            and host.is_cut_short(move, self._time + 1)
+            and host.was_truncated_by_time_limit(move, self._time + 1)
         ):
             self._has_warned = True
             warnings.warn(
@@ -168,10 +168,10 @@ class Environment(rl_environment.Environment):
         self._episodes += self._time == 0
         self._time, self._steps = self._time + 1, self._steps + 1
         if len(self._recent) >= self._batch_size:
-            self._learn()
+            self._update_from_recent_steps()
         return time_step
 
-    def _recent_counts(self) -> Array:
+    def _recent_move_counts(self) -> Array:
         """Returns each player's `[n, R]` discounted counts of the moves since the last update."""
         moves, times, repeats = np.array(self._recent, int).reshape(-1, 3).T
         weights = self._host.discounts[:, None] ** times * np.where(
@@ -179,12 +179,12 @@ class Environment(rl_environment.Environment):
         )
         return np.array([np.bincount(moves, row, self._tables.moves.size) for row in weights])
 
-    def _learn(self) -> None:
+    def _update_from_recent_steps(self) -> None:
         """Updates the average policy and the terms' gradients with the latest batch of steps."""
-        counts = self._recent_counts()
+        counts = self._recent_move_counts()
         self._counts += self._steps * counts
         for player, gradient in self._gradients.items():
-            gradient.learn(counts[player], len(self._recent), self._episodes)
+            gradient.update_from_play(counts[player], len(self._recent), self._episodes)
         self._recent, self._episodes = [], 0
 
 

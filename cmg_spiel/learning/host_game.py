@@ -70,7 +70,7 @@ class HostGame:
             state.stop()
         return move
 
-    def is_cut_short(self, move: int, steps: int) -> bool:
+    def was_truncated_by_time_limit(self, move: int, steps: int) -> bool:
         """Returns whether OpenSpiel's time limit ended an episode that the tables would continue.
 
         `move` was the last of the episode's `steps` moves. The result is False if discounting has
@@ -80,7 +80,7 @@ class HostGame:
             return False
         return bool(self._tables.transitions[move, self._tables.num_states - 1] == 0)
 
-    def move(self, state: Any, actions: Sequence[int]) -> int:
+    def move_index(self, state: Any, actions: Sequence[int]) -> int:
         """Returns the index of the move (state and joint action) for an OpenSpiel state and
         actions.
 

@@ -41,9 +41,9 @@ class TermGradient:
         # One imagined step, spread over all moves, keeps every logarithm finite.
         self._prior = 1 / (tables.num_states * tables.moves.counts[tables.moves.states])
         self._counts, self._total, self._steps = np.zeros(tables.moves.size), 0.0, 0.0
-        self._refresh()
+        self._recompute_rewards_and_prices()
 
-    def learn(self, counts: Array, steps: int, episodes: int) -> None:
+    def update_from_play(self, counts: Array, steps: int, episodes: int) -> None:
         """Updates the estimate of the occupancy, the multipliers and the rewards from new play.
 
         Args:
@@ -57,10 +57,10 @@ class TermGradient:
         # The integral takes the excess of the new steps alone, since that of the estimate lags.
         excess = self._features.T @ counts + self._statistics.offsets * total
         excess *= self._steps / max(self._total, 1.0)
-        self._multipliers = self._ascend(_INTEGRAL_GAIN * excess / self._memory)
-        self._refresh()
+        self._multipliers = self._projected_ascent_step(_INTEGRAL_GAIN * excess / self._memory)
+        self._recompute_rewards_and_prices()
 
-    def _ascend(self, direction: Array) -> Array:
+    def _projected_ascent_step(self, direction: Array) -> Array:
         """Returns the multipliers after one step of projected gradient ascent along `direction`.
 
         The multipliers of the pieces of each maximum are projected onto a probability simplex.
@@ -71,18 +71,20 @@ class TermGradient:
             multipliers[pieces] = project_onto_simplex(moved[:, None], True)[:, 0]
         return multipliers
 
-    def _refresh(self) -> None:
+    def _recompute_rewards_and_prices(self) -> None:
         """Recomputes the extra rewards `by_move` and the `prices` from the estimated occupancy."""
         total = max(self._total, 1.0) if self._is_per_episode else self._total + 1
         occupancy, is_square = (self._counts + self._prior) / total, self._statistics.groups < 0
         values = self._features.T @ occupancy + self._statistics.offsets
-        multipliers = np.where(is_square, 2 * values, self._ascend(_PROPORTIONAL_GAIN * values))
+        multipliers = np.where(
+            is_square, 2 * values, self._projected_ascent_step(_PROPORTIONAL_GAIN * values)
+        )
         self.prices = self._objective.prices(multipliers[~is_square])
-        self.by_move = self._smooth_gradient(occupancy) - self._scale * (
+        self.by_move = self._smooth_terms_gradient(occupancy) - self._scale * (
             self._features @ multipliers
         )
 
-    def _smooth_gradient(self, occupancy: Array) -> Array:
+    def _smooth_terms_gradient(self, occupancy: Array) -> Array:
         """Returns the `[R]` gradient of the linear, entropy, shock and custom terms."""
         objective, moves = self._objective, self._moves
         choices, choice_of_move = objective.choices, moves.parts[objective.player]

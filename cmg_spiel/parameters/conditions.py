@@ -35,7 +35,7 @@ _NEGLIGIBLE_ENTROPY = 1e-300
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Conditions:
+class EquilibriumConditions:
     """The equilibrium equations `F(x, theta) = 0` at given parameter values, evaluated at a point.
 
     The point `x` need not solve them.
@@ -51,10 +51,12 @@ class Conditions:
     point: Point
     penalties: Array
 
-    def with_point(self, point: Point) -> "Conditions":
+    def with_point(self, point: Point) -> "EquilibriumConditions":
         return dataclasses.replace(self, point=point)
 
-    def at(self, instance: ModelInstance, coordinates: Array | None = None) -> "Conditions":
+    def with_instance(
+        self, instance: ModelInstance, coordinates: Array | None = None
+    ) -> "EquilibriumConditions":
         """Returns the conditions at other parameter values, those of `instance`.
 
         They are evaluated at `coordinates`, or by default at the coordinates of the present point.
@@ -70,20 +72,19 @@ class Conditions:
                 )
         point = equations.at(self.point.coordinates if coordinates is None else coordinates)
         point = self._solve_nonsmooth_unknowns(equations, point)
-        return Conditions(instance, equations, point, self.penalties)
+        return EquilibriumConditions(instance, equations, point, self.penalties)
 
-    def at_temperature(self, e: float) -> "Conditions":
+    def at_temperature(self, e: float) -> "EquilibriumConditions":
         """Returns the conditions at the same coordinates, with the homotopy's temperature set to
         `e`.
         """
         return self.with_point(self.equations.at(np.append(self.point.coordinates[:-1], e)))
 
-    def with_exact_values(self) -> "Conditions":
-        """Returns a copy whose state values and occupancy are recomputed exactly from its policies.
-        """
+    def with_exact_values(self) -> "EquilibriumConditions":
+        """Returns a copy with the state values and occupancy recomputed from its policies."""
         return self.with_point(self.equations.with_exact_values(self.point))
 
-    def with_exact_losses(self) -> "Conditions":
+    def with_exact_action_losses(self) -> "EquilibriumConditions":
         """Returns a copy in which each unplayed action's loss in value to the best one is
         recomputed.
 
@@ -92,7 +93,9 @@ class Conditions:
         equations, coordinates = self.equations, self.point.coordinates.copy()
         of_terms = self.residual[equations.stack.size :]
         residuals = np.concatenate([of_terms, equations.centred_residuals(self.point)])
-        unplayed = self.kink_indices[coordinates[self.kink_indices] < -_LEAST_LOSS]
+        unplayed = self.unsmoothed_probability_indices[
+            coordinates[self.unsmoothed_probability_indices] < -_LEAST_LOSS
+        ]
         updated = coordinates[unplayed] + residuals[unplayed - equations.num_values]
         coordinates[unplayed] = np.minimum(updated, -_LEAST_LOSS)
         return self.with_point(equations.at(coordinates)) if len(unplayed) else self
@@ -113,7 +116,7 @@ class Conditions:
         return np.concatenate([point.residual, point.terms.residual if point.terms else []])
 
     @property
-    def term_players(self) -> list[PlayerTerms]:
+    def term_equations_by_player(self) -> list[PlayerTerms]:
         """The equations of the terms, for each player whose terms add unknowns to the system."""
         return self.equations.terms.players if self.equations.terms else []
 
@@ -131,11 +134,11 @@ class Conditions:
         if not (terms := self.equations.terms):
             return self.policy_indices
         pieces = np.r_[*(player.mix for player in terms.players)]
-        pieces = np.setdiff1d(pieces, np.append(self._weightless_pieces, terms.copies))
+        pieces = np.setdiff1d(pieces, np.append(self._zero_weight_piece_indices, terms.copies))
         return np.append(self.equations.num_values + pieces, self.policy_indices)
 
     @functools.cached_property
-    def kink_indices(self) -> Array:
+    def unsmoothed_probability_indices(self) -> Array:
         """The indices among the unknowns of the probabilities that no entropy or shock smooths.
 
         Such a probability is exactly 0 while its coordinate is negative, so it has a kink at 0.
@@ -154,10 +157,10 @@ class Conditions:
         return f"{name}'s action {label!r} in state {game.state_names[state]!r}"
 
     @functools.cached_property
-    def _weightless_pieces(self) -> Array:
+    def _zero_weight_piece_indices(self) -> Array:
         """The indices, among the terms' unknowns, of the affine pieces of terms with weight 0."""
         indices = []
-        for player in self.term_players:
+        for player in self.term_equations_by_player:
             objective = player.objective
             sizes = abs(player.features).sum(axis=0)[objective.squares.shape[1] :]
             totals = np.bincount(objective.groups, sizes + np.abs(objective.offsets))
@@ -179,7 +182,9 @@ class Conditions:
             point = equations.with_exact_values(point)
         assert point.terms
         residual, change = point.terms.residual, np.zeros(equations.terms.size)
-        change[self._weightless_pieces] = residual[self._weightless_pieces] / point.parameter
+        change[self._zero_weight_piece_indices] = (
+            residual[self._zero_weight_piece_indices] / point.parameter
+        )
         for player in equations.terms.players:
             change[player.squares] = residual[player.squares]
         if not change.any():
@@ -194,7 +199,7 @@ def conditions_at_profile(
     profile: Profile,
     separate_occupancies: bool,
     prices: tuple[Array, ...] = (),
-) -> Conditions:
+) -> EquilibriumConditions:
     """Returns the conditions at a profile, with that profile's exact values and occupancy.
 
     Args:
@@ -210,13 +215,16 @@ def conditions_at_profile(
     scales = np.maximum(game.reward_ranges, weights)
     prior = with_full_support(game, problem.seated(profile))
     equations = equations_of(game, objectives, prior, scales, own_flows=separate_occupancies)
-    point = _with_prices(equations, equations.prior_point(FINAL_TEMPERATURE), prices)
-    return Conditions(instance, equations, point, penalties)
+    point = _with_multipliers_from_prices(
+        equations, equations.prior_point(FINAL_TEMPERATURE), prices
+    )
+    return EquilibriumConditions(instance, equations, point, penalties)
 
 
-def _with_prices(equations: Equations, point: Point, prices: tuple[Array, ...]) -> Point:
-    """Returns `point` with the multiplier of each binding limit initialized from its known price.
-    """
+def _with_multipliers_from_prices(
+    equations: Equations, point: Point, prices: tuple[Array, ...]
+) -> Point:
+    """Returns `point` with each binding limit's multiplier initialized from its known price."""
     if not (equations.terms and point.terms and any(map(len, prices))):
         return point
     unknowns = point.unknowns.copy()

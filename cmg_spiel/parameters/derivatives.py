@@ -9,13 +9,13 @@ from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.base.arrays import Array, scale_columns
 from cmg_spiel.model.chains.discounted import discounted_solver
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.differences import DifferenceQuotient
 from cmg_spiel.resolving import changed_settings
 from cmg_spiel.solution import Solution
 
 
-class Derivative(NamedTuple):
+class EquilibriumDerivative(NamedTuple):
     """The derivative `dx/dtheta` of the conditions' unknowns in one parameter, in three forms.
 
     Attributes:
@@ -32,8 +32,8 @@ class Derivative(NamedTuple):
 
 
 def implicit_derivative(
-    conditions: Conditions, quotient: DifferenceQuotient, *, refine: bool = True
-) -> Derivative:
+    conditions: EquilibriumConditions, quotient: DifferenceQuotient, *, refine: bool = True
+) -> EquilibriumDerivative:
     """Returns an equilibrium's derivative in a parameter, `dx/dtheta = -F_x^-1 F_theta`.
 
     `quotient` gives `F_theta`. A singular Jacobian may raise `numpy.linalg.LinAlgError`.
@@ -50,7 +50,7 @@ def implicit_derivative(
     probabilities[first:] = point.probabilities * change[first:]
     probabilities[first:] += quotient.point_derivative("probabilities")
     in_chart = conditions.equations.chart_step(point, change, 0.0)
-    return Derivative(
+    return EquilibriumDerivative(
         in_chart + quotient.point_derivative("coordinates"),
         change + quotient.point_derivative("unknowns")[:-1],
         probabilities * (point.unknowns[:-1] > chart.LOG_FLOOR),
@@ -58,7 +58,7 @@ def implicit_derivative(
     )
 
 
-class FirstOrderSolutions:
+class SolutionExtrapolator:
     """Extrapolates an equilibrium's `Solution` to first order in a parameter.
 
     The difference quotient of any function of these solutions is that function's total derivative.
@@ -66,14 +66,16 @@ class FirstOrderSolutions:
     equation `d = sources + continuation * (P.T d)`, with the equilibrium's own factored chain.
     """
 
-    def __init__(self, conditions: Conditions, solution: Solution) -> None:
+    def __init__(self, conditions: EquilibriumConditions, solution: Solution) -> None:
         self._conditions, self._solution, equations = conditions, solution, conditions.equations
         policy = equations.stacked(solution.profile)
         self._probabilities = np.pad(conditions.point.probabilities, (equations.first_log, 0))
         self._probabilities[conditions.policy_indices] = policy
         tables, _ = equations.game_at(policy, ())
         self._occupancy = np.array([own.sum(1) for own in solution.occupancy[: tables.num_players]])
-        self._inflow = self._next_occupancy(tables, policy[equations.stack.parts].prod(axis=0))
+        self._inflow = self._flow_equation_right_side(
+            tables, policy[equations.stack.parts].prod(axis=0)
+        )
         chain = tables.chain(solution.profile[: tables.num_players])
         # Players with the same discount share their occupancy, and so one factorization.
         _, firsts, kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
@@ -82,7 +84,9 @@ class FirstOrderSolutions:
         ]
         self._flow_solvers = [solvers[kind] for kind in kinds]
 
-    def at(self, end: Conditions, derivative: Derivative) -> Solution:
+    def extrapolate_to(
+        self, end: EquilibriumConditions, derivative: EquilibriumDerivative
+    ) -> Solution:
         """Returns the solution extrapolated to the parameter values of `end`, by `derivative`.
 
         `end` is one end of a difference quotient. Nothing is certified anew: the gains and
@@ -95,7 +99,7 @@ class FirstOrderSolutions:
         profile, joint_policy = stack.split(policy), policy[stack.parts].prod(axis=0)
 
         tables, objectives = end.equations.game_at(policy, problem.objectives)
-        residuals = self._next_occupancy(tables, joint_policy) - self._inflow
+        residuals = self._flow_equation_right_side(tables, joint_policy) - self._inflow
         _, firsts, kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
         steps = np.array([self._flow_solvers[i](residuals[i]) for i in firsts])
         by_state = np.maximum(self._occupancy + steps[kinds], 0.0)
@@ -113,7 +117,7 @@ class FirstOrderSolutions:
                 utilities[i] += objective.with_penalty(0).value(by_choice[own], by_move[i], profile)
 
         prices = list(self._solution.prices[: tables.num_players])
-        for player in end.term_players:
+        for player in end.term_equations_by_player:
             multipliers = probabilities[end.equations.num_values :][player.mix]
             prices[player.number] = player.objective.prices(multipliers)
         return dataclasses.replace(
@@ -127,7 +131,7 @@ class FirstOrderSolutions:
             prices=problem.expand_to_all_players(prices),
         )
 
-    def _next_occupancy(self, tables: Tables, joint_policy: Array) -> Array:
+    def _flow_equation_right_side(self, tables: Tables, joint_policy: Array) -> Array:
         """Returns `sources + continuation * (P.T d)` as `[n, S]`: the flow equation's right side.
 
         P is the chain under `joint_policy`, and d is the equilibrium's own state occupancy.

@@ -21,7 +21,11 @@ from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import interface_of
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.parameters.conditions import FINAL_TEMPERATURE, Conditions, conditions_at_profile
+from cmg_spiel.parameters.conditions import (
+    FINAL_TEMPERATURE,
+    EquilibriumConditions,
+    conditions_at_profile,
+)
 from cmg_spiel.parameters.model import TOLERANCE, Model, ModelInstance
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solution_of
@@ -46,7 +50,7 @@ class Equilibrium(NamedTuple):
     """
 
     solution: Solution
-    conditions: Conditions | None
+    conditions: EquilibriumConditions | None
     remarks: tuple[str, ...] = ()
 
 
@@ -55,7 +59,7 @@ def initial_equilibrium(
 ) -> Equilibrium:
     """Returns the equilibrium at a model's initial values, near the user's `start` if given."""
     profile = None if start is None else to_profile(model.initial.problem.game, start, "start")
-    return find_equilibrium(model.initial, profile, model.separate_occupancies, progress)
+    return find_equilibrium(model.initial, profile, model.needs_separate_occupancies, progress)
 
 
 def find_equilibrium(
@@ -70,7 +74,11 @@ def find_equilibrium(
         conditions = conditions_at_profile(instance, profile, separate_occupancies, prices)
         for guess in _newton_starts(conditions, any(own.any() for own in prices)):
             root = newton_solve(guess)
-            if root and is_near(root, profile) and (solution := certify(root)).converged:
+            if (
+                root
+                and is_near_profile(root, profile)
+                and (solution := certified_solution(root)).converged
+            ):
                 return Equilibrium(solution, root)
         return None
 
@@ -80,7 +88,7 @@ def find_equilibrium(
     solution, _, remarks = rough
     if not (solution.converged and (polished := polish(solution.profile, solution.prices))):
         return rough
-    if start is not None and polished.conditions and is_near(polished.conditions, start):
+    if start is not None and polished.conditions and is_near_profile(polished.conditions, start):
         remarks = ()
     message = " ".join([polished.solution.message, *remarks])
     solution = dataclasses.replace(polished.solution, message=message, history=solution.history)
@@ -102,31 +110,35 @@ def run_solver(
     return Equilibrium(solution, None, outcome.remarks)
 
 
-def _newton_starts(conditions: Conditions, has_prices: bool) -> Iterator[Conditions]:
+def _newton_starts(
+    conditions: EquilibriumConditions, has_prices: bool
+) -> Iterator[EquilibriumConditions]:
     """Yields starting points for Newton's method near the point of `conditions`, cheapest first.
 
     `has_prices` says that the point already holds the limits' multipliers, so it is tried as it is.
     """
     equations = conditions.equations
 
-    def cooled(guess: Conditions) -> Conditions:
+    def at_final_temperature(guess: EquilibriumConditions) -> EquilibriumConditions:
         guess = guess.at_temperature(FINAL_TEMPERATURE)
         # Newton's first step corrects the values, which enter linearly, but not a log occupancy.
         return guess.with_exact_values() if equations.terms else guess
 
-    if has_prices or not len(conditions.kink_indices):
+    if has_prices or not len(conditions.unsmoothed_probability_indices):
         yield conditions
     for point in newton.support_guesses(equations):
-        yield cooled(conditions.with_point(point))
+        yield at_final_temperature(conditions.with_point(point))
     for point, _ in damped_newton_points(
         equations, equations.prior_point(_FIRST_DAMPED_TEMPERATURE), ""
     ):
         if point.parameter < _LAST_DAMPED_TEMPERATURE:
-            yield cooled(conditions.with_point(point))
+            yield at_final_temperature(conditions.with_point(point))
             return
 
 
-def is_near(conditions: Conditions, profile: Profile, radius: float = _SAME_BRANCH) -> bool:
+def is_near_profile(
+    conditions: EquilibriumConditions, profile: Profile, radius: float = _SAME_BRANCH
+) -> bool:
     """Returns whether the policies of `conditions` are within `radius` of `profile`.
 
     Each probability is compared, but only in the states that play visits.
@@ -139,7 +151,9 @@ def is_near(conditions: Conditions, profile: Profile, radius: float = _SAME_BRAN
 
 
 @np.errstate(all="ignore")
-def newton_solve(guess: Conditions, nearby: Conditions | None = None) -> Conditions | None:
+def newton_solve(
+    guess: EquilibriumConditions, nearby: EquilibriumConditions | None = None
+) -> EquilibriumConditions | None:
     """Returns the root of the conditions that Newton's method reaches from a guess, or None.
 
     Args:
@@ -157,32 +171,38 @@ def newton_solve(guess: Conditions, nearby: Conditions | None = None) -> Conditi
     return guess.with_point(point) if newton.is_solution(equations, point) else None
 
 
-def continuation_step(start: Conditions, instance: ModelInstance) -> Conditions | None:
+def continuation_step(
+    start: EquilibriumConditions, instance: ModelInstance
+) -> EquilibriumConditions | None:
     """Returns the equilibrium of `instance` that Newton's method reaches from `start`.
 
     Returns None if the method fails, or ends so far away that it may have left the branch.
     """
-    root = newton_solve(start.at(instance))
-    return root if root and is_near(root, start.profile) else None
+    root = newton_solve(start.with_instance(instance))
+    return root if root and is_near_profile(root, start.profile) else None
 
 
-def continue_to(model: Model, conditions: Conditions, values: Array) -> Equilibrium:
+def continue_equilibrium_to(
+    model: Model, conditions: EquilibriumConditions, values: Array
+) -> Equilibrium:
     """Returns the equilibrium at other parameter values, by continuation along a straight line.
 
     If the branch ends on the way, the result is another equilibrium, and its remarks say so.
     Raises one of `MODEL_ERRORS` if the model rejects values on the line.
     """
-    origin, target, done, step = conditions.instance.values, model.at(values), 0.0, 1.0
+    origin, target, done, step = conditions.instance.values, model.instance_at(values), 0.0, 1.0
     while done < 1 and step >= _SHORTEST_STEP:
         reached = min(done + step, 1.0)
-        instance = target if reached == 1 else model.at(origin + reached * (values - origin))
+        instance = (
+            target if reached == 1 else model.instance_at(origin + reached * (values - origin))
+        )
         if root := continuation_step(conditions, instance):
             conditions, done, step = root, reached, 2 * step
         else:
             step /= 2
-    if done == 1 and (solution := certify(conditions)).converged:
+    if done == 1 and (solution := certified_solution(conditions)).converged:
         return Equilibrium(solution, conditions)
-    return find_equilibrium(target, conditions.profile, model.separate_occupancies)
+    return find_equilibrium(target, conditions.profile, model.needs_separate_occupancies)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -200,7 +220,7 @@ class _FixedProfileSolver(Solver):
         return ""
 
 
-def certify(conditions: Conditions) -> Solution:
+def certified_solution(conditions: EquilibriumConditions) -> Solution:
     """Runs the exact evaluator on the profile of `conditions`, and returns it as a `Solution`."""
     problem, estimates = conditions.instance.problem, SolverEstimates()
     if need_occupancy(problem.objectives):

@@ -105,31 +105,33 @@ class Model:
         for name in self.fixed.keys() & self.names:
             raise InputError(f"{name} is both a parameter in {label} and a covariate in markets.")
         advice = "It gets initial and all that markets holds, so drop what is no covariate."
-        check_function("model", function, [*self.names, *self.fixed], 0, advice if market else "")
+        check_signature("model", function, [*self.names, *self.fixed], 0, advice if market else "")
         values = np.array([checks.number(f"{label}[{n!r}]", parameters[n]) for n in self.names])
         self.lower, self.upper = _read_bounds(bounds, self.names, values)
         self._market, self.symmetric = market, checks.switch("symmetric", symmetric)
         self.layout: MarkovGame | None = None
-        self.initial = self._latest = self._build(values, layouts)
+        self.initial = self._latest = self._build_instance(values, layouts)
         if not market:
             self.check_symmetry()
 
     def check_symmetry(self) -> None:
         """Raises InputError if `symmetric=True` was given but the players are not symmetric."""
-        for instance in (self.initial, self.generic) if self.initial.problem.symmetric else ():
+        for instance in (
+            (self.initial, self.perturbed_instance) if self.initial.problem.symmetric else ()
+        ):
             try:
                 symmetry.check_symmetry(instance.problem)
             except InputError as error:
                 raise InputError(f"At {self.describe(instance.values)}: {error}") from None
 
-    def by_name(self, values: Array) -> dict[str, float]:
+    def values_by_name(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def describe(self, values: Array) -> str:
         """Returns the parameter values and the market as text, for an error message."""
-        return format_parameters(self.by_name(values)) + self._market
+        return format_parameters(self.values_by_name(values)) + self._market
 
-    def at(self, values: Array) -> ModelInstance:
+    def instance_at(self, values: Array) -> ModelInstance:
         """Calls the model at these parameter values, and returns the instance. The latest is
         cached.
 
@@ -140,29 +142,31 @@ class Model:
             # Frees the last game before the next is built, since both may be large.
             self._latest = self.initial
             with calls.skip_repeat_checks():
-                self._latest = self._build(values)
+                self._latest = self._build_instance(values)
         return self._latest
 
-    def nearest_allowed(self, values: Array) -> Array:
+    def nearest_feasible_values(self, values: Array) -> Array:
         """Returns `values` clipped to the bounds, and pulled towards the initial ones if still
         rejected.
         """
         for fraction in (1.0, 0.3, 0.1, 0.01):
             moved = self.initial.values + fraction * (values - self.initial.values)
             with contextlib.suppress(*MODEL_ERRORS):
-                return self.at(np.clip(moved, self.lower, self.upper)).values
+                return self.instance_at(np.clip(moved, self.lower, self.upper)).values
         return self.initial.values
 
     @functools.cached_property
-    def separate_occupancies(self) -> bool:
+    def needs_separate_occupancies(self) -> bool:
         """Whether each player needs their own occupancy unknowns, since discounts may differ."""
         problem = self.initial.problem
         if len(problem.objectives) == 1 or not any(has_occupancy_terms(problem)):
             return False
-        return bool(np.ptp(problem.game.discounts) or np.ptp(self.generic.problem.game.discounts))
+        return bool(
+            np.ptp(problem.game.discounts) or np.ptp(self.perturbed_instance.problem.game.discounts)
+        )
 
     @functools.cached_property
-    def generic(self) -> ModelInstance:
+    def perturbed_instance(self) -> ModelInstance:
         """The model at slightly perturbed initial values, which are generic in the mathematical
         sense.
 
@@ -171,24 +175,28 @@ class Model:
         values = self.initial.values
         steps = np.linspace(1e-3, 2e-3, len(values)) * np.maximum(np.abs(values), 1e-2)
         inward = np.where(values + steps > self.upper, -steps, steps)
-        sides = [self.nearest_allowed(values + inward)]
+        sides = [self.nearest_feasible_values(values + inward)]
         if np.any(sides[0] == values):
-            sides.append(self.nearest_allowed(values - steps))
-        return self.at(max(sides, key=lambda side: np.sum(side != values)))
+            sides.append(self.nearest_feasible_values(values - steps))
+        return self.instance_at(max(sides, key=lambda side: np.sum(side != values)))
 
-    def _build(self, values: Array, layouts: Iterable[MarkovGame] = ()) -> ModelInstance:
+    def _build_instance(self, values: Array, layouts: Iterable[MarkovGame] = ()) -> ModelInstance:
         """Calls the model function, and adds the parameter values to any error that it raises."""
         try:
-            result: Any = self.function(**self.by_name(values), **self.fixed)
+            result: Any = self.function(**self.values_by_name(values), **self.fixed)
             parts = result if isinstance(result, tuple | list) else (result, None)
             if result is None or len(parts) != 2:
                 raise InputError(
                     f"The model must return a game, or (game, utility), not {result!r}."
                 )
             game = cached_markov_game(parts[0], progress=False)
-            matches = (layout for layout in layouts if not _layout_mismatch(layout, game))
+            matches = (
+                layout for layout in layouts if not _structure_mismatch_message(layout, game)
+            )
             self.layout = self.layout or next(matches, game)
-            return make_instance(_with_layout(game, self.layout), parts[1], values, self.symmetric)
+            return make_instance(
+                _with_shared_move_index(game, self.layout), parts[1], values, self.symmetric
+            )
         except InputError as error:
             raise InputError(f"At {self.describe(values)}: {error}") from error
         except Exception as error:
@@ -214,7 +222,7 @@ def signature_of(function: Any) -> inspect.Signature:
         return inspect.signature(lambda *_, **__: None)
 
 
-def check_function(
+def check_signature(
     label: str, function: Any, keywords: list[str], positional: int = 0, advice: str = ""
 ) -> None:
     """Raises InputError unless `function` accepts `positional` arguments and then these `keywords`.
@@ -263,20 +271,20 @@ def _read_bounds(bounds: Any, names: tuple[str, ...], values: Array) -> Array:
     return limits
 
 
-def _with_layout(game: MarkovGame, layout: MarkovGame) -> MarkovGame:
+def _with_shared_move_index(game: MarkovGame, layout: MarkovGame) -> MarkovGame:
     """Returns `game`, sharing the move index of the game `layout` to save memory and time.
 
     Raises InputError if the two games differ in more than their numbers.
     """
     if game is layout:
         return game
-    if mismatch := _layout_mismatch(layout, game):
+    if mismatch := _structure_mismatch_message(layout, game):
         raise InputError(mismatch)
     is_population = isinstance(game, PopulationGame)
     return game if is_population else with_tables(game, moves=interface_of(layout).moves)
 
 
-def _layout_mismatch(layout: MarkovGame, game: MarkovGame) -> str:
+def _structure_mismatch_message(layout: MarkovGame, game: MarkovGame) -> str:
     """Returns an error message if two games differ in structure (states, actions, ...); else ""."""
     old, new = interface_of(layout), interface_of(game)
     same = {

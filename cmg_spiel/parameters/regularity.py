@@ -9,7 +9,7 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.equilibria import Equilibrium
 
 _TIE = 1e-7
@@ -29,9 +29,9 @@ BREAKS_A_TIE = (
 )
 
 
-def regular_conditions(
+def require_regular_conditions(
     equilibrium: Equilibrium, where: str, *, allow_ties: bool = False
-) -> Conditions:
+) -> EquilibriumConditions:
     """Returns an equilibrium's conditions, or raises InputError to say why it is not regular.
 
     Args:
@@ -40,19 +40,21 @@ def regular_conditions(
     """
     solution, conditions, _ = equilibrium
     if not solution.converged:
-        raise no_derivative(where, f"No equilibrium was found. {solution.message}")
+        raise no_derivative_error(where, f"No equilibrium was found. {solution.message}")
     if conditions is None:
-        raise no_derivative(where, f"{_NOT_ISOLATED} {_ADD_LOGIT}")
-    if reason := ("" if allow_ties else _describe_tie(conditions)) or singularity(conditions):
-        raise no_derivative(where, reason)
+        raise no_derivative_error(where, f"{_NOT_ISOLATED} {_ADD_LOGIT}")
+    if reason := ("" if allow_ties else _tie_message(conditions)) or singular_jacobian_message(
+        conditions
+    ):
+        raise no_derivative_error(where, reason)
     return conditions
 
 
-def no_derivative(where: str, reason: str) -> InputError:
+def no_derivative_error(where: str, reason: str) -> InputError:
     return InputError(f"There is no derivative {where}. {reason}")
 
 
-def singularity(conditions: Conditions) -> str:
+def singular_jacobian_message(conditions: EquilibriumConditions) -> str:
     """Returns an error message if the equilibrium's Jacobian is singular, and "" if it is not.
 
     The test is how far the probabilities move to cancel a random residual.
@@ -62,12 +64,12 @@ def singularity(conditions: Conditions) -> str:
     term_unknowns = np.arange(equations.num_values, equations.first_policy)
     residual[num_choices:] *= np.isin(term_unknowns, conditions.probability_indices)
 
-    def response(at: Conditions) -> tuple[Array, bool]:
+    def policy_response(at: EquilibriumConditions) -> tuple[Array, bool]:
         change, is_exact = at.solver.change(residual)
         return change[-num_choices:] * at.point.policy, is_exact
 
     try:
-        change, is_exact = response(conditions)
+        change, is_exact = policy_response(conditions)
         size = np.abs(change).max()
         if size < (_LARGE_RESPONSE if is_exact else _UNBOUNDED_RESPONSE):
             return ""
@@ -75,7 +77,7 @@ def singularity(conditions: Conditions) -> str:
             # At a fold, the response varies within the accuracy to which the point is known.
             coordinates = conditions.point.coordinates.copy()
             coordinates[conditions.policy_indices] += _POINT_ACCURACY * change
-            nearby, _ = response(conditions.at(conditions.instance, coordinates))
+            nearby, _ = policy_response(conditions.with_instance(conditions.instance, coordinates))
             if np.abs(nearby - change).max() < _MAX_RELATIVE_CHANGE * size:
                 return ""
     except np.linalg.LinAlgError:
@@ -87,13 +89,16 @@ def singularity(conditions: Conditions) -> str:
     return f"{_NOT_ISOLATED} That moves {choice}. {advice}"
 
 
-def _describe_tie(conditions: Conditions) -> str:
+def _tie_message(conditions: EquilibriumConditions) -> str:
     """Returns an error message if strict complementarity fails, and else "".
 
     It fails if an unplayed action is as good as the best, or a limit only just binds.
     """
-    indices, first_policy = conditions.kink_indices, conditions.equations.first_policy
-    tied = indices[np.abs(conditions.with_exact_losses().point.coordinates[indices]) < _TIE]
+    indices, first_policy = (
+        conditions.unsmoothed_probability_indices,
+        conditions.equations.first_policy,
+    )
+    tied = indices[np.abs(conditions.with_exact_action_losses().point.coordinates[indices]) < _TIE]
     if not len(tied):
         return ""
     if tied[-1] < first_policy:

@@ -17,8 +17,7 @@ def interruption_message() -> str:
 
 @contextlib.contextmanager
 def time_limited(seconds: float) -> Iterator[None]:
-    """Runs a block under a time limit. A timeout that the block does not catch becomes InputError.
-    """
+    """Runs a block under a time limit, and turns a timeout that escapes it into InputError."""
     with clock.with_time_limit(seconds) as deadline:
         try:
             yield
@@ -30,7 +29,7 @@ def time_limited(seconds: float) -> Iterator[None]:
             ) from None
 
 
-def warn_about(converged: bool, message: str, caveats: Iterable[str]) -> None:
+def issue_result_warnings(converged: bool, message: str, caveats: Iterable[str]) -> None:
     """Warns with `message` unless the result has `converged`, and then with each of the `caveats`.
 
     The warnings point at the user's line that called the public function.

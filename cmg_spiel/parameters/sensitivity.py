@@ -9,12 +9,16 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.formats import printout
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.parameters.derivatives import FirstOrderSolutions, implicit_derivative
+from cmg_spiel.parameters.derivatives import SolutionExtrapolator, implicit_derivative
 from cmg_spiel.parameters.differences import FiniteDifferences
 from cmg_spiel.parameters.equilibria import initial_equilibrium
 from cmg_spiel.parameters.model import Model, ModelFunction
-from cmg_spiel.parameters.regularity import BREAKS_A_TIE, no_derivative, regular_conditions
-from cmg_spiel.parameters.reporting import NO_EFFECT, join_names, warn_about
+from cmg_spiel.parameters.regularity import (
+    BREAKS_A_TIE,
+    no_derivative_error,
+    require_regular_conditions,
+)
+from cmg_spiel.parameters.reporting import NO_EFFECT, issue_result_warnings, join_names
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 
@@ -97,15 +101,15 @@ def sensitivity(
         checked = Model(model, parameters, "parameters", symmetric=symmetric)
         equilibrium = initial_equilibrium(checked, start, progress)
         where = f"at {checked.describe(checked.initial.values)}"
-        conditions = regular_conditions(equilibrium, where)
+        conditions = require_regular_conditions(equilibrium, where)
         differences, stack = FiniteDifferences(checked), conditions.equations.stack
-        solutions = FirstOrderSolutions(conditions, equilibrium.solution)
+        solutions = SolutionExtrapolator(conditions, equilibrium.solution)
         for index, name in enumerate(checked.names):
-            quotient = differences.central(conditions, index)
+            quotient = differences.central_quotient(conditions, index)
             derivative = implicit_derivative(conditions, quotient)
             if quotient.has_effect and not derivative.exists:
-                raise no_derivative(where, BREAKS_A_TIE.format(name))
-            below, above = (solutions.at(end, derivative) for end in quotient[:2])
+                raise no_derivative_error(where, BREAKS_A_TIE.format(name))
+            below, above = (solutions.extrapolate_to(end, derivative) for end in quotient[:2])
             by_seat = stack.split(derivative.probabilities[conditions.policy_indices])
             profile[name] = conditions.instance.problem.expand_to_all_players(by_seat)
             pairs = zip(below.occupancy, above.occupancy, strict=True)
@@ -115,5 +119,5 @@ def sensitivity(
             if not quotient.has_effect and largest <= _NOISE:
                 idle.append(name)
     caveats = [NO_EFFECT.format(join_names(idle))] if idle else []
-    warn_about(True, "", [*equilibrium.remarks, *caveats])
+    issue_result_warnings(True, "", [*equilibrium.remarks, *caveats])
     return Sensitivity(with_caveat(equilibrium.solution), profile, occupancy, utilities)

@@ -31,7 +31,7 @@ class _CorrelatedOccupancies(Occupancies):
         return self._to_joint(self._factors[0])
 
 
-def weighted_sum(
+def weighted_terms_function(
     game: MarkovGame, planner: PlannerChoices, objectives: Sequence[Objective], weights: Array
 ) -> Callable[[Any], Any]:
     """Returns a JAX function from the planner's occupancy to the players' weighted nonlinear terms.
@@ -40,7 +40,9 @@ def weighted_sum(
     player.
     """
     tables = interface_of(game)
-    marginalizers = [sparse.coo_array(planner.marginalizer(seat)) for seat in range(len(weights))]
+    marginalizers = [
+        sparse.coo_array(planner.marginalization_matrix(seat)) for seat in range(len(weights))
+    ]
 
     def scatter(shape: tuple[int, ...], cells: Array, values: Any) -> Any:
         return jnp.zeros(shape).ravel().at[cells].add(values).reshape(shape) + FLOOR
@@ -70,10 +72,12 @@ def weighted_sum(
     return welfare
 
 
-def value(
+def terms_value(
     game: MarkovGame, planner: PlannerChoices, objective: Objective, occupancy: Array
 ) -> float:
     """Returns the sum of one player's entropy and `Custom` terms, given the planner's occupancy."""
     with jax.enable_x64():
-        function = weighted_sum(game, planner, [objective], np.ones(len(planner.rewards)))
+        function = weighted_terms_function(
+            game, planner, [objective], np.ones(len(planner.rewards))
+        )
         return float(function(jnp.asarray(occupancy)))

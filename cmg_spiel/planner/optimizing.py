@@ -76,7 +76,9 @@ class Optimum:
 
         In a population it is one dict per state, from each crowd to its probability.
         """
-        return self._planner.joint_table(self._planner.choices.pack(self._outcome.profile[0]))
+        return self._planner.joint_policy_table(
+            self._planner.choices.pack(self._outcome.profile[0])
+        )
 
     @functools.cached_property
     def policy(self) -> TabularPolicy | None:
@@ -85,8 +87,7 @@ class Optimum:
 
     @functools.cached_property
     def values(self) -> Array:
-        """The `[S]` value of each state under the plan: its discounted total of weighted rewards.
-        """
+        """Each state's `[S]` value under the plan: the discounted total of weighted rewards."""
         tables, plan = self._problem.tables, self._planner.choices.pack(self._outcome.profile[0])
         return frozen(DecisionProblem(tables, plan).values(plan, tables.rewards[0]))
 
@@ -97,7 +98,7 @@ class Optimum:
             plan, first = self._outcome.profile[0][state], self._planner.choices.starts[state]
             likeliest = np.argsort(-plan.round(9), kind="stable")[:_SHOWN_PLANS]
             shown = (
-                f"{self._planner.label(first + k)} {plan[k]:.3f}"
+                f"{self._planner.choice_label(first + k)} {plan[k]:.3f}"
                 for k in likeliest
                 if plan[k] > _VISIBLE
             )
@@ -150,14 +151,16 @@ def optimum(
     """
     seconds = clock.seconds_of(time_limit)
     tolerance, game = checks.number("tolerance", tolerance, above=0), as_markov_game(game, progress)
-    result = optimum_of(game, resolved(utility, game), weights, tolerance, progress, seconds)
+    result = solve_planner_problem(
+        game, resolved(utility, game), weights, tolerance, progress, seconds
+    )
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
 
 @one_blas_thread()
-def optimum_of(
+def solve_planner_problem(
     game: MarkovGame,
     terms: Utility,
     weights: Any,
@@ -169,7 +172,7 @@ def optimum_of(
 
     `seconds` is the time limit.
     """
-    weights, players = _read_weights(weights, game, terms), game.num_players
+    weights, players = _validated_weights(weights, game, terms), game.num_players
     planner = CrowdChoices(game) if isinstance(game, PopulationGame) else JointActionChoices(game)
     seats, tables = len(planner.rewards), interface_of(game)
     objectives = objectives_of(game, terms, seats=seats)
@@ -181,15 +184,15 @@ def optimum_of(
         # A player without weight counts for nothing, even with an endless loss.
         return float(weights[weights > 0] @ utilities[weights > 0])
 
-    def matching_profile(plan: driver.Outcome, least: float) -> tuple[Profile, Array] | None:
+    def matching_profile(plan: driver.Outcome, min_welfare: float) -> tuple[Profile, Array] | None:
         """Returns independent policies that reproduce a plan, with their utilities; or None.
 
-        They must keep the hard limits, and have a welfare of at least `least`.
+        They must keep the hard limits, and have a welfare of at least `min_welfare`.
         """
         unpenalized = [each and each.with_penalty(0) for each in each_objective]
-        for profile in planner.profiles(planner.choices.pack(plan.profile[0])):
+        for profile in planner.candidate_profiles(planner.choices.pack(plan.profile[0])):
             utilities = utilities_of(tables, unpenalized, profile)
-            if weighted_sum(utilities) >= least and not limits.all_violations(
+            if weighted_sum(utilities) >= min_welfare and not limits.all_violations(
                 tables, each_objective, profile, occupancies(tables, profile)
             ):
                 return profile, utilities
@@ -201,21 +204,21 @@ def optimum_of(
         occupancy = planner.choices.pack(outcome.evaluation.occupancy[0])
         utilities = welfare.utilities(occupancy).repeat(players // seats)
         reached, gain = weighted_sum(utilities), outcome.evaluation.gains[0]
-        stake, match = _utility_scale(problem, outcome, reached), None
-        least = reached - min(tolerance * stake, tolerance * problem.scales[0] - gain)
+        welfare_scale, match = _welfare_scale(problem, outcome, reached), None
+        min_welfare = reached - min(tolerance * welfare_scale, tolerance * problem.scales[0] - gain)
         is_pure = np.count_nonzero(plan) == tables.num_states and not any(objectives)
         if is_pure and seats == players:
-            match = planner.profiles(plan)[0], utilities
+            match = planner.candidate_profiles(plan)[0], utilities
         elif is_pure or outcome.converged:
-            match = matching_profile(outcome, -np.inf if is_pure else least)
+            match = matching_profile(outcome, -np.inf if is_pure else min_welfare)
             with contextlib.suppress(clock.OutOfTime):
                 if not (match or outcome.stop):
                     other = driver.run(
-                        _with_ties_broken(problem, planner, stake), DefaultSolver(), False
+                        _with_ties_broken(problem, planner, welfare_scale), DefaultSolver(), False
                     )
-                    shown = other if (match := matching_profile(other, least)) else outcome
+                    shown = other if (match := matching_profile(other, min_welfare)) else outcome
     profile, utilities = match or (None, utilities)
-    total, message = weighted_sum(utilities), _message(game, outcome, profile is not None)
+    total, message = weighted_sum(utilities), _optimum_message(game, outcome, profile is not None)
     if outcome.converged and total < reached:
         share = (gain + reached - total) / problem.interface.reward_ranges[0]
         message = re.sub(r"(?<=plan gains is )\S+", f"{share:.2g}", message)
@@ -224,7 +227,7 @@ def optimum_of(
     )
 
 
-def _utility_scale(problem: Problem, outcome: driver.Outcome, welfare: float) -> float:
+def _welfare_scale(problem: Problem, outcome: driver.Outcome, welfare: float) -> float:
     """Returns the scale against which small differences in welfare are measured.
 
     It is the reward range, reduced if that is inflated by a huge penalty that the plan never pays.
@@ -234,24 +237,24 @@ def _utility_scale(problem: Problem, outcome: driver.Outcome, welfare: float) ->
     return float(np.clip(_MAX_STAKE * max(in_play, abs(welfare)), _LEAST_STAKE * scale, scale))
 
 
-def _with_ties_broken(problem: Problem, planner: PlannerChoices, stake: float) -> Problem:
+def _with_ties_broken(problem: Problem, planner: PlannerChoices, welfare_scale: float) -> Problem:
     """Returns the planner's problem with tiny random costs, which single out one optimal plan.
 
-    Each player's choices get their own costs, in proportion to the welfare scale `stake`.
+    Each player's choices get their own costs, in proportion to the welfare scale `welfare_scale`.
 
     A mix of optimal plans may need players to randomize together, where one of them alone does not.
     """
     tables, rng = problem.tables, np.random.default_rng(0)
-    marginalizers = map(planner.marginalizer, range(len(planner.rewards)))
+    marginalizers = map(planner.marginalization_matrix, range(len(planner.rewards)))
     noise = sum(own @ rng.random(own.shape[1]) for own in marginalizers)
-    noise *= _TIE_BREAK * stake * tables.timed[0][planner.choices.states]
+    noise *= _TIE_BREAK * welfare_scale * tables.timed[0][planner.choices.states]
     game = with_tables(problem.game, rewards=tables.rewards - noise)
     return dataclasses.replace(
         problem, game=game, tolerance=_TIE_BREAK_TOLERANCE * problem.tolerance
     )
 
 
-def _read_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
+def _validated_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
     """Returns the `[n]` welfare weights, or raises InputError if they are not valid."""
     players = game.num_players
     given = labelled.by_player("weights", given, names_of(game))
@@ -273,7 +276,7 @@ def _read_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
     return weights
 
 
-def _message(game: MarkovGame, outcome: driver.Outcome, has_profile: bool) -> str:
+def _optimum_message(game: MarkovGame, outcome: driver.Outcome, has_profile: bool) -> str:
     """Returns the message of an `Optimum`: the evaluator's, reworded for a single planner."""
     text = outcome.finding.replace(
         "the largest gain from deviating", "the most that another plan gains"

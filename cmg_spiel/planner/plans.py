@@ -29,15 +29,17 @@ class PlannerChoices(abc.ABC):
     rewards: Array
     _moves: Moves
 
-    def marginalizer(self, seat: int) -> Sparse:
+    def marginalization_matrix(self, seat: int) -> Sparse:
         """Returns the `[P, C]` matrix of the chance of each choice of player `seat`, per planner's
         choice.
         """
         moves = self._moves
         entries = np.ones(moves.size), moves.parts[seat], np.arange(moves.size + 1)
-        return self._from_moves(sparse.csr_array(entries, (moves.size, moves.choices[seat].size)))
+        return self._move_rows_to_planner_rows(
+            sparse.csr_array(entries, (moves.size, moves.choices[seat].size))
+        )
 
-    def lift(self, seat: int, table: Any) -> Any:
+    def to_planner_rows(self, seat: int, table: Any) -> Any:
         """Converts a matrix with a row per choice of player `seat`, or per move, to the planner's
         rows.
 
@@ -45,26 +47,30 @@ class PlannerChoices(abc.ABC):
         planner.
         """
         is_by_move = table.shape[0] == self._moves.size
-        return self._from_moves(table) if is_by_move else self.marginalizer(seat) @ table
+        return (
+            self._move_rows_to_planner_rows(table)
+            if is_by_move
+            else self.marginalization_matrix(seat) @ table
+        )
 
-    def _from_moves(self, table: Any) -> Any:
+    def _move_rows_to_planner_rows(self, table: Any) -> Any:
         """Converts a matrix with a row per move to one with a row per choice of the planner."""
         return table
 
     @abc.abstractmethod
-    def profiles(self, policy: Array) -> list[Profile]:
+    def candidate_profiles(self, policy: Array) -> list[Profile]:
         """Returns candidate profiles of independent policies that may reproduce the planner's
         `policy`.
         """
 
     @abc.abstractmethod
-    def joint_table(self, policy: Array) -> Any:
+    def joint_policy_table(self, policy: Array) -> Any:
         """Converts the planner's flat `[P]` policy to a table of joint actions by state, for the
         user.
         """
 
     @abc.abstractmethod
-    def label(self, choice: int) -> str:
+    def choice_label(self, choice: int) -> str:
         """Returns the name of a planner's choice, for a printout."""
 
 
@@ -80,7 +86,7 @@ class JointActionChoices(PlannerChoices):
         )
         self.choices = Choices.counted(tables.moves.counts)
 
-    def profiles(self, policy: Array) -> list[Profile]:
+    def candidate_profiles(self, policy: Array) -> list[Profile]:
         # Only the moves in use are decoded, since a pure plan has few.
         (used,) = np.nonzero(policy)
         states = self.choices.starts.searchsorted(used, "right") - 1
@@ -92,12 +98,12 @@ class JointActionChoices(PlannerChoices):
             )
         return [tuple(marginals[::-1])]
 
-    def joint_table(self, policy: Array) -> Array:
+    def joint_policy_table(self, policy: Array) -> Array:
         rows, table = self._moves.padded_rows(), np.zeros(self._moves.shape)
         table.put(rows, policy)
         return table
 
-    def label(self, choice: int) -> str:
+    def choice_label(self, choice: int) -> str:
         _, actions = self._moves.joint_action(choice)
         return "/".join(self._action_names[i][action] for i, action in enumerate(actions))
 
@@ -126,12 +132,12 @@ class CrowdChoices(PlannerChoices):
         )
         self._move_probabilities = sparse.csr_array((shares, (choice_of, np.arange(len(shares)))))
         self.transitions = rules.lotteries(rules.world_move, Places(worlds, 0, crowds))
-        self.rewards = self.lift(0, tables.rewards)[None]
+        self.rewards = self.to_planner_rows(0, tables.rewards)[None]
 
-    def _from_moves(self, table: Any) -> Any:
+    def _move_rows_to_planner_rows(self, table: Any) -> Any:
         return self._move_probabilities @ table
 
-    def profiles(self, policy: Array) -> list[Profile]:
+    def candidate_profiles(self, policy: Array) -> list[Profile]:
         """Returns two candidate profiles that may reproduce the planner's `policy` over crowds.
 
         The first assigns each crowd's actions to the players in order. In the second, all players
@@ -147,16 +153,20 @@ class CrowdChoices(PlannerChoices):
         symmetric = own.spread(own.normalized(in_order.sum(axis=0)))
         return [tuple(map(own.spread, in_order)), (symmetric,) * players]
 
-    def joint_table(self, policy: Array) -> list[dict[Counts, float]]:
+    def joint_policy_table(self, policy: Array) -> list[dict[Counts, float]]:
         by_world: list[dict[Counts, float]] = [{} for _ in self.choices.counts]
         for choice in np.flatnonzero(policy):
-            by_world[self.choices.states[choice]][self._crowd(choice)] = float(policy[choice])
+            by_world[self.choices.states[choice]][self._action_counts(choice)] = float(
+                policy[choice]
+            )
         return by_world
 
-    def label(self, choice: int) -> str:
-        return ", ".join(f"{count} x {action}" for action, count in self._crowd(choice).items())
+    def choice_label(self, choice: int) -> str:
+        return ", ".join(
+            f"{count} x {action}" for action, count in self._action_counts(choice).items()
+        )
 
-    def _crowd(self, choice: Any) -> Counts:
+    def _action_counts(self, choice: Any) -> Counts:
         actions = itertools.compress(self._actions, self._own.legal[self.choices.states[choice]])
         pairs = zip(actions, self._counts[choice].tolist(), strict=False)
         return Counts((action, count) for action, count in pairs if count)

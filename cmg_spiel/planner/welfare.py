@@ -59,17 +59,19 @@ class Welfare:
             original.can_stall,
             original.longest_episode,
         )
-        self._lifted = {each.player: self._lift(each) for each in present}
+        self._lifted = {each.player: self._to_planner_objective(each) for each in present}
         self._curved = [each for each in present if each.entropy or each.functions]
 
     def problem(self, tolerance: float) -> Problem:
         """Returns the one-player problem whose utility is the weighted sum of all utilities."""
         total, hard_limits = None, list[tuple[float, Sparse]]()
         for seat, part in self._lifted.items():
-            part = _weighted(_without_repeated_limits(part, hard_limits), self._weights[seat])
+            part = _scaled_objective(
+                _without_repeated_limits(part, hard_limits), self._weights[seat]
+            )
             total = part if total is None else total + part
         if total is not None and self._curved:
-            total = dataclasses.replace(total, functions=(self._curved_function(),))
+            total = dataclasses.replace(total, functions=(self._traced_entropy_and_custom_terms(),))
         actions = tuple(map(str, range(self._planner.choices.width)))
         names = Names(names_of(self._game).states, (actions,), ("the planner",))
         return Problem(game_of(self._tables, names), (total or None,), tolerance, symmetric=False)
@@ -87,20 +89,20 @@ class Welfare:
         for own in self._curved:
             from cmg_spiel.planner import curved
 
-            utilities[own.player] += curved.value(self._game, self._planner, own, occupancy)
+            utilities[own.player] += curved.terms_value(self._game, self._planner, own, occupancy)
         return utilities
 
-    def _lift(self, own: Objective) -> Objective:
+    def _to_planner_objective(self, own: Objective) -> Objective:
         """Rewrites a player's quadratic and piecewise-linear terms in the planner's occupancy."""
         kept = ("offsets", "groups", "constant", "limits", "hard_groups")
         return dataclasses.replace(
             Objective.zero(self._tables, 0),
-            squares=self._planner.lift(own.player, own.squares),
-            pieces=self._planner.lift(own.player, own.pieces),
+            squares=self._planner.to_planner_rows(own.player, own.squares),
+            pieces=self._planner.to_planner_rows(own.player, own.pieces),
             **{name: getattr(own, name) for name in kept},
         )
 
-    def _curved_function(self) -> Any:
+    def _traced_entropy_and_custom_terms(self) -> Any:
         """Returns the weighted sum of all entropies and `Custom` terms, as one function traced by
         JAX.
         """
@@ -108,7 +110,9 @@ class Welfare:
         from cmg_spiel.utilities.custom.tracing import traced
         from cmg_spiel.utilities.custom.validation import validate
 
-        total = curved.weighted_sum(self._game, self._planner, self._curved, self._weights)
+        total = curved.weighted_terms_function(
+            self._game, self._planner, self._curved, self._weights
+        )
         cells = self._planner.choices.cells
 
         def function(occupancies: Any) -> Any:
@@ -154,7 +158,7 @@ def _without_repeated_limits(own: Objective, known: list[tuple[float, Sparse]]) 
     )
 
 
-def _weighted(own: Objective, weight: float) -> Objective:
+def _scaled_objective(own: Objective, weight: float) -> Objective:
     """Returns an objective multiplied by a welfare weight. Its hard limits are left unscaled."""
     factors = np.where(np.isin(own.groups, own.hard_groups), 1.0, weight)
     limits = (

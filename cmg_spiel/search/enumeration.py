@@ -34,11 +34,16 @@ def extreme_equilibria(tables: Tables) -> tuple[list[Profile], bool] | None:
         return None
     shape = (*(counts[player] for player in choosers), 1, 1)[:2]
     # With check=False, an action can change the weight of the future.
-    if _work_bound(*shape) > _MAX_WORK or np.ptp(tables.transitions.sum(axis=1)) > 1e-14:
+    if (
+        _enumeration_cost_bound(*shape) > _MAX_WORK
+        or np.ptp(tables.transitions.sum(axis=1)) > 1e-14
+    ):
         return None
     payoffs = [tables.rewards[player].reshape(shape) for player in choosers]
-    first, second = map(_positive_integers, [*payoffs, np.zeros(shape), np.zeros(shape)][:2])
-    pairs = _complementary_pairs(_vertices(second.T), _vertices(first), *shape)
+    first, second = map(
+        _payoffs_as_positive_integers, [*payoffs, np.zeros(shape), np.zeros(shape)][:2]
+    )
+    pairs = _complementary_pairs(_polytope_vertices(second.T), _polytope_vertices(first), *shape)
     if len(pairs) > _MAX_EQUILIBRIA:
         return None
 
@@ -53,7 +58,7 @@ def extreme_equilibria(tables: Tables) -> tuple[list[Profile], bool] | None:
     return list(map(profile, pairs)), are_isolated
 
 
-def _work_bound(rows: int, columns: int) -> int:
+def _enumeration_cost_bound(rows: int, columns: int) -> int:
     """Returns a bound on the cost of enumerating a `rows x columns` bimatrix game.
 
     It is `rows * columns` times McMullen's upper bound on the vertices of a best-response polytope.
@@ -66,7 +71,7 @@ def _work_bound(rows: int, columns: int) -> int:
     return vertices * rows * columns
 
 
-def _positive_integers(payoffs: Array) -> Array:
+def _payoffs_as_positive_integers(payoffs: Array) -> Array:
     """Shifts and scales the payoffs to positive Python integers, which keeps the equilibria.
 
     A payoff that is a simple fraction but for rounding, such as 0.1, counts as that fraction.
@@ -84,7 +89,7 @@ def _positive_integers(payoffs: Array) -> Array:
     return np.array([int(value * common) for value in values], dtype=object).reshape(payoffs.shape)
 
 
-def _vertices(matrix: Array) -> dict[int, Array]:
+def _polytope_vertices(matrix: Array) -> dict[int, Array]:
     """Returns the nonzero vertices of `{x >= 0: matrix @ x <= 1}`, each scaled to sum to 1.
 
     A vertex's key has a bit for each variable that is positive there: first `x`, then the slacks.

@@ -18,16 +18,22 @@ from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.resolving import resolved
 from cmg_spiel.search.enumeration import extreme_equilibria
-from cmg_spiel.search.ranking import COMPLETE, EXTREME, Equilibria, rank_by_welfare, same_play
+from cmg_spiel.search.ranking import (
+    COMPLETE,
+    EXTREME,
+    Equilibria,
+    rank_by_welfare,
+    same_policies_in_visited_states,
+)
 from cmg_spiel.search.starts import Start, draw_starts
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
-from cmg_spiel.sweeps.dispatch import WorkItem, run_tasks
+from cmg_spiel.sweeps.dispatch import WorkItem, run_work_items
 from cmg_spiel.sweeps.failure import Failure
-from cmg_spiel.sweeps.job import SolveJob, solve_detached
+from cmg_spiel.sweeps.job import SolveJob, solve_and_strip_inputs
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 
@@ -88,14 +94,14 @@ def find_equilibria(
     if vertices:
         solvers, starts = ([Homotopy(vertex, polish=True)] for vertex in vertices), len(vertices)
     elif solver is not None:
-        solvers = map(_with_settings, solvers, itertools.repeat(solver), itertools.count())
+        solvers = map(_apply_user_settings, solvers, itertools.repeat(solver), itertools.count())
     # To merge alike states would lose the equilibria that use them as signals.
     job = SolveJob(game, utility, {"utility": terms, "tolerance": tolerance, "symmetric": False})
     with progress_bar(starts, "starts", progress) as bar:
-        search = _Search(job, bar, are_distinct=bool(vertices))
+        search = _EquilibriumCollector(job, bar, are_distinct=bool(vertices))
         with contextlib.suppress(KeyboardInterrupt), clock.until(end) as deadline:
-            run_tasks(search.work_items(solvers), executor)
-    search.flush()
+            run_work_items(search.work_items(solvers), executor)
+    search.process_buffered_results()
     if failures := search.failures:
         message = f"{len(failures)} of {starts} starts failed. The first: {failures[0]}"
         warnings.warn(message, stacklevel=2)
@@ -105,29 +111,30 @@ def find_equilibria(
         message = f"None of the {starts} starts converged. The first: {search.messages[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     found = rank_by_welfare(search.equilibria)
-    if not vertices or sum(map(_is_at_its_prior, found)) < len(vertices):
+    if not vertices or sum(map(_profile_equals_prior, found)) < len(vertices):
         return Equilibria(found)
-    scope = COMPLETE if are_all else EXTREME
-    remark = f"It is one of {len(found)} that a search found. {scope}"
+    completeness_note = COMPLETE if are_all else EXTREME
+    remark = f"It is one of {len(found)} that a search found. {completeness_note}"
     return Equilibria(
-        [dataclasses.replace(s, message=f"{s.message} {remark}") for s in found], scope
+        [dataclasses.replace(s, message=f"{s.message} {remark}") for s in found], completeness_note
     )
 
 
-def _with_settings(start: Start, user: Homotopy | NashIteration, index: int) -> Start:
-    """Returns the solvers of start number `index`, with the settings of the user's solver applied.
-    """
-    if isinstance(user, NashIteration):
-        return [dataclasses.replace(user, seed=user.seed + index)]
+def _apply_user_settings(start: Start, user_solver: Homotopy | NashIteration, index: int) -> Start:
+    """Returns the solvers of start number `index`, with the settings of `user_solver`."""
+    if isinstance(user_solver, NashIteration):
+        return [dataclasses.replace(user_solver, seed=user_solver.seed + index)]
     return [
-        dataclasses.replace(own, max_steps=min(own.max_steps, user.max_steps), seed=user.seed)
+        dataclasses.replace(
+            own, max_steps=min(own.max_steps, user_solver.max_steps), seed=user_solver.seed
+        )
         if isinstance(own, Homotopy)
-        else user
+        else user_solver
         for own in start
     ]
 
 
-def _is_at_its_prior(solution: Solution) -> bool:
+def _profile_equals_prior(solution: Solution) -> bool:
     """Returns whether a solution's profile is still the prior from which its solver started.
 
     In a badly scaled game, polishing may move away from an enumerated equilibrium.
@@ -136,7 +143,7 @@ def _is_at_its_prior(solution: Solution) -> bool:
     return all(np.abs(policy - vertex).max() < 1e-6 for policy, vertex in pairs)
 
 
-class _Search:
+class _EquilibriumCollector:
     """Collects the results of a search's starts, and keeps the distinct equilibria.
 
     Results are processed in the order of the starts, so the outcome does not depend on the
@@ -160,27 +167,30 @@ class _Search:
         self.failures: list[str] = []
 
     def work_items(self, starts: Iterable[Start]) -> Iterator[WorkItem]:
-        """Yields a `WorkItem` that runs the solvers of each start, until the time limit has passed.
-        """
+        """Yields a `WorkItem` that runs each start's solvers, until the time limit has passed."""
         for index, solvers in enumerate(starts):
             if clock.current().seconds_left < 0:
                 return
-            work = functools.partial(_solve_each, self._job.arguments, solvers)
-            yield WorkItem(work, self._job.game, functools.partial(self._receive, index, solvers))
+            work = functools.partial(_solve_with_each_solver, self._job.arguments, solvers)
+            yield WorkItem(
+                work,
+                self._job.game,
+                functools.partial(self._buffer_and_process_in_order, index, solvers),
+            )
 
-    def flush(self) -> None:
+    def process_buffered_results(self) -> None:
         """Processes the buffered results that still wait for an earlier start, as after Ctrl-C."""
         for index in sorted(self._out_of_turn):
-            self._take(*self._out_of_turn.pop(index))
+            self._record_start_results(*self._out_of_turn.pop(index))
 
-    def _receive(self, index: int, solvers: Start, results: Any) -> None:
+    def _buffer_and_process_in_order(self, index: int, solvers: Start, results: Any) -> None:
         self._out_of_turn[index] = solvers, results
         self._bar.update()
         while self._next_index in self._out_of_turn:
-            self._take(*self._out_of_turn.pop(self._next_index))
+            self._record_start_results(*self._out_of_turn.pop(self._next_index))
             self._next_index += 1
 
-    def _take(self, solvers: Start, results: list[Solution] | Failure) -> None:
+    def _record_start_results(self, solvers: Start, results: list[Solution] | Failure) -> None:
         """Records the messages of one start's results, and keeps each new converged equilibrium."""
         if isinstance(results, Failure):
             self.failures.append(results.message)
@@ -188,21 +198,27 @@ class _Search:
             return
         self.messages += [first.message for first in results[:1]]
         for solver, detached in zip(solvers, results, strict=False):
-            solution = self._job.attach(detached, solver)
-            repeats = (same_play(solution, other) for other in self.equilibria)
+            solution = self._job.restore_user_inputs(detached, solver)
+            repeats = (
+                same_policies_in_visited_states(solution, other) for other in self.equilibria
+            )
             if solution.converged and (self._are_distinct or not any(repeats)):
                 self.equilibria.append(with_caveat(solution))
 
 
-def _solve_each(arguments: dict[str, Any], solvers: Start, game: MarkovGame) -> list[Solution]:
+def _solve_with_each_solver(
+    arguments: dict[str, Any], solvers: Start, game: MarkovGame
+) -> list[Solution]:
     """Solves `game` with each of a start's `solvers`, while time remains, and returns the
     solutions.
 
-    They lack the game and the terms, as `solve_detached` returns them.
+    They lack the game and the terms, as `solve_and_strip_inputs` returns them.
     """
     # The user gave no prior, and so needs no remark on how far from it a solve has gone.
     return [
-        solve_detached(arguments | {"solver": solver, "time_limit": seconds}, game, remarks=False)
+        solve_and_strip_inputs(
+            arguments | {"solver": solver, "time_limit": seconds}, game, remarks=False
+        )
         for solver in solvers
         if (seconds := clock.current().seconds_left) > 0
     ]

@@ -30,15 +30,14 @@ _MAX_MIXED_CHOICES, _MAX_LOGIT, _DIFFERENCE_STEP = 100, 20, 1e-6
 _SAME_UTILITY, _SMALL_LOSS = 0.01, 1e-5
 
 
-def affordable_share(tables: Tables) -> float:
-    """Returns the factor, at most 1, by which a large game's number of random descents is reduced.
-    """
+def run_budget_fraction(tables: Tables) -> float:
+    """Returns the factor, at most 1, that reduces the number of random descents in a large game."""
     entries = (tables.transitions != 0).sum()
     work = (tables.num_players + 1) * entries + tables.num_states**3 / 3
     return float(min(1.0, _FULL_BUDGET_WORK / work))
 
 
-class Guesser:
+class EquilibriumGuesser:
     """Guesses approximate equilibria, by descending on the regret from many random profiles at
     once.
 
@@ -74,12 +73,12 @@ class Guesser:
 
         Each has a support that no earlier guess had.
         """
-        policies = self._symmetrize(self._random_supports(runs))
+        policies = self._symmetrize(self._random_support_profiles(runs))
         q_values = self._q_values(policies)
         losses = _squared_regrets(policies, q_values)
         tie_breaks = 0.1 * self._rng.random(policies.shape[2:])
         for _ in range(_STEPS):
-            trial = self._symmetrize(self._random_step(policies, q_values, tie_breaks))
+            trial = self._symmetrize(self._random_trial_policies(policies, q_values, tie_breaks))
             trial_q_values = self._q_values(trial)
             trial_losses = _squared_regrets(trial, trial_q_values)
             is_better = trial_losses <= losses
@@ -88,9 +87,9 @@ class Guesser:
         policies = _normalize(policies * (policies >= _RARE * policies.max(axis=2, keepdims=True)))
         chosen = self._rank_runs(policies, q_values, losses)[:count]
         self._seen_supports.update(support for _, _, support in chosen)
-        return [self._profile(policies[..., run]) for _, run, _ in chosen]
+        return [self._unpadded_profile(policies[..., run]) for _, run, _ in chosen]
 
-    def fully_mixed(self, symmetric: bool) -> Profile | None:
+    def find_indifferent_profile(self, symmetric: bool) -> Profile | None:
         """Returns a profile that makes each player indifferent among all legal actions, or None.
 
         If `symmetric` is true and the game is symmetric, all players play alike.
@@ -122,9 +121,13 @@ class Guesser:
         fit = optimize.least_squares(
             lambda x: advantages(x[:, None])[:, 0], start, jacobian, max_nfev=_STEPS
         )
-        return self._profile(policies_of(fit.x[:, None])[..., 0]) if fit.cost < 1e-12 else None
+        return (
+            self._unpadded_profile(policies_of(fit.x[:, None])[..., 0])
+            if fit.cost < 1e-12
+            else None
+        )
 
-    def _profile(self, policies: Array) -> Profile:
+    def _unpadded_profile(self, policies: Array) -> Profile:
         pairs = zip(policies, self._tables.num_actions, strict=True)
         return tuple(policy[:, :width].copy() for policy, width in pairs)
 
@@ -150,7 +153,7 @@ class Guesser:
                 ranked[support] = losses[run] * repeats[outcome] ** 2, run, support
         return sorted(ranked.values())
 
-    def _random_supports(self, runs: int) -> Array:
+    def _random_support_profiles(self, runs: int) -> Array:
         """Returns a random profile for each run, which is uniform on a random support.
 
         About half of the profiles are pure. In each state, all players' supports have the same
@@ -160,9 +163,9 @@ class Guesser:
         sizes = self._rng.integers(1, width, size=(states, 1, runs), endpoint=True)
         sizes[self._rng.random(sizes.shape) >= self._rng.uniform(-1, 1, runs)] = 1
         draws = self._rng.random((players, states, width, runs))
-        return uniform_on_lowest(draws, self._legal, sizes, axis=2)
+        return uniform_on_random_support(draws, self._legal, sizes, axis=2)
 
-    def _random_step(self, policies: Array, q_values: Array, tie_breaks: Array) -> Array:
+    def _random_trial_policies(self, policies: Array, q_values: Array, tie_breaks: Array) -> Array:
         """Returns each run's trial policies for one step of the descent.
 
         In random states, probability moves towards the best action, or towards or away from a
@@ -210,7 +213,7 @@ class Guesser:
         return np.where(self._legal, q_values.reshape(policies.shape), -1e100)
 
 
-def uniform_on_lowest(draws: Array, legal: Array, sizes: Array, axis: int) -> Array:
+def uniform_on_random_support(draws: Array, legal: Array, sizes: Array, axis: int) -> Array:
     """Returns policies that are uniform on a random support of `sizes` legal actions.
 
     The support has the actions with the lowest random `draws`. Actions run along `axis`.

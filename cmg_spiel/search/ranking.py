@@ -10,7 +10,7 @@ from cmg_spiel.formats.printout import cell_name, format_table, time_unit, zero_
 from cmg_spiel.model.chains.endings import final_states
 from cmg_spiel.model.chains.occupancy import cap_infinite
 from cmg_spiel.model.game import fingerprint, tables_of
-from cmg_spiel.planner.optimizing import optimum_of
+from cmg_spiel.planner.optimizing import solve_planner_problem
 from cmg_spiel.solution import Solution
 from cmg_spiel.sweeps.comparison import action_shares, group_by_outcome, played_reward_ranges
 
@@ -31,22 +31,24 @@ class Equilibria(list[Solution]):
     Adding or removing a solution makes `complete` false.
     """
 
-    def __init__(self, solutions: Iterable[Solution] = (), scope: str = _PARTIAL) -> None:
+    def __init__(
+        self, solutions: Iterable[Solution] = (), completeness_note: str = _PARTIAL
+    ) -> None:
         super().__init__(solutions)
-        self._original, self._original_scope = set(self), scope
+        self._original, self._original_note = set(self), completeness_note
 
     @property
     def complete(self) -> bool:
         """Whether the game has no other equilibrium."""
-        return self._scope == COMPLETE
+        return self._completeness_note == COMPLETE
 
     @property
-    def _scope(self) -> str:
+    def _completeness_note(self) -> str:
         """The sentence that says whether the list holds all equilibria."""
-        return self._original_scope if self._original == set(self) else _PARTIAL
+        return self._original_note if self._original == set(self) else _PARTIAL
 
 
-def same_play(first: Solution, second: Solution) -> bool:
+def same_policies_in_visited_states(first: Solution, second: Solution) -> bool:
     """Whether two solutions have the same policies in the states that both visit."""
     is_ongoing = ~final_states(tables_of(first.game))
     for player, (one, other) in enumerate(zip(first.profile, second.profile, strict=True)):
@@ -78,7 +80,7 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
     groups, optimum = group_by_outcome(solutions), _optimal_welfare(solutions)
     game, has_repeats = solutions[0].game, len(groups) < len(solutions)
 
-    def titled_cells(rank: int, group: list[int]) -> Iterator[tuple[str, str]]:
+    def row_titles_and_cells(rank: int, group: list[int]) -> Iterator[tuple[str, str]]:
         best = solutions[group[0]]
         yield "rank", str(rank)
         if (returns := fidelity.returns_of(best.game, best.profile)) is not None:
@@ -95,17 +97,17 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
 
     rows = []
     for rank, group in enumerate(groups, 1):
-        titles, cells = zip(*titled_cells(rank, group), strict=True)
+        titles, cells = zip(*row_titles_and_cells(rank, group), strict=True)
         rows.append(cells)
     heading = f"{len(solutions)} equilibri{'um' if len(solutions) == 1 else 'a'}"
     if has_repeats:
         heading += (
             f" with {len(groups)} outcome{'s' * (len(groups) > 1)}, a row for the best of each"
         )
-    scope = getattr(solutions, "_scope", _PARTIAL)
-    heading += f". {scope} Utilities are {time_unit(game)}, and welfare is their sum."
+    completeness_note = getattr(solutions, "_completeness_note", _PARTIAL)
+    heading += f". {completeness_note} Utilities are {time_unit(game)}, and welfare is their sum."
     worst = min(each.utilities.sum() for each in solutions)
-    if optimum is not None and scope == COMPLETE and worst > 0:
+    if optimum is not None and completeness_note == COMPLETE and worst > 0:
         heading += (
             f" The price of anarchy, the optimum over the lowest welfare, is {optimum / worst:.4g}."
         )
@@ -125,7 +127,7 @@ def _optimal_welfare(solutions: Sequence[Solution]) -> float | None:
     if len(distinct) > 1 and len({(fingerprint(s.game), repr(s.utility)) for s in distinct}) > 1:
         return None
     try:
-        optimum = optimum_of(
+        optimum = solve_planner_problem(
             first.game, first._terms, None, first.tolerance, False, _PLANNER_SECONDS
         )
     except InputError:

@@ -17,7 +17,11 @@ from cmg_spiel.evaluation.planning import best_plan
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.search.guessing import Guesser, affordable_share, uniform_on_lowest
+from cmg_spiel.search.guessing import (
+    EquilibriumGuesser,
+    run_budget_fraction,
+    uniform_on_random_support,
+)
 
 _SOFT, _SHARP = 1.0, 4.0
 """The standard deviations of random logits, for a mixed and for a nearly pure profile."""
@@ -42,14 +46,14 @@ def draw_starts(problem: Problem, count: int, seed: int) -> Iterator[Start]:
     yield [None]
     sampler = _StartSampler(problem, np.random.default_rng(seed))
     if all(objective and objective.shocks for objective in problem.objectives):
-        yield from map(sampler.start_under_shocks, range(count - 1))
+        yield from map(sampler.draw_start_for_game_with_shocks, range(count - 1))
     elif any(problem.objectives):
         yield from sampler.starts(count - 1, _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS)
     else:
         yield from sampler.starts(count - 1, _GUESSES, _GUESS_STEPS)
 
 
-def symmetric_states(game: MarkovGame) -> Array | None:
+def player_symmetry_state_map(game: MarkovGame) -> Array | None:
     """Returns an `[n, S]` map: entry `[i, s]` is the state that looks to player 0 as s does to i.
 
     Returns None unless the game looks the same from each seat, with the actions in the same order.
@@ -79,22 +83,28 @@ class _StartSampler:
         self._num_states, self._rng = problem.game.num_states, rng
         # Guesses need finite values, which a game that can go on for ever lacks.
         problem = leaky_problem(problem, _LEAK) if problem.tables.can_stall else problem
-        self._tables, self._symmetric_states = problem.tables, symmetric_states(problem.game)
+        self._tables, self._symmetric_states = (
+            problem.tables,
+            player_symmetry_state_map(problem.game),
+        )
         self._best_plan = functools.cache(functools.partial(best_plan, self._tables))
         self._planned: set[tuple[int, ...]] = set()
 
-    def start_under_shocks(self, index: int) -> Start:
+    def draw_start_for_game_with_shocks(self, index: int) -> Start:
         """Returns start number `index` for a game with shocks: solvers from random, fully mixed
         priors.
 
         With shocks every action is played, so there is no support to guess.
         """
         prior, *guesses = (
-            self._symmetrize(self._random_logits(spread), index % 4 == 0)
+            self._symmetrize(self._random_softmax_profile(spread), index % 4 == 0)
             for spread in _SPREADS_UNDER_SHOCKS
         )
-        brief = (self._solver(guess, polish=True, max_steps=_GUESS_STEPS) for guess in guesses)
-        return [self._solver(prior), *brief]
+        brief = (
+            self._homotopy_from_prior(guess, polish=True, max_steps=_GUESS_STEPS)
+            for guess in guesses
+        )
+        return [self._homotopy_from_prior(prior), *brief]
 
     def starts(self, count: int, guesses_each: int, max_steps: int) -> Iterator[Start]:
         """Yields `count` starts. Each has one full solve, and polishes up to `guesses_each`
@@ -102,17 +112,26 @@ class _StartSampler:
 
         Polishing a guess may take `max_steps` steps.
         """
-        runs = _RUNS_PER_START * affordable_share(self._tables)
-        guesser = Guesser(self._tables, self._symmetric_states, self._rng) if runs >= 1 else None
-        full_solvers = self._full_solvers(guesser)
+        runs = _RUNS_PER_START * run_budget_fraction(self._tables)
+        guesser = (
+            EquilibriumGuesser(self._tables, self._symmetric_states, self._rng)
+            if runs >= 1
+            else None
+        )
+        full_solvers = self._homotopies_from_random_priors(guesser)
         for first in range(0, count, _STARTS_PER_BATCH):
             size = min(_STARTS_PER_BATCH, count - first)
             guesses = guesser.guesses(int(runs * size), guesses_each * size) if guesser else []
-            brief = [self._solver(guess, polish=True, max_steps=max_steps) for guess in guesses]
+            brief = [
+                self._homotopy_from_prior(guess, polish=True, max_steps=max_steps)
+                for guess in guesses
+            ]
             for index in range(size):
                 yield [next(full_solvers), *brief[index::size]]
 
-    def _full_solvers(self, guesser: Guesser | None) -> Iterator[Homotopy]:
+    def _homotopies_from_random_priors(
+        self, guesser: EquilibriumGuesser | None
+    ) -> Iterator[Homotopy]:
         """Yields `Homotopy` solvers without end, cycling through the kinds of random prior.
 
         Every second prior is made symmetric, if the game is.
@@ -138,17 +157,21 @@ class _StartSampler:
             itertools.cycle(kinds), itertools.cycle((False, True))
         ):
             if kind in ("joint plan", "selfish plan"):
-                prior = self._plan_with_threats(
+                prior = self._joint_plan_with_random_off_path(
                     everyone if kind == "joint plan" else (next(favourites),)
                 )
             elif kind == "support":
-                prior = self._random_support()
+                prior = self._random_support_profile()
             else:
-                mixed = kind == "fully mixed" and guesser and guesser.fully_mixed(symmetric)
-                prior = mixed or self._random_logits(_SHARP if kind == "sharp" else _SOFT)
-            yield self._solver(self._symmetrize(prior, symmetric), polish=polish)
+                mixed = (
+                    kind == "fully mixed"
+                    and guesser
+                    and guesser.find_indifferent_profile(symmetric)
+                )
+                prior = mixed or self._random_softmax_profile(_SHARP if kind == "sharp" else _SOFT)
+            yield self._homotopy_from_prior(self._symmetrize(prior, symmetric), polish=polish)
 
-    def _solver(self, prior: Profile, **settings: Any) -> Homotopy:
+    def _homotopy_from_prior(self, prior: Profile, **settings: Any) -> Homotopy:
         """Returns a `Homotopy` with this prior and these settings.
 
         The prior is cut to the original states, since `leaky_problem` may have added a terminal
@@ -164,24 +187,24 @@ class _StartSampler:
             return tuple(profile[0][self._symmetric_states])
         return profile
 
-    def _random_logits(self, spread: float) -> Profile:
+    def _random_softmax_profile(self, spread: float) -> Profile:
         return tuple(
             special.softmax(np.where(legal, self._rng.normal(0, spread, legal.shape), -np.inf), 1)
             for legal in self._tables.legal
         )
 
-    def _random_support(self) -> Profile:
+    def _random_support_profile(self) -> Profile:
         """Returns a profile that is uniform on random supports, of one size for all players in a
         state.
         """
         states, width = self._tables.num_states, max(self._tables.num_actions)
         sizes = self._rng.integers(1, width, size=(states, 1), endpoint=True)
         return tuple(
-            uniform_on_lowest(self._rng.random(legal.shape), legal, sizes, axis=1)
+            uniform_on_random_support(self._rng.random(legal.shape), legal, sizes, axis=1)
             for legal in self._tables.legal
         )
 
-    def _plan_with_threats(self, players: tuple[int, ...]) -> Profile:
+    def _joint_plan_with_random_off_path(self, players: tuple[int, ...]) -> Profile:
         """Returns a prior that follows the best joint plan for `players` in the states that it
         visits.
 
@@ -194,7 +217,7 @@ class _StartSampler:
         is_on_path = occupancy[:, None] >= 0.5 * occupancy.mean()
         if is_on_path.all() and players in self._planned:
             # With no state left to chance, it would be the same start again.
-            return self._random_support()
+            return self._random_support_profile()
         self._planned.add(players)
-        pairs = zip(plan, self._random_logits(_SOFT), strict=True)
+        pairs = zip(plan, self._random_softmax_profile(_SOFT), strict=True)
         return tuple(np.where(is_on_path, planned, random) for planned, random in pairs)

@@ -78,7 +78,7 @@ def _encode(value: Any, game: MarkovGame) -> Iterator[bytes]:
 
 
 def _optimizer_program(optimizer: Any, game: MarkovGame) -> str:
-    """Returns the text of JAX's compiled program for an optax optimizer's `init` and update.
+    """Returns the text of JAX's traced program for an optax optimizer's `init` and update.
 
     The text stands for the optimizer in a digest.
     """

@@ -16,7 +16,7 @@ import threadpoolctl
 from cmg_spiel.base import clock
 from cmg_spiel.sweeps import worker
 from cmg_spiel.sweeps.cluster import is_disconnected
-from cmg_spiel.sweeps.failure import Failure, failure_from
+from cmg_spiel.sweeps.failure import Failure, failure_from_exception
 
 _POLL_SECONDS = 0.5
 """The longest wait for a result, so that a lost scheduler, or Ctrl-C on Windows, is noticed."""
@@ -38,7 +38,7 @@ class WorkItem:
     deliver: Callable[[Any], None]
 
 
-def run_tasks(items: Iterable[WorkItem], executor: Executor | None) -> None:
+def run_work_items(items: Iterable[WorkItem], executor: Executor | None) -> None:
     """Runs all items under the current time limit, and delivers each result as soon as it is there.
 
     If a process pool breaks, its unfinished items move to fresh local processes. Any item that is
@@ -49,22 +49,22 @@ def run_tasks(items: Iterable[WorkItem], executor: Executor | None) -> None:
     """
     if executor is None:
         for item in items:
-            item.deliver(worker.attempt(item.work, item.shared))
+            item.deliver(worker.result_or_failure(item.work, item.shared))
         return
     # The workers may be threads of this process, which must get its own limit back.
     with threadpoolctl.threadpool_limits(1):
-        lost = _run_once(items, executor)
+        lost = _try_each_item_once(items, executor)
         if is_broken := any(isinstance(error, BrokenExecutor) for error in lost.values()):
-            lost = _run_once(lost, _fresh_pool(executor))
+            lost = _try_each_item_once(lost, _replacement_process_pool(executor))
         for item in lost:
-            if error := _run_once([item], _fresh_pool(executor) if is_broken else executor).get(
-                item
-            ):
+            if error := _try_each_item_once(
+                [item], _replacement_process_pool(executor) if is_broken else executor
+            ).get(item):
                 context = "It was lost twice with its worker, which may have run out of memory. "
-                item.deliver(failure_from(error, context))
+                item.deliver(failure_from_exception(error, context))
 
 
-def _fresh_pool(broken: Executor) -> Any:
+def _replacement_process_pool(broken: Executor) -> Any:
     """Returns a working process pool of the same size as a broken one.
 
     Loky's processes neither inherit JAX's threads nor run the user's script again.
@@ -74,7 +74,9 @@ def _fresh_pool(broken: Executor) -> Any:
     return loky.get_reusable_executor(getattr(broken, "_max_workers", 1))
 
 
-def _run_once(items: Iterable[WorkItem], executor: Executor) -> dict[WorkItem, BaseException]:
+def _try_each_item_once(
+    items: Iterable[WorkItem], executor: Executor
+) -> dict[WorkItem, BaseException]:
     """Submits each item once, and delivers its result.
 
     Returns the items whose results the executor has lost, as when a worker dies, each with its
@@ -91,11 +93,11 @@ def _run_once(items: Iterable[WorkItem], executor: Executor) -> dict[WorkItem, B
         try:
             # Unlike pickle, cloudpickle takes lambdas and closures through any executor.
             payload = cloudpickle.dumps(item.work), pickle_shared(item.shared)
-            future = executor.submit(worker.execute, context, *payload)
+            future = executor.submit(worker.run_pickled_work, context, *payload)
         except BrokenExecutor as error:
             lost[item] = error
         except Exception as error:
-            item.deliver(failure_from(error, "It cannot be sent to a worker. "))
+            item.deliver(failure_from_exception(error, "It cannot be sent to a worker. "))
         else:
             pending[future] = item
             future.add_done_callback(done.put)
@@ -106,11 +108,11 @@ def _run_once(items: Iterable[WorkItem], executor: Executor) -> dict[WorkItem, B
         if isinstance(error, KeyboardInterrupt) or (error is None and future.result() is None):
             raise KeyboardInterrupt
         if error is None:
-            item.deliver(worker.attempt(pickle.loads, future.result()))
+            item.deliver(worker.result_or_failure(pickle.loads, future.result()))
         else:
             lost[item] = error
 
-    def collect(limit: int) -> None:
+    def receive_until_pending_at_most(limit: int) -> None:
         """Receives all finished results, and waits until at most `limit` are pending."""
         while len(pending) > limit or (pending and not done.empty()):
             try:
@@ -122,8 +124,8 @@ def _run_once(items: Iterable[WorkItem], executor: Executor) -> dict[WorkItem, B
     try:
         for item in items:
             submit(item)
-            collect(_MAX_PENDING)
-        collect(0)
+            receive_until_pending_at_most(_MAX_PENDING)
+        receive_until_pending_at_most(0)
     except KeyboardInterrupt:
         for future in [future for future in pending if future.done()]:
             with contextlib.suppress(KeyboardInterrupt):

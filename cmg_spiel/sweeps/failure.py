@@ -26,7 +26,7 @@ class Failure:
         return f"Failed: {self.message}"
 
 
-def failure_from(error: BaseException, context: str = "") -> Failure:
+def failure_from_exception(error: BaseException, context: str = "") -> Failure:
     """Returns the failure for an exception, with `context` at the start of its message."""
     kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
     return Failure(f"{context}{kind}{error}", "".join(traceback.format_exception(error)))

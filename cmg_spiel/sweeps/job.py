@@ -23,7 +23,7 @@ class SolveJob(NamedTuple):
     utility: Utility
     arguments: dict[str, Any]
 
-    def attach(self, solution: Solution, solver: Solver | None) -> Solution:
+    def restore_user_inputs(self, solution: Solution, solver: Solver | None) -> Solution:
         """Returns a copy of `solution` with the user's own game, terms and solver objects put back.
 
         A solution from a worker or a checkpoint lacks them.
@@ -37,10 +37,13 @@ class SolveJob(NamedTuple):
         )
 
 
-def solve_detached(arguments: dict[str, Any], game: MarkovGame, remarks: bool = True) -> Solution:
+def solve_and_strip_inputs(
+    arguments: dict[str, Any], game: MarkovGame, remarks: bool = True
+) -> Solution:
     """Calls `solve`, and returns the solution without its game, terms and any given solver.
 
-    That makes it cheap to send back from a worker. `SolveJob.attach` restores those parts.
+    That makes it cheap to send back from a worker. `SolveJob.restore_user_inputs` puts those
+    parts back.
 
     Args:
         remarks: Whether the message keeps the solver's remarks.

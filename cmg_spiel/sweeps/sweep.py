@@ -21,9 +21,9 @@ from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.sweeps.checkpoints import Checkpoints
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
-from cmg_spiel.sweeps.dispatch import WorkItem, run_tasks
-from cmg_spiel.sweeps.failure import Failure, failure_from
-from cmg_spiel.sweeps.job import SolveJob, solve_detached
+from cmg_spiel.sweeps.dispatch import WorkItem, run_work_items
+from cmg_spiel.sweeps.failure import Failure, failure_from_exception
+from cmg_spiel.sweeps.job import SolveJob, solve_and_strip_inputs
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(solve).parameters.items()}
 _INTERRUPTED = Failure("The sweep was interrupted before this problem was finished.")
@@ -70,9 +70,11 @@ def solve_many(
     results: list[Solution | Failure] = [_INTERRUPTED] * len(problems)
     games: dict[Any, MarkovGame] = {}
 
-    def finish(index: int, job: SolveJob, path: Path | None, result: Solution | Failure) -> None:
+    def record_result(
+        index: int, job: SolveJob, path: Path | None, result: Solution | Failure
+    ) -> None:
         if isinstance(result, Solution):
-            result = with_caveat(job.attach(result, job.arguments["solver"]))
+            result = with_caveat(job.restore_user_inputs(result, job.arguments["solver"]))
         results[index] = result
         may_be_cut_short = job.arguments["time_limit"] is not None and not result.converged
         if checkpoints and path and isinstance(result, Solution) and not may_be_cut_short:
@@ -83,24 +85,24 @@ def solve_many(
         """Yields the unsolved problems one by one, so that workers are busy while games load."""
         for index, problem in enumerate(problems):
             try:
-                job = _read_problem(problem, time_limit, games)
+                job = _job_from_arguments(problem, time_limit, games)
                 path = checkpoints.path_of(job) if checkpoints else None
                 saved = checkpoints and path and checkpoints.load(path, job)
             except Exception as error:
-                results[index] = failure_from(error)
+                results[index] = failure_from_exception(error)
                 bar.update()
                 continue
             if saved:
-                finish(index, job, None, saved)
+                record_result(index, job, None, saved)
             else:
-                work = functools.partial(solve_detached, job.arguments)
-                yield WorkItem(work, job.game, functools.partial(finish, index, job, path))
+                work = functools.partial(solve_and_strip_inputs, job.arguments)
+                yield WorkItem(work, job.game, functools.partial(record_result, index, job, path))
 
     with (
         progress_bar(len(problems), "problems", progress) as bar,
         contextlib.suppress(KeyboardInterrupt),
     ):
-        run_tasks(work_items(), executor)
+        run_work_items(work_items(), executor)
     for kind, what, category in (
         (Failure, "have a Failure in place of a solution", UserWarning),
         (Solution, "did not converge", ConvergenceWarning),
@@ -115,7 +117,9 @@ def solve_many(
     return results
 
 
-def _read_problem(problem: Any, time_limit: float | None, games: dict[Any, MarkovGame]) -> SolveJob:
+def _job_from_arguments(
+    problem: Any, time_limit: float | None, games: dict[Any, MarkovGame]
+) -> SolveJob:
     """Returns the job for a user's dict of arguments. `games` caches the games loaded so far."""
     if not isinstance(problem, Mapping):
         raise InputError(

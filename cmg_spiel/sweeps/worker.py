@@ -14,7 +14,7 @@ import cloudpickle
 import threadpoolctl
 
 from cmg_spiel.base import clock
-from cmg_spiel.sweeps.failure import failure_from
+from cmg_spiel.sweeps.failure import failure_from_exception
 
 # Read once, when XLA, the convex solver and any OpenMP library start their threads.
 _THREAD_VARIABLES = ("PJRT_NPROC", "RAYON_NUM_THREADS", "OMP_NUM_THREADS")
@@ -40,15 +40,15 @@ def process_id() -> tuple[str, int]:
     return _IMPORT_ID, os.getpid()
 
 
-def attempt(function: Callable[[Any], Any], argument: Any) -> Any:
+def result_or_failure(function: Callable[[Any], Any], argument: Any) -> Any:
     """Returns `function(argument)`, or a `Failure` if that raises an exception."""
     try:
         return function(argument)
     except Exception as error:
-        return failure_from(error)
+        return failure_from_exception(error)
 
 
-def execute(context: RunContext, work: bytes, shared: bytes) -> bytes | None:
+def run_pickled_work(context: RunContext, work: bytes, shared: bytes) -> bytes | None:
     """Runs on a worker: unpickles the function `work` and its argument `shared`, and calls it.
 
     Returns:
@@ -66,7 +66,9 @@ def execute(context: RunContext, work: bytes, shared: bytes) -> bytes | None:
     threadpoolctl.threadpool_limits(1)
     try:
         with clock.until(context.deadline):
-            result = attempt(lambda argument: pickle.loads(work)(pickle.loads(argument)), shared)
+            result = result_or_failure(
+                lambda argument: pickle.loads(work)(pickle.loads(argument)), shared
+            )
         return bytes(cloudpickle.dumps(result))
     except KeyboardInterrupt:
         _interrupted_runs.add(context.run_id)

@@ -100,8 +100,12 @@ def test_ctrl_c_in_a_solve_keeps_the_best_so_far_and_the_old_file(run, monkeypat
 
 def test_ctrl_c_in_a_search_keeps_the_old_picture(run, monkeypatch):
     Path("e.svg").write_bytes(OLD_PLOT)
-    finish = finder._Search._take
-    monkeypatch.setattr(finder._Search, "_take", lambda *given: interrupt(finish(*given)))
+    finish = finder._EquilibriumCollector._record_start_results
+    monkeypatch.setattr(
+        finder._EquilibriumCollector,
+        "_record_start_results",
+        lambda *given: interrupt(finish(*given)),
+    )
     err = run(*SEARCH, "--plot=e.svg").err
     assert "after 1 of 3 starts" in err
     assert "Wrote e-interrupted.svg, and kept e.svg" in err
@@ -110,15 +114,17 @@ def test_ctrl_c_in_a_search_keeps_the_old_picture(run, monkeypatch):
 
 def test_a_search_with_failed_starts_keeps_the_old_picture(run, monkeypatch):
     Path("e.svg").write_bytes(OLD_PLOT)
-    solve, luck = finder._solve_each, iter([1, 0, 1])
-    monkeypatch.setattr(finder, "_solve_each", lambda *given: 1 / next(luck) and solve(*given))
+    solve, luck = finder._solve_with_each_solver, iter([1, 0, 1])
+    monkeypatch.setattr(
+        finder, "_solve_with_each_solver", lambda *given: 1 / next(luck) and solve(*given)
+    )
     assert "Wrote e-incomplete.svg" in run(*SEARCH, "--plot=e.svg").err
     assert Path("e.svg").read_bytes() == OLD_PLOT
 
 
 @pytest.mark.parametrize(
     "command, stage",
-    [("solve", "cli.inputs.table_builders"), ("search", "search.finder.run_tasks")],
+    [("solve", "cli.inputs.table_builders"), ("search", "search.finder.run_work_items")],
 )
 def test_ctrl_c_before_there_is_a_result(run, monkeypatch, command, stage):
     monkeypatch.setattr(f"cmg_spiel.{stage}", interrupt)

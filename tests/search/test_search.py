@@ -82,8 +82,8 @@ def test_a_difference_spread_over_many_rare_states_counts():
         dataclasses.replace(solution, game=game, profile=(rows,), occupancy=(rows / len(rows),))
         for rows in (np.tile([0.5, 0.5], (200_000, 1)), np.tile([0.6, 0.4], (200_000, 1)))
     )
-    assert ranking.same_play(first, first)
-    assert not ranking.same_play(first, second)
+    assert ranking.same_policies_in_visited_states(first, first)
+    assert not ranking.same_policies_in_visited_states(first, second)
 
 
 def test_terms_count():
@@ -113,14 +113,14 @@ def test_one_start_is_solve():
     [(KeyboardInterrupt, "interrupted after 2 of 3"), (MemoryError, "1 of 3 starts failed")],
 )
 def test_an_accident_keeps_what_was_found(error, message, monkeypatch):
-    solve, calls = finder._solve_each, itertools.count()
+    solve, calls = finder._solve_with_each_solver, itertools.count()
 
     def fail_at_the_third(*arguments):
         if next(calls) == 2:
             raise error
         return solve(*arguments)
 
-    monkeypatch.setattr(finder, "_solve_each", fail_at_the_third)
+    monkeypatch.setattr(finder, "_solve_with_each_solver", fail_at_the_third)
     with pytest.warns(UserWarning, match=message):
         found = cmg.find_equilibria(BACH_OR_STRAVINSKY)
     assert (len(found), found.complete) == (2, False)
@@ -131,7 +131,7 @@ def test_starts_are_made_as_they_are_needed(threads, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(finder, "_solve_each", interrupt)
+    monkeypatch.setattr(finder, "_solve_with_each_solver", interrupt)
     executor = ThreadPoolExecutor(threads) if threads else None
     with pytest.warns(UserWarning, match="after 0 of 1000000000000 starts"):
         cmg.find_equilibria("cmg_ipd", starts=10**12, executor=executor)
@@ -148,19 +148,19 @@ def test_both_of_maskin_and_tiroles_equilibria_are_found():
 @pytest.mark.parametrize("name", ["cmg_ipd", "cmg_warehouse", "cmg_public_goods"])
 def test_a_policy_carried_to_every_seat_earns_all_players_the_same(name):
     game = cmg.tabularize(name)
-    policy, seats = random_profile(game, 0)[0], starts.symmetric_states(game)
+    policy, seats = random_profile(game, 0)[0], starts.player_symmetry_state_map(game)
     earned = cmg.evaluate(game, policy[seats]).utilities
     assert np.ptp(earned) < 1e-12
 
 
 def test_a_game_whose_players_differ_has_no_seats():
     for game in (random_game(0, actions=(2, 2)), cmg.tabularize("cmg_bach_stravinsky")):
-        assert starts.symmetric_states(game) is None
+        assert starts.player_symmetry_state_map(game) is None
 
 
 @pytest.mark.parametrize("name", ["cmg_ipd", "cmg_public_goods"])
 def test_a_symmetric_start_may_react_to_each_players_last_action(name):
-    states = starts.symmetric_states(game := cmg.tabularize(name))
+    states = starts.player_symmetry_state_map(game := cmg.tabularize(name))
     assert (np.sort(states) == np.arange(game.num_states)).all()
 
 

@@ -17,7 +17,7 @@ from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters.adjoint.reward_gradient import reward_gradient
 from cmg_spiel.parameters.equilibria import Equilibrium, find_equilibrium
 from cmg_spiel.parameters.model import make_instance
-from cmg_spiel.parameters.reporting import warn_about
+from cmg_spiel.parameters.reporting import issue_result_warnings
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
@@ -96,12 +96,12 @@ def _cpu_callback(function: Callable[..., Any], shapes: Any, *arguments: Any) ->
     import jax
     from jax.experimental.buffer_callback import buffer_callback
 
-    def fill(_: Any, buffers: Any, *given: Any) -> None:
+    def write_results_to_buffers(_: Any, buffers: Any, *given: Any) -> None:
         results = function(*given)
         for buffer, result in zip(*map(jax.tree.leaves, (buffers, results)), strict=True):
             np.asarray(buffer)[...] = result
 
-    return buffer_callback(fill, shapes, vmap_method="sequential")(*arguments)
+    return buffer_callback(write_results_to_buffers, shapes, vmap_method="sequential")(*arguments)
 
 
 def _accelerator_callback(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
@@ -140,21 +140,22 @@ class _HostSolver:
         self.policy_shapes = [legal.shape for legal in game.legal]
 
     def forward(self, rewards: Array) -> tuple[Profile, Profile]:
-        """Solves the game with these rewards, and returns the equilibrium's profile and occupancy.
-        """
+        """Solves the game with these rewards, and returns its profile and occupancy."""
         solution, _, remarks = self._solve(rewards)
-        warn_about(solution.converged, solution.message, remarks)
+        issue_result_warnings(solution.converged, solution.message, remarks)
         return solution.profile, solution.occupancy
 
     @one_blas_thread()
-    def backward(self, rewards: Array, in_profile: Profile, in_occupancy: Profile) -> Array:
+    def backward(
+        self, rewards: Array, profile_gradient: Profile, occupancy_gradient: Profile
+    ) -> Array:
         """Backpropagates through the equilibrium, and returns a loss's gradient in the rewards.
 
         `profile_gradient` and `occupancy_gradient` are the loss's gradients in the two outputs of
         `forward`.
         """
         gradient = np.zeros(self.shape)
-        by_move = reward_gradient(self._solve(rewards), in_profile, in_occupancy)
+        by_move = reward_gradient(self._solve(rewards), profile_gradient, occupancy_gradient)
         gradient.reshape(len(gradient), -1)[:, self._rows] = by_move * self._is_before_end
         return gradient
 

@@ -9,17 +9,23 @@ import numpy as np
 from cmg_spiel.algorithms.engine.chains import MatrixChain
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.game import with_tables
-from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.equilibria import Equilibrium
 from cmg_spiel.parameters.model import make_instance
-from cmg_spiel.parameters.regularity import BREAKS_A_TIE, no_derivative, regular_conditions
+from cmg_spiel.parameters.regularity import (
+    BREAKS_A_TIE,
+    no_derivative_error,
+    require_regular_conditions,
+)
 from cmg_spiel.utilities.term import parts_of, per_player
 from cmg_spiel.utilities.terms import InequityAversion
 
 _WHERE = "in the rewards"
 
 
-def reward_gradient(equilibrium: Equilibrium, in_profile: Profile, in_occupancy: Profile) -> Array:
+def reward_gradient(
+    equilibrium: Equilibrium, profile_gradient: Profile, occupancy_gradient: Profile
+) -> Array:
     """Backpropagates through an equilibrium, and returns a loss's `[n, R]` gradient in the rewards.
 
     `profile_gradient` and `occupancy_gradient` are the loss's partial derivatives in the
@@ -28,22 +34,25 @@ def reward_gradient(equilibrium: Equilibrium, in_profile: Profile, in_occupancy:
     Raises:
         InputError: The equilibrium has no derivative.
     """
-    conditions = regular_conditions(equilibrium, _WHERE)
+    conditions = require_regular_conditions(equilibrium, _WHERE)
     equations = conditions.equations
     occupancy = np.array([own.sum(axis=1) for own in equilibrium.solution.occupancy])
-    gradient = _log_policy_gradient(conditions, occupancy, in_profile, in_occupancy)
+    gradient = _log_policy_gradient(conditions, occupancy, profile_gradient, occupancy_gradient)
     weights, exists = conditions.solver.multipliers(np.pad(gradient, (equations.first_policy, 0)))
     if not exists:
-        raise no_derivative(_WHERE, BREAKS_A_TIE.format("a reward"))
+        raise no_derivative_error(_WHERE, BREAKS_A_TIE.format("a reward"))
     of_choices, of_terms = np.split(weights, [equations.stack.size])
     # A move's reward enters the equation of its player's choice, times the others' probability.
     direct = of_choices[equations.stack.parts] * conditions.point.opponents
     direct /= equations.scales[:, None]
-    return np.asarray(direct + _inequity_gradient(conditions, direct, of_terms))
+    return np.asarray(direct + _gradient_through_inequity_aversion(conditions, direct, of_terms))
 
 
 def _log_policy_gradient(
-    conditions: Conditions, occupancy: Array, in_profile: Profile, in_occupancy: Profile
+    conditions: EquilibriumConditions,
+    occupancy: Array,
+    profile_gradient: Profile,
+    occupancy_gradient: Profile,
 ) -> Array:
     """Returns a loss's total `[C]` gradient in the log policy, from its partial derivatives.
 
@@ -54,17 +63,21 @@ def _log_policy_gradient(
     """
     equations, policy = conditions.equations, conditions.point.policy
     tables, stack = equations.tables, equations.stack
-    rewards, joint_policy = equations.stacked(in_occupancy), policy[stack.parts].prod(axis=0)
+    rewards, joint_policy = equations.stacked(occupancy_gradient), policy[stack.parts].prod(axis=0)
     chain = MatrixChain(tables.chain_of(joint_policy), tables.continuation)
     values = chain.values(stack.policy_totals(rewards * policy).reshape(tables.num_states, -1).T)
     next_values = (values * tables.continuation) @ tables.transitions.T
     by_move = joint_policy * (occupancy[:, tables.moves.states] * next_values).sum(axis=0)
-    immediate = equations.stacked(in_profile) + rewards * occupancy[stack.owners, stack.states]
+    immediate = (
+        equations.stacked(profile_gradient) + rewards * occupancy[stack.owners, stack.states]
+    )
     future = stack.sum_by_choice(np.tile(by_move, (tables.num_players, 1)))
     return np.asarray(policy * immediate + future)
 
 
-def _inequity_gradient(conditions: Conditions, direct: Array, weights: Array) -> Array | float:
+def _gradient_through_inequity_aversion(
+    conditions: EquilibriumConditions, direct: Array, weights: Array
+) -> Array | float:
     """Returns the part of a loss's `[n, R]` gradient in the rewards due to `InequityAversion`.
 
     That term is itself a function of the rewards. Without it the result is 0.
@@ -83,7 +96,7 @@ def _inequity_gradient(conditions: Conditions, direct: Array, weights: Array) ->
         rewards = tables.rewards + size * (np.arange(len(direct)) == payee)[:, None]
         game = with_tables(problem.game, rewards=rewards)
         raised = make_instance(game, problem.utility, conditions.instance.values).problem
-        for player in conditions.term_players:
+        for player in conditions.term_equations_by_player:
             old, new = problem.objectives[player.number], raised.objectives[player.number]
             if old and new:
                 jacobian = old.by_move(new.pieces - old.pieces) / size

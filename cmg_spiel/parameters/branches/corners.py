@@ -14,25 +14,25 @@ import numpy as np
 from cmg_spiel.algorithms.continuation import tracker
 from cmg_spiel.algorithms.continuation.corrector import orient
 from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, ParameterRange
-from cmg_spiel.parameters.branches.predictor import BranchPredictor, direction_of
-from cmg_spiel.parameters.conditions import FINAL_TEMPERATURE, Conditions
-from cmg_spiel.parameters.equilibria import is_near, newton_solve
+from cmg_spiel.parameters.branches.predictor import BranchPredictor, parameter_direction
+from cmg_spiel.parameters.conditions import FINAL_TEMPERATURE, EquilibriumConditions
+from cmg_spiel.parameters.equilibria import is_near_profile, newton_solve
 from cmg_spiel.parameters.model import Model
 
 _DETOUR_TEMPERATURES, _MAX_STEPS = (1e-5, 1e-4), 600
 _NEAR_CORNER = 1e-6
 
 
-def support_of(conditions: Conditions) -> bytes:
+def support_key(conditions: EquilibriumConditions) -> bytes:
     """Returns a hashable key for the support: the played actions and the terms' active pieces.
 
     The key is b"" at a corner of the branch, where an action or piece enters or leaves.
     """
-    coordinates = conditions.point.coordinates[conditions.kink_indices]
+    coordinates = conditions.point.coordinates[conditions.unsmoothed_probability_indices]
     return (coordinates > 0).tobytes() if np.all(np.abs(coordinates) > _NEAR_CORNER) else b""
 
 
-def detour(
+def bypass_degenerate_corner(
     model: Model,
     span: ParameterRange,
     starts: Iterable[tuple[BranchPoint, float]],
@@ -56,16 +56,20 @@ def detour(
             steps = tracker.follow(curve, here, BranchPredictor(curve))
             for there in filter(None, itertools.islice(steps, _MAX_STEPS)):
                 conditions, position = there.point
-                exact = direction_of(there) and _solve_at_temperature(conditions, FINAL_TEMPERATURE)
-                if exact and support_of(exact := exact.with_exact_losses()) not in {
+                exact = parameter_direction(there) and _solve_at_temperature(
+                    conditions, FINAL_TEMPERATURE
+                )
+                if exact and support_key(exact := exact.with_exact_action_losses()) not in {
                     b"",
                     *known_supports,
                 }:
-                    return BranchPoint(exact, position), direction_of(there)
+                    return BranchPoint(exact, position), parameter_direction(there)
     return None
 
 
-def _solve_at_temperature(conditions: Conditions, temperature: float) -> Conditions | None:
+def _solve_at_temperature(
+    conditions: EquilibriumConditions, temperature: float
+) -> EquilibriumConditions | None:
     """Returns the logit equilibrium at `temperature` that Newton's method finds nearby, or None."""
     root = newton_solve(conditions.at_temperature(temperature))
-    return root if root and is_near(root, conditions.profile) else None
+    return root if root and is_near_profile(root, conditions.profile) else None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.derivatives import implicit_derivative
 from cmg_spiel.parameters.differences import FiniteDifferences
 from cmg_spiel.parameters.model import Model
@@ -40,7 +40,7 @@ class BranchPoint(NamedTuple):
     The field `parameter` is that position: 0 at the first value, and 1 at the last.
     """
 
-    conditions: Conditions
+    conditions: EquilibriumConditions
     parameter: float
 
     @property
@@ -78,7 +78,7 @@ class BranchCurve:
         is_large: Whether the game is so large that the branch should have few points.
     """
 
-    def __init__(self, model: Model, span: ParameterRange, start: Conditions) -> None:
+    def __init__(self, model: Model, span: ParameterRange, start: EquilibriumConditions) -> None:
         self._model, self._span, self._latest = model, span, start
         self._differences = FiniteDifferences(model)
         self.is_large = model.initial.problem.interface.size_in_bytes > _LARGE_BYTES
@@ -89,14 +89,18 @@ class BranchCurve:
         position, latest = float(coordinates[-1]), self._latest
         values = self._span.values_at(position)
         # Corrections at a fixed position need no new call of the model.
-        instance = latest.instance if values == latest.instance.values else self._model.at(values)
-        self._latest = latest.at(instance, np.append(coordinates[:-1], latest.point.parameter))
+        instance = (
+            latest.instance if values == latest.instance.values else self._model.instance_at(values)
+        )
+        self._latest = latest.with_instance(
+            instance, np.append(coordinates[:-1], latest.point.parameter)
+        )
         return BranchPoint(self._latest, position)
 
     def linearize(self, point: BranchPoint) -> BranchLinearization:
         # The copy holds the factors, so that they are freed with the linearization.
         conditions = point.conditions.with_point(point.conditions.point)
-        quotient = self._differences.one_sided(conditions, 0)
+        quotient = self._differences.one_sided_quotient(conditions, 0)
         derivative = implicit_derivative(conditions, quotient, refine=False).coordinates
         tangent = np.append((self._span.last - self._span.first) * derivative[:-1], 1.0)
         return BranchLinearization(point._replace(conditions=conditions), tangent)

@@ -16,7 +16,12 @@ from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters.branches.curve import ParameterRange
 from cmg_spiel.parameters.branches.tracing import BranchTracer
 from cmg_spiel.parameters.model import MODEL_ERRORS, Model, ModelFunction
-from cmg_spiel.parameters.reporting import NO_EFFECT, interruption_message, time_limited, warn_about
+from cmg_spiel.parameters.reporting import (
+    NO_EFFECT,
+    interruption_message,
+    issue_result_warnings,
+    time_limited,
+)
 from cmg_spiel.solution import Solution
 
 _SHOWN_ROWS = 11
@@ -92,33 +97,33 @@ def follow(
         ConvergenceWarning: The branch stops short, as after Ctrl-C. It holds what was found.
         UserWarning: The parameter has no effect.
     """
-    span, seconds = _read_range(name, between, fixed), clock.seconds_of(time_limit)
+    span, seconds = _validated_range(name, between, fixed), clock.seconds_of(time_limit)
     bounds = {name: (min(span), max(span))}
     with one_blas_thread():
         checked = Model(
             model, {name: span.first}, "between", bounds=bounds, fixed=fixed, symmetric=symmetric
         )
         # A last value that the model rejects is an error now, and not after a long run.
-        checked.at(span.values_at(1))
+        checked.instance_at(span.values_at(1))
     with time_limited(seconds), one_blas_thread(), progress_bar(100, "%", progress) as bar:
         tracer = BranchTracer(checked, span, bar)
         try:
             converged, message = tracer.run(start, progress)
         except KeyboardInterrupt:
-            converged, message = False, f"{tracer.stop_message()} {interruption_message()}"
+            converged, message = False, f"{tracer.stopped_early_message()} {interruption_message()}"
         except MODEL_ERRORS as error:
             if not tracer.solutions:
                 raise
-            converged, message = False, f"{tracer.stop_message()} {error}"
+            converged, message = False, f"{tracer.stopped_early_message()} {error}"
     solutions, values, caveats = tuple(tracer.solutions), np.array(tracer.values), tracer.remarks
-    if converged and _are_all_equal(solutions):
+    if converged and _are_solutions_identical(solutions):
         caveats += (NO_EFFECT.format(name),)
-    warn_about(converged, message, caveats)
+    issue_result_warnings(converged, message, caveats)
     message, folds = " ".join([message, *caveats]), tracer.folds
     return Branch(name, values, solutions, values[folds], converged, message, tuple(folds))
 
 
-def _are_all_equal(solutions: Sequence[Solution]) -> bool:
+def _are_solutions_identical(solutions: Sequence[Solution]) -> bool:
     """Whether all solutions have the same utilities, policies and action values."""
     first = solutions[0]
     return all(
@@ -129,7 +134,7 @@ def _are_all_equal(solutions: Sequence[Solution]) -> bool:
     )
 
 
-def _read_range(name: Any, between: Any, fixed: Any) -> ParameterRange:
+def _validated_range(name: Any, between: Any, fixed: Any) -> ParameterRange:
     """Validates the arguments of `follow`, and returns `between` as a `ParameterRange`."""
     if not isinstance(name, str):
         raise InputError(f"name must be that of one of the model's parameters, not {name!r}.")

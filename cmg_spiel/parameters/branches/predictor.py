@@ -29,18 +29,18 @@ _MAX_STEEPNESS = 4.0
 OrientedBranchPoint = OrientedPoint[BranchPoint]
 
 
-def direction_of(here: OrientedBranchPoint) -> float:
+def parameter_direction(here: OrientedBranchPoint) -> float:
     """Returns 1 or -1 as the parameter rises or falls along the tangent; 0 if it stays constant."""
     rate = here.tangent[-1]
     return math.copysign(1.0, rate) if abs(rate) > _VERTICAL else 0.0
 
 
-def end_reached(here: OrientedBranchPoint) -> int | None:
+def range_end_reached(here: OrientedBranchPoint) -> int | None:
     """Returns 0 or 1 if the branch is about to leave the parameter's range at its start or end.
 
     Returns None elsewhere.
     """
-    position, direction = here.point.parameter, direction_of(here)
+    position, direction = here.point.parameter, parameter_direction(here)
     if position >= 1 - 1.01 * END_MARGIN and direction > 0:
         return 1
     return 0 if position <= 1.01 * END_MARGIN and direction < 0 else None
@@ -60,9 +60,13 @@ class BranchPredictor:
         self._stride = _LARGE_GAME_STRIDE if curve.is_large else 1.0
 
     def predict(self, here: OrientedBranchPoint, length: float) -> Prediction[BranchPoint] | None:
-        if end_reached(here) is not None:
+        if range_end_reached(here) is not None:
             return None
-        coordinates, tangent, direction = here.point.coordinates, here.tangent, direction_of(here)
+        coordinates, tangent, direction = (
+            here.point.coordinates,
+            here.tangent,
+            parameter_direction(here),
+        )
         speed = np.abs(tangent * here.metric)[here.point.conditions.policy_indices].max()
         inverse_length = max(speed / _MAX_POLICY_CHANGE, 1 / _MAX_LENGTH) / self._stride
         # A full step is just over one interval, so that it reaches the next point of the grid.
@@ -78,20 +82,20 @@ class BranchPredictor:
                 held = -1
 
         self.has_turned_corner = False
-        indices = _possible_corners(here.point)
+        indices = _support_change_indices(here.point)
         indices = indices[coordinates[indices] * tangent[indices] < 0]
         to_corners = (np.abs(coordinates[indices]) - _CORNER_MARGIN) / np.abs(tangent[indices])
         if to_corners.min(initial=np.inf) <= step:
             held = int(indices[to_corners.argmin()])
             if abs(coordinates[held]) < 1.5 * _CORNER_MARGIN:
-                return self._turn_corner(here, held, length)
+                return self._predict_past_support_change(here, held, length)
             step, target = to_corners.min(), math.copysign(_CORNER_MARGIN, coordinates[held])
         guess = coordinates + step * tangent
         if target is not None:
             guess[held] = target
         return Prediction(here, guess, length, held)
 
-    def _turn_corner(
+    def _predict_past_support_change(
         self, here: OrientedBranchPoint, index: int, length: float
     ) -> Prediction[BranchPoint]:
         """Returns a prediction just past a change of support, where coordinate `index` changes
@@ -115,7 +119,9 @@ class BranchPredictor:
         if there is None:
             return False
         before, after = prediction.origin.point, there.point
-        indices = np.intersect1d(_possible_corners(before), _possible_corners(after), True)
+        indices = np.intersect1d(
+            _support_change_indices(before), _support_change_indices(after), True
+        )
         return bool(np.all(before.coordinates[indices] * after.coordinates[indices] > 0))
 
 
@@ -132,10 +138,10 @@ def is_grid_point(position: float) -> bool:
     return abs(math.remainder(position * _GRID_INTERVALS, 1)) < 1e-9
 
 
-def _possible_corners(point: BranchPoint) -> Array:
+def _support_change_indices(point: BranchPoint) -> Array:
     """Returns the indices of the coordinates whose change of sign would change the support.
 
     Coordinates that stay at 0, as in a lasting tie, are left out.
     """
-    indices = point.conditions.kink_indices
+    indices = point.conditions.unsmoothed_probability_indices
     return np.asarray(indices[np.abs(point.coordinates[indices]) > _CORNER_MARGIN / 2])

@@ -10,20 +10,20 @@ from cmg_spiel.algorithms.continuation.corrector import correct, orient
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters import equilibria
-from cmg_spiel.parameters.branches.corners import detour, support_of
+from cmg_spiel.parameters.branches.corners import bypass_degenerate_corner, support_key
 from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, ParameterRange
 from cmg_spiel.parameters.branches.predictor import (
     END_MARGIN,
     BranchPredictor,
     OrientedBranchPoint,
-    direction_of,
-    end_reached,
     is_grid_point,
     next_grid_point,
+    parameter_direction,
+    range_end_reached,
 )
-from cmg_spiel.parameters.conditions import Conditions, conditions_at_profile
+from cmg_spiel.parameters.conditions import EquilibriumConditions, conditions_at_profile
 from cmg_spiel.parameters.model import Model
-from cmg_spiel.parameters.regularity import singularity
+from cmg_spiel.parameters.regularity import singular_jacobian_message
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
 
@@ -52,7 +52,7 @@ class BranchTracer:
         self.solutions: list[Solution] = []
         self.folds: list[int] = []
         self.remarks: tuple[str, ...] = ()
-        self._last: Conditions | None = None
+        self._last: EquilibriumConditions | None = None
         # The profile of the last solution, or of a later point that a large branch has skipped.
         self._profile: Profile = ()
         # The last points that were at no corner, with their directions: where a detour starts.
@@ -66,44 +66,47 @@ class BranchTracer:
         solution, self._last, self.remarks = equilibria.initial_equilibrium(model, start, progress)
         if not solution.converged:
             return False, f"There is no equilibrium to start from. {solution.message}"
-        self._record(0.0, solution)
+        self._record_solution(0.0, solution)
         first = self._last or conditions_at_profile(
-            model.initial, solution.profile, model.separate_occupancies
+            model.initial, solution.profile, model.needs_separate_occupancies
         )
-        self._recent.append((BranchPoint(first.with_exact_losses(), 0.0), 1.0))
+        self._recent.append((BranchPoint(first.with_exact_action_losses(), 0.0), 1.0))
         end = None
         for _ in range(_MAX_RESTARTS):
             ahead = [min(max(self._position + self._direction * x, 0), 1) for x in _RESTART_OFFSETS]
             for position in ahead if end is None else [end]:
-                is_default = start is None and len(self.solutions) == 1
-                solution, conditions = self._solve_near_last(position, is_default)
+                last_is_default_solution = start is None and len(self.solutions) == 1
+                solution, conditions = self._solve_from_last_point(
+                    position, last_is_default_solution
+                )
                 if not solution.converged:
                     failure = f"Just beyond, no equilibrium was found. {solution.message}"
-                    return False, f"{self.stop_message()} {failure}"
+                    return False, f"{self.stopped_early_message()} {failure}"
                 if conditions:
                     break
-            point = BranchPoint(conditions, position) if conditions else self._pass_corner()
+            point = (
+                BranchPoint(conditions, position) if conditions else self._cross_degenerate_corner()
+            )
             if point is None:
                 break
             if point.parameter in (0, 1):
-                self._record(point.parameter, solution)
+                self._record_solution(point.parameter, solution)
                 return True, self._success_message(point.parameter)
-            point = self._pass_continuum(point)
+            point = self._cross_continuum_of_equilibria(point)
             if (end := _ENDS.get(point.parameter)) is None:
-                end = self._track(
-                    BranchPoint(point.conditions.with_exact_losses(), point.parameter)
+                end = self._follow_until_end_or_stall(
+                    BranchPoint(point.conditions.with_exact_action_losses(), point.parameter)
                 )
             if self._steps > _MAX_STEPS:
                 break
         return False, (
-            f"{self.stop_message()} It could not be followed further, as where the model itself "
-            "jumps, or where many ties break at once. A small term such as Logit(0.01) removes "
-            "ties."
+            f"{self.stopped_early_message()} It could not be followed further, as where the model "
+            "itself jumps, or where many ties break at once. A small term such as Logit(0.01) "
+            "removes ties."
         )
 
-    def stop_message(self) -> str:
-        """Returns the sentence that gives the parameter value at which the branch has ended early.
-        """
+    def stopped_early_message(self) -> str:
+        """Returns a sentence with the parameter value at which the branch has ended early."""
         where = f"at {self._model.names[0]}={self.values[-1]:.8g}" if self.values else "at once"
         return f"The branch stops {where}."
 
@@ -116,9 +119,9 @@ class BranchTracer:
             "certified equilibria."
         )
 
-    def _solve_near_last(
-        self, position: float, is_default: bool
-    ) -> tuple[Solution, Conditions | None]:
+    def _solve_from_last_point(
+        self, position: float, last_is_default_solution: bool
+    ) -> tuple[Solution, EquilibriumConditions | None]:
         """Solves the model at a `position` in the range, starting from the last point of the
         branch.
 
@@ -126,34 +129,40 @@ class BranchTracer:
         the branch.
 
         Args:
-            is_default: Whether the last point is the one that `solve` gives. Then `solve` is tried
-                first, as it is quicker than a search around that point.
+            last_is_default_solution: Whether the last point is the one that `solve` gives. Then
+                `solve` is tried first, as it is quicker than a search around that point.
         """
         last, model = self._profile, self._model
-        instance = model.at(self._span.values_at(position))
+        instance = model.instance_at(self._span.values_at(position))
         conditions = self._last and equilibria.continuation_step(self._last, instance)
-        if not (conditions and (solution := equilibria.certify(conditions)).converged):
-            for start in (None, last) if is_default else (last,):
+        if not (conditions and (solution := equilibria.certified_solution(conditions)).converged):
+            for start in (None, last) if last_is_default_solution else (last,):
                 solution, conditions, _ = equilibria.find_equilibrium(
-                    instance, start, model.separate_occupancies
+                    instance, start, model.needs_separate_occupancies
                 )
-                if conditions and equilibria.is_near(conditions, last):
+                if conditions and equilibria.is_near_profile(conditions, last):
                     break
         # The last point of a branch need not be regular.
         if position in (0, 1) and conditions is None:
             conditions = conditions_at_profile(instance, solution.profile, False)
-        return solution, conditions if conditions and equilibria.is_near(conditions, last) else None
+        return solution, conditions if conditions and equilibria.is_near_profile(
+            conditions, last
+        ) else None
 
-    def _pass_continuum(self, point: BranchPoint) -> BranchPoint:
+    def _cross_continuum_of_equilibria(self, point: BranchPoint) -> BranchPoint:
         """Crosses a stretch with non-isolated equilibria, and returns the last point reached.
 
         A continuum has no unique tangent, so each step moves the parameter and then applies
         Newton's method.
         """
-        while point.parameter not in _ENDS and singularity(point.conditions) and self._visit(point):
+        while (
+            point.parameter not in _ENDS
+            and singular_jacobian_message(point.conditions)
+            and self._certify_and_record(point)
+        ):
             goal = next_grid_point(point.parameter, self._direction)
             for position in (goal, (point.parameter + goal) / 2, (7 * point.parameter + goal) / 8):
-                instance = self._model.at(self._span.values_at(position))
+                instance = self._model.instance_at(self._span.values_at(position))
                 if conditions := equilibria.continuation_step(point.conditions, instance):
                     break
             else:
@@ -161,12 +170,14 @@ class BranchTracer:
             point = BranchPoint(conditions, position)
         return point
 
-    def _pass_corner(self) -> BranchPoint | None:
+    def _cross_degenerate_corner(self) -> BranchPoint | None:
         """Returns the first regular point past a corner where several ties break at once, or None.
 
         It records that point, and a fold if the branch has turned back.
         """
-        behind = detour(self._model, self._span, reversed(self._recent), self._supports)
+        behind = bypass_degenerate_corner(
+            self._model, self._span, reversed(self._recent), self._supports
+        )
         if behind is None:
             return None
         point, direction = behind
@@ -174,20 +185,20 @@ class BranchTracer:
         # Where the parameter has hardly moved, only the tangent tells its direction.
         if self._direction * (advance if abs(advance) > _SAME_POINT else direction) < 0:
             self._record_fold()
-        if not self._visit(point):
+        if not self._certify_and_record(point):
             return None
         if direction != self._direction:
             self._record_fold()
         return point
 
-    def _track(self, start: BranchPoint) -> int | None:
+    def _follow_until_end_or_stall(self, start: BranchPoint) -> int | None:
         """Follows the branch from `start` by predictor-corrector steps, and records its solutions.
 
         Returns the end of the range that is reached (0 or 1), or None if the path tracker stalls.
         """
         curve = BranchCurve(self._model, self._span, start.conditions)
         predictor = BranchPredictor(curve)
-        self._advance_to(start)
+        self._set_restart_point(start)
         try:
             here = orient(curve, start, self._direction)
             for there in tracker.follow(curve, here, predictor):
@@ -196,46 +207,50 @@ class BranchTracer:
                     return None
                 if there is None:
                     continue
-                if direction_of(there) == -self._direction:
-                    is_smooth = direction_of(here) and not predictor.has_turned_corner
-                    if not self._visit(
+                if parameter_direction(there) == -self._direction:
+                    is_smooth = parameter_direction(here) and not predictor.has_turned_corner
+                    if not self._certify_and_record(
                         _locate_fold(curve, here, there) if is_smooth else here.point
                     ):
                         return None
                     self._record_fold()
-                is_at_end = end_reached(there) is not None
-                if curve.is_large and (is_at_end or self._may_skip(there.point)):
+                is_at_end = range_end_reached(there) is not None
+                if curve.is_large and (is_at_end or self._is_close_to_last_solution(there.point)):
                     self._profile = there.point.conditions.profile
-                    self._advance_to(there.point)
+                    self._set_restart_point(there.point)
                 # Where the parameter stands still, rounding may cost a point its certificate.
-                elif not is_at_end and not self._visit(there.point) and direction_of(there):
+                elif (
+                    not is_at_end
+                    and not self._certify_and_record(there.point)
+                    and parameter_direction(there)
+                ):
                     return None
                 here = there
         except np.linalg.LinAlgError:
             return None
-        return end_reached(here)
+        return range_end_reached(here)
 
-    def _visit(self, point: BranchPoint) -> bool:
+    def _certify_and_record(self, point: BranchPoint) -> bool:
         """Certifies a point and records its solution, unless it repeats the last one recorded.
 
         Returns False if the evaluator does not certify the point as an equilibrium.
         """
-        if max(self._distances_from_last(point)) > _SAME_POINT:
-            if not (solution := equilibria.certify(point.conditions)).converged:
+        if max(self._distances_from_last_solution(point)) > _SAME_POINT:
+            if not (solution := equilibria.certified_solution(point.conditions)).converged:
                 return False
-            self._record(point.parameter, solution)
-        self._advance_to(point)
+            self._record_solution(point.parameter, solution)
+        self._set_restart_point(point)
         return True
 
-    def _may_skip(self, point: BranchPoint) -> bool:
+    def _is_close_to_last_solution(self, point: BranchPoint) -> bool:
         """Returns whether a point is near enough to the last solution to be left out in a large
         game.
         """
-        policy_change, distance = self._distances_from_last(point)
+        policy_change, distance = self._distances_from_last_solution(point)
         is_near = policy_change < _SKIPPED_POLICY_CHANGE and distance < _SKIPPED_DISTANCE
         return is_near and not is_grid_point(point.parameter)
 
-    def _distances_from_last(self, point: BranchPoint) -> tuple[float, float]:
+    def _distances_from_last_solution(self, point: BranchPoint) -> tuple[float, float]:
         """Returns how far a point is from the last recorded solution, as two numbers.
 
         They are the largest change of a probability, and the parameter's change as a share of its
@@ -246,14 +261,14 @@ class BranchTracer:
         distance = (conditions.instance.values[0] - self.values[-1]) / (last - first)
         return np.abs(changes).max(), abs(distance)
 
-    def _advance_to(self, point: BranchPoint) -> None:
+    def _set_restart_point(self, point: BranchPoint) -> None:
         """Stores `point` as the latest one, from which tracking restarts if it stalls."""
         self._last, self._position = point
-        if support := support_of(point.conditions):
+        if support := support_key(point.conditions):
             self._recent.append((point, self._direction))
             self._supports.add(support)
 
-    def _record(self, position: float, solution: Solution) -> None:
+    def _record_solution(self, position: float, solution: Solution) -> None:
         self.solutions.append(with_caveat(solution))
         self.values.append(float(self._span.values_at(position)[0]))
         self._position, self._profile = position, solution.profile
@@ -273,7 +288,10 @@ def _locate_fold(
     """
     from scipy import optimize
 
-    chord, direction = after.point.coordinates - before.point.coordinates, direction_of(before)
+    chord, direction = (
+        after.point.coordinates - before.point.coordinates,
+        parameter_direction(before),
+    )
     length = float(np.linalg.norm(chord * before.metric))
 
     def loss(point: BranchPoint) -> float:

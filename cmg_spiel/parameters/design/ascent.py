@@ -52,20 +52,20 @@ class BoundedAscent:
         self._gradient_scale, self._plateau_change, self._lowest = 0.0, 0.0, first.value
 
     @property
-    def is_noisy(self) -> bool:
+    def is_gradient_lost_in_rounding(self) -> bool:
         """Whether the objective's rounding error is large enough to hide a significant gradient."""
         change = self._gradient_scale or self._plateau_change
         return bool(0 < _MAX_RELATIVE_NOISE * change < (self.best.noise * self._units).max())
 
     @property
-    def is_constant(self) -> bool:
+    def is_objective_constant(self) -> bool:
         """Whether all samples have had the same value and a gradient of 0."""
         return not self._gradient_scale and self.best.value == self._lowest
 
     def run(self) -> bool:
         """Maximizes the function, and returns whether `best` is stationary."""
         for _ in range(_MAX_ROUNDS):
-            is_stationary = self._ascend()
+            is_stationary = self._ascend_until_stationary()
             # A point with a derivative of 0 may as well be a minimum, or on a plateau.
             if not (is_stationary and self._escape_plateau()):
                 return is_stationary
@@ -78,7 +78,9 @@ class BoundedAscent:
         centre, is_flat = self.best, self.best.gradient == 0
         if self._gradient_scale and is_flat.any():
             # An ascent may also end exactly at a smooth maximum.
-            nearby = self._sample(centre.x + _PLATEAU_PROBE * self._units * is_flat)
+            nearby = self._evaluate_and_track_best(
+                centre.x + _PLATEAU_PROBE * self._units * is_flat
+            )
             is_flat &= nearby is not None and nearby.gradient == 0
         distances = np.where(self._is_bounded[:, None], np.arange(1, 11), 3.0 ** np.arange(10))
         scales = distances.T * self._units * is_flat
@@ -90,14 +92,14 @@ class BoundedAscent:
             shifts += list((draws * scales).reshape(-1, len(is_flat)))
         points = (np.clip(centre.x + shift, self._lower, self._upper) for shift in shifts)
         for count, point in enumerate(dict.fromkeys(map(tuple, points))):
-            sample = self._sample(np.array(point))
+            sample = self._evaluate_and_track_best(np.array(point))
             if sample and count < 2 * is_flat.sum():
                 self._plateau_change = max(self._plateau_change, abs(sample.value - centre.value))
             if self.best.value > centre.value + _ROUNDING * abs(centre.value):
                 return True
         return False
 
-    def _ascend(self) -> bool:
+    def _ascend_until_stationary(self) -> bool:
         """Reruns L-BFGS-B from `best` until it stops improving. Returns whether `best` is
         stationary.
         """
@@ -114,7 +116,7 @@ class BoundedAscent:
                 break
         return False
 
-    def _sample(self, x: Array) -> ObjectiveSample | None:
+    def _evaluate_and_track_best(self, x: Array) -> ObjectiveSample | None:
         """Evaluates the function at a point, clipped to the bounds, and updates `best`."""
         x = np.clip(x, self._lower, self._upper)
         if sample := self.best if np.array_equal(x, self.best.x) else self._function(x):
@@ -128,7 +130,7 @@ class BoundedAscent:
         origin, units, scale = self.best, self._units, self._gradient_scale
 
         def loss(shift: Array) -> tuple[float, Array]:
-            if sample := self._sample(origin.x + shift * units):
+            if sample := self._evaluate_and_track_best(origin.x + shift * units):
                 return (origin.value - sample.value) / scale, -sample.gradient * units / scale
             # Where the function is undefined, a cone around the best point turns the search back.
             away = shift - (self.best.x - origin.x) / units
@@ -152,10 +154,12 @@ class BoundedAscent:
             if (norm := np.linalg.norm(direction)) < _GRADIENT_TOLERANCE:
                 return True
             step = _SAMPLING_RADIUS * units * direction / norm
-            if (sample := self._sample(centre.x + step)) is None:
+            if (sample := self._evaluate_and_track_best(centre.x + step)) is None:
                 return False
             gradients.append(sample.gradient * units / self._gradient_scale)
-        while self._sample(centre.x + (step := 4 * step)) is self.best is not centre:
+        while (
+            self._evaluate_and_track_best(centre.x + (step := 4 * step)) is self.best is not centre
+        ):
             if np.abs(step / units).max() > 1:
                 break
         return False

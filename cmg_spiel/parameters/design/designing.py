@@ -14,19 +14,19 @@ from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.formats import printout
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters import equilibria
-from cmg_spiel.parameters.conditions import Conditions
-from cmg_spiel.parameters.derivatives import FirstOrderSolutions, implicit_derivative
+from cmg_spiel.parameters.conditions import EquilibriumConditions
+from cmg_spiel.parameters.derivatives import SolutionExtrapolator, implicit_derivative
 from cmg_spiel.parameters.design.ascent import BoundedAscent, ObjectiveSample
 from cmg_spiel.parameters.differences import FiniteDifferences, NotSmoothError
 from cmg_spiel.parameters.equilibria import Equilibrium
-from cmg_spiel.parameters.model import MODEL_ERRORS, Bounds, Model, ModelFunction, check_function
-from cmg_spiel.parameters.regularity import regular_conditions
+from cmg_spiel.parameters.model import MODEL_ERRORS, Bounds, Model, ModelFunction, check_signature
+from cmg_spiel.parameters.regularity import require_regular_conditions
 from cmg_spiel.parameters.reporting import (
     NO_EFFECT,
     interruption_message,
+    issue_result_warnings,
     join_names,
     time_limited,
-    warn_about,
 )
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_caveat
@@ -98,7 +98,7 @@ def design(
     """
     seconds = clock.seconds_of(time_limit)
     checked = Model(model, initial, "initial", bounds=bounds, symmetric=symmetric)
-    check_function("objective", objective, list(checked.names), positional=1)
+    check_signature("objective", objective, list(checked.names), positional=1)
     with (
         time_limited(seconds),
         one_blas_thread(),
@@ -106,16 +106,16 @@ def design(
     ):
         first = equilibria.initial_equilibrium(checked, start, progress)
         function, caveats = _EquilibriumObjective(checked, objective, first, bar), first.remarks
-        ascent = BoundedAscent(function.sample, function.best, checked.lower, checked.upper)
+        ascent = BoundedAscent(function.sample_at, function.best, checked.lower, checked.upper)
         try:
-            converged, message = function.verdict(ascent, ascent.run())
+            converged, message = function.convergence_and_message(ascent, ascent.run())
             caveats += tuple(function.caveats())
         except KeyboardInterrupt:
             converged, message = False, f"Not converged. {interruption_message()}"
-    warn_about(converged, message, caveats)
+    issue_result_warnings(converged, message, caveats)
     best, solution = function.best, with_caveat(function.solution)
     message = " ".join([message, *caveats])
-    return Design(checked.by_name(best.x), best.value, solution, converged, message)
+    return Design(checked.values_by_name(best.x), best.value, solution, converged, message)
 
 
 class _EquilibriumObjective:
@@ -135,19 +135,22 @@ class _EquilibriumObjective:
         self._differences, self._model_error, self._has_jumped = FiniteDifferences(model), "", False
         self._has_effect = np.zeros(len(model.names), bool)
         where = f"at {model.describe(model.initial.values)}"
-        self._conditions = regular_conditions(first, where, allow_ties=True)
-        self.solution, self.best = first.solution, self._evaluate(self._conditions, first.solution)
+        self._conditions = require_regular_conditions(first, where, allow_ties=True)
+        self.solution, self.best = (
+            first.solution,
+            self._value_and_gradient(self._conditions, first.solution),
+        )
         values, value, gradient, _ = self.best
         if np.abs(gradient * np.where(values, values, 1)).max() < _SMALL_GRADIENT * abs(value):
             self._differences = FiniteDifferences(model, wide=True)
-            self.best = self._evaluate(self._conditions, first.solution)
+            self.best = self._value_and_gradient(self._conditions, first.solution)
 
-    def sample(self, values: Array) -> ObjectiveSample | None:
+    def sample_at(self, values: Array) -> ObjectiveSample | None:
         """Returns the objective and its gradient at these parameter values; None if either is
         undefined.
         """
         try:
-            solution, conditions, remarks = equilibria.continue_to(
+            solution, conditions, remarks = equilibria.continue_equilibrium_to(
                 self._model, self._conditions, values
             )
         except MODEL_ERRORS as error:
@@ -156,7 +159,7 @@ class _EquilibriumObjective:
         if conditions is None:
             return None
         try:
-            sample = self._evaluate(conditions, solution)
+            sample = self._value_and_gradient(conditions, solution)
         except (np.linalg.LinAlgError, NotSmoothError):
             return None
         if sample.value > self.best.value:
@@ -166,7 +169,9 @@ class _EquilibriumObjective:
         self._bar.update()
         return sample
 
-    def verdict(self, ascent: BoundedAscent, is_stationary: bool) -> tuple[bool, str]:
+    def convergence_and_message(
+        self, ascent: BoundedAscent, is_stationary: bool
+    ) -> tuple[bool, str]:
         """Returns whether a finished ascent has reached a local optimum, and a message for the
         user.
         """
@@ -182,19 +187,23 @@ class _EquilibriumObjective:
                 "maximum within the bounds, or the equilibrium may end or jump there. A small "
                 "Logit term smooths a jump, and follow shows a fold."
             )
-        if ascent.is_noisy:
+        if ascent.is_gradient_lost_in_rounding:
             return False, (
                 f"Not converged: the objective is {value:.3g}, and changes so little beside that "
                 "size that rounding hides its slope. Take any constant out of it."
             )
-        if ascent.is_constant:
+        if ascent.is_objective_constant:
             return False, (
                 "Not converged: the objective is the same at all values that were tried, as where "
                 "nobody mixes. Widen the bounds, or add a small Logit term."
             )
         message = "Converged to a local optimum; other initial values may lead to a better one."
         is_at_start = np.array_equal(values, model.initial.values)
-        if is_at_start and len(self._conditions.kink_indices) and not gradient.any():
+        if (
+            is_at_start
+            and len(self._conditions.unsmoothed_probability_indices)
+            and not gradient.any()
+        ):
             message += " The objective is flat there, as where nobody mixes."
         if (at_bound := (values <= model.lower) | (values >= model.upper)).any():
             message += f" At a bound: {join_names(np.array(model.names)[at_bound])}."
@@ -203,27 +212,33 @@ class _EquilibriumObjective:
         return True, message
 
     def caveats(self) -> Iterator[str]:
-        """Yields a warning if a parameter has no effect, or if `solve` finds another equilibrium.
-        """
+        """Yields a warning if a parameter has no effect, or `solve` finds another equilibrium."""
         if not self._has_effect.all():
             yield NO_EFFECT.format(join_names(np.array(self._model.names)[~self._has_effect]))
         default = equilibria.run_solver(self._conditions.instance).solution
-        if default.converged and not equilibria.is_near(self._conditions, default.profile, NEAR):
+        if default.converged and not equilibria.is_near_profile(
+            self._conditions, default.profile, NEAR
+        ):
             yield (
                 f"At these parameters, solve gives another equilibrium, where the objective is "
-                f"{self._value(default, self.best.x):.6g} and not {self.best.value:.6g}. Players "
-                "may settle in either."
+                f"{self._call_objective(default, self.best.x):.6g} and not "
+                f"{self.best.value:.6g}. Players may settle in either."
             )
 
-    def _evaluate(self, conditions: Conditions, solution: Solution) -> ObjectiveSample:
+    def _value_and_gradient(
+        self, conditions: EquilibriumConditions, solution: Solution
+    ) -> ObjectiveSample:
         """Returns the objective at an equilibrium, with its gradient by central differences."""
-        values, solutions = conditions.instance.values, FirstOrderSolutions(conditions, solution)
-        value, (gradient, noise) = self._value(solution, values), np.zeros((2, len(values)))
+        values, solutions = conditions.instance.values, SolutionExtrapolator(conditions, solution)
+        value, (gradient, noise) = (
+            self._call_objective(solution, values),
+            np.zeros((2, len(values))),
+        )
         for index in range(len(values)):
-            quotient = self._differences.central(conditions, index)
+            quotient = self._differences.central_quotient(conditions, index)
             derivative = implicit_derivative(conditions, quotient)
             below, above = (
-                self._value(solutions.at(end, derivative), end.instance.values)
+                self._call_objective(solutions.extrapolate_to(end, derivative), end.instance.values)
                 for end in quotient[:2]
             )
             noise[index] = _ROUNDING * abs(value) / quotient.width
@@ -232,6 +247,6 @@ class _EquilibriumObjective:
             self._has_effect[index] |= bool(quotient.has_effect or gradient[index])
         return ObjectiveSample(values, value, gradient, noise)
 
-    def _value(self, solution: Solution, values: Array) -> float:
-        value = self._objective(solution, **self._model.by_name(values))
+    def _call_objective(self, solution: Solution, values: Array) -> float:
+        value = self._objective(solution, **self._model.values_by_name(values))
         return checks.number(f"At {self._model.describe(values)}, the objective's value", value)

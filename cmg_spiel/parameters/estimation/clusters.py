@@ -34,7 +34,7 @@ class ClusterCorrection(NamedTuple):
     """The `[G, k, k]` matrices `(I - H_g)^(-1/2)` that scale up each cluster's score."""
 
     @classmethod
-    def of(cls, whitening: Array, leverages: Array) -> "ClusterCorrection":
+    def from_leverages(cls, whitening: Array, leverages: Array) -> "ClusterCorrection":
         values, vectors = np.linalg.eigh(np.eye(len(whitening)) - leverages)
         scales = (values > _FULL_LEVERAGE) / np.sqrt(values.clip(min=_FULL_LEVERAGE))
         return cls(whitening, leverages, vectors * scales[:, None] @ vectors.mT)

@@ -16,7 +16,7 @@ _STEPS = (2.0**-4, 2.0**-6)
 _MAX_DISAGREEMENT, _LEAST_SINGULAR_VALUE = 0.05, 1e-12
 
 
-def accurate_jacobians(panel: Panel, point: PanelPoint) -> Jacobians:
+def jacobians_refined_for_collinearity(panel: Panel, point: PanelPoint) -> Jacobians:
     """Returns `panel.jacobians(point)`, made more accurate where parameters are nearly collinear.
 
     Along each nearly singular direction, the derivative is taken again by a directional difference.
@@ -39,13 +39,13 @@ def accurate_jacobians(panel: Panel, point: PanelPoint) -> Jacobians:
     except MODEL_ERRORS:
         return rough
 
-    def remainder(jacobians: Jacobians) -> Array:
+    def orthogonal_scores(jacobians: Jacobians) -> Array:
         """Returns the part of the scores that is orthogonal to the well-determined directions."""
         weak = likelihood.weighted_scores(point, jacobians.log_probabilities)
         return np.asarray(weak - left[:, ~is_weak] @ (left[:, ~is_weak].T @ weak))
 
-    _, sizes, axes = np.linalg.svd(remainder(long), full_matrices=False)
-    errors = np.linalg.norm((remainder(long) - remainder(short)) @ axes.T, axis=0)
+    _, sizes, axes = np.linalg.svd(orthogonal_scores(long), full_matrices=False)
+    errors = np.linalg.norm((orthogonal_scores(long) - orthogonal_scores(short)) @ axes.T, axis=0)
     # The error of a linear solve is relative to its right side, unless that has cancelled already.
     uncancelled = np.abs(rough.residuals).max(axis=0) @ np.abs(axes @ directions).T
     right_sides = np.abs(long.residuals @ axes.T).max(axis=0)

@@ -17,8 +17,8 @@ from cmg_spiel.model.naming.spelling import Lookup
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.observations import (
     Observations,
-    log_observations,
-    log_of,
+    as_log_or_none,
+    observations_from_log_rows,
     read_observations,
 )
 from cmg_spiel.parameters.estimation.read_options import ReadOptions
@@ -30,16 +30,16 @@ Covariates: TypeAlias = dict[Hashable, dict[str, Any]]
 class _MarketModels:
     """A lazy list of each market's `Model`. Markets with equal covariates share one model."""
 
-    def __init__(self, build: Callable[..., Model], covariates: Covariates) -> None:
-        self._build, self._covariates, self.labels = build, covariates, list(covariates)
+    def __init__(self, build_model: Callable[..., Model], covariates: Covariates) -> None:
+        self._build, self._covariates, self.labels = build_model, covariates, list(covariates)
         self._models: dict[Hashable, Model] = {}
         self._layouts: dict[Any, int] = {}
         self._lookup = Lookup([_label_text(label) for label in covariates])
-        self.indices_of(covariates, "markets")
+        self.indices_of_labels(covariates, "markets")
 
     def __getitem__(self, index: int) -> Model:
         own = self._covariates[label := self.labels[index]]
-        if (key := _hashable(own)) not in self._models:
+        if (key := _hashable_key(own)) not in self._models:
             with calls.skip_repeat_checks() if self._models else contextlib.nullcontext():
                 model = self._build(
                     fixed=own, market=f" in the market {label!r}", layouts=self._layouts
@@ -54,7 +54,7 @@ class _MarketModels:
         """
         return self._layouts[self[index].layout]
 
-    def indices_of(self, labels: Iterable[Any], source: str = "play") -> list[int]:
+    def indices_of_labels(self, labels: Iterable[Any], source: str = "play") -> list[int]:
         """Returns the index of the market that each label names.
 
         Raises InputError if a label is unknown, or two name the same market. The message attributes
@@ -76,18 +76,18 @@ class _MarketModels:
 
 
 def read_markets(
-    build: Callable[..., Model], play: Any, markets: Any, options: ReadOptions
+    build_model: Callable[..., Model], play: Any, markets: Any, options: ReadOptions
 ) -> list[Market]:
     """Reads the `play` and `markets` of `fit`, and returns a `Market` for each set of covariates.
 
     Markets without play are left out. Each market label is one cluster for the standard errors.
 
     Args:
-        build: Makes a `Model` from the keywords `fixed`, `market` and `layouts`.
+        build_model: Makes a `Model` from the keywords `fixed`, `market` and `layouts`.
     """
-    models = _MarketModels(build, covariates := _read_covariates(markets))
+    models = _MarketModels(build_model, covariates := _read_covariates(markets))
     options = options._replace(covariates=set().union(*covariates.values()))
-    read = _read_dict if isinstance(play, Mapping) else _read_log
+    read = _observations_from_dict if isinstance(play, Mapping) else _observations_from_log
     by_model: dict[Model, dict[Hashable, Observations]] = {}
     for index, observations in sorted(dict(read(models, play, options)).items()):
         by_model.setdefault(models[index], {})[models.labels[index]] = observations
@@ -97,11 +97,11 @@ def read_markets(
     ]
 
 
-def _read_dict(
+def _observations_from_dict(
     models: _MarketModels, play: Mapping[Any, Any], options: ReadOptions
 ) -> Iterator[tuple[int, Observations]]:
     """Yields each market's index and observations, from a dict of play by label."""
-    for index, (label, own) in zip(models.indices_of(play), play.items(), strict=True):
+    for index, (label, own) in zip(models.indices_of_labels(play), play.items(), strict=True):
         game = models[index].initial.problem.game
         try:
             yield index, read_observations(game, own, options, index)
@@ -109,14 +109,14 @@ def _read_dict(
             raise InputError(f"In the market {label!r}: {error}") from None
 
 
-def _read_log(
+def _observations_from_log(
     models: _MarketModels, play: Any, options: ReadOptions
 ) -> Iterator[tuple[int, Observations]]:
     """Yields each market's index and observations, from one log with a column of markets.
 
     The rows of all markets with the same layout are read at once, which is much quicker.
     """
-    if not (log := log_of(play, models[0].initial.problem.game)):
+    if not (log := as_log_or_none(play, models[0].initial.problem.game)):
         raise InputError(
             "With markets, play must be a dict of each market's play by its label, or a log with "
             "a column market."
@@ -129,7 +129,7 @@ def _read_log(
     labels = column.names()
     for number in log.sheet.row_numbers[labels.test(lambda cell: not cell)][:1]:
         raise InputError(f"{log.sheet.path}, row {number}: {column.title} is empty.")
-    markets = np.array(models.indices_of(labels.cells))[labels.codes]
+    markets = np.array(models.indices_of_labels(labels.cells))[labels.codes]
     used, inverse = np.unique(markets, return_inverse=True)
     layouts = np.array([models.layout_index(index) for index in used])[inverse]
     for layout in np.unique(layouts):
@@ -139,7 +139,7 @@ def _read_log(
         # Indices replace the labels, since one such as NA would be read as a missing value.
         indexed = Column("market", list(map(str, range(len(models.labels)))), markets[own])
         rows = read_rows(part._replace(keys=part.keys | {"market": indexed}), game)
-        observations = log_observations(game, rows, options, markets[own])
+        observations = observations_from_log_rows(game, rows, options, markets[own])
         order = observations.clusters.argsort(kind="stable")
         indices, starts = np.unique(observations.clusters[order], return_index=True)
         yield from zip(indices, map(observations.select, np.split(order, starts[1:])), strict=False)
@@ -184,12 +184,12 @@ def _label_text(label: Any) -> str:
     return cell_text(label).strip()
 
 
-def _hashable(value: Any) -> Hashable:
+def _hashable_key(value: Any) -> Hashable:
     """Returns a key that is equal for equal covariates. Unhashable objects compare by identity."""
     if isinstance(value, Mapping):
-        return frozenset((name, _hashable(own)) for name, own in value.items())
+        return frozenset((name, _hashable_key(own)) for name, own in value.items())
     if isinstance(value, np.ndarray):
-        return _hashable(value.tolist())
+        return _hashable_key(value.tolist())
     if isinstance(value, list | tuple):
-        return tuple(map(_hashable, value))
+        return tuple(map(_hashable_key, value))
     return value if isinstance(value, Hashable) else ("unhashable", id(value))

@@ -19,18 +19,18 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats.sheets.sheet import TableSource
 from cmg_spiel.model.play import Play
 from cmg_spiel.parameters.estimation.covariates import read_markets
-from cmg_spiel.parameters.estimation.likelihood import Errors
+from cmg_spiel.parameters.estimation.likelihood import StandardErrorKind
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.multistart import SAME_LIKELIHOOD, maximize_likelihood
 from cmg_spiel.parameters.estimation.observations import read_observations
 from cmg_spiel.parameters.estimation.panel import Panel
 from cmg_spiel.parameters.estimation.read_options import ReadOptions
 from cmg_spiel.parameters.estimation.result import Fit
-from cmg_spiel.parameters.estimation.summary import StartResult, summarize
+from cmg_spiel.parameters.estimation.summary import StartResult, summarize_scoring_run
 from cmg_spiel.parameters.model import Bounds, Model, ModelFunction, signature_of
-from cmg_spiel.parameters.reporting import interruption_message, time_limited, warn_about
+from cmg_spiel.parameters.reporting import interruption_message, issue_result_warnings, time_limited
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
-from cmg_spiel.sweeps.dispatch import WorkItem, run_tasks
+from cmg_spiel.sweeps.dispatch import WorkItem, run_work_items
 from cmg_spiel.sweeps.failure import Failure
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def fit(
     symmetric: bool | None = None,
     markets: "Mapping[Hashable, Mapping[str, Any]] | DataFrame | None" = None,
     transitions: bool = False,
-    errors: Errors = "fisher",
+    errors: StandardErrorKind = "fisher",
 ) -> Fit:
     """Estimates a model's parameters from observed play, by maximum likelihood.
 
@@ -90,8 +90,10 @@ def fit(
     starts, pool = checks.integer("starts", starts, minimum=1), as_executor(executor)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
     seconds = clock.seconds_of(time_limit)
-    if errors not in get_args(Errors):
-        raise InputError(f"errors must be one of {', '.join(get_args(Errors))}, not {errors!r}.")
+    if errors not in get_args(StandardErrorKind):
+        raise InputError(
+            f"errors must be one of {', '.join(get_args(StandardErrorKind))}, not {errors!r}."
+        )
     arguments = signature_of(model).parameters
     estimated = initial.keys() if hasattr(initial, "keys") else ()
     defaults = {name: each.default for name, each in arguments.items() if name not in estimated}
@@ -110,13 +112,13 @@ def fit(
 
     panel, settings = read_panel(symmetric), (errors, starts, rng, pool, progress)
     with time_limited(seconds):
-        best = _run_starts(panel, *settings)
+        best = _fit_from_all_starts(panel, *settings)
         if symmetric is None and best.is_misfit and any(own.is_symmetric for own in panel.markets):
             # Interchangeable players are taken to play alike only as long as the play allows.
             with contextlib.suppress(InputError, KeyboardInterrupt):
-                free = _run_starts(read_panel(symmetric=False), *settings)
+                free = _fit_from_all_starts(read_panel(symmetric=False), *settings)
                 best = free if free.fit.converged and not free.is_misfit else best
-    warn_about(best.fit.converged, best.fit.message, best.caveats)
+    issue_result_warnings(best.fit.converged, best.fit.message, best.caveats)
     return best.fit
 
 
@@ -137,9 +139,9 @@ def _checked_panel(markets: list[Market], options: ReadOptions) -> Panel:
     return panel
 
 
-def _run_starts(
+def _fit_from_all_starts(
     panel: Panel,
-    errors: Errors,
+    errors: StandardErrorKind,
     starts: int,
     rng: np.random.Generator,
     executor: Executor | None,
@@ -150,11 +152,11 @@ def _run_starts(
     total, unit = (starts, "starts") if starts > 1 else (None, "steps")
     with progress_bar(total, unit, progress) as bar:
 
-        def show(log_likelihood: float) -> None:
+        def show_progress(log_likelihood: float) -> None:
             bar.set_postfix({"log likelihood": f"{log_likelihood:.2f}"}, refresh=False)
             bar.update(starts == 1)
 
-        def receive(index: int, result: StartResult | Failure) -> None:
+        def store_result(index: int, result: StartResult | Failure) -> None:
             results[index] = result
             bar.update()
             if isinstance(result, StartResult) and result.was_interrupted:
@@ -163,45 +165,48 @@ def _run_starts(
         def work_item(index: int) -> WorkItem:
             values, own_rng = panel.model.initial.values, None
             if index:
-                values, own_rng = _random_values(panel.model, rng), copy.deepcopy(rng)
+                values, own_rng = _random_parameter_values(panel.model, rng), copy.deepcopy(rng)
                 # The start draws its frequencies from that copy, perhaps on a worker.
-                panel.markets[0].frequencies(rng)
+                panel.markets[0].empirical_profile(rng)
             work = functools.partial(
-                _run_start, values, own_rng, errors, None if executor else show
+                _fit_from_one_start, values, own_rng, errors, None if executor else show_progress
             )
-            return WorkItem(work, panel, functools.partial(receive, index))
+            return WorkItem(work, panel, functools.partial(store_result, index))
 
         if starts == 1:
-            return _run_start(panel.model.initial.values, None, errors, show, panel)
+            return _fit_from_one_start(
+                panel.model.initial.values, None, errors, show_progress, panel
+            )
         with contextlib.suppress(KeyboardInterrupt):
-            run_tasks(map(work_item, range(starts)), executor)
-    return _best_start([results[index] for index in sorted(results)], starts)
+            run_work_items(map(work_item, range(starts)), executor)
+    return _best_start_result([results[index] for index in sorted(results)], starts)
 
 
-def _random_values(model: Model, rng: np.random.Generator) -> Array:
+def _random_parameter_values(model: Model, rng: np.random.Generator) -> Array:
     """Draws parameter values: uniformly between finite bounds, and else around the initial ones."""
     initial, is_boxed = model.initial.values, np.isfinite(model.upper - model.lower)
     values = np.where(initial, initial, rng.normal(size=len(initial)))
     values *= rng.lognormal(size=len(initial))
     values[is_boxed] = rng.uniform(model.lower[is_boxed], model.upper[is_boxed])
-    return model.nearest_allowed(values)
+    return model.nearest_feasible_values(values)
 
 
 @one_blas_thread()
-def _run_start(
+def _fit_from_one_start(
     values: Array,
     rng: np.random.Generator | None,
-    errors: Errors,
+    errors: StandardErrorKind,
     on_step: Callable[[float], None] | None,
     panel: Panel,
 ) -> StartResult:
     """Maximizes the likelihood from one vector of initial `values`, and summarizes the result."""
-    return summarize(maximize_likelihood(panel, values, rng, on_step or (lambda _: None)), errors)
+    return summarize_scoring_run(
+        maximize_likelihood(panel, values, rng, on_step or (lambda _: None)), errors
+    )
 
 
-def _best_start(results: list[StartResult | Failure], starts: int) -> StartResult:
-    """Returns the result with the highest likelihood. Its message adds how many starts reached it.
-    """
+def _best_start_result(results: list[StartResult | Failure], starts: int) -> StartResult:
+    """Returns the result with the highest likelihood, noting how many starts reached it."""
     finished = [result for result in results if isinstance(result, StartResult)]
     failures = [result.message for result in results if isinstance(result, Failure)]
     if len(failures) == starts:

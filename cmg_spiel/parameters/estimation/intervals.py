@@ -57,7 +57,7 @@ def confidence_interval(
     """
     centre, cached = statistic(values), functools.cache(lambda *point: statistic(np.array(point)))
 
-    def at(shift: Array) -> Array:
+    def statistic_at_shift(shift: Array) -> Array:
         result: Array = cached(*np.clip(values + shift, *bounds))
         if result.shape != centre.shape:
             raise InputError("statistic must return the same shape at all values.")
@@ -69,7 +69,10 @@ def confidence_interval(
     step = (widths / 4).min(initial=_STEP)
     # Beside a bound, the gradients are taken a little way inside.
     inward = np.clip(values, *(bounds + np.outer([2, -2], step * extents))) - values
-    differences = [at(inward + step * axis) - at(inward - step * axis) for axis in axes]
+    differences = [
+        statistic_at_shift(inward + step * axis) - statistic_at_shift(inward - step * axis)
+        for axis in axes
+    ]
     gradients = np.reshape(differences, (len(axes), centre.size)).T / (2 * step)
     scales = np.where(extents > 0, extents, 1.0)
     duals = np.linalg.pinv(axes / scales) / scales[:, None]
@@ -81,15 +84,17 @@ def confidence_interval(
         is_flat = norm <= _NO_CHANGE * abs(middle)
         for direction in np.eye(len(axes)) if is_flat else [(gradient / norm).round(9)]:
             shift = critical_value_of(duals @ direction) * (direction @ axes)
-            low, high = at(-shift)[entry], at(shift)[entry]
+            low, high = statistic_at_shift(-shift)[entry], statistic_at_shift(shift)[entry]
             candidates += [low, high]
             # The parabola through the three values has its vertex at -slope / curvature.
             slope, curvature = (high - low) / 2, low + high - 2 * middle
             if abs(slope) < abs(curvature):
-                candidates.append(at(-slope / curvature * shift)[entry])
+                candidates.append(statistic_at_shift(-slope / curvature * shift)[entry])
         lower[entry], upper[entry] = min(candidates), max(candidates)
     for probe in np.diag(_PROBE * np.maximum(np.abs(values), 1))[np.isinf(covariance.diagonal())]:
-        is_moved = np.abs(at(probe) - at(-probe)) > _NO_CHANGE * np.abs(centre.ravel())
+        is_moved = np.abs(
+            statistic_at_shift(probe) - statistic_at_shift(-probe)
+        ) > _NO_CHANGE * np.abs(centre.ravel())
         lower[is_moved], upper[is_moved] = -np.inf, np.inf
     return lower.reshape(centre.shape), upper.reshape(centre.shape)
 

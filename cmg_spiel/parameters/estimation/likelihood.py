@@ -11,7 +11,7 @@ from cmg_spiel.base.arrays import Array, normalized
 from cmg_spiel.parameters.estimation.clusters import ClusterCorrection
 from cmg_spiel.parameters.estimation.observations import Observations
 
-Errors: TypeAlias = Literal["fisher", "outer", "clustered"]
+StandardErrorKind: TypeAlias = Literal["fisher", "outer", "clustered"]
 
 _RIDGE = 3e-3
 """The ridge of a scoring step, as a share of the Jacobian's resolution."""
@@ -76,9 +76,9 @@ class Deviance(NamedTuple):
     mean: float
     std: float
 
-    def exceeds(self, deviations: float) -> bool:
+    def exceeds_mean_by(self, standard_deviations: float) -> bool:
         """Returns whether `observed > mean + deviations * std`, or any of these is NaN."""
-        return not self.observed <= self.mean + deviations * self.std
+        return not self.observed <= self.mean + standard_deviations * self.std
 
 
 class Likelihood:
@@ -109,15 +109,15 @@ class Likelihood:
         self.num_choices = self.counts[is_choice].sum()
         self.num_transitions = self.counts[~is_choice].sum()
 
-    def at(self, cells: CellProbabilities) -> float:
+    def log_likelihood(self, cells: CellProbabilities) -> float:
         """Returns the log likelihood of the observed counts under these probabilities."""
         is_seen = self.counts > 0
-        return float(self.counts[is_seen] @ self._floored_logs(cells)[is_seen])
+        return float(self.counts[is_seen] @ self._floored_log_probabilities(cells)[is_seen])
 
     def expected_counts(self, cells: CellProbabilities) -> Array:
         return np.asarray(self._totals * cells.probabilities)
 
-    def perturbed(self, cells: CellProbabilities, changes: Array) -> "Likelihood":
+    def with_perturbed_counts(self, cells: CellProbabilities, changes: Array) -> "Likelihood":
         """Returns a copy whose counts of choices are synthetic: `expected count * exp(changes)`.
 
         They are rescaled so that each player's total in each state stays as observed.
@@ -127,7 +127,7 @@ class Likelihood:
         other.counts = np.where(self.is_choice, counts, self.counts)
         return other
 
-    def impossible(self, cells: CellProbabilities) -> Array:
+    def impossible_cells_mask(self, cells: CellProbabilities) -> Array:
         """Returns a mask of the cells that were observed, but to which the model gives probability
         0.
 
@@ -137,7 +137,7 @@ class Likelihood:
         is_unplayed = cells.is_unsmoothed & ~self._is_effort & (logs < _LOG_ZERO)
         return np.asarray((self.counts > 0) & (is_unplayed | (logs == -np.inf)))
 
-    def impossible_efforts(self, cells: CellProbabilities) -> Array:
+    def impossible_efforts_mask(self, cells: CellProbabilities) -> Array:
         """Returns a mask of the observed successes or failures of an `Effort` that have probability
         0.
 
@@ -167,37 +167,42 @@ class Likelihood:
         ]
         seen = choices[self.counts[choices] > 0]
         log_ratios = (
-            np.log(self.counts[seen] / self._totals[seen]) - self._floored_logs(cells)[seen]
+            np.log(self.counts[seen] / self._totals[seen])
+            - self._floored_log_probabilities(cells)[seen]
         )
         return Deviance(2 * self.counts[seen] @ log_ratios, np.mean(drawn), np.std(drawn))
 
     def scoring_step(
-        self, cells: CellProbabilities, jacobians: Jacobians, room: Array, offset: Array | float = 0
+        self,
+        cells: CellProbabilities,
+        jacobians: Jacobians,
+        step_bounds: Array,
+        offset: Array | float = 0,
     ) -> tuple[Array, float]:
         """Returns Fisher's scoring step, and its squared length in standard errors.
 
         Args:
-            room: `[2, parameters]`: the lowest and the highest step allowed.
+            step_bounds: `[2, parameters]`: the lowest and the highest step allowed.
             offset: A change of the log probabilities that comes on top of the step's.
         """
         from scipy import optimize
 
         counts, expected = (
-            self.counts * ~self.impossible_efforts(cells),
+            self.counts * ~self.impossible_efforts_mask(cells),
             self.expected_counts(cells),
         )
         # Without a floor, play that the model finds most unlikely would call for an endless step.
         weights = np.sqrt(np.maximum(expected, _LEAST_EXPECTED * counts))
         target = (counts - expected) / np.maximum(weights, 1e-300) - weights * offset
-        left, values, right, norms = self._svd(weights, jacobians)
+        left, values, right, norms = self._weighted_scores_svd(weights, jacobians)
         ridge = _RIDGE * jacobians.resolution * np.eye(len(norms))
         matrix = np.vstack([values[:, None] * right, ridge])
         right_side = np.append(target[self.visited] @ left * (values > 0), np.zeros(len(norms)))
-        step = optimize.lsq_linear(matrix, right_side, tuple(room * norms), "bvls").x
-        return np.clip(step / norms, *room), float(np.sum((values * (right @ step)) ** 2))
+        step = optimize.lsq_linear(matrix, right_side, tuple(step_bounds * norms), "bvls").x
+        return np.clip(step / norms, *step_bounds), float(np.sum((values * (right @ step)) ** 2))
 
     def covariance(
-        self, cells: CellProbabilities, jacobians: Jacobians, errors: Errors = "fisher"
+        self, cells: CellProbabilities, jacobians: Jacobians, errors: StandardErrorKind = "fisher"
     ) -> Covariance:
         """Returns the covariance `H⁻¹`, `B⁻¹` or `H⁻¹ B H⁻¹` of the estimates, as `errors` asks.
 
@@ -208,18 +213,18 @@ class Likelihood:
         """
         from scipy.sparse import csgraph
 
-        expected, is_counted = self.expected_counts(cells), ~self.impossible_efforts(cells)
+        expected, is_counted = self.expected_counts(cells), ~self.impossible_efforts_mask(cells)
         # Near an effort's corner, an outcome that is hardly ever seen would seem to tell most.
         weights = expected * np.where(self._is_effort, np.minimum(expected, 1.0), 1)
         if errors == "outer":
             weights = self.counts * is_counted
-        _, values, right, norms = self._svd(np.sqrt(weights), jacobians)
+        _, values, right, norms = self._weighted_scores_svd(np.sqrt(weights), jacobians)
         identified, scores = right[values > 0], jacobians.log_probabilities
         whitening = identified / values[values > 0, None] / norms
         matrix, correction = whitening.T @ whitening, None
         if errors == "clustered":
             leverages = self._information_by_cluster(weights, scores @ whitening.T)
-            correction = ClusterCorrection.of(whitening, leverages)
+            correction = ClusterCorrection.from_leverages(whitening, leverages)
             matrix = correction.covariance(self._counts_by_cluster @ (scores * is_counted[:, None]))
         links = np.abs(np.eye(len(norms)) - identified.T @ identified) > _CONFOUNDED
         is_free, labels = links.diagonal(), csgraph.connected_components(links)[1]
@@ -249,10 +254,12 @@ class Likelihood:
         by_cluster = self._counts_by_cluster @ membership @ (membership[self.visited].T @ products)
         return np.asarray(by_cluster).reshape(self.num_clusters, size, size)
 
-    def _floored_logs(self, cells: CellProbabilities) -> Array:
-        return np.where(self.impossible_efforts(cells), _LOG_ZERO, cells.log_probabilities)
+    def _floored_log_probabilities(self, cells: CellProbabilities) -> Array:
+        return np.where(self.impossible_efforts_mask(cells), _LOG_ZERO, cells.log_probabilities)
 
-    def _svd(self, weights: Array, jacobians: Jacobians) -> tuple[Array, Array, Array, Array]:
+    def _weighted_scores_svd(
+        self, weights: Array, jacobians: Jacobians
+    ) -> tuple[Array, Array, Array, Array]:
         """Returns `(U, singular values, Vh, column norms)` for the matrix of `weights * scores`.
 
         The columns are scaled to norm 1 before the decomposition.

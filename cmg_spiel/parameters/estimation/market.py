@@ -11,9 +11,9 @@ from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.parameters import equilibria
-from cmg_spiel.parameters.conditions import UNSMOOTHED, Conditions, conditions_at_profile
+from cmg_spiel.parameters.conditions import UNSMOOTHED, EquilibriumConditions, conditions_at_profile
 from cmg_spiel.parameters.derivatives import implicit_derivative
-from cmg_spiel.parameters.estimation.observations import Observations, choice_stack
+from cmg_spiel.parameters.estimation.observations import Observations, choice_numbering
 from cmg_spiel.parameters.estimation.quotient_cache import CachedDifferences
 from cmg_spiel.parameters.estimation.transitions import TransitionCells
 from cmg_spiel.parameters.model import Model, ModelInstance
@@ -51,7 +51,7 @@ class Market:
     ) -> None:
         self.model, self.observations, self.labels = model, observations, labels
         problem, self.cells = model.initial.problem, observations.cells.copy()
-        self._stack = stack = choice_stack(problem.game)
+        self._stack = stack = choice_numbering(problem.game)
         is_transition = self.cells >= stack.size
         self._transitions = TransitionCells(problem.game, self.cells[is_transition] - stack.size)
         self.cells[is_transition] = stack.size + self._transitions.observed_cells
@@ -79,9 +79,9 @@ class Market:
             self.model.check_symmetry()
         if self.model.symmetric is not None or not self.labels:
             return bool(self.model.symmetric)
-        return symmetry_classes(self.model.generic.problem).has_interchangeable_players
+        return symmetry_classes(self.model.perturbed_instance.problem).has_interchangeable_players
 
-    def frequencies(
+    def empirical_profile(
         self, rng: np.random.Generator | None = None, counts: Array | None = None
     ) -> Profile:
         """Returns the observed frequencies of the actions as a profile, slightly smoothed.
@@ -102,7 +102,7 @@ class Market:
         )
 
     @np.errstate(divide="ignore")
-    def cell_probabilities(self, conditions: Conditions) -> tuple[Array, Array]:
+    def cell_probabilities(self, conditions: EquilibriumConditions) -> tuple[Array, Array]:
         """Returns the log probability of each cell (choice or transition) under `conditions`.
 
         The second result is a mask of the actions that no shock smooths, which may have probability
@@ -110,27 +110,31 @@ class Market:
         """
         point, transitions = conditions.point, self._transition_probabilities(conditions)
         is_unsmoothed = point.temperatures[-self._stack.size :] < UNSMOOTHED
-        return np.append(point.log_policy, np.log(transitions)), self._by_cell(is_unsmoothed)
+        return np.append(point.log_policy, np.log(transitions)), self._pad_with_transition_cells(
+            is_unsmoothed
+        )
 
-    def describe_cell(self, conditions: Conditions, cell: int) -> str:
+    def describe_cell(self, conditions: EquilibriumConditions, cell: int) -> str:
         if self.is_choice[cell]:
             return conditions.describe_choice(cell)
         return self._transitions.describe(conditions.instance.problem.game, cell - self._stack.size)
 
-    def conditions_at(self, values: Array, profile: Profile) -> Conditions:
-        """Returns the equilibrium conditions at these parameter values, evaluated at any profile.
-        """
-        instance, profile = self.model.at(values), self._symmetrize(profile)
-        return conditions_at_profile(instance, profile, self.model.separate_occupancies)
+    def conditions_at(self, values: Array, profile: Profile) -> EquilibriumConditions:
+        """Returns the equilibrium conditions at these parameter values, evaluated at `profile`.
 
-    def equilibrium(self, values: Array, start: Profile | None) -> Conditions:
+        The profile need not satisfy them.
+        """
+        instance, profile = self.model.instance_at(values), self._symmetrize(profile)
+        return conditions_at_profile(instance, profile, self.model.needs_separate_occupancies)
+
+    def equilibrium(self, values: Array, start: Profile | None) -> EquilibriumConditions:
         """Returns the equilibrium near `start`, or without a start the one that `solve` gives.
 
         Raises:
             InputError: No isolated equilibrium was found.
         """
         solution, conditions, _ = self._solve(
-            self.model.at(values), start and self._symmetrize(start)
+            self.model.instance_at(values), start and self._symmetrize(start)
         )
         if conditions is None:
             raise InputError(
@@ -140,32 +144,40 @@ class Market:
             )
         return conditions
 
-    def equilibrium_like(self, other: "Market", theirs: Conditions) -> Conditions:
+    def equilibrium_from_similar_market(
+        self, other: "Market", other_conditions: EquilibriumConditions
+    ) -> EquilibriumConditions:
         """Returns this market's equilibrium near `other_conditions`, an equilibrium of market
         `other`.
 
         Both are at the same parameter values, and differ in their covariates.
         """
-        values = theirs.instance.values
-        instance = self.model.at(values)
-        self._differences.copy_steps(other._differences, values)
+        values = other_conditions.instance.values
+        instance = self.model.instance_at(values)
+        self._differences.copy_step_sizes(other._differences, values)
         try:
             with np.errstate(all="ignore"):
-                root = equilibria.newton_solve(theirs.at(instance), theirs)
+                root = equilibria.newton_solve(
+                    other_conditions.with_instance(instance), other_conditions
+                )
         except InputError:
             # The covariates have changed the kinds of terms.
             root = None
-        root = root or self.equilibrium(values, theirs.profile)
+        root = root or self.equilibrium(values, other_conditions.profile)
         must_be_symmetric = self.model.symmetric and not instance.problem.is_population
         if must_be_symmetric and not symmetry.is_symmetric_profile(
-            other.model.generic.problem, root.profile
+            other.model.perturbed_instance.problem, root.profile
         ):
             self.model.check_symmetry()
         return root
 
-    def correct(
-        self, guess: Conditions, previous: Conditions, on_branch: bool, may_jump: bool
-    ) -> Conditions | None:
+    def correct_to_equilibrium(
+        self,
+        guess: EquilibriumConditions,
+        previous: EquilibriumConditions,
+        on_branch: bool,
+        may_jump: bool,
+    ) -> EquilibriumConditions | None:
         """Returns the equilibrium that Newton's method reaches from a predicted point, or None.
 
         Args:
@@ -174,48 +186,58 @@ class Market:
             may_jump: Whether to fall back on a full solve that starts from `previous`.
         """
         root = equilibria.newton_solve(guess, previous if self._keeps_factors else None)
-        if root and (not on_branch or equilibria.is_near(root, guess.profile)):
+        if root and (not on_branch or equilibria.is_near_profile(root, guess.profile)):
             return root
         return self._solve(guess.instance, previous.profile).conditions if may_jump else None
 
-    def newton_step(self, conditions: Conditions) -> tuple[Array, Array]:
+    def newton_step(self, conditions: EquilibriumConditions) -> tuple[Array, Array]:
         """Returns one Newton step towards an equilibrium at fixed parameters, in two forms.
 
         They are the change of each cell's log probability, and the change of the chart coordinates.
         """
-        change = self._factorable(conditions).solver.rough_newton_step(conditions.residual)
+        change = self._copy_unless_caching_factors(conditions).solver.rough_newton_step(
+            conditions.residual
+        )
         in_chart = conditions.equations.chart_step(conditions.point, change, 0.0)
-        return self._by_cell(change[conditions.policy_indices]), in_chart
+        return self._pad_with_transition_cells(change[conditions.policy_indices]), in_chart
 
-    def softest_mode(self, conditions: Conditions) -> tuple[Array, float]:
+    def bifurcation_eigenpair(self, conditions: EquilibriumConditions) -> tuple[Array, float]:
         """Returns the leading eigenvector (by cell) and eigenvalue of `(I - B)^-1`.
 
         B is the Jacobian of the logit best responses in the log policy. Where another equilibrium
         branches off, the eigenvalue is infinite and the eigenvector points along the new branch.
         """
-        solver, residual = self._factorable(conditions).solver, np.zeros(len(conditions.residual))
+        solver, residual = (
+            self._copy_unless_caching_factors(conditions).solver,
+            np.zeros(len(conditions.residual)),
+        )
         mode = np.random.default_rng(0).normal(size=self._stack.size)
         for _ in range(_INVERSE_ITERATIONS):
             mode /= np.linalg.norm(mode) or 1.0
             residual[: len(mode)] = mode * conditions.point.temperatures[-len(mode) :]
             mode = solver.rough_newton_step(residual)[conditions.policy_indices]
-        return self._by_cell(mode), float(np.linalg.norm(mode))
+        return self._pad_with_transition_cells(mode), float(np.linalg.norm(mode))
 
     def jacobians(
-        self, conditions: Conditions, directions: Array | None, step: float
+        self, conditions: EquilibriumConditions, directions: Array | None, step: float
     ) -> Iterable[Array]:
         """Returns this market's `log_probabilities`, `coordinates` and `residuals` for `Jacobians`.
 
         They have a column for each parameter; or if `directions` are given, for each direction, by
         central differences of size `step`.
         """
-        conditions, transitions = self._factorable(conditions), self._transition_probabilities
+        conditions, transitions = (
+            self._copy_unless_caching_factors(conditions),
+            self._transition_probabilities,
+        )
         if directions is None:
-            quotients = self._differences.in_each_parameter(
+            quotients = self._differences.quotients_by_parameter(
                 conditions, lambda end: np.append(end.residual, transitions(end))
             )
         else:
-            quotients = (self._differences.directional(conditions, way, step) for way in directions)
+            quotients = (
+                self._differences.directional_quotient(conditions, way, step) for way in directions
+            )
         columns, probabilities = [], transitions(conditions)
         for quotient in quotients:
             derivative, residual = implicit_derivative(conditions, quotient), quotient.residual
@@ -228,32 +250,34 @@ class Market:
             columns.append((np.append(of_policy, of_transitions), derivative.coordinates, residual))
         return map(np.transpose, zip(*columns, strict=True))
 
-    def solution(self, conditions: Conditions) -> Solution:
-        """Returns the equilibrium as a certified `Solution`; if certifying fails, it solves again.
-        """
-        solution = equilibria.certify(conditions)
+    def solution(self, conditions: EquilibriumConditions) -> Solution:
+        """Returns the equilibrium as a certified `Solution`, and solves again if that fails."""
+        solution = equilibria.certified_solution(conditions)
         if not solution.converged:
             solution = self._solve(conditions.instance, conditions.profile).solution
         return with_caveat(solution)
 
-    def _transition_probabilities(self, conditions: Conditions) -> Array:
+    def _transition_probabilities(self, conditions: EquilibriumConditions) -> Array:
         return self._transitions.probabilities(conditions.instance.problem.game)
 
-    def _by_cell(self, by_choice: Array) -> Array:
+    def _pad_with_transition_cells(self, by_choice: Array) -> Array:
         """Extends a `[C]` array with zeros for the cells of transitions."""
         return np.append(by_choice, np.zeros_like(self._transitions.groups, by_choice.dtype))
 
-    def _factorable(self, conditions: Conditions) -> Conditions:
+    def _copy_unless_caching_factors(
+        self, conditions: EquilibriumConditions
+    ) -> EquilibriumConditions:
         """Returns conditions on which the Jacobian may be factored without exceeding the memory
         budget.
 
-        `Conditions` caches its factorization, so where memory is short this is a throwaway copy.
+        `EquilibriumConditions` caches its factorization, so where memory is short this is a
+        throwaway copy.
         """
         return conditions if self._keeps_factors else dataclasses.replace(conditions)
 
     def _symmetrize(self, profile: Profile) -> Profile:
         return (
-            symmetry.symmetrize(self.model.generic.problem, profile)
+            symmetry.symmetrize(self.model.perturbed_instance.problem, profile)
             if self.is_symmetric
             else profile
         )
@@ -262,4 +286,4 @@ class Market:
         if self.is_symmetric:
             problem = dataclasses.replace(instance.problem, symmetric=True)
             instance = instance._replace(problem=problem)
-        return equilibria.find_equilibrium(instance, start, self.model.separate_occupancies)
+        return equilibria.find_equilibrium(instance, start, self.model.needs_separate_occupancies)

@@ -36,7 +36,7 @@ _MAX_LOG_CHANGE = 1.5
 _SOFT_EIGENVALUE = 3.0
 """An equilibrium whose softest mode has a larger eigenvalue may have a neighbouring branch."""
 
-_Start: TypeAlias = Callable[[FisherScoring], PanelPoint]
+_StartFinder: TypeAlias = Callable[[FisherScoring], PanelPoint]
 """A function that finds the equilibria from which a run of scoring starts."""
 
 
@@ -62,34 +62,40 @@ def maximize_likelihood(
     errors: list[InputError] = []
     pooled = None if rough else pool_markets(panel)
 
-    def frequencies(rng: np.random.Generator | None) -> list[Profile]:
-        return [market.frequencies(rng) for market in panel.markets]
+    def empirical_profiles(rng: np.random.Generator | None) -> list[Profile]:
+        return [market.empirical_profile(rng) for market in panel.markets]
 
-    def is_explained() -> bool:
+    def is_fit_adequate() -> bool:
         threshold = GROSS_MISFIT if pooled else _SLIGHT_MISFIT
-        return bool(best and not best.failure and not best.deviance.exceeds(threshold))
+        return bool(best and not best.failure and not best.deviance.exceeds_mean_by(threshold))
 
-    def starts() -> Iterator[_Start]:
+    def starts() -> Iterator[_StartFinder]:
         if pooled:
             yield functools.partial(_start_from_pools, pooled, values, rng)
             if not (best and best.best):
-                yield _start_at(values, None)
-            elif best.failure or not (is_explained() or _agrees_with_solve(panel, best.best)):
-                yield _start_at(best.best.values, None)
+                yield _start_from_profiles(values, None)
+            elif best.failure or not (is_fit_adequate() or _agrees_with_solve(panel, best.best)):
+                yield _start_from_profiles(best.best.values, None)
             return
-        observed, redraw_rng = frequencies(rng), np.random.default_rng(0)
-        yield _start_at(values, observed)
+        observed, redraw_rng = empirical_profiles(rng), np.random.default_rng(0)
+        yield _start_from_profiles(values, observed)
         # A model may have a kink at a round initial value, and be smooth right beside it.
         has_kink = any(isinstance(error, NotSmoothError) for error in errors)
-        smooth_values = panel.model.generic.values if has_kink else values
+        smooth_values = panel.model.perturbed_instance.values if has_kink else values
         if _allows_asymmetry(panel) and best and best.best and not best.failure:
             # A worse equilibrium may fit as well as chance allows, so these are always tried.
-            yield _start_at(best.best.values, None)
-            yield from _neighbouring_starts(panel, best.best)
-        yield from (_start_at(smooth_values, own) for own in (None, observed) if not is_explained())
+            yield _start_from_profiles(best.best.values, None)
+            yield from _starts_towards_other_equilibria(panel, best.best)
+        yield from (
+            _start_from_profiles(smooth_values, own)
+            for own in (None, observed)
+            if not is_fit_adequate()
+        )
         for redraw in range(1 + _REDRAWS):
-            if best and best.best and not is_explained():
-                yield _start_at(best.best.values, frequencies(redraw_rng) if redraw else None)
+            if best and best.best and not is_fit_adequate():
+                yield _start_from_profiles(
+                    best.best.values, empirical_profiles(redraw_rng) if redraw else None
+                )
 
     try:
         for number, start in enumerate(starts()):
@@ -100,10 +106,10 @@ def maximize_likelihood(
                 errors.append(error)
             except KeyboardInterrupt:
                 scoring.failure = interruption_message()
-                best = _better_of(best, scoring) if scoring.best else best
+                best = _better_run(best, scoring) if scoring.best else best
                 raise
             else:
-                best = _better_of(best, scoring)
+                best = _better_run(best, scoring)
     except KeyboardInterrupt:
         if not best:
             raise
@@ -113,14 +119,14 @@ def maximize_likelihood(
     return best
 
 
-def _better_of(old: FisherScoring | None, new: FisherScoring) -> FisherScoring:
+def _better_run(old: FisherScoring | None, new: FisherScoring) -> FisherScoring:
     """Returns the run with the higher likelihood. A tie goes to a converged run, else `old`."""
     margin = -SAME_LIKELIHOOD if old and old.failure and not new.failure else SAME_LIKELIHOOD
     return new if old is None or new.log_likelihood - old.log_likelihood > margin else old
 
 
-def _start_at(values: Array, profiles: list[Profile] | None) -> _Start:
-    return lambda scoring: scoring.first_equilibrium(values, profiles)
+def _start_from_profiles(values: Array, profiles: list[Profile] | None) -> _StartFinder:
+    return lambda scoring: scoring.starting_equilibria(values, profiles)
 
 
 def _allows_asymmetry(panel: Panel) -> bool:
@@ -131,7 +137,7 @@ def _allows_asymmetry(panel: Panel) -> bool:
     )
 
 
-def _neighbouring_starts(panel: Panel, point: PanelPoint) -> Iterator[_Start]:
+def _starts_towards_other_equilibria(panel: Panel, point: PanelPoint) -> Iterator[_StartFinder]:
     """Yields starts for scoring that are perturbed enough from `point` to reach another
     equilibrium.
 
@@ -140,14 +146,14 @@ def _neighbouring_starts(panel: Panel, point: PanelPoint) -> Iterator[_Start]:
     counts, expected = panel.likelihood.counts, panel.likelihood.expected_counts(point)
     log_ratios = np.log((counts + 1) / (expected + 1))
 
-    def start_along(changes: Array) -> _Start:
+    def start_along(changes: Array) -> _StartFinder:
         changes = changes.clip(-_MAX_LOG_CHANGE, _MAX_LOG_CHANGE)
         return functools.partial(_perturbed_start, point, changes)
 
     yield start_along(_RESIDUAL_FACTORS[0] * log_ratios)
     with contextlib.suppress(np.linalg.LinAlgError):
         modes, eigenvalues = zip(
-            *map(Market.softest_mode, panel.markets, point.conditions), strict=True
+            *map(Market.bifurcation_eigenpair, panel.markets, point.conditions), strict=True
         )
         if max(eigenvalues) > _SOFT_EIGENVALUE:
             # Each market's mode is scaled to move a probability by 1, towards its observed play.
@@ -167,12 +173,12 @@ def _perturbed_start(point: PanelPoint, changes: Array, scoring: FisherScoring) 
     `changes` is added to each cell's log probability. `scoring` is told to keep to the new branch.
     """
     panel = copy.copy(scoring.panel)
-    panel.likelihood = panel.likelihood.perturbed(point, changes)
+    panel.likelihood = panel.likelihood.with_perturbed_counts(point, changes)
     pairs = zip(panel.markets, panel.split_by_market(panel.likelihood.counts), strict=True)
-    profiles = [market.frequencies(counts=counts) for market, counts in pairs]
+    profiles = [market.empirical_profile(counts=counts) for market, counts in pairs]
     guide = FisherScoring(panel, lambda _: clock.current().check(), cautious=True, rough=True)
     scoring.keeps_branch = True
-    return scoring.check_possible(guide.first_equilibrium(point.values, profiles))
+    return scoring.check_play_is_possible(guide.starting_equilibria(point.values, profiles))
 
 
 def _start_from_pools(
@@ -190,17 +196,18 @@ def _start_from_pools(
             clock.current().check()
             raise KeyboardInterrupt
         if rough.best and not rough.failure:
-            return scoring.check_possible(pooled.unpool(rough.best, scoring.panel))
-    return scoring.first_equilibrium(values, pooled.frequencies(rng))
+            return scoring.check_play_is_possible(
+                pooled.expand_to_full_panel(rough.best, scoring.panel)
+            )
+    return scoring.starting_equilibria(values, pooled.empirical_profiles(rng))
 
 
 def _agrees_with_solve(panel: Panel, point: PanelPoint) -> bool:
-    """Returns whether `solve` finds the same equilibria as `point` has, in a sample of the markets.
-    """
+    """Returns whether `solve` finds the equilibria of `point`, in a sample of the markets."""
     pairs = list(zip(panel.markets, point.conditions, strict=True))
     with contextlib.suppress(InputError, KeyboardInterrupt):
         return all(
-            equilibria.is_near(
+            equilibria.is_near_profile(
                 market.equilibrium(point.values, None), own.profile, _SAME_PROBABILITY
             )
             for market, own in pairs[:: len(pairs) // _SAMPLED_MARKETS + 1]

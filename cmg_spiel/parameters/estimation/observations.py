@@ -48,14 +48,14 @@ class Observations(NamedTuple):
         return Observations(*(array[entries] for array in self))
 
 
-def log_of(play: Any, game: MarkovGame) -> Log | None:
+def as_log_or_none(play: Any, game: MarkovGame) -> Log | None:
     """Returns `play` as a `Log` if it is a path, a frame or a result of `read_play`; else None."""
     if isinstance(play, str | os.PathLike) or is_frame(play):
         return read_log(play, None, None, None, player_labels(names_of(game)))
     return rows.log if (rows := getattr(play, "_rows", None)) else None
 
 
-def choice_stack(game: MarkovGame) -> StackedChoices:
+def choice_numbering(game: MarkovGame) -> StackedChoices:
     """Returns the numbering of all players' choices. In a population one player stands for all."""
     moves = interface_of(game).moves
     return stacked_choices(moves.alone[0] if isinstance(game, PopulationGame) else moves)
@@ -69,10 +69,12 @@ def read_observations(
     Args:
         cluster: The cluster of all the play. With None, each market, subject or episode is one.
     """
-    if log := log_of(play, game):
+    if log := as_log_or_none(play, game):
         rows = read_rows(log, game)
-        clusters = _row_clusters(rows) if cluster is None else np.full(len(rows.weights), cluster)
-        return log_observations(game, rows, options, clusters)
+        clusters = (
+            _cluster_ids_by_row(rows) if cluster is None else np.full(len(rows.weights), cluster)
+        )
+        return observations_from_log_rows(game, rows, options, clusters)
     counts = read_counts(game, play)
     if isinstance(play, Simulation):
         return _simulation_observations(game, play, options, cluster)
@@ -80,25 +82,24 @@ def read_observations(
         option = "transitions=True" if options.transitions else 'errors="clustered"'
         raise InputError(f"{option} needs a log or a simulation, since counts keep no order.")
     players, states, actions = entries = np.nonzero(counts)
-    return _choices(game, states, players, actions, counts[entries], cluster)
+    return _choice_observations(game, states, players, actions, counts[entries], cluster)
 
 
-def log_observations(
+def observations_from_log_rows(
     game: MarkovGame, rows: LogRows, options: ReadOptions, clusters: Array
 ) -> Observations:
     """Returns the observations in the rows of a log, given each row's cluster."""
     options.check_log(rows)
     weights = rows.weights / (2 if rows.is_mirrored else 1)
-    parts = [_choices(game, *seen, weights, clusters) for seen in rows.seen]
-    if options.has_transitions(game):
+    parts = [_choice_observations(game, *seen, weights, clusters) for seen in rows.seen]
+    if options.includes_transitions(game):
         steps, step_rows = rows.steps(game, bool(fidelity.terminal_states(game).any()))
-        parts.append(_transitions(game, steps, clusters[step_rows]))
+        parts.append(_transition_observations(game, steps, clusters[step_rows]))
     return Observations.concatenate(parts)
 
 
-def _row_clusters(rows: LogRows) -> Array:
-    """Returns each log row's cluster id: by its market, or else its subject, or else its episode.
-    """
+def _cluster_ids_by_row(rows: LogRows) -> Array:
+    """Returns each log row's cluster id: by market, or else by subject, or else by episode."""
     for keys in _CLUSTER_KEYS:
         if keys[0] in rows.keys:
             return rows.codes(*keys)
@@ -118,24 +119,29 @@ def _simulation_observations(
     views = play.states[..., None] if play._views is None else play._views
     if play._ends is not None:
         views = np.where(views < 0, play._ends[:, None, None], views)
-    states = _renumber(views, own.states, names.states)
+    states = _reindex_by_name(views, own.states, names.states)
     pairs = zip(label_positions(own.players, names.players), names.actions, strict=True)
     actions = np.stack(
-        [_renumber(play.actions[..., i], own.actions[i], wanted) for i, wanted in pairs], axis=-1
+        [_reindex_by_name(play.actions[..., i], own.actions[i], wanted) for i, wanted in pairs],
+        axis=-1,
     )
     clusters = np.arange(episodes) if cluster is None else np.full(episodes, cluster)
-    choices = _choices(game, states, np.arange(players), actions, 1.0, clusters[:, None, None])
-    if not options.has_transitions(game):
+    choices = _choice_observations(
+        game, states, np.arange(players), actions, 1.0, clusters[:, None, None]
+    )
+    if not options.includes_transitions(game):
         return choices
     episode, step = np.nonzero(play.states[:, :-1] >= 0)
     origins = states[episode, step, 0]
     waiting = np.transpose([legal.argmax(axis=1)[origins] for legal in game.legal])
     joint = np.where(actions[episode, step] < 0, waiting, actions[episode, step])
     steps = Steps(origins, joint, states[episode, step + 1, 0], np.ones(len(origins)))
-    return Observations.concatenate([choices, _transitions(game, steps, clusters[episode])])
+    return Observations.concatenate(
+        [choices, _transition_observations(game, steps, clusters[episode])]
+    )
 
 
-def _renumber(indices: Array, old_names: Sequence[str], new_names: Sequence[str]) -> Array:
+def _reindex_by_name(indices: Array, old_names: Sequence[str], new_names: Sequence[str]) -> Array:
     """Converts indices into `old_names` to indices into `new_names`. An index of -1 stays."""
     renumbered = np.append(label_positions(new_names, old_names), -1)[indices]
     for index in indices[(renumbered < 0) & (indices >= 0)][:1]:
@@ -143,13 +149,13 @@ def _renumber(indices: Array, old_names: Sequence[str], new_names: Sequence[str]
     return np.asarray(renumbered)
 
 
-def _choices(game: MarkovGame, *columns: Any) -> Observations:
+def _choice_observations(game: MarkovGame, *columns: Any) -> Observations:
     """Returns `Observations` of choices. `columns` are states, players, actions, counts, clusters.
 
     The five arrays broadcast against each other. A state or action of -1 was not observed.
     """
     states, players, actions, counts, clusters = map(np.ravel, np.broadcast_arrays(*columns))
-    stack, cells = choice_stack(game), np.full(len(states), -1)
+    stack, cells = choice_numbering(game), np.full(len(states), -1)
     is_seen = (states >= 0) & (actions >= 0) & (counts > 0)
     seats = players if len(stack.places) > 1 else 0 * players
     for seat, indices in enumerate(stack.places):
@@ -159,7 +165,7 @@ def _choices(game: MarkovGame, *columns: Any) -> Observations:
     return Observations(cells, counts, clusters).select(cells >= 0)
 
 
-def _transitions(game: MarkovGame, steps: Steps, clusters: Array) -> Observations:
+def _transition_observations(game: MarkovGame, steps: Steps, clusters: Array) -> Observations:
     moves = interface_of(game).moves.find(steps.states, list(steps.actions.T)).astype(np.int64)
-    cells = choice_stack(game).size + moves * game.num_states + steps.targets
+    cells = choice_numbering(game).size + moves * game.num_states + steps.targets
     return Observations(cells, steps.counts, clusters)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, segment_starts
-from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.estimation.likelihood import CellProbabilities, Jacobians, Likelihood
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.observations import Observations
@@ -22,7 +22,7 @@ class PanelPoint(CellProbabilities):
     cells.
     """
 
-    conditions: Sequence[Conditions]
+    conditions: Sequence[EquilibriumConditions]
 
     @property
     def values(self) -> Array:
@@ -45,13 +45,14 @@ class Panel:
         for market, start in zip(markets, self._starts, strict=False):
             observations.append(market.observations._replace(cells=start + market.cells))
             by_cell.append((start + market.groups, market.is_choice, market.is_effort))
-        self.likelihood = Likelihood(Observations.concatenate(observations), *_concatenate(by_cell))
+        self.likelihood = Likelihood(
+            Observations.concatenate(observations), *_concatenate_fieldwise(by_cell)
+        )
 
-    def point(self, conditions: Iterable[Conditions]) -> PanelPoint:
-        """Combines one `Conditions` per market into a `PanelPoint`, with the cells' probabilities.
-        """
+    def point(self, conditions: Iterable[EquilibriumConditions]) -> PanelPoint:
+        """Combines each market's conditions into a `PanelPoint`, with the cells' probabilities."""
         listed = list(conditions)
-        by_cell = _concatenate(map(Market.cell_probabilities, self.markets, listed))
+        by_cell = _concatenate_fieldwise(map(Market.cell_probabilities, self.markets, listed))
         return PanelPoint(by_cell[0], by_cell[1], listed)
 
     def split_by_market(self, by_cell: Array) -> list[Array]:
@@ -73,33 +74,39 @@ class Panel:
         Raises one of `MODEL_ERRORS` if the model rejects the values.
         """
 
-        def moved(market: Market, old: Conditions, own_step: Array) -> Conditions | None:
-            instance = market.model.at(values)
+        def predict_market(
+            market: Market, old: EquilibriumConditions, own_step: Array
+        ) -> EquilibriumConditions | None:
+            instance = market.model.instance_at(values)
             with np.errstate(all="ignore"):
-                new = old.at(instance, old.point.coordinates + own_step)
+                new = old.with_instance(instance, old.point.coordinates + own_step)
             return new if np.isfinite(new.residual).all() else None
 
         steps = np.split(step, np.cumsum([len(own.point.coordinates) for own in point.conditions]))
-        return self._point_or_none(map(moved, self.markets, point.conditions, steps))
+        return self._combine_unless_any_failed(
+            map(predict_market, self.markets, point.conditions, steps)
+        )
 
-    def correct(
+    def correct_to_equilibrium(
         self,
         guess: PanelPoint,
         previous: PanelPoint,
         on_branch: bool = False,
         may_jump: bool = False,
     ) -> PanelPoint | None:
-        """Corrector step: applies `Market.correct` to each market. Returns None if any of them
-        fails.
+        """Corrector step: returns every market's equilibrium near `guess`; None if one fails.
+
+        The other arguments are those of `Market.correct_to_equilibrium`.
         """
         triples = zip(self.markets, guess.conditions, previous.conditions, strict=True)
-        return self._point_or_none(
-            market.correct(new, old, on_branch, may_jump) for market, new, old in triples
+        return self._combine_unless_any_failed(
+            market.correct_to_equilibrium(new, old, on_branch, may_jump)
+            for market, new, old in triples
         )
 
     def newton_step(self, point: PanelPoint) -> list[Array]:
         """Returns the two results of `Market.newton_step`, each concatenated over the markets."""
-        return _concatenate(map(Market.newton_step, self.markets, point.conditions))
+        return _concatenate_fieldwise(map(Market.newton_step, self.markets, point.conditions))
 
     def jacobians(
         self, point: PanelPoint, directions: Array | None = None, step: float = 0.0
@@ -111,10 +118,14 @@ class Panel:
         """
         pairs = zip(self.markets, point.conditions, strict=True)
         return Jacobians(
-            *_concatenate(market.jacobians(own, directions, step) for market, own in pairs)
+            *_concatenate_fieldwise(
+                market.jacobians(own, directions, step) for market, own in pairs
+            )
         )
 
-    def _point_or_none(self, conditions: Iterable[Conditions | None]) -> PanelPoint | None:
+    def _combine_unless_any_failed(
+        self, conditions: Iterable[EquilibriumConditions | None]
+    ) -> PanelPoint | None:
         """Combines the markets' conditions into a `PanelPoint`; returns None at the first that is
         None.
         """
@@ -122,6 +133,6 @@ class Panel:
         return self.point(listed) if len(listed) == len(self.markets) else None
 
 
-def _concatenate(rows: Iterable[Iterable[Array]]) -> list[Any]:
+def _concatenate_fieldwise(rows: Iterable[Iterable[Array]]) -> list[Any]:
     """Concatenates the first arrays of all rows, then the second ones, and so on."""
     return list(map(np.concatenate, zip(*rows, strict=True)))

@@ -30,32 +30,31 @@ class PooledPanel(NamedTuple):
     panel: Panel
     pool_of: Array
 
-    def frequencies(self, rng: np.random.Generator | None) -> list[Profile]:
+    def empirical_profiles(self, rng: np.random.Generator | None) -> list[Profile]:
         """Returns a profile for each original market: the observed action frequencies of its pool.
 
         With `rng`, each pool's profile is a draw from its Dirichlet posterior.
         """
-        by_pool = [market.frequencies(rng) for market in self.panel.markets]
+        by_pool = [market.empirical_profile(rng) for market in self.panel.markets]
         return [by_pool[pool] for pool in self.pool_of]
 
-    def unpool(self, point: PanelPoint, whole: Panel) -> PanelPoint:
-        """Returns an equilibrium for each market of `whole`, found from its pool's one in `point`.
-        """
-        return whole.point(
-            market.equilibrium_like(self.panel.markets[pool], point.conditions[pool])
-            for market, pool in zip(whole.markets, self.pool_of, strict=True)
+    def expand_to_full_panel(self, point: PanelPoint, full_panel: Panel) -> PanelPoint:
+        """Returns an equilibrium for each market of `full_panel`, near its pool's in `point`."""
+        return full_panel.point(
+            market.equilibrium_from_similar_market(self.panel.markets[pool], point.conditions[pool])
+            for market, pool in zip(full_panel.markets, self.pool_of, strict=True)
         )
 
 
-def pool_markets(whole: Panel) -> PooledPanel | None:
+def pool_markets(full_panel: Panel) -> PooledPanel | None:
     """Merges markets with similar covariates into a smaller panel; None if there are too few.
 
     Each layout starts as one pool, and the pool with the widest spread is then split in turn.
     """
-    points = _standardize([market.model.fixed for market in whole.markets])
+    points = _standardized_covariates([market.model.fixed for market in full_panel.markets])
     layouts: dict[Any, int] = {}
     pool_of = np.array(
-        [layouts.setdefault(own.model.layout, len(layouts)) for own in whole.markets]
+        [layouts.setdefault(own.model.layout, len(layouts)) for own in full_panel.markets]
     )
     wanted = _POOLS_PER_LAYOUT * len(layouts) + _POOLS_PER_COVARIATE * points.shape[1]
     if not points.shape[1] or _LEAST_MARKETS_PER_POOL * wanted > len(points):
@@ -74,14 +73,14 @@ def pool_markets(whole: Panel) -> PooledPanel | None:
         pool_of[members[is_low]] = count
     pooled, count = [], pool_of.max() + 1
     for pool in range(count):
-        markets = [whole.markets[k] for k in np.flatnonzero(pool_of == pool).tolist()]
+        markets = [full_panel.markets[k] for k in np.flatnonzero(pool_of == pool).tolist()]
         centre = markets[squared_deviations(pool).sum(axis=1).argmin()]
         observations = Observations.concatenate(market.observations for market in markets)
         pooled.append(Market(centre.model, observations, centre.labels, count))
     return PooledPanel(Panel(pooled), pool_of)
 
 
-def _standardize(covariates: Sequence[dict[str, Any]]) -> Array:
+def _standardized_covariates(covariates: Sequence[dict[str, Any]]) -> Array:
     """Returns the covariates that vary as `[markets, columns]` numbers of variance 1.
 
     A covariate that is not numeric gets an indicator column for each of its values.

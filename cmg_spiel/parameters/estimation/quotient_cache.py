@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.parameters.conditions import Conditions
+from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.differences import DifferenceQuotient, FiniteDifferences
 from cmg_spiel.parameters.model import Model, ModelInstance
 
@@ -30,8 +30,8 @@ class CachedDifferences(FiniteDifferences):
         self._may_cache = may_cache
         self._instances: list[ModelInstance] = []
 
-    def in_each_parameter(
-        self, conditions: Conditions, outputs: Callable[[Conditions], Array]
+    def quotients_by_parameter(
+        self, conditions: EquilibriumConditions, outputs: Callable[[EquilibriumConditions], Array]
     ) -> Iterable[DifferenceQuotient]:
         """Returns one difference quotient per parameter, from the cache where that is accurate.
 
@@ -40,7 +40,9 @@ class CachedDifferences(FiniteDifferences):
         """
         cached = self._cached_quotients(conditions, outputs) if self._instances else {}
         indices = range(len(conditions.instance.values))
-        quotients = (cached.get(index) or self.one_sided(conditions, index) for index in indices)
+        quotients = (
+            cached.get(index) or self.one_sided_quotient(conditions, index) for index in indices
+        )
         if not self._may_cache:
             return quotients
         first = list(quotients)
@@ -49,14 +51,14 @@ class CachedDifferences(FiniteDifferences):
         return first
 
     def _cached_quotients(
-        self, conditions: Conditions, outputs: Callable[[Conditions], Array]
+        self, conditions: EquilibriumConditions, outputs: Callable[[EquilibriumConditions], Array]
     ) -> dict[int, DifferenceQuotient]:
         """Returns the cached difference quotients that are still accurate, by parameter index.
 
         The test is that together they predict the change of `outputs` from the first values to
         those of `conditions`.
         """
-        origin, *ends = map(conditions.at, self._instances)
+        origin, *ends = map(conditions.with_instance, self._instances)
         first, base = origin.instance.values, outputs(origin)
         quotients = [
             DifferenceQuotient(origin, end, sum(end.instance.values - first)) for end in ends

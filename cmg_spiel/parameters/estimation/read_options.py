@@ -28,7 +28,7 @@ class ReadOptions(NamedTuple):
     defaults: Mapping[str, Any]
     covariates: Collection[str] = ()
 
-    def has_transitions(self, game: MarkovGame) -> bool:
+    def includes_transitions(self, game: MarkovGame) -> bool:
         """Returns whether the likelihood includes transitions.
 
         Raises InputError if they were asked for and `game` is a population.

@@ -15,7 +15,7 @@ from cmg_spiel.errors import ConvergenceWarning, InputError, import_extra
 from cmg_spiel.formats import printout
 from cmg_spiel.parameters.estimation.clusters import ClusterCorrection
 from cmg_spiel.parameters.estimation.intervals import confidence_interval, critical_value
-from cmg_spiel.parameters.model import check_function, format_parameters
+from cmg_spiel.parameters.model import check_signature, format_parameters
 from cmg_spiel.solution import Solution
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Fit:
         pandas = import_extra("pandas", "frames")
         titles = ["estimate", "standard_error", "lower", "upper"]
         index = pandas.Index(list(self.parameters), name="parameter")
-        return pandas.DataFrame(self._table(), index, titles)
+        return pandas.DataFrame(self._estimates_table(), index, titles)
 
     def interval(self, statistic: Callable[..., ArrayLike], level: float = 0.95) -> tuple[Any, Any]:
         """Returns a confidence interval `(lower, upper)` for a statistic, such as a counterfactual.
@@ -75,7 +75,7 @@ class Fit:
         critical_value_of = functools.partial(critical_value, level, self._correction)
         # A bad level is an error even if the statistic turns out to be constant.
         critical_value_of(np.ones(len(names)))
-        check_function(
+        check_signature(
             "statistic", statistic, names, advice="To leave some out, let it take **_ too."
         )
         if not self.converged:
@@ -103,7 +103,7 @@ class Fit:
         )
         return (lower, upper) if lower.ndim else (float(lower), float(upper))
 
-    def _table(self) -> Array:
+    def _estimates_table(self) -> Array:
         """Returns a row per parameter: estimate, standard error, and the two ends of a 95%
         interval.
 
@@ -116,7 +116,9 @@ class Fit:
 
     def __str__(self) -> str:
         rows = [["parameter", "estimate", "standard error", "95% interval"]]
-        for name, (value, error, lower, upper) in zip(self.parameters, self._table(), strict=True):
+        for name, (value, error, lower, upper) in zip(
+            self.parameters, self._estimates_table(), strict=True
+        ):
             has_interval = np.isfinite(upper - lower) and error != np.inf
             interval = f"{lower:.4g} to {upper:.4g}" if has_interval else ""
             rows.append([name, f"{value:.4g}", "" if np.isnan(error) else f"{error:.2g}", interval])

@@ -16,8 +16,8 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.parameters.conditions import Conditions
-from cmg_spiel.parameters.estimation.collinearity import accurate_jacobians
+from cmg_spiel.parameters.conditions import EquilibriumConditions
+from cmg_spiel.parameters.estimation.collinearity import jacobians_refined_for_collinearity
 from cmg_spiel.parameters.estimation.likelihood import Deviance, Jacobians
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.panel import Panel, PanelPoint
@@ -67,7 +67,7 @@ class FisherScoring:
 
     @property
     def log_likelihood(self) -> float:
-        return self._likelihood.at(self.best) if self.best else -np.inf
+        return self._likelihood.log_likelihood(self.best) if self.best else -np.inf
 
     @functools.cached_property
     def deviance(self) -> Deviance:
@@ -75,7 +75,7 @@ class FisherScoring:
         assert self.best
         return self._likelihood.deviance(self.best)
 
-    def first_equilibrium(self, values: Array, profiles: Sequence[Profile] | None) -> PanelPoint:
+    def starting_equilibria(self, values: Array, profiles: Sequence[Profile] | None) -> PanelPoint:
         """Returns the markets' equilibria from which scoring starts, near the parameter `values`.
 
         They are sought from `profiles`, one per market. Without profiles they are those of `solve`.
@@ -86,20 +86,22 @@ class FisherScoring:
         markets, each = self.panel.markets, itertools.repeat(values)
         if profiles:
             start = self.panel.point(map(Market.conditions_at, markets, each, profiles))
-            self.check_possible(start, transitions_only=True)
-            if point := self._gauss_newton(start):
+            self.check_play_is_possible(start, transitions_only=True)
+            if point := self._gauss_newton_to_equilibrium(start):
                 return point
         point = self.panel.point(
             map(Market.equilibrium, markets, each, profiles or itertools.repeat(None))
         )
-        return self.check_possible(point)
+        return self.check_play_is_possible(point)
 
-    def check_possible(self, point: PanelPoint, transitions_only: bool = False) -> PanelPoint:
+    def check_play_is_possible(
+        self, point: PanelPoint, transitions_only: bool = False
+    ) -> PanelPoint:
         """Returns `point`, or raises InputError if it gives some observed play the probability 0.
 
         If `transitions_only`, the observed choices are not checked.
         """
-        counts = self._likelihood.counts * self._likelihood.impossible(point)
+        counts = self._likelihood.counts * self._likelihood.impossible_cells_mask(point)
         advice = (
             "No values were found that do. Its players never take a worse action: add a Logit "
             "term, for shocks that you do not observe."
@@ -119,40 +121,40 @@ class FisherScoring:
 
     def run(self, start: PanelPoint) -> None:
         """Maximizes the likelihood from an equilibrium, and sets `best` and `failure`."""
-        self.failure = self._iterate(start)
+        self.failure = self._run_scoring_steps(start)
         assert self.best
-        if (is_impossible := self._likelihood.impossible_efforts(self.best)).any():
+        if (is_impossible := self._likelihood.impossible_efforts_mask(self.best)).any():
             self.failure = self.failure or (
                 f"At the best values found, the effort gives no chance to "
                 f"{self.panel.describe_cell(self.best, is_impossible.argmax())[1]}, which was "
                 "seen. Try other initial values, or a cost whose slope is 0 at no effort."
             )
 
-    def _iterate(self, point: PanelPoint) -> str:
+    def _run_scoring_steps(self, point: PanelPoint) -> str:
         """Takes scoring steps. Returns "" at a maximum, and else the reason for stopping."""
         self.best, slow_steps, gain = point, 0, 0.0
         tolerance = _ROUGH_TOLERANCE if self.rough else _TOLERANCE
         for _ in range(_MAX_STEPS):
             self.on_step(self.log_likelihood)
             try:
-                self.jacobians = jacobians = accurate_jacobians(self.panel, point)
+                self.jacobians = jacobians = jacobians_refined_for_collinearity(self.panel, point)
             except np.linalg.LinAlgError:
                 return "The equilibrium is not isolated there. Add a Logit term."
-            room = self._bounds - point.values
-            step, length = self._likelihood.scoring_step(point, jacobians, room)
+            step_bounds = self._bounds - point.values
+            step, length = self._likelihood.scoring_step(point, jacobians, step_bounds)
             # With few counts, or shares in their place, a long step is short in standard errors.
             if length < tolerance * min(1.0, self._likelihood.counts.sum() / 1000):
-                if failure := self._divergence(point, jacobians, step):
+                if failure := self._no_maximum_message(point, jacobians, step):
                     return failure
                 if (better := self._escape_saddle(point, jacobians)) is None:
                     return ""
             elif (better := self._line_search(point, jacobians, step)) is None:
                 # Beside a bound that the model rejects, a derivative is mostly rounding error.
-                is_held = np.abs(room).min(axis=0) < _NEAR_BOUND * np.abs(point.values)
-                room = np.where(is_held, [[-1e-30], [1e-30]], room)
+                is_held = np.abs(step_bounds).min(axis=0) < _NEAR_BOUND * np.abs(point.values)
+                step_bounds = np.where(is_held, [[-1e-30], [1e-30]], step_bounds)
                 if (
                     is_held.any()
-                    and self._likelihood.scoring_step(point, jacobians, room)[1] < tolerance
+                    and self._likelihood.scoring_step(point, jacobians, step_bounds)[1] < tolerance
                 ):
                     return ""
                 if self._model_error:
@@ -161,7 +163,7 @@ class FisherScoring:
                 return (
                     "No step raises the likelihood, which may have a kink there. Try more starts."
                 )
-            gain, last_gain = self._likelihood.at(better) - self.log_likelihood, gain
+            gain, last_gain = self._likelihood.log_likelihood(better) - self.log_likelihood, gain
             is_slow = length > 1 and gain < min(_SLOW_GAIN * length, 1.2 * last_gain)
             slow_steps = slow_steps + 1 if is_slow else 0
             self.best, self.jacobians, point = better, None, better
@@ -172,7 +174,7 @@ class FisherScoring:
             "likelihood has no maximum: give bounds."
         )
 
-    def _divergence(self, point: PanelPoint, jacobians: Jacobians, step: Array) -> str:
+    def _no_maximum_message(self, point: PanelPoint, jacobians: Jacobians, step: Array) -> str:
         """Returns a message if the likelihood has no finite maximum along `step`, and else "".
 
         That is the case where the step still moves a parameter, and drives a probability towards 0.
@@ -199,16 +201,18 @@ class FisherScoring:
         axes = np.diag(np.maximum(np.abs(point.values), 1.0))[idle]
         random = np.random.default_rng(0).normal(size=(2 * len(idle) - 2, len(idle))) @ axes
         diagonals = [a + sign * b for a, b in itertools.pairwise(axes) for sign in (1, -1)]
-        for size, way, sign in itertools.product(
+        for probability_change, way, sign in itertools.product(
             _PROBE_SIZES, [*axes, *diagonals, *random], (1, -1)
         ):
-            guess = self._predict(point, sign * size * way, 0 * jacobians.coordinates[:, 0])
-            probe = guess and self.panel.correct(guess, point)
-            if probe and self._likelihood.at(probe) > self.log_likelihood + _CLEAR_GAIN:
+            guess = self._predict_point(
+                point, sign * probability_change * way, 0 * jacobians.coordinates[:, 0]
+            )
+            probe = guess and self.panel.correct_to_equilibrium(guess, point)
+            if probe and self._likelihood.log_likelihood(probe) > self.log_likelihood + _CLEAR_GAIN:
                 return probe
         return None
 
-    def _gauss_newton(self, point: PanelPoint) -> PanelPoint | None:
+    def _gauss_newton_to_equilibrium(self, point: PanelPoint) -> PanelPoint | None:
         """Returns an equilibrium reached by Gauss-Newton steps in parameters and policies together.
 
         `point` need not be an equilibrium. Returns None if the steps fail.
@@ -216,25 +220,35 @@ class FisherScoring:
         for _ in range(_MAX_GAUSS_NEWTON_STEPS):
             self.on_step(-np.inf)
             try:
-                jacobians = accurate_jacobians(self.panel, point)
+                jacobians = jacobians_refined_for_collinearity(self.panel, point)
                 offset, newton_step = self.panel.newton_step(point)
-                room = self._bounds - point.values
-                step, _ = self._likelihood.scoring_step(point, jacobians, room, offset)
+                step_bounds = self._bounds - point.values
+                step, _ = self._likelihood.scoring_step(point, jacobians, step_bounds, offset)
             except InputError:
                 raise
             except ValueError:
                 # A singular Jacobian, or one that is not finite.
                 return None
             chart_step = newton_step + jacobians.coordinates @ step
-            size = np.abs(point.probabilities * (offset + jacobians.log_probabilities @ step)).max()
-            fractions = self._step_fraction(point, step, size / 2) / 2 ** np.arange(8)
-            guesses = (self._predict(point, each * step, each * chart_step) for each in fractions)
+            probability_change = np.abs(
+                point.probabilities * (offset + jacobians.log_probabilities @ step)
+            ).max()
+            fractions = self._trust_region_factor(
+                point, step, probability_change / 2
+            ) / 2 ** np.arange(8)
+            guesses = (
+                self._predict_point(point, each * step, each * chart_step) for each in fractions
+            )
             if (guess := next(filter(None, guesses), None)) is None:
                 return None
-            root = self.panel.correct(guess, point) if size < _NEAR_EQUILIBRIUM else None
-            if root and not self._likelihood.impossible(root).any():
+            root = (
+                self.panel.correct_to_equilibrium(guess, point)
+                if probability_change < _NEAR_EQUILIBRIUM
+                else None
+            )
+            if root and not self._likelihood.impossible_cells_mask(root).any():
                 return root
-            point = self.panel.point(map(Conditions.with_exact_values, guess.conditions))
+            point = self.panel.point(map(EquilibriumConditions.with_exact_values, guess.conditions))
         return None
 
     def _line_search(
@@ -245,33 +259,43 @@ class FisherScoring:
         Returns the equilibria at the accepted step, or None if no step is accepted.
         """
         self._model_error = ""
-        size = np.abs(point.probabilities * (jacobians.log_probabilities @ step)).max()
-        step = step * self._step_fraction(point, step, size)
+        probability_change = np.abs(
+            point.probabilities * (jacobians.log_probabilities @ step)
+        ).max()
+        step = step * self._trust_region_factor(point, step, probability_change)
         floor = self.log_likelihood - _ROUNDING * self._likelihood.counts.sum()
         for halving in range(_MAX_HALVINGS):
-            if guess := self._predict(point, step, jacobians.coordinates @ step):
+            if guess := self._predict_point(point, step, jacobians.coordinates @ step):
                 # Of many markets, some is beside a fold at any values, and must not hold up all.
                 may_jump = halving > 1 and len(point.conditions) > 1
-                root = self.panel.correct(guess, point, on_branch=True, may_jump=may_jump)
+                root = self.panel.correct_to_equilibrium(
+                    guess, point, on_branch=True, may_jump=may_jump
+                )
                 if root and self.keeps_branch and _has_changed_branch(point, guess, root):
                     root = None
                 elif not root and halving == 1 and not self.keeps_branch:
                     # The best equilibrium may lie round a fold, where fixed values have none.
-                    root = self._gauss_newton(guess)
-                if root and self._likelihood.at(root) > floor:
+                    root = self._gauss_newton_to_equilibrium(guess)
+                if root and self._likelihood.log_likelihood(root) > floor:
                     return root
             step = step / 2
         return None
 
-    def _step_fraction(self, point: PanelPoint, step: Array, size: float) -> float:
+    def _trust_region_factor(
+        self, point: PanelPoint, step: Array, probability_change: float
+    ) -> float:
         """Returns the factor, at most 1, that keeps a parameter `step` within the trust region.
 
-        `size` is the largest change of a probability under the full step.
+        `probability_change` is the largest change of a probability under the full step.
         """
         relative = (np.abs(step) / np.maximum(np.abs(point.values), 1.0)).max() * self.cautious
-        return float(1 / max(1.0, size / _MAX_PROBABILITY_STEP, relative / _MAX_RELATIVE_STEP))
+        return float(
+            1 / max(1.0, probability_change / _MAX_PROBABILITY_STEP, relative / _MAX_RELATIVE_STEP)
+        )
 
-    def _predict(self, point: PanelPoint, step: Array, chart_step: Array) -> PanelPoint | None:
+    def _predict_point(
+        self, point: PanelPoint, step: Array, chart_step: Array
+    ) -> PanelPoint | None:
         """Returns `point` with `step` added to its parameters, and `chart_step` to its coordinates.
 
         Returns None if the model rejects the new values, or the observed play is impossible there.
@@ -283,7 +307,7 @@ class FisherScoring:
         except MODEL_ERRORS as error:
             self._model_error = str(error)
             return None
-        return guess if guess and self._likelihood.at(guess) > -np.inf else None
+        return guess if guess and self._likelihood.log_likelihood(guess) > -np.inf else None
 
 
 def _has_changed_branch(start: PanelPoint, guess: PanelPoint, root: PanelPoint) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.parameters.estimation.likelihood import Covariance, Errors
+from cmg_spiel.parameters.estimation.likelihood import Covariance, StandardErrorKind
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.multistart import GROSS_MISFIT
 from cmg_spiel.parameters.estimation.panel import Panel, PanelPoint
@@ -33,7 +33,7 @@ class StartResult(NamedTuple):
     is_misfit: bool
 
 
-def summarize(scoring: FisherScoring, errors: Errors) -> StartResult:
+def summarize_scoring_run(scoring: FisherScoring, errors: StandardErrorKind) -> StartResult:
     """Certifies the equilibria of a finished run, and returns its fit with standard errors."""
     panel, point, failure = scoring.panel, scoring.best, scoring.failure
     assert point
@@ -46,14 +46,16 @@ def summarize(scoring: FisherScoring, errors: Errors) -> StartResult:
             advice = "Give bounds, or other initial values."
             failure = f"The evaluator certifies no equilibrium {where}. {advice}"
     # The bootstrap of the deviance takes choices as independent, which in clusters they are not.
-    if not failure and errors != "clustered" and scoring.deviance.exceeds(GROSS_MISFIT):
+    if not failure and errors != "clustered" and scoring.deviance.exceeds_mean_by(GROSS_MISFIT):
         failure = (
             f"The play is further from this equilibrium than chance explains: its deviance is "
             f"{scoring.deviance.observed:.1f}, where {scoring.deviance.mean:.1f} is usual. More "
             "starts may find a higher maximum. If the model is only an approximation, or choices "
             'depend on each other, pass errors="clustered".'
         )
-    (covariance, confounded, correction), is_interior = _covariance(scoring, point, errors)
+    (covariance, confounded, correction), is_interior = _covariance_and_interior_mask(
+        scoring, point, errors
+    )
     caveats = [_unidentified_message(names[group]) for group in confounded if not failure]
     sentences = [f"Not converged. {failure}" if failure else _success_message(panel), *caveats]
     if not is_interior.all():
@@ -62,8 +64,8 @@ def summarize(scoring: FisherScoring, errors: Errors) -> StartResult:
     if errors == "clustered":
         sentences.append(f"The errors are those of {panel.likelihood.num_clusters:,} clusters.")
     fit = Fit(
-        model.by_name(point.values),
-        model.by_name(np.where(is_interior, np.sqrt(covariance.diagonal()), np.nan)),
+        model.values_by_name(point.values),
+        model.values_by_name(np.where(is_interior, np.sqrt(covariance.diagonal()), np.nan)),
         covariance,
         scoring.log_likelihood,
         solutions[markets[0]],
@@ -73,12 +75,12 @@ def summarize(scoring: FisherScoring, errors: Errors) -> StartResult:
         {label: solution for market, solution in solutions.items() for label in market.labels},
         correction,
     )
-    is_misfit = not scoring.was_interrupted and scoring.deviance.exceeds(_CLEAR_MISFIT)
+    is_misfit = not scoring.was_interrupted and scoring.deviance.exceeds_mean_by(_CLEAR_MISFIT)
     return StartResult(fit, caveats, scoring.was_interrupted, is_misfit)
 
 
-def _covariance(
-    scoring: FisherScoring, point: PanelPoint, errors: Errors
+def _covariance_and_interior_mask(
+    scoring: FisherScoring, point: PanelPoint, errors: StandardErrorKind
 ) -> tuple[Covariance, Array]:
     """Returns the covariance of the estimates, and a mask of those that are not at a bound."""
     jacobians, likelihood, model = scoring.jacobians, scoring.panel.likelihood, scoring.panel.model
