@@ -44,7 +44,10 @@ class Episodes:
 
 
 def may_outlast(tables: Tables, steps: int) -> bool:
-    """Returns whether some play lasts over `steps` steps with a non-negligible probability."""
+    """Returns whether some policy lets an episode last longer than `steps` steps.
+
+    A probability below 1e-18 is ignored. If in doubt, it returns True.
+    """
     survival = 1.0 * ~tables.ended
     for left in range(steps - 1, -1, -1):
         before = survival
@@ -62,7 +65,7 @@ def may_outlast(tables: Tables, steps: int) -> bool:
 
 
 def layers_of(tables: Tables, steps: int) -> list[Array]:
-    """Returns, for each time below `steps`, the non-terminal states that play can be in then."""
+    """Returns, for each time step below `steps`, the non-terminal states reachable at that time."""
     adjacency = tables.adjacency()
     layers = [np.flatnonzero((tables.initial > 0) & ~tables.ended)]
     times: dict[bytes, int] = {}
@@ -79,7 +82,10 @@ def layers_of(tables: Tables, steps: int) -> list[Array]:
 
 
 def check_unrolled_size(tables: Tables, steps: int, subject: str) -> None:
-    """Raises InputError if the game with the time in its states would not fit in memory."""
+    """Raises InputError if a copy of the states for each of `steps` times would not fit in memory.
+
+    `subject` names the game in the message.
+    """
     matrix = sparse.csr_array(tables.transitions)
     entries = np.diff(matrix.indptr[tables.moves.starts])
     sizes = _BYTES_PER_STATE + (8 * tables.num_players + 4) * tables.moves.counts + 12 * entries
@@ -92,7 +98,10 @@ def check_unrolled_size(tables: Tables, steps: int, subject: str) -> None:
 
 
 def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGame:
-    """Returns the game whose states are the pairs of a time and a state in that time's layer."""
+    """Unrolls a time-limited game into a stationary game whose states are (time, state) pairs.
+
+    `layers[t]` lists the non-terminal states that are reachable at time `t`.
+    """
     tables = episodes.tables
     ends = named_ends(tables, names)
     origins = np.concatenate([*layers, ends, [tables.num_states - 1]])
@@ -130,13 +139,17 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
 
 
 def named_ends(tables: Tables, names: Names) -> Array:
-    """Returns the terminal states with names of their own, which stay apart for terms to count."""
+    """Returns the indices of the terminal states with a name other than `terminal`.
+
+    The last state is never included. Unrolling keeps these states distinct, so that a term can
+    refer to them.
+    """
     (ends,) = np.nonzero(tables.ended[:-1])
     return ends[[names.states[end] != TERMINAL for end in ends]] if len(ends) else ends
 
 
 def _take_rows(legal: Array, states: Array) -> Array:
-    """Returns `legal[states]`, in an array whose long rows take memory only where written."""
+    """Returns `legal[states]`, in a lazily allocated array to save memory for wide masks."""
     mask = lazy_zeros((len(states), legal.shape[1]), bool)
     return legal.take(states, axis=0, out=mask, mode="clip")
 
@@ -176,10 +189,10 @@ def _timed_transitions(
 
 
 def with_terminal_state(tables: Tables) -> Tables:
-    """Returns tables for `Episodes` in which each step ends with probability `1 - discount`.
+    """Replaces discounting by a new terminal state, entered with probability `1 - discount` a step.
 
-    With unequal discounts play goes on with the largest, and each player keeps the ratio of their
-    own to that as a discount.
+    If the players' discounts differ, the largest is the probability of continuing, and each
+    player's new discount is their old one divided by the largest.
     """
     survival, added = float(tables.discounts.max()), _add_end_state(tables)
     probabilities = np.append(np.full(tables.moves.size, survival), 1.0)
@@ -190,7 +203,9 @@ def with_terminal_state(tables: Tables) -> Tables:
 
 
 def leaky_tables(tables: Tables, leak: float) -> Tables:
-    """Returns tables in which each move that can recur for ever ends with probability `leak`.
+    """Returns tables in which every episode ends, by adding a small probability of termination.
+
+    Each move that could recur for ever leads to a terminal state with probability `leak`.
 
     A game without a terminal state gets one, as its last state.
     """
@@ -201,7 +216,10 @@ def leaky_tables(tables: Tables, leak: float) -> Tables:
 
 
 def _add_termination(tables: Tables, survival: Array, end: int) -> Tables:
-    """Returns tables in which each move leads to `end` with probability `1 - survival`."""
+    """Returns tables in which each move leads to the state `end` with probability `1 - survival`.
+
+    `survival` has one entry per move, and scales that move's original transitions.
+    """
     moving = scale_rows(sparse.csr_array(tables.transitions), survival)
     rows = np.arange(len(survival))
     moving += sparse.csr_array((1 - survival, (rows, np.full(len(rows), end))), moving.shape)

@@ -181,7 +181,7 @@ class MarkovGame:
 
     @property
     def acting(self) -> Array:
-        """Where each player really moves, as a boolean `[n, S]`."""
+        """Boolean `[n, S]`: True where a player takes an action, and False where they only wait."""
         return frozen(self._tables.acting)
 
     @property
@@ -201,7 +201,11 @@ class MarkovGame:
 
     @property
     def states(self) -> tuple[Any, ...]:
-        """Each state's value from `from_functions`, with None for the end, or else its name."""
+        """The states as the user's values if the game was built by `from_functions`, else their
+        names.
+
+        Among values, None is the terminal state.
+        """
         return self._names.state_values or self._names.states
 
     @property
@@ -220,7 +224,9 @@ class MarkovGame:
         return self._names.players
 
     def _numbers(self) -> tuple[str, list[Array]]:
-        """Returns a description of the game's shape, and all arrays that define the game."""
+        """Returns the game's shape as text, and the arrays that define it, for hashing and
+        comparing.
+        """
         tables = tables_of(self)
         matrix = sparse.csr_array(tables.transitions)
         matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
@@ -239,7 +245,7 @@ class MarkovGame:
 
 
 def game_of(tables: Tables, names: Names) -> MarkovGame:
-    """Returns the `MarkovGame` of tables that have been checked already."""
+    """Wraps validated tables and their names in a `MarkovGame`, without checking them again."""
     game = object.__new__(MarkovGame)
     game._tables, game._names = tables, names
     return game
@@ -278,7 +284,10 @@ def with_tables(game: MarkovGame, **changes: Any) -> MarkovGame:
 
 
 def fingerprint(game: MarkovGame) -> str:
-    """Returns a hash of the game's numbers, the same for dense and sparse input. It omits names."""
+    """Returns a SHA-256 hash of the arrays that define a game, without its names.
+
+    Dense and sparse transitions with equal entries give the same hash.
+    """
     label, arrays = game._numbers()
     return digest_of_arrays(label, *arrays)
 

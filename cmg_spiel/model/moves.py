@@ -42,20 +42,25 @@ class Choices:
 
     @classmethod
     def counted(cls, counts: Array) -> "Choices":
-        """Returns the choices of a player for whom the first `counts[s]` actions are legal."""
+        """Returns the `Choices` in which the first `counts[s]` actions are legal in each state `s`.
+        """
         choices = cls.__new__(cls)
         choices._count(counts, int(counts.max()))
         return choices
 
     def _count(self, counts: Array, width: int) -> None:
-        """Sets the attributes that follow from the number of legal actions in each state."""
+        """Sets `counts`, `width`, `starts` and `size`.
+
+        `counts` is the number of legal actions in each state, and `width` the number of all
+        actions.
+        """
         self.counts, self.width, self.starts = counts, width, segment_starts(counts)
         self.size = int(self.starts[-1])
         self._is_sparse = 2 * self.size < len(counts) * width
 
     @functools.cached_property
     def legal(self) -> Array:
-        """Boolean `[S, A]`: the legal actions. `counted` leaves it to be built on demand."""
+        """Boolean `[S, A]`: whether each action is legal in each state."""
         return frozen(np.arange(self.width) < self.counts[:, None])
 
     @functools.cached_property
@@ -80,7 +85,7 @@ class Choices:
         return table.take(self.cells) if self._is_sparse else table[self.legal]
 
     def spread(self, values: Array) -> Array:
-        """Returns the `[S, A]` array of values by choice, with zeros at the illegal actions."""
+        """Scatters an array by choice into an `[S, A]` table, with zeros at the illegal actions."""
         if self.size == self.legal.size:
             return values.reshape(self.legal.shape)
         table = lazy_zeros(self.legal.shape, values.dtype)
@@ -91,11 +96,11 @@ class Choices:
         return table
 
     def totals(self, values: Array) -> Array:
-        """Returns the `[S]` sums of values by choice over each state's actions."""
+        """Sums an array by choice over the actions of each state, which gives `[S]`."""
         return np.add.reduceat(values, self.starts[:-1])
 
     def maxima(self, values: Array) -> Array:
-        """Returns the `[S]` maxima of values by choice over each state's actions."""
+        """Returns the `[S]` maximum of an array by choice over the actions of each state."""
         return np.maximum.reduceat(values, self.starts[:-1])
 
     def normalized(self, weights: Array) -> Array:
@@ -108,7 +113,7 @@ class Choices:
         return shifted - np.log(self.totals(np.exp(shifted)))[self.states]
 
     def uniform(self) -> Array:
-        """Returns the uniform policy, by choice."""
+        """Returns each choice's probability under the uniform policy over the legal actions."""
         return np.repeat(1 / self.counts, self.counts)
 
 
@@ -133,7 +138,9 @@ class Moves:
 
     @classmethod
     def of(cls, legal: Sequence[Array]) -> "Moves":
-        """Returns the moves for one boolean `[S, A_i]` mask of legal actions per player."""
+        """Returns the `Moves` of a game, given one boolean `[S, A_i]` mask of legal actions per
+        player.
+        """
         choices = [Choices(mask) for mask in legal]
         with np.errstate(over="ignore"):
             size = np.prod([own.counts for own in choices], axis=0, dtype=float).sum()
@@ -153,7 +160,7 @@ class Moves:
 
     @functools.cached_property
     def parts(self) -> Array:
-        """`[n, R]`: each player's choice in each move."""
+        """`[n, R]`: for each player and move, the index of that player's choice in the move."""
         parts = np.empty((len(self.choices), self.size), dtype=np.intp)
         rest = np.arange(self.size) - self.starts[self.states]
         for part, own in zip(parts[::-1], self.choices[::-1], strict=True):
@@ -163,7 +170,9 @@ class Moves:
 
     @functools.cached_property
     def alone(self) -> tuple["Moves", ...]:
-        """For each player, the moves of the one-player game with that player's choices."""
+        """For each player, the `Moves` of a one-player game in which each of their choices is a
+        move.
+        """
         return tuple(Moves([own]) for own in self.choices)
 
     def actions(self, player: int) -> Array:
@@ -180,7 +189,10 @@ class Moves:
         return state, joint[::-1]
 
     def find(self, states: Array | int, actions: Sequence[Array] | Sequence[int]) -> Array:
-        """Returns the indices of the moves with the given states and legal actions by player."""
+        """Returns the index of the move for each state and joint action.
+
+        `actions` has one entry per player, shaped like `states`. All actions must be legal.
+        """
         place = 0 * self.starts[states]
         for own, action in zip(self.choices, actions, strict=True):
             choice = own.cells.searchsorted(states * own.legal.shape[1] + action)
@@ -188,13 +200,14 @@ class Moves:
         return np.asarray(self.starts[states] + place)
 
     def product(self, profile: Profile) -> Array:
-        """Returns the `[R]` probability of each move in its state under a profile."""
+        """Returns each move's probability given its state: the product of all players' policies."""
         if self.is_full:
             return outer_product(profile).ravel()
         return self.probability_matrix(profile).sum(axis=0)
 
     def average(self, profile: Profile, player: int, by_move: Array) -> Array:
-        """Returns the `[K]` expectation of an array by move, given each of a player's choices."""
+        """Averages an array by move over the rivals' actions, for each (state, action) of `player`.
+        """
         if not self.is_full:
             return self.probability_matrix(profile, player) @ by_move
         for policy in profile[:player]:
@@ -204,10 +217,11 @@ class Moves:
         return by_move.ravel()
 
     def probability_matrix(self, profile: Profile, player: int | None = None) -> sparse.csr_array:
-        """Returns the probability of each move in its state, as a sparse `[S, R]` matrix.
+        """Returns a sparse `[S, R]` matrix of each move's probability given its state under a
+        profile.
 
-        With a `player` it is `[K, R]`: the probability of each move given that player's choice. The
-        cost grows only with the moves that have a positive probability.
+        If `player` is given, the matrix is `[K, R]` and conditions on that player's choice too.
+        The cost grows only with the moves that have a positive probability.
         """
         index: Any = np.int32 if self.size < 2**31 else np.int64
         strides = [np.ones(len(self.counts), index)]
@@ -240,7 +254,9 @@ class Moves:
         return sparse.csr_array((probabilities, moves, ends), shape=(len(ends) - 1, self.size))
 
     def padded_rows(self) -> Array:
-        """Returns the `[R]` index of each move in a flattened `[S, A_1..A_n]` array."""
+        """Returns each move's flat index in the `[S, A_1..A_n]` array of all joint actions, legal
+        or not.
+        """
         memory.check_fits(
             8 * math.prod(self.shape),
             "A table of every joint action, legal or not,",
@@ -255,7 +271,10 @@ class Moves:
 
 
 def rival_probabilities(probabilities: Sequence[Array] | Array) -> Array:
-    """Returns `[n, R]`: for each player, the product of all other players' probabilities."""
+    """Returns `[n, R]`: for each player and move, the probability of the rivals' joint action.
+
+    `probabilities[i]` is the probability of player `i`'s action in each move.
+    """
     if len(probabilities) == 2:
         return np.asarray(probabilities[::-1])
     product, later = (

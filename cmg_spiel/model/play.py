@@ -34,7 +34,10 @@ class Play:
 
 
 class Steps(NamedTuple):
-    """Observed transitions: `[N]` states, `[N, n]` actions, `[N]` next states, and their counts."""
+    """The distinct transitions seen in a log of play, and how often each was seen.
+
+    `states`, `targets` (the next states) and `counts` are `[N]`. `actions` is `[N, n]`.
+    """
 
     states: Array
     actions: Array
@@ -43,9 +46,10 @@ class Steps(NamedTuple):
 
 
 def smoothed(counts: Profile, game: MarkovGame, smoothing: float = 1.0) -> Play:
-    """Returns the `Play` of some counts, with `smoothing` pseudo-observations per player.
+    """Builds a `Play` from observed state-action counts, with additive (Laplace) smoothing.
 
-    Those are spread evenly over the player's legal state-action pairs.
+    Each player gets `smoothing` pseudo-observations in total, spread evenly over their legal
+    state-action pairs.
     """
     occupancy, profile = [], []
     for seen, mask in zip(counts, game.legal, strict=True):
@@ -56,7 +60,9 @@ def smoothed(counts: Profile, game: MarkovGame, smoothing: float = 1.0) -> Play:
 
 
 def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
-    """Returns the play's counts in the order of `game`, matched by name.
+    """Returns the observed state-action counts, reordered by name to fit `game`.
+
+    `name` is what error messages call the play.
 
     Raises:
         InputError: Some observations are of states or actions that the game lacks.
@@ -71,7 +77,11 @@ def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
 
 
 def in_game(game: MarkovGame, play: Play, name: str) -> Play:
-    """Returns the play in the order of `game`, without the observations that the game lacks."""
+    """Reorders observed play for `game`, by matching states, actions and players by name.
+
+    Observations that `game` has no state or action for are dropped. `name` is what error messages
+    call the play.
+    """
     if play._game is None or names_of(play._game) == names_of(game):
         return play
     tables = labelled.matched(name, play.counts, names_of(play._game), names_of(game))

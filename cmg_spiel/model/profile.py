@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 
 
 class HoldsProfile(Protocol):
-    """An object with a `profile`, such as a `Solution`, a `Play` or a record of a history."""
+    """Any object with the attribute `profile`, such as a `Solution` or a `Play`."""
 
     @property
     def profile(self) -> Profile | None: ...
@@ -38,20 +38,28 @@ PolicyLike: TypeAlias = "_Whole | Sequence[_Whole | ArrayLike] | Array"
 
 
 class NamedProfile(tuple[Array, ...]):
-    """A profile that carries the `names` of its game, so that another game can match it."""
+    """A profile that also stores the names of its game's states, actions and players.
+
+    With those names it can be reordered for another game that lists them differently.
+    """
 
     names: Names
 
     @staticmethod
     def of(game: MarkovGame, policy: Any, name: str) -> "NamedProfile":
-        """Returns a checked profile of `game`, with that game's names."""
+        """Validates `policy` for `game`, and returns it with that game's names attached.
+
+        `name` is what error messages call the argument.
+        """
         profile = NamedProfile(read_profile(game, policy, name))
         profile.names = names_of(game)
         return profile
 
 
 def profile_in(game: MarkovGame, profile: Profile, own: Names, name: str) -> Profile:
-    """Returns a profile of a game with the names `own`, rearranged by name for `game`.
+    """Reorders a profile from another game to fit `game`, by matching states and actions by name.
+
+    `own` holds the other game's names, and `name` is what error messages call the profile.
 
     The profile may lack states in which the player has only one action.
     """
@@ -74,7 +82,10 @@ def policy_field_metadata(label: str) -> dict[str, str]:
 
 
 def policy_label(field: dataclasses.Field[Any]) -> str | None:
-    """Returns the label that `policy_field_metadata` gave a field, or None if it is no policy."""
+    """Returns the name that error messages use for a dataclass field that holds a policy.
+
+    It is None for a field that `policy_field_metadata` has not marked.
+    """
     return field.metadata.get("policy")
 
 
@@ -134,7 +145,7 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
 
 
 def drop_small_probabilities(profile: Profile, trace: float) -> Profile:
-    """Returns the profile with its probabilities below `trace` set to 0, and renormalized."""
+    """Sets each probability below the threshold `trace` to 0, and renormalizes the policies."""
     return tuple(normalized(policy * (policy >= trace)) for policy in profile)
 
 

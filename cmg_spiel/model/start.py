@@ -49,7 +49,10 @@ def read_start(game: MarkovGame, start: Any) -> Array:
 
 
 def _at_time_zero(state: Any, labels: Labels) -> Any:
-    """Returns a state's label at time 0, if the game's states hold a time and the label none."""
+    """Returns the label of `state` at time 0, for a game whose states include a time step.
+
+    A label that the game already knows, or one in a game without time steps, is returned unchanged.
+    """
     if labels.untimed and labels.find(state) == UNKNOWN:
         name = labels.untimed.names[labels.untimed.place(state)]
         return name if labels.find(name) != UNKNOWN else timed_name(0, name)

@@ -73,18 +73,21 @@ class GameInterface(abc.ABC):
     @property
     @abc.abstractmethod
     def num_transitions(self) -> int:
-        """The number of entries that a product with the transitions reads."""
+        """The number of stored transition probabilities, which measures the cost of a product."""
 
     @abc.abstractmethod
     def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
-        """Yields each player's rewards by move, and the occupancy of those moves under a profile.
+        """Yields for each player a pair of arrays by move: the rewards, and their occupancy.
 
-        `occupancy` is that of the states. Moves that are never played may be left out.
+        The argument `occupancy` is the `[S]` state occupancy under `profile`. Moves that are never
+        played may be left out.
         """
 
     @abc.abstractmethod
     def adjacency(self) -> sparse.csr_array:
-        """Returns an `[S, S]` matrix that is positive where some move leads from state to state."""
+        """Returns an `[S, S]` matrix that is positive at `(s, t)` if some move leads from `s` to
+        `t`.
+        """
 
     @abc.abstractmethod
     def chain(self, profile: Profile) -> Matrix:
@@ -96,7 +99,9 @@ class GameInterface(abc.ABC):
 
     @abc.abstractmethod
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
-        """Returns the game as an `Operator` on nodes, with rewards less `reward_origins`.
+        """Returns the game as an `Operator` on nodes, the form that the first-order methods use.
+
+        Each player's rewards are shifted by `reward_origins` and divided by `scales`.
 
         Args:
             scales: `[n]`: what each player's rewards are divided by.
@@ -111,7 +116,8 @@ class GameInterface(abc.ABC):
         transitions: OperatorLayout,
         payoffs: OperatorLayout | None = None,
     ) -> Operator:
-        """Returns the `Operator` with these parts, and with this game's discounts and start."""
+        """Returns an `Operator` with the given fields, and this game's discounts and start by node.
+        """
         owners, discounts = np.unique(nodes.owners), nodes.by_state(self.continuation)
         sources = np.bincount(nodes.of_states[owners].ravel(), self.sources[owners].ravel())
         return Operator(nodes.legal, discounts, sources, own_streams, transitions, payoffs)
@@ -123,7 +129,8 @@ class GameInterface(abc.ABC):
 
     @property
     def num_moves(self) -> int:
-        """The number of rewards that an average over the rivals' play reads."""
+        """The number of entries in one player's reward array, which measures the cost of averaging.
+        """
         return int(self.rewards.shape[-1])
 
     @functools.cached_property
@@ -138,7 +145,7 @@ class GameInterface(abc.ABC):
 
     @functools.cached_property
     def reward_ranges(self) -> Array:
-        """`[n]`: each player's reward range, or 1 if that is 0. Tolerances are shares of it."""
+        """`[n]`: each player's reward range, or 1 if that is 0. Tolerances are relative to it."""
         ranges = [self.spread_of(*own) or 1.0 for own in enumerate(np.atleast_2d(self.rewards))]
         return np.resize(ranges, self.num_players)
 
@@ -186,7 +193,10 @@ class GameInterface(abc.ABC):
 
     @functools.cached_property
     def timed(self) -> Array:
-        """Boolean `[n, S]`: the states that have occupancy; with discount 1, all but the ends."""
+        """Boolean `[n, S]`: the states in which time counts towards each player's occupancy.
+
+        These are all states, except the terminal ones for a player with discount 1.
+        """
         return ~(self.undiscounted[:, None] & self.ended)
 
     @functools.cached_property
@@ -196,17 +206,27 @@ class GameInterface(abc.ABC):
 
     @functools.cached_property
     def units(self) -> Array:
-        """`[n]`: the factor from a discounted total to a utility: `1 - discount`, or else 1."""
+        """`[n]`: the factor that converts each player's return into a utility.
+
+        It is `1 - discount`, or 1 for a player with discount 1.
+        """
         return np.where(self.undiscounted, 1.0, 1 - self.discounts)
 
     @functools.cached_property
     def horizons(self) -> Array:
-        """`[n]`: a bound on the number of steps that a value adds up, which may be infinite."""
+        """`[n]`: each player's effective horizon `1 / (1 - discount)`.
+
+        With discount 1 it is a bound on the expected length of an episode, which may be infinite.
+        """
         return np.where(self.undiscounted, self.longest_episode, 1 / self.units)
 
     @functools.cached_property
     def sources(self) -> Array:
-        """`[n, S]`: the source term `units * initial` of each player's flow equations."""
+        """`[n, S]`: the constant term `(1 - discount) * initial` of each player's occupancy
+        equations.
+
+        With discount 1 it is `initial`, and 0 in the terminal states.
+        """
         return self.units[:, None] * self.initial * self.timed
 
     @functools.cached_property
@@ -235,7 +255,10 @@ class GameInterface(abc.ABC):
 
 
 def net_streams(rewards: Sequence[Any], costs: Sequence[Sequence[Array]]) -> list[Sequence[Array]]:
-    """Returns the streams by move for an `Operator`: `rewards - costs[0]`, then the other costs."""
+    """Returns the list `[rewards - costs[0], *costs[1:]]`, or `[rewards]` if there are no costs.
+
+    `rewards` and each item of `costs` hold one array by move per player.
+    """
     if not costs:
         return [rewards]
     return [[reward - cost for reward, cost in zip(rewards, costs[0], strict=True)], *costs[1:]]
@@ -316,9 +339,9 @@ class Tables(GameInterface):
             (own - self.reward_origins[i]) / scales[i] if i in nodes.owners else 0.0
             for i, own in enumerate(self.rewards)
         ]
-        rivals = RivalActions.of(self.moves, nodes)
-        rows = JointRows.of(nodes, rivals, net_streams(rewards, costs), self.transitions)
+        rivals = RivalActions.from_moves(self.moves, nodes)
+        rows = JointRows.from_arrays_by_move(nodes, rivals, net_streams(rewards, costs), self.transitions)
         # Freed here, these do not add to the peak memory of building the blocks.
         del rivals, rewards
-        blocks = NodeBlocks.of(nodes, rows, nodes.legal.size)
+        blocks = NodeBlocks.from_rows(nodes, rows, nodes.legal.size)
         return self._operator(nodes, np.zeros((1, *nodes.legal.shape)), blocks)

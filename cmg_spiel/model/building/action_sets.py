@@ -41,13 +41,19 @@ class ActionSets:
         self._intern(first)
 
     def at(self, state: Any) -> ActionSet:
-        """Returns the legal actions of a state in the user's order, without recording them."""
+        """Returns each player's legal actions in a state, in the user's order, without recording
+        them.
+        """
         if self._function is None:
             return self._sets[0]
         return tuple(own or (None,) for own in self._read(self._call(state), state))
 
     def record(self, state: Any) -> ActionSet:
-        """Records the legal actions of the next state, and returns them in numerical order."""
+        """Looks up and stores each player's legal actions in `state`, and returns them sorted by
+        index.
+
+        It must be called once for each state, in the order of the states' indices.
+        """
         number = self._intern(self._read(self._call(state), state)) if self._function else 0
         self._by_state.append(number)
         return self._sets[number]
@@ -57,7 +63,10 @@ class ActionSets:
         self._by_state.append(self._intern(((),) * self.num_players))
 
     def joint_action(self, state: int, rank: int) -> tuple[Any, ...]:
-        """Returns the joint action that has the given rank, in C order, in a recorded state."""
+        """Returns joint action number `rank` of the state with the index `state`.
+
+        Joint actions are counted with the last player's action varying fastest.
+        """
         joint = []
         for own in reversed(self._sets[self._by_state[state]]):
             rank, index = divmod(rank, len(own))
@@ -65,7 +74,9 @@ class ActionSets:
         return tuple(reversed(joint))
 
     def check_room(self, states: int) -> None:
-        """Raises InputError unless an `[S, A_i]` policy for each player fits in memory."""
+        """Raises InputError if policies for this many states and all actions so far exceed the
+        memory.
+        """
         actions = sum(map(len, self._numbers))
         memory.check_fits(
             _BYTES_PER_CELL * states * actions,
@@ -74,11 +85,15 @@ class ActionSets:
         )
 
     def values(self) -> ActionSet:
-        """Returns all actions of each player, in numerical order."""
+        """Returns, for each player, all actions seen in any state, sorted by index."""
         return tuple(tuple(own) or (None,) for own in self._numbers)
 
     def masks(self) -> tuple[list[Array], Array]:
-        """Returns the masks `legal` and `acting`. Action 0 is a waiting player's placeholder."""
+        """Returns one `[S, A_i]` mask of legal actions per player, and the `[n, S]` mask of who
+        acts.
+
+        For a player who waits in a state, only action 0 is legal there, as a placeholder.
+        """
         self.check_room(len(set_numbers := np.array(self._by_state)))
         legal = [lazy_zeros((len(set_numbers), len(own)), bool) for own in self.values()]
         for player, (mask, numbers) in enumerate(zip(legal, self._numbers, strict=True)):
@@ -92,7 +107,10 @@ class ActionSets:
         return legal, acting[set_numbers].T
 
     def _intern(self, given: ActionSet) -> int:
-        """Returns the number of an action set, and numbers the set and its actions if new."""
+        """Returns the index of an action set among the distinct sets seen so far.
+
+        A new set is stored, and each new action in it gets its player's next free index.
+        """
         number = self._set_numbers.setdefault(given, len(self._set_numbers))
         if number == len(self._sets):
             action_set = []
@@ -112,7 +130,10 @@ class ActionSets:
             raise InputError(f"In the state {state!r:.200}, actions raised {error!r}.") from error
 
     def _read(self, given: Any, state: Any) -> ActionSet:
-        """Returns the user's lists for a state as an `ActionSet`, or raises InputError."""
+        """Validates the user's lists of actions, one per player, and returns them as tuples.
+
+        `state` only serves the message of the InputError that invalid lists raise.
+        """
         try:
             if type(given) is not list and labelled.has_labels(given):
                 given = labelled.align_by_labels("actions", given, self.players)

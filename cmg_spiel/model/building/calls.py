@@ -21,7 +21,10 @@ is_trusted = contextvars.ContextVar("is_trusted", default=False)
 
 @contextlib.contextmanager
 def skip_repeat_checks() -> Iterator[None]:
-    """Skips the test for random functions in games built inside. A model needs it only once."""
+    """Within this context, building a game skips the check that user functions are deterministic.
+
+    A model that is rebuilt for many parameter values needs that check only once.
+    """
     token = is_trusted.set(True)
     try:
         yield
@@ -30,14 +33,14 @@ def skip_repeat_checks() -> Iterator[None]:
 
 
 class NamedFunction:
-    """A user's function that picks its arguments by name from a set of allowed ones.
+    """Wraps a user's function whose parameter names say which arguments it wants to receive.
 
-    Other parameters must have defaults, and are left alone.
+    Each parameter must have one of the `allowed` names, or else a default value.
 
     Args:
         label: What errors call the function.
         allowed: The names that it may ask for.
-        title: Follows the label where an error shows a call.
+        title: Text that is appended to the label when an error message shows a call.
         last: A name that goes to the end of `names`.
 
     Attributes:
@@ -74,7 +77,11 @@ class NamedFunction:
         )
 
     def answers(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Returns the function's result for each tuple of arguments in the order of `names`."""
+        """Calls the function once for each tuple of arguments in `calls`, and returns the results.
+
+        Each tuple is in the order of `self.names`. An exception is re-raised as an InputError that
+        shows the call.
+        """
         function, names, found = self._function, self.names, list[Any]()
         try:
             if self._is_positional:
@@ -99,7 +106,10 @@ class NamedFunction:
                 )
 
     def numbers(self, calls: Sequence[tuple[Any, ...]]) -> Array:
-        """Returns the results of some calls as an array. Each must be a finite number."""
+        """Calls the function on each tuple of arguments, and returns the results as a float array.
+
+        It raises InputError if a result is not a finite number.
+        """
         found = self.answers(calls)
         if set(map(type, found)) <= {int, float, bool, np.float64} and _is_finite(sum(found)):
             return np.array(found, float)

@@ -50,7 +50,9 @@ def explore(
     *,
     has_end: bool = False,
 ) -> tuple[Tables, Names]:
-    """Returns the tables and names of the game that `MarkovGame.from_functions` describes.
+    """Builds a game's tables and names by calling `step` on every reachable state and joint action.
+
+    The arguments are those of `MarkovGame.from_functions`.
 
     Args:
         has_end: Whether to add the terminal state None even if nothing leads to it.
@@ -103,7 +105,10 @@ def _check_rounding_duplicates(states: list[Any]) -> None:
 
 
 def _reword_for_step(message: str) -> str:
-    """Returns an error message about arrays, reworded for the arguments `step` and `start`."""
+    """Rewrites an error message about a game's arrays in terms of `from_functions`'s arguments.
+
+    Its user passed `step` and `start`, and never saw `transitions`, `rewards` or `initial`.
+    """
     if message.startswith("initial"):
         return message.replace("initial", "start", 1)
     if "fails to sum to 1" in message:
@@ -116,7 +121,10 @@ def _reword_for_step(message: str) -> str:
 
 
 def _read_start(start: Any) -> dict[Hashable, float]:
-    """Returns `{state: probability}` from such a dict, or from a list of equally likely states."""
+    """Returns the user's start distribution as `{state: probability}`.
+
+    `start` is a dict of that form, or a list of equally likely states.
+    """
     if isinstance(start, str | tuple) or not isinstance(start, Iterable):
         raise InputError(
             "start must be a list of states or {state: probability}. For one state, write "
@@ -185,7 +193,9 @@ class _StateSearch:
                     bar.update()
 
     def _check_room(self, done: int, unlisted: Sequence[Any] = ()) -> None:
-        """Raises InputError if a sample of the unexpanded states shows the game cannot fit.
+        """Estimates the final size of the game, and raises InputError if it will not fit in memory.
+
+        The estimate extrapolates from a sample of the states that have not been expanded yet.
 
         Args:
             done: The number of states that have been expanded.
@@ -234,7 +244,7 @@ class _StateSearch:
     def _expand(self, state: Any, joints: Iterable[tuple[Any, ...]]) -> None:
         """Calls `step` on some joint actions of a state, and appends a row for each.
 
-        This loop is the cost of a build, so the usual case takes few steps of Python.
+        This loop dominates the time of a build, so the usual case is optimized for speed.
         """
         step, number, players = self._step, self._numbers.__getitem__, self._action_sets.num_players
         new_rewards: list[Any] = []
@@ -289,16 +299,19 @@ class _StateSearch:
         return rewards if hasattr(rewards, "__len__") else (rewards,)
 
     def _add_state(self, state: Any, joint: tuple[Any, ...]) -> int:
-        """Returns the number of a state that `joint` has led to, and appends the state if new."""
+        """Returns the index of `state`, and adds it to the list of states if it is new.
+
+        `joint` is the joint action that led to it, which the depth-first probe will try first.
+        """
         if (number := self._numbers.setdefault(state, len(self.states))) == len(self.states):
             self.states.append(state)
             self._last_discovery = joint
         return number
 
     def _probe_depth_first(self) -> list[Any]:
-        """Returns further states from a depth-first search, at about one call of `step` each.
+        """Runs a short depth-first search from the newest state, and returns the new states found.
 
-        It first tries the joint action that last found a state. So a state space without end is
+        It first tries the joint action that last found a state. So an infinite state space is
         refused long before the breadth-first search has tried every joint action.
         """
         stack, joint = self.states[-1:], self._last_discovery
@@ -333,7 +346,10 @@ class _StateSearch:
         )
 
     def close(self, has_end: bool) -> None:
-        """Ends the search, and adds the terminal state None if play can end or `has_end`."""
+        """Finishes the search, and appends the terminal state None if some move leads to it.
+
+        If `has_end` is true, that state is appended in any case.
+        """
         del self._numbers[None]
         if has_end or np.any(np.array(self._probabilities)[np.array(self._targets) == _END]):
             self._action_sets.record_end()
@@ -361,5 +377,5 @@ def _lottery_items(lottery: Any) -> Iterable[tuple[Any, Any]]:
 
 
 def _describe_call(state: Any, joint: tuple[Any, ...]) -> str:
-    """Returns the opening of an error message about one call of `step`."""
+    """Returns "In the state .. with the joint action .., step", to begin an error message."""
     return f"In the state {state!r:.200} with the joint action {joint!r:.200}, step"

@@ -39,7 +39,11 @@ def _holds_sparse(given: Any) -> bool:
 
 
 def _read_dense(name: str, given: Any) -> Array:
-    """Returns an argument as a float array. Frames with labels are refused, also in a list."""
+    """Converts the argument called `name` to a dense float array.
+
+    A pandas object with labels raises InputError, also inside a list, since its labels would be
+    ignored.
+    """
     if getattr(given, "dtype", None) == np.dtype(object):
         given = given.tolist()
     for part in filter(checks.is_pandas, given if isinstance(given, list | tuple) else ()):
@@ -66,7 +70,11 @@ def _square_matrices(name: str, given: Any) -> list[Any]:
 
 
 def _expected_rewards(kernel: Any, by_transition: Any) -> Array:
-    """Returns the `[S]` mean of rewards by transition. Impossible ones are ignored, even NaN."""
+    """Returns one action's `[S]` expected reward, the sum over `t` of `P[s, t] * r[s, t]`.
+
+    `kernel` is `P` and `by_transition` is `r`. A reward where `P` is 0 is ignored, even if it is
+    NaN.
+    """
     entries = sparse.coo_array(kernel)
     entries.eliminate_zeros()
     weighted = (

@@ -18,7 +18,11 @@ from cmg_spiel.model.tables import Tables
 
 
 def read_rewards(rewards: Any, *given_names: Any) -> tuple[Array, Names]:
-    """Returns the `[n, S, A_1..A_n]` rewards, and the names for a game of their shape."""
+    """Validates the user's rewards, and returns them as `[n, S, A_1..A_n]` with the game's `Names`.
+
+    `given_names` are the user's names of the states, actions and players, each of which may be
+    None.
+    """
     shape = labelled.shape_of(rewards)
     if len(shape) < 3 or shape[0] != len(shape) - 2 or 0 in shape:
         raise InputError(

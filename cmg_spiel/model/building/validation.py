@@ -50,9 +50,11 @@ def read_tables(
     acting: Any = None,
     check: bool = True,
 ) -> Tables:
-    """Returns checked `Tables`, which own the `[R, S]` transitions and `[n, R]` rewards given.
+    """Validates a game's `[R, S]` transitions and `[n, R]` rewards, and returns its `Tables`.
 
-    The other arguments are those of `MarkovGame`.
+    The two arrays are not copied, so the caller must not use them afterwards.
+
+    `discount`, `initial`, `acting` and `check` are as for `MarkovGame`.
     """
     while np.fmin.reduce(rewards, None) == -np.inf and (
         kept := _remove_forbidden_actions(moves, rewards, names)
@@ -84,7 +86,10 @@ def read_tables(
 
 
 def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
-    """Returns the tables with another discount. With discount 1 it finds the terminal states.
+    """Returns a copy of the tables with a new discount.
+
+    If a player's discount is 1, it also finds the terminal states and whether play can avoid them
+    for ever.
 
     Raises:
         InputError: A player with discount 1 can be paid for ever.
@@ -116,7 +121,9 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
 
 
 def describe_cycle(tables: Tables, names: Names, endless: Array, firsts: Array) -> str:
-    """Returns a description of a cycle of `endless` moves that begins with one of `firsts`.
+    """Describes one cycle of moves that play can repeat for ever, as text for an error message.
+
+    The cycle uses only moves in `endless`, and begins with a move in `firsts`.
 
     Both are boolean masks by move.
     """
@@ -130,7 +137,10 @@ def describe_cycle(tables: Tables, names: Names, endless: Array, firsts: Array) 
 
 
 def has_proper_rows(tables: GameInterface) -> bool:
-    """Returns whether all transition rows are distributions. Only `check=False` allows others."""
+    """Returns whether every row of the transitions is a probability distribution.
+
+    Only a game built with `check=False` can have other rows.
+    """
     if not isinstance(tables, Tables):
         return True
     totals = tables.transitions.sum(axis=1)

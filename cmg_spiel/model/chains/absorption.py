@@ -27,7 +27,7 @@ class AbsorbingChain:
     """A Markov chain on a subset of the states, which is absorbed when it leaves the subset.
 
     Args:
-        chain: `[S, S]` transitions. The diagonal is taken as whatever a row leaves over.
+        chain: `[S, S]` transitions. The diagonal is ignored, and implied by the other entries.
         states: A boolean `[S]` mask of the subset, which each of its states must be able to leave.
         exits: A further probability of absorption in each step.
 
@@ -59,7 +59,7 @@ class AbsorbingChain:
                         raise
 
     def totals(self, rewards: Array) -> Array:
-        """Returns the expected total of the rewards until absorption, from each state."""
+        """Returns the expected sum of rewards until absorption, from each transient state."""
         with np.errstate(all="ignore"):
             if self._reduction is None:
                 totals = self._solve(rewards / self._leaving)
@@ -73,7 +73,9 @@ class AbsorbingChain:
         return totals.clip(-LARGEST, LARGEST)
 
     def log_occupancy(self, source: Array) -> Array:
-        """Returns the log of the expected steps in each state, for play that starts in `source`."""
+        """Returns the log of the expected visits to each transient state, from the start weights
+        `source`.
+        """
         with np.errstate(divide="ignore"):
             if self._reduction:
                 return self._reduction.log_totals(np.log(source), backwards=True)
@@ -90,7 +92,8 @@ def without_diagonal(chain: Matrix) -> sparse.csr_array:
 
 
 def closed_classes(chain: Matrix) -> Array:
-    """Returns `[S]` labels of a chain's closed classes, and -1 for its transient states."""
+    """Returns `[S]`: the label of each state's closed (recurrent) class, or -1 if it is transient.
+    """
     links = sparse.csr_array(chain != 0)
     count, classes = csgraph.connected_components(links, connection="strong")
     sources, targets = (classes[ends] for ends in links.nonzero())
@@ -100,7 +103,8 @@ def closed_classes(chain: Matrix) -> Array:
 
 
 def reached_from(links: Matrix, origins: Array) -> Array:
-    """Returns a boolean `[S]` mask of the states that a graph leads to from the mask `origins`.
+    """Returns a mask of the states reachable from the mask `origins` in the adjacency matrix
+    `links`.
 
     The origins count as reached.
     """

@@ -64,12 +64,18 @@ def solve_discounted(
 
 
 def discounted_solver(matrix: Matrix) -> Callable[[Array], Array]:
-    """Returns the map `source -> (I - matrix)^-1 source`, which reuses LU factors if cheap."""
+    """Returns a function that solves `(I - matrix) x = source` for any `source`.
+
+    It factors the matrix once if that is cheap, and otherwise iterates in each call.
+    """
     return lu_solver(matrix) or (lambda source: solve_discounted(matrix, source, source))
 
 
 def lu_solver(matrix: Matrix) -> Callable[[Array], Array] | None:
-    """Returns a solver with the LU factors of `I - matrix`, or None if those would fill in."""
+    """Factors `I - matrix`, and returns a function that solves `(I - matrix) x = source`.
+
+    It returns None if fill-in would make the sparse LU factorization too slow.
+    """
     size = matrix.shape[0]
     if isinstance(matrix, np.ndarray) or size <= _DENSE_STATES:
         factors = lu_factor(np.eye(size) - to_dense(matrix))
@@ -79,7 +85,10 @@ def lu_solver(matrix: Matrix) -> Callable[[Array], Array] | None:
 
 
 def _iterate(matrix: Matrix, source: Array, guess: Array, rate: float) -> tuple[Array, bool]:
-    """Repeats `x = source + matrix @ x` while each stride cuts the residual by the factor `rate`.
+    """Runs the fixed-point iteration `x = source + matrix @ x`, starting from `guess`.
+
+    It stops when it has converged, or when `_STRIDE` steps fail to shrink the residual by the
+    factor `rate`.
 
     Returns:
         The last iterate, and whether its residual is down to rounding error.

@@ -25,7 +25,8 @@ def final_states(game: GameInterface) -> Array:
 
 
 def adjacency_under(tables: Tables, moves: Array) -> sparse.csr_array:
-    """Returns an `[S, S]` matrix that is positive where a move in the mask joins two states."""
+    """Returns the `[S, S]` adjacency matrix of the states, using only the moves in a boolean mask.
+    """
     return sparse.csr_array(tables.chain_of(1.0 * moves))
 
 
@@ -55,7 +56,7 @@ def endless_moves(tables: Tables) -> Array:
 
 
 def almost_surely_reaching(tables: Tables, goals: Array) -> Array:
-    """Returns a boolean `[S]` mask of the states from which some policy surely reaches `goals`."""
+    """Returns a mask of the states from which some policy reaches `goals` with probability 1."""
     kept = ~goals[tables.moves.states]
     while True:
         is_sure = reached_from(adjacency_under(tables, kept).T, goals)
@@ -68,10 +69,12 @@ def almost_surely_reaching(tables: Tables, goals: Array) -> Array:
 def moves_towards(
     tables: Tables, allowed: Array, prizes: Array, costs: Array | float = 1.0
 ) -> Array:
-    """Returns for each state the first move of a shortest path to a prize, or -1.
+    """Returns for each state the first move on the best path to a goal state, or -1.
 
-    A path is worth its prize less its costs, as if each move were repeated until it succeeds. A
-    state that keeps its own prize, or reaches none, gets -1.
+    A goal is a state with a finite entry in `prizes`.
+
+    A path is worth its goal's prize minus the costs of its moves, each repeated until it succeeds.
+    A state gets -1 if no path is worth more than its own prize, or if it reaches no goal.
 
     Args:
         allowed: A mask of the moves that may be used.
@@ -95,7 +98,8 @@ def moves_towards(
 
 
 def _successor_pairs(tables: Tables, allowed: Array) -> tuple[Array, Array]:
-    """Returns the moves and the next states of all possible transitions by `allowed` moves."""
+    """Returns two index arrays, (move, next state), of the nonzero transitions of `allowed` moves.
+    """
     rows, targets = tables.transitions.nonzero()
     return rows[allowed[rows]], targets[allowed[rows]]
 
@@ -131,7 +135,10 @@ def _drop_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
 
 
 def short_cycle(tables: Tables, inside: Array, move: int, most: int) -> list[int]:
-    """Returns up to `most` moves of a short cycle through `move`, within its end component."""
+    """Returns the moves of a short cycle that begins with `move`, cut off after `most` moves.
+
+    The cycle uses only moves in the boolean mask `inside`, which must be a union of end components.
+    """
     home = np.arange(tables.num_states) == tables.moves.states[move]
     adjacency = sparse.csr_matrix(adjacency_under(tables, inside).T)
     _, following = csgraph.breadth_first_order(adjacency, int(home.argmax()))
@@ -145,7 +152,10 @@ def short_cycle(tables: Tables, inside: Array, move: int, most: int) -> list[int
 
 
 def longest_episode(tables: Tables, final: Array) -> float:
-    """Returns a bound on the expected steps of any play, or infinity if 64 steps show none."""
+    """Returns an upper bound on the expected steps until a `final` state, under any policy.
+
+    It is infinite if some policy can avoid those states almost surely for 64 steps.
+    """
     survival, steps = 1.0 * ~final, 0.0
     for _ in range(_SURVIVAL_STEPS):
         steps += survival.max()
@@ -156,7 +166,9 @@ def longest_episode(tables: Tables, final: Array) -> float:
 
 
 def almost_surely_visiting(tables: Tables, ends: Array) -> tuple[Array, Array]:
-    """Tells which terminal states lead to the terminal states in the mask `ends`.
+    """Checks from which terminal states play is sure to visit one of the terminal states `ends`.
+
+    Play can move among terminal states, since they form closed classes without rewards.
 
     Returns:
         A mask of the states that can lead there, and the indices of those among them in which play

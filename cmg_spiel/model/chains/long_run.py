@@ -28,7 +28,7 @@ def long_run_of(tables: GameInterface, profile: Profile) -> Array:
 
 
 def rounding_changes_long_run(tables: GameInterface, profile: Profile, rounded: Profile) -> bool:
-    """Returns whether rounding a profile changes the closed classes in which play can end up."""
+    """Returns whether `profile` and its `rounded` version lead to different recurrent classes."""
     played, rounded = _drop_rare_actions(tables, profile), _drop_rare_actions(tables, rounded)
     if sum(map(np.count_nonzero, played)) == sum(map(np.count_nonzero, rounded)):
         return False
@@ -77,7 +77,10 @@ def limiting_distribution(chain: Matrix, initial: Array) -> Array:
 
 
 def _absorption_probabilities(chain: sparse.csr_array, initial: Array, is_closed: Array) -> Array:
-    """Returns, for each state of a closed class, the probability that play enters it there."""
+    """Returns, for each recurrent state, the probability that it is the first such state visited.
+
+    Play starts from the distribution `initial`, and `is_closed` marks the recurrent states.
+    """
     arrivals = initial[is_closed]
     if not is_closed.all():
         log_occupancy = AbsorbingChain(chain, ~is_closed).log_occupancy(initial[~is_closed])
@@ -87,7 +90,7 @@ def _absorption_probabilities(chain: sparse.csr_array, initial: Array, is_closed
 
 
 def _stationary_distributions(chain: sparse.csr_array, classes: Array) -> Array:
-    """Returns the stationary distribution within each of some closed classes.
+    """Returns each state's stationary probability within its closed class, labelled in `classes`.
 
     It is proportional to the expected steps in each state between two visits to one home state.
     """

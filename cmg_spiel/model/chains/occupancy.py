@@ -28,7 +28,11 @@ def state_occupancy(chain: Matrix, continuation: Array, source: Array) -> Array:
 def player_values(
     game: GameInterface, player: int, chain: Matrix, rewards: Array, guess: Array | None = None
 ) -> Array:
-    """Returns a player's `[S]` values at any horizon. Play that costs for ever is worth -inf."""
+    """Returns a player's `[S]` state values for a Markov chain and its `[S]` rewards per step.
+
+    It stays accurate for discounts up to 1. A state from which play may incur costs for ever gets
+    -inf. A `guess` only saves time.
+    """
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
         return state_values(chain, game.continuation[player], rewards, guess)
     endless, discount = endless_states(game, player, chain), game.discounts[player]
@@ -41,7 +45,10 @@ def player_values(
 
 
 def player_occupancy(game: GameInterface, player: int, chain: Matrix) -> Array:
-    """Returns a player's `[S]` occupancy at any horizon. It is inf where play stays for ever."""
+    """Returns a player's `[S]` state occupancy in a Markov chain, for any discount up to 1.
+
+    With discount 1 it is inf in the non-terminal states that play visits for ever.
+    """
     source, discount = game.sources[player], game.discounts[player]
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
         return state_occupancy(chain, game.continuation[player], source)
@@ -76,7 +83,10 @@ def finite_part(occupancy: Array) -> Array:
 
 
 def cap_infinite(occupancy: Array) -> Array:
-    """Returns an occupancy in which the infinite entries share ten times the finite total.
+    """Replaces the infinite entries of an occupancy by equal finite ones, so that it can be
+    plotted.
+
+    Together they get ten times the sum of the finite entries.
 
     That lets plots and comparisons show play that goes on for ever.
     """
@@ -107,7 +117,10 @@ def occupancies(game: GameInterface, profile: Profile) -> Profile:
 
 
 def effective_horizon(game: GameInterface) -> float:
-    """Returns the largest `1 / (1 - discount)`, or with discount 1 the steps of uniform play."""
+    """Returns the largest `1 / (1 - discount)` among the players.
+
+    For a player with discount 1, it uses the longest expected episode under uniformly random play.
+    """
     longest = 1 / game.units.min()
     for player in np.flatnonzero(game.undiscounted)[:1]:
         chain = game.chain(game.uniform_profile())

@@ -51,7 +51,11 @@ class _Edges(NamedTuple):
 
 
 class _EliminationRound(NamedTuple):
-    """States that were eliminated together, their log probabilities of leaving, and their edges."""
+    """One round of state elimination, recorded for the later substitution passes.
+
+    It holds the eliminated states, the log probability of leaving each, and their incoming and
+    outgoing edges.
+    """
 
     states: Array
     leaving: Array
@@ -76,12 +80,15 @@ class StateReduction:
         real = (entries.row != entries.col) & (entries.data > 0)
         sources, targets = (part[real].astype(np.int64) for part in (entries.row, entries.col))
         edges = self._eliminate(_Edges(sources, targets, np.log(entries.data[real])), _SPARSE_EDGES)
-        self._levels = _BlockTridiagonal.of(edges, self._size) if len(edges.logs) else None
+        self._levels = _BlockTridiagonal.from_edges(edges, self._size) if len(edges.logs) else None
         if self._levels is None:
             self._eliminate(edges, np.inf)
 
     def log_totals(self, logs: Array, *, backwards: bool = False) -> Array:
-        """Returns `log x` from `log b`, where `x = b + P x`, or `backwards` `x = b + P.T x`."""
+        """Solves `x = b + P x` in logarithms: given `logs = log b`, it returns `log x`.
+
+        If `backwards` is true, it solves `x = b + P.T x` instead.
+        """
         x = np.append(logs, -np.inf)
 
         def add(edges: _Edges, factors: Array | float = 0.0) -> None:
@@ -100,7 +107,10 @@ class StateReduction:
         return x[:-1]
 
     def _eliminate(self, edges: _Edges, density: float) -> _Edges:
-        """Eliminates states until the rest average over `density` edges, and returns those."""
+        """Eliminates states in rounds, and returns the edges among the remaining states.
+
+        It stops when none remain, or when they have more than `density` edges per state on average.
+        """
         size, handled = self._size, 0.0
         tie_breakers = np.random.default_rng(0).permutation(size + 1) / (size + 1)
         while len(edges.logs):
@@ -130,7 +140,10 @@ class StateReduction:
 
 
 def _independent_set(edges: _Edges, costs: Array, present: Array) -> Array:
-    """Returns a mask of cheap, pairwise non-adjacent states, by two passes of Luby's method."""
+    """Returns a mask of states with low `costs`, no two of which share an edge.
+
+    It chooses among the states in the mask `present`, by two passes of Luby's algorithm.
+    """
     chosen, free = (
         np.zeros(len(costs), bool),
         present & (costs <= 2 * np.median(costs[present]) + 2),
@@ -147,7 +160,8 @@ def _independent_set(edges: _Edges, costs: Array, present: Array) -> Array:
 
 
 def _merge_edges(kept: _Edges, added: _Edges, size: int) -> _Edges:
-    """Returns the union of two lists of edges, in which parallel edges are added up."""
+    """Returns the union of two lists of edges among `size` states, summing parallel probabilities.
+    """
     sources, targets, logs = map(np.concatenate, zip(kept, added, strict=True))
     keys = sources * (size + 1) + targets
     order = keys.argsort(kind="stable")
@@ -184,8 +198,10 @@ class _BlockTridiagonal:
             self._levels.append((here, after, fundamental, up, down))
 
     @classmethod
-    def of(cls, edges: _Edges, size: int) -> "_BlockTridiagonal | None":
-        """Returns the factorization of some edges, or None if underflow could harm it."""
+    def from_edges(cls, edges: _Edges, size: int) -> "_BlockTridiagonal | None":
+        """Factors the chain that `edges` describe, or returns None if underflow could spoil the
+        result.
+        """
         states, firsts, rows = np.unique(edges.sources, return_index=True, return_inverse=True)
         leaving, count = np.logaddexp.reduceat(edges.logs, firsts), len(states)
         entries = np.exp(edges.logs - leaving[rows]), (rows, states.searchsorted(edges.targets))
@@ -201,7 +217,10 @@ class _BlockTridiagonal:
             return found if found._solve(np.ones(count), False).max() < _LONGEST_STAY else None
 
     def log_totals(self, logs: Array, backwards: bool) -> Array:
-        """Returns the solution in logarithms, as `StateReduction.log_totals` does."""
+        """Solves `x = b + P x` in logarithms: given `logs = log b`, it returns `log x`.
+
+        If `backwards` is true, it solves `x = b + P.T x` instead.
+        """
         logs = logs if backwards else logs - self._leaving
         if (top := logs.max()) == -np.inf:
             return logs
@@ -210,7 +229,10 @@ class _BlockTridiagonal:
         return found - self._leaving if backwards else found
 
     def _solve(self, right: Array, backwards: bool) -> Array:
-        """Returns `x = right + P x` for the jump chain `P`, or `backwards` for its transpose."""
+        """Solves `x = right + P x`, where `P` is the chain without self-loops (the jump chain).
+
+        If `backwards` is true, it uses the transpose of `P`.
+        """
         x, levels = right.copy(), self._levels
         if backwards:
             levels = [(here, after, own.T, down.T, up.T) for here, after, own, up, down in levels]
@@ -223,7 +245,10 @@ class _BlockTridiagonal:
 
 
 def _breadth_first_levels(chain: Sparse) -> Array:
-    """Returns each state's breadth-first level from a far state. Components share no level."""
+    """Returns each state's level in a breadth-first search from a peripheral state.
+
+    Edges count as undirected, and each connected component gets its own range of levels.
+    """
     graph = sparse.csr_matrix((np.ones(chain.nnz), chain.indices, chain.indptr), chain.shape)
     count, parts = csgraph.connected_components(graph, directed=False)
     distances = np.zeros(len(parts))
@@ -237,9 +262,12 @@ def _breadth_first_levels(chain: Sparse) -> Array:
 
 
 def _fundamental_matrix(chain: Array, exits: Array) -> Array:
-    """Returns `(I - P)^-1` for a dense block `P` with these exits, without subtracting.
+    """Returns `(I - P)^-1` for the dense transitions `P = chain`, by a recursion without
+    subtraction.
 
-    The diagonal of `P` is taken as whatever a row leaves over.
+    `exits` holds each state's probability of absorption.
+
+    The diagonal of `P` is ignored, and implied by the other entries and `exits`.
     """
     if len(exits) == 1:
         return 1 / exits[:, None]

@@ -16,7 +16,10 @@ from cmg_spiel.model.naming.names import TERMINAL, Names, is_numbered, untimed_n
 
 
 class SavedList(list[Any]):
-    """A list from a file, which is matched by the `names` that its entries had when saved."""
+    """A list loaded from a file, with the `names` that its entries belonged to when it was saved.
+
+    The names let `align_by_labels` reorder the entries for a game that lists them differently.
+    """
 
     names: Sequence[str]
 
@@ -27,7 +30,7 @@ def has_labels(given: Any) -> bool:
 
 
 def shape_of(given: Any) -> tuple[int, ...]:
-    """Returns the shape of an array, or of nested lists and dicts judged by their first entries."""
+    """Returns the shape of an array, or of nested lists and dicts, following each first entry."""
     if isinstance(given, list | tuple | Mapping) and given:
         first = next(iter(given.values() if isinstance(given, Mapping) else given))
         return len(given), *shape_of(first)
@@ -35,7 +38,9 @@ def shape_of(given: Any) -> tuple[int, ...]:
 
 
 def holds_labels(name: str, axis: Any, labels: Labels) -> bool:
-    """Returns whether a pandas axis holds labels. The default 0, 1, 2, .. counts as positions.
+    """Returns whether a pandas index should be read as labels, and not as positions.
+
+    The default index 0, 1, 2, .. is read as positions. `name` is what an error calls the argument.
 
     Raises:
         InputError: Those numbers are also labels of the game, in another order.
@@ -83,7 +88,9 @@ def align_by_labels(name: str, given: Any, *axes: Labels, fill: Any = None) -> A
 
 
 def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = None) -> Array:
-    """Returns `align_by_labels` as a float array whose first axis is the states.
+    """Converts a user's table by state into a float array with its rows in the game's order.
+
+    The arguments are as for `align_by_labels`, with `states` as the labels of the first axis.
 
     A plain array may leave out a last state `terminal`, or list the states without their time.
     """
@@ -98,14 +105,21 @@ def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = N
 
 
 def by_player(name: str, given: Any, names: Names) -> Any:
-    """Returns a dict or a series by player as a list in their order, and anything else as it is."""
+    """Converts a dict or a series keyed by player into a list in the game's order of players.
+
+    Any other value is returned unchanged. `name` is what error messages call the argument.
+    """
     if has_labels(given) and getattr(given, "ndim", 1) == 1:
         return list(align_by_labels(name, given, player_labels(names)))
     return given
 
 
 def _key_indices(name: str, keys: list[Any], labels: Labels, fill: Any) -> Array:
-    """Returns, for each of the game's labels, its index among `keys`, or `UNKNOWN`."""
+    """Returns, for each of the game's labels, its index among the user's `keys`, or `UNKNOWN`.
+
+    An unknown or repeated key raises InputError, as does a missing one if `fill` is None. `name` is
+    what the message calls the argument.
+    """
     found, rows = labels.find_all(keys), np.full(len(labels.names), UNKNOWN)
     (others,) = np.nonzero(found == UNKNOWN)
     if len(others) and labels.untimed:
@@ -151,7 +165,10 @@ def label_positions(given: Sequence[str], wanted: Sequence[str]) -> Array:
 
 
 def matched(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
-    """Rearranges one `[S, A_i]` table per player from the names `own` to the names `wanted`.
+    """Reorders one `[S, A_i]` table per player from one game's order to another's, by name.
+
+    `own` holds the names of the tables' game, and `wanted` those of the target game. `name` is what
+    error messages call the tables.
 
     A state or an action that `own` lacks gets zeros, and one that `wanted` lacks is dropped.
     """
@@ -168,7 +185,11 @@ def matched(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
 
 
 def _match_names(name: str, kind: str, given: Sequence[str], wanted: Sequence[str]) -> Array:
-    """Returns `label_positions`, and raises InputError if the names are plainly another game's."""
+    """Returns the index of each `wanted` name among the `given` names, or `UNKNOWN`.
+
+    It raises InputError if the lists evidently belong to different games, as when they share no
+    name. `name` and `kind` word that message.
+    """
     places = label_positions(given, wanted)
     if np.all(places == UNKNOWN) or (len(given) > len(wanted) and is_numbered(given)):
         raise _mismatch_error(name, kind, given, wanted)
@@ -188,7 +209,11 @@ def _mismatch_error(name: str, kind: str, own: Sequence[str], wanted: Sequence[s
 
 
 def check_same(name: str, then: Names | None, now: Names) -> None:
-    """Raises InputError unless a game has the names, in order, that an array was saved with."""
+    """Raises InputError if a saved array's game had other names, or another order, than this game.
+
+    `then` holds the names at the time of saving, `now` the current ones, and `name` is what the
+    message calls the array.
+    """
     if then is None or then is now:
         return
     pairs = ("state", then.states, now.states), ("player", then.players, now.players)
@@ -202,7 +227,9 @@ def check_same(name: str, then: Names | None, now: Names) -> None:
 
 
 def as_states(start: Any) -> Iterable[Any]:
-    """Returns a pandas `start` as a list of states or `{state: probability}`, and others as is.
+    """Converts a pandas series of start states to a list, or to `{state: probability}`.
+
+    A value that is not from pandas is returned unchanged.
 
     Raises:
         InputError: A series could mean either.

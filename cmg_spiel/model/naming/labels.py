@@ -22,7 +22,10 @@ _SAME_TRUTH = {"true": "1", "false": "0", "1": "true", "0": "false"}
 
 
 class SavedIndex(int):
-    """An index from a file, which is matched by the `name` that it stood for when saved."""
+    """An index loaded from a file, with the `name` of the state or action that it meant when saved.
+
+    Lookups use the name, so it stays right in a game with another order.
+    """
 
     name: str
 
@@ -44,13 +47,17 @@ class Labels:
 
     @functools.cached_property
     def untimed(self) -> "Labels | None":
-        """The labels of the same states without their time, or None if they hold no time."""
+        """The lookup of the same states without their time steps, or None if they have none."""
         names = self.game and without_time(self.game)
         return state_labels(names) if names else None
 
     @functools.cached_property
     def origins(self) -> Array:
-        """`[S]`: each state's index among the `untimed` states, or `UNKNOWN` for an added end."""
+        """`[S]`: for each (time, state) pair, the index of its state in the game without time
+        steps.
+
+        It is `UNKNOWN` for a terminal state that only the timed game has.
+        """
         assert self.untimed
         places = {name: place for place, name in enumerate(self.untimed.names)}
         return np.array([places.get(name, UNKNOWN) for name in untimed_names(self.names)])
@@ -61,14 +68,15 @@ class Labels:
 
     @functools.cached_property
     def _by_value(self) -> dict[Any, int]:
-        """The index of each value and of each alias."""
+        """Maps each of the user's values, and each alias of a state, to its index."""
         return {
             value: index for own in (self._aliases, self.values) for index, value in enumerate(own)
         }
 
     @functools.cached_property
     def has_numbers(self) -> bool:
-        """Whether some values are numbers."""
+        """Whether some of the user's values are numbers, so that an integer label is not an index.
+        """
         own = any(
             isinstance(value, int | float | np.number) for value in self._aliases or self.values
         )
@@ -76,12 +84,12 @@ class Labels:
 
     @functools.cached_property
     def has_numerals(self) -> bool:
-        """Whether some names read as numbers."""
+        """Whether some names are the text of a number, such as "3"."""
         own = self.has_numbers or self._lookup.has_numerals
         return own or bool(self.untimed and self.untimed.has_numerals)
 
     def has_value(self, label: Any) -> bool:
-        """Returns whether a label equals the value or the alias of some item."""
+        """Returns whether `label` equals one of the user's values, or an alias of a state."""
         try:
             return not isinstance(label, SavedIndex) and _as_key(label) in self._by_value
         except TypeError:
@@ -107,18 +115,24 @@ class Labels:
         return self._lookup.find(same) if (same := _SAME_TRUTH.get(text.casefold())) else UNKNOWN
 
     def complaint(self, label: Any) -> str:
-        """Returns the clause of an error message that says why `find` does not know a label."""
+        """Returns text for an error message about an unknown label, such as "there is no state
+        'x'."
+        """
         text = label.name if isinstance(label, SavedIndex) else str(label)
         if self.has_numerals or not _WHOLE.fullmatch(text.removeprefix("-")):
             return self._lookup.complaint(self.kind, text)
         return f"there is no {self.kind} {text}: the indices are 0 to {len(self.names) - 1}."
 
     def find_all(self, labels: Sequence[Any]) -> Array:
-        """Returns the result of `find` for each label."""
+        """Returns an array with the index of each label, or `UNKNOWN` where a label is not found.
+        """
         return np.fromiter(map(self.find, labels), np.intp, len(labels))
 
     def places(self, labels: Iterable[Any]) -> Array:
-        """Returns the indices of labels from a program, where an `int` is an index if it can be."""
+        """Returns the index of each label, and raises InputError for an unknown one.
+
+        Integers are read as indices if all are in range and the user's values are not numbers.
+        """
         found = self.find_all(given := list(labels))
         whole = [k for k, label in enumerate(given) if _is_whole(label)]
         if not self.has_numbers and all(0 <= given[k] < len(self.names) for k in whole):
@@ -128,22 +142,31 @@ class Labels:
         return self._check_found(given, found)
 
     def places_by_name(self, labels: Iterable[Any]) -> Array:
-        """Returns the indices of a table's labels. If names are numerals, a number is a name."""
+        """Returns the index of each label, and raises InputError for an unknown one.
+
+        If the game's names are numerals, an integer is read as a name and never as an index.
+        """
         return self._check_found(given := list(labels), self.find_all(given))
 
     def place(self, label: Any) -> int:
-        """Returns the index of one label from a program, or raises InputError."""
+        """Returns the index that one value, name or index refers to, or raises InputError."""
         return int(self.places([label])[0])
 
     def _check_found(self, given: list[Any], found: Array) -> Array:
-        """Returns the indices `found`, and raises InputError at the first unknown label."""
+        """Returns the indices `found`, or raises InputError for the first label in `given` not
+        found.
+        """
         for k in np.flatnonzero(found == UNKNOWN)[:1]:
             complaint = self.complaint(given[k])
             raise InputError(complaint[0].upper() + complaint[1:])
         return found
 
     def check_index(self, number: int, named: "Labels") -> None:
-        """Raises InputError if an index is also the name of a different item of `named`."""
+        """Raises InputError if an integer is ambiguous: the index of one item and the name of
+        another.
+
+        The index refers to this lookup, and the name is searched in `named`.
+        """
         place = named.find(number, may_be_index=False)
         if place != UNKNOWN and named.names[place] != self.names[number]:
             raise InputError(
@@ -153,21 +176,24 @@ class Labels:
 
 
 class _CountsKey(dict[Any, Any]):
-    """A hashable dict that equals a population's `Counts` of the same items."""
+    """A hashable dict of counts, with which a user's plain dict can look up a population's view."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
 
 def _as_key(label: Any) -> Any:
-    """Returns a label as a dict key. The counts at the end of a view become hashable."""
+    """Makes a label hashable if it is a population's view `(world, own, counts)` with a plain dict.
+
+    Any other label is returned unchanged.
+    """
     if isinstance(label, tuple) and label and isinstance(label[-1], Mapping):
         return *label[:-1], _CountsKey(pair for pair in label[-1].items() if pair[1])
     return label
 
 
 def _capitals(text: str) -> list[str]:
-    """Returns the capital letters of a text, by which names that differ in case are told apart."""
+    """Returns the capital letters of a text, to distinguish names that differ only in case."""
     return [letter for letter in text if letter.isupper()]
 
 
@@ -182,18 +208,18 @@ def _is_whole(label: Any) -> bool:
 
 
 def state_labels(names: Names) -> Labels:
-    """Returns the lookup of a game's states."""
+    """Returns the lookup from a state's value, name or index to its index."""
     return Labels("state", names.states, names.state_values, names)
 
 
 def action_labels(names: Names, player: int) -> Labels:
-    """Returns the lookup of one player's actions."""
+    """Returns the lookup from an action's value, name or index to its index, for one player."""
     values = names.action_values[player] if names.action_values else ()
     return Labels("action", names.actions[player], values)
 
 
 def player_labels(names: Names) -> Labels:
-    """Returns the lookup of a game's players."""
+    """Returns the lookup from a player's name or index to their index."""
     return Labels("player", names.players)
 
 

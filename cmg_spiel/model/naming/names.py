@@ -41,7 +41,11 @@ class Names:
     state_aliases: tuple[Any, ...] = ()
 
     def with_states(self, states: Iterable[str]) -> "Names":
-        """Returns the names of a game derived from this one, by adding the time or an end."""
+        """Returns a copy with new state names, for a game derived by adding time steps or an end
+        state.
+
+        The original names are kept in the field `untimed`.
+        """
         return dataclasses.replace(
             self,
             states=tuple(states),
@@ -87,7 +91,10 @@ def is_numbered(names: Sequence[str]) -> bool:
 def names_of_values(
     states: Sequence[Any], actions: Sequence[Sequence[Any]], players: tuple[str, ...]
 ) -> Names:
-    """Returns the names that `spelled` gives a user's values. The state None is `terminal`."""
+    """Builds a game's `Names` from the user's state and action values, by converting each to text.
+
+    The state None is named `terminal`, and repeated names get a numeric suffix.
+    """
     return Names(
         tuple(distinct(TERMINAL if state is None else spelled(state) for state in states)),
         tuple(tuple(distinct(map(spelled, own))) for own in actions),
@@ -111,13 +118,20 @@ def labels_of(names: Names, *, by_name: bool = False) -> tuple[Array, list[Array
 
 
 def spelled(value: Any) -> str:
-    """Returns `str(value)`, but the same in every process, and with NumPy's numbers as plain."""
+    """Returns `str(value)`, but with frozensets sorted and NumPy scalars printed as Python numbers.
+
+    So a value gets the same name in every process.
+    """
     text = str(value)
     return _plain_str(value) if "np." in text or "frozenset(" in text else text
 
 
 def _plain_str(value: Any, spell: Callable[[Any], str] = str) -> str:
-    """Returns a value as text, with sets sorted and NumPy's scalars as Python's, also in tuples."""
+    """Returns a value as text, with frozensets sorted and NumPy scalars printed as Python numbers.
+
+    It recurses into tuples and frozensets. `to_str` is `str` or `repr`, and converts any other
+    value.
+    """
     if isinstance(value, frozenset):
         return f"{{{', '.join(sorted(_plain_str(item, repr) for item in value))}}}"
     if type(value) is tuple:
@@ -153,7 +167,10 @@ def untimed_names(names: Iterable[str]) -> list[str]:
 
 
 def without_time(names: Names) -> Names | None:
-    """Returns a game's names with the time taken out of its states, or None if they hold none."""
+    """Returns a game's names with the prefix `t=3: ` removed from its states, and repeats merged.
+
+    It returns None if the states have no time step.
+    """
     if names.untimed or names.state_values or not _TIME.match(names.states[0]):
         return names.untimed
     return dataclasses.replace(names, states=tuple(dict.fromkeys(untimed_names(names.states))))

@@ -27,11 +27,13 @@ Selection: TypeAlias = Hashable | Iterable[Hashable] | Callable[[Any], Any]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FrozenSelection:
-    """A predicate or a mask, evaluated once for one game, so that later changes have no effect.
+    """A selection of states or actions, stored as boolean masks for one game.
+
+    Later changes to the user's predicate or array therefore have no effect.
 
     Attributes:
-        masks: One mask of the states, or one of each player's actions. A player to whom the
-            selection does not apply has the error instead.
+        masks: One mask of the states, or one of each player's actions. If the selection is
+            invalid for a player, that entry is the InputError to raise when the mask is used.
         label: The selection as text.
         names: The names of that game, if the selection was loaded from a file.
     """
@@ -44,7 +46,11 @@ class FrozenSelection:
         return self.label
 
     def mask(self, names: Names, player: int = 0) -> Array:
-        """Returns the stored mask, and raises InputError if it does not fit the game or player."""
+        """Returns the stored mask of the states, or of the actions of `player`.
+
+        It raises InputError if the selection was saved for a game with other `names`, or is invalid
+        for that player.
+        """
         labelled.check_same(f"The selection {self.label}", self.names, names)
         if isinstance(mask := self.masks[player], InputError):
             raise mask
@@ -57,7 +63,10 @@ def shown(given: Selection) -> str:
 
 
 def state_mask(given: Selection, names: Names) -> Array:
-    """Returns the boolean `[S]` mask of a selection. An untimed state stands for all times."""
+    """Returns the boolean `[S]` mask of the states that a user's selection refers to.
+
+    In a game with time steps, a state given without a time selects that state at all times.
+    """
     if isinstance(given, FrozenSelection):
         return given.mask(names)
     mask = _read_selection(given, state_labels(names))
@@ -82,7 +91,10 @@ def action_mask(given: Selection, names: Names, player: int) -> Array:
 
 
 def freeze_selection(kind: str, given: Selection, names: Names) -> Selection:
-    """Returns a copy of a selection that no later change to the user's objects can affect."""
+    """Returns a copy of a selection that later changes to the user's objects cannot affect.
+
+    `kind` is "state" or "action". A predicate or a mask is evaluated now, into a `FrozenSelection`.
+    """
     if kind == "state" and names.merged_endings and given is not None:
         _refuse_merged_endings(state_mask(given, names), names)
     if isinstance(given, list) and not _is_mask(given, labels_for(kind, names, 0)):
@@ -99,7 +111,11 @@ def freeze_selection(kind: str, given: Selection, names: Names) -> Selection:
 
 
 def _refuse_merged_endings(mask: Array, names: Names) -> None:
-    """Raises InputError if a mask has a state whose arrivals are counted under `terminal`."""
+    """Raises InputError if a mask selects a state in which episodes end, but not `terminal` too.
+
+    Such an episode moves straight to `terminal`, so the visit to the selected state would be
+    missed.
+    """
     named = set(untimed_names(itertools.compress(names.states, mask)))
     for name in sorted(named.intersection(names.merged_endings)) if not mask[-1] else ():
         raise InputError(
@@ -109,7 +125,10 @@ def _refuse_merged_endings(mask: Array, names: Names) -> None:
 
 
 def encode_selection(kind: str, given: Selection, names: Names, player: int) -> Selection:
-    """Returns a selection in a form that JSON holds: names, indices or a mask, but no values."""
+    """Converts a selection of states or actions to names, indices or a mask, to be saved as JSON.
+
+    `kind` is "state" or "action", and `player` says whose actions are meant.
+    """
     own = labels_for(kind, names, player)
     is_plain = all(
         type(x) in (str, int) or (isinstance(x, SavedIndex) and own.find(x) == x)
@@ -126,7 +145,10 @@ def encode_selection(kind: str, given: Selection, names: Names, player: int) -> 
 
 
 def decode_selection(kind: str, saved: Any, names: Names, player: int) -> Selection:
-    """Returns the selection that `encode_selection` saved. Integers are indices if all can be."""
+    """Restores a selection of states or actions from the JSON data of `encode_selection`.
+
+    Integers are read as indices if all are in range and the game's own values are not numbers.
+    """
     items, own = _as_list(saved), labels_for(kind, names, player)
     if items and all(type(item) is bool for item in items):
         return FrozenSelection((_read_mask(items, own),) * len(names.players), "mask", names)
@@ -144,7 +166,10 @@ def _mask_of(kind: str, given: Any, names: Names, player: int) -> Array:
 
 
 def _read_selection(given: Any, labels: Labels) -> Array:
-    """Returns the boolean mask of the items of `labels` that a selection stands for."""
+    """Converts a selection (labels, a mask, a predicate or None for all) to a boolean mask.
+
+    The mask has one entry for each state or action in `labels`.
+    """
     if given is None:
         return np.ones(len(labels.names), bool)
     base, mask = labels.untimed or labels, np.zeros(len(labels.names), bool)
@@ -168,7 +193,11 @@ def _read_selection(given: Any, labels: Labels) -> Array:
 
 
 def _split_by_time(items: list[Any], timed: Labels, base: Labels) -> list[list[Any]]:
-    """Splits labels into those of untimed states and those of timed states, such as indices."""
+    """Splits a user's state labels into two lists: those without a time step, and all others.
+
+    `timed` looks up the states with their time steps, and `base` the same states without. An
+    integer index refers to `timed`.
+    """
     parts: list[list[Any]] = [[], []]
     for item in items:
         is_whole = isinstance(item, int | np.integer) and not isinstance(item, SavedIndex)
@@ -202,7 +231,10 @@ def _timed_predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Ar
 
 
 def _predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Array:
-    """Returns the mask of the items for which a predicate holds. It must hold for some."""
+    """Returns the mask of the states or actions that satisfy a predicate.
+
+    It raises InputError if there are none.
+    """
 
     def holds(value: Any) -> bool:
         try:
@@ -242,7 +274,8 @@ def _is_mask(given: Any, labels: Labels) -> bool:
 
 
 def _read_mask(given: Any, labels: Labels) -> Array:
-    """Returns a user's mask as a boolean array in the game's order. It must select something."""
+    """Returns a user's mask as a boolean array in the game's order, and refuses an all-False one.
+    """
     name, size = f"The mask of the {labels.kind}s", len(labels.names)
     mask = checks.mask(name, labelled.by_state(name, given, labels, fill=False), (size,))
     if not mask.any():
@@ -251,7 +284,11 @@ def _read_mask(given: Any, labels: Labels) -> Array:
 
 
 def _selected_labels(given: Any, labels: Labels) -> list[Any]:
-    """Returns the labels in a selection, where a tuple may be one value or a list of several."""
+    """Returns the labels in a user's selection as a list.
+
+    A tuple counts as one label if the game's values are tuples, unless each of its items is a known
+    label.
+    """
     if not (items := _as_list(given)):
         raise InputError(f"The list of {labels.kind}s is empty. Name at least one.")
     has_tuples = any(isinstance(value, tuple) for value in labels.values)

@@ -25,7 +25,10 @@ def shown(text: str) -> str:
 
 
 def plain_numeral(name: str) -> str:
-    """Returns one spelling for 7, 07 and 7.0, and any text that is no number as it is."""
+    """Returns a canonical spelling of a number, so that "7", "07" and "7.0" compare equal.
+
+    Text that is not a number is returned unchanged.
+    """
     numeral = _NUMERAL.fullmatch(unicodedata.normalize("NFKC", name))
     if numeral is None:
         return name
@@ -34,14 +37,20 @@ def plain_numeral(name: str) -> str:
 
 
 def _short_numeral(name: str) -> str:
-    """Returns `plain_numeral` of a name, with a long fraction rounded to single precision."""
+    """Returns the canonical spelling of a number, with long decimals rounded to single precision.
+
+    So a value that was stored as float32 still matches. Other text is returned unchanged.
+    """
     if _LONG_FRACTION.fullmatch(name):
         name = np.format_float_positional(np.float32(name.replace(",", ".")))
     return plain_numeral(re.sub(r"\A(-?)\.(?=\d)", r"\g<1>0.", name))
 
 
 def parts_of(name: str) -> list[str] | None:
-    """Returns the flattened items of a tuple, list or array as Python prints it, or else None."""
+    """Splits the text of a tuple, list or array into its items: "(1, (2, 3))" gives three strings.
+
+    It returns None for any other text.
+    """
     if not _SEQUENCE.fullmatch(name):
         return None
     flat = _WRAPPING.sub("", name)
@@ -50,7 +59,7 @@ def parts_of(name: str) -> list[str] | None:
 
 
 def normal_form(name: str) -> str:
-    """Returns the normal form of a name, which all of its spellings share."""
+    """Returns a key for comparing names that ignores case, spaces and the format of numbers."""
     if (parts := parts_of(name)) is not None:
         name = f"({','.join(map(_short_numeral, parts))})"
     if name.endswith("}") and (counts := _COUNTS.search(name)):
@@ -75,7 +84,7 @@ class Lookup:
 
     @functools.cached_property
     def _loose(self) -> dict[str, int]:
-        """The index of each normal form, or -1 where several names share it."""
+        """Maps each name's normal form to its index, or to -1 if several names have that form."""
         found: dict[str, int] = {}
         for index, name in enumerate(self.names):
             key = normal_form(name)
@@ -96,11 +105,16 @@ class Lookup:
         return self._loose.get(normal_form(name), -1) if index is None else index
 
     def has_lookalike(self, name: str) -> bool:
-        """Returns whether another name has the same normal form as this known name."""
+        """Returns whether another known name differs from `name` only in case, spaces or number
+        format.
+        """
         return self._loose[normal_form(name)] < 0
 
     def complaint(self, kind: str, name: str) -> str:
-        """Returns a clause that says that a name is unknown, and suggests the nearest one."""
+        """Returns text such as "there is no state 'x'.", followed by the most similar known names.
+
+        `kind` is the noun for the message, such as "state" or "action".
+        """
         few = 0 < len(self.names) <= _MAX_NAMES_TO_COMPARE
         hint = f" {checks.suggestion(name, self.names)}" if few else ""
         return f"there is no {kind} {shown(name)}.{hint}"

@@ -49,7 +49,7 @@ class NodeBlock(NamedTuple):
     probabilities: Tensor | None
 
     def own(self, by_action: Tensor) -> Tensor:
-        """Returns the block's part of an `[..., A, N]` array."""
+        """Returns the entries of an `[..., A, N]` array at this block's actions and nodes."""
         by_action = by_action[..., : self.streams.shape[2], :]
         return by_action if self.nodes is None else self.nodes(by_action)
 
@@ -71,8 +71,12 @@ class NodeBlocks(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, nodes: Nodes, rows: JointRows, size: int, tally: Any = None) -> "NodeBlocks":
-        """Returns the rows in blocks. `size` is the length of the vector that holds the factors."""
+    def from_rows(cls, nodes: Nodes, rows: JointRows, size: int, tally: Any = None) -> "NodeBlocks":
+        """Groups nodes with similar numbers of actions into dense, padded blocks.
+
+        `size` is the length of the probability vector that `rows.factors` indexes. That vector is
+        the flattened policy, or in a population `tally(policy)`.
+        """
         groups, firsts = (
             buckets(rows.counts, nodes.counts),
             segment_starts(rows.counts * nodes.counts),
@@ -94,7 +98,7 @@ class NodeBlocks(NamedTuple):
                     Gather(rows.factors.take(pair, 1), size, is_pair),
                     rows.multiplicities[pair] * is_pair,
                     rows.streams.take(row, 1) * is_row,
-                    *(successors.of(own, row, is_row) if successors else (None, None)),  # type: ignore[arg-type]
+                    *(successors.block_transitions(own, row, is_row) if successors else (None, None)),  # type: ignore[arg-type]
                 )
             )
         width = 0 if rows.transitions is None else rows.transitions.shape[1]
@@ -119,7 +123,11 @@ class NodeBlocks(NamedTuple):
 
 
 class _SuccessorLayout:
-    """Chooses between storing distinct rows and storing probabilities over shared successors."""
+    """Decides how the blocks store the transitions, whichever way is faster to multiply with.
+
+    Either each distinct row is stored once in a sparse matrix, or each node has a dense table over
+    its possible successors. `firsts` holds the index of each node's first row.
+    """
 
     def __init__(self, transitions: Sparse, firsts: Array) -> None:
         (count, width), size = transitions.shape, len(firsts) - 1
@@ -137,8 +145,12 @@ class _SuccessorLayout:
             self._width, self.rows = rows.shape[0], Product(rows)
         self._size = self._width * size // width
 
-    def of(self, nodes: Array, row: Array, is_row: Array) -> tuple[Gather, Array | None]:
-        """Returns a block's `successors` and `probabilities`, from the indices of its rows."""
+    def block_transitions(self, nodes: Array, row: Array, is_row: Array) -> tuple[Gather, Array | None]:
+        """Returns the fields `successors` and `probabilities` of the `NodeBlock` of some nodes.
+
+        `row` holds the block's `[J, A, B]` row indices into the transitions, and `is_row` is False
+        where an entry is only padding.
+        """
         offsets = self._offsets[nodes] * self._width
         if self._adjacency is None:
             return Gather(self._numbers[row] + offsets, self._size, is_row), None
@@ -158,7 +170,10 @@ class _SuccessorLayout:
 
 
 class BlockAverages:
-    """The `Averages` of a `NodeBlocks`, as weighted sums over the rivals' joint actions."""
+    """Computes expected rewards and next values over the rivals' joint actions, block by block.
+
+    It implements the protocol `Averages` for a game stored as `NodeBlocks`.
+    """
 
     def __init__(self, game: NodeBlocks, policy: Tensor) -> None:
         self._game, self._xp, self._shape = game, namespace(policy), policy.shape
@@ -213,7 +228,9 @@ class BlockAverages:
         return found.reshape(*values.shape[:-1], *self._shape)
 
     def _flows(self, occupancy: Tensor) -> list[Tensor]:
-        """Returns, for each block, the occupancy that goes to each of its `successors`."""
+        """Returns, for each block, the occupancy that flows to each of its `successors` in one
+        step.
+        """
         return [
             weights * _insert_axis(block.own(occupancy))
             if kernel is None
@@ -222,7 +239,11 @@ class BlockAverages:
         ]
 
     def _values_by_row(self, values: Tensor) -> Tensor:
-        """Returns what `successors` gather from: the values, or their mean in each row."""
+        """Returns the expected next value of each distinct transition row, given values by node.
+
+        If the game stores no distinct rows, the blocks read values by node, which are returned
+        unchanged.
+        """
         if (rows := self._game.rows) is not None:
             batch = values.shape[:-1]
             values = rows(values.reshape(*batch, values.shape[-1] // rows.size, rows.size))
@@ -240,7 +261,10 @@ class BlockAverages:
         return found.reshape(*batch, self._shape[1])
 
     def _join_blocks(self, parts: list[Tensor], height: int | None = None) -> Tensor:
-        """Returns the `[..., A, N]` array that consists of one part from each block."""
+        """Concatenates one array per block into an `[..., A, N]` array in the order of the nodes.
+
+        The action axis is padded with zeros to the length `height`, which defaults to `A`.
+        """
         if (order := self._game.order) is None:
             return materialized(parts[0])
         xp, height = self._xp, height or self._shape[0]
@@ -252,7 +276,7 @@ class BlockAverages:
 
 
 class BlockChain(PolicyChain):
-    """The `Transitions` between the nodes of a `NodeBlocks` under a policy."""
+    """The Markov chain between nodes that a policy induces, for a game stored as `NodeBlocks`."""
 
     _averages: BlockAverages
 
@@ -263,7 +287,7 @@ class BlockChain(PolicyChain):
         self._parts = self._by_successor() if self._game.blocks[0].probabilities is not None else []
 
     def _by_successor(self) -> list[tuple[NodeBlock, Tensor]]:
-        """Returns each block with the probability of each of its `successors` under the policy."""
+        """Returns pairs of a block and its transition probabilities under the player's policy."""
         flows = map(materialized, self._averages._flows(self._policy))
         return list(zip(self._game.blocks, flows, strict=True))
 

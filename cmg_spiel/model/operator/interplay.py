@@ -8,7 +8,7 @@ from cmg_spiel.base.backend import Tensor, dot, materialized, namespace
 
 
 class Transitions(Protocol):
-    """The transition matrix `P` between nodes, known by its products with vectors."""
+    """A transition matrix `P` between nodes, accessed through matrix-vector products."""
 
     def next_values(self, values: Tensor) -> Tensor:
         """Returns the `[..., N]` product `P @ values`."""
@@ -17,29 +17,41 @@ class Transitions(Protocol):
         """Returns the `[..., N]` product `P.T @ occupancy`."""
 
     def matrix(self) -> Matrix | None:
-        """Returns `P` for NumPy, or None if too large. Without classes it is one player's part."""
+        """Returns `P` as an explicit matrix, or None if it is too large to build.
+
+        If no nodes are merged by symmetry, it covers only the nodes of the first player.
+        """
 
 
 class Averages(Protocol):
     """Expectations over the rivals' play, for each action of each node, without any discount."""
 
     def streams(self) -> Tensor:
-        """Returns the `[K, A, N]` means of the streams that depend on the rivals' actions."""
+        """Returns the `[K, A, N]` expected reward and costs of each action at each node.
+
+        Only the part that depends on the rivals' actions is included.
+        """
 
     def next_values(self, values: Tensor) -> Tensor:
         """Returns the `[..., A, N]` expectation of `[..., N]` values at the next node."""
 
     def inflow(self, occupancy: Tensor) -> Tensor:
-        """Returns the transpose of `next_values`, applied to an `[..., A, N]` occupancy."""
+        """Returns the `[..., N]` occupancy that flows into each node in one step.
+
+        `occupancy` is `[..., A, N]`. This linear map is the transpose of `next_values`.
+        """
 
     def chain(self, policy: Tensor) -> Transitions:
-        """Returns the transitions under the player's policy, which need not be the rivals'."""
+        """Returns the Markov chain between nodes when the player follows an `[A, N]` policy.
+
+        The rivals keep their fixed policy, which may differ from the player's.
+        """
 
     def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> Tensor | None:
-        """Returns the gradient of `occupancy . (weights . streams + next_values)`.
+        """Returns the gradient of the player's expected payoff with respect to the rivals' policy.
 
-        It is with respect to the rivals' policy. A population gives None, and its methods do
-        without.
+        That payoff is `occupancy . (weights . streams() + next_values(values))`, where `weights`
+        combines the reward and the costs. A population gives no such gradient, and returns None.
         """
 
 
@@ -48,11 +60,15 @@ class OperatorLayout(Protocol):
 
     @property
     def entries(self) -> int:
-        """The number of entries that a product with the transitions reads."""
+        """The number of stored entries that one matrix-vector product with the transitions reads.
+        """
 
     @property
     def is_array_code(self) -> bool:
-        """Whether `jax.jit` pays on a CPU. It does not if the products call Numba's loops."""
+        """Whether the products are pure array operations, which `jax.jit` speeds up on a CPU.
+
+        It is False if they call Numba kernels.
+        """
 
     def under(self, policy: Tensor) -> Averages:
         """Returns the expectations against rivals who play an `[A, N]` policy."""
@@ -93,7 +109,7 @@ class FixedRivals:
 
     @functools.cached_property
     def streams(self) -> Tensor:
-        """`[K, A, N]`: the mean reward, and the mean of each cost."""
+        """`[K, A, N]`: the reward and each cost of every action, averaged over the rivals' play."""
         own, payoffs = self.operator.own_streams, self.operator.payoffs
         means = (self.averages if payoffs is None else payoffs.under(self.policy)).streams()
         streams = namespace(means).concatenate([own[: len(means)] + means, own[len(means) :]])
@@ -104,12 +120,15 @@ class FixedRivals:
         return self.averages.next_values(self.operator.discounts * values)
 
     def inflow(self, occupancy: Tensor) -> Tensor:
-        """Returns the `[..., N]` discounted occupancy that an `[..., A, N]` occupancy sends on."""
+        """Returns the `[..., N]` discounted flow into each node from an `[..., A, N]` occupancy."""
         return self.operator.discounts * self.averages.inflow(occupancy)
 
 
 class PolicyChain:
-    """The `Transitions` under a policy, computed from the products of any `Averages`."""
+    """The Markov chain between nodes under a policy, without an explicit transition matrix.
+
+    Each product weights the per-action expectations of `averages` by the policy.
+    """
 
     def __init__(self, averages: Averages, policy: Tensor) -> None:
         self._averages, self._policy = averages, policy

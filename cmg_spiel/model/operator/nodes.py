@@ -10,7 +10,9 @@ from cmg_spiel.model.moves import Choices
 
 
 class Partition(NamedTuple):
-    """The classes of a game's symmetry, as labels that are comparable across players.
+    """Labels that say which players, states and choices are equivalent under a game's symmetry.
+
+    Equal labels mean the same class, also where they belong to different players.
 
     Attributes:
         players: `[n]`: the class of each player.
@@ -24,10 +26,11 @@ class Partition(NamedTuple):
 
 
 class Nodes:
-    """Numbers the classes of (player, state) as nodes, and their classes of choices as actions.
+    """Numbers a game's nodes and their actions, and converts arrays to and from that numbering.
 
-    Without a partition each class has one member. The probability of a node's action is the total
-    of its members'.
+    A node is a class of (player, state) pairs in `partition`, and its actions are classes of
+    choices. Without a partition each class has one member. The probability of a node's action is
+    the sum over its members.
 
     Attributes:
         owners, states: `[N]`: the player and the state that represent each node.
@@ -67,20 +70,29 @@ class Nodes:
 
     @property
     def is_reduced(self) -> bool:
-        """Whether some node stands for several states."""
+        """Whether symmetry has merged some (player, state) pairs into one node."""
         return self.size < self.of_states.size
 
     def by_state(self, arrays: Sequence[Array] | Array) -> Array:
-        """Returns the `[N]` entries at the nodes' representatives, from an `[n, S]` array."""
+        """Converts an `[n, S]` array to an `[N]` array by node.
+
+        Each node takes the entry of the (player, state) pair that represents it.
+        """
         return np.asarray(arrays)[self.owners, self.states]
 
     def by_choice(self, arrays: Sequence[Array]) -> Array:
-        """Returns `[..., A, N]` from one `[..., K]` array per player, with 0 at illegal actions."""
+        """Converts each player's array by choice into one `[..., A, N]` array by action and node.
+
+        Illegal actions get 0.
+        """
         joined = np.concatenate(arrays, axis=-1)
         return joined.take(self._starts[self.owners] + self.choices, -1) * self.legal
 
     def uniform(self) -> Array:
-        """Returns the `[A, N]` policy that stands for uniform play in the game itself."""
+        """Returns the `[A, N]` policy that equals uniform play in the original game.
+
+        An action that merges several equivalent actions gets the sum of their probabilities.
+        """
         weights = self.members * self.legal
         return weights / weights.sum(axis=0)
 
@@ -92,7 +104,7 @@ class Nodes:
         return totals / totals.sum(axis=0)
 
     def profile(self, policy: Array) -> Profile:
-        """Returns the game's profile that an `[A, N]` policy stands for."""
+        """Converts an `[A, N]` policy by node into one `[S, A_i]` policy per player."""
         shares = policy / self.members
         return tuple(map(Choices.spread, self._own, map(shares.take, self.places)))
 

@@ -19,7 +19,7 @@ from cmg_spiel.model.operator.nodes import Nodes
 
 
 class RivalActions(NamedTuple):
-    """The `P` joint actions of the rivals, listed by node.
+    """Lists the joint actions that a player's rivals can take at each node, `P` in all.
 
     Attributes:
         counts: `[N]`: how many each node has.
@@ -34,8 +34,11 @@ class RivalActions(NamedTuple):
     strides: Array
 
     @classmethod
-    def of(cls, moves: Moves, nodes: Nodes) -> "RivalActions":
-        """Returns the rivals' joint actions in a tabular game. Their factors index the policy."""
+    def from_moves(cls, moves: Moves, nodes: Nodes) -> "RivalActions":
+        """Enumerates the rivals' joint actions at each node of a tabular game.
+
+        The `factors` of the result are indices into the flattened `[A, N]` policy.
+        """
         sizes = np.array([own.counts[nodes.states] for own in moves.choices])
         strides = np.cumprod(sizes[::-1], axis=0)[::-1] // sizes
         is_rival = np.arange(len(sizes))[:, None] != nodes.owners
@@ -54,9 +57,9 @@ class RivalActions(NamedTuple):
 
 
 class JointRows(NamedTuple):
-    """The streams and transitions by node, then by the rivals' joint action, then by own action.
+    """Rewards, costs and transitions, sorted by node, rivals' joint action and own action.
 
-    With classes, joint actions that have the same multiset of factors are merged into their mean.
+    Under a symmetry, joint actions that only permute equivalent rivals are merged into their mean.
 
     Attributes:
         counts, factors: As in `RivalActions`.
@@ -72,14 +75,14 @@ class JointRows(NamedTuple):
     transitions: sparse.csr_array | None
 
     @classmethod
-    def of(
+    def from_arrays_by_move(
         cls,
         nodes: Nodes,
         rivals: RivalActions,
         streams: Sequence[Sequence[Array]] | Array,
         transitions: Any,
     ) -> "JointRows":
-        """Returns the rows of a game's arrays by move.
+        """Rearranges a game's rewards, costs and transitions from order by move to order by node.
 
         Args:
             streams: For each stream, an array by move for each player.
@@ -129,7 +132,10 @@ class JointRows(NamedTuple):
 
 
 def distinct_rows(matrix: Sparse) -> tuple[Array, Sparse]:
-    """Returns each row's index among the distinct rows of a stochastic matrix, and those rows."""
+    """Removes the duplicate rows of a stochastic matrix.
+
+    Returns `(indices, rows)` such that `rows[indices]` equals the matrix.
+    """
     firsts, width = matrix.indptr[:-1], matrix.shape[1]
     numbers = matrix.indices.take(firsts, mode="clip")
     is_sure = (np.diff(matrix.indptr) == 1) & (matrix.data.take(firsts, mode="clip") == 1)

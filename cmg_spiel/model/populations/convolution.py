@@ -33,7 +33,7 @@ _COMPILED_FROM, _STAGE_OVERHEAD = 100_000, 10_000
 
 
 class ConvolutionStage(NamedTuple):
-    """The step of an `ArrayConvolution` that adds one rival to the distribution so far.
+    """The index tables that add one more rival to the distribution of the rivals' joint outcome.
 
     Attributes:
         seen: Gathers the `[L, D, classes]` probabilities of that rival's outcomes.
@@ -47,7 +47,9 @@ class ConvolutionStage(NamedTuple):
 
 
 class ArrayConvolution(NamedTuple):
-    """A `ConvolutionPattern` as array code for NumPy and JAX, with the same two methods.
+    """The convolution over the rivals' outcomes in pure array operations, for NumPy or JAX.
+
+    Its methods compute the same results as those of `ConvolutionPattern`.
 
     Attributes:
         classes: Gathers the class that each outcome belongs to.
@@ -74,7 +76,9 @@ class ArrayConvolution(NamedTuple):
 
 
 class ConvolutionPattern:
-    """The index tables of the convolution, which do not depend on the policy.
+    """Computes the distribution of the rivals' joint outcome from that of each single rival.
+
+    It holds the index tables of that convolution, which do not depend on the policy.
 
     A large pattern runs Numba's loops on the CPU, which are several times as fast as its `arrays`.
 
@@ -124,7 +128,10 @@ class ConvolutionPattern:
         self._is_compiled = self.entries + _STAGE_OVERHEAD * rivals.size > _COMPILED_FROM
 
     def probabilities(self, single_rival: Array, special: Array | None = None) -> Array:
-        """Returns the `[outcomes * L]` probability of each outcome in each lane.
+        """Returns the probability of each joint outcome of the rivals, for each own state of the
+        player.
+
+        The result is a flattened `[outcomes, L]` array.
 
         Args:
             single_rival: `[1 or 2, S * Z * D]`: the probabilities of one rival's outcomes.
@@ -143,9 +150,12 @@ class ConvolutionPattern:
         return found
 
     def propagate(self, probabilities: Array, given: Array, backwards: bool) -> Array:
-        """Returns the expectation of `[..., classes, X, L]` values over the rivals' next counts.
+        """Averages the `[..., classes, X, L]` values `given` over the rivals' next counts of own
+        states.
 
-        With `backwards` it applies the transpose of that map.
+        `probabilities` holds the probability of each joint outcome of the rivals.
+
+        If `backwards` is true, it applies the transpose of this linear map instead.
         """
         if not self._is_compiled:
             return self.arrays.propagate(probabilities, given, backwards)
@@ -160,7 +170,7 @@ class ConvolutionPattern:
 
     @functools.cached_property
     def arrays(self) -> ArrayConvolution:
-        """The same convolution as array code, which also runs on a JAX device."""
+        """This convolution in pure array operations, without Numba, so that it also runs in JAX."""
         (world, rank, shock), (_, shocks, lanes) = self._classes, self._widths.shape
         every, count, depth = np.arange(len(rank)), len(self._members), self._depth
         stages, old = [], np.ones(len(rank), int)
@@ -184,7 +194,9 @@ class ConvolutionPattern:
         return ArrayConvolution(tuple(stages), *(Gather(g, len(rank)) for g in (classes, arrivals)))
 
     def _run_kernel(self, name: str, result: Any, *arguments: Any) -> list[Array]:
-        """Runs a kernel on ranges of classes in threads, and returns the output of each range.
+        """Runs the Numba kernel called `name` in threads, each on a range of the classes.
+
+        Returns the output array of each range.
 
         `result()` gives the array that a range writes to.
         """

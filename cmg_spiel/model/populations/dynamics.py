@@ -53,14 +53,20 @@ class Dynamics:
         return Dynamics, (self.rules,)
 
     def _own_steps(self) -> sparse.csr_array:
-        """Returns `[K * Z, L]`: the probability of each next own state, by choice and shock."""
+        """Returns the sparse `[K * Z, L]` distribution of a player's next own state, by choice and
+        shock.
+        """
         own, shocks = self._views.choices, np.arange(len(self.rules.shocks))
         places = Places(own.states[:, None], own.actions[:, None], 0, shocks)
         return self.rules.lotteries(self.rules.move, places)
 
     @functools.cached_property
     def by_row(self) -> tuple[TallyRows, Matrix]:
-        """The pairs of a choice and an outcome of the tally, and their `[R, S]` transitions."""
+        """The explicit transitions: the numbering of the rows, and the `[R, S]` matrix to next
+        views.
+
+        A row is a pair of the player's choice and an outcome of the rivals' play.
+        """
         subject = f"Written out with {self.num_entries:.2g} transitions, this population"
         memory.check_fits(self.matrix_bytes, subject, SIZE_ADVICE)
         rules, views, tally = self.rules, self._views, self.tally
@@ -78,7 +84,9 @@ class Dynamics:
 
     @functools.cached_property
     def factors(self) -> tuple[Product, Product]:
-        """The outer factors of the `[K, S]` transitions `steps @ (the rivals' moves) @ shifts`.
+        """The policy-independent factors `(steps, shifts)` of the `[K, S]` transition matrix.
+
+        The matrix is `steps @ (the transitions of the rivals' counts) @ shifts`.
 
         A *step* is one of the `X` pairs of a next world and a next own state. The first factor has
         the probability of each shock and step after each choice. The last maps values to their
@@ -124,12 +132,15 @@ class OutcomeSums:
 
     @functools.cached_property
     def averager(self) -> sparse.csr_array:
-        """`[K, R]`: the weight of each move given the player's choice."""
+        """The sparse `[K, R]` matrix that sums an array by move over the rivals' weighted outcomes.
+        """
         rows = self._dynamics.moves.rows
         return rows.averager(self._weights_of(rows.tally))
 
     def transitions(self) -> Matrix:
-        """Returns the `[K, S]` transitions as a matrix."""
+        """Returns the `[K, S]` matrix from choices to next views, summed over the weighted
+        outcomes.
+        """
         (rows, table), is_by_crowd = self._dynamics.by_row, self._dynamics.is_by_crowd
         found = (
             self.averager if is_by_crowd else rows.averager(self._weights_of(rows.tally))

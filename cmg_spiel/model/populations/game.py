@@ -30,9 +30,9 @@ class PopulationGame(MarkovGame):
         reward: A function of `own`, `action`, `world`, `rivals` and `crowd`.
         discount: From 0 to below 1.
         move: Gives `{next own state: probability}` from `own`, `action`, `world`, `rivals` and
-            `shock`. It is drawn for each player apart. Without it, own states never change.
+            `shock`. Each player's draw is independent. Without it, own states never change.
         start: The own states that are dealt to the players at random: one for each, one for all, or
-            `{state: count}`. With `{state: probability}`, each player's is drawn apart.
+            `{state: count}`. With `{state: probability}`, each is drawn independently.
         world_move: Gives `{next world: probability}` from `world`, `crowd`, `everyone` and `shock`.
         world_start: `{world: probability}`.
         shocks: `{value: probability}`: a public draw after the actions.
@@ -96,7 +96,7 @@ class PopulationGame(MarkovGame):
 def game_of_rules(rules: Rules) -> PopulationGame:
     """Returns the `PopulationGame` of rules that have been tabulated already."""
     game = object.__new__(PopulationGame)
-    game._tables, game._names = PopulationTables.of(rules), rules.words.names
+    game._tables, game._names = PopulationTables.from_rules(rules), rules.words.names
     return game
 
 
@@ -107,7 +107,10 @@ def population_of(game: MarkovGame) -> PopulationTables:
 
 
 def with_parts_of_views(game: MarkovGame, columns: dict[str, Any]) -> dict[str, Any]:
-    """Returns a frame's columns, with `world` and `own` added for a population that has them."""
+    """Adds the columns `world` and `own` to a frame's columns, taken from its column `state`.
+
+    A column is added only if the game is a population that has world states, or own states.
+    """
     if not isinstance(game, PopulationGame):
         return columns
     words, views = population_of(game).rules.words, columns["state"]

@@ -14,7 +14,9 @@ from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views
 
 
 class TallyRows:
-    """Numbers the `R` pairs of a player's choice and an outcome of a tally, in order of choice.
+    """Numbers the pairs of one player's choice and one outcome of the rivals' play, by counts.
+
+    These `R` pairs are the rows of a population's tables, and are sorted by choice.
 
     Attributes:
         counts: `[K]`: the number of rows of each choice.
@@ -34,11 +36,11 @@ class TallyRows:
 
     @property
     def outcomes(self) -> Array:
-        """`[R]`: the tally's outcome in each row."""
+        """`[R]`: for each row, the index of the rivals' outcome in the tally."""
         return self.sources // self.tally.views.num_owns
 
     def places(self, with_crowds: bool = True) -> Places:
-        """Returns the view, action and shock of each row, and `with_crowds` its crowd."""
+        """Returns each row's view, action and shock; if `with_crowds`, also the action counts."""
         tally, views, own = self.tally, self.tally.views, self.tally.views.choices
         places = Places(own.states.repeat(self.counts), own.actions.repeat(self.counts))
         if with_crowds:
@@ -52,7 +54,12 @@ class TallyRows:
         return places
 
     def averager(self, probabilities: Array) -> sparse.csr_array:
-        """Returns `[K, R]`: the probability of each row given its choice, from the tally's."""
+        """Returns the sparse `[K, R]` matrix that averages an array by row over the rivals'
+        outcomes.
+
+        `probabilities` holds the tally's probability of each outcome. The matrix has one row per
+        choice.
+        """
         used = np.flatnonzero((probabilities != 0).take(self.sources))
         entries = probabilities.take(self.sources[used]), used, used.searchsorted(self.starts)
         # With wider indices than a table has, a product would copy all of the table's.
@@ -70,12 +77,15 @@ class CrowdMoves(Moves):
 
     @functools.cached_property
     def rows(self) -> TallyRows:
-        """The pairs of a choice and a crowd of the rivals."""
+        """The numbering of all pairs of a player's choice and a count of the rivals' actions."""
         staying = sparse.csr_array(np.ones((self._views.choices.size, 1)))
         return TallyRows(make_tally(self._views, staying, with_crowd=True))
 
     def places(self, with_crowds: bool) -> Places:
-        """Returns the situation of each move if `with_crowds`, and else that of each choice."""
+        """Returns the view and action of each choice, as index arrays.
+
+        If `with_crowds` is true, it has an entry for each move instead, with the action counts too.
+        """
         own = self._views.choices
         return self.rows.places() if with_crowds else Places(own.states, own.actions)
 
@@ -105,5 +115,6 @@ class CrowdMoves(Moves):
 
 
 def crowd_moves(views: Views) -> CrowdMoves:
-    """Returns the moves of a population, which all living games of the same shape share."""
+    """Returns the `CrowdMoves` for some views, cached so that games of the same shape share them.
+    """
     return views.patterns.setdefault("moves", CrowdMoves(views))

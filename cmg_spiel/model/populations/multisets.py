@@ -39,7 +39,8 @@ class Counts(collections.Counter[Any]):
 
 
 def count_multisets(symbols: int, size: int) -> int:
-    """Returns the number of multisets of `size` members over a number of symbols."""
+    """Returns the number of multisets with `size` elements, drawn from `symbols` distinct symbols.
+    """
     return math.comb(size + symbols - 1, size)
 
 
@@ -59,11 +60,19 @@ class Multisets:
             self._entries[symbol], row = row, row.cumsum()
 
     def ranks(self, counts: Array) -> Array:
-        """Returns the ranks of `[.., symbols]` counts, which may have up to `size + 1` members."""
+        """Returns the rank (index) of each multiset, given its `[.., symbols]` count of each
+        symbol.
+
+        A multiset may have up to `size + 1` elements.
+        """
         return self._entries[np.arange(self.symbols - 1), _suffix_sums(counts)].sum(axis=-1)
 
     def counts_of(self, ranks: Array, size: int) -> Array:
-        """Returns the `[len(ranks), symbols]` counts of the multisets with these ranks and size."""
+        """Inverts the ranking: returns how often each symbol occurs in each multiset of `size`
+        elements.
+
+        The result is `[len(ranks), symbols]`.
+        """
         tails = np.zeros((self.symbols + 1, len(ranks)), np.int32)
         tails[0] = size
         for symbol, row in enumerate(self._entries, 1):

@@ -20,14 +20,17 @@ _BYTES_PER_NUMBER = 80
 
 
 class Situation(NamedTuple):
-    """A state of a population with named players: the world's, and each player's own."""
+    """A state of a population with named players: the world state, and each player's own state."""
 
     world: Any
     owns: tuple[Any, ...]
 
 
 class NamedPlayers(MarkovGame):
-    """A population written out as an ordinary game, which still accepts its policies."""
+    """A population expanded into an ordinary `MarkovGame`, with a row for each joint action.
+
+    It remembers each player's view in each state, so that the population's policies apply to it.
+    """
 
     _population: MarkovGame
     _views: Array
@@ -35,12 +38,12 @@ class NamedPlayers(MarkovGame):
 
 
 def lifted(game: NamedPlayers, profile: Profile) -> Profile:
-    """Returns a population's profile by view as a profile by state of the named players' game."""
+    """Converts a population's policies over views into policies over the expanded game's states."""
     return tuple(policy[views] for policy, views in zip(profile, game._views, strict=True))
 
 
 def named_game_bytes(rules: Rules) -> float:
-    """Returns the approximate memory that `with_named_players` needs at its peak."""
+    """Estimates the peak memory of expanding a population into a game with all joint actions."""
     views = rules.views
     with np.errstate(over="ignore"):
         bases = [views.legal.sum(axis=(1, 2)).max(), rules.move.branching]
@@ -81,7 +84,10 @@ def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
 
 
 def _enumerate_states(rules: Rules) -> tuple[Array, Array]:
-    """Returns each state's world and `[n]` own states. The last player's varies fastest."""
+    """Lists all joint states, as `[S]` worlds and `[S, n]` own states of the players.
+
+    The last player's own state varies fastest.
+    """
     views = rules.views
     states = np.arange(views.num_worlds * views.num_owns**views.players)
     strides = views.num_owns ** np.arange(views.players + 1)[::-1]
@@ -89,7 +95,9 @@ def _enumerate_states(rules: Rules) -> tuple[Array, Array]:
 
 
 def rows_among(rows: TallyRows, rules: Rules, moves: Moves, player: int) -> Array:
-    """Returns, for each joint move, the row that it is to one player of the population.
+    """Maps each move of the expanded game to the population's row that `player` experiences in it.
+
+    That row has the same world, the same action of the player, and the same action counts.
 
     The population must have no own states.
     """
@@ -108,15 +116,18 @@ def _joint_actions(moves: Moves) -> Array:
 
 
 def _joint_transitions(rules: Rules, places: Places) -> sparse.csr_array:
-    """Returns the `[R, S]` transitions under one shock, as the product of independent draws."""
+    """Returns the expanded game's `[R, S]` transitions for one value of the public shock.
 
-    def of(player: int) -> Places:
+    Given the shock, the world and all players move independently, so their distributions multiply.
+    """
+
+    def situations_of(player: int) -> Places:
         own = (slice(None), slice(player, player + 1))
         return places._replace(views=places.views[own], actions=np.asarray(places.actions)[own])
 
-    table = rules.lotteries(rules.world_move, of(0))
+    table = rules.lotteries(rules.world_move, situations_of(0))
     for player in range(rules.views.players if rules.views.num_owns > 1 else 0):
-        table = row_products(table, rules.lotteries(rules.move, of(player)))
+        table = row_products(table, rules.lotteries(rules.move, situations_of(player)))
     return table
 
 

@@ -21,7 +21,7 @@ from cmg_spiel.model.populations.tallies import ConvolutionTally, MultinomialTal
 
 
 class ConvolutionMap(NamedTuple):
-    """Maps a policy to the distribution of the outcomes of rivals who have own states.
+    """Maps the rivals' shared policy to the distribution of how many reach each own state.
 
     Attributes:
         single_rival: Gives the probabilities of one rival's outcomes from the policy.
@@ -31,8 +31,10 @@ class ConvolutionMap(NamedTuple):
     pattern: ConvolutionPattern | ArrayConvolution
 
     @classmethod
-    def of(cls, tally: ConvolutionTally, nodes: Nodes) -> "ConvolutionMap":
-        """Returns the map of a tally, for a policy that is laid out by node."""
+    def from_tally(cls, tally: ConvolutionTally, nodes: Nodes) -> "ConvolutionMap":
+        """Builds the map from an `[A, N]` policy by node to the probabilities of the tally's
+        outcomes.
+        """
         return cls(Product(tally.single_rival @ _packing(nodes)), tally.pattern)
 
     def __call__(self, policy: Tensor) -> Tensor:
@@ -40,7 +42,10 @@ class ConvolutionMap(NamedTuple):
 
 
 class SymmetricCrowdMap(NamedTuple):
-    """Maps one policy of rivals without own states to the `[crowds * W]` distribution of crowds."""
+    """Maps the rivals' shared policy to the multinomial distribution of their action counts.
+
+    It serves players without own states. The result is a flattened `[crowds, W]` array.
+    """
 
     counts: Tensor
     log_coefficients: Tensor
@@ -50,7 +55,9 @@ class SymmetricCrowdMap(NamedTuple):
 
 
 class AsymmetricCrowdMap(NamedTuple):
-    """Maps the players' own policies to each one's distribution of crowds, `[n * W * crowds]`.
+    """Maps one policy per player to the distribution of the action counts of each player's rivals.
+
+    The result is a flattened `[n, W, crowds]` array.
 
     Attributes:
         without: Gathers, for each action and crowd, the probability of that crowd less the action.
@@ -75,13 +82,17 @@ class AsymmetricCrowdMap(NamedTuple):
 def tally_layout(
     rows: TallyRows, nodes: Nodes, streams: Sequence[Sequence[Array]], transitions: Matrix | None
 ) -> NodeBlocks:
-    """Returns the `NodeBlocks` of streams and transitions that are given by row of a tally."""
+    """Arranges a population's rewards, costs and transitions as `NodeBlocks` for an `Operator`.
+
+    `streams` and `transitions` have one entry for each of `rows`: a choice with an outcome of the
+    rivals' play.
+    """
     tally, views, seats = rows.tally, rows.tally.views, len(nodes.places)
     counts, moves = rows.counts[nodes.choices[0]], segment_indices(rows.starts, nodes.choices[0])
     factors, size = rows.sources[moves][None], tally.size
     by_policy: ConvolutionMap | SymmetricCrowdMap | AsymmetricCrowdMap | None = None
     if isinstance(tally, ConvolutionTally):
-        by_policy = ConvolutionMap.of(tally, nodes)
+        by_policy = ConvolutionMap.from_tally(tally, nodes)
     elif isinstance(tally, MultinomialTally):
         crowds, at = views.crowds, np.arange(nodes.size).repeat(counts)
         size, found = crowds.count * nodes.size, tally.crowds[factors]
@@ -96,8 +107,8 @@ def tally_layout(
     else:
         factors, size = factors[:0], nodes.legal.size
     rivals = RivalActions(counts, factors, moves, counts)
-    listed = JointRows.of(nodes, rivals, streams, transitions)
-    return NodeBlocks.of(nodes, listed, size, by_policy)
+    listed = JointRows.from_arrays_by_move(nodes, rivals, streams, transitions)
+    return NodeBlocks.from_rows(nodes, listed, size, by_policy)
 
 
 def _packing(nodes: Nodes) -> sparse.csr_array:
@@ -106,9 +117,11 @@ def _packing(nodes: Nodes) -> sparse.csr_array:
 
 
 class FactoredTransitions(NamedTuple):
-    """Transitions that are too many to write out, as the product in `Dynamics.factors`.
+    """A population's transition matrix as a product of three factors, since it is too large to
+    build.
 
-    Only the probabilities depend on the policy, so this `OperatorLayout` is its own `Averages`.
+    Only the middle factor depends on the policy. The class implements both protocols,
+    `OperatorLayout` and `Averages`.
 
     Attributes:
         steps, shifts: The first and the last factor.
@@ -123,13 +136,21 @@ class FactoredTransitions(NamedTuple):
     tally: ConvolutionMap | None = None
 
     @classmethod
-    def of(cls, dynamics: Dynamics, probabilities: Array | None = None) -> "FactoredTransitions":
-        """Returns the transitions with one row for each choice."""
+    def from_dynamics(cls, dynamics: Dynamics, probabilities: Array | None = None) -> "FactoredTransitions":
+        """Builds the factored transitions of a population, with one row for each choice.
+
+        `probabilities` is the distribution of the rivals' outcomes, if their policy is fixed.
+        """
         assert isinstance(dynamics.tally, ConvolutionTally)
         return cls(*dynamics.factors, dynamics.tally.pattern, probabilities)
 
     def on_nodes(self, nodes: Nodes, tally: ConvolutionMap | None = None) -> "FactoredTransitions":
-        """Returns the same transitions with their rows laid out as `[A, N]`."""
+        """Returns these transitions with their rows indexed by `[A, N]` action and node, not by
+        choice.
+
+        `tally` maps the rivals' policy to their outcome probabilities, and is None if those are
+        fixed.
+        """
         steps = Product(_packing(nodes).T @ self.steps.matrix, nodes.legal.shape)
         return self._replace(steps=steps, tally=tally)
 

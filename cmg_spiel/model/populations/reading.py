@@ -87,11 +87,14 @@ def read_population(
         world_start=np.array([worlds.get(state, 0.0) for state in words.worlds]),
         discount=discount,
     )
-    return PopulationTables.of(rules)
+    return PopulationTables.from_rules(rules)
 
 
 def _read_distribution(name: str, given: Any) -> dict[Any, float]:
-    """Returns an argument as `{value: probability}`. None gives the one sure value None."""
+    """Validates the argument called `name`, and returns it as `{value: probability}`.
+
+    If the argument is None, the result is `{None: 1.0}`.
+    """
     if given is None:
         return {None: 1.0}
     try:
@@ -103,7 +106,11 @@ def _read_distribution(name: str, given: Any) -> dict[Any, float]:
 
 
 def _read_own_start(start: Any, players: int) -> Mapping[Any, float]:
-    """Returns `start` as a `Counter` of own states to deal, or as a dict of probabilities."""
+    """Validates the players' initial own states, and returns them in one of two forms.
+
+    A `Counter` says exactly how many players start in each state. A plain dict holds the
+    probabilities of an independent draw for each player.
+    """
     if isinstance(start, Mapping):
         is_whole = all(isinstance(count, numbers.Integral) for count in start.values())
         if not (is_whole and sum(start.values()) == players):
@@ -140,7 +147,7 @@ def _read_list(given: Any, subject: str) -> list[Any]:
 
 
 class _TransitionFunction:
-    """A user's `move` or `world_move`, with its checked results cached by their arguments."""
+    """Wraps a user's function `move` or `world_move`, and validates and caches its results."""
 
     def __init__(self, function: Any, label: str, allowed: Sequence[str]) -> None:
         # The shock comes last, so that the rows to be averaged over it are neighbours.
@@ -152,7 +159,8 @@ class _TransitionFunction:
         """The states in any lottery that has an outcome with the probability 0."""
 
     def at(self, calls: Sequence[tuple[Any, ...]]) -> list[dict[Any, float]]:
-        """Returns `{next state: probability}` for each call, and records the states in them."""
+        """Returns `{next state: probability}` for each tuple of arguments, and records new states.
+        """
         new = [call for call in dict.fromkeys(calls) if call not in self._known]
         for call, given in zip(new, self.function.answers(new), strict=True):
             try:
@@ -168,7 +176,10 @@ class _TransitionFunction:
         return list(map(self._known.__getitem__, calls))
 
     def rule(self, words: Vocabulary, places: Places, states: Sequence[Any]) -> Rule | None:
-        """Returns the function's table at `places`, or None if it leads beyond `states`."""
+        """Tabulates the function in the given situations, with one column for each of `states`.
+
+        It returns None if the function leads to a state that is not in `states` yet.
+        """
         found, numbers = (
             words.rule(self.names, places, self.at),
             {s: k for k, s in enumerate(states)},
@@ -209,7 +220,11 @@ class _PopulationSearch:
         self._arrivals: dict[tuple[Any, ...], set[Any]] = collections.defaultdict(set)
 
     def run(self, worlds: Iterable[Any], owns: Iterable[Any]) -> tuple[Vocabulary, Rule, Rule]:
-        """Returns the vocabulary and the tables of both move functions, once no state is new."""
+        """Searches from the initial `worlds` and own states `owns` until no new state appears.
+
+        Returns the `Vocabulary` of all states and actions found, and the tables of `move` and
+        `world_move`.
+        """
         self.world_move.states.update(dict.fromkeys(worlds))
         self.move.states.update(dict.fromkeys(owns))
         for _ in range(_MAX_ROUNDS):
@@ -233,7 +248,9 @@ class _PopulationSearch:
         )
 
     def _explore_symmetric_play(self) -> None:
-        """Finds most states cheaply, by play in which all have the same state and action."""
+        """Discovers states cheaply, by trying only cases where all players share one state and
+        action.
+        """
         while True:
             worlds = _last_keys(
                 self.world_move.states, len(self.world_move.states) - len(self._worlds)
@@ -254,7 +271,11 @@ class _PopulationSearch:
                 self._explore_state(world, own)
 
     def _explore_state(self, world: Any, own: Any) -> None:
-        """Calls both move functions on each action and shock, with all players in one state."""
+        """Records the states that `move` and `world_move` lead to when all players are in state
+        `own`.
+
+        It tries each shock, and each legal action taken by all players at once.
+        """
         players = self._players
         rivals = Counts({own: players - 1} if players > 1 else {})
         given = {"world": world, "own": own, "rivals": rivals, "everyone": Counts({own: players})}
@@ -280,7 +301,10 @@ class _PopulationSearch:
         return self._legal[call]
 
     def _vocabulary(self) -> Vocabulary:
-        """Returns the vocabulary of the states so far, and raises InputError if they cannot fit."""
+        """Numbers the worlds, own states and actions found so far, and returns their `Vocabulary`.
+
+        It raises InputError if a population of that size would not fit in memory.
+        """
         worlds, owns = _sort_if_numeric(self.world_move.states), _sort_if_numeric(self.move.states)
         lists = list(itertools.starmap(self._actions_at, itertools.product(worlds, owns)))
         actions = {a: k for k, a in enumerate(dict.fromkeys(itertools.chain.from_iterable(lists)))}
@@ -312,7 +336,12 @@ def _sort_if_numeric(states: Iterable[Any]) -> tuple[Any, ...]:
 
 
 def _average_over_shocks(rule: Rule, weights: Array) -> Rule:
-    """Returns a rule's lotteries averaged over the shock, which must be its last argument."""
+    """Averages a table of next-state distributions over the shock, whose probabilities are
+    `weights`.
+
+    The shock must be the table's last argument. A table without that argument is returned
+    unchanged.
+    """
     if "shock" not in rule.names:
         return rule
     count = len(rule.codes) // len(weights)

@@ -13,7 +13,7 @@ from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rules:
-    """The tabulated functions, the start and the discount of a population.
+    """A population's reward and transition functions as tables, with its start and discount.
 
     A shock that affects only the world is averaged into `world_move`, which leaves one sure shock.
 
@@ -54,16 +54,23 @@ class Rules:
         return np.outer(self.world_start, own).ravel()
 
     def places(self, seen: Array, actions: Array) -> Places:
-        """Returns the situation of each player, from the `[N, n]` views and actions of all."""
+        """Returns each player's view, action and crowd, as the indices at which rules are looked
+        up.
+
+        `seen` and `actions` are `[N, n]`: the views and actions of all `n` players in `N` cases.
+        """
         crowds: Array | int = 0
         if "crowd" in self.reward.names + self.world_move.names:
             crowds = self.views.crowds_of(self.views.worlds_of(seen[:, 0]), actions)[:, None]
         return Places(seen, actions, crowds)
 
     def rewards_at(self, places: Places) -> Array:
-        """Returns the reward in each of some situations."""
+        """Looks up the reward for each given combination of view, action and crowd."""
         return self.reward.answers[self.reward.rows(self.views, places)]
 
     def lotteries(self, rule: Rule, places: Places) -> sparse.csr_array:
-        """Returns a rule's distributions of next states, one row per situation in C order."""
+        """Looks up the next-state distribution of the table `rule` in each given situation.
+
+        The result is a sparse matrix with one row per situation, in flattened order.
+        """
         return rule.answers[rule.rows(self.views, places).ravel()]

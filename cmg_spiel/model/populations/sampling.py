@@ -55,7 +55,7 @@ def _sample_start(rules: Rules, episodes: int, rng: np.random.Generator) -> tupl
 
 
 def _row_sampler(lotteries: sparse.csr_array, rng: np.random.Generator) -> Callable[[Array], Array]:
-    """Returns a function that draws one column from each given row of a stochastic matrix."""
+    """Returns a sampler for a stochastic matrix: given row indices, it draws a column for each."""
     totals, starts = lotteries.data.cumsum(), lotteries.indptr
     before = np.append(0.0, totals)[starts]
 

@@ -58,8 +58,9 @@ class PopulationTables(GameInterface):
     longest_episode: float = np.inf
 
     @classmethod
-    def of(cls, rules: Rules) -> "PopulationTables":
-        """Returns the tables of some rules, with a seat for each player."""
+    def from_rules(cls, rules: Rules) -> "PopulationTables":
+        """Builds the tables of a population from its rules, with a separate policy for each player.
+        """
         dynamics = Dynamics(rules)
         places = dynamics.moves.places("crowd" in rules.reward.names)
         is_factored = dynamics.can_be_factored and dynamics.num_entries > _FACTORED_FROM
@@ -79,7 +80,9 @@ class PopulationTables(GameInterface):
 
     @property
     def has_own_states(self) -> bool:
-        """Whether players can differ in their own states, so that all must share one policy."""
+        """Whether the players have more than one possible own state. If so, all must play one
+        policy.
+        """
         return self.rules.views.num_owns > 1
 
     def with_one_seat(self) -> "PopulationTables":
@@ -107,7 +110,7 @@ class PopulationTables(GameInterface):
 
     @property
     def centred_rewards(self) -> Array:
-        """The rewards less `reward_origins`."""
+        """The rewards minus the reward nearest to 0, a shift that preserves precision."""
         return self.rewards - origin if (origin := self.reward_origins[0]) else self.rewards
 
     def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
@@ -140,8 +143,8 @@ class PopulationTables(GameInterface):
         if streams and not dynamics.is_by_crowd:
             payoffs, streams = tally_layout(self.moves.rows, nodes, streams, None), []
         if self.is_factored:
-            tally = ConvolutionMap.of(dynamics.tally, nodes)  # type: ignore[arg-type]
-            factors = FactoredTransitions.of(dynamics).on_nodes(nodes, tally)
+            tally = ConvolutionMap.from_tally(dynamics.tally, nodes)  # type: ignore[arg-type]
+            factors = FactoredTransitions.from_dynamics(dynamics).on_nodes(nodes, tally)
             return self._operator(nodes, own, factors, payoffs)
         rows, table = dynamics.by_row
         return self._operator(nodes, own, tally_layout(rows, nodes, streams, table), payoffs)
@@ -151,7 +154,7 @@ class PopulationTables(GameInterface):
         return self.rules.views.players // self.num_players
 
     def _opposition(self, seat: int, profile: Profile) -> "Opposition":
-        """Returns the problem that one seat faces against the others' part of a profile."""
+        """Returns the decision problem of the player `seat` when all others follow `profile`."""
         policies, firsts, counts = self._group_policies(profile)
         others = (counts - collections.Counter([firsts[seat]])).most_common() or [(firsts[seat], 0)]
         return self.opposed_by([(policies[other], count) for other, count in others])
@@ -181,7 +184,8 @@ class PopulationTables(GameInterface):
         return policies, firsts, counts
 
     def opposed_by(self, rivals: Rivals) -> "Opposition":
-        """Returns the problem of one player against the given rivals.
+        """Returns the decision problem of one player against `rivals`, a list of (policy, count)
+        pairs.
 
         The last result is cached, since an evaluation asks for the same rivals several times.
         """
@@ -197,7 +201,9 @@ class PopulationTables(GameInterface):
 
 
 class RivalDerivative(NamedTuple):
-    """The derivative of a player's problem in one log probability of the rivals per view.
+    """The derivative of one player's transitions with respect to the rivals' policy.
+
+    For each of the player's views, one log probability of the rivals' policy is varied.
 
     Attributes:
         columns: `[S]`: for each view, the rivals' choice whose log probability varies.
@@ -223,7 +229,7 @@ class Opposition(OutcomeSums):
         rewards = tables.centred_rewards
         rewards = rewards if len(rewards) == tables.choices[0].size else self.average(rewards)
         if tables.is_factored:
-            factors = FactoredTransitions.of(dynamics, dynamics.tally.probabilities(self.rivals))
+            factors = FactoredTransitions.from_dynamics(dynamics, dynamics.tally.probabilities(self.rivals))
         self.alone = (_FactoredTables if tables.is_factored else Tables)(
             dynamics.moves.alone[0],
             FactoredMatrix(factors) if tables.is_factored else self.transitions(),
@@ -235,18 +241,19 @@ class Opposition(OutcomeSums):
         )
 
     def average(self, by_move: Any) -> Any:
-        """Returns the expectation of an array by move given each choice."""
+        """Averages an array by move over the rivals' actions, for each (view, own action)."""
         return self.averager @ by_move
 
     @property
     def faced(self) -> FacedProblem:
-        """The one-player game and its `average`, in the form that the evaluator takes."""
+        """This decision problem as a `FacedProblem`, the form that the evaluator takes."""
         return FacedProblem(self.alone, self.average)
 
     def slopes(self, with_crowds: bool) -> Iterator[RivalDerivative]:
-        """Yields the derivatives in all log probabilities of the one policy that the rivals play.
+        """Yields the derivatives of the transitions in each log probability of the rivals' shared
+        policy.
 
-        They have an `averager` only `with_crowds`.
+        If `with_crowds` is true, each also holds the derivative of the moves' probabilities.
         """
         views, ((policy, _),) = self._dynamics.rules.views, self.rivals
         own, seen, is_held = views.choices, np.arange(views.size), views.rivals.counts > 0
@@ -264,7 +271,10 @@ class Opposition(OutcomeSums):
 
 
 class _FactoredTables(Tables):
-    """The one-player game of a large population, whose transitions are known only by products."""
+    """The one-player game of a large population, with its transitions as a linear operator.
+
+    The transition matrix is too large to build, so only products with it are available.
+    """
 
     transitions: FactoredMatrix
 

@@ -28,7 +28,9 @@ _BYTES_PER_PROBABILITY, BYTES_PER_OUTCOME = 24, 150
 
 
 class RivalTally(abc.ABC):
-    """The possible outcomes of the rivals' play by counts, and their probabilities.
+    """The possible joint outcomes of the rivals' play, and their probabilities under a policy.
+
+    An outcome says how many rivals take each action, or reach each own state, or both.
 
     Outcomes are listed by *class*, which is a world, a count of the rivals' states and a shock.
 
@@ -51,7 +53,11 @@ class RivalTally(abc.ABC):
 
     @abc.abstractmethod
     def probabilities(self, rivals: Rivals) -> Array:
-        """Returns the `[outcomes * L]` probability of each outcome, by the player's own state."""
+        """Returns the probability of each outcome when the rivals play the given policies.
+
+        The result is a flattened `[outcomes, L]` array, since it depends on the player's own state
+        too.
+        """
 
     @abc.abstractmethod
     def derivative(self, policy: Array, group: int, place: int) -> Array:
@@ -64,7 +70,9 @@ class RivalTally(abc.ABC):
 
 
 def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> RivalTally:
-    """Returns the tally of the rivals' next own states, and `with_crowd` of their actions too.
+    """Returns the suitable `RivalTally` for counting how many rivals reach each own state.
+
+    If `with_crowd` is true, it also counts how many take each action.
 
     Args:
         steps: `[K * Z, L]`: the probability of each next own state, by choice and shock.
@@ -79,7 +87,8 @@ def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> Rival
 
 
 class TrivialTally(RivalTally):
-    """The tally with one sure outcome, for rivals who do not affect the quantity in question."""
+    """A tally with a single certain outcome, used when there is nothing about the rivals to count.
+    """
 
     def __init__(self, views: Views, num_shocks: int) -> None:
         self.views, self.num_shocks = views, num_shocks
@@ -94,7 +103,10 @@ class TrivialTally(RivalTally):
 
 
 class MultinomialTally(RivalTally):
-    """The tally of the crowd of rivals without own states, who may play different policies."""
+    """The distribution of how many rivals take each action, for players without own states.
+
+    The rivals may play different policies.
+    """
 
     def __init__(self, views: Views) -> None:
         subject = f"With {views.crowds.count:.2g} crowds in each world, this population"
@@ -146,11 +158,15 @@ class MultinomialTally(RivalTally):
 
     @functools.cached_property
     def full_crowds(self) -> tuple[Array, Array]:
-        """The counts and the log multinomial coefficients of the crowds of all rivals."""
+        """All action counts that the `n - 1` rivals can form, and their log multinomial
+        coefficients.
+        """
         return self._enumerate_crowds(self.views.players - 1)
 
     def _enumerate_crowds(self, size: int) -> tuple[Array, Array]:
-        """Returns the counts and the log multinomial coefficients of all crowds of one size."""
+        """Returns all action counts that `size` players can form, and their log multinomial
+        coefficients.
+        """
         crowds = self.views.crowds
         counts = 1.0 * crowds.counts[: count_multisets(crowds.symbols, size)]
         counts[:, 0] -= crowds.size - size
@@ -159,7 +175,11 @@ class MultinomialTally(RivalTally):
 
 
 def multinomial(counts: Tensor, log_coefficients: Tensor, shares: Tensor) -> Tensor:
-    """Returns the `[crowds, W]` multinomial distribution for `[symbols, W]` probabilities."""
+    """Returns the multinomial probability of each row of `counts` in each world, as `[crowds, W]`.
+
+    `shares` holds the `[actions, W]` probabilities of one player's actions, and `log_coefficients`
+    the log multinomial coefficient of each row.
+    """
     xp = namespace(shares)
     # The floor is added, since clipping would zero the derivative of an unplayed action.
     probabilities = xp.exp(
@@ -194,9 +214,12 @@ def list_outcomes(
 
 
 class ConvolutionTally(RivalTally):
-    """The tally of rivals with own states, who move independently given the shock.
+    """The distribution of how many rivals reach each own state, computed by convolution.
 
-    The arguments are those of `make_tally`.
+    The rivals move independently given the public shock.
+
+    `steps` holds the `[K * Z, L]` distribution of one player's next own state, by choice and shock.
+    If `with_crowd` is true, the rivals' actions are counted too.
 
     Attributes:
         single_rival: Sparse `[S * Z * D, K]`: maps a policy to the probabilities of one rival's `D`
@@ -238,7 +261,11 @@ class ConvolutionTally(RivalTally):
 
 
 def check_outcomes(views: Views, widths: Array, has_crowds: bool) -> None:
-    """Raises InputError if a quick estimate shows that a tally's outcomes cannot fit in memory."""
+    """Raises InputError if the rivals' joint outcomes are estimated not to fit in memory.
+
+    `widths` holds the number of outcomes of one rival, by world, shock and own state. `has_crowds`
+    says whether action counts are part of an outcome.
+    """
     counts, widths = views.rivals.counts, widths.reshape(-1, views.num_owns)
     sample = counts[:: len(counts) // 2000 + 1], widths[:: len(widths) // 50 + 1, None]
     ways = special.comb(sample[0] + sample[1] - 1, sample[0]).prod(axis=2)

@@ -18,7 +18,9 @@ _known: "weakref.WeakValueDictionary[object, Views]" = weakref.WeakValueDictiona
 
 
 class Places(NamedTuple):
-    """Situations in which a player can be, as index arrays that broadcast against each other.
+    """A batch of situations of one player, each a view, an action, a crowd and a shock.
+
+    The four fields are index arrays that broadcast against each other.
 
     A crowd here includes the player's own action.
     """
@@ -59,7 +61,10 @@ class Views:
 
     @staticmethod
     def of(players: int, legal: Array) -> "Views":
-        """Returns the views for a mask of legal actions. Games of one shape share them."""
+        """Returns the `Views` for a number of players and a `[W, L, A]` mask of legal actions.
+
+        The result is cached, so that games with equal arguments share it.
+        """
         key = players, legal.shape, legal.tobytes()
         return _known.get(key) or _known.setdefault(key, Views(players, legal))
 
@@ -68,7 +73,7 @@ class Views:
 
     @functools.cached_property
     def crowds(self) -> Multisets:
-        """The multisets of the rivals' actions."""
+        """The numbering of all ways in which the rivals can be spread over the actions."""
         count = min(count_multisets(self._menu_length, self.players), 2**200)
         subject = f"With {count:.2g} crowds of actions, this population"
         advice = "Give it fewer players or actions, or let no function name crowd."
@@ -77,7 +82,10 @@ class Views:
 
     @functools.cached_property
     def situations(self) -> Array:
-        """`[S]`: a label of the world and everyone's counts, which all players' views share."""
+        """`[S]`: for each view, an index of the aggregate state: the world and all players' counts.
+
+        At any moment, the views of all players have the same such index.
+        """
         worlds = np.arange(self.num_worlds) * self.size_of("everyone")
         return np.add.outer(worlds, self.rivals.plus_one).ravel()
 
@@ -87,11 +95,11 @@ class Views:
         return self.symbols[self.worlds_of(self.choices.states), self.choices.actions]
 
     def worlds_of(self, views: Array) -> Array:
-        """Returns the world of each of some views."""
+        """Returns the index of the world state in each of the given views."""
         return views // (self.rivals.count * self.num_owns)
 
     def size_of(self, name: str) -> int:
-        """Returns the number of values that a named argument of the user's functions can have."""
+        """Returns how many values an argument of the user's functions, such as "own", can take."""
         if name == "crowd":
             return len(self.menus) * count_multisets(self._menu_length, self.players)
         return {
@@ -104,7 +112,9 @@ class Views:
         }[name]
 
     def index_of(self, name: str, places: Places) -> Array | int:
-        """Returns the index of a named argument's value in each of some situations."""
+        """Returns the index of the value that the argument `name`, such as "own", has in each
+        situation.
+        """
         views = places.views
         if name == "crowd":
             menus = self.menu_of[self.worlds_of(views)] if len(self.menus) > 1 else 0
@@ -118,7 +128,8 @@ class Views:
         return {"state": views, "action": places.actions, "shock": places.shocks}[name]
 
     def seen_by(self, views: Array, states: Array) -> Array:
-        """Returns, for each of a player's views, the view of a rival in the given own state."""
+        """Converts a player's views into the views of a rival whose own state is given in `states`.
+        """
         worlds, rivals, owns = np.unravel_index(views, self.shape)
         others = self.rivals.plus_one[self.rivals.minus_one[rivals, states], owns]
         return (worlds * self.rivals.count + others) * self.num_owns + states
@@ -131,7 +142,11 @@ class Views:
         return (worlds[:, None] * self.rivals.count + rivals) * self.num_owns + owns
 
     def crowds_of(self, worlds: Array, actions: Array) -> Array:
-        """Returns the `[N]` ranks of the crowds that `[N, n]` actions form in their worlds."""
+        """Counts the actions in each row of `[N, n]` joint actions, and returns the `[N]` crowd
+        ranks.
+
+        `worlds` holds each row's world, which decides the actions that are counted.
+        """
         return self.crowds.ranks(
             _count_by_row(self.symbols[worlds[:, None], actions], self._menu_length)
         )
@@ -140,7 +155,11 @@ class Views:
 def check_size(
     players: int, worlds: int, owns: int, actions: float, advice: str = SIZE_ADVICE
 ) -> None:
-    """Raises InputError unless the choices of a population of this size fit in memory."""
+    """Raises InputError if a population's (view, action) pairs would not fit in memory.
+
+    The arguments are the numbers of players, worlds and own states, and the mean number of legal
+    actions. `advice` ends the message.
+    """
     views = min(worlds * owns * count_multisets(owns, players - 1), 2**200)
     subject = f"With {views:.2g} views of a player, this population"
     memory.check_fits(views * actions * _BYTES_PER_CHOICE, subject, advice)

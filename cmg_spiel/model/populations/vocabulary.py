@@ -20,7 +20,10 @@ _BATCH_SIZE = 50_000
 
 
 class View(NamedTuple):
-    """A state of a `PopulationGame`, as one player sees it. What the game lacks is None."""
+    """A state of a `PopulationGame` as one player sees it: world, own state and the rivals' counts.
+
+    `world` or `own` is None in a game that has no such states.
+    """
 
     world: Any
     own: Any
@@ -67,18 +70,19 @@ class Rule(NamedTuple):
 
     @property
     def branching(self) -> float:
-        """The mean number of outcomes of the lotteries."""
+        """The mean number of possible next states per row of a table of transitions."""
         return self.answers.nnz / len(self.codes)
 
     def rows(self, views: Views, places: Places) -> Array:
-        """Returns the row of `answers` for each of some situations."""
+        """Returns, for each given situation, the index of the function's result in `answers`."""
         codes = _argument_codes(views, self.names, self.sizes, places)
         return codes if len(self.codes) == math.prod(self.sizes) else self.codes.searchsorted(codes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Vocabulary:
-    """The user's values for the worlds, own states, actions and shocks that `views` numbers."""
+    """The user's values for a population's worlds, own states, actions and shocks, in index order.
+    """
 
     views: Views
     worlds: tuple[Any, ...]
@@ -90,7 +94,10 @@ class Vocabulary:
     def rule(
         self, names: tuple[str, ...], places: Places, ask: Callable[[list[tuple[Any, ...]]], Any]
     ) -> Rule:
-        """Calls `ask` on batches of the distinct arguments that occur in some situations.
+        """Tabulates a function of the arguments `names` over their distinct values in some
+        situations.
+
+        `ask` evaluates the function on a list of argument tuples, and is called once per batch.
 
         The `answers` of the result are the list of what `ask` gave for each batch.
         """
@@ -111,15 +118,19 @@ class Vocabulary:
         return Rule(names, sizes, codes, answers)
 
     def numbers(self, function: NamedFunction, places: Places) -> Rule:
-        """Returns the table of a function that gives a number, such as a reward or a cost."""
+        """Tabulates a user's numeric function, such as a reward or a cost, in the given situations.
+        """
         found = self.rule(function.names, places, function.numbers)
         function.check_repeatable()
         return found._replace(answers=np.concatenate(found.answers))
 
     def refuse_unknown_keys(self, improbable: Container[Any] = ()) -> None:
-        """Raises InputError if a function has asked a `Counter` for a key that looks misspelt.
+        """Raises InputError if a user's function has looked up the count of an unknown state or
+        action.
 
-        The count of such a key is 0, so the game would be solved all the same.
+        Such a key is probably misspelt, as in `crowd["hmoe"]`.
+
+        Its count is always 0, so without this check the mistake would go unnoticed.
 
         Args:
             improbable: Own states that the functions name, but only with the probability 0.
@@ -138,7 +149,10 @@ class Vocabulary:
                 raise InputError(f"{name}[{key!r}] is always 0, since {reason}.{advice}")
 
     def values(self, name: str, indices: Array) -> Iterator[Any]:
-        """Yields the user's values of a named argument at some indices."""
+        """Converts indices into the values that a user's function receives for the argument `name`.
+
+        `name` is "state", "world", "own", "action", "shock", "crowd", "rivals" or "everyone".
+        """
         views = self.views
         if name == "state":
             worlds, rivals, owns = np.unravel_index(indices, views.shape)
@@ -167,7 +181,9 @@ class Vocabulary:
         return map(plain[name].__getitem__, indices.tolist())
 
     def _crowds(self, indices: Array) -> Iterator[Counts]:
-        """Yields the counts of the crowds at some indices, which must be in increasing order."""
+        """Yields a `Counter` of actions for each crowd index. The indices must be in increasing
+        order.
+        """
         views = self.views
         menus, ranks = np.divmod(indices, views.size_of("crowd") // len(views.menus))
         for menu in np.unique(menus):
@@ -179,7 +195,10 @@ class Vocabulary:
 
     @functools.cached_property
     def names(self) -> Names:
-        """The game's names. Those of the views are made on demand, since there may be millions."""
+        """The names of the game's states, actions and players.
+
+        The states' names are computed on demand, since there may be millions of views.
+        """
         players, actions = self.views.players, tuple(distinct(map(spelled, self.actions)))
         states: Any = _LazyTuple(self.views.size, self._state_names)
         values: Any = _LazyTuple(self.views.size, functools.partial(self.values, "state"))
@@ -243,7 +262,10 @@ def _nonzero_items(counts: Array, values: Sequence[Any]) -> Iterator[Iterator[tu
 def _argument_codes(
     views: Views, names: Sequence[str], sizes: Sequence[int], places: Places
 ) -> Array:
-    """Returns the flat index of the named arguments' combination in each situation."""
+    """Encodes the values of a function's arguments in each situation as one mixed-radix integer.
+
+    `names` lists the arguments, and `sizes` the number of values that each can have.
+    """
     codes = np.zeros(np.broadcast(*places).shape, np.int64)
     for name, size in zip(names, sizes, strict=True):
         codes *= size

@@ -12,7 +12,7 @@ from cmg_spiel.base.kernels import inlined, kernel
 
 @inlined
 def _add_product(into: Array, i: int, left: Array, j: int, right: Array, k: int, size: int) -> None:
-    """Adds the elementwise product of `size` entries of `left` and `right` to `into`."""
+    """Does `into[i:i+size] += left[j:j+size] * right[k:k+size]`, without temporary arrays."""
     # Unsigned indices spare the test for negative ones, which would keep the loop scalar.
     to, one, other = np.uint64(i), np.uint64(j), np.uint64(k)
     for lane in range(np.uint64(size)):
@@ -34,7 +34,9 @@ def convolve(
     targets: Array,
     probabilities: Array,
 ) -> None:
-    """Writes the distribution of the rivals' outcomes, by adding one rival at a time.
+    """Computes the distribution of the rivals' joint outcome, by convolving one rival at a time.
+
+    It handles the classes (world, rivals' counts, shock) from `first` up to `last`.
 
     Args:
         single_rival: `[1 or 2, S, Z, D]`: the probabilities of one rival's outcomes.
@@ -87,7 +89,7 @@ def propagate(
 ) -> None:
     """Adds to `found` the expectation of `given` over the rivals' next counts.
 
-    With `backwards` it applies the transpose of that map.
+    If `backwards` is true, it applies the transpose of this linear map instead.
 
     Args:
         arrivals: The rank of the rivals' next count in each outcome.
