@@ -105,9 +105,9 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
     tables = episodes.tables
     ends = named_ends(tables, names)
     origins = np.concatenate([*layers, ends, [tables.num_states - 1]])
-    moves = Moves.of([_take_rows(mask, origins) for mask in tables.legal])
+    moves = Moves.of([_take_rows_lazily(mask, origins) for mask in tables.legal])
     firsts = segment_starts(np.array([len(layer) for layer in layers]))
-    transitions = _timed_transitions(tables, origins, firsts, moves)
+    transitions = _unrolled_transitions(tables, origins, firsts, moves)
     rewards = np.zeros((tables.num_players, moves.size))
     for time, layer in enumerate(layers):
         step_rewards = episodes.last_rewards if time + 1 == episodes.steps else tables.rewards
@@ -148,13 +148,13 @@ def named_ends(tables: Tables, names: Names) -> Array:
     return ends[[names.states[end] != TERMINAL for end in ends]] if len(ends) else ends
 
 
-def _take_rows(legal: Array, states: Array) -> Array:
+def _take_rows_lazily(legal: Array, states: Array) -> Array:
     """Returns `legal[states]`, in a lazily allocated array to save memory for wide masks."""
     mask = lazy_zeros((len(states), legal.shape[1]), bool)
     return legal.take(states, axis=0, out=mask, mode="clip")
 
 
-def _timed_transitions(
+def _unrolled_transitions(
     tables: Tables, origins: Array, firsts: Array, moves: Moves
 ) -> sparse.csr_array:
     """Returns the transitions of the unrolled game, in which each layer leads to the next.
@@ -194,7 +194,7 @@ def with_terminal_state(tables: Tables) -> Tables:
     If the players' discounts differ, the largest is the probability of continuing, and each
     player's new discount is their old one divided by the largest.
     """
-    survival, added = float(tables.discounts.max()), _add_end_state(tables)
+    survival, added = float(tables.discounts.max()), _append_terminal_state(tables)
     probabilities = np.append(np.full(tables.moves.size, survival), 1.0)
     return dataclasses.replace(
         _add_termination(added, probabilities, added.num_states - 1),
@@ -209,7 +209,7 @@ def leaky_tables(tables: Tables, leak: float) -> Tables:
 
     A game without a terminal state gets one, as its last state.
     """
-    tables = tables if tables.ended.any() else _add_end_state(tables)
+    tables = tables if tables.ended.any() else _append_terminal_state(tables)
     survival = 1 - leak * endings.endless_moves(tables)
     leaky = _add_termination(tables, survival, int(np.flatnonzero(tables.ended)[-1]))
     return dataclasses.replace(leaky, can_stall=False)
@@ -227,7 +227,7 @@ def _add_termination(tables: Tables, survival: Array, end: int) -> Tables:
     return dataclasses.replace(tables, transitions=validation.fastest_format(moving))
 
 
-def _add_end_state(tables: Tables) -> Tables:
+def _append_terminal_state(tables: Tables) -> Tables:
     """Returns the tables with one more state, which is terminal and which nothing leads to yet."""
     resting = (np.vstack([mask, np.arange(mask.shape[1]) == 0]) for mask in tables.legal)
     blocks = sparse.csr_array(tables.transitions), sparse.eye_array(1)

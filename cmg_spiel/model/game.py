@@ -73,8 +73,8 @@ class MarkovGame:
     ) -> None:
         payoffs, names = padded.read_rewards(rewards, state_names, action_names, player_names)
         self._names = names
-        moves = padded.read_legal(legal, names)
-        matrix, payoffs = padded.read_legal_rows(names, moves, transitions, payoffs)
+        moves = padded.read_legal_moves(legal, names)
+        matrix, payoffs = padded.read_tables_at_legal_moves(names, moves, transitions, payoffs)
         self._tables = validation.read_tables(
             names, moves, matrix, payoffs, discount, initial=initial, acting=acting, check=check
         )
@@ -153,7 +153,7 @@ class MarkovGame:
     @property
     def sparse_transitions(self) -> sparse.csr_array:
         """A sparse copy of the transitions, as `[S * A_1 * .. * A_n, S']`."""
-        return padded.padded_matrix(
+        return padded.matrix_over_all_joint_actions(
             self._tables.moves, tables_of(self, "sparse_transitions").transitions
         )
 
@@ -223,7 +223,7 @@ class MarkovGame:
         """One name for each player."""
         return self._names.players
 
-    def _numbers(self) -> tuple[str, list[Array]]:
+    def _defining_arrays(self) -> tuple[str, list[Array]]:
         """Returns the game's shape as text, and the arrays that define it, for hashing and
         comparing.
         """
@@ -288,13 +288,13 @@ def fingerprint(game: MarkovGame) -> str:
 
     Dense and sparse transitions with equal entries give the same hash.
     """
-    label, arrays = game._numbers()
+    label, arrays = game._defining_arrays()
     return digest_of_arrays(label, *arrays)
 
 
 def differ_by_rounding(game: MarkovGame, other: MarkovGame) -> bool:
     """Returns whether two games have the same numbers up to rounding error."""
-    (label, arrays), (other_label, others) = game._numbers(), other._numbers()
+    (label, arrays), (other_label, others) = game._defining_arrays(), other._defining_arrays()
     return label == other_label and all(
         own.shape == theirs.shape
         and np.allclose(own, theirs, rtol=_LAST_DIGITS, atol=1e-15 * abs(1.0 * own).max())

@@ -38,17 +38,16 @@ class Choices:
 
     def __init__(self, legal: Array) -> None:
         self.legal = frozen(legal)
-        self._count(np.count_nonzero(legal, axis=1), legal.shape[1])
+        self._set_counts(np.count_nonzero(legal, axis=1), legal.shape[1])
 
     @classmethod
     def counted(cls, counts: Array) -> "Choices":
-        """Returns the `Choices` in which the first `counts[s]` actions are legal in each state `s`.
-        """
+        """Returns the `Choices` whose legal actions in state `s` are the first `counts[s]`."""
         choices = cls.__new__(cls)
-        choices._count(counts, int(counts.max()))
+        choices._set_counts(counts, int(counts.max()))
         return choices
 
-    def _count(self, counts: Array, width: int) -> None:
+    def _set_counts(self, counts: Array, width: int) -> None:
         """Sets `counts`, `width`, `starts` and `size`.
 
         `counts` is the number of legal actions in each state, and `width` the number of all
@@ -206,8 +205,7 @@ class Moves:
         return self.probability_matrix(profile).sum(axis=0)
 
     def average(self, profile: Profile, player: int, by_move: Array) -> Array:
-        """Averages an array by move over the rivals' actions, for each (state, action) of `player`.
-        """
+        """Averages an array by move over the rivals' actions, for each choice of `player`."""
         if not self.is_full:
             return self.probability_matrix(profile, player) @ by_move
         for policy in profile[:player]:

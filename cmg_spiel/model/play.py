@@ -69,7 +69,9 @@ def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
     """
     if play._game is None:
         return play.counts
-    counts = labelled.matched(name, play.counts, names_of(play._game), names_of(game))
+    counts = labelled.reorder_tables_by_name(
+        name, play.counts, names_of(play._game), names_of(game)
+    )
     kept, given = (sum(own.sum() for own in each) for each in (counts, play.counts))
     if not np.isclose(kept, given, rtol=1e-12):
         raise InputError(f"{name} has play in states or with actions that this game lacks.")
@@ -84,5 +86,7 @@ def in_game(game: MarkovGame, play: Play, name: str) -> Play:
     """
     if play._game is None or names_of(play._game) == names_of(game):
         return play
-    tables = labelled.matched(name, play.counts, names_of(play._game), names_of(game))
+    tables = labelled.reorder_tables_by_name(
+        name, play.counts, names_of(play._game), names_of(game)
+    )
     return smoothed(tables, game, play._smoothing)

@@ -63,7 +63,7 @@ def profile_in(game: MarkovGame, profile: Profile, own: Names, name: str) -> Pro
 
     The profile may lack states in which the player has only one action.
     """
-    matched = labelled.matched(name, profile, own, names_of(game))
+    matched = labelled.reorder_tables_by_name(name, profile, own, names_of(game))
     for rows, legal in zip(matched, game.legal, strict=True) if matched is not profile else ():
         is_lost = np.where(
             rows.any(axis=1), rows.sum(axis=1) < 1 - checks.SUM_TOLERANCE, legal.sum(axis=1) > 1

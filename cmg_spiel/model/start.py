@@ -8,7 +8,7 @@ import numpy as np
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.validation import read_initial
+from cmg_spiel.model.building.validation import read_initial_distribution
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import UNKNOWN, Labels, state_labels
@@ -33,22 +33,22 @@ def read_start(game: MarkovGame, start: Any) -> Array:
             raise InputError(f"In start, {labels.complaint(other.state_names[state])}")
         np.add.at(probabilities, places, start.long_run)
     elif isinstance(start, Mapping) or (
-        checks.is_pandas(start) and labelled.holds_labels("start", start.index, labels)
+        checks.is_pandas(start) and labelled.axis_holds_labels("start", start.index, labels)
     ):
-        states = [_at_time_zero(state, labels) for state, _ in start.items()]
+        states = [_label_at_time_zero(state, labels) for state, _ in start.items()]
         given = checks.float_array("start", [probability for _, probability in start.items()])
         np.add.at(probabilities, labels.places_by_name(states), given)
     elif not isinstance(start, Hashable) or (is_distribution and not labels.has_value(start)):
         probabilities = checks.float_array("start", start)
     else:
-        probabilities[labels.place(_at_time_zero(start, labels))] = 1.0
+        probabilities[labels.place(_label_at_time_zero(start, labels))] = 1.0
     try:
-        return read_initial(probabilities, names)
+        return read_initial_distribution(probabilities, names)
     except InputError as error:
         raise InputError(str(error).replace("initial", "start", 1)) from None
 
 
-def _at_time_zero(state: Any, labels: Labels) -> Any:
+def _label_at_time_zero(state: Any, labels: Labels) -> Any:
     """Returns the label of `state` at time 0, for a game whose states include a time step.
 
     A label that the game already knows, or one in a game without time steps, is returned unchanged.

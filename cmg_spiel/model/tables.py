@@ -22,7 +22,7 @@ from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.operator.blocks import NodeBlocks
 from cmg_spiel.model.operator.interplay import Operator, OperatorLayout
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.model.operator.rows import JointRows, RivalActions
+from cmg_spiel.model.operator.rows import JointActionRows, RivalJointActions
 
 _FEW_STEPS = 1e4
 """The horizon up to which the rounding error of a mean reward is too small to count."""
@@ -109,15 +109,14 @@ class GameInterface(abc.ABC):
                 the reward. Without any, the reward is the only stream.
         """
 
-    def _operator(
+    def _assemble_operator(
         self,
         nodes: Nodes,
         own_streams: Array,
         transitions: OperatorLayout,
         payoffs: OperatorLayout | None = None,
     ) -> Operator:
-        """Returns an `Operator` with the given fields, and this game's discounts and start by node.
-        """
+        """Returns an `Operator` with the given fields, and this game's discounts and start."""
         owners, discounts = np.unique(nodes.owners), nodes.by_state(self.continuation)
         sources = np.bincount(nodes.of_states[owners].ravel(), self.sources[owners].ravel())
         return Operator(nodes.legal, discounts, sources, own_streams, transitions, payoffs)
@@ -129,8 +128,7 @@ class GameInterface(abc.ABC):
 
     @property
     def num_moves(self) -> int:
-        """The number of entries in one player's reward array, which measures the cost of averaging.
-        """
+        """The length of one player's reward array, which measures the cost of averaging."""
         return int(self.rewards.shape[-1])
 
     @functools.cached_property
@@ -254,7 +252,9 @@ class GameInterface(abc.ABC):
         return tuple(own.spread(own.uniform()) for own in self.choices)
 
 
-def net_streams(rewards: Sequence[Any], costs: Sequence[Sequence[Array]]) -> list[Sequence[Array]]:
+def net_reward_and_cost_streams(
+    rewards: Sequence[Any], costs: Sequence[Sequence[Array]]
+) -> list[Sequence[Array]]:
     """Returns the list `[rewards - costs[0], *costs[1:]]`, or `[rewards]` if there are no costs.
 
     `rewards` and each item of `costs` hold one array by move per player.
@@ -339,9 +339,11 @@ class Tables(GameInterface):
             (own - self.reward_origins[i]) / scales[i] if i in nodes.owners else 0.0
             for i, own in enumerate(self.rewards)
         ]
-        rivals = RivalActions.from_moves(self.moves, nodes)
-        rows = JointRows.from_arrays_by_move(nodes, rivals, net_streams(rewards, costs), self.transitions)
+        rivals = RivalJointActions.from_moves(self.moves, nodes)
+        rows = JointActionRows.from_arrays_by_move(
+            nodes, rivals, net_reward_and_cost_streams(rewards, costs), self.transitions
+        )
         # Freed here, these do not add to the peak memory of building the blocks.
         del rivals, rewards
         blocks = NodeBlocks.from_rows(nodes, rows, nodes.legal.size)
-        return self._operator(nodes, np.zeros((1, *nodes.legal.shape)), blocks)
+        return self._assemble_operator(nodes, np.zeros((1, *nodes.legal.shape)), blocks)

@@ -12,7 +12,7 @@ import pytest
 
 import cmg_spiel as cmg
 from cmg_spiel.model.moves import Choices
-from cmg_spiel.model.populations.multisets import Multisets
+from cmg_spiel.model.populations.multisets import MultisetRanking
 from cmg_spiel.utilities import Cap, Custom, InequityAversion, Limit
 from tests.population_games import el_farol
 from tests.random_populations import random_policy, random_population
@@ -29,13 +29,13 @@ def climbing(own, action):
 
 @pytest.mark.parametrize(("symbols", "size"), [(1, 4), (2, 7), (4, 3), (6, 1), (3, 0)])
 def test_multisets_are_numbered_once_each_and_grow_by_a_member(symbols, size):
-    sets = Multisets(symbols, size)
+    sets = MultisetRanking(symbols, size)
     listed = itertools.combinations_with_replacement(range(symbols), size)
     assert sorted(map(tuple, sets.members.tolist())) == list(listed)
     np.testing.assert_array_equal(sets.ranks(sets.counts), np.arange(sets.count))
     for symbol, one in enumerate(np.eye(symbols, dtype=int)):
         np.testing.assert_array_equal(
-            sets.counts_of(sets.plus_one[:, symbol], size + 1), sets.counts + one
+            sets.counts_of(sets.rank_after_adding[:, symbol], size + 1), sets.counts + one
         )
 
 

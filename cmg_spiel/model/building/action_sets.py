@@ -28,39 +28,48 @@ class ActionSets:
     def __init__(self, actions: Actions, first_state: Any, player_names: Any) -> None:
         self._function = actions if callable(actions) else None
         self.num_players = 0
-        given: Any = self._call(first_state) if self._function else actions
-        given = given if labelled.has_labels(given) else self._read(given, first_state)
+        given: Any = self._call_actions_function(first_state) if self._function else actions
+        given = given if labelled.has_labels(given) else self._read_action_set(given, first_state)
         self.num_players = len(given)
         names = checks.distinct_names("player_names", player_names, self.num_players, "p")
         self.players = Labels("player", names)
-        first = self._read(given, first_state)
+        first = self._read_action_set(given, first_state)
         self._numbers: list[dict[Any, int]] = [{} for _ in first]
         self._set_numbers: dict[ActionSet, int] = {}
         self._sets: list[ActionSet] = []
         self._by_state: list[int] = []
-        self._intern(first)
+        self._register_action_set(first)
 
-    def at(self, state: Any) -> ActionSet:
+    def legal_actions(self, state: Any) -> ActionSet:
         """Returns each player's legal actions in a state, in the user's order, without recording
         them.
         """
         if self._function is None:
             return self._sets[0]
-        return tuple(own or (None,) for own in self._read(self._call(state), state))
+        return tuple(
+            own or (None,)
+            for own in self._read_action_set(self._call_actions_function(state), state)
+        )
 
-    def record(self, state: Any) -> ActionSet:
+    def record_state(self, state: Any) -> ActionSet:
         """Looks up and stores each player's legal actions in `state`, and returns them sorted by
         index.
 
         It must be called once for each state, in the order of the states' indices.
         """
-        number = self._intern(self._read(self._call(state), state)) if self._function else 0
+        number = (
+            self._register_action_set(
+                self._read_action_set(self._call_actions_function(state), state)
+            )
+            if self._function
+            else 0
+        )
         self._by_state.append(number)
         return self._sets[number]
 
-    def record_end(self) -> None:
+    def record_terminal_state(self) -> None:
         """Records the terminal state, in which all players wait."""
-        self._by_state.append(self._intern(((),) * self.num_players))
+        self._by_state.append(self._register_action_set(((),) * self.num_players))
 
     def joint_action(self, state: int, rank: int) -> tuple[Any, ...]:
         """Returns joint action number `rank` of the state with the index `state`.
@@ -73,7 +82,7 @@ class ActionSets:
             joint.append(own[index])
         return tuple(reversed(joint))
 
-    def check_room(self, states: int) -> None:
+    def check_policy_memory(self, states: int) -> None:
         """Raises InputError if policies for this many states and all actions so far exceed the
         memory.
         """
@@ -84,18 +93,18 @@ class ActionSets:
             "Name the actions alike in all states, as by a step and not by where it leads.",
         )
 
-    def values(self) -> ActionSet:
+    def all_actions(self) -> ActionSet:
         """Returns, for each player, all actions seen in any state, sorted by index."""
         return tuple(tuple(own) or (None,) for own in self._numbers)
 
-    def masks(self) -> tuple[list[Array], Array]:
+    def legal_and_acting_masks(self) -> tuple[list[Array], Array]:
         """Returns one `[S, A_i]` mask of legal actions per player, and the `[n, S]` mask of who
         acts.
 
         For a player who waits in a state, only action 0 is legal there, as a placeholder.
         """
-        self.check_room(len(set_numbers := np.array(self._by_state)))
-        legal = [lazy_zeros((len(set_numbers), len(own)), bool) for own in self.values()]
+        self.check_policy_memory(len(set_numbers := np.array(self._by_state)))
+        legal = [lazy_zeros((len(set_numbers), len(own)), bool) for own in self.all_actions()]
         for player, (mask, numbers) in enumerate(zip(legal, self._numbers, strict=True)):
             listed = [
                 [numbers[action] for action in given[player]] or [0] for given in self._set_numbers
@@ -106,7 +115,7 @@ class ActionSets:
         acting = np.array([[bool(own) for own in given] for given in self._set_numbers])
         return legal, acting[set_numbers].T
 
-    def _intern(self, given: ActionSet) -> int:
+    def _register_action_set(self, given: ActionSet) -> int:
         """Returns the index of an action set among the distinct sets seen so far.
 
         A new set is stored, and each new action in it gets its player's next free index.
@@ -121,7 +130,7 @@ class ActionSets:
             self._sets.append(tuple(action_set))
         return number
 
-    def _call(self, state: Any) -> Any:
+    def _call_actions_function(self, state: Any) -> Any:
         """Returns what the user's function `actions` gives for a state."""
         assert self._function
         try:
@@ -129,7 +138,7 @@ class ActionSets:
         except Exception as error:
             raise InputError(f"In the state {state!r:.200}, actions raised {error!r}.") from error
 
-    def _read(self, given: Any, state: Any) -> ActionSet:
+    def _read_action_set(self, given: Any, state: Any) -> ActionSet:
         """Validates the user's lists of actions, one per player, and returns them as tuples.
 
         `state` only serves the message of the InputError that invalid lists raise.
@@ -137,7 +146,7 @@ class ActionSets:
         try:
             if type(given) is not list and labelled.has_labels(given):
                 given = labelled.align_by_labels("actions", given, self.players)
-            lists = _read_lists(given)
+            lists = _read_action_lists(given)
             if self.num_players and len(lists) != self.num_players:
                 raise InputError(
                     f"actions gives {len(lists)} lists, but there are {self.num_players} players."
@@ -148,7 +157,7 @@ class ActionSets:
             raise InputError(f"{where}{error}") from None
 
 
-def _read_lists(given: Any) -> ActionSet:
+def _read_action_lists(given: Any) -> ActionSet:
     """Returns one tuple of distinct, hashable actions per player, or raises InputError."""
     try:
         lists = list(given)

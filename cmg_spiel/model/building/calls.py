@@ -76,7 +76,7 @@ class NamedFunction:
             for each, name in zip(parameters, self.names, strict=False)
         )
 
-    def answers(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def call_each(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Calls the function once for each tuple of arguments in `calls`, and returns the results.
 
         Each tuple is in the order of `self.names`. An exception is re-raised as an InputError that
@@ -89,7 +89,9 @@ class NamedFunction:
             else:
                 found.extend(function(**dict(zip(names, call, strict=True))) for call in calls)
         except Exception as error:
-            raise InputError(f"{self.shown(calls[len(found)])} raised {error!r}.") from error
+            raise InputError(
+                f"{self.describe_call(calls[len(found)])} raised {error!r}."
+            ) from error
         stride = len(found) // _REPEATED_CALLS + 1
         self._sample += zip(calls[::stride], found[::stride], strict=True)
         return found
@@ -99,10 +101,11 @@ class NamedFunction:
         spread = self._sample[:: len(self._sample) // (4 * _REPEATED_CALLS) + 1]
         count = 0 if is_trusted.get() else max(len(spread), _REPEATED_CALLS)
         for call, before in itertools.islice(itertools.cycle(spread), count):
-            if self.answers([call])[0] != before:
+            if self.call_each([call])[0] != before:
                 raise InputError(
-                    f"{self.shown(call)} has given two different answers. It must not draw at "
-                    "random or keep count: give each outcome with its probability, or the mean."
+                    f"{self.describe_call(call)} has given two different answers. It must not "
+                    "draw at random or keep count: give each outcome with its probability, or the "
+                    "mean."
                 )
 
     def numbers(self, calls: Sequence[tuple[Any, ...]]) -> Array:
@@ -110,15 +113,17 @@ class NamedFunction:
 
         It raises InputError if a result is not a finite number.
         """
-        found = self.answers(calls)
+        found = self.call_each(calls)
         if set(map(type, found)) <= {int, float, bool, np.float64} and _is_finite(sum(found)):
             return np.array(found, float)
         for call, given in zip(calls, found, strict=True):
             if not _is_finite(given):
-                raise InputError(f"{self.shown(call)} gave {given!r}, which is no finite number.")
+                raise InputError(
+                    f"{self.describe_call(call)} gave {given!r}, which is no finite number."
+                )
         return np.fromiter(map(float, found), float, len(found))
 
-    def shown(self, call: tuple[Any, ...]) -> str:
+    def describe_call(self, call: tuple[Any, ...]) -> str:
         """Returns a call as text for an error message, as in `reward(action='a')`."""
         pairs = zip(self.names, call, strict=True)
         return f"{self._label}({', '.join(f'{name}={value!r:.200}' for name, value in pairs)})"

@@ -59,7 +59,7 @@ def explore(
     """
     if not callable(step):
         raise InputError(f"step must be a function of a state and a joint action, not {step!r}.")
-    probabilities = _read_start(labelled.as_states(start))
+    probabilities = _read_start(labelled.start_from_pandas(start))
     action_sets = ActionSets(actions, next(iter(probabilities)), player_names)
     players = action_sets.players.names
     validation.read_discounts(discount, players)
@@ -67,21 +67,21 @@ def explore(
         step, action_sets, probabilities, checks.integer("max_states", max_states, minimum=1)
     )
     search.run(progress)
-    search.close(has_end)
-    legal, acting = action_sets.masks()
+    search.add_terminal_state_if_needed(has_end)
+    legal, acting = action_sets.legal_and_acting_masks()
     moves = Moves.of(legal)
-    transitions, rewards = search.take_rows()
+    transitions, rewards = search.pop_transitions_and_rewards()
     if not is_trusted.get():
-        search.check_repeatable(moves, transitions, rewards)
+        search.check_deterministic(moves, transitions, rewards)
     _check_rounding_duplicates(search.states)
-    names = names_of_values(search.states, action_sets.values(), tuple(players))
+    names = names_of_values(search.states, action_sets.all_actions(), tuple(players))
     initial = [*probabilities.values(), *[0.0] * (len(search.states) - len(probabilities))]
     try:
         tables = validation.read_tables(
             names, moves, transitions, rewards, discount, initial=initial, acting=acting
         )
     except InputError as error:
-        raise InputError(_reword_for_step(str(error))) from None
+        raise InputError(_reword_array_error(str(error))) from None
     return tables, names
 
 
@@ -104,7 +104,7 @@ def _check_rounding_duplicates(states: list[Any]) -> None:
             )
 
 
-def _reword_for_step(message: str) -> str:
+def _reword_array_error(message: str) -> str:
     """Rewrites an error message about a game's arrays in terms of `from_functions`'s arguments.
 
     Its user passed `step` and `start`, and never saw `transitions`, `rewards` or `initial`.
@@ -164,7 +164,7 @@ class _StateSearch:
         self._rewards, self._probabilities = array.array("d"), array.array("d")
         self._targets, self._ends = array.array("q"), array.array("q")
 
-    def take_rows(self) -> tuple[sparse.csr_array, Array]:
+    def pop_transitions_and_rewards(self) -> tuple[sparse.csr_array, Array]:
         """Returns the `[R, S]` transitions and `[n, R]` rewards so far, and empties the buffers."""
         shape, targets = (len(self._ends), len(self.states)), np.array(self._targets)
         targets[targets == _END] = len(self.states) - 1
@@ -178,21 +178,21 @@ class _StateSearch:
         may_probe, estimate_at = True, 0
         with progress_bar(None, "states", progress, "Building", delay=1) as bar:
             for count, state in enumerate(self.states, 1):
-                action_set = self._action_sets.record(state)
+                action_set = self._action_sets.record_state(state)
                 if len(self._ends) + math.prod(map(len, action_set)) >= estimate_at:
-                    self._check_room(count - 1)
+                    self._check_projected_memory(count - 1)
                     estimate_at = len(self._ends) * 9 // 8 + _MOVES_BETWEEN_ESTIMATES
-                self._expand(state, itertools.product(*action_set))
+                self._expand_state(state, itertools.product(*action_set))
                 if len(self.states) > self._max_states:
-                    raise self._size_error(self.states[-3:])
+                    raise self._too_many_states_error(self.states[-3:])
                 if may_probe and len(self._ends) > max(_PROBE_AFTER, _MANY_MOVES * count):
                     may_probe = False
-                    self._check_room(count - 1, unlisted=self._probe_depth_first())
+                    self._check_projected_memory(count - 1, unlisted=self._probe_depth_first())
                 if not bar.disable:
                     bar.total = len(self.states)
                     bar.update()
 
-    def _check_room(self, done: int, unlisted: Sequence[Any] = ()) -> None:
+    def _check_projected_memory(self, done: int, unlisted: Sequence[Any] = ()) -> None:
         """Estimates the final size of the game, and raises InputError if it will not fit in memory.
 
         The estimate extrapolates from a sample of the states that have not been expanded yet.
@@ -203,7 +203,10 @@ class _StateSearch:
         """
         first, *later = *self.states[done:], *unlisted
         sample = later[:: len(later) // _ESTIMATED_STATES + 1]
-        sizes = [math.prod(map(len, self._action_sets.at(state))) for state in (first, *sample)]
+        sizes = [
+            math.prod(map(len, self._action_sets.legal_actions(state)))
+            for state in (first, *sample)
+        ]
         # The median, since a few states may have far more joint actions than the rest.
         moves = len(self._ends) + sizes[0] + len(later) * sorted(sizes)[(len(sizes) - 1) // 2]
         outcomes = len(self._targets) / len(self._ends) if self._ends else 1
@@ -217,9 +220,11 @@ class _StateSearch:
             "Give it fewer players, actions or states. If only the numbers of players in each "
             "state and action matter, use PopulationGame.",
         )
-        self._action_sets.check_room(len(self.states))
+        self._action_sets.check_policy_memory(len(self.states))
 
-    def check_repeatable(self, moves: Moves, transitions: sparse.csr_array, rewards: Array) -> None:
+    def check_deterministic(
+        self, moves: Moves, transitions: sparse.csr_array, rewards: Array
+    ) -> None:
         """Calls `step` again on a sample of moves, and raises InputError if a result differs."""
         size = moves.size - (self.states[-1] is None)
         count = _REPEATED_CALLS + int(_REPEATED_SHARE * size)
@@ -230,18 +235,18 @@ class _StateSearch:
             for state, rank in np.column_stack([states, sample - moves.starts[states]]).tolist()
         ]
         for state, joint in calls:
-            self._expand(state, [joint])
-        (again, new_rewards), before = self.take_rows(), transitions[sample]
+            self._expand_state(state, [joint])
+        (again, new_rewards), before = self.pop_transitions_and_rewards(), transitions[sample]
         before.resize(again.shape)
         is_equal = np.isclose(new_rewards, rewards[:, sample], equal_nan=True).all(axis=0)
         for k in np.flatnonzero(~is_equal | (abs(again - before).sum(axis=1) > _NOISE))[:1]:
             raise InputError(
-                f"{_describe_call(*calls[k])} has given two different answers. It must not draw at "
-                "random or keep count: list every next state with its probability, and pay the "
-                "expected reward. For a random game, draw its tables first."
+                f"{_describe_step_call(*calls[k])} has given two different answers. It must not "
+                "draw at random or keep count: list every next state with its probability, and pay "
+                "the expected reward. For a random game, draw its tables first."
             )
 
-    def _expand(self, state: Any, joints: Iterable[tuple[Any, ...]]) -> None:
+    def _expand_state(self, state: Any, joints: Iterable[tuple[Any, ...]]) -> None:
         """Calls `step` on some joint actions of a state, and appends a row for each.
 
         This loop dominates the time of a build, so the usual case is optimized for speed.
@@ -256,11 +261,13 @@ class _StateSearch:
             try:
                 result = step(state, joint)
             except Exception as error:
-                raise InputError(f"{_describe_call(state, joint)} raised {error!r}.") from error
+                raise InputError(
+                    f"{_describe_step_call(state, joint)} raised {error!r}."
+                ) from error
             try:
                 rewards, lottery = result
                 if type(rewards) is not list:
-                    rewards = self._reward_list(rewards)
+                    rewards = self._rewards_by_player(rewards)
                 if len(rewards) != players:
                     raise TypeError(f"the rewards must be a list of {players}, one for each player")
                 new_rewards.extend(rewards)
@@ -276,7 +283,7 @@ class _StateSearch:
                             targets.append(self._add_state(target, joint))
                             probabilities.append(probability)
             except (TypeError, ValueError) as error:
-                raise _result_error(state, joint, result, error) from None
+                raise _malformed_result_error(state, joint, result, error) from None
             ends.append(offset + len(probabilities))
         try:
             self._rewards.fromlist(new_rewards)
@@ -284,13 +291,13 @@ class _StateSearch:
         except (TypeError, OverflowError) as error:
             if len(ends) > 1:
                 # Expanded one at a time, the faulty joint action is named in the error.
-                for each in itertools.product(*self._action_sets.at(state)):
-                    self._expand(state, [each])
-            raise _result_error(state, joint, result, error) from None
+                for each in itertools.product(*self._action_sets.legal_actions(state)):
+                    self._expand_state(state, [each])
+            raise _malformed_result_error(state, joint, result, error) from None
         self._ends.fromlist(ends)
         self._targets.fromlist(targets)
 
-    def _reward_list(self, rewards: Any) -> Any:
+    def _rewards_by_player(self, rewards: Any) -> Any:
         """Returns the rewards as a sequence by player, also from a dict or a single number."""
         if type(rewards) is tuple:
             return rewards
@@ -319,7 +326,7 @@ class _StateSearch:
         while stack and calls < _PROBE_CALLS + _PROBE_CALLS_PER_STATE * len(found):
             state = stack.pop()
             try:
-                action_set = self._action_sets.at(state)
+                action_set = self._action_sets.legal_actions(state)
                 is_legal = all(map(tuple.__contains__, action_set, joint))
                 for tried in itertools.chain([joint] * is_legal, itertools.product(*action_set)):
                     calls += 1
@@ -334,10 +341,10 @@ class _StateSearch:
             stack += new
             found += new
             if len(seen) > self._max_states + 1:
-                raise self._size_error(stack[-1:])
+                raise self._too_many_states_error(stack[-1:])
         return found
 
-    def _size_error(self, latest: list[Any]) -> InputError:
+    def _too_many_states_error(self, latest: list[Any]) -> InputError:
         """Returns the error for a game with more than `max_states` states, such as `latest`."""
         return InputError(
             f"The game has more than {self._max_states:,} states, such as "
@@ -345,25 +352,27 @@ class _StateSearch:
             "grows, and keep real numbers on a grid. If the game is that large, raise max_states."
         )
 
-    def close(self, has_end: bool) -> None:
+    def add_terminal_state_if_needed(self, has_end: bool) -> None:
         """Finishes the search, and appends the terminal state None if some move leads to it.
 
         If `has_end` is true, that state is appended in any case.
         """
         del self._numbers[None]
         if has_end or np.any(np.array(self._probabilities)[np.array(self._targets) == _END]):
-            self._action_sets.record_end()
+            self._action_sets.record_terminal_state()
             self._rewards.extend([0.0] * self._action_sets.num_players)
             self._targets.append(self._add_state(None, ()))
             self._probabilities.append(1.0)
             self._ends.append(len(self._targets))
 
 
-def _result_error(state: Any, joint: tuple[Any, ...], result: Any, error: Exception) -> InputError:
+def _malformed_result_error(
+    state: Any, joint: tuple[Any, ...], result: Any, error: Exception
+) -> InputError:
     """Returns the error for a result of `step` that has the wrong form."""
     return InputError(
-        f"{_describe_call(state, joint)} must return (rewards, {{next_state: probability}}) with "
-        f"hashable states, but returned {result!r:.300}: {error}."
+        f"{_describe_step_call(state, joint)} must return (rewards, {{next_state: probability}}) "
+        f"with hashable states, but returned {result!r:.300}: {error}."
     )
 
 
@@ -376,6 +385,6 @@ def _lottery_items(lottery: Any) -> Iterable[tuple[Any, Any]]:
     return lottery
 
 
-def _describe_call(state: Any, joint: tuple[Any, ...]) -> str:
+def _describe_step_call(state: Any, joint: tuple[Any, ...]) -> str:
     """Returns "In the state .. with the joint action .., step", to begin an error message."""
     return f"In the state {state!r:.200} with the joint action {joint!r:.200}, step"

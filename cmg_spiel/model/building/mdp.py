@@ -12,10 +12,13 @@ from cmg_spiel.errors import InputError
 
 def read_mdp(transitions: Any, rewards: Any) -> tuple[sparse.csr_array, Array]:
     """Returns sparse `[S * A, S]` transitions and `[1, S, A]` rewards for `MarkovGame`."""
-    kernels = _square_matrices("transitions", transitions)
+    kernels = _read_matrix_per_action("transitions", transitions)
     states, actions = kernels[0].shape[0], len(kernels)
-    if _holds_sparse(rewards) or (table := _read_dense("rewards", rewards)).ndim == 3:
-        by_transition = _square_matrices("rewards", rewards)
+    if (
+        _contains_sparse_matrix(rewards)
+        or (table := _read_dense_array("rewards", rewards)).ndim == 3
+    ):
+        by_transition = _read_matrix_per_action("rewards", rewards)
         if (shape := (len(by_transition), *by_transition[0].shape)) == (actions, states, states):
             table = np.transpose(
                 [_expected_rewards(*pair) for pair in zip(kernels, by_transition, strict=True)]
@@ -32,13 +35,13 @@ def read_mdp(transitions: Any, rewards: Any) -> tuple[sparse.csr_array, Array]:
     return sparse.vstack(list(map(sparse.csr_array, kernels)), format="csr")[order], table[None]
 
 
-def _holds_sparse(given: Any) -> bool:
+def _contains_sparse_matrix(given: Any) -> bool:
     """Returns whether a value is a list or an object array with a sparse matrix in it."""
     is_listed = isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object)
     return is_listed and any(map(sparse.issparse, given))
 
 
-def _read_dense(name: str, given: Any) -> Array:
+def _read_dense_array(name: str, given: Any) -> Array:
     """Converts the argument called `name` to a dense float array.
 
     A pandas object with labels raises InputError, also inside a list, since its labels would be
@@ -51,13 +54,15 @@ def _read_dense(name: str, given: Any) -> Array:
     return checks.float_array(name, given.toarray() if sparse.issparse(given) else given)
 
 
-def _square_matrices(name: str, given: Any) -> list[Any]:
+def _read_matrix_per_action(name: str, given: Any) -> list[Any]:
     """Returns an argument as a list with one `[S, S']` matrix per action."""
-    if _holds_sparse(given):
+    if _contains_sparse_matrix(given):
         matrices: list[Any] = [sparse.csr_array(each, dtype=float) for each in given]
     else:
         matrices = (
-            [given] if sparse.issparse(given) else list(np.atleast_1d(_read_dense(name, given)))
+            [given]
+            if sparse.issparse(given)
+            else list(np.atleast_1d(_read_dense_array(name, given)))
         )
     shapes = sorted({each.shape for each in matrices})
     if len(shapes) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1]:

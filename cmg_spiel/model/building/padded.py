@@ -37,7 +37,7 @@ def read_rewards(rewards: Any, *given_names: Any) -> tuple[Array, Names]:
     return checks.float_array("rewards", ordered), names
 
 
-def read_legal(legal: Any, names: Names) -> Moves:
+def read_legal_moves(legal: Any, names: Names) -> Moves:
     """Returns the moves that the argument `legal` allows. None allows all joint actions."""
     shapes = [(len(names.states), len(actions)) for actions in names.actions]
     if legal is None:
@@ -57,7 +57,7 @@ def read_legal(legal: Any, names: Names) -> Moves:
     return Moves.of(masks)
 
 
-def read_legal_rows(
+def read_tables_at_legal_moves(
     names: Names, moves: Moves, transitions: Any, rewards: Array
 ) -> tuple[Matrix, Array]:
     """Returns the `[R, S]` transitions and `[n, R]` rewards of the legal joint actions."""
@@ -95,6 +95,6 @@ def padded_rewards(tables: Tables) -> Array:
     return frozen(rewards)
 
 
-def padded_matrix(moves: Moves, matrix: Matrix) -> sparse.csr_array:
+def matrix_over_all_joint_actions(moves: Moves, matrix: Matrix) -> sparse.csr_array:
     """Returns a sparse copy of a matrix by move, with empty rows at illegal joint actions."""
     return place_rows(matrix, moves.padded_rows(), math.prod(moves.shape))

@@ -66,8 +66,8 @@ def read_tables(
             row = int(np.argmin(np.abs(table) < 1e150))
             advice = _INFINITE_REWARD_ADVICE if table[row] == -np.inf else ""
             raise InputError(
-                f"rewards of player {player!r} at {names.move(moves, row)} is {table[row]}, but "
-                f"must be finite and below 1e150 in size.{advice}"
+                f"rewards of player {player!r} at {names.describe_move(moves, row)} is "
+                f"{table[row]}, but must be finite and below 1e150 in size.{advice}"
             )
     if sparse.issparse(transitions):
         transitions = sparse.csr_array(transitions)
@@ -75,11 +75,11 @@ def read_tables(
         transitions.eliminate_zeros()
     tables = Tables(
         moves=moves,
-        transitions=fastest_format(_check_rows(transitions, moves, names, check)),
+        transitions=fastest_format(_check_and_normalize_rows(transitions, moves, names, check)),
         rewards=frozen(np.ascontiguousarray(rewards)),
         discounts=np.zeros(len(rewards)),
-        initial=frozen(read_initial(initial, names)),
-        acting=frozen(_read_acting(acting, moves, names)),
+        initial=frozen(read_initial_distribution(initial, names)),
+        acting=frozen(_read_acting_mask(acting, moves, names)),
         ended=np.zeros(len(names.states), dtype=bool),
     )
     return with_discount(tables, discount, names)
@@ -103,7 +103,7 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
     final = endings.final_states(tables)
     if not tables.initial[~final].any():
         raise InputError("With discount 1, this game is over before it starts: nothing pays.")
-    longest = min(tables.longest_episode, endings.longest_episode(tables, final))
+    longest = min(tables.longest_episode, endings.episode_length_bound(tables, final))
     tables = dataclasses.replace(
         tables, discounts=discounts, ended=frozen(final), longest_episode=longest
     )
@@ -129,8 +129,8 @@ def describe_cycle(tables: Tables, names: Names, endless: Array, firsts: Array) 
     """
     # A cycle that play can reach says more than one that it cannot.
     move = int(np.argmax(firsts * (1 + tables.reachable[tables.moves.states])))
-    cycle = endings.short_cycle(tables, endless, move, _SHOWN_MOVES + 1)
-    steps = [names.move(tables.moves, move) for move in cycle[:_SHOWN_MOVES]]
+    cycle = endings.short_cycle_through_move(tables, endless, move, _SHOWN_MOVES + 1)
+    steps = [names.describe_move(tables.moves, move) for move in cycle[:_SHOWN_MOVES]]
     return (
         f"the cycle: {'; then '.join(steps)}; {'and so on, ' * (len(cycle) > len(steps))}and back"
     )
@@ -191,7 +191,7 @@ def _remove_forbidden_actions(
     return None if kept.all() else (Moves.of(masks), np.flatnonzero(kept))
 
 
-def _check_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matrix:
+def _check_and_normalize_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matrix:
     """Returns the transitions with normalized rows, and raises InputError at a faulty row.
 
     Without `check`, only NaN and infinities are faults, and rows stay as they are.
@@ -202,13 +202,15 @@ def _check_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matr
             return matrix
         totals = matrix.sum(axis=1)
     for row in np.flatnonzero(~np.isfinite(totals))[:1]:
-        raise InputError(f"transitions at {names.move(moves, row)} holds NaN or an infinity.")
+        raise InputError(
+            f"transitions at {names.describe_move(moves, row)} holds NaN or an infinity."
+        )
     if not check:
         return matrix
     if matrix.min() < 0:
         rows, columns = (matrix < 0).nonzero()
         raise InputError(
-            f"transitions at {names.move(moves, rows[0])} gives the next state "
+            f"transitions at {names.describe_move(moves, rows[0])} gives the next state "
             f"{names.states[columns[0]]!r} the negative probability "
             f"{matrix[rows[0], columns[0]]:g}."
         )
@@ -216,14 +218,14 @@ def _check_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matr
     if len(faulty):
         others = f" So do {len(faulty) - 1} more rows." if len(faulty) > 1 else ""
         raise InputError(
-            f"transitions at {names.move(moves, faulty[0])} fails to sum to 1: "
+            f"transitions at {names.describe_move(moves, faulty[0])} fails to sum to 1: "
             f"it sums to {totals[faulty[0]]:.8g}.{others}"
         )
     factors = normalizing_factors(totals)
     return matrix if np.all(factors == 1) else scale_rows(matrix, factors)
 
 
-def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
+def _read_acting_mask(acting: Any, moves: Moves, names: Names) -> Array:
     """Returns the boolean `[n, S]` mask `acting`. A player who waits must have one legal action."""
     shape = (len(names.players), len(names.states))
     if acting is None:
@@ -243,7 +245,7 @@ def _read_acting(acting: Any, moves: Moves, names: Names) -> Array:
     return mask
 
 
-def read_initial(initial: Any, names: Names) -> Array:
+def read_initial_distribution(initial: Any, names: Names) -> Array:
     """Returns the argument `initial` as a checked `[S]` distribution. None is the uniform one."""
     count = len(names.states)
     if initial is None:

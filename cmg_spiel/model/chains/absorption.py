@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from cmg_spiel.base.arrays import Array, Matrix, scale_rows
 from cmg_spiel.model.chains.discounted import lu_solver, solve_discounted
-from cmg_spiel.model.chains.state_reduction import OutOfReachError, StateReduction
+from cmg_spiel.model.chains.state_reduction import IllConditionedChainError, StateReduction
 
 TRUSTED_STEPS = 2e5
 """The longest expected episode over which an ordinary linear solve keeps about ten digits."""
@@ -32,8 +32,8 @@ class AbsorbingChain:
         exits: A further probability of absorption in each step.
 
     Raises:
-        OutOfReachError: Absorption takes too long for an ordinary solve, and the chain is too large
-            for state reduction.
+        IllConditionedChainError: Absorption takes too long for an ordinary solve, and the chain is
+            too large for state reduction.
     """
 
     def __init__(self, chain: Matrix, states: Array, exits: float = 0.0) -> None:
@@ -54,7 +54,7 @@ class AbsorbingChain:
             if most_jumps > TRUSTED_STEPS:
                 try:
                     self._reduction = StateReduction(inner, absorbed)
-                except OutOfReachError:
+                except IllConditionedChainError:
                     if most_jumps > _ROUGHLY_TRUSTED_STEPS:
                         raise
 
@@ -73,9 +73,7 @@ class AbsorbingChain:
         return totals.clip(-LARGEST, LARGEST)
 
     def log_occupancy(self, source: Array) -> Array:
-        """Returns the log of the expected visits to each transient state, from the start weights
-        `source`.
-        """
+        """Returns the log of the expected visits to each transient state, starting in `source`."""
         with np.errstate(divide="ignore"):
             if self._reduction:
                 return self._reduction.log_totals(np.log(source), backwards=True)
@@ -92,8 +90,7 @@ def without_diagonal(chain: Matrix) -> sparse.csr_array:
 
 
 def closed_classes(chain: Matrix) -> Array:
-    """Returns `[S]`: the label of each state's closed (recurrent) class, or -1 if it is transient.
-    """
+    """Returns the label of each state's closed (recurrent) class, or -1 if it is transient."""
     links = sparse.csr_array(chain != 0)
     count, classes = csgraph.connected_components(links, connection="strong")
     sources, targets = (classes[ends] for ends in links.nonzero())

@@ -48,7 +48,9 @@ def solve_discounted(
         system = linalg.LinearOperator(matrix.shape, lambda x: x - matrix @ x, dtype=float)
         if (solution := _solve_by_krylov(system, source, guess, accuracy)) is not None:
             return solution
-        return _iterate(matrix, source, source if guess is None else guess, rate=1.0)[0]
+        return _fixed_point_iteration(matrix, source, source if guess is None else guess, rate=1.0)[
+            0
+        ]
     if (
         isinstance(matrix, np.ndarray)
         or size <= _DENSE_STATES
@@ -56,11 +58,11 @@ def solve_discounted(
     ):
         return np.linalg.solve(np.eye(size) - to_dense(matrix), source)
     if size > _DIRECT_STATES and guess is not None:
-        guess, is_exact = _iterate(matrix, source, guess, _FAST_RATE)
+        guess, is_exact = _fixed_point_iteration(matrix, source, guess, _FAST_RATE)
         if is_exact:
             return guess
     system = sparse.eye_array(size, format="csr") - matrix
-    return _solve_sparse(system, source, guess, accuracy, may_fill_in)
+    return _solve_by_components(system, source, guess, accuracy, may_fill_in)
 
 
 def discounted_solver(matrix: Matrix) -> Callable[[Array], Array]:
@@ -84,7 +86,9 @@ def lu_solver(matrix: Matrix) -> Callable[[Array], Array] | None:
     return None if size > _DIRECT_STATES and _lu_cost(system) > _QUICK_LU else _sparse_lu(system)
 
 
-def _iterate(matrix: Matrix, source: Array, guess: Array, rate: float) -> tuple[Array, bool]:
+def _fixed_point_iteration(
+    matrix: Matrix, source: Array, guess: Array, rate: float
+) -> tuple[Array, bool]:
     """Runs the fixed-point iteration `x = source + matrix @ x`, starting from `guess`.
 
     It stops when it has converged, or when `_STRIDE` steps fail to shrink the residual by the
@@ -108,7 +112,7 @@ def _iterate(matrix: Matrix, source: Array, guess: Array, rate: float) -> tuple[
             guess += source
 
 
-def _solve_sparse(
+def _solve_by_components(
     system: Sparse, source: Array, guess: Array | None, accuracy: float, may_fill_in: bool
 ) -> Array:
     """Solves `system @ x = source` by block substitution over the strongly connected components.
@@ -136,7 +140,7 @@ def _solve_sparse(
         rows = system[span := slice(starts[first], starts[last])]
         block, right = rows[:, span], source[span] - rows @ solution
         if sizes[first] > _SMALL_COMPONENT:
-            solution[span] = _solve_sparse(block, right, None, accuracy, may_fill_in)
+            solution[span] = _solve_by_components(block, right, None, accuracy, may_fill_in)
         else:
             # A run of small components is nearly triangular as it stands.
             factors = linalg.splu(block.T, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)

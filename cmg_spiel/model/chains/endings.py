@@ -24,9 +24,8 @@ def final_states(game: GameInterface) -> Array:
     return (classes >= 0) & ~np.isin(classes, classes[game.rewarding_states()])
 
 
-def adjacency_under(tables: Tables, moves: Array) -> sparse.csr_array:
-    """Returns the `[S, S]` adjacency matrix of the states, using only the moves in a boolean mask.
-    """
+def adjacency_of_moves(tables: Tables, moves: Array) -> sparse.csr_array:
+    """Returns the `[S, S]` adjacency matrix of the states, using only the moves in a mask."""
     return sparse.csr_array(tables.chain_of(1.0 * moves))
 
 
@@ -36,17 +35,17 @@ def end_components(tables: Tables, allowed: Array) -> tuple[Array, Array]:
     Returns:
         A mask of the moves inside the components, and `[S]` labels that tell components apart.
     """
-    rows, targets = _successor_pairs(tables, allowed)
+    rows, targets = _move_successor_pairs(tables, allowed)
     states, inside = tables.moves.states, allowed.copy()
     while True:
         _, labels = csgraph.connected_components(
-            adjacency_under(tables, inside), connection="strong"
+            adjacency_of_moves(tables, inside), connection="strong"
         )
         leaving = rows[labels[states[rows]] != labels[targets]]
         if not len(leaving):
             return inside, labels
         inside[leaving] = False
-        _drop_dead_ends(tables, inside, np.zeros(tables.num_states, bool))
+        _drop_moves_to_dead_ends(tables, inside, np.zeros(tables.num_states, bool))
         rows, targets = rows[inside[rows]], targets[inside[rows]]
 
 
@@ -59,11 +58,11 @@ def almost_surely_reaching(tables: Tables, goals: Array) -> Array:
     """Returns a mask of the states from which some policy reaches `goals` with probability 1."""
     kept = ~goals[tables.moves.states]
     while True:
-        is_sure = reached_from(adjacency_under(tables, kept).T, goals)
+        is_sure = reached_from(adjacency_of_moves(tables, kept).T, goals)
         if not (risky := kept & (tables.transitions @ (1.0 * ~is_sure) > 0)).any():
             return is_sure
         kept &= ~risky
-        _drop_dead_ends(tables, kept, goals)
+        _drop_moves_to_dead_ends(tables, kept, goals)
 
 
 def moves_towards(
@@ -81,7 +80,7 @@ def moves_towards(
         prizes: `[S]`: the value of reaching each state, or -inf.
         costs: The positive cost of each move.
     """
-    size, (rows, targets) = tables.num_states, _successor_pairs(tables, allowed)
+    size, (rows, targets) = tables.num_states, _move_successor_pairs(tables, allowed)
     (goals,), (moves,) = np.nonzero(prizes > -np.inf), np.nonzero(allowed)
     if not (len(goals) and len(rows)):
         return np.full(size, -1)
@@ -97,14 +96,13 @@ def moves_towards(
     return np.where((before < 0) | (before == root), -1, before - size)
 
 
-def _successor_pairs(tables: Tables, allowed: Array) -> tuple[Array, Array]:
-    """Returns two index arrays, (move, next state), of the nonzero transitions of `allowed` moves.
-    """
+def _move_successor_pairs(tables: Tables, allowed: Array) -> tuple[Array, Array]:
+    """Returns the arrays (move, next state) of all nonzero transitions of `allowed` moves."""
     rows, targets = tables.transitions.nonzero()
     return rows[allowed[rows]], targets[allowed[rows]]
 
 
-def _drop_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
+def _drop_moves_to_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
     """Removes from the mask `kept` each move that may lead to a dead end, until none is left.
 
     A dead end is a state, other than a goal, that no kept move leaves. The callers would find those
@@ -113,7 +111,7 @@ def _drop_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
     size, states, (rows, targets) = (
         tables.num_states,
         tables.moves.states,
-        _successor_pairs(tables, kept),
+        _move_successor_pairs(tables, kept),
     )
     is_step = states[rows] != targets
     rows, targets = rows[is_step], targets[is_step]
@@ -134,13 +132,13 @@ def _drop_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
                     stack.append(owners[move])
 
 
-def short_cycle(tables: Tables, inside: Array, move: int, most: int) -> list[int]:
+def short_cycle_through_move(tables: Tables, inside: Array, move: int, most: int) -> list[int]:
     """Returns the moves of a short cycle that begins with `move`, cut off after `most` moves.
 
     The cycle uses only moves in the boolean mask `inside`, which must be a union of end components.
     """
     home = np.arange(tables.num_states) == tables.moves.states[move]
-    adjacency = sparse.csr_matrix(adjacency_under(tables, inside).T)
+    adjacency = sparse.csr_matrix(adjacency_of_moves(tables, inside).T)
     _, following = csgraph.breadth_first_order(adjacency, int(home.argmax()))
     cycle, state = [move], int(tables.transitions[[move]].argmax())
     while not home[state] and len(cycle) < most:
@@ -151,7 +149,7 @@ def short_cycle(tables: Tables, inside: Array, move: int, most: int) -> list[int
     return cycle
 
 
-def longest_episode(tables: Tables, final: Array) -> float:
+def episode_length_bound(tables: Tables, final: Array) -> float:
     """Returns an upper bound on the expected steps until a `final` state, under any policy.
 
     It is infinite if some policy can avoid those states almost surely for 64 steps.
@@ -175,7 +173,7 @@ def almost_surely_visiting(tables: Tables, ends: Array) -> tuple[Array, Array]:
             can also stay away for ever.
     """
     is_over = tables.ended[tables.moves.states]
-    leading = reached_from(adjacency_under(tables, is_over).T, ends)
+    leading = reached_from(adjacency_of_moves(tables, is_over).T, ends)
     avoiding = end_components(tables, (leading & ~ends)[tables.moves.states])[0]
     return leading, np.unique(tables.moves.states[avoiding])
 

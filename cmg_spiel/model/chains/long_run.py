@@ -54,7 +54,8 @@ def limiting_distribution(chain: Matrix, initial: Array) -> Array:
     """Returns the `[S]` limit of the average of `initial @ chain ** t` over the steps `t`.
 
     Raises:
-        OutOfReachError: The chain mixes too slowly to iterate on, and is too large to reduce.
+        IllConditionedChainError: The chain mixes too slowly to iterate on, and is too large to
+            reduce.
     """
     chain = without_diagonal(chain)
     reached = reached_from(chain, initial > 0)

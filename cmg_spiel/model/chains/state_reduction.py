@@ -24,7 +24,7 @@ _LONGEST_STAY = 1e250
 """The expected number of steps up to which underflow in a dense block changes nothing."""
 
 
-class OutOfReachError(InputError):
+class IllConditionedChainError(InputError):
     """A chain mixes too slowly for an ordinary solve, and is too large for state reduction."""
 
     def __init__(self, *_: object) -> None:
@@ -71,7 +71,7 @@ class StateReduction:
         exits: `[S]`: the probabilities of absorption.
 
     Raises:
-        OutOfReachError: The factorization would take over about a minute.
+        IllConditionedChainError: The factorization would take over about a minute.
     """
 
     def __init__(self, chain: Sparse, exits: Array) -> None:
@@ -79,10 +79,14 @@ class StateReduction:
         entries = sparse.hstack([sparse.csr_array(chain), exits[:, None]], format="csr").tocoo()
         real = (entries.row != entries.col) & (entries.data > 0)
         sources, targets = (part[real].astype(np.int64) for part in (entries.row, entries.col))
-        edges = self._eliminate(_Edges(sources, targets, np.log(entries.data[real])), _SPARSE_EDGES)
-        self._levels = _BlockTridiagonal.from_edges(edges, self._size) if len(edges.logs) else None
+        edges = self._eliminate_states(
+            _Edges(sources, targets, np.log(entries.data[real])), _SPARSE_EDGES
+        )
+        self._levels = (
+            _BlockTridiagonalLU.from_edges(edges, self._size) if len(edges.logs) else None
+        )
         if self._levels is None:
-            self._eliminate(edges, np.inf)
+            self._eliminate_states(edges, np.inf)
 
     def log_totals(self, logs: Array, *, backwards: bool = False) -> Array:
         """Solves `x = b + P x` in logarithms: given `logs = log b`, it returns `log x`.
@@ -91,22 +95,22 @@ class StateReduction:
         """
         x = np.append(logs, -np.inf)
 
-        def add(edges: _Edges, factors: Array | float = 0.0) -> None:
+        def accumulate_along_edges(edges: _Edges, factors: Array | float = 0.0) -> None:
             to, of = edges[1::-1] if backwards else edges[:2]
             np.logaddexp.at(x, to, x[of] + edges.logs + factors)
             x[-1] = -np.inf
 
         for each in self._rounds:
             x[each.states] -= each.leaving
-            add(each.outward if backwards else each.inward)
+            accumulate_along_edges(each.outward if backwards else each.inward)
         if self._levels:
             x[self._levels.states] = self._levels.log_totals(x[self._levels.states], backwards)
         for each in reversed(self._rounds):
             edges = each.inward if backwards else each.outward
-            add(edges, -each.leaving[each.states.searchsorted(edges[backwards])])
+            accumulate_along_edges(edges, -each.leaving[each.states.searchsorted(edges[backwards])])
         return x[:-1]
 
-    def _eliminate(self, edges: _Edges, density: float) -> _Edges:
+    def _eliminate_states(self, edges: _Edges, density: float) -> _Edges:
         """Eliminates states in rounds, and returns the edges among the remaining states.
 
         It stops when none remain, or when they have more than `density` edges per state on average.
@@ -122,7 +126,7 @@ class StateReduction:
             eliminated = _independent_set(edges, fill + tie_breakers, outward > 0)
             handled += len(logs) + size / 20 + fill[eliminated].sum()
             if handled > _MOST_EDGES_HANDLED:
-                raise OutOfReachError
+                raise IllConditionedChainError
             into, out = edges.subset(eliminated[targets]), edges.subset(eliminated[sources])
             (states,), starts = np.nonzero(eliminated), segment_starts(outward[eliminated])
             leaving = np.logaddexp.reduceat(out.logs, starts[:-1])
@@ -160,8 +164,7 @@ def _independent_set(edges: _Edges, costs: Array, present: Array) -> Array:
 
 
 def _merge_edges(kept: _Edges, added: _Edges, size: int) -> _Edges:
-    """Returns the union of two lists of edges among `size` states, summing parallel probabilities.
-    """
+    """Returns the union of two edge lists on `size` states, summing the parallel edges."""
     sources, targets, logs = map(np.concatenate, zip(kept, added, strict=True))
     keys = sources * (size + 1) + targets
     order = keys.argsort(kind="stable")
@@ -170,7 +173,7 @@ def _merge_edges(kept: _Edges, added: _Edges, size: int) -> _Edges:
     return _Edges(sources[order[firsts]], targets[order[firsts]], sums)
 
 
-class _BlockTridiagonal:
+class _BlockTridiagonalLU:
     """A block LU factorization of a chain whose states are grouped by breadth-first level.
 
     Each level has transitions only within itself and to the two levels next to it.
@@ -198,7 +201,7 @@ class _BlockTridiagonal:
             self._levels.append((here, after, fundamental, up, down))
 
     @classmethod
-    def from_edges(cls, edges: _Edges, size: int) -> "_BlockTridiagonal | None":
+    def from_edges(cls, edges: _Edges, size: int) -> "_BlockTridiagonalLU | None":
         """Factors the chain that `edges` describe, or returns None if underflow could spoil the
         result.
         """
@@ -209,7 +212,7 @@ class _BlockTridiagonal:
         levels = _breadth_first_levels(table[:, :count])
         order, widths = levels.argsort(kind="stable"), np.bincount(levels).astype(float)
         if (widths**3).sum() > _MOST_MULTIPLICATIONS or widths @ widths > _MOST_CELLS:
-            raise OutOfReachError
+            raise IllConditionedChainError
         table, bounds = table[order], segment_starts(widths.astype(int))
         with np.errstate(all="ignore"):
             exits = table[:, [count]].toarray().ravel()

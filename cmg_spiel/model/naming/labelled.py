@@ -37,7 +37,7 @@ def shape_of(given: Any) -> tuple[int, ...]:
     return np.shape(given)
 
 
-def holds_labels(name: str, axis: Any, labels: Labels) -> bool:
+def axis_holds_labels(name: str, axis: Any, labels: Labels) -> bool:
     """Returns whether a pandas index should be read as labels, and not as positions.
 
     The default index 0, 1, 2, .. is read as positions. `name` is what an error calls the argument.
@@ -72,7 +72,7 @@ def align_by_labels(name: str, given: Any, *axes: Labels, fill: Any = None) -> A
     if checks.is_pandas(given):
         table = given.to_numpy()
         for number, (axis, labels) in enumerate(zip(given.axes, axes, strict=False)):
-            if holds_labels(name, axis, labels):
+            if axis_holds_labels(name, axis, labels):
                 rows = _key_indices(name, list(axis.to_numpy()), labels, fill)
                 table = _take_with_fill(table, rows, number, fill or 0)
         return table
@@ -99,7 +99,7 @@ def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = N
         return table
     for own in (states, states.untimed) if states.game and states.game.untimed else (states,):
         if own and len(table) in (len(own.names), len(own.names) - (own.names[-1] == TERMINAL)):
-            rows = np.arange(len(own.names)) if own is states else states.origins
+            rows = np.arange(len(own.names)) if own is states else states.untimed_indices
             return _take_with_fill(table, np.where(rows < len(table), rows, UNKNOWN), 0, 0)
     return table
 
@@ -125,7 +125,7 @@ def _key_indices(name: str, keys: list[Any], labels: Labels, fill: Any) -> Array
     if len(others) and labels.untimed:
         timeless = _key_indices(name, [keys[k] for k in others], labels.untimed, 0)
         rows = _take_with_fill(
-            _take_with_fill(others, timeless, 0, UNKNOWN), labels.origins, 0, UNKNOWN
+            _take_with_fill(others, timeless, 0, UNKNOWN), labels.untimed_indices, 0, UNKNOWN
         )
     elif len(others):
         complaint = labels.complaint(keys[others[0]])
@@ -164,7 +164,7 @@ def label_positions(given: Sequence[str], wanted: Sequence[str]) -> Array:
     return found
 
 
-def matched(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
+def reorder_tables_by_name(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
     """Reorders one `[S, A_i]` table per player from one game's order to another's, by name.
 
     `own` holds the names of the tables' game, and `wanted` those of the target game. `name` is what
@@ -176,7 +176,7 @@ def matched(name: str, tables: Profile, own: Names, wanted: Names) -> Profile:
         return tables
     players = label_positions(own.players, wanted.players)
     if len(own.players) != len(players) or np.any(players == UNKNOWN):
-        raise _mismatch_error(name, "player", own.players, wanted.players)
+        raise _other_game_error(name, "player", own.players, wanted.players)
     states, found = _match_names(name, "state", own.states, wanted.states), []
     for player, actions in zip(players, wanted.actions, strict=True):
         columns = _match_names(name, "action", own.actions[player], actions)
@@ -192,19 +192,21 @@ def _match_names(name: str, kind: str, given: Sequence[str], wanted: Sequence[st
     """
     places = label_positions(given, wanted)
     if np.all(places == UNKNOWN) or (len(given) > len(wanted) and is_numbered(given)):
-        raise _mismatch_error(name, kind, given, wanted)
+        raise _other_game_error(name, kind, given, wanted)
     return places
 
 
-def _mismatch_error(name: str, kind: str, own: Sequence[str], wanted: Sequence[str]) -> InputError:
+def _other_game_error(
+    name: str, kind: str, own: Sequence[str], wanted: Sequence[str]
+) -> InputError:
     """Returns the error for an argument whose states, actions or players are another game's."""
 
-    def shown(names: Sequence[str]) -> str:
+    def summarize_names(names: Sequence[str]) -> str:
         return f"{len(names)} ({', '.join(map(repr, names[:3]))}{', ...' * (len(names) > 3)})"
 
     return InputError(
-        f"{name} is for another game: its {kind}s are {shown(own)}, and this game's are "
-        f"{shown(wanted)}. To go by position, pass its arrays."
+        f"{name} is for another game: its {kind}s are {summarize_names(own)}, and this game's are "
+        f"{summarize_names(wanted)}. To go by position, pass its arrays."
     )
 
 
@@ -226,7 +228,7 @@ def check_same(name: str, then: Names | None, now: Names) -> None:
             )
 
 
-def as_states(start: Any) -> Iterable[Any]:
+def start_from_pandas(start: Any) -> Iterable[Any]:
     """Converts a pandas series of start states to a list, or to `{state: probability}`.
 
     A value that is not from pandas is returned unchanged.

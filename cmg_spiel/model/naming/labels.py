@@ -21,7 +21,7 @@ _WHOLE = re.compile(r"([0-9]{1,17})(?:[.,]0{1,2})?")
 _SAME_TRUTH = {"true": "1", "false": "0", "1": "true", "0": "false"}
 
 
-class SavedIndex(int):
+class IndexWithSavedName(int):
     """An index loaded from a file, with the `name` of the state or action that it meant when saved.
 
     Lookups use the name, so it stays right in a game with another order.
@@ -52,7 +52,7 @@ class Labels:
         return state_labels(names) if names else None
 
     @functools.cached_property
-    def origins(self) -> Array:
+    def untimed_indices(self) -> Array:
         """`[S]`: for each (time, state) pair, the index of its state in the game without time
         steps.
 
@@ -67,31 +67,33 @@ class Labels:
         return Lookup(self.names)
 
     @functools.cached_property
-    def _by_value(self) -> dict[Any, int]:
+    def _index_by_value(self) -> dict[Any, int]:
         """Maps each of the user's values, and each alias of a state, to its index."""
         return {
             value: index for own in (self._aliases, self.values) for index, value in enumerate(own)
         }
 
     @functools.cached_property
-    def has_numbers(self) -> bool:
-        """Whether some of the user's values are numbers, so that an integer label is not an index.
-        """
+    def has_numeric_values(self) -> bool:
+        """Whether some of the user's values are numbers, so that an integer is not an index."""
         own = any(
             isinstance(value, int | float | np.number) for value in self._aliases or self.values
         )
-        return own or bool(self.untimed and self.untimed.has_numbers)
+        return own or bool(self.untimed and self.untimed.has_numeric_values)
 
     @functools.cached_property
     def has_numerals(self) -> bool:
         """Whether some names are the text of a number, such as "3"."""
-        own = self.has_numbers or self._lookup.has_numerals
+        own = self.has_numeric_values or self._lookup.has_numerals
         return own or bool(self.untimed and self.untimed.has_numerals)
 
     def has_value(self, label: Any) -> bool:
         """Returns whether `label` equals one of the user's values, or an alias of a state."""
         try:
-            return not isinstance(label, SavedIndex) and _as_key(label) in self._by_value
+            return (
+                not isinstance(label, IndexWithSavedName)
+                and _hashable_label(label) in self._index_by_value
+            )
         except TypeError:
             return False
 
@@ -102,12 +104,14 @@ class Labels:
             may_be_index: Whether a whole number may be taken as an index.
             any_case: Whether to ignore case, which a spreadsheet may have changed.
         """
-        if isinstance(label, SavedIndex):
+        if isinstance(label, IndexWithSavedName):
             return self._lookup.find(label.name)
         if self.has_value(label):
-            return self._by_value[_as_key(label)]
+            return self._index_by_value[_hashable_label(label)]
         index = self._lookup.find(text := str(label))
-        if index != UNKNOWN and (any_case or _capitals(text) == _capitals(self.names[index])):
+        if index != UNKNOWN and (
+            any_case or _capital_letters(text) == _capital_letters(self.names[index])
+        ):
             return index
         if may_be_index and not self.has_numerals and (whole := _WHOLE.fullmatch(text)):
             return int(whole[1]) if int(whole[1]) < len(self.names) else UNKNOWN
@@ -118,26 +122,25 @@ class Labels:
         """Returns text for an error message about an unknown label, such as "there is no state
         'x'."
         """
-        text = label.name if isinstance(label, SavedIndex) else str(label)
+        text = label.name if isinstance(label, IndexWithSavedName) else str(label)
         if self.has_numerals or not _WHOLE.fullmatch(text.removeprefix("-")):
             return self._lookup.complaint(self.kind, text)
         return f"there is no {self.kind} {text}: the indices are 0 to {len(self.names) - 1}."
 
     def find_all(self, labels: Sequence[Any]) -> Array:
-        """Returns an array with the index of each label, or `UNKNOWN` where a label is not found.
-        """
+        """Returns an array with the index of each label, or `UNKNOWN` where it is not found."""
         return np.fromiter(map(self.find, labels), np.intp, len(labels))
 
-    def places(self, labels: Iterable[Any]) -> Array:
+    def indices_of(self, labels: Iterable[Any]) -> Array:
         """Returns the index of each label, and raises InputError for an unknown one.
 
         Integers are read as indices if all are in range and the user's values are not numbers.
         """
         found = self.find_all(given := list(labels))
-        whole = [k for k, label in enumerate(given) if _is_whole(label)]
-        if not self.has_numbers and all(0 <= given[k] < len(self.names) for k in whole):
+        whole = [k for k, label in enumerate(given) if _is_integer_index(label)]
+        if not self.has_numeric_values and all(0 <= given[k] < len(self.names) for k in whole):
             for k in whole:
-                self.check_index(given[k], self)
+                self.check_index_is_unambiguous(given[k], self)
                 found[k] = given[k]
         return self._check_found(given, found)
 
@@ -150,7 +153,7 @@ class Labels:
 
     def place(self, label: Any) -> int:
         """Returns the index that one value, name or index refers to, or raises InputError."""
-        return int(self.places([label])[0])
+        return int(self.indices_of([label])[0])
 
     def _check_found(self, given: list[Any], found: Array) -> Array:
         """Returns the indices `found`, or raises InputError for the first label in `given` not
@@ -161,7 +164,7 @@ class Labels:
             raise InputError(complaint[0].upper() + complaint[1:])
         return found
 
-    def check_index(self, number: int, named: "Labels") -> None:
+    def check_index_is_unambiguous(self, number: int, named: "Labels") -> None:
         """Raises InputError if an integer is ambiguous: the index of one item and the name of
         another.
 
@@ -175,24 +178,24 @@ class Labels:
             )
 
 
-class _CountsKey(dict[Any, Any]):
+class _HashableCounts(dict[Any, Any]):
     """A hashable dict of counts, with which a user's plain dict can look up a population's view."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
 
-def _as_key(label: Any) -> Any:
+def _hashable_label(label: Any) -> Any:
     """Makes a label hashable if it is a population's view `(world, own, counts)` with a plain dict.
 
     Any other label is returned unchanged.
     """
     if isinstance(label, tuple) and label and isinstance(label[-1], Mapping):
-        return *label[:-1], _CountsKey(pair for pair in label[-1].items() if pair[1])
+        return *label[:-1], _HashableCounts(pair for pair in label[-1].items() if pair[1])
     return label
 
 
-def _capitals(text: str) -> list[str]:
+def _capital_letters(text: str) -> list[str]:
     """Returns the capital letters of a text, to distinguish names that differ only in case."""
     return [letter for letter in text if letter.isupper()]
 
@@ -202,9 +205,9 @@ def whole_number(text: str) -> int | None:
     return int(whole[1]) if (whole := _WHOLE.fullmatch(text)) else None
 
 
-def _is_whole(label: Any) -> bool:
+def _is_integer_index(label: Any) -> bool:
     """Returns whether a label is an integer that may serve as an index."""
-    return isinstance(label, int | np.integer) and not isinstance(label, bool | SavedIndex)
+    return isinstance(label, int | np.integer) and not isinstance(label, bool | IndexWithSavedName)
 
 
 def state_labels(names: Names) -> Labels:

@@ -54,7 +54,7 @@ class Names:
             untimed=self.untimed or self,
         )
 
-    def move(self, moves: Moves, move: int) -> str:
+    def describe_move(self, moves: Moves, move: int) -> str:
         """Returns a move as text for a message, as in `state 's0', actions 'a/b'`."""
         state, joint = moves.joint_action(move)
         actions = "/".join(names[a] for names, a in zip(self.actions, joint, strict=True))
@@ -110,11 +110,11 @@ def labels_of(names: Names, *, by_name: bool = False) -> tuple[Array, list[Array
     The entries are the user's values, or the names if there are none or if `by_name`.
     """
 
-    def boxed(items: Sequence[Any]) -> Array:
+    def object_array(items: Sequence[Any]) -> Array:
         return np.fromiter(items, object, len(items))
 
     states, actions = ((), ()) if by_name else (names.state_values, names.action_values)
-    return boxed(states or names.states), list(map(boxed, actions or names.actions))
+    return object_array(states or names.states), list(map(object_array, actions or names.actions))
 
 
 def spelled(value: Any) -> str:
@@ -123,20 +123,22 @@ def spelled(value: Any) -> str:
     So a value gets the same name in every process.
     """
     text = str(value)
-    return _plain_str(value) if "np." in text or "frozenset(" in text else text
+    return _canonical_str(value) if "np." in text or "frozenset(" in text else text
 
 
-def _plain_str(value: Any, spell: Callable[[Any], str] = str) -> str:
+def _canonical_str(value: Any, to_str: Callable[[Any], str] = str) -> str:
     """Returns a value as text, with frozensets sorted and NumPy scalars printed as Python numbers.
 
     It recurses into tuples and frozensets. `to_str` is `str` or `repr`, and converts any other
     value.
     """
     if isinstance(value, frozenset):
-        return f"{{{', '.join(sorted(_plain_str(item, repr) for item in value))}}}"
+        return f"{{{', '.join(sorted(_canonical_str(item, repr) for item in value))}}}"
     if type(value) is tuple:
-        return f"({', '.join(_plain_str(item, repr) for item in value)}{',' * (len(value) == 1)})"
-    return spell(value.item() if isinstance(value, np.generic) else value)
+        return (
+            f"({', '.join(_canonical_str(item, repr) for item in value)}{',' * (len(value) == 1)})"
+        )
+    return to_str(value.item() if isinstance(value, np.generic) else value)
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -13,8 +13,8 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import (
     UNKNOWN,
+    IndexWithSavedName,
     Labels,
-    SavedIndex,
     action_labels,
     labels_for,
     state_labels,
@@ -96,7 +96,7 @@ def freeze_selection(kind: str, given: Selection, names: Names) -> Selection:
     `kind` is "state" or "action". A predicate or a mask is evaluated now, into a `FrozenSelection`.
     """
     if kind == "state" and names.merged_endings and given is not None:
-        _refuse_merged_endings(state_mask(given, names), names)
+        _check_no_merged_terminal_state(state_mask(given, names), names)
     if isinstance(given, list) and not _is_mask(given, labels_for(kind, names, 0)):
         return list(given)
     if isinstance(given, Hashable) and not callable(given):
@@ -104,13 +104,13 @@ def freeze_selection(kind: str, given: Selection, names: Names) -> Selection:
     masks: list[Array | InputError] = []
     for player in range(len(names.players) if kind == "action" else 1):
         try:
-            masks.append(_mask_of(kind, given, names, player))
+            masks.append(_selection_mask(kind, given, names, player))
         except InputError as error:
             masks.append(error)
     return FrozenSelection(tuple(masks), shown(given))
 
 
-def _refuse_merged_endings(mask: Array, names: Names) -> None:
+def _check_no_merged_terminal_state(mask: Array, names: Names) -> None:
     """Raises InputError if a mask selects a state in which episodes end, but not `terminal` too.
 
     Such an episode moves straight to `terminal`, so the visit to the selected state would be
@@ -131,15 +131,15 @@ def encode_selection(kind: str, given: Selection, names: Names, player: int) -> 
     """
     own = labels_for(kind, names, player)
     is_plain = all(
-        type(x) in (str, int) or (isinstance(x, SavedIndex) and own.find(x) == x)
+        type(x) in (str, int) or (isinstance(x, IndexWithSavedName) and own.find(x) == x)
         for x in _as_list(given)
     )
-    if given is None or (is_plain and not (own.values or own.has_numbers or names.endings)):
+    if given is None or (is_plain and not (own.values or own.has_numeric_values or names.endings)):
         return given
-    mask = _mask_of(kind, given, names, player)
+    mask = _selection_mask(kind, given, names, player)
     chosen = list(itertools.compress(own.names, mask))
     # A name may also be another's value, or stand for more than itself.
-    if not np.array_equal(_mask_of(kind, chosen, names, player), mask):
+    if not np.array_equal(_selection_mask(kind, chosen, names, player), mask):
         return mask.tolist()
     return chosen[0] if len(chosen) == 1 else chosen
 
@@ -153,14 +153,14 @@ def decode_selection(kind: str, saved: Any, names: Names, player: int) -> Select
     if items and all(type(item) is bool for item in items):
         return FrozenSelection((_read_mask(items, own),) * len(names.players), "mask", names)
     numbers = [place for place, item in enumerate(items) if type(item) is int]
-    if not own.has_numbers and all(0 <= items[place] < len(own.names) for place in numbers):
+    if not own.has_numeric_values and all(0 <= items[place] < len(own.names) for place in numbers):
         for place in numbers:
-            items[place] = SavedIndex(items[place])
+            items[place] = IndexWithSavedName(items[place])
             items[place].name = own.names[items[place]]
     return items if isinstance(saved, list) or not items else items[0]
 
 
-def _mask_of(kind: str, given: Any, names: Names, player: int) -> Array:
+def _selection_mask(kind: str, given: Any, names: Names, player: int) -> Array:
     """Returns the mask of a selection of states if `kind` is "state", and else of actions."""
     return state_mask(given, names) if kind == "state" else action_mask(given, names, player)
 
@@ -186,13 +186,13 @@ def _read_selection(given: Any, labels: Labels) -> Array:
     else:
         items = _selected_labels(given, base)
     if labels.untimed:
-        timeless, items = _split_by_time(items, labels, base)
-        mask = np.isin(labels.origins, base.places_by_name(timeless))
-    mask[labels.places(items)] = True
+        timeless, items = _split_untimed_from_timed(items, labels, base)
+        mask = np.isin(labels.untimed_indices, base.places_by_name(timeless))
+    mask[labels.indices_of(items)] = True
     return mask
 
 
-def _split_by_time(items: list[Any], timed: Labels, base: Labels) -> list[list[Any]]:
+def _split_untimed_from_timed(items: list[Any], timed: Labels, base: Labels) -> list[list[Any]]:
     """Splits a user's state labels into two lists: those without a time step, and all others.
 
     `timed` looks up the states with their time steps, and `base` the same states without. An
@@ -200,9 +200,9 @@ def _split_by_time(items: list[Any], timed: Labels, base: Labels) -> list[list[A
     """
     parts: list[list[Any]] = [[], []]
     for item in items:
-        is_whole = isinstance(item, int | np.integer) and not isinstance(item, SavedIndex)
-        if is_index := is_whole and not base.has_numbers:
-            timed.check_index(timed.place(item), base)
+        is_whole = isinstance(item, int | np.integer) and not isinstance(item, IndexWithSavedName)
+        if is_index := is_whole and not base.has_numeric_values:
+            timed.check_index_is_unambiguous(timed.place(item), base)
         parts[is_index or base.find(item, may_be_index=False) == UNKNOWN].append(item)
     return parts
 
@@ -222,7 +222,9 @@ def _timed_predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Ar
         except InputError as error:
             errors.append(error)
             continue
-        masks.append(mask := mask if own is labels else np.append(mask, False)[labels.origins])
+        masks.append(
+            mask := mask if own is labels else np.append(mask, False)[labels.untimed_indices]
+        )
         if mask[has_time].any() and not mask[has_time].all():
             return mask
     if not masks:
@@ -274,8 +276,7 @@ def _is_mask(given: Any, labels: Labels) -> bool:
 
 
 def _read_mask(given: Any, labels: Labels) -> Array:
-    """Returns a user's mask as a boolean array in the game's order, and refuses an all-False one.
-    """
+    """Returns a user's mask as a boolean array in the game's order. It must not be all False."""
     name, size = f"The mask of the {labels.kind}s", len(labels.names)
     mask = checks.mask(name, labelled.by_state(name, given, labels, fill=False), (size,))
     if not mask.any():

@@ -36,7 +36,7 @@ def plain_numeral(name: str) -> str:
     return f"{sign.strip('+')}{whole.lstrip('0')}.{fraction.rstrip('0')}"
 
 
-def _short_numeral(name: str) -> str:
+def _rounded_numeral(name: str) -> str:
     """Returns the canonical spelling of a number, with long decimals rounded to single precision.
 
     So a value that was stored as float32 still matches. Other text is returned unchanged.
@@ -61,13 +61,13 @@ def parts_of(name: str) -> list[str] | None:
 def normal_form(name: str) -> str:
     """Returns a key for comparing names that ignores case, spaces and the format of numbers."""
     if (parts := parts_of(name)) is not None:
-        name = f"({','.join(map(_short_numeral, parts))})"
+        name = f"({','.join(map(_rounded_numeral, parts))})"
     if name.endswith("}") and (counts := _COUNTS.search(name)):
         # The counts of a population's rivals have no order.
         items = sorted(re.findall(r"(\S.*?: *\d+) *(?:,|$)", counts[1]))
         kept = (item for item in items if not re.search(r": *0$", item))
         name = f"{name[: counts.start()]}{{{','.join(kept)}}}" if items else name
-    return "".join(unicodedata.normalize("NFKC", _short_numeral(name)).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", _rounded_numeral(name)).casefold().split())
 
 
 class Lookup:
@@ -83,7 +83,7 @@ class Lookup:
         self._exact = {name: index for index, name in enumerate(names)}
 
     @functools.cached_property
-    def _loose(self) -> dict[str, int]:
+    def _index_by_normal_form(self) -> dict[str, int]:
         """Maps each name's normal form to its index, or to -1 if several names have that form."""
         found: dict[str, int] = {}
         for index, name in enumerate(self.names):
@@ -102,13 +102,13 @@ class Lookup:
     def find(self, name: str) -> int:
         """Returns the index of a name, or -1."""
         index = self._exact.get(name)
-        return self._loose.get(normal_form(name), -1) if index is None else index
+        return self._index_by_normal_form.get(normal_form(name), -1) if index is None else index
 
     def has_lookalike(self, name: str) -> bool:
         """Returns whether another known name differs from `name` only in case, spaces or number
         format.
         """
-        return self._loose[normal_form(name)] < 0
+        return self._index_by_normal_form[normal_form(name)] < 0
 
     def complaint(self, kind: str, name: str) -> str:
         """Returns text such as "there is no state 'x'.", followed by the most similar known names.

@@ -17,7 +17,7 @@ from cmg_spiel.base.backend import Tensor, dot, materialized, namespace
 from cmg_spiel.base.linear_maps import Gather, Product, buckets
 from cmg_spiel.model.operator.interplay import PolicyChain
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.model.operator.rows import JointRows, distinct_rows
+from cmg_spiel.model.operator.rows import JointActionRows, deduplicate_rows
 
 _GATHER_COST = 3
 """The time to gather one entry, as a multiple of the time to read one in order."""
@@ -48,7 +48,7 @@ class NodeBlock(NamedTuple):
     successors: Gather
     probabilities: Tensor | None
 
-    def own(self, by_action: Tensor) -> Tensor:
+    def select_nodes(self, by_action: Tensor) -> Tensor:
         """Returns the entries of an `[..., A, N]` array at this block's actions and nodes."""
         by_action = by_action[..., : self.streams.shape[2], :]
         return by_action if self.nodes is None else self.nodes(by_action)
@@ -71,7 +71,9 @@ class NodeBlocks(NamedTuple):
     width: int
 
     @classmethod
-    def from_rows(cls, nodes: Nodes, rows: JointRows, size: int, tally: Any = None) -> "NodeBlocks":
+    def from_rows(
+        cls, nodes: Nodes, rows: JointActionRows, size: int, tally: Any = None
+    ) -> "NodeBlocks":
         """Groups nodes with similar numbers of actions into dense, padded blocks.
 
         `size` is the length of the probability vector that `rows.factors` indexes. That vector is
@@ -98,7 +100,11 @@ class NodeBlocks(NamedTuple):
                     Gather(rows.factors.take(pair, 1), size, is_pair),
                     rows.multiplicities[pair] * is_pair,
                     rows.streams.take(row, 1) * is_row,
-                    *(successors.block_transitions(own, row, is_row) if successors else (None, None)),  # type: ignore[arg-type]
+                    *(
+                        successors.block_transitions(own, row, is_row)
+                        if successors
+                        else (None, None)
+                    ),  # type: ignore[arg-type]
                 )
             )
         width = 0 if rows.transitions is None else rows.transitions.shape[1]
@@ -132,7 +138,7 @@ class _SuccessorLayout:
     def __init__(self, transitions: Sparse, firsts: Array) -> None:
         (count, width), size = transitions.shape, len(firsts) - 1
         self._transitions, self._offsets = transitions, np.arange(size) // width
-        self._numbers, rows = distinct_rows(transitions)
+        self._numbers, rows = deduplicate_rows(transitions)
         self._adjacency, self._width, self.rows = None, width, None
         gathered = _GATHER_COST * (count + rows.nnz * size // width)
         if count * width <= _SMALL_TABLE:
@@ -145,7 +151,9 @@ class _SuccessorLayout:
             self._width, self.rows = rows.shape[0], Product(rows)
         self._size = self._width * size // width
 
-    def block_transitions(self, nodes: Array, row: Array, is_row: Array) -> tuple[Gather, Array | None]:
+    def block_transitions(
+        self, nodes: Array, row: Array, is_row: Array
+    ) -> tuple[Gather, Array | None]:
         """Returns the fields `successors` and `probabilities` of the `NodeBlock` of some nodes.
 
         `row` holds the block's `[J, A, B]` row indices into the transitions, and `is_row` is False
@@ -172,7 +180,7 @@ class _SuccessorLayout:
 class BlockAverages:
     """Computes expected rewards and next values over the rivals' joint actions, block by block.
 
-    It implements the protocol `Averages` for a game stored as `NodeBlocks`.
+    It implements the protocol `RivalAverages` for a game stored as `NodeBlocks`.
     """
 
     def __init__(self, game: NodeBlocks, policy: Tensor) -> None:
@@ -193,16 +201,18 @@ class BlockAverages:
         )
 
     def next_values(self, values: Tensor) -> Tensor:
-        values, found = self._values_by_row(values), []
+        values, found = self._expected_values_by_row(values), []
         for block, weights, kernel in self._parts:
             given = block.successors(values)
             found.append(
-                dot(weights, given, -3) if kernel is None else dot(kernel, _insert_axis(given))
+                dot(weights, given, -3)
+                if kernel is None
+                else dot(kernel, _insert_third_last_axis(given))
             )
         return self._join_blocks(found)
 
     def inflow(self, occupancy: Tensor) -> Tensor:
-        return self._sum_by_node(self._flows(occupancy))
+        return self._inflow_by_node(self._flows_to_successors(occupancy))
 
     def chain(self, policy: Tensor) -> "BlockChain":
         return BlockChain(self, policy)
@@ -210,15 +220,20 @@ class BlockAverages:
     def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> Tensor | None:
         if self._game.tally is not None:
             return None
-        xp, values, found = self._xp, self._values_by_row(values), 0.0
+        xp, values, found = self._xp, self._expected_values_by_row(values), 0.0
         for (block, _, kernel), factors in zip(self._parts, self._factors, strict=True):
             by_row, streams = block.successors(values), block.streams
             if kernel is not None:
-                by_row = dot(block.probabilities, _insert_axis(_insert_axis(by_row)))
+                by_row = dot(
+                    block.probabilities, _insert_third_last_axis(_insert_third_last_axis(by_row))
+                )
             if len(streams):
                 own = weights if block.nodes is None else block.nodes(weights)
                 by_row += dot(own[..., : len(streams), None, None, :], streams, -4)
-            by_pair = dot(_insert_axis(block.own(occupancy)), by_row) * block.multiplicities
+            by_pair = (
+                dot(_insert_third_last_axis(block.select_nodes(occupancy)), by_row)
+                * block.multiplicities
+            )
             others = [
                 math.prod([*factors[:k], *factors[k + 1 :]], start=by_pair)
                 for k in range(len(factors))
@@ -227,18 +242,18 @@ class BlockAverages:
         found += xp.zeros((*values.shape[:-1], self._shape[0] * self._shape[1]))
         return found.reshape(*values.shape[:-1], *self._shape)
 
-    def _flows(self, occupancy: Tensor) -> list[Tensor]:
+    def _flows_to_successors(self, occupancy: Tensor) -> list[Tensor]:
         """Returns, for each block, the occupancy that flows to each of its `successors` in one
         step.
         """
         return [
-            weights * _insert_axis(block.own(occupancy))
+            weights * _insert_third_last_axis(block.select_nodes(occupancy))
             if kernel is None
-            else dot(block.own(occupancy)[..., None, :], kernel, -3)
+            else dot(block.select_nodes(occupancy)[..., None, :], kernel, -3)
             for block, weights, kernel in self._parts
         ]
 
-    def _values_by_row(self, values: Tensor) -> Tensor:
+    def _expected_values_by_row(self, values: Tensor) -> Tensor:
         """Returns the expected next value of each distinct transition row, given values by node.
 
         If the game stores no distinct rows, the blocks read values by node, which are returned
@@ -250,7 +265,7 @@ class BlockAverages:
             values = values.reshape(*batch, values.shape[-2] * values.shape[-1])
         return materialized(values)
 
-    def _sum_by_node(self, flows: list[Tensor]) -> Tensor:
+    def _inflow_by_node(self, flows: list[Tensor]) -> Tensor:
         """Returns the `[..., N]` occupancy that the blocks' flows bring to each node."""
         pairs = zip(self._game.blocks, flows, strict=True)
         found: Tensor = sum(block.successors.transposed(flow) for block, flow in pairs)
@@ -284,11 +299,15 @@ class BlockChain(PolicyChain):
         super().__init__(averages, policy)
         self._game = averages._game
         # Where rows share their successors, the chain is a fraction of their size.
-        self._parts = self._by_successor() if self._game.blocks[0].probabilities is not None else []
+        self._parts = (
+            self._successor_probabilities()
+            if self._game.blocks[0].probabilities is not None
+            else []
+        )
 
-    def _by_successor(self) -> list[tuple[NodeBlock, Tensor]]:
+    def _successor_probabilities(self) -> list[tuple[NodeBlock, Tensor]]:
         """Returns pairs of a block and its transition probabilities under the player's policy."""
-        flows = map(materialized, self._averages._flows(self._policy))
+        flows = map(materialized, self._averages._flows_to_successors(self._policy))
         return list(zip(self._game.blocks, flows, strict=True))
 
     def next_values(self, values: Tensor) -> Tensor:
@@ -301,12 +320,12 @@ class BlockChain(PolicyChain):
     def inflow(self, occupancy: Tensor) -> Tensor:
         if not self._parts:
             return super().inflow(occupancy)
-        by_block = (block.own(occupancy[..., None, :]) * own for block, own in self._parts)
-        return self._averages._sum_by_node(list(by_block))
+        by_block = (block.select_nodes(occupancy[..., None, :]) * own for block, own in self._parts)
+        return self._averages._inflow_by_node(list(by_block))
 
     def matrix(self) -> Sparse:
         rows, size, parts = self._game.rows, self._game.width, []
-        for block, probabilities in self._parts or self._by_successor():
+        for block, probabilities in self._parts or self._successor_probabilities():
             nodes = np.arange(size) if block.nodes is None else block.nodes.index
             count = nodes.searchsorted(size)
             entries, targets = (
@@ -324,6 +343,6 @@ class BlockChain(PolicyChain):
         return sum(parts[1:], parts[0]) @ (sparse.eye_array(size) if rows is None else rows.matrix)
 
 
-def _insert_axis(array: Tensor) -> Tensor:
+def _insert_third_last_axis(array: Tensor) -> Tensor:
     """Returns the array with a new axis before its last two."""
     return array[..., None, :, :]

@@ -23,7 +23,7 @@ class Transitions(Protocol):
         """
 
 
-class Averages(Protocol):
+class RivalAverages(Protocol):
     """Expectations over the rivals' play, for each action of each node, without any discount."""
 
     def streams(self) -> Tensor:
@@ -56,12 +56,11 @@ class Averages(Protocol):
 
 
 class OperatorLayout(Protocol):
-    """The storage of a game's rewards and transitions, from which `Averages` are computed."""
+    """The storage of a game's rewards and transitions, from which `RivalAverages` are computed."""
 
     @property
     def entries(self) -> int:
-        """The number of stored entries that one matrix-vector product with the transitions reads.
-        """
+        """The number of stored entries that a product of the transitions with a vector reads."""
 
     @property
     def is_array_code(self) -> bool:
@@ -70,7 +69,7 @@ class OperatorLayout(Protocol):
         It is False if they call Numba kernels.
         """
 
-    def under(self, policy: Tensor) -> Averages:
+    def under(self, policy: Tensor) -> RivalAverages:
         """Returns the expectations against rivals who play an `[A, N]` policy."""
 
 
@@ -130,7 +129,7 @@ class PolicyChain:
     Each product weights the per-action expectations of `averages` by the policy.
     """
 
-    def __init__(self, averages: Averages, policy: Tensor) -> None:
+    def __init__(self, averages: RivalAverages, policy: Tensor) -> None:
         self._averages, self._policy = averages, policy
 
     def next_values(self, values: Tensor) -> Tensor:

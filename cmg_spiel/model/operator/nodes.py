@@ -47,9 +47,9 @@ class Nodes:
         self._own, num_states = choices, len(choices[0].counts)
         starts = segment_starts(np.concatenate([own.counts for own in choices]))
         if partition:
-            firsts, nodes = _by_first_occurrence(partition.states.ravel())
+            firsts, nodes = _rank_by_first_occurrence(partition.states.ravel())
             listed, classes = segment_indices(starts, firsts), np.concatenate(partition.choices)
-            kept, numbers = _by_first_occurrence(classes[listed])
+            kept, numbers = _rank_by_first_occurrence(classes[listed])
             members, numbers = np.bincount(numbers[classes[listed]]), numbers[classes]
             nodes, kept = nodes[partition.states], listed[kept]
         else:
@@ -69,7 +69,7 @@ class Nodes:
         self.choices.put(cells, kept - self._starts[self.owners[actions.states]])
 
     @property
-    def is_reduced(self) -> bool:
+    def has_merged_states(self) -> bool:
         """Whether symmetry has merged some (player, state) pairs into one node."""
         return self.size < self.of_states.size
 
@@ -109,7 +109,7 @@ class Nodes:
         return tuple(map(Choices.spread, self._own, map(shares.take, self.places)))
 
 
-def _by_first_occurrence(classes: Array) -> tuple[Array, Array]:
+def _rank_by_first_occurrence(classes: Array) -> tuple[Array, Array]:
     """Returns the sorted indices at which classes first occur, and each class's rank among them."""
     firsts = np.unique(classes, return_index=True)[1]
     return np.sort(firsts), firsts.argsort().argsort()

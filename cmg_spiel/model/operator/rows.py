@@ -18,7 +18,7 @@ from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.operator.nodes import Nodes
 
 
-class RivalActions(NamedTuple):
+class RivalJointActions(NamedTuple):
     """Lists the joint actions that a player's rivals can take at each node, `P` in all.
 
     Attributes:
@@ -34,7 +34,7 @@ class RivalActions(NamedTuple):
     strides: Array
 
     @classmethod
-    def from_moves(cls, moves: Moves, nodes: Nodes) -> "RivalActions":
+    def from_moves(cls, moves: Moves, nodes: Nodes) -> "RivalJointActions":
         """Enumerates the rivals' joint actions at each node of a tabular game.
 
         The `factors` of the result are indices into the flattened `[A, N]` policy.
@@ -56,13 +56,13 @@ class RivalActions(NamedTuple):
         return cls(counts, factors, first_moves, strides[nodes.owners, np.arange(nodes.size)])
 
 
-class JointRows(NamedTuple):
+class JointActionRows(NamedTuple):
     """Rewards, costs and transitions, sorted by node, rivals' joint action and own action.
 
     Under a symmetry, joint actions that only permute equivalent rivals are merged into their mean.
 
     Attributes:
-        counts, factors: As in `RivalActions`.
+        counts, factors: As in `RivalJointActions`.
         multiplicities: `[P]`: multiplies the product of the factors.
         streams: `[K, R]`.
         transitions: `[R, N]`; without classes `[R, S]`, for the nodes of the row's own player.
@@ -78,10 +78,10 @@ class JointRows(NamedTuple):
     def from_arrays_by_move(
         cls,
         nodes: Nodes,
-        rivals: RivalActions,
+        rivals: RivalJointActions,
         streams: Sequence[Sequence[Array]] | Array,
         transitions: Any,
-    ) -> "JointRows":
+    ) -> "JointActionRows":
         """Rearranges a game's rewards, costs and transitions from order by move to order by node.
 
         Args:
@@ -90,7 +90,7 @@ class JointRows(NamedTuple):
         counts, factors, first_moves, strides = rivals
         at, weights = np.arange(nodes.size).repeat(counts), np.ones(len(first_moves))
         groups, multiplicities = np.arange(len(at) + 1), weights
-        if nodes.is_reduced or nodes.members.max() > 1:
+        if nodes.has_merged_states or nodes.members.max() > 1:
             # A sum of random keys identifies a multiset of factors, whatever their order.
             hash_keys = np.random.default_rng(0).integers(2**62, size=nodes.legal.size)
             keys = hash_keys[factors].sum(axis=0)
@@ -115,13 +115,13 @@ class JointRows(NamedTuple):
         means = [np.add.reduceat(each * weights, starts[:-1]) for each in means]
         if transitions is not None:
             transitions = compact_csr(transitions[moves])
-            if nodes.is_reduced:
+            if nodes.has_merged_states:
                 by_owner = np.split(transitions.indices, transitions.indptr[edges[1:-1]])
                 for own, targets in zip(nodes.of_states, by_owner, strict=False):
                     targets[:] = own[targets]
                 entries = transitions.data, transitions.indices, transitions.indptr
                 transitions = sparse.csr_array(entries, (len(moves), nodes.size))
-            if nodes.is_reduced or len(moves) > len(lengths):
+            if nodes.has_merged_states or len(moves) > len(lengths):
                 transitions = compact_csr(
                     sum_segments(weights, starts, transitions)
                 ).sorted_indices()
@@ -131,7 +131,7 @@ class JointRows(NamedTuple):
         )
 
 
-def distinct_rows(matrix: Sparse) -> tuple[Array, Sparse]:
+def deduplicate_rows(matrix: Sparse) -> tuple[Array, Sparse]:
     """Removes the duplicate rows of a stochastic matrix.
 
     Returns `(indices, rows)` such that `rows[indices]` equals the matrix.

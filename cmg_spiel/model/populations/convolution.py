@@ -106,9 +106,11 @@ class ConvolutionPattern:
             classes, counts = np.arange(len(rank)).repeat(sizes * own), own.repeat(sizes)
             slots = (kinds.repeat(sizes) * self._depth - segment_starts(counts)[:-1]).repeat(counts)
             slots += np.arange(len(slots))
-            keys = rivals.plus_one[self.arrivals.repeat(counts), arrivals.take(slots)]
+            keys = rivals.rank_after_adding[self.arrivals.repeat(counts), arrivals.take(slots)]
             if num_crowds > 1:
-                crowds = views.crowds.plus_one[self.crowds.repeat(counts), symbols.take(slots)]
+                crowds = views.crowds.rank_after_adding[
+                    self.crowds.repeat(counts), symbols.take(slots)
+                ]
                 keys += crowds * rivals.count
             keys += classes * (num_crowds * rivals.count)
             # The keys are nearly in order already, which a stable sort makes use of.
@@ -122,8 +124,8 @@ class ConvolutionPattern:
             )
         self.starts, self._targets = segment_starts(sizes), np.concatenate(targets)
         self._members, self._widths, self._classes = rivals.members, widths, (world, rank, shock)
-        smaller = np.take_along_axis(rivals.minus_one, rivals.members, 1)
-        self._others = rivals.plus_one.astype(np.int32)[smaller]
+        smaller = np.take_along_axis(rivals.rank_after_removing, rivals.members, 1)
+        self._others = rivals.rank_after_adding.astype(np.int32)[smaller]
         self.entries = len(self._targets) * views.num_owns
         self._is_compiled = self.entries + _STAGE_OVERHEAD * rivals.size > _COMPILED_FROM
 

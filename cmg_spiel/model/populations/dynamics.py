@@ -10,13 +10,13 @@ from scipy import sparse
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, Matrix, compact_csr, row_products, segment_starts, to_dense
 from cmg_spiel.base.linear_maps import Product
-from cmg_spiel.model.populations.moves import TallyRows, crowd_moves
+from cmg_spiel.model.populations.moves import ChoiceOutcomeRows, cached_crowd_moves
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import (
     ConvolutionTally,
     RivalTally,
-    list_outcomes,
-    make_tally,
+    list_distinct_outcomes,
+    make_rival_tally,
 )
 from cmg_spiel.model.populations.views import SIZE_ADVICE, Places
 
@@ -24,35 +24,39 @@ _DENSE_STATES, _DENSE_SHARE = 100, 0.25
 _BYTES_PER_ENTRY = 90
 
 
-class Dynamics:
+class PopulationDynamics:
     """The structure of a population's `[K, S]` transitions, which does not depend on the policy.
 
-    The transitions are a sum over the rows of `by_row`, or in a large game a product of `factors`.
+    The transitions are a sum over the rows of `explicit_transitions`, or in a large game a product
+    of `transition_factors`.
 
     Attributes:
         tally: The outcomes of the rivals' play that affect the next view.
         is_by_crowd: Whether that tally is the one of `moves`, which holds the crowd alone.
-        can_be_factored: Whether `factors` apply.
-        num_entries, matrix_bytes: The approximate entries of `by_row`, and their peak memory.
+        can_be_factored: Whether `transition_factors` apply.
+        num_entries, matrix_bytes: The approximate entries of `explicit_transitions`, and their peak
+            memory.
     """
 
     def __init__(self, rules: Rules) -> None:
-        self.rules, self.moves, self._views = rules, crowd_moves(rules.views), rules.views
+        self.rules, self.moves, self._views = rules, cached_crowd_moves(rules.views), rules.views
         self._reads_crowd = "crowd" in rules.world_move.names
         self.is_by_crowd = self._reads_crowd and rules.views.num_owns == 1
         if self.is_by_crowd:
             self.tally = self.moves.rows.tally
         else:
-            self.tally = make_tally(rules.views, self._own_steps(), self._reads_crowd)
+            self.tally = make_rival_tally(
+                rules.views, self._own_state_transitions(), self._reads_crowd
+            )
         self.can_be_factored = isinstance(self.tally, ConvolutionTally) and not self._reads_crowd
-        branching = rules.move.branching * rules.world_move.branching
+        branching = rules.move.mean_num_outcomes * rules.world_move.mean_num_outcomes
         self.num_entries = int(self.tally.size * rules.views.choices.counts.mean() * branching)
         self.matrix_bytes = self.num_entries * _BYTES_PER_ENTRY
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Dynamics, (self.rules,)
+        return PopulationDynamics, (self.rules,)
 
-    def _own_steps(self) -> sparse.csr_array:
+    def _own_state_transitions(self) -> sparse.csr_array:
         """Returns the sparse `[K * Z, L]` distribution of a player's next own state, by choice and
         shock.
         """
@@ -61,7 +65,7 @@ class Dynamics:
         return self.rules.lotteries(self.rules.move, places)
 
     @functools.cached_property
-    def by_row(self) -> tuple[TallyRows, Matrix]:
+    def explicit_transitions(self) -> tuple[ChoiceOutcomeRows, Matrix]:
         """The explicit transitions: the numbering of the rows, and the `[R, S]` matrix to next
         views.
 
@@ -70,7 +74,7 @@ class Dynamics:
         subject = f"Written out with {self.num_entries:.2g} transitions, this population"
         memory.check_fits(self.matrix_bytes, subject, SIZE_ADVICE)
         rules, views, tally = self.rules, self._views, self.tally
-        rows = self.moves.rows if self.is_by_crowd else TallyRows(tally)
+        rows = self.moves.rows if self.is_by_crowd else ChoiceOutcomeRows(tally)
         places = rows.places(self._reads_crowd)
         table = rules.lotteries(rules.world_move, places)
         if views.num_owns > 1:
@@ -83,7 +87,7 @@ class Dynamics:
         return rows, table.toarray() if is_dense else compact_csr(table)
 
     @functools.cached_property
-    def factors(self) -> tuple[Product, Product]:
+    def transition_factors(self) -> tuple[Product, Product]:
         """The policy-independent factors `(steps, shifts)` of the `[K, S]` transition matrix.
 
         The matrix is `steps @ (the transitions of the rivals' counts) @ shifts`.
@@ -103,8 +107,8 @@ class Dynamics:
             first = moving[views.worlds_of(own.states).repeat(num_shocks)]
             some = np.arange(worlds)[:, None] * count * lanes
             moving = rules.lotteries(rules.world_move, Places(some, 0, 0, shocks))
-        pairs = row_products(first, self._own_steps()).tocoo()
-        _, codes, slots = list_outcomes(views, num_shocks, pairs.row, pairs.col)
+        pairs = row_products(first, self._own_state_transitions()).tocoo()
+        _, codes, slots = list_distinct_outcomes(views, num_shocks, pairs.row, pairs.col)
         between, next_owns = np.divmod(codes.swapaxes(2, 3)[:, None], lanes)
         rows = between * num_shocks + shocks[:, None, None]
         rows = (rows * count + np.arange(count)[:, None, None, None]) * lanes + next_owns
@@ -117,7 +121,7 @@ class Dynamics:
         return steps, Product(shifts, (worlds * count * num_shocks, *rows.shape[-2:]))
 
 
-class OutcomeSums:
+class RivalOutcomeSums:
     """Weighted sums over the outcomes of the rivals' play, for each choice of a player.
 
     With probabilities as the weights the sums are expectations, and with the derivatives of the
@@ -127,22 +131,23 @@ class OutcomeSums:
         weights_of: Gives the weight of each outcome of a tally.
     """
 
-    def __init__(self, dynamics: Dynamics, weights_of: Callable[[RivalTally], Array]) -> None:
+    def __init__(
+        self, dynamics: PopulationDynamics, weights_of: Callable[[RivalTally], Array]
+    ) -> None:
         self._dynamics, self._weights_of = dynamics, weights_of
 
     @functools.cached_property
     def averager(self) -> sparse.csr_array:
-        """The sparse `[K, R]` matrix that sums an array by move over the rivals' weighted outcomes.
-        """
+        """The `[K, R]` matrix that sums an array by move over the rivals' weighted outcomes."""
         rows = self._dynamics.moves.rows
-        return rows.averager(self._weights_of(rows.tally))
+        return rows.averaging_matrix(self._weights_of(rows.tally))
 
     def transitions(self) -> Matrix:
         """Returns the `[K, S]` matrix from choices to next views, summed over the weighted
         outcomes.
         """
-        (rows, table), is_by_crowd = self._dynamics.by_row, self._dynamics.is_by_crowd
+        (rows, table), is_by_crowd = self._dynamics.explicit_transitions, self._dynamics.is_by_crowd
         found = (
-            self.averager if is_by_crowd else rows.averager(self._weights_of(rows.tally))
+            self.averager if is_by_crowd else rows.averaging_matrix(self._weights_of(rows.tally))
         ) @ table
         return to_dense(found) if found.shape[1] <= _DENSE_STATES else sparse.csr_array(found)

@@ -72,7 +72,7 @@ class PopulationGame(MarkovGame):
         """A player's views, as named tuples `(world, own, rivals)`."""
         return self._names.state_values[:]
 
-    def _numbers(self) -> tuple[str, list[Array]]:
+    def _defining_arrays(self) -> tuple[str, list[Array]]:
         rules = population_of(self).rules
         arrays = [
             rules.views.legal,

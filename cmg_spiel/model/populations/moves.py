@@ -9,11 +9,11 @@ from scipy import sparse
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, compact_csr, segment_indices, segment_starts
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, RivalTally, make_tally
+from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, RivalTally, make_rival_tally
 from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views
 
 
-class TallyRows:
+class ChoiceOutcomeRows:
     """Numbers the pairs of one player's choice and one outcome of the rivals' play, by counts.
 
     These `R` pairs are the rows of a population's tables, and are sorted by choice.
@@ -44,16 +44,16 @@ class TallyRows:
         tally, views, own = self.tally, self.tally.views, self.tally.views.choices
         places = Places(own.states.repeat(self.counts), own.actions.repeat(self.counts))
         if with_crowds:
-            symbols = views.choice_symbols.repeat(self.counts)
+            symbols = views.menu_index_by_choice.repeat(self.counts)
             places = places._replace(
-                crowds=views.crowds.plus_one[tally.crowds[self.outcomes], symbols]
+                crowds=views.crowds.rank_after_adding[tally.crowds[self.outcomes], symbols]
             )
         if tally.num_shocks > 1:
             shocks = np.arange(len(tally.starts) - 1) % tally.num_shocks
             places = places._replace(shocks=shocks.repeat(np.diff(tally.starts))[self.outcomes])
         return places
 
-    def averager(self, probabilities: Array) -> sparse.csr_array:
+    def averaging_matrix(self, probabilities: Array) -> sparse.csr_array:
         """Returns the sparse `[K, R]` matrix that averages an array by row over the rivals'
         outcomes.
 
@@ -76,10 +76,10 @@ class CrowdMoves(Moves):
         self._views, self.choices = views, (views.choices,) * views.players
 
     @functools.cached_property
-    def rows(self) -> TallyRows:
+    def rows(self) -> ChoiceOutcomeRows:
         """The numbering of all pairs of a player's choice and a count of the rivals' actions."""
         staying = sparse.csr_array(np.ones((self._views.choices.size, 1)))
-        return TallyRows(make_tally(self._views, staying, with_crowd=True))
+        return ChoiceOutcomeRows(make_rival_tally(self._views, staying, with_crowd=True))
 
     def places(self, with_crowds: bool) -> Places:
         """Returns the view and action of each choice, as index arrays.
@@ -111,10 +111,9 @@ class CrowdMoves(Moves):
         return (Moves(self.choices[:1]),) * self._views.players
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return crowd_moves, (self._views,)
+        return cached_crowd_moves, (self._views,)
 
 
-def crowd_moves(views: Views) -> CrowdMoves:
-    """Returns the `CrowdMoves` for some views, cached so that games of the same shape share them.
-    """
+def cached_crowd_moves(views: Views) -> CrowdMoves:
+    """Returns the `CrowdMoves` for some views, cached so that games of one shape share them."""
     return views.patterns.setdefault("moves", CrowdMoves(views))

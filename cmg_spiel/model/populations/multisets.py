@@ -31,20 +31,19 @@ class Counts(collections.Counter[Any]):
     def copy(self) -> Any:
         return collections.Counter(self)
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _refuse_mutation(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("These counts cannot be changed. Change a copy().")
 
-    __setitem__ = __delitem__ = __ior__ = update = subtract = clear = _refuse
-    pop = popitem = setdefault = _refuse
+    __setitem__ = __delitem__ = __ior__ = update = subtract = clear = _refuse_mutation
+    pop = popitem = setdefault = _refuse_mutation
 
 
 def count_multisets(symbols: int, size: int) -> int:
-    """Returns the number of multisets with `size` elements, drawn from `symbols` distinct symbols.
-    """
+    """Returns the number of multisets of `size` elements from `symbols` distinct symbols."""
     return math.comb(size + symbols - 1, size)
 
 
-class Multisets:
+class MultisetRanking:
     """Ranks all multisets of `size` members over some symbols, in the combinatorial number system.
 
     A rank ignores how often the symbol 0 occurs. So smaller multisets have the first ranks, and
@@ -86,17 +85,17 @@ class Multisets:
         return self.counts_of(np.arange(self.count), self.size)
 
     @functools.cached_property
-    def plus_one(self) -> Array:
+    def rank_after_adding(self) -> Array:
         """`[count, symbols]`: the rank of each multiset after a symbol is added to it."""
         steps = np.diff(self._entries)[np.arange(self.symbols - 1), _suffix_sums(self.counts)]
         return np.column_stack([np.arange(self.count), steps]).cumsum(axis=1)
 
     @functools.cached_property
-    def minus_one(self) -> Array:
+    def rank_after_removing(self) -> Array:
         """`[count, symbols]`: the rank of each multiset after a symbol in it is removed."""
-        minus_one = np.zeros_like(self.plus_one)
+        minus_one = np.zeros_like(self.rank_after_adding)
         smaller = np.arange(count_multisets(self.symbols, self.size - 1) if self.size else 0)
-        minus_one[self.plus_one[smaller], np.arange(self.symbols)] = smaller[:, None]
+        minus_one[self.rank_after_adding[smaller], np.arange(self.symbols)] = smaller[:, None]
         return minus_one
 
     @functools.cached_property

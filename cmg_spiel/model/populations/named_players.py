@@ -12,7 +12,7 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names, distinct
-from cmg_spiel.model.populations.moves import TallyRows
+from cmg_spiel.model.populations.moves import ChoiceOutcomeRows
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.views import Places
 
@@ -46,9 +46,9 @@ def named_game_bytes(rules: Rules) -> float:
     """Estimates the peak memory of expanding a population into a game with all joint actions."""
     views = rules.views
     with np.errstate(over="ignore"):
-        bases = [views.legal.sum(axis=(1, 2)).max(), rules.move.branching]
+        bases = [views.legal.sum(axis=(1, 2)).max(), rules.move.mean_num_outcomes]
         joint_actions, own_moves = np.power(bases, views.players)
-        each = own_moves * rules.world_move.branching * len(rules.shocks) + views.players
+        each = own_moves * rules.world_move.mean_num_outcomes * len(rules.shocks) + views.players
         return _BYTES_PER_NUMBER * min(views.num_worlds * joint_actions * each, 1e43)
 
 
@@ -58,7 +58,7 @@ def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
     memory.check_fits(
         named_game_bytes(rules), "With a row for each joint action, this population", advice
     )
-    views, (worlds, owns) = rules.views, _enumerate_states(rules)
+    views, (worlds, owns) = rules.views, _enumerate_joint_states(rules)
     seen = views.of_players(worlds, owns).T
     moves = Moves.of(list(views.choices.legal[seen]))
     places = rules.places(seen.T[moves.states], _joint_actions(moves))
@@ -72,7 +72,7 @@ def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
     else:
         starts = rules.start[owns].prod(axis=1)
     starts *= rules.world_start[worlds]
-    names = _joint_names(rules, worlds, owns)
+    names = _named_players_game_names(rules, worlds, owns)
     rewards, initial = rules.rewards_at(places).T, starts / starts.sum()
     tables = validation.read_tables(
         names, moves, transitions, rewards, rules.discount, initial=initial
@@ -83,7 +83,7 @@ def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
     return game
 
 
-def _enumerate_states(rules: Rules) -> tuple[Array, Array]:
+def _enumerate_joint_states(rules: Rules) -> tuple[Array, Array]:
     """Lists all joint states, as `[S]` worlds and `[S, n]` own states of the players.
 
     The last player's own state varies fastest.
@@ -94,7 +94,7 @@ def _enumerate_states(rules: Rules) -> tuple[Array, Array]:
     return states // strides[0], states[:, None] // strides[1:] % views.num_owns
 
 
-def rows_among(rows: TallyRows, rules: Rules, moves: Moves, player: int) -> Array:
+def rows_among(rows: ChoiceOutcomeRows, rules: Rules, moves: Moves, player: int) -> Array:
     """Maps each move of the expanded game to the population's row that `player` experiences in it.
 
     That row has the same world, the same action of the player, and the same action counts.
@@ -103,11 +103,11 @@ def rows_among(rows: TallyRows, rules: Rules, moves: Moves, player: int) -> Arra
     """
     views, actions = rules.views, _joint_actions(moves)
 
-    def keys(seen: Array, taken: Any, crowds: Any) -> Array:
+    def flat_codes(seen: Array, taken: Any, crowds: Any) -> Array:
         return (seen * views.num_actions + taken) * views.size_of("crowd") + crowds
 
-    wanted = keys(moves.states, actions[:, player], views.crowds_of(moves.states, actions))
-    return keys(*rows.places()[:3]).searchsorted(wanted)
+    wanted = flat_codes(moves.states, actions[:, player], views.crowd_ranks(moves.states, actions))
+    return flat_codes(*rows.places()[:3]).searchsorted(wanted)
 
 
 def _joint_actions(moves: Moves) -> Array:
@@ -131,7 +131,7 @@ def _joint_transitions(rules: Rules, places: Places) -> sparse.csr_array:
     return table
 
 
-def _joint_names(rules: Rules, worlds: Array, owns: Array) -> Names:
+def _named_players_game_names(rules: Rules, worlds: Array, owns: Array) -> Names:
     """Returns the names of the game with named players, such as `boom: 1/3/2` for a state."""
     words, (world_names, own_names) = rules.words, rules.words.spellings
     if rules.views.num_owns == 1:

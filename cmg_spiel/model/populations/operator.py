@@ -13,14 +13,18 @@ from cmg_spiel.base.linear_maps import Gather, Product
 from cmg_spiel.model.operator.blocks import NodeBlocks
 from cmg_spiel.model.operator.interplay import PolicyChain
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.model.operator.rows import JointRows, RivalActions
+from cmg_spiel.model.operator.rows import JointActionRows, RivalJointActions
 from cmg_spiel.model.populations.convolution import ArrayConvolution, ConvolutionPattern
-from cmg_spiel.model.populations.dynamics import Dynamics
-from cmg_spiel.model.populations.moves import TallyRows
-from cmg_spiel.model.populations.tallies import ConvolutionTally, MultinomialTally, multinomial
+from cmg_spiel.model.populations.dynamics import PopulationDynamics
+from cmg_spiel.model.populations.moves import ChoiceOutcomeRows
+from cmg_spiel.model.populations.tallies import (
+    ConvolutionTally,
+    MultinomialTally,
+    multinomial_probabilities,
+)
 
 
-class ConvolutionMap(NamedTuple):
+class RivalOutcomeMap(NamedTuple):
     """Maps the rivals' shared policy to the distribution of how many reach each own state.
 
     Attributes:
@@ -31,17 +35,17 @@ class ConvolutionMap(NamedTuple):
     pattern: ConvolutionPattern | ArrayConvolution
 
     @classmethod
-    def from_tally(cls, tally: ConvolutionTally, nodes: Nodes) -> "ConvolutionMap":
+    def from_tally(cls, tally: ConvolutionTally, nodes: Nodes) -> "RivalOutcomeMap":
         """Builds the map from an `[A, N]` policy by node to the probabilities of the tally's
         outcomes.
         """
-        return cls(Product(tally.single_rival @ _packing(nodes)), tally.pattern)
+        return cls(Product(tally.single_rival @ _node_to_choice_matrix(nodes)), tally.pattern)
 
     def __call__(self, policy: Tensor) -> Tensor:
         return self.pattern.probabilities(self.single_rival(policy.reshape(1, -1)))
 
 
-class SymmetricCrowdMap(NamedTuple):
+class SharedPolicyCrowdMap(NamedTuple):
     """Maps the rivals' shared policy to the multinomial distribution of their action counts.
 
     It serves players without own states. The result is a flattened `[crowds, W]` array.
@@ -51,10 +55,10 @@ class SymmetricCrowdMap(NamedTuple):
     log_coefficients: Tensor
 
     def __call__(self, policy: Tensor) -> Tensor:
-        return multinomial(self.counts, self.log_coefficients, policy).ravel()
+        return multinomial_probabilities(self.counts, self.log_coefficients, policy).ravel()
 
 
-class AsymmetricCrowdMap(NamedTuple):
+class PerPlayerPolicyCrowdMap(NamedTuple):
     """Maps one policy per player to the distribution of the action counts of each player's rivals.
 
     The result is a flattened `[n, W, crowds]` array.
@@ -71,16 +75,19 @@ class AsymmetricCrowdMap(NamedTuple):
         xp, players = namespace(policy), len(self.empty)
         shares = policy.reshape(len(policy), players, -1, 1).transpose(1, 2, 0, 3)
 
-        def add(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        def add_rival(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             found, rival = state
             is_own = (xp.arange(players) == rival)[:, None, None]
             return xp.where(is_own, found, dot(shares[rival], self.without(found))), rival + 1
 
-        return repeat(players, add, (xp.asarray(self.empty, policy.dtype), 0))[0].ravel()
+        return repeat(players, add_rival, (xp.asarray(self.empty, policy.dtype), 0))[0].ravel()
 
 
-def tally_layout(
-    rows: TallyRows, nodes: Nodes, streams: Sequence[Sequence[Array]], transitions: Matrix | None
+def population_node_blocks(
+    rows: ChoiceOutcomeRows,
+    nodes: Nodes,
+    streams: Sequence[Sequence[Array]],
+    transitions: Matrix | None,
 ) -> NodeBlocks:
     """Arranges a population's rewards, costs and transitions as `NodeBlocks` for an `Operator`.
 
@@ -90,28 +97,31 @@ def tally_layout(
     tally, views, seats = rows.tally, rows.tally.views, len(nodes.places)
     counts, moves = rows.counts[nodes.choices[0]], segment_indices(rows.starts, nodes.choices[0])
     factors, size = rows.sources[moves][None], tally.size
-    by_policy: ConvolutionMap | SymmetricCrowdMap | AsymmetricCrowdMap | None = None
+    by_policy: RivalOutcomeMap | SharedPolicyCrowdMap | PerPlayerPolicyCrowdMap | None = None
     if isinstance(tally, ConvolutionTally):
-        by_policy = ConvolutionMap.from_tally(tally, nodes)
+        by_policy = RivalOutcomeMap.from_tally(tally, nodes)
     elif isinstance(tally, MultinomialTally):
         crowds, at = views.crowds, np.arange(nodes.size).repeat(counts)
         size, found = crowds.count * nodes.size, tally.crowds[factors]
         if seats == 1:
-            by_policy, factors = SymmetricCrowdMap(*tally.full_crowds), found * nodes.size + at
+            by_policy, factors = (
+                SharedPolicyCrowdMap(*tally.crowds_of_all_rivals),
+                found * nodes.size + at,
+            )
         else:
-            smaller = np.vstack([np.arange(crowds.count), crowds.minus_one.T[1:]])
+            smaller = np.vstack([np.arange(crowds.count), crowds.rank_after_removing.T[1:]])
             exists = np.vstack([smaller[0] >= 0, crowds.counts.T[1:] > 0])
             without = Product(Gather(smaller, crowds.count, exists).matrix, smaller.shape)
             empty = np.tile(np.eye(1, crowds.count), (seats, views.size, 1))
-            by_policy, factors = AsymmetricCrowdMap(without, empty), at * crowds.count + found
+            by_policy, factors = PerPlayerPolicyCrowdMap(without, empty), at * crowds.count + found
     else:
         factors, size = factors[:0], nodes.legal.size
-    rivals = RivalActions(counts, factors, moves, counts)
-    listed = JointRows.from_arrays_by_move(nodes, rivals, streams, transitions)
+    rivals = RivalJointActions(counts, factors, moves, counts)
+    listed = JointActionRows.from_arrays_by_move(nodes, rivals, streams, transitions)
     return NodeBlocks.from_rows(nodes, listed, size, by_policy)
 
 
-def _packing(nodes: Nodes) -> sparse.csr_array:
+def _node_to_choice_matrix(nodes: Nodes) -> sparse.csr_array:
     """Returns the `[K, A * N]` matrix that turns an array by node and action into one by choice."""
     return Gather(nodes.places[0], nodes.legal.size).matrix
 
@@ -121,7 +131,7 @@ class FactoredTransitions(NamedTuple):
     build.
 
     Only the middle factor depends on the policy. The class implements both protocols,
-    `OperatorLayout` and `Averages`.
+    `OperatorLayout` and `RivalAverages`.
 
     Attributes:
         steps, shifts: The first and the last factor.
@@ -133,25 +143,29 @@ class FactoredTransitions(NamedTuple):
     shifts: Product
     pattern: ConvolutionPattern | ArrayConvolution
     probabilities: Tensor = None
-    tally: ConvolutionMap | None = None
+    tally: RivalOutcomeMap | None = None
 
     @classmethod
-    def from_dynamics(cls, dynamics: Dynamics, probabilities: Array | None = None) -> "FactoredTransitions":
+    def from_dynamics(
+        cls, dynamics: PopulationDynamics, probabilities: Array | None = None
+    ) -> "FactoredTransitions":
         """Builds the factored transitions of a population, with one row for each choice.
 
         `probabilities` is the distribution of the rivals' outcomes, if their policy is fixed.
         """
         assert isinstance(dynamics.tally, ConvolutionTally)
-        return cls(*dynamics.factors, dynamics.tally.pattern, probabilities)
+        return cls(*dynamics.transition_factors, dynamics.tally.pattern, probabilities)
 
-    def on_nodes(self, nodes: Nodes, tally: ConvolutionMap | None = None) -> "FactoredTransitions":
+    def reindexed_by_node(
+        self, nodes: Nodes, tally: RivalOutcomeMap | None = None
+    ) -> "FactoredTransitions":
         """Returns these transitions with their rows indexed by `[A, N]` action and node, not by
         choice.
 
         `tally` maps the rivals' policy to their outcome probabilities, and is None if those are
         fixed.
         """
-        steps = Product(_packing(nodes).T @ self.steps.matrix, nodes.legal.shape)
+        steps = Product(_node_to_choice_matrix(nodes).T @ self.steps.matrix, nodes.legal.shape)
         return self._replace(steps=steps, tally=tally)
 
     @property
@@ -191,10 +205,10 @@ class FactoredMatrix(linalg.LinearOperator):  # type: ignore[misc]
 
     def __init__(self, factors: FactoredTransitions) -> None:
         super().__init__(float, (factors.steps.shape[0], factors.shifts.size))
-        self.factors = factors
+        self.transition_factors = factors
 
     def _matvec(self, values: Array) -> Array:
-        return self.factors.next_values(values.ravel())
+        return self.transition_factors.next_values(values.ravel())
 
     def _rmatvec(self, occupancy: Array) -> Array:
-        return self.factors.inflow(occupancy.ravel())
+        return self.transition_factors.inflow(occupancy.ravel())

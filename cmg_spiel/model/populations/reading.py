@@ -15,11 +15,11 @@ from cmg_spiel.base.arrays import Array, segment_starts
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import NamedFunction, read_lottery
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.populations.moves import crowd_moves
+from cmg_spiel.model.populations.moves import cached_crowd_moves
 from cmg_spiel.model.populations.multisets import Counts
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tables import PopulationTables
-from cmg_spiel.model.populations.tallies import check_outcomes
+from cmg_spiel.model.populations.tallies import check_outcomes_fit_memory
 from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views, check_size
 from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
 
@@ -58,10 +58,13 @@ def read_population(
                 f"reward names {name}, which would always be None. Give {lacking}, or leave out "
                 "that argument."
             )
-    start = labelled.as_states(start)
-    starts, worlds = _read_own_start(start, players), _read_distribution("world_start", world_start)
+    start = labelled.start_from_pandas(start)
+    starts, worlds = (
+        _read_initial_own_states(start, players),
+        _read_distribution("world_start", world_start),
+    )
     probabilities = _read_distribution("shocks", shocks)
-    search = _PopulationSearch(players, actions, move, world_move, tuple(probabilities))
+    search = _PopulationStateSearch(players, actions, move, world_move, tuple(probabilities))
     if shocks is None and "shock" in search.move.names + search.world_move.names:
         raise InputError("A function names shock, so give shocks, as {value: probability}.")
     words, own_rule, world_rule = search.run(worlds, starts)
@@ -105,7 +108,7 @@ def _read_distribution(name: str, given: Any) -> dict[Any, float]:
         raise InputError(f"{name} must be a dict of probabilities, but {error}.") from None
 
 
-def _read_own_start(start: Any, players: int) -> Mapping[Any, float]:
+def _read_initial_own_states(start: Any, players: int) -> Mapping[Any, float]:
     """Validates the players' initial own states, and returns them in one of two forms.
 
     A `Counter` says exactly how many players start in each state. A plain dict holds the
@@ -116,7 +119,7 @@ def _read_own_start(start: Any, players: int) -> Mapping[Any, float]:
         if not (is_whole and sum(start.values()) == players):
             return _read_distribution("start", start)
         start = list(collections.Counter(start).elements())
-    listed = [None] if start is None else _read_list(start, "start")
+    listed = [None] if start is None else _read_hashable_list(start, "start")
     probabilities = [each[1] for each in listed if type(each) is tuple and len(each) == 2]
     if (
         len(probabilities) == len(listed) > 1
@@ -133,7 +136,7 @@ def _read_own_start(start: Any, players: int) -> Mapping[Any, float]:
     return collections.Counter(listed * (players // len(listed)))
 
 
-def _read_list(given: Any, subject: str) -> list[Any]:
+def _read_hashable_list(given: Any, subject: str) -> list[Any]:
     """Returns an ordered collection of hashable values as a list, or raises InputError."""
     try:
         if isinstance(given, str | set | frozenset | Mapping):
@@ -158,30 +161,29 @@ class _TransitionFunction:
         self.named: set[Any] = set()
         """The states in any lottery that has an outcome with the probability 0."""
 
-    def at(self, calls: Sequence[tuple[Any, ...]]) -> list[dict[Any, float]]:
-        """Returns `{next state: probability}` for each tuple of arguments, and records new states.
-        """
+    def next_state_lotteries(self, calls: Sequence[tuple[Any, ...]]) -> list[dict[Any, float]]:
+        """Returns `{next state: probability}` for each argument tuple, and records new states."""
         new = [call for call in dict.fromkeys(calls) if call not in self._known]
-        for call, given in zip(new, self.function.answers(new), strict=True):
+        for call, given in zip(new, self.function.call_each(new), strict=True):
             try:
                 self._known[call] = found = read_lottery(given, checks.SUM_TOLERANCE)
             except ValueError as error:
                 raise InputError(
-                    f"{self.function.shown(call)} must give {{next state: probability}}, but gave "
-                    f"{given!r:.300}: {error}."
+                    f"{self.function.describe_call(call)} must give {{next state: probability}}, "
+                    f"but gave {given!r:.300}: {error}."
                 ) from None
             self.states.update(dict.fromkeys(found))
             if len(found) < len(given):
                 self.named.update(dict(given))
         return list(map(self._known.__getitem__, calls))
 
-    def rule(self, words: Vocabulary, places: Places, states: Sequence[Any]) -> Rule | None:
+    def tabulate(self, words: Vocabulary, places: Places, states: Sequence[Any]) -> Rule | None:
         """Tabulates the function in the given situations, with one column for each of `states`.
 
         It returns None if the function leads to a state that is not in `states` yet.
         """
         found, numbers = (
-            words.rule(self.names, places, self.at),
+            words.tabulate(self.names, places, self.next_state_lotteries),
             {s: k for k, s in enumerate(states)},
         )
         if len(self.states) > len(states):
@@ -195,7 +197,7 @@ class _TransitionFunction:
         )
 
 
-class _PopulationSearch:
+class _PopulationStateSearch:
     """Finds the worlds and own states that the user's functions can lead to.
 
     Every count of the own states that are found is taken as possible.
@@ -206,7 +208,7 @@ class _PopulationSearch:
     ) -> None:
         self._players, self._shocks = players, shocks
         if not callable(listed := actions):
-            listed, actions = _read_list(actions, "actions"), lambda: listed
+            listed, actions = _read_hashable_list(actions, "actions"), lambda: listed
         self._actions = NamedFunction(actions, "actions", ("own", "world"))
         self._legal: dict[tuple[Any, ...], list[Any]] = {}
         move = (lambda own: {own: 1}) if move is None else move
@@ -229,21 +231,24 @@ class _PopulationSearch:
         self.move.states.update(dict.fromkeys(owns))
         for _ in range(_MAX_ROUNDS):
             self._explore_symmetric_play()
-            words = self._vocabulary()
+            words = self._build_vocabulary()
             # While the search holds the moves, the game that it builds can share their rows.
-            self.moves, shocks = crowd_moves(words.views), np.arange(len(self._shocks))[:, None]
+            self.moves, shocks = (
+                cached_crowd_moves(words.views),
+                np.arange(len(self._shocks))[:, None],
+            )
             places = self.moves.places(with_crowds=False)._replace(shocks=shocks)
-            if not (own_rule := self.move.rule(words, places, words.owns)):
+            if not (own_rule := self.move.tabulate(words, places, words.owns)):
                 continue
             reads_crowd = "crowd" in self.world_move.names
             places = (
                 self.moves.rows.places() if reads_crowd else Places(np.arange(words.views.size))
             )
             places = places._replace(shocks=shocks if "shock" in self.world_move.names else 0)
-            if world_rule := self.world_move.rule(words, places, words.worlds):
+            if world_rule := self.world_move.tabulate(words, places, words.worlds):
                 return words, own_rule, world_rule
         raise InputError(
-            f"This population keeps leading to new states, {self._describe_latest()}. "
+            f"This population keeps leading to new states, {self._describe_latest_states()}. "
             f"{_ENDLESS_ADVICE}"
         )
 
@@ -263,9 +268,12 @@ class _PopulationSearch:
             self._owns += owns
             if max(sizes := (len(self._worlds), len(self._owns))) > _MAX_STATES:
                 subject = f"This population has more than {_MAX_STATES:,} states"
-                raise InputError(f"{subject}, {self._describe_latest()}. {_ENDLESS_ADVICE}")
+                raise InputError(f"{subject}, {self._describe_latest_states()}. {_ENDLESS_ADVICE}")
             if owns:
-                advice = f"It has states {self._describe_latest()}. {SIZE_ADVICE} {_ENDLESS_ADVICE}"
+                advice = (
+                    f"It has states {self._describe_latest_states()}. {SIZE_ADVICE} "
+                    f"{_ENDLESS_ADVICE}"
+                )
                 check_size(self._players, *sizes, 1, advice)
             for world, own in itertools.chain(itertools.product(worlds, self._owns), pairs):
                 self._explore_state(world, own)
@@ -279,20 +287,20 @@ class _PopulationSearch:
         players = self._players
         rivals = Counts({own: players - 1} if players > 1 else {})
         given = {"world": world, "own": own, "rivals": rivals, "everyone": Counts({own: players})}
-        for action, shock in itertools.product(self._actions_at(world, own), self._shocks):
+        for action, shock in itertools.product(self._legal_actions(world, own), self._shocks):
             given |= {"action": action, "shock": shock, "crowd": Counts({action: players})}
             arrivals, _ = (
-                each.at([tuple(map(given.__getitem__, each.names))])
+                each.next_state_lotteries([tuple(map(given.__getitem__, each.names))])
                 for each in (self.move, self.world_move)
             )
             self._arrivals[world, shock, own].update(*arrivals)
 
-    def _actions_at(self, world: Any, own: Any) -> list[Any]:
+    def _legal_actions(self, world: Any, own: Any) -> list[Any]:
         """Returns the checked list of legal actions in a world and an own state."""
         call = tuple(world if name == "world" else own for name in self._actions.names)
         if call not in self._legal:
-            subject = self._actions.shown(call) if call else "actions"
-            listed = _read_list(self._actions.answers([call])[0], subject)
+            subject = self._actions.describe_call(call) if call else "actions"
+            listed = _read_hashable_list(self._actions.call_each([call])[0], subject)
             if not listed or len(set(listed)) < len(listed):
                 raise InputError(
                     f"{subject} must list one action or more, each once, not {listed!r:.200}."
@@ -300,13 +308,13 @@ class _PopulationSearch:
             self._legal[call] = listed
         return self._legal[call]
 
-    def _vocabulary(self) -> Vocabulary:
+    def _build_vocabulary(self) -> Vocabulary:
         """Numbers the worlds, own states and actions found so far, and returns their `Vocabulary`.
 
         It raises InputError if a population of that size would not fit in memory.
         """
         worlds, owns = _sort_if_numeric(self.world_move.states), _sort_if_numeric(self.move.states)
-        lists = list(itertools.starmap(self._actions_at, itertools.product(worlds, owns)))
+        lists = list(itertools.starmap(self._legal_actions, itertools.product(worlds, owns)))
         actions = {a: k for k, a in enumerate(dict.fromkeys(itertools.chain.from_iterable(lists)))}
         legal = np.zeros((len(lists), len(actions)), bool)
         for row, listed in zip(legal, lists, strict=True):
@@ -315,10 +323,10 @@ class _PopulationSearch:
         if len(owns) > 1:
             shocks = self._shocks[: None if "shock" in self.move.names else 1]
             widths = [len(self._arrivals[each]) for each in itertools.product(worlds, shocks, owns)]
-            check_outcomes(views, np.array(widths), False)
+            check_outcomes_fit_memory(views, np.array(widths), False)
         return Vocabulary(views, worlds, owns, tuple(actions), self._shocks)
 
-    def _describe_latest(self) -> str:
+    def _describe_latest_states(self) -> str:
         """Returns a clause for an error message that lists the last three states found."""
         states = max(self.move.states, self.world_move.states, key=len)
         return f"such as {', '.join(f'{s!r:.100}' for s in _last_keys(states, 3))}"

@@ -61,7 +61,7 @@ class Rules:
         """
         crowds: Array | int = 0
         if "crowd" in self.reward.names + self.world_move.names:
-            crowds = self.views.crowds_of(self.views.worlds_of(seen[:, 0]), actions)[:, None]
+            crowds = self.views.crowd_ranks(self.views.worlds_of(seen[:, 0]), actions)[:, None]
         return Places(seen, actions, crowds)
 
     def rewards_at(self, places: Places) -> Array:

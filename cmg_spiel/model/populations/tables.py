@@ -15,17 +15,17 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
 from cmg_spiel.model.operator.interplay import Operator
 from cmg_spiel.model.operator.nodes import Nodes
-from cmg_spiel.model.populations.dynamics import Dynamics, OutcomeSums
+from cmg_spiel.model.populations.dynamics import PopulationDynamics, RivalOutcomeSums
 from cmg_spiel.model.populations.moves import CrowdMoves
 from cmg_spiel.model.populations.operator import (
-    ConvolutionMap,
     FactoredMatrix,
     FactoredTransitions,
-    tally_layout,
+    RivalOutcomeMap,
+    population_node_blocks,
 )
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import Rivals
-from cmg_spiel.model.tables import FacedProblem, GameInterface, Tables, net_streams
+from cmg_spiel.model.tables import FacedProblem, GameInterface, Tables, net_reward_and_cost_streams
 
 UNEQUAL = (
     "The players of a population with own states must all play one policy, under the same terms. "
@@ -49,7 +49,7 @@ class PopulationTables(GameInterface):
             with.
     """
 
-    dynamics: Dynamics
+    dynamics: PopulationDynamics
     rewards: Array
     discounts: Array
     initial: Array
@@ -59,9 +59,8 @@ class PopulationTables(GameInterface):
 
     @classmethod
     def from_rules(cls, rules: Rules) -> "PopulationTables":
-        """Builds the tables of a population from its rules, with a separate policy for each player.
-        """
-        dynamics = Dynamics(rules)
+        """Builds a population's tables from its rules, with a separate policy for each player."""
+        dynamics = PopulationDynamics(rules)
         places = dynamics.moves.places("crowd" in rules.reward.names)
         is_factored = dynamics.can_be_factored and dynamics.num_entries > _FACTORED_FROM
         is_factored &= 1 / (1 - rules.discount) <= TRUSTED_STEPS
@@ -117,49 +116,53 @@ class PopulationTables(GameInterface):
         for seat, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
             weights = occupancy[own.states] * own.pack(policy)
             if len(self.rewards) != own.size:
-                weights = weights @ self._opposition(seat, profile).averager
+                weights = weights @ self._problem_of_seat(seat, profile).averager
             yield self.rewards, weights
 
     def adjacency(self) -> sparse.csr_array:
         # Each outcome gets the weight 1, since in a large crowd some probabilities round to 0.
-        every = OutcomeSums(self.dynamics, lambda tally: np.ones(tally.size)).transitions()
+        every = RivalOutcomeSums(self.dynamics, lambda tally: np.ones(tally.size)).transitions()
         return sparse.csr_array(
             sum_segments(np.ones(every.shape[0]), self.choices[0].starts, every)
         )
 
     def chain(self, profile: Profile) -> Matrix:
-        return self._opposition(0, profile).alone.chain_of(self.choices[0].pack(profile[0]))
+        return self._problem_of_seat(0, profile).alone.chain_of(self.choices[0].pack(profile[0]))
 
     def faced_by(self, player: int, profile: Profile) -> FacedProblem:
-        return self._opposition(player, profile).faced
+        return self._problem_of_seat(player, profile).faced
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
         dynamics, own = self.dynamics, np.zeros((1, *nodes.legal.shape))
         rewards = [self.centred_rewards / scale for scale in scales]
         if len(self.rewards) == self.choices[0].size:
             own[0], rewards = nodes.by_choice(rewards), [0.0] * len(scales)
-        streams = net_streams(rewards, costs) if costs or np.ndim(rewards[0]) else []
+        streams = (
+            net_reward_and_cost_streams(rewards, costs) if costs or np.ndim(rewards[0]) else []
+        )
         payoffs = None
         if streams and not dynamics.is_by_crowd:
-            payoffs, streams = tally_layout(self.moves.rows, nodes, streams, None), []
+            payoffs, streams = population_node_blocks(self.moves.rows, nodes, streams, None), []
         if self.is_factored:
-            tally = ConvolutionMap.from_tally(dynamics.tally, nodes)  # type: ignore[arg-type]
-            factors = FactoredTransitions.from_dynamics(dynamics).on_nodes(nodes, tally)
-            return self._operator(nodes, own, factors, payoffs)
-        rows, table = dynamics.by_row
-        return self._operator(nodes, own, tally_layout(rows, nodes, streams, table), payoffs)
+            tally = RivalOutcomeMap.from_tally(dynamics.tally, nodes)  # type: ignore[arg-type]
+            factors = FactoredTransitions.from_dynamics(dynamics).reindexed_by_node(nodes, tally)
+            return self._assemble_operator(nodes, own, factors, payoffs)
+        rows, table = dynamics.explicit_transitions
+        return self._assemble_operator(
+            nodes, own, population_node_blocks(rows, nodes, streams, table), payoffs
+        )
 
     @property
     def crowd(self) -> int:
         return self.rules.views.players // self.num_players
 
-    def _opposition(self, seat: int, profile: Profile) -> "Opposition":
+    def _problem_of_seat(self, seat: int, profile: Profile) -> "Opposition":
         """Returns the decision problem of the player `seat` when all others follow `profile`."""
-        policies, firsts, counts = self._group_policies(profile)
+        policies, firsts, counts = self._group_seats_by_policy(profile)
         others = (counts - collections.Counter([firsts[seat]])).most_common() or [(firsts[seat], 0)]
         return self.opposed_by([(policies[other], count) for other, count in others])
 
-    def _group_policies(
+    def _group_seats_by_policy(
         self, profile: Profile
     ) -> tuple[list[Array], list[int], collections.Counter[int]]:
         """Groups the seats by their policies.
@@ -216,7 +219,7 @@ class RivalDerivative(NamedTuple):
     averager: Any
 
 
-class Opposition(OutcomeSums):
+class Opposition(RivalOutcomeSums):
     """The decision problem that one player faces when the rivals' policies are fixed.
 
     Attributes:
@@ -229,7 +232,9 @@ class Opposition(OutcomeSums):
         rewards = tables.centred_rewards
         rewards = rewards if len(rewards) == tables.choices[0].size else self.average(rewards)
         if tables.is_factored:
-            factors = FactoredTransitions.from_dynamics(dynamics, dynamics.tally.probabilities(self.rivals))
+            factors = FactoredTransitions.from_dynamics(
+                dynamics, dynamics.tally.probabilities(self.rivals)
+            )
         self.alone = (_FactoredTables if tables.is_factored else Tables)(
             dynamics.moves.alone[0],
             FactoredMatrix(factors) if tables.is_factored else self.transitions(),
@@ -260,9 +265,11 @@ class Opposition(OutcomeSums):
         groups = is_held.cumsum(axis=1) - 1
         for group in range(int(is_held.sum(axis=1).max())):
             states = (np.where(is_held, groups, -1) == group).argmax(axis=1)
-            others = views.seen_by(seen, states[seen // views.num_owns % len(states)])
+            others = views.rival_views(seen, states[seen // views.num_owns % len(states)])
             for place in range(own.counts.max()):
-                sums = OutcomeSums(self._dynamics, methodcaller("derivative", policy, group, place))
+                sums = RivalOutcomeSums(
+                    self._dynamics, methodcaller("derivative", policy, group, place)
+                )
                 # Where there is no such choice the derivative is 0, and any column serves.
                 columns = np.minimum(own.starts[others] + place, own.size - 1)
                 yield RivalDerivative(
@@ -285,4 +292,6 @@ class _FactoredTables(Tables):
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
         rewards = nodes.by_choice(self.rewards - self.reward_origins[0]) / scales[0]
-        return self._operator(nodes, rewards[None], self.transitions.factors.on_nodes(nodes))
+        return self._assemble_operator(
+            nodes, rewards[None], self.transitions.factors.reindexed_by_node(nodes)
+        )

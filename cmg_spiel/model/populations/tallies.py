@@ -69,7 +69,7 @@ class RivalTally(abc.ABC):
         """
 
 
-def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> RivalTally:
+def make_rival_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> RivalTally:
     """Returns the suitable `RivalTally` for counting how many rivals reach each own state.
 
     If `with_crowd` is true, it also counts how many take each action.
@@ -87,8 +87,7 @@ def make_tally(views: Views, steps: sparse.csr_array, with_crowd: bool) -> Rival
 
 
 class TrivialTally(RivalTally):
-    """A tally with a single certain outcome, used when there is nothing about the rivals to count.
-    """
+    """A tally with one certain outcome, used when there is nothing about the rivals to count."""
 
     def __init__(self, views: Views, num_shocks: int) -> None:
         self.views, self.num_shocks = views, num_shocks
@@ -129,8 +128,9 @@ class MultinomialTally(RivalTally):
                 pure += number * (shares == 1)
         # The commonest mixed policy gives a multinomial, and other mixing rivals are added singly.
         (shares, size), *others = mixed or [(shares.T, 0)]
-        probabilities = multinomial(
-            *self.full_crowds if size == crowds.size else self._enumerate_crowds(size), shares
+        probabilities = multinomial_probabilities(
+            *self.crowds_of_all_rivals if size == crowds.size else self._enumerate_crowds(size),
+            shares,
         )
         probabilities *= probabilities > _NEGLIGIBLE
         for shares, number in others:
@@ -138,7 +138,7 @@ class MultinomialTally(RivalTally):
                 before, size = probabilities, size + 1
                 probabilities = np.zeros((count_multisets(crowds.symbols, size), len(pure)))
                 for symbol, share in enumerate(shares):
-                    probabilities[crowds.plus_one[: len(before), symbol]] += before * share
+                    probabilities[crowds.rank_after_adding[: len(before), symbol]] += before * share
         # Rivals with pure policies only shift the counts.
         if size < crowds.size:
             before, probabilities = probabilities, np.zeros((crowds.count, len(pure)))
@@ -157,7 +157,7 @@ class MultinomialTally(RivalTally):
         return probabilities * self.views.crowds.counts[self.crowds, place]
 
     @functools.cached_property
-    def full_crowds(self) -> tuple[Array, Array]:
+    def crowds_of_all_rivals(self) -> tuple[Array, Array]:
         """All action counts that the `n - 1` rivals can form, and their log multinomial
         coefficients.
         """
@@ -174,7 +174,7 @@ class MultinomialTally(RivalTally):
         return counts, log_coefficients[:, None]
 
 
-def multinomial(counts: Tensor, log_coefficients: Tensor, shares: Tensor) -> Tensor:
+def multinomial_probabilities(counts: Tensor, log_coefficients: Tensor, shares: Tensor) -> Tensor:
     """Returns the multinomial probability of each row of `counts` in each world, as `[crowds, W]`.
 
     `shares` holds the `[actions, W]` probabilities of one player's actions, and `log_coefficients`
@@ -189,7 +189,7 @@ def multinomial(counts: Tensor, log_coefficients: Tensor, shares: Tensor) -> Ten
     return probabilities / probabilities.sum(axis=0)
 
 
-def list_outcomes(
+def list_distinct_outcomes(
     views: Views, num_shocks: int, rows: Array, codes: Array
 ) -> tuple[Array, Array, Array]:
     """Lists the distinct outcomes that can occur in each world, shock and own state.
@@ -230,8 +230,8 @@ class ConvolutionTally(RivalTally):
         own, events = views.choices, steps.tocoo()
         self.views, self.num_shocks = views, steps.shape[0] // own.size
         choices, shocks = np.divmod(events.row, self.num_shocks)
-        codes = events.col + with_crowd * views.choice_symbols[choices] * views.num_owns
-        widths, codes, slots = list_outcomes(views, self.num_shocks, events.row, codes)
+        codes = events.col + with_crowd * views.menu_index_by_choice[choices] * views.num_owns
+        widths, codes, slots = list_distinct_outcomes(views, self.num_shocks, events.row, codes)
         shape = views.size, self.num_shocks, codes.shape[-1]
         rows = np.ravel_multi_index((own.states[choices], shocks, slots), shape)
         self.single_rival = sparse.csr_array(
@@ -240,7 +240,7 @@ class ConvolutionTally(RivalTally):
         key = codes.shape, codes.tobytes(), widths.tobytes()
         if (pattern := views.patterns.get(key)) is None:
             symbols, arrivals = np.divmod(codes, views.num_owns)
-            check_outcomes(views, widths, bool(symbols.any()))
+            check_outcomes_fit_memory(views, widths, bool(symbols.any()))
             pattern = views.patterns[key] = ConvolutionPattern(views, widths, symbols, arrivals)
         self.pattern: ConvolutionPattern = pattern
         self.starts, self.crowds, self.arrivals = pattern.starts, pattern.crowds, pattern.arrivals
@@ -260,7 +260,7 @@ class ConvolutionTally(RivalTally):
         return self.pattern.probabilities(single_rival, before[ranks]) * factors
 
 
-def check_outcomes(views: Views, widths: Array, has_crowds: bool) -> None:
+def check_outcomes_fit_memory(views: Views, widths: Array, has_crowds: bool) -> None:
     """Raises InputError if the rivals' joint outcomes are estimated not to fit in memory.
 
     `widths` holds the number of outcomes of one rival, by world, shock and own state. `has_crowds`

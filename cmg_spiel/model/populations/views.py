@@ -10,7 +10,7 @@ import numpy as np
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.moves import Choices
-from cmg_spiel.model.populations.multisets import Multisets, count_multisets
+from cmg_spiel.model.populations.multisets import MultisetRanking, count_multisets
 
 SIZE_ADVICE = "Give it fewer players, actions or own states."
 _BYTES_PER_CHOICE, _BYTES_PER_COUNT = 400, 50
@@ -49,7 +49,7 @@ class Views:
         self.players, self.legal = players, legal
         self.num_worlds, self.num_owns, self.num_actions = legal.shape
         check_size(players, self.num_worlds, self.num_owns, legal.sum(axis=2).mean())
-        self.rivals = Multisets(self.num_owns, players - 1)
+        self.rivals = MultisetRanking(self.num_owns, players - 1)
         self.shape = self.num_worlds, self.rivals.count, self.num_owns
         self.size = math.prod(self.shape)
         self.choices = Choices(legal.repeat(self.rivals.count, axis=0).reshape(self.size, -1))
@@ -72,13 +72,13 @@ class Views:
         return Views.of, (self.players, self.legal)
 
     @functools.cached_property
-    def crowds(self) -> Multisets:
+    def crowds(self) -> MultisetRanking:
         """The numbering of all ways in which the rivals can be spread over the actions."""
         count = min(count_multisets(self._menu_length, self.players), 2**200)
         subject = f"With {count:.2g} crowds of actions, this population"
         advice = "Give it fewer players or actions, or let no function name crowd."
         memory.check_fits(_BYTES_PER_COUNT * count * self._menu_length, subject, advice)
-        return Multisets(self._menu_length, self.players - 1)
+        return MultisetRanking(self._menu_length, self.players - 1)
 
     @functools.cached_property
     def situations(self) -> Array:
@@ -87,10 +87,10 @@ class Views:
         At any moment, the views of all players have the same such index.
         """
         worlds = np.arange(self.num_worlds) * self.size_of("everyone")
-        return np.add.outer(worlds, self.rivals.plus_one).ravel()
+        return np.add.outer(worlds, self.rivals.rank_after_adding).ravel()
 
     @property
-    def choice_symbols(self) -> Array:
+    def menu_index_by_choice(self) -> Array:
         """`[K]`: the index of each choice's action in the menu of its world."""
         return self.symbols[self.worlds_of(self.choices.states), self.choices.actions]
 
@@ -111,7 +111,7 @@ class Views:
             "action": self.num_actions,
         }[name]
 
-    def index_of(self, name: str, places: Places) -> Array | int:
+    def argument_indices(self, name: str, places: Places) -> Array | int:
         """Returns the index of the value that the argument `name`, such as "own", has in each
         situation.
         """
@@ -120,18 +120,19 @@ class Views:
             menus = self.menu_of[self.worlds_of(views)] if len(self.menus) > 1 else 0
             return places.crowds + menus * count_multisets(self._menu_length, self.players)
         if name == "everyone":
-            return self.rivals.plus_one.take(views % self.rivals.plus_one.size)
+            return self.rivals.rank_after_adding.take(views % self.rivals.rank_after_adding.size)
         if name == "rivals":
             return views // self.num_owns % self.rivals.count
         if name in ("world", "own"):
             return self.worlds_of(views) if name == "world" else views % self.num_owns
         return {"state": views, "action": places.actions, "shock": places.shocks}[name]
 
-    def seen_by(self, views: Array, states: Array) -> Array:
-        """Converts a player's views into the views of a rival whose own state is given in `states`.
-        """
+    def rival_views(self, views: Array, states: Array) -> Array:
+        """Converts a player's views into the views of a rival whose own state is in `states`."""
         worlds, rivals, owns = np.unravel_index(views, self.shape)
-        others = self.rivals.plus_one[self.rivals.minus_one[rivals, states], owns]
+        others = self.rivals.rank_after_adding[
+            self.rivals.rank_after_removing[rivals, states], owns
+        ]
         return (worlds * self.rivals.count + others) * self.num_owns + states
 
     def of_players(self, worlds: Array, owns: Array) -> Array:
@@ -141,7 +142,7 @@ class Views:
         rivals = np.take_along_axis(self.rivals.ranks(others), owns, axis=1)
         return (worlds[:, None] * self.rivals.count + rivals) * self.num_owns + owns
 
-    def crowds_of(self, worlds: Array, actions: Array) -> Array:
+    def crowd_ranks(self, worlds: Array, actions: Array) -> Array:
         """Counts the actions in each row of `[N, n]` joint actions, and returns the `[N]` crowd
         ranks.
 

@@ -38,7 +38,7 @@ class View(NamedTuple):
         return ": ".join(parts) or "s0"
 
 
-class _CheckedCounts(Counts):
+class _MissingKeyRecordingCounter(Counts):
     """`Counts` that record each missing key asked for, so that a misspelling can be refused."""
 
     def __init__(self, counts: Any = (), name: str = "", absent: set[Any] | None = None) -> None:
@@ -69,7 +69,7 @@ class Rule(NamedTuple):
     answers: Any
 
     @property
-    def branching(self) -> float:
+    def mean_num_outcomes(self) -> float:
         """The mean number of possible next states per row of a table of transitions."""
         return self.answers.nnz / len(self.codes)
 
@@ -81,8 +81,7 @@ class Rule(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Vocabulary:
-    """The user's values for a population's worlds, own states, actions and shocks, in index order.
-    """
+    """The user's values for a population's worlds, own states, actions and shocks, by index."""
 
     views: Views
     worlds: tuple[Any, ...]
@@ -91,7 +90,7 @@ class Vocabulary:
     shocks: tuple[Any, ...]
     _absent: set[Any] = dataclasses.field(default_factory=set)
 
-    def rule(
+    def tabulate(
         self, names: tuple[str, ...], places: Places, ask: Callable[[list[tuple[Any, ...]]], Any]
     ) -> Rule:
         """Tabulates a function of the arguments `names` over their distinct values in some
@@ -109,7 +108,7 @@ class Vocabulary:
         columns = []
         for name, index in zip(names, np.unravel_index(codes, sizes or 1), strict=False):
             used = unique_indices(index, index.max() + 1)
-            values = np.fromiter(self.values(name, used), object, len(used))
+            values = np.fromiter(self.argument_values(name, used), object, len(used))
             columns.append((values, used.searchsorted(index)))
         answers = []
         for first in range(0, len(codes), _BATCH_SIZE):
@@ -118,9 +117,8 @@ class Vocabulary:
         return Rule(names, sizes, codes, answers)
 
     def numbers(self, function: NamedFunction, places: Places) -> Rule:
-        """Tabulates a user's numeric function, such as a reward or a cost, in the given situations.
-        """
-        found = self.rule(function.names, places, function.numbers)
+        """Tabulates a user's numeric function, such as a reward, in the given situations."""
+        found = self.tabulate(function.names, places, function.numbers)
         function.check_repeatable()
         return found._replace(answers=np.concatenate(found.answers))
 
@@ -148,7 +146,7 @@ class Vocabulary:
                 reason = f"the {kind} are {list(known)!r:.200}"
                 raise InputError(f"{name}[{key!r}] is always 0, since {reason}.{advice}")
 
-    def values(self, name: str, indices: Array) -> Iterator[Any]:
+    def argument_values(self, name: str, indices: Array) -> Iterator[Any]:
         """Converts indices into the values that a user's function receives for the argument `name`.
 
         `name` is "state", "world", "own", "action", "shock", "crowd", "rivals" or "everyone".
@@ -156,9 +154,9 @@ class Vocabulary:
         views = self.views
         if name == "state":
             worlds, rivals, owns = np.unravel_index(indices, views.shape)
-            return map(View, *map(self.values, View._fields, (worlds, owns, rivals)))
+            return map(View, *map(self.argument_values, View._fields, (worlds, owns, rivals)))
         if name == "crowd":
-            return self._crowds(indices)
+            return self._crowd_counters(indices)
         if name in ("rivals", "everyone"):
             size, batch = views.players - (name == "rivals"), _BATCH_SIZE * 20 // views.num_owns + 1
             used, places = np.unique(indices, return_inverse=True)
@@ -167,7 +165,7 @@ class Vocabulary:
                 for k in range(0, len(used), batch)
             )
             made = [
-                _CheckedCounts(pairs, name, self._absent)
+                _MissingKeyRecordingCounter(pairs, name, self._absent)
                 for counts in parts
                 for pairs in _nonzero_items(counts, self.owns)
             ]
@@ -180,7 +178,7 @@ class Vocabulary:
         }
         return map(plain[name].__getitem__, indices.tolist())
 
-    def _crowds(self, indices: Array) -> Iterator[Counts]:
+    def _crowd_counters(self, indices: Array) -> Iterator[Counts]:
         """Yields a `Counter` of actions for each crowd index. The indices must be in increasing
         order.
         """
@@ -191,7 +189,7 @@ class Vocabulary:
             for pairs in _nonzero_items(
                 views.crowds.counts_of(ranks[menus == menu], views.players), actions
             ):
-                yield _CheckedCounts(pairs, "crowd", self._absent)
+                yield _MissingKeyRecordingCounter(pairs, "crowd", self._absent)
 
     @functools.cached_property
     def names(self) -> Names:
@@ -201,7 +199,7 @@ class Vocabulary:
         """
         players, actions = self.views.players, tuple(distinct(map(spelled, self.actions)))
         states: Any = _LazyTuple(self.views.size, self._state_names)
-        values: Any = _LazyTuple(self.views.size, functools.partial(self.values, "state"))
+        values: Any = _LazyTuple(self.views.size, functools.partial(self.argument_values, "state"))
         named = tuple(f"p{player}" for player in range(players))
         aliases = self.worlds if self.owns == (None,) and self.worlds != (None,) else ()
         return Names(
@@ -215,7 +213,7 @@ class Vocabulary:
 
     def _state_names(self, indices: Array) -> Iterator[str]:
         """Yields distinct names for the views at some indices."""
-        return iter(distinct(map(str, self.values("state", indices))))
+        return iter(distinct(map(str, self.argument_values("state", indices))))
 
     @functools.cached_property
     def spellings(self) -> tuple[list[str], list[str]]:
@@ -269,5 +267,5 @@ def _argument_codes(
     codes = np.zeros(np.broadcast(*places).shape, np.int64)
     for name, size in zip(names, sizes, strict=True):
         codes *= size
-        codes += views.index_of(name, places)
+        codes += views.argument_indices(name, places)
     return codes

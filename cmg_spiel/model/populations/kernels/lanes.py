@@ -11,7 +11,9 @@ from cmg_spiel.base.kernels import inlined, kernel
 
 
 @inlined
-def _add_product(into: Array, i: int, left: Array, j: int, right: Array, k: int, size: int) -> None:
+def _add_elementwise_product(
+    into: Array, i: int, left: Array, j: int, right: Array, k: int, size: int
+) -> None:
     """Does `into[i:i+size] += left[j:j+size] * right[k:k+size]`, without temporary arrays."""
     # Unsigned indices spare the test for negative ones, which would keep the loop scalar.
     to, one, other = np.uint64(i), np.uint64(j), np.uint64(k)
@@ -69,7 +71,9 @@ def convolve(
             for source in range(size):
                 for outcome in range(width):
                     to = targets[step + source * width + outcome] * lanes
-                    _add_product(new, to, old, source * lanes, own, outcome * lanes, lanes)
+                    _add_elementwise_product(
+                        new, to, old, source * lanes, own, outcome * lanes, lanes
+                    )
             old, new, size = new, old, sizes[rival, group]
         for cell in range(size * lanes):
             probabilities[starts[group] * lanes + cell] = old[cell]
@@ -104,4 +108,6 @@ def propagate(
                 here, there = there, here
             for step in range(steps):
                 to, source = (here + step) * lanes, (there + step) * lanes
-                _add_product(found, to, probabilities, outcome * lanes, given, source, lanes)
+                _add_elementwise_product(
+                    found, to, probabilities, outcome * lanes, given, source, lanes
+                )
