@@ -15,8 +15,8 @@ __all__ = ["Constant", "Gated", "Schedule", "Type1", "Type2", "Type3"]
 
 
 class AnnealingRule(NamedTuple):
-    """The parameters of an annealing schedule. All schedules have this form, so they share one
-    program.
+    """The parameters of an annealing schedule, in one form that all schedules share, so that JAX
+    compiles one program for all of them.
 
     After `patience` steps at one temperature `T`, and once the loss `L` is at most `threshold`,
     `T` becomes `max(floor, factor * T + rate * L / min(dL/dT, -L))`. The defaults are the paper's.

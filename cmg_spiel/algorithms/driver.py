@@ -85,7 +85,11 @@ def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
 
 
 def _solve_with_restarts(problem: Problem, solver: Solver, monitor: Monitor) -> str:
-    """Solves, and restarts from a joint plan if no player can meet a shared limit alone."""
+    """Runs the solver, restarts it where that helps, and returns why the last run ended.
+
+    A population restarts from its own result, to gain precision. If no single player can meet a
+    shared limit, the run restarts from a joint plan that meets the limit.
+    """
     reason = _solve_with_penalties(problem, solver, monitor)
     for _ in range(_RESCALINGS if problem.is_population and solver._is_built_in else 0):
         if not monitor.solved or monitor.is_done or monitor.solved.violations:
@@ -108,7 +112,9 @@ def _solve_with_restarts(problem: Problem, solver: Solver, monitor: Monitor) -> 
 
 
 def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) -> str:
-    """Solves with growing penalties on the hard limits, until those hold or are out of reach."""
+    """Solves with growing penalties on the hard limits, until the limits hold or prove infeasible.
+    Returns a sentence on why the last run ended.
+    """
     for weight in limits.weights_for(problem.objectives):
         monitor.set_penalty(weight)
         reason = solver._run(monitor.problem, monitor)
@@ -132,7 +138,9 @@ def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) ->
 def _build_outcome(
     problem: Problem, solver: Solver, monitor: Monitor, judged: JudgedProfile, reason: str
 ) -> Outcome:
-    """Builds the outcome of the best profile, with the message that explains it."""
+    """Builds a run's `Outcome` from its best evaluated profile, `judged`. The message includes
+    `reason`, the solver's account of why it stopped, if the run has not converged.
+    """
     (verdict, broken, _), remarks = judged, monitor.remarks
     evaluation, prices = verdict.evaluation, verdict.prices
     converged, finding = verdict.finding(monitor.problem, monitor.target)
@@ -169,7 +177,8 @@ def _build_outcome(
 
 
 def _drop_tiny_probabilities(monitor: Monitor, trace: float = 1e-6) -> None:
-    """Rounds tiny probabilities to 0 where they would change the stationary distribution.
+    """Rounds the best profile's probabilities below `trace` to 0, if that changes the long-run
+    distribution of the states.
 
     The rounded profile is kept only if it is within the tolerance too.
     """

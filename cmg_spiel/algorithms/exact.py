@@ -1,4 +1,6 @@
-"""The exact solvers, each of which is a schedule: `Homotopy`, `NashIteration`, and the default."""
+"""The exact solvers, each of which runs a schedule of methods: `Homotopy`, `NashIteration`, and the
+default.
+"""
 
 import contextlib
 import dataclasses
@@ -178,7 +180,9 @@ def _make_task(problem: Problem, monitor: Monitor, seed: int, polish: bool = Fal
 
 
 def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
-    """Refines a near-equilibrium by Newton's method, and follows the path from it if that fails."""
+    """Refines a near-equilibrium by Newton's method, or if that fails by the logit path that starts
+    there. The results go to `monitor`; it returns why the run ended.
+    """
     task = Task(monitor.problem, monitor.target, profile, seed, is_near=True)
     reason = _follow_paths(task, monitor, Homotopy.max_steps)
     _remark_on_distance(monitor, profile, "the profile that was polished")
@@ -186,7 +190,9 @@ def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
 
 
 def _remark_on_distance(monitor: Monitor, start: Profile, name: str) -> None:
-    """Adds a remark to the message if polishing has moved a probability by more than `NEAR`."""
+    """Adds a remark to the message if polishing has moved a probability by more than `NEAR` from
+    `start`. The remark refers to `start` as `name`.
+    """
     game, (profile, evaluation, *_) = monitor.problem.game, monitor.final_result().verdict
     moves = probability_changes(start, profile, evaluation.occupancy)
     player = int(np.argmax([move.max() for move in moves]))

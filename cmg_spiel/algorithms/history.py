@@ -9,7 +9,8 @@ _MOST_BYTES = 16 * 1024**2
 
 
 class Event(enum.StrEnum):
-    """The `kind` of a record that has a note."""
+    """The kinds of events that a history can note, such as a restart: the values of `Record.kind`.
+    """
 
     CHOICE = "choice"
     """The default has chosen its first solver."""
@@ -55,7 +56,8 @@ class Record:
 
 
 class History:
-    """The records so far, which hold no more profiles than fit in 16 MB."""
+    """A run's list of records. Old records lose their profiles, so that all profiles fit in 16 MB.
+    """
 
     def __init__(self, profile_bytes: int) -> None:
         self.records: list[Record] = []

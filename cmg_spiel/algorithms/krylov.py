@@ -26,7 +26,9 @@ class GmresResult(NamedTuple):
 def gmres(
     multiply: Callable[[Array], Array], right: Array, accuracy: float, most: int = 300
 ) -> GmresResult:
-    """Solves `multiply(x) = right` to a relative `accuracy`, in at most `most` products."""
+    """Solves `multiply(x) = right` by restarted GMRES, to the relative residual `accuracy`, with at
+    most `most` calls of `multiply`.
+    """
     cycle = max(int(_BASIS_ENTRIES / len(right)), _SHORTEST_CYCLE)
     answer, left, products, goal = 0 * right, right, 0, accuracy * np.linalg.norm(right)
     while products < most and (size := np.linalg.norm(left)) > goal:
@@ -40,7 +42,9 @@ def gmres(
 def _gmres_cycle(
     multiply: Callable[[Array], Array], right: Array, accuracy: float, most: int
 ) -> tuple[Array, int]:
-    """Runs one cycle of GMRES. Returns its solution, or NaN, and the number of products."""
+    """Runs GMRES from 0 without a restart, for at most `most` matrix products. Returns the solution
+    (NaN if the system is singular), and the number of products used.
+    """
     size = np.linalg.norm(right)
     basis, hessenberg = np.empty((most + 1, len(right))), np.zeros((most + 1, most))
     # The residual is one over the length of the Hessenberg matrix's left null vector.

@@ -42,7 +42,8 @@ class Task:
 
 
 class Step(NamedTuple):
-    """What a method reports of one step.
+    """A method's report on one of its iterations: the cost, the current profile and its estimated
+    gain.
 
     Attributes:
         work: About the seconds that it takes on one core, computed from sizes and never timed.
@@ -76,14 +77,18 @@ Steps: TypeAlias = Generator[Step, None, str]
 
 
 class Reduction(NamedTuple):
-    """A smaller task, with the function that lifts its profiles back, and a note on it."""
+    """A smaller task that stands in for another, with the function that maps its profiles back to
+    the original task, and a note for the history.
+    """
 
     task: Task
     lift: Callable[[Profile], Profile]
     note: str
 
     def lift_step(self, step: Step, problem: Problem) -> Step:
-        """Converts a step on the smaller task to one on `problem`, with the same prices."""
+        """Converts a `Step` of the reduced task to a `Step` of the original `problem`: the profile
+        is mapped back, and the hints keep their multipliers.
+        """
         if not step.profile:
             return step
 

@@ -1,4 +1,4 @@
-"""Watches a run: has its profiles judged, keeps the best, and writes the history."""
+"""Tracks a run: sends its profiles to the evaluator, keeps the best one, and writes the history."""
 
 import dataclasses
 import math
@@ -23,7 +23,9 @@ from cmg_spiel.utilities.objective import has_nests
 
 
 class Candidate(NamedTuple):
-    """A profile that is evaluated only if the run is long or ends without converging."""
+    """A profile whose exact evaluation is postponed. It is evaluated only if the run is long, or
+    ends without converging.
+    """
 
     record: Record
     estimates: Callable[[], SolverEstimates | None] = lambda: None
@@ -39,7 +41,9 @@ class JudgedProfile(NamedTuple):
 
 
 class Monitor:
-    """Keeps a run's best profile. One that keeps the hard limits beats any that does not.
+    """Evaluates the profiles of a run, keeps the best one, and records the history.
+
+    A profile that satisfies the hard limits ranks above any profile that violates them.
 
     Attributes:
         problem: What solvers are given, in which a hard limit is a penalty.
@@ -124,7 +128,9 @@ class Monitor:
             self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
 
     def submit(self, record: Record, estimates: SolverEstimates | None = None) -> bool:
-        """Evaluates a record's profile exactly, and says whether there is no need to go on."""
+        """Evaluates a record's profile exactly, and adds the record to the history. Returns True if
+        the run can stop, because a profile is within the tolerance.
+        """
         # If Ctrl-C strikes in here, `final_result` takes the profile up again.
         self.candidates.append(Candidate(record, lambda: estimates))
         verdict = self._evaluate_candidate(self.candidates[-1]).verdict
@@ -133,7 +139,8 @@ class Monitor:
         return self.is_done
 
     def judge_candidates(self) -> None:
-        """Evaluates the waiting profiles, the latest first, and skips those that are surely worse.
+        """Evaluates the postponed candidate profiles, the latest first. It skips any that a cheap
+        bound shows to be worse than the best profile.
 
         Past the time limit there may be room for only one, so the most promising comes first. If
         that breaks a limit, one more has its turn.
@@ -154,7 +161,9 @@ class Monitor:
             self.candidates = [each for each in self.candidates if each is not candidate]
 
     def replace_best(self, profile: Profile, note: str, kind: Event) -> None:
-        """Replaces the best profile by this one, if this one is within the tolerance too."""
+        """Makes `profile` the run's result if it is within the tolerance and satisfies the hard
+        limits. The history then gets a record with this `note` and `kind`.
+        """
         assert self.solved
         judged = self._evaluate_profile(profile, self.solved.estimates)
         if judged.verdict.shortfall <= self.problem.tolerance and not judged.violations:

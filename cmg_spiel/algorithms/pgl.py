@@ -23,7 +23,7 @@ def solve(
     progress: bool | None = None,
     **settings: Any,
 ) -> TabularPolicy:
-    """Runs `PGL(**settings)` and returns the policy alone, as OpenSpiel's algorithms do.
+    """Runs `PGL(**settings)` and returns only the policy, as OpenSpiel's algorithms do.
 
     `game`, `utility`, `tolerance` and `progress` are as for `cmg_spiel.solve`, and it warns alike.
 

@@ -13,7 +13,8 @@ from cmg_spiel.base import clock
 
 @dataclasses.dataclass
 class Shortlist:
-    """Keeps the profile of least estimated gain from each stretch of steps, as a candidate.
+    """Splits a method's steps into intervals of growing length, and gives the monitor the profile
+    of least estimated gain from each interval, as a candidate for exact evaluation.
 
     Attributes:
         spacing: Each stretch ends so many times as late as the last.
@@ -36,7 +37,9 @@ class Shortlist:
         self._due = float(self.early_steps * self._is_large)
 
     def consider(self, steps: int, step: Step, record: Record) -> None:
-        """Takes the latest step into account. `steps` is the number of steps so far."""
+        """Keeps the latest step if it is the best of its interval, and submits that best step when
+        the interval ends. `steps` is the number of steps so far.
+        """
         # A profile that is built on demand is always the latest one.
         is_built = isinstance(step.profile, tuple)
         if step.profile and not (is_built and self._best and self._best[0].gain < step.gain):
@@ -51,7 +54,9 @@ class Shortlist:
             self.monitor.judge_candidates()
 
     def _is_deadline_near(self, waiting: int) -> bool:
-        """Whether the time limit is so near that the waiting profiles should be evaluated now."""
+        """Whether the time limit is so near that the candidate profiles, `waiting` in number,
+        should be evaluated now.
+        """
         deadline, each = clock.current(), self.monitor.problem.evaluation_work
         last_stretch = min(self.caution * waiting * each, deadline.seconds / 4)
         return each < deadline.grace and 0 < deadline.seconds_left < last_stretch
@@ -63,6 +68,6 @@ class Shortlist:
             self.monitor.candidates.append(Candidate(record, step.estimates, step.gain))
 
     def close(self) -> None:
-        """Submits the last stretch's best profile in a large game, which has few candidates."""
+        """In a large game, hands the monitor the best profile of the unfinished last interval."""
         if self._is_large and not self.monitor.is_done:
             self.flush()

@@ -36,7 +36,8 @@ class Proposal:
 
 
 class Solver:
-    """The settings of a method, as a frozen dataclass. It proposes profiles and judges none.
+    """The base class of solvers: a frozen dataclass of settings, which proposes profiles for the
+    exact evaluator to check.
 
     A solver of your own overrides `propose`.
     """
@@ -61,7 +62,7 @@ class Solver:
         return type(self)._run is not Solver._run
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        """Hands profiles to `monitor`, which keeps the best.
+        """Runs the solver, and submits its profiles to `monitor`, which keeps the best one.
 
         Returns:
             Why the run ended and what to try. It is shown if no profile has converged.
@@ -82,7 +83,9 @@ class Solver:
         return f"{type(self).__name__} proposed nothing better."
 
     def _first_solver(self, problem: Problem) -> "Solver":
-        """Returns the solver that starts on a problem, which only the default has to choose."""
+        """Returns the solver that runs first on a problem. That is `self`, except in the default
+        solver, which chooses by the problem's size.
+        """
         return self
 
     def _target(self, problem: Problem) -> Target:

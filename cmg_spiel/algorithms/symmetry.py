@@ -36,7 +36,8 @@ def check_symmetry(problem: Problem, temperature: float = 0.0) -> None:
 
 
 def is_symmetric_by_default(problem: Problem) -> bool:
-    """Whether the default is a symmetric equilibrium, as it is under shocks or effort.
+    """Whether to seek a symmetric equilibrium although the user did not ask for one. That is so if
+    the players are interchangeable and all have shocks or effort.
 
     A team means its best plan, which is often unequal.
     """
@@ -56,7 +57,9 @@ def is_symmetric_profile(problem: Problem, profile: Profile, within: float = 1e-
 
 
 def symmetrize(problem: Problem, profile: Profile) -> Profile:
-    """Returns the nearest profile that is constant on the classes of alike choices."""
+    """Returns the symmetric profile nearest to `profile`, by averaging the probabilities over each
+    class of equivalent choices.
+    """
     return symmetry_classes(problem).symmetrize(problem.tables, profile)
 
 

@@ -19,7 +19,7 @@ Run: TypeAlias = Generator[float, None, str]
 
 
 class Row(NamedTuple):
-    """A method's entry in a schedule: when it joins the run, and its share of the work.
+    """One entry of a schedule: a method, when it joins the run, and its share of the work.
 
     It joins once all earlier methods have ended, or its wait is over.
 
@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
 
 def start_schedule(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
-    """Starts the rows of a schedule whose methods take the task, as one interleaved run."""
+    """Returns one run that interleaves all the methods of `rows` that accept the task."""
     problem, rows = task.problem, [row for row in rows if row.method.accepts(task)]
     # Any later method may give a team a worse equilibrium than its best plan.
     patience = math.inf if problem.interface.is_team else 1.0
@@ -46,7 +46,8 @@ def start_schedule(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
 def interleave(
     runs: Sequence[Run], waits: Sequence[float], shares: Sequence[float], monitor: Monitor
 ) -> Run:
-    """Advances several runs in turns, always the one that is furthest behind its share.
+    """Advances several runs in turns. The next step always goes to the run that has done the least
+    work relative to its entry in `shares`.
 
     Once a profile is within the tolerance, the next run that ends is the last.
 
@@ -77,7 +78,9 @@ def interleave(
 
 
 def run_to_end(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
-    """Advances a run until it converges, ends or reaches `max_steps`, and returns the reason."""
+    """Advances a run until it converges, ends or has taken `max_steps` steps. Returns why it
+    stopped, which is the sentence `advice` if it ran out of steps.
+    """
     monitor.start(None)
     last_step = monitor.step + max_steps
     with contextlib.closing(run), _unwrap_interrupts():
@@ -94,7 +97,11 @@ def run_to_end(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
 
 
 def _run_method(method: Method, task: Task, monitor: Monitor, is_later: bool) -> Run:
-    """Runs one method, records its steps, and has those evaluated that may have converged."""
+    """Runs one method, records its steps, and submits to the evaluator each profile that may have
+    converged. Yields each step's work.
+
+    If `is_later`, the method is not the schedule's first, and the history notes that it joins.
+    """
     count, recorded_at, judged_gain = 0, 0, math.inf
     with (
         contextlib.closing(method.steps(task)) as steps,

@@ -31,7 +31,8 @@ _NO_EQUILIBRIUM = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class VanishingDiscount(Solver):
-    """Runs a built-in solver on a series of games with a falling probability of ending.
+    """Solves an undiscounted game by running a built-in solver on a series of approximations, in
+    which play ends with an ever smaller probability per step.
 
     Attributes:
         leaks: The probabilities of ending. The last is hard on rounding, so it is only for a
@@ -96,14 +97,18 @@ class VanishingDiscount(Solver):
         return dataclasses.replace(self.solver, max_steps=most)  # type: ignore[type-var]
 
     def _rounded_profiles(self, tables: Tables, profile: Profile) -> list[Profile]:
-        """Returns the distinct roundings of a profile, on the states of `tables`."""
+        """Cuts a profile down to the states of `tables`, and returns the distinct profiles that
+        result from dropping its probabilities below each threshold in `traces`.
+        """
         profile = tuple(policy[: tables.num_states] for policy in profile)
         rounded = (drop_small_probabilities(profile, trace) for trace in self.traces)
         return list({sum(map(np.count_nonzero, each)): each for each in rounded}.values())
 
 
 def leaky_problem(problem: Problem, leak: float) -> Problem:
-    """Returns the problem in which each endless move ends the game with the probability `leak`."""
+    """Returns a copy of the problem in which each move that play could repeat for ever ends the
+    game with the probability `leak`.
+    """
     tables, names = leaky_tables(problem.tables, leak), names_of(problem.game)
     if tables.num_states > problem.tables.num_states:
         names = names.with_states(distinct([*names.states, TERMINAL]))

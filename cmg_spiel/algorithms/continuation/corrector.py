@@ -38,7 +38,9 @@ class OrientedPoint(NamedTuple, Generic[Point]):
 def orient(
     path: Curve[Point], point: Point, direction: float, coordinate: int = -1
 ) -> OrientedPoint[Point]:
-    """Returns a point with its tangent, directed so that a coordinate moves with this sign."""
+    """Returns `point` with its unit tangent, directed so that the coordinate of index `coordinate`
+    changes with the sign of `direction`.
+    """
     linearization, metric = path.linearize(point), path.metric(point)
     tangent = _unit_vector(linearization.velocity(), metric)
     sign = math.copysign(1.0, direction * tangent[coordinate])
@@ -53,7 +55,11 @@ def correct(
     may_bifurcate: bool,
     held: int | None = None,
 ) -> OrientedPoint[Point] | None:
-    """Returns the point of the curve near `guess`, or None if it may lie on another branch.
+    """Corrects the predicted point `guess`, which lies a step of `length` from `origin`, back onto
+    the curve.
+
+    It returns None if the corrector fails or may have jumped to another branch. The orientation may
+    change only if `may_bifurcate`.
 
     Args:
         held: A coordinate that keeps its value, as in Rheinboldt's local parametrization. Without
@@ -89,7 +95,9 @@ def _orient_like(
     origin: OrientedPoint[Point],
     may_bifurcate: bool,
 ) -> OrientedPoint[Point] | None:
-    """Returns the point with the tangent that continues `origin`'s, or None if it turns too far."""
+    """Returns the point of `linearization`, with its tangent directed like the tangent at `origin`.
+    Returns None if the angle between the two suggests a jump to another branch.
+    """
     metric = path.metric(linearization.point)
     tangent, orientation = _unit_vector(linearization.velocity(), metric), linearization.sign
     cosine = (tangent * metric) @ (_unit_vector(origin.tangent, metric) * metric)
@@ -113,7 +121,9 @@ def _broyden_steps(
     accuracy: float,
     held: int | None,
 ) -> OrientedPoint[Point] | None:
-    """Takes Broyden steps onto the curve. Returns None if they do not contract."""
+    """Moves `oriented` onto the curve by Broyden's method, until a step is shorter than `accuracy`.
+    Returns None if the steps do not contract. `held` is as for `correct`.
+    """
     weights = oriented.metric**2
     point, deceleration, normal = oriented.point, oriented.deceleration, oriented.tangent * weights
     if held is not None:

@@ -9,7 +9,9 @@ from cmg_spiel.base.arrays import Array
 
 
 class CurvePoint(Protocol):
-    """A point that knows its coordinates, of which the last is the parameter."""
+    """The interface of a point on a curve: a vector of coordinates, of which the last is the
+    parameter `e`.
+    """
 
     @property
     def coordinates(self) -> Array: ...
@@ -35,7 +37,9 @@ class FactoredJacobian(Protocol[Point]):
         """Returns `dx/de`, the derivative of the solution in the parameter."""
 
     def newton_step(self, point: Point) -> Array:
-        """Returns the Newton step at a fixed parameter for the residual of a nearby point."""
+        """Returns the Newton step that cancels the residual of a nearby `point`, using this
+        Jacobian and holding the parameter fixed.
+        """
 
 
 class Curve(Protocol[Point]):

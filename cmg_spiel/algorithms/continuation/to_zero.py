@@ -15,7 +15,8 @@ _FIRST_DROP, _LARGEST_DROP = 10.0, 1000.0
 
 
 def follow_to_zero(path: Curve[Point], start: Point, goal: float) -> Iterator[Point | None]:
-    """Yields each new point down to `LOWEST_PARAMETER`, and None for each refused step.
+    """Follows the curve from `start` as its parameter `e` falls to `LOWEST_PARAMETER`. Yields each
+    new point, and None for each rejected step.
 
     It lands just under `goal` before it goes lower, since rounding error grows as `1 / e` along
     ties.

@@ -15,7 +15,9 @@ _FAILURES_BEFORE_RETRY = 4
 
 
 class Prediction(NamedTuple, Generic[Point]):
-    """A predicted step, in the form of the arguments of `correct`."""
+    """A predictor step: its starting point, the predicted coordinates, its length, and any
+    coordinate that the corrector must hold fixed.
+    """
 
     origin: OrientedPoint[Point]
     guess: Array
@@ -36,7 +38,8 @@ class Predictor(Protocol[Point]):
 def follow(
     path: Curve[Point], here: OrientedPoint[Point], predictor: Predictor[Point]
 ) -> Iterator[OrientedPoint[Point] | None]:
-    """Yields each new point, and None for each refused step.
+    """Follows the curve from `here` by predictor-corrector steps. Yields each new point, and None
+    for each rejected step.
 
     It ends where the predictor does, when no step is short enough, or in a closed loop.
     """

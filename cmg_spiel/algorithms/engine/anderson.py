@@ -12,7 +12,8 @@ _RIDGE = 1e-8
 
 
 class Anderson(NamedTuple):
-    """The latest differences of an iteration's results and of its residuals.
+    """The history of Anderson acceleration: the latest differences between successive iterates, and
+    between successive residuals.
 
     Attributes:
         gram: The inner products of the residuals' differences.
@@ -30,14 +31,18 @@ class Anderson(NamedTuple):
 
     @classmethod
     def empty(cls, memory: int, like: Tensor) -> "Anderson":
-        """Returns a history without entries, for vectors of the shape of `like`."""
+        """Returns an empty history with room for `memory` past iterates, each of the shape of
+        `like`.
+        """
         xp = namespace(like)
         results, residuals = xp.zeros((2, memory, len(like)))
         gram, projections = xp.zeros((memory, memory)), xp.zeros(memory)
         return cls(results, residuals, gram, projections, 0 * like, 0 * like, xp.zeros((), int))
 
     def extrapolate(self, result: Tensor, residual: Tensor) -> tuple[Tensor, "Anderson"]:
-        """Returns the combination of past results with the least residual, and the new history."""
+        """Takes one Anderson step, given the latest iterate `result` and its residual. Returns the
+        combination of recent iterates with the least residual, and the updated history.
+        """
         xp, memory = namespace(result), len(self.gram)
         row = (self.count - 1) % memory
         results = set_at(self.results, row, result - self.result)

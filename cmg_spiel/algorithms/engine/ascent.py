@@ -43,7 +43,8 @@ class MirrorAscentRun:
         )
 
     def estimates(self, patience: int, aim: float) -> Iterator[Estimate]:
-        """Takes steps and yields their estimates. Each kind of step ends once the gain stalls.
+        """Runs mirror ascent, and yields an `Estimate` after each step. It takes exponentiated
+        steps until the gain stalls, and then projected steps where the terms allow.
 
         Args:
             patience: In exponentiated steps. Projected ones get three times as many.
@@ -90,7 +91,9 @@ class MirrorAscentRun:
         )
 
     def _update_working_set(self) -> None:
-        """Updates the working set: the pieces whose prices are positive or may soon be."""
+        """Chooses anew which affine pieces have a price: those whose price is positive, and the few
+        highest pieces of each maximum.
+        """
         at, old, nodes = self._state.at, self.formulation.pricing, self.formulation.nodes
         profile, active = nodes.profile(at.policy), list[Array]()
         for own, classes, states in zip(old.statistics, old.classes, nodes.of_states, strict=True):

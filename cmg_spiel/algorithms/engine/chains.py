@@ -24,7 +24,9 @@ _KRYLOV_STEPS, _MOST_ROUNDS = 60, 2000
 
 
 def chain_of(play: FixedRivals, compiled: bool = False) -> "Chain":
-    """Returns the Markov chain under the policy of `play`. `compiled` is as for `MatrixChain`."""
+    """Returns the Markov chain of the states under `play.policy`. If `compiled`, a large chain may
+    be solved by the Numba kernels.
+    """
     transitions, discounts = play.averages.chain(play.policy), play.operator.discounts
     if is_numpy(play.policy) and (matrix := transitions.matrix()) is not None:
         return MatrixChain(matrix, discounts, compiled)
@@ -32,7 +34,7 @@ def chain_of(play: FixedRivals, compiled: bool = False) -> "Chain":
 
 
 class Chain:
-    """A Markov chain that is known by its products with the transition matrix `P`.
+    """A Markov chain that is given only by matrix-vector products with its transition matrix `P`.
 
     The `accuracy` of a solve is its relative residual.
     """
@@ -55,7 +57,9 @@ class Chain:
     def occupancy(
         self, sources: Tensor, guess: Tensor | None = None, accuracy: float = 0.0
     ) -> Tensor:
-        """Returns the `[N]` occupancy, with a small relative error even in the rare nodes."""
+        """Returns the `[N]` solution of `d = sources + discounts * (P.T d)`, with a small relative
+        error even in rarely visited nodes.
+        """
         xp = namespace(sources)
 
         def swept(occupancy: Tensor) -> Tensor:
@@ -78,7 +82,8 @@ class Chain:
 
 
 class MatrixChain(Chain):
-    """A Markov chain with an explicit matrix, which is factored if small and else iterated on.
+    """A Markov chain with an explicit transition matrix. Its linear systems are solved by LU
+    factors if the matrix is small or dense, and otherwise iteratively.
 
     Args:
         discounts: One `[S]` array for each player, end to end, as the other arrays are.
@@ -122,7 +127,9 @@ class MatrixChain(Chain):
         return self._for_each_player(solve, sources, scale)
 
     def _for_each_player(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        """Applies a function to each player's part of some arrays. Equal parts share one call."""
+        """Calls `function(discount key, *parts)` on each player's part of the arrays, and joins the
+        results. Consecutive players with equal inputs share one call.
+        """
         parts = zip(*(each.reshape(-1, self._size) for each in arrays), strict=True)
         found: list[Array] = []
         last: tuple[bytes | None, tuple[Array, ...]] = None, ()
@@ -166,7 +173,8 @@ class _BicgstabState(NamedTuple):
 
 
 def fixed_point(multiply: Callable[[Tensor], Tensor], right: Tensor, accuracy: Tensor) -> Tensor:
-    """Solves `x = right + times(x)` for a linear contraction, to a relative residual of `accuracy`.
+    """Solves `x = right + multiply(x)` for a linear contraction `multiply`, to a relative residual
+    of `accuracy`.
 
     It takes rounds of BiCGSTAB (van der Vorst, SIAM J. Sci. Stat. Comput. 13, 1992). That may fail
     on a chain with long cycles, so plain iteration, which cannot, follows a round that falls short.

@@ -29,7 +29,7 @@ _STEADY, _RELAXATION, _STRETCHES = 0.7, 0.95, (0.03, 1e4)
 
 
 class DynamicsSettings(NamedTuple):
-    """The step sizes and other settings of one attempt of the dynamics.
+    """The step sizes and other settings of one run of the optimistic gradient dynamics.
 
     Attributes:
         optimism: How many steps the policy runs ahead.
@@ -69,7 +69,8 @@ class PrimalDual(NamedTuple):
 
 
 class DriftTracker(NamedTuple):
-    """The drift of some `[A, N]` variables from window to window, which adapts their step sizes.
+    """Tracks how some `[A, N]` variables move from one averaging window to the next. Their step
+    sizes grow while they keep their direction, and shrink when they reverse.
 
     Attributes:
         last, drift: Where they stood after the last window, and their change over it.
@@ -139,7 +140,8 @@ def take_steps(
     temperature: float,
     margin: float,
 ) -> DynamicsState:
-    """Takes `count` steps, with a pull of strength `temperature` towards the uniform policy.
+    """Takes `count` steps of the optimistic gradient dynamics, regularized towards the uniform
+    policy with the weight `temperature`.
 
     Args:
         margin: The utility that a player gives up to stay inside a limit.
@@ -158,7 +160,9 @@ def restart_from_average(
 
 
 def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> Estimate:
-    """Estimates the gain of the current policy, after some sweeps that update its values."""
+    """Estimates the largest gain from deviating from the current policy, by at most `look_ahead`
+    sweeps of value iteration.
+    """
     play = game.operator.under(state.policy)
     at = _evaluation_sweeps(game, play, state.at, _CATCHING_UP)
     q_values, _, levels = _action_values(game, play, at)
@@ -173,7 +177,9 @@ def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> Es
 
 
 def _action_values(game: Lagrangian, play: FixedRivals, at: PrimalDual) -> tuple[Tensor, ...]:
-    """Returns the Q-values and next values of the reward and costs, and each limit's excess."""
+    """Returns the Q-values of the reward and of each cost, their state values after one Bellman
+    backup, and the level of each priced statistic.
+    """
     q_values = materialized(play.streams + play.next_values(at.values))
     values = dot(play.policy, q_values) + game.entropy_bonuses(play.policy, at.occupancy)
     if (rules := game.rules) is None:
@@ -205,7 +211,9 @@ def _step(
     temperature: float,
     margin: float,
 ) -> DynamicsState:
-    """Takes one step: the prices move first, and then the policy, along its priced Q-values."""
+    """Takes one step of the dynamics: it updates the prices, and then moves the policy along the
+    Q-values of `reward - prices . costs`.
+    """
     (anchor, _, occupancy, prices), policy, lengths = state.at, state.policy, state.lengths
     xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
     play = operator.under(policy)
@@ -248,7 +256,9 @@ def _step(
 
 
 def _project_anchor(game: Lagrangian, anchor: Tensor) -> Tensor:
-    """Projects the anchor onto the simplex at the nodes without a regularizer."""
+    """Projects `anchor`, the running sum of the gradient steps, onto the probability simplex. Nodes
+    with a regularizer are left unchanged.
+    """
     if (is_plain := game.regularizer.is_plain) is None:
         return anchor
     return namespace(anchor).where(
@@ -257,7 +267,9 @@ def _project_anchor(game: Lagrangian, anchor: Tensor) -> Tensor:
 
 
 def _policy_from(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
-    """Returns the regularized response to `q_values`, or `plain` at nodes without a regularizer."""
+    """Returns the regularized best response to `q_values` at the nodes that have a regularizer, and
+    the policy `plain` at all other nodes.
+    """
     if (scales := game.regularizer.scales) is None:
         return plain
     return namespace(plain).where(scales > 0, game.regularizer.best_response(q_values)[0], plain)

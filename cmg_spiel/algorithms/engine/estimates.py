@@ -1,4 +1,4 @@
-"""Evaluates a policy in a `Lagrangian`, and estimates the gains that it leaves.
+"""Evaluates a policy in a `Lagrangian`, and estimates what players could gain by deviating from it.
 
 These steer the methods and give the evaluator its hints. Only the evaluator's bound counts.
 """
@@ -12,7 +12,7 @@ from cmg_spiel.model.operator.interplay import FixedRivals
 
 
 class Estimate(NamedTuple):
-    """A policy with a method's own estimate of what a deviation from it would gain.
+    """A policy, with a method's cheap and uncertified estimate of the largest gain from deviating.
 
     Attributes:
         values: `[N]`: about the values of a best response at these prices.
@@ -72,7 +72,8 @@ def evaluate_policy(
 
 
 def estimate(game: Lagrangian, play: FixedRivals, at: EvaluatedPolicy, sweeps: Tensor) -> Estimate:
-    """Estimates the largest gain by up to `sweeps` steps of value iteration on the regrets.
+    """Estimates the largest gain from deviating from the evaluated policy `at`, by up to `sweeps`
+    sweeps of value iteration on its one-step regrets.
 
     With 0 sweeps, a player's largest regret at one node stands for the gain beyond the first order.
     """

@@ -57,7 +57,9 @@ class Formulation:
         return self.nodes.by_state(weights[:, None] * (self.game.acting & self.game.timed))
 
     def costs_by_move(self) -> list[list[Array]]:
-        """Returns the costs that depend on the joint action, for `GameInterface.operator`."""
+        """Returns the terms' costs that depend on the joint action: for each stream, one `[R]`
+        array per player. The list is empty if no term reads the joint action.
+        """
         if not any(own.reads_moves for own in self.objectives):
             return []
         costs, game = self.pricing.costs(by_move=True), self.game
@@ -66,7 +68,9 @@ class Formulation:
         return [list(stream) for stream in zip(*costs, strict=True)]
 
     def own_streams(self) -> Array:
-        """Returns the `[1 + K, A, N]` reward and costs that depend on one's own action alone."""
+        """Returns `[1 + K, A, N]`: the parts of the terms' reward and of the `K` priced costs that
+        do not depend on the rivals' actions.
+        """
         nodes, streams = self.nodes, self.nodes.by_choice(self.pricing.costs(by_move=False))
         slopes = (
             nodes.by_choice([own.slopes for own in self.objectives]) / self.scales[nodes.owners]
@@ -122,7 +126,9 @@ class Formulation:
         return placement
 
     def hints(self, found: Estimate) -> dict[int, Hint]:
-        """Converts an estimate to each player's multipliers and values, for the evaluator."""
+        """Converts an `Estimate` to one `Hint` per player, from which the evaluator bounds that
+        player's gain.
+        """
         nodes, pricing, game, hints = self.nodes, self.pricing, self.game, {}
         policy = found.policy / nodes.members
         logs = np.zeros(policy.shape) if found.log_occupancy is None else found.log_occupancy
@@ -157,7 +163,11 @@ class Formulation:
 def regularizer_of(
     game: GameInterface, nodes: Nodes, objectives: Sequence[Objective], units: Array, entropy: Any
 ) -> tuple[Regularizer, Array]:
-    """Builds the `Regularizer` of shocks, efforts and entropy, and their `[A, N]` linear part."""
+    """Builds the `Regularizer` for the players' shocks, efforts and `[N]` `entropy` weights, with
+    each player's terms divided by their entry of `units`.
+
+    It also returns the `[A, N]` linear part of those terms, which belongs to the reward.
+    """
     shocks = [own.shocks for own in objectives]
 
     def by_node(weights: Sequence[float]) -> Array:

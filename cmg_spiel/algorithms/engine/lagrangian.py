@@ -11,7 +11,8 @@ from cmg_spiel.model.operator.interplay import Operator
 
 
 class Lagrangian(NamedTuple):
-    """A game in which each node's player earns, per step and in units of their scale,
+    """A game whose terms are replaced by prices on costs. At each node, the player's reward per
+    step, divided by their scale, is
 
         policy . (reward - prices . costs) + regularizer(policy) - entropy * log(occupancy)
 
@@ -45,7 +46,9 @@ class Lagrangian(NamedTuple):
         return 0.0 if self.custom is None else self.custom(policy, policy * occupancy)
 
     def entropy_bonuses(self, policy: Tensor, occupancy: Tensor) -> Tensor:
-        """Returns `h(policy) - entropy * log(occupancy)` as row 0 of a `[1 + K, N]` array."""
+        """Returns the regularizers' reward at each node, `regularizer(policy) - entropy *
+        log(occupancy)`, as row 0 of a `[1 + K, N]` array whose rows for the costs are 0.
+        """
         if self.regularizer.scales is None:
             return 0.0
         xp, found = namespace(policy), self.regularizer.value(policy)
@@ -54,7 +57,9 @@ class Lagrangian(NamedTuple):
         return found * (xp.arange(len(self.operator.own_streams)) == 0)[:, None]
 
     def priced_reward(self, streams: Tensor, prices: Tensor) -> Tensor:
-        """Returns `reward - prices . costs`, from the reward and the `K` costs in one array."""
+        """Returns `reward - prices . costs`, where `streams[0]` is the reward and `streams[1:]` are
+        the `K` costs.
+        """
         if self.rules is None:
             return streams[0]
         by_node = self.rules.by_node(prices)

@@ -65,7 +65,9 @@ def initial_state(game: Lagrangian, policy: Tensor) -> AscentState:
 def evaluate_at(
     game: Lagrangian, state: AscentState, policy: Tensor, prices: Tensor
 ) -> AscentState:
-    """Evaluates a new policy at new prices, with the gradients of the priced costs."""
+    """Returns `state` moved to a new policy and new prices, with the values, the estimated gain and
+    the constraints' gradients computed anew.
+    """
     xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
     floor = _FLOOR if scales is None else xp.where(scales > 0, 1e-300, _FLOOR)
     play = operator.under(xp.maximum(policy, floor) * operator.legal)
@@ -88,7 +90,8 @@ def evaluate_at(
 def primal_dual_step(
     game: Lagrangian, state: AscentState, respond: StepRule
 ) -> tuple[AscentState, Tensor]:
-    """Takes one step, and returns the new state and the Q-values that the step used.
+    """Updates the prices and then the policy, by the rule `respond` from Q-values to a policy.
+    Returns the new state, and the Q-values to which the policy responded.
 
     The prices are chosen to fit the costs after the step, which are predicted to first order.
     """

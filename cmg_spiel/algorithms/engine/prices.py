@@ -17,7 +17,8 @@ Forecast: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class PriceConstraints(NamedTuple):
-    """The feasible set of the `X` prices, and which player pays each on which of `K` costs.
+    """The bounds on the `X` prices (Lagrange multipliers), and the tables that say which player
+    pays each price on which of the `K` costs.
 
     A price's *level* is `mean cost / payers + offset`. That of a maximum is 0 in equilibrium unless
     the price is at a bound, and that of a square is `softness * price`.
@@ -44,11 +45,15 @@ class PriceConstraints(NamedTuple):
         return (self.slots * prices[..., None, None, :]).sum(-1) @ self.players
 
     def per_payer(self, amounts: Tensor) -> Tensor:
-        """Sums `[K, N]` amounts for each of the `X` prices, and divides by its number of payers."""
+        """Converts `[K, N]` amounts by cost and node to `[X]` amounts by price: the sum over the
+        nodes that pay the price, divided by the number of paying players.
+        """
         return ((amounts @ self.players.T)[..., None] * self.slots).sum((0, 1)) / self.payers
 
     def cross_per_payer(self, amounts: Tensor) -> Tensor:
-        """Applies `per_payer` to `[K, K, N]` amounts for pairs of costs, which gives `[X, X]`."""
+        """Converts `[K, K, N]` amounts by pair of costs and node to an `[X, X]` matrix by pair of
+        prices. Each row is divided by the number of players who pay that price.
+        """
         xp, sums = namespace(amounts), amounts @ self.players.T
         found = xp.einsum("kox,koy->xy", self.slots, (sums[..., None] * self.slots).sum(1))
         return found / self.payers[:, None]
@@ -84,7 +89,8 @@ def next_prices(
     stiffness: Tensor,
     forecast: Forecast,
 ) -> tuple[Tensor, Tensor]:
-    """Solves `new = projection(prices + stiffness * levels(new))`, and says if that succeeded.
+    """Solves `new = project(prices + stiffness * levels(new))` for the next prices, where
+    `forecast` predicts the levels. Returns `new`, and whether the solve converged.
 
     This is the proximal method of multipliers of Rockafellar (Mathematics of Operations Research 1,
     1976). The equation is solved by a semismooth Newton method that halves a step which fails.

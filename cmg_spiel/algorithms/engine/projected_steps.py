@@ -23,7 +23,8 @@ _FIRST_DAMPING, _DAMPINGS, _RISE, _FALL, _NOTICED = 0.1, (1e-3, 10.0), 4.0, 1.3,
 
 
 class ProjectedSteps:
-    """A step rule in NumPy, with heavy-ball momentum and an adaptive damping for each state.
+    """Takes projected gradient steps on the policy, in NumPy, with heavy-ball momentum and an
+    adaptive damping for each state.
 
     Args:
         caution: Multiplies the curvatures, since all states on a path move at once.
@@ -96,7 +97,9 @@ class ProjectedSteps:
 def _scaled_projection(
     legal: Array, policy: Array, stiffness: Array, push: Array, q_values: Array
 ) -> tuple[Array, Array]:
-    """Returns the policy after a scaled projected step, and its derivative in the Q-values."""
+    """Takes a projected gradient step from `policy` along `(q_values + push) / stiffness`. Returns
+    the new policy, and the derivative of each probability in its Q-value.
+    """
     lowest, is_free, pull = -_LARGEST_FALL * policy, legal, subtract_mean(q_values + push, policy)
     for _ in range(_PROJECTIONS):
         mobility = is_free / stiffness

@@ -15,7 +15,8 @@ from cmg_spiel.base.backend import Tensor, dot, namespace, repeat, repeat_while
 
 
 class IterationSettings(NamedTuple):
-    """The settings of one attempt of response iteration.
+    """The step sizes and other settings of one run of value iteration with regularized best
+    responses.
 
     Attributes:
         share: How much of the way a pass goes.
@@ -32,7 +33,8 @@ class IterationSettings(NamedTuple):
 
 
 class ResponseState(NamedTuple):
-    """The Q-values, which are the unknowns, and the result of the last pass.
+    """The state of response iteration: the current Q-values, the history for Anderson acceleration,
+    and the policy and residual of the last pass.
 
     Attributes:
         q_values: `[A, N]`. A player without a regularizer has `inertia * policy` added to them.
@@ -47,7 +49,8 @@ class ResponseState(NamedTuple):
 def initial_state(
     game: Lagrangian, guess: Estimate, settings: IterationSettings, memory: Tensor
 ) -> ResponseState:
-    """Returns the state from which response iteration starts, given a policy and any values.
+    """Returns the initial state of response iteration, from the policy of `guess` and its values.
+    If it has no values, the policy is evaluated.
 
     The length of `memory` is the number of passes that Anderson acceleration recalls.
     """
@@ -76,7 +79,9 @@ def take_passes(
 def _take_pass(
     game: Lagrangian, state: ResponseState, settings: IterationSettings
 ) -> ResponseState:
-    """Takes one pass: responds to the Q-values, updates them, and extrapolates."""
+    """Takes one pass of value iteration: it computes the regularized best response to the Q-values,
+    applies a Bellman backup, and extrapolates by Anderson acceleration.
+    """
     xp, regularizer, pull = (
         namespace(state.q_values),
         game.regularizer,

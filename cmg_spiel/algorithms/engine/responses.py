@@ -24,7 +24,8 @@ _TIE = 1e-13
 
 
 class EffortTable(NamedTuple):
-    """The cost of an effort as a table. An effort is two actions whose mix `p` costs `cost(p)`.
+    """A tabulated cost curve of effort. An effort is a pair of actions, success and failure, and
+    choosing success with probability `p` costs `cost(p)`.
 
     Attributes:
         success, failure: Boolean `[A, N]`, in the nodes where both are legal.
@@ -57,13 +58,16 @@ class EffortTable(NamedTuple):
         return best, best * gains - self.cost(best) + temperature * entropy
 
     def cost(self, probabilities: Tensor) -> Tensor:
-        """Interpolates the cost by quadratic pieces, so that JAX finds two derivatives."""
+        """Returns the cost of effort at each probability of success. It interpolates the table by
+        quadratic pieces, so that JAX can differentiate it twice.
+        """
         knot, cost, slope, width, rise = self._locate_piece(self.knots, probabilities)
         beyond = probabilities - knot
         return cost + beyond * (slope + beyond * rise / _one_if_zero(2 * width))
 
     def _locate_piece(self, table: Tensor, points: Tensor) -> tuple[Tensor, ...]:
-        """Finds the piece of the cost curve that holds each point.
+        """Finds the piece of the cost curve that holds each of `points`, by searching `table`,
+        which is either the knots or the marginal costs.
 
         It returns the piece's left knot, cost and slope, its width, and the rise of its slope.
         """
@@ -74,7 +78,8 @@ class EffortTable(NamedTuple):
 
 
 class Regularizer(NamedTuple):
-    """The concave function `h` that each node adds to its reward. An absent part is None.
+    """The concave function `h(policy)` that shocks, entropy and effort add to each node's reward. A
+    field is None if no node has that part.
 
     Attributes:
         logit: `[N]`: the weight of the policy's entropy.
@@ -170,7 +175,9 @@ def _softmax(values: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _probit_response(advantages: Tensor, probit: Tensor, logit: Tensor) -> Tensor:
-    """Returns the `[2, N]` choice probabilities under normal and extreme-value shocks together."""
+    """Returns the `[2, N]` probabilities of two actions, whose values differ by `advantages`, under
+    normal shocks of scale `probit` plus extreme-value shocks of scale `logit`.
+    """
     xp, special = namespace(advantages), special_functions(advantages)
 
     def newton_step(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,8 @@ from cmg_spiel.utilities.objective import Objective
 
 
 class Statistics:
-    """The linear functions of one player's occupancy that their terms square or maximize.
+    """One player's statistics: the linear functions of their occupancy that their terms square, or
+    take a maximum over.
 
     The squared ones come first, and then the affine pieces of maxima. All are in the player's
     scale.
@@ -59,7 +60,8 @@ class Statistics:
 
 
 class Pricing:
-    """Assigns a price to each of the players' statistics, and builds the cost on which it is paid.
+    """Assigns a price (a Lagrange multiplier) to each of the players' statistics, and builds the
+    cost per step that each price multiplies.
 
     Args:
         classes: For each player, those of their statistics. Those of one class have one price.
@@ -114,7 +116,8 @@ class Pricing:
         return Pricing(self._nodes, self.statistics, self.classes, self._crowd, active)
 
     def costs(self, by_move: bool) -> list[Array]:
-        """Returns each player's `[1 + K, ...]` costs: the part without a price, then one per price.
+        """Returns each player's `[1 + K, ...]` costs per step. Row 0 is the cost that needs no
+        price, and each further row is the cost that one price multiplies.
 
         They are by move or by choice, and 0 for a player whose statistics are the other way.
         """

@@ -23,7 +23,12 @@ _MOST_ROUNDS, _MOST_STEPS = 30, 100_000
 
 
 class FlowConstraints:
-    """The flow constraints against the rivals' `[A, N]` policy, and the chain under one's own."""
+    """Each player's Bellman flow constraints `A @ occupancy = sources`, when the others play the
+    `[A, N]` policy `rivals`.
+
+    It also holds the Markov chain that arises if the player follows `policy`, which is `rivals` by
+    default.
+    """
 
     def __init__(self, game: JaxGame, rivals: Tensor, policy: Tensor | None = None) -> None:
         self.game, self.play = game, game.operator.under(rivals)
@@ -114,7 +119,8 @@ def _to_full_accuracy(
 
 
 def gauss_jordan(matrices: Tensor, right: Tensor) -> Tensor:
-    """Solves `[n, S, S]` systems by Gauss and Jordan's method, as they need no pivoting.
+    """Solves a batch of `[n, S, S]` linear systems by Gauss-Jordan elimination without pivoting,
+    which the flow and Gram matrices do not need.
 
     LAPACK would hang under `vmap`: its batches wait for XLA's threads from within one of them.
     """
@@ -131,7 +137,8 @@ def gauss_jordan(matrices: Tensor, right: Tensor) -> Tensor:
 def _solve_with_refinement(
     multiply: Callable[[Tensor], Tensor], right: Tensor, guess: Tensor, accuracy: float
 ) -> Tensor:
-    """Solves `x = right + times(x)` with a small relative error in every entry.
+    """Solves `x = right + multiply(x)` by iterative refinement from `guess`, to a relative error of
+    `accuracy` in every entry.
 
     The logarithm of a rare state's occupancy needs that. Each round rescales by the last one's
     sizes.
@@ -163,7 +170,8 @@ def conjugate_gradients(
     goal: Tensor,
     most: int,
 ) -> tuple[Tensor, Tensor]:
-    """Solves `A @ A.T @ x = right` until `residual . precondition(residual)` is at the goal.
+    """Solves `A @ A.T @ x = right` for the flow matrix `A` by preconditioned conjugate gradients.
+    It stops once `residual . precondition(residual) <= goal`, or after `most` steps.
 
     Returns:
         The solution, and the steps that it took.

@@ -1,4 +1,4 @@
-"""A problem as JAX arrays on its operator, and the way from policies and occupancies to utilities.
+"""A problem as JAX arrays, with the functions that compute utilities from policies and occupancies.
 
 Every number is traced, so that another problem of the same shape runs the same compiled code.
 """
@@ -61,7 +61,9 @@ class JaxTerms:
         first: int,
         last: int,
     ) -> "JaxTerms":
-        """Builds the terms. Streams `first` to `last` hold the statistics of joint actions."""
+        """Builds the JAX form of the objectives. The operator has `last` streams in all, and the
+        statistics that depend on the joint action begin at stream `first`.
+        """
         players, cells = game.num_players, nodes.legal.size
         rows, owners, groups = [], list[int](), []
         for i, own in enumerate(objectives):
@@ -118,7 +120,7 @@ class JaxTerms:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class JaxGame:
-    """A game with its utilities, on one node for each player and state.
+    """A game and its utilities as JAX arrays, with one node for each pair of a player and a state.
 
     Attributes:
         scales: `[n]`: what the utilities are divided by.
@@ -209,7 +211,9 @@ class JaxGame:
         return self.tables(jnp.exp(self.log_policy(logits)))
 
     def log_occupancy(self, visits: Tensor, log_policy: Tensor) -> Tensor:
-        """Returns the `[A, N]` log state-action occupancy, with 0 where play never comes."""
+        """Returns the `[A, N]` log state-action occupancy, `log(visits) + log_policy`, where
+        `visits` is the state occupancy. Unreachable entries are 0.
+        """
         return jnp.where(self.live > 0, jnp.log(floor_occupancy(visits)) + log_policy, 0.0)
 
     def without_entropy(self, play: FixedRivals, occupancy: Tensor) -> Tensor:
@@ -224,7 +228,9 @@ class JaxGame:
 
 
 def _statistic_by_move(objective: Objective, column: int) -> Array:
-    """Returns one statistic's coefficients by move, or zeros if the terms read no joint action."""
+    """Returns the `[R]` coefficients of the objective's statistic number `column`. They are zeros
+    if there is no such statistic, or the terms do not depend on the joint action.
+    """
     if not (objective.reads_moves and column < objective.num_statistics):
         return np.broadcast_to(0.0, objective.moves.size)
     return to_dense(
@@ -233,5 +239,7 @@ def _statistic_by_move(objective: Objective, column: int) -> Array:
 
 
 def floor_occupancy(occupancy: Tensor) -> Tensor:
-    """Raises an occupancy to the least value whose logarithm has a finite derivative."""
+    """Clips an occupancy from below at a tiny positive number, so that its logarithm has finite
+    derivatives.
+    """
     return jnp.maximum(occupancy, float(jnp.finfo(occupancy.dtype).tiny) ** 0.48)

@@ -30,7 +30,9 @@ _ONE_THREAD_STATES = 1000
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Optimizer:
-    """The user's optax transformation, or Adam with a learning rate that is traced."""
+    """Wraps the user's optax optimizer, or else Adam. The learning rate is a JAX value, so changing
+    it needs no new compilation.
+    """
 
     learning_rate: Any
     custom: Any = dataclasses.field(metadata=STATIC)
@@ -63,18 +65,23 @@ class StepReport(NamedTuple):
 
 
 class GradientMethod(Protocol):
-    """The step of a gradient solver, as a pytree that holds the problem."""
+    """The interface of a gradient solver's update rule. An instance is a JAX pytree that holds the
+    game.
+    """
 
     @property
     def game(self) -> JaxGame: ...
 
     def start(self, logits: Profile) -> Any:
-        """Returns the initial memory, which the method carries from step to step."""
+        """Returns the initial state that the method carries from step to step, such as the
+        optimizer's moments.
+        """
 
     def step(
         self, logits: Profile, memory: Any, moving: Any, recycler: recycling.WarmStartedSolver
     ) -> tuple[Profile, Any, StepReport]:
-        """Returns the next logits and memory, and a report on the given logits.
+        """Takes one optimizer step. Returns the new logits, the new carried state (`memory`), and a
+        report on the logits before the step.
 
         If `moving` is false only the report is used.
         """
@@ -93,7 +100,9 @@ class LoopState(NamedTuple):
 
 
 def initial_state(method: GradientMethod, logits: Profile, *figures: float) -> LoopState:
-    """Returns the state at step 0. `figures` stand in for the report's loss and temperature."""
+    """Returns the loop's state at step 0. `figures` are placeholders for the loss and the
+    temperature, for a method that reports them.
+    """
     inverses, guesses = recycling.initial_cache(method.game)
     state = LoopState(
         logits, method.start(logits), 0, False, StepReport(logits, *figures), guesses, inverses
@@ -122,7 +131,9 @@ def _take_step(
 
 
 def take_steps(method: GradientMethod, state: LoopState, steps: Any, then_report: Any) -> LoopState:
-    """Takes `steps` optimizer steps. With `then_report`, it also reports on the final logits."""
+    """Takes `steps` optimizer steps. If `then_report` is true, the returned state's report
+    describes the final logits, and not those before the last step.
+    """
 
     def has_steps_left(at: tuple[Any, LoopState]) -> Any:
         return (at[0] < steps + then_report) & ~at[1].failed
@@ -174,13 +185,17 @@ def advance_uncompiled(
 
 
 class ChunkTimer:
-    """Splits a run into chunks of about a quarter of a second. The splits change no result."""
+    """Sizes a run's chunks of steps so that each takes about a quarter of a second. The chunk sizes
+    do not affect the result.
+    """
 
     def __init__(self) -> None:
         self._size = 1
 
     def take(self, call: Callable[[int], Any], remaining: int) -> tuple[Any, int]:
-        """Calls `call` for the next chunk's number of steps, and returns that number too."""
+        """Runs the next chunk as `call(steps)`, with at most `remaining` steps, and times it.
+        Returns the call's result and `steps`.
+        """
         steps, began = min(self._size, remaining), time.perf_counter()
         result = jax.block_until_ready(call(steps))
         if steps:
@@ -197,7 +212,8 @@ def run(
     failure: str,
     advancer: Callable[[Any, LoopState, int, bool], LoopState] = advance,
 ) -> LoopState:
-    """Takes steps up to the last checkpoint, and has each checkpoint evaluated.
+    """Runs a gradient method, and submits its profile to the exact evaluator at each step number in
+    `checkpoints`. Returns the final state.
 
     A step that fails ends the run, with the note `failure` in the history.
     """

@@ -31,7 +31,8 @@ _RENEWAL_ROUNDS = 150
 
 
 class CachedInverses(NamedTuple):
-    """The inverses of the flow constraints' chain and Gram matrices at an earlier step.
+    """The inverses of `(I - discount * P).T` and of the Gram matrix `A @ A.T` at an earlier step,
+    which precondition the current step's linear systems.
 
     The chain is scaled by its own occupancy, so that rare states keep their relative accuracy.
     They are not stacked, since XLA would copy each slice in each round.
@@ -57,12 +58,16 @@ class WarmStarts(NamedTuple):
     age: Tensor = 0
 
     def inverses_are_stale(self) -> Tensor:
-        """Whether the last step took more rounds than the mean since the last inversion."""
+        """Whether the cached inverses should be recomputed: the last step needed more rounds of
+        refinement than the average step since they were computed.
+        """
         return self.rounds * self.age >= self.spent
 
 
 def initial_cache(game: JaxGame) -> tuple[CachedInverses | None, WarmStarts]:
-    """Returns placeholder inverses, which count as stale, and guesses of zero."""
+    """Returns the cache before the first step: zero matrices in place of the inverses (None if the
+    game's size needs none), and warm starts of zero.
+    """
     (size, _), players = game.legal[0].shape, len(game.legal)
     guesses = WarmStarts(*jnp.zeros((3, 2, players * size)))
     if size not in WITH_INVERSES:
@@ -74,7 +79,9 @@ def initial_cache(game: JaxGame) -> tuple[CachedInverses | None, WarmStarts]:
 def refresh_inverses(
     game: JaxGame, logits: Profile, old: WarmStarts
 ) -> tuple[CachedInverses, WarmStarts]:
-    """Computes new inverses at the given logits."""
+    """Recomputes the cached inverses at `logits`. Returns them, and the warm starts `old` with a
+    fresh occupancy and reset counters.
+    """
     flow = FlowConstraints(game, jnp.exp(game.log_policy(logits)))
     matrices = flow.chain_matrices()[: 1 if game.has_one_discount else None]
     sources = game.operator.sources.reshape(flow.players, -1, 1)
@@ -145,7 +152,9 @@ class WarmStartedSolver:
         return floor_occupancy(found)
 
     def _solve_adjoint(self, flow: FlowConstraints, slope: Tensor, scale: Tensor) -> Tensor:
-        """Solves the adjoint of the flow equation, in units of the occupancy `scale`."""
+        """Solves the adjoint flow equation `x = slope + discount * P @ x`. Internally `x` is
+        multiplied by the occupancy `scale`, to keep rare states accurate.
+        """
         before, last = self.guesses.adjoints
         if self._inverses is None:
             found = flow.solve_backwards(slope, (2 * last - before) / scale, _ACCURACY) * scale
@@ -186,7 +195,12 @@ class WarmStartedSolver:
         size_of: Callable[[Tensor], Tensor],
         solve: Callable[[], Tensor],
     ) -> Tensor:
-        """Solves `multiply(x) = right` by iterative refinement, and calls `solve` if that fails."""
+        """Solves `multiply(x) = right` by iterative refinement from `guess`, with the approximate
+        inverse `nearly_solve`.
+
+        Errors are relative to `size_of(x)`. If refinement fails, the result is that of the direct
+        solver `solve()`.
+        """
 
         def one_round(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
             found = state[0] + (step := nearly_solve(right - multiply(state[0])))

@@ -23,7 +23,9 @@ _CHECKS_WITH_TERMS = 16
 
 
 class GradientSolver(BuiltInSolver):
-    """A solver that moves logits with an optax optimizer. Subclasses declare these fields."""
+    """The base class of solvers that update a policy's logits with an optax optimizer. Each
+    subclass declares the attributes below as dataclass fields.
+    """
 
     steps: int
     learning_rate: float
@@ -68,14 +70,18 @@ class GradientSolver(BuiltInSolver):
         return tuple(logits)
 
     def _checkpoints(self, problem: Problem) -> list[int]:
-        """Returns the steps at which the profile is evaluated, which are fewer under terms."""
+        """Returns the step numbers at which the profile is evaluated exactly. There are fewer if
+        the utility has terms, which make evaluation slower.
+        """
         count = _CHECKS_WITH_TERMS if any(problem.objectives) else _CHECKS
         interval = self.check_interval or max(1, math.ceil(self.steps / count))
         return [*range(0, self.steps, interval), self.steps]
 
 
 def jax_game_of(problem: Problem, regularizers: Sequence[Objective | None] = ()) -> "JaxGame":
-    """Builds the `JaxGame`, with each utility over the power of ten nearest to its reward range."""
+    """Builds a problem's `JaxGame`, in which each utility is divided by the power of ten nearest to
+    the player's reward range.
+    """
     from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 
     game, scales = problem.interface, 10.0 ** np.round(np.log10(problem.interface.reward_ranges))

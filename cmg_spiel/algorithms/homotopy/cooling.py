@@ -21,7 +21,8 @@ _ACCURACY = 1e-9
 def cooling_steps(
     path: Equations, point: Point, goal: float
 ) -> Generator[Point | None, None, None]:
-    """Lowers `e` towards `goal` until only short steps succeed.
+    """Follows the logit path by lowering its parameter `e` and re-solving by Newton's method. It
+    stops at `goal`, or when only tiny decreases succeed.
 
     It yields once for each linear solve: the new point if that is on the path, and else None.
     """
@@ -39,7 +40,9 @@ def cooling_steps(
 def _solve_at(
     path: Equations, point: Point, e: float
 ) -> Generator[None, None, tuple[Point | None, int]]:
-    """Returns the path's point at `e`, or None if Newton's method fails, and the steps taken."""
+    """Runs Newton's method from `point` to the path's point at the parameter `e`, and yields None
+    between iterations. Returns that point (None on failure) and the iteration count.
+    """
     before = math.inf
     for count in range(_NEWTON_STEPS):
         with np.errstate(all="ignore"):

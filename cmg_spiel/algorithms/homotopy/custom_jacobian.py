@@ -16,7 +16,9 @@ _AGREEMENT = 1e-7
 
 
 class CustomJacobian:
-    """The Jacobian of one player's `Custom` gradient and kinks. Its rows are scaled by `gain`."""
+    """The Jacobian of the gradient of one player's `Custom` terms, and of the pieces of their
+    kinks, in the path's unknowns. Each row is multiplied by its entry of `gain`.
+    """
 
     def __init__(
         self, stack: StackedChoices, player: PlayerTerms, point: TermPoint, gain: Array

@@ -42,7 +42,9 @@ _LONG_STEP = 20_000
 
 
 class Point(NamedTuple):
-    """The unknowns at one point, and their residuals. `C` counts all choices, and `R` the moves."""
+    """The unknowns of the logit equations at one point, with the residuals and intermediate arrays
+    there. `C` is the number of all players' choices, and `R` that of the moves.
+    """
 
     parameter: float
     """The homotopy parameter `e`."""
@@ -145,7 +147,9 @@ class Equations:
     def game_at(
         self, policy: Array, objectives: Sequence[Objective | None]
     ) -> tuple[Tables, Sequence[Objective | None]]:
-        """Returns the tables and objectives under a policy, on which only a population's depend."""
+        """Returns the game's tables and the objectives when the rivals play `policy`. Here they do
+        not depend on it; `PopulationEquations` overrides this method.
+        """
         return self.tables, objectives
 
     def stacked(self, profile: Profile) -> Array:
@@ -158,11 +162,15 @@ class Equations:
         return self._prior_with_zero_values(1.0)
 
     def prior_point(self, e: float) -> Point:
-        """Returns the prior with its own values, as a first guess at a low `e`."""
+        """Returns the point at the parameter `e` whose policy is the prior, with the prior's exact
+        values. It is a first guess for Newton's method.
+        """
         return self.with_exact_values(self._prior_with_zero_values(e))
 
     def with_exact_values(self, point: Point) -> Point:
-        """Returns the point with the same policies, and their exact occupancy and values."""
+        """Returns a point with the same policies, whose occupancy and values are recomputed by
+        exact policy evaluation.
+        """
         tables = self.tables
         joint = point.opponents[0] * point.policy[self.stack.parts[0]]
         chain = MatrixChain(tables.chain_of(joint), tables.continuation)
@@ -193,7 +201,9 @@ class Equations:
         return self.from_unknowns(unknowns)
 
     def from_unknowns(self, unknowns: Array) -> Point:
-        """Evaluates the residuals at `unknowns`, whose probabilities it normalizes in place."""
+        """Returns the `Point` at a vector of unknowns, with its residuals. The log probabilities in
+        `unknowns` are normalized in place.
+        """
         self._check_time_limit()
         tables, stack, e = self.tables, self.stack, float(unknowns[-1])
         y = unknowns[self.first_policy : -1]
@@ -293,7 +303,9 @@ class Equations:
         )
 
     def chart_step(self, point: Point, change: Array, parameter_change: float) -> Array:
-        """Converts a small change of the unknowns to chart coordinates."""
+        """Converts a small change of the unknowns and of `e` to the first-order change of the
+        coordinates `x = p + c log p` in which the path is followed.
+        """
         step = np.empty(len(change) + 1)
         step[:-1], step[-1] = change, parameter_change
         logs = slice(self.first_log, -1)
@@ -339,7 +351,9 @@ class Equations:
         return by_state, float(np.maximum(by_state.max(), of_terms))
 
     def is_accurate(self, point: Point) -> bool:
-        """Whether the residual is small beside `e`, which is all that fixes a point among ties."""
+        """Whether a point's residual is small relative to `e`. The bound scales with `e` because
+        only terms of that size determine the mix among tied actions.
+        """
         return self.largest_residuals(point)[1] < max(
             _RESIDUAL_PER_E * point.parameter, self.rounding_error
         )
@@ -361,13 +375,17 @@ class Equations:
     def _nest_derivatives(
         self, log_policy: Array, e: float
     ) -> Iterator[tuple[Array, NestDerivatives]]:
-        """Yields the indices and derivatives of each player's nested-logit and effort terms."""
+        """Yields, for each player with nested-logit shocks or effort, the indices of their choices
+        and the derivatives of those terms.
+        """
         for player, nests in self._nests.items():
             own, places = self.tables.choices[player], self.stack.places[player]
             yield places, nests.derivatives(own, log_policy[places], e, self.scales[player])
 
     def _check_time_limit(self) -> None:
-        """Checks the time limit within a step, if steps are long."""
+        """Raises `OutOfTime` if the time limit has passed. It checks only in large games, where a
+        single step takes long.
+        """
         if self.stack.parts.size > _LONG_STEP:
             clock.current().check()
 
@@ -377,7 +395,9 @@ class Equations:
 
 @dataclasses.dataclass(frozen=True)
 class Linearization:
-    """The factored Jacobian at a point, whose solutions are in chart coordinates."""
+    """The factored Jacobian of the logit equations at one point. It returns its steps in the
+    coordinates `x = p + c log p` of `chart`.
+    """
 
     equations: Equations
     point: Point
@@ -397,7 +417,9 @@ class Linearization:
         return self.equations.chart_step(self.point, change, 1.0)
 
     def newton_step(self, point: Point) -> Array:
-        """Returns the Newton step at fixed `e` for the residual of a nearby point."""
+        """Returns the Newton step that cancels the residual of a nearby `point`, using this
+        Jacobian and holding `e` fixed.
+        """
         change = self.elimination.solve(point.residual, point.terms and point.terms.residual)
         return self.equations.chart_step(self.point, change, 0.0)
 

@@ -63,7 +63,9 @@ def drop_inferior_actions(path: Equations, point: Point) -> Point:
 
 
 def newton_steps(path: Equations, point: Point) -> Iterator[Point]:
-    """Yields points until one solves the equations, or the steps go astray."""
+    """Yields the iterates of Newton's method from `point`, until one solves the equations or the
+    steps diverge.
+    """
     dampings = np.full(path.tables.num_states, LEAST_DAMPING)
     for _ in range(_ITERATIONS):
         if is_solution(path, point):

@@ -20,7 +20,8 @@ _RESTART_PATIENCE = 80
 def path_steps(
     task: Task, cools: bool = False, symmetrized: Callable[[Profile], Profile] = tuple
 ) -> Steps:
-    """Polishes the start if an equilibrium is expected there, and then follows paths in turn.
+    """Yields the steps along the logit path, and restarts from a perturbed prior whenever a path
+    stalls. If `task.is_near`, it first tries Newton's method from the start.
 
     Args:
         cools: Whether the first path is followed by its temperature, and not by arclength.

@@ -23,7 +23,9 @@ _LONGEST_STEP = 1.0
 
 
 def polishing_steps(reporter: reporting.PathReporter, start: Profile) -> Iterator[Step]:
-    """Runs Newton's method from several guesses at the support, nearest result first."""
+    """Seeks an equilibrium near `start` by Newton's method, from several guesses at the support.
+    Yields the steps, and then the solutions found, the nearest first.
+    """
     path = reporter.equations_from(start)
     yield Step(0, start, temperature=math.inf, event=Event.POLISH, note="polish", counts=False)
     for point in (yield from _local_solutions(reporter, path, path.start().policy)):
@@ -66,7 +68,8 @@ def _local_solutions(
 
 
 def with_exact_probabilities(problem: Problem, verdict: Verdict) -> Profile | None:
-    """Refines an equilibrium under shocks by Newton's method. Returns None if needless or in vain.
+    """Refines the probabilities of an equilibrium under shocks by Newton's method. Returns None if
+    they are already accurate, or if refining is too costly or fails.
 
     Under shocks the gain is quadratic in the policy's error, which may be 1e-3 at a gain of 1e-7.
     """

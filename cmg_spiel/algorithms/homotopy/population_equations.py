@@ -29,7 +29,9 @@ def equations_of(
     *more: Any,
     **named: Any,
 ) -> Equations:
-    """Returns the logit equations of a table or a population, with `Equations`' arguments."""
+    """Returns the logit equations for a game: `Equations` for a table, and `PopulationEquations`
+    for a population. Further arguments go to the constructor.
+    """
     if isinstance(game, Tables):
         return Equations(game, objectives, prior, *more, **named)
     assert isinstance(game, PopulationTables) and game.num_players == 1

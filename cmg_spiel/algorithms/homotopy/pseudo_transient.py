@@ -27,7 +27,9 @@ _E_PER_RESIDUAL, _MANY_STATES = 2.0, 100
 
 
 def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
-    """Yields points until `e` is down to `LOWEST_PARAMETER`, or the linear algebra fails."""
+    """Takes damped Newton steps while lowering `e`, and yields each point. It stops when `e`
+    reaches `LOWEST_PARAMETER`, or a linear solve fails.
+    """
     memory, previous = np.zeros(path.tables.num_states), np.zeros_like(point.policy)
     drop = 2.0
     while point.parameter > LOWEST_PARAMETER:
@@ -61,7 +63,9 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
 
 
 def _bounded_step(path: Equations, point: Point, step: Array) -> tuple[Point, Array]:
-    """Takes a step that is shortened in the states where it is too long, and marks those."""
+    """Applies `step`, shortened in each state where it would move a probability too far. Returns
+    the new point, and an `[S]` mask of the shortened states.
+    """
     moved = path.at(point.coordinates + step)
     sizes = path.stack.state_maxima(np.abs(moved.policy - point.policy))
     overshot = sizes > _LARGEST_MOVE

@@ -29,7 +29,8 @@ class RefinedSolution(NamedTuple):
 
 
 class RefinedSolver:
-    """Solves accurately with the Jacobian at a point, whose rows are `C` actions and `X` terms.
+    """Solves linear systems with the logit equations' Jacobian at a point to high accuracy, by
+    iterative refinement on the factors of a slightly damped Jacobian.
 
     Its methods raise `numpy.linalg.LinAlgError` if even the damped Jacobian is singular.
     """

@@ -26,7 +26,9 @@ _FEW_STATISTICS, _FEW_FLOWS = 48, 100
 
 
 def _should_eliminate_occupancy(problem: Problem) -> bool:
-    """Whether it pays to solve for the occupancy at each point, which leaves fewer unknowns."""
+    """Whether to compute the occupancy from the policy at each point of the path, in place of
+    treating it as an unknown. That is quicker in large games with few statistics.
+    """
     objectives = [own for own in problem.objectives if own]
     has_few_statistics = sum(own.num_statistics for own in objectives) <= _FEW_STATISTICS
     is_large = problem.interface.num_states > _FEW_FLOWS and not problem.is_population
@@ -52,7 +54,9 @@ def step_work(problem: Problem) -> float:
 
 
 def fits_in_memory(problem: Problem) -> bool:
-    """Whether there is memory for the path, which in a population needs all transitions."""
+    """Whether the logit path fits in memory. Only a population may not, since the path needs its
+    whole transition matrix.
+    """
     game = problem.interface
     return not isinstance(game, PopulationTables) or 2 * game.dynamics.matrix_bytes < memory_limit()
 
@@ -106,7 +110,9 @@ class PathReporter:
     def report_steps(
         self, path: Equations, point: Point, moves: Iterator[stages.PathPoint]
     ) -> Generator[Step, None, Point]:
-        """Yields a `Step` for each point of a run, and returns the last point."""
+        """Yields a `Step` for each path point in `moves`, and returns the last point reached, or
+        the starting `point` if there is none.
+        """
         for reached, note in moves:
             point = reached or point
             step = self.at(path, point) if reached else Step(self.work)

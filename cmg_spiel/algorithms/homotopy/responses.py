@@ -86,7 +86,10 @@ def _vanishing_discount_hints(bracket: Bracket) -> Iterator[Hint]:
 
 
 def _hints_along(path: Equations, closest: Point, moves: Iterator[PathPoint]) -> Iterator[Hint]:
-    """Yields a hint at each point with a small residual, and at the best point of each stage."""
+    """Yields hints for the evaluator from the path points in `moves`: whenever the error has fallen
+    to a new small value, and from the best point so far when a stage ends. `closest` is the
+    starting point.
+    """
     least, offered, wanted = 1.0, None, _FIRST_BOUND_AT
     for point, new_stage in moves:
         clock.current().check()

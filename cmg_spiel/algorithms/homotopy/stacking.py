@@ -51,7 +51,9 @@ class StackedChoices:
         )
 
     def join(self, by_player: list[Array]) -> Array:
-        """Stacks each player's values by choice into one `[C]` vector."""
+        """Interleaves one array per player, with an entry for each of their choices, into one `[C]`
+        vector over all choices.
+        """
         stacked = np.empty(self.size)
         for places, values in zip(self.places, by_player, strict=True):
             stacked[places] = values
@@ -67,7 +69,9 @@ class StackedChoices:
         return np.asarray(np.add.reduceat(values, self._policy_starts))
 
     def own_totals(self, values: Array) -> Array:
-        """Returns, at each choice, the sum of `values` over its player's choices in its state."""
+        """Returns a `[C]` vector that holds, for each choice, the sum of `values` over all choices
+        of the same player in the same state.
+        """
         return self.policy_totals(values).take(self._policies)
 
     def state_totals(self, values: Array) -> Array:
@@ -75,7 +79,7 @@ class StackedChoices:
         return np.asarray(np.add.reduceat(values, self._state_starts, axis=-1))
 
     def state_maxima(self, values: Array) -> Array:
-        """Returns the `[S]` largest of each state's `[C]` values."""
+        """Takes the maximum of `[C]` values over each state's choices, which gives `[S]`."""
         return np.asarray(np.maximum.reduceat(values, self._state_starts))
 
     def opponents(self, policy: Array) -> Array:
@@ -83,24 +87,34 @@ class StackedChoices:
         return rival_probabilities(policy.take(self.parts))
 
     def sum_by_choice(self, weighted: Array) -> Array:
-        """Sums `[n, R]` entries by each player's own choice, which gives `[C]`."""
+        """Sums an `[n, R]` array by player and move over the rivals' actions, which gives one entry
+        for each of the `C` choices.
+        """
         return np.bincount(self.parts.ravel(), weighted.ravel())
 
     def average(self, opponents: Array, table: Matrix) -> Matrix:
-        """Averages the rows of an `[R, X]` table over the rivals' actions, to `[C, X]`."""
+        """Averages the rows of an `[R, X]` table over the rivals' actions, whose `[n, R]`
+        probabilities are `opponents`. The result has a row for each of the `C` choices.
+        """
         return self._averager(opponents.take(self._by_choice), table)
 
     def weighted_sums_by_policy(self, weights: Array, table: Matrix) -> Matrix:
-        """Sums a table's rows over each player's choices in a state, under `[n, C]` weights."""
+        """Returns weighted sums of the rows of a `[C, X]` table: one sum for each of the `n` rows
+        of `weights`, each state and each player, over that player's choices in the state.
+        """
         return self._policy_mixer(weights.ravel(), table)
 
     def weighted_sums_by_state(self, weights: Array, table: Matrix) -> Matrix:
-        """Sums a table's rows over all choices of a state, under each row of `[n, C]` weights."""
+        """Returns `[n * S, X]` weighted sums of the rows of a `[C, X]` table: one sum for each of
+        the `n` rows of `weights` and each state, over all choices in the state.
+        """
         return self._state_mixer(weights.ravel(), table)
 
 
 def stacked_choices(moves: Moves) -> StackedChoices:
-    """Returns the cached index tables of some moves, since a search solves one game many times."""
+    """Returns the `StackedChoices` of a game's moves. They are cached, since a search for
+    equilibria solves one game many times.
+    """
     if moves not in _known:
         _known[moves] = StackedChoices(moves)
     return _known[moves]

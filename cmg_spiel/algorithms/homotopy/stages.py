@@ -22,7 +22,8 @@ PathPoint = tuple[Point | None, str]
 def points_towards(
     path: Equations, start: Point, goal: float, patience: float
 ) -> Iterator[PathPoint]:
-    """Yields points with falling `e`, down to `goal` and beyond: first on the path, then off it.
+    """Yields points with falling `e`, down to `goal` and beyond. It follows the path by arclength
+    until that stalls, and then continues by damped Newton steps.
 
     Args:
         patience: For how many steps a winding path may fail to halve `e`.
@@ -42,7 +43,9 @@ def points_towards(
 
 
 def cooled_points(path: Equations, start: Point, goal: float) -> Iterator[PathPoint]:
-    """Yields points with falling `e`: by cooling until a fold, and by damped steps from there."""
+    """Yields points with falling `e`. It follows the path by lowering `e` directly, until it meets
+    a fold or `goal`, and then continues by damped Newton steps.
+    """
     lowest = start
     for lowest, _ in damped_newton_points(path, start, ""):
         yield lowest, ""
@@ -55,7 +58,9 @@ def cooled_points(path: Equations, start: Point, goal: float) -> Iterator[PathPo
 
 
 def damped_newton_points(path: Equations, start: Point, note: str) -> Iterator[tuple[Point, str]]:
-    """Yields the points of pseudo-transient continuation until it stalls. The first has `note`."""
+    """Yields `(point, note)` for each damped Newton step (pseudo-transient continuation), until `e`
+    stops falling. Only the first pair carries the history's `note`.
+    """
     stall = StallCounter(start.parameter)
     for point in pseudo_transient_steps(path, start):
         yield point, note

@@ -65,19 +65,24 @@ class PlayerTerms(NamedTuple):
     mix: slice
 
     def mixes(self, unknowns: Array) -> tuple[Array, Array]:
-        """Returns the weights on the pieces of the maxima: the affine, and the custom ones."""
+        """Returns the weights on the pieces of this player's maxima, as two arrays: for the
+        built-in affine pieces, and for the kinks of `Custom` functions.
+        """
         mix, count = chart.floored_exp(unknowns[self.mix]), len(self.objective.offsets)
         return mix[:count], mix[count:]
 
     def custom_arguments(
         self, unknowns: Array, profile: Profile, e: float
     ) -> tuple[Array, Profile, Array, float]:
-        """Returns the occupancy, profile, weights on kinks and `e`, for the `Custom` functions."""
+        """Returns the point at which the `Custom` functions are differentiated: the state
+        occupancy, the profile, the weights on the pieces of their kinks, and `e`.
+        """
         return np.exp(unknowns[self.log_occupancy]), profile, self.mixes(unknowns)[1], e
 
 
 class TermEquations:
-    """The unknowns and equations that the terms add. The logarithms among them stand last.
+    """The unknowns and equations that the utility terms add to the logit path. The unknowns that
+    are logarithms come last.
 
     Players who share a discount share a flow, unless `own_flows`. It goes by the first of them.
     If it `solves_flows`, those stand in a `TermPoint` after the `size` unknowns.
@@ -184,7 +189,9 @@ class TermEquations:
     def evaluate(
         self, unknowns: Array, y: Array, policy: Array, opponents: Array, e: float
     ) -> TermPoint:
-        """Normalizes the logarithms among `unknowns` in place, and evaluates the equations."""
+        """Evaluates the terms' equations at the log policy `y` and the parameter `e`. The log
+        probabilities among `unknowns` are normalized in place.
+        """
         tables = self.tables
         joint = opponents[0] * policy[self.stack.parts[0]]
         residual, inflows, all_pieces = np.zeros(self.size), [], []
@@ -263,7 +270,9 @@ def _piece_groups(objective: Objective, tables: Tables) -> Array:
 
 
 def _normalize_logs(logs: Array, groups: Array) -> Array:
-    """Makes each group's exponentials sum to 1, in place, and returns what it took off."""
+    """Normalizes log probabilities in place, so that the probabilities of each group sum to 1.
+    Returns the log-sum-exp that it subtracted from each group.
+    """
     if not len(logs):
         return np.zeros(0)
     totals = np.logaddexp.reduceat(logs, np.flatnonzero(np.diff(groups, prepend=-1)))

@@ -54,8 +54,10 @@ class _BorderBuilder:
     def add_expectation(
         self, equations: Array, table: Matrix, visits: slice, gain: Array
     ) -> Matrix:
-        """Adds the derivatives of `gain * (joint occupancy @ table)`, and returns the table by
-        choice.
+        """Adds to the rows `equations` the derivatives of `gain * (occupancy by move @ table)`, in
+        the log policy and in the log state occupancy, whose unknowns are `visits`.
+
+        It returns `table` averaged over the rivals' actions, with a row for each choice.
         """
         point, stack, moves = self._point, self._terms.stack, self._terms.tables.moves
         occupancy = np.exp(point.unknowns[visits])
@@ -67,7 +69,12 @@ class _BorderBuilder:
         return averaged
 
     def add_total_derivative(self, equations: Array, player: PlayerTerms, gain: Array) -> Matrix:
-        """Adds the statistics' total derivatives in the policy, by the policy gradient theorem."""
+        """Adds to the rows `equations` the total derivatives of `gain` times a player's statistics
+        in the log policy, by the policy gradient theorem.
+
+        It returns the statistics' coefficients averaged over the rivals' actions, with a row for
+        each choice.
+        """
         point, stack, tables = self._point, self._terms.stack, self._terms.tables
         assert point.chain
         features = to_dense(player.features)
@@ -145,7 +152,7 @@ class _BorderBuilder:
 
 
 class _MatrixBuilder:
-    """Collects the parts of a matrix, dense or sparse."""
+    """Builds a dense or sparse matrix by adding up blocks and single entries."""
 
     def __init__(self, shape: tuple[int, int], is_sparse: bool) -> None:
         self._shape = shape

@@ -28,7 +28,9 @@ second the states around that cycle count as settled."""
 
 
 class ComponentSolver:
-    """Solves one batch of states, and changes the iteration if their supports keep changing."""
+    """Solves one batch of states by policy iteration or value iteration, and turns to more robust
+    methods if the supports of the policies keep changing.
+    """
 
     def __init__(self, iterate: NashIterate, batch: Batch, rng: np.random.Generator) -> None:
         self._iterate, self._batch, self._states = iterate, batch, batch.states
@@ -65,7 +67,9 @@ class ComponentSolver:
         return self._iterations.value_iteration(states, step, int(share * _ROUND))
 
     def _damped_rounds(self, step: float) -> Iterator[Step]:
-        """Runs damped value iteration in rounds, and between them treats the states that cycle."""
+        """Runs rounds of value iteration, with the initial step size `step`. Between rounds, states
+        whose supports keep cycling go to the homotopy, or a cycle of joint actions is fixed.
+        """
         states, changes = self._states, self._iterate.flat_profile.changes
         before, stale = np.zeros(len(states), bool), 0
         for count in itertools.count(1):
@@ -87,7 +91,8 @@ class ComponentSolver:
                 return
 
     def _solve_cycling_states(self, step: float) -> Passes:
-        """Solves the states that cycle by the homotopy, which finds mixes that no stage game shows.
+        """Solves the states whose supports keep cycling as one small game, by the homotopy. That
+        finds mixed equilibria which solving each stage game separately misses.
 
         Mixed states go with them, since those answer every change. Any other state that the
         answer upsets joins them for the next try.
@@ -147,7 +152,9 @@ class ComponentSolver:
         return False
 
     def _seed_cycles(self) -> Passes:
-        """Fixes cycles of joint actions in turn, until the other states settle around one."""
+        """Fixes play along one candidate cycle of joint actions after another, until value
+        iteration converges on the other states and the cycle is an equilibrium too.
+        """
         # With over this many successors per move, no cycle holds play.
         if len(self._iterate.game.targets) > 1.5 * self._iterate.tables.moves.size:
             return False
@@ -176,5 +183,7 @@ def _event_step(kind: Event, note: str) -> Step:
 
 
 def _mask_of_largest(values: Array, count: int) -> Array:
-    """Returns a mask of about the `count` largest of the positive values."""
+    """Returns a mask of the `count` largest values, with any ties, and without values that are not
+    positive.
+    """
     return np.asarray((values > 0) & (values >= np.sort(values)[-min(count, len(values))]))

@@ -1,4 +1,5 @@
-"""Fixes a cycle of joint actions with high welfare and small gains from deviating, as a seed.
+"""Helps value iteration converge by fixing play along a cycle of joint actions, which has high
+welfare and small gains from deviating.
 
 Where transitions are nearly certain and interests mixed, no state's values have anything to rest
 on, and the supports never stop changing. Once a few states keep to a good cycle, the others steer
@@ -35,7 +36,9 @@ class SeededCycles:
         self._may_be_small = True
 
     def candidate_cycles(self) -> Iterator[Array]:
-        """Yields the states of one cycle after another, each time after making them play it."""
+        """Yields the states of one candidate cycle after another. Before each yield, it sets the
+        iterate's policies in those states to the cycle's joint actions.
+        """
         iterate, states = self._iterate, self._states
         fairness, caution = self._rng.random(), 0.2 * 10 ** self._rng.random()
         centred = self._rewards - self._rewards.mean(axis=0)
@@ -58,7 +61,9 @@ class SeededCycles:
             yield states[cycle]
 
     def is_equilibrium(self, is_calm: bool) -> bool:
-        """Whether the other states have settled, and nobody gains by leaving the last cycle."""
+        """Whether the last candidate cycle succeeded: the other states have converged (`is_calm`),
+        and no player gains by deviating on the cycle. If not, its moves are penalized.
+        """
         broken = self._chosen[self._deviation_gains()[self._chosen] > self._iterate.precision]
         self._bans[broken] += _BAN
         if not is_calm:

@@ -27,7 +27,9 @@ def flat_game(tables: Tables, as_team: bool) -> FlatGame:
 
 
 def kernel_array(array: Array, dtype: type = np.float64) -> Array:
-    """Returns a contiguous read-only array of one type, so that the kernels compile once."""
+    """Returns `array` as a contiguous, read-only array of `dtype`, so that Numba sees one type and
+    compiles each kernel only once.
+    """
     is_index = dtype is np.uint32 and array.dtype == np.int32
     view: Array = np.ascontiguousarray(array.view(dtype) if is_index else array, dtype).view()
     view.setflags(write=False)
@@ -40,7 +42,9 @@ def unset_profile(game: FlatGame) -> FlatProfile:
 
 
 def policies_of(tables: Tables, game: FlatGame, profile: FlatProfile, states: Array) -> list[Array]:
-    """Returns each player's probabilities in some states, which are uniform if `UNSET`."""
+    """Returns, for each player, the probabilities of their legal actions in `states`, end to end. A
+    state that has no policy yet gets the uniform one.
+    """
     moves, policies = profile.moves[states], []
     (pure,), (mixed,), (unset,) = map(np.nonzero, (moves >= 0, moves == MIXED, moves == UNSET))
     rest, ends = moves[pure], game.first_choices[states[mixed] + 1]

@@ -27,7 +27,8 @@ class PassResult(NamedTuple):
 
 
 class NashIterate:
-    """The current values and policies. Sets of states are `int32` arrays, in the order of a pass.
+    """The current values and policies of Nash value iteration. Its methods take sets of states as
+    `int32` arrays, in the order in which to update them.
 
     Attributes:
         values: `[S, n]`, as discounted totals in units of each player's reward range.
@@ -43,14 +44,17 @@ class NashIterate:
         self._entries = np.diff(game.starts[game.first_moves])
 
     def slack(self, states: Array) -> float:
-        """Returns the gain that a stage game may leave: `precision`, or the rounding error."""
+        """Returns the tolerance for the stage games of `states`: the largest gain from deviating
+        that is accepted. It is `precision`, or the values' rounding error if that is larger.
+        """
         values = self.values if 4 * len(states) > len(self.values) else self.values[states]
         return max(self.precision, _ROUNDING * float(max(values.max(), -values.min())))
 
     def improve(
         self, states: Array, slack: float, step: float = 1.0, greedy: bool = False, seed: int = 0
     ) -> PassResult:
-        """Takes one Gauss-Seidel pass of Nash value iteration over some states.
+        """Takes one Gauss-Seidel pass of Nash value iteration over `states`. The other arguments
+        are as for `gauss_seidel_pass`.
 
         A large pass is split into blocks, which see each other's old values.
         """
@@ -68,7 +72,8 @@ class NashIterate:
     def backward_induction(
         self, states: Array, is_level: bool, seed: int, greedy: bool = True
     ) -> PassResult:
-        """Solves states in one pass, in an order in which each follows all its successors.
+        """Solves acyclic `states` in one pass. They must be ordered so that each state comes after
+        all its successors.
 
         Args:
             is_level: Whether none of them leads to another, so that threads can share them.
@@ -124,7 +129,9 @@ class NashIterate:
         return step.reshape(len(states), -1) if np.isfinite(step).all() else None
 
     def evaluate(self, states: Array, accuracy: float = 0.0, share: float = 1.0) -> None:
-        """Moves the values of some states towards those of their policies."""
+        """Evaluates the current policies in `states` to the relative `accuracy`, and moves the
+        values there the fraction `share` of the way to the result.
+        """
         if (step := self.newton_step(states, accuracy, holds_mixes=True)) is not None:
             self.values[states] += share * step
 
@@ -188,7 +195,9 @@ def _combine_passes(results: list[PassResult] | list[tuple[float, int]]) -> Pass
 
 
 def solve_chain(matrix: Sparse, sides: Array, accuracy: float) -> Array:
-    """Solves `x = sides + matrix @ x` column by column, to a relative `accuracy`."""
+    """Solves `x = sides + matrix @ x` for each column of the right-hand sides `sides`, to a
+    relative `accuracy`.
+    """
     starts, columns = (part.astype(np.uint32) for part in (matrix.indptr, matrix.indices))
     solved = np.empty_like(sides)
     order = _strong_components(starts, columns)

@@ -21,7 +21,9 @@ from cmg_spiel.model.game import MarkovGame, tables_of
 @functools.cache
 @clock.paused()
 def load_kernels() -> None:
-    """Calls each kernel on a game of two states, without counting against the time limit."""
+    """Makes Numba load or compile every kernel, by calling each on a game of two states. The time
+    that this takes does not count against the time limit.
+    """
     tables = tables_of(MarkovGame([[[1, 0]], [[1, 0]]], [[[0], [1]]], 0.5))
     iterate = NashIterate(
         tables, flat.flat_game(tables, as_team=True), ThreadPool(lambda: None), 1.0

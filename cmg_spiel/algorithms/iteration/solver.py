@@ -19,7 +19,8 @@ _PASSES_PER_ROUND = 40
 
 
 class NashValueIteration:
-    """The values and policies of a run, with the threads that update them. Close it after use.
+    """Runs Nash value iteration on a whole game, one batch of states after another. It owns a
+    thread pool, so close it after use.
 
     Args:
         precision: The gain that a stage game may leave, as a share of the reward range.
@@ -35,7 +36,8 @@ class NashValueIteration:
         self.iterate.pool.close()
 
     def steps(self, is_warm: bool) -> Iterator[Step]:
-        """Solves all batches. The passes that count as steps are those of the slowest batch.
+        """Solves all batches of states, and yields a `Step` for each pass. The run's step count
+        grows only to the number of passes of the slowest batch.
 
         Args:
             is_warm: Whether the states have policies already, which they keep if they can.
@@ -49,7 +51,9 @@ class NashValueIteration:
                 most_passes = max(most_passes, passes)
 
     def run_round(self, is_warm: bool) -> tuple[float, bool]:
-        """Gives each batch a limited number of passes. Returns the work, and if all converged."""
+        """Gives each batch of states a limited number of passes. Returns the work, and whether all
+        batches converged. If `is_warm`, states keep their current policies where they can.
+        """
         work, has_converged = 0.0, True
         # Policy iteration is sure to end, so one player's needs no limit.
         most = None if len(self.iterate.game.discounts) == 1 else _PASSES_PER_ROUND
@@ -61,7 +65,9 @@ class NashValueIteration:
         return work, has_converged
 
     def change_rewards(self, tables: Tables) -> None:
-        """Goes on from the present policies, in a game that differs only in its rewards."""
+        """Switches to `tables`, a game that differs only in its rewards. The current policies are
+        kept as a warm start.
+        """
         old = self.iterate
         self.iterate = NashIterate(tables, flat.flat_game(tables, False), old.pool, old.precision)
         self.iterate.flat_profile = old.flat_profile

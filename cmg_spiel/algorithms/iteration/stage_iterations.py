@@ -31,7 +31,10 @@ class StageIterations:
         self.last, self._work = PassResult(np.inf, 0), (-1, 0.0)
 
     def take_pass(self, states: Array, step: float = 1.0, greedy: bool = False) -> Passes:
-        """Takes one pass, in which the values move the share `step` of the way."""
+        """Takes one pass of Nash value iteration with the step size `step`, and yields its report.
+        Returns whether the states have converged. If `greedy`, each takes its pure equilibrium of
+        highest welfare.
+        """
         iterate = self._iterate
         slack, self._seed = iterate.slack(states), self._seed + 1
         self.last = last = iterate.improve(states, slack, step, greedy, self._seed)
@@ -41,7 +44,9 @@ class StageIterations:
         return not last.changes and last.residual <= slack
 
     def policy_iteration(self, states: Array) -> Passes:
-        """Runs Howard's policy iteration for one player, with rough evaluations at first."""
+        """Runs Howard's policy iteration for one player. While the policy still changes, it is
+        evaluated only approximately.
+        """
         accuracy, least, stalls = 1e-2, np.inf, 0
         while not (yield from self.take_pass(states)) and stalls < 5:
             is_rough = self.last.changes > 0
@@ -53,7 +58,12 @@ class StageIterations:
         return True
 
     def damped_policy_iteration(self, states: Array, is_new: bool = True) -> Passes:
-        """Policy iteration with half steps, for as long as fewer and fewer supports change."""
+        """Runs policy iteration in which the values move half way to those of the policy, while the
+        number of changing supports keeps falling. Returns whether the states have converged.
+
+        If `is_new`, the states have no policies yet, and begin with their pure equilibria of
+        highest welfare.
+        """
         fewest, waited = len(states), 0
         for count in range(_DAMPED_PASSES):
             if (yield from self.take_pass(states, greedy=is_new and count < _GREEDY_PASSES)):
@@ -68,7 +78,8 @@ class StageIterations:
         return False
 
     def jacobi_policy_iteration(self, states: Array) -> Passes:
-        """Policy iteration from the values 0, with all states choosing at once. Failure undoes it.
+        """Runs policy iteration from zero values, with all states updated simultaneously. Returns
+        whether they converged; if not, the earlier values and policies are restored.
 
         States that are alike then stay so. Where stage games are flat, as in a fish war, a
         Gauss-Seidel pass makes them differ, and the differences grow.
@@ -86,7 +97,9 @@ class StageIterations:
         return False
 
     def _newton_steps(self, states: Array) -> Passes:
-        """Takes Newton steps for as long as they help. If they have not, they are undone."""
+        """Takes a few Newton steps on the values, with the supports fixed. Returns whether the
+        states converged; if not, it restores the iterate with the least residual.
+        """
         iterate, least = self._iterate, self.last
         restore, failures = iterate.snapshot(states), 0
         for _ in range(_FEW_STEPS):

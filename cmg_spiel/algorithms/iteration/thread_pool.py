@@ -13,7 +13,8 @@ _PORTION_SECONDS, _FIRST_PORTION = 0.05, 16
 
 
 class ThreadPool:
-    """Threads for the kernels. Neither their number nor their portions change any result.
+    """A pool of threads for the Numba kernels. Results do not depend on the number of threads, or
+    on how the states are split among calls.
 
     Args:
         check: Raises if the run has to stop.
@@ -38,7 +39,9 @@ class ThreadPool:
         return [future.result() for future in [self._pool.submit(work, *job) for job in jobs]]
 
     def split_into_portions(self, states: Array) -> Iterator[Array]:
-        """Splits states into portions for the threads, of which there is at least one."""
+        """Yields consecutive slices of `states`, at least one, each sized to take about 50 ms.
+        Between slices it checks whether the run must stop.
+        """
         done = 0
         while not done or done < len(states):
             if self._is_closed:

@@ -35,7 +35,8 @@ _SPREAD = DynamicsSettings(
 
 @dataclasses.dataclass(frozen=True)
 class AnnealedDynamics(Method):
-    """Runs the dynamics while the temperature falls, and after a stall reheats with other settings.
+    """Runs optimistic gradient dynamics while the temperature falls. After a stall, it raises the
+    temperature again and draws other step sizes.
 
     Attributes:
         stretch: The steps between two looks at the gain.

@@ -17,7 +17,8 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 @dataclasses.dataclass(frozen=True)
 class BestResponseDynamics(Method):
-    """Players take best responses in turn, which breaks a symmetry that simultaneous steps keep.
+    """The players switch to best responses one after another. Unlike simultaneous updates, that can
+    reach an asymmetric equilibrium from a symmetric start.
 
     Attributes:
         patience: The rounds for which the largest gain may fail to halve.

@@ -18,7 +18,10 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 @dataclasses.dataclass(frozen=True)
 class MirrorAscent(Method):
-    """Policy mirror ascent, for any term. A slow run is evaluated early, as its estimate is high.
+    """Policy mirror ascent, which handles every kind of term.
+
+    Its estimate overstates the gain, so a slow run is sent to the exact evaluator before the
+    estimate meets the tolerance.
 
     Attributes:
         aim: The estimated gain at which it is ready, as a share of the tolerance.

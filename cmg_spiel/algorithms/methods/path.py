@@ -53,7 +53,9 @@ class LogitPath(Method):
 
 
 class DampedNewton(LogitPath):
-    """Newton's method at a falling temperature, damped past folds, on the game's quotient."""
+    """Runs Newton's method on the logit equations at a falling temperature, with damped steps past
+    folds. Equivalent states are merged first, where that halves the game.
+    """
 
     cools = True
 
@@ -63,7 +65,9 @@ class DampedNewton(LogitPath):
         return not task.problem.is_population
 
     def step_work(self, problem: Problem) -> float:
-        """Returns the work of finding the symmetries, which comes before the first step."""
+        """Estimates the seconds needed to find the game's symmetries, which the method must do
+        before its first step.
+        """
         return 20 * problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:

@@ -6,7 +6,9 @@ from cmg_spiel.evaluation.problem import Problem
 
 
 class PolicyIteration(Method):
-    """Finds a team's best plan, which is an equilibrium too, without loading Numba."""
+    """Finds the optimal joint policy of a small common-reward game by policy iteration, without
+    loading Numba. That policy is also an equilibrium.
+    """
 
     def accepts(self, task: Task) -> bool:
         problem = task.problem

@@ -30,7 +30,9 @@ keeps its direction and when it turns."""
 
 
 class PriceSearch(Method):
-    """Uzawa's method for small games. Each attempt starts from the last one's prices."""
+    """Uzawa's method for small games: it solves the ordinary game at fixed prices, moves each price
+    by the sign of its constraint's excess, and repeats.
+    """
 
     def accepts(self, task: Task) -> bool:
         problem, game = task.problem, task.problem.interface

@@ -23,7 +23,8 @@ from cmg_spiel.utilities.objective import need_occupancy
 
 @dataclasses.dataclass(frozen=True)
 class ResponseIteration(Method):
-    """Value iteration with regularized responses. After a stall it goes on with shorter steps.
+    """Value iteration with regularized best responses. Whenever it stalls, it continues with the
+    next, more damped settings of `attempts`.
 
     Attributes:
         memory: The passes that Anderson acceleration recalls.

@@ -1,4 +1,4 @@
-"""Solves the game with its prices at 0, which is all that it takes where no limit binds."""
+"""Solves the game with all prices at 0, which gives an equilibrium if no limit binds."""
 
 import contextlib
 import functools
@@ -21,7 +21,9 @@ PRECISION, AIM = 1e-3, 0.3
 
 
 def has_priced_terms(problem: Problem) -> bool:
-    """Whether a table of several players becomes an ordinary game once its prices are fixed."""
+    """Whether the problem is a tabular game of several players whose terms can all be replaced by
+    prices on costs, so that fixed prices leave an ordinary Markov game.
+    """
     is_game = len(problem.objectives) > 1 and not (problem.is_population or problem.symmetric)
     return is_game and has_only_statistics(problem.objectives)
 
@@ -68,7 +70,9 @@ class SlackLimits(Method):
 def _cost_of_terms(
     problem: Problem, statistics: list[Statistics], profile: Profile
 ) -> tuple[float, dict[int, Hint]]:
-    """Returns a bound on what the terms add to any gain, with the multipliers that prove it."""
+    """Returns an upper bound on how much the terms can add to any player's gain at `profile`, and
+    for each player a `Hint` with the multipliers that certify the bound.
+    """
     tables, costs, hints = problem.tables, [], {}
     for i, (own, occupancy) in enumerate(
         zip(statistics, state_occupancies(tables, profile), strict=True)

@@ -1,4 +1,6 @@
-"""Eliminates the states that keep their policies, which leaves a small game on the others."""
+"""Fixes the policies of most states and eliminates those states, which leaves a small game on the
+rest.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +21,8 @@ _NEGLIGIBLE, _MAX_CELLS = 1e-14, 20_000_000
 
 
 class StateElimination:
-    """The game on some states of an iterate, with the other states' policies held fixed.
+    """The smaller game on `states` that remains when all other states keep their policies in
+    `iterate`.
 
     Args:
         held: The other states that may lead back to `states`.
@@ -63,7 +66,9 @@ class StateElimination:
         flat.set_policies(self.iterate.game, self.iterate.flat_profile, states, policies)
 
     def _reduced_game(self, states: Array, held: Array) -> Tables:
-        """Builds the game on `states`, the held states that stay, and one terminal state."""
+        """Builds the game on `states` plus one terminal state. The `held` states, whose policies
+        are fixed, are eliminated if possible, and otherwise kept with a single action.
+        """
         game, within = self.iterate.game, np.concatenate([states, held])
         rows, rewards = self._transitions_and_rewards(
             segment_indices(game.first_moves, states), within
@@ -92,7 +97,9 @@ class StateElimination:
         )
 
     def _transitions_and_rewards(self, moves: Array, within: Array) -> tuple[Matrix, Array]:
-        """Returns some moves' transitions into `within`, and their rewards plus values outside."""
+        """Returns the moves' transition probabilities into the states `within`, and their rewards.
+        Each reward includes the discounted value of the successors outside `within`.
+        """
         tables, game, outside = self.iterate.tables, self.iterate.game, self.iterate.values.copy()
         outside[within] = 0.0
         rows = sparse.csr_array(tables.transitions[moves])
@@ -100,7 +107,9 @@ class StateElimination:
         return rows[:, within], paid + game.discounts * (rows @ outside)
 
     def _average_over_policy(self, states: Array, within: Array) -> tuple[Sparse, Array]:
-        """Returns the transitions and rewards of some states under their present policies."""
+        """Returns the transition probabilities from `states` into the states `within`, and the
+        rewards, both averaged over the current policies.
+        """
         moves = Moves.of_counts(self.iterate.game.counts[states].T)
         pairs = zip(moves.choices, self.iterate.policies(states), strict=True)
         played = moves.probability_matrix(tuple(own.spread(policy) for own, policy in pairs))
@@ -114,7 +123,12 @@ class StateElimination:
     def _eliminate_held_states(
         self, rows: Sparse, rewards: Array, chain: Sparse, earned: Array
     ) -> tuple[Matrix, Array]:
-        """Removes the held states, so that a move leads to where play returns from them."""
+        """Eliminates the states with fixed policies, whose transitions and rewards are `chain` and
+        `earned`, from the moves' transitions `rows` and their `rewards`.
+
+        Each move then leads directly to the state at which play leaves the eliminated states, and
+        includes the rewards collected on the way.
+        """
         discount, size = self.iterate.game.discounts[0], chain.shape[1] - chain.shape[0]
         sides = np.hstack([discount * chain[:, :size].toarray(), earned])
         solved = rows[:, size:] @ solve_chain(discount * chain[:, size:], sides, _NEGLIGIBLE)

@@ -23,7 +23,8 @@ _known: weakref.WeakKeyDictionary[Problem, Formulation] = weakref.WeakKeyDiction
 
 
 def formulation_of(problem: Problem) -> Formulation:
-    """Returns the formulation on the problem's classes, or on all states where merging is unsafe.
+    """Returns the problem's cached `Formulation`, in which equivalent states and actions are merged
+    unless that is unsafe.
 
     It is unsafe if a maximum has more than two pieces, or in a team, whose best plan may be
     unequal.
@@ -57,7 +58,9 @@ def suits_first_order_methods(task: Task, most_prices: float = MOST_PRICES) -> b
 def step_from_estimate(
     problem: Problem, formulation: Formulation, found: Estimate, work: float, alone: bool = False
 ) -> Step:
-    """Turns an estimate into a `Step`. With `alone`, the evaluator uses only its hints."""
+    """Converts a first-order method's `Estimate` to a `Step`. If `alone` is true, the evaluator
+    bounds the gains from the estimate's hints only, without a search of its own.
+    """
     profile, gain = formulation.nodes.profile(found.policy), float(found.gain)
 
     def estimates() -> SolverEstimates:

@@ -26,7 +26,9 @@ from cmg_spiel.utilities.objective import Objective
 
 
 def quotient_of(task: Task) -> Reduction | None:
-    """Reduces a task to the quotient game. Returns None if that keeps over half of the states."""
+    """Reduces a task to the quotient game, in which equivalent states are merged. Returns None if
+    over half of the states would remain, or a player has an entropy term.
+    """
     problem = task.problem
     # An entropy reads the occupancy of each state, which the quotient does not keep.
     if any(own.entropy for own in problem.all_objectives):

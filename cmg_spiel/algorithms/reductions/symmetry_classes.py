@@ -76,7 +76,9 @@ class SymmetryClasses(NamedTuple):
 
 
 def trivial_classes(problem: Problem) -> SymmetryClasses:
-    """Returns the trivial classes, in which only the holders of a shared limit share a price."""
+    """Returns the partition in which every player, state and choice is a class by itself. Only the
+    statistics of a shared limit are merged, since they have one price.
+    """
     game, objectives = problem.interface, problem.all_objectives
     choices = _consecutive_ranges([own.size for own in game.choices])
     statistics = _consecutive_ranges([each.num_statistics for each in objectives])
@@ -93,7 +95,9 @@ def trivial_classes(problem: Problem) -> SymmetryClasses:
 
 
 def symmetry_classes(problem: Problem) -> SymmetryClasses:
-    """Returns the coarsest stable classes, or the trivial ones if the problem forbids merging."""
+    """Returns the problem's classes of equivalent players, states, choices and statistics, found by
+    colour refinement and cached. Nothing is merged if the problem forbids it.
+    """
     if problem not in _known:
         is_ruled_out = problem.symmetric is False or any(
             o and o.functions for o in problem.objectives
@@ -160,7 +164,9 @@ class _ColourRefinement:
         self.classes = SymmetryClasses(players, states, choices, kinds)
 
     def split_by_successors(self) -> bool:
-        """Splits states by where they lead, which is cheap as it reads no joint action."""
+        """Splits each class of states whose members have different transition probabilities into
+        the classes. Returns whether any class was split.
+        """
         game, old = self._game, self.classes
         if old.states.max() == old.players.max():
             return False
@@ -173,7 +179,9 @@ class _ColourRefinement:
         return bool(states.max() > old.states.max())
 
     def split_by_values(self) -> bool:
-        """Splits choices, states and players in one round, and says whether any has split."""
+        """Splits the classes of choices by their Q-values under a random symmetric profile, and
+        then those of states and players accordingly. Returns whether any class was split.
+        """
         game, old, profile = self._game, self.classes, self._random_profile()
         values, prices = self._random_by_class(old.states), self._random_by_class(old.statistics)
         q_values = [
@@ -212,7 +220,9 @@ class _ColourRefinement:
         )
 
     def split_by_levels(self) -> bool:
-        """Splits statistics that differ in value, or in the other pieces of their maximum."""
+        """Splits each class of statistics whose members differ in value under a random symmetric
+        profile, or belong to maxima whose pieces differ. Returns whether any class was split.
+        """
         if not _count_classes(old := self.classes.statistics):
             return False
         game, profile, keys = self._game, self._random_profile(), []
@@ -248,7 +258,9 @@ class _ColourRefinement:
 
 
 def _statistic_kinds(own: Statistics) -> Array:
-    """Returns labels that tell squares from affine pieces, and the two pieces of a pair."""
+    """Returns a label for each statistic: 0 for a square, 3 and 2 for the first and second piece of
+    a maximum of two pieces, and 1 for any other piece.
+    """
     is_pair = np.bincount(own.groups + 1)[own.groups + 1] == 2
     return np.asarray((own.groups >= 0) * (1.0 + is_pair * (1 + np.diff(own.groups, prepend=-1))))
 

@@ -28,7 +28,9 @@ def has_symmetric_path(task: Task) -> bool:
 
 
 def reduce_unequal_population(task: Task) -> Reduction | None:
-    """Reduces a task to one policy for equal players, or to a small table of named players."""
+    """Reduces a population with one policy per player to a task that has a logit path: one with a
+    common policy, or a table of all joint actions. Returns None if neither applies.
+    """
     problem, players = task.problem, task.problem.game.num_players
     is_equal = are_equal(per_player(problem.utility, players))
     is_alike = has_symmetric_path(task)

@@ -15,7 +15,9 @@ from cmg_spiel.base.arrays import Profile
 
 
 class RoundRobinAscent(NamedTuple):
-    """Gradient ascent in turns, in which each player has an optimizer of their own."""
+    """Gradient ascent in which the players update their policies one after another, each with a
+    separate optimizer state.
+    """
 
     game: JaxGame
     optimizer: loop.Optimizer
@@ -55,7 +57,9 @@ class SimultaneousAscent(NamedTuple):
 def _ascent_step(
     method: RoundRobinAscent | SimultaneousAscent, logits: Profile, recycler: WarmStartedSolver
 ) -> Callable[[int, Any], tuple[Any, Any]]:
-    """Returns a function that takes one player's optimizer step against the rivals' `logits`."""
+    """Returns a function `(player, optimizer state) -> (new logits, new optimizer state)`, which
+    takes one gradient step on that player's utility while the rivals keep `logits`.
+    """
     game, rivals = method.game, jnp.exp(method.game.log_policy(logits))
 
     def flow_of(own: Profile) -> FlowConstraints:

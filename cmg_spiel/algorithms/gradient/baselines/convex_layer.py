@@ -24,7 +24,8 @@ _FLOOR = 1e-12
 
 
 class ExploitabilityDescent:
-    """The step of `MinExploitability`. It runs uncompiled, as JAX cannot compile the layer.
+    """Gradient descent on the exploitability, for `MinExploitability`. It runs without `jax.jit`,
+    which cannot compile a cvxpylayers layer.
 
     Attributes:
         fault: Why the last step failed, if it did.
@@ -60,7 +61,8 @@ class ExploitabilityDescent:
 
 
 def _build_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
-    """Builds one convex layer for all best responses, with their places in an `[A, N]` array.
+    """Builds one differentiable convex program whose solution is every player's best-response
+    occupancy. Also returns the flat index of each variable in an `[A, N]` array.
 
     Each call is costly, so one serves everyone.
     """
@@ -96,7 +98,9 @@ def _build_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
 
 
 def _program_matrices(game: JaxGame, logits: Profile) -> Any:
-    """Returns `[n, S + 1 + X, A * S]`: the flow constraints, rewards and statistics as matrices."""
+    """Returns the `[n, S + 1 + X, A * S]` data of each player's best-response program: `S` rows of
+    flow constraints, one row of rewards, and `X` rows of statistics.
+    """
     flow = FlowConstraints(game, jnp.exp(game.log_policy([1.0 * own for own in logits])))
     statistics = jax.jacrev(game.terms.statistics_at, 2)(game, flow.play, flow.policy)
     rows = jnp.concatenate([(flow.play.streams[0] + game.terms.linear)[None], statistics])

@@ -54,7 +54,8 @@ class _Baseline(GradientSolver):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simultaneous(_Baseline):
-    """Every player ascends their own utility at once; the running average is what is judged::
+    """All players take gradient steps on their utilities at once. The evaluated profile is the
+    running average of the iterates::
 
         logits_i += Adam(gradient of u_i in logits_i)
 
@@ -76,7 +77,8 @@ class Simultaneous(_Baseline):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RoundRobin(_Baseline):
-    """The players ascend their own utilities in turn, each seeing the moves before theirs.
+    """The players take gradient steps on their utilities one after another, each against the
+    others' latest policies.
 
     A step is one turn for every player. It takes any utility.
 

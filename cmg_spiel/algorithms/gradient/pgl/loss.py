@@ -25,7 +25,9 @@ def loss_at(
     state_occupancy: Tensor,
     multipliers: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """Returns the `loss`, given the occupancy and a solver for the multipliers."""
+    """Returns each player's projected-gradient loss, given the state occupancy and a function
+    `multipliers` that solves `min over x of |g - A.T @ x|` for a gradient `g`.
+    """
     game, play = flow.game, flow.play
 
     def without_entropy(occupancy: Tensor) -> Tensor:

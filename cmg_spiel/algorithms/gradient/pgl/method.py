@@ -14,7 +14,9 @@ from cmg_spiel.base.arrays import Profile
 
 
 class AnnealingState(NamedTuple):
-    """The state of annealing: the temperature, its age in steps, and the last loss and `dL/dT`."""
+    """The state of annealing: the temperature, the number of steps for which it has been held, the
+    last loss `L`, and its derivative `dL/dT` in the temperature.
+    """
 
     temperature: Any
     held: Any
@@ -31,7 +33,9 @@ class AnnealingState(NamedTuple):
 
 
 class AnnealedDescent(NamedTuple):
-    """PGL's step. It carries the optimizer's state and that of the annealing."""
+    """PGL's update rule: it lowers the temperature when the schedule says so, and then takes one
+    optimizer step on the projected-gradient loss.
+    """
 
     game: JaxGame
     optimizer: loop.Optimizer

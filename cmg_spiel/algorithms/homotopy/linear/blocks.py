@@ -27,7 +27,8 @@ class _BlockBatch(NamedTuple):
 
 
 class BlockLayout:
-    """Where each entry of each block stands in one flat array.
+    """Index tables that store the Jacobian's diagonal blocks, one for each state, in a single flat
+    array.
 
     Args:
         starts: `[S + 1]`: each state's first choice.
@@ -82,11 +83,15 @@ class BlockLayout:
         return entries
 
     def add(self, entries: Array, rows: Array, columns: Array, more: Array) -> None:
-        """Adds `more` to the blocks' entries at pairs of choices, in place."""
+        """Adds the values `more` to the flat array `entries` in place, at the block positions of
+        the choices `rows` and `columns`.
+        """
         np.add.at(entries, self._rows[rows] + self._columns[columns], more)
 
     def nonzero_entries(self, entries: Array) -> tuple[Array, Array, Array, Array]:
-        """Returns the blocks in coordinate format, and the entries of the simplex equations."""
+        """Returns the rows, columns and values of the blocks' nonzero entries between choices, and
+        the `[C]` coefficients of the equations that make each policy sum to 1.
+        """
         found = []
         for batch in self.batches:
             inner = entries[batch.storage].reshape(batch.shape)[:, self.players :, self.players :]
@@ -97,7 +102,9 @@ class BlockLayout:
         return rows, columns, values, entries[self._sums]
 
     def policy_product(self, entries: Array, logs: Array, transposed: bool) -> Array:
-        """Multiplies a `[C]` vector by the blocks' part in the log policy, or by its transpose."""
+        """Multiplies the `[C]` vector `logs` by the blocks' submatrix of action equations by log
+        probabilities, or if `transposed` by its transpose.
+        """
         padded, product = np.append(logs, 0.0), np.empty(len(logs) + 1)
         for batch in self.batches:
             inner = entries[batch.storage].reshape(batch.shape)[:, self.players :, self.players :]
@@ -107,7 +114,8 @@ class BlockLayout:
 
 
 class BlockInverse:
-    """The inverse blocks: how each state's values and log policy change to cancel a residual.
+    """The inverses of the Jacobian's diagonal blocks. They give the change of each state's values
+    and log policy that cancels a residual in that state.
 
     Attributes:
         of_values: `[n, C]`: the change of each player's value in the state of the pushed choice.
@@ -133,7 +141,9 @@ class BlockInverse:
         return math.prod(factors.sign() for _, factors in self._batches)
 
     def policy_step(self, push: Matrix) -> Matrix:
-        """Returns the change of the log policy that cancels a `[C]` or `[C, X]` residual."""
+        """Returns the change of the log policy that cancels `push`, a `[C]` or `[C, X]` residual of
+        the action equations.
+        """
         if sparse.issparse(push):
             return self._as_sparse() @ push
         padded = np.zeros((self._size + 1, *push.shape[1:]))
@@ -154,7 +164,9 @@ class BlockInverse:
 
     @functools.cached_property
     def _matrices(self) -> list[tuple[Array, Array]]:
-        """The explicit matrices that `policy_step` applies, for each batch of blocks."""
+        """For each batch of blocks: its choice indices, and `policy_step` as one dense matrix per
+        state.
+        """
         return [
             (choices, factors.policy_step(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))))
             for choices, factors in self._batches

@@ -48,7 +48,9 @@ class BlockElimination:
         return self._response.sign * self._reduced.sign
 
     def solve(self, local: Array, extra: Array | None) -> Array:
-        """Returns the Newton step for the residuals of the actions and of the terms."""
+        """Returns the Newton step that cancels the residuals `local` of the action equations and
+        `extra` of the terms' equations.
+        """
         right = self._reduce(local, np.zeros(0 if extra is None else len(extra)))
         if extra is not None:
             right[self._num_values :] += extra
@@ -117,7 +119,9 @@ class BlockElimination:
         return spread.reshape(shape)
 
     def _reduce(self, local: Array, change: Array) -> Array:
-        """Returns the right side of the reduced system, for a residual and the terms' changes."""
+        """Eliminates the policy from a residual `local` of the action equations, and returns the
+        right side of the Schur complement system. `change` is a change of the terms' unknowns.
+        """
         values = self._stack.state_totals(self._response.of_values * local).ravel()
         if border := self.jacobian.border:
             return np.concatenate([values, border.times(change, self._response.policy_step(local))])
@@ -146,7 +150,10 @@ class TransposedElimination(BlockElimination):
         return super().matrix().T
 
     def _expand(self, weights: Array) -> tuple[Array, Array]:
-        """Applies the transpose of `_reduce` to weights on the reduced equations."""
+        """Applies the transpose of `_reduce`: it maps a vector over the Schur complement's
+        equations to a `[C]` vector over the action equations and an `[X]` vector over the terms'
+        unknowns.
+        """
         values, extra = np.split(weights, [self._num_values])
         by_choice = values.reshape(self.jacobian.continuation.shape)[:, self._stack.states]
         local = np.einsum("ic,ic->c", self._response.of_values, by_choice)

@@ -13,7 +13,7 @@ _OUT_OF_USE, _LIGHT = 1e-14, 100.0
 
 
 class BlockFactors(Protocol):
-    """The factors of a batch of blocks."""
+    """The interface of a factored batch of the Jacobian's diagonal blocks, one block per state."""
 
     of_values: Array
     """`[states, n, choices]`: the change of each value per unit of a choice's residual."""
@@ -31,7 +31,7 @@ def factor_blocks(blocks: Array, players: int, has_nests: bool = False) -> Block
 
 
 class _DenseInverse:
-    """Small blocks, inverted whole."""
+    """Factors a batch of small blocks by inverting each one explicitly."""
 
     def __init__(self, blocks: Array, players: int) -> None:
         self._blocks, response = blocks, -np.linalg.inv(blocks)[:, :, players:]
@@ -45,7 +45,8 @@ class _DenseInverse:
 
 
 class _SchurComplement:
-    """Inverts only the part of each block that belongs to the actions which matter.
+    """Factors a batch of large blocks. It eliminates the actions of negligible or small
+    probability, and inverts only the Schur complement on the remaining actions.
 
     An action that is out of use moves nothing else, and follows by substitution. One player's
     actions meet each other only on the diagonal, so the rare ones of one player go first, exactly.

@@ -13,7 +13,9 @@ from cmg_spiel.base.arrays import Array, Matrix
 
 
 class MatrixFreePart(NamedTuple):
-    """A part of the Jacobian that is known only by its products, which add in place."""
+    """A part of the Jacobian that is given only by its matrix-vector products. Each function adds
+    its product to an output array, in place.
+    """
 
     forwards: Callable[[Array, Array, Array], None]
     """From changes of the terms' unknowns and of the log policy, to those of their equations."""
@@ -22,7 +24,7 @@ class MatrixFreePart(NamedTuple):
 
 
 class Border(NamedTuple):
-    """The rows and columns of the terms' unknowns."""
+    """The rows and columns that the utility terms' `X` unknowns add to the Jacobian."""
 
     columns: Matrix
     """`[C, X]`: the action equations in those unknowns."""
@@ -36,14 +38,18 @@ class Border(NamedTuple):
     """What `rows` and `corner` lack, since it would be dense."""
 
     def times(self, change: Array, policy: Array) -> Array:
-        """Returns the `[X]` change of the terms' equations for a change of all their inputs."""
+        """Returns `rows @ policy + corner @ change`, plus the matrix-free parts: the `[X]` change
+        of the terms' equations, for changes of the terms' unknowns and of the log policy.
+        """
         own = self.rows @ policy + self.corner @ change
         for product in self.products:
             product.forwards(change, policy, own)
         return np.asarray(own)
 
     def transposed_times(self, weights: Array) -> tuple[Array, Array]:
-        """Returns the transposed product: weights on the terms' unknowns and the log policy."""
+        """Multiplies the `[X]` vector `weights` by the Jacobian's rows for the terms' equations.
+        Returns the product's parts for the terms' unknowns `[X]` and for the log policy `[C]`.
+        """
         own, policy = weights @ self.corner, weights @ self.rows
         for product in self.products:
             product.backwards(weights, own, policy)
@@ -69,7 +75,9 @@ class Jacobian(NamedTuple):
     """The share of a residual that an iterative solve may leave."""
 
     def push(self, change: Array) -> Array:
-        """Returns the `[C]` change of the action equations due to next values and the terms."""
+        """Returns the `[C]` change of the action equations that results from `change`, a change of
+        the next states' values followed by one of the terms' unknowns.
+        """
         owners, count = self.stack.owners, self.continuation.size
         values = change[:count].reshape(self.continuation.shape)
         push = (self.kernel @ (values * self.continuation).T)[np.arange(len(owners)), owners]
@@ -78,7 +86,9 @@ class Jacobian(NamedTuple):
         return np.asarray(push)
 
     def pull(self, weights: Array) -> Array:
-        """Applies the transpose of `push` to `[C]` weights on the action equations."""
+        """Multiplies a `[C]` vector by the action equations' derivatives in the next states' values
+        and the terms' unknowns. This is the transpose of `push`.
+        """
         owners = self.stack.owners
         by_player = np.zeros((len(owners), len(self.continuation)))
         by_player[np.arange(len(owners)), owners] = weights

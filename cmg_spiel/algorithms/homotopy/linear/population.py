@@ -36,7 +36,9 @@ class PopulationJacobian(NamedTuple):
     def of(
         cls, own: Jacobian, cross: tuple[Array, Array, Array], situations: Array
     ) -> "PopulationJacobian":
-        """Builds the Jacobian from one player's, and the derivatives in the rivals' policy."""
+        """Builds a population's Jacobian from `own`, one player's Jacobian against fixed rivals,
+        and `cross`, the (rows, columns, values) of the derivatives in the rivals' log policy.
+        """
         count, size = len(situations), own.stack.size
         first = count + (len(own.border.parameter_slope) if own.border else 0)
         choices, states = np.arange(size), own.stack.states
@@ -65,7 +67,9 @@ class PopulationJacobian(NamedTuple):
         return np.asarray(np.pad(weights, (len(self.situations), 0)) @ self.matrix)
 
     def block_diagonal_part(self) -> sparse.csr_array:
-        """Returns the part with a block for each state of the game, and one for the terms."""
+        """Returns the matrix's block-diagonal part, as a preconditioner. It has a block for each
+        state of the game, and one for the terms' unknowns.
+        """
         own, entries = self.situations, self.matrix.tocoo()
         others = np.full(self.matrix.shape[0] - len(own) - len(self.states), -1)
         rows = np.concatenate([own, own[self.states], others])[entries.row]
@@ -76,7 +80,8 @@ class PopulationJacobian(NamedTuple):
 
 
 class PopulationFactors:
-    """The factors of a `PopulationJacobian` or its transpose, with the interface of `Elimination`.
+    """The factors of a `PopulationJacobian` or of its transpose, with the interface of
+    `BlockElimination`.
 
     Raises:
         numpy.linalg.LinAlgError: The Jacobian is singular.

@@ -37,7 +37,9 @@ def _explicit_matrix_solver(
 
 
 class _SparseThenDense:
-    """Uses sparse factors until they fill in, and dense ones from then on."""
+    """Factors a sequence of systems by sparse LU, and switches to dense LU for good once the sparse
+    factors have too much fill-in.
+    """
 
     def __init__(self) -> None:
         self._has_filled = False
@@ -66,7 +68,9 @@ class DenseSolver:
 
 
 class SparseSolver:
-    """Solves by SuperLU. It pivots on the diagonal for less fill-in, unless that has zeros."""
+    """Solves a sparse system by SuperLU. It prefers diagonal pivots, for less fill-in, unless
+    `has_zeros` says that the diagonal has zeros.
+    """
 
     def __init__(self, matrix: Matrix, has_zeros: bool = False) -> None:
         order, threshold = ("COLAMD", 0.1) if has_zeros else ("MMD_AT_PLUS_A", 0.01)
@@ -84,7 +88,8 @@ class SparseSolver:
 
 
 class IterativeSolver:
-    """Solves by GMRES. If that fails it adds an incomplete LU preconditioner, and then factors.
+    """Solves a linear system by GMRES. If that fails it adds an incomplete LU preconditioner, and
+    if that fails too it uses a direct factorization.
 
     It does not know the determinant's sign.
 
@@ -141,7 +146,9 @@ class IterativeSolver:
 
 
 class MatrixFreeSolver:
-    """Krylov iterations on the true product, preconditioned by the part that is in the matrix."""
+    """Solves the Schur complement system by GMRES when part of it is known only by matrix-vector
+    products. The part that has an explicit matrix is the preconditioner.
+    """
 
     sign = 0.0
 

@@ -10,7 +10,8 @@ _NO_PIVOT = 1e-13
 
 @inner_kernel
 def gaussian_elimination(system: Array) -> tuple[Array, bool]:
-    """Solves `[matrix | right sides]`, whose entries are of order 1, and overwrites it.
+    """Solves the linear system whose augmented matrix `[matrix | right sides]` is `system`, and
+    overwrites it. The entries should be of order 1.
 
     Returns:
         `[unknowns, sides]`, with 0 for an unknown that is left free; and whether none is.

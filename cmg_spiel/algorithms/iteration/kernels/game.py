@@ -63,7 +63,10 @@ def payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
 def stage_game(
     game: FlatGame, values: Array, state: int, slack: float
 ) -> tuple[Array, Array, Array, Array]:
-    """Returns a state's stage game scaled to [0, 1], with its offsets, minima and ranges."""
+    """Returns a state's stage game: the `[n, moves]` payoffs scaled to [0, 1], the index of each
+    player's first action, and each player's lowest payoff and payoff range. A range is at least
+    `slack`.
+    """
     players, first = len(game.discounts), game.first_moves[state]
     payoffs = np.empty((players, game.first_moves[state + 1] - first))
     offsets, floors, spreads = np.zeros(players + 1, np.int64), np.empty(players), np.empty(players)

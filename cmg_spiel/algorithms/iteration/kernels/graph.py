@@ -8,7 +8,8 @@ from cmg_spiel.base.kernels import kernel
 
 @kernel
 def strong_components(starts: Array, targets: Array) -> tuple[Array, Array]:
-    """Returns the nodes sorted by strong component, last first, and the components' bounds.
+    """Finds the strongly connected components of a graph in CSR form. Returns the nodes grouped by
+    component, in reverse topological order, and the index at which each component starts.
 
     Within a component, nodes come in the order in which the search left them. This is Pearce, "A
     space-efficient algorithm for finding strongly connected components", Information Processing
@@ -55,7 +56,9 @@ def strong_components(starts: Array, targets: Array) -> tuple[Array, Array]:
 def component_heights(
     starts: Array, targets: Array, order: Array, bounds: Array
 ) -> tuple[Array, Array]:
-    """Returns each strong component's height in the condensed graph, and if it has a cycle."""
+    """Returns each strongly connected component's height above the sinks of the condensed graph,
+    and whether it has a cycle. `order` and `bounds` come from `strong_components`.
+    """
     count = len(bounds) - 1
     height, is_cyclic = np.zeros(count, np.int64), np.zeros(count, np.int64)
     above, top = np.zeros(len(order), np.int32), 0

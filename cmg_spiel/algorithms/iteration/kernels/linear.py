@@ -15,7 +15,12 @@ def solve_by_components(
     starts: Array, columns: Array, entries: Array, right: Array, order: Array, bounds: Array,
     goal: float,
 ) -> Array:  # fmt: skip
-    """Solves `x = right + A x` to a residual of `goal`, within a cap on the work."""
+    """Solves `x = right + A x` to a residual of `goal`, one strongly connected component at a time,
+    with a cap on the iterations.
+
+    `starts`, `columns` and `entries` are `A` in CSR form. `order` and `bounds` come from
+    `strong_components`.
+    """
     x, places = np.zeros(len(right)), np.zeros(len(right), np.int32)
     for k in range(len(order)):
         places[order[k]] = k
@@ -102,7 +107,9 @@ def _dot(first: Array, second: Array) -> float:
 
 @kernel
 def bicgstab(starts: Array, columns: Array, entries: Array, right: Array, goal: float) -> Array:
-    """Solves `x = right + A x` by BiCGSTAB (van der Vorst, 1992) on Gauss-Seidel passes."""
+    """Solves `x = right + A x` to a residual of `goal`, by BiCGSTAB (van der Vorst, 1992) with a
+    Gauss-Seidel preconditioner. `starts`, `columns` and `entries` are `A` in CSR form.
+    """
     size = len(right)
     x, best, residual = np.zeros(size), np.zeros(size), np.zeros(size)
     shadow, direction = np.zeros(size), np.zeros(size)

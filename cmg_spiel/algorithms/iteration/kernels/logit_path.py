@@ -23,7 +23,9 @@ _RAREST = 1e-100
 
 @inner_kernel
 def logit_path(payoffs: Array, offsets: Array, slacks: Array, seed: int) -> Array:
-    """Traces `log mix = log prior + precision * action values - w` from precision 0.
+    """Returns an equilibrium of a stage game, by following its logit equilibria `log mix = log
+    prior + precision * action values - w` from precision 0 upwards. `w` normalizes each player's
+    mix.
 
     A point holds the logarithms, each player's `w`, and the precision. `seed` varies the prior, so
     that no symmetry makes the path branch.

@@ -1,4 +1,5 @@
-"""The linear equations of a Newton step on the values, with every state's support held.
+"""The linear equations of a Newton step on the values, with the support of every state's policy
+fixed.
 
 In a pure state that is policy evaluation. In a mixed one the mixes move too, so as to keep the
 players indifferent. In a zero-sum game they drop out, by the envelope theorem, which leaves
@@ -90,7 +91,9 @@ def _append_transitions(
     game: FlatGame, places: Array, player: int, move: int, weight: float, columns: Array,
     entries: Array, count: int,
 ) -> int:  # fmt: skip
-    """Appends a move's transitions to a sparse row, and returns the new number of entries."""
+    """Appends `weight * discount` times a move's transition probabilities to the sparse row in
+    `columns` and `entries`, from index `count` on. Returns the new number of entries.
+    """
     k, last = np.uint64(game.starts[move]), np.uint64(game.starts[move + 1])
     while k < last:
         place = places[game.targets[k]]
@@ -106,7 +109,10 @@ def _append_transitions(
 def _value_sensitivities(
     game: FlatGame, profile: FlatProfile, values: Array, state: int, slack: float, holds_mixes: bool
 ) -> Array:
-    """Returns `[n, n, moves]`: the derivative of each value in each stage payoff."""
+    """Returns `[n, n, moves]`: the derivative of each player's equilibrium value in a state, with
+    respect to each player's stage payoff for each move. If `holds_mixes`, the mixed strategies do
+    not adjust.
+    """
     payoffs, offsets, _, spreads = stage_game(game, values, state, slack)
     players, mix, used = len(payoffs), state_probabilities(game, profile, state), 0
     for action in range(len(mix)):

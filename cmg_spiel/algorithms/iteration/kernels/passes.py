@@ -78,7 +78,9 @@ def _best_action(
 def _is_pure_equilibrium(
     game: FlatGame, values: Array, state: int, move: int, slack: float, earned: Array
 ) -> bool:
-    """Whether no player gains more than `slack` by deviating from a joint action."""
+    """Whether no player gains more than `slack` by deviating from the joint action `move`. If so,
+    `earned` is left holding each player's payoff.
+    """
     stride, first = 1, game.first_moves[state] + move
     for player in range(len(earned) - 1, -1, -1):
         count = game.counts[state, player]

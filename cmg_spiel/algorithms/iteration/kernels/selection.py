@@ -25,7 +25,8 @@ def select_equilibrium(
     payoffs: Array, offsets: Array, old: Array, slacks: Array, aims: Array, weights: Array,
     seed: int,
 ) -> tuple[Array, bool]:  # fmt: skip
-    """Returns the stage equilibrium whose payoffs are nearest to `aims`, and whether one was found.
+    """Returns the stage equilibrium whose payoffs are nearest to the target payoffs `aims`, in the
+    1-norm with `weights`, and whether any was found. `slacks` are the players' tolerances.
 
     Mixed ones are sought if there is no pure one, or if `old` was mixed.
     """
@@ -62,7 +63,8 @@ def select_equilibrium(
 
 @inner_kernel
 def _double_oracle(payoffs: Array, offsets: Array, start: Array, slacks: Array, seed: int) -> Array:
-    """Solves the game on the actions of `start`, and adds best replies until none is missing.
+    """Returns an equilibrium of a stage game. It solves the game restricted to the support of
+    `start`, and adds best responses until no player gains more than their slack.
 
     This is the double oracle of McMahan, Gordon and Blum, ICML 2003.
     """

@@ -26,7 +26,9 @@ def next_joint_action(joint: Array, offsets: Array) -> None:
 
 @inlined
 def probability_of_others(mix: Array, joint: Array, first: int, second: int) -> float:
-    """Returns the probability of a joint action, leaving out the factors of two players."""
+    """Returns the probability under `mix` that all players other than `first` and `second` play
+    their actions in the joint action `joint`.
+    """
     probability = 1.0
     for player in range(len(joint)):
         if player != first and player != second:
@@ -48,7 +50,9 @@ def action_values(payoffs: Array, offsets: Array, mix: Array) -> Array:
 
 @inner_kernel
 def regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
-    """Returns the most that a player gains by deviating, in units of their slack."""
+    """Returns the largest gain from deviating from `mix`, given the action `values`. Each player's
+    gain is divided by their tolerance in `slacks`, so at most 1 means an equilibrium.
+    """
     worst = 0.0
     for player in range(len(slacks)):
         best, earned = 0.0, 0.0
@@ -63,7 +67,8 @@ def regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
 def indifference_system(
     payoffs: Array, offsets: Array, mix: Array, sides: np.int64
 ) -> tuple[Array, Array]:
-    """The Jacobian of "each action in use earns its player's value, and each mix sums to 1".
+    """Builds the Jacobian of the equilibrium conditions on the support of `mix`: each action in the
+    support earns its player's value, and each player's probabilities sum to 1.
 
     Returns:
         The system, with room for right sides, and each action's row in it, or -1. The actions'
