@@ -18,7 +18,7 @@ from absl import app, flags
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration.components import ComponentSolver
-from cmg_spiel.algorithms.iteration.stage_iterations import StageIterations
+from cmg_spiel.algorithms.iteration.stage_iterations import ValuePolicyIterations
 from cmg_spiel.algorithms.schedule import NASH_ITERATION
 from cmg_spiel.utilities import Balance, Cap, Custom, Entropy, Logit
 from tests import conflict_games, field_games
@@ -72,10 +72,10 @@ HARD = {
 }
 METHODS = {
     **{type(row.method).__name__: (type(row.method), "steps") for row in NASH_ITERATION},
-    "Jacobi policy iteration": (StageIterations, "jacobi_policy_iteration"),
-    "Newton's method": (StageIterations, "_newton_steps"),
+    "Jacobi policy iteration": (ValuePolicyIterations, "jacobi_policy_iteration"),
+    "Newton's method": (ValuePolicyIterations, "_newton_steps"),
     "elimination": (ComponentSolver, "_solve_cycling_states"),
-    "seeded cycles": (ComponentSolver, "_seed_cycles"),
+    "seeded cycles": (ComponentSolver, "_try_fixed_action_cycles"),
 }
 
 

@@ -34,7 +34,7 @@ class Schedule(abc.ABC):
     """The base class of the annealing schedules that `PGL` takes as `schedule`."""
 
     @abc.abstractmethod
-    def _rule(self) -> AnnealingRule: ...
+    def _annealing_rule(self) -> AnnealingRule: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Type1(Schedule):
         )
         object.__setattr__(self, "initial", checks.number("initial", self.initial, minimum=0))
 
-    def _rule(self) -> AnnealingRule:
+    def _annealing_rule(self) -> AnnealingRule:
         return AnnealingRule(
             self.initial, factor=0.1, patience=self.interval, threshold=math.inf, floor=0.0
         )
@@ -66,8 +66,8 @@ class Type1(Schedule):
 class Type2(Schedule):
     """The paper's Type 2: `Gated(factor=0.8, patience=50, threshold=0.1, floor=0.01)`."""
 
-    def _rule(self) -> AnnealingRule:
-        return Gated()._rule()
+    def _annealing_rule(self) -> AnnealingRule:
+        return Gated()._annealing_rule()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Type3(Schedule):
     start, the gates and the floor are those of `Type2`.
     """
 
-    def _rule(self) -> AnnealingRule:
+    def _annealing_rule(self) -> AnnealingRule:
         return AnnealingRule(rate=0.1)
 
 
@@ -118,7 +118,7 @@ class Gated(Schedule):
                 f"floor ({self.floor:g}) must not be above initial ({self.initial:g})."
             )
 
-    def _rule(self) -> AnnealingRule:
+    def _annealing_rule(self) -> AnnealingRule:
         return AnnealingRule(**dataclasses.asdict(self))
 
 
@@ -132,5 +132,5 @@ class Constant(Schedule):
         value = checks.number("temperature", self.temperature, minimum=0)
         object.__setattr__(self, "temperature", value)
 
-    def _rule(self) -> AnnealingRule:
+    def _annealing_rule(self) -> AnnealingRule:
         return AnnealingRule(initial=self.temperature, floor=0.0)

@@ -7,8 +7,8 @@ import numpy as np
 
 from cmg_spiel.algorithms import symmetry
 from cmg_spiel.algorithms.history import Event, Record
-from cmg_spiel.algorithms.homotopy.polishing import with_exact_probabilities
-from cmg_spiel.algorithms.monitor import Candidate, JudgedProfile, Monitor
+from cmg_spiel.algorithms.homotopy.polishing import refine_probabilities_under_shocks
+from cmg_spiel.algorithms.monitor import Candidate, Monitor, ProfileVerdict
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.algorithms.vanishing_discount import VanishingDiscount
 from cmg_spiel.base import clock
@@ -65,12 +65,14 @@ def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
             symmetry.check_symmetry(monitor.problem, target.temperature)
         is_free = method._is_exact and target.prior is None
         if is_free and symmetry.is_symmetric_by_default(monitor.problem):
-            monitor.keep_symmetric()
+            monitor.require_symmetric_profiles()
         reason = _solve_with_restarts(problem, method, monitor)
         solved = monitor.solved if solver._is_exact and not target.temperature else None
         if solved and not solved.violations:
-            if exact := with_exact_probabilities(monitor.problem, solved.verdict):
-                monitor.replace_best(exact, "finished by Newton's method", Event.POLISH)
+            if exact := refine_probabilities_under_shocks(monitor.problem, solved.verdict):
+                monitor.replace_best_if_converged(
+                    exact, "finished by Newton's method", Event.POLISH
+                )
             _drop_tiny_probabilities(monitor)
     except KeyboardInterrupt as error:
         stop = type(error)
@@ -95,7 +97,7 @@ def _solve_with_restarts(problem: Problem, solver: Solver, monitor: Monitor) -> 
         if not monitor.solved or monitor.is_done or monitor.solved.violations:
             break
         # A path resolves only so much of the stakes at its start, which may dwarf those at its end.
-        monitor.start_at(monitor.solved.verdict.profile)
+        monitor.set_start_profile(monitor.solved.verdict.profile)
         reason = _solve_with_penalties(problem, solver, monitor)
     broken = monitor.solved.violations if monitor.solved and solver._is_built_in else []
     violation = next((each for each in broken if each.limit.is_shared and each.is_forced), None)
@@ -107,7 +109,7 @@ def _solve_with_restarts(problem: Problem, solver: Solver, monitor: Monitor) -> 
         return f"All together can reach {nearest:.6g}, and no nearer."
     note = "restart from a plan within the shared limit"
     monitor.record(Record(monitor.step, note=note, kind=Event.RESTART))
-    monitor.start_at(plan)
+    monitor.set_start_profile(plan)
     return _solve_with_penalties(problem, solver, monitor)
 
 
@@ -118,12 +120,12 @@ def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) ->
     for weight in limits.weights_for(problem.objectives):
         monitor.set_penalty(weight)
         reason = solver._run(monitor.problem, monitor)
-        monitor.judge_candidates()
+        monitor.evaluate_candidates()
         if monitor.solved is None or not (broken := monitor.solved.violations):
             return reason
         # A profile that keeps the limits may still be among those of this run.
         solved, monitor.solved = monitor.solved, None
-        monitor.judge_candidates()
+        monitor.evaluate_candidates()
         monitor.candidates.clear()
         monitor.solved = monitor.solved or solved
         if all(violation.is_at_its_lowest for violation in broken):
@@ -136,7 +138,7 @@ def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) ->
 
 
 def _build_outcome(
-    problem: Problem, solver: Solver, monitor: Monitor, judged: JudgedProfile, reason: str
+    problem: Problem, solver: Solver, monitor: Monitor, judged: ProfileVerdict, reason: str
 ) -> Outcome:
     """Builds a run's `Outcome` from its best evaluated profile, `judged`. The message includes
     `reason`, the solver's account of why it stopped, if the run has not converged.
@@ -189,6 +191,6 @@ def _drop_tiny_probabilities(monitor: Monitor, trace: float = 1e-6) -> None:
     pairs = zip(keeps, profile, drop_small_probabilities(profile, trace), strict=True)
     rounded = tuple(own if keep else without for keep, own, without in pairs)
     if rounding_changes_long_run(problem.interface, profile, rounded):
-        monitor.replace_best(
+        monitor.replace_best_if_converged(
             rounded, "without traces that would decide the long run", Event.ROUNDING
         )

@@ -15,7 +15,7 @@ from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.homotopy.polishing import NEAR
 from cmg_spiel.algorithms.method import FEW_STATES, Task
 from cmg_spiel.algorithms.monitor import Monitor
-from cmg_spiel.algorithms.reductions.unequal_players import has_unequal_players
+from cmg_spiel.algorithms.reductions.unequal_players import is_asymmetric_population
 from cmg_spiel.algorithms.schedule import HOMOTOPY, NASH_ITERATION
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import checks
@@ -92,10 +92,10 @@ class Homotopy(_ExactSolver):
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         task = _make_task(problem, monitor, self.seed, self.polish)
-        reason = _follow_paths(task, monitor, self.max_steps)
+        reason = _run_homotopy_schedule(task, monitor, self.max_steps)
         if self.polish:
             name = "the prior" if problem.start is None else "the start"
-            _remark_on_distance(monitor, task.start or task.prior, name)
+            _remark_if_moved_far(monitor, task.start or task.prior, name)
         return reason
 
 
@@ -137,7 +137,7 @@ class DefaultSolver(_ExactSolver):
         game, sizes = problem.interface, problem.stage_sizes
         # The path may miss a team's best plan.
         is_plan = game.is_team and not (any(problem.objectives) or problem.is_population)
-        if has_unequal_players(problem) or (is_plan and problem.start is None):
+        if is_asymmetric_population(problem) or (is_plan and problem.start is None):
             return NashIteration()
         # A population's other methods must average over its crowds too, and take more steps.
         is_quick = problem.is_population or reporting.step_work(problem) < 0.25
@@ -163,11 +163,11 @@ class DefaultSolver(_ExactSolver):
                     yield work
 
         runs = run_of(first, HOMOTOPY), run_of(NashIteration(), NASH_ITERATION)
-        both = turns.interleave(runs, (0, _HEAD_START), (1, 1), monitor)
+        both = turns.interleave_runs(runs, (0, _HEAD_START), (1, 1), monitor)
         return turns.run_to_end(both, monitor, NashIteration.max_passes, "Try another seed.")
 
 
-def _follow_paths(task: Task, monitor: Monitor, max_steps: int) -> str:
+def _run_homotopy_schedule(task: Task, monitor: Monitor, max_steps: int) -> str:
     advice = f"It reached max_steps={max_steps}. Raise that, or try another prior."
     return turns.run_to_end(
         turns.start_schedule(HOMOTOPY, task, monitor), monitor, max_steps, advice
@@ -179,17 +179,17 @@ def _make_task(problem: Problem, monitor: Monitor, seed: int, polish: bool = Fal
     return Task(problem, monitor.target, problem.start, seed, is_near)
 
 
-def polish(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
+def polish_profile(profile: Profile, monitor: Monitor, seed: int = 0) -> str:
     """Refines a near-equilibrium by Newton's method, or if that fails by the logit path that starts
     there. The results go to `monitor`; it returns why the run ended.
     """
     task = Task(monitor.problem, monitor.target, profile, seed, is_near=True)
-    reason = _follow_paths(task, monitor, Homotopy.max_steps)
-    _remark_on_distance(monitor, profile, "the profile that was polished")
+    reason = _run_homotopy_schedule(task, monitor, Homotopy.max_steps)
+    _remark_if_moved_far(monitor, profile, "the profile that was polished")
     return reason
 
 
-def _remark_on_distance(monitor: Monitor, start: Profile, name: str) -> None:
+def _remark_if_moved_far(monitor: Monitor, start: Profile, name: str) -> None:
     """Adds a remark to the message if polishing has moved a probability by more than `NEAR` from
     `start`. The remark refers to `start` as `name`.
     """

@@ -9,8 +9,7 @@ _MOST_BYTES = 16 * 1024**2
 
 
 class Event(enum.StrEnum):
-    """The kinds of events that a history can note, such as a restart: the values of `Record.kind`.
-    """
+    """The kinds of events that a history notes, such as a restart: the values of `Record.kind`."""
 
     CHOICE = "choice"
     """The default has chosen its first solver."""
@@ -56,8 +55,7 @@ class Record:
 
 
 class History:
-    """A run's list of records. Old records lose their profiles, so that all profiles fit in 16 MB.
-    """
+    """A run's list of records. Some records lose their profiles, so that the rest fit in 16 MB."""
 
     def __init__(self, profile_bytes: int) -> None:
         self.records: list[Record] = []

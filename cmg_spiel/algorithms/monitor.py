@@ -9,7 +9,7 @@ from cmg_spiel.algorithms.history import Event, History, Record
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.reductions.symmetry_classes import (
     SymmetryClasses,
-    cache_classes,
+    cache_symmetry_classes,
     symmetry_classes,
 )
 from cmg_spiel.base import clock
@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
     estimated_gain: float = math.inf
 
 
-class JudgedProfile(NamedTuple):
+class ProfileVerdict(NamedTuple):
     """The evaluator's verdict on a profile, with the hard limits that the profile breaks."""
 
     verdict: Verdict
@@ -60,7 +60,7 @@ class Monitor:
         self._given, self.target, self._label, self.progress = problem, target, label, progress
         self.profile_bytes = 8 * problem.interface.num_states * sum(problem.interface.num_actions)
         self._history = History(self.profile_bytes)
-        self.kept: JudgedProfile | None = None
+        self.kept: ProfileVerdict | None = None
         self.candidates: list[Candidate] = []
         self.remarks: list[str] = []
         self.step = 0
@@ -76,22 +76,22 @@ class Monitor:
             given, self._weight = self._given, weight
             penalized = limits.penalized(given.interface, given.objectives, weight)
             self.problem = dataclasses.replace(given, objectives=penalized)
-        self.solved: JudgedProfile | None = None
+        self.solved: ProfileVerdict | None = None
         self.is_done = False
 
-    def start_at(self, profile: Profile) -> None:
+    def set_start_profile(self, profile: Profile) -> None:
         """Makes later runs of a solver start from this profile."""
         self._given = dataclasses.replace(self._given, start=profile)
         self.problem = dataclasses.replace(self.problem, start=profile)
 
-    def keep_symmetric(self) -> None:
+    def require_symmetric_profiles(self) -> None:
         """Restricts the run to profiles in which interchangeable players play alike."""
         self._given, before = dataclasses.replace(self._given, symmetric=True), self.problem
         self.problem, self.kept = dataclasses.replace(before, symmetric=True), None
-        cache_classes(self.problem, symmetry_classes(before))
+        cache_symmetry_classes(self.problem, symmetry_classes(before))
 
     @property
-    def best(self) -> Profile | None:
+    def best_profile(self) -> Profile | None:
         return self.kept.verdict.profile if self.kept else None
 
     @property
@@ -102,13 +102,13 @@ class Monitor:
         note = "; ".join(filter(None, [self.opening.note, records[0].note]))
         return dataclasses.replace(records[0], note=note, kind=self.opening.kind), *records[1:]
 
-    def start(self, total_steps: int | None) -> None:
+    def open_progress_bar(self, total_steps: int | None) -> None:
         """Opens a progress bar, if one is wanted."""
         self.close()
         if self.progress:
             self._bar = progress_bar(total_steps, "steps", True, self._label)
 
-    def advance(self, steps: int) -> None:
+    def advance_progress(self, steps: int) -> None:
         """Moves the progress bar, and raises `OutOfTime` past the time limit."""
         if self._bar is not None:
             self._bar.update(steps)
@@ -138,7 +138,7 @@ class Monitor:
         self.record(dataclasses.replace(record, exploitability=verdict.evaluation.exploitability))
         return self.is_done
 
-    def judge_candidates(self) -> None:
+    def evaluate_candidates(self) -> None:
         """Evaluates the postponed candidate profiles, the latest first. It skips any that a cheap
         bound shows to be worse than the best profile.
 
@@ -160,7 +160,7 @@ class Monitor:
                     self.record(dataclasses.replace(record, step=self.step, **changes))  # type: ignore[arg-type]
             self.candidates = [each for each in self.candidates if each is not candidate]
 
-    def replace_best(self, profile: Profile, note: str, kind: Event) -> None:
+    def replace_best_if_converged(self, profile: Profile, note: str, kind: Event) -> None:
         """Makes `profile` the run's result if it is within the tolerance and satisfies the hard
         limits. The history then gets a record with this `note` and `kind`.
         """
@@ -171,9 +171,9 @@ class Monitor:
             gain = judged.verdict.evaluation.exploitability
             self.record(Record(self.step, None, None, gain, judged.verdict.profile, note, kind))
 
-    def final_result(self) -> JudgedProfile:
+    def final_result(self) -> ProfileVerdict:
         """Evaluates the waiting candidates, and returns the best of all profiles."""
-        self.judge_candidates()
+        self.evaluate_candidates()
         if self.kept is None:
             self.submit(Record(self.step, profile=self.problem.interface.uniform_profile()))
         assert self.kept
@@ -181,9 +181,9 @@ class Monitor:
 
     def _evaluate_profile(
         self, profile: Profile, estimates: SolverEstimates | None
-    ) -> JudgedProfile:
+    ) -> ProfileVerdict:
         if self.problem.symmetric and not self.problem.interface.can_stall:
-            profile = self._classes().symmetrize(self.problem.interface, profile)
+            profile = self._symmetry_classes().symmetrize(self.problem.interface, profile)
         if has_nests(self.problem.objectives):
             parts = self.problem.all_objectives, self.problem.interface.choices, profile
             profile = tuple(
@@ -194,17 +194,17 @@ class Monitor:
             )
         verdict = judge(self.problem, self.target, profile, response_hints, estimates)
         tables, occupancy = self._given.interface, verdict.evaluation.occupancy
-        return JudgedProfile(
+        return ProfileVerdict(
             verdict,
             limits.all_violations(tables, self._given.objectives, profile, occupancy),
             estimates,
         )
 
-    def _classes(self) -> SymmetryClasses:
+    def _symmetry_classes(self) -> SymmetryClasses:
         with clock.with_time_limit():
             return symmetry_classes(self.problem)
 
-    def _evaluate_candidate(self, candidate: Candidate) -> JudgedProfile:
+    def _evaluate_candidate(self, candidate: Candidate) -> ProfileVerdict:
         judged = self._evaluate_profile(candidate.record.profile or (), candidate.estimates())
         verdict, tolerance = judged.verdict, self.problem.tolerance
         if self.kept is None or self._sort_key(judged) <= self._sort_key(self.kept):
@@ -215,7 +215,7 @@ class Monitor:
             self.is_done |= verdict.shortfall <= tolerance
         return judged
 
-    def _sort_key(self, judged: JudgedProfile) -> tuple[bool, bool, float]:
+    def _sort_key(self, judged: ProfileVerdict) -> tuple[bool, bool, float]:
         """Returns a key by which the better of two evaluated profiles comes first."""
         verdict = judged.verdict
         if verdict.rank <= self.problem.tolerance:

@@ -36,7 +36,7 @@ class Shortlist:
         self._best: tuple[Step, Record] | None = None
         self._due = float(self.early_steps * self._is_large)
 
-    def consider(self, steps: int, step: Step, record: Record) -> None:
+    def consider_step(self, steps: int, step: Step, record: Record) -> None:
         """Keeps the latest step if it is the best of its interval, and submits that best step when
         the interval ends. `steps` is the number of steps so far.
         """
@@ -47,11 +47,11 @@ class Shortlist:
         if step.is_candidate or steps >= self._due:
             is_early = callable(step.profile) and steps < self.early_steps
             self._due = steps * (4.0 if is_early else 2.0 if self._is_large else self.spacing)
-            self.flush()
+            self.submit_best_step()
         waiting = len(self.monitor.candidates)
         is_full = (waiting - 1) * self.monitor.profile_bytes > self.waiting_bytes
         if is_full or (waiting > 1 and self._is_deadline_near(waiting)):
-            self.monitor.judge_candidates()
+            self.monitor.evaluate_candidates()
 
     def _is_deadline_near(self, waiting: int) -> bool:
         """Whether the time limit is so near that the candidate profiles, `waiting` in number,
@@ -61,7 +61,7 @@ class Shortlist:
         last_stretch = min(self.caution * waiting * each, deadline.seconds / 4)
         return each < deadline.grace and 0 < deadline.seconds_left < last_stretch
 
-    def flush(self) -> None:
+    def submit_best_step(self) -> None:
         if self._best:
             (step, record), self._best = self._best, None
             record = dataclasses.replace(record, profile=step.get_profile())
@@ -70,4 +70,4 @@ class Shortlist:
     def close(self) -> None:
         """In a large game, hands the monitor the best profile of the unfinished last interval."""
         if self._is_large and not self.monitor.is_done:
-            self.flush()
+            self.submit_best_step()

@@ -71,7 +71,7 @@ class Solver:
             raise InputError(
                 f"start is for built-in solvers. Give {type(self).__name__} a setting of its own."
             )
-        monitor.start(None)
+        monitor.open_progress_bar(None)
         step = -1
         for proposed in self.propose(problem.game, problem.utility):
             proposal = proposed if isinstance(proposed, Proposal) else Proposal(proposed)
@@ -79,7 +79,7 @@ class Solver:
             profile = read_profile(problem.game, proposal.profile, "The proposed profile")
             if monitor.submit(Record(step, profile=problem.seated(profile))):
                 break
-            monitor.advance(max(step - before, 0))
+            monitor.advance_progress(max(step - before, 0))
         return f"{type(self).__name__} proposed nothing better."
 
     def _first_solver(self, problem: Problem) -> "Solver":

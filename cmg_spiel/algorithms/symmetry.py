@@ -22,7 +22,7 @@ def check_symmetry(problem: Problem, temperature: float = 0.0) -> None:
             "symmetric=True cannot tell whether a Custom function treats the players alike. Leave "
             "it out: the homotopy's path from a symmetric prior is symmetric too."
         )
-    classes = _classes_of(problem)
+    classes = _symmetry_classes_with_leak(problem)
     if not classes.has_interchangeable_players:
         raise InputError(
             "symmetric=True needs interchangeable players, and there are none: their rewards, "
@@ -47,7 +47,10 @@ def is_symmetric_by_default(problem: Problem) -> bool:
     has_classes = has_two_piece_maxima(problem.objectives) or has_nests(problem.objectives)
     if not (has_shocks and is_open and has_classes):
         return False
-    return bool(_equal_rewards(problem).any()) and _classes_of(problem).has_interchangeable_players
+    return (
+        bool(_pairs_with_equal_reward_moments(problem).any())
+        and _symmetry_classes_with_leak(problem).has_interchangeable_players
+    )
 
 
 def is_symmetric_profile(problem: Problem, profile: Profile, within: float = 1e-4) -> bool:
@@ -69,8 +72,8 @@ def unequal_utility_remarks(problem: Problem, utilities: Array) -> list[str]:
     with np.errstate(invalid="ignore"):
         gaps = np.abs(utilities - utilities[:, None])
     suspects = (gaps > _UNEQUAL * tables.reward_ranges) & (gaps < np.inf)
-    if suspects.any() and (suspects := suspects & _equal_rewards(problem)).any():
-        classes, names = _classes_of(problem), problem.game.player_names
+    if suspects.any() and (suspects := suspects & _pairs_with_equal_reward_moments(problem)).any():
+        classes, names = _symmetry_classes_with_leak(problem), problem.game.player_names
         count, own = classes.states.max() + 1, classes.states[:, : tables.num_states]
         starts = [np.bincount(each, tables.initial, count) for each in own]
         for i, j in np.argwhere(suspects):
@@ -82,7 +85,7 @@ def unequal_utility_remarks(problem: Problem, utilities: Array) -> list[str]:
     return []
 
 
-def _equal_rewards(problem: Problem) -> Array:
+def _pairs_with_equal_reward_moments(problem: Problem) -> Array:
     """Returns a Boolean `[n, n]` mask of the pairs whose rewards have the same mean and spread."""
     tables = problem.tables
     rewards, size = tables.rewards, tables.rewards.shape[1]
@@ -92,7 +95,7 @@ def _equal_rewards(problem: Problem) -> Array:
     return np.asarray(is_same & ~np.eye(len(marks), dtype=bool))
 
 
-def _classes_of(problem: Problem) -> SymmetryClasses:
+def _symmetry_classes_with_leak(problem: Problem) -> SymmetryClasses:
     if problem.tables.can_stall:
         problem = leaky_problem(dataclasses.replace(problem, signals=None), 1e-2)
     return symmetry_classes(problem)

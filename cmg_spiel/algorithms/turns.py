@@ -40,10 +40,10 @@ def start_schedule(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
     patience = math.inf if problem.interface.is_team else 1.0
     waits = [patience * row.wait * row.method.step_work(problem) for row in rows]
     runs = [_run_method(row.method, task, monitor, row is not rows[0]) for row in rows]
-    return interleave(runs, waits, [row.share for row in rows], monitor)
+    return interleave_runs(runs, waits, [row.share for row in rows], monitor)
 
 
-def interleave(
+def interleave_runs(
     runs: Sequence[Run], waits: Sequence[float], shares: Sequence[float], monitor: Monitor
 ) -> Run:
     """Advances several runs in turns. The next step always goes to the run that has done the least
@@ -81,16 +81,16 @@ def run_to_end(run: Run, monitor: Monitor, max_steps: int, advice: str) -> str:
     """Advances a run until it converges, ends or has taken `max_steps` steps. Returns why it
     stopped, which is the sentence `advice` if it ran out of steps.
     """
-    monitor.start(None)
+    monitor.open_progress_bar(None)
     last_step = monitor.step + max_steps
-    with contextlib.closing(run), _unwrap_interrupts():
+    with contextlib.closing(run), _restore_keyboard_interrupt():
         try:
             while not monitor.is_done:
                 if monitor.step >= last_step:
                     return advice
                 before = monitor.step
                 next(run)
-                monitor.advance(monitor.step - before)
+                monitor.advance_progress(monitor.step - before)
         except StopIteration as stop:
             return str(stop.value)
     return ""
@@ -120,7 +120,7 @@ def _run_method(method: Method, task: Task, monitor: Monitor, is_later: bool) ->
                 if monitor.solved:
                     return ""
                 judged_gain = math.inf
-                shortlist.flush()
+                shortlist.submit_best_step()
             shown = step.profile if isinstance(step.profile, tuple) else None
             facts = step.temperature, step.loss, None, shown, step.note, step.event or ""
             record = Record(monitor.step, *facts)
@@ -135,12 +135,12 @@ def _run_method(method: Method, task: Task, monitor: Monitor, is_later: bool) ->
             if shown or step.note or step.temperature or is_due:
                 recorded_at = count
                 monitor.record(record)
-            shortlist.consider(count, step, record)
+            shortlist.consider_step(count, step, record)
             yield step.work
 
 
 @contextlib.contextmanager
-def _unwrap_interrupts() -> Iterator[None]:
+def _restore_keyboard_interrupt() -> Iterator[None]:
     """Turns the `SystemError` that Numba can make of a Ctrl-C back into `KeyboardInterrupt`."""
     try:
         yield

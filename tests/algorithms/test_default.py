@@ -93,7 +93,7 @@ def test_blas_has_one_thread_in_a_solve_and_its_own_number_after():
 
 def test_a_small_game_whose_paths_stall_goes_to_nash_iteration(monkeypatch, tmp_path):
     game, utility, *_ = case(27, max_states=10)
-    monkeypatch.setattr(paths, "points_towards", lambda *_: iter(()))
+    monkeypatch.setattr(paths, "arclength_then_damped_points", lambda *_: iter(()))
     problems = [{"game": game, "utility": utility}]
     (solution,), (resumed,) = (cmg.solve_many(problems, checkpoint_dir=tmp_path) for _ in "ab")
     assert reference.largest_gain(game, solution.profile, utility) <= 1e-7

@@ -67,7 +67,7 @@ def stopped_after(steps, monkeypatch, *problem):
         if next(left, None) is None:
             raise clock.OutOfTime
 
-    monkeypatch.setattr(Monitor, "advance", advance)
+    monkeypatch.setattr(Monitor, "advance_progress", advance)
     with warnings.catch_warnings(action="ignore"):
         return cmg.solve(*problem)
 

@@ -92,7 +92,7 @@ def test_a_result_above_the_tolerance_goes_beside_the_old_files(run):
 
 def test_ctrl_c_in_a_solve_keeps_the_best_so_far_and_the_old_file(run, monkeypatch):
     shutil.copy(SOLUTION, "s.json")
-    monkeypatch.setattr(Monitor, "advance", interrupt)
+    monkeypatch.setattr(Monitor, "advance_progress", interrupt)
     assert "interrupted" in run("solve", "--game=cmg_ipd", "--output=s.json", status=3).out
     assert Path("s.json").read_bytes() == SOLUTION.read_bytes()
     assert not cmg.load_solution("s-interrupted.json").converged

@@ -64,10 +64,12 @@ def test_the_gain_is_never_understated_when_the_search_for_a_response_fails(
     game, utility, *_ = case(seed, max_states=13)
     profile = random_profile(game, seed)
     true = cmg.evaluate(game, profile, utility).gains
-    points_towards = responses.points_towards
+    arclength_then_damped_points = responses.arclength_then_damped_points
     monkeypatch.setattr(column_generation, "_MAX_COLUMNS", steps)
     monkeypatch.setattr(
-        responses, "points_towards", lambda *at: itertools.islice(points_towards(*at), steps)
+        responses,
+        "arclength_then_damped_points",
+        lambda *at: itertools.islice(arclength_then_damped_points(*at), steps),
     )
     bound = cmg.evaluate(game, profile, utility).gains
     assert np.all(bound >= true - 1e-9 * reference.ranges(game))
@@ -146,7 +148,7 @@ def test_a_bound_that_stays_loose_is_not_passed_off_as_the_gain(monkeypatch):
         return itertools.islice(response_hints(bracket), 1)
 
     monkeypatch.setattr(solving, "response_hints", only_the_first)
-    monkeypatch.setattr(responses, "points_towards", lambda *_: iter(()))
+    monkeypatch.setattr(responses, "arclength_then_damped_points", lambda *_: iter(()))
     with pytest.warns(UserWarning, match="is only an upper bound"):
         cmg.evaluate("cmg_warehouse", [[[0.5, 0.5]] * 4] * 2, cmg.utilities.Entropy(0.1))
 

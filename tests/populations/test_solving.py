@@ -74,7 +74,7 @@ def test_the_jacobian_is_that_of_differences(seed):
     expected = (
         np.r_[above.residual - below.residual, above.terms.residual - below.terms.residual] / 2e-5
     )
-    np.testing.assert_allclose(path.jacobian(point).times(change), expected, atol=1e-4)
+    np.testing.assert_allclose(path.jacobian(point).matvec(change), expected, atol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:.*counts nothing")

@@ -73,7 +73,7 @@ def correct(
             point = path.at(guess)
             for _ in range(_FACTORIZATIONS):
                 linearization = path.linearize(point)
-                oriented = _orient_like(path, linearization, origin, may_bifurcate)
+                oriented = _continue_orientation(path, linearization, origin, may_bifurcate)
                 oriented = oriented and _broyden_steps(
                     path, linearization, oriented, accuracy, held
                 )
@@ -89,7 +89,7 @@ def correct(
     return None
 
 
-def _orient_like(
+def _continue_orientation(
     path: Curve[Point],
     linearization: FactoredJacobian[Point],
     origin: OrientedPoint[Point],

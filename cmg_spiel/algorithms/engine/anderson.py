@@ -11,7 +11,7 @@ from cmg_spiel.base.backend import Tensor, namespace, set_at
 _RIDGE = 1e-8
 
 
-class Anderson(NamedTuple):
+class AndersonHistory(NamedTuple):
     """The history of Anderson acceleration: the latest differences between successive iterates, and
     between successive residuals.
 
@@ -30,7 +30,7 @@ class Anderson(NamedTuple):
     count: Tensor
 
     @classmethod
-    def empty(cls, memory: int, like: Tensor) -> "Anderson":
+    def empty(cls, memory: int, like: Tensor) -> "AndersonHistory":
         """Returns an empty history with room for `memory` past iterates, each of the shape of
         `like`.
         """
@@ -39,7 +39,7 @@ class Anderson(NamedTuple):
         gram, projections = xp.zeros((memory, memory)), xp.zeros(memory)
         return cls(results, residuals, gram, projections, 0 * like, 0 * like, xp.zeros((), int))
 
-    def extrapolate(self, result: Tensor, residual: Tensor) -> tuple[Tensor, "Anderson"]:
+    def extrapolate(self, result: Tensor, residual: Tensor) -> tuple[Tensor, "AndersonHistory"]:
         """Takes one Anderson step, given the latest iterate `result` and its residual. Returns the
         combination of recent iterates with the least residual, and the updated history.
         """
@@ -55,9 +55,11 @@ class Anderson(NamedTuple):
         ridge = xp.diag(_RIDGE * xp.diagonal(gram) + 1e-300)
         system = xp.where(is_known & is_known[:, None], gram, 0.0) + ridge
         weights = xp.linalg.solve(system, xp.where(is_known, projections, 0.0))
-        history = Anderson(results, residuals, gram, projections, result, residual, self.count + 1)
+        history = AndersonHistory(
+            results, residuals, gram, projections, result, residual, self.count + 1
+        )
         return result - weights @ results, history
 
-    def reset_if(self, condition: Tensor) -> "Anderson":
+    def reset_if(self, condition: Tensor) -> "AndersonHistory":
         """Clears the history if the condition holds, so that the next step is not extrapolated."""
         return self._replace(count=namespace(self.result).where(condition, 0, self.count))

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.engine import mirror_ascent
-from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.estimates import GainEstimate
 from cmg_spiel.algorithms.engine.formulation import Formulation
-from cmg_spiel.algorithms.engine.projected_steps import ProjectedSteps
+from cmg_spiel.algorithms.engine.projected_steps import ProjectedGradientRule
 from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
@@ -42,8 +42,8 @@ class MirrorAscentRun:
             mirror_ascent.initial_state, formulation.nodes.policy(start)
         )
 
-    def estimates(self, patience: int, aim: float) -> Iterator[Estimate]:
-        """Runs mirror ascent, and yields an `Estimate` after each step. It takes exponentiated
+    def iterate_estimates(self, patience: int, aim: float) -> Iterator[GainEstimate]:
+        """Runs mirror ascent, and yields an `GainEstimate` after each step. It takes exponentiated
         steps until the gain stalls, and then projected steps where the terms allow.
 
         Args:
@@ -59,19 +59,19 @@ class MirrorAscentRun:
         if game.custom or game.regularizer.scales is None:
             self._state = to_numpy(self._state)
             for caution in _CAUTIONS:
-                rule = ProjectedSteps(caution, self.formulation.nodes.states)
+                rule = ProjectedGradientRule(caution, self.formulation.nodes.states)
                 yield from self._step_until_stall(
                     functools.partial(self._projected_step, rule), 3 * patience, np.inf
                 )
 
-    def _projected_step(self, rule: ProjectedSteps) -> mirror_ascent.AscentState:
+    def _projected_step(self, rule: ProjectedGradientRule) -> mirror_ascent.AscentState:
         clock.current().check()
         game = self.formulation.lagrangian._replace(may_use_kernels=self._may_use_kernels)
         return rule(game, self._state)
 
     def _step_until_stall(
         self, step: Callable[[], mirror_ascent.AscentState], patience: float, most: float
-    ) -> Iterator[Estimate]:
+    ) -> Iterator[GainEstimate]:
         stall = StallCounter()
         while stall.stalled_steps < patience and self._state.count < most:
             with np.errstate(all="ignore"):
@@ -108,4 +108,6 @@ class MirrorAscentRun:
             values = np.zeros((len(new.lagrangian.operator.own_streams), nodes.size))
             values[0] = at.values[0]
             state = self._state._replace(at=at._replace(values=values))
-            self._state = self.placement.run(mirror_ascent.evaluate_at, state, at.policy, prices)
+            self._state = self.placement.run(
+                mirror_ascent.with_policy_and_prices, state, at.policy, prices
+            )

@@ -15,7 +15,7 @@ from cmg_spiel.model.operator.nodes import Nodes
 _PATIENCE, _ROUNDING = 40, 1e-13
 
 
-def ascent_hints(bracket: Bracket) -> Iterator[Hint]:
+def mirror_ascent_hints(bracket: Bracket) -> Iterator[Hint]:
     """Runs mirror ascent towards a best response, and yields its results for the evaluator.
 
     It yields whenever the estimated gain has fallen far, and the best result when the run ends.
@@ -24,13 +24,13 @@ def ascent_hints(bracket: Bracket) -> Iterator[Hint]:
     aim = bracket.precision / bracket.scale / 3
     scales, classes = np.array([bracket.scale]), [np.arange(objective.num_statistics)]
     nodes = Nodes(problem.tables.choices)
-    formulation = Formulation.of(problem.tables, [objective], scales, nodes, classes)
+    formulation = Formulation.from_objectives(problem.tables, [objective], scales, nodes, classes)
     ascent = MirrorAscentRun(formulation, (problem.choices.spread(bracket.response),), False)
     least, best = np.inf, None
     with contextlib.suppress(clock.OutOfTime):
-        for found in ascent.estimates(_PATIENCE, aim):
+        for found in ascent.iterate_estimates(_PATIENCE, aim):
             if found.gain < least:
-                least, best = found.gain, ascent.formulation.hints(found)[0]
+                least, best = found.gain, ascent.formulation.evaluator_hints(found)[0]
             if best and least <= max(aim, bracket.gap / bracket.scale / 30):
                 yield best
                 aim, best = min(aim, least / 10), None

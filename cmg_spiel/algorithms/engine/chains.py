@@ -23,7 +23,7 @@ _DENSE_STATES, _DENSE_SHARE, _SWEEPS = 300, 0.1, 8
 _KRYLOV_STEPS, _MOST_ROUNDS = 60, 2000
 
 
-def chain_of(play: FixedRivals, compiled: bool = False) -> "Chain":
+def chain_under_policy(play: FixedRivals, compiled: bool = False) -> "Chain":
     """Returns the Markov chain of the states under `play.policy`. If `compiled`, a large chain may
     be solved by the Numba kernels.
     """
@@ -68,17 +68,21 @@ class Chain:
             )
 
         scale = swept(
-            self._scaled_occupancy(sources, 1 + 0 * sources, 0.0) if guess is None else guess
+            self._solve_scaled_occupancy(sources, 1 + 0 * sources, 0.0) if guess is None else guess
         )
-        ratios = self._scaled_occupancy((sources + self.inflow(scale)) / scale - 1, scale, accuracy)
+        ratios = self._solve_scaled_occupancy(
+            (sources + self.inflow(scale)) / scale - 1, scale, accuracy
+        )
         return swept(scale * (1 + xp.nan_to_num(ratios)))
 
     def _solve_values(self, rewards: Tensor, accuracy: float) -> Tensor:
-        return fixed_point(self.next_values, rewards, accuracy)
+        return solve_linear_fixed_point(self.next_values, rewards, accuracy)
 
-    def _scaled_occupancy(self, sources: Tensor, scale: Tensor, accuracy: float) -> Tensor:
+    def _solve_scaled_occupancy(self, sources: Tensor, scale: Tensor, accuracy: float) -> Tensor:
         """Returns `d / scale`, where `d` is the occupancy for the sources `scale * sources`."""
-        return fixed_point(lambda ratios: self.inflow(scale * ratios) / scale, sources, accuracy)
+        return solve_linear_fixed_point(
+            lambda ratios: self.inflow(scale * ratios) / scale, sources, accuracy
+        )
 
 
 class MatrixChain(Chain):
@@ -115,7 +119,7 @@ class MatrixChain(Chain):
 
         return self._for_each_player(solve, rewards)
 
-    def _scaled_occupancy(self, sources: Array, scale: Array, accuracy: float) -> Array:
+    def _solve_scaled_occupancy(self, sources: Array, scale: Array, accuracy: float) -> Array:
         def solve(kind: bytes, own: Array, by: Array) -> Array:
             if self._is_dense:
                 return np.asarray(
@@ -154,10 +158,10 @@ class MatrixChain(Chain):
         if not (self._compiled and accuracy):
             return solve_discounted(matrix, right, accuracy=accuracy)
         with clock.paused():
-            from cmg_spiel.algorithms.iteration.iterate import solve_chain
+            from cmg_spiel.algorithms.iteration.iterate import solve_sparse_fixed_point
             from cmg_spiel.algorithms.iteration.loading import load_kernels
         load_kernels()
-        return solve_chain(matrix, right[:, None], accuracy)[:, 0]
+        return solve_sparse_fixed_point(matrix, right[:, None], accuracy)[:, 0]
 
 
 class _BicgstabState(NamedTuple):
@@ -172,7 +176,9 @@ class _BicgstabState(NamedTuple):
     count: Tensor
 
 
-def fixed_point(multiply: Callable[[Tensor], Tensor], right: Tensor, accuracy: Tensor) -> Tensor:
+def solve_linear_fixed_point(
+    multiply: Callable[[Tensor], Tensor], right: Tensor, accuracy: Tensor
+) -> Tensor:
     """Solves `x = right + multiply(x)` for a linear contraction `multiply`, to a relative residual
     of `accuracy`.
 

@@ -13,9 +13,13 @@ Values and the occupancy are not solved for. They take a few sweeps in each step
 from typing import NamedTuple
 
 from cmg_spiel.algorithms.engine.chains import Chain
-from cmg_spiel.algorithms.engine.estimates import Estimate, EvaluatedPolicy, estimate
+from cmg_spiel.algorithms.engine.estimates import (
+    EvaluatedPolicy,
+    GainEstimate,
+    estimate_largest_gain,
+)
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
-from cmg_spiel.algorithms.engine.prices import next_prices
+from cmg_spiel.algorithms.engine.prices import proximal_price_update
 from cmg_spiel.algorithms.engine.responses import project_onto_simplex, subtract_mean
 from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace, repeat, tree_map
 from cmg_spiel.model.operator.interplay import FixedRivals
@@ -53,7 +57,7 @@ class DynamicsSettings(NamedTuple):
     stiffness: float = 2.0
 
 
-class PrimalDual(NamedTuple):
+class PrimalDualVariables(NamedTuple):
     """The primal and dual variables, which are averaged over each window of steps.
 
     Attributes:
@@ -83,10 +87,10 @@ class DriftTracker(NamedTuple):
     stretches: Tensor
 
     @classmethod
-    def of(cls, first: Tensor) -> "DriftTracker":
+    def starting_at(cls, first: Tensor) -> "DriftTracker":
         return cls(first, 0 * first, 1 + 0 * first[0])
 
-    def updated(self, now: Tensor, tuning: DynamicsSettings) -> "DriftTracker":
+    def after_window(self, now: Tensor, tuning: DynamicsSettings) -> "DriftTracker":
         xp, drift, before = namespace(now), now - self.last, dot(self.drift, self.drift)
         along = dot(drift, self.drift)
         is_straight = (dot(drift, drift) * before < 1.2 * along**2) & (before > 1e-20)
@@ -105,11 +109,11 @@ class DynamicsState(NamedTuple):
         trend, price_trend: The drift of the policy, and that of the prices.
     """
 
-    at: PrimalDual
+    at: PrimalDualVariables
     policy: Tensor
     move: Tensor
     lengths: Tensor
-    total: PrimalDual
+    total: PrimalDualVariables
     trend: DriftTracker
     price_trend: DriftTracker
 
@@ -120,15 +124,17 @@ def initial_state(game: Lagrangian, policy: Tensor) -> DynamicsState:
     anchor, ones = policy, xp.ones(len(operator.sources))
     if (scales := game.regularizer.scales) is not None:
         anchor = xp.where(scales > 0, scales * xp.log(policy + 1e-12), policy)
-    at = PrimalDual(anchor, 0 * operator.own_streams[:, 0], operator.sources, game.zero_prices())
+    at = PrimalDualVariables(
+        anchor, 0 * operator.own_streams[:, 0], operator.sources, game.zero_prices()
+    )
     return DynamicsState(
         at,
         policy,
         0 * policy,
         0.3 * ones,
         _zeros_like(at),
-        DriftTracker.of(policy),
-        DriftTracker.of(at.prices[None]),
+        DriftTracker.starting_at(policy),
+        DriftTracker.starting_at(at.prices[None]),
     )
 
 
@@ -146,7 +152,9 @@ def take_steps(
     Args:
         margin: The utility that a player gives up to stay inside a limit.
     """
-    return repeat(count, lambda old: _step(game, old, tuning, temperature, margin), state)
+    return repeat(
+        count, lambda old: _optimistic_step(game, old, tuning, temperature, margin), state
+    )
 
 
 def restart_from_average(
@@ -154,18 +162,21 @@ def restart_from_average(
 ) -> DynamicsState:
     """Sets the variables to their average over the last window, and adapts the step sizes."""
     at = tree_map(lambda total: total / tuning.window, state.total)
-    policy = _policy_from(game, at.anchor, at.anchor)
-    trends = state.trend.updated(policy, tuning), state.price_trend.updated(at.prices[None], tuning)
+    policy = _regularized_or_plain_policy(game, at.anchor, at.anchor)
+    trends = (
+        state.trend.after_window(policy, tuning),
+        state.price_trend.after_window(at.prices[None], tuning),
+    )
     return DynamicsState(at, policy, state.move, state.lengths, _zeros_like(at), *trends)
 
 
-def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> Estimate:
+def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> GainEstimate:
     """Estimates the largest gain from deviating from the current policy, by at most `look_ahead`
     sweeps of value iteration.
     """
     play = game.operator.under(state.policy)
     at = _evaluation_sweeps(game, play, state.at, _CATCHING_UP)
-    q_values, _, levels = _action_values(game, play, at)
+    q_values, _, levels = _bellman_backup(game, play, at)
     values, priced = (
         game.priced_reward(at.values, at.prices),
         game.priced_reward(q_values, at.prices),
@@ -173,28 +184,30 @@ def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> Es
     found = EvaluatedPolicy(
         state.policy, at.prices, at.occupancy, values[None], priced[None], levels
     )
-    return estimate(game, play, found, look_ahead)
+    return estimate_largest_gain(game, play, found, look_ahead)
 
 
-def _action_values(game: Lagrangian, play: FixedRivals, at: PrimalDual) -> tuple[Tensor, ...]:
+def _bellman_backup(
+    game: Lagrangian, play: FixedRivals, at: PrimalDualVariables
+) -> tuple[Tensor, ...]:
     """Returns the Q-values of the reward and of each cost, their state values after one Bellman
     backup, and the level of each priced statistic.
     """
     q_values = materialized(play.streams + play.next_values(at.values))
-    values = dot(play.policy, q_values) + game.entropy_bonuses(play.policy, at.occupancy)
+    values = dot(play.policy, q_values) + game.regularizer_rewards(play.policy, at.occupancy)
     if (rules := game.rules) is None:
         return q_values, values, at.prices
     # Values and the occupancy both lag, and this estimate errs only by the product of the lags.
     costs = game.operator.sources * at.values[1:] + at.occupancy * (values[1:] - at.values[1:])
-    return q_values, values, rules.per_payer(costs) + rules.offsets
+    return q_values, values, rules.mean_per_paying_player(costs) + rules.offsets
 
 
 def _evaluation_sweeps(
-    game: Lagrangian, play: FixedRivals, at: PrimalDual, count: int
-) -> PrimalDual:
+    game: Lagrangian, play: FixedRivals, at: PrimalDualVariables, count: int
+) -> PrimalDualVariables:
     """Applies `count` sweeps of policy evaluation to the values and the occupancy."""
     chain = Chain(play.averages.chain(play.policy), game.operator.discounts)
-    rewards = dot(play.policy, play.streams) + game.entropy_bonuses(play.policy, at.occupancy)
+    rewards = dot(play.policy, play.streams) + game.regularizer_rewards(play.policy, at.occupancy)
 
     def sweep(old: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         occupancy = game.operator.sources + chain.inflow(old[1]) if game.needs_occupancy else old[1]
@@ -204,7 +217,7 @@ def _evaluation_sweeps(
     return at._replace(values=values, occupancy=occupancy)
 
 
-def _step(
+def _optimistic_step(
     game: Lagrangian,
     state: DynamicsState,
     tuning: DynamicsSettings,
@@ -217,7 +230,7 @@ def _step(
     (anchor, _, occupancy, prices), policy, lengths = state.at, state.policy, state.lengths
     xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
     play = operator.under(policy)
-    q_values, values, levels = _action_values(game, play, state.at)
+    q_values, values, levels = _bellman_backup(game, play, state.at)
     pull, mobility, rates = temperature * (policy - game.prior), lengths * (policy > 0), lengths
     optimism = tuning.optimism
     if scales is not None:
@@ -231,12 +244,12 @@ def _step(
         levels += xp.where(rules.softness > 0, 0.0, margin / xp.maximum(prices, 0.01))
         effects = materialized(occupancy * mobility * subtract_mean(q_values[1:], mobility))
         reach = rules.sharers / tuning.closing
-        levels += reach * rules.per_payer(dot(effects, direction))
-        slopes = rules.cross_per_payer(dot(effects[:, None], q_values[1:]))
+        levels += reach * rules.mean_per_paying_player(dot(effects, direction))
+        slopes = rules.pairwise_mean_per_paying_player(dot(effects[:, None], q_values[1:]))
         slopes *= (1 + tuning.optimism) * reach[:, None]
         # A high price is that of a cost in small units, and its stiffness has their square.
         stiffness = tuning.stiffness * state.price_trend.stretches * xp.maximum(prices, 1) ** 2
-        prices, _ = next_prices(
+        prices, _ = proximal_price_update(
             rules,
             prices,
             stiffness,
@@ -245,17 +258,21 @@ def _step(
         direction -= dot(rules.by_node(prices - state.at.prices)[:, None], q_values[1:], -3)
     direction -= largest(xp.where(operator.legal, direction, -xp.inf))
     step = materialized(rates * direction * operator.legal)
-    at = PrimalDual(_project_anchor(game, anchor + step), values, occupancy, prices)
+    at = PrimalDualVariables(
+        _project_unregularized_nodes(game, anchor + step), values, occupancy, prices
+    )
     at = _evaluation_sweeps(game, play, at, tuning.sweeps)
     ahead = at.anchor + optimism * step
-    move = (new := _policy_from(game, ahead, _project_anchor(game, ahead))) - policy
+    move = (
+        new := _regularized_or_plain_policy(game, ahead, _project_unregularized_nodes(game, ahead))
+    ) - policy
     lengths = lengths * xp.where(dot(move, state.move) < -1e-24, _SHRINKAGE, 1 + tuning.growth)
     lengths = xp.minimum(xp.maximum(lengths, _SHORTEST), tuning.longest * state.trend.stretches)
     total = tree_map(xp.add, state.total, at)
     return state._replace(at=at, policy=new, move=move, lengths=lengths, total=total)
 
 
-def _project_anchor(game: Lagrangian, anchor: Tensor) -> Tensor:
+def _project_unregularized_nodes(game: Lagrangian, anchor: Tensor) -> Tensor:
     """Projects `anchor`, the running sum of the gradient steps, onto the probability simplex. Nodes
     with a regularizer are left unchanged.
     """
@@ -266,7 +283,7 @@ def _project_anchor(game: Lagrangian, anchor: Tensor) -> Tensor:
     )
 
 
-def _policy_from(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
+def _regularized_or_plain_policy(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
     """Returns the regularized best response to `q_values` at the nodes that have a regularizer, and
     the policy `plain` at all other nodes.
     """
@@ -275,5 +292,5 @@ def _policy_from(game: Lagrangian, q_values: Tensor, plain: Tensor) -> Tensor:
     return namespace(plain).where(scales > 0, game.regularizer.best_response(q_values)[0], plain)
 
 
-def _zeros_like(like: PrimalDual) -> PrimalDual:
+def _zeros_like(like: PrimalDualVariables) -> PrimalDualVariables:
     return tree_map(lambda each: 0 * each, like)

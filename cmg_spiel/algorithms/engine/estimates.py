@@ -11,7 +11,7 @@ from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace
 from cmg_spiel.model.operator.interplay import FixedRivals
 
 
-class Estimate(NamedTuple):
+class GainEstimate(NamedTuple):
     """A policy, with a method's cheap and uncertified estimate of the largest gain from deviating.
 
     Attributes:
@@ -65,13 +65,17 @@ def evaluate_policy(
     streams = materialized(xp.concatenate([priced[None], play.streams[1:]]))
     means = dot(policy, streams)
     if game.rules is not None:
-        levels = game.rules.per_payer(occupancy * means[1:]) + game.rules.offsets
-    values = chain.values(means + game.entropy_bonuses(policy, occupancy), guess.values, accuracy)
+        levels = game.rules.mean_per_paying_player(occupancy * means[1:]) + game.rules.offsets
+    values = chain.values(
+        means + game.regularizer_rewards(policy, occupancy), guess.values, accuracy
+    )
     q_values = materialized(streams + play.next_values(values))
     return EvaluatedPolicy(policy, guess.prices, occupancy, values, q_values, levels)
 
 
-def estimate(game: Lagrangian, play: FixedRivals, at: EvaluatedPolicy, sweeps: Tensor) -> Estimate:
+def estimate_largest_gain(
+    game: Lagrangian, play: FixedRivals, at: EvaluatedPolicy, sweeps: Tensor
+) -> GainEstimate:
     """Estimates the largest gain from deviating from the evaluated policy `at`, by up to `sweeps`
     sweeps of value iteration on its one-step regrets.
 
@@ -90,7 +94,7 @@ def estimate(game: Lagrangian, play: FixedRivals, at: EvaluatedPolicy, sweeps: T
     regrets = xp.maximum(best - own, 0.0)
     logs = xp.log(at.occupancy) + xp.log(response + 1e-300)
     if not game.needs_occupancy:
-        return Estimate(at.policy, at.prices, at.values[0], logs, regrets.max(), xp.zeros(()))
+        return GainEstimate(at.policy, at.prices, at.values[0], logs, regrets.max(), xp.zeros(()))
     is_plain, gains = xp.ones(len(regrets), bool), 0.0
     if has_closed_form:
         is_plain = game.entropy == 0
@@ -116,6 +120,6 @@ def estimate(game: Lagrangian, play: FixedRivals, at: EvaluatedPolicy, sweeps: T
     if rules is not None:
         capped = rules._replace(highest=xp.minimum(rules.highest, at.prices + 1))
         gaps, mild = (each.duality_gaps(at.prices, at.levels).max() for each in (rules, capped))
-    return Estimate(
+    return GainEstimate(
         at.policy, at.prices, at.values[0] + improvements, logs, gain + gaps, gaps - mild
     )

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from cmg_spiel.algorithms.engine.chains import LEAK
-from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.estimates import GainEstimate
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
-from cmg_spiel.algorithms.engine.responses import EffortTable, Regularizer
-from cmg_spiel.algorithms.engine.statistics import Pricing, Statistics
+from cmg_spiel.algorithms.engine.responses import EffortCostTable, Regularizer
+from cmg_spiel.algorithms.engine.statistics import PriceAssignment, Statistics
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.placement import Placement
 from cmg_spiel.evaluation.majorant import Hint
@@ -35,10 +35,10 @@ class Formulation:
     objectives: Sequence[Objective]
     scales: Array
     nodes: Nodes
-    pricing: Pricing
+    pricing: PriceAssignment
 
     @classmethod
-    def of(
+    def from_objectives(
         cls,
         game: GameInterface,
         objectives: Sequence[Objective],
@@ -48,7 +48,9 @@ class Formulation:
     ) -> "Formulation":
         """Builds the formulation. Statistics with the same number in `classes` share a price."""
         statistics = list(map(Statistics, objectives, scales))
-        return cls(game, objectives, scales, nodes, Pricing(nodes, statistics, classes, game.crowd))
+        return cls(
+            game, objectives, scales, nodes, PriceAssignment(nodes, statistics, classes, game.crowd)
+        )
 
     @functools.cached_property
     def entropy(self) -> Array:
@@ -56,7 +58,7 @@ class Formulation:
         weights = [own.entropy for own in self.objectives] / self.scales
         return self.nodes.by_state(weights[:, None] * (self.game.acting & self.game.timed))
 
-    def costs_by_move(self) -> list[list[Array]]:
+    def joint_action_costs(self) -> list[list[Array]]:
         """Returns the terms' costs that depend on the joint action: for each stream, one `[R]`
         array per player. The list is empty if no term reads the joint action.
         """
@@ -85,19 +87,21 @@ class Formulation:
         return self._regularizer_and_rewards[0]
 
     @property
-    def leak(self) -> Array:
+    def occupancy_floor_sources(self) -> Array:
         return np.asarray(LEAK * self.game.units[self.nodes.owners] * self.nodes.sizes)
 
     @functools.cached_property
     def _operator(self) -> Operator:
-        return self.game.operator(self.nodes, self.scales, self.costs_by_move())
+        return self.game.operator(self.nodes, self.scales, self.joint_action_costs())
 
     @functools.cached_property
     def lagrangian(self) -> Lagrangian:
         operator, streams, rules = self._operator, self.own_streams(), self.pricing.rules
         streams[0] += operator.own_streams[0]
         return Lagrangian(
-            operator._replace(own_streams=streams, sources=operator.sources + self.leak),
+            operator._replace(
+                own_streams=streams, sources=operator.sources + self.occupancy_floor_sources
+            ),
             *(self.nodes.uniform(), self.regularizer, _none_if_zero(self.entropy), rules.players),
             rules if len(self.pricing.keys) else None,
             self._custom_gradient if any(own.functions for own in self.objectives) else None,
@@ -105,8 +109,10 @@ class Formulation:
 
     def with_prices_for(self, active: Sequence[Array]) -> "Formulation":
         """Returns a copy in which only the statistics that `active` marks have a price."""
-        changed = dataclasses.replace(self, pricing=self.pricing.restricted(active))
-        vars(changed).update(_operator=self._operator, _regularized=self._regularizer_and_rewards)
+        changed = dataclasses.replace(self, pricing=self.pricing.with_active_statistics(active))
+        vars(changed).update(
+            _operator=self._operator, _regularizer_and_rewards=self._regularizer_and_rewards
+        )
         return changed
 
     def choose_placement(
@@ -125,8 +131,8 @@ class Formulation:
             placement.use_an_accelerator(_BYTES_PER_ENTRY * (layout.entries + 4 * size))
         return placement
 
-    def hints(self, found: Estimate) -> dict[int, Hint]:
-        """Converts an `Estimate` to one `Hint` per player, from which the evaluator bounds that
+    def evaluator_hints(self, found: GainEstimate) -> dict[int, Hint]:
+        """Converts an `GainEstimate` to one `Hint` per player, from which the evaluator bounds that
         player's gain.
         """
         nodes, pricing, game, hints = self.nodes, self.pricing, self.game, {}
@@ -157,10 +163,10 @@ class Formulation:
 
     @functools.cached_property
     def _regularizer_and_rewards(self) -> tuple[Regularizer, Array]:
-        return regularizer_of(self.game, self.nodes, self.objectives, self.scales, self.entropy)
+        return build_regularizer(self.game, self.nodes, self.objectives, self.scales, self.entropy)
 
 
-def regularizer_of(
+def build_regularizer(
     game: GameInterface, nodes: Nodes, objectives: Sequence[Objective], units: Array, entropy: Any
 ) -> tuple[Regularizer, Array]:
     """Builds the `Regularizer` for the players' shocks, efforts and `[N]` `entropy` weights, with
@@ -197,7 +203,7 @@ def regularizer_of(
                 logit[both].max(initial=0),
             )
             tables = knots, costs / units[i], slopes / units[i], special.logit(knots[1:-1])
-            efforts.append(EffortTable(won & both, lost & both, *tables, temperature or None))
+            efforts.append(EffortCostTable(won & both, lost & both, *tables, temperature or None))
     grouped = by_node([s.nests.scale if s.nests else 0.0 for s in shocks])
     options = nodes.counts - sum(effort.failure.sum(axis=0) for effort in efforts)
     members = nodes.legal & (groups == np.arange(groups.max() + 1)[:, None, None])

@@ -11,8 +11,9 @@ from cmg_spiel.model.operator.interplay import Operator
 
 
 class Lagrangian(NamedTuple):
-    """A game whose terms are replaced by prices on costs. At each node, the player's reward per
-    step, divided by their scale, is
+    """A game whose terms are replaced by prices (Lagrange multipliers) on costs.
+
+    At each node, the player's reward per step, divided by their scale, is
 
         policy . (reward - prices . costs) + regularizer(policy) - entropy * log(occupancy)
 
@@ -45,7 +46,7 @@ class Lagrangian(NamedTuple):
         """Returns the `[A, N]` gradient of the `Custom` terms in the state-action occupancy."""
         return 0.0 if self.custom is None else self.custom(policy, policy * occupancy)
 
-    def entropy_bonuses(self, policy: Tensor, occupancy: Tensor) -> Tensor:
+    def regularizer_rewards(self, policy: Tensor, occupancy: Tensor) -> Tensor:
         """Returns the regularizers' reward at each node, `regularizer(policy) - entropy *
         log(occupancy)`, as row 0 of a `[1 + K, N]` array whose rows for the costs are 0.
         """

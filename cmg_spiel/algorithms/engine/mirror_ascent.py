@@ -8,15 +8,15 @@ Those are of the reward plus the terms' gradient. See Zhang, Koppel, Bedi, Szepe
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from cmg_spiel.algorithms.engine.chains import chain_of
+from cmg_spiel.algorithms.engine.chains import chain_under_policy
 from cmg_spiel.algorithms.engine.estimates import (
-    Estimate,
     EvaluatedPolicy,
-    estimate,
+    GainEstimate,
+    estimate_largest_gain,
     evaluate_policy,
 )
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
-from cmg_spiel.algorithms.engine.prices import next_prices
+from cmg_spiel.algorithms.engine.prices import proximal_price_update
 from cmg_spiel.algorithms.engine.responses import subtract_mean
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat_while
 
@@ -45,7 +45,7 @@ class AscentState(NamedTuple):
     """
 
     at: EvaluatedPolicy
-    estimate: Estimate
+    estimate: GainEstimate
     gradients: Tensor
     stiffness: Tensor
     length: Tensor
@@ -58,11 +58,12 @@ def initial_state(game: Lagrangian, policy: Tensor) -> AscentState:
     xp, prices = namespace(policy), game.zero_prices()
     blank = EvaluatedPolicy(policy, prices, None, None, None, prices)
     counts = xp.asarray(_STIFFNESS), xp.asarray(1.0), xp.zeros((), int)
-    state = evaluate_at(game, AscentState(blank, None, None, *counts, None), policy, prices)  # type: ignore[arg-type]
+    state = AscentState(blank, None, None, *counts, None)  # type: ignore[arg-type]
+    state = with_policy_and_prices(game, state, policy, prices)
     return state._replace(anchor=state.at.q_values[0])
 
 
-def evaluate_at(
+def with_policy_and_prices(
     game: Lagrangian, state: AscentState, policy: Tensor, prices: Tensor
 ) -> AscentState:
     """Returns `state` moved to a new policy and new prices, with the values, the estimated gain and
@@ -71,7 +72,7 @@ def evaluate_at(
     xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
     floor = _FLOOR if scales is None else xp.where(scales > 0, 1e-300, _FLOOR)
     play = operator.under(xp.maximum(policy, floor) * operator.legal)
-    chain = chain_of(play, game.may_use_kernels)
+    chain = chain_under_policy(play, game.may_use_kernels)
     at = evaluate_policy(game, play, chain, state.at._replace(prices=prices), _ACCURACY)
     gradients = prices[:, None, None]
     if (rules := game.rules) is not None:
@@ -84,7 +85,9 @@ def evaluate_at(
             at.policy * (at.occupancy * payers)[:, None], by_stream, values
         )
         gradients = own * rules.sharers[:, None, None] if rivals is None else own + rivals
-    return state._replace(at=at, estimate=estimate(game, play, at, 0), gradients=gradients)
+    return state._replace(
+        at=at, estimate=estimate_largest_gain(game, play, at, 0), gradients=gradients
+    )
 
 
 def primal_dual_step(
@@ -110,7 +113,7 @@ def primal_dual_step(
 
     # The softer the prices, the nearer their equations are to the identity.
     def attempt(tried: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        found, is_solved = next_prices(rules, at.prices, tried[1], forecast)  # type: ignore[arg-type]
+        found, is_solved = proximal_price_update(rules, at.prices, tried[1], forecast)  # type: ignore[arg-type]
         return (
             xp.where(is_solved, found, at.prices),
             tried[1] * xp.where(is_solved, 1.2, 0.25),
@@ -124,7 +127,7 @@ def primal_dual_step(
         stiffness=xp.clip(stiffness, _SOFTEST, _STIFFNESS), count=state.count + 1
     )
     q_values = q_values_at(prices)
-    return evaluate_at(game, state, respond(q_values)[0], prices), q_values
+    return with_policy_and_prices(game, state, respond(q_values)[0], prices), q_values
 
 
 def exponentiated_step(game: Lagrangian, state: AscentState) -> AscentState:

@@ -44,13 +44,13 @@ class PriceConstraints(NamedTuple):
         """Spreads `[..., X]` prices to `[..., K, N]`: the price of each cost at each node."""
         return (self.slots * prices[..., None, None, :]).sum(-1) @ self.players
 
-    def per_payer(self, amounts: Tensor) -> Tensor:
+    def mean_per_paying_player(self, amounts: Tensor) -> Tensor:
         """Converts `[K, N]` amounts by cost and node to `[X]` amounts by price: the sum over the
         nodes that pay the price, divided by the number of paying players.
         """
         return ((amounts @ self.players.T)[..., None] * self.slots).sum((0, 1)) / self.payers
 
-    def cross_per_payer(self, amounts: Tensor) -> Tensor:
+    def pairwise_mean_per_paying_player(self, amounts: Tensor) -> Tensor:
         """Converts `[K, K, N]` amounts by pair of costs and node to an `[X, X]` matrix by pair of
         prices. Each row is divided by the number of players who pay that price.
         """
@@ -83,7 +83,7 @@ class PriceConstraints(NamedTuple):
         return xp.maximum(prices - cut, self.lowest), xp.diag(free) - tied
 
 
-def next_prices(
+def proximal_price_update(
     rules: PriceConstraints,
     prices: Tensor,
     stiffness: Tensor,

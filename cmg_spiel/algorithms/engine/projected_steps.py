@@ -22,7 +22,7 @@ _NUDGE, _MOMENTUM = 1e-3, 0.8
 _FIRST_DAMPING, _DAMPINGS, _RISE, _FALL, _NOTICED = 0.1, (1e-3, 10.0), 4.0, 1.3, 1e-8
 
 
-class ProjectedSteps:
+class ProjectedGradientRule:
     """Takes projected gradient steps on the policy, in NumPy, with heavy-ball momentum and an
     adaptive damping for each state.
 
@@ -45,7 +45,7 @@ class ProjectedSteps:
             0 if logit is None else logit * np.log(before + 1e-300)
         )
         respond = functools.partial(
-            _scaled_projection, game.operator.legal, before, stiffness, push
+            _scaled_projected_step, game.operator.legal, before, stiffness, push
         )
         state, _ = mirror_ascent.primal_dual_step(game, state, respond)
         self._move = state.at.policy - before
@@ -94,7 +94,7 @@ class ProjectedSteps:
         return np.where(is_seen, of_action, usual * of_state), of_state
 
 
-def _scaled_projection(
+def _scaled_projected_step(
     legal: Array, policy: Array, stiffness: Array, push: Array, q_values: Array
 ) -> tuple[Array, Array]:
     """Takes a projected gradient step from `policy` along `(q_values + push) / stiffness`. Returns

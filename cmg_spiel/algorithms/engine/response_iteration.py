@@ -6,15 +6,15 @@ without those takes a proximal step instead, which lets them settle on a mix.
 
 from typing import NamedTuple
 
-from cmg_spiel.algorithms.engine.anderson import Anderson
-from cmg_spiel.algorithms.engine.chains import chain_of
-from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.anderson import AndersonHistory
+from cmg_spiel.algorithms.engine.chains import chain_under_policy
+from cmg_spiel.algorithms.engine.estimates import GainEstimate
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.responses import project_onto_simplex
 from cmg_spiel.base.backend import Tensor, dot, namespace, repeat, repeat_while
 
 
-class IterationSettings(NamedTuple):
+class ResponseIterationSettings(NamedTuple):
     """The step sizes and other settings of one run of value iteration with regularized best
     responses.
 
@@ -32,7 +32,7 @@ class IterationSettings(NamedTuple):
     sweeps: int = 0
 
 
-class ResponseState(NamedTuple):
+class ResponseIterationState(NamedTuple):
     """The state of response iteration: the current Q-values, the history for Anderson acceleration,
     and the policy and residual of the last pass.
 
@@ -42,13 +42,13 @@ class ResponseState(NamedTuple):
     """
 
     q_values: Tensor
-    history: Anderson
-    found: Estimate
+    history: AndersonHistory
+    found: GainEstimate
 
 
 def initial_state(
-    game: Lagrangian, guess: Estimate, settings: IterationSettings, memory: Tensor
-) -> ResponseState:
+    game: Lagrangian, guess: GainEstimate, settings: ResponseIterationSettings, memory: Tensor
+) -> ResponseIterationState:
     """Returns the initial state of response iteration, from the policy of `guess` and its values.
     If it has no values, the policy is evaluated.
 
@@ -59,15 +59,21 @@ def initial_state(
     rewards = play.streams[0]
     if values is None:
         earned = dot(policy, rewards) + game.regularizer.value(policy)
-        values = chain_of(play).values(earned, accuracy=1e-12)
+        values = chain_under_policy(play).values(earned, accuracy=1e-12)
     q_values = rewards + play.next_values(values) + _proximal_weight(game, settings) * policy
-    found = Estimate(policy, prices, values, None, xp.asarray(xp.inf), xp.zeros(()))
-    return ResponseState(q_values, Anderson.empty(len(memory), q_values.ravel()), found)
+    found = GainEstimate(policy, prices, values, None, xp.asarray(xp.inf), xp.zeros(()))
+    return ResponseIterationState(
+        q_values, AndersonHistory.empty(len(memory), q_values.ravel()), found
+    )
 
 
 def take_passes(
-    game: Lagrangian, state: ResponseState, count: int, settings: IterationSettings, aim: float
-) -> ResponseState:
+    game: Lagrangian,
+    state: ResponseIterationState,
+    count: int,
+    settings: ResponseIterationSettings,
+    aim: float,
+) -> ResponseIterationState:
     """Takes `count` passes of response iteration, or fewer if the residual falls to `aim`."""
     return repeat_while(
         lambda at: (at[1] < count) & ((at[0].found.gain > aim) | (at[1] == 0)),
@@ -77,8 +83,8 @@ def take_passes(
 
 
 def _take_pass(
-    game: Lagrangian, state: ResponseState, settings: IterationSettings
-) -> ResponseState:
+    game: Lagrangian, state: ResponseIterationState, settings: ResponseIterationSettings
+) -> ResponseIterationState:
     """Takes one pass of value iteration: it computes the regularized best response to the Q-values,
     applies a Bellman backup, and extrapolates by Anderson acceleration.
     """
@@ -109,10 +115,10 @@ def _take_pass(
         state.q_values.ravel() + settings.share * change, change
     )
     found = state.found._replace(policy=policy, values=values, gain=residual)
-    return ResponseState(q_values.reshape(policy.shape), history, found)
+    return ResponseIterationState(q_values.reshape(policy.shape), history, found)
 
 
-def _proximal_weight(game: Lagrangian, settings: IterationSettings) -> Tensor:
+def _proximal_weight(game: Lagrangian, settings: ResponseIterationSettings) -> Tensor:
     """Returns the weight of the proximal term, which only nodes without a regularizer have."""
     is_plain = game.regularizer.is_plain
     return 0.0 if is_plain is None else settings.inertia * is_plain

@@ -23,7 +23,7 @@ _TIE = 1e-13
 """The lowest temperature, at which actions that tie are played equally."""
 
 
-class EffortTable(NamedTuple):
+class EffortCostTable(NamedTuple):
     """A tabulated cost curve of effort. An effort is a pair of actions, success and failure, and
     choosing success with probability `p` costs `cost(p)`.
 
@@ -47,7 +47,9 @@ class EffortTable(NamedTuple):
         xp, special = namespace(gains), special_functions(gains)
         if temperature is None:
             marginal = gains.clip(self.marginal_costs[0], self.marginal_costs[-1])
-            knot, cost, slope, width, rise = self._locate_piece(self.marginal_costs, marginal)
+            knot, cost, slope, width, rise = self._locate_cost_segment(
+                self.marginal_costs, marginal
+            )
             beyond = width * (marginal - slope) / _one_if_zero(rise)
             best = xp.where(gains >= self.marginal_costs[-1], self.knots[-1], knot + beyond)
             return best, best * gains - cost - (best - knot) * (slope + marginal) / 2
@@ -61,11 +63,11 @@ class EffortTable(NamedTuple):
         """Returns the cost of effort at each probability of success. It interpolates the table by
         quadratic pieces, so that JAX can differentiate it twice.
         """
-        knot, cost, slope, width, rise = self._locate_piece(self.knots, probabilities)
+        knot, cost, slope, width, rise = self._locate_cost_segment(self.knots, probabilities)
         beyond = probabilities - knot
         return cost + beyond * (slope + beyond * rise / _one_if_zero(2 * width))
 
-    def _locate_piece(self, table: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+    def _locate_cost_segment(self, table: Tensor, points: Tensor) -> tuple[Tensor, ...]:
         """Finds the piece of the cost curve that holds each of `points`, by searching `table`,
         which is either the knots or the marginal costs.
 
@@ -99,7 +101,7 @@ class Regularizer(NamedTuple):
     probit: Tensor | None = None
     group_scales: Tensor | None = None
     groups: Tensor | None = None
-    efforts: tuple[EffortTable, ...] = ()
+    efforts: tuple[EffortCostTable, ...] = ()
 
     def value(self, policy: Tensor) -> Tensor:
         """Returns the regularizer `h(policy)` at each of the `N` nodes."""
@@ -127,12 +129,12 @@ class Regularizer(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """Returns the argmax and maximum of `policy . q + h(policy) + temperature * entropy`."""
         xp, shares = namespace(q_values), 1.0
-        scale = xp.maximum(_sum_or_none(self.logit, temperature, 0.0), _TIE)
+        scale = xp.maximum(_sum_ignoring_none(self.logit, temperature, 0.0), _TIE)
         options = xp.where(self.legal, q_values, -xp.inf)
         # An effort is one option, which stands in the place of its success.
         for effort in self.efforts:
             base = dot(q_values, effort.failure)
-            own = _sum_or_none(effort.temperature, temperature)
+            own = _sum_ignoring_none(effort.temperature, temperature)
             best, earned = effort.best_response(dot(q_values, effort.success) - base, own)
             options = xp.where(effort.success, base + earned, options)
             options = xp.where(effort.failure, -xp.inf, options)
@@ -232,6 +234,6 @@ def _normal_log_density(cutoffs: Tensor) -> Tensor:
     return -0.5 * cutoffs**2 - 0.5 * math.log(math.tau)
 
 
-def _sum_or_none(*parts: Tensor | None) -> Tensor | None:
+def _sum_ignoring_none(*parts: Tensor | None) -> Tensor | None:
     given = [part for part in parts if part is not None]
     return sum(given) if given else None

@@ -59,7 +59,7 @@ class Statistics:
         return [members[self.sizes[members].argmin()] for members in self.members()]
 
 
-class Pricing:
+class PriceAssignment:
     """Assigns a price (a Lagrange multiplier) to each of the players' statistics, and builds the
     cost per step that each price multiplies.
 
@@ -112,8 +112,8 @@ class Pricing:
             1.0 * (nodes.owners == owners[:, None]), slots, *columns, rivalry
         )  # type: ignore[call-arg]
 
-    def restricted(self, active: Sequence[Array]) -> "Pricing":
-        return Pricing(self._nodes, self.statistics, self.classes, self._crowd, active)
+    def with_active_statistics(self, active: Sequence[Array]) -> "PriceAssignment":
+        return PriceAssignment(self._nodes, self.statistics, self.classes, self._crowd, active)
 
     def costs(self, by_move: bool) -> list[Array]:
         """Returns each player's `[1 + K, ...]` costs per step. Row 0 is the cost that needs no

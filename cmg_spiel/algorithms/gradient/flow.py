@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cmg_spiel.algorithms.engine.chains import Chain, fixed_point
+from cmg_spiel.algorithms.engine.chains import Chain, solve_linear_fixed_point
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floor_occupancy
 from cmg_spiel.base.backend import Tensor, dot, materialized, total
 
@@ -64,19 +64,19 @@ class FlowConstraints:
         matrices = self.dense_matrices().reshape(self.players, self.size, -1)
         return matrices @ matrices.swapaxes(1, 2)
 
-    def solve_forwards(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
+    def solve_occupancy_system(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
         """Solves `x = right + discount * P.T @ x`."""
         if self.size <= MOST_DENSE_STATES:
             return gauss_jordan(self.chain_matrices(), right)
         return _solve_with_refinement(self.chain.inflow, right, guess, accuracy)
 
-    def solve_backwards(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
+    def solve_value_system(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
         """Solves `x = right + discount * P @ x`."""
         if self.size <= MOST_DENSE_STATES:
             return gauss_jordan(self.chain_matrices().swapaxes(1, 2), right)
         return _solve_with_refinement(self.chain.next_values, right, guess, accuracy)
 
-    def solve_gram(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
+    def solve_gram_system(self, right: Tensor, guess: Tensor, accuracy: float) -> Tensor:
         """Solves `A @ A.T @ x = right`."""
         if self.size <= MOST_DENSE_STATES:
             return gauss_jordan(self.gram_matrices(), right)
@@ -89,8 +89,8 @@ class FlowConstraints:
         occupancy = jax.lax.custom_linear_solve(
             lambda occupancy: occupancy - self.chain.inflow(occupancy),
             self.game.operator.sources,
-            solve=_to_full_accuracy(fixed.solve_forwards),
-            transpose_solve=_to_full_accuracy(fixed.solve_backwards),
+            solve=_as_full_accuracy_solver(fixed.solve_occupancy_system),
+            transpose_solve=_as_full_accuracy_solver(fixed.solve_value_system),
         )
         # A state that a pure policy avoids has no occupancy, but that still has a derivative.
         return occupancy + jax.lax.stop_gradient(floor_occupancy(occupancy) - occupancy)
@@ -100,7 +100,7 @@ class FlowConstraints:
         return jax.lax.custom_linear_solve(
             lambda values: self.matvec(self.rmatvec(values)),
             self.matvec(gradient),
-            solve=_to_full_accuracy(self.without_gradient().solve_gram),
+            solve=_as_full_accuracy_solver(self.without_gradient().solve_gram_system),
             symmetric=True,
         )
 
@@ -109,7 +109,7 @@ class FlowConstraints:
         return FlowConstraints(self.game, *jax.lax.stop_gradient((self.play.policy, self.policy)))
 
 
-def _to_full_accuracy(
+def _as_full_accuracy_solver(
     solve: Callable[[Tensor, Tensor, float], Tensor],
 ) -> Callable[[Any, Tensor], Tensor]:
     def solved(_: Any, right: Tensor) -> Tensor:
@@ -154,7 +154,9 @@ def _solve_with_refinement(
         sizes = jnp.where(solution.any(), sizes, 1.0)
         errors = residual / sizes
         share = jnp.where(solution.any(), 0.3 * accuracy / jnp.abs(errors).max(), accuracy / 100)
-        step = sizes * fixed_point(lambda ratios: multiply(sizes * ratios) / sizes, errors, share)
+        step = sizes * solve_linear_fixed_point(
+            lambda ratios: multiply(sizes * ratios) / sizes, errors, share
+        )
         return *measured(solution + step), count + 1
 
     def is_rough(state: tuple[Tensor, ...]) -> Tensor:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.algorithms.engine.formulation import regularizer_of
+from cmg_spiel.algorithms.engine.formulation import build_regularizer
 from cmg_spiel.algorithms.engine.responses import Regularizer
-from cmg_spiel.algorithms.gradient.solver import free_actions
+from cmg_spiel.algorithms.gradient.solver import free_logit_mask
 from cmg_spiel.base import device, memory
 from cmg_spiel.base.arrays import Array, Profile, segment_starts, to_dense
 from cmg_spiel.base.backend import Tensor, dot, total
@@ -53,7 +53,7 @@ class JaxTerms:
     functions: tuple[autodiff.Functions, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(
+    def from_objectives(
         cls,
         game: GameInterface,
         nodes: Nodes,
@@ -78,7 +78,7 @@ class JaxTerms:
             owners += [i] * (squares + own.num_groups)
         is_square = [np.arange(own.num_statistics) < own.squares.shape[1] for own in objectives]
         offsets = [np.append(np.zeros(own.squares.shape[1]), own.offsets) for own in objectives]
-        shocks, rewards = regularizer_of(game, nodes, objectives, np.ones(players), 0.0)
+        shocks, rewards = build_regularizer(game, nodes, objectives, np.ones(players), 0.0)
         return cls(
             entropy=nodes.by_state([own.entropy * own.acting for own in objectives]),
             linear=rewards + nodes.by_choice([own.slopes for own in objectives]),
@@ -92,7 +92,7 @@ class JaxTerms:
         )
 
     def statistics_at(self, game: "JaxGame", play: FixedRivals, occupancy: Tensor) -> Tensor:
-        totals = game.by_player(dot(occupancy, play.streams))
+        totals = game.sum_by_player(dot(occupancy, play.streams))
         inputs = jnp.concatenate([occupancy.ravel(), totals.ravel()])
         return jnp.zeros(0) if self.statistics is None else self.statistics(inputs)
 
@@ -100,11 +100,9 @@ class JaxTerms:
         """Returns the `[n]` values of the terms at an `[A, N]` occupancy, without the entropy."""
         earned = dot(self.linear, occupancy)
         if self.shocks.scales is not None:
-            floor_occupancy = occupancy + autodiff.floor_for(occupancy) * game.operator.legal
-            earned += total(floor_occupancy) * self.shocks.value(
-                floor_occupancy / total(floor_occupancy)
-            )
-        values = game.by_player(earned)
+            floored = occupancy + autodiff.floor_for(occupancy) * game.operator.legal
+            earned += total(floored) * self.shocks.value(floored / total(floored))
+        values = game.sum_by_player(earned)
         if self.statistics is not None:
             levels = self.statistics_at(game, play, occupancy) + self.offsets
             levels = jnp.where(self.is_square, levels**2, levels)
@@ -161,7 +159,7 @@ class JaxGame:
         )
         memory.check_fits(size / 2, "In JAX, this game", "Leave out solver=, or use a smaller one.")
         costs = [
-            [_statistic_by_move(own, k) for own in each]
+            [_statistic_coefficients_by_move(own, k) for own in each]
             for each, n in zip(both, counts, strict=True)
             for k in range(n)
         ]
@@ -179,10 +177,10 @@ class JaxGame:
             scales,
             1.0 * nodes.legal * visited.ravel(),
             game.legal,
-            tuple(map(free_actions, game.legal)),
+            tuple(map(free_logit_mask, game.legal)),
             Gather(cells, int(firsts[-1]), nodes.legal),
-            JaxTerms.of(game, nodes, both[0], 1, len(own_streams)),
-            JaxTerms.of(game, nodes, both[1], 1 + counts[0], len(own_streams)),
+            JaxTerms.from_objectives(game, nodes, both[0], 1, len(own_streams)),
+            JaxTerms.from_objectives(game, nodes, both[1], 1 + counts[0], len(own_streams)),
             not np.ptp(game.discounts),
         )
         return device.put(built, device.device_with_memory(size), precision)  # type: ignore[no-any-return]
@@ -198,7 +196,7 @@ class JaxGame:
         parts = jnp.split(self.cells.transposed(by_node), ends)
         return tuple(part.reshape(own.shape) for part, own in zip(parts, self.legal, strict=True))
 
-    def by_player(self, by_node: Tensor) -> Tensor:
+    def sum_by_player(self, by_node: Tensor) -> Tensor:
         """Sums `[..., N]` numbers over each player's nodes, which gives `[..., n]`."""
         return by_node.reshape(*by_node.shape[:-1], len(self.legal), -1).sum(-1)
 
@@ -218,16 +216,16 @@ class JaxGame:
 
     def without_entropy(self, play: FixedRivals, occupancy: Tensor) -> Tensor:
         """Returns the `[n]` utilities without their entropy, divided by the scales."""
-        rewards = self.by_player(dot(occupancy, play.streams[0]))
+        rewards = self.sum_by_player(dot(occupancy, play.streams[0]))
         return (rewards + self.terms.without_entropy(self, play, occupancy)) / self.scales
 
     def utilities(self, play: FixedRivals, occupancy: Tensor, logs: Tensor) -> Tensor:
         """Returns the `[n]` utilities, divided by the scales and up to a constant."""
-        entropies = self.by_player(-self.terms.entropy * dot(occupancy, logs))
+        entropies = self.sum_by_player(-self.terms.entropy * dot(occupancy, logs))
         return self.without_entropy(play, occupancy) + entropies / self.scales
 
 
-def _statistic_by_move(objective: Objective, column: int) -> Array:
+def _statistic_coefficients_by_move(objective: Objective, column: int) -> Array:
     """Returns the `[R]` coefficients of the objective's statistic number `column`. They are zeros
     if there is no such statistic, or the terms do not depend on the joint action.
     """

@@ -72,7 +72,7 @@ class GradientMethod(Protocol):
     @property
     def game(self) -> JaxGame: ...
 
-    def start(self, logits: Profile) -> Any:
+    def initial_memory(self, logits: Profile) -> Any:
         """Returns the initial state that the method carries from step to step, such as the
         optimizer's moments.
         """
@@ -105,7 +105,13 @@ def initial_state(method: GradientMethod, logits: Profile, *figures: float) -> L
     """
     inverses, guesses = recycling.initial_cache(method.game)
     state = LoopState(
-        logits, method.start(logits), 0, False, StepReport(logits, *figures), guesses, inverses
+        logits,
+        method.initial_memory(logits),
+        0,
+        False,
+        StepReport(logits, *figures),
+        guesses,
+        inverses,
     )
     # Python numbers would be typed weakly, and the first chunk compiled apart from the others.
     return jax.tree.map(lambda leaf: leaf if _is_random_key(leaf) else np.asarray(leaf), state)
@@ -163,15 +169,17 @@ def take_steps(method: GradientMethod, state: LoopState, steps: Any, then_report
     return jax.lax.while_loop(has_steps_left, renewed_stretch, (0, state))[1]
 
 
-def compiled_steps(state: LoopState) -> Any:
+def compiled_take_steps(state: LoopState) -> Any:
     """Returns `take_steps`, compiled with the options that suit a game of this size."""
     if len(state.logits[0]) > MOST_DENSE_STATES:
         return compiled_for_long_runs(take_steps)
     return compiled(take_steps, tiny=max(logits.size for logits in state.logits) <= _TINY_CELLS)
 
 
-def advance(method: GradientMethod, state: LoopState, steps: int, then_report: bool) -> Any:
-    return compiled_steps(state)(method, state, steps, then_report)
+def advance_compiled(
+    method: GradientMethod, state: LoopState, steps: int, then_report: bool
+) -> Any:
+    return compiled_take_steps(state)(method, state, steps, then_report)
 
 
 def advance_uncompiled(
@@ -192,7 +200,7 @@ class ChunkTimer:
     def __init__(self) -> None:
         self._size = 1
 
-    def take(self, call: Callable[[int], Any], remaining: int) -> tuple[Any, int]:
+    def run_next_chunk(self, call: Callable[[int], Any], remaining: int) -> tuple[Any, int]:
         """Runs the next chunk as `call(steps)`, with at most `remaining` steps, and times it.
         Returns the call's result and `steps`.
         """
@@ -204,20 +212,20 @@ class ChunkTimer:
         return result, steps
 
 
-def run(
+def run_with_checkpoints(
     method: GradientMethod,
     state: LoopState,
     checkpoints: list[int],
     monitor: Monitor,
     failure: str,
-    advancer: Callable[[Any, LoopState, int, bool], LoopState] = advance,
+    advancer: Callable[[Any, LoopState, int, bool], LoopState] = advance_compiled,
 ) -> LoopState:
     """Runs a gradient method, and submits its profile to the exact evaluator at each step number in
     `checkpoints`. Returns the final state.
 
     A step that fails ends the run, with the note `failure` in the history.
     """
-    monitor.start(checkpoints[-1])
+    monitor.open_progress_bar(checkpoints[-1])
     chunks = ChunkTimer()
 
     def chunk(steps: int) -> LoopState:
@@ -229,8 +237,8 @@ def run(
         for checkpoint in checkpoints:
             while True:
                 before = int(state.step)
-                state, _ = chunks.take(chunk, checkpoint - before)
-                monitor.advance(int(state.step) - before)
+                state, _ = chunks.run_next_chunk(chunk, checkpoint - before)
+                monitor.advance_progress(int(state.step) - before)
                 if state.failed or state.step == checkpoint:
                     break
             _submit_checkpoint(monitor, state, failure if state.failed else "")

@@ -138,7 +138,7 @@ class WarmStartedSolver:
         (before, last), sources = self.guesses.occupancies, self._game.operator.sources
         guess = last * jnp.clip(last / floor_occupancy(before), 0.5, 2)
         if self._inverses is None:
-            found = flow.solve_forwards(sources, guess, _ACCURACY)
+            found = flow.solve_occupancy_system(sources, guess, _ACCURACY)
         else:
             chains = self._inverses.chains
             ratios = self._iterative_refinement(
@@ -157,7 +157,7 @@ class WarmStartedSolver:
         """
         before, last = self.guesses.adjoints
         if self._inverses is None:
-            found = flow.solve_backwards(slope, (2 * last - before) / scale, _ACCURACY) * scale
+            found = flow.solve_value_system(slope, (2 * last - before) / scale, _ACCURACY) * scale
         else:
             chains = self._inverses.chains
             found = self._iterative_refinement(
@@ -174,7 +174,7 @@ class WarmStartedSolver:
         gradient, (before, last) = jax.lax.stop_gradient(gradient), self.guesses.multipliers
         guess = 2 * last - before
         if self._inverses is None:
-            found = flow.solve_gram(flow.matvec(gradient), guess, _ACCURACY)
+            found = flow.solve_gram_system(flow.matvec(gradient), guess, _ACCURACY)
         else:
             grams, residual = self._inverses.grams, flow.matvec(gradient - flow.rmatvec(guess))
             goal = _ACCURACY**2 * (gradient**2).sum()
@@ -182,7 +182,7 @@ class WarmStartedSolver:
                 flow, residual, lambda r: _multiply_by_player(grams, r), goal, 1000
             )
             found = guess + change
-            self._count_rounds(rounds)
+            self._add_refinement_rounds(rounds)
         self.guesses = self.guesses._replace(multipliers=jnp.stack([last, found]))
         return found
 
@@ -209,10 +209,10 @@ class WarmStartedSolver:
         found, is_accurate, rounds = jax.lax.while_loop(
             lambda state: ~state[1] & (state[2] < _MOST_ROUNDS), one_round, (guess, False, 0)
         )
-        self._count_rounds(jnp.where(is_accurate, rounds, rounds + _RENEWAL_ROUNDS))
+        self._add_refinement_rounds(jnp.where(is_accurate, rounds, rounds + _RENEWAL_ROUNDS))
         return jax.lax.cond(is_accurate, lambda: found, solve)
 
-    def _count_rounds(self, rounds: Tensor) -> None:
+    def _add_refinement_rounds(self, rounds: Tensor) -> None:
         old = self.guesses
         self.guesses = old._replace(rounds=old.rounds + rounds, spent=old.spent + rounds)
 

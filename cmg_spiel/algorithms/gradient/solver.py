@@ -57,7 +57,7 @@ class GradientSolver(BuiltInSolver):
             raise InputError("start and the solver's seed or initial_policy both choose the start.")
         if self.seed is not None:
             random = np.random.default_rng(self.seed)
-            return tuple(random.normal(size=m.shape) * free_actions(m) for m in tables.legal)
+            return tuple(random.normal(size=m.shape) * free_logit_mask(m) for m in tables.legal)
         profile = problem.start or tables.uniform_profile()
         if self.initial_policy is not None:
             profile = problem.seated(
@@ -65,11 +65,11 @@ class GradientSolver(BuiltInSolver):
             )
         logits = []
         for policy, legal in zip(profile, tables.legal, strict=True):
-            logs, free = np.log(np.maximum(policy, _LEAST_PROBABILITY)), free_actions(legal)
+            logs, free = np.log(np.maximum(policy, _LEAST_PROBABILITY)), free_logit_mask(legal)
             logits.append((logs - logs[legal & ~free][:, None]) * free)
         return tuple(logits)
 
-    def _checkpoints(self, problem: Problem) -> list[int]:
+    def _checkpoint_steps(self, problem: Problem) -> list[int]:
         """Returns the step numbers at which the profile is evaluated exactly. There are fewer if
         the utility has terms, which make evaluation slower.
         """
@@ -88,6 +88,6 @@ def jax_game_of(problem: Problem, regularizers: Sequence[Objective | None] = ())
     return JaxGame.of(game, problem.objectives, regularizers or [None] * game.num_players, scales)
 
 
-def free_actions(legal: np.ndarray) -> np.ndarray:
+def free_logit_mask(legal: np.ndarray) -> np.ndarray:
     """Returns a mask of the actions with a free logit: all legal ones but each state's last."""
     return np.asarray(legal & (legal.cumsum(axis=1) < legal.sum(axis=1, keepdims=True)))

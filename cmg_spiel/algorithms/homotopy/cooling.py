@@ -18,7 +18,7 @@ _ACCURACY = 1e-9
 """An iterative solve's relative residual. Among ties, the policy errs `1 / e` times as much."""
 
 
-def cooling_steps(
+def natural_continuation_steps(
     path: Equations, point: Point, goal: float
 ) -> Generator[Point | None, None, None]:
     """Follows the logit path by lowering its parameter `e` and re-solving by Newton's method. It
@@ -28,7 +28,9 @@ def cooling_steps(
     """
     drop = _FIRST_DROP
     while drop > _LEAST_DROP and point.parameter > goal:
-        found, steps = yield from _solve_at(path, point, max(point.parameter / drop, goal / 2))
+        found, steps = yield from _newton_solve_at_parameter(
+            path, point, max(point.parameter / drop, goal / 2)
+        )
         if found is None:
             drop = min(drop**0.4, _FIRST_DROP)
             continue
@@ -37,7 +39,7 @@ def cooling_steps(
             drop = min(drop**1.6, _LARGEST_DROP)
 
 
-def _solve_at(
+def _newton_solve_at_parameter(
     path: Equations, point: Point, e: float
 ) -> Generator[None, None, tuple[Point | None, int]]:
     """Runs Newton's method from `point` to the path's point at the parameter `e`, and yields None
@@ -47,7 +49,7 @@ def _solve_at(
     for count in range(_NEWTON_STEPS):
         with np.errstate(all="ignore"):
             try:
-                step = path.linearize(point, accuracy=_ACCURACY).step_to(e)
+                step = path.linearize(point, accuracy=_ACCURACY).newton_step_to_parameter(e)
                 point = path.at(point.coordinates + step)
             except np.linalg.LinAlgError:
                 break

@@ -24,7 +24,7 @@ from cmg_spiel.algorithms.engine.chains import MatrixChain
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.linear.elimination import BlockElimination, TransposedElimination
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
-from cmg_spiel.algorithms.homotopy.linear.reduced import reduced_solver_for
+from cmg_spiel.algorithms.homotopy.linear.reduced import choose_schur_solver
 from cmg_spiel.algorithms.homotopy.stacking import stacked_choices
 from cmg_spiel.algorithms.homotopy.term_equations import TermEquations, TermPoint
 from cmg_spiel.algorithms.homotopy.term_jacobian import term_jacobian_blocks
@@ -110,7 +110,7 @@ class Equations:
         self._is_logit = temperature > 0
         self.num_values = tables.num_players * tables.num_states
         self._set_game(tables, objectives)
-        self.reduced_solver = reduced_solver_for(tables, self.first_policy)
+        self.reduced_solver = choose_schur_solver(tables, self.first_policy)
 
     def _set_game(self, tables: Tables, objectives: Sequence[Objective | None]) -> None:
         self.tables, self.objectives, scales = tables, objectives, self.scales
@@ -187,7 +187,7 @@ class Equations:
 
     def _prior_with_zero_values(self, e: float) -> Point:
         prior = np.exp(self._log_prior)
-        extra = self.terms.start(prior, e) if self.terms else np.zeros(0)
+        extra = self.terms.initial_unknowns(prior, e) if self.terms else np.zeros(0)
         values = np.zeros(self.num_values)
         return self.from_unknowns(np.concatenate([values, extra, self._log_prior, [e]]))
 
@@ -196,7 +196,7 @@ class Equations:
         unknowns = coordinates.copy()
         logs = slice(self.first_log, -1)
         unknowns[logs] = chart.log_probabilities(
-            coordinates[logs], self._temperatures(coordinates[-1])
+            coordinates[logs], self._chart_temperatures(coordinates[-1])
         )
         return self.from_unknowns(unknowns)
 
@@ -229,7 +229,7 @@ class Equations:
         if self._is_logit:
             local -= (1 - e) * self._final_temperatures * (y - self._log_anchor)
         if self._shocks:
-            local += (1 - e) * self._shock_slopes(y)[0]
+            local += (1 - e) * self._shock_derivatives(y)[0]
         for places, derivatives in self._nest_derivatives(y, e):
             local[places] += (1 - e) * derivatives.gradient
 
@@ -238,7 +238,7 @@ class Equations:
         if terms:
             head = chart.floored_exp(logs[: self.first_policy - self.first_log])
             probabilities = np.concatenate([head, probabilities])
-        temperatures = self._temperatures(e)
+        temperatures = self._chart_temperatures(e)
         coordinates = unknowns.copy()
         coordinates[self.first_log : -1] = probabilities + temperatures * logs
         return Point(
@@ -258,11 +258,11 @@ class Equations:
         stack = self.stack
         diagonal = -point.temperatures[-stack.size :]
         if self._shocks:
-            shock_slopes, curvatures = self._shock_slopes(point.log_policy)
+            shock_slopes, curvatures = self._shock_derivatives(point.log_policy)
             diagonal -= (1 - point.parameter) * (curvatures - self._usual_curvatures)
         if damping is not None:
             diagonal -= damping[stack.states] * point.policy
-        blocks = stack.layout.fill(stack.parts, point.weighted, diagonal, point.policy)
+        blocks = stack.layout.assemble_entries(stack.parts, point.weighted, diagonal, point.policy)
 
         y = np.maximum(point.log_policy, chart.LOG_FLOOR)
         parameter_slope = -stack.sum_by_choice(point.rewards * point.opponents)
@@ -284,7 +284,7 @@ class Equations:
                 self.terms, point.terms, 0.0 if damping is None else damping.min()
             )
         self._check_time_limit()
-        kernel = stack.average(point.opponents, self.tables.transitions)
+        kernel = stack.average_over_rivals(point.opponents, self.tables.transitions)
         parts = blocks, kernel, parameter_slope, border, bool(self._nests)
         return Jacobian(stack, self.tables.continuation, *parts)
 
@@ -294,9 +294,9 @@ class Equations:
         """Factors the Jacobian. `accuracy` is the relative residual of any iterative solve."""
         self._check_time_limit()
         jacobian = self.jacobian(point, damping)._replace(accuracy=accuracy)
-        return Linearization(self, point, self.factored(jacobian))
+        return Linearization(self, point, self.factor_jacobian(jacobian))
 
-    def factored(self, jacobian: Jacobian, *, transposed: bool = False) -> Any:
+    def factor_jacobian(self, jacobian: Jacobian, *, transposed: bool = False) -> Any:
         """Factors a Jacobian or its transpose."""
         return (TransposedElimination if transposed else BlockElimination)(
             jacobian, self.reduced_solver
@@ -362,7 +362,7 @@ class Equations:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
         return self.stack.split(policy / self.stack.own_totals(policy))
 
-    def _shock_slopes(self, log_policy: Array) -> Array:
+    def _shock_derivatives(self, log_policy: Array) -> Array:
         """Returns the shocks' gradient and curvature as `[2, C]`, in the players' scales."""
         slopes = np.zeros((2, self.stack.size))
         for player, shocks in self._shocks.items():
@@ -389,7 +389,7 @@ class Equations:
         if self.stack.parts.size > _LONG_STEP:
             clock.current().check()
 
-    def _temperatures(self, e: float) -> Array:
+    def _chart_temperatures(self, e: float) -> Array:
         return e + (1 - e) * self._curvatures
 
 
@@ -423,7 +423,7 @@ class Linearization:
         change = self.elimination.solve(point.residual, point.terms and point.terms.residual)
         return self.equations.chart_step(self.point, change, 0.0)
 
-    def step_to(self, e: float) -> Array:
+    def newton_step_to_parameter(self, e: float) -> Array:
         """Returns the Newton step that also moves the parameter to `e`."""
         point, jacobian, shift = self.point, self.elimination.jacobian, e - self.point.parameter
         extra = None

@@ -8,7 +8,10 @@ from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy.polishing import polishing_steps
 from cmg_spiel.algorithms.homotopy.reporting import PathReporter
-from cmg_spiel.algorithms.homotopy.stages import cooled_points, points_towards
+from cmg_spiel.algorithms.homotopy.stages import (
+    arclength_then_damped_points,
+    cooling_then_damped_points,
+)
 from cmg_spiel.algorithms.method import ROUNDING_ERROR, Step, Steps, Task
 from cmg_spiel.base.arrays import Profile, normalized
 
@@ -36,15 +39,15 @@ def path_steps(
         note = "no equilibrium beside the prior; the whole path from it"
         opening = Step(event=Event.RESTART, note=note)
     for _ in range(_MAX_PATHS):
-        path = reporter.equations_from(symmetrized(prior))
+        path = reporter.equations_from_prior(symmetrized(prior))
         start = path.start()
-        yield reporter.at(path, start)._replace(
+        yield reporter.report_point(path, start)._replace(
             event=opening.event, note=opening.note, counts=False
         )
         if cools:
-            moves, cools = cooled_points(path, start, reporter.precision), False
+            moves, cools = cooling_then_damped_points(path, start, reporter.precision), False
         else:
-            moves = points_towards(path, start, reporter.precision, patience)
+            moves = arclength_then_damped_points(path, start, reporter.precision, patience)
         end = yield from reporter.report_steps(path, start, moves)
         finished += end.parameter <= LOWEST_PARAMETER
         if finished == _FINISHED_PATHS:

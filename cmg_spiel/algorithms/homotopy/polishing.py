@@ -26,14 +26,14 @@ def polishing_steps(reporter: reporting.PathReporter, start: Profile) -> Iterato
     """Seeks an equilibrium near `start` by Newton's method, from several guesses at the support.
     Yields the steps, and then the solutions found, the nearest first.
     """
-    path = reporter.equations_from(start)
+    path = reporter.equations_from_prior(start)
     yield Step(0, start, temperature=math.inf, event=Event.POLISH, note="polish", counts=False)
-    for point in (yield from _local_solutions(reporter, path, path.start().policy)):
-        yield reporter.at(path, point)._replace(gain=0.0, is_ready=True, counts=False)
+    for point in (yield from _find_nearby_solutions(reporter, path, path.start().policy)):
+        yield reporter.report_point(path, point)._replace(gain=0.0, is_ready=True, counts=False)
         yield from reporter.report_steps(path, point, damped_newton_points(path, point, ""))
 
 
-def _local_solutions(
+def _find_nearby_solutions(
     reporter: reporting.PathReporter, path: Equations, start: Array
 ) -> Generator[Step, None, list[Point]]:
     """Returns the solutions that Newton's method finds, sorted by distance from the start."""
@@ -49,7 +49,7 @@ def _local_solutions(
             yield Step(reporter.work)
         if newton.is_solution(path, point):
             ends.append(point)
-            nearest = reporter.at(path, min(ends, key=distance))
+            nearest = reporter.report_point(path, min(ends, key=distance))
             yield nearest._replace(is_ready=False, is_candidate=True, counts=False)
             if distance(point) < NEAR / 10:
                 break
@@ -61,13 +61,15 @@ def _local_solutions(
             path, path.prior_point(e), "descent from the prior"
         ):
             event = Event.DESCENT if note else None
-            yield reporter.at(path, point)._replace(is_ready=False, event=event, note=note)
+            yield reporter.report_point(path, point)._replace(
+                is_ready=False, event=event, note=note
+            )
             if point.parameter <= max(reporter.precision, LOWEST_PARAMETER):
                 return sorted([*ends, point], key=distance)
     return sorted(ends, key=distance)
 
 
-def with_exact_probabilities(problem: Problem, verdict: Verdict) -> Profile | None:
+def refine_probabilities_under_shocks(problem: Problem, verdict: Verdict) -> Profile | None:
     """Refines the probabilities of an equilibrium under shocks by Newton's method. Returns None if
     they are already accurate, or if refining is too costly or fails.
 
@@ -79,6 +81,6 @@ def with_exact_probabilities(problem: Problem, verdict: Verdict) -> Profile | No
         return None
     if reporting.step_work(problem) > _LONGEST_STEP:
         return None
-    path = reporting.PathReporter(Task(problem)).equations_from(verdict.profile)
+    path = reporting.PathReporter(Task(problem)).equations_from_prior(verdict.profile)
     ends = collections.deque(newton.newton_steps(path, next(newton.support_guesses(path))), 1)
     return path.profile(ends[0]) if ends and newton.is_solution(path, ends[0]) else None

@@ -69,7 +69,7 @@ class PopulationEquations(Equations):
     def game_at(
         self, policy: Array, objectives: Sequence[Objective | None]
     ) -> tuple[Tables, Sequence[Objective | None]]:
-        faced = self._opposition(policy).faced
+        faced = self._rivals_playing(policy).faced
         return faced.tables, [own and own.against((policy,), faced) for own in objectives]
 
     def stacked(self, profile: Profile) -> Array:
@@ -91,12 +91,14 @@ class PopulationEquations(Equations):
     def jacobian(self, point: Point, damping: Array | None = None) -> Any:
         views = self._game.rules.views
         own = point.alone.jacobian(point, damping)
-        return PopulationJacobian.of(own, self._rival_derivatives(point), views.situations)
+        return PopulationJacobian.from_single_player(
+            own, self._rival_derivatives(point), views.situations
+        )
 
-    def factored(self, jacobian: Any, *, transposed: bool = False) -> Any:
+    def factor_jacobian(self, jacobian: Any, *, transposed: bool = False) -> Any:
         return PopulationFactors(jacobian, transposed)
 
-    def _opposition(self, policy: Array) -> Opposition:
+    def _rivals_playing(self, policy: Array) -> Opposition:
         return self._game.opposed_by([(policy, self._game.rules.views.players - 1)])
 
     def _rival_derivatives(self, point: Point) -> tuple[Array, Array, Array]:
@@ -124,7 +126,7 @@ class PopulationEquations(Equations):
             found.append((size + rows[entries.col], columns[entries.row], weights))
 
         reads_crowd = paid is not None or features is not None
-        for slope in self._opposition(point.policy).slopes(reads_crowd):
+        for slope in self._rivals_playing(point.policy).slopes(reads_crowd):
             clock.current().check()
             columns, change = slope.columns[states], slope.transitions @ futures
             if paid is not None:

@@ -44,8 +44,8 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
         e = min(point.parameter, max(_E_PER_RESIDUAL * largest, point.parameter / drop))
         with np.errstate(all="ignore"):
             try:
-                step = path.linearize(point, damping).step_to(e)
-                moved, overshot = _bounded_step(path, point, step)
+                step = path.linearize(point, damping).newton_step_to_parameter(e)
+                moved, overshot = _take_clipped_step(path, point, step)
             except np.linalg.LinAlgError:
                 return
         if not np.isfinite(moved.residual).all():
@@ -62,7 +62,7 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
         yield point
 
 
-def _bounded_step(path: Equations, point: Point, step: Array) -> tuple[Point, Array]:
+def _take_clipped_step(path: Equations, point: Point, step: Array) -> tuple[Point, Array]:
     """Applies `step`, shortened in each state where it would move a probability too far. Returns
     the new point, and an `[S]` mask of the shortened states.
     """

@@ -50,7 +50,7 @@ class RefinedSolver:
 
     @functools.cached_property
     def damped(self) -> Linearization:
-        elimination = self._equations.factored(self._jacobian)
+        elimination = self._equations.factor_jacobian(self._jacobian)
         return Linearization(self._equations, self._point, elimination)
 
     def rough_newton_step(self, residual: Array) -> Array:
@@ -62,7 +62,7 @@ class RefinedSolver:
         """Returns the Newton step for a residual, made accurate by iterative refinement."""
 
         def left_by(change: Array) -> Array:
-            left = residual + self._jacobian.times(change)
+            left = residual + self._jacobian.matvec(change)
             left[self._rows] += self._damping * change[self._columns]
             return left
 
@@ -78,7 +78,7 @@ class RefinedSolver:
             return left
 
         def left_by(weights: Array) -> Array:
-            left = gradient + self._jacobian.transposed_times(weights)
+            left = gradient + self._jacobian.rmatvec(weights)
             left[self._columns] += self._damping * weights[self._rows]
             return balanced(left)
 
@@ -90,7 +90,7 @@ class RefinedSolver:
 
     @functools.cached_property
     def _transposed(self) -> TransposedElimination:
-        return self._equations.factored(self._jacobian, transposed=True)  # type: ignore[no-any-return]
+        return self._equations.factor_jacobian(self._jacobian, transposed=True)  # type: ignore[no-any-return]
 
 
 def _iterative_refinement(

@@ -82,7 +82,7 @@ class PathReporter:
             self._scales = np.where((stakes > 0) & (stakes < _DWARFED * ranges), stakes, ranges)
         self.work = step_work(task.problem)
 
-    def equations_from(self, origin: Profile) -> Equations:
+    def equations_from_prior(self, origin: Profile) -> Equations:
         problem, temperature = self._task.problem, self._task.target.temperature
         origin, anchor = with_full_support(problem.interface, origin), self._task.prior
         settings = origin, self._scales, temperature, anchor
@@ -93,7 +93,7 @@ class PathReporter:
             solves_flows=_should_eliminate_occupancy(problem),
         )
 
-    def at(self, path: Equations, point: Point) -> Step:
+    def report_point(self, path: Equations, point: Point) -> Step:
         e = point.parameter
         extra = self._scales.max() * e / (1 - e) if e < 1 else math.inf
         # In a large game an evaluation costs a few steps, so it is worth asking early.
@@ -103,7 +103,7 @@ class PathReporter:
             path.profile(point),
             gain=e,
             is_ready=e <= max(self.precision, 1e-4 * is_cheap),
-            estimates=functools.partial(self._estimates, path, point),
+            estimates=functools.partial(self._solver_estimates, path, point),
             temperature=float(self._task.target.temperature + extra),
         )
 
@@ -115,13 +115,13 @@ class PathReporter:
         """
         for reached, note in moves:
             point = reached or point
-            step = self.at(path, point) if reached else Step(self.work)
+            step = self.report_point(path, point) if reached else Step(self.work)
             yield step._replace(event=Event.DESCENT, note=note) if note else step
         if point.parameter <= 100 * self.precision:
-            yield self.at(path, point)._replace(is_ready=True, counts=False)
+            yield self.report_point(path, point)._replace(is_ready=True, counts=False)
         return point
 
-    def _estimates(self, path: Equations, point: Point) -> SolverEstimates | None:
+    def _solver_estimates(self, path: Equations, point: Point) -> SolverEstimates | None:
         """Returns the path's multipliers, as hints for the evaluator."""
         if not path.terms or self._task.target.temperature:
             return None

@@ -7,9 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from cmg_spiel.algorithms.engine.best_responses import ascent_hints
+from cmg_spiel.algorithms.engine.best_responses import mirror_ascent_hints
 from cmg_spiel.algorithms.homotopy.equations import Equations, Point
-from cmg_spiel.algorithms.homotopy.stages import PathPoint, damped_newton_points, points_towards
+from cmg_spiel.algorithms.homotopy.stages import (
+    PathPoint,
+    arclength_then_damped_points,
+    damped_newton_points,
+)
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation import column_generation
@@ -44,7 +48,7 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
 
     large = _LARGE_WITH_CUSTOM if bracket.objective.functions else _LARGE_GAME
     if problem.tables.num_states > large and not problem.temperature:
-        yield from ascent_hints(bracket)
+        yield from mirror_ascent_hints(bracket)
         # The path needs the transitions as a matrix.
         if is_enough() or isinstance(problem.tables.transitions, LinearOperator):
             return
@@ -59,7 +63,7 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
             with_full_support(problem.tables, (problem.choices.spread(bracket.response),))
         )
         start = path.prior_point(_NEAR)
-        yield from _hints_along(
+        yield from _hints_along_path(
             path, start, itertools.islice(damped_newton_points(path, start, ""), _NEAR_STEPS)
         )
         if is_enough():
@@ -67,7 +71,9 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
     path = path_from(prior)
     for patience in _PATIENCES:
         start = path.start()
-        yield from _hints_along(path, start, points_towards(path, start, _FIRST_BOUND_AT, patience))
+        yield from _hints_along_path(
+            path, start, arclength_then_damped_points(path, start, _FIRST_BOUND_AT, patience)
+        )
         if is_enough():
             return
 
@@ -85,7 +91,9 @@ def _vanishing_discount_hints(bracket: Bracket) -> Iterator[Hint]:
         inner.floor, inner.ceiling = bracket.floor, bracket.ceiling
 
 
-def _hints_along(path: Equations, closest: Point, moves: Iterator[PathPoint]) -> Iterator[Hint]:
+def _hints_along_path(
+    path: Equations, closest: Point, moves: Iterator[PathPoint]
+) -> Iterator[Hint]:
     """Yields hints for the evaluator from the path points in `moves`: whenever the error has fallen
     to a new small value, and from the best point so far when a stage ends. `closest` is the
     starting point.

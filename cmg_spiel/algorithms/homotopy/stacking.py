@@ -92,7 +92,7 @@ class StackedChoices:
         """
         return np.bincount(self.parts.ravel(), weighted.ravel())
 
-    def average(self, opponents: Array, table: Matrix) -> Matrix:
+    def average_over_rivals(self, opponents: Array, table: Matrix) -> Matrix:
         """Averages the rows of an `[R, X]` table over the rivals' actions, whose `[n, R]`
         probabilities are `opponents`. The result has a row for each of the `C` choices.
         """

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER, follow_to_zero
-from cmg_spiel.algorithms.homotopy.cooling import cooling_steps
+from cmg_spiel.algorithms.homotopy.cooling import natural_continuation_steps
 from cmg_spiel.algorithms.homotopy.equations import Equations, Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import pseudo_transient_steps
 from cmg_spiel.algorithms.stall_counter import StallCounter
@@ -19,7 +19,7 @@ PathPoint = tuple[Point | None, str]
 """Where a step has led, or None if it was refused; and a note if it opens a new stage."""
 
 
-def points_towards(
+def arclength_then_damped_points(
     path: Equations, start: Point, goal: float, patience: float
 ) -> Iterator[PathPoint]:
     """Yields points with falling `e`, down to `goal` and beyond. It follows the path by arclength
@@ -42,7 +42,7 @@ def points_towards(
         yield from damped_newton_points(path, lowest, "descent off the path")
 
 
-def cooled_points(path: Equations, start: Point, goal: float) -> Iterator[PathPoint]:
+def cooling_then_damped_points(path: Equations, start: Point, goal: float) -> Iterator[PathPoint]:
     """Yields points with falling `e`. It follows the path by lowering `e` directly, until it meets
     a fold or `goal`, and then continues by damped Newton steps.
     """
@@ -51,7 +51,7 @@ def cooled_points(path: Equations, start: Point, goal: float) -> Iterator[PathPo
         yield lowest, ""
         if lowest.parameter < _FIRST_COOLED:
             break
-    for point in cooling_steps(path, lowest, goal):
+    for point in natural_continuation_steps(path, lowest, goal):
         yield point, ""
         lowest = point or lowest
     yield from damped_newton_points(path, lowest, "descent off the path")

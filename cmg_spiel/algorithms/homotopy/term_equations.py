@@ -98,7 +98,7 @@ class TermEquations:
     ) -> None:
         self.tables, self.stack = tables, stacked_choices(tables.moves)
         present = {i: each for i, each in enumerate(objectives) if each and each.needs_occupancy}
-        groups = {i: _piece_groups(objective, tables) for i, objective in present.items()}
+        groups = {i: _maximum_of_each_piece(objective, tables) for i, objective in present.items()}
         self.entropy_weights = np.zeros(self.stack.size)
         for i, objective in present.items():
             self.entropy_weights[self.stack.places[i]] = objective.entropy_weights / scales[i]
@@ -159,24 +159,26 @@ class TermEquations:
         self.size += int(count)
         return slice(self.size - int(count), self.size)
 
-    def start(self, policy: Array, e: float) -> Array:
+    def initial_unknowns(self, policy: Array, e: float) -> Array:
         """Returns the unknowns that solve the terms' equations under a `[C]` policy."""
         unknowns = np.zeros(self.size + self._num_solved)
         joint = policy[self.stack.parts].prod(axis=0)
-        self.set_log_occupancy(unknowns, self._chain(joint))
+        self.set_log_occupancy(unknowns, self._chain_under_joint_policy(joint))
         for player in self.players:
-            _normalize_logs(unknowns[player.mix], player.groups)
+            _normalize_log_probabilities(unknowns[player.mix], player.groups)
             unknowns[player.squares], pieces, _ = self._compute_statistics(
                 player, unknowns, policy, joint, e
             )
             unknowns[player.mix] = (1 - e) * pieces / e
-            unknowns[player.maxima] = e * _normalize_logs(unknowns[player.mix], player.groups)
+            unknowns[player.maxima] = e * _normalize_log_probabilities(
+                unknowns[player.mix], player.groups
+            )
             unknowns[player.gradient] = self._compute_statistics(
                 player, unknowns, policy, joint, e
             )[2]
         return unknowns[: self.size]
 
-    def _chain(self, joint: Array) -> MatrixChain:
+    def _chain_under_joint_policy(self, joint: Array) -> MatrixChain:
         return MatrixChain(self.tables.chain_of(joint), self.tables.continuation)
 
     def set_log_occupancy(self, unknowns: Array, chain: MatrixChain) -> None:
@@ -195,7 +197,10 @@ class TermEquations:
         tables = self.tables
         joint = opponents[0] * policy[self.stack.parts[0]]
         residual, inflows, all_pieces = np.zeros(self.size), [], []
-        given, chain = unknowns, self._chain(joint) if self.solves_flows else None
+        given, chain = (
+            unknowns,
+            self._chain_under_joint_policy(joint) if self.solves_flows else None,
+        )
         if chain:
             self.set_log_occupancy(unknowns := np.pad(given, (0, self._num_solved)), chain)
         for owner, visits in () if chain else self.flows.items():
@@ -213,7 +218,7 @@ class TermEquations:
         unknowns[self.copies] = unknowns[self.originals]
         for player in self.players:
             log_mix, z = unknowns[player.mix], unknowns[player.log_occupancy]
-            _normalize_logs(log_mix, player.groups)
+            _normalize_log_probabilities(log_mix, player.groups)
             squares, pieces, gradient = self._compute_statistics(player, unknowns, policy, joint, e)
             all_pieces.append(pieces)
             residual[player.squares] = squares - unknowns[player.squares]
@@ -262,14 +267,14 @@ class TermEquations:
         return squares, np.concatenate([pieces, more]), gradient
 
 
-def _piece_groups(objective: Objective, tables: Tables) -> Array:
+def _maximum_of_each_piece(objective: Objective, tables: Tables) -> Array:
     if not objective.functions:
         return objective.groups
     custom = objective.custom.groups(tables.legal)
     return np.concatenate([objective.groups, objective.num_groups + custom])
 
 
-def _normalize_logs(logs: Array, groups: Array) -> Array:
+def _normalize_log_probabilities(logs: Array, groups: Array) -> Array:
     """Normalizes log probabilities in place, so that the probabilities of each group sum to 1.
     Returns the log-sum-exp that it subtracted from each group.
     """

@@ -7,29 +7,31 @@ from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.custom_jacobian import CustomJacobian
-from cmg_spiel.algorithms.homotopy.linear.jacobian import Border, MatrixFreePart
+from cmg_spiel.algorithms.homotopy.linear.jacobian import JacobianBorder, MatrixFreePart
 from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms, TermEquations, TermPoint
 from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_segments, to_dense
 
 
-def term_jacobian_blocks(terms: TermEquations, point: TermPoint, damping: float) -> Border:
+def term_jacobian_blocks(terms: TermEquations, point: TermPoint, damping: float) -> JacobianBorder:
     """Returns the rows and columns that the terms add to the Jacobian at a point."""
     border = _BorderBuilder(terms, point)
     for (owner, visits), inflow in zip(terms.flows.items(), point.inflows, strict=False):
         gain = terms.tables.continuation[owner] / inflow
-        border.add_expectation(_indices(visits), terms.tables.transitions, visits, gain)
+        border.add_expectation_derivatives(
+            _as_index_array(visits), terms.tables.transitions, visits, gain
+        )
         border.corner.add_entries(visits, visits, -1.0)
         if owner in terms.totals:
             total = np.full(len(inflow), terms.totals[owner].start)
             border.corner.add_entries(visits, total, -1.0)
             border.corner.add_entries(total, visits, np.exp(point.unknowns[visits]))
     for player, pieces in zip(terms.players, point.pieces, strict=True):
-        border.add_built_in(player, pieces, damping)
+        border.add_built_in_term_derivatives(player, pieces, damping)
         if player.objective.functions:
-            border.add_custom(player)
+            border.add_custom_term_derivatives(player)
     border.corner.add_entries(terms.copies, terms.originals, 1.0)
     border.parameter_slope[terms.copies] = 0.0
-    return Border(
+    return JacobianBorder(
         border.columns.build(),
         border.rows.build(),
         border.corner.build(),
@@ -51,7 +53,7 @@ class _BorderBuilder:
         self._everything, self._is_copy = slice(0, cells), np.zeros(size, bool)
         self._is_copy[terms.copies] = True
 
-    def add_expectation(
+    def add_expectation_derivatives(
         self, equations: Array, table: Matrix, visits: slice, gain: Array
     ) -> Matrix:
         """Adds to the rows `equations` the derivatives of `gain * (occupancy by move @ table)`, in
@@ -61,11 +63,11 @@ class _BorderBuilder:
         """
         point, stack, moves = self._point, self._terms.stack, self._terms.tables.moves
         occupancy = np.exp(point.unknowns[visits])
-        averaged = stack.average(point.opponents, table)
+        averaged = stack.average_over_rivals(point.opponents, table)
         by_action = scale_rows(averaged, occupancy[stack.states] * point.policy)
         by_state = sum_segments(occupancy[moves.states] * point.joint, moves.starts, table)
-        self.rows.add(equations, self._everything, scale_columns(by_action, gain).T)
-        self.corner.add(equations, visits, scale_columns(by_state, gain).T)
+        self.rows.add_block(equations, self._everything, scale_columns(by_action, gain).T)
+        self.corner.add_block(equations, visits, scale_columns(by_state, gain).T)
         return averaged
 
     def add_total_derivative(self, equations: Array, player: PlayerTerms, gain: Array) -> Matrix:
@@ -82,14 +84,16 @@ class _BorderBuilder:
         values = point.chain.values(np.tile(means.T, tables.num_players))
         values = values.reshape(len(gain), tables.num_players, -1)[:, player.number]
         ahead = tables.transitions @ (values * tables.continuation[player.number]).T
-        advantages = stack.average(
+        advantages = stack.average_over_rivals(
             point.opponents, features + ahead - values.T[tables.moves.states]
         )
         occupancy = np.exp(point.unknowns[player.log_occupancy])[stack.states] * point.policy
-        self.rows.add(equations, self._everything, gain[:, None] * advantages.T * occupancy)
-        return stack.average(point.opponents, features)
+        self.rows.add_block(equations, self._everything, gain[:, None] * advantages.T * occupancy)
+        return stack.average_over_rivals(point.opponents, features)
 
-    def add_built_in(self, player: PlayerTerms, pieces: Array, damping: float) -> None:
+    def add_built_in_term_derivatives(
+        self, player: PlayerTerms, pieces: Array, damping: float
+    ) -> None:
         e, unknowns = self._point.parameter, self._point.unknowns
         own_cells, entropy = player.places, self._terms.entropy_weights[player.places]
         own_visits = player.log_occupancy.start + player.objective.choices.states
@@ -97,16 +101,18 @@ class _BorderBuilder:
             self.columns.add_entries(own_cells, own_visits, -(1 - e) * entropy)
         is_copy = self._is_copy[player.mix]
         if player.features.shape[1]:
-            squares, mix = _indices(player.squares), player.mixes(unknowns)[0]
-            own = np.concatenate([squares, _indices(player.mix)[: len(mix)]])
+            squares, mix = _as_index_array(player.squares), player.mixes(unknowns)[0]
+            own = np.concatenate([squares, _as_index_array(player.mix)[: len(mix)]])
             gain = np.concatenate([np.ones(len(squares)), np.full(len(mix), 1 - e)])
             gain[len(squares) :] *= ~is_copy[: len(mix)]
             if self._point.chain:
                 averaged = self.add_total_derivative(own, player, gain)
             else:
-                averaged = self.add_expectation(own, player.features, player.log_occupancy, gain)
+                averaged = self.add_expectation_derivatives(
+                    own, player.features, player.log_occupancy, gain
+                )
             slopes = -(1 - e) * np.concatenate([np.full(len(squares), 2.0), mix])
-            self.columns.add(own_cells, own, scale_columns(averaged[own_cells], slopes))
+            self.columns.add_block(own_cells, own, scale_columns(averaged[own_cells], slopes))
             self.corner.add_entries(squares, squares, -1.0)
         if len(pieces):
             maxima, log_mix = player.maxima.start + player.groups, unknowns[player.mix]
@@ -118,10 +124,10 @@ class _BorderBuilder:
             self.corner.add_entries(maxima, player.mix, mix)
             self.parameter_slope[player.mix] = -pieces - np.maximum(log_mix, chart.LOG_FLOOR)
 
-    def add_custom(self, player: PlayerTerms) -> None:
+    def add_custom_term_derivatives(self, player: PlayerTerms) -> None:
         e = self._point.parameter
-        own_mix = _indices(player.mix)[len(player.objective.offsets) :]
-        equations = np.concatenate([_indices(player.gradient), own_mix])
+        own_mix = _as_index_array(player.mix)[len(player.objective.offsets) :]
+        equations = np.concatenate([_as_index_array(player.gradient), own_mix])
         gain = np.full(len(equations), 1 - e)
         gain[: len(player.places)] = 1 / player.scale
         slopes = CustomJacobian(self._terms.stack, player, self._point, gain)
@@ -145,9 +151,9 @@ class _BorderBuilder:
             self.products.append(MatrixFreePart(product, transposed))
             return
         first, second, third = slopes.edges
-        self.corner.add(equations, player.log_occupancy, matrix[:, :first])
-        self.rows.add(equations, self._everything, matrix[:, first:second])
-        self.corner.add(equations, own_mix, matrix[:, second:third])
+        self.corner.add_block(equations, player.log_occupancy, matrix[:, :first])
+        self.rows.add_block(equations, self._everything, matrix[:, first:second])
+        self.corner.add_block(equations, own_mix, matrix[:, second:third])
         self.parameter_slope[equations] += to_dense(matrix[:, third:])[:, 0]
 
 
@@ -159,17 +165,19 @@ class _MatrixBuilder:
         self._dense = None if is_sparse else np.zeros(shape)
         self._entries: list[tuple[Array, Array, Array]] = []
 
-    def add(self, rows: Any, columns: Any, block: Matrix) -> None:
+    def add_block(self, rows: Any, columns: Any, block: Matrix) -> None:
         if self._dense is None:
             found = sparse.coo_array(block)
-            self.add_entries(_indices(rows)[found.row], _indices(columns)[found.col], found.data)
+            self.add_entries(
+                _as_index_array(rows)[found.row], _as_index_array(columns)[found.col], found.data
+            )
         elif isinstance(rows, slice) or isinstance(columns, slice):
             self._dense[rows, columns] += to_dense(block)
         else:
             self._dense[np.ix_(rows, columns)] += to_dense(block)
 
     def add_entries(self, rows: Any, columns: Any, values: Any) -> None:
-        rows, columns = _indices(rows), _indices(columns)
+        rows, columns = _as_index_array(rows), _as_index_array(columns)
         if self._dense is None:
             self._entries.append((rows, columns, np.broadcast_to(values, rows.shape)))
         else:
@@ -182,5 +190,5 @@ class _MatrixBuilder:
         return sparse.csr_array((values, (rows, columns)), shape=self._shape)
 
 
-def _indices(positions: Any) -> Array:
+def _as_index_array(positions: Any) -> Array:
     return np.arange(positions.start, positions.stop) if isinstance(positions, slice) else positions

@@ -15,7 +15,7 @@ _OWN_BATCH = 128
 _WALK, _LONG_CYCLE = 2000, 100
 
 
-class Batch(NamedTuple):
+class StateBatch(NamedTuple):
     """States that are solved together, and lead only to each other and to earlier batches."""
 
     states: Array
@@ -24,10 +24,10 @@ class Batch(NamedTuple):
     """Whether no state leads to another of the batch."""
 
 
-def topological_batches(game: FlatGame, left_out: Array) -> Iterator[Batch]:
+def topological_batches(game: FlatGame, left_out: Array) -> Iterator[StateBatch]:
     """Yields the batches in reverse topological order, without the states in `left_out`."""
-    links = flat.kernel_array(game.starts[game.first_moves], np.uint32), game.targets
-    whole = Batch(np.arange(len(left_out), dtype=np.int32)[::-1].copy(), True, False)
+    links = flat.as_kernel_array(game.starts[game.first_moves], np.uint32), game.targets
+    whole = StateBatch(np.arange(len(left_out), dtype=np.int32)[::-1].copy(), True, False)
     # Policy iteration needs no order, and to find one costs as much as several of its steps.
     if len(game.discounts) == 1 and not left_out.any() and _has_long_cycles(*links):
         yield whole
@@ -55,14 +55,14 @@ def topological_batches(game: FlatGame, left_out: Array) -> Iterator[Batch]:
         is_large = last - first >= _OWN_BATCH
         is_full = first - opened >= _OWN_BATCH * (1 if has_cycle or cyclic else 64)
         if first > opened and (is_large or is_full):
-            yield Batch(states[opened:first], has_cycle, False)
+            yield StateBatch(states[opened:first], has_cycle, False)
             opened, has_cycle = first, False
         has_cycle |= cyclic
         if is_large:
-            yield Batch(states[first:last], cyclic, not cyclic)
+            yield StateBatch(states[first:last], cyclic, not cyclic)
             opened, has_cycle = last, False
     if opened < edges[-1]:
-        yield Batch(states[opened : edges[-1]], has_cycle, False)
+        yield StateBatch(states[opened : edges[-1]], has_cycle, False)
 
 
 def _has_long_cycles(starts: Array, targets: Array) -> bool:

@@ -7,10 +7,10 @@ import numpy as np
 
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy.paths import path_steps
-from cmg_spiel.algorithms.iteration.batches import Batch
-from cmg_spiel.algorithms.iteration.cycle_seeding import SeededCycles
+from cmg_spiel.algorithms.iteration.batches import StateBatch
+from cmg_spiel.algorithms.iteration.cycle_seeding import ActionCycleProposer
 from cmg_spiel.algorithms.iteration.iterate import NashIterate, PassResult
-from cmg_spiel.algorithms.iteration.stage_iterations import Passes, StageIterations
+from cmg_spiel.algorithms.iteration.stage_iterations import Passes, ValuePolicyIterations
 from cmg_spiel.algorithms.method import Step
 from cmg_spiel.algorithms.reductions.elimination import StateElimination
 from cmg_spiel.base.arrays import Array
@@ -32,11 +32,11 @@ class ComponentSolver:
     methods if the supports of the policies keep changing.
     """
 
-    def __init__(self, iterate: NashIterate, batch: Batch, rng: np.random.Generator) -> None:
+    def __init__(self, iterate: NashIterate, batch: StateBatch, rng: np.random.Generator) -> None:
         self._iterate, self._batch, self._states = iterate, batch, batch.states
         self._rng, self._pass_seed = rng, int(rng.integers(2**30))
-        self._iterations = StageIterations(iterate, self._pass_seed)
-        self._cycles: SeededCycles | None = None
+        self._iterations = ValuePolicyIterations(iterate, self._pass_seed)
+        self._cycles: ActionCycleProposer | None = None
 
     def steps(self, is_warm: bool, may_start_again: bool = True) -> Iterator[Step]:
         """Yields a step for each pass, until the batch has converged.
@@ -56,17 +56,17 @@ class ComponentSolver:
         elif is_warm:
             iterate.evaluate(states)
             if not (yield from iterations.damped_policy_iteration(states, is_new=False)):
-                yield from self._damped_rounds(0.5)
+                yield from self._damped_value_iteration_rounds(0.5)
         elif not (
             (yield from iterations.damped_policy_iteration(states))
             or (may_start_again and (yield from iterations.jacobi_policy_iteration(states)))
         ):
-            yield from self._damped_rounds(1.0)
+            yield from self._damped_value_iteration_rounds(1.0)
 
     def _value_iteration(self, states: Array, step: float, share: float = 1.0) -> Passes:
         return self._iterations.value_iteration(states, step, int(share * _ROUND))
 
-    def _damped_rounds(self, step: float) -> Iterator[Step]:
+    def _damped_value_iteration_rounds(self, step: float) -> Iterator[Step]:
         """Runs rounds of value iteration, with the initial step size `step`. Between rounds, states
         whose supports keep cycling go to the homotopy, or a cycle of joint actions is fixed.
         """
@@ -74,7 +74,7 @@ class ComponentSolver:
         before, stale = np.zeros(len(states), bool), 0
         for count in itertools.count(1):
             if count % 3 == 2:
-                step = self._log_uniform(*_DAMPINGS) if count > 2 else 0.4
+                step = self._draw_log_uniform(*_DAMPINGS) if count > 2 else 0.4
             if (yield from self._value_iteration(states, step, 0.5)):
                 return
             changes[states] = 0
@@ -87,7 +87,11 @@ class ComponentSolver:
                 if (yield from self._solve_cycling_states(step)):
                     return
                 stale = 0
-            elif size > _CHAOTIC * len(states) and count > 4 and (yield from self._seed_cycles()):
+            elif (
+                size > _CHAOTIC * len(states)
+                and count > 4
+                and (yield from self._try_fixed_action_cycles())
+            ):
                 return
 
     def _solve_cycling_states(self, step: float) -> Passes:
@@ -110,7 +114,7 @@ class ComponentSolver:
         priority = (changes[states] > 0) * swings.max() + (
             iterate.flat_profile.moves[states] < 0
         ) * swings
-        size = int(np.count_nonzero(changes[states]) + self._log_uniform(*_COMPANIONS))
+        size = int(np.count_nonzero(changes[states]) + self._draw_log_uniform(*_COMPANIONS))
         chosen = _mask_of_largest(priority, size)
         for _ in range(_ELIMINATIONS if chosen.any() else 0):
             some, held = states[chosen], states[~chosen]
@@ -120,18 +124,20 @@ class ComponentSolver:
             counts = iterate.game.counts[states].T
             near = [pi[chosen.repeat(own)] for pi, own in zip(near, counts, strict=True)]
             part = StateElimination(iterate, some, held)
-            task, found = part.task(near, self._draw_seed()), None
+            task, found = part.reduced_task(near, self._draw_seed()), None
             steps = path_steps(task)
             for each in itertools.islice(steps, max(150, 15_000 // part.size)):
                 yield Step(each.work)
                 if each.is_ready and each.gain <= task.problem.tolerance:
                     found = each.get_profile()
                     break
-            if not part.lift(found):
+            if not part.copy_back_equilibrium(found):
                 break
             near, restore, changes[states] = iterate.policies(states), iterate.snapshot(states), 0
-            slack = max(part.tolerance, iterate.slack(states))
-            test = iterate.improve(held, slack, step=0.0) if len(held) else PassResult(0.0, 0)
+            slack = max(part.tolerance, iterate.stage_game_tolerance(states))
+            test = (
+                iterate.improvement_pass(held, slack, step=0.0) if len(held) else PassResult(0.0, 0)
+            )
             if not test.changes and test.residual <= slack:
                 restore()
                 return True
@@ -151,14 +157,16 @@ class ComponentSolver:
                 )
         return False
 
-    def _seed_cycles(self) -> Passes:
+    def _try_fixed_action_cycles(self) -> Passes:
         """Fixes play along one candidate cycle of joint actions after another, until value
         iteration converges on the other states and the cycle is an equilibrium too.
         """
         # With over this many successors per move, no cycle holds play.
         if len(self._iterate.game.targets) > 1.5 * self._iterate.tables.moves.size:
             return False
-        self._cycles = cycles = self._cycles or SeededCycles(self._iterate, self._states, self._rng)
+        self._cycles = cycles = self._cycles or ActionCycleProposer(
+            self._iterate, self._states, self._rng
+        )
         for cycle in cycles.candidate_cycles():
             yield _event_step(Event.SEEDED_CYCLE, f"{len(cycle)} states keep to a seeded cycle")
             others, changes = self._states[~np.isin(self._states, cycle)], np.inf
@@ -171,7 +179,7 @@ class ComponentSolver:
                 return (yield from self._value_iteration(self._states, 0.4))
         return False
 
-    def _log_uniform(self, low: float, high: float) -> float:
+    def _draw_log_uniform(self, low: float, high: float) -> float:
         return float(low * (high / low) ** self._rng.random())
 
     def _draw_seed(self) -> int:

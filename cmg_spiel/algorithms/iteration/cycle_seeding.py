@@ -22,7 +22,7 @@ _HARMLESS, _BAN = 0.1, 0.3
 _LARGEST_SHARE, _SERIES = 0.1, 6
 
 
-class SeededCycles:
+class ActionCycleProposer:
     """Proposes cycles of joint actions, and penalizes the moves of those that have failed."""
 
     def __init__(self, iterate: NashIterate, states: Array, rng: np.random.Generator) -> None:
@@ -90,16 +90,16 @@ class SeededCycles:
         rewards = np.zeros((1, iterate.tables.moves.size))
         rewards[0, self._rows] = welfare - welfare.min()
         game = iterate.game._replace(
-            counts=flat.kernel_array(counts[:, None], np.int64),
-            first_choices=flat.kernel_array(segment_starts(counts), np.int64),
-            rewards=flat.kernel_array(rewards),
-            origins=flat.kernel_array(np.zeros(1)),
-            scales=flat.kernel_array(np.ones(1)),
-            discounts=flat.kernel_array(np.array([_PATIENCE])),
+            counts=flat.as_kernel_array(counts[:, None], np.int64),
+            first_choices=flat.as_kernel_array(segment_starts(counts), np.int64),
+            rewards=flat.as_kernel_array(rewards),
+            origins=flat.as_kernel_array(np.zeros(1)),
+            scales=flat.as_kernel_array(np.ones(1)),
+            discounts=flat.as_kernel_array(np.array([_PATIENCE])),
         )
         planner = NashIterate(iterate.tables, game, iterate.pool, 1e-6)
         for _ in range(_POLICY_STEPS):
-            if not planner.improve(states, planner.precision).changes:
+            if not planner.improvement_pass(states, planner.precision).changes:
                 break
             planner.evaluate(states)
         return np.asarray(planner.flat_profile.moves[states])

@@ -13,20 +13,20 @@ def flat_game(tables: Tables, as_team: bool) -> FlatGame:
     matrix, own = sparse.csr_array(tables.transitions), slice(1 if as_team else None)
     counts = [tables.moves.counts] if as_team else [each.counts for each in tables.moves.choices]
     return FlatGame(
-        counts=kernel_array(np.stack(counts, axis=1), np.int64),
-        first_moves=kernel_array(tables.moves.starts, np.int64),
-        first_choices=kernel_array(segment_starts(np.sum(counts, axis=0)), np.int64),
-        starts=kernel_array(matrix.indptr, np.uint32),
-        targets=kernel_array(matrix.indices, np.uint32),
-        probabilities=kernel_array(matrix.data),
-        rewards=kernel_array(tables.rewards[own]),
-        origins=kernel_array(tables.reward_origins[own]),
-        scales=kernel_array(1 / tables.reward_ranges[own]),
-        discounts=kernel_array(tables.discounts[own]),
+        counts=as_kernel_array(np.stack(counts, axis=1), np.int64),
+        first_moves=as_kernel_array(tables.moves.starts, np.int64),
+        first_choices=as_kernel_array(segment_starts(np.sum(counts, axis=0)), np.int64),
+        starts=as_kernel_array(matrix.indptr, np.uint32),
+        targets=as_kernel_array(matrix.indices, np.uint32),
+        probabilities=as_kernel_array(matrix.data),
+        rewards=as_kernel_array(tables.rewards[own]),
+        origins=as_kernel_array(tables.reward_origins[own]),
+        scales=as_kernel_array(1 / tables.reward_ranges[own]),
+        discounts=as_kernel_array(tables.discounts[own]),
     )
 
 
-def kernel_array(array: Array, dtype: type = np.float64) -> Array:
+def as_kernel_array(array: Array, dtype: type = np.float64) -> Array:
     """Returns `array` as a contiguous, read-only array of `dtype`, so that Numba sees one type and
     compiles each kernel only once.
     """
@@ -36,12 +36,14 @@ def kernel_array(array: Array, dtype: type = np.float64) -> Array:
     return view
 
 
-def unset_profile(game: FlatGame) -> FlatProfile:
+def empty_flat_profile(game: FlatGame) -> FlatProfile:
     size, choices = len(game.counts), game.first_choices[-1] if len(game.discounts) > 1 else 0
     return FlatProfile(np.full(size, UNSET, np.int64), np.zeros(choices), np.zeros(size, np.int64))
 
 
-def policies_of(tables: Tables, game: FlatGame, profile: FlatProfile, states: Array) -> list[Array]:
+def read_policies(
+    tables: Tables, game: FlatGame, profile: FlatProfile, states: Array
+) -> list[Array]:
     """Returns, for each player, the probabilities of their legal actions in `states`, end to end. A
     state that has no policy yet gets the uniform one.
     """

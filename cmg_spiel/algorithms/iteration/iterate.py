@@ -38,19 +38,19 @@ class NashIterate:
     def __init__(self, tables: Tables, game: FlatGame, pool: ThreadPool, precision: float) -> None:
         self.tables, self.game, self.pool, self.precision = tables, game, pool, precision
         self.values = np.zeros((tables.num_states, len(game.discounts)))
-        self.flat_profile = flat.unset_profile(game)
+        self.flat_profile = flat.empty_flat_profile(game)
         self._places = np.full(tables.num_states, -1, np.int32)
         self._may_mix_well = len(game.targets) >= 2 * tables.moves.size
         self._entries = np.diff(game.starts[game.first_moves])
 
-    def slack(self, states: Array) -> float:
+    def stage_game_tolerance(self, states: Array) -> float:
         """Returns the tolerance for the stage games of `states`: the largest gain from deviating
         that is accepted. It is `precision`, or the values' rounding error if that is larger.
         """
         values = self.values if 4 * len(states) > len(self.values) else self.values[states]
         return max(self.precision, _ROUNDING * float(max(values.max(), -values.min())))
 
-    def improve(
+    def improvement_pass(
         self, states: Array, slack: float, step: float = 1.0, greedy: bool = False, seed: int = 0
     ) -> PassResult:
         """Takes one Gauss-Seidel pass of Nash value iteration over `states`. The other arguments
@@ -58,7 +58,7 @@ class NashIterate:
 
         A large pass is split into blocks, which see each other's old values.
         """
-        run = self._pass_function(slack, step, greedy, seed)
+        run = self._make_pass_runner(slack, step, greedy, seed)
         # One player's pass only waits for memory, which more threads do not hasten.
         is_large = len(self.game.discounts) > 1 and 16 * len(states) > len(self.values)
         if not (is_large and self._entries[states].sum() > _SHARED_ENTRIES):
@@ -67,7 +67,7 @@ class NashIterate:
         results = self.pool.starmap(run, blocks)
         for values, block in blocks:
             self.values[block] = values[block]
-        return _combine_passes(results)
+        return _merge_pass_results(results)
 
     def backward_induction(
         self, states: Array, is_level: bool, seed: int, greedy: bool = True
@@ -78,21 +78,21 @@ class NashIterate:
         Args:
             is_level: Whether none of them leads to another, so that threads can share them.
         """
-        run = self._pass_function(self.precision, 1.0, greedy, seed)
+        run = self._make_pass_runner(self.precision, 1.0, greedy, seed)
         is_worth_it = is_level and self.tables.moves.counts[states].sum() > _SHARED_MOVES
         parts = np.array_split(states, self.pool.size) if is_worth_it else [states]
-        return _combine_passes(self.pool.starmap(run, [(self.values, part) for part in parts]))
+        return _merge_pass_results(self.pool.starmap(run, [(self.values, part) for part in parts]))
 
-    def _pass_function(
+    def _make_pass_runner(
         self, slack: float, step: float, greedy: bool, seed: int
     ) -> Callable[[Array, Array], PassResult]:
         def run(values: Array, states: Array) -> PassResult:
-            return _combine_passes(
+            return _merge_pass_results(
                 [
                     passes.gauss_seidel_pass(
                         self.game, self.flat_profile, values, part, slack, step, greedy, seed
                     )
-                    for part in self.pool.split_into_portions(states)
+                    for part in self.pool.timed_chunks(states)
                 ]
             )
 
@@ -105,10 +105,10 @@ class NashIterate:
             accuracy: The share of the residual that may be left.
             holds_mixes: Evaluate the policies as they are, and not their supports.
         """
-        slack = self.slack(states)
+        slack = self.stage_game_tolerance(states)
         self._places[states] = np.arange(len(states))
         try:
-            starts, columns, entries, right = newton.linearize(
+            starts, columns, entries, right = newton.build_newton_system(
                 self.game, self.flat_profile, self.values, states, self._places, slack, holds_mixes
             )
         finally:
@@ -169,7 +169,7 @@ class NashIterate:
         flat.set_policies(self.game, self.flat_profile, np.arange(self.tables.num_states), policies)
 
     def policies(self, states: Array) -> list[Array]:
-        return flat.policies_of(self.tables, self.game, self.flat_profile, states)
+        return flat.read_policies(self.tables, self.game, self.flat_profile, states)
 
     def unscaled_values(self) -> Array:
         """Returns the `[n, S]` values in the rewards' own units, counted from their origins."""
@@ -185,16 +185,16 @@ class NashIterate:
 
 def _strong_components(starts: Array, columns: Array) -> tuple[Array, Array]:
     return graph.strong_components(
-        flat.kernel_array(starts, np.uint32), flat.kernel_array(columns, np.uint32)
+        flat.as_kernel_array(starts, np.uint32), flat.as_kernel_array(columns, np.uint32)
     )
 
 
-def _combine_passes(results: list[PassResult] | list[tuple[float, int]]) -> PassResult:
+def _merge_pass_results(results: list[PassResult] | list[tuple[float, int]]) -> PassResult:
     residuals, changes = zip(*results, strict=True)
     return PassResult(max(residuals), sum(changes))
 
 
-def solve_chain(matrix: Sparse, sides: Array, accuracy: float) -> Array:
+def solve_sparse_fixed_point(matrix: Sparse, sides: Array, accuracy: float) -> Array:
     """Solves `x = sides + matrix @ x` for each column of the right-hand sides `sides`, to a
     relative `accuracy`.
     """

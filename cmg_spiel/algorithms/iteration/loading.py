@@ -29,7 +29,7 @@ def load_kernels() -> None:
         tables, flat.flat_game(tables, as_team=True), ThreadPool(lambda: None), 1.0
     )
     with event.install_listener("numba:compile", _CompileNotice()):
-        iterate.improve(np.arange(2, dtype=np.int32), 1.0)
+        iterate.improvement_pass(np.arange(2, dtype=np.int32), 1.0)
         for batch in topological_batches(iterate.game, tables.ended):
             iterate.evaluate(batch.states)
         linear.bicgstab(

@@ -74,7 +74,7 @@ class NashValueIteration:
 
     def restart(self) -> None:
         """Forgets the policies and shuffles the states, which leads to another equilibrium."""
-        self.iterate.flat_profile = flat.unset_profile(self.iterate.game)
+        self.iterate.flat_profile = flat.empty_flat_profile(self.iterate.game)
         for batch in self._batches:
             if batch.is_cyclic:
                 self._rng.shuffle(batch.states)

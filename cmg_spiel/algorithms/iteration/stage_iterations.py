@@ -20,7 +20,7 @@ Passes: TypeAlias = Generator[Step, None, bool]
 """Yields a step for each pass, and returns whether the states have converged."""
 
 
-class StageIterations:
+class ValuePolicyIterations:
     """Policy iteration, value iteration and Newton's method on a set of states.
 
     `seed` varies the choice among a stage game's equilibria.
@@ -36,8 +36,8 @@ class StageIterations:
         highest welfare.
         """
         iterate = self._iterate
-        slack, self._seed = iterate.slack(states), self._seed + 1
-        self.last = last = iterate.improve(states, slack, step, greedy, self._seed)
+        slack, self._seed = iterate.stage_game_tolerance(states), self._seed + 1
+        self.last = last = iterate.improvement_pass(states, slack, step, greedy, self._seed)
         if self._work[0] != len(states) or self._seed % 32 == 0:
             self._work = len(states), iterate.pass_work(states)
         yield Step(self._work[1], iterate.profile, last.residual, loss=last.residual)

@@ -38,7 +38,7 @@ class ThreadPool:
         self._pool = self._pool or ThreadPoolExecutor(self.size)
         return [future.result() for future in [self._pool.submit(work, *job) for job in jobs]]
 
-    def split_into_portions(self, states: Array) -> Iterator[Array]:
+    def timed_chunks(self, states: Array) -> Iterator[Array]:
         """Yields consecutive slices of `states`, at least one, each sized to take about 50 ms.
         Between slices it checks whether the run must stop.
         """

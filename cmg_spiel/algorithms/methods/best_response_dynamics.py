@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 
 from cmg_spiel.algorithms.method import Method, Step, Steps, Task
-from cmg_spiel.algorithms.reductions.unequal_players import has_unequal_players
+from cmg_spiel.algorithms.reductions.unequal_players import is_asymmetric_population
 from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.evaluation.decision_problem import DecisionProblem
 from cmg_spiel.evaluation.problem import Problem
@@ -29,7 +29,9 @@ class BestResponseDynamics(Method):
     aim: float = 0.5
 
     def accepts(self, task: Task) -> bool:
-        return has_unequal_players(task.problem) and not need_occupancy(task.problem.objectives)
+        return is_asymmetric_population(task.problem) and not need_occupancy(
+            task.problem.objectives
+        )
 
     def step_work(self, problem: Problem) -> float:
         return 6e-4 + 3 * problem.pass_work

@@ -53,7 +53,7 @@ class MirrorAscent(Method):
             problem.tolerance * (self.aim_with_shocks if has_shocks_only else self.aim), 2e-15
         )
         least, stall = np.inf, StallCounter()
-        for count, found in enumerate(ascent.estimates(self.patience, aim)):
+        for count, found in enumerate(ascent.iterate_estimates(self.patience, aim)):
             is_slow = stall.update(gain := float(found.gain)) > self.quickly and has_shocks_only
             work = ascent.placement.step_work * ascent.placement.steps_at_once
             is_long = count > self.patience and count * work > problem.evaluation_work / 10

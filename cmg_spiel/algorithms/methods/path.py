@@ -4,12 +4,12 @@ from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import reporting
 from cmg_spiel.algorithms.homotopy.paths import path_steps
 from cmg_spiel.algorithms.method import Method, Reduction, Step, Steps, Task
-from cmg_spiel.algorithms.reductions.quotient import quotient_of
+from cmg_spiel.algorithms.reductions.quotient import reduce_to_quotient_game
 from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.algorithms.reductions.unequal_players import (
     has_symmetric_path,
-    has_unequal_players,
-    reduce_unequal_population,
+    is_asymmetric_population,
+    reduce_asymmetric_population,
 )
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation.problem import Problem
@@ -30,13 +30,13 @@ class LogitPath(Method):
         return reporting.step_work(problem)
 
     def steps(self, task: Task) -> Steps:
-        if not has_unequal_players(task.problem):
-            return (yield from self._follow_paths(task))
-        if reduction := reduce_unequal_population(task):
+        if not is_asymmetric_population(task.problem):
+            return (yield from self._follow_logit_paths(task))
+        if reduction := reduce_asymmetric_population(task):
             return (yield from self._follow_reduced_paths(task, reduction))
         return "Unequal players have a path only where to_markov_game() is small."
 
-    def _follow_paths(self, task: Task) -> Steps:
+    def _follow_logit_paths(self, task: Task) -> Steps:
         problem = task.problem
 
         def symmetrized(prior: Profile) -> Profile:
@@ -47,7 +47,7 @@ class LogitPath(Method):
     def _follow_reduced_paths(self, task: Task, reduction: Reduction) -> Steps:
         """Follows the path of a reduced task, and reports its steps as steps on the task itself."""
         yield Step(event=Event.REDUCTION, note=reduction.note, counts=False)
-        for step in self._follow_paths(reduction.task):
+        for step in self._follow_logit_paths(reduction.task):
             yield reduction.lift_step(step, task.problem)
         return "The path of the game that it was reduced to has stalled."
 
@@ -60,7 +60,7 @@ class DampedNewton(LogitPath):
     cools = True
 
     def accepts(self, task: Task) -> bool:
-        if has_unequal_players(task.problem):
+        if is_asymmetric_population(task.problem):
             return has_symmetric_path(task)
         return not task.problem.is_population
 
@@ -71,12 +71,14 @@ class DampedNewton(LogitPath):
         return 20 * problem.interface.num_players * problem.pass_work
 
     def steps(self, task: Task) -> Steps:
-        reduce = reduce_unequal_population if task.problem.is_population else quotient_of
+        reduce = (
+            reduce_asymmetric_population if task.problem.is_population else reduce_to_quotient_game
+        )
         reduction = reduce(task)
         if reporting.step_work((reduction.task if reduction else task).problem) < _QUICK_STEP:
             yield from (
                 self._follow_reduced_paths(task, reduction)
                 if reduction
-                else self._follow_paths(task)
+                else self._follow_logit_paths(task)
             )
         return ""

@@ -12,11 +12,16 @@ import itertools
 
 import numpy as np
 
-from cmg_spiel.algorithms.engine.statistics import Pricing, Statistics
+from cmg_spiel.algorithms.engine.statistics import PriceAssignment, Statistics
 from cmg_spiel.algorithms.method import FEW_STATES, Method, Step, Steps, Task
-from cmg_spiel.algorithms.methods.slack_limits import AIM, PRECISION, ROUNDS, has_priced_terms
+from cmg_spiel.algorithms.methods.slack_limits import (
+    AIM,
+    PRECISION,
+    ROUNDS,
+    prices_can_replace_terms,
+)
 from cmg_spiel.algorithms.reductions.formulating import suits_first_order_methods
-from cmg_spiel.algorithms.reductions.symmetry_classes import trivial_classes
+from cmg_spiel.algorithms.reductions.symmetry_classes import singleton_classes
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import state_occupancies
@@ -40,7 +45,10 @@ class PriceSearch(Method):
         # It cannot set out from a profile, so it would undo a restart from within a shared limit.
         is_free = task.start is None and not game.is_team
         return (
-            is_small and is_free and has_priced_terms(problem) and suits_first_order_methods(task)
+            is_small
+            and is_free
+            and prices_can_replace_terms(problem)
+            and suits_first_order_methods(task)
         )
 
     def step_work(self, problem: Problem) -> float:
@@ -52,7 +60,9 @@ class PriceSearch(Method):
 
         problem, tables = task.problem, task.problem.tables
         statistics = list(map(Statistics, problem.all_objectives, problem.scales))
-        pricing = Pricing(Nodes(tables.choices), statistics, trivial_classes(problem).statistics, 1)
+        pricing = PriceAssignment(
+            Nodes(tables.choices), statistics, singleton_classes(problem).statistics, 1
+        )
         rules, rng = pricing.rules, np.random.default_rng([task.seed, 1])
         features = [own.objective.by_move(own.features) for own in statistics]
         units = problem.scales[:, None] * tables.timed[:, tables.moves.states]

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from cmg_spiel.algorithms.engine import response_iteration as passes
-from cmg_spiel.algorithms.engine.estimates import Estimate
-from cmg_spiel.algorithms.engine.response_iteration import IterationSettings
+from cmg_spiel.algorithms.engine.estimates import GainEstimate
+from cmg_spiel.algorithms.engine.response_iteration import ResponseIterationSettings
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.method import Method, Step, Steps, Task
 from cmg_spiel.algorithms.reductions.formulating import (
@@ -14,7 +14,7 @@ from cmg_spiel.algorithms.reductions.formulating import (
     step_from_estimate,
     suits_first_order_methods,
 )
-from cmg_spiel.algorithms.reductions.unequal_players import has_unequal_players
+from cmg_spiel.algorithms.reductions.unequal_players import is_asymmetric_population
 from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.base.placement import to_numpy
 from cmg_spiel.evaluation.problem import Problem
@@ -31,17 +31,17 @@ class ResponseIteration(Method):
         patience: The passes, per step of the horizon, for which the residual may fail to halve.
     """
 
-    attempts: tuple[IterationSettings, ...] = (
-        IterationSettings(0.8, np.inf, 0.3, sweeps=2),
-        IterationSettings(0.5, 0.1, 0.03),
-        IterationSettings(0.2, 0.1, 0.1),
+    attempts: tuple[ResponseIterationSettings, ...] = (
+        ResponseIterationSettings(0.8, np.inf, 0.3, sweeps=2),
+        ResponseIterationSettings(0.5, 0.1, 0.03),
+        ResponseIterationSettings(0.2, 0.1, 0.1),
     )
     memory: int = 14
     patience: float = 3.0
 
     def accepts(self, task: Task) -> bool:
         problem = task.problem
-        if need_occupancy(problem.objectives) or has_unequal_players(problem):
+        if need_occupancy(problem.objectives) or is_asymmetric_population(problem):
             return False
         return (any(problem.objectives) or problem.is_population) and suits_first_order_methods(
             task
@@ -57,7 +57,7 @@ class ResponseIteration(Method):
         aim = (0.1 if problem.is_population else 1e-3) * problem.tolerance
         policy, chunk = formulation.nodes.policy(task.start or task.prior), placement.steps_at_once
         values = None if task.start else np.zeros(formulation.nodes.size)
-        best = Estimate(policy, np.zeros(0), values, None, np.inf, 0.0)
+        best = GainEstimate(policy, np.zeros(0), values, None, np.inf, 0.0)
         patience = self.patience * np.clip(problem.interface.horizons.max(), 10, 100)
         for number, attempt in enumerate(self.attempts):
             if number:

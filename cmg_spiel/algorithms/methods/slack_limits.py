@@ -20,7 +20,7 @@ PRECISION, AIM = 1e-3, 0.3
 """The gain that a stage game may leave, and the gain that the terms may add, over the tolerance."""
 
 
-def has_priced_terms(problem: Problem) -> bool:
+def prices_can_replace_terms(problem: Problem) -> bool:
     """Whether the problem is a tabular game of several players whose terms can all be replaced by
     prices on costs, so that fixed prices leave an ordinary Markov game.
     """
@@ -32,7 +32,7 @@ class SlackLimits(Method):
     """Nash value iteration on the game without its terms. It stops as soon as a limit binds."""
 
     def accepts(self, task: Task) -> bool:
-        return has_priced_terms(task.problem) and task.start is None
+        return prices_can_replace_terms(task.problem) and task.start is None
 
     def step_work(self, problem: Problem) -> float:
         return 40 * problem.pass_work
@@ -49,7 +49,7 @@ class SlackLimits(Method):
             for count in range(ROUNDS):
                 work, has_converged = solver.run_round(is_warm=count > 0)
                 profile = solver.iterate.profile()
-                cost, hints = _cost_of_terms(problem, statistics, profile)
+                cost, hints = _bound_gain_from_terms(problem, statistics, profile)
                 is_slack = cost <= AIM * problem.tolerance
                 yield Step(
                     work + 1e-3 + 2 * problem.pass_work,
@@ -67,7 +67,7 @@ class SlackLimits(Method):
         return ""
 
 
-def _cost_of_terms(
+def _bound_gain_from_terms(
     problem: Problem, statistics: list[Statistics], profile: Profile
 ) -> tuple[float, dict[int, Hint]]:
     """Returns an upper bound on how much the terms can add to any player's gain at `profile`, and

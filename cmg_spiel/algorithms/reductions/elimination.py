@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.iteration import flat
-from cmg_spiel.algorithms.iteration.iterate import NashIterate, solve_chain
+from cmg_spiel.algorithms.iteration.iterate import NashIterate, solve_sparse_fixed_point
 from cmg_spiel.algorithms.method import Task
 from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, segment_indices, sum_segments
 from cmg_spiel.evaluation.problem import Problem, Target
@@ -41,7 +41,7 @@ class StateElimination:
         )
         self._tables = self._reduced_game(states, held)
 
-    def task(self, near: list[Array], seed: int) -> Task:
+    def reduced_task(self, near: list[Array], seed: int) -> Task:
         """Returns the reduced game as a task that starts from the policies `near`."""
         tables = self._tables
         names = read_names(tables.moves.shape, None, None, None)
@@ -53,7 +53,7 @@ class StateElimination:
         target = Target(every_start=True)
         return Task(problem, target, start, seed, is_near=True)
 
-    def lift(self, profile: Profile | None) -> bool:
+    def copy_back_equilibrium(self, profile: Profile | None) -> bool:
         """Copies the small game's equilibrium into the iterate. Returns False if there is none."""
         if profile:
             self._copy_policies(self._states, self._tables, profile)
@@ -80,7 +80,7 @@ class StateElimination:
                 rows, rewards = sparse.vstack([rows, chain], "csr"), np.vstack([rewards, earned])
                 counts = np.pad(counts, [(0, len(held)), (0, 0)], constant_values=1)
             else:
-                rows, rewards = self._eliminate_held_states(rows, rewards, chain, earned)
+                rows, rewards = self._eliminate_fixed_states(rows, rewards, chain, earned)
         ending = 1 - rows.sum(axis=1)[:, None]
         ending[np.abs(ending) < _NEGLIGIBLE] = 0.0
         blocks = [[rows, sparse.csr_array(ending)], [None, sparse.eye_array(1)]]
@@ -120,7 +120,7 @@ class StateElimination:
         )
         return rows, rewards
 
-    def _eliminate_held_states(
+    def _eliminate_fixed_states(
         self, rows: Sparse, rewards: Array, chain: Sparse, earned: Array
     ) -> tuple[Matrix, Array]:
         """Eliminates the states with fixed policies, whose transitions and rewards are `chain` and
@@ -131,6 +131,8 @@ class StateElimination:
         """
         discount, size = self.iterate.game.discounts[0], chain.shape[1] - chain.shape[0]
         sides = np.hstack([discount * chain[:, :size].toarray(), earned])
-        solved = rows[:, size:] @ solve_chain(discount * chain[:, size:], sides, _NEGLIGIBLE)
+        solved = rows[:, size:] @ solve_sparse_fixed_point(
+            discount * chain[:, size:], sides, _NEGLIGIBLE
+        )
         returning = solved[:, :size] * (solved[:, :size] > _NEGLIGIBLE)
         return sparse.csr_array(rows[:, :size] + returning), rewards + discount * solved[:, size:]

@@ -4,10 +4,10 @@ import weakref
 
 import numpy as np
 
-from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.estimates import GainEstimate
 from cmg_spiel.algorithms.engine.formulation import Formulation
 from cmg_spiel.algorithms.method import Step, Task
-from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes, trivial_classes
+from cmg_spiel.algorithms.reductions.symmetry_classes import singleton_classes, symmetry_classes
 from cmg_spiel.base.memory import memory_limit
 from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.problem import Problem
@@ -34,9 +34,9 @@ def formulation_of(problem: Problem) -> Formulation:
         is_reduced = has_two_piece_maxima(problem.objectives) and (
             problem.symmetric or not game.is_team
         )
-        classes = symmetry_classes(problem) if is_reduced else trivial_classes(problem)
+        classes = symmetry_classes(problem) if is_reduced else singleton_classes(problem)
         nodes, objectives = Nodes(game.choices, classes.partition), problem.all_objectives
-        _known[problem] = Formulation.of(
+        _known[problem] = Formulation.from_objectives(
             game, objectives, problem.scales, nodes, classes.statistics
         )
     return _known[problem]
@@ -56,15 +56,19 @@ def suits_first_order_methods(task: Task, most_prices: float = MOST_PRICES) -> b
 
 
 def step_from_estimate(
-    problem: Problem, formulation: Formulation, found: Estimate, work: float, alone: bool = False
+    problem: Problem,
+    formulation: Formulation,
+    found: GainEstimate,
+    work: float,
+    alone: bool = False,
 ) -> Step:
-    """Converts a first-order method's `Estimate` to a `Step`. If `alone` is true, the evaluator
+    """Converts a first-order method's `GainEstimate` to a `Step`. If `alone` is true, the evaluator
     bounds the gains from the estimate's hints only, without a search of its own.
     """
     profile, gain = formulation.nodes.profile(found.policy), float(found.gain)
 
     def estimates() -> SolverEstimates:
-        hints = formulation.hints(found)
+        hints = formulation.evaluator_hints(found)
         values = np.array([hint.values for hint in hints.values()])
         return SolverEstimates(values, hints, problem.tolerance, alone)
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from cmg_spiel.algorithms.method import Reduction, Task
 from cmg_spiel.algorithms.reductions.symmetry_classes import (
     SymmetryClasses,
-    cache_classes,
+    cache_symmetry_classes,
     symmetry_classes,
 )
 from cmg_spiel.base.arrays import Profile, segment_indices
@@ -25,7 +25,7 @@ from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
 
 
-def quotient_of(task: Task) -> Reduction | None:
+def reduce_to_quotient_game(task: Task) -> Reduction | None:
     """Reduces a task to the quotient game, in which equivalent states are merged. Returns None if
     over half of the states would remain, or a player has an entropy term.
     """
@@ -66,10 +66,12 @@ def quotient_of(task: Task) -> Reduction | None:
     reduced = Problem(game, objectives, problem.tolerance, symmetric=True)
     own_classes = [own[chosen] for own, chosen in zip(classes.choices, choices, strict=True)]
     few = SymmetryClasses(classes.players, classes.states[:, kept], own_classes, classes.statistics)
-    cache_classes(reduced, few)
+    cache_symmetry_classes(reduced, few)
 
     def lift(profile: Profile) -> Profile:
-        return classes.profile_of(tables, few.class_means(small, profile))
+        return classes.profile_from_class_probabilities(tables, few.class_means(small, profile))
 
-    start = task.start and few.profile_of(small, classes.class_means(tables, task.start))
+    start = task.start and few.profile_from_class_probabilities(
+        small, classes.class_means(tables, task.start)
+    )
     return Reduction(Task(reduced, Target(), start, task.seed), lift, f"on {len(kept):,} states")

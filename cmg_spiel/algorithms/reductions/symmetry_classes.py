@@ -65,17 +65,19 @@ class SymmetryClasses(NamedTuple):
         packed = np.concatenate(list(map(Choices.pack, game.choices, profile)))
         return np.asarray(np.bincount(classes, packed) / np.bincount(classes))
 
-    def profile_of(self, game: GameInterface, probabilities: Array) -> Profile:
+    def profile_from_class_probabilities(
+        self, game: GameInterface, probabilities: Array
+    ) -> Profile:
         """Returns the profile in which each choice has the probability of its class."""
         pairs = zip(game.choices, self.choices, strict=True)
         return tuple(own.spread(own.normalized(probabilities[each])) for own, each in pairs)
 
     def symmetrize(self, game: GameInterface, profile: Profile) -> Profile:
         """Returns the nearest profile that is constant on the classes."""
-        return self.profile_of(game, self.class_means(game, profile))
+        return self.profile_from_class_probabilities(game, self.class_means(game, profile))
 
 
-def trivial_classes(problem: Problem) -> SymmetryClasses:
+def singleton_classes(problem: Problem) -> SymmetryClasses:
     """Returns the partition in which every player, state and choice is a class by itself. Only the
     statistics of a shared limit are merged, since they have one price.
     """
@@ -103,7 +105,7 @@ def symmetry_classes(problem: Problem) -> SymmetryClasses:
             o and o.functions for o in problem.objectives
         )
         found = (
-            trivial_classes(problem)
+            singleton_classes(problem)
             if is_ruled_out
             else _colour_refinement(problem, problem.signals)
         )
@@ -114,7 +116,7 @@ def symmetry_classes(problem: Problem) -> SymmetryClasses:
     return _known[problem]
 
 
-def cache_classes(problem: Problem, classes: SymmetryClasses) -> None:
+def cache_symmetry_classes(problem: Problem, classes: SymmetryClasses) -> None:
     """Stores a problem's classes, so that `symmetry_classes` need not search for them."""
     _known[problem] = classes
 
@@ -128,11 +130,11 @@ def _colour_refinement(problem: Problem, signals: Profile | None) -> SymmetryCla
             break
         if not (
             refinement.split_by_successors()
-            or refinement.split_by_values()
-            or refinement.split_by_levels()
+            or refinement.split_by_q_values()
+            or refinement.split_statistics_by_value()
         ):
             return refinement.classes
-    return trivial_classes(problem)
+    return singleton_classes(problem)
 
 
 class _ColourRefinement:
@@ -178,7 +180,7 @@ class _ColourRefinement:
         self.classes = old._replace(states=states)
         return bool(states.max() > old.states.max())
 
-    def split_by_values(self) -> bool:
+    def split_by_q_values(self) -> bool:
         """Splits the classes of choices by their Q-values under a random symmetric profile, and
         then those of states and players accordingly. Returns whether any class was split.
         """
@@ -219,7 +221,7 @@ class _ColourRefinement:
             _count_classes(old.choices) + old.states.max() + old.players.max()
         )
 
-    def split_by_levels(self) -> bool:
+    def split_statistics_by_value(self) -> bool:
         """Splits each class of statistics whose members differ in value under a random symmetric
         profile, or belong to maxima whose pieces differ. Returns whether any class was split.
         """

@@ -16,7 +16,7 @@ _MOST_BYTES = 1e9
 """The most memory of a game with named players. A larger one's path would be too slow."""
 
 
-def has_unequal_players(problem: Problem) -> bool:
+def is_asymmetric_population(problem: Problem) -> bool:
     """Whether the problem is a population in which each player has their own policy."""
     return problem.is_population and len(problem.objectives) > 1
 
@@ -27,7 +27,7 @@ def has_symmetric_path(task: Task) -> bool:
     return is_equal and is_symmetric(task.start or task.prior) and is_symmetric(task.prior)
 
 
-def reduce_unequal_population(task: Task) -> Reduction | None:
+def reduce_asymmetric_population(task: Task) -> Reduction | None:
     """Reduces a population with one policy per player to a task that has a logit path: one with a
     common policy, or a table of all joint actions. Returns None if neither applies.
     """

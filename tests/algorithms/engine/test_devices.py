@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.engine import dynamics, mirror_ascent, response_iteration
-from cmg_spiel.algorithms.engine.estimates import Estimate
+from cmg_spiel.algorithms.engine.estimates import GainEstimate
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
 from cmg_spiel.base import backend, device
 from cmg_spiel.evaluation.limits import penalized
@@ -37,8 +37,8 @@ def by_mirror_ascent(game):
 
 
 def by_response_iteration(game):
-    attempt = response_iteration.IterationSettings(0.8, np.inf, 0.3, sweeps=1)
-    guess = Estimate(game.prior, game.zero_prices(), None, None, np.inf, 0.0)
+    attempt = response_iteration.ResponseIterationSettings(0.8, np.inf, 0.3, sweeps=1)
+    guess = GainEstimate(game.prior, game.zero_prices(), None, None, np.inf, 0.0)
     state = response_iteration.initial_state(game, guess, attempt, np.empty(3))
     return response_iteration.take_passes(game, state, 6, attempt, 0.0).found
 

@@ -68,8 +68,8 @@ def test_no_hint_brings_a_gain_below_the_true_one(seed):
     ascent = MirrorAscentRun(
         formulation_of(Problem(game, objectives, 1e-7, symmetric=False)), profile, False
     )
-    first = next(ascent.estimates(1, 0.0))
-    honest = ascent.formulation.hints(first)
+    first = next(ascent.iterate_estimates(1, 0.0))
+    honest = ascent.formulation.evaluator_hints(first)
     values = [
         reference.utility_and_best(game, profile, i, utility) for i in range(game.num_players)
     ]

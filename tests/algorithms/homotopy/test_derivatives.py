@@ -12,7 +12,7 @@ from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.homotopy.population_equations import equations_of
 from cmg_spiel.algorithms.method import Task
-from cmg_spiel.algorithms.reductions.quotient import quotient_of
+from cmg_spiel.algorithms.reductions.quotient import reduce_to_quotient_game
 from cmg_spiel.evaluation.seating import problem_of
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.utilities import (
@@ -39,7 +39,7 @@ def table(term, actions=(2, 3, 2)):
 
 def classes(term):
     game = with_copies(random_game(0, 4, (2, 2), successors=3))
-    return quotient_of(Task(problem_of(game, term, 1e-7))).task.problem
+    return reduce_to_quotient_game(Task(problem_of(game, term, 1e-7))).task.problem
 
 
 def population(term, seed):
@@ -151,9 +151,9 @@ def test_the_residuals_and_their_jacobian(name):
     jacobian, border = path.jacobian(point), point.terms
     assert_allclose(np.append(point.residual, border.residual if border else []), values, atol=1e-8)
     in_e = np.append(jacobian.parameter_slope, jacobian.border.parameter_slope if border else [])
-    assert_allclose(jacobian.times(change[:-1]) + change[-1] * in_e, slopes, atol=1e-8)
+    assert_allclose(jacobian.matvec(change[:-1]) + change[-1] * in_e, slopes, atol=1e-8)
     weights = rng.normal(size=len(slopes))
-    assert jacobian.transposed_times(weights) @ change[:-1] == pytest.approx(
+    assert jacobian.rmatvec(weights) @ change[:-1] == pytest.approx(
         weights @ (slopes - change[-1] * in_e), abs=1e-8
     )
 

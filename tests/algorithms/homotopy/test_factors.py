@@ -24,6 +24,6 @@ def test_the_schur_complement_answers_as_the_whole_block_does(actions, temperatu
 
     factors, push = factor_blocks(blocks, players), rng.normal(size=(5, len(owners), 2))
     expected = -np.linalg.inv(blocks)[:, :, players:] @ push
-    found = np.concatenate([factors.of_values @ push, factors.policy_step(push)], axis=1)
+    found = np.concatenate([factors.of_values @ push, factors.policy_correction(push)], axis=1)
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-8 * np.abs(expected).max())
     assert factors.sign() == np.linalg.slogdet(blocks)[0].prod()

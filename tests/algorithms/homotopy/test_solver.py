@@ -108,7 +108,7 @@ def test_ctrl_c_gives_the_best_profile_so_far(monkeypatch):
         if next(calls, None) is None:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(monitor.Monitor, "advance", advance)
+    monkeypatch.setattr(monitor.Monitor, "advance_progress", advance)
     with pytest.warns(cmg.ConvergenceWarning, match="interrupted"):
         solution = cmg.solve(game)
     at_the_start = cmg.evaluate(game, solution.history[0].profile).exploitability
@@ -278,7 +278,7 @@ def test_ctrl_c_in_a_large_game_with_terms_gives_a_quick_upper_bound(monkeypatch
         raise KeyboardInterrupt
 
     game, term = random_game(0, states=101), utilities.Balance(0, 1)
-    monkeypatch.setattr(monitor.Monitor, "advance", interrupt)
+    monkeypatch.setattr(monitor.Monitor, "advance_progress", interrupt)
     with pytest.warns(cmg.ConvergenceWarning, match="may be overstated"):
         solution = cmg.solve(game, term)
     assert np.all(solution.gains > cmg.evaluate(game, solution, term).gains - 1e-11)

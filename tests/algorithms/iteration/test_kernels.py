@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.batches import topological_batches
-from cmg_spiel.algorithms.iteration.iterate import NashIterate, solve_chain
+from cmg_spiel.algorithms.iteration.iterate import NashIterate, solve_sparse_fixed_point
 from cmg_spiel.algorithms.iteration.kernels import graph
 from cmg_spiel.algorithms.iteration.loading import load_kernels
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
@@ -40,7 +40,7 @@ def all_states(game):
 def test_components_are_scipys_and_come_from_the_end(seed):
     links = sparse.random_array((200, 200), density=(seed + 1) / 2000, rng=seed, format="csr")
     order, bounds = graph.strong_components(
-        *(flat.kernel_array(a, np.uint32) for a in (links.indptr, links.indices))
+        *(flat.as_kernel_array(a, np.uint32) for a in (links.indptr, links.indices))
     )
     labels = np.empty(200, int)
     labels[order] = np.arange(len(bounds) - 1).repeat(np.diff(bounds))
@@ -71,7 +71,7 @@ def test_the_linear_solver(size, degree):
     rows = entries, rng.integers(size, size=size * degree), degree * np.arange(size + 1)
     matrix, sides = sparse.csr_array(rows, (size, size)), rng.random((size, 2))
     sides[1:, 1] = 0
-    solved = solve_chain(matrix, sides, 1e-14)
+    solved = solve_sparse_fixed_point(matrix, sides, 1e-14)
     np.testing.assert_allclose(solved, sides + matrix @ solved, atol=1e-11)
 
 
@@ -87,7 +87,7 @@ def test_one_pass_solves_stage_games(actions, ties):
     stay = sparse.eye_array(100, format="csr")[np.arange(100).repeat(np.prod(actions))]
     game = cmg.MarkovGame(stay, rewards, 0)
     iterate = board_of(game)
-    iterate.improve(all_states(game), 1e-10)
+    iterate.improvement_pass(all_states(game), 1e-10)
     assert np.any(iterate.flat_profile.moves < 0)
     assert cmg.evaluate(game, iterate.profile(), every_start=True).exploitability < 1e-9
 
@@ -117,10 +117,10 @@ def test_newtons_method_converges_quadratically_in_mixed_states(actions):
     game = random_game(1, 30, actions, discount=0.8)
     iterate, states = board_of(game), all_states(game)
     for _ in range(300):
-        iterate.improve(states, 1e-12, 0.5)
+        iterate.improvement_pass(states, 1e-12, 0.5)
     assert np.any(iterate.flat_profile.moves < 0)
     exact = iterate.values.copy()
     iterate.values += 1e-4 * np.random.default_rng(0).normal(size=exact.shape)
-    iterate.improve(states, 1e-12, step=0.0)
+    iterate.improvement_pass(states, 1e-12, step=0.0)
     iterate.values += iterate.newton_step(states, 0.0, holds_mixes=False)
     assert np.abs(iterate.values - exact).max() < 1e-7

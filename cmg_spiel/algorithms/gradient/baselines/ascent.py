@@ -22,7 +22,7 @@ class RoundRobinAscent(NamedTuple):
     game: JaxGame
     optimizer: loop.Optimizer
 
-    def start(self, logits: Profile) -> Any:
+    def initial_memory(self, logits: Profile) -> Any:
         return tuple(map(self.optimizer.init, logits))
 
     def step(
@@ -30,7 +30,7 @@ class RoundRobinAscent(NamedTuple):
     ) -> tuple[Profile, Any, loop.StepReport]:
         moved, states = list(logits), list(memory)
         for player, state in enumerate(memory):
-            ascents = _ascent_step(self, tuple(moved), recycler)
+            ascents = _make_player_update(self, tuple(moved), recycler)
             moved[player], states[player] = ascents(player, state)
         return tuple(moved), tuple(states), loop.StepReport(self.game.profile(logits))
 
@@ -41,20 +41,20 @@ class SimultaneousAscent(NamedTuple):
     game: JaxGame
     optimizer: loop.Optimizer
 
-    def start(self, logits: Profile) -> Any:
+    def initial_memory(self, logits: Profile) -> Any:
         return tuple(map(self.optimizer.init, logits)), tuple(0 * values for values in logits)
 
     def step(
         self, logits: Profile, memory: Any, moving: Any, recycler: WarmStartedSolver
     ) -> tuple[Profile, Any, loop.StepReport]:
-        moves = itertools.starmap(_ascent_step(self, logits, recycler), enumerate(memory[0]))
+        moves = itertools.starmap(_make_player_update(self, logits, recycler), enumerate(memory[0]))
         moved, states = zip(*moves, strict=True)
         sums = jax.tree.map(lambda past, now: past + now, memory[1], self.game.profile(logits))
         mean = tuple(total / total.sum(axis=1, keepdims=True) for total in sums)
         return moved, (states, sums), loop.StepReport(mean)
 
 
-def _ascent_step(
+def _make_player_update(
     method: RoundRobinAscent | SimultaneousAscent, logits: Profile, recycler: WarmStartedSolver
 ) -> Callable[[int, Any], tuple[Any, Any]]:
     """Returns a function `(player, optimizer state) -> (new logits, new optimizer state)`, which

@@ -33,14 +33,14 @@ class ExploitabilityDescent:
 
     def __init__(self, problem: Problem, optimizer: loop.Optimizer) -> None:
         self.game, self._optimizer = jax_game_of(problem), optimizer
-        self._layer, self._cells = _build_layer(self.game)
+        self._layer, self._cells = _build_best_response_layer(self.game)
         self.fault = "its value or derivative was not finite"
 
-    def start(self, logits: Profile) -> Any:
+    def initial_memory(self, logits: Profile) -> Any:
         return self._optimizer.init(logits)
 
     def exploitability(self, logits: Profile) -> Any:
-        (responses,) = self._layer(_layer_input(self.game, logits))
+        (responses,) = self._layer(_flat_program_data(self.game, logits))
         return _largest_gain(self.game, logits, responses, self._cells)
 
     def step(
@@ -60,14 +60,14 @@ class ExploitabilityDescent:
         return _descent_step(self.game, self._optimizer, value, gradient, logits, memory)
 
 
-def _build_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
+def _build_best_response_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
     """Builds one differentiable convex program whose solution is every player's best-response
     occupancy. Also returns the flat index of each variable in an `[A, N]` array.
 
     Each call is costly, so one serves everyone.
     """
     players, size, terms = len(game.legal), len(game.legal[0]), jax.device_get(game.terms)
-    height, width = jax.eval_shape(_program_matrices, game, game.legal).shape[1:]
+    height, width = jax.eval_shape(_best_response_program_data, game, game.legal).shape[1:]
     given = cp.Parameter(players * height * width)
     places = (
         np.arange(game.live.size).reshape(-1, players, size).swapaxes(0, 1).reshape(players, -1)
@@ -97,7 +97,7 @@ def _build_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
     return CvxpyLayer(program, [given], [responses], solver_args=_SCS_SETTINGS), places[live]
 
 
-def _program_matrices(game: JaxGame, logits: Profile) -> Any:
+def _best_response_program_data(game: JaxGame, logits: Profile) -> Any:
     """Returns the `[n, S + 1 + X, A * S]` data of each player's best-response program: `S` rows of
     flow constraints, one row of rewards, and `X` rows of statistics.
     """
@@ -111,8 +111,8 @@ def _program_matrices(game: JaxGame, logits: Profile) -> Any:
 
 
 @jax.jit
-def _layer_input(game: JaxGame, logits: Profile) -> Any:
-    return _program_matrices(game, logits).ravel()
+def _flat_program_data(game: JaxGame, logits: Profile) -> Any:
+    return _best_response_program_data(game, logits).ravel()
 
 
 @jax.jit

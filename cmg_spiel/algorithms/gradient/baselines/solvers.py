@@ -25,7 +25,7 @@ class _Baseline(GradientSolver):
     seed: int | None = None
     check_interval: int | None = None
 
-    def _ascend(self, problem: Problem, monitor: Monitor, *, in_turn: bool) -> str:
+    def _run_gradient_ascent(self, problem: Problem, monitor: Monitor, *, in_turn: bool) -> str:
         logits = self._initial_logits(problem)
         import jax
 
@@ -39,7 +39,9 @@ class _Baseline(GradientSolver):
             parts = (jax_game_of(problem), loop.Optimizer(self.learning_rate, self.optimizer))
             method = RoundRobinAscent(*parts) if in_turn else SimultaneousAscent(*parts)
             first = loop.initial_state(method, logits)
-            last = loop.run(method, first, self._checkpoints(problem), monitor, "non-finite step")
+            last = loop.run_with_checkpoints(
+                method, first, self._checkpoint_steps(problem), monitor, "non-finite step"
+            )
         return self._final_message(int(last.step), "a step was not finite" if last.failed else None)
 
     def _final_message(self, steps: int, failure: str | None) -> str:
@@ -72,7 +74,7 @@ class Simultaneous(_Baseline):
     """
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        return self._ascend(problem, monitor, in_turn=False)
+        return self._run_gradient_ascent(problem, monitor, in_turn=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,7 +94,7 @@ class RoundRobin(_Baseline):
     """
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        return self._ascend(problem, monitor, in_turn=True)
+        return self._run_gradient_ascent(problem, monitor, in_turn=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,7 +118,7 @@ class MinExploitability(_Baseline):
     steps: int = 1000
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        _check_fits_layer(problem)
+        _check_convex_layer_applies(problem)
         logits = self._initial_logits(problem)
         import_extra("cvxpylayers.jax", "baselines")
         import jax
@@ -129,14 +131,16 @@ class MinExploitability(_Baseline):
                 problem, loop.Optimizer(self.learning_rate, self.optimizer)
             )
             first = loop.initial_state(method, logits)
-            checkpoints, note = self._checkpoints(problem), "the convex layer failed"
-            last = loop.run(method, first, checkpoints, monitor, note, loop.advance_uncompiled)
+            checkpoints, note = self._checkpoint_steps(problem), "the convex layer failed"
+            last = loop.run_with_checkpoints(
+                method, first, checkpoints, monitor, note, loop.advance_uncompiled
+            )
         return self._final_message(
             int(last.step), f"{note} ({method.fault})" if last.failed else None
         )
 
 
-def _check_fits_layer(problem: Problem) -> None:
+def _check_convex_layer_applies(problem: Problem) -> None:
     if any(each and (each.functions or each.shocks) for each in problem.objectives):
         raise InputError(
             "MinExploitability cannot put a Custom term or private shocks into a convex layer. "

@@ -15,10 +15,10 @@ def loss(flow: FlowConstraints, log_policy: Tensor, temperature: Tensor) -> Tens
     `g` is the gradient in the player's occupancy of the scaled utility plus `temperature` times
     the regularizer.
     """
-    return loss_at(flow, log_policy, temperature, flow.occupancy(), flow.multipliers)
+    return loss_given_occupancy(flow, log_policy, temperature, flow.occupancy(), flow.multipliers)
 
 
-def loss_at(
+def loss_given_occupancy(
     flow: FlowConstraints,
     log_policy: Tensor,
     temperature: Tensor,
@@ -39,4 +39,4 @@ def loss_at(
     gradient = jax.grad(without_entropy)(state_occupancy * flow.policy * game.live)
     gradient -= entropy * (game.log_occupancy(state_occupancy, log_policy) + 1)
     gradient = jnp.where(game.live > 0, gradient, 0.0)
-    return game.by_player(((gradient - flow.rmatvec(multipliers(gradient))) ** 2).sum(0))
+    return game.sum_by_player(((gradient - flow.rmatvec(multipliers(gradient))) ** 2).sum(0))

@@ -8,7 +8,7 @@ from cmg_spiel.algorithms.annealing import AnnealingRule
 from cmg_spiel.algorithms.gradient import loop
 from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
-from cmg_spiel.algorithms.gradient.pgl.loss import loss, loss_at
+from cmg_spiel.algorithms.gradient.pgl.loss import loss, loss_given_occupancy
 from cmg_spiel.algorithms.gradient.recycling import WarmStartedSolver
 from cmg_spiel.base.arrays import Profile
 
@@ -41,7 +41,7 @@ class AnnealedDescent(NamedTuple):
     optimizer: loop.Optimizer
     rule: AnnealingRule
 
-    def start(self, logits: Profile) -> Any:
+    def initial_memory(self, logits: Profile) -> Any:
         return self.optimizer.init(logits), AnnealingState(self.rule.initial, 0, 0.0, 0.0)
 
     def step(
@@ -55,7 +55,7 @@ class AnnealedDescent(NamedTuple):
 
         def given(occupancy: Any, multipliers: Any, logits: Profile, temperature: Any) -> Any:
             parts = flow_of(logits), game.log_policy(logits), temperature
-            return loss_at(*parts, occupancy, multipliers).sum()
+            return loss_given_occupancy(*parts, occupancy, multipliers).sum()
 
         value, (gradient, slope) = recycler.value_and_grad(given, flow_of, logits, temperature)
         moved, moments = self.optimizer.descend(

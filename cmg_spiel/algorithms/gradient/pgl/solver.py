@@ -4,7 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from cmg_spiel.algorithms.annealing import AnnealingRule, Schedule, Type1
-from cmg_spiel.algorithms.exact import polish
+from cmg_spiel.algorithms.exact import polish_profile
 from cmg_spiel.algorithms.gradient.solver import GradientSolver, jax_game_of
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.errors import InputError
@@ -76,10 +76,10 @@ class PGL(GradientSolver):
         if self.polish not in (False, True):
             raise InputError(f"polish must be True or False, not {self.polish!r}.")
 
-    def _rule(self) -> AnnealingRule:
-        return (self.schedule or Type1())._rule()
+    def _annealing_rule(self) -> AnnealingRule:
+        return (self.schedule or Type1())._annealing_rule()
 
-    def _method(self, problem: Problem) -> "AnnealedDescent":
+    def _build_update_rule(self, problem: Problem) -> "AnnealedDescent":
         from cmg_spiel.algorithms.gradient import loop
         from cmg_spiel.algorithms.gradient.pgl.method import AnnealedDescent
 
@@ -90,7 +90,9 @@ class PGL(GradientSolver):
         if have_hard_limits(regularizers):
             raise InputError("A regularizer fades away, so give its Cap or Limit a weight.")
         optimizer = loop.Optimizer(self.learning_rate, self.optimizer)
-        return AnnealedDescent(jax_game_of(problem, regularizers), optimizer, self._rule())
+        return AnnealedDescent(
+            jax_game_of(problem, regularizers), optimizer, self._annealing_rule()
+        )
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
         logits = self._initial_logits(problem)
@@ -99,12 +101,14 @@ class PGL(GradientSolver):
         from cmg_spiel.algorithms.gradient import loop
 
         with jax.enable_x64():
-            method = self._method(problem)
+            method = self._build_update_rule(problem)
             first, checkpoints = (
                 loop.initial_state(method, logits, 0.0, 0.0),
-                self._checkpoints(problem),
+                self._checkpoint_steps(problem),
             )
-            last = loop.run(method, first, checkpoints, monitor, "non-finite loss or step")
+            last = loop.run_with_checkpoints(
+                method, first, checkpoints, monitor, "non-finite loss or step"
+            )
         if last.failed:
             message = (
                 f"PGL stopped after {int(last.step):,} steps, since the loss or its step was not "
@@ -117,6 +121,6 @@ class PGL(GradientSolver):
                 f"{float(last.report.temperature):.2g} with loss {float(last.report.loss):.2g}."
             )
         if self.polish:
-            assert monitor.best is not None
-            return f"{message} {polish(monitor.best, monitor, self.seed or 0)}"
+            assert monitor.best_profile is not None
+            return f"{message} {polish_profile(monitor.best_profile, monitor, self.seed or 0)}"
         return f"{message} PGL(polish=True) refines the result to an exact equilibrium."

@@ -62,7 +62,9 @@ class BlockLayout:
         self._minus_ones = np.concatenate([self._rows + owners, *padding])
         self._sums = corners + owners * sides + self._columns
 
-    def fill(self, parts: Array, weighted: Array, diagonal: Array, policy: Array) -> Array:
+    def assemble_entries(
+        self, parts: Array, weighted: Array, diagonal: Array, policy: Array
+    ) -> Array:
         """Returns the entries of all diagonal blocks, in one flat array.
 
         Args:
@@ -101,7 +103,7 @@ class BlockLayout:
         rows, columns, values = map(np.concatenate, zip(*found, strict=True))
         return rows, columns, values, entries[self._sums]
 
-    def policy_product(self, entries: Array, logs: Array, transposed: bool) -> Array:
+    def multiply_policy_block(self, entries: Array, logs: Array, transposed: bool) -> Array:
         """Multiplies the `[C]` vector `logs` by the blocks' submatrix of action equations by log
         probabilities, or if `transposed` by its transpose.
         """
@@ -140,42 +142,45 @@ class BlockInverse:
         """The sign of the product of the blocks' determinants, up to a constant factor."""
         return math.prod(factors.sign() for _, factors in self._batches)
 
-    def policy_step(self, push: Matrix) -> Matrix:
+    def policy_correction(self, push: Matrix) -> Matrix:
         """Returns the change of the log policy that cancels `push`, a `[C]` or `[C, X]` residual of
         the action equations.
         """
         if sparse.issparse(push):
-            return self._as_sparse() @ push
+            return self._sparse_correction_matrix() @ push
         padded = np.zeros((self._size + 1, *push.shape[1:]))
         padded[:-1] = push
         change = np.empty_like(padded)
         for choices, factors in self._batches:
             pushed = padded[choices]
-            answer = factors.policy_step(pushed.reshape(*choices.shape, -1))
+            answer = factors.policy_correction(pushed.reshape(*choices.shape, -1))
             change[choices] = answer.reshape(pushed.shape)
         return change[:-1]
 
-    def policy_step_transposed(self, weights: Array) -> Array:
-        """Applies the transpose of `policy_step` to `[C]` weights."""
+    def policy_correction_transposed(self, weights: Array) -> Array:
+        """Applies the transpose of `policy_correction` to `[C]` weights."""
         padded, pulled = np.append(weights, 0.0), np.empty(self._size + 1)
-        for choices, matrices in self._matrices:
+        for choices, matrices in self._dense_correction_matrices:
             pulled[choices] = np.einsum("sji,sj->si", matrices, padded[choices])
         return pulled[:-1]
 
     @functools.cached_property
-    def _matrices(self) -> list[tuple[Array, Array]]:
-        """For each batch of blocks: its choice indices, and `policy_step` as one dense matrix per
-        state.
+    def _dense_correction_matrices(self) -> list[tuple[Array, Array]]:
+        """For each batch of blocks: its choice indices, and `policy_correction` as one dense matrix
+        per state.
         """
         return [
-            (choices, factors.policy_step(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))))
+            (
+                choices,
+                factors.policy_correction(np.tile(np.eye(choices.shape[1]), (len(choices), 1, 1))),
+            )
             for choices, factors in self._batches
         ]
 
-    def _as_sparse(self) -> Matrix:
+    def _sparse_correction_matrix(self) -> Matrix:
         parts = [
             np.broadcast_arrays(matrices, choices[:, :, None], choices[:, None, :])
-            for choices, matrices in self._matrices
+            for choices, matrices in self._dense_correction_matrices
         ]
         values, rows, columns = (
             np.concatenate(each, axis=None) for each in zip(*parts, strict=True)

@@ -20,7 +20,7 @@ from cmg_spiel.base.arrays import Array, Matrix, assemble
 _STIFFENING = 1e-12
 
 
-class ReducedSolver(Protocol):
+class FactoredSystem(Protocol):
     sign: float
 
     def solve(self, right: Array) -> Array: ...
@@ -33,7 +33,7 @@ class BlockElimination:
         numpy.linalg.LinAlgError: It is singular.
     """
 
-    def __init__(self, jacobian: Jacobian, reduce: Callable[["BlockElimination"], ReducedSolver]):
+    def __init__(self, jacobian: Jacobian, reduce: Callable[["BlockElimination"], FactoredSystem]):
         self.jacobian = jacobian
         self._stack = stack = jacobian.stack
         self._num_values = jacobian.continuation.size
@@ -51,15 +51,15 @@ class BlockElimination:
         """Returns the Newton step that cancels the residuals `local` of the action equations and
         `extra` of the terms' equations.
         """
-        right = self._reduce(local, np.zeros(0 if extra is None else len(extra)))
+        right = self._eliminate_policy(local, np.zeros(0 if extra is None else len(extra)))
         if extra is not None:
             right[self._num_values :] += extra
         change = self._reduced.solve(-right)
-        policy = self._response.policy_step(local + self.jacobian.push(change))
+        policy = self._response.policy_correction(local + self.jacobian.multiply_coupling(change))
         return np.concatenate([change, policy])
 
     @property
-    def has_whole_matrix(self) -> bool:
+    def has_explicit_matrix(self) -> bool:
         return not (self.jacobian.border and self.jacobian.border.products)
 
     def operator(self) -> linalg.LinearOperator | None:
@@ -72,7 +72,9 @@ class BlockElimination:
             return None
 
         def multiply(change: Array) -> Array:
-            product = self._reduce(self.jacobian.push(change), change[values:])
+            product = self._eliminate_policy(
+                self.jacobian.multiply_coupling(change), change[values:]
+            )
             product[:values] -= change[:values]
             return product
 
@@ -81,32 +83,35 @@ class BlockElimination:
 
     def matrix(self) -> Matrix:
         """Returns the Schur complement as a matrix, which is sparse if the game is."""
-        core, border = self._value_matrix(), self.jacobian.border
+        core, border = self._schur_block_of_values(), self.jacobian.border
         if border is None:
             return core
         response = self._response
         to_values = self._stack.weighted_sums_by_state(response.of_values, border.columns)
-        corner = border.corner + border.rows @ response.policy_step(border.columns)
+        corner = border.corner + border.rows @ response.policy_correction(border.columns)
         if sparse.issparse(core) and not sparse.issparse(corner):
             pulled = [
-                self.jacobian.pull(response.policy_step_transposed(row)) for row in border.rows
+                self.jacobian.multiply_coupling_transposed(
+                    response.policy_correction_transposed(row)
+                )
+                for row in border.rows
             ]
             from_values = np.array(pulled)[:, : self._num_values]
         else:
-            from_values = border.rows @ response.policy_step(self._kernel_by_player())
+            from_values = border.rows @ response.policy_correction(self._next_value_derivatives())
         return assemble([[core, to_values], [from_values, _inflate_diagonal(corner)]])
 
-    def _value_matrix(self) -> Matrix:
+    def _schur_block_of_values(self) -> Matrix:
         size, weights, kernel = self._num_values, self._response.of_values, self.jacobian.kernel
         if not isinstance(kernel, np.ndarray):
-            core = self._stack.weighted_sums_by_state(weights, self._kernel_by_player())
+            core = self._stack.weighted_sums_by_state(weights, self._next_value_derivatives())
             return core - sparse.eye_array(size)
         core = self._stack.weighted_sums_by_policy(weights, kernel).reshape(size, size)
         core *= self.jacobian.continuation.ravel()
         core.ravel()[:: size + 1] -= 1
         return core
 
-    def _kernel_by_player(self) -> Matrix:
+    def _next_value_derivatives(self) -> Matrix:
         """Returns the `[C, n * S]` derivatives of the action equations in the next values."""
         kernel, continuation = self.jacobian.kernel, self.jacobian.continuation
         owners, shape = self._stack.owners, (self._stack.size, self._num_values)
@@ -118,13 +123,15 @@ class BlockElimination:
         spread[np.arange(len(owners)), owners] = kernel * continuation[owners]
         return spread.reshape(shape)
 
-    def _reduce(self, local: Array, change: Array) -> Array:
+    def _eliminate_policy(self, local: Array, change: Array) -> Array:
         """Eliminates the policy from a residual `local` of the action equations, and returns the
         right side of the Schur complement system. `change` is a change of the terms' unknowns.
         """
         values = self._stack.state_totals(self._response.of_values * local).ravel()
         if border := self.jacobian.border:
-            return np.concatenate([values, border.times(change, self._response.policy_step(local))])
+            return np.concatenate(
+                [values, border.matvec(change, self._response.policy_correction(local))]
+            )
         return values
 
 
@@ -134,14 +141,18 @@ class TransposedElimination(BlockElimination):
     def multipliers(self, gradient: Array) -> Array:
         """Solves `J.T @ weights = -gradient` for the `[C + X]` weights on the equations."""
         reduced, policy = np.split(gradient, [-self._stack.size])
-        direct = self._response.policy_step_transposed(policy)
-        weights = self._reduced.solve(-reduced - self.jacobian.pull(direct))
-        return np.concatenate([direct + self._expand(weights)[0], weights[self._num_values :]])
+        direct = self._response.policy_correction_transposed(policy)
+        weights = self._reduced.solve(-reduced - self.jacobian.multiply_coupling_transposed(direct))
+        return np.concatenate(
+            [direct + self._eliminate_policy_transposed(weights)[0], weights[self._num_values :]]
+        )
 
     def operator(self) -> linalg.LinearOperator | None:
         def multiply(weights: Array) -> Array:
-            local, own = self._expand(weights)
-            return self.jacobian.pull(local) + np.concatenate([-weights[: self._num_values], own])
+            local, own = self._eliminate_policy_transposed(weights)
+            return self.jacobian.multiply_coupling_transposed(local) + np.concatenate(
+                [-weights[: self._num_values], own]
+            )
 
         forwards = super().operator()
         return forwards and linalg.LinearOperator(forwards.shape, multiply, dtype=float)
@@ -149,18 +160,18 @@ class TransposedElimination(BlockElimination):
     def matrix(self) -> Matrix:
         return super().matrix().T
 
-    def _expand(self, weights: Array) -> tuple[Array, Array]:
-        """Applies the transpose of `_reduce`: it maps a vector over the Schur complement's
-        equations to a `[C]` vector over the action equations and an `[X]` vector over the terms'
-        unknowns.
+    def _eliminate_policy_transposed(self, weights: Array) -> tuple[Array, Array]:
+        """Applies the transpose of `_eliminate_policy`: it maps a vector over the Schur
+        complement's equations to a `[C]` vector over the action equations and an `[X]` vector over
+        the terms' unknowns.
         """
         values, extra = np.split(weights, [self._num_values])
         by_choice = values.reshape(self.jacobian.continuation.shape)[:, self._stack.states]
         local = np.einsum("ic,ic->c", self._response.of_values, by_choice)
         if not self.jacobian.border:
             return local, extra
-        own, policy = self.jacobian.border.transposed_times(extra)
-        return local + self._response.policy_step_transposed(policy), own
+        own, policy = self.jacobian.border.rmatvec(extra)
+        return local + self._response.policy_correction_transposed(policy), own
 
 
 def _inflate_diagonal(matrix: Matrix) -> Matrix:

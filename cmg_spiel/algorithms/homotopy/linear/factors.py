@@ -18,7 +18,7 @@ class BlockFactors(Protocol):
     of_values: Array
     """`[states, n, choices]`: the change of each value per unit of a choice's residual."""
 
-    def policy_step(self, push: Array) -> Array:
+    def policy_correction(self, push: Array) -> Array:
         """Returns the change of the log policy that cancels `[states, choices, X]` residuals."""
 
     def sign(self) -> float:
@@ -27,7 +27,7 @@ class BlockFactors(Protocol):
 
 def factor_blocks(blocks: Array, players: int, has_nests: bool = False) -> BlockFactors:
     is_plain = has_nests or blocks.shape[1] <= _SMALL_SIDE
-    return (_DenseInverse if is_plain else _SchurComplement)(blocks, players)
+    return (_DenseInverse if is_plain else _ActiveSetFactors)(blocks, players)
 
 
 class _DenseInverse:
@@ -37,14 +37,14 @@ class _DenseInverse:
         self._blocks, response = blocks, -np.linalg.inv(blocks)[:, :, players:]
         self.of_values, self._of_policy = response[:, :players], response[:, players:]
 
-    def policy_step(self, push: Array) -> Array:
+    def policy_correction(self, push: Array) -> Array:
         return np.asarray(self._of_policy @ push)
 
     def sign(self) -> float:
         return float(np.linalg.slogdet(self._blocks)[0].prod())
 
 
-class _SchurComplement:
+class _ActiveSetFactors:
     """Factors a batch of large blocks. It eliminates the actions of negligible or small
     probability, and inverts only the Schur complement on the remaining actions.
 
@@ -75,7 +75,7 @@ class _SchurComplement:
         of_values[states, :, kept] = -self._inverse[:, :players].swapaxes(1, 2)
         self.of_values = of_values[:, :, players:]
 
-    def policy_step(self, push: Array) -> Array:
+    def policy_correction(self, push: Array) -> Array:
         right = np.pad(-push, [(0, 0), (self._players, 0), (0, 0)])
         kept = self._inverse @ (right[self._states, self._kept] - self._rows @ right)
         change = self._light * (right - self._columns @ kept)

@@ -23,7 +23,7 @@ class MatrixFreePart(NamedTuple):
     """From weights on their equations, to those on the terms' unknowns and on the log policy."""
 
 
-class Border(NamedTuple):
+class JacobianBorder(NamedTuple):
     """The rows and columns that the utility terms' `X` unknowns add to the Jacobian."""
 
     columns: Matrix
@@ -37,7 +37,7 @@ class Border(NamedTuple):
     products: list[MatrixFreePart]
     """What `rows` and `corner` lack, since it would be dense."""
 
-    def times(self, change: Array, policy: Array) -> Array:
+    def matvec(self, change: Array, policy: Array) -> Array:
         """Returns `rows @ policy + corner @ change`, plus the matrix-free parts: the `[X]` change
         of the terms' equations, for changes of the terms' unknowns and of the log policy.
         """
@@ -46,7 +46,7 @@ class Border(NamedTuple):
             product.forwards(change, policy, own)
         return np.asarray(own)
 
-    def transposed_times(self, weights: Array) -> tuple[Array, Array]:
+    def rmatvec(self, weights: Array) -> tuple[Array, Array]:
         """Multiplies the `[X]` vector `weights` by the Jacobian's rows for the terms' equations.
         Returns the product's parts for the terms' unknowns `[X]` and for the log policy `[C]`.
         """
@@ -68,13 +68,13 @@ class Jacobian(NamedTuple):
     """`[C, S]`: where each choice leads, given the opponents."""
     parameter_slope: Array
     """`[C]`."""
-    border: Border | None
+    border: JacobianBorder | None
     has_nests: bool = False
     """Whether one player's actions meet off the diagonal of a block."""
     accuracy: float = 1e-5
     """The share of a residual that an iterative solve may leave."""
 
-    def push(self, change: Array) -> Array:
+    def multiply_coupling(self, change: Array) -> Array:
         """Returns the `[C]` change of the action equations that results from `change`, a change of
         the next states' values followed by one of the terms' unknowns.
         """
@@ -85,9 +85,9 @@ class Jacobian(NamedTuple):
             push += self.border.columns @ change[count:]
         return np.asarray(push)
 
-    def pull(self, weights: Array) -> Array:
+    def multiply_coupling_transposed(self, weights: Array) -> Array:
         """Multiplies a `[C]` vector by the action equations' derivatives in the next states' values
-        and the terms' unknowns. This is the transpose of `push`.
+        and the terms' unknowns. This is the transpose of `multiply_coupling`.
         """
         owners = self.stack.owners
         by_player = np.zeros((len(owners), len(self.continuation)))
@@ -95,22 +95,24 @@ class Jacobian(NamedTuple):
         values = ((self.kernel.T @ by_player).T * self.continuation).ravel()
         return np.concatenate([values, weights @ self.border.columns if self.border else []])
 
-    def times(self, change: Array) -> Array:
+    def matvec(self, change: Array) -> Array:
         """Returns the `[C + X]` product of the Jacobian with a change of all unknowns."""
         stack, (reduced, policy) = self.stack, np.split(change, [-self.stack.size])
         values, extra = np.split(reduced, [self.continuation.size])
-        local = self.push(reduced) + stack.layout.policy_product(self.blocks, policy, False)
+        local = self.multiply_coupling(reduced) + stack.layout.multiply_policy_block(
+            self.blocks, policy, False
+        )
         local -= values.reshape(self.continuation.shape)[stack.owners, stack.states]
-        return np.concatenate([local, self.border.times(extra, policy) if self.border else []])
+        return np.concatenate([local, self.border.matvec(extra, policy) if self.border else []])
 
-    def transposed_times(self, weights: Array) -> Array:
+    def rmatvec(self, weights: Array) -> Array:
         """Returns the product of the transposed Jacobian with `[C + X]` weights."""
         stack, (local, extra) = self.stack, np.split(weights, [self.stack.size])
-        reduced, count = self.pull(local), self.continuation.size
+        reduced, count = self.multiply_coupling_transposed(local), self.continuation.size
         reduced[:count] -= stack.policy_totals(local).reshape(-1, len(self.continuation)).T.ravel()
-        policy = stack.layout.policy_product(self.blocks, local, True)
+        policy = stack.layout.multiply_policy_block(self.blocks, local, True)
         if self.border:
-            own, by_choice = self.border.transposed_times(extra)
+            own, by_choice = self.border.rmatvec(extra)
             reduced[count:] += own
             policy += by_choice
         return np.concatenate([reduced, policy])

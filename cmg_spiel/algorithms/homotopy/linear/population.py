@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.algorithms.homotopy.linear.elimination import ReducedSolver
-from cmg_spiel.algorithms.homotopy.linear.jacobian import Border, Jacobian
+from cmg_spiel.algorithms.homotopy.linear.elimination import FactoredSystem
+from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian, JacobianBorder
 from cmg_spiel.algorithms.homotopy.linear.reduced import DenseSolver, IterativeSolver, SparseSolver
 from cmg_spiel.base.arrays import Array, Matrix
 
@@ -27,13 +27,13 @@ class PopulationJacobian(NamedTuple):
 
     matrix: sparse.csr_array
     parameter_slope: Array
-    border: Border | None
+    border: JacobianBorder | None
     states: Array
     situations: Array
     accuracy: float = 1e-5
 
     @classmethod
-    def of(
+    def from_single_player(
         cls, own: Jacobian, cross: tuple[Array, Array, Array], situations: Array
     ) -> "PopulationJacobian":
         """Builds a population's Jacobian from `own`, one player's Jacobian against fixed rivals,
@@ -60,10 +60,10 @@ class PopulationJacobian(NamedTuple):
         matrix = sparse.csr_array((entries, (rows, columns)), (first + size,) * 2)
         return cls(matrix, own.parameter_slope, own.border, states, situations)
 
-    def times(self, change: Array) -> Array:
+    def matvec(self, change: Array) -> Array:
         return np.asarray((self.matrix @ change)[len(self.situations) :])
 
-    def transposed_times(self, weights: Array) -> Array:
+    def rmatvec(self, weights: Array) -> Array:
         return np.asarray(np.pad(weights, (len(self.situations), 0)) @ self.matrix)
 
     def block_diagonal_part(self) -> sparse.csr_array:
@@ -90,7 +90,7 @@ class PopulationFactors:
     def __init__(self, jacobian: PopulationJacobian, transposed: bool) -> None:
         self.jacobian, self._count = jacobian, len(jacobian.situations)
         matrix = jacobian.matrix.T if transposed else jacobian.matrix
-        self._solver: ReducedSolver
+        self._solver: FactoredSystem
         if matrix.shape[0] <= _DIRECT:
             self._solver = (
                 DenseSolver(matrix) if matrix.shape[0] <= _DENSE else SparseSolver(matrix, True)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph, linalg
 
-from cmg_spiel.algorithms.homotopy.linear.elimination import BlockElimination, ReducedSolver
+from cmg_spiel.algorithms.homotopy.linear.elimination import BlockElimination, FactoredSystem
 from cmg_spiel.algorithms.krylov import GmresResult, gmres
 from cmg_spiel.base.arrays import Array, Matrix, Sparse, to_dense
 from cmg_spiel.model.tables import Tables
@@ -19,24 +19,24 @@ _FULL = 0.15
 _NEGLIGIBLE = 1e-20
 
 
-def reduced_solver_for(tables: Tables, size: int) -> Callable[[BlockElimination], ReducedSolver]:
+def choose_schur_solver(tables: Tables, size: int) -> Callable[[BlockElimination], FactoredSystem]:
     usual = _explicit_matrix_solver(tables, size)
-    return lambda system: usual(system) if system.has_whole_matrix else MatrixFreeSolver(system)
+    return lambda system: usual(system) if system.has_explicit_matrix else MatrixFreeSolver(system)
 
 
 def _explicit_matrix_solver(
     tables: Tables, size: int
-) -> Callable[[BlockElimination], ReducedSolver]:
+) -> Callable[[BlockElimination], FactoredSystem]:
     if size > _LARGE:
         return lambda system: IterativeSolver(
             system.matrix, system.operator(), system.jacobian.accuracy
         )
     if size > _SMALL and sparse.issparse(tables.transitions):
-        return _SparseThenDense()
+        return _SparseThenDenseFactorizer()
     return lambda system: DenseSolver(system.matrix())
 
 
-class _SparseThenDense:
+class _SparseThenDenseFactorizer:
     """Factors a sequence of systems by sparse LU, and switches to dense LU for good once the sparse
     factors have too much fill-in.
     """
@@ -44,7 +44,7 @@ class _SparseThenDense:
     def __init__(self) -> None:
         self._has_filled = False
 
-    def __call__(self, system: BlockElimination) -> ReducedSolver:
+    def __call__(self, system: BlockElimination) -> FactoredSystem:
         if self._has_filled:
             return DenseSolver(system.matrix())
         solver = SparseSolver(system.matrix())
@@ -75,7 +75,7 @@ class SparseSolver:
     def __init__(self, matrix: Matrix, has_zeros: bool = False) -> None:
         order, threshold = ("COLAMD", 0.1) if has_zeros else ("MMD_AT_PLUS_A", 0.01)
         try:
-            self._factors = linalg.splu(_drop_negligible(matrix).tocsc(), order, threshold)
+            self._factors = linalg.splu(_drop_negligible_entries(matrix).tocsc(), order, threshold)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         self.density = self._factors.nnz / matrix.shape[0] ** 2
@@ -111,7 +111,7 @@ class IterativeSolver:
         self._build, self._accuracy = build, accuracy
         self._operator = self._matrix if operator is None else operator
         self._preconditioner, self._has_zeros = rough, rough is not None
-        self._direct: ReducedSolver | None = None
+        self._direct: FactoredSystem | None = None
 
     def solve(self, right: Array) -> Array:
         size = np.abs(right).max()
@@ -123,15 +123,15 @@ class IterativeSolver:
             )
             if found.is_accurate:
                 return np.asarray(found.answer * size)
-            self._strengthen_solver()
+            self._fall_back_to_stronger_solver()
         return self._direct.solve(right)
 
     @functools.cached_property
     def _matrix(self) -> Matrix:
         matrix = self._build()
-        return _drop_negligible(matrix) if sparse.issparse(matrix) else matrix
+        return _drop_negligible_entries(matrix) if sparse.issparse(matrix) else matrix
 
-    def _strengthen_solver(self) -> None:
+    def _fall_back_to_stronger_solver(self) -> None:
         if isinstance(self._matrix, np.ndarray):
             self._direct = DenseSolver(self._matrix)
             return
@@ -180,7 +180,7 @@ def _preconditioned_gmres(
     return found._replace(answer=rough(found.answer))
 
 
-def _drop_negligible(matrix: Matrix) -> Sparse:
+def _drop_negligible_entries(matrix: Matrix) -> Sparse:
     """Returns the matrix without its negligible entries, which would only cause fill-in."""
     matrix = sparse.csr_array(matrix)
     if not np.isfinite(matrix.data).all():

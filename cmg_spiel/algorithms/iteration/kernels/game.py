@@ -47,7 +47,7 @@ class FlatProfile(NamedTuple):
 
 
 @inlined
-def payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
+def stage_payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
     """Returns a player's `reward + discount * P V` for one move, where `values` is `[S, n]`."""
     future, row, own = 0.0, np.uint64(move), np.uint64(player)
     # A `range` would be unrolled for long rows, and most are short.
@@ -73,7 +73,7 @@ def stage_game(
     for player in range(players):
         low, high = np.inf, -np.inf
         for move in range(payoffs.shape[1]):
-            payoffs[player, move] = paid = payoff(game, values, player, first + move)
+            payoffs[player, move] = paid = stage_payoff(game, values, player, first + move)
             low, high = min(low, paid), max(high, paid)
         floors[player], spreads[player] = low, max(high - low, slack)
         scale = 1 / spreads[player]

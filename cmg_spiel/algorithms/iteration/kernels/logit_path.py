@@ -22,7 +22,7 @@ _RAREST = 1e-100
 
 
 @inner_kernel
-def logit_path(payoffs: Array, offsets: Array, slacks: Array, seed: int) -> Array:
+def logit_path_equilibrium(payoffs: Array, offsets: Array, slacks: Array, seed: int) -> Array:
     """Returns an equilibrium of a stage game, by following its logit equilibria `log mix = log
     prior + precision * action values - w` from precision 0 upwards. `w` normalizes each player's
     mix.

@@ -13,8 +13,8 @@ from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.algorithms.iteration.kernels.game import (
     FlatGame,
     FlatProfile,
-    payoff,
     stage_game,
+    stage_payoff,
     state_probabilities,
 )
 from cmg_spiel.algorithms.iteration.kernels.stage import (
@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-13
 
 
 @kernel
-def linearize(
+def build_newton_system(
     game: FlatGame, profile: FlatProfile, values: Array, states: Array, places: Array, slack: float,
     holds_mixes: bool,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
@@ -64,7 +64,7 @@ def linearize(
         if profile.moves[state] >= 0:
             for player in range(players):
                 row, move = place * players + player, first + profile.moves[state]
-                right[row] = payoff(game, values, player, move) - values[state, player]
+                right[row] = stage_payoff(game, values, player, move) - values[state, player]
                 count = _append_transitions(
                     game, places, player, move, 1.0, columns, entries, count
                 )
@@ -77,7 +77,7 @@ def linearize(
                 for move in range(first, game.first_moves[state + 1]):
                     weight = weights[player, other, move - first]
                     if abs(weight) > _NEGLIGIBLE:
-                        advantage = payoff(game, values, other, move) - values[state, other]
+                        advantage = stage_payoff(game, values, other, move) - values[state, other]
                         right[row] += weight * advantage
                         count = _append_transitions(
                             game, places, other, move, weight, columns, entries, count

@@ -6,8 +6,8 @@ from cmg_spiel.algorithms.iteration.kernels.game import (
     MIXED,
     FlatGame,
     FlatProfile,
-    payoff,
     stage_game,
+    stage_payoff,
     state_probabilities,
 )
 from cmg_spiel.algorithms.iteration.kernels.selection import select_equilibrium
@@ -41,14 +41,16 @@ def gauss_seidel_pass(
         has_changed = False
         if decider >= 0 and old != MIXED:
             move, best = _best_action(game, values, decider, first, moves)
-            kept = payoff(game, values, decider, first + old) if 0 <= old != move else best
+            kept = stage_payoff(game, values, decider, first + old) if 0 <= old != move else best
             has_changed = old < 0 or best > kept + slack
             profile.moves[state] = move if has_changed else old
             for player in range(players):
                 if player == decider:
                     earned[player] = best if has_changed else kept
                 else:
-                    earned[player] = payoff(game, values, player, first + profile.moves[state])
+                    earned[player] = stage_payoff(
+                        game, values, player, first + profile.moves[state]
+                    )
         elif greedy or old < 0 or not _is_pure_equilibrium(game, values, state, old, slack, earned):
             has_changed = _solve_stage_game(
                 game, profile, values, state, slack, greedy, seed, earned
@@ -69,7 +71,7 @@ def _best_action(
 ) -> tuple[int, float]:
     chosen, best = 0, -np.inf
     for move in range(moves):
-        paid = payoff(game, values, player, first + move)
+        paid = stage_payoff(game, values, player, first + move)
         chosen, best = move if paid > best else chosen, max(best, paid)
     return chosen, best
 
@@ -86,7 +88,7 @@ def _is_pure_equilibrium(
         count = game.counts[state, player]
         own, best = move // stride % count, -np.inf
         for action in range(count):
-            paid = payoff(game, values, player, first + (action - own) * stride)
+            paid = stage_payoff(game, values, player, first + (action - own) * stride)
             best = max(best, paid)
             if action == own:
                 earned[player] = paid

@@ -3,12 +3,12 @@
 import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.lemke_howson import lemke_howson
-from cmg_spiel.algorithms.iteration.kernels.logit_path import logit_path
+from cmg_spiel.algorithms.iteration.kernels.logit_path import logit_path_equilibrium
 from cmg_spiel.algorithms.iteration.kernels.stage import (
     action_values,
     next_joint_action,
     refine_on_support,
-    regret,
+    relative_regret,
 )
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.base.kernels import inner_kernel
@@ -47,7 +47,7 @@ def select_equilibrium(
         else:
             found = _double_oracle(payoffs, offsets, start, slacks, seed + attempt)
         values = action_values(payoffs, offsets, found)
-        gain = regret(values, offsets, found, slacks)
+        gain = relative_regret(values, offsets, found, slacks)
         if gain > 1:
             gain = refine_on_support(payoffs, offsets, found, slacks)
         distance = _UNUSABLE * gain if gain > 1 else 0.0
@@ -73,7 +73,7 @@ def _double_oracle(payoffs: Array, offsets: Array, start: Array, slacks: Array, 
     is_in = np.zeros(len(start), np.int64)
     for _ in range(len(start)):
         values, before = action_values(payoffs, offsets, mix), bounds[-1]
-        if regret(values, offsets, mix, slacks) <= 1:
+        if relative_regret(values, offsets, mix, slacks) <= 1:
             break
         moves, movers = 1, 0
         for player in range(players):
@@ -100,7 +100,7 @@ def _double_oracle(payoffs: Array, offsets: Array, start: Array, slacks: Array, 
         if distance == np.inf and movers == 2:
             found = lemke_howson(part, bounds, seed)
         elif distance == np.inf:
-            found = logit_path(part, bounds, slacks, seed)
+            found = logit_path_equilibrium(part, bounds, slacks, seed)
         mix = np.zeros(len(start))
         for action in range(len(found)):
             mix[places[action]] = found[action]

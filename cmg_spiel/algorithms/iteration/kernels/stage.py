@@ -49,7 +49,7 @@ def action_values(payoffs: Array, offsets: Array, mix: Array) -> Array:
 
 
 @inner_kernel
-def regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
+def relative_regret(values: Array, offsets: Array, mix: Array, slacks: Array) -> float:
     """Returns the largest gain from deviating from `mix`, given the action `values`. Each player's
     gain is divided by their tolerance in `slacks`, so at most 1 means an equilibrium.
     """
@@ -110,9 +110,11 @@ def normalize(offsets: Array, mix: Array) -> None:
 
 @inner_kernel
 def refine_on_support(payoffs: Array, offsets: Array, mix: Array, slacks: Array) -> float:
-    """Refines `mix` in place by Newton's method on its support, and returns its `regret`."""
+    """Refines the mixed strategies `mix` in place, by Newton's method on their support. Returns
+    their `relative_regret`, which is at most 1 for an equilibrium.
+    """
     values = action_values(payoffs, offsets, mix)
-    gain = regret(values, offsets, mix, slacks)
+    gain = relative_regret(values, offsets, mix, slacks)
     # Among ties the equations are singular, and a step may spoil what is right.
     if gain <= _RIGHT_ALREADY:
         return gain
@@ -131,4 +133,4 @@ def refine_on_support(payoffs: Array, offsets: Array, mix: Array, slacks: Array)
         values = action_values(payoffs, offsets, mix)
         if not largest > 1e-8:
             break
-    return regret(values, offsets, mix, slacks)
+    return relative_regret(values, offsets, mix, slacks)

@@ -36,7 +36,7 @@ def float64():
 def prepared(game, utility=None, **settings):
     """The logits at which PGL starts, and the loss's other arguments."""
     problem, solver = Problem(game, objectives_of(game, utility), 1e-7), cmg.PGL(**settings)
-    method = solver._method(problem)
+    method = solver._build_update_rule(problem)
     return solver._initial_logits(problem), (method.game,)
 
 

@@ -141,7 +141,7 @@ def test_ctrl_c_keeps_the_steps_since_the_last_checkpoint(monkeypatch):
         if steps:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Monitor, "advance", interrupt)
+    monkeypatch.setattr(Monitor, "advance_progress", interrupt)
     solution = cmg.solve("cmg_ipd", solver=cmg.PGL(steps=10**9))
     assert "interrupted" in solution.message
     assert solution.history[-1].step > 0
@@ -189,10 +189,10 @@ def test_memory_is_linear_in_the_transitions():
     def bytes_of(states):
         problem, solver = Problem(ring(states), (None, None), 1e-7), cmg.PGL()
         with jax.enable_x64():
-            method = solver._method(problem)
+            method = solver._build_update_rule(problem)
             state = loop.initial_state(method, solver._initial_logits(problem), 0.0, 0.0)
             used = (
-                loop.compiled_steps(state)
+                loop.compiled_take_steps(state)
                 .lower(method, state, 1, False)
                 .compile()
                 .memory_analysis()
