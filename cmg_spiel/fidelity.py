@@ -13,7 +13,11 @@ OPENING = "This is for a neighbouring game"
 
 
 def approximation_caveat(game: MarkovGame, profile: Profile, *, has_terms: bool) -> str:
-    """Returns a note on a deviator's gain in the OpenSpiel game, if the tables differ from it.
+    """Returns a caveat for a solution's message if the solved tables only approximate an OpenSpiel
+    game.
+
+    The caveat says what a deviator gains in the original game. If `has_terms`, it adds that this
+    counts rewards only.
 
     The note is empty for tables that are the game as it is played.
     """

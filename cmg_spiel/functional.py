@@ -151,7 +151,9 @@ _CACHED_PER_GAME = 8
 
 
 def _prepare(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[_JaxProblem, Any]:
-    """Returns the cached `_JaxProblem` of a game and utility, and the checked profile in JAX."""
+    """Returns the cached `_JaxProblem` of a game and utility, and the validated profile as JAX
+    arrays.
+    """
     markov = cached_markov_game(game)
     shapes = [legal.shape for legal in markov.legal]
     is_population = isinstance(markov, PopulationGame)
@@ -197,7 +199,10 @@ def _order_by_labels(policy: Any, names: Names, player: int) -> Any:
 
 
 def _build(game: MarkovGame, terms: Utility, dtype: Any, is_one: bool) -> _JaxProblem:
-    """Converts a game and its resolved terms to JAX arrays, with hard limits as penalties."""
+    """Converts a game and its resolved terms to JAX arrays, with hard limits as penalties.
+
+    `is_one` says that all players of a population use one policy.
+    """
     has_own_states = isinstance(game, PopulationGame) and population_of(game).has_own_states
     problem = problem_of(game, terms, 0.0, symmetric=is_one or has_own_states)
     tables, seats = problem.interface, len(problem.objectives)

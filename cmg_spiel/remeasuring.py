@@ -23,7 +23,9 @@ This allows for the interpolated cost of a saved `Effort`.
 
 
 def matches_game(fields: Mapping[str, Any]) -> bool:
-    """Returns whether a saved `Solution`'s occupancy, utilities and gains are true of its game.
+    """Returns whether a saved solution's occupancy, utilities and gains agree with recomputed ones.
+
+    `fields` holds the attributes of the `Solution`, among them its game.
 
     If the file could not keep a term, only the occupancy is compared.
     """

@@ -41,7 +41,11 @@ def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utili
 
 
 def _add_game_terms(terms: tuple[Term, ...], own: tuple[Term, ...]) -> tuple[Term, ...]:
-    """Returns `terms` plus the game's own terms of other types, unless `terms` has an `Effort`."""
+    """Returns the user's `terms` plus those of the game's built-in terms, `own`, that are of other
+    types.
+
+    If `terms` has an `Effort`, no built-in term is added.
+    """
     kinds = set(map(type, terms))
     return terms if Effort in kinds else (*terms, *(t for t in own if type(t) not in kinds))
 
@@ -56,5 +60,7 @@ def resolve_solver(solver: Any, game: MarkovGame) -> Any:
 
 
 def changed_settings(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
-    """Returns those (given, resolved) pairs of settings in which resolving made a new object."""
+    """Keeps those pairs (as given by the user, as resolved) whose two members are different
+    objects.
+    """
     return tuple((given, result) for given, result in pairs if given is not result)

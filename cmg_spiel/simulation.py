@@ -147,7 +147,10 @@ def _play_tables(
     steps: int | None,
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array, Array]:
-    """Returns the states, actions and rewards of a `Simulation`, and each episode's last state."""
+    """Samples episodes of a game that is not a population, from the start distribution `initial`.
+
+    Returns the `states`, `actions` and `rewards` of a `Simulation`, and each episode's last state.
+    """
     tables, is_over = tables_of(game), fidelity.terminal_states(game)
     played = tables.moves.probability_matrix(profile)
     states = np.repeat(np.arange(game.num_states), np.diff(played.indptr))
@@ -178,7 +181,9 @@ def _check_memory(game: MarkovGame, episodes: int, steps: int) -> tuple[int, int
 
 
 def _surely_ends(chain: Matrix, initial: Array, is_over: Array) -> bool:
-    """Returns whether a Markov chain can reach an end from every state that it can reach."""
+    """Returns whether a Markov chain from `initial` reaches a state of `is_over` with probability
+    1.
+    """
     return bool(reached_from(chain.T, is_over)[reached_from(chain, initial > 0)].all())
 
 

@@ -109,7 +109,10 @@ def load_solution(path: PathLike, *, game: GameLike | None = None) -> Solution:
 
 
 def _recompute_prices(solution: Solution) -> tuple[Array, ...]:
-    """Returns the limits' prices for an old file that has none, or NaN if a term is missing."""
+    """Recomputes the limits' prices for a solution from an old file that did not store them.
+
+    They are NaN if the file could not keep one of the terms.
+    """
     game, profile = solution.game, solution.profile
     caps = [
         sum(isinstance(term, Cap) for term in parts_of(entry))

@@ -102,7 +102,8 @@ def solve_as_played(
     time_limit: float | None = None,
     **settings: Any,
 ) -> tuple[Solution, driver.Outcome]:
-    """Solves a game as `solve` does, without warning, and also returns the run's outcome.
+    """Solves a game as `solve` does, but issues no warning. Returns the solution and the run's
+    outcome.
 
     Args:
         builders: Functions that build the game. The last builds it as it is played. If there are
@@ -124,7 +125,10 @@ def solve_as_played(
 
 
 def _certify_with_time_limit(solution: Solution) -> Solution | None:
-    """Returns a solution with its gains under the game's time limit, or None if they are too large.
+    """Checks that a solution is still an equilibrium when the game's limit on episode length
+    applies.
+
+    Returns the solution with its gains under that limit, or None if they exceed the tolerance.
 
     The solution was found for the game without that limit.
     """
@@ -141,7 +145,9 @@ def _certify_with_time_limit(solution: Solution) -> Solution | None:
 
 
 def warn_unless_converged(solution: Solution) -> Solution:
-    """Returns a solution with its caveat, and warns if it has not converged.
+    """Issues a `ConvergenceWarning` unless the solution has converged, and returns the solution.
+
+    Its message first gets the note of `with_caveat`.
 
     The warning points at the caller of the public function that calls this.
     """
@@ -151,7 +157,8 @@ def warn_unless_converged(solution: Solution) -> Solution:
 
 
 def with_caveat(solution: Solution) -> Solution:
-    """Returns a solution whose message says if its tables differ from the OpenSpiel game.
+    """Returns the solution with a note in its message if its tables only approximate the OpenSpiel
+    game.
 
     It replaces an earlier caveat, since games with other time limits share their tables.
     """
@@ -172,7 +179,10 @@ def solve_silently(
     start: "PolicyLike | None" = None,
     symmetric: bool | None = None,
 ) -> tuple[Solution, driver.Outcome]:
-    """Solves a game without adding a caveat or warning, and also returns the run's outcome."""
+    """Solves a game, and returns the solution and the run's outcome. The arguments are `solve`'s.
+
+    It issues no warning, and adds no note that the tables only approximate an OpenSpiel game.
+    """
     seconds = clock.seconds_of(time_limit)
     tolerance = checks.number("tolerance", tolerance, above=0)
     symmetric = checks.switch("symmetric", symmetric)
@@ -310,7 +320,12 @@ def evaluate(
 def _worst_start_deviations(
     game: MarkovGame, profile: Profile, utility: Utility, found: list[Deviation]
 ) -> list[Deviation]:
-    """Returns the deviations with `worst_gain` from a separate evaluation of each start state."""
+    """Evaluates the profile from each start state, and returns `found` with each player's worst
+    case.
+
+    Each deviation gets the largest gain over the start states, and the best response from that
+    state.
+    """
     worst, by_start = list(found), []
     for state in np.flatnonzero(interface_of(game).timed.any(axis=0)).tolist():
         if clock.current().is_overdue():

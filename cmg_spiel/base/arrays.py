@@ -123,7 +123,7 @@ def hstack(blocks: Sequence[Sparse]) -> Sparse:
 
 
 def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
-    """Returns a sparse matrix of `count` rows, with row k of `matrix` in row `places[k]`.
+    """Returns a sparse matrix of `count` rows, whose row `places[k]` is row k of `matrix`.
 
     `places` must be increasing. All other rows are zero.
     """

@@ -45,7 +45,10 @@ def special_functions(array: Tensor) -> Any:
 
 
 def total(array: Tensor, axis: int = -2) -> Tensor:
-    """Returns the sum along an axis, by default the action axis of an `[..., A, N]` array."""
+    """Returns the sum along an axis, in NumPy or JAX.
+
+    The default is the action axis of an `[..., A, N]` array.
+    """
     if is_numpy(array) or not is_unrolled(array, axis):
         return array.sum(axis)
     xp = namespace(array)

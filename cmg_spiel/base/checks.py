@@ -24,7 +24,9 @@ def number(
     above: float = -math.inf,
     allow_inf: bool = False,
 ) -> float:
-    """Returns `value` as a float, or raises InputError unless it is finite and within the bounds.
+    """Validates the argument `name` as a finite real number, and returns it as a float.
+
+    Raises InputError unless `value >= minimum` and `value > above`.
 
     With `allow_inf`, positive infinity passes too.
     """
@@ -90,7 +92,9 @@ def float_array(name: str, value: Any) -> Array:
 
 
 def mask(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """Returns `value` as a new boolean array, or raises InputError unless it is 0/1 of `shape`."""
+    """Validates the argument `name` as an array of 0s and 1s of `shape`, and returns a boolean
+    copy.
+    """
     is_boolean = isinstance(value, np.ndarray) and value.dtype == bool
     array = value if is_boolean else float_array(name, value)
     if array.shape != shape:
@@ -118,7 +122,10 @@ def distinct_names(name: str, given: Any, count: int, prefix: str) -> tuple[str,
 
 
 def suggestion(given: str, choices: Iterable[str]) -> str:
-    """Returns a "Did you mean" sentence for a misspelled name, or else lists the first choices."""
+    """Returns "Did you mean ...?" with the valid name nearest to `given`, for an error message.
+
+    If none of `choices` is near, the sentence lists the first twelve.
+    """
     options = list(choices)
     by_folded = {option.casefold(): option for option in reversed(options)}
     nearest = difflib.get_close_matches(given.casefold()[:200], by_folded, n=1)

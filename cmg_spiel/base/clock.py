@@ -43,7 +43,9 @@ class Deadline:
 
     @property
     def cause(self) -> str:
-        """Why the run was cut short, as words for a message, such as "was interrupted"."""
+        """The reason for stopping early, for a message: "reached its time_limit" or "was
+        interrupted".
+        """
         return "reached its time_limit" if self.has_run_out else "was interrupted"
 
     @property
@@ -57,7 +59,8 @@ class Deadline:
             raise KeyboardInterrupt if self._was_stopped else OutOfTime
 
     def is_overdue(self) -> bool:
-        """Returns whether the grace period is over too, in which case the caller must stop early.
+        """Returns whether both the deadline and its grace period have passed, so the caller must
+        stop.
 
         A true result sets `was_cut_short`.
         """
@@ -108,7 +111,10 @@ def until(time_of_day: float) -> contextlib.AbstractContextManager[Deadline]:
 
 @contextlib.contextmanager
 def grace_period() -> Iterator[None]:
-    """Lets the block run until the grace period ends, when a `check` leaves the block silently."""
+    """Runs the block with the deadline moved to the end of the grace period.
+
+    If that time passes, the `OutOfTime` from `Deadline.check` ends the block and is suppressed.
+    """
     outer = current()
     with with_time_limit(outer.seconds_left + outer.grace) as inner, contextlib.suppress(OutOfTime):
         inner.grace, end = 0.0, inner._end

@@ -80,7 +80,10 @@ class _Ellpack(NamedTuple):
 
 
 def _row_sums(vector: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
-    """Returns the product of one ELLPACK bucket with the last axis of `vector`."""
+    """Multiplies one bucket of an ELLPACK matrix with the last axis of `vector`.
+
+    `columns` and `entries` are the bucket's `[width, rows]` column indices and values.
+    """
     if math.prod(vector.shape[:-1]) < _MIN_BATCH or len(columns) == 1:
         return dot(entries, _gather(vector, columns))
     # With the batch last, one index fetches a whole vector. The loop makes XLA store it that way.
@@ -146,7 +149,11 @@ class DeviceMap:
 
     @classmethod
     def of(cls, host: Product, is_cpu: bool) -> "DeviceMap":
-        """Converts a NumPy `Product` or `Gather` to the format for a CPU or an accelerator."""
+        """Converts the NumPy linear map `host` to a `DeviceMap`.
+
+        If `is_cpu`, the transpose of a large gather is stored as a scatter-add, which is faster
+        there.
+        """
         if not isinstance(host, Gather):
             forward = _Ellpack.of(host.matrix)
         else:
@@ -166,7 +173,11 @@ class DeviceMap:
 
 
 def _apply(array: Tensor, *leaves: Tensor, tree: Any, transposed: bool) -> Tensor:
-    """Computes the `sparse_product` primitive: a `DeviceMap` or its transpose times an array."""
+    """Implements the `sparse_product` primitive: multiplies `array` by a `DeviceMap` or its
+    transpose.
+
+    `leaves` and `tree` are that map as a flattened pytree.
+    """
     matrix = jax.tree.unflatten(tree, leaves)
     if not transposed:
         return matrix.forward.times(array).reshape(*array.shape[:-1], *matrix.shape)
@@ -237,7 +248,9 @@ def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
 
 
 def device_with_memory(size: float) -> Any:
-    """Returns None, meaning JAX's default device, if that has `size` bytes, and else the CPU."""
+    """Chooses a device for `size` bytes: None (JAX's default device) if they fit there, else the
+    CPU.
+    """
     capacity = (default_device().memory_stats() or {}).get("bytes_limit", math.inf)
     return None if size <= capacity else jax.local_devices(backend="cpu")[0]
 

@@ -46,7 +46,7 @@ class Product:
 
 
 class Gather(Product):
-    """The `LinearMap` from `vector` to `vector[..., index]`.
+    """The `LinearMap` that selects entries by index: it maps `vector` to `vector[..., index]`.
 
     Args:
         size: The length of the vector.
@@ -69,7 +69,11 @@ class Gather(Product):
 
 
 def _times(matrix: Sparse, array: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
-    """Returns the product of a sparse matrix with a batch of vectors, as `[*batch, *shape]`."""
+    """Multiplies a sparse matrix with each vector in `array`, whose leading axes have the shape
+    `batch`.
+
+    The result has the shape `[*batch, *shape]`.
+    """
     vectors = array.reshape(math.prod(batch), matrix.shape[1])
     # SciPy's product with several vectors pays only where there are more than a few.
     is_few = 1 < len(vectors) < 5
@@ -78,7 +82,9 @@ def _times(matrix: Sparse, array: Array, batch: tuple[int, ...], shape: tuple[in
 
 
 def buckets(*lengths: Array) -> list[Array]:
-    """Returns the indices of items in a few groups of similar size, which are cheap to pad.
+    """Groups items of similar size, so that padding each group to its largest item wastes little.
+
+    Returns one array of item indices per group.
 
     Each argument holds the items' lengths along one axis.
     """

@@ -55,7 +55,9 @@ class Placement:
         self._steps, self._may_compile = expected_steps, may_compile and _may_use_jax.get()
 
     def use_an_accelerator(self, size: float) -> None:
-        """Moves the arrays to an accelerator, if one has `size` bytes and the steps are large."""
+        """Moves the arrays to a GPU or TPU, if one has `size` bytes of memory and the steps are
+        large.
+        """
         # Without a plugin there is only the CPU, which spares importing JAX.
         may_have_one = "jax" in sys.modules or importlib.util.find_spec("jax_plugins")
         if self._entries >= LARGE and may_have_one and _may_use_jax.get():
@@ -69,7 +71,7 @@ class Placement:
 
     @property
     def step_work(self) -> float:
-        """The estimated seconds that one step takes where the arrays now are."""
+        """The estimated seconds that one step takes on the present backend and device."""
         if self._device is None:
             return 4e-6 * self._operations + 2e-9 * self._entries
         return (
@@ -83,7 +85,9 @@ class Placement:
         return _STEPS_AT_ONCE if self._is_accelerated else 1
 
     def chunks(self, steps: int) -> list[int]:
-        """Splits a number of steps into calls short enough to notice Ctrl-C and the time limit."""
+        """Splits `steps` into the step counts of several calls, each short enough to notice Ctrl-C
+        in time.
+        """
         size = max(int(_MAX_CALL_SECONDS / self.step_work), 1)
         return [min(size, steps - done) for done in range(0, steps, size)]
 

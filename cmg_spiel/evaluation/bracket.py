@@ -31,7 +31,10 @@ def expected_gain(initial: Array, gains: Array) -> float:
 
 
 class Bracket:
-    """Bounds on a player's best utility: `response` attains `floor`, and none exceeds `ceiling`.
+    """A lower and an upper bound on the utility of a player's best response.
+
+    The policy `response` attains the lower bound `floor`. No policy exceeds the upper bound
+    `ceiling`.
 
     Args:
         scale: The player's reward range.
@@ -52,12 +55,14 @@ class Bracket:
         self._relative_gap = self._initial_floor = 0.0
 
     def set_relative_gap(self, relative_gap: float) -> None:
-        """Lets the bracket close once its gap is this share of the gain over the present floor."""
+        """Accepts a gap between the bounds of `relative_gap` times the lower bound's rise from now
+        on.
+        """
         self._relative_gap, self._initial_floor = relative_gap, self.floor
 
     @property
     def is_closed(self) -> bool:
-        """Whether the two bounds are close enough, or the ceiling low enough, to stop."""
+        """Whether the search can stop: the bounds nearly meet, or the upper bound is low enough."""
         allowed = (
             self._relative_gap * (self.floor - self._initial_floor) if self._relative_gap else 0.0
         )
@@ -69,7 +74,8 @@ class Bracket:
         return self.ceiling - self.floor
 
     def try_response(self, policy: Array) -> Array:
-        """Raises the lower bound to a policy's utility if higher, and returns its occupancy.
+        """Evaluates a candidate best response, keeps it if it is the best so far, and returns its
+        occupancy.
 
         Infinite entries of that occupancy, where play stays for ever, are returned as 0.
         """
@@ -84,7 +90,8 @@ class Bracket:
     def bound_from_policy(
         self, constant: float, linear: Array, mix: Array, policy: Array, occupancy: Array
     ) -> Array:
-        """Lowers the ceiling by solving the MDP with an affine majorant in place of the terms.
+        """Tightens the upper bound by solving the MDP with an affine majorant in place of the
+        terms.
 
         Args:
             constant, linear: The majorant `constant + linear . occupancy`.
@@ -105,7 +112,11 @@ class Bracket:
         return best
 
     def bound_from_values(self, constant: float, linear: Array, mix: Array, values: Array) -> None:
-        """Lowers the ceiling by an affine majorant of the terms and a guess at the optimal values.
+        """Tightens the upper bound from estimated optimal `values` and an affine majorant of the
+        terms.
+
+        The majorant is `constant + linear . occupancy`, and `mix` holds the multipliers that it was
+        built from.
 
         The bound holds for any guess. For a good guess, it takes only one Bellman backup.
         """
@@ -114,6 +125,8 @@ class Bracket:
         self._lower_ceiling(constant + best, mix)
 
     def _lower_ceiling(self, ceiling: float, mix: Array) -> None:
-        """Keeps an upper bound and its multipliers, if the bound is the lowest so far."""
+        """Stores the upper bound `ceiling` and its multipliers `mix`, if it is the lowest bound so
+        far.
+        """
         if ceiling < self.ceiling:
             self.ceiling, self.mix = ceiling, mix

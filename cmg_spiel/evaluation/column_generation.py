@@ -17,14 +17,18 @@ _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_toleranc
 
 
 def is_applicable(bracket: Bracket) -> bool:
-    """Returns whether a bracket's terms are piecewise linear, with no temperature or shocks."""
+    """Returns whether column generation applies: piecewise linear terms, no temperature, no shocks.
+    """
     objective = bracket.objective
     is_curved = objective.entropy or objective.squares.shape[1] or objective.functions
     return not (is_curved or bracket.problem.is_smooth)
 
 
 def narrow(bracket: Bracket, policy: Array) -> None:
-    """Narrows a bracket by column generation from `policy`, until it closes or columns run out."""
+    """Tightens the bounds on a player's best utility by column generation, starting from `policy`.
+
+    It stops when the bounds meet, when no new column is found, or at `_MAX_COLUMNS`.
+    """
     objective, columns = bracket.objective, [bracket.try_response(policy)]
     while len(columns) < _MAX_COLUMNS and (master := _solve_master(bracket, np.array(columns))):
         clock.current().check()
@@ -43,7 +47,9 @@ def narrow(bracket: Bracket, policy: Array) -> None:
 
 
 def _solve_master(bracket: Bracket, columns: Array) -> tuple[Array, Array] | None:
-    """Solves the master LP, and returns the columns' weights and the dual mix over the pieces.
+    """Solves the master LP, which finds the best mixture of the occupancies in `columns`.
+
+    Returns the mixture's weights, and the dual multipliers of the terms' affine pieces.
 
     It returns None if the LP solver fails.
     """

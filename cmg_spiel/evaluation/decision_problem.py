@@ -22,7 +22,7 @@ _SPARSE_SWEEPS = 30
 
 
 class DecisionProblem(MDP):
-    """An `MDP` with methods that find a best policy and bound what it gains."""
+    """An `MDP` with policy iteration, and with upper bounds on the gain from switching policy."""
 
     def best_policy(self, policy: Array, rewards: Array) -> Array:
         """Returns an optimal policy for these rewards, by policy iteration from `policy`."""
@@ -33,7 +33,8 @@ class DecisionProblem(MDP):
     def improvement(
         self, policy: Array, rewards: Array, guess: Array | None = None, enough: float = 0.0
     ) -> tuple[Array, Array]:
-        """Returns an optimal policy, and `[S]` upper bounds on the utility it gains over `policy`.
+        """Returns an optimal policy, and for each start state an upper bound on its gain over
+        `policy`.
 
         The bounds include the remaining Bellman residual. With discount 1 they include that
         residual and the rounding error for every step of an episode.
@@ -58,7 +59,8 @@ class DecisionProblem(MDP):
         return best, tables.units[0] * gains
 
     def can_bound_from(self, values: Array) -> bool:
-        """Returns whether one Bellman backup of these `[S]` values gives a valid bound.
+        """Returns whether one Bellman backup of these `[S]` values yields a valid bound on the
+        optimum.
 
         That needs only finite values and a discount that is not too close to 1.
         """
@@ -66,7 +68,7 @@ class DecisionProblem(MDP):
         return bool(is_discounted and np.isfinite(values).all())
 
     def utility_bound(self, rewards: Array, values: Array, enough: float) -> float:
-        """Returns an upper bound on the utility of every policy, from any `[S]` values `W`.
+        """Returns an upper bound on the optimal utility, from any estimate `W` of the `[S]` values.
 
         With `T` the Bellman operator, no policy exceeds
         `(1 - discount) * initial . W + max(T W - W)` (Puterman, section 6.6). If that is above
@@ -82,7 +84,8 @@ class DecisionProblem(MDP):
         return float(min(bound, tables.sources[0] @ (values + value_gains) + residual + error))
 
     def gain_bound(self, policy: Array, rewards: Array, values: Array) -> tuple[Array, float]:
-        """Returns the greedy policy for values `W`, and a bound on the gain over `policy`.
+        """Returns the greedy policy for the values `W`, and a bound on any policy's gain over
+        `policy`.
 
         With `T` the Bellman operator and `T_pi` that of the policy, the bound is
         `max(T W - W) - min(T_pi W - W)`. It holds from every start state.
@@ -92,7 +95,11 @@ class DecisionProblem(MDP):
         return best, float(residuals.max() - own.min() + 2 * error)
 
     def _bellman_backup(self, rewards: Array, values: Array) -> tuple[Array, Array, Array, float]:
-        """Returns the advantages over values `W`, the greedy policy, `T W - W`, and its error."""
+        """Applies the Bellman operator `T` once to the state values `W`.
+
+        Returns the advantages by choice, the greedy policy, the `[S]` residuals `T W - W`, and a
+        bound on their numerical error.
+        """
         advantages = self._advantages(rewards, values)
         best, residuals = self.greedy(advantages)
         size = np.abs(values).max() + np.abs(rewards[best > 0]).max() + self.shocks.size
@@ -134,11 +141,15 @@ class DecisionProblem(MDP):
         return best, value_gains, max(residuals.max(), 0.0) + self._shock_error(new_advantages)
 
     def _shock_error(self, advantages: Array) -> float:
-        """Returns the most that the greedy step loses in a state by tabulated costs of effort."""
+        """Bounds the payoff that the greedy policy loses in a state because effort costs are
+        tabulated.
+        """
         return self.shocks.error_bound(self.choices, advantages)
 
     def _backward_induction(self, rewards: Array, layers: list[Array]) -> Array:
-        """Returns the `[S]` optimal values of an acyclic game, given its layers, last first.
+        """Returns the `[S]` optimal values of an acyclic MDP, by backward induction.
+
+        `layers` holds arrays of states in reverse topological order.
 
         The values are too low where play can stay in a state and gains by staying.
         """
@@ -162,5 +173,7 @@ class DecisionProblem(MDP):
         return advantages * tables.timed[0][states] if tables.ended.any() else advantages
 
     def _greedy_values(self, advantages: Array) -> Array:
-        """Returns the greedy policy's `[S]` expected advantage, less the policy's cost."""
+        """Returns `[S]`: each state's largest advantage, or under shocks or a temperature its soft
+        maximum.
+        """
         return self.greedy(advantages)[1] if self.is_smooth else self.choices.maxima(advantages)

@@ -37,12 +37,18 @@ class Figures:
     """Pairs of a utility or solver as the user gave it and as it was resolved into numbers."""
 
     def _resolved_form(self, given: Any) -> Any:
-        """Returns a utility or solver as it was resolved, whatever the user changed since."""
+        """Returns the snapshot of the utility or solver `given` that was taken when the result was
+        computed.
+
+        Later changes to the user's arrays and functions do not affect that snapshot.
+        """
         return next((resolved for own, resolved in self._resolved if own is given), given)
 
     @property
     def _terms(self) -> Utility:
-        """The result's `utility`, as it was resolved into numbers."""
+        """The result's `utility`, with its functions and selections evaluated as at the time of the
+        run.
+        """
         return self._resolved_form(self.utility)
 
     @functools.cached_property
@@ -133,7 +139,10 @@ class Figures:
 
 
 def stochastic_tables(game: MarkovGame, consequence: str) -> GameInterface:
-    """Returns the game's tables, or raises InputError unless its transitions are probabilities."""
+    """Returns the game's tables, or raises InputError unless its transitions are probabilities.
+
+    `consequence` ends the error's message, as in "has no long run".
+    """
     if not has_proper_rows(tables := interface_of(game)):
         raise InputError(f"A game whose transitions are no probabilities {consequence}.")
     return tables

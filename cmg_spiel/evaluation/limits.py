@@ -50,7 +50,8 @@ class Violation(NamedTuple):
 
     @property
     def is_at_its_lowest(self) -> bool:
-        """Whether the player's frequency is already the lowest attainable, within the tolerance."""
+        """Whether the player already keeps the limited frequency as low as they can, up to `slack`.
+        """
         return self.frequency <= self.lowest + self.slack
 
 
@@ -83,7 +84,11 @@ def describe_violations(
 def most_feasible_plan(
     tables: Tables, objectives: Sequence[Objective | None], violation: Violation
 ) -> tuple[Profile, float]:
-    """Returns the pure profile that minimizes a violated limit's frequency, and that frequency."""
+    """Returns the deterministic profile with which all players jointly minimize a limit's
+    frequency.
+
+    The limit is that of `violation`. The minimal frequency is the second result.
+    """
     objective = objectives[violation.player]
     assert objective
     coefficients = objective.by_move(objective.coefficients(violation.limit))
@@ -116,7 +121,10 @@ def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
 def weight_above(
     game: GameInterface, objectives: Sequence[Objective | None], prices: Sequence[Array]
 ) -> float:
-    """Returns the least penalty weight of `weights_for` that is twice every price, or the last."""
+    """Returns a penalty weight for the hard limits that is at least twice each of their `prices`.
+
+    It is the smallest such weight of `weights_for`, or the largest weight if none is enough.
+    """
     scales, weights = scales_of(game, objectives), np.array(weights_for(objectives))
     relative_prices = [
         price / scales[each.player] * abs(limit.unit)
@@ -153,7 +161,9 @@ def violations(
     occupancy: Array | None = None,
     response: Array | None = None,
 ) -> list[Violation]:
-    """Returns one player's violations of the hard limits in `objective`, which has no penalty yet.
+    """Returns one player's violations of their hard limits under a profile.
+
+    `objective` must still hold the limits as hard, and not as penalties.
 
     Args:
         occupancy: The player's `[S, A_i]` under the profile, if it is known.
@@ -177,7 +187,8 @@ def violations(
         return max(mean, 0.0) if coefficients.min() >= 0 else mean
 
     def is_reachable(coefficients: Array) -> bool:
-        """Returns whether play can incur the cost at all, going by the transition graph.
+        """Returns whether play reaches a choice with a nonzero cost, by a search of the transition
+        graph.
 
         The occupancy cannot tell, since rounding may make it positive in an unreached state.
         """

@@ -53,7 +53,8 @@ def improvement(problem: MDP, policy: Array, rewards: Array) -> tuple[Array, Arr
 def _solve(
     problem: MDP, policy: Array, rewards: Array, *, with_bound: bool
 ) -> tuple[Array, Array, Array]:
-    """Returns an optimal policy, its values, and a correction that makes those an upper bound.
+    """Returns an optimal policy, its `[S]` values, and what to add to them for a rigorous upper
+    bound.
 
     Without `with_bound`, the correction is not computed.
     """
@@ -103,7 +104,10 @@ class _Advantages:
 
 
 def _policy_iteration(problem: MDP, policy: Array, rewards: Array) -> tuple[Array, Array]:
-    """Returns the best policy that rounding can discern, and its values. `policy` must end."""
+    """Returns a policy that is optimal up to rounding error, and its values.
+
+    The initial `policy` must have finite values: with discount 1, it must reach the end.
+    """
     tables, choices, advantages_of = problem.tables, problem.choices, _Advantages(problem.tables)
     may_sweep = sparse.issparse(tables.transitions) and not problem.is_smooth
 
@@ -142,7 +146,10 @@ def _policy_iteration(problem: MDP, policy: Array, rewards: Array) -> tuple[Arra
 
 
 def _shortest_path_policy(problem: MDP, policy: Array, advantages: Array, gains: Array) -> Array:
-    """Returns a policy that takes the cheapest path to a state that gains, where that pays.
+    """Returns `policy` redirected along shortest paths to the states in which it can be improved.
+
+    A choice's length is its negative advantage. A path is taken only if the improvement at its end,
+    in `gains`, exceeds its length.
 
     With deterministic transitions this is optimal at once, whereas sweeps advance by one state
     each.
@@ -158,7 +165,7 @@ def _shortest_path_policy(problem: MDP, policy: Array, advantages: Array, gains:
 
 
 def _upper_correction(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
-    """Returns `[S]` numbers that, added to `values`, provably bound the value of every policy.
+    """Returns an `[S]` correction such that `values + correction` is at least the optimal values.
 
     `policy` should be nearly optimal. The result is inf if no bound could be verified.
     """

@@ -36,7 +36,9 @@ class Hint(NamedTuple):
 
 
 def bound_by_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
-    """Lowers a bracket's ceiling by the terms' tangent at an occupancy: the Frank-Wolfe gap."""
+    """Tightens a bracket's upper bound by linearizing the terms at `occupancy` (the Frank-Wolfe
+    gap).
+    """
     objective = bracket.objective
     levels = occupancy @ objective.pieces + objective.offsets
     # A tangent at an occupancy near 0 is steep, and would give a loose bound.
@@ -50,7 +52,11 @@ def bound_by_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
 
 
 def narrow(bracket: Bracket, hint: Hint) -> None:
-    """Tightens a bracket's lower bound by a hint's policy, and its upper bound by the majorant."""
+    """Tightens both bounds on a player's best utility from a solver's hint.
+
+    The hint's policy gives a lower bound, and its multipliers give an affine majorant of the terms
+    and so an upper bound.
+    """
     if not all(np.isfinite(part).all() for part in hint[:4]):
         return
     # The bound needs distributions, whatever the hint holds.
@@ -72,7 +78,10 @@ def narrow(bracket: Bracket, hint: Hint) -> None:
 
 
 def _majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:
-    """Returns a constant and coefficients by choice of an affine function above the terms."""
+    """Returns an affine upper bound on the terms, `constant + linear . occupancy`, as that pair.
+
+    It consists of the terms' tangents at the hint's point.
+    """
     objective, centres, mix = bracket.objective, hint.statistics, hint.mix
     anchor = np.exp(np.maximum(hint.log_occupancy, _LOG_FLOOR))
     # The tangent of -x log x at a is a - x (log a + 1).

@@ -61,7 +61,9 @@ class MDP:
         return player_values(tables, 0, tables.chain_of(policy), expected * tables.timed[0], guess)
 
     def greedy(self, advantages: Array) -> tuple[Array, Array]:
-        """Returns the greedy policy for some advantages, and its `[S]` expected advantage.
+        """Returns the greedy policy for advantages by choice, and its `[S]` expected advantage.
+
+        The KL penalty is deducted from that expectation, and the expected shock is added.
 
         The policy's cost is deducted. Without a temperature or shocks, the first best action is
         taken.

@@ -56,15 +56,26 @@ class EndComponentQuotient:
         )
 
     def by_choice(self, values: Array) -> Array:
-        """Maps a vector by original choice to the reduced choices, with 0 for staying."""
+        """Returns the entries of a vector by original choice that belong to the reduced MDP's
+        choices.
+
+        The added choices, which stay in an end component for ever, get 0.
+        """
         return np.where(self._origins < 0, 0.0, values[self._origins])
 
     def by_state(self, values: Array, if_infinite: float) -> Array:
-        """Maps reduced states' values to the original states; `if_infinite` to those left out."""
+        """Expands the reduced MDP's state values to the original states.
+
+        States that were left out, since every policy there may pay for ever, get `if_infinite`.
+        """
         return np.where(self._is_infinite, if_infinite, values[self._nodes])
 
     def ending_policy(self, policy: Array) -> Array:
-        """Returns a pure reduced policy that surely ends, as close to `policy` as that allows."""
+        """Returns a deterministic policy of the reduced MDP that reaches the end with probability
+        1.
+
+        It takes the likeliest action of the original MDP's `policy` wherever that leads to the end.
+        """
         tables, weights = self.tables, self.by_choice(policy)
         choices = tables.moves.choices[0]
         chosen = np.lexsort((-weights, choices.states))[choices.starts[:-1]]
@@ -77,7 +88,10 @@ class EndComponentQuotient:
         return 1.0 * np.bincount(chosen, minlength=choices.size)
 
     def lifted(self, policy: Array, elsewhere: Array) -> Array:
-        """Maps a reduced policy to the original MDP, with `elsewhere` where no action matters."""
+        """Converts a policy of the reduced MDP to a policy of the original MDP.
+
+        States that have ended or were left out keep the original policy `elsewhere`.
+        """
         original, choices = self._original, self._original.moves.choices[0]
         lifted = np.zeros(choices.size)
         lifted[self._origins[self._origins >= 0]] = policy[self._origins >= 0]

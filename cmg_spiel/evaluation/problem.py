@@ -58,12 +58,12 @@ class Problem:
 
     @property
     def has_shared_limits(self) -> bool:
-        """Whether several seats share a limit, and so must pay one price."""
+        """Whether some limit is shared by several seats, which must then pay one common price."""
         return any(each and each.shares for each in self.objectives)
 
     @functools.cached_property
     def interface(self) -> GameInterface:
-        """The game as the evaluator sees it, with one player for each of the `objectives`."""
+        """The game's numerical tables, with one player for each seat."""
         game = interface_of(self.game)
         is_one = len(self.objectives) < game.num_players
         return population_of(self.game).with_one_seat() if is_one else game
@@ -79,7 +79,9 @@ class Problem:
         return tuple(by_seat) * (self.game.num_players // len(by_seat))
 
     def seated(self, profile: Profile) -> Profile:
-        """Returns a profile by seat: the players' mean policy if one seat stands for all."""
+        """Reduces a profile to one policy per seat. If one seat stands for all, that is the mean
+        policy.
+        """
         if len(self.objectives) == len(profile):
             return profile
         return profile[:1] if is_symmetric(profile) else (np.mean(profile, axis=0),)
@@ -96,7 +98,9 @@ class Problem:
 
     @functools.cached_property
     def pass_work(self) -> float:
-        """The estimated seconds of one player's Bellman backup plus one policy evaluation."""
+        """The estimated seconds that one Bellman backup plus one policy evaluation take for one
+        player.
+        """
         tables, entries = self.interface, self.interface.num_transitions
         return 1e-5 + 3e-9 * entries + 1.5e-8 * tables.num_moves + 1e-6 * tables.num_states
 
@@ -107,12 +111,14 @@ class Problem:
 
     @property
     def least_evaluation_work(self) -> float:
-        """The estimated seconds of an evaluation that stops at its first, loose bounds."""
+        """The estimated seconds of the quickest evaluation of a profile, which gives only loose
+        bounds.
+        """
         return 4 * (self.interface.num_players + 1) * self.pass_work
 
     @property
     def evaluation_work(self) -> float:
-        """The estimated seconds of one exact evaluation of a profile."""
+        """The estimated seconds that one exact evaluation of a profile takes."""
         each = [30 if own and own.needs_occupancy else 3 for own in self.objectives]
         return sum(each) * (2e-4 + 3 * self.pass_work)
 

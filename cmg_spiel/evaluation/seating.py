@@ -21,7 +21,7 @@ def problem_of(
     symmetric: bool | None = None,
     priors: Sequence[Profile] = (),
 ) -> Problem:
-    """Returns the `Problem` of solving a game under resolved terms.
+    """Builds the `Problem` that a solver receives, from a game and its resolved terms.
 
     By default a population gets one seat, unless its terms, the start or a prior are asymmetric.
     """
@@ -43,7 +43,10 @@ def problem_of(
 
 
 def evaluation_problem(game: MarkovGame, terms: Utility, profile: Profile) -> Problem:
-    """Returns the `Problem` of evaluating a profile, with one seat if all is symmetric."""
+    """Builds the `Problem` for evaluating a profile.
+
+    A population gets one seat if all players have equal policies and equal terms.
+    """
     is_one = isinstance(game, PopulationGame) and is_symmetric(profile)
     seats = 1 if is_one and are_equal(per_player(terms, game.num_players)) else None
     return Problem(game, objectives_of(game, terms, seats=seats), 0.0, terms)

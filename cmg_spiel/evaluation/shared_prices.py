@@ -30,7 +30,7 @@ def common_price_deviations(
     search: ResponseSearch,
     estimates: SolverEstimates | None,
 ) -> list[Deviation]:
-    """Returns the deviations `found`, with gains and prices at the best common prices.
+    """Recomputes the deviations `found` with one common price for each shared limit.
 
     The best prices are those at which the largest relative gain is least.
     """
@@ -74,7 +74,7 @@ def common_price_deviations(
 
 
 def _minimize_cuts(cuts: Array, least: float) -> Array | None:
-    """Returns the multipliers that minimize the highest cutting plane, by linear programming.
+    """Returns the multipliers in [0, 1] that minimize the maximum of the cutting planes, by an LP.
 
     Each row of `cuts` holds an affine function's gradient, followed by its constant. The result is
     None unless the minimum is well below `least`, the lowest gain so far.

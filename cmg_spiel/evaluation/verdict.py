@@ -33,7 +33,7 @@ _SHOCK_UNIT = 1e-6
 
 
 class Verdict(NamedTuple):
-    """The evaluator's judgement of a solver's profile. Gains are shares of the reward range."""
+    """The evaluator's result for one profile. Its gains are shares of the reward range."""
 
     profile: Profile
     evaluation: Evaluation
@@ -55,7 +55,9 @@ class Verdict(NamedTuple):
         return max(self.rank, self.gain_in_play)
 
     def finding(self, problem: Problem, target: Target) -> tuple[bool, str]:
-        """Returns whether the profile meets the solver's target, and a clause that says why."""
+        """Returns whether the profile has converged to `target`, and a clause for the result's
+        message.
+        """
         where = f" at temperature {target.temperature:g}" if target.temperature else ""
         if self.is_priced:
             where += _AT_ONE_PRICE
@@ -74,7 +76,10 @@ def judge(
     search: ResponseSearch,
     estimates: SolverEstimates | None = None,
 ) -> Verdict:
-    """Evaluates a solver's profile, in the game itself and under the target's temperature."""
+    """Evaluates a solver's profile exactly, and returns the `Verdict`.
+
+    If `target` has a temperature, the verdict's gains include its KL penalty.
+    """
     game, objectives = problem.interface, problem.objectives
     occupancy, is_priced = occupancies(game, profile), False
     found = deviations(game, objectives, profile, occupancy, search, estimates=estimates)
@@ -97,7 +102,7 @@ def judge(
 
 
 def is_surely_worse(problem: Problem, target: Target, profile: Profile, other: Verdict) -> bool:
-    """Returns whether a profile is surely more exploitable than `other`, and not converged.
+    """Returns whether `profile` is certainly unconverged and more exploitable than that of `other`.
 
     It tries only the best responses to the other profile, which costs a fraction of an evaluation.
     """
@@ -111,13 +116,17 @@ def is_surely_worse(problem: Problem, target: Target, profile: Profile, other: V
 
 
 def _gain_units(problem: Problem) -> Array:
-    """Returns the `[n]` units of the tolerance: the reward range, or 1e-6 of the shocks if more."""
+    """Returns the `[n]` amounts by which gains are divided before they are compared with the
+    tolerance.
+
+    Each is the player's reward range, or 1e-6 of the size of their shocks if that is larger.
+    """
     scales = [each.shocks.size if each else 0 for each in problem.objectives]
     return np.maximum(problem.interface.reward_ranges, _SHOCK_UNIT * np.array(scales))
 
 
 def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gains: Array) -> float:
-    """Returns the largest gain as a share of the range of the rewards that play actually meets.
+    """Returns the largest gain relative to the range of the rewards that occur under the profile.
 
     A player counts only if that range is tiny beside their whole reward range, so that the
     tolerance alone is too lax. This happens if a huge penalty stands for a forbidden action, or if
@@ -145,7 +154,11 @@ def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gai
 
 
 def played_reward_ranges(game: GameInterface, profile: Profile, state_occupancy: Array) -> Array:
-    """Returns `[2, n]` reward ranges: over the moves that are played, and over the common ones."""
+    """Returns `[2, n]`: each player's range of rewards over the moves that occur under a profile.
+
+    Row 0 covers all such moves. Row 1 covers only those whose occupancy is above
+    `_COMMON_OCCUPANCY` times the highest.
+    """
     return np.transpose(
         [
             [
@@ -174,7 +187,11 @@ def describe_result(problem: Problem, found: Evaluation, where: str) -> tuple[bo
 
 
 def _describe_gain(problem: Problem, gain: float, in_play: float, where: str) -> tuple[bool, str]:
-    """Returns whether relative gains are within the tolerance, and a clause that says so."""
+    """Returns whether the largest gain counts as converged, and a clause for the result's message.
+
+    `gain` is relative to the reward range, and `in_play` to the range of the rewards that occur in
+    play. `where` is inserted after "the largest gain from deviating".
+    """
     game, tolerance = problem.interface, problem.tolerance
     unit = "largest reward" if game.undiscounted.all() else "reward range"
     if np.any(_gain_units(problem) > game.reward_ranges):

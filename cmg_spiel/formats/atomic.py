@@ -52,7 +52,9 @@ def check_replaceable(path: PathLike, kind: str) -> None:
 
 
 def replacement_error(path: PathLike, description: str) -> InputError:
-    """Returns the error for a write that would replace a file which `description` does not fit."""
+    """Returns the InputError that refuses to overwrite `path`, since that file is not
+    `description`.
+    """
     return InputError(
         f"Writing {path} would replace a file that is not {description}. Choose another name, or "
         "remove the file."
@@ -87,7 +89,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 @contextlib.contextmanager
 def _temporary_for(path: PathLike) -> Iterator[Path | None]:
-    """Yields an empty file beside `path` that no other writer holds, and removes it afterwards.
+    """Yields an empty temporary file in the folder of `path`, and removes it after the block.
 
     The file is named after the target and locked, so that a later save takes over what a killed
     writer has left. For a device or a pipe, which must be written in place, None is yielded.

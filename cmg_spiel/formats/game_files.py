@@ -55,7 +55,11 @@ def read_game_file(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> tuple[MarkovGame, CostColumns | None]:
-    """Returns the game that `read_game` reads and, from a table, the columns that it ignores."""
+    """Reads a game as `read_game` does, and also returns a table's extra columns, which may hold
+    costs.
+
+    For a file that is no table, the second result is None.
+    """
     if suffix_of(path) == ".npz":
         return game_arrays.read_npz(path, discount), None
     if suffix_of(path) == ".nfg":

@@ -60,7 +60,9 @@ def _read_names(scanner: Scanner, kind: str) -> list[str]:
 
 
 def _read_integer(scanner: Scanner, allowed: range, expected: str) -> int:
-    """Reads a whole number in the range `allowed`."""
+    """Consumes the next token as an integer in `allowed`. An error says that `expected` was
+    expected.
+    """
     if (number := int(scanner.expect(f"[0-9]{{1,18}}(?!{_WORD})", expected))) not in allowed:
         raise scanner.error(expected)
     return number
@@ -93,7 +95,8 @@ def _read_payoffs(scanner: Scanner, profiles: int, players: int) -> list[Any]:
 
 
 def _distinct_names(names: list[str]) -> list[str]:
-    """Returns the names, with its number from 1 added to each that is empty or repeated."""
+    """Makes names unique: an empty or repeated name gets its position, counted from 1, as a suffix.
+    """
     kept: dict[str, None] = {}
     given = set(names)
     for number, name in enumerate(names, 1):

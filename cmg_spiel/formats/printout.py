@@ -127,7 +127,11 @@ def _state_noun(game: MarkovGame) -> str:
 
 
 def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> str:
-    """Returns the table of the states, with their occupancy, policies, long run and values."""
+    """Returns a text table with a row per state: its occupancy, the policies, and the values.
+
+    `players` gives the label of each player to print. If the game `never_ends`, the long-run
+    distribution is a column too.
+    """
     game, occupancy = result.game, result.occupancy[0].sum(axis=1)
     states, footer = np.flatnonzero(~fidelity.terminal_states(game)), ""
     if (count := len(states)) > _MAX_STATES_IN_FULL:

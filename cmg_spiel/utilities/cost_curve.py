@@ -49,7 +49,11 @@ class CostCurve:
 
     @classmethod
     def of(cls, function: Callable[[Array], Any], reward_range: float) -> "CostCurve":
-        """Tabulates a cost function, or raises InputError unless it is continuous and convex."""
+        """Tabulates an `Effort`'s cost function on a grid that is refined until it is accurate.
+
+        `reward_range` caps the scale against which the error is measured. Raises InputError unless
+        the function is continuous and convex.
+        """
         points = np.linspace(0, 1, _INITIAL_INTERVALS + 1)
         costs = _evaluate_cost(function, points)
         # Rounded to a power of 2, so that nearby parameter values can reuse one table.
@@ -93,7 +97,11 @@ class CostCurve:
 
     @functools.cached_property
     def _segments(self) -> tuple[Array, Array]:
-        """For each interval: the slope of its chord, and half the lesser curvature at its ends."""
+        """Two arrays with an entry per grid interval: the chord's slope, and a quadratic
+        coefficient.
+
+        The coefficient is half the smaller of the second derivatives at the interval's two ends.
+        """
         slopes = np.diff(self.costs) / np.diff(self.points)
         curvatures = np.pad(np.diff(slopes) / (self.points[2:] - self.points[:-2]), 1, "edge")
         return slopes, np.minimum(curvatures[:-1], curvatures[1:]).clip(min=0)
@@ -127,7 +135,10 @@ class CostCurve:
         return np.interp(advantages, needed, log_odds) + beyond / temperature
 
     def sampled(self) -> "SampledCost":
-        """Returns the cost for a saved file: linear between few points, within `_SAVED_GAP`."""
+        """Returns a piecewise linear approximation of the cost with few points, for a saved file.
+
+        Its relative error is about `_SAVED_GAP` at most.
+        """
         if self.saved:
             return self.saved
         kept = np.array([0, len(self.points) - 1])
@@ -144,7 +155,10 @@ class CostCurve:
 
     @functools.cached_property
     def marginals(self) -> tuple[Array, Array]:
-        """Probabilities from 0 to the last point, and the nondecreasing marginal cost at each."""
+        """The marginal cost as a table: probabilities of success, and the cost's slope at each.
+
+        The probabilities run from 0 to the last point, and the slopes never decrease.
+        """
         from scipy import optimize
 
         widths = np.diff(self.points)

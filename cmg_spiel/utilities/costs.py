@@ -40,7 +40,8 @@ class Costs:
     names: Names | None = None
 
     def of(self, player: int) -> Array:
-        """Returns a player's array of costs, or raises InputError if the player has none."""
+        """Returns one player's array of costs. Raises InputError if the limit is not that player's.
+        """
         if player >= len(self.values) or (own := self.values[player]) is None:
             raise InputError(
                 f"The cost {self.label} has no numbers for the player at index {player}."
@@ -48,7 +49,10 @@ class Costs:
         return own
 
     def coefficients(self, game: MarkovGame, player: int) -> Array:
-        """Returns c, by choice or by move, such that the player's mean cost is `c . occupancy`."""
+        """Returns the vector c for which the player's mean cost is `c . occupancy`.
+
+        The vector is by choice or by move. Raises InputError if the costs do not fit `game`.
+        """
         labelled.check_same(f"The cost {self.label}", self.names, names_of(game))
         tables, values = interface_of(game), self.of(player)
         own, timed = tables.choices[player], tables.timed[player]
@@ -83,7 +87,9 @@ def cost_label(cost: Any) -> str:
 
 
 def wrap_function(function: Callable[..., Any], game: MarkovGame | None = None) -> NamedFunction:
-    """Wraps a cost function, or raises InputError if it names an argument that the game lacks.
+    """Wraps a `Limit`'s cost function so that it is called with the parameters that it names.
+
+    Raises InputError if a parameter's name is not one that this kind of game supplies.
 
     Without a game, the arguments of an ordinary game or those of a population are accepted.
     """
@@ -100,7 +106,7 @@ def wrap_function(function: Callable[..., Any], game: MarkovGame | None = None) 
 
 
 def tabulate(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
-    """Returns a cost array or function as `Costs` for the given players."""
+    """Evaluates a `Limit`'s cost, an array or a function, as `Costs` for the given players."""
     if isinstance(cost, Costs):
         return cost
     read = _from_function if callable(cost) else _from_array
@@ -115,7 +121,10 @@ def tabulate(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
 
 
 def _from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
-    """Returns a cost array's layout, "state", "choice" or "move", and its values for a player."""
+    """Validates a cost array, and returns how it is indexed and its flat values for a player.
+
+    The first result is "state", "choice" or "move".
+    """
     tables, names = interface_of(game), names_of(game)
     is_joint = tables.num_players > 1 and len(labelled.shape_of(cost)) == 1 + tables.num_players
     axes = move_labels(names) if is_joint else table_labels(names, player)
@@ -145,7 +154,10 @@ def _from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
 
 
 def _from_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
-    """Returns a cost function's layout, "state", "choice" or "move", and its values for a player.
+    """Evaluates a cost function for a player, and returns how the values are indexed and the
+    values.
+
+    The first result is "state", "choice" or "move".
 
     A cost that depends on the next state is averaged over the transitions.
     """
@@ -209,7 +221,9 @@ def _state_values(names: Names) -> tuple[Array, list[Any]]:
 def _evaluate_rows(
     function: NamedFunction, arguments: dict[str, list[tuple[Array, list[Any]]]], size: int
 ) -> Array:
-    """Returns a function's value in each of `size` rows, with one call for each distinct input.
+    """Returns `function`'s value for each of `size` rows of arguments.
+
+    Rows with equal arguments share one call.
 
     Args:
         arguments: For each argument, a pair of each row's index and the list of values that it

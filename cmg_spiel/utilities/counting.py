@@ -21,7 +21,7 @@ def term_label(term: Term) -> str:
 def check_nonzero(
     term: Term, game: MarkovGame, coefficients: dict[int, Array], advice: str
 ) -> None:
-    """Raises InputError if a term's coefficients are all 0, and warns if none is reachable.
+    """Raises InputError if a term applies to no state, and warns if only to unreachable states.
 
     `coefficients` has an array for each player, by choice or by move.
     """

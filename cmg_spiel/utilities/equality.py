@@ -14,7 +14,10 @@ from cmg_spiel.utilities.term import parts_of
 
 
 def are_equal(entries: Sequence[Any]) -> bool:
-    """Returns whether all players have equal resolved terms, with symmetric reference policies."""
+    """Returns whether all players' resolved terms are equal. `entries` has one term per player.
+
+    A term with a reference profile counts as equal only if all policies of that profile are equal.
+    """
     first = parts_of(entries[0])
     fields = ((term, field) for term in first for field in dataclasses.fields(term))
     references = (getattr(term, field.name) for term, field in fields if policy_label(field))

@@ -111,7 +111,9 @@ class Limit(Term):
 
 
 def penalty_objective(zero: Objective, coefficients: Array, constraint: Constraint) -> Objective:
-    """Returns the objective `-weight * max(0, coefficients . occupancy - bound)` of a constraint.
+    """Returns a constraint's hinge penalty, `-weight * max(0, coefficients . occupancy - bound)`.
+
+    `zero` is the player's empty `Objective`, to which the penalty is added.
 
     A hard limit gets the weight 1, until `Objective.with_penalty` sets another.
     """

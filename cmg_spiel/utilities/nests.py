@@ -30,7 +30,7 @@ class EffortPair(NamedTuple):
 
 
 class NestDerivatives(NamedTuple):
-    """The gradient of the nested-logit and effort terms in the occupancy, and its derivatives.
+    """The gradient of the nested-logit and effort terms, with the derivatives of that gradient.
 
     Attributes:
         gradient: By choice.
@@ -81,11 +81,13 @@ class Nests:
 
     @property
     def size(self) -> float:
-        """The typical size, per step, of the shocks plus the cost of the efforts."""
+        """The typical magnitude, per step, of the groups' shocks plus the efforts' costs."""
         return self.scale + sum(pair.curve.size for pair in self.pairs)
 
     def means(self, choices: Choices, policy: Array) -> Array:
-        """Returns `[S]`: the policy's expected group shock less its expected cost of effort."""
+        """Returns `[S]`: in each state, the expected group shock under `policy` less the cost of
+        effort.
+        """
         layout = self._layout(choices)
         payoffs = -policy * self.effort_costs(choices, policy)
         if self.scale:
@@ -93,7 +95,10 @@ class Nests:
         return choices.totals(payoffs)
 
     def effort_costs(self, choices: Choices, policy: Array) -> Array:
-        """Returns, for each choice that is an effort's outcome, that effort's cost, and else 0."""
+        """Returns the cost of effort that is paid with each choice under `policy`.
+
+        An effort's success and failure both carry that effort's cost. Any other choice has 0.
+        """
         layout = self._layout(choices)
         costs = -layout.fixed_rewards
         for pair, (success_at, failure_at) in zip(self.pairs, layout.pairs, strict=True):
@@ -103,7 +108,9 @@ class Nests:
         return costs
 
     def with_finite_cost(self, choices: Choices, policy: Array) -> Array:
-        """Returns the policy with slightly more failure wherever its effort would cost infinity."""
+        """Returns the policy with a little probability moved to failure where success would cost
+        infinity.
+        """
         policy = policy.copy()
         for pair, (success_at, failure_at) in zip(
             self.pairs, self._layout(choices).pairs, strict=True
@@ -115,7 +122,7 @@ class Nests:
         return policy
 
     def temperatures(self, choices: Choices) -> Array:
-        """Returns the shock scale for each choice that is alone in its group, and else 0.
+        """Returns, for each choice, the logit scale if no other choice is in its group, and else 0.
 
         For such a choice, the gradient holds `-scale * log(probability)`, as at a temperature.
         """
@@ -125,7 +132,8 @@ class Nests:
     def derivatives(
         self, choices: Choices, log_policy: Array, smoothing: float = 1e-300, scale: float = 1.0
     ) -> NestDerivatives:
-        """Returns the gradient of the nests' value in the occupancy, and its derivatives.
+        """Returns the gradient of the group shocks and effort costs in the occupancy, with its
+        Jacobian.
 
         Args:
             smoothing: Probability added to each pair of outcomes, so that the success rate of an
@@ -158,7 +166,11 @@ class Nests:
         return NestDerivatives(gradient / scale, rows, columns, entries / scale, drift / scale)
 
     def best(self, choices: Choices, payoffs: Array, temperature: float) -> Array:
-        """Returns the log policy that maximizes payoff + nests + `temperature` * entropy."""
+        """Returns the log of the optimal policy in each state, for the Q-values `payoffs`.
+
+        The policy maximizes the expected payoff, plus the group shocks, less the cost of effort,
+        plus `temperature` times its entropy.
+        """
         layout = self._layout(choices)
         q_values, inner = payoffs + layout.fixed_rewards, np.zeros(choices.size)
         # An effort is a single option, whose Q-value is stored at its success.
@@ -180,7 +192,9 @@ class Nests:
         return logs + inner
 
     def error_bound(self, choices: Choices, payoffs: Array) -> float:
-        """Returns the most that the policy of `best` loses in a state by the tabulated costs."""
+        """Bounds the payoff that `best` can lose in a state because effort costs are only
+        tabulated.
+        """
         pairs = zip(self.pairs, self._layout(choices).pairs, strict=True)
         return GAP * sum(
             pair.curve.size + np.abs(payoffs[success_at] - payoffs[failure_at]).max(initial=0)
@@ -190,7 +204,9 @@ class Nests:
     def _option_log_probabilities(
         self, layout: "_NestLayout", q_values: Array, temperature: float
     ) -> Array:
-        """Returns each option's log probability: of its group, plus of the option within it."""
+        """Returns each choice's nested-logit log probability: `log P(group) + log P(choice |
+        group)`.
+        """
         maxima, cells = layout.soft_maxima(q_values, temperature), layout.cells
         within_group = _logits(q_values - maxima[cells], temperature)
         within_group -= layout.soft_maxima(within_group, 1.0)[cells]
@@ -201,7 +217,7 @@ class Nests:
         return groups.log_normalized(group_logits)[cells] + within_group
 
     def _layout(self, choices: Choices) -> "_NestLayout":
-        """Returns the positions of the groups and efforts among these choices, which are cached."""
+        """Returns the cached indices of the groups and efforts in a vector over `choices`."""
         cache = _layouts.setdefault(self, weakref.WeakKeyDictionary())
         if choices not in cache:
             cache[choices] = _NestLayout(self, choices)
@@ -241,7 +257,11 @@ class _NestLayout:
         self.is_one_option = options == len(choices.counts)
 
     def soft_maxima(self, q_values: Array, temperature: float) -> Array:
-        """Returns each cell's `temperature * logsumexp(q / temperature)`, or at 0 its maximum."""
+        """Returns `temperature * logsumexp(q / temperature)` over each group of actions in each
+        state.
+
+        At temperature 0 that is the group's largest Q-value.
+        """
         maxima = self._members.maxima(q_values[self._order])
         if not temperature:
             return maxima
@@ -250,7 +270,7 @@ class _NestLayout:
 
     @functools.cached_property
     def cell_pairs(self) -> tuple[Array, Array]:
-        """The row and column indices of all pairs of choices that are in the same cell."""
+        """Two index arrays that list all ordered pairs of choices with the same state and group."""
         size = len(self.cells)
         members = sparse.csr_array((np.ones(size), self.cells, np.arange(size + 1)))
         rows, columns = (members @ members.T).nonzero()

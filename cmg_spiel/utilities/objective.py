@@ -50,7 +50,7 @@ class Constraint(NamedTuple):
 
 
 class Share(NamedTuple):
-    """One player's part in a shared limit.
+    """Links one player's copy of a shared limit to the copy of the first player who has that limit.
 
     Attributes:
         group: The index of the limit's penalty among this player's maxima.
@@ -112,13 +112,19 @@ class Objective:
         object.__setattr__(self, "pieces", pieces)
 
     def same_layout(self, blocks: Sequence[Sparse]) -> list[Sparse]:
-        """Returns sparse blocks in one layout: by choice if all are by choice, and else by move."""
+        """Returns sparse matrices with equal rows: unchanged if all are by choice, and else all by
+        move.
+        """
         if all(block.shape[0] == self.choices.size for block in blocks):
             return list(blocks)
         return list(map(self.by_move, blocks))
 
     def by_move(self, rows: _Rows) -> _Rows:
-        """Returns a vector or sparse matrix by move, from the same by move or by choice."""
+        """Expands a vector or sparse matrix with a row per choice to one with a row per move.
+
+        Each move gets the row of the player's choice in that move. An input that is already by move
+        is returned unchanged.
+        """
         if rows.shape[0] == self.moves.size:
             return rows
         if rows.shape[1:] == (0,):
@@ -127,12 +133,16 @@ class Objective:
 
     @property
     def reads_moves(self) -> bool:
-        """Whether the squares and pieces are by move, since they depend on others' actions."""
+        """Whether the terms depend on the other players' actions, so `squares` and `pieces` are by
+        move.
+        """
         return self.pieces.shape[0] != self.choices.size
 
     @classmethod
     def zero(cls, tables: GameInterface, player: int) -> "Objective":
-        """Returns a player's objective that is 0 everywhere, from which terms build theirs."""
+        """Returns a player's empty objective, which is 0 at every occupancy. Each term starts from
+        it.
+        """
         own = tables.choices[player]
         empty, linear = sparse.csr_array((own.size, 0)), lazy_zeros(own.legal.shape)
         return cls(
@@ -165,7 +175,7 @@ class Objective:
 
     @property
     def needs_occupancy(self) -> bool:
-        """Whether there is any term but shocks, so that a best response depends on the start.
+        """Whether the objective has a term in the occupancy, that is, any term other than shocks.
 
         Shocks act within a state, so under shocks alone an equilibrium holds from every start.
         """
@@ -178,12 +188,14 @@ class Objective:
 
     @functools.cached_property
     def slopes(self) -> Array:
-        """The linear coefficients, `linear`, as a vector by choice."""
+        """The coefficients of the objective's linear part, as a vector by choice."""
         return self.choices.pack(np.broadcast_to(self.linear, self.choices.legal.shape))
 
     @functools.cached_property
     def entropy_weights(self) -> Array:
-        """The weight of the occupancy's entropy by choice, which is 0 where the player waits."""
+        """For each choice, the weight of its `-mu log mu` in the objective; 0 where the player
+        waits.
+        """
         return self.entropy * self.acting[self.choices.states]
 
     @property
@@ -193,7 +205,7 @@ class Objective:
 
     @property
     def num_groups(self) -> int:
-        """The number of maxima of affine pieces."""
+        """The number of maxima in the objective. Each is taken over one group of affine pieces."""
         return int(self.groups[-1]) + 1 if len(self.groups) else 0
 
     @functools.cached_property
@@ -216,7 +228,9 @@ class Objective:
     def negative_maximum(
         self, pieces: Sequence[Matrix], offsets: Array, at_least_zero: bool = True
     ) -> "Objective":
-        """Returns the objective `-max(nu @ pieces + offsets)`, when called on a `zero` objective.
+        """Returns the objective `-max(nu @ pieces + offsets)`, where nu is the occupancy.
+
+        `self` must be the player's `zero` objective.
 
         With `at_least_zero`, the constant 0 is one more piece.
         """
@@ -246,24 +260,31 @@ class Objective:
         )
 
     def first_piece(self, group: int) -> int:
-        """Returns the index of the first affine piece in a group."""
+        """Returns the column in `pieces` of the first affine piece of the maximum with index
+        `group`.
+        """
         return int(self.groups.searchsorted(group))
 
     def coefficients(self, limit: Constraint) -> Array:
-        """Returns what each choice or move adds to a limit's frequency, times its weight."""
+        """Returns a limit's cost coefficients, by choice or by move, times its penalty weight."""
         return self.pieces @ np.eye(1, len(self.offsets), self.first_piece(limit.group))[0]
 
     def group_maxima(self, values: Array) -> Array:
-        """Returns the largest of `[P]` values in each group of pieces."""
+        """Returns the value of each maximum in the objective, given the `[P]` values of all pieces.
+        """
         return np.maximum.reduceat(values, self.groups.searchsorted(range(self.num_groups)))
 
     def normalize_mix(self, weights: Array) -> Array:
-        """Returns `[P]` weights scaled to sum to 1 in each group of pieces."""
+        """Rescales `[P]` weights of the pieces so that those of each maximum sum to 1."""
         return weights / np.bincount(self.groups, weights)[self.groups]
 
     @property
     def price_entries(self) -> Array:
-        """For each constraint in `limits`, the index of its limit in the result of `prices`."""
+        """For each constraint in `limits`, the index of its entry in the array that `prices`
+        returns.
+
+        The upper and the lower bound of one `Limit` are two constraints with one price.
+        """
         return np.cumsum([not each.is_second_side for each in self.limits], dtype=int) - 1
 
     def prices(self, mix: Array) -> Array:
@@ -280,7 +301,10 @@ class Objective:
         return np.abs(np.bincount(self.price_entries, signed), dtype=float)
 
     def lagrangian(self, multipliers: Array) -> "Objective":
-        """Returns the objective with a linear charge in place of each shared limit's penalty.
+        """Returns the objective with each shared limit's hinge penalty replaced by a Lagrangian
+        term.
+
+        `multipliers` has an entry for each of `shares`, as a fraction of the penalty weight.
 
         Both pieces of the limit's group become its first piece times its multiplier in [0, 1].
         """
@@ -292,7 +316,11 @@ class Objective:
         )
 
     def against(self, profile: Profile, faced: FacedProblem) -> "Objective":
-        """Returns the objective in the player's MDP when the others play `profile`."""
+        """Returns the objective with the other players' policies fixed at `profile`.
+
+        `faced` is the MDP that the player then faces. Coefficients by move are averaged over the
+        other players' actions.
+        """
         squares, pieces = (
             faced.average(each) if self.reads_moves else each
             for each in (self.squares, self.pieces)
@@ -307,7 +335,9 @@ class Objective:
         )
 
     def for_tables(self, tables: Tables) -> "Objective":
-        """Returns the objective for tables to which an end state may have been appended."""
+        """Returns the objective padded with zeros if `tables` has an added end state, and else
+        `self`.
+        """
         if tables.num_states == len(self.acting):
             return self
         squares, pieces = (
@@ -357,7 +387,8 @@ def has_nests(objectives: Sequence[Objective | None]) -> bool:
 
 
 def has_only_statistics(objectives: Sequence[Objective | None]) -> bool:
-    """Returns whether there are terms, and all are squares or maxima of linear functions.
+    """Returns whether some player has terms, and all terms are squares or maxima of affine
+    functions.
 
     At given multipliers, such terms only change the rewards.
     """

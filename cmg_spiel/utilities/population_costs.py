@@ -13,7 +13,11 @@ ARGUMENTS = ("state", "own", "action", "world", "rivals", "everyone", "crowd")
 
 
 def tabulate_function(function: NamedFunction, tables: PopulationTables) -> tuple[str, Array]:
-    """Returns a cost function's layout, "choice" or "move", and its values in a population."""
+    """Evaluates a `Limit`'s cost function throughout a population game.
+
+    Returns how the values are indexed, and the values. They are by "move" if the function takes
+    `crowd`, and otherwise by "choice".
+    """
     by, vocabulary = "move" if "crowd" in function.names else "choice", tables.rules.words
     rule = vocabulary.numbers(function, places := tables.moves.places(by == "move"))
     vocabulary.refuse_unknown_keys()

@@ -18,7 +18,7 @@ from cmg_spiel.utilities.population_costs import check_shared
 def link_shared_limits(
     game: MarkovGame, objectives: Sequence[Objective | None]
 ) -> tuple[Objective | None, ...]:
-    """Returns the objectives with `shares` filled in.
+    """Returns the objectives with `shares` set, which records who shares each shared limit.
 
     Shared limits are the same limit if their weights, bounds and costs are equal.
     """
@@ -62,6 +62,10 @@ def _check_sharers(game: MarkovGame, limit: Constraint, players: list[int]) -> N
 
 
 def scales_of(game: GameInterface, objectives: Sequence[Objective | None]) -> Array:
-    """Returns the `[n]` reward ranges, with the largest of theirs for all who share a limit."""
+    """Returns the `[n]` scales by which the players' utilities are normalized.
+
+    A player's scale is their reward range. All players who have a shared limit get the largest of
+    their ranges, so that a common price stays common after scaling.
+    """
     shares = np.array([bool(each and each.shares) for each in objectives])
     return np.where(shares, game.reward_ranges[shares].max(initial=0), game.reward_ranges)

@@ -46,12 +46,14 @@ class Shocks:
 
     @property
     def size(self) -> float:
-        """The typical size, per step, of the shocks plus the cost of any effort."""
+        """The typical magnitude, per step, of the shocks plus the cost of any effort."""
         return self.logit + self.probit + (self.nests.size if self.nests else 0.0)
 
     @property
     def typical_curvature(self) -> float:
-        """The typical rate at which the shocks' gradient falls with an action's log probability."""
+        """A typical size of the derivative of the shocks' gradient with respect to a log
+        probability.
+        """
         return self.logit + 0.5 * self.probit
 
     def means(self, choices: Choices, policy: Array) -> Array:
@@ -72,7 +74,8 @@ class Shocks:
         return choices.maxima(self.nests.with_finite_cost(choices, policy) != policy)
 
     def slopes(self, choices: Choices, log_policy: Array) -> tuple[Array, Array]:
-        """Returns the gradient of the shocks' value in the occupancy, and the curvature by choice.
+        """Returns the gradient of the expected shock in the occupancy, and a curvature, both by
+        choice.
 
         The curvature is the negative derivative of each entry of the gradient in its own log
         probability. It leaves out the nests, whose Jacobian is not diagonal.
@@ -91,7 +94,11 @@ class Shocks:
         return gradient, curvatures
 
     def best(self, choices: Choices, payoffs: Array, temperature: float = 0.0) -> Array:
-        """Returns the log policy that maximizes payoff + shocks + `temperature` * entropy."""
+        """Returns the log of the optimal policy in each state, for the Q-values `payoffs`.
+
+        The policy maximizes the expected payoff, plus the expected shock, less the cost of effort,
+        plus `temperature` times its entropy.
+        """
         scale = self.logit + temperature
         if self.nests:
             return self.nests.best(choices, payoffs, scale)
@@ -113,7 +120,8 @@ class Shocks:
         return log_policy
 
     def error_bound(self, choices: Choices, payoffs: Array) -> float:
-        """Returns the most that the policy of `best` loses in a state against the exact optimum."""
+        """Bounds the payoff that `best` can lose in a state. It is 0 unless there is an `Effort`.
+        """
         return self.nests.error_bound(choices, payoffs) if self.nests else 0.0
 
 

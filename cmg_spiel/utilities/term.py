@@ -52,7 +52,11 @@ class Term(abc.ABC):
 
     @abc.abstractmethod
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        """Returns this term as one player's `Objective`, built from that player's `zero`."""
+        """Returns this term as an `Objective` for one player.
+
+        `zero` is that player's empty objective, which gives the player's index and the arrays'
+        shapes.
+        """
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Term":
         """Returns this term with its functions and masks evaluated for the given players.
@@ -69,7 +73,9 @@ class Term(abc.ABC):
         return dataclasses.replace(self, **changes) if changes else self
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:  # noqa: B027
-        """Raises InputError if the resolved term is surely a mistake, as when it counts nothing."""
+        """Raises InputError if the term is surely a mistake in this game, such as one that counts
+        no state.
+        """
 
     def __add__(self, other: "Term") -> "Term":
         if not isinstance(other, Term):
@@ -111,7 +117,10 @@ def parts_of(term: Term | None) -> tuple[Term, ...]:
 
 
 def per_player(utility: Utility, num_players: int, name: str = "utility") -> list[Term | None]:
-    """Returns a list with each player's term or None, or raises InputError for a bad `utility`."""
+    """Returns a list with each player's term or None.
+
+    Raises InputError for an invalid `utility`, which the message calls `name`.
+    """
     entries: list[Any] = (
         list(utility) if isinstance(utility, list | tuple) else [utility] * num_players
     )
@@ -147,7 +156,8 @@ def objectives_of(
 
 
 def _check_finite_visits(game: MarkovGame, objectives: Sequence[Objective | None]) -> None:
-    """Raises InputError if, with discount 1, a term reads visits that can be infinite."""
+    """Raises InputError if, with discount 1, a term depends on an occupancy that can be infinite.
+    """
     tables = tables_of(game)
     endless, states = endings.endless_moves(tables), tables.moves.states
     for own in filter(None, objectives):

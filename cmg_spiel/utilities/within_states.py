@@ -120,7 +120,9 @@ class Effort(_WithinStateTerm):
         return Term._resolved(tabulated, game, players)
 
     def _curve(self, game: MarkovGame, players: list[int]) -> CostCurve:
-        """Returns the cost as a table, whose precision follows the players' least reward range."""
+        """Returns the cost as a `CostCurve`, accurate relative to the smallest reward range of
+        `players`.
+        """
         if isinstance(self.cost, CostCurve):
             return self.cost
         return CostCurve.of(self.cost, interface_of(game).reward_ranges[players].min())
@@ -156,7 +158,10 @@ def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
 
 
 def group_effort_outcomes(terms: list[Term], game: MarkovGame, player: int) -> list[Term]:
-    """Returns the terms with each `Effort`'s outcomes as a group of any `Logit` without groups.
+    """Returns the terms, with each `Effort`'s success and failure made one group of the `Logit`
+    terms.
+
+    A `Logit` that was given its own groups is left unchanged.
 
     A player chooses an effort and not its outcome, so both outcomes have the same shock.
     """

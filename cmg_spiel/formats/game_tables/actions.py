@@ -70,7 +70,10 @@ def _declared_names(cell: str) -> list[str]:
 
 
 def check_complete(sheet: Sheet, state: Column, actions: Sequence[Actions]) -> None:
-    """Reports states that lack or repeat a row for a combination of the actions seen in them."""
+    """Records a fault for each state that lacks a row for some joint action, or repeats one.
+
+    A state needs every combination of the actions that appear in its rows.
+    """
     columns = [player.column for player in actions]
 
     def joint_action(row: Any) -> tuple[str, ...]:
@@ -101,7 +104,10 @@ def check_complete(sheet: Sheet, state: Column, actions: Sequence[Actions]) -> N
 
 
 def _typo_hint(sheet: Sheet, state: Column, actions: Sequence[Column], row: int) -> str:
-    """Returns a question about a typo that would explain why `row`'s state lacks rows, or ""."""
+    """Returns a sentence "Is X a typo for Y?" that may explain why the state of `row` lacks rows.
+
+    The result is empty if no state or action there resembles a more frequent name.
+    """
     in_state = state.codes == state.codes[row]
     for column in state, *actions:
         # A state is compared with all states, and an action with those of its own state.

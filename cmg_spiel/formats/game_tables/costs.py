@@ -13,7 +13,7 @@ from cmg_spiel.utilities.costs import Costs
 
 
 class CostColumns(NamedTuple):
-    """The columns of a game's table that are no part of the game.
+    """The extra columns of a game table, from which a `Limit` can take its cost.
 
     Attributes:
         sheet: Those columns alone.

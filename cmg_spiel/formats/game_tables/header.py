@@ -85,7 +85,9 @@ def read_header(sheet: Sheet) -> Header:
 def columns_in_order(
     sheet: Sheet, prefix: str, columns: dict[str, Column], names: Lookup, kind: str
 ) -> list[Column]:
-    """Returns the column `<prefix><name>` of each name, and reports any missing, extra or repeated.
+    """Returns the column `<prefix><name>` for each of `names`, in order.
+
+    A missing, unknown or repeated column is recorded as a fault of the sheet.
 
     Args:
         columns: The columns with that prefix, by the rest of their titles.

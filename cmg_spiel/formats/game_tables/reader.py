@@ -29,7 +29,10 @@ _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def read_table(table: Sheet, discount: Any) -> tuple[MarkovGame, CostColumns]:
-    """Returns the game in a table, and its further columns. A `discount` replaces the table's."""
+    """Returns the game in a table, and the table's extra columns.
+
+    `discount`, unless None, replaces the discounts in the table.
+    """
     delta_sheet, sheet = _split_off_delta_row(table, required=discount is None)
     delta, header = read_header(delta_sheet), read_header(sheet)
     state = header.state.names()
@@ -82,7 +85,10 @@ def read_table(table: Sheet, discount: Any) -> tuple[MarkovGame, CostColumns]:
 
 
 def _split_off_delta_row(table: Sheet, required: bool) -> tuple[Sheet, Sheet]:
-    """Returns the row of discounts and the rows of the states, and reports rows that are neither.
+    """Splits a game table into two sheets: the "delta" row of discounts, and the rows of the
+    states.
+
+    Rows without a state, and rows of totals, are recorded as faults.
 
     Args:
         required: Whether it is a fault to have no row of discounts.
@@ -124,7 +130,11 @@ def _read_discounts(sheet: Sheet, header: Header) -> Array:
 
 
 def _read_start(sheet: Sheet, state: Column, column: Column | None) -> Array:
-    """Returns the `[S]` start distribution: uniform, or from any row of each state in `column`."""
+    """Returns the `[S]` start distribution in `column`, or the uniform distribution if that is
+    None.
+
+    A state's probability may stand in any of its rows.
+    """
     if column is None:
         return np.full(len(state.cells), 1 / len(state.cells))
     values = read_probabilities(sheet, column)
@@ -154,7 +164,8 @@ def _assemble(
     discount: Any,
     initial: Array,
 ) -> MarkovGame:
-    """Builds the game of a table without faults, from its rows sorted by state and joint action.
+    """Builds a `MarkovGame` from a validated table, whose rows are sorted by state and joint
+    action.
 
     Missing probability leads to an added state, which pays nothing and is never left.
     """

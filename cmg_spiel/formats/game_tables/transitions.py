@@ -45,7 +45,10 @@ def split_next_states(column: Column, states: Lookup) -> NextStates:
 
 
 def _split_cell(cell: str, states: Lookup) -> list[tuple[str, str]]:
-    """Returns the labels and probabilities in a cell. A cell that is no list is one label."""
+    """Parses a `to_state` cell such as "a: 0.3, b: 0.7" into (state, probability) pairs of text.
+
+    A cell that is no such list is taken as one state with probability 1.
+    """
     if cell and (name := unquote(cell)) in states:
         return [(name, "1")]
     text = (cell[1:-1] if cell.startswith("{") and cell.endswith("}") else cell).strip()
@@ -65,7 +68,10 @@ def _label(text: str, states: Lookup) -> str:
 
 
 def listed_transitions(sheet: Sheet, entries: NextStates, states: Lookup) -> Sparse:
-    """Returns the `[rows, S]` probabilities in a `to_state` column, and reports its faults."""
+    """Returns the `[rows, S]` transition matrix from the parsed `entries` of a `to_state` column.
+
+    Unknown states and invalid probabilities are recorded as faults of the sheet.
+    """
     column, cells, labels, texts = entries
     targets = np.fromiter(map(states.find, labels), np.intp)
     probabilities = sheet.notation.values(texts)
@@ -101,7 +107,10 @@ def read_probabilities(sheet: Sheet, column: Column) -> Array:
 
 
 def phi_transitions(sheet: Sheet, phi: dict[str, Column], states: Lookup) -> Sparse:
-    """Returns the `[rows, S]` probabilities in the `phi_` columns, and reports their faults."""
+    """Returns the `[rows, S]` transition matrix from the columns `phi_<next state>`.
+
+    Missing columns and invalid probabilities are recorded as faults of the sheet.
+    """
     columns = columns_in_order(sheet, "phi_", phi, states, "state")
     parts = [sparse.csr_array(read_probabilities(sheet, column)[None]) for column in columns]
     if len(parts) < len(states.names):

@@ -1,4 +1,4 @@
-"""Finds slips that would leave a valid table, but of another game than the one meant."""
+"""Detects typos that leave a game table valid, but make it describe an unintended game."""
 
 import re
 import warnings
@@ -25,7 +25,7 @@ _MAX_SUSPECTS, _MAX_NAMES_TO_COMPARE = 10, 1000
 
 
 def check_cut_lists(sheet: Sheet, to_state: Column, states: Lookup, totals: Array) -> None:
-    """Reports lists of next states that lack quotation marks, and so were cut at a comma.
+    """Records a fault for each list of next states that CSV parsing has split at an unquoted comma.
 
     Args:
         totals: The sum of each row's probabilities.
@@ -56,7 +56,8 @@ def check_cut_lists(sheet: Sheet, to_state: Column, states: Lookup, totals: Arra
 
 
 def check_ignored_columns(sheet: Sheet, header: Header) -> None:
-    """Reports ignored columns of numbers whose titles suggest a start, discount or probability."""
+    """Records a fault for each unused numeric column titled like a start, discount or probability.
+    """
     for column in header.ignored:
         if _MEANINGFUL_TITLE.fullmatch(title := plain_title(column.title)) and column.is_numeric():
             if not header.start and re.match("start|init", title):
@@ -71,7 +72,8 @@ def check_ignored_columns(sheet: Sheet, header: Header) -> None:
 
 
 def rescale_rounded_rows(sheet: Sheet, transitions: sparse.csr_array) -> Sparse:
-    """Returns the transitions with rows scaled to sum to 1 where only rounding keeps them from it.
+    """Returns the transitions, renormalizing rows whose sum differs from 1 only by decimal
+    rounding.
 
     So 0.333 three times is a third each. With two decimals the rest may as well end the game, and
     the row is reported.
@@ -99,7 +101,7 @@ def rescale_rounded_rows(sheet: Sheet, transitions: sparse.csr_array) -> Sparse:
 
 
 def warn_of_endings(sheet: Sheet, totals: Array) -> None:
-    """Warns if the probabilities of some rows sum to more than 0 and less than 1."""
+    """Warns that the missing probability ends the game, if some row's total is between 0 and 1."""
     if len(rows := np.flatnonzero((totals > 0) & (totals < 1 - checks.SUM_TOLERANCE))):
         # The rarest sum is the likeliest slip: a game that is meant to end repeats its sums.
         _, first, counts = np.unique(totals[rows].round(9), return_index=True, return_counts=True)
@@ -115,7 +117,8 @@ def warn_of_endings(sheet: Sheet, totals: Array) -> None:
 def check_unreached_states(
     sheet: Sheet, state: Column, actions: list[Array], is_reached: Array
 ) -> None:
-    """Reports the first state that nothing leads to and whose name looks like a slip.
+    """Records a fault for the first state that no transition leads to and whose name looks
+    mistyped.
 
     A typo in the state column takes a few rows from one state, and makes a new state of them.
 
@@ -126,7 +129,11 @@ def check_unreached_states(
     states, joint = Lookup(state.cells), joint_codes(*actions)
 
     def similar_state(code: int) -> str | None:
-        """Returns a reached state of a similar name that lacks the joint actions of this one."""
+        """Returns the name of a state for which the state `code` may be a typo, or None.
+
+        That state is reached, has a similar name, and has no row for any joint action of state
+        `code`.
+        """
         lacks_rows = is_reached.copy()
         lacks_rows[state.codes[np.isin(joint, joint[state.codes == code])]] = False
         others = (state.cells[k] for k in np.flatnonzero(lacks_rows)[:_MAX_NAMES_TO_COMPARE])

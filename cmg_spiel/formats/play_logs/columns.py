@@ -98,7 +98,11 @@ class Log(NamedTuple):
         )
 
     def groups(self, *roles: str) -> Array:
-        """Returns a number for each row, the same for rows that agree in those of these `keys`."""
+        """Returns a group number for each row. Rows with equal values in the columns `roles` share
+        one.
+
+        Roles that the log has no column for are ignored.
+        """
         # 7 and 7.0 are one subject, but 1.1 and 1.10 are two markets.
         codes = (
             self.keys[role].names(unquote if role == "market" else plain_numeral).codes
@@ -108,7 +112,7 @@ class Log(NamedTuple):
         return np.broadcast_to(joint_codes(*codes), self.sheet.row_numbers.shape)
 
     def report_missing(self, column: Column) -> None:
-        """Reports each row in which `column` has a missing value."""
+        """Records a fault for each row in which `column` has a missing value, such as NA."""
         self.sheet.report(
             column.test(MISSING.fullmatch),
             lambda row: (
@@ -176,7 +180,10 @@ def read_log(
 
 
 def _text_keys(name: str, given: Any) -> dict[str, Any]:
-    """Returns the argument `name`, a mapping, a series or None, as a dict with keys of text."""
+    """Converts a mapping, a pandas series or None to a dict with string keys.
+
+    Anything else raises an InputError that calls the argument `name`.
+    """
     given = given.to_dict() if checks.is_pandas(given) and given.ndim == 1 else given
     if not isinstance(given, Mapping | None):
         raise InputError(f"{name} must be a dict, not {given!r}.")
@@ -184,7 +191,11 @@ def _text_keys(name: str, given: Any) -> dict[str, Any]:
 
 
 def _chosen_titles(columns: Any, players: Labels) -> dict[str, list[str]]:
-    """Returns `read_play`'s `columns` as a list of titles for each role, empty for None."""
+    """Normalizes `read_play`'s argument `columns` to a dict from each role to a list of column
+    titles.
+
+    A role that was given None gets an empty list.
+    """
     chosen = {}
     for role, given in _text_keys("columns", columns).items():
         if role not in _TITLES:
@@ -202,10 +213,15 @@ def _chosen_titles(columns: Any, players: Labels) -> dict[str, list[str]]:
 
 
 def _columns_by_role(sheet: Sheet, chosen: dict[str, list[str]]) -> dict[str, list[Column]]:
-    """Returns the candidates for each role that has any: by the chosen titles, else the usual."""
+    """Returns the sheet's matching columns for each role, such as "state" or "period".
+
+    A role is matched by the user's titles in `chosen`, or else by its usual titles. Roles without a
+    match are left out.
+    """
 
     def titled(title: str) -> list[Column]:
-        """Returns the columns of exactly this title, or else of it in another style."""
+        """Returns the columns with exactly this title, or else with it up to case and punctuation.
+        """
         if columns := [c for c in sheet.columns if c.title == title] or sheet.titled(title):
             return columns
         hint = checks.suggestion(title, (column.title for column in sheet.columns))
@@ -222,7 +238,10 @@ def _columns_by_role(sheet: Sheet, chosen: dict[str, list[str]]) -> dict[str, li
 
 
 def _required_columns(role: str) -> str:
-    """Returns a description of the layouts, with an example of how to name the column of `role`."""
+    """Returns the text that tells a user which columns a log needs, for an error message.
+
+    It ends with an example of passing a title for the column `role`.
+    """
     return (
         "the columns state, player, action, or subject, period, action, opponent_action. In place "
         "of the last, partner or group will do, or last_own and last_other. Name the columns if "
@@ -231,7 +250,11 @@ def _required_columns(role: str) -> str:
 
 
 def _calendar_period(sheet: Sheet) -> dict[str, Column]:
-    """Returns `{"period": column}` from a step, a date or a year and its part, or else nothing."""
+    """Returns `{"period": column}` if a time column, such as step, date or year, can serve as the
+    period.
+
+    A year is combined with a quarter or a month. Without any such column, the dict is empty.
+    """
     for part, template in ("quarter", "{}Q{}"), ("month", "{}m{}"):
         columns = sheet.titled("year")[:1] + sheet.titled(part)[:1]
         if len(columns) == 2 and not sheet.titled("step", "date"):
@@ -242,7 +265,7 @@ def _calendar_period(sheet: Sheet) -> dict[str, Column]:
 
 
 def _long_form(log: Log, actions: Sequence[Column], players: Labels) -> Log:
-    """Returns a log that has a column of actions for each player as one with a row for each."""
+    """Reshapes a log from wide form, with one action column per player, to one row per player."""
     if len(actions) != len(players.names):
         raise InputError(
             f"columns gives {len(actions)} columns of actions, but the game has "

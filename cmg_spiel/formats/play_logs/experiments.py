@@ -25,7 +25,9 @@ from cmg_spiel.model.naming.spelling import plain_numeral, shown
 
 
 def read_experiment(log: Log, game: MarkovGame) -> list[LoggedChoices]:
-    """Returns the choices in a log by period: the subjects' own, and any for the other player.
+    """Returns the (state, player, action) indices in the log of a repeated-game experiment.
+
+    The first entry holds the subjects' own choices. A second may hold choices for the other player.
 
     A log that names no players counts each row for both, mirrored. In one that does, a player who
     has no rows in a session is counted from the other's rows.
@@ -86,7 +88,8 @@ def _take(values: Array, rows: Array) -> Array:
 
 
 def _next_states(game: MarkovGame) -> Array:
-    """Returns the `[A_1, A_2]` state after each joint action.
+    """Returns the `[A_1, A_2]` index of the state that follows each joint action in a repeated
+    game.
 
     Raises:
         InputError: The game is not a repeated game of two players.
@@ -123,7 +126,7 @@ def _check_symmetric(game: MarkovGame, next_states: Array) -> None:
 
 
 def _previous_rows(log: Log, periods: Array) -> Array:
-    """Returns for each row the subject's row of the period before, or -1."""
+    """Returns, for each row, the index of the same subject's row in the previous period, or -1."""
     roles = ("session", "subject", "supergame")
     for role in filter(log.keys.__contains__, roles):
         log.report_missing(log.keys[role])
@@ -141,7 +144,10 @@ def _previous_rows(log: Log, periods: Array) -> Array:
 
 
 def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
-    """Returns for each row the partner's row of the same period, or -1 with a warning."""
+    """Returns, for each row, the index of the partner's row in the same period.
+
+    A row whose partner has no such row gets -1, with a warning.
+    """
     sheet, rows = log.sheet, np.arange(len(periods))
     moments = joint_codes(log.groups("session", "supergame"), periods)
     if column := log.columns.get("partner"):

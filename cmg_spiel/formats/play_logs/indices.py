@@ -28,7 +28,9 @@ def read_indices(
     rows: Array | bool = True,
     codes: Mapping[str, Any] | None = None,
 ) -> Array:
-    """Returns the index among `labels` that each row names. Unknown names are reported, as -1.
+    """Converts a column of names to indices into `labels`, one per row.
+
+    An unknown name gives -1, and is recorded as a fault of the sheet.
 
     Args:
         numerals: The cells that show whether whole numbers count from 0 or from 1. Without any,
@@ -81,7 +83,9 @@ def read_indices(
 
 
 def _first_number(cells: Sequence[str], labels: Labels) -> int | None:
-    """Returns whether the numbers in `cells` count from 0 or from 1, or None if that is open.
+    """Infers whether the numbers in `cells` index `labels` from 0 or from 1.
+
+    Returns 0 or 1, or None if the cells do not show which.
 
     Numbers for default names such as s0 and s1 count from 0.
     """

@@ -41,7 +41,11 @@ def read_periods(sheet: Sheet, column: Column) -> Array:
 
 
 def _date_readings(cells: Sequence[str]) -> list[Array]:
-    """Returns the period of each cell, counted from 0, under each date format that fits all."""
+    """Parses the cells as dates, and returns one array of period numbers for each format that fits
+    all.
+
+    Periods count from 0. The list is empty if the cells are not dates.
+    """
     found, texts = [], [_MIDNIGHT.sub("", cell) for cell in cells]
     with contextlib.suppress(ValueError):
         return [_count_periods(list(map(_parse_unambiguous, texts)))]
@@ -52,7 +56,10 @@ def _date_readings(cells: Sequence[str]) -> list[Array]:
 
 
 def _parse_unambiguous(text: str) -> datetime.datetime:
-    """Returns the start of a quarter, of a month such as 202412, or of a day or week in ISO form.
+    """Parses a date whose format is unambiguous, and returns the start of its period.
+
+    That is a quarter such as 2024Q1, a month such as 202412, an ISO day or week, or a spreadsheet's
+    serial day.
 
     Raises:
         ValueError: The text is none of those, and no spreadsheet's count of days.
@@ -70,7 +77,7 @@ def _parse_unambiguous(text: str) -> datetime.datetime:
 
 
 def _count_periods(dates: list[datetime.datetime]) -> Array:
-    """Returns each date's period from 0, where a period is the longest span that fits all dates.
+    """Numbers the dates as periods from 0. A period is the greatest common divisor of their gaps.
 
     Spans are whole months if each date has a month to itself, and else seconds.
     """

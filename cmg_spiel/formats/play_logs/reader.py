@@ -80,7 +80,11 @@ def read_policy(
     decimal: Any = None,
     sheet: Any = None,
 ) -> Play | Profile:
-    """Returns the log of play in a table, or its profile if it has just the `POLICY_TITLES`."""
+    """Reads a table as a log of play or as an exported policy. The arguments are `read_play`'s.
+
+    A table with exactly the columns state, player, action and probability gives a profile. Any
+    other gives a `Play`.
+    """
     smoothing = checks.number("smoothing", smoothing, minimum=0)
     game = as_markov_game(given)
     log = read_log(path, columns, encoding, sheet, player_labels(names_of(game)), actions, decimal)
@@ -138,7 +142,10 @@ def read_rows(log: Log, game: MarkovGame) -> LogRows:
 
 
 def _read_by_state(log: Log, game: MarkovGame) -> LoggedChoices:
-    """Returns the choices in a log by state. The row of a player who waits needs no action."""
+    """Returns each row's state, player and action as indices, for a log that has a state column.
+
+    The row of a player who waits may leave the action empty.
+    """
     column = log.columns["state"]
     states = read_indices(log.sheet, column, state_labels(names_of(game)), column.cells)
     players = read_players(log, game)
@@ -147,7 +154,9 @@ def _read_by_state(log: Log, game: MarkovGame) -> LoggedChoices:
 
 
 def _tally_counts(log: Log) -> Column | None:
-    """Returns the column `n` if the log is a tally, which lists each case once; else None.
+    """Returns the column `n` of counts if the log is a frequency table, and else None.
+
+    A frequency table lists each combination of state, player and action once.
 
     Raises:
         InputError: The log is a tally with columns of numbers, none of which is called `n`.
@@ -176,7 +185,8 @@ def _tally_counts(log: Log) -> Column | None:
 
 
 def _report_illegal(log: LogRows, game: MarkovGame, player: int) -> None:
-    """Reports the rows in which `player` takes an action that is illegal in the row's state."""
+    """Records a fault for each row in which `player` takes an action that is illegal in that state.
+    """
     rows, states, actions = log.choices_of(player)
     log.sheet.report(
         ~game.legal[player][states, actions],

@@ -1,4 +1,4 @@
-"""A log row by row, for what its counts cannot tell: who played where, and what came next."""
+"""A log of play row by row, which keeps what counts lose: markets, periods and transitions."""
 
 import re
 import unicodedata
@@ -22,7 +22,7 @@ LoggedChoices: TypeAlias = tuple[Array, Array, Array]
 
 
 class LogRows(NamedTuple):
-    """The rows of a log that has been read for a game without a fault.
+    """The validated rows of a log of play, with states, players and actions as a game's indices.
 
     Attributes:
         seen: The choices of the rows' own players, and in an experiment perhaps the opponents'.
@@ -42,7 +42,11 @@ class LogRows(NamedTuple):
 
     @property
     def keys(self) -> dict[str, Column]:
-        """The columns that place a row among the others, by role."""
+        """The columns that identify a row's market, session, subject, episode or period, or its
+        next state.
+
+        They are keyed by role, such as "period".
+        """
         return self.log.keys
 
     def choices_of(self, player: int) -> tuple[Array, Array, Array]:
@@ -52,7 +56,8 @@ class LogRows(NamedTuple):
         return counted.nonzero()[1], states[counted], actions[counted]
 
     def codes(self, *roles: str) -> Array:
-        """Returns a number for each row, the same for rows that agree in those of these `keys`.
+        """Returns a group number for each row. Rows with equal values in the columns `roles` share
+        one.
 
         Raises:
             InputError: One of those keys is missing in a row, or has a label in two spellings.
@@ -64,7 +69,9 @@ class LogRows(NamedTuple):
         return self.log.groups(*roles)
 
     def first_rows_of_choices(self) -> Array | None:
-        """Returns for each row the first row of the same series, period and player.
+        """Returns, for each row, the index of the first row that records the same decision.
+
+        A decision is identified by its series (such as a market or an episode), period and player.
 
         That is None if the log lacks those columns, or such rows differ in state or action, since
         they then do not identify a choice.
@@ -78,14 +85,18 @@ class LogRows(NamedTuple):
         return firsts if np.all((states == states[firsts]) & (actions == actions[firsts])) else None
 
     def without_repeats(self) -> "LogRows":
-        """Returns the rows with weight 0 for each that repeats its original in every column."""
+        """Returns the rows with weight 0 for each exact duplicate of an earlier row's decision."""
         if (firsts := self.first_rows_of_choices()) is None or "count" in self.log.columns:
             return self
         others = (column.codes for column in further_columns(self.log))
         return self._replace(weights=self.weights * ~is_repeat(firsts, *others))
 
     def steps(self, game: MarkovGame, can_end: bool) -> tuple[Steps, Array]:
-        """Returns the transitions that the log shows, and one row of each.
+        """Returns the observed transitions (state, joint action, next state), and a row index for
+        each.
+
+        `can_end` says whether the game has terminal states, in which case the log needs a column
+        `next_state`.
 
         Raises:
             InputError: The log lacks what tells the order of its rows, or contradicts itself.
@@ -157,13 +168,16 @@ class LogRows(NamedTuple):
 
 
 def further_columns(log: Log) -> list[Column]:
-    """Returns the columns without a role, but for an index that pandas or R saved with them."""
+    """Returns a log's columns that have no role, except for a row index that pandas or R has added.
+    """
     index_title = re.compile(r"Unnamed: 0|index|level_0|X|\.\.\.1")
     return [column for title, column in log.others.items() if not index_title.fullmatch(title)]
 
 
 def _report_spellings(sheet: Sheet, column: Column) -> None:
-    """Reports labels that differ from an earlier one only in case, spaces or a last full stop."""
+    """Records a fault for each label that differs from an earlier one only in case, spaces or a
+    final dot.
+    """
 
     def plain(cell: str) -> str:
         return "".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")

@@ -59,7 +59,9 @@ _OMITTED_DEFAULTS = (("weight", math.inf), ("groups", None))
 
 @dataclasses.dataclass(frozen=True)
 class UnsavedTerm(Term):
-    """Stands for a saved term that held code, and raises InputError when it is used."""
+    """A placeholder for a term that could not be saved because it held code. Using it raises
+    InputError.
+    """
 
     description: str
 
@@ -73,7 +75,10 @@ class UnsavedTerm(Term):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UnsavedSolver(Solver):
-    """Holds the `settings` of a saved solver that held code, and raises InputError when run."""
+    """A placeholder for a solver that could not be saved because it held code.
+
+    It keeps the saved `settings`, and raises InputError when it is run.
+    """
 
     settings: dict[str, Any]
 
@@ -162,7 +167,10 @@ def decode_solver(data: Any, game: MarkovGame) -> Solver | None:
 
 
 def decode_utility(data: Any, game: MarkovGame) -> Any:
-    """Returns the utility that `encode_utility` wrote, with indices and arrays tied to names."""
+    """Rebuilds the utility that `encode_utility` wrote.
+
+    Its indices and arrays remember the names of `game`'s states and actions.
+    """
     if isinstance(data, list):
         per_player([None] * len(data), game.num_players)  # Checks the length.
         return [_decode(entry, game, player) for player, entry in enumerate(data)]
@@ -201,7 +209,10 @@ def _decode(data: Any, game: MarkovGame, player: int | None) -> Any:
 def _decode_field(
     field: dataclasses.Field[Any], data: Any, game: MarkovGame, player: int | None
 ) -> Any:
-    """Returns the value that `_encode_field` wrote, tied to the names of the game's states."""
+    """Rebuilds the value of a term's or solver's field from what `_encode_field` wrote.
+
+    Policies, selections and arrays remember the names of `game`'s states and actions.
+    """
     value, names = _decode(data, game, player), names_of(game)
     match field.metadata or field.name:
         case {"policy": label} if not isinstance(value, Play | None):

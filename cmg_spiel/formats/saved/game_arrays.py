@@ -59,7 +59,10 @@ def encode_names(game: MarkovGame) -> dict[str, Any]:
 
 
 def _encode_values(names: Names) -> dict[str, Any]:
-    """Returns the values of the states and of the actions, each only if JSON can hold them."""
+    """Returns the Python values of the states and of the actions as JSON data.
+
+    Either entry is left out if JSON cannot represent it.
+    """
     values = {}
     for key in _VALUES:
         with contextlib.suppress(TypeError):
@@ -68,7 +71,10 @@ def _encode_values(names: Names) -> dict[str, Any]:
 
 
 def encode_arrays(game: MarkovGame) -> dict[str, Array]:
-    """Returns a game's numbers. Rewards and transitions have a row for each legal joint action."""
+    """Returns a game's numerical arrays by name, for a file.
+
+    Rewards and transitions have an entry or a row for each move.
+    """
     tables = tables_of(game)
     entries = sparse.coo_array(tables.transitions)
     return {
@@ -85,7 +91,11 @@ def encode_arrays(game: MarkovGame) -> dict[str, Array]:
 
 @as_input_error("The arrays of the game are malformed")
 def decode_game(fields: Entries) -> MarkovGame:
-    """Returns the game in `encode_arrays` and `encode_names`, or in `MarkovGame`'s arguments."""
+    """Builds a `MarkovGame` from the named arrays of a file.
+
+    `fields` holds what `encode_arrays` and `encode_names` wrote, or else arrays that are named like
+    the arguments of `MarkovGame`.
+    """
     settings = {key: fields.get(key) for key in ("initial", "acting")}
     settings["check"] = fields.get("check") != 0
     game = (_from_moves if "move_rewards" in fields else _from_arguments)(fields, settings)
@@ -153,14 +163,16 @@ def _from_arguments(fields: Entries, settings: dict[str, Any]) -> MarkovGame:
 
 
 def _refuse_unknown(fields: Entries, *keys: str) -> None:
-    """Raises InputError for an entry that is neither in `keys` nor common to both layouts."""
+    """Raises InputError if a saved game has an entry other than `keys` and the standard entries."""
     known = [*keys, "discount", "initial", "acting", *_SPARSE, *_PLAIN_DATA]
     for key in sorted(fields.keys() - known):
         raise InputError(f"A game has no array {key!r}. {checks.suggestion(key, known)}")
 
 
 def _sparse_transitions(fields: Entries, *shape: int) -> sparse.coo_array:
-    """Returns the `[joint actions, states]` matrix of the rows, columns and probabilities."""
+    """Builds the sparse transition matrix of `shape` from the saved rows, columns and
+    probabilities.
+    """
     cells = tuple(map(fields.indices, _SPARSE, shape))
     return sparse.coo_array((fields.floats(_SPARSE[-1]), cells), shape)
 

@@ -59,7 +59,8 @@ def _parse_int(digits: str) -> int | float:
 
 
 def encode_floats(values: Any) -> Any:
-    """Returns a float or an array as JSON data, with the strings "inf", "-inf" and "nan"."""
+    """Returns a float or an array as JSON data. Non-finite numbers become "inf", "-inf" or "nan".
+    """
     if values is None:
         return None
     array = np.asarray(values, float)

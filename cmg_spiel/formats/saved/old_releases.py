@@ -1,4 +1,4 @@
-"""What only the saved solutions of earlier releases need."""
+"""Compatibility code for reading solutions that earlier releases saved."""
 
 import dataclasses
 import math
@@ -15,7 +15,7 @@ _MAX_CELLS_OF_VERSION_1 = 200_000_000
 
 
 def fingerprint_of_version_1(game: MarkovGame) -> str | None:
-    """Returns a game's fingerprint as version 1 took it, over every joint action, legal or not.
+    """Returns a game's hash as format version 1 computed it, over all joint actions, legal or not.
 
     A game that was too large for that layout has None.
     """

@@ -25,13 +25,19 @@ def policy_json(game: MarkovGame, profile: Profile) -> str:
 
 
 def is_exported_policy(path: PathLike) -> bool:
-    """Returns whether a file starts as `policy_json` does, and so is no saved solution."""
+    """Returns whether a JSON file holds an exported policy and not a saved solution, by how it
+    starts.
+    """
     # A pipe can be read only once, so it is taken for a solution unseen.
     return os.path.isfile(path) and bool(re.match(r'\s*\{\s*"\d+:', read_text(path)))
 
 
 def read_policy_json(path: PathLike, game: MarkovGame) -> Profile:
-    """Returns the profile that `policy_json` wrote. A row without a time stands for all times."""
+    """Reads the profile in a file that `policy_json` wrote.
+
+    If the game's states include the time and the file's do not, each row is used at every time
+    step.
+    """
     rows, policy = read_json(path), to_tabular_policy(game, interface_of(game).uniform_profile())
     sources = {k: k if k in rows else _TIME_IN_KEY.sub(":", k, 1) for k in policy.state_lookup}
     needed = set(sources.values())

@@ -65,7 +65,10 @@ def decode(data: Entries) -> PopulationGame:
 
 
 def _decode_rule(data: Entries, width: int) -> Rule:
-    """Returns what `_encode_rule` wrote: distributions over `width` values, or else rewards."""
+    """Rebuilds the table of one of the user's functions from what `_encode_rule` wrote.
+
+    Its rows are distributions over `width` values, or rewards if `width` is 0.
+    """
     codes = np.array(data["codes"], np.int64)
     if width:
         parts = data.floats("data"), data["indices"], data["indptr"]

@@ -66,7 +66,9 @@ def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
 
 
 def _encode_game(game: MarkovGame) -> dict[str, Any]:
-    """Returns a game as JSON data: its fingerprint, and its recipe or else its tables."""
+    """Returns a game as JSON data: its fingerprint, and either a recipe to rebuild it or its
+    tables.
+    """
     data = {"fingerprint": fingerprint(game), "summary": repr(game), "recipe": recipe_of(game)}
     if data["recipe"]:
         return data
@@ -102,7 +104,10 @@ def _encode_history(history: tuple[Record, ...], game: MarkovGame) -> list[dict[
 
 
 def read_solution(path: PathLike, game: Any, still_holds: Callable[..., bool]) -> dict[str, Any]:
-    """Returns the fields of the `Solution` in a file, tied to `game` or else to the file's own.
+    """Reads a saved solution, and returns the keyword arguments of `Solution`.
+
+    Its game is `game`, which must match the saved game. If `game` is None, the saved game is
+    rebuilt.
 
     Args:
         still_holds: Tells whether such fields are true of a game whose fingerprint has changed.
@@ -114,7 +119,11 @@ def read_solution(path: PathLike, game: Any, still_holds: Callable[..., bool]) -
 
 
 def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
-    """Returns a saved solution's profile, matched to `game` by names, so its numbers may differ."""
+    """Reads a saved solution's profile, and matches it to `game` by the names of states and
+    actions.
+
+    The game's rewards and transitions may differ from those of the game that was solved.
+    """
     with _opened(path) as document, as_input_error(_DAMAGED):
         states, actions, players = (document["names"][key] for key in game_arrays.NAMES)
         names = read_names((len(states), *map(len, actions)), states, actions, players)
@@ -128,7 +137,9 @@ def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
 
 @contextlib.contextmanager
 def _opened(path: PathLike) -> Iterator[Entries]:
-    """Yields the JSON of a saved solution, and puts its path before any InputError in the block."""
+    """Reads a saved solution and yields its JSON. An InputError in the block gets `path` as a
+    prefix.
+    """
     document = read_json(path)
     if not isinstance(document, Entries) or document.get("format") != _FORMAT:
         raise InputError(f"{path} is JSON, but not what Solution.save or --output writes.")
@@ -146,7 +157,11 @@ def _has_fingerprint(document: Entries, game: MarkovGame) -> bool:
 
 
 def _matching_game(document: Entries, given: Any, saved: Callable[[], MarkovGame]) -> MarkovGame:
-    """Returns the tables of `given`. Raises InputError unless it is `saved()`, up to rounding."""
+    """Returns the user's game `given` as a `MarkovGame`, after checking that it is the solved game.
+
+    Raises InputError unless it has the saved fingerprint or, up to rounding, equals the game that
+    `saved()` rebuilds.
+    """
     summary, recipe = document["game"].typed("summary", str), document["game"].get("recipe")
     # An OpenSpiel game is read as the saved one was: with its time limit, or with a discount.
     if isinstance(given, MarkovGame) or summary.endswith("discount=1.0)"):
@@ -167,7 +182,10 @@ def _matching_game(document: Entries, given: Any, saved: Callable[[], MarkovGame
 
 
 def _rebuilt_game(document: Entries, still_holds: Callable[..., bool]) -> MarkovGame:
-    """Builds the file's own game. Raises InputError if the solution is no longer true of it.
+    """Rebuilds the game that a saved solution describes.
+
+    If its fingerprint differs from the saved one and `still_holds` rejects the solution, raises
+    InputError.
 
     Another Python or library may round the game's numbers differently, which changes the
     fingerprint alone.

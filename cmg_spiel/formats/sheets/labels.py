@@ -51,7 +51,10 @@ def _escape(character: str, reserved: str) -> str:
 
 
 def looks_like(one: str, other: str) -> bool:
-    """Returns whether one name may be a typo for the other. Digits alone, as in s1, s2, are not."""
+    """Returns whether two names are similar enough for one to be a typo for the other.
+
+    Names that differ only in their digits, such as s1 and s2, do not count.
+    """
     if normal_form(one) == normal_form(other):
         return True
     first, second = (re.sub(r"\d", "", name[:200].casefold()) for name in (one, other))

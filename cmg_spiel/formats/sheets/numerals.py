@@ -41,7 +41,11 @@ def parse(text: str, mark: str = ".") -> float:
 
 
 def _parse_decimal(text: str, mark: str, exponent: str = "") -> float:
-    """Returns a decimal number, whose digits may be grouped in thousands, or NaN."""
+    """Parses a decimal number with the decimal `mark` and optional thousands separators, or gives
+    NaN.
+
+    `exponent` is appended before parsing, as "e-2" is for a percentage.
+    """
     text = text.strip()
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^\d{mark}-]", "", text)
@@ -52,7 +56,7 @@ def _parse_decimal(text: str, mark: str, exponent: str = "") -> float:
 
 
 class Notation(NamedTuple):
-    """What is known of how one file writes its numbers.
+    """What is known about a file's decimal mark, with methods that parse its numbers accordingly.
 
     A number such as 1,234 has two readings, and is read only if the user or the rest of the file
     settles which.
@@ -68,7 +72,10 @@ class Notation(NamedTuple):
     marks: frozenset[str] = frozenset()
 
     def including(self, texts: Iterable[str]) -> "Notation":
-        """Returns this notation with the decimal marks that further numbers of the file prove."""
+        """Returns this notation updated with the decimal marks that the numbers in `texts` reveal.
+
+        A text reveals a mark if it is a valid number under that mark only, as "0,5" is.
+        """
         marks = set(self.marks)
         for text in texts:
             if "," in text or ("." in text and "." not in marks):
@@ -76,11 +83,13 @@ class Notation(NamedTuple):
         return self._replace(marks=frozenset(marks))
 
     def values(self, texts: Sequence[str]) -> Array:
-        """Returns the numbers in `texts`, with NaN for a text that is none or could be two."""
+        """Parses each text as a number. An invalid text, or an ambiguous one such as "1,234", gives
+        NaN.
+        """
         return np.fromiter(map(self._value, texts), float)
 
     def complaint(self, text: str) -> str:
-        """Returns why `values` gave NaN for `text`, as the predicate of a sentence."""
+        """Returns why `text` could not be parsed as a number, as a phrase such as "is empty"."""
         if not text:
             return "is empty"
         if not (readings := _readings(text)):
@@ -94,7 +103,7 @@ class Notation(NamedTuple):
         )
 
     def _value(self, text: str) -> float:
-        """Returns the number in one text, or NaN."""
+        """Parses one text as a number, or returns NaN if it is invalid or ambiguous."""
         if self.decimal:
             return parse(text, self.decimal)
         # A shortcut for most numbers: only three decimals can be a group of thousands too.
@@ -117,5 +126,6 @@ class Notation(NamedTuple):
 
 
 def _readings(text: str) -> dict[str, float]:
-    """Returns the number in `text` under each decimal mark that can read it."""
+    """Returns a dict from each decimal mark, "." or ",", under which `text` is valid, to its value.
+    """
     return {mark: value for mark in ".," if not math.isnan(value := parse(text, mark))}

@@ -46,7 +46,9 @@ def read_sheet(
     decimal: str | None,
     worksheet: str | None,
 ) -> Sheet:
-    """Reads a table. Its header, and its delimiter, are those that give the most known titles.
+    """Reads a text file, a workbook or a frame as a `Sheet`.
+
+    The header row and the delimiter are detected as those that give the most known column titles.
 
     Args:
         is_title: Tells whether a cell is a known title.
@@ -108,7 +110,11 @@ def _text_rows(path: PathLike, lines: list[str], delimiter: str) -> _Rows:
 
 
 def _collect(path: PathLike, rows: _Rows, header_number: int, notation: Notation) -> Sheet:
-    """Returns the sheet of a header and its rows, without blank rows, comments and more headers."""
+    """Builds a `Sheet` from rows of text, of which the first is the header.
+
+    Blank rows, comments and repeated headers are skipped. `header_number` is the header's row
+    number in the file.
+    """
     header = next(rows := iter(rows))
     titles = list(map(str.strip, header))
     while not titles[-1]:

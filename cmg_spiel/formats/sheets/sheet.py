@@ -43,21 +43,25 @@ class Column:
         return any(self.cells) and all(map(_NUMBER_LIKE.fullmatch, filter(None, self.cells)))
 
     def select(self, rows: Array) -> "Column":
-        """Returns the column of some rows, with its cells in the order of first appearance."""
+        """Returns a column of only the given rows, with its distinct cells renumbered by first
+        appearance.
+        """
         used, first, codes = np.unique(self.codes[rows], return_index=True, return_inverse=True)
         order = np.argsort(first)
         cells = [self.cells[code] for code in used[order].tolist()]
         return Column(self.title, cells, np.argsort(order)[codes])
 
     def names(self, read: Callable[[str], str] = unquote) -> "Column":
-        """Returns the column of `read(cell)`, in which cells that read the same share a code."""
+        """Returns the column with `read` applied to each cell. Cells that become equal share one
+        code.
+        """
         index: dict[str, int] = {}
         codes = np.array([index.setdefault(read(cell), len(index)) for cell in self.cells], np.intp)
         return Column(self.title, list(index), codes[self.codes])
 
 
 class Sheet(NamedTuple):
-    """The rows under the header of a table.
+    """A parsed table: its titled columns of text, and the faults that have been found in it so far.
 
     Attributes:
         path: The file, or "The frame".
@@ -74,17 +78,18 @@ class Sheet(NamedTuple):
     faults: list[tuple[int, str] | None]
 
     def select(self, rows: Array) -> "Sheet":
-        """Returns the sheet of some rows."""
+        """Returns a sheet of only the given rows, which shares this sheet's list of faults."""
         columns = [column.select(rows) for column in self.columns]
         return self._replace(columns=columns, row_numbers=self.row_numbers[rows])
 
     def titled(self, *titles: str) -> list[Column]:
-        """Returns the columns that have any of `titles`, in any case and style."""
+        """Returns the columns that have any of `titles`, ignoring case and punctuation."""
         wanted = map(plain_title, titles)
         return [c for title in wanted for c in self.columns if plain_title(c.title) == title]
 
     def numbers(self, column: Column, blank: float = np.nan, *, minus_inf: bool = False) -> Array:
-        """Returns the number in each row of a column. Any other cell is reported, and gives NaN.
+        """Parses a column as one number per row. An invalid cell gives NaN, and is recorded as a
+        fault.
 
         Args:
             blank: The value of an empty cell.
@@ -101,7 +106,8 @@ class Sheet(NamedTuple):
         return np.asarray(values)
 
     def add_fault(self, message: str, row: Any = None) -> None:
-        """Records one fault, in a row or else in the header."""
+        """Records an error message for the row with index `row`, or for the header if that is None.
+        """
         self.faults.append((self.header_number if row is None else self.row_numbers[row], message))
 
     def report(self, faulty: Any, describe: Callable[[int], str], rows: Any = None) -> None:
@@ -117,7 +123,9 @@ class Sheet(NamedTuple):
         self.faults.extend([None] * len(indices[_MAX_FAULTS_OF_A_KIND:]))
 
     def raise_faults(self) -> None:
-        """Raises an InputError that lists the faults so far, if there are any, and forgets them."""
+        """Raises one InputError that lists all recorded faults, if there are any, and clears the
+        list.
+        """
         count, described = len(self.faults), list(filter(None, self.faults))[:_MAX_FAULTS]
         self.faults.clear()
         lines = [
@@ -139,7 +147,7 @@ def plain_title(title: str) -> str:
 
 
 def joined(columns: Sequence[Column], template: str) -> Column:
-    """Returns the column whose cell is `template` formatted with each row's cells of `columns`."""
+    """Combines several columns into one, whose cell in each row is `template.format(*cells)`."""
     codes = joint_codes(*(column.codes for column in columns))
     rows = np.unique(codes, return_index=True)[1]
     cells = [template.format(*(column[row] for column in columns)) for row in rows]
@@ -147,7 +155,9 @@ def joined(columns: Sequence[Column], template: str) -> Column:
 
 
 def interleaved(columns: Sequence[Column]) -> Column:
-    """Returns the column with the first row of each of `columns`, then the second, and so on."""
+    """Interleaves several columns into one: the first row of each, then the second of each, and so
+    on.
+    """
     cells: list[str] = []
     codes = []
     for column in columns:
@@ -158,7 +168,10 @@ def interleaved(columns: Sequence[Column]) -> Column:
 
 
 def joint_codes(*keys: Array) -> Array:
-    """Returns the rank of each row's combination of `keys`, in lexical order and without gaps."""
+    """Returns a group number for each row, equal for rows that agree in all of the arrays `keys`.
+
+    The numbers count from 0 without gaps, in the lexicographic order of the keys.
+    """
     joint = np.zeros(1, np.intp)
     for key in keys:
         values, ranks = np.unique(key, return_inverse=True)
@@ -167,7 +180,9 @@ def joint_codes(*keys: Array) -> Array:
 
 
 def first_rows(*keys: Array) -> Array:
-    """Returns for each row the first row that has the same `keys`."""
+    """Returns, for each row, the index of the first row that agrees with it in all of the arrays
+    `keys`.
+    """
     codes = joint_codes(*keys)
     return np.asarray(np.unique(codes, return_index=True)[1][codes])
 
@@ -178,6 +193,10 @@ def is_repeat(*keys: Array) -> Array:
 
 
 def matching_rows(groups: Array, keys: Array, wanted: Array) -> Array:
-    """Returns for each row `r` the first row of its group whose key is `wanted[r]`, or -1."""
+    """Returns, for each row r, the first row q with `groups[q] == groups[r]` and `keys[q] ==
+    wanted[r]`.
+
+    Where there is no such row, the result is -1.
+    """
     found = first_rows(np.tile(groups, 2), np.append(keys, wanted))[len(keys) :]
     return np.where(found < len(keys), found, -1)

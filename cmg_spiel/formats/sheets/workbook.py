@@ -21,7 +21,7 @@ _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 1_048_576, 16_384, 32_767
 def read_rows(
     path: PathLike, name: str | None, count_titles: Callable[[Iterable[Sequence[str]]], int]
 ) -> list[list[str]]:
-    """Returns the cells of a worksheet as text, with its saved result in place of each formula.
+    """Returns the cells of a worksheet as text. A formula gives the result that was saved with it.
 
     Args:
         name: The worksheet. If None, it is the one visible sheet that holds a table.
@@ -49,7 +49,11 @@ def sheet_count(path: PathLike) -> int:
 
 
 def _only_visible_table(path: PathLike, sheets: dict[str, Any], tables: list[str]) -> str:
-    """Returns the one visible sheet among `tables`, or the first sheet if none holds a table."""
+    """Chooses the worksheet to read, and returns its title.
+
+    `tables` names the sheets that hold a table. Exactly one of them must be visible, or InputError
+    is raised. If `tables` is empty, the first visible sheet is chosen.
+    """
     visible = [title for title in sheets if sheets[title].sheet_state == "visible"]
     candidates = [title for title in tables if title in visible]
     if tables and len(candidates) != 1:

@@ -42,12 +42,19 @@ class Occupancies:
 
 
 def floor_for(occupancy: Any) -> float:
-    """Returns the positive number that replaces a zero occupancy at this array's precision."""
+    """Returns the tiny positive number that is added to an occupancy to keep its logarithm finite.
+
+    The number depends on whether `occupancy` is in single or double precision.
+    """
     return FLOOR if occupancy.dtype == np.float64 else _SINGLE_FLOOR
 
 
 def mask_waiting(function: Callable[..., Any], acting: Array) -> Callable[..., Any]:
-    """Wraps a `Custom` function so that it sees no action's occupancy where the player waits."""
+    """Wraps a `Custom` function so that a player's occupancy is 0 in states where that player
+    waits.
+
+    `acting` is the `[n, S]` mask of the states in which each player has a move.
+    """
 
     def masked(given: Occupancies) -> Any:
         pairs = zip(given.players, acting, strict=True)
@@ -60,7 +67,7 @@ def mask_waiting(function: Callable[..., Any], acting: Array) -> Callable[..., A
 
 
 def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
-    """Returns the sum of `Custom` functions, with `player` at the occupancy `own`.
+    """Returns the sum of a player's `Custom` functions at the player's `[S, A_i]` occupancy `own`.
 
     The other players keep their policies in `profile`.
     """
@@ -111,7 +118,11 @@ class KinkInputs(NamedTuple):
 
 
 def _gradient_and_pieces(functions: Functions, player: int, inputs: KinkInputs) -> Any:
-    """Returns the gradient in the occupancy under `inputs.mix`, followed by the kinks' pieces."""
+    """Returns one vector: the functions' gradient in the occupancy, then the values of all pieces.
+
+    At each kink (a maximum of pieces), the gradient averages the pieces' gradients with the weights
+    `inputs.mix`.
+    """
 
     def unkinked(own: Any) -> Any:
         exact = functools.partial(total, functions, player)
@@ -162,7 +173,7 @@ def _group_sizes(functions: Functions, player: int, shapes: tuple[Any, ...]) -> 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Differentiated:
-    """One player's `Custom` functions, with compiled derivatives.
+    """Evaluates one player's `Custom` functions and their derivatives by JAX, on NumPy arrays.
 
     If `opponents` is set, the inputs of the kink methods hold this player's policy alone.
     """
@@ -185,13 +196,17 @@ class Differentiated:
         return float(value), gradient
 
     def groups(self, profile: Profile) -> Array:
-        """Returns the index of the kink to which each piece belongs, counting up from 0."""
+        """Returns, for each piece of the functions' kinks (maxima), the index of its kink."""
         shapes = tuple(pi.shape for pi in self.opponents or profile)
         sizes = _group_sizes(self.functions, self.player, shapes)
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def gradient_and_pieces(self, inputs: tuple[Array, Profile, Array, float]) -> Array:
-        """Returns the flat `[S * A_i]` gradient in the occupancy, followed by the kinks' pieces."""
+        """Returns one vector: the `[S * A_i]` gradient in the occupancy, then all pieces' values.
+
+        `inputs` holds the fields of `KinkInputs`. A piece is one argument of a maximum in the
+        functions.
+        """
         at = self._with_opponents(KinkInputs(*inputs), self.opponents)
         return np.asarray(self._call(_gradient_and_pieces, at.profile[self.player].size, at))
 
@@ -200,7 +215,9 @@ class Differentiated:
         inputs: tuple[Array, Profile, Array, float],
         directions: tuple[Array, Profile, Array, Array],
     ) -> Array:
-        """Returns the derivatives of `gradient_and_pieces` along a batch of directions, as rows."""
+        """Returns the Jacobian-vector products of `gradient_and_pieces` at `inputs`, one row per
+        direction.
+        """
         count = len(directions[0])
         zero_directions = self.opponents and tuple(
             np.zeros((count, *pi.shape)) for pi in self.opponents
@@ -210,19 +227,32 @@ class Differentiated:
         return np.asarray(self._call(_jvp, at.profile[self.player].size, at, tangents))
 
     def vjp(self, inputs: tuple[Array, Profile, Array, float], weights: Array) -> KinkInputs:
-        """Returns the gradient of `gradient_and_pieces @ weights`. The inputs hold all policies."""
+        """Returns the gradient of `gradient_and_pieces(inputs) @ weights` with respect to the
+        inputs.
+
+        Here `inputs` must hold every player's policy, even if `opponents` is set.
+        """
         at = self._with_opponents(KinkInputs(*inputs), None)
         return KinkInputs(*self._call(_vjp, at.profile[self.player].size, at, weights))
 
     def _call(self, program: Callable[..., Any], cells: int, *arguments: Any) -> Any:
-        """Runs a compiled function in float64 and returns NumPy arrays. `cells` is `S * A_i`."""
+        """Compiles and runs `program(functions, player, *arguments)` in float64, returning NumPy
+        arrays.
+
+        `cells` is the size `S * A_i` of the occupancy. A tiny program is compiled without
+        optimization.
+        """
         # A solve may begin while the caller's own `jit` traces, and still needs numbers.
         with jax.enable_x64(), jax.core.eval_context():
             run = compiled(program, tiny=cells <= _TINY_CELLS, static=(0, 1))
             return jax.tree.map(np.asarray, run(self.functions, self.player, *arguments))
 
     def _with_opponents(self, inputs: KinkInputs, others: Profile | None) -> KinkInputs:
-        """Returns the inputs with the player's lone policy inserted into `others`, if given."""
+        """Returns the inputs with a full profile: the player's one policy in `inputs`, among
+        `others`.
+
+        If `others` is None, the inputs already hold a full profile.
+        """
         profile = inputs.profile
         if others is not None:
             profile = (*others[: self.player], profile[0], *others[self.player + 1 :])

@@ -26,7 +26,7 @@ _MARGIN_SIGN = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
 
 class _Intermediate(NamedTuple):
-    """An intermediate result of a JAX program, with what the rewriting needs to know of it.
+    """An intermediate array of a JAX program, with the facts that `KinkRewriter` tracks about it.
 
     Attributes:
         varies: Whether the array depends on the function's arguments.
@@ -41,7 +41,9 @@ class _Intermediate(NamedTuple):
 
 
 class KinkRewriter:
-    """An interpreter for one call of a JAX function, which replaces the derivative at each kink.
+    """Evaluates a JAX function once, replacing its derivative at each kink (max, min, abs, norm).
+
+    The new derivative is a weighted average of the derivatives of the kink's pieces.
 
     Args:
         mix: A distribution over the pieces of each kink, concatenated, or None for uniform mixes.
@@ -123,7 +125,11 @@ class KinkRewriter:
         return [_Intermediate(smooth.astype(exact.dtype), True)]
 
     def _choose(self, scores: Any, options: Any, exact: Any) -> Any:
-        """Returns `exact`, the option with the top score, with the derivative of a mix of options.
+        """Returns the value of a maximum or a selection, with its derivative averaged over the
+        options.
+
+        `exact` is that value: the option with the highest score. The average uses the next weights
+        of the mix.
 
         `scores` and `options` have the pieces along their last axis. The scores are recorded as the
         kink's pieces.
@@ -148,7 +154,10 @@ class KinkRewriter:
         return jnp.moveaxis(array, -1, axis)
 
     def _norm(self, vectors: Any, exact: Any) -> Any:
-        """Returns a smoothed Euclidean norm, whose gradient is a direction that the mix sets.
+        """Returns the smoothed Euclidean norm of `vectors`, with a gradient that is read from the
+        mix.
+
+        The unsmoothed norm `exact` is returned where a vector is not finite.
 
         The recorded pieces are the residuals of `direction = vectors / norm`, with both signs.
         """
@@ -162,7 +171,10 @@ class KinkRewriter:
         return jnp.where(finite[..., 0], smooth, jax.lax.stop_gradient(exact))
 
     def _next_mix(self, shape: tuple[int, ...]) -> Any:
-        """Returns the next unused part of the mix, for kinks whose pieces have this shape."""
+        """Consumes and returns the next weights of the mix, for kinks whose pieces have this shape.
+
+        The last axis of `shape` runs over the pieces of one kink.
+        """
         start, self._used = self._used, self._used + math.prod(shape)
         self.group_sizes += [shape[-1]] * math.prod(shape[:-1])
         if self._mix is None:

@@ -13,7 +13,10 @@ def merge_axes(array: Any, axes: Sequence[int]) -> Any:
 
 
 def squared_components(equation: Any, inputs: Sequence[Any], shape: tuple[int, ...]) -> Any:
-    """Returns `[*shape, k]` numbers whose squares sum to an equation's result, or else None.
+    """If a jaxpr equation's result is a sum of squares, returns the numbers that were squared.
+
+    They have the shape `[*shape, k]`, where `shape` is the result's. For any other equation it
+    returns None.
 
     Args:
         inputs: The equation's operands, each with `array`, `varies` and its own components `roots`.

@@ -22,7 +22,10 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 class PythonCallback:
-    """The digest of a program that calls back into Python. It equals no other digest."""
+    """Stands in for the hash of a JAX program that calls back into Python.
+
+    A callback's behaviour cannot be hashed, so each instance equals only itself.
+    """
 
 
 @dataclasses.dataclass(frozen=True)

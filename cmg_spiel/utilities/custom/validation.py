@@ -40,7 +40,10 @@ def _report_errors(function: Callable[..., Any]) -> Iterator[str]:
 
 
 def trace_function(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
-    """Traces a `Custom` function, with the present values of its variables, for a player."""
+    """Traces a player's `Custom` function with JAX, and returns the function with its hash.
+
+    The hash covers the present values of the variables that the function reads.
+    """
     with _report_errors(function):
         return traced(mask_waiting(function, tables.acting), player, tables.uniform_profile())
 
@@ -78,7 +81,11 @@ def validate(function: Callable[..., Any], player: int, tables: Tables) -> Trace
 
 
 def _trial_points(support: Array) -> Array:
-    """Returns `[P, S, A]` seeded sample occupancies: flat, peaked, and close to the corners."""
+    """Returns `[P, S, A]` random occupancies at which to test a `Custom` function.
+
+    They are positive only on the `[S, A]` mask `support`. Some are nearly uniform, some are
+    concentrated, and some are close to a vertex of the simplex.
+    """
     rng = np.random.default_rng(0)
     powers = np.linspace(0.5, 6, _INNER_POINTS)[:, None]
     inner = rng.exponential(size=(_INNER_POINTS, support.size)) ** powers
@@ -126,7 +133,10 @@ def _is_gradient_wrong(
 
 
 def _concavity_violation(points: Array, values: Array, gradients: Array) -> float:
-    """Returns the most by which a value exceeds another point's tangent, or 0 within rounding."""
+    """Returns how far a function rises above its tangent planes, among some sample points.
+
+    `values` and `gradients` are the function's at `points`. For a concave function the result is 0.
+    """
     points, gradients = (each.reshape(len(each), -1) for each in (points, gradients))
     heights = gradients @ points.T
     excess = values[None, :] - values[:, None] - (heights - heights.diagonal()[:, None])
