@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.evaluation.finite_horizon import episode_values
+from cmg_spiel.evaluation.finite_horizon import episode_returns_and_gains
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
@@ -27,7 +27,7 @@ def approximation_caveat(game: MarkovGame, profile: Profile, *, has_terms: bool)
     opening = f"{OPENING}, {' and '.join(departure.changes)}."
     if departure.episodes is None:
         return f"{opening} What a deviator gains in the game itself is unknown."
-    gain = float(episode_values(departure.episodes, profile).gains.max())
+    gain = float(episode_returns_and_gains(departure.episodes, profile).gains.max())
     share = gain / departure.range_of_returns
     figure = f"{gain:.3g}, or {share:.2g} of the range of returns" if share > 1e-12 else "nothing"
     counted = "who counts rewards alone " if has_terms else ""
@@ -42,7 +42,7 @@ def time_limited_gains(game: MarkovGame, profile: Profile, returns: Array) -> Ar
     """
     departure = approximation_of(game)
     assert departure and departure.episodes
-    found = episode_values(departure.episodes, profile)
+    found = episode_returns_and_gains(departure.episodes, profile)
     return found.gains + np.abs(found.returns - returns)
 
 
@@ -59,7 +59,7 @@ def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
     """Returns the `[n]` expected returns if the game ends or has discount 1, and else None."""
     if departure := approximation_of(game):
         played = departure.episodes
-        return episode_values(played, profile).returns if played else None
+        return episode_returns_and_gains(played, profile).returns if played else None
     tables = interface_of(game)
     if not (tables.undiscounted.any() or terminal_states(game).any()):
         return None

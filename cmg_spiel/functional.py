@@ -35,7 +35,7 @@ from cmg_spiel.resolving import resolved
 from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities import Entropy
-from cmg_spiel.utilities.equality import same_terms
+from cmg_spiel.utilities.equality import terms_equal
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 __all__ = ["occupancy", "projected_gradient_loss", "utilities"]
@@ -53,7 +53,7 @@ def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
         profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
             traced.
     """
-    jax_problem, policy = _prepare(game, profile, None)
+    jax_problem, policy = _jax_problem_and_profile(game, profile, None)
     return tuple(jax_problem.map_players(_occupancy, policy))
 
 
@@ -68,7 +68,7 @@ def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -
         profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
             traced.
     """
-    jax_problem, policy = _prepare(game, profile, utility)
+    jax_problem, policy = _jax_problem_and_profile(game, profile, utility)
     return jnp.asarray(jax_problem.map_players(_utilities, policy)) + jax_problem.constants
 
 
@@ -88,7 +88,7 @@ def projected_gradient_loss(
     """
     if isinstance(temperature, int | float):
         checks.number("temperature", temperature, minimum=0)
-    jax_problem, policy = _prepare(game, profile, utility)
+    jax_problem, policy = _jax_problem_and_profile(game, profile, utility)
     losses = jax_problem.map_players(_losses, policy, jnp.asarray(temperature, policy[0].dtype))
     return jnp.asarray(losses).sum()
 
@@ -150,7 +150,9 @@ _cache: "weakref.WeakKeyDictionary[MarkovGame, list[tuple[Any, _JaxProblem]]]" =
 _CACHED_PER_GAME = 8
 
 
-def _prepare(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[_JaxProblem, Any]:
+def _jax_problem_and_profile(
+    game: GameLike, profile: Sequence[Any], utility: Utility
+) -> tuple[_JaxProblem, Any]:
     """Returns the cached `_JaxProblem` of a game and utility, and the validated profile as JAX
     arrays.
     """
@@ -184,10 +186,10 @@ def _prepare(game: GameLike, profile: Sequence[Any], utility: Utility) -> tuple[
     with jax.ensure_compile_time_eval():
         terms, cached = resolved(utility, markov), _cache.setdefault(markov, [])
         jax_problem = next(
-            (b for key, b in cached if key == (dtype, is_one) and same_terms(b.terms, terms)), None
+            (b for key, b in cached if key == (dtype, is_one) and terms_equal(b.terms, terms)), None
         )
         if jax_problem is None:
-            jax_problem = _build(markov, terms, dtype, is_one)
+            jax_problem = _build_jax_problem(markov, terms, dtype, is_one)
             cached[:] = [((dtype, is_one), jax_problem), *cached[: _CACHED_PER_GAME - 1]]
     return jax_problem, tuple(own.astype(dtype) for own in given)
 
@@ -198,7 +200,7 @@ def _order_by_labels(policy: Any, names: Names, player: int) -> Any:
     return checks.float_array("profile", ordered) if checks.is_pandas(policy) else ordered
 
 
-def _build(game: MarkovGame, terms: Utility, dtype: Any, is_one: bool) -> _JaxProblem:
+def _build_jax_problem(game: MarkovGame, terms: Utility, dtype: Any, is_one: bool) -> _JaxProblem:
     """Converts a game and its resolved terms to JAX arrays, with hard limits as penalties.
 
     `is_one` says that all players of a population use one policy.

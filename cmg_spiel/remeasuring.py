@@ -7,8 +7,8 @@ import numpy as np
 
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.exploitability import deviations
-from cmg_spiel.evaluation.seating import evaluation_problem
+from cmg_spiel.evaluation.exploitability import best_deviations
+from cmg_spiel.evaluation.seating import build_evaluation_problem
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import interface_of
@@ -22,7 +22,7 @@ This allows for the interpolated cost of a saved `Effort`.
 """
 
 
-def matches_game(fields: Mapping[str, Any]) -> bool:
+def saved_results_match_game(fields: Mapping[str, Any]) -> bool:
     """Returns whether a saved solution's occupancy, utilities and gains agree with recomputed ones.
 
     `fields` holds the attributes of the `Solution`, among them its game.
@@ -32,7 +32,7 @@ def matches_game(fields: Mapping[str, Any]) -> bool:
     game, profile, utility = fields["game"], fields["profile"], fields["utility"]
     terms = (term for entry in per_player(utility, game.num_players) for term in parts_of(entry))
     is_known = not any(isinstance(term, UnsavedTerm) for term in terms)
-    problem = evaluation_problem(game, utility if is_known else None, profile)
+    problem = build_evaluation_problem(game, utility if is_known else None, profile)
     tables, seated = problem.interface, problem.seated(profile)
     occupancy = occupancies(tables, seated)
     pairs = zip(occupancy, fields["occupancy"], strict=False)
@@ -46,7 +46,7 @@ def matches_game(fields: Mapping[str, Any]) -> bool:
     prices = [np.nan_to_num(own) for own in fields.get("prices", ())]
     weight = limits.weight_above(tables, problem.objectives, prices)
     objectives = limits.penalized(tables, problem.objectives, weight)
-    found = deviations(tables, objectives, seated, occupancy, response_hints)
+    found = best_deviations(tables, objectives, seated, occupancy, response_hints)
     tolerances = _UTILITY_TOLERANCE * interface_of(game).reward_ranges
     return all(
         saved == -np.inf

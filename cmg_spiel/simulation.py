@@ -13,7 +13,7 @@ from cmg_spiel import fidelity
 from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, Matrix, Profile, lazy_zeros, segment_starts
 from cmg_spiel.errors import import_extra
-from cmg_spiel.evaluation.figures import Figures, stochastic_tables
+from cmg_spiel.evaluation.figures import ProfileStatistics, require_stochastic_tables
 from cmg_spiel.model.chains.absorption import reached_from
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming.names import labels_of
@@ -114,17 +114,19 @@ def simulate(
     steps = steps if steps is None else checks.integer("steps", steps, minimum=1)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
     game = cached_markov_game(game)
-    stochastic_tables(game, "cannot be played")
+    require_stochastic_tables(game, "cannot be played")
     profile, initial = to_profile(game, policy), read_start(game, start)
     costs, views, ends = _effort_costs(game, policy, profile), None, None
     if isinstance(game, PopulationGame):
-        shape = _check_memory(game, episodes, steps or _DEFAULT_STEPS)
+        shape = _shape_checked_for_memory(game, episodes, steps or _DEFAULT_STEPS)
         rules = population_of(game).rules
         firsts = None if start is None else rng.choice(game.num_states, episodes, p=initial)
         views, actions, rewards = sampling.play(rules, profile, *shape, rng, firsts)
         states = views[..., 0]
     else:
-        states, actions, rewards, ends = _play_tables(game, profile, initial, episodes, steps, rng)
+        states, actions, rewards, ends = _sample_episodes(
+            game, profile, initial, episodes, steps, rng
+        )
     counts = tuple(lazy_zeros(legal.shape) for legal in game.legal)
     for player, own in enumerate(counts):
         acts = actions[..., player] >= 0
@@ -139,7 +141,7 @@ def simulate(
     return Simulation(**play, game=game, states=states, actions=actions, rewards=rewards)
 
 
-def _play_tables(
+def _sample_episodes(
     game: MarkovGame,
     profile: Profile,
     initial: Array,
@@ -154,12 +156,12 @@ def _play_tables(
     tables, is_over = tables_of(game), fidelity.terminal_states(game)
     played = tables.moves.probability_matrix(profile)
     states = np.repeat(np.arange(game.num_states), np.diff(played.indptr))
-    walk = _make_sampler(played, sparse.csr_array(tables.transitions))
-    shape = _check_memory(game, episodes, steps or _DEFAULT_STEPS)
+    walk = _make_episode_sampler(played, sparse.csr_array(tables.transitions))
+    shape = _shape_checked_for_memory(game, episodes, steps or _DEFAULT_STEPS)
     picks, now = walk(rng.choice(game.num_states, size=episodes, p=initial), rng.random(shape))
     if steps is None and _surely_ends(tables.chain(profile), initial, is_over):
         while not is_over[now].all():
-            _check_memory(game, episodes, 2 * picks.shape[1])
+            _shape_checked_for_memory(game, episodes, 2 * picks.shape[1])
             more, now = walk(now, rng.random(picks.shape))
             picks = np.hstack([picks, more])
         picks = picks[:, : max(1, (~is_over[states])[picks].sum(axis=1).max())]
@@ -173,7 +175,7 @@ def _play_tables(
     )
 
 
-def _check_memory(game: MarkovGame, episodes: int, steps: int) -> tuple[int, int]:
+def _shape_checked_for_memory(game: MarkovGame, episodes: int, steps: int) -> tuple[int, int]:
     """Returns `(episodes, steps)`, or raises InputError if so much play would not fit in memory."""
     size = episodes * steps * (40 + 24 * game.num_players)
     memory.check_fits(size, "This simulation", "Take fewer episodes, or set fewer steps.")
@@ -192,7 +194,7 @@ def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array
 
     The terms are those of `policy` if that is a result with terms, and else the game's own.
     """
-    terms = policy._terms if isinstance(policy, Figures) else None
+    terms = policy._terms if isinstance(policy, ProfileStatistics) else None
     entries = per_player(terms, game.num_players)
     if not (
         registered_terms(game) or any(isinstance(t, Effort) for e in entries for t in parts_of(e))
@@ -205,7 +207,7 @@ def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array
     ]
 
 
-def _make_sampler(
+def _make_episode_sampler(
     played: sparse.csr_array, transitions: sparse.csr_array
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """Returns a function that samples episodes from start states and `[episodes, steps]` uniforms.

@@ -13,14 +13,14 @@ from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.evaluation.exploitability import deviations
-from cmg_spiel.evaluation.figures import Figures
+from cmg_spiel.evaluation.exploitability import best_deviations
+from cmg_spiel.evaluation.figures import ProfileStatistics
 from cmg_spiel.formats import printout
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.saved import solution_file
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.remeasuring import matches_game
+from cmg_spiel.remeasuring import saved_results_match_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
@@ -28,7 +28,7 @@ from cmg_spiel.utilities.terms import Cap
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Figures):
+class Solution(ProfileStatistics):
     """The profile that a solver found, with its exact utilities, gains and convergence verdict.
 
     Utilities and gains are per step, or with discount 1 per episode. It also has `values`,
@@ -102,7 +102,7 @@ def load_solution(path: PathLike, *, game: GameLike | None = None) -> Solution:
     Raises:
         InputError: The file is damaged, or was saved for another game.
     """
-    solution = Solution(**solution_file.read_solution(path, game, matches_game))
+    solution = Solution(**solution_file.read_solution(path, game, saved_results_match_game))
     if solution.prices:
         return solution
     return dataclasses.replace(solution, prices=_recompute_prices(solution))
@@ -121,7 +121,7 @@ def _recompute_prices(solution: Solution) -> tuple[Array, ...]:
     with contextlib.suppress(InputError):
         if any(caps):
             tables, objectives = tables_of(game), objectives_of(game, solution.utility)
-            found = deviations(
+            found = best_deviations(
                 tables, objectives, profile, occupancies(tables, profile), response_hints
             )
             return tuple(each.prices for each in found)

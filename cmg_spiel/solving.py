@@ -21,12 +21,12 @@ from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import (
     Deviation,
     Evaluation,
-    deviations,
-    evaluation_of,
+    best_deviations,
+    evaluation_from_deviations,
     measure,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.evaluation.seating import evaluation_problem, problem_of
+from cmg_spiel.evaluation.seating import build_evaluation_problem, problem_of
 from cmg_spiel.evaluation.shared_prices import common_price_deviations
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
@@ -115,7 +115,7 @@ def solve_as_played(
         solution, outcome = solve_silently(game, time_limit=trial, **settings)
         if outcome.interrupted:
             return with_caveat(solution), outcome
-        if solution.converged and (certified := _certify_with_time_limit(solution)):
+        if solution.converged and (certified := _certify_with_finite_horizon(solution)):
             return certified, outcome
         time_limit = time_limit and seconds - trial
     solution, outcome = solve_silently(
@@ -124,7 +124,7 @@ def solve_as_played(
     return with_caveat(solution), outcome
 
 
-def _certify_with_time_limit(solution: Solution) -> Solution | None:
+def _certify_with_finite_horizon(solution: Solution) -> Solution | None:
     """Checks that a solution is still an equilibrium when the game's limit on episode length
     applies.
 
@@ -201,7 +201,7 @@ def solve_silently(
         priors = [] if prior is None else [to_profile(markov_game, prior, "prior")]
         problem = problem_of(markov_game, terms, tolerance, start_profile, symmetric, priors)
     # The run leaves time for a rough evaluation, and in a large game for a tighter one.
-    roughest = min(problem.least_evaluation_work, seconds / 3)
+    roughest = min(problem.quickest_evaluation_work, seconds / 3)
     tighter = min(problem.evaluation_work, seconds / 10)
     with clock.with_time_limit(seconds - roughest - tighter) as deadline:
         deadline.grace += tighter
@@ -281,11 +281,11 @@ def evaluate(
     """
     seconds, markov_game = clock.seconds_of(time_limit), cached_markov_game(game)
     profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
-    problem = evaluation_problem(markov_game, terms, profile)
+    problem = build_evaluation_problem(markov_game, terms, profile)
     tables, objectives, seated = problem.interface, problem.objectives, problem.seated(profile)
     with clock.with_time_limit(seconds) as deadline:
         occupancy = occupancies(tables, seated)
-        found = deviations(tables, objectives, seated, occupancy, response_hints)
+        found = best_deviations(tables, objectives, seated, occupancy, response_hints)
         if problem.has_shared_limits and all(each.utility > -np.inf for each in found):
             weight = limits.weight_above(tables, objectives, [each.prices for each in found])
             penalized = limits.penalized(tables, objectives, weight)
@@ -309,7 +309,7 @@ def evaluate(
         found = [each._replace(gain=each.worst_gain) for each in found]
     each = len(profile) // len(seated)
     return dataclasses.replace(
-        evaluation_of(found * each, occupancy * each),
+        evaluation_from_deviations(found * each, occupancy * each),
         game=markov_game,
         profile=profile,
         utility=utility,
@@ -332,7 +332,7 @@ def _worst_start_deviations(
             return [each._replace(worst_gain=np.inf) for each in found]
         # Terms are built anew, since a reference policy's occupancy depends on the start.
         moved = with_tables(game, initial=np.eye(1, game.num_states, state)[0])
-        own = evaluation_problem(moved, utility, profile)
+        own = build_evaluation_problem(moved, utility, profile)
         by_start.append(
             measure(own.interface, own.objectives, profile[: len(found)], response_hints)
         )

@@ -21,7 +21,7 @@ Tensor: TypeAlias = Any
 _State = TypeVar("_State")
 
 
-def is_unrolled(array: Tensor, axis: int) -> bool:
+def should_unroll(array: Tensor, axis: int) -> bool:
     """Returns whether a reduction along this axis is short enough to unroll under JAX.
 
     An unrolled reduction runs faster, but takes longer to compile.
@@ -49,7 +49,7 @@ def total(array: Tensor, axis: int = -2) -> Tensor:
 
     The default is the action axis of an `[..., A, N]` array.
     """
-    if is_numpy(array) or not is_unrolled(array, axis):
+    if is_numpy(array) or not should_unroll(array, axis):
         return array.sum(axis)
     xp = namespace(array)
     return functools.reduce(xp.add, xp.unstack(array, axis=axis))
@@ -57,7 +57,7 @@ def total(array: Tensor, axis: int = -2) -> Tensor:
 
 def largest(array: Tensor, axis: int = -2) -> Tensor:
     """Returns the maximum along an axis, by default the action axis of an `[..., A, N]` array."""
-    if is_numpy(array) or not is_unrolled(array, axis):
+    if is_numpy(array) or not should_unroll(array, axis):
         return array.max(axis)
     xp = namespace(array)
     return functools.reduce(xp.maximum, xp.unstack(array, axis=axis))
@@ -69,7 +69,7 @@ def dot(weights: Tensor, values: Tensor, axis: int = -2) -> Tensor:
         axes = "ijkl"[:-axis]
         return np.einsum(f"...{axes},...{axes}->...{axes[1:]}", weights, values)
     xp = namespace(values if is_numpy(weights) else weights)
-    if not (is_unrolled(values, axis) and weights.shape[axis] == values.shape[axis]):
+    if not (should_unroll(values, axis) and weights.shape[axis] == values.shape[axis]):
         return (weights * values).sum(axis)
     pairs = (xp.unstack(each, axis=axis) for each in (weights, values))
     return functools.reduce(xp.add, map(xp.multiply, *pairs))

@@ -41,11 +41,11 @@ def compiled_for_long_runs(function: Callable[..., Any]) -> Any:
 
 def _supported_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Returns those compiler options that the installed version of XLA accepts."""
-    return {name: value for name, value in options.items() if _is_supported(name, value)}
+    return {name: value for name, value in options.items() if _is_option_supported(name, value)}
 
 
 @functools.cache
-def _is_supported(name: str, value: Any) -> bool:
+def _is_option_supported(name: str, value: Any) -> bool:
     """Returns whether the installed version of XLA accepts a compiler option."""
     try:
         jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()

@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from scipy import sparse
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.backend import Tensor, dot, is_unrolled, materialized
+from cmg_spiel.base.backend import Tensor, dot, materialized, should_unroll
 from cmg_spiel.base.compiling import compiled_for_long_runs
 from cmg_spiel.base.linear_maps import Gather, Product, buckets
 
@@ -49,7 +49,7 @@ class _Ellpack(NamedTuple):
     order: Tensor | None
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array) -> "_Ellpack":
+    def from_csr(cls, matrix: sparse.csr_array) -> "_Ellpack":
         """Converts a CSR matrix to ELLPACK format."""
         lengths, columns, entries = np.diff(matrix.indptr), list[Array](), []
         groups, order = buckets(lengths), np.empty(len(lengths), np.int32)
@@ -59,9 +59,13 @@ class _Ellpack(NamedTuple):
         indices, data = np.append(matrix.indices, np.int32(0)), np.append(matrix.data, 0.0)
         for rows in groups:
             order[rows] = sum(each.shape[1] for each in columns) + np.arange(len(rows))
-            rows = np.resize(rows, _round_up(len(rows))) if len(groups) > 1 else rows
+            rows = (
+                np.resize(rows, _round_up_to_significant_bits(len(rows)))
+                if len(groups) > 1
+                else rows
+            )
             width = int(lengths[rows].max(initial=1))
-            width = _round_up(width, digits=1 if is_small and width > 8 else 8)
+            width = _round_up_to_significant_bits(width, digits=1 if is_small and width > 8 else 8)
             slots = np.arange(width, dtype=lengths.dtype)[:, None]
             is_used = slots < lengths[rows]
             places = np.where(is_used, matrix.indptr[rows] + slots, -1)
@@ -69,23 +73,25 @@ class _Ellpack(NamedTuple):
             entries.append(is_used if is_binary else data[places])
         return cls(tuple(columns), tuple(entries), order if len(groups) > 1 else None)
 
-    def times(self, vector: Tensor) -> Tensor:
+    def matvec(self, vector: Tensor) -> Tensor:
         """Returns the product of the matrix with the last axis of `vector`."""
         vector = materialized(vector)
         if not self.columns:
-            return _gather(vector, self.order)
-        sums = [_row_sums(vector, *pair) for pair in zip(self.columns, self.entries, strict=True)]
+            return _fusable_gather(vector, self.order)
+        sums = [
+            _bucket_matvec(vector, *pair) for pair in zip(self.columns, self.entries, strict=True)
+        ]
         joined = materialized(jnp.concatenate(sums, axis=-1))
-        return joined if self.order is None else _take(joined, self.order)
+        return joined if self.order is None else _unchecked_take(joined, self.order)
 
 
-def _row_sums(vector: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
+def _bucket_matvec(vector: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
     """Multiplies one bucket of an ELLPACK matrix with the last axis of `vector`.
 
     `columns` and `entries` are the bucket's `[width, rows]` column indices and values.
     """
     if math.prod(vector.shape[:-1]) < _MIN_BATCH or len(columns) == 1:
-        return dot(entries, _gather(vector, columns))
+        return dot(entries, _fusable_gather(vector, columns))
     # With the batch last, one index fetches a whole vector. The loop makes XLA store it that way.
     by_column = vector.reshape(-1, vector.shape[-1]).T
 
@@ -96,7 +102,7 @@ def _row_sums(vector: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
     return jax.lax.scan(add, blank, (columns, entries))[0].T.reshape(*vector.shape[:-1], -1)
 
 
-class _Scatter(NamedTuple):
+class _ScatterAdd(NamedTuple):
     """The transpose of a gather, computed as a scatter-add.
 
     Attributes:
@@ -107,9 +113,9 @@ class _Scatter(NamedTuple):
     index: Tensor
     zeros: Tensor
 
-    def times(self, vector: Tensor) -> Tensor:
+    def matvec(self, vector: Tensor) -> Tensor:
         if vector.ndim > 1:
-            return jax.vmap(self.times)(vector)
+            return jax.vmap(self.matvec)(vector)
         result, slabs = self.zeros, vector.reshape(self.index.shape)
         # A slab at a time, so that XLA computes each while it is in the cache.
         for index, slab in zip(jnp.unstack(self.index), jnp.unstack(slabs), strict=True):
@@ -117,21 +123,21 @@ class _Scatter(NamedTuple):
         return result[:-1]
 
 
-def _gather(vector: Tensor, index: Tensor) -> Tensor:
+def _fusable_gather(vector: Tensor, index: Tensor) -> Tensor:
     """Returns `vector[..., index]`, built from slices that XLA can fuse into an unrolled sum."""
-    if index.ndim == 1 or not is_unrolled(index, 0):
-        return _take(vector, index)
-    return jnp.stack([_take(vector, each) for each in jnp.unstack(index)], -index.ndim)
+    if index.ndim == 1 or not should_unroll(index, 0):
+        return _unchecked_take(vector, index)
+    return jnp.stack([_unchecked_take(vector, each) for each in jnp.unstack(index)], -index.ndim)
 
 
-def _take(vector: Tensor, index: Tensor) -> Tensor:
+def _unchecked_take(vector: Tensor, index: Tensor) -> Tensor:
     """Returns `vector[..., index]` without a bounds check."""
     if vector.ndim == 1:
         return vector.at[index].get(**_IN_BOUNDS)
-    return jax.vmap(_take, (0, None))(vector, index)
+    return jax.vmap(_unchecked_take, (0, None))(vector, index)
 
 
-def _round_up(count: int, digits: int = 4) -> int:
+def _round_up_to_significant_bits(count: int, digits: int = 4) -> int:
     """Rounds `count` up to `digits` significant bits, so that similar sizes share compiled code."""
     step = 1 << max(count.bit_length() - digits, 0)
     return -(-count // step) * step
@@ -139,29 +145,31 @@ def _round_up(count: int, digits: int = 4) -> int:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class DeviceMap:
+class DeviceLinearMap:
     """A `LinearMap` on a JAX device, stored with its transpose, which autodiff uses too."""
 
     forward: _Ellpack
-    backward: _Ellpack | _Scatter
+    backward: _Ellpack | _ScatterAdd
     size: int = dataclasses.field(metadata=STATIC)
     shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, host: Product, is_cpu: bool) -> "DeviceMap":
-        """Converts the NumPy linear map `host` to a `DeviceMap`.
+    def from_host_map(cls, host: Product, is_cpu: bool) -> "DeviceLinearMap":
+        """Converts the NumPy linear map `host` to a `DeviceLinearMap`.
 
         If `is_cpu`, the transpose of a large gather is stored as a scatter-add, which is faster
         there.
         """
         if not isinstance(host, Gather):
-            forward = _Ellpack.of(host.matrix)
+            forward = _Ellpack.from_csr(host.matrix)
         else:
             forward = _Ellpack((), (), index := host.index.astype(np.int32, copy=False))
             if is_cpu and index.size >= _MIN_SCATTER_ENTRIES and len(index) <= 32:
                 index = np.where(host.used, index, np.int32(host.size))
-                return cls(forward, _Scatter(index, np.zeros(host.size + 1)), host.size, host.shape)
-        return cls(forward, _Ellpack.of(host.matrix.T.tocsr()), host.size, host.shape)
+                return cls(
+                    forward, _ScatterAdd(index, np.zeros(host.size + 1)), host.size, host.shape
+                )
+        return cls(forward, _Ellpack.from_csr(host.matrix.T.tocsr()), host.size, host.shape)
 
     def __call__(self, vector: Tensor) -> Tensor:
         leaves, tree = jax.tree.flatten(self)
@@ -172,19 +180,19 @@ class DeviceMap:
         return _product.bind(array, *leaves, tree=tree, transposed=True)
 
 
-def _apply(array: Tensor, *leaves: Tensor, tree: Any, transposed: bool) -> Tensor:
-    """Implements the `sparse_product` primitive: multiplies `array` by a `DeviceMap` or its
+def _sparse_product_impl(array: Tensor, *leaves: Tensor, tree: Any, transposed: bool) -> Tensor:
+    """Implements the `sparse_product` primitive: multiplies `array` by a `DeviceLinearMap` or its
     transpose.
 
     `leaves` and `tree` are that map as a flattened pytree.
     """
     matrix = jax.tree.unflatten(tree, leaves)
     if not transposed:
-        return matrix.forward.times(array).reshape(*array.shape[:-1], *matrix.shape)
+        return matrix.forward.matvec(array).reshape(*array.shape[:-1], *matrix.shape)
     batch = array.shape[: array.ndim - len(matrix.shape)]
     # Flattened first, the array would be computed with a division for each index.
     array = materialized(array) if isinstance(matrix.backward, _Ellpack) else array
-    return matrix.backward.times(array.reshape(*batch, math.prod(matrix.shape)))
+    return matrix.backward.matvec(array.reshape(*batch, math.prod(matrix.shape)))
 
 
 def _abstract_eval(array: Any, *leaves: Any, tree: Any, transposed: bool) -> Any:
@@ -211,9 +219,9 @@ def _batching_rule(operands: Any, axes: Any, **settings: Any) -> tuple[Tensor, i
 
 # A primitive is the one way to give JAX a transpose that serves both modes and `vmap`.
 _product = Primitive("sparse_product")
-_product.def_impl(_apply)
+_product.def_impl(_sparse_product_impl)
 _product.def_abstract_eval(_abstract_eval)
-mlir.register_lowering(_product, mlir.lower_fun(_apply, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_sparse_product_impl, multiple_results=False))
 ad.primitive_jvps[_product] = _jvp_rule
 ad.primitive_transposes[_product] = _transpose_rule
 batching.primitive_batchers[_product] = _batching_rule
@@ -228,23 +236,27 @@ def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
 
     platform = (device or default_device()).platform
 
-    def rounded(leaf: Any) -> Array:
+    def to_precision(leaf: Any) -> Array:
         array = np.asarray(leaf)
         return array.astype(precision, copy=False) if array.dtype.kind == "f" else array
 
     @functools.cache
-    def shared(host: Any) -> Any:
+    def put_host_arrays(host: Any) -> Any:
         return put(host.arrays, device, precision)
 
-    def moved(leaf: Any) -> Any:
+    def move_leaf(leaf: Any) -> Any:
         if hasattr(leaf, "arrays"):
-            return shared(leaf)
+            return put_host_arrays(leaf)
         if isinstance(leaf, jax.Array):
             return leaf
-        on_device = DeviceMap.of(leaf, platform == "cpu") if isinstance(leaf, Product) else leaf
-        return jax.device_put(jax.tree.map(rounded, on_device), device)
+        on_device = (
+            DeviceLinearMap.from_host_map(leaf, platform == "cpu")
+            if isinstance(leaf, Product)
+            else leaf
+        )
+        return jax.device_put(jax.tree.map(to_precision, on_device), device)
 
-    return jax.tree.map(moved, tree)
+    return jax.tree.map(move_leaf, tree)
 
 
 def device_with_memory(size: float) -> Any:
@@ -261,13 +273,13 @@ def default_device() -> Any:
         return next(iter(jnp.zeros(()).devices()))
 
 
-def accelerator(size: float) -> Any:
+def accelerator_with_memory(size: float) -> Any:
     """Returns JAX's default device if that is an accelerator with `size` bytes, and else None."""
     result = default_device()
     return result if result.platform != "cpu" and device_with_memory(size) is None else None
 
 
-def placed(tree: Any, device: Any) -> tuple[Any, Any]:
+def put_in_float64(tree: Any, device: Any) -> tuple[Any, Any]:
     """Copies a tree to a device in double precision, and returns the copy and the device.
 
     `device` may be the name of a backend, such as "cpu".
@@ -277,13 +289,13 @@ def placed(tree: Any, device: Any) -> tuple[Any, Any]:
         return put(tree, device), device
 
 
-def run(function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
+def run_compiled(function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
     """Compiles and calls a function in double precision, moving NumPy arguments to `device`."""
 
-    def moved(leaf: Any) -> Any:
+    def move_leaf(leaf: Any) -> Any:
         return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf), device)
 
     with jax.enable_x64():
         return jax.block_until_ready(
-            compiled_for_long_runs(function)(*jax.tree.map(moved, arguments))
+            compiled_for_long_runs(function)(*jax.tree.map(move_leaf, arguments))
         )

@@ -35,10 +35,12 @@ class Product:
         self.size, self.shape = matrix.shape[1], shape or matrix.shape[:1]
 
     def __call__(self, vector: Tensor) -> Tensor:
-        return _times(self.matrix, vector, vector.shape[:-1], self.shape)
+        return _batched_matvec(self.matrix, vector, vector.shape[:-1], self.shape)
 
     def transposed(self, array: Tensor) -> Tensor:
-        return _times(self._transpose, array, array.shape[: -len(self.shape)], (self.size,))
+        return _batched_matvec(
+            self._transpose, array, array.shape[: -len(self.shape)], (self.size,)
+        )
 
     @functools.cached_property
     def _transpose(self) -> Sparse:
@@ -68,7 +70,9 @@ class Gather(Product):
         return sparse.csr_array((np.ones(len(columns)), columns, starts), (len(used), self.size))
 
 
-def _times(matrix: Sparse, array: Array, batch: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+def _batched_matvec(
+    matrix: Sparse, array: Array, batch: tuple[int, ...], shape: tuple[int, ...]
+) -> Array:
     """Multiplies a sparse matrix with each vector in `array`, whose leading axes have the shape
     `batch`.
 

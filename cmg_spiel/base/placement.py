@@ -64,10 +64,10 @@ class Placement:
             with clock.paused():
                 from cmg_spiel.base import device
 
-                found = device.accelerator(size)
+                found = device.accelerator_with_memory(size)
             if found:
                 self._is_accelerated = True
-                self._move_to(found)
+                self._move_to_device(found)
 
     @property
     def step_work(self) -> float:
@@ -102,17 +102,17 @@ class Placement:
             if not self._may_compile or self._steps * self.step_work < _COMPILE_SECONDS:
                 with np.errstate(all="ignore"):
                     return function(self._arrays, *arguments)
-            self._move_to("cpu")
+            self._move_to_device("cpu")
         from cmg_spiel.base import device
 
-        return device.run(function, self._device, self._arrays, *arguments)
+        return device.run_compiled(function, self._device, self._arrays, *arguments)
 
-    def _move_to(self, target: Any) -> None:
+    def _move_to_device(self, target: Any) -> None:
         """Moves the arrays to a JAX device. The import of JAX does not count as solving time."""
         with clock.paused():
             from cmg_spiel.base import device
 
-        self._arrays, self._device = device.placed(self._arrays, target)
+        self._arrays, self._device = device.put_in_float64(self._arrays, target)
 
 
 def to_numpy(tree: Any) -> Any:

@@ -19,18 +19,18 @@ _users = 0
 
 
 @functools.cache
-def _controller() -> threadpoolctl.ThreadpoolController:
+def _blas_controller() -> threadpoolctl.ThreadpoolController:
     """Returns a cached controller of the loaded BLAS libraries, which are slow to find."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def _release_control() -> None:
+def _release_blas_reservation() -> None:
     """Lets any other thread change the BLAS limit.
 
     threadpoolctl reserves OpenBLAS's limit for the thread that set it, until that thread leaves a
     `with` block of limits. An empty block ends the reservation and changes no limit.
     """
-    with _controller().limit():
+    with _blas_controller().limit():
         pass
 
 
@@ -43,8 +43,8 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _restoration.callback(_controller().limit(limits=1).restore_original_limits)
-            _release_control()
+            _restoration.callback(_blas_controller().limit(limits=1).restore_original_limits)
+            _release_blas_reservation()
         _users += 1
     try:
         yield
@@ -53,7 +53,7 @@ def one_blas_thread() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _restoration.close()
-                _release_control()
+                _release_blas_reservation()
 
 
 def usable_threads() -> int:

@@ -20,12 +20,12 @@ def utility_of(
         if np.any((occupancy == np.inf) & (problem.tables.rewards[0] < 0)):
             return -np.inf
         occupancy = finite_part(occupancy)
-    cost = problem.choices.totals(occupancy) @ problem.policy_cost(policy)
+    cost = problem.choices.totals(occupancy) @ problem.regularization_cost(policy)
     reward = np.vdot(occupancy, problem.tables.rewards[0]) - cost
     return float(reward + (objective.value(occupancy) if objective else 0.0))
 
 
-def expected_gain(initial: Array, gains: Array) -> float:
+def mean_gain_over_starts(initial: Array, gains: Array) -> float:
     """Returns the mean of `[S]` gains under the start distribution, in which 0 * inf is 0."""
     return float(initial @ np.where(initial > 0, gains, 0.0))
 
@@ -61,7 +61,7 @@ class Bracket:
         self._relative_gap, self._initial_floor = relative_gap, self.floor
 
     @property
-    def is_closed(self) -> bool:
+    def is_tight_enough(self) -> bool:
         """Whether the search can stop: the bounds nearly meet, or the upper bound is low enough."""
         allowed = (
             self._relative_gap * (self.floor - self._initial_floor) if self._relative_gap else 0.0
@@ -87,7 +87,7 @@ class Bracket:
             self.response, self.floor = policy, utility
         return finite_part(occupancy)
 
-    def bound_from_policy(
+    def tighten_by_policy_iteration(
         self, constant: float, linear: Array, mix: Array, policy: Array, occupancy: Array
     ) -> Array:
         """Tightens the upper bound by solving the MDP with an affine majorant in place of the
@@ -108,10 +108,14 @@ class Bracket:
             occupancy = finite_part(self.problem.occupancy(policy))
         best, gains = self.problem.improvement(policy, tables.rewards[0] + linear)
         value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, linear)
-        self._lower_ceiling(float(constant + value) + expected_gain(tables.initial, gains), mix)
+        self._update_upper_bound(
+            float(constant + value) + mean_gain_over_starts(tables.initial, gains), mix
+        )
         return best
 
-    def bound_from_values(self, constant: float, linear: Array, mix: Array, values: Array) -> None:
+    def tighten_by_bellman_backup(
+        self, constant: float, linear: Array, mix: Array, values: Array
+    ) -> None:
         """Tightens the upper bound from estimated optimal `values` and an affine majorant of the
         terms.
 
@@ -121,10 +125,10 @@ class Bracket:
         The bound holds for any guess. For a good guess, it takes only one Bellman backup.
         """
         rewards = self.problem.tables.rewards[0] + linear
-        best = self.problem.utility_bound(rewards, values, self._enough - constant)
-        self._lower_ceiling(constant + best, mix)
+        best = self.problem.optimal_utility_bound(rewards, values, self._enough - constant)
+        self._update_upper_bound(constant + best, mix)
 
-    def _lower_ceiling(self, ceiling: float, mix: Array) -> None:
+    def _update_upper_bound(self, ceiling: float, mix: Array) -> None:
         """Stores the upper bound `ceiling` and its multipliers `mix`, if it is the lowest bound so
         far.
         """

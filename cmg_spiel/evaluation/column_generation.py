@@ -17,20 +17,22 @@ _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_toleranc
 
 
 def is_applicable(bracket: Bracket) -> bool:
-    """Returns whether column generation applies: piecewise linear terms, no temperature, no shocks.
+    """Returns whether column generation can find the best response.
+
+    It needs piecewise linear terms, no temperature and no shocks.
     """
     objective = bracket.objective
     is_curved = objective.entropy or objective.squares.shape[1] or objective.functions
-    return not (is_curved or bracket.problem.is_smooth)
+    return not (is_curved or bracket.problem.is_regularized)
 
 
-def narrow(bracket: Bracket, policy: Array) -> None:
+def tighten_bounds(bracket: Bracket, policy: Array) -> None:
     """Tightens the bounds on a player's best utility by column generation, starting from `policy`.
 
     It stops when the bounds meet, when no new column is found, or at `_MAX_COLUMNS`.
     """
     objective, columns = bracket.objective, [bracket.try_response(policy)]
-    while len(columns) < _MAX_COLUMNS and (master := _solve_master(bracket, np.array(columns))):
+    while len(columns) < _MAX_COLUMNS and (master := _solve_master_lp(bracket, np.array(columns))):
         clock.current().check()
         weights, mix = master
         # Where the mixture never goes, it plays as the last policy does.
@@ -39,14 +41,14 @@ def narrow(bracket: Bracket, policy: Array) -> None:
         )
         linear = objective.slopes - objective.pieces @ mix
         constant = objective.constant - float(mix @ objective.offsets)
-        policy = bracket.bound_from_policy(constant, linear, mix, policy, columns[-1])
+        policy = bracket.tighten_by_policy_iteration(constant, linear, mix, policy, columns[-1])
         occupancy = bracket.try_response(policy)
-        if bracket.is_closed or any(np.array_equal(occupancy, known) for known in columns):
+        if bracket.is_tight_enough or any(np.array_equal(occupancy, known) for known in columns):
             return
         columns.append(occupancy)
 
 
-def _solve_master(bracket: Bracket, columns: Array) -> tuple[Array, Array] | None:
+def _solve_master_lp(bracket: Bracket, columns: Array) -> tuple[Array, Array] | None:
     """Solves the master LP, which finds the best mixture of the occupancies in `columns`.
 
     Returns the mixture's weights, and the dual multipliers of the terms' affine pieces.
@@ -74,4 +76,4 @@ def _solve_master(bracket: Bracket, columns: Array) -> tuple[Array, Array] | Non
     if not result.success:
         return None
     mix = np.maximum(-result.ineqlin.marginals, 0.0)
-    return np.maximum(result.x[:count], 0.0), objective.normalize_mix(mix)
+    return np.maximum(result.x[:count], 0.0), objective.normalize_piece_weights(mix)

@@ -55,10 +55,10 @@ class DecisionProblem(MDP):
             is_tight = allowance <= max(_SMALL_ALLOWANCE * scale, enough - value_gains.max())
             if is_tight or clock.current().is_overdue():
                 return best, np.maximum(value_gains + allowance, 0.0) * tables.timed[0]
-        best, gains = long_horizons.improvement(self, policy, rewards)
+        best, gains = long_horizons.best_policy_and_gain_bounds(self, policy, rewards)
         return best, tables.units[0] * gains
 
-    def can_bound_from(self, values: Array) -> bool:
+    def can_bound_by_one_backup(self, values: Array) -> bool:
         """Returns whether one Bellman backup of these `[S]` values yields a valid bound on the
         optimum.
 
@@ -67,7 +67,7 @@ class DecisionProblem(MDP):
         is_discounted = self.tables.horizons[0] <= TRUSTED_STEPS and not self.tables.undiscounted[0]
         return bool(is_discounted and np.isfinite(values).all())
 
-    def utility_bound(self, rewards: Array, values: Array, enough: float) -> float:
+    def optimal_utility_bound(self, rewards: Array, values: Array, enough: float) -> float:
         """Returns an upper bound on the optimal utility, from any estimate `W` of the `[S]` values.
 
         With `T` the Bellman operator, no policy exceeds
@@ -83,7 +83,9 @@ class DecisionProblem(MDP):
         error = max(error, 8 * _ROUNDING * np.abs(values).max())
         return float(min(bound, tables.sources[0] @ (values + value_gains) + residual + error))
 
-    def gain_bound(self, policy: Array, rewards: Array, values: Array) -> tuple[Array, float]:
+    def greedy_policy_and_gain_bound(
+        self, policy: Array, rewards: Array, values: Array
+    ) -> tuple[Array, float]:
         """Returns the greedy policy for the values `W`, and a bound on any policy's gain over
         `policy`.
 
@@ -91,7 +93,7 @@ class DecisionProblem(MDP):
         `max(T W - W) - min(T_pi W - W)`. It holds from every start state.
         """
         advantages, best, residuals, error = self._bellman_backup(rewards, values)
-        own = self.choices.totals(policy * advantages) - self.policy_cost(policy)
+        own = self.choices.totals(policy * advantages) - self.regularization_cost(policy)
         return best, float(residuals.max() - own.min() + 2 * error)
 
     def _bellman_backup(self, rewards: Array, values: Array) -> tuple[Array, Array, Array, float]:
@@ -101,9 +103,14 @@ class DecisionProblem(MDP):
         bound on their numerical error.
         """
         advantages = self._advantages(rewards, values)
-        best, residuals = self.greedy(advantages)
+        best, residuals = self.greedy_policy_and_values(advantages)
         size = np.abs(values).max() + np.abs(rewards[best > 0]).max() + self.shocks.size
-        return advantages, best, residuals, 8 * _ROUNDING * size + self._shock_error(advantages)
+        return (
+            advantages,
+            best,
+            residuals,
+            8 * _ROUNDING * size + self._effort_tabulation_error(advantages),
+        )
 
     def _policy_iteration(self, values: Array, rewards: Array) -> tuple[Array, Array, float]:
         """Returns an optimal policy, its values less the given `values`, and its Bellman residual.
@@ -117,12 +124,14 @@ class DecisionProblem(MDP):
         # Under a discount, the residual bounds the gain per step as it is.
         enough = 0.0 if self.tables.undiscounted[0] else _NEGLIGIBLE
         # A game without cycles would take as many steps as it is long.
-        induction_at = -1 if self.is_smooth or not sweeps else 0 if self.tables.ended.any() else 1
+        induction_at = (
+            -1 if self.is_regularized or not sweeps else 0 if self.tables.ended.any() else 1
+        )
         value_gains, is_stuck = np.zeros(self.tables.num_states), False
-        best, residuals = self.greedy(advantages)
+        best, residuals = self.greedy_policy_and_values(advantages)
         for count in range(_MAX_ITERATIONS):
             is_rounding = residuals.max() <= _ROUNDING * (scale + 8 * np.abs(value_gains).max())
-            negligible = max(enough * scale, self._shock_error(new_advantages))
+            negligible = max(enough * scale, self._effort_tabulation_error(new_advantages))
             if is_rounding or is_stuck or residuals.max() <= negligible:
                 break
             if clock.current().is_overdue():
@@ -136,15 +145,19 @@ class DecisionProblem(MDP):
                     swept = self._advantages(advantages, value_gains)
                     value_gains = value_gains + self._greedy_values(swept)
             new_advantages = self._advantages(advantages, value_gains)
-            best, residuals = self.greedy(new_advantages)
+            best, residuals = self.greedy_policy_and_values(new_advantages)
             is_stuck = count != induction_at and not (value_gains - previous).sum() > 0
-        return best, value_gains, max(residuals.max(), 0.0) + self._shock_error(new_advantages)
+        return (
+            best,
+            value_gains,
+            max(residuals.max(), 0.0) + self._effort_tabulation_error(new_advantages),
+        )
 
-    def _shock_error(self, advantages: Array) -> float:
+    def _effort_tabulation_error(self, advantages: Array) -> float:
         """Bounds the payoff that the greedy policy loses in a state because effort costs are
         tabulated.
         """
-        return self.shocks.error_bound(self.choices, advantages)
+        return self.shocks.tabulation_error_bound(self.choices, advantages)
 
     def _backward_induction(self, rewards: Array, layers: list[Array]) -> Array:
         """Returns the `[S]` optimal values of an acyclic MDP, by backward induction.
@@ -176,4 +189,8 @@ class DecisionProblem(MDP):
         """Returns `[S]`: each state's largest advantage, or under shocks or a temperature its soft
         maximum.
         """
-        return self.greedy(advantages)[1] if self.is_smooth else self.choices.maxima(advantages)
+        return (
+            self.greedy_policy_and_values(advantages)[1]
+            if self.is_regularized
+            else self.choices.maxima(advantages)
+        )

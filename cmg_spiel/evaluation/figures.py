@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-class Figures:
+class ProfileStatistics:
     """The base class of `Solution` and `Evaluation`, whose statistics are computed on first use."""
 
     game: MarkovGame
@@ -84,7 +84,7 @@ class Figures:
         Raises:
             InputError: Play mixes so slowly, in so large a game, that no figure can be vouched for.
         """
-        tables = stochastic_tables(self.game, "has no long run")
+        tables = require_stochastic_tables(self.game, "has no long run")
         with one_blas_thread():
             return frozen(long_run_of(tables, self.profile))
 
@@ -97,7 +97,7 @@ class Figures:
                 the game's start.
         """
         steps = checks.integer("steps", steps, minimum=0)
-        tables = stochastic_tables(self.game, "has no distribution")
+        tables = require_stochastic_tables(self.game, "has no distribution")
         memory.check_fits(8 * (steps + 1) * tables.num_states, "This path", "Take fewer steps.")
         path = np.empty((steps + 1, tables.num_states))
         path[0], inflow = read_start(self.game, start), tables.chain(self.profile).T
@@ -138,7 +138,7 @@ class Figures:
         return totals
 
 
-def stochastic_tables(game: MarkovGame, consequence: str) -> GameInterface:
+def require_stochastic_tables(game: MarkovGame, consequence: str) -> GameInterface:
     """Returns the game's tables, or raises InputError unless its transitions are probabilities.
 
     `consequence` ends the error's message, as in "has no long run".
@@ -148,7 +148,7 @@ def stochastic_tables(game: MarkovGame, consequence: str) -> GameInterface:
     return tables
 
 
-def long_run_or_none(result: Figures) -> Array | None:
+def long_run_or_none(result: ProfileStatistics) -> Array | None:
     """Returns a result's long-run distribution, or None if that cannot be computed."""
     try:
         return result.long_run
@@ -156,7 +156,7 @@ def long_run_or_none(result: Figures) -> Array | None:
         return None
 
 
-def columns_of(result: Figures, *, by_name: bool = False) -> dict[str, Any]:
+def columns_of(result: ProfileStatistics, *, by_name: bool = False) -> dict[str, Any]:
     """Returns the columns of a result's `to_frame`, as lists by title.
 
     With `by_name`, states and actions are given by their names, and not by their values.

@@ -44,15 +44,15 @@ def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
             sum_segments(policy, own.starts, transitions),
             own.totals(policy * rewards),
         )
-        values = _optimal_values(
+        values = _finite_horizon_values(
             chain, expected, own.totals(policy * last), np.ones_like(own.counts), steps
         )
-        best = _optimal_values(transitions, rewards, own.maxima(last), own.counts, steps)
+        best = _finite_horizon_values(transitions, rewards, own.maxima(last), own.counts, steps)
         returns[player], best_returns[player] = tables.initial @ values, tables.initial @ best
     return EpisodeValues(returns, np.maximum(best_returns - returns, 0.0))
 
 
-def episode_values(game: Episodes | Tables, profile: Profile) -> EpisodeValues:
+def episode_returns_and_gains(game: Episodes | Tables, profile: Profile) -> EpisodeValues:
     """Returns a profile's returns and gains in whole episodes, with or without a time limit."""
     if isinstance(game, Episodes):
         return backward_induction(game, profile)
@@ -60,7 +60,7 @@ def episode_values(game: Episodes | Tables, profile: Profile) -> EpisodeValues:
     return EpisodeValues(found.utilities, found.gains)
 
 
-def _optimal_values(
+def _finite_horizon_values(
     transitions: Matrix, rewards: Array, values: Array, counts: Array, steps: int
 ) -> Array:
     """Returns the `[S]` values after `steps` Bellman backups of the terminal `values`.

@@ -50,8 +50,7 @@ class Violation(NamedTuple):
 
     @property
     def is_at_its_lowest(self) -> bool:
-        """Whether the player already keeps the limited frequency as low as they can, up to `slack`.
-        """
+        """Whether the player already keeps the frequency as low as they can, up to `slack`."""
         return self.frequency <= self.lowest + self.slack
 
 
@@ -174,19 +173,19 @@ def violations(
     player, own = objective.player, objective.choices
 
     @functools.cache
-    def against_others() -> FacedProblem:
+    def faced_problem() -> FacedProblem:
         return game.faced_by(player, profile)
 
     def faced() -> DecisionProblem:
-        return DecisionProblem(against_others().tables, own.uniform())
+        return DecisionProblem(faced_problem().tables, own.uniform())
 
-    def extreme_mean(coefficients: Array, sign: int) -> float:
+    def extreme_mean_cost(coefficients: Array, sign: int) -> float:
         """Returns the player's highest attainable mean cost, or with `sign` -1 the lowest."""
         best = faced().best_policy(policy, sign * coefficients)
         mean = float(finite_part(faced().occupancy(best)) @ coefficients)
         return max(mean, 0.0) if coefficients.min() >= 0 else mean
 
-    def is_reachable(coefficients: Array) -> bool:
+    def is_cost_reachable(coefficients: Array) -> bool:
         """Returns whether play reaches a choice with a nonzero cost, by a search of the transition
         graph.
 
@@ -203,7 +202,7 @@ def violations(
     for limit in objective.hard_limits:
         coefficients = objective.coefficients(limit)
         if objective.reads_moves:
-            coefficients = against_others().average(coefficients)
+            coefficients = faced_problem().average(coefficients)
         frequency = float(own_occupancy @ coefficients)
         excess = frequency - limit.bound
         slack = min(_RANGE_TOLERANCE, _BOUND_TOLERANCE * limit.scale)
@@ -213,10 +212,14 @@ def violations(
             slack = min(_RANGE_TOLERANCE, _BOUND_TOLERANCE * max(limit.scale, offset))
             if 0 < excess <= slack:
                 slack = min(
-                    slack, _ZERO_BOUND_TOLERANCE * max(extreme_mean(coefficients, 1), offset)
+                    slack, _ZERO_BOUND_TOLERANCE * max(extreme_mean_cost(coefficients, 1), offset)
                 )
         slack += _ROUNDING * abs(limit.bound + limit.origin / limit.unit)
-        if excess > slack and (limit.bound < 0 or excess > _ROUNDING or is_reachable(coefficients)):
+        if excess > slack and (
+            limit.bound < 0 or excess > _ROUNDING or is_cost_reachable(coefficients)
+        ):
             slack = min(slack, _ZERO_BOUND_TOLERANCE * (abs(frequency) or 1.0))
-            found.append(Violation(player, limit, frequency, extreme_mean(coefficients, -1), slack))
+            found.append(
+                Violation(player, limit, frequency, extreme_mean_cost(coefficients, -1), slack)
+            )
     return found

@@ -35,22 +35,22 @@ _LARGE_GAME = 1000
 @np.errstate(all="ignore")
 def best_policy(problem: MDP, policy: Array, rewards: Array) -> Array:
     """Returns an optimal policy, by policy iteration from `policy`, without bounding its error."""
-    return _solve(problem, policy, rewards, with_bound=False)[0]
+    return _solve_with_error_bound(problem, policy, rewards, with_bound=False)[0]
 
 
 @np.errstate(all="ignore")
-def improvement(problem: MDP, policy: Array, rewards: Array) -> tuple[Array, Array]:
+def best_policy_and_gain_bounds(problem: MDP, policy: Array, rewards: Array) -> tuple[Array, Array]:
     """Returns an optimal policy, and `[S]` upper bounds on the value it gains over `policy`."""
     values = problem.values(policy, rewards)
-    evaluation_error = _evaluation_error(problem, policy, rewards, values)
-    best, highest, correction = _solve(problem, policy, rewards, with_bound=True)
+    evaluation_error = _policy_evaluation_error(problem, policy, rewards, values)
+    best, highest, correction = _solve_with_error_bound(problem, policy, rewards, with_bound=True)
     gains = (highest - values) + (correction + evaluation_error)
     gains[np.isnan(gains)] = np.inf
     # Where every policy may cost for ever, none gains on another.
     return best, np.where(highest == -np.inf, 0.0, np.maximum(gains, 0.0))
 
 
-def _solve(
+def _solve_with_error_bound(
     problem: MDP, policy: Array, rewards: Array, *, with_bound: bool
 ) -> tuple[Array, Array, Array]:
     """Returns an optimal policy, its `[S]` values, and what to add to them for a rigorous upper
@@ -62,24 +62,24 @@ def _solve(
     quotient = EndComponentQuotient(problem.tables, rewards) if problem.tables.can_stall else None
     if quotient:
         problem = dataclasses.replace(problem, tables=quotient.tables)
-        start = quotient.ending_policy(policy)
-        rewards, errors = quotient.by_choice(rewards), quotient.by_choice(errors)
+        start = quotient.proper_reduced_policy(policy)
+        rewards, errors = quotient.to_reduced_choices(rewards), quotient.to_reduced_choices(errors)
     best, values = _policy_iteration(problem, start, rewards)
     correction = (
-        _upper_correction(problem, best, rewards + errors, values)
+        _upper_bound_correction(problem, best, rewards + errors, values)
         if with_bound
         else values + np.inf
     )
     if quotient is None:
         return best, values, correction
     return (
-        quotient.lifted(best, policy),
-        quotient.by_state(values, -np.inf),
-        quotient.by_state(correction, 0),
+        quotient.to_original_policy(best, policy),
+        quotient.to_original_states(values, -np.inf),
+        quotient.to_original_states(correction, 0),
     )
 
 
-class _Advantages:
+class _AdvantageCalculator:
     """Computes the advantages `r + discount * P V - V`, with a bound on their rounding error.
 
     It sums differences of values, so that large values add no rounding error.
@@ -108,16 +108,24 @@ def _policy_iteration(problem: MDP, policy: Array, rewards: Array) -> tuple[Arra
 
     The initial `policy` must have finite values: with discount 1, it must reach the end.
     """
-    tables, choices, advantages_of = problem.tables, problem.choices, _Advantages(problem.tables)
-    may_sweep = sparse.issparse(tables.transitions) and not problem.is_smooth
+    tables, choices, advantages_of = (
+        problem.tables,
+        problem.choices,
+        _AdvantageCalculator(problem.tables),
+    )
+    may_sweep = sparse.issparse(tables.transitions) and not problem.is_regularized
 
     def improve(policy: Array, values: Array) -> tuple[Array, Array, Array]:
         """Returns the greedily improved policy, the advantages, and each state's gain."""
         advantages, errors = advantages_of(rewards, values)
-        greedy, greedy_values = problem.greedy(advantages)
-        gains = greedy_values - choices.totals(policy * advantages) + problem.policy_cost(policy)
+        greedy, greedy_values = problem.greedy_policy_and_values(advantages)
+        gains = (
+            greedy_values
+            - choices.totals(policy * advantages)
+            + problem.regularization_cost(policy)
+        )
         noise = 16 * EPSILON * abs(values) + 4 * choices.totals((greedy + policy) * errors)
-        gains[gains <= noise + _shock_errors(problem)] = 0.0
+        gains[gains <= noise + _regularizer_rounding_errors(problem)] = 0.0
         return np.where((gains > 0)[choices.states], greedy, policy), advantages, gains
 
     values = problem.values(policy, rewards)
@@ -164,27 +172,31 @@ def _shortest_path_policy(problem: MDP, policy: Array, advantages: Array, gains:
     return direct
 
 
-def _upper_correction(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
+def _upper_bound_correction(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
     """Returns an `[S]` correction such that `values + correction` is at least the optimal values.
 
     `policy` should be nearly optimal. The result is inf if no bound could be verified.
     """
-    choices, advantages_of = problem.choices, _Advantages(problem.tables)
+    choices, advantages_of = problem.choices, _AdvantageCalculator(problem.tables)
     advantages, errors = advantages_of(rewards, values)
-    error_bound = problem.shocks.error_bound(choices, advantages) * problem.tables.timed[0]
-    advantages += 2 * errors + (_shock_errors(problem) + error_bound)[choices.states]
+    error_bound = (
+        problem.shocks.tabulation_error_bound(choices, advantages) * problem.tables.timed[0]
+    )
+    advantages += 2 * errors + (_regularizer_rounding_errors(problem) + error_bound)[choices.states]
     margins, max_slack = np.zeros(len(values)), _MAX_SLACK * abs(rewards).max()
     for count in range(_MAX_CHECKS):
         correction = problem.values(policy, advantages + margins[choices.states])
         if not np.isfinite(correction).all():
             break
         remaining, errors = advantages_of(advantages, correction)
-        greedy, greedy_values = problem.greedy(remaining + errors)
+        greedy, greedy_values = problem.greedy_policy_and_values(remaining + errors)
         if not (fails := ~(greedy_values <= 0)).any():
             return correction
         if clock.current().is_overdue():
             break
-        residuals = choices.totals(policy * remaining) - problem.policy_cost(policy) + margins
+        residuals = (
+            choices.totals(policy * remaining) - problem.regularization_cost(policy) + margins
+        )
         noise = 4 * (abs(residuals) + choices.totals(greedy * errors) + EPSILON * abs(correction))
         margins = np.maximum(margins, np.where(fails, 2 * noise, noise))
         if count >= _TIGHT_CHECKS or len(values) > _LARGE_GAME:
@@ -195,15 +207,15 @@ def _upper_correction(problem: MDP, policy: Array, rewards: Array, values: Array
     return np.full(len(values), np.inf)
 
 
-def _evaluation_error(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
+def _policy_evaluation_error(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
     """Returns `[S]` bounds on how far a policy's true values lie below the computed `values`."""
     tables, choices = problem.tables, problem.choices
     chain, is_infinite = tables.chain_of(policy), values == -np.inf
     num_mixed = choices.totals(1.0 * (policy != 0) * (policy < 1))
     sizes = choices.totals(policy * abs(rewards)) * num_mixed
     errors = EPSILON * sizes + choices.totals(policy * problem.reward_errors)
-    errors += _shock_errors(problem)
-    costs = problem.policy_cost(policy) - choices.totals(policy * rewards) + errors
+    errors += _regularizer_rounding_errors(problem)
+    costs = problem.regularization_cost(policy) - choices.totals(policy * rewards) + errors
     ones = np.ones(tables.num_states)
     forced = dataclasses.replace(
         tables,
@@ -214,10 +226,10 @@ def _evaluation_error(problem: MDP, policy: Array, rewards: Array, values: Array
         can_stall=False,
     )
     plain = dataclasses.replace(problem, tables=forced, temperature=0.0, shocks=Shocks())
-    return _upper_correction(plain, ones, costs, -np.where(is_infinite, 0.0, values))
+    return _upper_bound_correction(plain, ones, costs, -np.where(is_infinite, 0.0, values))
 
 
-def _shock_errors(problem: MDP) -> Array:
+def _regularizer_rounding_errors(problem: MDP) -> Array:
     """Returns `[S]` bounds on the rounding error of the shocks' value and the KL penalty."""
     size = problem.shocks.size + problem.temperature
     return 16 * EPSILON * size * (problem.choices.counts - 1) * problem.tables.timed[0]

@@ -35,7 +35,7 @@ class Hint(NamedTuple):
     values: Array | None = None
 
 
-def bound_by_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
+def tighten_upper_bound_by_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
     """Tightens a bracket's upper bound by linearizing the terms at `occupancy` (the Frank-Wolfe
     gap).
     """
@@ -44,14 +44,14 @@ def bound_by_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
     # A tangent at an occupancy near 0 is steep, and would give a loose bound.
     anchor = np.maximum(occupancy, _MIN_RELATIVE_OCCUPANCY * occupancy.mean() + _TINY)
     gradient = objective.custom_tangent(anchor)[1] if objective.functions else np.zeros(0)
-    mix = objective.normalize_mix(
+    mix = objective.normalize_piece_weights(
         1.0 * (levels == objective.group_maxima(levels)[objective.groups])
     )
     hint = Hint(policy, np.log(anchor), occupancy @ objective.squares, mix, gradient)
-    bracket.bound_from_policy(*_majorant(bracket, hint), mix, policy, occupancy)
+    bracket.tighten_by_policy_iteration(*_affine_majorant(bracket, hint), mix, policy, occupancy)
 
 
-def narrow(bracket: Bracket, hint: Hint) -> None:
+def tighten_bounds_from_hint(bracket: Bracket, hint: Hint) -> None:
     """Tightens both bounds on a player's best utility from a solver's hint.
 
     The hint's policy gives a lower bound, and its multipliers give an affine majorant of the terms
@@ -63,21 +63,21 @@ def narrow(bracket: Bracket, hint: Hint) -> None:
     objective = bracket.objective
     hint = hint._replace(
         policy=objective.choices.normalized(np.maximum(hint.policy, _TINY)),
-        mix=objective.normalize_mix(np.maximum(hint.mix, _TINY)),
+        mix=objective.normalize_piece_weights(np.maximum(hint.mix, _TINY)),
         log_occupancy=np.minimum(hint.log_occupancy, _LOG_CEILING),
     )
-    constant, linear = _majorant(bracket, hint)
-    if hint.values is not None and bracket.problem.can_bound_from(hint.values):
-        bracket.bound_from_values(constant, linear, hint.mix, hint.values)
-        if not (bracket.is_closed or clock.current().is_overdue()):
+    constant, linear = _affine_majorant(bracket, hint)
+    if hint.values is not None and bracket.problem.can_bound_by_one_backup(hint.values):
+        bracket.tighten_by_bellman_backup(constant, linear, hint.mix, hint.values)
+        if not (bracket.is_tight_enough or clock.current().is_overdue()):
             bracket.try_response(hint.policy)
     else:
-        bracket.bound_from_policy(
+        bracket.tighten_by_policy_iteration(
             constant, linear, hint.mix, hint.policy, bracket.try_response(hint.policy)
         )
 
 
-def _majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:
+def _affine_majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:
     """Returns an affine upper bound on the terms, `constant + linear . occupancy`, as that pair.
 
     It consists of the terms' tangents at the hint's point.
@@ -92,12 +92,12 @@ def _majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:
     linear -= objective.squares @ (2 * centres) + objective.pieces @ mix
     if objective.functions:
         target = np.nan_to_num(hint.gradient, posinf=0, neginf=0)
-        offset, gradient = _mixed_tangents(objective, anchor, target, bracket.precision)
+        offset, gradient = _average_of_tangents(objective, anchor, target, bracket.precision)
         constant, linear = constant + offset, linear + gradient
     return float(constant), linear
 
 
-def _mixed_tangents(
+def _average_of_tangents(
     objective: Objective, anchor: Array, target: Array, precision: float
 ) -> tuple[float, Array]:
     """Returns an average of tangents of the `Custom` functions, with a gradient near `target`.

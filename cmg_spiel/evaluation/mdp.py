@@ -36,18 +36,18 @@ class MDP:
         return self.tables.moves.choices[0]
 
     @property
-    def is_smooth(self) -> bool:
+    def is_regularized(self) -> bool:
         """Whether a temperature or shocks make the best policy stochastic."""
         return bool(self.temperature or self.shocks)
 
-    def policy_cost(self, policy: Array) -> Array:
+    def regularization_cost(self, policy: Array) -> Array:
         """Returns `[S]`: `temperature * KL(policy || prior)` less the policy's expected shock."""
         cost = np.zeros(self.tables.num_states)
         if self.temperature:
             cost += self.temperature * self.choices.totals(special.rel_entr(policy, self.prior))
         if self.shocks:
             cost -= self.shocks.means(self.choices, policy)
-        return cost * self.tables.timed[0] if self.is_smooth else cost
+        return cost * self.tables.timed[0] if self.is_regularized else cost
 
     def occupancy(self, policy: Array) -> Array:
         """Returns a policy's occupancy by choice, which is inf where play stays for ever."""
@@ -56,11 +56,11 @@ class MDP:
 
     def values(self, policy: Array, rewards: Array, guess: Array | None = None) -> Array:
         """Returns a policy's `[S]` state values for these rewards. A `guess` only saves time."""
-        expected = self.choices.totals(policy * rewards) - self.policy_cost(policy)
+        expected = self.choices.totals(policy * rewards) - self.regularization_cost(policy)
         tables = self.tables
         return player_values(tables, 0, tables.chain_of(policy), expected * tables.timed[0], guess)
 
-    def greedy(self, advantages: Array) -> tuple[Array, Array]:
+    def greedy_policy_and_values(self, advantages: Array) -> tuple[Array, Array]:
         """Returns the greedy policy for advantages by choice, and its `[S]` expected advantage.
 
         The KL penalty is deducted from that expectation, and the expected shock is added.
@@ -71,7 +71,7 @@ class MDP:
         choices = self.choices
         maxima = choices.maxima(advantages)
         gaps = advantages - maxima[choices.states]
-        if not self.is_smooth:
+        if not self.is_regularized:
             (tied,) = np.nonzero(~(gaps < 0))
             policy = np.zeros(choices.size)
             firsts = (
@@ -80,5 +80,7 @@ class MDP:
             policy[firsts] = 1
             return policy, maxima
         prior_logits = self.temperature * np.log(self.prior) if self.temperature else 0.0
-        policy = np.exp(self.shocks.best(choices, gaps + prior_logits, self.temperature))
-        return policy, maxima + choices.totals(policy * gaps) - self.policy_cost(policy)
+        policy = np.exp(
+            self.shocks.optimal_log_policy(choices, gaps + prior_logits, self.temperature)
+        )
+        return policy, maxima + choices.totals(policy * gaps) - self.regularization_cost(policy)

@@ -47,7 +47,7 @@ class EndComponentQuotient:
         self.tables = Tables(
             moves=Moves([Choices.counted(np.bincount(owners))]),
             transitions=sparse.vstack([steps, merge[[end] * len(stopping)]], format="csr")[order],
-            rewards=self.by_choice(rewards)[None],
+            rewards=self.to_reduced_choices(rewards)[None],
             discounts=tables.discounts,
             initial=np.bincount(self._nodes, tables.initial, end + 1),
             acting=np.ones((1, end + 1), bool),
@@ -55,7 +55,7 @@ class EndComponentQuotient:
             can_stall=True,
         )
 
-    def by_choice(self, values: Array) -> Array:
+    def to_reduced_choices(self, values: Array) -> Array:
         """Returns the entries of a vector by original choice that belong to the reduced MDP's
         choices.
 
@@ -63,20 +63,20 @@ class EndComponentQuotient:
         """
         return np.where(self._origins < 0, 0.0, values[self._origins])
 
-    def by_state(self, values: Array, if_infinite: float) -> Array:
+    def to_original_states(self, values: Array, if_infinite: float) -> Array:
         """Expands the reduced MDP's state values to the original states.
 
         States that were left out, since every policy there may pay for ever, get `if_infinite`.
         """
         return np.where(self._is_infinite, if_infinite, values[self._nodes])
 
-    def ending_policy(self, policy: Array) -> Array:
+    def proper_reduced_policy(self, policy: Array) -> Array:
         """Returns a deterministic policy of the reduced MDP that reaches the end with probability
         1.
 
         It takes the likeliest action of the original MDP's `policy` wherever that leads to the end.
         """
-        tables, weights = self.tables, self.by_choice(policy)
+        tables, weights = self.tables, self.to_reduced_choices(policy)
         choices = tables.moves.choices[0]
         chosen = np.lexsort((-weights, choices.states))[choices.starts[:-1]]
         links = tables.transitions[chosen].T
@@ -87,7 +87,7 @@ class EndComponentQuotient:
             chosen[stalls] = next_moves[stalls]
         return 1.0 * np.bincount(chosen, minlength=choices.size)
 
-    def lifted(self, policy: Array, elsewhere: Array) -> Array:
+    def to_original_policy(self, policy: Array, elsewhere: Array) -> Array:
         """Converts a policy of the reduced MDP to a policy of the original MDP.
 
         States that have ended or were left out keep the original policy `elsewhere`.

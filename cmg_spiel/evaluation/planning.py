@@ -32,7 +32,7 @@ def best_plan(tables: Tables, players: Sequence[int], near: Profile | None = Non
     problem = DecisionProblem(team, team.moves.choices[0].uniform())
     start = problem.prior if near is None else tables.moves.product(near)
     # A mix of joint actions is no profile, so the search starts from a pure plan, and stays pure.
-    best = problem.best_policy(problem.greedy(start)[0], rewards)
+    best = problem.best_policy(problem.greedy_policy_and_values(start)[0], rewards)
     return tuple(
         own.spread(np.bincount(part, best, own.size))
         for own, part in zip(tables.moves.choices, tables.moves.parts, strict=True)

@@ -110,7 +110,7 @@ class Problem:
         return np.sum([own.counts for own in self.interface.choices], axis=0, dtype=float)
 
     @property
-    def least_evaluation_work(self) -> float:
+    def quickest_evaluation_work(self) -> float:
         """The estimated seconds of the quickest evaluation of a profile, which gives only loose
         bounds.
         """

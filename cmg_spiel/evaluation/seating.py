@@ -42,7 +42,7 @@ def problem_of(
     return dataclasses.replace(problem, start=start and problem.seated(start))
 
 
-def evaluation_problem(game: MarkovGame, terms: Utility, profile: Profile) -> Problem:
+def build_evaluation_problem(game: MarkovGame, terms: Utility, profile: Profile) -> Problem:
     """Builds the `Problem` for evaluating a profile.
 
     A population gets one seat if all players have equal policies and equal terms.

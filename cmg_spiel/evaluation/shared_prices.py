@@ -13,8 +13,8 @@ from cmg_spiel.evaluation.exploitability import (
     Deviation,
     ResponseSearch,
     SolverEstimates,
-    deviations,
-    piece_values,
+    affine_piece_values,
+    best_deviations,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
 
@@ -41,21 +41,25 @@ def common_price_deviations(
     multipliers, hints = np.zeros(len(limits)), estimates.hints if estimates else {}
     for own in sharers:
         mix = hints.get(own.player, found[own.player]).mix
-        multipliers[columns[own.player]] = np.nan_to_num(mix[own.shared_pieces]).clip(0, 1)
+        multipliers[columns[own.player]] = np.nan_to_num(mix[own.shared_limit_piece_indices]).clip(
+            0, 1
+        )
 
     best, least, cuts = list(found), np.inf, []
     for _ in range(_MAX_CUTS):
         objectives = [
-            own.lagrangian(multipliers[columns[own.player]]) if own and own.shares else own
+            own.with_shared_limits_priced(multipliers[columns[own.player]])
+            if own and own.shares
+            else own
             for own in problem.objectives
         ]
-        tried = deviations(game, objectives, profile, occupancy, search, target, estimates)
+        tried = best_deviations(game, objectives, profile, occupancy, search, target, estimates)
         gains = {i: max(tried[i].utility + tried[i].gain - found[i].utility, 0.0) for i in columns}
         if not (largest := max(gains[i] / game.reward_ranges[i] for i in columns)) >= least:
             least = largest
             for own in sharers:
                 i, mix = own.player, tried[own.player].mix.copy()
-                mix[own.shared_pieces] = multipliers[columns[i]]
+                mix[own.shared_limit_piece_indices] = multipliers[columns[i]]
                 best[i] = found[i]._replace(
                     gain=gains[i], worst_gain=gains[i], prices=own.prices(mix)
                 )
@@ -63,17 +67,17 @@ def common_price_deviations(
             break
         for own in sharers:
             i, gradient = own.player, np.zeros(len(limits))
-            pieces = piece_values(game, own, profile, tried[i].response)
-            gradient[columns[i]] = -pieces[own.shared_pieces]
+            pieces = affine_piece_values(game, own, profile, tried[i].response)
+            gradient[columns[i]] = -pieces[own.shared_limit_piece_indices]
             height = gains[i] - tried[i].bound_gap - gradient @ multipliers
             cuts.append(np.append(gradient, height) / game.reward_ranges[i])
-        if (lowest := _minimize_cuts(np.array(cuts), least)) is None:
+        if (lowest := _minimize_cutting_plane_model(np.array(cuts), least)) is None:
             break
         multipliers = lowest
     return best
 
 
-def _minimize_cuts(cuts: Array, least: float) -> Array | None:
+def _minimize_cutting_plane_model(cuts: Array, least: float) -> Array | None:
     """Returns the multipliers in [0, 1] that minimize the maximum of the cutting planes, by an LP.
 
     Each row of `cuts` holds an affine function's gradient, followed by its constant. The result is

@@ -10,9 +10,9 @@ from cmg_spiel.evaluation.exploitability import (
     Evaluation,
     ResponseSearch,
     SolverEstimates,
-    deviations,
-    evaluation_of,
-    response_gain,
+    best_deviations,
+    evaluation_from_deviations,
+    gain_from_response,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.shared_prices import common_price_deviations
@@ -82,21 +82,26 @@ def judge(
     """
     game, objectives = problem.interface, problem.objectives
     occupancy, is_priced = occupancies(game, profile), False
-    found = deviations(game, objectives, profile, occupancy, search, estimates=estimates)
-    evaluation, prices = evaluation_of(found, occupancy), tuple(each.prices for each in found)
+    found = best_deviations(game, objectives, profile, occupancy, search, estimates=estimates)
+    evaluation, prices = (
+        evaluation_from_deviations(found, occupancy),
+        tuple(each.prices for each in found),
+    )
     if target.temperature:
-        found = deviations(game, objectives, profile, occupancy, search, target)
+        found = best_deviations(game, objectives, profile, occupancy, search, target)
     if problem.has_shared_limits:
-        own_gain = float(np.max([each.gain for each in found] / _gain_units(problem)))
+        own_gain = float(np.max([each.gain for each in found] / _gain_normalizers(problem)))
         found = common_price_deviations(
             problem, target, profile, occupancy, found, search, estimates
         )
         prices, is_priced = tuple(each.prices for each in found), own_gain <= problem.tolerance
-        evaluation = evaluation if target.temperature else evaluation_of(found, occupancy)
+        evaluation = (
+            evaluation if target.temperature else evaluation_from_deviations(found, occupancy)
+        )
     gains = np.transpose([(each.gain, each.worst_gain) for each in found])
     gains[np.isnan(gains)] = np.inf
-    gain, worst = (gains / _gain_units(problem)).max(axis=1).tolist()
-    in_play = _gain_in_play(game, profile, occupancy, gains[0])
+    gain, worst = (gains / _gain_normalizers(problem)).max(axis=1).tolist()
+    in_play = _gain_relative_to_played_rewards(game, profile, occupancy, gains[0])
     rank = worst if target.every_start else gain
     return Verdict(profile, evaluation, gain, rank, in_play, prices, gains[0].max(), is_priced)
 
@@ -107,15 +112,17 @@ def is_surely_worse(problem: Problem, target: Target, profile: Profile, other: V
     It tries only the best responses to the other profile, which costs a fraction of an evaluation.
     """
     game, evaluation = problem.interface, other.evaluation
-    floors = np.maximum(other.aimed_gain, problem.tolerance * _gain_units(problem))
+    floors = np.maximum(other.aimed_gain, problem.tolerance * _gain_normalizers(problem))
     return any(
-        response_gain(game, problem.objectives[i], profile, i, evaluation.best_responses[i], target)
+        gain_from_response(
+            game, problem.objectives[i], profile, i, evaluation.best_responses[i], target
+        )
         > floors[i]
         for i in np.argsort(-evaluation.gains).tolist()
     )
 
 
-def _gain_units(problem: Problem) -> Array:
+def _gain_normalizers(problem: Problem) -> Array:
     """Returns the `[n]` amounts by which gains are divided before they are compared with the
     tolerance.
 
@@ -125,7 +132,9 @@ def _gain_units(problem: Problem) -> Array:
     return np.maximum(problem.interface.reward_ranges, _SHOCK_UNIT * np.array(scales))
 
 
-def _gain_in_play(game: GameInterface, profile: Profile, occupancy: Profile, gains: Array) -> float:
+def _gain_relative_to_played_rewards(
+    game: GameInterface, profile: Profile, occupancy: Profile, gains: Array
+) -> float:
     """Returns the largest gain relative to the range of the rewards that occur under the profile.
 
     A player counts only if that range is tiny beside their whole reward range, so that the
@@ -181,8 +190,8 @@ def describe_result(problem: Problem, found: Evaluation, where: str) -> tuple[bo
             False,
             f"a hard limit is broken. {limits.describe_violations(broken, problem.seat_names)}",
         )
-    in_play = _gain_in_play(game, profile, found.occupancy, found.gains)
-    gain = (found.gains / _gain_units(problem)).max()
+    in_play = _gain_relative_to_played_rewards(game, profile, found.occupancy, found.gains)
+    gain = (found.gains / _gain_normalizers(problem)).max()
     return _describe_gain(problem, gain, in_play, where + _AT_ONE_PRICE * problem.has_shared_limits)
 
 
@@ -194,7 +203,7 @@ def _describe_gain(problem: Problem, gain: float, in_play: float, where: str) ->
     """
     game, tolerance = problem.interface, problem.tolerance
     unit = "largest reward" if game.undiscounted.all() else "reward range"
-    if np.any(_gain_units(problem) > game.reward_ranges):
+    if np.any(_gain_normalizers(problem) > game.reward_ranges):
         unit += " or, if more, of a millionth of the shocks' scale"
     figure = f"the largest gain from deviating{where} is {gain:.2g} of the {unit}"
     if not gain <= tolerance:

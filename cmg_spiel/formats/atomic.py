@@ -48,10 +48,10 @@ def check_replaceable(path: PathLike, kind: str) -> None:
     with os_errors_reported("read", path):
         content = as_path(path).read_bytes() if as_path(path).is_file() else b""
     if content and not re.search(pattern, content):
-        raise replacement_error(path, description)
+        raise refuse_overwrite_error(path, description)
 
 
-def replacement_error(path: PathLike, description: str) -> InputError:
+def refuse_overwrite_error(path: PathLike, description: str) -> InputError:
     """Returns the InputError that refuses to overwrite `path`, since that file is not
     `description`.
     """
@@ -63,14 +63,14 @@ def replacement_error(path: PathLike, description: str) -> InputError:
 
 def check_writable(path: PathLike) -> None:
     """Raises InputError if `path` cannot be written, and leaves no file behind."""
-    with _temporary_for(path):
+    with _temporary_file_beside(path):
         pass
 
 
 @contextlib.contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yields a temporary path with the suffix of `path`, and moves it into place on success."""
-    with _temporary_for(path) as temporary:
+    with _temporary_file_beside(path) as temporary:
         yield temporary or as_path(path)
         if temporary:
             with temporary.open("rb+") as written:
@@ -88,7 +88,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 @contextlib.contextmanager
-def _temporary_for(path: PathLike) -> Iterator[Path | None]:
+def _temporary_file_beside(path: PathLike) -> Iterator[Path | None]:
     """Yields an empty temporary file in the folder of `path`, and removes it after the block.
 
     The file is named after the target and locked, so that a later save takes over what a killed

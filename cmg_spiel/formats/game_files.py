@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats import nfg
-from cmg_spiel.formats.atomic import PathLike, as_path, atomic_path, replacement_error
+from cmg_spiel.formats.atomic import PathLike, as_path, atomic_path, refuse_overwrite_error
 from cmg_spiel.formats.game_tables import header
 from cmg_spiel.formats.game_tables.costs import CostColumns
-from cmg_spiel.formats.game_tables.reader import read_table
-from cmg_spiel.formats.game_tables.writer import table_rows
+from cmg_spiel.formats.game_tables.reader import read_game_table
+from cmg_spiel.formats.game_tables.writer import game_table_rows
 from cmg_spiel.formats.saved import game_arrays
 from cmg_spiel.formats.sheets import workbook
 from cmg_spiel.formats.sheets.reader import read_sheet, suffix_of
@@ -64,8 +64,10 @@ def read_game_file(
         return game_arrays.read_npz(path, discount), None
     if suffix_of(path) == ".nfg":
         return nfg.read_nfg(path, discount, encoding), None
-    table = read_sheet(path, header.is_title, header.REQUIRED_COLUMNS, encoding, decimal, sheet)
-    return read_table(table, discount)
+    table = read_sheet(
+        path, header.is_game_column_title, header.REQUIRED_COLUMNS, encoding, decimal, sheet
+    )
+    return read_game_table(table, discount)
 
 
 def write_game(game: GameLike, path: PathLike) -> None:
@@ -87,14 +89,14 @@ def write_game(game: GameLike, path: PathLike) -> None:
         if suffix == ".npz":
             game_arrays.write_npz(game, temporary)
         elif suffix == ".xlsx":
-            workbook.write_rows(temporary, table_rows(game, quote_formulas=False))
+            workbook.write_rows(temporary, game_table_rows(game, quote_formulas=False))
         else:
             with temporary.open("w", encoding="utf-8", newline="") as file:
                 if suffix == ".nfg":
                     file.write(nfg.nfg_text(game))
                 else:
                     writer = csv.writer(file, delimiter=_DELIMITERS[suffix], lineterminator="\n")
-                    writer.writerows(table_rows(game, quote_formulas=True))
+                    writer.writerows(game_table_rows(game, quote_formulas=True))
 
 
 def _check_replaceable(path: PathLike) -> None:
@@ -106,4 +108,4 @@ def _check_replaceable(path: PathLike) -> None:
         has_columns = further and any(any(column.cells) for column in further.sheet.columns)
         if not (has_columns or (suffix_of(path) == ".xlsx" and workbook.sheet_count(path) > 1)):
             return
-    raise replacement_error(path, "a game alone, without further columns or sheets")
+    raise refuse_overwrite_error(path, "a game alone, without further columns or sheets")

@@ -44,8 +44,8 @@ def read_nfg(path: PathLike, discount: Any, encoding: str | None) -> MarkovGame:
         np.reshape(payoffs, (*reversed(counts), 1, -1)).T,
         0.0 if discount is None else discount,
         state_names=["play"],
-        action_names=list(map(_distinct_names, names or ([""] * count for count in counts))),
-        player_names=_distinct_names(players),
+        action_names=list(map(_make_names_unique, names or ([""] * count for count in counts))),
+        player_names=_make_names_unique(players),
     )
 
 
@@ -94,9 +94,8 @@ def _read_payoffs(scanner: Scanner, profiles: int, players: int) -> list[Any]:
     return [outcomes[_read_integer(scanner, allowed, expected)] for _ in range(profiles)]
 
 
-def _distinct_names(names: list[str]) -> list[str]:
-    """Makes names unique: an empty or repeated name gets its position, counted from 1, as a suffix.
-    """
+def _make_names_unique(names: list[str]) -> list[str]:
+    """Returns the names, with each empty or repeated one suffixed by its position from 1."""
     kept: dict[str, None] = {}
     given = set(names)
     for number, name in enumerate(names, 1):

@@ -151,7 +151,9 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
     legal = game.legal
     for i, label in players.items():
         names, policy, acting = game.action_names[i], result.profile[i], game.acting[i]
-        cells = (_policy_cell(names, policy[s], legal[i][s]) if acting[s] else "" for s in states)
+        cells = (
+            _format_state_policy(names, policy[s], legal[i][s]) if acting[s] else "" for s in states
+        )
         columns.append([label, *cells])
     has_long_run = never_ends and 1 < count <= _MAX_STATES_WITH_LONG_RUN
     if has_long_run and (long_run := long_run_or_none(result)) is not None:
@@ -162,7 +164,7 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
     return format_table(zip(*columns, strict=True)) + footer
 
 
-def _policy_cell(names: Sequence[str], policy: Array, legal: Array) -> str:
+def _format_state_policy(names: Sequence[str], policy: Array, legal: Array) -> str:
     """Returns the policy in one state as text: all of a few actions, or the likeliest of many."""
     actions, rest = np.flatnonzero(legal), ""
     if len(actions) > _MAX_ACTIONS_IN_FULL:

@@ -15,7 +15,7 @@ _WINDOWS = "windows-1252"
 _CHUNK_BYTES, _PEAK_BYTES_PER_CHARACTER = 2**24, 10
 
 
-def existing_file(path: PathLike) -> Path:
+def require_existing_file(path: PathLike) -> Path:
     """Returns `path` if it exists. Otherwise raises an InputError that suggests a similar file."""
     file = as_path(path)
     with os_errors_reported("read", path):
@@ -31,7 +31,7 @@ def existing_file(path: PathLike) -> Path:
 
 def read_bytes(path: PathLike) -> bytes:
     """Returns the content of a file, unpacked if its name ends in .gz, .bz2 or .xz."""
-    file, content = str(existing_file(path).absolute()), bytearray()
+    file, content = str(require_existing_file(path).absolute()), bytearray()
     with (
         as_input_error(f"{path} is a packed file that is damaged"),
         os_errors_reported("read", path),

@@ -48,7 +48,7 @@ class CostCurve:
         return self.label
 
     @classmethod
-    def of(cls, function: Callable[[Array], Any], reward_range: float) -> "CostCurve":
+    def from_function(cls, function: Callable[[Array], Any], reward_range: float) -> "CostCurve":
         """Tabulates an `Effort`'s cost function on a grid that is refined until it is accurate.
 
         `reward_range` caps the scale against which the error is measured. Raises InputError unless
@@ -66,14 +66,16 @@ class CostCurve:
                 _evaluate_cost(function, recent.points), recent.costs
             ):
                 curve = cls(recent.points, recent.costs, size, *origin)
-                vars(curve).update(marginals=recent.marginals, _segments=recent._segments)
+                vars(curve).update(
+                    marginals=recent.marginals, _slopes_and_curvatures=recent._slopes_and_curvatures
+                )
                 return curve
         if costs[-1] == np.inf:
             points[-1] = _MAX_PROBABILITY
         while len(points) < _MAX_POINTS:
             curve = cls(points, _evaluate_cost(function, points), size, *origin)
             curve._check_convex()
-            widths, slopes = np.diff(points), curve._segments[0]
+            widths, slopes = np.diff(points), curve._slopes_and_curvatures[0]
             jumps = np.pad(np.diff(slopes), 1).clip(min=0)
             errors = widths * np.maximum(jumps[:-1], jumps[1:]) / (curve.size + np.abs(slopes))
             parts = np.ceil(np.sqrt(errors / GAP)).clip(1, _MAX_SPLIT).astype(int)
@@ -90,13 +92,13 @@ class CostCurve:
     def __call__(self, probabilities: Array) -> Array:
         """Returns the cost, interpolated by parabolas, and constant beyond the last point."""
         probabilities = np.minimum(probabilities, self.points[-1])
-        slopes, curvatures = self._segments
+        slopes, curvatures = self._slopes_and_curvatures
         k = self.points[1:-1].searchsorted(probabilities, "right")
         left, right = probabilities - self.points[k], self.points[k + 1] - probabilities
         return self.costs[k] + left * (slopes[k] - curvatures[k] * right)
 
     @functools.cached_property
-    def _segments(self) -> tuple[Array, Array]:
+    def _slopes_and_curvatures(self) -> tuple[Array, Array]:
         """Two arrays with an entry per grid interval: the chord's slope, and a quadratic
         coefficient.
 
@@ -134,7 +136,7 @@ class CostCurve:
         beyond = advantages - advantages.clip(needed[0], needed[-1])
         return np.interp(advantages, needed, log_odds) + beyond / temperature
 
-    def sampled(self) -> "SampledCost":
+    def to_piecewise_linear(self) -> "SampledCost":
         """Returns a piecewise linear approximation of the cost with few points, for a saved file.
 
         Its relative error is about `_SAVED_GAP` at most.
@@ -163,7 +165,7 @@ class CostCurve:
 
         widths = np.diff(self.points)
         # Weighted by width, since the slope across a narrow interval is mostly rounding error.
-        slopes = optimize.isotonic_regression(self._segments[0], weights=widths).x
+        slopes = optimize.isotonic_regression(self._slopes_and_curvatures[0], weights=widths).x
         ends = 1.5 * slopes[[0, -1]] - 0.5 * slopes[[1, -2]]
         knots = np.concatenate([[0.0], self.points[:-1] + widths / 2, self.points[-1:]])
         return knots, np.concatenate([ends[:1], slopes, ends[1:]])
@@ -178,7 +180,9 @@ class CostCurve:
             )
         fractions = (points[1:-1] - points[:-2]) / (points[2:] - points[:-2])
         above_chord = costs[1:-1] - costs[:-2] - fractions * (costs[2:] - costs[:-2])
-        noise = _ROUNDING * (self.size + np.abs(costs[1:-1]) + np.abs(self._segments[0][1:]))
+        noise = _ROUNDING * (
+            self.size + np.abs(costs[1:-1]) + np.abs(self._slopes_and_curvatures[0][1:])
+        )
         for place in np.flatnonzero(above_chord > noise)[:1]:
             raise InputError(
                 f"Effort's cost must be convex, but bends the other way at {points[place + 1]:.4g}."

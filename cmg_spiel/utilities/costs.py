@@ -39,9 +39,8 @@ class Costs:
     values: tuple[Array | None, ...]
     names: Names | None = None
 
-    def of(self, player: int) -> Array:
-        """Returns one player's array of costs. Raises InputError if the limit is not that player's.
-        """
+    def of_player(self, player: int) -> Array:
+        """Returns one player's array of costs, or raises InputError if they lack this limit."""
         if player >= len(self.values) or (own := self.values[player]) is None:
             raise InputError(
                 f"The cost {self.label} has no numbers for the player at index {player}."
@@ -54,7 +53,7 @@ class Costs:
         The vector is by choice or by move. Raises InputError if the costs do not fit `game`.
         """
         labelled.check_same(f"The cost {self.label}", self.names, names_of(game))
-        tables, values = interface_of(game), self.of(player)
+        tables, values = interface_of(game), self.of_player(player)
         own, timed = tables.choices[player], tables.timed[player]
         sizes = {"state": tables.num_states, "choice": own.size}
         size = tables.moves.size if self.by == "move" else sizes.get(self.by)
@@ -86,7 +85,9 @@ def cost_label(cost: Any) -> str:
     return f"array{list(cost.shape)}" if hasattr(cost, "shape") else "array"
 
 
-def wrap_function(function: Callable[..., Any], game: MarkovGame | None = None) -> NamedFunction:
+def wrap_cost_function(
+    function: Callable[..., Any], game: MarkovGame | None = None
+) -> NamedFunction:
     """Wraps a `Limit`'s cost function so that it is called with the parameters that it names.
 
     Raises InputError if a parameter's name is not one that this kind of game supplies.
@@ -105,12 +106,14 @@ def wrap_function(function: Callable[..., Any], game: MarkovGame | None = None) 
         raise InputError(f"{error} In a PopulationGame it may name {others}.") from None
 
 
-def tabulate(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
+def tabulate_cost(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
     """Evaluates a `Limit`'s cost, an array or a function, as `Costs` for the given players."""
     if isinstance(cost, Costs):
         return cost
-    read = _from_function if callable(cost) else _from_array
-    is_own = not callable(cost) or bool({"action", "player"} & set(wrap_function(cost, game).names))
+    read = _costs_from_function if callable(cost) else _costs_from_array
+    is_own = not callable(cost) or bool(
+        {"action", "player"} & set(wrap_cost_function(cost, game).names)
+    )
     is_own &= not isinstance(game, PopulationGame)
     found = {player: read(cost, game, player) for player in (players if is_own else players[:1])}
     by, first = found[players[0]]
@@ -120,7 +123,7 @@ def tabulate(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
     return Costs(by, cost_label(cost), tuple(values))
 
 
-def _from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
+def _costs_from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
     """Validates a cost array, and returns how it is indexed and its flat values for a player.
 
     The first result is "state", "choice" or "move".
@@ -153,7 +156,7 @@ def _from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
     return by, values
 
 
-def _from_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
+def _costs_from_function(function: Any, game: MarkovGame, player: int) -> tuple[str, Array]:
     """Evaluates a cost function for a player, and returns how the values are indexed and the
     values.
 
@@ -161,9 +164,9 @@ def _from_function(function: Any, game: MarkovGame, player: int) -> tuple[str, A
 
     A cost that depends on the next state is averaged over the transitions.
     """
-    function = wrap_function(function, game)
+    function = wrap_cost_function(function, game)
     if isinstance(game, PopulationGame):
-        return population_costs.tabulate_function(function, population_of(game))
+        return population_costs.tabulate_cost_function(function, population_of(game))
     tables, arguments = tables_of(game), function.names
     own, moves = tables.choices[player], tables.moves
     by = "move" if {"joint_action", "next_state"} & set(arguments) else "choice"
@@ -175,7 +178,7 @@ def _from_function(function: Any, game: MarkovGame, player: int) -> tuple[str, A
     if "next_state" in arguments:
         entries = sparse.coo_array(tables.transitions)
         rows, probabilities, targets = entries.row, entries.data, entries.col
-    places, states = _state_values(names_of(game))
+    places, states = _state_arguments(names_of(game))
     is_asked = np.array([state is not None for state in states])[places]
     is_asked &= tables.timed[player] | ("state" in arguments and "next_state" not in arguments)
     (kept,) = np.nonzero(is_asked[origins[rows]] & (probabilities != 0))
@@ -198,11 +201,11 @@ def _from_function(function: Any, game: MarkovGame, player: int) -> tuple[str, A
         "joint_action": lambda: list(map(actions, range(tables.num_players))),
         "player": lambda: [(np.zeros(len(rows), int), [player])],
     }
-    values = _evaluate_rows(function, {name: parts[name]() for name in arguments}, len(rows))
+    values = _evaluate_on_rows(function, {name: parts[name]() for name in arguments}, len(rows))
     return by, np.bincount(rows, probabilities * values, len(origins)).astype(float)
 
 
-def _state_values(names: Names) -> tuple[Array, list[Any]]:
+def _state_arguments(names: Names) -> tuple[Array, list[Any]]:
     """Returns each state's index into a list of the states that a cost function is given.
 
     That list, the second result, has values or else names, without the time. The end is None.
@@ -218,7 +221,7 @@ def _state_values(names: Names) -> tuple[Array, list[Any]]:
     return np.array(places), [*values, None]
 
 
-def _evaluate_rows(
+def _evaluate_on_rows(
     function: NamedFunction, arguments: dict[str, list[tuple[Array, list[Any]]]], size: int
 ) -> Array:
     """Returns `function`'s value for each of `size` rows of arguments.

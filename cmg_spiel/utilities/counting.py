@@ -18,7 +18,7 @@ def term_label(term: Term) -> str:
     return textwrap.shorten(repr(term), 200)
 
 
-def check_nonzero(
+def check_term_counts_something(
     term: Term, game: MarkovGame, coefficients: dict[int, Array], advice: str
 ) -> None:
     """Raises InputError if a term applies to no state, and warns if only to unreachable states.

@@ -23,7 +23,7 @@ def are_equal(entries: Sequence[Any]) -> bool:
     references = (getattr(term, field.name) for term, field in fields if policy_label(field))
     if not all(isinstance(each, Play) or is_symmetric(each) for each in references):
         return False
-    return all(same_terms(first, parts_of(entry)) for entry in entries[1:])
+    return all(terms_equal(first, parts_of(entry)) for entry in entries[1:])
 
 
 def is_symmetric(profile: Sequence[Any], within: float = 0.0) -> bool:
@@ -32,7 +32,7 @@ def is_symmetric(profile: Sequence[Any], within: float = 0.0) -> bool:
     return all(own is first or np.abs(own - first).max() <= within for own in profile)
 
 
-def same_terms(one: Any, other: Any) -> bool:
+def terms_equal(one: Any, other: Any) -> bool:
     """Returns whether two resolved terms, or lists of terms, hold equal numbers."""
     if one is other:
         return True
@@ -44,8 +44,8 @@ def same_terms(one: Any, other: Any) -> bool:
     if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
         return bool(np.array_equal(one, other))
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):
-        return len(one) == len(other) and all(map(same_terms, one, other))
+        return len(one) == len(other) and all(map(terms_equal, one, other))
     if dataclasses.is_dataclass(one) and type(one) is type(other):
         fields = (f for f in dataclasses.fields(one) if f.compare or f.name[0] != "_")
-        return all(same_terms(getattr(one, f.name), getattr(other, f.name)) for f in fields)
+        return all(terms_equal(getattr(one, f.name), getattr(other, f.name)) for f in fields)
     return bool(one == other)

@@ -13,7 +13,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import without_time
 from cmg_spiel.utilities import costs
-from cmg_spiel.utilities.counting import check_nonzero, term_label
+from cmg_spiel.utilities.counting import check_term_counts_something, term_label
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.term import Term
 
@@ -56,7 +56,7 @@ class Limit(Term):
             raise InputError(f"Limit's shared must be True or False, not {self.shared!r}.")
         object.__setattr__(self, "shared", bool(self.shared))
         if callable(self.cost):
-            costs.wrap_function(self.cost)
+            costs.wrap_cost_function(self.cost)
 
     def __repr__(self) -> str:
         given = (f for f in dataclasses.fields(self)[1:] if getattr(self, f.name) != f.default)
@@ -64,7 +64,7 @@ class Limit(Term):
         return f"Limit({costs.cost_label(self.cost)}{settings})"
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Limit":
-        return dataclasses.replace(self, cost=costs.tabulate(self.cost, game, players))
+        return dataclasses.replace(self, cost=costs.tabulate_cost(self.cost, game, players))
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         by_player, names = {i: self._coefficients(game, i) for i in players}, names_of(game)
@@ -74,13 +74,13 @@ class Limit(Term):
             f"actions such as {(names.action_values or names.actions)[players[0]][0]!r}, and is "
             "not asked about the state 'terminal'."
         )
-        check_nonzero(self, game, by_player, f"Its cost is 0 everywhere. {advice}")
+        check_term_counts_something(self, game, by_player, f"Its cost is 0 everywhere. {advice}")
         if game.discounts[players].max() < 1 and not any(map(np.ptp, by_player.values())):
             raise InputError(f"The cost of {term_label(self)} is the same at every step. {advice}")
 
     def _coefficients(self, game: MarkovGame, player: int) -> Array:
         """Returns the player's cost as a vector by choice or by move."""
-        return costs.tabulate(self.cost, game, [player]).coefficients(game, player)
+        return costs.tabulate_cost(self.cost, game, [player]).coefficients(game, player)
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         coefficients, objective = self._coefficients(game, zero.player), zero
@@ -106,11 +106,13 @@ class Limit(Term):
                 is_second_side=objective is not zero,
                 scale=float(scale / size),
             )
-            objective += penalty_objective(zero, (coefficients - origin) / unit, constraint)
+            objective += hinge_penalty_objective(zero, (coefficients - origin) / unit, constraint)
         return objective
 
 
-def penalty_objective(zero: Objective, coefficients: Array, constraint: Constraint) -> Objective:
+def hinge_penalty_objective(
+    zero: Objective, coefficients: Array, constraint: Constraint
+) -> Objective:
     """Returns a constraint's hinge penalty, `-weight * max(0, coefficients . occupancy - bound)`.
 
     `zero` is the player's empty `Objective`, to which the penalty is added.
@@ -119,7 +121,7 @@ def penalty_objective(zero: Objective, coefficients: Array, constraint: Constrai
     """
     weight, hard_groups = (constraint.weight, ()) if constraint.weight < math.inf else (1.0, (0,))
     return dataclasses.replace(
-        zero.negative_maximum(
+        zero.minus_max_of_affine(
             [weight * coefficients[:, None]], np.array([-weight * constraint.bound])
         ),
         limits=(constraint._replace(weight=weight),),

@@ -88,7 +88,7 @@ class Nests:
         """Returns `[S]`: in each state, the expected group shock under `policy` less the cost of
         effort.
         """
-        layout = self._layout(choices)
+        layout = self._cached_layout(choices)
         payoffs = -policy * self.effort_costs(choices, policy)
         if self.scale:
             payoffs[layout.firsts] += self.scale * special.entr(np.bincount(layout.cells, policy))
@@ -99,7 +99,7 @@ class Nests:
 
         An effort's success and failure both carry that effort's cost. Any other choice has 0.
         """
-        layout = self._layout(choices)
+        layout = self._cached_layout(choices)
         costs = -layout.fixed_rewards
         for pair, (success_at, failure_at) in zip(self.pairs, layout.pairs, strict=True):
             costs[success_at] = costs[failure_at] = pair.curve(
@@ -113,7 +113,7 @@ class Nests:
         """
         policy = policy.copy()
         for pair, (success_at, failure_at) in zip(
-            self.pairs, self._layout(choices).pairs, strict=True
+            self.pairs, self._cached_layout(choices).pairs, strict=True
         ):
             least = (1 - pair.curve.points[-1]) * (policy[success_at] + policy[failure_at])
             lacking = np.where(policy[failure_at] < least / 2, least - policy[failure_at], 0.0)
@@ -126,7 +126,7 @@ class Nests:
 
         For such a choice, the gradient holds `-scale * log(probability)`, as at a temperature.
         """
-        cells = self._layout(choices).cells
+        cells = self._cached_layout(choices).cells
         return self.scale * (np.bincount(cells)[cells] == 1)
 
     def derivatives(
@@ -140,12 +140,12 @@ class Nests:
                 unused effort is not 0 / 0. It also smooths the kinks of the cost.
             scale: What the results are divided by.
         """
-        layout = self._layout(choices)
+        layout = self._cached_layout(choices)
         gradient, drift = layout.fixed_rewards.copy(), np.zeros(choices.size)
         triplets = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         if self.scale:
-            logs = layout.soft_maxima(log_policy, 1.0)[layout.cells]
-            rows, columns = layout.cell_pairs
+            logs = layout.logsumexp_by_group(log_policy, 1.0)[layout.cells]
+            rows, columns = layout.same_group_choice_pairs
             gradient -= self.scale * logs
             triplets.append((rows, columns, -self.scale * np.exp(log_policy - logs)[columns]))
         for pair, (success_at, failure_at) in zip(self.pairs, layout.pairs, strict=True):
@@ -165,13 +165,13 @@ class Nests:
         rows, columns, entries = map(np.concatenate, zip(*triplets, strict=True))
         return NestDerivatives(gradient / scale, rows, columns, entries / scale, drift / scale)
 
-    def best(self, choices: Choices, payoffs: Array, temperature: float) -> Array:
+    def optimal_log_policy(self, choices: Choices, payoffs: Array, temperature: float) -> Array:
         """Returns the log of the optimal policy in each state, for the Q-values `payoffs`.
 
         The policy maximizes the expected payoff, plus the group shocks, less the cost of effort,
         plus `temperature` times its entropy.
         """
-        layout = self._layout(choices)
+        layout = self._cached_layout(choices)
         q_values, inner = payoffs + layout.fixed_rewards, np.zeros(choices.size)
         # An effort is a single option, whose Q-value is stored at its success.
         for pair, (success_at, failure_at) in zip(self.pairs, layout.pairs, strict=True):
@@ -191,11 +191,9 @@ class Nests:
             logs[failure_at] = logs[success_at]
         return logs + inner
 
-    def error_bound(self, choices: Choices, payoffs: Array) -> float:
-        """Bounds the payoff that `best` can lose in a state because effort costs are only
-        tabulated.
-        """
-        pairs = zip(self.pairs, self._layout(choices).pairs, strict=True)
+    def tabulation_error_bound(self, choices: Choices, payoffs: Array) -> float:
+        """Bounds the payoff per state that `optimal_log_policy` loses by using tabulated costs."""
+        pairs = zip(self.pairs, self._cached_layout(choices).pairs, strict=True)
         return GAP * sum(
             pair.curve.size + np.abs(payoffs[success_at] - payoffs[failure_at]).max(initial=0)
             for pair, (success_at, failure_at) in pairs
@@ -207,16 +205,16 @@ class Nests:
         """Returns each choice's nested-logit log probability: `log P(group) + log P(choice |
         group)`.
         """
-        maxima, cells = layout.soft_maxima(q_values, temperature), layout.cells
-        within_group = _logits(q_values - maxima[cells], temperature)
-        within_group -= layout.soft_maxima(within_group, 1.0)[cells]
+        maxima, cells = layout.logsumexp_by_group(q_values, temperature), layout.cells
+        within_group = _advantage_logits(q_values - maxima[cells], temperature)
+        within_group -= layout.logsumexp_by_group(within_group, 1.0)[cells]
         groups = layout.groups
-        group_logits = _logits(
+        group_logits = _advantage_logits(
             maxima - groups.maxima(maxima)[groups.states], self.scale + temperature
         )
         return groups.log_normalized(group_logits)[cells] + within_group
 
-    def _layout(self, choices: Choices) -> "_NestLayout":
+    def _cached_layout(self, choices: Choices) -> "_NestLayout":
         """Returns the cached indices of the groups and efforts in a vector over `choices`."""
         cache = _layouts.setdefault(self, weakref.WeakKeyDictionary())
         if choices not in cache:
@@ -256,7 +254,7 @@ class _NestLayout:
         options = choices.size - sum(len(success_at) for success_at, _ in self.pairs)
         self.is_one_option = options == len(choices.counts)
 
-    def soft_maxima(self, q_values: Array, temperature: float) -> Array:
+    def logsumexp_by_group(self, q_values: Array, temperature: float) -> Array:
         """Returns `temperature * logsumexp(q / temperature)` over each group of actions in each
         state.
 
@@ -269,7 +267,7 @@ class _NestLayout:
         return maxima + temperature * np.log(sums)
 
     @functools.cached_property
-    def cell_pairs(self) -> tuple[Array, Array]:
+    def same_group_choice_pairs(self) -> tuple[Array, Array]:
         """Two index arrays that list all ordered pairs of choices with the same state and group."""
         size = len(self.cells)
         members = sparse.csr_array((np.ones(size), self.cells, np.arange(size + 1)))
@@ -282,6 +280,6 @@ _layouts: weakref.WeakKeyDictionary[Nests, weakref.WeakKeyDictionary[Choices, _N
 )
 
 
-def _logits(advantages: Array, temperature: float) -> Array:
+def _advantage_logits(advantages: Array, temperature: float) -> Array:
     """Returns `advantages / temperature`. At temperature 0, ties get 0 and all others -inf."""
     return advantages / temperature if temperature else np.where(advantages < 0, -np.inf, 0.0)

@@ -14,7 +14,7 @@ from cmg_spiel.model.tables import FacedProblem, GameInterface, Tables
 from cmg_spiel.utilities.shocks import Shocks
 
 if TYPE_CHECKING:
-    from cmg_spiel.utilities.custom.autodiff import Differentiated
+    from cmg_spiel.utilities.custom.autodiff import CustomDerivatives
 
 
 _Rows = TypeVar("_Rows", bound=Matrix)
@@ -107,11 +107,11 @@ class Objective:
     shares: tuple[Share, ...] = ()
 
     def __post_init__(self) -> None:
-        squares, pieces = self.same_layout([self.squares, self.pieces])
+        squares, pieces = self.to_common_row_layout([self.squares, self.pieces])
         object.__setattr__(self, "squares", squares)
         object.__setattr__(self, "pieces", pieces)
 
-    def same_layout(self, blocks: Sequence[Sparse]) -> list[Sparse]:
+    def to_common_row_layout(self, blocks: Sequence[Sparse]) -> list[Sparse]:
         """Returns sparse matrices with equal rows: unchanged if all are by choice, and else all by
         move.
         """
@@ -156,8 +156,8 @@ class Objective:
             self,
             entropy=self.entropy + other.entropy,
             linear=self.choices.spread(self.slopes + other.slopes),
-            squares=hstack(self.same_layout([self.squares, other.squares])),
-            pieces=hstack(self.same_layout([self.pieces, other.pieces])),
+            squares=hstack(self.to_common_row_layout([self.squares, other.squares])),
+            pieces=hstack(self.to_common_row_layout([self.pieces, other.pieces])),
             offsets=np.concatenate([self.offsets, other.offsets]),
             groups=np.concatenate([self.groups, other.groups + self.num_groups]),
             functions=self.functions + other.functions,
@@ -209,11 +209,11 @@ class Objective:
         return int(self.groups[-1]) + 1 if len(self.groups) else 0
 
     @functools.cached_property
-    def custom(self) -> "Differentiated":
+    def custom(self) -> "CustomDerivatives":
         """The `Custom` functions with their derivatives. JAX is imported on first use of this."""
-        from cmg_spiel.utilities.custom.autodiff import Differentiated
+        from cmg_spiel.utilities.custom.autodiff import CustomDerivatives
 
-        return Differentiated(self.functions, self.player, self.opponents)
+        return CustomDerivatives(self.functions, self.player, self.opponents)
 
     @property
     def hard_limits(self) -> list[Constraint]:
@@ -221,11 +221,11 @@ class Objective:
         return [limit for limit in self.limits if limit.group in self.hard_groups]
 
     @property
-    def shared_pieces(self) -> list[int]:
+    def shared_limit_piece_indices(self) -> list[int]:
         """The index of the first affine piece of each shared limit, in the order of `shares`."""
         return [self.first_piece(share.group) for share in self.shares]
 
-    def negative_maximum(
+    def minus_max_of_affine(
         self, pieces: Sequence[Matrix], offsets: Array, at_least_zero: bool = True
     ) -> "Objective":
         """Returns the objective `-max(nu @ pieces + offsets)`, where nu is the occupancy.
@@ -270,11 +270,10 @@ class Objective:
         return self.pieces @ np.eye(1, len(self.offsets), self.first_piece(limit.group))[0]
 
     def group_maxima(self, values: Array) -> Array:
-        """Returns the value of each maximum in the objective, given the `[P]` values of all pieces.
-        """
+        """Returns the value of each of the objective's maxima, from the `[P]` pieces' values."""
         return np.maximum.reduceat(values, self.groups.searchsorted(range(self.num_groups)))
 
-    def normalize_mix(self, weights: Array) -> Array:
+    def normalize_piece_weights(self, weights: Array) -> Array:
         """Rescales `[P]` weights of the pieces so that those of each maximum sum to 1."""
         return weights / np.bincount(self.groups, weights)[self.groups]
 
@@ -300,7 +299,7 @@ class Objective:
         )
         return np.abs(np.bincount(self.price_entries, signed), dtype=float)
 
-    def lagrangian(self, multipliers: Array) -> "Objective":
+    def with_shared_limits_priced(self, multipliers: Array) -> "Objective":
         """Returns the objective with each shared limit's hinge penalty replaced by a Lagrangian
         term.
 
@@ -309,7 +308,7 @@ class Objective:
         Both pieces of the limit's group become its first piece times its multiplier in [0, 1].
         """
         blend = sparse.eye_array(len(self.offsets), format="lil")
-        for first, multiplier in zip(self.shared_pieces, multipliers, strict=True):
+        for first, multiplier in zip(self.shared_limit_piece_indices, multipliers, strict=True):
             blend[first, first : first + 2] = multiplier
         return dataclasses.replace(
             self, pieces=self.pieces @ blend.tocsr(), offsets=self.offsets @ blend

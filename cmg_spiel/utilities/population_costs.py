@@ -12,7 +12,7 @@ from cmg_spiel.model.populations.tables import PopulationTables
 ARGUMENTS = ("state", "own", "action", "world", "rivals", "everyone", "crowd")
 
 
-def tabulate_function(function: NamedFunction, tables: PopulationTables) -> tuple[str, Array]:
+def tabulate_cost_function(function: NamedFunction, tables: PopulationTables) -> tuple[str, Array]:
     """Evaluates a `Limit`'s cost function throughout a population game.
 
     Returns how the values are indexed, and the values. They are by "move" if the function takes
@@ -24,7 +24,7 @@ def tabulate_function(function: NamedFunction, tables: PopulationTables) -> tupl
     return by, rule.answers[rule.rows(vocabulary.views, places)]
 
 
-def check_shared(tables: PopulationTables, label: str, costs: Any) -> None:
+def check_shared_cost_is_common(tables: PopulationTables, label: str, costs: Any) -> None:
     """Raises InputError unless a shared limit's cost is the same for all players at each step."""
     views = tables.rules.views
     places = tables.moves.places(is_by_move := len(costs) != views.choices.size)

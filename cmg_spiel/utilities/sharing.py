@@ -12,7 +12,7 @@ from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame, population_of
 from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.objective import Constraint, Objective, Share
-from cmg_spiel.utilities.population_costs import check_shared
+from cmg_spiel.utilities.population_costs import check_shared_cost_is_common
 
 
 def link_shared_limits(
@@ -29,7 +29,7 @@ def link_shared_limits(
         for limit in (each for each in objective.limits if each.is_shared):
             costs = objective.coefficients(limit)
             if isinstance(game, PopulationGame):
-                check_shared(population_of(game), limit.label, costs)
+                check_shared_cost_is_common(population_of(game), limit.label, costs)
             if len(objectives) > 1:
                 key = limit.weight, limit.bound, objective.by_move(costs).tobytes()
                 copies[key] += 1
@@ -37,7 +37,7 @@ def link_shared_limits(
     shares: list[list[Share]] = [[] for _ in objectives]
     for limits in holders.values():
         leader = min(limits)
-        _check_sharers(game, limits[leader], list(limits))
+        _check_sharing_players(game, limits[leader], list(limits))
         for player, limit in limits.items():
             shares[player].append(Share(limit.group, leader, limits[leader].group))
     return tuple(
@@ -46,7 +46,7 @@ def link_shared_limits(
     )
 
 
-def _check_sharers(game: MarkovGame, limit: Constraint, players: list[int]) -> None:
+def _check_sharing_players(game: MarkovGame, limit: Constraint, players: list[int]) -> None:
     """Raises InputError unless a shared limit has several players, all with the same discount."""
     if len(players) == 1:
         raise InputError(

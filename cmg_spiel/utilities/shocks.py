@@ -62,9 +62,11 @@ class Shocks:
         if self.logit:
             means += self.logit * choices.totals(special.entr(policy))
         if self.probit:
-            firsts = _binary_starts(choices)
+            firsts = _first_choices_of_binary_states(choices)
             rarer = np.minimum(policy[firsts], policy[firsts + 1])
-            means[choices.counts == 2] += self.probit * np.exp(_log_density(special.ndtri(rarer)))
+            means[choices.counts == 2] += self.probit * np.exp(
+                _normal_log_density(special.ndtri(rarer))
+            )
         return means + self.nests.means(choices, policy) if self.nests else means
 
     def has_infinite_cost(self, choices: Choices, policy: Array) -> Array:
@@ -82,18 +84,20 @@ class Shocks:
         """
         gradient, curvatures = -self.logit * log_policy, np.full(choices.size, self.logit)
         if self.probit:
-            pairs = _binary_starts(choices) + np.arange(2)[:, None]
+            pairs = _first_choices_of_binary_states(choices) + np.arange(2)[:, None]
             logs = log_policy[pairs]
             # The rarer action keeps its digits, where the other's probability rounds to 1.
             cutoffs = special.ndtri_exp(logs.min(axis=0)) * np.where(logs <= logs[::-1], 1, -1)
-            log_densities = _log_density(cutoffs)
+            log_densities = _normal_log_density(cutoffs)
             gradient[pairs] += self.probit * (np.exp(log_densities) - np.exp(logs[::-1]) * cutoffs)
             curvatures[pairs] += self.probit * np.exp(logs.sum(axis=0) - log_densities)
         if self.nests:
             gradient += self.nests.derivatives(choices, log_policy).gradient
         return gradient, curvatures
 
-    def best(self, choices: Choices, payoffs: Array, temperature: float = 0.0) -> Array:
+    def optimal_log_policy(
+        self, choices: Choices, payoffs: Array, temperature: float = 0.0
+    ) -> Array:
         """Returns the log of the optimal policy in each state, for the Q-values `payoffs`.
 
         The policy maximizes the expected payoff, plus the expected shock, less the cost of effort,
@@ -101,17 +105,19 @@ class Shocks:
         """
         scale = self.logit + temperature
         if self.nests:
-            return self.nests.best(choices, payoffs, scale)
+            return self.nests.optimal_log_policy(choices, payoffs, scale)
         if not self.probit:
             return choices.log_normalized(payoffs / scale)
-        firsts, log_policy = _binary_starts(choices), np.zeros(choices.size)
+        firsts, log_policy = _first_choices_of_binary_states(choices), np.zeros(choices.size)
         advantage = payoffs[firsts] - payoffs[firsts + 1]
         # The log odds are convex in a positive cutoff, so Newton's method falls to it from above.
         cutoffs = np.abs(advantage) / (self.probit + 1.5 * scale)
         for _ in range(_NEWTON_STEPS if scale else 0):
             above, below = special.log_ndtr(cutoffs), special.log_ndtr(-cutoffs)
             residual = self.probit * cutoffs + scale * (above - below) - np.abs(advantage)
-            step = residual / (self.probit + scale * np.exp(_log_density(cutoffs) - above - below))
+            step = residual / (
+                self.probit + scale * np.exp(_normal_log_density(cutoffs) - above - below)
+            )
             cutoffs -= step
             if np.all(np.abs(step) <= 1e-15 * (1 + cutoffs)):
                 break
@@ -119,17 +125,19 @@ class Shocks:
         log_policy[firsts], log_policy[firsts + 1] = special.log_ndtr([cutoffs, -cutoffs])
         return log_policy
 
-    def error_bound(self, choices: Choices, payoffs: Array) -> float:
-        """Bounds the payoff that `best` can lose in a state. It is 0 unless there is an `Effort`.
+    def tabulation_error_bound(self, choices: Choices, payoffs: Array) -> float:
+        """Bounds the payoff per state that `optimal_log_policy` loses by using tabulated costs.
+
+        It is 0 unless the player has an `Effort`.
         """
-        return self.nests.error_bound(choices, payoffs) if self.nests else 0.0
+        return self.nests.tabulation_error_bound(choices, payoffs) if self.nests else 0.0
 
 
-def _binary_starts(choices: Choices) -> Array:
+def _first_choices_of_binary_states(choices: Choices) -> Array:
     """Returns the index of the first choice in each state that has exactly two legal actions."""
     return choices.starts[:-1][choices.counts == 2]
 
 
-def _log_density(cutoffs: Array) -> Array:
+def _normal_log_density(cutoffs: Array) -> Array:
     """Returns the logarithm of the standard normal density."""
     return -0.5 * cutoffs**2 - _LOG_ROOT_TAU

@@ -156,8 +156,7 @@ def objectives_of(
 
 
 def _check_finite_visits(game: MarkovGame, objectives: Sequence[Objective | None]) -> None:
-    """Raises InputError if, with discount 1, a term depends on an occupancy that can be infinite.
-    """
+    """Raises InputError if, with discount 1, a term depends on a possibly infinite occupancy."""
     tables = tables_of(game)
     endless, states = endings.endless_moves(tables), tables.moves.states
     for own in filter(None, objectives):

@@ -21,8 +21,8 @@ from cmg_spiel.model.naming.selections import Selection, action_mask, state_mask
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike, policy_field_metadata, read_profile
-from cmg_spiel.utilities.counting import check_nonzero, term_label, visit_coefficients
-from cmg_spiel.utilities.limit import penalty_objective
+from cmg_spiel.utilities.counting import check_term_counts_something, term_label, visit_coefficients
+from cmg_spiel.utilities.limit import hinge_penalty_objective
 from cmg_spiel.utilities.objective import Constraint, Objective
 from cmg_spiel.utilities.term import Term
 
@@ -107,11 +107,15 @@ class Balance(Term):
             coefficients = {
                 player: visit_coefficients(game, player, getattr(self, side)) for player in players
             }
-            check_nonzero(self, game, coefficients, f"No step is taken in its {side} states.")
+            check_term_counts_something(
+                self, game, coefficients, f"No step is taken in its {side} states."
+            )
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
         visits = (visit_coefficients(game, zero.player, side) for side in (self.first, self.second))
-        first, second = zero.same_layout([sparse.csr_array(each[:, None]) for each in visits])
+        first, second = zero.to_common_row_layout(
+            [sparse.csr_array(each[:, None]) for each in visits]
+        )
         return dataclasses.replace(zero, squares=math.sqrt(self.weight) * (first - second))
 
 
@@ -133,7 +137,7 @@ class Cap(Term):
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         coefficients = {i: self._coefficients(game, i) for i in players}
-        check_nonzero(
+        check_term_counts_something(
             self, game, coefficients, "The action is not legal there, or the player waits."
         )
 
@@ -144,7 +148,7 @@ class Cap(Term):
                 "steps per episode only with discount 1."
             )
         constraint = Constraint(self.weight, self.limit, term_label(self), scale=self.limit or 1.0)
-        return penalty_objective(zero, self._coefficients(game, zero.player), constraint)
+        return hinge_penalty_objective(zero, self._coefficients(game, zero.player), constraint)
 
     def _coefficients(self, game: MarkovGame, player: int) -> Array:
         """Returns c, by choice or by move, such that the capped frequency is `c . occupancy`."""
@@ -207,7 +211,7 @@ class SafeRegion(Term):
                 sparse.eye_array(count, format="csr")[labels], self.weight * weights
             )
             offsets = -self.weight * (np.concatenate([target, -target]) + radius)
-            objective += zero.negative_maximum([shares, -shares], offsets)
+            objective += zero.minus_max_of_affine([shares, -shares], offsets)
         return objective
 
 
@@ -227,7 +231,7 @@ class InequityAversion(Term):
         for other in np.delete(rewards, zero.player, axis=0):
             shortfall = (other - rewards[zero.player]).reshape(-1, 1) / (game.num_players - 1)
             pieces = [self.envy * shortfall, -self.guilt * shortfall]
-            objective += zero.negative_maximum(pieces, np.zeros(2), at_least_zero=False)
+            objective += zero.minus_max_of_affine(pieces, np.zeros(2), at_least_zero=False)
         return objective
 
 

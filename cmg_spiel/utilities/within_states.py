@@ -116,23 +116,23 @@ class Effort(_WithinStateTerm):
             raise InputError(f"Effort's cost must be a function of the chance, not {self.cost!r}.")
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> Term:
-        tabulated = dataclasses.replace(self, cost=self._curve(game, players))
+        tabulated = dataclasses.replace(self, cost=self._cost_curve(game, players))
         return Term._resolved(tabulated, game, players)
 
-    def _curve(self, game: MarkovGame, players: list[int]) -> CostCurve:
+    def _cost_curve(self, game: MarkovGame, players: list[int]) -> CostCurve:
         """Returns the cost as a `CostCurve`, accurate relative to the smallest reward range of
         `players`.
         """
         if isinstance(self.cost, CostCurve):
             return self.cost
-        return CostCurve.of(self.cost, interface_of(game).reward_ranges[players].min())
+        return CostCurve.from_function(self.cost, interface_of(game).reward_ranges[players].min())
 
     def _shocks(self, game: MarkovGame, player: int) -> Shocks:
         masks = [action_mask(each, names_of(game), player) for each in (self.success, self.failure)]
         if np.any(np.sum(masks, axis=1) != 1) or np.array_equal(masks[0], masks[1]):
             raise InputError(f"In {self!r}, success and failure must be two different actions.")
         (success, failure), legal = np.argmax(masks, axis=1).tolist(), game.legal[player]
-        is_sure, curve = legal[:, success] & ~legal[:, failure], self._curve(game, [player])
+        is_sure, curve = legal[:, success] & ~legal[:, failure], self._cost_curve(game, [player])
         for state in np.flatnonzero(is_sure & (curve.points[-1] < 1))[:1]:
             raise InputError(
                 f"In state {game.state_names[state]!r}, failure is illegal, and {self!r} has no "

@@ -9,7 +9,7 @@ from cmg_spiel.algorithms.homotopy import responses
 from cmg_spiel.algorithms.homotopy.responses import response_hints
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation import column_generation
-from cmg_spiel.evaluation.exploitability import SolverEstimates, deviations
+from cmg_spiel.evaluation.exploitability import SolverEstimates, best_deviations
 from cmg_spiel.model.game import tables_of
 from tests import reference
 from tests.families import case
@@ -132,7 +132,7 @@ def test_large_sparse_games_and_wrong_guesses_at_their_values(seed):
     for guess in (0.0, 1e9, np.nan):
         values = np.full((game.num_players, game.num_states), guess)
         nothing = [None] * game.num_players
-        again = deviations(
+        again = best_deviations(
             tables_of(game),
             nothing,
             profile,

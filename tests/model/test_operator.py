@@ -63,8 +63,8 @@ def check(interface, nodes, operator, profile, faced, compiled):
     assert_allclose(after * operator.discounts, (policy * futures).sum(0), atol=1e-12)
     assert_allclose(arriving @ values, values @ after, atol=1e-11)
     if compiled:
-        placed, cpu = device.placed(operator, "cpu")
-        on_device = device.run(products, cpu, placed, policy, values, occupancy)
+        placed, cpu = device.put_in_float64(operator, "cpu")
+        on_device = device.run_compiled(products, cpu, placed, policy, values, occupancy)
         for first, second in zip(on_device, found, strict=True):
             assert_allclose(first, second, atol=1e-12)
 

@@ -7,7 +7,7 @@ import pyspiel
 import pytest
 
 import cmg_spiel as cmg
-from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
+from cmg_spiel.formats.saved.recipes import game_from_recipe, recipe_of
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.tabularizer.source import source_of
 from tests.random_games import random_game
@@ -85,7 +85,7 @@ def test_mutated_game_strings_raise_only_our_error():
 )
 def test_a_recipe_rebuilds_the_same_game(game, settings):
     markov = cmg.tabularize(game(), **settings)
-    again = from_recipe(json.loads(json.dumps(recipe_of(markov))))
+    again = game_from_recipe(json.loads(json.dumps(recipe_of(markov))))
     assert_same_tables(again, markov)
     assert source_of(again).game.get_parameters() == source_of(markov).game.get_parameters()
 
@@ -120,7 +120,7 @@ def test_games_without_a_recipe(tmp_path):
 )
 def test_a_malformed_recipe_is_refused(recipe):
     with pytest.raises(cmg.InputError):
-        from_recipe(recipe)
+        game_from_recipe(recipe)
 
 
 @pytest.mark.parametrize("outer", ["misere(game=", "cmg_iterated(stage_game="])

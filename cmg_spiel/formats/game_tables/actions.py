@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.formats.sheets.labels import looks_like
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, is_repeat
+from cmg_spiel.formats.sheets.labels import may_be_typo_for
+from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, repeats_earlier_row
 from cmg_spiel.model.naming.spelling import shown
 
 _MAX_SUSPECTS, _MAX_NAMES_TO_COMPARE = 20, 200
@@ -18,7 +18,7 @@ _MAX_SUSPECTS, _MAX_NAMES_TO_COMPARE = 20, 200
 _YES, _NO = ("", "1", "1.0", "1,0", "true", "yes"), ("0", "0.0", "0,0", "false", "no")
 
 
-class Actions(NamedTuple):
+class PlayerActions(NamedTuple):
     """One player's actions in a game table.
 
     Attributes:
@@ -34,34 +34,34 @@ class Actions(NamedTuple):
 
 def read_actions(
     sheet: Sheet, state: Column, column: Column, declared: Column, acting: Column | None
-) -> Actions:
+) -> PlayerActions:
     """Returns a player's actions, in the order of first appearance or else as `declared`.
 
     Args:
         declared: The player's cell of the delta row, which may list their actions as JSON.
         acting: The player's optional column that says where they wait.
     """
-    names, labels = _declared_names("".join(declared.cells)), column.names()
+    names, labels = _parse_declared_actions("".join(declared.cells)), column.names()
     labels = Column(column.title, names + labels.cells, labels.codes + len(names)).names(str)
-    counts = np.bincount(state.codes[~is_repeat(state.codes, labels.codes)])
+    counts = np.bincount(state.codes[~repeats_earlier_row(state.codes, labels.codes)])
     # A player who only waits may be left blank, but a blank among labels is a typo.
     waits, has_choice = ~column.test(bool), counts[state.codes] > 1
-    sheet.report(waits & has_choice, lambda row: f"{column.title} is empty")
+    sheet.add_faults_where(waits & has_choice, lambda row: f"{column.title} is empty")
     if acting:
-        sheet.report(
+        sheet.add_faults_where(
             acting.test(lambda cell: cell.casefold() not in _YES + _NO),
             lambda row: f"{acting.title} is {shown(acting[row])}, but must be 1 or 0",
         )
         says_no = acting.test(lambda cell: cell.casefold() in _NO)
-        sheet.report(
+        sheet.add_faults_where(
             says_no & has_choice,
             lambda row: f"{acting.title} is 0, but that player has several actions in this state",
         )
         waits |= says_no
-    return Actions(labels, counts, np.bincount(state.codes, waits) == 0)
+    return PlayerActions(labels, counts, np.bincount(state.codes, waits) == 0)
 
 
-def _declared_names(cell: str) -> list[str]:
+def _parse_declared_actions(cell: str) -> list[str]:
     """Returns the names in a JSON list of strings, or none if the cell holds anything else."""
     with contextlib.suppress(ValueError, RecursionError):
         if isinstance(names := json.loads(cell), list) and set(map(type, names)) == {str}:
@@ -69,7 +69,9 @@ def _declared_names(cell: str) -> list[str]:
     return []
 
 
-def check_complete(sheet: Sheet, state: Column, actions: Sequence[Actions]) -> None:
+def check_one_row_per_joint_action(
+    sheet: Sheet, state: Column, actions: Sequence[PlayerActions]
+) -> None:
     """Records a fault for each state that lacks a row for some joint action, or repeats one.
 
     A state needs every combination of the actions that appear in its rows.
@@ -79,7 +81,7 @@ def check_complete(sheet: Sheet, state: Column, actions: Sequence[Actions]) -> N
     def joint_action(row: Any) -> tuple[str, ...]:
         return tuple(column[row] for column in columns)
 
-    def describe_gap(row: int) -> str:
+    def describe_missing_rows(row: int) -> str:
         """Returns the message that names the joint actions missing from `row`'s state."""
         present = dict.fromkeys(map(joint_action, np.flatnonzero(state.codes == state.codes[row])))
         needed = itertools.product(*map(dict.fromkeys, zip(*present, strict=True)))
@@ -90,7 +92,7 @@ def check_complete(sheet: Sheet, state: Column, actions: Sequence[Actions]) -> N
 
     first = first_rows(state.codes, *(column.codes for column in columns))
     is_first = first == np.arange(len(first))
-    sheet.report(
+    sheet.add_faults_where(
         ~is_first,
         lambda row: (
             f"the state {shown(state[row])} has the actions {shown('/'.join(joint_action(row)))} "
@@ -100,7 +102,9 @@ def check_complete(sheet: Sheet, state: Column, actions: Sequence[Actions]) -> N
     with np.errstate(over="ignore"):
         joint_counts = np.prod([player.counts for player in actions], axis=0, dtype=float)
     is_incomplete = np.bincount(state.codes[is_first]) < joint_counts
-    sheet.report(is_incomplete[state.codes] & ~is_repeat(state.codes), describe_gap)
+    sheet.add_faults_where(
+        is_incomplete[state.codes] & ~repeats_earlier_row(state.codes), describe_missing_rows
+    )
 
 
 def _typo_hint(sheet: Sheet, state: Column, actions: Sequence[Column], row: int) -> str:
@@ -118,7 +122,7 @@ def _typo_hint(sheet: Sheet, state: Column, actions: Sequence[Column], row: int)
         for pair in itertools.product(np.unique(column.codes[in_state])[:_MAX_SUSPECTS], rarest):
             rare, common = sorted(pair, key=counts.__getitem__)
             typo, meant = column.cells[rare], column.cells[common]
-            if counts[rare] < counts[common] and looks_like(typo, meant):
+            if counts[rare] < counts[common] and may_be_typo_for(typo, meant):
                 number = sheet.row_numbers[np.argmax(rows & (column.codes == rare))]
                 return f". Is {shown(typo)} in row {number} a typo for {shown(meant)}?"
     return ""

@@ -26,8 +26,8 @@ class CostColumns(NamedTuple):
 
     def costs(self, title: str) -> Costs:
         """Returns the costs in the column `title`, or in each player's `<title>_<player>`."""
-        common = self._values(title)
-        by_player = tuple(self._values(f"{title}_{name}") for name in self.game.player_names)
+        common = self._column_values(title)
+        by_player = tuple(self._column_values(f"{title}_{name}") for name in self.game.player_names)
         if any(values is not None for values in by_player):
             if common is None:
                 return Costs("move", shown(f"{title}_<player>"), by_player)
@@ -38,12 +38,12 @@ class CostColumns(NamedTuple):
             return Costs("move", title, (common,) * len(by_player))
         raise InputError(f"In {self.sheet.path}, {fault}")
 
-    def _values(self, title: str) -> Array | None:
+    def _column_values(self, title: str) -> Array | None:
         """Returns a column's number for each legal joint action, or None without that column."""
-        if not (columns := self.sheet.titled(title)):
+        if not (columns := self.sheet.columns_titled(title)):
             return None
         if len(columns) > 1:
             raise InputError(f"In {self.sheet.path}, the column {shown(title)} appears twice.")
-        values = self.sheet.numbers(columns[0])[self.rows]
+        values = self.sheet.parse_numbers(columns[0])[self.rows]
         self.sheet.raise_faults()
         return np.pad(values, (0, tables_of(self.game).moves.size - len(values)))

@@ -15,7 +15,7 @@ _SPACED = re.compile(r"(?ais)(a|u|phi|acting)[ .-](.*)")
 """A title such as "A Row" or "a.row" counts only in a table that has none such as "a_Row"."""
 
 
-class Header(NamedTuple):
+class GameColumns(NamedTuple):
     """The columns of a game table, by what they hold.
 
     Attributes:
@@ -35,12 +35,12 @@ class Header(NamedTuple):
     ignored: list[Column]
 
 
-def is_title(cell: str) -> bool:
+def is_game_column_title(cell: str) -> bool:
     """Returns whether a cell is the title of a column of a game table."""
     return plain_title(cell) in _FIXED_TITLES or bool(_PREFIXED.match(cell))
 
 
-def read_header(sheet: Sheet) -> Header:
+def read_header(sheet: Sheet) -> GameColumns:
     """Returns the columns of a table by role. Raises InputError if one is missing or repeated."""
     groups: dict[str, dict[str, Column]] = {key: {} for key in ("", "a", "u", "phi", "acting")}
     earlier_faults, ignored = len(sheet.faults), []
@@ -48,7 +48,7 @@ def read_header(sheet: Sheet) -> Header:
     for column in sheet.columns:
         if prefixed := pattern.match(column.title):
             prefix, name = prefixed[1].lower(), unquote(prefixed[2].strip())
-        elif is_title(column.title):
+        elif is_game_column_title(column.title):
             prefix, name = "", _FIXED_TITLES[plain_title(column.title)]
         else:
             ignored.append(column)
@@ -57,7 +57,9 @@ def read_header(sheet: Sheet) -> Header:
             sheet.add_fault(f"the column {shown(column.title)} appears twice")
     fixed, actions, payoff_columns, phi, acting_columns = groups.values()
     players = Lookup(list(actions))
-    payoffs = columns_in_order(sheet, "u_", payoff_columns, players, "a_ column for the player")
+    payoffs = prefixed_columns_for_names(
+        sheet, "u_", payoff_columns, players, "a_ column for the player"
+    )
     if STATE not in fixed:
         sheet.add_fault("there is no column 'state'")
     if not actions:
@@ -69,7 +71,7 @@ def read_header(sheet: Sheet) -> Header:
     if len(sheet.faults) > earlier_faults:
         sheet.raise_faults()
     acting = {players.find(name): column for name, column in acting_columns.items()}
-    return Header(
+    return GameColumns(
         list(actions),
         fixed[STATE],
         list(actions.values()),
@@ -82,7 +84,7 @@ def read_header(sheet: Sheet) -> Header:
     )
 
 
-def columns_in_order(
+def prefixed_columns_for_names(
     sheet: Sheet, prefix: str, columns: dict[str, Column], names: Lookup, kind: str
 ) -> list[Column]:
     """Returns the column `<prefix><name>` for each of `names`, in order.
@@ -100,7 +102,7 @@ def columns_in_order(
             unknown.append(name)
         elif found.setdefault(index, column) is not column:
             sheet.add_fault(f"{shown(names.names[index])} has two {prefix} columns")
-    sheet.report(
+    sheet.add_faults_where(
         [True] * len(unknown),
         lambda k: f"for {shown(columns[unknown[k]].title)}, {names.complaint(kind, unknown[k])}",
         [None] * len(unknown),

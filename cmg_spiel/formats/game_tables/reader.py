@@ -9,14 +9,18 @@ from scipy import sparse
 from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, Sparse, lazy_zeros
 from cmg_spiel.formats.game_tables import typos
-from cmg_spiel.formats.game_tables.actions import Actions, check_complete, read_actions
+from cmg_spiel.formats.game_tables.actions import (
+    PlayerActions,
+    check_one_row_per_joint_action,
+    read_actions,
+)
 from cmg_spiel.formats.game_tables.costs import CostColumns
-from cmg_spiel.formats.game_tables.header import DISCOUNT_ROW, Header, read_header
+from cmg_spiel.formats.game_tables.header import DISCOUNT_ROW, GameColumns, read_header
 from cmg_spiel.formats.game_tables.transitions import (
-    listed_transitions,
-    phi_transitions,
+    parse_next_states,
     read_probabilities,
-    split_next_states,
+    transitions_from_lists,
+    transitions_from_phi_columns,
 )
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows
 from cmg_spiel.model.building import validation
@@ -28,41 +32,41 @@ from cmg_spiel.model.naming.spelling import Lookup, shown
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
-def read_table(table: Sheet, discount: Any) -> tuple[MarkovGame, CostColumns]:
+def read_game_table(table: Sheet, discount: Any) -> tuple[MarkovGame, CostColumns]:
     """Returns the game in a table, and the table's extra columns.
 
     `discount`, unless None, replaces the discounts in the table.
     """
-    delta_sheet, sheet = _split_off_delta_row(table, required=discount is None)
+    delta_sheet, sheet = _split_off_discount_row(table, required=discount is None)
     delta, header = read_header(delta_sheet), read_header(sheet)
     state = header.state.names()
     states = Lookup(state.cells)
-    listed = header.to_state and split_next_states(header.to_state, states)
+    listed = header.to_state and parse_next_states(header.to_state, states)
 
     # Any number of the table may show which decimal mark the others have.
     numeric = filter(None, [*delta.payoffs, *header.payoffs, *header.phi.values(), header.start])
     texts = itertools.chain(listed.probabilities if listed else (), *(c.cells for c in numeric))
-    sheet = sheet._replace(notation=sheet.notation.including(texts))
+    sheet = sheet._replace(notation=sheet.notation.with_marks_inferred_from(texts))
     if discount is None:
         discount = _read_discounts(delta_sheet._replace(notation=sheet.notation), delta)
-    rewards = np.array([sheet.numbers(column, minus_inf=True) for column in header.payoffs])
+    rewards = np.array([sheet.parse_numbers(column, minus_inf=True) for column in header.payoffs])
     if listed:
-        transitions = listed_transitions(sheet, listed, states)
+        transitions = transitions_from_lists(sheet, listed, states)
     else:
-        transitions = phi_transitions(sheet, header.phi, states)
+        transitions = transitions_from_phi_columns(sheet, header.phi, states)
     with np.errstate(all="ignore"):
         transitions = typos.rescale_rounded_rows(sheet, transitions)
         totals = transitions.sum(axis=1)
-    sheet.report(
+    sheet.add_faults_where(
         totals > 1 + checks.SUM_TOLERANCE,
         lambda row: f"the probabilities sum to {totals[row]:.8g}, which is more than 1",
     )
     if listed:
-        typos.check_cut_lists(sheet, listed.column, states, totals)
+        typos.check_unquoted_next_state_lists(sheet, listed.column, states, totals)
     by_player = zip(header.actions, delta.actions, header.acting, strict=True)
     actions = [read_actions(sheet, state, *columns) for columns in by_player]
-    check_complete(sheet, state, actions)
-    initial = _read_start(sheet, state, header.start)
+    check_one_row_per_joint_action(sheet, state, actions)
+    initial = _read_start_distribution(sheet, state, header.start)
     sheet.raise_faults()
 
     codes = [player.column.codes for player in actions]
@@ -70,7 +74,7 @@ def read_table(table: Sheet, discount: Any) -> tuple[MarkovGame, CostColumns]:
     typos.check_unreached_states(sheet, state, codes, is_reached)
     typos.check_ignored_columns(sheet, header)
     sheet.raise_faults()
-    typos.warn_of_endings(sheet, totals)
+    typos.warn_of_missing_probability(sheet, totals)
     memory.check_fits(
         8 * len(state.cells) * max(len(player.column.cells) for player in actions),
         f"A policy for {sheet.path}",
@@ -78,13 +82,13 @@ def read_table(table: Sheet, discount: Any) -> tuple[MarkovGame, CostColumns]:
     )
     rows = np.lexsort([*reversed(codes), state.codes])
     numbers = transitions[rows], rewards[:, rows], discount, initial
-    game = _assemble(header.players, state, actions, *numbers)
+    game = _build_game(header.players, state, actions, *numbers)
     # A reward of -inf has made some rows illegal.
     is_legal = np.all([mask[state.codes, codes[i]] for i, mask in enumerate(game.legal)], axis=0)
     return game, CostColumns(game, sheet._replace(columns=header.ignored), rows[is_legal[rows]])
 
 
-def _split_off_delta_row(table: Sheet, required: bool) -> tuple[Sheet, Sheet]:
+def _split_off_discount_row(table: Sheet, required: bool) -> tuple[Sheet, Sheet]:
     """Splits a game table into two sheets: the "delta" row of discounts, and the rows of the
     states.
 
@@ -101,14 +105,16 @@ def _split_off_delta_row(table: Sheet, required: bool) -> tuple[Sheet, Sheet]:
     if not is_delta.any():
         # The row of a state that is called Delta has actions.
         is_delta = state.test(lambda cell: cell.casefold() == DISCOUNT_ROW) & has_no_actions
-    table.report(is_delta & (np.cumsum(is_delta) > 1), lambda row: "this is a second delta row")
+    table.add_faults_where(
+        is_delta & (np.cumsum(is_delta) > 1), lambda row: "this is a second delta row"
+    )
     if required and not is_delta.any():
         table.add_fault(
             "no row gives the discounts. Add one with the state 'delta' and the discounts in the "
             "u_ columns, or pass a discount"
         )
-    table.report(is_blank, lambda row: "the state is empty. Name it in every row")
-    table.report(
+    table.add_faults_where(is_blank, lambda row: "the state is empty. Name it in every row")
+    table.add_faults_where(
         state.test(lambda cell: cell.casefold() in _TOTALS) & has_no_actions,
         lambda row: "this looks like a row of totals. Remove it, or give it actions",
     )
@@ -118,18 +124,18 @@ def _split_off_delta_row(table: Sheet, required: bool) -> tuple[Sheet, Sheet]:
     return table.select(is_delta), table.select(~is_delta & ~is_blank)
 
 
-def _read_discounts(sheet: Sheet, header: Header) -> Array:
+def _read_discounts(sheet: Sheet, header: GameColumns) -> Array:
     """Returns the `[n]` discounts in the delta row, and reports any outside [0, 1]."""
-    values = np.array(list(map(sheet.numbers, header.payoffs)))
+    values = np.array(list(map(sheet.parse_numbers, header.payoffs)))
     is_outside = (values < 0) | (values > 1)
-    sheet.report(
+    sheet.add_faults_where(
         is_outside.any(axis=0),
         lambda row: f"a discount must be from 0 to 1, not {values[is_outside][0]:g}",
     )
     return values.ravel()
 
 
-def _read_start(sheet: Sheet, state: Column, column: Column | None) -> Array:
+def _read_start_distribution(sheet: Sheet, state: Column, column: Column | None) -> Array:
     """Returns the `[S]` start distribution in `column`, or the uniform distribution if that is
     None.
 
@@ -142,7 +148,7 @@ def _read_start(sheet: Sheet, state: Column, column: Column | None) -> Array:
     first = given[first_rows(state.codes[given])]
     initial = np.zeros(len(state.cells))
     initial[state.codes[first]] = np.minimum(values[first], 1e100)
-    sheet.report(
+    sheet.add_faults_where(
         values[given] != values[first],
         lambda k: (
             f"the state {shown(state[given[k]])} has another {column.title} in row "
@@ -155,10 +161,10 @@ def _read_start(sheet: Sheet, state: Column, column: Column | None) -> Array:
     return initial
 
 
-def _assemble(
+def _build_game(
     players: list[str],
     state: Column,
-    actions: list[Actions],
+    actions: list[PlayerActions],
     transitions: Sparse,
     rewards: Array,
     discount: Any,

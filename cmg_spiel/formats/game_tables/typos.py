@@ -8,9 +8,9 @@ from scipy import sparse
 
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Sparse, scale_rows
-from cmg_spiel.formats.game_tables.header import START, Header
-from cmg_spiel.formats.sheets.labels import looks_like, unquote
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, joint_codes, plain_title
+from cmg_spiel.formats.game_tables.header import START, GameColumns
+from cmg_spiel.formats.sheets.labels import may_be_typo_for, unquote
+from cmg_spiel.formats.sheets.sheet import Column, Sheet, group_ids_by_keys, plain_title
 from cmg_spiel.model.naming.spelling import Lookup, shown
 
 _ENTRY = re.compile(r"([^:]+):\s*\.?\d[\d\s.,/%eE+-]*\}?")
@@ -24,7 +24,9 @@ _MAX_SUSPECTS, _MAX_NAMES_TO_COMPARE = 10, 1000
 """These bound the search for a misspelt state in a large game."""
 
 
-def check_cut_lists(sheet: Sheet, to_state: Column, states: Lookup, totals: Array) -> None:
+def check_unquoted_next_state_lists(
+    sheet: Sheet, to_state: Column, states: Lookup, totals: Array
+) -> None:
     """Records a fault for each list of next states that CSV parsing has split at an unquoted comma.
 
     Args:
@@ -36,7 +38,7 @@ def check_cut_lists(sheet: Sheet, to_state: Column, states: Lookup, totals: Arra
         entry = _ENTRY.fullmatch(cell)
         return entry is not None and states.find(unquote(entry[1].strip())) >= 0
 
-    sheet.report(
+    sheet.add_faults_where(
         (totals == 0) & to_state.test(re.compile(r": *0\Z").search),
         lambda row: (
             f"{shown(to_state[row])} has no probability. If a decimal comma has cut it, keep the "
@@ -46,7 +48,7 @@ def check_cut_lists(sheet: Sheet, to_state: Column, states: Lookup, totals: Arra
     if to_state is not sheet.columns[-1]:
         following = sheet.columns[sheet.columns.index(to_state) + 1]
         is_short = to_state.test(lambda cell: ":" in cell) & (totals < 1 - checks.SUM_TOLERANCE)
-        sheet.report(
+        sheet.add_faults_where(
             is_short & following.test(is_entry),
             lambda row: (
                 f"{shown(following[row])} has spilt from {to_state.title} into the next column. "
@@ -55,8 +57,10 @@ def check_cut_lists(sheet: Sheet, to_state: Column, states: Lookup, totals: Arra
         )
 
 
-def check_ignored_columns(sheet: Sheet, header: Header) -> None:
-    """Records a fault for each unused numeric column titled like a start, discount or probability.
+def check_ignored_columns(sheet: Sheet, header: GameColumns) -> None:
+    """Records a fault for each unused column of numbers that was probably meant to be read.
+
+    Such a column's title suggests a start distribution, a discount or a probability.
     """
     for column in header.ignored:
         if _MEANINGFUL_TITLE.fullmatch(title := plain_title(column.title)) and column.is_numeric():
@@ -87,7 +91,7 @@ def rescale_rounded_rows(sheet: Sheet, transitions: sparse.csr_array) -> Sparse:
     # Each entry may be off by half a last digit, or if it was truncated, low by a whole one.
     slack = np.maximum(0.499 * counts, 0.999 * num_longest * (sums < 1)) * 10.0**-decimals
     is_rounded = (num_longest > 1) & (np.abs(sums - 1) < slack)
-    sheet.report(
+    sheet.add_faults_where(
         is_rounded & (decimals == 2) & (sums < 1),
         lambda k: (
             f"the probabilities sum to {sums[k]:.8g}. If they are rounded, write fractions such "
@@ -100,7 +104,7 @@ def rescale_rounded_rows(sheet: Sheet, transitions: sparse.csr_array) -> Sparse:
     return scale_rows(transitions, factors)
 
 
-def warn_of_endings(sheet: Sheet, totals: Array) -> None:
+def warn_of_missing_probability(sheet: Sheet, totals: Array) -> None:
     """Warns that the missing probability ends the game, if some row's total is between 0 and 1."""
     if len(rows := np.flatnonzero((totals > 0) & (totals < 1 - checks.SUM_TOLERANCE))):
         # The rarest sum is the likeliest slip: a game that is meant to end repeats its sums.
@@ -126,7 +130,7 @@ def check_unreached_states(
         actions: For each player, the code of their action in each row.
         is_reached: `[S]`: whether some row, or the start distribution, leads to each state.
     """
-    states, joint = Lookup(state.cells), joint_codes(*actions)
+    states, joint = Lookup(state.cells), group_ids_by_keys(*actions)
 
     def similar_state(code: int) -> str | None:
         """Returns the name of a state for which the state `code` may be a typo, or None.
@@ -137,7 +141,7 @@ def check_unreached_states(
         lacks_rows = is_reached.copy()
         lacks_rows[state.codes[np.isin(joint, joint[state.codes == code])]] = False
         others = (state.cells[k] for k in np.flatnonzero(lacks_rows)[:_MAX_NAMES_TO_COMPARE])
-        return next((other for other in others if looks_like(state.cells[code], other)), None)
+        return next((other for other in others if may_be_typo_for(state.cells[code], other)), None)
 
     by_size = np.argsort(np.bincount(state.codes), kind="stable")
     for rank, code in enumerate(by_size[~is_reached[by_size]].tolist()):

@@ -19,7 +19,7 @@ _FEW_STATES, _DENSE_SHARE = 8, 0.25
 _LIST_SYNTAX = ',:;"{}'
 
 
-def table_rows(game: MarkovGame, quote_formulas: bool) -> Iterator[tuple[str | float, ...]]:
+def game_table_rows(game: MarkovGame, quote_formulas: bool) -> Iterator[tuple[str | float, ...]]:
     """Returns the header, the delta row, and a row for each state and legal joint action.
 
     Three things go where sgamesolver does not look, and only if they are needed: the start
@@ -47,7 +47,7 @@ def table_rows(game: MarkovGame, quote_formulas: bool) -> Iterator[tuple[str | f
     def add_column(title: str, cells: Iterable[Any], in_delta_row: Any = "") -> None:
         columns.append(itertools.chain([title, in_delta_row], cells))
 
-    def next_states(start: int, end: int) -> str:
+    def next_states_cell(start: int, end: int) -> str:
         """Returns the cell that lists one row of `matrix`, given its span of entries."""
         entries = zip(matrix.indices[start:end], matrix.data[start:end].tolist(), strict=True)
         return ", ".join(f"{states[target]}: {probability!r}" for target, probability in entries)
@@ -64,7 +64,7 @@ def table_rows(game: MarkovGame, quote_formulas: bool) -> Iterator[tuple[str | f
         for name, probabilities in zip(states, matrix.T.toarray(), strict=True):
             add_column(f"phi_{name}", (float(p) or 0 for p in probabilities))
     else:
-        add_column(TO_STATE, map(next_states, matrix.indptr, matrix.indptr[1:]))
+        add_column(TO_STATE, map(next_states_cell, matrix.indptr, matrix.indptr[1:]))
     if np.any(game.initial != 1 / game.num_states):
         start = np.full(moves.size, "", object)
         start[moves.starts[:-1]] = game.initial

@@ -15,9 +15,9 @@ from cmg_spiel.formats.sheets.sheet import (
     Column,
     Sheet,
     TableSource,
-    interleaved,
-    joined,
-    joint_codes,
+    group_ids_by_keys,
+    interleave_columns,
+    join_columns,
     plain_title,
 )
 from cmg_spiel.model.naming import labelled
@@ -97,7 +97,7 @@ class Log(NamedTuple):
             sheet=self.sheet.select(rows), columns=columns, keys=keys, others=others
         )
 
-    def groups(self, *roles: str) -> Array:
+    def group_ids(self, *roles: str) -> Array:
         """Returns a group number for each row. Rows with equal values in the columns `roles` share
         one.
 
@@ -109,11 +109,11 @@ class Log(NamedTuple):
             for role in roles
             if role in self.keys
         )
-        return np.broadcast_to(joint_codes(*codes), self.sheet.row_numbers.shape)
+        return np.broadcast_to(group_ids_by_keys(*codes), self.sheet.row_numbers.shape)
 
     def report_missing(self, column: Column) -> None:
         """Records a fault for each row in which `column` has a missing value, such as NA."""
-        self.sheet.report(
+        self.sheet.add_faults_where(
             column.test(MISSING.fullmatch),
             lambda row: (
                 f"{column.title} is missing" + (column[row] and f", as {shown(column[row])}")
@@ -131,13 +131,13 @@ def read_log(
     decimal: str | None = None,
 ) -> Log:
     """Reads a log of play and finds the roles of its columns. The arguments are `read_play`'s."""
-    chosen = _chosen_titles(columns, players)
+    chosen = _user_titles_by_role(columns, players)
     known = {
         plain_title(t)
         for group in (*chosen.values(), *_TITLES.values(), _OTREE_TITLES.values())
         for t in group
     }
-    required = _required_columns("action")
+    required = _describe_required_columns("action")
     sheet = read_sheet(
         source, lambda cell: plain_title(cell) in known, required, encoding, decimal, worksheet
     )
@@ -148,7 +148,7 @@ def read_log(
     with_role = set(wide).union(*found.values())
     for role in ("state", "next_state"):
         if len(chosen.get(role, ())) > 1:
-            found[role] = [joined(found[role], f"({', '.join(['{}'] * len(found[role]))})")]
+            found[role] = [join_columns(found[role], f"({', '.join(['{}'] * len(found[role]))})")]
 
     layouts = (*_LAYOUTS, ("state", "action")) if len(players.names) == 1 else _LAYOUTS
     layout = max(
@@ -160,7 +160,7 @@ def read_log(
         present = shown(", ".join(column.title for column in sheet.columns))
         raise InputError(
             f"{sheet.path} has no column {' or '.join(missing)}, only {present}. A log needs "
-            f"{_required_columns(missing[0])}."
+            f"{_describe_required_columns(missing[0])}."
         )
     used = {}
     for role in filter((layout + _OPTIONAL).__contains__, found):
@@ -171,15 +171,17 @@ def read_log(
                 f"the column {role}. Rename one, or pick one, as in "
                 f"read_play(..., columns={{{role!r}: {used[role].title!r}}})."
             )
-    keys = _calendar_period(sheet)
+    keys = _period_from_time_columns(sheet)
     keys |= {role: found[role][0] for role in (*SERIES, "period", "next_state") if role in found}
     with_role.update(keys.values())
     others = {c.title: c for c in sheet.columns if c.title and c not in with_role}
-    log = Log(sheet, used, keys, others, "count" in chosen, _text_keys("actions", actions))
-    return _long_form(log, wide, players) if wide else log
+    log = Log(
+        sheet, used, keys, others, "count" in chosen, _to_string_keyed_dict("actions", actions)
+    )
+    return _wide_to_long(log, wide, players) if wide else log
 
 
-def _text_keys(name: str, given: Any) -> dict[str, Any]:
+def _to_string_keyed_dict(name: str, given: Any) -> dict[str, Any]:
     """Converts a mapping, a pandas series or None to a dict with string keys.
 
     Anything else raises an InputError that calls the argument `name`.
@@ -190,14 +192,14 @@ def _text_keys(name: str, given: Any) -> dict[str, Any]:
     return {str(key): value for key, value in (given or {}).items()}
 
 
-def _chosen_titles(columns: Any, players: Labels) -> dict[str, list[str]]:
+def _user_titles_by_role(columns: Any, players: Labels) -> dict[str, list[str]]:
     """Normalizes `read_play`'s argument `columns` to a dict from each role to a list of column
     titles.
 
     A role that was given None gets an empty list.
     """
     chosen = {}
-    for role, given in _text_keys("columns", columns).items():
+    for role, given in _to_string_keyed_dict("columns", columns).items():
         if role not in _TITLES:
             raise InputError(f"columns has no role {role!r}. {checks.suggestion(role, _TITLES)}")
         if role == "action" and isinstance(given, Mapping):
@@ -219,25 +221,27 @@ def _columns_by_role(sheet: Sheet, chosen: dict[str, list[str]]) -> dict[str, li
     match are left out.
     """
 
-    def titled(title: str) -> list[Column]:
-        """Returns the columns with exactly this title, or else with it up to case and punctuation.
-        """
-        if columns := [c for c in sheet.columns if c.title == title] or sheet.titled(title):
+    def require_columns(title: str) -> list[Column]:
+        """Returns the columns with this title, preferring an exact match, or raises InputError."""
+        if columns := [c for c in sheet.columns if c.title == title] or sheet.columns_titled(title):
             return columns
         hint = checks.suggestion(title, (column.title for column in sheet.columns))
         raise InputError(f"{sheet.path} has no column {title!r}. {hint}")
 
     found = {
-        role: [c for title in titles for c in titled(title)] for role, titles in chosen.items()
+        role: [c for title in titles for c in require_columns(title)]
+        for role, titles in chosen.items()
     }
-    taken = sheet.titled(*(title for titles in chosen.values() for title in titles))
+    taken = sheet.columns_titled(*(title for titles in chosen.values() for title in titles))
     free = sheet._replace(columns=[column for column in sheet.columns if column not in taken])
     for role, usual in _TITLES.items():
-        found.setdefault(role, free.titled(*usual) or free.titled(_OTREE_TITLES.get(role, role)))
+        found.setdefault(
+            role, free.columns_titled(*usual) or free.columns_titled(_OTREE_TITLES.get(role, role))
+        )
     return {role: columns for role, columns in found.items() if columns}
 
 
-def _required_columns(role: str) -> str:
+def _describe_required_columns(role: str) -> str:
     """Returns the text that tells a user which columns a log needs, for an error message.
 
     It ends with an example of passing a title for the column `role`.
@@ -249,29 +253,29 @@ def _required_columns(role: str) -> str:
     )
 
 
-def _calendar_period(sheet: Sheet) -> dict[str, Column]:
+def _period_from_time_columns(sheet: Sheet) -> dict[str, Column]:
     """Returns `{"period": column}` if a time column, such as step, date or year, can serve as the
     period.
 
     A year is combined with a quarter or a month. Without any such column, the dict is empty.
     """
     for part, template in ("quarter", "{}Q{}"), ("month", "{}m{}"):
-        columns = sheet.titled("year")[:1] + sheet.titled(part)[:1]
-        if len(columns) == 2 and not sheet.titled("step", "date"):
+        columns = sheet.columns_titled("year")[:1] + sheet.columns_titled(part)[:1]
+        if len(columns) == 2 and not sheet.columns_titled("step", "date"):
             whole = [c.names(lambda cell: re.sub(r"\A[Qq]|[.,]0*\Z", "", cell)) for c in columns]
-            return {"period": joined(whole, template)}
-    columns = sheet.titled("step", "date", "year", "quarter", "month", "week")
+            return {"period": join_columns(whole, template)}
+    columns = sheet.columns_titled("step", "date", "year", "quarter", "month", "week")
     return {"period": columns[0]} if columns else {}
 
 
-def _long_form(log: Log, actions: Sequence[Column], players: Labels) -> Log:
+def _wide_to_long(log: Log, actions: Sequence[Column], players: Labels) -> Log:
     """Reshapes a log from wide form, with one action column per player, to one row per player."""
     if len(actions) != len(players.names):
         raise InputError(
             f"columns gives {len(actions)} columns of actions, but the game has "
             f"{len(players.names)} players."
         )
-    action = interleaved(actions)
+    action = interleave_columns(actions)
     rows, owners = np.divmod(np.arange(len(action.codes)), len(actions))
     log = log.select(rows)
     log.columns.update(action=action, player=Column("player", [*map(quote, players.names)], owners))

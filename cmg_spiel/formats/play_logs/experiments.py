@@ -13,18 +13,18 @@ from cmg_spiel.formats.play_logs.indices import read_actions, read_players
 from cmg_spiel.formats.play_logs.periods import read_periods
 from cmg_spiel.formats.play_logs.rows import LoggedChoices
 from cmg_spiel.formats.sheets.sheet import (
+    find_rows_in_group,
     first_rows,
-    interleaved,
-    is_repeat,
-    joint_codes,
-    matching_rows,
+    group_ids_by_keys,
+    interleave_columns,
+    repeats_earlier_row,
 )
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.naming.labels import UNKNOWN
 from cmg_spiel.model.naming.spelling import plain_numeral, shown
 
 
-def read_experiment(log: Log, game: MarkovGame) -> list[LoggedChoices]:
+def read_experiment_choices(log: Log, game: MarkovGame) -> list[LoggedChoices]:
     """Returns the (state, player, action) indices in the log of a repeated-game experiment.
 
     The first entry holds the subjects' own choices. A second may hold choices for the other player.
@@ -32,7 +32,7 @@ def read_experiment(log: Log, game: MarkovGame) -> list[LoggedChoices]:
     A log that names no players counts each row for both, mirrored. In one that does, a player who
     has no rows in a session is counted from the other's rows.
     """
-    columns, next_states = log.columns, _next_states(game)
+    columns, next_states = log.columns, _state_after_joint_action(game)
     if "player" not in columns:
         _check_symmetric(game, next_states)
     players = read_players(log, game)
@@ -45,49 +45,54 @@ def read_experiment(log: Log, game: MarkovGame) -> list[LoggedChoices]:
         last_other = read_actions(log, "last_other", game, np.where(is_first, UNKNOWN, opponents))
     else:
         periods = read_periods(log.sheet, columns["period"])
-        previous = _previous_rows(log, periods)
+        previous = _previous_period_rows(log, periods)
         # A supergame that is first seen later than the others has lost its first period.
         is_first = periods == np.nanmin(periods, initial=1)
         if "opponent_action" in columns:
             other = read_actions(log, "opponent_action", game, opponents)
         else:
             partner_rows = _partner_rows(log, periods, players)
-            other = _take(own, partner_rows)
+            other = _values_at_rows_or_unknown(own, partner_rows)
         if "supergame" not in columns and columns.keys() & {"partner", "group"}:
             # A new partner begins a new supergame.
             named = columns.get("partner")
             partners = (
                 named.names(plain_numeral).codes
                 if named
-                else _take(log.groups("subject"), partner_rows)
+                else _values_at_rows_or_unknown(log.group_ids("subject"), partner_rows)
             )
-            before = _take(partners, previous)
+            before = _values_at_rows_or_unknown(partners, previous)
             is_first |= (partners != before) & (np.minimum(partners, before) >= 0)
-        last_own, last_other = _take(own, previous), _take(other, previous)
+        last_own, last_other = (
+            _values_at_rows_or_unknown(own, previous),
+            _values_at_rows_or_unknown(other, previous),
+        )
     log.sheet.raise_faults()
     starts = np.flatnonzero(game.initial)
 
-    def states_as(player: Array) -> Array:
+    def states_if_subject_is(player: Array) -> Array:
         """Returns each row's state if its subject is that player, or -1 where it is not shown."""
         first, second = np.where(player == 0, (last_own, last_other), (last_other, last_own))
         states = np.where((first < 0) | (second < 0), UNKNOWN, next_states[first, second])
         return np.where(is_first, starts[0] if len(starts) == 1 else UNKNOWN, states)
 
-    choices = [(states_as(players), players, own)]
+    choices = [(states_if_subject_is(players), players, own)]
     if "player" not in columns:
-        choices.append((states_as(opponents), opponents, own))
+        choices.append((states_if_subject_is(opponents), opponents, own))
     elif other is not None:
-        is_absent = matching_rows(log.groups("session"), players, opponents) < 0
-        choices.append((np.where(is_absent, states_as(players), UNKNOWN), opponents, other))
+        is_absent = find_rows_in_group(log.group_ids("session"), players, opponents) < 0
+        choices.append(
+            (np.where(is_absent, states_if_subject_is(players), UNKNOWN), opponents, other)
+        )
     return choices
 
 
-def _take(values: Array, rows: Array) -> Array:
+def _values_at_rows_or_unknown(values: Array, rows: Array) -> Array:
     """Returns `values[rows]`, with -1 where the row is -1."""
     return np.where(rows < 0, UNKNOWN, values[rows])
 
 
-def _next_states(game: MarkovGame) -> Array:
+def _state_after_joint_action(game: MarkovGame) -> Array:
     """Returns the `[A_1, A_2]` index of the state that follows each joint action in a repeated
     game.
 
@@ -125,22 +130,22 @@ def _check_symmetric(game: MarkovGame, next_states: Array) -> None:
         )
 
 
-def _previous_rows(log: Log, periods: Array) -> Array:
+def _previous_period_rows(log: Log, periods: Array) -> Array:
     """Returns, for each row, the index of the same subject's row in the previous period, or -1."""
     roles = ("session", "subject", "supergame")
     for role in filter(log.keys.__contains__, roles):
         log.report_missing(log.keys[role])
-    series = log.groups(*roles)
+    series = log.group_ids(*roles)
     absent = " or ".join(repr(role) for role in roles if role not in log.keys)
     advice = absent and f". If numbers recur, add a column {absent}"
-    log.sheet.report(
-        is_repeat(series, periods) & ~np.isnan(periods),
+    log.sheet.add_faults_where(
+        repeats_earlier_row(series, periods) & ~np.isnan(periods),
         lambda row: (
             "this subject, supergame and period are in row "
             f"{log.sheet.row_numbers[first_rows(series, periods)[row]]} already{advice}"
         ),
     )
-    return matching_rows(series, periods, periods - 1)
+    return find_rows_in_group(series, periods, periods - 1)
 
 
 def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
@@ -149,15 +154,15 @@ def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
     A row whose partner has no such row gets -1, with a warning.
     """
     sheet, rows = log.sheet, np.arange(len(periods))
-    moments = joint_codes(log.groups("session", "supergame"), periods)
+    moments = group_ids_by_keys(log.group_ids("session", "supergame"), periods)
     if column := log.columns.get("partner"):
         title, codes = (
             column.title,
-            interleaved([log.keys["subject"], column]).names(plain_numeral).codes,
+            interleave_columns([log.keys["subject"], column]).names(plain_numeral).codes,
         )
-        found = matching_rows(moments, codes[::2], codes[1::2])
-        sheet.report(found == rows, lambda row: f"the {title} is the subject")
-        sheet.report(
+        found = find_rows_in_group(moments, codes[::2], codes[1::2])
+        sheet.add_faults_where(found == rows, lambda row: f"the {title} is the subject")
+        sheet.add_faults_where(
             (found >= 0) & (found[found] != rows),
             lambda row: (
                 f"the {title} is paired with another subject in row {sheet.row_numbers[found[row]]}"
@@ -166,10 +171,10 @@ def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
     else:
         log.report_missing(group := log.columns["group"])
         column, title = group, f"partner in the {group.title}"
-        pairs = joint_codes(moments, group.names(plain_numeral).codes)
+        pairs = group_ids_by_keys(moments, group.names(plain_numeral).codes)
         sizes = np.bincount(pairs)[pairs]
-        sheet.report(
-            (sizes > 2) & ~is_repeat(pairs),
+        sheet.add_faults_where(
+            (sizes > 2) & ~repeats_earlier_row(pairs),
             lambda row: (
                 f"the {group.title} {shown(group[row])} has {sizes[row]} rows in this period, but "
                 "the game has two players. If numbers recur, add 'session' or 'supergame'"
@@ -178,7 +183,7 @@ def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
         # The other row of a pair is the sum of the two less this one.
         found = np.where(sizes == 2, np.bincount(pairs, rows).astype(int)[pairs] - rows, UNKNOWN)
     if "player" in log.columns:
-        sheet.report(
+        sheet.add_faults_where(
             (found >= 0) & (players[found] == players) & (found != rows),
             lambda row: f"the {title} in row {sheet.row_numbers[found[row]]} is the same player",
         )

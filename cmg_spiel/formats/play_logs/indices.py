@@ -20,7 +20,7 @@ from cmg_spiel.model.naming.names import is_numbered
 from cmg_spiel.model.naming.spelling import parts_of, shown
 
 
-def read_indices(
+def read_label_indices(
     sheet: Sheet,
     column: Column,
     labels: Labels,
@@ -39,7 +39,7 @@ def read_indices(
         codes: The log's own codes for some of the labels.
     """
     code_labels, column = Labels("code", list(codes or ())), column.names()
-    first = None if codes or labels.has_numerals else _first_number(numerals, labels)
+    first = None if codes or labels.has_numerals else _infer_index_base(numerals, labels)
 
     def lookup(among: Labels, text: str) -> int:
         return among.find(text, may_be_index=False, any_case=True)
@@ -78,11 +78,11 @@ def read_indices(
     for code in np.unique(column.codes[rows]).tolist():
         by_cell[code] = find(column.cells[code])
     indices = np.where(rows, by_cell[column.codes], UNKNOWN)
-    sheet.report((indices == UNKNOWN) & rows, describe)
+    sheet.add_faults_where((indices == UNKNOWN) & rows, describe)
     return indices
 
 
-def _first_number(cells: Sequence[str], labels: Labels) -> int | None:
+def _infer_index_base(cells: Sequence[str], labels: Labels) -> int | None:
     """Infers whether the numbers in `cells` index `labels` from 0 or from 1.
 
     Returns 0 or 1, or None if the cells do not show which.
@@ -99,7 +99,7 @@ def _first_number(cells: Sequence[str], labels: Labels) -> int | None:
 def read_players(log: Log, game: MarkovGame) -> Array:
     """Returns the index of each row's player, which is 0 in a log without that column."""
     if column := log.columns.get("player"):
-        return read_indices(log.sheet, column, player_labels(names_of(game)), column.cells)
+        return read_label_indices(log.sheet, column, player_labels(names_of(game)), column.cells)
     return np.zeros_like(log.sheet.row_numbers)
 
 
@@ -118,7 +118,7 @@ def read_actions(log: Log, role: str, game: MarkovGame, players: Array) -> Array
         # Experiments often write 1 for the first action, so only a log by state has indices.
         numerals = column.select(rows).cells + [c for c in column.cells if whole_number(c) == 0]
         numerals *= "state" in log.columns
-        found = read_indices(
+        found = read_label_indices(
             log.sheet, column, labels, numerals, rows & ~is_missing, log.action_codes
         )
         actions[rows] = found[rows]

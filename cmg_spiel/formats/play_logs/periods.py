@@ -26,21 +26,21 @@ _MIDNIGHT = re.compile(r" (0?0:00(:00)?|12:00(:00)? AM)\Z")
 
 def read_periods(sheet: Sheet, column: Column) -> Array:
     """Returns each row's period as a number that rises by 1 from one period to the next."""
-    if readings := _date_readings(column.cells):
+    if readings := _periods_by_date_format(column.cells):
         if len({tuple(reading.argsort()) for reading in readings}) > 1:
             fault = f"in {column.title}, the day or the month could come first. Write 2024-01-31"
             sheet.add_fault(fault, 0)
         # 1/2/2024 and 1/3/2024 are a day or a month apart. The wrong reading has more gaps.
         return np.asarray(1.0 + min(readings, key=np.max)[column.codes])
-    periods = sheet.numbers(column)
-    sheet.report(
+    periods = sheet.parse_numbers(column)
+    sheet.add_faults_where(
         (periods % 1 > 0) | (np.abs(periods) > 1e15),
         lambda row: f"{column.title} is {shown(column[row])}, not a whole number",
     )
     return periods
 
 
-def _date_readings(cells: Sequence[str]) -> list[Array]:
+def _periods_by_date_format(cells: Sequence[str]) -> list[Array]:
     """Parses the cells as dates, and returns one array of period numbers for each format that fits
     all.
 
@@ -48,14 +48,16 @@ def _date_readings(cells: Sequence[str]) -> list[Array]:
     """
     found, texts = [], [_MIDNIGHT.sub("", cell) for cell in cells]
     with contextlib.suppress(ValueError):
-        return [_count_periods(list(map(_parse_unambiguous, texts)))]
+        return [_dates_to_period_numbers(list(map(_parse_unambiguous_date, texts)))]
     for form in _FORMATS:
         with contextlib.suppress(ValueError):
-            found.append(_count_periods([datetime.datetime.strptime(text, form) for text in texts]))
+            found.append(
+                _dates_to_period_numbers([datetime.datetime.strptime(text, form) for text in texts])
+            )
     return found
 
 
-def _parse_unambiguous(text: str) -> datetime.datetime:
+def _parse_unambiguous_date(text: str) -> datetime.datetime:
     """Parses a date whose format is unambiguous, and returns the start of its period.
 
     That is a quarter such as 2024Q1, a month such as 202412, an ISO day or week, or a spreadsheet's
@@ -76,7 +78,7 @@ def _parse_unambiguous(text: str) -> datetime.datetime:
     return datetime.datetime.fromisoformat(text.partition("/")[0]).replace(tzinfo=None)
 
 
-def _count_periods(dates: list[datetime.datetime]) -> Array:
+def _dates_to_period_numbers(dates: list[datetime.datetime]) -> Array:
     """Numbers the dates as periods from 0. A period is the greatest common divisor of their gaps.
 
     Spans are whole months if each date has a month to itself, and else seconds.

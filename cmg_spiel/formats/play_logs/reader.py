@@ -11,12 +11,12 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import BY_STATE, Log, read_log
-from cmg_spiel.formats.play_logs.experiments import read_experiment
-from cmg_spiel.formats.play_logs.indices import read_actions, read_indices, read_players
-from cmg_spiel.formats.play_logs.rows import LoggedChoices, LogRows, further_columns
-from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
-from cmg_spiel.formats.sheets.reader import name_of
-from cmg_spiel.formats.sheets.sheet import Column, TableSource, is_repeat, plain_title
+from cmg_spiel.formats.play_logs.experiments import read_experiment_choices
+from cmg_spiel.formats.play_logs.indices import read_actions, read_label_indices, read_players
+from cmg_spiel.formats.play_logs.rows import LoggedChoices, LogRows, columns_without_role
+from cmg_spiel.formats.saved.recipes import game_from_recipe, recipe_of
+from cmg_spiel.formats.sheets.reader import source_name
+from cmg_spiel.formats.sheets.sheet import Column, TableSource, plain_title, repeats_earlier_row
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import player_labels, state_labels
 from cmg_spiel.model.naming.names import untimed_names, without_time
@@ -65,7 +65,7 @@ def read_play(
     play = read_policy(path, game, columns, actions, smoothing, encoding, decimal, sheet)
     if not isinstance(play, Play):
         raise InputError(
-            f"{name_of(path)} holds the probabilities of a policy, and is no log of play."
+            f"{source_name(path)} holds the probabilities of a policy, and is no log of play."
         )
     return play
 
@@ -94,7 +94,7 @@ def read_policy(
         if game is not given:
             game = tabularize(given, episodic=False)
         elif recipe := recipe_of(game):
-            game = from_recipe(recipe | {"episodic": False})
+            game = game_from_recipe(recipe | {"episodic": False})
     titled = {plain_title(column.title): column for column in log.sheet.columns if column.title}
     if is_policy := titled.keys() == set(POLICY_TITLES) and "count" not in log.columns:
         log.columns["count"] = titled["probability"]
@@ -128,32 +128,36 @@ def read_rows(log: Log, game: MarkovGame) -> LogRows:
     """
     log = log._replace(sheet=(sheet := log.sheet._replace(faults=[])))
     is_by_state, weights = "state" in log.columns, np.ones(len(sheet.row_numbers))
-    if counts := log.columns.get("count") or (is_by_state and _tally_counts(log)):
-        weights = sheet.numbers(counts)
-        sheet.report(
+    if counts := log.columns.get("count") or (is_by_state and _frequency_table_count_column(log)):
+        weights = sheet.parse_numbers(counts)
+        sheet.add_faults_where(
             (weights < 0) | (weights > 1e18), lambda _: f"{counts.title} must be from 0 to 1e18"
         )
-    seen = [_read_by_state(log, game)] if is_by_state else read_experiment(log, game)
+    seen = (
+        [_read_choices_with_state_column(log, game)]
+        if is_by_state
+        else read_experiment_choices(log, game)
+    )
     rows = LogRows(log, seen, weights, is_mirrored=not (is_by_state or "player" in log.columns))
     for player in range(game.num_players):
-        _report_illegal(rows, game, player)
+        _report_illegal_actions(rows, game, player)
     sheet.raise_faults()
-    return rows.without_repeats()
+    return rows.without_duplicate_rows()
 
 
-def _read_by_state(log: Log, game: MarkovGame) -> LoggedChoices:
+def _read_choices_with_state_column(log: Log, game: MarkovGame) -> LoggedChoices:
     """Returns each row's state, player and action as indices, for a log that has a state column.
 
     The row of a player who waits may leave the action empty.
     """
     column = log.columns["state"]
-    states = read_indices(log.sheet, column, state_labels(names_of(game)), column.cells)
+    states = read_label_indices(log.sheet, column, state_labels(names_of(game)), column.cells)
     players = read_players(log, game)
     has_action = log.columns["action"].test(bool) | game.acting[players, states]
     return states, players, read_actions(log, "action", game, np.where(has_action, players, -1))
 
 
-def _tally_counts(log: Log) -> Column | None:
+def _frequency_table_count_column(log: Log) -> Column | None:
     """Returns the column `n` of counts if the log is a frequency table, and else None.
 
     A frequency table lists each combination of state, player and action once.
@@ -161,16 +165,16 @@ def _tally_counts(log: Log) -> Column | None:
     Raises:
         InputError: The log is a tally with columns of numbers, none of which is called `n`.
     """
-    further = further_columns(log)
+    further = columns_without_role(log)
     numeric = list(filter(Column.is_numeric, further))
     if log.has_known_counts or not numeric:
         return None
     context = [c.codes for c in (*log.keys.values(), *further) if c not in numeric]
     player = [log.columns["player"].codes] if "player" in log.columns else []
     # A log with one row for each player and period lists single choices, whatever else it holds.
-    if log.keys.keys() & {"period", "subject"} and not is_repeat(*context, *player).any():
+    if log.keys.keys() & {"period", "subject"} and not repeats_earlier_row(*context, *player).any():
         return None
-    if is_repeat(*context, *(column.codes for column in log.columns.values())).any():
+    if repeats_earlier_row(*context, *(column.codes for column in log.columns.values())).any():
         return None
     for column in numeric:
         if plain_title(column.title) == "n":
@@ -184,11 +188,10 @@ def _tally_counts(log: Log) -> Column | None:
     )
 
 
-def _report_illegal(log: LogRows, game: MarkovGame, player: int) -> None:
-    """Records a fault for each row in which `player` takes an action that is illegal in that state.
-    """
+def _report_illegal_actions(log: LogRows, game: MarkovGame, player: int) -> None:
+    """Records a fault for each row in which `player`'s action is illegal in the row's state."""
     rows, states, actions = log.choices_of(player)
-    log.sheet.report(
+    log.sheet.add_faults_where(
         ~game.legal[player][states, actions],
         lambda k: (
             f"the action {shown(game.action_names[player][actions[k]])} is illegal for "

@@ -9,9 +9,15 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import MISSING, SERIES, Log
-from cmg_spiel.formats.play_logs.indices import read_indices
+from cmg_spiel.formats.play_logs.indices import read_label_indices
 from cmg_spiel.formats.play_logs.periods import read_periods
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, is_repeat, joint_codes
+from cmg_spiel.formats.sheets.sheet import (
+    Column,
+    Sheet,
+    first_rows,
+    group_ids_by_keys,
+    repeats_earlier_row,
+)
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import state_labels
 from cmg_spiel.model.naming.spelling import shown
@@ -64,9 +70,9 @@ class LogRows(NamedTuple):
         """
         for column in filter(None, map(self.keys.get, roles)):
             self.log.report_missing(column)
-            _report_spellings(self.sheet, column)
+            _report_inconsistent_spellings(self.sheet, column)
         self.sheet.raise_faults()
-        return self.log.groups(*roles)
+        return self.log.group_ids(*roles)
 
     def first_rows_of_choices(self) -> Array | None:
         """Returns, for each row, the index of the first row that records the same decision.
@@ -81,15 +87,15 @@ class LogRows(NamedTuple):
         ):
             return None
         [(states, players, actions)] = self.seen
-        firsts = first_rows(self.log.groups(*SERIES, "period"), players)
+        firsts = first_rows(self.log.group_ids(*SERIES, "period"), players)
         return firsts if np.all((states == states[firsts]) & (actions == actions[firsts])) else None
 
-    def without_repeats(self) -> "LogRows":
+    def without_duplicate_rows(self) -> "LogRows":
         """Returns the rows with weight 0 for each exact duplicate of an earlier row's decision."""
         if (firsts := self.first_rows_of_choices()) is None or "count" in self.log.columns:
             return self
-        others = (column.codes for column in further_columns(self.log))
-        return self._replace(weights=self.weights * ~is_repeat(firsts, *others))
+        others = (column.codes for column in columns_without_role(self.log))
+        return self._replace(weights=self.weights * ~repeats_earlier_row(firsts, *others))
 
     def steps(self, game: MarkovGame, can_end: bool) -> tuple[Steps, Array]:
         """Returns the observed transitions (state, joint action, next state), and a row index for
@@ -110,11 +116,11 @@ class LogRows(NamedTuple):
             periods = read_periods(sheet, self.keys["period"])
         else:
             series = periods = np.arange(len(series))
-        moments, targets = joint_codes(series, periods), np.full(len(series), -1)
+        moments, targets = group_ids_by_keys(series, periods), np.full(len(series), -1)
         if next_state := self.keys.get("next_state"):
             numerals = next_state.cells + self.log.columns["state"].cells
             is_given = ~next_state.test(MISSING.fullmatch)
-            targets = read_indices(
+            targets = read_label_indices(
                 sheet, next_state, state_labels(names_of(game)), numerals, is_given
             )
         sheet.raise_faults()
@@ -167,14 +173,13 @@ class LogRows(NamedTuple):
             )
 
 
-def further_columns(log: Log) -> list[Column]:
-    """Returns a log's columns that have no role, except for a row index that pandas or R has added.
-    """
+def columns_without_role(log: Log) -> list[Column]:
+    """Returns a log's columns that have no role, except a row index added by pandas or R."""
     index_title = re.compile(r"Unnamed: 0|index|level_0|X|\.\.\.1")
     return [column for title, column in log.others.items() if not index_title.fullmatch(title)]
 
 
-def _report_spellings(sheet: Sheet, column: Column) -> None:
+def _report_inconsistent_spellings(sheet: Sheet, column: Column) -> None:
     """Records a fault for each label that differs from an earlier one only in case, spaces or a
     final dot.
     """
@@ -183,7 +188,7 @@ def _report_spellings(sheet: Sheet, column: Column) -> None:
         return "".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")
 
     firsts, codes = first_rows(column.names(plain).codes), column.names().codes
-    sheet.report(
+    sheet.add_faults_where(
         codes != codes[firsts],
         lambda row: (
             f"{column.title} is {shown(column[row])}, and {shown(column[firsts[row]])} in row "

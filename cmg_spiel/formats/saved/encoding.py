@@ -27,8 +27,8 @@ from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.formats.saved.json_data import decode_tables
-from cmg_spiel.formats.saved.old_releases import with_explicit_groups
+from cmg_spiel.formats.saved.json_data import decode_player_arrays
+from cmg_spiel.formats.saved.old_releases import with_explicit_logit_groups
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled, selections
 from cmg_spiel.model.naming.labels import labels_for
@@ -108,9 +108,14 @@ def encode(value: Any, game: MarkovGame, player: int = 0) -> Any:
         case Play() if type(value) is not Play:
             return encode(Play(value.counts, value.occupancy, value.profile), game)
         case CostCurve():
-            return encode(value.sampled(), game)
+            return encode(value.to_piecewise_linear(), game)
         case Costs(by, label):
-            return {"type": "Costs", "by": by, "label": label, "values": value.of(player).tolist()}
+            return {
+                "type": "Costs",
+                "by": by,
+                "label": label,
+                "values": value.of_player(player).tolist(),
+            }
         case _ if type(value) in _CLASSES.values():
             entries = (
                 (field.name, _encode_field(field, getattr(value, field.name), game, player))
@@ -190,7 +195,7 @@ def _decode(data: Any, game: MarkovGame, player: int | None) -> Any:
         case {"type": "Code"}:
             return UnsavedTerm(str(data["description"]))
         case {"type": "Costs"}:
-            values = (data.floats("values"),) * game.num_players
+            values = (data.get_float_array("values"),) * game.num_players
             return Costs(str(data["by"]), str(data["label"]), values, names_of(game))
         case {"type": name, **entries} if name in _CLASSES:
             check_arguments(kind := _CLASSES[name], entries, name)
@@ -227,11 +232,11 @@ def _decode_field(
         case "regularizer":
             return decode_utility(data, game)
         case "counts" | "occupancy" | "profile":
-            return decode_tables(field.name, value, game)
+            return decode_player_arrays(field.name, value, game)
         case "terms":
             if not (value and all(isinstance(term, Term) for term in value)):
                 raise InputError("A Sum must hold a list of terms.")
-            return with_explicit_groups(value)
+            return with_explicit_logit_groups(value)
     return value
 
 

@@ -17,7 +17,7 @@ from cmg_spiel.base.arrays import Array, lazy_zeros
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.refusals import as_input_error, error_prefix
-from cmg_spiel.formats.saved.json_data import Entries, decode_value, encode_value
+from cmg_spiel.formats.saved.json_data import SavedEntries, decode_value, encode_value
 from cmg_spiel.formats.text import read_bytes
 from cmg_spiel.model.building import padded, validation
 from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
@@ -90,7 +90,7 @@ def encode_arrays(game: MarkovGame) -> dict[str, Array]:
 
 
 @as_input_error("The arrays of the game are malformed")
-def decode_game(fields: Entries) -> MarkovGame:
+def decode_game(fields: SavedEntries) -> MarkovGame:
     """Builds a `MarkovGame` from the named arrays of a file.
 
     `fields` holds what `encode_arrays` and `encode_names` wrote, or else arrays that are named like
@@ -98,20 +98,22 @@ def decode_game(fields: Entries) -> MarkovGame:
     """
     settings = {key: fields.get(key) for key in ("initial", "acting")}
     settings["check"] = fields.get("check") != 0
-    game = (_from_moves if "move_rewards" in fields else _from_arguments)(fields, settings)
+    game = (_game_from_move_arrays if "move_rewards" in fields else _game_from_constructor_arrays)(
+        fields, settings
+    )
     endings: Any = {
-        key: tuple(map(str, fields.typed(key, list))) for key in fields.keys() & _ENDINGS
+        key: tuple(map(str, fields.get_of_type(key, list))) for key in fields.keys() & _ENDINGS
     }
     names = dataclasses.replace(names_of(game), **endings)
     if untimed := fields.get("untimed"):
         states = untimed["state_names"]
         states = checks.distinct_names("untimed", states, len(states) or 1, "s")
-        untimed = _with_values(dataclasses.replace(names, states=states), untimed)
+        untimed = _with_decoded_values(dataclasses.replace(names, states=states), untimed)
         names = dataclasses.replace(names, untimed=untimed)
-    return game_of(tables_of(game), _with_values(names, fields))
+    return game_of(tables_of(game), _with_decoded_values(names, fields))
 
 
-def _with_values(names: Names, fields: Entries) -> Names:
+def _with_decoded_values(names: Names, fields: SavedEntries) -> Names:
     """Returns `names` with the values of states and actions that `_encode_values` wrote."""
     states, actions = (decode_value(fields.get(key, [])) for key in _VALUES)
     widths = list(map(len, names.actions))
@@ -120,10 +122,10 @@ def _with_values(names: Names, fields: Entries) -> Names:
     return dataclasses.replace(names, state_values=states, action_values=actions)
 
 
-def _from_moves(fields: Entries, settings: dict[str, Any]) -> MarkovGame:
+def _game_from_move_arrays(fields: SavedEntries, settings: dict[str, Any]) -> MarkovGame:
     """Builds a game from arrays with a row for each legal joint action."""
     num_states, widths = (
-        fields.floats("initial").size,
+        fields.get_float_array("initial").size,
         fields.indices("num_actions", 2**31).tolist(),
     )
     if not (num_states and widths and min(widths)):
@@ -132,12 +134,12 @@ def _from_moves(fields: Entries, settings: dict[str, Any]) -> MarkovGame:
     legal = {
         f"legal_cells_{i}": lazy_zeros((num_states, width), bool) for i, width in enumerate(widths)
     }
-    _refuse_unknown(fields, "move_rewards", "num_actions", *legal)
+    _check_no_unknown_entries(fields, "move_rewards", "num_actions", *legal)
     for key, mask in legal.items():
         mask.put(fields.indices(key, mask.size), True)
         if not mask.any(axis=1).all():
             raise InputError(f"{key} leaves a state with no action.")
-    moves, rewards = Moves.of(list(legal.values())), fields.floats("move_rewards")
+    moves, rewards = Moves.of(list(legal.values())), fields.get_float_array("move_rewards")
     if rewards.shape != (shape := (len(widths), moves.size)):
         raise InputError(f"move_rewards has shape {rewards.shape}, but must be {shape}.")
     names = read_names(moves.shape, *map(fields.get, NAMES))
@@ -148,12 +150,12 @@ def _from_moves(fields: Entries, settings: dict[str, Any]) -> MarkovGame:
     return game_of(tables, names)
 
 
-def _from_arguments(fields: Entries, settings: dict[str, Any]) -> MarkovGame:
+def _game_from_constructor_arrays(fields: SavedEntries, settings: dict[str, Any]) -> MarkovGame:
     """Builds a game from arrays that are named and shaped like the arguments of `MarkovGame`."""
     names: Any = {key: fields.get(key) for key in NAMES}
     rewards, _ = padded.read_rewards(fields["rewards"], *names.values())
     masks = [f"legal_{player}" for player in range(len(rewards))]
-    _refuse_unknown(fields, "rewards", "transitions", "legal", *masks)
+    _check_no_unknown_entries(fields, "rewards", "transitions", "legal", *masks)
     if "transitions" in fields or fields.keys().isdisjoint(_SPARSE):
         transitions = fields["transitions"]
     else:
@@ -162,19 +164,19 @@ def _from_arguments(fields: Entries, settings: dict[str, Any]) -> MarkovGame:
     return MarkovGame(transitions, rewards, fields["discount"], legal=legal, **names, **settings)
 
 
-def _refuse_unknown(fields: Entries, *keys: str) -> None:
+def _check_no_unknown_entries(fields: SavedEntries, *keys: str) -> None:
     """Raises InputError if a saved game has an entry other than `keys` and the standard entries."""
     known = [*keys, "discount", "initial", "acting", *_SPARSE, *_PLAIN_DATA]
     for key in sorted(fields.keys() - known):
         raise InputError(f"A game has no array {key!r}. {checks.suggestion(key, known)}")
 
 
-def _sparse_transitions(fields: Entries, *shape: int) -> sparse.coo_array:
+def _sparse_transitions(fields: SavedEntries, *shape: int) -> sparse.coo_array:
     """Builds the sparse transition matrix of `shape` from the saved rows, columns and
     probabilities.
     """
     cells = tuple(map(fields.indices, _SPARSE, shape))
-    return sparse.coo_array((fields.floats(_SPARSE[-1]), cells), shape)
+    return sparse.coo_array((fields.get_float_array(_SPARSE[-1]), cells), shape)
 
 
 def write_npz(game: MarkovGame, path: Path) -> None:
@@ -193,7 +195,7 @@ def read_npz(path: PathLike, discount: Any) -> MarkovGame:
         np.lib.npyio.NpzFile(io.BytesIO(read_bytes(path)), allow_pickle=False) as archive,
     ):
         _check_fits_memory(path, archive.zip)
-        fields = Entries(archive)
+        fields = SavedEntries(archive)
         for key in fields.keys() & {*_PLAIN_DATA, "legal"}:
             fields[key] = fields[key].tolist()
         fields.update(json.loads(fields.get("names", "{}")))

@@ -22,35 +22,35 @@ _SAME_AS_FIRST = "as the first"
 _LARGE_ARRAY, _CELLS_PER_LEGAL_CELL = 1_000_000, 10
 
 
-class Entries(dict[str, Any]):
+class SavedEntries(dict[str, Any]):
     """A JSON object, or the arrays of an `.npz` file. A missing entry raises InputError."""
 
     def __missing__(self, key: str) -> Any:
         raise InputError(f"The entry {key!r} is missing.")
 
-    def typed(self, key: str, kind: type) -> Any:
+    def get_of_type(self, key: str, kind: type) -> Any:
         """Returns an entry. Raises InputError unless it is an instance of `kind`."""
         if not isinstance(self[key], kind):
             raise InputError(f"The entry {key!r} must be a {kind.__name__}.")
         return self[key]
 
-    def floats(self, key: str) -> Array:
+    def get_float_array(self, key: str) -> Array:
         """Returns an entry as an array of floats."""
         return checks.float_array(key, self[key])
 
     def indices(self, key: str, count: int) -> Array:
         """Returns an entry as a vector of whole numbers from 0 to `count - 1`."""
-        values = self.floats(key)
+        values = self.get_float_array(key)
         if values.ndim != 1 or np.any(values != values.round().clip(0, count - 1)):
             raise InputError(f"{key} must hold whole numbers from 0 to {count - 1}.")
         return values.astype(np.intp)
 
 
 def read_json(path: PathLike) -> Any:
-    """Returns the data in a JSON file, with `Entries` for its objects."""
+    """Returns the data in a JSON file, with `SavedEntries` for its objects."""
     text = read_text(path)
     with as_input_error(f"{path} is not JSON"):
-        return json.loads(text, object_hook=Entries, parse_int=_parse_int)
+        return json.loads(text, object_hook=SavedEntries, parse_int=_parse_int)
 
 
 def _parse_int(digits: str) -> int | float:
@@ -59,8 +59,7 @@ def _parse_int(digits: str) -> int | float:
 
 
 def encode_floats(values: Any) -> Any:
-    """Returns a float or an array as JSON data. Non-finite numbers become "inf", "-inf" or "nan".
-    """
+    """Returns a float or an array as JSON data, with "inf", "-inf" or "nan" where not finite."""
     if values is None:
         return None
     array = np.asarray(values, float)
@@ -98,7 +97,7 @@ def decode_value(data: Any) -> Any:
     return tuple(map(decode_value, data)) if isinstance(data, list) else data
 
 
-def encode_tables(tables: Profile, game: MarkovGame) -> list[Any]:
+def encode_player_arrays(tables: Profile, game: MarkovGame) -> list[Any]:
     """Returns one `[S, A_i]` array per player as JSON data.
 
     A large array whose cells are mostly illegal lists only the legal ones, and equal arrays of a
@@ -114,20 +113,28 @@ def encode_tables(tables: Profile, game: MarkovGame) -> list[Any]:
     ]
 
 
-def decode_tables(name: str, data: Any, game: MarkovGame) -> Profile:
-    """Returns the arrays that `encode_tables` wrote for `game`. An error calls them `name`."""
+def decode_player_arrays(name: str, data: Any, game: MarkovGame) -> Profile:
+    """Decodes the `[S, A_i]` array of each player that `encode_player_arrays` wrote for `game`.
+
+    An error's message calls the arrays `name`.
+    """
     # With discount 1, play that never ends has an infinite occupancy.
     allow_inf = name == "occupancy" and interface_of(game).can_stall
-    return decode_arrays(name, data, [legal.shape for legal in game.legal], allow_inf)
+    return decode_arrays_of_shapes(name, data, [legal.shape for legal in game.legal], allow_inf)
 
 
-def decode_arrays(name: str, data: Any, shapes: Sequence[Any], allow_inf: bool = False) -> Profile:
-    """Returns the arrays that `encode_tables` wrote. Raises InputError unless they fit `shapes`."""
+def decode_arrays_of_shapes(
+    name: str, data: Any, shapes: Sequence[Any], allow_inf: bool = False
+) -> Profile:
+    """Decodes the arrays that `encode_player_arrays` wrote, and checks that they have `shapes`.
+
+    Otherwise it raises an InputError that calls the arrays `name`.
+    """
     arrays: list[Array] = []
     for entry, shape in zip(data, shapes, strict=False):
-        if isinstance(entry, Entries):
+        if isinstance(entry, SavedEntries):
             arrays.append(array := lazy_zeros(shape))
-            array.reshape(-1)[entry.indices("cells", array.size)] = entry.floats("values")
+            array.reshape(-1)[entry.indices("cells", array.size)] = entry.get_float_array("values")
         else:
             arrays.append(arrays[0] if entry == _SAME_AS_FIRST else checks.float_array(name, entry))
     is_finite = all(

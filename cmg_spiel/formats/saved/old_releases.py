@@ -30,7 +30,7 @@ def fingerprint_of_version_1(game: MarkovGame) -> str | None:
     )
 
 
-def has_merged_endings(saved: MarkovGame, game: MarkovGame) -> bool:
+def differs_only_by_merged_terminal_states(saved: MarkovGame, game: MarkovGame) -> bool:
     """Returns whether `saved` is `game` with some terminal states merged into its last state.
 
     Earlier releases built a Gymnasium environment so, with one state for all of a lake's holes.
@@ -55,7 +55,7 @@ def has_merged_endings(saved: MarkovGame, game: MarkovGame) -> bool:
     )
 
 
-def with_explicit_groups(terms: list[Term]) -> tuple[Term, ...]:
+def with_explicit_logit_groups(terms: list[Term]) -> tuple[Term, ...]:
     """Returns the terms of a saved sum, with `groups=()` for a `Logit` that has none.
 
     Beside an `Effort`, `groups=None` now gives both outcomes one shock, which it did not before.

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from cmg_spiel.base import checks
 from cmg_spiel.formats.refusals import as_input_error
-from cmg_spiel.formats.saved.json_data import Entries, decode_value, encode_value
+from cmg_spiel.formats.saved.json_data import SavedEntries, decode_value, encode_value
 from cmg_spiel.model.naming.names import distinct, spelled
 from cmg_spiel.model.populations.game import PopulationGame, game_of_rules, population_of
 from cmg_spiel.model.populations.rules import Rules
@@ -50,7 +50,7 @@ def _encode_rule(rule: Rule) -> dict[str, Any]:
 
 
 @as_input_error("Its population is damaged")
-def decode(data: Entries) -> PopulationGame:
+def decode(data: SavedEntries) -> PopulationGame:
     """Returns the population game that `encode` wrote."""
     players = checks.integer("players", data["players"], minimum=1)
     values = [decode_value(data["values"][name]) for name in _VALUES]
@@ -59,20 +59,20 @@ def decode(data: Entries) -> PopulationGame:
     if shape != views.legal.shape:
         raise ValueError("its values do not fit its legal actions")
     reward, move, world_move = map(_decode_rule, map(data.__getitem__, _RULES), (0, owns, worlds))
-    shocks, start, world_start = map(data.floats, _DISTRIBUTIONS)
+    shocks, start, world_start = map(data.get_float_array, _DISTRIBUTIONS)
     settings = shocks, start, bool(data["is_dealt"]), world_start, float(data["discount"])
     return game_of_rules(Rules(Vocabulary(views, *values), reward, move, world_move, *settings))
 
 
-def _decode_rule(data: Entries, width: int) -> Rule:
+def _decode_rule(data: SavedEntries, width: int) -> Rule:
     """Rebuilds the table of one of the user's functions from what `_encode_rule` wrote.
 
     Its rows are distributions over `width` values, or rewards if `width` is 0.
     """
     codes = np.array(data["codes"], np.int64)
     if width:
-        parts = data.floats("data"), data["indices"], data["indptr"]
+        parts = data.get_float_array("data"), data["indices"], data["indptr"]
         (answers := sparse.csr_array(parts, (len(codes), width))).check_format()
     else:
-        answers = data.floats("answers").reshape(len(codes))
+        answers = data.get_float_array("answers").reshape(len(codes))
     return Rule(tuple(data["names"]), tuple(data["sizes"]), codes, answers)

@@ -19,7 +19,7 @@ def recipe_of(game: MarkovGame) -> dict[str, Any] | None:
     return None if text is None else {"game": text, **game._arguments}
 
 
-def from_recipe(recipe: Any) -> MarkovGame:
+def game_from_recipe(recipe: Any) -> MarkovGame:
     """Builds the game of a recipe. A recipe may come from a stranger, so it may name no file."""
     if not isinstance(recipe, dict) or not isinstance(recipe.get("game"), str):
         raise InputError(f"The recipe of a game must hold a game string, not {recipe!r:.200}.")

@@ -16,15 +16,15 @@ from cmg_spiel.formats.atomic import PathLike, check_replaceable, write_text
 from cmg_spiel.formats.refusals import as_input_error, error_prefix
 from cmg_spiel.formats.saved import encoding, game_arrays, old_releases, population_json
 from cmg_spiel.formats.saved.json_data import (
-    Entries,
-    decode_arrays,
+    SavedEntries,
+    decode_arrays_of_shapes,
     decode_float,
-    decode_tables,
+    decode_player_arrays,
     encode_floats,
-    encode_tables,
+    encode_player_arrays,
     read_json,
 )
-from cmg_spiel.formats.saved.recipes import from_recipe, recipe_of
+from cmg_spiel.formats.saved.recipes import game_from_recipe, recipe_of
 from cmg_spiel.model.game import MarkovGame, differ_by_rounding, fingerprint, names_of
 from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.populations.game import PopulationGame
@@ -56,7 +56,7 @@ def write_solution(path: PathLike, fields: Mapping[str, Any]) -> None:
         "utility": encoding.encode_utility(fields["utility"], game),
         "solver": encoding.encode(fields["solver"], game),
         "names": game_arrays.encode_names(game),
-        **{key: encode_tables(fields[key], game) for key in ("profile", "occupancy")},
+        **{key: encode_player_arrays(fields[key], game) for key in ("profile", "occupancy")},
         "history": _encode_history(fields["history"], game),
         "game": _encode_game(game),
     }
@@ -112,9 +112,13 @@ def read_solution(path: PathLike, game: Any, still_holds: Callable[..., bool]) -
     Args:
         still_holds: Tells whether such fields are true of a game whose fingerprint has changed.
     """
-    with _opened(path) as document:
-        saved_game = functools.cache(lambda: _rebuilt_game(document, still_holds))
-        tied = saved_game() if game is None else _matching_game(document, game, saved_game)
+    with _open_solution_json(path) as document:
+        saved_game = functools.cache(lambda: _rebuild_saved_game(document, still_holds))
+        tied = (
+            saved_game()
+            if game is None
+            else _check_and_convert_given_game(document, game, saved_game)
+        )
         return _decode_solution(document, tied)
 
 
@@ -124,54 +128,60 @@ def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
 
     The game's rewards and transitions may differ from those of the game that was solved.
     """
-    with _opened(path) as document, as_input_error(_DAMAGED):
+    with _open_solution_json(path) as document, as_input_error(_DAMAGED):
         states, actions, players = (document["names"][key] for key in game_arrays.NAMES)
         names = read_names((len(states), *map(len, actions)), states, actions, players)
         shapes = [(len(states), len(listed)) for listed in actions]
-        profile = decode_arrays("profile", document["profile"], shapes)
+        profile = decode_arrays_of_shapes("profile", document["profile"], shapes)
         # A game with the same numbers may have other names.
-        if _has_fingerprint(document, game):
+        if _matches_saved_fingerprint(document, game):
             names = names_of(game)
         return profile_in(game, profile, names, "Its policy")
 
 
 @contextlib.contextmanager
-def _opened(path: PathLike) -> Iterator[Entries]:
+def _open_solution_json(path: PathLike) -> Iterator[SavedEntries]:
     """Reads a saved solution and yields its JSON. An InputError in the block gets `path` as a
     prefix.
     """
     document = read_json(path)
-    if not isinstance(document, Entries) or document.get("format") != _FORMAT:
+    if not isinstance(document, SavedEntries) or document.get("format") != _FORMAT:
         raise InputError(f"{path} is JSON, but not what Solution.save or --output writes.")
     game_arrays.check_version(path, document.get("version"))
     with error_prefix(path):
         for key in ("game", "names", "certificate"):
-            document.typed(key, dict)
+            document.get_of_type(key, dict)
         yield document
 
 
-def _has_fingerprint(document: Entries, game: MarkovGame) -> bool:
+def _matches_saved_fingerprint(document: SavedEntries, game: MarkovGame) -> bool:
     """Returns whether `game` has exactly the numbers of the game that was solved."""
     digest = old_releases.fingerprint_of_version_1 if document["version"] == 1 else fingerprint
-    return bool(digest(game) == document["game"].typed("fingerprint", str))
+    return bool(digest(game) == document["game"].get_of_type("fingerprint", str))
 
 
-def _matching_game(document: Entries, given: Any, saved: Callable[[], MarkovGame]) -> MarkovGame:
+def _check_and_convert_given_game(
+    document: SavedEntries, given: Any, saved: Callable[[], MarkovGame]
+) -> MarkovGame:
     """Returns the user's game `given` as a `MarkovGame`, after checking that it is the solved game.
 
     Raises InputError unless it has the saved fingerprint or, up to rounding, equals the game that
     `saved()` rebuilds.
     """
-    summary, recipe = document["game"].typed("summary", str), document["game"].get("recipe")
+    summary, recipe = document["game"].get_of_type("summary", str), document["game"].get("recipe")
     # An OpenSpiel game is read as the saved one was: with its time limit, or with a discount.
     if isinstance(given, MarkovGame) or summary.endswith("discount=1.0)"):
         builders = default_table_builders(given, None)
     else:
         builders = [lambda: tabularize(given, episodic=False)]
     for build in builders:
-        if _has_fingerprint(document, game := build()) or differ_by_rounding(saved(), game):
+        if _matches_saved_fingerprint(document, game := build()) or differ_by_rounding(
+            saved(), game
+        ):
             return game
-        if names_of(game).endings and old_releases.has_merged_endings(saved(), game):
+        if names_of(game).endings and old_releases.differs_only_by_merged_terminal_states(
+            saved(), game
+        ):
             return saved()
     source = f" from {json.dumps(recipe)}" if recipe else ""
     difference = "has other rewards, transitions, legal actions, turns or start states"
@@ -181,7 +191,7 @@ def _matching_game(document: Entries, given: Any, saved: Callable[[], MarkovGame
     )
 
 
-def _rebuilt_game(document: Entries, still_holds: Callable[..., bool]) -> MarkovGame:
+def _rebuild_saved_game(document: SavedEntries, still_holds: Callable[..., bool]) -> MarkovGame:
     """Rebuilds the game that a saved solution describes.
 
     If its fingerprint differs from the saved one and `still_holds` rejects the solution, raises
@@ -194,11 +204,15 @@ def _rebuilt_game(document: Entries, still_holds: Callable[..., bool]) -> Markov
     if "population" in saved:
         game: MarkovGame = population_json.decode(saved["population"])
     elif saved["recipe"] is None:
-        game = game_arrays.decode_game(Entries(saved.typed("tables", dict) | document["names"]))
+        game = game_arrays.decode_game(
+            SavedEntries(saved.get_of_type("tables", dict) | document["names"])
+        )
     else:
-        game = from_recipe(saved["recipe"])
+        game = game_from_recipe(saved["recipe"])
     with contextlib.suppress(InputError):
-        if _has_fingerprint(document, game) or still_holds(_decode_solution(document, game)):
+        if _matches_saved_fingerprint(document, game) or still_holds(
+            _decode_solution(document, game)
+        ):
             return game
     raise InputError(
         "The game that it describes is no longer the one that was solved: the file was edited, or "
@@ -207,20 +221,20 @@ def _rebuilt_game(document: Entries, still_holds: Callable[..., bool]) -> Markov
 
 
 @as_input_error(_DAMAGED)
-def _decode_solution(document: Entries, game: MarkovGame) -> dict[str, Any]:
+def _decode_solution(document: SavedEntries, game: MarkovGame) -> dict[str, Any]:
     """Returns the fields of the `Solution` that a file describes in `game`."""
     certificate = document["certificate"]
     fields: dict[str, Any] = {
         "game": game,
-        "converged": certificate.typed("converged", bool),
-        "message": certificate.typed("message", str),
+        "converged": certificate.get_of_type("converged", bool),
+        "message": certificate.get_of_type("message", str),
         "tolerance": checks.number("tolerance", certificate["tolerance"], above=0),
         "exploitability": decode_float("exploitability", certificate["exploitability"]),
         "prices": tuple(_decode_vector("prices", row) for row in certificate.get("prices", ())),
         "utility": encoding.decode_utility(document["utility"], game),
         "solver": encoding.decode_solver(document["solver"], game),
         "history": tuple(_decode_record(entry, game) for entry in document["history"]),
-        **{key: decode_tables(key, document[key], game) for key in ("profile", "occupancy")},
+        **{key: decode_player_arrays(key, document[key], game) for key in ("profile", "occupancy")},
     }
     for key in ("utilities", "gains"):
         fields[key] = _decode_vector(key, certificate[key])
@@ -237,14 +251,14 @@ def _decode_vector(name: str, data: Any) -> Any:
     return np.array([decode_float(name, value) for value in data])
 
 
-def _decode_record(data: Entries, game: MarkovGame) -> Record:
+def _decode_record(data: SavedEntries, game: MarkovGame) -> Record:
     """Returns one record of the history that `_encode_history` wrote."""
     return Record(
         step=checks.integer("step", data["step"], minimum=0),
         profile=None
         if data["profile"] is None
-        else decode_tables("history", data["profile"], game),
-        note=data.typed("note", str),
+        else decode_player_arrays("history", data["profile"], game),
+        note=data.get_of_type("note", str),
         kind=str(data.get("kind", "")),
         **{key: decode_float(key, data[key]) for key in _MEASURES if data[key] is not None},
     )

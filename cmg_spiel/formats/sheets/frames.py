@@ -9,7 +9,7 @@ import numpy as np
 from cmg_spiel.errors import import_extra
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.refusals import as_input_error
-from cmg_spiel.formats.text import cell_text, existing_file
+from cmg_spiel.formats.text import cell_text, require_existing_file
 
 READERS = {".dta": "read_stata", ".parquet": "read_parquet", ".feather": "read_feather"}
 
@@ -22,7 +22,7 @@ def is_frame(given: object) -> bool:
 
 def read_frame(path: PathLike, suffix: str) -> Any:
     """Returns the frame in a file whose `suffix` is a key of `READERS`."""
-    file, pandas = existing_file(path), import_extra("pandas", "frames")
+    file, pandas = require_existing_file(path), import_extra("pandas", "frames")
     if suffix != ".dta":
         import_extra("pyarrow", "frames")
     with as_input_error(f"{path} is not a readable {suffix} file"):

@@ -50,7 +50,7 @@ def _escape(character: str, reserved: str) -> str:
     return character.encode("unicode_escape").decode()
 
 
-def looks_like(one: str, other: str) -> bool:
+def may_be_typo_for(one: str, other: str) -> bool:
     """Returns whether two names are similar enough for one to be a typo for the other.
 
     Names that differ only in their digits, such as s1 and s2, do not count.

@@ -55,7 +55,7 @@ def _parse_decimal(text: str, mark: str, exponent: str = "") -> float:
     return float(text) if _PLAIN.fullmatch(text) else math.nan
 
 
-class Notation(NamedTuple):
+class NumberFormat(NamedTuple):
     """What is known about a file's decimal mark, with methods that parse its numbers accordingly.
 
     A number such as 1,234 has two readings, and is read only if the user or the rest of the file
@@ -71,7 +71,7 @@ class Notation(NamedTuple):
     decimal: str | None
     marks: frozenset[str] = frozenset()
 
-    def including(self, texts: Iterable[str]) -> "Notation":
+    def with_marks_inferred_from(self, texts: Iterable[str]) -> "NumberFormat":
         """Returns this notation updated with the decimal marks that the numbers in `texts` reveal.
 
         A text reveals a mark if it is a valid number under that mark only, as "0,5" is.
@@ -79,20 +79,22 @@ class Notation(NamedTuple):
         marks = set(self.marks)
         for text in texts:
             if "," in text or ("." in text and "." not in marks):
-                marks.update(readable if len(readable := _readings(text)) == 1 else ())
+                marks.update(
+                    readable if len(readable := _values_by_decimal_mark(text)) == 1 else ()
+                )
         return self._replace(marks=frozenset(marks))
 
     def values(self, texts: Sequence[str]) -> Array:
         """Parses each text as a number. An invalid text, or an ambiguous one such as "1,234", gives
         NaN.
         """
-        return np.fromiter(map(self._value, texts), float)
+        return np.fromiter(map(self._parse_one, texts), float)
 
     def complaint(self, text: str) -> str:
         """Returns why `text` could not be parsed as a number, as a phrase such as "is empty"."""
         if not text:
             return "is empty"
-        if not (readings := _readings(text)):
+        if not (readings := _values_by_decimal_mark(text)):
             hint = " (a spreadsheet may have turned a fraction into a date)"
             return f"is {shown(text)}, not a finite number{hint if _DATE.fullmatch(text) else ''}"
         if self.decimal:
@@ -102,7 +104,7 @@ class Notation(NamedTuple):
             "name the decimal mark with decimal='.' or decimal=','"
         )
 
-    def _value(self, text: str) -> float:
+    def _parse_one(self, text: str) -> float:
         """Parses one text as a number, or returns NaN if it is invalid or ambiguous."""
         if self.decimal:
             return parse(text, self.decimal)
@@ -112,7 +114,7 @@ class Notation(NamedTuple):
                 return value if math.isfinite(value := float(text)) else math.nan
             except ValueError:
                 pass
-        readings, mark = _readings(text), "," if "," in text else "."
+        readings, mark = _values_by_decimal_mark(text), "," if "," in text else "."
         if len(set(readings.values())) < 2:
             return max(readings.values(), default=math.nan)
         if self.marks == {mark}:
@@ -125,7 +127,9 @@ class Notation(NamedTuple):
         return readings["."] if has_point else math.nan
 
 
-def _readings(text: str) -> dict[str, float]:
-    """Returns a dict from each decimal mark, "." or ",", under which `text` is valid, to its value.
+def _values_by_decimal_mark(text: str) -> dict[str, float]:
+    """Parses `text` with "." and with "," as the decimal mark, and returns `{mark: value}`.
+
+    A mark under which the text is no valid number is left out.
     """
     return {mark: value for mark in ".," if not math.isnan(value := parse(text, mark))}

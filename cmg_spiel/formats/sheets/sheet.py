@@ -11,7 +11,7 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.formats.sheets.labels import unquote
-from cmg_spiel.formats.sheets.numerals import Notation
+from cmg_spiel.formats.sheets.numerals import NumberFormat
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -74,7 +74,7 @@ class Sheet(NamedTuple):
     columns: list[Column]
     header_number: int
     row_numbers: Array
-    notation: Notation
+    notation: NumberFormat
     faults: list[tuple[int, str] | None]
 
     def select(self, rows: Array) -> "Sheet":
@@ -82,12 +82,14 @@ class Sheet(NamedTuple):
         columns = [column.select(rows) for column in self.columns]
         return self._replace(columns=columns, row_numbers=self.row_numbers[rows])
 
-    def titled(self, *titles: str) -> list[Column]:
+    def columns_titled(self, *titles: str) -> list[Column]:
         """Returns the columns that have any of `titles`, ignoring case and punctuation."""
         wanted = map(plain_title, titles)
         return [c for title in wanted for c in self.columns if plain_title(c.title) == title]
 
-    def numbers(self, column: Column, blank: float = np.nan, *, minus_inf: bool = False) -> Array:
+    def parse_numbers(
+        self, column: Column, blank: float = np.nan, *, minus_inf: bool = False
+    ) -> Array:
         """Parses a column as one number per row. An invalid cell gives NaN, and is recorded as a
         fault.
 
@@ -95,22 +97,23 @@ class Sheet(NamedTuple):
             blank: The value of an empty cell.
             minus_inf: Whether -inf counts as a number.
         """
-        notation = self.notation.including(column.cells)
+        notation = self.notation.with_marks_inferred_from(column.cells)
         values = notation.values(column.cells)[column.codes]
         values[~column.test(bool)] = blank
         if minus_inf and np.isnan(values).any():
             values[column.test(_MINUS_INFINITY.fullmatch)] = -np.inf
-        self.report(
+        self.add_faults_where(
             np.isnan(values), lambda row: f"{column.title} {notation.complaint(column[row])}"
         )
         return np.asarray(values)
 
     def add_fault(self, message: str, row: Any = None) -> None:
-        """Records an error message for the row with index `row`, or for the header if that is None.
-        """
+        """Records an error message for the row with index `row`, or for the header if None."""
         self.faults.append((self.header_number if row is None else self.row_numbers[row], message))
 
-    def report(self, faulty: Any, describe: Callable[[int], str], rows: Any = None) -> None:
+    def add_faults_where(
+        self, faulty: Any, describe: Callable[[int], str], rows: Any = None
+    ) -> None:
         """Records a fault for each true entry of `faulty`, and describes the first few.
 
         Args:
@@ -146,15 +149,15 @@ def plain_title(title: str) -> str:
     return re.sub(r"[\W_]+", "", title.casefold())
 
 
-def joined(columns: Sequence[Column], template: str) -> Column:
+def join_columns(columns: Sequence[Column], template: str) -> Column:
     """Combines several columns into one, whose cell in each row is `template.format(*cells)`."""
-    codes = joint_codes(*(column.codes for column in columns))
+    codes = group_ids_by_keys(*(column.codes for column in columns))
     rows = np.unique(codes, return_index=True)[1]
     cells = [template.format(*(column[row] for column in columns)) for row in rows]
     return Column(", ".join(column.title for column in columns), cells, codes)
 
 
-def interleaved(columns: Sequence[Column]) -> Column:
+def interleave_columns(columns: Sequence[Column]) -> Column:
     """Interleaves several columns into one: the first row of each, then the second of each, and so
     on.
     """
@@ -167,7 +170,7 @@ def interleaved(columns: Sequence[Column]) -> Column:
     return Column(title, cells, np.ravel(codes, "F")).names(str)
 
 
-def joint_codes(*keys: Array) -> Array:
+def group_ids_by_keys(*keys: Array) -> Array:
     """Returns a group number for each row, equal for rows that agree in all of the arrays `keys`.
 
     The numbers count from 0 without gaps, in the lexicographic order of the keys.
@@ -183,16 +186,16 @@ def first_rows(*keys: Array) -> Array:
     """Returns, for each row, the index of the first row that agrees with it in all of the arrays
     `keys`.
     """
-    codes = joint_codes(*keys)
+    codes = group_ids_by_keys(*keys)
     return np.asarray(np.unique(codes, return_index=True)[1][codes])
 
 
-def is_repeat(*keys: Array) -> Array:
+def repeats_earlier_row(*keys: Array) -> Array:
     """Returns a boolean for each row: whether an earlier row has the same `keys`."""
     return np.asarray(first_rows(*keys) != np.arange(len(keys[0])))
 
 
-def matching_rows(groups: Array, keys: Array, wanted: Array) -> Array:
+def find_rows_in_group(groups: Array, keys: Array, wanted: Array) -> Array:
     """Returns, for each row r, the first row q with `groups[q] == groups[r]` and `keys[q] ==
     wanted[r]`.
 

@@ -27,28 +27,28 @@ def read_rows(
         name: The worksheet. If None, it is the one visible sheet that holds a table.
         count_titles: Gives the number of known titles in the header of some rows.
     """
-    with _worksheets(path, computed=False) as sheets:
+    with _open_worksheets(path, computed=False) as sheets:
         if name is None:
             tables = [title for title in sheets if count_titles(_text_rows(sheets[title])) > 2]
-            name = _only_visible_table(path, sheets, tables)
+            name = _choose_worksheet(path, sheets, tables)
         elif name not in sheets:
             raise InputError(
                 f"{path} has no sheet {name!r}. {checks.suggestion(str(name), sheets)}"
             )
         rows = list(_text_rows(sheets[name]))
     if any(cell.startswith("=") for row in rows for cell in row):
-        with _worksheets(path, computed=True) as sheets:
-            _fill_in_results(path, rows, sheets[name])
+        with _open_worksheets(path, computed=True) as sheets:
+            _fill_in_formula_results(path, rows, sheets[name])
     return rows
 
 
 def sheet_count(path: PathLike) -> int:
     """Returns the number of worksheets in a workbook."""
-    with _worksheets(path, computed=False) as sheets:
+    with _open_worksheets(path, computed=False) as sheets:
         return len(sheets)
 
 
-def _only_visible_table(path: PathLike, sheets: dict[str, Any], tables: list[str]) -> str:
+def _choose_worksheet(path: PathLike, sheets: dict[str, Any], tables: list[str]) -> str:
     """Chooses the worksheet to read, and returns its title.
 
     `tables` names the sheets that hold a table. Exactly one of them must be visible, or InputError
@@ -66,7 +66,7 @@ def _only_visible_table(path: PathLike, sheets: dict[str, Any], tables: list[str
 
 
 @contextlib.contextmanager
-def _worksheets(path: PathLike, computed: bool) -> Iterator[dict[str, Any]]:
+def _open_worksheets(path: PathLike, computed: bool) -> Iterator[dict[str, Any]]:
     """Yields a workbook's sheets by title. If `computed`, formulas give their saved results."""
     with as_input_error(f"{path} is not a readable .xlsx workbook"), warnings.catch_warnings():
         # These are about styles and extensions, which do not matter here.
@@ -92,7 +92,7 @@ def _text_rows(sheet: Any) -> Iterator[list[str]]:
         yield texts
 
 
-def _fill_in_results(path: PathLike, rows: list[list[str]], sheet: Any) -> None:
+def _fill_in_formula_results(path: PathLike, rows: list[list[str]], sheet: Any) -> None:
     """Replaces the formulas in `rows` by their results in the computed worksheet `sheet`."""
     for row, cells in zip(rows, sheet.iter_rows(max_col=max(map(len, rows))), strict=True):
         for position, cell in enumerate(cells[: len(row)]):

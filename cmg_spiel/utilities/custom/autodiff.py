@@ -49,7 +49,7 @@ def floor_for(occupancy: Any) -> float:
     return FLOOR if occupancy.dtype == np.float64 else _SINGLE_FLOOR
 
 
-def mask_waiting(function: Callable[..., Any], acting: Array) -> Callable[..., Any]:
+def mask_waiting_states(function: Callable[..., Any], acting: Array) -> Callable[..., Any]:
     """Wraps a `Custom` function so that a player's occupancy is 0 in states where that player
     waits.
 
@@ -133,7 +133,9 @@ def _gradient_and_pieces(functions: Functions, player: int, inputs: KinkInputs) 
     return jnp.concatenate([gradient.ravel(), pieces])
 
 
-def _jvp(functions: Functions, player: int, inputs: KinkInputs, directions: KinkInputs) -> Any:
+def _batched_jvp(
+    functions: Functions, player: int, inputs: KinkInputs, directions: KinkInputs
+) -> Any:
     """Returns the derivatives of `_gradient_and_pieces` along a batch of directions."""
     outputs = functools.partial(_gradient_and_pieces, functions, player)
     return jax.vmap(lambda direction: jax.jvp(outputs, (inputs,), (direction,))[1])(directions)
@@ -149,14 +151,14 @@ def all_derivatives(functions: Functions, player: int, profile: Profile) -> Any:
 
     This is never run: it is traced, so that a digest covers custom derivative rules.
     """
-    own, count = profile[player], sum(_count_pieces(functions, player, profile))
+    own, count = profile[player], sum(_count_kink_pieces(functions, player, profile))
     inputs = KinkInputs(own.sum(axis=1), profile, jnp.resize(own, (count,)), own.sum())
     outputs = functools.partial(_gradient_and_pieces, functions, player)
     exact = _value_and_gradient(functions, player, own, profile)
     return exact, jax.jvp(outputs, (inputs,), (inputs,))
 
 
-def _count_pieces(functions: Functions, player: int, profile: Profile) -> list[int]:
+def _count_kink_pieces(functions: Functions, player: int, profile: Profile) -> list[int]:
     """Returns the number of pieces of each kink in the functions, found by tracing them."""
     call = KinkRewriter(None, 1.0)
     exact = functools.partial(total, functions, player)
@@ -165,14 +167,16 @@ def _count_pieces(functions: Functions, player: int, profile: Profile) -> list[i
 
 
 @functools.lru_cache(maxsize=64)
-def _group_sizes(functions: Functions, player: int, shapes: tuple[Any, ...]) -> list[int]:
+def _cached_kink_piece_counts(
+    functions: Functions, player: int, shapes: tuple[Any, ...]
+) -> list[int]:
     """Returns the number of pieces of each kink, cached by the shapes of the policies."""
     with jax.enable_x64():
-        return _count_pieces(functions, player, tuple(np.ones(shape) for shape in shapes))
+        return _count_kink_pieces(functions, player, tuple(np.ones(shape) for shape in shapes))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Differentiated:
+class CustomDerivatives:
     """Evaluates one player's `Custom` functions and their derivatives by JAX, on NumPy arrays.
 
     If `opponents` is set, the inputs of the kink methods hold this player's policy alone.
@@ -188,17 +192,17 @@ class Differentiated:
         The other players play `profile`, or by default `opponents`.
         """
         profile = profile or self.opponents
-        value, gradient = self._call(_value_and_gradient, own.size, own, profile)
+        value, gradient = self._run_compiled(_value_and_gradient, own.size, own, profile)
         if np.isnan(gradient).any():
             # At its tip, a norm has the gradient 0 / 0. A gradient from nearby is a supergradient.
             nearby = own * np.linspace(1 + 1e-14, 1 + 1e-13, own.size).reshape(own.shape)
-            gradient = self._call(_value_and_gradient, own.size, nearby, profile)[1]
+            gradient = self._run_compiled(_value_and_gradient, own.size, nearby, profile)[1]
         return float(value), gradient
 
     def groups(self, profile: Profile) -> Array:
         """Returns, for each piece of the functions' kinks (maxima), the index of its kink."""
         shapes = tuple(pi.shape for pi in self.opponents or profile)
-        sizes = _group_sizes(self.functions, self.player, shapes)
+        sizes = _cached_kink_piece_counts(self.functions, self.player, shapes)
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def gradient_and_pieces(self, inputs: tuple[Array, Profile, Array, float]) -> Array:
@@ -208,7 +212,9 @@ class Differentiated:
         functions.
         """
         at = self._with_opponents(KinkInputs(*inputs), self.opponents)
-        return np.asarray(self._call(_gradient_and_pieces, at.profile[self.player].size, at))
+        return np.asarray(
+            self._run_compiled(_gradient_and_pieces, at.profile[self.player].size, at)
+        )
 
     def slopes(
         self,
@@ -224,7 +230,9 @@ class Differentiated:
         )
         at = self._with_opponents(KinkInputs(*inputs), self.opponents)
         tangents = self._with_opponents(KinkInputs(*directions), zero_directions)
-        return np.asarray(self._call(_jvp, at.profile[self.player].size, at, tangents))
+        return np.asarray(
+            self._run_compiled(_batched_jvp, at.profile[self.player].size, at, tangents)
+        )
 
     def vjp(self, inputs: tuple[Array, Profile, Array, float], weights: Array) -> KinkInputs:
         """Returns the gradient of `gradient_and_pieces(inputs) @ weights` with respect to the
@@ -233,9 +241,9 @@ class Differentiated:
         Here `inputs` must hold every player's policy, even if `opponents` is set.
         """
         at = self._with_opponents(KinkInputs(*inputs), None)
-        return KinkInputs(*self._call(_vjp, at.profile[self.player].size, at, weights))
+        return KinkInputs(*self._run_compiled(_vjp, at.profile[self.player].size, at, weights))
 
-    def _call(self, program: Callable[..., Any], cells: int, *arguments: Any) -> Any:
+    def _run_compiled(self, program: Callable[..., Any], cells: int, *arguments: Any) -> Any:
         """Compiles and runs `program(functions, player, *arguments)` in float64, returning NumPy
         arrays.
 

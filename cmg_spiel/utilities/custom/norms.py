@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 
 
-def merge_axes(array: Any, axes: Sequence[int]) -> Any:
+def flatten_axes_to_last(array: Any, axes: Sequence[int]) -> Any:
     """Returns the array with `axes` moved to the end and flattened into one axis."""
     moved = jnp.moveaxis(array, axes, range(-len(axes), 0))
     return moved.reshape(*moved.shape[: -len(axes)], -1)
 
 
-def squared_components(equation: Any, inputs: Sequence[Any], shape: tuple[int, ...]) -> Any:
+def sum_of_squares_roots(equation: Any, inputs: Sequence[Any], shape: tuple[int, ...]) -> Any:
     """If a jaxpr equation's result is a sum of squares, returns the numbers that were squared.
 
     They have the shape `[*shape, k]`, where `shape` is the result's. For any other equation it
@@ -38,7 +38,7 @@ def squared_components(equation: Any, inputs: Sequence[Any], shape: tuple[int, .
         jnp.sqrt(each.array)[..., None] if each.roots is None else each.roots for each in cases
     ]
     if name == "reduce_sum":
-        return merge_axes(parts[0], (*params["axes"], first.array.ndim))
+        return flatten_axes_to_last(parts[0], (*params["axes"], first.array.ndim))
     parts = [jnp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
     if name == "add":
         return jnp.concatenate(parts, axis=-1)

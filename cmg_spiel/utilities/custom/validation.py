@@ -11,7 +11,7 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.tables import Tables
-from cmg_spiel.utilities.custom.autodiff import Differentiated, mask_waiting, total
+from cmg_spiel.utilities.custom.autodiff import CustomDerivatives, mask_waiting_states, total
 from cmg_spiel.utilities.custom.tracing import Traced, traced
 
 _INNER_POINTS, _CORNERS = 16, 128
@@ -19,7 +19,7 @@ _STEP, _LARGEST_RELATIVE_STEP = 1e-6, 1e-3
 
 
 @contextlib.contextmanager
-def _report_errors(function: Callable[..., Any]) -> Iterator[str]:
+def _custom_errors_as_input_errors(function: Callable[..., Any]) -> Iterator[str]:
     """Turns an exception from a `Custom` function into an InputError with advice.
 
     It yields the function's description, as the subject of a message.
@@ -44,8 +44,10 @@ def trace_function(function: Callable[..., Any], player: int, tables: Tables) ->
 
     The hash covers the present values of the variables that the function reads.
     """
-    with _report_errors(function):
-        return traced(mask_waiting(function, tables.acting), player, tables.uniform_profile())
+    with _custom_errors_as_input_errors(function):
+        return traced(
+            mask_waiting_states(function, tables.acting), player, tables.uniform_profile()
+        )
 
 
 def validate(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
@@ -54,16 +56,16 @@ def validate(function: Callable[..., Any], player: int, tables: Tables) -> Trace
     The function must be finite and concave there, and JAX's gradient must match its values.
     """
     result, profile = trace_function(function, player, tables), tables.uniform_profile()
-    points = _trial_points(tables.legal[player] & tables.timed[player][:, None])
+    points = _sample_occupancies(tables.legal[player] & tables.timed[player][:, None])
     sums_to_one = not tables.undiscounted[player]
     if not sums_to_one:
         # Episodes are of any length from one step on.
         longest = 2 * state_occupancies(tables, profile)[player].sum()
         points *= longest ** np.random.default_rng(0).random((len(points), 1, 1))
-    with _report_errors(function) as subject:
+    with _custom_errors_as_input_errors(function) as subject:
         with jax.enable_x64():
-            _check_indices(result.function, player, points[0], profile)
-        custom = Differentiated((result,), player, profile)
+            _check_indices_in_range(result.function, player, points[0], profile)
+        custom = CustomDerivatives((result,), player, profile)
         values, gradients = map(np.array, zip(*map(custom.tangent, points), strict=True))
     if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
         raise InputError(f"{subject} or its gradient is NaN or infinite at some occupancies.")
@@ -80,7 +82,7 @@ def validate(function: Callable[..., Any], player: int, tables: Tables) -> Trace
     return result
 
 
-def _trial_points(support: Array) -> Array:
+def _sample_occupancies(support: Array) -> Array:
     """Returns `[P, S, A]` random occupancies at which to test a `Custom` function.
 
     They are positive only on the `[S, A]` mask `support`. Some are nearly uniform, some are
@@ -95,7 +97,9 @@ def _trial_points(support: Array) -> Array:
     return np.asarray(points / points.sum(axis=1, keepdims=True)).reshape(-1, *support.shape)
 
 
-def _check_indices(function: Callable[..., Any], player: int, own: Array, profile: Profile) -> None:
+def _check_indices_in_range(
+    function: Callable[..., Any], player: int, own: Array, profile: Profile
+) -> None:
     """Calls the function on NumPy arrays, so that an index out of range raises an IndexError.
 
     JAX would silently clamp such an index.
@@ -106,7 +110,7 @@ def _check_indices(function: Callable[..., Any], player: int, own: Array, profil
 
 
 def _is_gradient_wrong(
-    custom: Differentiated, points: Array, values: Array, gradients: Array, sums_to_one: bool
+    custom: CustomDerivatives, points: Array, values: Array, gradients: Array, sums_to_one: bool
 ) -> bool:
     """Returns whether JAX's gradient disagrees with finite differences at some sample point.
 

@@ -79,7 +79,7 @@ def test_jax_takes_numpys_steps_without_the_host(method, build, utility, monkeyp
     game = formulation_of(dataclasses.replace(problem, objectives=objectives)).lagrangian
     with np.errstate(all="ignore"):
         expected = method(game)
-    placed, _ = device.placed(game, "cpu")
+    placed, _ = device.put_in_float64(game, "cpu")
     with jax.enable_x64():
         lowered = jax.jit(method).lower(placed)
         compiled = lowered.compile()
@@ -137,7 +137,10 @@ def test_a_game_that_does_not_fit_the_accelerator_stays_on_the_cpu(monkeypatch):
             return {"bytes_limit": 1000}
 
     monkeypatch.setattr(device, "default_device", lambda card=Card(): card)  # noqa: B008
-    assert isinstance(device.accelerator(1000), Card) and device.accelerator(1001) is None
+    assert (
+        isinstance(device.accelerator_with_memory(1000), Card)
+        and device.accelerator_with_memory(1001) is None
+    )
     assert device.device_with_memory(1001).platform == "cpu"
 
 

@@ -9,7 +9,7 @@ from cmg_spiel import utilities
 from cmg_spiel.algorithms.engine.ascent import MirrorAscentRun
 from cmg_spiel.algorithms.homotopy import custom_jacobian
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
-from cmg_spiel.evaluation.exploitability import SolverEstimates, deviations
+from cmg_spiel.evaluation.exploitability import SolverEstimates, best_deviations
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import tables_of
@@ -84,7 +84,7 @@ def test_no_hint_brings_a_gain_below_the_true_one(seed):
     ):
         hints = {i: Hint(*map(spoil, hint)) for i, hint in honest.items()}
         estimates = SolverEstimates(hints=hints, enough=1e-7, alone=True)
-        found = deviations(tables, objectives, profile, occupancy, None, estimates=estimates)
+        found = best_deviations(tables, objectives, profile, occupancy, None, estimates=estimates)
         assert np.all([each.gain for each in found] >= floors)
 
 
